@@ -1,0 +1,47 @@
+"""nvsde: a compiler for stochastic differential equations.
+
+Names load on first use, so that `nvsde.generated` can be imported without SymPy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .analysis.analyze import analyze
+    from .analysis.calculus import lie_bracket, rk4_error
+    from .emit.compiler import compile, generate
+    from .model.equations import dt, wiener
+    from .model.errors import ModelError
+    from .model.sde import SDE
+
+__all__ = [
+    "SDE",
+    "ModelError",
+    "analyze",
+    "compile",
+    "dt",
+    "generate",
+    "lie_bracket",
+    "rk4_error",
+    "wiener",
+]
+
+_HOMES = {
+    "analysis.analyze": ["analyze"],
+    "analysis.calculus": ["lie_bracket", "rk4_error"],
+    "emit.compiler": ["compile", "generate"],
+    "model.equations": ["dt", "wiener"],
+    "model.errors": ["ModelError"],
+    "model.sde": ["SDE"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

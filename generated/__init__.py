@@ -1,0 +1,1 @@
+"""Ready-made modules. Importing one needs NumPy and Numba, not SymPy."""
