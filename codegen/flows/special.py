@@ -80,6 +80,7 @@ class Exprel(Special):
     """(exp(z) − 1)/z."""
 
     nargs = 1
+    is_positive = True
 
     @classmethod
     def eval(cls, z: sp.Expr) -> sp.Expr | None:
@@ -375,8 +376,23 @@ class LogisticIntegral(Special):
 
 @lru_cache(maxsize=64)
 def _expm(entries: tuple[Any, ...], precision: int) -> Any:
-    n = isqrt(len(entries))
-    return mp.expm(mp.matrix([entries[i * n : (i + 1) * n] for i in range(n)]))
+    n, norm = isqrt(len(entries)), sum(map(abs, entries))
+    if not 0 < norm < 100:
+        return mp.expm(mp.matrix([entries[i * n : (i + 1) * n] for i in range(n)]))
+    # Scaling and squaring on big integers is 30 times faster than mpmath's matrices, and the
+    # solver's check waits for it. The extra bits cover the smallest entry of the result.
+    smallest = min(0, *(mp.mag(entry) for entry in entries if entry))
+    halvings, bits = 12, precision + 64 + 3 * int(norm) - n * smallest
+    m = np.array([int(mp.ldexp(e, bits - halvings)) for e in entries], object).reshape(n, n)
+    total = term = np.eye(n, dtype=int).astype(object) << bits
+    order = 0
+    while abs(term).max() > 2:
+        order += 1
+        term = (term.dot(m) >> bits) // order
+        total = total + term
+    for _ in range(halvings):
+        total = total.dot(total) >> bits
+    return mp.matrix([[mp.ldexp(entry, -bits) for entry in row] for row in total])
 
 
 class ExpmEntry(Special):
