@@ -1,0 +1,159 @@
+"""Loops, branches and memory inside a kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from numba.core import cgutils
+from numba.core.cgutils import ir
+
+from .lanes import (
+    FLOAT,
+    INDEX,
+    MASK,
+    WORD,
+    Lanes,
+    Real,
+    any_lane,
+    builder,
+    call,
+    lane_of,
+    lift,
+    select,
+    spread,
+    vector_of,
+)
+
+
+@contextmanager
+def when(condition: Lanes, likely: bool | None = None) -> Iterator[None]:
+    """Run the block, for all lanes, if the condition holds in any."""
+    with builder().if_then(any_lane(condition).value, likely):
+        yield
+
+
+@contextmanager
+def repeat(count: Lanes | int) -> Iterator[Lanes]:
+    with cgutils.for_range(builder(), lift(count, WORD).value) as loop:
+        yield Lanes(loop.index)
+
+
+@contextmanager
+def repeat_while(condition: Callable[[], Lanes]) -> Iterator[None]:
+    test, body, done = (builder().append_basic_block() for _ in range(3))
+    builder().branch(test)
+    builder().position_at_end(test)
+    builder().cbranch(any_lane(condition()).value, body, done)
+    builder().position_at_end(body)
+    yield
+    builder().branch(test)
+    builder().position_at_end(done)
+
+
+class Memory:
+    """A flat array of numbers. An index that differs by lane gathers."""
+
+    def __init__(self, pointer: Any, kind: Any) -> None:
+        self.pointer, self.kind = pointer, kind
+
+    def _address(self, index: Lanes | int, width: int = 1) -> Any:
+        address = builder().gep(self.pointer, [lift(index, WORD).value])
+        return builder().bitcast(address, vector_of(self.kind, width).as_pointer())
+
+    def load(self, index: Lanes | int, width: int) -> Lanes:
+        return Lanes(builder().load(self._address(index, width), align=1))
+
+    def poll(self, index: int) -> Lanes:
+        """Read a number that another thread may change."""
+        return Lanes(builder().load_atomic(self._address(index), "monotonic", 8))
+
+    def __getitem__(self, index: Lanes | int) -> Lanes:
+        if not isinstance(index, Lanes) or index.width == 1:
+            return self.load(index, 1)
+        width, result = index.width, vector_of(self.kind, index.width)
+        offsets = Lanes(builder().ptrtoint(self.pointer, WORD)) + (index << 3)
+        addresses = builder().inttoptr(offsets.value, vector_of(self.pointer.type, width))
+        name = f"llvm.masked.gather.v{width}{'f' if self.kind == FLOAT else 'i'}64.v{width}p0"
+        every = spread(lift(True), width).value
+        return call(name, result, addresses, INDEX(8), every, ir.Constant(result, None))
+
+    def __setitem__(self, index: Lanes | int, x: Real) -> None:
+        x = lift(x, self.kind)
+        builder().store(x.value, self._address(index, x.width), align=1)
+
+
+class Rows:
+    """Scratch rows of lanes on the stack. LLVM keeps them in registers where it can."""
+
+    def __init__(self, count: int, width: int, kind: Any = FLOAT) -> None:
+        with builder().goto_entry_block():
+            block = builder().alloca(ir.ArrayType(kind, max(count, 1) * width))
+            block.align = 64
+            self.memory = Memory(builder().bitcast(block, kind.as_pointer()), kind)
+        self.count, self.width = count, width
+
+    def __getitem__(self, row: Lanes | int) -> Lanes:
+        return self.memory.load(row * self.width, self.width)
+
+    def __setitem__(self, row: Lanes | int, x: Real) -> None:
+        self.memory[row * self.width] = spread(lift(x, self.memory.kind), self.width)
+
+    def read(self) -> list[Lanes]:
+        return [self[row] for row in range(self.count)]
+
+    def write(self, values: Sequence[Real]) -> None:
+        for row, x in enumerate(values):
+            self[row] = x
+
+
+def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
+    width = max([width, *(x.width for x in values if isinstance(x, Lanes))])
+    rows = Rows(len(values), width)
+    rows.write(values)
+    return rows
+
+
+class Variable:
+    """A value that a loop or a branch may change."""
+
+    def __init__(self, initial: Real, width: int = 1, kind: Any = WORD) -> None:
+        initial = lift(initial, kind)
+        self.kind, self.width = initial.kind, max(width, initial.width)
+        with builder().goto_entry_block():
+            self.slot = builder().alloca(vector_of(self.kind, self.width))
+        self.set(initial)
+
+    def get(self) -> Lanes:
+        return Lanes(builder().load(self.slot))
+
+    def set(self, x: Real) -> None:
+        builder().store(spread(lift(x, self.kind), self.width).value, self.slot)
+
+
+def override(
+    condition: Real, rare: Callable[[], Sequence[Real]], usual: Sequence[Real]
+) -> list[Lanes]:
+    """`rare()` in the lanes where the condition holds, else `usual`; it runs only if needed."""
+    condition = lift(condition, MASK)
+    skipped = builder().block
+    with when(condition):
+        chosen = [select(condition, a, b) for a, b in zip(rare(), usual, strict=True)]
+        taken = builder().block
+    with builder().goto_block(skipped):
+        kept = [spread(lift(b), a.width) for a, b in zip(chosen, usual, strict=True)]
+    merged = [builder().phi(a.value.type) for a in chosen]
+    for phi, a, b in zip(merged, chosen, kept, strict=True):
+        phi.add_incoming(a.value, taken)
+        phi.add_incoming(b.value, skipped)
+    return [Lanes(phi) for phi in merged]
+
+
+def lane_by_lane(name: str, *operands: Real) -> Lanes:
+    """A function of the C maths library, the one behind Python's `math`. It is not vectorised."""
+    width = max(lift(x).width for x in operands)
+    result = Rows(1, width)
+    with repeat(width) as lane:
+        result.memory[lane] = call(name, FLOAT, *(lane_of(x, lane).value for x in operands))
+    return result[0]

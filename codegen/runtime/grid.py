@@ -1,0 +1,49 @@
+"""The time grid: equal steps, with saving times and breakpoints inserted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arguments import real_array, real_number, whole_number
+
+
+class Grid(NamedTuple):
+    segments: np.ndarray  # runs of equal steps, flattened: (start, step, count) for each
+    saves: np.ndarray  # (steps taken, output slot), flattened and sorted, then -1
+    steps: int  # with the inserted ones
+    inserted: Sequence[float]
+
+
+def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[Any]) -> Grid:
+    T, t0 = real_number("T", T), real_number("t0", t0)
+    steps = whole_number("steps", steps, 1, 2**32)
+    h = (T - t0) / steps
+    if not h > 0:
+        raise ValueError(f"T = {T} must be later than the starting time t0 = {t0}")
+    if save_at is None and not breakpoints:
+        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1]), steps, ())
+    if any(np.ndim(time) for time in breakpoints):
+        raise ValueError("a parameter that sets a breakpoint in time cannot differ between paths")
+    wanted = real_array("save_at", [T] if save_at is None else save_at)
+    if wanted.ndim != 1 or not wanted.size:
+        raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
+    slack = min(1e-13 * max(abs(t0), abs(T)), h / 4)  # what rounding does to a grid point
+    if wanted.min() < t0 - slack or wanted.max() > T + slack:
+        raise ValueError(f"save_at must lie between t0 = {t0} and T = {T}")
+    times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
+    place = (times - t0) / h  # in units of the step
+    on_grid = abs(place - place.round()) * h <= slack
+    place[on_grid] = place[on_grid].round()
+    extra = np.unique(place[~on_grid])
+    nodes = np.unique(np.concatenate([[0, steps], np.floor(extra), extra, np.ceil(extra)]))
+    gaps = np.diff(nodes)
+    counts = np.ceil(gaps)
+    segments = np.column_stack([t0 + nodes[:-1] * h, gaps / counts * h, counts])
+    place = place[: len(wanted)]
+    taken = np.floor(place).astype(np.int64) + np.searchsorted(extra, place, side="right")
+    slots = np.argsort(taken, kind="stable")
+    saves = np.append(np.column_stack([taken[slots], slots]), -1)
+    return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())

@@ -1,0 +1,117 @@
+"""Parameters and starting values of one call, checked against the model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arguments import by_name, number_or_sweep, real_array
+from .description import Model, Setup
+from .tables import packed_table
+
+NOTHING = np.empty(0)
+
+# Zero passes for a positive or negative symbol: flows are written to hold in that limit.
+ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
+    "nonnegative": lambda x: x >= 0,
+    "nonpositive": lambda x: x <= 0,
+    "integer": lambda x: x % 1 == 0,
+    "even": lambda x: x % 2 == 0,
+    "odd": lambda x: x % 2 == 1,
+}
+
+
+class Parameters(NamedTuple):
+    packed: np.ndarray  # the scalars, each table's offset, then the tables
+    sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
+    setup: Setup
+
+
+def everywhere(holds: Any) -> bool:
+    return holds if type(holds) is bool else bool(holds.all())
+
+
+def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
+    given = {**model.defaults, **dict.fromkeys(model.tables)}
+    if params is not None:
+        given.update(by_name("parameter", params, given))
+    if missing := [name for name, value in given.items() if value is None]:
+        raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}")
+    values = []
+    for name in model.defaults:
+        values.append(number_or_sweep(f"parameter {name!r}", given[name], paths))
+        for assumption in model.assumptions.get(name, ()):
+            if not everywhere(ASSUMPTIONS[assumption](values[-1])):
+                raise ValueError(
+                    f"parameter {name!r} = {given[name]} is not {assumption}, which its symbol "
+                    "promised and the compiler relied on. Declare it real=True to allow this"
+                )
+    with np.errstate(all="ignore"):
+        setup = model.setup(values)
+    for triangle in setup.correlations:
+        _check_correlation(triangle)
+    header = [value if type(value) is float else math.nan for value in values]
+    tables = [packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
+    offset = len(header) + len(tables)
+    for table in tables:
+        header.append(offset)
+        offset += len(table)
+    packed = np.concatenate([header, *tables]) if tables else np.array(header)
+    return Parameters(packed, _sweep(values), setup)
+
+
+def _sweep(values: Sequence[Any]) -> np.ndarray:
+    if all(type(value) is float for value in values):
+        return NOTHING
+    columns = [np.atleast_1d(value) for value in values]
+    offsets = np.cumsum([2 * len(values), *map(len, columns[:-1])])
+    strides = [len(column) > 1 for column in columns]
+    return np.concatenate([np.column_stack([offsets, strides]).ravel(), *columns], dtype=float)
+
+
+def _check_correlation(triangle: Sequence[Any]) -> None:
+    if len(triangle) == 3 and everywhere(abs(triangle[1]) <= 1):
+        return
+    shape = max(getattr(entry, "shape", ()) for entry in triangle)
+    entries = np.array([np.broadcast_to(x, shape) for x in triangle] if shape else triangle)
+    size = math.isqrt(2 * len(triangle))
+    matrix = np.zeros((*entries.shape[1:], size, size))
+    matrix[(..., *np.tril_indices(size))] = entries.T
+    least = np.linalg.eigvalsh(matrix).min() if np.isfinite(matrix).all() else math.nan
+    if size == 2 or not least >= -1e-12:
+        raise ValueError(
+            "at these parameters the correlation matrix is not positive semidefinite (its least "
+            f"eigenvalue is {least:.3g}). Each correlation must lie in [-1, 1] and fit the others"
+        )
+
+
+def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.ndarray:
+    """The starting state, of shape (n,) or (paths, n)."""
+    n = len(model.state)
+    if x0 is None or isinstance(x0, Mapping):
+        given = dict(zip(model.state, setup.x0, strict=True))
+        given.update(by_name("state variable", x0 or {}, given))
+        if missing := [name for name, value in given.items() if value is None]:
+            raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
+        columns = [number_or_sweep(f"x0 of {k!r}", value, paths) for k, value in given.items()]
+        if all(type(column) is float for column in columns):
+            start = np.array(columns)
+        else:
+            start = np.column_stack([np.broadcast_to(x, paths or 1) for x in columns])
+    else:
+        start = np.atleast_1d(real_array("x0", x0))
+        if start.shape not in ((n,), (paths, n)):
+            shapes = f"({n},)" if paths is None else f"({n},) or ({paths}, {n})"
+            raise ValueError(
+                f"x0 has shape {start.shape}, but the state {list(model.state)} needs {shapes}"
+            )
+    for i, (low, high) in setup.domain.items():
+        x = float(start[i]) if start.ndim == 1 else start[:, i]
+        if not everywhere((low <= x) & (x <= high)):
+            raise ValueError(
+                f"x0 of {model.state[i]!r} = {x} lies outside its domain [{low}, {high}]"
+            )
+    return start

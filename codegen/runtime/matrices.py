@@ -1,0 +1,90 @@
+"""Small dense linear algebra, as loops: the code stays short whatever the size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from .control import Rows, Variable, repeat, repeat_while, rows_of
+from .elementary import at_least, finite, sqrt
+from .lanes import FLOAT, WORD, Lanes, Real, fma, lift, select
+
+
+def _triangle(i: Lanes) -> Lanes:
+    return (i * (i + 1)) >> 1
+
+
+def cholesky(entries: Sequence[Real]) -> Rows:
+    """The lower factor of a semidefinite matrix. Both are packed by rows, up to the diagonal."""
+    factor = rows_of(entries)
+    with repeat(math.isqrt(2 * len(entries))) as i, repeat(i + 1) as j:
+        row, other = _triangle(i), _triangle(j)
+        rest = Variable(factor[row + j])
+        with repeat(j) as k:
+            rest.set(fma(-factor[row + k], factor[other + k], rest.get()))
+        pivot = factor[other + j]
+        root = select(rest.get() > 1e-14, sqrt(rest.get()), 0.0)  # rounding error is no rank
+        factor[row + j] = select(i.equals(j), root, select(pivot > 0.0, rest.get() / pivot, 0.0))
+    return factor
+
+
+def correlate(factor: Rows, increments: Sequence[Real]) -> list[Lanes]:
+    """The product of a packed lower triangle and a vector, four rows at a time."""
+    size = len(increments)
+    independent = rows_of(increments, factor.width)
+    mixed = Rows(size, independent.width)
+
+    def rows_from(first: Lanes | int, count: int) -> None:
+        starts = [_triangle(lift(first, WORD) + r) for r in range(count)]
+        sums = [Variable(0.0, mixed.width, FLOAT) for _ in starts]
+        with repeat(first) as k:
+            for start, total in zip(starts, sums, strict=True):
+                total.set(fma(factor[start + k], independent[k], total.get()))
+        for r, (start, total) in enumerate(zip(starts, sums, strict=True)):
+            for k_past in range(r + 1):
+                column = first + k_past
+                total.set(fma(factor[start + column], independent[column], total.get()))
+            mixed[first + r] = total.get()
+
+    with repeat(size // 4) as group:
+        rows_from(group * 4, 4)
+    rows_from(size - size % 4, size % 4)
+    return mixed.read()
+
+
+def matrix_exp(entries: Sequence[Real]) -> Rows:
+    """exp of a square matrix given by rows: scale to norm 1/2, sum the series, square back."""
+    n = math.isqrt(len(entries))
+    matrix = rows_of(entries)
+    width = matrix.width
+    excess, product = rows_of([0.0] * (n * n), width), Rows(n * n, width)
+
+    def multiply(left: Rows) -> None:
+        with repeat(n) as i, repeat(n) as j:
+            total = Variable(0.0, width, FLOAT)
+            with repeat(n) as k:
+                total.set(fma(left[i * n + k], excess[k * n + j], total.get()))
+            product[i * n + j] = total.get()
+
+    norm = lift(0.0)
+    for i in range(n):
+        norm = at_least(sum((abs(matrix[i * n + j]) for j in range(n)), lift(0.0)), norm)
+    norm = select(finite(norm), norm, 0.0)
+    scale = Variable(1.0, width, FLOAT)
+    with repeat_while(lambda: norm * scale.get() > 0.5):
+        scale.set(select(norm * scale.get() > 0.5, scale.get() * 0.5, scale.get()))
+    # `excess` is exp - I, which keeps small entries accurate through the squarings.
+    degree = Variable(15.0, 1, FLOAT)
+    with repeat(15):
+        multiply(matrix)
+        with repeat(n * n) as k:
+            excess[k] = (matrix[k] + product[k]) * (scale.get() / degree.get())
+        degree.set(degree.get() - 1.0)
+    with repeat_while(lambda: scale.get() < 1.0):
+        multiply(excess)
+        with repeat(n * n) as k:
+            excess[k] = select(scale.get() < 1.0, fma(excess[k], 2.0, product[k]), excess[k])
+        scale.set(select(scale.get() < 1.0, scale.get() * 2.0, 1.0))
+    with repeat(n) as i:
+        excess[i * (n + 1)] = excess[i * (n + 1)] + 1.0
+    return excess

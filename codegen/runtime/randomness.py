@@ -1,0 +1,82 @@
+"""Counter-based noise: a path's numbers depend on the seed and its own index alone."""
+
+from __future__ import annotations
+
+import math
+
+from .control import Rows, Variable, repeat, when
+from .elementary import log_of_normal, sin_and_cos, sqrt
+from .lanes import WORD, Lanes, as_float, as_word, fma, lift, select
+
+LOW_HALF = 0xFFFFFFFF
+
+
+def philox(counter_low: Lanes, counter_high: Lanes, key: Lanes) -> tuple[Lanes, Lanes]:
+    """Philox4x32-10. Each argument and result holds two 32-bit words, the first in its low half."""
+    a, b, c, d = counter_low, counter_low >> 32, counter_high, counter_high >> 32
+    k0, k1 = key, key >> 32
+    for _ in range(10):  # high halves hold junk, which the masks drop
+        p, q = (a & LOW_HALF) * 0xD2511F53, (c & LOW_HALF) * 0xCD9E8D57
+        a, b, c, d = (q >> 32) ^ b ^ k0, q, (p >> 32) ^ d ^ k1, p
+        k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85
+    return (b << 32) | (a & LOW_HALF), (d << 32) | (c & LOW_HALF)
+
+
+def one_to_two(word: Lanes) -> Lanes:
+    """Uniform on [1, 2), from the top 52 bits."""
+    return as_float((word >> 12) | 0x3FF0000000000000)
+
+
+def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
+    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which."""
+    radius = sqrt(log_of_normal(2.0 - one_to_two(first)) * -2.0)
+    radius = as_float(as_word(radius) ^ (second << 63))
+    sine, cosine = sin_and_cos(fma(one_to_two(second), math.pi / 2, -0.75 * math.pi))
+    swap = (second & 2).equals(0)
+    return radius * select(swap, sine, cosine), radius * select(swap, cosine, sine)
+
+
+def three_point(word: Lanes) -> Lanes:
+    """-sqrt(3), 0 and sqrt(3) with chances 1/6, 2/3 and 1/6: five moments of a normal."""
+    u = one_to_two(word)
+    return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
+
+
+class StepPair:
+    """The standardised noise of steps 2m and 2m + 1: `draws` numbers and a sign for each.
+
+    The seed is the key, and (path, m, draw) the counter. One counter serves both steps.
+    """
+
+    def __init__(self, draws: int, width: int) -> None:
+        self.draws = draws
+        self.numbers = Rows(2 * draws, width)
+        self.spare = Variable(0, width)
+
+    def draw(self, seed: Lanes, path: Lanes, pair: Lanes, lattice: Lanes | None = None) -> None:
+        with repeat(self.draws) as j:
+            first, second = philox(path, pair | (j << 32), seed)
+            self.spare.set(second)
+            with when(lift(True) if lattice is None else ~lattice):
+                self.numbers[j], self.numbers[j + self.draws] = two_normals(first, second)
+            if lattice is not None:
+                with when(lattice):
+                    self.numbers[j] = three_point(first)
+                    self.numbers[j + self.draws] = three_point(second)
+
+    def standard(self, half: Lanes | int) -> list[Lanes]:
+        return [self.numbers[half * self.draws + j] for j in range(self.draws)]
+
+    def forward(self, half: Lanes | int) -> Lanes:
+        """Whether eta is +1."""
+        return (self.spare.get() & (lift(4, WORD) << half)).equals(0)
+
+
+def uniform_from(increment: Lanes, salt: int) -> Lanes:
+    """A uniform on (0, 1], hashed from the bits of a normal increment.
+
+    It decides what the Brownian path did between grid points, so that a step stays a function of
+    its increments. An increment of exactly zero gives 1.
+    """
+    word, _ = philox(as_word(increment), lift(salt, WORD), lift(0x243F6A8885A308D3, WORD))
+    return select(increment.equals(0.0), 1.0, 2.0 - one_to_two(word))
