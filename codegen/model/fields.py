@@ -21,6 +21,12 @@ def symbols_in(expr: sp.Basic) -> frozenset[sp.Symbol]:
 
 
 @lru_cache(maxsize=1 << 16)
+def size(expr: sp.Basic) -> int:
+    """The number of nodes when written out, found without visiting shared parts twice."""
+    return 1 + sum(map(size, expr.args))
+
+
+@lru_cache(maxsize=1 << 16)
 def derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
     """∂expr/∂x almost everywhere: a kink or a jump contributes no Dirac delta.
 

@@ -1,0 +1,357 @@
+"""The checked, immutable model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import sympy as sp
+
+from .correlation import check_semidefinite, read_correlation
+from .digest import digest
+from .domain import Domain, check_start, read_boundary, read_domain, read_params, read_start
+from .equations import Increment, coefficients, dt
+from .errors import ModelError, ModelTypeError
+from .expressions import (
+    Entries,
+    as_list,
+    check_names,
+    exact,
+    is_sequence,
+    listing,
+    natural_key,
+    read_cells,
+    read_expression,
+    read_rows,
+    read_state,
+    read_symbol,
+    read_vector,
+    rounding_slips,
+)
+from .fields import symbols_in
+
+MAX_SIZE = 500
+"""The most state variables, and the most drivers, that a model may have."""
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class SDE:
+    """dX = drift dt + diffusion dW, where column j of diffusion multiplies driver j.
+
+    `x0` and `params` are defaults, keyed by symbols or their names. Every free symbol other
+    than the state and `time` is a parameter. Floats are read as the decimals typed.
+
+    >>> S, r, sigma = sp.symbols("S r sigma", positive=True)
+    >>> model = SDE(S, r * S, sigma * S, x0=100, params={"r": 0.05}, name="black_scholes")
+    >>> print(model)
+    dS = S*r*dt + S*sigma*dW1
+    >>> model.parameters, model.domain[S]
+    ((r, sigma), (0, oo))
+    """
+
+    state: tuple[sp.Symbol, ...]
+    drift: sp.ImmutableMatrix
+    diffusion: sp.ImmutableMatrix
+    correlation: sp.ImmutableMatrix
+    calculus: str
+    time: sp.Symbol | None
+    drivers: tuple[str, ...]
+    parameters: tuple[sp.Symbol, ...]
+    x0: Mapping[sp.Symbol, sp.Expr]
+    params: Mapping[sp.Symbol, float]
+    domain: Domain
+    boundary: Mapping[sp.Symbol, str]
+    name: str
+    # Coefficients that were floats a rounding error away from a short decimal, and that decimal.
+    _slips: Mapping[sp.Rational, sp.Rational]
+
+    def __init__(
+        self,
+        state: Any,
+        drift: Any,
+        diffusion: Any,
+        *,
+        correlation: Any = None,
+        calculus: str = "ito",
+        time: sp.Symbol | None = None,
+        x0: Any = None,
+        params: Mapping[Any, Any] | None = None,
+        domain: Mapping[Any, Any] | None = None,
+        boundary: Mapping[Any, str] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.__setstate__(
+            _checked(
+                state,
+                drift,
+                diffusion,
+                correlation=correlation,
+                calculus=calculus,
+                time=time,
+                x0=x0,
+                params=params,
+                domain=domain,
+                boundary=boundary,
+                name=name,
+            )
+        )
+
+    @classmethod
+    def from_equations(cls, equations: Mapping[sp.Symbol, Any], **keywords: Any) -> "SDE":
+        """A model from `{state: expression linear in dt and the drivers}`.
+
+        The keywords are those of `SDE`. Columns follow the natural order of the drivers' names.
+
+        >>> from nvsde import dt, wiener
+        >>> U, S = sp.symbols("U S")
+        >>> dW, dZ = wiener("dW dZ")
+        >>> SDE.from_equations({U: S * dW, S: dt + dZ}).diffusion.tolist()
+        [[S, 0], [0, 1]]
+        """
+        if not isinstance(equations, Mapping):
+            raise ModelTypeError(
+                "equations must be a dict such as {x: -x * dt + dW}, "
+                f"not {type(equations).__name__}."
+            )
+        if unknown := sorted(keywords.keys() - set(_KEYWORDS)):
+            raise ModelTypeError(
+                f"from_equations has no keyword {unknown[0]}. It takes {listing(_KEYWORDS)}."
+            )
+        _check_size(len(equations), "state variables")
+        state = read_state(list(equations))
+        rows = [
+            coefficients(x, read_expression(equations[x], f"The equation for {x.name}"))
+            for x in state
+        ]
+        used = {key for row in rows for key in row}
+        # A driver whose coefficient is 0 has left the equations but may still be correlated.
+        if isinstance(pairs := keywords.get("correlation"), Mapping):
+            used |= {w for pair in pairs for w in as_list(pair) if isinstance(w, Increment)}
+        column = {w: j for j, w in enumerate(sorted(used - {dt}, key=natural_key))}
+        _check_size(len(column), "drivers")
+        entries = {(i, column[w]): row[w] for i, row in enumerate(rows) for w in row if w != dt}
+        return _assemble(
+            _checked(
+                state,
+                [row.get(dt, 0) for row in rows],
+                sp.ImmutableMatrix.from_dok(len(state), len(column), entries),
+                drivers=[w.name for w in column],
+                **keywords,
+            ),
+            cls,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        values = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {key: dict(v) if isinstance(v, Mapping) else v for key, v in values}
+
+    def __setstate__(self, values: Mapping[str, Any]) -> None:
+        for key, value in values.items():
+            frozen = MappingProxyType(value) if isinstance(value, dict) else value
+            object.__setattr__(self, key, frozen)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return digest(self.__getstate__())
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, SDE):
+            return NotImplemented
+        return self is other or self.__getstate__() == other.__getstate__()
+
+    def __hash__(self) -> int:
+        return hash((self.state, self.drift, self.drivers, self.name))
+
+    def __repr__(self) -> str:
+        return (
+            f"<SDE {self.name!r}: state {listing(self.state)}; drivers {listing(self.drivers)}; "
+            f"parameters {listing(self.parameters)}>"
+        )
+
+    def __str__(self) -> str:
+        times = "*" if self.calculus == "ito" else "∘"
+        rows = [[_term(b, "*", "dt")] if b != 0 else [] for b in self.drift]
+        for (i, j), value in sorted(self.diffusion.todok().items()):
+            rows[i].append(_term(value, times, self.drivers[j]))
+        return "\n".join(
+            f"d{x} = {' + '.join(row) or 0}" for x, row in zip(self.state, rows, strict=True)
+        )
+
+
+_KEYWORDS = ("correlation", "calculus", "time", "x0", "params", "domain", "boundary", "name")
+
+
+def fingerprint(sde: SDE) -> str:
+    """A digest of the whole model, the same in every process."""
+    return sde._fingerprint
+
+
+def replace(sde: SDE, **keywords: Any) -> SDE:
+    """A checked copy with some arguments, or `drivers`, changed.
+
+    Inherited defaults of parameters that have left the model are dropped. So are the inherited
+    drivers' names and an identity correlation, if the number of drivers changes.
+    """
+    kept = {key: getattr(sde, key) for key in ("state", "drift", "diffusion", *_KEYWORDS)}
+    del kept["params"]
+    if len(sde.correlation.todok()) == len(sde.drivers):
+        del kept["correlation"]
+    return _assemble(_checked(**kept | keywords, parent=sde), type(sde))
+
+
+def _term(coefficient: sp.Expr, times: str, differential: str) -> str:
+    if coefficient == 1:
+        return differential
+    return (f"({coefficient})" if coefficient.is_Add else str(coefficient)) + times + differential
+
+
+def _assemble(values: Mapping[str, Any], cls: type[SDE]) -> SDE:
+    sde = object.__new__(cls)
+    sde.__setstate__(values)
+    return sde
+
+
+def _checked(
+    state: Any,
+    drift: Any,
+    diffusion: Any,
+    *,
+    correlation: Any = None,
+    calculus: str = "ito",
+    time: Any = None,
+    x0: Any = None,
+    params: Any = None,
+    domain: Any = None,
+    boundary: Any = None,
+    name: str | None = None,
+    drivers: Sequence[str] | None = None,
+    parent: SDE | None = None,
+) -> dict[str, Any]:
+    """The attributes of a model, from the user's arguments."""
+    if not isinstance(calculus, str) or calculus not in ("ito", "stratonovich"):
+        raise ModelError(f"calculus is {calculus!r}. Use 'ito' or 'stratonovich'.")
+    if name is not None and not isinstance(name, str):
+        raise ModelTypeError(f"name must be a string, not {type(name).__name__}.")
+    state = read_state(state)
+    _check_size(len(state), "state variables")
+    if time is not None and read_symbol(time, "time") in state:
+        raise ModelError(f"{time} is both the time and a state variable. Remove it from the state.")
+    drift = read_vector(drift, state, "drift")
+    d, noise = _read_diffusion(diffusion, state)
+    if drivers is None:
+        inherits = parent is not None and len(parent.drivers) == d
+        drivers = parent.drivers if parent and inherits else [f"dW{j + 1}" for j in range(d)]
+    slips = dict(parent._slips if parent else {}) | dict(rounding_slips({*drift, *noise.values()}))
+    drift = [exact(b) for b in drift]
+    noise = {at: value for at, given in noise.items() if (value := exact(given)) != 0}
+    rho = read_correlation(correlation, drivers)
+    domain = read_domain(domain, state)
+    x0 = read_start(x0, state)
+    parameters = _parameters(
+        [*state] if time is None else [*state, time],
+        coefficients=[*drift, *noise.values()],
+        constants={
+            "correlation": list(rho.values()),
+            "domain": [end for ends in domain.values() for end in ends],
+            "x0": list(x0.values()),
+        },
+    )
+    if params is None and parent:
+        params = {p: parent.params[p] for p in parameters if p in parent.params}
+    values = read_params(params, parameters)
+    params = {symbol: float(value) for symbol, value in values.items()}
+    check_semidefinite(rho, drivers, params)
+    check_start(x0, domain, values)
+    return {
+        "state": state,
+        "drift": sp.ImmutableMatrix(drift),
+        "diffusion": sp.ImmutableMatrix.from_dok(len(state), d, dict(sorted(noise.items()))),
+        "correlation": sp.ImmutableMatrix.from_dok(d, d, dict(sorted(rho.items()))),
+        "calculus": calculus,
+        "time": time,
+        "drivers": tuple(drivers),
+        "parameters": parameters,
+        "x0": x0,
+        "params": params,
+        "domain": domain,
+        "boundary": read_boundary(boundary, domain),
+        "name": name or "model",
+        "_slips": dict(sorted(slips.items())),
+    }
+
+
+def _check_size(count: int, what: str) -> None:
+    if count > MAX_SIZE:
+        raise ModelError(
+            f"The model has {count} {what}, and the limit is {MAX_SIZE}. "
+            "Split it into independent parts, or reduce its dimension."
+        )
+
+
+def _read_diffusion(given: Any, state: Sequence[sp.Symbol]) -> tuple[int, Entries]:
+    """The number of drivers and the non-zero entries."""
+    n = len(state)
+    if isinstance(given, sp.MatrixBase) and given.shape != (0, 0):
+        height, d = given.shape
+        _check_size(d, "drivers")
+        entries = read_cells(given.todok().items(), "diffusion")
+    else:
+        rows = as_list(given.tolist() if hasattr(given, "tolist") else given)
+        if not rows:
+            return 0, {}
+        if not any(map(is_sequence, rows)):
+            if n > 1:
+                read_expression(rows[0], "diffusion")
+                raise ModelError(_flat_diffusion(rows, state))
+            rows = [rows]
+        _check_size(max(len(row) if hasattr(row, "__len__") else 0 for row in rows), "drivers")
+        height, (d, entries) = len(rows), read_rows(rows, "diffusion")
+        _check_size(d, "drivers")
+    if height != n:
+        raise ModelError(
+            f"diffusion is {height}×{d} but the state has {n} variables. Give a row for each of "
+            f"{listing(state)} and a column for each driver."
+            + (" It may be transposed." if d == n else "")
+        )
+    return d, entries
+
+
+def _flat_diffusion(items: Sequence[Any], state: Sequence[sp.Symbol]) -> str:
+    if len(items) != len(state):
+        return (
+            f"diffusion has {len(items)} entries and no rows. Give a matrix with a row for each "
+            f"of {listing(state)} and a column for each driver, or [] for no noise."
+        )
+    return (
+        f"diffusion is a flat list of {len(items)} entries, which could mean two things.\n"
+        f"  One driver shared by {listing(state)}:  [{listing(f'[{a}]' for a in items)}]\n"
+        f"  A driver for each:  sympy.diag({listing(items)})"
+    )
+
+
+def _parameters(
+    coordinates: Sequence[sp.Symbol],
+    coefficients: Sequence[sp.Expr],
+    constants: Mapping[str, Sequence[sp.Expr]],
+) -> tuple[sp.Symbol, ...]:
+    """Every free symbol that is not a coordinate."""
+    found: set[sp.Symbol] = set().union(coordinates, *map(symbols_in, coefficients))
+    for what, exprs in constants.items():
+        used: set[sp.Symbol] = set().union(*(symbols_in(e) for e in exprs if not e.is_Number))
+        if moving := [x for x in coordinates if x in used]:
+            fix = " Write a varying correlation into the diffusion, on independent drivers."
+            raise ModelError(
+                f"{what} depends on {listing(moving)}, but may hold only numbers and parameters."
+                + (fix if what == "correlation" else "")
+            )
+        found |= used
+    symbols = sorted(found, key=natural_key)
+    for symbol in symbols:
+        if isinstance(symbol, Increment) or symbol.name == "dt":
+            raise ModelError(
+                f"{symbol} appears inside a coefficient. SDE(state, drift, diffusion) takes the "
+                "coefficients alone; SDE.from_equations takes terms in nvsde.dt and nvsde.wiener."
+            )
+    check_names(symbols)
+    return tuple(sorted(found.difference(coordinates), key=natural_key))
