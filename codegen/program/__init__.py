@@ -1,1 +1,1 @@
-"""."""
+"""Straight-line programs: what schemes build and the emitter prints."""

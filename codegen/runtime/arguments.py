@@ -50,7 +50,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
             raise TypeError
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a rectangular array of real numbers") from None
-    array = np.require(array, float, "CWA")
+    array = np.require(array, float, ("C", "W", "A"))
     if array.size and not (math.isfinite(array.min()) and math.isfinite(array.max())):
         raise ValueError(f"{name} must be finite, but holds NaN or an infinity")
     return array

@@ -39,7 +39,7 @@ class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
     order: int
-    substeps: int
+    substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
 

@@ -82,10 +82,9 @@ class Kernel:
         def attempt(cache: bool) -> Any:
             return numba.njit([(job,)], nogil=True, cache=cache)(self.function)
 
-        try:
+        with contextlib.suppress(Exception):
             return attempt(cache=True)
-        except Exception:  # a folder that cannot be written, or a damaged entry
-            with contextlib.suppress(Exception):
-                numba.njit(cache=True)(self.function).recompile()  # empties the index
-                return attempt(cache=True)
-        return attempt(cache=False)
+        with contextlib.suppress(Exception):  # a damaged entry raises whatever unpickling does
+            numba.njit(cache=True)(self.function).recompile()  # empties the index
+            return attempt(cache=True)
+        return attempt(cache=False)  # no folder can be written, or the fault is not the cache's

@@ -205,3 +205,7 @@ def first_lane(mask: Lanes) -> Lanes:
 def lane_of(x: Real, lane: Lanes) -> Lanes:
     x = lift(x)
     return x if x.width == 1 else Lanes(builder().extract_element(x.value, lane.value))
+
+
+def equal(a: Real, b: Real) -> Lanes:
+    return lift(a).equals(b)

@@ -67,8 +67,8 @@ def matrix_exp(entries: Sequence[Real]) -> Rows:
             product[i * n + j] = total.get()
 
     norm = lift(0.0)
-    for i in range(n):
-        norm = at_least(sum((abs(matrix[i * n + j]) for j in range(n)), lift(0.0)), norm)
+    for row in range(n):
+        norm = at_least(sum((abs(matrix[row * n + j]) for j in range(n)), lift(0.0)), norm)
     norm = select(finite(norm), norm, 0.0)
     scale = Variable(1.0, width, FLOAT)
     with repeat_while(lambda: norm * scale.get() > 0.5):

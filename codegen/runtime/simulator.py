@@ -14,7 +14,7 @@ from .description import Model
 from .grid import Grid, time_grid
 from .inputs import NOTHING, Parameters, read_parameters, read_start
 from .jit import Kernel, best_width
-from .paths import GIVEN, NORMAL, THREE_POINT, PathJob, record_noise, walk
+from .paths import GIVEN, NORMAL, THREE_POINT, record_noise, walk
 from .threads import over_paths, thread_count
 from .watch import NEAR_EDGE, DomainError, blank_report, failure, stiffness
 
@@ -150,7 +150,7 @@ class Simulator:
 
         def task(first: int, last: int, stop: np.ndarray) -> np.ndarray:
             report = blank_report(model, grid.steps)
-            kernel(tuple(PathJob(first, last, stop, report, *noise, *times, *values, out.ravel())))
+            kernel((first, last, stop, report, *noise, *times, *values, out.ravel()))  # a PathJob
             return report
 
         work = max(paths, self.width) * grid.steps * (model.operations + 50 * model.draws + 10)

@@ -36,8 +36,8 @@ class Watch:
             return
         entries = dynamics.jacobian(carried, t + h * 0.5)
         sums: dict[int, Lanes] = {}
-        for (row, _), entry in zip(stability.entries, map(lift, entries), strict=True):
-            sums[row] = sums[row] + abs(entry) if row in sums else abs(entry)
+        for (i, _), entry in zip(stability.entries, map(lift, entries), strict=True):
+            sums[i] = sums[i] + abs(entry) if i in sums else abs(entry)
         bound = lift(0.0)
         for total in sums.values():
             bound = at_least(total, bound)

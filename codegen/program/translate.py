@@ -1,0 +1,213 @@
+"""SymPy expressions into a graph. This is the one place that refuses what cannot be compiled."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+
+import sympy as sp
+from sympy.codegen import cfunctions
+from sympy.core.function import AppliedUndef
+
+from ..flows.special import ExpmEntry, Special
+from ..model.errors import ModelError
+from ..model.tables import TableValue
+from .graph import Graph, Level, Node, apply, exp, select, sqrt
+
+_VECTORISED = {
+    sp.exp: "exp",
+    sp.log: "log",
+    sp.sin: "sin",
+    sp.cos: "cos",
+    sp.tanh: "tanh",
+    sp.Abs: "abs",
+    sp.floor: "floor",
+    cfunctions.expm1: "expm1",
+    cfunctions.log1p: "log1p",
+}
+
+LIBRARY = {
+    **{getattr(sp, name): name for name in ("asin", "acos", "atan", "atan2", "erf", "erfc")},
+    **{getattr(sp, name): name for name in ("asinh", "acosh", "atanh")},
+    sp.gamma: "tgamma",
+    sp.loggamma: "lgamma",
+}
+"""Functions that the C library computes, one lane at a time."""
+
+_REWRITES: dict[type, Callable[..., sp.Expr]] = {
+    sp.sec: lambda x: 1 / sp.cos(x),
+    sp.csc: lambda x: 1 / sp.sin(x),
+    sp.sech: lambda x: 1 / sp.cosh(x),
+    sp.csch: lambda x: 1 / sp.sinh(x),
+    sp.coth: lambda x: 1 / sp.tanh(x),
+    sp.cot: lambda x: sp.cos(x) / sp.sin(x),
+    sp.tan: lambda x: sp.sin(x) / sp.cos(x),
+    sp.acot: lambda x: sp.atan(1 / x),
+    sp.asec: lambda x: sp.acos(1 / x),
+    sp.acsc: lambda x: sp.asin(1 / x),
+    sp.acoth: lambda x: sp.atanh(1 / x),
+    sp.asech: lambda x: sp.acosh(1 / x),
+    sp.acsch: lambda x: sp.asinh(1 / x),
+    sp.sinc: lambda x: sp.Piecewise((1, sp.Eq(x, 0)), (sp.sin(x) / x, True)),
+    sp.ceiling: lambda x: -sp.floor(-x),
+    sp.frac: lambda x: x - sp.floor(x),
+    sp.Mod: lambda x, y: x - y * sp.floor(x / y),
+    sp.factorial: lambda x: sp.gamma(x + 1),
+    sp.binomial: lambda n, k: sp.gamma(n + 1) / sp.gamma(k + 1) / sp.gamma(n - k + 1),
+    sp.beta: lambda a, b: sp.gamma(a) * sp.gamma(b) / sp.gamma(a + b),
+    cfunctions.log2: lambda x: sp.log(x) / sp.log(2),
+    cfunctions.log10: lambda x: sp.log(x) / sp.log(10),
+    cfunctions.exp2: lambda x: 2**x,
+    cfunctions.hypot: lambda x, y: sp.sqrt(x**2 + y**2),
+}
+
+
+def _sign(x: Node) -> Node:
+    return select(x > 0, 1, select(x < 0, -1, x))
+
+
+def _sinh(x: Node) -> Node:
+    e = apply("expm1", abs(x))
+    size = 0.5 * (e + select(e > 1e17, 1, e / (e + 1)))
+    return select(x < 0, -size, size)
+
+
+_BUILT: dict[type, Callable[..., Node]] = {
+    sp.sign: _sign,
+    sp.sinh: _sinh,
+    sp.cosh: lambda x: 0.5 * (exp(abs(x)) + 1 / exp(abs(x))),
+    sp.Heaviside: lambda x, at_zero: select(x > 0, 1, select(x < 0, 0, at_zero + x)),
+    sp.Max: lambda *xs: reduce(lambda a, b: _extremum("larger", "at_least", a, b), xs),
+    sp.Min: lambda *xs: reduce(lambda a, b: _extremum("smaller", "at_most", a, b), xs),
+    sp.Lt: lambda a, b: a < b,
+    sp.Le: lambda a, b: a <= b,
+    sp.Gt: lambda a, b: a > b,
+    sp.Ge: lambda a, b: a >= b,
+    sp.Eq: lambda a, b: a.equals(b),
+    sp.Ne: lambda a, b: ~a.equals(b),
+    sp.And: lambda *xs: xs[0].graph.all_of(xs),
+    sp.Or: lambda *xs: xs[0].graph.any_of(xs),
+    sp.Not: lambda x: ~x,
+    sp.ITE: lambda c, a, b: (c & a) | (~c & b),
+}
+
+
+def _extremum(general: str, with_constant: str, a: Node, b: Node) -> Node:
+    return apply(with_constant, b, a) if a.op == "constant" else apply(general, a, b)
+
+
+class Translator:
+    """Evaluates expressions with each symbol standing for a node."""
+
+    def __init__(self, graph: Graph, values: Mapping[sp.Symbol, Node]) -> None:
+        self.graph, self.values = graph, values
+        self.done: dict[sp.Basic, Node] = {}
+
+    def __call__(self, expr: sp.Basic) -> Node:
+        if expr not in self.done:
+            self.done[expr] = self._translate(expr)
+        return self.done[expr]
+
+    def _translate(self, expr: sp.Basic) -> Node:
+        graph, kind = self.graph, type(expr)
+        if expr in self.values:
+            return self.values[expr]
+        if expr in (sp.true, sp.false) and not expr.is_number:
+            return graph.lift(bool(expr))
+        if expr.is_number and not expr.has(TableValue):
+            return graph.lift(as_double(expr))
+        if expr.is_Add:
+            terms = ((term, term.as_coeff_Mul()[0].is_negative) for term in expr.args)
+            return graph.total(-self(-term) if minus else self(term) for term, minus in terms)
+        if expr.is_Mul:
+            return self._product(expr.args)
+        if expr.is_Pow:
+            return self._power(*expr.args)
+        if isinstance(expr, sp.Piecewise):
+            result = graph.lift(math.nan)
+            for piece, condition in reversed(expr.args):
+                result = select(self(condition), self(piece), result)
+            return result
+        if isinstance(expr, TableValue):
+            return graph.apply("lookup", *map(self, expr.point), value=(expr.table, expr.orders))
+        if isinstance(expr, ExpmEntry):
+            i, j, entries = expr.args
+            matrix = graph.apply("matrix_exp", *map(self, entries))
+            return matrix[int(i) * math.isqrt(len(entries)) + int(j)]
+        if isinstance(expr, Special):
+            return self._special(expr)
+        if kind in _REWRITES:
+            return self(_REWRITES[kind](*expr.args))
+        if kind in _BUILT:
+            return _BUILT[kind](*map(self, expr.args))
+        if kind in _VECTORISED:
+            return graph.apply(_VECTORISED[kind], self(expr.args[0]))
+        if kind in LIBRARY:
+            return graph.apply("library", *map(self, expr.args), value=LIBRARY[kind])
+        raise unsupported(expr)
+
+    def _special(self, expr: Special) -> Node:
+        """Outside the hot loop it stays a call, for the reader. Inside, its parts are hoisted."""
+        args = list(dict.fromkeys(arg for arg in expr.args if not arg.is_number))
+        nodes = [self(arg) for arg in args]
+        if not nodes or any(node.level >= Level.TIME for node in nodes):
+            return self(expr.lowered())
+        names = dict(zip(args, formal_arguments(len(args)), strict=True))
+        shape = expr.func(*(names.get(arg, arg) for arg in expr.args))
+        return self.graph.apply("special", *nodes, value=shape)
+
+    def _product(self, factors: tuple[sp.Expr, ...]) -> Node:
+        above, below = [], []
+        for factor in factors:
+            if factor.is_Pow and factor.exp.is_Number and factor.exp < 0 and not factor.is_number:
+                below.append(self._power(factor.base, -factor.exp))
+            else:
+                above.append(self(factor))
+        top = max(node.level for node in above + below)
+        slow = self.graph.product(node for node in below if node.level < top)
+        fast = self.graph.product(node for node in below if node.level == top)
+        return self.graph.product([*above, 1 / slow]) / fast
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> Node:
+        if not (exponent.is_Rational and exponent.q <= 2 and abs(exponent) <= 16):
+            return apply("power", self(base), self(exponent))
+        if exponent < 0:
+            return 1 / self._power(base, -exponent)
+        x, whole = self(base), int(exponent)
+        result = sqrt(x) if exponent.q == 2 else self.graph.lift(1)
+        while whole:
+            result, x, whole = result * x if whole % 2 else result, x * x, whole // 2
+        return result
+
+
+def formal_arguments(count: int) -> list[sp.Symbol]:
+    return [sp.Symbol(f"z{k}", real=True) for k in range(count)]
+
+
+def inlined(graph: Graph, expr: sp.Expr, args: Sequence[Node]) -> Node:
+    """An expression of the formal arguments, at these nodes."""
+    return Translator(graph, dict(zip(formal_arguments(len(args)), args, strict=True)))(expr)
+
+
+def as_double(number: sp.Expr) -> float:
+    try:
+        value = number.p / number.q if number.is_Rational else float(number.evalf(30))
+    except OverflowError:
+        value = math.inf
+    except TypeError:
+        raise unsupported(number) from None
+    if math.isinf(value) and not number.is_infinite:
+        raise ModelError(f"The number {number.evalf(3)} overflows a double. Rescale the model.")
+    return float(value)
+
+
+def unsupported(expr: sp.Basic) -> ModelError:
+    if expr.atoms(AppliedUndef):
+        return ModelError(
+            f"{expr} is an undefined function, which can be analysed but not compiled. Replace it "
+            "by a formula, or by nvsde.table to give its values as arrays at run time."
+        )
+    return ModelError(
+        f"{expr} cannot be compiled: {type(expr).__name__} is not supported, in a coefficient or "
+        "in its derivative. Write it with elementary functions, erf or gamma, or tabulate it "
+        "with nvsde.table."
+    )
