@@ -1,1 +1,1 @@
-"""."""
+"""One step of each scheme, as a composition of flows."""

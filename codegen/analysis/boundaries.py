@@ -1,0 +1,145 @@
+"""Where the paper's Lipschitz fields break down: square-root factors and the domain's ends."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy as sp
+
+from ..model.fields import derivative, multiply, symbols_in
+from ..model.sde import SDE
+from .calculus import ito_drift, loadings, state_jumps
+
+
+@dataclass(frozen=True)
+class SquareRootFactor:
+    """dv = (level − rate·v) dt + √v Σ_m loads[m] dB_m, with coefficients free of the state."""
+
+    coordinate: sp.Symbol
+    level: sp.Expr
+    rate: sp.Expr
+    loads: Mapping[int, sp.Expr]
+
+
+@dataclass(frozen=True)
+class End:
+    """A finite end of a coordinate's domain."""
+
+    at: sp.Expr
+    inward: int  # +1 at the low end
+    singular: bool  # some coefficient is not smooth there
+    power: sp.Expr  # the coordinate's volatility vanishes like this power of the distance
+
+
+@lru_cache(maxsize=16)
+def noise_rows(sde: SDE) -> Mapping[sp.Symbol, Mapping[int, sp.Expr]]:
+    """Each coordinate's non-zero loadings, by driver."""
+    rows: dict[sp.Symbol, dict[int, sp.Expr]] = {x: {} for x in sde.state}
+    for m, column in enumerate(loadings(sde)):
+        for x, value in column.items():
+            rows[x][m] = value
+    return rows
+
+
+def over_root(expr: sp.Expr, v: sp.Symbol) -> sp.Expr | None:
+    """c if expr = c √v for v > 0, with c free of v."""
+    if not any(v in symbols_in(power.base) for power in expr.atoms(sp.Pow)):
+        return None
+    root = sp.Dummy(positive=True)
+    for form in (lambda e: e, sp.factor_terms):
+        quotient = multiply(form(expr.xreplace({v: root**2})), 1 / root)
+        if root not in symbols_in(quotient):
+            return quotient
+    return None
+
+
+@lru_cache(maxsize=16)
+def square_root_factors(sde: SDE) -> tuple[SquareRootFactor, ...]:
+    found, positive = [], sp.Dummy(positive=True)
+    for v, row in noise_rows(sde).items():
+        low, high = sde.domain[v]
+        rule = sde.boundary.get(v)
+        if not row or rule == "absorb" or low not in (0, -sp.oo) or high != sp.oo:
+            continue
+        loads = {m: over_root(value, v) for m, value in row.items()}
+        if any(c is None or not symbols_in(c).isdisjoint(sde.state) for c in loads.values()):
+            continue
+        drift = ito_drift(sde).get(v, sp.S.Zero).xreplace({v: positive})
+        rate = -derivative(drift, positive)
+        if positive in symbols_in(rate):
+            continue
+        level = drift.xreplace({positive: sp.S.Zero})
+        if symbols_in(sp.Tuple(level, rate)).isdisjoint(sde.state):
+            found.append(SquareRootFactor(v, level, rate, loads))
+    return tuple(found)
+
+
+def _vanishes(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> bool:
+    return x in symbols_in(expr) and sp.expand_mul(expr.xreplace({x: at})) == 0
+
+
+def is_singular(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> bool:
+    """Whether expr takes a root, a reciprocal or the logarithm of something that vanishes there."""
+    if x not in symbols_in(expr):
+        return False
+    bases = [p.base for p in expr.atoms(sp.Pow) if not (p.exp.is_Integer and p.exp > 0)]
+    return any(_vanishes(base, x, at) for base in bases + [f.args[0] for f in expr.atoms(sp.log)])
+
+
+def _vanishing_power(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> sp.Expr:
+    if expr.is_Mul:
+        return sp.Add(*(_vanishing_power(factor, x, at) for factor in expr.args))
+    if expr.is_Pow and x not in symbols_in(expr.exp):
+        return expr.exp * _vanishing_power(expr.base, x, at)
+    if expr.is_Add and all(powers := [_vanishing_power(term, x, at) for term in expr.args]):
+        return sp.Min(*powers)
+    return sp.Integer(int(_vanishes(expr, x, at)))
+
+
+@lru_cache(maxsize=1024)
+def finite_ends(sde: SDE, x: sp.Symbol) -> tuple[End, ...]:
+    rows, ends = noise_rows(sde), []
+    coefficients = [*sde.drift, *(value for row in rows.values() for value in row.values())]
+    for at, inward in zip(sde.domain[x], (1, -1), strict=True):
+        if not at.is_infinite:
+            powers = [_vanishing_power(value, x, at) for value in rows[x].values()]
+            singular = any(is_singular(value, x, at) for value in coefficients)
+            ends.append(End(at, inward, singular, sp.Min(*powers) if powers else sp.S.One))
+    return tuple(ends)
+
+
+def bounded(sde: SDE) -> list[sp.Symbol]:
+    """The coordinates with a boundary rule, but for square-root factors, which reflect unaided."""
+    factors = {factor.coordinate for factor in square_root_factors(sde)}
+    return [x for x in sde.state if x in sde.boundary and x not in factors]
+
+
+def notes(sde: SDE) -> list[str]:
+    """What the step does beyond the paper's scheme, in words."""
+    if state_jumps(sde):
+        return []
+    lines = []
+    for factor in square_root_factors(sde):
+        variance = sp.Add(
+            *(
+                sde.correlation[j, k] * a * b
+                for j, a in factor.loads.items()
+                for k, b in factor.loads.items()
+            )
+        )
+        lines.append(
+            f"{factor.coordinate} is a square-root factor. Where {variance} <= {4 * factor.level} "
+            "the step is the scheme's own. Otherwise, decided at run time, the factor takes a "
+            "non-negative law with its exact mean and variance (Andersen's QE), and the other "
+            "variables are stepped given its path."
+        )
+    for x in bounded(sde):
+        for end in finite_ends(sde, x):
+            if end.singular:
+                how = "near it, a law that matches mean and variance replaces the flows"
+            elif sde.boundary[x] == "absorb":
+                how = "crossings within a step are found by the Brownian bridge"
+            else:
+                how = "a step that ends beyond it is mirrored"
+            lines.append(f"{x} is {sde.boundary[x]}ed at {end.at}: {how}. The weak order is 1.")
+    return lines

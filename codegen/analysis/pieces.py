@@ -1,0 +1,63 @@
+"""Coefficients that are piecewise in time: their breakpoints, and one piece for each step."""
+
+from collections.abc import Collection
+from functools import lru_cache
+
+import sympy as sp
+from sympy.core.relational import Relational
+
+from ..model.fields import derivative, symbols_in
+from ..model.sde import SDE, replace
+
+MIDSTEP = sp.Symbol("t (mid-step)", real=True)
+"""The time that picks a piece. It is constant along every flow, and never on a breakpoint."""
+
+_SWITCHES = (Relational, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.Abs, sp.Max, sp.Min)
+
+
+def freeze_pieces(
+    expr: sp.Expr, t: sp.Symbol, state: Collection[sp.Symbol], breakpoints: list[sp.Expr]
+) -> sp.Expr:
+    """`expr` with its switches in time read at MIDSTEP. Their times are added to `breakpoints`."""
+
+    def crosses(difference: sp.Expr) -> bool:
+        slope = derivative(difference, t)
+        if slope == 0 or slope.has(t, MIDSTEP):
+            return False
+        breakpoints.append(-difference.subs(t, 0) / slope)
+        return True
+
+    def is_switch(node: sp.Basic) -> bool:
+        if not isinstance(node, _SWITCHES):
+            return False
+        return t in symbols_in(node) and symbols_in(node).isdisjoint(state)
+
+    def frozen(node: sp.Basic) -> sp.Basic:
+        first, last = node.args[0], node.args[-1]
+        if isinstance(node, sp.Abs):
+            return first * sp.sign(first.subs(t, MIDSTEP)) if crosses(first) else node
+        if isinstance(node, sp.Max | sp.Min):
+            if len(node.args) > 2 or not crosses(first - last):
+                return node
+            ahead = (first - last).subs(t, MIDSTEP) * (1 if isinstance(node, sp.Max) else -1) > 0
+            return sp.Piecewise((first, ahead), (last, True))
+        if not isinstance(node, sp.floor | sp.ceiling):
+            crosses(first - last if isinstance(node, Relational) else first)
+        return node.subs(t, MIDSTEP)
+
+    return expr.replace(is_switch, frozen) if t in symbols_in(expr) else expr
+
+
+@lru_cache(maxsize=16)
+def by_pieces(sde: SDE) -> tuple[SDE, tuple[sp.Expr, ...]]:
+    """The model as one step sees it, with MIDSTEP as a parameter, and its breakpoints."""
+    if sde.time is None:
+        return sde, ()
+    found: list[sp.Expr] = []
+    drift = [freeze_pieces(b, sde.time, sde.state, found) for b in sde.drift]
+    given = sde.diffusion.todok()
+    noise = {at: freeze_pieces(given[at], sde.time, sde.state, found) for at in sorted(given)}
+    if drift == list(sde.drift) and noise == given:
+        return sde, ()
+    diffusion = sp.ImmutableMatrix.from_dok(*sde.diffusion.shape, noise)
+    return replace(sde, drift=drift, diffusion=diffusion), tuple(dict.fromkeys(found))

@@ -1,0 +1,101 @@
+"""One step of a model by a named scheme, with its boundaries, as a graph."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from ..analysis.boundaries import bounded, is_singular
+from ..analysis.pieces import MIDSTEP, by_pieces
+from ..model.errors import ModelError
+from ..model.fields import Field, derivative, symbols_in
+from ..model.sde import SDE
+from ..program.graph import Graph, Level, Node
+from ..runtime.arguments import one_of
+from ..runtime.description import Stability
+from .boundary import with_boundaries
+from .euler import EULER, truncated, truncation_holds
+from .flow import FLOW_CHOICES
+from .gs import GS
+from .nv import NV
+from .stage import Scheme, Stage, State
+
+SCHEMES = {scheme.name: scheme for scheme in (NV, GS, EULER)}
+
+
+@dataclass(frozen=True)
+class Step:
+    scheme: Scheme
+    stage: Stage
+    before: State  # inputs
+    after: State
+    reported: State  # in terms of `before`: what the user sees of the carried state
+    sound: Node  # what must hold beyond the reported state being in the domain
+    near_edge: Node
+    stability: Stability | None
+    jacobian: Sequence[Node]  # read with t at mid-step
+    breakpoints: Sequence[sp.Expr]
+    strong_order: float
+    weak_order: float
+
+
+def build_step(sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol]) -> Step:
+    """`parameters` are the model's, and those of whatever else will share the graph."""
+    chosen, graph = SCHEMES[one_of("scheme", scheme, SCHEMES)], Graph()
+    if one_of("flows", flows, FLOW_CHOICES) != "auto" and not chosen.has_flows:
+        raise ModelError(f"The {chosen.title} scheme has no flows. Leave flows={flows!r} out.")
+    sde, breakpoints = by_pieces(sde)
+    constants = {p: graph.input(p.name, Level.PARAMETER) for p in parameters}
+    t, h = graph.input("t", Level.TIME), graph.input("h", Level.STEP_SIZE)
+    drivers = range(1, len(sde.drivers) + 1)
+    dW, second = ([graph.input(f"{s}{j}", Level.STATE) for j in drivers] for s in ("dW", "extra"))
+    forward = graph.input("forward", Level.STATE)
+    stage = Stage(sde, flows, {**constants, MIDSTEP: t + 0.5 * h}, t, h, dW, forward, second)
+    before = {x: graph.input(x.name, Level.STATE) for x in sde.state}
+    stepped = with_boundaries(chosen, stage, stage.timed(before, t))
+    after = {x: stepped.state[x] for x in sde.state}
+    graph.section = "checks"
+    reported, sound = dict(before), graph.lift(True)
+    if chosen is EULER:
+        reported = dict(truncated(stage, before))
+        sound = truncation_holds(stage, stage.timed(after, t + h))
+    stability, jacobian = None, []
+    if explicit := chosen.explicit_drift(stage):
+        field, order, substeps = explicit
+        entries = drift_jacobian(sde, field)
+        value = stage.given({MIDSTEP: t}).at(stage.timed(reported, t))
+        jacobian = [value(entry) for entry in entries.values()]
+        constant = all(node.level < Level.TIME for node in jacobian)
+        stability = Stability(order, substeps, list(entries), constant) if entries else None
+    strong, weak = chosen.orders(stage)
+    if bounded(sde):
+        strong, weak = min(strong, 0.5), 1
+    return Step(
+        chosen,
+        stage,
+        before,
+        after,
+        reported,
+        sound,
+        stepped.near_edge,
+        stability,
+        jacobian,
+        breakpoints,
+        strong,
+        weak,
+    )
+
+
+def drift_jacobian(sde: SDE, field: Field) -> dict[tuple[int, int], sp.Expr]:
+    """Its non-zero entries, less terms that blow up at an end: no step size would cure those."""
+    index, entries = {x: i for i, x in enumerate(sde.state)}, {}
+    for x, component in field.items():
+        for y in sorted(symbols_in(component) & index.keys(), key=index.__getitem__):
+            ends = {sp.S.Zero, *(end for end in sde.domain[y] if not end.is_infinite)}
+            slope = derivative(component, y)
+            if any(is_singular(slope, y, end) for end in ends):
+                terms = sp.Add.make_args(sp.expand_mul(slope))
+                slope = sp.Add(*(e for e in terms if not any(is_singular(e, y, at) for at in ends)))
+            if slope != 0:
+                entries[index[x], index[y]] = slope
+    return entries
