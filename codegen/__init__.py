@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .model.equations import dt, wiener
     from .model.errors import ModelError
     from .model.sde import SDE
+    from .model.tables import table
 
 __all__ = [
     "SDE",
@@ -23,6 +24,7 @@ __all__ = [
     "generate",
     "lie_bracket",
     "rk4_error",
+    "table",
     "wiener",
 ]
 
@@ -33,6 +35,7 @@ _HOMES = {
     "model.equations": ["dt", "wiener"],
     "model.errors": ["ModelError"],
     "model.sde": ["SDE"],
+    "model.tables": ["table"],
 }
 
 

@@ -1,0 +1,111 @@
+"""The runtime's source, cut down to the definitions that a module uses."""
+
+import ast
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from .. import runtime
+
+
+@dataclass(frozen=True)
+class _Definition:
+    source: str
+    uses: frozenset[str]
+    is_block: bool
+
+
+@dataclass(frozen=True)
+class _Runtime:
+    definitions: list[_Definition]  # each after those that it needs at import
+    defines: dict[str, _Definition]
+    imports: dict[str, tuple[str, str]]  # name -> ("" or the module it is from, what is imported)
+
+
+def _loaded(tree: ast.AST) -> frozenset[str]:
+    """The global names that a definition may read."""
+    nodes = list(ast.walk(tree))
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    local = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    return frozenset(node.id for node in names) - local
+
+
+@cache
+def _read() -> _Runtime:
+    found, seen = _Runtime([], {}, {}), set()
+    folder = Path(runtime.__file__).parent
+
+    def visit(module: str) -> None:
+        if module in seen:
+            return
+        seen.add(module)
+        source = (folder / f"{module}.py").read_text(encoding="utf-8")
+        lines = source.split("\n")
+        for node in ast.parse(source).body[1:]:
+            if isinstance(node, ast.ImportFrom) and node.level:
+                visit(str(node.module))
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    entry = (getattr(node, "module", ""), ast.unparse(alias))
+                    found.imports[alias.asname or alias.name] = entry
+            else:
+                first = min(x.lineno for x in [node, *getattr(node, "decorator_list", [])]) - 1
+                while lines[first - 1].startswith("#"):
+                    first -= 1
+                is_block = isinstance(node, ast.FunctionDef | ast.ClassDef)
+                text = "\n".join(lines[first : node.end_lineno])
+                found.definitions.append(_Definition(text, _loaded(node), is_block))
+                for name in _bound(node):
+                    if name in found.defines:
+                        raise ImportError(f"the runtime defines {name} twice")
+                    found.defines[name] = found.definitions[-1]
+
+    for path in sorted(folder.glob("[!_]*.py")):
+        visit(path.stem)
+    return found
+
+
+def _bound(node: ast.stmt) -> list[str]:
+    if isinstance(node, ast.FunctionDef | ast.ClassDef):
+        return [node.name]
+    names = (x for x in ast.walk(node) if isinstance(x, ast.Name))
+    return [x.id for x in names if isinstance(x.ctx, ast.Store)]
+
+
+def runtime_names() -> set[str]:
+    return {*_read().defines, *_read().imports}
+
+
+def paste_for(own: str) -> tuple[str, str]:
+    """The imports and the runtime that the module's own code needs."""
+    found = _read()
+    code = re.sub(r'(?s)""".*?"""|"(?:[^"\\\n]|\\.)*"|\'(?:[^\'\\\n]|\\.)*\'|#[^\n]*', "", own)
+    wanted, stack = set(), list(set(re.findall(r"(?<![\w.])[A-Za-z_]\w*\b(?!=)", code)))
+    while stack:
+        if (name := stack.pop()) not in wanted:
+            wanted.add(name)
+            stack.extend(found.defines[name].uses if name in found.defines else ())
+    kept = {found.defines[name] for name in wanted & found.defines.keys()}
+    text, previous = "", None
+    for definition in (d for d in found.definitions if d in kept):
+        if previous:
+            text += "\n\n\n" if previous.is_block or definition.is_block else "\n"
+        text, previous = text + definition.source, definition
+    return _imports(found.imports[name] for name in wanted & found.imports.keys()), text
+
+
+def _imports(entries: Iterable[tuple[str, str]]) -> str:
+    """In isort's order: the standard library, then NumPy and Numba."""
+    modules: dict[tuple[bool, bool, str], list[str]] = {}
+    for module, name in entries:
+        key = ((module or name).startswith(("numpy", "numba")), bool(module), module or name)
+        modules.setdefault(key, []).append(name)
+    groups: list[list[str]] = [[], []]
+    for (third_party, is_from, module), names in sorted(modules.items()):
+        names.sort(key=lambda name: (not name.isupper(), name[0].islower(), name.lower()))
+        line = f"from {module} import {', '.join(names)}" if is_from else f"import {module}"
+        groups[third_party].append(line)
+    return "\n\n".join(map("\n".join, groups))
