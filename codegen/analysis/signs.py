@@ -1,11 +1,12 @@
-"""The sign of an expression in the interior of a domain."""
+"""The sign of an expression, and of its factors, in the interior of a domain."""
 
 from functools import lru_cache
 
 import sympy as sp
 
 from ..model.domain import Domain
-from ..model.fields import symbols_in
+from ..model.fields import size, symbols_in
+from .polynomials import Budget
 
 Ends = tuple[sp.Expr, sp.Expr]
 
@@ -31,7 +32,7 @@ def _sign(expr: sp.Expr, intervals: frozenset[tuple[sp.Symbol, Ends]], strict: b
         return 1
     inside = expr.xreplace({x: _inside(x, domain.get(x)) for x in symbols_in(expr)})
     sign = _known_sign(inside, strict)
-    if sign is None and domain and expr.is_Add and sp.count_ops(expr) < 30:
+    if sign is None and domain and expr.is_Add and size(expr) < 40 and _is_low_degree(expr):
         sign = _known_sign(sp.factor_terms(sp.together(inside).expand(multinomial=False)), strict)
     return sign
 
@@ -56,3 +57,88 @@ def _inside(x: sp.Symbol, ends: Ends | None) -> sp.Expr:
     if low == -sp.oo:
         return high - gap
     return (low + high * gap) / (1 + gap)
+
+
+def signed_factors(expr: sp.Expr, domain: Domain, budget: Budget) -> list[tuple[sp.Expr, sp.Expr]]:
+    """Pairs (b, k) with log expr = Σ k log b: every b but perhaps the last is non-negative.
+
+    >>> x, y, z = sp.symbols("x y z")
+    >>> signed_factors(4 * x**3 * y * z, {x: (sp.S(0), sp.oo)}, Budget(1000))
+    [(2, 2), (x, 3), (y*z, 1)]
+    """
+    budget.spend(10 * size(expr))
+    found: list[tuple[sp.Expr, sp.Expr]] = []
+    rest = []
+    for factor in sp.Mul.make_args(factored(expr)):
+        base, k = factor.as_base_exp()
+        if factor.is_Rational and factor != 0:
+            found += [(sp.S(p), sp.S(e)) for p, e in sorted(_primes(abs(factor)).items())]
+            rest.append(sp.sign(factor))
+        elif sign_in(base, domain, strict=False) == 1 or (k.is_Rational and not k.is_Integer):
+            inner = [(base, sp.S.One)] if k == 1 else signed_factors(base, domain, budget)
+            found += [(b, e * k) for b, e in inner]
+        elif k.is_Integer and sign_in(base, domain, strict=False) == -1:
+            found.append((-base, k))
+            rest.append((-1) ** k)
+        else:
+            rest.append(factor)
+    remainder = sp.Mul(*rest)
+    return found if remainder == 1 else [*found, (remainder, sp.S.One)]
+
+
+def _primes(value: sp.Rational) -> dict[int, int]:
+    """Small prime factors and their exponents; what is left over counts as one factor."""
+    found = {}
+    for whole, sign in ((value.p, 1), (value.q, -1)):
+        for prime in sp.primerange(100):
+            if count := sp.multiplicity(prime, whole):
+                found[prime], whole = sign * count, whole // prime**count
+        if whole > 1:
+            found[whole] = sign
+    return found
+
+
+_SQUARES = {
+    sp.sin: lambda u: 1 - sp.cos(u) ** 2,
+    sp.cos: lambda u: 1 - sp.sin(u) ** 2,
+    sp.tan: lambda u: sp.cos(u) ** -2 - 1,
+    sp.sinh: lambda u: sp.cosh(u) ** 2 - 1,
+    sp.cosh: lambda u: sp.sinh(u) ** 2 + 1,
+    sp.tanh: lambda u: 1 - sp.cosh(u) ** -2,
+}
+
+
+@lru_cache(maxsize=1 << 12)
+def factored(expr: sp.Expr) -> sp.Expr:
+    """expr as a product, where it is small enough for factoring to be quick."""
+    if expr.is_Mul:
+        return sp.Mul(*map(factored, expr.args))
+    if expr.is_Pow and expr.exp.is_Integer:
+        return factored(expr.base) ** expr.exp
+    if not expr.is_Add or size(expr) > 60:
+        return expr
+    for f in sp.ordered(expr.atoms(*_SQUARES)):
+        if not (other := expr.xreplace({f**2: _SQUARES[f.func](f.args[0])})).is_Add:
+            return other
+    kernels: dict[sp.Expr, sp.Symbol] = {}
+    plain, degree = _as_rational_function(expr, kernels)
+    if degree > 8 or len(kernels) > 6:
+        return expr
+    return sp.factor(plain).xreplace({name: kernel for kernel, name in kernels.items()})
+
+
+def _as_rational_function(expr: sp.Expr, kernels: dict[sp.Expr, sp.Symbol]) -> tuple[sp.Expr, int]:
+    """expr with a symbol for each part that is not rational, and a bound on its degree."""
+    if expr.is_Rational:
+        return expr, 0 if max(abs(expr.p), expr.q) < 10**40 else 100
+    if expr.is_Add or expr.is_Mul:
+        parts, degrees = zip(*(_as_rational_function(a, kernels) for a in expr.args), strict=True)
+        return expr.func(*parts), max(degrees) if expr.is_Add else sum(degrees)
+    if expr.is_Pow and expr.exp.is_Integer:
+        base, degree = _as_rational_function(expr.base, kernels)
+        return base**expr.exp, degree * abs(int(expr.exp))
+    return kernels.setdefault(expr, sp.Symbol(f"k{len(kernels)}")), 1
+
+
+def _is_low_degree(expr: sp.Expr) -> bool:
+    return _as_rational_function(expr, {})[1] <= 8

@@ -1,0 +1,206 @@
+"""What a report says, and its versioned form as plain data."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import sympy as sp
+
+from ..model.fields import Field, size, symbols_in
+from ..model.sde import SDE
+from .calculus import bracket_field, rk4_error_field, tidy
+from .commutativity import interacting_pairs, proved_to_commute
+from .hypotheses import Hypothesis
+from .verdict import Verdict
+
+FORMAT = 1
+
+_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+_MOST_BRACKETS = 6
+_LONGEST = 3000  # nodes in an expression that is written out
+_ORDER_HYPOTHESES = ("lipschitz", "lipschitz_correction", "smooth", "no_boundary")
+
+
+@dataclass(frozen=True)
+class FieldEntry:
+    index: int
+    components: Field
+    method: str
+    detail: str
+    closed_form: Field | None
+    rk4_error: Field | None
+
+
+@dataclass(frozen=True)
+class Report:
+    sde: SDE
+    params: Mapping[sp.Symbol, sp.Expr]
+    mixed: bool
+    fields: tuple[FieldEntry, ...]
+    brackets: Mapping[tuple[int, int], Field]
+    commutativity: Verdict
+    exactness: Verdict
+    strong_order: float
+    hypotheses: Mapping[str, Hypothesis]
+    jumps: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def is_guaranteed(self) -> bool:
+        """Whether every hypothesis of the theorem on the strong order is proved."""
+        return all(self.hypotheses[name].status == "holds" for name in _ORDER_HYPOTHESES)
+
+    @property
+    def theorem(self) -> str:
+        if self.strong_order == math.inf:
+            return "All the fields commute, so with exact flows NV is exact at any step size."
+        if self.strong_order == 1:
+            return "The Brownian fields commute, so NV has strong order 1 and needs no η."
+        if self.commutativity.holds is False:
+            return "The Brownian fields do not commute, so NV has strong order ½."
+        return "Commutativity is undecided, so NV keeps η and has strong order at least ½."
+
+    @property
+    def guarantee(self) -> str:
+        if self.is_guaranteed:
+            return "The paper's hypotheses hold, so the strong order is guaranteed."
+        if self.hypotheses["lipschitz"].status == "fails":
+            cause = "The fields are not Lipschitz"
+        elif any(self.hypotheses[name].status == "fails" for name in _ORDER_HYPOTHESES):
+            cause = "A hypothesis of the paper fails"
+        else:
+            cause = "The paper's hypotheses could not all be proved"
+        return f"{cause}, so the orders are expected and not guaranteed."
+
+    @property
+    def advice(self) -> list[str]:
+        if self.jumps:
+            return [
+                f"The diffusion is not continuous: {self.jumps[0]}. It has no Stratonovich form, "
+                "so NV does not apply. Smooth the jump, for example with tanh."
+            ]
+        advice = []
+        numeric = [entry for entry in self.fields if entry.closed_form is None]
+        if numeric:
+            is_proved = self.is_guaranteed and (
+                self.hypotheses["rk4_stability"].status == "holds"
+                or all(entry.index == 0 for entry in numeric)
+            )
+            verb = "add" if is_proved else "are expected to add"
+            advice.append(f"The Runge–Kutta flows {verb} a strong error of order 2.")
+        if any(entry.index for entry in numeric):
+            advice.append('flows="rk4h" removes the leading term h_V θ⁵ of the error of RK4.')
+        if self.strong_order == math.inf and self.is_guaranteed and not numeric:
+            advice.append("One step between the times that you need is enough.")
+        elif self.strong_order == 0.5:
+            advice.append(
+                "Use NV for expectations, where its weak order is 2. "
+                "For single paths, halving the error takes four times the steps."
+            )
+        elif self.strong_order == 1:
+            advice.append("For single paths, halving the error takes twice the steps.")
+        if not self.is_guaranteed:
+            advice.append("Check a result by doubling the number of steps.")
+        return advice
+
+
+def field_label(j: int, mixed: bool = True) -> str:
+    """σʲ for a field of an independent driver, gʲ for a column as given."""
+    return ("σ" if mixed or j == 0 else "g") + str(j).translate(_SUPERSCRIPTS)
+
+
+def field_entry(j: int, field: Field, method: str, detail: str, flow: Field | None) -> FieldEntry:
+    # The work of four derivatives grows as the fourth power of the coupling.
+    work = sum(size(e) * len(symbols_in(e) & field.keys()) ** 2 for e in field.values())
+    wanted = flow is None and j > 0 and work <= 400
+    return FieldEntry(j, field, method, detail, flow, rk4_error_field(field) if wanted else None)
+
+
+def shown_brackets(sde: SDE, noise: Sequence[Field]) -> dict[tuple[int, int], Field]:
+    """The first few brackets of Brownian fields that are not proved to vanish."""
+    if proved_to_commute(noise, sde):
+        return {}
+    pairs = islice(interacting_pairs(noise), 10 * _MOST_BRACKETS)
+    if len(noise) > 2:
+        pairs = islice((p for p in pairs if not _cancels(noise[p[0]], noise[p[1]])), _MOST_BRACKETS)
+    return {(j + 1, m + 1): _tidy_bracket(noise[j], noise[m]) for j, m in pairs}
+
+
+def _tidy_bracket(u: Field, v: Field) -> Field:
+    return {x: e for x, value in bracket_field(u, v).items() if (e := tidy(value)) != 0}
+
+
+def _cancels(u: Field, v: Field) -> bool:
+    return not _tidy_bracket(u, v)
+
+
+def as_dict(report: Report) -> dict[str, Any]:
+    sde = report.sde
+    return {
+        "format": FORMAT,
+        "model": {
+            "name": sde.name,
+            "state": [x.name for x in sde.state],
+            "drivers": list(sde.drivers),
+            "parameters": [p.name for p in sde.parameters],
+            "time": None if sde.time is None else sde.time.name,
+            "calculus": sde.calculus,
+        },
+        "params": _numbers(report.params),
+        "mixed": report.mixed,
+        "fields": [
+            {
+                "index": entry.index,
+                "components": _texts(entry.components),
+                "flow": {
+                    "method": entry.method,
+                    "detail": entry.detail,
+                    "closed_form": _texts(entry.closed_form),
+                },
+                "rk4_error": _texts(entry.rk4_error),
+            }
+            for entry in report.fields
+        ],
+        "brackets": [
+            {"pair": list(pair), "components": _texts(b)} for pair, b in report.brackets.items()
+        ],
+        "commutativity": _verdict(report.commutativity, sde),
+        "exactness": _verdict(report.exactness, sde),
+        "strong_order": "exact" if report.strong_order == math.inf else report.strong_order,
+        "guaranteed": report.is_guaranteed,
+        "theorem": f"{report.theorem} {report.guarantee}",
+        "hypotheses": {
+            name: {"statement": h.statement, "status": h.status, "detail": h.detail}
+            for name, h in report.hypotheses.items()
+        },
+        "jumps": list(report.jumps),
+        "advice": report.advice,
+        "notes": list(report.notes),
+    }
+
+
+def _verdict(verdict: Verdict, sde: SDE) -> dict[str, Any]:
+    found = verdict.witness
+    return {
+        "holds": verdict.holds,
+        "reason": verdict.reason,
+        "witness": found
+        and {
+            "pair": list(found.pair),
+            "point": _texts(found.point),
+            "bracket": _texts(dict(zip(sde.state, found.bracket, strict=True))),
+        },
+        "conditions": [_texts(condition) for condition in verdict.conditions],
+    }
+
+
+def _texts(field: Field | None) -> dict[str, str | None] | None:
+    if field is None:
+        return None
+    return {x.name: str(e) if size(e) <= _LONGEST else None for x, e in field.items()}
+
+
+def _numbers(values: Mapping[sp.Symbol, sp.Expr]) -> dict[str, float]:
+    return {x.name: float(value) for x, value in values.items()}
