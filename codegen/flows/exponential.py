@@ -6,7 +6,8 @@ from functools import lru_cache
 import sympy as sp
 
 from .solution import NoClosedForm
-from .special import CoshRoot, ExpDivided, ExpmEntry, PairCross, PairDiagonal, SinhcRoot
+from .special import CoshRoot, ExpDivided, ExpmEntry, SinhcRoot
+from .special_flows import PairCross, PairDiagonal
 
 Rows = tuple[tuple[sp.Expr, ...], ...]
 # (k, f) stands for θ^k·f. The power is kept apart so that sums can be nested in θ.

@@ -6,11 +6,10 @@ Each function gives the flow for a time `tau`.
 import sympy as sp
 
 from .solution import Limit, NoClosedForm, Solution
-from .special import (
+from .special import Exprel, Logrel
+from .special_flows import (
     UNDERFLOW,
-    Exprel,
     LogisticIntegral,
-    Logrel,
     PairCross,
     PairDiagonal,
     PowerFlow,

@@ -34,7 +34,7 @@ def solve_flow(
 
     >>> v, xi = sp.symbols("v xi")
     >>> solve_flow({v: xi * sp.sqrt(v)}, {v: (0, sp.oo)}).values
-    {v: (θ*xi/2 + sqrt(v))**2}
+    {v: (sqrt(v) + xi*θ/2)**2}
     """
     components = tuple((x, sp.sympify(e, strict=True)) for x, e in field.items())
     intervals = tuple(

@@ -15,11 +15,6 @@ import numpy as np
 import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
 
-# The smallest normal double. SymPy would decide `x > 0` at once for a symbol declared positive.
-_TINY = sp.Rational(1, 2**1022)
-# exp(-UNDERFLOW) is still a normal double.
-UNDERFLOW = 700
-
 
 class Special(sp.Function):
     """A real function of real arguments with a stable formula in elementary functions.
@@ -35,13 +30,24 @@ class Special(sp.Function):
         """The value at mpmath numbers, in the working precision."""
         raise NotImplementedError
 
-    def lowered(self) -> sp.Expr:
-        """A formula that is stable in double precision. It may hold other Specials."""
+    def formula(self) -> sp.Expr:
+        """What `lowered` gives, when each argument is 0 or a plain real symbol."""
         raise NotImplementedError
+
+    def lowered(self) -> sp.Expr:
+        """A formula that is stable in double precision. It may hold other Specials.
+
+        The arguments go in unevaluated. SymPy would otherwise reorder the arithmetic, and settle
+        conditions for a symbol that is declared positive but is zero at run time.
+        """
+        distinct = dict.fromkeys(arg for arg in self.args if arg != 0)
+        slots = {arg: sp.Symbol(f"z{k}", real=True) for k, arg in enumerate(distinct)}
+        formula = _formula(self.func, tuple(slots.get(arg, arg) for arg in self.args))
+        return fill(formula, {slot: arg for arg, slot in slots.items()})
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         slots = [sp.Dummy(real=True) for _ in self.args]
-        slope = self.func(*slots).lowered().diff(slots[argindex - 1])
+        slope = self.func(*slots).formula().diff(slots[argindex - 1])
         return slope.subs(dict(zip(slots, self.args, strict=True)), simultaneous=True)
 
     def _eval_evalf(self, prec: int) -> sp.Expr | None:
@@ -65,6 +71,23 @@ class Special(sp.Function):
             return np.asarray(each(*(np.asarray(a, float) for a in args)), float)[()]
 
 
+@lru_cache(maxsize=256)
+def _formula(function: type[Special], slots: tuple[sp.Expr, ...]) -> sp.Expr:
+    return function(*slots, evaluate=False).formula()
+
+
+def fill(expr: sp.Basic, done: dict[sp.Basic, sp.Basic]) -> sp.Basic:
+    """Substitutes without evaluating. `done` holds the replacements and collects the results."""
+    if expr not in done and expr.args:
+        args = [fill(arg, done) for arg in expr.args]
+        if isinstance(expr, sp.Piecewise | sp.Tuple):
+            # Their constructors rewrite a condition that holds a Piecewise, evaluating or not.
+            done[expr] = sp.Basic.__new__(type(expr), *args)
+        else:
+            done[expr] = expr.func(*args, evaluate=isinstance(expr, Special))
+    return done.get(expr, expr)
+
+
 def _series(z: sp.Expr, coefficients: Sequence[sp.Expr]) -> sp.Expr:
     total = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
@@ -72,8 +95,9 @@ def _series(z: sp.Expr, coefficients: Sequence[sp.Expr]) -> sp.Expr:
     return total
 
 
-def _size(z: sp.Expr) -> sp.Expr:
-    return sp.Abs(z, evaluate=z.is_number)
+def size(z: sp.Expr) -> sp.Expr:
+    """|z|, left as it is."""
+    return sp.Abs(z, evaluate=False)
 
 
 class Exprel(Special):
@@ -94,10 +118,10 @@ class Exprel(Special):
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return ExpDivided(0, self.args[0], self.args[0])
 
-    def lowered(self) -> sp.Expr:
+    def formula(self) -> sp.Expr:
         (z,) = self.args
         near = _series(z, [sp.Rational(1, factorial(n + 1)) for n in range(7)])
-        return sp.Piecewise((near, _size(z) < sp.Rational(1, 64)), (expm1(z) / z, True))
+        return sp.Piecewise((near, size(z) < sp.Rational(1, 64)), (expm1(z) / z, True))
 
 
 class ExpDivided(Special):
@@ -133,7 +157,7 @@ class ExpDivided(Special):
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return ExpDivided(*self.args, self.args[argindex - 1])
 
-    def lowered(self) -> sp.Expr:
+    def formula(self) -> sp.Expr:
         nodes = self.args
         distinct = sorted(dict.fromkeys(nodes), key=nodes.count, reverse=True)
         if len(nodes) == 2:
@@ -162,7 +186,7 @@ class ExpDivided(Special):
             n = len(terms)
             terms.append(sp.Rational(comb(n + repeats - 1, n), factorial(n + order)))
         near = sp.exp(a) * _series(b - a, terms)
-        return sp.Piecewise((near, _size(b - a) < radius), (self._recurrence(a, b), True))
+        return sp.Piecewise((near, size(b - a) < radius), (self._recurrence(a, b), True))
 
     def _at_three_values(self) -> sp.Expr:
         a, b, c = self.args
@@ -172,7 +196,7 @@ class ExpDivided(Special):
         ]
         # The recurrence cancels least across the widest pair.
         pairs = list(combinations(self.args, 2))
-        ab, ac, bc = (_size(p - q) for p, q in pairs)
+        ab, ac, bc = (size(p - q) for p, q in pairs)
         return sp.Piecewise(
             (sp.exp(a) * _series(b - a, rows), (ab < 1) & (ac < 1)),
             (self._recurrence(a, b), (ab >= ac) & (ab >= bc)),
@@ -195,11 +219,16 @@ class Logrel(Special):
         (z,) = args
         return mp.log1p(max(z, -2 - z)) / z if z else mp.mpf(1)
 
-    def lowered(self) -> sp.Expr:
-        (z,) = self.args
-        near = _series(z, [sp.Rational((-1) ** n, n + 1) for n in range(7)])
-        mirrored = sp.Piecewise((z, z > -1), (-2 - z, True))
-        return sp.Piecewise((near, _size(z) < sp.Rational(1, 256)), (log1p(mirrored) / z, True))
+    def formula(self) -> sp.Expr:
+        return log_ratio(self.args[0], sp.S.One)
+
+
+def log_ratio(rate: sp.Expr, amount: sp.Expr) -> sp.Expr:
+    """The lowered form of amount·Logrel(rate·amount), which divides by the rate alone."""
+    z = rate * amount
+    near = amount * _series(z, [sp.Rational((-1) ** n, n + 1) for n in range(7)])
+    mirrored = sp.Piecewise((z, z > -1), (-2 - z, True))
+    return sp.Piecewise((near, size(z) < sp.Rational(1, 256)), (log1p(mirrored) / rate, True))
 
 
 class CoshRoot(Special):
@@ -219,12 +248,12 @@ class CoshRoot(Special):
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return SinhcRoot(self.args[0]) / 2
 
-    def lowered(self) -> sp.Expr:
+    def formula(self) -> sp.Expr:
         (z,) = self.args
         near = _series(z, [sp.Rational(1, factorial(2 * n)) for n in range(4)])
-        root = sp.sqrt(_size(z))
+        root = sp.sqrt(size(z))
         return sp.Piecewise(
-            (near, _size(z) < sp.Rational(1, 1024)),
+            (near, size(z) < sp.Rational(1, 1024)),
             ((sp.exp(root) + sp.exp(-root)) / 2, z > 0),
             (sp.cos(root), True),
         )
@@ -244,134 +273,15 @@ class SinhcRoot(Special):
         (z,) = args
         return mp.sinh(mp.sqrt(z)) / mp.sqrt(z) if z > 0 else mp.sinc(mp.sqrt(-z))
 
-    def lowered(self) -> sp.Expr:
+    def formula(self) -> sp.Expr:
         (z,) = self.args
         near = _series(z, [sp.Rational(1, factorial(2 * n + 1)) for n in range(7)])
-        root = sp.sqrt(_size(z))
+        root = sp.sqrt(size(z))
         return sp.Piecewise(
-            (near, _size(z) < sp.Rational(1, 4)),
+            (near, size(z) < sp.Rational(1, 4)),
             ((sp.exp(root) - sp.exp(-root)) / (2 * root), z > 0),
             (sp.sin(root) / root, True),
         )
-
-
-class _PairEntry(Special):
-    """An entry in the first row of exp([[p, 1], [w, s]]), as a function of (p, s, w)."""
-
-    nargs = 3
-    column: int
-
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        p, s, w = self.args
-        entry = ExpmEntry(0, self.column, sp.Tuple(p, 1, w, s))
-        return entry.along([int(k == (0, 3, 2)[argindex - 1]) for k in range(4)])
-
-    def lowered(self) -> sp.Expr:
-        p, s, w = self.args
-        d = (p - s) / 2
-        z = d**2 + w
-        # Well apart, the eigenvalues are p + (√z − d) and p − (√z + d). One bracket cancels,
-        # and their product w gives it instead. No exponential is larger than the result.
-        plus, minus = sp.sqrt(z) + d, sp.sqrt(z) - d
-        high = sp.exp(sp.Piecewise((p + w / plus, d > 0), (s + w / minus, True)))
-        low = sp.exp(sp.Piecewise((s - w / plus, d > 0), (p - w / minus, True)))
-        apart, close = (high - low) / (2 * sp.sqrt(z)), SinhcRoot(z)
-        if self.column == 0:
-            apart = low + sp.Piecewise((plus, d > 0), (w / minus, True)) * apart
-            close = CoshRoot(z) + d * close
-        return sp.Piecewise((sp.exp((p + s) / 2) * close, z < 1), (apart, True))
-
-
-class PairCross(_PairEntry):
-    """Entry (0, 1) of exp([[p, 1], [w, s]]), for real, repeated or complex eigenvalues."""
-
-    column = 1
-
-    @staticmethod
-    def exact(*args: Any) -> Any:
-        p, s, w = args
-        return mp.exp((p + s) / 2) * SinhcRoot.exact((p - s) ** 2 / 4 + w)
-
-
-class PairDiagonal(_PairEntry):
-    """Entry (0, 0) of exp([[p, 1], [w, s]]), for real, repeated or complex eigenvalues."""
-
-    column = 0
-
-    @staticmethod
-    def exact(*args: Any) -> Any:
-        p, s, w = args
-        d = (p - s) / 2
-        z = d * d + w
-        if d < 0 < z:
-            gap = w / (mp.sqrt(z) - d)
-            return mp.exp(p - gap) + gap * PairCross.exact(p, s, w)
-        return mp.exp((p + s) / 2) * (CoshRoot.exact(z) + d * SinhcRoot.exact(z))
-
-
-def power_parts(x: sp.Expr, c: sp.Expr, a: sp.Expr, b: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
-    """(start, push, scale) such that PowerFlow(x, c, a, b)^c = |start + c·push|·exp(scale).
-
-    The scale takes up all exponential growth, so start and push cannot overflow.
-    """
-    if a == 0:
-        return x**c, b, sp.S.Zero
-    scale = sp.Max(c * a, 0, evaluate=False)
-    decay = sp.exp(sp.Max(c * a - scale, -UNDERFLOW, evaluate=False))
-    return x**c * decay, b * Exprel(c * a - 2 * scale), scale
-
-
-class PowerFlow(Special):
-    """Where x ≥ 0 is after unit time along a·x + b·x^(1 − c), as a function of (x, c, a, b).
-
-    That is |x^c·exp(ca) + cb·Exprel(ca)|^(1/c), and x·exp(a + b) at c = 0.
-    """
-
-    nargs = 4
-
-    @staticmethod
-    def exact(*args: Any) -> Any:
-        x, c, a, b = args
-        if x == 0:
-            return abs(c * b * Exprel.exact(c * a)) ** (1 / c) if c > 0 else x
-        push = b * Exprel.exact(-c * a) / x**c
-        return x * mp.exp(a + push * Logrel.exact(c * push))
-
-    def lowered(self) -> sp.Expr:
-        x, c, a, b = self.args
-        start, push, scale = power_parts(x, c, a, b)
-        ratio = push / start
-        near = _size(c * push) < start / 2
-        exponent = sp.Piecewise(
-            (a + ratio * Logrel(c * ratio), near),
-            ((sp.log(_size(start + c * push)) + scale) / c, True),
-        )
-        value = sp.Piecewise((x, near), (1, True)) * sp.exp(exponent)
-        return value if a == 0 else sp.Piecewise((0, (x < _TINY) & (c <= 0)), (value, True))
-
-
-class LogisticIntegral(Special):
-    """The integral over unit time of the solution of y' = ky + my², as a function of (y, k, m)."""
-
-    nargs = 3
-
-    @classmethod
-    def eval(cls, y: sp.Expr, k: sp.Expr, m: sp.Expr) -> sp.Expr | None:
-        return y * Logrel(-m * y) if k == 0 else None
-
-    @staticmethod
-    def exact(*args: Any) -> Any:
-        y, k, m = args
-        free = y * Exprel.exact(k)
-        return free * Logrel.exact(-m * free)
-
-    def lowered(self) -> sp.Expr:
-        y, k, m = self.args
-        # After growing by exp(500), y sits at −k/m: the rest of the integral is linear in k.
-        stiff = k > 500
-        free = y * sp.Piecewise((sp.exp(500) / k, stiff), (Exprel(k), True))
-        rest = sp.Piecewise(((500 - k) / m, stiff & (_size(y) > _TINY)), (0, True))
-        return free * Logrel(-m * free) + rest
 
 
 @lru_cache(maxsize=64)

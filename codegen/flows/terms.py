@@ -18,7 +18,7 @@ Keys = set[sp.Symbol]
 ONE: Monomial = ()
 FUNCTIONS = (sp.sin, sp.cos, sp.sinh, sp.cosh, sp.log)
 _LARGEST_PRODUCT = 128
-_BY_BASE = cmp_to_key(lambda a, b: a[0].compare(b[0]))
+_ORDER = cmp_to_key(sp.Basic.compare)
 
 
 def power(base: sp.Expr, exponent: sp.Expr = sp.S.One) -> Monomial:
@@ -60,7 +60,7 @@ def _product(left: Monomial, right: Monomial, coefficient: sp.Expr, keys: Keys) 
             reopened.append(base**exponent)
         elif exponent != 0:
             kept.append((base, exponent))
-    product = {tuple(sorted(kept, key=_BY_BASE)): coefficient}
+    product = {tuple(sorted(kept, key=lambda factor: _ORDER(factor[0]))): coefficient}
     for factor in reopened:
         product = multiply(product, split(factor, keys), keys)
     return product
