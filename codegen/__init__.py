@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from . import models, testing
     from .analysis.analyze import analyze
     from .analysis.calculus import lie_bracket, rk4_error
     from .emit.compiler import compile, generate
@@ -23,8 +24,10 @@ __all__ = [
     "dt",
     "generate",
     "lie_bracket",
+    "models",
     "rk4_error",
     "table",
+    "testing",
     "wiener",
 ]
 
@@ -40,6 +43,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("models", "testing"):
+        return import_module(f".{name}", __name__)
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f".{home}", __name__), name)

@@ -1,0 +1,51 @@
+"""The `nvsde` command."""
+
+import argparse
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from .commands import cache, check, generate
+from .commands.outcome import BadInput, Status
+from .commands.terminal import show, stdout_diverted
+from .model.errors import ModelError
+
+COMMANDS = {"check": check, "generate": generate, "cache": cache}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        with stdout_diverted():
+            outcome = COMMANDS[arguments.command].run(arguments)
+    except (BadInput, ModelError) as error:
+        show(f"nvsde {arguments.command}: {error}", sys.stderr)
+        return Status.BAD_INPUT
+    except KeyboardInterrupt:
+        return Status.INTERRUPTED
+    except Exception:  # Python's own status, 1, would read as a verdict
+        show(f"{traceback.format_exc()}nvsde stopped on an unexpected error.", sys.stderr)
+        return Status.FAULT
+    try:
+        show(outcome.output, sys.stdout)
+    except OSError as error:
+        show(f"nvsde {arguments.command}: cannot write the output: {error.strerror}.", sys.stderr)
+        return Status.FAULT
+    show(outcome.remark, sys.stderr)
+    return outcome.status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="nvsde",
+        description="A compiler for stochastic differential equations.",
+        epilog="Exit status: 0 holds, 1 fails, 2 bad input, 3 undecided, 4 unexpected error.",
+    )
+    parser.add_argument("--version", action="version", version=f"nvsde {version('nvsde')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, command in COMMANDS.items():
+        command.configure(
+            commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+        )
+    return parser

@@ -1,0 +1,29 @@
+"""Print a model's analysis, and optionally require that its fields commute."""
+
+import argparse
+
+from ..analysis.analyze import analyze
+from .model_file import add_model_argument, load_model
+from .outcome import Outcome, Status
+
+_STATUS = {True: Status.HOLDS, False: Status.FAILS, None: Status.UNDECIDED}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_model_argument(parser)
+    parser.add_argument(
+        "--require",
+        choices=("commutative", "exact"),
+        help="exit with 1 if the Brownian fields (commutative) or all the fields (exact) do not "
+        "commute, and with 3 if that is undecided",
+    )
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    analysis = analyze(load_model(arguments.model))
+    report = analysis.to_json() if arguments.json else str(analysis)
+    if arguments.require is None:
+        return Outcome(report)
+    verdict = analysis.exactness if arguments.require == "exact" else analysis.commutativity
+    return Outcome(report, _STATUS[verdict.holds], f"--require {arguments.require}: {verdict}")
