@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from .control import Rows, Variable, repeat, repeat_while, rows_of
+from .control import Rows, Variable, constant_table, repeat, repeat_while, rows_of
 from .elementary import at_least, finite, sqrt
 from .lanes import FLOAT, WORD, Lanes, Real, fma, lift, select
 
@@ -14,9 +14,22 @@ def _triangle(i: Lanes) -> Lanes:
     return (i * (i + 1)) >> 1
 
 
+def _filled(entries: Sequence[Real]) -> Rows:
+    """As `rows_of`, by one loop: a large matrix is mostly numbers and a few repeated symbols."""
+    symbols = list({id(x): x for x in entries if isinstance(x, Lanes)}.values())
+    place = {id(x): k for k, x in enumerate(symbols, 1)}
+    places = constant_table([place.get(id(x), 0) for x in entries], WORD)
+    numbers = constant_table([0.0 if isinstance(x, Lanes) else x for x in entries], FLOAT)
+    values = rows_of([0.0, *symbols])
+    rows = Rows(len(entries), values.width)
+    with repeat(len(entries)) as k:
+        rows[k] = values[places[k]] + numbers[k]
+    return rows
+
+
 def cholesky(entries: Sequence[Real]) -> Rows:
     """The lower factor of a semidefinite matrix. Both are packed by rows, up to the diagonal."""
-    factor = rows_of(entries)
+    factor = _filled(entries)
     with repeat(math.isqrt(2 * len(entries))) as i, repeat(i + 1) as j:
         row, other = _triangle(i), _triangle(j)
         rest = Variable(factor[row + j])
@@ -73,7 +86,9 @@ def matrix_exp(entries: Sequence[Real]) -> Rows:
     scale = Variable(1.0, width, FLOAT)
     with repeat_while(lambda: norm * scale.get() > 0.5):
         scale.set(select(norm * scale.get() > 0.5, scale.get() * 0.5, scale.get()))
-    # `excess` is exp - I, which keeps small entries accurate through the squarings.
+    # exp = diag(unit) + excess. A 1 in `unit` keeps a diagonal entry near 1 accurate through the
+    # squarings; it turns to 0 once the entry has decayed, which keeps that accurate too.
+    unit = rows_of([1.0] * n, width)
     degree = Variable(15.0, 1, FLOAT)
     with repeat(15):
         multiply(matrix)
@@ -81,10 +96,15 @@ def matrix_exp(entries: Sequence[Real]) -> Rows:
             excess[k] = (matrix[k] + product[k]) * (scale.get() / degree.get())
         degree.set(degree.get() - 1.0)
     with repeat_while(lambda: scale.get() < 1.0):
+        with repeat(n) as i:
+            moved = select(excess[i * (n + 1)] < -0.5, unit[i], 0.0)
+            excess[i * (n + 1)], unit[i] = excess[i * (n + 1)] + moved, unit[i] - moved
         multiply(excess)
-        with repeat(n * n) as k:
-            excess[k] = select(scale.get() < 1.0, fma(excess[k], 2.0, product[k]), excess[k])
+        with repeat(n) as i, repeat(n) as j:
+            k = i * n + j
+            squared = fma(excess[k], unit[i] + unit[j], product[k])
+            excess[k] = select(scale.get() < 1.0, squared, excess[k])
         scale.set(select(scale.get() < 1.0, scale.get() * 2.0, 1.0))
     with repeat(n) as i:
-        excess[i * (n + 1)] = excess[i * (n + 1)] + 1.0
+        excess[i * (n + 1)] = excess[i * (n + 1)] + unit[i]
     return excess
