@@ -204,7 +204,9 @@ class Analysis:
         for j, moving in (*drift, *enumerate(self._shown, start=1)):
             flow = Flow(moving, self.sde, j == 0)
             values = flow._solution.values if isinstance(flow._solution, Solution) else None
-            entries.append(field_entry(j, moving, flow.method, flow.detail, values))
+            entries.append(
+                field_entry(j, len(self._shown), moving, flow.method, flow.detail, values)
+            )
         return Report(
             sde=self.sde,
             params=self.params,

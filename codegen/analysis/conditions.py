@@ -14,7 +14,7 @@ from .commutativity import WORK, find_noise_obstacle, readings
 from .polynomials import Budget, OutOfBudget, Polynomial
 from .proof import find_gap
 from .sampling import coordinates, region
-from .signs import factored
+from .signs import factors
 
 Substitution = dict[sp.Symbol, sp.Expr]
 
@@ -55,7 +55,7 @@ def find_conditions(sde: SDE) -> list[Substitution]:
 
     A guess removes the first bracket that stands in the way; the rest are met in turn.
     """
-    budget = Budget(2 * WORK)
+    budget = Budget(WORK)
     found: list[Substitution] = []
     tried: set[frozenset[tuple[sp.Symbol, sp.Expr]]] = set()
     cost = 2000 + 20 * len(sde.diffusion.todok()) + 10 * len(sde.correlation.todok())
@@ -132,14 +132,15 @@ def _guesses(sde: SDE, expr: sp.Expr, budget: Budget) -> Iterator[tuple[sp.Symbo
     for first, second in combinations(rates, 2):
         yield from ((p, value, True) for p, value in _roots(first - second))
     # Perfectly correlated drivers are one driver.
-    for (j, k), rho in sorted(sde.correlation.todok().items()):
-        if j < k and len(sde.drivers) <= 4:
+    pairs = [rho for (j, k), rho in sorted(sde.correlation.todok().items()) if j < k]
+    if len(pairs) <= 3:
+        for rho in pairs:
             yield from ((p, value, True) for p, value in (*_roots(rho - 1), *_roots(rho + 1)))
 
 
 def _roots(expr: sp.Expr) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
     """For each factor, its roots in a parameter in which it has the lowest degree, 1 or 2."""
-    for factor in sp.Mul.make_args(factored(sp.factor_terms(expr))):
+    for factor in factors(sp.factor_terms(expr)):
         base, power = factor.as_base_exp()
         if not power.is_positive or any(e.exp.is_Number and e.exp > 8 for e in base.atoms(sp.Pow)):
             continue

@@ -22,7 +22,7 @@ Finding = tuple[Status, str]
 
 _HOLDS: Finding = ("holds", "")
 _LARGEST = 2000  # nodes in an expression that is still examined
-_MOST_PRODUCTS = 3000
+_MOST_PRODUCTS, _MOST_UNKNOWNS = 3000, 8
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def _all(findings: Iterable[Finding]) -> Finding:
             return finding
         if finding[0] == "unknown":
             worst, unknowns = (worst if unknowns else finding), unknowns + 1
-            if unknowns == 20:
+            if unknowns == _MOST_UNKNOWNS:
                 break
     return worst
 
@@ -159,7 +159,9 @@ def _corrections(judge: _Judge, noise: Mapping[str, Field], mixed: bool) -> Iter
             yield "unknown", "there are too many terms to examine"
             return
         status, detail = judge.lipschitz(e, "a term")
-        yield _HOLDS if status == "holds" else ("unknown", detail)
+        if status != "holds":
+            yield "unknown", detail
+            return
 
 
 def _stability(judge: _Judge, noise: Mapping[str, Field], mixed: bool) -> Finding:

@@ -11,9 +11,10 @@ import sympy as sp
 from ..model.domain import Domain
 from ..model.expressions import natural_key
 from ..model.fields import derivative, symbols_in
-from .signs import sign_in
+from .signs import is_short, sign_in
 
 _STAIRS = (sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.DiracDelta, sp.KroneckerDelta, sp.arg)
+_SATURATING = (sp.atan, sp.tanh, sp.erf, sp.erfc)
 _SUSPECTS = (sp.Piecewise, sp.sign, sp.Heaviside, sp.Abs, sp.atan2, sp.acot, *_STAIRS)
 
 
@@ -29,11 +30,11 @@ def find_jump(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Domain) -> s
     expr = expr.replace(_is_root_of_square, lambda p: sp.Abs(p.base.base) ** (p.base.exp * p.exp))
     nodes = [
         node
-        for node in sp.ordered(expr.atoms(*_SUSPECTS))
+        for node in sp.ordered(expr.atoms(*_SUSPECTS, *_SATURATING))
         if any(x in moving for x in symbols_in(node))
     ]
     for node in nodes:
-        if isinstance(node, _STAIRS) or _crosses_cut(node, domain):
+        if isinstance(node, _STAIRS) or _crosses_cut(node, moving, domain):
             return f"in {node}"
     for switch in dict.fromkeys(s for node in nodes for s in _switches(node, expr, domain)):
         variables = sorted((x for x in symbols_in(switch) if x in moving), key=natural_key)
@@ -57,7 +58,12 @@ def _is_root_of_square(node: sp.Basic) -> bool:
     return bool(node.is_Pow and node.base.is_Pow and node.base.exp.is_even)
 
 
-def _crosses_cut(node: sp.Expr, domain: Domain) -> bool:
+def _crosses_cut(node: sp.Expr, moving: Collection[sp.Symbol], domain: Domain) -> bool:
+    if isinstance(node, _SATURATING):  # atan(1/x) steps from -π/2 to π/2
+        divisors = [p.base for p in node.atoms(sp.Pow) if p.exp.is_negative and p.exp.is_odd]
+        divisors += [sp.cos(f.args[0]) for f in node.atoms(sp.tan)]
+        varying = (d for d in divisors if any(x in moving for x in symbols_in(d)))
+        return not all(sign_in(d, domain, strict=False) for d in varying)
     if isinstance(node, sp.atan2):
         return not sign_in(node.args[0], domain) and sign_in(node.args[1], domain) != 1
     return isinstance(node, sp.acot) and not sign_in(node.args[0], domain)
@@ -85,6 +91,8 @@ def _roots(switch: sp.Expr, x: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]] | N
             return sides[0] + sides[1] if sides[0] and sides[1] else None
     if not switch.is_polynomial(x):
         return None
+    if any(p.exp.is_Integer and p.exp > 8 for p in switch.atoms(sp.Pow)):
+        return None
     polynomial = sp.Poly(switch, x)
     # With a leading coefficient that may vanish, as in x·y > 0, there are other surfaces.
     if not 1 <= polynomial.degree() <= 2 or not polynomial.LC().is_nonzero:
@@ -111,7 +119,11 @@ def _with_switches(expr: sp.Expr, values: dict[sp.Expr, sp.Expr]) -> sp.Expr:
 def _agrees_on(expr: sp.Expr, switch: sp.Expr) -> bool:
     """Whether the two sides differ by a multiple of the switch itself."""
     above, below = (_with_switches(expr, {switch: s, -switch: -s}) for s in (sp.S.One, -sp.S.One))
-    if above.has(*_SUSPECTS) or below.has(*_SUSPECTS):
+    if (
+        above.has(*_SUSPECTS)
+        or below.has(*_SUSPECTS)
+        or not all(map(is_short, (above, below, switch)))
+    ):
         return False
     ratio = sp.cancel((above - below) / switch)
     return bool(ratio == 0 or (sp.denom(ratio).is_number and _is_entire(ratio)))

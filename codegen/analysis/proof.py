@@ -10,7 +10,7 @@ from ..model.expressions import natural_key
 from ..model.fields import derivative, size, symbols_in
 from .normal_form import NormalForm
 from .polynomials import Budget, Polynomial
-from .signs import factored, sign_in
+from .signs import factors, sign_in
 
 _KINKS = (sp.Abs, sp.sign, sp.Heaviside, sp.Max, sp.Min, sp.Piecewise)
 
@@ -150,7 +150,7 @@ class _Settler:
         return self.settle(result) if result.has(sp.Abs) and self.open is None else result
 
     def _unfold_squares(self, radicand: sp.Expr) -> sp.Expr:
-        for factor in sp.Mul.make_args(factored(radicand)):
+        for factor in factors(radicand):
             if factor.is_Pow and factor.exp.is_even and _is_plain_linear(factor.base):
                 self._side(factor.base)
         return radicand
@@ -174,7 +174,7 @@ class _Settler:
         if switch.has(*_KINKS):
             return None
         side = 1
-        for factor in sp.Mul.make_args(factored(switch)):
+        for factor in factors(switch):
             base, k = factor.args if factor.is_Pow and factor.exp.is_Integer else (factor, 1)
             flip = -1 if base.could_extract_minus_sign() else 1
             known = self.signs.get(flip * base, sign_in(flip * base, self.domain))

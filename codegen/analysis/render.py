@@ -131,12 +131,8 @@ def _sections(report: Report) -> Iterator[list[_Row]]:
             ],
         )
     ]
-    order = {0.5: "1/2", 1: "1", math.inf: "exact"}[report.strong_order]
-    rows = (
-        []
-        if report.jumps
-        else [_Row("Strong order", [[order], [report.theorem], [report.guarantee]])]
-    )
+    order = "none" if report.jumps else {0.5: "1/2", 1: "1", math.inf: "exact"}[report.strong_order]
+    rows = [_Row("Strong order", [[order], [report.theorem], [report.guarantee]])]
     for label, texts in (("What to do", report.advice), ("Notes", report.notes)):
         rows += [_Row(label, [[text] for text in texts])] if texts else []
     yield rows

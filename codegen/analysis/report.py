@@ -54,6 +54,8 @@ class Report:
 
     @property
     def theorem(self) -> str:
+        if self.jumps:
+            return "The diffusion may jump in the state, so NV does not apply."
         if self.strong_order == math.inf:
             return "All the fields commute, so with exact flows NV is exact at any step size."
         if self.strong_order == 1:
@@ -64,6 +66,8 @@ class Report:
 
     @property
     def guarantee(self) -> str:
+        if self.jumps:
+            return "No order is guaranteed."
         if self.is_guaranteed:
             return "The paper's hypotheses hold, so the strong order is guaranteed."
         if self.hypotheses["lipschitz"].status == "fails":
@@ -78,8 +82,8 @@ class Report:
     def advice(self) -> list[str]:
         if self.jumps:
             return [
-                f"The diffusion is not continuous: {self.jumps[0]}. It has no Stratonovich form, "
-                "so NV does not apply. Smooth the jump, for example with tanh."
+                f"The diffusion is not continuous: {self.jumps[0]}. The Itô–Stratonovich "
+                "correction is not defined there. Smooth the jump, for example with tanh."
             ]
         advice = []
         numeric = [entry for entry in self.fields if entry.closed_form is None]
@@ -111,10 +115,13 @@ def field_label(j: int, mixed: bool = True) -> str:
     return ("σ" if mixed or j == 0 else "g") + str(j).translate(_SUPERSCRIPTS)
 
 
-def field_entry(j: int, field: Field, method: str, detail: str, flow: Field | None) -> FieldEntry:
+def field_entry(
+    j: int, d: int, field: Field, method: str, detail: str, flow: Field | None
+) -> FieldEntry:
+    """Field j of d, with h_V if it is a numeric Brownian flow and within its share of work."""
     # The work of four derivatives grows as the fourth power of the coupling.
     work = sum(size(e) * len(symbols_in(e) & field.keys()) ** 2 for e in field.values())
-    wanted = flow is None and j > 0 and work <= 400
+    wanted = flow is None and j > 0 and work <= min(400, max(30, 1600 // d))
     return FieldEntry(j, field, method, detail, flow, rk4_error_field(field) if wanted else None)
 
 

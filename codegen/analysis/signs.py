@@ -30,11 +30,32 @@ def _sign(expr: sp.Expr, intervals: frozenset[tuple[sp.Symbol, Ends]], strict: b
             return -1 if signs.count(-1) % 2 else 1
     if expr.is_Pow and sign_in(expr.base, domain, strict=strict) == 1:
         return 1
+    if expr.is_Add and _is_long(expr):
+        signs = [sign_in(term, domain, strict=False) for term in expr.args]
+        is_firm = not strict or any(sign_in(term, domain) for term in expr.args)
+        return signs[0] if len(set(signs)) == 1 and is_firm else None
+    if any(map(_is_long, expr.atoms(sp.Add))):
+        return 1 if isinstance(expr, sp.exp | sp.cosh) else None
     inside = expr.xreplace({x: _inside(x, domain.get(x)) for x in symbols_in(expr)})
     sign = _known_sign(inside, strict)
-    if sign is None and domain and expr.is_Add and size(expr) < 40 and _is_low_degree(expr):
+    if sign is None and domain and expr.is_Add and size(expr) < 40 and is_short(expr):
         sign = _known_sign(sp.factor_terms(sp.together(inside).expand(multinomial=False)), strict)
     return sign
+
+
+def _is_long(total: sp.Expr) -> bool:
+    """SymPy finds the sign of a sum from its roots, which takes minutes at a high degree."""
+    return size(total) > 400 or _degree(total) > 24
+
+
+@lru_cache(maxsize=1 << 14)
+def _degree(expr: sp.Basic) -> int:
+    if expr.is_Pow and expr.exp.is_Integer:
+        return abs(int(expr.exp)) * _degree(expr.base)
+    if expr.is_Add or expr.is_Mul:
+        degrees = list(map(_degree, expr.args))
+        return max(degrees) if expr.is_Add else sum(degrees)
+    return 0 if expr.is_Number else 1
 
 
 def _known_sign(expr: sp.Expr, strict: bool) -> int | None:
@@ -69,7 +90,7 @@ def signed_factors(expr: sp.Expr, domain: Domain, budget: Budget) -> list[tuple[
     budget.spend(10 * size(expr))
     found: list[tuple[sp.Expr, sp.Expr]] = []
     rest = []
-    for factor in sp.Mul.make_args(factored(expr)):
+    for factor in factors(expr):
         base, k = factor.as_base_exp()
         if factor.is_Rational and factor != 0:
             found += [(sp.S(p), sp.S(e)) for p, e in sorted(_primes(abs(factor)).items())]
@@ -109,22 +130,23 @@ _SQUARES = {
 
 
 @lru_cache(maxsize=1 << 12)
-def factored(expr: sp.Expr) -> sp.Expr:
-    """expr as a product, where it is small enough for factoring to be quick."""
+def factors(expr: sp.Expr) -> tuple[sp.Expr, ...]:
+    """The factors of expr, as far as it is small enough for factoring to be quick."""
     if expr.is_Mul:
-        return sp.Mul(*map(factored, expr.args))
-    if expr.is_Pow and expr.exp.is_Integer:
-        return factored(expr.base) ** expr.exp
+        return tuple(factor for arg in expr.args for factor in factors(arg))
+    if expr.is_Pow and expr.exp.is_Integer and abs(expr.exp) <= 100:
+        return tuple(factor**expr.exp for factor in factors(expr.base))
     if not expr.is_Add or size(expr) > 60:
-        return expr
+        return (expr,)
     for f in sp.ordered(expr.atoms(*_SQUARES)):
         if not (other := expr.xreplace({f**2: _SQUARES[f.func](f.args[0])})).is_Add:
-            return other
+            return sp.Mul.make_args(other)
     kernels: dict[sp.Expr, sp.Symbol] = {}
     plain, degree = _as_rational_function(expr, kernels)
     if degree > 8 or len(kernels) > 6:
-        return expr
-    return sp.factor(plain).xreplace({name: kernel for kernel, name in kernels.items()})
+        return (expr,)
+    back = {name: kernel for kernel, name in kernels.items()}
+    return tuple(factor.xreplace(back) for factor in sp.Mul.make_args(sp.factor(plain)))
 
 
 def _as_rational_function(expr: sp.Expr, kernels: dict[sp.Expr, sp.Symbol]) -> tuple[sp.Expr, int]:
@@ -137,8 +159,11 @@ def _as_rational_function(expr: sp.Expr, kernels: dict[sp.Expr, sp.Symbol]) -> t
     if expr.is_Pow and expr.exp.is_Integer:
         base, degree = _as_rational_function(expr.base, kernels)
         return base**expr.exp, degree * abs(int(expr.exp))
-    return kernels.setdefault(expr, sp.Symbol(f"k{len(kernels)}")), 1
+    k, rest = expr.exp.as_coeff_Mul() if isinstance(expr, sp.exp) else (sp.S.One, None)
+    kernel, k = (sp.exp(rest), k) if rest is not None and k.is_Integer else (expr, sp.S.One)
+    return kernels.setdefault(kernel, sp.Symbol(f"k{len(kernels)}")) ** k, abs(int(k))
 
 
-def _is_low_degree(expr: sp.Expr) -> bool:
-    return _as_rational_function(expr, {})[1] <= 8
+def is_short(expr: sp.Expr) -> bool:
+    """Whether expr can be multiplied out quickly."""
+    return size(expr) <= 100 and _degree(expr) <= 8

@@ -116,12 +116,11 @@ def _mix(
 def _witness(sde: SDE, pair: Sequence[int], bracket: Field, at: Enclosure) -> Witness | None:
     values = {}
     for x, component in bracket.items():
-        try:
+        with suppress(Opaque):
             values[x] = at.value(component)
-        except Opaque:  # reported as it is, beside a component that is known
-            values[x] = component.subs(dict(at.point))
     if not any(value.is_Float for value in values.values()):
         return None
+    values = {**bracket, **values}  # a component with an undefined function stays a formula
     point = {x: at.point[x] for x in (*coordinates(sde), *sde.parameters)}
     column = sp.ImmutableMatrix([values.get(x, 0) for x in sde.state])
     return Witness((pair[0], pair[1]), point, column)

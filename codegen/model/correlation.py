@@ -43,7 +43,7 @@ def _from_pairs(pairs: Mapping[Any, Any], drivers: Sequence[str]) -> Entries:
             raise ModelTypeError(
                 f"correlation has the key {pair!r}. Keys are pairs of drivers: {{(dW, dZ): rho}}."
             )
-        names = [getattr(driver, "name", driver) for driver in pair]
+        names = [driver.name if isinstance(driver, sp.Symbol) else driver for driver in pair]
         for name in names:
             if name not in index:
                 raise ModelError(

@@ -9,30 +9,24 @@ from typing import Any
 import sympy as sp
 
 from .correlation import check_semidefinite, read_correlation
+from .diffusion import check_size, read_diffusion
 from .digest import digest
 from .domain import Domain, check_start, read_boundary, read_domain, read_params, read_start
 from .equations import Increment, coefficients, dt
 from .errors import ModelError, ModelTypeError
 from .expressions import (
-    Entries,
     as_list,
     check_names,
     exact,
-    is_sequence,
     listing,
     natural_key,
-    read_cells,
     read_expression,
-    read_rows,
     read_state,
     read_symbol,
     read_vector,
     rounding_slips,
 )
 from .fields import symbols_in
-
-MAX_SIZE = 500
-"""The most state variables, and the most drivers, that a model may have."""
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -118,18 +112,16 @@ class SDE:
             raise ModelTypeError(
                 f"from_equations has no keyword {unknown[0]}. It takes {listing(_KEYWORDS)}."
             )
-        _check_size(len(equations), "state variables")
+        check_size(len(equations), "state variables")
         state = read_state(list(equations))
-        rows = [
-            coefficients(x, read_expression(equations[x], f"The equation for {x.name}"))
-            for x in state
-        ]
+        sides = {x: read_expression(equations[x], f"The equation for {x.name}") for x in state}
+        rows = [coefficients(x, exact(side)) for x, side in sides.items()]
         used = {key for row in rows for key in row}
         # A driver whose coefficient is 0 has left the equations but may still be correlated.
         if isinstance(pairs := keywords.get("correlation"), Mapping):
             used |= {w for pair in pairs for w in as_list(pair) if isinstance(w, Increment)}
         column = {w: j for j, w in enumerate(sorted(used - {dt}, key=natural_key))}
-        _check_size(len(column), "drivers")
+        check_size(len(column), "drivers")
         entries = {(i, column[w]): row[w] for i, row in enumerate(rows) for w in row if w != dt}
         return _assemble(
             _checked(
@@ -137,6 +129,7 @@ class SDE:
                 [row.get(dt, 0) for row in rows],
                 sp.ImmutableMatrix.from_dok(len(state), len(column), entries),
                 drivers=[w.name for w in column],
+                typed=list(sides.values()),
                 **keywords,
             ),
             cls,
@@ -227,6 +220,7 @@ def _checked(
     name: str | None = None,
     drivers: Sequence[str] | None = None,
     parent: SDE | None = None,
+    typed: Sequence[sp.Expr] = (),
 ) -> dict[str, Any]:
     """The attributes of a model, from the user's arguments."""
     if not isinstance(calculus, str) or calculus not in ("ito", "stratonovich"):
@@ -234,15 +228,17 @@ def _checked(
     if name is not None and not isinstance(name, str):
         raise ModelTypeError(f"name must be a string, not {type(name).__name__}.")
     state = read_state(state)
-    _check_size(len(state), "state variables")
+    check_size(len(state), "state variables")
     if time is not None and read_symbol(time, "time") in state:
         raise ModelError(f"{time} is both the time and a state variable. Remove it from the state.")
     drift = read_vector(drift, state, "drift")
-    d, noise = _read_diffusion(diffusion, state)
+    d, noise = read_diffusion(diffusion, state)
     if drivers is None:
         inherits = parent is not None and len(parent.drivers) == d
         drivers = parent.drivers if parent and inherits else [f"dW{j + 1}" for j in range(d)]
-    slips = dict(parent._slips if parent else {}) | dict(rounding_slips({*drift, *noise.values()}))
+    slips = dict(parent._slips if parent else {}) | dict(
+        rounding_slips({*typed, *drift, *noise.values()})
+    )
     drift = [exact(b) for b in drift]
     noise = {at: value for at, given in noise.items() if (value := exact(given)) != 0}
     rho = read_correlation(correlation, drivers)
@@ -279,55 +275,6 @@ def _checked(
         "name": name or "model",
         "_slips": dict(sorted(slips.items())),
     }
-
-
-def _check_size(count: int, what: str) -> None:
-    if count > MAX_SIZE:
-        raise ModelError(
-            f"The model has {count} {what}, and the limit is {MAX_SIZE}. "
-            "Split it into independent parts, or reduce its dimension."
-        )
-
-
-def _read_diffusion(given: Any, state: Sequence[sp.Symbol]) -> tuple[int, Entries]:
-    """The number of drivers and the non-zero entries."""
-    n = len(state)
-    if isinstance(given, sp.MatrixBase) and given.shape != (0, 0):
-        height, d = given.shape
-        _check_size(d, "drivers")
-        entries = read_cells(given.todok().items(), "diffusion")
-    else:
-        rows = as_list(given.tolist() if hasattr(given, "tolist") else given)
-        if not rows:
-            return 0, {}
-        if not any(map(is_sequence, rows)):
-            if n > 1:
-                read_expression(rows[0], "diffusion")
-                raise ModelError(_flat_diffusion(rows, state))
-            rows = [rows]
-        _check_size(max(len(row) if hasattr(row, "__len__") else 0 for row in rows), "drivers")
-        height, (d, entries) = len(rows), read_rows(rows, "diffusion")
-        _check_size(d, "drivers")
-    if height != n:
-        raise ModelError(
-            f"diffusion is {height}×{d} but the state has {n} variables. Give a row for each of "
-            f"{listing(state)} and a column for each driver."
-            + (" It may be transposed." if d == n else "")
-        )
-    return d, entries
-
-
-def _flat_diffusion(items: Sequence[Any], state: Sequence[sp.Symbol]) -> str:
-    if len(items) != len(state):
-        return (
-            f"diffusion has {len(items)} entries and no rows. Give a matrix with a row for each "
-            f"of {listing(state)} and a column for each driver, or [] for no noise."
-        )
-    return (
-        f"diffusion is a flat list of {len(items)} entries, which could mean two things.\n"
-        f"  One driver shared by {listing(state)}:  [{listing(f'[{a}]' for a in items)}]\n"
-        f"  A driver for each:  sympy.diag({listing(items)})"
-    )
 
 
 def _parameters(

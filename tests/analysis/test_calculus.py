@@ -1,0 +1,150 @@
+import mpmath
+import pytest
+import sympy as sp
+from nvsde import SDE, ModelError, lie_bracket, rk4_error
+from nvsde.analysis.calculus import ito_drift, state_jumps, stratonovich_drift
+
+x, y, z, t, a, beta = sp.symbols("x y z t a beta")
+
+
+def test_the_bracket_has_the_papers_sign():
+    u, v = sp.Matrix([x * y, sp.sin(x)]), sp.Matrix([y**2, x + y])
+    expected = v.jacobian([x, y]) * u - u.jacobian([x, y]) * v
+    assert sp.expand(lie_bracket(u, v, [x, y]) - expected) == sp.zeros(2, 1)
+
+
+@pytest.mark.parametrize(
+    ("field", "expected"),
+    [
+        ([x], [x / 120]),
+        ([x**2], [x**6 / 24]),
+        ([sp.sqrt(x)], [5 / (3072 * x ** sp.Rational(3, 2))]),
+        ([sp.sin(x)], [-(9 * sp.sin(x) ** 4 + 10 * sp.sin(x) ** 2 - 24) * sp.sin(x) / 2880]),
+        ([y, -x], [y / 120, -x / 120]),
+        (
+            [x * y, x],
+            [-x * y * (x**2 - x * y**2 - y**4) / 120, x * (x + 2 * y**2) * (3 * x + y**2) / 240],
+        ),
+    ],
+)
+def test_rk4_error_has_its_tabulated_values(field, expected):
+    difference = rk4_error(field, [x, y][: len(field)]) - sp.Matrix(expected)
+    assert sp.simplify(difference).is_zero_matrix
+
+
+def test_rk4_error_is_the_limit_that_defines_it():
+    field, state = [y * z + sp.sin(x), sp.exp(x * z), x * y**3 - z**2], [x, y, z]
+    function = sp.lambdify(state, field, "mpmath")
+    with mpmath.workdps(70):
+        start, theta = mpmath.matrix([0.25, 0.5, -0.75]), mpmath.mpf(10) ** -8
+
+        def rk4(point, h):
+            k1 = mpmath.matrix(function(*point))
+            k2 = mpmath.matrix(function(*(point + h / 2 * k1)))
+            k3 = mpmath.matrix(function(*(point + h / 2 * k2)))
+            k4 = mpmath.matrix(function(*(point + h * k3)))
+            return point + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+        fine = start
+        for _ in range(100):  # its own error is 10⁻⁸ of one step's
+            fine = rk4(fine, theta / 100)
+        limit = [float(value) for value in (fine - rk4(start, theta)) / theta**5]
+    computed = rk4_error(field, state).subs({x: 0.25, y: 0.5, z: -0.75})
+    assert [float(value) for value in computed] == pytest.approx(limit, rel=1e-6)
+
+
+def test_hestons_stratonovich_drift_is_the_textbook_one():
+    S, v, r, kappa, theta, xi, rho = sp.symbols("S v r kappa theta xi rho")
+    heston = SDE(
+        [S, v],
+        [r * S, kappa * (theta - v)],
+        sp.diag(sp.sqrt(v) * S, xi * sp.sqrt(v)),
+        correlation=[[1, rho], [rho, 1]],
+    )
+    assert stratonovich_drift(heston) == {
+        S: S * (r - v / 2 - rho * xi / 4),
+        v: kappa * (theta - v) - xi**2 / 4,
+    }
+
+
+def test_the_correction_is_that_of_the_cholesky_mixed_fields():
+    correlation = sp.Matrix([[10, 3, -2], [3, 10, 5], [-2, 5, 10]]) / 10
+    columns = sp.Matrix([[x * y, 1, sp.sin(y)], [x**2, y, x + y]])
+    mixed = columns * correlation.cholesky()
+    correction = sum((mixed[:, j].jacobian([x, y]) * mixed[:, j] for j in range(3)), sp.zeros(2, 1))
+    for calculus, convert, sign in (
+        ("ito", stratonovich_drift, -1),
+        ("stratonovich", ito_drift, 1),
+    ):
+        drift = convert(SDE([x, y], [0, 0], columns, correlation=correlation, calculus=calculus))
+        difference = sp.Matrix([drift[x], drift[y]]) - sign * correction / 2
+        assert sp.expand(difference).is_zero_matrix
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "at_zero"),
+    [
+        (sp.sqrt(x * (1 - x)), -sp.Rational(1, 4)),
+        (sp.sqrt(x) * (1 + x), -sp.Rational(1, 4)),
+        (x**beta, 0),
+        (sp.Max(x, 0) ** sp.Rational(1, 3), 0),
+    ],
+)
+def test_the_correction_has_no_zero_over_zero_at_the_boundary(diffusion, at_zero):
+    drift = stratonovich_drift(SDE(x, 0, diffusion))[x]
+    assert drift.subs(beta, sp.Rational(3, 4)).subs(x, 0) == at_zero
+
+
+@pytest.mark.parametrize(
+    "diffusion",
+    [
+        sp.sign(x),
+        1 + sp.Heaviside(x - a),
+        sp.floor(x),
+        sp.Mod(x, 1),
+        x / abs(x),
+        x / sp.sqrt(x**2),
+        sp.sign(sp.sin(x)),
+        sp.Piecewise((1, x > 0), (2, True)),
+        sp.Piecewise((x, x < 1), (a, True)),
+        sp.Piecewise((1, x**2 + y**2 < 1), (2, True)),
+        sp.Piecewise((x, x * y > 0), (0, True)),
+        sp.Piecewise((1, (x > 0) & (y > 0)), (0, True)),
+        sp.Piecewise((x, (x > 0) & (y > 0)), (0, True)),
+        sp.Piecewise((0, x < 0), (x, x < 1), (2, True)),
+        sp.Piecewise((1, x < t), (2, True)),
+        sp.atan2(y, x),
+        sp.atan(1 / x),
+    ],
+)
+def test_a_jump_in_the_state_is_refused_by_both_corrections(diffusion):
+    ito = SDE([x, y], [1, 0], [[diffusion], [1]], time=t)
+    assert len(state_jumps(ito)) == 1
+    assert ito_drift(ito) == {x: 1}
+    with pytest.raises(ModelError, match="Dirac delta"):
+        stratonovich_drift(ito)
+    with pytest.raises(ModelError, match="Dirac delta"):
+        ito_drift(SDE([x, y], [1, 0], [[diffusion], [1]], time=t, calculus="stratonovich"))
+
+
+@pytest.mark.parametrize(
+    "diffusion",
+    [
+        abs(x) + sp.Max(x, y),
+        x * sp.Heaviside(x),
+        sp.sign(x) * sp.sqrt(abs(x)),
+        x / (1 + abs(x)),
+        sp.tanh(x / (1 + x**2)),
+        sp.Piecewise((sp.sqrt(x), x > 0), (0, True)),
+        sp.Piecewise((0, x < 0), (x, x < 1), (1, True)),
+        sp.Piecewise((x, x < a), (a, True)),
+        sp.Piecewise((1, abs(x) < 1), (x**2, True)),
+        sp.Piecewise((x * y, x * y > 0), (0, True)),
+        sp.Piecewise((x * y, (x > 0) & (y > 0)), (0, True)),
+        sp.Piecewise((x, t < 1), (2 * x, True)),
+        sp.sign(a) * x * sp.floor(t),
+        sp.sign(y + 1),
+    ],
+)
+def test_a_kink_or_a_jump_in_time_or_outside_the_domain_is_no_jump(diffusion):
+    assert state_jumps(SDE([x, y], [0, 0], [[diffusion], [1]], time=t, domain={y: (-1, 5)})) == []
