@@ -108,6 +108,23 @@ def finite_ends(sde: SDE, x: sp.Symbol) -> tuple[End, ...]:
     return tuple(ends)
 
 
+def cusps(sde: SDE) -> list[sp.Expr]:
+    """Each u for which the noise holds a root of |u|, Max(u, 0) or a piece that ends at u = 0."""
+    found = set()
+    for loading in sde.diffusion.values():
+        for root in loading.atoms(sp.Pow):
+            if (root.exp - 1).is_nonnegative or root.exp.is_negative:
+                continue
+            for guard in root.base.atoms(sp.Abs, sp.Max, sp.Min):
+                inner = [arg for arg in guard.args if arg != 0]
+                if len(inner) == 1 and root.base.xreplace({guard: sp.S.Zero}) == 0:
+                    found.add(inner[0])
+            if not root.base.is_positive and any(p.has(root) for p in loading.atoms(sp.Piecewise)):
+                found.add(root.base)
+    moving = (u for u in found if not symbols_in(u).isdisjoint(sde.state))
+    return sorted(moving, key=sp.default_sort_key)
+
+
 def bounded(sde: SDE) -> list[sp.Symbol]:
     """The coordinates with a boundary rule, but for square-root factors, which reflect unaided."""
     factors = {factor.coordinate for factor in square_root_factors(sde)}
@@ -132,6 +149,11 @@ def notes(sde: SDE) -> list[str]:
             "the step is the scheme's own. Otherwise, decided at run time, the factor takes a "
             "non-negative law with its exact mean and variance (Andersen's QE), and the other "
             "variables are stepped given its path."
+        )
+    for u in cusps(sde):
+        lines.append(
+            f"The noise has a cusp where {u} = 0. Near it the step is Euler's, and if paths go "
+            "there the weak order is 1 at best."
         )
     for x in bounded(sde):
         for end in finite_ends(sde, x):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ..program.graph import Level, Node, apply, exp, reachable, rebuilt, substitute
+from ..program.graph import Level, Node, exp, reachable, rebuilt, substitute
 from ..schemes.step import Step
 
 _LOG_OF_LARGEST = 709.78
@@ -43,11 +43,9 @@ def lower(step: Step) -> Program:
     for (x, now), seen in zip(step.before.items(), shown, strict=True):
         graph.section = "checks"
         if x in grown:
-            base, room = (graph.input(f"{x.name} {s}", Level.STATE) for s in ("start", "room"))
-            most = _LOG_OF_LARGEST - apply("log", apply("at_least", abs(now), 1))
+            base = graph.input(f"{x.name} start", Level.STATE)
             slots += [Slot(logs[x], graph.lift(0), grown[x]), Slot(base, now, base)]
-            slots.append(Slot(room, most, room))
-            checks.append(grown[x] < room)
+            checks.append(grown[x] < _LOG_OF_LARGEST)  # x₀·exp(y) is checked when it is output
             replacements[now] = base * exp(logs[x])
         else:
             slots.append(Slot(now, now, step.after[x]))

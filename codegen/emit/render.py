@@ -48,7 +48,9 @@ def render(sde: SDE, scheme: str, flows: str) -> str:
         correlations=_some(correlations),
         verdict=f"The Brownian fields {verdict} proved to commute.",
         methods=_some(methods),
-        notes=[prose(note) for note in notes(sde)[:_SHOWN]] if step.scheme.has_flows else [],
+        notes=[prose(note) for note in notes(step.stage.sde)[:_SHOWN]]
+        if step.scheme.has_flows
+        else [],
         model=model,
         parameters=listed(map(literal, [*(p.name for p in sde.parameters), *tables]), "()"),
         scheme=literal(scheme),
@@ -101,7 +103,7 @@ def describe(
         stability = "Stability" + listed(values, "()")
     return {
         "functions": print_dynamics(program, parameters, list(tables)),
-        "setup": print_setup(sde, parameters, breakpoints),
+        "setup": print_setup(step.stage.sde, parameters, breakpoints),
         "state": listed((literal(x.name) for x in sde.state), "()"),
         "drivers": len(sde.drivers),
         "defaults": mapping({p.name: sde.params.get(p) for p in parameters}),

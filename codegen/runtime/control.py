@@ -115,6 +115,12 @@ def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
     return rows
 
 
+def constant_table(values: Sequence[float], kind: Any) -> Memory:
+    module, array = builder().module, ir.Constant(ir.ArrayType(kind, len(values)), list(values))
+    table = cgutils.global_constant(module, module.get_unique_name("table"), array)
+    return Memory(builder().bitcast(table, kind.as_pointer()), kind)
+
+
 class Variable:
     """A value that a loop or a branch may change."""
 

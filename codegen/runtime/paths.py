@@ -107,8 +107,8 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
             def step(k: Lanes, t: Lanes, forward: Any) -> None:
                 dW, second = scaled_noise(model, pair.standard(k & 1), h, job.source.equals(GIVEN))
                 outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
-                watch.check(dynamics, outcome, t + h)
                 carried.write(outcome.carried)
+                watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
 
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
@@ -123,7 +123,6 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
                 taken.set(k + 1)
                 clock.set(clock.get() + 1.0)
                 with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
-                    state.write(dynamics.finish(carried.read()))
                     offset = (first * job.save_count + job.saves[saved.get() + 1]) * n
                     store_by_path(state, job.out, offset, job.save_count * n, count_lanes(present))
                     saved.set(saved.get() + 2)

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .control import Memory, Variable, when
+from .control import Memory, Rows, Variable, repeat, when
 from .description import Dynamics, Model, Outcome, Setup, Stability
-from .elementary import at_least
+from .elementary import at_least, finite
 from .grid import Grid
-from .lanes import Lanes, count_lanes, first_lane, lane_of, lift, to_float, to_word
+from .lanes import Lanes, any_lane, count_lanes, first_lane, lane_of, lift, to_float, to_word
 
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
@@ -50,21 +50,24 @@ class Watch:
             report[PROBES] = report[PROBES] + 1.0
             report[ALARM] = lane_of(bound * h, lane) * 2.0
 
-    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes) -> None:
+    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes, due: Lanes, out: Rows) -> None:
+        """Record the paths that this step lost. If output is due, `out` gets it, checked too."""
         report, alive = self.report, self.alive.get()
         if outcome.near_edge is not False:
             with when(alive & outcome.near_edge):
                 report[NEAR_EDGE] = 1.0
-        failed = alive & ~lift(outcome.valid)
-        with when(failed, likely=False):
-            self.alive.set(alive ^ failed)
+        with when(due | any_lane(alive & ~lift(outcome.valid)), likely=False):
+            out.write(dynamics.finish([lift(x) for x in outcome.carried]))
+            self.alive.set(alive & outcome.valid)
+            with when(due), repeat(out.count) as i:
+                self.alive.set(self.alive.get() & finite(out[i]))
+            failed = alive ^ self.alive.get()
             report[FAILED] = report[FAILED] + to_float(count_lanes(failed))
-            with when(t < report[FAILED_AT]):
+            with when(failed & (t < report[FAILED_AT])):
                 lane = first_lane(failed)
                 report[FAILED_AT], report[FAILED_PATH] = t, to_float(lane_of(self.path, lane))
-                state = dynamics.finish([lift(x) for x in outcome.carried])
-                for i in range(len(self.model.state)):
-                    report[HEADER + i] = lane_of(state[i], lane)
+                with repeat(len(self.model.state)) as i:
+                    report[i + HEADER] = out.memory[i * out.width + lane]
 
 
 def _tolerable(stability: Stability, steps: int) -> float:
@@ -136,8 +139,9 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         if math.isnan(x):
             causes.append(f"{name} became NaN")
             fixes["NaN"] = (
-                "A coefficient was evaluated where it is not defined. Use more steps or, if the "
-                'solution reaches an edge, give its domain and a boundary ("absorb" or "reflect")'
+                "It exploded within that step, or went where a coefficient is not defined. Use "
+                "more steps or, if the solution reaches an edge, give its domain and a boundary "
+                '("absorb" or "reflect")'
             )
         elif math.isinf(x):
             causes.append(f"{name} exploded to {x}")

@@ -26,7 +26,8 @@ def blocks(sde: SDE) -> list[list[int]]:
 
 
 def triangle(sde: SDE, block: Sequence[int]) -> list[sp.Expr]:
-    return [_entries(sde).get((i, j), sp.S.Zero) for i in block for j in block if j <= i]
+    entries = _entries(sde)
+    return [entries.get((i, j), sp.S.Zero) for i in block for j in block if j <= i]
 
 
 def _complement(rho: Node) -> Node:

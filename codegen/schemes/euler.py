@@ -12,17 +12,18 @@ from .stage import Scheme, Stage, State
 
 
 def step(stage: Stage, x: State) -> State:
+    return {**x, **increment(stage, x, truncated(stage, x))}
+
+
+def increment(stage: Stage, x: State, seen: State) -> State:
+    """x + b h + σ ΔW, with the coefficients read at `seen`."""
     dB = correlated(stage, stage.dW)
     stage.graph.section = "Euler step"
-    value, drift = stage.at(truncated(stage, x)), ito_drift(stage.sde)
-    moved = {
-        y: sum(
-            (value(g) * dB[m] for m, g in row.items()),
-            x[y] + value(drift.get(y, sp.S.Zero)) * stage.h,
-        )
-        for y, row in noise_rows(stage.sde).items()
-    }
-    return {**x, **moved}
+    value, drift, moved = stage.at(seen), ito_drift(stage.sde), {}
+    for y, row in noise_rows(stage.sde).items():
+        steady = x[y] + value(drift.get(y, sp.S.Zero)) * stage.h
+        moved[y] = sum((value(loading) * dB[m] for m, loading in row.items()), steady)
+    return moved
 
 
 def truncation(sde: SDE) -> dict[sp.Symbol, tuple[sp.Expr, sp.Expr]]:

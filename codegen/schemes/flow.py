@@ -55,7 +55,7 @@ class Flow:
 
     def _closed_form(self, solution: Solution, x: State, theta: Node) -> dict[sp.Symbol, Node]:
         value = self.stage.at({**x, THETA: theta})
-        moved = {y: value(solution.values[y]) for y in self.field}
+        moved = {y: _rounded_in(self.stage, y, value(solution.values[y])) for y in self.field}
         factors = {factor.coordinate for factor in square_root_factors(self.stage.sde)}
         for limit in solution.limits:
             y = limit.coordinate
@@ -81,6 +81,16 @@ class Flow:
         row = {m: far(value) for m, value in noise_rows(sde)[y].items()}
         held = 2e6 * x[y] * far(ito_drift(sde).get(y, sp.S.Zero)) <= covariance(stage, row, row)
         return (explodes & held) | (~explodes & inward)
+
+
+def _rounded_in(stage: Stage, y: sp.Symbol, value: Node) -> Node:
+    """A flow that tends to an end other than 0 may round just past it."""
+    for at, inward in zip(stage.sde.domain.get(y, ()), (1, -1), strict=False):
+        if at != 0 and not at.is_infinite:
+            end = stage.at({})(at)
+            past = inward * (end - value)
+            value = select((past > 0) & (past <= 1e-15 * abs(end)), end, value)
+    return value
 
 
 def _runge_kutta(

@@ -13,6 +13,7 @@ from ..flows.special import ExpDivided, Exprel
 from ..model.fields import symbols_in
 from ..program.graph import Node, apply, exp, override, select, sqrt
 from .correlation import correlated, covariance
+from .cusps import across_cusps
 from .flow import CLOSED, compose, drift_flow, flow_of
 from .stage import Scheme, Stage, State, Stepped
 
@@ -29,7 +30,9 @@ class _FactorPath:
 def with_factors(scheme: Scheme, stage: Stage, x: State) -> Stepped:
     """The scheme's own step where it keeps every factor non-negative, else the factors' law."""
     graph, usual = stage.graph, scheme.step(stage, x)
-    factors = square_root_factors(stage.sde) if scheme.has_flows else ()
+    if not scheme.has_flows:
+        return Stepped(usual, graph.lift(False))
+    usual, factors = across_cusps(stage, x, usual), square_root_factors(stage.sde)
     if not factors:
         return Stepped(usual, graph.lift(False))
     graph.section = "whether the factors need their own law"

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ..analysis.boundaries import bounded, is_singular
-from ..analysis.pieces import MIDSTEP, by_pieces
+from ..analysis.boundaries import bounded, cusps, is_singular
+from ..analysis.pieces import MIDSTEP
+from ..analysis.prepared import prepared
 from ..model.errors import ModelError
 from ..model.fields import Field, derivative, symbols_in
 from ..model.sde import SDE
@@ -44,7 +45,7 @@ def build_step(sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol
     chosen, graph = SCHEMES[one_of("scheme", scheme, SCHEMES)], Graph()
     if one_of("flows", flows, FLOW_CHOICES) != "auto" and not chosen.has_flows:
         raise ModelError(f"The {chosen.title} scheme has no flows. Leave flows={flows!r} out.")
-    sde, breakpoints = by_pieces(sde)
+    sde, breakpoints = prepared(sde)
     constants = {p: graph.input(p.name, Level.PARAMETER) for p in parameters}
     t, h = graph.input("t", Level.TIME), graph.input("h", Level.STEP_SIZE)
     drivers = range(1, len(sde.drivers) + 1)
@@ -68,7 +69,7 @@ def build_step(sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol
         constant = all(node.level < Level.TIME for node in jacobian)
         stability = Stability(order, substeps, list(entries), constant) if entries else None
     strong, weak = chosen.orders(stage)
-    if bounded(sde):
+    if bounded(sde) or cusps(sde):
         strong, weak = min(strong, 0.5), 1
     return Step(
         chosen,

@@ -1,0 +1,29 @@
+"""Noise such as √|u| or √Max(u, 0), whose slope is infinite at points that paths can cross.
+
+The Stratonovich form fails there: splitting it converges to another process. So near u = 0 the
+step is Euler's, which is consistent with the Itô equation.
+"""
+
+import sympy as sp
+
+from ..analysis.boundaries import cusps, noise_rows
+from ..analysis.calculus import ito_drift
+from ..model.fields import combine, derivative, directional
+from ..program.graph import override
+from . import euler
+from .correlation import covariance
+from .stage import Stage, State
+
+
+def across_cusps(stage: Stage, x: State, usual: State) -> State:
+    sde, value, near = stage.sde, stage.at(x), []
+    for u in cusps(sde):
+        stage.graph.section = "whether a path is near a cusp of the noise"
+        rows = noise_rows(sde)
+        loads = combine(((derivative(u, y), rows[y]) for y in sde.state), range(len(sde.drivers)))
+        row = {m: value(load) for m, load in loads.items()}
+        move = value(directional(ito_drift(sde), {u: u}).get(u, sp.S.Zero)) * stage.h
+        near.append(value(u**2) <= 16 * covariance(stage, row, row) * stage.h + 4 * move * move)
+    if not near:
+        return usual
+    return override(stage.graph.any_of(near), euler.increment(stage, x, x), usual)

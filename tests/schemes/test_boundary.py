@@ -1,0 +1,140 @@
+import math
+
+import numpy as np
+import pytest
+import sympy as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import nvsde
+from nvsde import SDE, dt
+from tests.paper import assert_mean
+
+x, y = sp.symbols("x y", nonnegative=True)
+u, beta, sigma = sp.symbols("u beta sigma", real=True)
+dW, dZ = nvsde.wiener("dW dZ")
+
+
+def cev(rule):
+    return nvsde.compile(SDE(x, 0, sigma * x**beta, boundary={x: rule} if rule else None, x0=1))
+
+
+def test_absorbed_brownian_motion_is_exact_on_a_coarse_grid():
+    end = nvsde.compile(SDE(x, -0.5, 1, boundary={x: "absorb"}, x0=1)).simulate(1, 4, 2**18, seed=1)
+    assert_mean(end == 0, stats.norm.cdf(-0.5) + math.e * stats.norm.cdf(-1.5))
+
+
+def test_brownian_motion_reflected_at_both_ends_has_the_cosine_as_an_eigenfunction():
+    model = SDE(u, 0, 1, domain={u: (0, 1)}, boundary={u: "reflect"}, x0=0.1)
+    end = nvsde.compile(model).simulate(0.3, 2, 2**18, seed=1)
+    assert_mean(np.cos(np.pi * end), math.cos(0.1 * np.pi) * math.exp(-0.15 * np.pi**2))
+    assert end.min() >= 0 and end.max() <= 1
+
+
+def test_other_variables_see_an_absorbed_one_stand_still():
+    model = SDE([x, u], [-1, x + 1], [[1e-9], [0]], boundary={x: "absorb"}, x0=[0.5, 0])
+    end = nvsde.compile(model).simulate(2, 200, 4, seed=1)
+    np.testing.assert_allclose(end, [[0, 2.125]] * 4, atol=1e-4)
+
+
+@pytest.mark.parametrize("power", [0, 0.25, 0.5, 0.75])
+def test_absorbed_cev_dies_as_often_as_it_should(power):
+    end = cev("absorb").simulate(2, 256, 2**16, params={beta: power, sigma: 1.5}, seed=1)
+    dead = special.gammaincc(0.5 / (1 - power), 1 / (2 * 2.25 * (1 - power) ** 2 * 2))
+    assert_mean(end < 1e-12, dead, bias=2 / 256)
+    assert_mean(end, 1)
+
+
+def test_reflected_cev_is_a_squared_bessel_process():
+    end = cev("reflect").simulate(2, 128, 2**17, params={beta: 0.25, sigma: 1}, seed=1)
+    assert_mean(end**1.5, 1 + 0.75 * 0.5 * 2, bias=1 / 128)
+
+
+def test_cev_at_beta_one_is_black_scholes():
+    module = cev("absorb")
+    noise, eta = module.noise(1, 3, 50, seed=1)
+    got = module.integrate(1, noise, eta, params={beta: 1, sigma: 0.9})
+    np.testing.assert_allclose(got, np.exp(0.9 * noise.sum(1) - 0.405), rtol=1e-13)
+
+
+def test_cev_without_a_rule_raises_and_suggests_one():
+    module = cev(None)
+    with pytest.raises(module.DomainError, match="absorb"):
+        module.simulate(2, 64, 1000, params={beta: 0.5, sigma: 1.5}, seed=1)
+
+
+@pytest.mark.parametrize(
+    ("start", "alpha", "nu", "rho", "T", "price"),  # BENCHOP's two SABR problems
+    [(0.5, 0.5, 0.4, 0, 2, 0.1938367), (0.07, 0.4, 0.8, -0.6, 10, 0.0465858)],
+)
+def test_sabr_reaches_the_published_price(start, alpha, nu, rho, T, price):
+    volvol, link = sp.symbols("nu rho")
+    model = SDE.from_equations(
+        {x: y * sp.sqrt(x) * dW, y: volvol * y * dZ},
+        correlation={(dW, dZ): link},
+        boundary={x: "absorb"},
+    )
+    params = {volvol: nu, link: rho}
+    end = nvsde.compile(model).simulate(T, 160, 2**17, x0=[start, alpha], params=params, seed=1)
+    assert_mean(np.maximum(start - end[:, 0], 0), price, bias=0.002 * price)
+
+
+def test_wright_fisher_with_rare_mutation_keeps_its_moments():
+    a, b = 0.05, 0.1
+    drift, noise = a * (1 - u) - b * u, sp.sqrt(u * (1 - u))
+    model = SDE(u, drift, noise, domain={u: (0, 1)}, boundary={u: "reflect"}, x0=a / (a + b))
+    end = nvsde.compile(model).simulate(8, 512, 2**16, seed=1)
+    rate, mean = 1 + 2 * (a + b), a / (a + b)
+    second = (2 * a + 1) * mean / rate
+    assert_mean(end, mean)
+    assert_mean(end**2, second + (mean**2 - second) * math.exp(-8 * rate), bias=0.1 / 64)
+
+
+def test_an_epidemic_near_extinction_conserves_people_and_dies_as_a_branching_diffusion():
+    S, I, R = sp.symbols("S I R", nonnegative=True)
+    infect, recover = 2 * S * I / 1e6, I
+    model = SDE(
+        [S, I, R],
+        [-infect, infect - recover, recover],
+        [[-sp.sqrt(infect), 0], [sp.sqrt(infect), -sp.sqrt(recover)], [0, sp.sqrt(recover)]],
+        boundary={S: "absorb", I: "absorb"},
+        x0=[1e6, 2, 100],
+    )
+    end = nvsde.compile(model).simulate(3, 192, 2**16, seed=1)
+    np.testing.assert_allclose(end.sum(1), 1e6 + 102, rtol=1e-12)
+    assert_mean(end[:, 1] == 0, math.exp(-2 * 2 / 3 / (1 - math.exp(-3))), bias=0.3 / 64)
+
+
+def test_chemical_langevin_reflected_at_zero_reaches_its_stationary_law():
+    model = SDE(x, 1 - x, [[1, -sp.sqrt(x)]], boundary={x: "reflect"}, x0=1)
+    end = nvsde.compile(model).simulate(8, 512, 2**16, seed=1)
+    # The density is (1 + x)^3 exp(-2x) on x > 0: a gamma law in 1 + x, cut at 1.
+    assert_mean(end, 2 * special.gammaincc(5, 2) / special.gammaincc(4, 2) - 1, bias=1 / 64)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        SDE(u, u**2, [], x0=1),
+        SDE(u, 0, u**2, calculus="stratonovich", x0=1),
+        SDE(u, sp.exp(u) + sp.sin(u), 1, x0=1),
+    ],
+    ids=["closed drift", "closed noise", "numeric"],
+)
+def test_an_explosion_is_reported_as_one(model):
+    module = nvsde.compile(model)
+    with pytest.raises(module.DomainError, match="explode"):
+        module.simulate(2, 64, 200, seed=1)
+
+
+@given(
+    st.sampled_from(["absorb", "reflect"]),
+    st.sampled_from([0, 0.1, 0.5, 0.9, 1 - 1e-12, 1]),
+    st.sampled_from([0, 1e-12, 0.3, 10]),
+    st.sampled_from([0, 1e-200, 1e-6, 1, 1e9]),
+    st.integers(1, 30),
+)
+def test_any_bounded_cev_stays_in_its_domain(rule, power, size, start, steps):
+    end = cev(rule).simulate(1, steps, 200, x0=start, params={beta: power, sigma: size}, seed=1)
+    assert np.isfinite(end).all() and end.min() >= 0

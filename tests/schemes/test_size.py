@@ -1,0 +1,72 @@
+import re
+
+import numpy as np
+import pytest
+import sympy as sp
+from numpy.testing import assert_allclose
+
+import nvsde
+from nvsde import SDE
+from tests import paper
+from tests.paper import random_noise
+
+
+def basket(n):
+    assets, rho = sp.symbols(f"S:{n}", positive=True), sp.Symbol("rho")
+    correlation = sp.Matrix(n, n, lambda i, j: 1 if i == j else rho)
+    noise = sp.diag(*(S / 5 for S in assets))
+    return SDE(assets, [S / 20 for S in assets], noise, correlation=correlation, x0=[1] * n)
+
+
+def chain(n):
+    q, p, k = sp.symbols(f"q:{n}"), sp.symbols(f"p:{n}"), sp.Symbol("k")
+    force = [k * (q[i - 1] - 2 * q[i] + q[(i + 1) % n]) - q[i] ** 3 - p[i] for i in range(n)]
+    return SDE([*q, *p], [*p, *force], sp.zeros(n).col_join(sp.eye(n)), params={k: 2})
+
+
+def strang(drift, x0, dW, kick):
+    x = np.tile(x0, (len(dW), 1))
+    for w in dW.transpose(1, 0, 2):
+        x = paper.rk2(drift, 0.01, paper.rk2(drift, 0.01, x) + kick(w))
+    return x
+
+
+def test_a_basket_of_a_hundred_correlated_assets():
+    module, (dW, _) = nvsde.compile(basket(100)), random_noise(9, 3, 100)
+    mixed = dW.sum(1) @ np.linalg.cholesky(0.3 + 0.7 * np.eye(100)).T
+    assert_allclose(module.integrate(1, dW, params={"rho": 0.3}), np.exp(0.03 + mixed / 5), 1e-12)
+    same = module.integrate(1, dW, params={"rho": 1})
+    assert_allclose(same, np.tile(np.exp(0.03 + dW.sum(1)[:, :1] / 5), 100), 1e-12)
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        module.simulate(1, 1, 1, params={"rho": -0.5})
+
+
+def test_lorenz_96_in_forty_dimensions():
+    x = sp.symbols("x:40")
+    model = SDE(
+        x, [(x[(i + 1) % 40] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(40)], sp.eye(40)
+    )
+    (dW, _), x0 = random_noise(9, 5, 40, T=0.1), np.sin(np.arange(40))
+
+    def drift(u):
+        return (np.roll(u, -1, 1) - np.roll(u, 2, 1)) * np.roll(u, 1, 1) - u + 8
+
+    got = nvsde.compile(model).integrate(0.1, dW, x0=x0)
+    assert_allclose(got, strang(drift, x0, dW, lambda w: w), rtol=0, atol=1e-12)
+
+
+def test_a_chain_of_two_hundred_oscillators():
+    (dW, _), x0 = random_noise(9, 5, 200, T=0.1), np.sin(np.arange(400))
+
+    def drift(u):
+        q, p = np.hsplit(u, 2)
+        return np.hstack([p, 2 * (np.roll(q, 1, 1) - 2 * q + np.roll(q, -1, 1)) - q**3 - p])
+
+    got = nvsde.compile(chain(200)).integrate(0.1, dW, x0=x0)
+    assert_allclose(got, strang(drift, x0, dW, lambda w: np.hstack([0 * w, w])), rtol=0, atol=1e-12)
+
+
+def test_a_step_grows_with_the_entries_and_not_with_n_times_d(tmp_path):
+    texts = [nvsde.generate(chain(n), tmp_path / "chain.py").read_text() for n in (10, 40)]
+    small, large = (int(re.search(r"about (\d+) operations", text)[1]) for text in texts)
+    assert large <= 4.1 * small
