@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from .commands import cache, check, generate
 from .commands.outcome import BadInput, Status
-from .commands.terminal import show, stdout_diverted
+from .commands.terminal import remark, show, stdout_diverted
 from .model.errors import ModelError
 
 COMMANDS = {"check": check, "generate": generate, "cache": cache}
@@ -20,19 +20,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         with stdout_diverted():
             outcome = COMMANDS[arguments.command].run(arguments)
     except (BadInput, ModelError) as error:
-        show(f"nvsde {arguments.command}: {error}", sys.stderr)
+        remark(f"nvsde {arguments.command}: {error}")
         return Status.BAD_INPUT
     except KeyboardInterrupt:
         return Status.INTERRUPTED
     except Exception:  # Python's own status, 1, would read as a verdict
-        show(f"{traceback.format_exc()}nvsde stopped on an unexpected error.", sys.stderr)
+        remark(f"{traceback.format_exc()}nvsde stopped on an unexpected error.")
         return Status.FAULT
     try:
         show(outcome.output, sys.stdout)
     except OSError as error:
-        show(f"nvsde {arguments.command}: cannot write the output: {error.strerror}.", sys.stderr)
+        remark(f"nvsde {arguments.command}: cannot write the output: {error.strerror}.")
         return Status.FAULT
-    show(outcome.remark, sys.stderr)
+    remark(outcome.remark)
     return outcome.status
 
 

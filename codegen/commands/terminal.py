@@ -22,7 +22,7 @@ _SPELLINGS = {
     "≥": ">=",
     "±": "+-",
     "√": "sqrt ",
-    "λ": "lambda",  # Unicode spells it lamda
+    "λ": "\\lambda",  # Unicode spells it lamda
 }
 _SUPERSCRIPTS = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹ʲᵐ]+")
 
@@ -52,7 +52,7 @@ def show(text: str, stream: TextIO | None) -> None:
     if not text or stream is None:
         return
     if not _fits(text, encoding := stream.encoding or "utf-8"):
-        text = "\n".join(_spelled_row(line, encoding) for line in text.split("\n"))
+        text = "\n".join(_spelled_lines(text.split("\n"), encoding))
     try:
         print(text, file=stream, flush=True)
     except OSError as error:
@@ -60,6 +60,12 @@ def show(text: str, stream: TextIO | None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         if not isinstance(error, BrokenPipeError):  # a reader such as `head` may leave early
             raise
+
+
+def remark(text: str) -> None:
+    """Print to standard error. A failure there has nowhere to be reported."""
+    with contextlib.suppress(OSError):
+        show(text, sys.stderr)
 
 
 def _fits(text: str, encoding: str) -> bool:
@@ -70,10 +76,22 @@ def _fits(text: str, encoding: str) -> bool:
     return True
 
 
-def _spelled_row(line: str, encoding: str) -> str:
-    """A longer spelling takes up its table cell's padding."""
-    cells = (_spelled(cell.rstrip(), encoding).ljust(len(cell)) for cell in line.split("│"))
-    return _spelled("│", encoding).join(cells)
+def _spelled_lines(lines: list[str], encoding: str) -> list[str]:
+    """Spellings are longer than what they replace, so the report's table is laid out again."""
+    rows = {
+        i: [_spelled(cell.rstrip(), encoding) for cell in row.groups()]
+        for i, line in enumerate(lines)
+        if (row := re.fullmatch("│ (.*?)│ (.*)│", line))
+    }
+    spelled = [_spelled(line, encoding) for line in lines]
+    if rows:
+        left, right = (max(map(len, column)) for column in zip(*rows.values(), strict=True))
+        for i, line in enumerate(lines):
+            if i in rows:
+                spelled[i] = f"| {rows[i][0]:{left}} | {rows[i][1]:{right}} |"
+            elif line.startswith(("┌", "├", "└")):
+                spelled[i] = f"+-{'-' * left}-+-{'-' * right}-+"
+    return spelled
 
 
 def _spelled(text: str, encoding: str) -> str:
@@ -86,6 +104,7 @@ def _in_ascii(character: str) -> str:
         return _SPELLINGS[character]
     name = unicodedata.name(character, "")
     if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
-        return greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
+        # As in LaTeX, so that a flow's time θ stays apart from a parameter named theta.
+        return "\\" + (greek[2].lower() if greek[1] == "SMALL" else greek[2].title())
     base = unicodedata.normalize("NFD", character)[0]
     return base if base.isascii() else ascii(character)[1:-1]

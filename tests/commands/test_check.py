@@ -61,7 +61,8 @@ def test_the_report_is_readable_on_a_terminal_without_unicode(encoding):
         env=os.environ | {"PYTHONIOENCODING": encoding},
     )
     assert done.returncode == 1
-    assert "[sigma^1, sigma^2]" in done.stdout and "\\u" not in done.stdout
+    assert r"[\sigma^1, \sigma^2]" in done.stdout and "\\u" not in done.stdout
+    assert len(set(map(len, done.stdout.splitlines()))) == 1
 
 
 def test_a_reader_that_leaves_early_does_not_change_the_status():
@@ -70,3 +71,11 @@ def test_a_reader_that_leaves_early_does_not_change_the_status():
     with open(writer, "wb") as pipe:
         done = subprocess.run([*COMMAND, EXAMPLES / "cir.py"], stdout=pipe, stderr=subprocess.PIPE)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize(("stream", "status"), [("stdout", 4), ("stderr", 0)])
+def test_a_full_disk_is_not_taken_for_a_failed_requirement(stream, status):
+    with open("/dev/full", "wb") as full:
+        command = [*COMMAND, EXAMPLES / "cir.py", "--require", "commutative"]
+        assert subprocess.run(command, **{stream: full}).returncode == status
