@@ -3,7 +3,6 @@ from functools import cache
 import numba
 import numpy as np
 import pytest
-
 from nvsde.runtime.control import repeat
 from nvsde.runtime.jit import staged
 from nvsde.runtime.lanes import Lanes, spread

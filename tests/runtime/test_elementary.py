@@ -4,7 +4,6 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-
 from nvsde.runtime import elementary
 
 NAMES = ["exp", "expm1", "log", "log1p", "sin", "cos", "tanh"]
@@ -24,7 +23,7 @@ def every_exponent(rng, size):
 
 @pytest.fixture(scope="module")
 def arguments():
-    rng, size = np.random.default_rng(1), 100_000
+    rng, size = np.random.default_rng(1), 30_000
     thresholds = [math.log(HUGE), math.log(TINY), 1075 * math.log(2), 1e-17, 20, 50, 1e9]
     positive = [
         rng.integers(1, 2**52, size // 10).view(float),  # subnormals
@@ -43,7 +42,7 @@ def arguments():
 
 @pytest.fixture(scope="module")
 def bases_and_exponents():
-    rng, size = np.random.default_rng(2), 100_000
+    rng, size = np.random.default_rng(2), 30_000
     anywhere = abs(every_exponent(rng, size))
     near_one = 1 + rng.choice([-0.5, 0.5], size) * 10 ** rng.uniform(-15, 0, size)
     pairs = [

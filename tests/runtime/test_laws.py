@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
-
 from nvsde.runtime.laws import positive_law
+from scipy import stats
 
 Z, SPACING = np.linspace(-12, 12, 240_001, retstep=True)
 WEIGHTS = stats.norm.pdf(Z) * SPACING

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.linalg import expm
-
 from nvsde.runtime.control import rows_of
 from nvsde.runtime.matrices import cholesky, correlate, matrix_exp
+from scipy.linalg import expm
 
 
 def factor_of(*entries):

@@ -1,13 +1,12 @@
 import math
 
 import numpy as np
+import nvsde
 import pytest
 import sympy as sp
-from scipy import stats
-
-import nvsde
 from nvsde.runtime.lanes import as_word
 from nvsde.runtime.randomness import philox, two_normals
+from scipy import stats
 
 PATHS, STEPS, DRIVERS = 2**17, 6, 3
 
