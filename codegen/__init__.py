@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from .model.errors import ModelError
     from .model.sde import SDE
     from .model.tables import table
+    from .studies.convergence import strong_convergence, weak_convergence
+    from .studies.paths import plot_paths
 
 __all__ = [
     "SDE",
@@ -25,9 +27,12 @@ __all__ = [
     "generate",
     "lie_bracket",
     "models",
+    "plot_paths",
     "rk4_error",
+    "strong_convergence",
     "table",
     "testing",
+    "weak_convergence",
     "wiener",
 ]
 
@@ -39,6 +44,8 @@ _HOMES = {
     "model.errors": ["ModelError"],
     "model.sde": ["SDE"],
     "model.tables": ["table"],
+    "studies.convergence": ["strong_convergence", "weak_convergence"],
+    "studies.paths": ["plot_paths"],
 }
 
 
