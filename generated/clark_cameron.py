@@ -82,7 +82,7 @@ def _dynamics(p, data):
             U_3 = select(eta, U_1, U_2)
             # flow of the drift, by closed form
             S_3 = a1 + S_2
-            # checks
+            # output
             a2 = finite(U_3) & finite(S_3)
             return Outcome([U_3, S_3], a2, False)
 
@@ -567,7 +567,7 @@ class Setup(NamedTuple):
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int
+    order: int  # 0 for a closed form, which only estimators watch, at the start
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
@@ -585,6 +585,7 @@ class Model(NamedTuple):
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     stability: Stability | None = None
+    payoffs: int = 0  # outputs of `finish` after the state
 
     @property
     def has_signs(self) -> bool:
@@ -1018,21 +1019,24 @@ class Watch:
             report[PROBES] = report[PROBES] + 1.0
             report[ALARM] = lane_of(bound * h, lane) * 2.0
 
-    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes) -> None:
+    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes, due: Lanes, out: Rows) -> None:
+        """Record the paths that this step lost. If output is due, `out` gets it, checked too."""
         report, alive = self.report, self.alive.get()
         if outcome.near_edge is not False:
             with when(alive & outcome.near_edge):
                 report[NEAR_EDGE] = 1.0
-        failed = alive & ~lift(outcome.valid)
-        with when(failed, likely=False):
-            self.alive.set(alive ^ failed)
+        with when(due | any_lane(alive & ~lift(outcome.valid)), likely=False):
+            out.write(dynamics.finish([lift(x) for x in outcome.carried]))
+            self.alive.set(alive & outcome.valid)
+            with when(due), repeat(len(self.model.state)) as i:
+                self.alive.set(self.alive.get() & finite(out[i]))
+            failed = alive ^ self.alive.get()
             report[FAILED] = report[FAILED] + to_float(count_lanes(failed))
-            with when(t < report[FAILED_AT]):
+            with when(failed & (t < report[FAILED_AT])):
                 lane = first_lane(failed)
                 report[FAILED_AT], report[FAILED_PATH] = t, to_float(lane_of(self.path, lane))
-                state = dynamics.finish([lift(x) for x in outcome.carried])
-                for i in range(len(self.model.state)):
-                    report[HEADER + i] = lane_of(state[i], lane)
+                with repeat(len(self.model.state)) as i:
+                    report[i + HEADER] = out.memory[i * out.width + lane]
 
 
 def _tolerable(stability: Stability, steps: int) -> float:
@@ -1041,7 +1045,7 @@ def _tolerable(stability: Stability, steps: int) -> float:
     A constant Jacobian acts at every step, so that even a slow growth counts: at z = iy a method
     of order p gains at most y^(p + 1) / 2 (y^4 / 8 for p = 2) in each substep.
     """
-    if not stability.constant:
+    if not stability.constant or not stability.order:
         return 1.0
     allowed = math.log(10) / (steps * stability.substeps)
     return min(1.0, (2 * allowed) ** 0.5 if stability.order == 1 else (8 * allowed) ** 0.25)
@@ -1059,6 +1063,8 @@ def blank_report(model: Model, steps: int) -> np.ndarray:
 
 def _unstable(stability: Stability, rates: np.ndarray, h: float, steps: int) -> bool:
     z = rates * (h / stability.substeps)
+    if not stability.order:  # an exact flow is stable, but its splitting misses what is faster
+        return bool((abs(z) > 1).any())
     factor = sum(z**k / math.factorial(k) for k in range(stability.order + 1))
     spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
     lasting = stability.constant & (spurious * steps * stability.substeps > math.log(10))
@@ -1084,8 +1090,8 @@ def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | 
             while _unstable(stability, rates, span / needed, needed):
                 needed *= 2
             return (
-                f"the drift is stiff: it has a rate of {fastest:.4g}, at which an explicit step "
-                f"of {h:.4g} is unstable. Use at least {needed} steps"
+                f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of {h:.4g} "
+                f"is {'unstable' if stability.order else 'too long'}. Use at least {needed} steps"
             )
     return None
 
@@ -1104,8 +1110,9 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         if math.isnan(x):
             causes.append(f"{name} became NaN")
             fixes["NaN"] = (
-                "A coefficient was evaluated where it is not defined. Use more steps or, if the "
-                'solution reaches an edge, give its domain and a boundary ("absorb" or "reflect")'
+                "It exploded within that step, or went where a coefficient is not defined. Use "
+                "more steps or, if the solution reaches an edge, give its domain and a boundary "
+                '("absorb" or "reflect")'
             )
         elif math.isinf(x):
             causes.append(f"{name} exploded to {x}")
@@ -1208,8 +1215,8 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
             def step(k: Lanes, t: Lanes, forward: Any) -> None:
                 dW, second = scaled_noise(model, pair.standard(k & 1), h, job.source.equals(GIVEN))
                 outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
-                watch.check(dynamics, outcome, t + h)
                 carried.write(outcome.carried)
+                watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
 
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
@@ -1224,7 +1231,6 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
                 taken.set(k + 1)
                 clock.set(clock.get() + 1.0)
                 with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
-                    state.write(dynamics.finish(carried.read()))
                     offset = (first * job.save_count + job.saves[saved.get() + 1]) * n
                     store_by_path(state, job.out, offset, job.save_count * n, count_lanes(present))
                     saved.set(saved.get() + 2)
@@ -1453,7 +1459,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "173d429a31d5baaa"  # names this code in Numba's cache
+_DIGEST = "198d39bf3e43b2fc"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1466,6 +1472,7 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
     stability=None,
+    payoffs=0,
 )
 _SIMULATOR = Simulator(_MODEL)
 _step = staged(partial(single_step, _MODEL))

@@ -110,134 +110,133 @@ def _dynamics(p, data):
 
     def start(x):
         [S, v1, v2] = x
-        a29 = 709.78 - log(at_least(abs(S), 1.0))
-        return [0.0, S, a29, v1, v2]
+        return [0.0, S, v1, v2]
 
     def stepper(h):
-        a31 = h * 0.5
-        a32 = a5 * a31
-        a33 = a8 * a31
-        a34 = (a4 * _exp_divided(a32) + a7 * _exp_divided(a33)) * a31
-        a35 = (a11 + a34) * a31
-        a36 = _exprel(a32)
-        a37 = 0.5 * a36 * a31
-        a38 = _exprel(a33)
-        a39 = 0.5 * a38 * a31
-        a40 = exp(a32)
-        a41 = a13 * a36 * a31
-        a42 = exp(a33)
-        a43 = a15 * a38 * a31
-        a44 = a5 * h
-        a45 = _exprel(a44)
-        a46 = exp(a44)
-        a47 = a12 * h
-        a48 = a47 * a45
-        a49 = h * a45
-        a50 = a49 * a46
-        a51 = a23 * a49 * a49
-        a52 = 1.0 / sqrt(h)
-        a53 = a45 / (1.0 + a46)
-        a54 = a47 * _exp_divided(a44)
-        a55 = a53 * a21
-        a56 = 1.0 - a44 * a53
-        a57 = a8 * h
-        a58 = _exprel(a57)
-        a59 = exp(a57)
-        a60 = a14 * h
-        a61 = a60 * a58
-        a62 = h * a58
-        a63 = a62 * a59
-        a64 = a27 * a62 * a62
-        a65 = a58 / (1.0 + a59)
-        a66 = a60 * _exp_divided(a57)
-        a67 = a65 * a25
-        a68 = 1.0 - a57 * a65
+        a30 = h * 0.5
+        a31 = a5 * a30
+        a32 = a8 * a30
+        a33 = (a4 * _exp_divided(a31) + a7 * _exp_divided(a32)) * a30
+        a34 = (a11 + a33) * a30
+        a35 = _exprel(a31)
+        a36 = 0.5 * a35 * a30
+        a37 = _exprel(a32)
+        a38 = 0.5 * a37 * a30
+        a39 = exp(a31)
+        a40 = a13 * a35 * a30
+        a41 = exp(a32)
+        a42 = a15 * a37 * a30
+        a43 = a5 * h
+        a44 = _exprel(a43)
+        a45 = exp(a43)
+        a46 = a12 * h
+        a47 = a46 * a44
+        a48 = h * a44
+        a49 = a48 * a45
+        a50 = a23 * a48 * a48
+        a51 = 1.0 / sqrt(h)
+        a52 = a44 / (1.0 + a45)
+        a53 = a46 * _exp_divided(a43)
+        a54 = a52 * a21
+        a55 = 1.0 - a43 * a52
+        a56 = a8 * h
+        a57 = _exprel(a56)
+        a58 = exp(a56)
+        a59 = a14 * h
+        a60 = a59 * a57
+        a61 = h * a57
+        a62 = a61 * a58
+        a63 = a27 * a61 * a61
+        a64 = a57 / (1.0 + a58)
+        a65 = a59 * _exp_divided(a56)
+        a66 = a64 * a25
+        a67 = 1.0 - a56 * a64
 
         def advance(x, t, dW, eta):
-            [log_S, S_start, S_room, v1, v2] = x
+            [log_S, S_start, v1, v2] = x
             [dW1, dW2, dW3, dW4] = dW
             # flow of the drift, by closed form
-            log_S_1 = log_S + (a35 - a37 * v1 - a39 * v2)
-            v1_1 = a41 + a40 * v1
-            v2_1 = a43 + a42 * v2
+            log_S_1 = log_S + (a34 - a36 * v1 - a38 * v2)
+            v1_1 = a40 + a39 * v1
+            v2_1 = a42 + a41 * v2
             # flow of sigma^1, by closed form
-            a69 = sqrt(v1_1)
-            a70 = a9 * dW1
-            log_S_2 = log_S_1 + (a69 + a70) * dW1
-            a71 = a16 * dW1
+            a68 = sqrt(v1_1)
+            a69 = a9 * dW1
+            log_S_2 = log_S_1 + (a68 + a69) * dW1
+            a70 = a16 * dW1
             # flow of sigma^2, by closed form
-            a72 = sqrt(v2_1)
-            a73 = a10 * dW2
-            log_S_3 = log_S_2 + (a72 + a73) * dW2
-            a74 = a17 * dW2
+            a71 = sqrt(v2_1)
+            a72 = a10 * dW2
+            log_S_3 = log_S_2 + (a71 + a72) * dW2
+            a73 = a17 * dW2
             # flow of sigma^3, by closed form
-            a75 = a18 * dW3
-            a76 = abs(a69 + a71) + a75
-            v1_2 = a76 * a76
+            a74 = a18 * dW3
+            a75 = abs(a68 + a70) + a74
+            v1_2 = a75 * a75
             # flow of sigma^4, by closed form
-            a77 = a19 * dW4
-            a78 = abs(a72 + a74) + a77
-            v2_2 = a78 * a78
+            a76 = a19 * dW4
+            a77 = abs(a71 + a73) + a76
+            v2_2 = a77 * a77
             # flow of sigma^2, by closed form
-            a79 = abs(a72 + a77)
-            log_S_4 = log_S_1 + (a79 + a73) * dW2
-            a80 = a79 + a74
-            v2_3 = a80 * a80
+            a78 = abs(a71 + a76)
+            log_S_4 = log_S_1 + (a78 + a72) * dW2
+            a79 = a78 + a73
+            v2_3 = a79 * a79
             # flow of sigma^1, by closed form
-            a81 = abs(a69 + a75)
-            log_S_5 = log_S_4 + (a81 + a70) * dW1
-            a82 = a81 + a71
-            v1_3 = a82 * a82
+            a80 = abs(a68 + a74)
+            log_S_5 = log_S_4 + (a80 + a69) * dW1
+            a81 = a80 + a70
+            v1_3 = a81 * a81
             # the order that eta picks
             log_S_6 = select(eta, log_S_3, log_S_5)
             v1_4 = select(eta, v1_2, v1_3)
             v2_4 = select(eta, v2_2, v2_3)
             # flow of the drift, by closed form
-            log_S_7 = log_S_6 + (a35 - a37 * v1_4 - a39 * v2_4)
-            v1_5 = a41 + a40 * v1_4
-            v2_5 = a43 + a42 * v2_4
+            log_S_7 = log_S_6 + (a34 - a36 * v1_4 - a38 * v2_4)
+            v1_5 = a40 + a39 * v1_4
+            v2_5 = a42 + a41 * v2_4
             # whether the factors need their own law
-            a83 = ~(a20 & (v1_5 >= 0.0) & (v2_5 >= 0.0))
+            a82 = ~(a20 & (v1_5 >= 0.0) & (v2_5 >= 0.0))
 
             def rarely():
                 # a square-root factor's exact mean and variance, and its law
-                a84 = a22 * (rho1 * dW1 + a1 * dW3)
-                a85 = sqrt(at_least(a50 * v1 + a51, 0.0))
-                a86 = positive_law(a46 * v1 + a48, a21 * a85, a84 * a52)
-                a87 = a85 * a86[1]
-                a88 = at_least(a45 * v1 + a54 + a55 * a87, 0.0)
-                v1_6 = a86[0]
-                a89 = a26 * (rho2 * dW2 + a2 * dW4)
-                a90 = sqrt(at_least(a63 * v2 + a64, 0.0))
-                a91 = positive_law(a59 * v2 + a61, a25 * a90, a89 * a52)
-                a92 = a90 * a91[1]
-                a93 = at_least(a58 * v2 + a66 + a67 * a92, 0.0)
-                v2_6 = a91[0]
+                a83 = a22 * (rho1 * dW1 + a1 * dW3)
+                a84 = sqrt(at_least(a49 * v1 + a50, 0.0))
+                a85 = positive_law(a45 * v1 + a47, a21 * a84, a83 * a51)
+                a86 = a84 * a85[1]
+                a87 = at_least(a44 * v1 + a53 + a54 * a86, 0.0)
+                v1_6 = a85[0]
+                a88 = a26 * (rho2 * dW2 + a2 * dW4)
+                a89 = sqrt(at_least(a62 * v2 + a63, 0.0))
+                a90 = positive_law(a58 * v2 + a60, a25 * a89, a88 * a51)
+                a91 = a89 * a90[1]
+                a92 = at_least(a57 * v2 + a65 + a66 * a91, 0.0)
+                v2_6 = a90[0]
                 # flow of the drift, by closed form
-                a94 = a31 * (r - 0.5 * a88 - 0.5 * a93)
-                log_S_8 = log_S + a94
+                a93 = a30 * (r - 0.5 * a87 - 0.5 * a92)
+                log_S_8 = log_S + a93
                 # a square-root factor's exact mean and variance, and its law
-                a95 = a24 * (a56 * a87) + sqrt(a88) * (dW1 - a24 * a84)
-                a96 = a28 * (a68 * a92) + sqrt(a93) * (dW2 - a28 * a89)
+                a94 = a24 * (a55 * a86) + sqrt(a87) * (dW1 - a24 * a83)
+                a95 = a28 * (a67 * a91) + sqrt(a92) * (dW2 - a28 * a88)
                 # flow of the noise given the factors, by closed form
-                log_S_9 = log_S_8 + (a95 + a96)
+                log_S_9 = log_S_8 + (a94 + a95)
                 # flow of the drift, by closed form
-                log_S_10 = log_S_9 + a94
+                log_S_10 = log_S_9 + a93
                 return [v1_6, v2_6, log_S_10]
 
-            [v1_7, v2_7, log_S_11] = override(a83, rarely, [v1_5, v2_5, log_S_7])
-            a97 = (v1_7 >= 0.0) & (v1_7 < math.inf)
-            a98 = (v2_7 >= 0.0) & (v2_7 < math.inf)
-            # checks
-            a99 = (log_S_11 < S_room) & a97 & a98
-            return Outcome([log_S_11, S_start, S_room, v1_7, v2_7], a99, a83)
+            [v1_7, v2_7, log_S_11] = override(a82, rarely, [v1_5, v2_5, log_S_7])
+            a96 = (v1_7 >= 0.0) & (v1_7 < math.inf)
+            a97 = (v2_7 >= 0.0) & (v2_7 < math.inf)
+            # output
+            a98 = (log_S_11 < 709.78) & a96 & a97
+            return Outcome([log_S_11, S_start, v1_7, v2_7], a98, a82)
 
         return advance
 
     def finish(x):
-        [log_S, S_start, _, v1, v2] = x
-        a30 = S_start * exp(log_S)
-        return [a30, v1, v2]
+        [log_S, S_start, v1, v2] = x
+        a29 = S_start * exp(log_S)
+        return [a29, v1, v2]
 
     return Dynamics(start, finish, stepper)
 
@@ -773,7 +772,7 @@ class Setup(NamedTuple):
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int
+    order: int  # 0 for a closed form, which only estimators watch, at the start
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
@@ -791,6 +790,7 @@ class Model(NamedTuple):
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     stability: Stability | None = None
+    payoffs: int = 0  # outputs of `finish` after the state
 
     @property
     def has_signs(self) -> bool:
@@ -867,6 +867,10 @@ def at_most(x: Real, high: Real) -> Lanes:
 def at_least(x: Real, low: Real) -> Lanes:
     """max(x, low), which keeps a NaN in x."""
     return select(lift(x) < low, low, x)
+
+
+def finite(x: Real) -> Lanes:
+    return abs(lift(x)) <= LARGEST
 
 
 def _split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
@@ -1330,21 +1334,24 @@ class Watch:
             report[PROBES] = report[PROBES] + 1.0
             report[ALARM] = lane_of(bound * h, lane) * 2.0
 
-    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes) -> None:
+    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes, due: Lanes, out: Rows) -> None:
+        """Record the paths that this step lost. If output is due, `out` gets it, checked too."""
         report, alive = self.report, self.alive.get()
         if outcome.near_edge is not False:
             with when(alive & outcome.near_edge):
                 report[NEAR_EDGE] = 1.0
-        failed = alive & ~lift(outcome.valid)
-        with when(failed, likely=False):
-            self.alive.set(alive ^ failed)
+        with when(due | any_lane(alive & ~lift(outcome.valid)), likely=False):
+            out.write(dynamics.finish([lift(x) for x in outcome.carried]))
+            self.alive.set(alive & outcome.valid)
+            with when(due), repeat(len(self.model.state)) as i:
+                self.alive.set(self.alive.get() & finite(out[i]))
+            failed = alive ^ self.alive.get()
             report[FAILED] = report[FAILED] + to_float(count_lanes(failed))
-            with when(t < report[FAILED_AT]):
+            with when(failed & (t < report[FAILED_AT])):
                 lane = first_lane(failed)
                 report[FAILED_AT], report[FAILED_PATH] = t, to_float(lane_of(self.path, lane))
-                state = dynamics.finish([lift(x) for x in outcome.carried])
-                for i in range(len(self.model.state)):
-                    report[HEADER + i] = lane_of(state[i], lane)
+                with repeat(len(self.model.state)) as i:
+                    report[i + HEADER] = out.memory[i * out.width + lane]
 
 
 def _tolerable(stability: Stability, steps: int) -> float:
@@ -1353,7 +1360,7 @@ def _tolerable(stability: Stability, steps: int) -> float:
     A constant Jacobian acts at every step, so that even a slow growth counts: at z = iy a method
     of order p gains at most y^(p + 1) / 2 (y^4 / 8 for p = 2) in each substep.
     """
-    if not stability.constant:
+    if not stability.constant or not stability.order:
         return 1.0
     allowed = math.log(10) / (steps * stability.substeps)
     return min(1.0, (2 * allowed) ** 0.5 if stability.order == 1 else (8 * allowed) ** 0.25)
@@ -1371,6 +1378,8 @@ def blank_report(model: Model, steps: int) -> np.ndarray:
 
 def _unstable(stability: Stability, rates: np.ndarray, h: float, steps: int) -> bool:
     z = rates * (h / stability.substeps)
+    if not stability.order:  # an exact flow is stable, but its splitting misses what is faster
+        return bool((abs(z) > 1).any())
     factor = sum(z**k / math.factorial(k) for k in range(stability.order + 1))
     spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
     lasting = stability.constant & (spurious * steps * stability.substeps > math.log(10))
@@ -1396,8 +1405,8 @@ def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | 
             while _unstable(stability, rates, span / needed, needed):
                 needed *= 2
             return (
-                f"the drift is stiff: it has a rate of {fastest:.4g}, at which an explicit step "
-                f"of {h:.4g} is unstable. Use at least {needed} steps"
+                f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of {h:.4g} "
+                f"is {'unstable' if stability.order else 'too long'}. Use at least {needed} steps"
             )
     return None
 
@@ -1416,8 +1425,9 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         if math.isnan(x):
             causes.append(f"{name} became NaN")
             fixes["NaN"] = (
-                "A coefficient was evaluated where it is not defined. Use more steps or, if the "
-                'solution reaches an edge, give its domain and a boundary ("absorb" or "reflect")'
+                "It exploded within that step, or went where a coefficient is not defined. Use "
+                "more steps or, if the solution reaches an edge, give its domain and a boundary "
+                '("absorb" or "reflect")'
             )
         elif math.isinf(x):
             causes.append(f"{name} exploded to {x}")
@@ -1520,8 +1530,8 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
             def step(k: Lanes, t: Lanes, forward: Any) -> None:
                 dW, second = scaled_noise(model, pair.standard(k & 1), h, job.source.equals(GIVEN))
                 outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
-                watch.check(dynamics, outcome, t + h)
                 carried.write(outcome.carried)
+                watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
 
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
@@ -1536,7 +1546,6 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
                 taken.set(k + 1)
                 clock.set(clock.get() + 1.0)
                 with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
-                    state.write(dynamics.finish(carried.read()))
                     offset = (first * job.save_count + job.saves[saved.get() + 1]) * n
                     store_by_path(state, job.out, offset, job.save_count * n, count_lanes(present))
                     saved.set(saved.get() + 2)
@@ -1765,7 +1774,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c27e457826e90414"  # names this code in Numba's cache
+_DIGEST = "ecd7a48540de9704"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1781,6 +1790,7 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
     stability=None,
+    payoffs=0,
 )
 _SIMULATOR = Simulator(_MODEL)
 _step = staged(partial(single_step, _MODEL))

@@ -83,90 +83,89 @@ def _dynamics(p, data):
 
     def start(x):
         [S, v] = x
-        a16 = 709.78 - log(at_least(abs(S), 1.0))
-        return [0.0, S, a16, v]
+        return [0.0, S, v]
 
     def stepper(h):
-        a18 = h * 0.5
-        a19 = a5 * a18
-        a20 = (a6 + a4 * _exp_divided(a19) * a18) * a18
-        a21 = _exprel(a19)
-        a22 = 0.5 * a21 * a18
-        a23 = exp(a19)
-        a24 = a8 * a21 * a18
-        a25 = a5 * h
-        a26 = _exprel(a25)
-        a27 = exp(a25)
-        a28 = a7 * h
-        a29 = a28 * a26
-        a30 = h * a26
-        a31 = a30 * a27
-        a32 = a14 * a30 * a30
-        a33 = 1.0 / sqrt(h)
-        a34 = a26 / (1.0 + a27)
-        a35 = a28 * _exp_divided(a25)
-        a36 = a34 * a12
-        a37 = 1.0 - a25 * a34
+        a17 = h * 0.5
+        a18 = a5 * a17
+        a19 = (a6 + a4 * _exp_divided(a18) * a17) * a17
+        a20 = _exprel(a18)
+        a21 = 0.5 * a20 * a17
+        a22 = exp(a18)
+        a23 = a8 * a20 * a17
+        a24 = a5 * h
+        a25 = _exprel(a24)
+        a26 = exp(a24)
+        a27 = a7 * h
+        a28 = a27 * a25
+        a29 = h * a25
+        a30 = a29 * a26
+        a31 = a14 * a29 * a29
+        a32 = 1.0 / sqrt(h)
+        a33 = a25 / (1.0 + a26)
+        a34 = a27 * _exp_divided(a24)
+        a35 = a33 * a12
+        a36 = 1.0 - a24 * a33
 
         def advance(x, t, dW, eta):
-            [log_S, S_start, S_room, v] = x
+            [log_S, S_start, v] = x
             [dW1, dW2] = dW
             # flow of the drift, by closed form
-            log_S_1 = log_S + (a20 - a22 * v)
-            v_1 = a24 + a23 * v
+            log_S_1 = log_S + (a19 - a21 * v)
+            v_1 = a23 + a22 * v
             # flow of sigma^1, by closed form
-            a38 = sqrt(v_1)
-            a39 = a2 * dW1
-            log_S_2 = log_S_1 + (a38 + a39) * dW1
-            a40 = a9 * dW1
+            a37 = sqrt(v_1)
+            a38 = a2 * dW1
+            log_S_2 = log_S_1 + (a37 + a38) * dW1
+            a39 = a9 * dW1
             # flow of sigma^2, by closed form
-            a41 = a10 * dW2
-            a42 = abs(a38 + a40) + a41
-            v_2 = a42 * a42
+            a40 = a10 * dW2
+            a41 = abs(a37 + a39) + a40
+            v_2 = a41 * a41
             # flow of sigma^1, by closed form
-            a43 = abs(a38 + a41)
-            log_S_3 = log_S_1 + (a43 + a39) * dW1
-            a44 = a43 + a40
-            v_3 = a44 * a44
+            a42 = abs(a37 + a40)
+            log_S_3 = log_S_1 + (a42 + a38) * dW1
+            a43 = a42 + a39
+            v_3 = a43 * a43
             # the order that eta picks
             log_S_4 = select(eta, log_S_2, log_S_3)
             v_4 = select(eta, v_2, v_3)
             # flow of the drift, by closed form
-            log_S_5 = log_S_4 + (a20 - a22 * v_4)
-            v_5 = a24 + a23 * v_4
+            log_S_5 = log_S_4 + (a19 - a21 * v_4)
+            v_5 = a23 + a22 * v_4
             # whether the factors need their own law
-            a45 = ~(a11 & (v_5 >= 0.0))
+            a44 = ~(a11 & (v_5 >= 0.0))
 
             def rarely():
                 # a square-root factor's exact mean and variance, and its law
-                a46 = a13 * (rho * dW1 + a1 * dW2)
-                a47 = sqrt(at_least(a31 * v + a32, 0.0))
-                a48 = positive_law(a27 * v + a29, a12 * a47, a46 * a33)
-                a49 = a47 * a48[1]
-                a50 = at_least(a26 * v + a35 + a36 * a49, 0.0)
-                v_6 = a48[0]
+                a45 = a13 * (rho * dW1 + a1 * dW2)
+                a46 = sqrt(at_least(a30 * v + a31, 0.0))
+                a47 = positive_law(a26 * v + a28, a12 * a46, a45 * a32)
+                a48 = a46 * a47[1]
+                a49 = at_least(a25 * v + a34 + a35 * a48, 0.0)
+                v_6 = a47[0]
                 # flow of the drift, by closed form
-                a51 = a18 * (r - 0.5 * a50)
-                log_S_6 = log_S + a51
+                a50 = a17 * (r - 0.5 * a49)
+                log_S_6 = log_S + a50
                 # a square-root factor's exact mean and variance, and its law
-                a52 = a15 * (a37 * a49) + sqrt(a50) * (dW1 - a15 * a46)
+                a51 = a15 * (a36 * a48) + sqrt(a49) * (dW1 - a15 * a45)
                 # flow of the noise given the factors, by closed form
-                log_S_7 = log_S_6 + a52
+                log_S_7 = log_S_6 + a51
                 # flow of the drift, by closed form
-                log_S_8 = log_S_7 + a51
+                log_S_8 = log_S_7 + a50
                 return [v_6, log_S_8]
 
-            [v_7, log_S_9] = override(a45, rarely, [v_5, log_S_5])
-            # checks
-            a53 = (log_S_9 < S_room) & ((v_7 >= 0.0) & (v_7 < math.inf))
-            return Outcome([log_S_9, S_start, S_room, v_7], a53, a45)
+            [v_7, log_S_9] = override(a44, rarely, [v_5, log_S_5])
+            # output
+            a52 = (log_S_9 < 709.78) & ((v_7 >= 0.0) & (v_7 < math.inf))
+            return Outcome([log_S_9, S_start, v_7], a52, a44)
 
         return advance
 
     def finish(x):
-        [log_S, S_start, _, v] = x
-        a17 = S_start * exp(log_S)
-        return [a17, v]
+        [log_S, S_start, v] = x
+        a16 = S_start * exp(log_S)
+        return [a16, v]
 
     return Dynamics(start, finish, stepper)
 
@@ -699,7 +698,7 @@ class Setup(NamedTuple):
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int
+    order: int  # 0 for a closed form, which only estimators watch, at the start
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
@@ -717,6 +716,7 @@ class Model(NamedTuple):
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     stability: Stability | None = None
+    payoffs: int = 0  # outputs of `finish` after the state
 
     @property
     def has_signs(self) -> bool:
@@ -793,6 +793,10 @@ def at_most(x: Real, high: Real) -> Lanes:
 def at_least(x: Real, low: Real) -> Lanes:
     """max(x, low), which keeps a NaN in x."""
     return select(lift(x) < low, low, x)
+
+
+def finite(x: Real) -> Lanes:
+    return abs(lift(x)) <= LARGEST
 
 
 def _split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
@@ -1256,21 +1260,24 @@ class Watch:
             report[PROBES] = report[PROBES] + 1.0
             report[ALARM] = lane_of(bound * h, lane) * 2.0
 
-    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes) -> None:
+    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes, due: Lanes, out: Rows) -> None:
+        """Record the paths that this step lost. If output is due, `out` gets it, checked too."""
         report, alive = self.report, self.alive.get()
         if outcome.near_edge is not False:
             with when(alive & outcome.near_edge):
                 report[NEAR_EDGE] = 1.0
-        failed = alive & ~lift(outcome.valid)
-        with when(failed, likely=False):
-            self.alive.set(alive ^ failed)
+        with when(due | any_lane(alive & ~lift(outcome.valid)), likely=False):
+            out.write(dynamics.finish([lift(x) for x in outcome.carried]))
+            self.alive.set(alive & outcome.valid)
+            with when(due), repeat(len(self.model.state)) as i:
+                self.alive.set(self.alive.get() & finite(out[i]))
+            failed = alive ^ self.alive.get()
             report[FAILED] = report[FAILED] + to_float(count_lanes(failed))
-            with when(t < report[FAILED_AT]):
+            with when(failed & (t < report[FAILED_AT])):
                 lane = first_lane(failed)
                 report[FAILED_AT], report[FAILED_PATH] = t, to_float(lane_of(self.path, lane))
-                state = dynamics.finish([lift(x) for x in outcome.carried])
-                for i in range(len(self.model.state)):
-                    report[HEADER + i] = lane_of(state[i], lane)
+                with repeat(len(self.model.state)) as i:
+                    report[i + HEADER] = out.memory[i * out.width + lane]
 
 
 def _tolerable(stability: Stability, steps: int) -> float:
@@ -1279,7 +1286,7 @@ def _tolerable(stability: Stability, steps: int) -> float:
     A constant Jacobian acts at every step, so that even a slow growth counts: at z = iy a method
     of order p gains at most y^(p + 1) / 2 (y^4 / 8 for p = 2) in each substep.
     """
-    if not stability.constant:
+    if not stability.constant or not stability.order:
         return 1.0
     allowed = math.log(10) / (steps * stability.substeps)
     return min(1.0, (2 * allowed) ** 0.5 if stability.order == 1 else (8 * allowed) ** 0.25)
@@ -1297,6 +1304,8 @@ def blank_report(model: Model, steps: int) -> np.ndarray:
 
 def _unstable(stability: Stability, rates: np.ndarray, h: float, steps: int) -> bool:
     z = rates * (h / stability.substeps)
+    if not stability.order:  # an exact flow is stable, but its splitting misses what is faster
+        return bool((abs(z) > 1).any())
     factor = sum(z**k / math.factorial(k) for k in range(stability.order + 1))
     spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
     lasting = stability.constant & (spurious * steps * stability.substeps > math.log(10))
@@ -1322,8 +1331,8 @@ def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | 
             while _unstable(stability, rates, span / needed, needed):
                 needed *= 2
             return (
-                f"the drift is stiff: it has a rate of {fastest:.4g}, at which an explicit step "
-                f"of {h:.4g} is unstable. Use at least {needed} steps"
+                f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of {h:.4g} "
+                f"is {'unstable' if stability.order else 'too long'}. Use at least {needed} steps"
             )
     return None
 
@@ -1342,8 +1351,9 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         if math.isnan(x):
             causes.append(f"{name} became NaN")
             fixes["NaN"] = (
-                "A coefficient was evaluated where it is not defined. Use more steps or, if the "
-                'solution reaches an edge, give its domain and a boundary ("absorb" or "reflect")'
+                "It exploded within that step, or went where a coefficient is not defined. Use "
+                "more steps or, if the solution reaches an edge, give its domain and a boundary "
+                '("absorb" or "reflect")'
             )
         elif math.isinf(x):
             causes.append(f"{name} exploded to {x}")
@@ -1446,8 +1456,8 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
             def step(k: Lanes, t: Lanes, forward: Any) -> None:
                 dW, second = scaled_noise(model, pair.standard(k & 1), h, job.source.equals(GIVEN))
                 outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
-                watch.check(dynamics, outcome, t + h)
                 carried.write(outcome.carried)
+                watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
 
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
@@ -1462,7 +1472,6 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
                 taken.set(k + 1)
                 clock.set(clock.get() + 1.0)
                 with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
-                    state.write(dynamics.finish(carried.read()))
                     offset = (first * job.save_count + job.saves[saved.get() + 1]) * n
                     store_by_path(state, job.out, offset, job.save_count * n, count_lanes(present))
                     saved.set(saved.get() + 2)
@@ -1691,7 +1700,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "16e75975c08ec795"  # names this code in Numba's cache
+_DIGEST = "901e8480744d9ff5"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1706,6 +1715,7 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
     stability=None,
+    payoffs=0,
 )
 _SIMULATOR = Simulator(_MODEL)
 _step = staged(partial(single_step, _MODEL))

@@ -69,161 +69,160 @@ def _dynamics(p, data):
 
     def start(x):
         [S, v] = x
-        a7 = 709.78 - log(at_least(abs(S), 1.0))
-        return [0.0, S, a7, v]
+        return [0.0, S, v]
 
     def stepper(h):
-        a9 = h * 0.5
-        a10 = r * a9
-        a11 = a2 * a9
-        a12 = a3 * a9
-        a13 = a11 > 500.0
-        a14 = (500.0 - a11) / a12
-        a15 = select(a13, 1.4035922178528375e+217 / a11, _exprel(a11))
-        a16 = -a12
-        a17 = -(1.0 / a12)
-        a18 = 0.14285714285714285 * a12
-        a19 = a1 * a9
-        a20 = at_least(a11, 0.0)
-        a21 = a3 * _exprel(a11 - 2.0 * a20) * a9
-        a22 = exp(-at_most(a20, 700.0))
-        a23 = exp(a11 - a20)
+        a8 = h * 0.5
+        a9 = r * a8
+        a10 = a2 * a8
+        a11 = a3 * a8
+        a12 = a10 > 500.0
+        a13 = (500.0 - a10) / a11
+        a14 = select(a12, 1.4035922178528375e+217 / a10, _exprel(a10))
+        a15 = -a11
+        a16 = -(1.0 / a11)
+        a17 = 0.14285714285714285 * a11
+        a18 = a1 * a8
+        a19 = at_least(a10, 0.0)
+        a20 = a3 * _exprel(a10 - 2.0 * a19) * a8
+        a21 = exp(-at_most(a19, 700.0))
+        a22 = exp(a10 - a19)
 
         def advance(x, t, dW, eta):
-            [log_S, S_start, S_room, v] = x
+            [log_S, S_start, v] = x
             [dW1, dW2] = dW
             # flow of the drift, by closed form
-            a24 = a15 * v
-            a25 = a12 * a24
-            a26 = a16 * a24
-            a27 = a25 * (0.2 - a25 * (-0.16666666666666666 - a18 * a24))
-            a28 = -0.5 - a25 * (0.3333333333333333 - a25 * (-0.25 - a27))
-            a29 = a17 * log1p(select(a25 < 1.0, a26, -2.0 + a25))
-            a30 = a24 * (1.0 - a25 * a28)
-            a31 = select(abs(a26) < 0.00390625, a30, a29)
-            a32 = a19 * (select((abs(v) > 0.0) & a13, a14, 0.0) + a31)
-            log_S_1 = log_S + (a10 + a32)
-            a33 = a22 - a21 * v
-            a34 = a33 < 0.0
-            a35 = a23 * v / abs(a33)
+            a23 = a14 * v
+            a24 = a11 * a23
+            a25 = a15 * a23
+            a26 = a24 * (0.2 - a24 * (-0.16666666666666666 - a17 * a23))
+            a27 = -0.5 - a24 * (0.3333333333333333 - a24 * (-0.25 - a26))
+            a28 = a16 * log1p(select(a24 < 1.0, a25, -2.0 + a24))
+            a29 = a23 * (1.0 - a24 * a27)
+            a30 = select(abs(a25) < 0.00390625, a29, a28)
+            a31 = a18 * (select((abs(v) > 0.0) & a12, a13, 0.0) + a30)
+            log_S_1 = log_S + (a9 + a31)
+            a32 = a21 - a20 * v
+            a33 = a32 < 0.0
+            a34 = a22 * v / abs(a32)
 
             def rarely():
                 # flow of the drift, by closed form
-                a36 = select(v < 0.0, -math.inf, math.inf)
-                return [a36]
+                a35 = select(v < 0.0, -math.inf, math.inf)
+                return [a35]
 
-            [v_1] = override(a34, rarely, [a35])
+            [v_1] = override(a33, rarely, [a34])
             # flow of sigma^1, by closed form
-            a37 = sqrt(v_1)
-            a38 = a4 * a37 * dW1
-            a39 = a38 * (-0.16666666666666666 + 0.14285714285714285 * a38)
-            a40 = 0.3333333333333333 + a38 * (-0.25 + a38 * (0.2 + a39))
-            a41 = log1p(select(a38 > -1.0, a38, -2.0 - a38)) / a38
-            a42 = 1.0 + a38 * (-0.5 + a38 * a40)
-            a43 = a37 * select(abs(a38) < 0.00390625, a42, a41) * dW1
-            log_S_2 = log_S_1 + a43
-            a44 = 1.0 - a5 * a37 * dW1
-            a45 = v_1 / (a44 * a44)
-            a46 = a44 < 0.0
+            a36 = sqrt(v_1)
+            a37 = a4 * a36 * dW1
+            a38 = a37 * (-0.16666666666666666 + 0.14285714285714285 * a37)
+            a39 = 0.3333333333333333 + a37 * (-0.25 + a37 * (0.2 + a38))
+            a40 = log1p(select(a37 > -1.0, a37, -2.0 - a37)) / a37
+            a41 = 1.0 + a37 * (-0.5 + a37 * a39)
+            a42 = a36 * select(abs(a37) < 0.00390625, a41, a40) * dW1
+            log_S_2 = log_S_1 + a42
+            a43 = 1.0 - a5 * a36 * dW1
+            a44 = v_1 / (a43 * a43)
+            a45 = a43 < 0.0
 
             def rarely_1():
                 # flow of sigma^1, by closed form
-                a47 = 1000000.0 * v_1
-                a48 = xi * (sqrt(a47) * a47)
-                a49 = 2000000.0 * v_1 * (kappa * a47 * (theta - a47))
-                a50 = select(v_1 < 0.0, -math.inf, math.inf)
-                a51 = select(a49 <= a48 * a48, a45, a50)
-                return [a51]
+                a46 = 1000000.0 * v_1
+                a47 = xi * (sqrt(a46) * a46)
+                a48 = 2000000.0 * v_1 * (kappa * a46 * (theta - a46))
+                a49 = select(v_1 < 0.0, -math.inf, math.inf)
+                a50 = select(a48 <= a47 * a47, a44, a49)
+                return [a50]
 
-            [v_2] = override(a46, rarely_1, [a45])
+            [v_2] = override(a45, rarely_1, [a44])
             # flow of sigma^2, by closed form
-            a52 = 1.0 - a6 * sqrt(v_2) * dW2
-            a53 = v_2 / (a52 * a52)
-            a54 = a52 < 0.0
+            a51 = 1.0 - a6 * sqrt(v_2) * dW2
+            a52 = v_2 / (a51 * a51)
+            a53 = a51 < 0.0
 
             def rarely_2():
                 # flow of sigma^2, by closed form
-                a55 = 1000000.0 * v_2
-                a56 = xi * (sqrt(a55) * a55)
-                a57 = 2000000.0 * v_2 * (kappa * a55 * (theta - a55))
-                a58 = select(v_2 < 0.0, -math.inf, math.inf)
-                a59 = select(a57 <= a56 * a56, a53, a58)
-                return [a59]
+                a54 = 1000000.0 * v_2
+                a55 = xi * (sqrt(a54) * a54)
+                a56 = 2000000.0 * v_2 * (kappa * a54 * (theta - a54))
+                a57 = select(v_2 < 0.0, -math.inf, math.inf)
+                a58 = select(a56 <= a55 * a55, a52, a57)
+                return [a58]
 
-            [v_3] = override(a54, rarely_2, [a53])
+            [v_3] = override(a53, rarely_2, [a52])
             # flow of sigma^2, by closed form
-            a60 = 1.0 - a6 * a37 * dW2
-            a61 = v_1 / (a60 * a60)
-            a62 = a60 < 0.0
+            a59 = 1.0 - a6 * a36 * dW2
+            a60 = v_1 / (a59 * a59)
+            a61 = a59 < 0.0
 
             def rarely_3():
                 # flow of sigma^1, by closed form
-                a63 = 1000000.0 * v_1
-                a64 = xi * (sqrt(a63) * a63)
-                a65 = 2000000.0 * v_1 * (kappa * a63 * (theta - a63))
-                a66 = select(v_1 < 0.0, -math.inf, math.inf)
+                a62 = 1000000.0 * v_1
+                a63 = xi * (sqrt(a62) * a62)
+                a64 = 2000000.0 * v_1 * (kappa * a62 * (theta - a62))
+                a65 = select(v_1 < 0.0, -math.inf, math.inf)
                 # flow of sigma^2, by closed form
-                a67 = select(a65 <= a64 * a64, a61, a66)
-                return [a67]
+                a66 = select(a64 <= a63 * a63, a60, a65)
+                return [a66]
 
-            [v_4] = override(a62, rarely_3, [a61])
+            [v_4] = override(a61, rarely_3, [a60])
             # flow of sigma^1, by closed form
-            a68 = sqrt(v_4)
-            a69 = a4 * a68 * dW1
-            a70 = a69 * (-0.16666666666666666 + 0.14285714285714285 * a69)
-            a71 = 0.3333333333333333 + a69 * (-0.25 + a69 * (0.2 + a70))
-            a72 = log1p(select(a69 > -1.0, a69, -2.0 - a69)) / a69
-            a73 = 1.0 + a69 * (-0.5 + a69 * a71)
-            a74 = a68 * select(abs(a69) < 0.00390625, a73, a72) * dW1
-            log_S_3 = log_S_1 + a74
-            a75 = 1.0 - a5 * a68 * dW1
-            a76 = v_4 / (a75 * a75)
-            a77 = a75 < 0.0
+            a67 = sqrt(v_4)
+            a68 = a4 * a67 * dW1
+            a69 = a68 * (-0.16666666666666666 + 0.14285714285714285 * a68)
+            a70 = 0.3333333333333333 + a68 * (-0.25 + a68 * (0.2 + a69))
+            a71 = log1p(select(a68 > -1.0, a68, -2.0 - a68)) / a68
+            a72 = 1.0 + a68 * (-0.5 + a68 * a70)
+            a73 = a67 * select(abs(a68) < 0.00390625, a72, a71) * dW1
+            log_S_3 = log_S_1 + a73
+            a74 = 1.0 - a5 * a67 * dW1
+            a75 = v_4 / (a74 * a74)
+            a76 = a74 < 0.0
 
             def rarely_4():
                 # flow of sigma^1, by closed form
-                a78 = 1000000.0 * v_4
-                a79 = xi * (sqrt(a78) * a78)
-                a80 = 2000000.0 * v_4 * (kappa * a78 * (theta - a78))
-                a81 = select(v_4 < 0.0, -math.inf, math.inf)
-                a82 = select(a80 <= a79 * a79, a76, a81)
-                return [a82]
+                a77 = 1000000.0 * v_4
+                a78 = xi * (sqrt(a77) * a77)
+                a79 = 2000000.0 * v_4 * (kappa * a77 * (theta - a77))
+                a80 = select(v_4 < 0.0, -math.inf, math.inf)
+                a81 = select(a79 <= a78 * a78, a75, a80)
+                return [a81]
 
-            [v_5] = override(a77, rarely_4, [a76])
+            [v_5] = override(a76, rarely_4, [a75])
             # the order that eta picks
             log_S_4 = select(eta, log_S_2, log_S_3)
             v_6 = select(eta, v_3, v_5)
             # flow of the drift, by closed form
-            a83 = a15 * v_6
-            a84 = a12 * a83
-            a85 = a16 * a83
-            a86 = a84 * (0.2 - a84 * (-0.16666666666666666 - a18 * a83))
-            a87 = -0.5 - a84 * (0.3333333333333333 - a84 * (-0.25 - a86))
-            a88 = a17 * log1p(select(a84 < 1.0, a85, -2.0 + a84))
-            a89 = a83 * (1.0 - a84 * a87)
-            a90 = select((abs(v_6) > 0.0) & a13, a14, 0.0)
-            a91 = a19 * (a90 + select(abs(a85) < 0.00390625, a89, a88))
-            log_S_5 = log_S_4 + (a10 + a91)
-            a92 = a22 - a21 * v_6
-            a93 = a92 < 0.0
-            a94 = a23 * v_6 / abs(a92)
+            a82 = a14 * v_6
+            a83 = a11 * a82
+            a84 = a15 * a82
+            a85 = a83 * (0.2 - a83 * (-0.16666666666666666 - a17 * a82))
+            a86 = -0.5 - a83 * (0.3333333333333333 - a83 * (-0.25 - a85))
+            a87 = a16 * log1p(select(a83 < 1.0, a84, -2.0 + a83))
+            a88 = a82 * (1.0 - a83 * a86)
+            a89 = select((abs(v_6) > 0.0) & a12, a13, 0.0)
+            a90 = a18 * (a89 + select(abs(a84) < 0.00390625, a88, a87))
+            log_S_5 = log_S_4 + (a9 + a90)
+            a91 = a21 - a20 * v_6
+            a92 = a91 < 0.0
+            a93 = a22 * v_6 / abs(a91)
 
             def rarely_5():
                 # flow of the drift, by closed form
-                a95 = select(v_6 < 0.0, -math.inf, math.inf)
-                return [a95]
+                a94 = select(v_6 < 0.0, -math.inf, math.inf)
+                return [a94]
 
-            [v_7] = override(a93, rarely_5, [a94])
-            # checks
-            a96 = (log_S_5 < S_room) & ((v_7 >= 0.0) & (v_7 < math.inf))
-            return Outcome([log_S_5, S_start, S_room, v_7], a96, False)
+            [v_7] = override(a92, rarely_5, [a93])
+            # output
+            a95 = (log_S_5 < 709.78) & ((v_7 >= 0.0) & (v_7 < math.inf))
+            return Outcome([log_S_5, S_start, v_7], a95, False)
 
         return advance
 
     def finish(x):
-        [log_S, S_start, _, v] = x
-        a8 = S_start * exp(log_S)
-        return [a8, v]
+        [log_S, S_start, v] = x
+        a7 = S_start * exp(log_S)
+        return [a7, v]
 
     return Dynamics(start, finish, stepper)
 
@@ -730,7 +729,7 @@ class Setup(NamedTuple):
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int
+    order: int  # 0 for a closed form, which only estimators watch, at the start
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
@@ -748,6 +747,7 @@ class Model(NamedTuple):
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     stability: Stability | None = None
+    payoffs: int = 0  # outputs of `finish` after the state
 
     @property
     def has_signs(self) -> bool:
@@ -826,6 +826,10 @@ def at_least(x: Real, low: Real) -> Lanes:
     return select(lift(x) < low, low, x)
 
 
+def finite(x: Real) -> Lanes:
+    return abs(lift(x)) <= LARGEST
+
+
 def _split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
     """e and a word ending in k, with exp(x + tail) = 2^k (1 + e)."""
     shifted = fma(x, 1 / LN2, ROUNDER)
@@ -859,12 +863,6 @@ def _split_log(x: Lanes) -> tuple[Lanes, Lanes]:
     return k, as_float((word & 0x000FFFFFFFFFFFFF) + 0x3FE6A09E667F3BCD) - 1.0
 
 
-def _split_any_log(x: Lanes) -> tuple[Lanes, Lanes]:
-    subnormal = x < 2.0**-1022
-    k, f = _split_log(select(subnormal, x * 2.0**54, x))
-    return select(subnormal, k - 54.0, k), f
-
-
 def _join_log(k: Lanes, f: Lanes) -> Lanes:
     s = f / (f + 2.0)  # log(1 + f) = 2 atanh(s), and 2s = f - s f
     return fma(k, LN2, fma(s, fma(s * s, horner(LOG_SERIES, s * s), -f), f))
@@ -878,11 +876,6 @@ def log_of_normal(x: Lanes) -> Lanes:
 def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
     limit = select(x.equals(0.0), -math.inf, select(x < 0.0, math.nan, x))
     return select((x > 0.0) & (x <= LARGEST), usual, limit)
-
-
-def log(x: Real) -> Lanes:
-    x = lift(x)
-    return _log_or_limit(x, _join_log(*_split_any_log(x)))
 
 
 def log1p(x: Real) -> Lanes:
@@ -1246,21 +1239,24 @@ class Watch:
             report[PROBES] = report[PROBES] + 1.0
             report[ALARM] = lane_of(bound * h, lane) * 2.0
 
-    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes) -> None:
+    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes, due: Lanes, out: Rows) -> None:
+        """Record the paths that this step lost. If output is due, `out` gets it, checked too."""
         report, alive = self.report, self.alive.get()
         if outcome.near_edge is not False:
             with when(alive & outcome.near_edge):
                 report[NEAR_EDGE] = 1.0
-        failed = alive & ~lift(outcome.valid)
-        with when(failed, likely=False):
-            self.alive.set(alive ^ failed)
+        with when(due | any_lane(alive & ~lift(outcome.valid)), likely=False):
+            out.write(dynamics.finish([lift(x) for x in outcome.carried]))
+            self.alive.set(alive & outcome.valid)
+            with when(due), repeat(len(self.model.state)) as i:
+                self.alive.set(self.alive.get() & finite(out[i]))
+            failed = alive ^ self.alive.get()
             report[FAILED] = report[FAILED] + to_float(count_lanes(failed))
-            with when(t < report[FAILED_AT]):
+            with when(failed & (t < report[FAILED_AT])):
                 lane = first_lane(failed)
                 report[FAILED_AT], report[FAILED_PATH] = t, to_float(lane_of(self.path, lane))
-                state = dynamics.finish([lift(x) for x in outcome.carried])
-                for i in range(len(self.model.state)):
-                    report[HEADER + i] = lane_of(state[i], lane)
+                with repeat(len(self.model.state)) as i:
+                    report[i + HEADER] = out.memory[i * out.width + lane]
 
 
 def _tolerable(stability: Stability, steps: int) -> float:
@@ -1269,7 +1265,7 @@ def _tolerable(stability: Stability, steps: int) -> float:
     A constant Jacobian acts at every step, so that even a slow growth counts: at z = iy a method
     of order p gains at most y^(p + 1) / 2 (y^4 / 8 for p = 2) in each substep.
     """
-    if not stability.constant:
+    if not stability.constant or not stability.order:
         return 1.0
     allowed = math.log(10) / (steps * stability.substeps)
     return min(1.0, (2 * allowed) ** 0.5 if stability.order == 1 else (8 * allowed) ** 0.25)
@@ -1287,6 +1283,8 @@ def blank_report(model: Model, steps: int) -> np.ndarray:
 
 def _unstable(stability: Stability, rates: np.ndarray, h: float, steps: int) -> bool:
     z = rates * (h / stability.substeps)
+    if not stability.order:  # an exact flow is stable, but its splitting misses what is faster
+        return bool((abs(z) > 1).any())
     factor = sum(z**k / math.factorial(k) for k in range(stability.order + 1))
     spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
     lasting = stability.constant & (spurious * steps * stability.substeps > math.log(10))
@@ -1312,8 +1310,8 @@ def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | 
             while _unstable(stability, rates, span / needed, needed):
                 needed *= 2
             return (
-                f"the drift is stiff: it has a rate of {fastest:.4g}, at which an explicit step "
-                f"of {h:.4g} is unstable. Use at least {needed} steps"
+                f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of {h:.4g} "
+                f"is {'unstable' if stability.order else 'too long'}. Use at least {needed} steps"
             )
     return None
 
@@ -1332,8 +1330,9 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         if math.isnan(x):
             causes.append(f"{name} became NaN")
             fixes["NaN"] = (
-                "A coefficient was evaluated where it is not defined. Use more steps or, if the "
-                'solution reaches an edge, give its domain and a boundary ("absorb" or "reflect")'
+                "It exploded within that step, or went where a coefficient is not defined. Use "
+                "more steps or, if the solution reaches an edge, give its domain and a boundary "
+                '("absorb" or "reflect")'
             )
         elif math.isinf(x):
             causes.append(f"{name} exploded to {x}")
@@ -1436,8 +1435,8 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
             def step(k: Lanes, t: Lanes, forward: Any) -> None:
                 dW, second = scaled_noise(model, pair.standard(k & 1), h, job.source.equals(GIVEN))
                 outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
-                watch.check(dynamics, outcome, t + h)
                 carried.write(outcome.carried)
+                watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
 
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
@@ -1452,7 +1451,6 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
                 taken.set(k + 1)
                 clock.set(clock.get() + 1.0)
                 with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
-                    state.write(dynamics.finish(carried.read()))
                     offset = (first * job.save_count + job.saves[saved.get() + 1]) * n
                     store_by_path(state, job.out, offset, job.save_count * n, count_lanes(present))
                     saved.set(saved.get() + 2)
@@ -1681,7 +1679,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "173f4b7b16bc9871"  # names this code in Numba's cache
+_DIGEST = "dbdba4ac885db426"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1696,6 +1694,7 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
     stability=None,
+    payoffs=0,
 )
 _SIMULATOR = Simulator(_MODEL)
 _step = staged(partial(single_step, _MODEL))
