@@ -11,25 +11,38 @@ if TYPE_CHECKING:
     from .analysis.analyze import analyze
     from .analysis.calculus import lie_bracket, rk4_error
     from .emit.compiler import compile, generate
+    from .estimators.expectation import expectation
+    from .estimators.result import Estimate
     from .model.equations import dt, wiener
     from .model.errors import ModelError
+    from .model.functionals import at, exit_time, integral, maximum, minimum, survives
     from .model.sde import SDE
     from .model.tables import table
+    from .runtime.watch import DomainError
     from .studies.convergence import strong_convergence, weak_convergence
     from .studies.paths import plot_paths
 
 __all__ = [
     "SDE",
+    "DomainError",
+    "Estimate",
     "ModelError",
     "analyze",
+    "at",
     "compile",
     "dt",
+    "exit_time",
+    "expectation",
     "generate",
+    "integral",
     "lie_bracket",
+    "maximum",
+    "minimum",
     "models",
     "plot_paths",
     "rk4_error",
     "strong_convergence",
+    "survives",
     "table",
     "testing",
     "weak_convergence",
@@ -40,10 +53,14 @@ _HOMES = {
     "analysis.analyze": ["analyze"],
     "analysis.calculus": ["lie_bracket", "rk4_error"],
     "emit.compiler": ["compile", "generate"],
+    "estimators.expectation": ["expectation"],
+    "estimators.result": ["Estimate"],
     "model.equations": ["dt", "wiener"],
     "model.errors": ["ModelError"],
+    "model.functionals": ["at", "exit_time", "integral", "maximum", "minimum", "survives"],
     "model.sde": ["SDE"],
     "model.tables": ["table"],
+    "runtime.watch": ["DomainError"],
     "studies.convergence": ["strong_convergence", "weak_convergence"],
     "studies.paths": ["plot_paths"],
 }

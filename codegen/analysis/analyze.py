@@ -17,6 +17,7 @@ from ..model.expressions import rounding_slips
 from ..model.fields import Field, as_column, symbols_in
 from ..model.sde import SDE
 from . import error_law, verdict
+from .boundaries import notes
 from .calculus import (
     bracket_field,
     loadings,
@@ -29,6 +30,7 @@ from .commutativity import drift_field, strong_order
 from .conditions import substitute
 from .hypotheses import Hypothesis, judge_hypotheses
 from .mixing import is_cheap_to_mix, mixed_fields
+from .prepared import prepared
 from .render import as_latex, as_text
 from .report import Report, as_dict, field_entry, field_label, shown_brackets
 
@@ -132,7 +134,8 @@ class Analysis:
 
     @cached_property
     def flows(self) -> tuple[Flow, ...]:
-        return tuple(Flow(self._field(j), self.sde, j == 0) for j in self._indices)
+        stepped = self._stepped
+        return tuple(Flow(stepped._field(j), stepped.sde, j == 0) for j in self._indices)
 
     @cached_property
     def hypotheses(self) -> dict[str, Hypothesis]:
@@ -188,6 +191,11 @@ class Analysis:
         return mixed_fields(self.sde)[j - 1] if self._index(j) else stratonovich_drift(self.sde)
 
     @cached_property
+    def _stepped(self) -> "Analysis":
+        """Flows are solved for the model as a step sees it."""
+        return Analysis(prepared(self.sde)[0], self.params)
+
+    @cached_property
     def _mixed(self) -> bool:
         return is_cheap_to_mix(self.sde)
 
@@ -202,7 +210,8 @@ class Analysis:
         drift = [] if jumps else [(0, stratonovich_drift(self.sde))]
         entries = []
         for j, moving in (*drift, *enumerate(self._shown, start=1)):
-            flow = Flow(moving, self.sde, j == 0)
+            stepped = self._stepped
+            flow = Flow(stepped._shown[j - 1] if j else stepped._field(0), stepped.sde, j == 0)
             values = flow._solution.values if isinstance(flow._solution, Solution) else None
             entries.append(
                 field_entry(j, len(self._shown), moving, flow.method, flow.detail, values)
@@ -218,5 +227,5 @@ class Analysis:
             strong_order=self.strong_order,
             hypotheses=self.hypotheses,
             jumps=tuple(jumps),
-            notes=(),
+            notes=tuple(notes(self._stepped.sde)),
         )

@@ -20,6 +20,11 @@ class SquareRootFactor:
     rate: sp.Expr
     loads: Mapping[int, sp.Expr]
 
+    def variance(self, sde: SDE) -> sp.Expr:
+        """ξ², the variance of the noise over v."""
+        terms = self.loads.items()
+        return sp.Add(*(sde.correlation[j, k] * a * b for j, a in terms for k, b in terms))
+
 
 @dataclass(frozen=True)
 class End:
@@ -137,13 +142,7 @@ def notes(sde: SDE) -> list[str]:
         return []
     lines = []
     for factor in square_root_factors(sde):
-        variance = sp.Add(
-            *(
-                sde.correlation[j, k] * a * b
-                for j, a in factor.loads.items()
-                for k, b in factor.loads.items()
-            )
-        )
+        variance = factor.variance(sde)
         lines.append(
             f"{factor.coordinate} is a square-root factor. Where {variance} <= {4 * factor.level} "
             "the step is the scheme's own. Otherwise, decided at run time, the factor takes a "

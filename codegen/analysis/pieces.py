@@ -12,6 +12,9 @@ from ..model.sde import SDE, replace
 MIDSTEP = sp.Symbol("t (mid-step)", real=True)
 """The time that picks a piece. It is constant along every flow, and never on a breakpoint."""
 
+UNKNOWN = sp.nan
+"""Among breakpoints: a switch, such as sin(t) > 0, whose times are not solved for."""
+
 _SWITCHES = (Relational, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.Abs, sp.Max, sp.Min)
 
 
@@ -41,8 +44,9 @@ def freeze_pieces(
                 return node
             ahead = (first - last).subs(t, MIDSTEP) * (1 if isinstance(node, sp.Max) else -1) > 0
             return sp.Piecewise((first, ahead), (last, True))
-        if not isinstance(node, sp.floor | sp.ceiling):
-            crosses(first - last if isinstance(node, Relational) else first)
+        difference = first - last if isinstance(node, Relational) else first
+        if isinstance(node, sp.floor | sp.ceiling) or not crosses(difference):
+            breakpoints.append(UNKNOWN)
         return node.subs(t, MIDSTEP)
 
     return expr.replace(is_switch, frozen) if t in symbols_in(expr) else expr

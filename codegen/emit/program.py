@@ -50,6 +50,7 @@ def lower(step: Step) -> Program:
         else:
             slots.append(Slot(now, now, step.after[x]))
             checks.append(stage.inside(x, seen))
+    graph.section = "output"
     outputs = substitute(list(step.reported.values()), replacements)
     jacobian = substitute(step.jacobian, replacements)
     return Program(step, slots, outputs, graph.all_of(checks), step.near_edge, jacobian)

@@ -111,6 +111,7 @@ def describe(
         "tables": mapping(tables),
         "second_noise": second_noise,
         "stability": stability,
+        "payoffs": len(program.outputs) - len(sde.state),
     }
 
 

@@ -59,7 +59,7 @@ class Watch:
         with when(due | any_lane(alive & ~lift(outcome.valid)), likely=False):
             out.write(dynamics.finish([lift(x) for x in outcome.carried]))
             self.alive.set(alive & outcome.valid)
-            with when(due), repeat(out.count) as i:
+            with when(due), repeat(len(self.model.state)) as i:
                 self.alive.set(self.alive.get() & finite(out[i]))
             failed = alive ^ self.alive.get()
             report[FAILED] = report[FAILED] + to_float(count_lanes(failed))
@@ -76,7 +76,7 @@ def _tolerable(stability: Stability, steps: int) -> float:
     A constant Jacobian acts at every step, so that even a slow growth counts: at z = iy a method
     of order p gains at most y^(p + 1) / 2 (y^4 / 8 for p = 2) in each substep.
     """
-    if not stability.constant:
+    if not stability.constant or not stability.order:
         return 1.0
     allowed = math.log(10) / (steps * stability.substeps)
     return min(1.0, (2 * allowed) ** 0.5 if stability.order == 1 else (8 * allowed) ** 0.25)
@@ -94,6 +94,8 @@ def blank_report(model: Model, steps: int) -> np.ndarray:
 
 def _unstable(stability: Stability, rates: np.ndarray, h: float, steps: int) -> bool:
     z = rates * (h / stability.substeps)
+    if not stability.order:  # an exact flow is stable, but its splitting misses what is faster
+        return bool((abs(z) > 1).any())
     factor = sum(z**k / math.factorial(k) for k in range(stability.order + 1))
     spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
     lasting = stability.constant & (spurious * steps * stability.substeps > math.log(10))
@@ -119,8 +121,8 @@ def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | 
             while _unstable(stability, rates, span / needed, needed):
                 needed *= 2
             return (
-                f"the drift is stiff: it has a rate of {fastest:.4g}, at which an explicit step "
-                f"of {h:.4g} is unstable. Use at least {needed} steps"
+                f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of {h:.4g} "
+                f"is {'unstable' if stability.order else 'too long'}. Use at least {needed} steps"
             )
     return None
 

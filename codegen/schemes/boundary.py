@@ -27,11 +27,12 @@ def with_boundaries(scheme: Scheme, stage: Stage, x: State) -> Stepped:
         return usual
     graph.section = "whether a path is near a boundary"
     near = {y: graph.any_of(_in_layer(stage, x, y, e) for e in _singular(stage, y)) for y in ruled}
-    lost = [~graph.apply("finite", usual.state[y]) for y in ruled if _singular(stage, y)]
-    lost += [_gap(stage, usual.state[y], e) < 0 for y in ruled for e in _singular(stage, y)]
+    for y in ruled:  # or the flows have failed, by a rare increment or a drift that overshoots
+        lost = [~(_gap(stage, usual.state[y], end) >= 0) for end in _singular(stage, y)]
+        near[y] = graph.any_of([near[y], *lost])
     stuck = {y: _absorbed(stage, x, y) for y in ruled}
     felt = [stuck[y] for y in ruled if any(y in _reads(stage, z) for z in sde.state if z != y)]
-    special = graph.any_of([*near.values(), *lost, *felt])
+    special = graph.any_of([*near.values(), *felt])
     state, used = dict(usual.state), usual.near_edge | special
     if not special.is_constant(False):
         inner = _edge_step(scheme, stage, x, near, stuck)
@@ -193,7 +194,11 @@ def _edge_step(scheme: Scheme, stage: Stage, x: State, near: State, stuck: State
         slope = a.power * _raised(a.midway, a.power - 1)
         law = graph.apply("positive_law", a.mean, slope * deviation, z)
         drawn[y] = a.at + a.inward * _raised(law[0], 1 / a.power)
-        shift = select(near[y] & (deviation > 0), a.inward * (law[1] - z) * deviation / variance, 0)
+        # What the law adds to Euler's step, less the push of a reflection, is shared as noise is.
+        added = select(
+            a.power.equals(1), drawn[y] - steady[y] - noise[y], a.inward * (law[1] - z) * deviation
+        )
+        shift = select(near[y] & ~stuck[y] & (deviation > 0), added / variance, 0)
         for other in group:
             noise[other] = noise[other] + covariance(stage, loads[other], loads[y]) * shift
     moved = {y: steady[y] + noise[y] for y in group}

@@ -6,9 +6,10 @@ step is Euler's, which is consistent with the Itô equation.
 
 import sympy as sp
 
-from ..analysis.boundaries import cusps, noise_rows
+from ..analysis.barriers import loadings_of
+from ..analysis.boundaries import cusps
 from ..analysis.calculus import ito_drift
-from ..model.fields import combine, derivative, directional
+from ..model.fields import directional
 from ..program.graph import override
 from . import euler
 from .correlation import covariance
@@ -19,9 +20,7 @@ def across_cusps(stage: Stage, x: State, usual: State) -> State:
     sde, value, near = stage.sde, stage.at(x), []
     for u in cusps(sde):
         stage.graph.section = "whether a path is near a cusp of the noise"
-        rows = noise_rows(sde)
-        loads = combine(((derivative(u, y), rows[y]) for y in sde.state), range(len(sde.drivers)))
-        row = {m: value(load) for m, load in loads.items()}
+        row = {m: value(load) for m, load in loadings_of(u, sde).items()}
         move = value(directional(ito_drift(sde), {u: u}).get(u, sp.S.Zero)) * stage.h
         near.append(value(u**2) <= 16 * covariance(stage, row, row) * stage.h + 4 * move * move)
     if not near:

@@ -25,13 +25,13 @@ Map = Callable[[State], State]
 
 @dataclass(frozen=True)
 class Flow:
-    """exp(θ·field), or what stands in for it. `clock` is the speed at which it moves time."""
+    """exp(θ·field), or what stands in for it. `clock` is 1 if it moves time too."""
 
     stage: Stage
     name: str
     field: Field
     method: Solution | str
-    clock: float = 0
+    clock: int = 0
 
     def over(self, theta: Node) -> Map:
         def move(x: State) -> State:
@@ -109,11 +109,11 @@ def _runge_kutta(
     return point
 
 
-def flow_of(stage: Stage, name: str, field: Field, numeric: str = "rk4", clock: float = 0) -> Flow:
+def flow_of(stage: Stage, name: str, field: Field, numeric: str = "rk4", clock: int = 0) -> Flow:
     """The flow that the `flows` option asks for; `numeric` is the method where none is solved."""
     time = stage.sde.time
     if clock and time and any(time in symbols_in(value) for value in field.values()):
-        field = {**field, time: sp.Rational(clock)}
+        field = {**field, time: sp.S.One}
     method: Solution | str = numeric if numeric == "rk2" else stage.flows
     if stage.flows in ("auto", "exact") or not field:
         found = solve_flow(field, stage.sde.domain, forward=clock == 1)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import sympy as sp
 
 from ..analysis.boundaries import bounded, cusps, is_singular
-from ..analysis.pieces import MIDSTEP
+from ..analysis.calculus import stratonovich_drift
+from ..analysis.pieces import MIDSTEP, UNKNOWN
 from ..analysis.prepared import prepared
 from ..model.errors import ModelError
 from ..model.fields import Field, derivative, symbols_in
@@ -18,10 +19,12 @@ from .boundary import with_boundaries
 from .euler import EULER, truncated, truncation_holds
 from .flow import FLOW_CHOICES
 from .gs import GS
+from .nn import NN
 from .nv import NV
 from .stage import Scheme, Stage, State
+from .strang32 import STRANG32
 
-SCHEMES = {scheme.name: scheme for scheme in (NV, GS, EULER)}
+SCHEMES = {scheme.name: scheme for scheme in (NV, GS, EULER, NN, STRANG32)}
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,13 @@ class Step:
     weak_order: float
 
 
-def build_step(sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol]) -> Step:
-    """`parameters` are the model's, and those of whatever else will share the graph."""
+def build_step(
+    sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol], watch_rates: bool = False
+) -> Step:
+    """`parameters` are the model's, and those of whatever else will share the graph.
+
+    `watch_rates` keeps the drift's Jacobian even where its flow is exact.
+    """
     chosen, graph = SCHEMES[one_of("scheme", scheme, SCHEMES)], Graph()
     if one_of("flows", flows, FLOW_CHOICES) != "auto" and not chosen.has_flows:
         raise ModelError(f"The {chosen.title} scheme has no flows. Leave flows={flows!r} out.")
@@ -61,7 +69,10 @@ def build_step(sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol
         reported = dict(truncated(stage, before))
         sound = truncation_holds(stage, stage.timed(after, t + h))
     stability, jacobian = None, []
-    if explicit := chosen.explicit_drift(stage):
+    explicit = chosen.explicit_drift(stage)
+    if watch_rates and not explicit:
+        explicit = stratonovich_drift(sde), 0, 4
+    if explicit:
         field, order, substeps = explicit
         entries = drift_jacobian(sde, field)
         value = stage.given({MIDSTEP: t}).at(stage.timed(reported, t))
@@ -69,7 +80,7 @@ def build_step(sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol
         constant = all(node.level < Level.TIME for node in jacobian)
         stability = Stability(order, substeps, list(entries), constant) if entries else None
     strong, weak = chosen.orders(stage)
-    if bounded(sde) or cusps(sde):
+    if bounded(sde) or cusps(sde) or UNKNOWN in breakpoints:
         strong, weak = min(strong, 0.5), 1
     return Step(
         chosen,

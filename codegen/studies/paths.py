@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..emit.compiler import compile
+from ..estimators.figures import literal, pyplot
 from ..model.sde import SDE
 from ..runtime.arguments import by_name, real_array, real_number, whole_number
-from .figures import literal, pyplot
 
 _MOST_PANELS = 12
 _MOST_TIMES = 500  # about one for each pixel, so that memory does not grow with the steps

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .figures import literal, pyplot
+from ..estimators.figures import literal, pyplot
 
 _REMARKS = {
     "fitted": "",

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import nvsde
 import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
-
-import nvsde
-from examples.heston import heston
 from nvsde import SDE
+
+from examples.heston import heston
 
 ROOT = Path(__file__).parents[2]
 x = sp.Symbol("x")

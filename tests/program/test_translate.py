@@ -1,9 +1,8 @@
 import numpy as np
+import nvsde
 import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
-
-import nvsde
 from nvsde import SDE
 
 u = sp.Symbol("u", real=True)

@@ -5,13 +5,13 @@ from fractions import Fraction
 
 import numba
 import numpy as np
+import nvsde
 import pytest
 import sympy as sp
 from numpy.testing import assert_allclose, assert_array_equal
-
-import nvsde
-from examples.heston import S, heston, kappa
 from nvsde import SDE
+
+from examples.heston import S, heston, kappa
 from tests.paper import assert_mean
 
 x, y, k = sp.symbols("x y k", real=True)

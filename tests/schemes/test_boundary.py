@@ -1,14 +1,14 @@
 import math
 
 import numpy as np
+import nvsde
 import pytest
 import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from nvsde import SDE
 from scipy import special, stats
 
-import nvsde
-from nvsde import SDE, dt
 from tests.paper import assert_mean
 
 x, y = sp.symbols("x y", nonnegative=True)

@@ -1,13 +1,13 @@
 import math
 
 import numpy as np
+import nvsde
 import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
-
-import nvsde
-from examples.heston import heston
 from nvsde import SDE
+
+from examples.heston import heston
 from tests import paper
 from tests.paper import Paper, assert_mean, random_noise
 

@@ -1,27 +1,13 @@
 import re
 
 import numpy as np
+import nvsde
 import pytest
-import sympy as sp
 from numpy.testing import assert_allclose
 
-import nvsde
-from nvsde import SDE
+from examples.large import basket, chain, lorenz_96
 from tests import paper
 from tests.paper import random_noise
-
-
-def basket(n):
-    assets, rho = sp.symbols(f"S:{n}", positive=True), sp.Symbol("rho")
-    correlation = sp.Matrix(n, n, lambda i, j: 1 if i == j else rho)
-    noise = sp.diag(*(S / 5 for S in assets))
-    return SDE(assets, [S / 20 for S in assets], noise, correlation=correlation, x0=[1] * n)
-
-
-def chain(n):
-    q, p, k = sp.symbols(f"q:{n}"), sp.symbols(f"p:{n}"), sp.Symbol("k")
-    force = [k * (q[i - 1] - 2 * q[i] + q[(i + 1) % n]) - q[i] ** 3 - p[i] for i in range(n)]
-    return SDE([*q, *p], [*p, *force], sp.zeros(n).col_join(sp.eye(n)), params={k: 2})
 
 
 def strang(drift, x0, dW, kick):
@@ -42,16 +28,12 @@ def test_a_basket_of_a_hundred_correlated_assets():
 
 
 def test_lorenz_96_in_forty_dimensions():
-    x = sp.symbols("x:40")
-    model = SDE(
-        x, [(x[(i + 1) % 40] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(40)], sp.eye(40)
-    )
     (dW, _), x0 = random_noise(9, 5, 40, T=0.1), np.sin(np.arange(40))
 
     def drift(u):
         return (np.roll(u, -1, 1) - np.roll(u, 2, 1)) * np.roll(u, 1, 1) - u + 8
 
-    got = nvsde.compile(model).integrate(0.1, dW, x0=x0)
+    got = nvsde.compile(lorenz_96(40)).integrate(0.1, dW, x0=x0)
     assert_allclose(got, strang(drift, x0, dW, lambda w: w), rtol=0, atol=1e-12)
 
 

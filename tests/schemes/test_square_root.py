@@ -1,16 +1,16 @@
 import math
 
 import numpy as np
+import nvsde
 import pytest
 import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from nvsde import SDE, dt
 from scipy.integrate import quad
 
-import nvsde
 from examples.exact import heston_call
 from examples.heston import heston
-from nvsde import SDE, dt
 from tests.paper import assert_mean
 
 t = sp.Symbol("t")

@@ -1,13 +1,13 @@
 import math
 
 import numpy as np
+import nvsde
 import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
+from nvsde import SDE
 from scipy.interpolate import CubicSpline
 
-import nvsde
-from nvsde import SDE
 from tests.paper import assert_mean
 
 x, y, t, switch = sp.symbols("x y t switch", real=True)
@@ -83,3 +83,10 @@ def test_a_diffusion_that_jumps_is_refused_except_by_euler():
     with pytest.raises(nvsde.ModelError, match="Dirac"):
         nvsde.compile(model)
     assert_mean(nvsde.compile(model, scheme="euler").simulate(1, 32, 2**16, seed=1), 0)
+
+
+def test_a_switch_whose_times_are_unknown_is_not_called_exact():
+    model = SDE(x, 0, sp.Piecewise((1, sp.sin(7 * t) > 0), (2, True)), time=t, x0=0)
+    assert nvsde.compile(model).WEAK_ORDER == 1
+    found = nvsde.expectation(model, x**2, 1, tol=0.01, seed=1)
+    assert abs(found.value - (1 + 3 * math.pi / 7)) < 0.03

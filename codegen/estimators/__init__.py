@@ -1,0 +1,1 @@
+"""Expectations to a tolerance, on generated modules."""

@@ -1,0 +1,142 @@
+"""`expectation`: from the arguments, through a driver, to an honest `Estimate`."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..model.sde import SDE
+from ..runtime.arguments import one_of, real_number, seed_key
+from .methods import METHODS, check_giles_szpruch, run, schemes_for
+from .outcome import Outcome
+from .pool import Pool
+from .problem import read_problem
+from .result import Estimate, Level
+from .sampler import NoTangent, Sampler
+from .sensitivities import gradient_of, with_differences
+
+_OPERATIONS = 1.5e12  # the default budget: about a minute on one core
+
+
+def expectation(
+    sde: SDE,
+    payoff: Any,
+    T: float,
+    *,
+    tol: float,
+    method: str = "auto",
+    x0: Any = None,
+    params: Any = None,
+    seed: int | None = None,
+    wrt: Any = None,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    budget: float | None = None,
+    scheme: str = "nv",
+) -> Estimate:
+    """E[payoff] at time T, to a root mean square error of `tol`, bias included.
+
+    `payoff` is an expression, a list of them, or a NumPy function of an array (paths, n).
+    `budget` caps the path-steps; a tolerance beyond it gives `converged=False` and a warning.
+
+    >>> import sympy as sp
+    >>> x = sp.Symbol("x")
+    >>> found = expectation(SDE(x, -x, 1, x0=1), x**2, T=1, tol=1e-3, seed=1, wrt=[x])
+    >>> round(found.value, 2), round(found.gradient[x].value, 2)
+    (0.57, 0.27)
+    """
+    problem = read_problem(sde, payoff, T, x0, params, wrt)
+    for name, number in (("tol", tol), ("budget", 1 if budget is None else budget)):
+        if not real_number(name, number) > 0:
+            raise ValueError(f"{name} must be positive, not {number}")
+    tol, key = float(tol), seed_key(seed)
+    schemes = schemes_for(one_of("method", method, METHODS), scheme)
+    with Pool(threads, executor, progress) as pool:
+
+        def attempt(pathwise: bool) -> Estimate:
+            sampler = Sampler(problem, schemes, key, pool, pathwise)
+            if "gs" in schemes:
+                check_giles_szpruch(sampler)
+            limit = _OPERATIONS / sampler.operations if budget is None else float(budget)
+            outcome = with_differences(sampler, lambda: run(sampler, method, scheme, tol, limit))
+            return _estimate(sampler, outcome, tol, limit)
+
+        try:
+            estimate = attempt(pathwise=problem.function is None)
+        except NoTangent:
+            estimate = attempt(pathwise=False)
+    for text in estimate.warnings:
+        warnings.warn(text, stacklevel=2)
+    return estimate
+
+
+def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Estimate:
+    k, first = sampler.payoffs, outcome.tallies[0]
+
+    def shaped(values: np.ndarray) -> Any:
+        return float(values[0]) if sampler.single else values[:k].copy()
+
+    gradient, doubts = gradient_of(sampler, outcome, shaped)
+    doubts, stderr = [*outcome.doubts, *doubts], outcome.estimate.stderr[:k]
+    flat = (stderr == 0) & (first.variance()[:k] == 0)
+    if flat.any():
+        flat &= ~_deterministic(sampler)
+    if flat.any():
+        stderr = np.where(flat, math.inf, stderr)
+        doubts.append(
+            f"All {first.samples:,} paths gave the same payoff, {first.mean()[:k][flat][0]:g}, so "
+            "its error is unknown: whatever would change it is too rare to be sampled."
+        )
+    elif first.samples < 25 * (peak := np.nan_to_num(first.kurtosis[:k], posinf=0).max()):
+        doubts.append(
+            f"The payoff has kurtosis {peak:.0f}: a few of the {first.samples:,} paths carry its "
+            "variance, so the standard error is itself uncertain."
+        )
+    if outcome.needed:
+        reached = np.hypot(stderr, outcome.bias[:k]).max()
+        doubts.append(
+            f"tol = {tol:g} was not met: the error is about {reached:.2g}. It needs a cost of "
+            f"about {outcome.needed:.2g} path-steps; the budget is {budget:.2g}. Raise it or tol."
+        )
+    levels = tuple(
+        Level(
+            level=tally.level,
+            steps=tally.grid.steps,
+            samples=tally.samples,
+            mean=shaped(tally.mean()),
+            variance=shaped(tally.variance()),
+            kurtosis=shaped(tally.kurtosis),
+            cost=tally.samples * tally.price * len(sampler.scenarios),
+        )
+        for tally in outcome.tallies
+    )
+    return Estimate(
+        value=shaped(outcome.estimate.value),
+        stderr=shaped(stderr),
+        bias=shaped(outcome.bias),
+        converged=not outcome.needed and not flat.any(),
+        method=outcome.method,
+        cost=sampler.cost,
+        levels=levels,
+        gradient=gradient,
+        tol=tol,
+        seed=sampler.seed % 2**64,
+        extrapolated=outcome.extrapolated,
+        warnings=tuple(doubts),
+    )
+
+
+def _deterministic(sampler: Sampler) -> np.ndarray:
+    """Which payoffs read only coordinates that no noise reaches at these parameters."""
+    problem, sde = sampler.problem, sampler.problem.sde
+    values = {p: float(sampler.params[p.name]) for p in sde.parameters}
+    drift = dict(zip(sde.state, sde.drift.xreplace(values), strict=True))
+    noise = sde.diffusion.xreplace(values).todok()
+    random = {sde.state[i] for (i, _), loading in noise.items() if not loading.is_zero}
+    while more := {x for x in drift.keys() - random if drift[x].free_symbols & random}:
+        random |= more
+    if problem.function is not None:
+        return np.full(sampler.payoffs, not random)
+    return np.array([not payoff.free_symbols & random for payoff in problem.payoffs])

@@ -1,0 +1,54 @@
+"""Central moments that merge stably, so that no sample has to be kept."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of several features of a sample. The last two axes are the output and the replicate."""
+
+    count: int  # in each replicate
+    mean: np.ndarray  # (feature, ...)
+    products: np.ndarray  # (feature, feature, ...): sums of products of deviations
+    third: np.ndarray  # sums of powers of the first feature's deviations
+    fourth: np.ndarray
+
+
+def moments_of(features: list[np.ndarray], covariances: bool) -> Moments:
+    """Each feature has shape (output, replicate, sample). Without `covariances`, only the first
+    gets its spread. Only NumPy's pairwise sums are used: BLAS would round by the processor.
+    """
+    count = features[0].shape[-1]
+    # Taken about the first sample, the mean of a constant is exact, and so is its variance of 0.
+    deviations = [x - x[..., :1] for x in features[: None if covariances else 1]]
+    offsets = [x.sum(-1) / count for x in deviations]
+    mean = [x[..., 0] + offset for x, offset in zip(features, offsets, strict=False)]
+    mean += [x.sum(-1) / count for x in features[len(mean) :]]
+    products = np.zeros((len(features), len(features), *mean[0].shape))
+    for i, (x, offset) in enumerate(zip(deviations, offsets, strict=True)):
+        x -= offset[..., None]
+        for j in range(i + 1 if i else 0):
+            products[i, j] = products[j, i] = (x * deviations[j]).sum(-1)
+    x = deviations[0]
+    square = x * x
+    products[0, 0] = square.sum(-1)
+    x *= square
+    square *= square
+    return Moments(count, np.array(mean), products, x.sum(-1), square.sum(-1))
+
+
+def merged(a: Moments | None, b: Moments) -> Moments:
+    """The moments of the two samples together, by expanding (x − mean)^k about each own mean."""
+    if a is None:
+        return b
+    count = a.count + b.count
+    gap = b.mean - a.mean
+    products = a.products + b.products + gap * gap[:, None] * (a.count * b.count / count)
+    third, fourth = a.third + b.third, a.fourth + b.fourth
+    for part, shift in ((a, -gap[0] * (b.count / count)), (b, gap[0] * (a.count / count))):
+        second, square = part.products[0, 0], shift * shift
+        third = third + shift * (3 * second + part.count * square)
+        fourth = fourth + 4 * shift * part.third + square * (6 * second + part.count * square)
+    return Moments(count, a.mean + gap * (b.count / count), products, third, fourth)

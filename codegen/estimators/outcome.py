@@ -1,0 +1,51 @@
+"""What a driver gives back, and the rules that the drivers share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from ..runtime.watch import DomainError
+from .bias import Measured
+from .sampler import Sampler, Tally, TooCoarse
+
+MARGIN = 1.1  # on a standard error, which is itself estimated and is looked at more than once
+_SEARCH = 2**21  # samples in which to look for a rare event
+_FINEST_RESCUE = 2**14  # steps beyond which failing paths are taken to be the model's own doing
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """For every output: the payoffs, then their derivatives."""
+
+    method: str
+    estimate: Measured
+    bias: np.ndarray
+    tallies: Sequence[Tally]
+    needed: float = 0  # the cost that the tolerance would take, if the budget did not allow it
+    extrapolated: bool = False
+    doubts: Sequence[str] = field(default_factory=tuple)
+
+
+def unreliable(sampler: Sampler, tally: Tally) -> bool:
+    """Whether a payoff's variance rests on too few samples, or none, and more may cure that."""
+    kurtosis = tally.kurtosis[: sampler.payoffs]
+    enough = np.where(np.isinf(kurtosis), _SEARCH, np.minimum(25 * kurtosis, _SEARCH / 8))
+    affordable = tally.samples * tally.price * sampler.operations < 2e10
+    return bool(sampler.model.draws and affordable and (tally.samples < enough).any())
+
+
+Result = TypeVar("Result")
+
+
+def refining(sampler: Sampler, level: int, attempt: Callable[[int], Result]) -> Result:
+    """attempt(level) from the coarsest level on which no path fails."""
+    while True:
+        try:
+            return attempt(level)
+        except TooCoarse as error:
+            level += 1
+            steps = (len(sampler.cuts) - 1) << level
+            if level > sampler.finest_level - 2 or (steps > _FINEST_RESCUE and level > 4):
+                raise DomainError(f"Even on {steps // 2} steps and more, {error}") from None

@@ -1,0 +1,109 @@
+"""The arguments of `expectation`, checked, and the module that samples them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.logic.boolalg import Boolean
+
+from ..emit.cache import cached_module
+from ..emit.compiler import check_model
+from ..model.digest import digest
+from ..model.errors import ModelError
+from ..model.expressions import as_list, check_names, exact, natural_key, read_expression
+from ..model.sde import SDE, fingerprint
+from ..runtime.arguments import by_name, real_number
+from ..runtime.description import Model, Setup
+from ..runtime.grid import Grid
+from ..runtime.inputs import read_parameters, read_start
+from .task import Scenario
+
+
+@dataclass(frozen=True)
+class Problem:
+    sde: SDE
+    payoffs: tuple[sp.Expr, ...]  # the state itself, if the payoff is a function
+    function: Callable[[np.ndarray], np.ndarray] | None
+    single: bool  # one payoff, and not a list of one
+    parameters: tuple[sp.Symbol, ...]  # the model's, then the payoffs' own
+    wrt: tuple[sp.Symbol, ...]
+    T: float
+    x0: Any
+    params: Any
+
+
+def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) -> Problem:
+    check_model(sde)
+    if not (T := real_number("T", T)) > 0:
+        raise ValueError(f"T must be positive, not {T}")
+    function = payoff if callable(payoff) and not isinstance(payoff, sp.Basic) else None
+    single = function is not None or not isinstance(
+        payoff, list | tuple | np.ndarray | sp.MatrixBase
+    )
+    given = sde.state if function else [payoff] if single else list(payoff)
+    if not given:
+        raise ModelError("payoff is an empty list. Give at least one expression.")
+    payoffs = tuple(map(_read_payoff, given))
+    known = {*sde.state, *sde.parameters, *([sde.time] if sde.time else [])}
+    own = sorted(set().union(*(p.free_symbols for p in payoffs)) - known, key=natural_key)
+    check_names([*known, *own])
+    parameters = (*sde.parameters, *own)
+    symbols = {x.name: x for x in (*sde.state, *parameters)}
+    wanted = by_name("symbol in wrt", dict.fromkeys([] if wrt is None else as_list(wrt)), symbols)
+    chosen = tuple(symbols[name] for name in wanted)
+    return Problem(sde, payoffs, function, single, parameters, chosen, T, x0, params)
+
+
+def _read_payoff(given: Any) -> sp.Expr:
+    if isinstance(given, Boolean) and not given.is_Symbol:
+        given = sp.Piecewise((1, given), (0, True))
+    return exact(read_expression(given, "The payoff"))
+
+
+def sampler_module(problem: Problem, schemes: Sequence[str], pathwise: bool) -> ModuleType:
+    wrt = problem.wrt if pathwise else ()
+
+    def render() -> str:
+        from ..emit.sampler import render_sampler  # a warm start needs no analysis
+
+        return render_sampler(problem.sde, problem.parameters, problem.payoffs, schemes, wrt)
+
+    request = (fingerprint(problem.sde), digest((problem.payoffs, wrt)), sp.__version__, schemes)
+    return cached_module(repr(request), render)
+
+
+def parameter_values(problem: Problem, model: Model) -> dict[str, Any]:
+    """By name. The model's last parameter is the horizon, which users do not set."""
+    *names, horizon = model.defaults
+    given = {} if problem.params is None else problem.params
+    named = by_name("parameter", given, [*names, *model.tables])
+    return {**model.defaults, **named, horizon: problem.T}
+
+
+def scenario(model: Model, params: Mapping[str, Any], x0: Any) -> tuple[Scenario, Setup]:
+    parameters = read_parameters(model, params, None)
+    start = read_start(model, parameters.setup, x0, None)
+    return Scenario(parameters.packed, start), parameters.setup
+
+
+def cut_times(T: float, times: Sequence[float], dates: int) -> list[float]:
+    """0, T, and the fixing dates and breakpoints between them. Near twins count once."""
+    slack = 1e-12 * T
+    if late := [date for date in times[:dates] if not -slack <= date <= T + slack]:
+        raise ValueError(f"the date {late[0]} in `at` must lie between 0 and T = {T}")
+    cuts = [0.0]
+    for time in sorted(map(float, times)):
+        if cuts[-1] + slack < time < T - slack:
+            cuts.append(time)
+    return [*cuts, T]
+
+
+def level_grid(cuts: Sequence[float], level: int) -> Grid:
+    """Level 0 takes one step between cuts, and each level halves the steps of the one before."""
+    count, segments = 2**level, []
+    for start, end in zip(cuts, cuts[1:], strict=False):
+        segments += [start, (end - start) / count, count]
+    return Grid(np.array(segments), np.empty(0), count * (len(cuts) - 1), ())

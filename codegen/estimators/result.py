@@ -1,0 +1,139 @@
+"""The estimate that users get."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from .figures import pyplot
+
+JSON_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Level:
+    """One term of the estimate. `variance` is of one sample, and `cost` is in path-steps."""
+
+    level: int
+    steps: int
+    samples: int
+    mean: Any
+    variance: Any
+    kurtosis: Any
+    cost: int
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """A derivative. `method` is "pathwise" or "differences"."""
+
+    value: Any
+    stderr: Any
+    bias: Any
+    method: str
+
+
+class Gradient(dict[Any, Sensitivity]):
+    """Keyed by symbols. Their names work too."""
+
+    def __missing__(self, key: Any) -> Sensitivity:
+        for symbol, found in self.items():
+            if symbol.name == getattr(key, "name", key):
+                return found
+        raise KeyError(f"{key} was not in wrt, which held {list(self)}")
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """The result of `expectation`. For a list of payoffs the numbers are arrays."""
+
+    value: Any
+    stderr: Any
+    bias: Any
+    converged: bool
+    method: str
+    cost: int
+    levels: tuple[Level, ...]
+    gradient: Mapping[Any, Sensitivity]
+    tol: float
+    seed: int
+    extrapolated: bool
+    warnings: tuple[str, ...]
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT converged"
+        return f"<Estimate {_with_error(self.value, self.stderr)} by {self.method}{state}>"
+
+    def __str__(self) -> str:
+        steps = " + ".join(f"{level.samples:,} x {level.steps}" for level in self.levels)
+        rows = [
+            ("value", _with_error(self.value, self.stderr)),
+            ("bias", ", ".join(f"{b:.2g}" for b in np.atleast_1d(self.bias))),
+            ("tolerance", f"{self.tol:g}, {'met' if self.converged else 'NOT met'}"),
+            ("method", self.method + " with Richardson extrapolation" * self.extrapolated),
+            ("paths x steps", steps),
+            ("cost", f"{self.cost:.3g} path-steps"),
+            *(
+                (f"d/d {symbol}", f"{_with_error(found.value, found.stderr)} ({found.method})")
+                for symbol, found in self.gradient.items()
+            ),
+            *(("warning", text) for text in self.warnings),
+        ]
+        width = max(len(label) for label, _ in rows)
+        return "\n".join(f"{label:{width}}  {text}" for label, text in rows)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, in the format described in docs/estimators.md."""
+        gradient = {symbol.name: asdict(found) for symbol, found in self.gradient.items()}
+        levels = list(map(asdict, self.levels))
+        fields = {"format": JSON_FORMAT, **vars(self), "levels": levels, "gradient": gradient}
+        return {key: _plain(value) for key, value in fields.items()}
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of each level's mean, variance and cost."""
+
+        figure, axes = pyplot().subplots(1, 3, figsize=(10, 3), layout="constrained")
+        steps = [level.steps for level in self.levels]
+        for ax, name in zip(axes, ("mean", "variance", "cost"), strict=True):
+            sizes = np.abs([getattr(level, name) for level in self.levels]).astype(float)
+            ax.plot(steps, sizes, "o-")
+            ax.set_xscale("log", base=2)
+            ax.set_yscale("log" if sizes.any() else "linear")
+            ax.set(xlabel="steps", title={"mean": "|mean|", "cost": "path-steps"}.get(name, name))
+        figure.suptitle(f"Levels of {self.method}")
+        return figure
+
+
+def _with_error(value: Any, stderr: Any) -> str:
+    """To the second digit of the error."""
+    parts = []
+    for x, error in zip(np.atleast_1d(value), np.atleast_1d(stderr), strict=True):
+        digits = (
+            2 + math.floor(math.log10(abs(x))) - math.floor(math.log10(error))
+            if x and 0 < error < math.inf
+            else 12
+        )
+        parts.append(f"{x:.{min(max(digits, 2), 16)}g} +- {error:.2g}")
+    return ", ".join(parts)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return list(map(_plain, value))
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

@@ -1,0 +1,200 @@
+"""Tallies of samples, grown on demand. What is drawn depends on the seed and the request alone."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from ..runtime.grid import Grid
+from ..runtime.watch import NEAR_EDGE, DomainError, failure, stiffness
+from .differences import bumped
+from .moments import Moments, merged
+from .pool import Pool
+from .problem import Problem, cut_times, level_grid, parameter_values, sampler_module, scenario
+from .task import BLOCK, Design, Done, Task, payoff_values
+
+_TASK = 4e8  # operations in a task: about 50 ms, so that Ctrl-C is prompt
+_BRIEF = 1e7  # not worth handing to threads
+_MOST_NODES = 2**19  # Brownian values for one path: a vector of them stays within 128 MiB
+
+
+class TooCoarse(Exception):
+    """Paths failed, or the drift outran the steps, on a grid that can be refined."""
+
+
+class NoTangent(Exception):
+    """The pathwise derivative is not valid at these parameters."""
+
+
+class PayoffError(DomainError, ValueError):
+    """The payoff is NaN or infinite on some path."""
+
+
+@dataclass
+class Tally:
+    design: Design
+    level: int
+    grid: Grid
+    stream: int
+    moments: Moments | None = None
+
+    @property
+    def count(self) -> int:
+        """Samples in each replicate."""
+        return self.moments.count if self.moments else 0
+
+    @property
+    def samples(self) -> int:
+        return self.count * self.design.replicates
+
+    @property
+    def price(self) -> int:
+        """Path-steps for one sample of one scenario."""
+        return sum(self.grid.steps // walk.stride for walk in self.design.walks)
+
+    @property
+    def _found(self) -> Moments:
+        assert self.moments is not None
+        return self.moments
+
+    def mean(self, *weights: float) -> np.ndarray:
+        """Of a weighted sum of the features, by default the first, for each output."""
+        return self._replicate_means(weights or (1,)).mean(-1)
+
+    def stderr(self, *weights: float) -> np.ndarray:
+        if self.design.quasi:
+            means = self._replicate_means(weights or (1,))
+            return np.std(means - means[:, :1], axis=-1, ddof=1) / math.sqrt(self.design.replicates)
+        return np.sqrt(self.variance(*weights) / self.count)
+
+    def variance(self, *weights: float) -> np.ndarray:
+        """Of one sample. For Sobol points it is known of the first feature only."""
+        terms = list(enumerate(weights or (1,)))
+        total = sum(a * b * self._found.products[i, j] for i, a in terms for j, b in terms)
+        return np.maximum(np.mean(total, axis=-1), 0) / (self.count - 1)
+
+    @property
+    def kurtosis(self) -> np.ndarray:
+        """Infinite where every sample is the same."""
+        second = self._found.products[0, 0].mean(-1) / self.count
+        with np.errstate(all="ignore"):
+            ratio = self._found.fourth.mean(-1) / self.count / second / second
+        return np.where(np.isfinite(ratio), ratio, math.inf)
+
+    def _replicate_means(self, weights: Sequence[float]) -> np.ndarray:
+        return np.sum(
+            [w * mean for w, mean in zip(weights, self._found.mean, strict=False)], axis=0
+        )
+
+
+class Sampler:
+    """One problem under some schemes. Derivatives in `bumps` are taken by differences."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        schemes: Sequence[str],
+        seed: int,
+        pool: Pool,
+        pathwise: bool,
+    ) -> None:
+        self.problem, self.seed, self.pool = problem, seed, pool
+        self.module = sampler_module(problem, schemes, pathwise)
+        self.model = self.module.MODELS[0]
+        if timing := [problem.wrt[i] for i in self.module.TIMING]:
+            raise ValueError(
+                f"{timing[0]} sets a date or a breakpoint, so it moves the grid and has no "
+                "derivative on common noise. Remove it from wrt"
+            )
+        self.params = parameter_values(problem, self.model)
+        self.base, self.setup = scenario(self.model, self.params, problem.x0)
+        self.cuts = cut_times(problem.T, self.setup.breakpoints, self.module.DATES)
+        self.pathwise = [problem.wrt[i] for i in self.module.PATHWISE]
+        self.payoffs, self.single = len(problem.payoffs), problem.single
+        if problem.function is not None:
+            with np.errstate(all="ignore"):
+                trial = payoff_values(problem.function, np.tile(self.base.x0, (BLOCK + 1, 1)))
+            self.payoffs, self.single = trial[0].size, trial.ndim == 1
+        self.cost, self.near_edge = 0, False
+        self.bump({})
+
+    def bump(self, bumps: Mapping[sp.Symbol, float]) -> None:
+        """Start again, with these differences."""
+        self.bumps, self.tallies = dict(bumps), dict[tuple[Design, int], Tally]()
+        self.scenarios, self.differences = bumped(
+            self.problem, self.model, self.params, self.base, bumps
+        )
+
+    @property
+    def operations(self) -> int:
+        """For one path-step, with its noise."""
+        return int(self.model.operations + 50 * self.model.draws + 10)
+
+    @property
+    def finest_level(self) -> int:
+        return max(3, int(math.log2(_MOST_NODES / (len(self.cuts) - 1) / (self.model.draws + 1))))
+
+    def tally(self, design: Design, level: int, family: int) -> Tally:
+        """`family` tells apart the tallies of one level that must be independent."""
+        if (design, level) not in self.tallies:
+            grid = level_grid(self.cuts, level)
+            self.tallies[design, level] = Tally(design, level, grid, 64 * family + level)
+        return self.tallies[design, level]
+
+    def cost_to(self, tally: Tally, count: float) -> float:
+        """The path-steps that it takes to have `count` samples in each replicate."""
+        more = max(0, count - tally.count) * tally.design.replicates
+        return more * tally.price * len(self.scenarios)
+
+    def grow(self, tally: Tally, count: float, outlook: float = 0) -> None:
+        """`outlook` is the cost that the whole run is expected to reach."""
+        count = BLOCK * math.ceil(count / BLOCK)
+        if count <= tally.count:
+            return
+        each = self.cost_to(tally, tally.count + 1)
+        first, work = tally.count, self.cost_to(tally, count) * self.operations
+        share = min(_TASK, max(_BRIEF, work / 8)) / (each * self.operations + 50 * self.payoffs)
+        size = max(BLOCK, 2 ** int(math.log2(share + 1)))
+        task = Task(
+            *(self.module._source, tally.design, tally.grid, self.seed, tally.stream, 0, 0),
+            *(self.scenarios, self.differences, self.payoffs, self.problem.function),
+        )
+        tasks = (
+            replace(task, first=k, count=min(size, count - k)) for k in range(first, count, size)
+        )
+        for done in self.pool.results(tasks, self.module, brief=work < 2 * _BRIEF):
+            self.cost += int(each) * done.moments.count
+            self._check(done, tally)
+            tally.moments = merged(tally.moments, done.moments)
+            self.pool.bar.update(self.cost, outlook)
+
+    def _check(self, done: Done, tally: Tally) -> None:
+        paths = done.moments.count * tally.design.replicates * len(self.scenarios)
+        for number, (model, report) in enumerate(
+            zip(self.module.MODELS, done.reports, strict=True)
+        ):
+            walks = sum(walk.model == number for walk in tally.design.walks)
+            self.near_edge |= bool(report[NEAR_EDGE])
+            problem = stiffness(model, [report], tally.grid)
+            if problem := problem or failure(model, self.setup, [report], paths * walks):
+                raise TooCoarse(problem)
+        moments = done.moments
+        sound = np.isfinite(moments.mean).all(axis=(0, 2)) & np.isfinite(
+            moments.products[0, 0]
+        ).all(1)
+        tangents = slice(self.payoffs, self.payoffs * (1 + len(self.pathwise)))
+        if (
+            self.pathwise
+            and sound[: self.payoffs].all()
+            and (self.near_edge or not sound[tangents].all())
+        ):
+            raise NoTangent
+        if not sound.all():
+            which = int(np.argmin(sound)) % self.payoffs
+            payoff = "" if self.problem.function else f" {self.problem.payoffs[which]}"
+            raise PayoffError(
+                f"The payoff{payoff} is NaN, infinite or too large to square on some paths. "
+                "Look for a logarithm, root or quotient that the state can make undefined."
+            )

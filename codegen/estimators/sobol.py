@@ -1,0 +1,50 @@
+"""What the kernel needs to make scrambled Sobol points and a Brownian bridge of them."""
+
+from collections import deque
+from functools import lru_cache
+
+import numpy as np
+
+from ..runtime.quasi import DIGIT_BITS, DIGITS, KEYS
+
+MOST_DIMENSIONS = 1024  # later ones gain nothing over random numbers, which fill in for them
+MOST_POINTS = 2 ** (DIGIT_BITS * DIGITS)
+
+
+@lru_cache(maxsize=8)
+def digit_tables(dimensions: int) -> np.ndarray:
+    """For each dimension, digit of the index and value of that digit: the xor of its directions."""
+    from scipy.stats import qmc  # slow to import
+
+    bits = DIGIT_BITS * DIGITS
+    # SciPy has no public view of its direction numbers; a test holds these to its points.
+    directions = qmc.Sobol(dimensions, scramble=False, bits=bits)._sv.astype(np.int64)
+    mirrored = sum(((directions >> k) & 1) << (bits - 1 - k) for k in range(bits))
+    mirrored = np.reshape(mirrored, (dimensions, DIGITS, DIGIT_BITS))
+    tables = np.zeros((dimensions, DIGITS, 1), np.int64)
+    for bit in range(DIGIT_BITS):
+        tables = np.concatenate([tables, tables ^ mirrored[:, :, bit, None]], axis=2)
+    return tables.ravel()
+
+
+@lru_cache(maxsize=8)
+def scrambling_keys(seed: int, stream: int, replicates: int, dimensions: int) -> np.ndarray:
+    words = np.random.PCG64([seed % 2**64, stream]).random_raw(replicates * dimensions * KEYS)
+    return words.view(np.int64)
+
+
+@lru_cache(maxsize=8)
+def bridge_order(segments: tuple[float, ...]) -> np.ndarray:
+    """Rows of (node, left, right, left weight, right weight, deviation): the end, then halves."""
+    steps = np.repeat(segments[1::3], np.array(segments[2::3], int))
+    times = np.append(0, np.cumsum(steps)).tolist()
+    rows = [(len(steps), 0, 0, 0.0, 0.0, times[-1] ** 0.5)]
+    spans = deque([(0, len(steps))])
+    while spans:
+        left, right = spans.popleft()
+        if right - left > 1:
+            node = (left + right) // 2
+            a, b = times[node] - times[left], times[right] - times[node]
+            rows.append((node, left, right, b / (a + b), a / (a + b), (a * b / (a + b)) ** 0.5))
+            spans += [(left, node), (node, right)]
+    return np.array(rows).ravel()
