@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import sympy as sp
 from sympy.printing.numpy import NumPyPrinter
 
-from ..analysis.pieces import UNKNOWN
+from ..analysis.pieces import MIDSTEP
 from ..model.fields import symbols_in
 from ..model.sde import SDE
 from ..program.graph import Level, Node, reachable
@@ -107,6 +107,8 @@ class _SetupPrinter(NumPyPrinter):
 
     def _print(self, expr: sp.Basic, **options: object) -> str:
         if isinstance(expr, sp.Basic):
+            if expr == MIDSTEP:
+                return "t"
             if expr in self.index:
                 return f"p[{self.index[expr]}]"
             if isinstance(expr, sp.Expr) and not symbols_in(expr):
@@ -138,7 +140,9 @@ def print_setup(sde: SDE, parameters: Sequence[sp.Symbol], breakpoints: Sequence
         "x0": listed(text(sde.x0[x]) if x in sde.x0 else "None" for x in sde.state),
         "domain": listed((f"{i}: ({text(a)}, {text(b)})" for i, (a, b) in domain.items()), "{}"),
         "correlations": listed(listed(map(text, entries)) for entries in symbolic),
-        "breakpoints": listed(text(time) for time in breakpoints if time is not UNKNOWN),
+        "breakpoints": listed(
+            "lambda t: " * time.has(MIDSTEP) + text(time) for time in breakpoints
+        ),
     }
     body = "return Setup" + listed((f"{k}={v}" for k, v in fields.items() if v != "[]"), "()")
     # NumPy's floats give inf or NaN, which the checks then report, where Python's would raise.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
-from ..runtime.grid import Grid
+from ..runtime.grid import Grid, switching_times
 from ..runtime.watch import NEAR_EDGE, DomainError, failure, stiffness
 from .differences import bumped
 from .moments import Moments, merged
@@ -110,7 +110,8 @@ class Sampler:
             )
         self.params = parameter_values(problem, self.model)
         self.base, self.setup = scenario(self.model, self.params, problem.x0)
-        self.cuts = cut_times(problem.T, self.setup.breakpoints, self.module.DATES)
+        times = switching_times(self.setup.breakpoints, 0.0, problem.T)
+        self.cuts = cut_times(problem.T, times, self.module.DATES)
         self.pathwise = [problem.wrt[i] for i in self.module.PATHWISE]
         self.payoffs, self.single = len(problem.payoffs), problem.single
         if problem.function is not None:

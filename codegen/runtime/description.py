@@ -32,7 +32,7 @@ class Setup(NamedTuple):
     x0: Sequence[Any]  # None where there is no default
     domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
     correlations: Sequence[Sequence[Any]] = ()  # each block's lower triangle, by rows
-    breakpoints: Sequence[Any] = ()
+    breakpoints: Sequence[Any] = ()  # times, or functions of time that jump at them
 
 
 class Stability(NamedTuple):

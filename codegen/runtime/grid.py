@@ -17,6 +17,27 @@ class Grid(NamedTuple):
     inserted: Sequence[float]
 
 
+def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[float]:
+    """The breakpoints, with each function of time replaced by the times at which it jumps."""
+    times = []
+    for given in breakpoints:
+        if np.ndim(given(t0) if callable(given) else given):
+            raise ValueError("a parameter that sets a breakpoint cannot differ between paths")
+        if not callable(given):
+            times.append(given)
+            continue
+        scan = np.linspace(t0, T, 2**16 + 1)
+        values = given(scan)
+        cells = np.flatnonzero(values[:-1] != values[1:])
+        low, high = scan[cells], scan[cells + 1]
+        for _ in range(45):
+            middle = (low + high) / 2
+            same = given(middle) == values[cells]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        times += high.tolist()
+    return times
+
+
 def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[Any]) -> Grid:
     T, t0 = real_number("T", T), real_number("t0", t0)
     steps = whole_number("steps", steps, 1, 2**32)
@@ -25,8 +46,7 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[A
         raise ValueError(f"T = {T} must be later than the starting time t0 = {t0}")
     if save_at is None and not breakpoints:
         return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1]), steps, ())
-    if any(np.ndim(time) for time in breakpoints):
-        raise ValueError("a parameter that sets a breakpoint in time cannot differ between paths")
+    breakpoints = switching_times(breakpoints, t0, T)
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")

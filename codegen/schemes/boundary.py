@@ -186,7 +186,7 @@ def _edge_step(scheme: Scheme, stage: Stage, x: State, near: State, stuck: State
     noise = {y: graph.total(c * dB[m] for m, c in loads[y].items()) for y in group}
     drift = ito_drift(sde)
     steady = {y: x[y] + stage.at(x)(drift.get(y, sp.S.Zero)) * h for y in group}
-    drawn = {}
+    drawn, shared = {}, {}
     for y, a in approaches.items():
         variance = apply("at_least", covariance(stage, loads[y], loads[y]), 0)
         deviation = sqrt(variance * h)
@@ -199,11 +199,12 @@ def _edge_step(scheme: Scheme, stage: Stage, x: State, near: State, stuck: State
             a.power.equals(1), drawn[y] - steady[y] - noise[y], a.inward * (law[1] - z) * deviation
         )
         shift = select(near[y] & ~stuck[y] & (deviation > 0), added / variance, 0)
+        shared[y] = a.power.equals(1) & (deviation > 0)
         for other in group:
             noise[other] = noise[other] + covariance(stage, loads[other], loads[y]) * shift
     moved = {y: steady[y] + noise[y] for y in group}
-    for y in approaches:
-        moved[y] = select(near[y], drawn[y], moved[y])
+    for y, a in approaches.items():  # elsewhere they differ only by what later laws have shared
+        moved[y] = select(near[y] & (drawn[y].equals(a.at) | ~shared[y]), drawn[y], moved[y])
     if len(group) < len(sde.state):
         rest = stage.holding({y: x[y] for y in group})
         others = with_factors(scheme, rest, {y: node for y, node in x.items() if y not in moved})

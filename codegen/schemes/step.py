@@ -7,7 +7,7 @@ import sympy as sp
 
 from ..analysis.boundaries import bounded, cusps, is_singular
 from ..analysis.calculus import stratonovich_drift
-from ..analysis.pieces import MIDSTEP, UNKNOWN
+from ..analysis.pieces import MIDSTEP
 from ..analysis.prepared import prepared
 from ..model.errors import ModelError
 from ..model.fields import Field, derivative, symbols_in
@@ -80,7 +80,7 @@ def build_step(
         constant = all(node.level < Level.TIME for node in jacobian)
         stability = Stability(order, substeps, list(entries), constant) if entries else None
     strong, weak = chosen.orders(stage)
-    if bounded(sde) or cusps(sde) or UNKNOWN in breakpoints:
+    if bounded(sde) or cusps(sde):
         strong, weak = min(strong, 0.5), 1
     return Step(
         chosen,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.arguments import real_number, seed_key, whole_number
-from ..runtime.grid import time_grid
+from ..runtime.grid import switching_times, time_grid
 from ..runtime.inputs import read_parameters, read_start
 
 Noise = tuple[np.ndarray, np.ndarray]
@@ -88,7 +88,9 @@ def read_study(
             raise ValueError(
                 f"the model changes at t = {missed[0]:.12g}, inside one of {count} equal steps, "
                 "but a study needs each such time on all its grids. "
-                + _advice_on_steps([t / T for t in setup.breakpoints if 0 < t < T])
+                + _advice_on_steps(
+                    [t / T for t in switching_times(setup.breakpoints, 0, T) if 0 < t < T]
+                )
             )
     start = read_start(module._MODEL, setup, x0, None)
     paths = whole_number("paths", paths, 100)  # fewer give no trustworthy standard error

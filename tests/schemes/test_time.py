@@ -85,8 +85,11 @@ def test_a_diffusion_that_jumps_is_refused_except_by_euler():
     assert_mean(nvsde.compile(model, scheme="euler").simulate(1, 32, 2**16, seed=1), 0)
 
 
-def test_a_switch_whose_times_are_unknown_is_not_called_exact():
-    model = SDE(x, 0, sp.Piecewise((1, sp.sin(7 * t) > 0), (2, True)), time=t, x0=0)
-    assert nvsde.compile(model).WEAK_ORDER == 1
-    found = nvsde.expectation(model, x**2, 1, tol=0.01, seed=1)
-    assert abs(found.value - (1 + 3 * math.pi / 7)) < 0.03
+def test_switches_that_recur_are_found_at_run_time():
+    season = sp.Piecewise((1, sp.Mod(t, 1) < switch), (0, True))
+    drift = [season + sp.floor(2 * t), sp.Piecewise((1, sp.sin(7 * t) > 0), (0, True))]
+    model = SDE([x, y], drift, [], time=t, x0=[0, 0], params={switch: 0.1})
+    exact = [0.3 + 3 + 0.8, 2.2 - 2 * math.pi / 7]
+    assert_allclose(nvsde.compile(model).simulate(2.2, 1, 1)[0], exact, 1e-12)
+    found = nvsde.expectation(model, y, 2.2, tol=1e-9, seed=1)
+    assert found.converged and found.value == pytest.approx(exact[1], rel=1e-12)
