@@ -9,7 +9,6 @@ import sympy as sp
 from ..analysis.boundaries import bounded, cusps
 from ..analysis.calculus import ito_drift, state_jumps, stratonovich_drift
 from ..analysis.jumps import find_jump
-from ..analysis.pieces import UNKNOWN
 from ..model.fields import symbols_in
 from ..model.sde import SDE
 from ..schemes.step import Step, build_step
@@ -45,7 +44,7 @@ def render_sampler(
         inputs = [{**step.stage.constants, **step.before}[x] for x in pathwise]
         program = pruned(with_gradient(pruned(each.program), len(payoffs), inputs))
         order = math.inf if step.strong_order == math.inf else step.weak_order if smooth else 1
-        orders.append(min(order, 1 if UNKNOWN in times else each.order))
+        orders.append(min(order, each.order))
         if order == math.inf:
             program = replace(program, step=replace(step, stability=None), jacobian=[])
         models.append(describe(sde, program, parameters, tables, times))
