@@ -1,0 +1,189 @@
+"""The Heston step beside hand-written Numba; threads, latency, scaling and memory."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+
+import numba
+import numpy as np
+import nvsde
+from llvmlite import binding
+from nvsde.runtime.control import repeat, rows_of
+from nvsde.runtime.jit import best_width, staged
+from nvsde.runtime.lanes import lane_numbers, lift
+from nvsde.runtime.paths import store_by_path
+from nvsde.runtime.randomness import StepPair
+
+from . import timing, yardsticks
+from .timing import at_least, at_most, check, race, reported
+
+STEPS = 64
+AVX2 = "+64bit,+cmov,+cx8,+cx16,+sse,+sse2,+sse3,+ssse3,+sse4.1,+sse4.2,+popcnt,+avx,+avx2,+fma"
+AVX2 += ",+f16c,+bmi,+bmi2,+lzcnt,+movbe"
+
+simulate = partial(
+    nvsde.compile(nvsde.models.heston).simulate,
+    1.0,
+    x0=yardsticks.START,
+    params=yardsticks.PARAMS,
+    seed=1,
+    threads=1,
+)
+
+
+def call(paths: int, steps: int = STEPS, **options: object) -> float:
+    return np.maximum(simulate(steps, paths, **options)[:, 0] - yardsticks.STRIKE, 0).mean()
+
+
+def noise_alone(paths: int) -> Callable[[], float]:
+    """The runtime's draws for a two-driver model, with no step. It gives their mean square."""
+    width = best_width(0)
+
+    def body(paths, pairs, seed, out):
+        with repeat(paths / width) as vector:
+            pair, total = StepPair(2, width), rows_of([lift(0.0)], width)
+            with repeat(pairs) as m:
+                pair.draw(seed, vector * width + lane_numbers(width), m)
+                total[0] = total[0] + sum(z * z for z in pair.standard(0) + pair.standard(1))
+            store_by_path(total, out, vector * width, lift(1, paths.kind), lift(width, paths.kind))
+
+    draw, out = staged(body), np.empty(paths)
+    kernel = numba.njit(lambda job: draw(job))
+
+    def run() -> float:
+        kernel((paths, STEPS // 2, 1, out))
+        return out.mean() / (2 * STEPS)
+
+    return run
+
+
+def step_times(paths: int, rounds: int) -> dict[str, float]:
+    """Nanoseconds for a path-step, payoff included."""
+    rng = np.random.default_rng(1)
+    calls = {
+        "nvsde, random η": partial(call, paths),
+        "nvsde, alternating η": partial(call, paths, eta="alternate"),
+        "hand-vectorised NV": partial(yardsticks.vector_nv, paths, STEPS, 1),
+        "hand scalar NV": partial(yardsticks.scalar_nv, paths, STEPS, rng),
+        "hand Euler": partial(yardsticks.scalar_euler, paths, STEPS, rng),
+    }
+    results = race(calls | {"nvsde's normals alone": noise_alone(paths)}, rounds)
+    for name in calls:
+        yardsticks.check_call(name, results[name].answer, paths)
+    check("the noise", results["nvsde's normals alone"].answer, 1, (paths * STEPS) ** -0.5)
+    return {name: 1e9 * result.best / (paths * STEPS) for name, result in results.items()}
+
+
+def step_times_on_avx2(quick: bool) -> dict[str, float]:
+    """Numba reads its target when imported, so this takes a new process."""
+    command = [sys.executable, "-m", "benchmarks.speed", "--steps-as-json", *["--quick"] * quick]
+    limit = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": AVX2}
+    return json.loads(subprocess.check_output(command, env=os.environ | limit, cwd=timing.ROOT))
+
+
+def step_rows(ns: dict[str, float], avx2: dict[str, float]) -> list[tuple[str, ...]]:
+    ours, vector, euler = ns["nvsde, random η"], ns["hand-vectorised NV"], ns["hand Euler"]
+    rows = [
+        at_least("speed against the hand-vectorised NV, random η", vector / ours, 1),
+        at_least("the same, alternating η", vector / ns["nvsde, alternating η"], 1.2),
+        at_least("speed against hand Euler", euler / ours, 2.5 if avx2 else 1),
+    ]
+    if avx2:
+        ratio = avx2["hand Euler"] / avx2["nvsde, random η"]
+        rows.append(reported("the same, with Numba limited to AVX2", f"{ratio:.2f}×"))
+    floor = ours / ns["nvsde's normals alone"]
+    return [*rows, reported("time of a step against its normals alone", f"{floor:.2f}×")]
+
+
+def scaling_rows(paths: int, rounds: int) -> list[tuple[str, ...]]:
+    sizes = {
+        "base": (STEPS, paths, 1),
+        "paths": (STEPS, 10 * paths, 1),
+        "steps": (10 * STEPS, paths, 1),
+        "threads": (STEPS, 10 * paths, 2),
+    }
+    runs = {name: partial(simulate, s, p, threads=t) for name, (s, p, t) in sizes.items()}
+    results = race(runs, rounds)
+    for name, result in results.items():
+        payoff = np.maximum(result.answer[:, 0] - yardsticks.STRIKE, 0)
+        yardsticks.check_call(f"scaling the {name}", payoff.mean(), len(payoff))
+    if not np.array_equal(results["threads"].answer, results["paths"].answer):
+        raise SystemExit("two threads gave other paths than one")
+    base, more_paths, more_steps, two = (result.best for result in results.values())
+    extra = [f"{memory_beyond_output(runs[name]) / 1024:.0f}" for name in sizes]
+    bounded = max(map(float, extra)) <= 256
+    return [
+        at_least("speed of two threads against one", more_paths / two, 1.8),
+        at_most("time for ten times the paths", more_paths / base, 11),
+        at_most("time for ten times the steps", more_steps / base, 11),
+        (
+            "peak heap beyond the output: base, ten times the paths, the steps, two threads",
+            ", ".join(extra) + " KiB",
+            "a few blocks (256 KiB)",
+            timing.met(bounded),
+        ),
+    ]
+
+
+def memory_beyond_output(run: Callable[[], np.ndarray]) -> int:
+    """Bytes that Python, NumPy and Numba allocate. A kernel's own rows are on the stack."""
+    tracemalloc.start()
+    try:
+        output = run()
+        return tracemalloc.get_traced_memory()[1] - output.nbytes
+    finally:
+        tracemalloc.stop()
+
+
+def one_path_rows(steps: int, rounds: int) -> list[tuple[str, ...]]:
+    """One path has no mean to check: it must be the first path of a call with many."""
+    calls = 1000
+    results = race(
+        {
+            "short": lambda: [simulate(10, 1, threads=None) for _ in range(calls)][-1],
+            "long": partial(simulate, steps, 1),
+            "hand": partial(yardsticks.scalar_nv, 1, steps, np.random.default_rng(1)),
+        },
+        rounds,
+    )
+    for name, length in (("short", 10), ("long", steps)):
+        np.testing.assert_allclose(results[name].answer[0], simulate(length, 8)[0], rtol=1e-9)
+    short, long, hand = (result.best for result in results.values())
+    times = f"{1e9 * long / steps:.1f} and {1e9 * hand / steps:.1f} ns a step"
+    return [
+        at_most("a warm call with one path of 10 steps", 1e6 * short / calls, 100, " µs"),
+        at_least(f"one path of {steps:,} steps against hand scalar NV ({times})", hand / long, 1),
+    ]
+
+
+def main() -> None:
+    parser = timing.command_line(__doc__)
+    parser.add_argument("--steps-as-json", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    paths, long, rounds = (2**14, 10**5, 2) if options.quick else (2**17, 10**7, 9)
+    ns = step_times(paths, rounds)
+    if options.steps_as_json:
+        print(json.dumps(ns))
+        return
+    has_avx512 = binding.get_host_cpu_features().get("avx512f", False)
+    avx2 = step_times_on_avx2(options.quick) if has_avx512 else {}
+    timing.print_machine(options.quick)
+    print(f"Heston with ρ = 0, {paths:,} paths of {STEPS} steps, one thread, best of {rounds}.\n")
+    columns = {"ns for a path-step": ns} | ({"limited to AVX2": avx2} if avx2 else {})
+    timing.print_table(
+        ["contender", *columns],
+        [[name, *(f"{column[name]:.2f}" for column in columns.values())] for name in ns],
+    )
+    timing.print_table(
+        timing.TARGETS,
+        step_rows(ns, avx2) + scaling_rows(paths, rounds) + one_path_rows(long, rounds),
+    )
+
+
+if __name__ == "__main__":
+    main()

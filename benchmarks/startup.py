@@ -1,0 +1,143 @@
+"""From model to first result in a new process, with a cold cache and a warm one."""
+
+import inspect
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+
+import numpy as np
+
+from . import timing, yardsticks
+from .timing import at_most, check, race, reported
+
+PATHS = 4096
+
+HESTON = f"""
+import nvsde
+x = nvsde.compile(nvsde.models.heston).simulate(
+    1.0, 64, {PATHS}, x0={yardsticks.START}, params={yardsticks.PARAMS}, seed=1
+)
+print((x[:, 0] - {yardsticks.STRIKE}).clip(0).mean())
+"""
+
+# The loop alone: importing `yardsticks` would charge it for SciPy.
+EULER = f"""
+import math, numba, numpy
+R, KAPPA, THETA, XI = {yardsticks.R, yardsticks.KAPPA, yardsticks.THETA, yardsticks.XI}
+START, STRIKE = {yardsticks.START, yardsticks.STRIKE}
+compiled = numba.njit(fastmath={{"contract"}}, error_model="numpy")
+{inspect.getsource(yardsticks.scalar_euler.py_func)}
+print(scalar_euler({PATHS}, 64, numpy.random.default_rng(1)))
+"""
+
+LARGE = f"""
+import time, nvsde
+from examples import large
+module = nvsde.compile(large.{{model}})
+run = lambda: module.simulate(1.0, 64, {PATHS}, x0={{x0}}, params={{params}}, seed=1, threads=1)
+x = run()[:, :{{columns}}].mean(1)
+start = time.perf_counter()
+run()
+print(x.mean(), x.std() / {PATHS} ** 0.5, time.perf_counter() - start)
+"""
+
+
+def new_process(script: str, cache: str | None = None) -> list[float]:
+    """The numbers that the script prints. Without a cache it gets an empty one."""
+    with tempfile.TemporaryDirectory() as empty:
+        folder = cache or empty
+        caches = {"NVSDE_CACHE_DIR": folder, "NUMBA_CACHE_DIR": os.path.join(folder, "numba")}
+        command = [sys.executable, "-c", script]
+        printed = subprocess.check_output(command, env=os.environ | caches, cwd=timing.ROOT)
+    return [float(word) for word in printed.split()]
+
+
+def heston_rows(rounds: int) -> list[tuple[str, ...]]:
+    with tempfile.TemporaryDirectory() as cache:
+        results = race(
+            {
+                "cold": lambda: new_process(HESTON),
+                "warm": lambda: new_process(HESTON, cache),
+                "Euler": lambda: new_process(EULER),
+                "imports": lambda: new_process("import sympy, numba"),
+            },
+            rounds,
+        )
+    for name in ("cold", "warm", "Euler"):
+        yardsticks.check_call(name, results[name].answer[0], PATHS)
+    cold, warm, euler, imports = (result.best for result in results.values())
+    return [
+        at_most("Heston, cold cache", cold, 10, " s"),
+        at_most(f"the same against a hand Euler script ({euler:.2f} s)", cold / euler, 5),
+        reported("Heston, warm cache", f"{warm:.2f} s"),
+        at_most(f"the same against `import sympy, numba` ({imports:.2f} s)", warm / imports, 2),
+    ]
+
+
+def lorenz_drift(x: np.ndarray) -> np.ndarray:
+    return (np.roll(x, -1, 1) - np.roll(x, 2, 1)) * np.roll(x, 1, 1) - x + 8
+
+
+def chain_drift(x: np.ndarray) -> np.ndarray:
+    q, p = np.hsplit(x, 2)
+    return np.hstack([p, 2 * (np.roll(q, 1, 1) - 2 * q + np.roll(q, -1, 1)) - q * q * q - p])
+
+
+def heun_mean(drift: Callable, x0: list[int], noisy: int) -> tuple[float, float]:
+    """The mean of the first `noisy` variables at T = 1, with unit noise on the last `noisy`."""
+    rng, x, h = np.random.default_rng(1), np.tile(np.array(x0, float), (256, 1)), 1 / 128
+    for _ in range(128):
+        slope = drift(x)
+        x[:, -noisy:] += math.sqrt(h) * rng.standard_normal((len(x), noisy))
+        x += h / 2 * (slope + drift(x + h * slope))
+    means = x[:, :noisy].mean(1)
+    return means.mean(), means.std() / math.sqrt(len(x))
+
+
+def large_row(
+    name: str, family: str, n: int, x0: list[int], params: dict, expected: tuple[float, float]
+) -> tuple[str, ...]:
+    script = LARGE.format(model=f"{family}({n})", x0=x0, params=params, columns=n)
+    seconds, (mean, stderr, again) = timing.timed(lambda: new_process(script))
+    check(name, mean, expected[0], math.hypot(stderr, expected[1]))
+    pace = 1e9 * again / (PATHS * 64 * n)
+    return at_most(
+        f"{name}, cold cache (then {pace:.1f} ns a driver-step)", seconds - again, 60, " s"
+    )
+
+
+def large_rows(shrink: int) -> list[tuple[str, ...]]:
+    a, b, c = 100 // shrink, 40 // shrink, 200 // shrink
+    rest, pulled = [0] * b, [1] * c + [0] * c
+    return [
+        large_row(
+            f"a basket of {a} assets", "basket", a, [1] * a, {"rho": 0.3}, (math.exp(0.05), 0)
+        ),
+        large_row(
+            f"Lorenz-96 in {b} dimensions",
+            "lorenz_96",
+            b,
+            rest,
+            {},
+            heun_mean(lorenz_drift, rest, b),
+        ),
+        large_row(
+            f"a chain of {c} oscillators", "chain", c, pulled, {}, heun_mean(chain_drift, pulled, c)
+        ),
+    ]
+
+
+def main() -> None:
+    quick = timing.command_line(__doc__).parse_args().quick
+    timing.print_machine(quick)
+    print(f"Wall time of a new process that simulates {PATHS:,} paths of 64 steps.\n")
+    timing.print_table(
+        timing.TARGETS, heston_rows(1 if quick else 5) + large_rows(8 if quick else 1)
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,26 @@
+"""Three families of models that grow with n."""
+
+import sympy as sp
+from nvsde import SDE
+
+
+def basket(n: int) -> SDE:
+    """Assets with rate 5% and volatility 20%. The parameter rho correlates every pair."""
+    assets, rho = sp.symbols(f"S:{n}", positive=True), sp.Symbol("rho")
+    correlation = sp.Matrix(n, n, lambda i, j: 1 if i == j else rho)
+    noise = sp.diag(*(S / 5 for S in assets))
+    return SDE(assets, [S / 20 for S in assets], noise, correlation=correlation, x0=[1] * n)
+
+
+def lorenz_96(n: int) -> SDE:
+    """Forcing 8, and unit noise in each variable."""
+    x = sp.symbols(f"x:{n}")
+    drift = [(x[(i + 1) % n] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(n)]
+    return SDE(x, drift, sp.eye(n))
+
+
+def chain(n: int) -> SDE:
+    """A ring of damped quartic oscillators, joined by springs of stiffness k."""
+    q, p, k = sp.symbols(f"q:{n}"), sp.symbols(f"p:{n}"), sp.Symbol("k")
+    force = [k * (q[i - 1] - 2 * q[i] + q[(i + 1) % n]) - q[i] ** 3 - p[i] for i in range(n)]
+    return SDE([*q, *p], [*p, *force], sp.zeros(n).col_join(sp.eye(n)), params={k: 2})
