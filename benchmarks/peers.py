@@ -1,0 +1,45 @@
+"""nvsde beside hand-written Numba, NumPy and JAX, and beside diffrax, sdepy and QuantLib."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from . import timing
+
+
+def hold_to_one_core() -> None:
+    """BLAS and XLA size their pools when they load, and their threads inherit the affinity."""
+    if not hasattr(os, "sched_setaffinity"):
+        print("This system cannot pin a process to a core: JAX may use several.\n")
+    else:
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    os.environ["JAX_PLATFORMS"] = "cpu"
+
+
+def run(quick: bool) -> None:
+    from . import peer_cases, peer_contest, work_precision  # only once the process is pinned
+
+    timing.print_machine(quick, "jax", "diffrax", "sdepy", "QuantLib")
+    results = {case.name: peer_contest.contest(case, quick) for case in peer_cases.CASES}
+    best = {name: peer_contest.fastest(result) for name, result in results.items()}
+    peer_contest.print_contests(best)
+
+    # QuantLib's Euler step is the cheaper, but QE reaches an error sooner.
+    heston = peer_cases.HESTON.name
+    entries = [result.entry for name, result in best[heston].items() if name != "QuantLib"]
+    entries += [entry for entry in results[heston] if entry.setting == "QE"]
+    folder = Path(tempfile.gettempdir()) if quick else timing.ROOT / "docs" / "figures"
+    work_precision.report(work_precision.measure(entries, quick), folder / "work_precision.png")
+
+
+def main() -> None:
+    quick = timing.command_line(__doc__).parse_args().quick
+    hold_to_one_core()
+    with tempfile.TemporaryDirectory() as empty:  # so that our compilation is timed cold too
+        os.environ.update(NVSDE_CACHE_DIR=empty, NUMBA_CACHE_DIR=os.path.join(empty, "numba"))
+        run(quick)
+
+
+if __name__ == "__main__":
+    main()
