@@ -32,16 +32,18 @@ def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]
     small, large = abs(last.value), abs(before.value)
     with np.errstate(all="ignore"):
         low = np.nan_to_num((large - before.stderr) / (small + last.stderr))
-        high = (large + 2 * before.stderr) / np.maximum(small - 2 * last.stderr, 0)
+        high = (large + 2 * before.stderr) / np.maximum(small - 2.5 * last.stderr, 0)
         ratio = np.where(high < least, np.fmax(large / small, _SLOWEST), np.clip(low, least, most))
     turned = (
         (last.value * before.value < 0) & (small > 2 * last.stderr) & (large > 2 * before.stderr)
     )
     ratio = np.where(turned, np.minimum(ratio, 2), ratio)
-    by_last = small >= large / most
-    size = np.where(by_last, small, large / most)
-    error = np.where(by_last, last.stderr, before.stderr / most)
-    return Measured(size / (ratio - 1), error / (ratio - 1))
+    from_last, from_before = 1 / (ratio - 1), 1 / (most * (np.minimum(ratio, least) - 1))
+    by_last = from_last * small >= from_before * large
+    return Measured(
+        np.where(by_last, from_last * small, from_before * large),
+        np.where(by_last, from_last * last.stderr, from_before * before.stderr),
+    )
 
 
 def supports_order(last: Measured, before: Measured, order: float) -> np.ndarray:

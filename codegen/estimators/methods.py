@@ -10,7 +10,7 @@ from .single_level import single_level
 
 METHODS = ("auto", "mc", "qmc", *SCHEMES)
 
-_TRIAL = 4e9  # operations: about half a second, which settles most problems
+_TRIAL = 1e10  # operations: about a third of a second, which settles most problems
 
 
 def schemes_for(method: str, scheme: str) -> tuple[str, ...]:

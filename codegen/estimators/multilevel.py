@@ -8,14 +8,14 @@ import numpy as np
 
 from .bias import Measured, gradients_lag, remaining_bias, weak_orders
 from .levels import base_level, gs_level, gs_nv_level, nv_level
-from .outcome import MARGIN, Outcome, refining, unreliable
+from .outcome import MARGIN, Outcome, gives_up, refining, unreliable
 from .sampler import Sampler, Tally
 from .task import BLOCK
 
 SCHEMES = {"mlmc-gs": ("gs",), "mlmc-nv": ("nv",), "mlmc-gs-nv": ("nv", "gs")}
 
 _PILOT = 2048
-_BIAS_SHARE = 0.6  # of the tolerance
+_BIAS_SHARE, _BLUR_SHARE = 0.6, 0.35  # of the tolerance: the bias, and its standard error
 
 
 @dataclass(frozen=True)
@@ -91,31 +91,34 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
         outcome = Outcome(
             ladder.method, estimate, bias.value, terms, doubts=_doubts(sampler, terms, tol)
         )
-        size, blur = bias.value[:k], bias.stderr[:k]
-        allowed = np.sqrt(tol**2 - np.minimum(size + blur, _BIAS_SHARE * tol) ** 2) / MARGIN
-        wanted = _sample_sizes(terms, allowed, k)
+        size, blur = bias.value[:k] / tol, bias.stderr[:k] / tol
+        allowed = tol * np.sqrt(1 - np.minimum(np.hypot(size, blur), 0.7) ** 2) / MARGIN
+        plan = dict(zip(terms, _sample_sizes(terms, allowed, k), strict=True))
         if unreliable(sampler, terms[0]):
-            wanted[0] = max(wanted[0], 4 * terms[0].count)
-        plan = list(zip(terms, wanted, strict=True))
-        if blur.max() > 0.15 * tol:
-            plan += [(t, t.count * min(4, 1.1 * (blur.max() / (0.15 * tol)) ** 2)) for t in gauges]
-        plan = [(t, count) for t, count in plan if count > 1.02 * t.count]
-        too_biased = (size - (2 if plan else -1) * blur > _BIAS_SHARE * tol).any()
+            plan[terms[0]] = max(plan[terms[0]], 4 * terms[0].count)
+        for gauge, weight in zip(gauges, (1, 2 ** -orders[1]), strict=False):
+            haze = weight * gauge.stderr()[:k].max() / (2 ** orders[0] - 1) / (_BLUR_SHARE * tol)
+            plan[gauge] = max(plan.get(gauge, 0), gauge.count * haze**2)
+        plan = {t: 1.05 * count for t, count in plan.items() if count > t.count}
+        too_biased = (size - (4 * blur if plan else 0) > _BIAS_SHARE).any()
         too_biased |= not plan and bool(gauges) and gradients_lag(sampler, estimate, bias, tol)
         if not plan and not too_biased:
             return outcome
-        missing = max(0.0, math.log2(max(size.max() / (_BIAS_SHARE * tol), 1)) / orders[1])
-        ahead = sum(sampler.cost_to(t, count) for t, count in plan)
+        missing = max(0.0, math.log2(max((size - 3 * blur).max() / _BIAS_SHARE, 1)) / orders[1])
+        ahead = sum(sampler.cost_to(t, count) for t, count in plan.items())
         outlook = sampler.cost + ahead + 256 * terms[-1].price * 2**missing
-        plan = [(t, min(count, 16 * t.count)) for t, count in plan]
-        step = 2 * BLOCK * terms[-1].price if too_biased else sum(sampler.cost_to(*p) for p in plan)
-        hopeless = outlook > budget and sampler.cost + step > budget / 200
-        if hopeless or sampler.cost + step > budget or (too_biased and top >= sampler.finest_level):
+        plan = {t: min(count, 16 * t.count) for t, count in plan.items()}
+        step = (
+            2 * BLOCK * terms[-1].price
+            if too_biased
+            else sum(sampler.cost_to(*p) for p in plan.items())
+        )
+        if gives_up(sampler, step, outlook, budget) or (too_biased and top >= sampler.finest_level):
             return replace(outcome, needed=max(outlook, sampler.cost + step))
         if too_biased:
             top += 1
         else:
-            for tally, count in plan:
+            for tally, count in plan.items():
                 sampler.grow(tally, count, outlook)
 
 

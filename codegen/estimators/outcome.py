@@ -11,6 +11,7 @@ from .bias import Measured
 from .sampler import Sampler, Tally, TooCoarse
 
 MARGIN = 1.1  # on a standard error, which is itself estimated and is looked at more than once
+_MOMENT = 5e9  # operations that any answer is worth: about a sixth of a second
 _SEARCH = 2**21  # samples in which to look for a rare event
 _FINEST_RESCUE = 2**14  # steps beyond which failing paths are taken to be the model's own doing
 
@@ -33,7 +34,14 @@ def unreliable(sampler: Sampler, tally: Tally) -> bool:
     kurtosis = tally.kurtosis[: sampler.payoffs]
     enough = np.where(np.isinf(kurtosis), _SEARCH, np.minimum(25 * kurtosis, _SEARCH / 8))
     affordable = tally.samples * tally.price * sampler.operations < 2e10
-    return bool(sampler.model.draws and affordable and (tally.samples < enough).any())
+    short = tally.samples < enough
+    return bool(affordable and short.any() and (short & sampler.random_payoffs).any())
+
+
+def gives_up(sampler: Sampler, step: float, total: float, budget: float) -> bool:
+    """If the next step breaks the budget; or the whole run will, once a little has been spent."""
+    little = max(budget / 200, min(budget, _MOMENT / sampler.operations))
+    return sampler.cost + step > (little if total > budget else budget)
 
 
 Result = TypeVar("Result")

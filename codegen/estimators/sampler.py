@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
@@ -15,8 +16,8 @@ from .pool import Pool
 from .problem import Problem, cut_times, level_grid, parameter_values, sampler_module, scenario
 from .task import BLOCK, Design, Done, Task, payoff_values
 
-_TASK = 4e8  # operations in a task: about 50 ms, so that Ctrl-C is prompt
-_BRIEF = 1e7  # not worth handing to threads
+_TASK = 2e9  # operations in a task: about 50 ms, so that Ctrl-C is prompt
+_BRIEF = 8e7  # not worth handing to threads
 _MOST_NODES = 2**19  # Brownian values for one path: a vector of them stays within 128 MiB
 
 
@@ -32,7 +33,7 @@ class PayoffError(DomainError, ValueError):
     """The payoff is NaN or infinite on some path."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Tally:
     design: Design
     level: int
@@ -132,6 +133,20 @@ class Sampler:
     def operations(self) -> int:
         """For one path-step, with its noise."""
         return int(self.model.operations + 50 * self.model.draws + 10)
+
+    @cached_property
+    def random_payoffs(self) -> np.ndarray:
+        """Which payoffs read a coordinate that noise reaches at these parameters."""
+        problem, sde = self.problem, self.problem.sde
+        values = {p: float(self.params[p.name]) for p in sde.parameters}
+        drift = dict(zip(sde.state, sde.drift.xreplace(values), strict=True))
+        noise = sde.diffusion.xreplace(values).todok()
+        random = {sde.state[i] for (i, _), loading in noise.items() if not loading.is_zero}
+        while more := {x for x in drift.keys() - random if drift[x].free_symbols & random}:
+            random |= more
+        if problem.function is not None:
+            return np.full(self.payoffs, bool(random))
+        return np.array([bool(payoff.free_symbols & random) for payoff in problem.payoffs])
 
     @property
     def finest_level(self) -> int:

@@ -5,13 +5,13 @@ the observed order, and Richardson extrapolation where that order supports it.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..runtime.sampling import Walk
 from .bias import Measured, gradients_lag, remaining_bias, supports_order, weak_orders
-from .outcome import MARGIN, Outcome, refining, unreliable
+from .outcome import MARGIN, Outcome, gives_up, refining, unreliable
 from .sampler import Sampler, Tally
 from .sobol import MOST_POINTS
 from .task import BLOCK, Design
@@ -37,66 +37,76 @@ def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Ou
 def _run(
     sampler: Sampler, method: str, design: Design, level: int, tol: float, budget: float
 ) -> Outcome:
-    k, count, outlook = sampler.payoffs, 0.0, 0.0
+    count, outlook = 0.0, 0.0
     while True:
         tally = sampler.tally(design, level, family=int(design.quasi))
-        if not count:
-            affordable = (
-                (budget - sampler.cost) / 2 / max(sampler.cost_to(tally, tally.count + 1), 1)
-            )
-            count = max(
-                BLOCK, 2 ** int(math.log2(max(1, min(_PILOT / design.replicates, affordable))))
-            )
-        sampler.grow(tally, count, outlook)
+        sampler.grow(tally, count or _pilot(sampler, tally, budget), outlook)
         estimate, bias, extrapolated = _assess(sampler, tally, tol)
         outcome = Outcome(method, estimate, bias.value, [tally], extrapolated=extrapolated)
-        error, size, blur = MARGIN * estimate.stderr[:k], bias.value[:k], bias.stderr[:k]
-        allowed = np.sqrt(tol**2 - np.minimum(size + blur, 0.75 * tol) ** 2)
-        sampled = error <= allowed
-        coarse = (size - 2 * blur > 0.65 * tol) | (
-            sampled & (size + blur > 0.75 * tol) & (size > 0.55 * tol)
-        )
-        if unreliable(sampler, tally) and not coarse.any():
-            finer, shortfall, growth = 0, 1.0, 4.0
-        elif coarse.any() or (sampled.all() and gradients_lag(sampler, estimate, bias, tol)):
-            order = weak_orders(sampler)[1] + extrapolated
-            finer = max(1, math.ceil(math.log2(max(size.max() / (0.6 * tol), 1)) / order))
-            shortfall, growth = float((error / (0.8 * tol)).max()), 1.0
-        elif (np.hypot(error, size + blur) <= tol).all():
+        need = _need(sampler, tally, estimate, bias, tol)
+        if need is None:
             return outcome
+        likely, least = _counts(tally, need, sampler.payoffs)
+        unit = sampler.cost_to(tally, tally.count + 1) * 2**need.halvings
+        outlook = sampler.cost + unit * (likely - (0 if need.halvings else tally.count))
+        if need.halvings:
+            level, count, step = level + min(need.halvings, 2), 0, unit * BLOCK
         else:
-            finer, shortfall, growth = 0, float((error / allowed).max()), 1.3
-        # The error falls as 1/√count, or with Sobol points up to 1/count and even faster.
-        rate = _rate(tally, k) if design.quasi else 0.5
-        likely, least = (
-            tally.count * max(growth, shortfall ** (1 / r))
-            for r in (rate, rate + 0.25 * design.quasi)
-        )
-        unit = sampler.cost_to(tally, tally.count + 1) * 2**finer
-        outlook = sampler.cost + unit * (likely - (0 if finer else tally.count))
-        if finer:
-            level, count = level + min(finer, 2), 0
-            step = unit * BLOCK
-        else:
-            count = min(1.05 * likely, 16 * tally.count)
-            if design.quasi:
-                count = tally.count * (4 if least > 3 * tally.count else 2)
+            doubled = tally.count * (4 if least > 3 * tally.count else 2)
+            count = doubled if design.quasi else min(1.05 * likely, 16 * tally.count)
             step = sampler.cost_to(tally, count)
-        hopeless = unit * least > budget and sampler.cost + step > budget / 200
         beyond = level > sampler.finest_level or (design.quasi and count > MOST_POINTS)
-        if hopeless or beyond or sampler.cost + step > budget:
+        if beyond or gives_up(sampler, step, unit * least, budget):
             return replace(outcome, needed=max(outlook, sampler.cost + step))
 
 
-def _rate(tally: Tally, k: int) -> float:
-    """The exponent at which the error has fallen, from the variance of one sample to now."""
-    with np.errstate(all="ignore"):
-        gain = np.sqrt(tally.variance()[:k] / tally.design.replicates) / tally.stderr()[:k]
-    return float(
-        np.clip(
-            np.log(np.nan_to_num(gain, nan=1e9).min() + 1e-9) / math.log(tally.count), 0.5, 1.25
-        )
-    )
+def _pilot(sampler: Sampler, tally: Tally, budget: float) -> int:
+    affordable = (budget - sampler.cost) / 4 / sampler.cost_to(tally, tally.count + 1)
+    wanted = min(_PILOT / tally.design.replicates, affordable)
+    return int(2 ** int(math.log2(max(BLOCK, wanted))))
+
+
+@dataclass(frozen=True)
+class _Need:
+    halvings: int  # of the step
+    shortfall: float  # the factor by which the standard error must fall
+    growth: float = 1.25  # of the samples, at least
+
+
+def _need(
+    sampler: Sampler, tally: Tally, estimate: Measured, bias: Measured, tol: float
+) -> _Need | None:
+    """What stands between this estimate and the tolerance, if anything."""
+    k = sampler.payoffs
+    error, size, blur = (x[:k] / tol for x in (MARGIN * estimate.stderr, bias.value, bias.stderr))
+    met = error**2 + size**2 + blur**2 <= 1
+    # Past about 0.7 of the tolerance, more steps cost less than more samples.
+    coarse = ~met & ((size - 5 * blur > 0.7) | ((np.hypot(error, blur) < 0.7) & (size > 0.7)))
+    coarse |= sampler.near_edge and 0 < tally.level < 4  # where the bias still changes sign
+    if not coarse.any() and unreliable(sampler, tally):
+        return _Need(0, float(error.max()), growth=4)
+    if coarse.any() or (met.all() and gradients_lag(sampler, estimate, bias, tol)):
+        excess = max(float((size - 3 * blur).max()) / 0.7, 1)
+        halvings = math.floor(math.log2(excess) / weak_orders(sampler)[1])
+        return _Need(max(1, halvings), float(error.max()) / 0.8, growth=1)
+    room = np.sqrt(1 - np.clip(size - blur, 0, 0.7) ** 2)
+    return None if met.all() else _Need(0, float((np.hypot(error, 1.4 * blur) / room).max()))
+
+
+def _counts(tally: Tally, need: _Need, k: int) -> tuple[float, float]:
+    """The samples that will likely be needed, and the fewest that might do.
+
+    The error falls as 1/√count. With Sobol points it falls faster: so far, at the rate that took
+    it from the deviation of one sample to where it is.
+    """
+    rates = (0.5, 0.5)
+    if tally.design.quasi:
+        with np.errstate(all="ignore"):
+            gain = np.sqrt(tally.variance()[:k] / tally.design.replicates) / tally.stderr()[:k]
+        rate = math.log(np.nan_to_num(gain, nan=math.inf).clip(1, 1e9).min(), tally.count)
+        rates = (min(max(rate, 0.5), 1.25), max(rate, 0.5) + 0.2)
+    likely, least = (tally.count * max(need.growth, need.shortfall ** (1 / r)) for r in rates)
+    return likely, least
 
 
 def _assess(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measured, Measured, bool]:
@@ -109,20 +119,20 @@ def _assess(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measured, Measu
     if len(tally.design.walks) == 1:
         return estimate, Measured(0 * estimate.stderr, 0 * estimate.stderr), False
     last, before, orders = measured(0, 1), measured(0, 0, 1), weak_orders(sampler)
-    bias, extrapolated = remaining_bias(last, before, orders), False
-    for order in dict.fromkeys(orders):
-        gain = 1 / (2**order - 1)
-        sharper = measured(1, gain)
-        # The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left.
-        change = measured(0, 1 + gain, -gain)
-        left = Measured(abs(change.value) / 2, change.stderr / 2)
-        better = supports_order(last, before, order) & (
-            left.value + left.stderr < bias.value + bias.stderr
-        )
-        better &= bias.value > 0.1 * np.minimum(tol, estimate.stderr)
-        estimate, bias = _choose(better, sharper, estimate), _choose(better, left, bias)
-        extrapolated |= bool(better[: sampler.payoffs].any())
-    return estimate, bias, extrapolated
+    bias, gain = remaining_bias(last, before, orders), 1 / (2 ** orders[1] - 1)
+    # The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left,
+    # unless two coarse grids agree by chance. So a share of the correction counts as well.
+    change, share = measured(0, 1 + gain, -gain), gain * (4 / 2**tally.level) ** (orders[0] / 2)
+    left = Measured(np.maximum(abs(change.value) / 2, share * abs(last.value)), change.stderr / 2)
+    better = supports_order(last, before, orders[1]) & (
+        bias.value > 0.1 * np.minimum(tol, estimate.stderr)
+    )
+    better &= left.value + left.stderr < bias.value + bias.stderr
+    # Far from the limit the ratio passes through every value on its way to the true one.
+    better &= abs(before.value) < 0.1 * np.hypot(estimate.value, np.sqrt(tally.variance()))
+    better &= tally.level >= 6 or not sampler.near_edge
+    estimate, bias = _choose(better, measured(1, gain), estimate), _choose(better, left, bias)
+    return estimate, bias, bool(better[: sampler.payoffs].any())
 
 
 def _choose(condition: np.ndarray, a: Measured, b: Measured) -> Measured:

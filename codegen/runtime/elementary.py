@@ -129,7 +129,7 @@ def expm1(x: Real) -> Lanes:
     return select(abs(lift(x)) < 1e-17, x, fma(half, e, half - 0.5) * 2.0)
 
 
-def _split_log(x: Lanes) -> tuple[Lanes, Lanes]:
+def split_log(x: Lanes) -> tuple[Lanes, Lanes]:
     """k and f with x = 2^k (1 + f) and 1 + f in [sqrt(1/2), sqrt(2)), for a normal x > 0."""
     word = as_word(x) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)
     k = as_float((word >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
@@ -138,7 +138,7 @@ def _split_log(x: Lanes) -> tuple[Lanes, Lanes]:
 
 def _split_any_log(x: Lanes) -> tuple[Lanes, Lanes]:
     subnormal = x < 2.0**-1022
-    k, f = _split_log(select(subnormal, x * 2.0**54, x))
+    k, f = split_log(select(subnormal, x * 2.0**54, x))
     return select(subnormal, k - 54.0, k), f
 
 
@@ -149,7 +149,7 @@ def _join_log(k: Lanes, f: Lanes) -> Lanes:
 
 def log_of_normal(x: Lanes) -> Lanes:
     """log(x) where x is known to be positive, finite and not subnormal."""
-    return _join_log(*_split_log(x))
+    return _join_log(*split_log(x))
 
 
 def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
@@ -197,10 +197,13 @@ def power(x: Real, y: Real) -> Lanes:
     return select(one, 1.0, value)
 
 
-def sin_and_cos(r: Lanes) -> tuple[Lanes, Lanes]:
-    """For |r| <= pi/4."""
-    square = r * r
-    return fma(r * square, horner(SIN_SERIES, square), r), horner((*COS_SERIES, 1.0), square)
+def small_sin(r: Lanes) -> Lanes:
+    """For |r| <= pi/4, as is `small_cos`."""
+    return fma(r * (r * r), horner(SIN_SERIES, r * r), r)
+
+
+def small_cos(r: Lanes) -> Lanes:
+    return horner((*COS_SERIES, 1.0), r * r)
 
 
 def _circular(x: Lanes, name: str) -> Lanes:
@@ -209,7 +212,7 @@ def _circular(x: Lanes, name: str) -> Lanes:
     for part in (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33):  # pi/2
         r = fma(k, -part, r)
     quadrant = as_word(shifted) + int(name == "cos")
-    value = select((quadrant & 1).equals(0), *sin_and_cos(r))
+    value = select((quadrant & 1).equals(0), small_sin(r), small_cos(r))
     value = as_float(as_word(value) ^ ((quadrant >> 1) << 63))
     return override(abs(x) > 1e9, lambda: [lane_by_lane(name, x)], [value])[0]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .control import Rows, Variable, repeat, when
-from .elementary import log_of_normal, sin_and_cos, sqrt
+from .elementary import LN2, LOG_SERIES, horner, small_cos, small_sin, split_log, sqrt
 from .lanes import WORD, Lanes, as_float, as_word, fma, lift, select
 
 LOW_HALF = 0xFFFFFFFF
@@ -28,12 +28,20 @@ def one_to_two(word: Lanes) -> Lanes:
 
 
 def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
-    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which."""
-    radius = sqrt(log_of_normal(2.0 - one_to_two(first)) * -2.0)
+    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which.
+
+    The sine fills the wait for the logarithm's division, and the cosine that for the root.
+    """
+    k, f = split_log(2.0 - one_to_two(first))
+    s = f / (f + 2.0)
+    angle = fma(one_to_two(second), math.pi / 2, -0.75 * math.pi)
+    sine = small_sin(angle)
+    series = horner([-2 * c for c in (*LOG_SERIES, 2.0)], s * s)
+    radius = sqrt(fma(k, -2 * LN2, s * series))
+    cosine, swap = small_cos(angle), (second & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
     radius = as_float(as_word(radius) ^ (second << 63))
-    sine, cosine = sin_and_cos(fma(one_to_two(second), math.pi / 2, -0.75 * math.pi))
-    swap = (second & 2).equals(0)
-    return radius * select(swap, sine, cosine), radius * select(swap, cosine, sine)
+    return radius * along, radius * across
 
 
 def three_point(word: Lanes) -> Lanes:

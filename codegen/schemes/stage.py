@@ -12,6 +12,8 @@ from ..model.sde import SDE
 from ..program.graph import Graph, Node
 from ..program.translate import Translator
 
+_HUGE = 1.797e308  # not infinity, which LLVM would test for with a longer integer sequence
+
 State = Mapping[sp.Symbol, Node]
 """A value for each coordinate. Time is one of them, if the model names it."""
 
@@ -70,8 +72,8 @@ class Stage:
         )
         if low is None and high is None:
             return self.graph.apply("finite", value)
-        above = value > -float("inf") if low is None else value >= low
-        return above & (value < float("inf") if high is None else value <= high)
+        above = value > -_HUGE if low is None else value >= low
+        return above & (value < _HUGE if high is None else value <= high)
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,10 @@ def build_step(
 
 
 def drift_jacobian(sde: SDE, field: Field) -> dict[tuple[int, int], sp.Expr]:
-    """Its non-zero entries, less terms that blow up at an end: no step size would cure those."""
+    """The entries that bear on its eigenvalues: those on a cycle of dependence.
+
+    Terms that blow up at an end are left out, since no step size would cure them.
+    """
     index, entries = {x: i for i, x in enumerate(sde.state)}, {}
     for x, component in field.items():
         for y in sorted(symbols_in(component) & index.keys(), key=index.__getitem__):
@@ -110,4 +113,6 @@ def drift_jacobian(sde: SDE, field: Field) -> dict[tuple[int, int], sp.Expr]:
                 slope = sp.Add(*(e for e in terms if not any(is_singular(e, y, at) for at in ends)))
             if slope != 0:
                 entries[index[x], index[y]] = slope
-    return entries
+    groups = sp.utilities.iterables.strongly_connected_components((range(len(index)), entries))
+    group_of = {i: k for k, group in enumerate(groups) for i in group}
+    return {(i, j): slope for (i, j), slope in entries.items() if group_of[i] == group_of[j]}
