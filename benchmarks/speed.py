@@ -17,7 +17,7 @@ from nvsde.runtime.control import repeat, rows_of
 from nvsde.runtime.jit import best_width, staged
 from nvsde.runtime.lanes import lane_numbers, lift
 from nvsde.runtime.paths import store_by_path
-from nvsde.runtime.randomness import StepPair
+from nvsde.runtime.randomness import StepNoise
 
 from . import timing, yardsticks
 from .timing import at_least, at_most, check, race, reported
@@ -46,10 +46,11 @@ def noise_alone(paths: int) -> Callable[[], float]:
 
     def body(paths, pairs, seed, out):
         with repeat(paths / width) as vector:
-            pair, total = StepPair(2, width), rows_of([lift(0.0)], width)
+            noise, total = StepNoise(2, width), rows_of([lift(0.0)], width)
             with repeat(pairs) as m:
-                pair.draw(seed, vector * width + lane_numbers(width), m)
-                total[0] = total[0] + sum(z * z for z in pair.standard(0) + pair.standard(1))
+                noise.reach(m * 2, seed, vector * width + lane_numbers(width))
+                drawn = [noise.standard(m * 2 + half, j) for half in (0, 1) for j in (0, 1)]
+                total[0] = sum((z * z for z in drawn), total[0])
             store_by_path(total, out, vector * width, lift(1, paths.kind), lift(width, paths.kind))
 
     draw, out = staged(body), np.empty(paths)

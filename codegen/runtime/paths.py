@@ -11,7 +11,6 @@ from .description import Model
 from .elementary import sqrt
 from .lanes import (
     FLOAT,
-    WORD,
     Lanes,
     Real,
     count_lanes,
@@ -21,7 +20,7 @@ from .lanes import (
     select,
     to_word,
 )
-from .randomness import StepPair
+from .randomness import StepNoise
 from .watch import Watch
 
 NORMAL, THREE_POINT, GIVEN = range(3)
@@ -64,19 +63,18 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
 
-def _next_noise(model: Model, job: PathJob, pair: StepPair, path: Lanes, k: Lanes) -> None:
-    """Make `pair` hold step k, at position k & 1."""
-    half, d, given = k & 1, model.drivers, job.source.equals(GIVEN)
-    with when(~given & half.equals(0)):
-        pair.draw(job.seed, path, k >> 1, job.source.equals(THREE_POINT))
+def _next_noise(model: Model, job: PathJob, noise: StepNoise, path: Lanes, k: Lanes) -> None:
+    d, given = model.drivers, job.source.equals(GIVEN)
+    with when(~given):
+        noise.reach(k, job.seed, path, job.source.equals(THREE_POINT))
     with when(given):
         row = path * job.steps + k
         with repeat(d) as j:
-            pair.numbers[half * model.draws + j] = job.dW[row * d + j]
+            noise.give(k, j, job.dW[row * d + j])
             if not model.has_signs:
-                pair.numbers[half * model.draws + d + j] = job.second[row * d + j]
+                noise.give(k, j + d, job.second[row * d + j])
         if model.second_noise == "signs":
-            pair.spare.set(select(job.second[row] > 0.0, lift(0, WORD), -1))
+            noise.give_sign(k, job.second[row])
 
 
 def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any) -> None:
@@ -98,28 +96,33 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
         with repeat(n) as i:
             state[i] = job.x0[path * job.x0_stride + i]
         carried = rows_of(dynamics.start(state.read()), width)
-        watch, pair = Watch(model, job.report, path, present), StepPair(model.draws, width)
+        watch, noise = Watch(model, job.report, path, present), StepNoise(model.draws, width)
         taken, saved = Variable(0), Variable(0)
         with repeat(job.segment_count) as segment:
             start, h, count = (job.segments[segment * 3 + k] for k in range(3))
             advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
 
             def step(k: Lanes, t: Lanes, forward: Any) -> None:
-                dW, second = scaled_noise(model, pair.standard(k & 1), h, job.source.equals(GIVEN))
+                dW, second = scaled_noise(
+                    model,
+                    [noise.standard(k, j) for j in range(model.draws)],
+                    h,
+                    job.source.equals(GIVEN),
+                )
                 outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
                 carried.write(outcome.carried)
                 watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
 
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
-                _next_noise(model, job, pair, path, k)
+                _next_noise(model, job, noise, path, k)
                 watch.probe(dynamics, carried.read(), t, h)
                 if alternate:  # every lane has the same order, so the other is never computed
                     for half in (0, 1):
                         with when((k & 1).equals(half)):
                             step(k, t, half == 0)
                 else:
-                    step(k, t, pair.forward(k & 1))
+                    step(k, t, noise.forward(k))
                 taken.set(k + 1)
                 clock.set(clock.get() + 1.0)
                 with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
@@ -136,13 +139,14 @@ def record_noise(model: Model, width: int, *arguments: Any) -> None:
         first = begin + vector * width
         path = first + lane_numbers(width)
         present = count_lanes(path < last)
-        pair = StepPair(model.draws, width)
+        noise = StepNoise(model.draws, width)
         with repeat(select(stop.poll(0).equals(0), steps, 0)) as k:
-            with when((k & 1).equals(0)):
-                pair.draw(seed, path, k >> 1, source.equals(THREE_POINT))
-            increments, others = scaled_noise(model, pair.standard(k & 1), h)
+            noise.reach(k, seed, path, source.equals(THREE_POINT))
+            increments, others = scaled_noise(
+                model, [noise.standard(k, j) for j in range(model.draws)], h
+            )
             if model.has_signs:
-                others = [select(pair.forward(k & 1), 1.0, -1.0)]
+                others = [select(noise.forward(k), 1.0, -1.0)]
             for values, out, size in ((increments, dW, d), (others, second, len(others))):
                 rows = rows_of(values, width)
                 store_by_path(rows, out, (first * steps + k) * size, steps * size, present)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from .control import Rows, Variable, repeat, when
+from .control import Rows, repeat, when
 from .elementary import LN2, LOG_SERIES, horner, small_cos, small_sin, split_log, sqrt
-from .lanes import WORD, Lanes, as_float, as_word, fma, lift, select
+from .lanes import WORD, Lanes, Real, as_float, as_word, fma, lane_numbers, lift, select
 
 LOW_HALF = 0xFFFFFFFF
 
@@ -50,34 +50,46 @@ def three_point(word: Lanes) -> Lanes:
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
 
-class StepPair:
-    """The standardised noise of steps 2m and 2m + 1: `draws` numbers and a sign for each.
+class StepNoise:
+    """The standardised noise of the steps ahead: `draws` numbers and a sign for each.
 
-    The seed is the key, and (path, m, draw) the counter. One counter serves both steps.
+    The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. A lone
+    path has no neighbours to fill a vector with, so its lanes hold successive values of m.
     """
 
     def __init__(self, draws: int, width: int) -> None:
-        self.draws = draws
-        self.numbers = Rows(2 * draws, width)
-        self.spare = Variable(0, width)
+        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.numbers = Rows(2 * draws, width * self.pairs)
+        self.spare = Rows(1, width * self.pairs, WORD)
 
-    def draw(self, seed: Lanes, path: Lanes, pair: Lanes, lattice: Lanes | None = None) -> None:
-        with repeat(self.draws) as j:
-            first, second = philox(path, pair | (j << 32), seed)
-            self.spare.set(second)
-            with when(lift(True) if lattice is None else ~lattice):
+    def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
+        """Draw if step k is not yet held. Steps must come in order."""
+        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.draws) as j:
+            first, second = philox(path, ((k >> 1) + lane_numbers(self.pairs)) | (j << 32), seed)
+            self.spare[0] = second
+            with when(~lift(lattice)):
                 self.numbers[j], self.numbers[j + self.draws] = two_normals(first, second)
-            if lattice is not None:
-                with when(lattice):
-                    self.numbers[j] = three_point(first)
-                    self.numbers[j + self.draws] = three_point(second)
+            with when(lift(lattice)):
+                self.numbers[j] = three_point(first)
+                self.numbers[j + self.draws] = three_point(second)
 
-    def standard(self, half: Lanes | int) -> list[Lanes]:
-        return [self.numbers[half * self.draws + j] for j in range(self.draws)]
+    def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
+        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
 
-    def forward(self, half: Lanes | int) -> Lanes:
+    def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self.numbers.memory.load(self._place(k, (k & 1) * self.draws + j), self.width)
+
+    def forward(self, k: Lanes) -> Lanes:
         """Whether eta is +1."""
-        return (self.spare.get() & (lift(4, WORD) << half)).equals(0)
+        spare = self.spare.memory.load(self._place(k, 0), self.width)
+        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+
+    def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
+        """Hold the caller's number in place of a drawn one."""
+        self.numbers.memory[self._place(k, (k & 1) * self.draws + j)] = value
+
+    def give_sign(self, k: Lanes, eta: Lanes) -> None:
+        self.spare.memory[self._place(k, 0)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
 def uniform_from(increment: Lanes, salt: int) -> Lanes:

@@ -11,7 +11,7 @@ from .elementary import sqrt
 from .lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
 from .paths import scaled_noise
 from .quasi import inverse_normal, scrambled, sobol_word
-from .randomness import StepPair, philox
+from .randomness import StepNoise, philox
 from .watch import Watch
 
 
@@ -63,16 +63,15 @@ class BrownianPath:
 
 def _draw_forwards(job: SampleJob, path: BrownianPath, index: Lanes) -> None:
     """The noise that `simulate` would use on this grid."""
-    pair, taken = StepPair(path.draws, path.width), Variable(0)
+    noise, taken = StepNoise(path.draws, path.width), Variable(0)
     with repeat(job.segment_count) as segment:
         root = sqrt(job.segments[segment * 3 + 1])
         with repeat(to_word(job.segments[segment * 3 + 2])):
             k = taken.get()
-            with when((k & 1).equals(0)):
-                pair.draw(job.seed, index, k >> 1)
+            noise.reach(k, job.seed, index)
             with repeat(path.draws) as j:
-                path[k + 1, j] = fma(pair.numbers[(k & 1) * path.draws + j], root, path[k, j])
-            path[k, path.draws] = select(pair.forward(k & 1), 1.0, -1.0)
+                path[k + 1, j] = fma(noise.standard(k, j), root, path[k, j])
+            path[k, path.draws] = select(noise.forward(k), 1.0, -1.0)
             taken.set(k + 1)
 
 
