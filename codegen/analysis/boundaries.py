@@ -158,9 +158,7 @@ def notes(sde: SDE) -> list[str]:
         for end in finite_ends(sde, x):
             if end.singular:
                 how = "near it, a law that matches mean and variance replaces the flows"
-            elif sde.boundary[x] == "absorb":
-                how = "crossings within a step are found by the Brownian bridge"
             else:
-                how = "a step that ends beyond it is mirrored"
+                how = "crossings within a step are found by the Brownian bridge"
             lines.append(f"{x} is {sde.boundary[x]}ed at {end.at}: {how}. The weak order is 1.")
     return lines

@@ -50,7 +50,7 @@ def supports_order(last: Measured, before: Measured, order: float) -> np.ndarray
     """Whether the differences stand clear of their noise and fall as that order says."""
     with np.errstate(all="ignore"):
         ratio = before.value / last.value / 2**order
-    return (abs(last.value) > 2 * last.stderr) & (ratio > 0.7) & (ratio < 1.4)
+    return (abs(last.value) > 2 * last.stderr) & (ratio > 0.85**order) & (ratio < 1.4)
 
 
 def gradients_lag(sampler: Sampler, value: Measured, bias: Measured, tol: float) -> bool:

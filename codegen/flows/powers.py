@@ -1,4 +1,4 @@
-"""Scalar equations in powers, exponentials and sines of x, with constant coefficients.
+"""Scalar equations in powers and exponentials of x, with constant coefficients.
 
 Each function gives the flow for a time `tau`.
 """
@@ -137,12 +137,3 @@ def exponential(x: sp.Symbol, u: sp.Expr, a: sp.Expr, b: sp.Expr, tau: sp.Expr) 
     margin = 1 - k * b * tau * y * Exprel(sp.Min(k * a * tau, 500, evaluate=False) if a else 0)
     limits = () if (k * b * tau).is_nonpositive else (Limit(x, margin, sp.true),)
     return Solution({x: value}, "exponential", limits)
-
-
-def sine(x: sp.Symbol, u: sp.Expr, b: sp.Expr, tau: sp.Expr) -> Solution:
-    """x' = b·sin(u), with u' = k a number: tan(u/2) is multiplied by exp(kbτ)."""
-    k = u.diff(x)
-    z = sp.Min(k * b * tau, UNDERFLOW, evaluate=False)
-    s, c = sp.sin(u / 2), sp.cos(u / 2)
-    turn = sp.atan(z * Exprel(z) * s * c / (c**2 + sp.exp(z) * s**2))
-    return Solution({x: x + 2 * turn / k}, "sine")

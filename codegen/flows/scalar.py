@@ -34,11 +34,6 @@ def _one_term(
     x: sp.Symbol, monomial: Monomial, rate: sp.Expr, domain: Interval, tau: sp.Symbol
 ) -> Solution:
     (base, exponent), *others = monomial
-    if not others and exponent == 1 and isinstance(base, sp.sin | sp.cos):
-        line = _line(x, base.args[0])
-        if line is not None and line[1].is_Rational:
-            phase = sp.pi / 2 if isinstance(base, sp.cos) else 0
-            return powers.sine(x, base.args[0] + phase, rate, tau)
     if not others and (line := _line(x, base)) is not None and line[1].is_Rational:
         return _displaced(x, line, exponent, rate, tau)
     if all(2 * exponent == 1 for _, exponent in monomial):

@@ -1,7 +1,7 @@
 """Absorbing and reflecting ends.
 
-Where the coefficients are smooth through an end, the step runs as usual and is then mirrored, or
-stopped with the Brownian bridge's chance. Where they are not, flows and the Stratonovich drift
+Where the coefficients are smooth through an end, the step runs as usual and is then reflected or
+stopped by way of the Brownian bridge. Where they are not, flows and the Stratonovich drift
 break down, so within a layer the step is built from the Itô coefficients alone.
 """
 
@@ -43,7 +43,9 @@ def with_boundaries(scheme: Scheme, stage: Stage, x: State) -> Stepped:
             state[y] = select(stuck[y], x[y], _stopped(stage, x, y, state[y]))
             used = graph.lift(True)
         else:
-            state[y] = _mirrored(stage, y, state[y])
+            pushed = _pushed(stage, x, y, state[y])
+            used = used | (pushed is not state[y])
+            state[y] = _mirrored(stage, y, pushed)
     return Stepped(state, used)
 
 
@@ -92,22 +94,45 @@ def _mirrored(stage: Stage, y: sp.Symbol, value: Node) -> Node:
     return select(stage.inside(y, value), value, clamp(folded, low, high))
 
 
+def _bridged_ends(stage: Stage, y: sp.Symbol) -> list[End]:
+    return [end for end in finite_ends(stage.sde, y) if not end.singular and end.power == 0]
+
+
+def _bridge(stage: Stage, x: State, y: sp.Symbol, value: Node, end: End) -> tuple[Node, Node, Node]:
+    """The gaps to the end before and after the step, and the variance of the path between."""
+    middle = 0.5 * stage.at({})(end.at) + 0.25 * (x[y] + clamp(value, *stage.ends(y)))
+    variance = _variance(stage, stage.timed({**x, y: middle}, stage.t + 0.5 * stage.h), y)
+    return _gap(stage, x[y], end), _gap(stage, value, end), variance * stage.h
+
+
+def _uniform(stage: Stage, y: sp.Symbol) -> Node:
+    own = stage.dW[max(noise_rows(stage.sde)[y])]
+    return stage.graph.apply("uniform_from", own, value=stage.sde.state.index(y))
+
+
 def _stopped(stage: Stage, x: State, y: sp.Symbol, value: Node) -> Node:
-    graph, row = stage.graph, noise_rows(stage.sde)[y]
-    result = value = clamp(value, *stage.ends(y))
-    ends = [end for end in finite_ends(stage.sde, y) if not end.singular and end.power == 0]
-    if not ends:
-        return result
-    uniform = graph.apply("uniform_from", stage.dW[max(row)], value=stage.sde.state.index(y))
-    chance = graph.lift(0)
-    for end in ends:
-        at = stage.at({})(end.at)
-        between = stage.timed({**x, y: 0.5 * at + 0.25 * (x[y] + value)}, stage.t + 0.5 * stage.h)
-        own = crossing_chance(
-            _gap(stage, x[y], end), _gap(stage, value, end), _variance(stage, between, y) * stage.h
+    result, chance = clamp(value, *stage.ends(y)), stage.graph.lift(0)
+    for end in _bridged_ends(stage, y):
+        own, uniform = crossing_chance(*_bridge(stage, x, y, value, end)), _uniform(stage, y)
+        result = select(
+            (uniform > chance) & (uniform <= chance + own), stage.at({})(end.at), result
         )
-        result = select((uniform > chance) & (uniform <= chance + own), at, result)
         chance = chance + own
+    return result
+
+
+def _pushed(stage: Stage, x: State, y: sp.Symbol, value: Node) -> Node:
+    """Skorokhod's reflection: add the depth to which the bridge went past the end.
+
+    A mirror would turn the drift round too, so it serves only where the drift vanishes.
+    """
+    drift, result = ito_drift(stage.sde).get(y, sp.S.Zero), value
+    for end in _bridged_ends(stage, y):
+        if drift.xreplace({y: end.at}) != 0:
+            before, after, variance = _bridge(stage, x, y, value, end)
+            rise, draw = after - before, apply("log", _uniform(stage, y))
+            depth = 0.5 * (sqrt(rise * rise - 2 * variance * draw) - before - after)
+            result = result + end.inward * apply("at_least", depth, 0)
     return result
 
 

@@ -110,8 +110,17 @@ def distance_to_giles_szpruch():
     }
 
 
+def sine_with_exact_flows(dW, eta):
+    """NV by hand: the flow of sin x multiplies tan(x/2) by exp(θ), and paths stay in (0, π)."""
+    state, decay = np.ones(len(dW)), math.exp(-0.5 / dW.shape[1])
+    for theta in dW[:, :, 0].T:
+        state = 2 * decay * np.arctan(np.tan(decay * state / 2) * np.exp(theta))
+    return state[:, None]
+
+
 def _added_by(flows, sde, paths):
-    exact, steps = on_same_grid(sde, flows="exact"), [16, 32, 64, 128, 256]
+    exact = sine_with_exact_flows if sde is sine else on_same_grid(sde, flows="exact")
+    steps = [16, 32, 64, 128, 256]
     return strong_convergence(sde, 1, flows=flows, against=exact, steps=steps, paths=paths, seed=5)
 
 

@@ -77,7 +77,6 @@ NOISES = {
     "birth and death": ({y: sqrt(1 + b * y)}, []),
     "infection": ({p: -sqrt(k * p * q), q: 2 * sqrt(k * p * q)}, []),
     "tangent": ({x: a * x**2 + b * x + c}, [{a: 1, b: 2, c: 1}, {c: 2}]),
-    "sine": ({x: a * sin(x), y: b * cos(2 * y + 1)}, []),
     "Kubo": ({x: -a * y, y: a * x}, []),
     "spiral": ({x: c * x - a * y, y: a * x + c * y}, []),
     "heading": ({x: cos(z), y: sin(z), z: a}, []),

@@ -32,6 +32,11 @@ def test_brownian_motion_reflected_at_both_ends_has_the_cosine_as_an_eigenfuncti
     assert end.min() >= 0 and end.max() <= 1
 
 
+def test_reflected_brownian_motion_with_drift_is_exact_on_a_coarse_grid():
+    end = nvsde.compile(SDE(x, -1, 1, boundary={x: "reflect"}, x0=0)).simulate(1, 2, 2**18, seed=1)
+    assert_mean(end <= 0.5, stats.norm.cdf(1.5) - math.exp(-1) * stats.norm.cdf(0.5))
+
+
 def test_other_variables_see_an_absorbed_one_stand_still():
     model = SDE([x, u], [-1, x + 1], [[1e-9], [0]], boundary={x: "absorb"}, x0=[0.5, 0])
     end = nvsde.compile(model).simulate(2, 200, 4, seed=1)
