@@ -1,26 +1,26 @@
 """The user's cache of generated modules.
 
 An entry is named by a digest of the request and of nvsde's own source, so a warm start does no
-algebra. Its last line is a checksum of the rest; one that fails it is written anew.
+algebra. Its last line is a checksum of the rest; one that fails it is written anew. Where
+there is no folder to trust, a module lives in memory alone.
 """
 
-import atexit
 import contextlib
 import hashlib
 import os
-import shutil
+import stat
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial, update_wrapper
 from importlib import resources
-from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
+from typing import Any
 
 import platformdirs
 
+from ..runtime.watch import DomainError
 from .files import write_atomically
 
 _PREFIX = "nvsde_"
@@ -40,29 +40,28 @@ def cache_folder() -> Path:
     return Path(os.environ.get("NVSDE_CACHE_DIR") or platformdirs.user_cache_dir("nvsde"))
 
 
-def _private_folder() -> Path:
+def _private_folder() -> Path | None:
     """The cache, if it is ours alone: whoever can write there can run code as us."""
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(OSError, RuntimeError):
         folder = cache_folder() / "modules"
-        if folder.is_absolute() or "NVSDE_CACHE_DIR" in os.environ:  # else there is no home
+        if folder.is_absolute() or os.environ.get("NVSDE_CACHE_DIR"):  # else there is no home
             folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             folder.mkdir(mode=0o700, exist_ok=True)
-            status = folder.stat()
-            if os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
+            if os.name != "posix" or _made_private(folder):
                 return folder.absolute()
-    return _temporary_folder()
+    return None
 
 
-@cache
-def _temporary_folder() -> Path:
-    folder, owner = tempfile.mkdtemp(prefix="nvsde-"), os.getpid()
-
-    @atexit.register
-    def remove() -> None:
-        if os.getpid() == owner:  # not from a forked child
-            shutil.rmtree(folder, ignore_errors=True)
-
-    return Path(folder)
+def _made_private(folder: Path) -> bool:
+    """One that others could read is closed to them. One that they could change is given up."""
+    own, above = folder.stat(), folder.parent.stat()
+    open_to_all = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
+    replaceable = open_to_all or above.st_uid not in (0, os.getuid())
+    if replaceable or own.st_uid != os.getuid() or own.st_mode & 0o022:
+        return False
+    if own.st_mode & 0o077:
+        folder.chmod(own.st_mode & 0o700)
+    return True
 
 
 @cache
@@ -85,28 +84,65 @@ def _intact(path: Path) -> str | None:
     return None
 
 
+class _Module(ModuleType):
+    """It pickles with its source, so that the process that gets it needs no shared files."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return module_from, (self.__name__, self._source)
+
+
+class _Function(partial[Any]):
+    """A function that pickles with its module, which another process could not import."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (sys.modules[self.func.__module__], self.func.__name__)
+
+    def __repr__(self) -> str:
+        return repr(self.func)
+
+
 def cached_module(request: str, render: Callable[[], str]) -> ModuleType:
     """The module for a request, which `render` writes if the cache does not hold it."""
     name = _PREFIX + hashlib.sha256(f"{_own_digest()}{request}".encode()).hexdigest()[:32]
+    return _load(name, render)
+
+
+def module_from(name: str, source: str) -> ModuleType:
+    """The module that another process had under this name."""
+    return _load(name, lambda: source)
+
+
+def _load(name: str, render: Callable[[], str]) -> ModuleType:
     with _lock:
-        if name in sys.modules:
-            return sys.modules[name]
-        path = _private_folder() / f"{name}.py"
-        source = _intact(path)
-        if source is None:
-            source = render()
-            try:
-                write_atomically(path, _signed(source), 0o600)
-            except OSError:  # read-only or full
-                path = _temporary_folder() / path.name
-                write_atomically(path, _signed(source), 0o600)
-        spec = spec_from_file_location(name, path)
-        assert spec is not None
-        module = module_from_spec(spec)
-        exec(compile(source, path, "exec"), vars(module))  # the text that was checked
-        module.__dict__["_source"] = source
-        sys.modules[name] = module
-        return module
+        if name not in sys.modules:
+            sys.modules[name] = _executed(name, *_stored(name, render))
+        return sys.modules[name]
+
+
+def _stored(name: str, render: Callable[[], str]) -> tuple[str, Path | None]:
+    if (folder := _private_folder()) is None:
+        return render(), None
+    path = folder / f"{name}.py"
+    if (source := _intact(path)) is None:
+        source = render()
+        try:
+            write_atomically(path, _signed(source), 0o600)
+        except OSError:  # read-only or full
+            return source, None
+    return source, path
+
+
+def _executed(name: str, source: str, path: Path | None) -> ModuleType:
+    module = _Module(name)
+    members = vars(module)
+    if path:
+        members["__file__"] = str(path)
+    exec(compile(source, path or f"<{name}>", "exec"), members)  # the text that was checked
+    members.update(_source=source, DomainError=DomainError)  # one class, in every process
+    for key in members.get("__all__", ()):
+        if isinstance(members[key], FunctionType):
+            members[key] = update_wrapper(_Function(members[key]), members[key])
+    return module
 
 
 def cache_files() -> list[Path]:
