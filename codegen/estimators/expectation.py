@@ -1,6 +1,7 @@
 """`expectation`: from the arguments, through a driver, to an honest `Estimate`."""
 
 import math
+import secrets
 import warnings
 from typing import Any
 
@@ -51,7 +52,9 @@ def expectation(
     for name, number in (("tol", tol), ("budget", 1 if budget is None else budget)):
         if not real_number(name, number) > 0:
             raise ValueError(f"{name} must be positive, not {number}")
-    tol, key = float(tol), seed_key(seed)
+    if not 1e-100 <= (tol := float(tol)) <= 1e100:  # or its square, and costs, would overflow
+        raise ValueError(f"tol must lie between 1e-100 and 1e100, not {tol}. Rescale the payoff")
+    key = seed_key(secrets.randbits(53) if seed is None else seed)  # any JSON reader keeps 53 bits
     schemes = schemes_for(one_of("method", method, METHODS), scheme)
     with Pool(threads, executor, progress) as pool:
 
@@ -82,7 +85,7 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
     doubts, stderr = [*outcome.doubts, *doubts], outcome.estimate.stderr[:k]
     flat = (stderr == 0) & (first.variance()[:k] == 0)
     if flat.any():
-        flat &= ~_deterministic(sampler)
+        flat &= sampler.random_payoffs
     if flat.any():
         stderr = np.where(flat, math.inf, stderr)
         doubts.append(
@@ -91,15 +94,19 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
         )
     elif first.samples < 25 * (peak := np.nan_to_num(first.kurtosis[:k], posinf=0).max()):
         doubts.append(
-            f"The payoff has kurtosis {peak:.0f}: a few of the {first.samples:,} paths carry its "
-            "variance, so the standard error is itself uncertain."
+            f"The payoff has kurtosis {peak:.0f}, for which {first.samples:,} paths are too few: "
+            "the standard error is itself uncertain."
         )
     if outcome.needed:
         reached = np.hypot(stderr, outcome.bias[:k]).max()
-        doubts.append(
-            f"tol = {tol:g} was not met: the error is about {reached:.2g}. It needs a cost of "
-            f"about {outcome.needed:.2g} path-steps; the budget is {budget:.2g}. Raise it or tol."
+        cause = (
+            f"It needs a cost of about {outcome.needed:.2g} path-steps; the budget is "
+            f"{budget:.2g}. Raise it or tol."
+            if outcome.needed > budget
+            else "It needs more steps or Sobol points than this method can take. Raise tol or try "
+            "another method."
         )
+        doubts.append(f"tol = {tol:g} was not met: the error is about {reached:.2g}. {cause}")
     levels = tuple(
         Level(
             level=tally.level,
@@ -126,17 +133,3 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
         extrapolated=outcome.extrapolated,
         warnings=tuple(doubts),
     )
-
-
-def _deterministic(sampler: Sampler) -> np.ndarray:
-    """Which payoffs read only coordinates that no noise reaches at these parameters."""
-    problem, sde = sampler.problem, sampler.problem.sde
-    values = {p: float(sampler.params[p.name]) for p in sde.parameters}
-    drift = dict(zip(sde.state, sde.drift.xreplace(values), strict=True))
-    noise = sde.diffusion.xreplace(values).todok()
-    random = {sde.state[i] for (i, _), loading in noise.items() if not loading.is_zero}
-    while more := {x for x in drift.keys() - random if drift[x].free_symbols & random}:
-        random |= more
-    if problem.function is not None:
-        return np.full(sampler.payoffs, not random)
-    return np.array([not payoff.free_symbols & random for payoff in problem.payoffs])

@@ -1,30 +1,36 @@
 """Running tasks here, on threads or on an executor, with their results in a fixed order."""
 
 import contextlib
+import itertools
 import pickle
-import sys
-import time
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from importlib import import_module
+from functools import cache, cached_property
+from importlib import import_module, metadata
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from ..emit.cache import module_from
 from ..runtime.threads import thread_count
+from .progress import Bar
 from .task import Done, Task, run_task
 
-_QUEUED = 256  # tasks in flight on an executor of unknown size
+_QUEUED = 256  # batches in flight on an executor of unknown size
+_RAMP, _LARGEST = 16, 16  # a batch gains a task after so many batches, up to so many tasks
 
 
 class Pool(contextlib.ExitStack):
-    """Leaving it cancels whatever has not started, so Ctrl-C waits for one short task at most."""
+    """Leaving it cancels what has not started, and stops threads at their next call of a kernel."""
 
     def __init__(self, threads: Any, executor: Any, progress: bool | None) -> None:
         super().__init__()
+        if isinstance(executor, type):
+            raise TypeError(f"executor is the class {executor.__name__}. Pass an instance of it")
         if hasattr(executor, "get_executor"):  # a Dask client; pure=False keeps it from hashing
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
@@ -34,32 +40,65 @@ class Pool(contextlib.ExitStack):
             )
         self.threads, self.executor = thread_count(threads), executor
         self.local: ThreadPoolExecutor | None = None
-        self.bar = self.enter_context(_Bar(progress))
+        self.bar = self.enter_context(contextlib.closing(Bar(progress)))
 
     def results(self, tasks: Iterable[Task], module: ModuleType, brief: bool) -> Iterator[Done]:
+        """The tasks are shares of one sample, and `brief` says that threads would not pay."""
         if self.executor is None and (brief or self.threads == 1):
             yield from (run_task(task, module) for task in tasks)
             return
-        running: deque[Future[Done]] = deque()
+        running: deque[Future[list[Done]]] = deque()
+        stop, queued = threading.Event(), 4 * self.threads if self.executor is None else _QUEUED
         try:
-            for task in tasks:
-                running.append(self._submit(task, module))
-                if len(running) >= (_QUEUED if self.executor else 4 * self.threads):
-                    yield running.popleft().result()
+            for future in self._submitted(iter(tasks), module, stop):
+                running.append(future)
+                if len(running) >= queued:
+                    yield from running.popleft().result()
             while running:
-                yield running.popleft().result()
+                yield from running.popleft().result()
         finally:
+            stop.set()
             for future in running:
                 future.cancel()
 
-    def _submit(self, task: Task, module: ModuleType) -> Future[Done]:
-        if self.executor is None:
-            self.local = self.local or self.enter_context(ThreadPoolExecutor(self.threads))
-            return self.local.submit(run_task, task, module)
-        if task.function is not None and not isinstance(self.executor, ThreadPoolExecutor):
-            task = replace(task, function=_Shipped(task.function))
-        future: Future[Done] = self.executor.submit(run_task, task)
-        return future
+    def _submitted(
+        self, tasks: Iterator[Task], module: ModuleType, stop: threading.Event
+    ) -> Iterator[Future[list[Done]]]:
+        """A scheduler spends milliseconds on each submission, so long runs send batches. Each task
+        still has its own result, and the sums do not depend on how they travelled.
+        """
+        executor = self.executor
+        if executor is None:
+            executor = self.local = self.local or self.enter_context(
+                ThreadPoolExecutor(self.threads)
+            )
+        if type(executor) is ThreadPoolExecutor:  # a subclass may leave this interpreter
+            yield from (executor.submit(_run_all, [task], module, stop) for task in tasks)
+            return
+        for sent, first in enumerate(tasks):
+            batch = [first, *itertools.islice(tasks, min(sent // _RAMP, _LARGEST - 1))]
+            if first.function is not None:
+                function = _Shipped(first.function)
+                batch = [replace(task, function=function) for task in batch]
+            yield executor.submit(sample, batch, module.__name__, _version())
+
+
+def _run_all(tasks: list[Task], module: ModuleType, stop: threading.Event | None) -> list[Done]:
+    return [run_task(task, module, stop) for task in tasks]
+
+
+@cache
+def _version() -> str:
+    return metadata.version("nvsde")
+
+
+def sample(tasks: list[Task], module: str, version: str) -> list[Done]:
+    """On a worker. Kernels trust their arguments, so both sides must lay them out alike."""
+    if version != _version():
+        raise RuntimeError(
+            f"A worker has nvsde {_version()} and the client has {version}. Install one version."
+        )
+    return _run_all(tasks, module_from(module, tasks[0].source), None)
 
 
 class _Shipped:
@@ -73,32 +112,15 @@ class _Shipped:
         try:
             self.pickled = pickler.dumps(function)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
+            other = ", or install cloudpickle" if pickler is pickle else ""
             raise TypeError(
                 f"The payoff cannot be sent to a worker: {error}. Write it as a SymPy expression "
-                "or a module-level function, or install cloudpickle."
+                f"or as a function in a module that workers can import{other}."
             ) from error
 
+    @cached_property
+    def _function(self) -> Any:
+        return pickle.loads(self.pickled)
+
     def __call__(self, states: np.ndarray) -> Any:
-        return pickle.loads(self.pickled)(states)
-
-
-class _Bar(contextlib.ExitStack):
-    """By default it appears after a second, on a terminal or in a notebook."""
-
-    def __init__(self, wanted: bool | None) -> None:
-        super().__init__()
-        watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-        self.shown = watched if wanted is None else wanted
-        self.start, self.forced = time.monotonic(), bool(wanted)
-        self.progress: Any = None
-
-    def update(self, done: float, total: float) -> None:
-        if not self.shown or (not self.forced and time.monotonic() < self.start + 1):
-            return
-        if self.progress is None:
-            from rich.console import Console
-            from rich.progress import Progress
-
-            progress = Progress(console=Console(stderr=True), transient=not self.forced)
-            self.progress, self.task = self.enter_context(progress), progress.add_task("sampling")
-        self.progress.update(self.task, completed=done, total=max(done, total))
+        return self._function(states)

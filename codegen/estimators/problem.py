@@ -12,7 +12,7 @@ from sympy.logic.boolalg import Boolean
 from ..emit.cache import cached_module
 from ..emit.compiler import check_model
 from ..model.digest import digest
-from ..model.errors import ModelError
+from ..model.errors import ModelError, ModelTypeError
 from ..model.expressions import as_list, check_names, exact, natural_key, read_expression
 from ..model.sde import SDE, fingerprint
 from ..runtime.arguments import by_name, real_number
@@ -39,11 +39,15 @@ def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) 
     check_model(sde)
     if not (T := real_number("T", T)) > 0:
         raise ValueError(f"T must be positive, not {T}")
+    if isinstance(payoff, sp.FunctionClass):
+        raise ModelTypeError(
+            f"The payoff is the SymPy function {payoff}. Apply it, as in {payoff}({sde.state[0]})."
+        )
+    if isinstance(payoff, np.ndarray):
+        payoff = payoff.tolist()
     function = payoff if callable(payoff) and not isinstance(payoff, sp.Basic) else None
-    single = function is not None or not isinstance(
-        payoff, list | tuple | np.ndarray | sp.MatrixBase
-    )
-    given = sde.state if function else [payoff] if single else list(payoff)
+    single = not isinstance(payoff, list | tuple | sp.Tuple | sp.MatrixBase)
+    given = sde.state if function is not None else [payoff] if single else list(payoff)
     if not given:
         raise ModelError("payoff is an empty list. Give at least one expression.")
     payoffs = tuple(map(_read_payoff, given))
@@ -52,7 +56,8 @@ def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) 
     check_names([*known, *own])
     parameters = (*sde.parameters, *own)
     symbols = {x.name: x for x in (*sde.state, *parameters)}
-    wanted = by_name("symbol in wrt", dict.fromkeys([] if wrt is None else as_list(wrt)), symbols)
+    names = [] if wrt is None else [str(getattr(x, "name", x)) for x in as_list(wrt)]
+    wanted = by_name("symbol in wrt", dict.fromkeys(names), symbols)
     chosen = tuple(symbols[name] for name in wanted)
     return Problem(sde, payoffs, function, single, parameters, chosen, T, x0, params)
 

@@ -13,8 +13,17 @@ from .figures import pyplot
 JSON_FORMAT = 1
 
 
-@dataclass(frozen=True)
-class Level:
+class _ComparedByValue:
+    """A dataclass's own equality raises on arrays."""
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        return bool(_plain(vars(self)) == _plain(vars(other)))
+
+
+@dataclass(frozen=True, eq=False)
+class Level(_ComparedByValue):
     """One term of the estimate. `variance` is of one sample, and `cost` is in path-steps."""
 
     level: int
@@ -26,8 +35,8 @@ class Level:
     cost: int
 
 
-@dataclass(frozen=True)
-class Sensitivity:
+@dataclass(frozen=True, eq=False)
+class Sensitivity(_ComparedByValue):
     """A derivative. `method` is "pathwise" or "differences"."""
 
     value: Any
@@ -45,10 +54,23 @@ class Gradient(dict[Any, Sensitivity]):
                 return found
         raise KeyError(f"{key} was not in wrt, which held {list(self)}")
 
+    def __contains__(self, key: Any) -> bool:
+        return any(symbol.name == getattr(key, "name", key) for symbol in self)
 
-@dataclass(frozen=True, repr=False)
-class Estimate:
-    """The result of `expectation`. For a list of payoffs the numbers are arrays."""
+    def get(self, key: Any, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate(_ComparedByValue):
+    """The result of `expectation`. For a list of payoffs the numbers are arrays.
+
+    >>> import nvsde
+    >>> (S,) = nvsde.models.black_scholes.state
+    >>> found = nvsde.expectation(nvsde.models.black_scholes, S, T=1, tol=1e-3, seed=1)
+    >>> f"{found.value:.1f}", found.converged, found.to_dict()["format"]
+    ('105.1', True, 1)
+    """
 
     value: Any
     stderr: Any
@@ -64,6 +86,8 @@ class Estimate:
     warnings: tuple[str, ...]
 
     def __float__(self) -> float:
+        if np.ndim(self.value):
+            raise TypeError("This is the estimate of a list of payoffs. Use its .value, an array.")
         return float(self.value)
 
     def __repr__(self) -> str:
@@ -79,6 +103,7 @@ class Estimate:
             ("method", self.method + " with Richardson extrapolation" * self.extrapolated),
             ("paths x steps", steps),
             ("cost", f"{self.cost:.3g} path-steps"),
+            ("seed", str(self.seed)),
             *(
                 (f"d/d {symbol}", f"{_with_error(found.value, found.stderr)} ({found.method})")
                 for symbol, found in self.gradient.items()
@@ -103,7 +128,6 @@ class Estimate:
 
     def plot(self) -> Any:
         """A Matplotlib figure of each level's mean, variance and cost."""
-
         figure, axes = pyplot().subplots(1, 3, figsize=(10, 3), layout="constrained")
         steps = [level.steps for level in self.levels]
         for ax, name in zip(axes, ("mean", "variance", "cost"), strict=True):

@@ -1,14 +1,14 @@
 """A share of the sampling, as data that any thread or worker can run. No SymPy is needed here."""
 
-import hashlib
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
 
-from ..emit.cache import cached_module
 from ..runtime.grid import Grid
 from ..runtime.sampling import SampleJob, Walk
 from ..runtime.watch import blank_report
@@ -17,6 +17,7 @@ from .sobol import MOST_DIMENSIONS, bridge_order, digit_tables, scrambling_keys
 
 BLOCK = 32  # sample counts are multiples of the widest vector
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
+_LONG = 1e9  # operations in one call of the kernel, which Ctrl-C cannot interrupt
 
 
 @dataclass(frozen=True)
@@ -68,19 +69,14 @@ class Done:
     reports: list[np.ndarray]  # one for each model
 
 
-def module_from(source: str) -> ModuleType:
-    return cached_module(hashlib.sha256(source.encode()).hexdigest(), lambda: source)
-
-
-def run_task(task: Task, module: ModuleType | None = None) -> Done:
+def run_task(task: Task, module: ModuleType, stop: threading.Event | None = None) -> Done:
     """Outputs are the payoffs, their pathwise derivatives, and for each difference the derivatives
     and their errors.
     """
-    module = module or module_from(task.source)
     reports = [blank_report(model, task.grid.steps) for model in module.MODELS]
     moments = None
     with np.errstate(all="ignore"):  # the caller looks for NaN in the moments
-        for outputs in _chunks(task, module, reports):
+        for outputs in _chunks(task, module, reports, stop):
             features = [_weighted(dict(enumerate(row)), outputs) for row in task.design.features]
             moments = merged(moments, moments_of(features, covariances=not task.design.quasi))
     assert moments is not None
@@ -92,7 +88,9 @@ def _weighted(weights: dict[int, float], arrays: Sequence[np.ndarray] | np.ndarr
     return sum(terms[1:], terms[0])
 
 
-def _chunks(task: Task, module: ModuleType, reports: list[np.ndarray]) -> Iterator[np.ndarray]:
+def _chunks(
+    task: Task, module: ModuleType, reports: list[np.ndarray], stop: threading.Event | None
+) -> Iterator[np.ndarray]:
     """Arrays of shape (walk, output, replicate, sample)."""
     design, grid, model = task.design, task.grid, module.MODELS[0]
     dimensions = min(grid.steps * model.draws, MOST_DIMENSIONS) if design.quasi else 0
@@ -101,30 +99,35 @@ def _chunks(task: Task, module: ModuleType, reports: list[np.ndarray]) -> Iterat
         tables = digit_tables(dimensions)
         keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
         bridge = bridge_order(tuple(grid.segments))
-    shape = (len(design.walks), model.payoffs, design.replicates)
-    size = max(BLOCK, 2 ** int(math.log2(4 * _CHUNK / math.prod(shape) + 1)))
+    shape = (len(design.walks), model.payoffs)
+    size = max(BLOCK, 2 ** int(math.log2(4 * _CHUNK / math.prod(shape) / design.replicates + 1)))
     size = min(size, _CHUNK // design.replicates)
     path = _aligned_zeros((grid.steps + 1) * (model.draws + 1) * module.WIDTH)
     walks = np.array(design.walks, np.int64).ravel()
+    work = design.replicates * grid.steps * (model.operations * shape[0] + 50 * model.draws)
+
+    def sampled(scenario: Scenario, first: int, count: int, skipped: int, taken: int) -> np.ndarray:
+        """Of `taken` replicates, after the first `skipped`."""
+        if stop is not None and stop.is_set():
+            raise CancelledError
+        out = np.empty((*shape, taken, count))
+        job = SampleJob(
+            *(task.seed, (task.stream << 44) + (skipped << 32), first, count, taken),
+            *(grid.steps, grid.segments, len(grid.segments) // 3, walks, len(design.walks)),
+            *(dimensions, tables, keys[skipped * len(keys) // design.replicates :], bridge),
+            *(scenario.x0, scenario.packed, path, out.ravel()),
+        )
+        module.KERNELS[design.alternate]((*job, *reports))
+        return out
+
     for first in range(task.first, task.first + task.count, size):
         count, results = min(size, task.first + task.count - first), []
         for scenario in task.scenarios:
-            out = np.empty((*shape, count))
-            job = SampleJob(
-                *(task.seed, task.stream << 44, first, count, design.replicates),
-                *(grid.steps, grid.segments, len(grid.segments) // 3, walks, len(design.walks)),
-                *(
-                    dimensions,
-                    tables,
-                    keys,
-                    bridge,
-                    scenario.x0,
-                    scenario.packed,
-                    path,
-                    out.ravel(),
-                ),
-            )
-            module.KERNELS[design.alternate]((*job, *reports))
+            if count * work < _LONG:
+                out = sampled(scenario, first, count, 0, design.replicates)
+            else:
+                parts = [sampled(scenario, first, count, k, 1) for k in range(design.replicates)]
+                out = np.concatenate(parts, axis=2)
             results.append(out if task.function is None else _applied(task.function, out))
         columns = [results[0]]
         for difference in task.differences:
@@ -154,10 +157,14 @@ def _applied(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -
 
 
 def payoff_values(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
-    values = np.asarray(function(states))
-    if values.dtype.kind not in "fiub" or values.ndim not in (1, 2) or len(values) != len(states):
+    given = function(states)
+    values = np.asarray(given)
+    fits = values.ndim in (1, 2) and len(values) == len(states) and values.size
+    if values.dtype.kind not in "fiub" or not fits:
         raise ValueError(
             f"Given states of shape {states.shape}, the payoff returned {values.dtype} of shape "
             f"{values.shape}. It must return real numbers of shape (paths,) or (paths, k)."
         )
+    if np.ma.is_masked(given):  # what lies under a mask is not a value
+        return np.where(np.ma.getmaskarray(given), math.nan, values)
     return values.astype(float)

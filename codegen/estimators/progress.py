@@ -1,0 +1,52 @@
+"""A progress bar on standard error.
+
+It is one line, redrawn after a carriage return, which notebooks understand as terminals do. Rich's
+needs ipywidgets in a notebook, and a thread that would be alive when a process pool forks.
+"""
+
+import contextlib
+import sys
+from datetime import timedelta
+from time import monotonic
+
+_DELAY, _INTERVAL = 1.0, 0.1  # seconds before the first drawing, and between drawings
+_CELLS, _COLUMNS = 24, 64
+
+
+class Bar:
+    """Unless it is asked for, it shows only in a long run that is watched, and is then erased."""
+
+    def __init__(self, wanted: bool | None) -> None:
+        if wanted not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, not {wanted!r}")
+        self.shown, self.kept = _watched() if wanted is None else wanted, bool(wanted)
+        self.start = monotonic()
+        self.due = self.start + (0 if wanted else _DELAY)
+        self.done, self.total, self.drawn = 0.0, 0.0, False
+
+    def update(self, done: float, total: float) -> None:
+        """In path-steps. The total is a forecast, and 0 where there is no new one."""
+        self.done, self.total = done, max(done, total or self.total)
+        if self.shown and (now := monotonic()) >= self.due:
+            self.due, self.drawn = now + _INTERVAL, True
+            share = done / self.total
+            left = timedelta(seconds=round(min((now - self.start) * (1 / share - 1), 1e9)))
+            _draw(f"sampling [{'#' * int(share * _CELLS):{_CELLS}}] {share:4.0%}, {left} left")
+
+    def close(self) -> None:
+        if self.drawn and self.kept:
+            _draw(f"sampled {self.done:.3g} path-steps in {monotonic() - self.start:.1f} s", "\n")
+        elif self.drawn:
+            _draw("", "\r")
+
+
+def _watched() -> bool:
+    with contextlib.suppress(AttributeError, ValueError):  # standard error is absent or closed
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    return False
+
+
+def _draw(line: str, end: str = "") -> None:
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # no reason to lose the result
+        sys.stderr.write(f"\r{line:{_COLUMNS}}{end}")
+        sys.stderr.flush()
