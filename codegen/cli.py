@@ -6,12 +6,12 @@ import traceback
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from .commands import cache, check, generate
+from .commands import cache, check, estimate, generate
 from .commands.outcome import BadInput, Status
 from .commands.terminal import remark, show, stdout_diverted
 from .model.errors import ModelError
 
-COMMANDS = {"check": check, "generate": generate, "cache": cache}
+COMMANDS = {"check": check, "generate": generate, "estimate": estimate, "cache": cache}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,0 +1,100 @@
+"""Estimate the expectation of a payoff to a tolerance."""
+
+import argparse
+import math
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import sympy as sp
+
+from ..estimators.expectation import expectation
+from ..estimators.methods import METHODS
+from ..model.sde import SDE
+from ..runtime.watch import DomainError
+from .model_file import _choose, _explain, _split, add_model_argument, load_variables
+from .outcome import BadInput, Outcome, Status
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_model_argument(parser)
+    add = parser.add_argument
+    add("--payoff", metavar="NAME", required=True, help="the variable that holds the payoff")
+    add("-T", type=float, required=True, help="the horizon")
+    add("--tol", type=float, required=True, help="the root mean square error, bias included")
+    add("--method", choices=METHODS, default="auto", help="default: auto")
+    add("--seed", type=int, help="default: a fresh one, which is printed")
+    add(
+        "--set",
+        metavar="NAME=NUMBER",
+        action="append",
+        default=[],
+        help="a parameter or a starting value; may be repeated",
+    )
+    add("--wrt", metavar="NAME", action="append", help="a derivative to add; may be repeated")
+    add("--threads", type=int, help="default: one for each processor")
+    add("--budget", type=float, help="the most path-steps; default: about a minute of one core")
+    add("--json", action="store_true", help="print the estimate as JSON")
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    values = _read_settings(arguments.set)
+    path, name = _split(arguments.model)
+    variables = load_variables(path)
+    sde = _choose(variables, name, path)
+    payoff = _choose_payoff(variables, arguments.payoff, sde, path)
+    starts = {x.name: values.pop(x.name) for x in sde.state if x.name in values}
+    keys = ("T", "tol", "method", "seed", "wrt", "threads", "budget")
+    options = {key: getattr(arguments, key) for key in keys}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=__name__)  # the estimate holds these
+        try:
+            found = expectation(sde, payoff, x0=starts or None, params=values, **options)
+        except (ValueError, TypeError, DomainError) as error:
+            advice = r"pass (?:params|x0)=\{'(.*)': \.\.\.\}"
+            raise BadInput(re.sub(advice, r"use --set \1=NUMBER", str(error))) from error
+    status = Status.HOLDS if found.converged else Status.FAILS
+    if arguments.json:
+        return Outcome(found.to_json(), status, "\n".join(found.warnings))
+    return Outcome(str(found), status)
+
+
+def _read_settings(settings: list[str]) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for setting in settings:
+        name, _, text = map(str.strip, setting.rpartition("="))
+        try:
+            number = float(text)
+        except ValueError:
+            number = math.nan
+        if not name or not math.isfinite(number):
+            raise BadInput(
+                f"--set takes a name and a finite number, as in kappa=2, not {setting!r}."
+            )
+        if name in values:
+            raise BadInput(f"--set gives {name} twice.")
+        values[name] = number
+    return values
+
+
+def _choose_payoff(variables: dict[str, Any], name: str, sde: SDE, path: Path) -> Any:
+    if name not in variables:
+        offered = [
+            key
+            for key, value in variables.items()
+            if isinstance(value, sp.Expr) and value.has(*sde.state)
+        ]
+        advice = f"Choose from {', '.join(offered)}." if offered else "Define one in the file."
+        raise BadInput(f"{path} has no variable {name!r}, and --payoff takes only a name. {advice}")
+    payoff = variables[name]
+    if not callable(payoff) or isinstance(payoff, sp.Basic | sp.FunctionClass):
+        return payoff
+
+    def explained(states: Any) -> Any:
+        try:
+            return payoff(states)
+        except Exception as error:
+            raise BadInput(_explain(error, path, Path(variables["__file__"]))) from error
+
+    return explained

@@ -1,0 +1,77 @@
+import json
+import math
+
+import pytest
+
+MODEL = """
+K = sp.Symbol("K")
+model = nvsde.SDE(x, a, 1, x0=0, params={a: 1})
+square, strip, broken, text = (x - K) ** 2, [x, x**2], sp.log(x), "x"
+def function(states):
+    return states[:, 0]
+def faulty(states):
+    return states[:, 3]
+"""
+
+
+@pytest.fixture
+def estimate(write, run):
+    write(MODEL.strip())
+    return lambda *options: run("estimate", "model.py:model", "-T", 2, "--tol", 0.01, *options)
+
+
+def test_set_reaches_parameters_the_payoffs_own_and_starting_values(estimate):
+    """With m = x + aT − K, the mean of (X − K)² is m² + T, and its derivative in a is 2mT."""
+    settings = ("--set", "a=-0.5", "--set", "x = 3e0", "--set=K=0.5", "--wrt", "a", "--wrt", "x")
+    status, out, err = estimate("--payoff", "square", "--seed", 1, "--json", *settings)
+    found = json.loads(out)
+    assert (status, err, found["converged"]) == (0, "", True)
+    assert found["value"] == pytest.approx(1.5**2 + 2, abs=0.04)
+    for name, slope in {"a": 6, "x": 3}.items():
+        assert abs(found["gradient"][name]["value"] - slope) < 5 * found["gradient"][name]["stderr"]
+
+
+def test_the_printed_seed_repeats_the_run_on_any_threads(estimate):
+    status, out, _ = estimate("--payoff", "strip", "--method", "mc")
+    rows = dict(line.split(maxsplit=1) for line in out.splitlines())
+    assert (status, rows["method"], rows["tolerance"]) == (0, "mc", "0.01, met")
+    again = estimate("--payoff", "strip", "--method", "mc", "--seed", rows["seed"], "--threads", 3)
+    assert again == (0, out, "")
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_estimate_beyond_the_budget_is_printed_with_status_1(estimate):
+    options = ("--payoff", "function", "--method", "mc", "--budget", "5e3", "--seed", 1)
+    status, out, err = estimate(*options)
+    assert (status, err) == (1, "") and "NOT met" in out and "the budget is 5e+03" in out
+    status, out, err = estimate(*options, "--json")
+    found = json.loads(out)
+    assert (status, found["converged"]) == (1, False) and "the budget is 5e+03" in err
+    assert math.isclose(found["value"], 2, abs_tol=4 * found["stderr"])
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ("--payoff x**2", "takes only a name. Choose from x, square, broken."),
+        ("--payoff text", "never evaluated"),
+        ("--payoff model", "must be one SymPy expression"),
+        ("--payoff broken", "log(x) is NaN"),
+        ("--payoff faulty", "line 10:\n    return states[:, 3]\nIndexError"),
+        ("--payoff square", "no value for ['K']: use --set K=NUMBER"),
+        ("--set a", "a name and a finite number"),
+        ("--set =1", "a name and a finite number"),
+        ("--set a=1/3", "a name and a finite number"),
+        ("--set a=nan", "a name and a finite number"),
+        ("--set a=1 --set a=2", "gives a twice"),
+        ("--set aa=1", "Did you mean 'a'?"),
+        ("--wrt b", "unknown symbol in wrt 'b'"),
+        ("--tol 0", "tol must be positive"),
+        ("-T inf", "T must be finite"),
+        ("--threads 0", "threads must be at least 1"),
+    ],
+)
+def test_bad_input_is_status_2_with_a_short_message(estimate, options, message):
+    status, out, err = estimate("--payoff", "function", *options.split())
+    assert (status, out) == (2, "") and message in err
+    assert err.startswith("nvsde estimate: ") and len(err.splitlines()) <= 3
