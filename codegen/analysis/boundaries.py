@@ -53,7 +53,7 @@ def over_root(expr: sp.Expr, v: sp.Symbol) -> sp.Expr | None:
     root = sp.Dummy(positive=True)
     for form in (lambda e: e, sp.factor_terms):
         quotient = multiply(form(expr.xreplace({v: root**2})), 1 / root)
-        if root not in symbols_in(quotient):
+        if root not in symbols_in(quotient) and not quotient.has(sp.I):
             return quotient
     return None
 
@@ -136,6 +136,28 @@ def bounded(sde: SDE) -> list[sp.Symbol]:
     return [x for x in sde.state if x in sde.boundary and x not in factors]
 
 
+@lru_cache(maxsize=16)
+def fed_ends(sde: SDE) -> Mapping[sp.Symbol, tuple[End, ...]]:
+    """Ends without a rule where the noise dies like a root and the drift need not vanish.
+
+    While that drift points inwards the solution stays in the domain unaided, as a square-root
+    factor does, though the Stratonovich drift may point out.
+    """
+    others, found = {*sde.boundary, *(f.coordinate for f in square_root_factors(sde))}, {}
+    for x in (x for x in sde.state if x not in others and sde.domain[x] != (-sp.oo, sp.oo)):
+        if not any(x in symbols_in(g) and g.atoms(sp.Pow) for g in noise_rows(sde)[x].values()):
+            continue
+        ends = []
+        for end in finite_ends(sde, x):
+            inflow = ito_drift(sde).get(x, sp.S.Zero).xreplace({x: end.at})
+            rooted = not end.power.is_number or sp.S.Half <= end.power < 1
+            if end.singular and rooted and inflow != 0 and not inflow.has(sp.nan, sp.zoo):
+                ends.append(end)
+        if ends:
+            found[x] = tuple(ends)
+    return found
+
+
 def notes(sde: SDE) -> list[str]:
     """What the step does beyond the paper's scheme, in words."""
     if state_jumps(sde):
@@ -148,6 +170,12 @@ def notes(sde: SDE) -> list[str]:
             "the step is the scheme's own. Otherwise, decided at run time, the factor takes a "
             "non-negative law with its exact mean and variance (Andersen's QE), and the other "
             "variables are stepped given its path."
+        )
+    for x, ends in fed_ends(sde).items():
+        lines.append(
+            f"Near {x} = {' or '.join(str(end.at) for end in ends)}, where the drift points inwards "
+            "and the Stratonovich correction outweighs it, a law that matches mean and variance "
+            "replaces the flows. If paths go there the weak order is 1."
         )
     for u in cusps(sde):
         lines.append(

@@ -8,13 +8,14 @@ from typing import Any
 import jinja2
 import sympy as sp
 
-from ..analysis.boundaries import notes
+from ..analysis.boundaries import notes, square_root_factors
 from ..analysis.calculus import state_jumps
 from ..model.errors import ModelError
 from ..model.sde import SDE
 from ..model.tables import TableValue
 from ..runtime.inputs import ASSUMPTIONS
 from ..schemes.correlation import blocks
+from ..schemes.gs import GS
 from ..schemes.nv import commutes
 from ..schemes.step import build_step
 from .files import BANNER
@@ -27,6 +28,10 @@ from .program import Program, lower
 MOST_OPERATIONS = 60_000
 """Nodes in the graph of one step. Compile time grows faster than this count."""
 
+_FACTOR_ADVICE = (
+    "Giles-Szpruch can take a square-root factor below zero, and does on every grid if the "
+    "factor's noise is large. Use more steps, or the NV scheme"
+)
 _SHOWN = 12  # equations and flows in the banner
 
 
@@ -96,6 +101,7 @@ def describe(
         return listed((f"{literal(name)}: {value}" for name, value in values.items()), "{}")
 
     assumed = {p.name: [f'"{a}"' for a in ASSUMPTIONS if getattr(p, f"is_{a}")] for p in parameters}
+    unguarded = step.scheme is GS and square_root_factors(step.stage.sde)
     stability = "None"
     if step.stability:
         order, substeps, entries, constant = step.stability
@@ -111,6 +117,7 @@ def describe(
         "tables": mapping(tables),
         "second_noise": second_noise,
         "stability": stability,
+        "advice": literal(_FACTOR_ADVICE) if unguarded else "",
         "payoffs": len(program.outputs) - len(sde.state),
     }
 

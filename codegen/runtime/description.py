@@ -38,7 +38,7 @@ class Setup(NamedTuple):
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int  # 0 for a closed form, which only estimators watch, at the start
+    order: int  # 0 for a closed form, whose rates are judged at the start only
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
@@ -56,6 +56,7 @@ class Model(NamedTuple):
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     stability: Stability | None = None
+    advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
 
     @property

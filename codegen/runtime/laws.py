@@ -1,9 +1,9 @@
-"""A non-negative law with a given mean and deviation, as a function of one normal."""
+"""Laws for a step next to the end of a domain."""
 
 from __future__ import annotations
 
-from .control import override
-from .elementary import at_least, at_most, horner, log, sqrt
+from .control import lane_by_lane, override
+from .elementary import at_least, at_most, horner, log, power, sqrt
 from .lanes import Lanes, Real, lift, select
 
 # P(Z > z) exp(z^2 / 2) / t, in t = 4 / (4 + z), for -1 <= z <= 40, within 2e-11
@@ -52,3 +52,22 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
     usual = [at_least(mean + deviation * standard, 0.0), standard]
     draw, standard = override(ratio > 1.5, atom_and_tail, usual)
     return [select(mean < 0.0, mean, draw), standard]
+
+
+def bessel_survival(mu: Real, z: Real) -> Lanes:
+    """I_mu(z) / I_-mu(z): that a Bessel bridge of index -mu, in (-1, 0), stays off zero.
+
+    z is the product of its ends over the time between them. Past 8 the chance is 1 within 1e-6.
+    """
+    mu, z = lift(mu), lift(z)
+
+    def ratio() -> list[Lanes]:
+        quarter = z * z * 0.25
+        above = below = lift(1.0)
+        for k in range(16, 0, -1):
+            above = above * quarter / ((mu + k) * k) + 1.0
+            below = below * quarter / ((k - mu) * k) + 1.0
+        gammas = lane_by_lane("tgamma", 1.0 - mu) / lane_by_lane("tgamma", 1.0 + mu)
+        return [power(quarter, mu) * gammas * above / below]
+
+    return override((z < 8.0) & (mu > 0.0) & (mu < 1.0), ratio, [1.0])[0]

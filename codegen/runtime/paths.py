@@ -116,7 +116,7 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
                 _next_noise(model, job, noise, path, k)
-                watch.probe(dynamics, carried.read(), t, h)
+                watch.probe(dynamics, carried, k, t, h)
                 if alternate:  # every lane has the same order, so the other is never computed
                     for half in (0, 1):
                         with when((k & 1).equals(half)):

@@ -121,8 +121,7 @@ def _walk_along(
                 eta = ((k ^ flip) & 1).equals(0)
             else:
                 eta = (path[k * stride, path.draws] > 0.0) ^ flip.equals(1)
-            with when(k.equals(0) | bool(model.stability and model.stability.order)):
-                watch.probe(dynamics, carried.read(), t, h)
+            watch.probe(dynamics, carried, k, t, h)
             outcome = advance(carried.read(), t, dW, eta)
             carried.write(outcome.carried)
             watch.check(dynamics, outcome, t + h, ((k + 1) * stride).equals(job.steps), out)

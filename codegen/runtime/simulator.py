@@ -162,9 +162,10 @@ class Simulator:
                 stacklevel=4,
             )
             return self._run(paths, x0, parameters, grid, (NORMAL, *noise[1:]), alternate, threads)
-        problem = stiffness(model, reports, grid) or failure(
-            model, parameters.setup, reports, paths
-        )
-        if problem:
+        stiff = stiffness(model, reports, grid)
+        unstable = stiff if model.stability and model.stability.order else None
+        if problem := unstable or failure(model, parameters.setup, reports, paths):
             raise DomainError(problem)
+        if stiff and noise[0] != GIVEN and not any(report[NEAR_EDGE] for report in reports):
+            warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
         return out

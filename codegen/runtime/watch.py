@@ -11,7 +11,7 @@ from .control import Memory, Rows, Variable, repeat, when
 from .description import Dynamics, Model, Outcome, Setup, Stability
 from .elementary import at_least, finite
 from .grid import Grid
-from .lanes import Lanes, any_lane, count_lanes, first_lane, lane_of, lift, to_float, to_word
+from .lanes import Lanes, Real, any_lane, count_lanes, first_lane, lane_of, lift, to_float, to_word
 
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
@@ -29,12 +29,16 @@ class Watch:
         self.model, self.report, self.path = model, report, path
         self.alive = Variable(present)
 
-    def probe(self, dynamics: Dynamics, carried: Sequence[Lanes], t: Lanes, h: Lanes) -> None:
-        """Record the drift's Jacobian each time h times a bound on its eigenvalues doubles."""
-        report, stability = self.report, self.model.stability
-        if dynamics.jacobian is None or stability is None:
-            return
-        entries = dynamics.jacobian(carried, t + h * 0.5)
+    def probe(self, dynamics: Dynamics, carried: Rows, k: Lanes, t: Lanes, h: Lanes) -> None:
+        """Look at the drift's Jacobian before step k."""
+        stability = self.model.stability
+        if dynamics.jacobian is not None and stability is not None:
+            with when(k.equals(0) | bool(stability.order)):
+                self._record(stability, dynamics.jacobian(carried.read(), t + h * 0.5), h)
+
+    def _record(self, stability: Stability, entries: Sequence[Real], h: Lanes) -> None:
+        """Keep the entries each time that h times a bound on the eigenvalues has doubled."""
+        report = self.report
         sums: dict[int, Lanes] = {}
         for (i, _), entry in zip(stability.entries, map(lift, entries), strict=True):
             sums[i] = sums[i] + abs(entry) if i in sums else abs(entry)
@@ -141,15 +145,18 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         if math.isnan(x):
             causes.append(f"{name} became NaN")
             fixes["NaN"] = (
-                "It exploded within that step, or went where a coefficient is not defined. Use "
+                "It exploded within that step, or reached a state or time at which a "
+                "coefficient is not defined. Use "
                 "more steps or, if the solution reaches an edge, give its domain and a boundary "
                 '("absorb" or "reflect")'
             )
         elif math.isinf(x):
             causes.append(f"{name} exploded to {x}")
-            fixes["inf"] = "If more steps do not cure this, the solution itself explodes"
+            fixes["inf"] = (
+                "If more steps do not help, the solution explodes or a coefficient is infinite"
+            )
         elif not low <= x <= high:
-            causes.append(f"{name} = {x:.6g} left its domain [{low:g}, {high:g}]")
+            causes.append(f"{name} = {x} left its domain [{low}, {high}]")
             fixes["edge"] = (
                 f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
                 '"reflect"; if not, use more steps'
@@ -158,6 +165,6 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
     return ". ".join(
         [
             f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
-            *fixes.values(),
+            *([model.advice] if model.advice else fixes.values()),
         ]
     )

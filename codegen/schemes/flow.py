@@ -14,6 +14,7 @@ from ..flows.solve import solve_flow
 from ..model.errors import ModelError
 from ..model.fields import Field, symbols_in
 from ..program.graph import Node, override, select
+from ..program.translate import Translator
 from .correlation import covariance
 from .stage import Stage, State
 
@@ -45,6 +46,7 @@ class Flow:
                 value, fifth = stage.at(x), theta * theta * (theta * theta) * theta
                 for y, error in rk4_error_field(self.field).items():
                     moved[y] = moved[y] + value(error) * fifth
+            moved = {y: _rounded_in(stage, y, node) for y, node in moved.items()}
             if time is not None:
                 moved[time] = x[time] + self.clock * theta
             for y, node in moved.items():
@@ -55,7 +57,7 @@ class Flow:
 
     def _closed_form(self, solution: Solution, x: State, theta: Node) -> dict[sp.Symbol, Node]:
         value = self.stage.at({**x, THETA: theta})
-        moved = {y: _rounded_in(self.stage, y, value(solution.values[y])) for y in self.field}
+        moved = {y: value(solution.values[y]) for y in self.field}
         factors = {factor.coordinate for factor in square_root_factors(self.stage.sde)}
         for limit in solution.limits:
             y = limit.coordinate
@@ -65,7 +67,23 @@ class Flow:
                 if not self.clock:
                     past = select(self._turns_back(limit, x, explodes), moved[y], past)
                 moved = override(value(limit.margin) < 0, {y: past}, moved)
+                through = self._passes_through(limit, x, value)
+                if not through.is_constant(False):
+                    numeric = _runge_kutta(TABLEAUX["rk4"], self.stage, self.field, x, theta)
+                    moved = override(through, numeric, moved)
         return moved
+
+    def _passes_through(self, limit: Limit, x: State, value: Translator) -> Node:
+        """Where x^β, with β given at run time, means something that its closed form does not.
+
+        A whole β has a value at negative x, and at β = 0 the flow runs on through 0.
+        """
+        y, graph = limit.coordinate, self.stage.graph
+        powers = sorted(self.field[y].atoms(sp.Pow), key=sp.default_sort_key)
+        powers = [p for p in powers if y in symbols_in(p.base) and not p.exp.is_number]
+        flat = graph.any_of(value(p.exp).equals(0) for p in powers) & (value(limit.margin) < 0)
+        whole_line = self.stage.sde.domain[y][0] != 0
+        return flat | graph.any_of(value(p.base) < 0 for p in powers if whole_line)
 
     def _turns_back(self, limit: Limit, x: State, explodes: Node) -> Node:
         """Whether the solution comes back from where this Brownian flow has overshot.
@@ -89,7 +107,7 @@ def _rounded_in(stage: Stage, y: sp.Symbol, value: Node) -> Node:
         if at != 0 and not at.is_infinite:
             end = stage.at({})(at)
             past = inward * (end - value)
-            value = select((past > 0) & (past <= 1e-15 * abs(end)), end, value)
+            value = select((past > 0) & (past <= 4e-15 * abs(end)), end, value)
     return value
 
 

@@ -1,5 +1,6 @@
 """One step of a model by a named scheme, with its boundaries, as a graph."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -43,13 +44,8 @@ class Step:
     weak_order: float
 
 
-def build_step(
-    sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol], watch_rates: bool = False
-) -> Step:
-    """`parameters` are the model's, and those of whatever else will share the graph.
-
-    `watch_rates` keeps the drift's Jacobian even where its flow is exact.
-    """
+def build_step(sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol]) -> Step:
+    """`parameters` are the model's, and those of whatever else will share the graph."""
     chosen, graph = SCHEMES[one_of("scheme", scheme, SCHEMES)], Graph()
     if one_of("flows", flows, FLOW_CHOICES) != "auto" and not chosen.has_flows:
         raise ModelError(f"The {chosen.title} scheme has no flows. Leave flows={flows!r} out.")
@@ -68,10 +64,13 @@ def build_step(
     if chosen is EULER:
         reported = dict(truncated(stage, before))
         sound = truncation_holds(stage, stage.timed(after, t + h))
+    strong, weak = chosen.orders(stage)
+    if bounded(sde) or cusps(sde):
+        strong, weak = min(strong, 0.5), 1
     stability, jacobian = None, []
     explicit = chosen.explicit_drift(stage)
-    if watch_rates and not explicit:
-        explicit = stratonovich_drift(sde), 0, 4
+    if not explicit and strong < math.inf:
+        explicit = stratonovich_drift(sde), 0, 2
     if explicit:
         field, order, substeps = explicit
         entries = drift_jacobian(sde, field)
@@ -79,9 +78,6 @@ def build_step(
         jacobian = [value(entry) for entry in entries.values()]
         constant = all(node.level < Level.TIME for node in jacobian)
         stability = Stability(order, substeps, list(entries), constant) if entries else None
-    strong, weak = chosen.orders(stage)
-    if bounded(sde) or cusps(sde):
-        strong, weak = min(strong, 0.5), 1
     return Step(
         chosen,
         stage,

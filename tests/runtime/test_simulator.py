@@ -194,3 +194,8 @@ def test_memory_is_the_output_whatever_the_steps(module):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < out.nbytes + 200_000
+
+
+def test_a_closed_form_drift_that_outruns_the_step_gives_a_warning(module):
+    with pytest.warns(UserWarning, match="inaccurate.*rate of 50.*at least 32 steps"):
+        module.simulate(1, 16, 10, params={"kappa": 50}, seed=1)

@@ -143,3 +143,44 @@ def test_an_explosion_is_reported_as_one(model):
 def test_any_bounded_cev_stays_in_its_domain(rule, power, size, start, steps):
     end = cev(rule).simulate(1, steps, 200, x0=start, params={beta: power, sigma: size}, seed=1)
     assert np.isfinite(end).all() and end.min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("noise", "ends"),
+    [(x**0.6, (0, sp.oo)), (sp.sqrt(x - 0.01), (0.01, sp.oo)), (sp.sqrt(x * (1 - x)), (0, 1))],
+    ids=["CKLS", "shifted", "Jacobi"],
+)
+def test_an_end_that_the_drift_feeds_needs_no_rule(noise, ends):
+    model = SDE([x, y], [y - x, 0], [[noise], [0]], domain={x: ends}, x0=[0.1, 0.04])
+    end = nvsde.compile(model).simulate(2, 128, 2**17, seed=1)[:, 0]
+    assert_mean(end, 0.04 + 0.06 * math.exp(-2), bias=0.02 / 64)
+
+
+def test_a_negative_square_root_factor_mirrors_a_positive_one():
+    model = SDE(u, -0.04 - 0.1 * u, 2 * sp.sqrt(-u), domain={u: (-sp.oo, 0)}, x0=-0.3)
+    assert_mean(np.exp(nvsde.compile(model).simulate(1, 64, 2**18, seed=1)), 0.89153047)
+
+
+@pytest.mark.parametrize("dimension", [0.5, 1.5, 3])
+def test_an_absorbing_end_that_the_drift_repels_is_hit_as_a_bessel_process_hits_it(dimension):
+    hit = special.gammaincc(1 - dimension / 2, 0.125) if dimension < 2 else 0
+    for drift, noise, start in ((sigma, 2 * sp.sqrt(x), 0.25), ((sigma - 1) / (2 * x), 1, 0.5)):
+        module = nvsde.compile(SDE(x, drift, noise, boundary={x: "absorb"}, x0=start))
+        end = module.simulate(1, 256, 2**14, params={sigma: dimension}, seed=1)
+        assert_mean(end == 0, hit, bias=0.1 * hit)
+        assert end.max() < 50
+
+
+@pytest.mark.parametrize(("power", "start"), [(0, 0.5), (0, -0.5), (1, -0.5)])
+def test_a_whole_power_given_at_run_time_holds_on_the_whole_line(power, start):
+    module = nvsde.compile(SDE(u, 0, u**beta, calculus="stratonovich"))
+    noise, _ = module.noise(1, 64, 200, seed=1)
+    exact = start * np.exp(noise.sum(1)) if power else start + noise.sum(1)
+    np.testing.assert_allclose(
+        module.integrate(1, noise, x0=start, params={beta: power}), exact, 1e-3
+    )
+
+
+def test_rounding_does_not_take_a_path_past_an_end_that_it_tends_to():
+    model = SDE(u, 2 * u * (1 - u), 3 * u * (1 - u), domain={u: (0, 1)}, x0=0.999)
+    assert nvsde.compile(model).simulate(5, 128, 20_000, seed=1).max() == 1
