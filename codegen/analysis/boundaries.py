@@ -173,7 +173,7 @@ def notes(sde: SDE) -> list[str]:
         )
     for x, ends in fed_ends(sde).items():
         lines.append(
-            f"Near {x} = {' or '.join(str(end.at) for end in ends)}, where the drift points inwards "
+            f"Near {x} = {' or '.join(str(end.at) for end in ends)}, where the drift points in "
             "and the Stratonovich correction outweighs it, a law that matches mean and variance "
             "replaces the flows. If paths go there the weak order is 1."
         )

@@ -1,0 +1,141 @@
+"""`expectation` against QuantLib and hand-written Euler, its gradients, and cost against tol."""
+
+import math
+import warnings
+from functools import partial
+
+import matplotlib.pyplot as plt
+import numpy as np
+import nvsde
+
+from examples import asian
+from examples.cases import CASES
+
+from . import quantlib, timing
+from .timing import at_least, at_most, check, race
+from .yardsticks import KAPPA, START, STRIKE, THETA, XI, R, compiled
+
+# The cheapest run that reliably reaches 0.003: `python -m benchmarks.quantlib` searches for it.
+QUANTLIB = quantlib.Plan(16, 2**19, -0.0016, 0.0005, 0.0022)
+SEEDS = range(10)
+
+
+def mean_time(estimate) -> tuple[float, list]:
+    """The adaptive cost varies with the seed, so it is averaged and not minimised."""
+    estimate(len(SEEDS))
+    seconds, found = timing.timed(lambda: [estimate(seed) for seed in SEEDS])
+    return seconds / len(SEEDS), found
+
+
+def against_quantlib() -> list[tuple[str, ...]]:
+    case = CASES["Heston"]
+    ours, found = mean_time(lambda seed: case.estimate("auto", 0.003, seed=seed, threads=1))
+    check("nvsde", np.mean([e.value for e in found]), case.exact, 0.003 / len(SEEDS) ** 0.5, 0.002)
+    theirs = quantlib.time_plan(QUANTLIB, rounds=1).best
+    name = (
+        f"Heston call to 0.003 ({1e3 * ours:.0f} ms) against QuantLib's Sobol QE ({theirs:.1f} s)"
+    )
+    return [at_least(name, theirs / ours, 30)]
+
+
+@compiled
+def euler_asian(paths, steps, rng):
+    """The mean and the deviation of the payoff, with the trapezoid rule for the average."""
+    h, root_h, total, squares = 1 / steps, math.sqrt(1 / steps), 0.0, 0.0
+    for _ in range(paths):
+        (S, v), area = START, 0.5 * START[0]
+        for _ in range(steps):
+            spread = math.sqrt(max(v, 0.0)) * root_h
+            S += S * (R * h + spread * rng.standard_normal())
+            v += KAPPA * (THETA - v) * h + XI * spread * rng.standard_normal()
+            area += S
+        payoff = max((area - 0.5 * S) * h - STRIKE, 0.0)
+        total, squares = total + payoff, squares + payoff * payoff
+    return total / paths, math.sqrt(squares / paths - (total / paths) ** 2)
+
+
+def against_euler(quick: bool) -> list[tuple[str, ...]]:
+    """Euler gets its cheapest steps and paths, from its bias at four steps."""
+    tol, options = 1e-4, {"x0": asian.START, "params": asian.PARAMS, "threads": 1}
+    model = nvsde.models.heston
+    ours, found = mean_time(
+        lambda seed: nvsde.expectation(model, asian.PAYOFF, 1, tol=tol, seed=seed, **options)
+    )
+    check(
+        "nvsde",
+        np.mean([e.value for e in found]),
+        asian.PUBLISHED,
+        tol / len(SEEDS) ** 0.5,
+        tol / 2,
+    )
+    rng, paths = np.random.default_rng(1), 2**20 if quick else 2**26
+    rough = race({"Euler": lambda: euler_asian(paths // 16, 16, rng)}, 2)["Euler"]
+    pace, deviation = rough.best / paths, rough.answer[1]
+    slope = 4 * abs(euler_asian(paths, 4, rng)[0] - asian.PUBLISHED)  # the bias is slope / steps
+    steps = math.ceil(math.sqrt(3) * slope / tol)
+    needed = deviation**2 / (tol**2 - (slope / steps) ** 2)
+    name = (
+        f"Asian call to 1e-4 ({1e3 * ours:.1f} ms) against hand Euler, extrapolated "
+        f"({steps} steps × {needed:.2g} paths, {pace * steps * needed:.1f} s)"
+    )
+    return [at_least(name, pace * steps * needed / ours, 1000)]
+
+
+def gradient_cost() -> list[tuple[str, ...]]:
+    """Time for each path-step, so that both are on the same number of paths."""
+    rows, case = [], CASES["Heston"]
+    for method, tol in (("mc", 0.01), ("qmc", 0.001)):
+        runs = {
+            wrt: partial(case.estimate, method, tol, seed=1, threads=1, wrt=list(wrt))
+            for wrt in ((), ("S", "v", "xi", "rho"))
+        }
+        alone, four = (r.best / r.answer.cost for r in race(runs, 3).values())
+        rows.append(at_most(f"a Heston price with four derivatives, by {method}", four / alone, 3))
+    return rows
+
+
+def cost_against_tolerance(quick: bool) -> None:
+    methods = ["mlmc-gs", "mlmc-nv", "mlmc-gs-nv", "mc", "qmc", "Euler"]
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    rows = []
+    for ax, name in zip(axes, ("Clark–Cameron", "Heston"), strict=True):
+        case = CASES[name]
+        tols = case.tol * 2.0 ** np.arange(2, -1 if quick else -4, -1)
+        for method in methods:
+            how = {"method": "mc", "scheme": "euler"} if method == "Euler" else {"method": method}
+            case.estimate(tol=tols[0], seed=0, **how)
+            run = partial(case.estimate, threads=1, **how)
+            runs = [[timing.timed(partial(run, tol=tol, seed=s)) for s in (1, 2)] for tol in tols]
+            costs = np.array([np.mean([found.cost for _, found in row]) for row in runs])
+            slope = -np.polyfit(np.log(tols[-4:]), np.log(costs[-4:]), 1)[0]
+            seconds = np.mean([elapsed for elapsed, _ in runs[-1]])
+            rows.append(
+                [
+                    name,
+                    method,
+                    f"{slope:.2f}",
+                    f"{tols[-1]:.2g}",
+                    f"{costs[-1]:.2g}",
+                    f"{seconds:.3g}",
+                ]
+            )
+            ax.loglog(tols, costs * tols**2, "o-", label=method)
+        ax.set(title=name, xlabel="tolerance ε", ylabel="ε² × path-steps")
+    axes[0].legend(fontsize="small", ncols=2)
+    timing.print_table(
+        ["case", "method", "cost ~ ε^−p", "smallest ε", "path-steps", "seconds"], rows
+    )
+    if not quick:
+        figure.savefig(timing.ROOT / "docs" / "figures" / "cost.png", dpi=90)
+
+
+def main() -> None:
+    quick = timing.command_line(__doc__).parse_args().quick
+    timing.print_machine(quick, "QuantLib")
+    warnings.simplefilter("ignore", UserWarning)
+    timing.print_table(timing.TARGETS, against_quantlib() + against_euler(quick) + gradient_cost())
+    cost_against_tolerance(quick)
+
+
+if __name__ == "__main__":
+    main()
