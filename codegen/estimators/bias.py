@@ -1,20 +1,11 @@
 """The bias that remains, from the last two differences between levels."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .sampler import Sampler
+from .tally import Measured
 
 _SLOWEST = 1.4  # the ratio of weak order ½, below which no geometric tail is believed
-
-
-@dataclass(frozen=True)
-class Measured:
-    """A value for each output, with its standard error."""
-
-    value: np.ndarray
-    stderr: np.ndarray
 
 
 def weak_orders(sampler: Sampler, model: int = 0) -> tuple[float, float]:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .bias import Measured, gradients_lag, remaining_bias, weak_orders
+from .bias import gradients_lag, remaining_bias, weak_orders
 from .levels import base_level, gs_level, gs_nv_level, nv_level
 from .outcome import MARGIN, Outcome, gives_up, refining, unreliable
-from .sampler import Sampler, Tally
+from .sampler import Sampler
+from .tally import Measured, Tally
 from .task import BLOCK
 
 SCHEMES = {"mlmc-gs": ("gs",), "mlmc-nv": ("nv",), "mlmc-gs-nv": ("nv", "gs")}
@@ -86,7 +87,7 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
         estimate = Measured(np.sum([t.mean() for t in terms], axis=0), errors)
         bias, orders = Measured(0 * errors, 0 * errors), weak_orders(sampler)
         if gauges:
-            last, before = (Measured(t.mean(), t.stderr()) for t in gauges)
+            last, before = (t.measure((1,))[0] for t in gauges)
             bias = remaining_bias(last, before, orders)
         outcome = Outcome(
             ladder.method, estimate, bias.value, terms, doubts=_doubts(sampler, terms, tol)

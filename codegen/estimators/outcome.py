@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from ..runtime.watch import DomainError
-from .bias import Measured
-from .sampler import Sampler, Tally, TooCoarse
+from .sampler import Sampler, TooCoarse
+from .tally import Measured, Tally
 
 MARGIN = 1.1  # on a standard error, which is itself estimated and is looked at more than once
 _MOMENT = 5e9  # operations that any answer is worth: about a sixth of a second

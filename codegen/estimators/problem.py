@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -70,13 +71,23 @@ def _read_payoff(given: Any) -> sp.Expr:
 
 def sampler_module(problem: Problem, schemes: Sequence[str], pathwise: bool) -> ModuleType:
     wrt = problem.wrt if pathwise else ()
+    return _module(problem.sde, problem.parameters, problem.payoffs, tuple(schemes), wrt)
 
+
+@lru_cache(maxsize=64)  # the digest alone would take a tenth of a short call
+def _module(
+    sde: SDE,
+    parameters: tuple[sp.Symbol, ...],
+    payoffs: tuple[sp.Expr, ...],
+    schemes: tuple[str, ...],
+    wrt: tuple[sp.Symbol, ...],
+) -> ModuleType:
     def render() -> str:
         from ..emit.sampler import render_sampler  # a warm start needs no analysis
 
-        return render_sampler(problem.sde, problem.parameters, problem.payoffs, schemes, wrt)
+        return render_sampler(sde, parameters, payoffs, schemes, wrt)
 
-    request = (fingerprint(problem.sde), digest((problem.payoffs, wrt)), sp.__version__, schemes)
+    request = (fingerprint(sde), digest((payoffs, wrt)), sp.__version__, schemes)
     return cached_module(repr(request), render)
 
 

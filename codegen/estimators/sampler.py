@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
-from ..runtime.grid import Grid, switching_times
+from ..runtime.grid import switching_times
 from ..runtime.watch import NEAR_EDGE, DomainError, failure, stiffness
 from .differences import bumped
-from .moments import Moments, merged
+from .moments import merged
 from .pool import Pool
 from .problem import Problem, cut_times, level_grid, parameter_values, sampler_module, scenario
+from .tally import Tally
 from .task import BLOCK, Design, Done, Task, payoff_values
 
 _TASK = 2e9  # operations in a task: about 50 ms, so that Ctrl-C is prompt
@@ -31,63 +32,6 @@ class NoTangent(Exception):
 
 class PayoffError(DomainError, ValueError):
     """The payoff is NaN or infinite on some path."""
-
-
-@dataclass(eq=False)
-class Tally:
-    design: Design
-    level: int
-    grid: Grid
-    stream: int
-    moments: Moments | None = None
-
-    @property
-    def count(self) -> int:
-        """Samples in each replicate."""
-        return self.moments.count if self.moments else 0
-
-    @property
-    def samples(self) -> int:
-        return self.count * self.design.replicates
-
-    @property
-    def price(self) -> int:
-        """Path-steps for one sample of one scenario."""
-        return sum(self.grid.steps // walk.stride for walk in self.design.walks)
-
-    @property
-    def _found(self) -> Moments:
-        assert self.moments is not None
-        return self.moments
-
-    def mean(self, *weights: float) -> np.ndarray:
-        """Of a weighted sum of the features, by default the first, for each output."""
-        return self._replicate_means(weights or (1,)).mean(-1)
-
-    def stderr(self, *weights: float) -> np.ndarray:
-        if self.design.quasi:
-            means = self._replicate_means(weights or (1,))
-            return np.std(means - means[:, :1], axis=-1, ddof=1) / math.sqrt(self.design.replicates)
-        return np.sqrt(self.variance(*weights) / self.count)
-
-    def variance(self, *weights: float) -> np.ndarray:
-        """Of one sample. For Sobol points it is known of the first feature only."""
-        terms = list(enumerate(weights or (1,)))
-        total = sum(a * b * self._found.products[i, j] for i, a in terms for j, b in terms)
-        return np.maximum(np.mean(total, axis=-1), 0) / (self.count - 1)
-
-    @property
-    def kurtosis(self) -> np.ndarray:
-        """Infinite where every sample is the same."""
-        second = self._found.products[0, 0].mean(-1) / self.count
-        with np.errstate(all="ignore"):
-            ratio = self._found.fourth.mean(-1) / self.count / second / second
-        return np.where(np.isfinite(ratio), ratio, math.inf)
-
-    def _replicate_means(self, weights: Sequence[float]) -> np.ndarray:
-        return np.sum(
-            [w * mean for w, mean in zip(weights, self._found.mean, strict=False)], axis=0
-        )
 
 
 class Sampler:

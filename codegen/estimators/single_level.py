@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..runtime.sampling import Walk
-from .bias import Measured, gradients_lag, remaining_bias, supports_order, weak_orders
+from .bias import gradients_lag, remaining_bias, supports_order, weak_orders
 from .outcome import MARGIN, Outcome, gives_up, refining, unreliable
-from .sampler import Sampler, Tally
+from .sampler import Sampler
 from .sobol import MOST_POINTS
+from .tally import Measured, Tally
 from .task import BLOCK, Design
 
 REPLICATES = 16
@@ -111,18 +112,18 @@ def _counts(tally: Tally, need: _Need, k: int) -> tuple[float, float]:
 
 def _assess(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measured, Measured, bool]:
     """The estimate, its bias, and whether any output was extrapolated."""
-
-    def measured(*weights: float) -> Measured:
-        return Measured(tally.mean(*weights), tally.stderr(*weights))
-
-    estimate = measured(1)
     if len(tally.design.walks) == 1:
+        [estimate] = tally.measure((1,))
         return estimate, Measured(0 * estimate.stderr, 0 * estimate.stderr), False
-    last, before, orders = measured(0, 1), measured(0, 0, 1), weak_orders(sampler)
-    bias, gain = remaining_bias(last, before, orders), 1 / (2 ** orders[1] - 1)
+    orders = weak_orders(sampler)
+    gain = 1 / (2 ** orders[1] - 1)
+    estimate, last, before, sharper, change = tally.measure(
+        (1,), (0, 1), (0, 0, 1), (1, gain), (0, 1 + gain, -gain)
+    )
+    bias = remaining_bias(last, before, orders)
     # The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left,
     # unless two coarse grids agree by chance. So a share of the correction counts as well.
-    change, share = measured(0, 1 + gain, -gain), gain * (4 / 2**tally.level) ** (orders[0] / 2)
+    share = gain * (4 / orders[0] / 2**tally.level) ** (orders[0] / 2)
     left = Measured(np.maximum(abs(change.value) / 2, share * abs(last.value)), change.stderr / 2)
     better = supports_order(last, before, orders[1]) & (
         bias.value > 0.1 * np.minimum(tol, estimate.stderr)
@@ -131,7 +132,7 @@ def _assess(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measured, Measu
     # Far from the limit the ratio passes through every value on its way to the true one.
     better &= abs(before.value) < 0.1 * np.hypot(estimate.value, np.sqrt(tally.variance()))
     better &= tally.level >= 6 or not sampler.near_edge
-    estimate, bias = _choose(better, measured(1, gain), estimate), _choose(better, left, bias)
+    estimate, bias = _choose(better, sharper, estimate), _choose(better, left, bias)
     return estimate, bias, bool(better[: sampler.payoffs].any())
 
 
