@@ -1,0 +1,38 @@
+"""The examples of docs/payoffs.md, at small settings."""
+
+import pytest
+
+from examples import asian, barrier, calibration, double_well
+
+
+@pytest.fixture
+def figure(tmp_path):
+    yield (path := tmp_path / "figure.png")
+    assert path.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_asian_call_is_the_published_value_to_1e_5(figure):
+    runs = asian.main(figure, tolerances=(1e-3, 4e-6), finest_mc=1e-3)
+    assert runs["qmc"][-1].converged
+    assert runs["qmc"][-1].value == pytest.approx(0.0604735, abs=1e-5)
+
+
+def test_the_barrier_call_has_its_greeks_even_beside_the_barrier(figure):
+    spots = (85.5, 100)
+    for spot, row in zip(spots, barrier.main(figure, spots, tol=0.01), strict=True):
+        for found, truth in zip(row, barrier.exact(spot), strict=True):
+            assert abs(found.value - truth) < 4 * found.stderr < 0.2 * truth
+
+
+def test_calibration_recovers_the_parameters(figure):
+    fit = calibration.main(figure, tol=5e-3)
+    assert fit.success and fit.x == pytest.approx(calibration.TRUTH, rel=0.05)
+
+
+def test_the_escape_time_matches_quadrature(figure):
+    temperatures = (0.5, 0.2)
+    for temperature, found in zip(
+        temperatures, double_well.main(figure, temperatures), strict=True
+    ):
+        assert found.converged
+        assert found.value == pytest.approx(double_well.exact(temperature), abs=3 * found.tol)
