@@ -29,16 +29,12 @@ def render_sampler(
     """Derivatives in `wrt` are compiled in only where they are right: PATHWISE lists those."""
     parameters = [*parameters, HORIZON]
     tables = tables_in([*sde.drift, *sde.diffusion.values(), *payoffs], parameters)
-    steps = [build_step(sde, scheme, "auto", parameters, watch_rates=True) for scheme in schemes]
+    steps = [build_step(sde, scheme, "auto", parameters) for scheme in schemes]
     priced = [with_payoffs(lower(step), payoffs) for step in steps]
     first, dates = priced[0], priced[0].dates
     times = [*dates, *steps[0].breakpoints, *first.breakpoints]
     smooth = all(map(_is_smooth, steps))
-    stopped = any(sde.boundary[x] == "absorb" for x in bounded(steps[0].stage.sde))
-    indirect = symbols_in(
-        sp.Tuple(*sde.x0.values(), *(e for ends in sde.domain.values() for e in ends))
-    )
-    pathwise = [x for x in wrt if smooth and first.continuous and not stopped and x not in indirect]
+    pathwise = _pathwise(sde, steps[0], wrt) if smooth and first.continuous else []
     models, orders = [], []
     for step, each in zip(steps, priced, strict=True):
         inputs = [{**step.stage.constants, **step.before}[x] for x in pathwise]
@@ -58,8 +54,22 @@ def render_sampler(
     )
 
 
+def _pathwise(sde: SDE, step: Step, wrt: Sequence[sp.Symbol]) -> list[sp.Symbol]:
+    """The symbols that reach the path through the step alone, and without a jump."""
+    if any(sde.boundary[x] == "absorb" for x in bounded(step.stage.sde)):
+        return []
+    ends = [end for pair in sde.domain.values() for end in pair]
+    indirect = symbols_in(sp.Tuple(*sde.x0.values(), *ends))
+    coefficients = {*sde.drift, *sde.diffusion.values(), *sde.correlation.values()}
+    return [
+        x
+        for x in wrt
+        if x not in indirect and not any(find_jump(c, [x], sde.domain) for c in coefficients)
+    ]
+
+
 def _is_smooth(step: Step) -> bool:
-    """Whether no coefficient that the step reads can jump as the state or a parameter moves."""
+    """Whether no coefficient that the step reads can jump as the state moves."""
     sde = step.stage.sde
     if state_jumps(sde) or cusps(sde):
         return False

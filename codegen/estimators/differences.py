@@ -1,6 +1,9 @@
 """Derivatives by differences on common noise, for where the pathwise derivative is wrong."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import product
 from typing import Any
 
 import sympy as sp
@@ -21,6 +24,33 @@ def value_of(
     return float(params[symbol.name])
 
 
+def _moved(
+    problem: Problem,
+    model: Model,
+    params: Mapping[str, Any],
+    base: Scenario,
+    symbol: sp.Symbol,
+    by: float,
+) -> Scenario:
+    value = value_of(symbol, problem, params, base) + by
+    if symbol not in problem.sde.state:
+        return scenario(model, {**params, symbol.name: value}, problem.x0)[0]
+    start = base.x0.copy()
+    start[problem.sde.state.index(symbol)] = value
+    return scenario(model, params, start)[0]
+
+
+def _admissible(
+    moved: Callable[[float], Scenario], bump: float
+) -> tuple[dict[int, float], dict[int, Scenario]] | None:
+    """Weights and scenarios by multiple of a bump, which shrinks until some stencil fits."""
+    for size, stencil in product((bump / 8**k for k in range(4)), _STENCILS):
+        with suppress(ValueError):
+            found = {k: moved(k * size) for k in sorted({*stencil, *(2 * k for k in stencil)})}
+            return {k: weight / size for k, weight in stencil.items()}, found
+    return None
+
+
 def bumped(
     problem: Problem,
     model: Model,
@@ -30,32 +60,16 @@ def bumped(
 ) -> tuple[Sequence[Scenario], Sequence[Difference]]:
     """Central differences, or one-sided ones where the other side is not allowed."""
     scenarios, differences = [base], []
-
-    def moved(symbol: sp.Symbol, by: float) -> Scenario:
-        value = value_of(symbol, problem, params, base) + by
-        if symbol not in problem.sde.state:
-            return scenario(model, {**params, symbol.name: value}, problem.x0)[0]
-        start = base.x0.copy()
-        start[problem.sde.state.index(symbol)] = value
-        return scenario(model, params, start)[0]
-
     for symbol, bump in bumps.items():
-        for stencil in _STENCILS:
-            multiples = sorted({*stencil, *(2 * k for k in stencil)})
-            try:
-                fresh = [moved(symbol, k * bump) for k in multiples]
-            except ValueError:
-                continue
-            index = {k: len(scenarios) + i for i, k in enumerate(multiples)}
-            scenarios += fresh
-            fine, coarse = (
-                {index[m * k]: w / (m * bump) for k, w in stencil.items()} for m in (1, 2)
-            )
-            differences.append(Difference(fine, coarse))
-            break
-        else:
+        fitted = _admissible(partial(_moved, problem, model, params, base, symbol), bump)
+        if fitted is None:
             raise ValueError(
-                f"{symbol} cannot move by {bump:.3g} in either direction and stay admissible, "
-                "so there is no derivative in it. Remove it from wrt"
+                f"{symbol} cannot move in either direction and stay admissible, so there is no "
+                "derivative in it. Remove it from wrt"
             )
+        weights, fresh = fitted
+        index = {k: i for i, k in enumerate(fresh, len(scenarios))}
+        scenarios += fresh.values()
+        fine, coarse = ({index[m * k]: w / m for k, w in weights.items()} for m in (1, 2))
+        differences.append(Difference(fine, coarse))
     return scenarios, differences

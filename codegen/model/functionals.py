@@ -3,10 +3,22 @@
 from typing import Any
 
 import sympy as sp
-from sympy.logic.boolalg import Boolean
+from sympy.logic.boolalg import Boolean, BooleanAtom
 
-from .errors import ModelTypeError
+from .errors import ModelError, ModelTypeError
 from .expressions import read_expression
+
+
+class _Cases(sp.Expr):
+    """A Piecewise under another name, with its values and conditions in turn as arguments.
+
+    SymPy lifts a Piecewise out of whatever holds it, which would turn the integral of an
+    indicator into an indicator, at T, times an integral.
+    """
+
+    is_commutative = True
+    is_real = True
+    is_number = False
 
 
 class Functional(sp.Expr):
@@ -17,11 +29,29 @@ class Functional(sp.Expr):
     is_number = False
     word = ""
 
+    def __new__(cls, *args: sp.Basic) -> "Functional":
+        def hidden(*pairs: sp.Tuple) -> sp.Expr:
+            return _Cases(*(part for pair in pairs for part in pair.args))
+
+        return super().__new__(cls, *(arg.replace(sp.Piecewise, hidden) for arg in args))
+
+    @property
+    def argument(self) -> sp.Basic:
+        """The expression or condition that is followed along the path."""
+        return self.operands[0]
+
+    @property
+    def operands(self) -> tuple[sp.Basic, ...]:
+        def shown(*parts: sp.Basic) -> sp.Expr:
+            return sp.Piecewise(*zip(parts[::2], parts[1::2], strict=True))
+
+        return tuple(arg.replace(_Cases, shown) for arg in self.args)
+
     def _sympystr(self, printer: Any) -> str:
-        return f"{self.word}({', '.join(map(printer.doprint, self.args))})"
+        return f"{self.word}({', '.join(map(printer.doprint, self.operands))})"
 
     def _latex(self, printer: Any) -> str:
-        inside = ", ".join(map(printer._print, self.args))
+        inside = ", ".join(map(printer._print, self.operands))
         return rf"\operatorname{{{self.word.replace('_', ' ')}}}\left({inside}\right)"
 
 
@@ -102,9 +132,13 @@ def exit_time(condition: Any) -> sp.Expr:
 
 
 def _condition(given: Any, word: str) -> Boolean:
-    condition = sp.sympify(given) if isinstance(given, bool) else given
-    if not isinstance(condition, Boolean) or condition.is_Symbol:
+    if isinstance(given, bool | BooleanAtom):
+        raise ModelError(
+            f"The condition of {word} is already {given}. SymPy settles S > 0 by itself if S is "
+            "declared positive, though a path may touch 0: write S > B, with B = 0 in params."
+        )
+    if not isinstance(given, Boolean) or given.is_Symbol:
         raise ModelTypeError(
             f"{word} takes a condition such as S > 85 or (x > 0) & (x < 1), not {given!r}."
         )
-    return condition
+    return given

@@ -7,6 +7,7 @@ from ..model.fields import derivative
 from .graph import Node, apply, reachable, rebuilt, select, substitute
 from .translate import LIBRARY, formal_arguments, inlined
 
+_MOST_CORRELATIONS = 78  # twelve drivers: the rule is written out, in a size of their cube
 _FLAT = {"floor", "lt", "le", "eq", "and", "or", "not", "finite", "uniform_from"}
 
 # Each takes the node, its arguments, then their tangents.
@@ -35,15 +36,39 @@ _LIBRARY_FUNCTIONS = {name: kind for kind, name in LIBRARY.items() if "gamma" no
 
 
 def tangents(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Node]:
-    """The roots' derivatives, given those of the inputs. Where there is no rule it is NaN."""
+    """The roots' derivatives, given those of the inputs. Where no rule is right it is NaN."""
     graph = roots[0].graph
     zero, found = graph.lift(0), dict(seeds)
+    lists: dict[Node, list[Node]] = {}  # for the nodes that hold several numbers
+
+    def move(node: Node) -> Node:
+        return found.get(node, zero)
+
     for node in reachable(roots):
-        moves = [found.get(arg, zero) for arg in node.args]
-        if node not in found and node.op not in _FLAT and any(move is not zero for move in moves):
-            graph.section = "derivatives"
+        moves = list(map(move, node.args))
+        is_still = all(each is zero for each in moves) and lists.keys().isdisjoint(node.args)
+        if node in found or node.op in _FLAT or is_still:
+            continue
+        graph.section = "derivatives"
+        if node.op == "item" and node.args[0] in lists:
+            found[node] = lists[node.args[0]][node.value]
+        elif node.op == "correlate":
+            lists[node] = _correlate(node, lists.get(node.args[0]), moves)
+        elif node.op == "matrix_exp":
+            lists[node] = _matrix_exp(node, moves)
+        elif node.op == "cholesky" and len(moves) <= _MOST_CORRELATIONS:
+            lists[node] = _cholesky(node, moves)
+        elif node.op == "select" and (tie := _moving_tie(node.args[0], move)) is not None:
+            found[node] = select(tie, math.nan, _tangent(node, moves))
+        else:
             found[node] = _tangent(node, moves)
-    return [found.get(root, zero) for root in roots]
+    return list(map(move, roots))
+
+
+def _moving_tie(condition: Node, move: Callable[[Node], Node]) -> Node | None:
+    """An equality that any change would break. The piece that it picks has the wrong slope."""
+    tie = condition.args[0] if condition.op == "not" else condition
+    return tie if tie.op == "eq" and any(not move(x).is_constant(0) for x in tie.args) else None
 
 
 def _tangent(node: Node, moves: Sequence[Node]) -> Node:
@@ -55,14 +80,8 @@ def _tangent(node: Node, moves: Sequence[Node]) -> Node:
         formula = inlined(graph, node.value.lowered(), inputs)
         slopes = [tangents([formula], {z: graph.lift(1)})[0] for z in inputs]
         slopes = substitute(slopes, dict(zip(inputs, args, strict=True)))
-    elif op == "item":
-        return moves[0] if moves[0].op == "constant" else moves[0][node.value]
-    elif op == "correlate" and moves[0].is_constant(0):
-        return graph.apply(op, args[0], *moves[1:])
     elif op == "lookup":
-        name, orders = node.value
-        raised = [tuple(k + (i == j) for j, k in enumerate(orders)) for i in range(len(args))]
-        slopes = [graph.apply(op, *args, value=(name, each)) for each in raised]
+        slopes = [_table_slope(node, axis) for axis in range(len(args))]
     elif op == "library" and node.value in _LIBRARY_FUNCTIONS:
         names = formal_arguments(len(args))
         shape = _LIBRARY_FUNCTIONS[node.value](*names)
@@ -70,3 +89,56 @@ def _tangent(node: Node, moves: Sequence[Node]) -> Node:
     else:
         return graph.lift(math.nan)
     return graph.total(slope * move for slope, move in zip(slopes, moves, strict=True))
+
+
+def _table_slope(node: Node, axis: int) -> Node:
+    """A table's own slope jumps to 0 at its last knot, so beyond that it has no derivative."""
+    name, orders = node.value
+    raised = tuple(order + (k == axis) for k, order in enumerate(orders))
+    slope = node.graph.apply("lookup", *node.args, value=(name, raised))
+    return select(node.equals(0), math.nan, slope) if orders[axis] else slope
+
+
+def _packed(i: int, j: int) -> int:
+    return i * (i + 1) // 2 + j
+
+
+def _cholesky(factor: Node, moves: Sequence[Node]) -> list[Node]:
+    """Solve dA = dL Lᵀ + L dLᵀ, entry by entry."""
+    slopes: list[Node] = []
+    for i in range(math.isqrt(2 * len(moves))):
+        for j in range(i + 1):
+            known = [(_packed(i, k), _packed(j, k)) for k in range(j)]
+            known += [(b, a) for a, b in known] + [(_packed(j, j), _packed(i, j))] * (i > j)
+            rest = moves[_packed(i, j)] - factor.graph.total(
+                slopes[a] * factor[b] for a, b in known
+            )
+            slopes.append(rest / (factor[_packed(j, j)] * (1 if i > j else 2)))
+    return slopes
+
+
+def _correlate(node: Node, slopes: Sequence[Node] | None, moves: Sequence[Node]) -> list[Node]:
+    """d(Lz) = dL z + L dz."""
+    graph, (factor, *z) = node.graph, node.args
+    if not moves[0].is_constant(0):  # a factor too large to differentiate
+        return [graph.lift(math.nan)] * len(z)
+    totals = [graph.lift(0)] * len(z)
+    if not all(move.is_constant(0) for move in moves):
+        mixed = graph.apply("correlate", factor, *moves[1:])
+        totals = [mixed[i] for i in range(len(z))]
+    if slopes is None:
+        return totals
+    return [
+        total + graph.total(slopes[_packed(i, j)] * z[j] for j in range(i + 1))
+        for i, total in enumerate(totals)
+    ]
+
+
+def _matrix_exp(node: Node, moves: Sequence[Node]) -> list[Node]:
+    """The upper right block of exp([[M, dM], [0, M]])."""
+    n = math.isqrt(len(moves))
+    rows = [slice(i * n, (i + 1) * n) for i in range(n)]
+    upper = [entry for row in rows for entry in (*node.args[row], *moves[row])]
+    lower = [entry for row in rows for entry in (*[node.graph.lift(0)] * n, *node.args[row])]
+    block = node.graph.apply("matrix_exp", *upper, *lower)
+    return [block[2 * n * i + n + j] for i in range(n) for j in range(n)]

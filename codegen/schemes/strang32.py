@@ -13,6 +13,11 @@ _ROOT_3 = math.sqrt(3)
 
 def step(stage: Stage, x: State) -> State:
     """`stage.second` holds the space-time areas H."""
+    if not commutes(stage.sde):
+        raise ModelError(
+            'scheme="strang32" needs Brownian fields that are proved to commute, and these are '
+            'not: see nvsde.analyze(model).commutativity. Use scheme="nv" or "nn".'
+        )
     drift, noise = drift_flow(stage), brownian_flows(stage)
     outer, inner = drift.over(stage.h * ((3 - _ROOT_3) / 6)), drift.over(stage.h * (1 / _ROOT_3))
     pairs = list(zip(stage.dW, stage.second, strict=True))
@@ -22,11 +27,6 @@ def step(stage: Stage, x: State) -> State:
 
 
 def _orders(stage: Stage) -> tuple[float, float]:
-    if not commutes(stage.sde):
-        raise ModelError(
-            'scheme="strang32" needs Brownian fields that are proved to commute, and these are '
-            'not: see nvsde.analyze(model).commutativity. Use scheme="nv" or "nn".'
-        )
     strong = max(strong_order(stage.sde), 1.5)
     return min(strong, order_of_flows(stage)), min(2, order_of_flows(stage))
 

@@ -1,0 +1,141 @@
+"""Maxima and barriers over one step, in continuous time."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+
+import sympy as sp
+
+from ..analysis.barriers import Barrier, lone_coordinate, under_ridge
+from ..analysis.boundaries import bounded, finite_ends
+from ..model.fields import derivative
+from ..program.graph import Node, apply, override, select
+from ..schemes.boundary import crossing_chance
+from ..schemes.stage import Stage
+from .bridge import Bridge, bridge_of, drawn_crossing, mean_crossing
+from .span import Span
+
+_UNIFORMS = 4  # for each height: one for its maximum, three for the time of a crossing
+
+
+@dataclass(frozen=True)
+class Passage:
+    """A step under a condition: the chance that it holds throughout, and the share for which."""
+
+    kept: Node
+    share: Node
+    continuous: bool  # in the path
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """Watches heights over a step, and keeps their random draws consistent."""
+
+    span: Span
+    salts: dict[Hashable, int] = field(default_factory=dict)
+
+    @property
+    def stage(self) -> Stage:
+        return self.span.stage
+
+    def peak(self, height: sp.Expr) -> Node:
+        """A draw of its maximum over the step."""
+        touch, weight = self._boundary(height)
+        uniform = self._uniform(height)
+        if not touch.is_constant(0):  # a little under `touch`, so that the end is met exactly
+            uniform = apply("larger", 1 - (1 - uniform) * weight, touch * (1 - 1e-9))
+        rough = bridge_of(height, self.span).peak(uniform)
+        peak = bridge_of(height, self.span, (rough, rough)).peak(uniform)
+        return apply("at_most", peak, self._ceiling(height))
+
+    def passage(self, barriers: Sequence[Barrier], averaged: bool, alive: Node) -> Passage:
+        """Averaged over the bridges, or else a draw. Bridges of two heights are independent."""
+        graph, continuous = self.stage.graph, averaged
+        chances: dict[sp.Expr, list[Node]] = {}
+        shares = []
+        for barrier in barriers:
+            levels = self.span.ends(barrier.level)
+            bridge = bridge_of(barrier.height, self.span, levels)
+            continuous &= not bridge.variance.is_constant(0)
+            a, b = bridge.gaps(levels)
+            kept = self._kept(barrier, bridge, a, b)
+            if averaged:
+                shares.append(kept + (1 - kept) * mean_crossing(a, b, bridge.variance))
+            else:
+                survived = 1 - self._uniform(barrier.height) < kept
+                uniforms = [self._uniform(barrier.height, k) for k in range(1, _UNIFORMS)]
+                drawn = drawn_crossing(a, b, bridge.variance, uniforms)
+                shares.append(override(~survived & (alive > 0), {0: drawn}, {0: graph.lift(1)})[0])
+                kept = select(survived, 1, 0)
+            chances.setdefault(barrier.height, []).append(kept)
+        return Passage(graph.product(map(_least, chances.values())), _least(shares), continuous)
+
+    def _kept(self, barrier: Barrier, bridge: Bridge, a: Node, b: Node) -> Node:
+        """The chance that this barrier holds all through the step."""
+        first, last = self.span.ends(barrier.level)
+        if bridge.variance.is_constant(0):
+            started = barrier_holds(barrier, bridge.before, first)
+            return select(started & barrier_holds(barrier, bridge.after, last), 1, 0)
+        touch, weight = self._boundary(barrier.height)
+        kept = 1 - crossing_chance(a, b, bridge.variance)
+        if not touch.is_constant(0):
+            kept = select(weight > 0, apply("at_most", kept / weight, 1), 0)
+        ceiling = self._ceiling(barrier.height)
+        if ceiling.is_constant(float("inf")):
+            return kept
+        return select(barrier_holds(barrier, ceiling, _least([first, last])), 1, kept)
+
+    def _ceiling(self, height: sp.Expr) -> Node:
+        """What its form or the domain allows it at most, which a bridge does not know."""
+        if under_ridge(height) is not None:
+            return self.stage.graph.lift(0)
+        x = height.as_coeff_Mul()[1]
+        if x not in self.stage.sde.state or height not in (x, -x):
+            return self.stage.graph.lift(float("inf"))
+        low, high = self.stage.ends(x)
+        return high if height == x else -low
+
+    def _boundary(self, height: sp.Expr) -> tuple[Node, Node]:
+        """The chance p that a free bridge touches the end towards which the height rises, and the
+        weight of the paths that join these two points.
+
+        The step has already taken out those that touch an absorbing end, which leaves 1 − p. A
+        reflecting end adds their mirror images, which makes 1 + p.
+        """
+        sde, touch = self.stage.sde, self.stage.graph.lift(0)
+        if (x := lone_coordinate(height, sde)) is None or x not in bounded(sde):
+            return touch, 1 - touch
+        absorbs = sde.boundary[x] == "absorb"
+        for end in finite_ends(sde, x):
+            if absorbs or not end.singular:
+                levels = self.span.ends(-end.inward * end.at)
+                bridge = bridge_of(-end.inward * x, self.span, levels)
+                towards = self._rises(height, x) if end.inward < 0 else ~self._rises(height, x)
+                touch = select(
+                    towards, crossing_chance(*bridge.gaps(levels), bridge.variance), touch
+                )
+        return touch, 1 - touch if absorbs else 1 + touch
+
+    def _rises(self, height: sp.Expr, x: sp.Symbol) -> Node:
+        return self.span.ends(derivative(height, x))[0] > 0
+
+    def _uniform(self, height: sp.Expr, index: int = 0) -> Node:
+        """Heights that rise with one coordinate share theirs, so that their events agree."""
+        stage = self.stage
+        source = stage.dW[0] if stage.dW else stage.graph.lift(0)
+
+        def of(key: Hashable) -> Node:  # the first salts are the absorbing ends'
+            first = len(stage.sde.state) + _UNIFORMS * self.salts.setdefault(key, len(self.salts))
+            return stage.graph.apply("uniform_from", source, value=first + index)
+
+        if (x := lone_coordinate(height, stage.sde)) is None:
+            return of(height)
+        return select(self._rises(height, x), of((x, "up")), of((x, "down")))
+
+
+def barrier_holds(barrier: Barrier, height: Node, level: Node) -> Node:
+    return height < level if barrier.strict else height <= level
+
+
+def _least(nodes: Sequence[Node]) -> Node:
+    return reduce(lambda a, b: a if a is b else apply("smaller", a, b), nodes)
