@@ -1,9 +1,9 @@
-# Every target sets up .venv first. PYTHON names the interpreter that creates it (3.11 or later).
+# Every target sets up its environment first. PYTHON names the interpreter that creates it (3.11 or later).
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test generated bench
+.PHONY: demo test test-lowest generated bench
 
 demo: .venv/plot.installed
 	$(BIN)/python -m examples.demo
@@ -13,6 +13,17 @@ test: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy codegen
 	$(BIN)/pytest -n 2
+
+# Each "name>=version" of pyproject.toml, installed as name==version. Those releases need
+# PYTHON to be 3.11 or 3.12.
+LOWEST := build/lowest
+FLOORS = $(shell sed -n 's/.*"\([a-z][a-z0-9-]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml)
+
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet --disable-pip-version-check --only-binary :all: \
+		--editable '.[dev]' $(filter-out setuptools==%,$(FLOORS))
+	$(LOWEST)/bin/pytest -n 2
 
 generated: .venv/dev.installed
 	$(BIN)/python -m examples.refresh
