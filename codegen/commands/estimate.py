@@ -13,7 +13,7 @@ from ..estimators.expectation import expectation
 from ..estimators.methods import METHODS
 from ..model.sde import SDE
 from ..runtime.watch import DomainError
-from .model_file import _choose, _explain, _split, add_model_argument, load_variables
+from .model_file import add_model_argument, choose_model, explain, load_variables, split_target
 from .outcome import BadInput, Outcome, Status
 
 
@@ -40,9 +40,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Outcome:
     values = _read_settings(arguments.set)
-    path, name = _split(arguments.model)
+    path, name = split_target(arguments.model)
     variables = load_variables(path)
-    sde = _choose(variables, name, path)
+    sde = choose_model(variables, name, path)
     payoff = _choose_payoff(variables, arguments.payoff, sde, path)
     starts = {x.name: values.pop(x.name) for x in sde.state if x.name in values}
     keys = ("T", "tol", "method", "seed", "wrt", "threads", "budget")
@@ -95,6 +95,6 @@ def _choose_payoff(variables: dict[str, Any], name: str, sde: SDE, path: Path) -
         try:
             return payoff(states)
         except Exception as error:
-            raise BadInput(_explain(error, path, Path(variables["__file__"]))) from error
+            raise BadInput(explain(error, path, Path(variables["__file__"]))) from error
 
     return explained

@@ -26,11 +26,11 @@ def add_model_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def load_model(target: str) -> SDE:
-    path, name = _split(target)
-    return _choose(load_variables(path), name, path)
+    path, name = split_target(target)
+    return choose_model(load_variables(path), name, path)
 
 
-def _split(target: str) -> tuple[Path, str | None]:
+def split_target(target: str) -> tuple[Path, str | None]:
     """A colon may also follow a drive letter, or be part of a file's name."""
     file, colon, name = target.rpartition(":")
     if colon and not os.path.exists(target) and (name.isidentifier() or os.path.isfile(file)):
@@ -49,7 +49,7 @@ def load_variables(path: Path) -> dict[str, Any]:
     try:
         exec(compile(source, file, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
-        raise BadInput(_explain(error, path, file)) from error
+        raise BadInput(explain(error, path, file)) from error
     finally:
         # Neighbours must not shadow our own later imports, nor a chdir move the output.
         sys.path[:], sys.argv = search, argv
@@ -83,7 +83,7 @@ def _read(path: Path) -> str:
         ) from error
 
 
-def _explain(error: BaseException, path: Path, file: Path) -> str:
+def explain(error: BaseException, path: Path, file: Path) -> str:
     """The error under the user's own lines: the model file's last, and a neighbour's after it."""
     places = [
         (frame.filename, frame.lineno, frame.line)
@@ -110,7 +110,7 @@ def _is_neighbour(other: Path, file: Path) -> bool:
     return other.is_relative_to(file.parent) and not installed
 
 
-def _choose(variables: dict[str, Any], name: str | None, path: Path) -> SDE:
+def choose_model(variables: dict[str, Any], name: str | None, path: Path) -> SDE:
     models = {key: value for key, value in variables.items() if isinstance(value, SDE)}
     if name in models:
         return models[name]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ from numba.core import cgutils
 from numba.core.cgutils import ir
 
 from .lanes import (
+    BUILDERS,
     FLOAT,
     INDEX,
     MASK,
@@ -21,6 +23,7 @@ from .lanes import (
     call,
     lane_of,
     lift,
+    rounded,
     select,
     spread,
     vector_of,
@@ -154,6 +157,33 @@ def override(
         phi.add_incoming(a.value, taken)
         phi.add_incoming(b.value, skipped)
     return [Lanes(phi) for phi in merged]
+
+
+def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
+    """Inlined for its first uses, then called: LLVM takes minutes on a thousand copies."""
+
+    def use(*operands: Real) -> Lanes:
+        arguments, module = [rounded(lift(x)) for x in operands], builder().module
+        name = "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
+        uses = vars(module).setdefault("uses", Counter())
+        uses[name] += 1
+        if uses[name] <= 24:
+            return rounded(function(*arguments))
+        result = vector_of(FLOAT, max(x.width for x in arguments))
+        if name not in module.globals:
+            kinds = [x.value.type for x in arguments]
+            body = ir.Function(module, ir.FunctionType(result, kinds), name)
+            body.linkage = "internal"
+            body.attributes.add("noinline")
+            BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
+            try:
+                value = function(*map(Lanes, body.args)).value
+                builder().ret(value)
+            finally:
+                BUILDERS.pop()
+        return call(name, result, *(x.value for x in arguments))
+
+    return use
 
 
 def lane_by_lane(name: str, *operands: Real) -> Lanes:

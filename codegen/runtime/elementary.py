@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from .control import lane_by_lane, override
+from .control import lane_by_lane, override, shared
 from .lanes import Lanes, Real, as_float, as_word, fma, instruction, lift, rounded, select
 
 LARGEST = 1.7976931348623157e308
@@ -116,6 +116,7 @@ def _two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
 
 
+@shared
 def exp(x: Real, tail: Real | None = None) -> Lanes:
     e, k = _split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
@@ -123,6 +124,7 @@ def exp(x: Real, tail: Real | None = None) -> Lanes:
     return rounded(fma(e, scale, scale) * _two_to_the(k - half))
 
 
+@shared
 def expm1(x: Real) -> Lanes:
     e, k = _split_exp(at_least(at_most(x, 710.0), -50.0))
     half = _two_to_the(k - 1)
@@ -157,11 +159,13 @@ def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
     return select((x > 0.0) & (x <= LARGEST), usual, limit)
 
 
+@shared
 def log(x: Real) -> Lanes:
     x = lift(x)
     return _log_or_limit(x, _join_log(*_split_any_log(x)))
 
 
+@shared
 def log1p(x: Real) -> Lanes:
     x = rounded(lift(x))
     u = x + 1.0
@@ -183,6 +187,7 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
     return _log_or_limit(x, total), tail + (head - total)
 
 
+@shared
 def power(x: Real, y: Real) -> Lanes:
     """x**y within 4 + |y|/16 ulp."""
     x, y = rounded(lift(x)), rounded(lift(y))
@@ -217,14 +222,17 @@ def _circular(x: Lanes, name: str) -> Lanes:
     return override(abs(x) > 1e9, lambda: [lane_by_lane(name, x)], [value])[0]
 
 
+@shared
 def sin(x: Real) -> Lanes:
     return select(lift(x).equals(0.0), x, _circular(lift(x), "sin"))
 
 
+@shared
 def cos(x: Real) -> Lanes:
     return _circular(lift(x), "cos")
 
 
+@shared
 def tanh(x: Real) -> Lanes:
     e = expm1(at_most(abs(lift(x)), 20.0) * 2.0)
     return copysign(e / (e + 2.0), x)

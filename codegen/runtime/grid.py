@@ -50,9 +50,13 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[A
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    slack = min(1e-13 * max(abs(t0), abs(T)), h / 4)  # what rounding does to a grid point
+    rounding = 2e-7 if np.asarray(save_at).dtype == np.float32 else 1e-13  # of a grid point
+    slack = min(rounding * max(abs(t0), abs(T)), h / 4)
     if wanted.min() < t0 - slack or wanted.max() > T + slack:
-        raise ValueError(f"save_at must lie between t0 = {t0} and T = {T}")
+        raise ValueError(
+            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
+            f"and T = {T}"
+        )
     times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
     place = (times - t0) / h  # in units of the step
     on_grid = abs(place - place.round()) * h <= slack

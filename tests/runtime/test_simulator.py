@@ -74,6 +74,8 @@ def test_saving_times_off_the_grid_are_inserted_not_interpolated():
 def test_saving_on_the_grid_changes_nothing(module):
     saved = module.simulate(0.7, 70, 40, seed=1, save_at=np.linspace(0, 0.7, 71))
     assert_array_equal(saved[:, -1], module.simulate(0.7, 70, 40, seed=1))
+    single = np.linspace(0, 0.7, 71, dtype=np.float32)
+    assert_array_equal(saved, module.simulate(0.7, 70, 40, seed=1, save_at=single))
 
 
 def test_sweeps_and_starting_arrays_give_each_path_its_own_values(module):
@@ -89,7 +91,7 @@ def test_arguments_as_users_pass_them_give_the_clean_result(module):
     frozen = np.asfortranarray(np.tile(np.float32([50, 0.25]), (100, 1)))
     frozen.flags.writeable = False
     for T, steps, paths, seed, x0, params in [
-        (1, 4.0, 1e2, np.int32(3), (50, Fraction(1, 4)), {kappa: np.float32(1.5)}),
+        (1, 4.0, 1e2, np.int32(3), sp.Matrix([50, Fraction(1, 4)]), {kappa: np.float32(1.5)}),
         (sp.S.One, sp.Integer(4), np.int64(100), 3.0, frozen, {"kappa": sp.Rational(3, 2)}),
         (np.array(1), 4, 100, 3, {S: 50, "v": sp.Float(0.25)}, {"kappa": [1.5] * 100}),
     ]:

@@ -3,6 +3,7 @@ import re
 import numpy as np
 import nvsde
 import pytest
+import sympy as sp
 from numpy.testing import assert_allclose
 
 from examples.large import basket, chain, lorenz_96
@@ -52,3 +53,15 @@ def test_a_step_grows_with_the_entries_and_not_with_n_times_d(tmp_path):
     texts = [nvsde.generate(chain(n), tmp_path / "chain.py").read_text() for n in (10, 40)]
     small, large = (int(re.search(r"about (\d+) operations", text)[1]) for text in texts)
     assert large <= 4.1 * small
+
+
+def test_a_step_with_a_thousand_sines_compiles():
+    angles = sp.symbols("a:20")
+    model = nvsde.SDE(angles, [sum(sp.sin(b - a) for b in angles) / 20 for a in angles], sp.eye(20))
+    (dW, _), x0 = random_noise(9, 5, 20, T=0.1), np.arange(20.0)
+
+    def drift(u):
+        return np.sin(u[:, None, :] - u[:, :, None]).mean(2)
+
+    got = nvsde.compile(model).integrate(0.1, dW, x0=x0)
+    assert_allclose(got, strang(drift, x0, dW, lambda w: w), rtol=0, atol=1e-12)
