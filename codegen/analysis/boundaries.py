@@ -113,8 +113,8 @@ def finite_ends(sde: SDE, x: sp.Symbol) -> tuple[End, ...]:
     return tuple(ends)
 
 
-def cusps(sde: SDE) -> list[sp.Expr]:
-    """Each u for which the noise holds a root of |u|, Max(u, 0) or a piece that ends at u = 0."""
+def cusps(sde: SDE) -> list[tuple[sp.Expr, sp.Expr]]:
+    """Each (u, β) for which the noise holds |u|^β, Max(u, 0)^β or a piece u^β, for β < 1."""
     found = set()
     for loading in sde.diffusion.values():
         for root in loading.atoms(sp.Pow):
@@ -123,10 +123,10 @@ def cusps(sde: SDE) -> list[sp.Expr]:
             for guard in root.base.atoms(sp.Abs, sp.Max, sp.Min):
                 inner = [arg for arg in guard.args if arg != 0]
                 if len(inner) == 1 and root.base.xreplace({guard: sp.S.Zero}) == 0:
-                    found.add(inner[0])
+                    found.add((inner[0], root.exp))
             if not root.base.is_positive and any(p.has(root) for p in loading.atoms(sp.Piecewise)):
-                found.add(root.base)
-    moving = (u for u in found if not symbols_in(u).isdisjoint(sde.state))
+                found.add(root.args)
+    moving = (pair for pair in found if not symbols_in(pair[0]).isdisjoint(sde.state))
     return sorted(moving, key=sp.default_sort_key)
 
 
@@ -177,7 +177,7 @@ def notes(sde: SDE) -> list[str]:
             "and the Stratonovich correction outweighs it, a law that matches mean and variance "
             "replaces the flows. If paths go there the weak order is 1."
         )
-    for u in cusps(sde):
+    for u, _ in cusps(sde):
         lines.append(
             f"The noise has a cusp where {u} = 0. Near it the step is Euler's, and if paths go "
             "there the weak order is 1 at best."

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import sympy as sp
 
@@ -40,14 +39,12 @@ def render_sampler(
         inputs = [{**step.stage.constants, **step.before}[x] for x in pathwise]
         program = pruned(with_gradient(pruned(each.program), len(payoffs), inputs))
         order = math.inf if step.strong_order == math.inf else step.weak_order if smooth else 1
-        orders.append(min(order, each.order))
-        if order == math.inf:
-            program = replace(program, step=replace(step, stability=None), jacobian=[])
+        orders.append(listed(map(number, (min(order, each.order), order)), "()"))
         models.append(describe(sde, program, parameters, tables, times))
     return fill(
         "sampler.py.jinja",
         models=models,
-        orders=listed(map(number, orders), "()"),
+        orders=listed(orders, "()"),
         dates=len(dates),
         timing=[i for i, x in enumerate(wrt) if x in symbols_in(sp.Tuple(*times))],
         pathwise=[wrt.index(x) for x in pathwise],

@@ -8,10 +8,10 @@ from .tally import Measured
 _SLOWEST = 1.4  # the ratio of weak order ½, below which no geometric tail is believed
 
 
-def weak_orders(sampler: Sampler, model: int = 0) -> tuple[float, float]:
+def weak_orders(sampler: Sampler) -> tuple[float, float]:
     """The order that can be relied on, and the best that may be observed."""
-    order = sampler.module.ORDERS[model]
-    return (min(order, 1) if sampler.near_edge else min(order, 2)), min(order, 2)
+    assured, best = sampler.module.ORDERS[0]
+    return min(assured, 1 if sampler.near_edge else 2), min(best, 2)
 
 
 def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]) -> Measured:

@@ -76,7 +76,7 @@ def _useful_base(ladder: _Ladder, budget: float) -> _Ladder:
 
 def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
     sampler, k = ladder.sampler, ladder.sampler.payoffs
-    exact = ladder.method == "mlmc-nv" and sampler.module.ORDERS[0] == math.inf
+    exact = ladder.method == "mlmc-nv" and sampler.exact
     ladder = ladder if exact else _useful_base(ladder, budget)
     top = ladder.base + (0 if exact else 2)
     while True:

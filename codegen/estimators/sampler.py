@@ -63,6 +63,7 @@ class Sampler:
             with np.errstate(all="ignore"):
                 trial = payoff_values(problem.function, np.tile(self.base.x0, (BLOCK + 1, 1)))
             self.payoffs, self.single = trial[0].size, trial.ndim == 1
+        self.exact = self.module.ORDERS[0][0] == math.inf  # one step between cuts has no bias
         self.cost, self.near_edge = 0, False
         self.bump({})
 

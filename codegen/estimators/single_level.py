@@ -26,7 +26,7 @@ _THREE_GRIDS = Design(
 
 
 def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Outcome:
-    exact = sampler.module.ORDERS[0] == math.inf
+    exact = sampler.exact
     design = _EXACT if exact else _THREE_GRIDS
     if method == "qmc" and sampler.model.draws:
         design = replace(design, replicates=REPLICATES)

@@ -18,11 +18,12 @@ from .stage import Stage, State
 
 def across_cusps(stage: Stage, x: State, usual: State) -> State:
     sde, value, near = stage.sde, stage.at(x), []
-    for u in cusps(sde):
+    for u, power in cusps(sde):
         stage.graph.section = "whether a path is near a cusp of the noise"
         row = {m: value(load) for m, load in loadings_of(u, sde).items()}
         move = value(directional(ito_drift(sde), {u: u}).get(u, sp.S.Zero)) * stage.h
-        near.append(value(u**2) <= 16 * covariance(stage, row, row) * stage.h + 4 * move * move)
+        reach = 16 * covariance(stage, row, row) * stage.h + 4 * move * move
+        near.append((value(power) < 1) & (value(u**2) <= reach))
     if not near:
         return usual
     return override(stage.graph.any_of(near), euler.increment(stage, x, x), usual)

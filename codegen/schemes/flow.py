@@ -65,34 +65,30 @@ class Flow:
                 explodes = value(limit.explodes)
                 past = select(explodes, select(x[y] < 0, -math.inf, math.inf), math.nan)
                 if not self.clock:
-                    past = select(self._turns_back(limit, x, explodes), moved[y], past)
+                    past = select(
+                        self._turns_back(y, x, value(limit.end), explodes), moved[y], past
+                    )
                 moved = override(value(limit.margin) < 0, {y: past}, moved)
-                through = self._passes_through(limit, x, value)
+                through = self._passes_through(limit, value)
                 if not through.is_constant(False):
                     numeric = _runge_kutta(TABLEAUX["rk4"], self.stage, self.field, x, theta)
                     moved = override(through, numeric, moved)
         return moved
 
-    def _passes_through(self, limit: Limit, x: State, value: Translator) -> Node:
-        """Where x^β, with β given at run time, means something that its closed form does not.
-
-        A whole β has a value at negative x, and at β = 0 the flow runs on through 0.
-        """
-        y, graph = limit.coordinate, self.stage.graph
+    def _passes_through(self, limit: Limit, value: Translator) -> Node:
+        """With β = 0 given at run time, the flow of x^β runs on through 0 and is not mirrored."""
+        y = limit.coordinate
         powers = sorted(self.field[y].atoms(sp.Pow), key=sp.default_sort_key)
-        powers = [p for p in powers if y in symbols_in(p.base) and not p.exp.is_number]
-        flat = graph.any_of(value(p.exp).equals(0) for p in powers) & (value(limit.margin) < 0)
-        whole_line = self.stage.sde.domain[y][0] != 0
-        return flat | graph.any_of(value(p.base) < 0 for p in powers if whole_line)
+        flat = (value(p.exp).equals(0) for p in powers if y in symbols_in(p.base))
+        return self.stage.graph.any_of(flat) & (value(limit.margin) < 0)
 
-    def _turns_back(self, limit: Limit, x: State, explodes: Node) -> Node:
+    def _turns_back(self, y: sp.Symbol, x: State, end: Node, explodes: Node) -> Node:
         """Whether the solution comes back from where this Brownian flow has overshot.
 
         Then the mirrored flow is right, as it is for a Bessel process. At a finite end the
         Stratonovich drift must not push outwards; at infinity Khasminskii's test must pass.
         """
-        stage, sde, y = self.stage, self.stage.sde, limit.coordinate
-        end = stage.at(x)(limit.end)
+        stage, sde = self.stage, self.stage.sde
         near = stage.at({**x, y: end + 1e-9 * (x[y] - end)})
         inward = (x[y] - end) * near(stratonovich_drift(sde).get(y, sp.S.Zero)) >= 0
         far = stage.at({**x, y: 1e6 * x[y]})

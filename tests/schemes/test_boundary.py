@@ -177,7 +177,7 @@ def test_a_whole_power_given_at_run_time_holds_on_the_whole_line(power, start):
     noise, _ = module.noise(1, 64, 200, seed=1)
     exact = start * np.exp(noise.sum(1)) if power else start + noise.sum(1)
     np.testing.assert_allclose(
-        module.integrate(1, noise, x0=start, params={beta: power}), exact, 1e-3
+        module.integrate(1, noise, x0=start, params={beta: power}), exact, 1e-9
     )
 
 

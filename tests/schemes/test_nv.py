@@ -138,3 +138,11 @@ def test_a_rotation_keeps_the_norm():
     model = SDE([x, y], [-y, x], [[-y], [x]], calculus="stratonovich", x0=[0.6, 0.8])
     end = nvsde.compile(model).simulate(10, 1000, 64, seed=1)
     assert_allclose(np.hypot(*end.T), 1, atol=1e-13)
+
+
+def test_the_root_of_a_general_quadratic_compiles_to_its_flow():
+    a, b, c = sp.symbols("a b c")
+    model = SDE(x, 0, sp.sqrt(a + b * x + c * x**2), calculus="stratonovich", x0=0.5)
+    dW, _ = random_noise(30, 4, 1)
+    got = nvsde.compile(model, flows="exact").integrate(1, dW, params={a: 1, b: 0, c: 1})
+    assert_allclose(got, np.sinh(np.arcsinh(0.5) + dW.sum(1)), rtol=0, atol=1e-12)
