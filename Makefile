@@ -15,14 +15,14 @@ test: .venv/dev.installed
 	$(BIN)/pytest -n 2
 
 # Each "name>=version" of pyproject.toml, installed as name==version. Those releases need
-# PYTHON to be 3.11 or 3.12.
+# PYTHON to be 3.11 or 3.12. Matplotlib 3.8 calls names that pyparsing 3.3 warns about.
 LOWEST := build/lowest
 FLOORS = $(shell sed -n 's/.*"\([a-z][a-z0-9-]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml)
 
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/pip install --quiet --disable-pip-version-check --only-binary :all: \
-		--editable '.[dev]' $(filter-out setuptools==%,$(FLOORS))
+		--editable '.[dev]' 'pyparsing<3.3' $(filter-out setuptools==%,$(FLOORS))
 	$(LOWEST)/bin/pytest -n 2
 
 generated: .venv/dev.installed
