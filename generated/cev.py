@@ -4,7 +4,7 @@
     dS = S*r*dt + S**beta*sigma*dW
 
 The Brownian fields are proved to commute.
-A step takes about 780 operations.
+A step takes about 782 operations.
     flow of the drift: closed form
     flow of sigma^1: closed form
 
@@ -16,11 +16,14 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import hashlib
 import math
 import operator
 import os
+import pickle
 import secrets
 import warnings
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -31,9 +34,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba.core import cgutils, types
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.cgutils import ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
 __all__ = [
@@ -71,144 +76,196 @@ def _dynamics(p, data):
     a9 = r * a2
     a10 = 0.5 * beta * a3
     a11 = a10 * a2
-    a12 = 1.0 - beta
-    a13 = 1.0 / a12
-    a14 = -a12
-    a15 = a12 < 0.0
-    a16 = -1.0 + a1
-    a17 = ~a15
-    a18 = sigma * a12
-    a19 = 5.0 * at_least(a12, 0.0)
-    a20 = a19 * a19
+    a12 = -1.0 + a1
+    a13 = equal(a12, 0.0)
+    a14 = 1.0 - beta
+    a15 = 1.0 / a14
+    a16 = -a14
+    a17 = a14 < 0.0
+    a18 = ~a17
+    a19 = sigma * a14
+    a20 = equal(beta, 0.0)
+    a21 = 5.0 * at_least(a14, 0.0)
+    a22 = a21 * a21
 
     def start(x):
         [S] = x
         return [S]
 
     def stepper(h):
-        a21 = h * 0.5
-        a22 = r * a21
-        a23 = a4 * a21
-        a24 = a2 * a22
-        a25 = at_least(a24, 0.0)
-        a26 = _exprel(a24 - 2.0 * a25)
-        a27 = a2 * a23 * a26
-        a28 = abs(a27)
-        a29 = at_least(a24 - a25, -700.0)
-        a30 = exp(a29)
-        a31 = 0.5 * a30
-        a32 = exp(-a29)
-        a33 = a27 * a32
-        a34 = a23 * a26 * a32
-        a35 = a9 * a21
-        a36 = at_least(a35, 0.0)
-        a37 = exp(at_least(a35 - a36, -700.0))
-        a38 = a11 * _exprel(a35 - 2.0 * a36) * a21
-        a39 = a20 * h
+        a23 = h * 0.5
+        a24 = r * a23
+        a25 = a4 * a23
+        a26 = a2 * a24
+        a27 = at_least(a26, 0.0)
+        a28 = _exprel(a26 - 2.0 * a27)
+        a29 = a2 * a25 * a28
+        a30 = abs(a29)
+        a31 = at_least(a26 - a27, -700.0)
+        a32 = exp(a31)
+        a33 = 0.5 * a32
+        a34 = exp(-a31)
+        a35 = a29 * a34
+        a36 = a25 * a28 * a34
+        a37 = a9 * a23
+        a38 = at_least(a37, 0.0)
+        a39 = exp(at_least(a37 - a38, -700.0))
+        a40 = a11 * _exprel(a37 - 2.0 * a38) * a23
+        a41 = 0.5 * a23
+        a42 = 0.16666666666666666 * a23
+        a43 = a22 * h
 
         def advance(x, t, dW, eta):
             [S] = x
             [dW1] = dW
             # flow of the drift, by closed form
-            a40 = power(S, a2)
-            a41 = a28 < a31 * a40
-            a42 = power(S, a6)
-            a43 = a33 * a42
-            a44 = a43 * (-0.16666666666666666 + 0.14285714285714285 * a43)
-            a45 = 0.3333333333333333 + a43 * (-0.25 + a43 * (0.2 + a44))
-            a46 = log1p(select(a43 > -1.0, a43, -2.0 - a43)) / a43
-            a47 = 1.0 + a43 * (-0.5 + a43 * a45)
-            a48 = a34 * a42 * select(abs(a43) < 0.00390625, a47, a46)
-            a49 = a5 * (a25 + log(abs(a27 + a30 * a40)))
-            a50 = S <= 0.0
-            a51 = select(a41, S, 1.0) * exp(select(a41, a22 + a48, a49))
-            a52 = a37 * a40 - a38 < 0.0
-            a53 = select(a50 & a7, 0.0, a51)
+            a44 = power(S, a2)
+            a45 = a30 < a33 * a44
+            a46 = power(S, a6)
+            a47 = a35 * a46
+            a48 = a47 * (-0.16666666666666666 + 0.14285714285714285 * a47)
+            a49 = 0.3333333333333333 + a47 * (-0.25 + a47 * (0.2 + a48))
+            a50 = log1p(select(a47 > -1.0, a47, -2.0 - a47)) / a47
+            a51 = 1.0 + a47 * (-0.5 + a47 * a49)
+            a52 = a36 * a46 * select(abs(a47) < 0.00390625, a51, a50)
+            a53 = a5 * (a27 + log(abs(a29 + a32 * a44)))
+            a54 = S <= 0.0
+            a55 = select(a45, S, 1.0) * exp(select(a45, a24 + a52, a53))
+            a56 = a39 * a44 - a40 < 0.0
+            a57 = select(a54 & a7, 0.0, a55)
 
             def rarely():
-                a54 = select(S < 0.0, -math.inf, math.inf)
+                a58 = select(S < 0.0, -math.inf, math.inf)
                 # flow of the drift, by closed form
-                a55 = select(a8, a54, math.nan)
-                return [a55]
+                a59 = select(a8, a58, math.nan)
+                return [a59]
 
-            [S_1] = override(a52, rarely, [a53])
-            # flow of sigma^1, by closed form
-            a56 = sigma * dW1
-            a57 = a12 * a56
-            a58 = power(S_1, a12)
-            a59 = abs(a57) < 0.5 * a58
-            a60 = power(S_1, a14)
-            a61 = a57 * a60
-            a62 = a61 * (-0.16666666666666666 + 0.14285714285714285 * a61)
-            a63 = 0.3333333333333333 + a61 * (-0.25 + a61 * (0.2 + a62))
-            a64 = log1p(select(a61 > -1.0, a61, -2.0 - a61)) / a61
-            a65 = 1.0 + a61 * (-0.5 + a61 * a63)
-            a66 = a56 * a60 * select(abs(a61) < 0.00390625, a65, a64)
-            a67 = exp(select(a59, a66, a13 * log(abs(a58 + a57))))
-            a68 = select(a59, S_1, 1.0) * a67
-            a69 = a58 + a18 * dW1 < 0.0
+            [a60] = override(a56, rarely, [a57])
+            a61 = a13 & a56
 
             def rarely_1():
-                a70 = select(S_1 < 0.0, -math.inf, math.inf)
-                # flow of sigma^1, by closed form
-                a71 = 1e-09 * S_1
-                a72 = 1000000.0 * S_1
-                a73 = sigma * power(a72, beta)
-                a74 = a17 & (S_1 * (r * a71 - a10 * power(a71, a16)) >= 0.0)
-                a75 = a15 & (2000000.0 * S_1 * (r * a72) <= a73 * a73) | a74
-                a76 = select(a75, a68, select(a15, a70, math.nan))
-                return [a76]
+                # flow of the drift, by closed form
+                a62 = r * S - a10 * power(S, a12)
+                a63 = S + a41 * a62
+                a64 = r * a63 - a10 * power(a63, a12)
+                a65 = S + a41 * a64
+                a66 = r * a65 - a10 * power(a65, a12)
+                a67 = S + a23 * a66
+                a68 = r * a67 - a10 * power(a67, a12)
+                a69 = S + a42 * (a62 + 2.0 * a64 + 2.0 * a66 + a68)
+                return [a69]
 
-            [S_2] = override(a69, rarely_1, [a68])
-            # flow of the drift, by closed form
-            a77 = power(S_2, a2)
-            a78 = a28 < a31 * a77
-            a79 = power(S_2, a6)
-            a80 = a33 * a79
-            a81 = a80 * (-0.16666666666666666 + 0.14285714285714285 * a80)
-            a82 = 0.3333333333333333 + a80 * (-0.25 + a80 * (0.2 + a81))
-            a83 = log1p(select(a80 > -1.0, a80, -2.0 - a80)) / a80
-            a84 = 1.0 + a80 * (-0.5 + a80 * a82)
-            a85 = a34 * a79 * select(abs(a80) < 0.00390625, a84, a83)
-            a86 = a5 * (a25 + log(abs(a27 + a30 * a77)))
-            a87 = select(a78, S_2, 1.0) * exp(select(a78, a22 + a85, a86))
-            a88 = a37 * a77 - a38 < 0.0
-            a89 = select((S_2 <= 0.0) & a7, 0.0, a87)
+            [S_1] = override(a61, rarely_1, [a60])
+            # flow of sigma^1, by closed form
+            a70 = sigma * dW1
+            a71 = a14 * a70
+            a72 = power(S_1, a14)
+            a73 = abs(a71) < 0.5 * a72
+            a74 = power(S_1, a16)
+            a75 = a71 * a74
+            a76 = a75 * (-0.16666666666666666 + 0.14285714285714285 * a75)
+            a77 = 0.3333333333333333 + a75 * (-0.25 + a75 * (0.2 + a76))
+            a78 = log1p(select(a75 > -1.0, a75, -2.0 - a75)) / a75
+            a79 = 1.0 + a75 * (-0.5 + a75 * a77)
+            a80 = a70 * a74 * select(abs(a75) < 0.00390625, a79, a78)
+            a81 = exp(select(a73, a80, a15 * log(abs(a72 + a71))))
+            a82 = select(a73, S_1, 1.0) * a81
+            a83 = a72 + a19 * dW1 < 0.0
 
             def rarely_2():
-                a90 = select(S_2 < 0.0, -math.inf, math.inf)
-                # flow of the drift, by closed form
-                a91 = select(a8, a90, math.nan)
-                return [a91]
+                a84 = select(S_1 < 0.0, -math.inf, math.inf)
+                # flow of sigma^1, by closed form
+                a85 = 1e-09 * S_1
+                a86 = 1000000.0 * S_1
+                a87 = sigma * power(a86, beta)
+                a88 = a18 & (S_1 * (r * a85 - a10 * power(a85, a12)) >= 0.0)
+                a89 = a17 & (2000000.0 * S_1 * (r * a86) <= a87 * a87) | a88
+                a90 = select(a89, a82, select(a17, a84, math.nan))
+                return [a90]
 
-            [S_3] = override(a88, rarely_2, [a89])
-            # whether a path is near a boundary
-            a92 = sigma * power(S, beta)
-            a93 = S * S <= a39 * (a92 * a92)
-            a94 = ~(~a93 & finite(S_3) & ~(S_3 < 0.0))
+            [a91] = override(a83, rarely_2, [a82])
+            a92 = a20 & a83
 
             def rarely_3():
-                # the step at a boundary
-                a95 = larger(S, 1e-100)
-                a96 = at_least(a95 + r * a95 * h, 0.0)
-                a97 = sigma * power(select(a50, S, 0.5 * (a95 + a96)), beta)
-                a98 = a97 * dW1
-                a99 = a97 * a97
-                a100 = at_least(a99, 0.0)
-                a101 = sqrt(a100 * h)
-                a102 = a101 > 0.0
-                a103 = select(a102, a98 / a101, 0.0)
-                a104 = positive_law(a96, a101, a103)
-                a105 = select(a93 & a102, (a104[1] - a103) * a101 / a100, 0.0)
-                a106 = select(a93, a104[0], S + r * S * h + (a98 + a99 * a105))
-                return [a106]
+                # flow of sigma^1, by closed form
+                a93 = sigma * power(S_1, beta)
+                a94 = 0.5 * dW1
+                a95 = sigma * power(S_1 + a94 * a93, beta)
+                a96 = sigma * power(S_1 + a94 * a95, beta)
+                a97 = sigma * power(S_1 + dW1 * a96, beta)
+                a98 = a93 + 2.0 * a95 + 2.0 * a96 + a97
+                a99 = S_1 + 0.16666666666666666 * dW1 * a98
+                return [a99]
 
-            [S_4] = override(a94, rarely_3, [S_3])
+            [S_2] = override(a92, rarely_3, [a91])
+            # flow of the drift, by closed form
+            a100 = power(S_2, a2)
+            a101 = a30 < a33 * a100
+            a102 = power(S_2, a6)
+            a103 = a35 * a102
+            a104 = -0.16666666666666666 + 0.14285714285714285 * a103
+            a105 = a103 * (-0.25 + a103 * (0.2 + a103 * a104))
+            a106 = 1.0 + a103 * (-0.5 + a103 * (0.3333333333333333 + a105))
+            a107 = log1p(select(a103 > -1.0, a103, -2.0 - a103)) / a103
+            a108 = a36 * a102 * select(abs(a103) < 0.00390625, a106, a107)
+            a109 = a5 * (a27 + log(abs(a29 + a32 * a100)))
+            a110 = exp(select(a101, a24 + a108, a109))
+            a111 = select(a101, S_2, 1.0) * a110
+            a112 = a39 * a100 - a40 < 0.0
+            a113 = select((S_2 <= 0.0) & a7, 0.0, a111)
+
+            def rarely_4():
+                a114 = select(S_2 < 0.0, -math.inf, math.inf)
+                # flow of the drift, by closed form
+                a115 = select(a8, a114, math.nan)
+                return [a115]
+
+            [a116] = override(a112, rarely_4, [a113])
+            a117 = a13 & a112
+
+            def rarely_5():
+                # flow of the drift, by closed form
+                a118 = r * S_2 - a10 * power(S_2, a12)
+                a119 = S_2 + a41 * a118
+                a120 = r * a119 - a10 * power(a119, a12)
+                a121 = S_2 + a41 * a120
+                a122 = r * a121 - a10 * power(a121, a12)
+                a123 = S_2 + a23 * a122
+                a124 = r * a123 - a10 * power(a123, a12)
+                a125 = S_2 + a42 * (a118 + 2.0 * a120 + 2.0 * a122 + a124)
+                return [a125]
+
+            [S_3] = override(a117, rarely_5, [a116])
+            # whether a path is near a boundary
+            a126 = sigma * power(S, beta)
+            a127 = (S * S <= a43 * (a126 * a126)) | ~(S_3 >= 0.0)
+
+            def rarely_6():
+                # the step at a boundary
+                a128 = larger(S, 1e-100)
+                a129 = at_least(a128 + r * a128 * h, 0.0)
+                a130 = sigma * power(select(a54, S, 0.5 * (a128 + a129)), beta)
+                a131 = a130 * dW1
+                a132 = S + r * S * h
+                a133 = a130 * a130
+                a134 = at_least(a133, 0.0)
+                a135 = sqrt(a134 * h)
+                a136 = a135 > 0.0
+                a137 = positive_law(a129, a135, select(a136, a131 / a135, 0.0))
+                a138 = a137[0]
+                a139 = (a138 - a132 - a131) / a134
+                a140 = a131 + a133 * select(a127 & ~a54 & a136, a139, 0.0)
+                a141 = a127 & (equal(a138, 0.0) | ~a136)
+                a142 = select(a141, a138, a132 + a140)
+                a143 = select(a127, at_least(a142, 0.0), a142)
+                return [a143]
+
+            [S_4] = override(a127, rarely_6, [S_3])
             # the rule at the boundary
-            a107 = select(a50, S, at_least(S_4, 0.0))
+            a144 = select(a54, S, at_least(S_4, 0.0))
             # checks
-            a108 = (a107 >= 0.0) & (a107 < math.inf)
-            return Outcome([a107], a108, True)
+            a145 = (a144 >= 0.0) & (a144 < 1.797e+308)
+            return Outcome([a144], a145, True)
 
         return advance
 
@@ -216,7 +273,10 @@ def _dynamics(p, data):
         [S] = x
         return [S]
 
-    return Dynamics(start, finish, stepper)
+    def jacobian(x, t):
+        return [r]
+
+    return Dynamics(start, finish, stepper, jacobian)
 
 
 def _setup(p):
@@ -284,7 +344,7 @@ def real_number(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, bool | np.bool_) or not hasattr(value, "__int__"):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     try:
         number = operator.index(value)
@@ -302,7 +362,9 @@ def real_array(name: str, value: Any) -> np.ndarray:
     """Finite, C-ordered, writable float64, copied only if it is not that already."""
     try:
         array = np.asarray(value)
-        if array.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in array.flat):
+        if array.dtype.kind == "O" and not any(
+            isinstance(x, str | bytes | None) for x in array.flat
+        ):
             array = array.astype(float)
         if array.dtype.kind not in "fiub" or np.ma.is_masked(value):
             raise TypeError
@@ -566,6 +628,10 @@ def lane_of(x: Real, lane: Lanes) -> Lanes:
     return x if x.width == 1 else Lanes(builder().extract_element(x.value, lane.value))
 
 
+def equal(a: Real, b: Real) -> Lanes:
+    return lift(a).equals(b)
+
+
 @contextmanager
 def when(condition: Lanes, likely: bool | None = None) -> Iterator[None]:
     """Run the block, for all lanes, if the condition holds in any."""
@@ -689,6 +755,33 @@ def override(
     return [Lanes(phi) for phi in merged]
 
 
+def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
+    """Inlined for its first uses, then called: LLVM takes minutes on a thousand copies."""
+
+    def use(*operands: Real) -> Lanes:
+        arguments, module = [rounded(lift(x)) for x in operands], builder().module
+        name = "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
+        uses = vars(module).setdefault("uses", Counter())
+        uses[name] += 1
+        if uses[name] <= 24:
+            return rounded(function(*arguments))
+        result = vector_of(FLOAT, max(x.width for x in arguments))
+        if name not in module.globals:
+            kinds = [x.value.type for x in arguments]
+            body = ir.Function(module, ir.FunctionType(result, kinds), name)
+            body.linkage = "internal"
+            body.attributes.add("noinline")
+            BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
+            try:
+                value = function(*map(Lanes, body.args)).value
+                builder().ret(value)
+            finally:
+                BUILDERS.pop()
+        return call(name, result, *(x.value for x in arguments))
+
+    return use
+
+
 class Outcome(NamedTuple):
     """One step's result."""
 
@@ -712,13 +805,13 @@ class Setup(NamedTuple):
     x0: Sequence[Any]  # None where there is no default
     domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
     correlations: Sequence[Sequence[Any]] = ()  # each block's lower triangle, by rows
-    breakpoints: Sequence[Any] = ()
+    breakpoints: Sequence[Any] = ()  # times, or functions of time that jump at them
 
 
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int  # 0 for a closed form, which only estimators watch, at the start
+    order: int  # 0 for a closed form, whose rates are judged at the start only
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
@@ -736,6 +829,7 @@ class Model(NamedTuple):
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     stability: Stability | None = None
+    advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
 
     @property
@@ -845,6 +939,7 @@ def _two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
 
 
+@shared
 def exp(x: Real, tail: Real | None = None) -> Lanes:
     e, k = _split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
@@ -852,13 +947,14 @@ def exp(x: Real, tail: Real | None = None) -> Lanes:
     return rounded(fma(e, scale, scale) * _two_to_the(k - half))
 
 
+@shared
 def expm1(x: Real) -> Lanes:
     e, k = _split_exp(at_least(at_most(x, 710.0), -50.0))
     half = _two_to_the(k - 1)
     return select(abs(lift(x)) < 1e-17, x, fma(half, e, half - 0.5) * 2.0)
 
 
-def _split_log(x: Lanes) -> tuple[Lanes, Lanes]:
+def split_log(x: Lanes) -> tuple[Lanes, Lanes]:
     """k and f with x = 2^k (1 + f) and 1 + f in [sqrt(1/2), sqrt(2)), for a normal x > 0."""
     word = as_word(x) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)
     k = as_float((word >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
@@ -867,7 +963,7 @@ def _split_log(x: Lanes) -> tuple[Lanes, Lanes]:
 
 def _split_any_log(x: Lanes) -> tuple[Lanes, Lanes]:
     subnormal = x < 2.0**-1022
-    k, f = _split_log(select(subnormal, x * 2.0**54, x))
+    k, f = split_log(select(subnormal, x * 2.0**54, x))
     return select(subnormal, k - 54.0, k), f
 
 
@@ -878,7 +974,7 @@ def _join_log(k: Lanes, f: Lanes) -> Lanes:
 
 def log_of_normal(x: Lanes) -> Lanes:
     """log(x) where x is known to be positive, finite and not subnormal."""
-    return _join_log(*_split_log(x))
+    return _join_log(*split_log(x))
 
 
 def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
@@ -886,11 +982,13 @@ def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
     return select((x > 0.0) & (x <= LARGEST), usual, limit)
 
 
+@shared
 def log(x: Real) -> Lanes:
     x = lift(x)
     return _log_or_limit(x, _join_log(*_split_any_log(x)))
 
 
+@shared
 def log1p(x: Real) -> Lanes:
     x = rounded(lift(x))
     u = x + 1.0
@@ -912,6 +1010,7 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
     return _log_or_limit(x, total), tail + (head - total)
 
 
+@shared
 def power(x: Real, y: Real) -> Lanes:
     """x**y within 4 + |y|/16 ulp."""
     x, y = rounded(lift(x)), rounded(lift(y))
@@ -926,10 +1025,13 @@ def power(x: Real, y: Real) -> Lanes:
     return select(one, 1.0, value)
 
 
-def sin_and_cos(r: Lanes) -> tuple[Lanes, Lanes]:
-    """For |r| <= pi/4."""
-    square = r * r
-    return fma(r * square, horner(SIN_SERIES, square), r), horner((*COS_SERIES, 1.0), square)
+def small_sin(r: Lanes) -> Lanes:
+    """For |r| <= pi/4, as is `small_cos`."""
+    return fma(r * (r * r), horner(SIN_SERIES, r * r), r)
+
+
+def small_cos(r: Lanes) -> Lanes:
+    return horner((*COS_SERIES, 1.0), r * r)
 
 
 class Grid(NamedTuple):
@@ -937,6 +1039,27 @@ class Grid(NamedTuple):
     saves: np.ndarray  # (steps taken, output slot), flattened and sorted, then -1
     steps: int  # with the inserted ones
     inserted: Sequence[float]
+
+
+def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[float]:
+    """The breakpoints, with each function of time replaced by the times at which it jumps."""
+    times = []
+    for given in breakpoints:
+        if np.ndim(given(t0) if callable(given) else given):
+            raise ValueError("a parameter that sets a breakpoint cannot differ between paths")
+        if not callable(given):
+            times.append(given)
+            continue
+        scan = np.linspace(t0, T, 2**16 + 1)
+        values = given(scan)
+        cells = np.flatnonzero(values[:-1] != values[1:])
+        low, high = scan[cells], scan[cells + 1]
+        for _ in range(45):
+            middle = (low + high) / 2
+            same = given(middle) == values[cells]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        times += high.tolist()
+    return times
 
 
 def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[Any]) -> Grid:
@@ -947,14 +1070,17 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[A
         raise ValueError(f"T = {T} must be later than the starting time t0 = {t0}")
     if save_at is None and not breakpoints:
         return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1]), steps, ())
-    if any(np.ndim(time) for time in breakpoints):
-        raise ValueError("a parameter that sets a breakpoint in time cannot differ between paths")
+    breakpoints = switching_times(breakpoints, t0, T)
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    slack = min(1e-13 * max(abs(t0), abs(T)), h / 4)  # what rounding does to a grid point
+    rounding = 2e-7 if np.asarray(save_at).dtype == np.float32 else 1e-13  # of a grid point
+    slack = min(rounding * max(abs(t0), abs(T)), h / 4)
     if wanted.min() < t0 - slack or wanted.max() > T + slack:
-        raise ValueError(f"save_at must lie between t0 = {t0} and T = {T}")
+        raise ValueError(
+            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
+            f"and T = {T}"
+        )
     times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
     place = (times - t0) / h  # in units of the step
     on_grid = abs(place - place.round()) * h <= slack
@@ -1091,7 +1217,8 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
         else:
             start = np.column_stack([np.broadcast_to(x, paths or 1) for x in columns])
     else:
-        start = np.atleast_1d(real_array("x0", x0))
+        column_matrix = getattr(x0, "is_Matrix", False) and x0.shape == (n, 1)  # of SymPy
+        start = np.atleast_1d(real_array("x0", list(x0) if column_matrix else x0))
         if start.shape not in ((n,), (paths, n)):
             shapes = f"({n},)" if paths is None else f"({n},) or ({paths}, {n})"
             raise ValueError(
@@ -1147,19 +1274,58 @@ def _launch(job: tuple[Any, ...]) -> None:
     _body(job)
 
 
+class _CheckedCode(CompileResultCacheImpl):
+    """Numba would run damaged machine code, so each entry carries a checksum."""
+
+    def reduce(self, result: Any) -> tuple[bytes, bytes]:
+        data = dumps(super().reduce(result))
+        return self._checksum(data), data
+
+    def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
+        checksum, data = entry
+        if checksum != self._checksum(data):
+            return None
+        return super().rebuild(context, pickle.loads(data))
+
+    def _checksum(self, data: bytes) -> bytes:
+        return hashlib.sha256(self.filename_base.encode() + data).digest()
+
+
+class _ForgivingCache(FunctionCache):
+    """An entry that cannot be read is a miss, and one that cannot be written is let go."""
+
+    _impl_class = _CheckedCode
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
+            # The public method first imports all of Numba's library, of which kernels use none.
+            return self._load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(OSError):
+            self.flush()  # saving reads the index, which may be what was damaged
+            super().save_overload(signature, result)
+
+
 class Kernel:
     """`body` compiled on first use, releasing the GIL, and cached on disk under `name`.
 
-    The name must identify the code. Numba itself goes by file time, and two signatures under one
-    name can race between processes, so each kernel gets a function and an index of its own.
+    The name must identify the code. Numba numbers the entries of an index without a lock, so two
+    processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
     """
 
+    guards_forks = False
+
     def __init__(self, name: str, body: Callable[..., None]) -> None:
-        # Loading from the cache imports the function's module: name one that always exists.
-        namespace = {"__name__": "numba", "_body": staged(body)}
-        self.function = FunctionType(_launch.__code__, namespace, name)
-        self.function.__qualname__ = name
+        self.name, self.body = name, body
         self.dispatcher: Any = None
+        if not Kernel.guards_forks and hasattr(os, "register_at_fork"):
+            # A child forked while another thread compiles would wait for that thread for ever.
+            Kernel.guards_forks, lock = True, global_compiler_lock
+            os.register_at_fork(
+                before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+            )
 
     def __call__(self, job: tuple[Any, ...]) -> None:
         if self.dispatcher is None:
@@ -1168,15 +1334,18 @@ class Kernel:
         self.dispatcher(job)
 
     def _compile(self, job: Any) -> Any:
-        def attempt(cache: bool) -> Any:
-            return numba.njit([(job,)], nogil=True, cache=cache)(self.function)
-
-        with contextlib.suppress(Exception):
-            return attempt(cache=True)
-        with contextlib.suppress(Exception):  # a damaged entry raises whatever unpickling does
-            numba.njit(cache=True)(self.function).recompile()  # empties the index
-            return attempt(cache=True)
-        return attempt(cache=False)  # no folder can be written, or the fault is not the cache's
+        target = (cpu_target.target_context.codegen().magic_tuple(), numba.__version__)
+        name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
+        # Loading from the cache imports the function's module: name one that always exists.
+        namespace = {"__name__": "numba", "_body": staged(self.body)}
+        function = FunctionType(_launch.__code__, namespace, name)
+        function.__qualname__ = name
+        dispatcher = numba.njit(nogil=True, _nrt=False)(function)  # kernels allocate nothing
+        with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to write in
+            dispatcher._cache = _ForgivingCache(function)
+        dispatcher.compile((job,))
+        dispatcher.disable_compile()
+        return dispatcher
 
 
 # P(Z > z) exp(z^2 / 2) / t, in t = 4 / (4 + z), for -1 <= z <= 40, within 2e-11
@@ -1247,12 +1416,20 @@ def one_to_two(word: Lanes) -> Lanes:
 
 
 def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
-    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which."""
-    radius = sqrt(log_of_normal(2.0 - one_to_two(first)) * -2.0)
+    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which.
+
+    The sine fills the wait for the logarithm's division, and the cosine that for the root.
+    """
+    k, f = split_log(2.0 - one_to_two(first))
+    s = f / (f + 2.0)
+    angle = fma(one_to_two(second), math.pi / 2, -0.75 * math.pi)
+    sine = small_sin(angle)
+    series = horner([-2 * c for c in (*LOG_SERIES, 2.0)], s * s)
+    radius = sqrt(fma(k, -2 * LN2, s * series))
+    cosine, swap = small_cos(angle), (second & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
     radius = as_float(as_word(radius) ^ (second << 63))
-    sine, cosine = sin_and_cos(fma(one_to_two(second), math.pi / 2, -0.75 * math.pi))
-    swap = (second & 2).equals(0)
-    return radius * select(swap, sine, cosine), radius * select(swap, cosine, sine)
+    return radius * along, radius * across
 
 
 def three_point(word: Lanes) -> Lanes:
@@ -1261,34 +1438,46 @@ def three_point(word: Lanes) -> Lanes:
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
 
-class StepPair:
-    """The standardised noise of steps 2m and 2m + 1: `draws` numbers and a sign for each.
+class StepNoise:
+    """The standardised noise of the steps ahead: `draws` numbers and a sign for each.
 
-    The seed is the key, and (path, m, draw) the counter. One counter serves both steps.
+    The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. A lone
+    path has no neighbours to fill a vector with, so its lanes hold successive values of m.
     """
 
     def __init__(self, draws: int, width: int) -> None:
-        self.draws = draws
-        self.numbers = Rows(2 * draws, width)
-        self.spare = Variable(0, width)
+        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.numbers = Rows(2 * draws, width * self.pairs)
+        self.spare = Rows(1, width * self.pairs, WORD)
 
-    def draw(self, seed: Lanes, path: Lanes, pair: Lanes, lattice: Lanes | None = None) -> None:
-        with repeat(self.draws) as j:
-            first, second = philox(path, pair | (j << 32), seed)
-            self.spare.set(second)
-            with when(lift(True) if lattice is None else ~lattice):
+    def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
+        """Draw if step k is not yet held. Steps must come in order."""
+        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.draws) as j:
+            first, second = philox(path, ((k >> 1) + lane_numbers(self.pairs)) | (j << 32), seed)
+            self.spare[0] = second
+            with when(~lift(lattice)):
                 self.numbers[j], self.numbers[j + self.draws] = two_normals(first, second)
-            if lattice is not None:
-                with when(lattice):
-                    self.numbers[j] = three_point(first)
-                    self.numbers[j + self.draws] = three_point(second)
+            with when(lift(lattice)):
+                self.numbers[j] = three_point(first)
+                self.numbers[j + self.draws] = three_point(second)
 
-    def standard(self, half: Lanes | int) -> list[Lanes]:
-        return [self.numbers[half * self.draws + j] for j in range(self.draws)]
+    def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
+        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
 
-    def forward(self, half: Lanes | int) -> Lanes:
+    def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self.numbers.memory.load(self._place(k, (k & 1) * self.draws + j), self.width)
+
+    def forward(self, k: Lanes) -> Lanes:
         """Whether eta is +1."""
-        return (self.spare.get() & (lift(4, WORD) << half)).equals(0)
+        spare = self.spare.memory.load(self._place(k, 0), self.width)
+        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+
+    def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
+        """Hold the caller's number in place of a drawn one."""
+        self.numbers.memory[self._place(k, (k & 1) * self.draws + j)] = value
+
+    def give_sign(self, k: Lanes, eta: Lanes) -> None:
+        self.spare.memory[self._place(k, 0)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
@@ -1307,12 +1496,16 @@ class Watch:
         self.model, self.report, self.path = model, report, path
         self.alive = Variable(present)
 
-    def probe(self, dynamics: Dynamics, carried: Sequence[Lanes], t: Lanes, h: Lanes) -> None:
-        """Record the drift's Jacobian each time h times a bound on its eigenvalues doubles."""
-        report, stability = self.report, self.model.stability
-        if dynamics.jacobian is None or stability is None:
-            return
-        entries = dynamics.jacobian(carried, t + h * 0.5)
+    def probe(self, dynamics: Dynamics, carried: Rows, k: Lanes, t: Lanes, h: Lanes) -> None:
+        """Look at the drift's Jacobian before step k."""
+        stability = self.model.stability
+        if dynamics.jacobian is not None and stability is not None:
+            with when(k.equals(0) | bool(stability.order)):
+                self._record(stability, dynamics.jacobian(carried.read(), t + h * 0.5), h)
+
+    def _record(self, stability: Stability, entries: Sequence[Real], h: Lanes) -> None:
+        """Keep the entries each time that h times a bound on the eigenvalues has doubled."""
+        report = self.report
         sums: dict[int, Lanes] = {}
         for (i, _), entry in zip(stability.entries, map(lift, entries), strict=True):
             sums[i] = sums[i] + abs(entry) if i in sums else abs(entry)
@@ -1419,15 +1612,18 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         if math.isnan(x):
             causes.append(f"{name} became NaN")
             fixes["NaN"] = (
-                "It exploded within that step, or went where a coefficient is not defined. Use "
+                "It exploded within that step, or reached a state or time at which a "
+                "coefficient is not defined. Use "
                 "more steps or, if the solution reaches an edge, give its domain and a boundary "
                 '("absorb" or "reflect")'
             )
         elif math.isinf(x):
             causes.append(f"{name} exploded to {x}")
-            fixes["inf"] = "If more steps do not cure this, the solution itself explodes"
+            fixes["inf"] = (
+                "If more steps do not help, the solution explodes or a coefficient is infinite"
+            )
         elif not low <= x <= high:
-            causes.append(f"{name} = {x:.6g} left its domain [{low:g}, {high:g}]")
+            causes.append(f"{name} = {x} left its domain [{low}, {high}]")
             fixes["edge"] = (
                 f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
                 '"reflect"; if not, use more steps'
@@ -1436,7 +1632,7 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
     return ". ".join(
         [
             f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
-            *fixes.values(),
+            *([model.advice] if model.advice else fixes.values()),
         ]
     )
 
@@ -1481,19 +1677,18 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
 
-def _next_noise(model: Model, job: PathJob, pair: StepPair, path: Lanes, k: Lanes) -> None:
-    """Make `pair` hold step k, at position k & 1."""
-    half, d, given = k & 1, model.drivers, job.source.equals(GIVEN)
-    with when(~given & half.equals(0)):
-        pair.draw(job.seed, path, k >> 1, job.source.equals(THREE_POINT))
+def _next_noise(model: Model, job: PathJob, noise: StepNoise, path: Lanes, k: Lanes) -> None:
+    d, given = model.drivers, job.source.equals(GIVEN)
+    with when(~given):
+        noise.reach(k, job.seed, path, job.source.equals(THREE_POINT))
     with when(given):
         row = path * job.steps + k
         with repeat(d) as j:
-            pair.numbers[half * model.draws + j] = job.dW[row * d + j]
+            noise.give(k, j, job.dW[row * d + j])
             if not model.has_signs:
-                pair.numbers[half * model.draws + d + j] = job.second[row * d + j]
+                noise.give(k, j + d, job.second[row * d + j])
         if model.second_noise == "signs":
-            pair.spare.set(select(job.second[row] > 0.0, lift(0, WORD), -1))
+            noise.give_sign(k, job.second[row])
 
 
 def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any) -> None:
@@ -1515,28 +1710,33 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
         with repeat(n) as i:
             state[i] = job.x0[path * job.x0_stride + i]
         carried = rows_of(dynamics.start(state.read()), width)
-        watch, pair = Watch(model, job.report, path, present), StepPair(model.draws, width)
+        watch, noise = Watch(model, job.report, path, present), StepNoise(model.draws, width)
         taken, saved = Variable(0), Variable(0)
         with repeat(job.segment_count) as segment:
             start, h, count = (job.segments[segment * 3 + k] for k in range(3))
             advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
 
             def step(k: Lanes, t: Lanes, forward: Any) -> None:
-                dW, second = scaled_noise(model, pair.standard(k & 1), h, job.source.equals(GIVEN))
+                dW, second = scaled_noise(
+                    model,
+                    [noise.standard(k, j) for j in range(model.draws)],
+                    h,
+                    job.source.equals(GIVEN),
+                )
                 outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
                 carried.write(outcome.carried)
                 watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
 
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
-                _next_noise(model, job, pair, path, k)
-                watch.probe(dynamics, carried.read(), t, h)
+                _next_noise(model, job, noise, path, k)
+                watch.probe(dynamics, carried, k, t, h)
                 if alternate:  # every lane has the same order, so the other is never computed
                     for half in (0, 1):
                         with when((k & 1).equals(half)):
                             step(k, t, half == 0)
                 else:
-                    step(k, t, pair.forward(k & 1))
+                    step(k, t, noise.forward(k))
                 taken.set(k + 1)
                 clock.set(clock.get() + 1.0)
                 with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
@@ -1553,13 +1753,14 @@ def record_noise(model: Model, width: int, *arguments: Any) -> None:
         first = begin + vector * width
         path = first + lane_numbers(width)
         present = count_lanes(path < last)
-        pair = StepPair(model.draws, width)
+        noise = StepNoise(model.draws, width)
         with repeat(select(stop.poll(0).equals(0), steps, 0)) as k:
-            with when((k & 1).equals(0)):
-                pair.draw(seed, path, k >> 1, source.equals(THREE_POINT))
-            increments, others = scaled_noise(model, pair.standard(k & 1), h)
+            noise.reach(k, seed, path, source.equals(THREE_POINT))
+            increments, others = scaled_noise(
+                model, [noise.standard(k, j) for j in range(model.draws)], h
+            )
             if model.has_signs:
-                others = [select(pair.forward(k & 1), 1.0, -1.0)]
+                others = [select(noise.forward(k), 1.0, -1.0)]
             for values, out, size in ((increments, dW, d), (others, second, len(others))):
                 rows = rows_of(values, width)
                 store_by_path(rows, out, (first * steps + k) * size, steps * size, present)
@@ -1756,11 +1957,12 @@ class Simulator:
                 stacklevel=4,
             )
             return self._run(paths, x0, parameters, grid, (NORMAL, *noise[1:]), alternate, threads)
-        problem = stiffness(model, reports, grid) or failure(
-            model, parameters.setup, reports, paths
-        )
-        if problem:
+        stiff = stiffness(model, reports, grid)
+        unstable = stiff if model.stability and model.stability.order else None
+        if problem := unstable or failure(model, parameters.setup, reports, paths):
             raise DomainError(problem)
+        if stiff and noise[0] != GIVEN and not any(report[NEAR_EDGE] for report in reports):
+            warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
         return out
 
 
@@ -1768,7 +1970,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c002ff4415124b5b"  # names this code in Numba's cache
+_DIGEST = "88125c7e0074ef7d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1777,10 +1979,10 @@ _MODEL = Model(
     assumptions={},
     tables={},
     second_noise="unused signs",
-    operations=780,
+    operations=782,
     setup=_setup,
     dynamics=_dynamics,
-    stability=None,
+    stability=Stability(0, 2, [(0, 0)], True),
     payoffs=0,
 )
 _SIMULATOR = Simulator(_MODEL)

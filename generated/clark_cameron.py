@@ -15,9 +15,11 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import hashlib
 import math
 import operator
 import os
+import pickle
 import secrets
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -30,9 +32,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba.core import cgutils, types
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.cgutils import ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
 __all__ = [
@@ -151,7 +155,7 @@ def real_number(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, bool | np.bool_) or not hasattr(value, "__int__"):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     try:
         number = operator.index(value)
@@ -169,7 +173,9 @@ def real_array(name: str, value: Any) -> np.ndarray:
     """Finite, C-ordered, writable float64, copied only if it is not that already."""
     try:
         array = np.asarray(value)
-        if array.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in array.flat):
+        if array.dtype.kind == "O" and not any(
+            isinstance(x, str | bytes | None) for x in array.flat
+        ):
             array = array.astype(float)
         if array.dtype.kind not in "fiub" or np.ma.is_masked(value):
             raise TypeError
@@ -561,13 +567,13 @@ class Setup(NamedTuple):
     x0: Sequence[Any]  # None where there is no default
     domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
     correlations: Sequence[Sequence[Any]] = ()  # each block's lower triangle, by rows
-    breakpoints: Sequence[Any] = ()
+    breakpoints: Sequence[Any] = ()  # times, or functions of time that jump at them
 
 
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int  # 0 for a closed form, which only estimators watch, at the start
+    order: int  # 0 for a closed form, whose rates are judged at the start only
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
@@ -585,6 +591,7 @@ class Model(NamedTuple):
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     stability: Stability | None = None
+    advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
 
     @property
@@ -648,27 +655,20 @@ def finite(x: Real) -> Lanes:
     return abs(lift(x)) <= LARGEST
 
 
-def _split_log(x: Lanes) -> tuple[Lanes, Lanes]:
+def split_log(x: Lanes) -> tuple[Lanes, Lanes]:
     """k and f with x = 2^k (1 + f) and 1 + f in [sqrt(1/2), sqrt(2)), for a normal x > 0."""
     word = as_word(x) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)
     k = as_float((word >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
     return k, as_float((word & 0x000FFFFFFFFFFFFF) + 0x3FE6A09E667F3BCD) - 1.0
 
 
-def _join_log(k: Lanes, f: Lanes) -> Lanes:
-    s = f / (f + 2.0)  # log(1 + f) = 2 atanh(s), and 2s = f - s f
-    return fma(k, LN2, fma(s, fma(s * s, horner(LOG_SERIES, s * s), -f), f))
+def small_sin(r: Lanes) -> Lanes:
+    """For |r| <= pi/4, as is `small_cos`."""
+    return fma(r * (r * r), horner(SIN_SERIES, r * r), r)
 
 
-def log_of_normal(x: Lanes) -> Lanes:
-    """log(x) where x is known to be positive, finite and not subnormal."""
-    return _join_log(*_split_log(x))
-
-
-def sin_and_cos(r: Lanes) -> tuple[Lanes, Lanes]:
-    """For |r| <= pi/4."""
-    square = r * r
-    return fma(r * square, horner(SIN_SERIES, square), r), horner((*COS_SERIES, 1.0), square)
+def small_cos(r: Lanes) -> Lanes:
+    return horner((*COS_SERIES, 1.0), r * r)
 
 
 class Grid(NamedTuple):
@@ -676,6 +676,27 @@ class Grid(NamedTuple):
     saves: np.ndarray  # (steps taken, output slot), flattened and sorted, then -1
     steps: int  # with the inserted ones
     inserted: Sequence[float]
+
+
+def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[float]:
+    """The breakpoints, with each function of time replaced by the times at which it jumps."""
+    times = []
+    for given in breakpoints:
+        if np.ndim(given(t0) if callable(given) else given):
+            raise ValueError("a parameter that sets a breakpoint cannot differ between paths")
+        if not callable(given):
+            times.append(given)
+            continue
+        scan = np.linspace(t0, T, 2**16 + 1)
+        values = given(scan)
+        cells = np.flatnonzero(values[:-1] != values[1:])
+        low, high = scan[cells], scan[cells + 1]
+        for _ in range(45):
+            middle = (low + high) / 2
+            same = given(middle) == values[cells]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        times += high.tolist()
+    return times
 
 
 def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[Any]) -> Grid:
@@ -686,14 +707,17 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[A
         raise ValueError(f"T = {T} must be later than the starting time t0 = {t0}")
     if save_at is None and not breakpoints:
         return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1]), steps, ())
-    if any(np.ndim(time) for time in breakpoints):
-        raise ValueError("a parameter that sets a breakpoint in time cannot differ between paths")
+    breakpoints = switching_times(breakpoints, t0, T)
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    slack = min(1e-13 * max(abs(t0), abs(T)), h / 4)  # what rounding does to a grid point
+    rounding = 2e-7 if np.asarray(save_at).dtype == np.float32 else 1e-13  # of a grid point
+    slack = min(rounding * max(abs(t0), abs(T)), h / 4)
     if wanted.min() < t0 - slack or wanted.max() > T + slack:
-        raise ValueError(f"save_at must lie between t0 = {t0} and T = {T}")
+        raise ValueError(
+            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
+            f"and T = {T}"
+        )
     times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
     place = (times - t0) / h  # in units of the step
     on_grid = abs(place - place.round()) * h <= slack
@@ -830,7 +854,8 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
         else:
             start = np.column_stack([np.broadcast_to(x, paths or 1) for x in columns])
     else:
-        start = np.atleast_1d(real_array("x0", x0))
+        column_matrix = getattr(x0, "is_Matrix", False) and x0.shape == (n, 1)  # of SymPy
+        start = np.atleast_1d(real_array("x0", list(x0) if column_matrix else x0))
         if start.shape not in ((n,), (paths, n)):
             shapes = f"({n},)" if paths is None else f"({n},) or ({paths}, {n})"
             raise ValueError(
@@ -886,19 +911,58 @@ def _launch(job: tuple[Any, ...]) -> None:
     _body(job)
 
 
+class _CheckedCode(CompileResultCacheImpl):
+    """Numba would run damaged machine code, so each entry carries a checksum."""
+
+    def reduce(self, result: Any) -> tuple[bytes, bytes]:
+        data = dumps(super().reduce(result))
+        return self._checksum(data), data
+
+    def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
+        checksum, data = entry
+        if checksum != self._checksum(data):
+            return None
+        return super().rebuild(context, pickle.loads(data))
+
+    def _checksum(self, data: bytes) -> bytes:
+        return hashlib.sha256(self.filename_base.encode() + data).digest()
+
+
+class _ForgivingCache(FunctionCache):
+    """An entry that cannot be read is a miss, and one that cannot be written is let go."""
+
+    _impl_class = _CheckedCode
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
+            # The public method first imports all of Numba's library, of which kernels use none.
+            return self._load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(OSError):
+            self.flush()  # saving reads the index, which may be what was damaged
+            super().save_overload(signature, result)
+
+
 class Kernel:
     """`body` compiled on first use, releasing the GIL, and cached on disk under `name`.
 
-    The name must identify the code. Numba itself goes by file time, and two signatures under one
-    name can race between processes, so each kernel gets a function and an index of its own.
+    The name must identify the code. Numba numbers the entries of an index without a lock, so two
+    processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
     """
 
+    guards_forks = False
+
     def __init__(self, name: str, body: Callable[..., None]) -> None:
-        # Loading from the cache imports the function's module: name one that always exists.
-        namespace = {"__name__": "numba", "_body": staged(body)}
-        self.function = FunctionType(_launch.__code__, namespace, name)
-        self.function.__qualname__ = name
+        self.name, self.body = name, body
         self.dispatcher: Any = None
+        if not Kernel.guards_forks and hasattr(os, "register_at_fork"):
+            # A child forked while another thread compiles would wait for that thread for ever.
+            Kernel.guards_forks, lock = True, global_compiler_lock
+            os.register_at_fork(
+                before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+            )
 
     def __call__(self, job: tuple[Any, ...]) -> None:
         if self.dispatcher is None:
@@ -907,15 +971,18 @@ class Kernel:
         self.dispatcher(job)
 
     def _compile(self, job: Any) -> Any:
-        def attempt(cache: bool) -> Any:
-            return numba.njit([(job,)], nogil=True, cache=cache)(self.function)
-
-        with contextlib.suppress(Exception):
-            return attempt(cache=True)
-        with contextlib.suppress(Exception):  # a damaged entry raises whatever unpickling does
-            numba.njit(cache=True)(self.function).recompile()  # empties the index
-            return attempt(cache=True)
-        return attempt(cache=False)  # no folder can be written, or the fault is not the cache's
+        target = (cpu_target.target_context.codegen().magic_tuple(), numba.__version__)
+        name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
+        # Loading from the cache imports the function's module: name one that always exists.
+        namespace = {"__name__": "numba", "_body": staged(self.body)}
+        function = FunctionType(_launch.__code__, namespace, name)
+        function.__qualname__ = name
+        dispatcher = numba.njit(nogil=True, _nrt=False)(function)  # kernels allocate nothing
+        with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to write in
+            dispatcher._cache = _ForgivingCache(function)
+        dispatcher.compile((job,))
+        dispatcher.disable_compile()
+        return dispatcher
 
 
 LOW_HALF = 0xFFFFFFFF
@@ -938,12 +1005,20 @@ def one_to_two(word: Lanes) -> Lanes:
 
 
 def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
-    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which."""
-    radius = sqrt(log_of_normal(2.0 - one_to_two(first)) * -2.0)
+    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which.
+
+    The sine fills the wait for the logarithm's division, and the cosine that for the root.
+    """
+    k, f = split_log(2.0 - one_to_two(first))
+    s = f / (f + 2.0)
+    angle = fma(one_to_two(second), math.pi / 2, -0.75 * math.pi)
+    sine = small_sin(angle)
+    series = horner([-2 * c for c in (*LOG_SERIES, 2.0)], s * s)
+    radius = sqrt(fma(k, -2 * LN2, s * series))
+    cosine, swap = small_cos(angle), (second & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
     radius = as_float(as_word(radius) ^ (second << 63))
-    sine, cosine = sin_and_cos(fma(one_to_two(second), math.pi / 2, -0.75 * math.pi))
-    swap = (second & 2).equals(0)
-    return radius * select(swap, sine, cosine), radius * select(swap, cosine, sine)
+    return radius * along, radius * across
 
 
 def three_point(word: Lanes) -> Lanes:
@@ -952,34 +1027,46 @@ def three_point(word: Lanes) -> Lanes:
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
 
-class StepPair:
-    """The standardised noise of steps 2m and 2m + 1: `draws` numbers and a sign for each.
+class StepNoise:
+    """The standardised noise of the steps ahead: `draws` numbers and a sign for each.
 
-    The seed is the key, and (path, m, draw) the counter. One counter serves both steps.
+    The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. A lone
+    path has no neighbours to fill a vector with, so its lanes hold successive values of m.
     """
 
     def __init__(self, draws: int, width: int) -> None:
-        self.draws = draws
-        self.numbers = Rows(2 * draws, width)
-        self.spare = Variable(0, width)
+        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.numbers = Rows(2 * draws, width * self.pairs)
+        self.spare = Rows(1, width * self.pairs, WORD)
 
-    def draw(self, seed: Lanes, path: Lanes, pair: Lanes, lattice: Lanes | None = None) -> None:
-        with repeat(self.draws) as j:
-            first, second = philox(path, pair | (j << 32), seed)
-            self.spare.set(second)
-            with when(lift(True) if lattice is None else ~lattice):
+    def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
+        """Draw if step k is not yet held. Steps must come in order."""
+        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.draws) as j:
+            first, second = philox(path, ((k >> 1) + lane_numbers(self.pairs)) | (j << 32), seed)
+            self.spare[0] = second
+            with when(~lift(lattice)):
                 self.numbers[j], self.numbers[j + self.draws] = two_normals(first, second)
-            if lattice is not None:
-                with when(lattice):
-                    self.numbers[j] = three_point(first)
-                    self.numbers[j + self.draws] = three_point(second)
+            with when(lift(lattice)):
+                self.numbers[j] = three_point(first)
+                self.numbers[j + self.draws] = three_point(second)
 
-    def standard(self, half: Lanes | int) -> list[Lanes]:
-        return [self.numbers[half * self.draws + j] for j in range(self.draws)]
+    def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
+        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
 
-    def forward(self, half: Lanes | int) -> Lanes:
+    def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self.numbers.memory.load(self._place(k, (k & 1) * self.draws + j), self.width)
+
+    def forward(self, k: Lanes) -> Lanes:
         """Whether eta is +1."""
-        return (self.spare.get() & (lift(4, WORD) << half)).equals(0)
+        spare = self.spare.memory.load(self._place(k, 0), self.width)
+        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+
+    def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
+        """Hold the caller's number in place of a drawn one."""
+        self.numbers.memory[self._place(k, (k & 1) * self.draws + j)] = value
+
+    def give_sign(self, k: Lanes, eta: Lanes) -> None:
+        self.spare.memory[self._place(k, 0)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
@@ -998,12 +1085,16 @@ class Watch:
         self.model, self.report, self.path = model, report, path
         self.alive = Variable(present)
 
-    def probe(self, dynamics: Dynamics, carried: Sequence[Lanes], t: Lanes, h: Lanes) -> None:
-        """Record the drift's Jacobian each time h times a bound on its eigenvalues doubles."""
-        report, stability = self.report, self.model.stability
-        if dynamics.jacobian is None or stability is None:
-            return
-        entries = dynamics.jacobian(carried, t + h * 0.5)
+    def probe(self, dynamics: Dynamics, carried: Rows, k: Lanes, t: Lanes, h: Lanes) -> None:
+        """Look at the drift's Jacobian before step k."""
+        stability = self.model.stability
+        if dynamics.jacobian is not None and stability is not None:
+            with when(k.equals(0) | bool(stability.order)):
+                self._record(stability, dynamics.jacobian(carried.read(), t + h * 0.5), h)
+
+    def _record(self, stability: Stability, entries: Sequence[Real], h: Lanes) -> None:
+        """Keep the entries each time that h times a bound on the eigenvalues has doubled."""
+        report = self.report
         sums: dict[int, Lanes] = {}
         for (i, _), entry in zip(stability.entries, map(lift, entries), strict=True):
             sums[i] = sums[i] + abs(entry) if i in sums else abs(entry)
@@ -1110,15 +1201,18 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         if math.isnan(x):
             causes.append(f"{name} became NaN")
             fixes["NaN"] = (
-                "It exploded within that step, or went where a coefficient is not defined. Use "
+                "It exploded within that step, or reached a state or time at which a "
+                "coefficient is not defined. Use "
                 "more steps or, if the solution reaches an edge, give its domain and a boundary "
                 '("absorb" or "reflect")'
             )
         elif math.isinf(x):
             causes.append(f"{name} exploded to {x}")
-            fixes["inf"] = "If more steps do not cure this, the solution itself explodes"
+            fixes["inf"] = (
+                "If more steps do not help, the solution explodes or a coefficient is infinite"
+            )
         elif not low <= x <= high:
-            causes.append(f"{name} = {x:.6g} left its domain [{low:g}, {high:g}]")
+            causes.append(f"{name} = {x} left its domain [{low}, {high}]")
             fixes["edge"] = (
                 f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
                 '"reflect"; if not, use more steps'
@@ -1127,7 +1221,7 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
     return ". ".join(
         [
             f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
-            *fixes.values(),
+            *([model.advice] if model.advice else fixes.values()),
         ]
     )
 
@@ -1172,19 +1266,18 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
 
-def _next_noise(model: Model, job: PathJob, pair: StepPair, path: Lanes, k: Lanes) -> None:
-    """Make `pair` hold step k, at position k & 1."""
-    half, d, given = k & 1, model.drivers, job.source.equals(GIVEN)
-    with when(~given & half.equals(0)):
-        pair.draw(job.seed, path, k >> 1, job.source.equals(THREE_POINT))
+def _next_noise(model: Model, job: PathJob, noise: StepNoise, path: Lanes, k: Lanes) -> None:
+    d, given = model.drivers, job.source.equals(GIVEN)
+    with when(~given):
+        noise.reach(k, job.seed, path, job.source.equals(THREE_POINT))
     with when(given):
         row = path * job.steps + k
         with repeat(d) as j:
-            pair.numbers[half * model.draws + j] = job.dW[row * d + j]
+            noise.give(k, j, job.dW[row * d + j])
             if not model.has_signs:
-                pair.numbers[half * model.draws + d + j] = job.second[row * d + j]
+                noise.give(k, j + d, job.second[row * d + j])
         if model.second_noise == "signs":
-            pair.spare.set(select(job.second[row] > 0.0, lift(0, WORD), -1))
+            noise.give_sign(k, job.second[row])
 
 
 def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any) -> None:
@@ -1206,28 +1299,33 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
         with repeat(n) as i:
             state[i] = job.x0[path * job.x0_stride + i]
         carried = rows_of(dynamics.start(state.read()), width)
-        watch, pair = Watch(model, job.report, path, present), StepPair(model.draws, width)
+        watch, noise = Watch(model, job.report, path, present), StepNoise(model.draws, width)
         taken, saved = Variable(0), Variable(0)
         with repeat(job.segment_count) as segment:
             start, h, count = (job.segments[segment * 3 + k] for k in range(3))
             advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
 
             def step(k: Lanes, t: Lanes, forward: Any) -> None:
-                dW, second = scaled_noise(model, pair.standard(k & 1), h, job.source.equals(GIVEN))
+                dW, second = scaled_noise(
+                    model,
+                    [noise.standard(k, j) for j in range(model.draws)],
+                    h,
+                    job.source.equals(GIVEN),
+                )
                 outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
                 carried.write(outcome.carried)
                 watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
 
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
-                _next_noise(model, job, pair, path, k)
-                watch.probe(dynamics, carried.read(), t, h)
+                _next_noise(model, job, noise, path, k)
+                watch.probe(dynamics, carried, k, t, h)
                 if alternate:  # every lane has the same order, so the other is never computed
                     for half in (0, 1):
                         with when((k & 1).equals(half)):
                             step(k, t, half == 0)
                 else:
-                    step(k, t, pair.forward(k & 1))
+                    step(k, t, noise.forward(k))
                 taken.set(k + 1)
                 clock.set(clock.get() + 1.0)
                 with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
@@ -1244,13 +1342,14 @@ def record_noise(model: Model, width: int, *arguments: Any) -> None:
         first = begin + vector * width
         path = first + lane_numbers(width)
         present = count_lanes(path < last)
-        pair = StepPair(model.draws, width)
+        noise = StepNoise(model.draws, width)
         with repeat(select(stop.poll(0).equals(0), steps, 0)) as k:
-            with when((k & 1).equals(0)):
-                pair.draw(seed, path, k >> 1, source.equals(THREE_POINT))
-            increments, others = scaled_noise(model, pair.standard(k & 1), h)
+            noise.reach(k, seed, path, source.equals(THREE_POINT))
+            increments, others = scaled_noise(
+                model, [noise.standard(k, j) for j in range(model.draws)], h
+            )
             if model.has_signs:
-                others = [select(pair.forward(k & 1), 1.0, -1.0)]
+                others = [select(noise.forward(k), 1.0, -1.0)]
             for values, out, size in ((increments, dW, d), (others, second, len(others))):
                 rows = rows_of(values, width)
                 store_by_path(rows, out, (first * steps + k) * size, steps * size, present)
@@ -1447,11 +1546,12 @@ class Simulator:
                 stacklevel=4,
             )
             return self._run(paths, x0, parameters, grid, (NORMAL, *noise[1:]), alternate, threads)
-        problem = stiffness(model, reports, grid) or failure(
-            model, parameters.setup, reports, paths
-        )
-        if problem:
+        stiff = stiffness(model, reports, grid)
+        unstable = stiff if model.stability and model.stability.order else None
+        if problem := unstable or failure(model, parameters.setup, reports, paths):
             raise DomainError(problem)
+        if stiff and noise[0] != GIVEN and not any(report[NEAR_EDGE] for report in reports):
+            warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
         return out
 
 
@@ -1459,7 +1559,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "198d39bf3e43b2fc"  # names this code in Numba's cache
+_DIGEST = "2dafe319bf2565d2"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

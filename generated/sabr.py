@@ -6,7 +6,7 @@
     corr(dW, dZ) = rho
 
 The Brownian fields are not proved to commute.
-A step takes about 1004 operations.
+A step takes about 1006 operations.
     flow of the drift: RK2
     flow of sigma^1: closed form
     flow of sigma^2: closed form
@@ -19,11 +19,14 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import hashlib
 import math
 import operator
 import os
+import pickle
 import secrets
 import warnings
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -34,9 +37,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba.core import cgutils, types
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.cgutils import ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
 __all__ = [
@@ -74,9 +79,10 @@ def _dynamics(p, data):
     a9 = -a6
     a10 = a6 < 0.0
     a11 = ~a10
-    a12 = a1 * nu
-    a13 = 5.0 * at_least(a6, 0.0)
-    a14 = a13 * a13
+    a12 = equal(beta, 0.0)
+    a13 = a1 * nu
+    a14 = 5.0 * at_least(a6, 0.0)
+    a15 = a14 * a14
 
     def start(x):
         [F, alpha] = x
@@ -85,7 +91,7 @@ def _dynamics(p, data):
     def stepper(h):
         a16 = h * 0.5
         a17 = 0.5 * a16
-        a18 = a14 * h
+        a18 = a15 * h
         a19 = exp(a5 * a16)
 
         def advance(x, t, dW, eta):
@@ -123,7 +129,6 @@ def _dynamics(p, data):
             a45 = exp(select(a37, a44, a8 * log(abs(a35 + a34))))
             a46 = select(a37, F_1, 1.0) * a45
             a47 = exp(a27)
-            alpha_2 = alpha_1 * a47
             a48 = a35 + a6 * alpha_1 * a32 * dW1 < 0.0
 
             def rarely():
@@ -137,86 +142,136 @@ def _dynamics(p, data):
                 a55 = select(a54, a46, select(a10, a49, math.nan))
                 return [a55]
 
-            [F_2] = override(a48, rarely, [a46])
-            # flow of sigma^2, by closed form
-            a56 = exp(a12 * dW2)
-            alpha_3 = alpha_2 * a56
-            alpha_4 = alpha_1 * a56
+            [a56] = override(a48, rarely, [a46])
             # flow of sigma^1, by closed form
-            a57 = alpha_4 * a32 * dW1
-            a58 = a6 * a57
-            a59 = abs(a58) < a36
-            a60 = a58 * a38
-            a61 = a60 * (-0.16666666666666666 + 0.14285714285714285 * a60)
-            a62 = 0.3333333333333333 + a60 * (-0.25 + a60 * (0.2 + a61))
-            a63 = log1p(select(a60 > -1.0, a60, -2.0 - a60)) / a60
-            a64 = 1.0 + a60 * (-0.5 + a60 * a62)
-            a65 = a57 * a38 * select(abs(a60) < 0.00390625, a64, a63)
-            a66 = exp(select(a59, a65, a8 * log(abs(a35 + a58))))
-            a67 = select(a59, F_1, 1.0) * a66
-            alpha_5 = alpha_4 * a47
-            a68 = a35 + a6 * alpha_4 * a32 * dW1 < 0.0
+            a57 = a12 & a48
+            a58 = alpha_1 * a47
 
             def rarely_1():
-                a69 = select(F_1 < 0.0, -math.inf, math.inf)
                 # flow of sigma^1, by closed form
-                a70 = 1e-09 * F_1
-                a71 = -(a3 * power(a70, a2) * (alpha_4 * alpha_4))
-                a72 = alpha_4 * power(1000000.0 * F_1, beta)
-                a73 = F_1 * (a71 - a4 * alpha_4 * power(a70, beta)) >= 0.0
-                a74 = a10 & (a72 * a72 >= 0.0) | a11 & a73
-                a75 = select(a74, a67, select(a10, a69, math.nan))
-                return [a75]
+                a59 = alpha_1 * power(F_1, beta)
+                a60 = a7 * alpha_1
+                a61 = 0.5 * dW1
+                a62 = alpha_1 + a61 * a60
+                a63 = a62 * power(F_1 + a61 * a59, beta)
+                a64 = a7 * a62
+                a65 = alpha_1 + a61 * a64
+                a66 = a65 * power(F_1 + a61 * a63, beta)
+                a67 = a7 * a65
+                a68 = alpha_1 + dW1 * a67
+                a69 = 0.16666666666666666 * dW1
+                a70 = a68 * power(F_1 + dW1 * a66, beta)
+                a71 = F_1 + a69 * (a59 + 2.0 * a63 + 2.0 * a66 + a70)
+                a72 = alpha_1 + a69 * (a60 + 2.0 * a64 + 2.0 * a67 + a7 * a68)
+                return [a71, a72]
 
-            [F_3] = override(a68, rarely_1, [a67])
+            [F_2, alpha_2] = override(a57, rarely_1, [a56, a58])
+            # flow of sigma^2, by closed form
+            a73 = exp(a13 * dW2)
+            alpha_3 = alpha_2 * a73
+            alpha_4 = alpha_1 * a73
+            # flow of sigma^1, by closed form
+            a74 = alpha_4 * a32 * dW1
+            a75 = a6 * a74
+            a76 = abs(a75) < a36
+            a77 = a75 * a38
+            a78 = a77 * (-0.16666666666666666 + 0.14285714285714285 * a77)
+            a79 = 0.3333333333333333 + a77 * (-0.25 + a77 * (0.2 + a78))
+            a80 = log1p(select(a77 > -1.0, a77, -2.0 - a77)) / a77
+            a81 = 1.0 + a77 * (-0.5 + a77 * a79)
+            a82 = a74 * a38 * select(abs(a77) < 0.00390625, a81, a80)
+            a83 = exp(select(a76, a82, a8 * log(abs(a35 + a75))))
+            a84 = select(a76, F_1, 1.0) * a83
+            a85 = a35 + a6 * alpha_4 * a32 * dW1 < 0.0
+
+            def rarely_2():
+                a86 = select(F_1 < 0.0, -math.inf, math.inf)
+                # flow of sigma^1, by closed form
+                a87 = 1e-09 * F_1
+                a88 = -(a3 * power(a87, a2) * (alpha_4 * alpha_4))
+                a89 = alpha_4 * power(1000000.0 * F_1, beta)
+                a90 = F_1 * (a88 - a4 * alpha_4 * power(a87, beta)) >= 0.0
+                a91 = a10 & (a89 * a89 >= 0.0) | a11 & a90
+                a92 = select(a91, a84, select(a10, a86, math.nan))
+                return [a92]
+
+            [a93] = override(a85, rarely_2, [a84])
+            # flow of sigma^1, by closed form
+            a94 = a12 & a85
+            a95 = alpha_4 * a47
+
+            def rarely_3():
+                # flow of sigma^1, by closed form
+                a96 = 0.5 * dW1
+                a97 = 0.16666666666666666 * dW1
+                a98 = alpha_4 * power(F_1, beta)
+                a99 = a7 * alpha_4
+                a100 = alpha_4 + a96 * a99
+                a101 = a100 * power(F_1 + a96 * a98, beta)
+                a102 = a7 * a100
+                a103 = alpha_4 + a96 * a102
+                a104 = a103 * power(F_1 + a96 * a101, beta)
+                a105 = a7 * a103
+                a106 = alpha_4 + dW1 * a105
+                a107 = a106 * power(F_1 + dW1 * a104, beta)
+                a108 = F_1 + a97 * (a98 + 2.0 * a101 + 2.0 * a104 + a107)
+                a109 = a97 * (a99 + 2.0 * a102 + 2.0 * a105 + a7 * a106)
+                a110 = alpha_4 + a109
+                return [a108, a110]
+
+            [F_3, alpha_5] = override(a94, rarely_3, [a93, a95])
             # the order that eta picks
             F_4 = select(eta, F_2, F_3)
             alpha_6 = select(eta, alpha_3, alpha_5)
             # flow of the drift, by RK2
-            a76 = -(a3 * power(F_4, a2) * (alpha_6 * alpha_6))
-            a77 = a76 - a4 * alpha_6 * power(F_4, beta)
-            a78 = a5 * alpha_6
-            a79 = F_4 + a16 * a77
-            a80 = alpha_6 + a16 * a78
-            a81 = -(a3 * power(a79, a2) * (a80 * a80))
-            F_5 = F_4 + a17 * (a77 + (a81 - a4 * a80 * power(a79, beta)))
-            alpha_7 = alpha_6 + a17 * (a78 + a5 * a80)
+            a111 = -(a3 * power(F_4, a2) * (alpha_6 * alpha_6))
+            a112 = a111 - a4 * alpha_6 * power(F_4, beta)
+            a113 = a5 * alpha_6
+            a114 = F_4 + a16 * a112
+            a115 = alpha_6 + a16 * a113
+            a116 = -(a3 * power(a114, a2) * (a115 * a115))
+            a117 = a17 * (a112 + (a116 - a4 * a115 * power(a114, beta)))
+            F_5 = F_4 + a117
+            alpha_7 = alpha_6 + a17 * (a113 + a5 * a115)
             # whether a path is near a boundary
-            a82 = alpha * a20
-            a83 = F * F <= a18 * (a82 * a82)
-            a84 = F <= 0.0
-            a85 = ~(~a83 & finite(F_5) & ~(F_5 < 0.0))
+            a118 = alpha * a20
+            a119 = (F * F <= a18 * (a118 * a118)) | ~(F_5 >= 0.0)
+            a120 = F <= 0.0
 
-            def rarely_2():
+            def rarely_4():
                 # the step at a boundary
-                a86 = larger(F, 1e-100)
-                a87 = at_least(a86, 0.0)
-                a88 = alpha * power(select(a84, F, 0.5 * (a86 + a87)), beta)
-                a89 = a88 * dW1
-                a90 = a88 * a88
-                a91 = at_least(a90, 0.0)
-                a92 = sqrt(a91 * h)
-                a93 = a92 > 0.0
-                a94 = select(a93, a89 / a92, 0.0)
-                a95 = positive_law(a87, a92, a94)
-                a96 = a90 * select(a83 & a93, (a95[1] - a94) * a92 / a91, 0.0)
-                a97 = select(a83, a95[0], F + (a89 + a96))
+                a121 = larger(F, 1e-100)
+                a122 = at_least(a121, 0.0)
+                a123 = power(select(a120, F, 0.5 * (a121 + a122)), beta)
+                a124 = alpha * a123
+                a125 = a124 * dW1
+                a126 = a124 * a124
+                a127 = at_least(a126, 0.0)
+                a128 = sqrt(a127 * h)
+                a129 = a128 > 0.0
+                a130 = positive_law(a122, a128, select(a129, a125 / a128, 0.0))
+                a131 = a130[0]
+                a132 = (a131 - F - a125) / a127
+                a133 = a125 + a126 * select(a119 & ~a120 & a129, a132, 0.0)
+                a134 = a119 & (equal(a131, 0.0) | ~a129)
+                a135 = select(a134, a131, F + a133)
+                a136 = select(a119, at_least(a135, 0.0), a135)
                 # flow of the drift, by closed form
                 alpha_8 = a19 * alpha
                 # flow of sigma^2, by closed form
                 alpha_9 = alpha_8 * exp(nu * (rho * dW1 + a1 * dW2))
                 # flow of the drift, by closed form
                 alpha_10 = a19 * alpha_9
-                return [a97, alpha_10]
+                return [a136, alpha_10]
 
-            [F_6, alpha_11] = override(a85, rarely_2, [F_5, alpha_7])
+            [F_6, alpha_11] = override(a119, rarely_4, [F_5, alpha_7])
             # the rule at the boundary
-            a98 = select(a84, F, at_least(F_6, 0.0))
+            a137 = select(a120, F, at_least(F_6, 0.0))
             # checks
-            a99 = (alpha_11 >= 0.0) & (alpha_11 < math.inf)
+            a138 = (alpha_11 >= 0.0) & (alpha_11 < 1.797e+308)
             # output
-            a100 = (a98 >= 0.0) & (a98 < math.inf) & a99
-            return Outcome([a98, alpha_11], a100, True)
+            a139 = (a137 >= 0.0) & (a137 < 1.797e+308) & a138
+            return Outcome([a137, alpha_11], a139, True)
 
         return advance
 
@@ -225,9 +280,7 @@ def _dynamics(p, data):
         return [F, alpha]
 
     def jacobian(x, t):
-        [F, alpha] = x
-        a15 = -(beta * alpha * power(F, a2)) - a4 * power(F, beta)
-        return [a15, a5]
+        return [a5]
 
     return Dynamics(start, finish, stepper, jacobian)
 
@@ -291,7 +344,7 @@ def real_number(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, bool | np.bool_) or not hasattr(value, "__int__"):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     try:
         number = operator.index(value)
@@ -309,7 +362,9 @@ def real_array(name: str, value: Any) -> np.ndarray:
     """Finite, C-ordered, writable float64, copied only if it is not that already."""
     try:
         array = np.asarray(value)
-        if array.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in array.flat):
+        if array.dtype.kind == "O" and not any(
+            isinstance(x, str | bytes | None) for x in array.flat
+        ):
             array = array.astype(float)
         if array.dtype.kind not in "fiub" or np.ma.is_masked(value):
             raise TypeError
@@ -573,6 +628,10 @@ def lane_of(x: Real, lane: Lanes) -> Lanes:
     return x if x.width == 1 else Lanes(builder().extract_element(x.value, lane.value))
 
 
+def equal(a: Real, b: Real) -> Lanes:
+    return lift(a).equals(b)
+
+
 @contextmanager
 def when(condition: Lanes, likely: bool | None = None) -> Iterator[None]:
     """Run the block, for all lanes, if the condition holds in any."""
@@ -696,6 +755,33 @@ def override(
     return [Lanes(phi) for phi in merged]
 
 
+def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
+    """Inlined for its first uses, then called: LLVM takes minutes on a thousand copies."""
+
+    def use(*operands: Real) -> Lanes:
+        arguments, module = [rounded(lift(x)) for x in operands], builder().module
+        name = "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
+        uses = vars(module).setdefault("uses", Counter())
+        uses[name] += 1
+        if uses[name] <= 24:
+            return rounded(function(*arguments))
+        result = vector_of(FLOAT, max(x.width for x in arguments))
+        if name not in module.globals:
+            kinds = [x.value.type for x in arguments]
+            body = ir.Function(module, ir.FunctionType(result, kinds), name)
+            body.linkage = "internal"
+            body.attributes.add("noinline")
+            BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
+            try:
+                value = function(*map(Lanes, body.args)).value
+                builder().ret(value)
+            finally:
+                BUILDERS.pop()
+        return call(name, result, *(x.value for x in arguments))
+
+    return use
+
+
 class Outcome(NamedTuple):
     """One step's result."""
 
@@ -719,13 +805,13 @@ class Setup(NamedTuple):
     x0: Sequence[Any]  # None where there is no default
     domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
     correlations: Sequence[Sequence[Any]] = ()  # each block's lower triangle, by rows
-    breakpoints: Sequence[Any] = ()
+    breakpoints: Sequence[Any] = ()  # times, or functions of time that jump at them
 
 
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int  # 0 for a closed form, which only estimators watch, at the start
+    order: int  # 0 for a closed form, whose rates are judged at the start only
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
@@ -743,6 +829,7 @@ class Model(NamedTuple):
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     stability: Stability | None = None
+    advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
 
     @property
@@ -852,6 +939,7 @@ def _two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
 
 
+@shared
 def exp(x: Real, tail: Real | None = None) -> Lanes:
     e, k = _split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
@@ -859,13 +947,14 @@ def exp(x: Real, tail: Real | None = None) -> Lanes:
     return rounded(fma(e, scale, scale) * _two_to_the(k - half))
 
 
+@shared
 def expm1(x: Real) -> Lanes:
     e, k = _split_exp(at_least(at_most(x, 710.0), -50.0))
     half = _two_to_the(k - 1)
     return select(abs(lift(x)) < 1e-17, x, fma(half, e, half - 0.5) * 2.0)
 
 
-def _split_log(x: Lanes) -> tuple[Lanes, Lanes]:
+def split_log(x: Lanes) -> tuple[Lanes, Lanes]:
     """k and f with x = 2^k (1 + f) and 1 + f in [sqrt(1/2), sqrt(2)), for a normal x > 0."""
     word = as_word(x) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)
     k = as_float((word >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
@@ -874,7 +963,7 @@ def _split_log(x: Lanes) -> tuple[Lanes, Lanes]:
 
 def _split_any_log(x: Lanes) -> tuple[Lanes, Lanes]:
     subnormal = x < 2.0**-1022
-    k, f = _split_log(select(subnormal, x * 2.0**54, x))
+    k, f = split_log(select(subnormal, x * 2.0**54, x))
     return select(subnormal, k - 54.0, k), f
 
 
@@ -885,7 +974,7 @@ def _join_log(k: Lanes, f: Lanes) -> Lanes:
 
 def log_of_normal(x: Lanes) -> Lanes:
     """log(x) where x is known to be positive, finite and not subnormal."""
-    return _join_log(*_split_log(x))
+    return _join_log(*split_log(x))
 
 
 def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
@@ -893,11 +982,13 @@ def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
     return select((x > 0.0) & (x <= LARGEST), usual, limit)
 
 
+@shared
 def log(x: Real) -> Lanes:
     x = lift(x)
     return _log_or_limit(x, _join_log(*_split_any_log(x)))
 
 
+@shared
 def log1p(x: Real) -> Lanes:
     x = rounded(lift(x))
     u = x + 1.0
@@ -919,6 +1010,7 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
     return _log_or_limit(x, total), tail + (head - total)
 
 
+@shared
 def power(x: Real, y: Real) -> Lanes:
     """x**y within 4 + |y|/16 ulp."""
     x, y = rounded(lift(x)), rounded(lift(y))
@@ -933,10 +1025,13 @@ def power(x: Real, y: Real) -> Lanes:
     return select(one, 1.0, value)
 
 
-def sin_and_cos(r: Lanes) -> tuple[Lanes, Lanes]:
-    """For |r| <= pi/4."""
-    square = r * r
-    return fma(r * square, horner(SIN_SERIES, square), r), horner((*COS_SERIES, 1.0), square)
+def small_sin(r: Lanes) -> Lanes:
+    """For |r| <= pi/4, as is `small_cos`."""
+    return fma(r * (r * r), horner(SIN_SERIES, r * r), r)
+
+
+def small_cos(r: Lanes) -> Lanes:
+    return horner((*COS_SERIES, 1.0), r * r)
 
 
 class Grid(NamedTuple):
@@ -944,6 +1039,27 @@ class Grid(NamedTuple):
     saves: np.ndarray  # (steps taken, output slot), flattened and sorted, then -1
     steps: int  # with the inserted ones
     inserted: Sequence[float]
+
+
+def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[float]:
+    """The breakpoints, with each function of time replaced by the times at which it jumps."""
+    times = []
+    for given in breakpoints:
+        if np.ndim(given(t0) if callable(given) else given):
+            raise ValueError("a parameter that sets a breakpoint cannot differ between paths")
+        if not callable(given):
+            times.append(given)
+            continue
+        scan = np.linspace(t0, T, 2**16 + 1)
+        values = given(scan)
+        cells = np.flatnonzero(values[:-1] != values[1:])
+        low, high = scan[cells], scan[cells + 1]
+        for _ in range(45):
+            middle = (low + high) / 2
+            same = given(middle) == values[cells]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        times += high.tolist()
+    return times
 
 
 def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[Any]) -> Grid:
@@ -954,14 +1070,17 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[A
         raise ValueError(f"T = {T} must be later than the starting time t0 = {t0}")
     if save_at is None and not breakpoints:
         return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1]), steps, ())
-    if any(np.ndim(time) for time in breakpoints):
-        raise ValueError("a parameter that sets a breakpoint in time cannot differ between paths")
+    breakpoints = switching_times(breakpoints, t0, T)
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    slack = min(1e-13 * max(abs(t0), abs(T)), h / 4)  # what rounding does to a grid point
+    rounding = 2e-7 if np.asarray(save_at).dtype == np.float32 else 1e-13  # of a grid point
+    slack = min(rounding * max(abs(t0), abs(T)), h / 4)
     if wanted.min() < t0 - slack or wanted.max() > T + slack:
-        raise ValueError(f"save_at must lie between t0 = {t0} and T = {T}")
+        raise ValueError(
+            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
+            f"and T = {T}"
+        )
     times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
     place = (times - t0) / h  # in units of the step
     on_grid = abs(place - place.round()) * h <= slack
@@ -1098,7 +1217,8 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
         else:
             start = np.column_stack([np.broadcast_to(x, paths or 1) for x in columns])
     else:
-        start = np.atleast_1d(real_array("x0", x0))
+        column_matrix = getattr(x0, "is_Matrix", False) and x0.shape == (n, 1)  # of SymPy
+        start = np.atleast_1d(real_array("x0", list(x0) if column_matrix else x0))
         if start.shape not in ((n,), (paths, n)):
             shapes = f"({n},)" if paths is None else f"({n},) or ({paths}, {n})"
             raise ValueError(
@@ -1154,19 +1274,58 @@ def _launch(job: tuple[Any, ...]) -> None:
     _body(job)
 
 
+class _CheckedCode(CompileResultCacheImpl):
+    """Numba would run damaged machine code, so each entry carries a checksum."""
+
+    def reduce(self, result: Any) -> tuple[bytes, bytes]:
+        data = dumps(super().reduce(result))
+        return self._checksum(data), data
+
+    def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
+        checksum, data = entry
+        if checksum != self._checksum(data):
+            return None
+        return super().rebuild(context, pickle.loads(data))
+
+    def _checksum(self, data: bytes) -> bytes:
+        return hashlib.sha256(self.filename_base.encode() + data).digest()
+
+
+class _ForgivingCache(FunctionCache):
+    """An entry that cannot be read is a miss, and one that cannot be written is let go."""
+
+    _impl_class = _CheckedCode
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
+            # The public method first imports all of Numba's library, of which kernels use none.
+            return self._load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(OSError):
+            self.flush()  # saving reads the index, which may be what was damaged
+            super().save_overload(signature, result)
+
+
 class Kernel:
     """`body` compiled on first use, releasing the GIL, and cached on disk under `name`.
 
-    The name must identify the code. Numba itself goes by file time, and two signatures under one
-    name can race between processes, so each kernel gets a function and an index of its own.
+    The name must identify the code. Numba numbers the entries of an index without a lock, so two
+    processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
     """
 
+    guards_forks = False
+
     def __init__(self, name: str, body: Callable[..., None]) -> None:
-        # Loading from the cache imports the function's module: name one that always exists.
-        namespace = {"__name__": "numba", "_body": staged(body)}
-        self.function = FunctionType(_launch.__code__, namespace, name)
-        self.function.__qualname__ = name
+        self.name, self.body = name, body
         self.dispatcher: Any = None
+        if not Kernel.guards_forks and hasattr(os, "register_at_fork"):
+            # A child forked while another thread compiles would wait for that thread for ever.
+            Kernel.guards_forks, lock = True, global_compiler_lock
+            os.register_at_fork(
+                before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+            )
 
     def __call__(self, job: tuple[Any, ...]) -> None:
         if self.dispatcher is None:
@@ -1175,15 +1334,18 @@ class Kernel:
         self.dispatcher(job)
 
     def _compile(self, job: Any) -> Any:
-        def attempt(cache: bool) -> Any:
-            return numba.njit([(job,)], nogil=True, cache=cache)(self.function)
-
-        with contextlib.suppress(Exception):
-            return attempt(cache=True)
-        with contextlib.suppress(Exception):  # a damaged entry raises whatever unpickling does
-            numba.njit(cache=True)(self.function).recompile()  # empties the index
-            return attempt(cache=True)
-        return attempt(cache=False)  # no folder can be written, or the fault is not the cache's
+        target = (cpu_target.target_context.codegen().magic_tuple(), numba.__version__)
+        name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
+        # Loading from the cache imports the function's module: name one that always exists.
+        namespace = {"__name__": "numba", "_body": staged(self.body)}
+        function = FunctionType(_launch.__code__, namespace, name)
+        function.__qualname__ = name
+        dispatcher = numba.njit(nogil=True, _nrt=False)(function)  # kernels allocate nothing
+        with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to write in
+            dispatcher._cache = _ForgivingCache(function)
+        dispatcher.compile((job,))
+        dispatcher.disable_compile()
+        return dispatcher
 
 
 # P(Z > z) exp(z^2 / 2) / t, in t = 4 / (4 + z), for -1 <= z <= 40, within 2e-11
@@ -1254,12 +1416,20 @@ def one_to_two(word: Lanes) -> Lanes:
 
 
 def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
-    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which."""
-    radius = sqrt(log_of_normal(2.0 - one_to_two(first)) * -2.0)
+    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which.
+
+    The sine fills the wait for the logarithm's division, and the cosine that for the root.
+    """
+    k, f = split_log(2.0 - one_to_two(first))
+    s = f / (f + 2.0)
+    angle = fma(one_to_two(second), math.pi / 2, -0.75 * math.pi)
+    sine = small_sin(angle)
+    series = horner([-2 * c for c in (*LOG_SERIES, 2.0)], s * s)
+    radius = sqrt(fma(k, -2 * LN2, s * series))
+    cosine, swap = small_cos(angle), (second & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
     radius = as_float(as_word(radius) ^ (second << 63))
-    sine, cosine = sin_and_cos(fma(one_to_two(second), math.pi / 2, -0.75 * math.pi))
-    swap = (second & 2).equals(0)
-    return radius * select(swap, sine, cosine), radius * select(swap, cosine, sine)
+    return radius * along, radius * across
 
 
 def three_point(word: Lanes) -> Lanes:
@@ -1268,34 +1438,46 @@ def three_point(word: Lanes) -> Lanes:
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
 
-class StepPair:
-    """The standardised noise of steps 2m and 2m + 1: `draws` numbers and a sign for each.
+class StepNoise:
+    """The standardised noise of the steps ahead: `draws` numbers and a sign for each.
 
-    The seed is the key, and (path, m, draw) the counter. One counter serves both steps.
+    The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. A lone
+    path has no neighbours to fill a vector with, so its lanes hold successive values of m.
     """
 
     def __init__(self, draws: int, width: int) -> None:
-        self.draws = draws
-        self.numbers = Rows(2 * draws, width)
-        self.spare = Variable(0, width)
+        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.numbers = Rows(2 * draws, width * self.pairs)
+        self.spare = Rows(1, width * self.pairs, WORD)
 
-    def draw(self, seed: Lanes, path: Lanes, pair: Lanes, lattice: Lanes | None = None) -> None:
-        with repeat(self.draws) as j:
-            first, second = philox(path, pair | (j << 32), seed)
-            self.spare.set(second)
-            with when(lift(True) if lattice is None else ~lattice):
+    def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
+        """Draw if step k is not yet held. Steps must come in order."""
+        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.draws) as j:
+            first, second = philox(path, ((k >> 1) + lane_numbers(self.pairs)) | (j << 32), seed)
+            self.spare[0] = second
+            with when(~lift(lattice)):
                 self.numbers[j], self.numbers[j + self.draws] = two_normals(first, second)
-            if lattice is not None:
-                with when(lattice):
-                    self.numbers[j] = three_point(first)
-                    self.numbers[j + self.draws] = three_point(second)
+            with when(lift(lattice)):
+                self.numbers[j] = three_point(first)
+                self.numbers[j + self.draws] = three_point(second)
 
-    def standard(self, half: Lanes | int) -> list[Lanes]:
-        return [self.numbers[half * self.draws + j] for j in range(self.draws)]
+    def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
+        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
 
-    def forward(self, half: Lanes | int) -> Lanes:
+    def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self.numbers.memory.load(self._place(k, (k & 1) * self.draws + j), self.width)
+
+    def forward(self, k: Lanes) -> Lanes:
         """Whether eta is +1."""
-        return (self.spare.get() & (lift(4, WORD) << half)).equals(0)
+        spare = self.spare.memory.load(self._place(k, 0), self.width)
+        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+
+    def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
+        """Hold the caller's number in place of a drawn one."""
+        self.numbers.memory[self._place(k, (k & 1) * self.draws + j)] = value
+
+    def give_sign(self, k: Lanes, eta: Lanes) -> None:
+        self.spare.memory[self._place(k, 0)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
@@ -1314,12 +1496,16 @@ class Watch:
         self.model, self.report, self.path = model, report, path
         self.alive = Variable(present)
 
-    def probe(self, dynamics: Dynamics, carried: Sequence[Lanes], t: Lanes, h: Lanes) -> None:
-        """Record the drift's Jacobian each time h times a bound on its eigenvalues doubles."""
-        report, stability = self.report, self.model.stability
-        if dynamics.jacobian is None or stability is None:
-            return
-        entries = dynamics.jacobian(carried, t + h * 0.5)
+    def probe(self, dynamics: Dynamics, carried: Rows, k: Lanes, t: Lanes, h: Lanes) -> None:
+        """Look at the drift's Jacobian before step k."""
+        stability = self.model.stability
+        if dynamics.jacobian is not None and stability is not None:
+            with when(k.equals(0) | bool(stability.order)):
+                self._record(stability, dynamics.jacobian(carried.read(), t + h * 0.5), h)
+
+    def _record(self, stability: Stability, entries: Sequence[Real], h: Lanes) -> None:
+        """Keep the entries each time that h times a bound on the eigenvalues has doubled."""
+        report = self.report
         sums: dict[int, Lanes] = {}
         for (i, _), entry in zip(stability.entries, map(lift, entries), strict=True):
             sums[i] = sums[i] + abs(entry) if i in sums else abs(entry)
@@ -1426,15 +1612,18 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         if math.isnan(x):
             causes.append(f"{name} became NaN")
             fixes["NaN"] = (
-                "It exploded within that step, or went where a coefficient is not defined. Use "
+                "It exploded within that step, or reached a state or time at which a "
+                "coefficient is not defined. Use "
                 "more steps or, if the solution reaches an edge, give its domain and a boundary "
                 '("absorb" or "reflect")'
             )
         elif math.isinf(x):
             causes.append(f"{name} exploded to {x}")
-            fixes["inf"] = "If more steps do not cure this, the solution itself explodes"
+            fixes["inf"] = (
+                "If more steps do not help, the solution explodes or a coefficient is infinite"
+            )
         elif not low <= x <= high:
-            causes.append(f"{name} = {x:.6g} left its domain [{low:g}, {high:g}]")
+            causes.append(f"{name} = {x} left its domain [{low}, {high}]")
             fixes["edge"] = (
                 f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
                 '"reflect"; if not, use more steps'
@@ -1443,7 +1632,7 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
     return ". ".join(
         [
             f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
-            *fixes.values(),
+            *([model.advice] if model.advice else fixes.values()),
         ]
     )
 
@@ -1488,19 +1677,18 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
 
-def _next_noise(model: Model, job: PathJob, pair: StepPair, path: Lanes, k: Lanes) -> None:
-    """Make `pair` hold step k, at position k & 1."""
-    half, d, given = k & 1, model.drivers, job.source.equals(GIVEN)
-    with when(~given & half.equals(0)):
-        pair.draw(job.seed, path, k >> 1, job.source.equals(THREE_POINT))
+def _next_noise(model: Model, job: PathJob, noise: StepNoise, path: Lanes, k: Lanes) -> None:
+    d, given = model.drivers, job.source.equals(GIVEN)
+    with when(~given):
+        noise.reach(k, job.seed, path, job.source.equals(THREE_POINT))
     with when(given):
         row = path * job.steps + k
         with repeat(d) as j:
-            pair.numbers[half * model.draws + j] = job.dW[row * d + j]
+            noise.give(k, j, job.dW[row * d + j])
             if not model.has_signs:
-                pair.numbers[half * model.draws + d + j] = job.second[row * d + j]
+                noise.give(k, j + d, job.second[row * d + j])
         if model.second_noise == "signs":
-            pair.spare.set(select(job.second[row] > 0.0, lift(0, WORD), -1))
+            noise.give_sign(k, job.second[row])
 
 
 def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any) -> None:
@@ -1522,28 +1710,33 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
         with repeat(n) as i:
             state[i] = job.x0[path * job.x0_stride + i]
         carried = rows_of(dynamics.start(state.read()), width)
-        watch, pair = Watch(model, job.report, path, present), StepPair(model.draws, width)
+        watch, noise = Watch(model, job.report, path, present), StepNoise(model.draws, width)
         taken, saved = Variable(0), Variable(0)
         with repeat(job.segment_count) as segment:
             start, h, count = (job.segments[segment * 3 + k] for k in range(3))
             advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
 
             def step(k: Lanes, t: Lanes, forward: Any) -> None:
-                dW, second = scaled_noise(model, pair.standard(k & 1), h, job.source.equals(GIVEN))
+                dW, second = scaled_noise(
+                    model,
+                    [noise.standard(k, j) for j in range(model.draws)],
+                    h,
+                    job.source.equals(GIVEN),
+                )
                 outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
                 carried.write(outcome.carried)
                 watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
 
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
-                _next_noise(model, job, pair, path, k)
-                watch.probe(dynamics, carried.read(), t, h)
+                _next_noise(model, job, noise, path, k)
+                watch.probe(dynamics, carried, k, t, h)
                 if alternate:  # every lane has the same order, so the other is never computed
                     for half in (0, 1):
                         with when((k & 1).equals(half)):
                             step(k, t, half == 0)
                 else:
-                    step(k, t, pair.forward(k & 1))
+                    step(k, t, noise.forward(k))
                 taken.set(k + 1)
                 clock.set(clock.get() + 1.0)
                 with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
@@ -1560,13 +1753,14 @@ def record_noise(model: Model, width: int, *arguments: Any) -> None:
         first = begin + vector * width
         path = first + lane_numbers(width)
         present = count_lanes(path < last)
-        pair = StepPair(model.draws, width)
+        noise = StepNoise(model.draws, width)
         with repeat(select(stop.poll(0).equals(0), steps, 0)) as k:
-            with when((k & 1).equals(0)):
-                pair.draw(seed, path, k >> 1, source.equals(THREE_POINT))
-            increments, others = scaled_noise(model, pair.standard(k & 1), h)
+            noise.reach(k, seed, path, source.equals(THREE_POINT))
+            increments, others = scaled_noise(
+                model, [noise.standard(k, j) for j in range(model.draws)], h
+            )
             if model.has_signs:
-                others = [select(pair.forward(k & 1), 1.0, -1.0)]
+                others = [select(noise.forward(k), 1.0, -1.0)]
             for values, out, size in ((increments, dW, d), (others, second, len(others))):
                 rows = rows_of(values, width)
                 store_by_path(rows, out, (first * steps + k) * size, steps * size, present)
@@ -1763,11 +1957,12 @@ class Simulator:
                 stacklevel=4,
             )
             return self._run(paths, x0, parameters, grid, (NORMAL, *noise[1:]), alternate, threads)
-        problem = stiffness(model, reports, grid) or failure(
-            model, parameters.setup, reports, paths
-        )
-        if problem:
+        stiff = stiffness(model, reports, grid)
+        unstable = stiff if model.stability and model.stability.order else None
+        if problem := unstable or failure(model, parameters.setup, reports, paths):
             raise DomainError(problem)
+        if stiff and noise[0] != GIVEN and not any(report[NEAR_EDGE] for report in reports):
+            warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
         return out
 
 
@@ -1775,7 +1970,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "38f3223d277badff"  # names this code in Numba's cache
+_DIGEST = "65c716c1d7ce624b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1784,10 +1979,10 @@ _MODEL = Model(
     assumptions={},
     tables={},
     second_noise="signs",
-    operations=1004,
+    operations=1006,
     setup=_setup,
     dynamics=_dynamics,
-    stability=Stability(2, 2, [(0, 1), (1, 1)], False),
+    stability=Stability(2, 2, [(1, 1)], True),
     payoffs=0,
 )
 _SIMULATOR = Simulator(_MODEL)

@@ -16,11 +16,14 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import hashlib
 import math
 import operator
 import os
+import pickle
 import secrets
 import warnings
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -31,9 +34,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba.core import cgutils, types
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.cgutils import ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
 __all__ = [
@@ -60,171 +65,180 @@ WEAK_ORDER = 2
 def _dynamics(p, data):
     """Every number here is a vector across paths, and every operation one vector instruction."""
     [kappa, r, rho, theta, xi] = p
-    a1 = -0.5 - 0.25 * rho * xi
-    a2 = kappa * theta
-    a3 = -kappa - 0.75 * (xi * xi)
-    a4 = -0.5 * rho * xi
-    a5 = 0.5 * rho * xi
-    a6 = 0.5 * sqrt((1.0 - rho) * (1.0 + rho)) * xi
+    a1 = 0.25 * rho * xi
+    a2 = -0.5 - a1
+    a3 = kappa * theta
+    a4 = xi * xi
+    a5 = -kappa - 0.75 * a4
+    a6 = -0.5 * rho * xi
+    a7 = 0.5 * rho * xi
+    a8 = 0.5 * sqrt((1.0 - rho) * (1.0 + rho)) * xi
+    a9 = 1.5 * a4
 
     def start(x):
         [S, v] = x
         return [0.0, S, v]
 
     def stepper(h):
-        a8 = h * 0.5
-        a9 = r * a8
-        a10 = a2 * a8
-        a11 = a3 * a8
-        a12 = a10 > 500.0
-        a13 = (500.0 - a10) / a11
-        a14 = select(a12, 1.4035922178528375e+217 / a10, _exprel(a10))
-        a15 = -a11
-        a16 = -(1.0 / a11)
-        a17 = 0.14285714285714285 * a11
-        a18 = a1 * a8
-        a19 = at_least(a10, 0.0)
-        a20 = a3 * _exprel(a10 - 2.0 * a19) * a8
-        a21 = exp(-at_most(a19, 700.0))
-        a22 = exp(a10 - a19)
+        a13 = h * 0.5
+        a14 = r * a13
+        a15 = a3 * a13
+        a16 = a5 * a13
+        a17 = a15 > 500.0
+        a18 = (500.0 - a15) / a16
+        a19 = select(a17, 1.4035922178528375e+217 / a15, _exprel(a15))
+        a20 = -a16
+        a21 = -(1.0 / a16)
+        a22 = 0.14285714285714285 * a16
+        a23 = a2 * a13
+        a24 = at_least(a15, 0.0)
+        a25 = a5 * _exprel(a15 - 2.0 * a24) * a13
+        a26 = exp(-at_most(a24, 700.0))
+        a27 = exp(a15 - a24)
 
         def advance(x, t, dW, eta):
             [log_S, S_start, v] = x
             [dW1, dW2] = dW
             # flow of the drift, by closed form
-            a23 = a14 * v
-            a24 = a11 * a23
-            a25 = a15 * a23
-            a26 = a24 * (0.2 - a24 * (-0.16666666666666666 - a17 * a23))
-            a27 = -0.5 - a24 * (0.3333333333333333 - a24 * (-0.25 - a26))
-            a28 = a16 * log1p(select(a24 < 1.0, a25, -2.0 + a24))
-            a29 = a23 * (1.0 - a24 * a27)
-            a30 = select(abs(a25) < 0.00390625, a29, a28)
-            a31 = a18 * (select((abs(v) > 0.0) & a12, a13, 0.0) + a30)
-            log_S_1 = log_S + (a9 + a31)
-            a32 = a21 - a20 * v
-            a33 = a32 < 0.0
-            a34 = a22 * v / abs(a32)
+            a28 = a19 * v
+            a29 = a16 * a28
+            a30 = a20 * a28
+            a31 = a29 * (0.2 - a29 * (-0.16666666666666666 - a22 * a28))
+            a32 = -0.5 - a29 * (0.3333333333333333 - a29 * (-0.25 - a31))
+            a33 = a21 * log1p(select(a29 < 1.0, a30, -2.0 + a29))
+            a34 = a28 * (1.0 - a29 * a32)
+            a35 = select(abs(a30) < 0.00390625, a34, a33)
+            a36 = a23 * (select((abs(v) > 0.0) & a17, a18, 0.0) + a35)
+            log_S_1 = log_S + (a14 + a36)
+            a37 = a26 - a25 * v
+            a38 = a37 < 0.0
+            a39 = a27 * v / abs(a37)
 
             def rarely():
                 # flow of the drift, by closed form
-                a35 = select(v < 0.0, -math.inf, math.inf)
-                return [a35]
+                a40 = select(v < 0.0, -math.inf, math.inf)
+                return [a40]
 
-            [v_1] = override(a33, rarely, [a34])
+            [v_1] = override(a38, rarely, [a39])
             # flow of sigma^1, by closed form
-            a36 = sqrt(v_1)
-            a37 = a4 * a36 * dW1
-            a38 = a37 * (-0.16666666666666666 + 0.14285714285714285 * a37)
-            a39 = 0.3333333333333333 + a37 * (-0.25 + a37 * (0.2 + a38))
-            a40 = log1p(select(a37 > -1.0, a37, -2.0 - a37)) / a37
-            a41 = 1.0 + a37 * (-0.5 + a37 * a39)
-            a42 = a36 * select(abs(a37) < 0.00390625, a41, a40) * dW1
-            log_S_2 = log_S_1 + a42
-            a43 = 1.0 - a5 * a36 * dW1
-            a44 = v_1 / (a43 * a43)
-            a45 = a43 < 0.0
+            a41 = sqrt(v_1)
+            a42 = a6 * a41 * dW1
+            a43 = a42 * (-0.16666666666666666 + 0.14285714285714285 * a42)
+            a44 = 0.3333333333333333 + a42 * (-0.25 + a42 * (0.2 + a43))
+            a45 = log1p(select(a42 > -1.0, a42, -2.0 - a42)) / a42
+            a46 = 1.0 + a42 * (-0.5 + a42 * a44)
+            a47 = a41 * select(abs(a42) < 0.00390625, a46, a45) * dW1
+            log_S_2 = log_S_1 + a47
+            a48 = 1.0 - a7 * a41 * dW1
+            a49 = v_1 / (a48 * a48)
+            a50 = a48 < 0.0
 
             def rarely_1():
                 # flow of sigma^1, by closed form
-                a46 = 1000000.0 * v_1
-                a47 = xi * (sqrt(a46) * a46)
-                a48 = 2000000.0 * v_1 * (kappa * a46 * (theta - a46))
-                a49 = select(v_1 < 0.0, -math.inf, math.inf)
-                a50 = select(a48 <= a47 * a47, a44, a49)
-                return [a50]
+                a51 = 1000000.0 * v_1
+                a52 = xi * (sqrt(a51) * a51)
+                a53 = 2000000.0 * v_1 * (kappa * a51 * (theta - a51))
+                a54 = select(v_1 < 0.0, -math.inf, math.inf)
+                a55 = select(a53 <= a52 * a52, a49, a54)
+                return [a55]
 
-            [v_2] = override(a45, rarely_1, [a44])
+            [v_2] = override(a50, rarely_1, [a49])
             # flow of sigma^2, by closed form
-            a51 = 1.0 - a6 * sqrt(v_2) * dW2
-            a52 = v_2 / (a51 * a51)
-            a53 = a51 < 0.0
+            a56 = 1.0 - a8 * sqrt(v_2) * dW2
+            a57 = v_2 / (a56 * a56)
+            a58 = a56 < 0.0
 
             def rarely_2():
                 # flow of sigma^2, by closed form
-                a54 = 1000000.0 * v_2
-                a55 = xi * (sqrt(a54) * a54)
-                a56 = 2000000.0 * v_2 * (kappa * a54 * (theta - a54))
-                a57 = select(v_2 < 0.0, -math.inf, math.inf)
-                a58 = select(a56 <= a55 * a55, a52, a57)
-                return [a58]
+                a59 = 1000000.0 * v_2
+                a60 = xi * (sqrt(a59) * a59)
+                a61 = 2000000.0 * v_2 * (kappa * a59 * (theta - a59))
+                a62 = select(v_2 < 0.0, -math.inf, math.inf)
+                a63 = select(a61 <= a60 * a60, a57, a62)
+                return [a63]
 
-            [v_3] = override(a53, rarely_2, [a52])
+            [v_3] = override(a58, rarely_2, [a57])
             # flow of sigma^2, by closed form
-            a59 = 1.0 - a6 * a36 * dW2
-            a60 = v_1 / (a59 * a59)
-            a61 = a59 < 0.0
+            a64 = 1.0 - a8 * a41 * dW2
+            a65 = v_1 / (a64 * a64)
+            a66 = a64 < 0.0
 
             def rarely_3():
                 # flow of sigma^1, by closed form
-                a62 = 1000000.0 * v_1
-                a63 = xi * (sqrt(a62) * a62)
-                a64 = 2000000.0 * v_1 * (kappa * a62 * (theta - a62))
-                a65 = select(v_1 < 0.0, -math.inf, math.inf)
+                a67 = 1000000.0 * v_1
+                a68 = xi * (sqrt(a67) * a67)
+                a69 = 2000000.0 * v_1 * (kappa * a67 * (theta - a67))
+                a70 = select(v_1 < 0.0, -math.inf, math.inf)
                 # flow of sigma^2, by closed form
-                a66 = select(a64 <= a63 * a63, a60, a65)
-                return [a66]
+                a71 = select(a69 <= a68 * a68, a65, a70)
+                return [a71]
 
-            [v_4] = override(a61, rarely_3, [a60])
+            [v_4] = override(a66, rarely_3, [a65])
             # flow of sigma^1, by closed form
-            a67 = sqrt(v_4)
-            a68 = a4 * a67 * dW1
-            a69 = a68 * (-0.16666666666666666 + 0.14285714285714285 * a68)
-            a70 = 0.3333333333333333 + a68 * (-0.25 + a68 * (0.2 + a69))
-            a71 = log1p(select(a68 > -1.0, a68, -2.0 - a68)) / a68
-            a72 = 1.0 + a68 * (-0.5 + a68 * a70)
-            a73 = a67 * select(abs(a68) < 0.00390625, a72, a71) * dW1
-            log_S_3 = log_S_1 + a73
-            a74 = 1.0 - a5 * a67 * dW1
-            a75 = v_4 / (a74 * a74)
-            a76 = a74 < 0.0
+            a72 = sqrt(v_4)
+            a73 = a6 * a72 * dW1
+            a74 = a73 * (-0.16666666666666666 + 0.14285714285714285 * a73)
+            a75 = 0.3333333333333333 + a73 * (-0.25 + a73 * (0.2 + a74))
+            a76 = log1p(select(a73 > -1.0, a73, -2.0 - a73)) / a73
+            a77 = 1.0 + a73 * (-0.5 + a73 * a75)
+            a78 = a72 * select(abs(a73) < 0.00390625, a77, a76) * dW1
+            log_S_3 = log_S_1 + a78
+            a79 = 1.0 - a7 * a72 * dW1
+            a80 = v_4 / (a79 * a79)
+            a81 = a79 < 0.0
 
             def rarely_4():
                 # flow of sigma^1, by closed form
-                a77 = 1000000.0 * v_4
-                a78 = xi * (sqrt(a77) * a77)
-                a79 = 2000000.0 * v_4 * (kappa * a77 * (theta - a77))
-                a80 = select(v_4 < 0.0, -math.inf, math.inf)
-                a81 = select(a79 <= a78 * a78, a75, a80)
-                return [a81]
+                a82 = 1000000.0 * v_4
+                a83 = xi * (sqrt(a82) * a82)
+                a84 = 2000000.0 * v_4 * (kappa * a82 * (theta - a82))
+                a85 = select(v_4 < 0.0, -math.inf, math.inf)
+                a86 = select(a84 <= a83 * a83, a80, a85)
+                return [a86]
 
-            [v_5] = override(a76, rarely_4, [a75])
+            [v_5] = override(a81, rarely_4, [a80])
             # the order that eta picks
             log_S_4 = select(eta, log_S_2, log_S_3)
             v_6 = select(eta, v_3, v_5)
             # flow of the drift, by closed form
-            a82 = a14 * v_6
-            a83 = a11 * a82
-            a84 = a15 * a82
-            a85 = a83 * (0.2 - a83 * (-0.16666666666666666 - a17 * a82))
-            a86 = -0.5 - a83 * (0.3333333333333333 - a83 * (-0.25 - a85))
-            a87 = a16 * log1p(select(a83 < 1.0, a84, -2.0 + a83))
-            a88 = a82 * (1.0 - a83 * a86)
-            a89 = select((abs(v_6) > 0.0) & a12, a13, 0.0)
-            a90 = a18 * (a89 + select(abs(a84) < 0.00390625, a88, a87))
-            log_S_5 = log_S_4 + (a9 + a90)
-            a91 = a21 - a20 * v_6
-            a92 = a91 < 0.0
-            a93 = a22 * v_6 / abs(a91)
+            a87 = a19 * v_6
+            a88 = a16 * a87
+            a89 = a20 * a87
+            a90 = a88 * (0.2 - a88 * (-0.16666666666666666 - a22 * a87))
+            a91 = -0.5 - a88 * (0.3333333333333333 - a88 * (-0.25 - a90))
+            a92 = a21 * log1p(select(a88 < 1.0, a89, -2.0 + a88))
+            a93 = a87 * (1.0 - a88 * a91)
+            a94 = select((abs(v_6) > 0.0) & a17, a18, 0.0)
+            a95 = a23 * (a94 + select(abs(a89) < 0.00390625, a93, a92))
+            log_S_5 = log_S_4 + (a14 + a95)
+            a96 = a26 - a25 * v_6
+            a97 = a96 < 0.0
+            a98 = a27 * v_6 / abs(a96)
 
             def rarely_5():
                 # flow of the drift, by closed form
-                a94 = select(v_6 < 0.0, -math.inf, math.inf)
-                return [a94]
+                a99 = select(v_6 < 0.0, -math.inf, math.inf)
+                return [a99]
 
-            [v_7] = override(a92, rarely_5, [a93])
+            [v_7] = override(a97, rarely_5, [a98])
             # output
-            a95 = (log_S_5 < 709.78) & ((v_7 >= 0.0) & (v_7 < math.inf))
-            return Outcome([log_S_5, S_start, v_7], a95, False)
+            a100 = (log_S_5 < 709.78) & ((v_7 >= 0.0) & (v_7 < 1.797e+308))
+            return Outcome([log_S_5, S_start, v_7], a100, False)
 
         return advance
 
     def finish(x):
         [log_S, S_start, v] = x
-        a7 = S_start * exp(log_S)
-        return [a7, v]
+        a10 = S_start * exp(log_S)
+        return [a10, v]
 
-    return Dynamics(start, finish, stepper)
+    def jacobian(x, t):
+        [_, _, v] = x
+        a11 = r - 0.5 * v - a1 * v
+        a12 = kappa * (theta - v) - kappa * v - a9 * v
+        return [a11, a12]
+
+    return Dynamics(start, finish, stepper, jacobian)
 
 
 def _setup(p):
@@ -295,7 +309,7 @@ def real_number(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, bool | np.bool_) or not hasattr(value, "__int__"):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     try:
         number = operator.index(value)
@@ -313,7 +327,9 @@ def real_array(name: str, value: Any) -> np.ndarray:
     """Finite, C-ordered, writable float64, copied only if it is not that already."""
     try:
         array = np.asarray(value)
-        if array.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in array.flat):
+        if array.dtype.kind == "O" and not any(
+            isinstance(x, str | bytes | None) for x in array.flat
+        ):
             array = array.astype(float)
         if array.dtype.kind not in "fiub" or np.ma.is_masked(value):
             raise TypeError
@@ -700,6 +716,33 @@ def override(
     return [Lanes(phi) for phi in merged]
 
 
+def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
+    """Inlined for its first uses, then called: LLVM takes minutes on a thousand copies."""
+
+    def use(*operands: Real) -> Lanes:
+        arguments, module = [rounded(lift(x)) for x in operands], builder().module
+        name = "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
+        uses = vars(module).setdefault("uses", Counter())
+        uses[name] += 1
+        if uses[name] <= 24:
+            return rounded(function(*arguments))
+        result = vector_of(FLOAT, max(x.width for x in arguments))
+        if name not in module.globals:
+            kinds = [x.value.type for x in arguments]
+            body = ir.Function(module, ir.FunctionType(result, kinds), name)
+            body.linkage = "internal"
+            body.attributes.add("noinline")
+            BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
+            try:
+                value = function(*map(Lanes, body.args)).value
+                builder().ret(value)
+            finally:
+                BUILDERS.pop()
+        return call(name, result, *(x.value for x in arguments))
+
+    return use
+
+
 class Outcome(NamedTuple):
     """One step's result."""
 
@@ -723,13 +766,13 @@ class Setup(NamedTuple):
     x0: Sequence[Any]  # None where there is no default
     domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
     correlations: Sequence[Sequence[Any]] = ()  # each block's lower triangle, by rows
-    breakpoints: Sequence[Any] = ()
+    breakpoints: Sequence[Any] = ()  # times, or functions of time that jump at them
 
 
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int  # 0 for a closed form, which only estimators watch, at the start
+    order: int  # 0 for a closed form, whose rates are judged at the start only
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
@@ -747,6 +790,7 @@ class Model(NamedTuple):
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     stability: Stability | None = None
+    advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
 
     @property
@@ -843,6 +887,7 @@ def _two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
 
 
+@shared
 def exp(x: Real, tail: Real | None = None) -> Lanes:
     e, k = _split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
@@ -850,13 +895,14 @@ def exp(x: Real, tail: Real | None = None) -> Lanes:
     return rounded(fma(e, scale, scale) * _two_to_the(k - half))
 
 
+@shared
 def expm1(x: Real) -> Lanes:
     e, k = _split_exp(at_least(at_most(x, 710.0), -50.0))
     half = _two_to_the(k - 1)
     return select(abs(lift(x)) < 1e-17, x, fma(half, e, half - 0.5) * 2.0)
 
 
-def _split_log(x: Lanes) -> tuple[Lanes, Lanes]:
+def split_log(x: Lanes) -> tuple[Lanes, Lanes]:
     """k and f with x = 2^k (1 + f) and 1 + f in [sqrt(1/2), sqrt(2)), for a normal x > 0."""
     word = as_word(x) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)
     k = as_float((word >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
@@ -870,7 +916,7 @@ def _join_log(k: Lanes, f: Lanes) -> Lanes:
 
 def log_of_normal(x: Lanes) -> Lanes:
     """log(x) where x is known to be positive, finite and not subnormal."""
-    return _join_log(*_split_log(x))
+    return _join_log(*split_log(x))
 
 
 def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
@@ -878,6 +924,7 @@ def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
     return select((x > 0.0) & (x <= LARGEST), usual, limit)
 
 
+@shared
 def log1p(x: Real) -> Lanes:
     x = rounded(lift(x))
     u = x + 1.0
@@ -885,10 +932,13 @@ def log1p(x: Real) -> Lanes:
     return select(x.equals(0.0), x, value)
 
 
-def sin_and_cos(r: Lanes) -> tuple[Lanes, Lanes]:
-    """For |r| <= pi/4."""
-    square = r * r
-    return fma(r * square, horner(SIN_SERIES, square), r), horner((*COS_SERIES, 1.0), square)
+def small_sin(r: Lanes) -> Lanes:
+    """For |r| <= pi/4, as is `small_cos`."""
+    return fma(r * (r * r), horner(SIN_SERIES, r * r), r)
+
+
+def small_cos(r: Lanes) -> Lanes:
+    return horner((*COS_SERIES, 1.0), r * r)
 
 
 class Grid(NamedTuple):
@@ -896,6 +946,27 @@ class Grid(NamedTuple):
     saves: np.ndarray  # (steps taken, output slot), flattened and sorted, then -1
     steps: int  # with the inserted ones
     inserted: Sequence[float]
+
+
+def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[float]:
+    """The breakpoints, with each function of time replaced by the times at which it jumps."""
+    times = []
+    for given in breakpoints:
+        if np.ndim(given(t0) if callable(given) else given):
+            raise ValueError("a parameter that sets a breakpoint cannot differ between paths")
+        if not callable(given):
+            times.append(given)
+            continue
+        scan = np.linspace(t0, T, 2**16 + 1)
+        values = given(scan)
+        cells = np.flatnonzero(values[:-1] != values[1:])
+        low, high = scan[cells], scan[cells + 1]
+        for _ in range(45):
+            middle = (low + high) / 2
+            same = given(middle) == values[cells]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        times += high.tolist()
+    return times
 
 
 def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[Any]) -> Grid:
@@ -906,14 +977,17 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[A
         raise ValueError(f"T = {T} must be later than the starting time t0 = {t0}")
     if save_at is None and not breakpoints:
         return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1]), steps, ())
-    if any(np.ndim(time) for time in breakpoints):
-        raise ValueError("a parameter that sets a breakpoint in time cannot differ between paths")
+    breakpoints = switching_times(breakpoints, t0, T)
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    slack = min(1e-13 * max(abs(t0), abs(T)), h / 4)  # what rounding does to a grid point
+    rounding = 2e-7 if np.asarray(save_at).dtype == np.float32 else 1e-13  # of a grid point
+    slack = min(rounding * max(abs(t0), abs(T)), h / 4)
     if wanted.min() < t0 - slack or wanted.max() > T + slack:
-        raise ValueError(f"save_at must lie between t0 = {t0} and T = {T}")
+        raise ValueError(
+            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
+            f"and T = {T}"
+        )
     times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
     place = (times - t0) / h  # in units of the step
     on_grid = abs(place - place.round()) * h <= slack
@@ -1050,7 +1124,8 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
         else:
             start = np.column_stack([np.broadcast_to(x, paths or 1) for x in columns])
     else:
-        start = np.atleast_1d(real_array("x0", x0))
+        column_matrix = getattr(x0, "is_Matrix", False) and x0.shape == (n, 1)  # of SymPy
+        start = np.atleast_1d(real_array("x0", list(x0) if column_matrix else x0))
         if start.shape not in ((n,), (paths, n)):
             shapes = f"({n},)" if paths is None else f"({n},) or ({paths}, {n})"
             raise ValueError(
@@ -1106,19 +1181,58 @@ def _launch(job: tuple[Any, ...]) -> None:
     _body(job)
 
 
+class _CheckedCode(CompileResultCacheImpl):
+    """Numba would run damaged machine code, so each entry carries a checksum."""
+
+    def reduce(self, result: Any) -> tuple[bytes, bytes]:
+        data = dumps(super().reduce(result))
+        return self._checksum(data), data
+
+    def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
+        checksum, data = entry
+        if checksum != self._checksum(data):
+            return None
+        return super().rebuild(context, pickle.loads(data))
+
+    def _checksum(self, data: bytes) -> bytes:
+        return hashlib.sha256(self.filename_base.encode() + data).digest()
+
+
+class _ForgivingCache(FunctionCache):
+    """An entry that cannot be read is a miss, and one that cannot be written is let go."""
+
+    _impl_class = _CheckedCode
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
+            # The public method first imports all of Numba's library, of which kernels use none.
+            return self._load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(OSError):
+            self.flush()  # saving reads the index, which may be what was damaged
+            super().save_overload(signature, result)
+
+
 class Kernel:
     """`body` compiled on first use, releasing the GIL, and cached on disk under `name`.
 
-    The name must identify the code. Numba itself goes by file time, and two signatures under one
-    name can race between processes, so each kernel gets a function and an index of its own.
+    The name must identify the code. Numba numbers the entries of an index without a lock, so two
+    processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
     """
 
+    guards_forks = False
+
     def __init__(self, name: str, body: Callable[..., None]) -> None:
-        # Loading from the cache imports the function's module: name one that always exists.
-        namespace = {"__name__": "numba", "_body": staged(body)}
-        self.function = FunctionType(_launch.__code__, namespace, name)
-        self.function.__qualname__ = name
+        self.name, self.body = name, body
         self.dispatcher: Any = None
+        if not Kernel.guards_forks and hasattr(os, "register_at_fork"):
+            # A child forked while another thread compiles would wait for that thread for ever.
+            Kernel.guards_forks, lock = True, global_compiler_lock
+            os.register_at_fork(
+                before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+            )
 
     def __call__(self, job: tuple[Any, ...]) -> None:
         if self.dispatcher is None:
@@ -1127,15 +1241,18 @@ class Kernel:
         self.dispatcher(job)
 
     def _compile(self, job: Any) -> Any:
-        def attempt(cache: bool) -> Any:
-            return numba.njit([(job,)], nogil=True, cache=cache)(self.function)
-
-        with contextlib.suppress(Exception):
-            return attempt(cache=True)
-        with contextlib.suppress(Exception):  # a damaged entry raises whatever unpickling does
-            numba.njit(cache=True)(self.function).recompile()  # empties the index
-            return attempt(cache=True)
-        return attempt(cache=False)  # no folder can be written, or the fault is not the cache's
+        target = (cpu_target.target_context.codegen().magic_tuple(), numba.__version__)
+        name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
+        # Loading from the cache imports the function's module: name one that always exists.
+        namespace = {"__name__": "numba", "_body": staged(self.body)}
+        function = FunctionType(_launch.__code__, namespace, name)
+        function.__qualname__ = name
+        dispatcher = numba.njit(nogil=True, _nrt=False)(function)  # kernels allocate nothing
+        with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to write in
+            dispatcher._cache = _ForgivingCache(function)
+        dispatcher.compile((job,))
+        dispatcher.disable_compile()
+        return dispatcher
 
 
 LOW_HALF = 0xFFFFFFFF
@@ -1158,12 +1275,20 @@ def one_to_two(word: Lanes) -> Lanes:
 
 
 def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
-    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which."""
-    radius = sqrt(log_of_normal(2.0 - one_to_two(first)) * -2.0)
+    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which.
+
+    The sine fills the wait for the logarithm's division, and the cosine that for the root.
+    """
+    k, f = split_log(2.0 - one_to_two(first))
+    s = f / (f + 2.0)
+    angle = fma(one_to_two(second), math.pi / 2, -0.75 * math.pi)
+    sine = small_sin(angle)
+    series = horner([-2 * c for c in (*LOG_SERIES, 2.0)], s * s)
+    radius = sqrt(fma(k, -2 * LN2, s * series))
+    cosine, swap = small_cos(angle), (second & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
     radius = as_float(as_word(radius) ^ (second << 63))
-    sine, cosine = sin_and_cos(fma(one_to_two(second), math.pi / 2, -0.75 * math.pi))
-    swap = (second & 2).equals(0)
-    return radius * select(swap, sine, cosine), radius * select(swap, cosine, sine)
+    return radius * along, radius * across
 
 
 def three_point(word: Lanes) -> Lanes:
@@ -1172,34 +1297,46 @@ def three_point(word: Lanes) -> Lanes:
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
 
-class StepPair:
-    """The standardised noise of steps 2m and 2m + 1: `draws` numbers and a sign for each.
+class StepNoise:
+    """The standardised noise of the steps ahead: `draws` numbers and a sign for each.
 
-    The seed is the key, and (path, m, draw) the counter. One counter serves both steps.
+    The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. A lone
+    path has no neighbours to fill a vector with, so its lanes hold successive values of m.
     """
 
     def __init__(self, draws: int, width: int) -> None:
-        self.draws = draws
-        self.numbers = Rows(2 * draws, width)
-        self.spare = Variable(0, width)
+        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.numbers = Rows(2 * draws, width * self.pairs)
+        self.spare = Rows(1, width * self.pairs, WORD)
 
-    def draw(self, seed: Lanes, path: Lanes, pair: Lanes, lattice: Lanes | None = None) -> None:
-        with repeat(self.draws) as j:
-            first, second = philox(path, pair | (j << 32), seed)
-            self.spare.set(second)
-            with when(lift(True) if lattice is None else ~lattice):
+    def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
+        """Draw if step k is not yet held. Steps must come in order."""
+        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.draws) as j:
+            first, second = philox(path, ((k >> 1) + lane_numbers(self.pairs)) | (j << 32), seed)
+            self.spare[0] = second
+            with when(~lift(lattice)):
                 self.numbers[j], self.numbers[j + self.draws] = two_normals(first, second)
-            if lattice is not None:
-                with when(lattice):
-                    self.numbers[j] = three_point(first)
-                    self.numbers[j + self.draws] = three_point(second)
+            with when(lift(lattice)):
+                self.numbers[j] = three_point(first)
+                self.numbers[j + self.draws] = three_point(second)
 
-    def standard(self, half: Lanes | int) -> list[Lanes]:
-        return [self.numbers[half * self.draws + j] for j in range(self.draws)]
+    def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
+        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
 
-    def forward(self, half: Lanes | int) -> Lanes:
+    def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self.numbers.memory.load(self._place(k, (k & 1) * self.draws + j), self.width)
+
+    def forward(self, k: Lanes) -> Lanes:
         """Whether eta is +1."""
-        return (self.spare.get() & (lift(4, WORD) << half)).equals(0)
+        spare = self.spare.memory.load(self._place(k, 0), self.width)
+        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+
+    def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
+        """Hold the caller's number in place of a drawn one."""
+        self.numbers.memory[self._place(k, (k & 1) * self.draws + j)] = value
+
+    def give_sign(self, k: Lanes, eta: Lanes) -> None:
+        self.spare.memory[self._place(k, 0)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
@@ -1218,12 +1355,16 @@ class Watch:
         self.model, self.report, self.path = model, report, path
         self.alive = Variable(present)
 
-    def probe(self, dynamics: Dynamics, carried: Sequence[Lanes], t: Lanes, h: Lanes) -> None:
-        """Record the drift's Jacobian each time h times a bound on its eigenvalues doubles."""
-        report, stability = self.report, self.model.stability
-        if dynamics.jacobian is None or stability is None:
-            return
-        entries = dynamics.jacobian(carried, t + h * 0.5)
+    def probe(self, dynamics: Dynamics, carried: Rows, k: Lanes, t: Lanes, h: Lanes) -> None:
+        """Look at the drift's Jacobian before step k."""
+        stability = self.model.stability
+        if dynamics.jacobian is not None and stability is not None:
+            with when(k.equals(0) | bool(stability.order)):
+                self._record(stability, dynamics.jacobian(carried.read(), t + h * 0.5), h)
+
+    def _record(self, stability: Stability, entries: Sequence[Real], h: Lanes) -> None:
+        """Keep the entries each time that h times a bound on the eigenvalues has doubled."""
+        report = self.report
         sums: dict[int, Lanes] = {}
         for (i, _), entry in zip(stability.entries, map(lift, entries), strict=True):
             sums[i] = sums[i] + abs(entry) if i in sums else abs(entry)
@@ -1330,15 +1471,18 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         if math.isnan(x):
             causes.append(f"{name} became NaN")
             fixes["NaN"] = (
-                "It exploded within that step, or went where a coefficient is not defined. Use "
+                "It exploded within that step, or reached a state or time at which a "
+                "coefficient is not defined. Use "
                 "more steps or, if the solution reaches an edge, give its domain and a boundary "
                 '("absorb" or "reflect")'
             )
         elif math.isinf(x):
             causes.append(f"{name} exploded to {x}")
-            fixes["inf"] = "If more steps do not cure this, the solution itself explodes"
+            fixes["inf"] = (
+                "If more steps do not help, the solution explodes or a coefficient is infinite"
+            )
         elif not low <= x <= high:
-            causes.append(f"{name} = {x:.6g} left its domain [{low:g}, {high:g}]")
+            causes.append(f"{name} = {x} left its domain [{low}, {high}]")
             fixes["edge"] = (
                 f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
                 '"reflect"; if not, use more steps'
@@ -1347,7 +1491,7 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
     return ". ".join(
         [
             f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
-            *fixes.values(),
+            *([model.advice] if model.advice else fixes.values()),
         ]
     )
 
@@ -1392,19 +1536,18 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
 
-def _next_noise(model: Model, job: PathJob, pair: StepPair, path: Lanes, k: Lanes) -> None:
-    """Make `pair` hold step k, at position k & 1."""
-    half, d, given = k & 1, model.drivers, job.source.equals(GIVEN)
-    with when(~given & half.equals(0)):
-        pair.draw(job.seed, path, k >> 1, job.source.equals(THREE_POINT))
+def _next_noise(model: Model, job: PathJob, noise: StepNoise, path: Lanes, k: Lanes) -> None:
+    d, given = model.drivers, job.source.equals(GIVEN)
+    with when(~given):
+        noise.reach(k, job.seed, path, job.source.equals(THREE_POINT))
     with when(given):
         row = path * job.steps + k
         with repeat(d) as j:
-            pair.numbers[half * model.draws + j] = job.dW[row * d + j]
+            noise.give(k, j, job.dW[row * d + j])
             if not model.has_signs:
-                pair.numbers[half * model.draws + d + j] = job.second[row * d + j]
+                noise.give(k, j + d, job.second[row * d + j])
         if model.second_noise == "signs":
-            pair.spare.set(select(job.second[row] > 0.0, lift(0, WORD), -1))
+            noise.give_sign(k, job.second[row])
 
 
 def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any) -> None:
@@ -1426,28 +1569,33 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any
         with repeat(n) as i:
             state[i] = job.x0[path * job.x0_stride + i]
         carried = rows_of(dynamics.start(state.read()), width)
-        watch, pair = Watch(model, job.report, path, present), StepPair(model.draws, width)
+        watch, noise = Watch(model, job.report, path, present), StepNoise(model.draws, width)
         taken, saved = Variable(0), Variable(0)
         with repeat(job.segment_count) as segment:
             start, h, count = (job.segments[segment * 3 + k] for k in range(3))
             advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
 
             def step(k: Lanes, t: Lanes, forward: Any) -> None:
-                dW, second = scaled_noise(model, pair.standard(k & 1), h, job.source.equals(GIVEN))
+                dW, second = scaled_noise(
+                    model,
+                    [noise.standard(k, j) for j in range(model.draws)],
+                    h,
+                    job.source.equals(GIVEN),
+                )
                 outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
                 carried.write(outcome.carried)
                 watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
 
             with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
                 k, t = taken.get(), start + clock.get() * h
-                _next_noise(model, job, pair, path, k)
-                watch.probe(dynamics, carried.read(), t, h)
+                _next_noise(model, job, noise, path, k)
+                watch.probe(dynamics, carried, k, t, h)
                 if alternate:  # every lane has the same order, so the other is never computed
                     for half in (0, 1):
                         with when((k & 1).equals(half)):
                             step(k, t, half == 0)
                 else:
-                    step(k, t, pair.forward(k & 1))
+                    step(k, t, noise.forward(k))
                 taken.set(k + 1)
                 clock.set(clock.get() + 1.0)
                 with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
@@ -1464,13 +1612,14 @@ def record_noise(model: Model, width: int, *arguments: Any) -> None:
         first = begin + vector * width
         path = first + lane_numbers(width)
         present = count_lanes(path < last)
-        pair = StepPair(model.draws, width)
+        noise = StepNoise(model.draws, width)
         with repeat(select(stop.poll(0).equals(0), steps, 0)) as k:
-            with when((k & 1).equals(0)):
-                pair.draw(seed, path, k >> 1, source.equals(THREE_POINT))
-            increments, others = scaled_noise(model, pair.standard(k & 1), h)
+            noise.reach(k, seed, path, source.equals(THREE_POINT))
+            increments, others = scaled_noise(
+                model, [noise.standard(k, j) for j in range(model.draws)], h
+            )
             if model.has_signs:
-                others = [select(pair.forward(k & 1), 1.0, -1.0)]
+                others = [select(noise.forward(k), 1.0, -1.0)]
             for values, out, size in ((increments, dW, d), (others, second, len(others))):
                 rows = rows_of(values, width)
                 store_by_path(rows, out, (first * steps + k) * size, steps * size, present)
@@ -1667,11 +1816,12 @@ class Simulator:
                 stacklevel=4,
             )
             return self._run(paths, x0, parameters, grid, (NORMAL, *noise[1:]), alternate, threads)
-        problem = stiffness(model, reports, grid) or failure(
-            model, parameters.setup, reports, paths
-        )
-        if problem:
+        stiff = stiffness(model, reports, grid)
+        unstable = stiff if model.stability and model.stability.order else None
+        if problem := unstable or failure(model, parameters.setup, reports, paths):
             raise DomainError(problem)
+        if stiff and noise[0] != GIVEN and not any(report[NEAR_EDGE] for report in reports):
+            warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
         return out
 
 
@@ -1679,7 +1829,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "dbdba4ac885db426"  # names this code in Numba's cache
+_DIGEST = "588fd31c6303c5b8"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1693,7 +1843,7 @@ _MODEL = Model(
     operations=262,
     setup=_setup,
     dynamics=_dynamics,
-    stability=None,
+    stability=Stability(0, 2, [(0, 0), (1, 1)], False),
     payoffs=0,
 )
 _SIMULATOR = Simulator(_MODEL)
