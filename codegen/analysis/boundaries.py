@@ -79,8 +79,16 @@ def square_root_factors(sde: SDE) -> tuple[SquareRootFactor, ...]:
     return tuple(found)
 
 
+def value_at(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> sp.Expr:
+    """NaN where SymPy refuses, as it does for Min(1, 1/x) at 0."""
+    try:
+        return expr.xreplace({x: at})
+    except (ValueError, TypeError):
+        return sp.nan
+
+
 def _vanishes(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> bool:
-    return x in symbols_in(expr) and sp.expand_mul(expr.xreplace({x: at})) == 0
+    return x in symbols_in(expr) and sp.expand_mul(value_at(expr, x, at)) == 0
 
 
 def is_singular(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> bool:
@@ -122,12 +130,32 @@ def cusps(sde: SDE) -> list[tuple[sp.Expr, sp.Expr]]:
                 continue
             for guard in root.base.atoms(sp.Abs, sp.Max, sp.Min):
                 inner = [arg for arg in guard.args if arg != 0]
-                if len(inner) == 1 and root.base.xreplace({guard: sp.S.Zero}) == 0:
+                if len(inner) == 1 and value_at(root.base, guard, sp.S.Zero) == 0:
                     found.add((inner[0], root.exp))
             if not root.base.is_positive and any(p.has(root) for p in loading.atoms(sp.Piecewise)):
                 found.add(root.args)
     moving = (pair for pair in found if not symbols_in(pair[0]).isdisjoint(sde.state))
     return sorted(moving, key=sp.default_sort_key)
+
+
+def poles(sde: SDE) -> list[sp.Expr]:
+    """Each u, linear in the state, at whose zero the drift is infinite, as in 1/(x − y).
+
+    A step that takes u through 0 has failed, though its result may be finite.
+    """
+    found, state = set(), set(sde.state)
+    for b in sde.drift:
+        for power in b.atoms(sp.Pow):
+            u, moving = power.base, symbols_in(power.base) & state
+            if not (moving and power.exp.is_Integer and power.exp < 0) or b.has(sp.Piecewise):
+                continue
+            x = min(moving, key=sde.state.index)
+            slopes = {y: derivative(u, y) for y in moving}
+            if all(slope.is_number for slope in slopes.values()) and slopes[x] != 0:
+                residue = sp.Add(*(multiply(term, 1 / power) for term in sp.Add.make_args(b)))
+                if value_at(residue, x, x - u / slopes[x]) not in (0, sp.nan):
+                    found.add(u)
+    return sorted(found - {x for x in state if 0 in sde.domain[x]}, key=sp.default_sort_key)
 
 
 def bounded(sde: SDE) -> list[sp.Symbol]:
@@ -149,7 +177,7 @@ def fed_ends(sde: SDE) -> Mapping[sp.Symbol, tuple[End, ...]]:
             continue
         ends = []
         for end in finite_ends(sde, x):
-            inflow = ito_drift(sde).get(x, sp.S.Zero).xreplace({x: end.at})
+            inflow = value_at(ito_drift(sde).get(x, sp.S.Zero), x, end.at)
             rooted = not end.power.is_number or sp.S.Half <= end.power < 1
             if end.singular and rooted and inflow != 0 and not inflow.has(sp.nan, sp.zoo):
                 ends.append(end)

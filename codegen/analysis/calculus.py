@@ -140,7 +140,8 @@ def _correction(sde: SDE) -> dict[sp.Symbol, list[sp.Expr]]:
         raise ModelError(
             f"The diffusion is not continuous in the state: {jumps[0]}. The Itô–Stratonovich "
             "correction then holds a Dirac delta (a local time), which no flow can follow. "
-            "Smooth the jump, for example with tanh; write a mere kink with Max, Min or Abs."
+            "Smooth the jump, for example with tanh; write a mere kink with Max, Min or Abs. "
+            'For an Itô model, scheme="euler" needs no correction.'
         )
     rho = sde.correlation.todok()
     movers: dict[sp.Symbol, list[tuple[int, sp.Expr]]] = {}

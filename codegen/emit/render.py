@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import sympy as sp
 
-from ..analysis.boundaries import notes, square_root_factors
+from ..analysis.boundaries import notes, poles, square_root_factors
 from ..analysis.calculus import state_jumps
 from ..model.errors import ModelError
 from ..model.sde import SDE
@@ -17,7 +17,7 @@ from ..runtime.inputs import ASSUMPTIONS
 from ..schemes.correlation import blocks
 from ..schemes.gs import GS
 from ..schemes.nv import commutes
-from ..schemes.step import build_step
+from ..schemes.step import Step, build_step
 from .files import BANNER
 from .functions import print_dynamics, print_setup
 from .names import literal, prose
@@ -28,10 +28,6 @@ from .program import Program, lower
 MOST_OPERATIONS = 60_000
 """Nodes in the graph of one step. Compile time grows faster than this count."""
 
-_FACTOR_ADVICE = (
-    "Giles-Szpruch can take a square-root factor below zero, and does on every grid if the "
-    "factor's noise is large. Use more steps, or the NV scheme"
-)
 _SHOWN = 12  # equations and flows in the banner
 
 
@@ -70,6 +66,22 @@ def _some(lines: Sequence[str]) -> list[str]:
     return [prose(line, "    ") for line in lines[:_SHOWN]] + ["    ..."] * (len(lines) > _SHOWN)
 
 
+def _advice(step: Step) -> str:
+    """Causes of failure that the state alone does not show."""
+    sde, causes = step.stage.sde, []
+    if step.scheme is GS and square_root_factors(sde):
+        causes.append(
+            "Giles-Szpruch can take a square-root factor below zero, and does on every grid if "
+            "the factor's noise is large: then use the NV scheme"
+        )
+    if infinite := poles(sde):
+        causes.append(
+            f"A step may have crossed a point where the drift is infinite, such as {infinite[0]} "
+            "= 0. Use more steps, or make that quantity a state variable declared positive"
+        )
+    return ". ".join(causes)
+
+
 def tables_in(exprs: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> dict[str, int]:
     """Each table's name and number of axes."""
     found = {(use.table, len(use.point)) for expr in exprs for use in expr.atoms(TableValue)}
@@ -101,7 +113,6 @@ def describe(
         return listed((f"{literal(name)}: {value}" for name, value in values.items()), "{}")
 
     assumed = {p.name: [f'"{a}"' for a in ASSUMPTIONS if getattr(p, f"is_{a}")] for p in parameters}
-    unguarded = step.scheme is GS and square_root_factors(step.stage.sde)
     stability = "None"
     if step.stability:
         order, substeps, entries, constant = step.stability
@@ -117,7 +128,7 @@ def describe(
         "tables": mapping(tables),
         "second_noise": second_noise,
         "stability": stability,
-        "advice": literal(_FACTOR_ADVICE) if unguarded else "",
+        "advice": literal(advice) if (advice := _advice(step)) else "",
         "payoffs": len(program.outputs) - len(sde.state),
     }
 

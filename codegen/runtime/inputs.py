@@ -39,7 +39,8 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     if params is not None:
         given.update(by_name("parameter", params, given))
     if missing := [name for name, value in given.items() if value is None]:
-        raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}")
+        clock = ". If t is time, build the model with time=t" * ("t" in missing)
+        raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
     values = []
     for name in model.defaults:
         values.append(number_or_sweep(f"parameter {name!r}", given[name], paths))

@@ -121,7 +121,8 @@ def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | 
         rates = np.linalg.eigvals(jacobian)
         if _unstable(stability, rates, h, steps):
             fastest = abs(rates).max()
-            needed = max(steps + 1, math.ceil(1.25 * fastest * span / stability.substeps))
+            margin = 1.25 if stability.order else 4  # for stability, or for accuracy
+            needed = max(steps + 1, math.ceil(margin * fastest * span / stability.substeps))
             while _unstable(stability, rates, span / needed, needed):
                 needed *= 2
             return (
@@ -161,10 +162,10 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
                 f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
                 '"reflect"; if not, use more steps'
             )
-    what = ", ".join(causes[:4]) or "a function of the path stopped being finite"
+    what = ", ".join(causes[:4]) or "the step was not valid"
     return ". ".join(
         [
             f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
-            *([model.advice] if model.advice else fixes.values()),
+            *filter(None, [model.advice, *fixes.values()]),
         ]
     )

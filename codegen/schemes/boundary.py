@@ -7,7 +7,7 @@ break down, so within a layer the step is built from the Itô coefficients alone
 
 import sympy as sp
 
-from ..analysis.boundaries import End, bounded, fed_ends, finite_ends, noise_rows
+from ..analysis.boundaries import End, bounded, fed_ends, finite_ends, noise_rows, value_at
 from ..analysis.calculus import ito_drift, stratonovich_drift
 from ..model.fields import symbols_in
 from ..program.graph import Node, apply, clamp, exp, override, select, sqrt
@@ -56,7 +56,7 @@ def _needs_law(stage: Stage, x: State, moved: State, y: sp.Symbol, end: End) -> 
     if y in sde.boundary:
         return layer | lost
     drift = ito_drift(sde).get(y, sp.S.Zero)
-    inflow = end.inward * value(drift.xreplace({y: end.at}))
+    inflow = end.inward * value(value_at(drift, y, end.at))
     correction = end.inward * value(drift - stratonovich_drift(sde).get(y, sp.S.Zero))
     holds = (inflow >= 0) & (value(end.power) >= 0.5)
     return holds & ((layer & ~(correction <= inflow)) | lost)
@@ -111,7 +111,7 @@ def _pushed(stage: Stage, x: State, y: sp.Symbol, value: Node) -> Node:
     """
     drift, result = ito_drift(stage.sde).get(y, sp.S.Zero), value
     for end in _bridged_ends(stage, y):
-        if drift.xreplace({y: end.at}) != 0:
+        if value_at(drift, y, end.at) != 0:
             before, after, variance = _bridge(stage, x, y, value, end)
             rise, draw = after - before, apply("log", uniform_for(stage, y))
             depth = 0.5 * (sqrt(rise * rise - 2 * variance * draw) - before - after)

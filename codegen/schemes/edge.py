@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ..analysis.boundaries import End, finite_ends, is_singular, noise_rows
+from ..analysis.boundaries import End, finite_ends, is_singular, noise_rows, value_at
 from ..analysis.calculus import ito_drift
 from ..program.graph import Node, apply, clamp, select, sqrt
 from .correlation import correlated, covariance
@@ -67,7 +67,7 @@ def _approach(stage: Stage, x: State, y: sp.Symbol) -> _Approach:
     if (
         rule == "absorb"
         and noise_rows(stage.sde)[y]
-        and any(drift.xreplace({y: end.at}) != 0 for end in (first, last))
+        and any(value_at(drift, y, end.at) != 0 for end in (first, last))
     ):
         there = {**x, y: at + inward * hair}
         repulsion = 2 * (there[y] - at) * stage.at(there)(drift) / variance_of(stage, there, y)

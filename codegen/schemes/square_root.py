@@ -36,8 +36,9 @@ def with_factors(scheme: Scheme, stage: Stage, x: State) -> Stepped:
     if not factors:
         return Stepped(usual, graph.lift(False))
     graph.section = "whether the factors need their own law"
-    # Runge-Kutta on √v is poor near 0. An explicit `flows` asks for it all the same.
-    numeric = stage.flows == "auto" and any(
+    # Runge-Kutta on √v is poor near 0. An explicit `flows` asks for it all the same, but h_V is
+    # infinite there.
+    numeric = stage.flows in ("auto", "rk4h") and any(
         method != CLOSED for name, method in stage.methods.items() if "drift" not in name
     )
     needed = []

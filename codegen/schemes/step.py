@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ..analysis.boundaries import bounded, cusps, is_singular
+from ..analysis.boundaries import bounded, cusps, is_singular, poles
 from ..analysis.calculus import stratonovich_drift
 from ..analysis.pieces import MIDSTEP
 from ..analysis.prepared import prepared
@@ -64,6 +64,9 @@ def build_step(sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol
     if chosen is EULER:
         reported = dict(truncated(stage, before))
         sound = truncation_holds(stage, stage.timed(after, t + h))
+    for u in poles(sde):
+        sides = [stage.at(stage.timed(x, time))(u) for x, time in ((before, t), (after, t + h))]
+        sound = sound & ~(sides[0] * sides[1] < 0)
     strong, weak = chosen.orders(stage)
     if bounded(sde) or cusps(sde):
         strong, weak = min(strong, 0.5), 1

@@ -199,5 +199,5 @@ def test_memory_is_the_output_whatever_the_steps(module):
 
 
 def test_a_closed_form_drift_that_outruns_the_step_gives_a_warning(module):
-    with pytest.warns(UserWarning, match="inaccurate.*rate of 50.*at least 32 steps"):
+    with pytest.warns(UserWarning, match="inaccurate.*rate of 50.*at least 100 steps"):
         module.simulate(1, 16, 10, params={"kappa": 50}, seed=1)

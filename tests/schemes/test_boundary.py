@@ -184,3 +184,19 @@ def test_a_whole_power_given_at_run_time_holds_on_the_whole_line(power, start):
 def test_rounding_does_not_take_a_path_past_an_end_that_it_tends_to():
     model = SDE(u, 2 * u * (1 - u), 3 * u * (1 - u), domain={u: (0, 1)}, x0=0.999)
     assert nvsde.compile(model).simulate(5, 128, 20_000, seed=1).max() == 1
+
+
+def test_a_capped_local_volatility_compiles_and_is_a_martingale():
+    model = SDE(x, 0, sp.Min(0.5, 0.2 / x) * x, x0=0.4)
+    assert_mean(nvsde.compile(model).simulate(1, 64, 2**15, seed=1), 0.4)
+
+
+def test_a_step_across_a_pole_of_the_drift_fails():
+    module = nvsde.compile(SDE([u, beta], [1 / (u - beta), 1 / (beta - u)], sp.eye(2), x0=[0.3, 0]))
+    with pytest.raises(module.DomainError, match="drift is infinite"):
+        module.simulate(1, 16, 1000, seed=1)
+
+
+def test_a_removable_singularity_of_the_drift_may_be_crossed():
+    end = nvsde.compile(SDE(u, sp.sin(u) / u, 1, x0=0.1)).simulate(1, 16, 1000, seed=1)
+    assert end.min() < 0

@@ -113,6 +113,7 @@ def test_a_negative_mean_level_is_not_clamped(scheme):
 sizes = st.sampled_from([0, 1e-300, 1e-12, 1e-3, 0.04, 1, 7, 1e3, 1e12])
 
 
+@pytest.mark.filterwarnings("ignore:the result is stable but inaccurate")
 @given(sizes, sizes, sizes, sizes, st.sampled_from([-1, -0.7, 0, 1e-12, 1]), st.integers(1, 20))
 def test_any_heston_stays_in_its_domain_or_raises(v0, kappa, theta, xi, rho, steps):
     module = nvsde.compile(heston)
