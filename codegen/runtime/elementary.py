@@ -202,22 +202,14 @@ def power(x: Real, y: Real) -> Lanes:
     return select(one, 1.0, value)
 
 
-def small_sin(r: Lanes) -> Lanes:
-    """For |r| <= pi/4, as is `small_cos`."""
-    return fma(r * (r * r), horner(SIN_SERIES, r * r), r)
-
-
-def small_cos(r: Lanes) -> Lanes:
-    return horner((*COS_SERIES, 1.0), r * r)
-
-
 def _circular(x: Lanes, name: str) -> Lanes:
     shifted = fma(x, 2 / math.pi, ROUNDER)
     k, r = shifted - ROUNDER, x
     for part in (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33):  # pi/2
         r = fma(k, -part, r)
     quadrant = as_word(shifted) + int(name == "cos")
-    value = select((quadrant & 1).equals(0), small_sin(r), small_cos(r))
+    sine = fma(r * (r * r), horner(SIN_SERIES, r * r), r)
+    value = select((quadrant & 1).equals(0), sine, horner((*COS_SERIES, 1.0), r * r))
     value = as_float(as_word(value) ^ ((quadrant >> 1) << 63))
     return override(abs(x) > 1e9, lambda: [lane_by_lane(name, x)], [value])[0]
 

@@ -5,10 +5,35 @@ from __future__ import annotations
 import math
 
 from .control import Rows, repeat, when
-from .elementary import LN2, LOG_SERIES, horner, small_cos, small_sin, split_log, sqrt
+from .elementary import LN2, horner, split_log, sqrt
 from .lanes import WORD, Lanes, Real, as_float, as_word, fma, lane_numbers, lift, select
 
 LOW_HALF = 0xFFFFFFFF
+
+# Shorter series than `log`, `sin` and `cos` use: a normal is within a relative 1e-11 of its exact
+# value, which no feasible sample can see. Each interpolates at Chebyshev points, in the square.
+RADIUS_SERIES = (  # -4 atanh(s) / s
+    -0.47233008639437746,
+    -0.5707008712626472,
+    -0.8000076958022958,
+    -1.3333333049382161,
+    -4.000000000016727,
+)
+SINE_SERIES = (  # sin(r) / r
+    2.717341870116158e-06,
+    -0.00019839201800436314,
+    0.008333328781097757,
+    -0.16666666631577168,
+    0.9999999999956709,
+)
+COSINE_SERIES = (
+    -2.717339169572195e-07,
+    2.4798928225823623e-05,
+    -0.00138888803912356,
+    0.0416666665438622,
+    -0.4999999999935079,
+    0.9999999999999444,
+)
 
 
 def philox(counter_low: Lanes, counter_high: Lanes, key: Lanes) -> tuple[Lanes, Lanes]:
@@ -35,10 +60,9 @@ def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
     k, f = split_log(2.0 - one_to_two(first))
     s = f / (f + 2.0)
     angle = fma(one_to_two(second), math.pi / 2, -0.75 * math.pi)
-    sine = small_sin(angle)
-    series = horner([-2 * c for c in (*LOG_SERIES, 2.0)], s * s)
-    radius = sqrt(fma(k, -2 * LN2, s * series))
-    cosine, swap = small_cos(angle), (second & 2).equals(0)
+    sine = angle * horner(SINE_SERIES, angle * angle)
+    radius = sqrt(fma(k, -2 * LN2, s * horner(RADIUS_SERIES, s * s)))
+    cosine, swap = horner(COSINE_SERIES, angle * angle), (second & 2).equals(0)
     along, across = select(swap, sine, cosine), select(swap, cosine, sine)
     radius = as_float(as_word(radius) ^ (second << 63))
     return radius * along, radius * across

@@ -61,6 +61,17 @@ def test_the_extreme_words_give_finite_normals(lanewise):
     assert np.hypot(*pair) == pytest.approx([0, 0, longest, longest])
 
 
+def test_normals_are_box_muller_s_within_a_relative_1e_11(lanewise):
+    def bits(first, second):
+        return [as_word(z) for z in two_normals(first, second)]
+
+    first, second = np.random.default_rng(1).integers(0, 2**52, (2, 4096))
+    words = [(u << 12).astype(np.int64) for u in (first, second)]
+    angle = (second / 2**52 - 0.5) * np.pi / 2
+    exact = np.sqrt(-2 * np.log1p(-first / 2**52)) * np.array([np.sin(angle), np.cos(angle)])
+    np.testing.assert_allclose(lanewise(bits, *words, outputs=2).copy().view(float), exact, 1e-11)
+
+
 def test_normals_have_the_first_eight_moments(noise):
     z, moment = noise(1)[0], stats.norm.moment
     power = np.ones_like(z)
