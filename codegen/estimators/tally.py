@@ -55,6 +55,10 @@ class Tally:
             spread = means - means[..., :1]
             spread -= spread.sum(-1, keepdims=True) / replicates
             errors = np.sqrt((spread * spread).sum(-1) / (replicates * (replicates - 1)))
+            # Strata can put the same count on each side of a jump in every replicate. Then the
+            # error is that of one replicate having one point more.
+            least = abs(weights[:, :1]) * 2 * np.sqrt(self.variance()) / self.samples
+            errors = np.where(errors > 1e-6 * least / self.count, errors, least)
         else:
             errors = np.sqrt(np.array([self.variance(*row) for row in rows]) / self.count)
         return list(map(Measured, means.sum(-1) / replicates, errors))

@@ -122,6 +122,13 @@ def spread(x: Lanes, width: int) -> Lanes:
     return Lanes(builder().shuffle_vector(first, blank, everywhere))
 
 
+def tiled(x: Lanes, times: int) -> Lanes:
+    if times == 1:
+        return x
+    order = ir.Constant(ir.VectorType(INDEX, x.width * times), list(range(x.width)) * times)
+    return Lanes(builder().shuffle_vector(x.value, x.value, order))
+
+
 def aligned(*operands: Real) -> list[Any]:
     """The operands as LLVM values of one kind and width."""
     kind = next((x.kind for x in operands if isinstance(x, Lanes)), FLOAT)

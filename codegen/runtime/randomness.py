@@ -6,7 +6,8 @@ import math
 
 from .control import Rows, repeat, when
 from .elementary import LN2, horner, split_log, sqrt
-from .lanes import WORD, Lanes, Real, as_float, as_word, fma, lane_numbers, lift, select
+from .jit import best_width
+from .lanes import WORD, Lanes, Real, as_float, as_word, fma, lane_numbers, lift, select, tiled
 
 LOW_HALF = 0xFFFFFFFF
 
@@ -77,43 +78,53 @@ def three_point(word: Lanes) -> Lanes:
 class StepNoise:
     """The standardised noise of the steps ahead: `draws` numbers and a sign for each.
 
-    The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. A lone
-    path has no neighbours to fill a vector with, so its lanes hold successive values of m.
+    The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. Drawing
+    is fastest in full vectors. A large model has few paths in one, so it takes a `group` of draws
+    at once; a lone path takes successive values of m.
     """
 
     def __init__(self, draws: int, width: int) -> None:
         self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
-        self.numbers = Rows(2 * draws, width * self.pairs)
-        self.spare = Rows(1, width * self.pairs, WORD)
+        self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
+        self.rows = -(-draws // self.group) * self.group  # for each of the two steps
+        self.numbers = Rows(2 * self.rows, width * self.pairs)
+        self.spare = Rows(self.group, width * self.pairs, WORD)
 
     def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
         """Draw if step k is not yet held. Steps must come in order."""
-        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.draws) as j:
-            first, second = philox(path, ((k >> 1) + lane_numbers(self.pairs)) | (j << 32), seed)
-            self.spare[0] = second
+        size, memory = self.numbers.width, self.numbers.memory
+        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.rows // self.group) as g:
+            j = g * self.group
+            draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
+            counter = ((k >> 1) + lane_numbers(self.pairs)) | (draw << 32)
+            first, second = philox(tiled(path, self.group), counter, seed)
+            self.spare.memory[0] = second
+            even, odd = j * size, (j + self.rows) * size
             with when(~lift(lattice)):
-                self.numbers[j], self.numbers[j + self.draws] = two_normals(first, second)
+                memory[even], memory[odd] = two_normals(first, second)
             with when(lift(lattice)):
-                self.numbers[j] = three_point(first)
-                self.numbers[j + self.draws] = three_point(second)
+                memory[even], memory[odd] = three_point(first), three_point(second)
 
     def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
         return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
 
+    def _sign_place(self, k: Lanes) -> Lanes:
+        return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
+
     def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
-        return self.numbers.memory.load(self._place(k, (k & 1) * self.draws + j), self.width)
+        return self.numbers.memory.load(self._place(k, (k & 1) * self.rows + j), self.width)
 
     def forward(self, k: Lanes) -> Lanes:
         """Whether eta is +1."""
-        spare = self.spare.memory.load(self._place(k, 0), self.width)
+        spare = self.spare.memory.load(self._sign_place(k), self.width)
         return (spare & (lift(4, WORD) << (k & 1))).equals(0)
 
     def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
         """Hold the caller's number in place of a drawn one."""
-        self.numbers.memory[self._place(k, (k & 1) * self.draws + j)] = value
+        self.numbers.memory[self._place(k, (k & 1) * self.rows + j)] = value
 
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
-        self.spare.memory[self._place(k, 0)] = select(eta > 0.0, lift(0, WORD), -1)
+        self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
 def uniform_from(increment: Lanes, salt: int) -> Lanes:

@@ -6,7 +6,7 @@ import numpy as np
 import nvsde
 import pytest
 import sympy as sp
-from scipy.stats import chi2
+from scipy.stats import chi2, norm
 
 from examples.cases import CASES, METHODS, applies
 from examples.heston import S, heston
@@ -65,3 +65,12 @@ def test_an_exact_scheme_takes_one_step():
 def test_the_multilevel_cost_grows_as_the_inverse_square_of_the_tolerance():
     costs = [CASES["Clark–Cameron"].estimate("mlmc-nv", tol, seed=1).cost for tol in (2e-3, 2e-4)]
     assert 1.8 < np.log10(costs[1] / costs[0]) < 2.25
+
+
+def test_replicates_that_agree_by_chance_do_not_claim_an_error_of_zero():
+    """The jump lies a hair inside one of 256 strata, so nearly every replicate counts alike."""
+    chance = 100.01 / 256
+    payoff = x < norm.ppf(chance)
+    found = nvsde.expectation(nvsde.SDE(x, 0, 1, x0=0), payoff, 1, tol=1e-5, method="qmc", seed=1)
+    assert found.stderr > 0
+    assert_within_tolerance([found], chance, 1e-5)

@@ -201,3 +201,12 @@ def test_memory_is_the_output_whatever_the_steps(module):
 def test_a_closed_form_drift_that_outruns_the_step_gives_a_warning(module):
     with pytest.warns(UserWarning, match="inaccurate.*rate of 50.*at least 100 steps"):
         module.simulate(1, 16, 10, params={"kappa": 50}, seed=1)
+
+
+def test_a_model_with_narrow_vectors_draws_the_same_noise():
+    state = sp.symbols("u:7")
+    noise = sp.diag(*(sp.cos(state[i - 1] * state[i]) for i in range(7)))
+    module = nvsde.compile(SDE(state, [0] * 7, noise, x0=[1] * 7))
+    assert module._SIMULATOR.width < 32
+    replayed = module.integrate(1, *module.noise(1, 5, 50, seed=1))
+    assert_array_equal(module.simulate(1, 5, 50, seed=1), replayed)
