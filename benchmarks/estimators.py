@@ -100,12 +100,14 @@ def cost_against_tolerance(quick: bool) -> None:
     rows = []
     for ax, name in zip(axes, ("Clark–Cameron", "Heston"), strict=True):
         case = CASES[name]
-        tols = case.tol * 2.0 ** np.arange(2, -1 if quick else -4, -1)
+        wanted = case.tol * 2.0 ** np.arange(2, -1 if quick else -4, -1)
         for method in methods:
             how = {"method": "mc", "scheme": "euler"} if method == "Euler" else {"method": method}
-            case.estimate(tol=tols[0], seed=0, **how)
-            run = partial(case.estimate, threads=1, **how)
-            runs = [[timing.timed(partial(run, tol=tol, seed=s)) for s in (1, 2)] for tol in tols]
+            case.estimate(tol=wanted[0], seed=0, **how)
+            run, seeds = partial(case.estimate, threads=1, **how), (1, 2)
+            runs = [[timing.timed(partial(run, tol=tol, seed=s)) for s in seeds] for tol in wanted]
+            runs = [row for row in runs if all(found.converged for _, found in row)]  # in budget
+            tols = np.array([row[0][1].tol for row in runs])
             costs = np.array([np.mean([found.cost for _, found in row]) for row in runs])
             slope = -np.polyfit(np.log(tols[-4:]), np.log(costs[-4:]), 1)[0]
             seconds = np.mean([elapsed for elapsed, _ in runs[-1]])

@@ -8,7 +8,7 @@ import numpy as np
 
 from .bias import gradients_lag, remaining_bias, weak_orders
 from .levels import base_level, gs_level, gs_nv_level, nv_level
-from .outcome import MARGIN, Outcome, gives_up, refining, unreliable
+from .outcome import Outcome, gives_up, refining, unreliable
 from .sampler import Sampler
 from .tally import Measured, Tally
 from .task import BLOCK
@@ -16,7 +16,8 @@ from .task import BLOCK
 SCHEMES = {"mlmc-gs": ("gs",), "mlmc-nv": ("nv",), "mlmc-gs-nv": ("nv", "gs")}
 
 _PILOT = 2048
-_BIAS_SHARE, _BLUR_SHARE = 0.6, 0.35  # of the tolerance: the bias, and its standard error
+_MARGIN = 1.2  # on the standard error: wider than for one level, as coarse levels judge the bias
+_BIAS_SHARE, _BLUR_SHARE = 0.5, 0.3  # of the tolerance: the bias, and its standard error
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
             ladder.method, estimate, bias.value, terms, doubts=_doubts(sampler, terms, tol)
         )
         size, blur = bias.value[:k] / tol, bias.stderr[:k] / tol
-        allowed = tol * np.sqrt(1 - np.minimum(np.hypot(size, blur), 0.7) ** 2) / MARGIN
+        allowed = tol * np.sqrt(1 - np.minimum(np.hypot(size, blur), 0.7) ** 2) / _MARGIN
         plan = dict(zip(terms, _sample_sizes(terms, allowed, k), strict=True))
         if unreliable(sampler, terms[0]):
             plan[terms[0]] = max(plan[terms[0]], 4 * terms[0].count)
@@ -101,7 +102,7 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
             haze = weight * gauge.stderr()[:k].max() / (2 ** orders[0] - 1) / (_BLUR_SHARE * tol)
             plan[gauge] = max(plan.get(gauge, 0), gauge.count * haze**2)
         plan = {t: 1.05 * count for t, count in plan.items() if count > t.count}
-        too_biased = (size - (4 * blur if plan else 0) > _BIAS_SHARE).any()
+        too_biased = (size + (-4 if plan else 0.5) * blur > _BIAS_SHARE).any()
         too_biased |= not plan and bool(gauges) and gradients_lag(sampler, estimate, bias, tol)
         if not plan and not too_biased:
             return outcome

@@ -10,7 +10,6 @@ from ..runtime.watch import DomainError
 from .sampler import Sampler, TooCoarse
 from .tally import Measured, Tally
 
-MARGIN = 1.1  # on a standard error, which is itself estimated and is looked at more than once
 _MOMENT = 5e9  # operations that any answer is worth: about a sixth of a second
 _SEARCH = 2**21  # samples in which to look for a rare event
 _FINEST_RESCUE = 2**14  # steps beyond which failing paths are taken to be the model's own doing

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..runtime.sampling import Walk
 from .bias import gradients_lag, remaining_bias, supports_order, weak_orders
-from .outcome import MARGIN, Outcome, gives_up, refining, unreliable
+from .outcome import Outcome, gives_up, refining, unreliable
 from .sampler import Sampler
 from .sobol import MOST_POINTS
 from .tally import Measured, Tally
@@ -19,6 +19,7 @@ from .task import BLOCK, Design
 
 REPLICATES = 16
 _PILOT = 4096
+_MARGIN = 1.1  # on the standard error, which is itself estimated and is looked at more than once
 _EXACT = Design((Walk(),), ((1,),), alternate=True)
 _THREE_GRIDS = Design(
     (Walk(), Walk(stride=2), Walk(stride=4)), ((1, 0, 0), (1, -1, 0), (0, 1, -1)), alternate=True
@@ -26,12 +27,11 @@ _THREE_GRIDS = Design(
 
 
 def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Outcome:
-    exact = sampler.exact
-    design = _EXACT if exact else _THREE_GRIDS
+    design = _EXACT if sampler.exact else _THREE_GRIDS
     if method == "qmc" and sampler.model.draws:
         design = replace(design, replicates=REPLICATES)
     # Alternating η needs an even number of steps, on the coarsest of the three grids too.
-    level = 0 if exact else 3 if len(sampler.cuts) <= 4 else 2
+    level = 0 if sampler.exact else 3 if len(sampler.cuts) <= 4 else 2
     return refining(sampler, level, lambda k: _run(sampler, method, design, k, tol, budget))
 
 
@@ -79,7 +79,7 @@ def _need(
 ) -> _Need | None:
     """What stands between this estimate and the tolerance, if anything."""
     k = sampler.payoffs
-    error, size, blur = (x[:k] / tol for x in (MARGIN * estimate.stderr, bias.value, bias.stderr))
+    error, size, blur = (x[:k] / tol for x in (_MARGIN * estimate.stderr, bias.value, bias.stderr))
     met = error**2 + size**2 + blur**2 <= 1
     # Past about 0.7 of the tolerance, more steps cost less than more samples.
     coarse = ~met & ((size - 5 * blur > 0.7) | ((np.hypot(error, blur) < 0.7) & (size > 0.7)))
