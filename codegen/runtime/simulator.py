@@ -21,6 +21,11 @@ from .watch import NEAR_EDGE, DomainError, blank_report, failure, stiffness
 SOURCES = {"normal": NORMAL, "three_point": THREE_POINT}
 
 
+def _is_three_point(dW: np.ndarray) -> bool:
+    values = np.unique(dW[:1000])
+    return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
+
+
 class Simulator:
     """Checks a call's arguments and runs the kernel that suits them, compiled on first use."""
 
@@ -155,7 +160,13 @@ class Simulator:
 
         work = max(paths, self.width) * grid.steps * (model.operations + 50 * model.draws + 10)
         reports = over_paths(task, paths, work, threads)
-        if noise[0] == THREE_POINT and any(report[NEAR_EDGE] for report in reports):
+        near_edge = any(report[NEAR_EDGE] for report in reports)
+        if near_edge and noise[0] == GIVEN and _is_three_point(noise[2]):
+            raise ValueError(
+                "dW takes three values only, but the law that steps this model at its boundary "
+                "needs normal increments"
+            )
+        if near_edge and noise[0] == THREE_POINT:
             warnings.warn(
                 "the law that steps this model at its boundary needs normal increments, so they "
                 "were used in place of three-point ones",
@@ -166,6 +177,6 @@ class Simulator:
         unstable = stiff if model.stability and model.stability.order else None
         if problem := unstable or failure(model, parameters.setup, reports, paths):
             raise DomainError(problem)
-        if stiff and noise[0] != GIVEN and not any(report[NEAR_EDGE] for report in reports):
+        if stiff and noise[0] != GIVEN and not near_edge:
             warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
         return out

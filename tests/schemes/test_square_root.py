@@ -46,6 +46,8 @@ def test_cir_far_from_feller_s_condition():
     with pytest.warns(UserWarning, match="needs normal increments"):
         lattice = module.simulate(1, 8, 100, seed=1, increments="three_point")
     assert (lattice == module.simulate(1, 8, 100, seed=1)).all()
+    with pytest.raises(ValueError, match="needs normal increments"):
+        module.integrate(1, *module.noise(1, 8, 200, seed=1, increments="three_point"))
 
 
 def test_a_mean_level_that_moves_across_the_threshold():
