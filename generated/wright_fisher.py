@@ -531,6 +531,13 @@ def spread(x: Lanes, width: int) -> Lanes:
     return Lanes(builder().shuffle_vector(first, blank, everywhere))
 
 
+def tiled(x: Lanes, times: int) -> Lanes:
+    if times == 1:
+        return x
+    order = ir.Constant(ir.VectorType(INDEX, x.width * times), list(range(x.width)) * times)
+    return Lanes(builder().shuffle_vector(x.value, x.value, order))
+
+
 def aligned(*operands: Real) -> list[Any]:
     """The operands as LLVM values of one kind and width."""
     kind = next((x.kind for x in operands if isinstance(x, Lanes)), FLOAT)
@@ -965,22 +972,14 @@ def log(x: Real) -> Lanes:
     return _log_or_limit(x, _join_log(*_split_any_log(x)))
 
 
-def small_sin(r: Lanes) -> Lanes:
-    """For |r| <= pi/4, as is `small_cos`."""
-    return fma(r * (r * r), horner(SIN_SERIES, r * r), r)
-
-
-def small_cos(r: Lanes) -> Lanes:
-    return horner((*COS_SERIES, 1.0), r * r)
-
-
 def _circular(x: Lanes, name: str) -> Lanes:
     shifted = fma(x, 2 / math.pi, ROUNDER)
     k, r = shifted - ROUNDER, x
     for part in (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33):  # pi/2
         r = fma(k, -part, r)
     quadrant = as_word(shifted) + int(name == "cos")
-    value = select((quadrant & 1).equals(0), small_sin(r), small_cos(r))
+    sine = fma(r * (r * r), horner(SIN_SERIES, r * r), r)
+    value = select((quadrant & 1).equals(0), sine, horner((*COS_SERIES, 1.0), r * r))
     value = as_float(as_word(value) ^ ((quadrant >> 1) << 63))
     return override(abs(x) > 1e9, lambda: [lane_by_lane(name, x)], [value])[0]
 
@@ -1115,7 +1114,8 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     if params is not None:
         given.update(by_name("parameter", params, given))
     if missing := [name for name, value in given.items() if value is None]:
-        raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}")
+        clock = ". If t is time, build the model with time=t" * ("t" in missing)
+        raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
     values = []
     for name in model.defaults:
         values.append(number_or_sweep(f"parameter {name!r}", given[name], paths))
@@ -1358,6 +1358,30 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 
 
 LOW_HALF = 0xFFFFFFFF
+# Shorter series than `log`, `sin` and `cos` use: a normal is within a relative 1e-11 of its exact
+# value, which no feasible sample can see. Each interpolates at Chebyshev points, in the square.
+RADIUS_SERIES = (  # -4 atanh(s) / s
+    -0.47233008639437746,
+    -0.5707008712626472,
+    -0.8000076958022958,
+    -1.3333333049382161,
+    -4.000000000016727,
+)
+SINE_SERIES = (  # sin(r) / r
+    2.717341870116158e-06,
+    -0.00019839201800436314,
+    0.008333328781097757,
+    -0.16666666631577168,
+    0.9999999999956709,
+)
+COSINE_SERIES = (
+    -2.717339169572195e-07,
+    2.4798928225823623e-05,
+    -0.00138888803912356,
+    0.0416666665438622,
+    -0.4999999999935079,
+    0.9999999999999444,
+)
 
 
 def philox(counter_low: Lanes, counter_high: Lanes, key: Lanes) -> tuple[Lanes, Lanes]:
@@ -1384,10 +1408,9 @@ def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
     k, f = split_log(2.0 - one_to_two(first))
     s = f / (f + 2.0)
     angle = fma(one_to_two(second), math.pi / 2, -0.75 * math.pi)
-    sine = small_sin(angle)
-    series = horner([-2 * c for c in (*LOG_SERIES, 2.0)], s * s)
-    radius = sqrt(fma(k, -2 * LN2, s * series))
-    cosine, swap = small_cos(angle), (second & 2).equals(0)
+    sine = angle * horner(SINE_SERIES, angle * angle)
+    radius = sqrt(fma(k, -2 * LN2, s * horner(RADIUS_SERIES, s * s)))
+    cosine, swap = horner(COSINE_SERIES, angle * angle), (second & 2).equals(0)
     along, across = select(swap, sine, cosine), select(swap, cosine, sine)
     radius = as_float(as_word(radius) ^ (second << 63))
     return radius * along, radius * across
@@ -1402,43 +1425,53 @@ def three_point(word: Lanes) -> Lanes:
 class StepNoise:
     """The standardised noise of the steps ahead: `draws` numbers and a sign for each.
 
-    The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. A lone
-    path has no neighbours to fill a vector with, so its lanes hold successive values of m.
+    The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. Drawing
+    is fastest in full vectors. A large model has few paths in one, so it takes a `group` of draws
+    at once; a lone path takes successive values of m.
     """
 
     def __init__(self, draws: int, width: int) -> None:
         self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
-        self.numbers = Rows(2 * draws, width * self.pairs)
-        self.spare = Rows(1, width * self.pairs, WORD)
+        self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
+        self.rows = -(-draws // self.group) * self.group  # for each of the two steps
+        self.numbers = Rows(2 * self.rows, width * self.pairs)
+        self.spare = Rows(self.group, width * self.pairs, WORD)
 
     def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
         """Draw if step k is not yet held. Steps must come in order."""
-        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.draws) as j:
-            first, second = philox(path, ((k >> 1) + lane_numbers(self.pairs)) | (j << 32), seed)
-            self.spare[0] = second
+        size, memory = self.numbers.width, self.numbers.memory
+        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.rows // self.group) as g:
+            j = g * self.group
+            draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
+            counter = ((k >> 1) + lane_numbers(self.pairs)) | (draw << 32)
+            first, second = philox(tiled(path, self.group), counter, seed)
+            self.spare.memory[0] = second
+            even, odd = j * size, (j + self.rows) * size
             with when(~lift(lattice)):
-                self.numbers[j], self.numbers[j + self.draws] = two_normals(first, second)
+                memory[even], memory[odd] = two_normals(first, second)
             with when(lift(lattice)):
-                self.numbers[j] = three_point(first)
-                self.numbers[j + self.draws] = three_point(second)
+                memory[even], memory[odd] = three_point(first), three_point(second)
 
     def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
         return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
 
+    def _sign_place(self, k: Lanes) -> Lanes:
+        return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
+
     def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
-        return self.numbers.memory.load(self._place(k, (k & 1) * self.draws + j), self.width)
+        return self.numbers.memory.load(self._place(k, (k & 1) * self.rows + j), self.width)
 
     def forward(self, k: Lanes) -> Lanes:
         """Whether eta is +1."""
-        spare = self.spare.memory.load(self._place(k, 0), self.width)
+        spare = self.spare.memory.load(self._sign_place(k), self.width)
         return (spare & (lift(4, WORD) << (k & 1))).equals(0)
 
     def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
         """Hold the caller's number in place of a drawn one."""
-        self.numbers.memory[self._place(k, (k & 1) * self.draws + j)] = value
+        self.numbers.memory[self._place(k, (k & 1) * self.rows + j)] = value
 
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
-        self.spare.memory[self._place(k, 0)] = select(eta > 0.0, lift(0, WORD), -1)
+        self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
@@ -1549,7 +1582,8 @@ def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | 
         rates = np.linalg.eigvals(jacobian)
         if _unstable(stability, rates, h, steps):
             fastest = abs(rates).max()
-            needed = max(steps + 1, math.ceil(1.25 * fastest * span / stability.substeps))
+            margin = 1.25 if stability.order else 4  # for stability, or for accuracy
+            needed = max(steps + 1, math.ceil(margin * fastest * span / stability.substeps))
             while _unstable(stability, rates, span / needed, needed):
                 needed *= 2
             return (
@@ -1589,11 +1623,11 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
                 f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
                 '"reflect"; if not, use more steps'
             )
-    what = ", ".join(causes[:4]) or "a function of the path stopped being finite"
+    what = ", ".join(causes[:4]) or "the step was not valid"
     return ". ".join(
         [
             f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
-            *([model.advice] if model.advice else fixes.values()),
+            *filter(None, [model.advice, *fixes.values()]),
         ]
     )
 
@@ -1777,6 +1811,11 @@ def over_paths(
 SOURCES = {"normal": NORMAL, "three_point": THREE_POINT}
 
 
+def _is_three_point(dW: np.ndarray) -> bool:
+    values = np.unique(dW[:1000])
+    return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
+
+
 class Simulator:
     """Checks a call's arguments and runs the kernel that suits them, compiled on first use."""
 
@@ -1911,7 +1950,13 @@ class Simulator:
 
         work = max(paths, self.width) * grid.steps * (model.operations + 50 * model.draws + 10)
         reports = over_paths(task, paths, work, threads)
-        if noise[0] == THREE_POINT and any(report[NEAR_EDGE] for report in reports):
+        near_edge = any(report[NEAR_EDGE] for report in reports)
+        if near_edge and noise[0] == GIVEN and _is_three_point(noise[2]):
+            raise ValueError(
+                "dW takes three values only, but the law that steps this model at its boundary "
+                "needs normal increments"
+            )
+        if near_edge and noise[0] == THREE_POINT:
             warnings.warn(
                 "the law that steps this model at its boundary needs normal increments, so they "
                 "were used in place of three-point ones",
@@ -1922,7 +1967,7 @@ class Simulator:
         unstable = stiff if model.stability and model.stability.order else None
         if problem := unstable or failure(model, parameters.setup, reports, paths):
             raise DomainError(problem)
-        if stiff and noise[0] != GIVEN and not any(report[NEAR_EDGE] for report in reports):
+        if stiff and noise[0] != GIVEN and not near_edge:
             warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
         return out
 
@@ -1931,7 +1976,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8ffcd7fc4014e3fa"  # names this code in Numba's cache
+_DIGEST = "751fd6a2c20eda00"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
