@@ -123,7 +123,8 @@ def cost_against_tolerance(quick: bool) -> None:
             )
             ax.loglog(tols, costs * tols**2, "o-", label=method)
         ax.set(title=name, xlabel="tolerance ε", ylabel="ε² × path-steps")
-    axes[0].legend(fontsize="small", ncols=2)
+        ax.tick_params(which="minor", labelbottom=False)
+    axes[1].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     timing.print_table(
         ["case", "method", "cost ~ ε^−p", "smallest ε", "path-steps", "seconds"], rows
     )

@@ -79,7 +79,8 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
     sampler, k = ladder.sampler, ladder.sampler.payoffs
     exact = ladder.method == "mlmc-nv" and sampler.exact
     ladder = ladder if exact else _useful_base(ladder, budget)
-    top = ladder.base + (0 if exact else 2)
+    # Differences between grids of fewer than 8 steps say little about the bias that remains.
+    top = ladder.base if exact else max(ladder.base + 2, 3 if len(sampler.cuts) == 2 else 0)
     while True:
         terms = ladder.terms(top)
         gauges = [] if exact else [ladder.gauge(top), ladder.gauge(top - 1)]
