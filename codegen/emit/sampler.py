@@ -9,6 +9,7 @@ from ..analysis.boundaries import bounded, cusps
 from ..analysis.calculus import ito_drift, state_jumps, stratonovich_drift
 from ..analysis.jumps import find_jump
 from ..model.fields import symbols_in
+from ..model.functionals import Fixing, Functional
 from ..model.sde import SDE
 from ..schemes.step import Step, build_step
 from .gradient import pruned, with_gradient
@@ -28,7 +29,8 @@ def render_sampler(
     """Derivatives in `wrt` are compiled in only where they are right: PATHWISE lists those."""
     parameters = [*parameters, HORIZON]
     tables = tables_in([*sde.drift, *sde.diffusion.values(), *payoffs], parameters)
-    steps = [build_step(sde, scheme, "auto", parameters) for scheme in schemes]
+    followed = any(not isinstance(f, Fixing) for p in payoffs for f in p.atoms(Functional))
+    steps = [build_step(sde, scheme, "auto", parameters, followed) for scheme in schemes]
     priced = [with_payoffs(lower(step), payoffs) for step in steps]
     first, dates = priced[0], priced[0].dates
     times = [*dates, *steps[0].breakpoints, *first.breakpoints]

@@ -3,6 +3,7 @@
 import math
 import secrets
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,11 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
             else "It needs more steps or Sobol points than this method can take. Raise tol or try "
             "another method."
         )
-        doubts.append(f"tol = {tol:g} was not met: the error is about {reached:.2g}. {cause}")
+        error = f"the error is about {reached:.2g}"
+        if sampler.least_level(first, tol) > outcome.tallies[-1].level:
+            error = "the steps are too long for the dependence on time, so the error is unknown"
+            outcome = replace(outcome, bias=np.full_like(outcome.bias, math.inf))
+        doubts.append(f"tol = {tol:g} was not met: {error}. {cause}")
     levels = tuple(
         Level(
             level=tally.level,

@@ -105,9 +105,12 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
         plan = {t: 1.05 * count for t, count in plan.items() if count > t.count}
         too_biased = (size + (-4 if plan else 0.5) * blur > _BIAS_SHARE).any()
         too_biased |= not plan and bool(gauges) and gradients_lag(sampler, estimate, bias, tol)
+        unresolved = sampler.least_level(terms[0], tol) - top
+        too_biased |= unresolved > 0
         if not plan and not too_biased:
             return outcome
-        missing = max(0.0, math.log2(max((size - 3 * blur).max() / _BIAS_SHARE, 1)) / orders[1])
+        excess = max((size - 3 * blur).max() / _BIAS_SHARE, 1)
+        missing = max(unresolved, math.log2(excess) / orders[1])
         ahead = sum(sampler.cost_to(t, count) for t, count in plan.items())
         outlook = sampler.cost + ahead + 256 * terms[-1].price * 2**missing
         plan = {t: min(count, 16 * t.count) for t, count in plan.items()}

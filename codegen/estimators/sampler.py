@@ -14,6 +14,7 @@ from .differences import bumped
 from .moments import merged
 from .pool import Pool
 from .problem import Problem, cut_times, level_grid, parameter_values, sampler_module, scenario
+from .resolution import hidden_detail
 from .tally import Tally
 from .task import BLOCK, Design, Done, Task, payoff_values
 
@@ -97,6 +98,21 @@ class Sampler:
     def finest_level(self) -> int:
         return max(3, int(math.log2(_MOST_NODES / (len(self.cuts) - 1) / (self.model.draws + 1))))
 
+    @cached_property
+    def _hidden_detail(self) -> dict[int, float]:
+        if self.exact:
+            return {}
+        return hidden_detail(self.problem, self.params, self.base.x0, self.cuts)
+
+    def least_level(self, tally: Tally, tol: float) -> int:
+        """The three grids that judge the bias must all show whatever `tol` could notice."""
+        if not self._hidden_detail:
+            return 0
+        size = np.hypot(tally.mean(), np.sqrt(tally.variance()))[: self.payoffs].max()
+        negligible = max(0.1 * tol / max(size, 100 * tol), 1e-12)
+        shown = [level for level, share in self._hidden_detail.items() if share > negligible]
+        return max(shown, default=-2) + 2
+
     def tally(self, design: Design, level: int, family: int) -> Tally:
         """`family` tells apart the tallies of one level that must be independent."""
         if (design, level) not in self.tallies:
@@ -138,8 +154,9 @@ class Sampler:
         ):
             walks = sum(walk.model == number for walk in tally.design.walks)
             self.near_edge |= bool(report[NEAR_EDGE])
-            problem = stiffness(model, [report], tally.grid)
-            if problem := problem or failure(model, self.setup, [report], paths * walks):
+            if problem := stiffness(model, [report], tally.grid):
+                raise TooCoarse(f"{problem} in `simulate`, or a shorter T")
+            if problem := failure(model, self.setup, [report], paths * walks):
                 raise TooCoarse(problem)
         moments = done.moments
         sound = np.isfinite(moments.mean).all(axis=(0, 2)) & np.isfinite(

@@ -81,6 +81,8 @@ def _need(
     k = sampler.payoffs
     error, size, blur = (x[:k] / tol for x in (_MARGIN * estimate.stderr, bias.value, bias.stderr))
     met = error**2 + size**2 + blur**2 <= 1
+    if (missing := sampler.least_level(tally, tol) - tally.level) > 0:
+        return _Need(missing, float(error.max()) / 0.8, growth=1)
     # Past about 0.7 of the tolerance, more steps cost less than more samples.
     coarse = ~met & ((size - 5 * blur > 0.7) | ((np.hypot(error, blur) < 0.7) & (size > 0.7)))
     coarse |= sampler.near_edge and 0 < tally.level < 4  # where the bias still changes sign

@@ -44,8 +44,13 @@ class Step:
     weak_order: float
 
 
-def build_step(sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol]) -> Step:
-    """`parameters` are the model's, and those of whatever else will share the graph."""
+def build_step(
+    sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol], followed: bool = False
+) -> Step:
+    """`parameters` are the model's, and those of whatever else will share the graph.
+
+    If the path is `followed` between grid points, even an exact step must keep up with the drift.
+    """
     chosen, graph = SCHEMES[one_of("scheme", scheme, SCHEMES)], Graph()
     if one_of("flows", flows, FLOW_CHOICES) != "auto" and not chosen.has_flows:
         raise ModelError(f"The {chosen.title} scheme has no flows. Leave flows={flows!r} out.")
@@ -72,7 +77,7 @@ def build_step(sde: SDE, scheme: str, flows: str, parameters: Sequence[sp.Symbol
         strong, weak = min(strong, 0.5), 1
     stability, jacobian = None, []
     explicit = chosen.explicit_drift(stage)
-    if not explicit and strong < math.inf:
+    if not explicit and (strong < math.inf or followed):
         explicit = stratonovich_drift(sde), 0, 2
     if explicit:
         field, order, substeps = explicit
