@@ -1086,6 +1086,7 @@ class StepNoise:
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
 MOST_PROBES = 12
+_RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
 
 
 class DomainError(ArithmeticError):
@@ -1173,7 +1174,8 @@ def _unstable(stability: Stability, rates: np.ndarray, h: float, steps: int) -> 
     factor = sum(z**k / math.factorial(k) for k in range(stability.order + 1))
     spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
     lasting = stability.constant & (spurious * steps * stability.substeps > math.log(10))
-    return bool((lasting | ((abs(z) > 1) & (spurious > -1e-9) & (abs(factor) > 1))).any())
+    sudden = (abs(z) > 1) & (spurious > -1e-9) & (abs(factor) > 1)
+    return bool((lasting | sudden | (z.real > _RUNAWAY)).any())
 
 
 def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | None:
@@ -1195,6 +1197,11 @@ def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | 
             needed = max(steps + 1, math.ceil(margin * fastest * span / stability.substeps))
             while _unstable(stability, rates, span / needed, needed):
                 needed *= 2
+            if rates.real.max() > fastest / 2 and stability.order:
+                return (
+                    f"the drift grows at a rate of {fastest:.4g}, which a step of {h:.4g} cannot "
+                    f"follow. Either the solution explodes, or it needs at least {needed} steps"
+                )
             return (
                 f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of {h:.4g} "
                 f"is {'unstable' if stability.order else 'too long'}. Use at least {needed} steps"
@@ -1585,7 +1592,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "7f850bf682e3ea64"  # names this code in Numba's cache
+_DIGEST = "cf0898af50657929"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

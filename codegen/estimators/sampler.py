@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
+from ..model.functionals import Maximum
 from ..runtime.grid import switching_times
 from ..runtime.watch import NEAR_EDGE, DomainError, failure, stiffness
 from .differences import bumped
@@ -102,7 +103,12 @@ class Sampler:
     def _hidden_detail(self) -> dict[int, float]:
         if self.exact:
             return {}
-        return hidden_detail(self.problem, self.params, self.base.x0, self.cuts)
+        detail = hidden_detail(self.problem, self.params, self.base.x0, self.cuts)
+        peaked = [payoff.has(Maximum) for payoff in self.problem.payoffs]
+        if any(peaked) and (peaked & ~self.random_payoffs).any():
+            # Without noise, several grids can share their best point: each hides a term in h².
+            detail = {k: max(detail.get(k, 0), 4.0**-k) for k in range(self.finest_level)}
+        return detail
 
     def least_level(self, tally: Tally, tol: float) -> int:
         """The three grids that judge the bias must all show whatever `tol` could notice."""

@@ -11,27 +11,34 @@ from ..analysis.boundaries import End, bounded, fed_ends, finite_ends, noise_row
 from ..analysis.calculus import ito_drift, stratonovich_drift
 from ..model.fields import symbols_in
 from ..program.graph import Node, apply, clamp, exp, override, select, sqrt
-from .edge import edge_step, gap_to, singular_ends, uniform_for, variance_of
+from .edge import edge_step, gap_to, seen_by, singular_ends, uniform_for, variance_of
 from .square_root import with_factors
 from .stage import Scheme, Stage, State, Stepped
 
 _LAYER = 5  # in standard deviations of the coordinate in which the noise is additive
 
 
-def with_boundaries(scheme: Scheme, stage: Stage, x: State) -> Stepped:
-    usual, sde, graph = with_factors(scheme, stage, x), stage.sde, stage.graph
+def with_boundaries(scheme: Scheme, stage: Stage, carried: State) -> Stepped:
+    usual, sde, graph = with_factors(scheme, stage, carried), stage.sde, stage.graph
+    x = seen_by(scheme, stage, carried)
     ruled, fed = bounded(sde), fed_ends(sde) if scheme.has_flows else {}
     graph.section = "whether a path is near a boundary"
     near = {
         y: graph.any_of(_needs_law(stage, x, usual.state, y, end) for end in ends)
         for y, ends in ({y: singular_ends(stage, y) for y in ruled} | dict(fed)).items()
     }
+    for y in ruled:
+        if not singular_ends(stage, y):
+            near[y] = _overshot(stage, x, usual.state, y)
     stuck = {y: _absorbed(stage, x, y) for y in near}
     felt = [stuck[y] for y in ruled if any(y in _reads(stage, z) for z in sde.state if z != y)]
     special = graph.any_of([*near.values(), *felt])
     state, used = dict(usual.state), usual.near_edge | special
     if not special.is_constant(False):
-        state = override(special, edge_step(scheme, stage, x, near, stuck), state)
+        if len(near) > 1:  # Euler's step, taken for another's sake, could carry these past an end
+            for y, ends in fed.items():
+                near[y] = near[y] | graph.all_of(_is_fed(stage, x, y, end) for end in ends)
+        state = override(special, edge_step(scheme, stage, carried, near, stuck), state)
     graph.section = "the rule at the boundary"
     for y in ruled:
         if sde.boundary[y] == "absorb":
@@ -55,11 +62,27 @@ def _needs_law(stage: Stage, x: State, moved: State, y: sp.Symbol, end: End) -> 
     lost = ~(gap_to(stage, moved[y], end) >= 0)
     if y in sde.boundary:
         return layer | lost
-    drift = ito_drift(sde).get(y, sp.S.Zero)
-    inflow = end.inward * value(value_at(drift, y, end.at))
+    drift, inflow = ito_drift(sde).get(y, sp.S.Zero), _inflow(stage, x, y, end)
     correction = end.inward * value(drift - stratonovich_drift(sde).get(y, sp.S.Zero))
-    holds = (inflow >= 0) & (value(end.power) >= 0.5)
-    return holds & ((layer & ~(correction <= inflow)) | lost)
+    return _is_fed(stage, x, y, end) & ((layer & ~(correction <= inflow)) | lost)
+
+
+def _inflow(stage: Stage, x: State, y: sp.Symbol, end: End) -> Node:
+    return end.inward * stage.at(x)(value_at(ito_drift(stage.sde).get(y, sp.S.Zero), y, end.at))
+
+
+def _is_fed(stage: Stage, x: State, y: sp.Symbol, end: End) -> Node:
+    return (_inflow(stage, x, y, end) >= 0) & (stage.at(x)(end.power) >= 0.5)
+
+
+def _overshot(stage: Stage, x: State, moved: State, y: sp.Symbol) -> Node:
+    """Whether the flows ran past a regular end to where a coefficient, such as √y, is undefined."""
+    drift = ito_drift(stage.sde).get(y, sp.S.Zero)
+    if all(e.is_polynomial(y) for e in (drift, *noise_rows(stage.sde)[y].values())):
+        return stage.graph.lift(False)
+    reach = _LAYER * sqrt(stage.h * variance_of(stage, x, y)) + stage.h * abs(stage.at(x)(drift))
+    within = (gap_to(stage, x[y], end) <= reach for end in finite_ends(stage.sde, y))
+    return ~moved[y].equals(moved[y]) & stage.graph.any_of(within)
 
 
 def _reads(stage: Stage, y: sp.Symbol) -> frozenset[sp.Symbol]:
@@ -101,7 +124,7 @@ def _stopped(stage: Stage, x: State, y: sp.Symbol, value: Node) -> Node:
             (uniform > chance) & (uniform <= chance + own), stage.at({})(end.at), result
         )
         chance = chance + own
-    return result
+    return select(value.equals(value), result, value) if _bridged_ends(stage, y) else result
 
 
 def _pushed(stage: Stage, x: State, y: sp.Symbol, value: Node) -> Node:

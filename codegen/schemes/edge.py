@@ -8,6 +8,7 @@ from ..analysis.boundaries import End, finite_ends, is_singular, noise_rows, val
 from ..analysis.calculus import ito_drift
 from ..program.graph import Node, apply, clamp, select, sqrt
 from .correlation import correlated, covariance
+from .euler import EULER, truncated
 from .square_root import with_factors
 from .stage import Scheme, Stage, State
 
@@ -116,27 +117,35 @@ def uniform_for(stage: Stage, y: sp.Symbol) -> Node:
     return stage.graph.apply("uniform_from", own, value=0)
 
 
-def edge_step(scheme: Scheme, stage: Stage, x: State, near: State, stuck: State) -> State:
+def seen_by(scheme: Scheme, stage: Stage, carried: State) -> State:
+    """The state at which coefficients are read."""
+    return truncated(stage, carried) if scheme is EULER else carried
+
+
+def _shares_noise(stage: Stage, z: sp.Symbol, y: sp.Symbol) -> bool:
+    """Whether z has a driver of y, with a loading that vanishes as y's does at its end."""
+    rows = noise_rows(stage.sde)
+    return any(
+        m in rows[y] and is_singular(loading, y, end.at)
+        for m, loading in rows[z].items()
+        for end in singular_ends(stage, y)
+    )
+
+
+def edge_step(scheme: Scheme, stage: Stage, carried: State, near: State, stuck: State) -> State:
     """An Euler step for the bounded coordinates, with a non-negative law for those in a layer.
 
     Coordinates that share their vanishing noise move with them, so that linear invariants such as
     S + I + R hold. The rest take the scheme's own step with these held still.
     """
-    sde, graph, h, rows = stage.sde, stage.graph, stage.h, noise_rows(stage.sde)
+    sde, graph, h, x = stage.sde, stage.graph, stage.h, seen_by(scheme, stage, carried)
     dB = correlated(stage, stage.dW)
     graph.section = "the step at a boundary"
     approaches = {y: _approach(stage, x, y) for y in near if singular_ends(stage, y)}
-    group = [
-        z
-        for z in sde.state
-        if z in near
-        or any(
-            m in rows[y] and is_singular(loading, y, end.at)
-            for m, loading in rows[z].items()
-            for y in approaches
-            for end in singular_ends(stage, y)
-        )
-    ]
+    sharers = {
+        y: [z for z in sde.state if z == y or _shares_noise(stage, z, y)] for y in approaches
+    }
+    group = [z for z in sde.state if z in near or any(z in each for each in sharers.values())]
     middle = {
         **x,
         **{y: select(stuck[y], x[y], a.at + a.inward * a.midway) for y, a in approaches.items()},
@@ -144,7 +153,7 @@ def edge_step(scheme: Scheme, stage: Stage, x: State, near: State, stuck: State)
     loads = {y: _row(stage, stage.timed(middle, stage.t + 0.5 * h), y) for y in group}
     noise = {y: graph.total(c * dB[m] for m, c in loads[y].items()) for y in group}
     drift = ito_drift(sde)
-    steady = {y: x[y] + stage.at(x)(drift.get(y, sp.S.Zero)) * h for y in group}
+    steady = {y: carried[y] + stage.at(x)(drift.get(y, sp.S.Zero)) * h for y in group}
     drawn, shared = {}, {}
     for y, a in approaches.items():
         variance = apply("at_least", covariance(stage, loads[y], loads[y]), 0)
@@ -159,7 +168,7 @@ def edge_step(scheme: Scheme, stage: Stage, x: State, near: State, stuck: State)
         )
         shift = select(near[y] & ~stuck[y] & (deviation > 0), added / variance, 0)
         shared[y] = a.power.equals(1) & (deviation > 0)
-        for other in group:
+        for other in sharers[y]:  # to the rest, that law's rare jumps would be foreign
             noise[other] = noise[other] + covariance(stage, loads[other], loads[y]) * shift
     moved = {y: steady[y] + noise[y] for y in group}
     for y, a in approaches.items():  # elsewhere they differ only by what later laws have shared
@@ -167,6 +176,6 @@ def edge_step(scheme: Scheme, stage: Stage, x: State, near: State, stuck: State)
         moved[y] = select(near[y], clamp(moved[y], *stage.ends(y)), moved[y])
     if len(group) < len(sde.state):
         rest = stage.holding({y: x[y] for y in group})
-        others = with_factors(scheme, rest, {y: node for y, node in x.items() if y not in moved})
+        others = with_factors(scheme, rest, {y: carried[y] for y in carried if y not in moved})
         moved |= {y: others.state[y] for y in rest.sde.state}
     return moved

@@ -67,3 +67,8 @@ def test_a_phase_that_is_a_state_variable_counts_as_time():
 def test_an_exact_rotation_is_followed_when_it_is_integrated():
     rotor = nvsde.SDE([x, y], [-2 * sp.pi * y, 2 * sp.pi * x], [], x0=[1, 0])
     assert_gives(0, rotor, nvsde.integral(x), 16, 0.01)
+
+
+def test_the_maximum_of_a_path_without_noise_meets_the_tolerance():
+    """Grids of 2, 4 and 8 steps all have their best point at t = 1.5."""
+    assert_gives(1, nvsde.SDE([x, y], [y, -x], [], x0=[0, 1]), nvsde.maximum(x), 3, 1e-5)

@@ -178,6 +178,13 @@ def test_a_stiff_drift_is_reported_with_steps_that_suffice(scheme):
     assert abs(module.simulate(1, needed, 50, seed=1)).max() < 0.3
 
 
+def test_an_explosion_under_runge_kutta_is_reported_before_it_overflows():
+    """x' ≥ x², so x is infinite by t = 1. These steps would end on a finite number."""
+    module = nvsde.compile(SDE(x, x**2 + sp.sin(x) ** 2, [], x0=1))
+    with pytest.raises(module.DomainError, match="explodes"):
+        module.simulate(1, 8, 1)
+
+
 def test_a_slow_growth_of_an_undamped_oscillator_is_reported():
     module = nvsde.compile(SDE([x, y], [y, -x], [[0], [1]], x0=[1, 0]), scheme="euler")
     with pytest.raises(module.DomainError, match="unstable"):

@@ -200,3 +200,35 @@ def test_a_step_across_a_pole_of_the_drift_fails():
 def test_a_removable_singularity_of_the_drift_may_be_crossed():
     end = nvsde.compile(SDE(u, sp.sin(u) / u, 1, x0=0.1)).simulate(1, 16, 1000, seed=1)
     assert end.min() < 0
+
+
+def test_an_undefined_coefficient_is_not_mistaken_for_absorption():
+    model = SDE([x, u], [0, 0], sp.diag(sp.sqrt(u), 1), boundary={x: "absorb"}, x0=[5, 0.5])
+    with pytest.raises(nvsde.DomainError, match="x became NaN"):
+        nvsde.compile(model).simulate(1, 16, 100, seed=1)
+
+
+def test_a_flow_that_overshoots_a_regular_end_into_a_root_is_absorbed_at_that_end():
+    model = SDE(u, 0, sp.sqrt(u * (1 - u)), domain={u: (0.01, 0.99)}, boundary={u: "absorb"})
+    assert_mean(nvsde.compile(model).simulate(2, 128, 2**16, x0=0.7, seed=1), 0.7)
+
+
+def test_two_square_roots_that_feed_each_other_need_no_rule():
+    model = SDE([x, y], [y - x, x - y], sp.diag(sp.sqrt(x), sp.sqrt(y)), x0=[0.15, 0.05])
+    end = nvsde.compile(model).simulate(1, 64, 2**16, seed=1)
+    assert_mean(end[:, 0], 0.1 + 0.05 * math.exp(-2))
+
+
+def test_the_law_at_one_end_leaves_the_noise_of_another_coordinate_normal():
+    noise, rules = [[sp.sqrt(x * (1 - x))], [1]], {u: "absorb"}
+    domain = {x: (0, 1), u: (0, sp.oo)}
+    model = SDE([x, u], [0.01 - x, 0], noise, domain=domain, boundary=rules, x0=[0.01, 1])
+    end = nvsde.compile(model).simulate(1, 32, 2**16, seed=1)
+    assert_mean(end[:, 1] == 0, 2 * stats.norm.cdf(-1))
+
+
+def test_a_boundary_reads_the_truncated_state_under_euler():
+    noise = sp.diag(sp.sqrt(x), sp.sqrt(x))
+    model = SDE([x, y], [0.1 - x, 1], noise, boundary={y: "reflect"}, x0=[0.1, 5])
+    end = nvsde.compile(model, scheme="euler").simulate(1, 32, 2**14, seed=1)
+    assert_mean(end[:, 1], 6)
