@@ -9,10 +9,11 @@ import numpy as np
 import QuantLib as ql
 
 from . import peer_cases, peer_solvers, timing
+from .floor import noise_alone
 from .peer_cases import Case
 
 STEPS = 64
-OURS = "nvsde"
+OURS, FLOOR = "nvsde", "its normals alone"
 BY_HAND = ("Numba loop", "NumPy", "JAX scan")
 LIBRARIES = ("diffrax", "sdepy", "QuantLib")
 ON_ARRAYS = {
@@ -90,8 +91,12 @@ def reference(case: Case, paths: int) -> tuple[float, float]:
 def contest(case: Case, quick: bool) -> dict[Entry, Result]:
     paths = (2**14 if quick else 2**16) // (16 if case is peer_cases.BASKET else 1)
     runs = {entry: entry.prepare(STEPS, paths // entry.share) for entry in entries(case, quick)}
-    timings, (expected, doubt) = timing.race(runs, 1 if quick else 3), reference(case, paths)
-    results = {}
+    floor = Entry(FLOOR, "–", noise_alone)
+    runs[floor] = floor.prepare(STEPS, paths * case.drivers // 2)
+    timings, (expected, doubt) = timing.race(runs, 1 if quick else 7), reference(case, paths)
+    drawn = timings.pop(floor)
+    timing.check(FLOOR, drawn.answer, 1, math.sqrt(2 / (paths * case.drivers * STEPS)))
+    results = {floor: Result(floor, 1e9 * drawn.best / (paths * STEPS), 0)}
     for entry, result in timings.items():
         (mean, stderr), name = result.answer, f"{entry.contender} on {case.name}"
         # nvsde is allowed only the bias of the reference.
@@ -127,16 +132,16 @@ def print_contests(contests: dict[str, dict[str, Result]]) -> None:
 
     everyone = (OURS, *BY_HAND, *LIBRARIES)
     title = f"Nanoseconds for a path-step, with {STEPS} steps on one core."
-    grid(title, everyone, lambda result: f"{result.nanoseconds:.1f}")
+    grid(title, (OURS, FLOOR, *everyone[1:]), lambda result: f"{result.nanoseconds:.1f}")
     compilers = (OURS, "Numba loop", "JAX scan", "diffrax")
     grid("Seconds to compile.", compilers, lambda result: f"{result.compilation:.1f}")
     grid("The fastest of the settings tried.", everyone[2:], lambda result: result.entry.setting)
     rows = []
     for model, results in contests.items():
         ratio, name = against(results, LIBRARIES)
-        rows.append(
-            timing.at_least(f"{model}: speed against the fastest library, {name}", ratio, 10)
-        )
+        ceiling = results[name].nanoseconds / results[FLOOR].nanoseconds
+        measure = f"{model}: against the fastest library, {name} ({ceiling:.1f}× with a free step)"
+        rows.append(timing.at_least(measure, ratio, 10))
     for model, results in contests.items():
         ratio, name = against(results, BY_HAND)
         rows.append(

@@ -27,7 +27,8 @@ def run(quick: bool) -> None:
 
     # QuantLib's Euler step is the cheaper, but QE reaches an error sooner.
     heston = peer_cases.HESTON.name
-    entries = [result.entry for name, result in best[heston].items() if name != "QuantLib"]
+    others = best[heston].keys() - {"QuantLib", peer_contest.FLOOR}
+    entries = [result.entry for name, result in best[heston].items() if name in others]
     entries += [entry for entry in results[heston] if entry.setting == "QE"]
     folder = Path(tempfile.gettempdir()) if quick else timing.ROOT / "docs" / "figures"
     work_precision.report(work_precision.measure(entries, quick), folder / "work_precision.png")

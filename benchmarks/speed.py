@@ -9,17 +9,12 @@ import tracemalloc
 from collections.abc import Callable
 from functools import partial
 
-import numba
 import numpy as np
 import nvsde
 from llvmlite import binding
-from nvsde.runtime.control import repeat, rows_of
-from nvsde.runtime.jit import best_width, staged
-from nvsde.runtime.lanes import lane_numbers, lift
-from nvsde.runtime.paths import store_by_path
-from nvsde.runtime.randomness import StepNoise
 
 from . import timing, yardsticks
+from .floor import noise_alone
 from .timing import at_least, at_most, check, race, reported
 
 STEPS = 64
@@ -40,29 +35,6 @@ def call(paths: int, steps: int = STEPS, **options: object) -> float:
     return np.maximum(simulate(steps, paths, **options)[:, 0] - yardsticks.STRIKE, 0).mean()
 
 
-def noise_alone(paths: int) -> Callable[[], float]:
-    """The runtime's draws for a two-driver model, with no step. It gives their mean square."""
-    width = best_width(0)
-
-    def body(paths, pairs, seed, out):
-        with repeat(paths / width) as vector:
-            noise, total = StepNoise(2, width), rows_of([lift(0.0)], width)
-            with repeat(pairs) as m:
-                noise.reach(m * 2, seed, vector * width + lane_numbers(width))
-                drawn = [noise.standard(m * 2 + half, j) for half in (0, 1) for j in (0, 1)]
-                total[0] = sum((z * z for z in drawn), total[0])
-            store_by_path(total, out, vector * width, lift(1, paths.kind), lift(width, paths.kind))
-
-    draw, out = staged(body), np.empty(paths)
-    kernel = numba.njit(lambda job: draw(job))
-
-    def run() -> float:
-        kernel((paths, STEPS // 2, 1, out))
-        return out.mean() / (2 * STEPS)
-
-    return run
-
-
 def step_times(paths: int, rounds: int) -> dict[str, float]:
     """Nanoseconds for a path-step, payoff included."""
     rng = np.random.default_rng(1)
@@ -73,7 +45,7 @@ def step_times(paths: int, rounds: int) -> dict[str, float]:
         "hand scalar NV": partial(yardsticks.scalar_nv, paths, STEPS, rng),
         "hand Euler": partial(yardsticks.scalar_euler, paths, STEPS, rng),
     }
-    results = race(calls | {"nvsde's normals alone": noise_alone(paths)}, rounds)
+    results = race(calls | {"nvsde's normals alone": noise_alone(STEPS, paths)}, rounds)
     for name in calls:
         yardsticks.check_call(name, results[name].answer, paths)
     check("the noise", results["nvsde's normals alone"].answer, 1, (paths * STEPS) ** -0.5)

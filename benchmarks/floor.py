@@ -1,0 +1,34 @@
+"""The floor under every step: drawing its normals and doing nothing with them."""
+
+from collections.abc import Callable
+
+import numba
+import numpy as np
+from nvsde.runtime.control import repeat, rows_of
+from nvsde.runtime.jit import best_width, staged
+from nvsde.runtime.lanes import lane_numbers, lift
+from nvsde.runtime.paths import store_by_path
+from nvsde.runtime.randomness import StepNoise
+
+
+def noise_alone(steps: int, paths: int) -> Callable[[], float]:
+    """The runtime's draws for a two-driver model, with no step. It gives their mean square."""
+    width = best_width(0)
+
+    def body(paths, pairs, seed, out):
+        with repeat(paths / width) as vector:
+            noise, total = StepNoise(2, width), rows_of([lift(0.0)], width)
+            with repeat(pairs) as m:
+                noise.reach(m * 2, seed, vector * width + lane_numbers(width))
+                drawn = [noise.standard(m * 2 + half, j) for half in (0, 1) for j in (0, 1)]
+                total[0] = sum((z * z for z in drawn), total[0])
+            store_by_path(total, out, vector * width, lift(1, paths.kind), lift(width, paths.kind))
+
+    draw, out = staged(body), np.empty(paths)
+    kernel = numba.njit(lambda job: draw(job))
+
+    def run() -> float:
+        kernel((paths, steps // 2, 1, out))
+        return out.mean() / (2 * steps)
+
+    return run
