@@ -38,7 +38,7 @@ class Bridge:
 
     def _gap(self, height: Node, level: Node) -> Node:
         if not self.in_logs:
-            return level - height
+            return apply("at_least", apply("at_most", level - height, _FAR), -_FAR)
         ratio = apply("log", level / height)
         other_sign = select(height < level, _FAR, -_FAR)
         return select(level * height > 0, select(height > 0, ratio, -ratio), other_sign)
@@ -47,7 +47,8 @@ class Bridge:
         if self.variance.is_constant(0):
             return self.after
         if not self.in_logs:
-            return self.before + _highest_rise(self.after - self.before, self.variance, uniform)
+            peak = self.before + _highest_rise(self.after - self.before, self.variance, uniform)
+            return select(self.variance > 0, peak, self.after)
         sign = select(self.before < 0, -1, 1)
         rise = sign * apply("log", self.after / self.before)
         peak = self.before * exp(sign * _highest_rise(rise, self.variance, uniform))
@@ -66,7 +67,10 @@ def bridge_of(height: sp.Expr, span: Span, levels: Sequence[Node] = ()) -> Bridg
     span = span.given({symbol: _is_free(x, span) for x, symbol in free.items()})
     in_logs = logarithmic(height, sde)
     loads = in_logs or loadings_of(height, sde, free)
-    bridge = Bridge(*span.ends(height), _covariance(loads, loads, span), in_logs is not None)
+    variance = _covariance(loads, loads, span)
+    if not variance.is_constant(0):  # where √x or log x has no slope, only the grid points count
+        variance = select(apply("finite", variance), variance, 0)
+    bridge = Bridge(*span.ends(height), variance, in_logs is not None)
     return _towards(levels, bridge, loads, span) if levels else bridge
 
 

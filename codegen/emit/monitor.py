@@ -76,7 +76,7 @@ class Monitor:
         if bridge.variance.is_constant(0):
             started = barrier_holds(barrier, bridge.before, first)
             return select(started & barrier_holds(barrier, bridge.after, last), 1, 0)
-        touch, weight = self._boundary(barrier.height)
+        touch, weight = self._boundary(barrier.height, barrier)
         kept = 1 - crossing_chance(a, b, bridge.variance)
         if not touch.is_constant(0):
             kept = select(weight > 0, apply("at_most", kept / weight, 1), 0)
@@ -95,12 +95,13 @@ class Monitor:
         low, high = self.stage.ends(x)
         return high if height == x else -low
 
-    def _boundary(self, height: sp.Expr) -> tuple[Node, Node]:
+    def _boundary(self, height: sp.Expr, barrier: Barrier | None = None) -> tuple[Node, Node]:
         """The chance p that a free bridge touches the end towards which the height rises, and the
         weight of the paths that join these two points.
 
         The step has already taken out those that touch an absorbing end, which leaves 1 − p. A
-        reflecting end adds their mirror images, which makes 1 + p.
+        reflecting end adds their mirror images, which makes 1 + p. Both count only if the
+        `barrier` is met before the end is.
         """
         sde, touch = self.stage.sde, self.stage.graph.lift(0)
         if (x := lone_coordinate(height, sde)) is None or x not in bounded(sde):
@@ -110,7 +111,10 @@ class Monitor:
             if absorbs or not end.singular:
                 levels = self.span.ends(-end.inward * end.at)
                 bridge = bridge_of(-end.inward * x, self.span, levels)
-                towards = self._rises(height, x) if end.inward < 0 else ~self._rises(height, x)
+                towards = self._rises(-end.inward * height, x)
+                if barrier is not None:
+                    there = self.span.holding(x, self.stage.at({})(end.at)).ends(height)[1]
+                    towards &= ~barrier_holds(barrier, there, self.span.ends(barrier.level)[1])
                 touch = select(
                     towards, crossing_chance(*bridge.gaps(levels), bridge.variance), touch
                 )

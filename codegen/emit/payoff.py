@@ -71,7 +71,7 @@ class _Tracker:
         if isinstance(lone, Survival):
             alive, dead = (self._at_horizon(payoff.xreplace({lone: sp.S(k)})) for k in (1, 0))
             chance = self.last[self._track(lone, averaged=True)]
-            return select(chance > 0, chance * alive, 0) + (1 - chance) * dead
+            return select(chance <= 0, 0, chance * alive) + (1 - chance) * dead
         if lone is not None and _is_affine(payoff, lone):
             payoff = payoff.xreplace({lone: self._track(lone, averaged=True)})
         return self._at_horizon(payoff)

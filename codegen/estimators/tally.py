@@ -78,8 +78,8 @@ class Tally:
 
     @property
     def kurtosis(self) -> np.ndarray:
-        """Infinite where every sample is the same."""
+        """Infinite where every sample is the same, or so nearly that fourth powers underflow."""
         second = self._found.products[0, 0].mean(-1) / self.count
         with np.errstate(all="ignore"):
             ratio = self._found.fourth.mean(-1) / self.count / second / second
-        return np.where(np.isfinite(ratio), ratio, math.inf)
+        return np.where(np.isfinite(ratio) & (ratio > 0), ratio, math.inf)

@@ -184,6 +184,20 @@ def test_black_scholes_path_options_have_their_closed_forms_under_every_method(m
     check(black_scholes, cases, 1, 0.05, method=method)
 
 
+@pytest.mark.parametrize("height", [x**2, sp.sqrt(x), 1 + sp.log(x), 1 + sp.exp(-1) - sp.exp(-x)])
+def test_a_path_absorbed_away_from_a_barrier_survives_it(height):
+    """Each height passes 1 at x = 1. By T = 5 the gambler's ruin is settled."""
+    model = SDE(x, 0, 1, domain={x: (0, sp.oo)}, boundary={x: "absorb"}, x0=0.3)
+    cases = [(survives(height < 1), 0.7), (indicator(maximum(height) < 1), 0.7)]
+    check(model, [*cases, (exit_time(height < 1), 0.7 * 5 + 0.3 * (1 - 0.3**2) / 3)], 5, 0.01)
+
+
+def test_a_reflected_path_survives_a_barrier_that_lies_beyond_its_end():
+    model = SDE(x, 0, 1, domain={x: (0, sp.oo)}, boundary={x: "reflect"}, x0=0)
+    cases = [(survives(sp.exp(-x) < 2) * x**2, 1), (survives(x**2 < 1), stays_between(1, 2))]
+    check(model, cases, 1, 0.005)
+
+
 def weak_slopes(model, payoffs, truth, levels, params=None):
     """From errors on fixed grids, each clear of its noise."""
     problem, errors = read_problem(model, payoffs, 1, None, params, None), []
