@@ -7,7 +7,7 @@
     dR = I*gamma*dt + sqrt(I)*sqrt(gamma)*dW2
 
 The Brownian fields are not proved to commute.
-A step takes about 249 operations.
+A step takes about 257 operations.
     flow of the drift: RK2
     flow of sigma^1: closed form
     flow of sigma^2: closed form
@@ -231,67 +231,68 @@ def _dynamics(p, data):
             a94 = sqrt(I_1)
             a95 = sqrt(S)
             a96 = a10 * a94 * a95
-            a97 = (S * S <= a26 * (a96 * a96)) | ~(S_5 >= 0.0)
-            a98 = a12 * a94 * a95
-            a99 = a14 * a94
-            a100 = I_1 * I_1 <= a26 * (a98 * a98 + a99 * a99)
-            a101 = a100 | ~(I_8 >= 0.0)
-            a102 = S <= 0.0
-            a103 = I_1 <= 0.0
-            a104 = a97 | a101 | a102 | a103
+            a97 = ~(S_5 >= 0.0) | ~equal(I_8, I_8)
+            a98 = (S * S <= a26 * (a96 * a96)) | a97
+            a99 = a12 * a94 * a95
+            a100 = a14 * a94
+            a101 = ~(I_8 >= 0.0) | ~(equal(S_5, S_5) & equal(R_5, R_5))
+            a102 = (I_1 * I_1 <= a26 * (a99 * a99 + a100 * a100)) | a101
+            a103 = S <= 0.0
+            a104 = I_1 <= 0.0
+            a105 = a98 | a102 | a103 | a104
 
             def rarely_6():
                 # the step at a boundary
-                a105 = larger(S, 1e-100)
-                a106 = a11 * I_1
-                a107 = at_least(a105 + a106 * a105 * h, 0.0)
-                a108 = larger(I_1, 1e-100)
-                a109 = at_least(a108 + (a2 * a108 * S - gamma * a108) * h, 0.0)
-                a110 = sqrt(select(a103, I_1, 0.5 * (a108 + a109)))
-                a111 = sqrt(select(a102, S, 0.5 * (a105 + a107)))
-                a112 = a10 * a110 * a111
-                a113 = a12 * a110 * a111
-                a114 = a14 * a110
-                a115 = a13 * a110
-                a116 = a112 * dW1
-                a117 = S + a106 * S * h
-                a118 = I_1 + (a29 - a28) * h
-                a119 = a112 * a112
-                a120 = at_least(a119, 0.0)
-                a121 = sqrt(a120 * h)
-                a122 = a121 > 0.0
-                a123 = positive_law(a107, a121, select(a122, a116 / a121, 0.0))
-                a124 = a123[0]
-                a125 = (a124 - a117 - a116) / a120
-                a126 = select(a97 & ~a102 & a122, a125, 0.0)
-                a127 = a113 * dW1 + a114 * dW2 + a113 * a112 * a126
-                a128 = a113 * a113 + a114 * a114
-                a129 = at_least(a128, 0.0)
-                a130 = sqrt(a129 * h)
-                a131 = a130 > 0.0
-                a132 = positive_law(a109, a130, select(a131, a127 / a130, 0.0))
-                a133 = a132[0]
-                a134 = (a133 - a118 - a127) / a129
-                a135 = select(a101 & ~a103 & a131, a134, 0.0)
-                a136 = R + a28 * h + (a115 * dW2 + a115 * a114 * a135)
-                a137 = a117 + (a116 + a119 * a126 + a112 * a113 * a135)
-                a138 = select(a97 & (equal(a124, 0.0) | ~a122), a124, a137)
-                a139 = select(a97, at_least(a138, 0.0), a138)
-                a140 = a101 & (equal(a133, 0.0) | ~a131)
-                a141 = select(a140, a133, a118 + (a127 + a128 * a135))
-                a142 = select(a101, at_least(a141, 0.0), a141)
-                return [a139, a142, a136]
+                a106 = larger(S, 1e-100)
+                a107 = a11 * I_1
+                a108 = at_least(a106 + a107 * a106 * h, 0.0)
+                a109 = larger(I_1, 1e-100)
+                a110 = at_least(a109 + (a2 * a109 * S - gamma * a109) * h, 0.0)
+                a111 = sqrt(select(a104, I_1, 0.5 * (a109 + a110)))
+                a112 = sqrt(select(a103, S, 0.5 * (a106 + a108)))
+                a113 = a10 * a111 * a112
+                a114 = a12 * a111 * a112
+                a115 = a14 * a111
+                a116 = a13 * a111
+                a117 = a113 * dW1
+                a118 = S + a107 * S * h
+                a119 = I_1 + (a29 - a28) * h
+                a120 = a113 * a113
+                a121 = at_least(a120, 0.0)
+                a122 = sqrt(a121 * h)
+                a123 = a122 > 0.0
+                a124 = positive_law(a108, a122, select(a123, a117 / a122, 0.0))
+                a125 = a124[0]
+                a126 = (a125 - a118 - a117) / a121
+                a127 = select(a98 & ~a103 & a123, a126, 0.0)
+                a128 = a114 * dW1 + a115 * dW2 + a114 * a113 * a127
+                a129 = a114 * a114 + a115 * a115
+                a130 = at_least(a129, 0.0)
+                a131 = sqrt(a130 * h)
+                a132 = a131 > 0.0
+                a133 = positive_law(a110, a131, select(a132, a128 / a131, 0.0))
+                a134 = a133[0]
+                a135 = (a134 - a119 - a128) / a130
+                a136 = select(a102 & ~a104 & a132, a135, 0.0)
+                a137 = R + a28 * h + (a116 * dW2 + a116 * a115 * a136)
+                a138 = a118 + (a117 + a120 * a127 + a113 * a114 * a136)
+                a139 = select(a98 & (equal(a125, 0.0) | ~a123), a125, a138)
+                a140 = select(a98, at_least(a139, 0.0), a139)
+                a141 = a102 & (equal(a134, 0.0) | ~a132)
+                a142 = select(a141, a134, a119 + (a128 + a129 * a136))
+                a143 = select(a102, at_least(a142, 0.0), a142)
+                return [a140, a143, a137]
 
-            [S_6, I_9, R_6] = override(a104, rarely_6, [S_5, I_8, R_5])
+            [S_6, I_9, R_6] = override(a105, rarely_6, [S_5, I_8, R_5])
             # the rule at the boundary
-            a143 = select(a102, S, at_least(S_6, 0.0))
-            a144 = select(a103, I_1, at_least(I_9, 0.0))
+            a144 = select(a103, S, at_least(S_6, 0.0))
+            a145 = select(a104, I_1, at_least(I_9, 0.0))
             # checks
-            a145 = (a143 >= 0.0) & (a143 < 1.797e+308)
+            a146 = (a144 >= 0.0) & (a144 < 1.797e+308)
             # output
-            a146 = a145 & ((a144 >= 0.0) & (a144 < 1.797e+308))
-            a147 = a146 & finite(R_6)
-            return Outcome([a143, a144, R_6], a147, True)
+            a147 = a146 & ((a145 >= 0.0) & (a145 < 1.797e+308))
+            a148 = a147 & finite(R_6)
+            return Outcome([a144, a145, R_6], a148, True)
 
         return advance
 
@@ -1985,7 +1986,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "382a681a3849d955"  # names this code in Numba's cache
+_DIGEST = "a26a0ccfbe0d979b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1997,7 +1998,7 @@ _MODEL = Model(
     },
     tables={},
     second_noise="signs",
-    operations=249,
+    operations=257,
     setup=_setup,
     dynamics=_dynamics,
     stability=Stability(2, 2, [(0, 0), (0, 1), (1, 0), (1, 1)], False),

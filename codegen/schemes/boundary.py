@@ -59,7 +59,9 @@ def _needs_law(stage: Stage, x: State, moved: State, y: sp.Symbol, end: End) -> 
     sde, value, gap = stage.sde, stage.at(x), gap_to(stage, x[y], end)
     reach = _LAYER * apply("at_least", 1 - value(end.power), 0)
     layer = gap * gap <= reach * reach * stage.h * variance_of(stage, x, y)
-    lost = ~(gap_to(stage, moved[y], end) >= 0)
+    # A Runge–Kutta stage may pass the end and return, leaving NaN only in those that read y.
+    spoilt = (~moved[z].equals(moved[z]) for z in sde.state if z != y and y in _reads(stage, z))
+    lost = ~(gap_to(stage, moved[y], end) >= 0) | stage.graph.any_of(spoilt)
     if y in sde.boundary:
         return layer | lost
     drift, inflow = ito_drift(sde).get(y, sp.S.Zero), _inflow(stage, x, y, end)

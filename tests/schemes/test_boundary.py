@@ -232,3 +232,9 @@ def test_a_boundary_reads_the_truncated_state_under_euler():
     model = SDE([x, y], [0.1 - x, 1], noise, boundary={y: "reflect"}, x0=[0.1, 5])
     end = nvsde.compile(model, scheme="euler").simulate(1, 32, 2**14, seed=1)
     assert_mean(end[:, 1], 6)
+
+
+def test_a_stage_that_passes_an_end_does_not_spoil_the_coordinates_that_read_it():
+    drift = [u**2 * (1 - x) - x, 0]
+    model = SDE([x, u], drift, [[sp.sqrt(x * (1 - x))], [x]], domain={x: (0, 1)}, x0=[0.3, 0.5])
+    assert_mean(nvsde.compile(model).simulate(1, 8, 2**16, seed=1)[:, 1], 0.5)
