@@ -336,6 +336,8 @@ def pack(params=None):
 # ==================================================================================================
 
 def real_number(name: str, value: Any) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
     try:
         if isinstance(value, str | bytes | complex) or np.ndim(value):
             raise TypeError
@@ -364,6 +366,9 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """Finite, C-ordered, writable float64, copied only if it is not that already."""
+    few = type(value) in (list, tuple) and len(value) < 32  # NumPy's checks outlast a short call
+    if few and all(type(x) is float and math.isfinite(x) for x in value):
+        return np.array(value)
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and not any(
@@ -1948,7 +1953,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a75f19ee803e6d1c"  # names this code in Numba's cache
+_DIGEST = "b6552a00a8a00c18"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

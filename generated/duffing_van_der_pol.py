@@ -158,6 +158,8 @@ def pack(params=None):
 # ==================================================================================================
 
 def real_number(name: str, value: Any) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
     try:
         if isinstance(value, str | bytes | complex) or np.ndim(value):
             raise TypeError
@@ -186,6 +188,9 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """Finite, C-ordered, writable float64, copied only if it is not that already."""
+    few = type(value) in (list, tuple) and len(value) < 32  # NumPy's checks outlast a short call
+    if few and all(type(x) is float and math.isfinite(x) for x in value):
+        return np.array(value)
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and not any(
@@ -1597,7 +1602,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e50997457622ca2d"  # names this code in Numba's cache
+_DIGEST = "ad74d8c426bfe8d9"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
