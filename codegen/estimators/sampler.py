@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from ..model.functionals import Maximum
+from ..model.functionals import Maximum, TimeIntegral
 from ..runtime.grid import switching_times
 from ..runtime.watch import NEAR_EDGE, DomainError, failure, stiffness
 from .differences import bumped
@@ -94,6 +94,16 @@ class Sampler:
         if problem.function is not None:
             return np.full(self.payoffs, bool(random))
         return np.array([bool(payoff.free_symbols & random) for payoff in problem.payoffs])
+
+    @property
+    def averaged(self) -> bool:
+        """Whether the payoffs read the state through integrals alone."""
+        state = set(self.problem.sde.state)
+
+        def reads_state(e: sp.Basic) -> bool:
+            return not isinstance(e, TimeIntegral) and (e in state or any(map(reads_state, e.args)))
+
+        return not self.exact and not any(map(reads_state, self.problem.payoffs))
 
     @property
     def finest_level(self) -> int:

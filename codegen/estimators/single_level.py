@@ -29,7 +29,7 @@ _THREE_GRIDS = Design(
 def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Outcome:
     design = _EXACT if sampler.exact else _THREE_GRIDS
     if method == "qmc" and sampler.model.draws:
-        design = replace(design, replicates=REPLICATES)
+        design = replace(design, replicates=REPLICATES, averaged=sampler.averaged)
     # Alternating η needs an even number of steps, on the coarsest of the three grids too.
     level = 0 if sampler.exact else 3 if len(sampler.cuts) <= 4 else 2
     return refining(sampler, level, lambda k: _run(sampler, method, design, k, tol, budget))

@@ -36,7 +36,7 @@ def scrambling_keys(seed: int, stream: int, replicates: int, dimensions: int) ->
 @lru_cache(maxsize=8)
 def bridge_order(segments: tuple[float, ...]) -> np.ndarray:
     """Rows of (node, left, right, left weight, right weight, deviation): the end, then halves."""
-    steps = np.repeat(segments[1::3], np.array(segments[2::3], int))
+    steps = _steps(segments)
     times = np.append(0, np.cumsum(steps)).tolist()
     rows = [(len(steps), 0, 0, 0.0, 0.0, times[-1] ** 0.5)]
     spans = deque([(0, len(steps))])
@@ -48,3 +48,25 @@ def bridge_order(segments: tuple[float, ...]) -> np.ndarray:
             rows.append((node, left, right, b / (a + b), a / (a + b), (a * b / (a + b)) ** 0.5))
             spans += [(left, node), (node, right)]
     return np.array(rows).ravel()
+
+
+@lru_cache(maxsize=8)
+def average_first(segments: tuple[float, ...]) -> np.ndarray:
+    """Rows of (weight, shift): the reflection that swaps a path's end with its average over time.
+
+    Each is a unit vector in the space of the normals, and the mirror is normal to their
+    difference. So the bridge's first dimension, which set the end, sets the average.
+    """
+    steps = _steps(segments)
+    if len(steps) == 1:  # the two are one
+        return np.empty(0)
+    times = np.cumsum(steps)
+    remaining = 1 - (times - steps / 2) / times[-1]  # each increment's share in the average
+    gap = times[-1] ** -0.5 - remaining / np.sqrt((remaining * remaining * steps).sum())
+    weights = gap - np.append(gap[1:], 0)
+    shifts = 2 * np.cumsum(gap * steps) / (gap * gap * steps).sum()
+    return np.column_stack([weights, shifts]).ravel()
+
+
+def _steps(segments: tuple[float, ...]) -> np.ndarray:
+    return np.repeat(segments[1::3], np.array(segments[2::3], int))

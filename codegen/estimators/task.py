@@ -13,7 +13,7 @@ from ..runtime.grid import Grid
 from ..runtime.sampling import SampleJob, Walk
 from ..runtime.watch import blank_report
 from .moments import Moments, merged, moments_of
-from .sobol import MOST_DIMENSIONS, bridge_order, digit_tables, scrambling_keys
+from .sobol import MOST_DIMENSIONS, average_first, bridge_order, digit_tables, scrambling_keys
 
 BLOCK = 32  # sample counts are multiples of the widest vector
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
@@ -28,6 +28,7 @@ class Design:
     features: tuple[tuple[float, ...], ...]
     alternate: bool = False
     replicates: int = 1  # more than one means scrambled Sobol points
+    averaged: bool = False  # the best dimensions go to the drivers' averages, and not their ends
 
     @property
     def quasi(self) -> bool:
@@ -99,6 +100,7 @@ def _chunks(
         tables = digit_tables(dimensions)
         keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
         bridge = bridge_order(tuple(grid.segments))
+    mirror = average_first(tuple(grid.segments)) if design.averaged else np.empty(0)
     shape = (len(design.walks), model.payoffs)
     size = max(BLOCK, 2 ** int(math.log2(4 * _CHUNK / math.prod(shape) / design.replicates + 1)))
     size = min(size, _CHUNK // design.replicates)
@@ -115,7 +117,7 @@ def _chunks(
             *(task.seed, (task.stream << 44) + (skipped << 32), first, count, taken),
             *(grid.steps, grid.segments, len(grid.segments) // 3, walks, len(design.walks)),
             *(dimensions, tables, keys[skipped * len(keys) // design.replicates :], bridge),
-            *(scenario.x0, scenario.packed, path, out.ravel()),
+            *(len(mirror) // 2, mirror, scenario.x0, scenario.packed, path, out.ravel()),
         )
         module.KERNELS[design.alternate]((*job, *reports))
         return out

@@ -41,6 +41,8 @@ class SampleJob(NamedTuple):
     tables: Any
     keys: Any
     bridge: Any  # (node, left, right, left weight, right weight, deviation), in order of filling
+    mirror_nodes: Any  # 0 leaves the bridge as it is
+    mirror: Any  # (weight, shift) for each node after the first
     x0: Any
     packed: Any
     path: Any  # scratch: for each node of the grid, the Brownian values and the next step's eta
@@ -93,6 +95,16 @@ def _draw_by_bridge(job: SampleJob, path: BrownianPath, first: Lanes, replicate:
             path[node, j] = fma(inverse_normal(word.get()), deviation, mean)
 
 
+def _reflect(job: SampleJob, path: BrownianPath) -> None:
+    """W - shift * (weights . W) for each driver: a reflection, under which W stays Brownian."""
+    with repeat(path.draws) as j:
+        height = Variable(lift(0.0), path.width)
+        with repeat(job.mirror_nodes) as k:
+            height.set(fma(path[k + 1, j], job.mirror[k * 2], height.get()))
+        with repeat(job.mirror_nodes) as k:
+            path[k + 1, j] = path[k + 1, j] - height.get() * job.mirror[k * 2 + 1]
+
+
 def _walk_along(
     model: Model,
     dynamics: Dynamics,
@@ -142,6 +154,7 @@ def sample(models: Sequence[Model], width: int, alternate: bool, *arguments: Any
             _draw_forwards(job, path, job.stream + index)
         with when(job.dimensions > 0):
             _draw_by_bridge(job, path, first, replicate)
+            _reflect(job, path)
         with repeat(job.walk_count) as w:
             walk = [job.walks[w * len(Walk._fields) + k] for k in range(len(Walk._fields))]
             for number, model in enumerate(models):

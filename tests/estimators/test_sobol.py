@@ -11,12 +11,19 @@ from nvsde.estimators import task
 from nvsde.estimators.pool import Pool
 from nvsde.estimators.problem import read_problem
 from nvsde.estimators.sampler import Sampler
-from nvsde.estimators.sobol import MOST_DIMENSIONS, bridge_order, digit_tables, scrambling_keys
+from nvsde.estimators.sobol import (
+    MOST_DIMENSIONS,
+    average_first,
+    bridge_order,
+    digit_tables,
+    scrambling_keys,
+)
 from nvsde.runtime.control import repeat
 from nvsde.runtime.jit import staged
 from nvsde.runtime.quasi import inverse_normal, scrambled, sobol_word
 from nvsde.runtime.sampling import Walk
 from scipy import special, stats
+from scipy.integrate import trapezoid
 
 WIDTH = 8
 
@@ -111,15 +118,44 @@ def test_the_inverse_normal_is_scipys_to_the_last_interval_and_odd():
     assert np.array_equal(upper, -lower)
 
 
-@pytest.mark.parametrize("segments", [(0, 1.0, 1), (0, 0.25, 8), (0, 0.1, 3, 0.3, 0.45, 4)])
-def test_the_bridge_has_the_covariance_of_brownian_motion(segments):
+GRIDS = [(0, 1.0, 1), (0, 0.25, 8), (0, 0.1, 3, 0.3, 0.45, 4)]
+
+
+def bridge_matrix(segments):
+    """The times, and the path at each as a combination of the normals."""
     times = np.append(0, np.cumsum(np.repeat(segments[1::3], segments[2::3])))
     loadings = np.zeros((len(times), len(times) - 1))
     for k, (node, left, right, a, b, deviation) in enumerate(bridge_order(segments).reshape(-1, 6)):
         loadings[int(node)] = a * loadings[int(left)] + b * loadings[int(right)]
         loadings[int(node), k] = deviation
+    return times, loadings
+
+
+@pytest.mark.parametrize("segments", GRIDS)
+def test_the_bridge_has_the_covariance_of_brownian_motion(segments):
+    times, loadings = bridge_matrix(segments)
     np.testing.assert_allclose(loadings @ loadings.T, np.minimum.outer(times, times), atol=1e-15)
     assert not loadings[-1, 1:].any()  # the end takes the first dimension alone
+
+
+@pytest.mark.parametrize("segments", GRIDS)
+def test_the_reflected_bridge_is_brownian_and_gives_the_first_dimension_to_the_average(segments):
+    times, loadings = bridge_matrix(segments)
+    if len(mirror := average_first(segments)):
+        loadings[1:] -= np.outer(mirror[1::2], mirror[::2] @ loadings[1:])
+    np.testing.assert_allclose(loadings @ loadings.T, np.minimum.outer(times, times), atol=1e-14)
+    np.testing.assert_allclose(trapezoid(loadings, times, axis=0)[1:], 0, atol=1e-14)
+
+
+def test_a_payoff_of_integrals_alone_is_stratified_along_the_average():
+    """∫W dt is N(0, 1/3). With a point in each stratum, a count is off by one point at most."""
+    w = sp.Symbol("w", real=True)
+    sde, area = nvsde.SDE(w, 0, 1, x0=0), nvsde.integral(w)
+    for payoff, other in ((area > 0.3, []), (w > 0.3 * 3**0.5, [area])):
+        found = nvsde.expectation(sde, [payoff, *other], 1, tol=0.01, method="qmc", seed=1)
+        points = found.levels[0].samples / 16
+        assert found.stderr[0] <= 0.5 / points / 15**0.5
+        assert found.value[0] == pytest.approx(stats.norm.sf(0.3 * 3**0.5), abs=1 / points)
 
 
 @cache
