@@ -58,19 +58,15 @@ def against_euler(quick: bool) -> list[tuple[str, ...]]:
     """Euler gets its cheapest steps and paths, from its bias at four steps."""
     tol, options = 1e-4, {"x0": asian.START, "params": asian.PARAMS, "threads": 1}
     model = nvsde.models.heston
-    ours, found = mean_time(
-        lambda seed: nvsde.expectation(model, asian.PAYOFF, 1, tol=tol, seed=seed, **options)
-    )
-    check(
-        "nvsde",
-        np.mean([e.value for e in found]),
-        asian.PUBLISHED,
-        tol / len(SEEDS) ** 0.5,
-        tol / 2,
-    )
     rng, paths = np.random.default_rng(1), 2**20 if quick else 2**26
-    rough = race({"Euler": lambda: euler_asian(paths // 16, 16, rng)}, 2)["Euler"]
-    pace, deviation = rough.best / paths, rough.answer[1]
+    price = partial(nvsde.expectation, model, asian.PAYOFF, 1, tol=tol, **options)
+    contenders = {  # each takes about as long, so that neither is likelier to meet a quiet spell
+        "nvsde": lambda: [price(seed=seed).value for seed in range(50)],
+        "Euler": lambda: euler_asian(2**19, 16, rng),
+    }
+    found, rough = race(contenders, 2 if quick else 20).values()
+    check("nvsde", np.mean(found.answer), asian.PUBLISHED, tol / 50**0.5, tol / 2)
+    ours, pace, deviation = found.best / 50, rough.best / 2**23, rough.answer[1]
     slope = 4 * abs(euler_asian(paths, 4, rng)[0] - asian.PUBLISHED)  # the bias is slope / steps
     steps = math.ceil(math.sqrt(3) * slope / tol)
     needed = deviation**2 / (tol**2 - (slope / steps) ** 2)

@@ -22,9 +22,9 @@ def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]
     least, most = (2.0**order for order in orders)
     small, large = abs(last.value), abs(before.value)
     with np.errstate(all="ignore"):
-        low = np.nan_to_num((large - before.stderr) / (small + last.stderr))
+        low = np.fmax((large - before.stderr) / (small + last.stderr), least)
         high = (large + 2 * before.stderr) / np.maximum(small - 2.5 * last.stderr, 0)
-        ratio = np.where(high < least, np.fmax(large / small, _SLOWEST), np.clip(low, least, most))
+        ratio = np.where(high < least, np.fmax(large / small, _SLOWEST), np.minimum(low, most))
     turned = (
         (last.value * before.value < 0) & (small > 2 * last.stderr) & (large > 2 * before.stderr)
     )

@@ -1,6 +1,8 @@
 """Central moments that merge stably, so that no sample has to be kept."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +16,19 @@ class Moments:
     products: np.ndarray  # (feature, feature, ...): sums of products of deviations
     third: np.ndarray  # sums of powers of the first feature's deviations
     fourth: np.ndarray
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """Of the first feature, pooled over the replicates."""
+        return self.products[0, 0].sum(-1) / ((self.count - 1) * self.fourth.shape[-1])
+
+    @cached_property
+    def kurtosis(self) -> np.ndarray:
+        """Infinite where every sample is the same, or so nearly that fourth powers underflow."""
+        second = self.products[0, 0].mean(-1) / self.count
+        with np.errstate(all="ignore"):
+            ratio = self.fourth.mean(-1) / self.count / second / second
+        return np.where(np.isfinite(ratio) & (ratio > 0), ratio, math.inf)
 
 
 def moments_of(features: list[np.ndarray], covariances: bool) -> Moments:

@@ -106,7 +106,7 @@ def _counts(tally: Tally, need: _Need, k: int) -> tuple[float, float]:
     if tally.design.quasi:
         with np.errstate(all="ignore"):
             gain = np.sqrt(tally.variance()[:k] / tally.design.replicates) / tally.stderr()[:k]
-        rate = math.log(np.nan_to_num(gain, nan=math.inf).clip(1, 1e9).min(), tally.count)
+        rate = math.log(max(np.fmin(gain, 1e9).min(), 1), tally.count)
         rates = (min(max(rate, 0.5), 1.25), max(rate, 0.5) + 0.2)
     likely, least = (tally.count * max(need.growth, need.shortfall ** (1 / r)) for r in rates)
     return likely, least

@@ -1,6 +1,5 @@
 """The samples of one design on one grid, as moments, and what they say."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -72,14 +71,12 @@ class Tally:
 
     def variance(self, *weights: float) -> np.ndarray:
         """Of one sample. For Sobol points it is known of the first feature only."""
-        terms = list(enumerate(weights or (1,)))
+        if not weights:
+            return self._found.variance
+        terms = list(enumerate(weights))
         total = sum(a * b * self._found.products[i, j] for i, a in terms for j, b in terms)
         return np.maximum(np.sum(total, axis=-1), 0) / (self.samples - self.design.replicates)
 
     @property
     def kurtosis(self) -> np.ndarray:
-        """Infinite where every sample is the same, or so nearly that fourth powers underflow."""
-        second = self._found.products[0, 0].mean(-1) / self.count
-        with np.errstate(all="ignore"):
-            ratio = self._found.fourth.mean(-1) / self.count / second / second
-        return np.where(np.isfinite(ratio) & (ratio > 0), ratio, math.inf)
+        return self._found.kurtosis
