@@ -46,6 +46,8 @@ def supports_order(last: Measured, before: Measured, order: float) -> np.ndarray
 
 def gradients_lag(sampler: Sampler, value: Measured, bias: Measured, tol: float) -> bool:
     """Whether a derivative's bias clearly passes its standard error and the payoff's accuracy."""
+    if not sampler.problem.wrt:
+        return False
     k = sampler.payoffs
     relative = tol / np.maximum(abs(value.value[:k]), tol)
     allowed = np.maximum(value.stderr, abs(value.value) * np.resize(relative, len(value.value)))

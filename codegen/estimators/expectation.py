@@ -84,7 +84,7 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
 
     gradient, doubts = gradient_of(sampler, outcome, shaped)
     doubts, stderr = [*outcome.doubts, *doubts], outcome.estimate.stderr[:k]
-    flat = (stderr == 0) & (first.variance()[:k] == 0)
+    flat, kurtosis = (stderr == 0) & (first.variance()[:k] == 0), first.kurtosis[:k]
     if flat.any():
         flat &= sampler.random_payoffs
     if flat.any():
@@ -93,7 +93,7 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
             f"All {first.samples:,} paths gave the same payoff, {first.mean()[:k][flat][0]:g}, so "
             "its error is unknown: whatever would change it is too rare to be sampled."
         )
-    elif first.samples < 25 * (peak := np.nan_to_num(first.kurtosis[:k], posinf=0).max()):
+    elif first.samples < 25 * (peak := kurtosis.max(where=np.isfinite(kurtosis), initial=0)):
         doubts.append(
             f"The payoff has kurtosis {peak:.0f}, for which {first.samples:,} paths are too few: "
             "the standard error is itself uncertain."

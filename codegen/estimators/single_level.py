@@ -47,7 +47,7 @@ def _run(
         need = _need(sampler, tally, estimate, bias, tol)
         if need is None:
             return outcome
-        likely, least = _counts(tally, need, sampler.payoffs)
+        likely, least = _counts(tally, need, estimate.stderr[: sampler.payoffs])
         unit = sampler.cost_to(tally, tally.count + 1) * 2**need.halvings
         outlook = sampler.cost + unit * (likely - (0 if need.halvings else tally.count))
         if need.halvings:
@@ -96,7 +96,7 @@ def _need(
     return None if met.all() else _Need(0, float((np.hypot(error, 1.4 * blur) / room).max()))
 
 
-def _counts(tally: Tally, need: _Need, k: int) -> tuple[float, float]:
+def _counts(tally: Tally, need: _Need, stderr: np.ndarray) -> tuple[float, float]:
     """The samples that will likely be needed, and the fewest that might do.
 
     The error falls as 1/√count. With Sobol points it falls faster: so far, at the rate that took
@@ -105,7 +105,7 @@ def _counts(tally: Tally, need: _Need, k: int) -> tuple[float, float]:
     rates = (0.5, 0.5)
     if tally.design.quasi:
         with np.errstate(all="ignore"):
-            gain = np.sqrt(tally.variance()[:k] / tally.design.replicates) / tally.stderr()[:k]
+            gain = np.sqrt(tally.variance()[: len(stderr)] / tally.design.replicates) / stderr
         rate = math.log(max(np.fmin(gain, 1e9).min(), 1), tally.count)
         rates = (min(max(rate, 0.5), 1.25), max(rate, 0.5) + 0.2)
     likely, least = (tally.count * max(need.growth, need.shortfall ** (1 / r)) for r in rates)

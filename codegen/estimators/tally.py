@@ -64,7 +64,9 @@ class Tally:
 
     def mean(self, *weights: float) -> np.ndarray:
         """Of a weighted sum of the features, by default the first, for each output."""
-        return self.measure(weights or (1,))[0].value
+        if not weights:
+            return self._found.mean[0].sum(-1) / self.design.replicates
+        return self.measure(weights)[0].value
 
     def stderr(self, *weights: float) -> np.ndarray:
         return self.measure(weights or (1,))[0].stderr
