@@ -118,7 +118,8 @@ def test_memory_does_not_grow_with_the_paths():
         finally:
             tracemalloc.stop()
 
-    expectation(WIENER, x, 1, tol=0.1, method="mc")
+    # Python 3.11 hoards the first 2,000 dead tuples of length 20, such as the kernel's arguments.
+    expectation(WIENER, x, 1, tol=1.2e-4, method="mc", seed=1)
     (few, small), (many, large) = peak(2e-3), peak(2e-4)
     assert many > 50 * few and large < 1.5 * small < 8e6
 
