@@ -60,13 +60,15 @@ def against_euler(quick: bool) -> list[tuple[str, ...]]:
     model = nvsde.models.heston
     rng, paths = np.random.default_rng(1), 2**20 if quick else 2**26
     price = partial(nvsde.expectation, model, asian.PAYOFF, 1, tol=tol, **options)
+    seeds, trial_paths, trial_steps = 50, 2**19, 16
     contenders = {  # each takes about as long, so that neither is likelier to meet a quiet spell
-        "nvsde": lambda: [price(seed=seed).value for seed in range(50)],
-        "Euler": lambda: euler_asian(2**19, 16, rng),
+        "nvsde": lambda: [price(seed=seed).value for seed in range(seeds)],
+        "Euler": lambda: euler_asian(trial_paths, trial_steps, rng),
     }
     found, rough = race(contenders, 2 if quick else 20).values()
-    check("nvsde", np.mean(found.answer), asian.PUBLISHED, tol / 50**0.5, tol / 2)
-    ours, pace, deviation = found.best / 50, rough.best / 2**23, rough.answer[1]
+    check("nvsde", np.mean(found.answer), asian.PUBLISHED, tol / seeds**0.5, tol / 2)
+    ours, deviation = found.best / seeds, rough.answer[1]
+    pace = rough.best / (trial_paths * trial_steps)
     slope = 4 * abs(euler_asian(paths, 4, rng)[0] - asian.PUBLISHED)  # the bias is slope / steps
     steps = math.ceil(math.sqrt(3) * slope / tol)
     needed = deviation**2 / (tol**2 - (slope / steps) ** 2)

@@ -1,6 +1,7 @@
 """Central moments that merge stably, so that no sample has to be kept."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,10 +18,15 @@ class Moments:
     third: np.ndarray  # sums of powers of the first feature's deviations
     fourth: np.ndarray
 
+    def variance_of(self, weights: Sequence[float]) -> np.ndarray:
+        """Of a weighted sum of the features, pooled over the replicates."""
+        terms = list(enumerate(weights))
+        total = np.asarray(sum(a * b * self.products[i, j] for i, a in terms for j, b in terms))
+        return np.maximum(total.sum(-1), 0) / ((self.count - 1) * total.shape[-1])
+
     @cached_property
     def variance(self) -> np.ndarray:
-        """Of the first feature, pooled over the replicates."""
-        return self.products[0, 0].sum(-1) / ((self.count - 1) * self.fourth.shape[-1])
+        return self.variance_of((1,))
 
     @cached_property
     def kurtosis(self) -> np.ndarray:

@@ -103,7 +103,7 @@ class Sampler:
         def reads_state(e: sp.Basic) -> bool:
             return not isinstance(e, TimeIntegral) and (e in state or any(map(reads_state, e.args)))
 
-        return not self.exact and not any(map(reads_state, self.problem.payoffs))
+        return not any(map(reads_state, self.problem.payoffs))
 
     @property
     def finest_level(self) -> int:

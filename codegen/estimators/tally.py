@@ -45,11 +45,16 @@ class Tally:
         assert self.moments is not None
         return self.moments
 
+    def _weighted(self, rows: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:
+        """The rows as a matrix, and each one's mean for each output and replicate."""
+        mean = self._found.mean
+        weights = np.array([(*row, *[0] * (len(mean) - len(row))) for row in rows], float)
+        return weights, (weights[:, :, None, None] * mean).sum(1)
+
     def measure(self, *rows: Sequence[float]) -> list[Measured]:
         """For each row of weights, the mean of that weighted sum of the features."""
-        found, replicates = self._found, self.design.replicates
-        weights = np.array([(*row, *[0] * (len(found.mean) - len(row))) for row in rows], float)
-        means = (weights[:, :, None, None] * found.mean).sum(1)
+        replicates = self.design.replicates
+        weights, means = self._weighted(rows)
         if self.design.quasi:
             spread = means - means[..., :1]
             spread -= spread.sum(-1, keepdims=True) / replicates
@@ -64,20 +69,15 @@ class Tally:
 
     def mean(self, *weights: float) -> np.ndarray:
         """Of a weighted sum of the features, by default the first, for each output."""
-        if not weights:
-            return self._found.mean[0].sum(-1) / self.design.replicates
-        return self.measure(weights)[0].value
+        _, [means] = self._weighted([weights or (1,)])
+        return means.sum(-1) / self.design.replicates
 
     def stderr(self, *weights: float) -> np.ndarray:
         return self.measure(weights or (1,))[0].stderr
 
     def variance(self, *weights: float) -> np.ndarray:
         """Of one sample. For Sobol points it is known of the first feature only."""
-        if not weights:
-            return self._found.variance
-        terms = list(enumerate(weights))
-        total = sum(a * b * self._found.products[i, j] for i, a in terms for j, b in terms)
-        return np.maximum(np.sum(total, axis=-1), 0) / (self.samples - self.design.replicates)
+        return self._found.variance_of(weights) if weights else self._found.variance
 
     @property
     def kurtosis(self) -> np.ndarray:
