@@ -68,7 +68,7 @@ def _made_private(folder: Path) -> bool:
 def _own_digest() -> str:
     templates = resources.files("nvsde.templates")
     root = Path(__file__).parent.parent
-    files = [*root.glob("*/*.py"), *Path(str(templates)).glob("*.jinja")]
+    files = [*root.rglob("*.py"), *Path(str(templates)).glob("*.jinja")]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
 
 
@@ -101,8 +101,15 @@ class _Function(partial[Any]):
         return repr(self.func)
 
 
-def cached_module(request: str, render: Callable[[], str]) -> ModuleType:
-    """The module for a request, which `render` writes if the cache does not hold it."""
+def cached_module(request: str | None, render: Callable[[], str]) -> ModuleType:
+    """The module for a request, which `render` writes if the cache does not hold it.
+
+    Without a request to name it, the source is written each time and stands for itself.
+    """
+    if request is None:
+        with _lock:
+            source = render()
+        return cached_module(source, lambda: source)
     name = _PREFIX + hashlib.sha256(f"{_own_digest()}{request}".encode()).hexdigest()[:32]
     return _load(name, render)
 

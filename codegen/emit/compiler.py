@@ -6,6 +6,7 @@ from types import ModuleType
 
 import sympy as sp
 
+from ..model.digest import digest
 from ..model.errors import ModelTypeError
 from ..model.sde import SDE, fingerprint
 from .cache import cached_module
@@ -18,6 +19,12 @@ def check_model(sde: object) -> None:
             f"Expected an nvsde.SDE, not {type(sde).__name__}. Build one with SDE(...) or "
             "SDE.from_equations(...)."
         )
+
+
+def cache_key(sde: SDE, *options: object) -> str | None:
+    """What names the source made from a model and these options; None if nothing safely can."""
+    model = fingerprint(sde)
+    return model and digest((model, options, sp.__version__))
 
 
 def source_of(sde: SDE, scheme: str = "nv", flows: str = "auto") -> str:
@@ -52,5 +59,4 @@ def compile(sde: SDE, *, scheme: str = "nv", flows: str = "auto") -> ModuleType:
     (1000, 1)
     """
     check_model(sde)
-    request = repr((fingerprint(sde), sp.__version__, scheme, flows))
-    return cached_module(request, lambda: source_of(sde, scheme, flows))
+    return cached_module(cache_key(sde, scheme, flows), lambda: source_of(sde, scheme, flows))

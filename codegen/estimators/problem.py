@@ -11,11 +11,10 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from ..emit.cache import cached_module
-from ..emit.compiler import check_model
-from ..model.digest import digest
+from ..emit.compiler import cache_key, check_model
 from ..model.errors import ModelError, ModelTypeError
 from ..model.expressions import as_list, check_names, exact, natural_key, read_expression
-from ..model.sde import SDE, fingerprint
+from ..model.sde import SDE
 from ..runtime.arguments import by_name, real_number
 from ..runtime.description import Model, Setup
 from ..runtime.grid import Grid
@@ -87,8 +86,7 @@ def _module(
 
         return render_sampler(sde, parameters, payoffs, schemes, wrt)
 
-    request = (fingerprint(sde), digest((payoffs, wrt)), sp.__version__, schemes)
-    return cached_module(repr(request), render)
+    return cached_module(cache_key(sde, parameters, payoffs, schemes, wrt), render)
 
 
 def parameter_values(problem: Problem, model: Model) -> dict[str, Any]:

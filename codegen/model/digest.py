@@ -1,48 +1,76 @@
 """A digest of expressions that is the same in every process."""
 
+import sys
 from collections.abc import Mapping
 from hashlib import sha256
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
-from sympy.core.operations import LatticeOp
+from sympy.core.singleton import Singleton
+from sympy.core.symbol import Str
+
+_KNOWN_PACKAGES = ("sympy", "nvsde")  # a key holds SymPy's version and nvsde's own source
 
 
-def digest(value: object) -> str:
-    """SHA-256 of nested tuples, mappings, text, floats and SymPy objects."""
-    seen: dict[sp.Basic, str] = {}
+class _Unknown(Exception):
+    """Some part may mean more than can be written down here."""
+
+
+def digest(value: object) -> str | None:
+    """SHA-256 of nested tuples, mappings, text, numbers and SymPy objects.
+
+    It is None if any part is not known to be fixed by its class's name and its contents, such as
+    a user's own subclass or a Dummy. So equal digests always mean equal values.
+    """
+    seen: dict[int, tuple[str, sp.Basic]] = {}  # by id, as a class may define == as it likes
 
     def text(item: object) -> str:
         if isinstance(item, sp.MatrixBase):
-            return text((item.shape, sorted(item.todok().items())))
+            return f"Matrix{text((item.shape, sorted(item.todok().items())))}"
         if isinstance(item, sp.Basic):
-            if item not in seen:
-                seen[item] = node(item)
-            return seen[item]
+            if id(item) not in seen:
+                seen[id(item)] = _hash(text((_class_name(item), _contents(item)))), item
+            return seen[id(item)][0]
         if isinstance(item, Mapping):
-            return text(list(item.items()))
+            return f"Mapping{text(list(item.items()))}"
         if isinstance(item, tuple | list):
             return f"({','.join(map(text, item))})"
-        return ascii(item)
+        if type(item) is int:
+            return hex(item)  # Python limits the length of a decimal
+        if item is None or isinstance(item, str | float | bool):
+            return ascii(item)
+        raise _Unknown
 
-    def node(expr: sp.Basic) -> str:
-        if expr.is_Rational:
-            return f"{expr.p:x}/{expr.q:x}"
-        if expr.is_Float:
-            return f"Float{tuple(map(int, expr._mpf_))}"
-        if isinstance(expr, sp.Subs):  # name its bound Dummies by position
-            bound = {x: sp.Symbol(f" {i}") for i, x in enumerate(expr.variables)}
-            return f"Subs{text((expr.expr.xreplace(bound), expr.point))}"
-        parts = [text(arg) for arg in expr.args]
-        if isinstance(expr, sp.Add | sp.Mul | LatticeOp):
-            parts.sort()
-        if isinstance(expr, sp.Symbol | AppliedUndef):
-            facts = expr.assumptions0 if expr.is_Symbol else expr.func.default_assumptions
-            parts.append(text((expr.name, sorted(f for f in facts.items() if f[1] is not None))))
-        kind = type(expr)
-        return _hash(text((kind.__module__, kind.__name__, parts)))
+    try:
+        return _hash(text(value))
+    except _Unknown:
+        return None
 
-    return _hash(text(value))
+
+def _class_name(node: sp.Basic) -> str:
+    """A name that stands for this class in every process."""
+    kind = type(node)
+    module = str(kind.__module__)
+    is_listed = getattr(sys.modules.get(module), kind.__name__, None) is kind
+    if module.partition(".")[0] not in _KNOWN_PACKAGES or not is_listed:
+        raise _Unknown
+    return f"{module}.{kind.__name__}"
+
+
+def _contents(node: sp.Basic) -> object:
+    """All that tells the node from others of its class."""
+    if isinstance(type(node), Singleton):
+        return ()
+    if node.is_Rational:
+        return int(node.p), int(node.q)
+    if node.is_Float:
+        return [*map(int, node._mpf_), node._prec]
+    if isinstance(node, Str):
+        return node.name
+    if isinstance(node, sp.Symbol) and not isinstance(node, sp.Dummy | sp.Wild):
+        return node.name, sorted(node.assumptions0.items())
+    if node.args and node._hashable_content() == node.args:  # what SymPy's == compares
+        return node.args
+    raise _Unknown
 
 
 def _hash(text: str) -> str:

@@ -145,7 +145,7 @@ class SDE:
             object.__setattr__(self, key, frozen)
 
     @cached_property
-    def _fingerprint(self) -> str:
+    def _fingerprint(self) -> str | None:
         return digest(self.__getstate__())
 
     def __eq__(self, other: object) -> bool:
@@ -175,8 +175,8 @@ class SDE:
 _KEYWORDS = ("correlation", "calculus", "time", "x0", "params", "domain", "boundary", "name")
 
 
-def fingerprint(sde: SDE) -> str:
-    """A digest of the whole model, the same in every process."""
+def fingerprint(sde: SDE) -> str | None:
+    """A digest of the whole model, the same in every process, or None if it can have none."""
     return sde._fingerprint
 
 

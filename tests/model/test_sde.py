@@ -9,6 +9,7 @@ import pytest
 import sympy as sp
 from nvsde import SDE, ModelError, dt, wiener
 from nvsde.model.sde import fingerprint, replace
+from nvsde.model.tables import table
 
 x, y, z, a, b, t, rho = sp.symbols("x y z a b t rho", real=True)
 p = sp.Symbol("p", positive=True)
@@ -205,8 +206,8 @@ def test_every_difference_changes_the_fingerprint():
         full_model(x0={"x": b, p: float(np.nextafter(0.5, 1))}),
         SDE(x, sp.Symbol("k"), 1),
         SDE(x, sp.Symbol("k", positive=True), 1),
-        SDE(x, sp.Function("f")(x), 1),
-        SDE(x, sp.Function("g")(x), 1),
+        SDE(x, table("f")(x), 1),
+        SDE(x, table("g")(x), 1),
         SDE(x, 0, [1, 0]),
         SDE(x, 0, [0, 1]),
     ]
