@@ -65,6 +65,15 @@ def lone_coordinate(height: sp.Expr, sde: SDE) -> sp.Symbol | None:
     return noisy[0] if len(noisy) == 1 else None
 
 
+def are_correlated(one: sp.Expr, other: sp.Expr, sde: SDE) -> bool:
+    """Whether two heights share noise, other than as two views of a single coordinate or height."""
+    lone = lone_coordinate(one, sde)
+    if one in (other, -other) or (lone is not None and lone == lone_coordinate(other, sde)):
+        return False
+    rows = loadings_of(one, sde), loadings_of(other, sde)
+    return any(sde.correlation[j, k] != 0 for j in rows[0] for k in rows[1])
+
+
 def under_ridge(height: sp.Expr) -> sp.Expr | None:
     """u, if the height is −|u|."""
     return (-height).args[0] if isinstance(-height, sp.Abs) else None

@@ -33,6 +33,7 @@ class Monitor:
 
     span: Span
     salts: dict[Hashable, int] = field(default_factory=dict)
+    heights: list[sp.Expr] = field(default_factory=list)  # all that have been watched
 
     @property
     def stage(self) -> Stage:
@@ -40,6 +41,7 @@ class Monitor:
 
     def peak(self, height: sp.Expr) -> Node:
         """A draw of its maximum over the step."""
+        self.heights.append(height)
         touch, weight = self._boundary(height)
         uniform = self._uniform(height)
         if not touch.is_constant(0):  # a little under `touch`, so that the end is met exactly
@@ -54,6 +56,7 @@ class Monitor:
         chances: dict[sp.Expr, list[Node]] = {}
         shares = []
         for barrier in barriers:
+            self.heights.append(barrier.height)
             levels = self.span.ends(barrier.level)
             bridge = bridge_of(barrier.height, self.span, levels)
             continuous &= not bridge.variance.is_constant(0)

@@ -8,6 +8,7 @@ import sympy as sp
 
 from ..analysis.barriers import barriers, bridge_order
 from ..analysis.jumps import find_jump
+from ..analysis.orders import assured_order
 from ..model.errors import ModelError
 from ..model.fields import symbols_in
 from ..model.functionals import ExitTime, Fixing, Functional, Maximum, Survival, TimeIntegral
@@ -29,7 +30,7 @@ class Priced:
     program: Program
     dates: Sequence[sp.Expr]  # fixings, which must lie in [0, T]
     breakpoints: Sequence[sp.Expr]
-    order: float  # the weak order that the payoffs allow
+    order: float  # the weak order that the payoffs, and the model's ends and poles, allow
     continuous: bool  # in the path, so that the pathwise derivative is right
 
 
@@ -38,7 +39,8 @@ def with_payoffs(program: Program, payoffs: Sequence[sp.Expr]) -> Priced:
     values = [tracker.payoff(payoff) for payoff in payoffs]
     extended = replace(program, slots=tracker.slots, outputs=[*program.outputs, *values])
     breakpoints = list(dict.fromkeys(tracker.span.breakpoints))
-    return Priced(extended, tracker.dates, breakpoints, tracker.order, tracker.continuous)
+    order = min(tracker.order, assured_order(tracker.sde, tracker.monitor.heights))
+    return Priced(extended, tracker.dates, breakpoints, order, tracker.continuous)
 
 
 class _Tracker:
