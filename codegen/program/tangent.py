@@ -9,6 +9,25 @@ from .translate import LIBRARY, formal_arguments, inlined
 
 _MOST_CORRELATIONS = 78  # twelve drivers: the rule is written out, in a size of their cube
 _FLAT = {"floor", "lt", "le", "eq", "and", "or", "not", "finite", "uniform_from"}
+_ARITHMETIC = {"add", "sub", "neg", "mul"}
+_SATURATED = 1e250  # a divisor this large may have a tangent that has overflowed
+
+
+def _quotient(y: Node, a: Node, b: Node, da: Node, db: Node) -> Node:
+    """Where the divisor overflows, as in 1/(1 + exp(u)), the quotient is flat at 0."""
+    slope = (da - y * db) * (1 / b)
+    parts = reachable([b], lambda node: node.args if node.op in _ARITHMETIC else ())
+    if all(node.op not in ("exp", "expm1", "power", "div") for node in parts):
+        return slope
+    return select((abs(b) > _SATURATED) & (abs(y) < _SATURATED**-0.5), 0, slope)
+
+
+def _power(y: Node, a: Node, b: Node, da: Node, db: Node) -> Node:
+    """With the limits at a = 0, where a Hill function starts."""
+    at_zero = select(b > 1, 0, select(b.equals(1), 1, math.nan))
+    by_base = select(a.equals(0), at_zero, b * y / a)
+    return by_base * da + select(y.equals(0), 0, y * apply("log", a)) * db
+
 
 # Each takes the node, its arguments, then their tangents.
 _RULES: dict[str, Callable[..., Node]] = {
@@ -16,7 +35,7 @@ _RULES: dict[str, Callable[..., Node]] = {
     "sub": lambda y, a, b, da, db: da - db,
     "neg": lambda y, a, da: -da,
     "mul": lambda y, a, b, da, db: (a + a) * da if a is b else a * db + da * b,
-    "div": lambda y, a, b, da, db: (da - y * db) * (1 / b),
+    "div": _quotient,
     "abs": lambda y, a, da: select(a < 0, -da, da),
     "sqrt": lambda y, a, da: 0.5 / y * da,
     "exp": lambda y, a, da: y * da,
@@ -26,7 +45,7 @@ _RULES: dict[str, Callable[..., Node]] = {
     "sin": lambda y, a, da: apply("cos", a) * da,
     "cos": lambda y, a, da: -(apply("sin", a) * da),
     "tanh": lambda y, a, da: (1 - y * y) * da,
-    "power": lambda y, a, b, da, db: b * y / a * da + y * apply("log", a) * db,
+    "power": _power,
     "select": lambda y, c, a, b, dc, da, db: select(c, da, db),
     "override": lambda y, c, a, b, dc, da, db: rebuilt(y, "override", c, da, db),
     **dict.fromkeys(("at_least", "larger"), lambda y, a, b, da, db: select(a < b, db, da)),

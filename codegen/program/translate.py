@@ -12,6 +12,7 @@ from ..flows.special import ExpmEntry, Special
 from ..model.errors import ModelError
 from ..model.tables import TableValue
 from .graph import Graph, Level, Node, apply, exp, select, sqrt
+from .scaled import Guard
 
 _VECTORISED = {
     sp.exp: "exp",
@@ -101,10 +102,12 @@ class Translator:
     def __init__(self, graph: Graph, values: Mapping[sp.Symbol, Node]) -> None:
         self.graph, self.values = graph, values
         self.done: dict[sp.Basic, Node] = {}
+        self.guard = Guard(self)
 
     def __call__(self, expr: sp.Basic) -> Node:
         if expr not in self.done:
-            self.done[expr] = self._translate(expr)
+            node = self._translate(expr)
+            self.done[expr] = node if node.op == "constant" else self.guard.protected(expr, node)
         return self.done[expr]
 
     def _translate(self, expr: sp.Basic) -> Node:
