@@ -157,6 +157,79 @@ def pack(params=None):
 # The nvsde runtime (MIT licence), cut down to what this model uses.
 # ==================================================================================================
 
+def is_labelled(value: Any) -> bool:
+    return hasattr(value, "iloc")
+
+
+def has_labels(axis: Any) -> bool:
+    """0, 1, 2, ... is what pandas puts on an axis that was given no labels."""
+    return not all(type(label) is int and label == k for k, label in enumerate(axis))
+
+
+def label_name(label: Any) -> str:
+    return str(getattr(label, "name", label))
+
+
+def names_any(labels: Any, names: Collection[str]) -> bool:
+    return any(label_name(label) in names for label in labels)
+
+
+def standard_form(value: Any) -> Any:
+    """A sparse matrix as a dense one, and another library's labelled data as pandas'."""
+    if hasattr(value, "toarray"):
+        return value.toarray()
+    if hasattr(type(value), "to_pandas") and (hasattr(value, "columns") or hasattr(value, "dims")):
+        return value.to_pandas()
+    return value
+
+
+def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] | None:
+    """The (label, value) pairs of data that should be keyed by `names`; None if it has no keys.
+
+    A frame has the names along one axis, and along the other one entry or one for each path.
+    """
+    if given is None or type(given) in (list, np.ndarray):  # the usual cases, and quickly
+        return None
+    if isinstance(given, Mapping):
+        return list(given.items())
+    given = standard_form(given)
+    if isinstance(given, tuple) and names_any(fields := getattr(given, "_fields", ()), names):
+        return list(zip(fields, given, strict=True))
+    if not is_labelled(given):
+        return None
+    if given.ndim == 2:
+        if not names_any(given.columns, names) and names_any(given.index, names):
+            given = given.T
+        if len(given) == 1:
+            given = given.iloc[0]
+    return list(given.items()) if has_labels(given.axes[-1]) else None
+
+
+def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
+    """Where each of `wanted` stands among `labels`, which must be the same but for their order."""
+    places: dict[Any, int] = {}
+    known = set(wanted)
+    for place, label in enumerate(labels):
+        if label not in known:
+            raise ValueError(
+                f"{what} has the label {label!r}, which is none of {list(wanted)!r:.200}. Relabel "
+                "it, or pass its .to_numpy() to have it read by position"
+            )
+        if places.setdefault(label, place) != place:
+            raise ValueError(f"{what} has the label {label!r} twice. Keep one")
+    if missing := [label for label in wanted if label not in places]:
+        raise ValueError(f"{what} has no entry labelled {missing[0]!r}. Add one")
+    return [places[label] for label in wanted]
+
+
+def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
+    """A row that has labels, as a list in the order of `names`. Any other is left as it is."""
+    if (items := labelled_items(row, names)) is None:
+        return row
+    places = label_places(what, [label_name(label) for label, _ in items], names)
+    return [items[place][1] for place in places]
+
+
 def real_number(name: str, value: Any) -> float:
     if type(value) is float and math.isfinite(value):
         return value
@@ -192,7 +265,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     if few and all(type(x) is float and math.isfinite(x) for x in value):
         return np.array(value)
     try:
-        array = np.asarray(value)
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype.kind == "O" and not any(
             isinstance(x, str | bytes | None) for x in array.flat
         ):
@@ -230,18 +303,21 @@ def one_of(name: str, value: Any, options: Collection[str]) -> str:
 
 
 def by_name(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
-    """A mapping keyed by symbols or by their names, keyed by names."""
-    if not isinstance(given, Mapping):
-        raise TypeError(f"give each {what} by name, in a dict; got {type(given).__name__}")
+    """A mapping or labelled data, keyed by symbols or by their names, keyed by names."""
+    if (items := labelled_items(given, known)) is None:
+        raise TypeError(
+            f"give each {what} by name, in a dict or a Series; got {type(given).__name__} "
+            "without names"
+        )
     named = {}
-    for key, value in given.items():
-        name = str(getattr(key, "name", key))
+    for key, value in items:
+        name = label_name(key)
         if name not in known:
             near = difflib.get_close_matches(name, known, 1)
             hint = f"Did you mean {near[0]!r}? " if near else ""
             raise ValueError(f"unknown {what} {name!r}. {hint}The model has: {list(known)}")
         if name in named:
-            raise ValueError(f"{what} {name!r} is given twice, as a symbol and as a name")
+            raise ValueError(f"{what} {name!r} is given twice. Keep one")
         named[name] = value
     return named
 
@@ -612,7 +688,7 @@ class Model(NamedTuple):
     drivers: int
     defaults: Mapping[str, float | None]
     assumptions: Mapping[str, Sequence[str]]
-    tables: Mapping[str, int]  # name -> number of axes
+    tables: Mapping[str, Sequence[str]]  # name -> the symbol along each axis, or ""
     second_noise: str  # "signs", "unused signs", "areas" or "normals"
     operations: int
     setup: Callable[[Sequence[Any]], Setup]
@@ -724,17 +800,106 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[A
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
 
 
-def packed_table(name: str, axes: int, given: Any) -> np.ndarray:
+_KNOT_ROUNDING = 1e-6  # a label and its knot may differ by a trip through float32
+
+
+def table_arrays(name: str, arguments: Sequence[str], given: Any) -> list[np.ndarray]:
+    """The knots of each axis, then the values. `arguments` are the symbols that it is read at."""
+    what = f"table {name!r}"
+    if is_labelled(given := standard_form(given)):
+        values = _oriented(what, given, arguments)
+        grids = [_knots_of(what, axis) for axis in values.axes]
+    elif isinstance(given, list | tuple) and len(given) == len(arguments) + 1:
+        *grids, values = map(standard_form, given)
+    elif len(arguments) == 1:
+        raise TypeError(f"{what} must be given as (knots, values), or as a Series")
+    else:
+        raise TypeError(f"{what} must be given as (first knots, second knots, values), or a frame")
+    knots = [real_array(what, grid) for grid in grids]
+    if any(x.ndim != 1 or len(x) < 2 or not (np.diff(x) > 0).all() for x in knots):
+        raise ValueError(f"the knots of {what} must be two or more, and increasing")
+    if is_labelled(values):
+        values = _at_knots(what, _oriented(what, values, arguments), grids)
+    elif isinstance(values, list | tuple) and len(grids) == 2:
+        values = [_at_knots(what, row, grids[1:]) if is_labelled(row) else row for row in values]
+    values = real_array(what, values)
+    if values.shape != (shape := tuple(map(len, knots))):
+        raise ValueError(f"{what} has values of shape {values.shape}, not {shape}")
+    return [*knots, values]
+
+
+def _oriented(what: str, data: Any, arguments: Sequence[str]) -> Any:
+    """With an axis for each argument. An axis that is named after an argument goes to its place."""
+    if data.ndim == 2 and data.shape[1] == 1:
+        data = data.iloc[:, 0]
+    if data.ndim == 1 and data.index.nlevels == 2 == len(arguments):
+        data = data.unstack()
+    if data.ndim != len(arguments):
+        form = "a Series" if len(arguments) == 1 else "a frame with knots along both axes"
+        raise ValueError(f"{what} has data of shape {data.shape}, but needs {form}")
+    if data.ndim == 2 and arguments[0] != arguments[1]:
+        rows, columns = (None if x.name in (None, "") else label_name(x.name) for x in data.axes)
+        if rows == arguments[1] or columns == arguments[0]:
+            return data.T
+    return data
+
+
+def _numbers(axis: Any) -> np.ndarray | None:
+    """Labels as numbers, which a header read from a file spells as text; None if they are not."""
+    try:
+        return np.array([float(label) for label in axis])
+    except (TypeError, ValueError):
+        return None
+
+
+def _knots_of(what: str, axis: Any) -> np.ndarray:
+    if hasattr(axis, "step") and not has_labels(axis):  # a RangeIndex
+        raise ValueError(
+            f"{what} is labelled 0, 1, 2, ..., as pandas does by default. Label it with its knots, "
+            "as floats, or give them beside it: (knots, values)"
+        )
+    if (knots := _numbers(axis)) is None:
+        raise ValueError(
+            f"{what} has labels such as {axis[-1]!r}, but its knots must be numbers. Convert them, "
+            "dates to the model's unit of time"
+        )
+    return np.sort(knots)
+
+
+def _at_knots(what: str, data: Any, grids: Sequence[Any]) -> np.ndarray:
+    """The values in the order of the knots. A frame's labels may show that it is transposed."""
+    for turned in (data, data.T):
+        orders = [_knot_order(axis, grid) for axis, grid in zip(turned.axes, grids, strict=False)]
+        if all(order is not None for order in orders) and turned.ndim == len(grids):
+            return real_array(what, turned)[np.ix_(*orders)]
+    labels = " by ".join(f"{list(axis)!r:.100}" for axis in data.axes)
+    raise ValueError(
+        f"{what} has values labelled {labels}, which are not its knots. Relabel them, or pass "
+        "their .to_numpy() to have them read by position"
+    )
+
+
+def _knot_order(axis: Any, grid: Any) -> np.ndarray | None:
+    """Where each knot's value stands along the axis; None if its labels do not fit the knots."""
+    if len(axis) != len(grid):
+        return None
+    if is_labelled(grid) and axis.equals(grid.index):  # two columns of one frame
+        return np.arange(len(grid))
+    if (labels := _numbers(axis)) is not None:
+        order, knots = np.argsort(labels), np.asarray(grid, float)
+        if np.allclose(labels[order], knots, rtol=_KNOT_ROUNDING, atol=0):
+            return order
+    is_calendar = axis.dtype.kind in "mM" and axis.is_monotonic_increasing  # knots in another unit
+    if is_calendar or not has_labels(axis):
+        return np.arange(len(grid))
+    if is_labelled(grid) and axis.is_unique and set(axis) == set(grid.index):
+        return np.asarray(axis.get_indexer(grid.index))
+    return None
+
+
+def packed_table(name: str, arguments: Sequence[str], given: Any) -> np.ndarray:
     """For each axis its length and knots; then each cell's polynomial, lowest powers first."""
-    if not isinstance(given, list | tuple) or len(given) != axes + 1:
-        form = "(knots, values)" if axes == 1 else "(first knots, second knots, values)"
-        raise TypeError(f"table {name!r} must be given as {form}")
-    *grids, values = (real_array(f"table {name!r}", part) for part in given)
-    for knots in grids:
-        if knots.ndim != 1 or len(knots) < 2 or not (np.diff(knots) > 0).all():
-            raise ValueError(f"the knots of table {name!r} must be two or more, and increasing")
-    if values.shape != (shape := tuple(map(len, grids))):
-        raise ValueError(f"table {name!r} has values of shape {values.shape}, not {shape}")
+    *grids, values = table_arrays(name, arguments, given)
     for axis, knots in enumerate(grids):
         values = np.moveaxis(_spline(knots, np.moveaxis(values, axis, 0)), 0, axis)
     return np.concatenate([*(np.append(len(knots), knots) for knots in grids), values.ravel()])
@@ -831,12 +996,38 @@ def _check_correlation(triangle: Sequence[Any]) -> None:
         )
 
 
+def check_path_labels(model: Model, x0: Any, params: Any) -> None:
+    """Values for each path are paired by position, so any labels that they have must agree."""
+    items = labelled_items(x0, model.state) or [("x0", x0)]
+    items += labelled_items(params, model.defaults) or []
+    first = None
+    for key, value in items:
+        if not is_labelled(value) or label_name(key) in model.tables or len(value) == 1:
+            continue
+        if (first and value.index.equals(first[1])) or not has_labels(value.index):
+            continue
+        if first:
+            raise ValueError(
+                f"{first[0]} and {key} have a value for each path, but their labels differ or are "
+                "in different orders. Give them one index, or pass .to_numpy() to pair by position"
+            )
+        first = key, value.index
+
+
+def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
+    if getattr(x0, "is_Matrix", False) is True and x0.shape == (len(state), 1):  # of SymPy
+        return list(x0)
+    if isinstance(x0, list | tuple) and not {*map(type, x0)} <= {float, int, list, np.ndarray}:
+        return [in_named_order("a row of x0", row, state) for row in x0]
+    return x0
+
+
 def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.ndarray:
     """The starting state, of shape (n,) or (paths, n)."""
     n = len(model.state)
-    if x0 is None or isinstance(x0, Mapping):
+    if x0 is None or labelled_items(x0, model.state) is not None:
         given = dict(zip(model.state, setup.x0, strict=True))
-        given.update(by_name("state variable", x0 or {}, given))
+        given.update(by_name("state variable", {} if x0 is None else x0, given))
         if missing := [name for name, value in given.items() if value is None]:
             raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
         columns = [number_or_sweep(f"x0 of {k!r}", value, paths) for k, value in given.items()]
@@ -845,8 +1036,7 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
         else:
             start = np.column_stack([np.broadcast_to(x, paths or 1) for x in columns])
     else:
-        column_matrix = getattr(x0, "is_Matrix", False) and x0.shape == (n, 1)  # of SymPy
-        start = np.atleast_1d(real_array("x0", list(x0) if column_matrix else x0))
+        start = np.atleast_1d(real_array("x0", _start_by_position(x0, model.state)))
         if start.shape not in ((n,), (paths, n)):
             shapes = f"({n},)" if paths is None else f"({n},) or ({paths}, {n})"
             raise ValueError(
@@ -1476,6 +1666,7 @@ class Simulator:
     ) -> np.ndarray:
         paths = whole_number("paths", paths, 1)
         parameters = read_parameters(self.model, params, paths)
+        check_path_labels(self.model, x0, params)
         grid = time_grid(T, steps, t0, save_at, parameters.setup.breakpoints)
         noise = (
             SOURCES[one_of("increments", increments, SOURCES)],
@@ -1503,6 +1694,7 @@ class Simulator:
             raise ValueError(f"dW has shape {dW.shape}, but must be (paths, steps, {d})")
         paths, steps, _ = dW.shape
         parameters = read_parameters(self.model, params, paths)
+        check_path_labels(self.model, x0, params)
         grid = time_grid(T, steps, t0, save_at, parameters.setup.breakpoints)
         if grid.inserted:
             raise ValueError(
@@ -1602,7 +1794,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "ad74d8c426bfe8d9"  # names this code in Numba's cache
+_DIGEST = "27a3f7ce184e191f"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

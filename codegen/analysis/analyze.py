@@ -13,7 +13,7 @@ from ..flows.solution import THETA, Solution, Unsolved
 from ..flows.solve import solve_flow
 from ..model.domain import read_params
 from ..model.errors import ModelTypeError
-from ..model.expressions import rounding_slips
+from ..model.expressions import read_keys, rounding_slips
 from ..model.fields import Field, as_column, symbols_in
 from ..model.sde import SDE
 from . import error_law, verdict
@@ -52,7 +52,8 @@ def analyze(sde: SDE, params: Mapping[Any, Any] | None = None) -> "Analysis":
     values = read_params(params, sde.parameters)
     if not values:
         return Analysis(sde, {})
-    floats = [sp.Float(v) for v in (params or {}).values() if isinstance(v, float | sp.Float)]
+    given = read_keys(params, sde.parameters, "params", "parameter")
+    floats = [sp.Float(v) for v in given.values() if isinstance(v, float | sp.Float)]
     slips = dict(rounding_slips(floats))
     values = {p: sp.sign(v) * slips[abs(v)] if abs(v) in slips else v for p, v in values.items()}
     return Analysis(substitute(sde, values), values)

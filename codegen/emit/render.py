@@ -82,23 +82,32 @@ def _advice(step: Step) -> str:
     return ". ".join(causes)
 
 
-def tables_in(exprs: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> dict[str, int]:
-    """Each table's name and number of axes."""
-    found = {(use.table, len(use.point)) for expr in exprs for use in expr.atoms(TableValue)}
+def tables_in(exprs: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> dict[str, list[str]]:
+    """Each table's name and, for each axis, the one symbol that it is read at, if there is one."""
+    points: dict[tuple[str, int], list[tuple[sp.Expr, ...]]] = {}
+    for use in (use for expr in exprs for use in expr.atoms(TableValue)):
+        points.setdefault((use.table, len(use.point)), []).append(use.point)
+    found = sorted(points)
     names = [name for name, _ in found] + [p.name for p in parameters]
     if clash := sorted(name for name, _ in found if names.count(name) > 1):
         raise ModelError(
             f"{clash[0]} names a table and also a parameter, or a table with another number of "
             "arguments. Rename one."
         )
-    return dict(sorted(found))
+    return {
+        name: [
+            axis[0].name if len(set(axis)) == 1 and axis[0].is_Symbol else ""
+            for axis in zip(*points[name, axes], strict=True)
+        ]
+        for name, axes in found
+    }
 
 
 def describe(
     sde: SDE,
     program: Program,
     parameters: Sequence[sp.Symbol],
-    tables: Mapping[str, int],
+    tables: Mapping[str, Sequence[str]],
     breakpoints: Sequence[sp.Expr],
 ) -> dict[str, Any]:
     """What the template of a runtime `Model` needs."""
@@ -125,7 +134,7 @@ def describe(
         "drivers": len(sde.drivers),
         "defaults": mapping({p.name: sde.params.get(p) for p in parameters}),
         "assumptions": mapping({name: listed(kinds) for name, kinds in assumed.items() if kinds}),
-        "tables": mapping(tables),
+        "tables": mapping({name: listed(map(literal, axes)) for name, axes in tables.items()}),
         "second_noise": second_noise,
         "stability": stability,
         "advice": literal(advice) if (advice := _advice(step)) else "",

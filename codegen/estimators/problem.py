@@ -19,6 +19,7 @@ from ..runtime.arguments import by_name, real_number
 from ..runtime.description import Model, Setup
 from ..runtime.grid import Grid
 from ..runtime.inputs import read_parameters, read_start
+from ..runtime.table_data import table_arrays
 from .task import Scenario
 
 
@@ -94,6 +95,8 @@ def parameter_values(problem: Problem, model: Model) -> dict[str, Any]:
     *names, horizon = model.defaults
     given = {} if problem.params is None else problem.params
     named = by_name("parameter", given, [*names, *model.tables])
+    for name in named.keys() & model.tables.keys():
+        named[name] = table_arrays(name, model.tables[name], named[name])
     return {**model.defaults, **named, horizon: problem.T}
 
 

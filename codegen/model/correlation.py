@@ -5,6 +5,7 @@ from typing import Any
 
 import sympy as sp
 
+from ..runtime.labels import has_labels, is_labelled, standard_form
 from .errors import ModelError, ModelTypeError
 from .expressions import (
     Entries,
@@ -15,13 +16,18 @@ from .expressions import (
     read_expression,
     read_rows,
 )
+from .labelled import axis_names, axis_order, frame_rows
 
 # An estimated matrix, such as numpy.corrcoef's, is symmetric and semidefinite only to rounding.
 _ROUNDING = 1e-13
 
 
-def read_correlation(given: Any, drivers: Sequence[str]) -> Entries:
+def read_correlation(
+    given: Any, drivers: Sequence[str], state: Sequence[sp.Symbol], noise: Entries
+) -> Entries:
     """The non-zero entries of a symmetric matrix with a unit diagonal."""
+    if is_labelled(given := standard_form(given)):
+        given = _without_labels(given, drivers, _owners(drivers, state, noise))
     if given is None:
         below: Entries = {}
     elif isinstance(given, Mapping):
@@ -33,6 +39,28 @@ def read_correlation(given: Any, drivers: Sequence[str]) -> Entries:
         if value != 0:
             entries[j, k] = entries[k, j] = value
     return entries
+
+
+def _owners(drivers: Sequence[str], state: Sequence[sp.Symbol], noise: Entries) -> list[str] | None:
+    """The variable that each driver moves, if they are paired one to one."""
+    moved = {j: state[i].name for i, j in noise}
+    paired = len(noise) == len(set(moved.values())) == len(drivers)
+    return [moved[j] for j in range(len(drivers))] if paired else None
+
+
+def _without_labels(given: Any, drivers: Sequence[str], owners: Sequence[str] | None) -> Any:
+    """A Series as pairs of drivers, and a frame as rows in their order."""
+    if given.ndim == 1:
+        if not given.index.is_unique:
+            raise ModelError("correlation has a pair of drivers twice. Keep one.")
+        return dict(given.items()) if has_labels(given.index) else given.tolist()
+    rows, columns = map(axis_names, given.axes)
+    if given.shape[0] == given.shape[1]:  # symmetric, so one labelled axis speaks for both
+        rows, columns = rows or columns, columns or rows
+    labels = {*(rows or ()), *(columns or ())}
+    names = owners if owners and labels & {*owners} and not labels <= {*drivers} else drivers
+    orders = (axis_order("correlation", axis, names) for axis in (rows, columns))
+    return frame_rows(given, *orders)
 
 
 def _from_pairs(pairs: Mapping[Any, Any], drivers: Sequence[str]) -> Entries:
@@ -66,7 +94,7 @@ def _from_matrix(given: Any, drivers: Sequence[str]) -> Entries:
         shape, entries = given.shape, read_cells(given.todok().items(), "correlation")
     elif is_sequence(given):
         rows = given.tolist() if hasattr(given, "tolist") else list(given)
-        width, entries = read_rows(rows, "correlation")
+        width, entries = read_rows(rows, "correlation", drivers)
         shape = len(rows), width
     else:
         raise ModelTypeError(

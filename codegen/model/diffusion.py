@@ -5,16 +5,20 @@ from typing import Any
 
 import sympy as sp
 
+from ..runtime.labels import is_labelled, names_any, standard_form
+from .equations import Increment
 from .errors import ModelError
 from .expressions import (
     Entries,
     as_list,
     is_sequence,
     listing,
+    natural_key,
     read_cells,
     read_expression,
     read_rows,
 )
+from .labelled import axis_names, axis_order, frame_rows, ordered_vector
 
 MAX_SIZE = 500
 """The most state variables, and the most drivers, that a model may have."""
@@ -28,9 +32,41 @@ def check_size(count: int, what: str) -> None:
         )
 
 
+def numbered_drivers(count: int) -> list[str]:
+    return [f"dW{j + 1}" for j in range(count)]
+
+
+def declared_drivers(given: Any) -> list[str] | None:
+    """The drivers' names, if a frame's columns are increments from `wiener`."""
+    columns = list(given.axes[-1]) if is_labelled(given) else []
+    if columns and all(isinstance(w, Increment) and w.name != "dt" for w in columns):
+        return sorted({w.name for w in columns}, key=natural_key)
+    return None
+
+
+def _without_labels(given: Any, state: Sequence[sp.Symbol]) -> list[Any]:
+    """A Series or a frame as lists, in the order of the state and of the drivers."""
+    names = [x.name for x in state]
+    drivers = declared_drivers(given) or numbered_drivers(given.shape[-1])
+    if given.ndim == 1:
+        by_state = len(names) > 1 or names_any(given.index, names)
+        return list(ordered_vector("diffusion", given, names if by_state else drivers))
+    rows, columns = map(axis_names, given.axes)
+    # The root of a covariance has the state on both axes. On its columns alone, it is transposed.
+    if (rows or len(names) == 1) and names_any(given.columns, names):
+        drivers = names
+    return frame_rows(
+        given,
+        axis_order("The index of diffusion", rows, names),
+        axis_order("The header of diffusion", columns, drivers),
+    )
+
+
 def read_diffusion(given: Any, state: Sequence[sp.Symbol]) -> tuple[int, Entries]:
     """The number of drivers and the non-zero entries."""
     n = len(state)
+    if is_labelled(given := standard_form(given)):
+        given = _without_labels(given, state)
     if isinstance(given, sp.MatrixBase) and given.shape != (0, 0):
         height, d = given.shape
         check_size(d, "drivers")
@@ -44,8 +80,9 @@ def read_diffusion(given: Any, state: Sequence[sp.Symbol]) -> tuple[int, Entries
                 read_expression(rows[0], "diffusion")
                 raise ModelError(_flat_diffusion(rows, state))
             rows = [rows]
-        check_size(max(len(row) if hasattr(row, "__len__") else 0 for row in rows), "drivers")
-        height, (d, entries) = len(rows), read_rows(rows, "diffusion")
+        width = max(len(row) if hasattr(row, "__len__") else 0 for row in rows)
+        check_size(width, "drivers")
+        height, (d, entries) = len(rows), read_rows(rows, "diffusion", numbered_drivers(width))
         check_size(d, "drivers")
     if height != n:
         raise ModelError(

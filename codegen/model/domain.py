@@ -6,8 +6,17 @@ from typing import Any, TypeAlias
 
 import sympy as sp
 
+from ..runtime.labels import is_labelled
 from .errors import ModelError, ModelTypeError
-from .expressions import as_list, exact, is_sequence, read_expression, read_keys, read_vector
+from .expressions import (
+    as_list,
+    exact,
+    is_sequence,
+    keyed_items,
+    read_expression,
+    read_keys,
+    read_vector,
+)
 
 Domain: TypeAlias = Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]
 
@@ -61,10 +70,21 @@ def read_boundary(given: Any, domain: Domain) -> dict[sp.Symbol, str]:
 
 
 def read_start(given: Any, state: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
-    if given is not None and not isinstance(given, Mapping | sp.Dict):
-        return dict(zip(state, read_vector(given, state, "x0"), strict=True))
-    values = read_keys(given, state, "x0", "state variable")
-    return {x: read_expression(value, f"x0 for {x.name}") for x, value in values.items()}
+    if given is not None and keyed_items(given, state) is None:
+        start = dict(zip(state, read_vector(given, state, "x0"), strict=True))
+    else:
+        values = read_keys(given, state, "x0", "state variable")
+        start = {x: read_expression(value, f"x0 for {x.name}") for x, value in values.items()}
+    # pandas turns 100 into 100.0 beside any fraction, and to SymPy those two are not equal.
+    return with_integers(start) if is_labelled(given) else start
+
+
+def with_integers(start: Mapping[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    """The same starting values, with each whole float as an integer."""
+    return {
+        x: exact(value) if value.is_Float and float(value).is_integer() else value
+        for x, value in start.items()
+    }
 
 
 def read_params(given: Any, parameters: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:

@@ -9,7 +9,9 @@ from typing import Any
 import sympy as sp
 from sympy.matrices.expressions.matexpr import MatrixElement
 
+from ..runtime.labels import labelled_items
 from .errors import ModelError, ModelTypeError
+from .labelled import as_vector, ordered_vector
 
 Entries = dict[tuple[int, int], sp.Expr]
 """The non-zero entries of a matrix."""
@@ -134,6 +136,8 @@ def read_vector(value: Any, state: Sequence[sp.Symbol], what: str) -> list[sp.Ex
             f"{what} is a {value.rows}×{value.cols} matrix. Give a vector with one entry "
             f"for each of {listing(state)}."
         )
+    names = [x.name for x in state]
+    value = ordered_vector(what, as_vector(value, names), names)
     items = [
         item[0] if isinstance(item, list | tuple) and len(item) == 1 else item
         for item in as_list(value)
@@ -149,11 +153,11 @@ def read_vector(value: Any, state: Sequence[sp.Symbol], what: str) -> list[sp.Ex
     return exprs
 
 
-def read_rows(rows: Sequence[Any], what: str) -> tuple[int, Entries]:
-    """The width and the non-zero entries of nested lists."""
+def read_rows(rows: Sequence[Any], what: str, drivers: Sequence[str]) -> tuple[int, Entries]:
+    """The width and the non-zero entries of nested lists. A row's own labels name drivers."""
     if not all(map(is_sequence, rows)):
         raise ModelError(f"{what} must be a matrix: give every row as a list.")
-    lists = [list(row) for row in rows]
+    lists = [list(ordered_vector(f"A row of {what}", row, drivers)) for row in rows]
     widths = sorted({len(row) for row in lists})
     if len(widths) > 1:
         raise ModelError(
@@ -172,17 +176,26 @@ def read_cells(cells: Iterable[tuple[tuple[int, int], Any]], what: str) -> Entri
     }
 
 
+def keyed_items(given: Any, symbols: Sequence[sp.Symbol]) -> list[tuple[Any, Any]] | None:
+    """The (key, value) pairs of a mapping or of labelled data; None for anything else."""
+    if isinstance(given, sp.Dict):
+        return list(given.items())
+    names = [symbol.name for symbol in symbols]
+    return labelled_items(as_vector(given, names), names)
+
+
 def read_keys(given: Any, symbols: Sequence[sp.Symbol], what: str, kind: str) -> dict[Any, Any]:
     """A mapping keyed by symbols or their names, as one keyed by symbols and in their order."""
     if given is None:
         return {}
-    if not isinstance(given, Mapping | sp.Dict):
+    if (items := keyed_items(given, symbols)) is None:
         raise ModelTypeError(
-            f"{what} must be a dict keyed by symbols or their names, not {type(given).__name__}."
+            f"{what} must be a dict or a Series, keyed by symbols or their names, not "
+            f"{type(given).__name__} without such keys."
         )
     by_name = {symbol.name: symbol for symbol in symbols}
     found = {}
-    for key, value in given.items():
+    for key, value in items:
         symbol = by_name.get(key.name if isinstance(key, sp.Symbol) else key)
         if symbol is None:
             raise ModelError(
@@ -192,7 +205,7 @@ def read_keys(given: Any, symbols: Sequence[sp.Symbol], what: str, kind: str) ->
         if isinstance(key, sp.Symbol):
             check_names([symbol, key])
         if symbol in found:
-            raise ModelError(f"{what} gives {symbol} twice, by symbol and by name. Keep one.")
+            raise ModelError(f"{what} gives {symbol} twice. Keep one.")
         found[symbol] = value
     return {symbol: found[symbol] for symbol in symbols if symbol in found}
 

@@ -9,9 +9,17 @@ from typing import Any
 import sympy as sp
 
 from .correlation import check_semidefinite, read_correlation
-from .diffusion import check_size, read_diffusion
+from .diffusion import check_size, declared_drivers, numbered_drivers, read_diffusion
 from .digest import digest
-from .domain import Domain, check_start, read_boundary, read_domain, read_params, read_start
+from .domain import (
+    Domain,
+    check_start,
+    read_boundary,
+    read_domain,
+    read_params,
+    read_start,
+    with_integers,
+)
 from .equations import Increment, coefficients, dt
 from .errors import ModelError, ModelTypeError
 from .expressions import (
@@ -118,8 +126,9 @@ class SDE:
         rows = [coefficients(x, exact(side)) for x, side in sides.items()]
         used = {key for row in rows for key in row}
         # A driver whose coefficient is 0 has left the equations but may still be correlated.
-        if isinstance(pairs := keywords.get("correlation"), Mapping):
-            used |= {w for pair in pairs for w in as_list(pair) if isinstance(w, Increment)}
+        if hasattr(correlation := keywords.get("correlation", {}), "keys"):
+            keys = correlation.keys()  # pairs of drivers, or a frame's columns
+            used |= {w for key in keys for w in as_list(key) if isinstance(w, Increment)}
         column = {w: j for j, w in enumerate(sorted(used - {dt}, key=natural_key))}
         check_size(len(column), "drivers")
         entries = {(i, column[w]): row[w] for i, row in enumerate(rows) for w in row if w != dt}
@@ -144,14 +153,18 @@ class SDE:
             frozen = MappingProxyType(value) if isinstance(value, dict) else value
             object.__setattr__(self, key, frozen)
 
+    def _identity(self) -> dict[str, Any]:
+        """What tells models apart. A start at 1.0 is a start at 1."""
+        return self.__getstate__() | {"x0": with_integers(self.x0)}
+
     @cached_property
     def _fingerprint(self) -> str | None:
-        return digest(self.__getstate__())
+        return digest(self._identity())
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, SDE):
             return NotImplemented
-        return self is other or self.__getstate__() == other.__getstate__()
+        return self is other or self._identity() == other._identity()
 
     def __hash__(self) -> int:
         return hash((self.state, self.drift, self.drivers, self.name))
@@ -235,13 +248,14 @@ def _checked(
     d, noise = read_diffusion(diffusion, state)
     if drivers is None:
         inherits = parent is not None and len(parent.drivers) == d
-        drivers = parent.drivers if parent and inherits else [f"dW{j + 1}" for j in range(d)]
+        drivers = parent.drivers if parent and inherits else numbered_drivers(d)
+        drivers = declared_drivers(diffusion) or drivers
     slips = dict(parent._slips if parent else {}) | dict(
         rounding_slips({*typed, *drift, *noise.values()})
     )
     drift = [exact(b) for b in drift]
     noise = {at: value for at, given in noise.items() if (value := exact(given)) != 0}
-    rho = read_correlation(correlation, drivers)
+    rho = read_correlation(correlation, drivers, state, noise)
     domain = read_domain(domain, state)
     x0 = read_start(x0, state)
     parameters = _parameters(

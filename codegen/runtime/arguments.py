@@ -7,10 +7,12 @@ import math
 import operator
 import os
 import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+
+from .labels import label_name, labelled_items
 
 
 def real_number(name: str, value: Any) -> float:
@@ -48,7 +50,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     if few and all(type(x) is float and math.isfinite(x) for x in value):
         return np.array(value)
     try:
-        array = np.asarray(value)
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype.kind == "O" and not any(
             isinstance(x, str | bytes | None) for x in array.flat
         ):
@@ -86,18 +88,21 @@ def one_of(name: str, value: Any, options: Collection[str]) -> str:
 
 
 def by_name(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
-    """A mapping keyed by symbols or by their names, keyed by names."""
-    if not isinstance(given, Mapping):
-        raise TypeError(f"give each {what} by name, in a dict; got {type(given).__name__}")
+    """A mapping or labelled data, keyed by symbols or by their names, keyed by names."""
+    if (items := labelled_items(given, known)) is None:
+        raise TypeError(
+            f"give each {what} by name, in a dict or a Series; got {type(given).__name__} "
+            "without names"
+        )
     named = {}
-    for key, value in given.items():
-        name = str(getattr(key, "name", key))
+    for key, value in items:
+        name = label_name(key)
         if name not in known:
             near = difflib.get_close_matches(name, known, 1)
             hint = f"Did you mean {near[0]!r}? " if near else ""
             raise ValueError(f"unknown {what} {name!r}. {hint}The model has: {list(known)}")
         if name in named:
-            raise ValueError(f"{what} {name!r} is given twice, as a symbol and as a name")
+            raise ValueError(f"{what} {name!r} is given twice. Keep one")
         named[name] = value
     return named
 

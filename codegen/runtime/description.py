@@ -50,7 +50,7 @@ class Model(NamedTuple):
     drivers: int
     defaults: Mapping[str, float | None]
     assumptions: Mapping[str, Sequence[str]]
-    tables: Mapping[str, int]  # name -> number of axes
+    tables: Mapping[str, Sequence[str]]  # name -> the symbol along each axis, or ""
     second_noise: str  # "signs", "unused signs", "areas" or "normals"
     operations: int
     setup: Callable[[Sequence[Any]], Setup]

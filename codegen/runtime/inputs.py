@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arguments import by_name, number_or_sweep, real_array
 from .description import Model, Setup
+from .labels import has_labels, in_named_order, is_labelled, label_name, labelled_items
 from .tables import packed_table
 
 NOTHING = np.empty(0)
@@ -89,12 +90,38 @@ def _check_correlation(triangle: Sequence[Any]) -> None:
         )
 
 
+def check_path_labels(model: Model, x0: Any, params: Any) -> None:
+    """Values for each path are paired by position, so any labels that they have must agree."""
+    items = labelled_items(x0, model.state) or [("x0", x0)]
+    items += labelled_items(params, model.defaults) or []
+    first = None
+    for key, value in items:
+        if not is_labelled(value) or label_name(key) in model.tables or len(value) == 1:
+            continue
+        if (first and value.index.equals(first[1])) or not has_labels(value.index):
+            continue
+        if first:
+            raise ValueError(
+                f"{first[0]} and {key} have a value for each path, but their labels differ or are "
+                "in different orders. Give them one index, or pass .to_numpy() to pair by position"
+            )
+        first = key, value.index
+
+
+def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
+    if getattr(x0, "is_Matrix", False) is True and x0.shape == (len(state), 1):  # of SymPy
+        return list(x0)
+    if isinstance(x0, list | tuple) and not {*map(type, x0)} <= {float, int, list, np.ndarray}:
+        return [in_named_order("a row of x0", row, state) for row in x0]
+    return x0
+
+
 def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.ndarray:
     """The starting state, of shape (n,) or (paths, n)."""
     n = len(model.state)
-    if x0 is None or isinstance(x0, Mapping):
+    if x0 is None or labelled_items(x0, model.state) is not None:
         given = dict(zip(model.state, setup.x0, strict=True))
-        given.update(by_name("state variable", x0 or {}, given))
+        given.update(by_name("state variable", {} if x0 is None else x0, given))
         if missing := [name for name, value in given.items() if value is None]:
             raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
         columns = [number_or_sweep(f"x0 of {k!r}", value, paths) for k, value in given.items()]
@@ -103,8 +130,7 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
         else:
             start = np.column_stack([np.broadcast_to(x, paths or 1) for x in columns])
     else:
-        column_matrix = getattr(x0, "is_Matrix", False) and x0.shape == (n, 1)  # of SymPy
-        start = np.atleast_1d(real_array("x0", list(x0) if column_matrix else x0))
+        start = np.atleast_1d(real_array("x0", _start_by_position(x0, model.state)))
         if start.shape not in ((n,), (paths, n)):
             shapes = f"({n},)" if paths is None else f"({n},) or ({paths}, {n})"
             raise ValueError(

@@ -12,7 +12,7 @@ import numpy as np
 from .arguments import empty_output, one_of, real_array, seed_key, whole_number
 from .description import Model
 from .grid import Grid, time_grid
-from .inputs import NOTHING, Parameters, read_parameters, read_start
+from .inputs import NOTHING, Parameters, check_path_labels, read_parameters, read_start
 from .jit import Kernel, best_width
 from .paths import GIVEN, NORMAL, THREE_POINT, record_noise, walk
 from .threads import over_paths, thread_count
@@ -60,6 +60,7 @@ class Simulator:
     ) -> np.ndarray:
         paths = whole_number("paths", paths, 1)
         parameters = read_parameters(self.model, params, paths)
+        check_path_labels(self.model, x0, params)
         grid = time_grid(T, steps, t0, save_at, parameters.setup.breakpoints)
         noise = (
             SOURCES[one_of("increments", increments, SOURCES)],
@@ -87,6 +88,7 @@ class Simulator:
             raise ValueError(f"dW has shape {dW.shape}, but must be (paths, steps, {d})")
         paths, steps, _ = dW.shape
         parameters = read_parameters(self.model, params, paths)
+        check_path_labels(self.model, x0, params)
         grid = time_grid(T, steps, t0, save_at, parameters.setup.breakpoints)
         if grid.inserted:
             raise ValueError(

@@ -8,23 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .arguments import real_array
 from .control import Memory, Variable, repeat_while
 from .elementary import at_least, at_most, horner
 from .lanes import Lanes, Real, lift, select, to_word
+from .table_data import table_arrays
 
 
-def packed_table(name: str, axes: int, given: Any) -> np.ndarray:
+def packed_table(name: str, arguments: Sequence[str], given: Any) -> np.ndarray:
     """For each axis its length and knots; then each cell's polynomial, lowest powers first."""
-    if not isinstance(given, list | tuple) or len(given) != axes + 1:
-        form = "(knots, values)" if axes == 1 else "(first knots, second knots, values)"
-        raise TypeError(f"table {name!r} must be given as {form}")
-    *grids, values = (real_array(f"table {name!r}", part) for part in given)
-    for knots in grids:
-        if knots.ndim != 1 or len(knots) < 2 or not (np.diff(knots) > 0).all():
-            raise ValueError(f"the knots of table {name!r} must be two or more, and increasing")
-    if values.shape != (shape := tuple(map(len, grids))):
-        raise ValueError(f"table {name!r} has values of shape {values.shape}, not {shape}")
+    *grids, values = table_arrays(name, arguments, given)
     for axis, knots in enumerate(grids):
         values = np.moveaxis(_spline(knots, np.moveaxis(values, axis, 0)), 0, axis)
     return np.concatenate([*(np.append(len(knots), knots) for knots in grids), values.ravel()])

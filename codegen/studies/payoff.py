@@ -44,7 +44,8 @@ def finite(payoff: Payoff, x: np.ndarray, sde: SDE) -> np.ndarray:
 
 def _lambdified(payoff: Any, sde: SDE, study: Study) -> Payoff:
     expression = read_expression(payoff, "payoff")
-    given = by_name("parameter", study.params or {}, study.module.PARAMETERS)
+    params = {} if study.params is None else study.params
+    given = by_name("parameter", params, study.module.PARAMETERS)
     known = {p: given.get(p.name, sde.params.get(p)) for p in sde.parameters}
     known |= {sde.time: study.T} if sde.time else {}
     if unknown := sorted(expression.free_symbols - {*sde.state, *known}, key=natural_key):

@@ -82,6 +82,12 @@ def test_payoffs_with_equal_keys_have_equal_source(surroundings, functional):
     )
 
 
+def test_starts_with_equal_keys_have_equal_source():
+    starts = [1, 1.0, sp.Float(1, 30), 1 + 2**-52, 0, -0.0, 10**23, 1e23, 2**60, 2.0**60]
+    models = [SDE(x, 0, 1, x0=start) for start in starts]
+    assert_equal_keys_mean_equal_source(models, cache_key, lambda sde: source_of(sde, "euler"))
+
+
 def test_models_are_equal_exactly_when_their_keys_are():
     """Caches in the process go by ==, and the one on disk by the key."""
     models = [SDE(x, term, 1, time=t) for term in lookalikes()]

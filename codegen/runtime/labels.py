@@ -1,0 +1,84 @@
+"""Data that carries labels, such as a pandas Series or DataFrame, matched by those labels.
+
+It is known by its attributes, so pandas is never imported.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def is_labelled(value: Any) -> bool:
+    return hasattr(value, "iloc")
+
+
+def has_labels(axis: Any) -> bool:
+    """0, 1, 2, ... is what pandas puts on an axis that was given no labels."""
+    return not all(type(label) is int and label == k for k, label in enumerate(axis))
+
+
+def label_name(label: Any) -> str:
+    return str(getattr(label, "name", label))
+
+
+def names_any(labels: Any, names: Collection[str]) -> bool:
+    return any(label_name(label) in names for label in labels)
+
+
+def standard_form(value: Any) -> Any:
+    """A sparse matrix as a dense one, and another library's labelled data as pandas'."""
+    if hasattr(value, "toarray"):
+        return value.toarray()
+    if hasattr(type(value), "to_pandas") and (hasattr(value, "columns") or hasattr(value, "dims")):
+        return value.to_pandas()
+    return value
+
+
+def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] | None:
+    """The (label, value) pairs of data that should be keyed by `names`; None if it has no keys.
+
+    A frame has the names along one axis, and along the other one entry or one for each path.
+    """
+    if given is None or type(given) in (list, np.ndarray):  # the usual cases, and quickly
+        return None
+    if isinstance(given, Mapping):
+        return list(given.items())
+    given = standard_form(given)
+    if isinstance(given, tuple) and names_any(fields := getattr(given, "_fields", ()), names):
+        return list(zip(fields, given, strict=True))
+    if not is_labelled(given):
+        return None
+    if given.ndim == 2:
+        if not names_any(given.columns, names) and names_any(given.index, names):
+            given = given.T
+        if len(given) == 1:
+            given = given.iloc[0]
+    return list(given.items()) if has_labels(given.axes[-1]) else None
+
+
+def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
+    """Where each of `wanted` stands among `labels`, which must be the same but for their order."""
+    places: dict[Any, int] = {}
+    known = set(wanted)
+    for place, label in enumerate(labels):
+        if label not in known:
+            raise ValueError(
+                f"{what} has the label {label!r}, which is none of {list(wanted)!r:.200}. Relabel "
+                "it, or pass its .to_numpy() to have it read by position"
+            )
+        if places.setdefault(label, place) != place:
+            raise ValueError(f"{what} has the label {label!r} twice. Keep one")
+    if missing := [label for label in wanted if label not in places]:
+        raise ValueError(f"{what} has no entry labelled {missing[0]!r}. Add one")
+    return [places[label] for label in wanted]
+
+
+def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
+    """A row that has labels, as a list in the order of `names`. Any other is left as it is."""
+    if (items := labelled_items(row, names)) is None:
+        return row
+    places = label_places(what, [label_name(label) for label, _ in items], names)
+    return [items[place][1] for place in places]

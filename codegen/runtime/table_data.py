@@ -1,0 +1,107 @@
+"""A table as the caller gives it, in arrays or with labels, as checked knots and values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .arguments import real_array
+from .labels import has_labels, is_labelled, label_name, standard_form
+
+_KNOT_ROUNDING = 1e-6  # a label and its knot may differ by a trip through float32
+
+
+def table_arrays(name: str, arguments: Sequence[str], given: Any) -> list[np.ndarray]:
+    """The knots of each axis, then the values. `arguments` are the symbols that it is read at."""
+    what = f"table {name!r}"
+    if is_labelled(given := standard_form(given)):
+        values = _oriented(what, given, arguments)
+        grids = [_knots_of(what, axis) for axis in values.axes]
+    elif isinstance(given, list | tuple) and len(given) == len(arguments) + 1:
+        *grids, values = map(standard_form, given)
+    elif len(arguments) == 1:
+        raise TypeError(f"{what} must be given as (knots, values), or as a Series")
+    else:
+        raise TypeError(f"{what} must be given as (first knots, second knots, values), or a frame")
+    knots = [real_array(what, grid) for grid in grids]
+    if any(x.ndim != 1 or len(x) < 2 or not (np.diff(x) > 0).all() for x in knots):
+        raise ValueError(f"the knots of {what} must be two or more, and increasing")
+    if is_labelled(values):
+        values = _at_knots(what, _oriented(what, values, arguments), grids)
+    elif isinstance(values, list | tuple) and len(grids) == 2:
+        values = [_at_knots(what, row, grids[1:]) if is_labelled(row) else row for row in values]
+    values = real_array(what, values)
+    if values.shape != (shape := tuple(map(len, knots))):
+        raise ValueError(f"{what} has values of shape {values.shape}, not {shape}")
+    return [*knots, values]
+
+
+def _oriented(what: str, data: Any, arguments: Sequence[str]) -> Any:
+    """With an axis for each argument. An axis that is named after an argument goes to its place."""
+    if data.ndim == 2 and data.shape[1] == 1:
+        data = data.iloc[:, 0]
+    if data.ndim == 1 and data.index.nlevels == 2 == len(arguments):
+        data = data.unstack()
+    if data.ndim != len(arguments):
+        form = "a Series" if len(arguments) == 1 else "a frame with knots along both axes"
+        raise ValueError(f"{what} has data of shape {data.shape}, but needs {form}")
+    if data.ndim == 2 and arguments[0] != arguments[1]:
+        rows, columns = (None if x.name in (None, "") else label_name(x.name) for x in data.axes)
+        if rows == arguments[1] or columns == arguments[0]:
+            return data.T
+    return data
+
+
+def _numbers(axis: Any) -> np.ndarray | None:
+    """Labels as numbers, which a header read from a file spells as text; None if they are not."""
+    try:
+        return np.array([float(label) for label in axis])
+    except (TypeError, ValueError):
+        return None
+
+
+def _knots_of(what: str, axis: Any) -> np.ndarray:
+    if hasattr(axis, "step") and not has_labels(axis):  # a RangeIndex
+        raise ValueError(
+            f"{what} is labelled 0, 1, 2, ..., as pandas does by default. Label it with its knots, "
+            "as floats, or give them beside it: (knots, values)"
+        )
+    if (knots := _numbers(axis)) is None:
+        raise ValueError(
+            f"{what} has labels such as {axis[-1]!r}, but its knots must be numbers. Convert them, "
+            "dates to the model's unit of time"
+        )
+    return np.sort(knots)
+
+
+def _at_knots(what: str, data: Any, grids: Sequence[Any]) -> np.ndarray:
+    """The values in the order of the knots. A frame's labels may show that it is transposed."""
+    for turned in (data, data.T):
+        orders = [_knot_order(axis, grid) for axis, grid in zip(turned.axes, grids, strict=False)]
+        if all(order is not None for order in orders) and turned.ndim == len(grids):
+            return real_array(what, turned)[np.ix_(*orders)]
+    labels = " by ".join(f"{list(axis)!r:.100}" for axis in data.axes)
+    raise ValueError(
+        f"{what} has values labelled {labels}, which are not its knots. Relabel them, or pass "
+        "their .to_numpy() to have them read by position"
+    )
+
+
+def _knot_order(axis: Any, grid: Any) -> np.ndarray | None:
+    """Where each knot's value stands along the axis; None if its labels do not fit the knots."""
+    if len(axis) != len(grid):
+        return None
+    if is_labelled(grid) and axis.equals(grid.index):  # two columns of one frame
+        return np.arange(len(grid))
+    if (labels := _numbers(axis)) is not None:
+        order, knots = np.argsort(labels), np.asarray(grid, float)
+        if np.allclose(labels[order], knots, rtol=_KNOT_ROUNDING, atol=0):
+            return order
+    is_calendar = axis.dtype.kind in "mM" and axis.is_monotonic_increasing  # knots in another unit
+    if is_calendar or not has_labels(axis):
+        return np.arange(len(grid))
+    if is_labelled(grid) and axis.is_unique and set(axis) == set(grid.index):
+        return np.asarray(axis.get_indexer(grid.index))
+    return None
