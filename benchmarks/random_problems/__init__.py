@@ -1,0 +1,1 @@
+"""Seeded random problems with known answers, to test what `converged=True` promises."""

@@ -1,0 +1,126 @@
+"""Judging estimates against the truth, and the report."""
+
+import math
+import time
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+import nvsde
+
+from .families import FAMILIES
+from .problems import Problem
+
+VALUE_LIMIT = 4  # tolerances: an honest root mean square error passes it once in 16,000 runs
+SLOPE_LIMIT = 5  # of a derivative's own errors, stderr + bias
+LEAST_CONVERGED = 0.95  # giving up is honest, but is not a way to pass
+
+
+@dataclass(frozen=True)
+class Outcome:
+    problem: Problem
+    found: nvsde.Estimate | Exception
+    seconds: float  # of processor time, with any compilation
+
+    @property
+    def raised(self) -> bool:
+        return isinstance(self.found, Exception)
+
+    @property
+    def converged(self) -> bool:
+        return not self.raised and self.found.converged
+
+    @property
+    def miss(self) -> float:
+        """The error, in tolerances."""
+        return (self.found.value - self.problem.truth.value) / self.problem.tol
+
+    def slope_miss(self, name: str) -> float:
+        """A derivative's error beyond the truth's own, in units of the error that it states."""
+        found, truth = self.found.gradient[name], self.problem.slopes[name]
+        excess, stated = abs(found.value - truth.value) - truth.error, found.stderr + found.bias
+        return 0 if excess <= 0 else excess / stated if stated else math.inf
+
+    @property
+    def wrong(self) -> bool:
+        return self.converged and not abs(self.miss) <= VALUE_LIMIT
+
+    @property
+    def wrong_slope(self) -> bool:
+        misses = (self.slope_miss(name) for name in self.problem.slopes)
+        return self.converged and not all(miss <= SLOPE_LIMIT for miss in misses)
+
+    @property
+    def verdict(self) -> str:
+        if not self.converged:
+            return "RAISED" if self.raised else "GAVE UP"
+        return "WRONG" if self.wrong else "WRONG SLOPE" if self.wrong_slope else "ok"
+
+    def __str__(self) -> str:
+        problem, found = self.problem, self.found
+        head = f"{self.verdict} {problem.number} {problem.family} {problem.question}:"
+        if self.raised:
+            cause = " ".join(str(found).split())
+            return f"{head} {type(found).__name__}: {cause}; {self.seconds:.2f} s | {problem}"
+        parts = [f"{found.value:.7g} for {problem.truth.value:.7g} ({self.miss:+.1f} tol)"]
+        for name, truth in problem.slopes.items():
+            slope, miss = found.gradient[name], self.slope_miss(name)
+            parts.append(
+                f"d/d{name} {slope.value:.5g} +- {slope.stderr + slope.bias:.2g} "
+                f"for {truth.value:.5g} ({miss:.1f} errors, {slope.method})"
+            )
+        steps = max((level.steps for level in found.levels), default=0)
+        parts.append(f"{self.seconds:.2f} s, {found.method}, {steps} steps, cost {found.cost:.2g}")
+        parts += [] if found.converged else found.warnings[:1]
+        return f"{head} {'; '.join(parts)} | {problem}"
+
+
+def attempt(problem: Problem, **options: Any) -> Outcome:
+    began = time.process_time()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the estimate keeps their text
+        try:
+            found = problem.estimate(**options)
+        except Exception as error:  # whatever it is, it is this problem's result
+            found = error
+    return Outcome(problem, found, time.process_time() - began)
+
+
+def targets_met(outcomes: Sequence[Outcome]) -> bool:
+    enough = sum(o.converged for o in outcomes) >= LEAST_CONVERGED * len(outcomes)
+    return enough and not any(o.wrong or o.wrong_slope for o in outcomes)
+
+
+def _row(label: str, outcomes: Sequence[Outcome]) -> str:
+    misses = [o.miss for o in outcomes if o.converged and not o.wrong]
+    counts = [
+        len(outcomes),
+        sum(o.wrong for o in outcomes),
+        sum(o.wrong_slope for o in outcomes),
+        sum(not (o.converged or o.raised) for o in outcomes),
+        sum(o.raised for o in outcomes),
+        sum(len(o.problem.redraws) for o in outcomes),
+    ]
+    rms = math.sqrt(sum(m**2 for m in misses) / len(misses)) if misses else math.nan
+    seconds = [o.seconds for o in outcomes]
+    figures = f"{rms:9.2f}{median(seconds):9.2f}{sum(seconds):9.0f}"
+    return f"{label:32}{''.join(f'{count:9}' for count in counts)}{figures}"
+
+
+def summary(outcomes: Sequence[Outcome]) -> str:
+    """A row for each family. "rms/tol" is over the answers that converged and are not wrong."""
+    groups = defaultdict(list)
+    for outcome in outcomes:
+        groups[outcome.problem.family].append(outcome)
+    titles = ["problems", "wrong", "slopes", "gave up", "raised", "redraws", "rms/tol"]
+    lines = [" " * 32 + "".join(f"{title:>9}" for title in [*titles, "median s", "total s"])]
+    lines += [_row(f"{f.kind}: {n}", groups[n]) for n, f in FAMILIES.items() if n in groups]
+    lines.append(_row("all", outcomes))
+    reasons = Counter(reason for o in outcomes for reason in o.problem.redraws)
+    lines += [f"{count} redrawn because {reason}" for reason, count in reasons.most_common()]
+    share = sum(o.converged for o in outcomes) / len(outcomes)
+    lines.append(f"{share:.1%} converged; targets {'met' if targets_met(outcomes) else 'MISSED'}")
+    return "\n".join(lines)

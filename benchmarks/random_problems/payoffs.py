@@ -1,0 +1,184 @@
+"""The payoffs, and how their levels are put where the paths go."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import sympy as sp
+from nvsde import at, exit_time, integral, survives
+
+from .parts import Claim, Dice, Family, Redraw, Setting
+from .symbols import K2, K, T, date, high, length, low, prize, z
+
+SHARES = (0.003, 0.03)  # the range of tol, over the payoff's standard deviation
+# Plain sampling takes 1 / share² paths, and some tens of steps for each unit of pace. This bound on
+# pace / share² keeps that to a second or two.
+_WORK = 3e6
+
+_CALL = sp.Max(z - K, 0)
+_ABOVE = sp.Piecewise((1, z > K), (0, True))
+_DIGITAL = Claim(_ABOVE, kinks=(K,))
+_STAYS = {"low": Claim(sp.S.One, below=low), "high": Claim(sp.S.One, above=high)}
+_CORRIDOR = Claim(sp.S.One, below=low, above=high)
+
+
+@dataclass(frozen=True)
+class Payoff:
+    claim: Claim
+    place: Callable[[Dice, Family, Setting], Setting]  # gives values to the claim's own symbols
+
+    def expression(self, observable: sp.Expr) -> sp.Expr:
+        """The claim as nvsde takes it."""
+        claim = self.claim
+        read = integral(observable) / T if claim.averaged else observable
+        paid = claim.terminal.subs(z, read)
+        if claim.fixing != 0:
+            paid += at(claim.fixing.subs(z, observable), date)
+        if not claim.watched:
+            return paid + (integral(claim.running.subs(z, observable)) if claim.running != 0 else 0)
+        # A barrier on the least of several assets is written as users do, with one for each.
+        lowest = observable.args if isinstance(observable, sp.Min) else [observable]
+        conditions = [] if claim.below is None else [part > claim.below for part in lowest]
+        conditions += [] if claim.above is None else [observable < claim.above]
+        holds = sp.And(*conditions)
+        return claim.running * exit_time(holds) + paid * survives(holds)
+
+
+def least_share(setting: Setting) -> float:
+    """The tightest tolerances go to the problems that need few steps."""
+    least, most = SHARES
+    return min(max(least, math.sqrt(setting.pace / _WORK)), most)
+
+
+def _chance(family: Family, claim: Claim, setting: Setting) -> float:
+    return family.solve(claim, setting).mean(setting.values, 0)
+
+
+def _level(
+    family: Family,
+    setting: Setting,
+    claim: Claim,
+    name: str,
+    chance: float,
+    between: tuple[float, float],
+) -> Setting:
+    """Bisects until the claim pays with about this chance, which rises along `between`."""
+    seldom, often = between
+    for _ in range(30):
+        middle = seldom + (often - seldom) * 0.47  # off centre, so that levels are not round
+        trial = setting.having(**{name: middle})
+        found = _chance(family, claim, trial)
+        if abs(found - chance) < 0.3 * min(chance, 1 - chance):
+            return trial
+        seldom, often = (middle, often) if found < chance else (seldom, middle)
+    raise Redraw("no level has the chance that was drawn")
+
+
+def _quantile(family: Family, setting: Setting, above: float, claim: Claim = _DIGITAL) -> Setting:
+    return _level(family, setting, claim, "K", above, setting.span[::-1])
+
+
+def _strike(dice: Dice, family: Family, setting: Setting) -> Setting:
+    above = dice.decades(0.005, 0.1) if dice.chance(0.25) else dice.uniform(0.1, 0.9)
+    return _quantile(family, setting, above)
+
+
+def _central(dice: Dice, family: Family, setting: Setting) -> Setting:
+    return _quantile(family, setting, dice.uniform(0.2, 0.8))
+
+
+def _near_start(dice: Dice, family: Family, setting: Setting) -> Setting:
+    """For laws with atoms, which have no level for most chances."""
+    return setting.having(K=setting.start * dice.uniform(0.3, 0.98))
+
+
+def _average_strike(dice: Dice, family: Family, setting: Setting) -> Setting:
+    return _quantile(family, setting, dice.uniform(0.05, 0.9), replace(_DIGITAL, averaged=True))
+
+
+def _early_date(dice: Dice, family: Family, setting: Setting) -> Setting:
+    return _central(dice, family, setting).having(
+        date=setting.values["T"] * dice.decades(1e-4, 0.3)
+    )
+
+
+def _window(dice: Dice, family: Family, setting: Setting) -> Setting:
+    setting = _central(dice, family, setting)
+    spread = math.sqrt(family.solve(Claim(z), setting).variance())
+    top = setting.values["K"] + spread * dice.decades(0.05, 2)
+    return setting.having(K2=top, prize=spread * dice.decades(0.3, 30))
+
+
+def _rare(dice: Dice, family: Family, setting: Setting) -> Setting:
+    """A prize that few paths win, and a tolerance that is a fraction of its worth."""
+    share = min(least_share(setting) * dice.decades(1, 3), SHARES[1])
+    worth = dice.uniform(5, 12)  # in tolerances, so that to miss the prize is to be wrong
+    chance = (worth * share) ** 2
+    spread = math.sqrt(family.solve(Claim(z), setting).variance())
+    setting = _quantile(family, setting, chance)
+    setting = setting.having(prize=dice.sign() * spread * dice.decades(2, 30) / math.sqrt(chance))
+    return replace(setting, share=share)
+
+
+def _barrier(family: Family, setting: Setting, name: str, chance: float) -> Setting:
+    far = setting.span[name == "high"]
+    return _level(family, setting, _STAYS[name], name, chance, (setting.start, far))
+
+
+def _floor(dice: Dice, family: Family, setting: Setting) -> Setting:
+    return _barrier(family, setting, "low", dice.uniform(0.1, 0.95))
+
+
+def _ceiling(dice: Dice, family: Family, setting: Setting) -> Setting:
+    return _barrier(family, setting, "high", dice.uniform(0.1, 0.95))
+
+
+def _knock_out(dice: Dice, family: Family, setting: Setting) -> Setting:
+    return _floor(dice, family, _central(dice, family, setting))
+
+
+def _corridor(dice: Dice, family: Family, setting: Setting) -> Setting:
+    """Two barriers and, half of the time, a cap far beyond the last exit."""
+    name, other = ("high", "low") if dice.chance(0.5) else ("low", "high")
+    setting = _barrier(family, setting, name, dice.uniform(0.1, 0.7))
+    distance = abs(setting.values[name] - setting.start) * dice.decades(0.5, 5)
+    room = setting.span[other == "high"] - setting.start
+    opposite = setting.start + math.copysign(min(distance, 0.9 * abs(room)), room)
+    setting, horizon = setting.having(**{other: opposite}), setting.values["T"]
+    all_leave = abs(_chance(family, _CORRIDOR, setting.having(T=30 * horizon))) < 1e-6
+    if all_leave and dice.chance(0.5):
+        return setting.having(T=horizon * dice.decades(3, 1e5))
+    return setting
+
+
+def _as_drawn(dice: Dice, family: Family, setting: Setting) -> Setting:
+    return setting
+
+
+def _at_zero(dice: Dice, family: Family, setting: Setting) -> Setting:
+    """A level that only an absorbed path is below."""
+    return setting.having(K=1e-12 * setting.start)
+
+
+_WINDOW = sp.Piecewise((prize, (z > K) & (z < K2)), (0, True))
+
+PAYOFFS = {
+    "mean": Payoff(Claim(z), _as_drawn),
+    "square": Payoff(Claim((z - K) ** 2), _central),
+    "wave": Payoff(Claim(sp.cos(z / length)), _as_drawn),
+    "call": Payoff(Claim(_CALL, kinks=(K,)), _strike),
+    "put": Payoff(Claim(sp.Max(K - z, 0), kinks=(K,)), _near_start),
+    "early-call": Payoff(Claim(_CALL, fixing=_CALL, kinks=(K,)), _early_date),
+    "asian": Payoff(Claim(_CALL, kinks=(K,), averaged=True), _average_strike),
+    "digital": Payoff(_DIGITAL, _strike),
+    "alive": Payoff(_DIGITAL, _at_zero),
+    "window": Payoff(Claim(z + _WINDOW, kinks=(K, K2)), _window),
+    "rare": Payoff(Claim(z + prize * _ABOVE, kinks=(K,)), _rare),
+    "square-integral": Payoff(Claim(running=(z - K) ** 2), _central),
+    "wave-integral": Payoff(Claim(running=sp.cos(z / length)), _as_drawn),
+    "occupation": Payoff(Claim(running=_ABOVE, kinks=(K,)), _central),
+    "stays-above": Payoff(_STAYS["low"], _floor),
+    "stays-below": Payoff(_STAYS["high"], _ceiling),
+    "knock-out": Payoff(Claim(_CALL, below=low, kinks=(K,)), _knock_out),
+    "exit": Payoff(Claim(running=sp.S.One, below=low, above=high), _corridor),
+}

@@ -1,0 +1,91 @@
+"""From a number to a problem and its answer."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import nvsde
+import sympy as sp
+
+from .families import FAMILIES
+from .parts import Dice, Redraw
+from .payoffs import PAYOFFS, SHARES, least_share
+from .symbols import Values
+from .truth import Known, verified
+
+_LEAST_SPREAD = 1e-4  # of the value: nobody asks a sampler for more than six or seven digits
+_ATTEMPTS = 50  # a question that fails this often has a fault in its draw or its oracle
+_LEVELS = ("K", "low", "high")  # like a start, these have a scale that is not their size
+
+QUESTIONS = [(name, question) for name, family in FAMILIES.items() for question in family.questions]
+
+
+@dataclass(frozen=True)
+class Problem:
+    number: int
+    family: str
+    question: str
+    values: Values
+    tol: float
+    truth: Known
+    slopes: dict[str, Known]
+    redraws: list[str]  # why each earlier draw of this number was dropped
+
+    @property
+    def sde(self) -> nvsde.SDE:
+        return FAMILIES[self.family].sde
+
+    @property
+    def payoff(self) -> sp.Expr:
+        return PAYOFFS[self.question.split()[0]].expression(FAMILIES[self.family].observable)
+
+    def estimate(self, **options: Any) -> nvsde.Estimate:
+        """What nvsde answers. `options` go to `expectation`."""
+        sde, payoff = self.sde, self.payoff
+        symbols = {*sde.parameters, *payoff.free_symbols} - {*sde.state, sde.time}
+        options = {"tol": self.tol, "seed": self.number, "wrt": [*self.slopes]} | options
+        x0, params = ({s.name: self.values[s.name] for s in some} for some in (sde.state, symbols))
+        return nvsde.expectation(sde, payoff, self.values["T"], x0=x0, params=params, **options)
+
+    def __str__(self) -> str:
+        values = " ".join(f"{name}={value:.7g}" for name, value in self.values.items())
+        equations = f"drift {[*self.sde.drift]}, noise {self.sde.diffusion.tolist()}"
+        return f"E[{self.payoff}]; {equations}; {values} tol={self.tol:g}"
+
+
+def question_of(number: int) -> tuple[str, str]:
+    """The family and question whose hash with the number is least. So a new question takes its
+    share of the numbers, and every other number keeps its problem."""
+    return min(QUESTIONS, key=lambda pair: hashlib.sha256(repr((number, *pair)).encode()).digest())
+
+
+def problem(number: int) -> Problem:
+    """Problem `number`, which depends on nothing else."""
+    family, question = question_of(number)
+    redraws: list[str] = []
+    for attempt in range(_ATTEMPTS):
+        try:
+            with np.errstate(all="ignore"):  # a truth that is not finite fails its own check
+                drawn = _attempt(Dice(number, attempt), family, question)
+        except Redraw as reason:
+            redraws.append(str(reason))
+        else:
+            return Problem(number, family, question, *drawn, redraws)
+    raise RuntimeError(f"Problem {number}, {family} {question}, has no truth: {set(redraws)}.")
+
+
+def _attempt(dice: Dice, name: str, question: str) -> tuple[Values, float, Known, dict[str, Known]]:
+    family, (kind, *wrt) = FAMILIES[name], question.split()
+    payoff = PAYOFFS[kind]
+    setting = payoff.place(dice, family, family.draw(dice))
+    solution = family.solve(payoff.claim, setting)
+    variance = solution.variance()
+    if not (_LEAST_SPREAD * solution.mean(setting.values, 0)) ** 2 < variance < math.inf:
+        raise Redraw("the payoff has no spread")
+    share = setting.share or dice.decades(least_share(setting), SHARES[1])
+    tol = float(f"{math.sqrt(variance) * share:.2g}")
+    places = {*_LEVELS, *(symbol.name for symbol in family.observable.free_symbols)}
+    scales = {n: setting.width if n in places else abs(setting.values[n]) for n in wrt}
+    return setting.values, tol, *verified(solution, setting.values, tol, scales)
