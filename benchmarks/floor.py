@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numba
 import numpy as np
 from nvsde.runtime.control import repeat, rows_of
-from nvsde.runtime.jit import best_width, staged
+from nvsde.runtime.jit import staged
 from nvsde.runtime.lanes import lane_numbers, lift
 from nvsde.runtime.paths import store_by_path
 from nvsde.runtime.randomness import StepNoise
+from nvsde.runtime.target import best_width
 
 
 def noise_alone(steps: int, paths: int) -> Callable[[], float]:

@@ -24,24 +24,23 @@ import math
 import operator
 import os
 import pickle
+import re
 import secrets
+import stat
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
-from numba.core.cgutils import ir
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-from numba.core.serialize import dumps
+from llvmlite import binding, ir
 from numba.extending import intrinsic
 
 __all__ = [
@@ -717,8 +716,11 @@ def when(condition: Lanes, likely: bool | None = None) -> Iterator[None]:
 
 @contextmanager
 def repeat(count: Lanes | int) -> Iterator[Lanes]:
-    with cgutils.for_range(builder(), lift(count, WORD).value) as loop:
-        yield Lanes(loop.index)
+    done = Variable(0)
+    with repeat_while(lambda: done.get() < count):
+        index = done.get()
+        yield index
+        done.set(index + 1)
 
 
 @contextmanager
@@ -733,34 +735,48 @@ def repeat_while(condition: Callable[[], Lanes]) -> Iterator[None]:
     builder().position_at_end(done)
 
 
+# LLVM has only opaque pointers from version 17 on. Older ones serve Numba 0.60 and 0.61.
+OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
+
+
 class Memory:
     """A flat array of numbers. An index that differs by lane gathers."""
 
-    def __init__(self, pointer: Any, kind: Any) -> None:
-        self.pointer, self.kind = pointer, kind
+    def __init__(self, pointer: Any, kind: Any, writable: bool = True) -> None:
+        self.pointer, self.kind, self.writable = pointer, kind, writable
 
     def _address(self, index: Lanes | int, width: int = 1) -> Any:
-        address = builder().gep(self.pointer, [lift(index, WORD).value])
-        return builder().bitcast(address, vector_of(self.kind, width).as_pointer())
+        offset = [lift(index, WORD).value]
+        if not OPAQUE_POINTERS:
+            address = builder().gep(builder().bitcast(self.pointer, self.kind.as_pointer()), offset)
+            return builder().bitcast(address, vector_of(self.kind, width).as_pointer())
+        address = builder().gep(self.pointer, offset, source_etype=self.kind)
+        address.type = ir.PointerType()  # llvmlite would hand on the base's type, if it has one
+        return address
 
     def load(self, index: Lanes | int, width: int) -> Lanes:
-        return Lanes(builder().load(self._address(index, width), align=1))
+        typed = {"typ": vector_of(self.kind, width)} if OPAQUE_POINTERS else {}
+        return Lanes(builder().load(self._address(index, width), align=1, **typed))
 
     def poll(self, index: int) -> Lanes:
         """Read a number that another thread may change."""
-        return Lanes(builder().load_atomic(self._address(index), "monotonic", 8))
+        typed = {"typ": self.kind} if OPAQUE_POINTERS else {}
+        return Lanes(builder().load_atomic(self._address(index), "monotonic", 8, **typed))
 
     def __getitem__(self, index: Lanes | int) -> Lanes:
         if not isinstance(index, Lanes) or index.width == 1:
             return self.load(index, 1)
         width, result = index.width, vector_of(self.kind, index.width)
-        offsets = Lanes(builder().ptrtoint(self.pointer, WORD)) + (index << 3)
-        addresses = builder().inttoptr(offsets.value, vector_of(self.pointer.type, width))
+        first = self._address(0)
+        offsets = Lanes(builder().ptrtoint(first, WORD)) + (index << 3)
+        addresses = builder().inttoptr(offsets.value, vector_of(first.type, width))
         name = f"llvm.masked.gather.v{width}{'f' if self.kind == FLOAT else 'i'}64.v{width}p0"
         every = spread(lift(True), width).value
         return call(name, result, addresses, INDEX(8), every, ir.Constant(result, None))
 
     def __setitem__(self, index: Lanes | int, x: Real) -> None:
+        if not self.writable:
+            raise TypeError("an array that is changed in place is read-only; pass a copy of it")
         x = lift(x, self.kind)
         builder().store(x.value, self._address(index, x.width), align=1)
 
@@ -772,7 +788,7 @@ class Rows:
         with builder().goto_entry_block():
             block = builder().alloca(ir.ArrayType(kind, max(count, 1) * width))
             block.align = 64
-            self.memory = Memory(builder().bitcast(block, kind.as_pointer()), kind)
+            self.memory = Memory(block, kind)
         self.count, self.width = count, width
 
     def __getitem__(self, row: Lanes | int) -> Lanes:
@@ -807,7 +823,8 @@ class Variable:
         self.set(initial)
 
     def get(self) -> Lanes:
-        return Lanes(builder().load(self.slot))
+        typed = {"typ": vector_of(self.kind, self.width)} if OPAQUE_POINTERS else {}
+        return Lanes(builder().load(self.slot, **typed))
 
     def set(self, x: Real) -> None:
         builder().store(spread(lift(x, self.kind), self.width).value, self.slot)
@@ -1073,6 +1090,21 @@ def sin(x: Real) -> Lanes:
 @shared
 def cos(x: Real) -> Lanes:
     return _circular(lift(x), "cos")
+
+
+def made_private(folder: Path) -> bool:
+    """Make the folder, or close it to others who could read it. False if they could change it."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.name != "posix":
+        return True
+    own, above = folder.stat(), folder.parent.stat()
+    open_to_all = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
+    replaceable = open_to_all or above.st_uid not in (0, os.getuid())
+    if replaceable or own.st_uid != os.getuid() or own.st_mode & 0o022:
+        return False
+    if own.st_mode & 0o077:
+        folder.chmod(own.st_mode & 0o700)
+    return True
 
 
 class Grid(NamedTuple):
@@ -1389,21 +1421,147 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
     return start
 
 
+def machine_code_cache(function: FunctionType) -> Any:
+    """A cache for the function's dispatcher. It raises if there is no folder to trust."""
+    from numba.core.caching import CompileResultCacheImpl, FunctionCache
+    from numba.core.serialize import dumps
+
+    # Python runs bytecode from this folder, so it is trusted as far as the module is.
+    beside = Path(function.__code__.co_filename).parent / "__pycache__"
+
+    def check_folder(folder: str) -> None:
+        if Path(folder) != beside and not made_private(Path(folder)):
+            raise PermissionError(f"others could change {folder}")
+
+    class Private:
+        """Numba tries NUMBA_CACHE_DIR, then other places, and passes over one that raises."""
+
+        def ensure_cache_path(self: Any) -> None:
+            check_folder(self.get_cache_path())
+            super().ensure_cache_path()  # type: ignore[misc]
+
+    class CheckedCode(CompileResultCacheImpl):
+        """Numba would run damaged machine code, so each entry carries a checksum."""
+
+        _locator_classes = tuple(
+            type(locator.__name__, (Private, locator), {})
+            for locator in CompileResultCacheImpl._locator_classes
+        )
+
+        def reduce(self, result: Any) -> tuple[bytes, bytes]:
+            data = dumps(super().reduce(result))
+            return self._checksum(data), data
+
+        def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
+            checksum, data = entry
+            if checksum != self._checksum(data):
+                return None
+            return super().rebuild(context, pickle.loads(data))
+
+        def _checksum(self, data: bytes) -> bytes:
+            return hashlib.sha256(self.filename_base.encode() + data).digest()
+
+    class ForgivingCache(FunctionCache):
+        """An entry that cannot be read is a miss, and one that cannot be written is let go."""
+
+        _impl_class = CheckedCode
+
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
+                # The public method first imports all of Numba's library, which kernels do not use.
+                return self._load_overload(signature, context)
+            return None
+
+        def save_overload(self, signature: Any, result: Any) -> None:
+            with contextlib.suppress(Exception):
+                self.flush()  # saving reads the index, which may be what was damaged
+                super().save_overload(signature, result)
+
+    cache = ForgivingCache(function)
+    if not isinstance(cache._impl, CheckedCode):
+        raise TypeError("this version of Numba would skip the checksum")
+    check_folder(cache.cache_path)  # the environment can name other locators
+    return cache
+
+
+JIT_DISABLED = (
+    "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
+    "plain Python form. Unset it for the process that simulates"
+)
+
+
+@cache
+def processor() -> tuple[str, str]:
+    """Its name and features: the host's, unless Numba's settings name others."""
+    name, features = (getattr(numba.config, key, None) for key in ("CPU_NAME", "CPU_FEATURES"))
+    if features is None:
+        with contextlib.suppress(RuntimeError):  # LLVM cannot list them on every system
+            features = binding.get_host_cpu_features().flatten()
+        if not getattr(numba.config, "ENABLE_AVX", True):
+            features = (features or "").replace("+avx", "-avx")
+    return binding.get_host_cpu_name() if name is None else name, features or ""
+
+
+def best_width(operations: int) -> int:
+    """Paths per vector: several registers' worth hides latency, until the code grows too long."""
+    register = 8 if "+avx512f" in processor()[1] else 4
+    return register * (4 if operations <= 400 else 2 if operations <= 1500 else 1)
+
+
+def _has_fma() -> bool:
+    """A name can imply features, so unless they list it, see what LLVM makes of one."""
+    name, features = processor()
+    if "+fma" in features.split(","):
+        return True
+    binding.initialize_native_target()  # Numba has not, before its first function
+    binding.initialize_native_asmprinter()
+    module = binding.parse_assembly(
+        "declare double @llvm.fma.f64(double, double, double) define double @f(double %x) {"
+        "%y = call double @llvm.fma.f64(double %x, double %x, double %x) ret double %y }"
+    )
+    target = binding.Target.from_triple(binding.get_process_triple())
+    code = target.create_target_machine(cpu=name, features=features).emit_assembly(module)
+    return not re.search(r"\b_?fma\b", code)  # a call of the C library
+
+
+@cache
+def warn_without_fma() -> None:
+    lacks_fma = False
+    with contextlib.suppress(Exception):  # a change in llvmlite must not stop a run for a hint
+        lacks_fma = not _has_fma()
+    if lacks_fma:
+        warnings.warn(
+            f"Numba compiles for the processor {processor()[0]!r} without fused multiply-add "
+            "(FMA). Results are the same, but take 10 to several hundred times as long. Unset "
+            "NUMBA_CPU_NAME and NUMBA_CPU_FEATURES; in a virtual machine or an emulator, expose "
+            "the host's processor or use a native Python",
+            stacklevel=2,
+        )
+
+
+def _refuse_without_jit(*_: Any) -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(JIT_DISABLED)
+
+
 def staged(body: Callable[..., Lanes | None]) -> Any:
     """A Numba function of one tuple. `body` gets arrays as `Memory` and numbers as `Lanes`.
 
     It returns the truth value that `body` returns, or True.
     """
+    if numba.config.DISABLE_JIT:
+        return _refuse_without_jit
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        warn_without_fma()
         arguments: list[Memory | Lanes] = []
         for position, kind in enumerate(signature.args[0]):
             value = builder.extract_value(values[0], position)
-            if isinstance(kind, types.Array):
+            if isinstance(kind, numba.types.Array):
                 if kind.ndim != 1 or kind.layout != "C":
                     raise TypeError(f"got {kind}; pass a contiguous one-dimensional array")
                 data = context.make_array(kind)(context, builder, value).data
-                arguments.append(Memory(data, context.get_data_type(kind.dtype)))
+                arguments.append(Memory(data, context.get_data_type(kind.dtype), kind.mutable))
             else:
                 arguments.append(Lanes(value))
         BUILDERS.append(builder)
@@ -1413,14 +1571,7 @@ def staged(body: Callable[..., Lanes | None]) -> Any:
         finally:
             BUILDERS.pop()
 
-    return intrinsic(lambda _, arguments: (types.boolean(arguments), lower))
-
-
-def best_width(operations: int) -> int:
-    """Paths per vector: several registers' worth hides latency, until the code grows too long."""
-    _, _, features = cpu_target.target_context.codegen().magic_tuple()
-    register = 8 if "+avx512f" in features else 4
-    return register * (4 if operations <= 400 else 2 if operations <= 1500 else 1)
+    return intrinsic(lambda _, arguments: (numba.types.boolean(arguments), lower))
 
 
 _body: Any = None  # each kernel has its own copy of these globals, with its own body
@@ -1430,38 +1581,18 @@ def _launch(job: tuple[Any, ...]) -> None:
     _body(job)
 
 
-class _CheckedCode(CompileResultCacheImpl):
-    """Numba would run damaged machine code, so each entry carries a checksum."""
-
-    def reduce(self, result: Any) -> tuple[bytes, bytes]:
-        data = dumps(super().reduce(result))
-        return self._checksum(data), data
-
-    def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
-        checksum, data = entry
-        if checksum != self._checksum(data):
-            return None
-        return super().rebuild(context, pickle.loads(data))
-
-    def _checksum(self, data: bytes) -> bytes:
-        return hashlib.sha256(self.filename_base.encode() + data).digest()
-
-
-class _ForgivingCache(FunctionCache):
-    """An entry that cannot be read is a miss, and one that cannot be written is let go."""
-
-    _impl_class = _CheckedCode
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
-            # The public method first imports all of Numba's library, of which kernels use none.
-            return self._load_overload(signature, context)
-        return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with contextlib.suppress(OSError):
-            self.flush()  # saving reads the index, which may be what was damaged
-            super().save_overload(signature, result)
+@cache
+def _compiler_lock() -> Any:
+    """Held across a fork, or the child would wait for ever for a thread that was compiling."""
+    try:
+        from numba.core.compiler_lock import global_compiler_lock as lock
+    except ImportError:
+        lock = threading.RLock()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+    return lock
 
 
 class Kernel:
@@ -1471,37 +1602,34 @@ class Kernel:
     processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
     """
 
-    guards_forks = False
-
     def __init__(self, name: str, body: Callable[..., None]) -> None:
-        self.name, self.body = name, body
+        self.name, self.body, self.lock = name, body, _compiler_lock()
         self.dispatcher: Any = None
-        if not Kernel.guards_forks and hasattr(os, "register_at_fork"):
-            # A child forked while another thread compiles would wait for that thread for ever.
-            Kernel.guards_forks, lock = True, global_compiler_lock
-            os.register_at_fork(
-                before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
-            )
 
     def __call__(self, job: tuple[Any, ...]) -> None:
         if self.dispatcher is None:
-            with global_compiler_lock:
+            _refuse_without_jit()
+            with self.lock:
+                warn_without_fma()
                 self.dispatcher = self.dispatcher or self._compile(numba.typeof(job))
         self.dispatcher(job)
 
     def _compile(self, job: Any) -> Any:
-        target = (cpu_target.target_context.codegen().magic_tuple(), numba.__version__)
+        target = (processor(), numba.__version__)
         name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
         # Loading from the cache imports the function's module: name one that always exists.
         namespace = {"__name__": "numba", "_body": staged(self.body)}
         function = FunctionType(_launch.__code__, namespace, name)
         function.__qualname__ = name
-        dispatcher = numba.njit(nogil=True, _nrt=False)(function)  # kernels allocate nothing
-        with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to write in
-            dispatcher._cache = _ForgivingCache(function)
-        dispatcher.compile((job,))
-        dispatcher.disable_compile()
-        return dispatcher
+        with contextlib.suppress(Exception):  # a Numba whose private parts differ
+            # Kernels allocate nothing, and without Numba's allocator they load sooner.
+            dispatcher = numba.njit(nogil=True, fastmath=False, _nrt=False)(function)
+            with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to trust
+                dispatcher._cache = machine_code_cache(function)
+            dispatcher.compile((job,))
+            dispatcher.disable_compile()
+            return dispatcher
+        return numba.njit([(job,)], nogil=True, fastmath=False)(function)
 
 
 # P(Z > z) exp(z^2 / 2) / t, in t = 4 / (4 + z), for -1 <= z <= 40, within 2e-11
@@ -2180,7 +2308,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "0dacce15d589b75c"  # names this code in Numba's cache
+_DIGEST = "d5d219aad74af513"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -2199,7 +2327,7 @@ _SIMULATOR = Simulator(_MODEL)
 _step = staged(partial(single_step, _MODEL))
 
 
-@numba.njit(nogil=True)
+@numba.njit(nogil=True, fastmath=False)  # or it would inherit its first caller's
 def step(x, t, h, dW, eta, p):
     """Move one path's state x from t to t + h, in place, and return it. p comes from pack."""
     if len(x) != 1 or len(dW) != 1 or len(p) < 1:

@@ -8,7 +8,6 @@ there is no folder to trust, a module lives in memory alone.
 import contextlib
 import hashlib
 import os
-import stat
 import sys
 import threading
 from collections.abc import Callable
@@ -20,6 +19,7 @@ from typing import Any
 
 import platformdirs
 
+from ..runtime.folders import made_private
 from ..runtime.watch import DomainError
 from .files import write_atomically
 
@@ -41,27 +41,14 @@ def cache_folder() -> Path:
 
 
 def _private_folder() -> Path | None:
-    """The cache, if it is ours alone: whoever can write there can run code as us."""
+    """The cache, if it is ours alone."""
     with contextlib.suppress(OSError, RuntimeError):
         folder = cache_folder() / "modules"
         if folder.is_absolute() or os.environ.get("NVSDE_CACHE_DIR"):  # else there is no home
             folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            folder.mkdir(mode=0o700, exist_ok=True)
-            if os.name != "posix" or _made_private(folder):
+            if made_private(folder):
                 return folder.absolute()
     return None
-
-
-def _made_private(folder: Path) -> bool:
-    """One that others could read is closed to them. One that they could change is given up."""
-    own, above = folder.stat(), folder.parent.stat()
-    open_to_all = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
-    replaceable = open_to_all or above.st_uid not in (0, os.getuid())
-    if replaceable or own.st_uid != os.getuid() or own.st_mode & 0o022:
-        return False
-    if own.st_mode & 0o077:
-        folder.chmod(own.st_mode & 0o700)
-    return True
 
 
 @cache

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from .. import runtime
 
+_THIRD_PARTY = ("numpy", "numba", "llvmlite")
+
 
 @dataclass(frozen=True)
 class _Definition:
@@ -98,10 +100,10 @@ def paste_for(own: str) -> tuple[str, str]:
 
 
 def _imports(entries: Iterable[tuple[str, str]]) -> str:
-    """In isort's order: the standard library, then NumPy and Numba."""
+    """In isort's order: the standard library, then the rest."""
     modules: dict[tuple[bool, bool, str], list[str]] = {}
     for module, name in entries:
-        key = ((module or name).startswith(("numpy", "numba")), bool(module), module or name)
+        key = ((module or name).startswith(_THIRD_PARTY), bool(module), module or name)
         modules.setdefault(key, []).append(name)
     groups: list[list[str]] = [[], []]
     for (third_party, is_from, module), names in sorted(modules.items()):

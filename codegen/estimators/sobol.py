@@ -1,5 +1,7 @@
 """What the kernel needs to make scrambled Sobol points and a Brownian bridge of them."""
 
+import os
+import threading
 from collections import deque
 from functools import lru_cache
 
@@ -10,15 +12,26 @@ from ..runtime.quasi import DIGIT_BITS, DIGITS, KEYS
 MOST_DIMENSIONS = 1024  # later ones gain nothing over random numbers, which fill in for them
 MOST_POINTS = 2 ** (DIGIT_BITS * DIGITS)
 
+# SciPy before 1.15 fills its direction numbers on first use, and lets other threads read them
+# half filled. A fork waits too, so that no child inherits them in that state.
+_SCIPY_LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_SCIPY_LOCK.acquire,
+        after_in_parent=_SCIPY_LOCK.release,
+        after_in_child=_SCIPY_LOCK.release,
+    )
+
 
 @lru_cache(maxsize=8)
 def digit_tables(dimensions: int) -> np.ndarray:
     """For each dimension, digit of the index and value of that digit: the xor of its directions."""
-    from scipy.stats import qmc  # slow to import
-
     bits = DIGIT_BITS * DIGITS
-    # SciPy has no public view of its direction numbers; a test holds these to its points.
-    directions = qmc.Sobol(dimensions, scramble=False, bits=bits)._sv.astype(np.int64)
+    with _SCIPY_LOCK:
+        from scipy.stats import qmc  # slow to import
+
+        # SciPy has no public view of its direction numbers; a test holds these to its points.
+        directions = qmc.Sobol(dimensions, scramble=False, bits=bits)._sv.astype(np.int64)
     mirrored = sum(((directions >> k) & 1) << (bits - 1 - k) for k in range(bits))
     mirrored = np.reshape(mirrored, (dimensions, DIGITS, DIGIT_BITS))
     tables = np.zeros((dimensions, DIGITS, 1), np.int64)

@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from numba.core import cgutils
-from numba.core.cgutils import ir
+from llvmlite import binding, ir
 
 from .lanes import (
     BUILDERS,
@@ -39,8 +38,11 @@ def when(condition: Lanes, likely: bool | None = None) -> Iterator[None]:
 
 @contextmanager
 def repeat(count: Lanes | int) -> Iterator[Lanes]:
-    with cgutils.for_range(builder(), lift(count, WORD).value) as loop:
-        yield Lanes(loop.index)
+    done = Variable(0)
+    with repeat_while(lambda: done.get() < count):
+        index = done.get()
+        yield index
+        done.set(index + 1)
 
 
 @contextmanager
@@ -55,34 +57,48 @@ def repeat_while(condition: Callable[[], Lanes]) -> Iterator[None]:
     builder().position_at_end(done)
 
 
+# LLVM has only opaque pointers from version 17 on. Older ones serve Numba 0.60 and 0.61.
+OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
+
+
 class Memory:
     """A flat array of numbers. An index that differs by lane gathers."""
 
-    def __init__(self, pointer: Any, kind: Any) -> None:
-        self.pointer, self.kind = pointer, kind
+    def __init__(self, pointer: Any, kind: Any, writable: bool = True) -> None:
+        self.pointer, self.kind, self.writable = pointer, kind, writable
 
     def _address(self, index: Lanes | int, width: int = 1) -> Any:
-        address = builder().gep(self.pointer, [lift(index, WORD).value])
-        return builder().bitcast(address, vector_of(self.kind, width).as_pointer())
+        offset = [lift(index, WORD).value]
+        if not OPAQUE_POINTERS:
+            address = builder().gep(builder().bitcast(self.pointer, self.kind.as_pointer()), offset)
+            return builder().bitcast(address, vector_of(self.kind, width).as_pointer())
+        address = builder().gep(self.pointer, offset, source_etype=self.kind)
+        address.type = ir.PointerType()  # llvmlite would hand on the base's type, if it has one
+        return address
 
     def load(self, index: Lanes | int, width: int) -> Lanes:
-        return Lanes(builder().load(self._address(index, width), align=1))
+        typed = {"typ": vector_of(self.kind, width)} if OPAQUE_POINTERS else {}
+        return Lanes(builder().load(self._address(index, width), align=1, **typed))
 
     def poll(self, index: int) -> Lanes:
         """Read a number that another thread may change."""
-        return Lanes(builder().load_atomic(self._address(index), "monotonic", 8))
+        typed = {"typ": self.kind} if OPAQUE_POINTERS else {}
+        return Lanes(builder().load_atomic(self._address(index), "monotonic", 8, **typed))
 
     def __getitem__(self, index: Lanes | int) -> Lanes:
         if not isinstance(index, Lanes) or index.width == 1:
             return self.load(index, 1)
         width, result = index.width, vector_of(self.kind, index.width)
-        offsets = Lanes(builder().ptrtoint(self.pointer, WORD)) + (index << 3)
-        addresses = builder().inttoptr(offsets.value, vector_of(self.pointer.type, width))
+        first = self._address(0)
+        offsets = Lanes(builder().ptrtoint(first, WORD)) + (index << 3)
+        addresses = builder().inttoptr(offsets.value, vector_of(first.type, width))
         name = f"llvm.masked.gather.v{width}{'f' if self.kind == FLOAT else 'i'}64.v{width}p0"
         every = spread(lift(True), width).value
         return call(name, result, addresses, INDEX(8), every, ir.Constant(result, None))
 
     def __setitem__(self, index: Lanes | int, x: Real) -> None:
+        if not self.writable:
+            raise TypeError("an array that is changed in place is read-only; pass a copy of it")
         x = lift(x, self.kind)
         builder().store(x.value, self._address(index, x.width), align=1)
 
@@ -94,7 +110,7 @@ class Rows:
         with builder().goto_entry_block():
             block = builder().alloca(ir.ArrayType(kind, max(count, 1) * width))
             block.align = 64
-            self.memory = Memory(builder().bitcast(block, kind.as_pointer()), kind)
+            self.memory = Memory(block, kind)
         self.count, self.width = count, width
 
     def __getitem__(self, row: Lanes | int) -> Lanes:
@@ -120,8 +136,9 @@ def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
 
 def constant_table(values: Sequence[float], kind: Any) -> Memory:
     module, array = builder().module, ir.Constant(ir.ArrayType(kind, len(values)), list(values))
-    table = cgutils.global_constant(module, module.get_unique_name("table"), array)
-    return Memory(builder().bitcast(table, kind.as_pointer()), kind)
+    table = ir.GlobalVariable(module, array.type, module.get_unique_name("table"))
+    table.linkage, table.global_constant, table.initializer = "internal", True, array
+    return Memory(table, kind, writable=False)
 
 
 class Variable:
@@ -135,7 +152,8 @@ class Variable:
         self.set(initial)
 
     def get(self) -> Lanes:
-        return Lanes(builder().load(self.slot))
+        typed = {"typ": vector_of(self.kind, self.width)} if OPAQUE_POINTERS else {}
+        return Lanes(builder().load(self.slot, **typed))
 
     def set(self, x: Real) -> None:
         builder().store(spread(lift(x, self.kind), self.width).value, self.slot)

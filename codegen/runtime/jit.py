@@ -1,25 +1,32 @@
-"""The bridge from functions of `Lanes` to Numba, and its cache on disk."""
+"""The bridge from functions of `Lanes` to Numba.
+
+Stored modules outlive versions of Numba. So whatever is private to it is used only to save time,
+and there is a way on without it.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
 import os
-import pickle
+import threading
 from collections.abc import Callable
+from functools import cache
 from types import FunctionType
 from typing import Any
 
 import numba
-from numba.core import types
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
 from .control import Memory
 from .lanes import BUILDERS, MASK, Lanes, lift
+from .machine_code import machine_code_cache
+from .target import JIT_DISABLED, processor, warn_without_fma
+
+
+def _refuse_without_jit(*_: Any) -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(JIT_DISABLED)
 
 
 def staged(body: Callable[..., Lanes | None]) -> Any:
@@ -27,16 +34,19 @@ def staged(body: Callable[..., Lanes | None]) -> Any:
 
     It returns the truth value that `body` returns, or True.
     """
+    if numba.config.DISABLE_JIT:
+        return _refuse_without_jit
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        warn_without_fma()
         arguments: list[Memory | Lanes] = []
         for position, kind in enumerate(signature.args[0]):
             value = builder.extract_value(values[0], position)
-            if isinstance(kind, types.Array):
+            if isinstance(kind, numba.types.Array):
                 if kind.ndim != 1 or kind.layout != "C":
                     raise TypeError(f"got {kind}; pass a contiguous one-dimensional array")
                 data = context.make_array(kind)(context, builder, value).data
-                arguments.append(Memory(data, context.get_data_type(kind.dtype)))
+                arguments.append(Memory(data, context.get_data_type(kind.dtype), kind.mutable))
             else:
                 arguments.append(Lanes(value))
         BUILDERS.append(builder)
@@ -46,14 +56,7 @@ def staged(body: Callable[..., Lanes | None]) -> Any:
         finally:
             BUILDERS.pop()
 
-    return intrinsic(lambda _, arguments: (types.boolean(arguments), lower))
-
-
-def best_width(operations: int) -> int:
-    """Paths per vector: several registers' worth hides latency, until the code grows too long."""
-    _, _, features = cpu_target.target_context.codegen().magic_tuple()
-    register = 8 if "+avx512f" in features else 4
-    return register * (4 if operations <= 400 else 2 if operations <= 1500 else 1)
+    return intrinsic(lambda _, arguments: (numba.types.boolean(arguments), lower))
 
 
 _body: Any = None  # each kernel has its own copy of these globals, with its own body
@@ -63,38 +66,18 @@ def _launch(job: tuple[Any, ...]) -> None:
     _body(job)
 
 
-class _CheckedCode(CompileResultCacheImpl):
-    """Numba would run damaged machine code, so each entry carries a checksum."""
-
-    def reduce(self, result: Any) -> tuple[bytes, bytes]:
-        data = dumps(super().reduce(result))
-        return self._checksum(data), data
-
-    def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
-        checksum, data = entry
-        if checksum != self._checksum(data):
-            return None
-        return super().rebuild(context, pickle.loads(data))
-
-    def _checksum(self, data: bytes) -> bytes:
-        return hashlib.sha256(self.filename_base.encode() + data).digest()
-
-
-class _ForgivingCache(FunctionCache):
-    """An entry that cannot be read is a miss, and one that cannot be written is let go."""
-
-    _impl_class = _CheckedCode
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
-            # The public method first imports all of Numba's library, of which kernels use none.
-            return self._load_overload(signature, context)
-        return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with contextlib.suppress(OSError):
-            self.flush()  # saving reads the index, which may be what was damaged
-            super().save_overload(signature, result)
+@cache
+def _compiler_lock() -> Any:
+    """Held across a fork, or the child would wait for ever for a thread that was compiling."""
+    try:
+        from numba.core.compiler_lock import global_compiler_lock as lock
+    except ImportError:
+        lock = threading.RLock()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+    return lock
 
 
 class Kernel:
@@ -104,34 +87,31 @@ class Kernel:
     processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
     """
 
-    guards_forks = False
-
     def __init__(self, name: str, body: Callable[..., None]) -> None:
-        self.name, self.body = name, body
+        self.name, self.body, self.lock = name, body, _compiler_lock()
         self.dispatcher: Any = None
-        if not Kernel.guards_forks and hasattr(os, "register_at_fork"):
-            # A child forked while another thread compiles would wait for that thread for ever.
-            Kernel.guards_forks, lock = True, global_compiler_lock
-            os.register_at_fork(
-                before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
-            )
 
     def __call__(self, job: tuple[Any, ...]) -> None:
         if self.dispatcher is None:
-            with global_compiler_lock:
+            _refuse_without_jit()
+            with self.lock:
+                warn_without_fma()
                 self.dispatcher = self.dispatcher or self._compile(numba.typeof(job))
         self.dispatcher(job)
 
     def _compile(self, job: Any) -> Any:
-        target = (cpu_target.target_context.codegen().magic_tuple(), numba.__version__)
+        target = (processor(), numba.__version__)
         name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
         # Loading from the cache imports the function's module: name one that always exists.
         namespace = {"__name__": "numba", "_body": staged(self.body)}
         function = FunctionType(_launch.__code__, namespace, name)
         function.__qualname__ = name
-        dispatcher = numba.njit(nogil=True, _nrt=False)(function)  # kernels allocate nothing
-        with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to write in
-            dispatcher._cache = _ForgivingCache(function)
-        dispatcher.compile((job,))
-        dispatcher.disable_compile()
-        return dispatcher
+        with contextlib.suppress(Exception):  # a Numba whose private parts differ
+            # Kernels allocate nothing, and without Numba's allocator they load sooner.
+            dispatcher = numba.njit(nogil=True, fastmath=False, _nrt=False)(function)
+            with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to trust
+                dispatcher._cache = machine_code_cache(function)
+            dispatcher.compile((job,))
+            dispatcher.disable_compile()
+            return dispatcher
+        return numba.njit([(job,)], nogil=True, fastmath=False)(function)

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from numba.core.cgutils import ir
+from llvmlite import ir
 
 FLOAT, WORD, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
 INDEX = ir.IntType(32)

@@ -6,8 +6,8 @@ import math
 
 from .control import Rows, repeat, when
 from .elementary import LN2, horner, split_log, sqrt
-from .jit import best_width
 from .lanes import WORD, Lanes, Real, as_float, as_word, fma, lane_numbers, lift, select, tiled
+from .target import best_width
 
 LOW_HALF = 0xFFFFFFFF
 

@@ -13,8 +13,9 @@ from .arguments import empty_output, one_of, real_array, seed_key, whole_number
 from .description import Model
 from .grid import Grid, time_grid
 from .inputs import NOTHING, Parameters, check_path_labels, read_parameters, read_start
-from .jit import Kernel, best_width
+from .jit import Kernel
 from .paths import GIVEN, NORMAL, THREE_POINT, record_noise, walk
+from .target import best_width
 from .threads import over_paths, thread_count
 from .watch import NEAR_EDGE, DomainError, blank_report, failure, stiffness
 

@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import pickle
+import platform
 import shutil
 import signal
 import stat
@@ -251,13 +252,15 @@ def test_a_generated_module_runs_from_a_read_only_folder(bits, freeze, tmp_path)
     assert finish(child) == [bits, "compiled"] and files(tmp_path) == before
 
 
-def test_another_processor_compiles_its_own_code_and_gets_the_same_bits(warm, run, bits):
+def test_another_processor_compiles_its_own_code_and_gets_the_same_bits(warm, run, bits, capfd):
     assert run(NUMBA_CPU_NAME="generic") == [bits, "compiled"]
+    if platform.machine() == "x86_64":  # where the generic processor has no FMA
+        assert capfd.readouterr().err.count("without fused multiply-add") == 1
     assert run() == [bits, "loaded"]
     assert len(list(warm.rglob("*.nbi"))) == 2
 
 
-def test_an_estimate_has_the_same_bits_on_another_processor(tmp_path):
+def test_an_estimate_has_the_same_bits_on_another_processor(tmp_path, capfd):
     code = """
 import sympy
 x = sympy.Symbol("x")
@@ -266,6 +269,8 @@ found = nvsde.expectation(nvsde.SDE(x, -x, 1, x0=1), sympy.exp(x), 1, tol=1e-3, 
     child = start(code + "print(found.to_json())", tmp_path, NUMBA_CPU_NAME="generic")
     exec(code, here := {"nvsde": nvsde})
     assert finish(child) == here["found"].to_dict()
+    if platform.machine() == "x86_64":
+        assert "without fused multiply-add" in capfd.readouterr().err
 
 
 def test_threads_that_compile_at_once_share_one_module_and_one_kernel():

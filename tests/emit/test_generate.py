@@ -35,13 +35,13 @@ def assert_passes_ruff(path):
         assert done.returncode == 0, done.stdout
 
 
-def test_a_module_imports_only_numpy_numba_and_the_standard_library(tmp_path):
+def test_a_module_imports_only_numpy_numba_its_llvmlite_and_the_standard_library(tmp_path):
     path = nvsde.generate(heston, tmp_path / "new" / "heston_nv.py")
     imported = set()
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             imported.add((getattr(node, "module", None) or node.names[0].name).split(".")[0])
-    assert imported - sys.stdlib_module_names == {"numpy", "numba"}
+    assert imported - sys.stdlib_module_names == {"numpy", "numba", "llvmlite"}
     assert_passes_ruff(path)
 
 

@@ -1,0 +1,76 @@
+"""Numba's cache on disk, made safe. Its classes are private to Numba, so callers must be ready
+for anything here to raise."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import pickle
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+from .folders import made_private
+
+
+def machine_code_cache(function: FunctionType) -> Any:
+    """A cache for the function's dispatcher. It raises if there is no folder to trust."""
+    from numba.core.caching import CompileResultCacheImpl, FunctionCache
+    from numba.core.serialize import dumps
+
+    # Python runs bytecode from this folder, so it is trusted as far as the module is.
+    beside = Path(function.__code__.co_filename).parent / "__pycache__"
+
+    def check_folder(folder: str) -> None:
+        if Path(folder) != beside and not made_private(Path(folder)):
+            raise PermissionError(f"others could change {folder}")
+
+    class Private:
+        """Numba tries NUMBA_CACHE_DIR, then other places, and passes over one that raises."""
+
+        def ensure_cache_path(self: Any) -> None:
+            check_folder(self.get_cache_path())
+            super().ensure_cache_path()  # type: ignore[misc]
+
+    class CheckedCode(CompileResultCacheImpl):
+        """Numba would run damaged machine code, so each entry carries a checksum."""
+
+        _locator_classes = tuple(
+            type(locator.__name__, (Private, locator), {})
+            for locator in CompileResultCacheImpl._locator_classes
+        )
+
+        def reduce(self, result: Any) -> tuple[bytes, bytes]:
+            data = dumps(super().reduce(result))
+            return self._checksum(data), data
+
+        def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
+            checksum, data = entry
+            if checksum != self._checksum(data):
+                return None
+            return super().rebuild(context, pickle.loads(data))
+
+        def _checksum(self, data: bytes) -> bytes:
+            return hashlib.sha256(self.filename_base.encode() + data).digest()
+
+    class ForgivingCache(FunctionCache):
+        """An entry that cannot be read is a miss, and one that cannot be written is let go."""
+
+        _impl_class = CheckedCode
+
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
+                # The public method first imports all of Numba's library, which kernels do not use.
+                return self._load_overload(signature, context)
+            return None
+
+        def save_overload(self, signature: Any, result: Any) -> None:
+            with contextlib.suppress(Exception):
+                self.flush()  # saving reads the index, which may be what was damaged
+                super().save_overload(signature, result)
+
+    cache = ForgivingCache(function)
+    if not isinstance(cache._impl, CheckedCode):
+        raise TypeError("this version of Numba would skip the checksum")
+    check_folder(cache.cache_path)  # the environment can name other locators
+    return cache
