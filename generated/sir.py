@@ -307,7 +307,7 @@ def _dynamics(p, data):
         a23 = a19 + a2 * S
         return [a20, a21, a22, a23]
 
-    return Dynamics(start, finish, stepper, jacobian)
+    return Dynamics(start, finish, stepper, jacobian=jacobian)
 
 
 def _setup(p):
@@ -937,6 +937,8 @@ class Dynamics(NamedTuple):
     finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
     stepper: Callable[[Lanes], Callable[..., Outcome]]  # h -> advance(carried, t, dW, eta)
     jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
+    readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
+    running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
 
 
 class Setup(NamedTuple):
@@ -951,7 +953,7 @@ class Setup(NamedTuple):
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int  # 0 for a closed form, whose rates are judged at the start only
+    order: int  # 0 for a closed form, which is stable at any step
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool
@@ -1803,6 +1805,7 @@ class StepNoise:
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
 MOST_PROBES = 12
+_SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
 _RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
 
 
@@ -1821,10 +1824,15 @@ class Watch:
         """Look at the drift's Jacobian before step k."""
         stability = self.model.stability
         if dynamics.jacobian is not None and stability is not None:
-            with when(k.equals(0) | bool(stability.order)):
-                self._record(stability, dynamics.jacobian(carried.read(), t + h * 0.5), h)
+            watched = self.alive.get()
+            if not stability.order:
+                watched = watched & (k.equals(0) | (self.path < _SCOUTS))
+            with when(watched):
+                self._record(stability, dynamics.jacobian(carried.read(), t + h * 0.5), h, watched)
 
-    def _record(self, stability: Stability, entries: Sequence[Real], h: Lanes) -> None:
+    def _record(
+        self, stability: Stability, entries: Sequence[Real], h: Lanes, watched: Lanes
+    ) -> None:
         """Keep the entries each time that h times a bound on the eigenvalues has doubled."""
         report = self.report
         sums: dict[int, Lanes] = {}
@@ -1833,7 +1841,7 @@ class Watch:
         bound = lift(0.0)
         for total in sums.values():
             bound = at_least(total, bound)
-        suspect = self.alive.get() & (bound * h > report[ALARM])
+        suspect = watched & (bound * h > report[ALARM])
         with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
             lane = first_lane(suspect)
             row = to_word(report[PROBES]) * (len(entries) + 1) + HEADER + len(self.model.state)
@@ -2311,7 +2319,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "2fcfd612541bd112"  # names this code in Numba's cache
+_DIGEST = "701a226f1c4fcb1e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

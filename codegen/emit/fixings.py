@@ -6,6 +6,7 @@ from ..analysis.jumps import find_jump
 from ..model.errors import ModelError
 from ..model.fields import symbols_in
 from ..model.functionals import Fixing, Functional
+from ..model.sde import SDE
 from ..program.graph import Level, Node, select
 from ..schemes.stage import State
 from .program import Slot
@@ -18,9 +19,9 @@ class FixingSum(Fixing):
     """Σ weight·at(e, date), with the arguments e, date, weight, date, weight, …"""
 
 
-def with_sums(payoff: sp.Expr, span: Span) -> sp.Expr:
+def with_sums(payoff: sp.Expr, sde: SDE) -> sp.Expr:
     """Long sums of one expression's fixings, with constant weights, as `FixingSum`."""
-    varying, time = frozenset(span.before), span.stage.sde.time
+    varying, time = {*sde.state, sde.time}, sde.time
 
     def gathered(total: sp.Expr) -> sp.Expr:
         groups: dict[sp.Expr, list[tuple[sp.Expr, sp.Expr, sp.Expr]]] = {}

@@ -18,7 +18,7 @@ from .printer import Module, Printer, frontier, listed, number
 from .program import Program
 
 _LOCALS = {"p", "data", "x", "t", "h", "dW", "eta", "start", "finish", "stepper", "advance"}
-_RESERVED = {*_LOCALS, "jacobian", "math", "np"}
+_RESERVED = {*_LOCALS, "jacobian", "readings", "running", "math", "np"}
 _COSTS = {
     **dict.fromkeys(("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "library"), 25),
     **dict.fromkeys(("power", "lookup", "positive_law", "uniform_from"), 60),
@@ -32,11 +32,17 @@ class Functions:
     once: str
     start: str
     finish: str
-    jacobian: str
+    optional: Mapping[str, str]  # by signature, those of the model's other functions that it has
     per_size: str
     advance: str
     specials: Sequence[str]
     operations: int  # in one step, counting a transcendental function as those that it takes
+
+    @property
+    def arguments(self) -> str:
+        """Of the runtime's `Dynamics`."""
+        names = [signature.partition("(")[0] for signature in self.optional]
+        return ", ".join(["start", "finish", "stepper", *(f"{name}={name}" for name in names)])
 
 
 def print_dynamics(
@@ -66,11 +72,16 @@ def print_dynamics(
 
     stepping = [*(slot.next for slot in slots), program.valid, program.near_edge]
     firsts = [slot.first for slot in slots]
-    everything = [*stepping, *firsts, *program.outputs, *program.jacobian]
+    optional = {
+        "jacobian(x, t)": program.jacobian,
+        "readings(x)": program.readings,
+        "running(x)": program.running,
+    }
+    everything = [*stepping, *firsts, *program.outputs, *(n for v in optional.values() for n in v)]
     once, _ = scope(frontier(everything, (Level.CONSTANT, Level.PARAMETER)))
     known = once.known
     start, finish = function(state, firsts), function(carried, program.outputs)
-    jacobian = function(carried, program.jacobian) if program.jacobian else ""
+    others = {name: function(carried, roots) for name, roots in optional.items() if roots}
     per_size, _ = scope(frontier(stepping, (Level.STEP_SIZE,)))
     known = per_size.known
     advance, (*after, valid, near_edge) = scope(stepping, comments=True)
@@ -81,7 +92,7 @@ def print_dynamics(
         "\n".join([*unpack(constants, "p", everything), *once.lines]),
         start,
         finish,
-        jacobian,
+        others,
         "\n".join(per_size.lines),
         "\n".join([*header, *advance.lines, f"return Outcome{result}"]),
         [definition for _, definition in module.specials.values()],

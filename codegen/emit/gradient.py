@@ -46,5 +46,6 @@ def pruned(program: Program) -> Program:
     """Without the slots that nothing reads."""
     following = {slot.now: [slot.next] for slot in program.slots}
     roots = [*program.outputs, program.valid, program.near_edge, *program.jacobian]
+    roots += [*program.readings, *program.running]
     used = set(reachable(roots, lambda node: following.get(node, node.args)))
     return replace(program, slots=[slot for slot in program.slots if slot.now in used])

@@ -11,12 +11,21 @@ from ..analysis.jumps import find_jump
 from ..analysis.orders import assured_order
 from ..model.errors import ModelError
 from ..model.fields import symbols_in
-from ..model.functionals import ExitTime, Fixing, Functional, Maximum, Survival, TimeIntegral
+from ..model.functionals import (
+    ExitTime,
+    Fixing,
+    Functional,
+    Maximum,
+    Survival,
+    TimeIntegral,
+    functionals_in,
+)
 from ..program.graph import Level, Node, apply, select, substitute
 from .fixings import FixingSum, dates_of, fixing, fixing_sum, with_sums
 from .monitor import Monitor, barrier_holds
 from .program import Program, Slot
 from .span import Span
+from .stopping import still_running
 
 HORIZON = sp.Symbol("T (the horizon)", real=True)
 
@@ -32,15 +41,30 @@ class Priced:
     breakpoints: Sequence[sp.Expr]
     order: float  # the weak order that the payoffs, and the model's ends and poles, allow
     continuous: bool  # in the path, so that the pathwise derivative is right
+    barriers: int  # among the readings: the values, then each barrier's survival, then `running`
 
 
 def with_payoffs(program: Program, payoffs: Sequence[sp.Expr]) -> Priced:
     tracker = _Tracker(program)
     values = [tracker.payoff(payoff) for payoff in payoffs]
-    extended = replace(program, slots=tracker.slots, outputs=[*program.outputs, *values])
+    tracked = functionals_in([with_sums(payoff, tracker.sde) for payoff in payoffs])
+    alive = [tracker.alive[node] for node in tracked if node in tracker.alive]
+    running = still_running(program, payoffs, [chance for each in alive for chance in each])
+    extended = replace(
+        program,
+        slots=tracker.slots,
+        outputs=[*program.outputs, *values],
+        readings=[
+            *program.outputs,
+            *(tracker.readings.get(node, tracker.graph.lift(0)) for node in tracked),
+            *(each[0] for each in alive),
+            select(running, 1, 0),
+        ],
+        running=[] if running.op == "constant" else [running],
+    )
     breakpoints = list(dict.fromkeys(tracker.span.breakpoints))
     order = min(tracker.order, assured_order(tracker.sde, tracker.monitor.heights))
-    return Priced(extended, tracker.dates, breakpoints, order, tracker.continuous)
+    return Priced(extended, tracker.dates, breakpoints, order, tracker.continuous, len(alive))
 
 
 class _Tracker:
@@ -52,6 +76,8 @@ class _Tracker:
         self.dates: list[sp.Expr] = []
         self.order, self.continuous = math.inf, True
         self.symbols: dict[tuple[sp.Expr, bool], sp.Symbol] = {}
+        self.readings: dict[Functional, Node] = {}  # each one's value, were the horizon now
+        self.alive: dict[Functional, list[Node]] = {}  # drawn or averaged, or both
         self.first, self.span = dict(program.step.reported), Span(stage, {}, {}, [])
         self.last = dict(zip(self.sde.state, program.outputs, strict=True))
         self.monitor = Monitor(self.span)
@@ -69,7 +95,7 @@ class _Tracker:
         """A lone barrier is averaged over the bridge instead of drawn: less noise, and no jump."""
         for node in sp.ordered(payoff.atoms(Functional)):
             _check_nesting(node)
-        lone, payoff = _lone_barrier(payoff), with_sums(payoff, self.span)
+        lone, payoff = _lone_barrier(payoff), with_sums(payoff, self.sde)
         if isinstance(lone, Survival):
             alive, dead = (self._at_horizon(payoff.xreplace({lone: sp.S(k)})) for k in (1, 0))
             chance = self.last[self._track(lone, averaged=True)]
@@ -116,8 +142,11 @@ class _Tracker:
             slot = self._maximum(argument)
         elif isinstance(node, Survival):
             slot, _ = self._survival(argument, averaged)
+            self.alive.setdefault(node, []).append(slot.now)
         else:
-            slot, last = self._exit_time(argument, averaged)
+            slot, last, alive = self._exit_time(argument, averaged)
+            self.alive.setdefault(node, []).append(alive)
+        self.readings.setdefault(node, last or slot.now)
         self.slots.append(slot)
         symbol = sp.Symbol(f"{node.word} {len(self.symbols)} ", real=True)
         self.symbols[node, averaged] = symbol
@@ -162,14 +191,14 @@ class _Tracker:
         self.continuous &= passage.continuous
         return Slot(now, select(held, 1, 0), now * passage.kept), passage.share
 
-    def _exit_time(self, condition: sp.Basic, averaged: bool) -> tuple[Slot, Node]:
-        """The time alive so far, and its value at the end: exactly T for a path that survives."""
+    def _exit_time(self, condition: sp.Basic, averaged: bool) -> tuple[Slot, Node, Node]:
+        """The time alive so far, its value at the end (T for a survivor), and whether it lives."""
         alive, share = self._survival(condition, averaged)
         self.slots.append(alive)
         now = self._input("time alive")
         lived = select(alive.now > 0, alive.now * share * self.stage.h, 0)
         last = now if averaged else select(alive.now > 0, self.stage.constants[HORIZON], now)
-        return Slot(now, self.graph.lift(0), now + lived), last
+        return Slot(now, self.graph.lift(0), now + lived), last, alive.now
 
 
 def _lone_barrier(payoff: sp.Expr) -> Functional | None:

@@ -28,6 +28,8 @@ class Program:
     valid: Node
     near_edge: Node
     jacobian: Sequence[Node]
+    readings: Sequence[Node] = ()  # of the slots: what a pilot records along its paths
+    running: Sequence[Node] = ()  # one condition, if paths can stop: the payoffs may still change
 
 
 def lower(step: Step) -> Program:

@@ -48,6 +48,8 @@ def render_sampler(
         models=models,
         orders=listed(orders, "()"),
         dates=len(dates),
+        values=len(first.program.readings) - first.barriers - 1,
+        barriers=first.barriers,
         timing=[i for i, x in enumerate(wrt) if x in symbols_in(sp.Tuple(*times))],
         pathwise=[wrt.index(x) for x in pathwise],
     )

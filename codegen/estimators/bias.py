@@ -5,13 +5,16 @@ import numpy as np
 from .sampler import Sampler
 from .tally import Measured
 
-_SLOWEST = 1.4  # the ratio of weak order ½, below which no geometric tail is believed
+_BEST_ORDER = 2  # no scheme here is believed to do better
+_SLOWER = 2.5  # standard errors by which the data must show a slower fall than the theory's
+_CLEAR = 2  # standard errors at which a difference has a sign
+_NEAR_ORDER = (0.85, 1.4)  # the ratio's band about the theory's; a slower fall is the harmful side
 
 
 def weak_orders(sampler: Sampler) -> tuple[float, float]:
     """The order that can be relied on, and the best that may be observed."""
     assured, best = sampler.module.ORDERS[0]
-    return min(assured, 1 if sampler.near_edge else 2), min(best, 2)
+    return min(assured, 1 if sampler.near_edge else _BEST_ORDER), min(best, _BEST_ORDER)
 
 
 def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]) -> Measured:
@@ -20,15 +23,14 @@ def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]
     The difference before the last counts too, in case the last is small by a change of sign.
     """
     least, most = (2.0**order for order in orders)
+    slowest = min(least, 2) ** 0.5  # differences that do not fall at all still get a finite tail
     small, large = abs(last.value), abs(before.value)
     with np.errstate(all="ignore"):
         low = np.fmax((large - before.stderr) / (small + last.stderr), least)
-        high = (large + 2 * before.stderr) / np.maximum(small - 2.5 * last.stderr, 0)
-        ratio = np.where(high < least, np.fmax(large / small, _SLOWEST), np.minimum(low, most))
-    turned = (
-        (last.value * before.value < 0) & (small > 2 * last.stderr) & (large > 2 * before.stderr)
-    )
-    ratio = np.where(turned, np.minimum(ratio, 2), ratio)
+        high = (large + _CLEAR * before.stderr) / np.maximum(small - _SLOWER * last.stderr, 0)
+        ratio = np.where(high < least, np.fmax(large / small, slowest), np.minimum(low, most))
+    signed = (small > _CLEAR * last.stderr) & (large > _CLEAR * before.stderr)
+    ratio = np.where(signed & (last.value * before.value < 0), np.minimum(ratio, 2), ratio)
     from_last, from_before = 1 / (ratio - 1), 1 / (most * (np.minimum(ratio, least) - 1))
     by_last = from_last * small >= from_before * large
     return Measured(
@@ -41,7 +43,8 @@ def supports_order(last: Measured, before: Measured, order: float) -> np.ndarray
     """Whether the differences stand clear of their noise and fall as that order says."""
     with np.errstate(all="ignore"):
         ratio = before.value / last.value / 2**order
-    return (abs(last.value) > 2 * last.stderr) & (ratio > 0.85**order) & (ratio < 1.4)
+    slow, fast = _NEAR_ORDER
+    return (abs(last.value) > _CLEAR * last.stderr) & (ratio > slow**order) & (ratio < fast)
 
 
 def gradients_lag(sampler: Sampler, value: Measured, bias: Measured, tol: float) -> bool:
@@ -51,6 +54,7 @@ def gradients_lag(sampler: Sampler, value: Measured, bias: Measured, tol: float)
     k = sampler.payoffs
     relative = tol / np.maximum(abs(value.value[:k]), tol)
     allowed = np.maximum(value.stderr, abs(value.value) * np.resize(relative, len(value.value)))
-    clear = (bias.value - 2 * bias.stderr > allowed + 1e-12 * abs(value.value).max()).reshape(-1, k)
+    rounding = 1e-12 * abs(value.value).max()
+    clear = (bias.value - _CLEAR * bias.stderr > allowed + rounding).reshape(-1, k)
     plain = 1 + len(sampler.pathwise)
     return bool(clear[1:plain].any() or clear[plain::2].any())

@@ -1,22 +1,21 @@
 """`expectation`: from the arguments, through a driver, to an honest `Estimate`."""
 
-import math
 import secrets
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..model.sde import SDE
 from ..runtime.arguments import one_of, real_number, seed_key
-from .methods import METHODS, check_giles_szpruch, run, schemes_for
+from .methods import METHODS, check_giles_szpruch, schemes_for
 from .outcome import Outcome
 from .pool import Pool
 from .problem import read_problem
 from .result import Estimate, Level
 from .sampler import NoTangent, Sampler
 from .sensitivities import gradient_of, with_differences
+from .settle import settle
 
 _OPERATIONS = 1.5e12  # the default budget: about a minute on one core
 
@@ -64,7 +63,7 @@ def expectation(
             if "gs" in schemes:
                 check_giles_szpruch(sampler)
             limit = _OPERATIONS / sampler.operations if budget is None else float(budget)
-            outcome = with_differences(sampler, lambda: run(sampler, method, scheme, tol, limit))
+            outcome = with_differences(sampler, lambda: settle(sampler, method, scheme, tol, limit))
             return _estimate(sampler, outcome, tol, limit)
 
         try:
@@ -77,27 +76,13 @@ def expectation(
 
 
 def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Estimate:
-    k, first = sampler.payoffs, outcome.tallies[0]
+    k = sampler.payoffs
 
     def shaped(values: np.ndarray) -> Any:
         return float(values[0]) if sampler.single else values[:k].copy()
 
     gradient, doubts = gradient_of(sampler, outcome, shaped)
     doubts, stderr = [*outcome.doubts, *doubts], outcome.estimate.stderr[:k]
-    flat, kurtosis = (stderr == 0) & (first.variance()[:k] == 0), first.kurtosis[:k]
-    if flat.any():
-        flat &= sampler.random_payoffs
-    if flat.any():
-        stderr = np.where(flat, math.inf, stderr)
-        doubts.append(
-            f"All {first.samples:,} paths gave the same payoff, {first.mean()[:k][flat][0]:g}, so "
-            "its error is unknown: whatever would change it is too rare to be sampled."
-        )
-    elif first.samples < 25 * (peak := kurtosis.max(where=np.isfinite(kurtosis), initial=0)):
-        doubts.append(
-            f"The payoff has kurtosis {peak:.0f}, for which {first.samples:,} paths are too few: "
-            "the standard error is itself uncertain."
-        )
     if outcome.needed:
         reached = np.hypot(stderr, outcome.bias[:k]).max()
         cause = (
@@ -107,11 +92,7 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
             else "It needs more steps or Sobol points than this method can take. Raise tol or try "
             "another method."
         )
-        error = f"the error is about {reached:.2g}"
-        if sampler.least_level(first, tol) > outcome.tallies[-1].level:
-            error = "the steps are too long for the dependence on time, so the error is unknown"
-            outcome = replace(outcome, bias=np.full_like(outcome.bias, math.inf))
-        doubts.append(f"tol = {tol:g} was not met: {error}. {cause}")
+        doubts.append(f"tol = {tol:g} was not met: the error is about {reached:.2g}. {cause}")
     levels = tuple(
         Level(
             level=tally.level,
@@ -120,7 +101,7 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
             mean=shaped(tally.mean()),
             variance=shaped(tally.variance()),
             kurtosis=shaped(tally.kurtosis),
-            cost=tally.samples * tally.price * len(sampler.scenarios),
+            cost=tally.cost,
         )
         for tally in outcome.tallies
     )
@@ -128,7 +109,7 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
         value=shaped(outcome.estimate.value),
         stderr=shaped(stderr),
         bias=shaped(outcome.bias),
-        converged=not outcome.needed and not flat.any(),
+        converged=all(outcome.checks.values()),
         method=outcome.method,
         cost=sampler.cost,
         levels=levels,
@@ -137,4 +118,5 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
         seed=sampler.seed % 2**64,
         extrapolated=outcome.extrapolated,
         warnings=tuple(doubts),
+        checks=dict(outcome.checks),
     )

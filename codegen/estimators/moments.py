@@ -7,6 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+EXTREMES = 129  # kept on each side: Hill's estimator on 128 of them is good to a tenth
+_GROUP = 16  # a large sample is first cut to the extremes of such groups, for speed
+_GROUPS_PER_EXTREME = 4  # at least, so that few extremes share a group
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -17,6 +21,9 @@ class Moments:
     products: np.ndarray  # (feature, feature, ...): sums of products of deviations
     third: np.ndarray  # sums of powers of the first feature's deviations
     fourth: np.ndarray
+    extremes: (
+        np.ndarray
+    )  # (side, output, rank): the largest of the first feature, and of its negative
 
     def variance_of(self, weights: Sequence[float]) -> np.ndarray:
         """Of a weighted sum of the features, pooled over the replicates."""
@@ -57,7 +64,25 @@ def moments_of(features: list[np.ndarray], covariances: bool) -> Moments:
     products[0, 0] = square.sum(-1)
     x *= square
     square *= square
-    return Moments(count, np.array(mean), products, x.sum(-1), square.sum(-1))
+    extremes = _extremes(features[0])
+    return Moments(count, np.array(mean), products, x.sum(-1), square.sum(-1), extremes)
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    high = low = values.reshape(len(values), -1)
+    if high.shape[1] % _GROUP == 0 and high.shape[1] >= _GROUP * _GROUPS_PER_EXTREME * (
+        EXTREMES - 1
+    ):
+        groups = values.reshape(len(values), _GROUP, -1)
+        high, low = groups.max(1), groups.min(1)
+    return _largest(np.array([high, -low]))
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    """In no order."""
+    if values.shape[-1] <= EXTREMES:
+        return values
+    return np.partition(values, -EXTREMES)[..., -EXTREMES:].copy()
 
 
 def merged(a: Moments | None, b: Moments) -> Moments:
@@ -72,4 +97,5 @@ def merged(a: Moments | None, b: Moments) -> Moments:
         second, square = part.products[0, 0], shift * shift
         third = third + shift * (3 * second + part.count * square)
         fourth = fourth + 4 * shift * part.third + square * (6 * second + part.count * square)
-    return Moments(count, a.mean + gap * (b.count / count), products, third, fourth)
+    extremes = _largest(np.append(a.extremes, b.extremes, axis=-1))
+    return Moments(count, a.mean + gap * (b.count / count), products, third, fourth, extremes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .bias import gradients_lag, remaining_bias, weak_orders
 from .levels import base_level, gs_level, gs_nv_level, nv_level
-from .outcome import Outcome, gives_up, refining, unreliable
+from .outcome import Outcome, gives_up, refining
 from .sampler import Sampler
 from .tally import Measured, Tally
 from .task import BLOCK
@@ -80,7 +80,7 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
     exact = ladder.method == "mlmc-nv" and sampler.exact
     ladder = ladder if exact else _useful_base(ladder, budget)
     # Differences between grids of fewer than 8 steps say little about the bias that remains.
-    top = ladder.base if exact else max(ladder.base + 2, 3 if len(sampler.cuts) == 2 else 0)
+    top = ladder.base if exact else max(ladder.base + 2, sampler.mesh.first_level)
     while True:
         terms = ladder.terms(top)
         gauges = [] if exact else [ladder.gauge(top), ladder.gauge(top - 1)]
@@ -97,20 +97,16 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
         size, blur = bias.value[:k] / tol, bias.stderr[:k] / tol
         allowed = tol * np.sqrt(1 - np.minimum(np.hypot(size, blur), 0.7) ** 2) / _MARGIN
         plan = dict(zip(terms, _sample_sizes(terms, allowed, k), strict=True))
-        if unreliable(sampler, terms[0]):
-            plan[terms[0]] = max(plan[terms[0]], 4 * terms[0].count)
         for gauge, weight in zip(gauges, (1, 2 ** -orders[1]), strict=False):
             haze = weight * gauge.stderr()[:k].max() / (2 ** orders[0] - 1) / (_BLUR_SHARE * tol)
             plan[gauge] = max(plan.get(gauge, 0), gauge.count * haze**2)
         plan = {t: 1.05 * count for t, count in plan.items() if count > t.count}
         too_biased = (size + (-4 if plan else 0.5) * blur > _BIAS_SHARE).any()
         too_biased |= not plan and bool(gauges) and gradients_lag(sampler, estimate, bias, tol)
-        unresolved = sampler.least_level(terms[0], tol) - top
-        too_biased |= unresolved > 0
         if not plan and not too_biased:
             return outcome
         excess = max((size - 3 * blur).max() / _BIAS_SHARE, 1)
-        missing = max(unresolved, math.log2(excess) / orders[1])
+        missing = math.log2(excess) / orders[1]
         ahead = sum(sampler.cost_to(t, count) for t, count in plan.items())
         outlook = sampler.cost + ahead + 256 * terms[-1].price * 2**missing
         plan = {t: min(count, 16 * t.count) for t, count in plan.items()}

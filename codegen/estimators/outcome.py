@@ -1,6 +1,6 @@
 """What a driver gives back, and the rules that the drivers share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -11,7 +11,6 @@ from .sampler import Sampler, TooCoarse
 from .tally import Measured, Tally
 
 _MOMENT = 5e9  # operations that any answer is worth: about a sixth of a second
-_SEARCH = 2**21  # samples in which to look for a rare event
 _FINEST_RESCUE = 2**14  # steps beyond which failing paths are taken to be the model's own doing
 
 
@@ -26,15 +25,14 @@ class Outcome:
     needed: float = 0  # the cost that the tolerance would take, if the budget did not allow it
     extrapolated: bool = False
     doubts: Sequence[str] = field(default_factory=tuple)
+    checks: Mapping[str, bool] = field(default_factory=dict)
 
-
-def unreliable(sampler: Sampler, tally: Tally) -> bool:
-    """Whether a payoff's variance rests on too few samples, or none, and more may cure that."""
-    kurtosis = tally.kurtosis[: sampler.payoffs]
-    enough = np.where(np.isinf(kurtosis), _SEARCH, np.minimum(25 * kurtosis, _SEARCH / 8))
-    affordable = tally.samples * tally.price * sampler.operations < 2e10
-    short = tally.samples < enough
-    return bool(affordable and short.any() and (short & sampler.random_payoffs).any())
+    @property
+    def correction(self) -> np.ndarray:
+        """What extrapolation added to the mean on the finest grid."""
+        if len(self.tallies) > 1:
+            return np.zeros_like(self.bias)
+        return np.asarray(self.estimate.value - self.tallies[0].mean())
 
 
 def gives_up(sampler: Sampler, step: float, total: float, budget: float) -> bool:
@@ -53,6 +51,6 @@ def refining(sampler: Sampler, level: int, attempt: Callable[[int], Result]) -> 
             return attempt(level)
         except TooCoarse as error:
             level += 1
-            steps = (len(sampler.cuts) - 1) << level
+            steps = sampler.mesh.cells << level
             if level > sampler.finest_level - 2 or (steps > _FINEST_RESCUE and level > 4):
                 raise DomainError(f"Even on {steps // 2} steps and more, {error}") from None

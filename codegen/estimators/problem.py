@@ -14,10 +14,10 @@ from ..emit.cache import cached_module
 from ..emit.compiler import cache_key, check_model
 from ..model.errors import ModelError, ModelTypeError
 from ..model.expressions import as_list, check_names, exact, natural_key, read_expression
+from ..model.functionals import Fixing
 from ..model.sde import SDE
 from ..runtime.arguments import by_name, real_number
 from ..runtime.description import Model, Setup
-from ..runtime.grid import Grid
 from ..runtime.inputs import read_parameters, read_start
 from ..runtime.table_data import table_arrays
 from .task import Scenario
@@ -90,6 +90,16 @@ def _module(
     return cached_module(cache_key(sde, parameters, payoffs, schemes, wrt), render)
 
 
+@lru_cache(maxsize=64)
+def summed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
+    """As the sampler carries them, with a long sum of fixings as one function of the path."""
+    if not any(payoff.has(Fixing) for payoff in payoffs):
+        return payoffs
+    from ..emit.fixings import with_sums  # a warm start needs no analysis
+
+    return tuple(with_sums(payoff, sde) for payoff in payoffs)
+
+
 def parameter_values(problem: Problem, model: Model) -> dict[str, Any]:
     """By name. The model's last parameter is the horizon, which users do not set."""
     *names, horizon = model.defaults
@@ -116,11 +126,3 @@ def cut_times(T: float, times: Sequence[float], dates: int) -> list[float]:
         if cuts[-1] + slack < time < T - slack:
             cuts.append(time)
     return [*cuts, T]
-
-
-def level_grid(cuts: Sequence[float], level: int) -> Grid:
-    """Level 0 takes one step between cuts, and each level halves the steps of the one before."""
-    count, segments = 2**level, []
-    for start, end in zip(cuts, cuts[1:], strict=False):
-        segments += [start, (end - start) / count, count]
-    return Grid(np.array(segments), np.empty(0), count * (len(cuts) - 1), ())

@@ -6,7 +6,7 @@ Such features are found here instead, by reading the formulas on a far finer gri
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +16,7 @@ import sympy as sp
 from ..model.functionals import Fixing, Functional
 from ..model.sde import SDE
 from ..model.tables import TableValue
-from ..runtime.arguments import real_array
+from .formulas import Formulas
 from .problem import Problem
 
 _POINTS = 2**14
@@ -28,20 +28,20 @@ def hidden_detail(
     problem: Problem, params: Mapping[str, Any], x0: np.ndarray, cuts: Sequence[float]
 ) -> dict[int, float]:
     """By level: the size of what first shows there, as a share of its own function's size."""
-    found = _reader(problem.sde, problem.parameters, problem.payoffs)
-    if found is None:
+    t, parts = _timed_parts(problem.sde, problem.payoffs)
+    if not parts:
         return {}
     depth = max(6, int(math.log2(_POINTS / (len(cuts) - 1))))
     share = np.linspace(0, 1, 2**depth + 1).clip(1e-9, 1 - 1e-9)  # each piece has its own ends
     times = np.array(cuts[:-1])[:, None] + np.diff(cuts)[:, None] * share
-    values = [np.float64(params[p.name]) for p in problem.parameters]
+    start = dict(zip(problem.sde.state, x0, strict=True))
     with np.errstate(all="ignore"):
-        signals = found(np.append(times, [0, problem.T]), x0, values, params)
+        signals = list(map(Formulas(params, {**start, t: np.append(times, [0, problem.T])}), parts))
     detail: dict[int, float] = {}
     for signal in signals:
         # A constant has nothing to hide, and a singularity shows on every grid.
         if np.ndim(signal) and np.isfinite(signal).all() and signal.any():
-            added = _surpluses(np.real(signal[:-2]).reshape(times.shape), np.diff(cuts), depth)
+            added = _surpluses(signal[:-2].reshape(times.shape), np.diff(cuts), depth)
             for level in range(2, depth + 1):
                 if added[level] > _FALLING * added[level - 1]:
                     detail[level] = max(detail.get(level, 0), added[level])
@@ -59,10 +59,8 @@ def _surpluses(signal: np.ndarray, lengths: np.ndarray, depth: int) -> dict[int,
 
 
 @lru_cache(maxsize=64)
-def _reader(
-    sde: SDE, parameters: tuple[sp.Symbol, ...], payoffs: tuple[sp.Expr, ...]
-) -> Callable[..., list[np.ndarray]] | None:
-    """The parts that depend on time, as a function of (times, start, values, tables)."""
+def _timed_parts(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Symbol, set[sp.Expr]]:
+    """The symbol of time, and the parts of the formulas that depend on it."""
     t, state = sde.time or sp.Dummy(real=True), set(sde.state)
     noisy = {sde.state[i] for i, _ in sde.diffusion.todok()}
     clocks = {  # such as the phase of a forcing
@@ -71,36 +69,14 @@ def _reader(
         if x not in noisy and rate != 0 and rate.free_symbols.isdisjoint({t, *state})
     }
     if sde.time is None and not clocks:
-        return None
+        return t, set()
     followed = [
         node.argument
         for node in sp.Tuple(*payoffs).atoms(Functional)
         if not isinstance(node, Fixing)
     ]
     formulas = {*sde.drift, *sde.diffusion.values(), *followed}
-    parts = {p for e in formulas for p in _parts(e.xreplace(clocks), t, state - set(clocks))}
-    if not parts:
-        return None
-    tables, names = sp.Dummy(), sorted({use.table for e in parts for use in e.atoms(TableValue)})
-
-    def looked_up(name: Any, orders: sp.Tuple, *point: sp.Expr) -> sp.Expr:
-        return sp.Function("look_up")(tables, names.index(name.name), *point)
-
-    def look_up(params: Mapping[str, Any], number: int, *point: Any) -> np.ndarray:
-        return _interpolated(params[names[number]], point)
-
-    safe = {x: sp.Dummy(real=True) for x in (t, *sde.state, *parameters)}  # names stay text
-    body = [_in_floats(e.replace(TableValue, looked_up), safe) for e in parts]
-    arguments = [safe[t], *([safe[x] for x in row] for row in (sde.state, parameters)), tables]
-    function: Callable[..., list[np.ndarray]] = sp.lambdify(
-        arguments, body, [{"look_up": look_up}, "scipy", "numpy"], docstring_limit=0
-    )
-    return function
-
-
-def _in_floats(e: sp.Expr, safe: Mapping[sp.Symbol, sp.Symbol]) -> sp.Expr:
-    """NumPy has no functions of an integer beyond 64 bits."""
-    return e.xreplace({**safe, **{n: sp.Float(n) for n in e.atoms(sp.Integer) if abs(n) > 2**53}})
+    return t, {p for e in formulas for p in _parts(e.xreplace(clocks), t, state - set(clocks))}
 
 
 def _parts(e: sp.Basic, t: sp.Symbol, moving: set[sp.Symbol]) -> Iterator[sp.Expr]:
@@ -121,13 +97,3 @@ def _parts(e: sp.Basic, t: sp.Symbol, moving: set[sp.Symbol]) -> Iterator[sp.Exp
         args = (e.func(*filter(alone, args)), *(arg for arg in args if not alone(arg)))
     for arg in args:
         yield from _parts(arg, t, moving)
-
-
-def _interpolated(table: Sequence[Any], point: Sequence[Any]) -> np.ndarray:
-    """By straight lines, which have the features of the spline that the step reads."""
-    from scipy.interpolate import interpn  # slow to import
-
-    *axes, values = (real_array("table", part) for part in table)
-    inside = [np.clip(x, knots[0], knots[-1]) for x, knots in zip(point, axes, strict=True)]
-    where = np.stack(np.broadcast_arrays(*inside), axis=-1)
-    return np.reshape(interpn(axes, values, where, bounds_error=False), where.shape[:-1])

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -84,6 +84,11 @@ class Estimate(_ComparedByValue):
     seed: int
     extrapolated: bool
     warnings: tuple[str, ...]
+    checks: Mapping[str, bool] = field(default_factory=dict)  # whether each one made was passed
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A stored estimate may predate `checks`."""
+        vars(self).update({**state, "checks": state.get("checks", {})})
 
     def __float__(self) -> float:
         if np.ndim(self.value):
@@ -100,6 +105,7 @@ class Estimate(_ComparedByValue):
             ("value", _with_error(self.value, self.stderr)),
             ("bias", ", ".join(f"{b:.2g}" for b in np.atleast_1d(self.bias))),
             ("tolerance", f"{self.tol:g}, {'met' if self.converged else 'NOT met'}"),
+            *([("checks", _listed(self.checks))] if self.checks else []),
             ("method", self.method + " with Richardson extrapolation" * self.extrapolated),
             ("paths x steps", steps),
             ("cost", f"{self.cost:.3g} path-steps"),
@@ -121,6 +127,8 @@ class Estimate(_ComparedByValue):
         gradient = {symbol.name: asdict(found) for symbol, found in self.gradient.items()}
         levels = list(map(asdict, self.levels))
         fields = {"format": JSON_FORMAT, **vars(self), "levels": levels, "gradient": gradient}
+        if not self.checks:
+            del fields["checks"]
         return {key: _plain(value) for key, value in fields.items()}
 
     def to_json(self) -> str:
@@ -138,6 +146,10 @@ class Estimate(_ComparedByValue):
             ax.set(xlabel="steps", title={"mean": "|mean|", "cost": "path-steps"}.get(name, name))
         figure.suptitle(f"Levels of {self.method}")
         return figure
+
+
+def _listed(checks: Mapping[str, bool]) -> str:
+    return ", ".join(name if passed else f"{name} FAILED" for name, passed in checks.items())
 
 
 def _with_error(value: Any, stderr: Any) -> str:

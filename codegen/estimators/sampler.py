@@ -2,26 +2,27 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
-from ..model.functionals import Maximum, TimeIntegral
-from ..runtime.grid import switching_times
+from ..model.functionals import Functional, TimeIntegral, functionals_in
+from ..runtime.grid import Grid, switching_times
 from ..runtime.watch import NEAR_EDGE, DomainError, failure, stiffness
 from .differences import bumped
+from .mesh import Mesh
 from .moments import merged
 from .pool import Pool
-from .problem import Problem, cut_times, level_grid, parameter_values, sampler_module, scenario
-from .resolution import hidden_detail
+from .problem import Problem, cut_times, parameter_values, sampler_module, scenario, summed
 from .tally import Tally
 from .task import BLOCK, Design, Done, Task, payoff_values
 
 _TASK = 2e9  # operations in a task: about 50 ms, so that Ctrl-C is prompt
 _BRIEF = 8e7  # not worth handing to threads
 _MOST_NODES = 2**19  # Brownian values for one path: a vector of them stays within 128 MiB
+_FAMILY = 64  # streams of noise in a family: one for each level
+_SIDE_FAMILIES = {"pilot": 6, "audit": 7}  # after those of the drivers
 
 
 class TooCoarse(Exception):
@@ -67,11 +68,16 @@ class Sampler:
             self.payoffs, self.single = trial[0].size, trial.ndim == 1
         self.exact = self.module.ORDERS[0][0] == math.inf  # one step between cuts has no bias
         self.cost, self.near_edge = 0, False
+        self.mesh = Mesh.between(self.cuts) if self.exact else Mesh.between(self.cuts).balanced()
         self.bump({})
+
+    def remesh(self, mesh: Mesh) -> None:
+        """Start again, on this mesh."""
+        self.mesh, self.tallies = mesh, dict[tuple[Design, int], Tally]()
 
     def bump(self, bumps: Mapping[sp.Symbol, float]) -> None:
         """Start again, with these differences."""
-        self.bumps, self.tallies = dict(bumps), dict[tuple[Design, int], Tally]()
+        self.bumps, self.tallies = dict(bumps), {}
         self.scenarios, self.differences = bumped(
             self.problem, self.model, self.params, self.base, bumps
         )
@@ -95,6 +101,17 @@ class Sampler:
             return np.full(self.payoffs, bool(random))
         return np.array([bool(payoff.free_symbols & random) for payoff in problem.payoffs])
 
+    @cached_property
+    def traced(self) -> tuple[sp.Expr, ...]:
+        """The payoffs in terms of the state and `functionals`. A NumPy payoff has no formula."""
+        problem = self.problem
+        return () if problem.function else summed(problem.sde, problem.payoffs)
+
+    @cached_property
+    def functionals(self) -> list[Functional]:
+        """The functions of the path that a pilot reads."""
+        return functionals_in(self.traced)
+
     @property
     def averaged(self) -> bool:
         """Whether the payoffs read the state through integrals alone."""
@@ -106,35 +123,26 @@ class Sampler:
         return not any(map(reads_state, self.problem.payoffs))
 
     @property
+    def most_steps(self) -> int:
+        return _MOST_NODES // (self.model.draws + 1)
+
+    @property
     def finest_level(self) -> int:
-        return max(3, int(math.log2(_MOST_NODES / (len(self.cuts) - 1) / (self.model.draws + 1))))
-
-    @cached_property
-    def _hidden_detail(self) -> dict[int, float]:
-        if self.exact:
-            return {}
-        detail = hidden_detail(self.problem, self.params, self.base.x0, self.cuts)
-        peaked = [payoff.has(Maximum) for payoff in self.problem.payoffs]
-        if any(peaked) and (peaked & ~self.random_payoffs).any():
-            # Without noise, several grids can share their best point: each hides a term in h².
-            detail = {k: max(detail.get(k, 0), 4.0**-k) for k in range(self.finest_level)}
-        return detail
-
-    def least_level(self, tally: Tally, tol: float) -> int:
-        """The three grids that judge the bias must all show whatever `tol` could notice."""
-        if not self._hidden_detail:
-            return 0
-        size = np.hypot(tally.mean(), np.sqrt(tally.variance()))[: self.payoffs].max()
-        negligible = max(0.1 * tol / max(size, 100 * tol), 1e-12)
-        shown = [level for level, share in self._hidden_detail.items() if share > negligible]
-        return max(shown, default=-2) + 2
+        return max(3, int(math.log2(self.most_steps / self.mesh.cells)))
 
     def tally(self, design: Design, level: int, family: int) -> Tally:
         """`family` tells apart the tallies of one level that must be independent."""
         if (design, level) not in self.tallies:
-            grid = level_grid(self.cuts, level)
-            self.tallies[design, level] = Tally(design, level, grid, 64 * family + level)
+            grid, stream = self.mesh.grid(2**level), _FAMILY * family + level
+            self.tallies[design, level] = Tally(design, level, grid, stream, len(self.scenarios))
         return self.tallies[design, level]
+
+    def task(self, design: Design, grid: Grid, stream: int | str, paths: range) -> Task:
+        number = _FAMILY * _SIDE_FAMILIES[stream] if isinstance(stream, str) else stream
+        return Task(
+            *(self.module._source, design, grid, self.seed, number, paths.start, len(paths)),
+            *(self.scenarios, self.differences, self.payoffs, self.problem.function),
+        )
 
     def cost_to(self, tally: Tally, count: float) -> float:
         """The path-steps that it takes to have `count` samples in each replicate."""
@@ -150,16 +158,14 @@ class Sampler:
         first, work = tally.count, self.cost_to(tally, count) * self.operations
         share = min(_TASK, max(_BRIEF, work / 8)) / (each * self.operations + 50 * self.payoffs)
         size = max(BLOCK, 2 ** int(math.log2(share + 1)))
-        task = Task(
-            *(self.module._source, tally.design, tally.grid, self.seed, tally.stream, 0, 0),
-            *(self.scenarios, self.differences, self.payoffs, self.problem.function),
-        )
         tasks = (
-            replace(task, first=k, count=min(size, count - k)) for k in range(first, count, size)
+            self.task(tally.design, tally.grid, tally.stream, range(k, min(k + size, count)))
+            for k in range(first, count, size)
         )
         for done in self.pool.results(tasks, self.module, brief=work < 2 * _BRIEF):
-            self.cost += int(each) * done.moments.count
+            self.cost += done.steps
             self._check(done, tally)
+            tally.cost += done.steps
             tally.moments = merged(tally.moments, done.moments)
             self.pool.bar.update(self.cost, outlook)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..runtime.sampling import Walk
 from .bias import gradients_lag, remaining_bias, supports_order, weak_orders
-from .outcome import Outcome, gives_up, refining, unreliable
+from .outcome import Outcome, gives_up, refining
 from .sampler import Sampler
 from .sobol import MOST_POINTS
 from .tally import Measured, Tally
@@ -30,8 +30,7 @@ def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Ou
     design = _EXACT if sampler.exact else _THREE_GRIDS
     if method == "qmc" and sampler.model.draws:
         design = replace(design, replicates=REPLICATES, averaged=sampler.averaged)
-    # Alternating η needs an even number of steps, on the coarsest of the three grids too.
-    level = 0 if sampler.exact else 3 if len(sampler.cuts) <= 4 else 2
+    level = 0 if sampler.exact else sampler.mesh.first_level
     return refining(sampler, level, lambda k: _run(sampler, method, design, k, tol, budget))
 
 
@@ -78,16 +77,12 @@ def _need(
     sampler: Sampler, tally: Tally, estimate: Measured, bias: Measured, tol: float
 ) -> _Need | None:
     """What stands between this estimate and the tolerance, if anything."""
-    k = sampler.payoffs
+    k, steps = sampler.payoffs, tally.grid.steps / (len(sampler.cuts) - 1)
     error, size, blur = (x[:k] / tol for x in (_MARGIN * estimate.stderr, bias.value, bias.stderr))
     met = error**2 + size**2 + blur**2 <= 1
-    if (missing := sampler.least_level(tally, tol) - tally.level) > 0:
-        return _Need(missing, float(error.max()) / 0.8, growth=1)
     # Past about 0.7 of the tolerance, more steps cost less than more samples.
     coarse = ~met & ((size - 5 * blur > 0.7) | ((np.hypot(error, blur) < 0.7) & (size > 0.7)))
-    coarse |= sampler.near_edge and 0 < tally.level < 4  # where the bias still changes sign
-    if not coarse.any() and unreliable(sampler, tally):
-        return _Need(0, float(error.max()), growth=4)
+    coarse |= sampler.near_edge and 1 < steps < 16  # where the bias still changes sign
     if coarse.any() or (met.all() and gradients_lag(sampler, estimate, bias, tol)):
         excess = max(float((size - 3 * blur).max()) / 0.7, 1)
         halvings = math.floor(math.log2(excess) / weak_orders(sampler)[1])
@@ -133,7 +128,7 @@ def _assess(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measured, Measu
     better &= left.value + left.stderr < bias.value + bias.stderr
     # Far from the limit the ratio passes through every value on its way to the true one.
     better &= abs(before.value) < 0.1 * np.hypot(estimate.value, np.sqrt(tally.variance()))
-    better &= tally.level >= 6 or not sampler.near_edge
+    better &= tally.grid.steps >= 64 * (len(sampler.cuts) - 1) or not sampler.near_edge
     estimate, bias = _choose(better, sharper, estimate), _choose(better, left, bias)
     return estimate, bias, bool(better[: sampler.payoffs].any())
 

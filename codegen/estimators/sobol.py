@@ -2,12 +2,12 @@
 
 import os
 import threading
-from collections import deque
 from functools import lru_cache
 
 import numpy as np
 
 from ..runtime.quasi import DIGIT_BITS, DIGITS, KEYS
+from ..runtime.sampling import BridgeRow
 
 MOST_DIMENSIONS = 1024  # later ones gain nothing over random numbers, which fill in for them
 MOST_POINTS = 2 ** (DIGIT_BITS * DIGITS)
@@ -48,19 +48,25 @@ def scrambling_keys(seed: int, stream: int, replicates: int, dimensions: int) ->
 
 @lru_cache(maxsize=8)
 def bridge_order(segments: tuple[float, ...]) -> np.ndarray:
-    """Rows of (node, left, right, left weight, right weight, deviation): the end, then halves."""
+    """`BridgeRow`s for the end and then for halves, and a last row that stops the kernel.
+
+    They are sorted by left end, so that the start of a path can be drawn without the rest.
+    """
     steps = _steps(segments)
-    times = np.append(0, np.cumsum(steps)).tolist()
-    rows = [(len(steps), 0, 0, 0.0, 0.0, times[-1] ** 0.5)]
-    spans = deque([(0, len(steps))])
-    while spans:
-        left, right = spans.popleft()
-        if right - left > 1:
-            node = (left + right) // 2
-            a, b = times[node] - times[left], times[right] - times[node]
-            rows.append((node, left, right, b / (a + b), a / (a + b), (a * b / (a + b)) ** 0.5))
-            spans += [(left, node), (node, right)]
-    return np.array(rows).ravel()
+    times, n = np.append(0, np.cumsum(steps)), len(steps)
+    left, right, spans = np.array([0]), np.array([n]), [np.empty((3, 0), int)]
+    while (split := right - left > 1).any():
+        left, right = left[split], right[split]
+        node = (left + right) // 2
+        spans.append(np.array([node, left, right]))
+        left, right = np.column_stack([left, node]).ravel(), np.column_stack([node, right]).ravel()
+    node, left, right = np.concatenate(spans, axis=1)
+    a, b = times[node] - times[left], times[right] - times[node]
+    halves = BridgeRow(
+        node, left, right, b / (a + b), a / (a + b), np.sqrt(a * b / (a + b)), np.arange(1, n)
+    )
+    end, stop = BridgeRow(n, 0, 0, 0, 0, times[-1] ** 0.5, 0), BridgeRow(n, n, n, 0, 0, 0, n)
+    return np.vstack([end, np.column_stack(halves)[np.argsort(left, kind="stable")], stop]).ravel()
 
 
 @lru_cache(maxsize=8)

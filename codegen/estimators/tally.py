@@ -24,7 +24,9 @@ class Tally:
     level: int
     grid: Grid
     stream: int
+    scenarios: int = 1
     moments: Moments | None = None
+    cost: int = 0  # path-steps, over all scenarios
 
     @property
     def count(self) -> int:
@@ -36,8 +38,10 @@ class Tally:
         return self.count * self.design.replicates
 
     @property
-    def price(self) -> int:
-        """Path-steps for one sample of one scenario."""
+    def price(self) -> float:
+        """Path-steps for one sample of one scenario: as measured, since paths may stop early."""
+        if self.cost:
+            return self.cost / (self.samples * self.scenarios)
         return sum(self.grid.steps // walk.stride for walk in self.design.walks)
 
     @property
@@ -82,3 +86,9 @@ class Tally:
     @property
     def kurtosis(self) -> np.ndarray:
         return self._found.kurtosis
+
+    @property
+    def extremes(self) -> np.ndarray:
+        """(side, output, rank): how far they lie beyond the mean, the farthest first."""
+        mean = self.mean()[:, None]
+        return np.asarray(-np.sort(-self._found.extremes) - [mean, -mean])

@@ -18,6 +18,7 @@ from .sobol import MOST_DIMENSIONS, average_first, bridge_order, digit_tables, s
 BLOCK = 32  # sample counts are multiples of the widest vector
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
 _LONG = 1e9  # operations in one call of the kernel, which Ctrl-C cannot interrupt
+_NO_NUMBERS, _NO_WORDS, _NO_NODES = np.empty(0), np.empty(0, np.int64), np.array([-1])
 
 
 @dataclass(frozen=True)
@@ -68,20 +69,17 @@ class Task:
 class Done:
     moments: Moments
     reports: list[np.ndarray]  # one for each model
+    steps: int  # taken by paths that had not stopped
 
 
 def run_task(task: Task, module: ModuleType, stop: threading.Event | None = None) -> Done:
-    """Outputs are the payoffs, their pathwise derivatives, and for each difference the derivatives
-    and their errors.
-    """
-    reports = [blank_report(model, task.grid.steps) for model in module.MODELS]
-    moments = None
+    launcher, moments = Launcher(task, module, stop), None
     with np.errstate(all="ignore"):  # the caller looks for NaN in the moments
-        for outputs in _chunks(task, module, reports, stop):
+        for outputs in launcher.chunks():
             features = [_weighted(dict(enumerate(row)), outputs) for row in task.design.features]
             moments = merged(moments, moments_of(features, covariances=not task.design.quasi))
     assert moments is not None
-    return Done(moments, reports)
+    return Done(moments, launcher.reports, launcher.steps)
 
 
 def _weighted(weights: dict[int, float], arrays: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
@@ -89,59 +87,113 @@ def _weighted(weights: dict[int, float], arrays: Sequence[np.ndarray] | np.ndarr
     return sum(terms[1:], terms[0])
 
 
-def _chunks(
-    task: Task, module: ModuleType, reports: list[np.ndarray], stop: threading.Event | None
-) -> Iterator[np.ndarray]:
-    """Arrays of shape (walk, output, replicate, sample)."""
-    design, grid, model = task.design, task.grid, module.MODELS[0]
-    dimensions = min(grid.steps * model.draws, MOST_DIMENSIONS) if design.quasi else 0
-    tables, keys, bridge = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
-    if dimensions:
-        tables = digit_tables(dimensions)
-        keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
-        bridge = bridge_order(tuple(grid.segments))
-    mirror = average_first(tuple(grid.segments)) if design.averaged else np.empty(0)
-    shape = (len(design.walks), model.payoffs)
-    size = max(BLOCK, 2 ** int(math.log2(4 * _CHUNK / math.prod(shape) / design.replicates + 1)))
-    size = min(size, _CHUNK // design.replicates)
-    path = _aligned_zeros((grid.steps + 1) * (model.draws + 1) * module.WIDTH)
-    walks = np.array(design.walks, np.int64).ravel()
-    work = design.replicates * grid.steps * (model.operations * shape[0] + 50 * model.draws)
+class Launcher:
+    """Calls the kernel for a task, and keeps its reports and its count of steps."""
 
-    def sampled(scenario: Scenario, first: int, count: int, skipped: int, taken: int) -> np.ndarray:
-        """Of `taken` replicates, after the first `skipped`."""
-        if stop is not None and stop.is_set():
+    def __init__(self, task: Task, module: ModuleType, stop: threading.Event | None = None) -> None:
+        self.task, self.module, self.stop = task, module, stop
+        design, grid, model = task.design, task.grid, module.MODELS[0]
+        self.reports = [blank_report(each, grid.steps) for each in module.MODELS]
+        self._shape = (len(design.walks), model.payoffs)
+        self._dimensions = min(grid.steps * model.draws, MOST_DIMENSIONS) if design.quasi else 0
+        self._tables, self._keys, self._bridge = _NO_WORDS, _NO_WORDS, _NO_NUMBERS
+        if dimensions := self._dimensions:
+            self._tables = digit_tables(dimensions)
+            self._keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
+            self._bridge = bridge_order(tuple(grid.segments))
+        self._mirror = average_first(tuple(grid.segments)) if design.averaged else _NO_NUMBERS
+        self._path = _aligned_zeros((grid.steps + 1) * (model.draws + 1) * module.WIDTH)
+        self._walks = np.array(design.walks, np.int64).ravel()
+        self._taken = np.zeros(1, np.int64)
+
+    @property
+    def steps(self) -> int:
+        return int(self._taken[0])
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """Arrays of shape (walk, output, replicate, sample).
+
+        Outputs are the payoffs, their pathwise derivatives, and for each difference the derivatives
+        and their errors.
+        """
+        task, replicates = self.task, self.task.design.replicates
+        size = 2 ** int(math.log2(4 * _CHUNK / math.prod(self._shape) / replicates + 1))
+        size = min(max(BLOCK, size), _CHUNK // replicates)
+        for first in range(task.first, task.first + task.count, size):
+            count = min(size, task.first + task.count - first)
+            results = [self._payoffs(scenario, first, count) for scenario in task.scenarios]
+            yield _with_differences(task, results) if task.differences else results[0]
+
+    def traced(
+        self, scenario: Scenario, nodes: np.ndarray, readings: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(node, reading, path) and (output, path), for a task of one walk and one replicate."""
+        task = self.task
+        trace = np.full((len(nodes), readings, task.count), math.nan)
+        listed = np.append(nodes, -1)
+        out = self._call(scenario, task.first, task.count, range(1), listed, trace.ravel())
+        return trace, (out if task.function is None else _applied(task.function, out))[0, :, 0]
+
+    def _payoffs(self, scenario: Scenario, first: int, count: int) -> np.ndarray:
+        task, model, replicates = self.task, self.module.MODELS[0], self.task.design.replicates
+        work = task.grid.steps * (model.operations * len(task.design.walks) + 50 * model.draws)
+        if count * replicates * work < _LONG:
+            out = self._call(scenario, first, count, range(replicates))
+        else:
+            parts = [self._call(scenario, first, count, range(k, k + 1)) for k in range(replicates)]
+            out = np.concatenate(parts, axis=2)
+        return out if task.function is None else _applied(task.function, out)
+
+    def _call(
+        self,
+        scenario: Scenario,
+        first: int,
+        count: int,
+        replicates: range,
+        traced: np.ndarray = _NO_NODES,
+        trace: np.ndarray = _NO_NUMBERS,
+    ) -> np.ndarray:
+        if self.stop is not None and self.stop.is_set():
             raise CancelledError
-        out = np.empty((*shape, taken, count))
+        task, design, grid = self.task, self.task.design, self.task.grid
+        out = np.empty((*self._shape, len(replicates), count))
         job = SampleJob(
-            *(task.seed, (task.stream << 44) + (skipped << 32), first, count, taken),
-            *(grid.steps, grid.segments, len(grid.segments) // 3, walks, len(design.walks)),
-            *(dimensions, tables, keys[skipped * len(keys) // design.replicates :], bridge),
-            *(len(mirror) // 2, mirror, scenario.x0, scenario.packed, path, out.ravel()),
+            seed=task.seed,
+            stream=(task.stream << 44) + (replicates.start << 32),
+            first=first,
+            count=count,
+            replicates=len(replicates),
+            steps=grid.steps,
+            segments=grid.segments,
+            segment_count=len(grid.segments) // 3,
+            walks=self._walks,
+            walk_count=len(design.walks),
+            dimensions=self._dimensions,
+            tables=self._tables,
+            keys=self._keys[replicates.start * len(self._keys) // design.replicates :],
+            bridge=self._bridge,
+            mirror_nodes=len(self._mirror) // 2,
+            mirror=self._mirror,
+            x0=scenario.x0,
+            packed=scenario.packed,
+            path=self._path,
+            out=out.ravel(),
+            taken=self._taken,
+            traced=traced,
+            trace=trace,
         )
-        module.KERNELS[design.alternate]((*job, *reports))
+        self.module.KERNELS[design.alternate]((*job, *self.reports))
         return out
 
-    for first in range(task.first, task.first + task.count, size):
-        count, results = min(size, task.first + task.count - first), []
-        for scenario in task.scenarios:
-            if count * work < _LONG:
-                out = sampled(scenario, first, count, 0, design.replicates)
-            else:
-                parts = [sampled(scenario, first, count, k, 1) for k in range(design.replicates)]
-                out = np.concatenate(parts, axis=2)
-            results.append(out if task.function is None else _applied(task.function, out))
-        columns = [results[0]]
-        for difference in task.differences:
-            changes = [
-                result[:, : task.payoffs] - results[0][:, : task.payoffs] for result in results
-            ]
-            fine, coarse = (
-                _weighted(difference.fine, changes),
-                _weighted(difference.coarse, changes),
-            )
-            columns += [fine, (coarse - fine) / 3]  # the error goes as the bump squared
-        yield np.concatenate(columns, axis=1) if task.differences else results[0]
+
+def _with_differences(task: Task, results: Sequence[np.ndarray]) -> np.ndarray:
+    """The first scenario's outputs, then a derivative and its error for each difference."""
+    changes = [result[:, : task.payoffs] - results[0][:, : task.payoffs] for result in results]
+    columns = [results[0]]
+    for difference in task.differences:
+        fine, coarse = _weighted(difference.fine, changes), _weighted(difference.coarse, changes)
+        columns += [fine, (coarse - fine) / 3]  # the error goes as the bump squared
+    return np.concatenate(columns, axis=1)
 
 
 def _aligned_zeros(size: int) -> np.ndarray:

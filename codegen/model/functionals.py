@@ -1,5 +1,6 @@
 """Functions of a whole path, for use in payoffs."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import sympy as sp
@@ -73,6 +74,12 @@ class Survival(Functional):
 
 class ExitTime(Functional):
     word = "exit_time"
+
+
+def functionals_in(payoffs: Iterable[sp.Expr]) -> list[Functional]:
+    """Each once, in an order that every process finds alike."""
+    found = (node for e in payoffs for node in sp.preorder_traversal(e))
+    return list(dict.fromkeys(node for node in found if isinstance(node, Functional)))
 
 
 def integral(e: Any) -> sp.Expr:

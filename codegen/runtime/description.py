@@ -24,6 +24,8 @@ class Dynamics(NamedTuple):
     finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
     stepper: Callable[[Lanes], Callable[..., Outcome]]  # h -> advance(carried, t, dW, eta)
     jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
+    readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
+    running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
 
 
 class Setup(NamedTuple):
@@ -38,7 +40,7 @@ class Setup(NamedTuple):
 class Stability(NamedTuple):
     """How an explicit method steps the drift, and where `jacobian` has its entries."""
 
-    order: int  # 0 for a closed form, whose rates are judged at the start only
+    order: int  # 0 for a closed form, which is stable at any step
     substeps: float
     entries: Sequence[tuple[int, int]]
     constant: bool

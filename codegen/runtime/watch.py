@@ -16,6 +16,7 @@ from .lanes import Lanes, Real, any_lane, count_lanes, first_lane, lane_of, lift
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
 MOST_PROBES = 12
+_SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
 _RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
 
 
@@ -34,10 +35,15 @@ class Watch:
         """Look at the drift's Jacobian before step k."""
         stability = self.model.stability
         if dynamics.jacobian is not None and stability is not None:
-            with when(k.equals(0) | bool(stability.order)):
-                self._record(stability, dynamics.jacobian(carried.read(), t + h * 0.5), h)
+            watched = self.alive.get()
+            if not stability.order:
+                watched = watched & (k.equals(0) | (self.path < _SCOUTS))
+            with when(watched):
+                self._record(stability, dynamics.jacobian(carried.read(), t + h * 0.5), h, watched)
 
-    def _record(self, stability: Stability, entries: Sequence[Real], h: Lanes) -> None:
+    def _record(
+        self, stability: Stability, entries: Sequence[Real], h: Lanes, watched: Lanes
+    ) -> None:
         """Keep the entries each time that h times a bound on the eigenvalues has doubled."""
         report = self.report
         sums: dict[int, Lanes] = {}
@@ -46,7 +52,7 @@ class Watch:
         bound = lift(0.0)
         for total in sums.values():
             bound = at_least(total, bound)
-        suspect = self.alive.get() & (bound * h > report[ALARM])
+        suspect = watched & (bound * h > report[ALARM])
         with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
             lane = first_lane(suspect)
             row = to_word(report[PROBES]) * (len(entries) + 1) + HEADER + len(self.model.state)

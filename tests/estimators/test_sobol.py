@@ -125,9 +125,9 @@ def bridge_matrix(segments):
     """The times, and the path at each as a combination of the normals."""
     times = np.append(0, np.cumsum(np.repeat(segments[1::3], segments[2::3])))
     loadings = np.zeros((len(times), len(times) - 1))
-    for k, (node, left, right, a, b, deviation) in enumerate(bridge_order(segments).reshape(-1, 6)):
+    for node, left, right, a, b, deviation, rank in bridge_order(segments).reshape(-1, 7)[:-1]:
         loadings[int(node)] = a * loadings[int(left)] + b * loadings[int(right)]
-        loadings[int(node), k] = deviation
+        loadings[int(node), int(rank)] = deviation
     return times, loadings
 
 

@@ -1,0 +1,118 @@
+"""The check of the bias model: some paths are walked again on a far finer grid.
+
+Each step is cut into a prime number of parts, so that what the halved grids all miss in the same
+way, such as a phase or a switch that falls between their nodes, shows on this one.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import sympy as sp
+
+from ...runtime.sampling import Walk
+from ..outcome import Outcome
+from ..sampler import Sampler
+from ..task import BLOCK, Design, Launcher
+from .finding import Finding
+
+_SHARE = 0.08  # of the run's cost
+_LEAST_WORK, _MOST_WORK = 2e7, 2e9  # operations: about a millisecond, and a tenth of a second
+_STEPS_PER_PATH = 16  # depth finds narrow features, and numbers find rarely visited ones
+_MOST_STEPS = 2**13  # unless the estimate's own grid asks for more: a vector's path is 6 MiB
+_LEAST_PARTS = 7
+_CLEAR = 4  # standard errors
+_OUTLIER = 5  # times the largest difference between the estimate's two finest grids
+_MANY_OUTLIERS = 8  # for an indicator, so many with no such difference have a chance of 2⁻⁸
+_ROUNDS = 3  # each with four times the paths, while there are outliers but not many
+_HALVINGS = 2  # of the estimate's steps, when it fails
+
+
+@dataclass(frozen=True)
+class _Gaps:
+    """Differences between the grids' outputs, of shape (output, path)."""
+
+    finer: np.ndarray  # the audit's grid, less the estimate's
+    coarser: np.ndarray  # the estimate's grid, less that of half the steps
+    lost: int  # paths that failed on the audit's grid alone
+
+
+def audit(
+    sampler: Sampler, outcome: Outcome, tol: float, budget: float
+) -> tuple[Outcome, Finding | None]:
+    """The outcome, with any larger bias that was seen in its derivatives, and the verdict."""
+    if sampler.exact:
+        return outcome, None
+    parts, paths = _size(sampler, outcome, budget)
+    if not paths:
+        doubt = "The budget left no room to check the bias on a finer grid. Raise it."
+        return outcome, Finding(doubt, biased=True)
+    k = sampler.payoffs
+    for _ in range(_ROUNDS):
+        spent, gaps = sampler.cost, _walked(sampler, outcome, parts, paths)
+        outliers = _outliers(gaps, k, tol)
+        if not 0 < outliers < _MANY_OUTLIERS or 5 * sampler.cost - 4 * spent > budget:
+            break
+        paths *= 4
+    count = max(gaps.finer.shape[1], 2)
+    shift = abs(gaps.finer.sum(1) / count - outcome.correction)
+    noise = gaps.finer.std(1) / math.sqrt(count - 1) if gaps.finer.size else 0 * shift
+    clear = shift - _CLEAR * noise
+    if (clear[:k] > tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS:
+        return outcome, _too_coarse(sampler, outcome, parts)
+    seen = np.where(clear > outcome.bias, shift, outcome.bias)
+    return replace(outcome, bias=np.append(outcome.bias[:k], seen[k:])), None
+
+
+def _size(sampler: Sampler, outcome: Outcome, budget: float) -> tuple[int, int]:
+    """The parts of each step, and the paths, of which there are none if the budget is spent."""
+    finest, each = outcome.tallies[-1], sampler.operations * len(sampler.scenarios)
+    steps, left = finest.grid.steps, (budget - sampler.cost) / len(sampler.scenarios)
+    work = min(max(_SHARE * sampler.cost * sampler.operations, _LEAST_WORK), _MOST_WORK)
+    allowed = min(work / each, left)  # path-steps in each scenario
+    fine = min(math.sqrt(_STEPS_PER_PATH * allowed), allowed / BLOCK, _MOST_STEPS)
+    parts = int(sp.prevprime(max(int(fine / steps), _LEAST_PARTS) + 1))
+    if parts * steps > sampler.most_steps or BLOCK * (parts + 2) * steps > left:
+        parts = 3
+    price = (parts + 1.5) * steps
+    blocks = max(int(allowed / price / BLOCK), 1)
+    return parts, BLOCK * blocks if BLOCK * price <= left else 0
+
+
+def _walked(sampler: Sampler, outcome: Outcome, parts: int, paths: int) -> _Gaps:
+    finest = outcome.tallies[-1]
+    walks = (Walk(), Walk(stride=parts), Walk(stride=2 * parts))
+    design = Design(walks, (), alternate=finest.design.alternate)
+    grid = sampler.mesh.grid(parts * 2**finest.level)
+    launcher = Launcher(sampler.task(design, grid, "audit", range(paths)), sampler.module)
+    with np.errstate(all="ignore"):
+        fine, own, coarse = np.concatenate(list(launcher.chunks()), axis=-1)[:, :, 0]
+    sampler.cost += launcher.steps
+    sound = [(abs(outputs) < 1e150).all(0) for outputs in (fine, own, coarse)]
+    kept = sound[0] & sound[1] & sound[2]
+    fine, own, coarse = fine[:, kept], own[:, kept], coarse[:, kept]
+    return _Gaps(fine - own, own - coarse, int((sound[1] & ~sound[0]).sum()))
+
+
+def _outliers(gaps: _Gaps, payoffs: int, tol: float) -> int:
+    """Paths that the finer grid moves far more than the estimate's grids differ, if they matter."""
+    moved, usual = abs(gaps.finer[:payoffs]), abs(gaps.coarser[:payoffs])
+    far = moved > np.maximum(_OUTLIER * usual.max(1, keepdims=True, initial=0), tol)
+    matters = (moved * far).sum(1) > tol * moved.shape[1]
+    return int(far.sum(1).max(where=matters, initial=0))
+
+
+def _too_coarse(sampler: Sampler, outcome: Outcome, parts: int) -> Finding:
+    finest = outcome.tallies[-1]
+    doubt = (
+        f"Paths on {parts * finest.grid.steps:,} steps disagree with those on "
+        f"{finest.grid.steps:,} by more than the coarser grids explain, so the bias is unknown. "
+        "The model has a feature that is too fast or too narrow for these steps."
+    )
+    mesh, steps = sampler.mesh, finest.grid.steps * 2**_HALVINGS
+    if steps > sampler.most_steps:
+        return Finding(doubt, biased=True)
+    while mesh.cells * 2**mesh.first_level < steps:
+        mesh = mesh.halved()
+    return Finding(doubt, partial(sampler.remesh, mesh), 4 * BLOCK * steps, biased=True)

@@ -1,0 +1,141 @@
+"""The check that no branch of the payoff that could matter went untaken.
+
+Pilot paths tell how often each branch is taken, how near the others come, and what it would pay.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ...model.functionals import ExitTime, Fixing, Survival, TimeIntegral
+from ..outcome import Outcome
+from ..pilot import Pilot, pilots
+from ..sampler import Sampler
+from ..switches import Switch, margin, switches_in
+from .finding import Finding, may_search, more_samples
+
+_FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
+_TAKEN = 4  # pilot paths from which a branch's chance is roughly known
+_ENOUGH = 10  # paths of the estimate on a branch; from there on, `spread` and `tails` see it
+_MISSED = 6  # n paths miss a branch of chance 3/n once in 20 times, and half of tol may be lost
+_NEAREST = 16  # pilot paths that show what a branch pays and how fast the approach to it thins
+_SHAPE = 0.25  # of the Pareto tail assumed for that approach: heavier than most prices have
+_OVERSHOOT = _SHAPE / (1 - _SHAPE)  # how far that tail passes a kink, over the distance to it
+_NEGLIGIBLE = 0.1  # of the tolerance
+
+
+class _Side(NamedTuple):
+    """One branch of a switch, on some pilot paths."""
+
+    margins: np.ndarray  # (path,): positive if it took the branch
+    stakes: np.ndarray  # (payoff, path): what the switch changes
+
+
+class _Risk(NamedTuple):
+    samples: float  # that the estimate needs
+    stakes: np.ndarray  # for each payoff
+
+
+def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Finding | None:
+    tally, paths = outcome.tallies[0], _FIRST_PATHS
+    doubted = [(switch, on) for switch in switches_in(sampler.traced) for on in (True, False)]
+    while doubted and sampler.random_payoffs.any():
+        sides = _explored(sampler, doubted, paths)
+        risks = {key: _risk(side, tol) for key, side in zip(doubted, sides, strict=True)}
+        doubted = [key for key, risk in risks.items() if risk.samples > tally.samples]
+        paths *= _GROWTH
+        if doubted and paths > min(tally.samples, _MOST_PATHS):
+            (switch, on), risk = doubted[0], risks[doubted[0]]
+            doubt = (
+                f"Too few of the {tally.samples:,} paths, or none, had {switch.condition} "
+                f"{'true' if on else 'false'}. That changes the payoff by about "
+                f"{risk.stakes.max():.2g}, so the error is unknown. Raise the budget or tol."
+            )
+            finding = more_samples(doubt, sampler, tally, 4)
+            hopeless = sampler.cost_to(tally, risk.samples / tally.design.replicates) > budget
+            remedy = None if hopeless and not may_search(sampler, tally) else finding.remedy
+            return replace(finding, remedy=remedy, outputs=np.flatnonzero(risk.stakes > tol))
+    return None
+
+
+def _explored(
+    sampler: Sampler, doubted: Sequence[tuple[Switch, bool]], paths: int
+) -> Iterator[_Side]:
+    """Each side, with margins for all paths on which its switch matters, and the nearest stakes."""
+    along = any(switch.inside is not None for switch, _ in doubted)
+    margins: list[list[np.ndarray]] = [[] for _ in doubted]
+    nearest = [_Side(np.empty(0), np.empty((sampler.payoffs, 0)))] * len(doubted)
+    for pilot in pilots(sampler, paths, along):
+        with np.errstate(all="ignore"):
+            found = {s: _sides(sampler, s, pilot) for s in dict(doubted)}
+        for k, (switch, on) in enumerate(doubted):
+            side = found[switch][on]
+            matters = (side.stakes > 0).any(0) & np.isfinite(side.margins)
+            margins[k].append(np.where(matters, side.margins, -np.inf))
+            near = np.append(nearest[k].margins, side.margins[matters])
+            stakes = np.append(nearest[k].stakes, side.stakes[:, matters], axis=1)
+            kept = np.argsort(-near)[:_NEAREST]
+            nearest[k] = _Side(near[kept], stakes[:, kept])
+    for each, near_side in zip(margins, nearest, strict=True):
+        yield _Side(np.concatenate(each), near_side.stakes)
+
+
+def _sides(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
+    node, end, shape = switch.inside, pilot.at(-1), pilot.payoffs.shape[-1:]
+
+    def stakes(part: sp.Basic, one: Any, other: Any) -> np.ndarray:
+        a, b = end.given({part: one}), end.given({part: other})
+        gaps = [np.broadcast_to(abs(a(e) - b(e)), shape) for e in sampler.traced]
+        return np.nan_to_num(gaps, posinf=0) * (_OVERSHOOT if switch.is_kink else 1)
+
+    if node is None:
+        held = np.broadcast_to(margin(switch.condition, end), shape)
+        gaps = stakes(switch.node, end(switch.on), end(switch.off))
+        return {True: _Side(held, gaps), False: _Side(-held, gaps)}
+    path = pilot.at(pilot.row_of(node.operands[1]) if type(node) is Fixing else slice(None))
+    held = np.zeros((1, *shape)) + margin(switch.condition, path)
+    if isinstance(node, Survival | ExitTime):
+        gaps = stakes(node, 1.0 if isinstance(node, Survival) else sampler.problem.T, 0.0)
+        alive = pilot.survival(node)
+        return {
+            True: _Side(_drawn(alive[-1], 1 - alive.mean(0)), gaps),
+            False: _Side(_drawn(1 - alive[-1], abs(held.min(0))), gaps),
+        }
+    on, off = (path.given({switch.node: path(e)})(node.argument) for e in (switch.on, switch.off))
+    change = held * 0 + (on - off) * (sampler.problem.T if isinstance(node, TimeIntegral) else 1)
+    sides = {}
+    for taken, sign in ((True, 1), (False, -1)):
+        best = (sign * held).argmax(0), np.arange(*shape)
+        changed = end(node) + sign * change[best]
+        sides[taken] = _Side(sign * held[best], stakes(node, end(node), changed))
+    return sides
+
+
+def _drawn(chances: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Margins for an event that each path has a chance of: positive as often as it happens."""
+    happens = np.diff(np.floor(np.cumsum(chances)), prepend=0) > 0
+    return np.where(happens, np.finfo(float).tiny, -distances)
+
+
+def _risk(side: _Side, tol: float) -> _Risk:
+    stakes, paths = side.stakes.max(1, initial=0), len(side.margins)
+    taken, regardless = int((side.margins > 0).sum()), _MISSED * stakes.max() / tol
+    if taken >= _TAKEN:
+        return _Risk(min(_ENOUGH * paths / taken, regardless), stakes)
+    chance = max(_reach(side.margins), taken / paths)
+    return _Risk(regardless if chance * stakes.max() > _NEGLIGIBLE * tol else 0, stakes)
+
+
+def _reach(margins: np.ndarray) -> float:
+    """A generous chance of a positive margin, from how those nearest to it thin out."""
+    nearest = np.sort(margins[np.isfinite(margins)])[-_NEAREST - 1 :]
+    if len(nearest) <= _NEAREST:
+        return _TAKEN / len(margins)
+    scale = (nearest[1:] - nearest[0]).mean()
+    if scale <= 0:
+        return 0.0
+    distance = max(-nearest[0], 0) / scale
+    return float(_NEAREST / len(margins) * (1 + _SHAPE * distance) ** (-1 / _SHAPE))

@@ -1,0 +1,29 @@
+"""What a check says of an estimate that fails it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from ..sampler import Sampler
+from ..tally import Tally
+
+_SEARCH = 2**21  # samples in which to look for a rare event, even if the budget cannot settle it
+_SEARCH_WORK = 2e10  # operations in that search: about a second
+
+
+@dataclass(frozen=True)
+class Finding:
+    doubt: str  # the warning, should the fault stay
+    remedy: Callable[[], None] | None = None  # after it, the driver runs again
+    cost: float = 0  # of the remedy, in path-steps, at least
+    biased: bool = False  # the fault lies in the steps, and not in the sample
+    outputs: Iterable[int] = ()  # those whose standard error it leaves unknown
+
+
+def may_search(sampler: Sampler, tally: Tally) -> bool:
+    return tally.samples < _SEARCH and tally.cost * sampler.operations < _SEARCH_WORK
+
+
+def more_samples(doubt: str, sampler: Sampler, tally: Tally, factor: int) -> Finding:
+    count = factor * tally.count
+    return Finding(doubt, partial(sampler.grow, tally, count), sampler.cost_to(tally, count))

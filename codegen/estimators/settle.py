@@ -1,0 +1,86 @@
+"""One run from start to end: fit the mesh, meet the tolerance, pass the checks."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .checks.audit import audit
+from .checks.branches import branches
+from .checks.finding import Finding
+from .checks.spread import spread
+from .checks.tails import tails
+from .methods import run
+from .outcome import Outcome
+from .sampler import Sampler
+from .survey import survey
+from .tally import Measured
+
+_GLANCE = 2e8  # operations for a rough value, once it is known that the steps are too long
+
+SAMPLE_CHECKS = {"spread": spread, "tails": tails, "branches": branches}
+
+
+def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float) -> Outcome:
+    """A failed check asks for more samples or steps. It stands if the budget has no room."""
+    surveyed, chosen = None, method
+    while True:
+        if surveyed is not sampler.mesh:
+            if too_fast := survey(sampler, tol, budget):
+                return _unresolved(sampler, method, scheme, tol, budget, too_fast)
+            surveyed, chosen = sampler.mesh, method
+        outcome = run(sampler, chosen, scheme, tol, budget)
+        chosen = outcome.method
+        findings = _findings(sampler, outcome, tol, budget)
+        if not outcome.needed and not any(findings.values()):
+            outcome, findings["audit"] = audit(sampler, outcome, tol, budget)
+        first = next(filter(None, findings.values()), None)
+        if outcome.needed or not first or not first.remedy or sampler.cost + first.cost > budget:
+            return _judged(outcome, {"time scales": None, **findings})
+        first.remedy()
+
+
+def _findings(
+    sampler: Sampler, outcome: Outcome, tol: float, budget: float
+) -> dict[str, Finding | None]:
+    """Up to the first that fails, since its remedy changes what the others would read."""
+    findings: dict[str, Finding | None] = {}
+    for name, check in SAMPLE_CHECKS.items():
+        findings[name] = check(sampler, outcome, tol, budget)
+        if findings[name]:
+            break
+    return findings
+
+
+def _unresolved(
+    sampler: Sampler, method: str, scheme: str, tol: float, budget: float, too_fast: str
+) -> Outcome:
+    glance = min(budget, sampler.cost + _GLANCE / sampler.operations)
+    outcome = run(sampler, method, scheme, tol, glance)
+    doubt = (
+        f"tol = {tol:g} was not met: the steps are too long for {too_fast}, so the error is "
+        "unknown. Shorter ones need more than the budget or the memory allows. Raise the budget "
+        "or shorten T."
+    )
+    judged = _judged(replace(outcome, needed=0), {"time scales": Finding(doubt, biased=True)})
+    return replace(judged, checks={**judged.checks, "tolerance": False})
+
+
+def _judged(outcome: Outcome, findings: dict[str, Finding | None]) -> Outcome:
+    """A failed check makes the error that it speaks of unknown."""
+    estimate, bias = outcome.estimate, outcome.bias
+    failed = [finding for finding in findings.values() if finding]
+    for finding in failed:
+        if finding.biased:
+            bias = np.full_like(bias, math.inf)
+        else:
+            stderr = estimate.stderr.copy()
+            stderr[list(finding.outputs)] = math.inf
+            estimate = Measured(estimate.value, stderr)
+    return replace(
+        outcome,
+        estimate=estimate,
+        bias=bias,
+        checks={"tolerance": not outcome.needed} | {k: not v for k, v in findings.items()},
+        doubts=[*outcome.doubts, *(finding.doubt for finding in failed)],
+    )

@@ -1,0 +1,113 @@
+"""Fitting the mesh to a problem before any estimate is made.
+
+The drivers judge the bias by the differences between grids, and grids that are all far too coarse
+can agree. So pilot paths are asked for the time scales that they meet, and the formulas for theirs.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..model.functionals import Maximum
+from ..runtime.description import Stability
+from .mesh import Demand
+from .pilot import Pilot, read_paths
+from .resolution import hidden_detail
+from .sampler import Sampler
+from .task import BLOCK
+
+_PATHS = 2 * BLOCK
+_WINDOWS = 64  # stretches of the grid, each with one rate
+_COMMON = 0.9  # the quantile of the rates: rarer ones are left to the differences between grids
+_RATE_STEP = 0.5  # rate × step at which the finest grid is close to the truth, and others are not
+_RATE_SLACK = 1.2  # so that the noise of the next pilot does not ask for more again
+_LIVE = 4  # paths, below which a loss of half of them is chance
+_SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is enough to place it
+_LATER = 4  # how long rare paths may outlive the pilot's, as a multiple of the time
+_AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
+
+
+def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
+    """Refines the sampler's mesh. Returns what it is still too coarse for, if anything."""
+    while not sampler.exact:
+        mesh, pilot = sampler.mesh, read_paths(sampler, range(_PATHS))
+        needs = {
+            "the dependence on time": _by_formulas(sampler, pilot, tol),
+            "the time that paths take to stop": _by_exits(pilot),
+            "the drift's rates": _by_rates(sampler.model.stability, pilot),
+        }
+        demands = {reason: list(each) for reason, each in needs.items()}
+        finer = mesh.refined([demand for each in demands.values() for demand in each])
+        if finer is mesh:
+            break
+        steps = finer.cells * 2**finer.first_level
+        if steps > sampler.most_steps or sampler.cost + _AFFORDABLE * steps > budget:
+            return next(reason for reason, each in demands.items() if each)
+        sampler.remesh(finer)
+    return None
+
+
+def _by_formulas(sampler: Sampler, pilot: Pilot, tol: float) -> Iterator[Demand]:
+    """The three grids that judge the bias must all show whatever `tol` could notice."""
+    problem, times = sampler.problem, pilot.times
+    detail = hidden_detail(problem, sampler.params, sampler.base.x0, sampler.cuts)
+    peaked = [payoff.has(Maximum) for payoff in problem.payoffs]
+    if any(peaked) and (peaked & ~sampler.random_payoffs).any():
+        # Without noise, several grids can share their best point: each hides a term in h².
+        detail = {k: max(detail.get(k, 0), 4.0**-k) for k in range(20)}
+    if not detail:
+        return
+    size = np.sqrt(np.square(np.nan_to_num(pilot.payoffs).clip(-1e150, 1e150)).mean(1)).max()
+    negligible = max(0.1 * tol / max(size, 100 * tol), 1e-12)
+    if shown := [level for level, share in detail.items() if share > negligible]:
+        steps = np.diff(times)
+        for start, end in zip(sampler.cuts, sampler.cuts[1:], strict=False):
+            step, middles = (end - start) / 2 ** (max(shown) + 2), times[:-1] + steps / 2
+            if steps[(start < middles) & (middles < end)].max() > 1.01 * step:
+                yield Demand(start, end, step)
+
+
+def _by_exits(pilot: Pilot) -> Iterator[Demand]:
+    """No step may stop most of the paths that it meets, unless it is short beside its own time."""
+    times, nodes = pilot.times, pilot.nodes
+    live = np.column_stack([np.nan_to_num(pilot.alive).sum(-1), pilot.running.sum(-1)])
+    sudden = ((live[1:] < 0.5 * live[:-1]) & (live[:-1] >= _LIVE)).any(1)
+    for first, last in zip(nodes[:-1][sudden], nodes[1:][sudden], strict=True):
+        step = np.diff(times[first : last + 1]).max()
+        if step > times[first] / _SHARP_EXIT:
+            yield Demand(times[first], times[last], step / 4)
+
+
+def _by_rates(stability: Stability | None, pilot: Pilot) -> Iterator[Demand]:
+    """Steps must be short beside the eigenvalues of the drift's Jacobian, where the paths go."""
+    if stability is None:
+        return
+    times, nodes = pilot.times, pilot.nodes
+    bounds = abs(pilot.jacobian).sum(1)  # on the eigenvalues, for each node and path
+    counted = pilot.running & np.isfinite(bounds)
+    steps = np.diff(times)
+    if bounds.max(where=counted, initial=0) * steps.max() <= _RATE_SLACK * _RATE_STEP:
+        return
+    last_live = np.flatnonzero(counted.any(1))[-1]
+    for window in np.array_split(np.arange(last_live + 1), min(_WINDOWS, last_live + 1)):
+        rows, paths = np.nonzero(counted[window])
+        if not len(rows):
+            continue
+        rows = window[rows]
+        common = np.argsort(bounds[rows, paths])[int(_COMMON * len(rows))]
+        rate = _fastest_rate(stability, pilot.jacobian[rows[common], :, paths[common]])
+        first = nodes[max(window[0] - 1, 0)]
+        last = nodes[min(window[-1] + 1, len(nodes) - 1)]
+        if window[-1] == last_live and not pilot.running[-1].any():
+            last = max(
+                last, min(np.searchsorted(times, _LATER * times[nodes[last_live]]), len(steps))
+            )
+        if rate * steps[first:last].max() > _RATE_SLACK * _RATE_STEP:
+            yield Demand(times[first], times[last], _RATE_STEP / rate)
+
+
+def _fastest_rate(stability: Stability, entries: np.ndarray) -> float:
+    size = 1 + max(map(max, stability.entries))
+    jacobian = np.zeros((size, size))
+    jacobian[tuple(zip(*stability.entries, strict=True))] = entries
+    return float(abs(np.linalg.eigvals(jacobian)).max())
