@@ -7,8 +7,7 @@ from functools import partial
 from ..sampler import Sampler
 from ..tally import Tally
 
-_SEARCH = 2**21  # samples in which to look for a rare event, even if the budget cannot settle it
-_SEARCH_WORK = 2e10  # operations in that search: about a second
+_SEARCH = 2e10  # operations, about a second, for a doubt that the budget may not settle
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class Finding:
 
 
 def may_search(sampler: Sampler, tally: Tally) -> bool:
-    return tally.samples < _SEARCH and tally.cost * sampler.operations < _SEARCH_WORK
+    return tally.cost * sampler.operations < _SEARCH
 
 
 def more_samples(doubt: str, sampler: Sampler, tally: Tally, factor: int) -> Finding:

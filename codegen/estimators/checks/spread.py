@@ -9,6 +9,7 @@ from ..sampler import Sampler
 from .finding import Finding, may_search, more_samples
 
 _CARRIERS = 25  # samples over kurtosis, at which the standard error is known to a tenth
+_RAREST = 2**21  # samples in which to look for an event that nothing else points to
 _SOME_CARRIERS = 8  # with fewer, it is often too small by a factor of 2
 
 
@@ -20,17 +21,18 @@ def spread(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Fin
     if not few.any() or not (few := few & sampler.random_payoffs).any():
         return None
     flat = few & (tally.variance()[:k] == 0) & (outcome.estimate.stderr[:k] == 0)
+    searching = tally.samples < _RAREST and may_search(sampler, tally)
     if flat.any():
         doubt = (
             f"All {tally.samples:,} paths gave the same payoff, {tally.mean()[:k][flat][0]:g}, so "
             "its error is unknown: whatever would change it is too rare to be sampled."
         )
         finding = replace(more_samples(doubt, sampler, tally, 4), outputs=np.flatnonzero(flat))
-        return finding if may_search(sampler, tally) else replace(finding, remedy=None)
+        return finding if searching else replace(finding, remedy=None)
     # A variance that is uncertain does no harm if it could be far larger and still meet tol.
     doubtful = few & np.isfinite(kurtosis)
     harmless = outcome.estimate.stderr[:k] * np.sqrt(_CARRIERS * kurtosis / tally.samples) < tol
-    if may_search(sampler, tally):
+    if searching:
         harmless &= tally.samples >= _SOME_CARRIERS * kurtosis
     if not (doubtful & ~harmless).any():
         return None

@@ -16,7 +16,8 @@ from ..sampler import Sampler
 from ..tally import Tally
 from .finding import Finding, may_search, more_samples
 
-_DEPTHS = np.array([EXTREMES // 4, EXTREMES - 1])  # a heavy tail shows at both; a mixture, at one
+_DEPTHS = (8, EXTREMES // 4, EXTREMES - 1)  # the numbers of extremes that are fitted
+_TOP_SLACK = 4  # the fit to 8 falls below a quarter of the index once in 1,000 times
 _LIGHT = 0.4  # the index up to which the standard error covers what the sample missed
 _HEAVIEST = 0.98  # so that the mass beyond the sample stays finite, at 49 times its largest value
 _ANCHOR = 8  # the rank from which the largest value is predicted, being steadier than itself
@@ -36,14 +37,24 @@ def tail_of(tally: Tally) -> Tail:
     if distances.shape[-1] < EXTREMES:
         return Tail(*np.zeros((2, distances.shape[1])))
     with np.errstate(all="ignore"):
-        logs = np.log(distances)
-        hill = np.cumsum(logs, -1)[..., _DEPTHS - 1] / _DEPTHS - logs[..., _DEPTHS]
-        bound = np.fmin.reduce(hill * (1 + 2 / np.sqrt(_DEPTHS)), -1)
-        power = np.nan_to_num(np.maximum(bound, hill[..., 0])).clip(0, _HEAVIEST)
+        top, shallow, deep = (_hill(np.log(distances), depth) for depth in _DEPTHS)
+        # A heavy tail shows at every depth. A rare large payment shows only below its own paths.
+        bounds = [_TOP_SLACK * top, _raised(shallow, _DEPTHS[1]), _raised(deep, _DEPTHS[2])]
+        power = np.minimum(bounds[0], np.maximum(np.fmin(*bounds[1:]), shallow))
+    power = np.nan_to_num(power).clip(0, _HEAVIEST)
     largest = distances[..., _ANCHOR - 1].clip(0) * _ANCHOR**power
     unseen = np.where(power > _LIGHT, largest / tally.samples * power / (1 - power), 0)
     side, outputs = unseen.argmax(0), np.arange(unseen.shape[1])
     return Tail(power[side, outputs], unseen[side, outputs])
+
+
+def _hill(logs: np.ndarray, depth: int) -> np.ndarray:
+    return np.asarray(logs[..., :depth].mean(-1) - logs[..., depth])
+
+
+def _raised(power: np.ndarray, depth: int) -> np.ndarray:
+    """By two of its standard errors."""
+    return power * (1 + 2 / math.sqrt(depth))
 
 
 def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Finding | None:
