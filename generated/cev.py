@@ -375,7 +375,8 @@ def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] 
             given = given.T
         if len(given) == 1:
             given = given.iloc[0]
-    return list(given.items()) if has_labels(given.axes[-1]) else None
+    keys = given.axes[-1]
+    return list(given.items()) if has_labels(keys) or not len(keys) else None
 
 
 def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
@@ -2336,7 +2337,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "94b59beca978314c"  # names this code in Numba's cache
+_DIGEST = "79d5a73c76e6ce70"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -201,7 +201,8 @@ def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] 
             given = given.T
         if len(given) == 1:
             given = given.iloc[0]
-    return list(given.items()) if has_labels(given.axes[-1]) else None
+    keys = given.axes[-1]
+    return list(given.items()) if has_labels(keys) or not len(keys) else None
 
 
 def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
@@ -1930,7 +1931,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "2f3a54d3e85e0d43"  # names this code in Numba's cache
+_DIGEST = "44c5722d8cdfcf53"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -188,7 +188,8 @@ def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] 
             given = given.T
         if len(given) == 1:
             given = given.iloc[0]
-    return list(given.items()) if has_labels(given.axes[-1]) else None
+    keys = given.axes[-1]
+    return list(given.items()) if has_labels(keys) or not len(keys) else None
 
 
 def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
@@ -2012,7 +2013,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "859a98bdbc560365"  # names this code in Numba's cache
+_DIGEST = "de60dac885581632"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

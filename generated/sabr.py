@@ -375,7 +375,8 @@ def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] 
             given = given.T
         if len(given) == 1:
             given = given.iloc[0]
-    return list(given.items()) if has_labels(given.axes[-1]) else None
+    keys = given.axes[-1]
+    return list(given.items()) if has_labels(keys) or not len(keys) else None
 
 
 def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
@@ -2336,7 +2337,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "1c989f6fa702e072"  # names this code in Numba's cache
+_DIGEST = "67ecff18b9ec0cfd"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -75,6 +75,11 @@ def test_a_whole_number_stays_one_although_pandas_stores_it_as_a_float():
     assert start == {x: 0.5, y: 100}
 
 
+def test_an_empty_series_sets_nothing():
+    nothing = pd.Series(dtype=float)
+    assert model(x0=nothing, params=nothing) == model(x0=None, params=None)
+
+
 def test_a_frame_is_read_for_its_values_and_not_its_header():
     assert SDE(x, -x, pd.DataFrame([[0.3]])).diffusion[0, 0] == sp.Rational(3, 10)
 
