@@ -63,40 +63,126 @@ def _dynamics(p, data):
     """Every number here is a vector across paths, and every operation one vector instruction."""
     [a, f_long, f_short, sigma, tau] = p
     a1 = -a
-    a2 = 0.5 * (sigma * sigma)
-    a3 = f_long * a + a2 / a
-    a4 = f_short - f_long
-    a5 = a * a4 - a4 / tau
-    a6 = -(1.0 / tau)
-    a7 = -2.0 * a
-    a8 = a2 * (1.0 / a)
+    a2 = f_short - f_long
+    a3 = a * a2 - a2 / tau
+    a4 = -(1.0 / tau)
+    a5 = sigma * sigma
+    a6 = 0.5 * a5
+    a7 = f_long * a + a6 / a
+    a8 = -2.0 * a
+    a9 = a6 * (1.0 / a)
+    a10 = 0.008333333333333333 * f_long
+    a11 = 9.92063492063492e-05 * a5
+    a12 = 0.041666666666666664 * f_long
+    a13 = 0.0006944444444444445 * a5
+    a14 = 0.16666666666666666 * f_long
+    a15 = 0.004166666666666667 * a5
+    a16 = 0.5 * f_long
+    a17 = 0.020833333333333332 * a5
+    a18 = 0.08333333333333333 * a5
+    a19 = 0.25 * a5
+    a20 = abs(a)
 
     def start(x):
         [r] = x
         return [r]
 
     def stepper(h):
-        a9 = h * 0.5
-        a10 = a1 * a9
-        a11 = exp(a10)
-        a12 = a3 * _exprel(a10) * a9
-        a13 = a5 * _exp_divided(a10, a6 * a9) * a9
-        a14 = a8 * _exp_divided(a7 * a9, a10) * a9
+        a21 = h * 0.5
+        a22 = a1 * a21
+        a23 = exp(a22)
+        a24 = a3 * _exp_divided(a22, a4 * a21) * a21
+        a25 = a7 * _exprel(a22) * a21
+        a26 = a9 * _exp_divided(a8 * a21, a22) * a21
+        a27 = a21 * a21
+        a28 = a27 * a27
+        a29 = a27 * a28
+        a30 = (a10 * a28 + a11 * a29) * a21
+        a31 = 0.0251984126984127 * a29
+        a32 = 0.4 * a21
+        a33 = a21 * a27
+        a34 = 0.8333333333333334 * a33
+        a35 = 0.7777777777777778 * a27
+        a36 = a21 * a28
+        a37 = 0.175 * a36
+        a38 = 0.5166666666666667 * a28
+        a39 = a6 * a21
+        a40 = (-(a12 * a33) - a13 * a36) * a21
+        a41 = -(0.0875 * a36)
+        a42 = 1.5555555555555556 * a27
+        a43 = 1.25 * a33
+        a44 = (a14 * a27 + a15 * a28) * a21
+        a45 = 0.25833333333333336 * a28
+        a46 = 2.0 * a21
+        a47 = 2.3333333333333335 * a27
+        a48 = (-(a16 * a21) - a17 * a33) * a21
+        a49 = -(0.625 * a33)
+        a50 = 3.0 * a21
+        a51 = (f_long + a18 * a27) * a21
+        a52 = 1.1666666666666667 * a27
+        a53 = -(a19 * a27)
+        a54 = -(1.5 * a21)
+        a55 = larger(abs(-a21), abs(-2.0 * a21))
 
         def advance(x, t, dW, eta):
             [r] = x
             [dW1] = dW
+            a56 = a20 * larger(a55, abs(-2.0 * t)) < 0.0078125
+            a57 = a25 - a26 * exp(a8 * t)
+
+            def rarely():
+                # flow of the drift, by closed form
+                a58 = t * t
+                a59 = a58 * a58
+                a60 = t * a59
+                a61 = t * a58
+                a62 = a31 + 0.08888888888888889 * (a58 * a59) + a32 * a60
+                a63 = a62 + a34 * a61 + a35 * a59 + a37 * t + a38 * a58
+                a64 = a41 - 0.26666666666666666 * a60 - a21 * a59 - a38 * t
+                a65 = a40 - a39 * (a64 - a42 * a61 - a43 * a58)
+                a66 = a45 + 0.6666666666666666 * a59 + a46 * a61 + a43 * t
+                a67 = a * (a65 + a * (a30 - a39 * a63))
+                a68 = a49 - 1.3333333333333333 * a61 - a50 * a58 - a47 * t
+                a69 = a * (a44 - a39 * (a66 + a47 * a58) + a67)
+                a70 = a51 - a39 * (a52 + 2.0 * a58 + a50 * t)
+                a71 = a * (a70 + a * (a48 - a39 * a68 + a69))
+                a72 = a53 - a39 * (a54 - 2.0 * t) + a71
+                return [a72]
+
+            [a73] = override(a56, rarely, [a57])
             # flow of the drift, by closed form
-            r_1 = a12 + a13 * exp(a6 * t) - a14 * exp(a7 * t) + a11 * r
-            t_1 = t + a9
+            r_1 = a24 * exp(a4 * t) + a73 + a23 * r
+            t_1 = t + a21
             # flow of sigma^1, by closed form
             r_2 = r_1 + sigma * dW1
+            a74 = a20 * larger(a55, abs(-2.0 * t_1)) < 0.0078125
+            a75 = a25 - a26 * exp(a8 * t_1)
+
+            def rarely_1():
+                # flow of the drift, by closed form
+                a76 = t_1 * t_1
+                a77 = a76 * a76
+                a78 = t_1 * a77
+                a79 = t_1 * a76
+                a80 = a31 + 0.08888888888888889 * (a76 * a77) + a32 * a78
+                a81 = a80 + a34 * a79 + a35 * a77 + a37 * t_1 + a38 * a76
+                a82 = a41 - 0.26666666666666666 * a78 - a21 * a77 - a38 * t_1
+                a83 = a40 - a39 * (a82 - a42 * a79 - a43 * a76)
+                a84 = a45 + 0.6666666666666666 * a77 + a46 * a79 + a43 * t_1
+                a85 = a * (a83 + a * (a30 - a39 * a81))
+                a86 = a49 - 1.3333333333333333 * a79 - a50 * a76 - a47 * t_1
+                a87 = a * (a44 - a39 * (a84 + a47 * a76) + a85)
+                a88 = a51 - a39 * (a52 + 2.0 * a76 + a50 * t_1)
+                a89 = a * (a88 + a * (a48 - a39 * a86 + a87))
+                a90 = a53 - a39 * (a54 - 2.0 * t_1) + a89
+                return [a90]
+
+            [a91] = override(a74, rarely_1, [a75])
             # flow of the drift, by closed form
-            a15 = a12 + a13 * exp(a6 * t_1) - a14 * exp(a7 * t_1)
-            r_3 = a15 + a11 * r_2
+            r_3 = a24 * exp(a4 * t_1) + a91 + a23 * r_2
             # checks
-            a16 = finite(r_3)
-            return Outcome([r_3], a16, False)
+            a92 = finite(r_3)
+            return Outcome([r_3], a92, False)
 
         return advance
 
@@ -114,15 +200,6 @@ def _setup(p):
     return Setup(x0=[p[2]], domain={})
 
 
-def _exprel(z0):
-    """Exprel(z0), accurate at its removable singularities."""
-    a1 = z0 * (0.001388888888888889 + 0.0001984126984126984 * z0)
-    a2 = 0.041666666666666664 + z0 * (0.008333333333333333 + a1)
-    a3 = 1.0 + z0 * (0.5 + z0 * (0.16666666666666666 + z0 * a2))
-    a4 = select(abs(z0) < 0.015625, a3, expm1(z0) / z0)
-    return a4
-
-
 def _exp_divided(z0, z1):
     """ExpDivided(z0, z1), accurate at its removable singularities."""
     a1 = z1 < z0
@@ -133,6 +210,15 @@ def _exp_divided(z0, z1):
     a6 = select(abs(a2) < 0.015625, a5, expm1(a2) / a2)
     a7 = a6 * exp(select(a1, z0, z1))
     return a7
+
+
+def _exprel(z0):
+    """Exprel(z0), accurate at its removable singularities."""
+    a1 = z0 * (0.001388888888888889 + 0.0001984126984126984 * z0)
+    a2 = 0.041666666666666664 + z0 * (0.008333333333333333 + a1)
+    a3 = 1.0 + z0 * (0.5 + z0 * (0.16666666666666666 + z0 * a2))
+    a4 = select(abs(z0) < 0.015625, a3, expm1(z0) / z0)
+    return a4
 
 
 def simulate(
@@ -683,6 +769,24 @@ class Variable:
         builder().store(spread(lift(x, self.kind), self.width).value, self.slot)
 
 
+def override(
+    condition: Real, rare: Callable[[], Sequence[Real]], usual: Sequence[Real]
+) -> list[Lanes]:
+    """`rare()` in the lanes where the condition holds, else `usual`; it runs only if needed."""
+    condition = lift(condition, MASK)
+    skipped = builder().block
+    with when(condition):
+        chosen = [select(condition, a, b) for a, b in zip(rare(), usual, strict=True)]
+        taken = builder().block
+    with builder().goto_block(skipped):
+        kept = [spread(lift(b), a.width) for a, b in zip(chosen, usual, strict=True)]
+    merged = [builder().phi(a.value.type) for a in chosen]
+    for phi, a, b in zip(merged, chosen, kept, strict=True):
+        phi.add_incoming(a.value, taken)
+        phi.add_incoming(b.value, skipped)
+    return [Lanes(phi) for phi in merged]
+
+
 def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
     """Inlined for its first uses, then called: LLVM takes minutes on a thousand copies."""
 
@@ -809,6 +913,11 @@ def at_most(x: Real, high: Real) -> Lanes:
 def at_least(x: Real, low: Real) -> Lanes:
     """max(x, low), which keeps a NaN in x."""
     return select(lift(x) < low, low, x)
+
+
+def larger(a: Real, b: Real) -> Lanes:
+    """max(a, b), which keeps a NaN in either."""
+    return select(lift(b).equals(b), at_least(a, b), b)
 
 
 def finite(x: Real) -> Lanes:
@@ -2024,7 +2133,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3a45c9bc22605e64"  # names this code in Numba's cache
+_DIGEST = "d15f75f1783d991d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -9,6 +9,7 @@ import sympy as sp
 from ..model.fields import derivative, multiply, symbols_in
 from ..model.sde import SDE
 from .calculus import ito_drift, loadings, state_jumps
+from .removable import is_removed
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,9 @@ def poles(sde: SDE) -> list[sp.Expr]:
             slopes = {y: derivative(u, y) for y in moving}
             if all(slope.is_number for slope in slopes.values()) and slopes[x] != 0:
                 residue = sp.Add(*(multiply(term, 1 / power) for term in sp.Add.make_args(b)))
-                if value_at(residue, x, x - u / slopes[x]) not in (0, sp.nan):
+                if value_at(residue, x, x - u / slopes[x]) not in (0, sp.nan) and not is_removed(
+                    u, b
+                ):
                     found.add(u)
     return sorted(found - {x for x in state if 0 in sde.domain[x]}, key=sp.default_sort_key)
 

@@ -9,6 +9,7 @@ import sympy as sp
 from ..analysis.barriers import barriers, bridge_order
 from ..analysis.jumps import find_jump
 from ..analysis.orders import assured_order
+from ..analysis.singular_times import order_in_time, step_averaged
 from ..model.errors import ModelError
 from ..model.fields import symbols_in
 from ..model.functionals import (
@@ -157,7 +158,8 @@ class _Tracker:
     def _integral(self, e: sp.Expr) -> Slot:
         """The trapezoid rule is the splitting of an added coordinate dI = e dt: weak order 2."""
         smooth = find_jump(e, self.span.moving, self.sde.domain) is None
-        self.order = min(self.order, 2 if smooth else 1)
+        e = e if self.sde.time is None else step_averaged(e, self.sde.time, self.span.moving)
+        self.order = min(self.order, 2 if smooth else 1, order_in_time(e))
         now, (before, after) = self._input("integral"), self.span.ends(e)
         return Slot(now, self.graph.lift(0), now + 0.5 * self.stage.h * (before + after))
 

@@ -1,18 +1,26 @@
 """SymPy expressions into a graph. This is the one place that refuses what cannot be compiled."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from functools import reduce
 
 import sympy as sp
 from sympy.codegen import cfunctions
 from sympy.core.function import AppliedUndef
 
+from ..analysis.removable import removals
+from ..analysis.rewrites import REWRITES
 from ..flows.special import ExpmEntry, Special
 from ..model.errors import ModelError
 from ..model.tables import TableValue
 from .graph import Graph, Level, Node, apply, exp, select, sqrt
+from .limits import separate_sums, with_limit
 from .scaled import Guard
+
+# A series may have a 0/0 in its coefficients, as where two rates vanish together. Each level
+# multiplies the size of the program.
+_NESTED_LIMITS = 2
 
 _VECTORISED = {
     sp.exp: "exp",
@@ -33,33 +41,6 @@ LIBRARY = {
     sp.loggamma: "lgamma",
 }
 """Functions that the C library computes, one lane at a time."""
-
-_REWRITES: dict[type, Callable[..., sp.Expr]] = {
-    sp.sec: lambda x: 1 / sp.cos(x),
-    sp.csc: lambda x: 1 / sp.sin(x),
-    sp.sech: lambda x: 1 / sp.cosh(x),
-    sp.csch: lambda x: 1 / sp.sinh(x),
-    sp.coth: lambda x: 1 / sp.tanh(x),
-    sp.cot: lambda x: sp.cos(x) / sp.sin(x),
-    sp.tan: lambda x: sp.sin(x) / sp.cos(x),
-    sp.acot: lambda x: sp.atan(1 / x),
-    sp.asec: lambda x: sp.acos(1 / x),
-    sp.acsc: lambda x: sp.asin(1 / x),
-    sp.acoth: lambda x: sp.atanh(1 / x),
-    sp.asech: lambda x: sp.acosh(1 / x),
-    sp.acsch: lambda x: sp.asinh(1 / x),
-    sp.sinc: lambda x: sp.Piecewise((1, sp.Eq(x, 0)), (sp.sin(x) / x, True)),
-    sp.ceiling: lambda x: -sp.floor(-x),
-    sp.frac: lambda x: x - sp.floor(x),
-    sp.Mod: lambda x, y: x - y * sp.floor(x / y),
-    sp.factorial: lambda x: sp.gamma(x + 1),
-    sp.binomial: lambda n, k: sp.gamma(n + 1) / sp.gamma(k + 1) / sp.gamma(n - k + 1),
-    sp.beta: lambda a, b: sp.gamma(a) * sp.gamma(b) / sp.gamma(a + b),
-    cfunctions.log2: lambda x: sp.log(x) / sp.log(2),
-    cfunctions.log10: lambda x: sp.log(x) / sp.log(10),
-    cfunctions.exp2: lambda x: 2**x,
-    cfunctions.hypot: lambda x, y: sp.sqrt(x**2 + y**2),
-}
 
 
 def _sign(x: Node) -> Node:
@@ -99,16 +80,37 @@ def _extremum(general: str, with_constant: str, a: Node, b: Node) -> Node:
 class Translator:
     """Evaluates expressions with each symbol standing for a node."""
 
-    def __init__(self, graph: Graph, values: Mapping[sp.Symbol, Node]) -> None:
-        self.graph, self.values = graph, values
-        self.done: dict[sp.Basic, Node] = {}
+    def __init__(
+        self, graph: Graph, values: Mapping[sp.Symbol, Node], limits: int = _NESTED_LIMITS
+    ) -> None:
+        self.graph, self.values, self.limits = graph, values, limits
+        self.done: MutableMapping[sp.Basic, Node] = {}
         self.guard = Guard(self)
 
     def __call__(self, expr: sp.Basic) -> Node:
         if expr not in self.done:
-            node = self._translate(expr)
-            self.done[expr] = node if node.op == "constant" else self.guard.protected(expr, node)
+            self.done[expr] = self._protected(expr)
         return self.done[expr]
+
+    def within_series(self, names: Sequence[tuple[sp.Symbol, sp.Expr]]) -> "Translator":
+        """For the coefficients of a series, some of which have names."""
+        named: dict[sp.Symbol, Node] = {}
+        inner = Translator(self.graph, ChainMap(named, self.values), self.limits - 1)  # type: ignore[arg-type]
+        for name, meaning in names:
+            named[name] = inner(meaning)
+        return inner
+
+    def _protected(self, expr: sp.Basic) -> Node:
+        found = list(dict.fromkeys(removals(expr).values())) if self.limits else []
+        if found and expr.is_Add and len(pieces := separate_sums(expr, found)) > 1:
+            return self.graph.total(map(self, pieces))
+        node = self._translate(expr)
+        if node.op == "constant":
+            return node
+        node = self.guard.protected(expr, node)
+        for removal in found:
+            node = with_limit(self, expr, removal, node)
+        return node
 
     def _translate(self, expr: sp.Basic) -> Node:
         graph, kind = self.graph, type(expr)
@@ -119,7 +121,7 @@ class Translator:
         if expr.is_number and not expr.has(TableValue):
             return graph.lift(as_double(expr))
         if expr.is_Add:
-            terms = ((term, term.as_coeff_Mul()[0].is_negative) for term in expr.args)
+            terms = ((term, _is_negated(term)) for term in expr.args)
             return graph.total(-self(-term) if minus else self(term) for term, minus in terms)
         if expr.is_Mul:
             return self._product(expr.args)
@@ -138,8 +140,8 @@ class Translator:
             return matrix[int(i) * math.isqrt(len(entries)) + int(j)]
         if isinstance(expr, Special):
             return self._special(expr)
-        if kind in _REWRITES:
-            return self(_REWRITES[kind](*expr.args))
+        if kind in REWRITES:
+            return self(REWRITES[kind](*expr.args))
         if kind in _BUILT:
             return _BUILT[kind](*map(self, expr.args))
         if kind in _VECTORISED:
@@ -153,10 +155,17 @@ class Translator:
         args = list(dict.fromkeys(arg for arg in expr.args if not arg.is_number))
         nodes = [self(arg) for arg in args]
         if not nodes or any(node.level >= Level.TIME for node in nodes):
-            return self(expr.lowered())
+            return self._lowered(expr, args)
         names = dict(zip(args, formal_arguments(len(args)), strict=True))
         shape = expr.func(*(names.get(arg, arg) for arg in expr.args))
         return self.graph.apply("special", *nodes, value=shape)
+
+    def _lowered(self, expr: Special, args: Sequence[sp.Expr]) -> Node:
+        """Its formula minds its own 0/0; only the arguments need protection."""
+        plain = Translator(self.graph, self.values, limits=0)
+        negated = {-arg: self(-arg) for arg in args if _is_negated(arg) and removals(arg)}
+        plain.done = ChainMap(negated, self.done)
+        return plain(expr.lowered())
 
     def _product(self, factors: tuple[sp.Expr, ...]) -> Node:
         above, below = [], []
@@ -182,13 +191,18 @@ class Translator:
         return result
 
 
+def _is_negated(term: sp.Expr) -> bool:
+    return bool(term.as_coeff_Mul()[0].is_negative)
+
+
 def formal_arguments(count: int) -> list[sp.Symbol]:
     return [sp.Symbol(f"z{k}", real=True) for k in range(count)]
 
 
 def inlined(graph: Graph, expr: sp.Expr, args: Sequence[Node]) -> Node:
     """An expression of the formal arguments, at these nodes."""
-    return Translator(graph, dict(zip(formal_arguments(len(args)), args, strict=True)))(expr)
+    values = dict(zip(formal_arguments(len(args)), args, strict=True))
+    return Translator(graph, values, limits=0)(expr)
 
 
 def as_double(number: sp.Expr) -> float:

@@ -10,6 +10,7 @@ from ..analysis.boundaries import bounded, cusps, is_singular, poles
 from ..analysis.calculus import stratonovich_drift
 from ..analysis.pieces import MIDSTEP
 from ..analysis.prepared import prepared
+from ..analysis.singular_times import STEP, softened
 from ..model.errors import ModelError
 from ..model.fields import Field, derivative, symbols_in
 from ..model.sde import SDE
@@ -22,6 +23,7 @@ from .flow import FLOW_CHOICES
 from .gs import GS
 from .nn import NN
 from .nv import NV
+from .pinning import pinned, unpinned
 from .stage import Scheme, Stage, State
 from .strang32 import STRANG32
 
@@ -55,15 +57,17 @@ def build_step(
     if one_of("flows", flows, FLOW_CHOICES) != "auto" and not chosen.has_flows:
         raise ModelError(f"The {chosen.title} scheme has no flows. Leave flows={flows!r} out.")
     sde, breakpoints = prepared(sde)
+    sde, poles_in_time = softened(sde)
     constants = {p: graph.input(p.name, Level.PARAMETER) for p in parameters}
     t, h = graph.input("t", Level.TIME), graph.input("h", Level.STEP_SIZE)
     drivers = range(1, len(sde.drivers) + 1)
     dW, second = ([graph.input(f"{s}{j}", Level.STATE) for j in drivers] for s in ("dW", "extra"))
     forward = graph.input("forward", Level.STATE)
-    stage = Stage(sde, flows, {**constants, MIDSTEP: t + 0.5 * h}, t, h, dW, forward, second)
+    constants |= {MIDSTEP: t + 0.5 * h, STEP: h}
+    stage = Stage(sde, flows, constants, t, h, dW, forward, second)
     before = {x: graph.input(x.name, Level.STATE) for x in sde.state}
     stepped = with_boundaries(chosen, stage, stage.timed(before, t))
-    after = {x: stepped.state[x] for x in sde.state}
+    after = pinned(stage, poles_in_time, before, {x: stepped.state[x] for x in sde.state})
     graph.section = "checks"
     reported, sound = dict(before), graph.lift(True)
     if chosen is EULER:
@@ -81,8 +85,8 @@ def build_step(
         explicit = stratonovich_drift(sde), 0, 2
     if explicit:
         field, order, substeps = explicit
-        entries = drift_jacobian(sde, field)
-        value = stage.given({MIDSTEP: t}).at(stage.timed(reported, t))
+        entries = drift_jacobian(sde, unpinned(field, poles_in_time))
+        value = stage.given({MIDSTEP: t, STEP: graph.lift(0)}).at(stage.timed(reported, t))
         jacobian = [value(entry) for entry in entries.values()]
         constant = all(node.level < Level.TIME for node in jacobian)
         stability = Stability(order, substeps, list(entries), constant) if entries else None
