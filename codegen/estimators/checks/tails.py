@@ -16,10 +16,13 @@ from ..sampler import Sampler
 from ..tally import Tally
 from .finding import Finding, may_search, more_samples
 
-_DEPTHS = (8, EXTREMES // 4, EXTREMES - 1)  # the numbers of extremes that are fitted
-_TOP_SLACK = 4  # the fit to 8 falls below a quarter of the index once in 1,000 times
+# The extremes that are fitted, and a factor that makes the fit an upper bound. The last is two of
+# its standard errors. The others fail once in 1,000 times, since they serve only to clear a mixture.
+_FITS = {8: 4, 32: 1.9, EXTREMES - 1: 1.18}
 _LIGHT = 0.4  # the index up to which the standard error covers what the sample missed
-_HEAVIEST = 0.98  # so that the mass beyond the sample stays finite, at 49 times its largest value
+# An index that is clearly past ½ may still be rising, as where a moment explodes. So it is taken for
+# 0.98, at which the mass beyond the sample is 49 times that of its largest value.
+_DISTRUST = ((0, 0.55, 0.7), (0, 0.55, 0.98))
 _ANCHOR = 8  # the rank from which the largest value is predicted, being steadier than itself
 _ALLOWED = 0.5  # of the tolerance
 
@@ -37,11 +40,11 @@ def tail_of(tally: Tally) -> Tail:
     if distances.shape[-1] < EXTREMES:
         return Tail(*np.zeros((2, distances.shape[1])))
     with np.errstate(all="ignore"):
-        top, shallow, deep = (_hill(np.log(distances), depth) for depth in _DEPTHS)
+        fits = [_hill(np.log(distances), depth) for depth in _FITS]
         # A heavy tail shows at every depth. A rare large payment shows only below its own paths.
-        bounds = [_TOP_SLACK * top, _raised(shallow, _DEPTHS[1]), _raised(deep, _DEPTHS[2])]
-        power = np.minimum(bounds[0], np.maximum(np.fmin(*bounds[1:]), shallow))
-    power = np.nan_to_num(power).clip(0, _HEAVIEST)
+        bounds = [fit * factor for fit, factor in zip(fits, _FITS.values(), strict=True)]
+        power = np.nan_to_num(np.minimum(np.minimum(*bounds[:2]), np.fmin(bounds[2], 1)))
+    power = np.interp(power, *_DISTRUST)
     largest = distances[..., _ANCHOR - 1].clip(0) * _ANCHOR**power
     unseen = np.where(power > _LIGHT, largest / tally.samples * power / (1 - power), 0)
     side, outputs = unseen.argmax(0), np.arange(unseen.shape[1])
@@ -52,11 +55,6 @@ def _hill(logs: np.ndarray, depth: int) -> np.ndarray:
     return np.asarray(logs[..., :depth].mean(-1) - logs[..., depth])
 
 
-def _raised(power: np.ndarray, depth: int) -> np.ndarray:
-    """By two of its standard errors."""
-    return power * (1 + 2 / math.sqrt(depth))
-
-
 def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Finding | None:
     for tally in outcome.tallies:
         power, unseen = (each[: sampler.payoffs] for each in tail_of(tally))
@@ -64,7 +62,7 @@ def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Find
         if excess[worst := excess.argmax()] <= 1:
             continue
         doubt = (
-            f"The payoff has a heavy tail, which falls about as x^-{1 / power[worst]:.2g}. Paths "
+            "The payoff has a heavy tail, and may have no finite variance. Paths "
             f"rarer than any of these {tally.samples:,} could add {unseen[worst]:.2g}, so the "
             "error is unknown. Use a bounded payoff, such as a put for a call, or raise tol."
         )
