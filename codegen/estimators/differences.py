@@ -24,7 +24,7 @@ def value_of(
     return float(params[symbol.name])
 
 
-def _moved(
+def moved(
     problem: Problem,
     model: Model,
     params: Mapping[str, Any],
@@ -41,12 +41,12 @@ def _moved(
 
 
 def _admissible(
-    moved: Callable[[float], Scenario], bump: float
+    move: Callable[[float], Scenario], bump: float
 ) -> tuple[dict[int, float], dict[int, Scenario]] | None:
     """Weights and scenarios by multiple of a bump, which shrinks until some stencil fits."""
     for size, stencil in product((bump / 8**k for k in range(4)), _STENCILS):
         with suppress(ValueError):
-            found = {k: moved(k * size) for k in sorted({*stencil, *(2 * k for k in stencil)})}
+            found = {k: move(k * size) for k in sorted({*stencil, *(2 * k for k in stencil)})}
             return {k: weight / size for k, weight in stencil.items()}, found
     return None
 
@@ -61,7 +61,7 @@ def bumped(
     """Central differences, or one-sided ones where the other side is not allowed."""
     scenarios, differences = [base], []
     for symbol, bump in bumps.items():
-        fitted = _admissible(partial(_moved, problem, model, params, base, symbol), bump)
+        fitted = _admissible(partial(moved, problem, model, params, base, symbol), bump)
         if fitted is None:
             raise ValueError(
                 f"{symbol} cannot move in either direction and stay admissible, so there is no "

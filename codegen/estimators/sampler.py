@@ -30,7 +30,7 @@ class TooCoarse(Exception):
 
 
 class NoTangent(Exception):
-    """The pathwise derivative is not valid at these parameters."""
+    """The pathwise derivative is not valid at these parameters, or cannot be sampled."""
 
 
 class PayoffError(DomainError, ValueError):
@@ -81,6 +81,12 @@ class Sampler:
         self.scenarios, self.differences = bumped(
             self.problem, self.model, self.params, self.base, bumps
         )
+
+    def row_of(self, x: sp.Symbol) -> int:
+        """Outputs come in rows: the payoffs, one for each pathwise symbol, two for each bump."""
+        if x in self.pathwise:
+            return 1 + self.pathwise.index(x)
+        return 1 + len(self.pathwise) + 2 * list(self.bumps).index(x)
 
     @property
     def operations(self) -> int:

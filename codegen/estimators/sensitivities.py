@@ -1,4 +1,4 @@
-"""The gradient of an estimate: choosing the bumps of differences, and reading the outputs."""
+"""The gradient of an estimate: settling the bumps of differences, and reading the outputs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from .differences import value_of
+from .bumps import first_bump
+from .checks.slopes import ROUNDING
+from .checks.tails import tail_of
 from .outcome import Outcome
 from .result import Gradient, Sensitivity
 from .sampler import Sampler
 
-_BUMP = 0.02  # the first: relative, or absolute at 0
 _ROUNDS = 5
+_SHRINKING = (3, 30)  # in a round: less is not worth a new run, and more trusts a saturated error
+_MOST_UNSEEN = 3  # standard errors that a heavy tail may add; a far heavier one is differenced
 _FEW_PATHS = 10  # carrying a derivative's variance, below which its standard error is doubted
 
 
@@ -27,10 +30,7 @@ class _Reading:
     bump_error: np.ndarray
     bump_noise: np.ndarray  # the standard error of `bump_error`
     carriers: np.ndarray  # about how many paths carry the variance
-
-    @property
-    def is_flat(self) -> np.ndarray:
-        return (self.value == 0) & (self.stderr == 0)
+    is_flat: np.ndarray  # it was exactly 0 on every path
 
     @property
     def excess(self) -> float:
@@ -41,47 +41,39 @@ class _Reading:
 
 
 def _reading(sampler: Sampler, outcome: Outcome, x: sp.Symbol) -> _Reading:
-    """Outputs come in rows: the payoffs, one for each pathwise symbol, two for each difference."""
-    noisiest = np.argmax([tally.stderr() for tally in outcome.tallies], axis=0)
-    carriers = np.array([tally.samples / tally.kurtosis for tally in outcome.tallies])
-    carriers = carriers[noisiest, np.arange(len(noisiest))]
-    parts = (outcome.estimate.value, outcome.estimate.stderr, outcome.bias, carriers)
-    value, stderr, bias, carriers = (part.reshape(-1, sampler.payoffs) for part in parts)
+    k, row, tallies = sampler.payoffs, sampler.row_of(x), outcome.tallies
+    own, after = slice(k * row, k * (row + 1)), slice(k * (row + 1), k * (row + 2))
+    value, stderr = outcome.estimate.value[own], outcome.estimate.stderr[own]
+    noisiest = np.argmax([tally.stderr()[own] for tally in tallies], axis=0)
+    carriers = np.array([t.samples / t.kurtosis[own] for t in tallies])[noisiest, np.arange(k)]
+    flat = (value == 0) & (stderr == 0)
     if x in sampler.pathwise:
-        row = 1 + sampler.pathwise.index(x)
-        error = noise = np.zeros(sampler.payoffs)
+        error = noise = np.zeros(k)
+        unseen = sum(tail_of(tally).unseen[own] for tally in tallies)
+        stderr = np.hypot(stderr, np.minimum(unseen, _MOST_UNSEEN * stderr))
     else:
-        row = 1 + len(sampler.pathwise) + 2 * list(sampler.bumps).index(x)
-        error, noise = abs(value[row + 1]), stderr[row + 1]
-    return _Reading(value[row], stderr[row], bias[row], error, noise, carriers[row])
-
-
-def _next_bump(bump: float, found: _Reading, may_grow: bool) -> float:
-    if found.excess > 1:  # the error goes as the bump squared
-        return bump / min(max(2 * found.excess**0.5, 3), 30)
-    starved = found.is_flat.all() or ((found.carriers < _FEW_PATHS) & (found.stderr > 0)).any()
-    return min(100 * bump, _BUMP) if starved and may_grow and bump < _BUMP else bump
+        error, noise = abs(outcome.estimate.value[after]), outcome.estimate.stderr[after]
+        # The bump may have taken no path across a jump. One that it did would have added this.
+        widths = tallies[0].extremes[:, :k, 0].sum(0)
+        stderr = np.maximum(stderr, widths / (2 * sampler.bumps[x] * tallies[0].samples))
+    return _Reading(value, stderr, outcome.bias[own], error, noise, carriers, flat)
 
 
 def with_differences(sampler: Sampler, run: Callable[[], Outcome]) -> Outcome:
-    """Shrink a bump whose error shows above the noise, and widen one that moves too few paths."""
-    bumps = {
-        x: _BUMP * (abs(value_of(x, sampler.problem, sampler.params, sampler.base)) or 1)
-        for x in sampler.problem.wrt
-        if x not in sampler.pathwise
-    }
-    shrunk: set[sp.Symbol] = set()
+    """Shrinks each bump until its error no longer shows above the noise."""
+    bumps = {x: first_bump(sampler, x) for x in sampler.problem.wrt if x not in sampler.pathwise}
     for _ in range(_ROUNDS):
         sampler.bump(bumps)
         outcome = run()
-        bumps = {
-            x: _next_bump(bump, _reading(sampler, outcome, x), may_grow=x not in shrunk)
-            for x, bump in bumps.items()
-        }
-        shrunk |= {x for x in bumps if bumps[x] < sampler.bumps[x]}
+        bumps = {x: bump / _shrinking(_reading(sampler, outcome, x)) for x, bump in bumps.items()}
         if bumps == sampler.bumps or outcome.needed:
             break
     return outcome
+
+
+def _shrinking(found: _Reading) -> float:
+    """The error goes as the bump squared. Aim at a quarter of what it may be."""
+    return float(np.clip(2 * found.excess**0.5, *_SHRINKING)) if found.excess > 1 else 1
 
 
 def gradient_of(
@@ -100,7 +92,7 @@ def gradient_of(
 
 def _doubts(sampler: Sampler, x: sp.Symbol, found: _Reading) -> list[str]:
     doubts, problem = [], sampler.problem
-    flat = found.is_flat
+    flat = found.is_flat.copy()
     if problem.function is None and x not in (*problem.sde.state, *problem.sde.parameters):
         flat &= [x in payoff.free_symbols for payoff in problem.payoffs]  # another payoff's own
     if flat.any():
@@ -109,8 +101,8 @@ def _doubts(sampler: Sampler, x: sp.Symbol, found: _Reading) -> list[str]:
             f"The derivative{which} in {x} was exactly 0 on every path. Either there is no "
             "dependence on it, or the paths on which there is are too rare to be sampled."
         )
-    noisy = found.stderr > 1e-9 * abs(found.value)  # more than rounding
-    if (noisy & (found.carriers < _FEW_PATHS)).any():
+    noisy = found.stderr > ROUNDING * abs(found.value)
+    if (noisy & ~found.is_flat & (found.carriers < _FEW_PATHS)).any():
         doubts.append(
             f"A few paths carry the derivative in {x}, so its standard error is itself uncertain. "
             "A smaller tol brings more of them."

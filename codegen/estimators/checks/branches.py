@@ -100,8 +100,9 @@ def _sides(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
     if isinstance(node, Survival | ExitTime):
         gaps = stakes(node, 1.0 if isinstance(node, Survival) else sampler.problem.T, 0.0)
         alive = pilot.survival(node)
+        lived = np.diff(pilot.times[pilot.nodes]) @ alive[:-1]
         return {
-            True: _Side(_drawn(alive[-1], 1 - alive.mean(0)), gaps),
+            True: _Side(_drawn(alive[-1], sampler.problem.T - lived), gaps),
             False: _Side(_drawn(1 - alive[-1], abs(held.min(0))), gaps),
         }
     on, off = (path.given({switch.node: path(e)})(node.argument) for e in (switch.on, switch.off))

@@ -1,0 +1,99 @@
+"""The first bump of a difference, from how far it moves pilot paths beside their own spread.
+
+Noise smooths a payoff's features over the spread of the paths, so the value is close to a parabola
+over a small share of that spread, whatever the parameter's size or units.
+"""
+
+import math
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ..model.functionals import ExitTime, Survival
+from .differences import moved, value_of
+from .pilot import read_paths
+from .sampler import Sampler
+from .switches import margin, switches_in
+from .task import BLOCK, Scenario
+
+_GUESS = 0.02  # of the parameter, or absolute at 0. It stands if nothing random moves with it
+_SHIFT = 0.08  # of the spread: a normal density's slope is then right to about 0.1%
+_CLEARANCE = 2.5  # a certain distance from a switch counts as a spread this many times its size
+_CLOSE = 1.5  # a bump within this factor of the aim is kept
+_STRIDE = 10  # the most that one trial changes the bump by
+_TRIALS = 16
+_BENT = 0.3  # the departure from a straight line at which a bump stops growing
+_STUCK = 0.25  # it stops shrinking if the shift falls more slowly than this power of it
+_ROUNDING = 1e-9  # a spread below this share of its quantity is no noise
+_PATHS = range(2 * BLOCK)
+
+
+class _Quantity(NamedTuple):
+    values: np.ndarray  # (node, path)
+    spread: float
+
+
+def first_bump(sampler: Sampler, x: sp.Symbol) -> float:
+    bump = _GUESS * (abs(value_of(x, sampler.problem, sampler.params, sampler.base)) or 1)
+    with np.errstate(all="ignore"):
+        shifts = partial(_shifts, sampler, _quantities(sampler, sampler.base), x)
+        now = shifts(bump)
+        for _ in range(_TRIALS):
+            size = now.mean(1).max(initial=0) if now is not None else math.inf
+            if not size or 1 / _CLOSE < size / _SHIFT < _CLOSE:
+                break
+            factor = float(np.clip(_SHIFT / size, 1 / _STRIDE, _STRIDE))
+            then = shifts(bump * factor)
+            if factor > 1 and (now is None or then is None or _is_bent(factor * now, then)):
+                break
+            if factor < 1 and now is not None and then is not None and _is_stuck(now, then, factor):
+                break
+            bump, now = bump * factor, then
+    return bump
+
+
+def _shifts(sampler: Sampler, base: list[_Quantity], x: sp.Symbol, by: float) -> np.ndarray | None:
+    """(quantity, path): how far a bump moves each, in spreads. None if x cannot move so far."""
+    move = partial(moved, sampler.problem, sampler.model, sampler.params, sampler.base, x)
+    for sign in (1, -1):
+        with suppress(ValueError):
+            pairs = zip(base, _quantities(sampler, move(sign * by)), strict=True)
+            gaps = [abs(a.values - b.values).max(0) / (a.spread or math.inf) for a, b in pairs]
+            return np.nan_to_num(gaps, posinf=0)
+    return None
+
+
+def _is_stuck(before: np.ndarray, after: np.ndarray, factor: float) -> bool:
+    """Chaotic paths part after any bump, and a smaller one would only add noise."""
+    return bool(after.mean(1).max() > factor**_STUCK * before.mean(1).max())
+
+
+def _is_bent(straight: np.ndarray, found: np.ndarray) -> bool:
+    """By the median path, since a few may be absorbed or cross a switch."""
+    most = found.mean(1).argmax()
+    off = abs(found[most] - straight[most]) / np.maximum(found[most], straight[most])
+    return bool(np.median(off[found[most] > 0]) > _BENT) if found.any() else True
+
+
+def _quantities(sampler: Sampler, scenario: Scenario) -> list[_Quantity]:
+    """The state all along the path; and at its end, the state and whatever the payoffs read."""
+    pilot, zeros = read_paths(sampler, _PATHS, scenario=scenario), np.zeros((1, len(_PATHS)))
+    along, end, state = pilot.at(slice(None)), pilot.at(-1), sampler.problem.sde.state
+    summaries = [f for f in sampler.functionals if not isinstance(f, Survival | ExitTime)]
+    values = [*map(along, state), *(zeros + end(e) for e in (*state, *summaries))]
+    found = [_Quantity(each, _spread(each)) for each in values]
+    for switch in switches_in(sampler.traced):
+        margins = zeros + margin(switch.condition, end if switch.inside is None else along)
+        found.append(_Quantity(margins, _spread(margins) or _CLEARANCE * abs(margins).min()))
+        if isinstance(switch.inside, Survival | ExitTime):  # the start stays inside the barrier
+            found.append(_Quantity(margins[:1], _CLEARANCE * abs(margins[0, 0])))
+    return found
+
+
+def _spread(values: np.ndarray) -> float:
+    """Where it is widest. It is 0 without noise."""
+    widest = float(np.nan_to_num(values.std(1)).max())
+    return widest if widest > _ROUNDING * abs(np.nan_to_num(values)).max() else 0.0
