@@ -10,10 +10,11 @@ import numpy as np
 
 from ..model.functionals import Maximum
 from ..runtime.description import Stability
+from .landscape import has_ridge, step_for_layers
 from .mesh import Demand
 from .pilot import Pilot, read_paths
 from .resolution import hidden_detail
-from .sampler import Sampler
+from .sampler import NoTangent, Sampler
 from .task import BLOCK
 
 _PATHS = 2 * BLOCK
@@ -31,10 +32,13 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
     """Refines the sampler's mesh. Returns what it is still too coarse for, if anything."""
     while not sampler.exact:
         mesh, pilot = sampler.mesh, read_paths(sampler, range(_PATHS))
+        if sampler.pathwise and has_ridge(pilot):
+            raise NoTangent  # the few paths that linger there would carry the whole derivative
         needs = {
             "the dependence on time": _by_formulas(sampler, pilot, tol),
             "the time that paths take to stop": _by_exits(pilot),
             "the drift's rates": _by_rates(sampler.model.stability, pilot),
+            "a narrow feature of the drift": _by_layers(pilot),
         }
         demands = {reason: list(each) for reason, each in needs.items()}
         finer = mesh.refined([demand for each in demands.values() for demand in each])
@@ -65,6 +69,13 @@ def _by_formulas(sampler: Sampler, pilot: Pilot, tol: float) -> Iterator[Demand]
             step, middles = (end - start) / 2 ** (max(shown) + 2), times[:-1] + steps / 2
             if steps[(start < middles) & (middles < end)].max() > 1.01 * step:
                 yield Demand(start, end, step)
+
+
+def _by_layers(pilot: Pilot) -> Iterator[Demand]:
+    """With a factor of 2 to spare, so that the next pilot's range does not ask for more again."""
+    longest = np.diff(pilot.times).max()
+    if (step := step_for_layers(pilot)) < longest / 2:
+        yield Demand(0, pilot.times[-1], step)
 
 
 def _by_exits(pilot: Pilot) -> Iterator[Demand]:

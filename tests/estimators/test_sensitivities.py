@@ -13,6 +13,7 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 from scipy.special import erf, ndtr
 from scipy.stats import norm
+from sympy.codegen.cfunctions import expm1, log1p
 
 from examples.barrier import down_and_out_call
 from examples.exact import black_scholes_call, heston_call
@@ -50,7 +51,7 @@ def digital_delta(T=1.0):
 def test_every_operation_has_its_derivative():
     names = "exp log sin cos tan sinh cosh tanh asin acos atan asinh atanh erf erfc sqrt sinc"
     payoffs = [getattr(sp, name)(x) for name in names.split()]
-    payoffs += [sp.codegen.cfunctions.expm1(x), sp.codegen.cfunctions.log1p(x), sp.acosh(1 + x)]
+    payoffs += [expm1(x), log1p(x), sp.acosh(1 + x)]
     payoffs += [x**x, 2**x, x**-3, x / (1 + x), -x * x, abs(x - 0.5), sp.atan2(x, 1 + x**2)]
     payoffs += [sp.Max(x, 0.5) + x, sp.Min(x, 0.5) + x, sp.Max(x, 1 - x), sp.Min(x, 1 - x)]
     payoffs += [sp.Piecewise((x, x < 0.5), (2 * x**2, True))]

@@ -17,11 +17,11 @@ from ..tally import Tally
 from .finding import Finding, may_search, more_samples
 
 # The extremes that are fitted, and a factor that makes the fit an upper bound. The last is two of
-# its standard errors. The others fail once in 1,000 times, since they serve only to clear a mixture.
+# its standard errors. The others serve only to clear a mixture, and fail once in 1,000 times.
 _FITS = {8: 4, 32: 1.9, EXTREMES - 1: 1.18}
 _LIGHT = 0.4  # the index up to which the standard error covers what the sample missed
-# An index that is clearly past ½ may still be rising, as where a moment explodes. So it is taken for
-# 0.98, at which the mass beyond the sample is 49 times that of its largest value.
+# An index that is clearly past ½ may still be rising, as where a moment explodes. So it is taken
+# for 0.98, at which the mass beyond the sample is 49 times that of its largest value.
 _DISTRUST = ((0, 0.55, 0.7), (0, 0.55, 0.98))
 _ANCHOR = 8  # the rank from which the largest value is predicted, being steadier than itself
 _ALLOWED = 0.5  # of the tolerance
