@@ -1655,54 +1655,6 @@ class Kernel:
         return numba.njit([(job,)], nogil=True, fastmath=False)(function)
 
 
-# P(Z > z) exp(z^2 / 2) / t, in t = 4 / (4 + z), for -1 <= z <= 40, within 2e-11
-TAIL_SERIES = (
-    0.0017409955717635564,
-    -0.02067480561573361,
-    0.10915988278267441,
-    -0.3345828030663587,
-    0.6525361463890259,
-    -0.8416975976975539,
-    0.7461675655386263,
-    -0.4951960491852266,
-    0.24462545666537766,
-    -0.0613393876440751,
-    0.06541634031639647,
-    0.059337277928537775,
-    0.0815775377471995,
-    0.0934560813238997,
-    0.09973783766804789,
-    0.0997355212771824,
-)
-
-
-def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
-    """Andersen's QE: the draw, and the same draw standardised, which stays exact for tiny spreads.
-
-    It is a squared shifted normal where deviation^2 <= 1.5 mean^2, and otherwise an atom at 0 with
-    an exponential tail. A negative mean comes back as it is, for the domain check to report.
-    """
-    mean, deviation, z = lift(mean), lift(deviation), lift(z)
-    spread = select(deviation.equals(0.0), 0.0, deviation / mean)
-    ratio = spread * spread
-    shift = sqrt(1.0 - at_most(ratio, 1.5) * 0.5)  # squared, as is the scale
-    scale = 0.5 / (1.0 + shift)
-    linear = sqrt(shift * scale) * 2.0
-    standard = scale * spread * (z * z - 1.0) + linear * z
-
-    def atom_and_tail() -> list[Lanes]:
-        upper = at_least(z, -1.0)  # all below lies in the atom, whose mass is at least 0.2
-        t = 4.0 / (upper + 4.0)
-        share = (ratio + 1.0) * 0.5  # 1 / P(draw > 0)
-        excess = upper * upper * 0.5 - log(share * t * horner(TAIL_SERIES, t))
-        draw = select(excess > 0.0, mean * share * excess, 0.0)
-        return [draw, (draw - mean) / deviation]
-
-    usual = [at_least(mean + deviation * standard, 0.0), standard]
-    draw, standard = override(ratio > 1.5, atom_and_tail, usual)
-    return [select(mean < 0.0, mean, draw), standard]
-
-
 LOW_HALF = 0xFFFFFFFF
 # Shorter series than `log`, `sin` and `cos` use: a normal is within a relative 1e-11 of its exact
 # value, which no feasible sample can see. Each interpolates at Chebyshev points, in the square.
@@ -1818,6 +1770,54 @@ class StepNoise:
 
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
+
+
+# P(Z > z) exp(z^2 / 2) / t, in t = 4 / (4 + z), for -1 <= z <= 40, within 2e-11
+TAIL_SERIES = (
+    0.0017409955717635564,
+    -0.02067480561573361,
+    0.10915988278267441,
+    -0.3345828030663587,
+    0.6525361463890259,
+    -0.8416975976975539,
+    0.7461675655386263,
+    -0.4951960491852266,
+    0.24462545666537766,
+    -0.0613393876440751,
+    0.06541634031639647,
+    0.059337277928537775,
+    0.0815775377471995,
+    0.0934560813238997,
+    0.09973783766804789,
+    0.0997355212771824,
+)
+
+
+def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
+    """Andersen's QE: the draw, and the same draw standardised, which stays exact for tiny spreads.
+
+    It is a squared shifted normal where deviation^2 <= 1.5 mean^2, and otherwise an atom at 0 with
+    an exponential tail. A negative mean comes back as it is, for the domain check to report.
+    """
+    mean, deviation, z = lift(mean), lift(deviation), lift(z)
+    spread = select(deviation.equals(0.0), 0.0, deviation / mean)
+    ratio = spread * spread
+    shift = sqrt(1.0 - at_most(ratio, 1.5) * 0.5)  # squared, as is the scale
+    scale = 0.5 / (1.0 + shift)
+    linear = sqrt(shift * scale) * 2.0
+    standard = scale * spread * (z * z - 1.0) + linear * z
+
+    def atom_and_tail() -> list[Lanes]:
+        upper = at_least(z, -1.0)  # all below lies in the atom, whose mass is at least 0.2
+        t = 4.0 / (upper + 4.0)
+        share = (ratio + 1.0) * 0.5  # 1 / P(draw > 0)
+        excess = upper * upper * 0.5 - log(share * t * horner(TAIL_SERIES, t))
+        draw = select(excess > 0.0, mean * share * excess, 0.0)
+        return [draw, (draw - mean) / deviation]
+
+    usual = [at_least(mean + deviation * standard, 0.0), standard]
+    draw, standard = override(ratio > 1.5, atom_and_tail, usual)
+    return [select(mean < 0.0, mean, draw), standard]
 
 
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
@@ -2337,7 +2337,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "67ecff18b9ec0cfd"  # names this code in Numba's cache
+_DIGEST = "a4c9b0fbfec170cf"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

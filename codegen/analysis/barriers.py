@@ -9,8 +9,10 @@ from sympy.logic.boolalg import Boolean, to_nnf
 from ..model.errors import ModelError
 from ..model.fields import combine, derivative, multiply, symbols_in
 from ..model.sde import SDE
-from .boundaries import noise_rows
+from .boundaries import bounded, finite_ends, noise_rows
 from .jumps import find_jump
+
+MOST_JOINED = 12  # bridges in one copula, whose code grows with the cube of their number
 
 
 @dataclass(frozen=True)
@@ -65,13 +67,28 @@ def lone_coordinate(height: sp.Expr, sde: SDE) -> sp.Symbol | None:
     return noisy[0] if len(noisy) == 1 else None
 
 
+def share_noise(one: sp.Expr, other: sp.Expr, sde: SDE) -> bool:
+    """Whether two heights have a driver in common, or correlated ones, and are not opposites."""
+    rows = loadings_of(one, sde), loadings_of(other, sde)
+    return one != -other and any(sde.correlation[j, k] != 0 for j in rows[0] for k in rows[1])
+
+
 def are_correlated(one: sp.Expr, other: sp.Expr, sde: SDE) -> bool:
     """Whether two heights share noise, other than as two views of a single coordinate or height."""
     lone = lone_coordinate(one, sde)
-    if one in (other, -other) or (lone is not None and lone == lone_coordinate(other, sde)):
+    if one == other or (lone is not None and lone == lone_coordinate(other, sde)):
         return False
-    rows = loadings_of(one, sde), loadings_of(other, sde)
-    return any(sde.correlation[j, k] != 0 for j in rows[0] for k in rows[1])
+    return share_noise(one, other, sde)
+
+
+def joined_ends(sde: SDE) -> list[sp.Symbol]:
+    """The correlated coordinates whose absorption is decided by bridges with one copula."""
+    stopped = [
+        x
+        for x in bounded(sde)
+        if sde.boundary[x] == "absorb" and any(end.is_bridged for end in finite_ends(sde, x))
+    ]
+    return [x for x in stopped if any(are_correlated(x, y, sde) for y in stopped)][:MOST_JOINED]
 
 
 def under_ridge(height: sp.Expr) -> sp.Expr | None:

@@ -11,6 +11,18 @@ from ..model.sde import SDE
 from .calculus import ito_drift, loadings, state_jumps
 from .removable import is_removed
 
+QUOTIENTS = {
+    sp.tan: lambda u: (sp.sin(u), sp.cos(u)),
+    sp.cot: lambda u: (sp.cos(u), sp.sin(u)),
+    sp.sec: lambda u: (sp.S.One, sp.cos(u)),
+    sp.csc: lambda u: (sp.S.One, sp.sin(u)),
+    sp.coth: lambda u: (sp.S.One, sp.tanh(u)),
+    sp.csch: lambda u: (sp.S.One, sp.sinh(u)),
+}
+"""The functions that hide a quotient, each with its numerator and its denominator."""
+
+_ROUNDED_PI = 1e-14  # a sine this small is that of a multiple of π given as a float
+
 
 @dataclass(frozen=True)
 class SquareRootFactor:
@@ -35,6 +47,11 @@ class End:
     inward: int  # +1 at the low end
     singular: bool  # some coefficient is not smooth there
     power: sp.Expr  # the coordinate's volatility vanishes like this power of the distance
+
+    @property
+    def is_bridged(self) -> bool:
+        """Whether paths meet it as a Brownian motion meets a level."""
+        return not self.singular and self.power == 0
 
 
 @lru_cache(maxsize=16)
@@ -89,7 +106,11 @@ def value_at(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> sp.Expr:
 
 
 def _vanishes(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> bool:
-    return x in symbols_in(expr) and sp.expand_mul(value_at(expr, x, at)) == 0
+    if x not in symbols_in(expr):
+        return False
+    value = sp.expand_mul(value_at(expr, x, at))
+    is_wave = isinstance(expr, sp.sin | sp.cos) and value.is_comparable
+    return bool(value == 0 or (is_wave and abs(value) < _ROUNDED_PI))
 
 
 def is_singular(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> bool:
@@ -97,7 +118,9 @@ def is_singular(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> bool:
     if x not in symbols_in(expr):
         return False
     bases = [p.base for p in expr.atoms(sp.Pow) if not (p.exp.is_Integer and p.exp > 0)]
-    return any(_vanishes(base, x, at) for base in bases + [f.args[0] for f in expr.atoms(sp.log)])
+    bases += [f.args[0] for f in expr.atoms(sp.log)]
+    bases += [QUOTIENTS[type(f)](*f.args)[1] for f in expr.atoms(*QUOTIENTS)]
+    return any(_vanishes(base, x, at) for base in bases)
 
 
 def _vanishing_power(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> sp.Expr:
@@ -120,6 +143,24 @@ def finite_ends(sde: SDE, x: sp.Symbol) -> tuple[End, ...]:
             singular = any(is_singular(value, x, at) for value in coefficients)
             ends.append(End(at, inward, singular, sp.Min(*powers) if powers else sp.S.One))
     return tuple(ends)
+
+
+def may_repel(sde: SDE, x: sp.Symbol, end: End) -> bool:
+    """Whether the drift may be as large as variance / distance at this singular end."""
+    drift = ito_drift(sde).get(x, sp.S.Zero)
+    pushes = value_at(drift, x, end.at) != 0 or is_singular(drift, x, end.at)
+    return bool(pushes and noise_rows(sde)[x])
+
+
+def repulsion_powers(sde: SDE, x: sp.Symbol, end: End) -> list[sp.Expr]:
+    """For each term of the drift, the q with distance · term / variance ~ distance^q at the end."""
+    terms = sp.Add.make_args(sp.expand_mul(ito_drift(sde).get(x, sp.S.Zero), deep=False))
+    return [1 + _vanishing_power(term, x, end.at) - 2 * end.power for term in terms]
+
+
+def is_bessel_like(sde: SDE, x: sp.Symbol, end: End) -> bool:
+    """Whether distance · drift / variance is known to have a finite limit at the end."""
+    return all(q.is_comparable and q >= 0 for q in repulsion_powers(sde, x, end))
 
 
 def cusps(sde: SDE) -> list[tuple[sp.Expr, sp.Expr]]:
@@ -215,6 +256,13 @@ def notes(sde: SDE) -> list[str]:
         )
     for x in bounded(sde):
         for end in finite_ends(sde, x):
+            if end.singular and sde.boundary[x] == "absorb" and may_repel(sde, x, end):
+                lines.append(
+                    f"{x} is absorbed at {end.at}, where the drift does not vanish: near it, the "
+                    "law of a Bessel process, or one that matches mean and variance, replaces the "
+                    "flows. The weak order is 1 at best."
+                )
+                continue
             if end.singular:
                 how = "near it, a law that matches mean and variance replaces the flows"
             else:

@@ -22,6 +22,7 @@ _RESERVED = {*_LOCALS, "jacobian", "readings", "running", "math", "np"}
 _COSTS = {
     **dict.fromkeys(("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "library"), 25),
     **dict.fromkeys(("power", "lookup", "positive_law", "uniform_from"), 60),
+    **dict.fromkeys(("normal_cdf", "normal_quantile"), 60),
 }
 
 

@@ -1,16 +1,26 @@
 """Maxima and barriers over one step, in continuous time."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, partial, reduce
+from itertools import combinations
 
 import sympy as sp
 
-from ..analysis.barriers import Barrier, lone_coordinate, under_ridge
+from ..analysis.barriers import (
+    MOST_JOINED,
+    Barrier,
+    are_correlated,
+    loadings_of,
+    lone_coordinate,
+    share_noise,
+    under_ridge,
+)
 from ..analysis.boundaries import bounded, finite_ends
 from ..model.fields import derivative
 from ..program.graph import Node, apply, override, select
 from ..schemes.boundary import crossing_chance
+from ..schemes.copula import Copula, Loads, joint_chance
 from ..schemes.stage import Stage
 from .bridge import Bridge, bridge_of, drawn_crossing, mean_crossing
 from .span import Span
@@ -32,12 +42,17 @@ class Monitor:
     """Watches heights over a step, and keeps their random draws consistent."""
 
     span: Span
-    salts: dict[Hashable, int] = field(default_factory=dict)
+    salts: dict[sp.Expr, int] = field(default_factory=dict)
+    joined: dict[sp.Expr, Node] = field(default_factory=dict)  # the uniform of each maximum
     heights: list[sp.Expr] = field(default_factory=list)  # all that have been watched
 
     @property
     def stage(self) -> Stage:
         return self.span.stage
+
+    @cached_property
+    def _copula(self) -> Copula:
+        return Copula(self.stage)
 
     def peak(self, height: sp.Expr) -> Node:
         """A draw of its maximum over the step."""
@@ -51,7 +66,7 @@ class Monitor:
         return apply("at_most", peak, self._ceiling(height))
 
     def passage(self, barriers: Sequence[Barrier], averaged: bool, alive: Node) -> Passage:
-        """Averaged over the bridges, or else a draw. Bridges of two heights are independent."""
+        """Averaged over the bridges, or else a draw."""
         graph, continuous = self.stage.graph, averaged
         chances: dict[sp.Expr, list[Node]] = {}
         shares = []
@@ -71,7 +86,24 @@ class Monitor:
                 shares.append(override(~survived & (alive > 0), {0: drawn}, {0: graph.lift(1)})[0])
                 kept = select(survived, 1, 0)
             chances.setdefault(barrier.height, []).append(kept)
-        return Passage(graph.product(map(_least, chances.values())), _least(shares), continuous)
+        least = {height: _least(each) for height, each in chances.items()}
+        kept = self._all_kept(least) if averaged else graph.product(least.values())
+        return Passage(kept, _least(shares), continuous)
+
+    def _all_kept(self, chances: dict[sp.Expr, Node]) -> Node:
+        """The chance that all these heights hold, from the chance of each."""
+        stage = self.stage
+        pairs = (pair for pair in combinations(chances, 2) if share_noise(*pair, stage.sde))
+        linked = list(dict.fromkeys(height for pair in pairs for height in pair))[:MOST_JOINED]
+        alone = stage.graph.product(c for height, c in chances.items() if height not in linked)
+        if not linked:
+            return alone
+        loads = list(map(self._loads, linked))
+        uniforms = [self._hashed(height, 0) for height in linked]
+        return alone * joint_chance(stage, loads, [chances[h] for h in linked], uniforms)
+
+    def _loads(self, height: sp.Expr) -> Loads:
+        return {m: self.span.ends(c)[0] for m, c in loadings_of(height, self.stage.sde).items()}
 
     def _kept(self, barrier: Barrier, bridge: Bridge, a: Node, b: Node) -> Node:
         """The chance that this barrier holds all through the step."""
@@ -128,16 +160,33 @@ class Monitor:
 
     def _uniform(self, height: sp.Expr, index: int = 0) -> Node:
         """Heights that rise with one coordinate share theirs, so that their events agree."""
+        draw = partial(self._hashed, index=index) if index else self._for_maximum
+        if (x := lone_coordinate(height, self.stage.sde)) is None:
+            return draw(height)
+        for side in (x, -x):
+            self.salts.setdefault(side, len(self.salts))
+        rises = self._rises(height, x)
+        if rises.op == "constant":
+            return draw(x if rises.value else -x)
+        return select(rises, draw(x), draw(-x))
+
+    def _for_maximum(self, height: sp.Expr) -> Node:
+        """Its uniform, which leans towards those of the heights that it is correlated with."""
+        if height not in self.joined:
+            uniform = self._hashed(height, 0)
+            if len(self.joined) < MOST_JOINED:
+                leaning = self._copula.uniform(self._loads(height), uniform)
+                if any(are_correlated(height, other, self.stage.sde) for other in self.joined):
+                    uniform = leaning
+            self.joined[height] = uniform
+        return self.joined[height]
+
+    def _hashed(self, height: sp.Expr, index: int) -> Node:
+        """A uniform that is independent of all others. The first salts are the absorbing ends'."""
         stage = self.stage
         source = stage.dW[0] if stage.dW else stage.graph.lift(0)
-
-        def of(key: Hashable) -> Node:  # the first salts are the absorbing ends'
-            first = len(stage.sde.state) + _UNIFORMS * self.salts.setdefault(key, len(self.salts))
-            return stage.graph.apply("uniform_from", source, value=first + index)
-
-        if (x := lone_coordinate(height, stage.sde)) is None:
-            return of(height)
-        return select(self._rises(height, x), of((x, "up")), of((x, "down")))
+        first = len(stage.sde.state) + _UNIFORMS * self.salts.setdefault(height, len(self.salts))
+        return stage.graph.apply("uniform_from", source, value=first + index)
 
 
 def barrier_holds(barrier: Barrier, height: Node, level: Node) -> Node:

@@ -64,7 +64,8 @@ def with_payoffs(program: Program, payoffs: Sequence[sp.Expr]) -> Priced:
         running=[] if running.op == "constant" else [running],
     )
     breakpoints = list(dict.fromkeys(tracker.span.breakpoints))
-    order = min(tracker.order, assured_order(tracker.sde, tracker.monitor.heights))
+    assured = assured_order(tracker.sde, tracker.monitor.heights, program.step.scheme.has_flows)
+    order = min(tracker.order, assured)
     return Priced(extended, tracker.dates, breakpoints, order, tracker.continuous, len(alive))
 
 

@@ -10,6 +10,7 @@ import sympy as sp
 
 from ..analysis.boundaries import notes, poles, square_root_factors
 from ..analysis.calculus import state_jumps
+from ..analysis.poles import split_drift
 from ..model.errors import ModelError
 from ..model.sde import SDE
 from ..model.tables import TableValue
@@ -74,7 +75,7 @@ def _advice(step: Step) -> str:
             "Giles-Szpruch can take a square-root factor below zero, and does on every grid if "
             "the factor's noise is large: then use the NV scheme"
         )
-    if infinite := poles(sde):
+    if infinite := [*poles(sde), *(pole.denominator for pole in split_drift(sde).poles)]:
         causes.append(
             f"A step may have crossed a point where the drift is infinite, such as {infinite[0]} "
             "= 0. Use more steps, or make that quantity a state variable declared positive"

@@ -29,6 +29,10 @@ def _power(y: Node, a: Node, b: Node, da: Node, db: Node) -> Node:
     return by_base * da + select(y.equals(0), 0, y * apply("log", a)) * db
 
 
+def _density(z: Node) -> Node:
+    return apply("exp", -0.5 * z * z) * (2 * math.pi) ** -0.5
+
+
 # Each takes the node, its arguments, then their tangents.
 _RULES: dict[str, Callable[..., Node]] = {
     "add": lambda y, a, b, da, db: da + db,
@@ -45,6 +49,8 @@ _RULES: dict[str, Callable[..., Node]] = {
     "sin": lambda y, a, da: apply("cos", a) * da,
     "cos": lambda y, a, da: -(apply("sin", a) * da),
     "tanh": lambda y, a, da: (1 - y * y) * da,
+    "normal_cdf": lambda y, a, da: _density(a) * da,
+    "normal_quantile": lambda y, a, da: da / _density(y),
     "power": _power,
     "select": lambda y, c, a, b, dc, da, db: select(c, da, db),
     "override": lambda y, c, a, b, dc, da, db: rebuilt(y, "override", c, da, db),

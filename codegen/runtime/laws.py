@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
-from .control import lane_by_lane, override
-from .elementary import at_least, at_most, horner, log, power, sqrt
+import math
+
+from .control import Variable, override, repeat_while
+from .elementary import at_least, at_most, cos, exp, horner, log, sqrt
 from .lanes import Lanes, Real, lift, select
+from .randomness import uniform_from
+
+LAW_SALT = 2**32  # hashed draws are numbered from here, clear of those of ends and barriers
 
 # P(Z > z) exp(z^2 / 2) / t, in t = 4 / (4 + z), for -1 <= z <= 40, within 2e-11
 TAIL_SERIES = (
@@ -54,20 +59,35 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
     return [select(mean < 0.0, mean, draw), standard]
 
 
-def bessel_survival(mu: Real, z: Real) -> Lanes:
-    """I_mu(z) / I_-mu(z): that a Bessel bridge of index -mu, in (-1, 0), stays off zero.
+def hashed_normal(increment: Lanes, salt: Lanes | int) -> Lanes:
+    """A standard normal from two hashes of an increment, at this salt and the next."""
+    radius = sqrt(log(uniform_from(increment, salt)) * -2.0)
+    return radius * cos(uniform_from(increment, salt + 1) * (2.0 * math.pi))
 
-    z is the product of its ends over the time between them. Past 8 the chance is 1 within 1e-6.
+
+def hashed_gamma(shape: Real, increment: Lanes, salt: int) -> Lanes:
+    """Marsaglia and Tsang's rejection for shape + 1, scaled down by a power of a uniform."""
+    shape = lift(shape)
+    centre, width = shape + 2.0 / 3.0, max(shape.width, increment.width)
+    scale = 1.0 / sqrt(centre * 9.0)
+    draw, used = Variable(lift(-1.0), width), Variable(salt + 1)
+    with repeat_while(lambda: draw.get() < 0.0):  # 19 tries in 20 succeed, and NaN ends the loop
+        z = hashed_normal(increment, used.get())
+        root = z * scale + 1.0
+        cube = root * root * root
+        bound = z * z * 0.5 + centre * (1.0 - cube + log(cube))
+        refused = (cube <= 0.0) | (log(uniform_from(increment, used.get() + 2)) > bound)
+        draw.set(select((draw.get() < 0.0) & ~refused, abs(centre * cube), draw.get()))
+        used.set(used.get() + 3)
+    return draw.get() * exp(log(uniform_from(increment, salt)) / shape)
+
+
+def absorbed_bessel(index: Real, square: Real, z: Real, increment: Lanes) -> Lanes:
+    """A squared Bessel process of dimension 2 - 2 index after unit time, stopped at 0. Exact.
+
+    It reaches 0 at the time square / 2G, where G is gamma with shape `index`. If that is later,
+    it ends as a planar Brownian motion would from a squared distance of square - 2G.
     """
-    mu, z = lift(mu), lift(z)
-
-    def ratio() -> list[Lanes]:
-        quarter = z * z * 0.25
-        above = below = lift(1.0)
-        for k in range(16, 0, -1):
-            above = above * quarter / ((mu + k) * k) + 1.0
-            below = below * quarter / ((k - mu) * k) + 1.0
-        gammas = lane_by_lane("tgamma", 1.0 - mu) / lane_by_lane("tgamma", 1.0 + mu)
-        return [power(quarter, mu) * gammas * above / below]
-
-    return override((z < 8.0) & (mu > 0.0) & (mu < 1.0), ratio, [1.0])[0]
+    left = lift(square) - hashed_gamma(index, increment, LAW_SALT + 2) * 2.0
+    along, across = sqrt(at_least(left, 0.0)) + z, hashed_normal(increment, LAW_SALT)
+    return select(left <= 0.0, 0.0, along * along + across * across)

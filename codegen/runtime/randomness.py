@@ -127,7 +127,7 @@ class StepNoise:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
-def uniform_from(increment: Lanes, salt: int) -> Lanes:
+def uniform_from(increment: Lanes, salt: Lanes | int) -> Lanes:
     """A uniform on (0, 1], hashed from the bits of a normal increment.
 
     It decides what the Brownian path did between grid points, so that a step stays a function of

@@ -7,19 +7,21 @@ break down, so within a layer the step is built from the Itô coefficients alone
 
 import sympy as sp
 
+from ..analysis.barriers import joined_ends
 from ..analysis.boundaries import End, bounded, fed_ends, finite_ends, noise_rows, value_at
 from ..analysis.calculus import ito_drift, stratonovich_drift
 from ..model.fields import symbols_in
 from ..program.graph import Node, apply, clamp, exp, override, select, sqrt
+from .copula import Copula
 from .edge import edge_step, gap_to, seen_by, singular_ends, uniform_for, variance_of
-from .square_root import with_factors
+from .poles import with_poles
 from .stage import Scheme, Stage, State, Stepped
 
 _LAYER = 5  # in standard deviations of the coordinate in which the noise is additive
 
 
 def with_boundaries(scheme: Scheme, stage: Stage, carried: State) -> Stepped:
-    usual, sde, graph = with_factors(scheme, stage, carried), stage.sde, stage.graph
+    usual, sde, graph = with_poles(scheme, stage, carried), stage.sde, stage.graph
     x = seen_by(scheme, stage, carried)
     ruled, fed = bounded(sde), fed_ends(sde) if scheme.has_flows else {}
     graph.section = "whether a path is near a boundary"
@@ -40,9 +42,10 @@ def with_boundaries(scheme: Scheme, stage: Stage, carried: State) -> Stepped:
                 near[y] = near[y] | graph.all_of(_is_fed(stage, x, y, end) for end in ends)
         state = override(special, edge_step(scheme, stage, carried, near, stuck), state)
     graph.section = "the rule at the boundary"
+    uniforms = _uniforms(stage, x)
     for y in ruled:
         if sde.boundary[y] == "absorb":
-            state[y] = select(stuck[y], x[y], _stopped(stage, x, y, state[y]))
+            state[y] = select(stuck[y], x[y], _stopped(stage, x, y, state[y], uniforms.get(y)))
             used = graph.lift(True)
         else:
             pushed = _pushed(stage, x, y, state[y])
@@ -108,7 +111,7 @@ def _mirrored(stage: Stage, y: sp.Symbol, value: Node) -> Node:
 
 
 def _bridged_ends(stage: Stage, y: sp.Symbol) -> list[End]:
-    return [end for end in finite_ends(stage.sde, y) if not end.singular and end.power == 0]
+    return [end for end in finite_ends(stage.sde, y) if end.is_bridged]
 
 
 def _bridge(stage: Stage, x: State, y: sp.Symbol, value: Node, end: End) -> tuple[Node, Node, Node]:
@@ -118,10 +121,24 @@ def _bridge(stage: Stage, x: State, y: sp.Symbol, value: Node, end: End) -> tupl
     return gap_to(stage, x[y], end), gap_to(stage, value, end), variance * stage.h
 
 
-def _stopped(stage: Stage, x: State, y: sp.Symbol, value: Node) -> Node:
+def _uniforms(stage: Stage, x: State) -> State:
+    """What decides whether each of several correlated coordinates touches its nearer end."""
+    sde, copula, found = stage.sde, Copula(stage), {}
+    for y in joined_ends(sde):
+        first, last = _bridged_ends(stage, y)[0], _bridged_ends(stage, y)[-1]
+        nearer = gap_to(stage, x[y], first) <= gap_to(stage, x[y], last)
+        outward = select(nearer, -first.inward, -last.inward)
+        loads = {m: outward * stage.at(x)(c) for m, c in noise_rows(sde)[y].items()}
+        own = stage.graph.apply("uniform_from", stage.dW[0], value=sde.state.index(y))
+        found[y] = copula.uniform(loads, own)
+    return found
+
+
+def _stopped(stage: Stage, x: State, y: sp.Symbol, value: Node, joined: Node | None) -> Node:
     result, chance = clamp(value, *stage.ends(y)), stage.graph.lift(0)
     for end in _bridged_ends(stage, y):
-        own, uniform = crossing_chance(*_bridge(stage, x, y, value, end)), uniform_for(stage, y)
+        own = crossing_chance(*_bridge(stage, x, y, value, end))
+        uniform = uniform_for(stage, y) if joined is None else joined
         result = select(
             (uniform > chance) & (uniform <= chance + own), stage.at({})(end.at), result
         )

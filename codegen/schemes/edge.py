@@ -4,13 +4,23 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ..analysis.boundaries import End, finite_ends, is_singular, noise_rows, value_at
+from ..analysis.boundaries import (
+    End,
+    finite_ends,
+    is_bessel_like,
+    is_singular,
+    may_repel,
+    noise_rows,
+)
 from ..analysis.calculus import ito_drift
-from ..program.graph import Node, apply, clamp, select, sqrt
+from ..program.graph import Node, apply, clamp, exp, override, select, sqrt
 from .correlation import correlated, covariance
 from .euler import EULER, truncated
-from .square_root import with_factors
+from .poles import with_poles
 from .stage import Scheme, Stage, State
+
+_PROBE = 1e-8  # of an end's size: near enough for a limit, and clear of the rounding of, say, π
+_FAINT = 1e-4  # a repulsion below this is what is left at the probe of one that tends to 0
 
 
 def singular_ends(stage: Stage, y: sp.Symbol) -> list[End]:
@@ -42,7 +52,7 @@ class _Approach:
     power: Node
     mean: Node  # of y after the step
     midway: Node  # the gap at which the noise is read
-    repelled: Node  # from an absorbing end
+    repelled: Node  # from an absorbing end, or drawn to it as a Bessel process is
     repulsion: Node  # 2·gap·drift / variance, at that end
 
 
@@ -65,14 +75,13 @@ def _approach(stage: Stage, x: State, y: sp.Symbol) -> _Approach:
     inward, hair = select(nearer, first.inward, last.inward), 1e-15 * abs(at) + 1e-100
     drift, rule = ito_drift(stage.sde).get(y, sp.S.Zero), stage.sde.boundary.get(y)
     repulsion = graph.lift(0)
-    if (
-        rule == "absorb"
-        and noise_rows(stage.sde)[y]
-        and any(value_at(drift, y, end.at) != 0 for end in (first, last))
-    ):
-        there = {**x, y: at + inward * hair}
-        repulsion = 2 * (there[y] - at) * stage.at(there)(drift) / variance_of(stage, there, y)
-    repelled = repulsion > 1e-4
+    if rule == "absorb" and any(may_repel(stage.sde, y, end) for end in (first, last)):
+        beside = at + inward * (hair + _PROBE * abs(at))
+        probe = stage.timed({**x, y: beside}, stage.t + 0.5 * stage.h)
+        repulsion = 2 * (beside - at) * stage.at(probe)(drift) / variance_of(stage, probe, y)
+    repelled = repulsion > _FAINT
+    if all(is_bessel_like(stage.sde, y, end) for end in (first, last)):  # even if it attracts
+        repelled = abs(repulsion) > _FAINT
     power = select(repelled | (rule == "reflect"), select(beta < 0.5, 2 - 2 * beta, 1), 1)
     # A hair inside the end, where a drift such as x log x or Σ/x^(2β) has its limit.
     gap = read = apply("larger", inward * (x[y] - at), hair)
@@ -93,28 +102,52 @@ def _approach(stage: Stage, x: State, y: sp.Symbol) -> _Approach:
     return _Approach(at, inward, hair, beta, power, mean, midway, repelled, repulsion)
 
 
-def _survivor(stage: Stage, x: State, y: sp.Symbol, a: _Approach, gap: Node) -> Node:
-    """The gap after the step, or 0 if the path touched an absorbing end that the drift repels.
+def _survivor(stage: Stage, x: State, y: sp.Symbol, a: _Approach, gap: Node, z: Node) -> Node:
+    """The gap after the step, given the one from the moments, if an absorbing end repels.
 
-    The law of the step is then the reflected one, which passes through the end unseen. In the
-    coordinate r where the noise is additive the path is a Bessel bridge, of index −μ.
+    Moments cannot tell a path that touched the end from one that came near. With a repulsion of 1
+    or more none touches it, and below that the Bessel law decides.
     """
     if a.repelled.is_constant(False):
         return gap
+    gap = select(a.repelled, apply("larger", gap, a.hair), gap)
+    reachable = a.repelled & (a.repulsion < 1 - _PROBE) & (a.beta < 1)
+    return override(reachable, {y: _bessel_gap(stage, x, y, a, z)}, {y: gap})[y]
 
-    def radius(gap: Node) -> Node:
-        return gap / ((1 - a.beta) * sqrt(variance_of(stage, {**x, y: a.at + a.inward * gap}, y)))
 
-    lifted, mu = apply("larger", gap, a.hair), (1 - a.repulsion) / (2 - 2 * a.beta)
-    closeness = radius(a.inward * (x[y] - a.at)) * radius(lifted) / stage.h
-    touched = (a.repulsion < 1) & (uniform_for(stage, y) > apply("bessel_survival", mu, closeness))
-    return select(a.repelled, select(touched, 0, lifted), gap)
+def _bessel_gap(stage: Stage, x: State, y: sp.Symbol, a: _Approach, z: Node) -> Node:
+    """The exact step of a power of a Bessel process, between two halves of the remaining drift.
+
+    That drift scales the gap and does not shift it, so it neither stops a path nor saves one.
+    """
+    x, power = stage.timed(x, stage.t + 0.5 * stage.h), 2 - 2 * a.beta
+
+    def at_gap(gap: Node) -> State:
+        return {**x, y: a.at + a.inward * apply("larger", gap, a.hair)}
+
+    def drifted(gap: Node) -> Node:
+        there = at_gap(gap)
+        read = a.inward * (there[y] - a.at)
+        drift = a.inward * stage.at(there)(ito_drift(stage.sde)[y])
+        rest = drift - 0.5 * a.repulsion * variance_of(stage, there, y) / read
+        growth = 0.5 * stage.h * rest / read  # past ±1 it is rounding, or the step is too long
+        return gap * exp(clamp(growth, stage.graph.lift(-1), stage.graph.lift(1)))
+
+    start = drifted(apply("larger", a.inward * (x[y] - a.at), a.hair))
+    clock = 0.25 * power * power * variance_of(stage, at_gap(start), y) * stage.h
+    square = start * start / clock
+    index = select(a.repulsion < 1, (1 - a.repulsion) / power, 1)
+    after = apply("absorbed_bessel", index, square, z, _own_increment(stage, y))
+    return select(after.equals(0), 0, drifted(start * _raised(after / square, 1 / power)))
+
+
+def _own_increment(stage: Stage, y: sp.Symbol) -> Node:
+    return stage.dW[max(noise_rows(stage.sde)[y])]
 
 
 def uniform_for(stage: Stage, y: sp.Symbol) -> Node:
     """Coordinates on one driver share it, as they share that driver's path."""
-    own = stage.dW[max(noise_rows(stage.sde)[y])]
-    return stage.graph.apply("uniform_from", own, value=0)
+    return stage.graph.apply("uniform_from", _own_increment(stage, y), value=0)
 
 
 def seen_by(scheme: Scheme, stage: Stage, carried: State) -> State:
@@ -161,7 +194,7 @@ def edge_step(scheme: Scheme, stage: Stage, carried: State, near: State, stuck: 
         z = select(deviation > 0, a.inward * noise[y] / deviation, 0)
         slope = a.power * _raised(a.midway, a.power - 1)
         law = graph.apply("positive_law", a.mean, slope * deviation, z)
-        drawn[y] = a.at + a.inward * _survivor(stage, x, y, a, _raised(law[0], 1 / a.power))
+        drawn[y] = a.at + a.inward * _survivor(stage, x, y, a, _raised(law[0], 1 / a.power), z)
         # What the law adds to Euler's step, less the push of a reflection, is shared as noise is.
         added = select(
             a.power.equals(1), drawn[y] - steady[y] - noise[y], a.inward * (law[1] - z) * deviation
@@ -176,6 +209,6 @@ def edge_step(scheme: Scheme, stage: Stage, carried: State, near: State, stuck: 
         moved[y] = select(near[y], clamp(moved[y], *stage.ends(y)), moved[y])
     if len(group) < len(sde.state):
         rest = stage.holding({y: x[y] for y in group})
-        others = with_factors(scheme, rest, {y: carried[y] for y in carried if y not in moved})
+        others = with_poles(scheme, rest, {y: carried[y] for y in carried if y not in moved})
         moved |= {y: others.state[y] for y in rest.sde.state}
     return moved

@@ -9,12 +9,13 @@ import sympy as sp
 from ..analysis.boundaries import bounded, cusps, is_singular, poles
 from ..analysis.calculus import stratonovich_drift
 from ..analysis.pieces import MIDSTEP
+from ..analysis.poles import split_drift, without_poles
 from ..analysis.prepared import prepared
 from ..analysis.singular_times import STEP, softened
 from ..model.errors import ModelError
 from ..model.fields import Field, derivative, symbols_in
 from ..model.sde import SDE
-from ..program.graph import Graph, Level, Node
+from ..program.graph import Graph, Level, Node, select
 from ..runtime.arguments import one_of
 from ..runtime.description import Stability
 from .boundary import with_boundaries
@@ -24,6 +25,7 @@ from .gs import GS
 from .nn import NN
 from .nv import NV
 from .pinning import pinned, unpinned
+from .poles import is_tame, stays_on_its_side
 from .stage import Scheme, Stage, State
 from .strang32 import STRANG32
 
@@ -76,6 +78,7 @@ def build_step(
     for u in poles(sde):
         sides = [stage.at(stage.timed(x, time))(u) for x, time in ((before, t), (after, t + h))]
         sound = sound & ~(sides[0] * sides[1] < 0)
+    sound = sound & stays_on_its_side(stage, reported, after)
     strong, weak = chosen.orders(stage)
     if bounded(sde) or cusps(sde):
         strong, weak = min(strong, 0.5), 1
@@ -86,8 +89,14 @@ def build_step(
     if explicit:
         field, order, substeps = explicit
         entries = drift_jacobian(sde, unpinned(field, poles_in_time))
-        value = stage.given({MIDSTEP: t, STEP: graph.lift(0)}).at(stage.timed(reported, t))
+        instant, there = stage.given({MIDSTEP: t, STEP: graph.lift(0)}), stage.timed(reported, t)
+        value = instant.at(there)
         jacobian = [value(entry) for entry in entries.values()]
+        if chosen.has_flows and split_drift(sde).poles:  # steep as they are, they have their law
+            rest = unpinned(stratonovich_drift(without_poles(sde)), poles_in_time)
+            mild, tame = drift_jacobian(sde, rest), is_tame(instant, there)
+            rests = (value(mild.get(place, sp.S.Zero)) for place in entries)
+            jacobian = [select(tame, a, b) for a, b in zip(rests, jacobian, strict=True)]
         constant = all(node.level < Level.TIME for node in jacobian)
         stability = Stability(order, substeps, list(entries), constant) if entries else None
     return Step(

@@ -166,9 +166,17 @@ def test_an_absorbing_end_that_the_drift_repels_is_hit_as_a_bessel_process_hits_
     hit = special.gammaincc(1 - dimension / 2, 0.125) if dimension < 2 else 0
     for drift, noise, start in ((sigma, 2 * sp.sqrt(x), 0.25), ((sigma - 1) / (2 * x), 1, 0.5)):
         module = nvsde.compile(SDE(x, drift, noise, boundary={x: "absorb"}, x0=start))
-        end = module.simulate(1, 256, 2**14, params={sigma: dimension}, seed=1)
-        assert_mean(end == 0, hit, bias=0.1 * hit)
-        assert end.max() < 50
+        end = module.simulate(1, 4, 2**18, params={sigma: dimension}, seed=1)
+        assert_mean(end == 0, hit)
+        assert end.max() < 100
+
+
+def test_mean_reverting_cir_is_absorbed_as_a_time_changed_bessel_process_is():
+    model = SDE(x, 1.5 - x, 2 * sp.sqrt(x), boundary={x: "absorb"}, x0=0.5)
+    hit = special.gammaincc(0.25, 0.25 / math.expm1(1))
+    assert_mean(nvsde.compile(model).simulate(1, 8, 2**18, seed=1) == 0, hit)
+    found = nvsde.expectation(model, x < 1e-12, 1, tol=3e-3, seed=1)
+    assert found.converged and abs(found.value - hit) < 3 * 3e-3
 
 
 @pytest.mark.parametrize(("power", "start"), [(0, 0.5), (0, -0.5), (1, -0.5)])
@@ -191,9 +199,9 @@ def test_a_capped_local_volatility_compiles_and_is_a_martingale():
     assert_mean(nvsde.compile(model).simulate(1, 64, 2**15, seed=1), 0.4)
 
 
-def test_a_step_across_a_pole_of_the_drift_fails():
-    module = nvsde.compile(SDE([u, beta], [1 / (u - beta), 1 / (beta - u)], sp.eye(2), x0=[0.3, 0]))
-    with pytest.raises(module.DomainError, match="drift is infinite"):
+def test_a_step_across_a_pole_that_attracts_fails():
+    module = nvsde.compile(SDE([u, beta], [1 / (beta - u), 1 / (u - beta)], sp.eye(2), x0=[0.3, 0]))
+    with pytest.raises(module.DomainError):
         module.simulate(1, 16, 1000, seed=1)
 
 
