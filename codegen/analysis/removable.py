@@ -114,9 +114,11 @@ def zeros(divisor: sp.Expr) -> tuple[Zero, ...]:
     """Those that can be read off. Of a periodic divisor that is the one at the origin."""
     found: list[Zero] = []
     for suspect in dict.fromkeys(_suspects(divisor)):
-        if any(vanishes(suspect, zero) for zero in found):
+        zero = _solved(suspect)
+        if zero and any(vanishes(suspect, known) for known in found):
             continue
-        if (zero := _solved(suspect)) and vanishes(divisor, zero):
+        zero = zero or Zero(suspect, sp.S.Zero)  # x³ − x is a variable of its own
+        if vanishes(divisor, zero):
             found.append(zero)
     return tuple(found)
 
@@ -139,6 +141,8 @@ def _suspects(expr: sp.Expr) -> Iterator[sp.Expr]:
             for term in expr.args:
                 yield from _suspects(term)
         yield from (f for f in sp.Mul.make_args(sp.factor_terms(expr)) if symbols_in(f))
+        if expr.is_polynomial():
+            yield expr
 
 
 def _balances(first: sp.Expr, second: sp.Expr) -> Iterator[sp.Expr]:
@@ -209,6 +213,8 @@ def _substituted(expr: sp.Expr, pivot: sp.Expr, value: sp.Expr) -> sp.Expr:
     (base, power), (pivot_base, pivot_power) = expr.as_base_exp(), pivot.as_base_exp()
     if base == pivot_base and (power / pivot_power).is_Integer:
         return value ** (power / pivot_power)
+    if expr.is_Add and pivot.is_Add and (multiple := _multiple(expr, pivot)):
+        return multiple * value
     if type(expr) in REWRITES:
         return _substituted(spelled_out(expr), pivot, value)
     if not (expr.is_Add or expr.is_Mul or expr.is_Pow or isinstance(expr, ANALYTIC)):
@@ -219,6 +225,15 @@ def _substituted(expr: sp.Expr, pivot: sp.Expr, value: sp.Expr) -> sp.Expr:
     terms = [term for arg in args for term in sp.Add.make_args(arg)]
     constant = Cancellation({}).total(term for term in terms if OFFSET not in symbols_in(term))
     return sp.Add(constant, *(term for term in terms if OFFSET in symbols_in(term)))
+
+
+def _multiple(expr: sp.Add, of: sp.Add) -> sp.Expr | None:
+    """SymPy multiplies a number into a sum, so −u/10 holds no u where u is a sum."""
+    terms, others = expr.as_coefficients_dict(), of.as_coefficients_dict()
+    if terms.keys() != others.keys():
+        return None
+    ratios = sorted(terms[shape] / others[shape] for shape in terms)
+    return ratios[0] if Cancellation({}).total([ratios[0], -ratios[-1]]) == 0 else None
 
 
 def _leading(expr: sp.Expr) -> tuple[Series, int]:

@@ -140,6 +140,9 @@ class Translator:
             return matrix[int(i) * math.isqrt(len(entries)) + int(j)]
         if isinstance(expr, Special):
             return self._special(expr)
+        if kind is sp.sinc:  # its limit is taken in the argument, whatever makes that vanish
+            [z] = formal_arguments(1)
+            return Translator(graph, {z: self(expr.args[0])})(REWRITES[kind](z))
         if kind in REWRITES:
             return self(REWRITES[kind](*expr.args))
         if kind in _BUILT:

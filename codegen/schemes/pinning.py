@@ -41,10 +41,11 @@ def pinned(stage: Stage, poles: Sequence[Pole], before: State, after: State) -> 
 
 def unpinned(field: Field, poles: Sequence[Pole]) -> Field:
     """Without the terms whose stiffness `pinned` takes care of."""
-    field = dict(field)
+    handled: dict[sp.Symbol, set[sp.Expr]] = {y: set() for y in field}
     for pole in poles:
-        field |= {y: field[y] - pole.terms[y] for y in _slopes(pole) if y in field}
-    return field
+        for y in _slopes(pole).keys() & field.keys():
+            handled[y].update(sp.Add.make_args(pole.terms[y]))  # x/(t(1 − t)) is in two poles
+    return {y: component - sp.Add(*handled[y]) for y, component in field.items()}
 
 
 def _slopes(pole: Pole) -> Field:

@@ -27,6 +27,8 @@ ELSEWHERE = [
     (u - a) / (log(u) - log(a)),
     (exp(-b * u) - exp(-a * b)) / (u - a),
     (u**3 - a**3) / (u**2 - a**2),
+    (2 * u**2 - u - 3) / (1 - exp(-(2 * u**2 - u - 3) / 10)),
+    sp.sinc(u**u - a**a),
     sin(2 * sp.pi * u) / (2 * u - 3),
 ]
 

@@ -56,6 +56,15 @@ def test_a_steep_sigmoid_in_the_noise_leaves_an_ornstein_uhlenbeck_process(schem
     assert_allclose(found, expected, atol=1e-3)
 
 
+def test_a_sharp_softplus_payoff_has_the_price_and_delta_of_a_call():
+    payoff = sp.log(1 + sp.exp(n * x)) / n
+    found = nvsde.expectation(
+        SDE(x, 0, 1, x0=0), payoff, 1, tol=0.01, params={n: 1e4}, wrt=[x], seed=1
+    )
+    assert found.value == pytest.approx(1 / np.sqrt(2 * np.pi), abs=4 * found.stderr + 1e-6)
+    assert found.gradient[x].value == pytest.approx(0.5, abs=4 * found.gradient[x].stderr + 1e-6)
+
+
 def test_a_pole_beside_a_sigmoid_is_still_infinite():
     module = nvsde.compile(SDE(x, e / (1 + e) / (u - 800) + 1 / (e - 1), [], x0=0), scheme="euler")
     for pole in (0, 800):

@@ -32,6 +32,14 @@ def test_a_bridge_of_any_strength_is_stable_up_to_an_end_that_the_clock_misses(p
     assert_allclose(paths[:, 1, 0], 2, atol=1e-12)
 
 
+def test_a_drift_may_pull_at_both_ends():
+    """Against t/(1 − t) as integrating factor, the variance at ½ is 3/2 − 2 log 2."""
+    module = nvsde.compile(SDE(x, -x / (t * (1 - t)), 1, time=t, x0=0))
+    paths = module.simulate(1, 100, PATHS, save_at=[0.5, 1], seed=1)
+    assert_normal_moments(paths[:, 0, 0], 0, 1.5 - 2 * np.log(2))
+    assert_allclose(paths[:, 1, 0], 0, atol=1e-12)
+
+
 def test_a_bridge_that_is_not_linear_ends_on_its_target():
     S = sp.Symbol("S", positive=True)
     sde = SDE(S, S * sp.log(2 / S) / (1 - t), 0.3 * S, time=t, x0=1)
