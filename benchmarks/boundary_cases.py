@@ -59,6 +59,7 @@ def boundary_cases() -> list[BoundaryCase]:
     a, b = 0.05, 0.1
     limit = (2 * a + 1) / 3 / (1 + 2 * (a + b))
     second = limit + (1 / 9 - limit) * math.exp(-2 * (1 + 2 * (a + b)))
+    hit = special.gammaincc(0.25, 0.5 / math.expm1(2))  # CIR is a time-changed Bessel process
     return [
         absorbed("Brownian motion, drift −½", -0.5, 1, 1, normal(-0.5) + math.e * normal(-1.5)),
         absorbed("Ornstein–Uhlenbeck", -x, 1, 1, math.erfc(1 / math.sqrt(math.expm1(2)))),
@@ -66,6 +67,7 @@ def boundary_cases() -> list[BoundaryCase]:
         reflected("Ornstein–Uhlenbeck", -x, folded),
         absorbed_cev(sp.Rational(1, 4)),
         absorbed_cev(sp.Rational(3, 4)),
+        absorbed("CIR, level 3/8 ξ²", 1.5 - x, 2 * sp.sqrt(x), 2, hit),
         BoundaryCase(
             "CEV, β = 1/4, reflected",
             half_line(0, x ** sp.Rational(1, 4), "reflect", 1),

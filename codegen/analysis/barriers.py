@@ -12,7 +12,7 @@ from ..model.sde import SDE
 from .boundaries import bounded, finite_ends, noise_rows
 from .jumps import find_jump
 
-MOST_JOINED = 12  # bridges in one copula, whose code grows with the cube of their number
+MOST_JOINED = 24  # bridges in one copula, whose code grows with the cube of their number
 
 
 @dataclass(frozen=True)

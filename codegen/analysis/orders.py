@@ -33,11 +33,20 @@ def assured_order(sde: SDE, heights: Sequence[sp.Expr], has_flows: bool) -> floa
 def _has_bare_corner(sde: SDE, heights: Sequence[sp.Expr]) -> bool:
     """Whether two correlated bridges have no copula. The heights have one, and the ends another."""
     ruled, joined = bounded(sde), set(joined_ends(sde))
-    pairs = [pair for pair in combinations(ruled, 2) if not joined.issuperset(pair)]
+    plain = {x for x in ruled if _is_stopped_by_its_increment(sde, x)}
+    pairs = [(x, y) for x, y in combinations(ruled, 2) if not ({x, y} <= joined or {x, y} <= plain)]
     pairs += [(x, height) for x in ruled for height in heights]
     if len(heights) > MOST_JOINED:
         pairs += combinations(heights, 2)
     return any(are_correlated(*pair, sde) for pair in pairs)
+
+
+def _is_stopped_by_its_increment(sde: SDE, x: sp.Symbol) -> bool:
+    """Whether its ends take the moments' law, which draws nothing and so needs no copula."""
+    ends = finite_ends(sde, x)
+    return sde.boundary[x] == "absorb" and all(
+        e.singular and not may_repel(sde, x, e) for e in ends
+    )
 
 
 def _absorption_order(sde: SDE, x: sp.Symbol, end: End) -> float:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import sympy as sp
 
@@ -20,13 +20,15 @@ from .boundaries import QUOTIENTS, bounded
 from .sampling import default_point, points, region
 from .signs import sign_in
 
-_SCAN = [sign * 10 ** (k / 6) for k in range(-18, 19) for sign in (1, -1)]
+_DECADES = sorted({*range(-9, 10), *(k / 6 for k in range(-12, 19))})  # finer at common sizes
+_SCAN = [sign * 10.0**decade for decade in _DECADES for sign in (1, -1)]
 _MOST_DENOMINATORS = 48  # ten particles in pairs; more would take minutes to compile
 _MOST_ZEROS = 5  # of a periodic denominator: those nearest to 0 stand for the rest
-_FAR, _NEAR = 1e-5, 1e-7  # the probes' distances from a zero, over its size
+_FAR, _NEAR = 1e-10, 1e-12  # the probes' distances from a zero, over its size
+_SHRUNK = 1e-3  # of its change over a bracket: bisection leaves more only at a jump or a pole
 _BOUNDED = 3  # a drift that grows less than this from the far probe to the near one has no pole
 _SIMPLE = (80, 125)  # and one that grows about a hundredfold has a simple pole
-_DIGITS = 40  # terms that cancel, as in coth x − 1/x, must leave some at the near probe
+_DIGITS = 60  # terms that cancel, as in coth x − 1/x, must leave some at the near probe
 _ANY_TABLE = sp.Rational(7, 10)
 
 _Line = Callable[[float], float]
@@ -59,6 +61,7 @@ def split_drift(sde: SDE) -> SplitDrift:
     growths = {u: _growths(u, sde) for u in noisy}
     infinite = {u for u, each in growths.items() if not all(g < _BOUNDED for g in each)}
     simple = {u for u in infinite if all(_SIMPLE[0] < g < _SIMPLE[1] for g in growths[u])}
+    infinite |= {u for u in noisy if _is_squared_distance(u, sde)}
     residues: dict[sp.Expr, dict[sp.Symbol, sp.Expr]] = {}
     rest = dict(zip(sde.state, sde.drift, strict=True))
     for x, each in terms.items():
@@ -115,6 +118,16 @@ def _simple_part(term: sp.Expr, simple: set[sp.Expr]) -> sp.Expr:
     return sp.Mul(*(base for base, exponent in powers if base in simple and exponent == -1))
 
 
+def _is_squared_distance(u: sp.Expr, sde: SDE) -> bool:
+    """Whether it is a sum such as x² + y², whose zero no line is likely to meet."""
+
+    def may_vanish(term: sp.Expr) -> bool:
+        moving = term.as_independent(*sde.state, as_Add=False)[1]
+        return bool(moving.is_Pow and moving.exp.is_even and not moving.is_positive)
+
+    return u.is_Add and all(map(may_vanish, u.args))
+
+
 def _growths(u: sp.Expr, sde: SDE) -> list[float]:
     """How much the drift grows between the two probes, at each zero of u that has noise."""
     loads = loadings_of(u, sde)
@@ -123,11 +136,11 @@ def _growths(u: sp.Expr, sde: SDE) -> list[float]:
     for point in (*default_point(sde), *points(sde, 1)):
         for x in (x for x in sde.state if x in symbols_in(u)):
             low, high = (float(end.xreplace(point)) for end in region(sde)[x])
-            if not (zeros := list(_zeros(_along(u, x, point), low, high))):
+            if not (zeros := list(islice(_zeros(_along(u, x, point), low, high), _MOST_ZEROS))):
                 continue
             noise = _along(sp.Add(*(load**2 for load in loads.values())), x, point)
             lines = [_along(b, x, point) for b in drifts]
-            for zero in sorted(zeros, key=abs)[:_MOST_ZEROS]:
+            for zero in zeros:
                 size = max(abs(zero), 1)
                 sides = [s * size for s in (1, -1) if low < zero + s * size * _NEAR < high]
                 if len(sides) == 1 and x in bounded(sde):  # an end's own law has charge of it
@@ -150,16 +163,17 @@ def _growth(far: float, near: float) -> float:
 
 
 def _zeros(line: _Line, low: float, high: float) -> Iterator[float]:
-    """Where it changes sign in the closed interval."""
+    """Where it changes sign in the closed interval, from 0 outwards."""
     ends = [end for end in (low, high) if math.isfinite(end)]
     beside = [end + side * _FAR * max(abs(end), 1) for end in ends for side in (1, -1)]
     scan = sorted([*beside, *(x for x in _SCAN if low < x < high)])
-    for (a, at_a), (b, at_b) in pairwise(zip(scan, map(line, scan), strict=True)):
+    brackets = pairwise(zip(scan, map(line, scan), strict=True))
+    for (a, at_a), (b, at_b) in sorted(brackets, key=lambda pair: abs(pair[0][0])):
         if (at_a < 0 <= at_b) or (at_b < 0 <= at_a):
-            for _ in range(50):
+            for _ in range(60):
                 middle = (a + b) / 2
                 a, b = (middle, b) if (line(middle) < 0) == (at_a < 0) else (a, middle)
-            if abs(line(a)) < _NEAR * abs(at_b - at_a):  # and not a jump, or a pole of its own
+            if abs(line(a)) < _SHRUNK * abs(at_b - at_a):
                 yield a
 
 

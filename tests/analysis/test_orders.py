@@ -4,16 +4,17 @@ from nvsde import SDE
 from nvsde.analysis.orders import assured_order
 
 x, y = sp.symbols("x y", nonnegative=True)
-u, beta = sp.symbols("u beta", real=True)
+u, v, beta = sp.symbols("u v beta", real=True)
 
 
 def stopped(drift, noise):
     return SDE(x, drift, noise, boundary={x: "absorb"})
 
 
-def pair(*rules):
+def pair(*rules, power=0):
     boundary = dict(zip((x, y), rules, strict=False))
-    return SDE([x, y], [0, 0], sp.eye(2), correlation=[[1, 0.9], [0.9, 1]], boundary=boundary)
+    noise = sp.diag(x**power, y**power)
+    return SDE([x, y], [0, 0], noise, correlation=[[1, 0.9], [0.9, 1]], boundary=boundary)
 
 
 @pytest.mark.parametrize(
@@ -27,8 +28,11 @@ def pair(*rules):
         (stopped(x, x**beta), [], 1),
         (SDE(u, sp.cot(u), 1), [], 1),
         (SDE(u, 1 / u**3, 1), [], 0.5),
+        (SDE([u, v], [-v / (u**2 + v**2), u / (u**2 + v**2)], sp.eye(2)), [], 0.5),
+        (SDE([u, v], [-v / (u**2 + v**2 + beta**2), 0], sp.eye(2)), [], 1),
         (pair(), [x, y], 1),
         (pair("absorb", "absorb"), [], 1),
+        (pair("absorb", "absorb", power=0.5), [], 1),
         (pair("absorb"), [y], 0.5),
         (pair("reflect", "reflect"), [], 0.5),
     ],

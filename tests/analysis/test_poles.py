@@ -16,6 +16,8 @@ p = sp.Symbol("p", positive=True)
         (1 / (x * (x - 1)), {x * (x - 1)}),
         (sp.erf(x) / (x**3 - 2), {x**3 - 2}),
         (table("push")(x) / (sp.exp(x) - 2), {sp.exp(x) - 2}),
+        (1 / (x**2 - 10**10), {x**2 - 10**10}),
+        (1 / (10**14 * x**2 - 1), {10**14 * x**2 - 1}),
         (x / (1 - sp.exp(-x)), set()),
         (sp.coth(x) - 1 / x, set()),
         (x / (1 + x**2), set()),
@@ -27,6 +29,11 @@ def test_simple_poles_are_split_off_and_bounded_quotients_are_not(drift, denomin
     assert split.complete and {pole.denominator for pole in split.poles} == denominators
     whole = split.rest[0] + sum(pole.residues[x] / pole.denominator for pole in split.poles)
     assert sp.simplify((whole - drift).subs({x: sp.Rational(3, 10), a: 2})).equals(0)
+
+
+def test_a_removable_quotient_with_rounded_coefficients_is_no_pole():
+    split = split_drift(SDE(x, (0.01 * x + 0.55) / (1 - sp.exp(-0.1 * x - 5.5)), 1))
+    assert split.complete and not split.poles
 
 
 @pytest.mark.parametrize("drift", [1 / x**3, x * sp.cot(x), 1 / sp.sqrt(abs(x))])
