@@ -1,14 +1,20 @@
 """The bias that remains, from the last two differences between levels."""
 
+import math
+
 import numpy as np
 
 from .sampler import Sampler
-from .tally import Measured
+from .tally import Measured, Tally
 
 _BEST_ORDER = 2  # no scheme here is believed to do better
 _SLOWER = 2.5  # standard errors by which the data must show a slower fall than the theory's
 _CLEAR = 2  # standard errors at which a difference has a sign
 _NEAR_ORDER = (0.85, 1.4)  # the ratio's band about the theory's; a slower fall is the harmful side
+_FORECAST_CLEAR = 3  # standard errors taken off a bias before steps are planned from it
+_WORTHWHILE = 0.1  # of the error: a smaller bias is not worth the variance of extrapolating
+_SETTLED = 0.1  # of the payoff's size: coarser differences are too far from the limit to trust
+_EDGE_STEPS = 64  # in each piece, before the order near a square-root end is trusted
 
 
 def weak_orders(sampler: Sampler) -> tuple[float, float]:
@@ -37,6 +43,38 @@ def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]
         np.where(by_last, from_last * small, from_before * large),
         np.where(by_last, from_last * last.stderr, from_before * before.stderr),
     )
+
+
+def from_three_grids(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measured, Measured, bool]:
+    """The estimate, its bias, and whether Richardson extrapolation improved any output."""
+    orders = assured, best = weak_orders(sampler)
+    gain = 1 / (2**best - 1)
+    estimate, last, before, sharper, change = tally.measure(
+        (1,), (0, 1), (0, 0, 1), (1, gain), (0, 1 + gain, -gain)
+    )
+    bias = remaining_bias(last, before, orders)
+    # The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left,
+    # unless two coarse grids agree by chance. So a share of the correction counts as well.
+    share = gain * (4 / assured / 2**tally.level) ** (assured / 2)
+    left = Measured(np.maximum(abs(change.value) / 2, share * abs(last.value)), change.stderr / 2)
+    better = supports_order(last, before, best)
+    better &= bias.value > _WORTHWHILE * np.minimum(tol, estimate.stderr)
+    better &= left.value + left.stderr < bias.value + bias.stderr
+    # Far from the limit the ratio passes through every value on its way to the true one.
+    better &= abs(before.value) < _SETTLED * np.hypot(estimate.value, np.sqrt(tally.variance()))
+    better &= tally.grid.steps >= _EDGE_STEPS * (len(sampler.cuts) - 1) or not sampler.near_edge
+    estimate, bias = _choose(better, sharper, estimate), _choose(better, left, bias)
+    return estimate, bias, bool(better[: sampler.payoffs].any())
+
+
+def _choose(condition: np.ndarray, a: Measured, b: Measured) -> Measured:
+    return Measured(np.where(condition, a.value, b.value), np.where(condition, a.stderr, b.stderr))
+
+
+def halvings_needed(sampler: Sampler, bias: Measured, allowed: float) -> float:
+    """Of the step, at least, for the payoffs' bias to fall to what is allowed."""
+    clear = (bias.value - _FORECAST_CLEAR * bias.stderr)[: sampler.payoffs].max()
+    return math.log2(max(clear / allowed, 1)) / weak_orders(sampler)[1]
 
 
 def supports_order(last: Measured, before: Measured, order: float) -> np.ndarray:

@@ -6,18 +6,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .bias import gradients_lag, remaining_bias, weak_orders
+from .bias import gradients_lag, halvings_needed, remaining_bias, weak_orders
 from .levels import base_level, gs_level, gs_nv_level, nv_level
-from .outcome import Outcome, gives_up, refining
+from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, Outcome, gives_up, refining
 from .sampler import Sampler
 from .tally import Measured, Tally
 from .task import BLOCK
 
 SCHEMES = {"mlmc-gs": ("gs",), "mlmc-nv": ("nv",), "mlmc-gs-nv": ("nv", "gs")}
 
-_PILOT = 2048
+_PILOT = 2048  # samples that give a level's variance to about 5%
+_PILOT_SHARE, _PILOT_COST = 1 / 16, 2e6  # of the budget, and in path-steps: the most for one level
+_FINE_PILOT, _AMPLE_BUDGET = 256, 1e7  # even a costly level gets so many, if the budget is ample
 _MARGIN = 1.2  # on the standard error: wider than for one level, as coarse levels judge the bias
 _BIAS_SHARE, _BLUR_SHARE = 0.5, 0.3  # of the tolerance: the bias, and its standard error
+_FINEST_BASE = 6  # beyond it, levels cannot save what the pilots of the dropped ones cost
+_EARLY_BLURS, _FINAL_BLURS = -4, 0.5  # added to the bias: only a clear one adds a level early
+_FASTEST_FALL = 8  # of the variance from level to level: twice the theory's
 
 
 @dataclass(frozen=True)
@@ -54,9 +59,10 @@ def multilevel(sampler: Sampler, method: str, tol: float, budget: float) -> Outc
 
 
 def _pilot(sampler: Sampler, tallies: Sequence[Tally], budget: float) -> None:
+    least = _FINE_PILOT if budget >= _AMPLE_BUDGET else BLOCK
     for tally in tallies:
-        affordable = min(budget / 16, 2e6) / sampler.cost_to(tally, tally.count + 1)
-        sampler.grow(tally, max(BLOCK if budget < 1e7 else 256, min(_PILOT, affordable)))
+        cost = min(_PILOT_SHARE * budget, _PILOT_COST)
+        sampler.grow(tally, max(least, min(_PILOT, cost / sampler.cost_to(tally, tally.count + 1))))
 
 
 def _useful_base(ladder: _Ladder, budget: float) -> _Ladder:
@@ -66,10 +72,8 @@ def _useful_base(ladder: _Ladder, budget: float) -> _Ladder:
         _pilot(ladder.sampler, [base, above], budget)
         k = ladder.sampler.payoffs
         both = sum(math.sqrt(t.variance()[:k].sum() * t.price) for t in (base, above))
-        if (
-            both <= 1.05 * math.sqrt(above.variance(0, 1)[:k].sum() * above.grid.steps)
-            or ladder.base >= 6
-        ):
+        alone = math.sqrt(above.variance(0, 1)[:k].sum() * above.grid.steps)
+        if both <= SPARE * alone or ladder.base >= _FINEST_BASE:
             break
         ladder = replace(ladder, base=ladder.base + 1)
     return ladder
@@ -79,42 +83,25 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
     sampler, k = ladder.sampler, ladder.sampler.payoffs
     exact = ladder.method == "mlmc-nv" and sampler.exact
     ladder = ladder if exact else _useful_base(ladder, budget)
-    # Differences between grids of fewer than 8 steps say little about the bias that remains.
     top = ladder.base if exact else max(ladder.base + 2, sampler.mesh.first_level)
     while True:
         terms = ladder.terms(top)
         gauges = [] if exact else [ladder.gauge(top), ladder.gauge(top - 1)]
         _pilot(sampler, [*terms, *gauges], budget)
-        errors = np.sqrt(sum(t.variance() / t.count for t in terms))
-        estimate = Measured(np.sum([t.mean() for t in terms], axis=0), errors)
-        bias, orders = Measured(0 * errors, 0 * errors), weak_orders(sampler)
-        if gauges:
-            last, before = (t.measure((1,))[0] for t in gauges)
-            bias = remaining_bias(last, before, orders)
-        outcome = Outcome(
-            ladder.method, estimate, bias.value, terms, doubts=_doubts(sampler, terms, tol)
-        )
+        estimate, bias = _assess(sampler, terms, gauges)
+        outcome = Outcome(ladder.method, estimate, bias.value, terms)
+        plan = _plan(sampler, terms, gauges, bias, tol)
         size, blur = bias.value[:k] / tol, bias.stderr[:k] / tol
-        allowed = tol * np.sqrt(1 - np.minimum(np.hypot(size, blur), 0.7) ** 2) / _MARGIN
-        plan = dict(zip(terms, _sample_sizes(terms, allowed, k), strict=True))
-        for gauge, weight in zip(gauges, (1, 2 ** -orders[1]), strict=False):
-            haze = weight * gauge.stderr()[:k].max() / (2 ** orders[0] - 1) / (_BLUR_SHARE * tol)
-            plan[gauge] = max(plan.get(gauge, 0), gauge.count * haze**2)
-        plan = {t: 1.05 * count for t, count in plan.items() if count > t.count}
-        too_biased = (size + (-4 if plan else 0.5) * blur > _BIAS_SHARE).any()
+        too_biased = (size + (_EARLY_BLURS if plan else _FINAL_BLURS) * blur > _BIAS_SHARE).any()
         too_biased |= not plan and bool(gauges) and gradients_lag(sampler, estimate, bias, tol)
         if not plan and not too_biased:
             return outcome
-        excess = max((size - 3 * blur).max() / _BIAS_SHARE, 1)
-        missing = math.log2(excess) / orders[1]
+        missing = halvings_needed(sampler, bias, _BIAS_SHARE * tol)
         ahead = sum(sampler.cost_to(t, count) for t, count in plan.items())
-        outlook = sampler.cost + ahead + 256 * terms[-1].price * 2**missing
-        plan = {t: min(count, 16 * t.count) for t, count in plan.items()}
-        step = (
-            2 * BLOCK * terms[-1].price
-            if too_biased
-            else sum(sampler.cost_to(*p) for p in plan.items())
-        )
+        outlook = sampler.cost + ahead + _FINE_PILOT * terms[-1].price * 2**missing
+        plan = {t: min(count, LONGEST_LEAP * t.count) for t, count in plan.items()}
+        next_level = 2 * BLOCK * terms[-1].price
+        step = next_level if too_biased else sum(sampler.cost_to(*p) for p in plan.items())
         if gives_up(sampler, step, outlook, budget) or (too_biased and top >= sampler.finest_level):
             return replace(outcome, needed=max(outlook, sampler.cost + step))
         if too_biased:
@@ -124,36 +111,41 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
                 sampler.grow(tally, count, outlook)
 
 
+def _assess(
+    sampler: Sampler, terms: Sequence[Tally], gauges: Sequence[Tally]
+) -> tuple[Measured, Measured]:
+    """The estimate and its bias."""
+    errors = np.sqrt(sum(t.variance() / t.count for t in terms))
+    estimate = Measured(np.sum([t.mean() for t in terms], axis=0), errors)
+    if not gauges:
+        return estimate, Measured(0 * errors, 0 * errors)
+    last, before = (t.measure((1,))[0] for t in gauges)
+    return estimate, remaining_bias(last, before, weak_orders(sampler))
+
+
+def _plan(
+    sampler: Sampler, terms: Sequence[Tally], gauges: Sequence[Tally], bias: Measured, tol: float
+) -> dict[Tally, float]:
+    """The samples that the tallies with too few need, for the variance and to see the bias."""
+    k, (assured, best) = sampler.payoffs, weak_orders(sampler)
+    share = np.minimum(np.hypot(bias.value, bias.stderr)[:k] / tol, MOST_BIAS)
+    allowed = tol * np.sqrt(1 - share**2) / _MARGIN
+    plan = dict(zip(terms, _sample_sizes(terms, allowed, k), strict=True))
+    for gauge, weight in zip(gauges, (1, 2**-best), strict=False):
+        haze = weight * gauge.stderr()[:k].max() / (2**assured - 1) / (_BLUR_SHARE * tol)
+        plan[gauge] = max(plan.get(gauge, 0), gauge.count * haze**2)
+    return {t: SPARE * count for t, count in plan.items() if count > t.count}
+
+
 def _sample_sizes(terms: Sequence[Tally], allowed: np.ndarray, k: int) -> list[float]:
     """N_l = √(V_l/C_l) Σ √(V_j C_j) / allowed², for the most demanding payoff.
 
     A fine level with few samples may miss the rare paths that carry its variance, so V_l is not
-    believed to fall faster than twice the theory's rate.
+    believed to fall much faster than the theory says.
     """
     variances = np.array([t.variance()[:k] for t in terms])
     for level in range(2, len(terms)):
-        variances[level] = np.maximum(variances[level], variances[level - 1] / 8)
+        variances[level] = np.maximum(variances[level], variances[level - 1] / _FASTEST_FALL)
     prices = np.array([[t.price] for t in terms])
     sizes = np.sqrt(variances / prices) * np.sqrt(variances * prices).sum(0) / allowed**2
     return list(sizes.max(axis=1))
-
-
-def _doubts(sampler: Sampler, terms: Sequence[Tally], tol: float) -> list[str]:
-    k, doubts = sampler.payoffs, []
-    for lower, upper in zip(terms, terms[1:], strict=False):
-        steps, own = upper.grid.steps, (0, 1) if len(lower.design.features) > 1 else (1,)
-        matters = upper.stderr()[:k] > 1e-3 * tol
-        if (peak := np.where(matters, upper.kurtosis[:k], 0).max()) > 100:
-            doubts.append(
-                f"The level with {steps} steps has kurtosis {peak:.0f}: rare paths carry its "
-                "variance, so the standard error is itself uncertain."
-            )
-        # The coarse side of a level and the fine side of the one below have one law.
-        gap = abs(upper.mean(-1, 1) - lower.mean(*own))
-        noise = np.hypot(upper.stderr(-1, 1), lower.stderr(*own))
-        if (gap > 5 * noise + 1e-3 * tol + 1e-12 * abs(lower.mean(*own)))[:k].any():
-            doubts.append(
-                f"The telescoping check failed at {steps} steps: two samples of one level "
-                "disagree by over 5 standard errors. The payoff may have very heavy tails."
-            )
-    return doubts

@@ -10,8 +10,14 @@ from ..runtime.watch import DomainError
 from .sampler import Sampler, TooCoarse
 from .tally import Measured, Tally
 
+MOST_BIAS = 0.7  # of the tolerance: past it, more steps cost less than more samples
+SPARE = 1.05  # on a forecast, so that its noise seldom costs another round
+LONGEST_LEAP = 16  # in the samples, since a variance from few of them may be far too large
+
+_LITTLE = 1 / 200  # of the budget: what a hopeless run may spend, for a rough value and forecast
 _MOMENT = 5e9  # operations that any answer is worth: about a sixth of a second
 _FINEST_RESCUE = 2**14  # steps beyond which failing paths are taken to be the model's own doing
+_RESCUES = 4  # levels that are tried even beyond that, since a mesh may be fine for other reasons
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Outcome:
 
 def gives_up(sampler: Sampler, step: float, total: float, budget: float) -> bool:
     """If the next step breaks the budget; or the whole run will, once a little has been spent."""
-    little = max(budget / 200, min(budget, _MOMENT / sampler.operations))
+    little = max(_LITTLE * budget, min(budget, _MOMENT / sampler.operations))
     return sampler.cost + step > (little if total > budget else budget)
 
 
@@ -52,5 +58,5 @@ def refining(sampler: Sampler, level: int, attempt: Callable[[int], Result]) -> 
         except TooCoarse as error:
             level += 1
             steps = sampler.mesh.cells << level
-            if level > sampler.finest_level - 2 or (steps > _FINEST_RESCUE and level > 4):
+            if level > sampler.finest_level - 2 or (steps > _FINEST_RESCUE and level > _RESCUES):
                 raise DomainError(f"Even on {steps // 2} steps and more, {error}") from None

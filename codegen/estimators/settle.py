@@ -11,6 +11,7 @@ from .checks.finding import Finding
 from .checks.slopes import better_slopes
 from .checks.spread import spread
 from .checks.tails import tails
+from .checks.telescope import telescope
 from .methods import run
 from .outcome import Outcome
 from .sampler import Sampler
@@ -19,7 +20,7 @@ from .tally import Measured
 
 _GLANCE = 2e8  # operations for a rough value, once it is known that the steps are too long
 
-SAMPLE_CHECKS = {"spread": spread, "tails": tails, "branches": branches}
+SAMPLE_CHECKS = {"tails": tails, "spread": spread, "branches": branches, "levels": telescope}
 
 
 def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float) -> Outcome:
@@ -50,6 +51,8 @@ def _findings(
     """Up to the first that fails, since its remedy changes what the others would read."""
     findings: dict[str, Finding | None] = {}
     for name, check in SAMPLE_CHECKS.items():
+        if check is telescope and len(outcome.tallies) == 1:
+            continue
         findings[name] = check(sampler, outcome, tol, budget)
         if findings[name]:
             break
@@ -86,5 +89,5 @@ def _judged(outcome: Outcome, findings: dict[str, Finding | None]) -> Outcome:
         estimate=estimate,
         bias=bias,
         checks={"tolerance": not outcome.needed} | {k: not v for k, v in findings.items()},
-        doubts=[*outcome.doubts, *(finding.doubt for finding in failed)],
+        doubts=[finding.doubt for finding in failed],
     )

@@ -10,16 +10,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..runtime.sampling import Walk
-from .bias import gradients_lag, remaining_bias, supports_order, weak_orders
-from .outcome import Outcome, gives_up, refining
+from .bias import from_three_grids, gradients_lag, halvings_needed
+from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, Outcome, gives_up, refining
 from .sampler import Sampler
 from .sobol import MOST_POINTS
 from .tally import Measured, Tally
 from .task import BLOCK, Design
 
-REPLICATES = 16
-_PILOT = 4096
+REPLICATES = 16  # scramblings, which give the standard error to about a fifth
+_PILOT = 4096  # samples: about a millisecond of a small model
 _MARGIN = 1.1  # on the standard error, which is itself estimated and is looked at more than once
+_CLEAR = 5  # standard errors by which a bias must be too large, to drop a grid on few samples
+_EDGE_STEPS = 16  # near a square-root end, the bias still changes sign on fewer
+_NOISE_SHARE = (
+    0.8  # of the tolerance: what a finer grid is expected to leave for the standard error
+)
+_BLUR_WEIGHT = 1.4  # the bias's standard error counts as itself, and again in the bias it shows
+_MOST_HALVINGS = 2  # in one round, since coarse grids overstate what is needed
+_BEST_RATE = 1.25  # believed in the fall of a Sobol error, as a power of the samples
+_RATE_GAIN = 0.2  # by which that rate may yet rise; a run is hopeless only if even that fails
 _EXACT = Design((Walk(),), ((1,),), alternate=True)
 _THREE_GRIDS = Design(
     (Walk(), Walk(stride=2), Walk(stride=4)), ((1, 0, 0), (1, -1, 0), (0, 1, -1)), alternate=True
@@ -50,10 +59,10 @@ def _run(
         unit = sampler.cost_to(tally, tally.count + 1) * 2**need.halvings
         outlook = sampler.cost + unit * (likely - (0 if need.halvings else tally.count))
         if need.halvings:
-            level, count, step = level + min(need.halvings, 2), 0, unit * BLOCK
+            level, count, step = level + min(need.halvings, _MOST_HALVINGS), 0, unit * BLOCK
         else:
             doubled = tally.count * (4 if least > 3 * tally.count else 2)
-            count = doubled if design.quasi else min(1.05 * likely, 16 * tally.count)
+            count = doubled if design.quasi else min(SPARE * likely, LONGEST_LEAP * tally.count)
             step = sampler.cost_to(tally, count)
         beyond = level > sampler.finest_level or (design.quasi and count > MOST_POINTS)
         if beyond or gives_up(sampler, step, unit * least, budget):
@@ -80,15 +89,15 @@ def _need(
     k, steps = sampler.payoffs, tally.grid.steps / (len(sampler.cuts) - 1)
     error, size, blur = (x[:k] / tol for x in (_MARGIN * estimate.stderr, bias.value, bias.stderr))
     met = error**2 + size**2 + blur**2 <= 1
-    # Past about 0.7 of the tolerance, more steps cost less than more samples.
-    coarse = ~met & ((size - 5 * blur > 0.7) | ((np.hypot(error, blur) < 0.7) & (size > 0.7)))
-    coarse |= sampler.near_edge and 1 < steps < 16  # where the bias still changes sign
+    sharp = np.hypot(error, blur) < MOST_BIAS  # so more samples would hardly help
+    coarse = ~met & (size - np.where(sharp, 0, _CLEAR * blur) > MOST_BIAS)
+    coarse |= sampler.near_edge and 1 < steps < _EDGE_STEPS
     if coarse.any() or (met.all() and gradients_lag(sampler, estimate, bias, tol)):
-        excess = max(float((size - 3 * blur).max()) / 0.7, 1)
-        halvings = math.floor(math.log2(excess) / weak_orders(sampler)[1])
-        return _Need(max(1, halvings), float(error.max()) / 0.8, growth=1)
-    room = np.sqrt(1 - np.clip(size - blur, 0, 0.7) ** 2)
-    return None if met.all() else _Need(0, float((np.hypot(error, 1.4 * blur) / room).max()))
+        halvings = math.floor(halvings_needed(sampler, bias, MOST_BIAS * tol))
+        return _Need(max(1, halvings), float(error.max()) / _NOISE_SHARE, growth=1)
+    room = np.sqrt(1 - np.clip(size - blur, 0, MOST_BIAS) ** 2)
+    shortfall = np.hypot(error, _BLUR_WEIGHT * blur) / room
+    return None if met.all() else _Need(0, float(shortfall.max()))
 
 
 def _counts(tally: Tally, need: _Need, stderr: np.ndarray) -> tuple[float, float]:
@@ -102,36 +111,14 @@ def _counts(tally: Tally, need: _Need, stderr: np.ndarray) -> tuple[float, float
         with np.errstate(all="ignore"):
             gain = np.sqrt(tally.variance()[: len(stderr)] / tally.design.replicates) / stderr
         rate = math.log(max(np.fmin(gain, 1e9).min(), 1), tally.count)
-        rates = (min(max(rate, 0.5), 1.25), max(rate, 0.5) + 0.2)
+        rates = (min(max(rate, 0.5), _BEST_RATE), max(rate, 0.5) + _RATE_GAIN)
     likely, least = (tally.count * max(need.growth, need.shortfall ** (1 / r)) for r in rates)
     return likely, least
 
 
 def _assess(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measured, Measured, bool]:
     """The estimate, its bias, and whether any output was extrapolated."""
-    if len(tally.design.walks) == 1:
-        [estimate] = tally.measure((1,))
-        return estimate, Measured(0 * estimate.stderr, 0 * estimate.stderr), False
-    orders = weak_orders(sampler)
-    gain = 1 / (2 ** orders[1] - 1)
-    estimate, last, before, sharper, change = tally.measure(
-        (1,), (0, 1), (0, 0, 1), (1, gain), (0, 1 + gain, -gain)
-    )
-    bias = remaining_bias(last, before, orders)
-    # The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left,
-    # unless two coarse grids agree by chance. So a share of the correction counts as well.
-    share = gain * (4 / orders[0] / 2**tally.level) ** (orders[0] / 2)
-    left = Measured(np.maximum(abs(change.value) / 2, share * abs(last.value)), change.stderr / 2)
-    better = supports_order(last, before, orders[1]) & (
-        bias.value > 0.1 * np.minimum(tol, estimate.stderr)
-    )
-    better &= left.value + left.stderr < bias.value + bias.stderr
-    # Far from the limit the ratio passes through every value on its way to the true one.
-    better &= abs(before.value) < 0.1 * np.hypot(estimate.value, np.sqrt(tally.variance()))
-    better &= tally.grid.steps >= 64 * (len(sampler.cuts) - 1) or not sampler.near_edge
-    estimate, bias = _choose(better, sharper, estimate), _choose(better, left, bias)
-    return estimate, bias, bool(better[: sampler.payoffs].any())
-
-
-def _choose(condition: np.ndarray, a: Measured, b: Measured) -> Measured:
-    return Measured(np.where(condition, a.value, b.value), np.where(condition, a.stderr, b.stderr))
+    if len(tally.design.walks) > 1:
+        return from_three_grids(sampler, tally, tol)
+    [estimate] = tally.measure((1,))
+    return estimate, Measured(0 * estimate.stderr, 0 * estimate.stderr), False

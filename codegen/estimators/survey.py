@@ -40,7 +40,8 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             "the drift's rates": _by_rates(sampler.model.stability, pilot),
             "a narrow feature of the drift": _by_layers(pilot),
         }
-        demands = {reason: list(each) for reason, each in needs.items()}
+        with np.errstate(all="ignore"):
+            demands = {reason: list(each) for reason, each in needs.items()}
         finer = mesh.refined([demand for each in demands.values() for demand in each])
         if finer is mesh:
             break

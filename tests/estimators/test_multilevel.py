@@ -31,9 +31,12 @@ def test_coarse_levels_that_say_nothing_of_the_fine_ones_are_left_out():
     assert found.levels[0].steps >= 8 and abs(found.value + math.expm1(-32)) < 4 * found.tol
 
 
-def test_a_level_that_rare_paths_carry_is_warned_of():
-    with pytest.warns(UserWarning, match=r"level with \d+ steps has kurtosis"):
-        nvsde.expectation(SDE, lambda s: s[:, 0] > 4, 1, tol=3e-4, method="mlmc-nv", seed=1)
+def test_a_level_that_rare_paths_carry_has_enough_of_them_or_cannot_matter():
+    found = nvsde.expectation(SDE, lambda s: s[:, 0] > 4, 1, tol=3e-4, method="mlmc-nv", seed=1)
+    assert found.converged and max(level.kurtosis for level in found.levels) > 100
+    for level in found.levels:
+        carriers, stderr = level.samples / level.kurtosis, math.sqrt(level.variance / level.samples)
+        assert carriers >= 25 or stderr**2 * 25 <= carriers * found.tol**2
 
 
 def test_levels_that_do_not_telescope_are_warned_of():

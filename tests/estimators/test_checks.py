@@ -1,0 +1,119 @@
+"""Samples that lack the paths that matter, and derivatives whose scale is not the obvious one."""
+
+import math
+
+import numpy as np
+import nvsde
+import pytest
+import sympy as sp
+from nvsde import SDE, at, expectation, integral, survives
+from nvsde.estimators.checks.tails import tail_of
+from nvsde.estimators.formulas import Formulas
+from nvsde.estimators.moments import moments_of
+from nvsde.estimators.tally import Tally
+from nvsde.estimators.task import Design
+from scipy.integrate import quad
+from scipy.stats import norm
+
+x, a = sp.symbols("x a", real=True)
+S = sp.Symbol("S", positive=True)
+BROWNIAN = SDE(x, 0, 1, x0=0)
+
+
+def test_an_estimate_lists_the_checks_that_it_passed():
+    found = expectation(SDE(x, -x, 1, x0=0), x**2, 1, tol=0.01, seed=1, method="mlmc-nv")
+    names = ["tolerance", "time scales", "spread", "tails", "branches", "levels", "audit"]
+    assert found.checks == dict.fromkeys(names, True) and "audit" in str(found)
+
+
+def tail(samples):
+    moments = moments_of([samples.reshape(1, 1, -1)], covariances=False)
+    return tail_of(Tally(Design((), ()), 0, None, 0, moments=moments))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_tail_is_heavy_only_if_it_is_so_at_every_depth(sign):
+    rng = np.random.default_rng(1)
+    normal, pareto = rng.normal(size=2**16), rng.pareto(1.4, 2**16)
+    assert tail(sign * pareto).unseen > (2**16) ** (1 / 1.4 - 1) / 0.4  # the true mass beyond 1/n
+    assert tail(sign * normal).unseen == 0
+    assert tail(sign * (normal + 1000 * (np.arange(2**16) < 20))).unseen == 0
+
+
+def test_an_exploding_moment_is_not_passed_as_converged():
+    """Fourier inversion gives 39.7, and a million paths about 16."""
+    market = {"r": 0, "kappa": 0.3, "theta": 0.09, "xi": 0.9, "rho": 0.7}
+    heston = nvsde.models.heston
+    call, options = sp.Max(heston.state[0] - 100, 0), {"x0": {"v": 0.09}, "budget": 1e8}
+    with pytest.warns(UserWarning, match="heavy tail"):
+        found = expectation(heston, call, 15, tol=3, params=market, seed=1, **options)
+    assert not found.converged and not found.checks["tails"] and found.stderr == math.inf
+
+
+RARE = {
+    "digital": (1000 * sp.Heaviside(x - 4.2), 1000 * norm.sf(4.2)),
+    "kink": (1e4 * sp.Max(x - 4.4, 0), 1e4 * (norm.pdf(4.4) - 4.4 * norm.sf(4.4))),
+    "window": (sp.Piecewise((1000, abs(x - 1) < 2e-5), (0, True)), 0.04 * norm.pdf(1)),
+    "barrier": (1000 * (1 - survives(x < 4.4)), 2000 * norm.sf(4.4)),
+    "fixing": (at(1000 * sp.Heaviside(x - 2.1), 0.25), 1000 * norm.sf(4.2)),
+    "joint": (
+        1000 * sp.Heaviside(at(x, 0.5) - 1.9) * sp.Heaviside(at(x, 0.5) - x - 1.9),
+        1000 * norm.sf(1.9 * 2**0.5) ** 2,
+    ),
+    "occupation": (
+        1e4 * integral(sp.Heaviside(x - 4.1)),
+        1e4 * quad(lambda s: norm.sf(4.1 / s**0.5), 0, 1)[0],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RARE)
+def test_a_rare_branch_beside_a_common_term_is_sampled(name):
+    rare, truth = RARE[name]
+    found = expectation(BROWNIAN, x + rare, 1, tol=truth / 5, seed=1)
+    assert found.converged and abs(found.value - truth) < 4 * found.tol
+
+
+def test_a_rare_branch_beyond_the_budget_is_named():
+    with pytest.warns(UserWarning, match=r"had x - 5 > 0 true"):
+        payoff = x + 1e6 * sp.Heaviside(x - 5)
+        found = expectation(BROWNIAN, payoff, 1, tol=0.01, seed=1, budget=1e5)
+    assert not found.converged and not found.checks["branches"]
+
+
+def test_a_branch_that_is_out_of_reach_costs_little():
+    plain, capped = (expectation(BROWNIAN, e, 1, tol=1e-3, seed=1) for e in (x, sp.Min(x, 1e4)))
+    assert capped.converged and capped.cost < 2 * plain.cost
+
+
+def assert_slope(found, truth, within):
+    error = found.stderr + found.bias
+    assert abs(found.value - truth) < 4 * error and error < within * abs(truth), found
+
+
+def test_a_bump_is_narrower_than_the_paths_spread():
+    payoff = S + sp.Piecewise((1, (S > 100) & (S < 100.6)), (0, True))
+    found = expectation(SDE(S, 0, 0.05 * S, x0=100), payoff, 1 / 252, tol=1e-3, wrt=[S], seed=1)
+    assert_slope(found.gradient[S], 2.0586, 0.03)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_bump_at_zero_takes_the_units_of_the_noise(unit):
+    found = expectation(SDE(x, 0, a, x0=0), x > 0, 1, tol=1e-3, params={a: unit}, wrt=[x], seed=1)
+    assert_slope(found.gradient[x], norm.pdf(0) / unit, 0.03)
+
+
+def test_a_start_near_a_ridge_is_differenced():
+    """With little noise the side is chosen near 0, where x e^(−at) settles to N(x₀, σ²/2a)."""
+    well, spread = SDE(x, 40 * x * (1 - x**2), 0.1, x0=0), 0.1 / math.sqrt(80)
+    found = expectation(well, x, 1, tol=4e-3, wrt=[x], seed=1).gradient[x]
+    assert found.method == "differences"
+    assert_slope(found, 2 * norm.pdf(0) / spread, 0.1)
+
+
+def test_formulas_agree_with_sympy():
+    step = sp.Piecewise((x, (x > 0) & ~(x > 1) | (x < -1)), (sp.pi, True))
+    e = step + sp.Max(x, a, 0.2) * sp.erf(x) ** 2 - sp.Heaviside(x) / sp.cosh(x) + abs(x) ** a
+    points = np.array([-1.5, -0.5, 0.5, 1.5])
+    truth = [float(e.subs({x: point, a: 0.7})) for point in points]
+    np.testing.assert_allclose(Formulas({"a": 0.7}, {x: points})(e), truth)

@@ -1,0 +1,90 @@
+"""Problems on which all coarse grids agree with each other, and are wrong."""
+
+import math
+
+import numpy as np
+import nvsde
+import pytest
+import sympy as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from nvsde import SDE, at, exit_time, expectation, integral
+from nvsde.estimators.mesh import Demand, Mesh
+from scipy.stats import norm
+
+x, y, t, a = sp.symbols("x y t a", real=True)
+METHODS = ["auto", "mc", "mlmc-nv"]
+TRAP = SDE(x, -sp.Piecewise((0, t < 0.5), (500, True)) * x, sp.sqrt(1000), time=t, x0=0)
+CORRIDOR = SDE(x, 1, 1, x0=0), exit_time((x > -1) & (x < 1))
+
+
+def assert_solved(truth, sde, payoff, T, tol, **options):
+    found = expectation(sde, payoff, T, tol=tol, seed=1, **options)
+    assert found.converged and abs(found.value - truth) < 4 * tol, found
+    return found
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_rate_that_is_zero_at_the_start_is_resolved(method):
+    """The stationary law is gamma, of shape 49 and scale 2."""
+    logistic = SDE(x, x * (1 - x / 100), 0.2 * x, x0=50)
+    assert_solved(196, logistic, (x - 98) ** 2, 200, 3, method=method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_rate_that_is_switched_on_is_resolved(method):
+    assert_solved(1, TRAP, x**2, 1, 0.02, method=method)
+
+
+def test_simulate_warns_of_a_rate_that_is_switched_on():
+    with pytest.warns(UserWarning, match="steps"):
+        nvsde.compile(TRAP).simulate(1, 16, 100, seed=1)
+
+
+def test_a_short_first_piece_does_not_hide_a_fast_factor():
+    def black(T):
+        variance = 0.09 * -math.expm1(-100 * T) + 0.04 * T
+        return 50 * math.exp(variance / 2) * norm.cdf(variance**0.5) - 25
+
+    sde = SDE([x, y], [-50 * x, 0], sp.diag(3, 0.2), x0=[0, 0])
+    call = sp.Max(50 * sp.exp(x + y) - 50, 0)
+    assert_solved(black(3) + black(1 / 52), sde, call + at(call, 1 / 52), 3, 0.1)
+
+
+@pytest.mark.parametrize("speed", [1, 2 * math.pi * 0.64, 10.053])
+def test_a_noisy_phase_is_resolved_at_any_frequency(speed):
+    z = 1j * speed - 0.005
+    truth, phase = (np.expm1(100 * z) / z).real / 100, SDE(x, a, 0.1, x0=0)
+    assert_solved(truth, phase, integral(sp.cos(x)) / 100, 100, 0.01, params={a: speed})
+
+
+def test_a_generous_cap_on_an_exit_time_costs_little():
+    costs = [assert_solved(math.tanh(1), *CORRIDOR, cap, 3e-3).cost for cap in (10, 1e5)]
+    assert costs[1] < 10 * costs[0]
+
+
+def test_a_switch_of_the_drift_under_small_noise_is_resolved():
+    sde = SDE(x, sp.Piecewise((0.9, x < 1), (0.1, True)), 0.02, x0=0)
+    assert_solved(1.89067, sde, x, 10, 0.005)
+
+
+def test_a_layer_that_the_steps_jump_is_not_passed_as_converged():
+    """Finite volumes give 0.00024, and coarse grids about 0.36."""
+    sde = SDE(x, sp.Piecewise((-2000, abs(x) < 0.002), (0, True)), sp.sqrt(2), x0=-0.5)
+    with pytest.warns(UserWarning, match="narrow feature of the drift"):
+        found = expectation(sde, x > 0.002, 1, tol=0.01, seed=1, budget=3e6)
+    assert not found.converged and not found.checks["time scales"] and found.bias == math.inf
+
+
+@given(st.lists(st.floats(1e-3, 1), min_size=1, max_size=5), st.floats(0, 1), st.floats(1e-3, 1))
+def test_a_refined_mesh_keeps_its_cuts_and_meets_a_demand_locally(lengths, where, step):
+    cuts = np.append(0, np.cumsum(lengths))
+    start, mesh = where * cuts[-1] / 2, Mesh.between(cuts)
+    demand = Demand(start, start + cuts[-1] / 10, step * cuts[-1])
+    while (finer := mesh.refined([demand])) is not mesh:
+        mesh = finer
+    times = mesh.times(4)
+    assert abs(times[:, None] - cuts).min(0).max() < 1e-12
+    inside = (times[:-1] > demand.start) & (times[1:] < demand.end)
+    assert (np.diff(times)[inside] < 1.001 * demand.step).all()
+    assert mesh.grid(4).steps == len(times) - 1 < 0.4 / step + 100
