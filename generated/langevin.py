@@ -1510,15 +1510,21 @@ def _unstable(stability: Stability, rates: np.ndarray, h: float, steps: int) -> 
     return bool((lasting | sudden | (z.real > _RUNAWAY)).any())
 
 
+def suspect_steps(model: Model, reports: Sequence[np.ndarray]) -> np.ndarray:
+    """A row for each state that may be stiff: the step, and the Jacobian's entries."""
+    assert model.stability is not None
+    start, size = HEADER + len(model.state), len(model.stability.entries) + 1
+    probes = np.concatenate([r[start:].reshape(-1, size)[: int(r[PROBES])] for r in reports])
+    return np.unique(probes[(abs(probes) < 1e50).all(axis=1)], axis=0)
+
+
 def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | None:
     """Why the steps were unstable, if they were. The mildest such state is the one to go by."""
     stability, n = model.stability, len(model.state)
     if stability is None or not any(report[PROBES] for report in reports):
         return None
     steps, span = grid.steps, grid.segments[1::3] @ grid.segments[2::3]
-    size = len(stability.entries) + 1
-    probes = np.concatenate([r[HEADER + n :].reshape(-1, size)[: int(r[PROBES])] for r in reports])
-    probes = np.unique(probes[(abs(probes) < 1e50).all(axis=1)], axis=0)
+    probes = suspect_steps(model, reports)
     for h, *entries in probes[np.argsort(abs(probes).max(axis=1))]:
         jacobian = np.zeros((n, n))
         jacobian[tuple(zip(*stability.entries, strict=True))] = entries
@@ -1926,7 +1932,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3ea579295252ae74"  # names this code in Numba's cache
+_DIGEST = "a87aaf98a078845d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -50,6 +50,7 @@ def render_sampler(
         dates=len(dates),
         values=len(first.program.readings) - first.barriers - 1,
         barriers=first.barriers,
+        continuous=first.continuous,
         timing=[i for i, x in enumerate(wrt) if x in symbols_in(sp.Tuple(*times))],
         pathwise=[wrt.index(x) for x in pathwise],
     )

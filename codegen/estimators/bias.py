@@ -14,6 +14,7 @@ _NEAR_ORDER = (0.85, 1.4)  # the ratio's band about the theory's; a slower fall 
 _FORECAST_CLEAR = 3  # standard errors taken off a bias before steps are planned from it
 _WORTHWHILE = 0.1  # of the error: a smaller bias is not worth the variance of extrapolating
 _SETTLED = 0.1  # of the payoff's size: coarser differences are too far from the limit to trust
+_CELL_STEPS = 4  # cells that span the time over which a path forgets, if rates set the mesh
 _EDGE_STEPS = 64  # in each piece, before the order near a square-root end is trusted
 
 
@@ -55,7 +56,8 @@ def from_three_grids(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measur
     bias = remaining_bias(last, before, orders)
     # The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left,
     # unless two coarse grids agree by chance. So a share of the correction counts as well.
-    share = gain * (4 / assured / 2**tally.level) ** (assured / 2)
+    steps = min(tally.grid.steps / (len(sampler.cuts) - 1), _CELL_STEPS * 2**tally.level)
+    share = gain * (4 / assured / steps) ** (assured / 2)
     left = Measured(np.maximum(abs(change.value) / 2, share * abs(last.value)), change.stderr / 2)
     better = supports_order(last, before, best)
     better &= bias.value > _WORTHWHILE * np.minimum(tol, estimate.stderr)
@@ -63,8 +65,25 @@ def from_three_grids(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measur
     # Far from the limit the ratio passes through every value on its way to the true one.
     better &= abs(before.value) < _SETTLED * np.hypot(estimate.value, np.sqrt(tally.variance()))
     better &= tally.grid.steps >= _EDGE_STEPS * (len(sampler.cuts) - 1) or not sampler.near_edge
+    if assured < best and not sampler.near_edge:
+        better &= ~_was_slower(sampler, tally, best)
     estimate, bias = _choose(better, sharper, estimate), _choose(better, left, bias)
     return estimate, bias, bool(better[: sampler.payoffs].any())
+
+
+def _was_slower(sampler: Sampler, tally: Tally, order: float) -> np.ndarray:
+    """Whether the grid tried before clearly lacked this order.
+
+    Errors of two orders and opposite signs make a hump, and on its near side the differences fall
+    ever faster. So an order that only the last grid shows, and no theory assures, is no evidence.
+    """
+    tried = (sampler.tallies.get((tally.design, tally.level - k)) for k in (1, 2))
+    coarser = next((each for each in tried if each and each.count), None)
+    if coarser is None:
+        return np.array(False)
+    last, before = coarser.measure((0, 1), (0, 0, 1))
+    slowest = (2 * _NEAR_ORDER[0]) ** order * (abs(last.value) - _CLEAR * last.stderr)
+    return np.asarray(abs(before.value) + _CLEAR * before.stderr < slowest)
 
 
 def _choose(condition: np.ndarray, a: Measured, b: Measured) -> Measured:

@@ -16,6 +16,7 @@ from .result import Estimate, Level
 from .sampler import NoTangent, Sampler
 from .sensitivities import gradient_of, with_differences
 from .settle import settle
+from .survey import survey
 
 _OPERATIONS = 1.5e12  # the default budget: about a minute on one core
 
@@ -63,6 +64,8 @@ def expectation(
             if "gs" in schemes:
                 check_giles_szpruch(sampler)
             limit = _OPERATIONS / sampler.operations if budget is None else float(budget)
+            if len(sampler.pathwise) < len(problem.wrt):
+                survey(sampler, tol, limit)  # bumps are sized on paths that resolve the model
             outcome = with_differences(sampler, lambda: settle(sampler, method, scheme, tol, limit))
             return _estimate(sampler, outcome, tol, limit)
 

@@ -51,12 +51,21 @@ Result = TypeVar("Result")
 
 
 def refining(sampler: Sampler, level: int, attempt: Callable[[int], Result]) -> Result:
-    """attempt(level) from the coarsest level on which no path fails."""
+    """attempt(level) from the coarsest level on which no path fails.
+
+    If only a few cells fail, as where rare paths outlive the pilot's, they are halved.
+    """
     while True:
         try:
             return attempt(level)
         except TooCoarse as error:
+            mesh, cells = sampler.mesh, error.cells
+            steps = mesh.cells << level
+            if cells is not None and 0 < cells.mean() < 0.5 and 2 * steps < sampler.most_steps:
+                sampler.remesh(mesh.halved(cells))
+                continue
+            if level > sampler.finest_level - 3 or (
+                2 * steps > _FINEST_RESCUE and level >= _RESCUES
+            ):
+                raise DomainError(f"Even on {steps} steps and more, {error}") from None
             level += 1
-            steps = sampler.mesh.cells << level
-            if level > sampler.finest_level - 2 or (steps > _FINEST_RESCUE and level > _RESCUES):
-                raise DomainError(f"Even on {steps // 2} steps and more, {error}") from None

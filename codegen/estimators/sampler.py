@@ -9,7 +9,7 @@ import sympy as sp
 
 from ..model.functionals import Functional, TimeIntegral, functionals_in
 from ..runtime.grid import Grid, switching_times
-from ..runtime.watch import NEAR_EDGE, DomainError, failure, stiffness
+from ..runtime.watch import NEAR_EDGE, DomainError, failure, stiffness, suspect_steps
 from .differences import bumped
 from .mesh import Mesh
 from .moments import merged
@@ -27,6 +27,8 @@ _SIDE_FAMILIES = {"pilot": 6, "audit": 7}  # after those of the drivers
 
 class TooCoarse(Exception):
     """Paths failed, or the drift outran the steps, on a grid that can be refined."""
+
+    cells: np.ndarray | None = None  # of the mesh, if it is known which were too long
 
 
 class NoTangent(Exception):
@@ -140,7 +142,9 @@ class Sampler:
         """`family` tells apart the tallies of one level that must be independent."""
         if (design, level) not in self.tallies:
             grid, stream = self.mesh.grid(2**level), _FAMILY * family + level
-            self.tallies[design, level] = Tally(design, level, grid, stream, len(self.scenarios))
+            continuous = self.payoffs * (self.module.CONTINUOUS and not self.problem.function)
+            made = Tally(design, level, grid, stream, len(self.scenarios), continuous)
+            self.tallies[design, level] = made
         return self.tallies[design, level]
 
     def task(self, design: Design, grid: Grid, stream: int | str, paths: range) -> Task:
@@ -183,7 +187,15 @@ class Sampler:
             walks = sum(walk.model == number for walk in tally.design.walks)
             self.near_edge |= bool(report[NEAR_EDGE])
             if problem := stiffness(model, [report], tally.grid):
-                raise TooCoarse(f"{problem} in `simulate`, or a shorter T")
+                error = TooCoarse(f"{problem} in `simulate`, or a shorter T")
+                # The suspect step is that of a walk, which may stride over several of the grid's.
+                step, steps = (
+                    suspect_steps(model, [report])[:, 0].max(),
+                    self.mesh.lengths / 2**tally.level,
+                )
+                stride = max(walk.stride for walk in tally.design.walks)
+                error.cells = (steps < 1.5 * step) & (1.5 * stride * steps > step)
+                raise error
             if problem := failure(model, self.setup, [report], paths * walks):
                 raise TooCoarse(problem)
         moments = done.moments

@@ -9,6 +9,8 @@ from ..runtime.grid import Grid
 from .moments import Moments
 from .task import Design
 
+_ALIKE = 1e-6  # replicates that agree so closely have met a slope as steep as a jump
+
 
 @dataclass(frozen=True)
 class Measured:
@@ -25,6 +27,7 @@ class Tally:
     grid: Grid
     stream: int
     scenarios: int = 1
+    continuous: int = 0  # the leading outputs that are known not to jump
     moments: Moments | None = None
     cost: int = 0  # path-steps, over all scenarios
 
@@ -63,13 +66,19 @@ class Tally:
             spread = means - means[..., :1]
             spread -= spread.sum(-1, keepdims=True) / replicates
             errors = np.sqrt((spread * spread).sum(-1) / (replicates * (replicates - 1)))
-            # Strata can put the same count on each side of a jump in every replicate. Then the
-            # error is that of one replicate having one point more.
-            least = abs(weights[:, :1]) * 2 * np.sqrt(self.variance()) / self.samples
-            errors = np.where(errors > 1e-6 * least / self.count, errors, least)
+            errors = np.maximum(errors, abs(weights[:, :1]) * self._least_error(errors))
         else:
             errors = np.sqrt(np.array([self.variance(*row) for row in rows]) / self.count)
         return list(map(Measured, means.sum(-1) / replicates, errors))
+
+    def _least_error(self, errors: np.ndarray) -> np.ndarray:
+        """Strata can put the same count on each side of a jump in every replicate, and hide it.
+
+        The error is at least that of one replicate having one point more across the sample's range.
+        """
+        least = self._found.extremes.max(-1).sum(0) / self.samples
+        may_jump = np.arange(len(least)) >= self.continuous
+        return np.where(may_jump | (errors < _ALIKE * least / self.count), least, 0)
 
     def mean(self, *weights: float) -> np.ndarray:
         """Of a weighted sum of the features, by default the first, for each output."""

@@ -22,10 +22,10 @@ _LEAST_WORK, _MOST_WORK = 2e7, 2e9  # operations: about a millisecond, and a ten
 _STEPS_PER_PATH = 16  # depth finds narrow features, and numbers find rarely visited ones
 _MOST_STEPS = 2**13  # unless the estimate's own grid asks for more: a vector's path is 6 MiB
 _LEAST_PARTS = 7
-_CLEAR = 4  # standard errors
+_CLEAR, _SUSPECT = 3.5, 2  # standard errors at which a shift fails, or calls for more paths
 _OUTLIER = 5  # times the largest difference between the estimate's two finest grids
 _MANY_OUTLIERS = 8  # for an indicator, so many with no such difference have a chance of 2⁻⁸
-_ROUNDS = 3  # each with four times the paths, while there are outliers but not many
+_ROUNDS = 3  # each with four times the paths, while a fault is suspected but not clear
 _HALVINGS = 2  # of the estimate's steps, when it fails
 
 
@@ -36,6 +36,12 @@ class _Gaps:
     finer: np.ndarray  # the audit's grid, less the estimate's
     coarser: np.ndarray  # the estimate's grid, less that of half the steps
     lost: int  # paths that failed on the audit's grid alone
+
+    def shift(self, correction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far the finer grid moves the estimate, and the standard error of that."""
+        count = max(self.finer.shape[1], 2)
+        shift = abs(self.finer.sum(1) / count - correction)
+        return shift, self.finer.std(1) / math.sqrt(count - 1) if self.finer.size else 0 * shift
 
 
 def audit(
@@ -52,14 +58,14 @@ def audit(
     for _ in range(_ROUNDS):
         spent, gaps = sampler.cost, _walked(sampler, outcome, parts, paths)
         outliers = _outliers(gaps, k, tol)
-        if not 0 < outliers < _MANY_OUTLIERS or 5 * sampler.cost - 4 * spent > budget:
+        shift, noise = gaps.shift(outcome.correction)
+        clear = shift - _CLEAR * noise
+        failed = (clear[:k] > tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS
+        suspect = outliers or (shift - _SUSPECT * noise > tol / 2)[:k].any()
+        if failed or not suspect or sampler.cost + 4 * (sampler.cost - spent) > budget:
             break
         paths *= 4
-    count = max(gaps.finer.shape[1], 2)
-    shift = abs(gaps.finer.sum(1) / count - outcome.correction)
-    noise = gaps.finer.std(1) / math.sqrt(count - 1) if gaps.finer.size else 0 * shift
-    clear = shift - _CLEAR * noise
-    if (clear[:k] > tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS:
+    if failed:
         return outcome, _too_coarse(sampler, outcome, parts)
     seen = np.where(clear > outcome.bias, shift, outcome.bias)
     return replace(outcome, bias=np.append(outcome.bias[:k], seen[k:])), None

@@ -19,6 +19,8 @@ from .finding import Finding, may_search, more_samples
 # The extremes that are fitted, and a factor that makes the fit an upper bound. The last is two of
 # its standard errors. The others serve only to clear a mixture, and fail once in 1,000 times.
 _FITS = {8: 4, 32: 1.9, EXTREMES - 1: 1.18}
+_EXCESS_SLACK = 0.35  # three standard errors of the second estimator, and its bias
+_FAIR_TRIAL = 2**17  # samples before a tail is given up on: in fewer, a light one can look heavy
 _LIGHT = 0.4  # the index up to which the standard error covers what the sample missed
 # An index that is clearly past ½ may still be rising, as where a moment explodes. So it is taken
 # for 0.98, at which the mass beyond the sample is 49 times that of its largest value.
@@ -44,6 +46,7 @@ def tail_of(tally: Tally) -> Tail:
         # A heavy tail shows at every depth. A rare large payment shows only below its own paths.
         bounds = [fit * factor for fit, factor in zip(fits, _FITS.values(), strict=True)]
         power = np.nan_to_num(np.minimum(np.minimum(*bounds[:2]), np.fmin(bounds[2], 1)))
+        power = np.fmin(power, _by_excesses(distances) + _EXCESS_SLACK)
     power = np.interp(power, *_DISTRUST)
     largest = distances[..., _ANCHOR - 1].clip(0) * _ANCHOR**power
     unseen = np.where(power > _LIGHT, largest / tally.samples * power / (1 - power), 0)
@@ -53,6 +56,18 @@ def tail_of(tally: Tally) -> Tail:
 
 def _hill(logs: np.ndarray, depth: int) -> np.ndarray:
     return np.asarray(logs[..., :depth].mean(-1) - logs[..., depth])
+
+
+def _by_excesses(distances: np.ndarray) -> np.ndarray:
+    """The index by probability-weighted moments of the excesses over the least extreme.
+
+    It is noisier than Hill's, but is not misled by a light tail that starts close to the mean, as
+    that of an option far out of the money does.
+    """
+    excesses = distances[..., :-1] - distances[..., -1:]
+    beyond = np.arange(EXTREMES - 1) / (EXTREMES - 2)
+    plain, weighted = excesses.mean(-1), (beyond * excesses).mean(-1)
+    return np.asarray(2 - plain / (plain - 2 * weighted))
 
 
 def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Finding | None:
@@ -69,7 +84,8 @@ def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Find
         finding = more_samples(doubt, sampler, tally, 4 if excess[worst] > 2 else 2)
         # The unseen mass falls as samples^(index − 1).
         growth = math.log(excess[worst]) / (1 - power[worst])
-        hopeless = growth > math.log(budget / max(tally.cost, 1)) and not may_search(sampler, tally)
+        hopeless = growth > math.log(budget / max(tally.cost, 1))
+        hopeless &= tally.samples >= _FAIR_TRIAL and not may_search(sampler, tally)
         remedy = None if hopeless else finding.remedy
         return replace(finding, remedy=remedy, outputs=np.flatnonzero(excess > 1))
     return None
