@@ -141,7 +141,8 @@ class Sampler:
     def tally(self, design: Design, level: int, family: int) -> Tally:
         """`family` tells apart the tallies of one level that must be independent."""
         if (design, level) not in self.tallies:
-            grid, stream = self.mesh.grid(2**level), _FAMILY * family + level
+            grid = self.mesh.grid(2**level)
+            stream = _FAMILY * family + int(math.log2(grid.steps / (len(self.cuts) - 1)))
             continuous = self.payoffs * (self.module.CONTINUOUS and not self.problem.function)
             made = Tally(design, level, grid, stream, len(self.scenarios), continuous)
             self.tallies[design, level] = made

@@ -8,6 +8,7 @@ import numpy as np
 from .checks.audit import audit
 from .checks.branches import branches
 from .checks.finding import Finding
+from .checks.reach import better_reach
 from .checks.slopes import better_slopes
 from .checks.spread import spread
 from .checks.tails import tails
@@ -35,7 +36,8 @@ def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float
         chosen = outcome.method
         findings = _findings(sampler, outcome, tol, budget)
         if not outcome.needed and not any(findings.values()):
-            if improve := better_slopes(sampler, outcome, budget):
+            improve = better_reach(sampler, outcome, tol, budget)
+            if improve := improve or better_slopes(sampler, outcome, budget):
                 improve()
                 continue
             outcome, findings["audit"] = audit(sampler, outcome, tol, budget)

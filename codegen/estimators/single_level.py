@@ -29,6 +29,7 @@ _BLUR_WEIGHT = 1.4  # the bias's standard error counts as itself, and again in t
 _MOST_HALVINGS = 2  # in one round, since coarse grids overstate what is needed
 _BEST_RATE = 1.25  # believed in the fall of a Sobol error, as a power of the samples
 _RATE_GAIN = 0.2  # by which that rate may yet rise; a run is hopeless only if even that fails
+_POOR_RATE = 0.7  # below it, most of the error is that of plain Monte Carlo
 _EXACT = Design((Walk(),), ((1,),), alternate=True)
 _THREE_GRIDS = Design(
     (Walk(), Walk(stride=2), Walk(stride=4)), ((1, 0, 0), (1, -1, 0), (0, 1, -1)), alternate=True
@@ -61,8 +62,7 @@ def _run(
         if need.halvings:
             level, count, step = level + min(need.halvings, _MOST_HALVINGS), 0, unit * BLOCK
         else:
-            doubled = tally.count * (4 if least > 3 * tally.count else 2)
-            count = doubled if design.quasi else min(SPARE * likely, LONGEST_LEAP * tally.count)
+            count = _next_count(tally, likely, least, estimate.stderr[: sampler.payoffs])
             step = sampler.cost_to(tally, count)
         beyond = level > sampler.finest_level or (design.quasi and count > MOST_POINTS)
         if beyond or gives_up(sampler, step, unit * least, budget):
@@ -100,20 +100,34 @@ def _need(
     return None if met.all() else _Need(0, float(shortfall.max()))
 
 
+def _rate(tally: Tally, stderr: np.ndarray) -> float:
+    """The power of the count that took the error from one sample's deviation to where it is."""
+    with np.errstate(all="ignore"):
+        gain = np.sqrt(tally.variance()[: len(stderr)] / tally.design.replicates) / stderr
+    return max(math.log(max(np.fmin(gain, 1e9).min(), 1), tally.count), 0.5)
+
+
 def _counts(tally: Tally, need: _Need, stderr: np.ndarray) -> tuple[float, float]:
     """The samples that will likely be needed, and the fewest that might do.
 
-    The error falls as 1/√count. With Sobol points it falls faster: so far, at the rate that took
-    it from the deviation of one sample to where it is.
+    The error falls as 1/√count, and with Sobol points at least as fast as it has so far.
     """
     rates = (0.5, 0.5)
     if tally.design.quasi:
-        with np.errstate(all="ignore"):
-            gain = np.sqrt(tally.variance()[: len(stderr)] / tally.design.replicates) / stderr
-        rate = math.log(max(np.fmin(gain, 1e9).min(), 1), tally.count)
-        rates = (min(max(rate, 0.5), _BEST_RATE), max(rate, 0.5) + _RATE_GAIN)
+        rate = _rate(tally, stderr)
+        rates = (min(rate, _BEST_RATE), rate + _RATE_GAIN)
     likely, least = (tally.count * max(need.growth, need.shortfall ** (1 / r)) for r in rates)
     return likely, least
+
+
+def _next_count(tally: Tally, likely: float, least: float, stderr: np.ndarray) -> float:
+    """Sobol points are balanced at powers of 2. Where that gains little, halfway will do."""
+    if not tally.design.quasi:
+        return min(SPARE * likely, LONGEST_LEAP * tally.count)
+    power = 2 ** int(math.log2(tally.count))
+    if tally.count == power and SPARE * likely < 1.5 * power and _rate(tally, stderr) < _POOR_RATE:
+        return 1.5 * power
+    return power * (4 if least > 3 * power else 2)
 
 
 def _assess(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measured, Measured, bool]:

@@ -74,6 +74,26 @@ def test_a_rare_branch_beside_a_common_term_is_sampled(name):
     assert found.converged and abs(found.value - truth) < 4 * found.tol
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "payoff",
+    [lambda s: s[:, 0] + 1000 * (s[:, 0] > 4.2), x + 500 * (1 + sp.tanh(200 * (x - 4.2)))],
+    ids=["numpy", "smooth"],
+)
+def test_a_rare_term_without_a_branch_to_read_is_sampled(payoff, seed):
+    found = expectation(BROWNIAN, payoff, 1, tol=2e-3, seed=seed)
+    assert found.converged and abs(found.value - 1000 * norm.sf(4.2)) < 4 * found.tol
+
+
+def test_a_jump_that_every_scrambling_cuts_alike_is_in_the_error_bar():
+    """Of each 256 strata, 128.05 lie beyond the jump."""
+    chance = 128.05 / 256
+    payoff = x / 1000 + sp.Heaviside(x - a)
+    for seed in range(5):
+        found = expectation(BROWNIAN, payoff, 1, tol=2e-5, params={a: norm.isf(chance)}, seed=seed)
+        assert abs(found.value - chance) < 4 * found.tol
+
+
 def test_a_rare_branch_beyond_the_budget_is_named():
     with pytest.warns(UserWarning, match=r"had x - 5 > 0 true"):
         payoff = x + 1e6 * sp.Heaviside(x - 5)
