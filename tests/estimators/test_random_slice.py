@@ -1,0 +1,14 @@
+"""A slice of `python -m benchmarks.random_problems`: no converged answer is wrong."""
+
+from benchmarks.random_problems.outcomes import attempt, targets_met
+from benchmarks.random_problems.problems import problem
+
+COUNT = 25  # of these, one may give up
+BUDGET = 3e8  # path-steps, or a few seconds
+
+
+def test_the_first_random_problems_meet_the_targets():
+    outcomes = [attempt(problem(number), budget=BUDGET, threads=1) for number in range(COUNT)]
+    report = "\n".join(str(outcome) for outcome in outcomes if outcome.verdict != "ok")
+    assert not any(outcome.raised for outcome in outcomes), report
+    assert targets_met(outcomes), report
