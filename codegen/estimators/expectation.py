@@ -67,6 +67,7 @@ def expectation(
             if len(sampler.pathwise) < len(problem.wrt):
                 survey(sampler, tol, limit)  # bumps are sized on paths that resolve the model
             outcome = with_differences(sampler, lambda: settle(sampler, method, scheme, tol, limit))
+            pool.bar.update(sampler.cost, sampler.cost)
             return _estimate(sampler, outcome, tol, limit)
 
         try:
@@ -95,7 +96,8 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
             else "It needs more steps or Sobol points than this method can take. Raise tol or try "
             "another method."
         )
-        doubts.append(f"tol = {tol:g} was not met: the error is about {reached:.2g}. {cause}")
+        error = f"about {reached:.2g}" if np.isfinite(reached) else "unknown"
+        doubts.append(f"tol = {tol:g} was not met: the error is {error}. {cause}")
     levels = tuple(
         Level(
             level=tally.level,

@@ -143,8 +143,9 @@ class Sampler:
         if (design, level) not in self.tallies:
             grid = self.mesh.grid(2**level)
             stream = _FAMILY * family + int(math.log2(grid.steps / (len(self.cuts) - 1)))
-            continuous = self.payoffs * (self.module.CONTINUOUS and not self.problem.function)
-            made = Tally(design, level, grid, stream, len(self.scenarios), continuous)
+            known = 0 if self.problem.function else self.payoffs
+            kinds = (known, 0) if self.module.CONTINUOUS else (0, known)
+            made = Tally(design, level, grid, stream, len(self.scenarios), *kinds)
             self.tallies[design, level] = made
         return self.tallies[design, level]
 

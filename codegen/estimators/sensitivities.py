@@ -9,14 +9,12 @@ import sympy as sp
 
 from .bumps import first_bump
 from .checks.slopes import ROUNDING
-from .checks.tails import tail_of
 from .outcome import Outcome
 from .result import Gradient, Sensitivity
 from .sampler import Sampler
 
 _ROUNDS = 5
 _SHRINKING = (3, 30)  # in a round: less is not worth a new run, and more trusts a saturated error
-_MOST_UNSEEN = 3  # standard errors that a heavy tail may add; a far heavier one is differenced
 _FEW_PATHS = 10  # carrying a derivative's variance, below which its standard error is doubted
 
 
@@ -49,8 +47,6 @@ def _reading(sampler: Sampler, outcome: Outcome, x: sp.Symbol) -> _Reading:
     flat = (value == 0) & (stderr == 0)
     if x in sampler.pathwise:
         error = noise = np.zeros(k)
-        unseen = sum(tail_of(tally).unseen[own] for tally in tallies)
-        stderr = np.hypot(stderr, np.minimum(unseen, _MOST_UNSEEN * stderr))
     else:
         error, noise = abs(outcome.estimate.value[after]), outcome.estimate.stderr[after]
         # The bump may have taken no path across a jump. One that it did would have added this.

@@ -28,6 +28,7 @@ class Tally:
     stream: int
     scenarios: int = 1
     continuous: int = 0  # the leading outputs that are known not to jump
+    jumping: int = 0  # or that are known to
     moments: Moments | None = None
     cost: int = 0  # path-steps, over all scenarios
 
@@ -74,10 +75,12 @@ class Tally:
     def _least_error(self, errors: np.ndarray) -> np.ndarray:
         """Strata can put the same count on each side of a jump in every replicate, and hide it.
 
-        The error is at least that of one replicate having one point more across the sample's range.
+        The error is at least that of one replicate having one point more beyond it. A payoff that
+        is known to jump may do so by its whole range; otherwise a jump at the median is assumed.
         """
-        least = self._found.extremes.max(-1).sum(0) / self.samples
-        may_jump = np.arange(len(least)) >= self.continuous
+        whole, even = self._found.extremes.max(-1).sum(0), 2 * np.sqrt(self.variance())
+        least = np.where(np.arange(len(even)) < self.jumping, whole, even) / self.samples
+        may_jump = np.arange(len(even)) >= self.continuous
         return np.where(may_jump | (errors < _ALIKE * least / self.count), least, 0)
 
     def mean(self, *weights: float) -> np.ndarray:

@@ -45,8 +45,9 @@ def test_an_exploding_moment_is_not_passed_as_converged():
     market = {"r": 0, "kappa": 0.3, "theta": 0.09, "xi": 0.9, "rho": 0.7}
     heston = nvsde.models.heston
     call, options = sp.Max(heston.state[0] - 100, 0), {"x0": {"v": 0.09}, "budget": 1e8}
-    with pytest.warns(UserWarning, match="heavy tail"):
+    with pytest.warns(UserWarning):
         found = expectation(heston, call, 15, tol=3, params=market, seed=1, **options)
+    assert "heavy tail" in found.warnings[0]
     assert not found.converged and not found.checks["tails"] and found.stderr == math.inf
 
 

@@ -60,7 +60,10 @@ def test_a_strip_of_strikes_shares_its_paths_as_a_list_or_a_function(method):
     function = expectation(black_scholes, lambda s: np.maximum(s - strikes, 0), 1, **options)
     assert_close(listed, black_scholes_call(strikes))
     np.testing.assert_allclose(function.value, listed.value, rtol=1e-12)
-    np.testing.assert_allclose(function.stderr, listed.stderr, rtol=1e-8)
+    if method == "qmc":  # a function may hide a jump, which Sobol points must allow for
+        assert np.all(function.stderr >= listed.stderr)
+    else:
+        np.testing.assert_allclose(function.stderr, listed.stderr, rtol=1e-8)
 
 
 def test_a_function_gets_the_state_in_columns_on_every_level():

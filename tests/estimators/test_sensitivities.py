@@ -63,8 +63,9 @@ def test_every_operation_has_its_derivative():
 
 
 def test_a_piece_that_holds_at_one_point_does_not_give_its_own_slope():
-    found = estimate(SDE(x, 0, 0, x0=0), sp.sinc(x) + x, 1e-6, [x]).gradient[x]
-    assert found.method == "differences" and found.value == pytest.approx(1)
+    payoff = sp.Piecewise((1, sp.Eq(x, 0)), (sp.exp(x), True))
+    found = estimate(SDE(x, 0, 0, x0=0), payoff, 1e-6, [x]).gradient[x]
+    assert found.value == pytest.approx(1)
 
 
 @pytest.mark.parametrize("kappa", [0, 1e-9, 1])

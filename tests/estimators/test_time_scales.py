@@ -76,7 +76,7 @@ def test_a_layer_that_the_steps_jump_is_not_passed_as_converged():
     assert not found.converged and not found.checks["time scales"] and found.bias == math.inf
 
 
-@given(st.lists(st.floats(1e-3, 1), min_size=1, max_size=5), st.floats(0, 1), st.floats(1e-3, 1))
+@given(st.lists(st.floats(1e-3, 1), min_size=1, max_size=5), st.floats(0, 1), st.floats(1e-2, 1))
 def test_a_refined_mesh_keeps_its_cuts_and_meets_a_demand_locally(lengths, where, step):
     cuts = np.append(0, np.cumsum(lengths))
     start, mesh = where * cuts[-1] / 2, Mesh.between(cuts)

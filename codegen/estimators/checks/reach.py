@@ -34,7 +34,9 @@ def better_reach(
     if not (affordable and may_search(sampler, tally) and sampler.model.draws):
         return None
     with np.errstate(all="ignore"):
-        far = np.nan_to_num(_stretched_payoffs(sampler) - tally.mean()[:k, None], posinf=0, neginf=0)
+        far = np.nan_to_num(
+            _stretched_payoffs(sampler) - tally.mean()[:k, None], posinf=0, neginf=0
+        )
         ranked = -np.sort([-far, far])  # (side, payoff, rank)
         unseen = ranked * (ranked > _SURPRISE * tally.extremes[:, :k, :1])
         chances = np.diff(np.minimum(_chances(), _MISSED / tally.samples), prepend=0)
