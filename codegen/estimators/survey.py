@@ -23,6 +23,7 @@ _COMMON = 0.9  # the quantile of the rates: rarer ones are left to the differenc
 _RATE_STEP = 0.5  # rate × step at which the finest grid is close to the truth, and others are not
 _RATE_SLACK = 1.2  # so that the noise of the next pilot does not ask for more again
 _LIVE = 4  # paths, below which a loss of half of them is chance
+_NEARLY_NONE = 1e-3  # of the paths: too few to tell whether the next step is calm
 _SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is enough to place it
 _LATER = 4  # how long rare paths may outlive the pilot's, as a multiple of the time
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
@@ -80,10 +81,15 @@ def _by_layers(pilot: Pilot) -> Iterator[Demand]:
 
 
 def _by_exits(pilot: Pilot) -> Iterator[Demand]:
-    """No step may stop most of the paths that it meets, unless it is short beside its own time."""
+    """No step may stop most of the paths that it meets, unless it is short beside its own time.
+
+    A start near a barrier is no such case: a bridge gets it right, and the next step is calm.
+    """
     times, nodes = pilot.times, pilot.nodes
     live = np.column_stack([np.nan_to_num(pilot.alive).sum(-1), pilot.running.sum(-1)])
-    sudden = ((live[1:] < 0.5 * live[:-1]) & (live[:-1] >= _LIVE)).any(1)
+    halved = live[1:] < 0.5 * live[:-1]
+    halved[0] &= halved[1] | (live[1] < _NEARLY_NONE * live[0])
+    sudden = (halved & (live[:-1] >= _LIVE)).any(1)
     for first, last in zip(nodes[:-1][sudden], nodes[1:][sudden], strict=True):
         step = np.diff(times[first : last + 1]).max()
         if step > times[first] / _SHARP_EXIT:
