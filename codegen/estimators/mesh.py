@@ -63,6 +63,13 @@ class Mesh:
         starts[second] += lengths[second]
         return Mesh(starts, lengths, np.repeat(self.pieces, parts))
 
+    def with_steps(self, steps: int) -> "Mesh":
+        """Halved all over, at least once, until its first level has so many."""
+        mesh = self.halved()
+        while mesh.cells * 2**mesh.first_level < steps:
+            mesh = mesh.halved()
+        return mesh
+
     def balanced(self) -> "Mesh":
         """A long piece beside many short ones would otherwise get no more steps than they do."""
         mesh, longest = self, 2 * self.lengths.mean()

@@ -61,7 +61,8 @@ def refining(sampler: Sampler, level: int, attempt: Callable[[int], Result]) -> 
         except TooCoarse as error:
             mesh, cells = sampler.mesh, error.cells
             steps = mesh.cells << level
-            if cells is not None and 0 < cells.mean() < 0.5 and 2 * steps < sampler.most_steps:
+            room = min(0.5, sampler.most_steps / steps - 1)  # as a share of the cells
+            if cells is not None and 0 < cells.mean() < room:
                 sampler.remesh(mesh.halved(cells))
                 continue
             if level > sampler.finest_level - 3 or (

@@ -70,13 +70,25 @@ def _timed_parts(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Symbol, set
     }
     if sde.time is None and not clocks:
         return t, set()
-    followed = [
-        node.argument
-        for node in sp.Tuple(*payoffs).atoms(Functional)
-        if not isinstance(node, Fixing)
-    ]
-    formulas = {*sde.drift, *sde.diffusion.values(), *followed}
+    formulas = _followed(sde, payoffs)
     return t, {p for e in formulas for p in _parts(e.xreplace(clocks), t, state - set(clocks))}
+
+
+def _followed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> set[sp.Basic]:
+    """The formulas that are read at every step."""
+    nodes = sp.Tuple(*payoffs).atoms(Functional)
+    arguments = [node.argument for node in nodes if not isinstance(node, Fixing)]
+    return {*sde.drift, *sde.diffusion.values(), *arguments}
+
+
+@lru_cache(maxsize=64)
+def phases_in(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> list[sp.Expr]:
+    """In radians, of the periodic functions of the state among them."""
+    formulas = sp.Tuple(*_followed(sde, payoffs))
+    phases = {wave.args[0] for wave in formulas.atoms(sp.sin, sp.cos, sp.tan, sp.cot)}
+    phases |= {2 * sp.pi * wave.args[0] / wave.args[1] for wave in formulas.atoms(sp.Mod)}
+    phases |= {2 * sp.pi * wave.args[0] for wave in formulas.atoms(sp.floor, sp.ceiling, sp.frac)}
+    return [e for e in sp.ordered(phases) if e.has(*sde.state) and not e.has(Functional)]
 
 
 def _parts(e: sp.Basic, t: sp.Symbol, moving: set[sp.Symbol]) -> Iterator[sp.Expr]:

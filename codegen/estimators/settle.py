@@ -1,10 +1,12 @@
 """One run from start to end: fit the mesh, meet the tolerance, pass the checks."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from ..runtime.watch import DomainError
 from .checks.audit import audit
 from .checks.branches import branches
 from .checks.finding import Finding
@@ -15,7 +17,7 @@ from .checks.tails import tails
 from .checks.telescope import telescope
 from .methods import run
 from .outcome import Outcome
-from .sampler import Sampler
+from .sampler import Sampler, TooCoarse
 from .survey import survey
 from .tally import Measured
 
@@ -38,13 +40,23 @@ def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float
         if not outcome.needed and not any(findings.values()):
             improve = better_reach(sampler, outcome, tol, budget)
             if improve := improve or better_slopes(sampler, outcome, budget):
-                improve()
+                _attempt(sampler, outcome, improve)
                 continue
             outcome, findings["audit"] = audit(sampler, outcome, tol, budget)
         first = next(filter(None, findings.values()), None)
         if outcome.needed or not first or not first.remedy or sampler.cost + first.cost > budget:
             return _judged(outcome, {"time scales": None, **findings})
-        first.remedy()
+        _attempt(sampler, outcome, first.remedy)
+
+
+def _attempt(sampler: Sampler, outcome: Outcome, remedy: Callable[[], None]) -> None:
+    """Further samples may hold the first path that the steps are too long for."""
+    try:
+        remedy()
+    except TooCoarse as error:
+        if 2 * (steps := outcome.tallies[-1].grid.steps) > sampler.most_steps:
+            raise DomainError(f"Even on {steps} steps and more, {error}") from None
+        sampler.remesh(sampler.mesh.with_steps(2 * outcome.tallies[0].grid.steps))
 
 
 def _findings(

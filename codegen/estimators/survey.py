@@ -4,16 +4,17 @@ The drivers judge the bias by the differences between grids, and grids that are 
 can agree. So pilot paths are asked for the time scales that they meet, and the formulas for theirs.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..model.functionals import Maximum
 from ..runtime.description import Stability
-from .landscape import has_ridge, step_for_layers
+from .landscape import has_ridge, rates_at_barriers, step_for_layers
 from .mesh import Demand
 from .pilot import Pilot, read_paths
-from .resolution import hidden_detail
+from .resolution import hidden_detail, phases_in
 from .sampler import NoTangent, Sampler
 from .task import BLOCK
 
@@ -22,6 +23,9 @@ _WINDOWS = 64  # stretches of the grid, each with one rate
 _COMMON = 0.9  # the quantile of the rates: rarer ones are left to the differences between grids
 _RATE_STEP = 0.5  # rate × step at which the finest grid is close to the truth, and others are not
 _RATE_SLACK = 1.2  # so that the noise of the next pilot does not ask for more again
+_BARRIER_STEP = 1  # the same at a barrier, where the differences between grids then fall steadily
+_TURN = 1  # radians in a step, so that the coarsest of three grids turns less than a circle
+_CLEAR = 3  # standard errors by which a phase's mean turn must be too large
 _LIVE = 4  # paths, below which a loss of half of them is chance
 _NEARLY_NONE = 1e-3  # of the paths: too few to tell whether the next step is calm
 _SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is enough to place it
@@ -40,6 +44,8 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             "the time that paths take to stop": _by_exits(pilot),
             "the drift's rates": _by_rates(sampler.model.stability, pilot),
             "a narrow feature of the drift": _by_layers(pilot),
+            "the drift's rate at a barrier": _by_barriers(pilot),
+            "a phase that turns": _by_phases(pilot),
         }
         with np.errstate(all="ignore"):
             demands = {reason: list(each) for reason, each in needs.items()}
@@ -78,6 +84,26 @@ def _by_layers(pilot: Pilot) -> Iterator[Demand]:
     longest = np.diff(pilot.times).max()
     if (step := step_for_layers(pilot)) < longest / 2:
         yield Demand(0, pilot.times[-1], step)
+
+
+def _by_barriers(pilot: Pilot) -> Iterator[Demand]:
+    """Few nodes lie near a barrier, but a bridge takes the drift there to be constant."""
+    for until, rate in rates_at_barriers(pilot):
+        if rate * np.diff(pilot.times)[pilot.times[:-1] < until].max() > 2 * _BARRIER_STEP:
+            yield Demand(0, until, _BARRIER_STEP / rate)
+
+
+def _by_phases(pilot: Pilot) -> Iterator[Demand]:
+    """If each step turns a wave's phase by whole circles, all grids see it stand still."""
+    problem, times = pilot.sampler.problem, pilot.times[pilot.nodes]
+    steps = np.maximum.reduceat(np.diff(pilot.times), pilot.nodes[:-1])
+    for phase in map(pilot.at(slice(None)), phases_in(problem.sde, problem.payoffs)):
+        turns = np.nan_to_num(np.diff(phase, axis=0)) * pilot.running[:-1]
+        speeds = abs(turns.sum(1)) / np.maximum(pilot.running[:-1].sum(1), _LIVE) / np.diff(times)
+        noise = turns.std(1) / math.sqrt(_PATHS) / np.diff(times)
+        fast = np.flatnonzero((speeds - _CLEAR * noise) * steps > _RATE_SLACK * _TURN)
+        if fast.size:
+            yield Demand(times[fast[0]], times[fast[-1] + 1], _TURN / np.median(speeds[fast]))
 
 
 def _by_exits(pilot: Pilot) -> Iterator[Demand]:

@@ -51,7 +51,7 @@ def test_a_short_first_piece_does_not_hide_a_fast_factor():
     assert_solved(black(3) + black(1 / 52), sde, call + at(call, 1 / 52), 3, 0.1)
 
 
-@pytest.mark.parametrize("speed", [1, 2 * math.pi * 0.64, 10.053])
+@pytest.mark.parametrize("speed", [1, 2 * math.pi * 0.32, 10.053])
 def test_a_noisy_phase_is_resolved_at_any_frequency(speed):
     z = 1j * speed - 0.005
     truth, phase = (np.expm1(100 * z) / z).real / 100, SDE(x, a, 0.1, x0=0)
@@ -61,6 +61,14 @@ def test_a_noisy_phase_is_resolved_at_any_frequency(speed):
 def test_a_generous_cap_on_an_exit_time_costs_little():
     costs = [assert_solved(math.tanh(1), *CORRIDOR, cap, 3e-3).cost for cap in (10, 1e5)]
     assert costs[1] < 10 * costs[0]
+
+
+def test_a_barrier_beside_a_pole_is_resolved():
+    """For dx = a/x dt + dW, the mean exit time is A + B x^(1 − 2a) − x²/(1 + 2a)."""
+    pull, ends = 0.56, np.array([0.1, 6])
+    A, B = np.linalg.solve([[1, end ** (1 - 2 * pull)] for end in ends], ends**2 / (1 + 2 * pull))
+    sde, payoff = SDE(x, pull / x, 1, x0=1), exit_time((x > ends[0]) & (x < ends[1]))
+    assert_solved(A + B - 1 / (1 + 2 * pull), sde, payoff, 1000, 0.1)
 
 
 def test_a_switch_of_the_drift_under_small_noise_is_resolved():

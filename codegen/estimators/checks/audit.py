@@ -116,9 +116,7 @@ def _too_coarse(sampler: Sampler, outcome: Outcome, parts: int) -> Finding:
         f"{finest.grid.steps:,} by more than the coarser grids explain, so the bias is unknown. "
         "The model has a feature that is too fast or too narrow for these steps."
     )
-    mesh, steps = sampler.mesh, finest.grid.steps * 2**_HALVINGS
-    if steps > sampler.most_steps:
+    if (steps := finest.grid.steps * 2**_HALVINGS) > sampler.most_steps:
         return Finding(doubt, biased=True)
-    while mesh.cells * 2**mesh.first_level < steps:
-        mesh = mesh.halved()
+    mesh = sampler.mesh.with_steps(steps)
     return Finding(doubt, partial(sampler.remesh, mesh), 4 * BLOCK * steps, biased=True)
