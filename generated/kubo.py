@@ -854,6 +854,11 @@ def made_private(folder: Path) -> bool:
     return True
 
 
+_SCAN = 2**16  # times at which a switch is read: about a millisecond
+_BISECTIONS = 64  # down to neighbouring floats, so that two switches at one time give one time
+_BESIDE = 1e-10  # of the horizon: clear of rounding, and within any pulse that a step could take
+
+
 class Grid(NamedTuple):
     segments: np.ndarray  # runs of equal steps, flattened: (start, step, count) for each
     saves: np.ndarray  # (steps taken, output slot), flattened and sorted, then -1
@@ -863,22 +868,24 @@ class Grid(NamedTuple):
 
 def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[float]:
     """The breakpoints, with each function of time replaced by the times at which it jumps."""
-    times = []
+    times, scan = [], np.linspace(t0, T, _SCAN + 1 if any(map(callable, breakpoints)) else 0)
     for given in breakpoints:
         if np.ndim(given(t0) if callable(given) else given):
             raise ValueError("a parameter that sets a breakpoint cannot differ between paths")
         if not callable(given):
             times.append(given)
             continue
-        scan = np.linspace(t0, T, 2**16 + 1)
         values = given(scan)
         cells = np.flatnonzero(values[:-1] != values[1:])
         low, high = scan[cells], scan[cells + 1]
-        for _ in range(45):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             same = given(middle) == values[cells]
             low, high = np.where(same, middle, low), np.where(same, high, middle)
         times += high.tolist()
+        # A sawtooth's jumps come before the switches on it, whose pulses then lie beside them.
+        beside = high[:, None] + np.array([-_BESIDE, _BESIDE]) * (T - t0)
+        scan = np.union1d(scan, beside.clip(t0, T))
     return times
 
 
@@ -2019,7 +2026,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c7cd2c3426edbd8d"  # names this code in Numba's cache
+_DIGEST = "f2fd434190594c7c"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -24,6 +24,8 @@ def assured_order(sde: SDE, heights: Sequence[sp.Expr], has_flows: bool) -> floa
     drift = split_drift(sde)
     if not drift.complete or (drift.poles and not has_flows):
         orders.append(_POLE)
+    elif drift.poles:
+        orders.append(1)  # smooth payoffs show 2, but not those that are large near the pole
     for x in bounded(sde):
         if sde.boundary[x] == "absorb":
             orders += [_absorption_order(sde, x, end) for end in finite_ends(sde, x)]

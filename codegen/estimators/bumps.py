@@ -5,6 +5,7 @@ over a small share of that spread, whatever the parameter's size or units.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..model.functionals import ExitTime, Survival
+from ..model.functionals import ExitTime, Maximum, Survival
 from .differences import moved, value_of
 from .pilot import read_paths
 from .sampler import Sampler
@@ -24,7 +25,8 @@ _SHIFT = 0.08  # of the spread: a normal density's slope is then right to about 
 _CLEARANCE = 2.5  # a certain distance from a switch counts as a spread this many times its size
 _CLOSE = 1.5  # a bump within this factor of the aim is kept
 _STRIDE = 10  # the most that one trial changes the bump by
-_TRIALS = 16
+_TRIALS = 16  # enough to cross 15 decades of units
+_STRAIGHTENINGS = 6  # paths that are bent at a millionth of the guess are so at any scale
 _BENT = 0.3  # the departure from a straight line at which a bump stops growing
 _STUCK = 0.25  # it stops shrinking if the shift falls more slowly than this power of it
 _ROUNDING = 1e-9  # a spread below this share of its quantity is no noise
@@ -40,7 +42,7 @@ def first_bump(sampler: Sampler, x: sp.Symbol) -> float:
     bump = _GUESS * (abs(value_of(x, sampler.problem, sampler.params, sampler.base)) or 1)
     with np.errstate(all="ignore"):
         shifts = partial(_shifts, sampler, _quantities(sampler, sampler.base), x)
-        now = shifts(bump)
+        bump, now = _straightened(shifts, bump)
         for _ in range(_TRIALS):
             size = now.mean(1).max(initial=0) if now is not None else math.inf
             if not size or 1 / _CLOSE < size / _SHIFT < _CLOSE:
@@ -53,6 +55,23 @@ def first_bump(sampler: Sampler, x: sp.Symbol) -> float:
                 break
             bump, now = bump * factor, then
     return bump
+
+
+def _straightened(
+    shifts: Callable[[float], np.ndarray | None], guess: float
+) -> tuple[float, np.ndarray | None]:
+    """A bump over which paths move in a straight line, with its shifts; or the guess if none is.
+
+    A small shift alone shows nothing: a bump of a frequency can span whole cycles of a small wave.
+    """
+    bump, now = guess, (first := shifts(guess))
+    for _ in range(_STRAIGHTENINGS):
+        if now is None or not now.any() or (then := shifts(bump / _STRIDE)) is None:
+            break
+        if not _is_bent(_STRIDE * then, now):
+            return bump, now
+        bump, now = bump / _STRIDE, then
+    return guess, first
 
 
 def _shifts(sampler: Sampler, base: list[_Quantity], x: sp.Symbol, by: float) -> np.ndarray | None:
@@ -88,8 +107,9 @@ def _quantities(sampler: Sampler, scenario: Scenario) -> list[_Quantity]:
     for switch in switches_in(sampler.traced):
         margins = zeros + margin(switch.condition, end if switch.inside is None else along)
         found.append(_Quantity(margins, _spread(margins) or _CLEARANCE * abs(margins).min()))
-        if isinstance(switch.inside, Survival | ExitTime):  # the start stays inside the barrier
-            found.append(_Quantity(margins[:1], _CLEARANCE * abs(margins[0, 0])))
+        if isinstance(switch.inside, Survival | ExitTime) or switch.condition.has(Maximum):
+            start = zeros + margin(switch.condition, pilot.at(0))  # it must stay on its side
+            found.append(_Quantity(start, _CLEARANCE * abs(start[0, 0])))
     return found
 
 

@@ -32,7 +32,10 @@ def moved(
     symbol: sp.Symbol,
     by: float,
 ) -> Scenario:
-    value = value_of(symbol, problem, params, base) + by
+    before = value_of(symbol, problem, params, base)
+    value = before + by
+    if symbol in problem.sde.parameters and before and before * value <= 0:
+        raise ValueError("a model may need its parameter's sign, as for a rate that feeds an end")
     if symbol not in problem.sde.state:
         return scenario(model, {**params, symbol.name: value}, problem.x0)[0]
     start = base.x0.copy()

@@ -2,25 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import sympy as sp
-from sympy.core.relational import Relational
 
-from ..model.functionals import ExitTime, Survival
 from ..model.sde import SDE
 from .formulas import Formulas
 from .pilot import Pilot
-from .switches import margin
 
 _SCAN = 2**14  # points along a coordinate's range: a narrower feature escapes
 _FELT = 0.1  # a feature's push over the move that crosses it; coarse grids miss about its square
 _PROBES = 512  # points at which the Jacobian is taken
 _STRETCH = 3  # from the pilot's 2.4 deviations to 7, where a path goes once in 10¹²
 _AMPLIFIED = 3  # rate × horizon on a ridge: below e³, a sample can still see the largest tangents
-_MOST_LOSSES = 0.9  # of a barrier's: the rest are left to the differences between grids
-_NUDGE = 1e-4  # of a coordinate's range, for the Jacobian's differences
+_NUDGE = 1e-6  # of a coordinate's range, for the Jacobian's differences
 
 
 def step_for_layers(pilot: Pilot) -> float:
@@ -69,7 +66,7 @@ def _steps_along(pilot: Pilot, i: int, row: int) -> Iterator[float]:
 def has_ridge(pilot: Pilot) -> bool:
     """Whether the drift parts neighbours far faster somewhere than where paths usually are."""
     sampler, sde = pilot.sampler, pilot.sampler.problem.sde
-    if not _is_nonlinear(sde):
+    if not is_nonlinear(sde):
         return False
     n, (nodes, _, paths) = len(sde.state), pilot.values.shape
     rows, columns = np.linspace(0, nodes - 1, _PROBES).astype(int), np.arange(_PROBES) % paths
@@ -78,15 +75,15 @@ def has_ridge(pilot: Pilot) -> bool:
         centres = states.mean(-1)[rows]
         reach = np.resize([1, (1 + _STRETCH) / 2, _STRETCH], _PROBES)[:, None]
         points = centres + reach * (states[rows, :, columns] - centres)
-        nudges = _NUDGE * np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
-        rates = _eigenvalues(pilot, points, pilot.times[pilot.nodes[rows]], nudges).real.max(-1)
+        drift = Drift(pilot, pilot.times[pilot.nodes[rows]])
+        rates = drift.eigenvalues(points, np.ptp(points, axis=0)).real.max(-1)
     if not (rates := rates[np.isfinite(rates)]).size:
         return False
     return bool((rates.max() - max(rates.min(), 0)) * sampler.problem.T > _AMPLIFIED)
 
 
 @lru_cache(maxsize=64)
-def _is_nonlinear(sde: SDE) -> bool:
+def is_nonlinear(sde: SDE) -> bool:
     def degree(e: sp.Expr) -> float:
         if e.free_symbols.isdisjoint(sde.state):
             return 0
@@ -97,47 +94,28 @@ def _is_nonlinear(sde: SDE) -> bool:
     return any(degree(b) > 1 for b in sde.drift)
 
 
-def rates_at_barriers(pilot: Pilot) -> Iterator[tuple[float, float]]:
-    """For each barrier on a variable: until when it stops paths, and the drift's rate there.
+@dataclass(frozen=True)
+class Drift:
+    """At points of shape (point, coordinate), each with its own time."""
 
-    A variable with a boundary rule is left to the law of that rule.
-    """
-    sde, times = pilot.sampler.problem.sde, pilot.times[pilot.nodes]
-    watched = [f for f in pilot.sampler.functionals if isinstance(f, Survival | ExitTime)]
-    for node in watched if _is_nonlinear(sde) else ():
-        along, tests = pilot.at(slice(None)), list(sp.ordered(node.argument.atoms(Relational)))
-        zeros, losses = np.zeros(pilot.running.shape), -np.diff(pilot.survival(node), axis=0)
-        nearest = np.argmin([zeros + margin(test, along) for test in tests], axis=0)[1:]
-        for k, test in enumerate(tests):
-            x, level = (test.lhs, test.rhs) if test.lhs in sde.state else (test.rhs, test.lhs)
-            lost = losses * (nearest == k)
-            if x not in sde.state or x in sde.boundary or level.has(x) or lost.sum() < 1:
-                continue
-            row, path = np.unravel_index(lost.argmax(), lost.shape)
-            point, i = pilot.values[row, : len(sde.state), path].copy(), sde.state.index(x)
-            point[i] = (zeros + along(level))[row, path]
-            spreads = np.nan_to_num(pilot.values[:, : len(sde.state)].std(-1)).max(0)
-            nudges = _NUDGE * np.where(spreads > 0, spreads, 1)
-            rates = abs(_eigenvalues(pilot, point[None], times[row, None], nudges))
-            last = np.searchsorted(np.cumsum(lost.sum(1)), _MOST_LOSSES * lost.sum())
-            yield times[last + 1], rates.max(initial=0)
+    pilot: Pilot
+    times: np.ndarray
 
+    def _formulas(self, points: np.ndarray) -> Formulas:
+        sde = self.pilot.sampler.problem.sde
+        state = dict(zip(sde.state, points.T, strict=True))
+        return Formulas(self.pilot.sampler.params, {sde.time: self.times, **state})
 
-def _eigenvalues(
-    pilot: Pilot, points: np.ndarray, times: np.ndarray, nudges: np.ndarray
-) -> np.ndarray:
-    """Of the drift's Jacobian, at each point that is inside the domain."""
-    sde, params = pilot.sampler.problem.sde, pilot.sampler.params
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        values = map(self._formulas(points), self.pilot.sampler.problem.sde.drift)
+        return np.array([0 * self.times + value for value in values]).T
 
-    def formulas(where: np.ndarray) -> Formulas:
-        return Formulas(params, {sde.time: times, **dict(zip(sde.state, where.T, strict=True))})
-
-    def drift(where: np.ndarray) -> np.ndarray:
-        return np.array([0 * times + value for value in map(formulas(where), sde.drift)]).T
-
-    here, at = drift(points), formulas(points)
-    jacobians = np.stack([drift(points + nudge) - here for nudge in np.diag(nudges)], -1) / nudges
-    sound = np.isfinite(jacobians).all((1, 2))
-    for x, (low, high) in sde.domain.items():
-        sound &= (at(low) < at(x)) & (at(x) < at(high))
-    return np.asarray(np.linalg.eigvals(jacobians[sound]))
+    def eigenvalues(self, points: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+        """Of the Jacobian, at those points that are inside the domain."""
+        nudges = _NUDGE * np.where(ranges > 0, ranges, 1)
+        here, at = self(points), self._formulas(points)
+        jacobians = np.stack([self(points + each) - here for each in np.diag(nudges)], -1) / nudges
+        sound = np.isfinite(jacobians).all((1, 2))
+        for x, (low, high) in self.pilot.sampler.problem.sde.domain.items():
+            sound &= (at(low) < at(x)) & (at(x) < at(high))
+        return np.asarray(np.linalg.eigvals(jacobians[sound]))

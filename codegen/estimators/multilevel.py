@@ -96,6 +96,9 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
         too_biased |= not plan and bool(gauges) and gradients_lag(sampler, estimate, bias, tol)
         if not plan and not too_biased:
             return outcome
+        if too_biased and top < sampler.finest_level and ladder.gauge(top + 1).count:
+            top += 1  # a run that is resumed has been there
+            continue
         missing = halvings_needed(sampler, bias, _BIAS_SHARE * tol)
         ahead = sum(sampler.cost_to(t, count) for t, count in plan.items())
         outlook = sampler.cost + ahead + _FINE_PILOT * terms[-1].price * 2**missing

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from ..model.fields import derivative
 from ..model.functionals import Fixing, Functional
 from ..model.sde import SDE
 from ..model.tables import TableValue
@@ -28,7 +29,7 @@ def hidden_detail(
     problem: Problem, params: Mapping[str, Any], x0: np.ndarray, cuts: Sequence[float]
 ) -> dict[int, float]:
     """By level: the size of what first shows there, as a share of its own function's size."""
-    t, parts = _timed_parts(problem.sde, problem.payoffs)
+    t, parts = _timed_parts(problem.sde, problem.payoffs, problem.wrt)
     if not parts:
         return {}
     depth = max(6, int(math.log2(_POINTS / (len(cuts) - 1))))
@@ -59,8 +60,13 @@ def _surpluses(signal: np.ndarray, lengths: np.ndarray, depth: int) -> dict[int,
 
 
 @lru_cache(maxsize=64)
-def _timed_parts(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Symbol, set[sp.Expr]]:
-    """The symbol of time, and the parts of the formulas that depend on it."""
+def _timed_parts(
+    sde: SDE, payoffs: tuple[sp.Expr, ...], wrt: tuple[sp.Symbol, ...]
+) -> tuple[sp.Symbol, set[sp.Expr]]:
+    """The symbol of time, and the parts of the formulas that depend on it.
+
+    Their derivatives count too: a wave of amplitude 0 moves no path, but has a linear response.
+    """
     t, state = sde.time or sp.Dummy(real=True), set(sde.state)
     noisy = {sde.state[i] for i, _ in sde.diffusion.todok()}
     clocks = {  # such as the phase of a forcing
@@ -71,7 +77,8 @@ def _timed_parts(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Symbol, set
     if sde.time is None and not clocks:
         return t, set()
     formulas = _followed(sde, payoffs)
-    return t, {p for e in formulas for p in _parts(e.xreplace(clocks), t, state - set(clocks))}
+    parts = {p for e in formulas for p in _parts(e.xreplace(clocks), t, state - set(clocks))}
+    return t, parts | {derivative(p, x) for p in parts for x in wrt if p.has(x)}
 
 
 def _followed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> set[sp.Basic]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from ..runtime.watch import DomainError
 from .bumps import first_bump
 from .checks.slopes import ROUNDING
 from .outcome import Outcome
@@ -60,7 +61,15 @@ def with_differences(sampler: Sampler, run: Callable[[], Outcome]) -> Outcome:
     bumps = {x: first_bump(sampler, x) for x in sampler.problem.wrt if x not in sampler.pathwise}
     for _ in range(_ROUNDS):
         sampler.bump(bumps)
-        outcome = run()
+        try:
+            outcome = run()
+        except DomainError:
+            if not bumps:
+                raise
+            # Perhaps only the bumped paths failed, as where a bump turns a weak repulsion round.
+            bumps = {x: bump / _SHRINKING[1] for x, bump in bumps.items()}
+            sampler.bump(bumps)
+            outcome = run()
         bumps = {x: bump / _shrinking(_reading(sampler, outcome, x)) for x, bump in bumps.items()}
         if bumps == sampler.bumps or outcome.needed:
             break

@@ -44,6 +44,9 @@ def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float
                 continue
             outcome, findings["audit"] = audit(sampler, outcome, tol, budget)
         first = next(filter(None, findings.values()), None)
+        if first and not first.remedy and not outcome.needed and "audit" not in findings:
+            # What no sample showed may be out of this grid's reach, and not rare at all.
+            first = audit(sampler, outcome, tol, budget)[1]
         if outcome.needed or not first or not first.remedy or sampler.cost + first.cost > budget:
             return _judged(outcome, {"time scales": None, **findings})
         _attempt(sampler, outcome, first.remedy)

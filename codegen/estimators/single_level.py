@@ -61,6 +61,8 @@ def _run(
         outlook = sampler.cost + unit * (likely - (0 if need.halvings else tally.count))
         if need.halvings:
             level, count, step = level + min(need.halvings, _MOST_HALVINGS), 0, unit * BLOCK
+            if (design, level) in sampler.tallies:  # a run that is resumed has been there
+                continue
         else:
             count = _next_count(tally, likely, least, estimate.stderr[: sampler.payoffs])
             step = sampler.cost_to(tally, count)

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..model.functionals import Maximum
 from ..runtime.description import Stability
-from .landscape import has_ridge, rates_at_barriers, step_for_layers
+from .barrier_rates import by_barriers
+from .landscape import has_ridge, step_for_layers
 from .mesh import Demand
 from .pilot import Pilot, read_paths
 from .resolution import hidden_detail, phases_in
@@ -23,7 +24,6 @@ _WINDOWS = 64  # stretches of the grid, each with one rate
 _COMMON = 0.9  # the quantile of the rates: rarer ones are left to the differences between grids
 _RATE_STEP = 0.5  # rate × step at which the finest grid is close to the truth, and others are not
 _RATE_SLACK = 1.2  # so that the noise of the next pilot does not ask for more again
-_BARRIER_STEP = 1  # the same at a barrier, where the differences between grids then fall steadily
 _TURN = 1  # radians in a step, so that the coarsest of three grids turns less than a circle
 _CLEAR = 3  # standard errors by which a phase's mean turn must be too large
 _LIVE = 4  # paths, below which a loss of half of them is chance
@@ -44,7 +44,7 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             "the time that paths take to stop": _by_exits(pilot),
             "the drift's rates": _by_rates(sampler.model.stability, pilot),
             "a narrow feature of the drift": _by_layers(pilot),
-            "the drift's rate at a barrier": _by_barriers(pilot),
+            "the drift's rate at a barrier": by_barriers(pilot),
             "a phase that turns": _by_phases(pilot),
         }
         with np.errstate(all="ignore"):
@@ -84,13 +84,6 @@ def _by_layers(pilot: Pilot) -> Iterator[Demand]:
     longest = np.diff(pilot.times).max()
     if (step := step_for_layers(pilot)) < longest / 2:
         yield Demand(0, pilot.times[-1], step)
-
-
-def _by_barriers(pilot: Pilot) -> Iterator[Demand]:
-    """Few nodes lie near a barrier, but a bridge takes the drift there to be constant."""
-    for until, rate in rates_at_barriers(pilot):
-        if rate * np.diff(pilot.times)[pilot.times[:-1] < until].max() > 2 * _BARRIER_STEP:
-            yield Demand(0, until, _BARRIER_STEP / rate)
 
 
 def _by_phases(pilot: Pilot) -> Iterator[Demand]:

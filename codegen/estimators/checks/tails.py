@@ -74,7 +74,8 @@ def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Find
     for tally in outcome.tallies:
         power, unseen = (each[: sampler.payoffs] for each in tail_of(tally))
         excess = unseen / (_ALLOWED * tol)
-        if excess[worst := excess.argmax()] <= 1:
+        cut_short = outcome.needed and tally.samples < _FAIR_TRIAL  # and fails for that reason
+        if excess[worst := excess.argmax()] <= 1 or cut_short:
             continue
         doubt = (
             "The payoff has a heavy tail, and may have no finite variance. Paths "
