@@ -31,6 +31,7 @@ from .stopping import still_running
 HORIZON = sp.Symbol("T (the horizon)", real=True)
 
 _WATCHED = (Maximum, Survival, ExitTime)
+_COUNTED = 0.5  # the order of a digital on an occupation time, which the grid counts in whole steps
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class _Tracker:
         self.dates: list[sp.Expr] = []
         self.order, self.continuous = math.inf, True
         self.symbols: dict[tuple[sp.Expr, bool], sp.Symbol] = {}
+        self.occupations: list[sp.Symbol] = []  # integrals of something that jumps
         self.readings: dict[Functional, Node] = {}  # each one's value, were the horizon now
         self.alive: dict[Functional, list[Node]] = {}  # drawn or averaged, or both
         self.first, self.span = dict(program.step.reported), Span(stage, {}, {}, [])
@@ -112,6 +114,8 @@ class _Tracker:
     def _at_horizon(self, expr: sp.Expr) -> Node:
         expr = self._tracked(expr)
         self._note_jumps(expr)
+        if self.occupations and find_jump(expr, self.occupations, self.sde.domain):
+            self.order = min(self.order, _COUNTED)
         self.graph.section = "payoff"
         return self.stage.at(self.last)(expr)
 
@@ -152,13 +156,18 @@ class _Tracker:
         self.slots.append(slot)
         symbol = sp.Symbol(f"{node.word} {len(self.symbols)} ", real=True)
         self.symbols[node, averaged] = symbol
+        if isinstance(node, TimeIntegral) and self._jumps_on_path(argument):
+            self.occupations.append(symbol)
         self.first[symbol], self.last[symbol] = slot.first, last or slot.now
         self.span.before[symbol], self.span.after[symbol] = slot.now, slot.next
         return symbol
 
+    def _jumps_on_path(self, e: sp.Expr) -> bool:
+        return find_jump(e, self.span.moving, self.sde.domain) is not None
+
     def _integral(self, e: sp.Expr) -> Slot:
         """The trapezoid rule is the splitting of an added coordinate dI = e dt: weak order 2."""
-        smooth = find_jump(e, self.span.moving, self.sde.domain) is None
+        smooth = not self._jumps_on_path(e)
         e = e if self.sde.time is None else step_averaged(e, self.sde.time, self.span.moving)
         self.order = min(self.order, 2 if smooth else 1, order_in_time(e))
         now, (before, after) = self._input("integral"), self.span.ends(e)

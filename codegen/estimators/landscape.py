@@ -84,14 +84,23 @@ def has_ridge(pilot: Pilot) -> bool:
 
 @lru_cache(maxsize=64)
 def is_nonlinear(sde: SDE) -> bool:
-    def degree(e: sp.Expr) -> float:
-        if e.free_symbols.isdisjoint(sde.state):
-            return 0
-        if e.is_Add or e.is_Mul:
-            return max(map(degree, e.args)) if e.is_Add else sum(map(degree, e.args))
-        return 1 if e.is_Symbol else math.inf
+    """Of the drift."""
+    return any(_degree(b, sde) > 1 for b in sde.drift)
 
-    return any(degree(b) > 1 for b in sde.drift)
+
+@lru_cache(maxsize=64)
+def is_affine(sde: SDE) -> bool:
+    """Of the drift and the noise, so that the state has every moment."""
+    return all(_degree(e, sde) <= 1 for e in (*sde.drift, *sde.diffusion.values()))
+
+
+def _degree(e: sp.Expr, sde: SDE) -> float:
+    if e.free_symbols.isdisjoint(sde.state):
+        return 0
+    if e.is_Add or e.is_Mul:
+        degrees = [_degree(arg, sde) for arg in e.args]
+        return max(degrees) if e.is_Add else sum(degrees)
+    return 1 if e.is_Symbol else math.inf
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..landscape import is_affine
 from ..moments import EXTREMES
 from ..outcome import Outcome
 from ..sampler import Sampler
@@ -24,7 +25,8 @@ _FAIR_TRIAL = 2**17  # samples before a tail is given up on: in fewer, a light o
 _LIGHT = 0.4  # the index up to which the standard error covers what the sample missed
 # An index that is clearly past ½ may still be rising, as where a moment explodes. So it is taken
 # for 0.98, at which the mass beyond the sample is 49 times that of its largest value.
-_DISTRUST = ((0, 0.55, 0.7), (0, 0.55, 0.98))
+_HEAVIEST = 0.98
+_DISTRUST = ((0, 0.55, 0.7), (0, 0.55, _HEAVIEST))
 _ANCHOR = 8  # the rank from which the largest value is predicted, being steadier than itself
 _ALLOWED = 0.5  # of the tolerance
 
@@ -36,8 +38,8 @@ class Tail(NamedTuple):
     unseen: np.ndarray  # the share of the mean that lies beyond the sample, if the tail is heavy
 
 
-def tail_of(tally: Tally) -> Tail:
-    """The worse of the two sides."""
+def tail_of(tally: Tally, may_rise: bool = True) -> Tail:
+    """The worse of the two sides. `may_rise` says whether the index may grow farther out."""
     distances = tally.extremes
     if distances.shape[-1] < EXTREMES:
         return Tail(*np.zeros((2, distances.shape[1])))
@@ -47,7 +49,7 @@ def tail_of(tally: Tally) -> Tail:
         bounds = [fit * factor for fit, factor in zip(fits, _FITS.values(), strict=True)]
         power = np.nan_to_num(np.minimum(np.minimum(*bounds[:2]), np.fmin(bounds[2], 1)))
         power = np.fmin(power, _by_excesses(distances) + _EXCESS_SLACK)
-    power = np.interp(power, *_DISTRUST)
+    power = np.interp(power, *_DISTRUST) if may_rise else power.clip(0, _HEAVIEST)
     largest = distances[..., _ANCHOR - 1].clip(0) * _ANCHOR**power
     unseen = np.where(power > _LIGHT, largest / tally.samples * power / (1 - power), 0)
     side, outputs = unseen.argmax(0), np.arange(unseen.shape[1])
@@ -71,8 +73,9 @@ def _by_excesses(distances: np.ndarray) -> np.ndarray:
 
 
 def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Finding | None:
+    may_rise = not is_affine(sampler.problem.sde)  # a lognormal's index only falls
     for tally in outcome.tallies:
-        power, unseen = (each[: sampler.payoffs] for each in tail_of(tally))
+        power, unseen = (each[: sampler.payoffs] for each in tail_of(tally, may_rise))
         excess = unseen / (_ALLOWED * tol)
         cut_short = outcome.needed and tally.samples < _FAIR_TRIAL  # and fails for that reason
         if excess[worst := excess.argmax()] <= 1 or cut_short:
