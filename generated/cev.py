@@ -4,7 +4,7 @@
     dS = S*r*dt + S**beta*sigma*dW
 
 The Brownian fields are proved to commute.
-A step takes about 782 operations.
+A step takes about 785 operations.
     flow of the drift: closed form
     flow of sigma^1: closed form
 
@@ -86,185 +86,198 @@ def _dynamics(p, data):
     a20 = equal(beta, 0.0)
     a21 = 5.0 * at_least(a14, 0.0)
     a22 = a21 * a21
+    a23 = beta >= 1.0
 
     def start(x):
         [S] = x
         return [S]
 
     def stepper(h):
-        a23 = h * 0.5
-        a24 = r * a23
-        a25 = a4 * a23
-        a26 = a2 * a24
-        a27 = at_least(a26, 0.0)
-        a28 = _exprel(a26 - 2.0 * a27)
-        a29 = a2 * a25 * a28
-        a30 = abs(a29)
-        a31 = at_least(a26 - a27, -700.0)
-        a32 = exp(a31)
-        a33 = 0.5 * a32
-        a34 = exp(-a31)
-        a35 = a29 * a34
-        a36 = a25 * a28 * a34
-        a37 = a9 * a23
-        a38 = at_least(a37, 0.0)
-        a39 = exp(at_least(a37 - a38, -700.0))
-        a40 = a11 * _exprel(a37 - 2.0 * a38) * a23
-        a41 = 0.5 * a23
-        a42 = 0.16666666666666666 * a23
-        a43 = a22 * h
+        a24 = 0.5 * h
+        a25 = h * 0.5
+        a26 = r * a25
+        a27 = a4 * a25
+        a28 = a2 * a26
+        a29 = at_least(a28, 0.0)
+        a30 = _exprel(a28 - 2.0 * a29)
+        a31 = a2 * a27 * a30
+        a32 = abs(a31)
+        a33 = at_least(a28 - a29, -700.0)
+        a34 = exp(a33)
+        a35 = 0.5 * a34
+        a36 = exp(-a33)
+        a37 = a31 * a36
+        a38 = a27 * a30 * a36
+        a39 = a9 * a25
+        a40 = at_least(a39, 0.0)
+        a41 = exp(at_least(a39 - a40, -700.0))
+        a42 = a11 * _exprel(a39 - 2.0 * a40) * a25
+        a43 = 0.5 * a25
+        a44 = 0.16666666666666666 * a25
+        a45 = a22 * h
 
         def advance(x, t, dW, eta):
             [S] = x
             [dW1] = dW
             # flow of the drift, by closed form
-            a44 = power(S, a2)
-            a45 = a30 < a33 * a44
-            a46 = power(S, a6)
-            a47 = a35 * a46
-            a48 = a47 * (-0.16666666666666666 + 0.14285714285714285 * a47)
-            a49 = 0.3333333333333333 + a47 * (-0.25 + a47 * (0.2 + a48))
-            a50 = log1p(select(a47 > -1.0, a47, -2.0 - a47)) / a47
-            a51 = 1.0 + a47 * (-0.5 + a47 * a49)
-            a52 = a36 * a46 * select(abs(a47) < 0.00390625, a51, a50)
-            a53 = a5 * (a27 + log(abs(a29 + a32 * a44)))
-            a54 = S <= 0.0
-            a55 = select(a45, S, 1.0) * exp(select(a45, a24 + a52, a53))
-            a56 = a39 * a44 - a40 < 0.0
-            a57 = select(a54 & a7, 0.0, a55)
+            a46 = power(S, a2)
+            a47 = a32 < a35 * a46
+            a48 = power(S, a6)
+            a49 = a37 * a48
+            a50 = a49 * (-0.16666666666666666 + 0.14285714285714285 * a49)
+            a51 = 0.3333333333333333 + a49 * (-0.25 + a49 * (0.2 + a50))
+            a52 = log1p(select(a49 > -1.0, a49, -2.0 - a49)) / a49
+            a53 = 1.0 + a49 * (-0.5 + a49 * a51)
+            a54 = a38 * a48 * select(abs(a49) < 0.00390625, a53, a52)
+            a55 = a5 * (a29 + log(abs(a31 + a34 * a46)))
+            a56 = S <= 0.0
+            a57 = select(a47, S, 1.0) * exp(select(a47, a26 + a54, a55))
+            a58 = a41 * a46 - a42 < 0.0
+            a59 = select(a56 & a7, 0.0, a57)
 
             def rarely():
-                a58 = select(S < 0.0, -math.inf, math.inf)
+                a60 = select(S < 0.0, -math.inf, math.inf)
                 # flow of the drift, by closed form
-                a59 = select(a8, a58, math.nan)
-                return [a59]
+                a61 = select(a8, a60, math.nan)
+                return [a61]
 
-            [a60] = override(a56, rarely, [a57])
-            a61 = a13 & a56
+            [a62] = override(a58, rarely, [a59])
+            a63 = a13 & a58
 
             def rarely_1():
                 # flow of the drift, by closed form
-                a62 = r * S - a10 * power(S, a12)
-                a63 = S + a41 * a62
-                a64 = r * a63 - a10 * power(a63, a12)
-                a65 = S + a41 * a64
+                a64 = r * S - a10 * power(S, a12)
+                a65 = S + a43 * a64
                 a66 = r * a65 - a10 * power(a65, a12)
-                a67 = S + a23 * a66
+                a67 = S + a43 * a66
                 a68 = r * a67 - a10 * power(a67, a12)
-                a69 = S + a42 * (a62 + 2.0 * a64 + 2.0 * a66 + a68)
-                return [a69]
+                a69 = S + a25 * a68
+                a70 = r * a69 - a10 * power(a69, a12)
+                a71 = S + a44 * (a64 + 2.0 * a66 + 2.0 * a68 + a70)
+                return [a71]
 
-            [S_1] = override(a61, rarely_1, [a60])
+            [S_1] = override(a63, rarely_1, [a62])
             # flow of sigma^1, by closed form
-            a70 = sigma * dW1
-            a71 = a14 * a70
-            a72 = power(S_1, a14)
-            a73 = abs(a71) < 0.5 * a72
-            a74 = power(S_1, a16)
-            a75 = a71 * a74
-            a76 = a75 * (-0.16666666666666666 + 0.14285714285714285 * a75)
-            a77 = 0.3333333333333333 + a75 * (-0.25 + a75 * (0.2 + a76))
-            a78 = log1p(select(a75 > -1.0, a75, -2.0 - a75)) / a75
-            a79 = 1.0 + a75 * (-0.5 + a75 * a77)
-            a80 = a70 * a74 * select(abs(a75) < 0.00390625, a79, a78)
-            a81 = exp(select(a73, a80, a15 * log(abs(a72 + a71))))
-            a82 = select(a73, S_1, 1.0) * a81
-            a83 = a72 + a19 * dW1 < 0.0
+            a72 = sigma * dW1
+            a73 = a14 * a72
+            a74 = power(S_1, a14)
+            a75 = abs(a73) < 0.5 * a74
+            a76 = power(S_1, a16)
+            a77 = a73 * a76
+            a78 = a77 * (-0.16666666666666666 + 0.14285714285714285 * a77)
+            a79 = 0.3333333333333333 + a77 * (-0.25 + a77 * (0.2 + a78))
+            a80 = log1p(select(a77 > -1.0, a77, -2.0 - a77)) / a77
+            a81 = 1.0 + a77 * (-0.5 + a77 * a79)
+            a82 = a72 * a76 * select(abs(a77) < 0.00390625, a81, a80)
+            a83 = exp(select(a75, a82, a15 * log(abs(a74 + a73))))
+            a84 = select(a75, S_1, 1.0) * a83
+            a85 = a74 + a19 * dW1 < 0.0
 
             def rarely_2():
-                a84 = select(S_1 < 0.0, -math.inf, math.inf)
+                a86 = select(S_1 < 0.0, -math.inf, math.inf)
                 # flow of sigma^1, by closed form
-                a85 = 1e-09 * S_1
-                a86 = 1000000.0 * S_1
-                a87 = sigma * power(a86, beta)
-                a88 = a18 & (S_1 * (r * a85 - a10 * power(a85, a12)) >= 0.0)
-                a89 = a17 & (2000000.0 * S_1 * (r * a86) <= a87 * a87) | a88
-                a90 = select(a89, a82, select(a17, a84, math.nan))
-                return [a90]
+                a87 = 1e-09 * S_1
+                a88 = 1000000.0 * S_1
+                a89 = sigma * power(a88, beta)
+                a90 = a18 & (S_1 * (r * a87 - a10 * power(a87, a12)) >= 0.0)
+                a91 = a17 & (2000000.0 * S_1 * (r * a88) <= a89 * a89) | a90
+                a92 = select(a91, a84, select(a17, a86, math.nan))
+                return [a92]
 
-            [a91] = override(a83, rarely_2, [a82])
-            a92 = a20 & a83
+            [a93] = override(a85, rarely_2, [a84])
+            a94 = a20 & a85
 
             def rarely_3():
                 # flow of sigma^1, by closed form
-                a93 = sigma * power(S_1, beta)
-                a94 = 0.5 * dW1
-                a95 = sigma * power(S_1 + a94 * a93, beta)
-                a96 = sigma * power(S_1 + a94 * a95, beta)
-                a97 = sigma * power(S_1 + dW1 * a96, beta)
-                a98 = a93 + 2.0 * a95 + 2.0 * a96 + a97
-                a99 = S_1 + 0.16666666666666666 * dW1 * a98
-                return [a99]
+                a95 = sigma * power(S_1, beta)
+                a96 = 0.5 * dW1
+                a97 = sigma * power(S_1 + a96 * a95, beta)
+                a98 = sigma * power(S_1 + a96 * a97, beta)
+                a99 = sigma * power(S_1 + dW1 * a98, beta)
+                a100 = a95 + 2.0 * a97 + 2.0 * a98 + a99
+                a101 = S_1 + 0.16666666666666666 * dW1 * a100
+                return [a101]
 
-            [S_2] = override(a92, rarely_3, [a91])
+            [S_2] = override(a94, rarely_3, [a93])
             # flow of the drift, by closed form
-            a100 = power(S_2, a2)
-            a101 = a30 < a33 * a100
-            a102 = power(S_2, a6)
-            a103 = a35 * a102
-            a104 = -0.16666666666666666 + 0.14285714285714285 * a103
-            a105 = a103 * (-0.25 + a103 * (0.2 + a103 * a104))
-            a106 = 1.0 + a103 * (-0.5 + a103 * (0.3333333333333333 + a105))
-            a107 = log1p(select(a103 > -1.0, a103, -2.0 - a103)) / a103
-            a108 = a36 * a102 * select(abs(a103) < 0.00390625, a106, a107)
-            a109 = a5 * (a27 + log(abs(a29 + a32 * a100)))
-            a110 = exp(select(a101, a24 + a108, a109))
-            a111 = select(a101, S_2, 1.0) * a110
-            a112 = a39 * a100 - a40 < 0.0
-            a113 = select((S_2 <= 0.0) & a7, 0.0, a111)
+            a102 = power(S_2, a2)
+            a103 = a32 < a35 * a102
+            a104 = power(S_2, a6)
+            a105 = a37 * a104
+            a106 = -0.16666666666666666 + 0.14285714285714285 * a105
+            a107 = a105 * (-0.25 + a105 * (0.2 + a105 * a106))
+            a108 = 1.0 + a105 * (-0.5 + a105 * (0.3333333333333333 + a107))
+            a109 = log1p(select(a105 > -1.0, a105, -2.0 - a105)) / a105
+            a110 = a38 * a104 * select(abs(a105) < 0.00390625, a108, a109)
+            a111 = a5 * (a29 + log(abs(a31 + a34 * a102)))
+            a112 = exp(select(a103, a26 + a110, a111))
+            a113 = select(a103, S_2, 1.0) * a112
+            a114 = a41 * a102 - a42 < 0.0
+            a115 = select((S_2 <= 0.0) & a7, 0.0, a113)
 
             def rarely_4():
-                a114 = select(S_2 < 0.0, -math.inf, math.inf)
+                a116 = select(S_2 < 0.0, -math.inf, math.inf)
                 # flow of the drift, by closed form
-                a115 = select(a8, a114, math.nan)
-                return [a115]
+                a117 = select(a8, a116, math.nan)
+                return [a117]
 
-            [a116] = override(a112, rarely_4, [a113])
-            a117 = a13 & a112
+            [a118] = override(a114, rarely_4, [a115])
+            a119 = a13 & a114
 
             def rarely_5():
                 # flow of the drift, by closed form
-                a118 = r * S_2 - a10 * power(S_2, a12)
-                a119 = S_2 + a41 * a118
-                a120 = r * a119 - a10 * power(a119, a12)
-                a121 = S_2 + a41 * a120
+                a120 = r * S_2 - a10 * power(S_2, a12)
+                a121 = S_2 + a43 * a120
                 a122 = r * a121 - a10 * power(a121, a12)
-                a123 = S_2 + a23 * a122
+                a123 = S_2 + a43 * a122
                 a124 = r * a123 - a10 * power(a123, a12)
-                a125 = S_2 + a42 * (a118 + 2.0 * a120 + 2.0 * a122 + a124)
-                return [a125]
+                a125 = S_2 + a25 * a124
+                a126 = r * a125 - a10 * power(a125, a12)
+                a127 = S_2 + a44 * (a120 + 2.0 * a122 + 2.0 * a124 + a126)
+                return [a127]
 
-            [S_3] = override(a117, rarely_5, [a116])
+            [S_3] = override(a119, rarely_5, [a118])
             # whether a path is near a boundary
-            a126 = sigma * power(S, beta)
-            a127 = (S * S <= a43 * (a126 * a126)) | ~(S_3 >= 0.0)
+            a128 = sigma * power(S, beta)
 
             def rarely_6():
-                # the step at a boundary
-                a128 = larger(S, 1e-100)
-                a129 = at_least(a128 + r * a128 * h, 0.0)
-                a130 = sigma * power(select(a54, S, 0.5 * (a128 + a129)), beta)
-                a131 = a130 * dW1
-                a132 = S + r * S * h
-                a133 = a130 * a130
-                a134 = at_least(a133, 0.0)
-                a135 = sqrt(a134 * h)
-                a136 = a135 > 0.0
-                a137 = positive_law(a129, a135, select(a136, a131 / a135, 0.0))
-                a138 = a137[0]
-                a139 = (a138 - a132 - a131) / a134
-                a140 = a131 + a133 * select(a127 & ~a54 & a136, a139, 0.0)
-                a141 = a127 & (equal(a138, 0.0) | ~a136)
-                a142 = select(a141, a138, a132 + a140)
-                a143 = select(a127, at_least(a142, 0.0), a142)
-                return [a143]
+                a129 = S_3 + a24 * (r * S_3 - a10 * power(S_3, a12)) < 0.0
+                a130 = (S + a24 * (r * S - a10 * power(S, a12)) < 0.0) | a129
+                # whether a path is near a boundary
+                a131 = select(a130, 1.0, 0.0)
+                return [a131]
 
-            [S_4] = override(a127, rarely_6, [S_3])
+            [a132] = override(a23, rarely_6, [0.0])
+            a133 = (S * S <= a45 * (a128 * a128)) | ~(S_3 >= 0.0)
+            # whether a path is near a boundary
+            a134 = a133 | (a132 > 0.0)
+
+            def rarely_7():
+                # the step at a boundary
+                a135 = larger(S, 1e-100)
+                a136 = at_least(a135 + r * a135 * h, 0.0)
+                a137 = sigma * power(select(a56, S, 0.5 * (a135 + a136)), beta)
+                a138 = a137 * dW1
+                a139 = S + r * S * h
+                a140 = a137 * a137
+                a141 = at_least(a140, 0.0)
+                a142 = sqrt(a141 * h)
+                a143 = a142 > 0.0
+                a144 = positive_law(a136, a142, select(a143, a138 / a142, 0.0))
+                a145 = a144[0]
+                a146 = (a145 - a139 - a138) / a141
+                a147 = a138 + a140 * select(a134 & ~a56 & a143, a146, 0.0)
+                a148 = a134 & (equal(a145, 0.0) | ~a143)
+                a149 = select(a148, a145, a139 + a147)
+                a150 = select(a134, at_least(a149, 0.0), a149)
+                return [a150]
+
+            [S_4] = override(a134, rarely_7, [S_3])
             # the rule at the boundary
-            a144 = select(a54, S, at_least(S_4, 0.0))
+            a151 = select(a56, S, at_least(S_4, 0.0))
             # checks
-            a145 = (a144 >= 0.0) & (a144 < 1.797e+308)
-            return Outcome([a144], a145, True)
+            a152 = (a151 >= 0.0) & (a151 < 1.797e+308)
+            return Outcome([a151], a152, True)
 
         return advance
 
@@ -2350,7 +2363,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "932387a99647ed6f"  # names this code in Numba's cache
+_DIGEST = "5e541d263dbabf70"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -2359,7 +2372,7 @@ _MODEL = Model(
     assumptions={},
     tables={},
     second_noise="unused signs",
-    operations=782,
+    operations=785,
     setup=_setup,
     dynamics=_dynamics,
     stability=Stability(0, 2, [(0, 0)], True),

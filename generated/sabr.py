@@ -6,7 +6,7 @@
     corr(dW, dZ) = rho
 
 The Brownian fields are not proved to commute.
-A step takes about 1006 operations.
+A step takes about 1009 operations.
     flow of the drift: RK2
     flow of sigma^1: closed form
     flow of sigma^2: closed form
@@ -82,195 +82,208 @@ def _dynamics(p, data):
     a13 = a1 * nu
     a14 = 5.0 * at_least(a6, 0.0)
     a15 = a14 * a14
+    a16 = beta >= 1.0
 
     def start(x):
         [F, alpha] = x
         return [F, alpha]
 
     def stepper(h):
-        a16 = h * 0.5
-        a17 = 0.5 * a16
-        a18 = a15 * h
-        a19 = exp(a5 * a16)
+        a17 = 0.5 * h
+        a18 = h * 0.5
+        a19 = 0.5 * a18
+        a20 = a15 * h
+        a21 = exp(a5 * a18)
 
         def advance(x, t, dW, eta):
             [F, alpha] = x
             [dW1, dW2] = dW
             # flow of the drift, by RK2
-            a20 = power(F, beta)
-            a21 = -(a3 * power(F, a2) * (alpha * alpha))
-            a22 = a21 - a4 * alpha * a20
-            a23 = a5 * alpha
-            a24 = F + a16 * a22
-            a25 = alpha + a16 * a23
-            a26 = -(a3 * power(a24, a2) * (a25 * a25))
-            F_1 = F + a17 * (a22 + (a26 - a4 * a25 * power(a24, beta)))
-            alpha_1 = alpha + a17 * (a23 + a5 * a25)
+            a22 = power(F, beta)
+            a23 = -(a3 * power(F, a2) * (alpha * alpha))
+            a24 = a23 - a4 * alpha * a22
+            a25 = a5 * alpha
+            a26 = F + a18 * a24
+            a27 = alpha + a18 * a25
+            a28 = -(a3 * power(a26, a2) * (a27 * a27))
+            F_1 = F + a19 * (a24 + (a28 - a4 * a27 * power(a26, beta)))
+            alpha_1 = alpha + a19 * (a25 + a5 * a27)
             # flow of sigma^1, by closed form
-            a27 = a7 * dW1
-            a28 = 0.001388888888888889 + 0.0001984126984126984 * a27
-            a29 = a27 * (0.008333333333333333 + a27 * a28)
-            a30 = 0.16666666666666666 + a27 * (0.041666666666666664 + a29)
-            a31 = 1.0 + a27 * (0.5 + a27 * a30)
-            a32 = select(abs(a27) < 0.015625, a31, expm1(a27) / a27)
-            a33 = alpha_1 * a32 * dW1
-            a34 = a6 * a33
-            a35 = power(F_1, a6)
-            a36 = 0.5 * a35
-            a37 = abs(a34) < a36
-            a38 = power(F_1, a9)
-            a39 = a34 * a38
-            a40 = a39 * (-0.16666666666666666 + 0.14285714285714285 * a39)
-            a41 = 0.3333333333333333 + a39 * (-0.25 + a39 * (0.2 + a40))
-            a42 = log1p(select(a39 > -1.0, a39, -2.0 - a39)) / a39
-            a43 = 1.0 + a39 * (-0.5 + a39 * a41)
-            a44 = a33 * a38 * select(abs(a39) < 0.00390625, a43, a42)
-            a45 = exp(select(a37, a44, a8 * log(abs(a35 + a34))))
-            a46 = select(a37, F_1, 1.0) * a45
-            a47 = exp(a27)
-            a48 = a35 + a6 * alpha_1 * a32 * dW1 < 0.0
+            a29 = a7 * dW1
+            a30 = 0.001388888888888889 + 0.0001984126984126984 * a29
+            a31 = a29 * (0.008333333333333333 + a29 * a30)
+            a32 = 0.16666666666666666 + a29 * (0.041666666666666664 + a31)
+            a33 = 1.0 + a29 * (0.5 + a29 * a32)
+            a34 = select(abs(a29) < 0.015625, a33, expm1(a29) / a29)
+            a35 = alpha_1 * a34 * dW1
+            a36 = a6 * a35
+            a37 = power(F_1, a6)
+            a38 = 0.5 * a37
+            a39 = abs(a36) < a38
+            a40 = power(F_1, a9)
+            a41 = a36 * a40
+            a42 = a41 * (-0.16666666666666666 + 0.14285714285714285 * a41)
+            a43 = 0.3333333333333333 + a41 * (-0.25 + a41 * (0.2 + a42))
+            a44 = log1p(select(a41 > -1.0, a41, -2.0 - a41)) / a41
+            a45 = 1.0 + a41 * (-0.5 + a41 * a43)
+            a46 = a35 * a40 * select(abs(a41) < 0.00390625, a45, a44)
+            a47 = exp(select(a39, a46, a8 * log(abs(a37 + a36))))
+            a48 = select(a39, F_1, 1.0) * a47
+            a49 = exp(a29)
+            a50 = a37 + a6 * alpha_1 * a34 * dW1 < 0.0
 
             def rarely():
-                a49 = select(F_1 < 0.0, -math.inf, math.inf)
+                a51 = select(F_1 < 0.0, -math.inf, math.inf)
                 # flow of sigma^1, by closed form
-                a50 = 1e-09 * F_1
-                a51 = -(a3 * power(a50, a2) * (alpha_1 * alpha_1))
-                a52 = alpha_1 * power(1000000.0 * F_1, beta)
-                a53 = F_1 * (a51 - a4 * alpha_1 * power(a50, beta)) >= 0.0
-                a54 = a10 & (a52 * a52 >= 0.0) | a11 & a53
-                a55 = select(a54, a46, select(a10, a49, math.nan))
-                return [a55]
+                a52 = 1e-09 * F_1
+                a53 = -(a3 * power(a52, a2) * (alpha_1 * alpha_1))
+                a54 = alpha_1 * power(1000000.0 * F_1, beta)
+                a55 = F_1 * (a53 - a4 * alpha_1 * power(a52, beta)) >= 0.0
+                a56 = a10 & (a54 * a54 >= 0.0) | a11 & a55
+                a57 = select(a56, a48, select(a10, a51, math.nan))
+                return [a57]
 
-            [a56] = override(a48, rarely, [a46])
+            [a58] = override(a50, rarely, [a48])
             # flow of sigma^1, by closed form
-            a57 = a12 & a48
-            a58 = alpha_1 * a47
+            a59 = a12 & a50
+            a60 = alpha_1 * a49
 
             def rarely_1():
                 # flow of sigma^1, by closed form
-                a59 = alpha_1 * power(F_1, beta)
-                a60 = a7 * alpha_1
-                a61 = 0.5 * dW1
-                a62 = alpha_1 + a61 * a60
-                a63 = a62 * power(F_1 + a61 * a59, beta)
-                a64 = a7 * a62
-                a65 = alpha_1 + a61 * a64
-                a66 = a65 * power(F_1 + a61 * a63, beta)
-                a67 = a7 * a65
-                a68 = alpha_1 + dW1 * a67
-                a69 = 0.16666666666666666 * dW1
-                a70 = a68 * power(F_1 + dW1 * a66, beta)
-                a71 = F_1 + a69 * (a59 + 2.0 * a63 + 2.0 * a66 + a70)
-                a72 = alpha_1 + a69 * (a60 + 2.0 * a64 + 2.0 * a67 + a7 * a68)
-                return [a71, a72]
+                a61 = alpha_1 * power(F_1, beta)
+                a62 = a7 * alpha_1
+                a63 = 0.5 * dW1
+                a64 = alpha_1 + a63 * a62
+                a65 = a64 * power(F_1 + a63 * a61, beta)
+                a66 = a7 * a64
+                a67 = alpha_1 + a63 * a66
+                a68 = a67 * power(F_1 + a63 * a65, beta)
+                a69 = a7 * a67
+                a70 = alpha_1 + dW1 * a69
+                a71 = 0.16666666666666666 * dW1
+                a72 = a70 * power(F_1 + dW1 * a68, beta)
+                a73 = F_1 + a71 * (a61 + 2.0 * a65 + 2.0 * a68 + a72)
+                a74 = alpha_1 + a71 * (a62 + 2.0 * a66 + 2.0 * a69 + a7 * a70)
+                return [a73, a74]
 
-            [F_2, alpha_2] = override(a57, rarely_1, [a56, a58])
+            [F_2, alpha_2] = override(a59, rarely_1, [a58, a60])
             # flow of sigma^2, by closed form
-            a73 = exp(a13 * dW2)
-            alpha_3 = alpha_2 * a73
-            alpha_4 = alpha_1 * a73
+            a75 = exp(a13 * dW2)
+            alpha_3 = alpha_2 * a75
+            alpha_4 = alpha_1 * a75
             # flow of sigma^1, by closed form
-            a74 = alpha_4 * a32 * dW1
-            a75 = a6 * a74
-            a76 = abs(a75) < a36
-            a77 = a75 * a38
-            a78 = a77 * (-0.16666666666666666 + 0.14285714285714285 * a77)
-            a79 = 0.3333333333333333 + a77 * (-0.25 + a77 * (0.2 + a78))
-            a80 = log1p(select(a77 > -1.0, a77, -2.0 - a77)) / a77
-            a81 = 1.0 + a77 * (-0.5 + a77 * a79)
-            a82 = a74 * a38 * select(abs(a77) < 0.00390625, a81, a80)
-            a83 = exp(select(a76, a82, a8 * log(abs(a35 + a75))))
-            a84 = select(a76, F_1, 1.0) * a83
-            a85 = a35 + a6 * alpha_4 * a32 * dW1 < 0.0
+            a76 = alpha_4 * a34 * dW1
+            a77 = a6 * a76
+            a78 = abs(a77) < a38
+            a79 = a77 * a40
+            a80 = a79 * (-0.16666666666666666 + 0.14285714285714285 * a79)
+            a81 = 0.3333333333333333 + a79 * (-0.25 + a79 * (0.2 + a80))
+            a82 = log1p(select(a79 > -1.0, a79, -2.0 - a79)) / a79
+            a83 = 1.0 + a79 * (-0.5 + a79 * a81)
+            a84 = a76 * a40 * select(abs(a79) < 0.00390625, a83, a82)
+            a85 = exp(select(a78, a84, a8 * log(abs(a37 + a77))))
+            a86 = select(a78, F_1, 1.0) * a85
+            a87 = a37 + a6 * alpha_4 * a34 * dW1 < 0.0
 
             def rarely_2():
-                a86 = select(F_1 < 0.0, -math.inf, math.inf)
+                a88 = select(F_1 < 0.0, -math.inf, math.inf)
                 # flow of sigma^1, by closed form
-                a87 = 1e-09 * F_1
-                a88 = -(a3 * power(a87, a2) * (alpha_4 * alpha_4))
-                a89 = alpha_4 * power(1000000.0 * F_1, beta)
-                a90 = F_1 * (a88 - a4 * alpha_4 * power(a87, beta)) >= 0.0
-                a91 = a10 & (a89 * a89 >= 0.0) | a11 & a90
-                a92 = select(a91, a84, select(a10, a86, math.nan))
-                return [a92]
+                a89 = 1e-09 * F_1
+                a90 = -(a3 * power(a89, a2) * (alpha_4 * alpha_4))
+                a91 = alpha_4 * power(1000000.0 * F_1, beta)
+                a92 = F_1 * (a90 - a4 * alpha_4 * power(a89, beta)) >= 0.0
+                a93 = a10 & (a91 * a91 >= 0.0) | a11 & a92
+                a94 = select(a93, a86, select(a10, a88, math.nan))
+                return [a94]
 
-            [a93] = override(a85, rarely_2, [a84])
+            [a95] = override(a87, rarely_2, [a86])
             # flow of sigma^1, by closed form
-            a94 = a12 & a85
-            a95 = alpha_4 * a47
+            a96 = a12 & a87
+            a97 = alpha_4 * a49
 
             def rarely_3():
                 # flow of sigma^1, by closed form
-                a96 = 0.5 * dW1
-                a97 = 0.16666666666666666 * dW1
-                a98 = alpha_4 * power(F_1, beta)
-                a99 = a7 * alpha_4
-                a100 = alpha_4 + a96 * a99
-                a101 = a100 * power(F_1 + a96 * a98, beta)
-                a102 = a7 * a100
-                a103 = alpha_4 + a96 * a102
-                a104 = a103 * power(F_1 + a96 * a101, beta)
-                a105 = a7 * a103
-                a106 = alpha_4 + dW1 * a105
-                a107 = a106 * power(F_1 + dW1 * a104, beta)
-                a108 = F_1 + a97 * (a98 + 2.0 * a101 + 2.0 * a104 + a107)
-                a109 = a97 * (a99 + 2.0 * a102 + 2.0 * a105 + a7 * a106)
-                a110 = alpha_4 + a109
-                return [a108, a110]
+                a98 = 0.5 * dW1
+                a99 = 0.16666666666666666 * dW1
+                a100 = alpha_4 * power(F_1, beta)
+                a101 = a7 * alpha_4
+                a102 = alpha_4 + a98 * a101
+                a103 = a102 * power(F_1 + a98 * a100, beta)
+                a104 = a7 * a102
+                a105 = alpha_4 + a98 * a104
+                a106 = a105 * power(F_1 + a98 * a103, beta)
+                a107 = a7 * a105
+                a108 = alpha_4 + dW1 * a107
+                a109 = a108 * power(F_1 + dW1 * a106, beta)
+                a110 = F_1 + a99 * (a100 + 2.0 * a103 + 2.0 * a106 + a109)
+                a111 = a99 * (a101 + 2.0 * a104 + 2.0 * a107 + a7 * a108)
+                a112 = alpha_4 + a111
+                return [a110, a112]
 
-            [F_3, alpha_5] = override(a94, rarely_3, [a93, a95])
+            [F_3, alpha_5] = override(a96, rarely_3, [a95, a97])
             # the order that eta picks
             F_4 = select(eta, F_2, F_3)
             alpha_6 = select(eta, alpha_3, alpha_5)
             # flow of the drift, by RK2
-            a111 = -(a3 * power(F_4, a2) * (alpha_6 * alpha_6))
-            a112 = a111 - a4 * alpha_6 * power(F_4, beta)
-            a113 = a5 * alpha_6
-            a114 = F_4 + a16 * a112
-            a115 = alpha_6 + a16 * a113
-            a116 = -(a3 * power(a114, a2) * (a115 * a115))
-            a117 = a17 * (a112 + (a116 - a4 * a115 * power(a114, beta)))
-            F_5 = F_4 + a117
-            alpha_7 = alpha_6 + a17 * (a113 + a5 * a115)
+            a113 = -(a3 * power(F_4, a2) * (alpha_6 * alpha_6))
+            a114 = a113 - a4 * alpha_6 * power(F_4, beta)
+            a115 = a5 * alpha_6
+            a116 = F_4 + a18 * a114
+            a117 = alpha_6 + a18 * a115
+            a118 = -(a3 * power(a116, a2) * (a117 * a117))
+            a119 = a19 * (a114 + (a118 - a4 * a117 * power(a116, beta)))
+            F_5 = F_4 + a119
+            alpha_7 = alpha_6 + a19 * (a115 + a5 * a117)
             # whether a path is near a boundary
-            a118 = alpha * a20
-            a119 = (F * F <= a18 * (a118 * a118)) | ~(F_5 >= 0.0)
-            a120 = F <= 0.0
+            a120 = alpha * a22
 
             def rarely_4():
+                a121 = -(a3 * power(F_5, a2) * (alpha_7 * alpha_7))
+                a122 = F_5 + a17 * (a121 - a4 * alpha_7 * power(F_5, beta))
+                # whether a path is near a boundary
+                a123 = select((F + a17 * a24 < 0.0) | (a122 < 0.0), 1.0, 0.0)
+                return [a123]
+
+            [a124] = override(a16, rarely_4, [0.0])
+            a125 = (F * F <= a20 * (a120 * a120)) | ~(F_5 >= 0.0)
+            # whether a path is near a boundary
+            a126 = a125 | (a124 > 0.0)
+            a127 = F <= 0.0
+
+            def rarely_5():
                 # the step at a boundary
-                a121 = larger(F, 1e-100)
-                a122 = at_least(a121, 0.0)
-                a123 = power(select(a120, F, 0.5 * (a121 + a122)), beta)
-                a124 = alpha * a123
-                a125 = a124 * dW1
-                a126 = a124 * a124
-                a127 = at_least(a126, 0.0)
-                a128 = sqrt(a127 * h)
-                a129 = a128 > 0.0
-                a130 = positive_law(a122, a128, select(a129, a125 / a128, 0.0))
-                a131 = a130[0]
-                a132 = (a131 - F - a125) / a127
-                a133 = a125 + a126 * select(a119 & ~a120 & a129, a132, 0.0)
-                a134 = a119 & (equal(a131, 0.0) | ~a129)
-                a135 = select(a134, a131, F + a133)
-                a136 = select(a119, at_least(a135, 0.0), a135)
+                a128 = larger(F, 1e-100)
+                a129 = at_least(a128, 0.0)
+                a130 = power(select(a127, F, 0.5 * (a128 + a129)), beta)
+                a131 = alpha * a130
+                a132 = a131 * dW1
+                a133 = a131 * a131
+                a134 = at_least(a133, 0.0)
+                a135 = sqrt(a134 * h)
+                a136 = a135 > 0.0
+                a137 = positive_law(a129, a135, select(a136, a132 / a135, 0.0))
+                a138 = a137[0]
+                a139 = (a138 - F - a132) / a134
+                a140 = a132 + a133 * select(a126 & ~a127 & a136, a139, 0.0)
+                a141 = a126 & (equal(a138, 0.0) | ~a136)
+                a142 = select(a141, a138, F + a140)
+                a143 = select(a126, at_least(a142, 0.0), a142)
                 # flow of the drift, by closed form
-                alpha_8 = a19 * alpha
+                alpha_8 = a21 * alpha
                 # flow of sigma^2, by closed form
                 alpha_9 = alpha_8 * exp(nu * (rho * dW1 + a1 * dW2))
                 # flow of the drift, by closed form
-                alpha_10 = a19 * alpha_9
-                return [a136, alpha_10]
+                alpha_10 = a21 * alpha_9
+                return [a143, alpha_10]
 
-            [F_6, alpha_11] = override(a119, rarely_4, [F_5, alpha_7])
+            [F_6, alpha_11] = override(a126, rarely_5, [F_5, alpha_7])
             # the rule at the boundary
-            a137 = select(a120, F, at_least(F_6, 0.0))
+            a144 = select(a127, F, at_least(F_6, 0.0))
             # checks
-            a138 = (alpha_11 >= 0.0) & (alpha_11 < 1.797e+308)
+            a145 = (alpha_11 >= 0.0) & (alpha_11 < 1.797e+308)
             # output
-            a139 = (a137 >= 0.0) & (a137 < 1.797e+308) & a138
-            return Outcome([a137, alpha_11], a139, True)
+            a146 = (a144 >= 0.0) & (a144 < 1.797e+308) & a145
+            return Outcome([a144, alpha_11], a146, True)
 
         return advance
 
@@ -2350,7 +2363,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "0ca97411ddcced10"  # names this code in Numba's cache
+_DIGEST = "634527368d18fe53"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -2359,7 +2372,7 @@ _MODEL = Model(
     assumptions={},
     tables={},
     second_noise="signs",
-    operations=1006,
+    operations=1009,
     setup=_setup,
     dynamics=_dynamics,
     stability=Stability(2, 2, [(1, 1)], True),

@@ -66,10 +66,27 @@ def _needs_law(stage: Stage, x: State, moved: State, y: sp.Symbol, end: End) -> 
     spoilt = (~moved[z].equals(moved[z]) for z in sde.state if z != y and y in _reads(stage, z))
     lost = ~(gap_to(stage, moved[y], end) >= 0) | stage.graph.any_of(spoilt)
     if y in sde.boundary:
-        return layer | lost
+        return layer | lost | _outrun(stage, x, moved, y, end)
     drift, inflow = ito_drift(sde).get(y, sp.S.Zero), _inflow(stage, x, y, end)
     correction = end.inward * value(drift - stratonovich_drift(sde).get(y, sp.S.Zero))
     return _is_fed(stage, x, y, end) & ((layer & ~(correction <= inflow)) | lost)
+
+
+def _outrun(stage: Stage, x: State, moved: State, y: sp.Symbol, end: End) -> Node:
+    """Whether half a step of the drift, at either end of the step, carries y past its end.
+
+    A Runge–Kutta stage that does so gives NaN, except where a parameter makes the power whole, as
+    β = 1 does in SABR. There the unstable step would stand, and multiply y by any factor.
+    """
+    graph, drift = stage.graph, stratonovich_drift(stage.sde).get(y, sp.S.Zero)
+    if end.power.is_number:
+        return graph.lift(False)
+    passes = graph.any_of(
+        gap_to(stage, at[y] + 0.5 * stage.h * stage.at(at)(drift), end) < 0
+        for at in (x, {**x, **moved})
+    )
+    whole = stage.at({})(end.power) >= 1
+    return override(whole, {y: select(passes, 1, 0)}, {y: graph.lift(0)})[y] > 0
 
 
 def _inflow(stage: Stage, x: State, y: sp.Symbol, end: End) -> Node:

@@ -63,6 +63,13 @@ def test_cev_at_beta_one_is_black_scholes():
     np.testing.assert_allclose(got, np.exp(0.9 * noise.sum(1) - 0.405), rtol=1e-13)
 
 
+def test_sabr_at_beta_one_stays_a_martingale_where_the_volatility_outruns_the_step():
+    options = {"params": {"beta": 1, "nu": 0.6, "rho": -0.3}, "x0": [0.5, 0.2]}
+    forwards = nvsde.compile(nvsde.models.sabr).simulate(5, 32, 50_000, seed=1, **options)[:, 0]
+    assert forwards.std() < 1
+    assert_mean(forwards, 0.5)
+
+
 def test_cev_without_a_rule_raises_and_suggests_one():
     module = cev(None)
     with pytest.raises(module.DomainError, match="absorb"):

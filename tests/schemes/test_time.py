@@ -93,3 +93,11 @@ def test_switches_that_recur_are_found_at_run_time():
     assert_allclose(nvsde.compile(model).simulate(2.2, 1, 1)[0], exact, 1e-12)
     found = nvsde.expectation(model, y, 2.2, tol=1e-9, seed=1)
     assert found.converged and found.value == pytest.approx(exact[1], rel=1e-12)
+
+
+def test_every_pulse_of_a_long_train_is_found():
+    """Each is a third as long as the spacing of the scan."""
+    phase = sp.Mod(t, 100)
+    train = sp.Piecewise((1, (phase > 7) & (phase < 7.3)), (0, True))
+    end = nvsde.compile(SDE(x, train, 0, time=t, x0=0)).simulate(60_000, 10, 1, seed=1)
+    assert end.item() == pytest.approx(600 * 0.3)

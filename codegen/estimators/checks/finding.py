@@ -7,7 +7,8 @@ from functools import partial
 from ..sampler import Sampler
 from ..tally import Tally
 
-_SEARCH = 2e10  # operations, about a second, for a doubt that the budget may not settle
+_SEARCH = 4e10  # operations, about a second, for a doubt that the budget may not settle
+_SAMPLE = 400  # operations for a sample's payoff and moments, which outweigh a few small steps
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,9 @@ class Finding:
 
 
 def may_search(sampler: Sampler, tally: Tally) -> bool:
-    return tally.cost * sampler.operations < _SEARCH
+    """Whether four times the samples would still be a short search."""
+    overhead = _SAMPLE * tally.samples * tally.scenarios
+    return 4 * (tally.cost * sampler.operations + overhead) < _SEARCH
 
 
 def more_samples(doubt: str, sampler: Sampler, tally: Tally, factor: int) -> Finding:

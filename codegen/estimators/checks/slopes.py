@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..landscape import is_affine
 from ..outcome import Outcome
 from ..sampler import NoTangent, Sampler
 from .finding import may_search
@@ -25,6 +26,7 @@ def better_slopes(sampler: Sampler, outcome: Outcome, budget: float) -> Callable
     rows = np.array([sampler.row_of(x) for x in sampler.problem.wrt], int)
     outputs = (sampler.payoffs * rows[:, None] + np.arange(sampler.payoffs)).ravel()
     pathwise = outputs < sampler.payoffs * (1 + len(sampler.pathwise))
+    pathwise &= not is_affine(sampler.problem.sde)  # there, differences are just as heavy
     value, stderr = outcome.estimate.value[outputs], outcome.estimate.stderr[outputs]
     for tally in outcome.tallies if len(outputs) else ():
         power, unseen = (each[outputs] for each in tail_of(tally))
