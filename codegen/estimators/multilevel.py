@@ -55,7 +55,8 @@ class _Ladder:
 
 
 def multilevel(sampler: Sampler, method: str, tol: float, budget: float) -> Outcome:
-    return refining(sampler, 0, lambda base: _run(_Ladder(sampler, method, base), tol, budget))
+    last = sampler.finest_level - 2  # a base needs two levels above it
+    return refining(sampler, 0, last, lambda k: _run(_Ladder(sampler, method, k), tol, budget))
 
 
 def _pilot(sampler: Sampler, tallies: Sequence[Tally], budget: float) -> None:

@@ -50,8 +50,8 @@ def gives_up(sampler: Sampler, step: float, total: float, budget: float) -> bool
 Result = TypeVar("Result")
 
 
-def refining(sampler: Sampler, level: int, attempt: Callable[[int], Result]) -> Result:
-    """attempt(level) from the coarsest level on which no path fails.
+def refining(sampler: Sampler, level: int, last: int, attempt: Callable[[int], Result]) -> Result:
+    """attempt(level) from the coarsest level, up to `last`, on which no path fails.
 
     If only a few cells fail, as where rare paths outlive the pilot's, they are halved.
     """
@@ -65,8 +65,6 @@ def refining(sampler: Sampler, level: int, attempt: Callable[[int], Result]) -> 
             if cells is not None and 0 < cells.mean() < room:
                 sampler.remesh(mesh.halved(cells))
                 continue
-            if level > sampler.finest_level - 3 or (
-                2 * steps > _FINEST_RESCUE and level >= _RESCUES
-            ):
+            if level >= last or (2 * steps > _FINEST_RESCUE and level >= _RESCUES):
                 raise DomainError(f"Even on {steps} steps and more, {error}") from None
             level += 1

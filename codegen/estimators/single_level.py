@@ -41,7 +41,8 @@ def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Ou
     if method == "qmc" and sampler.model.draws:
         design = replace(design, replicates=REPLICATES, averaged=sampler.averaged)
     level = 0 if sampler.exact else sampler.mesh.first_level
-    return refining(sampler, level, lambda k: _run(sampler, method, design, k, tol, budget))
+    last = sampler.finest_level
+    return refining(sampler, level, last, lambda k: _run(sampler, method, design, k, tol, budget))
 
 
 def _run(

@@ -30,6 +30,7 @@ _LIVE = 4  # paths, below which a loss of half of them is chance
 _NEARLY_NONE = 1e-3  # of the paths: too few to tell whether the next step is calm
 _SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is enough to place it
 _LATER = 4  # how long rare paths may outlive the pilot's, as a multiple of the time
+_FIRST_ROOM = 1024  # steps that are granted before it is asked whether paths live so long
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
 
 
@@ -42,7 +43,7 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
         needs = {
             "the dependence on time": _by_formulas(sampler, pilot, tol),
             "the time that paths take to stop": _by_exits(pilot),
-            "the drift's rates": _by_rates(sampler.model.stability, pilot),
+            "the drift's rates": _earliest(_by_rates(sampler.model.stability, pilot), pilot),
             "a narrow feature of the drift": _by_layers(pilot),
             "the drift's rate at a barrier": by_barriers(pilot),
             "a phase that turns": _by_phases(pilot),
@@ -57,6 +58,15 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             return next(reason for reason, each in demands.items() if each)
         sampler.remesh(finer)
     return None
+
+
+def _earliest(demands: Iterator[Demand], pilot: Pilot) -> Iterator[Demand]:
+    """Those that double the steps, if paths can stop: on a coarse grid they may live too long."""
+    room = max(_FIRST_ROOM, len(pilot.times)) if pilot.alive.size else math.inf
+    for start, end, step in demands:
+        yield Demand(start, min(end, start + room * step), step)
+        if (room := room - (end - start) / step) <= 0:
+            return
 
 
 def _by_formulas(sampler: Sampler, pilot: Pilot, tol: float) -> Iterator[Demand]:

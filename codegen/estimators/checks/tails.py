@@ -73,8 +73,9 @@ def _by_excesses(distances: np.ndarray) -> np.ndarray:
 
 
 def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Finding | None:
-    may_rise = not is_affine(sampler.problem.sde)  # a lognormal's index only falls
     for tally in outcome.tallies:
+        # A lognormal's index only falls. Rare crossings make the differences of levels look heavy.
+        may_rise = tally is outcome.tallies[0] and not is_affine(sampler.problem.sde)
         power, unseen = (each[: sampler.payoffs] for each in tail_of(tally, may_rise))
         excess = unseen / (_ALLOWED * tol)
         cut_short = outcome.needed and tally.samples < _FAIR_TRIAL  # and fails for that reason
