@@ -12,7 +12,8 @@ import numpy as np
 import sympy as sp
 
 from ...runtime.sampling import Walk
-from ..outcome import Outcome
+from ..bias import weak_orders
+from ..outcome import MOST_BIAS, Outcome
 from ..sampler import Sampler
 from ..task import BLOCK, Design, Launcher
 from .finding import Finding
@@ -26,6 +27,7 @@ _CLEAR, _SUSPECT = 3.5, 2  # standard errors at which a shift fails, or calls fo
 _OUTLIER = 5  # times the largest difference between the estimate's two finest grids
 _MANY_OUTLIERS = 8  # for an indicator, so many with no such difference have a chance of 2⁻⁸
 _ROUNDS = 3  # each with four times the paths, while a fault is suspected but not clear
+_SHARP = 0.7  # of the tolerance: the noise at which a shift of 3 tolerances is clear
 _HALVINGS = 2  # of the estimate's steps, when it fails
 
 
@@ -55,14 +57,21 @@ def audit(
         doubt = "The budget left no room to check the bias on a finer grid. Raise it."
         return outcome, Finding(doubt, biased=True)
     k = sampler.payoffs
-    for _ in range(_ROUNDS):
+    assured, best = weak_orders(sampler)
+    rough = best <= 1 or assured < 1  # then the differences between grids often stall by chance
+    doubts = 0
+    while True:
         spent, gaps = sampler.cost, _walked(sampler, outcome, parts, paths)
         outliers = _outliers(gaps, k, tol)
         shift, noise = gaps.shift(outcome.correction)
         clear = shift - _CLEAR * noise
-        failed = (clear[:k] > tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS
+        failed = (clear[:k] > MOST_BIAS * tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS
         suspect = outliers or (shift - _SUSPECT * noise > tol / 2)[:k].any()
-        if failed or not suspect or sampler.cost + 4 * (sampler.cost - spent) > budget:
+        doubts, ahead = doubts + bool(suspect), 4 * (sampler.cost - spent)
+        blurred = rough and (noise[:k] > _SHARP * tol).any()
+        blurred = blurred and ahead * sampler.operations < _MOST_WORK
+        wanted = blurred or (suspect and doubts < _ROUNDS)
+        if failed or not wanted or sampler.cost + ahead > budget:
             break
         paths *= 4
     if failed:
