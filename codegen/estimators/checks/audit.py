@@ -68,7 +68,7 @@ def audit(
         failed = (clear[:k] > MOST_BIAS * tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS
         suspect = outliers or (shift - _SUSPECT * noise > tol / 2)[:k].any()
         doubts, ahead = doubts + bool(suspect), 4 * (sampler.cost - spent)
-        blurred = rough and (noise[:k] > _SHARP * tol).any()
+        blurred = rough and bool((noise[:k] > _SHARP * tol).any())
         blurred = blurred and ahead * sampler.operations < _MOST_WORK
         wanted = blurred or (suspect and doubts < _ROUNDS)
         if failed or not wanted or sampler.cost + ahead > budget:
