@@ -7,11 +7,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numba
 import sympy as sp
 
 from ..estimators.expectation import expectation
 from ..estimators.methods import METHODS
 from ..model.sde import SDE
+from ..runtime.target import JIT_DISABLED
 from ..runtime.watch import DomainError
 from .model_file import add_model_argument, choose_model, explain, load_variables, split_target
 from .outcome import BadInput, Outcome, Status
@@ -45,6 +47,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
     sde = choose_model(variables, name, path)
     payoff = _choose_payoff(variables, arguments.payoff, sde, path)
     starts = {x.name: values.pop(x.name) for x in sde.state if x.name in values}
+    if numba.config.DISABLE_JIT:
+        raise BadInput(JIT_DISABLED)
     keys = ("T", "tol", "method", "seed", "wrt", "threads", "budget")
     options = {key: getattr(arguments, key) for key in keys}
     with warnings.catch_warnings():

@@ -75,3 +75,9 @@ def test_bad_input_is_status_2_with_a_short_message(estimate, options, message):
     status, out, err = estimate("--payoff", "function", *options.split())
     assert (status, out) == (2, "") and message in err
     assert err.startswith("nvsde estimate: ") and len(err.splitlines()) <= 3
+
+
+def test_a_disabled_compiler_is_named_without_a_traceback(estimate, monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+    status, _, err = estimate("--payoff", "strip")
+    assert status == 2 and "NUMBA_DISABLE_JIT" in err and "Traceback" not in err
