@@ -8,7 +8,7 @@ from nvsde.runtime.control import repeat, rows_of
 from nvsde.runtime.jit import staged
 from nvsde.runtime.lanes import lane_numbers, lift
 from nvsde.runtime.paths import store_by_path
-from nvsde.runtime.randomness import StepNoise
+from nvsde.runtime.randomness import NoiseStream
 from nvsde.runtime.target import best_width
 
 
@@ -18,7 +18,7 @@ def noise_alone(steps: int, paths: int) -> Callable[[], float]:
 
     def body(paths, pairs, seed, out):
         with repeat(paths / width) as vector:
-            noise, total = StepNoise(2, width), rows_of([lift(0.0)], width)
+            noise, total = NoiseStream(2, width), rows_of([lift(0.0)], width)
             with repeat(pairs) as m:
                 noise.reach(m * 2, seed, vector * width + lane_numbers(width))
                 drawn = [noise.standard(m * 2 + half, j) for half in (0, 1) for j in (0, 1)]

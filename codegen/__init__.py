@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import models, testing
     from .analysis.analyze import analyze
-    from .analysis.calculus import lie_bracket, rk4_error
-    from .emit.compiler import compile, generate
+    from .compiler.modules import compile, generate
     from .estimators.expectation import expectation
     from .estimators.result import Estimate
     from .model.equations import dt, wiener
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from .runtime.watch import DomainError
     from .studies.convergence import strong_convergence, weak_convergence
     from .studies.paths import plot_paths
+    from .symbolic.brackets import lie_bracket, rk4_error
 
 __all__ = [
     "SDE",
@@ -51,8 +51,8 @@ __all__ = [
 
 _HOMES = {
     "analysis.analyze": ["analyze"],
-    "analysis.calculus": ["lie_bracket", "rk4_error"],
-    "emit.compiler": ["compile", "generate"],
+    "symbolic.brackets": ["lie_bracket", "rk4_error"],
+    "compiler.modules": ["compile", "generate"],
     "estimators.expectation": ["expectation"],
     "estimators.result": ["Estimate"],
     "model.equations": ["dt", "wiener"],

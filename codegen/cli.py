@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from .commands import cache, check, estimate, generate
-from .commands.outcome import BadInput, Status
+from .commands.ending import BadInput, Status
 from .commands.terminal import remark, show, stdout_diverted
 from .model.errors import ModelError
 
@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         with stdout_diverted():
-            outcome = COMMANDS[arguments.command].run(arguments)
+            ending = COMMANDS[arguments.command].run(arguments)
     except (BadInput, ModelError) as error:
         remark(f"nvsde {arguments.command}: {error}")
         return Status.BAD_INPUT
@@ -28,12 +28,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         remark(f"{traceback.format_exc()}nvsde stopped on an unexpected error.")
         return Status.FAULT
     try:
-        show(outcome.output, sys.stdout)
+        show(ending.output, sys.stdout)
     except OSError as error:
         remark(f"nvsde {arguments.command}: cannot write the output: {error.strerror}.")
         return Status.FAULT
-    remark(outcome.remark)
-    return outcome.status
+    remark(ending.remark)
+    return ending.status
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -5,7 +5,7 @@
     dalpha = alpha*nu*dZ
     corr(dW, dZ) = rho
 
-The Brownian fields are not proved to commute.
+The Brownian fields do not commute.
 A step takes about 1009 operations.
     flow of the drift: RK2
     flow of sigma^1: closed form
@@ -20,6 +20,7 @@ from __future__ import annotations
 import contextlib
 import difflib
 import hashlib
+import itertools
 import math
 import operator
 import os
@@ -33,10 +34,10 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, partial, reduce
 from pathlib import Path
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numba
 import numpy as np
@@ -44,17 +45,8 @@ from llvmlite import binding, ir
 from numba.extending import intrinsic
 
 __all__ = [
-    "PARAMETERS",
-    "SCHEME",
-    "STATE",
-    "STRONG_ORDER",
-    "WEAK_ORDER",
-    "DomainError",
-    "integrate",
-    "noise",
-    "pack",
-    "simulate",
-    "step",
+    "PARAMETERS", "SCHEME", "STATE", "STRONG_ORDER", "WEAK_ORDER",
+    "DomainError", "integrate", "noise", "pack", "simulate", "step",
 ]
 
 STATE = ("F", "alpha")
@@ -110,180 +102,172 @@ def _dynamics(p, data):
             alpha_1 = alpha + a19 * (a25 + a5 * a27)
             # flow of sigma^1, by closed form
             a29 = a7 * dW1
-            a30 = 0.001388888888888889 + 0.0001984126984126984 * a29
-            a31 = a29 * (0.008333333333333333 + a29 * a30)
-            a32 = 0.16666666666666666 + a29 * (0.041666666666666664 + a31)
-            a33 = 1.0 + a29 * (0.5 + a29 * a32)
-            a34 = select(abs(a29) < 0.015625, a33, expm1(a29) / a29)
-            a35 = alpha_1 * a34 * dW1
-            a36 = a6 * a35
-            a37 = power(F_1, a6)
-            a38 = 0.5 * a37
-            a39 = abs(a36) < a38
-            a40 = power(F_1, a9)
-            a41 = a36 * a40
-            a42 = a41 * (-0.16666666666666666 + 0.14285714285714285 * a41)
-            a43 = 0.3333333333333333 + a41 * (-0.25 + a41 * (0.2 + a42))
-            a44 = log1p(select(a41 > -1.0, a41, -2.0 - a41)) / a41
-            a45 = 1.0 + a41 * (-0.5 + a41 * a43)
-            a46 = a35 * a40 * select(abs(a41) < 0.00390625, a45, a44)
-            a47 = exp(select(a39, a46, a8 * log(abs(a37 + a36))))
-            a48 = select(a39, F_1, 1.0) * a47
-            a49 = exp(a29)
-            a50 = a37 + a6 * alpha_1 * a34 * dW1 < 0.0
+            a30 = horner(_EXPREL_SERIES, a29)
+            a31 = select(abs(a29) < 0.015625, a30, expm1(a29) / a29)
+            a32 = alpha_1 * a31 * dW1
+            a33 = a6 * a32
+            a34 = power(F_1, a6)
+            a35 = 0.5 * a34
+            a36 = abs(a33) < a35
+            a37 = power(F_1, a9)
+            a38 = a33 * a37
+            a39 = log1p(select(a38 > -1.0, a38, -2.0 - a38)) / a38
+            a40 = horner(_LOGREL_SERIES, a38)
+            a41 = a32 * a37 * select(abs(a38) < 0.00390625, a40, a39)
+            a42 = exp(select(a36, a41, a8 * log(abs(a34 + a33))))
+            a43 = select(a36, F_1, 1.0) * a42
+            a44 = exp(a29)
+            a45 = a34 + a6 * alpha_1 * a31 * dW1 < 0.0
 
             def rarely():
-                a51 = select(F_1 < 0.0, -math.inf, math.inf)
                 # flow of sigma^1, by closed form
-                a52 = 1e-09 * F_1
-                a53 = -(a3 * power(a52, a2) * (alpha_1 * alpha_1))
-                a54 = alpha_1 * power(1000000.0 * F_1, beta)
-                a55 = F_1 * (a53 - a4 * alpha_1 * power(a52, beta)) >= 0.0
-                a56 = a10 & (a54 * a54 >= 0.0) | a11 & a55
-                a57 = select(a56, a48, select(a10, a51, math.nan))
-                return [a57]
+                a46 = select(F_1 < 0.0, -math.inf, math.inf)
+                a47 = 1e-09 * F_1
+                a48 = -(a3 * power(a47, a2) * (alpha_1 * alpha_1))
+                a49 = alpha_1 * power(1000000.0 * F_1, beta)
+                a50 = F_1 * (a48 - a4 * alpha_1 * power(a47, beta)) >= 0.0
+                a51 = a10 & (a49 * a49 >= 0.0) | a11 & a50
+                a52 = select(a51, a43, select(a10, a46, math.nan))
+                return [a52]
 
-            [a58] = override(a50, rarely, [a48])
+            [a53] = override(a45, rarely, [a43])
             # flow of sigma^1, by closed form
-            a59 = a12 & a50
-            a60 = alpha_1 * a49
+            a54 = a12 & a45
+            a55 = alpha_1 * a44
 
             def rarely_1():
                 # flow of sigma^1, by closed form
-                a61 = alpha_1 * power(F_1, beta)
-                a62 = a7 * alpha_1
-                a63 = 0.5 * dW1
-                a64 = alpha_1 + a63 * a62
-                a65 = a64 * power(F_1 + a63 * a61, beta)
-                a66 = a7 * a64
-                a67 = alpha_1 + a63 * a66
-                a68 = a67 * power(F_1 + a63 * a65, beta)
-                a69 = a7 * a67
-                a70 = alpha_1 + dW1 * a69
-                a71 = 0.16666666666666666 * dW1
-                a72 = a70 * power(F_1 + dW1 * a68, beta)
-                a73 = F_1 + a71 * (a61 + 2.0 * a65 + 2.0 * a68 + a72)
-                a74 = alpha_1 + a71 * (a62 + 2.0 * a66 + 2.0 * a69 + a7 * a70)
-                return [a73, a74]
+                a56 = alpha_1 * power(F_1, beta)
+                a57 = a7 * alpha_1
+                a58 = 0.5 * dW1
+                a59 = alpha_1 + a58 * a57
+                a60 = a59 * power(F_1 + a58 * a56, beta)
+                a61 = a7 * a59
+                a62 = alpha_1 + a58 * a61
+                a63 = a62 * power(F_1 + a58 * a60, beta)
+                a64 = a7 * a62
+                a65 = alpha_1 + dW1 * a64
+                a66 = 0.16666666666666666 * dW1
+                a67 = a65 * power(F_1 + dW1 * a63, beta)
+                a68 = F_1 + a66 * (a56 + 2.0 * a60 + 2.0 * a63 + a67)
+                a69 = alpha_1 + a66 * (a57 + 2.0 * a61 + 2.0 * a64 + a7 * a65)
+                return [a68, a69]
 
-            [F_2, alpha_2] = override(a59, rarely_1, [a58, a60])
+            [F_2, alpha_2] = override(a54, rarely_1, [a53, a55])
             # flow of sigma^2, by closed form
-            a75 = exp(a13 * dW2)
-            alpha_3 = alpha_2 * a75
-            alpha_4 = alpha_1 * a75
+            a70 = exp(a13 * dW2)
+            alpha_3 = alpha_2 * a70
+            alpha_4 = alpha_1 * a70
             # flow of sigma^1, by closed form
-            a76 = alpha_4 * a34 * dW1
-            a77 = a6 * a76
-            a78 = abs(a77) < a38
-            a79 = a77 * a40
-            a80 = a79 * (-0.16666666666666666 + 0.14285714285714285 * a79)
-            a81 = 0.3333333333333333 + a79 * (-0.25 + a79 * (0.2 + a80))
-            a82 = log1p(select(a79 > -1.0, a79, -2.0 - a79)) / a79
-            a83 = 1.0 + a79 * (-0.5 + a79 * a81)
-            a84 = a76 * a40 * select(abs(a79) < 0.00390625, a83, a82)
-            a85 = exp(select(a78, a84, a8 * log(abs(a37 + a77))))
-            a86 = select(a78, F_1, 1.0) * a85
-            a87 = a37 + a6 * alpha_4 * a34 * dW1 < 0.0
+            a71 = alpha_4 * a31 * dW1
+            a72 = a6 * a71
+            a73 = abs(a72) < a35
+            a74 = a72 * a37
+            a75 = log1p(select(a74 > -1.0, a74, -2.0 - a74)) / a74
+            a76 = horner(_LOGREL_SERIES, a74)
+            a77 = a71 * a37 * select(abs(a74) < 0.00390625, a76, a75)
+            a78 = exp(select(a73, a77, a8 * log(abs(a34 + a72))))
+            a79 = select(a73, F_1, 1.0) * a78
+            a80 = a34 + a6 * alpha_4 * a31 * dW1 < 0.0
 
             def rarely_2():
-                a88 = select(F_1 < 0.0, -math.inf, math.inf)
                 # flow of sigma^1, by closed form
-                a89 = 1e-09 * F_1
-                a90 = -(a3 * power(a89, a2) * (alpha_4 * alpha_4))
-                a91 = alpha_4 * power(1000000.0 * F_1, beta)
-                a92 = F_1 * (a90 - a4 * alpha_4 * power(a89, beta)) >= 0.0
-                a93 = a10 & (a91 * a91 >= 0.0) | a11 & a92
-                a94 = select(a93, a86, select(a10, a88, math.nan))
-                return [a94]
+                a81 = select(F_1 < 0.0, -math.inf, math.inf)
+                a82 = 1e-09 * F_1
+                a83 = -(a3 * power(a82, a2) * (alpha_4 * alpha_4))
+                a84 = alpha_4 * power(1000000.0 * F_1, beta)
+                a85 = F_1 * (a83 - a4 * alpha_4 * power(a82, beta)) >= 0.0
+                a86 = a10 & (a84 * a84 >= 0.0) | a11 & a85
+                a87 = select(a86, a79, select(a10, a81, math.nan))
+                return [a87]
 
-            [a95] = override(a87, rarely_2, [a86])
+            [a88] = override(a80, rarely_2, [a79])
             # flow of sigma^1, by closed form
-            a96 = a12 & a87
-            a97 = alpha_4 * a49
+            a89 = a12 & a80
+            a90 = alpha_4 * a44
 
             def rarely_3():
                 # flow of sigma^1, by closed form
-                a98 = 0.5 * dW1
-                a99 = 0.16666666666666666 * dW1
-                a100 = alpha_4 * power(F_1, beta)
-                a101 = a7 * alpha_4
-                a102 = alpha_4 + a98 * a101
-                a103 = a102 * power(F_1 + a98 * a100, beta)
-                a104 = a7 * a102
-                a105 = alpha_4 + a98 * a104
-                a106 = a105 * power(F_1 + a98 * a103, beta)
-                a107 = a7 * a105
-                a108 = alpha_4 + dW1 * a107
-                a109 = a108 * power(F_1 + dW1 * a106, beta)
-                a110 = F_1 + a99 * (a100 + 2.0 * a103 + 2.0 * a106 + a109)
-                a111 = a99 * (a101 + 2.0 * a104 + 2.0 * a107 + a7 * a108)
-                a112 = alpha_4 + a111
-                return [a110, a112]
+                a91 = 0.5 * dW1
+                a92 = 0.16666666666666666 * dW1
+                a93 = alpha_4 * power(F_1, beta)
+                a94 = a7 * alpha_4
+                a95 = alpha_4 + a91 * a94
+                a96 = a95 * power(F_1 + a91 * a93, beta)
+                a97 = a7 * a95
+                a98 = alpha_4 + a91 * a97
+                a99 = a98 * power(F_1 + a91 * a96, beta)
+                a100 = a7 * a98
+                a101 = alpha_4 + dW1 * a100
+                a102 = a101 * power(F_1 + dW1 * a99, beta)
+                a103 = F_1 + a92 * (a93 + 2.0 * a96 + 2.0 * a99 + a102)
+                a104 = a92 * (a94 + 2.0 * a97 + 2.0 * a100 + a7 * a101)
+                a105 = alpha_4 + a104
+                return [a103, a105]
 
-            [F_3, alpha_5] = override(a96, rarely_3, [a95, a97])
+            [F_3, alpha_5] = override(a89, rarely_3, [a88, a90])
             # the order that eta picks
             F_4 = select(eta, F_2, F_3)
             alpha_6 = select(eta, alpha_3, alpha_5)
             # flow of the drift, by RK2
-            a113 = -(a3 * power(F_4, a2) * (alpha_6 * alpha_6))
-            a114 = a113 - a4 * alpha_6 * power(F_4, beta)
-            a115 = a5 * alpha_6
-            a116 = F_4 + a18 * a114
-            a117 = alpha_6 + a18 * a115
-            a118 = -(a3 * power(a116, a2) * (a117 * a117))
-            a119 = a19 * (a114 + (a118 - a4 * a117 * power(a116, beta)))
-            F_5 = F_4 + a119
-            alpha_7 = alpha_6 + a19 * (a115 + a5 * a117)
+            a106 = -(a3 * power(F_4, a2) * (alpha_6 * alpha_6))
+            a107 = a106 - a4 * alpha_6 * power(F_4, beta)
+            a108 = a5 * alpha_6
+            a109 = F_4 + a18 * a107
+            a110 = alpha_6 + a18 * a108
+            a111 = -(a3 * power(a109, a2) * (a110 * a110))
+            a112 = a19 * (a107 + (a111 - a4 * a110 * power(a109, beta)))
+            F_5 = F_4 + a112
+            alpha_7 = alpha_6 + a19 * (a108 + a5 * a110)
             # whether a path is near a boundary
-            a120 = alpha * a22
+            a113 = alpha * a22
 
             def rarely_4():
-                a121 = -(a3 * power(F_5, a2) * (alpha_7 * alpha_7))
-                a122 = F_5 + a17 * (a121 - a4 * alpha_7 * power(F_5, beta))
                 # whether a path is near a boundary
-                a123 = select((F + a17 * a24 < 0.0) | (a122 < 0.0), 1.0, 0.0)
-                return [a123]
+                a114 = -(a3 * power(F_5, a2) * (alpha_7 * alpha_7))
+                a115 = F_5 + a17 * (a114 - a4 * alpha_7 * power(F_5, beta))
+                a116 = select((F + a17 * a24 < 0.0) | (a115 < 0.0), 1.0, 0.0)
+                return [a116]
 
-            [a124] = override(a16, rarely_4, [0.0])
-            a125 = (F * F <= a20 * (a120 * a120)) | ~(F_5 >= 0.0)
+            [a117] = override(a16, rarely_4, [0.0])
             # whether a path is near a boundary
-            a126 = a125 | (a124 > 0.0)
-            a127 = F <= 0.0
+            a118 = (F * F <= a20 * (a113 * a113)) | ~(F_5 >= 0.0)
+            a119 = a118 | (a117 > 0.0)
+            a120 = F <= 0.0
 
             def rarely_5():
                 # the step at a boundary
-                a128 = larger(F, 1e-100)
-                a129 = at_least(a128, 0.0)
-                a130 = power(select(a127, F, 0.5 * (a128 + a129)), beta)
-                a131 = alpha * a130
-                a132 = a131 * dW1
-                a133 = a131 * a131
-                a134 = at_least(a133, 0.0)
-                a135 = sqrt(a134 * h)
-                a136 = a135 > 0.0
-                a137 = positive_law(a129, a135, select(a136, a132 / a135, 0.0))
-                a138 = a137[0]
-                a139 = (a138 - F - a132) / a134
-                a140 = a132 + a133 * select(a126 & ~a127 & a136, a139, 0.0)
-                a141 = a126 & (equal(a138, 0.0) | ~a136)
-                a142 = select(a141, a138, F + a140)
-                a143 = select(a126, at_least(a142, 0.0), a142)
+                a121 = larger(F, 1e-100)
+                a122 = at_least(a121, 0.0)
+                a123 = power(select(a120, F, 0.5 * (a121 + a122)), beta)
+                a124 = alpha * a123
+                a125 = a124 * dW1
+                a126 = a124 * a124
+                a127 = at_least(a126, 0.0)
+                a128 = sqrt(a127 * h)
+                a129 = a128 > 0.0
+                a130 = positive_law(a122, a128, select(a129, a125 / a128, 0.0))
+                a131 = a130[0]
+                a132 = (a131 - F - a125) / a127
+                a133 = a125 + a126 * select(a119 & ~a120 & a129, a132, 0.0)
+                a134 = a119 & (equal(a131, 0.0) | ~a129)
+                a135 = select(a134, a131, F + a133)
+                a136 = select(a119, at_least(a135, 0.0), a135)
                 # flow of the drift, by closed form
                 alpha_8 = a21 * alpha
                 # flow of sigma^2, by closed form
                 alpha_9 = alpha_8 * exp(nu * (rho * dW1 + a1 * dW2))
                 # flow of the drift, by closed form
                 alpha_10 = a21 * alpha_9
-                return [a143, alpha_10]
+                return [a136, alpha_10]
 
-            [F_6, alpha_11] = override(a126, rarely_5, [F_5, alpha_7])
+            [F_6, alpha_11] = override(a119, rarely_5, [F_5, alpha_7])
             # the rule at the boundary
-            a144 = select(a127, F, at_least(F_6, 0.0))
-            # checks
-            a145 = (alpha_11 >= 0.0) & (alpha_11 < 1.797e+308)
-            # output
-            a146 = (a144 >= 0.0) & (a144 < 1.797e+308) & a145
-            return Outcome([a144, alpha_11], a146, True)
+            a137 = select(a120, F, at_least(F_6, 0.0))
+            # whether the path is still valid
+            a138 = (alpha_11 >= 0.0) & (alpha_11 < 1.797e+308)
+            a139 = (a137 >= 0.0) & (a137 < 1.797e+308) & a138
+            return Advanced([a137, alpha_11], a139, True)
 
         return advance
 
@@ -298,40 +282,40 @@ def _dynamics(p, data):
 
 
 def _setup(p):
+    check_correlation([1.0, p[2], 1.0])
     return Setup(
         x0=[0.5, 0.5], domain={0: (0.0, math.inf), 1: (0.0, math.inf)},
-        correlations=[[1.0, p[2], 1.0]],
     )
+
+
+_EXPREL_SERIES = (
+    0.0001984126984126984, 0.001388888888888889, 0.008333333333333333,
+    0.041666666666666664, 0.16666666666666666, 0.5, 1.0,
+)
+
+
+_LOGREL_SERIES = (
+    0.14285714285714285, -0.16666666666666666, 0.2, -0.25,
+    0.3333333333333333, -0.5, 1.0,
+)
 
 
 def simulate(
-    T,
-    steps,
-    paths,
-    *,
-    x0=None,
-    params=None,
-    seed=None,
-    save_at=None,
-    t0=0.0,
-    threads=None,
-    increments="normal",
-    eta="random",
+    T, steps, paths, *, x0=None, params=None, seed=None, save_at=None, t0=0.0, threads=None,
+    increments="normal", eta="random",
 ):
     """The state at T, of shape (paths, n), or at each time: (paths, len(save_at), n)."""
-    return _SIMULATOR.simulate(
-        T, steps, paths, x0, params, seed, save_at, t0, threads, increments, eta
-    )
+    return _SIMULATOR.simulate(**locals())
 
 
 def integrate(T, dW, eta=None, *, x0=None, params=None, save_at=None, t0=0.0, threads=None):
     """As simulate, on given independent increments dW of shape (paths, steps, d)."""
-    return _SIMULATOR.integrate(T, dW, eta, x0, params, save_at, t0, threads)
+    return _SIMULATOR.integrate(**locals())
 
 
 def noise(T, steps, paths, *, seed=None, t0=0.0, increments="normal", eta="random"):
     """The (dW, eta) that simulate uses with this seed."""
-    return _SIMULATOR.noise(T, steps, paths, seed, t0, increments, eta)
+    return _SIMULATOR.noise(**locals())
 
 
 def pack(params=None):
@@ -340,40 +324,30 @@ def pack(params=None):
 
 
 # ==================================================================================================
-# The nvsde runtime (MIT licence), cut down to what this model uses.
+# The nvsde runtime (MIT licence), cut down to what this model uses. Its source in nvsde has
+# the docstrings.
 # ==================================================================================================
 
 def is_labelled(value: Any) -> bool:
     return hasattr(value, "iloc")
 
-
 def has_labels(axis: Any) -> bool:
-    """0, 1, 2, ... is what pandas puts on an axis that was given no labels."""
     return not all(type(label) is int and label == k for k, label in enumerate(axis))
-
 
 def label_name(label: Any) -> str:
     return str(getattr(label, "name", label))
 
-
 def names_any(labels: Any, names: Collection[str]) -> bool:
     return any(label_name(label) in names for label in labels)
 
-
 def standard_form(value: Any) -> Any:
-    """A sparse matrix as a dense one, and another library's labelled data as pandas'."""
     if hasattr(value, "toarray"):
         return value.toarray()
     if hasattr(type(value), "to_pandas") and (hasattr(value, "columns") or hasattr(value, "dims")):
         return value.to_pandas()
     return value
 
-
 def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] | None:
-    """The (label, value) pairs of data that should be keyed by `names`; None if it has no keys.
-
-    A frame has the names along one axis, and along the other one entry or one for each path.
-    """
     if given is None or type(given) in (list, np.ndarray):  # the usual cases, and quickly
         return None
     if isinstance(given, Mapping):
@@ -391,9 +365,7 @@ def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] 
     keys = given.axes[-1]
     return list(given.items()) if has_labels(keys) or not len(keys) else None
 
-
 def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
-    """Where each of `wanted` stands among `labels`, which must be the same but for their order."""
     places: dict[Any, int] = {}
     known = set(wanted)
     for place, label in enumerate(labels):
@@ -408,14 +380,11 @@ def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> lis
         raise ValueError(f"{what} has no entry labelled {missing[0]!r}. Add one")
     return [places[label] for label in wanted]
 
-
 def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
-    """A row that has labels, as a list in the order of `names`. Any other is left as it is."""
     if (items := labelled_items(row, names)) is None:
         return row
     places = label_places(what, [label_name(label) for label, _ in items], names)
     return [items[place][1] for place in places]
-
 
 def real_number(name: str, value: Any) -> float:
     if type(value) is float and math.isfinite(value):
@@ -429,7 +398,6 @@ def real_number(name: str, value: Any) -> float:
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, not {number}")
     return number
-
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
     if isinstance(value, bool | np.bool_) or not hasattr(value, "__int__"):
@@ -445,9 +413,7 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
         raise ValueError(f"{name} must be {bound}, not {number}")
     return number
 
-
 def real_array(name: str, value: Any) -> np.ndarray:
-    """Finite, C-ordered, writable float64, copied only if it is not that already."""
     few = type(value) in (list, tuple) and len(value) < 32  # NumPy's checks outlast a short call
     if few and all(type(x) is float and math.isfinite(x) for x in value):
         return np.array(value)
@@ -466,9 +432,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} must be finite, but holds NaN or an infinity")
     return array
 
-
 def number_or_sweep(name: str, value: Any, paths: int | None) -> Any:
-    """A float, or an array with a value for each path."""
     if type(value) is float and math.isfinite(value):
         return value
     if not isinstance(value, list | tuple) and not np.ndim(value):
@@ -482,15 +446,12 @@ def number_or_sweep(name: str, value: Any, paths: int | None) -> Any:
         )
     return array
 
-
 def one_of(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value
 
-
 def by_name(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
-    """A mapping or labelled data, keyed by symbols or by their names, keyed by names."""
     if (items := labelled_items(given, known)) is None:
         raise TypeError(
             f"give each {what} by name, in a dict or a Series; got {type(given).__name__} "
@@ -508,15 +469,11 @@ def by_name(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
         named[name] = value
     return named
 
-
 def seed_key(seed: Any) -> int:
-    """The seed as a signed 64-bit word. None draws a fresh one."""
     key = secrets.randbits(64) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
     return key - 2**64 if key >= 2**63 else key
 
-
 def empty_output(*shape: int) -> np.ndarray:
-    """np.empty succeeds for more than the machine has, and the process is killed on writing."""
     size = 8 * math.prod(shape)
     if size > 2**28 and hasattr(os, "sysconf"):
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -527,51 +484,36 @@ def empty_output(*shape: int) -> np.ndarray:
             )
     return np.empty(shape)
 
-
 FLOAT, WORD, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
 INDEX = ir.IntType(32)
 # Numba compiles under a global lock, so one stack of builders serves every thread.
 BUILDERS: list[Any] = []
-
 
 def builder() -> Any:
     if not BUILDERS:
         raise TypeError("this function is part of a kernel; call simulate, integrate or step")
     return BUILDERS[-1]
 
-
 def vector_of(kind: Any, width: int) -> Any:
     return kind if width == 1 else ir.VectorType(kind, width)
-
 
 def _operator(on_floats: str, on_words: str, swap: bool = False) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
         a, b = aligned(other, self) if swap else aligned(self, other)
         return Lanes(getattr(builder(), on_floats if self.kind == FLOAT else on_words)(a, b))
-
     return apply
-
 
 def _comparison(symbol: str) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
         compare = builder().fcmp_ordered if self.kind == FLOAT else builder().icmp_signed
         return Lanes(compare(symbol, *aligned(self, other)))
-
     return apply
 
-
 class Lanes:
-    """A float, a 64-bit word or a truth value for each path. Width 1 is shared by all paths.
-
-    A product remembers its factors, so that a*b + c becomes one fused multiply-add. Fusing here
-    and not in LLVM makes the rounding the same for every width and processor.
-    """
-
     def __init__(self, value: Any, factors: tuple[Real, Real] | None = None) -> None:
         self.value, self.factors = value, factors
         self.kind = getattr(value.type, "element", value.type)
         self.width: int = getattr(value.type, "count", 1)
-
     _plus, _times = _operator("fadd", "add"), _operator("fmul", "mul")
     __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", swap=True)
     __and__ = __rand__ = _operator("", "and_")
@@ -581,52 +523,39 @@ class Lanes:
     __lt__, __le__ = _comparison("<"), _comparison("<=")
     __gt__, __ge__ = _comparison(">"), _comparison(">=")
     equals = _comparison("==")
-
     def __add__(self, other: Real) -> Lanes:
         if self.factors:
             return fma(*self.factors, other)
         if isinstance(other, Lanes) and other.factors:
             return fma(*other.factors, self)
         return self._plus(other)
-
     def __mul__(self, other: Real) -> Lanes:
         return Lanes(self._times(other).value, (self, other) if self.kind == FLOAT else None)
-
     __radd__, __rmul__ = __add__, __mul__
-
     def __neg__(self) -> Lanes:
         if self.kind != FLOAT:
             return self * -1
         factors = (-self.factors[0], self.factors[1]) if self.factors else None
         return Lanes(builder().fneg(self.value), factors)
-
     def __sub__(self, other: Real) -> Lanes:
         return self + -other
-
     def __rsub__(self, other: Real) -> Lanes:
         return -self + other
-
     def __invert__(self) -> Lanes:
         return self ^ -1
-
     def __abs__(self) -> Lanes:
         return instruction("fabs", self)
-
     def __bool__(self) -> bool:
         raise TypeError("lanes have no single truth value; use select or when")
 
-
 Real = Lanes | float
 
-
 def lift(x: Real, kind: Any = FLOAT) -> Lanes:
-    """A Python number as a constant of the given kind."""
     if isinstance(x, Lanes):
         return x
     if isinstance(x, bool) or kind == MASK:
         return Lanes(ir.Constant(MASK, int(bool(x))))
     return Lanes(ir.Constant(kind, float(x) if kind == FLOAT else int(x)))
-
 
 def spread(x: Lanes, width: int) -> Lanes:
     if x.width == width:
@@ -636,21 +565,17 @@ def spread(x: Lanes, width: int) -> Lanes:
     everywhere = ir.Constant(ir.VectorType(INDEX, width), None)
     return Lanes(builder().shuffle_vector(first, blank, everywhere))
 
-
 def tiled(x: Lanes, times: int) -> Lanes:
     if times == 1:
         return x
     order = ir.Constant(ir.VectorType(INDEX, x.width * times), list(range(x.width)) * times)
     return Lanes(builder().shuffle_vector(x.value, x.value, order))
 
-
 def aligned(*operands: Real) -> list[Any]:
-    """The operands as LLVM values of one kind and width."""
     kind = next((x.kind for x in operands if isinstance(x, Lanes)), FLOAT)
     lifted = [lift(x, kind) for x in operands]
     width = max(x.width for x in lifted)
     return [spread(x, width).value for x in lifted]
-
 
 def call(name: str, returns: Any, *arguments: Any) -> Lanes:
     module = builder().module
@@ -658,21 +583,16 @@ def call(name: str, returns: Any, *arguments: Any) -> Lanes:
     function = module.globals.get(name) or ir.Function(module, signature, name)
     return Lanes(builder().call(function, arguments))
 
-
 def instruction(name: str, *operands: Real) -> Lanes:
     values = aligned(*operands)
     width = Lanes(values[0]).width
     return call(f"llvm.{name}.{f'v{width}' * (width > 1)}f64", values[0].type, *values)
 
-
 def fma(a: Real, b: Real, c: Real) -> Lanes:
     return instruction("fma", a, b, c)
 
-
 def rounded(x: Lanes) -> Lanes:
-    """The product as it would be stored: never fused into a later sum."""
     return Lanes(x.value)
-
 
 def select(condition: Real, a: Real, b: Real) -> Lanes:
     if not isinstance(condition, Lanes):
@@ -682,63 +602,48 @@ def select(condition: Real, a: Real, b: Real) -> Lanes:
     chosen = [spread(x, width).value for x in (first, second)]
     return Lanes(builder().select(condition.value, *chosen))
 
-
 def as_word(x: Real) -> Lanes:
     x = lift(x)
     return Lanes(builder().bitcast(x.value, vector_of(WORD, x.width)))
 
-
 def as_float(word: Lanes) -> Lanes:
     return Lanes(builder().bitcast(word.value, vector_of(FLOAT, word.width)))
-
 
 def to_float(word: Lanes) -> Lanes:
     return Lanes(builder().sitofp(word.value, vector_of(FLOAT, word.width)))
 
-
 def to_word(x: Lanes) -> Lanes:
     return Lanes(builder().fptosi(x.value, vector_of(WORD, x.width)))
-
 
 def lane_numbers(width: int) -> Lanes:
     if width == 1:
         return lift(0, WORD)
     return Lanes(ir.Constant(ir.VectorType(WORD, width), list(range(width))))
 
-
 def mask_bits(mask: Lanes) -> Lanes:
-    """One word whose bit i is lane i of the mask."""
     packed = builder().bitcast(mask.value, ir.IntType(mask.width))
     return Lanes(builder().zext(packed, WORD))
-
 
 def any_lane(mask: Lanes) -> Lanes:
     return ~mask_bits(mask).equals(0)
 
-
 def count_lanes(mask: Lanes) -> Lanes:
     return Lanes(builder().ctpop(mask_bits(mask).value))
 
-
 def first_lane(mask: Lanes) -> Lanes:
     return Lanes(builder().cttz(mask_bits(mask).value, MASK(0)))
-
 
 def lane_of(x: Real, lane: Lanes) -> Lanes:
     x = lift(x)
     return x if x.width == 1 else Lanes(builder().extract_element(x.value, lane.value))
 
-
 def equal(a: Real, b: Real) -> Lanes:
     return lift(a).equals(b)
 
-
 @contextmanager
 def when(condition: Lanes, likely: bool | None = None) -> Iterator[None]:
-    """Run the block, for all lanes, if the condition holds in any."""
     with builder().if_then(any_lane(condition).value, likely):
         yield
-
 
 @contextmanager
 def repeat(count: Lanes | int) -> Iterator[Lanes]:
@@ -747,7 +652,6 @@ def repeat(count: Lanes | int) -> Iterator[Lanes]:
         index = done.get()
         yield index
         done.set(index + 1)
-
 
 @contextmanager
 def repeat_while(condition: Callable[[], Lanes]) -> Iterator[None]:
@@ -760,17 +664,12 @@ def repeat_while(condition: Callable[[], Lanes]) -> Iterator[None]:
     builder().branch(test)
     builder().position_at_end(done)
 
-
 # LLVM has only opaque pointers from version 17 on. Older ones serve Numba 0.60 and 0.61.
 OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
 
-
 class Memory:
-    """A flat array of numbers. An index that differs by lane gathers."""
-
     def __init__(self, pointer: Any, kind: Any, writable: bool = True) -> None:
         self.pointer, self.kind, self.writable = pointer, kind, writable
-
     def _address(self, index: Lanes | int, width: int = 1) -> Any:
         offset = [lift(index, WORD).value]
         if not OPAQUE_POINTERS:
@@ -779,16 +678,15 @@ class Memory:
         address = builder().gep(self.pointer, offset, source_etype=self.kind)
         address.type = ir.PointerType()  # llvmlite would hand on the base's type, if it has one
         return address
-
     def load(self, index: Lanes | int, width: int) -> Lanes:
         typed = {"typ": vector_of(self.kind, width)} if OPAQUE_POINTERS else {}
         return Lanes(builder().load(self._address(index, width), align=1, **typed))
-
+    def row(self, layout: Any, index: Lanes | int) -> Any:
+        size = len(layout._fields)
+        return layout(*(self[index * size + k] for k in range(size)))
     def poll(self, index: int) -> Lanes:
-        """Read a number that another thread may change."""
         typed = {"typ": self.kind} if OPAQUE_POINTERS else {}
         return Lanes(builder().load_atomic(self._address(index), "monotonic", 8, **typed))
-
     def __getitem__(self, index: Lanes | int) -> Lanes:
         if not isinstance(index, Lanes) or index.width == 1:
             return self.load(index, 1)
@@ -799,37 +697,28 @@ class Memory:
         name = f"llvm.masked.gather.v{width}{'f' if self.kind == FLOAT else 'i'}64.v{width}p0"
         every = spread(lift(True), width).value
         return call(name, result, addresses, INDEX(8), every, ir.Constant(result, None))
-
     def __setitem__(self, index: Lanes | int, x: Real) -> None:
         if not self.writable:
             raise TypeError("an array that is changed in place is read-only; pass a copy of it")
         x = lift(x, self.kind)
         builder().store(x.value, self._address(index, x.width), align=1)
 
-
 class Rows:
-    """Scratch rows of lanes on the stack. LLVM keeps them in registers where it can."""
-
     def __init__(self, count: int, width: int, kind: Any = FLOAT) -> None:
         with builder().goto_entry_block():
             block = builder().alloca(ir.ArrayType(kind, max(count, 1) * width))
             block.align = 64
             self.memory = Memory(block, kind)
         self.count, self.width = count, width
-
     def __getitem__(self, row: Lanes | int) -> Lanes:
         return self.memory.load(row * self.width, self.width)
-
     def __setitem__(self, row: Lanes | int, x: Real) -> None:
         self.memory[row * self.width] = spread(lift(x, self.memory.kind), self.width)
-
     def read(self) -> list[Lanes]:
         return [self[row] for row in range(self.count)]
-
     def write(self, values: Sequence[Real]) -> None:
         for row, x in enumerate(values):
             self[row] = x
-
 
 def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
     width = max([width, *(x.width for x in values if isinstance(x, Lanes))])
@@ -837,29 +726,22 @@ def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
     rows.write(values)
     return rows
 
-
 class Variable:
-    """A value that a loop or a branch may change."""
-
     def __init__(self, initial: Real, width: int = 1, kind: Any = WORD) -> None:
         initial = lift(initial, kind)
         self.kind, self.width = initial.kind, max(width, initial.width)
         with builder().goto_entry_block():
             self.slot = builder().alloca(vector_of(self.kind, self.width))
         self.set(initial)
-
     def get(self) -> Lanes:
         typed = {"typ": vector_of(self.kind, self.width)} if OPAQUE_POINTERS else {}
         return Lanes(builder().load(self.slot, **typed))
-
     def set(self, x: Real) -> None:
         builder().store(spread(lift(x, self.kind), self.width).value, self.slot)
-
 
 def override(
     condition: Real, rare: Callable[[], Sequence[Real]], usual: Sequence[Real]
 ) -> list[Lanes]:
-    """`rare()` in the lanes where the condition holds, else `usual`; it runs only if needed."""
     condition = lift(condition, MASK)
     skipped = builder().block
     with when(condition):
@@ -873,10 +755,7 @@ def override(
         phi.add_incoming(b.value, skipped)
     return [Lanes(phi) for phi in merged]
 
-
 def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
-    """Inlined for its first uses, then called: LLVM takes minutes on a thousand copies."""
-
     def use(*operands: Real) -> Lanes:
         arguments, module = [rounded(lift(x)) for x in operands], builder().module
         name = "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
@@ -897,99 +776,22 @@ def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
             finally:
                 BUILDERS.pop()
         return call(name, result, *(x.value for x in arguments))
-
     return use
-
-
-class Outcome(NamedTuple):
-    """One step's result."""
-
-    carried: Sequence[Real]
-    valid: Real  # finite and in the domain
-    near_edge: Real = False  # a boundary law was used, which needs normal increments
-
-
-class Dynamics(NamedTuple):
-    """A model at given parameters. Between steps the state is carried in a cheaper form."""
-
-    start: Callable[[Sequence[Lanes]], Sequence[Real]]  # state -> carried
-    finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
-    stepper: Callable[[Lanes], Callable[..., Outcome]]  # h -> advance(carried, t, dW, eta)
-    jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
-    readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
-    running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
-
-
-class Setup(NamedTuple):
-    """What depends on the parameters and is needed before a kernel runs."""
-
-    x0: Sequence[Any]  # None where there is no default
-    domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
-    correlations: Sequence[Sequence[Any]] = ()  # each block's lower triangle, by rows
-    breakpoints: Sequence[Any] = ()  # times, or functions of time that jump at them
-
-
-class Stability(NamedTuple):
-    """How an explicit method steps the drift, and where `jacobian` has its entries."""
-
-    order: int  # 0 for a closed form, which is stable at any step
-    substeps: float
-    entries: Sequence[tuple[int, int]]
-    constant: bool
-
-
-class Model(NamedTuple):
-    digest: str
-    state: Sequence[str]
-    drivers: int
-    defaults: Mapping[str, float | None]
-    assumptions: Mapping[str, Sequence[str]]
-    tables: Mapping[str, Sequence[str]]  # name -> the symbol along each axis, or ""
-    second_noise: str  # "signs", "unused signs", "areas" or "normals"
-    operations: int
-    setup: Callable[[Sequence[Any]], Setup]
-    dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
-    stability: Stability | None = None
-    advice: str = ""  # added to the message when paths fail
-    payoffs: int = 0  # outputs of `finish` after the state
-
-    @property
-    def has_signs(self) -> bool:
-        return self.second_noise.endswith("signs")
-
-    @property
-    def draws(self) -> int:
-        return self.drivers * (1 if self.has_signs else 2)
-
 
 LARGEST = 1.7976931348623157e308
 LN2, LN2_TAIL = 0.6931471805599453, 2.3190468138462996e-17
 ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, left in the low bits
-# (exp(r) - 1 - r) / r^2 for |r| <= ln(2)/2
 EXP_SERIES = (
-    2.0914686968086876e-09,
-    2.5105217004720745e-08,
-    2.75572736431103e-07,
-    2.7557255400206422e-06,
-    2.4801587325547743e-05,
-    0.00019841269874820627,
-    0.0013888888888883748,
-    0.008333333333326136,
-    0.04166666666666667,
-    0.1666666666666667,
-    0.5,
+    2.0914686968086876e-09, 2.5105217004720745e-08, 2.75572736431103e-07,
+    2.7557255400206422e-06, 2.4801587325547743e-05,
+    0.00019841269874820627, 0.0013888888888883748, 0.008333333333326136,
+    0.04166666666666667, 0.1666666666666667, 0.5,
 )
-# (2 atanh(s) - 2s) / s^3, in s^2, for |s| <= 3 - 2 sqrt(2)
 LOG_SERIES = (
-    0.14617807153417325,
-    0.15331611722055008,
-    0.1818289243253687,
-    0.22222211089379496,
-    0.28571428626253836,
-    0.3999999999989889,
+    0.14617807153417325, 0.15331611722055008, 0.1818289243253687,
+    0.22222211089379496, 0.28571428626253836, 0.3999999999989889,
     0.666666666666667,
 )
-
 
 def horner(coefficients: Sequence[Real], x: Real) -> Lanes:
     total = lift(coefficients[0])
@@ -997,50 +799,36 @@ def horner(coefficients: Sequence[Real], x: Real) -> Lanes:
         total = fma(total, x, coefficient)
     return total
 
-
 def sqrt(x: Real) -> Lanes:
     return instruction("sqrt", x)
-
 
 def floor(x: Real) -> Lanes:
     return instruction("floor", x)
 
-
 def copysign(x: Real, sign: Real) -> Lanes:
     return instruction("copysign", x, sign)
 
-
 def at_most(x: Real, high: Real) -> Lanes:
-    """min(x, high), which keeps a NaN in x."""
     return select(lift(x) > high, high, x)
 
-
 def at_least(x: Real, low: Real) -> Lanes:
-    """max(x, low), which keeps a NaN in x."""
     return select(lift(x) < low, low, x)
 
-
 def larger(a: Real, b: Real) -> Lanes:
-    """max(a, b), which keeps a NaN in either."""
     return select(lift(b).equals(b), at_least(a, b), b)
-
 
 def finite(x: Real) -> Lanes:
     return abs(lift(x)) <= LARGEST
 
-
 def _split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
-    """e and a word ending in k, with exp(x + tail) = 2^k (1 + e)."""
     shifted = fma(x, 1 / LN2, ROUNDER)
     k = shifted - ROUNDER
     r = fma(k, -LN2_TAIL, fma(k, -LN2, x))
     r = r if tail is None else r + tail
     return fma(r * r, horner(EXP_SERIES, r), r), as_word(shifted)
 
-
 def _two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
-
 
 @shared
 def exp(x: Real, tail: Real | None = None) -> Lanes:
@@ -1049,47 +837,37 @@ def exp(x: Real, tail: Real | None = None) -> Lanes:
     scale = _two_to_the(half)
     return rounded(fma(e, scale, scale) * _two_to_the(k - half))
 
-
 @shared
 def expm1(x: Real) -> Lanes:
     e, k = _split_exp(at_least(at_most(x, 710.0), -50.0))
     half = _two_to_the(k - 1)
     return select(abs(lift(x)) < 1e-17, x, fma(half, e, half - 0.5) * 2.0)
 
-
 def split_log(x: Lanes) -> tuple[Lanes, Lanes]:
-    """k and f with x = 2^k (1 + f) and 1 + f in [sqrt(1/2), sqrt(2)), for a normal x > 0."""
     word = as_word(x) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)
     k = as_float((word >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
     return k, as_float((word & 0x000FFFFFFFFFFFFF) + 0x3FE6A09E667F3BCD) - 1.0
-
 
 def _split_any_log(x: Lanes) -> tuple[Lanes, Lanes]:
     subnormal = x < 2.0**-1022
     k, f = split_log(select(subnormal, x * 2.0**54, x))
     return select(subnormal, k - 54.0, k), f
 
-
 def _join_log(k: Lanes, f: Lanes) -> Lanes:
     s = f / (f + 2.0)  # log(1 + f) = 2 atanh(s), and 2s = f - s f
     return fma(k, LN2, fma(s, fma(s * s, horner(LOG_SERIES, s * s), -f), f))
 
-
 def log_of_normal(x: Lanes) -> Lanes:
-    """log(x) where x is known to be positive, finite and not subnormal."""
     return _join_log(*split_log(x))
-
 
 def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
     limit = select(x.equals(0.0), -math.inf, select(x < 0.0, math.nan, x))
     return select((x > 0.0) & (x <= LARGEST), usual, limit)
 
-
 @shared
 def log(x: Real) -> Lanes:
     x = lift(x)
     return _log_or_limit(x, _join_log(*_split_any_log(x)))
-
 
 @shared
 def log1p(x: Real) -> Lanes:
@@ -1098,9 +876,7 @@ def log1p(x: Real) -> Lanes:
     value = _log_or_limit(u, log_of_normal(u) + (x - (u - 1.0)) / u)
     return select(x.equals(0.0), x, value)
 
-
 def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
-    """log(x) as a sum of two doubles, good to about 1e-17 absolutely."""
     k, f = _split_any_log(x)
     inverse = 1.0 / (f + 2.0)
     s = rounded(f * inverse)
@@ -1112,10 +888,8 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
     total = head + tail
     return _log_or_limit(x, total), tail + (head - total)
 
-
 @shared
 def power(x: Real, y: Real) -> Lanes:
-    """x**y within 4 + |y|/16 ulp."""
     x, y = rounded(lift(x)), rounded(lift(y))
     head, tail = _long_log(abs(x))
     product = rounded(y * head)
@@ -1127,66 +901,41 @@ def power(x: Real, y: Real) -> Lanes:
     one = y.equals(0.0) | x.equals(1.0) | (x.equals(-1.0) & abs(y).equals(math.inf))
     return select(one, 1.0, value)
 
+class Segment(NamedTuple):
+    start: Any
+    step: Any
+    steps: Any
 
-def made_private(folder: Path) -> bool:
-    """Make the folder, or close it to others who could read it. False if they could change it."""
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if os.name != "posix":
-        return True
-    own, above = folder.stat(), folder.parent.stat()
-    open_to_all = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
-    replaceable = open_to_all or above.st_uid not in (0, os.getuid())
-    if replaceable or own.st_uid != os.getuid() or own.st_mode & 0o022:
-        return False
-    if own.st_mode & 0o077:
-        folder.chmod(own.st_mode & 0o700)
-    return True
+class Save(NamedTuple):
+    taken: Any  # steps before it; -1 ends the list
+    slot: Any  # of the output
 
-
-_SCAN = 2**16  # times at which a switch is read: about a millisecond
-_BISECTIONS = 64  # down to neighbouring floats, so that two switches at one time give one time
-_BESIDE = 1e-10  # of the horizon: clear of rounding, and within any pulse that a step could take
-
+class Timeline(NamedTuple):
+    steps: Any
+    segments: Any
+    segment_count: Any
 
 class Grid(NamedTuple):
-    segments: np.ndarray  # runs of equal steps, flattened: (start, step, count) for each
-    saves: np.ndarray  # (steps taken, output slot), flattened and sorted, then -1
+    segments: np.ndarray  # rows of `Segment`, flattened
+    saves: np.ndarray  # rows of `Save`, in order and flattened
     steps: int  # with the inserted ones
     inserted: Sequence[float]
+    @property
+    def runs(self) -> Segment:
+        return Segment(*self.segments.reshape(-1, len(Segment._fields)).T)
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
 
-
-def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[float]:
-    """The breakpoints, with each function of time replaced by the times at which it jumps."""
-    times, scan = [], np.linspace(t0, T, _SCAN + 1 if any(map(callable, breakpoints)) else 0)
-    for given in breakpoints:
-        if np.ndim(given(t0) if callable(given) else given):
-            raise ValueError("a parameter that sets a breakpoint cannot differ between paths")
-        if not callable(given):
-            times.append(given)
-            continue
-        values = given(scan)
-        cells = np.flatnonzero(values[:-1] != values[1:])
-        low, high = scan[cells], scan[cells + 1]
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            same = given(middle) == values[cells]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        times += high.tolist()
-        # A sawtooth's jumps come before the switches on it, whose pulses then lie beside them.
-        beside = high[:, None] + np.array([-_BESIDE, _BESIDE]) * (T - t0)
-        scan = np.union1d(scan, beside.clip(t0, T))
-    return times
-
-
-def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[Any]) -> Grid:
+def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None) -> Grid:
     T, t0 = real_number("T", T), real_number("t0", t0)
     steps = whole_number("steps", steps, 1, 2**32)
     h = (T - t0) / steps
     if not h > 0:
         raise ValueError(f"T = {T} must be later than the starting time t0 = {t0}")
     if save_at is None and not breakpoints:
-        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1]), steps, ())
-    breakpoints = switching_times(breakpoints, t0, T)
+        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
+    breakpoints = breakpoints(t0, T) if breakpoints else ()
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
@@ -1209,129 +958,199 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[A
     place = place[: len(wanted)]
     taken = np.floor(place).astype(np.int64) + np.searchsorted(extra, place, side="right")
     slots = np.argsort(taken, kind="stable")
-    saves = np.append(np.column_stack([taken[slots], slots]), -1)
+    saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
 
+JIT_DISABLED = (
+    "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
+    "plain Python form. Unset it for the process that simulates"
+)
 
-_KNOT_ROUNDING = 1e-6  # a label and its knot may differ by a trip through float32
+@cache
+def processor() -> tuple[str, str]:
+    name, features = (getattr(numba.config, key, None) for key in ("CPU_NAME", "CPU_FEATURES"))
+    if features is None:
+        with contextlib.suppress(RuntimeError):  # LLVM cannot list them on every system
+            features = binding.get_host_cpu_features().flatten()
+        if not getattr(numba.config, "ENABLE_AVX", True):
+            features = (features or "").replace("+avx", "-avx")
+    return binding.get_host_cpu_name() if name is None else name, features or ""
 
+def best_width(operations: int) -> int:
+    register = 8 if "+avx512f" in processor()[1] else 4
+    return register * (4 if operations <= 400 else 2 if operations <= 1500 else 1)
 
-def table_arrays(name: str, arguments: Sequence[str], given: Any) -> list[np.ndarray]:
-    """The knots of each axis, then the values. `arguments` are the symbols that it is read at."""
-    what = f"table {name!r}"
-    if is_labelled(given := standard_form(given)):
-        values = _oriented(what, given, arguments)
-        grids = [_knots_of(what, axis) for axis in values.axes]
-    elif isinstance(given, list | tuple) and len(given) == len(arguments) + 1:
-        *grids, values = map(standard_form, given)
-    elif len(arguments) == 1:
-        raise TypeError(f"{what} must be given as (knots, values), or as a Series")
-    else:
-        raise TypeError(f"{what} must be given as (first knots, second knots, values), or a frame")
-    knots = [real_array(what, grid) for grid in grids]
-    if any(x.ndim != 1 or len(x) < 2 or not (np.diff(x) > 0).all() for x in knots):
-        raise ValueError(f"the knots of {what} must be two or more, and increasing")
-    if is_labelled(values):
-        values = _at_knots(what, _oriented(what, values, arguments), grids)
-    elif isinstance(values, list | tuple) and len(grids) == 2:
-        values = [_at_knots(what, row, grids[1:]) if is_labelled(row) else row for row in values]
-    values = real_array(what, values)
-    if values.shape != (shape := tuple(map(len, knots))):
-        raise ValueError(f"{what} has values of shape {values.shape}, not {shape}")
-    return [*knots, values]
-
-
-def _oriented(what: str, data: Any, arguments: Sequence[str]) -> Any:
-    """With an axis for each argument. An axis that is named after an argument goes to its place."""
-    if data.ndim == 2 and data.shape[1] == 1:
-        data = data.iloc[:, 0]
-    if data.ndim == 1 and data.index.nlevels == 2 == len(arguments):
-        data = data.unstack()
-    if data.ndim != len(arguments):
-        form = "a Series" if len(arguments) == 1 else "a frame with knots along both axes"
-        raise ValueError(f"{what} has data of shape {data.shape}, but needs {form}")
-    if data.ndim == 2 and arguments[0] != arguments[1]:
-        rows, columns = (None if x.name in (None, "") else label_name(x.name) for x in data.axes)
-        if rows == arguments[1] or columns == arguments[0]:
-            return data.T
-    return data
-
-
-def _numbers(axis: Any) -> np.ndarray | None:
-    """Labels as numbers, which a header read from a file spells as text; None if they are not."""
-    try:
-        return np.array([float(label) for label in axis])
-    except (TypeError, ValueError):
-        return None
-
-
-def _knots_of(what: str, axis: Any) -> np.ndarray:
-    if hasattr(axis, "step") and not has_labels(axis):  # a RangeIndex
-        raise ValueError(
-            f"{what} is labelled 0, 1, 2, ..., as pandas does by default. Label it with its knots, "
-            "as floats, or give them beside it: (knots, values)"
-        )
-    if (knots := _numbers(axis)) is None:
-        raise ValueError(
-            f"{what} has labels such as {axis[-1]!r}, but its knots must be numbers. Convert them, "
-            "dates to the model's unit of time"
-        )
-    return np.sort(knots)
-
-
-def _at_knots(what: str, data: Any, grids: Sequence[Any]) -> np.ndarray:
-    """The values in the order of the knots. A frame's labels may show that it is transposed."""
-    for turned in (data, data.T):
-        orders = [_knot_order(axis, grid) for axis, grid in zip(turned.axes, grids, strict=False)]
-        if all(order is not None for order in orders) and turned.ndim == len(grids):
-            return real_array(what, turned)[np.ix_(*orders)]
-    labels = " by ".join(f"{list(axis)!r:.100}" for axis in data.axes)
-    raise ValueError(
-        f"{what} has values labelled {labels}, which are not its knots. Relabel them, or pass "
-        "their .to_numpy() to have them read by position"
+def _has_fma() -> bool:
+    name, features = processor()
+    if "+fma" in features.split(","):
+        return True
+    binding.initialize_native_target()  # Numba has not, before its first function
+    binding.initialize_native_asmprinter()
+    module = binding.parse_assembly(
+        "declare double @llvm.fma.f64(double, double, double) define double @f(double %x) {"
+        "%y = call double @llvm.fma.f64(double %x, double %x, double %x) ret double %y }"
     )
+    target = binding.Target.from_triple(binding.get_process_triple())
+    code = target.create_target_machine(cpu=name, features=features).emit_assembly(module)
+    return not re.search(r"\b_?fma\b", code)  # a call of the C library
 
+@cache
+def warn_without_fma() -> None:
+    lacks_fma = False
+    with contextlib.suppress(Exception):  # a change in llvmlite must not stop a run for a hint
+        lacks_fma = not _has_fma()
+    if lacks_fma:
+        warnings.warn(
+            f"Numba compiles for the processor {processor()[0]!r} without fused multiply-add "
+            "(FMA). Results are the same, but take 10 to several hundred times as long. Unset "
+            "NUMBA_CPU_NAME and NUMBA_CPU_FEATURES; in a virtual machine or an emulator, expose "
+            "the host's processor or use a native Python",
+            stacklevel=2,
+        )
 
-def _knot_order(axis: Any, grid: Any) -> np.ndarray | None:
-    """Where each knot's value stands along the axis; None if its labels do not fit the knots."""
-    if len(axis) != len(grid):
-        return None
-    if is_labelled(grid) and axis.equals(grid.index):  # two columns of one frame
-        return np.arange(len(grid))
-    if (labels := _numbers(axis)) is not None:
-        order, knots = np.argsort(labels), np.asarray(grid, float)
-        if np.allclose(labels[order], knots, rtol=_KNOT_ROUNDING, atol=0):
-            return order
-    is_calendar = axis.dtype.kind in "mM" and axis.is_monotonic_increasing  # knots in another unit
-    if is_calendar or not has_labels(axis):
-        return np.arange(len(grid))
-    if is_labelled(grid) and axis.is_unique and set(axis) == set(grid.index):
-        return np.asarray(axis.get_indexer(grid.index))
-    return None
+LOW_HALF = 0xFFFFFFFF
+RADIUS_SERIES = (
+    -0.47233008639437746, -0.5707008712626472, -0.8000076958022958,
+    -1.3333333049382161, -4.000000000016727,
+)
+SINE_SERIES = (
+    2.717341870116158e-06, -0.00019839201800436314, 0.008333328781097757,
+    -0.16666666631577168, 0.9999999999956709,
+)
+COSINE_SERIES = (
+    -2.717339169572195e-07, 2.4798928225823623e-05, -0.00138888803912356,
+    0.0416666665438622, -0.4999999999935079, 0.9999999999999444,
+)
 
+def philox(counter_low: Lanes, counter_high: Lanes, key: Lanes) -> tuple[Lanes, Lanes]:
+    a, b, c, d = counter_low, counter_low >> 32, counter_high, counter_high >> 32
+    k0, k1 = key, key >> 32
+    for _ in range(10):  # high halves hold junk, which the masks drop
+        p, q = (a & LOW_HALF) * 0xD2511F53, (c & LOW_HALF) * 0xCD9E8D57
+        a, b, c, d = (q >> 32) ^ b ^ k0, q, (p >> 32) ^ d ^ k1, p
+        k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85
+    return (b << 32) | (a & LOW_HALF), (d << 32) | (c & LOW_HALF)
 
-def packed_table(name: str, arguments: Sequence[str], given: Any) -> np.ndarray:
-    """For each axis its length and knots; then each cell's polynomial, lowest powers first."""
-    *grids, values = table_arrays(name, arguments, given)
-    for axis, knots in enumerate(grids):
-        values = np.moveaxis(_spline(knots, np.moveaxis(values, axis, 0)), 0, axis)
-    return np.concatenate([*(np.append(len(knots), knots) for knots in grids), values.ravel()])
+def one_to_two(word: Lanes) -> Lanes:
+    return as_float((word >> 12) | 0x3FF0000000000000)
 
+def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
+    k, f = split_log(2.0 - one_to_two(first))
+    s = f / (f + 2.0)
+    angle = fma(one_to_two(second), math.pi / 2, -0.75 * math.pi)
+    sine = angle * horner(SINE_SERIES, angle * angle)
+    radius = sqrt(fma(k, -2 * LN2, s * horner(RADIUS_SERIES, s * s)))
+    cosine, swap = horner(COSINE_SERIES, angle * angle), (second & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
+    radius = as_float(as_word(radius) ^ (second << 63))
+    return radius * along, radius * across
 
-def _spline(knots: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Splines along the first axis; a new last axis holds each cell's four coefficients."""
-    gap = np.diff(knots).reshape(-1, *[1] * (y.ndim - 1))
-    slope = np.diff(y, axis=0) / gap
-    bend, ratio = np.zeros(y.shape), np.zeros(y.shape)  # half the second derivative
-    for i in range(1, len(knots) - 1):  # tridiagonal elimination
-        pivot = 2 * (gap[i - 1] + gap[i]) - gap[i - 1] * ratio[i - 1]
-        ratio[i] = gap[i] / pivot
-        bend[i] = (3 * (slope[i] - slope[i - 1]) - gap[i - 1] * bend[i - 1]) / pivot
-    for i in range(len(knots) - 2, 0, -1):
-        bend[i] -= ratio[i] * bend[i + 1]
-    linear = slope - gap * (2 * bend[:-1] + bend[1:]) / 3
-    return np.stack([y[:-1], linear, bend[:-1], np.diff(bend, axis=0) / (3 * gap)], axis=-1)
+def three_point(word: Lanes) -> Lanes:
+    u = one_to_two(word)
+    return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
+class NoiseStream:
+    def __init__(self, draws: int, width: int) -> None:
+        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
+        self.rows = -(-draws // self.group) * self.group  # for each of the two steps
+        self.numbers = Rows(2 * self.rows, width * self.pairs)
+        self.spare = Rows(self.group, width * self.pairs, WORD)
+    def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
+        size, memory = self.numbers.width, self.numbers.memory
+        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.rows // self.group) as g:
+            j = g * self.group
+            draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
+            counter = ((k >> 1) + lane_numbers(self.pairs)) | (draw << 32)
+            first, second = philox(tiled(path, self.group), counter, seed)
+            self.spare.memory[0] = second
+            even, odd = j * size, (j + self.rows) * size
+            with when(~lift(lattice)):
+                memory[even], memory[odd] = two_normals(first, second)
+            with when(lift(lattice)):
+                memory[even], memory[odd] = three_point(first), three_point(second)
+    def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
+        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
+    def _sign_place(self, k: Lanes) -> Lanes:
+        return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
+    def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self.numbers.memory.load(self._place(k, (k & 1) * self.rows + j), self.width)
+    def forward(self, k: Lanes) -> Lanes:
+        spare = self.spare.memory.load(self._sign_place(k), self.width)
+        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+    def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
+        self.numbers.memory[self._place(k, (k & 1) * self.rows + j)] = value
+    def give_sign(self, k: Lanes, eta: Lanes) -> None:
+        self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
+
+class Advanced(NamedTuple):
+    carried: Sequence[Real]
+    valid: Real  # finite and in the domain
+    near_edge: Real = False  # a boundary law was used, which needs normal increments
+
+class Dynamics(NamedTuple):
+    start: Callable[[Sequence[Lanes]], Sequence[Real]]  # state -> carried
+    finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
+    stepper: Callable[[Lanes], Callable[..., Advanced]]  # h -> advance(carried, t, dW, eta)
+    jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
+    readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
+    running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
+
+class Setup(NamedTuple):
+    x0: Sequence[Any]  # None where there is no default
+    domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
+    breakpoints: Callable[[float, float], Sequence[float]] | None = None  # (t0, T) -> times
+
+class StepNoise(NamedTuple):
+    drivers: int
+    signs: bool = False  # one, which picks the order of the flows
+    areas: bool = False  # a space-time area for each driver, of variance h / 12
+    normals: bool = False  # a second increment for each driver
+    @property
+    def paired(self) -> bool:
+        return self.areas or self.normals
+    @property
+    def draws(self) -> int:
+        return self.drivers * (1 + self.paired)
+    @property
+    def meaning(self) -> str:
+        return "the areas" if self.areas else "the normals" if self.normals else "+1 or -1"
+    def scaled(self, draws: Sequence[Lanes], h: Lanes, given: Real = False) -> list[list[Lanes]]:
+        share = 1 / math.sqrt(12) if self.areas else 1.0
+        first, second = select(given, 1.0, sqrt(h)), select(given, 1.0, sqrt(h) * share)
+        parts = ((draws[: self.drivers], first), (draws[self.drivers :], second))
+        return [[rounded(z * scale) for z in part] for part, scale in parts]
+
+class Model(NamedTuple):
+    digest: str
+    state: Sequence[str]
+    noise: StepNoise
+    defaults: Mapping[str, float | None]
+    assumptions: Mapping[str, Sequence[str]]
+    operations: int
+    setup: Callable[[Sequence[Any]], Setup]
+    dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
+    stability: Any = None  # a `Stability`, if the drift has rates
+    advice: str = ""  # added to the message when paths fail
+    payoffs: int = 0  # outputs of `finish` after the state
+    tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
+    packed_table: Any = None  # given with them, so that other modules need not hold it
+    @property
+    def work(self) -> int:
+        return self.operations + 50 * self.noise.draws + 10
+
+def made_private(folder: Path) -> bool:
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.name != "posix":
+        return True
+    own, above = folder.stat(), folder.parent.stat()
+    open_to_all = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
+    replaceable = open_to_all or above.st_uid not in (0, os.getuid())
+    if replaceable or own.st_uid != os.getuid() or own.st_mode & 0o022:
+        return False
+    if own.st_mode & 0o077:
+        folder.chmod(own.st_mode & 0o700)
+    return True
 
 NOTHING = np.empty(0)
 # Zero passes for a positive or negative symbol: flows are written to hold in that limit.
@@ -1343,16 +1162,13 @@ ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
     "odd": lambda x: x % 2 == 1,
 }
 
-
 class Parameters(NamedTuple):
     packed: np.ndarray  # the scalars, each table's offset, then the tables
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
 
-
 def everywhere(holds: Any) -> bool:
     return holds if type(holds) is bool else bool(holds.all())
-
 
 def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     given = {**model.defaults, **dict.fromkeys(model.tables)}
@@ -1372,17 +1188,14 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                 )
     with np.errstate(all="ignore"):
         setup = model.setup(values)
-    for triangle in setup.correlations:
-        _check_correlation(triangle)
     header = [value if type(value) is float else math.nan for value in values]
-    tables = [packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
+    tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
     offset = len(header) + len(tables)
     for table in tables:
         header.append(offset)
         offset += len(table)
     packed = np.concatenate([header, *tables]) if tables else np.array(header)
     return Parameters(packed, _sweep(values), setup)
-
 
 def _sweep(values: Sequence[Any]) -> np.ndarray:
     if all(type(value) is float for value in values):
@@ -1392,8 +1205,7 @@ def _sweep(values: Sequence[Any]) -> np.ndarray:
     strides = [len(column) > 1 for column in columns]
     return np.concatenate([np.column_stack([offsets, strides]).ravel(), *columns], dtype=float)
 
-
-def _check_correlation(triangle: Sequence[Any]) -> None:
+def check_correlation(triangle: Sequence[Any]) -> None:
     if len(triangle) == 3 and everywhere(abs(triangle[1]) <= 1):
         return
     shape = max(getattr(entry, "shape", ()) for entry in triangle)
@@ -1408,9 +1220,7 @@ def _check_correlation(triangle: Sequence[Any]) -> None:
             f"eigenvalue is {least:.3g}). Each correlation must lie in [-1, 1] and fit the others"
         )
 
-
 def check_path_labels(model: Model, x0: Any, params: Any) -> None:
-    """Values for each path are paired by position, so any labels that they have must agree."""
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
     first = None
@@ -1426,7 +1236,6 @@ def check_path_labels(model: Model, x0: Any, params: Any) -> None:
             )
         first = key, value.index
 
-
 def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
     if getattr(x0, "is_Matrix", False) is True and x0.shape == (len(state), 1):  # of SymPy
         return list(x0)
@@ -1434,9 +1243,7 @@ def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
         return [in_named_order("a row of x0", row, state) for row in x0]
     return x0
 
-
 def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.ndarray:
-    """The starting state, of shape (n,) or (paths, n)."""
     n = len(model.state)
     if x0 is None or labelled_items(x0, model.state) is not None:
         given = dict(zip(model.state, setup.x0, strict=True))
@@ -1463,138 +1270,57 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
             )
     return start
 
-
 def machine_code_cache(function: FunctionType) -> Any:
-    """A cache for the function's dispatcher. It raises if there is no folder to trust."""
     from numba.core.caching import CompileResultCacheImpl, FunctionCache
     from numba.core.serialize import dumps
-
     # Python runs bytecode from this folder, so it is trusted as far as the module is.
     beside = Path(function.__code__.co_filename).parent / "__pycache__"
-
     def check_folder(folder: str) -> None:
         if Path(folder) != beside and not made_private(Path(folder)):
             raise PermissionError(f"others could change {folder}")
-
     class Private:
-        """Numba tries NUMBA_CACHE_DIR, then other places, and passes over one that raises."""
-
         def ensure_cache_path(self: Any) -> None:
             check_folder(self.get_cache_path())
             super().ensure_cache_path()  # type: ignore[misc]
-
     class CheckedCode(CompileResultCacheImpl):
-        """Numba would run damaged machine code, so each entry carries a checksum."""
-
         _locator_classes = tuple(
             type(locator.__name__, (Private, locator), {})
             for locator in CompileResultCacheImpl._locator_classes
         )
-
         def reduce(self, result: Any) -> tuple[bytes, bytes]:
             data = dumps(super().reduce(result))
             return self._checksum(data), data
-
         def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
             checksum, data = entry
             if checksum != self._checksum(data):
                 return None
             return super().rebuild(context, pickle.loads(data))
-
         def _checksum(self, data: bytes) -> bytes:
             return hashlib.sha256(self.filename_base.encode() + data).digest()
-
     class ForgivingCache(FunctionCache):
-        """An entry that cannot be read is a miss, and one that cannot be written is let go."""
-
         _impl_class = CheckedCode
-
         def load_overload(self, signature: Any, context: Any) -> Any:
             with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
                 # The public method first imports all of Numba's library, which kernels do not use.
                 return self._load_overload(signature, context)
             return None
-
         def save_overload(self, signature: Any, result: Any) -> None:
             with contextlib.suppress(Exception):
                 self.flush()  # saving reads the index, which may be what was damaged
                 super().save_overload(signature, result)
-
     cache = ForgivingCache(function)
     if not isinstance(cache._impl, CheckedCode):
         raise TypeError("this version of Numba would skip the checksum")
     check_folder(cache.cache_path)  # the environment can name other locators
     return cache
 
-
-JIT_DISABLED = (
-    "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
-    "plain Python form. Unset it for the process that simulates"
-)
-
-
-@cache
-def processor() -> tuple[str, str]:
-    """Its name and features: the host's, unless Numba's settings name others."""
-    name, features = (getattr(numba.config, key, None) for key in ("CPU_NAME", "CPU_FEATURES"))
-    if features is None:
-        with contextlib.suppress(RuntimeError):  # LLVM cannot list them on every system
-            features = binding.get_host_cpu_features().flatten()
-        if not getattr(numba.config, "ENABLE_AVX", True):
-            features = (features or "").replace("+avx", "-avx")
-    return binding.get_host_cpu_name() if name is None else name, features or ""
-
-
-def best_width(operations: int) -> int:
-    """Paths per vector: several registers' worth hides latency, until the code grows too long."""
-    register = 8 if "+avx512f" in processor()[1] else 4
-    return register * (4 if operations <= 400 else 2 if operations <= 1500 else 1)
-
-
-def _has_fma() -> bool:
-    """A name can imply features, so unless they list it, see what LLVM makes of one."""
-    name, features = processor()
-    if "+fma" in features.split(","):
-        return True
-    binding.initialize_native_target()  # Numba has not, before its first function
-    binding.initialize_native_asmprinter()
-    module = binding.parse_assembly(
-        "declare double @llvm.fma.f64(double, double, double) define double @f(double %x) {"
-        "%y = call double @llvm.fma.f64(double %x, double %x, double %x) ret double %y }"
-    )
-    target = binding.Target.from_triple(binding.get_process_triple())
-    code = target.create_target_machine(cpu=name, features=features).emit_assembly(module)
-    return not re.search(r"\b_?fma\b", code)  # a call of the C library
-
-
-@cache
-def warn_without_fma() -> None:
-    lacks_fma = False
-    with contextlib.suppress(Exception):  # a change in llvmlite must not stop a run for a hint
-        lacks_fma = not _has_fma()
-    if lacks_fma:
-        warnings.warn(
-            f"Numba compiles for the processor {processor()[0]!r} without fused multiply-add "
-            "(FMA). Results are the same, but take 10 to several hundred times as long. Unset "
-            "NUMBA_CPU_NAME and NUMBA_CPU_FEATURES; in a virtual machine or an emulator, expose "
-            "the host's processor or use a native Python",
-            stacklevel=2,
-        )
-
-
 def _refuse_without_jit(*_: Any) -> None:
     if numba.config.DISABLE_JIT:
         raise RuntimeError(JIT_DISABLED)
 
-
 def staged(body: Callable[..., Lanes | None]) -> Any:
-    """A Numba function of one tuple. `body` gets arrays as `Memory` and numbers as `Lanes`.
-
-    It returns the truth value that `body` returns, or True.
-    """
     if numba.config.DISABLE_JIT:
         return _refuse_without_jit
-
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         warn_without_fma()
         arguments: list[Memory | Lanes] = []
@@ -1613,20 +1339,15 @@ def staged(body: Callable[..., Lanes | None]) -> Any:
             return lift(True if result is None else result, MASK).value
         finally:
             BUILDERS.pop()
-
     return intrinsic(lambda _, arguments: (numba.types.boolean(arguments), lower))
 
-
 _body: Any = None  # each kernel has its own copy of these globals, with its own body
-
 
 def _launch(job: tuple[Any, ...]) -> None:
     _body(job)
 
-
 @cache
 def _compiler_lock() -> Any:
-    """Held across a fork, or the child would wait for ever for a thread that was compiling."""
     try:
         from numba.core.compiler_lock import global_compiler_lock as lock
     except ImportError:
@@ -1637,31 +1358,35 @@ def _compiler_lock() -> Any:
         )
     return lock
 
+def _flattened(job: tuple[Any, ...]) -> tuple[Any, ...]:
+    flat: tuple[Any, ...] = ()
+    for part in job:
+        flat += _flattened(part) if isinstance(part, tuple) else (part,)
+    return flat
+
+def _regrouped(like: Any, flat: Iterator[Any]) -> Any:
+    if not isinstance(like, tuple):
+        return next(flat)
+    return tuple.__new__(type(like), [_regrouped(part, flat) for part in like])
 
 class Kernel:
-    """`body` compiled on first use, releasing the GIL, and cached on disk under `name`.
-
-    The name must identify the code. Numba numbers the entries of an index without a lock, so two
-    processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
-    """
-
     def __init__(self, name: str, body: Callable[..., None]) -> None:
         self.name, self.body, self.lock = name, body, _compiler_lock()
         self.dispatcher: Any = None
-
     def __call__(self, job: tuple[Any, ...]) -> None:
         if self.dispatcher is None:
             _refuse_without_jit()
             with self.lock:
                 warn_without_fma()
-                self.dispatcher = self.dispatcher or self._compile(numba.typeof(job))
-        self.dispatcher(job)
-
-    def _compile(self, job: Any) -> Any:
+                self.dispatcher = self.dispatcher or self._compile(job)
+        self.dispatcher(_flattened(job))
+    def _compile(self, given: tuple[Any, ...]) -> Any:
+        job, layout = numba.typeof(_flattened(given)), _regrouped(given, itertools.count())
+        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))))
         target = (processor(), numba.__version__)
         name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
         # Loading from the cache imports the function's module: name one that always exists.
-        namespace = {"__name__": "numba", "_body": staged(self.body)}
+        namespace = {"__name__": "numba", "_body": body}
         function = FunctionType(_launch.__code__, namespace, name)
         function.__qualname__ = name
         with contextlib.suppress(Exception):  # a Numba whose private parts differ
@@ -1674,151 +1399,16 @@ class Kernel:
             return dispatcher
         return numba.njit([(job,)], nogil=True, fastmath=False)(function)
 
-
-LOW_HALF = 0xFFFFFFFF
-# Shorter series than `log`, `sin` and `cos` use: a normal is within a relative 1e-11 of its exact
-# value, which no feasible sample can see. Each interpolates at Chebyshev points, in the square.
-RADIUS_SERIES = (  # -4 atanh(s) / s
-    -0.47233008639437746,
-    -0.5707008712626472,
-    -0.8000076958022958,
-    -1.3333333049382161,
-    -4.000000000016727,
-)
-SINE_SERIES = (  # sin(r) / r
-    2.717341870116158e-06,
-    -0.00019839201800436314,
-    0.008333328781097757,
-    -0.16666666631577168,
-    0.9999999999956709,
-)
-COSINE_SERIES = (
-    -2.717339169572195e-07,
-    2.4798928225823623e-05,
-    -0.00138888803912356,
-    0.0416666665438622,
-    -0.4999999999935079,
-    0.9999999999999444,
-)
-
-
-def philox(counter_low: Lanes, counter_high: Lanes, key: Lanes) -> tuple[Lanes, Lanes]:
-    """Philox4x32-10. Each argument and result holds two 32-bit words, the first in its low half."""
-    a, b, c, d = counter_low, counter_low >> 32, counter_high, counter_high >> 32
-    k0, k1 = key, key >> 32
-    for _ in range(10):  # high halves hold junk, which the masks drop
-        p, q = (a & LOW_HALF) * 0xD2511F53, (c & LOW_HALF) * 0xCD9E8D57
-        a, b, c, d = (q >> 32) ^ b ^ k0, q, (p >> 32) ^ d ^ k1, p
-        k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85
-    return (b << 32) | (a & LOW_HALF), (d << 32) | (c & LOW_HALF)
-
-
-def one_to_two(word: Lanes) -> Lanes:
-    """Uniform on [1, 2), from the top 52 bits."""
-    return as_float((word >> 12) | 0x3FF0000000000000)
-
-
-def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
-    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which.
-
-    The sine fills the wait for the logarithm's division, and the cosine that for the root.
-    """
-    k, f = split_log(2.0 - one_to_two(first))
-    s = f / (f + 2.0)
-    angle = fma(one_to_two(second), math.pi / 2, -0.75 * math.pi)
-    sine = angle * horner(SINE_SERIES, angle * angle)
-    radius = sqrt(fma(k, -2 * LN2, s * horner(RADIUS_SERIES, s * s)))
-    cosine, swap = horner(COSINE_SERIES, angle * angle), (second & 2).equals(0)
-    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
-    radius = as_float(as_word(radius) ^ (second << 63))
-    return radius * along, radius * across
-
-
-def three_point(word: Lanes) -> Lanes:
-    """-sqrt(3), 0 and sqrt(3) with chances 1/6, 2/3 and 1/6: five moments of a normal."""
-    u = one_to_two(word)
-    return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
-
-
-class StepNoise:
-    """The standardised noise of the steps ahead: `draws` numbers and a sign for each.
-
-    The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. Drawing
-    is fastest in full vectors. A large model has few paths in one, so it takes a `group` of draws
-    at once; a lone path takes successive values of m.
-    """
-
-    def __init__(self, draws: int, width: int) -> None:
-        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
-        self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
-        self.rows = -(-draws // self.group) * self.group  # for each of the two steps
-        self.numbers = Rows(2 * self.rows, width * self.pairs)
-        self.spare = Rows(self.group, width * self.pairs, WORD)
-
-    def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
-        """Draw if step k is not yet held. Steps must come in order."""
-        size, memory = self.numbers.width, self.numbers.memory
-        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.rows // self.group) as g:
-            j = g * self.group
-            draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
-            counter = ((k >> 1) + lane_numbers(self.pairs)) | (draw << 32)
-            first, second = philox(tiled(path, self.group), counter, seed)
-            self.spare.memory[0] = second
-            even, odd = j * size, (j + self.rows) * size
-            with when(~lift(lattice)):
-                memory[even], memory[odd] = two_normals(first, second)
-            with when(lift(lattice)):
-                memory[even], memory[odd] = three_point(first), three_point(second)
-
-    def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
-        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
-
-    def _sign_place(self, k: Lanes) -> Lanes:
-        return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
-
-    def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
-        return self.numbers.memory.load(self._place(k, (k & 1) * self.rows + j), self.width)
-
-    def forward(self, k: Lanes) -> Lanes:
-        """Whether eta is +1."""
-        spare = self.spare.memory.load(self._sign_place(k), self.width)
-        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
-
-    def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
-        """Hold the caller's number in place of a drawn one."""
-        self.numbers.memory[self._place(k, (k & 1) * self.rows + j)] = value
-
-    def give_sign(self, k: Lanes, eta: Lanes) -> None:
-        self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
-
-
-# P(Z > z) exp(z^2 / 2) / t, in t = 4 / (4 + z), for -1 <= z <= 40, within 2e-11
 TAIL_SERIES = (
-    0.0017409955717635564,
-    -0.02067480561573361,
-    0.10915988278267441,
-    -0.3345828030663587,
-    0.6525361463890259,
-    -0.8416975976975539,
-    0.7461675655386263,
-    -0.4951960491852266,
-    0.24462545666537766,
-    -0.0613393876440751,
-    0.06541634031639647,
-    0.059337277928537775,
-    0.0815775377471995,
-    0.0934560813238997,
-    0.09973783766804789,
+    0.0017409955717635564, -0.02067480561573361, 0.10915988278267441,
+    -0.3345828030663587, 0.6525361463890259, -0.8416975976975539,
+    0.7461675655386263, -0.4951960491852266, 0.24462545666537766,
+    -0.0613393876440751, 0.06541634031639647, 0.059337277928537775,
+    0.0815775377471995, 0.0934560813238997, 0.09973783766804789,
     0.0997355212771824,
 )
 
-
 def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
-    """Andersen's QE: the draw, and the same draw standardised, which stays exact for tiny spreads.
-
-    It is a squared shifted normal where deviation^2 <= 1.5 mean^2, and otherwise an atom at 0 with
-    an exponential tail. A negative mean comes back as it is, for the domain check to report.
-    """
     mean, deviation, z = lift(mean), lift(deviation), lift(z)
     spread = select(deviation.equals(0.0), 0.0, deviation / mean)
     ratio = spread * spread
@@ -1826,7 +1416,6 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
     scale = 0.5 / (1.0 + shift)
     linear = sqrt(shift * scale) * 2.0
     standard = scale * spread * (z * z - 1.0) + linear * z
-
     def atom_and_tail() -> list[Lanes]:
         upper = at_least(z, -1.0)  # all below lies in the atom, whose mass is at least 0.2
         t = 4.0 / (upper + 4.0)
@@ -1834,69 +1423,28 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
         excess = upper * upper * 0.5 - log(share * t * horner(TAIL_SERIES, t))
         draw = select(excess > 0.0, mean * share * excess, 0.0)
         return [draw, (draw - mean) / deviation]
-
     usual = [at_least(mean + deviation * standard, 0.0), standard]
     draw, standard = override(ratio > 1.5, atom_and_tail, usual)
     return [select(mean < 0.0, mean, draw), standard]
 
-
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
-MOST_PROBES = 12
-_SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
-_RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
-
 
 class DomainError(ArithmeticError):
     """A path left the domain, stopped being finite, or was stepped unstably."""
 
-
 class Watch:
-    """Fills a report while one vector of paths is stepped."""
-
     def __init__(self, model: Model, report: Memory, path: Lanes, present: Lanes) -> None:
         self.model, self.report, self.path = model, report, path
-        self.alive = Variable(present)
-
-    def probe(self, dynamics: Dynamics, carried: Rows, k: Lanes, t: Lanes, h: Lanes) -> None:
-        """Look at the drift's Jacobian before step k."""
-        stability = self.model.stability
-        if dynamics.jacobian is not None and stability is not None:
-            watched = self.alive.get()
-            if not stability.order:
-                watched = watched & (k.equals(0) | (self.path < _SCOUTS))
-            with when(watched):
-                self._record(stability, dynamics.jacobian(carried.read(), t + h * 0.5), h, watched)
-
-    def _record(
-        self, stability: Stability, entries: Sequence[Real], h: Lanes, watched: Lanes
-    ) -> None:
-        """Keep the entries each time that h times a bound on the eigenvalues has doubled."""
-        report = self.report
-        sums: dict[int, Lanes] = {}
-        for (i, _), entry in zip(stability.entries, map(lift, entries), strict=True):
-            sums[i] = sums[i] + abs(entry) if i in sums else abs(entry)
-        bound = lift(0.0)
-        for total in sums.values():
-            bound = at_least(total, bound)
-        suspect = watched & (bound * h > report[ALARM])
-        with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
-            lane = first_lane(suspect)
-            row = to_word(report[PROBES]) * (len(entries) + 1) + HEADER + len(self.model.state)
-            for k, value in enumerate([h, *entries]):
-                report[row + k] = lane_of(value, lane)
-            report[PROBES] = report[PROBES] + 1.0
-            report[ALARM] = lane_of(bound * h, lane) * 2.0
-
-    def check(self, dynamics: Dynamics, outcome: Outcome, t: Lanes, due: Lanes, out: Rows) -> None:
-        """Record the paths that this step lost. If output is due, `out` gets it, checked too."""
-        report, alive = self.report, self.alive.get()
-        if outcome.near_edge is not False:
-            with when(alive & outcome.near_edge):
+        self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.width)
+    def check(self, dynamics: Dynamics, advanced: Advanced, t: Lanes, due: Lanes) -> None:
+        report, alive, out = self.report, self.alive.get(), self.out
+        if advanced.near_edge is not False:
+            with when(alive & advanced.near_edge):
                 report[NEAR_EDGE] = 1.0
-        with when(due | any_lane(alive & ~lift(outcome.valid)), likely=False):
-            out.write(dynamics.finish([lift(x) for x in outcome.carried]))
-            self.alive.set(alive & outcome.valid)
+        with when(due | any_lane(alive & ~lift(advanced.valid)), likely=False):
+            out.write(dynamics.finish([lift(x) for x in advanced.carried]))
+            self.alive.set(alive & advanced.valid)
             with when(due), repeat(len(self.model.state)) as i:
                 self.alive.set(self.alive.get() & finite(out[i]))
             failed = alive ^ self.alive.get()
@@ -1907,79 +1455,12 @@ class Watch:
                 with repeat(len(self.model.state)) as i:
                     report[i + HEADER] = out.memory[i * out.width + lane]
 
-
-def _tolerable(stability: Stability, steps: int) -> float:
-    """The |eigenvalue| times substep below which the method cannot be called unstable.
-
-    A constant Jacobian acts at every step, so that even a slow growth counts: at z = iy a method
-    of order p gains at most y^(p + 1) / 2 (y^4 / 8 for p = 2) in each substep.
-    """
-    if not stability.constant or not stability.order:
-        return 1.0
-    allowed = math.log(10) / (steps * stability.substeps)
-    return min(1.0, (2 * allowed) ** 0.5 if stability.order == 1 else (8 * allowed) ** 0.25)
-
-
 def blank_report(model: Model, steps: int) -> np.ndarray:
-    stability = model.stability
-    probes = MOST_PROBES * (len(stability.entries) + 1) if stability else 0
-    report = np.zeros(HEADER + len(model.state) + probes)
+    report = np.zeros(HEADER + len(model.state))
     report[FAILED_AT] = math.inf
-    if stability:
-        report[ALARM] = _tolerable(stability, steps) * stability.substeps
-    return report
-
-
-def _unstable(stability: Stability, rates: np.ndarray, h: float, steps: int) -> bool:
-    z = rates * (h / stability.substeps)
-    if not stability.order:  # an exact flow is stable, but its splitting misses what is faster
-        return bool((abs(z) > 1).any())
-    factor = sum(z**k / math.factorial(k) for k in range(stability.order + 1))
-    spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
-    lasting = stability.constant & (spurious * steps * stability.substeps > math.log(10))
-    sudden = (abs(z) > 1) & (spurious > -1e-9) & (abs(factor) > 1)
-    return bool((lasting | sudden | (z.real > _RUNAWAY)).any())
-
-
-def suspect_steps(model: Model, reports: Sequence[np.ndarray]) -> np.ndarray:
-    """A row for each state that may be stiff: the step, and the Jacobian's entries."""
-    assert model.stability is not None
-    start, size = HEADER + len(model.state), len(model.stability.entries) + 1
-    probes = np.concatenate([r[start:].reshape(-1, size)[: int(r[PROBES])] for r in reports])
-    return np.unique(probes[(abs(probes) < 1e50).all(axis=1)], axis=0)
-
-
-def stiffness(model: Model, reports: Sequence[np.ndarray], grid: Grid) -> str | None:
-    """Why the steps were unstable, if they were. The mildest such state is the one to go by."""
-    stability, n = model.stability, len(model.state)
-    if stability is None or not any(report[PROBES] for report in reports):
-        return None
-    steps, span = grid.steps, grid.segments[1::3] @ grid.segments[2::3]
-    probes = suspect_steps(model, reports)
-    for h, *entries in probes[np.argsort(abs(probes).max(axis=1))]:
-        jacobian = np.zeros((n, n))
-        jacobian[tuple(zip(*stability.entries, strict=True))] = entries
-        rates = np.linalg.eigvals(jacobian)
-        if _unstable(stability, rates, h, steps):
-            fastest = abs(rates).max()
-            margin = 1.25 if stability.order else 4  # for stability, or for accuracy
-            needed = max(steps + 1, math.ceil(margin * fastest * span / stability.substeps))
-            while _unstable(stability, rates, span / needed, needed):
-                needed *= 2
-            if rates.real.max() > fastest / 2 and stability.order:
-                return (
-                    f"the drift grows at a rate of {fastest:.4g}, which a step of {h:.4g} cannot "
-                    f"follow. Either the solution explodes, or it needs at least {needed} steps"
-                )
-            return (
-                f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of {h:.4g} "
-                f"is {'unstable' if stability.order else 'too long'}. Use at least {needed} steps"
-            )
-    return None
-
+    return model.stability.with_probes(report, steps) if model.stability else report
 
 def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:
-    """What went wrong first, if any path failed."""
     count = int(sum(report[FAILED] for report in reports))
     if not count:
         return None
@@ -2016,153 +1497,173 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         ]
     )
 
+class Course(Protocol):
+    probes: bool  # whether the drift's rates are watched
+    @property
+    def stride(self) -> Real:
+        """The grid's steps in each of its own."""
+    def goes_on(self) -> Lanes: ...
+    def prepare(self, k: Lanes) -> None: ...
+    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
+        """(dW, eta): once, or once in each of several branches."""
+    def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
+        """The step as it is to stand, and whether output is due after it."""
+    def keep(self, taken: Lanes, midstep: Lanes) -> None: ...
+
+def march(
+    dynamics: Dynamics, timeline: Timeline, course: Course, carried: Rows, watch: Watch
+) -> Lanes:
+    taken, stability = Variable(0), watch.model.stability
+    with repeat(timeline.segment_count) as index:
+        segment = timeline.segments.row(Segment, index)
+        h, steps = segment.step * course.stride, segment.steps / course.stride
+        advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
+        with repeat_while(lambda: (clock.get() < steps) & course.goes_on()):
+            k, t = taken.get(), segment.start + clock.get() * h
+            course.prepare(k)
+            if course.probes and (jacobian := dynamics.jacobian):
+                stability.probe(watch, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
+            for dW, eta in course.noises(k, h):
+                advanced, due = course.settled(k, advance(carried.read(), t, dW, eta))
+                carried.write(advanced.carried)
+                watch.check(dynamics, advanced, t + h, due)
+            taken.set(k + 1)
+            clock.set(clock.get() + 1.0)
+            course.keep(k + 1, t + h * 0.5)
+    return taken.get()
 
 NORMAL, THREE_POINT, GIVEN = range(3)
 
-
-class PathJob(NamedTuple):
-    """Numbers and flat arrays outside a kernel; `Lanes` and `Memory` inside."""
-
+class Share(NamedTuple):
     first: Any
     last: Any
-    stop: Any
-    report: Any
-    source: Any  # NORMAL, THREE_POINT or GIVEN
-    seed: Any
-    dW: Any
-    second: Any  # signs, areas or normals, shaped as `integrate` takes them
-    steps: Any
-    segments: Any
-    segment_count: Any
-    saves: Any
-    save_count: Any
+    stop: Any  # another thread may set its one entry
+
+class Source(NamedTuple):
+    kind: Any  # NORMAL, THREE_POINT or GIVEN
+    seed: Any = 0
+    dW: Any = NOTHING
+    eta: Any = NOTHING  # shaped as `integrate` takes it
+
+class Inputs(NamedTuple):
     x0: Any
-    x0_stride: Any
+    x0_stride: Any  # 0 if the paths share it
     packed: Any
     sweep: Any
-    out: Any
 
+class Sweep(NamedTuple):
+    offset: Any
+    stride: Any
 
-def scaled_noise(
-    model: Model, standard: Sequence[Lanes], h: Lanes, given: Real = False
-) -> tuple[list[Lanes], list[Lanes]]:
-    """The increments, and the areas or second normals if the scheme has them."""
-    d, share = model.drivers, 1 / math.sqrt(12) if model.second_noise == "areas" else 1.0
-    root, second = select(given, 1.0, sqrt(h)), select(given, 1.0, sqrt(h) * share)
-    return [rounded(z * root) for z in standard[:d]], [rounded(z * second) for z in standard[d:]]
+class Output(NamedTuple):
+    saves: Any
+    times: Any  # how many each path has
+    values: Any  # (path, time, coordinate)
 
+class PathJob(NamedTuple):
+    share: Share
+    source: Source
+    timeline: Timeline
+    inputs: Inputs
+    output: Output
+    report: Any
+
+class NoiseJob(NamedTuple):
+    share: Share
+    source: Source  # whose arrays are filled
+    steps: Any
+    h: Any
 
 def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present: Lanes) -> None:
     with repeat(present) as lane, repeat(rows.count) as i:
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
+class _Saving:
+    stride, probes = 1.0, True
+    def __init__(self, job: PathJob, watch: Watch, first: Lanes, alternate: bool) -> None:
+        self.job, self.watch, self.first, self.alternate = job, watch, first, alternate
+        self.noise, self.present = watch.model.noise, count_lanes(watch.alive.get())
+        self.stream, self.saved = NoiseStream(self.noise.draws, watch.path.width), Variable(0)
+    def _next_save(self) -> Any:
+        return self.job.output.saves.row(Save, self.saved.get())
+    def goes_on(self) -> Lanes:
+        return self.job.share.stop.poll(0).equals(0)
+    def prepare(self, k: Lanes) -> None:
+        source, stream, d = self.job.source, self.stream, self.noise.drivers
+        with when(~source.kind.equals(GIVEN)):
+            stream.reach(k, source.seed, self.watch.path, source.kind.equals(THREE_POINT))
+        with when(source.kind.equals(GIVEN)):
+            row = self.watch.path * self.job.timeline.steps + k
+            with repeat(d) as j:
+                stream.give(k, j, source.dW[row * d + j])
+                if self.noise.paired:
+                    stream.give(k, j + d, source.eta[row * d + j])
+            if self.noise.signs:
+                stream.give_sign(k, source.eta[row])
+    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
+        draws = [self.stream.standard(k, j) for j in range(self.noise.draws)]
+        dW, pairs = self.noise.scaled(draws, h, self.job.source.kind.equals(GIVEN))
+        if self.alternate:  # every lane has the same order, so the other is never computed
+            for half in (0, 1):
+                with when((k & 1).equals(half)):
+                    yield dW, half == 0
+        else:
+            yield dW, pairs if self.noise.paired else self.stream.forward(k)
+    def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
+        return advanced, self._next_save().taken.equals(k + 1)
+    def keep(self, taken: Lanes, midstep: Lanes) -> None:
+        output, state = self.job.output, self.watch.out
+        with repeat_while(lambda: self._next_save().taken.equals(taken)):
+            offset = (self.first * output.times + self._next_save().slot) * state.count
+            store_by_path(state, output.values, offset, output.times * state.count, self.present)
+            self.saved.set(self.saved.get() + 1)
 
-def _next_noise(model: Model, job: PathJob, noise: StepNoise, path: Lanes, k: Lanes) -> None:
-    d, given = model.drivers, job.source.equals(GIVEN)
-    with when(~given):
-        noise.reach(k, job.seed, path, job.source.equals(THREE_POINT))
-    with when(given):
-        row = path * job.steps + k
-        with repeat(d) as j:
-            noise.give(k, j, job.dW[row * d + j])
-            if not model.has_signs:
-                noise.give(k, j + d, job.second[row * d + j])
-        if model.second_noise == "signs":
-            noise.give_sign(k, job.second[row])
-
-
-def walk(model: Model, width: int, swept: bool, alternate: bool, *arguments: Any) -> None:
-    """The kernel of `simulate` and `integrate`."""
-    job, n = PathJob(*arguments), len(model.state)
-    scalars = range(len(model.defaults))
+def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -> None:
+    share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     if not swept:
-        dynamics = model.dynamics([job.packed[k] for k in scalars], job.packed)
-    with repeat((job.last - job.first + (width - 1)) / width) as vector:
-        first = job.first + vector * width
-        present = first + lane_numbers(width) < job.last
+        dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
+    with repeat((share.last - share.first + (width - 1)) / width) as vector:
+        first = share.first + vector * width
+        present = first + lane_numbers(width) < share.last
         path = select(present, first + lane_numbers(width), first)
         if swept:
-            places = [
-                to_word(job.sweep[2 * k]) + path * to_word(job.sweep[2 * k + 1]) for k in scalars
-            ]
-            dynamics = model.dynamics([job.sweep[place] for place in places], job.packed)
-        state = Rows(n, width)
-        with repeat(n) as i:
-            state[i] = job.x0[path * job.x0_stride + i]
-        carried = rows_of(dynamics.start(state.read()), width)
-        watch, noise = Watch(model, job.report, path, present), StepNoise(model.draws, width)
-        taken, saved = Variable(0), Variable(0)
-        with repeat(job.segment_count) as segment:
-            start, h, count = (job.segments[segment * 3 + k] for k in range(3))
-            advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
+            sweeps = (inputs.sweep.row(Sweep, k) for k in scalars)
+            values = [inputs.sweep[to_word(s.offset) + path * to_word(s.stride)] for s in sweeps]
+            dynamics = model.dynamics(values, inputs.packed)
+        watch = Watch(model, job.report, path, present)
+        with repeat(len(model.state)) as i:
+            watch.out[i] = inputs.x0[path * inputs.x0_stride + i]
+        carried = rows_of(dynamics.start(watch.out.read()), width)
+        march(dynamics, job.timeline, _Saving(job, watch, first, alternate), carried, watch)
 
-            def step(k: Lanes, t: Lanes, forward: Any) -> None:
-                dW, second = scaled_noise(
-                    model,
-                    [noise.standard(k, j) for j in range(model.draws)],
-                    h,
-                    job.source.equals(GIVEN),
-                )
-                outcome = advance(carried.read(), t, dW, forward if model.has_signs else second)
-                carried.write(outcome.carried)
-                watch.check(dynamics, outcome, t + h, job.saves[saved.get()].equals(k + 1), state)
-
-            with repeat_while(lambda: (clock.get() < count) & job.stop.poll(0).equals(0)):
-                k, t = taken.get(), start + clock.get() * h
-                _next_noise(model, job, noise, path, k)
-                watch.probe(dynamics, carried, k, t, h)
-                if alternate:  # every lane has the same order, so the other is never computed
-                    for half in (0, 1):
-                        with when((k & 1).equals(half)):
-                            step(k, t, half == 0)
-                else:
-                    step(k, t, noise.forward(k))
-                taken.set(k + 1)
-                clock.set(clock.get() + 1.0)
-                with repeat_while(lambda: job.saves[saved.get()].equals(k + 1)):
-                    offset = (first * job.save_count + job.saves[saved.get() + 1]) * n
-                    store_by_path(state, job.out, offset, job.save_count * n, count_lanes(present))
-                    saved.set(saved.get() + 2)
-
-
-def record_noise(model: Model, width: int, *arguments: Any) -> None:
-    """The kernel of `noise`."""
-    begin, last, stop, source, seed, steps, h, dW, second = arguments
-    d = model.drivers
-    with repeat((last - begin + (width - 1)) / width) as vector:
-        first = begin + vector * width
+def record_noise(model: Model, width: int, job: NoiseJob) -> None:
+    (share, source, steps, h), noise = job, model.noise
+    with repeat((share.last - share.first + (width - 1)) / width) as vector:
+        first = share.first + vector * width
         path = first + lane_numbers(width)
-        present = count_lanes(path < last)
-        noise = StepNoise(model.draws, width)
-        with repeat(select(stop.poll(0).equals(0), steps, 0)) as k:
-            noise.reach(k, seed, path, source.equals(THREE_POINT))
-            increments, others = scaled_noise(
-                model, [noise.standard(k, j) for j in range(model.draws)], h
-            )
-            if model.has_signs:
-                others = [select(noise.forward(k), 1.0, -1.0)]
-            for values, out, size in ((increments, dW, d), (others, second, len(others))):
-                rows = rows_of(values, width)
+        present, stream = count_lanes(path < share.last), NoiseStream(noise.draws, width)
+        with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as k:
+            stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT))
+            dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
+            eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
+            for values, out in ((dW, source.dW), (eta, source.eta)):
+                rows, size = rows_of(values, width), len(values)
                 store_by_path(rows, out, (first * steps + k) * size, steps * size, present)
 
-
 def single_step(model: Model, *arguments: Any) -> Lanes:
-    """The body of `step`: one path, in place. It gives whether the new state is valid."""
     x, t, h, dW, eta, packed = arguments
     if any(array.kind != FLOAT for array in arguments if isinstance(array, Memory)):
         raise TypeError("step takes arrays of float64")
     dynamics = model.dynamics([packed[k] for k in range(len(model.defaults))], packed)
-    second = eta > 0.0 if model.has_signs else [eta[j] for j in range(model.drivers)]
+    second = [eta[j] for j in range(model.noise.drivers)] if model.noise.paired else eta > 0.0
     carried = dynamics.start([x[i] for i in range(len(model.state))])
-    increments = [dW[j] for j in range(model.drivers)]
-    outcome = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
-    for i, value in enumerate(dynamics.finish(rows_of(outcome.carried).read())):
+    increments = [dW[j] for j in range(model.noise.drivers)]
+    advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
+    for i, value in enumerate(dynamics.finish(rows_of(advanced.carried).read())):
         x[i] = value
-    return lift(outcome.valid)
-
+    return lift(advanced.valid)
 
 BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
-
 
 def thread_count(threads: Any) -> int:
     if threads is not None:
@@ -2171,14 +1672,9 @@ def thread_count(threads: Any) -> int:
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
-
 def over_paths(
     task: Callable[[int, int, np.ndarray], Any], paths: int, work: float, threads: int
 ) -> Sequence[Any]:
-    """task(first, last, stop) over ranges of paths, in order. `work` counts operations in all.
-
-    Long work leaves this thread free to see Ctrl-C, which sets stop[0] for the kernels to read.
-    """
     stop = np.zeros(1, np.int64)
     if work < (BRIEF if threads > 1 else 20 * BRIEF):
         return [task(0, paths, stop)]
@@ -2192,191 +1688,218 @@ def over_paths(
         finally:
             stop[0] = 1
 
-
 SOURCES = {"normal": NORMAL, "three_point": THREE_POINT}
-
+_NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
 
 def _is_three_point(dW: np.ndarray) -> bool:
     values = np.unique(dW[:1000])
     return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
 
-
 class Simulator:
-    """Checks a call's arguments and runs the kernel that suits them, compiled on first use."""
-
     def __init__(self, model: Model) -> None:
         self.model = model
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
-
     @cached_property
     def width(self) -> int:
         return best_width(self.model.operations)
-
     def kernel(self, body: Callable[..., None], *options: int) -> Kernel:
         key = (body.__name__, *map(int, options))
         if key not in self.kernels:
             name = "_".join(map(str, (*key, self.model.digest)))
             self.kernels.setdefault(key, Kernel(name, partial(body, self.model, *options)))
         return self.kernels[key]
-
-    def simulate(
-        self,
-        T: Any,
-        steps: Any,
-        paths: Any,
-        x0: Any,
-        params: Any,
-        seed: Any,
-        save_at: Any,
-        t0: Any,
-        threads: Any,
-        increments: Any,
-        eta: Any,
-    ) -> np.ndarray:
+    def simulate(self, T: Any, steps: Any, paths: Any, increments: Any, **call: Any) -> np.ndarray:
         paths = whole_number("paths", paths, 1)
-        parameters = read_parameters(self.model, params, paths)
-        check_path_labels(self.model, x0, params)
-        grid = time_grid(T, steps, t0, save_at, parameters.setup.breakpoints)
-        noise = (
-            SOURCES[one_of("increments", increments, SOURCES)],
-            seed_key(seed),
-            NOTHING,
-            NOTHING,
-        )
-        alternate = self._alternates(eta) and self.model.second_noise == "signs"
-        out = self._run(paths, x0, parameters, grid, noise, alternate, thread_count(threads))
-        return out[:, 0] if save_at is None else out
-
-    def integrate(
-        self,
-        T: Any,
-        dW: Any,
-        second: Any,
-        x0: Any,
-        params: Any,
-        save_at: Any,
-        t0: Any,
-        threads: Any,
-    ) -> np.ndarray:
-        dW, d = real_array("dW", dW), self.model.drivers
+        parameters, grid = self._read(T, steps, paths, call)
+        source = Source(SOURCES[one_of("increments", increments, SOURCES)], seed_key(call["seed"]))
+        alternate = self._alternates(call["eta"]) and self.model.noise.signs
+        return self._run(paths, parameters, grid, source, alternate, call)
+    def integrate(self, T: Any, dW: Any, eta: Any, **call: Any) -> np.ndarray:
+        dW, d = real_array("dW", dW), self.model.noise.drivers
         if dW.ndim != 3 or dW.shape[2] != d or 0 in dW.shape[:2]:
             raise ValueError(f"dW has shape {dW.shape}, but must be (paths, steps, {d})")
         paths, steps, _ = dW.shape
-        parameters = read_parameters(self.model, params, paths)
-        check_path_labels(self.model, x0, params)
-        grid = time_grid(T, steps, t0, save_at, parameters.setup.breakpoints)
+        parameters, grid = self._read(T, steps, paths, call)
         if grid.inserted:
             raise ValueError(
                 f"t = {grid.inserted[0]:.12g}, a saving time or a breakpoint of the model, lies "
                 f"inside one of the {steps} steps, where dW does not give the Brownian path. "
                 "Choose a number of steps that puts it on the grid, or use simulate"
             )
-        noise = (GIVEN, 0, dW.ravel(), self._second_noise(second, dW.shape).ravel())
-        out = self._run(paths, x0, parameters, grid, noise, False, thread_count(threads))
-        return out[:, 0] if save_at is None else out
-
+        source = Source(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
+        return self._run(paths, parameters, grid, source, False, call)
     def noise(
         self, T: Any, steps: Any, paths: Any, seed: Any, t0: Any, increments: Any, eta: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         model, paths = self.model, whole_number("paths", paths, 1)
-        grid, alternate = time_grid(T, steps, t0, None, ()), self._alternates(eta)
-        source, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
-        dW = empty_output(paths, grid.steps, model.drivers)
-        second = empty_output(*dW.shape[: 2 if model.has_signs else 3])
+        grid, alternate = time_grid(T, steps, t0, None), self._alternates(eta)
+        kind, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
+        dW = empty_output(paths, grid.steps, model.noise.drivers)
+        second = empty_output(*dW.shape[: 3 if model.noise.paired else 2])
         kernel = self.kernel(record_noise, best_width(0))
-        rest = (source, key, grid.steps, float(grid.segments[1]), dW.ravel(), second.ravel())
-        work = 50 * (dW.size + second.size)
-        over_paths(lambda *part: kernel((*part, *rest)), paths, work, thread_count(None))
-        if alternate and model.has_signs:
+        source, h = Source(kind, key, dW.ravel(), second.ravel()), float(grid.runs.step[0])
+        def task(*share: Any) -> None:
+            kernel(NoiseJob(Share(*share), source, grid.steps, h))
+        over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
+        if alternate and not model.noise.paired:
             second[:, ::2], second[:, 1::2] = 1.0, -1.0
         return dW, second
-
     @staticmethod
     def _alternates(eta: Any) -> bool:
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
-
-    def _second_noise(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
-        kind, signs = self.model.second_noise, self.model.has_signs
-        if given is None and kind == "unused signs":
+    def _read(self, T: Any, steps: Any, paths: int, call: Any) -> tuple[Parameters, Grid]:
+        parameters = read_parameters(self.model, call["params"], paths)
+        check_path_labels(self.model, call["x0"], call["params"])
+        breakpoints = parameters.setup.breakpoints
+        return parameters, time_grid(T, steps, call["t0"], call["save_at"], breakpoints)
+    def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+        noise = self.model.noise
+        if given is None and not (noise.signs or noise.paired):
             return NOTHING
-        expected = shape[:2] if signs else shape
-        needs = f"eta must hold {'+1 or -1' if signs else 'the ' + kind}, in shape {expected}"
+        expected = shape if noise.paired else shape[:2]
+        needs = f"eta must hold {noise.meaning}, in shape {expected}"
         if given is None:
             raise ValueError(f"{needs}: this module's step depends on it")
         second = real_array("eta", given)
         if second.shape != expected:
             raise ValueError(f"{needs}, not {second.shape}")
-        if signs and not ((second == 1) | (second == -1)).all():
+        if not noise.paired and not ((second == 1) | (second == -1)).all():
             raise ValueError(f"{needs}, but holds other values")
         return second
-
     def _run(
-        self,
-        paths: int,
-        x0: Any,
-        parameters: Parameters,
-        grid: Grid,
-        noise: tuple[Any, ...],
-        alternate: bool,
-        threads: int,
+        self, paths: int, given: Parameters, grid: Grid, source: Source, alternate: bool, call: Any
     ) -> np.ndarray:
-        model, n, saves = self.model, len(self.model.state), grid.saves
-        start = read_start(model, parameters.setup, x0, paths)
-        out = empty_output(paths, len(saves) // 2, n)
-        while saves[0] == 0:
-            out[:, saves[1]], saves = start, saves[2:]
+        model, n, threads = self.model, len(self.model.state), thread_count(call["threads"])
+        start, saves = read_start(model, given.setup, call["x0"], paths), grid.saves
+        out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
+        while (save := Save(*saves[: len(Save._fields)])).taken == 0:
+            out[:, save.slot], saves = start, saves[len(save) :]
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
-        kernel = self.kernel(walk, 1 if few else self.width, parameters.sweep.size > 0, alternate)
-        times = (grid.steps, grid.segments, len(grid.segments) // 3, saves, out.shape[1])
-        values = (start.ravel(), n * (start.ndim - 1), parameters.packed, parameters.sweep)
-
-        def task(first: int, last: int, stop: np.ndarray) -> np.ndarray:
+        kernel = self.kernel(walk, 1 if few else self.width, given.sweep.size > 0, alternate)
+        inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
+        output = Output(saves, out.shape[1], out.ravel())
+        def task(*share: Any) -> np.ndarray:
             report = blank_report(model, grid.steps)
-            kernel((first, last, stop, report, *noise, *times, *values, out.ravel()))  # a PathJob
+            kernel(PathJob(Share(*share), source, grid.timeline, inputs, output, report))
             return report
-
-        work = max(paths, self.width) * grid.steps * (model.operations + 50 * model.draws + 10)
-        reports = over_paths(task, paths, work, threads)
+        reports = over_paths(task, paths, max(paths, self.width) * grid.steps * model.work, threads)
         near_edge = any(report[NEAR_EDGE] for report in reports)
-        if near_edge and noise[0] == GIVEN and _is_three_point(noise[2]):
-            raise ValueError(
-                "dW takes three values only, but the law that steps this model at its boundary "
-                "needs normal increments"
-            )
-        if near_edge and noise[0] == THREE_POINT:
-            warnings.warn(
-                "the law that steps this model at its boundary needs normal increments, so they "
-                "were used in place of three-point ones",
-                stacklevel=4,
-            )
-            return self._run(paths, x0, parameters, grid, (NORMAL, *noise[1:]), alternate, threads)
-        stiff = stiffness(model, reports, grid)
-        unstable = stiff if model.stability and model.stability.order else None
-        if problem := unstable or failure(model, parameters.setup, reports, paths):
+        if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
+            raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")
+        if near_edge and source.kind == THREE_POINT:
+            text = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
+            warnings.warn(text, stacklevel=4)
+            return self._run(paths, given, grid, source._replace(kind=NORMAL), alternate, call)
+        stiff = model.stability and model.stability.stiffness(reports, grid)
+        unstable = stiff if stiff and model.stability.degree else None
+        if problem := unstable or failure(model, given.setup, reports, paths):
             raise DomainError(problem)
-        if stiff and noise[0] != GIVEN and not near_edge:
+        if stiff and source.kind != GIVEN and not near_edge:
             warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
-        return out
+        return out[:, 0] if call["save_at"] is None else out
+
+MOST_PROBES = 12
+_SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
+_RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
+
+class Stability(NamedTuple):
+    degree: int  # of the method's polynomial; 0 for a closed form, which is stable at any step
+    substeps: float
+    entries: Sequence[tuple[int, int]]
+    constant: bool
+    multiples: Sequence[tuple[int, float]] = ()  # if entries share values: (which, times what)
+    @property
+    def size(self) -> int:
+        return 1 + max(self.multiples)[0] if self.multiples else len(self.entries)
+    def rates(self, values: np.ndarray) -> np.ndarray:
+        if self.multiples:
+            values = np.array([values[k] * times for k, times in self.multiples])
+        jacobian = np.zeros([1 + max(map(max, self.entries))] * 2)
+        jacobian[tuple(zip(*self.entries, strict=True))] = values
+        return np.linalg.eigvals(jacobian)
+    def bounds(self) -> list[dict[int, float]]:
+        rows: dict[int, Counter[int]] = {}
+        for k, (i, _) in enumerate(self.entries):
+            which, times = self.multiples[k] if self.multiples else (k, 1)
+            rows.setdefault(i, Counter()).update({which: abs(times)})
+        sums: list[Any] = list(rows.values())
+        return [reduce(operator.or_, sums)] if self.multiples else sums
+    def with_probes(self, report: np.ndarray, steps: int) -> np.ndarray:
+        allowed = math.log(10) / (steps * self.substeps)
+        slow = (2 * allowed) ** 0.5 if self.degree == 1 else (8 * allowed) ** 0.25
+        report[ALARM] = self.substeps * (min(1.0, slow) if self.constant and self.degree else 1.0)
+        return np.append(report, np.zeros(MOST_PROBES * (self.size + 1)))
+    def probe(self, watch: Watch, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes) -> None:
+        report, watched = watch.report, watch.alive.get()
+        if not self.degree:
+            watched = watched & (k.equals(0) | (watch.path < _SCOUTS))
+        with when(watched):
+            found, bound = [h, *map(lift, values())], lift(0.0)
+            for row in self.bounds():
+                terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
+                bound = at_least(sum(terms[1:], terms[0]), bound)
+            suspect = watched & (bound * h > report[ALARM])
+            with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
+                lane = first_lane(suspect)
+                first = to_word(report[PROBES]) * len(found) + HEADER + len(watch.model.state)
+                for place, value in enumerate(found):
+                    report[first + place] = lane_of(value, lane)
+                report[PROBES] = report[PROBES] + 1.0
+                report[ALARM] = lane_of(bound * h, lane) * 2.0
+    def suspects(self, reports: Sequence[np.ndarray]) -> list[tuple[float, np.ndarray]]:
+        if not any(report[PROBES] for report in reports):
+            return []
+        size = self.size + 1
+        rows = [r[-MOST_PROBES * size :].reshape(-1, size)[: int(r[PROBES])] for r in reports]
+        probes = np.concatenate(rows)
+        probes = np.unique(probes[(abs(probes) < 1e50).all(axis=1)], axis=0)
+        return [(row[0], row[1:]) for row in probes[np.argsort(abs(probes).max(axis=1))]]
+    def _fails(self, rates: np.ndarray, h: float, steps: int) -> bool:
+        z = rates * (h / self.substeps)
+        if not self.degree:  # an exact flow is stable, but its splitting misses what is faster
+            return bool((abs(z) > 1).any())
+        factor = sum(z**k / math.factorial(k) for k in range(self.degree + 1))
+        spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
+        lasting = self.constant & (spurious * steps * self.substeps > math.log(10))
+        sudden = (abs(z) > 1) & (spurious > -1e-9) & (abs(factor) > 1)
+        return bool((lasting | sudden | (z.real > _RUNAWAY)).any())
+    def stiffness(self, reports: Sequence[np.ndarray], grid: Grid) -> str | None:
+        for h, values in self.suspects(reports):
+            if self._fails(rates := self.rates(values), h, grid.steps):
+                fastest, span = abs(rates).max(), grid.runs.step @ grid.runs.steps
+                margin = 1.25 if self.degree else 4  # for stability, or for accuracy
+                needed = max(grid.steps + 1, math.ceil(margin * fastest * span / self.substeps))
+                while self._fails(rates, span / needed, needed):
+                    needed *= 2
+                if rates.real.max() > fastest / 2 and self.degree:
+                    return (
+                        f"the drift grows at a rate of {fastest:.4g}, which a step of {h:.4g} "
+                        "cannot follow. Either the solution explodes, or it needs at least "
+                        f"{needed} steps"
+                    )
+                return (
+                    f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of "
+                    f"{h:.4g} is {'unstable' if self.degree else 'too long'}. Use at least "
+                    f"{needed} steps"
+                )
+        return None
 
 
 # ==================================================================================================
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "634527368d18fe53"  # names this code in Numba's cache
+_DIGEST = "f533e8a9d7c28264"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
-    drivers=2,
+    noise=StepNoise(drivers=2, signs=True),
     defaults={"beta": 0.5, "nu": 0.4, "rho": 0.0},
     assumptions={},
-    tables={},
-    second_noise="signs",
     operations=1009,
     setup=_setup,
     dynamics=_dynamics,
-    stability=Stability(2, 2, [(1, 1)], True),
-    payoffs=0,
+    stability=Stability(degree=2, substeps=2, constant=True, entries=[(1, 1)]),
 )
 _SIMULATOR = Simulator(_MODEL)
 _step = staged(partial(single_step, _MODEL))

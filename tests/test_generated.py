@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from nvsde import models
-from nvsde.emit.compiler import source_of
+from nvsde.compiler.modules import source_of
 from nvsde.emit.files import read_generated
 
 FOLDER = Path(__file__).parent.parent / "generated"

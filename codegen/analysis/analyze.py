@@ -15,26 +15,22 @@ from ..model.domain import read_params
 from ..model.errors import ModelTypeError
 from ..model.expressions import read_keys, rounding_slips
 from ..model.fields import Field, as_column, symbols_in
+from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE
+from ..structure.commutativity import drift_field, strong_order
+from ..structure.drifts import loadings, noise_discontinuities, stratonovich_drift
+from ..structure.mixing import is_cheap_to_mix, mixed_fields
+from ..structure.notes import notes
+from ..structure.prepared import prepared
+from ..symbolic.brackets import bracket_field, rk4_error_field, tidy
 from . import error_law, verdict
-from .boundaries import notes
-from .calculus import (
-    bracket_field,
-    loadings,
-    rk4_error_field,
-    state_jumps,
-    stratonovich_drift,
-    tidy,
-)
-from .commutativity import drift_field, strong_order
-from .conditions import substitute
+from .conditions import with_values
+from .display import as_latex, as_text
 from .hypotheses import Hypothesis, judge_hypotheses
-from .mixing import is_cheap_to_mix, mixed_fields
-from .prepared import prepared
-from .render import as_latex, as_text
 from .report import Report, as_dict, field_entry, field_label, shown_brackets
 
 
+@refusing_deep_nesting()
 def analyze(sde: SDE, params: Mapping[Any, Any] | None = None) -> "Analysis":
     """The fields, brackets, verdicts, orders and flows of a model.
 
@@ -56,7 +52,7 @@ def analyze(sde: SDE, params: Mapping[Any, Any] | None = None) -> "Analysis":
     floats = [sp.Float(v) for v in given.values() if isinstance(v, float | sp.Float)]
     slips = dict(rounding_slips(floats))
     values = {p: sp.sign(v) * slips[abs(v)] if abs(v) in slips else v for p, v in values.items()}
-    return Analysis(substitute(sde, values), values)
+    return Analysis(with_values(sde, values), values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +65,7 @@ class Flow:
     theta: sp.Symbol = THETA
 
     @cached_property
+    @refusing_deep_nesting()
     def _solution(self) -> Solution | Unsolved:
         moving, time = dict(self._field), self._sde.time
         if self._is_drift and any(time in symbols_in(value) for value in moving.values()):
@@ -104,46 +101,55 @@ class Analysis:
     params: Mapping[sp.Symbol, sp.Expr]
 
     @cached_property
+    @refusing_deep_nesting()
     def fields(self) -> tuple[sp.ImmutableMatrix, ...]:
         """σ⁰, the Stratonovich drift, then σ¹ … σᵈ for independent drivers."""
         return tuple(as_column(self._field(j), self.sde.state) for j in self._indices)
 
+    @refusing_deep_nesting()
     def bracket(self, j: int, m: int) -> sp.ImmutableMatrix:
         """[σʲ, σᵐ] = ∂σᵐ σʲ − ∂σʲ σᵐ. The drift moves time too, so ∂σᵐ/∂t counts in [σ⁰, σᵐ]."""
         u, v = (self._field(k) if self._index(k) else drift_field(self.sde) for k in (j, m))
         return as_column(bracket_field(u, v), self.sde.state).applyfunc(tidy)
 
+    @refusing_deep_nesting()
     def rk4_error(self, j: int) -> sp.ImmutableMatrix:
         """h_V for V = σʲ: one step of RK4 for the time θ falls short by h_V θ⁵."""
         moving = self._field(j) if self._index(j) else drift_field(self.sde)
         return as_column(rk4_error_field(moving), self.sde.state)
 
     @cached_property
+    @refusing_deep_nesting()
     def commutativity(self) -> verdict.Verdict:
         """Whether the Brownian fields commute, which gives strong order 1."""
         return verdict.commutativity(self.sde)
 
     @cached_property
+    @refusing_deep_nesting()
     def exactness(self) -> verdict.Verdict:
         """Whether all the fields commute, which makes NV with exact flows exact."""
         return verdict.exactness(self.sde, self.commutativity)
 
     @cached_property
+    @refusing_deep_nesting()
     def strong_order(self) -> float:
         """0.5, 1 or `math.inf` with exact flows, provided that the `hypotheses` hold."""
         return strong_order(self.sde)
 
     @cached_property
+    @refusing_deep_nesting()
     def flows(self) -> tuple[Flow, ...]:
         stepped = self._stepped
         return tuple(Flow(stepped._field(j), stepped.sde, j == 0) for j in self._indices)
 
     @cached_property
+    @refusing_deep_nesting()
     def hypotheses(self) -> dict[str, Hypothesis]:
         """The paper's hypotheses by name, each with a `status`: holds, fails or unknown."""
         noise = {field_label(j, self._mixed): f for j, f in enumerate(self._shown, start=1)}
         return {h.name: h for h in judge_hypotheses(self.sde, noise, self._mixed)}
 
+    @refusing_deep_nesting()
     def error_sde(self, T: Any) -> SDE:
         """The limit law of the normalised error over [0, T], as a model in (X, error).
 
@@ -157,6 +163,7 @@ class Analysis:
         """
         return error_law.error_sde(self.sde, T, commutes=self.strong_order >= 1)
 
+    @refusing_deep_nesting()
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data, in the format described in docs/verification.md."""
         return as_dict(self._report)
@@ -164,6 +171,7 @@ class Analysis:
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
+    @refusing_deep_nesting()
     def __str__(self) -> str:
         return as_text(self._report)
 
@@ -173,6 +181,7 @@ class Analysis:
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
 
+    @refusing_deep_nesting()
     def _repr_latex_(self) -> str:
         return as_latex(self._report)
 
@@ -207,7 +216,7 @@ class Analysis:
 
     @cached_property
     def _report(self) -> Report:
-        jumps = state_jumps(self.sde)
+        jumps = noise_discontinuities(self.sde)
         drift = [] if jumps else [(0, stratonovich_drift(self.sde))]
         entries = []
         for j, moving in (*drift, *enumerate(self._shown, start=1)):

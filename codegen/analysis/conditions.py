@@ -10,18 +10,18 @@ from ..model.errors import ModelError
 from ..model.expressions import natural_key
 from ..model.fields import size, symbols_in
 from ..model.sde import SDE, replace
-from .commutativity import WORK, find_noise_obstacle, readings
-from .polynomials import Budget, OutOfBudget, Polynomial
-from .proof import find_gap
-from .sampling import coordinates, region
-from .signs import factors
+from ..structure.commutativity import WORK, find_noise_obstacle, readings
+from ..structure.points import coordinates, region
+from ..symbolic.polynomials import Budget, OutOfBudget, Polynomial
+from ..symbolic.proof import find_gap
+from ..symbolic.signs import factors
 
 Substitution = dict[sp.Symbol, sp.Expr]
 
 _TRIALS = 120
 
 
-def substitute(sde: SDE, values: Mapping[sp.Symbol, sp.Expr]) -> SDE:
+def with_values(sde: SDE, values: Mapping[sp.Symbol, sp.Expr]) -> SDE:
     """The model with some parameters replaced. Raises ModelError if that is no model."""
 
     def put(expr: sp.Expr) -> sp.Expr:
@@ -78,7 +78,7 @@ def find_conditions(sde: SDE) -> list[Substitution]:
             tried.add(key)
             budget.spend(cost if len(tried) <= _TRIALS else budget.left + 1)
             with suppress(ModelError):
-                search(substitute(model, {p: value}), values)
+                search(with_values(model, {p: value}), values)
 
     with suppress(OutOfBudget, RecursionError):
         search(readings(sde)[-1], {})

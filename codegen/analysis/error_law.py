@@ -9,11 +9,12 @@ from ..model.errors import ModelError
 from ..model.expressions import exact, read_expression
 from ..model.fields import Field, directional, symbols_in
 from ..model.sde import SDE, replace
-from .calculus import bracket_field, ito_drift, loadings, state_jumps, tidy
-from .commutativity import drift_field, interacting_pairs, proved_to_commute
-from .jumps import find_jump
-from .mixing import mixed_fields
-from .sampling import coordinates, region
+from ..structure.commutativity import drift_field, interacting_pairs, proved_to_commute
+from ..structure.drifts import ito_drift, loadings, noise_discontinuities
+from ..structure.mixing import mixed_fields
+from ..structure.points import coordinates, region
+from ..symbolic.brackets import bracket_field, tidy
+from ..symbolic.discontinuities import find_discontinuity
 
 
 def error_sde(sde: SDE, horizon: Any, *, commutes: bool) -> SDE:
@@ -75,10 +76,10 @@ def _check_regular(sde: SDE) -> None:
             "The limit law of the error is known only without an absorbing or reflecting "
             "boundary. Remove boundary= to get the law away from it."
         )
-    jumps = state_jumps(sde) or [
+    jumps = noise_discontinuities(sde) or [
         f"the drift of {x} may jump {where}"
         for x, value in ito_drift(sde).items()
-        if (where := find_jump(value, sde.state, region(sde)))
+        if (where := find_discontinuity(value, sde.state, region(sde)))
     ]
     if jumps:
         raise ModelError(

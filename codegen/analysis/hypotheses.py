@@ -11,11 +11,12 @@ from ..model.errors import ModelError
 from ..model.expressions import listing, natural_key
 from ..model.fields import Field, derivative, directional, size, symbols_in
 from ..model.sde import SDE
-from .calculus import loadings, stratonovich_drift, tidy
-from .enclosure import Enclosure, Undefined
-from .growth import is_bounded, is_certain_jump, is_smooth, unbounded_as
-from .jumps import find_jump
-from .sampling import default_point, points, region
+from ..structure.drifts import loadings, stratonovich_drift
+from ..structure.points import default_point, points, region
+from ..symbolic.brackets import tidy
+from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.enclosure import Enclosure, Undefined
+from ..symbolic.growth import is_bounded, is_certain_jump, is_smooth, unbounded_as
 
 Status = Literal["holds", "fails", "unknown"]
 Finding = tuple[Status, str]
@@ -107,7 +108,7 @@ class _Judge:
         what = f"{label}, {expr}," if size(expr) < 25 else label
         slopes = self.slopes(expr)
         finding = _all(self.bounded(slope, f"the slope in {x} of {what}") for x, slope in slopes)
-        if finding[0] == "holds" and (where := find_jump(expr, self.space, self.space)):
+        if finding[0] == "holds" and (where := find_discontinuity(expr, self.space, self.space)):
             return self._at_jump(expr), f"{what} may jump {where}"
         return finding
 
@@ -119,7 +120,7 @@ class _Judge:
         if size(expr) <= _LARGEST and is_smooth(expr, self.domain):
             return _HOLDS
         for x, slope in self.slopes(expr) if size(expr) <= _LARGEST else ():
-            if where := find_jump(slope, self.space, self.space):
+            if where := find_discontinuity(slope, self.space, self.space):
                 return self._at_jump(slope), f"the slope of {label} may jump {where}"
             for part in (slope, derivative(slope, x)):
                 for point in self.points[:1]:
@@ -134,7 +135,9 @@ class _Judge:
     def is_affine(self, field: Field) -> bool:
         slopes = [slope for e in field.values() for _, slope in self.slopes(e)]
         constant = all(symbols_in(slope).isdisjoint(self.space) for slope in slopes)
-        return constant and not any(find_jump(e, self.space, self.space) for e in field.values())
+        return constant and not any(
+            find_discontinuity(e, self.space, self.space) for e in field.values()
+        )
 
     def is_curved(self, field: Field) -> bool:
         for point in self.points:

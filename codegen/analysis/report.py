@@ -10,8 +10,8 @@ import sympy as sp
 
 from ..model.fields import Field, size, symbols_in
 from ..model.sde import SDE
-from .calculus import bracket_field, rk4_error_field, tidy
-from .commutativity import interacting_pairs, proved_to_commute
+from ..structure.commutativity import interacting_pairs, proved_to_commute
+from ..symbolic.brackets import bracket_field, rk4_error_field, tidy
 from .hypotheses import Hypothesis
 from .verdict import Verdict
 

@@ -7,8 +7,8 @@ from functools import cached_property, partial
 from sympy.core.function import AppliedUndef
 
 from ..model.sde import SDE
-from .calculus import state_jumps
-from .commutativity import Obstacle, exactness_obstacle, noise_obstacle, readings
+from ..structure.commutativity import Obstacle, exactness_obstacle, noise_obstacle, readings
+from ..structure.drifts import noise_discontinuities
 from .conditions import Substitution, find_conditions
 from .witness import Witness, find_witness
 
@@ -64,7 +64,7 @@ def exactness(sde: SDE, noise: Verdict) -> Verdict:
     model = readings(sde)[-1]
     obstacle = exactness_obstacle(model)
     assert obstacle is not None
-    if state_jumps(model):
+    if noise_discontinuities(model):
         return _unproved(obstacle, None, list)
     return _unproved(obstacle, find_witness(model, obstacle.expression, with_drift=True), list)
 

@@ -9,13 +9,14 @@ import sympy as sp
 
 from ..model.fields import Field, size, symbols_in
 from ..model.sde import SDE
-from .calculus import bracket_field, loadings
-from .commutativity import WORK, drift_field, interacting_pairs
-from .enclosure import Enclosure, Opaque, Point, Undefined
-from .mixing import cholesky_columns, is_admissible
-from .polynomials import Budget, OutOfBudget
-from .proof import find_gap
-from .sampling import coordinates, default_point, points, region
+from ..structure.commutativity import WORK, drift_field, interacting_pairs
+from ..structure.drifts import loadings
+from ..structure.mixing import cholesky_columns, is_admissible
+from ..structure.points import coordinates, default_point, points, region
+from ..symbolic.brackets import bracket_field
+from ..symbolic.enclosure import Enclosure, Opaque, Point, Undefined
+from ..symbolic.polynomials import Budget, OutOfBudget
+from ..symbolic.proof import find_gap
 
 _POINTS = 120
 _BITS = (256, 2400)  # the second resolves any ratio of two doubles

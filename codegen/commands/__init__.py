@@ -1,1 +1,1 @@
-"""The `nvsde` commands. Each has `configure(parser)` and `run(arguments) -> Outcome`."""
+"""The `nvsde` commands. Each has `configure(parser)` and `run(arguments) -> Ending`."""

@@ -3,14 +3,14 @@
 import argparse
 
 from ..emit.cache import cache_files, cache_folder
-from .outcome import BadInput, Outcome
+from .ending import BadInput, Ending
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--clear", action="store_true", help="remove the cached files")
 
 
-def run(arguments: argparse.Namespace) -> Outcome:
+def run(arguments: argparse.Namespace) -> Ending:
     modules = size = 0
     for path in cache_files():
         try:
@@ -24,4 +24,4 @@ def run(arguments: argparse.Namespace) -> Outcome:
             raise BadInput(f"cannot {verb} {path}: {error.strerror}.") from error
         modules += path.suffix == ".py"
     amount = f"{modules} module{'s' * (modules != 1)}, {size / 1e6:.1f} MB"
-    return Outcome(f"{cache_folder()}\n{'removed ' * arguments.clear}{amount}")
+    return Ending(f"{cache_folder()}\n{'removed ' * arguments.clear}{amount}")

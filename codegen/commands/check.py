@@ -3,8 +3,8 @@
 import argparse
 
 from ..analysis.analyze import analyze
+from .ending import Ending, Status
 from .model_file import add_model_argument, load_model
-from .outcome import Outcome, Status
 
 _STATUS = {True: Status.HOLDS, False: Status.FAILS, None: Status.UNDECIDED}
 
@@ -20,10 +20,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
 
 
-def run(arguments: argparse.Namespace) -> Outcome:
+def run(arguments: argparse.Namespace) -> Ending:
     analysis = analyze(load_model(arguments.model))
     report = analysis.to_json() if arguments.json else str(analysis)
     if arguments.require is None:
-        return Outcome(report)
+        return Ending(report)
     verdict = analysis.exactness if arguments.require == "exact" else analysis.commutativity
-    return Outcome(report, _STATUS[verdict.holds], f"--require {arguments.require}: {verdict}")
+    return Ending(report, _STATUS[verdict.holds], f"--require {arguments.require}: {verdict}")

@@ -15,8 +15,8 @@ from ..estimators.methods import METHODS
 from ..model.sde import SDE
 from ..runtime.target import JIT_DISABLED
 from ..runtime.watch import DomainError
+from .ending import BadInput, Ending, Status
 from .model_file import add_model_argument, choose_model, explain, load_variables, split_target
-from .outcome import BadInput, Outcome, Status
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the estimate as JSON")
 
 
-def run(arguments: argparse.Namespace) -> Outcome:
+def run(arguments: argparse.Namespace) -> Ending:
     values = _read_settings(arguments.set)
     path, name = split_target(arguments.model)
     variables = load_variables(path)
@@ -60,8 +60,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
             raise BadInput(re.sub(advice, r"use --set \1=NUMBER", str(error))) from error
     status = Status.HOLDS if found.converged else Status.FAILS
     if arguments.json:
-        return Outcome(found.to_json(), status, "\n".join(found.warnings))
-    return Outcome(str(found), status)
+        return Ending(found.to_json(), status, "\n".join(found.warnings))
+    return Ending(str(found), status)
 
 
 def _read_settings(settings: list[str]) -> dict[str, float]:

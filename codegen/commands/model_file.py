@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from ..model.sde import SDE
-from .outcome import BadInput
+from .ending import BadInput
 
 _MODULE = "__nvsde_model__"  # not __main__, so that a script's own work does not start
 

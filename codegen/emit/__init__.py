@@ -1,1 +1,1 @@
-"""From a step to source, and from source to an imported module."""
+"""From a program to source, and from source to an imported module."""

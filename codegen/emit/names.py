@@ -16,8 +16,8 @@ class Names:
         self.taken = {*reserved, *keyword.kwlist, *dir(builtins), "I", "O", "l"}
         self.counts: dict[str, int] = {}
 
-    def fresh(self, wish: str, numbered: bool = False) -> str:
-        stem = re.sub(r"[^A-Za-z0-9]+", "_", "".join(map(_spelled, wish)))[:16].strip("_")
+    def fresh(self, wish: str, numbered: bool = False, longest: int = 16) -> str:
+        stem = re.sub(r"[^A-Za-z0-9]+", "_", "".join(map(_spelled, wish)))[:longest].strip("_")
         stem = stem if stem[:1].isalpha() else f"x{stem}"
         name = stem
         while name in self.taken or (numbered and name == stem):

@@ -2,21 +2,59 @@
 
 import ast
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 from .. import runtime
+from .text import listed, number
 
 _THIRD_PARTY = ("numpy", "numba", "llvmlite")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Definition:
-    source: str
-    uses: frozenset[str]
+    node: ast.stmt
+    lines: Sequence[str]  # of its file
+    first: int  # with its decorators and the comment above it
     is_block: bool
+
+    @cached_property
+    def uses(self) -> frozenset[str]:
+        """The global names that it may read."""
+        nodes = list(ast.walk(self.node))
+        names = [node for node in nodes if isinstance(node, ast.Name)]
+        local = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+        local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+        return frozenset(node.id for node in names) - local
+
+    @cached_property
+    def source(self) -> str:
+        """Without docstrings or blank lines, and with a series on a few lines."""
+        if isinstance(self.node, ast.Assign) and _is_series(self.node.value):
+            numbers = listed(map(number, ast.literal_eval(self.node.value)), "()")
+            return f"{ast.unparse(self.node.targets[0])} = {numbers}"
+        left_out = {k for node in ast.walk(self.node) for k in _docstring_lines(node)}
+        kept = (k for k in range(self.first, self.node.end_lineno or 0) if k not in left_out)
+        return "\n".join(self.lines[k] for k in kept if self.lines[k])
+
+
+def _is_series(node: ast.expr) -> bool:
+    parts = node.elts if isinstance(node, ast.Tuple) and node.end_lineno != node.lineno else []
+    numbers = (getattr(getattr(part, "operand", part), "value", None) for part in parts)
+    return bool(parts) and all(isinstance(value, float) for value in numbers)
+
+
+def _docstring_lines(node: ast.AST) -> range:
+    """One that is a whole body stays."""
+    if (
+        isinstance(node, ast.FunctionDef | ast.ClassDef)
+        and node.body[1:]
+        and ast.get_docstring(node)
+    ):
+        return range(node.body[0].lineno - 1, node.body[0].end_lineno or 0)
+    return range(0)
 
 
 @dataclass(frozen=True)
@@ -24,15 +62,6 @@ class _Runtime:
     definitions: list[_Definition]  # each after those that it needs at import
     defines: dict[str, _Definition]
     imports: dict[str, tuple[str, str]]  # name -> ("" or the module it is from, what is imported)
-
-
-def _loaded(tree: ast.AST) -> frozenset[str]:
-    """The global names that a definition may read."""
-    nodes = list(ast.walk(tree))
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    local = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    return frozenset(node.id for node in names) - local
 
 
 @cache
@@ -58,8 +87,7 @@ def _read() -> _Runtime:
                 while lines[first - 1].startswith("#"):
                     first -= 1
                 is_block = isinstance(node, ast.FunctionDef | ast.ClassDef)
-                text = "\n".join(lines[first : node.end_lineno])
-                found.definitions.append(_Definition(text, _loaded(node), is_block))
+                found.definitions.append(_Definition(node, lines, first, is_block))
                 for name in _bound(node):
                     if name in found.defines:
                         raise ImportError(f"the runtime defines {name} twice")
@@ -94,7 +122,7 @@ def paste_for(own: str) -> tuple[str, str]:
     text, previous = "", None
     for definition in (d for d in found.definitions if d in kept):
         if previous:
-            text += "\n\n\n" if previous.is_block or definition.is_block else "\n"
+            text += "\n\n" if previous.is_block or definition.is_block else "\n"
         text, previous = text + definition.source, definition
     return _imports(found.imports[name] for name in wanted & found.imports.keys()), text
 

@@ -1,175 +1,132 @@
-"""A program as the source of a module, through the templates."""
+"""Programs as the source of a module: one that users import, or one that the estimators sample."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
-from functools import cache
+from itertools import combinations
 from typing import Any
 
-import jinja2
 import sympy as sp
 
-from ..analysis.boundaries import notes, poles, square_root_factors
-from ..analysis.calculus import state_jumps
-from ..analysis.poles import split_drift
-from ..model.errors import ModelError
-from ..model.sde import SDE
-from ..model.tables import TableValue
+from ..model.fields import symbols_in
+from ..model.request import Request
+from ..model.sde import SDE, equation
 from ..runtime.inputs import ASSUMPTIONS
-from ..schemes.correlation import blocks
-from ..schemes.gs import GS
-from ..schemes.nv import commutes
-from ..schemes.step import Step, build_step
-from .files import BANNER
-from .functions import print_dynamics, print_setup
+from ..runtime.stability import Stability
+from ..runtime.walks import Readings, WeakOrders
+from ..steps.orders import Orders
+from ..steps.program import Program
+from ..steps.step import Step
+from .frame import framed
+from .functions import globals_for, print_dynamics
 from .names import literal, prose
-from .paste import paste_for
-from .printer import listed, number
-from .program import Program, lower
-
-MOST_OPERATIONS = 60_000
-"""Nodes in the graph of one step. Compile time grows faster than this count."""
+from .printer import Globals
+from .setup import print_setup
+from .text import listed, number
 
 _SHOWN = 12  # equations and flows in the banner
+_LONGEST_SHOWN = 400  # nodes of an equation; a longer one would fill the page
+
+_VERDICTS = {
+    True: "The Brownian fields are proved to commute.",
+    False: "The Brownian fields do not commute.",
+    None: "Whether the Brownian fields commute is undecided.",
+}
 
 
-def render(sde: SDE, scheme: str, flows: str) -> str:
-    step = build_step(sde, scheme, flows, sde.parameters)
-    tables = tables_in([*sde.drift, *sde.diffusion.values()], sde.parameters)
-    model = describe(sde, lower(step), sde.parameters, tables, step.breakpoints)
-    methods = [f"{name}: {how}" for name, how in step.stage.methods.items()]
-    pairs = [(i, j) for block in blocks(sde) for i in block for j in block if i < j]
+def print_module(request: Request, program: Program, orders: Orders, commutes: bool | None) -> str:
+    sde, scheme, structure = request.sde, program.step.scheme, program.step.stage.structure
+    module = globals_for(request.parameters, list(request.tables))
+    pairs = [pair for block in structure.blocks for pair in combinations(block, 2)]
     correlations = [
         f"corr({sde.drivers[i]}, {sde.drivers[j]}) = {sde.correlation[i, j]}"
         for i, j in pairs[: _SHOWN + 1]
     ]
-    verdict = "are" if not state_jumps(sde) and commutes(step.stage.sde) else "are not"
-    return fill(
+    names = [*(p.name for p in request.parameters), *request.tables]
+    return framed(
         "module.py.jinja",
-        title=prose(f"{sde.name}, by the {step.scheme.title} scheme."),
-        equations=_some(str(sde).replace("∘", " o ").split("\n")),
+        title=prose(f"{sde.name}, by the {scheme.title} scheme."),
+        equations=_some(_equations(sde)),
         correlations=_some(correlations),
-        verdict=f"The Brownian fields {verdict} proved to commute.",
-        methods=_some(methods),
-        notes=[prose(note) for note in notes(step.stage.sde)[:_SHOWN]]
-        if step.scheme.has_flows
-        else [],
-        model=model,
-        parameters=listed(map(literal, [*(p.name for p in sde.parameters), *tables]), "()"),
-        scheme=literal(scheme),
-        strong_order=number(step.strong_order),
-        weak_order=number(step.weak_order),
+        verdict=_VERDICTS[commutes],
+        methods=_some([f"{flow.name}: {flow.integrator.title}" for flow in program.step.flows]),
+        notes=[prose(note) for note in structure.notes[:_SHOWN]] if scheme.has_flows else [],
+        model=_model(request, program, module),
+        definitions=module.definitions,
+        parameters=listed(map(literal, names), "()"),
+        scheme=literal(scheme.name),
+        strong_order=number(orders.strong),
+        weak_order=number(orders.weak),
         size=len(sde.state),
-        packed_size=len(sde.parameters) + len(tables),
+        packed_size=len(names),
     )
+
+
+def print_estimator(
+    request: Request, programs: Sequence[Program], orders: Sequence[WeakOrders]
+) -> str:
+    first, module = programs[0], globals_for(request.parameters, list(request.tables))
+    pricing, timing = first.pricing, symbols_in(sp.Tuple(*first.times))
+    return framed(
+        "estimator.py.jinja",
+        models=[_model(request, program, module) for program in programs],
+        definitions=module.definitions,
+        orders=listed(map(repr, orders), "()"),
+        dates=len(pricing.dates),
+        readings=Readings(len(first.state) + len(pricing.functionals), len(pricing.alive)),
+        continuous=pricing.continuous,
+        timing=[i for i, x in enumerate(request.wrt) if x in timing],
+        pathwise=[request.wrt.index(each.symbol) for each in first.slopes],
+    )
+
+
+def _equations(sde: SDE) -> list[str]:
+    rows = range(min(len(sde.state), _SHOWN + 1))
+    return [equation(sde, i, _LONGEST_SHOWN).replace("∘", " o ") for i in rows]
 
 
 def _some(lines: Sequence[str]) -> list[str]:
     return [prose(line, "    ") for line in lines[:_SHOWN]] + ["    ..."] * (len(lines) > _SHOWN)
 
 
+def _model(request: Request, program: Program, module: Globals) -> dict[str, Any]:
+    """What the template of a runtime `Model` needs."""
+    sde, parameters, structure = request.sde, request.parameters, program.step.stage.structure
+    noise = program.step.scheme.noise(structure)
+    assumed = {p.name: [f'"{a}"' for a in ASSUMPTIONS if getattr(p, f"is_{a}")] for p in parameters}
+    tables = {name: listed(map(literal, axes)) for name, axes in request.tables.items()}
+    return {
+        "functions": print_dynamics(program, parameters, module),
+        "setup": print_setup(structure, parameters, program.times),
+        "state": listed((literal(x.name) for x in sde.state), "()"),
+        "noise": noise,
+        "noise_fields": ", ".join(f"{k}={v}" for k, v in noise._asdict().items() if v is not False),
+        "defaults": _mapping({p.name: sde.params.get(p) for p in parameters}),
+        "assumptions": _mapping({name: listed(kinds) for name, kinds in assumed.items() if kinds}),
+        "tables": tables and _mapping(tables),
+        "stability": program.rates and _stability(program.rates.stability),
+        "advice": literal(advice) if (advice := _advice(program.step)) else "",
+        "payoffs": len(program.results),
+    }
+
+
+def _mapping(values: Mapping[str, Any]) -> str:
+    return listed((f"{literal(name)}: {value}" for name, value in values.items()), "{}")
+
+
+def _stability(stability: Stability) -> str:
+    fields = {name: getattr(stability, name) for name in ("degree", "substeps", "constant")}
+    fields["entries"] = listed(map(str, stability.entries))
+    if stability.multiples:
+        fields["multiples"] = listed(map(str, stability.multiples))
+    return "Stability" + listed((f"{name}={value}" for name, value in fields.items()), "()")
+
+
 def _advice(step: Step) -> str:
     """Causes of failure that the state alone does not show."""
-    sde, causes = step.stage.sde, []
-    if step.scheme is GS and square_root_factors(sde):
-        causes.append(
-            "Giles-Szpruch can take a square-root factor below zero, and does on every grid if "
-            "the factor's noise is large: then use the NV scheme"
-        )
-    if infinite := [*poles(sde), *(pole.denominator for pole in split_drift(sde).poles)]:
+    structure = step.stage.structure
+    causes = [step.scheme.advice(structure)]
+    if infinite := [*structure.linear_poles, *(pole.denominator for pole in structure.poles)]:
         causes.append(
             f"A step may have crossed a point where the drift is infinite, such as {infinite[0]} "
             "= 0. Use more steps, or make that quantity a state variable declared positive"
         )
-    return ". ".join(causes)
-
-
-def tables_in(exprs: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> dict[str, list[str]]:
-    """Each table's name and, for each axis, the one symbol that it is read at, if there is one."""
-    points: dict[tuple[str, int], list[tuple[sp.Expr, ...]]] = {}
-    for use in (use for expr in exprs for use in expr.atoms(TableValue)):
-        points.setdefault((use.table, len(use.point)), []).append(use.point)
-    found = sorted(points)
-    names = [name for name, _ in found] + [p.name for p in parameters]
-    if clash := sorted(name for name, _ in found if names.count(name) > 1):
-        raise ModelError(
-            f"{clash[0]} names a table and also a parameter, or a table with another number of "
-            "arguments. Rename one."
-        )
-    return {
-        name: [
-            axis[0].name if len(set(axis)) == 1 and axis[0].is_Symbol else ""
-            for axis in zip(*points[name, axes], strict=True)
-        ]
-        for name, axes in found
-    }
-
-
-def describe(
-    sde: SDE,
-    program: Program,
-    parameters: Sequence[sp.Symbol],
-    tables: Mapping[str, Sequence[str]],
-    breakpoints: Sequence[sp.Expr],
-) -> dict[str, Any]:
-    """What the template of a runtime `Model` needs."""
-    step, second_noise = program.step, program.step.scheme.second_noise(program.step.stage.sde)
-    if (size := len(step.stage.graph.nodes)) > MOST_OPERATIONS:
-        raise ModelError(
-            f"One step of this model takes {size:,} operations, and the limit is "
-            f'{MOST_OPERATIONS:,}. Try scheme="nn" or "euler", whose steps are shorter.'
-        )
-
-    def mapping(values: Mapping[str, Any]) -> str:
-        return listed((f"{literal(name)}: {value}" for name, value in values.items()), "{}")
-
-    assumed = {p.name: [f'"{a}"' for a in ASSUMPTIONS if getattr(p, f"is_{a}")] for p in parameters}
-    stability = "None"
-    if step.stability:
-        order, substeps, entries, constant = step.stability
-        values = [str(order), str(substeps), listed(map(str, entries)), str(constant)]
-        stability = "Stability" + listed(values, "()")
-    return {
-        "functions": print_dynamics(program, parameters, list(tables)),
-        "setup": print_setup(step.stage.sde, parameters, breakpoints),
-        "state": listed((literal(x.name) for x in sde.state), "()"),
-        "drivers": len(sde.drivers),
-        "defaults": mapping({p.name: sde.params.get(p) for p in parameters}),
-        "assumptions": mapping({name: listed(kinds) for name, kinds in assumed.items() if kinds}),
-        "tables": mapping({name: listed(map(literal, axes)) for name, axes in tables.items()}),
-        "second_noise": second_noise,
-        "stability": stability,
-        "advice": literal(advice) if (advice := _advice(step)) else "",
-        "payoffs": len(program.outputs) - len(sde.state),
-    }
-
-
-@cache
-def _environment() -> jinja2.Environment:
-    return jinja2.Environment(
-        loader=jinja2.PackageLoader("nvsde.templates", "."),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-
-
-def fill(template: str, **values: Any) -> str:
-    """The template's head, the runtime that its code needs, and its tail."""
-    parts = _environment().get_template(template).make_module(values)
-    head, code, tail = (str(getattr(parts, name)) for name in ("head", "code", "tail"))
-    imports, runtime = paste_for(code + tail)
-    digest = hashlib.sha256(f"{code}{tail}{runtime}".encode()).hexdigest()[:16]
-    return (
-        _environment()
-        .get_template("frame.py.jinja")
-        .render(
-            banner=BANNER,
-            head=head.strip(),
-            imports=imports,
-            code=code.strip(),
-            runtime=runtime,
-            digest=digest,
-            tail=tail.strip(),
-        )
-    )
+    return ". ".join(filter(None, causes))

@@ -7,7 +7,6 @@ import numpy as np
 from .sampler import Sampler
 from .tally import Measured, Tally
 
-_BEST_ORDER = 2  # no scheme here is believed to do better
 _SLOWER = 2.5  # standard errors by which the data must show a slower fall than the theory's
 _CLEAR = 2  # standard errors at which a difference has a sign
 _NEAR_ORDER = (0.85, 1.4)  # the ratio's band about the theory's; a slower fall is the harmful side
@@ -20,8 +19,8 @@ _EDGE_STEPS = 64  # in each piece, before the order near a square-root end is tr
 
 def weak_orders(sampler: Sampler) -> tuple[float, float]:
     """The order that can be relied on, and the best that may be observed."""
-    assured, best = sampler.module.ORDERS[0]
-    return min(assured, 1 if sampler.near_edge else _BEST_ORDER), min(best, _BEST_ORDER)
+    orders = sampler.module.ORDERS[0]
+    return orders.near_edge if sampler.near_edge else orders.assured, orders.best
 
 
 def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]) -> Measured:
@@ -112,6 +111,5 @@ def gradients_lag(sampler: Sampler, value: Measured, bias: Measured, tol: float)
     relative = tol / np.maximum(abs(value.value[:k]), tol)
     allowed = np.maximum(value.stderr, abs(value.value) * np.resize(relative, len(value.value)))
     rounding = 1e-12 * abs(value.value).max()
-    clear = (bias.value - _CLEAR * bias.stderr > allowed + rounding).reshape(-1, k)
-    plain = 1 + len(sampler.pathwise)
-    return bool(clear[1:plain].any() or clear[plain::2].any())
+    clear = bias.value - _CLEAR * bias.stderr > allowed + rounding
+    return bool(clear[sampler.columns.slopes].any())

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE
 from ..runtime.arguments import one_of, real_number, seed_key
 from .methods import METHODS, check_giles_szpruch, schemes_for
@@ -49,7 +50,8 @@ def expectation(
     >>> round(found.value, 2), round(found.gradient[x].value, 2)
     (0.57, 0.27)
     """
-    problem = read_problem(sde, payoff, T, x0, params, wrt)
+    with refusing_deep_nesting():
+        problem = read_problem(sde, payoff, T, x0, params, wrt)
     for name, number in (("tol", tol), ("budget", 1 if budget is None else budget)):
         if not real_number(name, number) > 0:
             raise ValueError(f"{name} must be positive, not {number}")
@@ -57,7 +59,7 @@ def expectation(
         raise ValueError(f"tol must lie between 1e-100 and 1e100, not {tol}. Rescale the payoff")
     key = seed_key(secrets.randbits(53) if seed is None else seed)  # any JSON reader keeps 53 bits
     schemes = schemes_for(one_of("method", method, METHODS), scheme)
-    with Pool(threads, executor, progress) as pool:
+    with refusing_deep_nesting(), Pool(threads, executor, progress) as pool:
 
         def attempt(pathwise: bool) -> Estimate:
             sampler = Sampler(problem, schemes, key, pool, pathwise)

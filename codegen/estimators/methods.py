@@ -25,7 +25,7 @@ def schemes_for(method: str, scheme: str) -> tuple[str, ...]:
 
 def check_giles_szpruch(sampler: Sampler) -> None:
     """Its step for a square-root factor is a square plus (level − ξ²/4 − rate·v)·h."""
-    from ..analysis.boundaries import square_root_factors
+    from ..structure.ends import square_root_factors
 
     sde, problem = sampler.problem.sde, sampler.problem
     values = {p: float(sampler.params[p.name]) for p in sde.parameters}

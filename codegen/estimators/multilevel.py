@@ -51,7 +51,7 @@ class _Ladder:
 
     @property
     def _signs(self) -> bool:
-        return bool(self.sampler.model.second_noise == "signs")
+        return bool(self.sampler.model.noise.signs)
 
 
 def multilevel(sampler: Sampler, method: str, tol: float, budget: float) -> Outcome:

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from ..model.functionals import ExitTime, Functional, Survival
-from ..runtime.sampling import Walk
+from ..runtime.walks import Walk
 from .formulas import Formulas
 from .sampler import Sampler
 from .task import BLOCK, Design, Launcher, Scenario
@@ -29,7 +29,7 @@ class Pilot:
     values: np.ndarray  # the state, then each function of the path as if the horizon were now
     alive: np.ndarray  # for each barrier, the chance that it still holds
     running: np.ndarray  # whether the payoffs can still change
-    jacobian: np.ndarray  # the entries that `Stability` lists
+    jacobian: np.ndarray  # the values that `Stability` places
     payoffs: np.ndarray  # (payoff, path)
 
     def at(self, rows: Any) -> Formulas:
@@ -61,8 +61,14 @@ def read_paths(
     sampler.cost += launcher.steps
     values, alive, running, jacobian = np.split(trace, np.cumsum(sizes[:-1]), axis=1)
     return Pilot(
-        *(sampler, nodes, mesh.times(_steps_per_cell(sampler, along))),
-        *(values, alive, running[:, 0] > 0, jacobian, payoffs[: sampler.payoffs]),
+        sampler=sampler,
+        nodes=nodes,
+        times=mesh.times(_steps_per_cell(sampler, along)),
+        values=values,
+        alive=alive,
+        running=running[:, 0] > 0,
+        jacobian=jacobian,
+        payoffs=payoffs[: sampler.payoffs],
     )
 
 
@@ -79,8 +85,8 @@ def _steps_per_cell(sampler: Sampler, along: bool) -> int:
 
 
 def _sizes(sampler: Sampler) -> list[int]:
-    module, stability = sampler.module, sampler.model.stability
-    return [module.VALUES, module.BARRIERS, 1, len(stability.entries) if stability else 0]
+    readings, stability = sampler.module.READINGS, sampler.model.stability
+    return [readings.values, readings.barriers, 1, stability.size if stability else 0]
 
 
 def _nodes(sampler: Sampler, along: bool) -> np.ndarray:

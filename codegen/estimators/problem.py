@@ -10,11 +10,12 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
+from ..compiler.modules import cache_key, check_model
 from ..emit.cache import cached_module
-from ..emit.compiler import cache_key, check_model
 from ..model.errors import ModelError, ModelTypeError
 from ..model.expressions import as_list, check_names, exact, natural_key, read_expression
 from ..model.functionals import Fixing
+from ..model.request import Request
 from ..model.sde import SDE
 from ..runtime.arguments import by_name, real_number
 from ..runtime.description import Model, Setup
@@ -83,9 +84,9 @@ def _module(
     wrt: tuple[sp.Symbol, ...],
 ) -> ModuleType:
     def render() -> str:
-        from ..emit.sampler import render_sampler  # a warm start needs no analysis
+        from ..compiler.driver import estimator_source  # a warm start needs no analysis
 
-        return render_sampler(sde, parameters, payoffs, schemes, wrt)
+        return estimator_source(Request(sde, parameters, payoffs, wrt), schemes)
 
     return cached_module(cache_key(sde, parameters, payoffs, schemes, wrt), render)
 
@@ -95,7 +96,7 @@ def summed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
     """As the sampler carries them, with a long sum of fixings as one function of the path."""
     if not any(payoff.has(Fixing) for payoff in payoffs):
         return payoffs
-    from ..emit.fixings import with_sums  # a warm start needs no analysis
+    from ..payoffs.fixings import with_sums
 
     return tuple(with_sums(payoff, sde) for payoff in payoffs)
 

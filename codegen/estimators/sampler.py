@@ -8,8 +8,9 @@ import numpy as np
 import sympy as sp
 
 from ..model.functionals import Functional, TimeIntegral, functionals_in
-from ..runtime.grid import Grid, switching_times
-from ..runtime.watch import NEAR_EDGE, DomainError, failure, stiffness, suspect_steps
+from ..runtime.grid import Grid
+from ..runtime.watch import NEAR_EDGE, DomainError, failure
+from .columns import Columns
 from .differences import bumped
 from .mesh import Mesh
 from .moments import merged
@@ -60,7 +61,7 @@ class Sampler:
             )
         self.params = parameter_values(problem, self.model)
         self.base, self.setup = scenario(self.model, self.params, problem.x0)
-        times = switching_times(self.setup.breakpoints, 0.0, problem.T)
+        times = self.setup.breakpoints(0.0, problem.T) if self.setup.breakpoints else []
         self.cuts = cut_times(problem.T, times, self.module.DATES)
         self.pathwise = [problem.wrt[i] for i in self.module.PATHWISE]
         self.payoffs, self.single = len(problem.payoffs), problem.single
@@ -68,7 +69,7 @@ class Sampler:
             with np.errstate(all="ignore"):
                 trial = payoff_values(problem.function, np.tile(self.base.x0, (BLOCK + 1, 1)))
             self.payoffs, self.single = trial[0].size, trial.ndim == 1
-        self.exact = self.module.ORDERS[0][0] == math.inf  # one step between cuts has no bias
+        self.exact = self.module.ORDERS[0].exact
         self.cost, self.near_edge = 0, False
         self.mesh = Mesh.between(self.cuts) if self.exact else Mesh.between(self.cuts).balanced()
         self.bump({})
@@ -84,16 +85,14 @@ class Sampler:
             self.problem, self.model, self.params, self.base, bumps
         )
 
-    def row_of(self, x: sp.Symbol) -> int:
-        """Outputs come in rows: the payoffs, one for each pathwise symbol, two for each bump."""
-        if x in self.pathwise:
-            return 1 + self.pathwise.index(x)
-        return 1 + len(self.pathwise) + 2 * list(self.bumps).index(x)
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.payoffs, self.pathwise, list(self.bumps))
 
     @property
     def operations(self) -> int:
         """For one path-step, with its noise."""
-        return int(self.model.operations + 50 * self.model.draws + 10)
+        return int(self.model.work)
 
     @cached_property
     def random_payoffs(self) -> np.ndarray:
@@ -132,7 +131,7 @@ class Sampler:
 
     @property
     def most_steps(self) -> int:
-        return _MOST_NODES // (self.model.draws + 1)
+        return _MOST_NODES // (self.model.noise.draws + 1)
 
     @property
     def finest_level(self) -> int:
@@ -152,8 +151,17 @@ class Sampler:
     def task(self, design: Design, grid: Grid, stream: int | str, paths: range) -> Task:
         number = _FAMILY * _SIDE_FAMILIES[stream] if isinstance(stream, str) else stream
         return Task(
-            *(self.module._source, design, grid, self.seed, number, paths.start, len(paths)),
-            *(self.scenarios, self.differences, self.payoffs, self.problem.function),
+            source=self.module._source,
+            design=design,
+            grid=grid,
+            seed=self.seed,
+            stream=number,
+            first=paths.start,
+            count=len(paths),
+            scenarios=self.scenarios,
+            differences=self.differences,
+            payoffs=self.payoffs,
+            function=self.problem.function,
         )
 
     def cost_to(self, tally: Tally, count: float) -> float:
@@ -188,13 +196,11 @@ class Sampler:
         ):
             walks = sum(walk.model == number for walk in tally.design.walks)
             self.near_edge |= bool(report[NEAR_EDGE])
-            if problem := stiffness(model, [report], tally.grid):
+            if problem := model.stability and model.stability.stiffness([report], tally.grid):
                 error = TooCoarse(f"{problem} in `simulate`, or a shorter T")
                 # The suspect step is that of a walk, which may stride over several of the grid's.
-                step, steps = (
-                    suspect_steps(model, [report])[:, 0].max(),
-                    self.mesh.lengths / 2**tally.level,
-                )
+                step = max(h for h, _ in model.stability.suspects([report]))
+                steps = self.mesh.lengths / 2**tally.level
                 stride = max(walk.stride for walk in tally.design.walks)
                 error.cells = (steps < 1.5 * step) & (1.5 * stride * steps > step)
                 raise error
@@ -204,11 +210,10 @@ class Sampler:
         sound = np.isfinite(moments.mean).all(axis=(0, 2)) & np.isfinite(
             moments.products[0, 0]
         ).all(1)
-        tangents = slice(self.payoffs, self.payoffs * (1 + len(self.pathwise)))
         if (
             self.pathwise
             and sound[: self.payoffs].all()
-            and (self.near_edge or not sound[tangents].all())
+            and (self.near_edge or not sound[self.columns.tangents].all())
         ):
             raise NoTangent
         if not sound.all():

@@ -40,8 +40,7 @@ class _Reading:
 
 
 def _reading(sampler: Sampler, outcome: Outcome, x: sp.Symbol) -> _Reading:
-    k, row, tallies = sampler.payoffs, sampler.row_of(x), outcome.tallies
-    own, after = slice(k * row, k * (row + 1)), slice(k * (row + 1), k * (row + 2))
+    k, own, tallies = sampler.payoffs, sampler.columns.slope(x), outcome.tallies
     value, stderr = outcome.estimate.value[own], outcome.estimate.stderr[own]
     noisiest = np.argmax([tally.stderr()[own] for tally in tallies], axis=0)
     carriers = np.array([t.samples / t.kurtosis[own] for t in tallies])[noisiest, np.arange(k)]
@@ -49,6 +48,7 @@ def _reading(sampler: Sampler, outcome: Outcome, x: sp.Symbol) -> _Reading:
     if x in sampler.pathwise:
         error = noise = np.zeros(k)
     else:
+        after = sampler.columns.bump_error(x)
         error, noise = abs(outcome.estimate.value[after]), outcome.estimate.stderr[after]
         # The bump may have taken no path across a jump. One that it did would have added this.
         widths = tallies[0].extremes[:, :k, 0].sum(0)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..runtime.sampling import Walk
+from ..runtime.walks import Walk
 from .bias import from_three_grids, gradients_lag, halvings_needed
 from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, Outcome, gives_up, refining
 from .sampler import Sampler
@@ -38,7 +38,7 @@ _THREE_GRIDS = Design(
 
 def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Outcome:
     design = _EXACT if sampler.exact else _THREE_GRIDS
-    if method == "qmc" and sampler.model.draws:
+    if method == "qmc" and sampler.model.noise.draws:
         design = replace(design, replicates=REPLICATES, averaged=sampler.averaged)
     level = 0 if sampler.exact else sampler.mesh.first_level
     last = sampler.finest_level

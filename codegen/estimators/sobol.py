@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..runtime.brownian import BridgeRow
+from ..runtime.grid import Segment
 from ..runtime.quasi import DIGIT_BITS, DIGITS, KEYS
-from ..runtime.sampling import BridgeRow
 
 MOST_DIMENSIONS = 1024  # later ones gain nothing over random numbers, which fill in for them
 MOST_POINTS = 2 ** (DIGIT_BITS * DIGITS)
@@ -47,7 +48,7 @@ def scrambling_keys(seed: int, stream: int, replicates: int, dimensions: int) ->
 
 
 @lru_cache(maxsize=8)
-def bridge_order(segments: tuple[float, ...]) -> np.ndarray:
+def bridge_rows(segments: tuple[float, ...]) -> np.ndarray:
     """`BridgeRow`s for the end and then for halves, and a last row that stops the kernel.
 
     They are sorted by left end, so that the start of a path can be drawn without the rest.
@@ -88,4 +89,5 @@ def average_first(segments: tuple[float, ...]) -> np.ndarray:
 
 
 def _steps(segments: tuple[float, ...]) -> np.ndarray:
-    return np.repeat(segments[1::3], np.array(segments[2::3], int))
+    runs = Segment(*np.reshape(segments, (-1, len(Segment._fields))).T)
+    return np.repeat(runs.step, runs.steps.astype(int))

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..model.functionals import Maximum
-from ..runtime.description import Stability
+from ..runtime.stability import Stability
 from .barrier_rates import by_barriers
 from .landscape import has_ridge, step_for_layers
 from .mesh import Demand
@@ -130,7 +130,10 @@ def _by_rates(stability: Stability | None, pilot: Pilot) -> Iterator[Demand]:
     if stability is None:
         return
     times, nodes = pilot.times, pilot.nodes
-    bounds = abs(pilot.jacobian).sum(1)  # on the eigenvalues, for each node and path
+    weights = np.zeros((stability.size, 1))
+    for row in stability.bounds():
+        weights[list(row), 0] += list(row.values())
+    bounds = (abs(pilot.jacobian) * weights).sum(1)  # on the eigenvalues, for each node and path
     counted = pilot.running & np.isfinite(bounds)
     steps = np.diff(times)
     if bounds.max(where=counted, initial=0) * steps.max() <= _RATE_SLACK * _RATE_STEP:
@@ -142,7 +145,7 @@ def _by_rates(stability: Stability | None, pilot: Pilot) -> Iterator[Demand]:
             continue
         rows = window[rows]
         common = np.argsort(bounds[rows, paths])[int(_COMMON * len(rows))]
-        rate = _fastest_rate(stability, pilot.jacobian[rows[common], :, paths[common]])
+        rate = abs(stability.rates(pilot.jacobian[rows[common], :, paths[common]])).max()
         first = nodes[max(window[0] - 1, 0)]
         last = nodes[min(window[-1] + 1, len(nodes) - 1)]
         if window[-1] == last_live and not pilot.running[-1].any():
@@ -151,10 +154,3 @@ def _by_rates(stability: Stability | None, pilot: Pilot) -> Iterator[Demand]:
             )
         if rate * steps[first:last].max() > _RATE_SLACK * _RATE_STEP:
             yield Demand(times[first], times[last], _RATE_STEP / rate)
-
-
-def _fastest_rate(stability: Stability, entries: np.ndarray) -> float:
-    size = 1 + max(map(max, stability.entries))
-    jacobian = np.zeros((size, size))
-    jacobian[tuple(zip(*stability.entries, strict=True))] = entries
-    return float(abs(np.linalg.eigvals(jacobian)).max())

@@ -9,11 +9,12 @@ from types import ModuleType
 
 import numpy as np
 
+from ..runtime.brownian import DrawJob, MirrorRow, Points, Sobol
 from ..runtime.grid import Grid
-from ..runtime.sampling import SampleJob, Walk
+from ..runtime.walks import SampleJob, Trace, Walk
 from ..runtime.watch import blank_report
 from .moments import Moments, merged, moments_of
-from .sobol import MOST_DIMENSIONS, average_first, bridge_order, digit_tables, scrambling_keys
+from .sobol import MOST_DIMENSIONS, average_first, bridge_rows, digit_tables, scrambling_keys
 
 BLOCK = 32  # sample counts are multiples of the widest vector
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
@@ -95,14 +96,16 @@ class Launcher:
         design, grid, model = task.design, task.grid, module.MODELS[0]
         self.reports = [blank_report(each, grid.steps) for each in module.MODELS]
         self._shape = (len(design.walks), model.payoffs)
-        self._dimensions = min(grid.steps * model.draws, MOST_DIMENSIONS) if design.quasi else 0
+        self._dimensions = (
+            min(grid.steps * model.noise.draws, MOST_DIMENSIONS) if design.quasi else 0
+        )
         self._tables, self._keys, self._bridge = _NO_WORDS, _NO_WORDS, _NO_NUMBERS
         if dimensions := self._dimensions:
             self._tables = digit_tables(dimensions)
             self._keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
-            self._bridge = bridge_order(tuple(grid.segments))
+            self._bridge = bridge_rows(tuple(grid.segments))
         self._mirror = average_first(tuple(grid.segments)) if design.averaged else _NO_NUMBERS
-        self._path = _aligned_zeros((grid.steps + 1) * (model.draws + 1) * module.WIDTH)
+        self._path = _aligned_zeros((grid.steps + 1) * (model.noise.draws + 1) * module.WIDTH)
         self._walks = np.array(design.walks, np.int64).ravel()
         self._taken = np.zeros(1, np.int64)
 
@@ -136,7 +139,9 @@ class Launcher:
 
     def _payoffs(self, scenario: Scenario, first: int, count: int) -> np.ndarray:
         task, model, replicates = self.task, self.module.MODELS[0], self.task.design.replicates
-        work = task.grid.steps * (model.operations * len(task.design.walks) + 50 * model.draws)
+        work = task.grid.steps * (
+            model.operations * len(task.design.walks) + 50 * model.noise.draws
+        )
         if count * replicates * work < _LONG:
             out = self._call(scenario, first, count, range(replicates))
         else:
@@ -157,32 +162,28 @@ class Launcher:
             raise CancelledError
         task, design, grid = self.task, self.task.design, self.task.grid
         out = np.empty((*self._shape, len(replicates), count))
-        job = SampleJob(
-            seed=task.seed,
-            stream=(task.stream << 44) + (replicates.start << 32),
-            first=first,
-            count=count,
-            replicates=len(replicates),
-            steps=grid.steps,
-            segments=grid.segments,
-            segment_count=len(grid.segments) // 3,
-            walks=self._walks,
-            walk_count=len(design.walks),
+        stream = (task.stream << 44) + (replicates.start << 32)
+        sobol = Sobol(
             dimensions=self._dimensions,
             tables=self._tables,
             keys=self._keys[replicates.start * len(self._keys) // design.replicates :],
             bridge=self._bridge,
-            mirror_nodes=len(self._mirror) // 2,
+            mirror_nodes=len(self._mirror) // len(MirrorRow._fields),
             mirror=self._mirror,
+        )
+        points = Points(task.seed, stream, first, count, len(replicates))
+        job = SampleJob(
+            draw=DrawJob(points, sobol, grid.timeline, self._path),
+            walks=self._walks,
+            walk_count=len(design.walks),
             x0=scenario.x0,
             packed=scenario.packed,
-            path=self._path,
             out=out.ravel(),
             taken=self._taken,
-            traced=traced,
-            trace=trace,
+            trace=Trace(traced, trace),
+            reports=tuple(self.reports),
         )
-        self.module.KERNELS[design.alternate]((*job, *self.reports))
+        self.module.KERNELS[design.alternate](job)
         return out
 
 

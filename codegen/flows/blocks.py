@@ -5,28 +5,28 @@ from typing import Generic, TypeVar
 
 from .solution import NoClosedForm
 
-Node = TypeVar("Node", bound=Hashable)
+Vertex = TypeVar("Vertex", bound=Hashable)
 
 
-class Blocks(Generic[Node]):
+class Blocks(Generic[Vertex]):
     """Tarjan's algorithm, run on demand. It gives up when a chain exceeds `longest` nodes.
 
     A chain counts every node of each block on its way, so the limit bounds the blocks too.
     """
 
-    def __init__(self, successors: Callable[[Node], Iterable[Node]], longest: int, excuse: str):
+    def __init__(self, successors: Callable[[Vertex], Iterable[Vertex]], longest: int, excuse: str):
         self._successors = successors
         self._longest = longest
         self._excuse = excuse
-        self._blocks: dict[Node, tuple[Node, ...]] = {}
-        self._heights: dict[Node, int] = {}
+        self._blocks: dict[Vertex, tuple[Vertex, ...]] = {}
+        self._heights: dict[Vertex, int] = {}
 
-    def __getitem__(self, node: Node) -> tuple[Node, ...]:
+    def __getitem__(self, node: Vertex) -> tuple[Vertex, ...]:
         if node not in self._blocks:
             self._visit(node, [])
         return self._blocks[node]
 
-    def _visit(self, node: Node, open_nodes: list[Node]) -> int:
+    def _visit(self, node: Vertex, open_nodes: list[Vertex]) -> int:
         position = lowest = len(open_nodes)
         if position == self._longest:
             raise NoClosedForm(self._excuse)

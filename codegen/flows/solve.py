@@ -14,7 +14,7 @@ from .solution import THETA, Limit, NoClosedForm, Solution, Unsolved
 from .template import Renaming, Template
 from .terms import normal_form
 
-Graph = dict[sp.Symbol, list[sp.Symbol]]
+Dependencies = dict[sp.Symbol, list[sp.Symbol]]
 
 # Beyond this the flow is a dense function of many coordinates, and Runge–Kutta is cheaper.
 LONGEST_CHAIN = 8
@@ -69,7 +69,7 @@ def _solve(
     return Solution({x: whole.values[x] for x in field}, whole.family, whole.limits)
 
 
-def _dependencies(field: Mapping[sp.Symbol, sp.Expr]) -> Graph:
+def _dependencies(field: Mapping[sp.Symbol, sp.Expr]) -> Dependencies:
     position = {x: i for i, x in enumerate(field)}
     return {
         x: sorted((y for y in component.free_symbols if y in position), key=position.__getitem__)
@@ -77,7 +77,7 @@ def _dependencies(field: Mapping[sp.Symbol, sp.Expr]) -> Graph:
     }
 
 
-def _independent_groups(graph: Graph) -> list[list[sp.Symbol]]:
+def _independent_groups(graph: Dependencies) -> list[list[sp.Symbol]]:
     neighbours = {x: list(drivers) for x, drivers in graph.items()}
     for x, drivers in graph.items():
         for y in drivers:

@@ -88,7 +88,31 @@ def fill(expr: sp.Basic, done: dict[sp.Basic, sp.Basic]) -> sp.Basic:
     return done.get(expr, expr)
 
 
+class PowerSeries(Special):
+    """c₀ + c₁z + c₂z² + …, with the arguments z, c₀, c₁, … The coefficients are numbers."""
+
+    @classmethod
+    def eval(cls, z: sp.Expr, *coefficients: sp.Expr) -> sp.Expr | None:
+        return _horner(z, coefficients) if z.is_Number or len(coefficients) < 3 else None
+
+    @staticmethod
+    def exact(*args: Any) -> Any:
+        return _horner(args[0], args[1:])
+
+    def lowered(self) -> sp.Expr:
+        with sp.evaluate(False):
+            return _horner(self.args[0], self.args[1:])
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        z, _, *higher = self.args
+        return PowerSeries(z, *(n * c for n, c in enumerate(higher, 1)))
+
+
 def _series(z: sp.Expr, coefficients: Sequence[sp.Expr]) -> sp.Expr:
+    return PowerSeries(z, *coefficients)
+
+
+def _horner(z: sp.Expr, coefficients: Sequence[sp.Expr]) -> sp.Expr:
     total = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = coefficient + z * total
@@ -198,7 +222,7 @@ class ExpDivided(Special):
         pairs = list(combinations(self.args, 2))
         ab, ac, bc = (size(p - q) for p, q in pairs)
         return sp.Piecewise(
-            (sp.exp(a) * _series(b - a, rows), (ab < 1) & (ac < 1)),
+            (sp.exp(a) * _horner(b - a, rows), (ab < 1) & (ac < 1)),
             (self._recurrence(a, b), (ab >= ac) & (ab >= bc)),
             (self._recurrence(a, c), ac >= bc),
             (self._recurrence(b, c), True),

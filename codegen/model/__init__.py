@@ -1,1 +1,1 @@
-"""."""
+"""The user's expressions, checked: the model, its tables and the functions of a path."""

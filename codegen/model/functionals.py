@@ -8,6 +8,7 @@ from sympy.logic.boolalg import Boolean, BooleanAtom
 
 from .errors import ModelError, ModelTypeError
 from .expressions import read_expression
+from .nesting import refusing_deep_nesting
 
 
 class _Cases(sp.Expr):
@@ -82,6 +83,7 @@ def functionals_in(payoffs: Iterable[sp.Expr]) -> list[Functional]:
     return list(dict.fromkeys(node for node in found if isinstance(node, Functional)))
 
 
+@refusing_deep_nesting()
 def integral(e: Any) -> sp.Expr:
     """∫ e dt from 0 to T. `e` may hold the state, time and parameters.
 
@@ -92,6 +94,7 @@ def integral(e: Any) -> sp.Expr:
     return TimeIntegral(read_expression(e, "The argument of integral"))
 
 
+@refusing_deep_nesting()
 def at(e: Any, t: Any) -> sp.Expr:
     """The value of `e` at the date t, a number or a parameter between 0 and T.
 
@@ -102,6 +105,7 @@ def at(e: Any, t: Any) -> sp.Expr:
     return Fixing(read_expression(e, "The argument of at"), read_expression(t, "The date of at"))
 
 
+@refusing_deep_nesting()
 def maximum(e: Any) -> sp.Expr:
     """The largest value of `e` from 0 to T, in continuous time.
 
@@ -111,6 +115,7 @@ def maximum(e: Any) -> sp.Expr:
     return Maximum(read_expression(e, "The argument of maximum"))
 
 
+@refusing_deep_nesting()
 def minimum(e: Any) -> sp.Expr:
     """The smallest value of `e` from 0 to T, in continuous time.
 
@@ -120,6 +125,7 @@ def minimum(e: Any) -> sp.Expr:
     return -Maximum(-read_expression(e, "The argument of minimum"))
 
 
+@refusing_deep_nesting()
 def survives(condition: Any) -> sp.Expr:
     """1 if the condition holds at every time from 0 to T, else 0.
 
@@ -129,6 +135,7 @@ def survives(condition: Any) -> sp.Expr:
     return Survival(_condition(condition, "survives"))
 
 
+@refusing_deep_nesting()
 def exit_time(condition: Any) -> sp.Expr:
     """The first time at which the condition fails, or T if it never does.
 

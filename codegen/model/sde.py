@@ -1,5 +1,6 @@
 """The checked, immutable model."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -34,7 +35,8 @@ from .expressions import (
     read_vector,
     rounding_slips,
 )
-from .fields import symbols_in
+from .fields import size, symbols_in
+from .nesting import refusing_deep_nesting
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -68,6 +70,7 @@ class SDE:
     # Coefficients that were floats a rounding error away from a short decimal, and that decimal.
     _slips: Mapping[sp.Rational, sp.Rational]
 
+    @refusing_deep_nesting()
     def __init__(
         self,
         state: Any,
@@ -100,6 +103,7 @@ class SDE:
         )
 
     @classmethod
+    @refusing_deep_nesting()
     def from_equations(cls, equations: Mapping[sp.Symbol, Any], **keywords: Any) -> "SDE":
         """A model from `{state: expression linear in dt and the drivers}`.
 
@@ -176,13 +180,7 @@ class SDE:
         )
 
     def __str__(self) -> str:
-        times = "*" if self.calculus == "ito" else "∘"
-        rows = [[_term(b, "*", "dt")] if b != 0 else [] for b in self.drift]
-        for (i, j), value in sorted(self.diffusion.todok().items()):
-            rows[i].append(_term(value, times, self.drivers[j]))
-        return "\n".join(
-            f"d{x} = {' + '.join(row) or 0}" for x, row in zip(self.state, rows, strict=True)
-        )
+        return "\n".join(equation(self, i) for i in range(len(self.state)))
 
 
 _KEYWORDS = ("correlation", "calculus", "time", "x0", "params", "domain", "boundary", "name")
@@ -204,6 +202,19 @@ def replace(sde: SDE, **keywords: Any) -> SDE:
     if len(sde.correlation.todok()) == len(sde.drivers):
         del kept["correlation"]
     return _assemble(_checked(**kept | keywords, parent=sde), type(sde))
+
+
+def equation(sde: SDE, i: int, longest: float = math.inf) -> str:
+    """Of coordinate i. A coefficient of more than `longest` nodes is left out."""
+    times = "*" if sde.calculus == "ito" else "∘"
+    noise = sorted(sde.diffusion[i, :].todok().items()) if sde.drivers else []
+    terms = [(sde.drift[i], "*", "dt"), *((g, times, sde.drivers[j]) for (_, j), g in noise)]
+    shown = [
+        _term(c, *rest) if size(c) <= longest else f"(...){''.join(rest)}"
+        for c, *rest in terms
+        if c != 0
+    ]
+    return f"d{sde.state[i]} = {' + '.join(shown) or 0}"
 
 
 def _term(coefficient: sp.Expr, times: str, differential: str) -> str:

@@ -1,5 +1,6 @@
 """Functions whose values are given as arrays at run time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import sympy as sp
@@ -73,3 +74,24 @@ def table(name: str) -> Table:
     if not isinstance(name, str) or not name:
         raise ModelTypeError(f"A table's name must be a non-empty string, not {name!r}.")
     return Table(name)
+
+
+def tables_in(exprs: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> dict[str, list[str]]:
+    """Each table's name and, for each axis, the one symbol that it is read at, if there is one."""
+    points: dict[tuple[str, int], list[tuple[sp.Expr, ...]]] = {}
+    for use in (use for expr in exprs for use in expr.atoms(TableValue)):
+        points.setdefault((use.table, len(use.point)), []).append(use.point)
+    found = sorted(points)
+    names = [name for name, _ in found] + [p.name for p in parameters]
+    if clash := sorted(name for name, _ in found if names.count(name) > 1):
+        raise ModelError(
+            f"{clash[0]} names a table and also a parameter, or a table with another number of "
+            "arguments. Rename one."
+        )
+    return {
+        name: [
+            axis[0].name if len(set(axis)) == 1 and axis[0].is_Symbol else ""
+            for axis in zip(*points[name, axes], strict=True)
+        ]
+        for name, axes in found
+    }

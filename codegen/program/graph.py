@@ -6,13 +6,21 @@ and hoists out of branches.
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from typing import Any
 
+from .operations import OPERATIONS, Kind
 
-class Level(IntEnum):
+MOST_NODES = 60_000
+"""In the graph of one step. Compile time grows faster than this count."""
+
+
+class TooLarge(Exception):
+    """The graph has reached `MOST_NODES`."""
+
+
+class Pace(IntEnum):
     """How often a value changes, which decides how far out of the loops it is computed."""
 
     CONSTANT = 0
@@ -22,29 +30,41 @@ class Level(IntEnum):
     STATE = 4
 
 
-_FOLDS: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "neg": operator.neg,
-    "abs": abs,
-    "lt": operator.lt,
-    "le": operator.le,
-    "eq": operator.eq,
-    "not": operator.not_,
-}
-
-
 class Node:
     """`op` applied to `args`. `value` is a constant's number or whatever else the op needs."""
 
-    __slots__ = ("args", "graph", "label", "level", "op", "place", "section", "serial", "value")
+    __slots__ = (
+        "args",
+        "graph",
+        "kind",
+        "label",
+        "op",
+        "pace",
+        "place",
+        "section",
+        "serial",
+        "value",
+    )
 
-    def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], value: Any, level: Level):
-        self.graph, self.op, self.args, self.value, self.level = graph, op, args, value, level
-        self.serial = len(graph.nodes)
+    def __init__(
+        self, graph: Graph, op: str, args: tuple[Node, ...], value: Any, kind: Kind, pace: Pace
+    ):
+        self.graph, self.op, self.args, self.value = graph, op, args, value
+        self.kind, self.pace, self.serial = kind, pace, len(graph.nodes)
         self.section, self.place = graph.section, graph.place or self.serial
         self.label: str | None = None  # the user's name for it, if it has one
+
+    @property
+    def cost(self) -> int:
+        cost = OPERATIONS[self.op].cost if self.args else 0
+        return cost(len(self.args), self.value) if callable(cost) else cost
+
+    def under(self, op: str, value: Any = None) -> Node:
+        return self.graph.apply(op, self, value=value)
+
+    def pick(self, a: Operand, b: Operand) -> Node:
+        """a where this condition holds, and b elsewhere."""
+        return self.graph.apply("select", self, a, b)
 
     def is_constant(self, value: float) -> bool:
         return self.op == "constant" and self.value == value
@@ -116,38 +136,49 @@ class Graph:
         self.section = ""  # a comment for the nodes that are made next
         self.place = 0  # where they are printed, if not in the order of their making
 
-    def _intern(self, op: str, args: tuple[Node, ...], value: Any, level: Level) -> Node:
-        key = (op, repr(value), *(arg.serial for arg in args))
+    def _intern(self, op: str, args: tuple[Node, ...], value: Any, kind: Kind, pace: Pace) -> Node:
+        key = (op, repr(value) if op == "constant" else value, *(arg.serial for arg in args))
         if key not in self.nodes:
-            self.nodes[key] = Node(self, op, args, value, level)
+            if len(self.nodes) >= MOST_NODES:
+                raise TooLarge
+            self.nodes[key] = Node(self, op, args, value, kind, pace)
         return self.nodes[key]
 
-    def input(self, label: str, level: Level) -> Node:
-        node = self._intern("input", (), len(self.nodes), level)
+    def input(self, label: str, pace: Pace, truth: bool = False) -> Node:
+        node = self._intern("input", (), len(self.nodes), Kind.TRUTH if truth else Kind.REAL, pace)
         node.label = label
         return node
 
     def lift(self, x: Operand) -> Node:
         if isinstance(x, Node):
             return x
-        return self._intern("constant", (), x if isinstance(x, bool) else x + 0.0, Level.CONSTANT)
+        if isinstance(x, bool):
+            return self._intern("constant", (), x, Kind.TRUTH, Pace.CONSTANT)
+        return self._intern("constant", (), x + 0.0, Kind.REAL, Pace.CONSTANT)
 
     def apply(self, op: str, *operands: Operand, value: Any = None) -> Node:
-        args = tuple(map(self.lift, operands))
-        if op in _FOLDS and all(arg.op == "constant" for arg in args):
-            return self.lift(_FOLDS[op](*(arg.value for arg in args)))
-        simpler = _simplified(op, args)
-        if simpler is not None:
+        operation, args = OPERATIONS[op], tuple(map(self.lift, operands))
+        takes = operation.takes
+        if operation.repeats:
+            takes += takes[-1:] * (len(args) - len(takes))
+        if (kinds := tuple(arg.kind for arg in args)) != takes:
+            raise TypeError(
+                f"{op} takes {[k.value for k in takes]}, not {[k.value for k in kinds]}"
+            )
+        if operation.fold and all(arg.op == "constant" for arg in args):
+            return self.lift(operation.fold(*(arg.value for arg in args)))
+        if operation.shortcut and (simpler := operation.shortcut(*args)) is not None:
             return self.lift(simpler)
-        return self._intern(op, args, value, max(arg.level for arg in args))
+        pace = max((arg.pace for arg in args), default=Pace.CONSTANT)
+        return self._intern(op, args, value, operation.gives, pace)
 
     def total(self, terms: Iterable[Operand]) -> Node:
         """The sum, slowest-changing terms first so that they can be hoisted together."""
-        return sum(sorted(map(self.lift, terms), key=lambda term: term.level), self.lift(0))
+        return sum(sorted(map(self.lift, terms), key=lambda term: term.pace), self.lift(0))
 
     def product(self, factors: Iterable[Operand]) -> Node:
         result = self.lift(1)
-        for factor in sorted(map(self.lift, factors), key=lambda factor: factor.level):
+        for factor in sorted(map(self.lift, factors), key=lambda factor: factor.pace):
             result = result * factor
         return result
 
@@ -159,43 +190,6 @@ class Graph:
         for condition in conditions:
             result = result & condition
         return result
-
-
-def _simplified(op: str, args: Sequence[Node]) -> Operand | None:
-    a, b = args[0], args[min(1, len(args) - 1)]
-    if op == "add":
-        if a.is_constant(0) or b.is_constant(0):
-            return b if a.is_constant(0) else a
-        if b.op == "neg":
-            return a - b.args[0]
-        if a.op == "neg":
-            return b - a.args[0]
-    elif op == "sub" and (a.is_constant(0) or b.is_constant(0)):
-        return a if b.is_constant(0) else -b
-    elif op == "mul":
-        for x, y in ((a, b), (b, a)):
-            if x.op == "constant" and x.value in (0, 1, -1):
-                return x if x.value == 0 else y if x.value == 1 else -y
-    elif op == "div":
-        if a.is_constant(0) or b.is_constant(1):
-            return a
-        if b.op == "constant" and b.value == 0:  # Python's own division would raise
-            return a * float("inf")
-        if a.op == b.op == "constant":
-            return float(a.value / b.value)
-    elif op in ("neg", "not") and a.op == op:
-        return a.args[0]
-    elif op in ("and", "or"):
-        for x, y in ((a, b), (b, a)):
-            if x.op == "constant":
-                return y if bool(x.value) == (op == "and") else x
-        if op == "and" and a.op == b.op == "not":
-            return ~(a.args[0] | b.args[0])
-    elif op == "sqrt" and a.op == "mul" and a.args[0] is a.args[1]:
-        return abs(a.args[0])
-    elif op in ("select", "override") and (a.op == "constant" or b is args[2]):
-        return b if a.value or b is args[2] else args[2]
-    return None
 
 
 def apply(op: str, first: Node, *others: Operand) -> Node:
@@ -229,32 +223,3 @@ def override(
         chosen[key] = graph.apply("override", condition, rare.get(key, value), value, value=group)
         chosen[key].label = value.label
     return chosen
-
-
-def reachable(
-    roots: Iterable[Node], edges: Callable[[Node], Iterable[Node]] = operator.attrgetter("args")
-) -> list[Node]:
-    """The roots and all that they use, each after its arguments."""
-    seen, stack = set(), list(roots)
-    while stack:
-        if (node := stack.pop()) not in seen:
-            seen.add(node)
-            stack.extend(edges(node))
-    return sorted(seen, key=lambda node: node.serial)
-
-
-def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
-    new = dict(replacements)
-    for node in reachable(roots):
-        if node not in new and any(arg in new for arg in node.args):
-            new[node] = rebuilt(node, node.op, *(new.get(arg, arg) for arg in node.args))
-    return [new.get(root, root) for root in roots]
-
-
-def rebuilt(node: Node, op: str, *args: Operand) -> Node:
-    """A node that takes the place of another in the printed program."""
-    graph = node.graph
-    graph.section, graph.place = node.section, node.place
-    result = graph.apply(op, *args, value=node.value)
-    result.label, graph.place = result.label or node.label, 0
-    return result

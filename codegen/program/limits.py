@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from ..analysis.removable import Removal
-from .graph import Level, Node, apply, select
+from ..symbolic.removable import Removal
+from .graph import Node, Pace, apply, select
 
 if TYPE_CHECKING:
     from .translate import Translator
@@ -52,16 +52,16 @@ def _speeds(value: Callable[[sp.Expr], Node], removal: Removal) -> tuple[list[No
             size = abs(value(rate))
             root = apply("sqrt", size) if k == 2 else apply("power", size, 1 / k)
             speeds.append(size if k == 1 else root)
-    steady = [speed for speed in speeds if speed.level < Level.STATE]
-    return steady, [speed for speed in speeds if speed.level == Level.STATE]
+    steady = [speed for speed in speeds if speed.pace < Pace.STATE]
+    return steady, [speed for speed in speeds if speed.pace == Pace.STATE]
 
 
 def _is_near(offset: Node, radius: float, speeds: Sequence[Node]) -> Node:
     speed = reduce(lambda a, b: apply("larger", a, b), sorted(set(speeds), key=_slowest_first))
-    if speed.level < Level.TIME:  # the division leaves the loop
+    if speed.pace < Pace.TIME:  # the division leaves the loop
         return abs(offset) < radius / speed
     return abs(offset) * speed < radius
 
 
-def _slowest_first(node: Node) -> tuple[Level, int]:
-    return node.level, node.serial
+def _slowest_first(node: Node) -> tuple[Pace, int]:
+    return node.pace, node.serial

@@ -12,7 +12,7 @@ from functools import reduce
 import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
 
-from .graph import Level, Node, apply, exp, select
+from .graph import Node, Pace, apply, exp, select
 
 # For the product of a formula's parts. The rest of a double's range is left to their derivatives.
 _SAFE = 1e250
@@ -106,7 +106,7 @@ class Guard:
             return False
         if not power.is_Number or abs(power) >= _STEEP_POWER or self.overflows(base):
             return True
-        return bool(power < 0) and base.is_Symbol and self.value(base).level == Level.STATE
+        return bool(power < 0) and base.is_Symbol and self.value(base).pace == Pace.STATE
 
 
 class _Evaluator:

@@ -1,46 +1,45 @@
 """SymPy expressions into a graph. This is the one place that refuses what cannot be compiled."""
 
 import math
+import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 
 import sympy as sp
 from sympy.codegen import cfunctions
 from sympy.core.function import AppliedUndef
 
-from ..analysis.removable import removals
-from ..analysis.rewrites import REWRITES
-from ..flows.special import ExpmEntry, Special
+from ..flows.special import ExpmEntry, PowerSeries, Special
 from ..model.errors import ModelError
+from ..model.fields import Field
 from ..model.tables import TableValue
-from .graph import Graph, Level, Node, apply, exp, select, sqrt
+from ..symbolic.dense import dense_sums
+from ..symbolic.removable import removals
+from ..symbolic.rewrites import REWRITES
+from .graph import Graph, Node, Pace, apply, exp, select, sqrt
 from .limits import separate_sums, with_limit
 from .scaled import Guard
+from .tangent import tangents
+from .traversal import substitute
+from .values import Numbers, TableRead
 
-# A series may have a 0/0 in its coefficients, as where two rates vanish together. Each level
+# A series may have a 0/0 in its coefficients, as where two rates vanish together. Each pace
 # multiplies the size of the program.
 _NESTED_LIMITS = 2
 
-_VECTORISED = {
-    sp.exp: "exp",
-    sp.log: "log",
-    sp.sin: "sin",
-    sp.cos: "cos",
-    sp.tanh: "tanh",
+_OPERATIONS = {
+    **{getattr(sp, name): name for name in ("exp", "log", "sin", "cos", "tanh", "floor")},
+    **{getattr(sp, name): name for name in ("asin", "acos", "atan", "atan2", "erf", "erfc")},
+    **{getattr(sp, name): name for name in ("asinh", "acosh", "atanh")},
     sp.Abs: "abs",
-    sp.floor: "floor",
+    sp.gamma: "tgamma",
+    sp.loggamma: "lgamma",
     cfunctions.expm1: "expm1",
     cfunctions.log1p: "log1p",
 }
-
-LIBRARY = {
-    **{getattr(sp, name): name for name in ("asin", "acos", "atan", "atan2", "erf", "erfc")},
-    **{getattr(sp, name): name for name in ("asinh", "acosh", "atanh")},
-    sp.gamma: "tgamma",
-    sp.loggamma: "lgamma",
-}
-"""Functions that the C library computes, one lane at a time."""
+"""The functions that are one operation each."""
 
 
 def _sign(x: Node) -> Node:
@@ -86,11 +85,23 @@ class Translator:
         self.graph, self.values, self.limits = graph, values, limits
         self.done: MutableMapping[sp.Basic, Node] = {}
         self.guard = Guard(self)
+        self.owner = ""  # the special function whose formula this is
 
     def __call__(self, expr: sp.Basic) -> Node:
         if expr not in self.done:
             self.done[expr] = self._protected(expr)
         return self.done[expr]
+
+    def field(self, field: Field) -> dict[sp.Symbol, Node]:
+        """Its components. Long sums over the same terms become one matrix product."""
+        if dense := dense_sums(tuple(field.values())):
+            matrix = self.graph.apply("matrix", value=Numbers("matrix", dense.weights))
+            rows = self.graph.apply(
+                "linear", matrix, *map(self, dense.terms), value=len(dense.rests)
+            )
+            for i, (total, rest) in enumerate(dense.rests.items()):
+                self.done[total] = rows[i] + self(rest)
+        return {x: self(component) for x, component in field.items()}
 
     def within_series(self, names: Sequence[tuple[sp.Symbol, sp.Expr]]) -> "Translator":
         """For the coefficients of a series, some of which have names."""
@@ -133,11 +144,17 @@ class Translator:
                 result = select(self(condition), self(piece), result)
             return result
         if isinstance(expr, TableValue):
-            return graph.apply("lookup", *map(self, expr.point), value=(expr.table, expr.orders))
+            return graph.apply(
+                "lookup", *map(self, expr.point), value=TableRead(expr.table, expr.orders)
+            )
         if isinstance(expr, ExpmEntry):
             i, j, entries = expr.args
             matrix = graph.apply("matrix_exp", *map(self, entries))
             return matrix[int(i) * math.isqrt(len(entries)) + int(j)]
+        if isinstance(expr, PowerSeries):
+            z, *rising = expr.args
+            numbers = Numbers(f"{self.owner} series", tuple(map(as_double, reversed(rising))))
+            return self(z).under("series", numbers)
         if isinstance(expr, Special):
             return self._special(expr)
         if kind is sp.sinc:  # its limit is taken in the argument, whatever makes that vanish
@@ -147,27 +164,25 @@ class Translator:
             return self(REWRITES[kind](*expr.args))
         if kind in _BUILT:
             return _BUILT[kind](*map(self, expr.args))
-        if kind in _VECTORISED:
-            return graph.apply(_VECTORISED[kind], self(expr.args[0]))
-        if kind in LIBRARY:
-            return graph.apply("library", *map(self, expr.args), value=LIBRARY[kind])
+        if kind in _OPERATIONS:
+            return graph.apply(_OPERATIONS[kind], *map(self, expr.args))
         raise unsupported(expr)
 
     def _special(self, expr: Special) -> Node:
         """Outside the hot loop it stays a call, for the reader. Inside, its parts are hoisted."""
         args = list(dict.fromkeys(arg for arg in expr.args if not arg.is_number))
         nodes = [self(arg) for arg in args]
-        if not nodes or any(node.level >= Level.TIME for node in nodes):
+        if not nodes or any(node.pace >= Pace.TIME for node in nodes):
             return self._lowered(expr, args)
         names = dict(zip(args, formal_arguments(len(args)), strict=True))
         shape = expr.func(*(names.get(arg, arg) for arg in expr.args))
-        return self.graph.apply("special", *nodes, value=shape)
+        return self.graph.apply("special", *nodes, value=Formula(shape))
 
     def _lowered(self, expr: Special, args: Sequence[sp.Expr]) -> Node:
         """Its formula minds its own 0/0; only the arguments need protection."""
         plain = Translator(self.graph, self.values, limits=0)
         negated = {-arg: self(-arg) for arg in args if _is_negated(arg) and removals(arg)}
-        plain.done = ChainMap(negated, self.done)
+        plain.done, plain.owner = ChainMap(negated, self.done), title_of(expr)
         return plain(expr.lowered())
 
     def _product(self, factors: tuple[sp.Expr, ...]) -> Node:
@@ -177,9 +192,9 @@ class Translator:
                 below.append(self._power(factor.base, -factor.exp))
             else:
                 above.append(self(factor))
-        top = max(node.level for node in above + below)
-        slow = self.graph.product(node for node in below if node.level < top)
-        fast = self.graph.product(node for node in below if node.level == top)
+        top = max(node.pace for node in above + below)
+        slow = self.graph.product(node for node in below if node.pace < top)
+        fast = self.graph.product(node for node in below if node.pace == top)
         return self.graph.product([*above, 1 / slow]) / fast
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> Node:
@@ -192,6 +207,26 @@ class Translator:
         while whole:
             result, x, whole = result * x if whole % 2 else result, x * x, whole // 2
         return result
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A special function of the formal arguments, which a module defines once and calls."""
+
+    shape: Special
+
+    def slopes(self, args: Sequence[Node]) -> list[Node]:
+        """Through its formula, on inputs of its own so that nothing else is seen."""
+        graph = args[0].graph
+        inputs = [graph.input("", Pace.STATE) for _ in args]
+        formula = inlined(graph, self.shape, inputs)
+        slopes = [tangents([formula], {z: graph.lift(1)})[0] for z in inputs]
+        return substitute(slopes, dict(zip(inputs, args, strict=True)))
+
+
+def title_of(function: Special) -> str:
+    """Its class's name, as lower-case words."""
+    return re.sub("(?<=.)(?=[A-Z])", " ", type(function).__name__).lower()
 
 
 def _is_negated(term: sp.Expr) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 
 from .lanes import (
@@ -80,6 +81,11 @@ class Memory:
         typed = {"typ": vector_of(self.kind, width)} if OPAQUE_POINTERS else {}
         return Lanes(builder().load(self._address(index, width), align=1, **typed))
 
+    def row(self, layout: Any, index: Lanes | int) -> Any:
+        """Of an array that holds rows of this named tuple."""
+        size = len(layout._fields)
+        return layout(*(self[index * size + k] for k in range(size)))
+
     def poll(self, index: int) -> Lanes:
         """Read a number that another thread may change."""
         typed = {"typ": self.kind} if OPAQUE_POINTERS else {}
@@ -134,10 +140,12 @@ def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
     return rows
 
 
-def constant_table(values: Sequence[float], kind: Any) -> Memory:
-    module, array = builder().module, ir.Constant(ir.ArrayType(kind, len(values)), list(values))
+def constant_table(values: Sequence[float], kind: Any = FLOAT) -> Memory:
+    data = bytearray(np.array(values, float if kind == FLOAT else np.int64).tobytes())
+    module, array = builder().module, ir.Constant(ir.ArrayType(ir.IntType(8), len(data)), data)
     table = ir.GlobalVariable(module, array.type, module.get_unique_name("table"))
     table.linkage, table.global_constant, table.initializer = "internal", True, array
+    table.align = 8
     return Memory(table, kind, writable=False)
 
 

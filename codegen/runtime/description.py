@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .control import Memory
-from .lanes import Lanes, Real
+from .elementary import sqrt
+from .lanes import Lanes, Real, rounded, select
 
 
-class Outcome(NamedTuple):
+class Advanced(NamedTuple):
     """One step's result."""
 
     carried: Sequence[Real]
@@ -22,7 +24,7 @@ class Dynamics(NamedTuple):
 
     start: Callable[[Sequence[Lanes]], Sequence[Real]]  # state -> carried
     finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
-    stepper: Callable[[Lanes], Callable[..., Outcome]]  # h -> advance(carried, t, dW, eta)
+    stepper: Callable[[Lanes], Callable[..., Advanced]]  # h -> advance(carried, t, dW, eta)
     jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
@@ -33,38 +35,54 @@ class Setup(NamedTuple):
 
     x0: Sequence[Any]  # None where there is no default
     domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
-    correlations: Sequence[Sequence[Any]] = ()  # each block's lower triangle, by rows
-    breakpoints: Sequence[Any] = ()  # times, or functions of time that jump at them
+    breakpoints: Callable[[float, float], Sequence[float]] | None = None  # (t0, T) -> times
 
 
-class Stability(NamedTuple):
-    """How an explicit method steps the drift, and where `jacobian` has its entries."""
+class StepNoise(NamedTuple):
+    """What a step takes: an increment for each driver, and as `eta` at most one of the rest."""
 
-    order: int  # 0 for a closed form, which is stable at any step
-    substeps: float
-    entries: Sequence[tuple[int, int]]
-    constant: bool
+    drivers: int
+    signs: bool = False  # one, which picks the order of the flows
+    areas: bool = False  # a space-time area for each driver, of variance h / 12
+    normals: bool = False  # a second increment for each driver
+
+    @property
+    def paired(self) -> bool:
+        """Whether eta is a number for each driver. If not it is a sign, which may go unread."""
+        return self.areas or self.normals
+
+    @property
+    def draws(self) -> int:
+        return self.drivers * (1 + self.paired)
+
+    @property
+    def meaning(self) -> str:
+        return "the areas" if self.areas else "the normals" if self.normals else "+1 or -1"
+
+    def scaled(self, draws: Sequence[Lanes], h: Lanes, given: Real = False) -> list[list[Lanes]]:
+        """The increments and their pairs, from standard normals or as they were `given`."""
+        share = 1 / math.sqrt(12) if self.areas else 1.0
+        first, second = select(given, 1.0, sqrt(h)), select(given, 1.0, sqrt(h) * share)
+        parts = ((draws[: self.drivers], first), (draws[self.drivers :], second))
+        return [[rounded(z * scale) for z in part] for part, scale in parts]
 
 
 class Model(NamedTuple):
     digest: str
     state: Sequence[str]
-    drivers: int
+    noise: StepNoise
     defaults: Mapping[str, float | None]
     assumptions: Mapping[str, Sequence[str]]
-    tables: Mapping[str, Sequence[str]]  # name -> the symbol along each axis, or ""
-    second_noise: str  # "signs", "unused signs", "areas" or "normals"
     operations: int
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
-    stability: Stability | None = None
+    stability: Any = None  # a `Stability`, if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
+    tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
+    packed_table: Any = None  # given with them, so that other modules need not hold it
 
     @property
-    def has_signs(self) -> bool:
-        return self.second_noise.endswith("signs")
-
-    @property
-    def draws(self) -> int:
-        return self.drivers * (1 if self.has_signs else 2)
+    def work(self) -> int:
+        """The operations of one path-step, with its noise and its checks."""
+        return self.operations + 50 * self.noise.draws + 10

@@ -14,11 +14,40 @@ _BISECTIONS = 64  # down to neighbouring floats, so that two switches at one tim
 _BESIDE = 1e-10  # of the horizon: clear of rounding, and within any pulse that a step could take
 
 
+class Segment(NamedTuple):
+    """A run of equal steps."""
+
+    start: Any
+    step: Any
+    steps: Any
+
+
+class Save(NamedTuple):
+    taken: Any  # steps before it; -1 ends the list
+    slot: Any  # of the output
+
+
+class Timeline(NamedTuple):
+    """A grid as a kernel takes it."""
+
+    steps: Any
+    segments: Any
+    segment_count: Any
+
+
 class Grid(NamedTuple):
-    segments: np.ndarray  # runs of equal steps, flattened: (start, step, count) for each
-    saves: np.ndarray  # (steps taken, output slot), flattened and sorted, then -1
+    segments: np.ndarray  # rows of `Segment`, flattened
+    saves: np.ndarray  # rows of `Save`, in order and flattened
     steps: int  # with the inserted ones
     inserted: Sequence[float]
+
+    @property
+    def runs(self) -> Segment:
+        return Segment(*self.segments.reshape(-1, len(Segment._fields)).T)
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
 
 
 def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[float]:
@@ -44,15 +73,15 @@ def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[flo
     return times
 
 
-def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[Any]) -> Grid:
+def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None) -> Grid:
     T, t0 = real_number("T", T), real_number("t0", t0)
     steps = whole_number("steps", steps, 1, 2**32)
     h = (T - t0) / steps
     if not h > 0:
         raise ValueError(f"T = {T} must be later than the starting time t0 = {t0}")
     if save_at is None and not breakpoints:
-        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1]), steps, ())
-    breakpoints = switching_times(breakpoints, t0, T)
+        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
+    breakpoints = breakpoints(t0, T) if breakpoints else ()
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
@@ -75,5 +104,5 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Sequence[A
     place = place[: len(wanted)]
     taken = np.floor(place).astype(np.int64) + np.searchsorted(extra, place, side="right")
     slots = np.argsort(taken, kind="stable")
-    saves = np.append(np.column_stack([taken[slots], slots]), -1)
+    saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())

@@ -11,7 +11,6 @@ import numpy as np
 from .arguments import by_name, number_or_sweep, real_array
 from .description import Model, Setup
 from .labels import has_labels, in_named_order, is_labelled, label_name, labelled_items
-from .tables import packed_table
 
 NOTHING = np.empty(0)
 
@@ -53,10 +52,8 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                 )
     with np.errstate(all="ignore"):
         setup = model.setup(values)
-    for triangle in setup.correlations:
-        _check_correlation(triangle)
     header = [value if type(value) is float else math.nan for value in values]
-    tables = [packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
+    tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
     offset = len(header) + len(tables)
     for table in tables:
         header.append(offset)
@@ -74,7 +71,8 @@ def _sweep(values: Sequence[Any]) -> np.ndarray:
     return np.concatenate([np.column_stack([offsets, strides]).ravel(), *columns], dtype=float)
 
 
-def _check_correlation(triangle: Sequence[Any]) -> None:
+def check_correlation(triangle: Sequence[Any]) -> None:
+    """Of one block, given by rows up to the diagonal."""
     if len(triangle) == 3 and everywhere(abs(triangle[1]) <= 1):
         return
     shape = max(getattr(entry, "shape", ()) for entry in triangle)

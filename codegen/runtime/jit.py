@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import itertools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from types import FunctionType
 from typing import Any
@@ -80,8 +81,25 @@ def _compiler_lock() -> Any:
     return lock
 
 
+def _flattened(job: tuple[Any, ...]) -> tuple[Any, ...]:
+    flat: tuple[Any, ...] = ()
+    for part in job:
+        flat += _flattened(part) if isinstance(part, tuple) else (part,)
+    return flat
+
+
+def _regrouped(like: Any, flat: Iterator[Any]) -> Any:
+    """The next values, in named and nested tuples as those of `like` are."""
+    if not isinstance(like, tuple):
+        return next(flat)
+    return tuple.__new__(type(like), [_regrouped(part, flat) for part in like])
+
+
 class Kernel:
     """`body` compiled on first use, releasing the GIL, and cached on disk under `name`.
+
+    It is called with a named tuple of numbers, flat arrays and further tuples. `body` gets the same
+    with `Lanes` and `Memory` in their places.
 
     The name must identify the code. Numba numbers the entries of an index without a lock, so two
     processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
@@ -96,14 +114,16 @@ class Kernel:
             _refuse_without_jit()
             with self.lock:
                 warn_without_fma()
-                self.dispatcher = self.dispatcher or self._compile(numba.typeof(job))
-        self.dispatcher(job)
+                self.dispatcher = self.dispatcher or self._compile(job)
+        self.dispatcher(_flattened(job))
 
-    def _compile(self, job: Any) -> Any:
+    def _compile(self, given: tuple[Any, ...]) -> Any:
+        job, layout = numba.typeof(_flattened(given)), _regrouped(given, itertools.count())
+        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))))
         target = (processor(), numba.__version__)
         name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
         # Loading from the cache imports the function's module: name one that always exists.
-        namespace = {"__name__": "numba", "_body": staged(self.body)}
+        namespace = {"__name__": "numba", "_body": body}
         function = FunctionType(_launch.__code__, namespace, name)
         function.__qualname__ = name
         with contextlib.suppress(Exception):  # a Numba whose private parts differ

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from .control import Rows, Variable, constant_table, repeat, repeat_while, rows_of
+from .control import Memory, Rows, Variable, constant_table, repeat, repeat_while, rows_of
 from .elementary import at_least, finite, sqrt
 from .lanes import FLOAT, WORD, Lanes, Real, fma, lift, select
 
@@ -63,6 +63,25 @@ def correlate(factor: Rows, increments: Sequence[Real]) -> list[Lanes]:
         rows_from(group * 4, 4)
     rows_from(size - size % 4, size % 4)
     return mixed.read()
+
+
+def matrix_times(matrix: Memory, count: int, vector: Sequence[Real]) -> Rows:
+    """The product of a matrix of `count` rows and a vector, eight rows at a time."""
+    given = rows_of(vector)
+    product = Rows(count, given.width)
+
+    def rows_from(first: Lanes | int, rows: int) -> None:
+        sums = [Variable(0.0, given.width, FLOAT) for _ in range(rows)]
+        with repeat(given.count) as k:
+            for r, total in enumerate(sums):
+                total.set(fma(matrix[k + (first + r) * given.count], given[k], total.get()))
+        for r, total in enumerate(sums):
+            product[first + r] = total.get()
+
+    with repeat(count // 8) as group:
+        rows_from(group * 8, 8)
+    rows_from(count - count % 8, count % 8)
+    return product
 
 
 def matrix_exp(entries: Sequence[Real]) -> Rows:

@@ -75,7 +75,7 @@ def three_point(word: Lanes) -> Lanes:
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
 
-class StepNoise:
+class NoiseStream:
     """The standardised noise of the steps ahead: `draws` numbers and a sign for each.
 
     The seed is the key, and (path, m, draw) the counter, which serves steps 2m and 2m + 1. Drawing

@@ -1,33 +1,12 @@
 """Correlated drivers: their Cholesky factor, and increments or fields mixed by it."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 
 import sympy as sp
 
-from ..analysis.calculus import loadings
 from ..model.fields import Field, combine
-from ..model.sde import SDE
 from ..program.graph import Node, sqrt
 from .stage import Stage
-
-
-@lru_cache(maxsize=16)
-def _entries(sde: SDE) -> Mapping[tuple[int, int], sp.Expr]:
-    return dict(sde.correlation.todok())
-
-
-@lru_cache(maxsize=16)
-def blocks(sde: SDE) -> list[list[int]]:
-    """The groups of two or more drivers that are correlated with one another."""
-    edges = [(i, j) for i, j in sorted(_entries(sde)) if i != j]
-    groups = sp.utilities.iterables.connected_components((range(len(sde.drivers)), edges))
-    return sorted(sorted(group) for group in groups if len(group) > 1)
-
-
-def triangle(sde: SDE, block: Sequence[int]) -> list[sp.Expr]:
-    entries = _entries(sde)
-    return [entries.get((i, j), sp.S.Zero) for i in block for j in block if j <= i]
 
 
 def _complement(rho: Node) -> Node:
@@ -35,17 +14,17 @@ def _complement(rho: Node) -> Node:
 
 
 def _factor(stage: Stage, block: Sequence[int]) -> Node:
-    return stage.graph.apply("cholesky", *map(stage.at({}), triangle(stage.sde, block)))
+    return stage.graph.apply("cholesky", *map(stage.at({}), stage.structure.triangle(block)))
 
 
 def correlated(stage: Stage, independent: Sequence[Node]) -> list[Node]:
     """The increments of the model's own drivers: one matrix product for each block."""
     mixed = list(independent)
     stage.graph.section = "correlated increments"
-    for block in blocks(stage.sde):
+    for block in stage.structure.blocks:
         if len(block) == 2:
             i, j = block
-            rho = stage.at({})(_entries(stage.sde)[i, j])
+            rho = stage.at({})(stage.structure.correlations[i, j])
             mixed[j] = rho * independent[i] + _complement(rho) * independent[j]
         else:
             own = [independent[i] for i in block]
@@ -55,14 +34,14 @@ def correlated(stage: Stage, independent: Sequence[Node]) -> list[Node]:
     return mixed
 
 
-def mixed_fields(stage: Stage) -> tuple[Stage, list[Field]]:
+def independent_fields(stage: Stage) -> tuple[Stage, list[Field]]:
     """The paper's σ¹ … σ^d, and a stage that knows the Cholesky entries that they name."""
-    sde, columns = stage.sde, loadings(stage.sde)
+    sde, columns = stage.sde, stage.structure.columns
     fields, values = list(columns), {}
-    for block in blocks(sde):
+    for block in stage.structure.blocks:
         if len(block) == 2:
             i, j = block
-            rho, rest = _entries(sde)[i, j], sp.Symbol(f"L[{j}, {j}] ", real=True)
+            rho, rest = stage.structure.correlations[i, j], sp.Symbol(f"L[{j}, {j}] ", real=True)
             values[rest] = _complement(stage.at({})(rho))
             fields[i] = combine([(1, columns[i]), (rho, columns[j])], sde.state)
             fields[j] = combine([(rest if abs(rho) != 1 else 0, columns[j])], sde.state)
@@ -80,7 +59,7 @@ def mixed_fields(stage: Stage) -> tuple[Stage, list[Field]]:
 
 def covariance(stage: Stage, a: Mapping[int, Node], b: Mapping[int, Node]) -> Node:
     """The covariance rate of Σ a_j dB_j and Σ b_k dB_k."""
-    rho, value = _entries(stage.sde), stage.at({})
+    rho, value = stage.structure.correlations, stage.at({})
     return stage.graph.total(
         stage.graph.product([value(rho[j, k]), a[j], b[k]]) for j in a for k in b if (j, k) in rho
     )
@@ -89,5 +68,5 @@ def covariance(stage: Stage, a: Mapping[int, Node], b: Mapping[int, Node]) -> No
 def along(stage: Stage, increments: Sequence[Node], tag: str) -> tuple[Stage, Field]:
     """The field Σ_j increments[j]·(column j), and a stage that knows those weights."""
     weights = [sp.Symbol(f"{tag}[{j}] ", real=True) for j in range(len(increments))]
-    field = combine(zip(weights, loadings(stage.sde), strict=True), stage.sde.state)
+    field = combine(zip(weights, stage.structure.columns, strict=True), stage.sde.state)
     return stage.given(dict(zip(weights, increments, strict=True))), field

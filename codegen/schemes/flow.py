@@ -1,100 +1,59 @@
-"""Flows as maps of the state, in closed form or by Runge–Kutta, and their composition."""
+"""Flows as maps of the state, and their composition."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import Flag, auto
 
 import sympy as sp
 
-from ..analysis.boundaries import noise_rows, square_root_factors
-from ..analysis.calculus import ito_drift, rk4_error_field, stratonovich_drift
-from ..flows.runge_kutta import TABLEAUX, Tableau
-from ..flows.solution import THETA, Limit, Solution
+from ..flows.solution import Solution
 from ..flows.solve import solve_flow
 from ..model.errors import ModelError
 from ..model.fields import Field, symbols_in
-from ..program.graph import Node, override, select
-from ..program.translate import Translator
-from .correlation import covariance
+from ..program.graph import Node, select
+from .integrators import INTEGRATORS, RK2, RK4, ClosedForm, Integrator
 from .stage import Stage, State
 
-FLOW_CHOICES = ("auto", "exact", "rk3", "rk4", "rk5", "rk4h")
-CLOSED = "closed form"
+FLOW_CHOICES = ("auto", "exact", *INTEGRATORS)
 
 Map = Callable[[State], State]
 
 
+class Part(Flag):
+    """What of the model a field holds. With the drift it moves time too."""
+
+    DRIFT = auto()
+    NOISE = auto()
+
+
 @dataclass(frozen=True)
-class Flow:
-    """exp(θ·field), or what stands in for it. `clock` is 1 if it moves time too."""
+class FieldFlow:
+    """exp(θ·field), or what stands in for it."""
 
     stage: Stage
     name: str
     field: Field
-    method: Solution | str
-    clock: int = 0
+    part: Part
+    integrator: Integrator
+
+    @property
+    def is_exact(self) -> bool:
+        return self.integrator.order == math.inf
 
     def over(self, theta: Node) -> Map:
         def move(x: State) -> State:
             stage, time = self.stage, self.stage.sde.time
-            stage.graph.section = f"{self.name}, by {stage.methods[self.name]}"
-            if isinstance(self.method, Solution):
-                moved = self._closed_form(self.method, x, theta)
-            else:
-                moved = _runge_kutta(TABLEAUX[self.method[:3]], stage, self.field, x, theta)
-            if self.method == "rk4h":
-                value, fifth = stage.at(x), theta * theta * (theta * theta) * theta
-                for y, error in rk4_error_field(self.field).items():
-                    moved[y] = moved[y] + value(error) * fifth
+            stage.graph.section = f"{self.name}, by {self.integrator.title}"
+            moved = self.integrator.moved(stage, self.field, x, theta)
             moved = {y: _rounded_in(stage, y, node) for y, node in moved.items()}
             if time is not None:
-                moved[time] = x[time] + self.clock * theta
+                moved[time] = x[time] + theta if Part.DRIFT in self.part else x[time]
             for y, node in moved.items():
                 node.label = node.label or y.name
             return {**x, **moved}
 
         return move
-
-    def _closed_form(self, solution: Solution, x: State, theta: Node) -> dict[sp.Symbol, Node]:
-        value = self.stage.at({**x, THETA: theta})
-        moved = {y: value(solution.values[y]) for y in self.field}
-        factors = {factor.coordinate for factor in square_root_factors(self.stage.sde)}
-        for limit in solution.limits:
-            y = limit.coordinate
-            if y not in factors:
-                explodes = value(limit.explodes)
-                past = select(explodes, select(x[y] < 0, -math.inf, math.inf), math.nan)
-                if not self.clock:
-                    past = select(
-                        self._turns_back(y, x, value(limit.end), explodes), moved[y], past
-                    )
-                moved = override(value(limit.margin) < 0, {y: past}, moved)
-                through = self._passes_through(limit, value)
-                if not through.is_constant(False):
-                    numeric = _runge_kutta(TABLEAUX["rk4"], self.stage, self.field, x, theta)
-                    moved = override(through, numeric, moved)
-        return moved
-
-    def _passes_through(self, limit: Limit, value: Translator) -> Node:
-        """With β = 0 given at run time, the flow of x^β runs on through 0 and is not mirrored."""
-        y = limit.coordinate
-        powers = sorted(self.field[y].atoms(sp.Pow), key=sp.default_sort_key)
-        flat = (value(p.exp).equals(0) for p in powers if y in symbols_in(p.base))
-        return self.stage.graph.any_of(flat) & (value(limit.margin) < 0)
-
-    def _turns_back(self, y: sp.Symbol, x: State, end: Node, explodes: Node) -> Node:
-        """Whether the solution comes back from where this Brownian flow has overshot.
-
-        Then the mirrored flow is right, as it is for a Bessel process. At a finite end the
-        Stratonovich drift must not push outwards; at infinity Khasminskii's test must pass.
-        """
-        stage, sde = self.stage, self.stage.sde
-        near = stage.at({**x, y: end + 1e-9 * (x[y] - end)})
-        inward = (x[y] - end) * near(stratonovich_drift(sde).get(y, sp.S.Zero)) >= 0
-        far = stage.at({**x, y: 1e6 * x[y]})
-        row = {m: far(value) for m, value in noise_rows(sde)[y].items()}
-        held = 2e6 * x[y] * far(ito_drift(sde).get(y, sp.S.Zero)) <= covariance(stage, row, row)
-        return (explodes & held) | (~explodes & inward)
 
 
 def _rounded_in(stage: Stage, y: sp.Symbol, value: Node) -> Node:
@@ -107,55 +66,32 @@ def _rounded_in(stage: Stage, y: sp.Symbol, value: Node) -> Node:
     return value
 
 
-def _runge_kutta(
-    tableau: Tableau, stage: Stage, field: Field, x: State, theta: Node
-) -> dict[sp.Symbol, Node]:
-    point, slopes = {y: x[y] for y in field}, []
-    for row in tableau.rows:
-        value = stage.at({**x, **point})
-        slopes.append({y: value(component) for y, component in field.items()})
-        scale = next(a for a in row if a)
-        terms = [(a / scale, slope) for a, slope in zip(row, slopes, strict=True)]
-        point = {
-            y: x[y] + scale * theta * stage.graph.total(a * slope[y] for a, slope in terms)
-            for y in field
-        }
-    return point
+def flow_of(
+    stage: Stage, name: str, field: Field, part: Part = Part.NOISE, numeric: Integrator = RK4
+) -> FieldFlow:
+    """The flow that the `flows` option asks for; `numeric` serves where none is solved.
 
-
-def flow_of(stage: Stage, name: str, field: Field, numeric: str = "rk4", clock: int = 0) -> Flow:
-    """The flow that the `flows` option asks for; `numeric` is the method where none is solved."""
-    time = stage.sde.time
-    if clock and time and any(time in symbols_in(value) for value in field.values()):
+    The option names an integrator for the noise. The drift alone needs no more than `numeric`.
+    """
+    time, forward = stage.sde.time, Part.DRIFT in part
+    if forward and time and any(time in symbols_in(value) for value in field.values()):
         field = {**field, time: sp.S.One}
-    method: Solution | str = numeric if numeric == "rk2" else stage.flows
-    if stage.flows in ("auto", "exact") or not field:
-        found = solve_flow(field, stage.sde.domain, forward=clock == 1)
-        if stage.flows == "exact" and not isinstance(found, Solution):
-            raise ModelError(
-                f'flows="exact", but the {name} has no closed form: {found.reason}. '
-                'Use flows="auto" to solve it by Runge-Kutta.'
-            )
-        method = found if isinstance(found, Solution) else numeric
-    stage.methods[name] = CLOSED if isinstance(method, Solution) else method.upper()
-    return Flow(stage, name, field, method, clock)
+    if field and stage.flows in INTEGRATORS:
+        chosen = INTEGRATORS[stage.flows] if Part.NOISE in part else numeric
+        return FieldFlow(stage, name, field, part, chosen)
+    found = solve_flow(field, stage.sde.domain, forward=forward)
+    if isinstance(found, Solution):
+        return FieldFlow(stage, name, field, part, ClosedForm(found, is_brownian=not forward))
+    if stage.flows == "exact":
+        raise ModelError(
+            f'flows="exact", but the {name} has no closed form: {found.reason}. '
+            'Use flows="auto" to solve it by Runge-Kutta.'
+        )
+    return FieldFlow(stage, name, field, part, numeric)
 
 
-DRIFT = "flow of the drift"
-
-
-def drift_flow(stage: Stage) -> Flow:
-    return flow_of(stage, DRIFT, stratonovich_drift(stage.sde), "rk2", clock=1)
-
-
-def numeric_drift(stage: Stage, substeps: float = 2) -> tuple[Field, int, float] | None:
-    return None if stage.methods[DRIFT] == CLOSED else (stratonovich_drift(stage.sde), 2, substeps)
-
-
-def order_of_flows(stage: Stage) -> float:
-    """The order, strong and weak, of the error that numeric flows add."""
-    methods = set(stage.methods.values())
-    return 1 if "RK3" in methods else math.inf if methods <= {CLOSED} else 2
+def drift_flow(stage: Stage) -> FieldFlow:
+    return flow_of(stage, "flow of the drift", stage.structure.stratonovich_drift, Part.DRIFT, RK2)
 
 
 def compose(*maps: Map) -> Map:

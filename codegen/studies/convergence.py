@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..emit.compiler import compile
+from ..compiler.modules import compile
 from ..model.sde import SDE
 from ..runtime.arguments import one_of, real_array, real_number
 from .coupling import Noise, Study, common_steps, read_study, reference_steps

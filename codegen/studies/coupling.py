@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..runtime.arguments import real_number, seed_key, whole_number
-from ..runtime.grid import switching_times, time_grid
+from ..runtime.description import StepNoise
+from ..runtime.grid import time_grid
 from ..runtime.inputs import read_parameters, read_start
 
 Noise = tuple[np.ndarray, np.ndarray]
@@ -34,7 +35,9 @@ class Study:
 
     def batches(self, finest: int) -> Iterator[tuple[int, np.random.Generator]]:
         """Each batch's number of paths, and the source of its seeds."""
-        per_path = max(finest * self.module._MODEL.draws, len(self.start) * len(self.steps), 16)
+        per_path = max(
+            finest * self.module._MODEL.noise.draws, len(self.start) * len(self.steps), 16
+        )
         size, seeds = max(_BATCH // per_path, 8), np.random.default_rng(self.seed)
         for first in range(0, self.paths, size):
             yield min(size, self.paths - first), seeds
@@ -45,7 +48,7 @@ class Study:
         known = {finest: self.module.noise(self.T, finest, paths, seed=seeds.integers(2**63))}
         for count in sorted(set(counts) - {finest}, reverse=True):
             nearest = min(other for other in known if other % count == 0)
-            known[count] = coarsen(self.module.SCHEME, known[nearest], nearest // count)
+            known[count] = coarsen(self.module._MODEL.noise, known[nearest], nearest // count)
         return [known[count] for count in counts]
 
     def integrate(self, noise: Noise) -> np.ndarray:
@@ -84,13 +87,13 @@ def read_study(
         raise ValueError("steps must hold at least two different step counts, as in [4, 8, 16]")
     T, setup = real_number("T", T), read_parameters(module._MODEL, params, None).setup
     for count in counts:
-        if missed := time_grid(T, count, 0.0, None, setup.breakpoints).inserted:
+        if setup.breakpoints and (
+            missed := time_grid(T, count, 0.0, None, setup.breakpoints).inserted
+        ):
             raise ValueError(
                 f"the model changes at t = {missed[0]:.12g}, inside one of {count} equal steps, "
                 "but a study needs each such time on all its grids. "
-                + _advice_on_steps(
-                    [t / T for t in switching_times(setup.breakpoints, 0, T) if 0 < t < T]
-                )
+                + _advice_on_steps([t / T for t in setup.breakpoints(0, T) if 0 < t < T])
             )
     start = read_start(module._MODEL, setup, x0, None)
     paths = whole_number("paths", paths, 100)  # fewer give no trustworthy standard error
@@ -128,7 +131,7 @@ def common_steps(steps: Sequence[int]) -> int:
     return common
 
 
-def coarsen(scheme: str, noise: Noise, factor: int) -> Noise:
+def coarsen(kind: StepNoise, noise: Noise, factor: int) -> Noise:
     """Join every `factor` steps into one, with the law that the scheme's own noise has there."""
 
     def joined(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -139,9 +142,9 @@ def coarsen(scheme: str, noise: Noise, factor: int) -> Noise:
         return weights @ groups
 
     (dW, second), ones = noise, np.ones(factor)
-    if scheme == "nn":
+    if kind.normals:
         second = joined(second, ones)
-    elif scheme == "strang32":  # H = mean(Hᵢ) + Σ ΔWᵢ (m + 1 − 2i)/(2m), for i = 1 … m
+    elif kind.areas:  # H = mean(Hᵢ) + Σ ΔWᵢ (m + 1 − 2i)/(2m), for i = 1 … m
         lean = (factor - 1 - 2 * np.arange(factor)) / (2 * factor)
         second = joined(second, ones / factor) + joined(dW, lean)
     else:

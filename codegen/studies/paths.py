@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..emit.compiler import compile
+from ..compiler.modules import compile
 from ..estimators.figures import literal, pyplot
 from ..model.sde import SDE
 from ..runtime.arguments import by_name, real_array, real_number, whole_number

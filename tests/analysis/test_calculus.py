@@ -2,7 +2,7 @@ import mpmath
 import pytest
 import sympy as sp
 from nvsde import SDE, ModelError, lie_bracket, rk4_error
-from nvsde.analysis.calculus import ito_drift, state_jumps, stratonovich_drift
+from nvsde.structure.drifts import ito_drift, noise_discontinuities, stratonovich_drift
 
 x, y, z, t, a, beta = sp.symbols("x y z t a beta")
 
@@ -119,7 +119,7 @@ def test_the_correction_has_no_zero_over_zero_at_the_boundary(diffusion, at_zero
 )
 def test_a_jump_in_the_state_is_refused_by_both_corrections(diffusion):
     ito = SDE([x, y], [1, 0], [[diffusion], [1]], time=t)
-    assert len(state_jumps(ito)) == 1
+    assert len(noise_discontinuities(ito)) == 1
     assert ito_drift(ito) == {x: 1}
     with pytest.raises(ModelError, match="Dirac delta"):
         stratonovich_drift(ito)
@@ -147,4 +147,7 @@ def test_a_jump_in_the_state_is_refused_by_both_corrections(diffusion):
     ],
 )
 def test_a_kink_or_a_jump_in_time_or_outside_the_domain_is_no_jump(diffusion):
-    assert state_jumps(SDE([x, y], [0, 0], [[diffusion], [1]], time=t, domain={y: (-1, 5)})) == []
+    assert (
+        noise_discontinuities(SDE([x, y], [0, 0], [[diffusion], [1]], time=t, domain={y: (-1, 5)}))
+        == []
+    )

@@ -1,7 +1,8 @@
 import pytest
 import sympy as sp
 from nvsde import SDE
-from nvsde.analysis.orders import assured_order
+from nvsde.steps.orders import assured_order
+from nvsde.structure.structure import structure_of
 
 x, y = sp.symbols("x y", nonnegative=True)
 u, v, beta = sp.symbols("u v beta", real=True)
@@ -38,8 +39,8 @@ def pair(*rules, power=0):
     ],
 )
 def test_an_order_below_one_is_declared_where_no_law_gives_more(model, heights, order):
-    assert min(assured_order(model, heights, has_flows=True), 1) == order
+    assert min(assured_order(structure_of(model), heights, has_flows=True), 1) == order
 
 
 def test_euler_has_no_law_at_a_pole():
-    assert assured_order(SDE(u, sp.cot(u), 1), [], has_flows=False) == 0.5
+    assert assured_order(structure_of(SDE(u, sp.cot(u), 1)), [], has_flows=False) == 0.5

@@ -1,7 +1,7 @@
 import pytest
 import sympy as sp
 from nvsde import SDE, table
-from nvsde.analysis.poles import split_drift
+from nvsde.structure.poles import split_drift
 
 x, y, a = sp.symbols("x y a", real=True)
 p = sp.Symbol("p", positive=True)

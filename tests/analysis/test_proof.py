@@ -2,9 +2,9 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from nvsde.analysis.enclosure import Enclosure, Undefined
-from nvsde.analysis.polynomials import Budget, OutOfBudget
-from nvsde.analysis.proof import find_gap
+from nvsde.symbolic.enclosure import Enclosure, Undefined
+from nvsde.symbolic.polynomials import Budget, OutOfBudget
+from nvsde.symbolic.proof import find_gap
 from sympy import Max, Min, Piecewise, cos, cosh, exp, log, sign, sin, sinh, sqrt, tan, tanh
 
 x, y, u, a, b = sp.symbols("x y u a b")

@@ -6,8 +6,8 @@ import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from nvsde import SDE, analyze
-from nvsde.analysis.calculus import loadings
-from nvsde.analysis.commutativity import proved_to_commute, strong_order
+from nvsde.structure.commutativity import proved_to_commute, strong_order
+from nvsde.structure.drifts import loadings
 
 x, y, z, t, a, b, rho, xi = sp.symbols("x y z t a b rho xi", real=True)
 S, v = sp.symbols("S v", positive=True)

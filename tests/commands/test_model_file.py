@@ -2,8 +2,8 @@ import sys
 from pathlib import Path
 
 import pytest
+from nvsde.commands.ending import BadInput
 from nvsde.commands.model_file import load_model
-from nvsde.commands.outcome import BadInput
 
 NAMED = 'model = nvsde.SDE(x, -x, 1, name="Itô")'
 TWO = 'one = nvsde.SDE(x, -x, 1, name="one")\ntwo = nvsde.SDE(x, x, 1, name="two")'

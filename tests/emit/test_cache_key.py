@@ -9,10 +9,11 @@ import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from nvsde import SDE
-from nvsde.emit.compiler import cache_key, source_of
-from nvsde.emit.sampler import render_sampler
+from nvsde.compiler.driver import estimator_source
+from nvsde.compiler.modules import cache_key, source_of
 from nvsde.estimators.problem import read_problem
 from nvsde.model.digest import digest
+from nvsde.model.request import Request
 
 x, t = sp.symbols("x t", real=True)
 usd, eur = nvsde.table("usd"), nvsde.table("eur")
@@ -78,7 +79,9 @@ def test_payoffs_with_equal_keys_have_equal_source(surroundings, functional):
     assert_equal_keys_mean_equal_source(
         [read_problem(sde, functional(e), 1, None, None, None) for e in terms_within(surroundings)],
         lambda problem: cache_key(sde, problem.payoffs),
-        lambda problem: render_sampler(sde, problem.parameters, problem.payoffs, ["euler"], ()),
+        lambda problem: estimator_source(
+            Request(sde, problem.parameters, problem.payoffs), ["euler"]
+        ),
     )
 
 

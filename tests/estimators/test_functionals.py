@@ -12,7 +12,7 @@ from nvsde.estimators.problem import read_problem
 from nvsde.estimators.sampler import Sampler
 from nvsde.estimators.task import Design
 from nvsde.models import black_scholes, heston
-from nvsde.runtime.sampling import Walk
+from nvsde.runtime.walks import Walk
 from scipy.integrate import quad
 from scipy.special import erf, ndtr
 from scipy.stats import norm

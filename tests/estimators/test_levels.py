@@ -9,7 +9,8 @@ import sympy as sp
 from nvsde.estimators.levels import base_level, gs_level, gs_nv_level, nv_level
 from nvsde.estimators.pool import Pool
 from nvsde.estimators.problem import read_problem
-from nvsde.estimators.sampler import Sampler, Tally
+from nvsde.estimators.sampler import Sampler
+from nvsde.estimators.tally import Tally
 
 from tests.paper import Paper
 
@@ -69,7 +70,7 @@ def transcribed(paper, dW, eta):
 
 
 def designs(sampler):
-    signs = sampler.model.second_noise == "signs"
+    signs = sampler.model.noise.signs
     return {"gs": gs_level(1), "nv": nv_level(signs), "gs-nv": gs_nv_level(signs)}
 
 

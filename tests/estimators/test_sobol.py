@@ -14,14 +14,14 @@ from nvsde.estimators.sampler import Sampler
 from nvsde.estimators.sobol import (
     MOST_DIMENSIONS,
     average_first,
-    bridge_order,
+    bridge_rows,
     digit_tables,
     scrambling_keys,
 )
 from nvsde.runtime.control import repeat
 from nvsde.runtime.jit import staged
 from nvsde.runtime.quasi import inverse_normal, scrambled, sobol_word
-from nvsde.runtime.sampling import Walk
+from nvsde.runtime.walks import Walk
 from scipy import special, stats
 from scipy.integrate import trapezoid
 
@@ -125,7 +125,7 @@ def bridge_matrix(segments):
     """The times, and the path at each as a combination of the normals."""
     times = np.append(0, np.cumsum(np.repeat(segments[1::3], segments[2::3])))
     loadings = np.zeros((len(times), len(times) - 1))
-    for node, left, right, a, b, deviation, rank in bridge_order(segments).reshape(-1, 7)[:-1]:
+    for node, left, right, a, b, deviation, rank in bridge_rows(segments).reshape(-1, 7)[:-1]:
         loadings[int(node)] = a * loadings[int(left)] + b * loadings[int(right)]
         loadings[int(node), int(rank)] = deviation
     return times, loadings

@@ -5,8 +5,8 @@ import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
 from nvsde import SDE
-from nvsde.analysis.removable import removals
 from nvsde.model.fields import derivative
+from nvsde.symbolic.removable import removals
 from sympy import cos, exp, log, sin, sqrt
 
 u, a, b, x, y, t, k = sp.symbols("u a b x y t k", real=True)

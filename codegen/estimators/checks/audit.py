@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
-from ...runtime.sampling import Walk
+from ...runtime.walks import Walk
 from ..bias import weak_orders
 from ..outcome import MOST_BIAS, Outcome
 from ..sampler import Sampler

@@ -31,7 +31,7 @@ def better_reach(
     """More samples, if far values could matter and that is cheap."""
     tally, k = outcome.tallies[0], sampler.payoffs
     affordable = sampler.cost + sampler.cost_to(tally, 4 * tally.count) < budget / 2
-    if not (affordable and may_search(sampler, tally) and sampler.model.draws):
+    if not (affordable and may_search(sampler, tally) and sampler.model.noise.draws):
         return None
     with np.errstate(all="ignore"):
         far = np.nan_to_num(

@@ -23,9 +23,8 @@ def better_slopes(sampler: Sampler, outcome: Outcome, budget: float) -> Callable
     Paths that linger on a ridge or part chaotically give pathwise derivatives of any size, and a
     sample then misses nearly all of the mean. Differences are bounded, so they take over.
     """
-    rows = np.array([sampler.row_of(x) for x in sampler.problem.wrt], int)
-    outputs = (sampler.payoffs * rows[:, None] + np.arange(sampler.payoffs)).ravel()
-    pathwise = outputs < sampler.payoffs * (1 + len(sampler.pathwise))
+    outputs = sampler.columns.slopes
+    pathwise = np.isin(outputs, sampler.columns.tangents)
     pathwise &= not is_affine(sampler.problem.sde)  # there, differences are just as heavy
     value, stderr = outcome.estimate.value[outputs], outcome.estimate.stderr[outputs]
     for tally in outcome.tallies if len(outputs) else ():

@@ -1,0 +1,24 @@
+"""How a command ends."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    HOLDS = 0
+    FAILS = 1
+    BAD_INPUT = 2
+    UNDECIDED = 3
+    FAULT = 4
+    INTERRUPTED = 130
+
+
+@dataclass(frozen=True)
+class Ending:
+    output: str = ""  # for standard output
+    status: Status = Status.HOLDS
+    remark: str = ""  # for standard error
+
+
+class BadInput(Exception):
+    """The user's to fix, so it is shown without a traceback."""

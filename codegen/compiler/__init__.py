@@ -1,0 +1,1 @@
+"""The driver from a model to source, and `compile` and `generate`."""

@@ -1,0 +1,65 @@
+"""`generate` and `compile`."""
+
+import os
+from pathlib import Path
+from types import ModuleType
+
+import sympy as sp
+
+from ..emit.cache import cached_module
+from ..emit.files import write_module
+from ..model.digest import digest
+from ..model.errors import ModelTypeError
+from ..model.nesting import refusing_deep_nesting
+from ..model.sde import SDE, fingerprint
+
+
+def check_model(sde: object) -> None:
+    if not isinstance(sde, SDE):
+        raise ModelTypeError(
+            f"Expected an nvsde.SDE, not {type(sde).__name__}. Build one with SDE(...) or "
+            "SDE.from_equations(...)."
+        )
+
+
+def cache_key(sde: SDE, *options: object) -> str | None:
+    """What names the source made from a model and these options; None if nothing safely can."""
+    model = fingerprint(sde)
+    return model and digest((model, options, sp.__version__))
+
+
+@refusing_deep_nesting()
+def source_of(sde: SDE, scheme: str = "nv", flows: str = "auto") -> str:
+    from .driver import module_source  # a warm start needs neither the analysis nor Jinja
+
+    check_model(sde)
+    return module_source(sde, scheme, flows)
+
+
+def generate(
+    sde: SDE, path: str | os.PathLike[str], *, scheme: str = "nv", flows: str = "auto"
+) -> Path:
+    """Write the model's module, which needs only NumPy and Numba, and return its path.
+
+    A file that nvsde did not generate is never overwritten.
+
+    >>> import tempfile
+    >>> x = sp.Symbol("x")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     generate(SDE(x, -x, 1), f"{folder}/decay_nv.py").name
+    'decay_nv.py'
+    """
+    write_module(Path(path), source_of(sde, scheme, flows))
+    return Path(path)
+
+
+@refusing_deep_nesting()
+def compile(sde: SDE, *, scheme: str = "nv", flows: str = "auto") -> ModuleType:
+    """The model's module, imported through the user's cache.
+
+    >>> x = sp.Symbol("x")
+    >>> compile(SDE(x, -x, 1, x0=0)).simulate(T=1.0, steps=8, paths=1000, seed=1).shape
+    (1000, 1)
+    """
+    check_model(sde)
+    return cached_module(cache_key(sde, scheme, flows), lambda: source_of(sde, scheme, flows))

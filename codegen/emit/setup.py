@@ -1,0 +1,68 @@
+"""A module's `setup` function: what NumPy computes from the parameters before a kernel runs."""
+
+from collections.abc import Mapping, Sequence
+
+import sympy as sp
+from sympy.printing.numpy import NumPyPrinter
+
+from ..model.fields import symbols_in
+from ..program.translate import as_double, unsupported
+from ..structure.structure import Structure
+from ..symbolic.pieces import MIDSTEP
+from .text import listed, number
+
+
+class _SetupPrinter(NumPyPrinter):
+    """Expressions of the parameters, for NumPy: p[k] is a float or an array."""
+
+    def __init__(self, index: Mapping[sp.Symbol, int]) -> None:
+        super().__init__()
+        self.index = index
+
+    def _print(self, expr: sp.Basic, **options: object) -> str:
+        if isinstance(expr, sp.Basic):
+            if expr == MIDSTEP:
+                return "t"
+            if expr in self.index:
+                return f"p[{self.index[expr]}]"
+            if isinstance(expr, sp.Expr) and not symbols_in(expr):
+                return number(as_double(expr))
+            if isinstance(expr, sp.Max | sp.Min):
+                rest = self._print(expr.func(*expr.args[1:]))
+                return f"np.{expr.func.__name__.lower()}imum({self._print(expr.args[0])}, {rest})"
+        return str(super()._print(expr, **options))
+
+    def _module_format(self, name: str, register: bool = True) -> str:
+        if not name.startswith("numpy."):
+            raise NotImplementedError(name)
+        return name.replace("numpy.", "np.")
+
+
+def print_setup(
+    structure: Structure, parameters: Sequence[sp.Symbol], breakpoints: Sequence[sp.Expr]
+) -> str:
+    sde = structure.sde
+    printer = _SetupPrinter({symbol: k for k, symbol in enumerate(parameters)})
+
+    def text(expr: sp.Expr) -> str:
+        try:
+            return printer._print(expr)
+        except NotImplementedError:
+            raise unsupported(expr) from None
+
+    domain = {i: sde.domain[x] for i, x in enumerate(sde.state) if sde.domain[x] != (-sp.oo, sp.oo)}
+    triangles = map(structure.triangle, structure.blocks)
+    symbolic = [entries for entries in triangles if any(map(symbols_in, entries))]
+    fields = {
+        "x0": listed(text(sde.x0[x]) if x in sde.x0 else "None" for x in sde.state),
+        "domain": listed((f"{i}: ({text(a)}, {text(b)})" for i, (a, b) in domain.items()), "{}"),
+    }
+    if breakpoints:
+        times = listed("lambda t: " * time.has(MIDSTEP) + text(time) for time in breakpoints)
+        fields["breakpoints"] = "partial" + listed(["switching_times", times], "()")
+    body = "".join(f"check_correlation({listed(map(text, entries))})\n" for entries in symbolic)
+    body += "return Setup" + listed((f"{k}={v}" for k, v in fields.items()), "()")
+    # NumPy's floats give inf or NaN, which the checks then report, where Python's would raise.
+    return (
+        "p = [np.float64(value) for value in p]\n" if "/" in body or "**" in body else ""
+    ) + body

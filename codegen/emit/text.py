@@ -1,0 +1,33 @@
+"""Numbers, lists and blocks as source text."""
+
+import math
+from collections.abc import Iterable
+
+_ONE_LINE = 56  # of a list, which leaves room for a name and the deepest indent
+_WRAPPED = 68  # of the lines of a longer one
+
+
+def number(value: float) -> str:
+    if math.isfinite(value):
+        return repr(value)
+    return "math.nan" if math.isnan(value) else "math.inf" if value > 0 else "-math.inf"
+
+
+def listed(items: Iterable[str], brackets: str = "[]") -> str:
+    """A list display, on one line if it is short."""
+    items = list(items)
+    comma = "," if brackets == "()" and len(items) == 1 else ""
+    if sum(len(item) + 2 for item in items) <= _ONE_LINE and not any(
+        "\n" in item for item in items
+    ):
+        return f"{brackets[0]}{', '.join(items)}{comma}{brackets[1]}"
+    lines = [""]
+    for item in items:
+        if lines[-1] and (len(lines[-1]) + len(item) > _WRAPPED or "\n" in item + lines[-1]):
+            lines.append("")
+        lines[-1] += f" {item},".replace("\n", "\n    ")
+    return "\n".join([brackets[0], *(f"   {line}" for line in lines), brackets[1]])
+
+
+def indented(lines: Iterable[str]) -> list[str]:
+    return [f"    {part}" if part else "" for line in lines for part in line.split("\n")]

@@ -1,0 +1,25 @@
+"""What the compiler is asked for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy as sp
+
+from .sde import SDE
+from .tables import tables_in
+
+
+@dataclass(frozen=True)
+class Request:
+    """A model alone, or with payoffs and the symbols to differentiate them in."""
+
+    sde: SDE
+    parameters: tuple[sp.Symbol, ...]  # the model's, then any that the payoffs add
+    payoffs: tuple[sp.Expr, ...] = ()
+    wrt: tuple[sp.Symbol, ...] = ()
+
+    @cached_property
+    def tables(self) -> Mapping[str, Sequence[str]]:
+        exprs = [*self.sde.drift, *self.sde.diffusion.values(), *self.payoffs]
+        return tables_in(exprs, self.parameters)

@@ -1,0 +1,58 @@
+"""Conditions on a path as a list of barriers, each with the coordinate in which to bridge it."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+from sympy.logic.boolalg import Boolean, to_nnf
+
+from ..model.errors import ModelError
+from ..model.fields import multiply, symbols_in
+from ..structure.structure import Structure
+
+
+@dataclass(frozen=True)
+class Barrier:
+    """`height` must stay below `level`, or may touch it if not `strict`."""
+
+    height: sp.Expr
+    level: sp.Expr
+    strict: bool
+
+
+def barriers(condition: Boolean, moving: frozenset[sp.Symbol]) -> list[Barrier]:
+    """`moving` holds whatever is random; a level is free of it."""
+    condition = to_nnf(condition, simplify=False)
+    if isinstance(condition, sp.And):
+        parts = sorted(condition.args, key=sp.default_sort_key)
+        return [barrier for part in parts for barrier in barriers(part, moving)]
+    if condition in (sp.true, sp.false):  # left by a substitution
+        return [Barrier(sp.S.Zero, sp.S.One if condition else -sp.S.One, True)]
+    if not isinstance(condition, sp.Lt | sp.Le | sp.Gt | sp.Ge):
+        raise ModelError(
+            f"{condition} cannot be watched in continuous time. Use inequalities joined by &; "
+            "write 'a > 0 or b > 0' as Max(a, b) > 0, and a window in time as a Piecewise level."
+        )
+    strict = isinstance(condition, sp.Lt | sp.Gt)
+    return _below(condition.lts - condition.gts, strict, moving)
+
+
+def _below(excess: sp.Expr, strict: bool, moving: frozenset[sp.Symbol]) -> list[Barrier]:
+    rest, height = excess.as_independent(*moving, as_Add=True)
+    scale, inner = height.as_coeff_Mul()
+    sides = (inner.args[0], -inner.args[0]) if isinstance(inner, sp.Abs) else inner.args
+    if isinstance(inner, (sp.Abs, sp.Max) if scale > 0 else sp.Min):
+        return [b for side in sides for b in _below(scale * side + rest, strict, moving)]
+    size = abs(scale) or 1
+    return [Barrier(height / size, -rest / size, strict)]
+
+
+def logarithmic(height: sp.Expr, structure: Structure) -> dict[int, sp.Expr] | None:
+    """The noise of log|height|, if it is ± a coordinate whose noise is in proportion to itself."""
+    sde, x = structure.sde, height.as_coeff_Mul()[1]
+    if x not in sde.state or x in sde.boundary or height not in (x, -x):
+        return None
+    loads = {m: multiply(loading, 1 / x) for m, loading in structure.rows[x].items()}
+    drift = multiply(sp.factor_terms(sde.drift[sde.state.index(x)]), 1 / x)
+    keeps_sign = sde.domain[x][0] == 0 or x not in symbols_in(drift)
+    proportional = not any(x in symbols_in(c) for c in loads.values())
+    return loads if loads and keeps_sign and proportional else None

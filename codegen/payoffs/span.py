@@ -1,0 +1,36 @@
+"""Expressions of the path, read at both ends of a step."""
+
+from dataclasses import dataclass, replace
+
+import sympy as sp
+
+from ..program.graph import Node
+from ..schemes.stage import Stage, State
+from ..symbolic.pieces import freeze_pieces
+
+
+@dataclass(frozen=True)
+class Span:
+    """`before` and `after` hold the state, time, and each function of the path so far."""
+
+    stage: Stage
+    before: dict[sp.Symbol, Node]
+    after: dict[sp.Symbol, Node]
+    breakpoints: list[sp.Expr]  # of the expressions that were read
+
+    @property
+    def moving(self) -> frozenset[sp.Symbol]:
+        """Whatever is random."""
+        return frozenset(self.before) - {self.stage.sde.time}
+
+    def given(self, values: State) -> "Span":
+        return replace(self, stage=self.stage.given(values))
+
+    def holding(self, x: sp.Symbol, value: Node) -> "Span":
+        return replace(self, before={**self.before, x: value}, after={**self.after, x: value})
+
+    def ends(self, expr: sp.Expr) -> tuple[Node, Node]:
+        """Its two values, both on this step's piece in time."""
+        if (t := self.stage.sde.time) is not None:
+            expr = freeze_pieces(expr, t, self.moving, self.breakpoints)
+        return self.stage.at(self.before)(expr), self.stage.at(self.after)(expr)

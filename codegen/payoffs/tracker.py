@@ -1,0 +1,234 @@
+"""Payoffs added to a program: each function of the path becomes carried numbers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import sympy as sp
+
+from ..model.errors import ModelError
+from ..model.fields import symbols_in
+from ..model.functionals import (
+    ExitTime,
+    Fixing,
+    Functional,
+    Maximum,
+    Survival,
+    TimeIntegral,
+    functionals_in,
+)
+from ..program.graph import Node, Pace, apply, select
+from ..program.traversal import substitute
+from ..steps.orders import Observed
+from ..steps.program import Pricing, Program, Slot
+from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.singular_times import step_averaged
+from .barriers import barriers
+from .fixings import FixingSum, dates_of, fixing, fixing_sum, with_sums
+from .monitor import Monitor, barrier_holds
+from .span import Span
+from .stopping import still_running
+
+HORIZON = sp.Symbol("T (the horizon)", real=True)
+
+_WATCHED = (Maximum, Survival, ExitTime)
+
+
+def is_followed(payoffs: Sequence[sp.Expr]) -> bool:
+    """Whether they read the path between dates. Then even an exact step must be short."""
+    return any(not isinstance(f, Fixing) for payoff in payoffs for f in payoff.atoms(Functional))
+
+
+def with_payoffs(program: Program, payoffs: Sequence[sp.Expr]) -> Program:
+    if not payoffs:
+        return program
+    tracker = _Tracker(program)
+    values = [tracker.payoff(payoff) for payoff in payoffs]
+    tracked = functionals_in([with_sums(payoff, tracker.sde) for payoff in payoffs])
+    alive = [tracker.alive[node] for node in tracked if node in tracker.alive]
+    running = still_running(program, payoffs, [chance for each in alive for chance in each])
+    pricing = Pricing(
+        payoffs=values,
+        functionals=[tracker.readings.get(node, tracker.graph.lift(0)) for node in tracked],
+        alive=[each[0] for each in alive],
+        running=None if running.op == "constant" else running,
+        dates=tracker.dates,
+        breakpoints=list(dict.fromkeys(tracker.span.breakpoints)),
+        continuous=tracker.continuous,
+        observed=Observed(
+            tracker.monitor.heights, tracker.integrands, bool(tracker.occupations), tracker.counts
+        ),
+    )
+    return replace(program, slots=tracker.slots, pricing=pricing)
+
+
+class _Tracker:
+    """Gives every quantity a symbol with four values: at 0, before and after a step, and at T."""
+
+    def __init__(self, program: Program) -> None:
+        stage = self.stage = program.step.stage
+        self.sde, self.graph, self.slots = stage.sde, stage.graph, list(program.slots)
+        self.dates: list[sp.Expr] = []
+        self.continuous, self.counts = True, False  # whether a payoff jumps with an occupation
+        self.integrands: list[sp.Expr] = []
+        self.symbols: dict[tuple[sp.Expr, bool], sp.Symbol] = {}
+        self.occupations: list[sp.Symbol] = []  # integrals of something that jumps
+        self.readings: dict[Functional, Node] = {}  # each one's value, were the horizon now
+        self.alive: dict[Functional, list[Node]] = {}  # drawn or averaged, or both
+        self.first, self.span = dict(program.step.reported), Span(stage, {}, {}, [])
+        self.last = dict(zip(self.sde.state, program.state, strict=True))
+        self.monitor = Monitor(self.span)
+        stepped = substitute(program.state, {slot.now: slot.next for slot in self.slots})
+        for (x, before), after in zip(self.last.items(), stepped, strict=True):
+            if before.op != "input":  # carried as its logarithm: remember it, for one exp a step
+                before = self._input(f"{x.name} before")
+                self.slots.append(Slot(before, self.first[x], after))
+            self.span.before[x], self.span.after[x] = before, after
+        if (t := self.sde.time) is not None:
+            self.first[t], self.last[t] = self.graph.lift(0), stage.constants[HORIZON]
+            self.span.before[t], self.span.after[t] = stage.t, stage.t + stage.h
+
+    def payoff(self, payoff: sp.Expr) -> Node:
+        """A lone barrier is averaged over the bridge instead of drawn: less noise, and no jump."""
+        for node in sp.ordered(payoff.atoms(Functional)):
+            _check_nesting(node)
+        lone, payoff = _lone_barrier(payoff), with_sums(payoff, self.sde)
+        if isinstance(lone, Survival):
+            alive, dead = (self._at_horizon(payoff.xreplace({lone: sp.S(k)})) for k in (1, 0))
+            chance = self.last[self._track(lone, averaged=True)]
+            return select(chance <= 0, 0, chance * alive) + (1 - chance) * dead
+        if lone is not None and _is_affine(payoff, lone):
+            payoff = payoff.xreplace({lone: self._track(lone, averaged=True)})
+        return self._at_horizon(payoff)
+
+    def _input(self, label: str) -> Node:
+        return self.graph.input(label, Pace.STATE)
+
+    def _at_horizon(self, expr: sp.Expr) -> Node:
+        expr = self._tracked(expr)
+        self._note_jumps(expr)
+        if self.occupations and find_discontinuity(expr, self.occupations, self.sde.domain):
+            self.counts = True
+        self.graph.section = "payoff"
+        return self.stage.at(self.last)(expr)
+
+    def _note_jumps(self, expr: sp.Expr) -> None:
+        moving = symbols_in(expr) - {self.sde.time}
+        self.continuous = (
+            self.continuous and find_discontinuity(expr, moving, self.sde.domain) is None
+        )
+
+    def _tracked(self, expr: sp.Basic) -> sp.Basic:
+        """With a symbol in place of each function of the path."""
+        outer, walk = [], sp.preorder_traversal(expr)
+        for node in walk:
+            if isinstance(node, Functional):
+                outer.append(node)
+                walk.skip()
+        return expr.xreplace({node: self._track(node) for node in outer})
+
+    def _track(self, node: Functional, averaged: bool = False) -> sp.Symbol:
+        if (node, averaged) in self.symbols:
+            return self.symbols[node, averaged]
+        argument = self._tracked(node.argument)
+        if isinstance(argument, sp.Expr):
+            self._note_jumps(argument)
+        self.graph.section = f"the path's {node.word}"
+        last = None
+        if isinstance(node, TimeIntegral):
+            slot = self._integral(argument)
+        elif isinstance(node, Fixing):
+            slot, last = self._fixing(argument, node)
+        elif isinstance(node, Maximum):
+            slot = self._maximum(argument)
+        elif isinstance(node, Survival):
+            slot, _ = self._survival(argument, averaged)
+            self.alive.setdefault(node, []).append(slot.now)
+        else:
+            slot, last, alive = self._exit_time(argument, averaged)
+            self.alive.setdefault(node, []).append(alive)
+        self.readings.setdefault(node, last or slot.now)
+        self.slots.append(slot)
+        symbol = sp.Symbol(f"{node.word} {len(self.symbols)} ", real=True)
+        self.symbols[node, averaged] = symbol
+        if isinstance(node, TimeIntegral) and self._jumps_on_path(argument):
+            self.occupations.append(symbol)
+        self.first[symbol], self.last[symbol] = slot.first, last or slot.now
+        self.span.before[symbol], self.span.after[symbol] = slot.now, slot.next
+        return symbol
+
+    def _jumps_on_path(self, e: sp.Expr) -> bool:
+        return find_discontinuity(e, self.span.moving, self.sde.domain) is not None
+
+    def _integral(self, e: sp.Expr) -> Slot:
+        """The trapezoid rule is the splitting of an added coordinate dI = e dt: weak order 2."""
+        e = e if self.sde.time is None else step_averaged(e, self.sde.time, self.span.moving)
+        self.integrands.append(e)
+        now, (before, after) = self._input("integral"), self.span.ends(e)
+        return Slot(now, self.graph.lift(0), now + 0.5 * self.stage.h * (before + after))
+
+    def _fixing(self, e: sp.Expr, node: Fixing) -> tuple[Slot, Node | None]:
+        self.dates += dates_of(node, self.span)
+        if not isinstance(node, FixingSum):
+            return fixing(e, self.dates[-1], self.span, self.first), None
+        for weight in node.operands[2::2]:
+            self._note_jumps(weight)
+        (*counters, total), last = fixing_sum(e, node, self.span, self.last)
+        self.slots += counters
+        return total, last
+
+    def _maximum(self, e: sp.Expr) -> Slot:
+        rest, varying = e.as_independent(*self.span.before, as_Add=True)
+        scale = abs(varying.as_coeff_Mul()[0]) or sp.S.One
+        height, now, constant = varying / scale, self._input("maximum"), self.stage.at({})
+        peak = constant(rest) + constant(scale) * self.monitor.peak(height)
+        return Slot(now, self.stage.at(self.first)(e), apply("larger", now, peak))
+
+    def _survival(self, condition: sp.Basic, averaged: bool) -> tuple[Slot, Node]:
+        """Whether the path is alive, or its chance; and the share of a step that it lives."""
+        watched, start = barriers(condition, self.span.moving), self.stage.at(self.first)
+        for barrier in watched:
+            self._note_jumps(barrier.height - barrier.level)
+        held = self.graph.all_of(barrier_holds(b, start(b.height), start(b.level)) for b in watched)
+        now = self._input("alive")
+        passage = self.monitor.passage(watched, averaged, now)
+        self.continuous &= passage.continuous
+        return Slot(now, select(held, 1, 0), now * passage.kept), passage.share
+
+    def _exit_time(self, condition: sp.Basic, averaged: bool) -> tuple[Slot, Node, Node]:
+        """The time alive so far, its value at the end (T for a survivor), and whether it lives."""
+        alive, share = self._survival(condition, averaged)
+        self.slots.append(alive)
+        now = self._input("time alive")
+        lived = select(alive.now > 0, alive.now * share * self.stage.h, 0)
+        last = now if averaged else select(alive.now > 0, self.stage.constants[HORIZON], now)
+        return Slot(now, self.graph.lift(0), now + lived), last, alive.now
+
+
+def _lone_barrier(payoff: sp.Expr) -> Functional | None:
+    """Its only function that needs a bridge, unless that is a maximum or inside another."""
+    watched = payoff.atoms(*_WATCHED)
+    if len(watched) != 1 or any(outer.args[0].has(*_WATCHED) for outer in payoff.atoms(Functional)):
+        return None
+    return None if payoff.has(Maximum) else watched.pop()
+
+
+def _is_affine(expr: sp.Expr, x: sp.Expr) -> bool:
+    if expr == x or not expr.has(x):
+        return True
+    parts = [arg for arg in expr.args if arg.has(x)]
+    is_linear = expr.is_Add or (expr.is_Mul and len(parts) == 1)
+    return is_linear and all(_is_affine(part, x) for part in parts)
+
+
+def _check_nesting(node: Functional) -> None:
+    inner = node.args[0]
+    if inner.has(Fixing):
+        raise ModelError(
+            f"{node} holds `at`, whose value is not known all along the path. "
+            "Move it outside, as in integral(S) / at(S, 0.5)."
+        )
+    if isinstance(node, _WATCHED) and inner.has(*_WATCHED):
+        raise ModelError(
+            f"{node} watches something that is itself watched in continuous time, and one "
+            "Brownian bridge cannot correct for both."
+        )

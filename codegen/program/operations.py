@@ -1,0 +1,174 @@
+"""Every operation of a program: its type, its cost, its derivative and how it is printed."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+from . import shortcuts, slopes
+from .slopes import density, flat, never_read, refused
+from .traversal import rebuilt
+
+
+class Kind(Enum):
+    REAL = "a number"
+    TRUTH = "a truth value"
+    LIST = "a list of numbers"
+
+
+@dataclass(frozen=True)
+class Form:
+    """Source text. {0}, {1} are arguments, {all} is all of them, {value} is the node's own value,
+    and {list} is a list of those that no index names.
+    """
+
+    text: str
+    binding: int  # how tightly the result binds
+    needs: tuple[int, ...] = ()  # how tightly each argument must, or it gets brackets
+    mirrored: str = ""  # the text if the first argument is a number
+
+
+@dataclass(frozen=True)
+class Operation:
+    takes: tuple[Kind, ...]
+    gives: Kind
+    cost: Callable[[int, Any], int] | int  # vector instructions; or from argument count and value
+    slope: Callable[..., Any]  # of the node, its arguments and their tangents
+    form: Form
+    fold: Callable[..., Any] | None = None  # of constant arguments
+    shortcut: Callable[..., Any] | None = None
+    repeats: bool = False  # the last kind of argument may come any number of times
+
+
+REAL, TRUTH, LIST = Kind
+COMPARISON, EITHER, BOTH, SUM, PRODUCT, UNARY, ATOM = range(1, 8)
+
+_SERIES = 25  # the cost of a function that is one range reduction and one polynomial
+_COMPOSITE = 60  # and of one that is about two such
+_ONE, _TWO, _CHOICE = (REAL,), (REAL, REAL), (TRUTH, REAL, REAL)
+
+
+def _infix(symbol: str, binding: int) -> Form:
+    return Form(f"{{0}} {symbol} {{1}}", binding, (binding, binding + 1))
+
+
+def _prefix(symbol: str) -> Form:
+    return Form(f"{symbol}{{0}}", UNARY, (ATOM,))
+
+
+def _comparison(symbol: str, mirrored: str, fold: Callable[..., bool]) -> Operation:
+    form = Form(f"{{0}} {symbol} {{1}}", COMPARISON, (EITHER, EITHER), f"{{1}} {mirrored} {{0}}")
+    return Operation(_TWO, TRUTH, 1, flat, form, fold)
+
+
+def _call(name: str, arguments: str = "{all}") -> Form:
+    return Form(f"{name}({arguments})", ATOM)
+
+
+def _function(name: str, cost: int, slope: Callable[..., Any], count: int = 1) -> Operation:
+    return Operation((REAL,) * count, REAL, cost, slope, _call(name))
+
+
+def _library(name: str, slope: Callable[..., Any], count: int = 1) -> Operation:
+    """A function of the C library, which computes one lane at a time."""
+    form = _call("lane_by_lane", f'"{name}", {{all}}')
+    return Operation((REAL,) * count, REAL, _SERIES, slope, form)
+
+
+def _of_list(name: str, cost: Any, slope: Callable[..., Any], *first: Kind) -> Operation:
+    form = _call(name, "{0}, " * len(first) + "{list}")
+    return Operation((*first, REAL), LIST, cost, slope, form, repeats=True)
+
+
+def _bell(a: Any) -> Any:
+    return (-a * a).under("exp") * (2 / math.sqrt(math.pi))
+
+
+# fmt: off
+OPERATIONS: Mapping[str, Operation] = {
+    "add": Operation(_TWO, REAL, 1, lambda y, a, b, da, db: da + db,
+                     _infix("+", SUM), operator.add, shortcuts.of_sum),
+    "sub": Operation(_TWO, REAL, 1, lambda y, a, b, da, db: da - db,
+                     _infix("-", SUM), operator.sub, shortcuts.of_difference),
+    "mul": Operation(_TWO, REAL, 1,
+                     lambda y, a, b, da, db: (a + a) * da if a is b else a * db + da * b,
+                     _infix("*", PRODUCT), operator.mul, shortcuts.of_product),
+    "div": Operation(_TWO, REAL, 1, slopes.quotient,
+                     _infix("/", PRODUCT), None, shortcuts.of_quotient),
+    "neg": Operation(_ONE, REAL, 1, lambda y, a, da: -da,
+                     _prefix("-"), operator.neg, shortcuts.of_negation),
+    "abs": Operation(_ONE, REAL, 1, lambda y, a, da: (a < 0).pick(-da, da), _call("abs"), abs),
+    "sqrt": Operation(_ONE, REAL, 1, lambda y, a, da: 0.5 / y * da,
+                      _call("sqrt"), None, shortcuts.of_root),
+    "floor": _function("floor", 1, flat),
+    "at_least": _function("at_least", 1, lambda y, a, b, da, db: (a < b).pick(db, da), 2),
+    "larger": _function("larger", 1, lambda y, a, b, da, db: (a < b).pick(db, da), 2),
+    "at_most": _function("at_most", 1, lambda y, a, b, da, db: (a > b).pick(db, da), 2),
+    "smaller": _function("smaller", 1, lambda y, a, b, da, db: (a > b).pick(db, da), 2),
+
+    # Conditions and choices
+    "lt": _comparison("<", ">", operator.lt),
+    "le": _comparison("<=", ">=", operator.le),
+    "eq": Operation(_TWO, TRUTH, 1, lambda y, *_: y, _call("equal"), operator.eq),
+    "finite": Operation(_ONE, TRUTH, 1, flat, _call("finite")),
+    "not": Operation((TRUTH,), TRUTH, 1, lambda y, a, tie: tie,
+                     _prefix("~"), operator.not_, shortcuts.of_negation),
+    "and": Operation((TRUTH, TRUTH), TRUTH, 1, flat, _infix("&", BOTH), None, shortcuts.of_both),
+    "or": Operation((TRUTH, TRUTH), TRUTH, 1, flat, _infix("|", EITHER), None, shortcuts.of_either),
+    "select": Operation(_CHOICE, REAL, 1, slopes.chosen,
+                        _call("select"), None, shortcuts.of_choice),
+    "override": Operation(_CHOICE, REAL, 1,
+                          lambda y, c, a, b, tie, da, db: rebuilt(y, "override", c, da, db),
+                          _call("override"), None, shortcuts.of_choice),
+
+    # Vectorised functions
+    "exp": _function("exp", _SERIES, lambda y, a, da: y * da),
+    "expm1": _function("expm1", _SERIES, lambda y, a, da: (y + 1) * da),
+    "log": _function("log", _SERIES, lambda y, a, da: 1 / a * da),
+    "log1p": _function("log1p", _SERIES, lambda y, a, da: 1 / (1 + a) * da),
+    "sin": _function("sin", _SERIES, lambda y, a, da: a.under("cos") * da),
+    "cos": _function("cos", _SERIES, lambda y, a, da: -(a.under("sin") * da)),
+    "tanh": _function("tanh", _SERIES, lambda y, a, da: (1 - y * y) * da),
+    "power": _function("power", _COMPOSITE, slopes.power, 2),
+    "normal_cdf": _function("normal_cdf", _COMPOSITE, lambda y, a, da: density(a) * da),
+    "normal_quantile": _function("normal_quantile", _COMPOSITE, lambda y, a, da: da / density(y)),
+    "series": Operation(_ONE, REAL, lambda _, series: 2 * len(series.entries) - 2,
+                        lambda y, a, da: a.under("series", y.value.differentiated()) * da,
+                        _call("horner", "{value}, {0}")),
+    "special": Operation(_ONE, REAL, 1, slopes.special, _call("{value}"), repeats=True),
+    "lookup": Operation(_ONE, REAL, _COMPOSITE, slopes.lookup,
+                        _call("lookup", "data, {value}, {all}"), repeats=True),
+
+    # The C library's
+    "asin": _library("asin", lambda y, a, da: da / (1 - a * a).under("sqrt")),
+    "acos": _library("acos", lambda y, a, da: -da / (1 - a * a).under("sqrt")),
+    "atan": _library("atan", lambda y, a, da: da / (1 + a * a)),
+    "atan2": _library("atan2", lambda y, a, b, da, db: (b * da - a * db) / (a * a + b * b), 2),
+    "asinh": _library("asinh", lambda y, a, da: da / (a * a + 1).under("sqrt")),
+    "acosh": _library("acosh", lambda y, a, da: da / ((a - 1) * (a + 1)).under("sqrt")),
+    "atanh": _library("atanh", lambda y, a, da: da / (1 - a * a)),
+    "erf": _library("erf", lambda y, a, da: _bell(a) * da),
+    "erfc": _library("erfc", lambda y, a, da: -(_bell(a) * da)),
+    "tgamma": _library("tgamma", refused),
+    "lgamma": _library("lgamma", refused),
+
+    # Random laws
+    "uniform_from": Operation(_ONE, REAL, _COMPOSITE, flat, _call("uniform_from", "{0}, {value}")),
+    "positive_law": Operation((REAL,) * 3, LIST, _COMPOSITE, never_read, _call("positive_law")),
+    "absorbed_bessel": _function("absorbed_bessel", 4 * _COMPOSITE, never_read, 4),
+
+    # Lists and matrices
+    "item": Operation((LIST,), REAL, 0, lambda y, a, da: da[y.value],
+                      Form("{0}[{value}]", ATOM, (ATOM,))),
+    "matrix": Operation((), LIST, 0, flat, _call("constant_table", "{value}")),
+    "linear": Operation((LIST, REAL), LIST, lambda count, rows: (count - 1) * rows, slopes.linear,
+                        _call("matrix_times", "{0}, {value}, {list}"), repeats=True),
+    "cholesky": _of_list("cholesky", 1, slopes.cholesky),
+    "correlate": _of_list("correlate", lambda count, _: count**2 // 2, slopes.correlate, LIST),
+    "matrix_exp": _of_list("matrix_exp", 1, slopes.matrix_exp),
+}
+# fmt: on

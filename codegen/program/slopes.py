@@ -1,0 +1,141 @@
+"""The derivative rules that are too long for the table of operations.
+
+A rule takes the node, then its arguments, then their tangents. The tangent of a list is a list, or
+the constant 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from .traversal import reachable
+
+if TYPE_CHECKING:
+    from .graph import Node
+
+_MOST_CORRELATIONS = 78  # twelve drivers: the rule is written out, in a size of their cube
+_ARITHMETIC = {"add", "sub", "neg", "mul"}
+_OVERFLOWING = {"exp", "expm1", "power", "div"}
+_SATURATED = 1e250  # a divisor this large may have a tangent that has overflowed
+
+
+class NoDerivative(Exception):
+    """An operation that the symbol reaches has no rule."""
+
+
+def refused(y: Node, *_: Any) -> NoReturn:
+    raise NoDerivative(f"{y.op} has no derivative rule")
+
+
+def flat(y: Node, *_: Any) -> Node:
+    return y.graph.lift(0)
+
+
+def never_read(y: Node, *_: Any) -> Any:
+    """For a boundary law. A step that takes one says so, and its derivatives are then dropped."""
+    nan = y.graph.lift(math.nan)
+    return [nan, nan] if y.op == "positive_law" else nan
+
+
+def chosen(y: Node, c: Node, a: Node, b: Node, tie: Node, da: Node, db: Node) -> Node:
+    """The tangent of an equality is the equality itself. Any change would break it, so the piece
+    that it picks has the wrong slope.
+    """
+    slope = c.pick(da, db)
+    return slope if tie.is_constant(0) or slope.is_constant(0) else tie.pick(math.nan, slope)
+
+
+def quotient(y: Node, a: Node, b: Node, da: Node, db: Node) -> Node:
+    """Where the divisor overflows, as in 1/(1 + exp(u)), the quotient is flat at 0."""
+    slope = (da - y * db) * (1 / b)
+    parts = reachable([b], lambda node: node.args if node.op in _ARITHMETIC else ())
+    if all(node.op not in _OVERFLOWING for node in parts):
+        return slope
+    return ((abs(b) > _SATURATED) & (abs(y) < _SATURATED**-0.5)).pick(0, slope)
+
+
+def power(y: Node, a: Node, b: Node, da: Node, db: Node) -> Node:
+    """With the limits at a = 0, where a Hill function starts."""
+    at_zero = (b > 1).pick(0, b.equals(1).pick(1, math.nan))
+    by_base = a.equals(0).pick(at_zero, b * y / a)
+    return by_base * da + y.equals(0).pick(0, y * a.under("log")) * db
+
+
+def density(z: Node) -> Node:
+    return (-0.5 * z * z).under("exp") * (2 * math.pi) ** -0.5
+
+
+def _halves(both: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+    return both[: len(both) // 2], both[len(both) // 2 :]
+
+
+def _chained(slopes: Sequence[Node], moves: Sequence[Node]) -> Node:
+    return slopes[0].graph.total(slope * move for slope, move in zip(slopes, moves, strict=True))
+
+
+def special(y: Node, *both: Node) -> Node:
+    args, moves = _halves(both)
+    return _chained(y.value.slopes(args), moves)
+
+
+def lookup(y: Node, *both: Node) -> Node:
+    """A table's own slope jumps to 0 at its last knot, so beyond that it has no derivative."""
+    (args, moves), slopes = _halves(both), []
+    for axis, order in enumerate(y.value.orders):
+        slope = y.graph.apply("lookup", *args, value=y.value.differentiated(axis))
+        slopes.append(y.equals(0).pick(math.nan, slope) if order else slope)
+    return _chained(slopes, moves)
+
+
+def linear(y: Node, *both: Node) -> list[Node]:
+    (matrix, *_), (_, *moves) = _halves(both)
+    product = y.graph.apply("linear", matrix, *moves, value=y.value)
+    return [product[i] for i in range(y.value)]
+
+
+def _packed(i: int, j: int) -> int:
+    return i * (i + 1) // 2 + j
+
+
+def cholesky(factor: Node, *both: Node) -> list[Node]:
+    """Solve dA = dL Lᵀ + L dLᵀ, entry by entry."""
+    (_, moves), slopes = _halves(both), list["Node"]()
+    if len(moves) > _MOST_CORRELATIONS:
+        raise NoDerivative("a correlation matrix this large has no derivative rule")
+    for i in range(math.isqrt(2 * len(moves))):
+        for j in range(i + 1):
+            known = [(_packed(i, k), _packed(j, k)) for k in range(j)]
+            known += [(b, a) for a, b in known] + [(_packed(j, j), _packed(i, j))] * (i > j)
+            rest = moves[_packed(i, j)] - factor.graph.total(
+                slopes[a] * factor[b] for a, b in known
+            )
+            slopes.append(rest / (factor[_packed(j, j)] * (1 if i > j else 2)))
+    return slopes
+
+
+def correlate(y: Node, *both: Any) -> list[Node]:
+    """d(Lz) = dL z + L dz."""
+    graph, ((factor, *z), (slopes, *moves)) = y.graph, _halves(both)
+    totals = [graph.lift(0)] * len(z)
+    if not all(move.is_constant(0) for move in moves):
+        mixed = graph.apply("correlate", factor, *moves)
+        totals = [mixed[i] for i in range(len(z))]
+    if not isinstance(slopes, list):
+        return totals
+    return [
+        total + graph.total(slopes[_packed(i, j)] * z[j] for j in range(i + 1))
+        for i, total in enumerate(totals)
+    ]
+
+
+def matrix_exp(y: Node, *both: Node) -> list[Node]:
+    """The upper right block of exp([[M, dM], [0, M]])."""
+    args, moves = _halves(both)
+    n = math.isqrt(len(moves))
+    rows = [slice(i * n, (i + 1) * n) for i in range(n)]
+    upper = [entry for row in rows for entry in (*args[row], *moves[row])]
+    lower = [entry for row in rows for entry in (*[y.graph.lift(0)] * n, *args[row])]
+    block = y.graph.apply("matrix_exp", *upper, *lower)
+    return [block[2 * n * i + n + j] for i in range(n) for j in range(n)]

@@ -1,0 +1,25 @@
+"""What some operations hold besides their arguments."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class TableRead:
+    table: str
+    orders: tuple[int, ...]  # of the derivative along each axis
+
+    def differentiated(self, axis: int) -> "TableRead":
+        return replace(self, orders=tuple(n + (k == axis) for k, n in enumerate(self.orders)))
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A series, highest power first, or a matrix by rows. A module lists them under `name`."""
+
+    name: str
+    entries: tuple[float, ...]
+
+    def differentiated(self) -> "Numbers":
+        powers = range(len(self.entries) - 1, 0, -1)
+        entries = tuple(n * c for n, c in zip(powers, self.entries, strict=False))
+        return Numbers(f"{self.name} slope", entries or (0.0,))

@@ -1,0 +1,126 @@
+"""Watching the drift's rates in a kernel, and telling afterwards if the steps were too long."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .control import when
+from .elementary import at_least
+from .grid import Grid
+from .lanes import Lanes, Real, first_lane, lane_of, lift, to_word
+from .watch import ALARM, HEADER, PROBES, Watch
+
+MOST_PROBES = 12
+_SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
+_RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
+
+
+class Stability(NamedTuple):
+    """How the drift is stepped, and where the values that `jacobian` gives lie in its matrix."""
+
+    degree: int  # of the method's polynomial; 0 for a closed form, which is stable at any step
+    substeps: float
+    entries: Sequence[tuple[int, int]]
+    constant: bool
+    multiples: Sequence[tuple[int, float]] = ()  # if entries share values: (which, times what)
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return 1 + max(self.multiples)[0] if self.multiples else len(self.entries)
+
+    def rates(self, values: np.ndarray) -> np.ndarray:
+        """The Jacobian's eigenvalues."""
+        if self.multiples:
+            values = np.array([values[k] * times for k, times in self.multiples])
+        jacobian = np.zeros([1 + max(map(max, self.entries))] * 2)
+        jacobian[tuple(zip(*self.entries, strict=True))] = values
+        return np.linalg.eigvals(jacobian)
+
+    def bounds(self) -> list[dict[int, float]]:
+        """Sums of weight * |value|, of which the largest is at least every rate."""
+        rows: dict[int, Counter[int]] = {}
+        for k, (i, _) in enumerate(self.entries):
+            which, times = self.multiples[k] if self.multiples else (k, 1)
+            rows.setdefault(i, Counter()).update({which: abs(times)})
+        sums: list[Any] = list(rows.values())
+        return [reduce(operator.or_, sums)] if self.multiples else sums
+
+    def with_probes(self, report: np.ndarray, steps: int) -> np.ndarray:
+        """The alarm starts at the |rate| * step below which the method cannot be unstable.
+
+        A constant Jacobian acts at every step, so that even a slow growth counts: at z = iy a
+        method of degree p gains at most y^(p + 1) / 2 (y^4 / 8 for p = 2) in each substep.
+        """
+        allowed = math.log(10) / (steps * self.substeps)
+        slow = (2 * allowed) ** 0.5 if self.degree == 1 else (8 * allowed) ** 0.25
+        report[ALARM] = self.substeps * (min(1.0, slow) if self.constant and self.degree else 1.0)
+        return np.append(report, np.zeros(MOST_PROBES * (self.size + 1)))
+
+    def probe(self, watch: Watch, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes) -> None:
+        """Before step k, keep the values if h times a bound on the rates has doubled."""
+        report, watched = watch.report, watch.alive.get()
+        if not self.degree:
+            watched = watched & (k.equals(0) | (watch.path < _SCOUTS))
+        with when(watched):
+            found, bound = [h, *map(lift, values())], lift(0.0)
+            for row in self.bounds():
+                terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
+                bound = at_least(sum(terms[1:], terms[0]), bound)
+            suspect = watched & (bound * h > report[ALARM])
+            with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
+                lane = first_lane(suspect)
+                first = to_word(report[PROBES]) * len(found) + HEADER + len(watch.model.state)
+                for place, value in enumerate(found):
+                    report[first + place] = lane_of(value, lane)
+                report[PROBES] = report[PROBES] + 1.0
+                report[ALARM] = lane_of(bound * h, lane) * 2.0
+
+    def suspects(self, reports: Sequence[np.ndarray]) -> list[tuple[float, np.ndarray]]:
+        """The step and the values at each state that may be stiff, the mildest first."""
+        if not any(report[PROBES] for report in reports):
+            return []
+        size = self.size + 1
+        rows = [r[-MOST_PROBES * size :].reshape(-1, size)[: int(r[PROBES])] for r in reports]
+        probes = np.concatenate(rows)
+        probes = np.unique(probes[(abs(probes) < 1e50).all(axis=1)], axis=0)
+        return [(row[0], row[1:]) for row in probes[np.argsort(abs(probes).max(axis=1))]]
+
+    def _fails(self, rates: np.ndarray, h: float, steps: int) -> bool:
+        z = rates * (h / self.substeps)
+        if not self.degree:  # an exact flow is stable, but its splitting misses what is faster
+            return bool((abs(z) > 1).any())
+        factor = sum(z**k / math.factorial(k) for k in range(self.degree + 1))
+        spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
+        lasting = self.constant & (spurious * steps * self.substeps > math.log(10))
+        sudden = (abs(z) > 1) & (spurious > -1e-9) & (abs(factor) > 1)
+        return bool((lasting | sudden | (z.real > _RUNAWAY)).any())
+
+    def stiffness(self, reports: Sequence[np.ndarray], grid: Grid) -> str | None:
+        """Why the steps were too long, if they were."""
+        for h, values in self.suspects(reports):
+            if self._fails(rates := self.rates(values), h, grid.steps):
+                fastest, span = abs(rates).max(), grid.runs.step @ grid.runs.steps
+                margin = 1.25 if self.degree else 4  # for stability, or for accuracy
+                needed = max(grid.steps + 1, math.ceil(margin * fastest * span / self.substeps))
+                while self._fails(rates, span / needed, needed):
+                    needed *= 2
+                if rates.real.max() > fastest / 2 and self.degree:
+                    return (
+                        f"the drift grows at a rate of {fastest:.4g}, which a step of {h:.4g} "
+                        "cannot follow. Either the solution explodes, or it needs at least "
+                        f"{needed} steps"
+                    )
+                return (
+                    f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of "
+                    f"{h:.4g} is {'unstable' if self.degree else 'too long'}. Use at least "
+                    f"{needed} steps"
+                )
+        return None

@@ -1,0 +1,165 @@
+"""The kernel of the estimators: one Brownian path, drawn once, and several walks along it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from .brownian import BrownianPath, Drawing, DrawJob
+from .control import Variable, repeat, rows_of, when
+from .description import Advanced, Dynamics, Model
+from .grid import Segment
+from .lanes import (
+    WORD,
+    Lanes,
+    Real,
+    any_lane,
+    count_lanes,
+    lane_numbers,
+    lift,
+    select,
+    to_float,
+)
+from .stepping import march
+from .watch import Watch
+
+_AHEAD = 32  # steps drawn at a time where paths can stop
+
+
+class Walk(NamedTuple):
+    """One way to step along the shared path."""
+
+    model: int = 0
+    stride: int = 1  # fine steps in each of its own
+    swap: int = 0  # 1 swaps the increments of each pair of fine steps
+    flip: int = 0  # 1 negates eta
+
+
+class WeakOrders(NamedTuple):
+    """What a module says of a scheme on its payoffs."""
+
+    assured: float
+    near_edge: float  # assured if some path took a boundary law
+    best: float  # that may be observed
+    exact: bool  # one step between dates has no bias
+
+
+class Readings(NamedTuple):
+    """How many of each a trace holds. Whether the path is running, and the Jacobian, follow."""
+
+    values: int  # the state, then the functions of the path
+    barriers: int  # each one's chance of holding so far
+
+
+class Trace(NamedTuple):
+    nodes: Any  # at which a pilot records its paths, in order, and then -1
+    values: Any  # (node, reading, path)
+
+
+class SampleJob(NamedTuple):
+    draw: DrawJob
+    walks: Any  # rows of `Walk`
+    walk_count: Any
+    x0: Any
+    packed: Any
+    out: Any  # (walk, result, replicate, path)
+    taken: Any  # one counter: the steps of paths that had not stopped
+    trace: Trace
+    reports: tuple[Any, ...]  # one for each model
+
+
+class _Walking:
+    """The course of one walk. A stopped path keeps its numbers, and a vector of those ends."""
+
+    def __init__(
+        self, job: SampleJob, dynamics: Dynamics, drawing: Drawing, walk: Any, watch: Watch
+    ) -> None:
+        self.job, self.dynamics, self.drawing, self.walk = job, dynamics, drawing, walk
+        self.watch, model = watch, watch.model
+        self.stride, self.alternate = to_float(walk.stride), False
+        self.probes = bool(model.stability and model.stability.degree)  # else a pilot judges them
+        start = dynamics.start([job.x0[i] for i in range(len(model.state))])
+        self.carried, self.open = rows_of(start, watch.path.width), Variable(True)
+        self.traced = Variable(0)
+
+    def _running(self, carried: Sequence[Real]) -> Lanes:
+        assert self.dynamics.running is not None
+        return lift(self.dynamics.running(list(map(lift, carried)))[0])
+
+    def goes_on(self) -> Lanes:
+        return self.open.get()
+
+    def prepare(self, k: Lanes) -> None:
+        if self.dynamics.running is not None:
+            last = ((k ^ self.walk.swap) + 1) * self.walk.stride
+            with when(last > self.drawing.ready.get(), likely=False):
+                self.drawing.reach(last + _AHEAD)
+            self.running = self._running(self.carried.read())
+            self.watch.alive.set(self.watch.alive.get() & self.running)
+            self.job.taken[0] = self.job.taken[0] + count_lanes(self.running)
+
+    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
+        walk, path, noise = self.walk, self.drawing.path, self.watch.model.noise
+        node = (k ^ walk.swap) * walk.stride
+        moves = [path[node + walk.stride, j] - path[node, j] for j in range(noise.draws)]
+        dW, pairs = noise.scaled(moves, lift(1.0))
+        if not noise.signs:
+            yield dW, pairs
+        elif self.alternate:
+            yield dW, ((k ^ walk.flip) & 1).equals(0)
+        else:
+            yield dW, (path[k * walk.stride, path.draws] > 0.0) ^ walk.flip.equals(1)
+
+    def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
+        due = ((k + 1) * self.walk.stride).equals(self.job.draw.timeline.steps)
+        if self.dynamics.running is None:
+            return advanced, due
+        pairs = zip(advanced.carried, self.carried.read(), strict=True)
+        held = [select(self.running, new, old) for new, old in pairs]
+        due = due | (~any_lane(self._running(held)) & (self.job.trace.nodes[0] < 0))
+        self.open.set(~due)
+        return advanced._replace(carried=held), due
+
+    def keep(self, taken: Lanes, midstep: Lanes) -> None:
+        """Write the readings, if this node is traced. `midstep` picks the piece in time."""
+        dynamics, trace, points = self.dynamics, self.job.trace, self.job.draw.points
+        assert dynamics.readings is not None
+        with when(trace.nodes[self.traced.get()].equals(taken), likely=False):
+            carried, offset = self.carried.read(), self.drawing.first - points.first
+            jacobian = dynamics.jacobian(carried, midstep) if dynamics.jacobian else []
+            values = rows_of([*dynamics.readings(carried), *jacobian], self.carried.width)
+            with repeat(values.count) as i:
+                row = self.traced.get() * values.count + i
+                trace.values[row * points.each + offset] = values[i]
+            self.traced.set(self.traced.get() + 1)
+
+    def run(self, alternate: bool) -> None:
+        self.alternate, timeline = alternate, self.job.draw.timeline
+        first = timeline.segments.row(Segment, 0)
+        self.keep(lift(0, WORD), first.start + first.step * 0.5)
+        taken = march(self.dynamics, timeline, self, self.carried, self.watch)
+        if self.dynamics.running is None:
+            self.job.taken[0] = self.job.taken[0] + taken * self.carried.width
+
+
+def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJob) -> None:
+    """The kernel."""
+    parameters = [job.packed[k] for k in range(len(models[0].defaults))]
+    dynamics = [model.dynamics(parameters, job.packed) for model in models]
+    path, points = BrownianPath(job.draw.path, models[0].noise.draws, width), job.draw.points
+    with repeat(points.replicates) as replicate, repeat(points.each / width) as vector:
+        first = points.first + vector * width
+        index, drawing = first + lane_numbers(width), Drawing(job.draw, path, first, replicate)
+        if any(each.running is None for each in dynamics):
+            drawing.reach(job.draw.timeline.steps)
+        with repeat(job.walk_count) as w:
+            walk = job.walks.row(Walk, w)
+            for number, model in enumerate(models):
+                with when(walk.model.equals(number)):
+                    watch = Watch(model, job.reports[number], index, index >= 0)
+                    _Walking(job, dynamics[number], drawing, walk, watch).run(alternate)
+                    with repeat(model.payoffs) as j:
+                        row = (w * model.payoffs + j) * points.replicates + replicate
+                        job.out[row * points.each + vector * width] = watch.out[
+                            j + len(model.state)
+                        ]

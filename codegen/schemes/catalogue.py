@@ -1,0 +1,20 @@
+"""The schemes by name."""
+
+from ..model.errors import ModelError
+from ..runtime.arguments import one_of
+from .euler import EULER
+from .flow import FLOW_CHOICES
+from .gs import GS
+from .nn import NN
+from .nv import NV
+from .scheme import Scheme
+from .strang32 import STRANG32
+
+SCHEMES = {scheme.name: scheme for scheme in (NV, GS, EULER, NN, STRANG32)}
+
+
+def choose_scheme(name: str, flows: str) -> Scheme:
+    scheme = SCHEMES[one_of("scheme", name, SCHEMES)]
+    if one_of("flows", flows, FLOW_CHOICES) != "auto" and not scheme.has_flows:
+        raise ModelError(f"The {scheme.title} scheme has no flows. Leave flows={flows!r} out.")
+    return scheme

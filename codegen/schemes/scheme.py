@@ -1,0 +1,44 @@
+"""What a scheme declares, and what its step gives back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from ..program.graph import Node
+from ..runtime.description import StepNoise
+from ..structure.structure import Structure
+from .flow import FieldFlow
+from .stage import Stage, State
+
+
+@dataclass(frozen=True)
+class Stepped:
+    state: State
+    flows: Sequence[FieldFlow] = ()  # that the usual branch composed
+    near_edge: Node | bool = False  # a boundary law was used
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A scheme's orders for smooth coefficients and exact flows. All but the first are strong."""
+
+    weak: float
+    strong: float = 0.5
+    additive: float = 0.5  # if the noise is free of the state
+    commuting: float = 0.5  # if the Brownian fields commute
+    all_commuting: float = 0.5  # if the drift commutes with them too
+
+
+@dataclass(frozen=True)
+class Scheme:
+    name: str
+    title: str
+    step: Callable[[Stage, State], Stepped]
+    accuracy: Accuracy
+    noise: Callable[[Structure], StepNoise] = lambda structure: StepNoise(len(structure.columns))
+    has_flows: bool = True  # if not, the Itô drift takes one Euler step
+    substeps: float = 2  # the step over the longest time for which the drift is followed
+    # A scheme may carry a state outside the domain. Then this is what coefficients and users see,
+    seen: Callable[[Stage, State], State] = lambda stage, x: x
+    # and this tells whether the path is still sound.
+    is_sound: Callable[[Stage, State], Node] = lambda stage, x: stage.graph.lift(True)
+    advice: Callable[[Structure], str] = lambda structure: ""  # for when paths fail

@@ -1,0 +1,1 @@
+"""A whole step, with its laws, checks and orders, as a program on carried numbers."""

@@ -1,0 +1,156 @@
+"""The orders of a step and of an estimate. They are decided here and nowhere else."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import sympy as sp
+
+from ..model.fields import symbols_in
+from ..runtime.walks import WeakOrders
+from ..schemes.flow import FieldFlow, Part
+from ..structure.ends import End
+from ..structure.shared_noise import MOST_JOINED
+from ..structure.structure import Structure
+from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.singular_times import OffPole, StepLog, StepPower
+from ..symbolic.singularities import under_ridge
+from .step import Step
+
+_BEST = 2  # no scheme here is believed to do better
+_AT_BOUNDARY = 1  # weak, wherever a boundary law, a bridge or a discontinuity is met
+_CORNER = 0.5  # independent bridges that should be nearly one err as a watch at grid points does
+_POLE = 0.5  # a step errs by its own size within √h of a pole
+_REPELLED = 0.25  # of the moments' law, measured on a squared Bessel process of dimension 3/2
+_COUNTED = 0.5  # of a digital on an occupation time, which the grid counts in whole steps
+_AT_NODES = 0.5  # of a watch that sees the grid points alone
+_UNKNOWN_POWER = 0.5  # for a power of time that is given at run time: that of 1/√t
+
+
+class Orders(NamedTuple):
+    """Under the paper's hypotheses."""
+
+    strong: float
+    weak: float
+
+
+@dataclass(frozen=True)
+class Observed:
+    """How the payoffs read the path, as far as that bears on the order."""
+
+    heights: Sequence[sp.Expr] = ()  # watched in continuous time
+    integrands: Sequence[sp.Expr] = ()
+    has_occupation: bool = False  # some integrand jumps with the state
+    counts_steps: bool = False  # and a payoff jumps with its integral
+
+
+def step_orders(step: Step) -> Orders:
+    structure, accuracy = step.stage.structure, step.scheme.accuracy
+    strong = accuracy.strong
+    if accuracy.additive > strong and structure.is_additive:
+        strong = accuracy.additive
+    if accuracy.commuting > strong and structure.noise_commutes:
+        strong = accuracy.commuting
+    if accuracy.all_commuting > strong and structure.all_commute:
+        strong = accuracy.all_commuting
+    allowed = min(map(_flow_order, step.flows), default=math.inf)
+    if structure.ruled or structure.cusps:
+        return Orders(min(strong, allowed, 0.5), _AT_BOUNDARY)
+    return Orders(min(strong, allowed), min(accuracy.weak, allowed))
+
+
+def _flow_order(flow: FieldFlow) -> float:
+    """A method of order p errs by θ^(p + 1) in a step, and for the noise θ is about √h."""
+    order = flow.integrator.order
+    if order == math.inf:
+        return order
+    return min(_BEST, order // 2 if Part.NOISE in flow.part else order)
+
+
+def weak_orders_of(step: Step, observed: Observed) -> WeakOrders:
+    structure, (strong, weak) = step.stage.structure, step_orders(step)
+    best = strong if strong == math.inf else weak if structure.is_smooth else _AT_BOUNDARY
+    assured = min(
+        best,
+        _payoff_order(structure, observed),
+        assured_order(structure, observed.heights, step.scheme.has_flows),
+    )
+    orders = (min(assured, _BEST), min(assured, _AT_BOUNDARY), min(best, _BEST))
+    return WeakOrders(*orders, exact=assured == math.inf)
+
+
+def _payoff_order(structure: Structure, observed: Observed) -> float:
+    orders = [_watch_order(structure, height) for height in observed.heights]
+    orders += [min(_BEST, _order_in_time(e)) for e in observed.integrands]  # the trapezoid rule's
+    orders += [_AT_BOUNDARY] * observed.has_occupation + [_COUNTED] * observed.counts_steps
+    return min(orders, default=math.inf)
+
+
+def _watch_order(structure: Structure, height: sp.Expr) -> float:
+    """Across a jump or a ridge a height is no Brownian bridge."""
+    if isinstance(height, sp.Abs) or under_ridge(height) is not None:
+        return _watch_order(structure, height.as_coeff_Mul()[1].args[0])
+    moving = symbols_in(height) & set(structure.sde.state)
+    ridge = any(moving & symbols_in(kink) for kink in height.atoms(sp.Abs))
+    rough = ridge or find_discontinuity(height, moving, structure.sde.domain)
+    return _AT_NODES if rough else _AT_BOUNDARY
+
+
+def _order_in_time(expr: sp.Basic) -> float:
+    """What is left where a coefficient is infinite at one time."""
+    powers = (mean.args[3] for mean in expr.atoms(StepPower))
+    orders = [float(p + 1) if p.is_number else _UNKNOWN_POWER for p in powers]
+    orders += [1] * bool(expr.atoms(OffPole, StepLog))
+    return min((order if order > 0 else 1 for order in orders), default=math.inf)
+
+
+def assured_order(structure: Structure, heights: Sequence[sp.Expr], has_flows: bool) -> float:
+    """What the model's ends and poles allow, with these heights watched in continuous time."""
+    sde = structure.sde
+    orders = [_order_in_time(sp.Tuple(*sde.drift, *sde.diffusion.values()))]
+    if _has_bare_corner(structure, list(dict.fromkeys(heights))):
+        orders.append(_CORNER)
+    if structure.has_other_poles or (structure.poles and not has_flows):
+        orders.append(_POLE)
+    elif structure.poles:
+        orders.append(1)  # smooth payoffs show 2, but not those that are large near the pole
+    for x in structure.absorbed:
+        orders += [_absorption_order(structure, x, end) for end in structure.finite_ends(x)]
+    return min(orders)
+
+
+def _has_bare_corner(structure: Structure, heights: Sequence[sp.Expr]) -> bool:
+    """Whether two correlated bridges have no copula. The heights have one, and the ends another."""
+    ruled, joined = structure.ruled, set(structure.joined_ends)
+    plain = {x for x in ruled if _is_stopped_by_its_increment(structure, x)}
+    pairs = [(x, y) for x, y in combinations(ruled, 2) if not ({x, y} <= joined or {x, y} <= plain)]
+    pairs += [(x, height) for x in ruled for height in heights]
+    if len(heights) > MOST_JOINED:
+        pairs += combinations(heights, 2)
+    return any(structure.are_correlated(*pair) for pair in pairs)
+
+
+def _is_stopped_by_its_increment(structure: Structure, x: sp.Symbol) -> bool:
+    """Whether its ends take the moments' law, which draws nothing and so needs no copula."""
+    ends = structure.finite_ends(x)
+    return structure.sde.boundary[x] == "absorb" and all(
+        e.singular and not structure.may_repel(x, e) for e in ends
+    )
+
+
+def _absorption_order(structure: Structure, x: sp.Symbol, end: End) -> float:
+    """The law has the repulsion's limit at the end, and errs as that settles within a step's reach.
+
+    The reach is h^(1/(2 − 2β)), so a term that fades like distance^q allows the order q/(2 − 2β).
+    """
+    if not (end.singular and structure.may_repel(x, end)):
+        return 1
+    powers = structure.repulsion_powers(x, end)
+    if not all(q.is_comparable for q in (*powers, end.power)):
+        return _REPELLED
+    if min(powers) < 0 or end.power >= 1:  # the drift overwhelms the noise, or the end is far
+        return 1
+    fading = [float(q / (2 - 2 * end.power)) for q in powers if q > 0]
+    return max(_REPELLED, min([1, *fading]))

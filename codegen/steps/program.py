@@ -1,0 +1,101 @@
+"""A step as the functions of a module: start, advance and finish, on carried numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import sympy as sp
+
+from ..program.graph import Node
+from ..program.traversal import reachable
+from .orders import Observed
+from .rates import Rates
+from .step import Step
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One carried number: its input node, its first value, and its value after a step."""
+
+    now: Node
+    first: Node
+    next: Node
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The payoffs' derivatives in one symbol, and the numbers that carry them."""
+
+    symbol: sp.Symbol
+    slots: Sequence[Slot]
+    payoffs: Sequence[Node]
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """The payoffs in a program, and what is known of them. The nodes read the slots."""
+
+    payoffs: Sequence[Node] = ()
+    functionals: Sequence[Node] = ()  # the value of each, were the horizon now
+    alive: Sequence[Node] = ()  # each barrier's chance of holding so far
+    running: Node | None = None  # if paths can stop: whether the payoffs may still change
+    dates: Sequence[sp.Expr] = ()  # fixings, which must lie in [0, T]
+    breakpoints: Sequence[sp.Expr] = ()
+    continuous: bool = True  # in the path, so that the pathwise derivative is right
+    observed: Observed = field(default_factory=Observed)
+
+
+@dataclass(frozen=True)
+class Program:
+    step: Step
+    slots: Sequence[Slot]
+    state: Sequence[Node]  # of the slots
+    valid: Node
+    rates: Rates | None
+    notes: Sequence[str] = ()  # on slots whose names need a word
+    pricing: Pricing = field(default_factory=Pricing)
+    slopes: Sequence[Slopes] = ()
+
+    @property
+    def carried(self) -> list[Slot]:
+        return [*self.slots, *(slot for each in self.slopes for slot in each.slots)]
+
+    @property
+    def results(self) -> list[Node]:
+        """What `finish` gives after the state: the payoffs, then their derivatives by symbol."""
+        return [*self.pricing.payoffs, *(node for each in self.slopes for node in each.payoffs)]
+
+    @property
+    def jacobian(self) -> Sequence[Node]:
+        return self.rates.jacobian if self.rates else ()
+
+    @property
+    def running(self) -> list[Node]:
+        return [] if self.pricing.running is None else [self.pricing.running]
+
+    @property
+    def readings(self) -> list[Node]:
+        """What a pilot records along its paths, in the order of the runtime's `Readings`."""
+        if not (pricing := self.pricing).payoffs:
+            return []
+        runs = pricing.running or self.valid.graph.lift(True)
+        return [*self.state, *pricing.functionals, *pricing.alive, runs.pick(1, 0)]
+
+    @property
+    def times(self) -> list[sp.Expr]:
+        """That the grid must hold: the dates first."""
+        pricing = self.pricing
+        return [*pricing.dates, *self.step.stage.structure.breakpoints, *pricing.breakpoints]
+
+
+def pruned(program: Program) -> Program:
+    """Without the slots that nothing reads."""
+    following = {slot.now: [slot.next] for slot in program.carried}
+    roots = [*program.state, *program.results, program.valid, program.step.near_edge]
+    roots += [*program.jacobian, *program.readings]
+    used = set(reachable(roots, lambda node: following.get(node, node.args)))
+
+    def kept(slots: Sequence[Slot]) -> list[Slot]:
+        return [slot for slot in slots if slot.now in used]
+
+    slopes = [replace(each, slots=kept(each.slots)) for each in program.slopes]
+    return replace(program, slots=kept(program.slots), slopes=slopes)

@@ -1,0 +1,84 @@
+"""The drift's Jacobian, by which a kernel tells whether its steps are stable and short enough."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from ..boundaries.pinning import unpinned
+from ..boundaries.poles import is_tame
+from ..model.fields import Field, derivative, symbols_in
+from ..model.sde import SDE
+from ..program.graph import Node, Pace, select
+from ..program.translate import as_double
+from ..runtime.stability import Stability
+from ..schemes.flow import Part
+from ..symbolic.pieces import MIDSTEP
+from ..symbolic.singular_times import STEP
+from ..symbolic.singularities import is_singular
+from .step import Step
+
+_FEW_ENTRIES = 1024  # with more, those that differ only by a number are computed once
+
+
+@dataclass(frozen=True)
+class Rates:
+    stability: Stability
+    jacobian: Sequence[Node]  # read with t at mid-step
+
+
+def drift_rates(step: Step, is_exact: bool) -> Rates | None:
+    """None if the drift has no rate, or if the step `is_exact` for all that is read of it."""
+    stage, structure, has_flows = step.stage, step.stage.structure, step.scheme.has_flows
+    degrees = [flow.integrator.degree for flow in step.flows if Part.DRIFT in flow.part]
+    degree = max(degrees, default=1)  # a scheme without flows takes an Euler step
+    if is_exact and not degree:
+        return None
+    drift = structure.stratonovich_drift if has_flows else structure.ito_drift
+    entries = drift_jacobian(stage.sde, unpinned(drift, structure.time_poles))
+    instant = stage.given({MIDSTEP: stage.t, STEP: stage.graph.lift(0)})
+    there = stage.timed(step.reported, stage.t)
+    value, multiples = instant.at(there), list[tuple[int, float]]()
+    if has_flows and structure.poles:  # steep as they are, they have their law
+        rest = unpinned(structure.without_poles.stratonovich_drift, structure.time_poles)
+        mild, tame = drift_jacobian(stage.sde, rest), is_tame(instant, there)
+        jacobian = [
+            select(tame, value(mild.get(k, sp.S.Zero)), value(e)) for k, e in entries.items()
+        ]
+    elif len(entries) > _FEW_ENTRIES:
+        shapes, multiples = _as_multiples(entries.values())
+        jacobian = list(map(value, shapes))
+    else:
+        jacobian = list(map(value, entries.values()))
+    constant = all(node.pace < Pace.TIME for node in jacobian)
+    substeps = step.scheme.substeps if degree else 2
+    stability = Stability(degree, substeps, list(entries), constant, multiples)
+    return Rates(stability, jacobian) if entries else None
+
+
+def _as_multiples(entries: Iterable[sp.Expr]) -> tuple[list[sp.Expr], list[tuple[int, float]]]:
+    """The distinct shapes; and for each entry, which it has and the number before it."""
+    shapes: dict[sp.Expr, int] = {}
+    pairs = (entry.as_coeff_Mul() for entry in entries)
+    multiples = [(shapes.setdefault(shape, len(shapes)), as_double(k)) for k, shape in pairs]
+    return list(shapes), multiples
+
+
+def drift_jacobian(sde: SDE, field: Field) -> dict[tuple[int, int], sp.Expr]:
+    """The entries that bear on its eigenvalues: those on a cycle of dependence.
+
+    Terms that blow up at an end are left out, since no step size would cure them.
+    """
+    index, entries = {x: i for i, x in enumerate(sde.state)}, {}
+    edges = {y: {sp.S.Zero, *(e for e in sde.domain[y] if not e.is_infinite)} for y in sde.state}
+    for x, component in field.items():
+        for y in sorted(symbols_in(component) & index.keys(), key=index.__getitem__):
+            ends, slope = edges[y], derivative(component, y)
+            if any(is_singular(slope, y, end) for end in ends):
+                terms = sp.Add.make_args(sp.expand_mul(slope))
+                slope = sp.Add(*(e for e in terms if not any(is_singular(e, y, at) for at in ends)))
+            if slope != 0:
+                entries[index[x], index[y]] = slope
+    groups = sp.utilities.iterables.strongly_connected_components((range(len(index)), entries))
+    group_of = {i: k for k, group in enumerate(groups) for i in group}
+    return {(i, j): slope for (i, j), slope in entries.items() if group_of[i] == group_of[j]}

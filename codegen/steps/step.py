@@ -1,0 +1,56 @@
+"""One step of a model by a scheme, with its boundary laws and its checks, as a graph."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from ..boundaries.pinning import pinned
+from ..boundaries.poles import keeps_clear, stays_on_its_side
+from ..boundaries.rules import with_boundaries
+from ..program.graph import Graph, Node, Pace
+from ..schemes.flow import FieldFlow
+from ..schemes.scheme import Scheme
+from ..schemes.stage import Stage, State
+from ..structure.structure import Structure
+from ..symbolic.pieces import MIDSTEP
+from ..symbolic.singular_times import STEP
+
+
+@dataclass(frozen=True)
+class Step:
+    scheme: Scheme
+    stage: Stage
+    flows: Sequence[FieldFlow]
+    before: State  # inputs
+    after: State
+    reported: State  # in terms of `before`: what the user sees of the carried state
+    sound: Node  # what must hold beyond the reported state being in the domain
+    near_edge: Node
+
+
+def build_step(
+    structure: Structure, scheme: Scheme, flows: str, parameters: Sequence[sp.Symbol]
+) -> Step:
+    """`parameters` are the model's, and those of whatever else will share the graph."""
+    stage, state = _stage(structure, flows, parameters), structure.sde.state
+    graph = stage.graph
+    before = {x: graph.input(x.name, Pace.STATE) for x in state}
+    stepped = with_boundaries(scheme, stage, stage.timed(before, stage.t))
+    after = pinned(stage, structure.time_poles, before, {x: stepped.state[x] for x in state})
+    graph.section = "whether the path is still valid"
+    reported = scheme.seen(stage, before)
+    sound = scheme.is_sound(stage, stage.timed(after, stage.t + stage.h))
+    sound &= keeps_clear(stage, before, after) & stays_on_its_side(stage, reported, after)
+    near_edge = graph.lift(stepped.near_edge)
+    return Step(scheme, stage, stepped.flows, before, after, reported, sound, near_edge)
+
+
+def _stage(structure: Structure, flows: str, parameters: Sequence[sp.Symbol]) -> Stage:
+    graph, drivers = Graph(), range(1, len(structure.columns) + 1)
+    constants = {p: graph.input(p.name, Pace.PARAMETER) for p in parameters}
+    t, h = graph.input("t", Pace.TIME), graph.input("h", Pace.STEP_SIZE)
+    dW, second = ([graph.input(f"{s}{j}", Pace.STATE) for j in drivers] for s in ("dW", "extra"))
+    forward = graph.input("forward", Pace.STATE, truth=True)
+    constants |= {MIDSTEP: t + 0.5 * h, STEP: h}
+    return Stage(structure, flows, constants, t, h, dW, forward, second)

@@ -1,0 +1,1 @@
+"""What the compiler needs to know of a model, gathered in one frozen `Structure`."""

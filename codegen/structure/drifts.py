@@ -1,0 +1,80 @@
+"""A model's columns of noise, and its drift in Itô's form and in Stratonovich's."""
+
+from functools import lru_cache
+
+import sympy as sp
+
+from ..model.errors import ModelError
+from ..model.fields import (
+    Field,
+    derivative,
+    multiply,
+    symbols_in,
+)
+from ..model.sde import SDE
+from ..symbolic.brackets import factor_out
+from ..symbolic.discontinuities import find_discontinuity
+
+
+@lru_cache(maxsize=16)
+def loadings(sde: SDE) -> tuple[Field, ...]:
+    """The columns of the diffusion as given, before the correlation mixes them."""
+    columns: list[dict[sp.Symbol, sp.Expr]] = [{} for _ in sde.drivers]
+    for (i, j), value in sorted(sde.diffusion.todok().items()):
+        columns[j][sde.state[i]] = value
+    return tuple(columns)
+
+
+def noise_discontinuities(sde: SDE) -> list[str]:
+    """A description of each entry of the diffusion that is not shown continuous in the state."""
+    return [
+        f"the coefficient {value} of {driver} in d{x} may jump {where}"
+        for driver, column in zip(sde.drivers, loadings(sde), strict=True)
+        for x, value in column.items()
+        if (where := find_discontinuity(value, sde.domain, sde.domain))
+    ]
+
+
+def stratonovich_drift(sde: SDE) -> Field:
+    """σ⁰ = b − ½ Σ ρ_jk ∂σᵏ σʲ, over the unmixed columns."""
+    return _drift(sde, "stratonovich")
+
+
+def ito_drift(sde: SDE) -> Field:
+    """b = σ⁰ + ½ Σ ρ_jk ∂σᵏ σʲ, over the unmixed columns."""
+    return _drift(sde, "ito")
+
+
+@lru_cache(maxsize=16)
+def _drift(sde: SDE, calculus: str) -> Field:
+    given = dict(zip(sde.state, sde.drift, strict=True))
+    if calculus != sde.calculus:
+        half = sp.S.Half if calculus == "ito" else -sp.S.Half
+        for x, terms in _correction(sde).items():
+            given[x] = factor_out(sp.Add(given[x], *(half * term for term in terms)))
+    return {x: value for x, value in given.items() if value != 0}
+
+
+def _correction(sde: SDE) -> dict[sp.Symbol, list[sp.Expr]]:
+    """The terms of Σ ρ_jk ∂σᵏ σʲ in each component."""
+    if jumps := noise_discontinuities(sde):
+        raise ModelError(
+            f"The diffusion is not continuous in the state: {jumps[0]}. The Itô–Stratonovich "
+            "correction then holds a Dirac delta (a local time), which no flow can follow. "
+            "Smooth the jump, for example with tanh; write a mere kink with Max, Min or Abs. "
+            'For an Itô model, scheme="euler" needs no correction.'
+        )
+    rho = sde.correlation.todok()
+    movers: dict[sp.Symbol, list[tuple[int, sp.Expr]]] = {}
+    for j, column in enumerate(loadings(sde)):
+        for x, value in column.items():
+            movers.setdefault(x, []).append((j, value))
+    terms: dict[sp.Symbol, list[sp.Expr]] = {}
+    for k, column in enumerate(loadings(sde)):
+        for x, value in column.items():
+            for y in symbols_in(value):
+                for j, speed in movers.get(y, ()):
+                    if (j, k) in rho:
+                        term = multiply(rho[j, k], derivative(value, y), speed)
+                        terms.setdefault(x, []).extend(sp.Add.make_args(term))
+    return terms

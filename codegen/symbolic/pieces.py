@@ -1,0 +1,55 @@
+"""Coefficients that are piecewise in time: their breakpoints, and one piece for each step."""
+
+from collections.abc import Collection
+
+import sympy as sp
+from sympy.core.relational import Relational
+
+from ..model.fields import derivative, symbols_in
+
+MIDSTEP = sp.Symbol("t (mid-step)", real=True)
+"""The time that picks a piece. It is constant along every flow, and never on a breakpoint."""
+
+_SWITCHES = (Relational, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.Abs, sp.Max, sp.Min)
+_SAWTEETH = (sp.Mod, sp.frac)
+
+
+def freeze_pieces(
+    expr: sp.Expr, t: sp.Symbol, state: Collection[sp.Symbol], breakpoints: list[sp.Expr]
+) -> sp.Expr:
+    """`expr` with its switches in time read at MIDSTEP. Their times are added to `breakpoints`.
+
+    A switch such as sin(t) > 0 or floor(t) is added as an expression of MIDSTEP instead: its
+    times are where that changes, and are found at run time.
+    """
+
+    def crosses(difference: sp.Expr) -> bool:
+        slope = derivative(difference, t)
+        if slope == 0 or slope.has(t) or difference.has(MIDSTEP):
+            return False
+        breakpoints.append(-difference.subs(t, 0) / slope)
+        return True
+
+    def is_switch(node: sp.Basic) -> bool:
+        if not isinstance(node, _SWITCHES + _SAWTEETH):
+            return False
+        return t in symbols_in(node) and symbols_in(node).isdisjoint(state)
+
+    def frozen(node: sp.Basic) -> sp.Basic:
+        first, last = node.args[0], node.args[-1]
+        if isinstance(node, sp.Abs):
+            return first * sp.sign(first.subs(t, MIDSTEP)) if crosses(first) else node
+        if isinstance(node, sp.Max | sp.Min):
+            if len(node.args) > 2 or not crosses(first - last):
+                return node
+            ahead = (first - last).subs(t, MIDSTEP) * (1 if isinstance(node, sp.Max) else -1) > 0
+            return sp.Piecewise((first, ahead), (last, True))
+        if isinstance(node, _SAWTEETH):
+            period = last if isinstance(node, sp.Mod) else 1
+            return first - period * frozen(sp.floor(first / period, evaluate=False))
+        difference = first - last if isinstance(node, Relational) else first
+        if isinstance(node, sp.floor | sp.ceiling) or not crosses(difference):
+            breakpoints.append(node.subs(t, MIDSTEP))
+        return node.subs(t, MIDSTEP)
+
+    return expr.replace(is_switch, frozen) if t in symbols_in(expr) else expr
