@@ -9,6 +9,9 @@ import tempfile
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import expm
+
+from examples import large
 
 from . import timing, yardsticks
 from .timing import at_most, check, race, reported
@@ -126,6 +129,14 @@ def large_rows(shrink: int) -> list[tuple[str, ...]]:
         ),
         large_row(
             f"a chain of {c} oscillators", "chain", c, pulled, {}, heun_mean(chain_drift, pulled, c)
+        ),
+        large_row(
+            f"a dense linear drift in {c} variables",
+            "dense",
+            c,
+            [1] * c,
+            {},
+            (expm(large.couplings(c)).sum() / c, 1e-4),
         ),
     ]
 

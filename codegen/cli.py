@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from .commands import cache, check, estimate, generate
-from .commands.ending import BadInput, Status
+from .commands.ending import BadInput, ExitStatus
 from .commands.terminal import remark, show, stdout_diverted
 from .model.errors import ModelError
 
@@ -21,17 +21,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             ending = COMMANDS[arguments.command].run(arguments)
     except (BadInput, ModelError) as error:
         remark(f"nvsde {arguments.command}: {error}")
-        return Status.BAD_INPUT
+        return ExitStatus.BAD_INPUT
     except KeyboardInterrupt:
-        return Status.INTERRUPTED
+        return ExitStatus.INTERRUPTED
     except Exception:  # Python's own status, 1, would read as a verdict
         remark(f"{traceback.format_exc()}nvsde stopped on an unexpected error.")
-        return Status.FAULT
+        return ExitStatus.FAULT
     try:
         show(ending.output, sys.stdout)
     except OSError as error:
         remark(f"nvsde {arguments.command}: cannot write the output: {error.strerror}.")
-        return Status.FAULT
+        return ExitStatus.FAULT
     remark(ending.remark)
     return ending.status
 

@@ -1,5 +1,6 @@
-"""Three families of models that grow with n."""
+"""Families of models that grow with n."""
 
+import numpy as np
 import sympy as sp
 from nvsde import SDE
 
@@ -24,3 +25,15 @@ def chain(n: int) -> SDE:
     q, p, k = sp.symbols(f"q:{n}"), sp.symbols(f"p:{n}"), sp.Symbol("k")
     force = [k * (q[i - 1] - 2 * q[i] + q[(i + 1) % n]) - q[i] ** 3 - p[i] for i in range(n)]
     return SDE([*q, *p], [*p, *force], sp.zeros(n).col_join(sp.eye(n)), params={k: 2})
+
+
+def couplings(n: int) -> np.ndarray:
+    """A stable matrix with no zeros."""
+    return np.random.default_rng(0).normal(size=(n, n)).round(6) / n**0.5 - 2 * np.eye(n)
+
+
+def dense(n: int) -> SDE:
+    """A linear drift in which every variable reads every other, and unit noise."""
+    x = sp.symbols(f"x:{n}", real=True)
+    rows = [sp.Add(*map(sp.Mul, row, x)) for row in couplings(n).tolist()]
+    return SDE(x, rows, sp.eye(n))

@@ -828,7 +828,9 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
         raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
     values = []
     for name in model.defaults:
-        values.append(number_or_sweep(f"parameter {name!r}", given[name], paths))
+        value = given[name]
+        plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
+        values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
                 raise ValueError(
@@ -992,16 +994,14 @@ def _compiler_lock() -> Any:
         )
     return lock
 
-def _flattened(job: tuple[Any, ...]) -> tuple[Any, ...]:
-    flat: tuple[Any, ...] = ()
-    for part in job:
-        flat += _flattened(part) if isinstance(part, tuple) else (part,)
-    return flat
+def _leaves(job: Any, prefix: str = "") -> Iterator[str]:
+    for name, part in job._asdict().items():
+        yield from _leaves(part, f"{prefix}{name}.") if isinstance(part, tuple) else [prefix + name]
 
 def _regrouped(like: Any, flat: Iterator[Any]) -> Any:
     if not isinstance(like, tuple):
         return next(flat)
-    return tuple.__new__(type(like), [_regrouped(part, flat) for part in like])
+    return type(like)(*(_regrouped(part, flat) for part in like))
 
 class Kernel:
     def __init__(self, name: str, body: Callable[..., None]) -> None:
@@ -1013,9 +1013,10 @@ class Kernel:
             with self.lock:
                 warn_without_fma()
                 self.dispatcher = self.dispatcher or self._compile(job)
-        self.dispatcher(_flattened(job))
+        self.dispatcher(self.flattened(job))
     def _compile(self, given: tuple[Any, ...]) -> Any:
-        job, layout = numba.typeof(_flattened(given)), _regrouped(given, itertools.count())
+        self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
+        job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
         body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))))
         target = (processor(), numba.__version__)
         name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
@@ -1062,9 +1063,10 @@ class Watch:
                     report[i + HEADER] = out.memory[i * out.width + lane]
 
 def blank_report(model: Model, steps: int) -> np.ndarray:
-    report = np.zeros(HEADER + len(model.state))
-    report[FAILED_AT] = math.inf
-    return model.stability.with_probes(report, steps) if model.stability else report
+    stability = model.stability
+    report = np.zeros(HEADER + len(model.state) + (stability.room if stability else 0))
+    report[FAILED_AT], report[ALARM] = math.inf, stability.alarm(steps) if stability else 0
+    return report
 
 def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:
     count = int(sum(report[FAILED] for report in reports))
@@ -1378,8 +1380,8 @@ class Simulator:
         model, n, threads = self.model, len(self.model.state), thread_count(call["threads"])
         start, saves = read_start(model, given.setup, call["x0"], paths), grid.saves
         out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
-        while (save := Save(*saves[: len(Save._fields)])).taken == 0:
-            out[:, save.slot], saves = start, saves[len(save) :]
+        while saves[0] == 0:  # a `Save` before any step
+            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
         kernel = self.kernel(walk, 1 if few else self.width, given.sweep.size > 0, alternate)
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
@@ -1409,7 +1411,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "610ba0a17a4e522a"  # names this code in Numba's cache
+_DIGEST = "560254f53a7bf1e7"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

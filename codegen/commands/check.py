@@ -3,10 +3,10 @@
 import argparse
 
 from ..analysis.analyze import analyze
-from .ending import Ending, Status
+from .ending import Ending, ExitStatus
 from .model_file import add_model_argument, load_model
 
-_STATUS = {True: Status.HOLDS, False: Status.FAILS, None: Status.UNDECIDED}
+_STATUS = {True: ExitStatus.HOLDS, False: ExitStatus.FAILS, None: ExitStatus.UNDECIDED}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 
-class Status(IntEnum):
+class ExitStatus(IntEnum):
     HOLDS = 0
     FAILS = 1
     BAD_INPUT = 2
@@ -16,7 +16,7 @@ class Status(IntEnum):
 @dataclass(frozen=True)
 class Ending:
     output: str = ""  # for standard output
-    status: Status = Status.HOLDS
+    status: ExitStatus = ExitStatus.HOLDS
     remark: str = ""  # for standard error
 
 

@@ -15,7 +15,7 @@ from ..estimators.methods import METHODS
 from ..model.sde import SDE
 from ..runtime.target import JIT_DISABLED
 from ..runtime.watch import DomainError
-from .ending import BadInput, Ending, Status
+from .ending import BadInput, Ending, ExitStatus
 from .model_file import add_model_argument, choose_model, explain, load_variables, split_target
 
 
@@ -58,7 +58,7 @@ def run(arguments: argparse.Namespace) -> Ending:
         except (ValueError, TypeError, DomainError) as error:
             advice = r"pass (?:params|x0)=\{'(.*)': \.\.\.\}"
             raise BadInput(re.sub(advice, r"use --set \1=NUMBER", str(error))) from error
-    status = Status.HOLDS if found.converged else Status.FAILS
+    status = ExitStatus.HOLDS if found.converged else ExitStatus.FAILS
     if arguments.json:
         return Ending(found.to_json(), status, "\n".join(found.warnings))
     return Ending(str(found), status)

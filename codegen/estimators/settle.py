@@ -9,7 +9,7 @@ import numpy as np
 from ..runtime.watch import DomainError
 from .checks.audit import audit
 from .checks.branches import branches
-from .checks.finding import Finding
+from .checks.objection import Objection
 from .checks.reach import better_reach
 from .checks.slopes import better_slopes
 from .checks.spread import spread
@@ -36,19 +36,19 @@ def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float
             surveyed, chosen = sampler.mesh, method
         outcome = run(sampler, chosen, scheme, tol, budget)
         chosen = outcome.method
-        findings = _findings(sampler, outcome, tol, budget)
-        if not outcome.needed and not any(findings.values()):
+        objections = _objections(sampler, outcome, tol, budget)
+        if not outcome.needed and not any(objections.values()):
             improve = better_reach(sampler, outcome, tol, budget)
             if improve := improve or better_slopes(sampler, outcome, budget):
                 _attempt(sampler, outcome, improve)
                 continue
-            outcome, findings["audit"] = audit(sampler, outcome, tol, budget)
-        first = next(filter(None, findings.values()), None)
-        if first and not first.remedy and not outcome.needed and "audit" not in findings:
+            outcome, objections["audit"] = audit(sampler, outcome, tol, budget)
+        first = next(filter(None, objections.values()), None)
+        if first and not first.remedy and not outcome.needed and "audit" not in objections:
             # What no sample showed may be out of this grid's reach, and not rare at all.
             first = audit(sampler, outcome, tol, budget)[1]
         if outcome.needed or not first or not first.remedy or sampler.cost + first.cost > budget:
-            return _judged(outcome, {"time scales": None, **findings})
+            return _judged(outcome, {"time scales": None, **objections})
         _attempt(sampler, outcome, first.remedy)
 
 
@@ -62,18 +62,18 @@ def _attempt(sampler: Sampler, outcome: Outcome, remedy: Callable[[], None]) -> 
         sampler.remesh(sampler.mesh.with_steps(2 * outcome.tallies[0].grid.steps))
 
 
-def _findings(
+def _objections(
     sampler: Sampler, outcome: Outcome, tol: float, budget: float
-) -> dict[str, Finding | None]:
+) -> dict[str, Objection | None]:
     """Up to the first that fails, since its remedy changes what the others would read."""
-    findings: dict[str, Finding | None] = {}
+    objections: dict[str, Objection | None] = {}
     for name, check in SAMPLE_CHECKS.items():
         if check is telescope and len(outcome.tallies) == 1:
             continue
-        findings[name] = check(sampler, outcome, tol, budget)
-        if findings[name]:
+        objections[name] = check(sampler, outcome, tol, budget)
+        if objections[name]:
             break
-    return findings
+    return objections
 
 
 def _unresolved(
@@ -86,25 +86,25 @@ def _unresolved(
         "unknown. Shorter ones need more than the budget or the memory allows. Raise the budget "
         "or shorten T."
     )
-    judged = _judged(replace(outcome, needed=0), {"time scales": Finding(doubt, biased=True)})
+    judged = _judged(replace(outcome, needed=0), {"time scales": Objection(doubt, biased=True)})
     return replace(judged, checks={**judged.checks, "tolerance": False})
 
 
-def _judged(outcome: Outcome, findings: dict[str, Finding | None]) -> Outcome:
+def _judged(outcome: Outcome, objections: dict[str, Objection | None]) -> Outcome:
     """A failed check makes the error that it speaks of unknown."""
     estimate, bias = outcome.estimate, outcome.bias
-    failed = [finding for finding in findings.values() if finding]
-    for finding in failed:
-        if finding.biased:
+    failed = [objection for objection in objections.values() if objection]
+    for objection in failed:
+        if objection.biased:
             bias = np.full_like(bias, math.inf)
         else:
             stderr = estimate.stderr.copy()
-            stderr[list(finding.outputs)] = math.inf
+            stderr[list(objection.outputs)] = math.inf
             estimate = Measured(estimate.value, stderr)
     return replace(
         outcome,
         estimate=estimate,
         bias=bias,
-        checks={"tolerance": not outcome.needed} | {k: not v for k, v in findings.items()},
-        doubts=[finding.doubt for finding in failed],
+        checks={"tolerance": not outcome.needed} | {k: not v for k, v in objections.items()},
+        doubts=[objection.doubt for objection in failed],
     )

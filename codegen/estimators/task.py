@@ -11,7 +11,7 @@ import numpy as np
 
 from ..runtime.brownian import DrawJob, MirrorRow, Points, Sobol
 from ..runtime.grid import Grid
-from ..runtime.walks import SampleJob, Trace, Walk
+from ..runtime.walks import Reports, SampleJob, Trace, Walk
 from ..runtime.watch import blank_report
 from .moments import Moments, merged, moments_of
 from .sobol import MOST_DIMENSIONS, average_first, bridge_rows, digit_tables, scrambling_keys
@@ -181,7 +181,7 @@ class Launcher:
             out=out.ravel(),
             taken=self._taken,
             trace=Trace(traced, trace),
-            reports=tuple(self.reports),
+            reports=Reports(*self.reports),
         )
         self.module.KERNELS[design.alternate](job)
         return out

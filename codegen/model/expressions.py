@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
@@ -232,7 +233,7 @@ def exact(node: sp.Basic) -> sp.Basic:
     if node.is_Float:
         value = float(node)
         is_double = node._prec <= 53 and math.isfinite(value) and (value != 0 or node.is_zero)
-        return sp.Rational(repr(value) if is_double else str(node))
+        return sp.Rational(*Decimal(repr(value) if is_double else str(node)).as_integer_ratio())
     args = tuple(map(exact, node.args))
     if isinstance(node, sp.re | sp.conjugate | sp.UnevaluatedExpr):
         return args[0]

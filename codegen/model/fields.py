@@ -40,8 +40,10 @@ def derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
         return sp.S.One
     args = expr.args
     if expr.is_Add:
-        return sp.Add(*(derivative(term, x) for term in args if x in symbols_in(term)))
+        return sp.Add(*(derivative(term, x) for term in _terms_by_symbol(expr)[x]))
     if expr.is_Mul:
+        if args[1:] == (x,) and args[0].is_Number:  # most of a dense linear drift
+            return args[0]
         return sp.Add(
             *(
                 multiply(*args[:i], derivative(factor, x), *args[i + 1 :])
@@ -76,6 +78,16 @@ def derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
             )
         )
     return expr.diff(x)
+
+
+@lru_cache(maxsize=1 << 10)
+def _terms_by_symbol(total: sp.Add) -> Mapping[sp.Symbol, list[sp.Expr]]:
+    """So that the whole gradient of a long sum takes one pass over it."""
+    terms: dict[sp.Symbol, list[sp.Expr]] = {}
+    for term in total.args:
+        for x in symbols_in(term):
+            terms.setdefault(x, []).append(term)
+    return terms
 
 
 def _extremum_derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:

@@ -43,7 +43,9 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
         raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
     values = []
     for name in model.defaults:
-        values.append(number_or_sweep(f"parameter {name!r}", given[name], paths))
+        value = given[name]
+        plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
+        values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
                 raise ValueError(

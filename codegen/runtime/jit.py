@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import itertools
+import operator
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -81,25 +82,24 @@ def _compiler_lock() -> Any:
     return lock
 
 
-def _flattened(job: tuple[Any, ...]) -> tuple[Any, ...]:
-    flat: tuple[Any, ...] = ()
-    for part in job:
-        flat += _flattened(part) if isinstance(part, tuple) else (part,)
-    return flat
+def _leaves(job: Any, prefix: str = "") -> Iterator[str]:
+    """The dotted names of its numbers and arrays."""
+    for name, part in job._asdict().items():
+        yield from _leaves(part, f"{prefix}{name}.") if isinstance(part, tuple) else [prefix + name]
 
 
 def _regrouped(like: Any, flat: Iterator[Any]) -> Any:
-    """The next values, in named and nested tuples as those of `like` are."""
+    """The next values, in named tuples as those of `like` are."""
     if not isinstance(like, tuple):
         return next(flat)
-    return tuple.__new__(type(like), [_regrouped(part, flat) for part in like])
+    return type(like)(*(_regrouped(part, flat) for part in like))
 
 
 class Kernel:
     """`body` compiled on first use, releasing the GIL, and cached on disk under `name`.
 
-    It is called with a named tuple of numbers, flat arrays and further tuples. `body` gets the same
-    with `Lanes` and `Memory` in their places.
+    It is called with a named tuple of numbers, flat arrays and further named tuples. `body`
+    gets the same with `Lanes` and `Memory` in their places.
 
     The name must identify the code. Numba numbers the entries of an index without a lock, so two
     processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
@@ -115,10 +115,11 @@ class Kernel:
             with self.lock:
                 warn_without_fma()
                 self.dispatcher = self.dispatcher or self._compile(job)
-        self.dispatcher(_flattened(job))
+        self.dispatcher(self.flattened(job))
 
     def _compile(self, given: tuple[Any, ...]) -> Any:
-        job, layout = numba.typeof(_flattened(given)), _regrouped(given, itertools.count())
+        self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
+        job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
         body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))))
         target = (processor(), numba.__version__)
         name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"

@@ -130,8 +130,8 @@ class Simulator:
         model, n, threads = self.model, len(self.model.state), thread_count(call["threads"])
         start, saves = read_start(model, given.setup, call["x0"], paths), grid.saves
         out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
-        while (save := Save(*saves[: len(Save._fields)])).taken == 0:
-            out[:, save.slot], saves = start, saves[len(save) :]
+        while saves[0] == 0:  # a `Save` before any step
+            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
         kernel = self.kernel(walk, 1 if few else self.width, given.sweep.size > 0, alternate)
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)

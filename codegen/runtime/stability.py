@@ -36,6 +36,11 @@ class Stability(NamedTuple):
         """The number of values."""
         return 1 + max(self.multiples)[0] if self.multiples else len(self.entries)
 
+    @property
+    def room(self) -> int:
+        """For the probes, at the end of a report. Each has its step and the values."""
+        return MOST_PROBES * (self.size + 1)
+
     def rates(self, values: np.ndarray) -> np.ndarray:
         """The Jacobian's eigenvalues."""
         if self.multiples:
@@ -53,16 +58,17 @@ class Stability(NamedTuple):
         sums: list[Any] = list(rows.values())
         return [reduce(operator.or_, sums)] if self.multiples else sums
 
-    def with_probes(self, report: np.ndarray, steps: int) -> np.ndarray:
-        """The alarm starts at the |rate| * step below which the method cannot be unstable.
+    def alarm(self, steps: int) -> float:
+        """The |rate| * step below which the method cannot be unstable.
 
         A constant Jacobian acts at every step, so that even a slow growth counts: at z = iy a
         method of degree p gains at most y^(p + 1) / 2 (y^4 / 8 for p = 2) in each substep.
         """
+        if not (self.constant and self.degree):
+            return self.substeps
         allowed = math.log(10) / (steps * self.substeps)
         slow = (2 * allowed) ** 0.5 if self.degree == 1 else (8 * allowed) ** 0.25
-        report[ALARM] = self.substeps * (min(1.0, slow) if self.constant and self.degree else 1.0)
-        return np.append(report, np.zeros(MOST_PROBES * (self.size + 1)))
+        return self.substeps * min(1.0, slow)
 
     def probe(self, watch: Watch, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes) -> None:
         """Before step k, keep the values if h times a bound on the rates has doubled."""
@@ -87,8 +93,7 @@ class Stability(NamedTuple):
         """The step and the values at each state that may be stiff, the mildest first."""
         if not any(report[PROBES] for report in reports):
             return []
-        size = self.size + 1
-        rows = [r[-MOST_PROBES * size :].reshape(-1, size)[: int(r[PROBES])] for r in reports]
+        rows = [r[-self.room :].reshape(MOST_PROBES, -1)[: int(r[PROBES])] for r in reports]
         probes = np.concatenate(rows)
         probes = np.unique(probes[(abs(probes) < 1e50).all(axis=1)], axis=0)
         return [(row[0], row[1:]) for row in probes[np.argsort(abs(probes).max(axis=1))]]

@@ -9,6 +9,7 @@ from .brownian import BrownianPath, Drawing, DrawJob
 from .control import Variable, repeat, rows_of, when
 from .description import Advanced, Dynamics, Model
 from .grid import Segment
+from .inputs import NOTHING
 from .lanes import (
     WORD,
     Lanes,
@@ -56,6 +57,13 @@ class Trace(NamedTuple):
     values: Any  # (node, reading, path)
 
 
+class Reports(NamedTuple):
+    """One for each model."""
+
+    first: Any
+    second: Any = NOTHING
+
+
 class SampleJob(NamedTuple):
     draw: DrawJob
     walks: Any  # rows of `Walk`
@@ -65,7 +73,7 @@ class SampleJob(NamedTuple):
     out: Any  # (walk, result, replicate, path)
     taken: Any  # one counter: the steps of paths that had not stopped
     trace: Trace
-    reports: tuple[Any, ...]  # one for each model
+    reports: Reports
 
 
 class _Walking:

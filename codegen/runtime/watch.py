@@ -48,9 +48,10 @@ class Watch:
 
 
 def blank_report(model: Model, steps: int) -> np.ndarray:
-    report = np.zeros(HEADER + len(model.state))
-    report[FAILED_AT] = math.inf
-    return model.stability.with_probes(report, steps) if model.stability else report
+    stability = model.stability
+    report = np.zeros(HEADER + len(model.state) + (stability.room if stability else 0))
+    report[FAILED_AT], report[ALARM] = math.inf, stability.alarm(steps) if stability else 0
+    return report
 
 
 def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:

@@ -59,7 +59,7 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
 def _as_multiples(entries: Iterable[sp.Expr]) -> tuple[list[sp.Expr], list[tuple[int, float]]]:
     """The distinct shapes; and for each entry, which it has and the number before it."""
     shapes: dict[sp.Expr, int] = {}
-    pairs = (entry.as_coeff_Mul() for entry in entries)
+    pairs = (entry.primitive() if entry.is_Add else entry.as_coeff_Mul() for entry in entries)
     multiples = [(shapes.setdefault(shape, len(shapes)), as_double(k)) for k, shape in pairs]
     return list(shapes), multiples
 

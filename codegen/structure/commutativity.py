@@ -58,9 +58,14 @@ def strong_order(sde: SDE) -> float:
     >>> strong_order(SDE(x, x, x)), strong_order(SDE(x, -x, 1))
     (inf, 1.0)
     """
-    if all(map(noise_obstacle, readings(sde))):
+    if not noise_commutes(sde):
         return 0.5
-    return 1.0 if all(map(exactness_obstacle, readings(sde))) else math.inf
+    return 1.0 if exactness_obstacle(sde) and exactness_obstacle(readings(sde)[-1]) else math.inf
+
+
+def noise_commutes(sde: SDE) -> bool:
+    """Whether that is proved, as the model stands or as it was meant."""
+    return not (noise_obstacle(sde) and noise_obstacle(readings(sde)[-1]))
 
 
 @lru_cache(maxsize=16)

@@ -54,6 +54,8 @@ class SplitDrift:
 
 @lru_cache(maxsize=16)
 def split_drift(sde: SDE) -> SplitDrift:
+    if not any(map(_denominators, sde.drift)):
+        return SplitDrift((), tuple(sde.drift), True)
     terms = {x: _terms(b) for x, b in zip(sde.state, sde.drift, strict=True)}
     bases = {u for each in terms.values() for term in each for u in _denominators(term)}
     noisy = [u for u in bases if loadings_of(u, sde)]

@@ -94,7 +94,7 @@ class Structure:
     @cached_property
     def noise_commutes(self) -> bool:
         """Whether the fields of the independent drivers are proved to."""
-        return not all(map(commutativity.noise_obstacle, commutativity.readings(self.sde)))
+        return commutativity.noise_commutes(self.sde)
 
     @cached_property
     def columns_commute(self) -> bool:

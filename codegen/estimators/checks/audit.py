@@ -16,7 +16,7 @@ from ..bias import weak_orders
 from ..outcome import MOST_BIAS, Outcome
 from ..sampler import Sampler
 from ..task import BLOCK, Design, Launcher
-from .finding import Finding
+from .objection import Objection
 
 _SHARE = 0.08  # of the run's cost
 _LEAST_WORK, _MOST_WORK = 2e7, 2e9  # operations: about a millisecond, and a tenth of a second
@@ -48,14 +48,14 @@ class _Gaps:
 
 def audit(
     sampler: Sampler, outcome: Outcome, tol: float, budget: float
-) -> tuple[Outcome, Finding | None]:
+) -> tuple[Outcome, Objection | None]:
     """The outcome, with any larger bias that was seen in its derivatives, and the verdict."""
     if sampler.exact:
         return outcome, None
     parts, paths = _size(sampler, outcome, budget)
     if not paths:
         doubt = "The budget left no room to check the bias on a finer grid. Raise it."
-        return outcome, Finding(doubt, biased=True)
+        return outcome, Objection(doubt, biased=True)
     k = sampler.payoffs
     assured, best = weak_orders(sampler)
     rough = best <= 1 or assured < 1  # then the differences between grids often stall by chance
@@ -118,7 +118,7 @@ def _outliers(gaps: _Gaps, payoffs: int, tol: float) -> int:
     return int(far.sum(1).max(where=matters, initial=0))
 
 
-def _too_coarse(sampler: Sampler, outcome: Outcome, parts: int) -> Finding:
+def _too_coarse(sampler: Sampler, outcome: Outcome, parts: int) -> Objection:
     finest = outcome.tallies[-1]
     doubt = (
         f"Paths on {parts * finest.grid.steps:,} steps disagree with those on "
@@ -126,6 +126,6 @@ def _too_coarse(sampler: Sampler, outcome: Outcome, parts: int) -> Finding:
         "The model has a feature that is too fast or too narrow for these steps."
     )
     if (steps := finest.grid.steps * 2**_HALVINGS) > sampler.most_steps:
-        return Finding(doubt, biased=True)
+        return Objection(doubt, biased=True)
     mesh = sampler.mesh.with_steps(steps)
-    return Finding(doubt, partial(sampler.remesh, mesh), 4 * BLOCK * steps, biased=True)
+    return Objection(doubt, partial(sampler.remesh, mesh), 4 * BLOCK * steps, biased=True)

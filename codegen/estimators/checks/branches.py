@@ -15,7 +15,7 @@ from ..outcome import Outcome
 from ..pilot import Pilot, pilots
 from ..sampler import Sampler
 from ..switches import Switch, margin, switches_in
-from .finding import Finding, may_search, more_samples
+from .objection import Objection, may_search, more_samples
 
 _FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
 _TAKEN = 4  # pilot paths from which a branch's chance is roughly known
@@ -39,7 +39,7 @@ class _Risk(NamedTuple):
     stakes: np.ndarray  # for each payoff
 
 
-def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Finding | None:
+def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
     tally, paths = outcome.tallies[0], _FIRST_PATHS
     doubted = [(switch, on) for switch in switches_in(sampler.traced) for on in (True, False)]
     while doubted and sampler.random_payoffs.any():
@@ -54,10 +54,10 @@ def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> F
                 f"{'true' if on else 'false'}. That changes the payoff by about "
                 f"{risk.stakes.max():.2g}, so the error is unknown. Raise the budget or tol."
             )
-            finding = more_samples(doubt, sampler, tally, 4)
+            objection = more_samples(doubt, sampler, tally, 4)
             hopeless = sampler.cost_to(tally, risk.samples / tally.design.replicates) > budget
-            remedy = None if hopeless and not may_search(sampler, tally) else finding.remedy
-            return replace(finding, remedy=remedy, outputs=np.flatnonzero(risk.stakes > tol))
+            remedy = None if hopeless and not may_search(sampler, tally) else objection.remedy
+            return replace(objection, remedy=remedy, outputs=np.flatnonzero(risk.stakes > tol))
     return None
 
 

@@ -16,7 +16,7 @@ from ..outcome import Outcome
 from ..pilot import read_paths
 from ..sampler import Sampler
 from ..task import payoff_values
-from .finding import may_search
+from .objection import may_search
 
 _PATHS = 256
 _STRETCH = 3  # takes the farthest of them to 8 deviations

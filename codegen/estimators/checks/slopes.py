@@ -8,7 +8,7 @@ import numpy as np
 from ..landscape import is_affine
 from ..outcome import Outcome
 from ..sampler import NoTangent, Sampler
-from .finding import may_search
+from .objection import may_search
 from .spread import CARRIERS, RAREST
 from .tails import tail_of
 

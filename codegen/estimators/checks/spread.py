@@ -10,25 +10,25 @@ import numpy as np
 from ..outcome import Outcome
 from ..sampler import Sampler
 from ..tally import Tally
-from .finding import Finding, may_search, more_samples
+from .objection import Objection, may_search, more_samples
 
 CARRIERS = 25  # with so many, the standard error is known to a tenth
 RAREST = 2**21  # samples in which to look for an event that nothing else points to
 _SOME_CARRIERS = 8  # with fewer, the standard error is often too small by a factor of 2
 
 
-def spread(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Finding | None:
+def spread(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
     base, *levels = outcome.tallies
-    findings = [_flat(sampler, outcome), _uncertain(sampler, base, tol, sought=True)]
-    findings += [_uncertain(sampler, level, tol, sought=False) for level in levels]
-    return next(filter(None, findings), None)
+    objections = [_flat(sampler, outcome), _uncertain(sampler, base, tol, sought=True)]
+    objections += [_uncertain(sampler, level, tol, sought=False) for level in levels]
+    return next(filter(None, objections), None)
 
 
 def _may_seek(sampler: Sampler, tally: Tally) -> bool:
     return tally.samples < RAREST and may_search(sampler, tally)
 
 
-def _flat(sampler: Sampler, outcome: Outcome) -> Finding | None:
+def _flat(sampler: Sampler, outcome: Outcome) -> Objection | None:
     k, tally = sampler.payoffs, outcome.tallies[0]
     flat = (tally.variance()[:k] == 0) & (outcome.estimate.stderr[:k] == 0)
     if not flat.any() or not (flat := flat & sampler.random_payoffs).any():
@@ -37,11 +37,11 @@ def _flat(sampler: Sampler, outcome: Outcome) -> Finding | None:
         f"All {tally.samples:,} paths gave the same payoff, {tally.mean()[:k][flat][0]:g}, so "
         "its error is unknown: whatever would change it is too rare to be sampled."
     )
-    finding = replace(more_samples(doubt, sampler, tally, 4), outputs=np.flatnonzero(flat))
-    return finding if _may_seek(sampler, tally) else replace(finding, remedy=None)
+    objection = replace(more_samples(doubt, sampler, tally, 4), outputs=np.flatnonzero(flat))
+    return objection if _may_seek(sampler, tally) else replace(objection, remedy=None)
 
 
-def _uncertain(sampler: Sampler, tally: Tally, tol: float, sought: bool) -> Finding | None:
+def _uncertain(sampler: Sampler, tally: Tally, tol: float, sought: bool) -> Objection | None:
     """An uncertain variance does no harm if it could be far larger and still meet `tol`.
 
     Even so, some carriers are `sought` where that is cheap, for an error bar of the right size.

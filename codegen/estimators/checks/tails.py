@@ -15,7 +15,7 @@ from ..moments import EXTREMES
 from ..outcome import Outcome
 from ..sampler import Sampler
 from ..tally import Tally
-from .finding import Finding, may_search, more_samples
+from .objection import Objection, may_search, more_samples
 
 # The extremes that are fitted, and a factor that makes the fit an upper bound. The last is two of
 # its standard errors. The others serve only to clear a mixture, and fail once in 1,000 times.
@@ -72,7 +72,7 @@ def _by_excesses(distances: np.ndarray) -> np.ndarray:
     return np.asarray(2 - plain / (plain - 2 * weighted))
 
 
-def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Finding | None:
+def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
     for tally in outcome.tallies:
         # A lognormal's index only falls. Rare crossings make the differences of levels look heavy.
         may_rise = tally is outcome.tallies[0] and not is_affine(sampler.problem.sde)
@@ -86,11 +86,11 @@ def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Find
             f"rarer than any of these {tally.samples:,} could add {unseen[worst]:.2g}, so the "
             "error is unknown. Use a bounded payoff, such as a put for a call, or raise tol."
         )
-        finding = more_samples(doubt, sampler, tally, 4 if excess[worst] > 2 else 2)
+        objection = more_samples(doubt, sampler, tally, 4 if excess[worst] > 2 else 2)
         # The unseen mass falls as samples^(index − 1).
         growth = math.log(excess[worst]) / (1 - power[worst])
         hopeless = growth > math.log(budget / max(tally.cost, 1))
         hopeless &= tally.samples >= _FAIR_TRIAL and not may_search(sampler, tally)
-        remedy = None if hopeless else finding.remedy
-        return replace(finding, remedy=remedy, outputs=np.flatnonzero(excess > 1))
+        remedy = None if hopeless else objection.remedy
+        return replace(objection, remedy=remedy, outputs=np.flatnonzero(excess > 1))
     return None

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..outcome import Outcome
 from ..sampler import Sampler
-from .finding import Finding
+from .objection import Objection
 
 _CLEAR = 5  # standard errors: chance passes it once in 2 million times
 _NEGLIGIBLE = 0.1  # of the tolerance
 _ROUNDING = 1e-12  # of the value
 
 
-def telescope(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Finding | None:
+def telescope(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
     """The coarse side of a level and the fine side of the one below have one law."""
     for lower, upper in pairwise(outcome.tallies):
         own = (0, 1) if len(lower.design.features) > 1 else (1,)
@@ -26,5 +26,5 @@ def telescope(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
                 f"level disagree by over {_CLEAR} standard errors. The payoff may have very heavy "
                 'tails. Compare with method="qmc".'
             )
-            return Finding(doubt, outputs=np.flatnonzero(apart))
+            return Objection(doubt, outputs=np.flatnonzero(apart))
     return None

@@ -12,7 +12,7 @@ _SAMPLE = 400  # operations for a sample's payoff and moments, which outweigh a 
 
 
 @dataclass(frozen=True)
-class Finding:
+class Objection:
     doubt: str  # the warning, should the fault stay
     remedy: Callable[[], None] | None = None  # after it, the driver runs again
     cost: float = 0  # of the remedy, in path-steps, at least
@@ -26,6 +26,6 @@ def may_search(sampler: Sampler, tally: Tally) -> bool:
     return 4 * (tally.cost * sampler.operations + overhead) < _SEARCH
 
 
-def more_samples(doubt: str, sampler: Sampler, tally: Tally, factor: int) -> Finding:
+def more_samples(doubt: str, sampler: Sampler, tally: Tally, factor: int) -> Objection:
     count = factor * tally.count
-    return Finding(doubt, partial(sampler.grow, tally, count), sampler.cost_to(tally, count))
+    return Objection(doubt, partial(sampler.grow, tally, count), sampler.cost_to(tally, count))

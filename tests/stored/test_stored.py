@@ -1,0 +1,97 @@
+"""What each release stored still loads, and agrees with what is computed today."""
+
+import gzip
+import importlib.util
+import io
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import nvsde
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.stored import make
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/paths.npz"))
+
+# Pickles name these, so each must stay importable from there.
+STABLE_NAMES = {
+    "nvsde.model.sde": {"SDE"},
+    "nvsde.model.tables": {"TableValue"},
+    "nvsde.model.functionals": {
+        *("TimeIntegral", "Fixing", "Maximum", "Survival", "ExitTime", "_Cases")
+    },
+    "nvsde.estimators.result": {"Estimate", "Level", "Gradient", "Sensitivity"},
+}
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def unpickled(release, name):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
+
+
+def holds_all(now, stored):
+    """Whether every stored key is still there, with its value."""
+    if isinstance(stored, dict):
+        return all(key in now and holds_all(now[key], stored[key]) for key in stored)
+    if isinstance(stored, list):
+        return len(now) == len(stored) and all(map(holds_all, now, stored))
+    return now == stored
+
+
+def test_the_first_release_is_kept():
+    assert "c8bf00e" in [folder.name for folder in RELEASES]
+
+
+def test_a_stored_module_runs_and_may_be_generated_over(release, tmp_path):
+    path = tmp_path / "heston_nv.py"
+    path.write_bytes(gzip.decompress((release / "heston_nv.py.gz").read_bytes()))
+    spec = importlib.util.spec_from_file_location("heston_nv", path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    assert_allclose(make.seeded_paths(module), make.catalogue_paths("heston", "nv"), rtol=1e-11)
+    assert nvsde.generate(nvsde.models.heston, path) == path
+
+
+@pytest.mark.parametrize(("name", "scheme"), make.SEEDED)
+def test_a_seed_keeps_its_paths(release, name, scheme):
+    stored = np.load(release / "paths.npz")[f"{name} {scheme}"]
+    assert_allclose(make.catalogue_paths(name, scheme), stored, rtol=1e-10, atol=1e-13)
+
+
+def test_a_report_keeps_what_it_said(release):
+    stored = json.loads((release / "report.json").read_text())
+    assert holds_all(nvsde.analyze(nvsde.models.heston).to_dict(), stored)
+
+
+def test_a_pickled_estimate_is_whole_and_within_its_tolerance(release):
+    stored, fresh = unpickled(release, "estimate"), make.estimate()
+    written = json.loads((release / "estimate.json").read_text())
+    assert holds_all(stored.to_dict(), written) and written.keys() <= fresh.to_dict().keys()
+    assert abs(stored.value - fresh.value) < 3 * stored.tol and "met" in str(stored)
+    assert stored.gradient["S"].value == pytest.approx(fresh.gradient["S"].value, abs=0.005)
+
+
+def test_a_pickled_model_and_payoff_are_those_that_were_written(release):
+    model, payoff = unpickled(release, "model"), unpickled(release, "payoff")
+    assert (model, payoff) == (make.local_volatility(), make.path_payoff())
+    assert nvsde.expectation(model, payoff, 1, tol=0.5, params=make.PARAMS, seed=1).converged
+
+
+def test_pickles_use_only_the_stable_names():
+    named = {}
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("nvsde"):
+                named.setdefault(module, set()).add(name)
+            return super().find_class(module, name)
+
+    kept = make.local_volatility(), make.path_payoff(), make.estimate()
+    Listing(io.BytesIO(pickle.dumps(kept))).load()
+    assert named == STABLE_NAMES
