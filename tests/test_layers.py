@@ -5,9 +5,9 @@ from collections import Counter
 from pathlib import Path
 
 SOURCE = Path(__file__).parents[1] / "codegen"
-ORDER = ["runtime", "model", "flows", "symbolic", "structure", "analysis", "program", "schemes"]
-ORDER += ["boundaries", "steps", "payoffs", "emit", "compiler", "estimators", "studies", "models"]
-ORDER += ["commands"]
+ORDER = ["runtime", "model", "flows", "symbolic", "structure", "analysis", "smoothing", "program"]
+ORDER += ["schemes", "boundaries", "steps", "payoffs", "emit", "compiler", "estimators", "studies"]
+ORDER += ["models", "commands"]
 TREES = {
     path.relative_to(SOURCE): ast.parse(path.read_text(encoding="utf-8"))
     for path in SOURCE.glob("*/**/*.py")

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from ..analysis.verdict import commutativity
 from ..emit.render import print_estimator, print_module
+from ..model.errors import ModelError
 from ..model.request import Request
 from ..model.sde import SDE
 from ..payoffs.tracker import HORIZON, is_followed, with_payoffs
 from ..schemes.catalogue import choose_scheme
-from ..schemes.scheme import Scheme
+from ..smoothing.plan import smoothing_of
 from ..steps.carried import carry
 from ..steps.gradient import with_gradient
 from ..steps.orders import step_orders, weak_orders_of
 from ..steps.program import Program, pruned
 from ..steps.rates import drift_rates
 from ..steps.step import build_step
-from ..structure.structure import Structure, structure_of
+from ..structure.structure import structure_of
 from .limits import within_limits
 
 
@@ -36,16 +38,25 @@ def estimator_source(request: Request, schemes: Sequence[str]) -> str:
     return print_estimator(request, programs, orders)
 
 
+def smoothing_for(request: Request) -> str:
+    """The kind that its formulas allow, if any."""
+    with suppress(ModelError):
+        if smoothing := smoothing_of(request.sde, request.payoffs):
+            return smoothing.kind
+    return ""
+
+
 def programs_for(request: Request, names: Sequence[str], flows: str) -> list[Program]:
     schemes = [choose_scheme(name, flows) for name in names]
-    with within_limits(request.sde, schemes):
-        structure = structure_of(request.sde)
-        programs = [_program(request, structure, scheme, flows) for scheme in schemes]
+    smoothing = smoothing_of(request.sde, request.payoffs) if request.smoothed else None
+    sde, payoffs = (
+        (smoothing.sde, smoothing.payoffs) if smoothing else (request.sde, request.payoffs)
+    )
+    with within_limits(sde, schemes):
+        structure, programs = structure_of(sde), []
+        for scheme in schemes:
+            step = build_step(structure, scheme, flows, request.parameters)
+            is_exact = step_orders(step).strong == math.inf and not is_followed(payoffs)
+            program = carry(step, drift_rates(step, is_exact))
+            programs.append(pruned(with_payoffs(program, request.payoffs, smoothing)))
         return list(map(pruned, with_gradient(programs, request.wrt)))
-
-
-def _program(request: Request, structure: Structure, scheme: Scheme, flows: str) -> Program:
-    step = build_step(structure, scheme, flows, request.parameters)
-    is_exact = step_orders(step).strong == math.inf and not is_followed(request.payoffs)
-    program = carry(step, drift_rates(step, is_exact))
-    return pruned(with_payoffs(program, request.payoffs))

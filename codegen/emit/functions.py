@@ -46,6 +46,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     """Each node is printed in the outermost function that can compute it."""
     stage, slots, names = program.step.stage, program.carried, Names(module.names.reserved)
     carried, state = [slot.now for slot in slots], list(program.step.before.values())
+    state = state[: len(program.state)]
     constants = [stage.constants[symbol] for symbol in parameters]
     known = {stage.t: "t", stage.h: "h", stage.forward: "eta"}
     for node in dict.fromkeys([*state, *constants, *carried, *stage.dW, *stage.second]):

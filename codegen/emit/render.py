@@ -9,12 +9,14 @@ import sympy as sp
 from ..model.fields import symbols_in
 from ..model.request import Request
 from ..model.sde import SDE, equation
+from ..program.schedule import usual_cost
 from ..runtime.inputs import ASSUMPTIONS
 from ..runtime.stability import Stability
-from ..runtime.walks import Readings, WeakOrders
+from ..runtime.walks import WeakOrders
 from ..steps.orders import Orders
 from ..steps.program import Program
 from ..steps.step import Step
+from ..structure.structure import Structure
 from .frame import framed
 from .functions import globals_for, print_dynamics
 from .names import literal, prose
@@ -71,11 +73,17 @@ def print_estimator(
         definitions=module.definitions,
         orders=listed(map(repr, orders), "()"),
         dates=len(pricing.dates),
-        readings=Readings(len(first.state) + len(pricing.functionals), len(pricing.alive)),
+        readings=_readings(first),
         continuous=pricing.continuous,
         timing=[i for i, x in enumerate(request.wrt) if x in timing],
         pathwise=[request.wrt.index(each.symbol) for each in first.slopes],
     )
+
+
+def _readings(program: Program) -> str:
+    pricing = program.pricing
+    sizes = (len(program.state) + len(pricing.functionals), len(pricing.alive))
+    return f"Readings{(*sizes, tuple(pricing.gaussian))}"
 
 
 def _equations(sde: SDE) -> list[str]:
@@ -95,7 +103,7 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
     tables = {name: listed(map(literal, axes)) for name, axes in request.tables.items()}
     return {
         "functions": print_dynamics(program, parameters, module),
-        "setup": print_setup(structure, parameters, program.times),
+        "setup": print_setup(Structure(sde), structure.sde.domain, parameters, program.times),
         "state": listed((literal(x.name) for x in sde.state), "()"),
         "noise": noise,
         "noise_fields": ", ".join(f"{k}={v}" for k, v in noise._asdict().items() if v is not False),
@@ -105,6 +113,7 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
         "stability": program.rates and _stability(program.rates.stability),
         "advice": literal(advice) if (advice := _advice(program.step)) else "",
         "payoffs": len(program.results),
+        "finishing": usual_cost(program.results),
     }
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 from sympy.printing.numpy import NumPyPrinter
 
+from ..model.domain import Domain
 from ..model.fields import symbols_in
 from ..program.translate import as_double, unsupported
 from ..structure.structure import Structure
@@ -39,8 +40,12 @@ class _SetupPrinter(NumPyPrinter):
 
 
 def print_setup(
-    structure: Structure, parameters: Sequence[sp.Symbol], breakpoints: Sequence[sp.Expr]
+    structure: Structure,
+    ends: Domain,
+    parameters: Sequence[sp.Symbol],
+    breakpoints: Sequence[sp.Expr],
 ) -> str:
+    """Of the model as the user wrote it, with the ends that the step keeps to."""
     sde = structure.sde
     printer = _SetupPrinter({symbol: k for k, symbol in enumerate(parameters)})
 
@@ -50,7 +55,7 @@ def print_setup(
         except NotImplementedError:
             raise unsupported(expr) from None
 
-    domain = {i: sde.domain[x] for i, x in enumerate(sde.state) if sde.domain[x] != (-sp.oo, sp.oo)}
+    domain = {i: ends[x] for i, x in enumerate(sde.state) if ends[x] != (-sp.oo, sp.oo)}
     triangles = map(structure.triangle, structure.blocks)
     symbolic = [entries for entries in triangles if any(map(symbols_in, entries))]
     fields = {

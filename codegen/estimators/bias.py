@@ -1,6 +1,8 @@
 """The bias that remains, from the last two differences between levels."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,10 +47,16 @@ def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]
     )
 
 
-def from_three_grids(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measured, Measured, bool]:
-    """The estimate, its bias, and whether Richardson extrapolation improved any output."""
+class Assessment(NamedTuple):
+    estimate: Measured
+    bias: Measured
+    extrapolations: np.ndarray  # for each output
+
+
+def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessment:
+    """Of the last term, which has the finest grid, with Richardson extrapolation where it helps."""
     orders = assured, best = weak_orders(sampler)
-    gain = 1 / (2**best - 1)
+    gain, tally = 1 / (2**best - 1), terms[-1]
     estimate, last, before, sharper, change = tally.measure(
         (1,), (0, 1), (0, 0, 1), (1, gain), (0, 1 + gain, -gain)
     )
@@ -58,16 +66,56 @@ def from_three_grids(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measur
     steps = min(tally.grid.steps / (len(sampler.cuts) - 1), _CELL_STEPS * 2**tally.level)
     share = gain * (4 / assured / steps) ** (assured / 2)
     left = Measured(np.maximum(abs(change.value) / 2, share * abs(last.value)), change.stderr / 2)
-    better = supports_order(last, before, best)
-    better &= bias.value > _WORTHWHILE * np.minimum(tol, estimate.stderr)
-    better &= left.value + left.stderr < bias.value + bias.stderr
     # Far from the limit the ratio passes through every value on its way to the true one.
-    better &= abs(before.value) < _SETTLED * np.hypot(estimate.value, np.sqrt(tally.variance()))
-    better &= tally.grid.steps >= _EDGE_STEPS * (len(sampler.cuts) - 1) or not sampler.near_edge
+    size = np.hypot(terms[0].mean(), np.sqrt(terms[0].variance()))
+    regular = supports_order(last, before, best) & (abs(before.value) < _SETTLED * size)
+    regular &= tally.grid.steps >= _EDGE_STEPS * (len(sampler.cuts) - 1) or not sampler.near_edge
     if assured < best and not sampler.near_edge:
-        better &= ~_was_slower(sampler, tally, best)
-    estimate, bias = _choose(better, sharper, estimate), _choose(better, left, bias)
-    return estimate, bias, bool(better[: sampler.payoffs].any())
+        regular &= ~_was_slower(sampler, tally, best)
+    worthwhile = _WORTHWHILE * np.minimum(tol, estimate.stderr)
+    found = Assessment(estimate, bias, np.zeros(len(size), int))
+    found = _improved(found, regular & (bias.value > worthwhile), sharper, left, 1)
+    if len(tally.design.walks) > 3 and assured == best:
+        twice, rest, follows = _extrapolated_twice(tally, best)
+        found = _improved(
+            found, regular & follows & (found.bias.value > worthwhile), twice, rest, 2
+        )
+    return found
+
+
+def _improved(
+    found: Assessment, allowed: np.ndarray, estimate: Measured, bias: Measured, times: int
+) -> Assessment:
+    better = allowed & (bias.value + bias.stderr < found.bias.value + found.bias.stderr)
+    return Assessment(
+        _choose(better, estimate, found.estimate),
+        _choose(better, bias, found.bias),
+        np.where(better, times, found.extrapolations),
+    )
+
+
+def _extrapolated_twice(tally: Tally, order: float) -> tuple[Measured, Measured, np.ndarray]:
+    """From four grids: the estimate, its bias, and whether the data show the next term.
+
+    A symmetric step has even powers of h alone, and one with a Runge–Kutta flow odd ones too. So
+    the changes between once-extrapolated values must fall by 2^(order + 2) or by 2^(order + 1).
+    The bias is taken to be all that the slower of these would correct.
+    """
+    gain, slow, fast = 1 / (2**order - 1), 2 ** (order + 1), 2 ** (order + 2)
+    change, earlier = tally.measure((0, 1 + gain, -gain), (0, 0, 1 + gain, -gain))
+    [odd, even] = tally.measure(
+        *((1, gain + (1 + gain) / (ratio - 1), -gain / (ratio - 1)) for ratio in (slow, fast))
+    )
+    sign, noise = np.sign(earlier.value), _CLEAR * change.stderr
+    least, most = (
+        abs(earlier.value) / (_NEAR_ORDER[1] * fast),
+        abs(earlier.value) / (_NEAR_ORDER[0] * slow),
+    )
+    follows = (sign * change.value + noise > least) & (sign * change.value - noise < most)
+    follows &= abs(earlier.value) > 2 * _CLEAR * earlier.stderr
+    rest = np.maximum(abs(change.value), abs(earlier.value) / fast) / (slow - 1)
+    is_even = abs(earlier.value) > math.sqrt(slow * fast) * abs(change.value)
+    return _choose(is_even, even, odd), Measured(rest, change.stderr / (slow - 1)), follows
 
 
 def _was_slower(sampler: Sampler, tally: Tally, order: float) -> np.ndarray:
@@ -76,8 +124,12 @@ def _was_slower(sampler: Sampler, tally: Tally, order: float) -> np.ndarray:
     Errors of two orders and opposite signs make a hump, and on its near side the differences fall
     ever faster. So an order that only the last grid shows, and no theory assures, is no evidence.
     """
-    tried = (sampler.tallies.get((tally.design, tally.level - k)) for k in (1, 2))
-    coarser = next((each for each in tried if each and each.count), None)
+    tried = [
+        each
+        for each in sampler.tallies.values()
+        if 0 < tally.level - each.level <= 2 and each.count and each.design.compares_grids
+    ]
+    coarser = max(tried, key=lambda each: (each.level, each.count), default=None)
     if coarser is None:
         return np.array(False)
     last, before = coarser.measure((0, 1), (0, 0, 1))

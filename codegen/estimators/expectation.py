@@ -2,17 +2,24 @@
 
 import secrets
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..model.errors import ModelError
 from ..model.nesting import refusing_deep_nesting
+from ..model.request import DRIVERS
 from ..model.sde import SDE
 from ..runtime.arguments import one_of, real_number, seed_key
+from ..runtime.watch import DomainError
 from .methods import METHODS, check_giles_szpruch, schemes_for
 from .outcome import Outcome
 from .pool import Pool
-from .problem import read_problem
+from .problem import Problem, read_problem, smoothing_kind
 from .result import Estimate, Level
 from .sampler import NoTangent, Sampler
 from .sensitivities import gradient_of, with_differences
@@ -61,24 +68,41 @@ def expectation(
     schemes = schemes_for(one_of("method", method, METHODS), scheme)
     with refusing_deep_nesting(), Pool(threads, executor, progress) as pool:
 
-        def attempt(pathwise: bool) -> Estimate:
-            sampler = Sampler(problem, schemes, key, pool, pathwise)
+        def attempt(pathwise: bool, reduced: bool) -> Estimate:
+            sampler = Sampler(problem, schemes, key, pool, pathwise, reduced)
             if "gs" in schemes:
                 check_giles_szpruch(sampler)
             limit = _OPERATIONS / sampler.operations if budget is None else float(budget)
-            if len(sampler.pathwise) < len(problem.wrt):
-                survey(sampler, tol, limit)  # bumps are sized on paths that resolve the model
-            outcome = with_differences(sampler, lambda: settle(sampler, method, scheme, tol, limit))
+            try:
+                if len(sampler.pathwise) < len(problem.wrt):
+                    survey(sampler, tol, limit)  # bumps are sized on paths that resolve the model
+                outcome = with_differences(
+                    sampler, lambda: settle(sampler, method, scheme, tol, limit)
+                )
+            except NoTangent:
+                return attempt(False, reduced)
             pool.bar.update(sampler.cost, sampler.cost)
             return _estimate(sampler, outcome, tol, limit)
 
-        try:
-            estimate = attempt(pathwise=problem.function is None)
-        except NoTangent:
-            estimate = attempt(pathwise=False)
+        estimate = _smoothed_or_plain(
+            problem, method, scheme, partial(attempt, problem.function is None)
+        )
     for text in estimate.warnings:
         warnings.warn(text, stacklevel=2)
     return estimate
+
+
+def _smoothed_or_plain(
+    problem: Problem, method: str, scheme: str, attempt: Callable[[bool], Estimate]
+) -> Estimate:
+    """Integrating drivers out lowers both the variance and the cost, so it needs no pilot.
+
+    Where that fails, the plain model either succeeds or says why in the user's own terms.
+    """
+    if method in ("auto", "qmc") and scheme == "nv" and smoothing_kind(problem) == DRIVERS:
+        with suppress(DomainError, ModelError):
+            return attempt(True)
+    return attempt(False)
 
 
 def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Estimate:
@@ -112,6 +136,9 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
         )
         for tally in outcome.tallies
     )
+    if outcome.method == "qmc" and len(levels) > 1:  # the coarser grids served as a control
+        whole = {name: sum(getattr(level, name) for level in levels) for name in ("mean", "cost")}
+        levels = (replace(levels[0], level=levels[-1].level, steps=levels[-1].steps, **whole),)
     return Estimate(
         value=shaped(outcome.estimate.value),
         stderr=shaped(stderr),
@@ -123,7 +150,8 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
         gradient=gradient,
         tol=tol,
         seed=sampler.seed % 2**64,
-        extrapolated=outcome.extrapolated,
+        extrapolated=outcome.extrapolations > 0,
         warnings=tuple(doubts),
         checks=dict(outcome.checks),
+        devices=tuple(outcome.devices),
     )

@@ -6,7 +6,7 @@ The features of each are Z and then the mean payoff of its fine walks.
 from collections.abc import Sequence
 
 from ..runtime.walks import Walk
-from .task import Design
+from .design import Design
 
 
 def _level(fine: Sequence[Walk], coarse: Sequence[Walk] = ()) -> Design:

@@ -29,16 +29,15 @@ class Outcome:
     bias: np.ndarray
     tallies: Sequence[Tally]
     needed: float = 0  # the cost that the tolerance would take, if the budget did not allow it
-    extrapolated: bool = False
+    extrapolations: int = 0  # the most that any payoff took
+    devices: Sequence[str] = ()
     doubts: Sequence[str] = field(default_factory=tuple)
     checks: Mapping[str, bool] = field(default_factory=dict)
 
     @property
     def correction(self) -> np.ndarray:
         """What extrapolation added to the mean on the finest grid."""
-        if len(self.tallies) > 1:
-            return np.zeros_like(self.bias)
-        return np.asarray(self.estimate.value - self.tallies[0].mean())
+        return np.asarray(self.estimate.value - sum(tally.mean() for tally in self.tallies))
 
 
 def gives_up(sampler: Sampler, step: float, total: float, budget: float) -> bool:

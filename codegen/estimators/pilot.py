@@ -1,19 +1,20 @@
 """A few paths with what they read on the way, for planning and checks. No estimate uses them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from ..model.functionals import ExitTime, Functional, Survival
-from ..runtime.walks import Walk
+from ..runtime.inputs import NOTHING
+from .design import ONE_WALK
 from .formulas import Formulas
-from .sampler import Sampler
-from .task import BLOCK, Design, Launcher, Scenario
+from .launcher import Launcher
+from .sampler import Family, Sampler
+from .task import BLOCK, Scenario
 
-_ONE_WALK = Design((Walk(),), ((1,),), alternate=True)
 _TRACE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
 _FEWEST_NODES = 16  # however large the model
 _PATHS_ALONG = 2 * BLOCK  # that a trace of the whole path must have room for
@@ -53,23 +54,77 @@ def read_paths(
     sampler: Sampler, paths: range, along: bool = True, scenario: Scenario | None = None
 ) -> Pilot:
     """On the mesh's first grid, at many nodes or at the last. A path keeps its noise."""
-    mesh, sizes, nodes = sampler.mesh, _sizes(sampler), _nodes(sampler, along)
-    grid = mesh.grid(_steps_per_cell(sampler, along))
-    launcher = Launcher(sampler.task(_ONE_WALK, grid, "pilot", paths), sampler.module)
+    noise = generator(sampler, paths.start) if sampler.module.READINGS.gaussian else None
+    rest = noise.standard_normal((len(paths), completing(sampler))).T if noise else NOTHING
+    walk = _Walked(_steps_per_cell(sampler, along), _nodes(sampler, along), paths)
+    return _read(sampler, walk, NOTHING, rest, scenario or sampler.base)
+
+
+def read_given(
+    sampler: Sampler, level: int, increments: np.ndarray, rest: np.ndarray, along: bool
+) -> Pilot:
+    """The paths with these increments, (step, draw, path), and these normals for completion."""
+    steps, _, count = increments.shape
+    walk = _Walked(2**level, np.arange(steps + 1) if along else np.array([steps]), range(count))
+    return _read(sampler, walk, np.ascontiguousarray(increments), rest, sampler.base)
+
+
+def generator(sampler: Sampler, *purpose: int) -> np.random.Generator:
+    """For pilots that NumPy draws. Each purpose has its own stream."""
+    return np.random.default_rng([sampler.seed % 2**64, Family.PILOT, *purpose])
+
+
+def completing(sampler: Sampler) -> int:
+    """The normals that stand for the drivers which the module has integrated out."""
+    return len(sampler.module.READINGS.gaussian)
+
+
+class _Walked(NamedTuple):
+    per_cell: int  # steps
+    nodes: np.ndarray
+    paths: range
+
+
+def _read(
+    sampler: Sampler, walk: _Walked, given: np.ndarray, rest: np.ndarray, scenario: Scenario
+) -> Pilot:
+    sizes, grid = _sizes(sampler), sampler.mesh.grid(walk.per_cell)
+    launcher = Launcher(sampler.task(ONE_WALK, grid, Family.PILOT, walk.paths), sampler.module)
     with np.errstate(all="ignore"):
-        trace, payoffs = launcher.traced(scenario or sampler.base, nodes, sum(sizes))
+        trace, payoffs = launcher.traced(scenario, walk.nodes, sum(sizes), given)
+        values, alive, covariances, running, jacobian = np.split(trace, np.cumsum(sizes[:-1]), 1)
+        _complete(values, sampler.module.READINGS.gaussian, covariances, rest)
     sampler.cost += launcher.steps
-    values, alive, running, jacobian = np.split(trace, np.cumsum(sizes[:-1]), axis=1)
     return Pilot(
         sampler=sampler,
-        nodes=nodes,
-        times=mesh.times(_steps_per_cell(sampler, along)),
+        nodes=walk.nodes,
+        times=sampler.mesh.times(walk.per_cell),
         values=values,
         alive=alive,
         running=running[:, 0] > 0,
         jacobian=jacobian,
         payoffs=payoffs[: sampler.payoffs],
     )
+
+
+def _complete(
+    values: np.ndarray, gaussian: Sequence[tuple[int, bool]], covariances: np.ndarray, z: np.ndarray
+) -> None:
+    """Turn the centres among the values into draws, so that checks see paths of the whole model."""
+    entries, factor = iter(covariances.swapaxes(0, 1)), list[list[np.ndarray]]()
+    for i, (which, is_lognormal) in enumerate(gaussian):
+        factor.append(row := list[np.ndarray]())
+        for j in range(i + 1):
+            left = next(entries) - sum(a * b for a, b in zip(row, factor[j], strict=False))
+            row.append(
+                np.sqrt(left.clip(0))
+                if i == j
+                else np.nan_to_num(left / factor[j][j], posinf=0, neginf=0)
+            )
+        move = sum(weight * normal for weight, normal in zip(row, z, strict=False))
+        values[:, which] = (
+            values[:, which] * np.exp(move) if is_lognormal else values[:, which] + move
+        )
 
 
 def pilots(sampler: Sampler, paths: int, along: bool) -> Iterator[Pilot]:
@@ -86,7 +141,13 @@ def _steps_per_cell(sampler: Sampler, along: bool) -> int:
 
 def _sizes(sampler: Sampler) -> list[int]:
     readings, stability = sampler.module.READINGS, sampler.model.stability
-    return [readings.values, readings.barriers, 1, stability.size if stability else 0]
+    return [
+        readings.values,
+        readings.barriers,
+        readings.covariances,
+        1,
+        stability.size if stability else 0,
+    ]
 
 
 def _nodes(sampler: Sampler, along: bool) -> np.ndarray:
@@ -95,3 +156,8 @@ def _nodes(sampler: Sampler, along: bool) -> np.ndarray:
         return np.array([last])
     room = max(_TRACE // (_PATHS_ALONG * sum(_sizes(sampler))), _FEWEST_NODES)
     return np.linspace(0, last, min(last + 1, room)).round().astype(np.int64)
+
+
+def pilot_level(sampler: Sampler) -> int:
+    """The coarsest on which the payoffs at T are near their limit."""
+    return 0 if sampler.exact else sampler.mesh.first_level

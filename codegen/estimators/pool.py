@@ -17,8 +17,9 @@ import numpy as np
 
 from ..emit.cache import module_from
 from ..runtime.threads import thread_count
+from .launcher import run_task
 from .progress import Bar
-from .task import Done, Task, run_task
+from .task import Done, Task
 
 _QUEUED = 256  # batches in flight on an executor of unknown size
 _RAMP, _LARGEST = 16, 16  # a batch gains a task after so many batches, up to so many tasks

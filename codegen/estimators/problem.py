@@ -70,25 +70,33 @@ def _read_payoff(given: Any) -> sp.Expr:
     return exact(read_expression(given, "The payoff"))
 
 
-def sampler_module(problem: Problem, schemes: Sequence[str], pathwise: bool) -> ModuleType:
-    wrt = problem.wrt if pathwise else ()
-    return _module(problem.sde, problem.parameters, problem.payoffs, tuple(schemes), wrt)
-
-
-@lru_cache(maxsize=64)  # the digest alone would take a tenth of a short call
-def _module(
-    sde: SDE,
-    parameters: tuple[sp.Symbol, ...],
-    payoffs: tuple[sp.Expr, ...],
-    schemes: tuple[str, ...],
-    wrt: tuple[sp.Symbol, ...],
+def sampler_module(
+    problem: Problem, schemes: Sequence[str], pathwise: bool, smoothed: bool = False
 ) -> ModuleType:
+    wrt = problem.wrt if pathwise else ()
+    request = Request(problem.sde, problem.parameters, problem.payoffs, wrt, smoothed)
+    return _module(request, tuple(schemes))
+
+
+def smoothing_kind(problem: Problem) -> str:
+    """DRIVERS, DIRECTION, or nothing if the formulas allow neither."""
+    request = Request(problem.sde, problem.parameters, problem.payoffs)
+    return "" if problem.function else str(_module(request, None).SMOOTHING)
+
+
+@lru_cache(maxsize=128)  # the digest alone would take a tenth of a short call
+def _module(request: Request, schemes: tuple[str, ...] | None) -> ModuleType:
+    """Without schemes it only names the smoothing, so that the cache holds that answer too."""
+
     def render() -> str:
-        from ..compiler.driver import estimator_source  # a warm start needs no analysis
+        from ..compiler import driver  # a warm start needs no analysis
 
-        return estimator_source(Request(sde, parameters, payoffs, wrt), schemes)
+        if schemes is None:
+            return f"SMOOTHING = {driver.smoothing_for(request)!r}\n"
+        return driver.estimator_source(request, schemes)
 
-    return cached_module(cache_key(sde, parameters, payoffs, schemes, wrt), render)
+    asked = (request.parameters, request.payoffs, request.wrt, request.smoothed, schemes)
+    return cached_module(cache_key(request.sde, *asked), render)
 
 
 @lru_cache(maxsize=64)

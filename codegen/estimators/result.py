@@ -85,10 +85,11 @@ class Estimate(_ComparedByValue):
     extrapolated: bool
     warnings: tuple[str, ...]
     checks: Mapping[str, bool] = field(default_factory=dict)  # whether each one made was passed
+    devices: tuple[str, ...] = ()  # what was used to get there sooner
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A stored estimate may predate `checks`."""
-        vars(self).update({**state, "checks": state.get("checks", {})})
+        """A stored estimate may predate `checks` and `devices`."""
+        vars(self).update({"checks": {}, "devices": (), **state})
 
     def __float__(self) -> float:
         if np.ndim(self.value):
@@ -107,6 +108,7 @@ class Estimate(_ComparedByValue):
             ("tolerance", f"{self.tol:g}, {'met' if self.converged else 'NOT met'}"),
             *([("checks", _listed(self.checks))] if self.checks else []),
             ("method", self.method + " with Richardson extrapolation" * self.extrapolated),
+            *([("devices", ", ".join(self.devices))] if self.devices else []),
             ("paths x steps", steps),
             ("cost", f"{self.cost:.3g} path-steps"),
             ("seed", str(self.seed)),
@@ -127,8 +129,9 @@ class Estimate(_ComparedByValue):
         gradient = {symbol.name: asdict(found) for symbol, found in self.gradient.items()}
         levels = list(map(asdict, self.levels))
         fields = {"format": JSON_FORMAT, **vars(self), "levels": levels, "gradient": gradient}
-        if not self.checks:
-            del fields["checks"]
+        for optional in ("checks", "devices"):
+            if not fields[optional]:
+                del fields[optional]
         return {key: _plain(value) for key, value in fields.items()}
 
     def to_json(self) -> str:

@@ -2,28 +2,40 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from enum import IntEnum
 from functools import cached_property
+from types import ModuleType
 
 import numpy as np
 import sympy as sp
 
-from ..model.functionals import Functional, TimeIntegral, functionals_in
+from ..model.functionals import Functional, functionals_in
 from ..runtime.grid import Grid
 from ..runtime.watch import NEAR_EDGE, DomainError, failure
 from .columns import Columns
+from .design import Design, Devices
 from .differences import bumped
+from .launcher import payoff_values
 from .mesh import Mesh
 from .moments import merged
 from .pool import Pool
 from .problem import Problem, cut_times, parameter_values, sampler_module, scenario, summed
 from .tally import Tally
-from .task import BLOCK, Design, Done, Task, payoff_values
+from .task import BLOCK, Done, Task
 
 _TASK = 2e9  # operations in a task: about 50 ms, so that Ctrl-C is prompt
 _BRIEF = 8e7  # not worth handing to threads
 _MOST_NODES = 2**19  # Brownian values for one path: a vector of them stays within 128 MiB
 _FAMILY = 64  # streams of noise in a family: one for each level
-_SIDE_FAMILIES = {"pilot": 6, "audit": 7}  # after those of the drivers
+_SAMPLE, _NORMAL = 300, 100  # operations for a sample's moments, and for one Sobol normal
+
+
+class Family(IntEnum):
+    """Tallies of different families are independent. 2 to 5 are the multilevel driver's."""
+
+    RANDOM, SOBOL = 0, 1
+    PILOT, AUDIT, TRIAL = 6, 7, 8
+    FITTED = 9  # an estimate under devices, which must not share noise with what chose them
 
 
 class TooCoarse(Exception):
@@ -41,7 +53,10 @@ class PayoffError(DomainError, ValueError):
 
 
 class Sampler:
-    """One problem under some schemes. Derivatives in `bumps` are taken by differences."""
+    """One problem under some schemes. Derivatives in `bumps` are taken by differences.
+
+    If it is `reduced`, the drivers of its Gaussian coordinates are integrated out.
+    """
 
     def __init__(
         self,
@@ -50,9 +65,11 @@ class Sampler:
         seed: int,
         pool: Pool,
         pathwise: bool,
+        reduced: bool = False,
     ) -> None:
         self.problem, self.seed, self.pool = problem, seed, pool
-        self.module = sampler_module(problem, schemes, pathwise)
+        self.module = sampler_module(problem, schemes, pathwise, reduced)
+        self.reduced, self.schemes, self._asked = reduced, schemes, (problem, schemes, pathwise)
         self.model = self.module.MODELS[0]
         if timing := [problem.wrt[i] for i in self.module.TIMING]:
             raise ValueError(
@@ -70,13 +87,21 @@ class Sampler:
                 trial = payoff_values(problem.function, np.tile(self.base.x0, (BLOCK + 1, 1)))
             self.payoffs, self.single = trial[0].size, trial.ndim == 1
         self.exact = self.module.ORDERS[0].exact
-        self.cost, self.near_edge = 0, False
+        self.cost, self.near_edge, self.devices = 0, False, Devices()
         self.mesh = Mesh.between(self.cuts) if self.exact else Mesh.between(self.cuts).balanced()
         self.bump({})
+
+    def module_for(self, design: Design) -> ModuleType:
+        return self._along_direction if design.smoothed else self.module
+
+    @cached_property
+    def _along_direction(self) -> ModuleType:
+        return sampler_module(*self._asked, smoothed=True)
 
     def remesh(self, mesh: Mesh) -> None:
         """Start again, on this mesh."""
         self.mesh, self.tallies = mesh, dict[tuple[Design, int], Tally]()
+        self.devices = Devices(tilt=self.devices.tilt, aimed=self.devices.aimed)
 
     def bump(self, bumps: Mapping[sp.Symbol, float]) -> None:
         """Start again, with these differences."""
@@ -98,6 +123,8 @@ class Sampler:
     def random_payoffs(self) -> np.ndarray:
         """Which payoffs read a coordinate that noise reaches at these parameters."""
         problem, sde = self.problem, self.problem.sde
+        if not self.model.noise.draws:
+            return np.zeros(self.payoffs, bool)
         values = {p: float(self.params[p.name]) for p in sde.parameters}
         drift = dict(zip(sde.state, sde.drift.xreplace(values), strict=True))
         noise = sde.diffusion.xreplace(values).todok()
@@ -120,16 +147,6 @@ class Sampler:
         return functionals_in(self.traced)
 
     @property
-    def averaged(self) -> bool:
-        """Whether the payoffs read the state through integrals alone."""
-        state = set(self.problem.sde.state)
-
-        def reads_state(e: sp.Basic) -> bool:
-            return not isinstance(e, TimeIntegral) and (e in state or any(map(reads_state, e.args)))
-
-        return not any(map(reads_state, self.problem.payoffs))
-
-    @property
     def most_steps(self) -> int:
         return _MOST_NODES // (self.model.noise.draws + 1)
 
@@ -143,15 +160,15 @@ class Sampler:
             grid = self.mesh.grid(2**level)
             stream = _FAMILY * family + int(math.log2(grid.steps / (len(self.cuts) - 1)))
             known = 0 if self.problem.function else self.payoffs
-            kinds = (known, 0) if self.module.CONTINUOUS else (0, known)
+            kinds = (known, 0) if self.module_for(design).CONTINUOUS else (0, known)
             made = Tally(design, level, grid, stream, len(self.scenarios), *kinds)
             self.tallies[design, level] = made
         return self.tallies[design, level]
 
-    def task(self, design: Design, grid: Grid, stream: int | str, paths: range) -> Task:
-        number = _FAMILY * _SIDE_FAMILIES[stream] if isinstance(stream, str) else stream
+    def task(self, design: Design, grid: Grid, stream: int, paths: range) -> Task:
+        number = _FAMILY * stream if isinstance(stream, Family) else stream
         return Task(
-            source=self.module._source,
+            source=self.module_for(design)._source,
             design=design,
             grid=grid,
             seed=self.seed,
@@ -163,6 +180,16 @@ class Sampler:
             payoffs=self.payoffs,
             function=self.problem.function,
         )
+
+    def work(self, tally: Tally) -> float:
+        """Operations for one sample: a guide to its time, which no clock may decide."""
+        design, model = tally.design, self.module_for(tally.design).MODELS[0]
+        steps = tally.price * (model.operations + 10) + len(design.walks) * model.finishing
+        drawn = tally.price / sum(1 / walk.stride for walk in design.walks) * model.noise.draws
+        fitted = 2 * design.rotation.vectors.size if design.rotation else 0
+        fitted += 3 * design.control.weights.size if design.control else 0
+        fitted += 2 * len(design.tilt.shares) * drawn if design.tilt else 0
+        return float(tally.scenarios * (steps + _NORMAL * drawn + fitted + _SAMPLE))
 
     def cost_to(self, tally: Tally, count: float) -> float:
         """The path-steps that it takes to have `count` samples in each replicate."""
@@ -182,7 +209,9 @@ class Sampler:
             self.task(tally.design, tally.grid, tally.stream, range(k, min(k + size, count)))
             for k in range(first, count, size)
         )
-        for done in self.pool.results(tasks, self.module, brief=work < 2 * _BRIEF):
+        for done in self.pool.results(
+            tasks, self.module_for(tally.design), brief=work < 2 * _BRIEF
+        ):
             self.cost += done.steps
             self._check(done, tally)
             tally.cost += done.steps
@@ -192,7 +221,7 @@ class Sampler:
     def _check(self, done: Done, tally: Tally) -> None:
         paths = done.moments.count * tally.design.replicates * len(self.scenarios)
         for number, (model, report) in enumerate(
-            zip(self.module.MODELS, done.reports, strict=True)
+            zip(self.module_for(tally.design).MODELS, done.reports, strict=True)
         ):
             walks = sum(walk.model == number for walk in tally.design.walks)
             self.near_edge |= bool(report[NEAR_EDGE])

@@ -16,6 +16,7 @@ from .checks.spread import spread
 from .checks.tails import tails
 from .checks.telescope import telescope
 from .methods import run
+from .multilevel import SCHEMES
 from .outcome import Outcome
 from .sampler import Sampler, TooCoarse
 from .survey import survey
@@ -68,7 +69,7 @@ def _objections(
     """Up to the first that fails, since its remedy changes what the others would read."""
     objections: dict[str, Objection | None] = {}
     for name, check in SAMPLE_CHECKS.items():
-        if check is telescope and len(outcome.tallies) == 1:
+        if check is telescope and (len(outcome.tallies) == 1 or outcome.method not in SCHEMES):
             continue
         objections[name] = check(sampler, outcome, tol, budget)
         if objections[name]:

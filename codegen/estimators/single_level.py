@@ -1,24 +1,26 @@
 """Monte Carlo and randomised quasi-Monte Carlo on one grid, chosen from the measured bias.
 
-Each sample walks its Brownian path with N, N/2 and N/4 steps. The differences give the bias and
-the observed order, and Richardson extrapolation where that order supports it.
+The differences between grids give the bias and the observed order, and Richardson extrapolation
+where that order supports it. With Sobol points, devices are tried before a long run.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.walks import Walk
-from .bias import from_three_grids, gradients_lag, halvings_needed
+from .bias import from_grids, gradients_lag, halvings_needed
+from .devices.choice import improve, names_of
 from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, Outcome, gives_up, refining
 from .sampler import Sampler
 from .sobol import MOST_POINTS
 from .tally import Measured, Tally
-from .task import BLOCK, Design
+from .task import BLOCK
+from .terms import terms_at
 
-REPLICATES = 16  # scramblings, which give the standard error to about a fifth
-_PILOT = 4096  # samples: about a millisecond of a small model
 _MARGIN = 1.1  # on the standard error, which is itself estimated and is looked at more than once
 _CLEAR = 5  # standard errors by which a bias must be too large, to drop a grid on few samples
 _EDGE_STEPS = 16  # near a square-root end, the bias still changes sign on fewer
@@ -29,53 +31,66 @@ _BLUR_WEIGHT = 1.4  # the bias's standard error counts as itself, and again in t
 _MOST_HALVINGS = 2  # in one round, since coarse grids overstate what is needed
 _BEST_RATE = 1.25  # believed in the fall of a Sobol error, as a power of the samples
 _RATE_GAIN = 0.2  # by which that rate may yet rise; a run is hopeless only if even that fails
+_USUAL_RATE = 0.65  # by which the terms of an estimate share its variance
+_TOGETHER = 1.5  # terms within this factor of the worst grow in the same round
 _POOR_RATE = 0.7  # below it, most of the error is that of plain Monte Carlo
-_EXACT = Design((Walk(),), ((1,),), alternate=True)
-_THREE_GRIDS = Design(
-    (Walk(), Walk(stride=2), Walk(stride=4)), ((1, 0, 0), (1, -1, 0), (0, 1, -1)), alternate=True
-)
 
 
 def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Outcome:
-    design = _EXACT if sampler.exact else _THREE_GRIDS
-    if method == "qmc" and sampler.model.noise.draws:
-        design = replace(design, replicates=REPLICATES, averaged=sampler.averaged)
-    level = 0 if sampler.exact else sampler.mesh.first_level
-    last = sampler.finest_level
-    return refining(sampler, level, last, lambda k: _run(sampler, method, design, k, tol, budget))
+    level, last = 0 if sampler.exact else sampler.mesh.first_level, sampler.finest_level
+    return refining(sampler, level, last, lambda k: _run(sampler, method, k, tol, budget))
 
 
-def _run(
-    sampler: Sampler, method: str, design: Design, level: int, tol: float, budget: float
-) -> Outcome:
-    count, outlook = 0.0, 0.0
+def _run(sampler: Sampler, method: str, level: int, tol: float, budget: float) -> Outcome:
+    quasi = method == "qmc" and sampler.model.noise.draws > 0
+    level = max(level, sampler.devices.level) if quasi else level
     while True:
-        tally = sampler.tally(design, level, family=int(design.quasi))
-        sampler.grow(tally, count or _pilot(sampler, tally, budget), outlook)
-        estimate, bias, extrapolated = _assess(sampler, tally, tol)
-        outcome = Outcome(method, estimate, bias.value, [tally], extrapolated=extrapolated)
-        need = _need(sampler, tally, estimate, bias, tol)
+        terms = terms_at(sampler, quasi, level, budget)
+        estimate, bias, errors, extrapolations = _assess(sampler, terms, tol)
+        devices = names_of(sampler, terms, extrapolations)
+        outcome = Outcome(method, estimate, bias.value, terms, 0, extrapolations, devices)
+        need = _need(sampler, terms[-1], estimate, bias, tol)
         if need is None:
             return outcome
-        likely, least = _counts(tally, need, estimate.stderr[: sampler.payoffs])
-        unit = sampler.cost_to(tally, tally.count + 1) * 2**need.halvings
-        outlook = sampler.cost + unit * (likely - (0 if need.halvings else tally.count))
+        plans = _plans(sampler, terms, errors, bias, need)
+        if quasi and improve(
+            sampler, {p.tally: p.likely for p in plans}, need.halvings, tol, budget
+        ):
+            sampler.devices.level = level
+            continue
+        units = [sampler.cost_to(t, t.count + 1) * 2**need.halvings for t in terms]
+        spent = 0 if need.halvings else sum(tally.cost for tally in terms)
+        outlook = (
+            sampler.cost - spent + sum(u * p.likely for u, p in zip(units, plans, strict=True))
+        )
+        least = sum(u * p.least for u, p in zip(units, plans, strict=True))
         if need.halvings:
-            level, count, step = level + min(need.halvings, _MOST_HALVINGS), 0, unit * BLOCK
-            if (design, level) in sampler.tallies:  # a run that is resumed has been there
-                continue
+            level, step = level + min(need.halvings, _MOST_HALVINGS), sum(units) * BLOCK
+            if level <= max(t.level for t in sampler.tallies.values() if t.design.compares_grids):
+                continue  # a run that is resumed has been there
         else:
-            count = _next_count(tally, likely, least, estimate.stderr[: sampler.payoffs])
-            step = sampler.cost_to(tally, count)
-        beyond = level > sampler.finest_level or (design.quasi and count > MOST_POINTS)
-        if beyond or gives_up(sampler, step, unit * least, budget):
+            step = sum(sampler.cost_to(plan.tally, plan.next) for plan in plans)
+        crowded = quasi and not need.halvings and max(plan.next for plan in plans) > MOST_POINTS
+        if level > sampler.finest_level or crowded or gives_up(sampler, step, least, budget):
             return replace(outcome, needed=max(outlook, sampler.cost + step))
+        for plan in () if need.halvings else plans:
+            sampler.grow(plan.tally, plan.next, outlook)
 
 
-def _pilot(sampler: Sampler, tally: Tally, budget: float) -> int:
-    affordable = (budget - sampler.cost) / 4 / sampler.cost_to(tally, tally.count + 1)
-    wanted = min(_PILOT / tally.design.replicates, affordable)
-    return int(2 ** int(math.log2(max(BLOCK, wanted))))
+def _assess(
+    sampler: Sampler, terms: Sequence[Tally], tol: float
+) -> tuple[Measured, Measured, list[np.ndarray], int]:
+    """The estimate, its bias, each term's standard error, and the extrapolations of the payoffs."""
+    parts, extrapolations = [tally.measure((1,))[0] for tally in terms[:-1]], 0
+    if sampler.exact:
+        [finest] = terms[-1].measure((1,))
+        bias = Measured(0 * finest.stderr, 0 * finest.stderr)
+    else:
+        finest, bias, taken = from_grids(sampler, terms, tol)
+        extrapolations = int(taken[: sampler.payoffs].max())
+    errors = [part.stderr for part in (*parts, finest)]
+    value = sum((part.value for part in parts), finest.value)
+    return Measured(value, reduce(np.hypot, errors)), bias, errors, extrapolations
 
 
 @dataclass(frozen=True)
@@ -101,6 +116,40 @@ def _need(
     room = np.sqrt(1 - np.clip(size - blur, 0, MOST_BIAS) ** 2)
     shortfall = np.hypot(error, _BLUR_WEIGHT * blur) / room
     return None if met.all() else _Need(0, float(shortfall.max()))
+
+
+class _Plan(NamedTuple):
+    """Samples in each replicate of one term."""
+
+    tally: Tally
+    likely: float  # to be needed in the end
+    least: float  # that might do
+    next: float
+
+
+def _plans(
+    sampler: Sampler,
+    terms: Sequence[Tally],
+    errors: Sequence[np.ndarray],
+    bias: Measured,
+    need: _Need,
+) -> list[_Plan]:
+    """Each term's share of the variance is set by what it costs to lower. The worst off grow."""
+    k = sampler.payoffs
+    variances = np.array([(_MARGIN * error[:k]) ** 2 for error in errors])
+    variances[-1] += (_BLUR_WEIGHT * bias.stderr[:k]) ** 2
+    variances = np.maximum(variances[:, variances.sum(0).argmax()], 1e-300)
+    spent = np.array([sampler.work(tally) * tally.count for tally in terms])
+    shares = (variances * spent ** (2 * _USUAL_RATE)) ** (1 / (1 + 2 * _USUAL_RATE))
+    shortfalls = need.shortfall * np.sqrt(variances / variances.sum() / (shares / shares.sum()))
+    plans = []
+    for tally, error, shortfall in zip(terms, errors, shortfalls, strict=True):
+        grows = shortfall == shortfalls.max() or shortfall > max(1, shortfalls.max() / _TOGETHER)
+        own = _Need(0, float(shortfall), need.growth if grows else 1)
+        likely, least = _counts(tally, own, error[:k])
+        following = _next_count(tally, likely, least, error[:k]) if grows else tally.count
+        plans.append(_Plan(tally, likely, least, following))
+    return plans
 
 
 def _rate(tally: Tally, stderr: np.ndarray) -> float:
@@ -131,11 +180,3 @@ def _next_count(tally: Tally, likely: float, least: float, stderr: np.ndarray) -
     if tally.count == power and SPARE * likely < 1.5 * power and _rate(tally, stderr) < _POOR_RATE:
         return 1.5 * power
     return power * (4 if least > 3 * power else 2)
-
-
-def _assess(sampler: Sampler, tally: Tally, tol: float) -> tuple[Measured, Measured, bool]:
-    """The estimate, its bias, and whether any output was extrapolated."""
-    if len(tally.design.walks) > 1:
-        return from_three_grids(sampler, tally, tol)
-    [estimate] = tally.measure((1,))
-    return estimate, Measured(0 * estimate.stderr, 0 * estimate.stderr), False

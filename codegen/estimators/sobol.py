@@ -53,14 +53,17 @@ def bridge_rows(segments: tuple[float, ...]) -> np.ndarray:
 
     They are sorted by left end, so that the start of a path can be drawn without the rest.
     """
-    steps = _steps(segments)
+    steps = step_sizes(segments)
     times, n = np.append(0, np.cumsum(steps)), len(steps)
+    cell = n & -n  # spans are cut between such cells first, so that halved grids agree on ranks
     left, right, spans = np.array([0]), np.array([n]), [np.empty((3, 0), int)]
-    while (split := right - left > 1).any():
-        left, right = left[split], right[split]
-        node = (left + right) // 2
-        spans.append(np.array([node, left, right]))
-        left, right = np.column_stack([left, node]).ravel(), np.column_stack([node, right]).ravel()
+    while (longest := (right - left).max()) > 1:
+        unit = cell if longest > cell else 1
+        split = right - left > unit
+        node = (left + right) // (2 * unit) * unit
+        spans.append(np.array([node, left, right])[:, split])
+        ends = np.sort(np.concatenate([left, node[split], [n]]))
+        left, right = ends[:-1], ends[1:]
     node, left, right = np.concatenate(spans, axis=1)
     a, b = times[node] - times[left], times[right] - times[node]
     halves = BridgeRow(
@@ -70,24 +73,17 @@ def bridge_rows(segments: tuple[float, ...]) -> np.ndarray:
     return np.vstack([end, np.column_stack(halves)[np.argsort(left, kind="stable")], stop]).ravel()
 
 
-@lru_cache(maxsize=8)
-def average_first(segments: tuple[float, ...]) -> np.ndarray:
-    """Rows of (weight, shift): the reflection that swaps a path's end with its average over time.
-
-    Each is a unit vector in the space of the normals, and the mirror is normal to their
-    difference. So the bridge's first dimension, which set the end, sets the average.
-    """
-    steps = _steps(segments)
-    if len(steps) == 1:  # the two are one
-        return np.empty(0)
-    times = np.cumsum(steps)
-    remaining = 1 - (times - steps / 2) / times[-1]  # each increment's share in the average
-    gap = times[-1] ** -0.5 - remaining / np.sqrt((remaining * remaining * steps).sum())
-    weights = gap - np.append(gap[1:], 0)
-    shifts = 2 * np.cumsum(gap * steps) / (gap * gap * steps).sum()
-    return np.column_stack([weights, shifts]).ravel()
+def bridge_increments(segments: tuple[float, ...], ranks: int) -> np.ndarray:
+    """(step, rank): how each of the first normals of one driver moves its increments."""
+    rows = BridgeRow(*bridge_rows(segments).reshape(-1, len(BridgeRow._fields))[:-1].T)
+    steps, moves = step_sizes(segments), np.zeros((len(step_sizes(segments)), ranks))
+    for k in np.flatnonzero(rows.rank < ranks):
+        node, left, right, rank = (int(x[k]) for x in (rows.node, rows.left, rows.right, rows.rank))
+        for part, sign in ((slice(left, node), 1), (slice(node, right), -1)):
+            moves[part, rank] = sign * rows.deviation[k] * steps[part] / steps[part].sum()
+    return moves
 
 
-def _steps(segments: tuple[float, ...]) -> np.ndarray:
+def step_sizes(segments: tuple[float, ...]) -> np.ndarray:
     runs = Segment(*np.reshape(segments, (-1, len(Segment._fields))).T)
     return np.repeat(runs.step, runs.steps.astype(int))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..runtime.grid import Grid
+from .design import Design
 from .moments import Moments
-from .task import Design
 
 _ALIKE = 1e-6  # replicates that agree so closely have met a slope as steep as a jump
 

@@ -18,8 +18,13 @@ class Request:
     parameters: tuple[sp.Symbol, ...]  # the model's, then any that the payoffs add
     payoffs: tuple[sp.Expr, ...] = ()
     wrt: tuple[sp.Symbol, ...] = ()
+    smoothed: bool = False  # with noise integrated out, which the formulas must allow
 
     @cached_property
     def tables(self) -> Mapping[str, Sequence[str]]:
         exprs = [*self.sde.drift, *self.sde.diffusion.values(), *self.payoffs]
         return tables_in(exprs, self.parameters)
+
+
+DRIVERS, DIRECTION = "drivers", "direction"
+"""What smoothing may integrate out: all the noise of some coordinates, or one normal."""

@@ -18,6 +18,8 @@ from ..model.functionals import (
 )
 from ..program.graph import Node, Pace, apply, select
 from ..program.traversal import substitute
+from ..schemes.stage import State
+from ..smoothing.plan import Smoothing
 from ..steps.orders import Observed
 from ..steps.program import Pricing, Program, Slot
 from ..symbolic.discontinuities import find_discontinuity
@@ -25,6 +27,7 @@ from ..symbolic.singular_times import step_averaged
 from .barriers import barriers
 from .fixings import FixingSum, dates_of, fixing, fixing_sum, with_sums
 from .monitor import Monitor, barrier_holds
+from .smoothed import integrated, with_helpers_hidden
 from .span import Span
 from .stopping import still_running
 
@@ -38,11 +41,13 @@ def is_followed(payoffs: Sequence[sp.Expr]) -> bool:
     return any(not isinstance(f, Fixing) for payoff in payoffs for f in payoff.atoms(Functional))
 
 
-def with_payoffs(program: Program, payoffs: Sequence[sp.Expr]) -> Program:
+def with_payoffs(
+    program: Program, payoffs: Sequence[sp.Expr], smoothing: Smoothing | None = None
+) -> Program:
     if not payoffs:
         return program
-    tracker = _Tracker(program)
-    values = [tracker.payoff(payoff) for payoff in payoffs]
+    tracker = _Tracker(program, smoothing)
+    values = [tracker.payoff(payoff) for payoff in (smoothing.payoffs if smoothing else payoffs)]
     tracked = functionals_in([with_sums(payoff, tracker.sde) for payoff in payoffs])
     alive = [tracker.alive[node] for node in tracked if node in tracker.alive]
     running = still_running(program, payoffs, [chance for each in alive for chance in each])
@@ -54,21 +59,24 @@ def with_payoffs(program: Program, payoffs: Sequence[sp.Expr]) -> Program:
         dates=tracker.dates,
         breakpoints=list(dict.fromkeys(tracker.span.breakpoints)),
         continuous=tracker.continuous,
+        pathwise=tracker.continuous and not tracker.smoothed_a_jump,
         observed=Observed(
             tracker.monitor.heights, tracker.integrands, bool(tracker.occupations), tracker.counts
         ),
     )
-    return replace(program, slots=tracker.slots, pricing=pricing)
+    program = replace(program, slots=tracker.slots, pricing=pricing)
+    return with_helpers_hidden(program, smoothing, tracked) if smoothing else program
 
 
 class _Tracker:
     """Gives every quantity a symbol with four values: at 0, before and after a step, and at T."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, smoothing: Smoothing | None) -> None:
         stage = self.stage = program.step.stage
         self.sde, self.graph, self.slots = stage.sde, stage.graph, list(program.slots)
         self.dates: list[sp.Expr] = []
         self.continuous, self.counts = True, False  # whether a payoff jumps with an occupation
+        self.smoothing, self.smoothed_a_jump = smoothing, False
         self.integrands: list[sp.Expr] = []
         self.symbols: dict[tuple[sp.Expr, bool], sp.Symbol] = {}
         self.occupations: list[sp.Symbol] = []  # integrals of something that jumps
@@ -104,12 +112,30 @@ class _Tracker:
         return self.graph.input(label, Pace.STATE)
 
     def _at_horizon(self, expr: sp.Expr) -> Node:
+        if self.smoothing is None:
+            return self._as_sampled(self._read(expr))
+        cases = self.smoothing.cases(expr)
+        for case in cases:
+            values = (sp.Piecewise((c, case.given), (0, True)) for _, c in case.value)
+            self._read(sp.Add(*(sp.Dummy(real=True) * value for value in values)))
+            for sign in case.signs:
+                self._read(sp.Tuple(*(c for _, c in sign.excess)))
+        jump = find_discontinuity(self._tracked(expr), self.smoothing.quantities, {})
+        self.smoothed_a_jump |= jump is not None
+        return integrated(self.smoothing, expr, cases, self._as_sampled)
+
+    def _as_sampled(self, expr: sp.Basic, given: State | None = None) -> Node:
+        expr = self._tracked(expr)
+        self.graph.section = "payoff"
+        return self.stage.at({**self.last, **(given or {})})(expr)
+
+    def _read(self, expr: sp.Basic) -> sp.Basic:
+        """Tracked, with a note of how it jumps."""
         expr = self._tracked(expr)
         self._note_jumps(expr)
         if self.occupations and find_discontinuity(expr, self.occupations, self.sde.domain):
             self.counts = True
-        self.graph.section = "payoff"
-        return self.stage.at(self.last)(expr)
+        return expr
 
     def _note_jumps(self, expr: sp.Expr) -> None:
         moving = symbols_in(expr) - {self.sde.time}

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from .control import Memory, Variable, repeat, repeat_while, when
-from .elementary import sqrt
+from .elementary import exp, sqrt
 from .grid import Segment, Timeline
 from .lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
 from .quasi import inverse_normal, scrambled, sobol_word
-from .randomness import NoiseStream, philox
+from .randomness import NoiseStream, one_to_two, philox
 
 
 class Points(NamedTuple):
@@ -27,19 +27,40 @@ class Sobol(NamedTuple):
     tables: Any
     keys: Any
     bridge: Any  # rows of `BridgeRow`, in order of filling
-    mirror_nodes: Any  # 0 leaves the bridge as it is
-    mirror: Any  # a `MirrorRow` for each node after the first
 
 
-class MirrorRow(NamedTuple):
-    weight: Any
-    shift: Any
+class Mirrors(NamedTuple):
+    """Reflections z - (v . z) v of the leading Sobol normals, for vectors v of squared length 2."""
+
+    size: Any  # of each; 0 leaves the normals as they are
+    number: Any
+    vectors: Any  # in the order of their use
+    normals: Any  # scratch
+
+
+class Shifts(NamedTuple):
+    """A mixture of drifts for the Brownian path. Each path takes one, and a weight to undo it."""
+
+    number: Any  # 0 leaves the path as it is
+    components: Any  # rows of `Component`
+    drifts: Any  # (component, step, draw): added up to the end of that step
+    speeds: Any  # (component, step, draw): the drift's rate within it
+    weights: Any  # (replicate, path), to be filled
+
+
+class Component(NamedTuple):
+    below: Any  # the share of the paths that earlier components take
+    offset: Any  # log(share) - (the integral of the squared rate) / 2
 
 
 class DrawJob(NamedTuple):
     points: Points
     sobol: Sobol
+    mirrors: Mirrors
+    shifts: Shifts
     timeline: Timeline
+    is_given: Any  # whether the caller has chosen the paths
+    given: Any  # (step, draw, path): their increments
     path: Any  # scratch: for each node of the grid, the Brownian values and the next step's eta
 
 
@@ -74,21 +95,30 @@ class Drawing:
 
     def __init__(self, job: DrawJob, path: BrownianPath, first: Lanes, replicate: Lanes) -> None:
         self.job, self.path, self.first, self.replicate = job, path, first, replicate
+        self.place = replicate * job.points.each + (first - job.points.first)  # among outputs
         self.noise = NoiseStream(path.draws, path.width)
         self.ready, self.row = Variable(0), Variable(0)  # the last node drawn; the bridge's row
         self.segment, self.segment_end = Variable(-1), Variable(0)
 
     def reach(self, node: Lanes) -> None:
-        job = self.job
-        node = select(
-            (node > job.timeline.steps) | (job.sobol.mirror_nodes > 0), job.timeline.steps, node
-        )
-        with when(job.sobol.dimensions.equals(0)):
-            self._forwards(node)
-        with when(job.sobol.dimensions > 0):
-            self._by_bridge(node)
-            _reflect(job, self.path)
-        self.ready.set(node)
+        job, steps = self.job, self.job.timeline.steps
+        node = select((node > steps) | (job.shifts.number + job.is_given > 0), steps, node)
+        with when(self.ready.get() < node):
+            with when(job.is_given > 0):
+                self._copy()
+            with when((job.sobol.dimensions + job.is_given).equals(0)):
+                self._forwards(node)
+            with when(job.sobol.dimensions > 0):
+                self._by_bridge(node)
+            with when(job.shifts.number > 0):
+                self._shift()
+            self.ready.set(node)
+
+    def _copy(self) -> None:
+        path, points = self.path, self.job.points
+        with repeat(self.job.timeline.steps) as k, repeat(path.draws) as j:
+            place = (k * path.draws + j) * points.each + (self.first - points.first)
+            path[k + 1, j] = path[k, j] + self.job.given.load(place, path.width)
 
     def _current_run(self) -> Any:
         return self.job.timeline.segments.row(Segment, self.segment.get())
@@ -112,41 +142,68 @@ class Drawing:
                 path[k, path.draws] = select(noise.forward(k), 1.0, -1.0)
             self.ready.set(end)
 
+    def _word(self, dimension: Lanes) -> Lanes:
+        """Of each path's Sobol point. Philox stands in when the dimensions run out."""
+        (points, sobol, *_), width = self.job, self.path.width
+        word = Variable(0, width)
+        with when(dimension < sobol.dimensions):
+            plain = sobol_word(sobol.tables, dimension, self.first, width)
+            word.set(scrambled(plain, sobol.keys, self.replicate * sobol.dimensions + dimension))
+        with when(dimension >= sobol.dimensions, likely=False):
+            index = points.stream + (self.replicate << 32) + self.first + lane_numbers(width)
+            word.set(philox(index, dimension, points.seed)[0])
+        return word.get()
+
     def _by_bridge(self, node: Lanes) -> None:
-        """Rows are sorted by their left end. Philox stands in when the dimensions run out."""
-        job, path, first, replicate = self.job, self.path, self.first, self.replicate
-        word = Variable(0, path.width)
+        """Rows are sorted by their left end, so that the path's start can be drawn alone."""
+        job, path = self.job, self.path
+        with when(self.row.get().equals(0)):
+            self._draw_leading()
 
         def current() -> Any:
             return job.sobol.bridge.row(BridgeRow, self.row.get())
 
+        z = Variable(lift(0.0), path.width)
         with repeat_while(lambda: current().left < to_float(node)):
             row = current()
             left, right = to_word(row.left), to_word(row.right)
             with repeat(path.draws) as j:
                 dimension = to_word(row.rank) * path.draws + j
-                with when(dimension < job.sobol.dimensions):
-                    plain = sobol_word(job.sobol.tables, dimension, first, path.width)
-                    word.set(
-                        scrambled(
-                            plain, job.sobol.keys, replicate * job.sobol.dimensions + dimension
-                        )
-                    )
-                with when(dimension >= job.sobol.dimensions):
-                    index = job.points.stream + (replicate << 32) + first + lane_numbers(path.width)
-                    word.set(philox(index, dimension, job.points.seed)[0])
+                with when(dimension < job.mirrors.size):
+                    z.set(job.mirrors.normals.load(dimension * path.width, path.width))
+                with when(dimension >= job.mirrors.size):
+                    z.set(inverse_normal(self._word(dimension)))
                 mean = path[left, j] * row.left_weight + path[right, j] * row.right_weight
-                path[to_word(row.node), j] = fma(inverse_normal(word.get()), row.deviation, mean)
+                path[to_word(row.node), j] = fma(z.get(), row.deviation, mean)
             self.row.set(self.row.get() + 1)
 
+    def _draw_leading(self) -> None:
+        (size, number, vectors, normals), width = self.job.mirrors, self.path.width
+        with repeat(size) as i:
+            normals[i * width] = inverse_normal(self._word(i))
+        with repeat(number) as m:
+            height = Variable(lift(0.0), width)
+            with repeat(size) as i:
+                height.set(fma(normals.load(i * width, width), vectors[m * size + i], height.get()))
+            with repeat(size) as i:
+                z = normals.load(i * width, width)
+                normals[i * width] = fma(-height.get(), vectors[m * size + i], z)
 
-def _reflect(job: DrawJob, path: BrownianPath) -> None:
-    """W - shift * (weights . W) for each driver: a reflection, under which W stays Brownian."""
-    with repeat(path.draws) as j:
-        height = Variable(lift(0.0), path.width)
-        with repeat(job.sobol.mirror_nodes) as k:
-            height.set(fma(path[k + 1, j], job.sobol.mirror.row(MirrorRow, k).weight, height.get()))
-        with repeat(job.sobol.mirror_nodes) as k:
-            path[k + 1, j] = (
-                path[k + 1, j] - height.get() * job.sobol.mirror.row(MirrorRow, k).shift
-            )
+    def _shift(self) -> None:
+        """The weight is the density of Brownian paths over that of the mixture."""
+        shifts, path, steps = self.job.shifts, self.path, self.job.timeline.steps
+        size = steps * path.draws
+        uniform, chosen = one_to_two(self._word(size)) - 1.0, Variable(0, path.width)
+        with repeat(shifts.number) as c:
+            taken = uniform >= shifts.components.row(Component, c).below
+            chosen.set(select(taken, c * size, chosen.get()))
+        with repeat(steps) as k, repeat(path.draws) as j:
+            path[k + 1, j] = path[k + 1, j] + shifts.drifts[chosen.get() + (k * path.draws + j)]
+        density = Variable(lift(0.0), path.width)
+        with repeat(shifts.number) as c:
+            exponent = Variable(shifts.components.row(Component, c).offset, path.width)
+            with repeat(steps) as k, repeat(path.draws) as j:
+                speed = shifts.speeds[c * size + k * path.draws + j]
+                exponent.set(fma(path[k + 1, j] - path[k, j], speed, exponent.get()))
+            density.set(density.get() + exp(exponent.get()))
+        shifts.weights[self.place] = 1.0 / density.get()

@@ -79,6 +79,7 @@ class Model(NamedTuple):
     stability: Any = None  # a `Stability`, if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
+    finishing: int = 0  # their operations
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
 

@@ -21,6 +21,7 @@ from .lanes import (
     select,
     to_float,
 )
+from .martingale import Polynomials, add_increment
 from .stepping import march
 from .watch import Watch
 
@@ -46,10 +47,16 @@ class WeakOrders(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """How many of each a trace holds. Whether the path is running, and the Jacobian, follow."""
+    """How many of each a trace holds. Covariances, whether it runs and the Jacobian follow."""
 
     values: int  # the state, then the functions of the path
     barriers: int  # each one's chance of holding so far
+    gaussian: tuple[tuple[int, bool], ...] = ()  # values that are centres: (which, is lognormal)
+
+    @property
+    def covariances(self) -> int:
+        """Of those, up to the diagonal and by rows."""
+        return len(self.gaussian) * (len(self.gaussian) + 1) // 2
 
 
 class Trace(NamedTuple):
@@ -73,6 +80,7 @@ class SampleJob(NamedTuple):
     out: Any  # (walk, result, replicate, path)
     taken: Any  # one counter: the steps of paths that had not stopped
     trace: Trace
+    control: Polynomials
     reports: Reports
 
 
@@ -105,6 +113,10 @@ class _Walking:
             self.running = self._running(self.carried.read())
             self.watch.alive.set(self.watch.alive.get() & self.running)
             self.job.taken[0] = self.job.taken[0] + count_lanes(self.running)
+        with when(self.job.control.payoffs > 0, likely=False):
+            assert self.dynamics.readings is not None
+            readings = rows_of(self.dynamics.readings(self.carried.read()), self.carried.width)
+            add_increment(self.job.control, readings, self.drawing, k, self.watch.alive.get())
 
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
         walk, path, noise = self.walk, self.drawing.path, self.watch.model.noise

@@ -27,7 +27,7 @@ def with_gradient(programs: Sequence[Program], wrt: Sequence[sp.Symbol]) -> Sequ
 def _is_pathwise(program: Program, x: sp.Symbol) -> bool:
     """Whether x reaches the payoffs through the step alone, and without a discontinuity."""
     structure, sde = program.step.stage.structure, program.step.stage.sde
-    if not (program.pricing.continuous and structure.is_smooth) or structure.absorbed:
+    if not (program.pricing.pathwise and structure.is_smooth) or structure.absorbed:
         return False
     ends = [end for pair in sde.domain.values() for end in pair]
     coefficients = {*sde.drift, *sde.diffusion.values(), *sde.correlation.values()}

@@ -40,7 +40,10 @@ class Pricing:
     running: Node | None = None  # if paths can stop: whether the payoffs may still change
     dates: Sequence[sp.Expr] = ()  # fixings, which must lie in [0, T]
     breakpoints: Sequence[sp.Expr] = ()
-    continuous: bool = True  # in the path, so that the pathwise derivative is right
+    continuous: bool = True  # in the path
+    pathwise: bool = True  # and so without smoothing too, which fails where its noise vanishes
+    gaussian: Sequence[tuple[int, bool]] = ()  # as in the runtime's `Readings`
+    covariances: Sequence[Node] = ()
     observed: Observed = field(default_factory=Observed)
 
 
@@ -78,7 +81,13 @@ class Program:
         if not (pricing := self.pricing).payoffs:
             return []
         runs = pricing.running or self.valid.graph.lift(True)
-        return [*self.state, *pricing.functionals, *pricing.alive, runs.pick(1, 0)]
+        return [
+            *self.state,
+            *pricing.functionals,
+            *pricing.alive,
+            *pricing.covariances,
+            runs.pick(1, 0),
+        ]
 
     @property
     def times(self) -> list[sp.Expr]:

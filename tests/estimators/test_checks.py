@@ -8,10 +8,10 @@ import pytest
 import sympy as sp
 from nvsde import SDE, at, expectation, integral, maximum, survives
 from nvsde.estimators.checks.tails import tail_of
+from nvsde.estimators.design import Design
 from nvsde.estimators.formulas import Formulas
 from nvsde.estimators.moments import moments_of
 from nvsde.estimators.tally import Tally
-from nvsde.estimators.task import Design
 from scipy.integrate import quad
 from scipy.stats import norm
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import sympy as sp
 from nvsde import SDE, ModelError, at, exit_time, expectation, integral, maximum, minimum, survives
+from nvsde.estimators.design import Design
 from nvsde.estimators.pool import Pool
 from nvsde.estimators.problem import read_problem
 from nvsde.estimators.sampler import Sampler
-from nvsde.estimators.task import Design
 from nvsde.models import black_scholes, heston
 from nvsde.runtime.walks import Walk
 from scipy.integrate import quad

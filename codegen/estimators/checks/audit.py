@@ -13,9 +13,10 @@ import sympy as sp
 
 from ...runtime.walks import Walk
 from ..bias import weak_orders
+from ..launcher import Launcher
 from ..outcome import MOST_BIAS, Outcome
-from ..sampler import Sampler
-from ..task import BLOCK, Design, Launcher
+from ..sampler import Family, Sampler
+from ..task import BLOCK
 from .objection import Objection
 
 _SHARE = 0.08  # of the run's cost
@@ -98,9 +99,11 @@ def _size(sampler: Sampler, outcome: Outcome, budget: float) -> tuple[int, int]:
 def _walked(sampler: Sampler, outcome: Outcome, parts: int, paths: int) -> _Gaps:
     finest = outcome.tallies[-1]
     walks = (Walk(), Walk(stride=parts), Walk(stride=2 * parts))
-    design = Design(walks, (), alternate=finest.design.alternate)
+    design = replace(finest.design, walks=walks, replicates=1, rotation=None)
     grid = sampler.mesh.grid(parts * 2**finest.level)
-    launcher = Launcher(sampler.task(design, grid, "audit", range(paths)), sampler.module)
+    launcher = Launcher(
+        sampler.task(design, grid, Family.AUDIT, range(paths)), sampler.module_for(design)
+    )
     with np.errstate(all="ignore"):
         fine, own, coarse = np.concatenate(list(launcher.chunks()), axis=-1)[:, :, 0]
     sampler.cost += launcher.steps

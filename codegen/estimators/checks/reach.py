@@ -12,10 +12,10 @@ from statistics import NormalDist
 import numpy as np
 
 from ...model.functionals import ExitTime, Survival
+from ..launcher import payoff_values
 from ..outcome import Outcome
 from ..pilot import read_paths
 from ..sampler import Sampler
-from ..task import payoff_values
 from .objection import may_search
 
 _PATHS = 256
@@ -38,7 +38,11 @@ def better_reach(
             _stretched_payoffs(sampler) - tally.mean()[:k, None], posinf=0, neginf=0
         )
         ranked = -np.sort([-far, far])  # (side, payoff, rank)
-        unseen = ranked * (ranked > _SURPRISE * tally.extremes[:, :k, :1])
+        farthest = tally.extremes[:, :k, :1]
+        if sampler.reduced or tally.design.smoothed:  # as far as plain paths would have gone
+            rank = np.searchsorted(_chances(), 1 / tally.samples)
+            farthest = np.maximum(farthest, ranked[..., rank, None])
+        unseen = ranked * (ranked > _SURPRISE * farthest)
         chances = np.diff(np.minimum(_chances(), _MISSED / tally.samples), prepend=0)
         matters = ((unseen * chances).sum(-1) > _ALLOWED * tol).any()
     return partial(sampler.grow, tally, 4 * tally.count) if matters else None

@@ -1,0 +1,82 @@
+"""A martingale that follows the payoffs, fitted by least squares on pilot paths.
+
+By Itô's formula a payoff is its mean plus ∫ σ·∇u dW, where u solves the backward equation of the
+generator. That integrand is fitted, in each window of time, by a polynomial of the state.
+"""
+
+import math
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ...runtime.martingale import REACH, MonomialRow, Scaling
+from ..design import Control
+from ..pilot import completing, generator, read_given
+from ..sampler import Sampler
+from ..sobol import step_sizes
+
+_PATHS = 4096
+_UNKNOWNS = 320  # a thirteenth of the paths, so that chance adds about that share to the variance
+_TERMS, _DEGREE = 21, 3  # of one polynomial, at most
+_FEWEST_WINDOWS = 4
+_MOST_NUMBERS = 2**24  # steps times terms times paths
+_RIDGE = 1e-6  # of the mean diagonal: at the start all paths agree, and most terms are 0
+_STREAM = 2
+
+
+def fit_control(sampler: Sampler, level: int) -> Control | None:
+    grid, draws = sampler.mesh.grid(2**level), sampler.model.noise.draws
+    if grid.steps * max(_TERMS, draws, len(sampler.model.state)) * _PATHS > _MOST_NUMBERS:
+        return None
+    noise, sizes = generator(sampler, _STREAM, level), step_sizes(tuple(grid.segments))
+    increments = noise.standard_normal((grid.steps, draws, _PATHS)) * np.sqrt(sizes)[:, None, None]
+    pilot = read_given(sampler, level, increments, np.zeros((completing(sampler), _PATHS)), True)
+    readings = np.concatenate([pilot.values, pilot.alive], axis=1)[:-1]
+    if not (np.abs(readings) < 1e150).all() or not (np.abs(pilot.payoffs) < 1e150).all():
+        return None
+    scalings, variables = _standardised(readings)
+    monomials = _monomials(variables.shape[1])
+    windows = min(grid.steps, _UNKNOWNS // (draws * (len(monomials) + 1)))
+    if windows < min(_FEWEST_WINDOWS, grid.steps):
+        return None
+    terms = [pilot.running[:-1].astype(float)]
+    for monomial in monomials:
+        terms.append(terms[monomial.earlier] * variables[:, monomial.variable])
+    window_of = np.arange(grid.steps) * windows // grid.steps
+    sums = np.zeros((windows, draws, len(terms), _PATHS))
+    for k, window in enumerate(window_of):
+        sums[window] += increments[k, :, None] * np.array([term[k] for term in terms])
+    weights = _regression(sums.reshape(-1, _PATHS), pilot.payoffs).reshape(-1, *sums.shape[:-1])
+    recipe = np.array(monomials, np.int64).reshape(-1, len(MonomialRow._fields))
+    return Control(scalings, recipe, np.ascontiguousarray(weights.swapaxes(0, 1)[window_of]))
+
+
+def _standardised(readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel's scalings for the readings that vary, and those readings as it will see them."""
+    centres, spreads = readings.mean(-1), readings.std(-1)
+    varies = spreads > 1e-9 * abs(centres)
+    used = np.flatnonzero(varies.any(0))
+    inverse = np.where(varies, 1 / np.where(varies, spreads, 1), 0)[:, used]
+    scalings = np.stack(Scaling(used + 0 * inverse, centres[:, used], inverse), axis=-1)
+    variables = (readings[:, used] - centres[:, used, None]) * inverse[..., None]
+    return scalings, variables.clip(-REACH, REACH)
+
+
+def _monomials(variables: int) -> list[MonomialRow]:
+    places, found = dict[tuple[int, ...], int]({(): 0}), list[MonomialRow]()
+    for degree in range(1, _DEGREE + 1):
+        if degree > 1 and math.comb(variables + degree, degree) > _TERMS:
+            break
+        for factors in combinations_with_replacement(range(variables), degree):
+            found.append(MonomialRow(places[factors[:-1]], factors[-1]))
+            places[factors] = len(found)
+    return found
+
+
+def _regression(regressors: np.ndarray, payoffs: np.ndarray) -> np.ndarray:
+    """(payoff, regressor), rounded so that it is the same whatever LAPACK the machine has."""
+    gram = regressors @ regressors.T
+    gram += _RIDGE * gram.diagonal().mean() * np.eye(len(gram))
+    weights = np.linalg.solve(gram, regressors @ (payoffs.T - payoffs.mean(1))).T
+    unit = 2.0 ** (np.frexp(abs(weights).max(1, keepdims=True))[1] - 16)
+    return np.asarray(np.round(weights / unit) * unit)

@@ -1,0 +1,218 @@
+"""Calling the kernel for a task, and turning its outputs into moments."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.brownian import DrawJob, Mirrors, Points, Shifts, Sobol
+from ..runtime.inputs import NOTHING
+from ..runtime.martingale import Polynomials
+from ..runtime.walks import Reports, SampleJob, Trace
+from ..runtime.watch import blank_report
+from .moments import merged, moments_of
+from .sobol import MOST_DIMENSIONS, bridge_rows, digit_tables, scrambling_keys, step_sizes
+from .task import BLOCK, Done, Scenario, Task
+
+_CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
+_LONG = 1e9  # operations in one call of the kernel, which Ctrl-C cannot interrupt
+_NO_WORDS = np.empty(0, np.int64)
+_NO_TRACE = Trace(np.array([-1]), NOTHING)
+_NO_MIRRORS = Mirrors(0, 0, NOTHING, NOTHING)
+_NO_SHIFTS = Shifts(0, NOTHING, NOTHING, NOTHING, NOTHING)
+_NO_CONTROL = Polynomials(0, 0, 0, NOTHING, _NO_WORDS, NOTHING, NOTHING, NOTHING)
+
+
+class _Batch(NamedTuple):
+    """What one call of the kernel fills. The last axes are the replicate and the path."""
+
+    out: np.ndarray  # (walk, result, ...)
+    weights: np.ndarray  # under a tilt
+    control: np.ndarray  # (payoff, ...)
+
+
+def run_task(task: Task, module: ModuleType, stop: threading.Event | None = None) -> Done:
+    launcher, moments = Launcher(task, module, stop), None
+    with np.errstate(all="ignore"):  # the caller looks for NaN in the moments
+        for outputs in launcher.chunks():
+            features = [_weighted(dict(enumerate(row)), outputs) for row in task.design.features]
+            moments = merged(moments, moments_of(features, covariances=not task.design.quasi))
+    assert moments is not None
+    return Done(moments, launcher.reports, launcher.steps)
+
+
+def _weighted(weights: dict[int, float], arrays: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    terms = [arrays[k] if w == 1 else w * arrays[k] for k, w in weights.items() if w]
+    return sum(terms[1:], terms[0])
+
+
+class Launcher:
+    """Calls the kernel for a task, and keeps its reports and its count of steps."""
+
+    def __init__(self, task: Task, module: ModuleType, stop: threading.Event | None = None) -> None:
+        self.task, self.module, self.stop = task, module, stop
+        design, grid, model = task.design, task.grid, module.MODELS[0]
+        self.reports = [blank_report(each, grid.steps) for each in module.MODELS]
+        self._shape = (len(design.walks), model.payoffs)
+        self._sobol, width = Sobol(0, _NO_WORDS, _NO_WORDS, NOTHING), module.WIDTH
+        self._mirrors, self._shifts, self._control = _NO_MIRRORS, _NO_SHIFTS, _NO_CONTROL
+        if design.quasi:  # the last dimension picks a tilt's component
+            dimensions = min(grid.steps * model.noise.draws + 1, MOST_DIMENSIONS)
+            keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
+            rows = bridge_rows(tuple(grid.segments))
+            self._sobol = Sobol(dimensions, digit_tables(dimensions), keys, rows)
+        if design.rotation:  # a coarser grid than the pilot's has fewer normals
+            vectors = _cut_to(design.rotation.vectors, grid.steps * model.noise.draws)
+            number, size = vectors.shape
+            self._mirrors = Mirrors(size, number, vectors.ravel(), _aligned_zeros(size * width))
+        if design.tilt:
+            self._shifts = design.tilt.on(step_sizes(tuple(grid.segments)))
+        if design.control:
+            self._control = design.control.job(width)
+        self._path = _aligned_zeros((grid.steps + 1) * (model.noise.draws + 1) * module.WIDTH)
+        self._walks = np.array(design.walks, np.int64).ravel()
+        self._taken = np.zeros(1, np.int64)
+
+    @property
+    def steps(self) -> int:
+        return int(self._taken[0])
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """Arrays of shape (walk, output, replicate, sample).
+
+        Outputs are the payoffs, their pathwise derivatives, and for each difference the derivatives
+        and their errors.
+        """
+        task, replicates = self.task, self.task.design.replicates
+        size = 2 ** int(math.log2(4 * _CHUNK / math.prod(self._shape) / replicates + 1))
+        size = min(max(BLOCK, size), _CHUNK // replicates)
+        for first in range(task.first, task.first + task.count, size):
+            count = min(size, task.first + task.count - first)
+            batches = [self._batch(scenario, first, count) for scenario in task.scenarios]
+            results = [self._results(batch) for batch in batches]
+            outputs = _with_differences(task, results) if task.differences else results[0]
+            if task.design.control:
+                outputs[0, : task.payoffs] -= batches[0].control
+            yield outputs
+
+    def traced(
+        self, scenario: Scenario, nodes: np.ndarray, readings: int, given: np.ndarray = NOTHING
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(node, reading, path) and (output, path), for a task of one walk and one replicate.
+
+        The paths may be `given`, as increments of shape (step, draw, path).
+        """
+        task = self.task
+        values = np.full((len(nodes), readings, task.count), math.nan)
+        trace = Trace(np.append(nodes, -1), values.ravel())
+        batch = self._call(scenario, task.first, task.count, range(1), trace, given.ravel())
+        return values, self._results(batch)[0, :, 0]
+
+    def _results(self, batch: _Batch) -> np.ndarray:
+        task, tilt = self.task, self.task.design.tilt
+        out = batch.out if task.function is None else _applied(task.function, batch.out)
+        if tilt is None:
+            return out
+        centres = np.append(tilt.centres, np.zeros(out.shape[1] - task.payoffs))[:, None, None]
+        return np.asarray(centres + batch.weights * (out - centres))
+
+    def _batch(self, scenario: Scenario, first: int, count: int) -> _Batch:
+        task, replicates = self.task, self.task.design.replicates
+        work = task.grid.steps * self.module.MODELS[0].work * len(task.design.walks)
+        if count * replicates * work < _LONG:
+            return self._call(scenario, first, count, range(replicates))
+        parts = [self._call(scenario, first, count, range(k, k + 1)) for k in range(replicates)]
+        return _Batch(*(np.concatenate(each, axis=-2) for each in zip(*parts, strict=True)))
+
+    def _call(
+        self,
+        scenario: Scenario,
+        first: int,
+        count: int,
+        replicates: range,
+        trace: Trace = _NO_TRACE,
+        given: np.ndarray = NOTHING,
+    ) -> _Batch:
+        if self.stop is not None and self.stop.is_set():
+            raise CancelledError
+        task, design, shape = self.task, self.task.design, (len(replicates), count)
+        batch = _Batch(
+            np.empty((*self._shape, *shape)),
+            np.empty(shape),
+            np.zeros((self._control.payoffs, *shape)),
+        )
+        keys = self._sobol.keys[replicates.start * len(self._sobol.keys) // design.replicates :]
+        stream = (task.stream << 44) + (replicates.start << 32)
+        draw = DrawJob(
+            points=Points(task.seed, stream, first, count, len(replicates)),
+            sobol=self._sobol._replace(keys=keys),
+            mirrors=self._mirrors,
+            shifts=self._shifts._replace(weights=batch.weights.ravel()),
+            timeline=task.grid.timeline,
+            is_given=int(given.size > 0),
+            given=given,
+            path=self._path,
+        )
+        job = SampleJob(
+            draw=draw,
+            walks=self._walks,
+            walk_count=len(design.walks),
+            x0=scenario.x0,
+            packed=scenario.packed,
+            out=batch.out.ravel(),
+            taken=self._taken,
+            trace=trace,
+            control=self._control._replace(sums=batch.control.ravel()),
+            reports=Reports(*self.reports),
+        )
+        self.module.KERNELS[design.alternate](job)
+        return batch
+
+
+def _cut_to(vectors: np.ndarray, size: int) -> np.ndarray:
+    """Reflections of so many normals at most. Any vector of squared length 2 gives one."""
+    vectors = vectors[:, :size]
+    squares = (vectors * vectors).sum(1, keepdims=True)
+    return np.asarray(vectors * np.sqrt(2 / np.where(squares > 0, squares, 1)))
+
+
+def _with_differences(task: Task, results: Sequence[np.ndarray]) -> np.ndarray:
+    """The first scenario's outputs, then a derivative and its error for each difference."""
+    changes = [result[:, : task.payoffs] - results[0][:, : task.payoffs] for result in results]
+    columns = [results[0]]
+    for difference in task.differences:
+        fine, coarse = _weighted(difference.fine, changes), _weighted(difference.coarse, changes)
+        columns += [fine, (coarse - fine) / 3]  # the error goes as the bump squared
+    return np.concatenate(columns, axis=1)
+
+
+def _aligned_zeros(size: int) -> np.ndarray:
+    """On a cache line, so that no vector straddles two."""
+    room = np.zeros(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:size]
+
+
+def _applied(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
+    walks, n, replicates, count = states.shape
+    rows = np.ascontiguousarray(states.transpose(0, 2, 3, 1)).reshape(-1, n)
+    if not np.isfinite(rows).all():  # the reports say why; the function need not see it
+        rows = np.nan_to_num(rows, posinf=0, neginf=0)
+    return payoff_values(function, rows).reshape(walks, replicates, count, -1).transpose(0, 3, 1, 2)
+
+
+def payoff_values(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
+    given = function(states)
+    values = np.asarray(given)
+    fits = values.ndim in (1, 2) and len(values) == len(states) and values.size
+    if values.dtype.kind not in "fiub" or not fits:
+        raise ValueError(
+            f"Given states of shape {states.shape}, the payoff returned {values.dtype} of shape "
+            f"{values.shape}. It must return real numbers of shape (paths,) or (paths, k)."
+        )
+    if np.ma.is_masked(given):  # what lies under a mask is not a value
+        return np.where(np.ma.getmaskarray(given), math.nan, values)
+    return values.astype(float)
