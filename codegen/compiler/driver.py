@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 from ..analysis.verdict import commutativity
 from ..emit.render import print_estimator, print_module
-from ..model.errors import ModelError
 from ..model.request import Request
 from ..model.sde import SDE
 from ..payoffs.tracker import HORIZON, is_followed, with_payoffs
 from ..schemes.catalogue import choose_scheme
+from ..smoothing.moments import moments_for
 from ..smoothing.plan import smoothing_of
 from ..steps.carried import carry
 from ..steps.gradient import with_gradient
@@ -38,25 +37,24 @@ def estimator_source(request: Request, schemes: Sequence[str]) -> str:
     return print_estimator(request, programs, orders)
 
 
-def smoothing_for(request: Request) -> str:
-    """The kind that its formulas allow, if any."""
-    with suppress(ModelError):
-        if smoothing := smoothing_of(request.sde, request.payoffs):
-            return smoothing.kind
-    return ""
+def options_source(request: Request) -> str:
+    """A module that only says what the formulas allow, so that the cache holds that answer too."""
+    controls = moments_for(request.sde, request.payoffs).controls
+    smoothing = smoothing_of(request.sde, (*request.payoffs, *controls))
+    return f"SMOOTHING = {smoothing.kind if smoothing else ''!r}\nCONTROLS = {len(controls)}\n"
 
 
 def programs_for(request: Request, names: Sequence[str], flows: str) -> list[Program]:
-    schemes = [choose_scheme(name, flows) for name in names]
-    smoothing = smoothing_of(request.sde, request.payoffs) if request.smoothed else None
-    sde, payoffs = (
-        (smoothing.sde, smoothing.payoffs) if smoothing else (request.sde, request.payoffs)
-    )
+    schemes, programs = [choose_scheme(name, flows) for name in names], []
+    controls = moments_for(request.sde, request.payoffs).controls if request.controlled else ()
+    sde, wanted = request.sde, (*request.payoffs, *controls)
+    if smoothing := smoothing_of(sde, wanted) if request.smoothed else None:
+        sde, wanted = smoothing.sde, tuple(smoothing.payoffs)
     with within_limits(sde, schemes):
-        structure, programs = structure_of(sde), []
+        structure = structure_of(sde)
         for scheme in schemes:
             step = build_step(structure, scheme, flows, request.parameters)
-            is_exact = step_orders(step).strong == math.inf and not is_followed(payoffs)
+            is_exact = step_orders(step).strong == math.inf and not is_followed(wanted)
             program = carry(step, drift_rates(step, is_exact))
-            programs.append(pruned(with_payoffs(program, request.payoffs, smoothing)))
+            programs.append(pruned(with_payoffs(program, request.payoffs, controls, smoothing)))
         return list(map(pruned, with_gradient(programs, request.wrt)))

@@ -73,6 +73,7 @@ def print_estimator(
         definitions=module.definitions,
         orders=listed(map(repr, orders), "()"),
         dates=len(pricing.dates),
+        controls=len(pricing.controls),
         readings=_readings(first),
         continuous=pricing.continuous,
         timing=[i for i, x in enumerate(request.wrt) if x in timing],

@@ -32,7 +32,7 @@ class Tilt:
     centres: np.ndarray  # of the payoffs: only departures from them are weighted
 
     def on(self, steps: np.ndarray) -> Shifts:
-        """For a grid with these step sizes. The weights are left to be given."""
+        """For a grid with these step sizes."""
         nodes = np.append(0, np.cumsum(steps))
         drifts = np.apply_along_axis(lambda y: np.interp(nodes, self.times, y), 1, self.drifts)
         moves = np.diff(drifts, axis=1)
@@ -42,12 +42,12 @@ class Tilt:
             np.cumsum(self.shares) - self.shares, logs - (moves * speeds).sum((1, 2)) / 2
         )
         rows = np.column_stack(components).ravel()
-        return Shifts(len(self.shares), rows, drifts[:, 1:].ravel(), speeds.ravel(), NOTHING)
+        return Shifts(len(self.shares), rows, drifts[:, 1:].ravel(), speeds.ravel())
 
 
 @dataclass(frozen=True, eq=False)
-class Control:
-    """A martingale for one grid, laid out as the kernel's `Polynomials`."""
+class Martingale:
+    """A control for one grid, laid out as the kernel's `Polynomials`."""
 
     scalings: np.ndarray
     monomials: np.ndarray
@@ -65,6 +65,19 @@ class Control:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class KnownMeans:
+    """Controls whose means the generator gives. The module computes them after its results."""
+
+    means: np.ndarray
+    slopes: np.ndarray  # (payoff, control)
+
+    def departures(self, controls: np.ndarray) -> np.ndarray:
+        """What is taken from each payoff. Both arrays are (walk, column, replicate, path)."""
+        pairs = zip(self.slopes.T, self.means, controls.swapaxes(0, 1), strict=True)
+        return np.asarray(sum(s[:, None, None] * (x - mean)[:, None] for s, mean, x in pairs))
+
+
 @dataclass(frozen=True)
 class Design:
     """Walks along one Brownian path, and features: weighted sums of their payoffs."""
@@ -76,12 +89,17 @@ class Design:
     smoothed: bool = False  # by the module that integrates one direction out
     rotation: Rotation | None = None
     tilt: Tilt | None = None
-    control: Control | None = None  # for a single walk
+    known: KnownMeans | None = None
+    control: Martingale | None = None  # taken from every walk, though it follows the finest
 
     @property
     def compares_grids(self) -> bool:
         """Whether its second and third features are the differences between halved grids."""
         return self.alternate and len(self.walks) >= 3
+
+    @property
+    def is_fitted(self) -> bool:
+        return any([self.smoothed, self.rotation, self.tilt, self.known, self.control])
 
     @property
     def quasi(self) -> bool:
@@ -97,13 +115,20 @@ class Devices:
     smoothed: bool = False
     rotation: Rotation | None = None
     tilt: Tilt | None = None
+    known: KnownMeans | None = None
     aimed: dict[Any, float] | None = None  # by rare branch: the tilted samples that it needs
     coarse_grids: bool = False
     bases: dict[int, int] = field(default_factory=dict)  # by finest level, the coarsest
-    controls: dict[int, Control | None] = field(default_factory=dict)  # by level
+    controls: dict[int, Martingale | None] = field(default_factory=dict)  # by level
 
     def applied(self, design: Design) -> Design:
-        return replace(design, smoothed=self.smoothed, rotation=self.rotation, tilt=self.tilt)
+        return replace(
+            design,
+            smoothed=self.smoothed,
+            rotation=self.rotation,
+            tilt=self.tilt,
+            known=self.known,
+        )
 
     def first_try(self, name: str) -> bool:
         fresh = name not in self.tried

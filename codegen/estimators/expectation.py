@@ -19,7 +19,7 @@ from ..runtime.watch import DomainError
 from .methods import METHODS, check_giles_szpruch, schemes_for
 from .outcome import Outcome
 from .pool import Pool
-from .problem import Problem, read_problem, smoothing_kind
+from .problem import PLAIN, Options, Problem, options_of, read_problem
 from .result import Estimate, Level
 from .sampler import NoTangent, Sampler
 from .sensitivities import gradient_of, with_differences
@@ -68,8 +68,8 @@ def expectation(
     schemes = schemes_for(one_of("method", method, METHODS), scheme)
     with refusing_deep_nesting(), Pool(threads, executor, progress) as pool:
 
-        def attempt(pathwise: bool, reduced: bool) -> Estimate:
-            sampler = Sampler(problem, schemes, key, pool, pathwise, reduced)
+        def attempt(pathwise: bool, options: Options) -> Estimate:
+            sampler = Sampler(problem, schemes, key, pool, pathwise, options)
             if "gs" in schemes:
                 check_giles_szpruch(sampler)
             limit = _OPERATIONS / sampler.operations if budget is None else float(budget)
@@ -80,7 +80,7 @@ def expectation(
                     sampler, lambda: settle(sampler, method, scheme, tol, limit)
                 )
             except NoTangent:
-                return attempt(False, reduced)
+                return attempt(False, options)
             pool.bar.update(sampler.cost, sampler.cost)
             return _estimate(sampler, outcome, tol, limit)
 
@@ -93,16 +93,18 @@ def expectation(
 
 
 def _smoothed_or_plain(
-    problem: Problem, method: str, scheme: str, attempt: Callable[[bool], Estimate]
+    problem: Problem, method: str, scheme: str, attempt: Callable[[Options], Estimate]
 ) -> Estimate:
     """Integrating drivers out lowers both the variance and the cost, so it needs no pilot.
 
     Where that fails, the plain model either succeeds or says why in the user's own terms.
     """
-    if method in ("auto", "qmc") and scheme == "nv" and smoothing_kind(problem) == DRIVERS:
+    options = options_of(problem) if method in ("auto", "qmc") and scheme == "nv" else PLAIN
+    if options.smoothing == DRIVERS:
         with suppress(DomainError, ModelError):
-            return attempt(True)
-    return attempt(False)
+            return attempt(options)
+        options = PLAIN
+    return attempt(options)
 
 
 def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Estimate:

@@ -23,7 +23,7 @@ _LONG = 1e9  # operations in one call of the kernel, which Ctrl-C cannot interru
 _NO_WORDS = np.empty(0, np.int64)
 _NO_TRACE = Trace(np.array([-1]), NOTHING)
 _NO_MIRRORS = Mirrors(0, 0, NOTHING, NOTHING)
-_NO_SHIFTS = Shifts(0, NOTHING, NOTHING, NOTHING, NOTHING)
+_NO_SHIFTS = Shifts(0, NOTHING, NOTHING, NOTHING)
 _NO_CONTROL = Polynomials(0, 0, 0, NOTHING, _NO_WORDS, NOTHING, NOTHING, NOTHING)
 
 
@@ -31,7 +31,7 @@ class _Batch(NamedTuple):
     """What one call of the kernel fills. The last axes are the replicate and the path."""
 
     out: np.ndarray  # (walk, result, ...)
-    weights: np.ndarray  # under a tilt
+    weights: np.ndarray
     control: np.ndarray  # (payoff, ...)
 
 
@@ -95,14 +95,15 @@ class Launcher:
             batches = [self._batch(scenario, first, count) for scenario in task.scenarios]
             results = [self._results(batch) for batch in batches]
             outputs = _with_differences(task, results) if task.differences else results[0]
+            self._control_by_means(outputs, batches[0])
             if task.design.control:
-                outputs[0, : task.payoffs] -= batches[0].control
+                outputs[:, : task.payoffs] -= batches[0].control
             yield outputs
 
     def traced(
         self, scenario: Scenario, nodes: np.ndarray, readings: int, given: np.ndarray = NOTHING
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(node, reading, path) and (output, path), for a task of one walk and one replicate.
+        """(node, reading, path) and (result, path), for a task of one walk and one replicate.
 
         The paths may be `given`, as increments of shape (step, draw, path).
         """
@@ -110,14 +111,26 @@ class Launcher:
         values = np.full((len(nodes), readings, task.count), math.nan)
         trace = Trace(np.append(nodes, -1), values.ravel())
         batch = self._call(scenario, task.first, task.count, range(1), trace, given.ravel())
-        return values, self._results(batch)[0, :, 0]
+        results = self._results(batch)
+        self._control_by_means(results, batch)
+        return values, np.concatenate([results, self._known_part(batch)], axis=1)[0, :, 0]
+
+    def _known_part(self, batch: _Batch) -> np.ndarray:
+        return batch.out[:, self._shape[1] - self.module.CONTROLS :]
+
+    def _control_by_means(self, outputs: np.ndarray, batch: _Batch) -> None:
+        if known := self.task.design.known:
+            outputs[:, : self.task.payoffs] -= known.departures(self._known_part(batch))
 
     def _results(self, batch: _Batch) -> np.ndarray:
-        task, tilt = self.task, self.task.design.tilt
-        out = batch.out if task.function is None else _applied(task.function, batch.out)
-        if tilt is None:
+        task = self.task
+        out = batch.out[:, : self._shape[1] - self.module.CONTROLS]
+        out = out if task.function is None else _applied(task.function, out)
+        if task.design.tilt is None:
             return out
-        centres = np.append(tilt.centres, np.zeros(out.shape[1] - task.payoffs))[:, None, None]
+        centres = np.append(task.design.tilt.centres, np.zeros(out.shape[1] - task.payoffs))[
+            :, None, None
+        ]
         return np.asarray(centres + batch.weights * (out - centres))
 
     def _batch(self, scenario: Scenario, first: int, count: int) -> _Batch:
@@ -151,7 +164,8 @@ class Launcher:
             points=Points(task.seed, stream, first, count, len(replicates)),
             sobol=self._sobol._replace(keys=keys),
             mirrors=self._mirrors,
-            shifts=self._shifts._replace(weights=batch.weights.ravel()),
+            shifts=self._shifts,
+            weights=batch.weights.ravel(),
             timeline=task.grid.timeline,
             is_given=int(given.size > 0),
             given=given,

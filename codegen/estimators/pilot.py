@@ -1,15 +1,16 @@
 """A few paths with what they read on the way, for planning and checks. No estimate uses them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from ..model.functionals import ExitTime, Functional, Survival
+from ..runtime.grid import Grid
 from ..runtime.inputs import NOTHING
-from .design import ONE_WALK
+from .design import ONE_WALK, Design
 from .formulas import Formulas
 from .launcher import Launcher
 from .sampler import Family, Sampler
@@ -67,6 +68,18 @@ def read_given(
     steps, _, count = increments.shape
     walk = _Walked(2**level, np.arange(steps + 1) if along else np.array([steps]), range(count))
     return _read(sampler, walk, np.ascontiguousarray(increments), rest, sampler.base)
+
+
+def payoffs_given(
+    sampler: Sampler, design: Design, grid: Grid, increments: np.ndarray
+) -> np.ndarray:
+    """(payoff, path), as a design of one walk would sample them on these increments."""
+    task = sampler.task(replace(design, tilt=None), grid, Family.PILOT, range(increments.shape[-1]))
+    launcher = Launcher(task, sampler.module_for(design))
+    with np.errstate(all="ignore"):
+        _, results = launcher.traced(sampler.base, np.empty(0, np.int64), 0, increments)
+    sampler.cost += launcher.steps
+    return results[: sampler.payoffs]
 
 
 def generator(sampler: Sampler, *purpose: int) -> np.random.Generator:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -22,6 +22,9 @@ from ..runtime.description import Model, Setup
 from ..runtime.inputs import read_parameters, read_start
 from ..runtime.table_data import table_arrays
 from .task import Scenario
+
+if TYPE_CHECKING:
+    from ..smoothing.moments import KnownMoments
 
 
 @dataclass(frozen=True)
@@ -70,33 +73,50 @@ def _read_payoff(given: Any) -> sp.Expr:
     return exact(read_expression(given, "The payoff"))
 
 
+class Options(NamedTuple):
+    """What a run may have compiled into its modules."""
+
+    smoothing: str = ""  # DRIVERS, DIRECTION or neither
+    controlled: bool = False
+
+
+PLAIN = Options()
+
+
+def options_of(problem: Problem) -> Options:
+    if problem.function is not None:
+        return PLAIN
+    found = _module(Request(problem.sde, problem.parameters, problem.payoffs), None)
+    return Options(found.SMOOTHING, found.CONTROLS > 0)
+
+
 def sampler_module(
-    problem: Problem, schemes: Sequence[str], pathwise: bool, smoothed: bool = False
+    problem: Problem, schemes: Sequence[str], pathwise: bool, smoothed: bool, controlled: bool
 ) -> ModuleType:
     wrt = problem.wrt if pathwise else ()
-    request = Request(problem.sde, problem.parameters, problem.payoffs, wrt, smoothed)
+    request = Request(problem.sde, problem.parameters, problem.payoffs, wrt, smoothed, controlled)
     return _module(request, tuple(schemes))
 
 
-def smoothing_kind(problem: Problem) -> str:
-    """DRIVERS, DIRECTION, or nothing if the formulas allow neither."""
-    request = Request(problem.sde, problem.parameters, problem.payoffs)
-    return "" if problem.function else str(_module(request, None).SMOOTHING)
+def known_moments(problem: Problem) -> "KnownMoments":
+    from ..smoothing.moments import moments_for  # a short run needs no analysis
+
+    return moments_for(problem.sde, problem.payoffs)
 
 
 @lru_cache(maxsize=128)  # the digest alone would take a tenth of a short call
 def _module(request: Request, schemes: tuple[str, ...] | None) -> ModuleType:
-    """Without schemes it only names the smoothing, so that the cache holds that answer too."""
+    """Without schemes, it is the module of the options."""
 
     def render() -> str:
         from ..compiler import driver  # a warm start needs no analysis
 
         if schemes is None:
-            return f"SMOOTHING = {driver.smoothing_for(request)!r}\n"
+            return driver.options_source(request)
         return driver.estimator_source(request, schemes)
 
-    asked = (request.parameters, request.payoffs, request.wrt, request.smoothed, schemes)
-    return cached_module(cache_key(request.sde, *asked), render)
+    asked = (request.parameters, request.payoffs, request.wrt, request.smoothed, request.controlled)
+    return cached_module(cache_key(request.sde, *asked, schemes), render)
 
 
 @lru_cache(maxsize=64)

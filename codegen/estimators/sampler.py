@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from ..model.functionals import Functional, functionals_in
+from ..model.request import DRIVERS
 from ..runtime.grid import Grid
 from ..runtime.watch import NEAR_EDGE, DomainError, failure
 from .columns import Columns
@@ -19,7 +20,16 @@ from .launcher import payoff_values
 from .mesh import Mesh
 from .moments import merged
 from .pool import Pool
-from .problem import Problem, cut_times, parameter_values, sampler_module, scenario, summed
+from .problem import (
+    PLAIN,
+    Options,
+    Problem,
+    cut_times,
+    parameter_values,
+    sampler_module,
+    scenario,
+    summed,
+)
 from .tally import Tally
 from .task import BLOCK, Done, Task
 
@@ -53,10 +63,7 @@ class PayoffError(DomainError, ValueError):
 
 
 class Sampler:
-    """One problem under some schemes. Derivatives in `bumps` are taken by differences.
-
-    If it is `reduced`, the drivers of its Gaussian coordinates are integrated out.
-    """
+    """One problem under some schemes. Derivatives in `bumps` are taken by differences."""
 
     def __init__(
         self,
@@ -65,11 +72,12 @@ class Sampler:
         seed: int,
         pool: Pool,
         pathwise: bool,
-        reduced: bool = False,
+        options: Options = PLAIN,
     ) -> None:
         self.problem, self.seed, self.pool = problem, seed, pool
-        self.module = sampler_module(problem, schemes, pathwise, reduced)
-        self.reduced, self.schemes, self._asked = reduced, schemes, (problem, schemes, pathwise)
+        self.options, self._asked = options, (problem, schemes, pathwise)
+        self.reduced = options.smoothing == DRIVERS  # so the module has fewer drivers
+        self.module = sampler_module(*self._asked, self.reduced, options.controlled)
         self.model = self.module.MODELS[0]
         if timing := [problem.wrt[i] for i in self.module.TIMING]:
             raise ValueError(
@@ -96,12 +104,13 @@ class Sampler:
 
     @cached_property
     def _along_direction(self) -> ModuleType:
-        return sampler_module(*self._asked, smoothed=True)
+        return sampler_module(*self._asked, smoothed=True, controlled=self.options.controlled)
 
     def remesh(self, mesh: Mesh) -> None:
         """Start again, on this mesh."""
-        self.mesh, self.tallies = mesh, dict[tuple[Design, int], Tally]()
-        self.devices = Devices(tilt=self.devices.tilt, aimed=self.devices.aimed)
+        old = self.devices
+        self.mesh, self.tallies = mesh, dict[tuple[Design, int, int], Tally]()
+        self.devices = Devices(tilt=old.tilt, aimed=old.aimed)
 
     def bump(self, bumps: Mapping[sp.Symbol, float]) -> None:
         """Start again, with these differences."""
@@ -156,14 +165,14 @@ class Sampler:
 
     def tally(self, design: Design, level: int, family: int) -> Tally:
         """`family` tells apart the tallies of one level that must be independent."""
-        if (design, level) not in self.tallies:
+        if (key := (design, level, family)) not in self.tallies:
             grid = self.mesh.grid(2**level)
             stream = _FAMILY * family + int(math.log2(grid.steps / (len(self.cuts) - 1)))
             known = 0 if self.problem.function else self.payoffs
             kinds = (known, 0) if self.module_for(design).CONTINUOUS else (0, known)
             made = Tally(design, level, grid, stream, len(self.scenarios), *kinds)
-            self.tallies[design, level] = made
-        return self.tallies[design, level]
+            self.tallies[key] = made
+        return self.tallies[key]
 
     def task(self, design: Design, grid: Grid, stream: int, paths: range) -> Task:
         number = _FAMILY * stream if isinstance(stream, Family) else stream

@@ -1,8 +1,9 @@
 """One run from start to end: fit the mesh, meet the tolerance, pass the checks."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .checks.slopes import better_slopes
 from .checks.spread import spread
 from .checks.tails import tails
 from .checks.telescope import telescope
+from .devices.aim import aim
 from .methods import run
 from .multilevel import SCHEMES
 from .outcome import Outcome
@@ -45,12 +47,33 @@ def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float
                 continue
             outcome, objections["audit"] = audit(sampler, outcome, tol, budget)
         first = next(filter(None, objections.values()), None)
+        if (
+            first
+            and outcome.method == "qmc"
+            and _changed_devices(sampler, outcome, first, objections, tol, budget)
+        ):
+            continue
         if first and not first.remedy and not outcome.needed and "audit" not in objections:
             # What no sample showed may be out of this grid's reach, and not rare at all.
             first = audit(sampler, outcome, tol, budget)[1]
         if outcome.needed or not first or not first.remedy or sampler.cost + first.cost > budget:
             return _judged(outcome, {"time scales": None, **objections})
         _attempt(sampler, outcome, first.remedy)
+
+
+def _changed_devices(
+    sampler: Sampler,
+    outcome: Outcome,
+    first: Objection,
+    objections: Mapping[str, Any],
+    tol: float,
+    budget: float,
+) -> bool:
+    """Polynomial controls can bring a heavy tail of their own. Then the run does without them."""
+    if sampler.devices.known and (objections.get("tails") or objections.get("spread")):
+        sampler.devices.known, sampler.devices.rotation, sampler.devices.controls = None, None, {}
+        return True
+    return first.rare and aim(sampler, outcome.tallies[0], tol, budget)
 
 
 def _attempt(sampler: Sampler, outcome: Outcome, remedy: Callable[[], None]) -> None:

@@ -29,7 +29,7 @@ def terms_at(sampler: Sampler, quasi: bool, level: int, budget: float) -> list[T
     def started(design: Design, level: int) -> Tally:
         if quasi:
             design = replace(devices.applied(design), replicates=REPLICATES)
-        fitted = design.smoothed or design.rotation or design.tilt or devices.coarse_grids
+        fitted = design.is_fitted or devices.coarse_grids
         family = Family.FITTED if fitted else Family.SOBOL if quasi else Family.RANDOM
         tally = sampler.tally(design, level, family)
         sampler.grow(tally, tally.count or _pilot(sampler, tally, budget))
@@ -39,7 +39,8 @@ def terms_at(sampler: Sampler, quasi: bool, level: int, budget: float) -> list[T
         return [started(ONE_WALK, level)]
     smooth = weak_orders(sampler)[0] == 2 and level > sampler.mesh.first_level and quasi
     if not (quasi and devices.coarse_grids):
-        return [started(_grids(4 if smooth else 3, as_difference=False), level)]
+        design = _grids(4 if smooth else 3, as_difference=False)
+        return [started(replace(design, control=devices.controls.get(level)), level)]
     terms, base = [started(_grids(4 if smooth else 3, as_difference=True), level)], level - RUNG
     while base >= sampler.mesh.first_level and base > devices.bases.get(level, -1):
         lower = started(_grids(3, as_difference=True), base)

@@ -19,6 +19,7 @@ class Request:
     payoffs: tuple[sp.Expr, ...] = ()
     wrt: tuple[sp.Symbol, ...] = ()
     smoothed: bool = False  # with noise integrated out, which the formulas must allow
+    controlled: bool = False  # with further outputs, whose means the generator gives
 
     @cached_property
     def tables(self) -> Mapping[str, Sequence[str]]:

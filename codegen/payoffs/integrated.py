@@ -1,7 +1,7 @@
 """A payoff's mean over the Gaussian deviations, in closed form.
 
 In each case the signs confine one standard normal ξ to an interval. A deviation is its slope times
-ξ plus a rest that is independent of ξ. An exponential tilts the law, and a polynomial gives moments.
+ξ plus a rest that is independent of ξ. An exponential tilts the law; a polynomial gives moments.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence

@@ -42,17 +42,22 @@ def is_followed(payoffs: Sequence[sp.Expr]) -> bool:
 
 
 def with_payoffs(
-    program: Program, payoffs: Sequence[sp.Expr], smoothing: Smoothing | None = None
+    program: Program,
+    payoffs: Sequence[sp.Expr],
+    controls: Sequence[sp.Expr],
+    smoothing: Smoothing | None,
 ) -> Program:
     if not payoffs:
         return program
     tracker = _Tracker(program, smoothing)
-    values = [tracker.payoff(payoff) for payoff in (smoothing.payoffs if smoothing else payoffs)]
+    wanted = (*payoffs, *controls)
+    values = list(map(tracker.payoff, smoothing.payoffs if smoothing else wanted))
     tracked = functionals_in([with_sums(payoff, tracker.sde) for payoff in payoffs])
     alive = [tracker.alive[node] for node in tracked if node in tracker.alive]
-    running = still_running(program, payoffs, [chance for each in alive for chance in each])
+    running = still_running(program, wanted, [chance for each in alive for chance in each])
     pricing = Pricing(
-        payoffs=values,
+        payoffs=values[: len(payoffs)],
+        controls=values[len(payoffs) :],
         functionals=[tracker.readings.get(node, tracker.graph.lift(0)) for node in tracked],
         alive=[each[0] for each in alive],
         running=None if running.op == "constant" else running,

@@ -45,7 +45,6 @@ class Shifts(NamedTuple):
     components: Any  # rows of `Component`
     drifts: Any  # (component, step, draw): added up to the end of that step
     speeds: Any  # (component, step, draw): the drift's rate within it
-    weights: Any  # (replicate, path), to be filled
 
 
 class Component(NamedTuple):
@@ -59,6 +58,7 @@ class DrawJob(NamedTuple):
     mirrors: Mirrors
     shifts: Shifts
     timeline: Timeline
+    weights: Any  # (replicate, path): filled if there are shifts
     is_given: Any  # whether the caller has chosen the paths
     given: Any  # (step, draw, path): their increments
     path: Any  # scratch: for each node of the grid, the Brownian values and the next step's eta
@@ -206,4 +206,4 @@ class Drawing:
                 speed = shifts.speeds[c * size + k * path.draws + j]
                 exponent.set(fma(path[k + 1, j] - path[k, j], speed, exponent.get()))
             density.set(density.get() + exp(exponent.get()))
-        shifts.weights[self.place] = 1.0 / density.get()
+        self.job.weights[self.place] = 1.0 / density.get()

@@ -113,7 +113,7 @@ class _Walking:
             self.running = self._running(self.carried.read())
             self.watch.alive.set(self.watch.alive.get() & self.running)
             self.job.taken[0] = self.job.taken[0] + count_lanes(self.running)
-        with when(self.job.control.payoffs > 0, likely=False):
+        with when((self.job.control.payoffs > 0) & self.walk.stride.equals(1), likely=False):
             assert self.dynamics.readings is not None
             readings = rows_of(self.dynamics.readings(self.carried.read()), self.carried.width)
             add_increment(self.job.control, readings, self.drawing, k, self.watch.alive.get())

@@ -143,7 +143,7 @@ def _has_one_direction(cases: Sequence[Case]) -> bool:
 
 
 def _weights(plan: Smoothing, cases: Sequence[Sequence[Case]]) -> dict[sp.Symbol, int]:
-    """The sign of each coordinate in M: that of its terms in the first switch, so that all agree."""
+    """The sign of each coordinate in M: that of its term in the widest switch."""
     quantities, signs = list(plan.quantities.values()), dict[sp.Symbol, int]()
     switches = [sign.excess for each in cases for case in each for sign in case.signs]
     widest = max(switches, key=len)

@@ -35,6 +35,7 @@ class Pricing:
     """The payoffs in a program, and what is known of them. The nodes read the slots."""
 
     payoffs: Sequence[Node] = ()
+    controls: Sequence[Node] = ()
     functionals: Sequence[Node] = ()  # the value of each, were the horizon now
     alive: Sequence[Node] = ()  # each barrier's chance of holding so far
     running: Node | None = None  # if paths can stop: whether the payoffs may still change
@@ -64,8 +65,9 @@ class Program:
 
     @property
     def results(self) -> list[Node]:
-        """What `finish` gives after the state: the payoffs, then their derivatives by symbol."""
-        return [*self.pricing.payoffs, *(node for each in self.slopes for node in each.payoffs)]
+        """What `finish` gives after the state: payoffs, derivatives by symbol, and controls."""
+        slopes = (node for each in self.slopes for node in each.payoffs)
+        return [*self.pricing.payoffs, *slopes, *self.pricing.controls]
 
     @property
     def jacobian(self) -> Sequence[Node]:

@@ -99,7 +99,7 @@ def _size(sampler: Sampler, outcome: Outcome, budget: float) -> tuple[int, int]:
 def _walked(sampler: Sampler, outcome: Outcome, parts: int, paths: int) -> _Gaps:
     finest = outcome.tallies[-1]
     walks = (Walk(), Walk(stride=parts), Walk(stride=2 * parts))
-    design = replace(finest.design, walks=walks, replicates=1, rotation=None)
+    design = replace(finest.design, walks=walks, replicates=1, rotation=None, control=None)
     grid = sampler.mesh.grid(parts * 2**finest.level)
     launcher = Launcher(
         sampler.task(design, grid, Family.AUDIT, range(paths)), sampler.module_for(design)

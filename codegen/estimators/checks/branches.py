@@ -3,6 +3,7 @@
 Pilot paths tell how often each branch is taken, how near the others come, and what it would pay.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from ..switches import Switch, margin, switches_in
 from .objection import Objection, may_search, more_samples
 
 _FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
+_RARE, _RARITY_PATHS = 0.01, 1024  # the chance below which paths may be aimed at a branch
+_MANY = 2**16  # samples, beyond which aiming at a branch is cheaper than waiting for it
 _TAKEN = 4  # pilot paths from which a branch's chance is roughly known
 _ENOUGH = 10  # paths of the estimate on a branch; from there on, `spread` and `tails` see it
 _MISSED = 6  # n paths miss a branch of chance 3/n once in 20 times, and half of tol may be lost
@@ -42,12 +45,15 @@ class _Risk(NamedTuple):
 def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
     tally, paths = outcome.tallies[0], _FIRST_PATHS
     doubted = [(switch, on) for switch in switches_in(sampler.traced) for on in (True, False)]
+    aimed, tilt = sampler.devices.aimed or {}, tally.design.tilt
+    doubted = [key for key in doubted if aimed.get(key, math.inf) > tally.samples]
+    plain = tally.samples * (tilt.shares[0] if tilt else 1)
     while doubted and sampler.random_payoffs.any():
         sides = _explored(sampler, doubted, paths)
         risks = {key: _risk(side, tol) for key, side in zip(doubted, sides, strict=True)}
-        doubted = [key for key, risk in risks.items() if risk.samples > tally.samples]
+        doubted = [key for key, risk in risks.items() if risk.samples > plain]
         paths *= _GROWTH
-        if doubted and paths > min(tally.samples, _MOST_PATHS):
+        if doubted and paths > min(plain, _MOST_PATHS):
             (switch, on), risk = doubted[0], risks[doubted[0]]
             doubt = (
                 f"Too few of the {tally.samples:,} paths, or none, had {switch.condition} "
@@ -55,10 +61,22 @@ def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> O
                 f"{risk.stakes.max():.2g}, so the error is unknown. Raise the budget or tol."
             )
             objection = more_samples(doubt, sampler, tally, 4)
-            hopeless = sampler.cost_to(tally, risk.samples / tally.design.replicates) > budget
+            needed = min(risk.samples, aimed.get((switch, on), math.inf))
+            objection = replace(objection, rare=needed > _MANY)
+            hopeless = sampler.cost_to(tally, needed / tally.design.replicates) > budget
             remedy = None if hopeless and not may_search(sampler, tally) else objection.remedy
             return replace(objection, remedy=remedy, outputs=np.flatnonzero(risk.stakes > tol))
     return None
+
+
+def rare_sides(sampler: Sampler) -> dict[tuple[Switch, bool], float]:
+    """The branches that few paths take, with what each may change: 0 if the pilot cannot tell."""
+    keys = [(switch, on) for switch in switches_in(sampler.traced) for on in (True, False)]
+    sides = zip(keys, _explored(sampler, keys, _RARITY_PATHS) if keys else (), strict=True)
+    found = {
+        key: side.stakes.max(initial=0) for key, side in sides if (side.margins > 0).mean() < _RARE
+    }
+    return {key: float(found[key]) for key in sorted(found, key=lambda key: -found[key])}
 
 
 def _explored(

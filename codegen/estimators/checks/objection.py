@@ -18,6 +18,7 @@ class Objection:
     cost: float = 0  # of the remedy, in path-steps, at least
     biased: bool = False  # the fault lies in the steps, and not in the sample
     outputs: Iterable[int] = ()  # those whose standard error it leaves unknown
+    rare: bool = False  # aiming the paths at a rare branch may settle it
 
 
 def may_search(sampler: Sampler, tally: Tally) -> bool:

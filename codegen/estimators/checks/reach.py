@@ -31,7 +31,9 @@ def better_reach(
     """More samples, if far values could matter and that is cheap."""
     tally, k = outcome.tallies[0], sampler.payoffs
     affordable = sampler.cost + sampler.cost_to(tally, 4 * tally.count) < budget / 2
-    if not (affordable and may_search(sampler, tally) and sampler.model.noise.draws):
+    if tally.design.tilt or not (
+        affordable and may_search(sampler, tally) and sampler.model.noise.draws
+    ):
         return None
     with np.errstate(all="ignore"):
         far = np.nan_to_num(
@@ -39,7 +41,7 @@ def better_reach(
         )
         ranked = -np.sort([-far, far])  # (side, payoff, rank)
         farthest = tally.extremes[:, :k, :1]
-        if sampler.reduced or tally.design.smoothed:  # as far as plain paths would have gone
+        if sampler.reduced or tally.design.is_fitted:  # as far as plain paths would have gone
             rank = np.searchsorted(_chances(), 1 / tally.samples)
             farthest = np.maximum(farthest, ranked[..., rank, None])
         unseen = ranked * (ranked > _SURPRISE * farthest)

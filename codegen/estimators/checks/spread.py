@@ -21,7 +21,10 @@ _SOME_CARRIERS = 8  # with fewer, the standard error is often too small by a fac
 
 def spread(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
     base, *levels = outcome.tallies
-    objections = [_flat(sampler, outcome), _uncertain(sampler, base, tol, sought=True)]
+    objections = [
+        _flat(sampler, outcome),
+        _uncertain(sampler, base, tol, sought=not base.design.known),
+    ]
     objections += [_uncertain(sampler, level, tol, sought=False) for level in levels]
     return next(filter(None, objections), None)
 
@@ -33,7 +36,7 @@ def _may_seek(sampler: Sampler, tally: Tally) -> bool:
 def _flat(sampler: Sampler, outcome: Outcome) -> Objection | None:
     k, tally = sampler.payoffs, outcome.tallies[0]
     flat = (tally.variance()[:k] == 0) & (outcome.estimate.stderr[:k] == 0)
-    if flat.any() and sampler.reduced:  # all the noise that a payoff feels may be integrated out
+    if flat.any() and (sampler.reduced or tally.design.smoothed):  # its noise may be integrated out
         end = read_paths(sampler, range(4 * BLOCK), along=False).at(-1)
         with np.errstate(all="ignore"):
             flat &= [not np.ptp(end(payoff)) > 0 for payoff in sampler.traced]
@@ -43,7 +46,9 @@ def _flat(sampler: Sampler, outcome: Outcome) -> Objection | None:
         f"All {tally.samples:,} paths gave the same payoff, {tally.mean()[:k][flat][0]:g}, so "
         "its error is unknown: whatever would change it is too rare to be sampled."
     )
-    objection = replace(more_samples(doubt, sampler, tally, 4), outputs=np.flatnonzero(flat))
+    objection = replace(
+        more_samples(doubt, sampler, tally, 4), outputs=np.flatnonzero(flat), rare=True
+    )
     return objection if _may_seek(sampler, tally) else replace(objection, remedy=None)
 
 

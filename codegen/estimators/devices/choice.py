@@ -1,6 +1,7 @@
 """Which devices a run tries, and whether it keeps them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,19 +9,19 @@ from ...model.errors import ModelError
 from ...model.request import DIRECTION
 from ..design import ONE_WALK, REPLICATES, Design
 from ..pilot import pilot_level
-from ..problem import smoothing_kind
 from ..sampler import Family, PayoffError, Sampler
 from ..tally import Tally
 from ..terms import is_close
 from .aim import aim
-from .control import fit_control
+from .known import fit_known
+from .martingale import fit_martingale
 from .rotation import fit_rotation
 
 _TRIAL = 128  # Sobol points in each replicate
 _POWER = 1.4  # a run's work goes about as this power of its error at a given number of points
 _GAIN = 0.9  # of the work, which a trial must promise
 _TRIALS_AHEAD = 4  # pilots' worth of work that must lie ahead, for a device to repay its trial
-_WORTH_COMPILING = 5e8  # operations ahead, about 20 ms, from which a smoothed module is tried
+_WORTH_COMPILING = 4e8  # operations ahead, about 20 ms, from which a smoothed module is tried
 _WORTH_FITTING = 3e9  # and from which a martingale is: its regression takes a quarter of that
 _RARE_KURTOSIS = 100  # that of an event of chance 1%
 _BUDGET_SHARE = 0.1  # that one trial may take
@@ -46,20 +47,24 @@ def improve(
         sampler, base, tol, budget
     ):
         return True
-    if devices.first_try("rotation") and _try_rotation(sampler, smoothed=False):
-        return True
-    if total > _WORTH_COMPILING and devices.first_try("smoothing") and _try_direction(sampler):
-        return True
+    trials = {"direction": _try_direction} if total > _WORTH_COMPILING else {}
+    for name, trial in (trials | {"known means": _try_known, "rotation": _try_rotation}).items():
+        if devices.first_try(name) and trial(sampler):
+            return True
     if halvings or sampler.exact:
         return False
-    if not devices.coarse_grids:
-        devices.coarse_grids = ahead[finest] > _TRIALS_AHEAD * finest.count and is_close(
-            sampler, finest
-        )
-        return devices.coarse_grids
-    if work[base] > _WORTH_FITTING and base.level not in devices.controls and not devices.tilt:
-        return _try_control(sampler, base)
-    return False
+    if (
+        work[base] > _WORTH_FITTING
+        and base.level not in devices.controls
+        and _try_control(sampler, base)
+    ):
+        return True
+    if devices.coarse_grids:
+        return False
+    devices.coarse_grids = ahead[finest] > _TRIALS_AHEAD * finest.count and is_close(
+        sampler, finest
+    )
+    return devices.coarse_grids
 
 
 def names_of(sampler: Sampler, terms: Sequence[Tally], extrapolations: int) -> list[str]:
@@ -68,6 +73,7 @@ def names_of(sampler: Sampler, terms: Sequence[Tally], extrapolations: int) -> l
         "closed form": sampler.reduced and not sampler.model.noise.draws,
         "drivers integrated out": sampler.reduced and sampler.model.noise.draws,
         "direction integrated out": design.smoothed,
+        "known means": design.known,
         "rotation": design.rotation,
         "importance sampling": design.tilt,
         "coarse grids": len(terms) > 1,
@@ -95,29 +101,35 @@ def _gains(sampler: Sampler, **changes: Any) -> bool:
     return gains
 
 
-def _try_rotation(sampler: Sampler, smoothed: bool) -> bool:
-    rotation = fit_rotation(sampler, smoothed)
-    return rotation is not None and _gains(sampler, rotation=rotation, smoothed=smoothed)
+def _try_rotation(sampler: Sampler) -> bool:
+    rotation = fit_rotation(sampler, sampler.devices.applied(ONE_WALK))
+    return rotation is not None and _gains(sampler, rotation=rotation)
 
 
 def _try_direction(sampler: Sampler) -> bool:
     """A tilt would weight paths by the very normal that is integrated out."""
-    if (
-        sampler.devices.tilt
-        or sampler.schemes != ("nv",)
-        or smoothing_kind(sampler.problem) != DIRECTION
-    ):
+    devices, plain = sampler.devices, sampler.module
+    if devices.tilt or sampler.options.smoothing != DIRECTION:
         return False
-    try:
-        module, plain = sampler.module_for(replace(ONE_WALK, smoothed=True)), sampler.module
+    with suppress(ModelError, PayoffError):  # too large, or a part of its formula overflows
+        module = sampler.module_for(replace(ONE_WALK, smoothed=True))
         alike = (module.PATHWISE, module.ORDERS) == (plain.PATHWISE, plain.ORDERS)
-        return alike and _try_rotation(sampler, smoothed=True)
-    except (ModelError, PayoffError):  # too large, or a part of its formula overflows
+        if alike and _gains(sampler, smoothed=True, known=None, rotation=None):
+            devices.tried -= {"known means", "rotation"}
+            return True
+    return False
+
+
+def _try_known(sampler: Sampler) -> bool:
+    if sampler.devices.tilt or not sampler.options.controlled:
         return False
+    known = fit_known(sampler, sampler.devices.smoothed)
+    return known is not None and _gains(sampler, known=known)
 
 
 def _try_control(sampler: Sampler, base: Tally) -> bool:
-    control, now = fit_control(sampler, base.level), sampler.devices.applied(ONE_WALK)
+    now = sampler.devices.applied(ONE_WALK)
+    control = None if now.tilt else fit_martingale(sampler, base.level, now)
     if control is not None:
         promises = [_promise(sampler, replace(now, control=c), base.level) for c in (control, None)]
         control = control if promises[0] < _GAIN * promises[1] else None

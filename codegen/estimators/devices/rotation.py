@@ -4,18 +4,17 @@ They are the leading eigenvectors of the mean outer product of the payoffs' grad
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from ...runtime.grid import Grid
-from ..design import ONE_WALK, Rotation
-from ..launcher import Launcher
-from ..pilot import completing, generator, pilot_level, read_given
-from ..sampler import Family, Sampler
+from ..design import Design, Rotation
+from ..pilot import completing, generator, payoffs_given, pilot_level, read_given
+from ..sampler import Sampler
 from ..sobol import bridge_increments, step_sizes
 from ..switches import margin, switches_in
 from ..task import BLOCK
+from .algebra import one_thread
 
 _POINTS = BLOCK  # at which gradients are taken
 _BUMP = 0.25  # in deviations: wide enough to see through noise that is hashed from the increments
@@ -27,15 +26,16 @@ _MOST_NUMBERS = 2**22  # in the increments of the bumped paths
 _STREAM = 1
 
 
-def fit_rotation(sampler: Sampler, smoothed: bool) -> Rotation | None:
-    gradients = _gradients(sampler, smoothed)
+def fit_rotation(sampler: Sampler, design: Design) -> Rotation | None:
+    gradients = _gradients(sampler, design)
     if gradients is None:
         return None
     scales = np.sqrt((gradients * gradients).sum((1, 2), keepdims=True))
     rows = (
         (gradients / np.where(scales > 0, scales, 1)).swapaxes(1, 2).reshape(-1, gradients.shape[1])
     )
-    sizes, directions = np.linalg.eigh(rows.T @ rows)
+    with one_thread():
+        sizes, directions = np.linalg.eigh(rows.T @ rows)
     if not sizes[-1] > 0:
         return None
     count = min((sizes > _FAINT * sizes[-1]).sum(), max(_PRODUCTS // len(sizes), _FEWEST))
@@ -56,7 +56,7 @@ def reflections(directions: np.ndarray) -> np.ndarray:
     return np.array(found[::-1])
 
 
-def _gradients(sampler: Sampler, smoothed: bool) -> np.ndarray | None:
+def _gradients(sampler: Sampler, design: Design) -> np.ndarray | None:
     """(quantity, leading normal, point). A payoff that jumps adds the margins of its switches."""
     level, draws = pilot_level(sampler), sampler.model.noise.draws
     grid = sampler.mesh.grid(2**level)
@@ -73,22 +73,17 @@ def _gradients(sampler: Sampler, smoothed: bool) -> np.ndarray | None:
     paths = np.repeat(base, size + 1, axis=2)
     moves = bridge_increments(segments, -(-size // draws))[:, normals // draws]
     paths[:, normals % draws, normals + 1] += _BUMP * moves[..., None]
-    values = _quantities(sampler, smoothed, grid, paths.reshape(grid.steps, draws, -1))
+    values = _quantities(sampler, design, grid, paths.reshape(grid.steps, draws, -1))
     values = values.reshape(-1, size + 1, _POINTS)
     with np.errstate(all="ignore"):
         changes = values[:, 1:] - values[:, :1]
     return np.where(abs(changes) < 1e150, changes, 0)
 
 
-def _quantities(sampler: Sampler, smoothed: bool, grid: Grid, increments: np.ndarray) -> np.ndarray:
-    design, count = replace(ONE_WALK, smoothed=smoothed), increments.shape[-1]
-    module = sampler.module_for(design)
-    if module.CONTINUOUS:
-        launcher = Launcher(sampler.task(design, grid, Family.PILOT, range(count)), module)
-        with np.errstate(all="ignore"):
-            _, results = launcher.traced(sampler.base, np.empty(0, np.int64), 0, increments)
-        sampler.cost += launcher.steps
-        return results[: sampler.payoffs]
+def _quantities(sampler: Sampler, design: Design, grid: Grid, increments: np.ndarray) -> np.ndarray:
+    count = increments.shape[-1]
+    if sampler.module_for(design).CONTINUOUS:
+        return payoffs_given(sampler, design, grid, increments)
     rest = np.zeros((completing(sampler), count))
     pilot = read_given(sampler, pilot_level(sampler), increments, rest, along=False)
     jumps = [s for s in switches_in(sampler.traced) if s.inside is None and not s.is_kink]

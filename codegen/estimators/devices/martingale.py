@@ -10,10 +10,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ...runtime.martingale import REACH, MonomialRow, Scaling
-from ..design import Control
-from ..pilot import completing, generator, read_given
+from ..design import Design, Martingale
+from ..pilot import completing, generator, payoffs_given, read_given
 from ..sampler import Sampler
 from ..sobol import step_sizes
+from .algebra import regression
 
 _PATHS = 4096
 _UNKNOWNS = 320  # a thirteenth of the paths, so that chance adds about that share to the variance
@@ -24,7 +25,7 @@ _RIDGE = 1e-6  # of the mean diagonal: at the start all paths agree, and most te
 _STREAM = 2
 
 
-def fit_control(sampler: Sampler, level: int) -> Control | None:
+def fit_martingale(sampler: Sampler, level: int, design: Design) -> Martingale | None:
     grid, draws = sampler.mesh.grid(2**level), sampler.model.noise.draws
     if grid.steps * max(_TERMS, draws, len(sampler.model.state)) * _PATHS > _MOST_NUMBERS:
         return None
@@ -32,7 +33,12 @@ def fit_control(sampler: Sampler, level: int) -> Control | None:
     increments = noise.standard_normal((grid.steps, draws, _PATHS)) * np.sqrt(sizes)[:, None, None]
     pilot = read_given(sampler, level, increments, np.zeros((completing(sampler), _PATHS)), True)
     readings = np.concatenate([pilot.values, pilot.alive], axis=1)[:-1]
-    if not (np.abs(readings) < 1e150).all() or not (np.abs(pilot.payoffs) < 1e150).all():
+    payoffs = (
+        payoffs_given(sampler, design, grid, increments)
+        if design.smoothed or design.known
+        else pilot.payoffs
+    )
+    if not (np.abs(readings) < 1e150).all() or not (np.abs(payoffs) < 1e150).all():
         return None
     scalings, variables = _standardised(readings)
     monomials = _monomials(variables.shape[1])
@@ -46,9 +52,10 @@ def fit_control(sampler: Sampler, level: int) -> Control | None:
     sums = np.zeros((windows, draws, len(terms), _PATHS))
     for k, window in enumerate(window_of):
         sums[window] += increments[k, :, None] * np.array([term[k] for term in terms])
-    weights = _regression(sums.reshape(-1, _PATHS), pilot.payoffs).reshape(-1, *sums.shape[:-1])
+    weights = regression(sums.reshape(-1, _PATHS), payoffs, _RIDGE)
+    weights = weights.reshape(-1, *sums.shape[:-1])
     recipe = np.array(monomials, np.int64).reshape(-1, len(MonomialRow._fields))
-    return Control(scalings, recipe, np.ascontiguousarray(weights.swapaxes(0, 1)[window_of]))
+    return Martingale(scalings, recipe, np.ascontiguousarray(weights.swapaxes(0, 1)[window_of]))
 
 
 def _standardised(readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,12 +78,3 @@ def _monomials(variables: int) -> list[MonomialRow]:
             found.append(MonomialRow(places[factors[:-1]], factors[-1]))
             places[factors] = len(found)
     return found
-
-
-def _regression(regressors: np.ndarray, payoffs: np.ndarray) -> np.ndarray:
-    """(payoff, regressor), rounded so that it is the same whatever LAPACK the machine has."""
-    gram = regressors @ regressors.T
-    gram += _RIDGE * gram.diagonal().mean() * np.eye(len(gram))
-    weights = np.linalg.solve(gram, regressors @ (payoffs.T - payoffs.mean(1))).T
-    unit = 2.0 ** (np.frexp(abs(weights).max(1, keepdims=True))[1] - 16)
-    return np.asarray(np.round(weights / unit) * unit)

@@ -1,0 +1,30 @@
+"""Linear algebra for the fits, on one thread."""
+
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+_BITS = 20  # that fitted weights keep
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """The matrices are small. On a busy machine BLAS's threads take 50 times as long over them."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController()
+
+
+def regression(regressors: np.ndarray, payoffs: np.ndarray, ridge: float) -> np.ndarray:
+    """(payoff, regressor), rounded so that it is the same whatever LAPACK the machine has."""
+    with one_thread():
+        gram = regressors @ regressors.T
+        gram += ridge * gram.diagonal().mean() * np.eye(len(gram))
+        weights = np.linalg.solve(gram, regressors @ (payoffs.T - payoffs.mean(1))).T
+    unit = 2.0 ** (np.frexp(abs(weights).max(1, keepdims=True))[1] - _BITS)
+    return np.asarray(np.round(weights / unit) * unit)

@@ -1,0 +1,82 @@
+"""Rare branches of the payoffs, as events of the normals that drive a path."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from sympy.logic.boolalg import to_nnf
+
+from ...model.functionals import ExitTime, Fixing, Functional, Maximum, Survival
+from ..pilot import completing, pilot_level, read_given
+from ..sampler import Sampler
+from ..switches import Switch, margin
+from ..task import BLOCK
+
+_MOST_NUMBERS = 2**21  # in the normals of one call
+
+
+@dataclass(frozen=True)
+class Event:
+    """One way for a branch to be taken. Its margin is positive on the paths that take it so."""
+
+    sampler: Sampler
+    condition: sp.Basic
+    inside: Functional | None
+    throughout: bool  # it must hold all along the path, and not just once
+
+    def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The margins and the payoffs of these paths, given as (normal, path)."""
+        count, portion = normals.shape[1], BLOCK * max(_MOST_NUMBERS // (BLOCK * len(normals)), 1)
+        padded = np.pad(normals, [(0, 0), (0, -count % BLOCK)])
+        parts = [self._read(padded[:, k : k + portion]) for k in range(0, count, portion)]
+        margins, payoffs = (
+            np.concatenate(each, axis=-1)[..., :count] for each in zip(*parts, strict=True)
+        )
+        return np.nan_to_num(margins, nan=-np.inf), payoffs
+
+    def _read(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        node, peaks = self.inside, self.condition.atoms(Maximum)
+        increments, rest = as_increments(self.sampler, normals)
+        along = bool(node is not None or peaks)
+        pilot = read_given(self.sampler, pilot_level(self.sampler), increments, rest, along)
+        path, zeros = pilot.at(slice(1, None)), np.zeros((1, normals.shape[1]))
+        if node is None:  # a drawn maximum is noisy, and that at the nodes is not
+            at = pilot.at(-1).given({peak: (zeros + path(peak.argument)).max(0) for peak in peaks})
+        else:
+            at = pilot.at(pilot.row_of(node.operands[1])) if type(node) is Fixing else path
+        margins = zeros + margin(self.condition, at)
+        return margins.min(0) if self.throughout else margins.max(0), pilot.payoffs
+
+
+def dimension(sampler: Sampler) -> int:
+    steps = sampler.mesh.cells << pilot_level(sampler)
+    return int(steps * sampler.model.noise.draws + completing(sampler))
+
+
+def as_increments(sampler: Sampler, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(step, draw, path), and the normals that complete a pilot's paths."""
+    roots = np.sqrt(np.diff(sampler.mesh.times(2 ** pilot_level(sampler))))
+    own, rest = np.split(normals, [len(normals) - completing(sampler)])
+    return own.reshape(len(roots), -1, normals.shape[1]) * roots[:, None, None], rest
+
+
+def events_of(sampler: Sampler, switch: Switch, on: bool) -> list[Event]:
+    """Ways that lie far apart are sought apart: a search for both could lose one."""
+    condition = to_nnf(switch.condition if on else ~switch.condition, simplify=False)
+    throughout = on and isinstance(switch.inside, Survival | ExitTime)
+    ways = [condition] if throughout else _ways(condition)
+    return [Event(sampler, way, switch.inside, throughout) for way in ways]
+
+
+def _ways(condition: sp.Basic) -> list[sp.Basic]:
+    if isinstance(condition, sp.Or):
+        return [way for part in sp.ordered(condition.args) for way in _ways(part)]
+    if isinstance(condition, sp.Gt | sp.Ge | sp.Lt | sp.Le):
+        excess = condition.gts - condition.lts
+        for term in sp.Add.make_args(excess):
+            scale, inner = term.as_coeff_Mul()
+            if isinstance(inner, (sp.Abs, sp.Max) if scale > 0 else sp.Min):
+                sides = (inner.args[0], -inner.args[0]) if isinstance(inner, sp.Abs) else inner.args
+                tests = (sp.Gt(excess - term + scale * side, 0, evaluate=False) for side in sides)
+                return [way for test in tests for way in _ways(test)]
+    return [condition]

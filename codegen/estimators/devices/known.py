@@ -1,0 +1,68 @@
+"""Control variates whose means the generator gives, with weights fitted on pilot paths."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import sympy as sp
+
+from ..design import ONE_WALK, KnownMeans
+from ..formulas import Formulas
+from ..launcher import Launcher
+from ..pilot import pilot_level
+from ..problem import known_moments
+from ..sampler import Family, Sampler
+from .algebra import one_thread, regression
+
+_PATHS = 2048
+_RIDGE = 1e-12  # powers of one quantity are nearly proportional
+_MOST_KURTOSIS = 25  # beyond it, much of a control's mean may lie where no sample goes
+_NEAR = 0.2  # in deviations: how far the pilot's mean of a control may be from the true one
+_STILL = 1e-9  # a spread below this share of its control is rounding
+
+
+def fit_known(sampler: Sampler, smoothed: bool) -> KnownMeans | None:
+    design, grid = (
+        replace(ONE_WALK, smoothed=smoothed),
+        sampler.mesh.grid(2 ** pilot_level(sampler)),
+    )
+    launcher = Launcher(
+        sampler.task(design, grid, Family.PILOT, range(_PATHS)), sampler.module_for(design)
+    )
+    with np.errstate(all="ignore"):
+        _, results = launcher.traced(sampler.base, np.empty(0, np.int64), 0)
+        means = _means(sampler)
+    sampler.cost += launcher.steps
+    payoffs, controls = results[: sampler.payoffs], results[-len(means) :]
+    if not (abs(np.vstack([payoffs, controls])) < 1e70).all() or not np.isfinite(means).all():
+        return None
+    centred, spreads = controls - controls.mean(1, keepdims=True), controls.std(1)
+    with np.errstate(all="ignore"):
+        tame = np.square(np.square(centred / spreads[:, None])).mean(1) < _MOST_KURTOSIS
+    tame &= (spreads > _STILL * abs(means)) & (abs(controls.mean(1) - means) < _NEAR * spreads)
+    scales = np.where(tame, 2.0 ** -np.frexp(spreads)[1], 0)
+    if not scales.any():
+        return None
+    return KnownMeans(means, regression(centred * scales[:, None], payoffs, _RIDGE) * scales)
+
+
+def _means(sampler: Sampler) -> np.ndarray:
+    from scipy.linalg import expm  # slow to import
+
+    problem, moments = sampler.problem, known_moments(sampler.problem)
+    value = Formulas(sampler.params, dict(zip(problem.sde.state, sampler.base.x0, strict=True)))
+    starts = np.array([value(monomial) for monomial in moments.starts])
+    generator = np.zeros((len(starts), len(starts)))
+    for place, entry in moments.generator.items():
+        generator[place] = value(entry)
+
+    @cache
+    def at(date: sp.Expr | None) -> np.ndarray:
+        with one_thread():
+            return np.asarray(
+                expm(generator * (problem.T if date is None else value(date))) @ starts
+            )
+
+    return np.array(
+        [sum(value(c) * at(date)[k] for c, k, date in terms) for terms in moments.terms]
+    )

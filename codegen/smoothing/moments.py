@@ -1,0 +1,172 @@
+"""Polynomials of what the payoffs read, whose means the generator gives in closed form.
+
+If the generator maps some monomials into their own span, their means solve a linear equation. That
+needs Itô's local martingale to be a true one, so only two classes are trusted: polynomial
+diffusions, and a lognormal coordinate whose variance is linear in square-root factors.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import sympy as sp
+
+from ..model.fields import multiply, size, symbols_in
+from ..model.functionals import Fixing, Functional, TimeIntegral, functionals_in
+from ..model.sde import SDE
+from ..model.tables import TableValue
+from ..structure.drifts import ito_drift, noise_discontinuities
+from ..structure.ends import noise_rows, square_root_factors
+
+_DEGREES = {1: 3, 2: 2, 3: 2}  # of the controls, by the number of quantities read; else 1
+_LONGEST = 200  # nodes of a coefficient: closing a span under longer ones takes seconds
+_MOST_CONTROLS, _MOST_MONOMIALS = 10, 128
+
+
+class Term(NamedTuple):
+    coefficient: sp.Expr
+    monomial: int  # in the basis
+    date: sp.Expr | None  # None is the horizon
+
+
+@dataclass(frozen=True)
+class KnownMoments:
+    controls: tuple[sp.Expr, ...] = ()
+    terms: Sequence[Sequence[Term]] = ()  # of each control
+    starts: Sequence[sp.Expr] = ()  # each monomial of the basis at time 0, in the state's symbols
+    generator: Mapping[tuple[int, int], sp.Expr] = field(default_factory=dict)
+
+
+class _Open(Exception):
+    """The generator leads out of every small span of monomials, or is not to be trusted."""
+
+
+@lru_cache(maxsize=16)
+def moments_for(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> KnownMoments:
+    functionals = functionals_in(payoffs)
+    if noise_discontinuities(sde) or any(
+        type(f) not in (TimeIntegral, Fixing) for f in functionals
+    ):
+        return KnownMoments()  # where paths can stop, a control would keep them going
+    integrals = {f: sp.Dummy(real=True) for f in functionals if type(f) is TimeIntegral}
+    basis = _Basis(sde, {x: f.argument for f, x in integrals.items()})
+    found: dict[sp.Expr, list[Term]] = {}
+    for candidate in _candidates(sde, payoffs):
+        with suppress(_Open):
+            if len(found) < _MOST_CONTROLS:
+                found[candidate] = [basis.term(e) for e in _terms(candidate.xreplace(integrals))]
+    starts = [m.xreplace(dict.fromkeys(integrals.values(), sp.S.Zero)) for m in basis.places]
+    return KnownMoments(tuple(found), list(found.values()), starts, basis.generator)
+
+
+def _terms(e: sp.Expr) -> tuple[sp.Expr, ...]:
+    return tuple(sp.Add.make_args(sp.expand_mul(e)))
+
+
+def _candidates(sde: SDE, payoffs: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """The monomials in a few quantities; with many, the long sums in which they come."""
+    read, sums = dict[sp.Expr, None](), dict[sp.Expr, None]()
+    for payoff in payoffs:
+        for node in (walk := sp.preorder_traversal(payoff)):
+            if isinstance(node, Functional) or node in sde.state:
+                read[node] = None
+                walk.skip()
+            elif node.is_Add and len(node.args) > 2:
+                sums[node] = None
+    if len(read) not in _DEGREES:
+        return [*sums, *read]
+    degrees = range(1, _DEGREES[len(read)] + 1)
+    return [sp.Mul(*each) for n in degrees for each in combinations_with_replacement(read, n)]
+
+
+class _Basis:
+    """Monomials in the state and in integrals along it, closed under the generator."""
+
+    def __init__(self, sde: SDE, integrands: Mapping[sp.Symbol, sp.Expr]) -> None:
+        self.sde, self.rows = sde, noise_rows(sde)
+        self.drift = {**dict.fromkeys(sde.state, sp.S.Zero), **ito_drift(sde), **integrands}
+        self.places: dict[sp.Expr, int] = {}
+        self.generator: dict[tuple[int, int], sp.Expr] = {}
+
+    def term(self, e: sp.Expr) -> Term:
+        date = None
+        if fixings := e.atoms(Fixing):
+            coefficient, fixing = e.as_independent(*fixings, as_Add=False)
+            if type(fixing) is not Fixing or not symbols_in(coefficient).isdisjoint(self.drift):
+                raise _Open
+            e, date = coefficient * fixing.argument, fixing.operands[1]
+        [(monomial, coefficient), *others] = self._polynomial(e).items() or [(sp.S.One, sp.S.Zero)]
+        if others:
+            raise _Open
+        self._close(monomial)
+        return Term(coefficient, self.places[monomial], date)
+
+    def _polynomial(self, e: sp.Expr, degree: float = math.inf) -> dict[sp.Expr, sp.Expr]:
+        """Its coefficients by monomial, if they are constant."""
+        variables = [x for x in self.drift if x in symbols_in(e)]
+        if size(e) > _LONGEST or e.has(Functional, TableValue) or self.sde.time in symbols_in(e):
+            raise _Open
+        if not variables:
+            return {sp.S.One: e} if e != 0 else {}
+        if (
+            not e.is_polynomial(*variables)
+            or (polynomial := sp.Poly(e, *variables)).total_degree() > degree
+        ):
+            raise _Open
+        return {sp.Mul(*map(sp.Pow, variables, powers)): c for powers, c in polynomial.terms()}
+
+    def _covariance(self, x: sp.Symbol, y: sp.Symbol) -> sp.Expr:
+        pairs = (
+            (a, b, self.sde.correlation[j, k])
+            for j, a in self.rows.get(x, {}).items()
+            for k, b in self.rows.get(y, {}).items()
+        )
+        return sp.Add(*(multiply(*factors) for factors in pairs))
+
+    def _close(self, monomial: sp.Expr) -> None:
+        images, waiting = {}, [monomial]
+        while waiting:
+            if (each := waiting.pop()) not in self.places and each not in images:
+                self._check_martingale(each)
+                images[each] = self._polynomial(self._applied(each))
+                waiting += images[each]
+            if len(self.places) + len(images) > _MOST_MONOMIALS:
+                raise _Open
+        for each in images:
+            self.places[each] = len(self.places)
+        for each, image in images.items():
+            self.generator |= {(self.places[each], self.places[m]): c for m, c in image.items()}
+
+    def _applied(self, f: sp.Expr) -> sp.Expr:
+        read = [x for x in self.drift if x in symbols_in(f)]
+        bends = (self._covariance(x, y) * f.diff(x, y) / 2 for x in read for y in read)
+        return sp.Add(*(self.drift[x] * f.diff(x) for x in read), *bends)
+
+    def _check_martingale(self, monomial: sp.Expr) -> None:
+        """A linear drift and a quadratic variance give every moment."""
+        if monomial in self.sde.state and self._is_exponential_affine(monomial):
+            return
+        seen, waiting = set(), list(symbols_in(monomial))
+        while waiting:
+            if (x := waiting.pop()) in self.drift and x not in seen:
+                seen.add(x)
+                if x in self.sde.boundary:
+                    raise _Open
+                parts = [
+                    *self._polynomial(self.drift[x], 1),
+                    *self._polynomial(self._covariance(x, x), 2),
+                ]
+                waiting += symbols_in(sp.Tuple(*parts))
+
+    def _is_exponential_affine(self, x: sp.Symbol) -> bool:
+        """Then a change of measure keeps the factors affine, so that none of them explodes."""
+        factors = {factor.coordinate for factor in square_root_factors(self.sde)}
+        with suppress(_Open):
+            variance = self._polynomial(sp.expand_mul(self._covariance(x, x) / x**2), 1)
+            grows = self._polynomial(self.drift[x]).keys() <= {x}
+            return grows and x not in self.sde.boundary and variance.keys() <= {sp.S.One, *factors}
+        return False
