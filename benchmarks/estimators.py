@@ -11,7 +11,7 @@ import nvsde
 from examples import asian
 from examples.cases import CASES
 
-from . import quantlib, timing
+from . import quantlib, sobol_euler, timing
 from .timing import at_least, at_most, check, race
 from .yardsticks import KAPPA, START, STRIKE, THETA, XI, R, compiled
 
@@ -79,6 +79,28 @@ def against_euler(quick: bool) -> list[tuple[str, ...]]:
     return [at_least(name, pace * steps * needed / ours, 1000)]
 
 
+def against_sobol_euler(quick: bool) -> list[tuple[str, ...]]:
+    """Like against like, and both measured. Euler does not pay for finding its steps and paths."""
+    tol, options = 1e-4, {"x0": asian.START, "params": asian.PARAMS, "threads": 1}
+    price = partial(nvsde.expectation, nvsde.models.heston, asian.PAYOFF, 1, tol=tol, **options)
+    scramblings = 8 if quick else 64
+    plan = sobol_euler.cheapest(asian.PUBLISHED, tol, scramblings)
+    fresh = range(scramblings, scramblings + len(SEEDS))  # not those that chose the plan
+    contenders = {
+        "nvsde": lambda: [price(seed=seed).value for seed in SEEDS],
+        "Sobol Euler": lambda: [sobol_euler.price(plan, seed) for seed in fresh],
+    }
+    results = race(contenders, 2 if quick else 7)
+    for name, result in results.items():
+        check(name, np.mean(result.answer), asian.PUBLISHED, tol / len(SEEDS) ** 0.5, tol)
+    ours, theirs = (1e3 * result.best / len(SEEDS) for result in results.values())
+    name = (
+        f"Asian call to 1e-4 ({ours:.1f} ms) against hand Euler with Sobol points and a bridge "
+        f"({plan.steps} steps × {plan.paths} paths, error {plan.error:.1e}, {theirs:.0f} ms)"
+    )
+    return [timing.reported(name, f"{theirs / ours:.1f}×")]
+
+
 def gradient_cost() -> list[tuple[str, ...]]:
     """Time for each path-step, so that both are on the same number of paths."""
     rows, case = [], CASES["Heston"]
@@ -134,7 +156,8 @@ def main() -> None:
     quick = timing.command_line(__doc__).parse_args().quick
     timing.print_machine(quick, "QuantLib")
     warnings.simplefilter("ignore", UserWarning)
-    timing.print_table(timing.TARGETS, against_quantlib() + against_euler(quick) + gradient_cost())
+    rows = against_quantlib() + against_euler(quick) + against_sobol_euler(quick)
+    timing.print_table(timing.TARGETS, rows + gradient_cost())
     cost_against_tolerance(quick)
 
 
