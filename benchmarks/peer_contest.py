@@ -13,7 +13,7 @@ from .floor import noise_alone
 from .peer_cases import Case
 
 STEPS = 64
-OURS, FLOOR = "nvsde", "its normals alone"
+OURS, SHORT, FLOOR = "nvsde", "with normal32", "its normals alone"
 BY_HAND = ("Numba loop", "NumPy", "JAX scan")
 LIBRARIES = ("diffrax", "sdepy", "QuantLib")
 ON_ARRAYS = {
@@ -69,6 +69,7 @@ def entries(case: Case, quick: bool) -> list[Entry]:
 
     found = [
         batched(OURS, peer_solvers.ours, None),
+        batched(SHORT, partial(peer_solvers.ours, increments="normal32"), None),
         batched("Numba loop", peer_solvers.numba_loop, None),
     ]
     for batch in ((256, 1024) if case is peer_cases.BASKET else (4096, 16384))[quick:]:
@@ -100,7 +101,8 @@ def contest(case: Case, quick: bool) -> dict[Entry, Result]:
     for entry, result in timings.items():
         (mean, stderr), name = result.answer, f"{entry.contender} on {case.name}"
         # nvsde is allowed only the bias of the reference.
-        bias = case.euler_bias / STEPS * ((case.exact is None) / 8 + (entry.contender != OURS))
+        is_peer = entry.contender not in (OURS, SHORT)
+        bias = case.euler_bias / STEPS * ((case.exact is None) / 8 + is_peer)
         timing.check(name, mean, expected, math.hypot(stderr, doubt), bias)
         pace = 1e9 * result.best * entry.share / (paths * STEPS)
         results[entry] = Result(entry, pace, max(result.first - result.best, 0))
@@ -132,7 +134,7 @@ def print_contests(contests: dict[str, dict[str, Result]]) -> None:
 
     everyone = (OURS, *BY_HAND, *LIBRARIES)
     title = f"Nanoseconds for a path-step, with {STEPS} steps on one core."
-    grid(title, (OURS, FLOOR, *everyone[1:]), lambda result: f"{result.nanoseconds:.1f}")
+    grid(title, (OURS, FLOOR, SHORT, *everyone[1:]), lambda result: f"{result.nanoseconds:.1f}")
     compilers = (OURS, "Numba loop", "JAX scan", "diffrax")
     grid("Seconds to compile.", compilers, lambda result: f"{result.compilation:.1f}")
     grid("The fastest of the settings tried.", everyone[2:], lambda result: result.entry.setting)
@@ -144,7 +146,7 @@ def print_contests(contests: dict[str, dict[str, Result]]) -> None:
         rows.append(timing.at_least(measure, ratio, 10))
     for model, results in contests.items():
         ratio, name = against(results, BY_HAND)
-        rows.append(
-            timing.reported(f"{model}: against the fastest by hand, {name}", f"{ratio:.2f}×")
-        )
+        short = results[name].nanoseconds / results[SHORT].nanoseconds
+        figure = f"{ratio:.2f}× ({short:.2f}× {SHORT})"
+        rows.append(timing.reported(f"{model}: against the fastest by hand, {name}", figure))
     timing.print_table(timing.TARGETS, rows)

@@ -28,13 +28,14 @@ def generator(seed: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(seed))  # NumPy's fastest
 
 
-def ours(case: Case, steps: int, paths: int) -> Batch:
+def ours(case: Case, steps: int, paths: int, increments: str = "normal") -> Batch:
     def run(seed: int) -> np.ndarray:  # the first call generates the module, and is timed apart
         if not modules:
             modules.append(nvsde.compile(case.model))
-        return modules[0].simulate(1.0, steps, paths, params=case.params, seed=seed, threads=1)
+        return modules[0].simulate(1.0, steps, paths, seed=seed, **options)
 
     modules: list = []
+    options = {"params": case.params, "threads": 1, "increments": increments}
     return run
 
 

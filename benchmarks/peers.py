@@ -27,7 +27,7 @@ def run(quick: bool) -> None:
 
     # QuantLib's Euler step is the cheaper, but QE reaches an error sooner.
     heston = peer_cases.HESTON.name
-    others = best[heston].keys() - {"QuantLib", peer_contest.FLOOR}
+    others = best[heston].keys() - {"QuantLib", peer_contest.FLOOR, peer_contest.SHORT}
     entries = [result.entry for name, result in best[heston].items() if name in others]
     entries += [entry for entry in results[heston] if entry.setting == "QE"]
     folder = Path(tempfile.gettempdir()) if quick else timing.ROOT / "docs" / "figures"

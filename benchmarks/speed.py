@@ -41,6 +41,7 @@ def step_times(paths: int, rounds: int) -> dict[str, float]:
     calls = {
         "nvsde, random η": partial(call, paths),
         "nvsde, alternating η": partial(call, paths, eta="alternate"),
+        "nvsde, normal32": partial(call, paths, increments="normal32"),
         "hand-vectorised NV": partial(yardsticks.vector_nv, paths, STEPS, 1),
         "hand scalar NV": partial(yardsticks.scalar_nv, paths, STEPS, rng),
         "hand Euler": partial(yardsticks.scalar_euler, paths, STEPS, rng),
@@ -66,9 +67,11 @@ def step_rows(ns: dict[str, float], avx2: dict[str, float]) -> list[tuple[str, .
         at_least("the same, alternating η", vector / ns["nvsde, alternating η"], 1.2),
         at_least("speed against hand Euler", euler / ours, 2.5 if avx2 else 1),
     ]
+    short, name = euler / ns["nvsde, normal32"], "the same, with normal32"
+    rows.append(at_least(name, short, 4.5) if avx2 else reported(name, f"{short:.2f}×"))
     if avx2:
         ratio = avx2["hand Euler"] / avx2["nvsde, random η"]
-        rows.append(reported("the same, with Numba limited to AVX2", f"{ratio:.2f}×"))
+        rows.append(reported("against hand Euler, with Numba limited to AVX2", f"{ratio:.2f}×"))
     floor = ours / ns["nvsde's normals alone"]
     return [*rows, reported("time of a step against its normals alone", f"{floor:.2f}×")]
 

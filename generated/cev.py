@@ -4,7 +4,7 @@
     dS = S*r*dt + S**beta*sigma*dW
 
 The Brownian fields are proved to commute.
-A step takes about 785 operations.
+A step takes about 649 operations.
     flow of the drift: closed form
     flow of sigma^1: closed form
 
@@ -112,161 +112,191 @@ def _dynamics(p, data):
             [S] = x
             [dW1] = dW
             # flow of the drift, by closed form
-            a46 = power(S, a2)
-            a47 = a32 < a35 * a46
-            a48 = power(S, a6)
-            a49 = a37 * a48
-            a50 = log1p(select(a49 > -1.0, a49, -2.0 - a49)) / a49
-            a51 = horner(_LOGREL_SERIES, a49)
-            a52 = a38 * a48 * select(abs(a49) < 0.00390625, a51, a50)
-            a53 = a5 * (a29 + log(abs(a31 + a34 * a46)))
-            a54 = S <= 0.0
-            a55 = select(a47, S, 1.0) * exp(select(a47, a26 + a52, a53))
-            a56 = a41 * a46 - a42 < 0.0
-            a57 = select(a54 & a7, 0.0, a55)
+            a46 = root_power(S, a2, 2.0)
+            a47 = related_power(S, a2, a46, (1, 0))
+            a48 = a32 < a35 * a47
+            a49 = related_power(S, a6, a46, (-1, 0))
+            a50 = a37 * a49
+            a51 = log1p(select(a50 > -1.0, a50, -2.0 - a50)) / a50
+            a52 = horner(_LOGREL_SERIES, a50)
+            a53 = a38 * a49 * select(abs(a50) < 0.00390625, a52, a51)
+            a54 = a5 * (a29 + log(abs(a31 + a34 * a47)))
+            a55 = S <= 0.0
+            a56 = select(a48, S, 1.0) * exp(select(a48, a26 + a53, a54))
+            a57 = a41 * a47 - a42 < 0.0
+            a58 = select(a55 & a7, 0.0, a56)
 
             def rarely():
                 # flow of the drift, by closed form
-                a58 = select(S < 0.0, -math.inf, math.inf)
-                a59 = select(a8, a58, math.nan)
-                return [a59]
+                a59 = select(S < 0.0, -math.inf, math.inf)
+                a60 = select(a8, a59, math.nan)
+                return [a60]
 
-            [a60] = override(a56, rarely, [a57])
+            [a61] = override(a57, rarely, [a58])
             # flow of the drift, by closed form
-            a61 = a13 & a56
+            a62 = a13 & a57
 
             def rarely_1():
                 # flow of the drift, by closed form
-                a62 = r * S - a10 * power(S, a12)
-                a63 = S + a43 * a62
-                a64 = r * a63 - a10 * power(a63, a12)
-                a65 = S + a43 * a64
-                a66 = r * a65 - a10 * power(a65, a12)
-                a67 = S + a25 * a66
-                a68 = r * a67 - a10 * power(a67, a12)
-                a69 = S + a44 * (a62 + 2.0 * a64 + 2.0 * a66 + a68)
-                return [a69]
+                a63 = r * S - a10 * related_power(S, a12, a46, (-1, 1))
+                a64 = S + a43 * a63
+                a65 = root_power(a64, a12, 1.0)
+                a66 = r * a64 - a10 * related_power(a64, a12, a65, (1, 0))
+                a67 = S + a43 * a66
+                a68 = root_power(a67, a12, 1.0)
+                a69 = r * a67 - a10 * related_power(a67, a12, a68, (1, 0))
+                a70 = S + a25 * a69
+                a71 = root_power(a70, a12, 1.0)
+                a72 = r * a70 - a10 * related_power(a70, a12, a71, (1, 0))
+                a73 = S + a44 * (a63 + 2.0 * a66 + 2.0 * a69 + a72)
+                return [a73]
 
-            [S_1] = override(a61, rarely_1, [a60])
+            [S_1] = override(a62, rarely_1, [a61])
             # flow of sigma^1, by closed form
-            a70 = sigma * dW1
-            a71 = a14 * a70
-            a72 = power(S_1, a14)
-            a73 = abs(a71) < 0.5 * a72
-            a74 = power(S_1, a16)
-            a75 = a71 * a74
-            a76 = log1p(select(a75 > -1.0, a75, -2.0 - a75)) / a75
-            a77 = horner(_LOGREL_SERIES, a75)
-            a78 = a70 * a74 * select(abs(a75) < 0.00390625, a77, a76)
-            a79 = exp(select(a73, a78, a15 * log(abs(a72 + a71))))
-            a80 = select(a73, S_1, 1.0) * a79
-            a81 = a72 + a19 * dW1 < 0.0
+            a74 = sigma * dW1
+            a75 = a14 * a74
+            a76 = root_power(S_1, a14, 2.0)
+            a77 = related_power(S_1, a14, a76, (1, 0))
+            a78 = abs(a75) < 0.5 * a77
+            a79 = related_power(S_1, a16, a76, (-1, 0))
+            a80 = a75 * a79
+            a81 = log1p(select(a80 > -1.0, a80, -2.0 - a80)) / a80
+            a82 = horner(_LOGREL_SERIES, a80)
+            a83 = a74 * a79 * select(abs(a80) < 0.00390625, a82, a81)
+            a84 = exp(select(a78, a83, a15 * log(abs(a77 + a75))))
+            a85 = select(a78, S_1, 1.0) * a84
+            a86 = a77 + a19 * dW1 < 0.0
 
             def rarely_2():
                 # flow of sigma^1, by closed form
-                a82 = select(S_1 < 0.0, -math.inf, math.inf)
-                a83 = 1e-09 * S_1
-                a84 = 1000000.0 * S_1
-                a85 = sigma * power(a84, beta)
-                a86 = a18 & (S_1 * (r * a83 - a10 * power(a83, a12)) >= 0.0)
-                a87 = a17 & (2000000.0 * S_1 * (r * a84) <= a85 * a85) | a86
-                a88 = select(a87, a80, select(a17, a82, math.nan))
-                return [a88]
+                a87 = select(S_1 < 0.0, -math.inf, math.inf)
+                a88 = 1e-09 * S_1
+                a89 = root_power(a88, a12, 1.0)
+                a90 = r * a88 - a10 * related_power(a88, a12, a89, (1, 0))
+                a91 = 1000000.0 * S_1
+                a92 = root_power(a91, beta, 1.0)
+                a93 = sigma * related_power(a91, beta, a92, (1, 0))
+                a94 = a17 & (2000000.0 * S_1 * (r * a91) <= a93 * a93)
+                a95 = a94 | a18 & (S_1 * a90 >= 0.0)
+                a96 = select(a95, a85, select(a17, a87, math.nan))
+                return [a96]
 
-            [a89] = override(a81, rarely_2, [a80])
+            [a97] = override(a86, rarely_2, [a85])
             # flow of sigma^1, by closed form
-            a90 = a20 & a81
+            a98 = a20 & a86
 
             def rarely_3():
                 # flow of sigma^1, by closed form
-                a91 = sigma * power(S_1, beta)
-                a92 = 0.5 * dW1
-                a93 = sigma * power(S_1 + a92 * a91, beta)
-                a94 = sigma * power(S_1 + a92 * a93, beta)
-                a95 = sigma * power(S_1 + dW1 * a94, beta)
-                a96 = a91 + 2.0 * a93 + 2.0 * a94 + a95
-                a97 = S_1 + 0.16666666666666666 * dW1 * a96
-                return [a97]
+                a99 = sigma * related_power(S_1, beta, a76, (-1, 1))
+                a100 = 0.5 * dW1
+                a101 = S_1 + a100 * a99
+                a102 = root_power(a101, beta, 1.0)
+                a103 = sigma * related_power(a101, beta, a102, (1, 0))
+                a104 = S_1 + a100 * a103
+                a105 = root_power(a104, beta, 1.0)
+                a106 = sigma * related_power(a104, beta, a105, (1, 0))
+                a107 = S_1 + dW1 * a106
+                a108 = root_power(a107, beta, 1.0)
+                a109 = sigma * related_power(a107, beta, a108, (1, 0))
+                a110 = a99 + 2.0 * a103 + 2.0 * a106 + a109
+                a111 = S_1 + 0.16666666666666666 * dW1 * a110
+                return [a111]
 
-            [S_2] = override(a90, rarely_3, [a89])
+            [S_2] = override(a98, rarely_3, [a97])
             # flow of the drift, by closed form
-            a98 = power(S_2, a2)
-            a99 = a32 < a35 * a98
-            a100 = power(S_2, a6)
-            a101 = a37 * a100
-            a102 = log1p(select(a101 > -1.0, a101, -2.0 - a101)) / a101
-            a103 = horner(_LOGREL_SERIES, a101)
-            a104 = a38 * a100 * select(abs(a101) < 0.00390625, a103, a102)
-            a105 = a5 * (a29 + log(abs(a31 + a34 * a98)))
-            a106 = exp(select(a99, a26 + a104, a105))
-            a107 = select(a99, S_2, 1.0) * a106
-            a108 = a41 * a98 - a42 < 0.0
-            a109 = select((S_2 <= 0.0) & a7, 0.0, a107)
+            a112 = root_power(S_2, a2, 2.0)
+            a113 = related_power(S_2, a2, a112, (1, 0))
+            a114 = a32 < a35 * a113
+            a115 = related_power(S_2, a6, a112, (-1, 0))
+            a116 = a37 * a115
+            a117 = log1p(select(a116 > -1.0, a116, -2.0 - a116)) / a116
+            a118 = horner(_LOGREL_SERIES, a116)
+            a119 = a38 * a115 * select(abs(a116) < 0.00390625, a118, a117)
+            a120 = a5 * (a29 + log(abs(a31 + a34 * a113)))
+            a121 = exp(select(a114, a26 + a119, a120))
+            a122 = select(a114, S_2, 1.0) * a121
+            a123 = a41 * a113 - a42 < 0.0
+            a124 = select((S_2 <= 0.0) & a7, 0.0, a122)
 
             def rarely_4():
                 # flow of the drift, by closed form
-                a110 = select(S_2 < 0.0, -math.inf, math.inf)
-                a111 = select(a8, a110, math.nan)
-                return [a111]
+                a125 = select(S_2 < 0.0, -math.inf, math.inf)
+                a126 = select(a8, a125, math.nan)
+                return [a126]
 
-            [a112] = override(a108, rarely_4, [a109])
+            [a127] = override(a123, rarely_4, [a124])
             # flow of the drift, by closed form
-            a113 = a13 & a108
+            a128 = a13 & a123
 
             def rarely_5():
                 # flow of the drift, by closed form
-                a114 = r * S_2 - a10 * power(S_2, a12)
-                a115 = S_2 + a43 * a114
-                a116 = r * a115 - a10 * power(a115, a12)
-                a117 = S_2 + a43 * a116
-                a118 = r * a117 - a10 * power(a117, a12)
-                a119 = S_2 + a25 * a118
-                a120 = r * a119 - a10 * power(a119, a12)
-                a121 = S_2 + a44 * (a114 + 2.0 * a116 + 2.0 * a118 + a120)
-                return [a121]
+                a129 = r * S_2 - a10 * related_power(S_2, a12, a112, (-1, 1))
+                a130 = S_2 + a43 * a129
+                a131 = root_power(a130, a12, 1.0)
+                a132 = r * a130 - a10 * related_power(a130, a12, a131, (1, 0))
+                a133 = S_2 + a43 * a132
+                a134 = root_power(a133, a12, 1.0)
+                a135 = r * a133 - a10 * related_power(a133, a12, a134, (1, 0))
+                a136 = S_2 + a25 * a135
+                a137 = root_power(a136, a12, 1.0)
+                a138 = r * a136 - a10 * related_power(a136, a12, a137, (1, 0))
+                a139 = S_2 + a44 * (a129 + 2.0 * a132 + 2.0 * a135 + a138)
+                return [a139]
 
-            [S_3] = override(a113, rarely_5, [a112])
+            [S_3] = override(a128, rarely_5, [a127])
             # whether a path is near a boundary
-            a122 = sigma * power(S, beta)
+            a140 = related_power(S, beta, root_power(S, beta, 1.0), (1, 0))
+            a141 = sigma * a140
 
             def rarely_6():
+                # flow of the drift, by closed form
+                a142 = r * S - a10 * related_power(S, a12, a46, (-1, 1))
                 # whether a path is near a boundary
-                a123 = S_3 + a24 * (r * S_3 - a10 * power(S_3, a12)) < 0.0
-                a124 = (S + a24 * (r * S - a10 * power(S, a12)) < 0.0) | a123
-                a125 = select(a124, 1.0, 0.0)
-                return [a125]
+                a143 = root_power(S_3, a12, 1.0)
+                a144 = r * S_3 - a10 * related_power(S_3, a12, a143, (1, 0))
+                a145 = (S + a24 * a142 < 0.0) | (S_3 + a24 * a144 < 0.0)
+                a146 = select(a145, 1.0, 0.0)
+                return [a146]
 
-            [a126] = override(a23, rarely_6, [0.0])
+            [a147] = override(a23, rarely_6, [0.0])
             # whether a path is near a boundary
-            a127 = (S * S <= a45 * (a122 * a122)) | ~(S_3 >= 0.0)
-            a128 = a127 | (a126 > 0.0)
+            a148 = (S * S <= a45 * (a141 * a141)) | ~(S_3 >= 0.0)
+            a149 = a148 | (a147 > 0.0)
 
             def rarely_7():
                 # the step at a boundary
-                a129 = larger(S, 1e-100)
-                a130 = at_least(a129 + r * a129 * h, 0.0)
-                a131 = sigma * power(select(a54, S, 0.5 * (a129 + a130)), beta)
-                a132 = a131 * dW1
-                a133 = S + r * S * h
-                a134 = a131 * a131
-                a135 = at_least(a134, 0.0)
-                a136 = sqrt(a135 * h)
-                a137 = a136 > 0.0
-                a138 = positive_law(a130, a136, select(a137, a132 / a136, 0.0))
-                a139 = a138[0]
-                a140 = (a139 - a133 - a132) / a135
-                a141 = a132 + a134 * select(a128 & ~a54 & a137, a140, 0.0)
-                a142 = a128 & (equal(a139, 0.0) | ~a137)
-                a143 = select(a142, a139, a133 + a141)
-                a144 = select(a128, at_least(a143, 0.0), a143)
-                return [a144]
+                a150 = a149 & ~a55
 
-            [S_4] = override(a128, rarely_7, [S_3])
+                def rarely_8():
+                    # the step at a boundary
+                    a151 = larger(S, 1e-100)
+                    a152 = at_least(a151 + r * a151 * h, 0.0)
+                    a153 = select(a55, S, 0.5 * (a151 + a152))
+                    a154 = root_power(a153, beta, 1.0)
+                    a155 = sigma * related_power(a153, beta, a154, (1, 0))
+                    a156 = a155 * dW1
+                    a157 = S + r * S * h
+                    a158 = a155 * a155
+                    a159 = at_least(a158, 0.0)
+                    a160 = sqrt(a159 * h)
+                    a161 = a160 > 0.0
+                    a162 = positive_law(a152, a160, select(a161, a156 / a160, 0.0))
+                    a163 = a162[0]
+                    a164 = select(a150 & a161, (a163 - a157 - a156) / a159, 0.0)
+                    a165 = a149 & (equal(a163, 0.0) | ~a161)
+                    a166 = select(a165, a163, a157 + (a156 + a158 * a164))
+                    a167 = select(a149, at_least(a166, 0.0), a166)
+                    return [a167]
+
+                [S_4] = override(a150, rarely_8, [S])
+                return [S_4]
+
+            [S_5] = override(a149, rarely_7, [S_3])
             # the rule at the boundary
-            a145 = select(a54, S, at_least(S_4, 0.0))
+            a168 = select(a55, S, at_least(S_5, 0.0))
             # whether the path is still valid
-            a146 = (a145 >= 0.0) & (a145 < 1.797e+308)
-            return Advanced([a145], a146, True)
+            a169 = (a168 >= 0.0) & (a168 < 1.797e+308)
+            return Advanced([a168], a169, True)
 
         return advance
 
@@ -488,7 +518,7 @@ def empty_output(*shape: int) -> np.ndarray:
     return np.empty(shape)
 
 FLOAT, WORD, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
-INDEX = ir.IntType(32)
+SINGLE, INDEX = ir.FloatType(), ir.IntType(32)
 # Numba compiles under a global lock, so one stack of builders serves every thread.
 BUILDERS: list[Any] = []
 
@@ -503,12 +533,12 @@ def vector_of(kind: Any, width: int) -> Any:
 def _operator(on_floats: str, on_words: str, swap: bool = False) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
         a, b = aligned(other, self) if swap else aligned(self, other)
-        return Lanes(getattr(builder(), on_floats if self.kind == FLOAT else on_words)(a, b))
+        return Lanes(getattr(builder(), on_floats if self.is_real else on_words)(a, b))
     return apply
 
 def _comparison(symbol: str) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
-        compare = builder().fcmp_ordered if self.kind == FLOAT else builder().icmp_signed
+        compare = builder().fcmp_ordered if self.is_real else builder().icmp_signed
         return Lanes(compare(symbol, *aligned(self, other)))
     return apply
 
@@ -517,6 +547,7 @@ class Lanes:
         self.value, self.factors = value, factors
         self.kind = getattr(value.type, "element", value.type)
         self.width: int = getattr(value.type, "count", 1)
+        self.is_real = self.kind in (FLOAT, SINGLE)
     _plus, _times = _operator("fadd", "add"), _operator("fmul", "mul")
     __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", swap=True)
     __and__ = __rand__ = _operator("", "and_")
@@ -533,10 +564,10 @@ class Lanes:
             return fma(*other.factors, self)
         return self._plus(other)
     def __mul__(self, other: Real) -> Lanes:
-        return Lanes(self._times(other).value, (self, other) if self.kind == FLOAT else None)
+        return Lanes(self._times(other).value, (self, other) if self.is_real else None)
     __radd__, __rmul__ = __add__, __mul__
     def __neg__(self) -> Lanes:
-        if self.kind != FLOAT:
+        if not self.is_real:
             return self * -1
         factors = (-self.factors[0], self.factors[1]) if self.factors else None
         return Lanes(builder().fneg(self.value), factors)
@@ -558,7 +589,7 @@ def lift(x: Real, kind: Any = FLOAT) -> Lanes:
         return x
     if isinstance(x, bool) or kind == MASK:
         return Lanes(ir.Constant(MASK, int(bool(x))))
-    return Lanes(ir.Constant(kind, float(x) if kind == FLOAT else int(x)))
+    return Lanes(ir.Constant(kind, float(x) if kind in (FLOAT, SINGLE) else int(x)))
 
 def spread(x: Lanes, width: int) -> Lanes:
     if x.width == width:
@@ -568,11 +599,12 @@ def spread(x: Lanes, width: int) -> Lanes:
     everywhere = ir.Constant(ir.VectorType(INDEX, width), None)
     return Lanes(builder().shuffle_vector(first, blank, everywhere))
 
-def tiled(x: Lanes, times: int) -> Lanes:
-    if times == 1:
-        return x
-    order = ir.Constant(ir.VectorType(INDEX, x.width * times), list(range(x.width)) * times)
+def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
+    order = ir.Constant(ir.VectorType(INDEX, len(places)), list(places))
     return Lanes(builder().shuffle_vector(x.value, x.value, order))
+
+def tiled(x: Lanes, times: int) -> Lanes:
+    return x if times == 1 else lanes_at(x, list(range(x.width)) * times)
 
 def aligned(*operands: Real) -> list[Any]:
     kind = next((x.kind for x in operands if isinstance(x, Lanes)), FLOAT)
@@ -588,8 +620,9 @@ def call(name: str, returns: Any, *arguments: Any) -> Lanes:
 
 def instruction(name: str, *operands: Real) -> Lanes:
     values = aligned(*operands)
-    width = Lanes(values[0]).width
-    return call(f"llvm.{name}.{f'v{width}' * (width > 1)}f64", values[0].type, *values)
+    like = Lanes(values[0])
+    shape = f"v{like.width}" * (like.width > 1) + ("f32" if like.kind == SINGLE else "f64")
+    return call(f"llvm.{name}.{shape}", values[0].type, *values)
 
 def fma(a: Real, b: Real, c: Real) -> Lanes:
     return instruction("fma", a, b, c)
@@ -750,6 +783,24 @@ def override(
     with when(condition):
         chosen = [select(condition, a, b) for a, b in zip(rare(), usual, strict=True)]
         taken = builder().block
+    return _merged(chosen, taken, usual, skipped)
+
+def either(
+    condition: Lanes,
+    general: Callable[[], Sequence[Lanes]],
+    short: Callable[[], Sequence[Lanes]],
+    likely: bool | None = None,
+) -> list[Lanes]:
+    with builder().if_else(any_lane(condition).value, likely) as (then, otherwise):
+        with then:
+            chosen, taken = general(), builder().block
+        with otherwise:
+            kept, skipped = short(), builder().block
+    return _merged(chosen, taken, kept, skipped)
+
+def _merged(
+    chosen: Sequence[Lanes], taken: Any, usual: Sequence[Real], skipped: Any
+) -> list[Lanes]:
     with builder().goto_block(skipped):
         kept = [spread(lift(b), a.width) for a, b in zip(chosen, usual, strict=True)]
     merged = [builder().phi(a.value.type) for a in chosen]
@@ -760,26 +811,30 @@ def override(
 
 def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
     def use(*operands: Real) -> Lanes:
-        arguments, module = [rounded(lift(x)) for x in operands], builder().module
-        name = "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
-        uses = vars(module).setdefault("uses", Counter())
-        uses[name] += 1
-        if uses[name] <= 24:
-            return rounded(function(*arguments))
-        result = vector_of(FLOAT, max(x.width for x in arguments))
-        if name not in module.globals:
-            kinds = [x.value.type for x in arguments]
-            body = ir.Function(module, ir.FunctionType(result, kinds), name)
-            body.linkage = "internal"
-            body.attributes.add("noinline")
-            BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
-            try:
-                value = function(*map(Lanes, body.args)).value
-                builder().ret(value)
-            finally:
-                BUILDERS.pop()
-        return call(name, result, *(x.value for x in arguments))
+        arguments = [rounded(lift(x)) for x in operands]
+        uses = vars(builder().module).setdefault("uses", Counter())
+        uses[name := _name_for(function, arguments)] += 1
+        return rounded(function(*arguments)) if uses[name] <= 24 else called(function, *arguments)
     return use
+
+def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
+    return "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
+
+def called(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
+    name, module = _name_for(function, arguments), builder().module
+    result = vector_of(FLOAT, max(x.width for x in arguments))
+    if name not in module.globals:
+        kinds = [x.value.type for x in arguments]
+        body = ir.Function(module, ir.FunctionType(result, kinds), name)
+        body.linkage = "internal"
+        body.attributes.add("noinline")
+        BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
+        try:
+            value = function(*map(Lanes, body.args)).value
+            builder().ret(value)
+        finally:
+            BUILDERS.pop()
+    return call(name, result, *(x.value for x in arguments))
 
 LARGEST = 1.7976931348623157e308
 LN2, LN2_TAIL = 0.6931471805599453, 2.3190468138462996e-17
@@ -797,10 +852,10 @@ LOG_SERIES = (
 )
 
 def horner(coefficients: Sequence[Real], x: Real) -> Lanes:
-    total = lift(coefficients[0])
+    total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = fma(total, x, coefficient)
-    return total
+    return lift(total)
 
 def sqrt(x: Real) -> Lanes:
     return instruction("sqrt", x)
@@ -823,27 +878,27 @@ def larger(a: Real, b: Real) -> Lanes:
 def finite(x: Real) -> Lanes:
     return abs(lift(x)) <= LARGEST
 
-def _split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
+def split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
     shifted = fma(x, 1 / LN2, ROUNDER)
     k = shifted - ROUNDER
     r = fma(k, -LN2_TAIL, fma(k, -LN2, x))
     r = r if tail is None else r + tail
     return fma(r * r, horner(EXP_SERIES, r), r), as_word(shifted)
 
-def _two_to_the(k: Lanes) -> Lanes:
+def two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
 
 @shared
 def exp(x: Real, tail: Real | None = None) -> Lanes:
-    e, k = _split_exp(at_least(at_most(x, 710.0), -746.0), tail)
+    e, k = split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
-    scale = _two_to_the(half)
-    return rounded(fma(e, scale, scale) * _two_to_the(k - half))
+    scale = two_to_the(half)
+    return rounded(fma(e, scale, scale) * two_to_the(k - half))
 
 @shared
 def expm1(x: Real) -> Lanes:
-    e, k = _split_exp(at_least(at_most(x, 710.0), -50.0))
-    half = _two_to_the(k - 1)
+    e, k = split_exp(at_least(at_most(x, 710.0), -50.0))
+    half = two_to_the(k - 1)
     return select(abs(lift(x)) < 1e-17, x, fma(half, e, half - 0.5) * 2.0)
 
 def split_log(x: Lanes) -> tuple[Lanes, Lanes]:
@@ -879,8 +934,7 @@ def log1p(x: Real) -> Lanes:
     value = _log_or_limit(u, log_of_normal(u) + (x - (u - 1.0)) / u)
     return select(x.equals(0.0), x, value)
 
-def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
-    k, f = _split_any_log(x)
+def long_log_of_parts(k: Lanes, f: Lanes) -> tuple[Lanes, Lanes]:
     inverse = 1.0 / (f + 2.0)
     s = rounded(f * inverse)
     s_tail = fma(-s, f, fma(s, -2.0, f)) * inverse
@@ -889,12 +943,11 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
     tail = fma(s, 2.0, whole - head) + fma(k, LN2_TAIL, fma(k, LN2, -whole))
     tail = fma(s * s * s, horner(LOG_SERIES, s * s), fma(s_tail, fma(s + s, s, 2.0), tail))
     total = head + tail
-    return _log_or_limit(x, total), tail + (head - total)
+    return total, tail + (head - total)
 
-@shared
-def power(x: Real, y: Real) -> Lanes:
-    x, y = rounded(lift(x)), rounded(lift(y))
-    head, tail = _long_log(abs(x))
+def any_power(x: Lanes, y: Lanes) -> Lanes:
+    head, tail = long_log_of_parts(*_split_any_log(abs(x)))
+    head = _log_or_limit(abs(x), head)
     product = rounded(y * head)
     size = exp(product, select(abs(product) < 800.0, fma(y, tail, fma(y, head, -product)), 0.0))
     whole = floor(y).equals(y)
@@ -964,6 +1017,7 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None
     saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
 
+_WIDEST = 32  # callers cut their paths into multiples of this
 JIT_DISABLED = (
     "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
     "plain Python form. Unset it for the process that simulates"
@@ -979,9 +1033,10 @@ def processor() -> tuple[str, str]:
             features = (features or "").replace("+avx", "-avx")
     return binding.get_host_cpu_name() if name is None else name, features or ""
 
-def best_width(operations: int) -> int:
+def best_width(operations: int, registers: int = 0) -> int:
     register = 8 if "+avx512f" in processor()[1] else 4
-    return register * (4 if operations <= 400 else 2 if operations <= 1500 else 1)
+    usual = 4 if operations <= 400 else 2 if operations <= 1500 else 1
+    return min(register * max(usual, registers), _WIDEST)
 
 def _has_fma() -> bool:
     name, features = processor()
@@ -1052,39 +1107,88 @@ def three_point(word: Lanes) -> Lanes:
     u = one_to_two(word)
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
+@contextmanager
+def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
+    size = best_width(0)
+    if path.width <= size:
+        yield path, 0
+        return
+    whole = Rows(1, path.width, WORD)
+    whole[0] = path
+    with repeat(path.width // size) as part:
+        yield whole.memory.load(part * size, size), part * size
+
 class NoiseStream:
+    span = 2  # the steps that a counter serves
     def __init__(self, draws: int, width: int) -> None:
-        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.draws, self.width, self.counters = draws, width, 16 if width == 1 else 1
         self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
-        self.rows = -(-draws // self.group) * self.group  # for each of the two steps
-        self.numbers = Rows(2 * self.rows, width * self.pairs)
-        self.spare = Rows(self.group, width * self.pairs, WORD)
+        self.rows = -(-draws // self.group) * self.group  # for each step of the span
+        self.numbers = Rows(self.span * self.rows, width * self.counters)
+        self.spare = Rows(self.group, width * self.counters, WORD)
     def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
-        size, memory = self.numbers.width, self.numbers.memory
-        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.rows // self.group) as g:
+        size, due = self.numbers.width, (k & (self.span * self.counters - 1)).equals(0)
+        with when(due), repeat(self.rows // self.group) as g, _in_parts(path) as (part, lane):
             j = g * self.group
             draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
-            counter = ((k >> 1) + lane_numbers(self.pairs)) | (draw << 32)
-            first, second = philox(tiled(path, self.group), counter, seed)
-            self.spare.memory[0] = second
-            even, odd = j * size, (j + self.rows) * size
-            with when(~lift(lattice)):
-                memory[even], memory[odd] = two_normals(first, second)
-            with when(lift(lattice)):
-                memory[even], memory[odd] = three_point(first), three_point(second)
+            counter = (self._counter(k) + lane_numbers(self.counters)) | (draw << 32)
+            first, second = philox(tiled(part, self.group), counter, seed)
+            self.spare.memory[lane] = second
+            places = [(j + step * self.rows) * size + lane for step in range(self.span)]
+            self._hold(places, first, second, lattice)
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        memory, (even, odd) = self.numbers.memory, places
+        with when(~lift(lattice)):
+            memory[even], memory[odd] = two_normals(first, second)
+        with when(lift(lattice)):
+            memory[even], memory[odd] = three_point(first), three_point(second)
+    def _counter(self, k: Lanes) -> Lanes:
+        return k >> int(math.log2(self.span))
     def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
-        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
+        return (self._counter(k) & (self.counters - 1)) + row * self.numbers.width
+    def _number_place(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self._place(k, (k & (self.span - 1)) * self.rows + j)
     def _sign_place(self, k: Lanes) -> Lanes:
         return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
     def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
-        return self.numbers.memory.load(self._place(k, (k & 1) * self.rows + j), self.width)
+        return self.numbers.memory.load(self._number_place(k, j), self.width)
     def forward(self, k: Lanes) -> Lanes:
         spare = self.spare.memory.load(self._sign_place(k), self.width)
-        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+        return (spare & (lift(4, WORD) << (k & (self.span - 1)))).equals(0)
     def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
-        self.numbers.memory[self._place(k, (k & 1) * self.rows + j)] = value
+        self.numbers.memory[self._number_place(k, j)] = value
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
+
+_BINADES = 1000.0  # a product between 2^-1000 and 2^1000 is a normal double, with room to round
+
+@shared
+def root_power(x: Lanes, b: Lanes, factors: Lanes) -> Lanes:
+    size = abs(x)
+    most = _BINADES / (factors * larger(abs(b), 1.0))
+    bound = two_to_the(as_word(floor(most) + ROUNDER))
+    safe, is_root = (size < bound) & (size > 1.0 / bound) & (most >= 1.0), b.equals(0.5)
+    def by_logarithm() -> list[Lanes]:
+        head, tail = long_log_of_parts(*split_log(size))
+        product = rounded(b * head)
+        e, k = split_exp(product, fma(b, tail, fma(b, head, -product)))
+        return override(is_root, lambda: [sqrt(size)], [fma(e, two_to_the(k), two_to_the(k))])
+    return select(safe, either(~is_root, by_logarithm, lambda: [sqrt(size)])[0], math.nan)
+
+def related_power(x: Real, y: Real, root: Lanes, multiples: tuple[int, int]) -> Lanes:
+    x, y, (m, n) = rounded(lift(x)), rounded(lift(y)), multiples
+    above = math.prod([root] * m + [abs(x)] * n, start=lift(1.0))
+    size = rounded(above / math.prod([root] * -m + [abs(x)] * -n, start=lift(1.0)))
+    size = select(x.equals(0.0), select(y < 0.0, math.inf, select(y > 0.0, 0.0, y)), size)
+    whole = floor(y).equals(y)
+    sign = select(whole & ~floor(y * 0.5).equals(y * 0.5), lift(-(2**63), WORD), 0)
+    value = as_float(as_word(size) ^ (as_word(x) & sign))
+    value = select(x < select(whole, -math.inf, 0.0), math.nan, value)
+    value = select(y.equals(0.0), 1.0, value)
+    extreme = ~root.equals(root) & (abs(x) > 0.0)
+    def in_full() -> list[Lanes]:
+        return [select(extreme, called(any_power, x, y), value)]
+    return either(extreme, in_full, lambda: [value], likely=False)[0]
 
 class Advanced(NamedTuple):
     carried: Sequence[Real]
@@ -1133,11 +1237,15 @@ class Model(NamedTuple):
     operations: int
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
+    registers: int = 0  # the least that a vector should fill, if the step is one long chain
     stability: Any = None  # a `Stability`, if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
+    @property
+    def width(self) -> int:
+        return best_width(self.operations, self.registers)
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -1180,11 +1288,12 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
         raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
-    values = []
+    values, swept = [], False
     for name in model.defaults:
         value = given[name]
         plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
         values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
+        swept = swept or type(values[-1]) is not float
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
                 raise ValueError(
@@ -1193,6 +1302,8 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                 )
     with np.errstate(all="ignore"):
         setup = model.setup(values)
+    if not (swept or model.tables):
+        return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
     tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
     offset = len(header) + len(tables)
@@ -1200,11 +1311,9 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
         header.append(offset)
         offset += len(table)
     packed = np.concatenate([header, *tables]) if tables else np.array(header)
-    return Parameters(packed, _sweep(values), setup)
+    return Parameters(packed, _sweep(values) if swept else NOTHING, setup)
 
 def _sweep(values: Sequence[Any]) -> np.ndarray:
-    if all(type(value) is float for value in values):
-        return NOTHING
     columns = [np.atleast_1d(value) for value in values]
     offsets = np.cumsum([2 * len(values), *map(len, columns[:-1])])
     strides = [len(column) > 1 for column in columns]
@@ -1237,7 +1346,8 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
     n = len(model.state)
     if x0 is None or labelled_items(x0, model.state) is not None:
         given = dict(zip(model.state, setup.x0, strict=True))
-        given.update(by_name("state variable", {} if x0 is None else x0, given))
+        if x0 is not None:
+            given.update(by_name("state variable", x0, given))
         if missing := [name for name, value in given.items() if value is None]:
             raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
         columns = [number_or_sweep(f"x0 of {k!r}", value, paths) for k, value in given.items()]
@@ -1416,6 +1526,52 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
     draw, standard = override(ratio > 1.5, atom_and_tail, usual)
     return [select(mean < 0.0, mean, draw), standard]
 
+_ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
+SHORT_RADIUS_SERIES = (-0.825898184, -1.33304533, -4.00000047)
+SHORT_SINE_SERIES = (
+    -0.000195039043, 0.00833203579, -0.166666507, 0.999999997,
+)
+SHORT_COSINE_SERIES = (
+    -0.00135857793, 0.0416550149, -0.499998564, 0.999999972,
+)
+
+def _cast(how: str, x: Lanes, kind: object) -> Lanes:
+    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
+
+def _short_radius(bits: Lanes) -> Lanes:
+    scaled = _cast("sitofp", bits >> 1, SINGLE) + 0.5  # 2^31 u
+    word = _cast("bitcast", scaled, INDEX) + (_ONE - _ROOT_HALF)  # as in `split_log`
+    k = _cast("sitofp", (word >> 23) - (127 + 31), SINGLE)
+    f = _cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
+    s = f / (f + 2.0)
+    return sqrt(fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s)))
+
+def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
+    radius = _short_radius(first)
+    centred = _cast("bitcast", (bits >> 9) | _ONE, SINGLE) - 1.5
+    angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
+    sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
+    cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
+    signed = _cast("bitcast", _cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
+    radius, along, across = (_cast("fpext", x, FLOAT) for x in (signed, along, across))
+    return radius * along, radius * across
+
+def _halves_of(word: Lanes) -> Lanes:
+    count = 2 * word.width
+    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
+    return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
+
+def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
+    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
+    return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
+
+class ShortNoiseStream(NoiseStream):
+    span = 4
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        for place, z in zip(places, four_normals(first, second), strict=True):
+            self.numbers.memory[place] = z
+
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
 
@@ -1522,7 +1678,7 @@ def march(
             course.keep(k + 1, t + h * 0.5)
     return taken.get()
 
-NORMAL, THREE_POINT, GIVEN = range(3)
+NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
 class Share(NamedTuple):
     first: Any
@@ -1530,7 +1686,7 @@ class Share(NamedTuple):
     stop: Any  # another thread may set its one entry
 
 class Source(NamedTuple):
-    kind: Any  # NORMAL, THREE_POINT or GIVEN
+    kind: Any  # NORMAL, NORMAL32, THREE_POINT or GIVEN
     seed: Any = 0
     dW: Any = NOTHING
     eta: Any = NOTHING  # shaped as `integrate` takes it
@@ -1568,12 +1724,17 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
     with repeat(present) as lane, repeat(rows.count) as i:
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
+def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
+    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
+
 class _Saving:
     stride, probes = 1.0, True
-    def __init__(self, job: PathJob, watch: Watch, first: Lanes, alternate: bool) -> None:
+    def __init__(
+        self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
+    ) -> None:
         self.job, self.watch, self.first, self.alternate = job, watch, first, alternate
         self.noise, self.present = watch.model.noise, count_lanes(watch.alive.get())
-        self.stream, self.saved = NoiseStream(self.noise.draws, watch.path.width), Variable(0)
+        self.stream, self.saved = _stream_for(watch.model, watch.path.width, short), Variable(0)
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
     def goes_on(self) -> Lanes:
@@ -1608,7 +1769,7 @@ class _Saving:
             store_by_path(state, output.values, offset, output.times * state.count, self.present)
             self.saved.set(self.saved.get() + 1)
 
-def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -> None:
+def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, job: PathJob) -> None:
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
@@ -1624,14 +1785,14 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -
         with repeat(len(model.state)) as i:
             watch.out[i] = inputs.x0[path * inputs.x0_stride + i]
         carried = rows_of(dynamics.start(watch.out.read()), width)
-        march(dynamics, job.timeline, _Saving(job, watch, first, alternate), carried, watch)
+        march(dynamics, job.timeline, _Saving(job, watch, first, alternate, short), carried, watch)
 
-def record_noise(model: Model, width: int, job: NoiseJob) -> None:
+def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     (share, source, steps, h), noise = job, model.noise
     with repeat((share.last - share.first + (width - 1)) / width) as vector:
         first = share.first + vector * width
         path = first + lane_numbers(width)
-        present, stream = count_lanes(path < share.last), NoiseStream(noise.draws, width)
+        present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as k:
             stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT))
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
@@ -1678,7 +1839,7 @@ def over_paths(
         finally:
             stop[0] = 1
 
-SOURCES = {"normal": NORMAL, "three_point": THREE_POINT}
+SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
 
 def _is_three_point(dW: np.ndarray) -> bool:
@@ -1691,7 +1852,10 @@ class Simulator:
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
     @cached_property
     def width(self) -> int:
-        return best_width(self.model.operations)
+        return self.model.width
+    @cached_property
+    def defaults(self) -> Parameters:
+        return read_parameters(self.model, None, None)
     def kernel(self, body: Callable[..., None], *options: int) -> Kernel:
         key = (body.__name__, *map(int, options))
         if key not in self.kernels:
@@ -1726,7 +1890,7 @@ class Simulator:
         kind, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
         second = empty_output(*dW.shape[: 3 if model.noise.paired else 2])
-        kernel = self.kernel(record_noise, best_width(0))
+        kernel = self.kernel(record_noise, best_width(0), kind == NORMAL32)
         source, h = Source(kind, key, dW.ravel(), second.ravel()), float(grid.runs.step[0])
         def task(*share: Any) -> None:
             kernel(NoiseJob(Share(*share), source, grid.steps, h))
@@ -1738,8 +1902,10 @@ class Simulator:
     def _alternates(eta: Any) -> bool:
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
     def _read(self, T: Any, steps: Any, paths: int, call: Any) -> tuple[Parameters, Grid]:
-        parameters = read_parameters(self.model, call["params"], paths)
-        check_path_labels(self.model, call["x0"], call["params"])
+        params = call["params"]
+        parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
+        if paths > 1:
+            check_path_labels(self.model, call["x0"], params)
         breakpoints = parameters.setup.breakpoints
         return parameters, time_grid(T, steps, call["t0"], call["save_at"], breakpoints)
     def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -1765,7 +1931,8 @@ class Simulator:
         while saves[0] == 0:  # a `Save` before any step
             out[:, saves[1]], saves = start, saves[len(Save._fields) :]
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
-        kernel = self.kernel(walk, 1 if few else self.width, given.sweep.size > 0, alternate)
+        swept, short = given.sweep.size > 0, source.kind == NORMAL32
+        kernel = self.kernel(walk, 1 if few else self.width, swept, alternate, short)
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
         def task(*share: Any) -> np.ndarray:
@@ -1882,16 +2049,17 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "ba6d7354a648439b"  # names this code in Numba's cache
+_DIGEST = "aa5d78d3d723d268"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
     noise=StepNoise(drivers=1),
     defaults={"beta": 0.5, "r": 0.05, "sigma": 2.0},
     assumptions={},
-    operations=785,
+    operations=649,
     setup=_setup,
     dynamics=_dynamics,
+    registers=4,
     stability=Stability(degree=0, substeps=2, constant=True, entries=[(0, 0)]),
 )
 _SIMULATOR = Simulator(_MODEL)

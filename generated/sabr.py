@@ -6,7 +6,7 @@
     corr(dW, dZ) = rho
 
 The Brownian fields do not commute.
-A step takes about 1009 operations.
+A step takes about 620 operations.
     flow of the drift: RK2
     flow of sigma^1: closed form
     flow of sigma^2: closed form
@@ -91,183 +91,161 @@ def _dynamics(p, data):
             [F, alpha] = x
             [dW1, dW2] = dW
             # flow of the drift, by RK2
-            a22 = power(F, beta)
-            a23 = -(a3 * power(F, a2) * (alpha * alpha))
-            a24 = a23 - a4 * alpha * a22
-            a25 = a5 * alpha
-            a26 = F + a18 * a24
-            a27 = alpha + a18 * a25
-            a28 = -(a3 * power(a26, a2) * (a27 * a27))
-            F_1 = F + a19 * (a24 + (a28 - a4 * a27 * power(a26, beta)))
-            alpha_1 = alpha + a19 * (a25 + a5 * a27)
+            a22 = root_power(F, beta, 3.0)
+            a23 = a3 * related_power(F, a2, a22, (2, -1))
+            a24 = related_power(F, beta, a22, (1, 0))
+            a25 = -(a23 * (alpha * alpha)) - a4 * alpha * a24
+            a26 = a5 * alpha
+            a27 = F + a18 * a25
+            a28 = alpha + a18 * a26
+            a29 = root_power(a27, beta, 3.0)
+            a30 = a3 * related_power(a27, a2, a29, (2, -1)) * (a28 * a28)
+            a31 = -a30 - a4 * a28 * related_power(a27, beta, a29, (1, 0))
+            F_1 = F + a19 * (a25 + a31)
+            alpha_1 = alpha + a19 * (a26 + a5 * a28)
             # flow of sigma^1, by closed form
-            a29 = a7 * dW1
-            a30 = horner(_EXPREL_SERIES, a29)
-            a31 = select(abs(a29) < 0.015625, a30, expm1(a29) / a29)
-            a32 = alpha_1 * a31 * dW1
-            a33 = a6 * a32
-            a34 = power(F_1, a6)
-            a35 = 0.5 * a34
-            a36 = abs(a33) < a35
-            a37 = power(F_1, a9)
-            a38 = a33 * a37
-            a39 = log1p(select(a38 > -1.0, a38, -2.0 - a38)) / a38
-            a40 = horner(_LOGREL_SERIES, a38)
-            a41 = a32 * a37 * select(abs(a38) < 0.00390625, a40, a39)
-            a42 = exp(select(a36, a41, a8 * log(abs(a34 + a33))))
-            a43 = select(a36, F_1, 1.0) * a42
-            a44 = exp(a29)
-            a45 = a34 + a6 * alpha_1 * a31 * dW1 < 0.0
+            a32 = exp_and_exprel(a7 * dW1)
+            a33 = a32[1]
+            a34 = root_power(F_1, a6, 2.0)
+            a35 = related_power(F_1, a6, a34, (1, 0))
+            a36 = related_power(F_1, a9, a34, (-1, 0))
+            # flow of sigma^2, by closed form
+            a37 = exp_near_zero(a13 * dW2)
+            alpha_2 = alpha_1 * a37
+            # the order that eta picks
+            alpha_3 = select(eta, alpha_1, alpha_2)
+            # flow of sigma^1, by closed form
+            a38 = alpha_3 * a33 * dW1
+            a39 = a6 * a38
+            a40 = abs(a39) < 0.5 * a35
+            a41 = a39 * a36
+            a42 = log1p(select(a41 > -1.0, a41, -2.0 - a41)) / a41
+            a43 = horner(_LOGREL_SERIES, a41)
+            a44 = a38 * a36 * select(abs(a41) < 0.00390625, a43, a42)
+            a45 = exp(select(a40, a44, a8 * log(abs(a35 + a39))))
+            a46 = select(a40, F_1, 1.0) * a45
+            a47 = a35 + a6 * alpha_3 * a33 * dW1 < 0.0
 
             def rarely():
                 # flow of sigma^1, by closed form
-                a46 = select(F_1 < 0.0, -math.inf, math.inf)
-                a47 = 1e-09 * F_1
-                a48 = -(a3 * power(a47, a2) * (alpha_1 * alpha_1))
-                a49 = alpha_1 * power(1000000.0 * F_1, beta)
-                a50 = F_1 * (a48 - a4 * alpha_1 * power(a47, beta)) >= 0.0
-                a51 = a10 & (a49 * a49 >= 0.0) | a11 & a50
-                a52 = select(a51, a43, select(a10, a46, math.nan))
-                return [a52]
+                a48 = select(F_1 < 0.0, -math.inf, math.inf)
+                a49 = 1e-09 * F_1
+                a50 = root_power(a49, beta, 3.0)
+                a51 = 1000000.0 * F_1
+                a52 = root_power(a51, beta, 1.0)
+                a53 = a3 * related_power(a49, a2, a50, (2, -1))
+                a54 = a4 * alpha_3 * related_power(a49, beta, a50, (1, 0))
+                a55 = alpha_3 * related_power(a51, beta, a52, (1, 0))
+                a56 = F_1 * (-(a53 * (alpha_3 * alpha_3)) - a54) >= 0.0
+                a57 = a10 & (a55 * a55 >= 0.0) | a11 & a56
+                a58 = select(a57, a46, select(a10, a48, math.nan))
+                return [a58]
 
-            [a53] = override(a45, rarely, [a43])
+            [a59] = override(a47, rarely, [a46])
             # flow of sigma^1, by closed form
-            a54 = a12 & a45
-            a55 = alpha_1 * a44
+            a60 = a12 & a47
+            a61 = alpha_3 * a32[0]
 
             def rarely_1():
                 # flow of sigma^1, by closed form
-                a56 = alpha_1 * power(F_1, beta)
-                a57 = a7 * alpha_1
-                a58 = 0.5 * dW1
-                a59 = alpha_1 + a58 * a57
-                a60 = a59 * power(F_1 + a58 * a56, beta)
-                a61 = a7 * a59
-                a62 = alpha_1 + a58 * a61
-                a63 = a62 * power(F_1 + a58 * a60, beta)
-                a64 = a7 * a62
-                a65 = alpha_1 + dW1 * a64
-                a66 = 0.16666666666666666 * dW1
-                a67 = a65 * power(F_1 + dW1 * a63, beta)
-                a68 = F_1 + a66 * (a56 + 2.0 * a60 + 2.0 * a63 + a67)
-                a69 = alpha_1 + a66 * (a57 + 2.0 * a61 + 2.0 * a64 + a7 * a65)
-                return [a68, a69]
+                a62 = 0.5 * dW1
+                a63 = 0.16666666666666666 * dW1
+                a64 = alpha_3 * related_power(F_1, beta, a34, (-1, 1))
+                a65 = a7 * alpha_3
+                a66 = F_1 + a62 * a64
+                a67 = alpha_3 + a62 * a65
+                a68 = root_power(a66, beta, 1.0)
+                a69 = a67 * related_power(a66, beta, a68, (1, 0))
+                a70 = a7 * a67
+                a71 = F_1 + a62 * a69
+                a72 = alpha_3 + a62 * a70
+                a73 = root_power(a71, beta, 1.0)
+                a74 = a72 * related_power(a71, beta, a73, (1, 0))
+                a75 = a7 * a72
+                a76 = F_1 + dW1 * a74
+                a77 = alpha_3 + dW1 * a75
+                a78 = root_power(a76, beta, 1.0)
+                a79 = a77 * related_power(a76, beta, a78, (1, 0))
+                a80 = F_1 + a63 * (a64 + 2.0 * a69 + 2.0 * a74 + a79)
+                a81 = alpha_3 + a63 * (a65 + 2.0 * a70 + 2.0 * a75 + a7 * a77)
+                return [a80, a81]
 
-            [F_2, alpha_2] = override(a54, rarely_1, [a53, a55])
+            [F_2, alpha_4] = override(a60, rarely_1, [a59, a61])
             # flow of sigma^2, by closed form
-            a70 = exp(a13 * dW2)
-            alpha_3 = alpha_2 * a70
-            alpha_4 = alpha_1 * a70
-            # flow of sigma^1, by closed form
-            a71 = alpha_4 * a31 * dW1
-            a72 = a6 * a71
-            a73 = abs(a72) < a35
-            a74 = a72 * a37
-            a75 = log1p(select(a74 > -1.0, a74, -2.0 - a74)) / a74
-            a76 = horner(_LOGREL_SERIES, a74)
-            a77 = a71 * a37 * select(abs(a74) < 0.00390625, a76, a75)
-            a78 = exp(select(a73, a77, a8 * log(abs(a34 + a72))))
-            a79 = select(a73, F_1, 1.0) * a78
-            a80 = a34 + a6 * alpha_4 * a31 * dW1 < 0.0
+            alpha_5 = alpha_4 * a37
+            # the order that eta picks
+            alpha_6 = select(eta, alpha_5, alpha_4)
+            # flow of the drift, by RK2
+            a82 = root_power(F_2, beta, 3.0)
+            a83 = a3 * related_power(F_2, a2, a82, (2, -1))
+            a84 = a4 * alpha_6 * related_power(F_2, beta, a82, (1, 0))
+            a85 = -(a83 * (alpha_6 * alpha_6)) - a84
+            a86 = a5 * alpha_6
+            a87 = F_2 + a18 * a85
+            a88 = alpha_6 + a18 * a86
+            a89 = root_power(a87, beta, 3.0)
+            a90 = a3 * related_power(a87, a2, a89, (2, -1)) * (a88 * a88)
+            a91 = -a90 - a4 * a88 * related_power(a87, beta, a89, (1, 0))
+            F_3 = F_2 + a19 * (a85 + a91)
+            alpha_7 = alpha_6 + a19 * (a86 + a5 * a88)
+            # whether a path is near a boundary
+            a92 = alpha * a24
 
             def rarely_2():
-                # flow of sigma^1, by closed form
-                a81 = select(F_1 < 0.0, -math.inf, math.inf)
-                a82 = 1e-09 * F_1
-                a83 = -(a3 * power(a82, a2) * (alpha_4 * alpha_4))
-                a84 = alpha_4 * power(1000000.0 * F_1, beta)
-                a85 = F_1 * (a83 - a4 * alpha_4 * power(a82, beta)) >= 0.0
-                a86 = a10 & (a84 * a84 >= 0.0) | a11 & a85
-                a87 = select(a86, a79, select(a10, a81, math.nan))
-                return [a87]
+                # whether a path is near a boundary
+                a93 = root_power(F_3, beta, 3.0)
+                a94 = a3 * related_power(F_3, a2, a93, (2, -1))
+                a95 = a4 * alpha_7 * related_power(F_3, beta, a93, (1, 0))
+                a96 = F_3 + a17 * (-(a94 * (alpha_7 * alpha_7)) - a95) < 0.0
+                a97 = select((F + a17 * a25 < 0.0) | a96, 1.0, 0.0)
+                return [a97]
 
-            [a88] = override(a80, rarely_2, [a79])
-            # flow of sigma^1, by closed form
-            a89 = a12 & a80
-            a90 = alpha_4 * a44
+            [a98] = override(a16, rarely_2, [0.0])
+            # whether a path is near a boundary
+            a99 = (F * F <= a20 * (a92 * a92)) | ~(F_3 >= 0.0)
+            a100 = a99 | (a98 > 0.0)
+            a101 = F <= 0.0
 
             def rarely_3():
-                # flow of sigma^1, by closed form
-                a91 = 0.5 * dW1
-                a92 = 0.16666666666666666 * dW1
-                a93 = alpha_4 * power(F_1, beta)
-                a94 = a7 * alpha_4
-                a95 = alpha_4 + a91 * a94
-                a96 = a95 * power(F_1 + a91 * a93, beta)
-                a97 = a7 * a95
-                a98 = alpha_4 + a91 * a97
-                a99 = a98 * power(F_1 + a91 * a96, beta)
-                a100 = a7 * a98
-                a101 = alpha_4 + dW1 * a100
-                a102 = a101 * power(F_1 + dW1 * a99, beta)
-                a103 = F_1 + a92 * (a93 + 2.0 * a96 + 2.0 * a99 + a102)
-                a104 = a92 * (a94 + 2.0 * a97 + 2.0 * a100 + a7 * a101)
-                a105 = alpha_4 + a104
-                return [a103, a105]
-
-            [F_3, alpha_5] = override(a89, rarely_3, [a88, a90])
-            # the order that eta picks
-            F_4 = select(eta, F_2, F_3)
-            alpha_6 = select(eta, alpha_3, alpha_5)
-            # flow of the drift, by RK2
-            a106 = -(a3 * power(F_4, a2) * (alpha_6 * alpha_6))
-            a107 = a106 - a4 * alpha_6 * power(F_4, beta)
-            a108 = a5 * alpha_6
-            a109 = F_4 + a18 * a107
-            a110 = alpha_6 + a18 * a108
-            a111 = -(a3 * power(a109, a2) * (a110 * a110))
-            a112 = a19 * (a107 + (a111 - a4 * a110 * power(a109, beta)))
-            F_5 = F_4 + a112
-            alpha_7 = alpha_6 + a19 * (a108 + a5 * a110)
-            # whether a path is near a boundary
-            a113 = alpha * a22
-
-            def rarely_4():
-                # whether a path is near a boundary
-                a114 = -(a3 * power(F_5, a2) * (alpha_7 * alpha_7))
-                a115 = F_5 + a17 * (a114 - a4 * alpha_7 * power(F_5, beta))
-                a116 = select((F + a17 * a24 < 0.0) | (a115 < 0.0), 1.0, 0.0)
-                return [a116]
-
-            [a117] = override(a16, rarely_4, [0.0])
-            # whether a path is near a boundary
-            a118 = (F * F <= a20 * (a113 * a113)) | ~(F_5 >= 0.0)
-            a119 = a118 | (a117 > 0.0)
-            a120 = F <= 0.0
-
-            def rarely_5():
                 # the step at a boundary
-                a121 = larger(F, 1e-100)
-                a122 = at_least(a121, 0.0)
-                a123 = power(select(a120, F, 0.5 * (a121 + a122)), beta)
-                a124 = alpha * a123
-                a125 = a124 * dW1
-                a126 = a124 * a124
-                a127 = at_least(a126, 0.0)
-                a128 = sqrt(a127 * h)
-                a129 = a128 > 0.0
-                a130 = positive_law(a122, a128, select(a129, a125 / a128, 0.0))
-                a131 = a130[0]
-                a132 = (a131 - F - a125) / a127
-                a133 = a125 + a126 * select(a119 & ~a120 & a129, a132, 0.0)
-                a134 = a119 & (equal(a131, 0.0) | ~a129)
-                a135 = select(a134, a131, F + a133)
-                a136 = select(a119, at_least(a135, 0.0), a135)
+                a102 = a100 & ~a101
                 # flow of the drift, by closed form
                 alpha_8 = a21 * alpha
                 # flow of sigma^2, by closed form
-                alpha_9 = alpha_8 * exp(nu * (rho * dW1 + a1 * dW2))
+                alpha_9 = alpha_8 * exp_near_zero(nu * (rho * dW1 + a1 * dW2))
                 # flow of the drift, by closed form
                 alpha_10 = a21 * alpha_9
-                return [a136, alpha_10]
 
-            [F_6, alpha_11] = override(a119, rarely_5, [F_5, alpha_7])
+                def rarely_4():
+                    # the step at a boundary
+                    a103 = larger(F, 1e-100)
+                    a104 = at_least(a103, 0.0)
+                    a105 = select(a101, F, 0.5 * (a103 + a104))
+                    a106 = root_power(a105, beta, 1.0)
+                    a107 = alpha * related_power(a105, beta, a106, (1, 0))
+                    a108 = a107 * dW1
+                    a109 = a107 * a107
+                    a110 = at_least(a109, 0.0)
+                    a111 = sqrt(a110 * h)
+                    a112 = a111 > 0.0
+                    a113 = positive_law(a104, a111, select(a112, a108 / a111, 0.0))
+                    a114 = a113[0]
+                    a115 = select(a102 & a112, (a114 - F - a108) / a110, 0.0)
+                    a116 = a100 & (equal(a114, 0.0) | ~a112)
+                    a117 = select(a116, a114, F + (a108 + a109 * a115))
+                    a118 = select(a100, at_least(a117, 0.0), a117)
+                    return [a118]
+
+                [F_4] = override(a102, rarely_4, [F])
+                return [F_4, alpha_10]
+
+            [F_5, alpha_11] = override(a100, rarely_3, [F_3, alpha_7])
             # the rule at the boundary
-            a137 = select(a120, F, at_least(F_6, 0.0))
+            a119 = select(a101, F, at_least(F_5, 0.0))
             # whether the path is still valid
-            a138 = (alpha_11 >= 0.0) & (alpha_11 < 1.797e+308)
-            a139 = (a137 >= 0.0) & (a137 < 1.797e+308) & a138
-            return Advanced([a137, alpha_11], a139, True)
+            a120 = (alpha_11 >= 0.0) & (alpha_11 < 1.797e+308)
+            a121 = (a119 >= 0.0) & (a119 < 1.797e+308) & a120
+            return Advanced([a119, alpha_11], a121, True)
 
         return advance
 
@@ -286,12 +264,6 @@ def _setup(p):
     return Setup(
         x0=[0.5, 0.5], domain={0: (0.0, math.inf), 1: (0.0, math.inf)},
     )
-
-
-_EXPREL_SERIES = (
-    0.0001984126984126984, 0.001388888888888889, 0.008333333333333333,
-    0.041666666666666664, 0.16666666666666666, 0.5, 1.0,
-)
 
 
 _LOGREL_SERIES = (
@@ -485,7 +457,7 @@ def empty_output(*shape: int) -> np.ndarray:
     return np.empty(shape)
 
 FLOAT, WORD, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
-INDEX = ir.IntType(32)
+SINGLE, INDEX = ir.FloatType(), ir.IntType(32)
 # Numba compiles under a global lock, so one stack of builders serves every thread.
 BUILDERS: list[Any] = []
 
@@ -500,12 +472,12 @@ def vector_of(kind: Any, width: int) -> Any:
 def _operator(on_floats: str, on_words: str, swap: bool = False) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
         a, b = aligned(other, self) if swap else aligned(self, other)
-        return Lanes(getattr(builder(), on_floats if self.kind == FLOAT else on_words)(a, b))
+        return Lanes(getattr(builder(), on_floats if self.is_real else on_words)(a, b))
     return apply
 
 def _comparison(symbol: str) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
-        compare = builder().fcmp_ordered if self.kind == FLOAT else builder().icmp_signed
+        compare = builder().fcmp_ordered if self.is_real else builder().icmp_signed
         return Lanes(compare(symbol, *aligned(self, other)))
     return apply
 
@@ -514,6 +486,7 @@ class Lanes:
         self.value, self.factors = value, factors
         self.kind = getattr(value.type, "element", value.type)
         self.width: int = getattr(value.type, "count", 1)
+        self.is_real = self.kind in (FLOAT, SINGLE)
     _plus, _times = _operator("fadd", "add"), _operator("fmul", "mul")
     __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", swap=True)
     __and__ = __rand__ = _operator("", "and_")
@@ -530,10 +503,10 @@ class Lanes:
             return fma(*other.factors, self)
         return self._plus(other)
     def __mul__(self, other: Real) -> Lanes:
-        return Lanes(self._times(other).value, (self, other) if self.kind == FLOAT else None)
+        return Lanes(self._times(other).value, (self, other) if self.is_real else None)
     __radd__, __rmul__ = __add__, __mul__
     def __neg__(self) -> Lanes:
-        if self.kind != FLOAT:
+        if not self.is_real:
             return self * -1
         factors = (-self.factors[0], self.factors[1]) if self.factors else None
         return Lanes(builder().fneg(self.value), factors)
@@ -555,7 +528,7 @@ def lift(x: Real, kind: Any = FLOAT) -> Lanes:
         return x
     if isinstance(x, bool) or kind == MASK:
         return Lanes(ir.Constant(MASK, int(bool(x))))
-    return Lanes(ir.Constant(kind, float(x) if kind == FLOAT else int(x)))
+    return Lanes(ir.Constant(kind, float(x) if kind in (FLOAT, SINGLE) else int(x)))
 
 def spread(x: Lanes, width: int) -> Lanes:
     if x.width == width:
@@ -565,11 +538,12 @@ def spread(x: Lanes, width: int) -> Lanes:
     everywhere = ir.Constant(ir.VectorType(INDEX, width), None)
     return Lanes(builder().shuffle_vector(first, blank, everywhere))
 
-def tiled(x: Lanes, times: int) -> Lanes:
-    if times == 1:
-        return x
-    order = ir.Constant(ir.VectorType(INDEX, x.width * times), list(range(x.width)) * times)
+def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
+    order = ir.Constant(ir.VectorType(INDEX, len(places)), list(places))
     return Lanes(builder().shuffle_vector(x.value, x.value, order))
+
+def tiled(x: Lanes, times: int) -> Lanes:
+    return x if times == 1 else lanes_at(x, list(range(x.width)) * times)
 
 def aligned(*operands: Real) -> list[Any]:
     kind = next((x.kind for x in operands if isinstance(x, Lanes)), FLOAT)
@@ -585,8 +559,9 @@ def call(name: str, returns: Any, *arguments: Any) -> Lanes:
 
 def instruction(name: str, *operands: Real) -> Lanes:
     values = aligned(*operands)
-    width = Lanes(values[0]).width
-    return call(f"llvm.{name}.{f'v{width}' * (width > 1)}f64", values[0].type, *values)
+    like = Lanes(values[0])
+    shape = f"v{like.width}" * (like.width > 1) + ("f32" if like.kind == SINGLE else "f64")
+    return call(f"llvm.{name}.{shape}", values[0].type, *values)
 
 def fma(a: Real, b: Real, c: Real) -> Lanes:
     return instruction("fma", a, b, c)
@@ -747,6 +722,24 @@ def override(
     with when(condition):
         chosen = [select(condition, a, b) for a, b in zip(rare(), usual, strict=True)]
         taken = builder().block
+    return _merged(chosen, taken, usual, skipped)
+
+def either(
+    condition: Lanes,
+    general: Callable[[], Sequence[Lanes]],
+    short: Callable[[], Sequence[Lanes]],
+    likely: bool | None = None,
+) -> list[Lanes]:
+    with builder().if_else(any_lane(condition).value, likely) as (then, otherwise):
+        with then:
+            chosen, taken = general(), builder().block
+        with otherwise:
+            kept, skipped = short(), builder().block
+    return _merged(chosen, taken, kept, skipped)
+
+def _merged(
+    chosen: Sequence[Lanes], taken: Any, usual: Sequence[Real], skipped: Any
+) -> list[Lanes]:
     with builder().goto_block(skipped):
         kept = [spread(lift(b), a.width) for a, b in zip(chosen, usual, strict=True)]
     merged = [builder().phi(a.value.type) for a in chosen]
@@ -757,26 +750,30 @@ def override(
 
 def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
     def use(*operands: Real) -> Lanes:
-        arguments, module = [rounded(lift(x)) for x in operands], builder().module
-        name = "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
-        uses = vars(module).setdefault("uses", Counter())
-        uses[name] += 1
-        if uses[name] <= 24:
-            return rounded(function(*arguments))
-        result = vector_of(FLOAT, max(x.width for x in arguments))
-        if name not in module.globals:
-            kinds = [x.value.type for x in arguments]
-            body = ir.Function(module, ir.FunctionType(result, kinds), name)
-            body.linkage = "internal"
-            body.attributes.add("noinline")
-            BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
-            try:
-                value = function(*map(Lanes, body.args)).value
-                builder().ret(value)
-            finally:
-                BUILDERS.pop()
-        return call(name, result, *(x.value for x in arguments))
+        arguments = [rounded(lift(x)) for x in operands]
+        uses = vars(builder().module).setdefault("uses", Counter())
+        uses[name := _name_for(function, arguments)] += 1
+        return rounded(function(*arguments)) if uses[name] <= 24 else called(function, *arguments)
     return use
+
+def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
+    return "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
+
+def called(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
+    name, module = _name_for(function, arguments), builder().module
+    result = vector_of(FLOAT, max(x.width for x in arguments))
+    if name not in module.globals:
+        kinds = [x.value.type for x in arguments]
+        body = ir.Function(module, ir.FunctionType(result, kinds), name)
+        body.linkage = "internal"
+        body.attributes.add("noinline")
+        BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
+        try:
+            value = function(*map(Lanes, body.args)).value
+            builder().ret(value)
+        finally:
+            BUILDERS.pop()
+    return call(name, result, *(x.value for x in arguments))
 
 LARGEST = 1.7976931348623157e308
 LN2, LN2_TAIL = 0.6931471805599453, 2.3190468138462996e-17
@@ -794,10 +791,10 @@ LOG_SERIES = (
 )
 
 def horner(coefficients: Sequence[Real], x: Real) -> Lanes:
-    total = lift(coefficients[0])
+    total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = fma(total, x, coefficient)
-    return total
+    return lift(total)
 
 def sqrt(x: Real) -> Lanes:
     return instruction("sqrt", x)
@@ -820,27 +817,27 @@ def larger(a: Real, b: Real) -> Lanes:
 def finite(x: Real) -> Lanes:
     return abs(lift(x)) <= LARGEST
 
-def _split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
+def split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
     shifted = fma(x, 1 / LN2, ROUNDER)
     k = shifted - ROUNDER
     r = fma(k, -LN2_TAIL, fma(k, -LN2, x))
     r = r if tail is None else r + tail
     return fma(r * r, horner(EXP_SERIES, r), r), as_word(shifted)
 
-def _two_to_the(k: Lanes) -> Lanes:
+def two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
 
 @shared
 def exp(x: Real, tail: Real | None = None) -> Lanes:
-    e, k = _split_exp(at_least(at_most(x, 710.0), -746.0), tail)
+    e, k = split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
-    scale = _two_to_the(half)
-    return rounded(fma(e, scale, scale) * _two_to_the(k - half))
+    scale = two_to_the(half)
+    return rounded(fma(e, scale, scale) * two_to_the(k - half))
 
 @shared
 def expm1(x: Real) -> Lanes:
-    e, k = _split_exp(at_least(at_most(x, 710.0), -50.0))
-    half = _two_to_the(k - 1)
+    e, k = split_exp(at_least(at_most(x, 710.0), -50.0))
+    half = two_to_the(k - 1)
     return select(abs(lift(x)) < 1e-17, x, fma(half, e, half - 0.5) * 2.0)
 
 def split_log(x: Lanes) -> tuple[Lanes, Lanes]:
@@ -876,8 +873,7 @@ def log1p(x: Real) -> Lanes:
     value = _log_or_limit(u, log_of_normal(u) + (x - (u - 1.0)) / u)
     return select(x.equals(0.0), x, value)
 
-def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
-    k, f = _split_any_log(x)
+def long_log_of_parts(k: Lanes, f: Lanes) -> tuple[Lanes, Lanes]:
     inverse = 1.0 / (f + 2.0)
     s = rounded(f * inverse)
     s_tail = fma(-s, f, fma(s, -2.0, f)) * inverse
@@ -886,12 +882,11 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
     tail = fma(s, 2.0, whole - head) + fma(k, LN2_TAIL, fma(k, LN2, -whole))
     tail = fma(s * s * s, horner(LOG_SERIES, s * s), fma(s_tail, fma(s + s, s, 2.0), tail))
     total = head + tail
-    return _log_or_limit(x, total), tail + (head - total)
+    return total, tail + (head - total)
 
-@shared
-def power(x: Real, y: Real) -> Lanes:
-    x, y = rounded(lift(x)), rounded(lift(y))
-    head, tail = _long_log(abs(x))
+def any_power(x: Lanes, y: Lanes) -> Lanes:
+    head, tail = long_log_of_parts(*_split_any_log(abs(x)))
+    head = _log_or_limit(abs(x), head)
     product = rounded(y * head)
     size = exp(product, select(abs(product) < 800.0, fma(y, tail, fma(y, head, -product)), 0.0))
     whole = floor(y).equals(y)
@@ -961,6 +956,7 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None
     saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
 
+_WIDEST = 32  # callers cut their paths into multiples of this
 JIT_DISABLED = (
     "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
     "plain Python form. Unset it for the process that simulates"
@@ -976,9 +972,10 @@ def processor() -> tuple[str, str]:
             features = (features or "").replace("+avx", "-avx")
     return binding.get_host_cpu_name() if name is None else name, features or ""
 
-def best_width(operations: int) -> int:
+def best_width(operations: int, registers: int = 0) -> int:
     register = 8 if "+avx512f" in processor()[1] else 4
-    return register * (4 if operations <= 400 else 2 if operations <= 1500 else 1)
+    usual = 4 if operations <= 400 else 2 if operations <= 1500 else 1
+    return min(register * max(usual, registers), _WIDEST)
 
 def _has_fma() -> bool:
     name, features = processor()
@@ -1049,39 +1046,106 @@ def three_point(word: Lanes) -> Lanes:
     u = one_to_two(word)
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
+@contextmanager
+def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
+    size = best_width(0)
+    if path.width <= size:
+        yield path, 0
+        return
+    whole = Rows(1, path.width, WORD)
+    whole[0] = path
+    with repeat(path.width // size) as part:
+        yield whole.memory.load(part * size, size), part * size
+
 class NoiseStream:
+    span = 2  # the steps that a counter serves
     def __init__(self, draws: int, width: int) -> None:
-        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.draws, self.width, self.counters = draws, width, 16 if width == 1 else 1
         self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
-        self.rows = -(-draws // self.group) * self.group  # for each of the two steps
-        self.numbers = Rows(2 * self.rows, width * self.pairs)
-        self.spare = Rows(self.group, width * self.pairs, WORD)
+        self.rows = -(-draws // self.group) * self.group  # for each step of the span
+        self.numbers = Rows(self.span * self.rows, width * self.counters)
+        self.spare = Rows(self.group, width * self.counters, WORD)
     def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
-        size, memory = self.numbers.width, self.numbers.memory
-        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.rows // self.group) as g:
+        size, due = self.numbers.width, (k & (self.span * self.counters - 1)).equals(0)
+        with when(due), repeat(self.rows // self.group) as g, _in_parts(path) as (part, lane):
             j = g * self.group
             draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
-            counter = ((k >> 1) + lane_numbers(self.pairs)) | (draw << 32)
-            first, second = philox(tiled(path, self.group), counter, seed)
-            self.spare.memory[0] = second
-            even, odd = j * size, (j + self.rows) * size
-            with when(~lift(lattice)):
-                memory[even], memory[odd] = two_normals(first, second)
-            with when(lift(lattice)):
-                memory[even], memory[odd] = three_point(first), three_point(second)
+            counter = (self._counter(k) + lane_numbers(self.counters)) | (draw << 32)
+            first, second = philox(tiled(part, self.group), counter, seed)
+            self.spare.memory[lane] = second
+            places = [(j + step * self.rows) * size + lane for step in range(self.span)]
+            self._hold(places, first, second, lattice)
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        memory, (even, odd) = self.numbers.memory, places
+        with when(~lift(lattice)):
+            memory[even], memory[odd] = two_normals(first, second)
+        with when(lift(lattice)):
+            memory[even], memory[odd] = three_point(first), three_point(second)
+    def _counter(self, k: Lanes) -> Lanes:
+        return k >> int(math.log2(self.span))
     def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
-        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
+        return (self._counter(k) & (self.counters - 1)) + row * self.numbers.width
+    def _number_place(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self._place(k, (k & (self.span - 1)) * self.rows + j)
     def _sign_place(self, k: Lanes) -> Lanes:
         return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
     def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
-        return self.numbers.memory.load(self._place(k, (k & 1) * self.rows + j), self.width)
+        return self.numbers.memory.load(self._number_place(k, j), self.width)
     def forward(self, k: Lanes) -> Lanes:
         spare = self.spare.memory.load(self._sign_place(k), self.width)
-        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+        return (spare & (lift(4, WORD) << (k & (self.span - 1)))).equals(0)
     def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
-        self.numbers.memory[self._place(k, (k & 1) * self.rows + j)] = value
+        self.numbers.memory[self._number_place(k, j)] = value
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
+
+_UNREDUCED = 0.34  # below ln(2)/2, so `exp` would sum its series at the argument itself
+_BINADES = 1000.0  # a product between 2^-1000 and 2^1000 is a normal double, with room to round
+
+def _is_reduced(x: Lanes) -> Lanes:
+    return abs(x) > _UNREDUCED
+
+def exp_near_zero(x: Real) -> Lanes:
+    z = rounded(lift(x))
+    def short() -> list[Lanes]:
+        return [fma(z * z, horner(EXP_SERIES, z), z) + 1.0]
+    return either(_is_reduced(z), lambda: [exp(z)], short)[0]
+
+def exp_and_exprel(x: Real) -> list[Lanes]:
+    z = rounded(lift(x))
+    series = horner(EXP_SERIES, z)
+    near = [fma(z * z, series, z) + 1.0, fma(z, series, 1.0)]
+    def far() -> list[Lanes]:
+        return [exp(z), select(_is_reduced(z), expm1(z) / z, near[1])]
+    return either(_is_reduced(z), far, lambda: near)
+
+@shared
+def root_power(x: Lanes, b: Lanes, factors: Lanes) -> Lanes:
+    size = abs(x)
+    most = _BINADES / (factors * larger(abs(b), 1.0))
+    bound = two_to_the(as_word(floor(most) + ROUNDER))
+    safe, is_root = (size < bound) & (size > 1.0 / bound) & (most >= 1.0), b.equals(0.5)
+    def by_logarithm() -> list[Lanes]:
+        head, tail = long_log_of_parts(*split_log(size))
+        product = rounded(b * head)
+        e, k = split_exp(product, fma(b, tail, fma(b, head, -product)))
+        return override(is_root, lambda: [sqrt(size)], [fma(e, two_to_the(k), two_to_the(k))])
+    return select(safe, either(~is_root, by_logarithm, lambda: [sqrt(size)])[0], math.nan)
+
+def related_power(x: Real, y: Real, root: Lanes, multiples: tuple[int, int]) -> Lanes:
+    x, y, (m, n) = rounded(lift(x)), rounded(lift(y)), multiples
+    above = math.prod([root] * m + [abs(x)] * n, start=lift(1.0))
+    size = rounded(above / math.prod([root] * -m + [abs(x)] * -n, start=lift(1.0)))
+    size = select(x.equals(0.0), select(y < 0.0, math.inf, select(y > 0.0, 0.0, y)), size)
+    whole = floor(y).equals(y)
+    sign = select(whole & ~floor(y * 0.5).equals(y * 0.5), lift(-(2**63), WORD), 0)
+    value = as_float(as_word(size) ^ (as_word(x) & sign))
+    value = select(x < select(whole, -math.inf, 0.0), math.nan, value)
+    value = select(y.equals(0.0), 1.0, value)
+    extreme = ~root.equals(root) & (abs(x) > 0.0)
+    def in_full() -> list[Lanes]:
+        return [select(extreme, called(any_power, x, y), value)]
+    return either(extreme, in_full, lambda: [value], likely=False)[0]
 
 class Advanced(NamedTuple):
     carried: Sequence[Real]
@@ -1130,11 +1194,15 @@ class Model(NamedTuple):
     operations: int
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
+    registers: int = 0  # the least that a vector should fill, if the step is one long chain
     stability: Any = None  # a `Stability`, if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
+    @property
+    def width(self) -> int:
+        return best_width(self.operations, self.registers)
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -1177,11 +1245,12 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
         raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
-    values = []
+    values, swept = [], False
     for name in model.defaults:
         value = given[name]
         plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
         values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
+        swept = swept or type(values[-1]) is not float
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
                 raise ValueError(
@@ -1190,6 +1259,8 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                 )
     with np.errstate(all="ignore"):
         setup = model.setup(values)
+    if not (swept or model.tables):
+        return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
     tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
     offset = len(header) + len(tables)
@@ -1197,11 +1268,9 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
         header.append(offset)
         offset += len(table)
     packed = np.concatenate([header, *tables]) if tables else np.array(header)
-    return Parameters(packed, _sweep(values), setup)
+    return Parameters(packed, _sweep(values) if swept else NOTHING, setup)
 
 def _sweep(values: Sequence[Any]) -> np.ndarray:
-    if all(type(value) is float for value in values):
-        return NOTHING
     columns = [np.atleast_1d(value) for value in values]
     offsets = np.cumsum([2 * len(values), *map(len, columns[:-1])])
     strides = [len(column) > 1 for column in columns]
@@ -1249,7 +1318,8 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
     n = len(model.state)
     if x0 is None or labelled_items(x0, model.state) is not None:
         given = dict(zip(model.state, setup.x0, strict=True))
-        given.update(by_name("state variable", {} if x0 is None else x0, given))
+        if x0 is not None:
+            given.update(by_name("state variable", x0, given))
         if missing := [name for name, value in given.items() if value is None]:
             raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
         columns = [number_or_sweep(f"x0 of {k!r}", value, paths) for k, value in given.items()]
@@ -1428,6 +1498,52 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
     draw, standard = override(ratio > 1.5, atom_and_tail, usual)
     return [select(mean < 0.0, mean, draw), standard]
 
+_ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
+SHORT_RADIUS_SERIES = (-0.825898184, -1.33304533, -4.00000047)
+SHORT_SINE_SERIES = (
+    -0.000195039043, 0.00833203579, -0.166666507, 0.999999997,
+)
+SHORT_COSINE_SERIES = (
+    -0.00135857793, 0.0416550149, -0.499998564, 0.999999972,
+)
+
+def _cast(how: str, x: Lanes, kind: object) -> Lanes:
+    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
+
+def _short_radius(bits: Lanes) -> Lanes:
+    scaled = _cast("sitofp", bits >> 1, SINGLE) + 0.5  # 2^31 u
+    word = _cast("bitcast", scaled, INDEX) + (_ONE - _ROOT_HALF)  # as in `split_log`
+    k = _cast("sitofp", (word >> 23) - (127 + 31), SINGLE)
+    f = _cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
+    s = f / (f + 2.0)
+    return sqrt(fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s)))
+
+def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
+    radius = _short_radius(first)
+    centred = _cast("bitcast", (bits >> 9) | _ONE, SINGLE) - 1.5
+    angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
+    sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
+    cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
+    signed = _cast("bitcast", _cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
+    radius, along, across = (_cast("fpext", x, FLOAT) for x in (signed, along, across))
+    return radius * along, radius * across
+
+def _halves_of(word: Lanes) -> Lanes:
+    count = 2 * word.width
+    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
+    return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
+
+def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
+    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
+    return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
+
+class ShortNoiseStream(NoiseStream):
+    span = 4
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        for place, z in zip(places, four_normals(first, second), strict=True):
+            self.numbers.memory[place] = z
+
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
 
@@ -1534,7 +1650,7 @@ def march(
             course.keep(k + 1, t + h * 0.5)
     return taken.get()
 
-NORMAL, THREE_POINT, GIVEN = range(3)
+NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
 class Share(NamedTuple):
     first: Any
@@ -1542,7 +1658,7 @@ class Share(NamedTuple):
     stop: Any  # another thread may set its one entry
 
 class Source(NamedTuple):
-    kind: Any  # NORMAL, THREE_POINT or GIVEN
+    kind: Any  # NORMAL, NORMAL32, THREE_POINT or GIVEN
     seed: Any = 0
     dW: Any = NOTHING
     eta: Any = NOTHING  # shaped as `integrate` takes it
@@ -1580,12 +1696,17 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
     with repeat(present) as lane, repeat(rows.count) as i:
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
+def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
+    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
+
 class _Saving:
     stride, probes = 1.0, True
-    def __init__(self, job: PathJob, watch: Watch, first: Lanes, alternate: bool) -> None:
+    def __init__(
+        self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
+    ) -> None:
         self.job, self.watch, self.first, self.alternate = job, watch, first, alternate
         self.noise, self.present = watch.model.noise, count_lanes(watch.alive.get())
-        self.stream, self.saved = NoiseStream(self.noise.draws, watch.path.width), Variable(0)
+        self.stream, self.saved = _stream_for(watch.model, watch.path.width, short), Variable(0)
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
     def goes_on(self) -> Lanes:
@@ -1620,7 +1741,7 @@ class _Saving:
             store_by_path(state, output.values, offset, output.times * state.count, self.present)
             self.saved.set(self.saved.get() + 1)
 
-def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -> None:
+def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, job: PathJob) -> None:
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
@@ -1636,14 +1757,14 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -
         with repeat(len(model.state)) as i:
             watch.out[i] = inputs.x0[path * inputs.x0_stride + i]
         carried = rows_of(dynamics.start(watch.out.read()), width)
-        march(dynamics, job.timeline, _Saving(job, watch, first, alternate), carried, watch)
+        march(dynamics, job.timeline, _Saving(job, watch, first, alternate, short), carried, watch)
 
-def record_noise(model: Model, width: int, job: NoiseJob) -> None:
+def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     (share, source, steps, h), noise = job, model.noise
     with repeat((share.last - share.first + (width - 1)) / width) as vector:
         first = share.first + vector * width
         path = first + lane_numbers(width)
-        present, stream = count_lanes(path < share.last), NoiseStream(noise.draws, width)
+        present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as k:
             stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT))
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
@@ -1690,7 +1811,7 @@ def over_paths(
         finally:
             stop[0] = 1
 
-SOURCES = {"normal": NORMAL, "three_point": THREE_POINT}
+SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
 
 def _is_three_point(dW: np.ndarray) -> bool:
@@ -1703,7 +1824,10 @@ class Simulator:
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
     @cached_property
     def width(self) -> int:
-        return best_width(self.model.operations)
+        return self.model.width
+    @cached_property
+    def defaults(self) -> Parameters:
+        return read_parameters(self.model, None, None)
     def kernel(self, body: Callable[..., None], *options: int) -> Kernel:
         key = (body.__name__, *map(int, options))
         if key not in self.kernels:
@@ -1738,7 +1862,7 @@ class Simulator:
         kind, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
         second = empty_output(*dW.shape[: 3 if model.noise.paired else 2])
-        kernel = self.kernel(record_noise, best_width(0))
+        kernel = self.kernel(record_noise, best_width(0), kind == NORMAL32)
         source, h = Source(kind, key, dW.ravel(), second.ravel()), float(grid.runs.step[0])
         def task(*share: Any) -> None:
             kernel(NoiseJob(Share(*share), source, grid.steps, h))
@@ -1750,8 +1874,10 @@ class Simulator:
     def _alternates(eta: Any) -> bool:
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
     def _read(self, T: Any, steps: Any, paths: int, call: Any) -> tuple[Parameters, Grid]:
-        parameters = read_parameters(self.model, call["params"], paths)
-        check_path_labels(self.model, call["x0"], call["params"])
+        params = call["params"]
+        parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
+        if paths > 1:
+            check_path_labels(self.model, call["x0"], params)
         breakpoints = parameters.setup.breakpoints
         return parameters, time_grid(T, steps, call["t0"], call["save_at"], breakpoints)
     def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -1777,7 +1903,8 @@ class Simulator:
         while saves[0] == 0:  # a `Save` before any step
             out[:, saves[1]], saves = start, saves[len(Save._fields) :]
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
-        kernel = self.kernel(walk, 1 if few else self.width, given.sweep.size > 0, alternate)
+        swept, short = given.sweep.size > 0, source.kind == NORMAL32
+        kernel = self.kernel(walk, 1 if few else self.width, swept, alternate, short)
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
         def task(*share: Any) -> np.ndarray:
@@ -1894,16 +2021,17 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "69743a0498094c11"  # names this code in Numba's cache
+_DIGEST = "b0aaa3c4b24f0eda"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
     noise=StepNoise(drivers=2, signs=True),
     defaults={"beta": 0.5, "nu": 0.4, "rho": 0.0},
     assumptions={},
-    operations=1009,
+    operations=620,
     setup=_setup,
     dynamics=_dynamics,
+    registers=4,
     stability=Stability(degree=2, substeps=2, constant=True, entries=[(1, 1)]),
 )
 _SIMULATOR = Simulator(_MODEL)

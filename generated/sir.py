@@ -7,7 +7,7 @@
     dR = I*gamma*dt + sqrt(I)*sqrt(gamma)*dW2
 
 The Brownian fields do not commute.
-A step takes about 257 operations.
+A step takes about 255 operations.
     flow of the drift: RK2
     flow of sigma^1: closed form
     flow of sigma^2: closed form
@@ -118,35 +118,36 @@ def _dynamics(p, data):
             a42 = a41 * a41
             a43 = a35 * a40
             a44 = a39 * a37 + a43
-            a45 = a44 * a44
-            a46 = a12 * dW1
-            a47 = a46 < 3.141592653589793
-            a48 = a46 <= 0.0
-            a49 = select(a48, 1.0, select(a47, a41, -1.0)) < 0.0
+            a45 = a12 * dW1
+            a46 = a45 < 3.141592653589793
+            a47 = a45 <= 0.0
+            a48 = select(a47, 1.0, select(a46, a41, -1.0)) < 0.0
 
             def rarely():
                 # flow of sigma^1, by closed form
-                a50 = 1e-09 * S_1
-                a51 = S_1 * (a2 * (0.25 * a50 - 0.25 * I_2 - I_2 * a50))
-                a52 = select(a51 >= 0.0, a42, math.nan)
-                return [a52]
+                a49 = 1e-09 * S_1
+                a50 = S_1 * (a2 * (0.25 * a49 - 0.25 * I_2 - I_2 * a49))
+                a51 = select(a50 >= 0.0, a42, math.nan)
+                return [a51]
 
-            [S_2] = override(a49, rarely, [a42])
+            [S_2] = override(a48, rarely, [a42])
             # flow of sigma^1, by closed form
-            a53 = a46 > -3.141592653589793
-            a54 = a46 >= 0.0
-            a55 = select(a54, 1.0, select(a53, a44, -1.0)) < 0.0
+            a52 = a45 > -3.141592653589793
+            a53 = a45 >= 0.0
+            a54 = select(a53, 1.0, select(a52, a44, -1.0)) < 0.0
+            # flow of sigma^2, by closed form
+            a55 = abs(a44)
 
             def rarely_1():
                 # flow of sigma^1, by closed form
                 a56 = 1e-09 * I_2
                 a57 = a4 - gamma * a56 - a6 * S_1 + a6 * a56 + a2 * a56 * S_1
-                a58 = select(I_2 * a57 >= 0.0, a45, math.nan)
+                # flow of sigma^2, by closed form
+                a58 = select(I_2 * a57 >= 0.0, a55, math.nan)
                 return [a58]
 
-            [I_3] = override(a55, rarely_1, [a45])
+            [a59] = override(a54, rarely_1, [a55])
             # flow of sigma^2, by closed form
-            a59 = sqrt(I_3)
             a60 = a15 * dW2
             a61 = a59 - a60
             a62 = a61 * a61
@@ -155,135 +156,172 @@ def _dynamics(p, data):
             a64 = a61 < 0.0
 
             def rarely_2():
+                # flow of sigma^1, by closed form
+                a65 = a44 * a44
+
+                def rarely_3():
+                    # flow of sigma^1, by closed form
+                    a66 = 1e-09 * I_2
+                    a67 = a4 - gamma * a66 - a6 * S_1 + a6 * a66 + a2 * a66 * S_1
+                    a68 = select(I_2 * a67 >= 0.0, a65, math.nan)
+                    return [a68]
+
+                [I_3] = override(a54, rarely_3, [a65])
                 # flow of sigma^2, by closed form
-                a65 = 1e-09 * I_3
-                a66 = a4 - gamma * a65 - a6 * S_2 + a6 * a65 + a2 * a65 * S_2
-                a67 = select(I_3 * a66 >= 0.0, a62, math.nan)
-                return [a67]
+                a69 = 1e-09 * I_3
+                a70 = a4 - gamma * a69 - a6 * S_2 + a6 * a69 + a2 * a69 * S_2
+                a71 = select(I_3 * a70 >= 0.0, a62, math.nan)
+                return [a71]
 
             [I_4] = override(a64, rarely_2, [a62])
             # flow of sigma^2, by closed form
-            a68 = a39 - a60
-            a69 = a68 * a68
+            a72 = a39 - a60
             R_3 = R_1 + (a13 * a39 - a63) * dW2
-            a70 = a68 < 0.0
-
-            def rarely_3():
-                # flow of sigma^1, by closed form
-                a71 = 1e-09 * I_2
-                a72 = a4 - gamma * a71 - a6 * S_1 + a6 * a71 + a2 * a71 * S_1
-                # flow of sigma^2, by closed form
-                a73 = select(I_2 * a72 >= 0.0, a69, math.nan)
-                return [a73]
-
-            [I_5] = override(a70, rarely_3, [a69])
+            a73 = a72 < 0.0
             # flow of sigma^1, by closed form
-            a74 = sqrt(I_5)
-            a75 = a38 - a74 * a40
-            a76 = a75 * a75
-            a77 = a74 * a37 + a43
-            a78 = a77 * a77
-            a79 = select(a48, 1.0, select(a47, a75, -1.0)) < 0.0
+            a74 = abs(a72)
 
             def rarely_4():
                 # flow of sigma^1, by closed form
-                a80 = 1e-09 * S_1
-                a81 = S_1 * (a2 * (0.25 * a80 - 0.25 * I_5 - I_5 * a80))
-                a82 = select(a81 >= 0.0, a76, math.nan)
-                return [a82]
+                a75 = 1e-09 * I_2
+                a76 = a4 - gamma * a75 - a6 * S_1 + a6 * a75 + a2 * a75 * S_1
+                a77 = select(I_2 * a76 >= 0.0, a74, math.nan)
+                return [a77]
 
-            [S_3] = override(a79, rarely_4, [a76])
+            [a78] = override(a73, rarely_4, [a74])
             # flow of sigma^1, by closed form
-            a83 = select(a54, 1.0, select(a53, a77, -1.0)) < 0.0
+            a79 = a38 - a78 * a40
+            a80 = a79 * a79
+            a81 = a78 * a37 + a43
+            a82 = a81 * a81
+            a83 = select(a47, 1.0, select(a46, a79, -1.0)) < 0.0
 
             def rarely_5():
                 # flow of sigma^1, by closed form
-                a84 = 1e-09 * I_5
-                a85 = a4 - gamma * a84 - a6 * S_1 + a6 * a84 + a2 * a84 * S_1
-                a86 = select(I_5 * a85 >= 0.0, a78, math.nan)
-                return [a86]
+                a84 = 1e-09 * S_1
+                # flow of sigma^2, by closed form
+                a85 = a72 * a72
 
-            [I_6] = override(a83, rarely_5, [a78])
+                def rarely_6():
+                    # flow of sigma^1, by closed form
+                    a86 = 1e-09 * I_2
+                    a87 = a4 - gamma * a86 - a6 * S_1 + a6 * a86 + a2 * a86 * S_1
+                    # flow of sigma^2, by closed form
+                    a88 = select(I_2 * a87 >= 0.0, a85, math.nan)
+                    return [a88]
+
+                [I_5] = override(a73, rarely_6, [a85])
+                # flow of sigma^1, by closed form
+                a89 = S_1 * (a2 * (0.25 * a84 - 0.25 * I_5 - I_5 * a84))
+                a90 = select(a89 >= 0.0, a80, math.nan)
+                return [a90]
+
+            [S_3] = override(a83, rarely_5, [a80])
+            # flow of sigma^1, by closed form
+            a91 = select(a53, 1.0, select(a52, a81, -1.0)) < 0.0
+
+            def rarely_7():
+                # flow of sigma^1, by closed form
+                a92 = a6 * S_1
+                # flow of sigma^2, by closed form
+                a93 = a72 * a72
+
+                def rarely_8():
+                    # flow of sigma^1, by closed form
+                    a94 = 1e-09 * I_2
+                    a95 = a4 - gamma * a94 - a92 + a6 * a94 + a2 * a94 * S_1
+                    # flow of sigma^2, by closed form
+                    a96 = select(I_2 * a95 >= 0.0, a93, math.nan)
+                    return [a96]
+
+                [I_6] = override(a73, rarely_8, [a93])
+                # flow of sigma^1, by closed form
+                a97 = 1e-09 * I_6
+                a98 = a4 - gamma * a97 - a92 + a6 * a97 + a2 * a97 * S_1
+                a99 = select(I_6 * a98 >= 0.0, a82, math.nan)
+                return [a99]
+
+            [I_7] = override(a91, rarely_7, [a82])
             # the order that eta picks
             S_4 = select(eta, S_2, S_3)
-            I_7 = select(eta, I_4, I_6)
+            I_8 = select(eta, I_4, I_7)
             R_4 = select(eta, R_2, R_3)
             # flow of the drift, by RK2
-            a87 = a2 * (0.25 * S_4 - 0.25 * I_7 - I_7 * S_4)
-            a88 = a4 - gamma * I_7 - a6 * S_4 + a6 * I_7 + a2 * I_7 * S_4
-            a89 = S_4 + a24 * a87
-            a90 = I_7 + a24 * a88
-            a91 = a25 * (a87 + a2 * (0.25 * a89 - 0.25 * a90 - a90 * a89))
-            S_5 = S_4 + a91
-            a92 = a4 - gamma * a90 - a6 * a89 + a6 * a90 + a2 * a90 * a89
-            I_8 = I_7 + a25 * (a88 + a92)
-            a93 = a25 * (gamma * (0.25 + I_7) + gamma * (0.25 + a90))
-            R_5 = R_4 + a93
+            a100 = a2 * (0.25 * S_4 - 0.25 * I_8 - I_8 * S_4)
+            a101 = a4 - gamma * I_8 - a6 * S_4 + a6 * I_8 + a2 * I_8 * S_4
+            a102 = S_4 + a24 * a100
+            a103 = I_8 + a24 * a101
+            a104 = a4 - gamma * a103 - a6 * a102 + a6 * a103
+            a105 = a100 + a2 * (0.25 * a102 - 0.25 * a103 - a103 * a102)
+            S_5 = S_4 + a25 * a105
+            I_9 = I_8 + a25 * (a101 + (a104 + a2 * a103 * a102))
+            a106 = a25 * (gamma * (0.25 + I_8) + gamma * (0.25 + a103))
+            R_5 = R_4 + a106
             # whether a path is near a boundary
-            a94 = sqrt(I_1)
-            a95 = sqrt(S)
-            a96 = a10 * a94 * a95
-            a97 = ~(S_5 >= 0.0) | ~equal(I_8, I_8)
-            a98 = (S * S <= a26 * (a96 * a96)) | a97
-            a99 = a12 * a94 * a95
-            a100 = a14 * a94
-            a101 = ~(I_8 >= 0.0) | ~(equal(S_5, S_5) & equal(R_5, R_5))
-            a102 = (I_1 * I_1 <= a26 * (a99 * a99 + a100 * a100)) | a101
-            a103 = S <= 0.0
-            a104 = I_1 <= 0.0
-            a105 = a98 | a102 | a103 | a104
+            a107 = sqrt(I_1)
+            a108 = sqrt(S)
+            a109 = a10 * a107 * a108
+            a110 = ~(S_5 >= 0.0) | ~equal(I_9, I_9)
+            a111 = (S * S <= a26 * (a109 * a109)) | a110
+            a112 = a12 * a107 * a108
+            a113 = a14 * a107
+            a114 = ~(I_9 >= 0.0) | ~(equal(S_5, S_5) & equal(R_5, R_5))
+            a115 = (I_1 * I_1 <= a26 * (a112 * a112 + a113 * a113)) | a114
+            a116 = S <= 0.0
+            a117 = I_1 <= 0.0
+            a118 = a111 | a115 | a116 | a117
 
-            def rarely_6():
+            def rarely_9():
                 # the step at a boundary
-                a106 = larger(S, 1e-100)
-                a107 = a11 * I_1
-                a108 = at_least(a106 + a107 * a106 * h, 0.0)
-                a109 = larger(I_1, 1e-100)
-                a110 = at_least(a109 + (a2 * a109 * S - gamma * a109) * h, 0.0)
-                a111 = sqrt(select(a104, I_1, 0.5 * (a109 + a110)))
-                a112 = sqrt(select(a103, S, 0.5 * (a106 + a108)))
-                a113 = a10 * a111 * a112
-                a114 = a12 * a111 * a112
-                a115 = a14 * a111
-                a116 = a13 * a111
-                a117 = a113 * dW1
-                a118 = S + a107 * S * h
-                a119 = I_1 + (a29 - a28) * h
-                a120 = a113 * a113
-                a121 = at_least(a120, 0.0)
-                a122 = sqrt(a121 * h)
-                a123 = a122 > 0.0
-                a124 = positive_law(a108, a122, select(a123, a117 / a122, 0.0))
-                a125 = a124[0]
-                a126 = (a125 - a118 - a117) / a121
-                a127 = select(a98 & ~a103 & a123, a126, 0.0)
-                a128 = a114 * dW1 + a115 * dW2 + a114 * a113 * a127
-                a129 = a114 * a114 + a115 * a115
-                a130 = at_least(a129, 0.0)
-                a131 = sqrt(a130 * h)
-                a132 = a131 > 0.0
-                a133 = positive_law(a110, a131, select(a132, a128 / a131, 0.0))
-                a134 = a133[0]
-                a135 = (a134 - a119 - a128) / a130
-                a136 = select(a102 & ~a104 & a132, a135, 0.0)
-                a137 = R + a28 * h + (a116 * dW2 + a116 * a115 * a136)
-                a138 = a118 + (a117 + a120 * a127 + a113 * a114 * a136)
-                a139 = select(a98 & (equal(a125, 0.0) | ~a123), a125, a138)
-                a140 = select(a98, at_least(a139, 0.0), a139)
-                a141 = a102 & (equal(a134, 0.0) | ~a132)
-                a142 = select(a141, a134, a119 + (a128 + a129 * a136))
-                a143 = select(a102, at_least(a142, 0.0), a142)
-                return [a140, a143, a137]
+                a119 = larger(S, 1e-100)
+                a120 = a11 * I_1
+                a121 = at_least(a119 + a120 * a119 * h, 0.0)
+                a122 = larger(I_1, 1e-100)
+                a123 = at_least(a122 + (a2 * a122 * S - gamma * a122) * h, 0.0)
+                a124 = sqrt(select(a117, I_1, 0.5 * (a122 + a123)))
+                a125 = sqrt(select(a116, S, 0.5 * (a119 + a121)))
+                a126 = a10 * a124 * a125
+                a127 = a12 * a124 * a125
+                a128 = a14 * a124
+                a129 = a13 * a124
+                a130 = a126 * dW1
+                a131 = S + a120 * S * h
+                a132 = I_1 + (a29 - a28) * h
+                a133 = a126 * a126
+                a134 = at_least(a133, 0.0)
+                a135 = sqrt(a134 * h)
+                a136 = a135 > 0.0
+                a137 = positive_law(a121, a135, select(a136, a130 / a135, 0.0))
+                a138 = a137[0]
+                a139 = (a138 - a131 - a130) / a134
+                a140 = select(a111 & ~a116 & a136, a139, 0.0)
+                a141 = a127 * dW1 + a128 * dW2 + a127 * a126 * a140
+                a142 = a127 * a127 + a128 * a128
+                a143 = at_least(a142, 0.0)
+                a144 = sqrt(a143 * h)
+                a145 = a144 > 0.0
+                a146 = positive_law(a123, a144, select(a145, a141 / a144, 0.0))
+                a147 = a146[0]
+                a148 = (a147 - a132 - a141) / a143
+                a149 = select(a115 & ~a117 & a145, a148, 0.0)
+                a150 = R + a28 * h + (a129 * dW2 + a129 * a128 * a149)
+                a151 = a131 + (a130 + a133 * a140 + a126 * a127 * a149)
+                a152 = select(a111 & (equal(a138, 0.0) | ~a136), a138, a151)
+                a153 = select(a111, at_least(a152, 0.0), a152)
+                a154 = a115 & (equal(a147, 0.0) | ~a145)
+                a155 = select(a154, a147, a132 + (a141 + a142 * a149))
+                a156 = select(a115, at_least(a155, 0.0), a155)
+                return [a153, a156, a150]
 
-            [S_6, I_9, R_6] = override(a105, rarely_6, [S_5, I_8, R_5])
+            [S_6, I_10, R_6] = override(a118, rarely_9, [S_5, I_9, R_5])
             # the rule at the boundary
-            a144 = select(a103, S, at_least(S_6, 0.0))
-            a145 = select(a104, I_1, at_least(I_9, 0.0))
+            a157 = select(a116, S, at_least(S_6, 0.0))
+            a158 = select(a117, I_1, at_least(I_10, 0.0))
             # whether the path is still valid
-            a146 = (a144 >= 0.0) & (a144 < 1.797e+308)
-            a147 = a146 & ((a145 >= 0.0) & (a145 < 1.797e+308))
-            a148 = a147 & finite(R_6)
-            return Advanced([a144, a145, R_6], a148, True)
+            a159 = (a157 >= 0.0) & (a157 < 1.797e+308)
+            a160 = a159 & ((a158 >= 0.0) & (a158 < 1.797e+308))
+            a161 = a160 & finite(R_6)
+            return Advanced([a157, a158, R_6], a161, True)
 
         return advance
 
@@ -494,7 +532,7 @@ def empty_output(*shape: int) -> np.ndarray:
     return np.empty(shape)
 
 FLOAT, WORD, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
-INDEX = ir.IntType(32)
+SINGLE, INDEX = ir.FloatType(), ir.IntType(32)
 # Numba compiles under a global lock, so one stack of builders serves every thread.
 BUILDERS: list[Any] = []
 
@@ -509,12 +547,12 @@ def vector_of(kind: Any, width: int) -> Any:
 def _operator(on_floats: str, on_words: str, swap: bool = False) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
         a, b = aligned(other, self) if swap else aligned(self, other)
-        return Lanes(getattr(builder(), on_floats if self.kind == FLOAT else on_words)(a, b))
+        return Lanes(getattr(builder(), on_floats if self.is_real else on_words)(a, b))
     return apply
 
 def _comparison(symbol: str) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
-        compare = builder().fcmp_ordered if self.kind == FLOAT else builder().icmp_signed
+        compare = builder().fcmp_ordered if self.is_real else builder().icmp_signed
         return Lanes(compare(symbol, *aligned(self, other)))
     return apply
 
@@ -523,6 +561,7 @@ class Lanes:
         self.value, self.factors = value, factors
         self.kind = getattr(value.type, "element", value.type)
         self.width: int = getattr(value.type, "count", 1)
+        self.is_real = self.kind in (FLOAT, SINGLE)
     _plus, _times = _operator("fadd", "add"), _operator("fmul", "mul")
     __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", swap=True)
     __and__ = __rand__ = _operator("", "and_")
@@ -539,10 +578,10 @@ class Lanes:
             return fma(*other.factors, self)
         return self._plus(other)
     def __mul__(self, other: Real) -> Lanes:
-        return Lanes(self._times(other).value, (self, other) if self.kind == FLOAT else None)
+        return Lanes(self._times(other).value, (self, other) if self.is_real else None)
     __radd__, __rmul__ = __add__, __mul__
     def __neg__(self) -> Lanes:
-        if self.kind != FLOAT:
+        if not self.is_real:
             return self * -1
         factors = (-self.factors[0], self.factors[1]) if self.factors else None
         return Lanes(builder().fneg(self.value), factors)
@@ -564,7 +603,7 @@ def lift(x: Real, kind: Any = FLOAT) -> Lanes:
         return x
     if isinstance(x, bool) or kind == MASK:
         return Lanes(ir.Constant(MASK, int(bool(x))))
-    return Lanes(ir.Constant(kind, float(x) if kind == FLOAT else int(x)))
+    return Lanes(ir.Constant(kind, float(x) if kind in (FLOAT, SINGLE) else int(x)))
 
 def spread(x: Lanes, width: int) -> Lanes:
     if x.width == width:
@@ -574,11 +613,12 @@ def spread(x: Lanes, width: int) -> Lanes:
     everywhere = ir.Constant(ir.VectorType(INDEX, width), None)
     return Lanes(builder().shuffle_vector(first, blank, everywhere))
 
-def tiled(x: Lanes, times: int) -> Lanes:
-    if times == 1:
-        return x
-    order = ir.Constant(ir.VectorType(INDEX, x.width * times), list(range(x.width)) * times)
+def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
+    order = ir.Constant(ir.VectorType(INDEX, len(places)), list(places))
     return Lanes(builder().shuffle_vector(x.value, x.value, order))
+
+def tiled(x: Lanes, times: int) -> Lanes:
+    return x if times == 1 else lanes_at(x, list(range(x.width)) * times)
 
 def aligned(*operands: Real) -> list[Any]:
     kind = next((x.kind for x in operands if isinstance(x, Lanes)), FLOAT)
@@ -594,8 +634,9 @@ def call(name: str, returns: Any, *arguments: Any) -> Lanes:
 
 def instruction(name: str, *operands: Real) -> Lanes:
     values = aligned(*operands)
-    width = Lanes(values[0]).width
-    return call(f"llvm.{name}.{f'v{width}' * (width > 1)}f64", values[0].type, *values)
+    like = Lanes(values[0])
+    shape = f"v{like.width}" * (like.width > 1) + ("f32" if like.kind == SINGLE else "f64")
+    return call(f"llvm.{name}.{shape}", values[0].type, *values)
 
 def fma(a: Real, b: Real, c: Real) -> Lanes:
     return instruction("fma", a, b, c)
@@ -756,6 +797,11 @@ def override(
     with when(condition):
         chosen = [select(condition, a, b) for a, b in zip(rare(), usual, strict=True)]
         taken = builder().block
+    return _merged(chosen, taken, usual, skipped)
+
+def _merged(
+    chosen: Sequence[Lanes], taken: Any, usual: Sequence[Real], skipped: Any
+) -> list[Lanes]:
     with builder().goto_block(skipped):
         kept = [spread(lift(b), a.width) for a, b in zip(chosen, usual, strict=True)]
     merged = [builder().phi(a.value.type) for a in chosen]
@@ -766,26 +812,30 @@ def override(
 
 def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
     def use(*operands: Real) -> Lanes:
-        arguments, module = [rounded(lift(x)) for x in operands], builder().module
-        name = "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
-        uses = vars(module).setdefault("uses", Counter())
-        uses[name] += 1
-        if uses[name] <= 24:
-            return rounded(function(*arguments))
-        result = vector_of(FLOAT, max(x.width for x in arguments))
-        if name not in module.globals:
-            kinds = [x.value.type for x in arguments]
-            body = ir.Function(module, ir.FunctionType(result, kinds), name)
-            body.linkage = "internal"
-            body.attributes.add("noinline")
-            BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
-            try:
-                value = function(*map(Lanes, body.args)).value
-                builder().ret(value)
-            finally:
-                BUILDERS.pop()
-        return call(name, result, *(x.value for x in arguments))
+        arguments = [rounded(lift(x)) for x in operands]
+        uses = vars(builder().module).setdefault("uses", Counter())
+        uses[name := _name_for(function, arguments)] += 1
+        return rounded(function(*arguments)) if uses[name] <= 24 else called(function, *arguments)
     return use
+
+def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
+    return "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
+
+def called(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
+    name, module = _name_for(function, arguments), builder().module
+    result = vector_of(FLOAT, max(x.width for x in arguments))
+    if name not in module.globals:
+        kinds = [x.value.type for x in arguments]
+        body = ir.Function(module, ir.FunctionType(result, kinds), name)
+        body.linkage = "internal"
+        body.attributes.add("noinline")
+        BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
+        try:
+            value = function(*map(Lanes, body.args)).value
+            builder().ret(value)
+        finally:
+            BUILDERS.pop()
+    return call(name, result, *(x.value for x in arguments))
 
 def lane_by_lane(name: str, *operands: Real) -> Lanes:
     width = max(lift(x).width for x in operands)
@@ -814,10 +864,10 @@ COS_SERIES = (
 )
 
 def horner(coefficients: Sequence[Real], x: Real) -> Lanes:
-    total = lift(coefficients[0])
+    total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = fma(total, x, coefficient)
-    return total
+    return lift(total)
 
 def sqrt(x: Real) -> Lanes:
     return instruction("sqrt", x)
@@ -936,6 +986,7 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None
     saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
 
+_WIDEST = 32  # callers cut their paths into multiples of this
 JIT_DISABLED = (
     "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
     "plain Python form. Unset it for the process that simulates"
@@ -951,9 +1002,10 @@ def processor() -> tuple[str, str]:
             features = (features or "").replace("+avx", "-avx")
     return binding.get_host_cpu_name() if name is None else name, features or ""
 
-def best_width(operations: int) -> int:
+def best_width(operations: int, registers: int = 0) -> int:
     register = 8 if "+avx512f" in processor()[1] else 4
-    return register * (4 if operations <= 400 else 2 if operations <= 1500 else 1)
+    usual = 4 if operations <= 400 else 2 if operations <= 1500 else 1
+    return min(register * max(usual, registers), _WIDEST)
 
 def _has_fma() -> bool:
     name, features = processor()
@@ -1024,37 +1076,56 @@ def three_point(word: Lanes) -> Lanes:
     u = one_to_two(word)
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
+@contextmanager
+def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
+    size = best_width(0)
+    if path.width <= size:
+        yield path, 0
+        return
+    whole = Rows(1, path.width, WORD)
+    whole[0] = path
+    with repeat(path.width // size) as part:
+        yield whole.memory.load(part * size, size), part * size
+
 class NoiseStream:
+    span = 2  # the steps that a counter serves
     def __init__(self, draws: int, width: int) -> None:
-        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.draws, self.width, self.counters = draws, width, 16 if width == 1 else 1
         self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
-        self.rows = -(-draws // self.group) * self.group  # for each of the two steps
-        self.numbers = Rows(2 * self.rows, width * self.pairs)
-        self.spare = Rows(self.group, width * self.pairs, WORD)
+        self.rows = -(-draws // self.group) * self.group  # for each step of the span
+        self.numbers = Rows(self.span * self.rows, width * self.counters)
+        self.spare = Rows(self.group, width * self.counters, WORD)
     def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
-        size, memory = self.numbers.width, self.numbers.memory
-        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.rows // self.group) as g:
+        size, due = self.numbers.width, (k & (self.span * self.counters - 1)).equals(0)
+        with when(due), repeat(self.rows // self.group) as g, _in_parts(path) as (part, lane):
             j = g * self.group
             draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
-            counter = ((k >> 1) + lane_numbers(self.pairs)) | (draw << 32)
-            first, second = philox(tiled(path, self.group), counter, seed)
-            self.spare.memory[0] = second
-            even, odd = j * size, (j + self.rows) * size
-            with when(~lift(lattice)):
-                memory[even], memory[odd] = two_normals(first, second)
-            with when(lift(lattice)):
-                memory[even], memory[odd] = three_point(first), three_point(second)
+            counter = (self._counter(k) + lane_numbers(self.counters)) | (draw << 32)
+            first, second = philox(tiled(part, self.group), counter, seed)
+            self.spare.memory[lane] = second
+            places = [(j + step * self.rows) * size + lane for step in range(self.span)]
+            self._hold(places, first, second, lattice)
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        memory, (even, odd) = self.numbers.memory, places
+        with when(~lift(lattice)):
+            memory[even], memory[odd] = two_normals(first, second)
+        with when(lift(lattice)):
+            memory[even], memory[odd] = three_point(first), three_point(second)
+    def _counter(self, k: Lanes) -> Lanes:
+        return k >> int(math.log2(self.span))
     def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
-        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
+        return (self._counter(k) & (self.counters - 1)) + row * self.numbers.width
+    def _number_place(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self._place(k, (k & (self.span - 1)) * self.rows + j)
     def _sign_place(self, k: Lanes) -> Lanes:
         return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
     def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
-        return self.numbers.memory.load(self._place(k, (k & 1) * self.rows + j), self.width)
+        return self.numbers.memory.load(self._number_place(k, j), self.width)
     def forward(self, k: Lanes) -> Lanes:
         spare = self.spare.memory.load(self._sign_place(k), self.width)
-        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+        return (spare & (lift(4, WORD) << (k & (self.span - 1)))).equals(0)
     def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
-        self.numbers.memory[self._place(k, (k & 1) * self.rows + j)] = value
+        self.numbers.memory[self._number_place(k, j)] = value
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
 
@@ -1105,11 +1176,15 @@ class Model(NamedTuple):
     operations: int
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
+    registers: int = 0  # the least that a vector should fill, if the step is one long chain
     stability: Any = None  # a `Stability`, if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
+    @property
+    def width(self) -> int:
+        return best_width(self.operations, self.registers)
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -1152,11 +1227,12 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
         raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
-    values = []
+    values, swept = [], False
     for name in model.defaults:
         value = given[name]
         plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
         values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
+        swept = swept or type(values[-1]) is not float
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
                 raise ValueError(
@@ -1165,6 +1241,8 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                 )
     with np.errstate(all="ignore"):
         setup = model.setup(values)
+    if not (swept or model.tables):
+        return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
     tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
     offset = len(header) + len(tables)
@@ -1172,11 +1250,9 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
         header.append(offset)
         offset += len(table)
     packed = np.concatenate([header, *tables]) if tables else np.array(header)
-    return Parameters(packed, _sweep(values), setup)
+    return Parameters(packed, _sweep(values) if swept else NOTHING, setup)
 
 def _sweep(values: Sequence[Any]) -> np.ndarray:
-    if all(type(value) is float for value in values):
-        return NOTHING
     columns = [np.atleast_1d(value) for value in values]
     offsets = np.cumsum([2 * len(values), *map(len, columns[:-1])])
     strides = [len(column) > 1 for column in columns]
@@ -1209,7 +1285,8 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
     n = len(model.state)
     if x0 is None or labelled_items(x0, model.state) is not None:
         given = dict(zip(model.state, setup.x0, strict=True))
-        given.update(by_name("state variable", {} if x0 is None else x0, given))
+        if x0 is not None:
+            given.update(by_name("state variable", x0, given))
         if missing := [name for name, value in given.items() if value is None]:
             raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
         columns = [number_or_sweep(f"x0 of {k!r}", value, paths) for k, value in given.items()]
@@ -1388,6 +1465,52 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
     draw, standard = override(ratio > 1.5, atom_and_tail, usual)
     return [select(mean < 0.0, mean, draw), standard]
 
+_ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
+SHORT_RADIUS_SERIES = (-0.825898184, -1.33304533, -4.00000047)
+SHORT_SINE_SERIES = (
+    -0.000195039043, 0.00833203579, -0.166666507, 0.999999997,
+)
+SHORT_COSINE_SERIES = (
+    -0.00135857793, 0.0416550149, -0.499998564, 0.999999972,
+)
+
+def _cast(how: str, x: Lanes, kind: object) -> Lanes:
+    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
+
+def _short_radius(bits: Lanes) -> Lanes:
+    scaled = _cast("sitofp", bits >> 1, SINGLE) + 0.5  # 2^31 u
+    word = _cast("bitcast", scaled, INDEX) + (_ONE - _ROOT_HALF)  # as in `split_log`
+    k = _cast("sitofp", (word >> 23) - (127 + 31), SINGLE)
+    f = _cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
+    s = f / (f + 2.0)
+    return sqrt(fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s)))
+
+def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
+    radius = _short_radius(first)
+    centred = _cast("bitcast", (bits >> 9) | _ONE, SINGLE) - 1.5
+    angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
+    sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
+    cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
+    signed = _cast("bitcast", _cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
+    radius, along, across = (_cast("fpext", x, FLOAT) for x in (signed, along, across))
+    return radius * along, radius * across
+
+def _halves_of(word: Lanes) -> Lanes:
+    count = 2 * word.width
+    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
+    return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
+
+def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
+    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
+    return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
+
+class ShortNoiseStream(NoiseStream):
+    span = 4
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        for place, z in zip(places, four_normals(first, second), strict=True):
+            self.numbers.memory[place] = z
+
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
 
@@ -1494,7 +1617,7 @@ def march(
             course.keep(k + 1, t + h * 0.5)
     return taken.get()
 
-NORMAL, THREE_POINT, GIVEN = range(3)
+NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
 class Share(NamedTuple):
     first: Any
@@ -1502,7 +1625,7 @@ class Share(NamedTuple):
     stop: Any  # another thread may set its one entry
 
 class Source(NamedTuple):
-    kind: Any  # NORMAL, THREE_POINT or GIVEN
+    kind: Any  # NORMAL, NORMAL32, THREE_POINT or GIVEN
     seed: Any = 0
     dW: Any = NOTHING
     eta: Any = NOTHING  # shaped as `integrate` takes it
@@ -1540,12 +1663,17 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
     with repeat(present) as lane, repeat(rows.count) as i:
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
+def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
+    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
+
 class _Saving:
     stride, probes = 1.0, True
-    def __init__(self, job: PathJob, watch: Watch, first: Lanes, alternate: bool) -> None:
+    def __init__(
+        self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
+    ) -> None:
         self.job, self.watch, self.first, self.alternate = job, watch, first, alternate
         self.noise, self.present = watch.model.noise, count_lanes(watch.alive.get())
-        self.stream, self.saved = NoiseStream(self.noise.draws, watch.path.width), Variable(0)
+        self.stream, self.saved = _stream_for(watch.model, watch.path.width, short), Variable(0)
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
     def goes_on(self) -> Lanes:
@@ -1580,7 +1708,7 @@ class _Saving:
             store_by_path(state, output.values, offset, output.times * state.count, self.present)
             self.saved.set(self.saved.get() + 1)
 
-def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -> None:
+def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, job: PathJob) -> None:
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
@@ -1596,14 +1724,14 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -
         with repeat(len(model.state)) as i:
             watch.out[i] = inputs.x0[path * inputs.x0_stride + i]
         carried = rows_of(dynamics.start(watch.out.read()), width)
-        march(dynamics, job.timeline, _Saving(job, watch, first, alternate), carried, watch)
+        march(dynamics, job.timeline, _Saving(job, watch, first, alternate, short), carried, watch)
 
-def record_noise(model: Model, width: int, job: NoiseJob) -> None:
+def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     (share, source, steps, h), noise = job, model.noise
     with repeat((share.last - share.first + (width - 1)) / width) as vector:
         first = share.first + vector * width
         path = first + lane_numbers(width)
-        present, stream = count_lanes(path < share.last), NoiseStream(noise.draws, width)
+        present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as k:
             stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT))
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
@@ -1650,7 +1778,7 @@ def over_paths(
         finally:
             stop[0] = 1
 
-SOURCES = {"normal": NORMAL, "three_point": THREE_POINT}
+SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
 
 def _is_three_point(dW: np.ndarray) -> bool:
@@ -1663,7 +1791,10 @@ class Simulator:
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
     @cached_property
     def width(self) -> int:
-        return best_width(self.model.operations)
+        return self.model.width
+    @cached_property
+    def defaults(self) -> Parameters:
+        return read_parameters(self.model, None, None)
     def kernel(self, body: Callable[..., None], *options: int) -> Kernel:
         key = (body.__name__, *map(int, options))
         if key not in self.kernels:
@@ -1698,7 +1829,7 @@ class Simulator:
         kind, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
         second = empty_output(*dW.shape[: 3 if model.noise.paired else 2])
-        kernel = self.kernel(record_noise, best_width(0))
+        kernel = self.kernel(record_noise, best_width(0), kind == NORMAL32)
         source, h = Source(kind, key, dW.ravel(), second.ravel()), float(grid.runs.step[0])
         def task(*share: Any) -> None:
             kernel(NoiseJob(Share(*share), source, grid.steps, h))
@@ -1710,8 +1841,10 @@ class Simulator:
     def _alternates(eta: Any) -> bool:
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
     def _read(self, T: Any, steps: Any, paths: int, call: Any) -> tuple[Parameters, Grid]:
-        parameters = read_parameters(self.model, call["params"], paths)
-        check_path_labels(self.model, call["x0"], call["params"])
+        params = call["params"]
+        parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
+        if paths > 1:
+            check_path_labels(self.model, call["x0"], params)
         breakpoints = parameters.setup.breakpoints
         return parameters, time_grid(T, steps, call["t0"], call["save_at"], breakpoints)
     def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -1737,7 +1870,8 @@ class Simulator:
         while saves[0] == 0:  # a `Save` before any step
             out[:, saves[1]], saves = start, saves[len(Save._fields) :]
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
-        kernel = self.kernel(walk, 1 if few else self.width, given.sweep.size > 0, alternate)
+        swept, short = given.sweep.size > 0, source.kind == NORMAL32
+        kernel = self.kernel(walk, 1 if few else self.width, swept, alternate, short)
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
         def task(*share: Any) -> np.ndarray:
@@ -1854,7 +1988,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "70c51898c0e6a524"  # names this code in Numba's cache
+_DIGEST = "0d52a72e72401893"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1864,7 +1998,7 @@ _MODEL = Model(
         "N": ["nonnegative"], "beta": ["nonnegative"],
         "gamma": ["nonnegative"],
     },
-    operations=257,
+    operations=255,
     setup=_setup,
     dynamics=_dynamics,
     stability=Stability(

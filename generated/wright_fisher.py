@@ -168,34 +168,41 @@ def _dynamics(p, data):
 
             def rarely_4():
                 # the step at a boundary
-                a67 = x_1 <= a63
-                a68 = select(a67, 0.0, 1.0)
-                a69 = select(a67, 1.0, -1.0)
-                a70 = larger(a69 * (x_1 - a68), 1e-15 * abs(a68) + 1e-100)
-                a71 = a68 + a69 * a70
-                a72 = at_least(a70 + a69 * (s * a71 * (1.0 - a71)) * h, 0.0)
-                a73 = select(a66, x_1, a68 + a69 * (0.5 * (a70 + a72)))
-                a74 = sqrt(a73 * (1.0 - a73))
-                a75 = a74 * dW1
-                a76 = x_1 + s * x_1 * a60 * h
-                a77 = a74 * a74
-                a78 = at_least(a77, 0.0)
-                a79 = sqrt(a78 * h)
-                a80 = a79 > 0.0
-                a81 = select(a80, a69 * a75 / a79, 0.0)
-                a82 = a68 + a69 * positive_law(a72, a79, a81)[0]
-                a83 = select(a65 & ~a66 & a80, (a82 - a76 - a75) / a78, 0.0)
-                a84 = a65 & (equal(a82, a68) | ~a80)
-                a85 = select(a84, a82, a76 + (a75 + a77 * a83))
-                a86 = select(a65, at_most(at_least(a85, 0.0), 1.0), a85)
-                return [a86]
+                a67 = a65 & ~a66
 
-            [x_5] = override(a65, rarely_4, [x_4])
+                def rarely_5():
+                    # the step at a boundary
+                    a68 = x_1 <= a63
+                    a69 = select(a68, 0.0, 1.0)
+                    a70 = select(a68, 1.0, -1.0)
+                    a71 = larger(a70 * (x_1 - a69), 1e-15 * abs(a69) + 1e-100)
+                    a72 = a69 + a70 * a71
+                    a73 = at_least(a71 + a70 * (s * a72 * (1.0 - a72)) * h, 0.0)
+                    a74 = select(a66, x_1, a69 + a70 * (0.5 * (a71 + a73)))
+                    a75 = sqrt(a74 * (1.0 - a74))
+                    a76 = a75 * dW1
+                    a77 = x_1 + s * x_1 * a60 * h
+                    a78 = a75 * a75
+                    a79 = at_least(a78, 0.0)
+                    a80 = sqrt(a79 * h)
+                    a81 = a80 > 0.0
+                    a82 = select(a81, a70 * a76 / a80, 0.0)
+                    a83 = a69 + a70 * positive_law(a73, a80, a82)[0]
+                    a84 = a78 * select(a67 & a81, (a83 - a77 - a76) / a79, 0.0)
+                    a85 = a65 & (equal(a83, a69) | ~a81)
+                    a86 = select(a85, a83, a77 + (a76 + a84))
+                    a87 = select(a65, at_most(at_least(a86, 0.0), 1.0), a86)
+                    return [a87]
+
+                [x_5] = override(a67, rarely_5, [x_1])
+                return [x_5]
+
+            [x_6] = override(a65, rarely_4, [x_4])
             # the rule at the boundary
-            a87 = select(a66, x_1, at_most(at_least(x_5, 0.0), 1.0))
+            a88 = select(a66, x_1, at_most(at_least(x_6, 0.0), 1.0))
             # whether the path is still valid
-            a88 = (a87 >= 0.0) & (a87 <= 1.0)
-            return Advanced([a87], a88, True)
+            a89 = (a88 >= 0.0) & (a88 <= 1.0)
+            return Advanced([a88], a89, True)
 
         return advance
 
@@ -459,7 +466,7 @@ def empty_output(*shape: int) -> np.ndarray:
     return np.empty(shape)
 
 FLOAT, WORD, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
-INDEX = ir.IntType(32)
+SINGLE, INDEX = ir.FloatType(), ir.IntType(32)
 # Numba compiles under a global lock, so one stack of builders serves every thread.
 BUILDERS: list[Any] = []
 
@@ -474,12 +481,12 @@ def vector_of(kind: Any, width: int) -> Any:
 def _operator(on_floats: str, on_words: str, swap: bool = False) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
         a, b = aligned(other, self) if swap else aligned(self, other)
-        return Lanes(getattr(builder(), on_floats if self.kind == FLOAT else on_words)(a, b))
+        return Lanes(getattr(builder(), on_floats if self.is_real else on_words)(a, b))
     return apply
 
 def _comparison(symbol: str) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
-        compare = builder().fcmp_ordered if self.kind == FLOAT else builder().icmp_signed
+        compare = builder().fcmp_ordered if self.is_real else builder().icmp_signed
         return Lanes(compare(symbol, *aligned(self, other)))
     return apply
 
@@ -488,6 +495,7 @@ class Lanes:
         self.value, self.factors = value, factors
         self.kind = getattr(value.type, "element", value.type)
         self.width: int = getattr(value.type, "count", 1)
+        self.is_real = self.kind in (FLOAT, SINGLE)
     _plus, _times = _operator("fadd", "add"), _operator("fmul", "mul")
     __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", swap=True)
     __and__ = __rand__ = _operator("", "and_")
@@ -504,10 +512,10 @@ class Lanes:
             return fma(*other.factors, self)
         return self._plus(other)
     def __mul__(self, other: Real) -> Lanes:
-        return Lanes(self._times(other).value, (self, other) if self.kind == FLOAT else None)
+        return Lanes(self._times(other).value, (self, other) if self.is_real else None)
     __radd__, __rmul__ = __add__, __mul__
     def __neg__(self) -> Lanes:
-        if self.kind != FLOAT:
+        if not self.is_real:
             return self * -1
         factors = (-self.factors[0], self.factors[1]) if self.factors else None
         return Lanes(builder().fneg(self.value), factors)
@@ -529,7 +537,7 @@ def lift(x: Real, kind: Any = FLOAT) -> Lanes:
         return x
     if isinstance(x, bool) or kind == MASK:
         return Lanes(ir.Constant(MASK, int(bool(x))))
-    return Lanes(ir.Constant(kind, float(x) if kind == FLOAT else int(x)))
+    return Lanes(ir.Constant(kind, float(x) if kind in (FLOAT, SINGLE) else int(x)))
 
 def spread(x: Lanes, width: int) -> Lanes:
     if x.width == width:
@@ -539,11 +547,12 @@ def spread(x: Lanes, width: int) -> Lanes:
     everywhere = ir.Constant(ir.VectorType(INDEX, width), None)
     return Lanes(builder().shuffle_vector(first, blank, everywhere))
 
-def tiled(x: Lanes, times: int) -> Lanes:
-    if times == 1:
-        return x
-    order = ir.Constant(ir.VectorType(INDEX, x.width * times), list(range(x.width)) * times)
+def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
+    order = ir.Constant(ir.VectorType(INDEX, len(places)), list(places))
     return Lanes(builder().shuffle_vector(x.value, x.value, order))
+
+def tiled(x: Lanes, times: int) -> Lanes:
+    return x if times == 1 else lanes_at(x, list(range(x.width)) * times)
 
 def aligned(*operands: Real) -> list[Any]:
     kind = next((x.kind for x in operands if isinstance(x, Lanes)), FLOAT)
@@ -559,8 +568,9 @@ def call(name: str, returns: Any, *arguments: Any) -> Lanes:
 
 def instruction(name: str, *operands: Real) -> Lanes:
     values = aligned(*operands)
-    width = Lanes(values[0]).width
-    return call(f"llvm.{name}.{f'v{width}' * (width > 1)}f64", values[0].type, *values)
+    like = Lanes(values[0])
+    shape = f"v{like.width}" * (like.width > 1) + ("f32" if like.kind == SINGLE else "f64")
+    return call(f"llvm.{name}.{shape}", values[0].type, *values)
 
 def fma(a: Real, b: Real, c: Real) -> Lanes:
     return instruction("fma", a, b, c)
@@ -721,6 +731,11 @@ def override(
     with when(condition):
         chosen = [select(condition, a, b) for a, b in zip(rare(), usual, strict=True)]
         taken = builder().block
+    return _merged(chosen, taken, usual, skipped)
+
+def _merged(
+    chosen: Sequence[Lanes], taken: Any, usual: Sequence[Real], skipped: Any
+) -> list[Lanes]:
     with builder().goto_block(skipped):
         kept = [spread(lift(b), a.width) for a, b in zip(chosen, usual, strict=True)]
     merged = [builder().phi(a.value.type) for a in chosen]
@@ -731,26 +746,30 @@ def override(
 
 def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
     def use(*operands: Real) -> Lanes:
-        arguments, module = [rounded(lift(x)) for x in operands], builder().module
-        name = "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
-        uses = vars(module).setdefault("uses", Counter())
-        uses[name] += 1
-        if uses[name] <= 24:
-            return rounded(function(*arguments))
-        result = vector_of(FLOAT, max(x.width for x in arguments))
-        if name not in module.globals:
-            kinds = [x.value.type for x in arguments]
-            body = ir.Function(module, ir.FunctionType(result, kinds), name)
-            body.linkage = "internal"
-            body.attributes.add("noinline")
-            BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
-            try:
-                value = function(*map(Lanes, body.args)).value
-                builder().ret(value)
-            finally:
-                BUILDERS.pop()
-        return call(name, result, *(x.value for x in arguments))
+        arguments = [rounded(lift(x)) for x in operands]
+        uses = vars(builder().module).setdefault("uses", Counter())
+        uses[name := _name_for(function, arguments)] += 1
+        return rounded(function(*arguments)) if uses[name] <= 24 else called(function, *arguments)
     return use
+
+def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
+    return "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
+
+def called(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
+    name, module = _name_for(function, arguments), builder().module
+    result = vector_of(FLOAT, max(x.width for x in arguments))
+    if name not in module.globals:
+        kinds = [x.value.type for x in arguments]
+        body = ir.Function(module, ir.FunctionType(result, kinds), name)
+        body.linkage = "internal"
+        body.attributes.add("noinline")
+        BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
+        try:
+            value = function(*map(Lanes, body.args)).value
+            builder().ret(value)
+        finally:
+            BUILDERS.pop()
+    return call(name, result, *(x.value for x in arguments))
 
 def lane_by_lane(name: str, *operands: Real) -> Lanes:
     width = max(lift(x).width for x in operands)
@@ -785,10 +804,10 @@ COS_SERIES = (
 )
 
 def horner(coefficients: Sequence[Real], x: Real) -> Lanes:
-    total = lift(coefficients[0])
+    total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = fma(total, x, coefficient)
-    return total
+    return lift(total)
 
 def sqrt(x: Real) -> Lanes:
     return instruction("sqrt", x)
@@ -805,22 +824,22 @@ def larger(a: Real, b: Real) -> Lanes:
 def finite(x: Real) -> Lanes:
     return abs(lift(x)) <= LARGEST
 
-def _split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
+def split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
     shifted = fma(x, 1 / LN2, ROUNDER)
     k = shifted - ROUNDER
     r = fma(k, -LN2_TAIL, fma(k, -LN2, x))
     r = r if tail is None else r + tail
     return fma(r * r, horner(EXP_SERIES, r), r), as_word(shifted)
 
-def _two_to_the(k: Lanes) -> Lanes:
+def two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
 
 @shared
 def exp(x: Real, tail: Real | None = None) -> Lanes:
-    e, k = _split_exp(at_least(at_most(x, 710.0), -746.0), tail)
+    e, k = split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
-    scale = _two_to_the(half)
-    return rounded(fma(e, scale, scale) * _two_to_the(k - half))
+    scale = two_to_the(half)
+    return rounded(fma(e, scale, scale) * two_to_the(k - half))
 
 def split_log(x: Lanes) -> tuple[Lanes, Lanes]:
     word = as_word(x) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)
@@ -924,6 +943,7 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None
     saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
 
+_WIDEST = 32  # callers cut their paths into multiples of this
 JIT_DISABLED = (
     "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
     "plain Python form. Unset it for the process that simulates"
@@ -939,9 +959,10 @@ def processor() -> tuple[str, str]:
             features = (features or "").replace("+avx", "-avx")
     return binding.get_host_cpu_name() if name is None else name, features or ""
 
-def best_width(operations: int) -> int:
+def best_width(operations: int, registers: int = 0) -> int:
     register = 8 if "+avx512f" in processor()[1] else 4
-    return register * (4 if operations <= 400 else 2 if operations <= 1500 else 1)
+    usual = 4 if operations <= 400 else 2 if operations <= 1500 else 1
+    return min(register * max(usual, registers), _WIDEST)
 
 def _has_fma() -> bool:
     name, features = processor()
@@ -1012,37 +1033,56 @@ def three_point(word: Lanes) -> Lanes:
     u = one_to_two(word)
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
+@contextmanager
+def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
+    size = best_width(0)
+    if path.width <= size:
+        yield path, 0
+        return
+    whole = Rows(1, path.width, WORD)
+    whole[0] = path
+    with repeat(path.width // size) as part:
+        yield whole.memory.load(part * size, size), part * size
+
 class NoiseStream:
+    span = 2  # the steps that a counter serves
     def __init__(self, draws: int, width: int) -> None:
-        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.draws, self.width, self.counters = draws, width, 16 if width == 1 else 1
         self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
-        self.rows = -(-draws // self.group) * self.group  # for each of the two steps
-        self.numbers = Rows(2 * self.rows, width * self.pairs)
-        self.spare = Rows(self.group, width * self.pairs, WORD)
+        self.rows = -(-draws // self.group) * self.group  # for each step of the span
+        self.numbers = Rows(self.span * self.rows, width * self.counters)
+        self.spare = Rows(self.group, width * self.counters, WORD)
     def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
-        size, memory = self.numbers.width, self.numbers.memory
-        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.rows // self.group) as g:
+        size, due = self.numbers.width, (k & (self.span * self.counters - 1)).equals(0)
+        with when(due), repeat(self.rows // self.group) as g, _in_parts(path) as (part, lane):
             j = g * self.group
             draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
-            counter = ((k >> 1) + lane_numbers(self.pairs)) | (draw << 32)
-            first, second = philox(tiled(path, self.group), counter, seed)
-            self.spare.memory[0] = second
-            even, odd = j * size, (j + self.rows) * size
-            with when(~lift(lattice)):
-                memory[even], memory[odd] = two_normals(first, second)
-            with when(lift(lattice)):
-                memory[even], memory[odd] = three_point(first), three_point(second)
+            counter = (self._counter(k) + lane_numbers(self.counters)) | (draw << 32)
+            first, second = philox(tiled(part, self.group), counter, seed)
+            self.spare.memory[lane] = second
+            places = [(j + step * self.rows) * size + lane for step in range(self.span)]
+            self._hold(places, first, second, lattice)
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        memory, (even, odd) = self.numbers.memory, places
+        with when(~lift(lattice)):
+            memory[even], memory[odd] = two_normals(first, second)
+        with when(lift(lattice)):
+            memory[even], memory[odd] = three_point(first), three_point(second)
+    def _counter(self, k: Lanes) -> Lanes:
+        return k >> int(math.log2(self.span))
     def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
-        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
+        return (self._counter(k) & (self.counters - 1)) + row * self.numbers.width
+    def _number_place(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self._place(k, (k & (self.span - 1)) * self.rows + j)
     def _sign_place(self, k: Lanes) -> Lanes:
         return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
     def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
-        return self.numbers.memory.load(self._place(k, (k & 1) * self.rows + j), self.width)
+        return self.numbers.memory.load(self._number_place(k, j), self.width)
     def forward(self, k: Lanes) -> Lanes:
         spare = self.spare.memory.load(self._sign_place(k), self.width)
-        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+        return (spare & (lift(4, WORD) << (k & (self.span - 1)))).equals(0)
     def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
-        self.numbers.memory[self._place(k, (k & 1) * self.rows + j)] = value
+        self.numbers.memory[self._number_place(k, j)] = value
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
 
@@ -1093,11 +1133,15 @@ class Model(NamedTuple):
     operations: int
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
+    registers: int = 0  # the least that a vector should fill, if the step is one long chain
     stability: Any = None  # a `Stability`, if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
+    @property
+    def width(self) -> int:
+        return best_width(self.operations, self.registers)
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -1140,11 +1184,12 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
         raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
-    values = []
+    values, swept = [], False
     for name in model.defaults:
         value = given[name]
         plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
         values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
+        swept = swept or type(values[-1]) is not float
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
                 raise ValueError(
@@ -1153,6 +1198,8 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                 )
     with np.errstate(all="ignore"):
         setup = model.setup(values)
+    if not (swept or model.tables):
+        return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
     tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
     offset = len(header) + len(tables)
@@ -1160,11 +1207,9 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
         header.append(offset)
         offset += len(table)
     packed = np.concatenate([header, *tables]) if tables else np.array(header)
-    return Parameters(packed, _sweep(values), setup)
+    return Parameters(packed, _sweep(values) if swept else NOTHING, setup)
 
 def _sweep(values: Sequence[Any]) -> np.ndarray:
-    if all(type(value) is float for value in values):
-        return NOTHING
     columns = [np.atleast_1d(value) for value in values]
     offsets = np.cumsum([2 * len(values), *map(len, columns[:-1])])
     strides = [len(column) > 1 for column in columns]
@@ -1197,7 +1242,8 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
     n = len(model.state)
     if x0 is None or labelled_items(x0, model.state) is not None:
         given = dict(zip(model.state, setup.x0, strict=True))
-        given.update(by_name("state variable", {} if x0 is None else x0, given))
+        if x0 is not None:
+            given.update(by_name("state variable", x0, given))
         if missing := [name for name, value in given.items() if value is None]:
             raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
         columns = [number_or_sweep(f"x0 of {k!r}", value, paths) for k, value in given.items()]
@@ -1376,6 +1422,52 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
     draw, standard = override(ratio > 1.5, atom_and_tail, usual)
     return [select(mean < 0.0, mean, draw), standard]
 
+_ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
+SHORT_RADIUS_SERIES = (-0.825898184, -1.33304533, -4.00000047)
+SHORT_SINE_SERIES = (
+    -0.000195039043, 0.00833203579, -0.166666507, 0.999999997,
+)
+SHORT_COSINE_SERIES = (
+    -0.00135857793, 0.0416550149, -0.499998564, 0.999999972,
+)
+
+def _cast(how: str, x: Lanes, kind: object) -> Lanes:
+    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
+
+def _short_radius(bits: Lanes) -> Lanes:
+    scaled = _cast("sitofp", bits >> 1, SINGLE) + 0.5  # 2^31 u
+    word = _cast("bitcast", scaled, INDEX) + (_ONE - _ROOT_HALF)  # as in `split_log`
+    k = _cast("sitofp", (word >> 23) - (127 + 31), SINGLE)
+    f = _cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
+    s = f / (f + 2.0)
+    return sqrt(fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s)))
+
+def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
+    radius = _short_radius(first)
+    centred = _cast("bitcast", (bits >> 9) | _ONE, SINGLE) - 1.5
+    angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
+    sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
+    cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
+    signed = _cast("bitcast", _cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
+    radius, along, across = (_cast("fpext", x, FLOAT) for x in (signed, along, across))
+    return radius * along, radius * across
+
+def _halves_of(word: Lanes) -> Lanes:
+    count = 2 * word.width
+    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
+    return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
+
+def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
+    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
+    return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
+
+class ShortNoiseStream(NoiseStream):
+    span = 4
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        for place, z in zip(places, four_normals(first, second), strict=True):
+            self.numbers.memory[place] = z
+
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
 
@@ -1482,7 +1574,7 @@ def march(
             course.keep(k + 1, t + h * 0.5)
     return taken.get()
 
-NORMAL, THREE_POINT, GIVEN = range(3)
+NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
 class Share(NamedTuple):
     first: Any
@@ -1490,7 +1582,7 @@ class Share(NamedTuple):
     stop: Any  # another thread may set its one entry
 
 class Source(NamedTuple):
-    kind: Any  # NORMAL, THREE_POINT or GIVEN
+    kind: Any  # NORMAL, NORMAL32, THREE_POINT or GIVEN
     seed: Any = 0
     dW: Any = NOTHING
     eta: Any = NOTHING  # shaped as `integrate` takes it
@@ -1528,12 +1620,17 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
     with repeat(present) as lane, repeat(rows.count) as i:
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
+def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
+    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
+
 class _Saving:
     stride, probes = 1.0, True
-    def __init__(self, job: PathJob, watch: Watch, first: Lanes, alternate: bool) -> None:
+    def __init__(
+        self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
+    ) -> None:
         self.job, self.watch, self.first, self.alternate = job, watch, first, alternate
         self.noise, self.present = watch.model.noise, count_lanes(watch.alive.get())
-        self.stream, self.saved = NoiseStream(self.noise.draws, watch.path.width), Variable(0)
+        self.stream, self.saved = _stream_for(watch.model, watch.path.width, short), Variable(0)
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
     def goes_on(self) -> Lanes:
@@ -1568,7 +1665,7 @@ class _Saving:
             store_by_path(state, output.values, offset, output.times * state.count, self.present)
             self.saved.set(self.saved.get() + 1)
 
-def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -> None:
+def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, job: PathJob) -> None:
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
@@ -1584,14 +1681,14 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -
         with repeat(len(model.state)) as i:
             watch.out[i] = inputs.x0[path * inputs.x0_stride + i]
         carried = rows_of(dynamics.start(watch.out.read()), width)
-        march(dynamics, job.timeline, _Saving(job, watch, first, alternate), carried, watch)
+        march(dynamics, job.timeline, _Saving(job, watch, first, alternate, short), carried, watch)
 
-def record_noise(model: Model, width: int, job: NoiseJob) -> None:
+def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     (share, source, steps, h), noise = job, model.noise
     with repeat((share.last - share.first + (width - 1)) / width) as vector:
         first = share.first + vector * width
         path = first + lane_numbers(width)
-        present, stream = count_lanes(path < share.last), NoiseStream(noise.draws, width)
+        present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as k:
             stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT))
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
@@ -1638,7 +1735,7 @@ def over_paths(
         finally:
             stop[0] = 1
 
-SOURCES = {"normal": NORMAL, "three_point": THREE_POINT}
+SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
 
 def _is_three_point(dW: np.ndarray) -> bool:
@@ -1651,7 +1748,10 @@ class Simulator:
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
     @cached_property
     def width(self) -> int:
-        return best_width(self.model.operations)
+        return self.model.width
+    @cached_property
+    def defaults(self) -> Parameters:
+        return read_parameters(self.model, None, None)
     def kernel(self, body: Callable[..., None], *options: int) -> Kernel:
         key = (body.__name__, *map(int, options))
         if key not in self.kernels:
@@ -1686,7 +1786,7 @@ class Simulator:
         kind, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
         second = empty_output(*dW.shape[: 3 if model.noise.paired else 2])
-        kernel = self.kernel(record_noise, best_width(0))
+        kernel = self.kernel(record_noise, best_width(0), kind == NORMAL32)
         source, h = Source(kind, key, dW.ravel(), second.ravel()), float(grid.runs.step[0])
         def task(*share: Any) -> None:
             kernel(NoiseJob(Share(*share), source, grid.steps, h))
@@ -1698,8 +1798,10 @@ class Simulator:
     def _alternates(eta: Any) -> bool:
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
     def _read(self, T: Any, steps: Any, paths: int, call: Any) -> tuple[Parameters, Grid]:
-        parameters = read_parameters(self.model, call["params"], paths)
-        check_path_labels(self.model, call["x0"], call["params"])
+        params = call["params"]
+        parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
+        if paths > 1:
+            check_path_labels(self.model, call["x0"], params)
         breakpoints = parameters.setup.breakpoints
         return parameters, time_grid(T, steps, call["t0"], call["save_at"], breakpoints)
     def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -1725,7 +1827,8 @@ class Simulator:
         while saves[0] == 0:  # a `Save` before any step
             out[:, saves[1]], saves = start, saves[len(Save._fields) :]
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
-        kernel = self.kernel(walk, 1 if few else self.width, given.sweep.size > 0, alternate)
+        swept, short = given.sweep.size > 0, source.kind == NORMAL32
+        kernel = self.kernel(walk, 1 if few else self.width, swept, alternate, short)
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
         def task(*share: Any) -> np.ndarray:
@@ -1842,7 +1945,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a8a1c4450d58b826"  # names this code in Numba's cache
+_DIGEST = "a74d8f97d1f3e136"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

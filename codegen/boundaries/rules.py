@@ -9,6 +9,7 @@ import sympy as sp
 
 from ..model.fields import symbols_in
 from ..program.graph import Node, apply, clamp, exp, override, select, sqrt
+from ..program.schedule import usual_cost
 from ..schemes.scheme import Scheme, Stepped
 from ..schemes.stage import Stage, State
 from ..structure.ends import End
@@ -18,6 +19,7 @@ from .edge import edge_step, gap_to, singular_ends, uniform_for, variance_of
 from .poles import with_poles
 
 _LAYER = 5  # in standard deviations of the coordinate in which the noise is additive
+_WORTH_A_BRANCH = 60  # operations: a law's. Less is saved where other coordinates read that law
 
 
 def with_boundaries(scheme: Scheme, stage: Stage, carried: State) -> Stepped:
@@ -40,7 +42,10 @@ def with_boundaries(scheme: Scheme, stage: Stage, carried: State) -> Stepped:
         if len(near) > 1:  # Euler's step, taken for another's sake, could carry these past an end
             for y, ends in fed.items():
                 near[y] = near[y] | graph.all_of(_is_fed(stage, x, y, end) for end in ends)
-        state = override(special, edge_step(scheme, stage, carried, near, stuck), state)
+        edge = edge_step(scheme, stage, carried, near, stuck)
+        for y in ruled:
+            edge = _unless_absorbed(edge, y, x[y], special, stuck[y])
+        state = override(special, edge, state)
     graph.section = "the rule at the boundary"
     uniforms = _uniforms(stage, x)
     for y in ruled:
@@ -52,6 +57,15 @@ def with_boundaries(scheme: Scheme, stage: Stage, carried: State) -> Stepped:
             used = used | (pushed is not state[y])
             state[y] = _mirrored(stage, y, pushed)
     return Stepped(state, usual.flows, used)
+
+
+def _unless_absorbed(edge: State, y: sp.Symbol, now: Node, special: Node, stuck: Node) -> State:
+    """Absorbed paths take the edge step ever after, but y's own law can wait for others."""
+    if stuck.is_constant(False):
+        return edge
+    lazy = {**edge, **override(special & ~stuck, edge, {y: now})}
+    saved = usual_cost(list(edge.values())) - usual_cost(list(lazy.values()))
+    return lazy if saved >= _WORTH_A_BRANCH else edge
 
 
 def _needs_law(stage: Stage, x: State, moved: State, y: sp.Symbol, end: End) -> Node:

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from ..program.cheapen import cheapened
 from ..program.graph import Node, Pace
+from ..program.latency import registers_for
 from ..program.schedule import frontier, schedule, usual_cost
 from ..program.traversal import reachable
 from ..steps.program import Program
@@ -29,6 +31,7 @@ class Functions:
     per_size: str
     advance: str
     operations: int  # in one step, counting a transcendental function as those that it takes
+    registers: int  # that a vector of paths should fill, or 0 to go by the operations
 
     @property
     def arguments(self) -> str:
@@ -65,6 +68,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         return "\n".join([*unpack(inputs, "x", roots), *printer.lines, f"return {listed(results)}"])
 
     stepping = [*(slot.next for slot in slots), program.valid, program.step.near_edge]
+    stepping = cheapened(stepping, small=[stage.h, *stage.dW, *stage.second])
     firsts, outputs = [slot.first for slot in slots], [*program.state, *program.results]
     optional = {
         "jacobian(x, t)": program.jacobian,
@@ -91,4 +95,5 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         per_size="\n".join(per_size.lines),
         advance="\n".join([*header, *advance.lines, f"return Advanced{result}"]),
         operations=usual_cost(stepping),
+        registers=registers_for(stepping, len(slots)),
     )

@@ -143,6 +143,14 @@ OPERATIONS: Mapping[str, Operation] = {
     "lookup": Operation(_ONE, REAL, _COMPOSITE, slopes.lookup,
                         _call("lookup", "data, {value}, {all}"), repeats=True),
 
+    # Cheaper forms, which `cheapen.py` puts in after differentiation
+    "exp_near_zero": _function("exp_near_zero", _SERIES, refused),
+    "exp_and_exprel": Operation(_ONE, LIST, _SERIES, refused, _call("exp_and_exprel")),
+    "inverse_root": _function("inverse_root", _SERIES // 2, refused),
+    "root_power": _function("root_power", 2 * _SERIES, refused, 3),
+    "related_power": Operation((REAL,) * 3, REAL, _SERIES // 2, refused,
+                               _call("related_power", "{all}, {value}")),
+
     # The C library's
     "asin": _library("asin", lambda y, a, da: da / (1 - a * a).under("sqrt")),
     "acos": _library("acos", lambda y, a, da: -da / (1 - a * a).under("sqrt")),

@@ -176,6 +176,31 @@ def override(
     with when(condition):
         chosen = [select(condition, a, b) for a, b in zip(rare(), usual, strict=True)]
         taken = builder().block
+    return _merged(chosen, taken, usual, skipped)
+
+
+def either(
+    condition: Lanes,
+    general: Callable[[], Sequence[Lanes]],
+    short: Callable[[], Sequence[Lanes]],
+    likely: bool | None = None,
+) -> list[Lanes]:
+    """`general()` if the condition holds in any lane, else `short()`: only one of them runs.
+
+    They must give the same bits in the lanes where it does not hold.
+    """
+    with builder().if_else(any_lane(condition).value, likely) as (then, otherwise):
+        with then:
+            chosen, taken = general(), builder().block
+        with otherwise:
+            kept, skipped = short(), builder().block
+    return _merged(chosen, taken, kept, skipped)
+
+
+def _merged(
+    chosen: Sequence[Lanes], taken: Any, usual: Sequence[Real], skipped: Any
+) -> list[Lanes]:
+    """The values from whichever of the two blocks ran. The chosen ones are at least as wide."""
     with builder().goto_block(skipped):
         kept = [spread(lift(b), a.width) for a, b in zip(chosen, usual, strict=True)]
     merged = [builder().phi(a.value.type) for a in chosen]
@@ -189,27 +214,34 @@ def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
     """Inlined for its first uses, then called: LLVM takes minutes on a thousand copies."""
 
     def use(*operands: Real) -> Lanes:
-        arguments, module = [rounded(lift(x)) for x in operands], builder().module
-        name = "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
-        uses = vars(module).setdefault("uses", Counter())
-        uses[name] += 1
-        if uses[name] <= 24:
-            return rounded(function(*arguments))
-        result = vector_of(FLOAT, max(x.width for x in arguments))
-        if name not in module.globals:
-            kinds = [x.value.type for x in arguments]
-            body = ir.Function(module, ir.FunctionType(result, kinds), name)
-            body.linkage = "internal"
-            body.attributes.add("noinline")
-            BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
-            try:
-                value = function(*map(Lanes, body.args)).value
-                builder().ret(value)
-            finally:
-                BUILDERS.pop()
-        return call(name, result, *(x.value for x in arguments))
+        arguments = [rounded(lift(x)) for x in operands]
+        uses = vars(builder().module).setdefault("uses", Counter())
+        uses[name := _name_for(function, arguments)] += 1
+        return rounded(function(*arguments)) if uses[name] <= 24 else called(function, *arguments)
 
     return use
+
+
+def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
+    return "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
+
+
+def called(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
+    """Not inlined: the kernel holds one copy of it."""
+    name, module = _name_for(function, arguments), builder().module
+    result = vector_of(FLOAT, max(x.width for x in arguments))
+    if name not in module.globals:
+        kinds = [x.value.type for x in arguments]
+        body = ir.Function(module, ir.FunctionType(result, kinds), name)
+        body.linkage = "internal"
+        body.attributes.add("noinline")
+        BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
+        try:
+            value = function(*map(Lanes, body.args)).value
+            builder().ret(value)
+        finally:
+            BUILDERS.pop()
+    return call(name, result, *(x.value for x in arguments))
 
 
 def lane_by_lane(name: str, *operands: Real) -> Lanes:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from .control import Memory
 from .elementary import sqrt
 from .lanes import Lanes, Real, rounded, select
+from .target import best_width
 
 
 class Advanced(NamedTuple):
@@ -76,11 +77,16 @@ class Model(NamedTuple):
     operations: int
     setup: Callable[[Sequence[Any]], Setup]
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
+    registers: int = 0  # the least that a vector should fill, if the step is one long chain
     stability: Any = None  # a `Stability`, if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
+
+    @property
+    def width(self) -> int:
+        return best_width(self.operations, self.registers)
 
     @property
     def work(self) -> int:

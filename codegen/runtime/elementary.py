@@ -61,10 +61,10 @@ COS_SERIES = (
 
 
 def horner(coefficients: Sequence[Real], x: Real) -> Lanes:
-    total = lift(coefficients[0])
+    total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = fma(total, x, coefficient)
-    return total
+    return lift(total)
 
 
 def sqrt(x: Real) -> Lanes:
@@ -103,7 +103,7 @@ def finite(x: Real) -> Lanes:
     return abs(lift(x)) <= LARGEST
 
 
-def _split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
+def split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
     """e and a word ending in k, with exp(x + tail) = 2^k (1 + e)."""
     shifted = fma(x, 1 / LN2, ROUNDER)
     k = shifted - ROUNDER
@@ -112,22 +112,22 @@ def _split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
     return fma(r * r, horner(EXP_SERIES, r), r), as_word(shifted)
 
 
-def _two_to_the(k: Lanes) -> Lanes:
+def two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
 
 
 @shared
 def exp(x: Real, tail: Real | None = None) -> Lanes:
-    e, k = _split_exp(at_least(at_most(x, 710.0), -746.0), tail)
+    e, k = split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
-    scale = _two_to_the(half)
-    return rounded(fma(e, scale, scale) * _two_to_the(k - half))
+    scale = two_to_the(half)
+    return rounded(fma(e, scale, scale) * two_to_the(k - half))
 
 
 @shared
 def expm1(x: Real) -> Lanes:
-    e, k = _split_exp(at_least(at_most(x, 710.0), -50.0))
-    half = _two_to_the(k - 1)
+    e, k = split_exp(at_least(at_most(x, 710.0), -50.0))
+    half = two_to_the(k - 1)
     return select(abs(lift(x)) < 1e-17, x, fma(half, e, half - 0.5) * 2.0)
 
 
@@ -173,9 +173,8 @@ def log1p(x: Real) -> Lanes:
     return select(x.equals(0.0), x, value)
 
 
-def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
-    """log(x) as a sum of two doubles, good to about 1e-17 absolutely."""
-    k, f = _split_any_log(x)
+def long_log_of_parts(k: Lanes, f: Lanes) -> tuple[Lanes, Lanes]:
+    """log(2^k (1 + f)) as a sum of two doubles, good to about 1e-17 absolutely."""
     inverse = 1.0 / (f + 2.0)
     s = rounded(f * inverse)
     s_tail = fma(-s, f, fma(s, -2.0, f)) * inverse
@@ -184,14 +183,13 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
     tail = fma(s, 2.0, whole - head) + fma(k, LN2_TAIL, fma(k, LN2, -whole))
     tail = fma(s * s * s, horner(LOG_SERIES, s * s), fma(s_tail, fma(s + s, s, 2.0), tail))
     total = head + tail
-    return _log_or_limit(x, total), tail + (head - total)
+    return total, tail + (head - total)
 
 
-@shared
-def power(x: Real, y: Real) -> Lanes:
+def any_power(x: Lanes, y: Lanes) -> Lanes:
     """x**y within 4 + |y|/16 ulp."""
-    x, y = rounded(lift(x)), rounded(lift(y))
-    head, tail = _long_log(abs(x))
+    head, tail = long_log_of_parts(*_split_any_log(abs(x)))
+    head = _log_or_limit(abs(x), head)
     product = rounded(y * head)
     size = exp(product, select(abs(product) < 800.0, fma(y, tail, fma(y, head, -product)), 0.0))
     whole = floor(y).equals(y)
@@ -200,6 +198,9 @@ def power(x: Real, y: Real) -> Lanes:
     value = select((x < 0.0) & (x >= -LARGEST) & ~whole, math.nan, value)
     one = y.equals(0.0) | x.equals(1.0) | (x.equals(-1.0) & abs(y).equals(math.inf))
     return select(one, 1.0, value)
+
+
+power = shared(any_power)
 
 
 def _circular(x: Lanes, name: str) -> Lanes:

@@ -41,11 +41,12 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
         raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
-    values = []
+    values, swept = [], False
     for name in model.defaults:
         value = given[name]
         plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
         values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
+        swept = swept or type(values[-1]) is not float
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
                 raise ValueError(
@@ -54,6 +55,8 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                 )
     with np.errstate(all="ignore"):
         setup = model.setup(values)
+    if not (swept or model.tables):
+        return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
     tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
     offset = len(header) + len(tables)
@@ -61,12 +64,10 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
         header.append(offset)
         offset += len(table)
     packed = np.concatenate([header, *tables]) if tables else np.array(header)
-    return Parameters(packed, _sweep(values), setup)
+    return Parameters(packed, _sweep(values) if swept else NOTHING, setup)
 
 
 def _sweep(values: Sequence[Any]) -> np.ndarray:
-    if all(type(value) is float for value in values):
-        return NOTHING
     columns = [np.atleast_1d(value) for value in values]
     offsets = np.cumsum([2 * len(values), *map(len, columns[:-1])])
     strides = [len(column) > 1 for column in columns]
@@ -121,7 +122,8 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
     n = len(model.state)
     if x0 is None or labelled_items(x0, model.state) is not None:
         given = dict(zip(model.state, setup.x0, strict=True))
-        given.update(by_name("state variable", {} if x0 is None else x0, given))
+        if x0 is not None:
+            given.update(by_name("state variable", x0, given))
         if missing := [name for name, value in given.items() if value is None]:
             raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
         columns = [number_or_sweep(f"x0 of {k!r}", value, paths) for k, value in given.items()]

@@ -7,13 +7,13 @@ and the same function gives the same bits at any width.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 
 FLOAT, WORD, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
-INDEX = ir.IntType(32)
+SINGLE, INDEX = ir.FloatType(), ir.IntType(32)
 
 # Numba compiles under a global lock, so one stack of builders serves every thread.
 BUILDERS: list[Any] = []
@@ -32,14 +32,14 @@ def vector_of(kind: Any, width: int) -> Any:
 def _operator(on_floats: str, on_words: str, swap: bool = False) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
         a, b = aligned(other, self) if swap else aligned(self, other)
-        return Lanes(getattr(builder(), on_floats if self.kind == FLOAT else on_words)(a, b))
+        return Lanes(getattr(builder(), on_floats if self.is_real else on_words)(a, b))
 
     return apply
 
 
 def _comparison(symbol: str) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
-        compare = builder().fcmp_ordered if self.kind == FLOAT else builder().icmp_signed
+        compare = builder().fcmp_ordered if self.is_real else builder().icmp_signed
         return Lanes(compare(symbol, *aligned(self, other)))
 
     return apply
@@ -56,6 +56,7 @@ class Lanes:
         self.value, self.factors = value, factors
         self.kind = getattr(value.type, "element", value.type)
         self.width: int = getattr(value.type, "count", 1)
+        self.is_real = self.kind in (FLOAT, SINGLE)
 
     _plus, _times = _operator("fadd", "add"), _operator("fmul", "mul")
     __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", swap=True)
@@ -75,12 +76,12 @@ class Lanes:
         return self._plus(other)
 
     def __mul__(self, other: Real) -> Lanes:
-        return Lanes(self._times(other).value, (self, other) if self.kind == FLOAT else None)
+        return Lanes(self._times(other).value, (self, other) if self.is_real else None)
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Lanes:
-        if self.kind != FLOAT:
+        if not self.is_real:
             return self * -1
         factors = (-self.factors[0], self.factors[1]) if self.factors else None
         return Lanes(builder().fneg(self.value), factors)
@@ -110,7 +111,7 @@ def lift(x: Real, kind: Any = FLOAT) -> Lanes:
         return x
     if isinstance(x, bool) or kind == MASK:
         return Lanes(ir.Constant(MASK, int(bool(x))))
-    return Lanes(ir.Constant(kind, float(x) if kind == FLOAT else int(x)))
+    return Lanes(ir.Constant(kind, float(x) if kind in (FLOAT, SINGLE) else int(x)))
 
 
 def spread(x: Lanes, width: int) -> Lanes:
@@ -122,11 +123,13 @@ def spread(x: Lanes, width: int) -> Lanes:
     return Lanes(builder().shuffle_vector(first, blank, everywhere))
 
 
-def tiled(x: Lanes, times: int) -> Lanes:
-    if times == 1:
-        return x
-    order = ir.Constant(ir.VectorType(INDEX, x.width * times), list(range(x.width)) * times)
+def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
+    order = ir.Constant(ir.VectorType(INDEX, len(places)), list(places))
     return Lanes(builder().shuffle_vector(x.value, x.value, order))
+
+
+def tiled(x: Lanes, times: int) -> Lanes:
+    return x if times == 1 else lanes_at(x, list(range(x.width)) * times)
 
 
 def aligned(*operands: Real) -> list[Any]:
@@ -146,8 +149,9 @@ def call(name: str, returns: Any, *arguments: Any) -> Lanes:
 
 def instruction(name: str, *operands: Real) -> Lanes:
     values = aligned(*operands)
-    width = Lanes(values[0]).width
-    return call(f"llvm.{name}.{f'v{width}' * (width > 1)}f64", values[0].type, *values)
+    like = Lanes(values[0])
+    shape = f"v{like.width}" * (like.width > 1) + ("f32" if like.kind == SINGLE else "f64")
+    return call(f"llvm.{name}.{shape}", values[0].type, *values)
 
 
 def fma(a: Real, b: Real, c: Real) -> Lanes:

@@ -19,10 +19,11 @@ from .lanes import (
     to_word,
 )
 from .randomness import NoiseStream
+from .short_normals import ShortNoiseStream
 from .stepping import march
 from .watch import Watch
 
-NORMAL, THREE_POINT, GIVEN = range(3)
+NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
 
 class Share(NamedTuple):
@@ -34,7 +35,7 @@ class Share(NamedTuple):
 
 
 class Source(NamedTuple):
-    kind: Any  # NORMAL, THREE_POINT or GIVEN
+    kind: Any  # NORMAL, NORMAL32, THREE_POINT or GIVEN
     seed: Any = 0
     dW: Any = NOTHING
     eta: Any = NOTHING  # shaped as `integrate` takes it
@@ -81,15 +82,22 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
 
+def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
+    """Short normals have kernels of their own, so that others pay nothing for them."""
+    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
+
+
 class _Saving:
     """The course of `simulate` and `integrate`."""
 
     stride, probes = 1.0, True
 
-    def __init__(self, job: PathJob, watch: Watch, first: Lanes, alternate: bool) -> None:
+    def __init__(
+        self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
+    ) -> None:
         self.job, self.watch, self.first, self.alternate = job, watch, first, alternate
         self.noise, self.present = watch.model.noise, count_lanes(watch.alive.get())
-        self.stream, self.saved = NoiseStream(self.noise.draws, watch.path.width), Variable(0)
+        self.stream, self.saved = _stream_for(watch.model, watch.path.width, short), Variable(0)
 
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
@@ -131,7 +139,7 @@ class _Saving:
             self.saved.set(self.saved.get() + 1)
 
 
-def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -> None:
+def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, job: PathJob) -> None:
     """The kernel of `simulate` and `integrate`."""
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     if not swept:
@@ -148,16 +156,16 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, job: PathJob) -
         with repeat(len(model.state)) as i:
             watch.out[i] = inputs.x0[path * inputs.x0_stride + i]
         carried = rows_of(dynamics.start(watch.out.read()), width)
-        march(dynamics, job.timeline, _Saving(job, watch, first, alternate), carried, watch)
+        march(dynamics, job.timeline, _Saving(job, watch, first, alternate, short), carried, watch)
 
 
-def record_noise(model: Model, width: int, job: NoiseJob) -> None:
+def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     """The kernel of `noise`."""
     (share, source, steps, h), noise = job, model.noise
     with repeat((share.last - share.first + (width - 1)) / width) as vector:
         first = share.first + vector * width
         path = first + lane_numbers(width)
-        present, stream = count_lanes(path < share.last), NoiseStream(noise.draws, width)
+        present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as k:
             stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT))
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from .control import Rows, repeat, when
 from .elementary import LN2, horner, split_log, sqrt
@@ -75,6 +77,19 @@ def three_point(word: Lanes) -> Lanes:
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
 
+@contextmanager
+def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
+    """A loop over parts narrow enough for Philox to stay in registers, each with its first lane."""
+    size = best_width(0)
+    if path.width <= size:
+        yield path, 0
+        return
+    whole = Rows(1, path.width, WORD)
+    whole[0] = path
+    with repeat(path.width // size) as part:
+        yield whole.memory.load(part * size, size), part * size
+
+
 class NoiseStream:
     """The standardised noise of the steps ahead: `draws` numbers and a sign for each.
 
@@ -83,45 +98,57 @@ class NoiseStream:
     at once; a lone path takes successive values of m.
     """
 
+    span = 2  # the steps that a counter serves
+
     def __init__(self, draws: int, width: int) -> None:
-        self.draws, self.width, self.pairs = draws, width, 16 if width == 1 else 1
+        self.draws, self.width, self.counters = draws, width, 16 if width == 1 else 1
         self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
-        self.rows = -(-draws // self.group) * self.group  # for each of the two steps
-        self.numbers = Rows(2 * self.rows, width * self.pairs)
-        self.spare = Rows(self.group, width * self.pairs, WORD)
+        self.rows = -(-draws // self.group) * self.group  # for each step of the span
+        self.numbers = Rows(self.span * self.rows, width * self.counters)
+        self.spare = Rows(self.group, width * self.counters, WORD)
 
     def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
         """Draw if step k is not yet held. Steps must come in order."""
-        size, memory = self.numbers.width, self.numbers.memory
-        with when((k & (2 * self.pairs - 1)).equals(0)), repeat(self.rows // self.group) as g:
+        size, due = self.numbers.width, (k & (self.span * self.counters - 1)).equals(0)
+        with when(due), repeat(self.rows // self.group) as g, _in_parts(path) as (part, lane):
             j = g * self.group
             draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
-            counter = ((k >> 1) + lane_numbers(self.pairs)) | (draw << 32)
-            first, second = philox(tiled(path, self.group), counter, seed)
-            self.spare.memory[0] = second
-            even, odd = j * size, (j + self.rows) * size
-            with when(~lift(lattice)):
-                memory[even], memory[odd] = two_normals(first, second)
-            with when(lift(lattice)):
-                memory[even], memory[odd] = three_point(first), three_point(second)
+            counter = (self._counter(k) + lane_numbers(self.counters)) | (draw << 32)
+            first, second = philox(tiled(part, self.group), counter, seed)
+            self.spare.memory[lane] = second
+            places = [(j + step * self.rows) * size + lane for step in range(self.span)]
+            self._hold(places, first, second, lattice)
+
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        memory, (even, odd) = self.numbers.memory, places
+        with when(~lift(lattice)):
+            memory[even], memory[odd] = two_normals(first, second)
+        with when(lift(lattice)):
+            memory[even], memory[odd] = three_point(first), three_point(second)
+
+    def _counter(self, k: Lanes) -> Lanes:
+        return k >> int(math.log2(self.span))
 
     def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
-        return ((k >> 1) & (self.pairs - 1)) + row * self.numbers.width
+        return (self._counter(k) & (self.counters - 1)) + row * self.numbers.width
+
+    def _number_place(self, k: Lanes, j: Lanes | int) -> Lanes:
+        return self._place(k, (k & (self.span - 1)) * self.rows + j)
 
     def _sign_place(self, k: Lanes) -> Lanes:
         return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
 
     def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
-        return self.numbers.memory.load(self._place(k, (k & 1) * self.rows + j), self.width)
+        return self.numbers.memory.load(self._number_place(k, j), self.width)
 
     def forward(self, k: Lanes) -> Lanes:
         """Whether eta is +1."""
         spare = self.spare.memory.load(self._sign_place(k), self.width)
-        return (spare & (lift(4, WORD) << (k & 1))).equals(0)
+        return (spare & (lift(4, WORD) << (k & (self.span - 1)))).equals(0)
 
     def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
         """Hold the caller's number in place of a drawn one."""
-        self.numbers.memory[self._place(k, (k & 1) * self.rows + j)] = value
+        self.numbers.memory[self._number_place(k, j)] = value
 
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)

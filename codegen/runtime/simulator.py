@@ -17,6 +17,7 @@ from .jit import Kernel
 from .paths import (
     GIVEN,
     NORMAL,
+    NORMAL32,
     THREE_POINT,
     Inputs,
     NoiseJob,
@@ -31,7 +32,7 @@ from .target import best_width
 from .threads import over_paths, thread_count
 from .watch import NEAR_EDGE, DomainError, blank_report, failure
 
-SOURCES = {"normal": NORMAL, "three_point": THREE_POINT}
+SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
 
 
@@ -49,7 +50,12 @@ class Simulator:
 
     @cached_property
     def width(self) -> int:
-        return best_width(self.model.operations)
+        return self.model.width
+
+    @cached_property
+    def defaults(self) -> Parameters:
+        """Checked once: that is a quarter of a short call."""
+        return read_parameters(self.model, None, None)
 
     def kernel(self, body: Callable[..., None], *options: int) -> Kernel:
         key = (body.__name__, *map(int, options))
@@ -88,7 +94,7 @@ class Simulator:
         kind, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
         second = empty_output(*dW.shape[: 3 if model.noise.paired else 2])
-        kernel = self.kernel(record_noise, best_width(0))
+        kernel = self.kernel(record_noise, best_width(0), kind == NORMAL32)
         source, h = Source(kind, key, dW.ravel(), second.ravel()), float(grid.runs.step[0])
 
         def task(*share: Any) -> None:
@@ -104,8 +110,10 @@ class Simulator:
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
 
     def _read(self, T: Any, steps: Any, paths: int, call: Any) -> tuple[Parameters, Grid]:
-        parameters = read_parameters(self.model, call["params"], paths)
-        check_path_labels(self.model, call["x0"], call["params"])
+        params = call["params"]
+        parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
+        if paths > 1:
+            check_path_labels(self.model, call["x0"], params)
         breakpoints = parameters.setup.breakpoints
         return parameters, time_grid(T, steps, call["t0"], call["save_at"], breakpoints)
 
@@ -133,7 +141,8 @@ class Simulator:
         while saves[0] == 0:  # a `Save` before any step
             out[:, saves[1]], saves = start, saves[len(Save._fields) :]
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
-        kernel = self.kernel(walk, 1 if few else self.width, given.sweep.size > 0, alternate)
+        swept, short = given.sweep.size > 0, source.kind == NORMAL32
+        kernel = self.kernel(walk, 1 if few else self.width, swept, alternate, short)
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
 

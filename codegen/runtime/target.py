@@ -10,6 +10,8 @@ from functools import cache
 import numba
 from llvmlite import binding
 
+_WIDEST = 32  # callers cut their paths into multiples of this
+
 JIT_DISABLED = (
     "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
     "plain Python form. Unset it for the process that simulates"
@@ -28,10 +30,14 @@ def processor() -> tuple[str, str]:
     return binding.get_host_cpu_name() if name is None else name, features or ""
 
 
-def best_width(operations: int) -> int:
-    """Paths per vector: several registers' worth hides latency, until the code grows too long."""
+def best_width(operations: int, registers: int = 0) -> int:
+    """Paths per vector: several registers' worth hides latency, until the code grows too long.
+
+    A step that is known to need more `registers` than its length suggests gets those.
+    """
     register = 8 if "+avx512f" in processor()[1] else 4
-    return register * (4 if operations <= 400 else 2 if operations <= 1500 else 1)
+    usual = 4 if operations <= 400 else 2 if operations <= 1500 else 1
+    return min(register * max(usual, registers), _WIDEST)
 
 
 def _has_fma() -> bool:

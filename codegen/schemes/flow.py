@@ -12,10 +12,14 @@ from ..flows.solve import solve_flow
 from ..model.errors import ModelError
 from ..model.fields import Field, symbols_in
 from ..program.graph import Node, select
+from ..program.schedule import usual_cost
 from .integrators import INTEGRATORS, RK2, RK4, ClosedForm, Integrator
 from .stage import Stage, State
 
 FLOW_CHOICES = ("auto", "exact", *INTEGRATORS)
+
+# Operations that must be saved before three flows in a row beat two pairs side by side.
+_WORTH_WAITING = 40
 
 Map = Callable[[State], State]
 
@@ -106,14 +110,35 @@ def compose(*maps: Map) -> Map:
 
 
 def either_order(forward: Node, maps: Sequence[Map]) -> Map:
-    """Each lane takes the maps forwards or backwards. What the two orders share is done once."""
+    """Each lane takes the maps forwards or backwards. What the two orders share is done once.
+
+    Of two maps A and B, the dearer can be done just once: B for some lanes, A, B for the others.
+    """
 
     def chosen(x: State) -> State:
-        one, other = compose(*maps)(x), compose(*reversed(maps))(x)
-        forward.graph.section = "the order that eta picks"
-        result = {y: select(forward, one[y], other[y]) for y in x}
-        for y, node in result.items():
-            node.label = node.label or y.name
-        return result
+        both = _picked(forward, compose(*maps)(x), compose(*reversed(maps))(x))
+        if len(maps) != 2:
+            return both
+        first, second = maps
+        alone = [_cost_from(x, move(x)) for move in maps]
+        if _cost_from(x, both) - sum(alone) - min(alone) < _WORTH_WAITING:
+            return both
+        if alone[0] >= alone[1]:
+            middle = first(_picked(forward, x, second(x)))
+            return _picked(forward, second(middle), middle)
+        middle = second(_picked(forward, first(x), x))
+        return _picked(forward, middle, first(middle))
 
     return chosen
+
+
+def _picked(condition: Node, one: State, other: State) -> State:
+    condition.graph.section = "the order that eta picks"
+    result = {y: select(condition, one[y], other[y]) for y in one}
+    for y, node in result.items():
+        node.label = node.label or y.name
+    return result
+
+
+def _cost_from(before: State, after: State) -> int:
+    return usual_cost([*after.values(), *before.values()]) - usual_cost(list(before.values()))

@@ -12,11 +12,16 @@ PATHS, STEPS, DRIVERS = 2**17, 6, 3
 
 
 @pytest.fixture(scope="module")
-def noise():
-    """Standardised noise, from a model that needs η."""
+def module():
+    """A model that needs η."""
     x, y, z = sp.symbols("x y z", real=True)
-    module = nvsde.compile(nvsde.SDE([x, y, z], [0, 0, 0], sp.diag(y, 1, 1)))
-    return lambda seed, **options: module.noise(STEPS, STEPS, PATHS, seed=seed, **options)
+    return nvsde.compile(nvsde.SDE([x, y, z], [0, 0, 0], sp.diag(y, 1, 1)))
+
+
+@pytest.fixture(params=["normal", "normal32"])
+def noise(module, request):
+    """Standardised normals."""
+    return lambda seed: module.noise(STEPS, STEPS, PATHS, seed=seed, increments=request.param)
 
 
 def signed(high, low):
@@ -123,8 +128,8 @@ def test_adjacent_seeds_are_independent(noise, seeds):
     assert not np.intersect1d(one[0][:1000], other[0][:1000]).size  # nor is one a shifted copy
 
 
-def test_three_point_increments_have_their_law_and_are_independent(noise):
-    dW, eta = noise(8, increments="three_point")
+def test_three_point_increments_have_their_law_and_are_independent(module):
+    dW, eta = module.noise(STEPS, STEPS, PATHS, seed=8, increments="three_point")
     values, counts = np.unique(dW, return_counts=True)
     assert values == pytest.approx([-math.sqrt(3), 0, math.sqrt(3)])
     assert stats.chisquare(counts, np.array([1, 4, 1]) * dW.size / 6).pvalue > 1e-4

@@ -30,7 +30,9 @@ def test_a_path_has_the_same_bits_for_any_threads_paths_and_width(module, params
         assert_array_equal(module.simulate(1, 1001, paths, seed=7, params=params), many[:paths])
 
 
-@pytest.mark.parametrize("options", [{}, {"eta": "alternate"}, {"increments": "three_point"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"eta": "alternate"}, {"increments": "three_point"}, {"increments": "normal32"}]
+)
 def test_integrate_replays_simulate(module, options):
     noise = module.noise(2, 9, 70, seed=2**64 - 1, **options)
     assert_array_equal(

@@ -1,0 +1,84 @@
+"""Normals from 32 random bits each: four from one counter, by Box-Muller in single precision."""
+
+from __future__ import annotations
+
+import math
+
+from .elementary import LN2, horner, sqrt
+from .lanes import FLOAT, INDEX, SINGLE, Lanes, Real, builder, fma, lanes_at, select, vector_of
+from .randomness import NoiseStream
+
+_ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
+
+# The series of `two_normals`, cut to single precision.
+SHORT_RADIUS_SERIES = (
+    -0.825898184,
+    -1.33304533,
+    -4.00000047,
+)
+SHORT_SINE_SERIES = (
+    -0.000195039043,
+    0.00833203579,
+    -0.166666507,
+    0.999999997,
+)
+SHORT_COSINE_SERIES = (
+    -0.00135857793,
+    0.0416550149,
+    -0.499998564,
+    0.999999972,
+)
+
+
+def _cast(how: str, x: Lanes, kind: object) -> Lanes:
+    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
+
+
+def _short_radius(bits: Lanes) -> Lanes:
+    """sqrt(-2 log u), where u is the middle of one of 2^31 equal cells, by the top 31 bits."""
+    scaled = _cast("sitofp", bits >> 1, SINGLE) + 0.5  # 2^31 u
+    word = _cast("bitcast", scaled, INDEX) + (_ONE - _ROOT_HALF)  # as in `split_log`
+    k = _cast("sitofp", (word >> 23) - (127 + 31), SINGLE)
+    f = _cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
+    s = f / (f + 2.0)
+    return sqrt(fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s)))
+
+
+def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
+    """From two 32-bit words. The lowest 2 `bits` pick the quadrant, and the top 23 the angle.
+
+    The last product is exact, in double precision. So an increment takes some 2^50 values and not
+    2^26, which the uniforms that are hashed from its bits need.
+    """
+    radius = _short_radius(first)
+    centred = _cast("bitcast", (bits >> 9) | _ONE, SINGLE) - 1.5
+    angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
+    sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
+    cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
+    signed = _cast("bitcast", _cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
+    radius, along, across = (_cast("fpext", x, FLOAT) for x in (signed, along, across))
+    return radius * along, radius * across
+
+
+def _halves_of(word: Lanes) -> Lanes:
+    """Twice as many lanes: every low half, then every high one."""
+    count = 2 * word.width
+    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
+    return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
+
+
+def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
+    """Two from the low halves of the words, and two from the high. One long vector is fastest."""
+    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
+    return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
+
+
+class ShortNoiseStream(NoiseStream):
+    """A counter serves four steps. Their signs are bits 2 to 5 of its second word."""
+
+    span = 4
+
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        for place, z in zip(places, four_normals(first, second), strict=True):
+            self.numbers.memory[place] = z
