@@ -75,7 +75,7 @@ def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessme
     worthwhile = _WORTHWHILE * np.minimum(tol, estimate.stderr)
     found = Assessment(estimate, bias, np.zeros(len(size), int))
     found = _improved(found, regular & (bias.value > worthwhile), sharper, left, 1)
-    if len(tally.design.walks) > 3 and assured == best:
+    if tally.design.grids > 3 and assured == best:
         twice, rest, follows = _extrapolated_twice(tally, best)
         found = _improved(
             found, regular & follows & (found.bias.value > worthwhile), twice, rest, 2
@@ -127,7 +127,7 @@ def _was_slower(sampler: Sampler, tally: Tally, order: float) -> np.ndarray:
     tried = [
         each
         for each in sampler.tallies.values()
-        if 0 < tally.level - each.level <= 2 and each.count and each.design.compares_grids
+        if 0 < tally.level - each.level <= 2 and each.count and each.design.grids > 1
     ]
     coarser = max(tried, key=lambda each: (each.level, each.count), default=None)
     if coarser is None:

@@ -85,17 +85,13 @@ class Design:
     walks: tuple[Walk, ...]
     features: tuple[tuple[float, ...], ...]
     alternate: bool = False
+    grids: int = 1  # that it compares: features 1 to grids - 1 are the differences between them
     replicates: int = 1  # more than one means scrambled Sobol points
     smoothed: bool = False  # by the module that integrates one direction out
     rotation: Rotation | None = None
     tilt: Tilt | None = None
     known: KnownMeans | None = None
-    control: Martingale | None = None  # taken from every walk, though it follows the finest
-
-    @property
-    def compares_grids(self) -> bool:
-        """Whether its second and third features are the differences between halved grids."""
-        return self.alternate and len(self.walks) >= 3
+    control: Martingale | None = None  # taken from every walk, though it follows the first
 
     @property
     def is_fitted(self) -> bool:
@@ -116,10 +112,14 @@ class Devices:
     rotation: Rotation | None = None
     tilt: Tilt | None = None
     known: KnownMeans | None = None
+    cost_without_known: float = 0  # in path-steps, as forecast when they were taken up
     aimed: dict[Any, float] | None = None  # by rare branch: the tilted samples that it needs
-    coarse_grids: bool = False
-    bases: dict[int, int] = field(default_factory=dict)  # by finest level, the coarsest
+    bases: dict[int, int] = field(default_factory=dict)  # by finest level tried, the coarsest
     controls: dict[int, Martingale | None] = field(default_factory=dict)  # by level
+
+    @property
+    def coarse_grids(self) -> bool:
+        return any(base < finest for finest, base in self.bases.items())
 
     def applied(self, design: Design) -> Design:
         return replace(

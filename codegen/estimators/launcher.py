@@ -58,13 +58,15 @@ class Launcher:
         design, grid, model = task.design, task.grid, module.MODELS[0]
         self.reports = [blank_report(each, grid.steps) for each in module.MODELS]
         self._shape = (len(design.walks), model.payoffs)
-        self._sobol, width = Sobol(0, _NO_WORDS, _NO_WORDS, NOTHING), module.WIDTH
+        self._sobol, width = Sobol(0, _NO_WORDS, _NO_WORDS, NOTHING, 0), module.WIDTH
         self._mirrors, self._shifts, self._control = _NO_MIRRORS, _NO_SHIFTS, _NO_CONTROL
         if design.quasi:  # the last dimension picks a tilt's component
             dimensions = min(grid.steps * model.noise.draws + 1, MOST_DIMENSIONS)
             keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
             rows = bridge_rows(tuple(grid.segments))
-            self._sobol = Sobol(dimensions, digit_tables(dimensions), keys, rows)
+            self._sobol = Sobol(
+                dimensions, digit_tables(dimensions), keys, rows, int(task.is_short)
+            )
         if design.rotation:  # a coarser grid than the pilot's has fewer normals
             vectors = _cut_to(design.rotation.vectors, grid.steps * model.noise.draws)
             number, size = vectors.shape

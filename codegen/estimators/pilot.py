@@ -18,6 +18,7 @@ from .task import BLOCK, Scenario
 
 _TRACE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
 _FEWEST_NODES = 16  # however large the model
+_TRIAL_STEPS = 16  # a grid with more than these is coarsened for trials
 _PATHS_ALONG = 2 * BLOCK  # that a trace of the whole path must have room for
 
 
@@ -174,3 +175,9 @@ def _nodes(sampler: Sampler, along: bool) -> np.ndarray:
 def pilot_level(sampler: Sampler) -> int:
     """The coarsest on which the payoffs at T are near their limit."""
     return 0 if sampler.exact else sampler.mesh.first_level
+
+
+def trial_level(sampler: Sampler) -> int:
+    """On which devices are compared. The first pilot has walked it too, as one of its grids."""
+    level = pilot_level(sampler)
+    return max(level - 2, min(level, (_TRIAL_STEPS // sampler.mesh.cells).bit_length() - 1), 0)

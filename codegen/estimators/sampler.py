@@ -37,7 +37,7 @@ _TASK = 2e9  # operations in a task: about 50 ms, so that Ctrl-C is prompt
 _BRIEF = 8e7  # not worth handing to threads
 _MOST_NODES = 2**19  # Brownian values for one path: a vector of them stays within 128 MiB
 _FAMILY = 64  # streams of noise in a family: one for each level
-_SAMPLE, _NORMAL = 300, 100  # operations for a sample's moments, and for one Sobol normal
+_SAMPLE, _NORMAL = 300, 40  # operations for a sample's moments, and for one Sobol normal
 
 
 class Family(IntEnum):
@@ -96,6 +96,7 @@ class Sampler:
             self.payoffs, self.single = trial[0].size, trial.ndim == 1
         self.exact = self.module.ORDERS[0].exact
         self.cost, self.near_edge, self.devices = 0, False, Devices()
+        self.is_short = False  # the points are the same either way, so a tally may have both
         self.mesh = Mesh.between(self.cuts) if self.exact else Mesh.between(self.cuts).balanced()
         self.bump({})
 
@@ -188,6 +189,7 @@ class Sampler:
             differences=self.differences,
             payoffs=self.payoffs,
             function=self.problem.function,
+            is_short=self.is_short,
         )
 
     def work(self, tally: Tally) -> float:

@@ -25,6 +25,7 @@ from .survey import survey
 from .tally import Measured
 
 _GLANCE = 2e8  # operations for a rough value, once it is known that the steps are too long
+_PATIENCE = 8  # so remedies that quadruple the samples waste a sixth of a run at most
 
 SAMPLE_CHECKS = {"tails": tails, "spread": spread, "branches": branches, "levels": telescope}
 
@@ -69,10 +70,15 @@ def _changed_devices(
     tol: float,
     budget: float,
 ) -> bool:
-    """Polynomial controls can bring a heavy tail of their own. Then the run does without them."""
-    if sampler.devices.known and (objections.get("tails") or objections.get("spread")):
-        sampler.devices.known, sampler.devices.rotation, sampler.devices.controls = None, None, {}
-        return True
+    """Polynomial controls can bring a heavy tail of their own. If the samples that it calls for
+    would cost more than the controls save, the run does without them.
+    """
+    devices = sampler.devices
+    if devices.known and (objections.get("tails") or objections.get("spread")):
+        if not first.remedy or _PATIENCE * first.cost > min(devices.cost_without_known, budget):
+            devices.known, devices.rotation, devices.controls = None, None, {}
+            devices.tried.discard("rotation")
+            return True
     return first.rare and aim(sampler, outcome.tallies[0], tol, budget)
 
 

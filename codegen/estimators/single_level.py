@@ -19,10 +19,10 @@ from .sampler import Sampler
 from .sobol import MOST_POINTS
 from .tally import Measured, Tally
 from .task import BLOCK
-from .terms import terms_at
+from .terms import USUAL_RATE, terms_at
 
 _MARGIN = 1.1  # on the standard error, which is itself estimated and is looked at more than once
-_CLEAR = 5  # standard errors by which a bias must be too large, to drop a grid on few samples
+_CLEAR = 3  # standard errors by which a bias must be too large, to drop a grid on few samples
 _EDGE_STEPS = 16  # near a square-root end, the bias still changes sign on fewer
 _NOISE_SHARE = (
     0.8  # of the tolerance: what a finer grid is expected to leave for the standard error
@@ -31,8 +31,8 @@ _BLUR_WEIGHT = 1.4  # the bias's standard error counts as itself, and again in t
 _MOST_HALVINGS = 2  # in one round, since coarse grids overstate what is needed
 _BEST_RATE = 1.25  # believed in the fall of a Sobol error, as a power of the samples
 _RATE_GAIN = 0.2  # by which that rate may yet rise; a run is hopeless only if even that fails
-_USUAL_RATE = 0.65  # by which the terms of an estimate share its variance
 _TOGETHER = 1.5  # terms within this factor of the worst grow in the same round
+_SHORT = 1e-5  # of a payoff's deviation: 300 times what single-precision normals move its mean by
 _POOR_RATE = 0.7  # below it, most of the error is that of plain Monte Carlo
 
 
@@ -46,6 +46,7 @@ def _run(sampler: Sampler, method: str, level: int, tol: float, budget: float) -
     level = max(level, sampler.devices.level) if quasi else level
     while True:
         terms = terms_at(sampler, quasi, level, budget)
+        sampler.is_short = bool(terms[0].variance()[: sampler.payoffs].max() * _SHORT**2 < tol**2)
         estimate, bias, errors, extrapolations = _assess(sampler, terms, tol)
         devices = names_of(sampler, terms, extrapolations)
         outcome = Outcome(method, estimate, bias.value, terms, 0, extrapolations, devices)
@@ -53,9 +54,8 @@ def _run(sampler: Sampler, method: str, level: int, tol: float, budget: float) -
         if need is None:
             return outcome
         plans = _plans(sampler, terms, errors, bias, need)
-        if quasi and improve(
-            sampler, {p.tally: p.likely for p in plans}, need.halvings, tol, budget
-        ):
+        ahead = {plan.tally: plan.likely for plan in plans}
+        if quasi and improve(sampler, ahead, need.halvings, tol, budget):
             sampler.devices.level = level
             continue
         units = [sampler.cost_to(t, t.count + 1) * 2**need.halvings for t in terms]
@@ -66,7 +66,7 @@ def _run(sampler: Sampler, method: str, level: int, tol: float, budget: float) -
         least = sum(u * p.least for u, p in zip(units, plans, strict=True))
         if need.halvings:
             level, step = level + min(need.halvings, _MOST_HALVINGS), sum(units) * BLOCK
-            if level <= max(t.level for t in sampler.tallies.values() if t.design.compares_grids):
+            if level <= max(t.level for t in sampler.tallies.values() if t.design.grids > 1):
                 continue  # a run that is resumed has been there
         else:
             step = sum(sampler.cost_to(plan.tally, plan.next) for plan in plans)
@@ -140,7 +140,7 @@ def _plans(
     variances[-1] += (_BLUR_WEIGHT * bias.stderr[:k]) ** 2
     variances = np.maximum(variances[:, variances.sum(0).argmax()], 1e-300)
     spent = np.array([sampler.work(tally) * tally.count for tally in terms])
-    shares = (variances * spent ** (2 * _USUAL_RATE)) ** (1 / (1 + 2 * _USUAL_RATE))
+    shares = (variances * spent ** (2 * USUAL_RATE)) ** (1 / (1 + 2 * USUAL_RATE))
     shortfalls = need.shortfall * np.sqrt(variances / variances.sum() / (shares / shares.sum()))
     plans = []
     for tally, error, shortfall in zip(terms, errors, shortfalls, strict=True):

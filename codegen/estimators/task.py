@@ -39,6 +39,7 @@ class Task:
     differences: Sequence[Difference]
     payoffs: int
     function: Callable[[np.ndarray], np.ndarray] | None  # of the state, for a NumPy payoff
+    is_short: bool = False  # whether Sobol normals may be of single precision
 
 
 @dataclass(frozen=True)

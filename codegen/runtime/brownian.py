@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .control import Memory, Variable, repeat, repeat_while, when
+from .control import Memory, Variable, either, repeat, repeat_while, when
 from .elementary import exp, sqrt
 from .grid import Segment, Timeline
 from .lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
-from .quasi import inverse_normal, scrambled, sobol_word
+from .quasi import inverse_normal, scrambled, short_inverse_normal, sobol_word
 from .randomness import NoiseStream, one_to_two, philox
 
 
@@ -27,6 +27,7 @@ class Sobol(NamedTuple):
     tables: Any
     keys: Any
     bridge: Any  # rows of `BridgeRow`, in order of filling
+    is_short: Any  # whether single precision will do for the normals
 
 
 class Mirrors(NamedTuple):
@@ -142,17 +143,21 @@ class Drawing:
                 path[k, path.draws] = select(noise.forward(k), 1.0, -1.0)
             self.ready.set(end)
 
-    def _word(self, dimension: Lanes) -> Lanes:
-        """Of each path's Sobol point. Philox stands in when the dimensions run out."""
+    def _uniform(self, dimension: Lanes) -> Lanes:
+        """In (-1, 1), of each path's Sobol point. Philox stands in when the dimensions run out."""
         (points, sobol, *_), width = self.job, self.path.width
-        word = Variable(0, width)
+        x = Variable(lift(0.0), width)
         with when(dimension < sobol.dimensions):
             plain = sobol_word(sobol.tables, dimension, self.first, width)
-            word.set(scrambled(plain, sobol.keys, self.replicate * sobol.dimensions + dimension))
+            x.set(scrambled(plain, sobol.keys, self.replicate * sobol.dimensions + dimension))
         with when(dimension >= sobol.dimensions, likely=False):
             index = points.stream + (self.replicate << 32) + self.first + lane_numbers(width)
-            word.set(philox(index, dimension, points.seed)[0])
-        return word.get()
+            x.set((one_to_two(philox(index, dimension, points.seed)[0]) * 2.0 - 3.0) + 2.0**-52)
+        return x.get()
+
+    def _normal(self, dimension: Lanes) -> Lanes:
+        x, is_long = self._uniform(dimension), self.job.sobol.is_short.equals(0)
+        return either(is_long, lambda: [inverse_normal(x)], lambda: [short_inverse_normal(x)])[0]
 
     def _by_bridge(self, node: Lanes) -> None:
         """Rows are sorted by their left end, so that the path's start can be drawn alone."""
@@ -172,7 +177,7 @@ class Drawing:
                 with when(dimension < job.mirrors.size):
                     z.set(job.mirrors.normals.load(dimension * path.width, path.width))
                 with when(dimension >= job.mirrors.size):
-                    z.set(inverse_normal(self._word(dimension)))
+                    z.set(self._normal(dimension))
                 mean = path[left, j] * row.left_weight + path[right, j] * row.right_weight
                 path[to_word(row.node), j] = fma(z.get(), row.deviation, mean)
             self.row.set(self.row.get() + 1)
@@ -180,7 +185,7 @@ class Drawing:
     def _draw_leading(self) -> None:
         (size, number, vectors, normals), width = self.job.mirrors, self.path.width
         with repeat(size) as i:
-            normals[i * width] = inverse_normal(self._word(i))
+            normals[i * width] = self._normal(i)
         with repeat(number) as m:
             height = Variable(lift(0.0), width)
             with repeat(size) as i:
@@ -193,7 +198,7 @@ class Drawing:
         """The weight is the density of Brownian paths over that of the mixture."""
         shifts, path, steps = self.job.shifts, self.path, self.job.timeline.steps
         size = steps * path.draws
-        uniform, chosen = one_to_two(self._word(size)) - 1.0, Variable(0, path.width)
+        uniform, chosen = self._uniform(size) * 0.5 + 0.5, Variable(0, path.width)
         with repeat(shifts.number) as c:
             taken = uniform >= shifts.components.row(Component, c).below
             chosen.set(select(taken, c * size, chosen.get()))

@@ -187,7 +187,7 @@ def either(
 ) -> list[Lanes]:
     """`general()` if the condition holds in any lane, else `short()`: only one of them runs.
 
-    They must give the same bits in the lanes where it does not hold.
+    If it can differ between lanes, they must give the same bits where it does not hold.
     """
     with builder().if_else(any_lane(condition).value, likely) as (then, otherwise):
         with then:

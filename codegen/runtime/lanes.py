@@ -172,6 +172,11 @@ def select(condition: Real, a: Real, b: Real) -> Lanes:
     return Lanes(builder().select(condition.value, *chosen))
 
 
+def cast(how: str, x: Lanes, kind: Any) -> Lanes:
+    """By the LLVM instruction of that name."""
+    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
+
+
 def as_word(x: Real) -> Lanes:
     x = lift(x)
     return Lanes(builder().bitcast(x.value, vector_of(WORD, x.width)))

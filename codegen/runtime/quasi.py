@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from .control import Memory, override
 from .elementary import horner, log_of_normal, sqrt
-from .lanes import Lanes, call
-from .randomness import one_to_two
+from .lanes import FLOAT, INDEX, SINGLE, Lanes, call, cast, fma, to_float
+from .short_normals import minus_two_log
 
 DIGIT_BITS, DIGITS = 5, 6  # a point's index has 30 bits, looked up five at a time
 KEYS = 4  # random words that scramble one dimension of one replicate
@@ -57,14 +57,35 @@ QUANTILE_TAIL = (
     1.4284194748830095,
     5.858696529213064,
 )
+SHORT_QUANTILE_CENTRE = (  # the first, within 2e-8
+    9.87641593e-10,
+    -6.51619624e-09,
+    -3.62786457e-08,
+    6.01978093e-07,
+    -1.95157838e-06,
+    -1.96392115e-05,
+    0.00026411768,
+    -0.00104750616,
+    -0.00853291655,
+    0.339634957,
+    2.33862071,
+)
 
 
-def inverse_normal(word: Lanes) -> Lanes:
-    """The normal quantile at the middle of the interval that the top 52 bits pick."""
-    x = (one_to_two(word) * 2.0 - 3.0) + 2.0**-52
-    w = -log_of_normal(1.0 - x * x)
-    centre = horner(QUANTILE_CENTRE, w - 3.125)
-    return x * override(w >= 6.25, lambda: [horner(QUANTILE_TAIL, sqrt(w) - 4.3)], [centre])[0]
+def inverse_normal(x: Lanes) -> Lanes:
+    """The normal quantile at (1 + x) / 2."""
+    return x * _quantile_over_x(-log_of_normal(1.0 - x * x), QUANTILE_CENTRE)
+
+
+def short_inverse_normal(x: Lanes) -> Lanes:
+    """To a relative 3e-7. The last product is in double precision, and keeps all the bits of x."""
+    w = minus_two_log(cast("fptrunc", 1.0 - x * x, SINGLE)) * 0.5
+    return x * cast("fpext", _quantile_over_x(w, SHORT_QUANTILE_CENTRE), FLOAT)
+
+
+def _quantile_over_x(w: Lanes, centre: tuple[float, ...]) -> Lanes:
+    usual = horner(centre, w - 3.125)
+    return override(w >= 6.25, lambda: [horner(QUANTILE_TAIL, sqrt(w) - 4.3)], [usual])[0]
 
 
 def sobol_word(tables: Memory, dimension: Lanes, first: Lanes, width: int) -> Lanes:
@@ -78,14 +99,16 @@ def sobol_word(tables: Memory, dimension: Lanes, first: Lanes, width: int) -> La
 
 
 def scrambled(reversed_word: Lanes, keys: Memory, row: Lanes) -> Lanes:
-    """Owen's nested scrambling by a hash, in the manner of Laine and Karras.
+    """In (-1, 1), with Owen's nested scrambling of 32 digits by a hash, as Laine and Karras do.
 
     Each operation is a bijection that flips a bit according to lower bits alone, which in the
-    reversed word are the leading digits. So strata stay strata, and each point is uniform.
+    reversed word are the leading digits. So strata stay strata. The digits that follow are random
+    and the same for all points, so each point is uniform.
     """
-    a, b, c, d = (keys[row * KEYS + k] for k in range(KEYS))
-    word = (reversed_word ^ a) * (b | 1)
+    a, b, c, d = (cast("trunc", keys[row * KEYS + k], INDEX) for k in range(KEYS))
+    word = (cast("trunc", reversed_word, INDEX) ^ a) * (b | 1)
     word = (word ^ (word * (c << 1))) + d
     word = word ^ (word * (((b ^ d) | 1) << 1))
-    name = f"llvm.bitreverse.{f'v{word.width}' * (word.width > 1)}i64"
-    return call(name, word.value.type, word.value)
+    name = f"llvm.bitreverse.{f'v{word.width}' * (word.width > 1)}i32"
+    further = fma(to_float(keys[row * KEYS] >> 44), 2.0**-51, 2.0**-52)
+    return fma(cast("sitofp", call(name, word.value.type, word.value), FLOAT), 2.0**-31, further)

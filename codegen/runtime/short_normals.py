@@ -5,7 +5,19 @@ from __future__ import annotations
 import math
 
 from .elementary import LN2, horner, sqrt
-from .lanes import FLOAT, INDEX, SINGLE, Lanes, Real, builder, fma, lanes_at, select, vector_of
+from .lanes import (
+    FLOAT,
+    INDEX,
+    SINGLE,
+    Lanes,
+    Real,
+    builder,
+    cast,
+    fma,
+    lanes_at,
+    select,
+    vector_of,
+)
 from .randomness import NoiseStream
 
 _ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
@@ -30,18 +42,18 @@ SHORT_COSINE_SERIES = (
 )
 
 
-def _cast(how: str, x: Lanes, kind: object) -> Lanes:
-    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
+def minus_two_log(x: Lanes, power: int = 0) -> Lanes:
+    """Of x / 2^power, in single precision."""
+    word = cast("bitcast", x, INDEX) + (_ONE - _ROOT_HALF)  # as in `split_log`
+    k = cast("sitofp", (word >> 23) - (127 + power), SINGLE)
+    f = cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
+    s = f / (f + 2.0)
+    return fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s))
 
 
 def _short_radius(bits: Lanes) -> Lanes:
     """sqrt(-2 log u), where u is the middle of one of 2^31 equal cells, by the top 31 bits."""
-    scaled = _cast("sitofp", bits >> 1, SINGLE) + 0.5  # 2^31 u
-    word = _cast("bitcast", scaled, INDEX) + (_ONE - _ROOT_HALF)  # as in `split_log`
-    k = _cast("sitofp", (word >> 23) - (127 + 31), SINGLE)
-    f = _cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
-    s = f / (f + 2.0)
-    return sqrt(fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s)))
+    return sqrt(minus_two_log(cast("sitofp", bits >> 1, SINGLE) + 0.5, 31))
 
 
 def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
@@ -51,13 +63,13 @@ def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
     2^26, which the uniforms that are hashed from its bits need.
     """
     radius = _short_radius(first)
-    centred = _cast("bitcast", (bits >> 9) | _ONE, SINGLE) - 1.5
+    centred = cast("bitcast", (bits >> 9) | _ONE, SINGLE) - 1.5
     angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
     sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
     cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
     along, across = select(swap, sine, cosine), select(swap, cosine, sine)
-    signed = _cast("bitcast", _cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
-    radius, along, across = (_cast("fpext", x, FLOAT) for x in (signed, along, across))
+    signed = cast("bitcast", cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
+    radius, along, across = (cast("fpext", x, FLOAT) for x in (signed, along, across))
     return radius * along, radius * across
 
 

@@ -33,7 +33,7 @@ class Walk(NamedTuple):
 
     model: int = 0
     stride: int = 1  # fine steps in each of its own
-    swap: int = 0  # 1 swaps the increments of each pair of fine steps
+    swap: int = 0  # 1 swaps the increments of each pair of its steps, and 3 reverses each four
     flip: int = 0  # 1 negates eta
 
 
@@ -113,7 +113,8 @@ class _Walking:
             self.running = self._running(self.carried.read())
             self.watch.alive.set(self.watch.alive.get() & self.running)
             self.job.taken[0] = self.job.taken[0] + count_lanes(self.running)
-        with when((self.job.control.payoffs > 0) & self.walk.stride.equals(1), likely=False):
+        is_plain = self.walk.stride.equals(1) & (self.walk.swap | self.walk.flip).equals(0)
+        with when((self.job.control.payoffs > 0) & is_plain, likely=False):
             assert self.dynamics.readings is not None
             readings = rows_of(self.dynamics.readings(self.carried.read()), self.carried.width)
             add_increment(self.job.control, readings, self.drawing, k, self.watch.alive.get())

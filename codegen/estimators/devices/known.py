@@ -9,7 +9,7 @@ import sympy as sp
 from ..design import ONE_WALK, KnownMeans
 from ..formulas import Formulas
 from ..launcher import Launcher
-from ..pilot import pilot_level
+from ..pilot import trial_level
 from ..problem import known_moments
 from ..sampler import Family, Sampler
 from .algebra import one_thread, regression
@@ -24,7 +24,7 @@ _STILL = 1e-9  # a spread below this share of its control is rounding
 def fit_known(sampler: Sampler, smoothed: bool) -> KnownMeans | None:
     design, grid = (
         replace(ONE_WALK, smoothed=smoothed),
-        sampler.mesh.grid(2 ** pilot_level(sampler)),
+        sampler.mesh.grid(2 ** trial_level(sampler)),
     )
     launcher = Launcher(
         sampler.task(design, grid, Family.PILOT, range(_PATHS)), sampler.module_for(design)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...runtime.grid import Grid
 from ..design import Design, Rotation
-from ..pilot import completing, generator, payoffs_given, pilot_level, read_given
+from ..pilot import completing, generator, payoffs_given, read_given, trial_level
 from ..sampler import Sampler
 from ..sobol import bridge_increments, step_sizes
 from ..switches import margin, switches_in
@@ -58,7 +58,7 @@ def reflections(directions: np.ndarray) -> np.ndarray:
 
 def _gradients(sampler: Sampler, design: Design) -> np.ndarray | None:
     """(quantity, leading normal, point). A payoff that jumps adds the margins of its switches."""
-    level, draws = pilot_level(sampler), sampler.model.noise.draws
+    level, draws = trial_level(sampler), sampler.model.noise.draws
     grid = sampler.mesh.grid(2**level)
     size = min(grid.steps * draws, max(_NORMALS, 2 * draws), _MOST_NORMALS)
     size = min(size, _MOST_NUMBERS // (grid.steps * draws * _POINTS) - 1)
@@ -85,7 +85,7 @@ def _quantities(sampler: Sampler, design: Design, grid: Grid, increments: np.nda
     if sampler.module_for(design).CONTINUOUS:
         return payoffs_given(sampler, design, grid, increments)
     rest = np.zeros((completing(sampler), count))
-    pilot = read_given(sampler, pilot_level(sampler), increments, rest, along=False)
+    pilot = read_given(sampler, trial_level(sampler), increments, rest, along=False)
     jumps = [s for s in switches_in(sampler.traced) if s.inside is None and not s.is_kink]
     with np.errstate(all="ignore"):
         margins = [np.zeros(count) + margin(s.condition, pilot.at(-1)) for s in jumps]
