@@ -51,6 +51,7 @@ class Assessment(NamedTuple):
     estimate: Measured
     bias: Measured
     extrapolations: np.ndarray  # for each output
+    hope: np.ndarray  # the bias that more samples may yet show, by allowing an extrapolation
 
 
 def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessment:
@@ -68,12 +69,15 @@ def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessme
     left = Measured(np.maximum(abs(change.value) / 2, share * abs(last.value)), change.stderr / 2)
     # Far from the limit the ratio passes through every value on its way to the true one.
     size = np.hypot(terms[0].mean(), np.sqrt(terms[0].variance()))
-    regular = supports_order(last, before, best) & (abs(before.value) < _SETTLED * size)
-    regular &= tally.grid.steps >= _EDGE_STEPS * (len(sampler.cuts) - 1) or not sampler.near_edge
+    settled = abs(before.value) < _SETTLED * size
+    settled &= tally.grid.steps >= _EDGE_STEPS * (len(sampler.cuts) - 1) or not sampler.near_edge
     if assured < best and not sampler.near_edge:
-        regular &= ~_was_slower(sampler, tally, best)
+        settled &= ~_was_slower(sampler, tally, best)
+    regular = settled & supports_order(last, before, best)
+    undecided = settled & ~regular & (abs(change.value) < _CLEAR * change.stderr)
+    hope = np.where(undecided, share * abs(before.value) / 2**best, math.inf)
     worthwhile = _WORTHWHILE * np.minimum(tol, estimate.stderr)
-    found = Assessment(estimate, bias, np.zeros(len(size), int))
+    found = Assessment(estimate, bias, np.zeros(len(size), int), hope)
     found = _improved(found, regular & (bias.value > worthwhile), sharper, left, 1)
     if tally.design.grids > 3 and assured == best:
         twice, rest, follows = _extrapolated_twice(tally, best)
@@ -91,6 +95,7 @@ def _improved(
         _choose(better, estimate, found.estimate),
         _choose(better, bias, found.bias),
         np.where(better, times, found.extrapolations),
+        found.hope,
     )
 
 

@@ -108,18 +108,15 @@ class Devices:
 
     tried: set[str] = field(default_factory=set)
     level: int = 0  # that had been reached when the last was kept
+    too_coarse: int = -1  # the finest level on which paths may have failed
     smoothed: bool = False
     rotation: Rotation | None = None
     tilt: Tilt | None = None
     known: KnownMeans | None = None
     cost_without_known: float = 0  # in path-steps, as forecast when they were taken up
     aimed: dict[Any, float] | None = None  # by rare branch: the tilted samples that it needs
-    bases: dict[int, int] = field(default_factory=dict)  # by finest level tried, the coarsest
+    bases: dict[int, int] = field(default_factory=dict)  # by finest level, the coarsest
     controls: dict[int, Martingale | None] = field(default_factory=dict)  # by level
-
-    @property
-    def coarse_grids(self) -> bool:
-        return any(base < finest for finest, base in self.bases.items())
 
     def applied(self, design: Design) -> Design:
         return replace(
@@ -138,3 +135,4 @@ class Devices:
 
 ONE_WALK = Design((Walk(),), ((1,),), alternate=True)
 REPLICATES = 16  # scramblings, which give the standard error to about a fifth
+USUAL_GRIDS = 3  # that an estimate compares: N, N/2 and N/4 steps

@@ -1,7 +1,7 @@
 """The cells that an estimator's grids divide: one step each at level 0, halved by every level."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ class Mesh:
     starts: np.ndarray
     lengths: np.ndarray
     pieces: np.ndarray  # the piece that each cell lies in
+    _grids: dict[int, Grid] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def between(cls, cuts: Sequence[float]) -> "Mesh":
@@ -45,6 +46,11 @@ class Mesh:
 
     def grid(self, count: int) -> Grid:
         """With `count` steps in each cell. Equal cells of one piece share a segment."""
+        if count not in self._grids:
+            self._grids[count] = self._divided(count)
+        return self._grids[count]
+
+    def _divided(self, count: int) -> Grid:
         changes = (np.diff(self.lengths) != 0) | (np.diff(self.pieces) != 0)
         first = np.flatnonzero(np.append(True, changes))
         runs = np.diff(np.append(first, self.cells))

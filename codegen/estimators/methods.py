@@ -51,7 +51,7 @@ def run(sampler: Sampler, method: str, scheme: str, tol: float, budget: float) -
     quasi = single_level(sampler, "qmc", tol, min(budget, sampler.cost + trial))
     if not quasi.needed or budget <= trial:
         return quasi
-    layered = sampler.devices.coarse_grids or sampler.devices.tilt  # which levels would not beat
+    layered = sampler.devices.bases or sampler.devices.tilt  # which levels would not beat
     if scheme == "nv" and not (sampler.exact or layered) and quasi.needed > 4 * trial:
         levels = multilevel(sampler, "mlmc-nv", tol, min(budget, sampler.cost + trial))
         if levels.needed < quasi.needed / 2:

@@ -180,4 +180,5 @@ def pilot_level(sampler: Sampler) -> int:
 def trial_level(sampler: Sampler) -> int:
     """On which devices are compared. The first pilot has walked it too, as one of its grids."""
     level = pilot_level(sampler)
-    return max(level - 2, min(level, (_TRIAL_STEPS // sampler.mesh.cells).bit_length() - 1), 0)
+    short = (_TRIAL_STEPS // sampler.mesh.cells).bit_length() - 1
+    return min(level, max(level - 2, short, sampler.devices.too_coarse + 1))

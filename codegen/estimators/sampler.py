@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import ModuleType
 
 import numpy as np
@@ -11,10 +11,11 @@ import sympy as sp
 
 from ..model.functionals import Functional, functionals_in
 from ..model.request import DRIVERS
+from ..model.sde import SDE
 from ..runtime.grid import Grid
 from ..runtime.watch import NEAR_EDGE, DomainError, failure
 from .columns import Columns
-from .design import Design, Devices
+from .design import USUAL_GRIDS, Design, Devices
 from .differences import bumped
 from .launcher import payoff_values
 from .mesh import Mesh
@@ -52,6 +53,7 @@ class TooCoarse(Exception):
     """Paths failed, or the drift outran the steps, on a grid that can be refined."""
 
     cells: np.ndarray | None = None  # of the mesh, if it is known which were too long
+    is_optional = False  # whether an estimate on this level can do without the grid that failed
 
 
 class NoTangent(Exception):
@@ -60,6 +62,17 @@ class NoTangent(Exception):
 
 class PayoffError(DomainError, ValueError):
     """The payoff is NaN or infinite on some path."""
+
+
+@lru_cache(maxsize=64)
+def _reached_by_noise(sde: SDE, parameters: tuple[float, ...]) -> frozenset[sp.Symbol]:
+    values = dict(zip(sde.parameters, parameters, strict=True))
+    drift = dict(zip(sde.state, sde.drift.xreplace(values), strict=True))
+    noise = sde.diffusion.xreplace(values).todok()
+    random = {sde.state[i] for (i, _), loading in noise.items() if not loading.is_zero}
+    while more := {x for x in drift.keys() - random if drift[x].free_symbols & random}:
+        random |= more
+    return frozenset(random)
 
 
 class Sampler:
@@ -135,12 +148,7 @@ class Sampler:
         problem, sde = self.problem, self.problem.sde
         if not self.model.noise.draws:
             return np.zeros(self.payoffs, bool)
-        values = {p: float(self.params[p.name]) for p in sde.parameters}
-        drift = dict(zip(sde.state, sde.drift.xreplace(values), strict=True))
-        noise = sde.diffusion.xreplace(values).todok()
-        random = {sde.state[i] for (i, _), loading in noise.items() if not loading.is_zero}
-        while more := {x for x in drift.keys() - random if drift[x].free_symbols & random}:
-            random |= more
+        random = _reached_by_noise(sde, tuple(float(self.params[p.name]) for p in sde.parameters))
         if problem.function is not None:
             return np.full(self.payoffs, bool(random))
         return np.array([bool(payoff.free_symbols & random) for payoff in problem.payoffs])
@@ -224,7 +232,14 @@ class Sampler:
             tasks, self.module_for(tally.design), brief=work < 2 * _BRIEF
         ):
             self.cost += done.steps
-            self._check(done, tally)
+            try:
+                self._check(done, tally)
+            except TooCoarse as error:
+                stride = max(walk.stride for walk in tally.design.walks)
+                coarsest = tally.level - int(math.log2(stride))
+                self.devices.too_coarse = max(self.devices.too_coarse, coarsest)
+                error.is_optional = tally.design.grids != USUAL_GRIDS
+                raise
             tally.cost += done.steps
             tally.moments = merged(tally.moments, done.moments)
             self.pool.bar.update(self.cost, outlook)

@@ -25,7 +25,7 @@ from .survey import survey
 from .tally import Measured
 
 _GLANCE = 2e8  # operations for a rough value, once it is known that the steps are too long
-_PATIENCE = 8  # so remedies that quadruple the samples waste a sixth of a run at most
+_PATIENCE = 3  # so remedies that quadruple the samples waste half a run at most
 
 SAMPLE_CHECKS = {"tails": tails, "spread": spread, "branches": branches, "levels": telescope}
 
@@ -74,11 +74,12 @@ def _changed_devices(
     would cost more than the controls save, the run does without them.
     """
     devices = sampler.devices
-    if devices.known and (objections.get("tails") or objections.get("spread")):
-        if not first.remedy or _PATIENCE * first.cost > min(devices.cost_without_known, budget):
-            devices.known, devices.rotation, devices.controls = None, None, {}
-            devices.tried.discard("rotation")
-            return True
+    is_heavy = objections.get("tails") or objections.get("spread")
+    is_dear = not first.remedy or _PATIENCE * first.cost > min(devices.cost_without_known, budget)
+    if devices.known and is_heavy and is_dear:
+        devices.known, devices.rotation, devices.controls = None, None, {}
+        devices.tried.discard("rotation")
+        return True
     return first.rare and aim(sampler, outcome.tallies[0], tol, budget)
 
 

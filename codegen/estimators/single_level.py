@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bias import from_grids, gradients_lag, halvings_needed
+from .bias import Assessment, from_grids, gradients_lag, halvings_needed
 from .devices.choice import improve, names_of
 from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, Outcome, gives_up, refining
-from .sampler import Sampler
+from .sampler import Sampler, TooCoarse
 from .sobol import MOST_POINTS
 from .tally import Measured, Tally
 from .task import BLOCK
 from .terms import USUAL_RATE, terms_at
 
 _MARGIN = 1.1  # on the standard error, which is itself estimated and is looked at more than once
-_CLEAR = 3  # standard errors by which a bias must be too large, to drop a grid on few samples
+_CLEAR = 3  # standard errors by which a bias must be too large; fewer, as they fall below `tol`
 _EDGE_STEPS = 16  # near a square-root end, the bias still changes sign on fewer
 _NOISE_SHARE = (
     0.8  # of the tolerance: what a finer grid is expected to leave for the standard error
@@ -38,7 +38,18 @@ _POOR_RATE = 0.7  # below it, most of the error is that of plain Monte Carlo
 
 def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Outcome:
     level, last = 0 if sampler.exact else sampler.mesh.first_level, sampler.finest_level
-    return refining(sampler, level, last, lambda k: _run(sampler, method, k, tol, budget))
+
+    def attempt(level: int) -> Outcome:
+        """If only a grid that a device added has failed, the run goes on without that one."""
+        while True:
+            failed = sampler.devices.too_coarse
+            try:
+                return _run(sampler, method, level, tol, budget)
+            except TooCoarse as error:
+                if not error.is_optional or sampler.devices.too_coarse == failed:
+                    raise
+
+    return refining(sampler, level, last, attempt)
 
 
 def _run(sampler: Sampler, method: str, level: int, tol: float, budget: float) -> Outcome:
@@ -47,10 +58,11 @@ def _run(sampler: Sampler, method: str, level: int, tol: float, budget: float) -
     while True:
         terms = terms_at(sampler, quasi, level, budget)
         sampler.is_short = bool(terms[0].variance()[: sampler.payoffs].max() * _SHORT**2 < tol**2)
-        estimate, bias, errors, extrapolations = _assess(sampler, terms, tol)
+        found, errors = _assess(sampler, terms, tol)
+        bias, extrapolations = found.bias, int(found.extrapolations[: sampler.payoffs].max())
         devices = names_of(sampler, terms, extrapolations)
-        outcome = Outcome(method, estimate, bias.value, terms, 0, extrapolations, devices)
-        need = _need(sampler, terms[-1], estimate, bias, tol)
+        outcome = Outcome(method, found.estimate, bias.value, terms, 0, extrapolations, devices)
+        need = _need(sampler, terms[-1], found, tol)
         if need is None:
             return outcome
         plans = _plans(sampler, terms, errors, bias, need)
@@ -79,18 +91,18 @@ def _run(sampler: Sampler, method: str, level: int, tol: float, budget: float) -
 
 def _assess(
     sampler: Sampler, terms: Sequence[Tally], tol: float
-) -> tuple[Measured, Measured, list[np.ndarray], int]:
-    """The estimate, its bias, each term's standard error, and the extrapolations of the payoffs."""
-    parts, extrapolations = [tally.measure((1,))[0] for tally in terms[:-1]], 0
+) -> tuple[Assessment, list[np.ndarray]]:
+    """Of the sum of the terms, and each one's standard error."""
+    parts = [tally.measure((1,))[0] for tally in terms[:-1]]
     if sampler.exact:
         [finest] = terms[-1].measure((1,))
-        bias = Measured(0 * finest.stderr, 0 * finest.stderr)
+        zeros = np.zeros(len(finest.value))
+        found = Assessment(finest, Measured(zeros, zeros), zeros, zeros)
     else:
-        finest, bias, taken = from_grids(sampler, terms, tol)
-        extrapolations = int(taken[: sampler.payoffs].max())
-    errors = [part.stderr for part in (*parts, finest)]
-    value = sum((part.value for part in parts), finest.value)
-    return Measured(value, reduce(np.hypot, errors)), bias, errors, extrapolations
+        found = from_grids(sampler, terms, tol)
+    errors = [part.stderr for part in (*parts, found.estimate)]
+    value = sum((part.value for part in parts), found.estimate.value)
+    return found._replace(estimate=Measured(value, reduce(np.hypot, errors))), errors
 
 
 @dataclass(frozen=True)
@@ -98,24 +110,27 @@ class _Need:
     halvings: int  # of the step
     shortfall: float  # the factor by which the standard error must fall
     growth: float = 1.25  # of the samples, at least
+    in_doubt: bool = False  # whether the grid will do, so that coarser terms may go to waste
 
 
-def _need(
-    sampler: Sampler, tally: Tally, estimate: Measured, bias: Measured, tol: float
-) -> _Need | None:
+def _need(sampler: Sampler, tally: Tally, found: Assessment, tol: float) -> _Need | None:
     """What stands between this estimate and the tolerance, if anything."""
+    estimate, bias = found.estimate, found.bias
     k, steps = sampler.payoffs, tally.grid.steps / (len(sampler.cuts) - 1)
     error, size, blur = (x[:k] / tol for x in (_MARGIN * estimate.stderr, bias.value, bias.stderr))
     met = error**2 + size**2 + blur**2 <= 1
     sharp = np.hypot(error, blur) < MOST_BIAS  # so more samples would hardly help
-    coarse = ~met & (size - np.where(sharp, 0, _CLEAR * blur) > MOST_BIAS)
+    doubt = np.clip(_CLEAR * blur, 1, _CLEAR) * blur
+    clear = np.where(sharp, size, np.minimum(size - doubt, found.hope[:k] / tol))
+    coarse = ~met & (clear > MOST_BIAS)
     coarse |= sampler.near_edge and 1 < steps < _EDGE_STEPS
     if coarse.any() or (met.all() and gradients_lag(sampler, estimate, bias, tol)):
         halvings = math.floor(halvings_needed(sampler, bias, MOST_BIAS * tol))
         return _Need(max(1, halvings), float(error.max()) / _NOISE_SHARE, growth=1)
     room = np.sqrt(1 - np.clip(size - blur, 0, MOST_BIAS) ** 2)
     shortfall = np.hypot(error, _BLUR_WEIGHT * blur) / room
-    return None if met.all() else _Need(0, float(shortfall.max()))
+    in_doubt = (size > MOST_BIAS) & (blur > MOST_BIAS / _CLEAR)
+    return None if met.all() else _Need(0, float(shortfall.max()), in_doubt=bool(in_doubt.any()))
 
 
 class _Plan(NamedTuple):
@@ -142,9 +157,11 @@ def _plans(
     spent = np.array([sampler.work(tally) * tally.count for tally in terms])
     shares = (variances * spent ** (2 * USUAL_RATE)) ** (1 / (1 + 2 * USUAL_RATE))
     shortfalls = need.shortfall * np.sqrt(variances / variances.sum() / (shares / shares.sum()))
+    growing = (shortfalls == shortfalls.max()) | (shortfalls > max(1, shortfalls.max() / _TOGETHER))
+    if need.in_doubt and shortfalls[-1] > 1:
+        growing = np.arange(len(terms)) == len(terms) - 1
     plans = []
-    for tally, error, shortfall in zip(terms, errors, shortfalls, strict=True):
-        grows = shortfall == shortfalls.max() or shortfall > max(1, shortfalls.max() / _TOGETHER)
+    for tally, error, shortfall, grows in zip(terms, errors, shortfalls, growing, strict=True):
         own = _Need(0, float(shortfall), need.growth if grows else 1)
         likely, least = _counts(tally, own, error[:k])
         following = _next_count(tally, likely, least, error[:k]) if grows else tally.count

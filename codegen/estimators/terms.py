@@ -14,7 +14,7 @@ from functools import cache
 
 from ..runtime.walks import Walk
 from .bias import weak_orders
-from .design import ONE_WALK, REPLICATES, Design
+from .design import ONE_WALK, REPLICATES, USUAL_GRIDS, Design
 from .sampler import Family, Sampler
 from .tally import Tally
 from .task import BLOCK
@@ -23,8 +23,10 @@ USUAL_RATE = 0.65  # at which a Sobol error falls, as a power of the samples
 _RUNG = 2  # levels between terms
 _STRIDE = 2**_RUNG
 _PILOT = 4096  # samples: about a millisecond of a small model
-_CLOSE = 0.55  # a difference's error over its payoff's, below which the coarser term saves work
-_CLOSER = 0.3  # the same for further terms, which do not sharpen the bias as the finest does
+_PILOTS_AHEAD = 6  # that a coarser grid must be able to save, to be worth one of its own
+_BASE_SHARE = 0.4  # of a term's work, left for the coarser one: a quarter, with less of the error
+_ALLOWED = 0.55, 0.35  # of the tolerance: the error of the finest difference, and of another
+_SOBOL_GAIN = 0.85  # in the error of a difference, which is nearly all fine detail
 
 Mean = Sequence[Walk]  # a payoff, averaged over these walks
 
@@ -35,8 +37,10 @@ def terms_at(sampler: Sampler, quasi: bool, level: int, budget: float) -> list[T
     if sampler.exact:
         return [_started(sampler, ONE_WALK, level, quasi, budget)]
     base = devices.bases.get(level, level) if quasi else level
+    while base < level and base <= devices.too_coarse:
+        base += _RUNG
     if base == level:
-        design = _compared(_grid_count(sampler, level) if quasi else 3)
+        design = _compared(_grid_count(sampler, level) if quasi else USUAL_GRIDS)
         control = devices.controls.get(level) if quasi else None
         return [_started(sampler, replace(design, control=control), level, quasi, budget)]
     designs = {base: replace(_base(signs), control=devices.controls.get(base))}
@@ -45,19 +49,22 @@ def terms_at(sampler: Sampler, quasi: bool, level: int, budget: float) -> list[T
     return [_started(sampler, design, k, quasi, budget) for k, design in designs.items()]
 
 
-def try_coarse_grids(sampler: Sampler, level: int, budget: float) -> bool:
-    """Whether they are a good control for this level. If so, they are taken down as far as pays."""
-    signs, base, close = _has_signs(sampler), level, _CLOSE
-    design = _finest(_grid_count(sampler, level), signs)
-    while base >= sampler.mesh.first_level:
-        tally = _started(sampler, design, base, True, budget)
-        alone = (*[0] * (len(design.features) - 1), 1)
-        difference, payoff = (x.stderr[: sampler.payoffs].max() for x in tally.measure((1,), alone))
-        if not difference < close * payoff:
-            break
-        design, base, close = _between(signs), base - _RUNG, _CLOSER
-    sampler.devices.bases[level] = base
-    return base < level
+def try_coarser_grid(
+    sampler: Sampler, terms: Sequence[Tally], likely: float, tol: float, budget: float
+) -> bool:
+    """Whether a coarser grid is a good control for the first term, which needs `likely` samples."""
+    base, signs, is_finest = terms[0], _has_signs(sampler), len(terms) == 1
+    each = sampler.work(base) * REPLICATES
+    spare = each * (likely * (1 - _BASE_SHARE) - base.count)
+    has_room = sampler.mesh.first_level <= base.level > sampler.devices.too_coarse + _RUNG
+    if not has_room or spare < _PILOTS_AHEAD * _PILOT * sampler.work(base):
+        return False
+    design = _finest(_grid_count(sampler, base.level), signs) if is_finest else _between(signs)
+    tally = _started(sampler, design, base.level, True, budget)
+    error = _ALLOWED[not is_finest] * tol / _SOBOL_GAIN
+    if gains := tally.variance()[: sampler.payoffs].max() / error**2 * sampler.work(tally) < spare:
+        sampler.devices.bases[terms[-1].level] = base.level - _RUNG
+    return bool(gains)
 
 
 def _has_signs(sampler: Sampler) -> bool:
@@ -65,7 +72,9 @@ def _has_signs(sampler: Sampler) -> bool:
 
 
 def _grid_count(sampler: Sampler, level: int) -> int:
-    return 4 if weak_orders(sampler)[0] == 2 and level > sampler.mesh.first_level else 3
+    """One more allows a second extrapolation."""
+    has_room = level > sampler.mesh.first_level and level - USUAL_GRIDS > sampler.devices.too_coarse
+    return USUAL_GRIDS + (has_room and weak_orders(sampler)[0] == 2)
 
 
 def _started(sampler: Sampler, design: Design, level: int, quasi: bool, budget: float) -> Tally:
@@ -113,22 +122,21 @@ def _either_way(signs: bool, stride: int = 1, swap: int = 0) -> list[Walk]:
 
 @cache
 def _finest(grids: int, signs: bool) -> Design:
-    """The term, each difference between neighbouring grids, and the payoff of one walk.
+    """The term, and each difference between neighbouring grids.
 
-    Negating η changes the bias, so only the term has such a walk, and the next term makes up for it.
+    Negating η changes the bias, so only the term has such a walk. The next term makes up for it.
     """
     means = [[Walk(stride=2**k)] for k in range(grids)]
     for k in range(_RUNG):
         means[k].append(Walk(stride=2**k, swap=_STRIDE // 2**k - 1))
     term = (means[0], _either_way(signs, _STRIDE))
-    return _design([term, *_differences(means), ([Walk()], [])], grids)
+    return _design([term, *_differences(means)], grids)
 
 
 @cache
 def _between(signs: bool) -> Design:
-    """The term, and the payoff that the base would have in its place."""
     fine = [*_either_way(signs), *_either_way(signs, swap=_STRIDE - 1)]
-    return _design([(fine, _either_way(signs, _STRIDE)), (_either_way(signs), [])])
+    return _design([(fine, _either_way(signs, _STRIDE))])
 
 
 @cache

@@ -1,8 +1,9 @@
 """Polynomials of what the payoffs read, whose means the generator gives in closed form.
 
 If the generator maps some monomials into their own span, their means solve a linear equation. That
-needs Itô's local martingale to be a true one, so only two classes are trusted: polynomial
-diffusions, and a lognormal coordinate whose variance is linear in square-root factors.
+needs Itô's local martingale to be a true one, so only three classes are trusted: polynomial
+diffusions, a lognormal coordinate whose variance is linear in square-root factors, and a coordinate
+whose noise grows more slowly than itself.
 """
 
 import math
@@ -91,6 +92,7 @@ class _Basis:
         self.drift = {**dict.fromkeys(sde.state, sp.S.Zero), **ito_drift(sde), **integrands}
         self.places: dict[sp.Expr, int] = {}
         self.generator: dict[tuple[int, int], sp.Expr] = {}
+        self.doubtful: set[sp.Expr] = set()  # known only at some values of the parameters
 
     def term(self, e: sp.Expr) -> Term:
         date = None
@@ -102,8 +104,33 @@ class _Basis:
         [(monomial, coefficient), *others] = self._polynomial(e).items() or [(sp.S.One, sp.S.Zero)]
         if others:
             raise _Open
-        self._close(monomial)
+        try:
+            self._close(monomial)
+        except _Open:
+            coefficient *= sp.Piecewise((1, self._close_sublinear(monomial)), (sp.nan, True))
         return Term(coefficient, self.places[monomial], date)
+
+    def _close_sublinear(self, x: sp.Expr) -> sp.Basic:
+        """For a drift a·x and a variance x^p·g: the condition on p, which may hold parameters.
+
+        If p < 2 and g has every moment, then x has a second one, by Young's inequality.
+        """
+        if x not in self.sde.state or self.sde.domain[x] != (0, sp.oo):
+            raise _Open
+        g, own = self._covariance(x, x).as_independent(x, as_Add=False)
+        base, p = sp.powsimp(own).as_base_exp()
+        drift, is_held = self._polynomial(self.drift[x]), self.sde.boundary.get(x, "absorb")
+        varies = not symbols_in(p).isdisjoint({*self.drift, self.sde.time})
+        if base != x or varies or not drift.keys() <= {x} or is_held != "absorb":
+            raise _Open
+        for monomial in self._polynomial(g):
+            self._check_every_moment(monomial)
+        if (holds := (p > 0) & (p < 2)) == sp.false:
+            raise _Open
+        self.doubtful.add(x)
+        place = self.places.setdefault(x, len(self.places))
+        self.generator[place, place] = drift.get(x, sp.S.Zero)
+        return holds
 
     def _polynomial(self, e: sp.Expr, degree: float = math.inf) -> dict[sp.Expr, sp.Expr]:
         """Its coefficients by monomial, if they are constant."""
@@ -130,8 +157,11 @@ class _Basis:
     def _close(self, monomial: sp.Expr) -> None:
         images, waiting = {}, [monomial]
         while waiting:
-            if (each := waiting.pop()) not in self.places and each not in images:
-                self._check_martingale(each)
+            if (each := waiting.pop()) in self.doubtful:
+                raise _Open
+            if each not in self.places and each not in images:
+                if not (each in self.sde.state and self._is_exponential_affine(each)):
+                    self._check_every_moment(each)
                 images[each] = self._polynomial(self._applied(each))
                 waiting += images[each]
             if len(self.places) + len(images) > _MOST_MONOMIALS:
@@ -146,10 +176,8 @@ class _Basis:
         bends = (self._covariance(x, y) * f.diff(x, y) / 2 for x in read for y in read)
         return sp.Add(*(self.drift[x] * f.diff(x) for x in read), *bends)
 
-    def _check_martingale(self, monomial: sp.Expr) -> None:
-        """A linear drift and a quadratic variance give every moment."""
-        if monomial in self.sde.state and self._is_exponential_affine(monomial):
-            return
+    def _check_every_moment(self, monomial: sp.Expr) -> None:
+        """A linear drift and a quadratic variance give them."""
         seen, waiting = set(), list(symbols_in(monomial))
         while waiting:
             if (x := waiting.pop()) in self.drift and x not in seen:

@@ -1,9 +1,10 @@
 """Which devices a run tries, and whether it keeps them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...model.errors import ModelError
 from ...model.request import DIRECTION
@@ -11,18 +12,21 @@ from ..design import ONE_WALK, REPLICATES, Design
 from ..pilot import trial_level
 from ..sampler import Family, PayoffError, Sampler
 from ..tally import Tally
-from ..terms import try_coarse_grids
+from ..terms import try_coarser_grid
 from .aim import aim
 from .known import fit_known
 from .martingale import fit_martingale
 from .rotation import fit_rotation
 
-_TRIAL = 128  # Sobol points in each replicate
+_REPLICATES = 32  # of a trial, which gives its error to an eighth
+_POINTS = (64, 512)  # in each replicate of a trial: the fewest and the most
+_TRIAL_SHARE = 0.01  # of the work ahead, for a trial with more than the fewest
 _POWER = 1.4  # a run's work goes about as this power of its error at a given number of points
+_SMOOTH_POWER = 3  # smoothing also makes the error fall faster, which a trial is too small to show
 _GAIN = 0.9  # of the work, which a trial must promise
 _TRIALS_AHEAD = 4  # pilots' worth of work that must lie ahead, for a device to repay its trial
 _WORTH_COMPILING = 4e8  # operations ahead, about 20 ms, from which a smoothed module is tried
-_WORTH_FITTING = 3e9  # and from which a martingale is: its regression takes a quarter of that
+_WORTH_FITTING = 1e10  # and from which a martingale is: its regression takes a quarter of that
 _FITTING = 4e7  # operations: about 2 ms of NumPy, for any fit
 _RARE_KURTOSIS = 100  # that of an event of chance 1%
 _BUDGET_SHARE = 0.1  # that one trial may take
@@ -38,27 +42,28 @@ def improve(
         for tally, count in ahead.items()
     }
     total, steps = sum(work.values()), sampler.mesh.cells << trial_level(sampler)
-    trial = 2 * REPLICATES * _TRIAL * steps  # path-steps, with the device and without
-    trial_work = trial * sampler.work(finest) / finest.price + _FITTING
-    affordable = 2 * trial * len(sampler.scenarios) < _BUDGET_SHARE * (budget - sampler.cost)
-    if not affordable or total < _TRIALS_AHEAD * trial_work:
+    point = _REPLICATES * steps * sampler.work(finest) / finest.price  # its work
+    worthwhile = _TRIALS_AHEAD * (2 * _POINTS[0] * point + _FITTING)
+    affordable = _BUDGET_SHARE * (budget - sampler.cost) / len(sampler.scenarios)
+    most = affordable / (len(_TRIALS) + 1) / (_REPLICATES * steps)  # points
+    if most < _POINTS[0] or total < worthwhile:
         return False
     is_rare = (base.kurtosis[: sampler.payoffs] > _RARE_KURTOSIS).any()
     if is_rare and aim(sampler, base, tol, budget):
         return True
     left = total  # as each device lessens it
     for name, (attempt, least) in _TRIALS.items():
-        if left > max(least, _TRIALS_AHEAD * trial_work) and devices.first_try(name):
+        if left > max(least, worthwhile) and devices.first_try(name):
             if name == "known means":
                 devices.cost_without_known = left * finest.price / sampler.work(finest)
-            left *= attempt(sampler)
+            points = min(max(_TRIAL_SHARE * left / point, _POINTS[0]), _POINTS[1], most)
+            left *= attempt(_Trial(sampler, trial_level(sampler), 2 ** int(math.log2(points))))
     if left < total:
         return True
     if halvings or sampler.exact:
         return False
-    if finest.level not in devices.bases and ahead[finest] > _TRIALS_AHEAD * finest.count:
-        if try_coarse_grids(sampler, finest.level, budget):
-            return True
+    if try_coarser_grid(sampler, list(ahead), ahead[base], tol, budget):
+        return True
     is_new = base.level not in devices.controls
     return is_new and work[base] > _WORTH_FITTING and _try_control(sampler, base)
 
@@ -79,47 +84,64 @@ def names_of(sampler: Sampler, terms: Sequence[Tally], extrapolations: int) -> l
     return [name for name, is_used in used.items() if is_used]
 
 
-def _promise(sampler: Sampler, design: Design, level: int) -> float:
-    """In proportion to the work that a run would take, by a trial on noise of its own."""
-    tally = sampler.tally(replace(design, replicates=REPLICATES), level, Family.TRIAL)
-    sampler.grow(tally, _TRIAL)
-    return float(tally.stderr()[: sampler.payoffs].max() ** _POWER * sampler.work(tally))
+class _Trial(NamedTuple):
+    """Small runs on noise of their own, which all designs share."""
+
+    sampler: Sampler
+    level: int
+    points: int
+
+    def share(self, before: Design, after: Design, power: float = _POWER) -> float:
+        """Of a run's work that would be left, if that is a gain, and else 1."""
+        sampler = self.sampler
+        tallies = [
+            sampler.tally(replace(design, replicates=_REPLICATES), self.level, Family.TRIAL)
+            for design in (before, after)
+        ]
+        points = max(self.points, *(tally.count for tally in tallies))
+        for tally in tallies:
+            sampler.grow(tally, points)
+        old, new = (tally.stderr()[: sampler.payoffs].max() for tally in tallies)
+        if not new < old:
+            return 1
+        dearer = sampler.work(tallies[1]) / sampler.work(tallies[0])
+        gains = (new / old) ** power * dearer < _GAIN
+        return float(min((new / old) ** _POWER * dearer, _GAIN)) if gains else 1
+
+    def of(self, power: float = _POWER, **changes: Any) -> float:
+        """The share after these changes to the devices, which are made if they gain."""
+        now = self.sampler.devices.applied(ONE_WALK)
+        if (left := self.share(now, replace(now, **changes), power)) < 1:
+            vars(self.sampler.devices).update(changes, controls={}, bases={})
+        return left
 
 
-def _share_left(sampler: Sampler, **changes: Any) -> float:
-    """Of the work, after these changes to the devices. They are made if they gain; else it is 1."""
-    now, level = sampler.devices.applied(ONE_WALK), trial_level(sampler)
-    after, before = (_promise(sampler, d, level) for d in (replace(now, **changes), now))
-    if not after < _GAIN * before:
-        return 1
-    vars(sampler.devices).update(changes, controls={}, bases={})
-    return after / before
+def _try_rotation(trial: _Trial) -> float:
+    rotation = fit_rotation(trial.sampler, trial.sampler.devices.applied(ONE_WALK))
+    return trial.of(rotation=rotation) if rotation else 1
 
 
-def _try_rotation(sampler: Sampler) -> float:
-    rotation = fit_rotation(sampler, sampler.devices.applied(ONE_WALK))
-    return _share_left(sampler, rotation=rotation) if rotation else 1
-
-
-def _try_direction(sampler: Sampler) -> float:
+def _try_direction(trial: _Trial) -> float:
     """A tilt would weight paths by the very normal that is integrated out."""
-    devices, plain, left = sampler.devices, sampler.module, 1.0
+    sampler, left = trial.sampler, 1.0
+    devices, plain = sampler.devices, sampler.module
     if devices.tilt or sampler.options.smoothing != DIRECTION:
         return 1
     with suppress(ModelError, PayoffError):  # too large, or a part of its formula overflows
         module = sampler.module_for(replace(ONE_WALK, smoothed=True))
         if (module.PATHWISE, module.ORDERS) == (plain.PATHWISE, plain.ORDERS):
-            left = _share_left(sampler, smoothed=True, known=None, rotation=None)
+            left = trial.of(_SMOOTH_POWER, smoothed=True, known=None, rotation=None)
     if left < 1:
         devices.tried -= {"known means", "rotation"}
     return left
 
 
-def _try_known(sampler: Sampler) -> float:
+def _try_known(trial: _Trial) -> float:
+    sampler = trial.sampler
     if sampler.devices.tilt or not sampler.options.controlled:
         return 1
     known = fit_known(sampler, sampler.devices.smoothed)
-    return _share_left(sampler, known=known) if known else 1
+    return trial.of(known=known) if known else 1
 
 
 # In order, each with the work that must lie ahead.
@@ -133,8 +155,8 @@ _TRIALS = {
 def _try_control(sampler: Sampler, base: Tally) -> bool:
     now = sampler.devices.applied(ONE_WALK)
     control = None if now.tilt else fit_martingale(sampler, base.level, now)
-    if control is not None:
-        promises = [_promise(sampler, replace(now, control=c), base.level) for c in (control, None)]
-        control = control if promises[0] < _GAIN * promises[1] else None
+    trial = _Trial(sampler, base.level, 2 * _POINTS[0])
+    if control is not None and trial.share(now, replace(now, control=control)) == 1:
+        control = None
     sampler.devices.controls[base.level] = control
     return control is not None

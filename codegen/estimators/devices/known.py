@@ -16,7 +16,7 @@ from .algebra import one_thread, regression
 
 _PATHS = 2048
 _RIDGE = 1e-12  # powers of one quantity are nearly proportional
-_MOST_KURTOSIS = 25  # beyond it, much of a control's mean may lie where no sample goes
+_MOST_KURTOSIS = 200  # or the payoffs': beyond it, much of a mean may lie where no sample goes
 _NEAR = 0.2  # in deviations: how far the pilot's mean of a control may be from the true one
 _STILL = 1e-9  # a spread below this share of its control is rounding
 
@@ -34,16 +34,22 @@ def fit_known(sampler: Sampler, smoothed: bool) -> KnownMeans | None:
         means = _means(sampler)
     sampler.cost += launcher.steps
     payoffs, controls = results[: sampler.payoffs], results[-len(means) :]
-    if not (abs(np.vstack([payoffs, controls])) < 1e70).all() or not np.isfinite(means).all():
+    if not (abs(np.vstack([payoffs, controls])) < 1e70).all():
         return None
     centred, spreads = controls - controls.mean(1, keepdims=True), controls.std(1)
-    with np.errstate(all="ignore"):
-        tame = np.square(np.square(centred / spreads[:, None])).mean(1) < _MOST_KURTOSIS
+    tame = _kurtosis(controls) < np.fmax(_MOST_KURTOSIS, _kurtosis(payoffs).min())
     tame &= (spreads > _STILL * abs(means)) & (abs(controls.mean(1) - means) < _NEAR * spreads)
     scales = np.where(tame, 2.0 ** -np.frexp(spreads)[1], 0)
     if not scales.any():
         return None
-    return KnownMeans(means, regression(centred * scales[:, None], payoffs, _RIDGE) * scales)
+    slopes = regression(centred * scales[:, None], payoffs, _RIDGE) * scales
+    return KnownMeans(np.where(tame, means, 0), slopes)
+
+
+def _kurtosis(rows: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        standard = (rows - rows.mean(1, keepdims=True)) / rows.std(1, keepdims=True)
+    return np.asarray(np.square(np.square(standard)).mean(1))
 
 
 def _means(sampler: Sampler) -> np.ndarray:
