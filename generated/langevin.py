@@ -410,6 +410,9 @@ def select(condition: Real, a: Real, b: Real) -> Lanes:
     chosen = [spread(x, width).value for x in (first, second)]
     return Lanes(builder().select(condition.value, *chosen))
 
+def cast(how: str, x: Lanes, kind: Any) -> Lanes:
+    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
+
 def as_word(x: Real) -> Lanes:
     x = lift(x)
     return Lanes(builder().bitcast(x.value, vector_of(WORD, x.width)))
@@ -770,6 +773,51 @@ class NoiseStream:
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
 
+_ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
+SHORT_RADIUS_SERIES = (-0.825898184, -1.33304533, -4.00000047)
+SHORT_SINE_SERIES = (
+    -0.000195039043, 0.00833203579, -0.166666507, 0.999999997,
+)
+SHORT_COSINE_SERIES = (
+    -0.00135857793, 0.0416550149, -0.499998564, 0.999999972,
+)
+
+def minus_two_log(x: Lanes, power: int = 0) -> Lanes:
+    word = cast("bitcast", x, INDEX) + (_ONE - _ROOT_HALF)  # as in `split_log`
+    k = cast("sitofp", (word >> 23) - (127 + power), SINGLE)
+    f = cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
+    s = f / (f + 2.0)
+    return fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s))
+
+def _short_radius(bits: Lanes) -> Lanes:
+    return sqrt(minus_two_log(cast("sitofp", bits >> 1, SINGLE) + 0.5, 31))
+
+def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
+    radius = _short_radius(first)
+    centred = cast("bitcast", (bits >> 9) | _ONE, SINGLE) - 1.5
+    angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
+    sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
+    cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
+    signed = cast("bitcast", cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
+    radius, along, across = (cast("fpext", x, FLOAT) for x in (signed, along, across))
+    return radius * along, radius * across
+
+def _halves_of(word: Lanes) -> Lanes:
+    count = 2 * word.width
+    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
+    return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
+
+def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
+    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
+    return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
+
+class ShortNoiseStream(NoiseStream):
+    span = 4
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        for place, z in zip(places, four_normals(first, second), strict=True):
+            self.numbers.memory[place] = z
+
 class Advanced(NamedTuple):
     carried: Sequence[Real]
     valid: Real  # finite and in the domain
@@ -821,6 +869,7 @@ class Model(NamedTuple):
     stability: Any = None  # a `Stability`, if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
+    finishing: int = 0  # their operations
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
     @property
@@ -1077,52 +1126,6 @@ class Kernel:
             dispatcher.disable_compile()
             return dispatcher
         return numba.njit([(job,)], nogil=True, fastmath=False)(function)
-
-_ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
-SHORT_RADIUS_SERIES = (-0.825898184, -1.33304533, -4.00000047)
-SHORT_SINE_SERIES = (
-    -0.000195039043, 0.00833203579, -0.166666507, 0.999999997,
-)
-SHORT_COSINE_SERIES = (
-    -0.00135857793, 0.0416550149, -0.499998564, 0.999999972,
-)
-
-def _cast(how: str, x: Lanes, kind: object) -> Lanes:
-    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
-
-def _short_radius(bits: Lanes) -> Lanes:
-    scaled = _cast("sitofp", bits >> 1, SINGLE) + 0.5  # 2^31 u
-    word = _cast("bitcast", scaled, INDEX) + (_ONE - _ROOT_HALF)  # as in `split_log`
-    k = _cast("sitofp", (word >> 23) - (127 + 31), SINGLE)
-    f = _cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
-    s = f / (f + 2.0)
-    return sqrt(fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s)))
-
-def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
-    radius = _short_radius(first)
-    centred = _cast("bitcast", (bits >> 9) | _ONE, SINGLE) - 1.5
-    angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
-    sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
-    cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
-    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
-    signed = _cast("bitcast", _cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
-    radius, along, across = (_cast("fpext", x, FLOAT) for x in (signed, along, across))
-    return radius * along, radius * across
-
-def _halves_of(word: Lanes) -> Lanes:
-    count = 2 * word.width
-    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
-    return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
-
-def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
-    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
-    return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
-
-class ShortNoiseStream(NoiseStream):
-    span = 4
-    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
-        for place, z in zip(places, four_normals(first, second), strict=True):
-            self.numbers.memory[place] = z
 
 # A report holds these, then the state at the first failure, then the probes of the Jacobian.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
@@ -1601,7 +1604,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d7b5c954fe59364a"  # names this code in Numba's cache
+_DIGEST = "80001334bda91464"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -114,6 +114,7 @@ class Devices:
     tilt: Tilt | None = None
     known: KnownMeans | None = None
     cost_without_known: float = 0  # in path-steps, as forecast when they were taken up
+    was_light: bool = False  # the payoffs' own tails, then
     aimed: dict[Any, float] | None = None  # by rare branch: the tilted samples that it needs
     bases: dict[int, int] = field(default_factory=dict)  # by finest level, the coarsest
     controls: dict[int, Martingale | None] = field(default_factory=dict)  # by level

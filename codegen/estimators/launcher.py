@@ -90,7 +90,8 @@ class Launcher:
         and their errors.
         """
         task, replicates = self.task, self.task.design.replicates
-        size = 2 ** int(math.log2(4 * _CHUNK / math.prod(self._shape) / replicates + 1))
+        read = self._shape[1] - (0 if task.design.known else self.module.CONTROLS)
+        size = 2 ** int(math.log2(4 * _CHUNK / (self._shape[0] * read) / replicates + 1))
         size = min(max(BLOCK, size), _CHUNK // replicates)
         for first in range(task.first, task.first + task.count, size):
             count = min(size, task.first + task.count - first)

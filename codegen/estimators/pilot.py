@@ -18,6 +18,7 @@ from .task import BLOCK, Scenario
 
 _TRACE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
 _FEWEST_NODES = 16  # however large the model
+USUAL_PATHS = 256
 _TRIAL_STEPS = 16  # a grid with more than these is coarsened for trials
 _PATHS_ALONG = 2 * BLOCK  # that a trace of the whole path must have room for
 
@@ -60,6 +61,14 @@ def read_paths(
     rest = noise.standard_normal((len(paths), completing(sampler))).T if noise else NOTHING
     walk = _Walked(_steps_per_cell(sampler, along), _nodes(sampler, along), paths)
     return _read(sampler, walk, NOTHING, rest, scenario or sampler.base)
+
+
+def usual_ends(sampler: Sampler) -> Pilot:
+    """A few paths at the horizon, which several checks read."""
+    if sampler.mesh not in sampler.ends:
+        sampler.ends = {sampler.mesh: read_paths(sampler, range(USUAL_PATHS), along=False)}
+    found: Pilot = sampler.ends[sampler.mesh]
+    return found
 
 
 def read_given(
@@ -142,7 +151,10 @@ def _complete(
 
 
 def pilots(sampler: Sampler, paths: int, along: bool) -> Iterator[Pilot]:
-    """So many paths, in portions that keep the memory flat."""
+    """So many paths at least, in portions that keep the memory flat."""
+    if paths <= USUAL_PATHS and not along:
+        yield usual_ends(sampler)
+        return
     room = _TRACE // (len(_nodes(sampler, along)) * sum(_sizes(sampler)))
     portion = BLOCK * max(room // BLOCK, 1)
     for first in range(0, paths, portion):

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from functools import cached_property, lru_cache
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -109,6 +110,7 @@ class Sampler:
             self.payoffs, self.single = trial[0].size, trial.ndim == 1
         self.exact = self.module.ORDERS[0].exact
         self.cost, self.near_edge, self.devices = 0, False, Devices()
+        self.ends: dict[Mesh, Any] = {}  # a pilot that is kept
         self.is_short = False  # the points are the same either way, so a tally may have both
         self.mesh = Mesh.between(self.cuts) if self.exact else Mesh.between(self.cuts).balanced()
         self.bump({})

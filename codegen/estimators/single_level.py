@@ -196,4 +196,6 @@ def _next_count(tally: Tally, likely: float, least: float, stderr: np.ndarray) -
     power = 2 ** int(math.log2(tally.count))
     if tally.count == power and SPARE * likely < 1.5 * power and _rate(tally, stderr) < _POOR_RATE:
         return 1.5 * power
+    if tally.design.grids == 1 and least > LONGEST_LEAP * power:  # no grid can prove too coarse
+        return LONGEST_LEAP * power
     return power * (4 if least > 3 * power else 2)

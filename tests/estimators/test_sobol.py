@@ -13,7 +13,6 @@ from nvsde.estimators.problem import read_problem
 from nvsde.estimators.sampler import Sampler
 from nvsde.estimators.sobol import (
     MOST_DIMENSIONS,
-    average_first,
     bridge_rows,
     digit_tables,
     scrambling_keys,

@@ -93,8 +93,8 @@ def _explored(
             side = found[switch][on]
             matters = (side.stakes > 0).any(0) & np.isfinite(side.margins)
             margins[k].append(np.where(matters, side.margins, -np.inf))
-            near = np.append(nearest[k].margins, side.margins[matters])
-            stakes = np.append(nearest[k].stakes, side.stakes[:, matters], axis=1)
+            near = np.concatenate([nearest[k].margins, side.margins[matters]])
+            stakes = np.concatenate([nearest[k].stakes, side.stakes[:, matters]], axis=1)
             kept = np.argsort(-near)[:_NEAREST]
             nearest[k] = _Side(near[kept], stakes[:, kept])
     for each, near_side in zip(margins, nearest, strict=True):
@@ -106,11 +106,11 @@ def _sides(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
 
     def stakes(part: sp.Basic, one: Any, other: Any) -> np.ndarray:
         a, b = end.given({part: one}), end.given({part: other})
-        gaps = [np.broadcast_to(abs(a(e) - b(e)), shape) for e in sampler.traced]
-        return np.nan_to_num(gaps, posinf=0) * (_OVERSHOOT if switch.is_kink else 1)
+        gaps = np.array([np.zeros(shape) + abs(a(e) - b(e)) for e in sampler.traced])
+        return np.where(np.isfinite(gaps), gaps, 0) * (_OVERSHOOT if switch.is_kink else 1)
 
     if node is None:
-        held = np.broadcast_to(margin(switch.condition, end), shape)
+        held = np.zeros(shape) + margin(switch.condition, end)
         gaps = stakes(switch.node, end(switch.on), end(switch.off))
         return {True: _Side(held, gaps), False: _Side(-held, gaps)}
     path = pilot.at(pilot.row_of(node.operands[1]) if type(node) is Fixing else slice(None))

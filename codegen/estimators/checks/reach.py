@@ -14,11 +14,10 @@ import numpy as np
 from ...model.functionals import ExitTime, Survival
 from ..launcher import payoff_values
 from ..outcome import Outcome
-from ..pilot import read_paths
+from ..pilot import USUAL_PATHS, usual_ends
 from ..sampler import Sampler
 from .objection import may_search
 
-_PATHS = 256
 _STRETCH = 3  # takes the farthest of them to 8 deviations
 _SURPRISE = 2  # times the sample's farthest value: less is the ordinary tail, which `tails` judges
 _MISSED = 3  # a sample misses an event of this chance, over its size, once in 20 times
@@ -54,13 +53,13 @@ def better_reach(
 def _chances() -> np.ndarray:
     """Of going as far as the stretched path of each rank."""
     law = NormalDist()
-    ranks = range(1, _PATHS + 1)
-    return np.array([law.cdf(_STRETCH * law.inv_cdf(rank / (_PATHS + 1))) for rank in ranks])
+    ranks = range(1, USUAL_PATHS + 1)
+    return np.array([law.cdf(_STRETCH * law.inv_cdf(rank / (USUAL_PATHS + 1))) for rank in ranks])
 
 
 def _stretched_payoffs(sampler: Sampler) -> np.ndarray:
     """(payoff, path)."""
-    problem, pilot = sampler.problem, read_paths(sampler, range(_PATHS), along=False)
+    problem, pilot = sampler.problem, usual_ends(sampler)
     end, state = pilot.at(-1), problem.sde.state
     summaries = [f for f in sampler.functionals if not isinstance(f, Survival | ExitTime)]
     names = [*state, *summaries]
@@ -68,10 +67,10 @@ def _stretched_payoffs(sampler: Sampler) -> np.ndarray:
     for x, (low, high) in problem.sde.domain.items():
         far[x] = far[x].clip(end(low), end(high))
     if problem.function is None:
-        return np.array([np.zeros(_PATHS) + e for e in map(end.given(far), sampler.traced)])
+        return np.array([np.zeros(USUAL_PATHS) + e for e in map(end.given(far), sampler.traced)])
     try:
         states = np.nan_to_num(np.column_stack([far[x] for x in state]))
-        return payoff_values(problem.function, states).reshape(_PATHS, -1).T
+        return payoff_values(problem.function, states).reshape(USUAL_PATHS, -1).T
     except Exception:  # the user's function need not accept states that no path reached
         return pilot.payoffs
 

@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..outcome import Outcome
-from ..pilot import read_paths
+from ..pilot import usual_ends
 from ..sampler import Sampler
 from ..tally import Tally
-from ..task import BLOCK
 from .objection import Objection, may_search, more_samples
 
 CARRIERS = 25  # with so many, the standard error is known to a tenth
@@ -37,7 +36,7 @@ def _flat(sampler: Sampler, outcome: Outcome) -> Objection | None:
     k, tally = sampler.payoffs, outcome.tallies[0]
     flat = (tally.variance()[:k] == 0) & (outcome.estimate.stderr[:k] == 0)
     if flat.any() and (sampler.reduced or tally.design.smoothed):  # its noise may be integrated out
-        end = read_paths(sampler, range(4 * BLOCK), along=False).at(-1)
+        end = usual_ends(sampler).at(-1)
         with np.errstate(all="ignore"):
             flat &= [not np.ptp(end(payoff)) > 0 for payoff in sampler.traced]
     if not flat.any() or not (flat := flat & sampler.random_payoffs).any():

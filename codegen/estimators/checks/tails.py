@@ -52,8 +52,12 @@ def tail_of(tally: Tally, may_rise: bool = True) -> Tail:
     power = np.interp(power, *_DISTRUST) if may_rise else power.clip(0, _HEAVIEST)
     largest = distances[..., _ANCHOR - 1].clip(0) * _ANCHOR**power
     unseen = np.where(power > _LIGHT, largest / tally.samples * power / (1 - power), 0)
-    side, outputs = unseen.argmax(0), np.arange(unseen.shape[1])
+    side, outputs = np.where(unseen.any(0), unseen, power).argmax(0), np.arange(unseen.shape[1])
     return Tail(power[side, outputs], unseen[side, outputs])
+
+
+def is_light(tally: Tally, payoffs: int) -> bool:
+    return bool((tail_of(tally).power[:payoffs] < _LIGHT).all())
 
 
 def _hill(logs: np.ndarray, depth: int) -> np.ndarray:
@@ -76,6 +80,7 @@ def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Obje
     for tally in outcome.tallies:
         # A lognormal's index only falls. Rare crossings make the differences of levels look heavy.
         may_rise = tally is outcome.tallies[0] and not is_affine(sampler.problem.sde)
+        may_rise &= not (tally.design.known and sampler.devices.was_light)  # so does a polynomial's
         power, unseen = (each[: sampler.payoffs] for each in tail_of(tally, may_rise))
         excess = unseen / (_ALLOWED * tol)
         cut_short = outcome.needed and tally.samples < _FAIR_TRIAL  # and fails for that reason

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..checks.branches import rare_sides
 from ..design import Tilt
-from ..pilot import generator, pilot_level, read_paths
+from ..pilot import generator, pilot_level, usual_ends
 from ..sampler import Sampler
 from ..switches import Switch
 from ..tally import Tally
@@ -25,7 +25,6 @@ _NEGLIGIBLE = 0.003  # of the tolerance: a rough chance may be ten times too sma
 _WORST = 1e3  # a relative variance beyond which the population is too small to show it
 _PATHS_PER_VARIANCE = 50  # with so many, a branch is as good as sampled
 _PLAIN_SHARES = (0.1, 0.8)
-_USUAL_PATHS = 256
 _BUDGET_SHARE = 0.25
 _STREAM = 3
 
@@ -42,7 +41,7 @@ def aim(sampler: Sampler, plain: Tally, tol: float, budget: float) -> bool:
     if devices.aimed is not None or dimension(sampler) > _MOST_NORMALS or sampler.problem.function:
         return False
     devices.aimed, most = {}, sampler.cost + _BUDGET_SHARE * (budget - sampler.cost)
-    usual = np.nan_to_num(read_paths(sampler, range(_USUAL_PATHS), along=False).payoffs)
+    usual = np.nan_to_num(usual_ends(sampler).payoffs)
     low, centres, high = np.quantile(usual, [0.02, 0.5, 0.98], axis=1, method="nearest")
     spread = float(usual.clip(low[:, None], high[:, None]).std(1).max())  # of the common branches
     is_flat = not plain.variance()[: sampler.payoffs].all()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ...model.errors import ModelError
 from ...model.request import DIRECTION
+from ..checks.tails import is_light
 from ..design import ONE_WALK, REPLICATES, Design
 from ..pilot import trial_level
 from ..sampler import Family, PayoffError, Sampler
@@ -21,12 +22,13 @@ from .rotation import fit_rotation
 _REPLICATES = 32  # of a trial, which gives its error to an eighth
 _POINTS = (64, 512)  # in each replicate of a trial: the fewest and the most
 _TRIAL_SHARE = 0.01  # of the work ahead, for a trial with more than the fewest
+_DECISIVE = 1.8  # a ratio of errors that chance gives once in 1,000 trials
 _POWER = 1.4  # a run's work goes about as this power of its error at a given number of points
 _SMOOTH_POWER = 3  # smoothing also makes the error fall faster, which a trial is too small to show
 _GAIN = 0.9  # of the work, which a trial must promise
 _TRIALS_AHEAD = 4  # pilots' worth of work that must lie ahead, for a device to repay its trial
 _WORTH_COMPILING = 4e8  # operations ahead, about 20 ms, from which a smoothed module is tried
-_WORTH_FITTING = 1e10  # and from which a martingale is: its regression takes a quarter of that
+_WORTH_FITTING = 4e9  # and from which a martingale is: its regression takes a quarter of that
 _FITTING = 4e7  # operations: about 2 ms of NumPy, for any fit
 _RARE_KURTOSIS = 100  # that of an event of chance 1%
 _BUDGET_SHARE = 0.1  # that one trial may take
@@ -55,6 +57,7 @@ def improve(
     for name, (attempt, least) in _TRIALS.items():
         if left > max(least, worthwhile) and devices.first_try(name):
             if name == "known means":
+                devices.was_light = is_light(base, sampler.payoffs)
                 devices.cost_without_known = left * finest.price / sampler.work(finest)
             points = min(max(_TRIAL_SHARE * left / point, _POINTS[0]), _POINTS[1], most)
             left *= attempt(_Trial(sampler, trial_level(sampler), 2 ** int(math.log2(points))))
@@ -98,10 +101,12 @@ class _Trial(NamedTuple):
             sampler.tally(replace(design, replicates=_REPLICATES), self.level, Family.TRIAL)
             for design in (before, after)
         ]
-        points = max(self.points, *(tally.count for tally in tallies))
-        for tally in tallies:
-            sampler.grow(tally, points)
-        old, new = (tally.stderr()[: sampler.payoffs].max() for tally in tallies)
+        for points in (_POINTS[0], self.points):
+            for tally in tallies:
+                sampler.grow(tally, max(points, *(each.count for each in tallies)))
+            old, new = (tally.stderr()[: sampler.payoffs].max() for tally in tallies)
+            if new < old / _DECISIVE or new > old * _DECISIVE:
+                break
         if not new < old:
             return 1
         dearer = sampler.work(tallies[1]) / sampler.work(tallies[0])
