@@ -25,7 +25,6 @@ from .survey import survey
 from .tally import Measured
 
 _GLANCE = 2e8  # operations for a rough value, once it is known that the steps are too long
-_PATIENCE = 3  # so remedies that quadruple the samples waste half a run at most
 
 SAMPLE_CHECKS = {"tails": tails, "spread": spread, "branches": branches, "levels": telescope}
 
@@ -75,7 +74,7 @@ def _changed_devices(
     """
     devices = sampler.devices
     is_heavy = objections.get("tails") or objections.get("spread")
-    is_dear = not first.remedy or _PATIENCE * first.cost > min(devices.cost_without_known, budget)
+    is_dear = not first.remedy or first.cost > min(devices.cost_without_known, budget)
     if devices.known and is_heavy and is_dear:
         devices.known, devices.rotation, devices.controls = None, None, {}
         devices.tried.discard("rotation")

@@ -7,22 +7,24 @@ import numpy as np
 import nvsde
 import pytest
 import sympy as sp
-from nvsde.estimators import task
+from nvsde.estimators import launcher
+from nvsde.estimators.design import Design
+from nvsde.estimators.devices.rotation import reflections
 from nvsde.estimators.pool import Pool
 from nvsde.estimators.problem import read_problem
 from nvsde.estimators.sampler import Sampler
 from nvsde.estimators.sobol import (
     MOST_DIMENSIONS,
+    bridge_increments,
     bridge_rows,
     digit_tables,
     scrambling_keys,
 )
 from nvsde.runtime.control import repeat
 from nvsde.runtime.jit import staged
-from nvsde.runtime.quasi import inverse_normal, scrambled, sobol_word
+from nvsde.runtime.quasi import inverse_normal, scrambled, short_inverse_normal, sobol_word
 from nvsde.runtime.walks import Walk
 from scipy import special, stats
-from scipy.integrate import trapezoid
 
 WIDTH = 8
 
@@ -42,19 +44,20 @@ def _points(tables, keys, replicates, dimensions, first, count, plain, mixed):
 
 
 @jitted
-def _normals(words, out, count):
+def _normals(x, full, short, count):
     with repeat(count / WIDTH) as vector:
-        out[vector * WIDTH] = inverse_normal(words.load(vector * WIDTH, WIDTH))
+        full[vector * WIDTH] = inverse_normal(x.load(vector * WIDTH, WIDTH))
+        short[vector * WIDTH] = short_inverse_normal(x.load(vector * WIDTH, WIDTH))
 
 
 def points(dimensions, count, replicates=1, first=0):
     """Unscrambled and scrambled, each of shape (replicate, point, dimension)."""
-    words = np.empty((2, replicates, dimensions, count), np.int64)
+    shape = (replicates, dimensions, count)
+    words, mixed = np.empty(shape, np.int64), np.empty(shape)
     keys = scrambling_keys(1, 0, replicates, dimensions)
-    _points(digit_tables(dimensions), keys, *words.shape[1:3], first, count, *words.reshape(2, -1))
-    plain, mixed = words.view(np.uint64).transpose(0, 1, 3, 2)
-    mirrored = sum((plain >> np.uint64(k) & np.uint64(1)) / 2.0 ** (k + 1) for k in range(30))
-    return mirrored, (mixed >> np.uint64(11)) / 2.0**53
+    _points(digit_tables(dimensions), keys, *shape[:2], first, count, words.ravel(), mixed.ravel())
+    mirrored = sum((words >> k & 1) / 2.0 ** (k + 1) for k in range(30))
+    return mirrored.swapaxes(1, 2), (1 + mixed.swapaxes(1, 2)) / 2
 
 
 @pytest.mark.parametrize("dimensions, first", [(MOST_DIMENSIONS, 0), (8, 2**20), (2, 2**26)])
@@ -104,16 +107,15 @@ def test_it_is_about_as_accurate_as_scipys_scrambling():
     assert error(points(6, 1024, replicates=400)[1]) < min(1.5 * error(theirs), error(random) / 30)
 
 
-def test_the_inverse_normal_is_scipys_to_the_last_interval_and_odd():
+def test_the_inverse_normals_are_scipys_to_the_last_interval_and_odd():
     rng = np.random.default_rng(0)
-    cells = np.r_[0:64, rng.integers(0, 2**51, 4000), 2 ** rng.uniform(0, 51, 4000)].astype(
-        np.uint64
-    )
-    words = cells << np.uint64(12)
-    lower, upper = np.empty((2, len(words)))
-    _normals(words.view(np.int64), lower, len(words))
-    _normals((~words).view(np.int64), upper, len(words))
-    np.testing.assert_allclose(lower, special.ndtri((cells + 0.5) / 2.0**52), rtol=1e-11)
+    cells = np.r_[0:64, rng.integers(0, 2**51, 4000), np.floor(2 ** rng.uniform(0, 51, 4000))]
+    chances = (cells + 0.5) / 2.0**52
+    lower, upper = np.empty((2, 2, len(cells)))
+    _normals(2 * chances - 1, *lower, len(cells))
+    _normals(1 - 2 * chances, *upper, len(cells))
+    np.testing.assert_allclose(lower[0], special.ndtri(chances), rtol=1e-11)
+    np.testing.assert_allclose(lower[1], special.ndtri(chances), rtol=3e-7)
     assert np.array_equal(upper, -lower)
 
 
@@ -138,23 +140,20 @@ def test_the_bridge_has_the_covariance_of_brownian_motion(segments):
 
 
 @pytest.mark.parametrize("segments", GRIDS)
-def test_the_reflected_bridge_is_brownian_and_gives_the_first_dimension_to_the_average(segments):
-    times, loadings = bridge_matrix(segments)
-    if len(mirror := average_first(segments)):
-        loadings[1:] -= np.outer(mirror[1::2], mirror[::2] @ loadings[1:])
-    np.testing.assert_allclose(loadings @ loadings.T, np.minimum.outer(times, times), atol=1e-14)
-    np.testing.assert_allclose(trapezoid(loadings, times, axis=0)[1:], 0, atol=1e-14)
+def test_the_increments_of_each_normal_are_those_of_the_bridge(segments):
+    _, loadings = bridge_matrix(segments)
+    found = bridge_increments(segments, loadings.shape[1])
+    np.testing.assert_allclose(found, np.diff(loadings, axis=0), atol=1e-15)
 
 
-def test_a_payoff_of_integrals_alone_is_stratified_along_the_average():
-    """∫W dt is N(0, 1/3). With a point in each stratum, a count is off by one point at most."""
-    w = sp.Symbol("w", real=True)
-    sde, area = nvsde.SDE(w, 0, 1, x0=0), nvsde.integral(w)
-    for payoff, other in ((area > 0.3, []), (w > 0.3 * 3**0.5, [area])):
-        found = nvsde.expectation(sde, [payoff, *other], 1, tol=0.01, method="qmc", seed=1)
-        points = found.levels[0].samples / 16
-        assert found.stderr[0] <= 0.5 / points / 15**0.5
-        assert found.value[0] == pytest.approx(stats.norm.sf(0.3 * 3**0.5), abs=1 / points)
+@pytest.mark.parametrize("count", [1, 3, 11])
+def test_reflections_are_orthogonal_and_take_the_first_axes_to_the_directions(count):
+    directions = np.linalg.qr(np.random.default_rng(count).standard_normal((12, count)))[0]
+    turned = np.eye(12)
+    for vector in reflections(directions):
+        turned -= np.outer(vector, vector @ turned)
+    np.testing.assert_allclose(turned @ turned.T, np.eye(12), atol=1e-14)
+    np.testing.assert_allclose(abs(directions.T @ turned[:, :count]), np.eye(count), atol=1e-3)
 
 
 @cache
@@ -169,7 +168,7 @@ def swapped_and_plain(level, count):
     """The difference is the sum over pairs of steps of ΔW¹ΔW²' − ΔW²ΔW¹'."""
     sampler = levy_area()
     sampler.tallies.clear()
-    design = task.Design((Walk(), Walk(swap=1)), ((1, -1),), replicates=16)
+    design = Design((Walk(), Walk(swap=1)), ((1, -1),), replicates=16)
     sampler.grow(tally := sampler.tally(design, level, 1), count)
     return tally
 
@@ -186,5 +185,5 @@ def test_the_finest_increments_are_right_within_the_table_and_beyond(level):
 
 def test_a_long_call_cut_by_replicates_gives_the_same_bits(monkeypatch):
     whole = swapped_and_plain(10, 64).moments
-    monkeypatch.setattr(task, "_LONG", 0)
+    monkeypatch.setattr(launcher, "_LONG", 0)
     assert np.array_equal(swapped_and_plain(10, 64).moments.mean, whole.mean)
