@@ -131,6 +131,14 @@ def test_independent_assets_survive_with_the_product_of_their_chances():
     assert value.value == pytest.approx(first * second, abs=1e-9)
 
 
+def test_a_spread_struck_at_zero_is_margrabes_exchange():
+    values = {"S": 1, "C": 0.6, "mix": -2, "K": 0, "sigma": 0.2, "sigma2": 0.3, "rho": 0.4, "T": 1}
+    value, _ = solved("basket", "call", Setting(values, -0.2, (-9, 9), 0.2, 1), 1e-6)
+    first, second, spread = exp(0.02), 1.2 * exp(0.045), sqrt(0.04 + 0.09 - 2 * 0.4 * 0.06)
+    d = log(first / second) / spread + spread / 2
+    assert value.value == pytest.approx(first * norm.cdf(d) - second * norm.cdf(d - spread))
+
+
 def test_a_domain_that_cuts_off_paths_gives_no_truth():
     values = {"x": 0, "mu": 1e-9, "mu2": 0, "centre": 0.1, "sigma": 1, "K": 0, "T": 1}
     setting = Setting(values, 0, (-7, 7), 1, 1)
@@ -147,8 +155,8 @@ def test_resolutions_that_do_not_settle_give_no_truth():
 
 
 def test_few_compilations_serve_all_numbers():
-    assert len(QUESTIONS) < 80
-    assert {question_of(number) for number in range(600)} == set(QUESTIONS)
+    assert len(QUESTIONS) < 110
+    assert {question_of(number) for number in range(900)} == set(QUESTIONS)
 
 
 def test_a_problem_depends_on_its_number_alone_and_survives_the_file(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""Oracles from formulas: normal laws, a noisy phase, Heston's transform and a wedge."""
+"""Oracles from formulas: normal laws, a noisy phase, Heston's transform, a basket and a wedge."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 import nvsde
 import sympy as sp
 from scipy.linalg import expm
-from scipy.special import ive
+from scipy.special import ive, ndtr
 
 from .mesh import Array
 from .parts import Claim, Setting
@@ -16,6 +16,8 @@ from .symbols import K, Values, length, number, numeric, z
 Moments = tuple[float, float]  # a mean and a variance
 
 _ABSCISSAS, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_CALL = Claim(sp.Max(z - K, 0), kinks=(K,))
+_DIGITAL = Claim(sp.Piecewise((1, z > K), (0, True)), kinks=(K,))
 
 
 def _quadrature(edges: Array) -> tuple[Array, Array]:
@@ -129,10 +131,8 @@ class Phase:
 class Heston:
     """Calls and digitals on a driftless Heston asset, by Lewis's Fourier integral."""
 
-    _CALL, _DIGITAL = sp.Max(z - K, 0), sp.Piecewise((1, z > K), (0, True))
-
     def covers(self, claim: Claim) -> bool:
-        return claim in (Claim(paid, kinks=(K,)) for paid in (self._CALL, self._DIGITAL))
+        return claim in (_CALL, _DIGITAL)
 
     @staticmethod
     def _transform(values: Values, u: Array) -> Array:
@@ -154,11 +154,37 @@ class Heston:
             u, weights = _quadrature(edges)
             terms = weights * self._transform(values, u) * (spot / strike) ** (0.5 + 1j * u) / np.pi
             digital = (terms / (0.5 + 1j * u)).real.sum()
-            if claim.terminal == self._DIGITAL:
+            if claim == _DIGITAL:
                 return digital, digital * (1 - digital)
             # The true variance may be infinite. This is that of an exponential excess over K.
             call = spot - strike * (terms / (u**2 + 0.25)).real.sum()
             return call, call**2 * (2 / digital - 1)
+
+        return _Formula(moments, setting.values)
+
+
+class Basket:
+    """Calls and digitals on S + mix·C, with driftless logarithms. Given C, S is lognormal."""
+
+    def covers(self, claim: Claim) -> bool:
+        return claim in (_CALL, _DIGITAL)
+
+    def solve(self, claim: Claim, setting: Setting) -> _Formula:
+        def moments(values: Values, points: int, reach: float) -> Moments:
+            normal, weights = _quadrature(np.linspace(-12 * reach, 12 * reach, 200 * points))
+            weights = weights * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
+            first, second = (values[name] * np.sqrt(values["T"]) for name in ("sigma", "sigma2"))
+            strike = values["K"] - values["mix"] * values["C"] * np.exp(second * normal)
+            median = values["S"] * np.exp(values["rho"] * first * normal)
+            own = first * np.sqrt(1 - values["rho"] ** 2)
+            d = np.log(median / strike.clip(1e-100 * median)) / own
+            # E[S^k; S > strike]
+            m0, m1, m2 = (
+                median**k * np.exp((k * own) ** 2 / 2) * ndtr(d + k * own) for k in range(3)
+            )
+            call = (m1 - strike * m0, m2 - 2 * strike * m1 + strike**2 * m0)
+            mean, square = np.array((m0, m0) if claim == _DIGITAL else call) @ weights
+            return mean, square - mean**2
 
         return _Formula(moments, setting.values)
 

@@ -10,7 +10,7 @@ from nvsde import SDE
 
 from . import settings
 from .backward import Line
-from .closed_forms import Heston, Moments, Normal, Phase, Wedge, linear_law
+from .closed_forms import Basket, Heston, Moments, Normal, Phase, Wedge, linear_law
 from .parts import Dice, Family, Oracle, Setting
 from .symbols import (
     C,
@@ -87,6 +87,7 @@ def _linear() -> list[Family]:
             settings.ornstein_uhlenbeck,
             reverting,
             *("square x rate", "digital", "square-integral", "knock-out", "exit", "rare"),
+            "far-ceiling",
             formula=Normal(linear_law(reverting, x)),
         ),
         _scalar(
@@ -94,6 +95,7 @@ def _linear() -> list[Family]:
             settings.geometric,
             SDE(S, mu * S, sigma * S),
             *("call S sigma", "window S", "rare", "knock-out S low", "exit"),
+            *("far-call S", "far-ceiling", "fine-early-call sigma", "fine-knock-out"),
             formula=Normal(_log_price, exponential=True),
             **_positive(1e-3),
         ),
@@ -114,7 +116,7 @@ def _linear() -> list[Family]:
             x,
             settings.oscillator,
             (Normal(linear_law(spring, x)),),
-            ("square omega", "digital", "asian"),
+            ("square omega", "digital", "asian", "far-digital"),
         ),
         Family(
             "two-assets",
@@ -124,6 +126,15 @@ def _linear() -> list[Family]:
             settings.two_assets,
             (Wedge(),),
             ("stays-above",),
+        ),
+        Family(
+            "basket",
+            "linear",
+            assets,
+            S + mix * C,
+            settings.basket,
+            (Basket(),),
+            ("fine-call S", "fine-digital rho", "far-digital"),
         ),
     ]
 
@@ -140,6 +151,7 @@ def _bistable() -> list[Family]:
             settings.double_well,
             well,
             *("square x", "digital", "occupation", "exit", "stays-below sigma"),
+            *("fine-square", "fine-digital", "far-digital", "far-ceiling"),
         ),
         Family(
             "sheared-well",
@@ -155,6 +167,7 @@ def _bistable() -> list[Family]:
             settings.logistic,
             SDE(S, rate * S * (1 - S / length), sigma * S),
             *("square", "call rate", "early-call", "exit"),
+            *("fine-call S", "fine-early-call", "far-call"),
             **_positive(1e-2),
         ),
     ]
@@ -250,6 +263,7 @@ def _singular() -> list[Family]:
             settings.square_root,
             SDE(S, rate * (centre - S), sigma * sp.sqrt(S)),
             *("call S sigma", "digital", "square-integral", "stays-below"),
+            *("fine-call", "fine-square-integral rate", "far-digital"),
             **_positive(1e-5),
         ),
         _scalar(
@@ -263,7 +277,7 @@ def _singular() -> list[Family]:
             "singular",
             settings.elastic,
             SDE(S, 0, sigma * S**beta, boundary={S: "absorb"}),
-            "put S",
+            *("put S", "fine-put"),
             **_positive(1e-6, absorbing=True),
         ),
         _scalar(
@@ -281,7 +295,13 @@ def _singular() -> list[Family]:
             ends=(_ZERO, sp.pi * length),
         ),
         Family(
-            "heston", "singular", heston, S, settings.heston, (Heston(),), ("call v", "digital")
+            "heston",
+            "singular",
+            heston,
+            S,
+            settings.heston,
+            (Heston(),),
+            ("call v", "digital", "fine-call S", "fine-digital", "far-digital"),
         ),
     ]
 

@@ -14,6 +14,8 @@ SHARES = (0.003, 0.03)  # the range of tol, over the payoff's standard deviation
 # Plain sampling takes 1 / share² paths, and some tens of steps for each unit of pace. This bound on
 # pace / share² keeps that to a second or two.
 _WORK = 3e6
+_FINE_SHARES = (3e-4, 2e-3)  # at which the devices repay their pilots
+_GENTLE = 30  # the most pace for those, and for rare events
 
 _CALL = sp.Max(z - K, 0)
 _ABOVE = sp.Piecewise((1, z > K), (0, True))
@@ -151,6 +153,35 @@ def _corridor(dice: Dice, family: Family, setting: Setting) -> Setting:
     return setting
 
 
+def _gentle(setting: Setting) -> Setting:
+    if setting.pace > _GENTLE:
+        raise Redraw("too stiff for so tight a tolerance")
+    return setting
+
+
+def _in_proportion(dice: Dice, setting: Setting, chance: float) -> Setting:
+    """With a tolerance of 1% to 10% of what the rare event is worth."""
+    return replace(setting, share=dice.decades(0.01, 0.1) * math.sqrt(chance))
+
+
+def _far_strike(dice: Dice, family: Family, setting: Setting) -> Setting:
+    chance = dice.decades(1e-9, 1e-4)
+    return _in_proportion(dice, _quantile(family, _gentle(setting), chance), chance)
+
+
+def _far_ceiling(dice: Dice, family: Family, setting: Setting) -> Setting:
+    chance = dice.decades(1e-7, 1e-4)
+    return _in_proportion(dice, _barrier(family, _gentle(setting), "high", 1 - chance), chance)
+
+
+def _finely(payoff: Payoff) -> Payoff:
+    def place(dice: Dice, family: Family, setting: Setting) -> Setting:
+        placed = payoff.place(dice, family, _gentle(setting))
+        return replace(placed, share=dice.decades(*_FINE_SHARES))
+
+    return Payoff(payoff.claim, place)
+
+
 def _as_drawn(dice: Dice, family: Family, setting: Setting) -> Setting:
     return setting
 
@@ -181,4 +212,8 @@ PAYOFFS = {
     "stays-below": Payoff(_STAYS["high"], _ceiling),
     "knock-out": Payoff(Claim(_CALL, below=low, kinks=(K,)), _knock_out),
     "exit": Payoff(Claim(running=sp.S.One, below=low, above=high), _corridor),
+    "far-digital": Payoff(_DIGITAL, _far_strike),
+    "far-call": Payoff(Claim(_CALL, kinks=(K,)), _far_strike),
+    "far-ceiling": Payoff(_STAYS["high"], _far_ceiling),
 }
+PAYOFFS |= {f"fine-{name}": _finely(payoff) for name, payoff in PAYOFFS.items()}

@@ -15,7 +15,7 @@ from .payoffs import PAYOFFS, SHARES, least_share
 from .symbols import Values
 from .truth import Known, verified
 
-_LEAST_SPREAD = 1e-4  # of the value: nobody asks a sampler for more than six or seven digits
+_LEAST_SPREAD = 1e-4  # of the value: nobody asks a sampler for more than seven or eight digits
 _ATTEMPTS = 50  # a question that fails this often has a fault in its draw or its oracle
 _LEVELS = ("K", "low", "high")  # like a start, these have a scale that is not their size
 

@@ -276,3 +276,18 @@ def two_assets(dice: Dice) -> Setting:
     values |= {"sigma": spread / sqrt(T), "sigma2": spread * dice.decades(0.7, 1.4) / sqrt(T)}
     span = (start * exp(-_REACH * spread), start * exp(_REACH * spread))
     return Setting(values, start, span, start * spread, 30)
+
+
+def basket(dice: Dice) -> Setting:
+    """A sum of two assets or, half of the time, a spread."""
+    T, start, other, spread = dice.unit(), dice.unit(), dice.unit(), dice.decades(0.01, 0.8)
+    weight, second = dice.sign() * dice.decades(0.2, 3), spread * dice.decades(0.3, 1.5)
+    values = {"S": start, "C": other, "mix": weight * start / other, "T": T}
+    values |= {"sigma": spread / sqrt(T), "sigma2": second / sqrt(T)}
+    values["rho"] = dice.uniform(-0.95, 0.95)
+    ends = [
+        start * (exp(a * spread) + weight * exp(b * second))
+        for a in (-_REACH, _REACH)
+        for b in (-_REACH, _REACH)
+    ]
+    return Setting(values, start * (1 + weight), (min(ends), max(ends)), start * spread, 1)
