@@ -16,7 +16,9 @@ from .timing import at_least, at_most, check, race
 from .yardsticks import KAPPA, START, STRIKE, THETA, XI, R, compiled
 
 # The cheapest run that reliably reaches 0.003: `python -m benchmarks.quantlib` searches for it.
-QUANTLIB = quantlib.Plan(16, 2**19, -0.0016, 0.0005, 0.0022)
+RELIABLE = quantlib.Plan(16, 2**19, -0.0016, 0.0005, 0.0022)
+# A quarter of that work. QuantLib's own points happen to come within 0.003 with it.
+LUCKY = quantlib.Plan(8, 2**18, 0.003, 0, 0)
 SEEDS = range(10)
 
 
@@ -31,11 +33,15 @@ def against_quantlib() -> list[tuple[str, ...]]:
     case = CASES["Heston"]
     ours, found = mean_time(lambda seed: case.estimate("auto", 0.003, seed=seed, threads=1))
     check("nvsde", np.mean([e.value for e in found]), case.exact, 0.003 / len(SEEDS) ** 0.5, 0.002)
-    theirs = quantlib.time_plan(QUANTLIB, rounds=1).best
-    name = (
-        f"Heston call to 0.003 ({1e3 * ours:.0f} ms) against QuantLib's Sobol QE ({theirs:.1f} s)"
-    )
-    return [at_least(name, theirs / ours, 30)]
+    rows = []
+    for plan in (LUCKY, RELIABLE):
+        theirs = quantlib.time_plan(plan, rounds=2).best
+        name = (
+            f"Heston call to 0.003 ({1e3 * ours:.1f} ms) against QuantLib's Sobol QE "
+            f"({plan.steps} steps × {plan.paths:,} paths, {theirs:.2f} s)"
+        )
+        rows.append(at_least(name, theirs / ours, 150))
+    return rows
 
 
 @compiled

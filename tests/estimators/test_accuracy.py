@@ -50,6 +50,7 @@ def test_a_rate_faster_than_every_pilot_grid_is_resolved(method):
     assert_within_tolerance([found], 0.9, 0.03)
 
 
+@pytest.mark.usefixtures("sampled")
 def test_richardson_extrapolation_is_used_where_the_order_shows():
     found = nvsde.expectation(nvsde.SDE(x, -x, 1, x0=0), x**2, 1, tol=2e-5, method="qmc", seed=1)
     assert found.extrapolated
@@ -67,6 +68,7 @@ def test_the_multilevel_cost_grows_as_the_inverse_square_of_the_tolerance():
     assert 1.8 < np.log10(costs[1] / costs[0]) < 2.25
 
 
+@pytest.mark.usefixtures("sampled")
 def test_replicates_that_agree_by_chance_do_not_claim_an_error_of_zero():
     """The jump lies a hair inside one of 256 strata, so nearly every replicate counts alike."""
     chance = 100.01 / 256

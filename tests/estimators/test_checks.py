@@ -69,6 +69,7 @@ RARE = {
 
 
 @pytest.mark.parametrize("name", RARE)
+@pytest.mark.usefixtures("either_way")
 def test_a_rare_branch_beside_a_common_term_is_sampled(name):
     rare, truth = RARE[name]
     found = expectation(BROWNIAN, x + rare, 1, tol=truth / 5, seed=1)
@@ -81,11 +82,13 @@ def test_a_rare_branch_beside_a_common_term_is_sampled(name):
     [lambda s: s[:, 0] + 1000 * (s[:, 0] > 4.2), x + 500 * (1 + sp.tanh(200 * (x - 4.2)))],
     ids=["numpy", "smooth"],
 )
+@pytest.mark.usefixtures("either_way")
 def test_a_rare_term_without_a_branch_to_read_is_sampled(payoff, seed):
     found = expectation(BROWNIAN, payoff, 1, tol=2e-3, seed=seed)
     assert found.converged and abs(found.value - 1000 * norm.sf(4.2)) < 4 * found.tol
 
 
+@pytest.mark.usefixtures("sampled")
 def test_a_jump_that_every_scrambling_cuts_alike_is_in_the_error_bar():
     """Of each 256 strata, 128.05 lie beyond the jump."""
     chance = 128.05 / 256
@@ -95,6 +98,7 @@ def test_a_jump_that_every_scrambling_cuts_alike_is_in_the_error_bar():
         assert abs(found.value - chance) < 4 * found.tol
 
 
+@pytest.mark.usefixtures("sampled")
 def test_a_rare_branch_beyond_the_budget_is_named():
     with pytest.warns(UserWarning, match=r"had x - 5 > 0 true"):
         payoff = x + 1e6 * sp.Heaviside(x - 5)
@@ -102,6 +106,7 @@ def test_a_rare_branch_beyond_the_budget_is_named():
     assert not found.converged and not found.checks["branches"]
 
 
+@pytest.mark.usefixtures("sampled")
 def test_a_branch_that_is_out_of_reach_costs_little():
     plain, capped = (expectation(BROWNIAN, e, 1, tol=1e-3, seed=1) for e in (x, sp.Min(x, 1e4)))
     assert capped.converged and capped.cost < 2 * plain.cost
@@ -112,6 +117,7 @@ def assert_slope(found, truth, within):
     assert abs(found.value - truth) < 4 * error and error < within * abs(truth), found
 
 
+@pytest.mark.usefixtures("sampled")
 def test_a_bump_is_narrower_than_the_paths_spread():
     payoff = S + sp.Piecewise((1, (S > 100) & (S < 100.6)), (0, True))
     found = expectation(SDE(S, 0, 0.05 * S, x0=100), payoff, 1 / 252, tol=1e-3, wrt=[S], seed=1)
@@ -119,11 +125,13 @@ def test_a_bump_is_narrower_than_the_paths_spread():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.usefixtures("sampled")
 def test_a_bump_at_zero_takes_the_units_of_the_noise(unit):
     found = expectation(SDE(x, 0, a, x0=0), x > 0, 1, tol=1e-3, params={a: unit}, wrt=[x], seed=1)
     assert_slope(found.gradient[x], norm.pdf(0) / unit, 0.03)
 
 
+@pytest.mark.usefixtures("sampled")
 def test_a_bump_of_a_frequency_spans_no_cycle():
     def chance(w):
         mean = (math.sin(10 * w) - w * math.cos(10 * w) + w * math.exp(-10)) / (1 + w * w)
@@ -147,6 +155,7 @@ def test_a_bump_keeps_the_sign_of_a_rate_that_feeds_an_end():
     assert_slope(found.gradient[a], -math.expm1(-0.1), 0.1)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_wave_of_no_amplitude_has_its_linear_response():
     pumped = SDE(x, -0.1 * x * (1 + a * sp.cos(2 * sp.pi * t)), 1, x0=0, time=t, params={a: 0})
     found = expectation(pumped, x**2, 64, tol=0.02, wrt=[a], seed=1)

@@ -107,14 +107,12 @@ def test_both_ways_to_a_rare_event_are_found():
 
 
 def test_a_smooth_problem_is_extrapolated_twice():
-    found = estimate(nvsde.SDE(x, -x, 1, x0=0), x**2, 1, 1e-9)
-    assert_right(found, -math.expm1(-2) / 2)
     pendulum = nvsde.SDE(x, -sp.sin(x), 0, x0=2)
     found = estimate(pendulum, x, 2, 1e-9)
     assert_right(found, 2 * math.atan(math.tan(1) * math.exp(-2)), "double extrapolation")
 
 
-def test_a_barrier_uses_coarse_grids_and_a_martingale_with_the_same_bits_on_workers():
+def test_a_barrier_uses_a_martingale_with_the_same_bits_on_workers():
     """Without correlation or drift, a down-and-out call struck at its barrier is worth S − K."""
     price = models.heston.state[0]
     arguments = (models.heston, (price - 85) * survives(price > 85), 1, 0.002)

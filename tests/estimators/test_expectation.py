@@ -54,6 +54,7 @@ def test_an_exact_scheme_takes_one_step(method):
 
 
 @pytest.mark.parametrize("method", DRIVERS)
+@pytest.mark.usefixtures("sampled")
 def test_a_strip_of_strikes_shares_its_paths_as_a_list_or_a_function(method):
     strikes, options = np.array([90, 100, 110]), {"tol": 0.03, "method": method, "seed": 1}
     listed = expectation(black_scholes, [sp.Max(S - k, 0) for k in strikes], 1, **options)
@@ -97,6 +98,7 @@ def test_a_new_parameter_strike_start_or_horizon_compiles_nothing():
     assert_close(found, black_scholes_call(120, spot=90, r=0, sigma=0.5))
 
 
+@pytest.mark.usefixtures("sampled")
 def test_the_seed_fixes_the_result_and_a_fresh_one_is_reported():
     first, second = (expectation(WIENER, [x**2], 1, tol=0.01) for _ in range(2))
     assert first.value != second.value and first.seed < 2**53
@@ -161,12 +163,14 @@ def test_the_error_names_the_payoff_of_a_list_that_is_nan():
 
 
 @pytest.mark.parametrize("method", ["auto", *DRIVERS])
+@pytest.mark.usefixtures("sampled")
 def test_paths_that_all_pay_nothing_are_not_convergence(method):
     found, text = warned(black_scholes, CALL, 1, tol=1e-3, params={K: 1000}, method=method)
     assert (found.value, found.stderr, found.converged) == (0, math.inf, False)
     assert "too rare" in text
 
 
+@pytest.mark.usefixtures("sampled")
 def test_an_event_too_rare_for_the_pilot_is_searched_for():
     with warnings.catch_warnings(action="ignore"):
         found = expectation(black_scholes, CALL, 1, tol=0.01, params={K: 230}, seed=1)
@@ -182,12 +186,14 @@ def test_a_model_without_noise_converges_with_no_statistical_error(method):
     assert found.stderr == 0
 
 
+@pytest.mark.usefixtures("either_way")
 def test_noise_that_a_parameter_switches_off_is_not_taken_for_a_rare_event():
     found = expectation(black_scholes, CALL, 1, tol=1e-3, params={K: 100, "sigma": 0}, seed=1)
     assert found.converged and found.stderr == 0
     assert found.value == pytest.approx(100 * math.expm1(0.05), rel=1e-13)
 
 
+@pytest.mark.usefixtures("sampled")
 def test_a_rare_event_is_not_taken_for_a_lack_of_noise_where_only_the_drift_carries_it():
     found, _ = warned(SDE([x, y], [y, 0], [[0], [1]], x0=[0, 0]), x > 50, 1, tol=0.01, budget=1e6)
     assert not found.converged and found.stderr == math.inf

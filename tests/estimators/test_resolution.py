@@ -24,15 +24,18 @@ def assert_gives(exact, sde, payoff, T, tol, **options):
 
 
 @pytest.mark.parametrize("method", ["qmc", "mlmc-nv"])
+@pytest.mark.usefixtures("either_way")
 def test_a_season_that_divides_the_step_is_resolved(method):
     assert_gives(16 * (1 + 0.5**2 / 2), SEASONAL, x**2, 16, 0.2, method=method)
 
 
+@pytest.mark.usefixtures("sampled")
 def test_a_season_too_small_for_the_tolerance_costs_no_steps():
     found = assert_gives(16, SEASONAL, x**2, 16, 0.2, params={a: 1e-5})
     assert found.levels[-1].steps == 8
 
 
+@pytest.mark.usefixtures("sampled")
 def test_a_budget_too_small_for_the_season_gives_no_error_bar():
     with pytest.warns(UserWarning, match="too long for the dependence on time"):
         found = nvsde.expectation(SEASONAL, x**2, 1024, tol=50, seed=1, budget=1e5)
@@ -40,6 +43,7 @@ def test_a_budget_too_small_for_the_season_gives_no_error_bar():
     assert found.bias == math.inf
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_pulse_in_an_integrand_is_resolved():
     assert_gives(0.005 * math.sqrt(math.pi), BROWNIAN, nvsde.integral(PULSE + x), 1, 5e-4)
 
@@ -50,6 +54,7 @@ def test_a_brief_dip_of_a_barrier_is_resolved():
     assert_gives(norm.cdf(0.5 / math.sqrt(0.3)), BROWNIAN, payoff, 1, 0.02)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_an_event_in_a_daily_table_is_resolved():
     vol, days, values = nvsde.table("it's\nvol"), np.linspace(0, 1, 366), np.full(366, 0.1)
     values[100:103] = 1
@@ -59,11 +64,13 @@ def test_an_event_in_a_daily_table_is_resolved():
     assert_gives(exact, model, x**2, 1, 5e-4, params={vol: (days, values)})
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_phase_that_is_a_state_variable_counts_as_time():
     forced = nvsde.SDE([x, y], [0, 2 * sp.pi], [[sp.cos(y)], [0]], x0=[0, 0])
     assert_gives(16, forced, x**2, 32, 0.2)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_an_exact_rotation_is_followed_when_it_is_integrated():
     rotor = nvsde.SDE([x, y], [-2 * sp.pi * y, 2 * sp.pi * x], [], x0=[1, 0])
     assert_gives(0, rotor, nvsde.integral(x), 16, 0.01)

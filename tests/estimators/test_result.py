@@ -87,6 +87,7 @@ def test_json_is_the_stored_format_1():
 
 
 @pytest.mark.parametrize("payoff, stored", [(S, STORED[0]), ([S, S**2], STORED[1])])
+@pytest.mark.usefixtures("sampled")
 def test_a_real_estimate_has_the_stored_keys_and_types(payoff, stored):
     def outline(value):
         if isinstance(value, dict):

@@ -69,6 +69,7 @@ def test_a_piece_that_holds_at_one_point_does_not_give_its_own_slope():
 
 
 @pytest.mark.parametrize("kappa", [0, 1e-9, 1])
+@pytest.mark.usefixtures("either_way")
 def test_a_removable_singularity_has_its_derivative(kappa):
     """E x = θ + (x₀ − θ)e^(−κT), and the variance is σ² ∫ e^(−2κs) ds."""
 
@@ -81,6 +82,7 @@ def test_a_removable_singularity_has_its_derivative(kappa):
     assert_slope(found.gradient["kappa"], slope(moments, "kappa", kappa), "pathwise", 1e-3)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_matrix_exponential_has_its_derivative():
     matrix = sp.Matrix([[-a, 1, 0], [0, -1, a], [1, a, -2]])
     model = SDE([x, y, z], matrix @ sp.Matrix([x, y, z]), [], x0=[1, 2, 3], params={a: 0.5})
@@ -88,6 +90,7 @@ def test_a_matrix_exponential_has_its_derivative():
     assert_slope(estimate(model, [x, y, z], 1e-6, [a]).gradient[a], truth, "pathwise", 0)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_three_correlated_drivers_have_pathwise_derivatives():
     correlation = [[1, a, 0.2], [a, 1, a * b], [0.2, a * b, 1]]
     params = {a: 0.5, b: -0.6}
@@ -107,6 +110,7 @@ def test_a_table_is_differentiated_only_while_paths_stay_between_its_knots(reach
     assert_slope(found.gradient[x], 1, method, 0.02)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_black_scholes_greeks_of_a_list_match_their_closed_forms():
     def lookback(S=100.0, sigma=0.2, r=0.05):
         d, share = r / sigma + sigma / 2, sigma**2 / (2 * r)
@@ -154,6 +158,7 @@ def test_heston_falls_back_to_differences_where_the_variance_switches_law():
 
 
 @pytest.mark.parametrize("rho", [-1, 1])
+@pytest.mark.usefixtures("sampled")
 def test_full_correlation_is_differenced_from_one_side(rho):
     model = SDE([x, y], [0, 0], sp.eye(2), correlation=[[1, a], [a, 1]], x0=[0, 0])
     found = estimate(model, x * y, 1e-4, [a], params={a: rho}).gradient[a]
@@ -168,6 +173,7 @@ def test_the_digital_and_its_delta_match_their_closed_forms_under_every_method(m
 
 
 @pytest.mark.parametrize("T", [1, 1e-4])
+@pytest.mark.usefixtures("sampled")
 def test_the_error_bars_of_differences_are_honest(T):
     """At the short horizon the first bump is ten deviations wide, and must shrink."""
     runs = (estimate(black_scholes, DIGITAL, 0.2, [S], T, seed, method="mc") for seed in range(30))

@@ -58,7 +58,7 @@ def by_quadrature(payoff, symbol, of_normal):
                 sp.sign(x) * sp.exp(-x),
                 sp.Min(sp.Max(x, -1), 2) * x**2,
                 sp.Piecewise((x * sp.exp(x), (x > -0.5) & (x <= 1)), (3, x > 2), (-x, True)),
-                sp.Heaviside(1 - 2 * x) * sp.cosh(x),
+                sp.Heaviside(1 - 2 * x) * 2**-x,
             ],
         ),
         (

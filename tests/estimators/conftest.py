@@ -1,0 +1,17 @@
+"""Simple models have closed forms, which would keep a test from the sampling that it is about."""
+
+import pytest
+from nvsde.estimators import expectation
+from nvsde.estimators.problem import PLAIN
+
+
+@pytest.fixture
+def sampled(monkeypatch):
+    """No noise is integrated out, and no means are known."""
+    monkeypatch.setattr(expectation, "options_of", lambda problem: PLAIN)
+
+
+@pytest.fixture(params=["integrated", "sampled"])
+def either_way(request):
+    if request.param == "sampled":
+        request.getfixturevalue("sampled")
