@@ -28,7 +28,7 @@ _LONGEST = 200  # nodes of a coefficient: closing a span under longer ones takes
 _MOST_CONTROLS, _MOST_MONOMIALS = 10, 128
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     coefficient: sp.Expr
     monomial: int  # in the basis
     date: sp.Expr | None  # None is the horizon
@@ -37,7 +37,7 @@ class Term(NamedTuple):
 @dataclass(frozen=True)
 class KnownMoments:
     controls: tuple[sp.Expr, ...] = ()
-    terms: Sequence[Sequence[Term]] = ()  # of each control
+    terms: Sequence[Sequence[Summand]] = ()  # of each control
     starts: Sequence[sp.Expr] = ()  # each monomial of the basis at time 0, in the state's symbols
     generator: Mapping[tuple[int, int], sp.Expr] = field(default_factory=dict)
 
@@ -55,7 +55,7 @@ def moments_for(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> KnownMoments:
         return KnownMoments()  # where paths can stop, a control would keep them going
     integrals = {f: sp.Dummy(real=True) for f in functionals if type(f) is TimeIntegral}
     basis = _Basis(sde, {x: f.argument for f, x in integrals.items()})
-    found: dict[sp.Expr, list[Term]] = {}
+    found: dict[sp.Expr, list[Summand]] = {}
     for candidate in _candidates(sde, payoffs):
         with suppress(_Open):
             if len(found) < _MOST_CONTROLS:
@@ -94,7 +94,7 @@ class _Basis:
         self.generator: dict[tuple[int, int], sp.Expr] = {}
         self.doubtful: set[sp.Expr] = set()  # known only at some values of the parameters
 
-    def term(self, e: sp.Expr) -> Term:
+    def term(self, e: sp.Expr) -> Summand:
         date = None
         if fixings := e.atoms(Fixing):
             coefficient, fixing = e.as_independent(*fixings, as_Add=False)
@@ -108,7 +108,7 @@ class _Basis:
             self._close(monomial)
         except _Open:
             coefficient *= sp.Piecewise((1, self._close_sublinear(monomial)), (sp.nan, True))
-        return Term(coefficient, self.places[monomial], date)
+        return Summand(coefficient, self.places[monomial], date)
 
     def _close_sublinear(self, x: sp.Expr) -> sp.Basic:
         """For a drift a·x and a variance x^p·g: the condition on p, which may hold parameters.

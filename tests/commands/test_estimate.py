@@ -28,7 +28,7 @@ def test_set_reaches_parameters_the_payoffs_own_and_starting_values(estimate):
     assert (status, err, found["converged"]) == (0, "", True)
     assert found["value"] == pytest.approx(1.5**2 + 2, abs=0.04)
     for name, slope in {"a": 6, "x": 3}.items():
-        assert abs(found["gradient"][name]["value"] - slope) < 5 * found["gradient"][name]["stderr"]
+        assert found["gradient"][name]["value"] == pytest.approx(slope, rel=1e-12)  # a closed form
 
 
 def test_the_printed_seed_repeats_the_run_on_any_threads(estimate):

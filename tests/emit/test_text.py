@@ -40,4 +40,4 @@ def test_the_banner_gives_the_verdict(model, words):
 def test_series_are_named_and_not_written_into_the_step():
     source = source_of(nvsde.models.sabr)
     step = source[source.index("def advance") : source.index("def finish")]
-    assert "horner(_EXPREL_SERIES" in step and repr(1 / 720) not in step
+    assert "horner(_LOGREL_SERIES" in step and repr(1 / 7) not in step

@@ -163,9 +163,11 @@ def test_the_error_names_the_payoff_of_a_list_that_is_nan():
 
 
 @pytest.mark.parametrize("method", ["auto", *DRIVERS])
-@pytest.mark.usefixtures("sampled")
 def test_paths_that_all_pay_nothing_are_not_convergence(method):
-    found, text = warned(black_scholes, CALL, 1, tol=1e-3, params={K: 1000}, method=method)
+    """A function hides its branch, so nothing can aim at it."""
+    found, text = warned(
+        black_scholes, lambda x: np.maximum(x[:, 0] - 1000, 0), 1, tol=1e-3, method=method
+    )
     assert (found.value, found.stderr, found.converged) == (0, math.inf, False)
     assert "too rare" in text
 
