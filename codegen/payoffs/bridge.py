@@ -13,6 +13,7 @@ from ..model.fields import symbols_in
 from ..program.graph import Node, apply, exp, select, sqrt
 from ..runtime.laws import TAIL_SERIES
 from ..schemes.correlation import covariance
+from ..steps.program import Growth
 from ..symbolic.singularities import under_ridge
 from .barriers import logarithmic
 from .span import Span
@@ -31,17 +32,24 @@ class Bridge:
     after: Node
     variance: Node  # of the height, or of its logarithm
     in_logs: bool
+    growths: tuple[Growth | None, Growth | None] = (None, None)  # which save the logarithms
+
+    @property
+    def is_negative(self) -> Node:
+        return (self.growths[0].start if self.growths[0] else self.before) < 0
 
     def gaps(self, levels: Sequence[Node]) -> tuple[Node, Node]:
         """Up to a level at each end, in the coordinate that is bridged."""
-        return self._gap(self.before, levels[0]), self._gap(self.after, levels[1])
+        a, b = map(self._gap, (self.before, self.after), self.growths, levels)
+        return a, b
 
-    def _gap(self, height: Node, level: Node) -> Node:
+    def _gap(self, height: Node, growth: Growth | None, level: Node) -> Node:
         if not self.in_logs:
             return apply("at_least", apply("at_most", level - height, _FAR), -_FAR)
-        ratio = apply("log", level / height)
-        other_sign = select(height < level, _FAR, -_FAR)
-        return select(level * height > 0, select(height > 0, ratio, -ratio), other_sign)
+        start, log = growth or (height, 0)
+        ratio = apply("log", level / start) - log
+        other_sign = select(start < level, _FAR, -_FAR)
+        return select(level * start > 0, select(start > 0, ratio, -ratio), other_sign)
 
     def peak(self, uniform: Node) -> Node:
         if self.variance.is_constant(0):
@@ -49,8 +57,10 @@ class Bridge:
         if not self.in_logs:
             peak = self.before + _highest_rise(self.after - self.before, self.variance, uniform)
             return select(self.variance > 0, peak, self.after)
-        sign = select(self.before < 0, -1, 1)
-        rise = sign * apply("log", self.after / self.before)
+        sign = select(self.is_negative, -1, 1)
+        first, last = self.growths
+        change = last.log - first.log if first and last else apply("log", self.after / self.before)
+        rise = sign * change
         peak = self.before * exp(sign * _highest_rise(rise, self.variance, uniform))
         return select(self.before.equals(0), self.after, peak)
 
@@ -60,7 +70,7 @@ def bridge_of(height: sp.Expr, span: Span, levels: Sequence[Node] = ()) -> Bridg
     if (inner := under_ridge(height)) is not None:  # follow it on the side where it starts
         plain = bridge_of(inner, span)
         after = select(plain.before < 0, plain.after, -plain.after)
-        return replace(plain, before=-abs(plain.before), after=after)
+        return replace(plain, before=-abs(plain.before), after=after, growths=(None, None))
     structure = span.stage.structure
     free = {x: sp.Symbol(f"{x.name} is free ", real=True) for x in structure.absorbed}
     span = span.given({symbol: _is_free(x, span) for x, symbol in free.items()})
@@ -69,7 +79,9 @@ def bridge_of(height: sp.Expr, span: Span, levels: Sequence[Node] = ()) -> Bridg
     variance = _covariance(loads, loads, span)
     if not variance.is_constant(0):  # where √x or log x has no slope, only the grid points count
         variance = select(apply("finite", variance), variance, 0)
-    bridge = Bridge(*span.ends(height), variance, in_logs is not None)
+    before, after = span.ends(height)
+    growths = span.growth_of(before), span.growth_of(after)
+    bridge = Bridge(before, after, variance, in_logs is not None, growths)
     return _towards(levels, bridge, loads, span) if levels else bridge
 
 
@@ -98,7 +110,7 @@ def _towards(levels: Sequence[Node], bridge: Bridge, loads: Loadings, span: Span
     (a, b), reach = bridge.gaps(levels), _REACH * sqrt(bridge.variance)
     rise = apply("larger", apply("smaller", 0.25 * (a + b), reach), -reach)
     if bridge.in_logs:
-        rise = select(bridge.before < 0, -rise, rise)
+        rise = select(bridge.is_negative, -rise, rise)
     there = span
     for x in moved:
         middle = 0.5 * (span.before[x] + span.after[x])

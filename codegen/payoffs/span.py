@@ -1,11 +1,12 @@
 """Expressions of the path, read at both ends of a step."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
 from ..program.graph import Node
 from ..schemes.stage import Stage, State
+from ..steps.program import Growth
 from ..symbolic.pieces import freeze_pieces
 
 
@@ -17,6 +18,7 @@ class Span:
     before: dict[sp.Symbol, Node]
     after: dict[sp.Symbol, Node]
     breakpoints: list[sp.Expr]  # of the expressions that were read
+    growths: dict[Node, Growth] = field(default_factory=dict)  # of the values that have one
 
     @property
     def moving(self) -> frozenset[sp.Symbol]:
@@ -34,3 +36,8 @@ class Span:
         if (t := self.stage.sde.time) is not None:
             expr = freeze_pieces(expr, t, self.moving, self.breakpoints)
         return self.stage.at(self.before)(expr), self.stage.at(self.after)(expr)
+
+    def growth_of(self, value: Node) -> Growth | None:
+        if value.op == "neg" and (growth := self.growths.get(value.args[0])):
+            return Growth(-growth.start, growth.log)
+        return self.growths.get(value)

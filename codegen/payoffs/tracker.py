@@ -95,6 +95,9 @@ class _Tracker:
             if before.op != "input":  # carried as its logarithm: remember it, for one exp a step
                 before = self._input(f"{x.name} before")
                 self.slots.append(Slot(before, self.first[x], after))
+            if growth := program.growths.get(self.last[x]):
+                [log] = (slot.next for slot in self.slots if slot.now is growth.log)
+                self.span.growths.update({before: growth, after: growth._replace(log=log)})
             self.span.before[x], self.span.after[x] = before, after
         if (t := self.sde.time) is not None:
             self.first[t], self.last[t] = self.graph.lift(0), stage.constants[HORIZON]

@@ -19,6 +19,7 @@ _MOST_FACTORS = 3
 _MOST_SERIES, _MOST_POWERS = 16, 64
 # Between a flow's square and the next root: the order of the flows, then a limit and what it gives.
 _MOST_CHOICES = 3
+_DEEPEST_PRODUCT = 3  # a correlation times two loadings, each with a factor of its own
 _LEAST_NORMAL = 2.0**-1022
 
 
@@ -32,6 +33,7 @@ def cheapened(roots: Sequence[Node], small: Collection[Node]) -> list[Node]:
     nodes = [node for node in reachable(roots) if node.pace == Pace.STATE]
     uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
     rewrites = {node: _Rewrite(_root, node.args) for node in nodes if _undoes_a_square(node)}
+    rewrites |= _squared_roots(nodes)
     for found, most in (
         (_powers(nodes), _MOST_POWERS),
         (_exponentials(nodes, uses, small), _MOST_SERIES),
@@ -164,6 +166,27 @@ def _root(square: Node) -> Node:
         condition, *sides = square.args
         return square.graph.apply(square.op, condition, *map(_root, sides), value=square.value)
     return square if square.op == "constant" else square.under("sqrt")
+
+
+def _squared_roots(nodes: Sequence[Node]) -> dict[Node, _Rewrite]:
+    """A variance multiplies two loadings, so √x·√x is common. It is x, and NaN below 0."""
+    rewrites = {}
+    for node in (node for node in nodes if node.op == "mul"):
+        factors = Counter(_factors(node, _DEEPEST_PRODUCT))
+        if root := next((x for x, n in factors.items() if x.op == "sqrt" and n > 1), None):
+            others = factors - Counter([root, root])
+            rewrites[node] = _Rewrite(_times_square, [*root.args, *others.elements()])
+    return rewrites
+
+
+def _factors(node: Node, depth: int) -> list[Node]:
+    if node.op != "mul" or node.pace < Pace.STATE or not depth:
+        return [node]
+    return [factor for arg in node.args for factor in _factors(arg, depth - 1)]
+
+
+def _times_square(x: Node, *others: Node) -> Node:
+    return x.graph.product([*others, (x < 0).pick(math.nan, x)])
 
 
 def _inverse_roots(nodes: Sequence[Node], uses: Counter[Node]) -> dict[Node, _Rewrite]:

@@ -7,7 +7,7 @@ import sympy as sp
 
 from ..program.graph import Node, Pace, exp
 from ..program.traversal import reachable, rebuilt, substitute
-from .program import Program, Slot
+from .program import Growth, Program, Slot
 from .rates import Rates
 from .step import Step
 
@@ -21,7 +21,7 @@ def carry(step: Step, rates: Rates | None) -> Program:
     grown = {x: y for x in logs if (y := _logarithm(step, x, logs[x])) is not None}
     used = set(reachable([step.sound, *(grown.get(x, node) for x, node in step.after.items())]))
     grown = {x: y for x, y in grown.items() if step.before[x] not in used}
-    slots, checks, replacements = [], [step.sound], {}
+    slots, checks, replacements, growths = [], [step.sound], {}, {}
     shown = substitute(list(step.reported.values()), {step.before[x]: step.after[x] for x in logs})
     graph.section = "whether the path is still valid"
     for (x, now), seen in zip(step.before.items(), shown, strict=True):
@@ -30,6 +30,7 @@ def carry(step: Step, rates: Rates | None) -> Program:
             slots += [Slot(logs[x], graph.lift(0), grown[x]), Slot(base, now, base)]
             checks.append(grown[x] < _LOG_OF_LARGEST)  # x₀·exp(y) is checked when it is output
             replacements[now] = base * exp(logs[x])
+            growths[replacements[now]] = Growth(base, logs[x])
         else:
             slots.append(Slot(now, now, step.after[x]))
             checks.append(stage.inside(x, seen))
@@ -37,7 +38,7 @@ def carry(step: Step, rates: Rates | None) -> Program:
     state = substitute(list(step.reported.values()), replacements)
     rates = rates and replace(rates, jacobian=substitute(rates.jacobian, replacements))
     notes = ["A growth is log(x / x_start): x is only ever multiplied."] * bool(grown)
-    return Program(step, slots, state, valid, rates, notes)
+    return Program(step, slots, state, valid, rates, notes, growths)
 
 
 def _logarithm(step: Step, x: sp.Symbol, log: Node) -> Node | None:

@@ -1,7 +1,8 @@
 """A step as the functions of a module: start, advance and finish, on carried numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -19,6 +20,13 @@ class Slot:
     now: Node
     first: Node
     next: Node
+
+
+class Growth(NamedTuple):
+    """A value that is start·exp(log)."""
+
+    start: Node
+    log: Node
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,7 @@ class Program:
     valid: Node
     rates: Rates | None
     notes: Sequence[str] = ()  # on slots whose names need a word
+    growths: Mapping[Node, Growth] = field(default_factory=dict)  # of the values that have one
     pricing: Pricing = field(default_factory=Pricing)
     slopes: Sequence[Slopes] = ()
 
