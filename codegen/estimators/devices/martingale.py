@@ -45,13 +45,15 @@ def fit_martingale(sampler: Sampler, level: int, design: Design) -> Martingale |
     windows = min(grid.steps, _UNKNOWNS // (draws * (len(monomials) + 1)))
     if windows < min(_FEWEST_WINDOWS, grid.steps):
         return None
-    terms = [pilot.running[:-1].astype(float)]
-    for monomial in monomials:
-        terms.append(terms[monomial.earlier] * variables[:, monomial.variable])
     window_of = np.arange(grid.steps) * windows // grid.steps
-    sums = np.zeros((windows, draws, len(terms), _PATHS))
+    terms = np.empty((len(monomials) + 1, _PATHS))  # of one step, so that they stay in the cache
+    sums = np.zeros((windows, draws, *terms.shape))
     for k, window in enumerate(window_of):
-        sums[window] += increments[k, :, None] * np.array([term[k] for term in terms])
+        terms[0] = pilot.running[k]
+        for term, monomial in zip(terms[1:], monomials, strict=True):
+            np.multiply(terms[monomial.earlier], variables[k, monomial.variable], out=term)
+        for total, increment in zip(sums[window], increments[k], strict=True):
+            total += increment * terms
     weights = regression(sums.reshape(-1, _PATHS), payoffs, _RIDGE)
     weights = weights.reshape(-1, *sums.shape[:-1])
     recipe = np.array(monomials, np.int64).reshape(-1, len(MonomialRow._fields))
@@ -65,8 +67,10 @@ def _standardised(readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     used = np.flatnonzero(varies.any(0))
     inverse = np.where(varies, 1 / np.where(varies, spreads, 1), 0)[:, used]
     scalings = np.stack(Scaling(used + 0 * inverse, centres[:, used], inverse), axis=-1)
-    variables = (readings[:, used] - centres[:, used, None]) * inverse[..., None]
-    return scalings, variables.clip(-REACH, REACH)
+    variables = readings[:, used]
+    variables -= centres[:, used, None]
+    variables *= inverse[..., None]
+    return scalings, variables.clip(-REACH, REACH, out=variables)
 
 
 def _monomials(variables: int) -> list[MonomialRow]:
