@@ -117,77 +117,74 @@ def _dynamics(p, data):
             def rarely_1():
                 # flow of sigma^1, by closed form
                 a41 = 1000000.0 * v_1
-                a42 = xi * (sqrt(a41) * a41)
-                a43 = 2000000.0 * v_1 * (kappa * a41 * (theta - a41))
-                a44 = select(v_1 < 0.0, -math.inf, math.inf)
+                a42 = a4 * a41 * a41 * select(a41 < 0.0, math.nan, a41)
+                a43 = 2000000.0 * v_1 * (kappa * a41 * (theta - a41)) <= a42
                 # flow of sigma^2, by closed form
-                a45 = select(a43 <= a42 * a42, a39, a44)
-                return [a45]
+                a44 = select(a43, a39, select(v_1 < 0.0, -math.inf, math.inf))
+                return [a44]
 
             [v_2] = override(a40, rarely_1, [a39])
             # the order that eta picks
             v_3 = select(eta, v_1, v_2)
             # flow of sigma^1, by closed form
-            a46 = sqrt(v_3)
-            a47 = a6 * a46 * dW1
-            a48 = log1p(select(a47 > -1.0, a47, -2.0 - a47)) / a47
-            a49 = horner(_LOGREL_SERIES, a47)
-            a50 = a46 * select(abs(a47) < 0.00390625, a49, a48) * dW1
-            S_growth_2 = S_growth_1 + a50
-            a51 = 1.0 - a7 * a46 * dW1
-            a52 = v_3 / (a51 * a51)
-            a53 = a51 < 0.0
+            a45 = sqrt(v_3)
+            a46 = a6 * a45 * dW1
+            a47 = log1p(select(a46 > -1.0, a46, -2.0 - a46)) / a46
+            a48 = horner(_LOGREL_SERIES, a46)
+            a49 = a45 * select(abs(a46) < 0.00390625, a48, a47) * dW1
+            S_growth_2 = S_growth_1 + a49
+            a50 = 1.0 - a7 * a45 * dW1
+            a51 = v_3 / (a50 * a50)
+            a52 = a50 < 0.0
 
             def rarely_2():
                 # flow of sigma^1, by closed form
-                a54 = 1000000.0 * v_3
-                a55 = xi * (sqrt(a54) * a54)
-                a56 = 2000000.0 * v_3 * (kappa * a54 * (theta - a54))
-                a57 = select(v_3 < 0.0, -math.inf, math.inf)
-                a58 = select(a56 <= a55 * a55, a52, a57)
-                return [a58]
+                a53 = 1000000.0 * v_3
+                a54 = a4 * a53 * a53 * select(a53 < 0.0, math.nan, a53)
+                a55 = 2000000.0 * v_3 * (kappa * a53 * (theta - a53)) <= a54
+                a56 = select(a55, a51, select(v_3 < 0.0, -math.inf, math.inf))
+                return [a56]
 
-            [v_4] = override(a53, rarely_2, [a52])
+            [v_4] = override(a52, rarely_2, [a51])
             # flow of sigma^2, by closed form
-            a59 = 1.0 - a8 * sqrt(v_4) * dW2
-            a60 = v_4 / (a59 * a59)
-            a61 = a59 < 0.0
+            a57 = 1.0 - a8 * sqrt(v_4) * dW2
+            a58 = v_4 / (a57 * a57)
+            a59 = a57 < 0.0
 
             def rarely_3():
                 # flow of sigma^2, by closed form
-                a62 = 1000000.0 * v_4
-                a63 = xi * (sqrt(a62) * a62)
-                a64 = 2000000.0 * v_4 * (kappa * a62 * (theta - a62))
-                a65 = select(v_4 < 0.0, -math.inf, math.inf)
-                a66 = select(a64 <= a63 * a63, a60, a65)
-                return [a66]
+                a60 = 1000000.0 * v_4
+                a61 = a4 * a60 * a60 * select(a60 < 0.0, math.nan, a60)
+                a62 = 2000000.0 * v_4 * (kappa * a60 * (theta - a60)) <= a61
+                a63 = select(a62, a58, select(v_4 < 0.0, -math.inf, math.inf))
+                return [a63]
 
-            [v_5] = override(a61, rarely_3, [a60])
+            [v_5] = override(a59, rarely_3, [a58])
             # the order that eta picks
             v_6 = select(eta, v_5, v_4)
             # flow of the drift, by closed form
-            a67 = a19 * v_6
-            a68 = a16 * a67
-            a69 = a20 * a67
-            a70 = a21 * log1p(select(a68 < 1.0, a69, -2.0 + a68))
-            a71 = a67 * horner(_LOGISTIC_INTEGRAL_SERIES, a69)
-            a72 = select((abs(v_6) > 0.0) & a17, a18, 0.0)
-            a73 = a22 * (a72 + select(abs(a69) < 0.00390625, a71, a70))
-            S_growth_3 = S_growth_2 + (a14 + a73)
-            a74 = a25 - a24 * v_6
-            a75 = a74 < 0.0
-            a76 = a26 * v_6 / abs(a74)
+            a64 = a19 * v_6
+            a65 = a16 * a64
+            a66 = a20 * a64
+            a67 = a21 * log1p(select(a65 < 1.0, a66, -2.0 + a65))
+            a68 = a64 * horner(_LOGISTIC_INTEGRAL_SERIES, a66)
+            a69 = select((abs(v_6) > 0.0) & a17, a18, 0.0)
+            a70 = a22 * (a69 + select(abs(a66) < 0.00390625, a68, a67))
+            S_growth_3 = S_growth_2 + (a14 + a70)
+            a71 = a25 - a24 * v_6
+            a72 = a71 < 0.0
+            a73 = a26 * v_6 / abs(a71)
 
             def rarely_4():
                 # flow of the drift, by closed form
-                a77 = select(v_6 < 0.0, -math.inf, math.inf)
-                return [a77]
+                a74 = select(v_6 < 0.0, -math.inf, math.inf)
+                return [a74]
 
-            [v_7] = override(a75, rarely_4, [a76])
+            [v_7] = override(a72, rarely_4, [a73])
             # whether the path is still valid
-            a78 = (v_7 >= 0.0) & (v_7 < 1.797e+308)
-            a79 = (S_growth_3 < 709.78) & a78
-            return Advanced([S_growth_3, S_start, v_7], a79, False)
+            a75 = (v_7 >= 0.0) & (v_7 < 1.797e+308)
+            a76 = (S_growth_3 < 709.78) & a75
+            return Advanced([S_growth_3, S_start, v_7], a76, False)
 
         return advance
 
@@ -1855,7 +1852,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "49f710bbc7f08c3f"  # names this code in Numba's cache
+_DIGEST = "38252521103dd07e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

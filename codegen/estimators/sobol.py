@@ -1,8 +1,7 @@
 """What the kernel needs to make scrambled Sobol points and a Brownian bridge of them."""
 
-import os
-import threading
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib import resources
 
 import numpy as np
 
@@ -11,33 +10,41 @@ from ..runtime.grid import Segment
 from ..runtime.quasi import DIGIT_BITS, DIGITS, KEYS
 
 MOST_DIMENSIONS = 1024  # later ones gain nothing over random numbers, which fill in for them
-MOST_POINTS = 2 ** (DIGIT_BITS * DIGITS)
+_BITS = DIGIT_BITS * DIGITS
+MOST_POINTS = 2**_BITS
 
-# SciPy before 1.15 fills its direction numbers on first use, and lets other threads read them
-# half filled. A fork waits too, so that no child inherits them in that state.
-_SCIPY_LOCK = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_SCIPY_LOCK.acquire,
-        after_in_parent=_SCIPY_LOCK.release,
-        after_in_child=_SCIPY_LOCK.release,
-    )
+
+@cache
+def _directions() -> np.ndarray:
+    """(dimension, bit): Joe and Kuo's direction numbers, with their binary digits reversed.
+
+    SciPy has no public view of them, and `scipy.stats` takes most of a second to import. So they
+    are continued from the first ones in its data file. A test holds them to its points.
+    """
+    data = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with data.open("rb") as file, np.load(file) as found:
+        polynomials, first = (found[key][:MOST_DIMENSIONS] for key in ("poly", "vinit"))
+    degrees, rows = np.frexp(polynomials)[1] - 1, np.arange(MOST_DIMENSIONS)
+    odd = np.zeros((MOST_DIMENSIONS, _BITS), np.int64)  # column k over 2^(k + 1) is a direction
+    odd[:, : first.shape[1]] = first
+    for k in range(1, _BITS):
+        following = odd[rows, k - degrees]
+        for lag in range(1, k + 1):
+            coefficient = (polynomials << lag >> degrees) & 1
+            following ^= coefficient * odd[:, k - lag] << lag
+        odd[:, k] = np.where(k < degrees, odd[:, k], following)
+    odd[0] = 1  # van der Corput's sequence has no polynomial
+    directions = odd << np.arange(_BITS)[::-1]
+    return np.asarray(sum(((directions >> k) & 1) << (_BITS - 1 - k) for k in range(_BITS)))
 
 
 @lru_cache(maxsize=8)
 def digit_tables(dimensions: int) -> np.ndarray:
     """For each dimension, digit of the index and value of that digit: the xor of its directions."""
-    bits = DIGIT_BITS * DIGITS
-    with _SCIPY_LOCK:
-        from scipy.stats import qmc  # slow to import
-
-        # SciPy has no public view of its direction numbers; a test holds these to its points.
-        directions = qmc.Sobol(dimensions, scramble=False, bits=bits)._sv.astype(np.int64)
-    mirrored = sum(((directions >> k) & 1) << (bits - 1 - k) for k in range(bits))
-    mirrored = np.reshape(mirrored, (dimensions, DIGITS, DIGIT_BITS))
+    directions = _directions()[:dimensions].reshape(dimensions, DIGITS, DIGIT_BITS)
     tables = np.zeros((dimensions, DIGITS, 1), np.int64)
     for bit in range(DIGIT_BITS):
-        tables = np.concatenate([tables, tables ^ mirrored[:, :, bit, None]], axis=2)
+        tables = np.concatenate([tables, tables ^ directions[:, :, bit, None]], axis=2)
     return tables.ravel()
 
 

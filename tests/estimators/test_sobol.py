@@ -60,7 +60,9 @@ def points(dimensions, count, replicates=1, first=0):
     return mirrored.swapaxes(1, 2), (1 + mixed.swapaxes(1, 2)) / 2
 
 
-@pytest.mark.parametrize("dimensions, first", [(MOST_DIMENSIONS, 0), (8, 2**20), (2, 2**26)])
+@pytest.mark.parametrize(
+    "dimensions, first", [(MOST_DIMENSIONS, 0), (MOST_DIMENSIONS, 2**17), (8, 2**20), (2, 2**26)]
+)
 def test_the_tables_give_scipys_points(dimensions, first):
     """SciPy's point i is point i xor (i >> 1) of the sequence: it goes in Gray-code order."""
     engine = stats.qmc.Sobol(dimensions, scramble=False)
