@@ -23,6 +23,7 @@ from .timing import at_least, at_most
 RELEASE = "c8bf00e"
 FAR, DIGITAL, CALL = "far call", "Heston digital", "Heston call"
 COLD_ROUNDS = 3
+WARM_ROUNDS = 2  # of each seed, since any may be the first to try a device and compile for it
 
 
 class Run(NamedTuple):
@@ -51,10 +52,11 @@ def _enter(package: Path | None, cache: str) -> None:
     assert not package or Path(nvsde.__file__).is_relative_to(package)
 
 
-def _run(name: str, seed: int) -> Run:
+def _run(name: str, seed: int, rounds: int = 1) -> Run:
     from .accuracy_problems import PROBLEMS
 
-    seconds, found = timing.timed(lambda: PROBLEMS[name].estimate(seed))
+    timings = [timing.timed(lambda: PROBLEMS[name].estimate(seed)) for _ in range(rounds)]
+    seconds, found = min(timings, key=lambda each: each[0])
     return Run(seconds, found.value, found.tol, found.converged, getattr(found, "devices", ()))
 
 
@@ -65,15 +67,15 @@ def worker(package: Path | None, folder: Path) -> ProcessPoolExecutor:
 
 
 def warm_runs(release: Path, names: list[str], seeds: int) -> dict[str, list[list[Run]]]:
-    """For each problem, the release's runs and ours. Seed 0 compiles, and is left out."""
+    """For each problem, the release's runs and ours."""
     with worker(release, release) as old, worker(None, release) as new:
         found = {}
         for name in names:
             turns = [
-                [side.submit(_run, name, seed).result() for side in (old, new)]
-                for seed in range(seeds + 1)
+                [side.submit(_run, name, seed, WARM_ROUNDS).result() for side in (old, new)]
+                for seed in range(seeds)
             ]
-            found[name] = [list(side) for side in zip(*turns[1:], strict=True)]
+            found[name] = [list(side) for side in zip(*turns, strict=True)]
         return found
 
 

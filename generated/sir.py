@@ -7,7 +7,7 @@
     dR = I*gamma*dt + sqrt(I)*sqrt(gamma)*dW2
 
 The Brownian fields do not commute.
-A step takes about 258 operations.
+A step takes about 255 operations.
     flow of the drift: RK2
     flow of sigma^1: closed form
     flow of sigma^2: closed form
@@ -80,254 +80,248 @@ def _dynamics(p, data):
     a15 = 0.5 * a13
     a16 = 5.0 * at_least(0.5, 0.0)
     a17 = a16 * a16
-    a18 = a10 * a10
-    a19 = a12 * a12
-    a20 = a14 * a14
-    a21 = a13 * a14
-    a22 = a5 / N
-    a23 = a22 - gamma
+    a18 = a5 / N
+    a19 = a18 - gamma
 
     def start(x):
         [S, I_1, R] = x
         return [S, I_1, R]
 
     def stepper(h):
-        a28 = h * 0.5
-        a29 = 0.5 * a28
-        a30 = a17 * h
+        a24 = h * 0.5
+        a25 = 0.5 * a24
+        a26 = a17 * h
 
         def advance(x, t, dW, eta):
             [S, I_1, R] = x
             [dW1, dW2] = dW
             # flow of the drift, by RK2
-            a31 = a2 * (0.25 * S - 0.25 * I_1 - I_1 * S)
-            a32 = gamma * I_1
-            a33 = a2 * I_1 * S
-            a34 = a4 - a32 - a6 * S + a6 * I_1 + a33
-            a35 = S + a28 * a31
-            a36 = I_1 + a28 * a34
-            a37 = a29 * (a31 + a2 * (0.25 * a35 - 0.25 * a36 - a36 * a35))
-            S_1 = S + a37
-            a38 = a4 - gamma * a36 - a6 * a35 + a6 * a36 + a2 * a36 * a35
-            I_2 = I_1 + a29 * (a34 + a38)
-            R_1 = R + a29 * (gamma * (0.25 + I_1) + gamma * (0.25 + a36))
+            a27 = a2 * (0.25 * S - 0.25 * I_1 - I_1 * S)
+            a28 = gamma * I_1
+            a29 = a2 * I_1 * S
+            a30 = a4 - a28 - a6 * S + a6 * I_1 + a29
+            a31 = S + a24 * a27
+            a32 = I_1 + a24 * a30
+            a33 = a25 * (a27 + a2 * (0.25 * a31 - 0.25 * a32 - a32 * a31))
+            S_1 = S + a33
+            a34 = a4 - gamma * a32 - a6 * a31 + a6 * a32 + a2 * a32 * a31
+            I_2 = I_1 + a25 * (a30 + a34)
+            R_1 = R + a25 * (gamma * (0.25 + I_1) + gamma * (0.25 + a32))
             # flow of sigma^1, by closed form
-            a39 = sqrt(S_1)
-            a40 = a9 * dW1
-            a41 = cos(a40)
-            a42 = a39 * a41
-            a43 = sqrt(I_2)
-            a44 = sin(a40)
-            a45 = a42 - a43 * a44
-            a46 = a45 * a45
-            a47 = a39 * a44
-            a48 = a43 * a41 + a47
-            a49 = a12 * dW1
-            a50 = a49 < 3.141592653589793
-            a51 = a49 <= 0.0
-            a52 = select(a51, 1.0, select(a50, a45, -1.0)) < 0.0
+            a35 = sqrt(S_1)
+            a36 = a9 * dW1
+            a37 = cos(a36)
+            a38 = a35 * a37
+            a39 = sqrt(I_2)
+            a40 = sin(a36)
+            a41 = a38 - a39 * a40
+            a42 = a41 * a41
+            a43 = a35 * a40
+            a44 = a39 * a37 + a43
+            a45 = a12 * dW1
+            a46 = a45 < 3.141592653589793
+            a47 = a45 <= 0.0
+            a48 = select(a47, 1.0, select(a46, a41, -1.0)) < 0.0
 
             def rarely():
                 # flow of sigma^1, by closed form
-                a53 = 1e-09 * S_1
-                a54 = S_1 * (a2 * (0.25 * a53 - 0.25 * I_2 - I_2 * a53))
-                a55 = select(a54 >= 0.0, a46, math.nan)
-                return [a55]
+                a49 = 1e-09 * S_1
+                a50 = S_1 * (a2 * (0.25 * a49 - 0.25 * I_2 - I_2 * a49))
+                a51 = select(a50 >= 0.0, a42, math.nan)
+                return [a51]
 
-            [S_2] = override(a52, rarely, [a46])
+            [S_2] = override(a48, rarely, [a42])
             # flow of sigma^1, by closed form
-            a56 = a49 > -3.141592653589793
-            a57 = a49 >= 0.0
-            a58 = select(a57, 1.0, select(a56, a48, -1.0)) < 0.0
+            a52 = a45 > -3.141592653589793
+            a53 = a45 >= 0.0
+            a54 = select(a53, 1.0, select(a52, a44, -1.0)) < 0.0
             # flow of sigma^2, by closed form
-            a59 = abs(a48)
+            a55 = abs(a44)
 
             def rarely_1():
                 # flow of sigma^1, by closed form
-                a60 = 1e-09 * I_2
-                a61 = a4 - gamma * a60 - a6 * S_1 + a6 * a60 + a2 * a60 * S_1
+                a56 = 1e-09 * I_2
+                a57 = a4 - gamma * a56 - a6 * S_1 + a6 * a56 + a2 * a56 * S_1
                 # flow of sigma^2, by closed form
-                a62 = select(I_2 * a61 >= 0.0, a59, math.nan)
-                return [a62]
+                a58 = select(I_2 * a57 >= 0.0, a55, math.nan)
+                return [a58]
 
-            [a63] = override(a58, rarely_1, [a59])
+            [a59] = override(a54, rarely_1, [a55])
             # flow of sigma^2, by closed form
-            a64 = a15 * dW2
-            a65 = a63 - a64
-            a66 = a65 * a65
-            a67 = a3 * dW2
-            R_2 = R_1 + (a13 * a63 - a67) * dW2
-            a68 = a65 < 0.0
+            a60 = a15 * dW2
+            a61 = a59 - a60
+            a62 = a61 * a61
+            a63 = a3 * dW2
+            R_2 = R_1 + (a13 * a59 - a63) * dW2
+            a64 = a61 < 0.0
 
             def rarely_2():
                 # flow of sigma^1, by closed form
-                a69 = a48 * a48
+                a65 = a44 * a44
 
                 def rarely_3():
                     # flow of sigma^1, by closed form
-                    a70 = 1e-09 * I_2
-                    a71 = a4 - gamma * a70 - a6 * S_1 + a6 * a70 + a2 * a70 * S_1
-                    a72 = select(I_2 * a71 >= 0.0, a69, math.nan)
-                    return [a72]
+                    a66 = 1e-09 * I_2
+                    a67 = a4 - gamma * a66 - a6 * S_1 + a6 * a66 + a2 * a66 * S_1
+                    a68 = select(I_2 * a67 >= 0.0, a65, math.nan)
+                    return [a68]
 
-                [I_3] = override(a58, rarely_3, [a69])
+                [I_3] = override(a54, rarely_3, [a65])
                 # flow of sigma^2, by closed form
-                a73 = 1e-09 * I_3
-                a74 = a4 - gamma * a73 - a6 * S_2 + a6 * a73 + a2 * a73 * S_2
-                a75 = select(I_3 * a74 >= 0.0, a66, math.nan)
-                return [a75]
+                a69 = 1e-09 * I_3
+                a70 = a4 - gamma * a69 - a6 * S_2 + a6 * a69 + a2 * a69 * S_2
+                a71 = select(I_3 * a70 >= 0.0, a62, math.nan)
+                return [a71]
 
-            [I_4] = override(a68, rarely_2, [a66])
+            [I_4] = override(a64, rarely_2, [a62])
             # flow of sigma^2, by closed form
-            a76 = a43 - a64
-            R_3 = R_1 + (a13 * a43 - a67) * dW2
-            a77 = a76 < 0.0
+            a72 = a39 - a60
+            R_3 = R_1 + (a13 * a39 - a63) * dW2
+            a73 = a72 < 0.0
             # flow of sigma^1, by closed form
-            a78 = abs(a76)
+            a74 = abs(a72)
 
             def rarely_4():
                 # flow of sigma^1, by closed form
-                a79 = 1e-09 * I_2
-                a80 = a4 - gamma * a79 - a6 * S_1 + a6 * a79 + a2 * a79 * S_1
-                a81 = select(I_2 * a80 >= 0.0, a78, math.nan)
-                return [a81]
+                a75 = 1e-09 * I_2
+                a76 = a4 - gamma * a75 - a6 * S_1 + a6 * a75 + a2 * a75 * S_1
+                a77 = select(I_2 * a76 >= 0.0, a74, math.nan)
+                return [a77]
 
-            [a82] = override(a77, rarely_4, [a78])
+            [a78] = override(a73, rarely_4, [a74])
             # flow of sigma^1, by closed form
-            a83 = a42 - a82 * a44
-            a84 = a83 * a83
-            a85 = a82 * a41 + a47
-            a86 = a85 * a85
-            a87 = select(a51, 1.0, select(a50, a83, -1.0)) < 0.0
+            a79 = a38 - a78 * a40
+            a80 = a79 * a79
+            a81 = a78 * a37 + a43
+            a82 = a81 * a81
+            a83 = select(a47, 1.0, select(a46, a79, -1.0)) < 0.0
 
             def rarely_5():
                 # flow of sigma^1, by closed form
-                a88 = 1e-09 * S_1
+                a84 = 1e-09 * S_1
                 # flow of sigma^2, by closed form
-                a89 = a76 * a76
+                a85 = a72 * a72
 
                 def rarely_6():
                     # flow of sigma^1, by closed form
-                    a90 = 1e-09 * I_2
-                    a91 = a4 - gamma * a90 - a6 * S_1 + a6 * a90 + a2 * a90 * S_1
+                    a86 = 1e-09 * I_2
+                    a87 = a4 - gamma * a86 - a6 * S_1 + a6 * a86 + a2 * a86 * S_1
                     # flow of sigma^2, by closed form
-                    a92 = select(I_2 * a91 >= 0.0, a89, math.nan)
-                    return [a92]
+                    a88 = select(I_2 * a87 >= 0.0, a85, math.nan)
+                    return [a88]
 
-                [I_5] = override(a77, rarely_6, [a89])
+                [I_5] = override(a73, rarely_6, [a85])
                 # flow of sigma^1, by closed form
-                a93 = S_1 * (a2 * (0.25 * a88 - 0.25 * I_5 - I_5 * a88))
-                a94 = select(a93 >= 0.0, a84, math.nan)
-                return [a94]
+                a89 = S_1 * (a2 * (0.25 * a84 - 0.25 * I_5 - I_5 * a84))
+                a90 = select(a89 >= 0.0, a80, math.nan)
+                return [a90]
 
-            [S_3] = override(a87, rarely_5, [a84])
+            [S_3] = override(a83, rarely_5, [a80])
             # flow of sigma^1, by closed form
-            a95 = select(a57, 1.0, select(a56, a85, -1.0)) < 0.0
+            a91 = select(a53, 1.0, select(a52, a81, -1.0)) < 0.0
 
             def rarely_7():
                 # flow of sigma^1, by closed form
-                a96 = a6 * S_1
+                a92 = a6 * S_1
                 # flow of sigma^2, by closed form
-                a97 = a76 * a76
+                a93 = a72 * a72
 
                 def rarely_8():
                     # flow of sigma^1, by closed form
-                    a98 = 1e-09 * I_2
-                    a99 = a4 - gamma * a98 - a96 + a6 * a98 + a2 * a98 * S_1
+                    a94 = 1e-09 * I_2
+                    a95 = a4 - gamma * a94 - a92 + a6 * a94 + a2 * a94 * S_1
                     # flow of sigma^2, by closed form
-                    a100 = select(I_2 * a99 >= 0.0, a97, math.nan)
-                    return [a100]
+                    a96 = select(I_2 * a95 >= 0.0, a93, math.nan)
+                    return [a96]
 
-                [I_6] = override(a77, rarely_8, [a97])
+                [I_6] = override(a73, rarely_8, [a93])
                 # flow of sigma^1, by closed form
-                a101 = 1e-09 * I_6
-                a102 = a4 - gamma * a101 - a96 + a6 * a101 + a2 * a101 * S_1
-                a103 = select(I_6 * a102 >= 0.0, a86, math.nan)
-                return [a103]
+                a97 = 1e-09 * I_6
+                a98 = a4 - gamma * a97 - a92 + a6 * a97 + a2 * a97 * S_1
+                a99 = select(I_6 * a98 >= 0.0, a82, math.nan)
+                return [a99]
 
-            [I_7] = override(a95, rarely_7, [a86])
+            [I_7] = override(a91, rarely_7, [a82])
             # the order that eta picks
             S_4 = select(eta, S_2, S_3)
             I_8 = select(eta, I_4, I_7)
             R_4 = select(eta, R_2, R_3)
             # flow of the drift, by RK2
-            a104 = a2 * (0.25 * S_4 - 0.25 * I_8 - I_8 * S_4)
-            a105 = a4 - gamma * I_8 - a6 * S_4 + a6 * I_8 + a2 * I_8 * S_4
-            a106 = S_4 + a28 * a104
-            a107 = I_8 + a28 * a105
-            a108 = a4 - gamma * a107 - a6 * a106 + a6 * a107
-            a109 = a104 + a2 * (0.25 * a106 - 0.25 * a107 - a107 * a106)
-            S_5 = S_4 + a29 * a109
-            I_9 = I_8 + a29 * (a105 + (a108 + a2 * a107 * a106))
-            a110 = a29 * (gamma * (0.25 + I_8) + gamma * (0.25 + a107))
-            R_5 = R_4 + a110
+            a100 = a2 * (0.25 * S_4 - 0.25 * I_8 - I_8 * S_4)
+            a101 = a4 - gamma * I_8 - a6 * S_4 + a6 * I_8 + a2 * I_8 * S_4
+            a102 = S_4 + a24 * a100
+            a103 = I_8 + a24 * a101
+            a104 = a4 - gamma * a103 - a6 * a102 + a6 * a103
+            a105 = a100 + a2 * (0.25 * a102 - 0.25 * a103 - a103 * a102)
+            S_5 = S_4 + a25 * a105
+            I_9 = I_8 + a25 * (a101 + (a104 + a2 * a103 * a102))
+            a106 = a25 * (gamma * (0.25 + I_8) + gamma * (0.25 + a103))
+            R_5 = R_4 + a106
             # whether a path is near a boundary
-            a111 = sqrt(S)
-            a112 = a10 * sqrt(I_1)
-            a113 = select(I_1 < 0.0, math.nan, I_1)
-            a114 = a30 * a112 * a112 * select(S < 0.0, math.nan, S)
-            a115 = (S * S <= a114) | (~(S_5 >= 0.0) | ~equal(I_9, I_9))
-            a116 = a30 * (a19 * a111 * a111 * a113 + a20 * a113)
-            a117 = ~(I_9 >= 0.0) | ~(equal(S_5, S_5) & equal(R_5, R_5))
-            a118 = (I_1 * I_1 <= a116) | a117
-            a119 = S <= 0.0
-            a120 = I_1 <= 0.0
-            a121 = a115 | a118 | a119 | a120
+            a107 = sqrt(I_1)
+            a108 = sqrt(S)
+            a109 = a10 * a107 * a108
+            a110 = ~(S_5 >= 0.0) | ~equal(I_9, I_9)
+            a111 = (S * S <= a26 * (a109 * a109)) | a110
+            a112 = a12 * a107 * a108
+            a113 = a14 * a107
+            a114 = ~(I_9 >= 0.0) | ~(equal(S_5, S_5) & equal(R_5, R_5))
+            a115 = (I_1 * I_1 <= a26 * (a112 * a112 + a113 * a113)) | a114
+            a116 = S <= 0.0
+            a117 = I_1 <= 0.0
+            a118 = a111 | a115 | a116 | a117
 
             def rarely_9():
                 # the step at a boundary
-                a122 = larger(S, 1e-100)
-                a123 = a11 * I_1
-                a124 = at_least(a122 + a123 * a122 * h, 0.0)
-                a125 = larger(I_1, 1e-100)
-                a126 = at_least(a125 + (a2 * a125 * S - gamma * a125) * h, 0.0)
-                a127 = select(a119, S, 0.5 * (a122 + a124))
-                a128 = select(a120, I_1, 0.5 * (a125 + a126))
-                a129 = sqrt(a128)
-                a130 = sqrt(a127)
-                a131 = a10 * a129
-                a132 = a12 * a129
-                a133 = a131 * a130 * dW1
-                a134 = S + a123 * S * h
-                a135 = I_1 + (a33 - a32) * h
-                a136 = select(a128 < 0.0, math.nan, a128)
-                a137 = at_least(a18 * a130 * a130 * a136, 0.0)
-                a138 = sqrt(a137 * h)
-                a139 = a138 > 0.0
-                a140 = positive_law(a124, a138, select(a139, a133 / a138, 0.0))
-                a141 = a140[0]
-                a142 = (a141 - a134 - a133) / a137
-                a143 = select(a115 & ~a119 & a139, a142, 0.0)
-                a144 = select(a127 < 0.0, math.nan, a127)
-                a145 = a132 * a130 * dW1 + a14 * a129 * dW2
-                a146 = a145 + a132 * a131 * a143 * a144
-                a147 = a19 * a130 * a130 * a136 + a20 * a136
-                a148 = at_least(a147, 0.0)
-                a149 = sqrt(a148 * h)
-                a150 = a149 > 0.0
-                a151 = positive_law(a126, a149, select(a150, a146 / a149, 0.0))
-                a152 = a151[0]
-                a153 = (a152 - a135 - a146) / a148
-                a154 = select(a118 & ~a120 & a150, a153, 0.0)
-                a155 = a133 + a131 * a131 * a143 * a144
-                a156 = R + a32 * h + (a13 * a129 * dW2 + a21 * a154 * a136)
-                a157 = a134 + (a155 + a131 * a132 * a154 * a144)
-                a158 = select(a115 & (equal(a141, 0.0) | ~a139), a141, a157)
-                a159 = select(a115, at_least(a158, 0.0), a158)
-                a160 = a118 & (equal(a152, 0.0) | ~a150)
-                a161 = select(a160, a152, a135 + (a146 + a147 * a154))
-                a162 = select(a118, at_least(a161, 0.0), a161)
-                return [a159, a162, a156]
+                a119 = larger(S, 1e-100)
+                a120 = a11 * I_1
+                a121 = at_least(a119 + a120 * a119 * h, 0.0)
+                a122 = larger(I_1, 1e-100)
+                a123 = at_least(a122 + (a2 * a122 * S - gamma * a122) * h, 0.0)
+                a124 = sqrt(select(a117, I_1, 0.5 * (a122 + a123)))
+                a125 = sqrt(select(a116, S, 0.5 * (a119 + a121)))
+                a126 = a10 * a124 * a125
+                a127 = a12 * a124 * a125
+                a128 = a14 * a124
+                a129 = a13 * a124
+                a130 = a126 * dW1
+                a131 = S + a120 * S * h
+                a132 = I_1 + (a29 - a28) * h
+                a133 = a126 * a126
+                a134 = at_least(a133, 0.0)
+                a135 = sqrt(a134 * h)
+                a136 = a135 > 0.0
+                a137 = positive_law(a121, a135, select(a136, a130 / a135, 0.0))
+                a138 = a137[0]
+                a139 = (a138 - a131 - a130) / a134
+                a140 = select(a111 & ~a116 & a136, a139, 0.0)
+                a141 = a127 * dW1 + a128 * dW2 + a127 * a126 * a140
+                a142 = a127 * a127 + a128 * a128
+                a143 = at_least(a142, 0.0)
+                a144 = sqrt(a143 * h)
+                a145 = a144 > 0.0
+                a146 = positive_law(a123, a144, select(a145, a141 / a144, 0.0))
+                a147 = a146[0]
+                a148 = (a147 - a132 - a141) / a143
+                a149 = select(a115 & ~a117 & a145, a148, 0.0)
+                a150 = R + a28 * h + (a129 * dW2 + a129 * a128 * a149)
+                a151 = a131 + (a130 + a133 * a140 + a126 * a127 * a149)
+                a152 = select(a111 & (equal(a138, 0.0) | ~a136), a138, a151)
+                a153 = select(a111, at_least(a152, 0.0), a152)
+                a154 = a115 & (equal(a147, 0.0) | ~a145)
+                a155 = select(a154, a147, a132 + (a141 + a142 * a149))
+                a156 = select(a115, at_least(a155, 0.0), a155)
+                return [a153, a156, a150]
 
-            [S_6, I_10, R_6] = override(a121, rarely_9, [S_5, I_9, R_5])
+            [S_6, I_10, R_6] = override(a118, rarely_9, [S_5, I_9, R_5])
             # the rule at the boundary
-            a163 = select(a119, S, at_least(S_6, 0.0))
-            a164 = select(a120, I_1, at_least(I_10, 0.0))
+            a157 = select(a116, S, at_least(S_6, 0.0))
+            a158 = select(a117, I_1, at_least(I_10, 0.0))
             # whether the path is still valid
-            a165 = (a163 >= 0.0) & (a163 < 1.797e+308)
-            a166 = a165 & ((a164 >= 0.0) & (a164 < 1.797e+308))
-            a167 = a166 & finite(R_6)
-            return Advanced([a163, a164, R_6], a167, True)
+            a159 = (a157 >= 0.0) & (a157 < 1.797e+308)
+            a160 = a159 & ((a158 >= 0.0) & (a158 < 1.797e+308))
+            a161 = a160 & finite(R_6)
+            return Advanced([a157, a158, R_6], a161, True)
 
         return advance
 
@@ -337,11 +331,11 @@ def _dynamics(p, data):
 
     def jacobian(x, t):
         [S, I_1, _] = x
-        a24 = a2 * (0.25 - I_1)
-        a25 = a2 * (-0.25 - S)
-        a26 = a2 * I_1 - a22
-        a27 = a23 + a2 * S
-        return [a24, a25, a26, a27]
+        a20 = a2 * (0.25 - I_1)
+        a21 = a2 * (-0.25 - S)
+        a22 = a2 * I_1 - a18
+        a23 = a19 + a2 * S
+        return [a20, a21, a22, a23]
 
     return Dynamics(start, finish, stepper, jacobian=jacobian)
 
@@ -1997,7 +1991,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "82eba06fdb796b2a"  # names this code in Numba's cache
+_DIGEST = "4ec0fbd809df8475"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -2007,7 +2001,7 @@ _MODEL = Model(
         "N": ["nonnegative"], "beta": ["nonnegative"],
         "gamma": ["nonnegative"],
     },
-    operations=258,
+    operations=255,
     setup=_setup,
     dynamics=_dynamics,
     stability=Stability(

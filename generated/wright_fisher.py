@@ -179,16 +179,16 @@ def _dynamics(p, data):
                     a72 = a69 + a70 * a71
                     a73 = at_least(a71 + a70 * (s * a72 * (1.0 - a72)) * h, 0.0)
                     a74 = select(a66, x_1, a69 + a70 * (0.5 * (a71 + a73)))
-                    a75 = a74 * (1.0 - a74)
-                    a76 = sqrt(a75) * dW1
+                    a75 = sqrt(a74 * (1.0 - a74))
+                    a76 = a75 * dW1
                     a77 = x_1 + s * x_1 * a60 * h
-                    a78 = select(a75 < 0.0, math.nan, a75)
+                    a78 = a75 * a75
                     a79 = at_least(a78, 0.0)
                     a80 = sqrt(a79 * h)
                     a81 = a80 > 0.0
                     a82 = select(a81, a70 * a76 / a80, 0.0)
                     a83 = a69 + a70 * positive_law(a73, a80, a82)[0]
-                    a84 = select(a67 & a81, (a83 - a77 - a76) / a79, 0.0) * a78
+                    a84 = a78 * select(a67 & a81, (a83 - a77 - a76) / a79, 0.0)
                     a85 = a65 & (equal(a83, a69) | ~a81)
                     a86 = select(a85, a83, a77 + (a76 + a84))
                     a87 = select(a65, at_most(at_least(a86, 0.0), 1.0), a86)
@@ -1948,7 +1948,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3420521bc7ee541a"  # names this code in Numba's cache
+_DIGEST = "9e9d10485a5afefe"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

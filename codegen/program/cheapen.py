@@ -33,7 +33,7 @@ def cheapened(roots: Sequence[Node], small: Collection[Node]) -> list[Node]:
     nodes = [node for node in reachable(roots) if node.pace == Pace.STATE]
     uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
     rewrites = {node: _Rewrite(_root, node.args) for node in nodes if _undoes_a_square(node)}
-    rewrites |= _squared_roots(nodes)
+    rewrites |= _squared_roots(nodes, roots)
     for found, most in (
         (_powers(nodes), _MOST_POWERS),
         (_exponentials(nodes, uses, small), _MOST_SERIES),
@@ -168,15 +168,19 @@ def _root(square: Node) -> Node:
     return square if square.op == "constant" else square.under("sqrt")
 
 
-def _squared_roots(nodes: Sequence[Node]) -> dict[Node, _Rewrite]:
-    """A variance multiplies two loadings, so √x·√x is common. It is x, and NaN below 0."""
-    rewrites = {}
+def _squared_roots(nodes: Sequence[Node], results: Sequence[Node]) -> dict[Node, _Rewrite]:
+    """A variance multiplies two loadings, so √x·√x is common. It is x, and NaN below 0.
+
+    That is written only where it saves taking the root.
+    """
+    rewrites, root_of = {}, {}
     for node in (node for node in nodes if node.op == "mul"):
         factors = Counter(_factors(node, _DEEPEST_PRODUCT))
         if root := next((x for x, n in factors.items() if x.op == "sqrt" and n > 1), None):
-            others = factors - Counter([root, root])
+            others, root_of[node] = factors - Counter([root, root]), root
             rewrites[node] = _Rewrite(_times_square, [*root.args, *others.elements()])
-    return rewrites
+    needed = set(reachable(results, lambda x: rewrites[x].operands if x in rewrites else x.args))
+    return {node: rewrite for node, rewrite in rewrites.items() if root_of[node] not in needed}
 
 
 def _factors(node: Node, depth: int) -> list[Node]:

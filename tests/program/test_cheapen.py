@@ -9,6 +9,7 @@ from nvsde.program.cheapen import cheapened
 from nvsde.program.graph import Graph, Pace, apply, exp, override, select, sqrt
 from nvsde.program.latency import registers_for
 from nvsde.program.traversal import reachable
+from scipy.stats import norm
 
 
 @pytest.fixture
@@ -59,6 +60,23 @@ def test_a_root_undoes_a_square_through_choices(inputs):
     square = override(x < 0, {0: select(dW < 0, x * x, math.nan)}, {0: x * x})[0]
     assert count("sqrt", sqrt(select(dW < 1, square, dW * dW))) == 0
     assert count("sqrt", sqrt(select(dW < 1, square, dW))) == 1
+
+
+def test_a_root_that_is_only_squared_is_not_taken(inputs):
+    x, dW, b, c = inputs
+    variance = b * (c * sqrt(x)) * (dW * sqrt(x))
+    assert count("sqrt", variance) == 0
+    assert cheapened([variance, sqrt(x)], ())[0] is variance
+
+
+def test_a_barrier_reads_its_variance_from_a_squared_root():
+    """y is a geometric Brownian motion on the clock ∫x dt, which reaches ½."""
+    x, y = sp.symbols("x y", real=True)
+    sde = nvsde.SDE([x, y], [-0.5, 0], [[0], [y * sp.sqrt(x)]], x0=[0.75, 1])
+    kept = nvsde.expectation(sde, nvsde.survives(y < 2), 1, tol=2e-3, seed=1, method="mc")
+    gap, spread = math.log(2), math.sqrt(1 / 2)
+    exact = norm.cdf(gap / spread + spread / 2) - norm.cdf(spread / 2 - gap / spread) / 2
+    assert abs(kept.value - exact) < 3 * kept.tol
 
 
 def test_only_a_long_chain_of_few_numbers_gets_more_registers(inputs):
