@@ -21,10 +21,10 @@ from .rotation import fit_rotation
 
 _REPLICATES = 32  # of a trial, which gives its error to an eighth
 _POINTS = (64, 512)  # in each replicate of a trial: the fewest and the most
-_TRIAL_SHARE = 0.01  # of the work ahead, for a trial with more than the fewest
+_TRIAL_SHARE = 0.03  # of the work ahead, for a trial with more than the fewest
 _DECISIVE = 1.8  # a ratio of errors that chance gives once in 1,000 trials
 _POWER = 1.4  # a run's work goes about as this power of its error at a given number of points
-_SMOOTH_POWER = 3  # smoothing also makes the error fall faster, which a trial is too small to show
+_HIDDEN_POWER = 3  # smoothing and rotation also make the error fall faster, which a trial hides
 _GAIN = 0.9  # of the work, which a trial must promise
 _TRIALS_AHEAD = 4  # pilots' worth of work that must lie ahead, for a device to repay its trial
 _WORTH_COMPILING = 4e8  # operations ahead, about 20 ms, from which a smoothed module is tried
@@ -123,7 +123,7 @@ class _Trial(NamedTuple):
 
 def _try_rotation(trial: _Trial) -> float:
     rotation = fit_rotation(trial.sampler, trial.sampler.devices.applied(ONE_WALK))
-    return trial.of(rotation=rotation) if rotation else 1
+    return trial.of(_HIDDEN_POWER, rotation=rotation) if rotation else 1
 
 
 def _try_direction(trial: _Trial) -> float:
@@ -135,7 +135,7 @@ def _try_direction(trial: _Trial) -> float:
     with suppress(ModelError, PayoffError):  # too large, or a part of its formula overflows
         module = sampler.module_for(replace(ONE_WALK, smoothed=True))
         if (module.PATHWISE, module.ORDERS) == (plain.PATHWISE, plain.ORDERS):
-            left = trial.of(_SMOOTH_POWER, smoothed=True, known=None, rotation=None)
+            left = trial.of(_HIDDEN_POWER, smoothed=True, known=None, rotation=None)
     if left < 1:
         devices.tried -= {"known means", "rotation"}
     return left
