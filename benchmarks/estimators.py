@@ -18,7 +18,7 @@ from .yardsticks import KAPPA, START, STRIKE, THETA, XI, R, compiled
 # The cheapest run that reliably reaches 0.003: `python -m benchmarks.quantlib` searches for it.
 RELIABLE = quantlib.Plan(16, 2**19, -0.0016, 0.0005, 0.0022)
 # A quarter of that work. QuantLib's own points happen to come within 0.003 with it.
-LUCKY = quantlib.Plan(8, 2**18, 0.003, 0, 0)
+LUCKY = quantlib.Plan(8, 2**18, -0.0043, 0.0012, 0.0034)
 SEEDS = range(10)
 
 

@@ -112,6 +112,13 @@ def test_a_smooth_problem_is_extrapolated_twice():
     assert_right(found, 2 * math.atan(math.tan(1) * math.exp(-2)), "double extrapolation")
 
 
+def test_most_paths_of_a_long_horizon_take_a_coarse_grid():
+    """By then x² has its stationary mean, under the density exp(x² − x⁴/2)."""
+    z = np.linspace(-5, 5, 201)
+    exact = np.average(z**2, weights=np.exp(z**2 - z**4 / 2))
+    assert_right(estimate(nvsde.SDE(x, x - x**3, 1, x0=0), x**2, 12, 1e-3), exact, "coarse grids")
+
+
 def test_a_barrier_uses_a_martingale_with_the_same_bits_on_workers():
     """Without correlation or drift, a down-and-out call struck at its barrier is worth S − K."""
     price = models.heston.state[0]
