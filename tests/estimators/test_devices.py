@@ -106,6 +106,16 @@ def test_both_ways_to_a_rare_event_are_found():
     assert_right(estimate(sde, abs(x) > 300, 1, exact / 100), exact, "importance sampling")
 
 
+@pytest.mark.parametrize(("barrier", "strike", "seed"), [(70, 110, 1), (60, 120, 6)])
+def test_two_branches_that_are_rare_together_are_aimed_at(barrier, strike, seed):
+    """A down-and-in call is a call from the start's mirror image in the barrier."""
+    exact = 100 / barrier * black_scholes_call(S=barrier**2 / 100, K=strike, r=0)
+    level = sp.Symbol("level", positive=True)
+    payoff, params = sp.Max(S - K, 0) * (1 - survives(S > level)), {K: strike, level: barrier}
+    found = estimate(driftless, payoff, 1, exact / 10, params=params, seed=seed)
+    assert_right(found, exact, "importance sampling")
+
+
 def test_a_smooth_problem_is_extrapolated_twice():
     pendulum = nvsde.SDE(x, -sp.sin(x), 0, x0=2)
     found = estimate(pendulum, x, 2, 1e-9)

@@ -3,19 +3,22 @@
 A share of them stays as it was, so that no weight is large and common branches keep their paths.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from sympy.core.relational import Relational
 
 from ..checks.branches import rare_sides
 from ..design import Tilt
 from ..pilot import generator, pilot_level, usual_ends
 from ..sampler import Sampler
-from ..switches import Switch
+from ..switches import Switch, switches_in
 from ..tally import Tally
-from .events import Event, as_increments, dimension, events_of
+from .events import Event, as_increments, dimension, events_of, joint
 from .mixture import Mixture, cover
 from .splitting import PATHS_PER_LEVEL, populate
 
@@ -24,6 +27,7 @@ _RAREST = 1e-40
 _NEGLIGIBLE = 0.003  # of the tolerance: a rough chance may be ten times too small
 _WORST = 1e3  # a relative variance beyond which the population is too small to show it
 _PATHS_PER_VARIANCE = 50  # with so many, a branch is as good as sampled
+_SELDOM = 0.05  # of a population, whose paths are copies of about 100
 _PLAIN_SHARES = (0.1, 0.8)
 _BUDGET_SHARE = 0.25
 _STREAM = 3
@@ -46,18 +50,17 @@ def aim(sampler: Sampler, plain: Tally, tol: float, budget: float) -> bool:
     spread = float(usual.clip(low[:, None], high[:, None]).std(1).max())  # of the common branches
     is_flat = not plain.variance()[: sampler.payoffs].all()
     negligible = 0 if is_flat else _NEGLIGIBLE * tol  # a flat payoff needs its event anyway
-    noise, targets, sought = generator(sampler, _STREAM, _STREAM), [], 0
+    search = _Search(sampler, centres, negligible, most, generator(sampler, _STREAM, _STREAM))
+    sought = 0
     for side, stake in rare_sides(sampler).items():
         events = events_of(sampler, *side)
         if (sought := sought + len(events)) > _MOST_EVENTS:
             break
         with np.errstate(all="ignore"):
-            found = [
-                _sought(event, side, stake, centres, negligible, most, noise) for event in events
-            ]
-        targets += [target for target in found if isinstance(target, _Target)]
-        if all(found):
+            settled = [search.settles((event,), side, stake) for event in events]
+        if all(settled):
             devices.aimed[side] = 0
+    targets = search.targets
     if not targets:
         return bool(devices.aimed)
     devices.tilt, shares = _tilt(sampler, targets, centres, spread)
@@ -69,28 +72,73 @@ def aim(sampler: Sampler, plain: Tally, tol: float, budget: float) -> bool:
     return True
 
 
-def _sought(
-    event: Event,
-    side: tuple[Switch, bool],
-    stake: float,
-    centres: np.ndarray,
-    negligible: float,
-    most: float,
-    noise: np.random.Generator,
-) -> _Target | bool:
-    """A target; or True if the event cannot matter, and False if it could not be covered."""
-    sampler, floor = event.sampler, max(_RAREST, negligible / stake if stake else 0)
-    level = PATHS_PER_LEVEL * (sampler.mesh.cells << pilot_level(sampler))
-    found = populate(
-        event, dimension(sampler), noise, lambda p: p > floor and sampler.cost + level < most
-    )
-    if not found.reached:
-        return False  # the check of branches judges it as before
-    size = found.chance * float(abs(found.payoffs - centres[:, None]).mean(1).max())
-    if not size > negligible:
-        return bool(size <= negligible)
-    mixture = cover(event, found, noise)
-    return mixture.variance < min(_WORST, 0.25 / found.chance) and _Target(side, mixture, size)
+@dataclass
+class _Search:
+    sampler: Sampler
+    centres: np.ndarray  # the usual value of each payoff
+    negligible: float
+    most: float  # the sampler's cost at which the search ends
+    noise: np.random.Generator
+    targets: list[_Target] = field(default_factory=list)
+    joints: int = 0  # joint events sought so far
+
+    def settles(self, parts: tuple[Event, ...], side: tuple[Switch, bool], stake: float) -> bool:
+        """Whether paths with all these events are now aimed at, or are known not to matter."""
+        sampler, floor = self.sampler, max(_RAREST, self.negligible / stake if stake else 0)
+        level = PATHS_PER_LEVEL * (sampler.mesh.cells << pilot_level(sampler))
+        event = parts[0] if len(parts) == 1 else joint(parts, self.noise)
+        self.joints += len(parts) > 1
+        found = populate(
+            event,
+            dimension(sampler),
+            self.noise,
+            lambda chance: chance > floor and sampler.cost + level < self.most,
+        )
+        if not found.reached:  # then the check of branches judges a single event
+            return len(parts) > 1 and found.chance <= floor
+        changes = abs(found.payoffs - self.centres[:, None])
+        partners = self._partners(parts, found.normals, changes)
+        settled = [
+            self.joints < _MOST_EVENTS and self.settles((*parts, partner), side, stake)
+            for partner in partners
+        ]
+        size = found.chance * float(changes.mean(1).max())
+        is_left_to_partners = partners and not _is_shared(changes.sum(0))
+        if is_left_to_partners or not size > self.negligible:
+            return all(settled) and not math.isnan(size)
+        mixture = cover(event, found, self.noise)
+        if is_covered := mixture.variance < min(_WORST, 0.25 / found.chance):
+            self.targets.append(_Target(side, mixture, size))
+        return is_covered and all(settled)
+
+    def _partners(
+        self, parts: tuple[Event, ...], normals: np.ndarray, changes: np.ndarray
+    ) -> list[Event]:
+        """An event may pay only together with another branch, as a knock-in does with a call.
+
+        The sign is that few of its paths change the payoff, and few take that branch.
+        """
+        sampler, own, others = self.sampler, {part.switch for part in parts}, []
+        for payoff, change in zip(sampler.traced, changes, strict=True):
+            if own <= set(switches := switches_in((payoff,))) and not _is_shared(change):
+                others += [s for s in switches if not any(_are_nested(s, o) for o in own)]
+        sides = itertools.product(dict.fromkeys(others), (True, False))
+        events = [event for side in sides for event in events_of(sampler, *side)]
+        return [event for event in events if (event(normals)[0] > 0).mean() < _SELDOM]
+
+
+def _is_shared(change: np.ndarray) -> bool:
+    """Whether many paths carry its mean."""
+    return bool(change.mean() ** 2 > _SELDOM * np.square(change).mean())
+
+
+def _are_nested(one: Switch, other: Switch) -> bool:
+    """Levels of one quantity, like the strikes of a spread, have no joint event of their own."""
+    tests = one.condition, other.condition
+    if one.inside != other.inside or not all(isinstance(test, Relational) for test in tests):
+        return one == other
+    first, second = (test.lhs - test.rhs for test in tests)
+    return bool((first - second).is_number or (first + second).is_number)
 
 
 def _tilt(

@@ -6,13 +6,14 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import to_nnf
 
-from ...model.functionals import ExitTime, Fixing, Functional, Maximum, Survival
+from ...model.functionals import ExitTime, Fixing, Maximum, Survival
 from ..pilot import completing, pilot_level, read_given
 from ..sampler import Sampler
 from ..switches import Switch, margin
 from ..task import BLOCK
 
 _MOST_NUMBERS = 2**21  # in the normals of one call
+_SPREAD_PATHS = 256  # give a spread to a tenth
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,8 @@ class Event:
     """One way for a branch to be taken. Its margin is positive on the paths that take it so."""
 
     sampler: Sampler
+    switch: Switch
     condition: sp.Basic
-    inside: Functional | None
     throughout: bool  # it must hold all along the path, and not just once
 
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +36,7 @@ class Event:
         return np.nan_to_num(margins, nan=-np.inf), payoffs
 
     def _read(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        node, peaks = self.inside, self.condition.atoms(Maximum)
+        node, peaks = self.switch.inside, self.condition.atoms(Maximum)
         increments, rest = as_increments(self.sampler, normals)
         along = bool(node is not None or peaks)
         pilot = read_given(self.sampler, pilot_level(self.sampler), increments, rest, along)
@@ -46,6 +47,27 @@ class Event:
             at = pilot.at(pilot.row_of(node.operands[1])) if type(node) is Fixing else path
         margins = zeros + margin(self.condition, at)
         return margins.min(0) if self.throughout else margins.max(0), pilot.payoffs
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Events that happen on one path. Each margin is in units of its spread over usual paths."""
+
+    sampler: Sampler
+    parts: tuple[Event, ...]
+    spreads: tuple[float, ...]
+
+    def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        read = [part(normals) for part in self.parts]
+        scaled = [margins / unit for (margins, _), unit in zip(read, self.spreads, strict=True)]
+        return np.min(scaled, axis=0), read[0][1]
+
+
+def joint(parts: tuple[Event, ...], noise: np.random.Generator) -> Joint:
+    sampler = parts[0].sampler
+    usual = noise.standard_normal((dimension(sampler), _SPREAD_PATHS))
+    spreads = (float(np.subtract(*np.quantile(part(usual)[0], [0.9, 0.1]))) for part in parts)
+    return Joint(sampler, parts, tuple(s if 0 < s < np.inf else 1.0 for s in spreads))
 
 
 def dimension(sampler: Sampler) -> int:
@@ -65,7 +87,7 @@ def events_of(sampler: Sampler, switch: Switch, on: bool) -> list[Event]:
     condition = to_nnf(switch.condition if on else ~switch.condition, simplify=False)
     throughout = on and isinstance(switch.inside, Survival | ExitTime)
     ways = [condition] if throughout else _ways(condition)
-    return [Event(sampler, way, switch.inside, throughout) for way in ways]
+    return [Event(sampler, switch, way, throughout) for way in ways]
 
 
 def _ways(condition: sp.Basic) -> list[sp.Basic]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .algebra import one_thread
-from .events import Event
+from .events import Event, Joint
 from .splitting import Population
 
 _BATCH, _ROUNDS = 8, 5  # starts in a round; a barrier needs a shift for each time of crossing
@@ -24,7 +24,7 @@ class Mixture(NamedTuple):
     variance: float  # of one weighted sample of the event, over its chance squared
 
 
-def cover(event: Event, found: Population, noise: np.random.Generator) -> Mixture:
+def cover(event: Event | Joint, found: Population, noise: np.random.Generator) -> Mixture:
     """Each round starts from the paths that are covered worst.
 
     The first also starts from mirror images and from afar, for ways that the population has lost.
@@ -46,16 +46,22 @@ def cover(event: Event, found: Population, noise: np.random.Generator) -> Mixtur
     return Mixture(best.shifts[kept], best.shares[kept] / best.shares[kept].sum(), best.variance)
 
 
-def _nearest_points(event: Event, starts: np.ndarray) -> Iterator[np.ndarray]:
-    """Where the margin's tangent plane is nearest to 0, again and again (Hasofer and Lind 1974)."""
+def _nearest_points(event: Event | Joint, starts: np.ndarray) -> Iterator[np.ndarray]:
+    """Where the margins' tangent planes are nearest to 0, repeatedly (Hasofer and Lind 1974)."""
     nudges = np.column_stack([np.zeros(len(starts)), _NUDGE * np.eye(len(starts))])
     points = starts
     for _ in range(_NEWTON_STEPS):
-        margins = event((points[:, :, None] + nudges[:, None]).reshape(len(points), -1))[0]
-        margins = margins.reshape(points.shape[1], -1).T
-        slopes = (margins[1:] - margins[0]) / _NUDGE
-        before = points
-        points = slopes * ((slopes * points).sum(0) - margins[0]) / (slopes * slopes).sum(0)
+        nudged = (points[:, :, None] + nudges[:, None]).reshape(len(points), -1)
+        before, points = points, np.zeros_like(points)
+        axes: list[np.ndarray] = []
+        for part in event.parts if isinstance(event, Joint) else [event]:
+            margins = part(nudged)[0].reshape(before.shape[1], -1).T
+            slopes = across = (margins[1:] - margins[0]) / _NUDGE
+            for axis in axes:  # so as to stay on the planes before this one
+                across = across - axis * (axis * across).sum(0)
+            gap = (slopes * (before - points)).sum(0) - margins[0]
+            points = points + across * gap / (slopes * across).sum(0)
+            axes.append(across / np.linalg.norm(across, axis=0))
         sound = np.isfinite(points).all(0)
         if not sound.any():
             return
