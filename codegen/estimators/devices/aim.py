@@ -86,7 +86,7 @@ class _Search:
         """Whether paths with all these events are now aimed at, or are known not to matter."""
         sampler, floor = self.sampler, max(_RAREST, self.negligible / stake if stake else 0)
         level = PATHS_PER_LEVEL * (sampler.mesh.cells << pilot_level(sampler))
-        event = parts[0] if len(parts) == 1 else joint(parts, self.noise)
+        event = joint(parts, self.noise)
         self.joints += len(parts) > 1
         found = populate(
             event,

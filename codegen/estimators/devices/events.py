@@ -51,23 +51,24 @@ class Event:
 
 @dataclass(frozen=True)
 class Joint:
-    """Events that happen on one path. Each margin is in units of its spread over usual paths."""
+    """One or more events on the same path. Its margin is the least of theirs, each in its unit."""
 
-    sampler: Sampler
     parts: tuple[Event, ...]
-    spreads: tuple[float, ...]
+    units: tuple[float, ...]
 
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         read = [part(normals) for part in self.parts]
-        scaled = [margins / unit for (margins, _), unit in zip(read, self.spreads, strict=True)]
+        scaled = [margins / unit for (margins, _), unit in zip(read, self.units, strict=True)]
         return np.min(scaled, axis=0), read[0][1]
 
 
 def joint(parts: tuple[Event, ...], noise: np.random.Generator) -> Joint:
-    sampler = parts[0].sampler
-    usual = noise.standard_normal((dimension(sampler), _SPREAD_PATHS))
+    """Margins that must be compared take their spreads over usual paths as units."""
+    if len(parts) == 1:
+        return Joint(parts, (1.0,))
+    usual = noise.standard_normal((dimension(parts[0].sampler), _SPREAD_PATHS))
     spreads = (float(np.subtract(*np.quantile(part(usual)[0], [0.9, 0.1]))) for part in parts)
-    return Joint(sampler, parts, tuple(s if 0 < s < np.inf else 1.0 for s in spreads))
+    return Joint(parts, tuple(s if 0 < s < np.inf else 1.0 for s in spreads))
 
 
 def dimension(sampler: Sampler) -> int:

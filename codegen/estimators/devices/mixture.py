@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .algebra import one_thread
-from .events import Event, Joint
+from .events import Joint
 from .splitting import Population
 
 _BATCH, _ROUNDS = 8, 5  # starts in a round; a barrier needs a shift for each time of crossing
@@ -24,7 +24,7 @@ class Mixture(NamedTuple):
     variance: float  # of one weighted sample of the event, over its chance squared
 
 
-def cover(event: Event | Joint, found: Population, noise: np.random.Generator) -> Mixture:
+def cover(event: Joint, found: Population, noise: np.random.Generator) -> Mixture:
     """Each round starts from the paths that are covered worst.
 
     The first also starts from mirror images and from afar, for ways that the population has lost.
@@ -46,7 +46,7 @@ def cover(event: Event | Joint, found: Population, noise: np.random.Generator) -
     return Mixture(best.shifts[kept], best.shares[kept] / best.shares[kept].sum(), best.variance)
 
 
-def _nearest_points(event: Event | Joint, starts: np.ndarray) -> Iterator[np.ndarray]:
+def _nearest_points(event: Joint, starts: np.ndarray) -> Iterator[np.ndarray]:
     """Where the margins' tangent planes are nearest to 0, repeatedly (Hasofer and Lind 1974)."""
     nudges = np.column_stack([np.zeros(len(starts)), _NUDGE * np.eye(len(starts))])
     points = starts
@@ -54,7 +54,7 @@ def _nearest_points(event: Event | Joint, starts: np.ndarray) -> Iterator[np.nda
         nudged = (points[:, :, None] + nudges[:, None]).reshape(len(points), -1)
         before, points = points, np.zeros_like(points)
         axes: list[np.ndarray] = []
-        for part in event.parts if isinstance(event, Joint) else [event]:
+        for part in event.parts:
             margins = part(nudged)[0].reshape(before.shape[1], -1).T
             slopes = across = (margins[1:] - margins[0]) / _NUDGE
             for axis in axes:  # so as to stay on the planes before this one

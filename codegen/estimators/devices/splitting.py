@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .events import Event, Joint
+from .events import Joint
 
 _FAMILIES, _SIZE = 4, 256  # that never mix, so that a way which one loses lives on in another
 _COPIES = 8  # of each survivor: a level is that much rarer than the last
@@ -27,7 +27,7 @@ class Population(NamedTuple):
 
 
 def populate(
-    event: Event | Joint, size: int, noise: np.random.Generator, goes_on: Callable[[float], bool]
+    event: Joint, size: int, noise: np.random.Generator, goes_on: Callable[[float], bool]
 ) -> Population:
     """`goes_on` is asked at each level, with the chance so far."""
     normals = noise.standard_normal((size, _FAMILIES * _SIZE))
