@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import sympy as sp
 
-from ..model.functionals import ExitTime, Functional, Survival
+from ..model.functionals import ExitTime, Fixing, Functional, Survival
 from ..runtime.grid import Grid
 from ..runtime.inputs import NOTHING
 from .design import ONE_WALK, Design
@@ -45,8 +44,13 @@ class Pilot:
             known[time] = self.times[self.nodes[rows], None]
         return Formulas(sampler.params, known)
 
-    def row_of(self, date: sp.Expr) -> int:
-        return int(abs(self.times[self.nodes] - self.at(0)(date)).argmin())
+    def rows_for(self, within: Sequence[Functional], first: int = 0) -> slice | np.ndarray:
+        """Those that the first of these nested functions reads. A fixing ends what it holds."""
+        if not isinstance(outermost := within[-1], Fixing):
+            return slice(first, None)
+        dates = list(map(self.at(0), outermost.operands[1::2]))
+        rows = np.unique(abs(self.times[self.nodes, None] - dates).argmin(0))
+        return rows if len(within) == 1 else slice(min(first, rows[-1]), rows[-1] + 1)
 
     def survival(self, node: Functional) -> np.ndarray:
         watched = [f for f in self.sampler.functionals if isinstance(f, Survival | ExitTime)]

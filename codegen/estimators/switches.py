@@ -20,7 +20,12 @@ class Switch:
     condition: sp.Basic
     on: sp.Basic
     off: sp.Basic
-    inside: Functional | None = None  # then it is met all along the path, and not at the end
+    within: tuple[Functional, ...] = ()  # the functions of the path that hold it, innermost first
+
+    @property
+    def inside(self) -> Functional | None:
+        """If there is one, the switch is met along the path, and not at the end."""
+        return self.within[0] if self.within else None
 
     @property
     def is_kink(self) -> bool:
@@ -29,19 +34,20 @@ class Switch:
 
 @lru_cache(maxsize=64)
 def switches_in(payoffs: tuple[sp.Expr, ...]) -> tuple[Switch, ...]:
-    return tuple(dict.fromkeys(switch for e in payoffs for switch in _switches(e, None)))
+    return tuple(dict.fromkeys(switch for e in payoffs for switch in _switches(e, ())))
 
 
-def _switches(e: sp.Basic, inside: Functional | None) -> Iterator[Switch]:
+def _switches(e: sp.Basic, within: tuple[Functional, ...]) -> Iterator[Switch]:
     if isinstance(e, Survival | ExitTime):
-        yield Switch(e, e.argument, sp.S.One, sp.S.Zero, e)
+        yield Switch(e, e.argument, sp.S.One, sp.S.Zero, (e, *within))
+        held = (part for part in _switches(e.argument, (e, *within)) if part.inside != e)
+        yield from held  # its own `Abs` or `Max` only shapes the barrier
     elif isinstance(e, Functional):
-        if inside is None:
-            yield from _switches(e.argument, e)
+        yield from _switches(e.argument, (e, *within))
     else:
-        yield from (Switch(*parts, inside) for parts in _choices(e))
+        yield from (Switch(*parts, within) for parts in _choices(e))
         for arg in e.args:
-            yield from _switches(arg, inside)
+            yield from _switches(arg, within)
 
 
 def _choices(e: sp.Basic) -> Iterator[tuple[sp.Basic, sp.Basic, sp.Basic, sp.Basic]]:

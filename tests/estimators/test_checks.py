@@ -65,6 +65,19 @@ RARE = {
         1e4 * integral(sp.Heaviside(x - 4.1)),
         1e4 * quad(lambda s: norm.sf(4.1 / s**0.5), 0, 1)[0],
     ),
+    "barrier to a date": (1000 * (1 - at(survives(x < 2.2), 0.25)), 2000 * norm.sf(4.4)),
+    "time after a barrier": (
+        1e4 * integral(1 - survives(x < 4.3)),
+        2e4 * quad(lambda s: norm.sf(4.3 / s**0.5), 0, 1)[0],
+    ),
+    "occupation to a date": (
+        4e4 * at(integral(sp.Heaviside(x - 2.05)), 0.25),
+        1e4 * quad(lambda s: norm.sf(4.1 / s**0.5), 0, 1)[0],
+    ),
+    "weighted fixings": (
+        sum(1000 * at(sp.Heaviside(x - 2.2), k / 32) for k in range(1, 9)),
+        1000 * sum(norm.sf(2.2 / (k / 32) ** 0.5) for k in range(1, 9)),
+    ),
 }
 
 

@@ -6,12 +6,14 @@ Pilot paths tell how often each branch is taken, how near the others come, and w
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from ...model.functionals import ExitTime, Fixing, Survival, TimeIntegral
+from ...model.functionals import ExitTime, Fixing, Functional, Survival, TimeIntegral
+from ...payoffs.fixings import FixingSum
 from ..outcome import Outcome
 from ..pilot import Pilot, pilots
 from ..sampler import Sampler
@@ -113,24 +115,47 @@ def _sides(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
         held = np.zeros(shape) + margin(switch.condition, end)
         gaps = stakes(switch.node, end(switch.on), end(switch.off))
         return {True: _Side(held, gaps), False: _Side(-held, gaps)}
-    path = pilot.at(pilot.row_of(node.operands[1]) if type(node) is Fixing else slice(None))
+    path = pilot.at(rows := pilot.rows_for(switch.within))
     held = np.zeros((1, *shape)) + margin(switch.condition, path)
     if isinstance(node, Survival | ExitTime):
-        gaps = stakes(node, 1.0 if isinstance(node, Survival) else sampler.problem.T, 0.0)
-        alive = pilot.survival(node)
-        lived = np.diff(pilot.times[pilot.nodes]) @ alive[:-1]
+        alive, times = pilot.survival(node)[rows], pilot.times[pilot.nodes[rows]]
+        lived, most = np.diff(times) @ alive[:-1], _extent(node, pilot)
+        kept, lost = (_outermost(switch.within, pilot, *ends) for ends in ((0, most), (most, 0)))
         return {
-            True: _Side(_drawn(alive[-1], sampler.problem.T - lived), gaps),
-            False: _Side(_drawn(1 - alive[-1], abs(held.min(0))), gaps),
+            True: _Side(_drawn(alive[-1], times[-1] - lived), stakes(*kept)),
+            False: _Side(_drawn(1 - alive[-1], abs(held.min(0))), stakes(*lost)),
         }
     on, off = (path.given({switch.node: path(e)})(node.argument) for e in (switch.on, switch.off))
-    change = held * 0 + (on - off) * (sampler.problem.T if isinstance(node, TimeIntegral) else 1)
-    sides = {}
+    change = held * 0 + (on - off) * _extent(node, pilot)
+    sides, now = {}, path(node)[-1] if len(switch.within) > 1 else end(node)
     for taken, sign in ((True, 1), (False, -1)):
         best = (sign * held).argmax(0), np.arange(*shape)
-        changed = end(node) + sign * change[best]
-        sides[taken] = _Side(sign * held[best], stakes(node, end(node), changed))
+        moved = _outermost(switch.within, pilot, now, now + sign * change[best])
+        sides[taken] = _Side(sign * held[best], stakes(*moved))
     return sides
+
+
+def _outermost(
+    within: Sequence[Functional], pilot: Pilot, before: Any, after: Any
+) -> tuple[Functional, Any, Any]:
+    """The last of these nested functions, and its values as the first goes from before to after."""
+    for depth, (inner, outer) in enumerate(pairwise(within), 1):
+        if isinstance(outer, Survival | ExitTime):
+            before, after = _extent(outer, pilot), 0
+            continue
+        path, zeros = pilot.at(pilot.rows_for(within[depth:])), np.zeros_like(pilot.payoffs[:1])
+        a, b = (zeros + path.given({inner: value})(outer.argument) for value in (before, after))
+        largest = np.take_along_axis(b - a, abs(b - a).argmax(0)[None], 0)[0]
+        before = a[0] if type(outer) is Fixing else pilot.at(-1)(outer)
+        after = before + largest * _extent(outer, pilot)
+    return within[-1], before, after
+
+
+def _extent(node: Functional, pilot: Pilot) -> Any:
+    """The most that it changes with a unit of its argument, or with the truth of its condition."""
+    if isinstance(node, FixingSum):
+        return sum(abs(pilot.at(-1)(weight)) for weight in node.operands[2::2])
+    return pilot.sampler.problem.T if isinstance(node, TimeIntegral | ExitTime) else 1.0
 
 
 def _drawn(chances: np.ndarray, distances: np.ndarray) -> np.ndarray:

@@ -135,7 +135,7 @@ def _is_shared(change: np.ndarray) -> bool:
 def _are_nested(one: Switch, other: Switch) -> bool:
     """Levels of one quantity, like the strikes of a spread, have no joint event of their own."""
     tests = one.condition, other.condition
-    if one.inside != other.inside or not all(isinstance(test, Relational) for test in tests):
+    if one.within != other.within or not all(isinstance(test, Relational) for test in tests):
         return one == other
     first, second = (test.lhs - test.rhs for test in tests)
     return bool((first - second).is_number or (first + second).is_number)

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import to_nnf
 
-from ...model.functionals import ExitTime, Fixing, Maximum, Survival
+from ...model.functionals import ExitTime, Maximum, Survival
 from ..pilot import completing, pilot_level, read_given
 from ..sampler import Sampler
 from ..switches import Switch, margin
@@ -44,7 +44,7 @@ class Event:
         if node is None:  # a drawn maximum is noisy, and that at the nodes is not
             at = pilot.at(-1).given({peak: (zeros + path(peak.argument)).max(0) for peak in peaks})
         else:
-            at = pilot.at(pilot.row_of(node.operands[1])) if type(node) is Fixing else path
+            at = pilot.at(pilot.rows_for(self.switch.within, first=1))
         margins = zeros + margin(self.condition, at)
         return margins.min(0) if self.throughout else margins.max(0), pilot.payoffs
 
