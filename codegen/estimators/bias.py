@@ -25,6 +25,18 @@ def weak_orders(sampler: Sampler) -> tuple[float, float]:
     return orders.near_edge if sampler.near_edge else orders.assured, orders.best
 
 
+def may_stall(sampler: Sampler, tally: Tally) -> bool:
+    """Whether the bias may be at an extreme, so that the last grids agree by chance."""
+    assured, best = weak_orders(sampler)
+    is_early = sampler.near_edge and _steps_in_memory(sampler, tally) < _EDGE_STEPS
+    return best <= 1 or assured < 1 or is_early
+
+
+def _steps_in_memory(sampler: Sampler, tally: Tally) -> float:
+    """In a piece, or in the time over which a path forgets if that is shorter."""
+    return float(min(tally.grid.steps / (len(sampler.cuts) - 1), _CELL_STEPS * 2**tally.level))
+
+
 def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]) -> Measured:
     """The tail of a geometric series, whose ratio is the theory's unless the data say otherwise.
 
@@ -64,8 +76,7 @@ def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessme
     bias = remaining_bias(last, before, orders)
     # The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left,
     # unless two coarse grids agree by chance. So a share of the correction counts as well.
-    steps = min(tally.grid.steps / (len(sampler.cuts) - 1), _CELL_STEPS * 2**tally.level)
-    share = gain * (4 / assured / steps) ** (assured / 2)
+    share = gain * (4 / assured / _steps_in_memory(sampler, tally)) ** (assured / 2)
     left = Measured(np.maximum(abs(change.value) / 2, share * abs(last.value)), change.stderr / 2)
     # Far from the limit the ratio passes through every value on its way to the true one.
     size = np.hypot(terms[0].mean(), np.sqrt(terms[0].variance()))

@@ -13,7 +13,7 @@ from nvsde.estimators.formulas import Formulas
 from nvsde.estimators.moments import moments_of
 from nvsde.estimators.tally import Tally
 from scipy.integrate import quad
-from scipy.stats import norm
+from scipy.stats import beta, norm
 
 x, a, t = sp.symbols("x a t", real=True)
 S = sp.Symbol("S", positive=True)
@@ -196,3 +196,14 @@ def test_formulas_agree_with_sympy():
     points = np.array([-1.5, -0.5, 0.5, 1.5])
     truth = [float(e.subs({x: point, a: 0.7})) for point in points]
     np.testing.assert_allclose(Formulas({"a": 0.7}, {x: points})(e), truth)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_a_bias_that_stalls_near_an_end_is_found_by_the_audit(seed):
+    """The grids of 32 and 64 steps agree, and both are 4.5 tol low. By T the law is a beta."""
+    up, down, sigma = 0.59, 0.054, 0.664
+    noise = sigma * sp.sqrt(x * (1 - x))
+    model = SDE(x, up * (1 - x) - down * x, noise, x0=0.7, domain={x: (0, 1)})
+    found = expectation(model, x > 0.95, 27, tol=0.0036, seed=seed)
+    truth = beta.sf(0.95, 2 * up / sigma**2, 2 * down / sigma**2)
+    assert found.converged and abs(found.value - truth) < 3 * found.tol

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from ...runtime.walks import Walk
-from ..bias import weak_orders
+from ..bias import may_stall
 from ..launcher import Launcher
 from ..outcome import MOST_BIAS, Outcome
 from ..sampler import Family, Sampler
@@ -58,8 +58,7 @@ def audit(
         doubt = "The budget left no room to check the bias on a finer grid. Raise it."
         return outcome, Objection(doubt, biased=True)
     k = sampler.payoffs
-    assured, best = weak_orders(sampler)
-    rough = best <= 1 or assured < 1  # then the differences between grids often stall by chance
+    rough = may_stall(sampler, outcome.tallies[-1])
     doubts = 0
     while True:
         spent, gaps = sampler.cost, _walked(sampler, outcome, parts, paths)
