@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .estimators.result import Estimate
     from .model.equations import dt, wiener
     from .model.errors import ModelError
+    from .model.events import event, poisson
     from .model.functionals import at, exit_time, integral, maximum, minimum, survives
     from .model.sde import SDE
     from .model.tables import table
@@ -31,6 +32,7 @@ __all__ = [
     "at",
     "compile",
     "dt",
+    "event",
     "exit_time",
     "expectation",
     "generate",
@@ -40,6 +42,7 @@ __all__ = [
     "minimum",
     "models",
     "plot_paths",
+    "poisson",
     "rk4_error",
     "strong_convergence",
     "survives",
@@ -57,6 +60,7 @@ _HOMES = {
     "estimators.result": ["Estimate"],
     "model.equations": ["dt", "wiener"],
     "model.errors": ["ModelError"],
+    "model.events": ["event", "poisson"],
     "model.functionals": ["at", "exit_time", "integral", "maximum", "minimum", "survives"],
     "model.sde": ["SDE"],
     "model.tables": ["table"],

@@ -24,7 +24,14 @@ def table() -> str:
         verdict = {True: "yes", False: "no", None: "undecided"}[analysis.commutativity.holds]
         strong = {0.5: "½", 1: "1", math.inf: "exact"}[module.STRONG_ORDER]
         weak = "exact" if strong == "exact" else f"{module.WEAK_ORDER:g}"
-        cells = [f"`{name}`", verdict, strong, weak, drift, ", ".join(dict.fromkeys(noise))]
+        cells = [
+            f"`{name}`",
+            verdict,
+            strong,
+            weak,
+            drift,
+            ", ".join(dict.fromkeys(noise)) or "none",
+        ]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines) + "\n"
 

@@ -899,6 +899,9 @@ class Timeline(NamedTuple):
     steps: Any
     segments: Any
     segment_count: Any
+    def span(self) -> tuple[Any, Any]:
+        first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
+        return first.start, last.start + last.step * last.steps
 
 class Grid(NamedTuple):
     segments: np.ndarray  # rows of `Segment`, flattened
@@ -912,7 +915,9 @@ class Grid(NamedTuple):
     def timeline(self) -> Timeline:
         return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
 
-def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None) -> Grid:
+def time_grid(
+    T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None, dates: Sequence[float] = ()
+) -> Grid:
     T, t0 = real_number("T", T), real_number("t0", t0)
     steps = whole_number("steps", steps, 1, 2**32)
     h = (T - t0) / steps
@@ -924,16 +929,20 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    rounding = 2e-7 if np.asarray(save_at).dtype == np.float32 else 1e-13  # of a grid point
-    slack = min(rounding * max(abs(t0), abs(T)), h / 4)
+    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (1e-13, 2e-7))
+    slack = single if np.asarray(save_at).dtype == np.float32 else exact  # of a grid point
     if wanted.min() < t0 - slack or wanted.max() > T + slack:
         raise ValueError(
             f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
             f"and T = {T}"
         )
+    for date in dates:
+        wanted = np.where(abs(wanted - date) <= slack, date, wanted)
     times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
     place = (times - t0) / h  # in units of the step
     on_grid = abs(place - place.round()) * h <= slack
+    if dates:
+        on_grid &= ~np.isin(times, dates) | (abs(place - place.round()) * h <= exact)
     place[on_grid] = place[on_grid].round()
     extra = np.unique(place[~on_grid])
     nodes = np.unique(np.concatenate([[0, steps], np.floor(extra), extra, np.ceil(extra)]))
@@ -946,7 +955,7 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None
     saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
 
-_WIDEST = 32  # callers cut their paths into multiples of this
+WIDEST = 32  # callers cut their paths into multiples of this
 JIT_DISABLED = (
     "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
     "plain Python form. Unset it for the process that simulates"
@@ -965,7 +974,7 @@ def processor() -> tuple[str, str]:
 def best_width(operations: int, registers: int = 0) -> int:
     register = 8 if "+avx512f" in processor()[1] else 4
     usual = 4 if operations <= 400 else 2 if operations <= 1500 else 1
-    return min(register * max(usual, registers), _WIDEST)
+    return min(register * max(usual, registers), WIDEST)
 
 def _has_fma() -> bool:
     name, features = processor()
@@ -1138,6 +1147,7 @@ class Advanced(NamedTuple):
     carried: Sequence[Real]
     valid: Real  # finite and in the domain
     near_edge: Real = False  # a boundary law was used, which needs normal increments
+    crossing: Sequence[Real] = ()  # where it met the edge of an event's condition
 
 class Dynamics(NamedTuple):
     start: Callable[[Sequence[Lanes]], Sequence[Real]]  # state -> carried
@@ -1146,11 +1156,16 @@ class Dynamics(NamedTuple):
     jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
+    # With events: what one makes of the carried numbers, the clocks' rates, and which conditions hold.
+    land: Callable[..., Sequence[Real]] | None = None
+    rates: Callable[..., Sequence[Real]] | None = None
+    conditions: Callable[..., Sequence[Real]] | None = None
 
 class Setup(NamedTuple):
     x0: Sequence[Any]  # None where there is no default
     domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
     breakpoints: Callable[[float, float], Sequence[float]] | None = None  # (t0, T) -> times
+    dated: Sequence[tuple[Any, int]] = ()  # each date of an event, and which event
 
 class StepNoise(NamedTuple):
     drivers: int
@@ -1188,12 +1203,107 @@ class Model(NamedTuple):
     finishing: int = 0  # their operations
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
+    events: Any = None  # its `Events`, if it has any
+    @property
+    def has_random_jumps(self) -> bool:
+        return bool(self.events and self.events.is_random)
+    @property
+    def eta_size(self) -> int:
+        return self.noise.drivers + self.has_random_jumps if self.noise.paired else 1
+    @property
+    def eta_meaning(self) -> str:
+        if not self.has_random_jumps:
+            return self.noise.meaning
+        if self.noise.paired:
+            return f"{self.noise.meaning} and then a random number whose digits seed the jumps"
+        return (
+            "random numbers, such as normals, whose signs are eta and whose digits seed the jumps"
+        )
+    @property
+    def is_random(self) -> bool:
+        return bool(self.noise.draws or self.has_random_jumps)
     @property
     def width(self) -> int:
         return best_width(self.operations, self.registers)
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
+
+# A report holds these, then the state at the first failure, the events' part, and the probes.
+FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
+
+class DomainError(ArithmeticError):
+    """A path left the domain, stopped being finite, or was stepped unstably."""
+
+class Watch:
+    def __init__(self, model: Model, report: Memory, path: Lanes, present: Lanes) -> None:
+        self.model, self.report, self.path = model, report, path
+        self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.width)
+    def check(self, dynamics: Dynamics, advanced: Advanced, t: Lanes, due: Lanes) -> None:
+        report, alive, out = self.report, self.alive.get(), self.out
+        if advanced.near_edge is not False:
+            with when(alive & advanced.near_edge):
+                report[NEAR_EDGE] = 1.0
+        with when(due | any_lane(alive & ~lift(advanced.valid)), likely=False):
+            out.write(dynamics.finish([lift(x) for x in advanced.carried]))
+            self.alive.set(alive & advanced.valid)
+            with when(due), repeat(len(self.model.state)) as i:
+                self.alive.set(self.alive.get() & finite(out[i]))
+            failed = alive ^ self.alive.get()
+            report[FAILED] = report[FAILED] + to_float(count_lanes(failed))
+            with when(failed & (t < report[FAILED_AT])):
+                lane = first_lane(failed)
+                report[FAILED_AT], report[FAILED_PATH] = t, to_float(lane_of(self.path, lane))
+                with repeat(len(self.model.state)) as i:
+                    report[i + HEADER] = out.memory[i * out.width + lane]
+
+def probes_begin(model: Model) -> int:
+    return HEADER + len(model.state) + (model.events.room if model.events else 0)
+
+def blank_report(model: Model, steps: int) -> np.ndarray:
+    stability = model.stability
+    report = np.zeros(probes_begin(model) + (stability.room if stability else 0))
+    report[FAILED_AT], report[ALARM] = math.inf, stability.alarm(steps) if stability else 0
+    return report
+
+def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:
+    if fault := model.events and model.events.fault(model, reports):
+        return str(fault)
+    count = int(sum(report[FAILED] for report in reports))
+    if not count:
+        return None
+    first = min(reports, key=lambda report: report[FAILED_AT])
+    causes, fixes = [], {}
+    for i, name in enumerate(model.state):
+        x = first[HEADER + i]
+        ends = setup.domain.get(i, (-math.inf, math.inf))
+        low, high = (end[int(first[FAILED_PATH])] if np.ndim(end) else end for end in ends)
+        if math.isnan(x):
+            causes.append(f"{name} became NaN")
+            fixes["NaN"] = (
+                "It exploded within that step, or reached a state or time at which a "
+                "coefficient is not defined. Use "
+                "more steps or, if the solution reaches an edge, give its domain and a boundary "
+                '("absorb" or "reflect")'
+            )
+        elif math.isinf(x):
+            causes.append(f"{name} exploded to {x}")
+            fixes["inf"] = (
+                "If more steps do not help, the solution explodes or a coefficient is infinite"
+            )
+        elif not low <= x <= high:
+            causes.append(f"{name} = {x} left its domain [{low}, {high}]")
+            fixes["edge"] = (
+                f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
+                '"reflect"; if not, use more steps'
+            )
+    what = ", ".join(causes[:4]) or "the step was not valid"
+    return ". ".join(
+        [
+            f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
+            *filter(None, [model.advice, *fixes.values()]),
+        ]
+    )
 
 def made_private(folder: Path) -> bool:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -1219,7 +1329,7 @@ ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
 }
 
 class Parameters(NamedTuple):
-    packed: np.ndarray  # the scalars, each table's offset, then the tables
+    packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
 
@@ -1247,15 +1357,16 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                 )
     with np.errstate(all="ignore"):
         setup = model.setup(values)
-    if not (swept or model.tables):
+    if not (swept or model.tables or model.events):
         return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
     tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
-    offset = len(header) + len(tables)
+    calendar = model.events.calendar(setup) if model.events else []
+    offset = len(header) + len(tables) + len(calendar)
     for table in tables:
         header.append(offset)
         offset += len(table)
-    packed = np.concatenate([header, *tables]) if tables else np.array(header)
+    packed = np.concatenate([header, calendar, *tables])
     return Parameters(packed, _sweep(values) if swept else NOTHING, setup)
 
 def _sweep(values: Sequence[Any]) -> np.ndarray:
@@ -1471,79 +1582,9 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
     draw, standard = override(ratio > 1.5, atom_and_tail, usual)
     return [select(mean < 0.0, mean, draw), standard]
 
-# A report holds these, then the state at the first failure, then the probes of the Jacobian.
-FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
-
-class DomainError(ArithmeticError):
-    """A path left the domain, stopped being finite, or was stepped unstably."""
-
-class Watch:
-    def __init__(self, model: Model, report: Memory, path: Lanes, present: Lanes) -> None:
-        self.model, self.report, self.path = model, report, path
-        self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.width)
-    def check(self, dynamics: Dynamics, advanced: Advanced, t: Lanes, due: Lanes) -> None:
-        report, alive, out = self.report, self.alive.get(), self.out
-        if advanced.near_edge is not False:
-            with when(alive & advanced.near_edge):
-                report[NEAR_EDGE] = 1.0
-        with when(due | any_lane(alive & ~lift(advanced.valid)), likely=False):
-            out.write(dynamics.finish([lift(x) for x in advanced.carried]))
-            self.alive.set(alive & advanced.valid)
-            with when(due), repeat(len(self.model.state)) as i:
-                self.alive.set(self.alive.get() & finite(out[i]))
-            failed = alive ^ self.alive.get()
-            report[FAILED] = report[FAILED] + to_float(count_lanes(failed))
-            with when(failed & (t < report[FAILED_AT])):
-                lane = first_lane(failed)
-                report[FAILED_AT], report[FAILED_PATH] = t, to_float(lane_of(self.path, lane))
-                with repeat(len(self.model.state)) as i:
-                    report[i + HEADER] = out.memory[i * out.width + lane]
-
-def blank_report(model: Model, steps: int) -> np.ndarray:
-    stability = model.stability
-    report = np.zeros(HEADER + len(model.state) + (stability.room if stability else 0))
-    report[FAILED_AT], report[ALARM] = math.inf, stability.alarm(steps) if stability else 0
-    return report
-
-def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:
-    count = int(sum(report[FAILED] for report in reports))
-    if not count:
-        return None
-    first = min(reports, key=lambda report: report[FAILED_AT])
-    causes, fixes = [], {}
-    for i, name in enumerate(model.state):
-        x = first[HEADER + i]
-        ends = setup.domain.get(i, (-math.inf, math.inf))
-        low, high = (end[int(first[FAILED_PATH])] if np.ndim(end) else end for end in ends)
-        if math.isnan(x):
-            causes.append(f"{name} became NaN")
-            fixes["NaN"] = (
-                "It exploded within that step, or reached a state or time at which a "
-                "coefficient is not defined. Use "
-                "more steps or, if the solution reaches an edge, give its domain and a boundary "
-                '("absorb" or "reflect")'
-            )
-        elif math.isinf(x):
-            causes.append(f"{name} exploded to {x}")
-            fixes["inf"] = (
-                "If more steps do not help, the solution explodes or a coefficient is infinite"
-            )
-        elif not low <= x <= high:
-            causes.append(f"{name} = {x} left its domain [{low}, {high}]")
-            fixes["edge"] = (
-                f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
-                '"reflect"; if not, use more steps'
-            )
-    what = ", ".join(causes[:4]) or "the step was not valid"
-    return ". ".join(
-        [
-            f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
-            *filter(None, [model.advice, *fixes.values()]),
-        ]
-    )
-
 class Course(Protocol):
     probes: bool  # whether the drift's rates are watched
+    happening: Any  # the `Happening` of a model with events, or None
     @property
     def stride(self) -> Real:
         """The grid's steps in each of its own."""
@@ -1569,7 +1610,11 @@ def march(
             if course.probes and (jacobian := dynamics.jacobian):
                 stability.probe(watch, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
             for dW, eta in course.noises(k, h):
-                advanced, due = course.settled(k, advance(carried.read(), t, dW, eta))
+                if course.happening:
+                    advanced = course.happening.step(advance, t, h, dW, eta)
+                else:
+                    advanced = advance(carried.read(), t, dW, eta)
+                advanced, due = course.settled(k, advanced)
                 carried.write(advanced.carried)
                 watch.check(dynamics, advanced, t + h, due)
             taken.set(k + 1)
@@ -1627,7 +1672,7 @@ def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
     return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
 
 class _Saving:
-    stride, probes = 1.0, True
+    stride, probes, happening = 1.0, True, None
     def __init__(
         self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
     ) -> None:
@@ -1636,6 +1681,14 @@ class _Saving:
         self.stream, self.saved = _stream_for(watch.model, watch.path.width, short), Variable(0)
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
+    def begin_events(self, dynamics: Dynamics, carried: Rows) -> None:
+        job, watch, model = self.job, self.watch, self.watch.model
+        seed = Variable(model.events.seed(job.source.seed, watch.path))
+        if model.has_random_jumps:
+            with when(job.source.kind.equals(GIVEN)):
+                seed.set(job.source.eta[(watch.path * job.timeline.steps + 1) * model.eta_size - 1])
+        outset = {"seed": seed.get(), "packed": job.inputs.packed, "goes_on": self.goes_on}
+        self.happening = model.events.begin(dynamics, watch, carried, job.timeline.span(), **outset)
     def goes_on(self) -> Lanes:
         return self.job.share.stop.poll(0).equals(0)
     def prepare(self, k: Lanes) -> None:
@@ -1647,7 +1700,7 @@ class _Saving:
             with repeat(d) as j:
                 stream.give(k, j, source.dW[row * d + j])
                 if self.noise.paired:
-                    stream.give(k, j + d, source.eta[row * d + j])
+                    stream.give(k, j + d, source.eta[row * self.watch.model.eta_size + j])
             if self.noise.signs:
                 stream.give_sign(k, source.eta[row])
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
@@ -1684,7 +1737,10 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, jo
         with repeat(len(model.state)) as i:
             watch.out[i] = inputs.x0[path * inputs.x0_stride + i]
         carried = rows_of(dynamics.start(watch.out.read()), width)
-        march(dynamics, job.timeline, _Saving(job, watch, first, alternate, short), carried, watch)
+        course = _Saving(job, watch, first, alternate, short)
+        if model.events:
+            course.begin_events(dynamics, carried)
+        march(dynamics, job.timeline, course, carried, watch)
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     (share, source, steps, h), noise = job, model.noise
@@ -1696,6 +1752,9 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
             stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT))
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
             eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
+            if model.has_random_jumps:
+                seed = model.events.seed(source.seed, path, k)
+                eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
             for values, out in ((dW, source.dW), (eta, source.eta)):
                 rows, size = rows_of(values, width), len(values)
                 store_by_path(rows, out, (first * steps + k) * size, steps * size, present)
@@ -1708,7 +1767,18 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
     second = [eta[j] for j in range(model.noise.drivers)] if model.noise.paired else eta > 0.0
     carried = dynamics.start([x[i] for i in range(len(model.state))])
     increments = [dW[j] for j in range(model.noise.drivers)]
-    advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
+    if model.events:
+        report = Rows(probes_begin(model), 1)
+        with repeat(report.count) as place:
+            report[place] = 0.0
+        watch = Watch(model, report.memory, lift(0, WORD), lift(True))
+        seed = eta[model.eta_size - 1] if model.noise.paired else eta
+        span, outset = (t, t + h), {"seed": seed, "packed": packed}
+        happening = model.events.begin(dynamics, watch, rows_of(carried), span, **outset)
+        advanced = happening.step(dynamics.stepper(h), t, h, increments, second)
+        advanced = advanced._replace(valid=watch.alive.get() & advanced.valid)
+    else:
+        advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
     for i, value in enumerate(dynamics.finish(rows_of(advanced.carried).read())):
         x[i] = value
     return lift(advanced.valid)
@@ -1723,12 +1793,16 @@ def thread_count(threads: Any) -> int:
     return os.cpu_count() or 1
 
 def over_paths(
-    task: Callable[[int, int, np.ndarray], Any], paths: int, work: float, threads: int
+    task: Callable[[int, int, np.ndarray], Any],
+    paths: int,
+    work: float,
+    threads: int,
+    open_ended: bool = False,
 ) -> Sequence[Any]:
     stop = np.zeros(1, np.int64)
-    if work < (BRIEF if threads > 1 else 20 * BRIEF):
+    if work < (BRIEF if threads > 1 else 20 * BRIEF) and not open_ended:
         return [task(0, paths, stop)]
-    parts = 1 if threads == 1 else min(16 * threads, int(4 * work / BRIEF))
+    parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
     size = -(-paths // (32 * parts)) * 32
     with ThreadPoolExecutor(threads) as pool:
         try:
@@ -1740,6 +1814,10 @@ def over_paths(
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
+DATED_AT_ZERO = (
+    "an event dated t = 0 does not happen, as x0 is the state after it. Put its effect in x0, and "
+    "leave that date out"
+)
 
 def _is_three_point(dW: np.ndarray) -> bool:
     values = np.unique(dW[:1000])
@@ -1788,14 +1866,14 @@ class Simulator:
         grid, alternate = time_grid(T, steps, t0, None), self._alternates(eta)
         kind, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
-        second = empty_output(*dW.shape[: 3 if model.noise.paired else 2])
+        second = empty_output(*self._eta_shape(dW.shape))
         kernel = self.kernel(record_noise, best_width(0), kind == NORMAL32)
         source, h = Source(kind, key, dW.ravel(), second.ravel()), float(grid.runs.step[0])
         def task(*share: Any) -> None:
             kernel(NoiseJob(Share(*share), source, grid.steps, h))
         over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
         if alternate and not model.noise.paired:
-            second[:, ::2], second[:, 1::2] = 1.0, -1.0
+            np.copysign(second, (-1.0) ** np.arange(grid.steps), out=second)
         return dW, second
     @staticmethod
     def _alternates(eta: Any) -> bool:
@@ -1805,20 +1883,27 @@ class Simulator:
         parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
         if paths > 1:
             check_path_labels(self.model, call["x0"], params)
-        breakpoints = parameters.setup.breakpoints
-        return parameters, time_grid(T, steps, call["t0"], call["save_at"], breakpoints)
+        breakpoints, dates = parameters.setup.breakpoints, [t for t, _ in parameters.setup.dated]
+        grid = time_grid(T, steps, call["t0"], call["save_at"], breakpoints, dates)
+        if 0 in dates and call["t0"] == 0:
+            warnings.warn(DATED_AT_ZERO, stacklevel=4)
+        return parameters, grid
+    def _eta_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:2], self.model.eta_size) if self.model.noise.paired else shape[:2]
     def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
-        noise = self.model.noise
-        if given is None and not (noise.signs or noise.paired):
+        noise, is_seeded = self.model.noise, self.model.has_random_jumps
+        if given is None and not (noise.signs or noise.paired or is_seeded):
             return NOTHING
-        expected = shape if noise.paired else shape[:2]
-        needs = f"eta must hold {noise.meaning}, in shape {expected}"
+        expected = self._eta_shape(shape)
+        needs = f"eta must hold {self.model.eta_meaning}, in shape {expected}"
         if given is None:
             raise ValueError(f"{needs}: this module's step depends on it")
         second = real_array("eta", given)
         if second.shape != expected:
             raise ValueError(f"{needs}, not {second.shape}")
-        if not noise.paired and not ((second == 1) | (second == -1)).all():
+        if is_seeded and (second.reshape(*shape[:2], -1)[:, 0, -1] % 1 == 0).any():
+            raise ValueError(f"{needs}, but holds whole numbers. Take it from noise")
+        if not (noise.paired or is_seeded) and not ((second == 1) | (second == -1)).all():
             raise ValueError(f"{needs}, but holds other values")
         return second
     def _run(
@@ -1837,8 +1922,11 @@ class Simulator:
         def task(*share: Any) -> np.ndarray:
             report = blank_report(model, grid.steps)
             kernel(PathJob(Share(*share), source, grid.timeline, inputs, output, report))
+            if model.events and model.events.has_exploded(model, report):
+                Share(*share).stop[0] = 1
             return report
-        reports = over_paths(task, paths, max(paths, self.width) * grid.steps * model.work, threads)
+        work = max(paths, self.width) * grid.steps * model.work
+        reports = over_paths(task, paths, work, threads, bool(model.events and model.events.clocks))
         near_edge = any(report[NEAR_EDGE] for report in reports)
         if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
             raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")
@@ -1901,7 +1989,7 @@ class Stability(NamedTuple):
             suspect = watched & (bound * h > report[ALARM])
             with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
                 lane = first_lane(suspect)
-                first = to_word(report[PROBES]) * len(found) + HEADER + len(watch.model.state)
+                first = to_word(report[PROBES]) * len(found) + probes_begin(watch.model)
                 for place, value in enumerate(found):
                     report[first + place] = lane_of(value, lane)
                 report[PROBES] = report[PROBES] + 1.0
@@ -1948,7 +2036,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "9e9d10485a5afefe"  # names this code in Numba's cache
+_DIGEST = "11373bc015d0adc5"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -6,8 +6,8 @@ from pathlib import Path
 
 SOURCE = Path(__file__).parents[1] / "codegen"
 ORDER = ["runtime", "model", "flows", "symbolic", "structure", "analysis", "smoothing", "program"]
-ORDER += ["schemes", "boundaries", "steps", "payoffs", "emit", "compiler", "estimators", "studies"]
-ORDER += ["models", "commands"]
+ORDER += ["schemes", "boundaries", "steps", "payoffs", "events", "emit", "compiler", "estimators"]
+ORDER += ["studies", "models", "commands"]
 TREES = {
     path.relative_to(SOURCE): ast.parse(path.read_text(encoding="utf-8"))
     for path in SOURCE.glob("*/**/*.py")

@@ -19,6 +19,7 @@ from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE
 from ..structure.commutativity import drift_field, strong_order
 from ..structure.drifts import loadings, noise_discontinuities, stratonovich_drift
+from ..structure.jumps import jump_order
 from ..structure.mixing import is_cheap_to_mix, mixed_fields
 from ..structure.notes import notes
 from ..structure.prepared import prepared
@@ -26,6 +27,7 @@ from ..symbolic.brackets import bracket_field, rk4_error_field, tidy
 from . import error_law, verdict
 from .conditions import with_values
 from .display import as_latex, as_text
+from .events import EventEntry, event_entries, event_orders, with_events
 from .hypotheses import Hypothesis, judge_hypotheses
 from .report import Report, as_dict, field_entry, field_label, shown_brackets
 
@@ -121,20 +123,30 @@ class Analysis:
     @cached_property
     @refusing_deep_nesting()
     def commutativity(self) -> verdict.Verdict:
-        """Whether the Brownian fields commute, which gives strong order 1."""
+        """Whether the Brownian fields commute, with one another and with any jumps."""
+        return with_events(self.sde, self._fields_commute, with_drift=False)
+
+    @cached_property
+    def _fields_commute(self) -> verdict.Verdict:
         return verdict.commutativity(self.sde)
 
     @cached_property
     @refusing_deep_nesting()
+    def events(self) -> tuple[EventEntry, ...]:
+        """Each event's `name` and `text`, and whether it `commutes` with all the fields."""
+        return event_entries(self.sde)
+
+    @cached_property
+    @refusing_deep_nesting()
     def exactness(self) -> verdict.Verdict:
-        """Whether all the fields commute, which makes NV with exact flows exact."""
-        return verdict.exactness(self.sde, self.commutativity)
+        """Whether all the fields and jumps commute, which makes NV with exact flows exact."""
+        return with_events(self.sde, verdict.exactness(self.sde, self._fields_commute), True)
 
     @cached_property
     @refusing_deep_nesting()
     def strong_order(self) -> float:
         """0.5, 1 or `math.inf` with exact flows, provided that the `hypotheses` hold."""
-        return strong_order(self.sde)
+        return min(strong_order(self.sde), jump_order(self.sde))
 
     @cached_property
     @refusing_deep_nesting()
@@ -237,5 +249,6 @@ class Analysis:
             strong_order=self.strong_order,
             hypotheses=self.hypotheses,
             jumps=tuple(jumps),
-            notes=tuple(notes(self._stepped.sde)),
+            notes=(*notes(self._stepped.sde), *event_orders(self.sde)),
+            events=self.events,
         )

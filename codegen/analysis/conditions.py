@@ -11,6 +11,7 @@ from ..model.expressions import natural_key
 from ..model.fields import size, symbols_in
 from ..model.sde import SDE, replace
 from ..structure.commutativity import WORK, find_noise_obstacle, readings
+from ..structure.jumps import clashes
 from ..structure.points import coordinates, region
 from ..symbolic.polynomials import Budget, OutOfBudget, Polynomial
 from ..symbolic.proof import find_gap
@@ -43,6 +44,7 @@ def with_values(sde: SDE, values: Mapping[sp.Symbol, sp.Expr]) -> SDE:
         "correlation": put_in(sde.correlation),
         "domain": {x: (put(low), put(high)) for x, (low, high) in sde.domain.items()},
         "x0": {x: put(value) for x, value in sde.x0.items()},
+        "events": [each.mapped(put) for each in sde.events],
     }
     try:
         return replace(sde, **changes)
@@ -62,7 +64,7 @@ def find_conditions(sde: SDE) -> list[Substitution]:
 
     def search(model: SDE, so_far: Substitution) -> None:
         obstacle = find_noise_obstacle(model, budget)
-        if obstacle is None:
+        if obstacle is None and not any(clashes(model, with_drift=False)):
             found.append(so_far)
         if obstacle is None or obstacle.expression is None:
             return

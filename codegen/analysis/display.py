@@ -114,6 +114,14 @@ def _sections(report: Report) -> Iterator[list[_Row]]:
     if rest := report.fields[_MOST_FIELDS:]:
         closed = sum(entry.closed_form is not None for entry in rest)
         yield [_Row("More fields", [[f"{len(rest)}, of which {closed} have closed-form flows"]])]
+    for event in report.events[:_MOST_FIELDS]:
+        yield [
+            _Row(_printable(event.name), [[event.text]]),
+            _Row("  commutes", _verdict(event.commutes, report)),
+        ]
+    if others := report.events[_MOST_FIELDS:]:
+        proved = sum(bool(event.commutes) for event in others)
+        yield [_Row("More events", [[f"{len(others)}, of which {proved} are proved to commute"]])]
     brackets = [
         _Row(f"[{', '.join(field_label(j, report.mixed) for j in pair)}]", _components(bracket))
         for pair, bracket in report.brackets.items()
@@ -171,7 +179,11 @@ def _verdict(verdict: Verdict, report: Report) -> list[Line]:
     word = {True: "yes, proved", False: "no", None: "undecided"}[verdict.holds]
     lines: list[Line] = [[f"{word}: {verdict.reason}"]]
     if witness := verdict.witness:
-        pair = ", ".join(map(field_label, witness.pair))
+        labels = [
+            *map(field_label, range(len(report.sde.drivers) + 1)),
+            *(e.name for e in report.events),
+        ]
+        pair = ", ".join(labels[j] for j in witness.pair)
         values = {x: v for x, v in zip(report.sde.state, witness.bracket, strict=True) if v != 0}
         shown = listing(f"{x}: {v.evalf(6)}" for x, v in values.items())
         lines += [[f"[{pair}] = ({shown})"], [f"at {_values(witness.point)}"]]

@@ -71,6 +71,11 @@ def error_sde(sde: SDE, horizon: Any, *, commutes: bool) -> SDE:
 
 
 def _check_regular(sde: SDE) -> None:
+    if sde.events:
+        raise ModelError(
+            "The limit law of the error is known only without jumps and events. Measure the error "
+            "with strong_convergence, or remove them to get the law in between."
+        )
     if sde.boundary:
         raise ModelError(
             "The limit law of the error is known only without an absorbing or reflecting "

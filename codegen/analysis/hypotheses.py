@@ -12,6 +12,7 @@ from ..model.expressions import listing, natural_key
 from ..model.fields import Field, derivative, directional, size, symbols_in
 from ..model.sde import SDE
 from ..structure.drifts import loadings, stratonovich_drift
+from ..structure.jumps import clashes
 from ..structure.points import default_point, points, region
 from ..symbolic.brackets import tidy
 from ..symbolic.discontinuities import find_discontinuity
@@ -58,6 +59,13 @@ def judge_hypotheses(sde: SDE, noise: Mapping[str, Field], mixed: bool) -> tuple
             judge, noise, mixed
         ),
     }
+    if sde.events:
+        reasons = [found.reason for _, found in clashes(sde, with_drift=True)]
+        key = (
+            "events_commute",
+            "every event but the dated ones is proved to commute with the flows",
+        )
+        findings[key] = ("fails", reasons[0]) if reasons else _HOLDS
     return tuple(Hypothesis(*key, *finding) for key, finding in findings.items())
 
 

@@ -12,6 +12,7 @@ from ..model.fields import Field, size, symbols_in
 from ..model.sde import SDE
 from ..structure.commutativity import interacting_pairs, proved_to_commute
 from ..symbolic.brackets import bracket_field, rk4_error_field, tidy
+from .events import EventEntry
 from .hypotheses import Hypothesis
 from .verdict import Verdict
 
@@ -20,7 +21,7 @@ FORMAT = 1
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MOST_BRACKETS = 6
 _LONGEST = 3000  # nodes in an expression that is written out
-_ORDER_HYPOTHESES = ("lipschitz", "lipschitz_correction", "smooth", "no_boundary")
+_ORDER_HYPOTHESES = ("lipschitz", "lipschitz_correction", "smooth", "no_boundary", "events_commute")
 
 
 @dataclass(frozen=True)
@@ -46,16 +47,23 @@ class Report:
     hypotheses: Mapping[str, Hypothesis]
     jumps: tuple[str, ...]
     notes: tuple[str, ...]
+    events: tuple[EventEntry, ...]
 
     @property
     def is_guaranteed(self) -> bool:
         """Whether every hypothesis of the theorem on the strong order is proved."""
-        return all(self.hypotheses[name].status == "holds" for name in _ORDER_HYPOTHESES)
+        return all(status == "holds" for status in self._statuses)
+
+    @property
+    def _statuses(self) -> list[str]:
+        return [h.status for name, h in self.hypotheses.items() if name in _ORDER_HYPOTHESES]
 
     @property
     def theorem(self) -> str:
         if self.jumps:
             return "The diffusion may jump in the state, so NV does not apply."
+        if self.events:
+            return self._theorem_with_events
         if self.strong_order == math.inf:
             return "All the fields commute, so with exact flows NV is exact at any step size."
         if self.strong_order == 1:
@@ -65,6 +73,16 @@ class Report:
         return "Commutativity is undecided, so NV keeps η and has strong order at least ½."
 
     @property
+    def _theorem_with_events(self) -> str:
+        if self.strong_order == math.inf:
+            return "The fields and jumps all commute, so with exact flows NV is exact on any grid."
+        if self.strong_order == 1:
+            return "The Brownian fields and the jumps commute, so NV has strong order 1."
+        if self.commutativity.holds:
+            return "A step's error moves the times of events, so NV has strong order ½."
+        return "The Brownian fields and jumps are not proved to commute: NV has strong order ½."
+
+    @property
     def guarantee(self) -> str:
         if self.jumps:
             return "No order is guaranteed."
@@ -72,7 +90,7 @@ class Report:
             return "The paper's hypotheses hold, so the strong order is guaranteed."
         if self.hypotheses["lipschitz"].status == "fails":
             cause = "The fields are not Lipschitz"
-        elif any(self.hypotheses[name].status == "fails" for name in _ORDER_HYPOTHESES):
+        elif "fails" in self._statuses:
             cause = "A hypothesis of the paper fails"
         else:
             cause = "The paper's hypotheses could not all be proved"
@@ -100,8 +118,8 @@ class Report:
             advice.append("One step between the times that you need is enough.")
         elif self.strong_order == 0.5:
             advice.append(
-                "Use NV for expectations, where its weak order is 2. "
-                "For single paths, halving the error takes four times the steps."
+                "Use NV for expectations, where its weak order is 2. " * (not self.events)
+                + "For single paths, halving the error takes four times the steps."
             )
         elif self.strong_order == 1:
             advice.append("For single paths, halving the error takes twice the steps.")
@@ -145,6 +163,10 @@ def _cancels(u: Field, v: Field) -> bool:
 
 def as_dict(report: Report) -> dict[str, Any]:
     sde = report.sde
+    events = [
+        {"name": e.name, "text": e.text, "commutes": _verdict(e.commutes, sde)}
+        for e in report.events
+    ]
     return {
         "format": FORMAT,
         "model": {
@@ -185,7 +207,7 @@ def as_dict(report: Report) -> dict[str, Any]:
         "jumps": list(report.jumps),
         "advice": report.advice,
         "notes": list(report.notes),
-    }
+    } | ({"events": events} if events else {})
 
 
 def _verdict(verdict: Verdict, sde: SDE) -> dict[str, Any]:

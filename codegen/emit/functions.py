@@ -11,13 +11,25 @@ from ..program.latency import registers_for
 from ..program.schedule import frontier, schedule, usual_cost
 from ..program.traversal import reachable
 from ..steps.program import Program
+from ..symbolic.pieces import MIDSTEP
 from .names import Names
 from .paste import runtime_names
 from .printer import Globals, Printer
 from .text import listed
 
 _LOCALS = {"p", "data", "x", "t", "h", "dW", "eta", "start", "finish", "stepper", "advance"}
-_RESERVED = {*_LOCALS, "jacobian", "readings", "running", "math", "np"}
+_OF_EVENTS = {
+    "land",
+    "rates",
+    "conditions",
+    "midstep",
+    "lag",
+    "chosen",
+    "marks",
+    "jumped",
+    "touched",
+}
+_RESERVED = {*_LOCALS, "jacobian", "readings", "running", "math", "np", *_OF_EVENTS}
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,14 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     for node in dict.fromkeys([*state, *constants, *carried, *stage.dW, *stage.second]):
         known[node] = names.fresh(node.label or "")
 
+    lists: dict[str, Sequence[Node]] = {}  # the arguments of the events' functions that are lists
+    if landing := program.landing:
+        marks = [*landing.normals, *landing.uniforms]
+        lists = {"chosen": landing.chosen, "marks": marks, "touched": landing.touched}
+        known |= {node: names.fresh(node.label or "") for each in lists.values() for node in each}
+        known |= {landing.stage.constants[MIDSTEP]: "midstep", landing.lag: "lag"}
+        known[landing.jumped] = "jumped"
+
     def unpack(nodes: Sequence[Node], source: str, roots: Sequence[Node]) -> list[str]:
         used = set(reachable(roots))
         targets = [known[node] if node in used else "_" for node in nodes]
@@ -66,9 +86,12 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
 
     def function(inputs: Sequence[Node], roots: Sequence[Node]) -> str:
         printer, results = scope(roots)
-        return "\n".join([*unpack(inputs, "x", roots), *printer.lines, f"return {listed(results)}"])
+        sources = {"x": inputs, **lists}
+        header = [line for name, nodes in sources.items() for line in unpack(nodes, name, roots)]
+        return "\n".join([*header, *printer.lines, f"return {listed(results)}"])
 
     stepping = [*(slot.next for slot in slots), program.valid, program.step.near_edge]
+    stepping += landing.crossing if landing else ()
     stepping = cheapened(stepping, small=[stage.h, *stage.dW, *stage.second])
     firsts, outputs = [slot.first for slot in slots], [*program.state, *program.results]
     optional = {
@@ -76,6 +99,15 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         "readings(x)": program.readings,
         "running(x)": program.running,
     }
+    if landing:
+        optional |= {
+            "land(x, t, midstep, lag, chosen, marks)": [
+                *(slot.after_event for slot in slots),
+                *landing.checks,
+            ],
+            "rates(x, t, midstep, h)": landing.rates,
+            "conditions(x, t, midstep, jumped, touched)": landing.conditions,
+        }
     everything = [*stepping, *firsts, *outputs, *(n for v in optional.values() for n in v)]
     once, _ = scope(frontier(everything, (Pace.CONSTANT, Pace.PARAMETER)))
     known = once.known
@@ -83,11 +115,12 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     others = {name: function(carried, roots) for name, roots in optional.items() if roots}
     per_size, _ = scope(frontier(stepping, (Pace.STEP_SIZE,)))
     known = per_size.known
-    advance, (*after, valid, near_edge) = scope(stepping, comments=True)
+    advance, results = scope(stepping, comments=True)
+    after, (valid, near_edge, *crossing) = results[: len(slots)], results[len(slots) :]
     sources = {"x": carried, "dW": stage.dW, "eta": stage.second}
     header = [line for name, nodes in sources.items() for line in unpack(nodes, name, stepping)]
     header += [f"# {note}" for note in program.notes]
-    result = listed([listed(after), valid, near_edge], "()")
+    result = listed([listed(after), valid, near_edge, *[listed(crossing)] * bool(crossing)], "()")
     return Functions(
         once="\n".join([*unpack(constants, "p", everything), *once.lines]),
         start=start,

@@ -7,6 +7,7 @@ from typing import Any
 import sympy as sp
 
 from ..model.fields import symbols_in
+from ..model.marks import marks_in
 from ..model.request import Request
 from ..model.sde import SDE, equation
 from ..program.schedule import usual_cost
@@ -17,6 +18,7 @@ from ..steps.orders import Orders
 from ..steps.program import Program
 from ..steps.step import Step
 from ..structure.structure import Structure
+from .events import print_events
 from .frame import framed
 from .functions import globals_for, print_dynamics
 from .names import literal, prose
@@ -59,6 +61,8 @@ def print_module(request: Request, program: Program, orders: Orders, commutes: b
         weak_order=number(orders.weak),
         size=len(sde.state),
         packed_size=len(names),
+        dates=sum(len(event.at or ()) for event in sde.events),
+        seeded=any(event.rate is not None or marks_in(event.new_values) for event in sde.events),
     )
 
 
@@ -89,7 +93,8 @@ def _readings(program: Program) -> str:
 
 def _equations(sde: SDE) -> list[str]:
     rows = range(min(len(sde.state), _SHOWN + 1))
-    return [equation(sde, i, _LONGEST_SHOWN).replace("∘", " o ") for i in rows]
+    flows = [equation(sde, i, _LONGEST_SHOWN).replace("∘", " o ") for i in rows]
+    return [*flows, *(str(event)[:_LONGEST_SHOWN] for event in sde.events[: _SHOWN + 1])]
 
 
 def _some(lines: Sequence[str]) -> list[str]:
@@ -100,11 +105,14 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
     """What the template of a runtime `Model` needs."""
     sde, parameters, structure = request.sde, request.parameters, program.step.stage.structure
     noise = program.step.scheme.noise(structure)
+    order = program.landing.order if program.landing else ()
     assumed = {p.name: [f'"{a}"' for a in ASSUMPTIONS if getattr(p, f"is_{a}")] for p in parameters}
     tables = {name: listed(map(literal, axes)) for name, axes in request.tables.items()}
     return {
         "functions": print_dynamics(program, parameters, module),
-        "setup": print_setup(Structure(sde), structure.sde.domain, parameters, program.times),
+        "setup": print_setup(
+            Structure(sde), structure.sde.domain, parameters, program.times, order
+        ),
         "state": listed((literal(x.name) for x in sde.state), "()"),
         "noise": noise,
         "noise_fields": ", ".join(f"{k}={v}" for k, v in noise._asdict().items() if v is not False),
@@ -113,6 +121,7 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
         "tables": tables and _mapping(tables),
         "stability": program.rates and _stability(program.rates.stability),
         "advice": literal(advice) if (advice := _advice(program.step)) else "",
+        "events": program.landing and print_events(program, program.landing),
         "payoffs": len(program.results),
         "finishing": usual_cost(program.results),
     }

@@ -44,8 +44,12 @@ def print_setup(
     ends: Domain,
     parameters: Sequence[sp.Symbol],
     breakpoints: Sequence[sp.Expr],
+    order: Sequence[int],
 ) -> str:
-    """Of the model as the user wrote it, with the ends that the step keeps to."""
+    """Of the model as the user wrote it, with the ends that the step keeps to.
+
+    `order` lists its events as the runtime numbers them.
+    """
     sde = structure.sde
     printer = _SetupPrinter({symbol: k for k, symbol in enumerate(parameters)})
 
@@ -65,6 +69,8 @@ def print_setup(
     if breakpoints:
         times = listed("lambda t: " * time.has(MIDSTEP) + text(time) for time in breakpoints)
         fields["breakpoints"] = "partial" + listed(["switching_times", times], "()")
+    if dated := [(t, k) for k, given in enumerate(order) for t in sde.events[given].at or ()]:
+        fields["dated"] = listed(f"({text(date)}, {k})" for date, k in dated)
     body = "".join(f"check_correlation({listed(map(text, entries))})\n" for entries in symbolic)
     body += "return Setup" + listed((f"{k}={v}" for k, v in fields.items()), "()")
     # NumPy's floats give inf or NaN, which the checks then report, where Python's would raise.

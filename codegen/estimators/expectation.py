@@ -15,6 +15,7 @@ from ..model.nesting import refusing_deep_nesting
 from ..model.request import DRIVERS
 from ..model.sde import SDE
 from ..runtime.arguments import one_of, real_number, seed_key
+from ..runtime.simulator import DATED_AT_ZERO
 from ..runtime.watch import DomainError
 from .methods import METHODS, check_giles_szpruch, schemes_for
 from .outcome import Outcome
@@ -115,6 +116,8 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
 
     gradient, doubts = gradient_of(sampler, outcome, shaped)
     doubts, stderr = [*outcome.doubts, *doubts], outcome.estimate.stderr[:k]
+    if any(date == 0 for date, _ in sampler.setup.dated):
+        doubts.append(f"{DATED_AT_ZERO.capitalize()}.")
     if outcome.needed:
         reached = np.hypot(stderr, outcome.bias[:k]).max()
         cause = (

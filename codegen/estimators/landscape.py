@@ -90,8 +90,9 @@ def is_nonlinear(sde: SDE) -> bool:
 
 @lru_cache(maxsize=64)
 def is_affine(sde: SDE) -> bool:
-    """Of the drift and the noise, so that the state has every moment."""
-    return all(_degree(e, sde) <= 1 for e in (*sde.drift, *sde.diffusion.values()))
+    """Of the drift, the noise and the jumps, so that no moment can explode as time goes on."""
+    jumps = [(e.rate or 1) * (value - x) for e in sde.events for x, value in e.changes]
+    return all(_degree(e, sde) <= 1 for e in (*sde.drift, *sde.diffusion.values(), *jumps))
 
 
 def _degree(e: sp.Expr, sde: SDE) -> float:

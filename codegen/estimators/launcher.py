@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.brownian import DrawJob, Mirrors, Points, Shifts, Sobol
+from ..runtime.description import Model
 from ..runtime.inputs import NOTHING
+from ..runtime.jump_noise import Steering
 from ..runtime.martingale import Polynomials
 from ..runtime.walks import Reports, SampleJob, Trace
 from ..runtime.watch import blank_report
@@ -20,6 +22,10 @@ from .task import BLOCK, Done, Scenario, Task
 
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
 _LONG = 1e9  # operations in one call of the kernel, which Ctrl-C cannot interrupt
+_JUMP_DIMENSIONS, _JUMP_DEPTH = (
+    32,
+    8,
+)  # of Sobol points: the most for all jumps, and for one clock's
 _NO_WORDS = np.empty(0, np.int64)
 _NO_TRACE = Trace(np.array([-1]), NOTHING)
 _NO_MIRRORS = Mirrors(0, 0, NOTHING, NOTHING)
@@ -60,12 +66,14 @@ class Launcher:
         self._shape = (len(design.walks), model.payoffs)
         self._sobol, width = Sobol(0, _NO_WORDS, _NO_WORDS, NOTHING, 0), module.WIDTH
         self._mirrors, self._shifts, self._control = _NO_MIRRORS, _NO_SHIFTS, _NO_CONTROL
+        self._steering = _steering(task, model, width)
         if design.quasi:  # the last dimension picks a tilt's component
-            dimensions = min(grid.steps * model.noise.draws + 1, MOST_DIMENSIONS)
+            skipped = len(self._steering.table) // width
+            dimensions = min(skipped + grid.steps * model.noise.draws + 1, MOST_DIMENSIONS)
             keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
             rows = bridge_rows(tuple(grid.segments))
             self._sobol = Sobol(
-                dimensions, digit_tables(dimensions), keys, rows, int(task.is_short)
+                dimensions, digit_tables(dimensions), keys, rows, int(task.is_short), skipped
             )
         if design.rotation:  # a coarser grid than the pilot's has fewer normals
             vectors = _cut_to(design.rotation.vectors, grid.steps * model.noise.draws)
@@ -185,9 +193,21 @@ class Launcher:
             trace=trace,
             control=self._control._replace(sums=batch.control.ravel()),
             reports=Reports(*self.reports),
+            steering=self._steering,
         )
         self.module.KERNELS[design.alternate](job)
         return batch
+
+
+def _steering(task: Task, model: Model, width: int) -> Steering:
+    """With Sobol points, the first draws of every event take the best dimensions."""
+    if not model.events:
+        return Steering(0, NOTHING, NOTHING)
+    size = len(model.events.names) * model.events.slots
+    is_steered = task.design.quasi and model.has_random_jumps
+    depth = min(_JUMP_DIMENSIONS // size, _JUMP_DEPTH) if is_steered else 0
+    hurry = np.ones(len(model.events.names)) if task.hurry is None else task.hurry
+    return Steering(depth, _aligned_zeros(depth * size * width), hurry)
 
 
 def _cut_to(vectors: np.ndarray, size: int) -> np.ndarray:

@@ -58,12 +58,16 @@ class Pilot:
 
 
 def read_paths(
-    sampler: Sampler, paths: range, along: bool = True, scenario: Scenario | None = None
+    sampler: Sampler,
+    paths: range,
+    along: bool = True,
+    scenario: Scenario | None = None,
+    hurry: np.ndarray | None = None,
 ) -> Pilot:
     """On the mesh's first grid, at many nodes or at the last. A path keeps its noise."""
     noise = generator(sampler, paths.start) if sampler.module.READINGS.gaussian else None
     rest = noise.standard_normal((len(paths), completing(sampler))).T if noise else NOTHING
-    walk = _Walked(_steps_per_cell(sampler, along), _nodes(sampler, along), paths)
+    walk = _Walked(_steps_per_cell(sampler, along), _nodes(sampler, along), paths, hurry)
     return _read(sampler, walk, NOTHING, rest, scenario or sampler.base)
 
 
@@ -110,13 +114,15 @@ class _Walked(NamedTuple):
     per_cell: int  # steps
     nodes: np.ndarray
     paths: range
+    hurry: np.ndarray | None = None
 
 
 def _read(
     sampler: Sampler, walk: _Walked, given: np.ndarray, rest: np.ndarray, scenario: Scenario
 ) -> Pilot:
     sizes, grid = _sizes(sampler), sampler.mesh.grid(walk.per_cell)
-    launcher = Launcher(sampler.task(ONE_WALK, grid, Family.PILOT, walk.paths), sampler.module)
+    task = replace(sampler.task(ONE_WALK, grid, Family.PILOT, walk.paths), hurry=walk.hurry)
+    launcher = Launcher(task, sampler.module)
     with np.errstate(all="ignore"):
         trace, payoffs = launcher.traced(scenario, walk.nodes, sum(sizes), given)
         values, alive, covariances, running, jacobian = np.split(trace, np.cumsum(sizes[:-1]), 1)

@@ -13,8 +13,10 @@ from sympy.logic.boolalg import Boolean
 from ..compiler.modules import cache_key, check_model
 from ..emit.cache import cached_module
 from ..model.errors import ModelError, ModelTypeError
+from ..model.events import refuse_jumps_in
 from ..model.expressions import as_list, check_names, exact, natural_key, read_expression
-from ..model.functionals import Fixing
+from ..model.functionals import Fixing, Functional, Stopped
+from ..model.marks import with_marks
 from ..model.request import Request
 from ..model.sde import SDE
 from ..runtime.arguments import by_name, real_number
@@ -55,7 +57,7 @@ def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) 
     given = sde.state if function is not None else [payoff] if single else list(payoff)
     if not given:
         raise ModelError("payoff is an empty list. Give at least one expression.")
-    payoffs = tuple(map(_read_payoff, given))
+    payoffs = tuple(_stopped_apart(_read_payoff(each), sde) for each in given)
     known = {*sde.state, *sde.parameters, *([sde.time] if sde.time else [])}
     own = sorted(set().union(*(p.free_symbols for p in payoffs)) - known, key=natural_key)
     check_names([*known, *own])
@@ -70,7 +72,20 @@ def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) 
 def _read_payoff(given: Any) -> sp.Expr:
     if isinstance(given, Boolean) and not given.is_Symbol:
         given = sp.Piecewise((1, given), (0, True))
-    return exact(read_expression(given, "The payoff"))
+    payoff = exact(read_expression(with_marks(given), "The payoff"))
+    refuse_jumps_in([payoff], "The payoff")
+    return payoff
+
+
+def _stopped_apart(payoff: sp.Expr, sde: SDE) -> sp.Expr:
+    """at(f(x), τ) as f(at(x, τ)), so that the checks see the branches of f."""
+
+    def apart(node: Stopped) -> sp.Expr:
+        e, time = node.operands
+        read = [*sde.state, *e.atoms(Functional)]
+        return e.xreplace({x: Stopped(x, time) for x in read} | {sde.time: time})
+
+    return payoff.xreplace({node: apart(node) for node in payoff.atoms(Stopped)})
 
 
 class Options(NamedTuple):

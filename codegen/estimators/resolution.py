@@ -15,6 +15,7 @@ import sympy as sp
 
 from ..model.fields import derivative
 from ..model.functionals import Fixing, Functional
+from ..model.marks import Mark
 from ..model.sde import SDE
 from ..model.tables import TableValue
 from .formulas import Formulas
@@ -85,7 +86,9 @@ def _followed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> set[sp.Basic]:
     """The formulas that are read at every step."""
     nodes = sp.Tuple(*payoffs).atoms(Functional)
     arguments = [node.argument for node in nodes if not isinstance(node, Fixing)]
-    return {*sde.drift, *sde.diffusion.values(), *arguments}
+    undated = sp.Tuple(*(e for event in sde.events if event.at is None for e in event.formulas))
+    sized = undated.xreplace(dict.fromkeys(undated.atoms(Mark), sp.S.One))
+    return {*sde.drift, *sde.diffusion.values(), *arguments, *sized}
 
 
 @lru_cache(maxsize=64)

@@ -11,6 +11,7 @@ import numpy as np
 import sympy as sp
 
 from ..model.functionals import Functional, functionals_in
+from ..model.marks import Mark
 from ..model.request import DRIVERS
 from ..model.sde import SDE
 from ..runtime.grid import Grid
@@ -71,7 +72,14 @@ def _reached_by_noise(sde: SDE, parameters: tuple[float, ...]) -> frozenset[sp.S
     drift = dict(zip(sde.state, sde.drift.xreplace(values), strict=True))
     noise = sde.diffusion.xreplace(values).todok()
     random = {sde.state[i] for (i, _), loading in noise.items() if not loading.is_zero}
-    while more := {x for x in drift.keys() - random if drift[x].free_symbols & random}:
+    reads = {x: set(b.free_symbols) for x, b in drift.items()}
+    for event in sde.events:
+        for x, value in event.changes:
+            reads[x] |= sp.Tuple(value, *event.triggers).free_symbols
+            rate = None if event.rate is None else sp.S(event.rate.xreplace(values))
+            if value.has(Mark) if rate is None else not rate.is_zero:
+                random.add(x)
+    while more := {x for x in drift.keys() - random if reads[x] & random}:
         random |= more
     return frozenset(random)
 
@@ -148,7 +156,7 @@ class Sampler:
     def random_payoffs(self) -> np.ndarray:
         """Which payoffs read a coordinate that noise reaches at these parameters."""
         problem, sde = self.problem, self.problem.sde
-        if not self.model.noise.draws:
+        if not self.model.is_random:
             return np.zeros(self.payoffs, bool)
         random = _reached_by_noise(sde, tuple(float(self.params[p.name]) for p in sde.parameters))
         if problem.function is not None:
@@ -243,6 +251,9 @@ class Sampler:
                 error.is_optional = tally.design.grids != USUAL_GRIDS
                 raise
             tally.cost += done.steps
+            if events := self.model.events:
+                walks = len(tally.design.walks) * len(self.scenarios)
+                tally.happened += sum(events.tallies(self.model, r) for r in done.reports) / walks
             tally.moments = merged(tally.moments, done.moments)
             self.pool.bar.update(self.cost, outlook)
 
@@ -262,7 +273,8 @@ class Sampler:
                 error.cells = (steps < 1.5 * step) & (1.5 * stride * steps > step)
                 raise error
             if problem := failure(model, self.setup, [report], paths * walks):
-                raise TooCoarse(problem)
+                has_exploded = model.events and model.events.has_exploded(model, report)
+                raise DomainError(problem) if has_exploded else TooCoarse(problem)
         moments = done.moments
         sound = np.isfinite(moments.mean).all(axis=(0, 2)) & np.isfinite(
             moments.products[0, 0]

@@ -11,6 +11,7 @@ from ..runtime.watch import DomainError
 from .checks.audit import audit
 from .checks.branches import branches
 from .checks.objection import Objection
+from .checks.rare_events import rare_events
 from .checks.reach import better_reach
 from .checks.slopes import better_slopes
 from .checks.spread import spread
@@ -26,7 +27,13 @@ from .tally import Measured
 
 _GLANCE = 2e8  # operations for a rough value, once it is known that the steps are too long
 
-SAMPLE_CHECKS = {"tails": tails, "spread": spread, "branches": branches, "levels": telescope}
+SAMPLE_CHECKS = {
+    "events": rare_events,
+    "tails": tails,
+    "spread": spread,
+    "branches": branches,
+    "levels": telescope,
+}
 
 
 def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float) -> Outcome:
@@ -99,6 +106,8 @@ def _objections(
     objections: dict[str, Objection | None] = {}
     for name, check in SAMPLE_CHECKS.items():
         if check is telescope and (len(outcome.tallies) == 1 or outcome.method not in SCHEMES):
+            continue
+        if check is rare_events and not sampler.model.events:
             continue
         objections[name] = check(sampler, outcome, tol, budget)
         if objections[name]:

@@ -53,7 +53,7 @@ def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Ou
 
 
 def _run(sampler: Sampler, method: str, level: int, tol: float, budget: float) -> Outcome:
-    quasi = method == "qmc" and sampler.model.noise.draws > 0
+    quasi = method == "qmc" and sampler.model.is_random
     level = max(level, sampler.devices.level) if quasi else level
     while True:
         terms = terms_at(sampler, quasi, level, budget)

@@ -38,6 +38,9 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
     """Refines the sampler's mesh. Returns what it is still too coarse for, if anything."""
     while not sampler.exact:
         mesh, pilot = sampler.mesh, read_paths(sampler, range(_PATHS))
+        if (events := sampler.model.events) and events.clocks and np.isnan(pilot.payoffs).all():
+            # Jumps that excite more can explode while a long step holds back the drift.
+            pilot = read_paths(sampler, range(_PATHS), hurry=np.full(len(events.names), math.inf))
         if sampler.pathwise and has_ridge(pilot):
             raise NoTangent  # the few paths that linger there would carry the whole derivative
         needs = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Tally:
     jumping: int = 0  # or that are known to
     moments: Moments | None = None
     cost: int = 0  # path-steps, over all scenarios
+    happened: Any = 0  # the events' tallies, over one walk of one scenario
 
     @property
     def count(self) -> int:

@@ -40,6 +40,7 @@ class Task:
     payoffs: int
     function: Callable[[np.ndarray], np.ndarray] | None  # of the state, for a NumPy payoff
     is_short: bool = False  # whether Sobol normals may be of single precision
+    hurry: np.ndarray | None = None  # for a pilot: a factor on each clock's first wait
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Differentials, and the splitting of `dX = a dt + b dW` into its coefficients."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import sympy as sp
 
@@ -26,20 +27,24 @@ def wiener(names: str | Iterable[str]) -> sp.Symbol | tuple[sp.Symbol, ...]:
     >>> wiener("dW1:4")
     (dW1, dW2, dW3)
     """
+    return read_names(names, "wiener", "dW")
+
+
+def read_names(names: Any, caller: str, example: str) -> sp.Symbol | tuple[sp.Symbol, ...]:
     parts = list(names) if is_sequence(names) else [names]
     if not all(isinstance(part, str) and part.strip() for part in parts):
         raise ModelTypeError(
-            f"wiener takes names, such as wiener('dW dZ') or wiener('dW1:4'), not {names!r}."
+            f"{caller} takes names, such as '{example}' or '{example}1:4', not {names!r}."
         )
     try:
         made = sp.symbols(names if isinstance(names, str) else parts, cls=Increment, real=True)
     except ValueError as error:
-        raise ModelError(f"wiener cannot read {names!r}: {error}.") from None
+        raise ModelError(f"{caller} cannot read {names!r}: {error}.") from None
     drivers = (made,) if isinstance(made, sp.Symbol) else tuple(sp.flatten(made))
     if dt in drivers:
         raise ModelError("A driver cannot be named dt. Use nvsde.dt for the time increment.")
     if len(set(drivers)) < len(drivers):
-        raise ModelError(f"wiener({names!r}) repeats a name. Give each driver its own.")
+        raise ModelError(f"{caller}({names!r}) repeats a name. Give each driver its own.")
     return made if isinstance(made, sp.Symbol) else drivers
 
 

@@ -102,13 +102,15 @@ def read_symbol(value: Any, where: str) -> sp.Symbol:
         raise ModelTypeError(
             f"{where} must be a SymPy symbol, not {value!r:.80}. Make one with sympy.Symbol."
         )
-    symbol = read_expression(value, where)
+    return read_expression(value, where)
+
+
+def check_continuous(symbol: sp.Symbol, where: str) -> None:
     if symbol.is_rational or symbol.is_zero:
         raise ModelError(
             f"{where}, {symbol}, is declared to take discrete values, but it moves "
             "continuously. Declare it real, positive or negative."
         )
-    return symbol
 
 
 def read_state(state: Any) -> tuple[sp.Symbol, ...]:

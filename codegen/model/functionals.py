@@ -77,6 +77,12 @@ class ExitTime(Functional):
     word = "exit_time"
 
 
+class Stopped(Functional):
+    """Stopped(e, exit_time(condition))"""
+
+    word = "at"
+
+
 def functionals_in(payoffs: Iterable[sp.Expr]) -> list[Functional]:
     """Each once, in an order that every process finds alike."""
     found = (node for e in payoffs for node in sp.preorder_traversal(e))
@@ -98,11 +104,14 @@ def integral(e: Any) -> sp.Expr:
 def at(e: Any, t: Any) -> sp.Expr:
     """The value of `e` at the date t, a number or a parameter between 0 and T.
 
+    Or t is `exit_time(condition)`, for the value when the condition first fails, or else at T.
+
     >>> S = sp.Symbol("S")
     >>> S / at(S, 1)
     S/at(S, 1)
     """
-    return Fixing(read_expression(e, "The argument of at"), read_expression(t, "The date of at"))
+    kind = Stopped if isinstance(t, ExitTime) else Fixing
+    return kind(read_expression(e, "The argument of at"), read_expression(t, "The date of at"))
 
 
 @refusing_deep_nesting()

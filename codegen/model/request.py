@@ -6,7 +6,7 @@ from functools import cached_property
 
 import sympy as sp
 
-from .sde import SDE
+from .sde import SDE, event_formulas
 from .tables import tables_in
 
 
@@ -23,7 +23,12 @@ class Request:
 
     @cached_property
     def tables(self) -> Mapping[str, Sequence[str]]:
-        exprs = [*self.sde.drift, *self.sde.diffusion.values(), *self.payoffs]
+        exprs = [
+            *self.sde.drift,
+            *self.sde.diffusion.values(),
+            *event_formulas(self.sde),
+            *self.payoffs,
+        ]
         return tables_in(exprs, self.parameters)
 
 

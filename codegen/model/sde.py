@@ -1,7 +1,7 @@
 """The checked, immutable model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from types import MappingProxyType
@@ -23,8 +23,10 @@ from .domain import (
 )
 from .equations import Increment, coefficients, dt
 from .errors import ModelError, ModelTypeError
+from .events import Event, as_event, clocks_in, read_events, refuse_jumps_in
 from .expressions import (
     as_list,
+    check_continuous,
     check_names,
     exact,
     listing,
@@ -36,6 +38,7 @@ from .expressions import (
     rounding_slips,
 )
 from .fields import size, symbols_in
+from .marks import with_marks
 from .nesting import refusing_deep_nesting
 
 
@@ -66,6 +69,7 @@ class SDE:
     params: Mapping[sp.Symbol, float]
     domain: Domain
     boundary: Mapping[sp.Symbol, str]
+    events: tuple[Event, ...]
     name: str
     # Coefficients that were floats a rounding error away from a short decimal, and that decimal.
     _slips: Mapping[sp.Rational, sp.Rational]
@@ -85,6 +89,7 @@ class SDE:
         domain: Mapping[Any, Any] | None = None,
         boundary: Mapping[Any, str] | None = None,
         name: str | None = None,
+        events: Sequence[Event] | None = None,
     ) -> None:
         self.__setstate__(
             _checked(
@@ -99,6 +104,7 @@ class SDE:
                 domain=domain,
                 boundary=boundary,
                 name=name,
+                events=events,
             )
         )
 
@@ -108,6 +114,7 @@ class SDE:
         """A model from `{state: expression linear in dt and the drivers}`.
 
         The keywords are those of `SDE`. Columns follow the natural order of the drivers' names.
+        A term in `poisson` becomes an event.
 
         >>> from nvsde import dt, wiener
         >>> U, S = sp.symbols("U S")
@@ -126,8 +133,16 @@ class SDE:
             )
         check_size(len(equations), "state variables")
         state = read_state(list(equations))
-        sides = {x: read_expression(equations[x], f"The equation for {x.name}") for x in state}
-        rows = [coefficients(x, exact(side)) for x, side in sides.items()]
+        sides = {
+            x: read_expression(with_marks(equations[x]), f"The equation for {x.name}")
+            for x in state
+        }
+        clocks = clocks_in(list(sides.values()))
+        rows = [coefficients(x, exact(side.xreplace(clocks))) for x, side in sides.items()]
+        jumps = [
+            as_event(clock, {x: r.pop(dN) for x, r in zip(state, rows, strict=True) if dN in r})
+            for clock, dN in sorted(clocks.items(), key=lambda pair: natural_key(pair[1]))
+        ]
         used = {key for row in rows for key in row}
         # A driver whose coefficient is 0 has left the equations but may still be correlated.
         if hasattr(correlation := keywords.get("correlation", {}), "keys"):
@@ -143,6 +158,7 @@ class SDE:
                 sp.ImmutableMatrix.from_dok(len(state), len(column), entries),
                 drivers=[w.name for w in column],
                 typed=list(sides.values()),
+                jumps=jumps,
                 **keywords,
             ),
             cls,
@@ -153,7 +169,7 @@ class SDE:
         return {key: dict(v) if isinstance(v, Mapping) else v for key, v in values}
 
     def __setstate__(self, values: Mapping[str, Any]) -> None:
-        for key, value in values.items():
+        for key, value in {"events": (), **values}.items():  # a stored model may predate events
             frozen = MappingProxyType(value) if isinstance(value, dict) else value
             object.__setattr__(self, key, frozen)
 
@@ -180,10 +196,22 @@ class SDE:
         )
 
     def __str__(self) -> str:
-        return "\n".join(equation(self, i) for i in range(len(self.state)))
+        return "\n".join(
+            [*(equation(self, i) for i in range(len(self.state))), *map(str, self.events)]
+        )
 
 
-_KEYWORDS = ("correlation", "calculus", "time", "x0", "params", "domain", "boundary", "name")
+_KEYWORDS = (
+    "correlation",
+    "calculus",
+    "time",
+    "x0",
+    "params",
+    "domain",
+    "boundary",
+    "name",
+    "events",
+)
 
 
 def fingerprint(sde: SDE) -> str | None:
@@ -202,6 +230,22 @@ def replace(sde: SDE, **keywords: Any) -> SDE:
     if len(sde.correlation.todok()) == len(sde.drivers):
         del kept["correlation"]
     return _assemble(_checked(**kept | keywords, parent=sde), type(sde))
+
+
+def flowing(sde: SDE) -> list[sp.Symbol]:
+    """The variables that move between events."""
+    return _flowing(sde.state, sde.drift, sde.diffusion.todok())
+
+
+def _flowing(
+    state: Sequence[sp.Symbol], drift: Sequence[sp.Expr], noise: Iterable[tuple[int, int]]
+) -> list[sp.Symbol]:
+    noisy = {i for i, _ in noise}
+    return [x for i, x in enumerate(state) if i in noisy or drift[i] != 0]
+
+
+def event_formulas(sde: SDE) -> list[sp.Basic]:
+    return [e for each in sde.events for e in each.formulas]
 
 
 def equation(sde: SDE, i: int, longest: float = math.inf) -> str:
@@ -242,6 +286,8 @@ def _checked(
     domain: Any = None,
     boundary: Any = None,
     name: str | None = None,
+    events: Any = None,
+    jumps: Sequence[Event] = (),
     drivers: Sequence[str] | None = None,
     parent: SDE | None = None,
     typed: Sequence[sp.Expr] = (),
@@ -266,12 +312,18 @@ def _checked(
     )
     drift = [exact(b) for b in drift]
     noise = {at: value for at, given in noise.items() if (value := exact(given)) != 0}
+    refuse_jumps_in([*drift, *noise.values()], "A coefficient of dt or of a Brownian motion")
+    events = (*read_events(jumps, state, time), *read_events(events, state, time))
+    for x in _flowing(state, drift, noise) if events else state:
+        check_continuous(x, "A state variable")
+    if time is not None:
+        check_continuous(time, "time")
     rho = read_correlation(correlation, drivers, state, noise)
     domain = read_domain(domain, state)
     x0 = read_start(x0, state)
     parameters = _parameters(
         [*state] if time is None else [*state, time],
-        coefficients=[*drift, *noise.values()],
+        coefficients=[*drift, *noise.values(), *(e for each in events for e in each.formulas)],
         constants={
             "correlation": list(rho.values()),
             "domain": [end for ends in domain.values() for end in ends],
@@ -297,6 +349,7 @@ def _checked(
         "params": params,
         "domain": domain,
         "boundary": read_boundary(boundary, domain),
+        "events": events,
         "name": name or "model",
         "_slips": dict(sorted(slips.items())),
     }

@@ -18,6 +18,9 @@ _HOMES = {
     "double_heston": "assets",
     "three_halves": "assets",
     "sabr": "assets",
+    "merton": "assets",
+    "kou": "assets",
+    "bates": "assets",
     "ornstein_uhlenbeck": "rates",
     "cir": "rates",
     "hull_white": "rates",
@@ -27,6 +30,9 @@ _HOMES = {
     "langevin": "mechanics",
     "duffing_van_der_pol": "mechanics",
     "kubo": "mechanics",
+    "hawkes": "counts",
+    "integrate_and_fire": "counts",
+    "gene_network": "counts",
 }
 
 __all__ = list(_HOMES)

@@ -3,11 +3,18 @@
 import sympy as sp
 
 from ..model.equations import dt, wiener
+from ..model.events import poisson
 from ..model.sde import SDE
 
 S, v = sp.symbols("S v", positive=True)
 r, sigma, beta, kappa, theta, xi, rho = sp.symbols("r sigma beta kappa theta xi rho", real=True)
+lam, mu, delta = sp.symbols("lam mu delta", real=True)
 dW, dZ = wiener("dW dZ")
+
+_HESTON = {
+    S: r * S * dt + sp.sqrt(v) * S * dW,
+    v: kappa * (theta - v) * dt + xi * sp.sqrt(v) * dZ,
+}
 
 
 def black_scholes() -> SDE:
@@ -32,14 +39,61 @@ def cev() -> SDE:
 
 def heston() -> SDE:
     return SDE.from_equations(
-        {
-            S: r * S * dt + sp.sqrt(v) * S * dW,
-            v: kappa * (theta - v) * dt + xi * sp.sqrt(v) * dZ,
-        },
+        _HESTON,
         correlation={(dW, dZ): rho},
         x0={S: 100, v: 0.04},
         params={r: 0.02, kappa: 2, theta: 0.04, xi: 0.3, rho: -0.7},
         name="heston",
+    )
+
+
+def _with_jumps(
+    equations: dict[sp.Symbol, sp.Expr], size: sp.Expr, mean: sp.Expr
+) -> dict[sp.Symbol, sp.Expr]:
+    """S is multiplied by exp(size), whose `mean` is given. The drift keeps E S growing at r."""
+    jumps = (sp.exp(size) - 1) * S * poisson("dN", rate=lam)
+    return equations | {S: equations[S] - lam * (mean - 1) * S * dt + jumps}
+
+
+def _with_normal_jumps(equations: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    from sympy.stats import Normal  # slow to import
+
+    return _with_jumps(equations, Normal("J", mu, delta), sp.exp(mu + delta**2 / 2))
+
+
+def merton() -> SDE:
+    """Black–Scholes with normal jumps in log S."""
+    return SDE.from_equations(
+        _with_normal_jumps({S: r * S * dt + sigma * S * dW}),
+        x0={S: 100},
+        params={r: 0.05, sigma: 0.2, lam: 1, mu: -0.1, delta: 0.15},
+        name="merton",
+    )
+
+
+def kou() -> SDE:
+    """Jumps in log S are exponential: upwards with the chance p, and otherwise downwards."""
+    from sympy.stats import Bernoulli, Exponential
+
+    p, eta1, eta2 = sp.symbols("p eta1 eta2", real=True)
+    up, rise, fall = Bernoulli("up", p), Exponential("rise", eta1), Exponential("fall", eta2)
+    mean = p * eta1 / (eta1 - 1) + (1 - p) * eta2 / (eta2 + 1)
+    return SDE.from_equations(
+        _with_jumps({S: r * S * dt + sigma * S * dW}, up * rise - (1 - up) * fall, mean),
+        x0={S: 100},
+        params={r: 0.05, sigma: 0.16, lam: 1, p: 0.4, eta1: 10, eta2: 5},
+        name="kou",
+    )
+
+
+def bates() -> SDE:
+    """Heston with Merton's jumps."""
+    return SDE.from_equations(
+        _with_normal_jumps(_HESTON),
+        correlation={(dW, dZ): rho},
+        x0={S: 100, v: 0.04},
+        params={r: 0.02, kappa: 2, theta: 0.04, xi: 0.3, rho: -0.7, lam: 1, mu: -0.1, delta: 0.15},
+        name="bates",
     )
 
 

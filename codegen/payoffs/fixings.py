@@ -1,15 +1,18 @@
 """Values on fixing dates. A long weighted sum of them is carried as one number."""
 
+from collections.abc import Sequence
+
 import sympy as sp
 
 from ..model.errors import ModelError
 from ..model.fields import symbols_in
 from ..model.functionals import Fixing, Functional
 from ..model.sde import SDE
-from ..program.graph import Node, Pace, select
+from ..program.graph import Node, Pace, apply, select
 from ..schemes.stage import State
 from ..steps.program import Slot
 from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.pieces import MIDSTEP
 from .span import Span
 
 _LONG = 6  # terms from which a sum is cheaper than a number for each date
@@ -49,37 +52,56 @@ def dates_of(node: Fixing, span: Span) -> tuple[sp.Expr, ...]:
     dates = node.operands[1::2]
     for date in dates:
         if date.has(Functional) or not symbols_in(date).isdisjoint(span.before):
-            raise ModelError(f"The date {date} of `at` may hold only numbers and parameters.")
+            raise ModelError(
+                f"The date {date} of `at` may hold only numbers and parameters, or be an exit_time."
+            )
     return dates
 
 
 def _is_ahead(span: Span, date: sp.Expr) -> Node:
     """Dates are grid points, so the middle of a step is clear of them."""
-    return span.stage.t + 0.5 * span.stage.h < span.stage.at({})(date)
+    return span.stage.constants[MIDSTEP] < span.stage.at({})(date)
 
 
-def fixing(e: sp.Expr, date: sp.Expr, span: Span, first: State) -> Slot:
-    """It follows e until the date."""
-    stage = span.stage
+def fixing(e: sp.Expr, date: sp.Expr, spans: Sequence[Span], first: State) -> Slot:
+    """It follows e until the date. The spans are a step's, and an event's if there are any."""
+    stage = spans[0].stage
     now = stage.graph.input("at", Pace.STATE)
-    # Time is the date itself, and not a sum of steps that may round across a switch.
-    after = stage.at(stage.timed(span.after, stage.at({})(date)))(e)
-    return Slot(now, stage.at(first)(e), select(_is_ahead(span, date), after, now))
+
+    def after(span: Span) -> Node:
+        # Time is the date itself, and not a sum of steps that may round across a switch.
+        value = stage.at(stage.timed(span.after, stage.at({})(date)))(e)
+        return select(_is_ahead(span, date), value, now)
+
+    return Slot(now, stage.at(first)(e), *map(after, spans))
 
 
-def fixing_sum(e: sp.Expr, node: FixingSum, span: Span, last: State) -> tuple[list[Slot], Node]:
-    """Its slots and its value at T. Each step adds the dates that lay at its start."""
-    stage, graph = span.stage, span.stage.graph
-    ahead = [_is_ahead(span, date) for date in node.operands[1::2]]
+def fixing_sum(
+    e: sp.Expr, node: FixingSum, spans: Sequence[Span], last: State
+) -> tuple[list[Slot], Node]:
+    """Its slots and its value at T. The first move after a date, by a step or a jump, adds it."""
+    stage, graph, dates = spans[0].stage, spans[0].stage.graph, node.operands[1::2]
     weights = list(map(stage.at({}), node.operands[2::2]))
     labels = ("dates ahead", "weight ahead", "sum of fixings")
-    count, weight, total = (graph.input(label, Pace.STATE) for label in labels)
-    count_left = graph.total(select(each, 1, 0) for each in ahead)
-    weight_left = graph.total(select(*pair, 0) for pair in zip(ahead, weights, strict=True))
-    added = select(count_left < count, (weight - weight_left) * stage.at(span.before)(e), 0)
-    slots = [
-        Slot(count, graph.lift(len(ahead)), count_left),
-        Slot(weight, graph.total(weights), weight_left),
-        Slot(total, graph.lift(0), total + added),
-    ]
+    count, weight, total = nows = [graph.input(label, Pace.STATE) for label in labels]
+
+    def after(span: Span) -> list[Node]:
+        ahead = [_is_ahead(span, date) for date in dates]
+        count_left = graph.total(select(each, 1, 0) for each in ahead)
+        weight_left = graph.total(select(*pair, 0) for pair in zip(ahead, weights, strict=True))
+        passed = count_left < count
+        date = _last_passed(span, dates) if span is not spans[0] else stage.t
+        value = stage.at(stage.timed(span.before, date))(e)
+        return [count_left, weight_left, total + select(passed, (weight - weight_left) * value, 0)]
+
+    firsts = [graph.lift(len(dates)), graph.total(weights), graph.lift(0)]
+    slots = list(map(Slot, nows, firsts, *map(after, spans)))
     return slots, total + select(count > 0, weight * stage.at(last)(e), 0)
+
+
+def _last_passed(span: Span, dates: Sequence[sp.Expr]) -> Node:
+    latest = span.stage.graph.lift(0)
+    for date in dates:
+        later = apply("larger", latest, span.stage.at({})(date))
+        latest = select(_is_ahead(span, date), latest, later)
+    return latest

@@ -31,6 +31,7 @@ class Passage:
     kept: Node
     share: Node
     continuous: bool  # in the path
+    shares: Sequence[Node]  # of each barrier
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Monitor:
             chances.setdefault(barrier.height, []).append(kept)
         least = {height: _least(each) for height, each in chances.items()}
         kept = self._all_kept(least) if averaged else graph.product(least.values())
-        return Passage(kept, _least(shares), continuous)
+        return Passage(kept, _least(shares), continuous, shares)
 
     def _all_kept(self, chances: dict[sp.Expr, Node]) -> Node:
         """The chance that all these heights hold, from the chance of each."""
@@ -128,27 +129,30 @@ class Monitor:
         if x not in self.stage.sde.state or height not in (x, -x):
             return self.stage.graph.lift(float("inf"))
         low, high = self.stage.ends(x)
-        return high if height == x else -low
+        walls = [end for end in self.structure.walls.get(x, ()) if height == -end.inward * x]
+        levels = (apply("larger", *self.span.ends(-end.inward * end.at)) for end in walls)
+        return _least([high if height == x else -low, *levels])
 
     def _boundary(self, height: sp.Expr, barrier: Barrier | None = None) -> tuple[Node, Node]:
         """The chance p that a free bridge touches the end towards which the height rises, and the
         weight of the paths that join these two points.
 
-        The step has already taken out those that touch an absorbing end, which leaves 1 − p. A
-        reflecting end adds their mirror images, which makes 1 + p. Both count only if the
-        `barrier` is met before the end is.
+        The step has already taken out those that touch an absorbing end or the edge of an event,
+        which leaves 1 − p. A reflecting end adds their mirror images, which makes 1 + p. Both count
+        only if the `barrier` is met before the end is.
         """
         sde, touch = self.stage.sde, self.stage.graph.lift(0)
-        if (x := self.structure.lone_coordinate(height)) is None or x not in self.structure.ruled:
+        if (x := self.structure.lone_coordinate(height)) is None:
             return touch, 1 - touch
-        absorbs = sde.boundary[x] == "absorb"
-        for end in self.structure.finite_ends(x):
+        ends = self.structure.finite_ends(x) if x in self.structure.ruled else ()
+        absorbs = not ends or sde.boundary[x] == "absorb"
+        for end in ends or self.structure.walls.get(x, ()):
             if absorbs or not end.singular:
                 levels = self.span.ends(-end.inward * end.at)
                 bridge = bridge_of(-end.inward * x, self.span, levels)
                 towards = self._rises(-end.inward * height, x)
                 if barrier is not None:
-                    there = self.span.holding(x, self.stage.at({})(end.at)).ends(height)[1]
+                    there = self.span.holding(x, self.span.ends(end.at)[1]).ends(height)[1]
                     towards &= ~barrier_holds(barrier, there, self.span.ends(barrier.level)[1])
                 touch = select(
                     towards, crossing_chance(*bridge.gaps(levels), bridge.variance), touch

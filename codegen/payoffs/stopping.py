@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from ..model.functionals import ExitTime, Functional, Survival, TimeIntegral
+from ..model.functionals import ExitTime, Functional, Stopped, Survival, TimeIntegral
 from ..program.graph import Node
 from ..steps.program import Program
 
@@ -27,7 +27,7 @@ def still_running(program: Program, payoffs: Sequence[sp.Expr], alive: Sequence[
 
 def _is_fixed_by_exits(payoff: sp.Expr, state: Sequence[sp.Symbol]) -> bool:
     """Whether it is a constant of the path once every watched condition has failed."""
-    exits = {node: sp.Dummy(real=True) for node in payoff.atoms(ExitTime)}
+    exits = {node: sp.Dummy(real=True) for node in payoff.atoms(ExitTime, Stopped)}
     try:
         rest = payoff.xreplace(dict.fromkeys(payoff.atoms(Survival), sp.S.Zero) | exits)
     except TypeError:  # a comparison with something that is undefined there

@@ -12,11 +12,12 @@ from ..model.functionals import (
     Fixing,
     Functional,
     Maximum,
+    Stopped,
     Survival,
     TimeIntegral,
     functionals_in,
 )
-from ..program.graph import Node, Pace, apply, select
+from ..program.graph import Node, Pace, apply, override, select
 from ..program.traversal import substitute
 from ..schemes.stage import State
 from ..smoothing.plan import Smoothing
@@ -24,11 +25,13 @@ from ..steps.orders import Observed
 from ..steps.program import Pricing, Program, Slot
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.singular_times import step_averaged
-from .barriers import barriers
+from .at_events import all_hold, change_in, span_of_event
+from .barriers import Barrier, barriers
 from .fixings import FixingSum, dates_of, fixing, fixing_sum, with_sums
-from .monitor import Monitor, barrier_holds
+from .monitor import Monitor, Passage, barrier_holds
 from .smoothed import integrated, with_helpers_hidden
 from .span import Span
+from .stopped import at_exit, check_stopped
 from .stopping import still_running
 
 HORIZON = sp.Symbol("T (the horizon)", real=True)
@@ -63,11 +66,9 @@ def with_payoffs(
         running=None if running.op == "constant" else running,
         dates=tracker.dates,
         breakpoints=list(dict.fromkeys(tracker.span.breakpoints)),
-        continuous=tracker.continuous,
+        continuous=tracker.continuous and not tracker.sde.events,
         pathwise=tracker.continuous and not tracker.smoothed_a_jump,
-        observed=Observed(
-            tracker.monitor.heights, tracker.integrands, bool(tracker.occupations), tracker.counts
-        ),
+        observed=tracker.observed(wanted),
     )
     program = replace(program, slots=tracker.slots, pricing=pricing)
     return with_helpers_hidden(program, smoothing, tracked) if smoothing else program
@@ -87,14 +88,20 @@ class _Tracker:
         self.occupations: list[sp.Symbol] = []  # integrals of something that jumps
         self.readings: dict[Functional, Node] = {}  # each one's value, were the horizon now
         self.alive: dict[Functional, list[Node]] = {}  # drawn or averaged, or both
+        self.exits: dict[tuple[sp.Basic, bool], tuple[Slot, Passage, list[Barrier]]] = {}
         self.first, self.span = dict(program.step.reported), Span(stage, {}, {}, [])
         self.last = dict(zip(self.sde.state, program.state, strict=True))
         self.monitor = Monitor(self.span)
         stepped = substitute(program.state, {slot.now: slot.next for slot in self.slots})
+        self.event, self.landing = span_of_event(program, self.span), program.landing
+        self.spans = [self.span, *filter(None, [self.event])]
         for (x, before), after in zip(self.last.items(), stepped, strict=True):
             if before.op != "input":  # carried as its logarithm: remember it, for one exp a step
                 before = self._input(f"{x.name} before")
-                self.slots.append(Slot(before, self.first[x], after))
+                landed = self.event.after[x] if self.event else None
+                self.slots.append(
+                    Slot(before, self.first[x], after, self.event and self.event.after[x])
+                )
             if growth := program.growths.get(self.last[x]):
                 [log] = (slot.next for slot in self.slots if slot.now is growth.log)
                 self.span.growths.update({before: growth, after: growth._replace(log=log)})
@@ -115,6 +122,15 @@ class _Tracker:
         if lone is not None and _is_affine(payoff, lone):
             payoff = payoff.xreplace({lone: self._track(lone, averaged=True)})
         return self._at_horizon(payoff)
+
+    def observed(self, payoffs: Sequence[sp.Expr]) -> Observed:
+        """A path of jumps alone is read exactly, unless what is read of it changes in between."""
+        inner = sp.Tuple(
+            *(f.argument for f in functionals_in(payoffs) if not isinstance(f, Fixing))
+        )
+        if self.stage.structure.is_still and not inner.has(Functional, self.sde.time or Functional):
+            return Observed()
+        return Observed(self.monitor.heights, self.integrands, bool(self.occupations), self.counts)
 
     def _input(self, label: str) -> Node:
         return self.graph.input(label, Pace.STATE)
@@ -175,8 +191,10 @@ class _Tracker:
         elif isinstance(node, Maximum):
             slot = self._maximum(argument)
         elif isinstance(node, Survival):
-            slot, _ = self._survival(argument, averaged)
+            slot, *_ = self._survival(argument, averaged)
             self.alive.setdefault(node, []).append(slot.now)
+        elif isinstance(node, Stopped):
+            slot = self._stopped(argument, node.operands[1])
         else:
             slot, last, alive = self._exit_time(argument, averaged)
             self.alive.setdefault(node, []).append(alive)
@@ -188,6 +206,8 @@ class _Tracker:
             self.occupations.append(symbol)
         self.first[symbol], self.last[symbol] = slot.first, last or slot.now
         self.span.before[symbol], self.span.after[symbol] = slot.now, slot.next
+        if self.event:
+            self.event.after[symbol] = slot.after_event
         return symbol
 
     def _jumps_on_path(self, e: sp.Expr) -> bool:
@@ -198,15 +218,21 @@ class _Tracker:
         e = e if self.sde.time is None else step_averaged(e, self.sde.time, self.span.moving)
         self.integrands.append(e)
         now, (before, after) = self._input("integral"), self.span.ends(e)
-        return Slot(now, self.graph.lift(0), now + 0.5 * self.stage.h * (before + after))
+        landed = now + self._since_event(change_in(e, self.event)) if self.event else None
+        return Slot(now, self.graph.lift(0), now + 0.5 * self.stage.h * (before + after), landed)
+
+    def _since_event(self, change: Node) -> Node:
+        """A step integrates as if an event came at its nearer end. This moves it to its own time."""
+        assert self.landing is not None
+        return select(self.landing.lag.equals(0), 0, change * self.landing.lag)
 
     def _fixing(self, e: sp.Expr, node: Fixing) -> tuple[Slot, Node | None]:
         self.dates += dates_of(node, self.span)
         if not isinstance(node, FixingSum):
-            return fixing(e, self.dates[-1], self.span, self.first), None
+            return fixing(e, self.dates[-1], self.spans, self.first), None
         for weight in node.operands[2::2]:
             self._note_jumps(weight)
-        (*counters, total), last = fixing_sum(e, node, self.span, self.last)
+        (*counters, total), last = fixing_sum(e, node, self.spans, self.last)
         self.slots += counters
         return total, last
 
@@ -215,10 +241,11 @@ class _Tracker:
         scale = abs(varying.as_coeff_Mul()[0]) or sp.S.One
         height, now, constant = varying / scale, self._input("maximum"), self.stage.at({})
         peak = constant(rest) + constant(scale) * self.monitor.peak(height)
-        return Slot(now, self.stage.at(self.first)(e), apply("larger", now, peak))
+        landed = apply("larger", now, self.event.ends(e)[1]) if self.event else None
+        return Slot(now, self.stage.at(self.first)(e), apply("larger", now, peak), landed)
 
-    def _survival(self, condition: sp.Basic, averaged: bool) -> tuple[Slot, Node]:
-        """Whether the path is alive, or its chance; and the share of a step that it lives."""
+    def _survival(self, condition: sp.Basic, averaged: bool) -> tuple[Slot, Passage, list[Barrier]]:
+        """Whether the path is alive, or its chance; and how it fares in a step."""
         watched, start = barriers(condition, self.span.moving), self.stage.at(self.first)
         for barrier in watched:
             self._note_jumps(barrier.height - barrier.level)
@@ -226,16 +253,28 @@ class _Tracker:
         now = self._input("alive")
         passage = self.monitor.passage(watched, averaged, now)
         self.continuous &= passage.continuous
-        return Slot(now, select(held, 1, 0), now * passage.kept), passage.share
+        landed = now * all_hold(watched, self.event) if self.event else None
+        return Slot(now, select(held, 1, 0), now * passage.kept, landed), passage, watched
 
     def _exit_time(self, condition: sp.Basic, averaged: bool) -> tuple[Slot, Node, Node]:
         """The time alive so far, its value at the end (T for a survivor), and whether it lives."""
-        alive, share = self._survival(condition, averaged)
+        alive, passage, _ = self.exits[condition, averaged] = self._survival(condition, averaged)
         self.slots.append(alive)
         now = self._input("time alive")
-        lived = select(alive.now > 0, alive.now * share * self.stage.h, 0)
+        lived = select(alive.now > 0, alive.now * passage.share * self.stage.h, 0)
         last = now if averaged else select(alive.now > 0, self.stage.constants[HORIZON], now)
-        return Slot(now, self.graph.lift(0), now + lived), last, alive.now
+        landed = now + self._since_event(alive.after_event - alive.now) if self.event else None
+        return Slot(now, self.graph.lift(0), now + lived, landed), last, alive.now
+
+    def _stopped(self, e: sp.Expr, time: ExitTime) -> Slot:
+        """It follows e while the path lives."""
+        self._track(time)
+        alive, passage, watched = self.exits[self._tracked(time.argument), False]
+        now, lives = self._input("stopped"), alive.now > 0
+        there = {0: at_exit(e, watched, passage, self.span)}
+        after = override(lives & (passage.kept <= 0), there, {0: self.span.ends(e)[1]})[0]
+        landed = select(lives, self.event.ends(e)[1], now) if self.event else None
+        return Slot(now, self.stage.at(self.first)(e), select(lives, after, now), landed)
 
 
 def _lone_barrier(payoff: sp.Expr) -> Functional | None:
@@ -243,7 +282,7 @@ def _lone_barrier(payoff: sp.Expr) -> Functional | None:
     watched = payoff.atoms(*_WATCHED)
     if len(watched) != 1 or any(outer.args[0].has(*_WATCHED) for outer in payoff.atoms(Functional)):
         return None
-    return None if payoff.has(Maximum) else watched.pop()
+    return None if payoff.has(Maximum, Stopped) else watched.pop()
 
 
 def _is_affine(expr: sp.Expr, x: sp.Expr) -> bool:
@@ -256,7 +295,9 @@ def _is_affine(expr: sp.Expr, x: sp.Expr) -> bool:
 
 def _check_nesting(node: Functional) -> None:
     inner = node.args[0]
-    if inner.has(Fixing):
+    if isinstance(node, Stopped):
+        check_stopped(node)
+    if inner.has(Fixing, Stopped):
         raise ModelError(
             f"{node} holds `at`, whose value is not known all along the path. "
             "Move it outside, as in integral(S) / at(S, 0.5)."

@@ -28,6 +28,7 @@ class Sobol(NamedTuple):
     keys: Any
     bridge: Any  # rows of `BridgeRow`, in order of filling
     is_short: Any  # whether single precision will do for the normals
+    skipped: Any = 0  # the first dimensions, which the jumps take
 
 
 class Mirrors(NamedTuple):
@@ -115,6 +116,10 @@ class Drawing:
                 self._shift()
             self.ready.set(node)
 
+    def fill_for_jumps(self, table: Memory) -> None:
+        with repeat(self.job.sobol.skipped) as i:
+            table[i * self.path.width] = self._uniform(i) * 0.5 + 0.5
+
     def _copy(self) -> None:
         path, points = self.path, self.job.points
         with repeat(self.job.timeline.steps) as k, repeat(path.draws) as j:
@@ -156,7 +161,10 @@ class Drawing:
         return x.get()
 
     def _normal(self, dimension: Lanes) -> Lanes:
-        x, is_long = self._uniform(dimension), self.job.sobol.is_short.equals(0)
+        x, is_long = (
+            self._uniform(dimension + self.job.sobol.skipped),
+            self.job.sobol.is_short.equals(0),
+        )
         return either(is_long, lambda: [inverse_normal(x)], lambda: [short_inverse_normal(x)])[0]
 
     def _by_bridge(self, node: Lanes) -> None:
@@ -198,7 +206,10 @@ class Drawing:
         """The weight is the density of Brownian paths over that of the mixture."""
         shifts, path, steps = self.job.shifts, self.path, self.job.timeline.steps
         size = steps * path.draws
-        uniform, chosen = self._uniform(size) * 0.5 + 0.5, Variable(0, path.width)
+        uniform, chosen = (
+            self._uniform(size + self.job.sobol.skipped) * 0.5 + 0.5,
+            Variable(0, path.width),
+        )
         with repeat(shifts.number) as c:
             taken = uniform >= shifts.components.row(Component, c).below
             chosen.set(select(taken, c * size, chosen.get()))

@@ -18,6 +18,7 @@ class Advanced(NamedTuple):
     carried: Sequence[Real]
     valid: Real  # finite and in the domain
     near_edge: Real = False  # a boundary law was used, which needs normal increments
+    crossing: Sequence[Real] = ()  # where it met the edge of an event's condition
 
 
 class Dynamics(NamedTuple):
@@ -29,6 +30,10 @@ class Dynamics(NamedTuple):
     jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
+    # With events: what one makes of the carried numbers, the clocks' rates, and which conditions hold.
+    land: Callable[..., Sequence[Real]] | None = None
+    rates: Callable[..., Sequence[Real]] | None = None
+    conditions: Callable[..., Sequence[Real]] | None = None
 
 
 class Setup(NamedTuple):
@@ -37,6 +42,7 @@ class Setup(NamedTuple):
     x0: Sequence[Any]  # None where there is no default
     domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
     breakpoints: Callable[[float, float], Sequence[float]] | None = None  # (t0, T) -> times
+    dated: Sequence[tuple[Any, int]] = ()  # each date of an event, and which event
 
 
 class StepNoise(NamedTuple):
@@ -84,6 +90,30 @@ class Model(NamedTuple):
     finishing: int = 0  # their operations
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
+    events: Any = None  # its `Events`, if it has any
+
+    @property
+    def has_random_jumps(self) -> bool:
+        return bool(self.events and self.events.is_random)
+
+    @property
+    def eta_size(self) -> int:
+        """The numbers of one step. The size of the last is the seed of any random jumps."""
+        return self.noise.drivers + self.has_random_jumps if self.noise.paired else 1
+
+    @property
+    def eta_meaning(self) -> str:
+        if not self.has_random_jumps:
+            return self.noise.meaning
+        if self.noise.paired:
+            return f"{self.noise.meaning} and then a random number whose digits seed the jumps"
+        return (
+            "random numbers, such as normals, whose signs are eta and whose digits seed the jumps"
+        )
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.noise.draws or self.has_random_jumps)
 
     @property
     def width(self) -> int:

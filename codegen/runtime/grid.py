@@ -34,6 +34,11 @@ class Timeline(NamedTuple):
     segments: Any
     segment_count: Any
 
+    def span(self) -> tuple[Any, Any]:
+        """In a kernel: the first time and the last."""
+        first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
+        return first.start, last.start + last.step * last.steps
+
 
 class Grid(NamedTuple):
     segments: np.ndarray  # rows of `Segment`, flattened
@@ -73,7 +78,10 @@ def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[flo
     return times
 
 
-def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None) -> Grid:
+def time_grid(
+    T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None, dates: Sequence[float] = ()
+) -> Grid:
+    """`dates` are those breakpoints at which events happen, which no rounding may move."""
     T, t0 = real_number("T", T), real_number("t0", t0)
     steps = whole_number("steps", steps, 1, 2**32)
     h = (T - t0) / steps
@@ -85,16 +93,20 @@ def time_grid(T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    rounding = 2e-7 if np.asarray(save_at).dtype == np.float32 else 1e-13  # of a grid point
-    slack = min(rounding * max(abs(t0), abs(T)), h / 4)
+    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (1e-13, 2e-7))
+    slack = single if np.asarray(save_at).dtype == np.float32 else exact  # of a grid point
     if wanted.min() < t0 - slack or wanted.max() > T + slack:
         raise ValueError(
             f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
             f"and T = {T}"
         )
+    for date in dates:
+        wanted = np.where(abs(wanted - date) <= slack, date, wanted)
     times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
     place = (times - t0) / h  # in units of the step
     on_grid = abs(place - place.round()) * h <= slack
+    if dates:
+        on_grid &= ~np.isin(times, dates) | (abs(place - place.round()) * h <= exact)
     place[on_grid] = place[on_grid].round()
     extra = np.unique(place[~on_grid])
     nodes = np.unique(np.concatenate([[0, steps], np.floor(extra), extra, np.ceil(extra)]))

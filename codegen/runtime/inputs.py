@@ -25,7 +25,7 @@ ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
 
 
 class Parameters(NamedTuple):
-    packed: np.ndarray  # the scalars, each table's offset, then the tables
+    packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
 
@@ -55,15 +55,16 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                 )
     with np.errstate(all="ignore"):
         setup = model.setup(values)
-    if not (swept or model.tables):
+    if not (swept or model.tables or model.events):
         return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
     tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
-    offset = len(header) + len(tables)
+    calendar = model.events.calendar(setup) if model.events else []
+    offset = len(header) + len(tables) + len(calendar)
     for table in tables:
         header.append(offset)
         offset += len(table)
-    packed = np.concatenate([header, *tables]) if tables else np.array(header)
+    packed = np.concatenate([header, calendar, *tables])
     return Parameters(packed, _sweep(values) if swept else NOTHING, setup)
 
 

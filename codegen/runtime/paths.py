@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from .control import Memory, Rows, Variable, repeat, repeat_while, rows_of, when
-from .description import Advanced, Model
+from .description import Advanced, Dynamics, Model
 from .grid import Save, Timeline
 from .inputs import NOTHING
 from .lanes import (
     FLOAT,
+    WORD,
     Lanes,
     count_lanes,
     lane_numbers,
@@ -21,7 +22,7 @@ from .lanes import (
 from .randomness import NoiseStream
 from .short_normals import ShortNoiseStream
 from .stepping import march
-from .watch import Watch
+from .watch import Watch, probes_begin
 
 NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
@@ -90,7 +91,7 @@ def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
 class _Saving:
     """The course of `simulate` and `integrate`."""
 
-    stride, probes = 1.0, True
+    stride, probes, happening = 1.0, True, None
 
     def __init__(
         self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
@@ -101,6 +102,15 @@ class _Saving:
 
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
+
+    def begin_events(self, dynamics: Dynamics, carried: Rows) -> None:
+        job, watch, model = self.job, self.watch, self.watch.model
+        seed = Variable(model.events.seed(job.source.seed, watch.path))
+        if model.has_random_jumps:
+            with when(job.source.kind.equals(GIVEN)):
+                seed.set(job.source.eta[(watch.path * job.timeline.steps + 1) * model.eta_size - 1])
+        outset = {"seed": seed.get(), "packed": job.inputs.packed, "goes_on": self.goes_on}
+        self.happening = model.events.begin(dynamics, watch, carried, job.timeline.span(), **outset)
 
     def goes_on(self) -> Lanes:
         return self.job.share.stop.poll(0).equals(0)
@@ -114,7 +124,7 @@ class _Saving:
             with repeat(d) as j:
                 stream.give(k, j, source.dW[row * d + j])
                 if self.noise.paired:
-                    stream.give(k, j + d, source.eta[row * d + j])
+                    stream.give(k, j + d, source.eta[row * self.watch.model.eta_size + j])
             if self.noise.signs:
                 stream.give_sign(k, source.eta[row])
 
@@ -156,7 +166,10 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, jo
         with repeat(len(model.state)) as i:
             watch.out[i] = inputs.x0[path * inputs.x0_stride + i]
         carried = rows_of(dynamics.start(watch.out.read()), width)
-        march(dynamics, job.timeline, _Saving(job, watch, first, alternate, short), carried, watch)
+        course = _Saving(job, watch, first, alternate, short)
+        if model.events:
+            course.begin_events(dynamics, carried)
+        march(dynamics, job.timeline, course, carried, watch)
 
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
@@ -170,6 +183,9 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
             stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT))
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
             eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
+            if model.has_random_jumps:
+                seed = model.events.seed(source.seed, path, k)
+                eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
             for values, out in ((dW, source.dW), (eta, source.eta)):
                 rows, size = rows_of(values, width), len(values)
                 store_by_path(rows, out, (first * steps + k) * size, steps * size, present)
@@ -184,7 +200,18 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
     second = [eta[j] for j in range(model.noise.drivers)] if model.noise.paired else eta > 0.0
     carried = dynamics.start([x[i] for i in range(len(model.state))])
     increments = [dW[j] for j in range(model.noise.drivers)]
-    advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
+    if model.events:
+        report = Rows(probes_begin(model), 1)
+        with repeat(report.count) as place:
+            report[place] = 0.0
+        watch = Watch(model, report.memory, lift(0, WORD), lift(True))
+        seed = eta[model.eta_size - 1] if model.noise.paired else eta
+        span, outset = (t, t + h), {"seed": seed, "packed": packed}
+        happening = model.events.begin(dynamics, watch, rows_of(carried), span, **outset)
+        advanced = happening.step(dynamics.stepper(h), t, h, increments, second)
+        advanced = advanced._replace(valid=watch.alive.get() & advanced.valid)
+    else:
+        advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
     for i, value in enumerate(dynamics.finish(rows_of(advanced.carried).read())):
         x[i] = value
     return lift(advanced.valid)

@@ -154,11 +154,11 @@ class NoiseStream:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
-def uniform_from(increment: Lanes, salt: Lanes | int) -> Lanes:
+def uniform_from(increment: Real, salt: Lanes | int) -> Lanes:
     """A uniform on (0, 1], hashed from the bits of a normal increment.
 
     It decides what the Brownian path did between grid points, so that a step stays a function of
     its increments. An increment of exactly zero gives 1.
     """
     word, _ = philox(as_word(increment), lift(salt, WORD), lift(0x243F6A8885A308D3, WORD))
-    return select(increment.equals(0.0), 1.0, 2.0 - one_to_two(word))
+    return select(lift(increment).equals(0.0), 1.0, 2.0 - one_to_two(word))

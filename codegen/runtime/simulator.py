@@ -34,6 +34,10 @@ from .watch import NEAR_EDGE, DomainError, blank_report, failure
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
+DATED_AT_ZERO = (
+    "an event dated t = 0 does not happen, as x0 is the state after it. Put its effect in x0, and "
+    "leave that date out"
+)
 
 
 def _is_three_point(dW: np.ndarray) -> bool:
@@ -93,7 +97,7 @@ class Simulator:
         grid, alternate = time_grid(T, steps, t0, None), self._alternates(eta)
         kind, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
-        second = empty_output(*dW.shape[: 3 if model.noise.paired else 2])
+        second = empty_output(*self._eta_shape(dW.shape))
         kernel = self.kernel(record_noise, best_width(0), kind == NORMAL32)
         source, h = Source(kind, key, dW.ravel(), second.ravel()), float(grid.runs.step[0])
 
@@ -102,7 +106,7 @@ class Simulator:
 
         over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
         if alternate and not model.noise.paired:
-            second[:, ::2], second[:, 1::2] = 1.0, -1.0
+            np.copysign(second, (-1.0) ** np.arange(grid.steps), out=second)
         return dW, second
 
     @staticmethod
@@ -114,21 +118,30 @@ class Simulator:
         parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
         if paths > 1:
             check_path_labels(self.model, call["x0"], params)
-        breakpoints = parameters.setup.breakpoints
-        return parameters, time_grid(T, steps, call["t0"], call["save_at"], breakpoints)
+        breakpoints, dates = parameters.setup.breakpoints, [t for t, _ in parameters.setup.dated]
+        grid = time_grid(T, steps, call["t0"], call["save_at"], breakpoints, dates)
+        if 0 in dates and call["t0"] == 0:
+            warnings.warn(DATED_AT_ZERO, stacklevel=4)
+        return parameters, grid
+
+    def _eta_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """From that of dW."""
+        return (*shape[:2], self.model.eta_size) if self.model.noise.paired else shape[:2]
 
     def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
-        noise = self.model.noise
-        if given is None and not (noise.signs or noise.paired):
+        noise, is_seeded = self.model.noise, self.model.has_random_jumps
+        if given is None and not (noise.signs or noise.paired or is_seeded):
             return NOTHING
-        expected = shape if noise.paired else shape[:2]
-        needs = f"eta must hold {noise.meaning}, in shape {expected}"
+        expected = self._eta_shape(shape)
+        needs = f"eta must hold {self.model.eta_meaning}, in shape {expected}"
         if given is None:
             raise ValueError(f"{needs}: this module's step depends on it")
         second = real_array("eta", given)
         if second.shape != expected:
             raise ValueError(f"{needs}, not {second.shape}")
-        if not noise.paired and not ((second == 1) | (second == -1)).all():
+        if is_seeded and (second.reshape(*shape[:2], -1)[:, 0, -1] % 1 == 0).any():
+            raise ValueError(f"{needs}, but holds whole numbers. Take it from noise")
+        if not (noise.paired or is_seeded) and not ((second == 1) | (second == -1)).all():
             raise ValueError(f"{needs}, but holds other values")
         return second
 
@@ -149,9 +162,12 @@ class Simulator:
         def task(*share: Any) -> np.ndarray:
             report = blank_report(model, grid.steps)
             kernel(PathJob(Share(*share), source, grid.timeline, inputs, output, report))
+            if model.events and model.events.has_exploded(model, report):
+                Share(*share).stop[0] = 1
             return report
 
-        reports = over_paths(task, paths, max(paths, self.width) * grid.steps * model.work, threads)
+        work = max(paths, self.width) * grid.steps * model.work
+        reports = over_paths(task, paths, work, threads, bool(model.events and model.events.clocks))
         near_edge = any(report[NEAR_EDGE] for report in reports)
         if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
             raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")

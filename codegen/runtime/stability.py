@@ -15,7 +15,7 @@ from .control import when
 from .elementary import at_least
 from .grid import Grid
 from .lanes import Lanes, Real, first_lane, lane_of, lift, to_word
-from .watch import ALARM, HEADER, PROBES, Watch
+from .watch import ALARM, PROBES, Watch, probes_begin
 
 MOST_PROBES = 12
 _SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
@@ -83,7 +83,7 @@ class Stability(NamedTuple):
             suspect = watched & (bound * h > report[ALARM])
             with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
                 lane = first_lane(suspect)
-                first = to_word(report[PROBES]) * len(found) + HEADER + len(watch.model.state)
+                first = to_word(report[PROBES]) * len(found) + probes_begin(watch.model)
                 for place, value in enumerate(found):
                     report[first + place] = lane_of(value, lane)
                 report[PROBES] = report[PROBES] + 1.0

@@ -16,6 +16,7 @@ class Course(Protocol):
     """What differs between kernels: where the noise comes from, and what is kept."""
 
     probes: bool  # whether the drift's rates are watched
+    happening: Any  # the `Happening` of a model with events, or None
 
     @property
     def stride(self) -> Real:
@@ -49,7 +50,11 @@ def march(
             if course.probes and (jacobian := dynamics.jacobian):
                 stability.probe(watch, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
             for dW, eta in course.noises(k, h):
-                advanced, due = course.settled(k, advance(carried.read(), t, dW, eta))
+                if course.happening:
+                    advanced = course.happening.step(advance, t, h, dW, eta)
+                else:
+                    advanced = advance(carried.read(), t, dW, eta)
+                advanced, due = course.settled(k, advanced)
                 carried.write(advanced.carried)
                 watch.check(dynamics, advanced, t + h, due)
             taken.set(k + 1)

@@ -10,7 +10,7 @@ from functools import cache
 import numba
 from llvmlite import binding
 
-_WIDEST = 32  # callers cut their paths into multiples of this
+WIDEST = 32  # callers cut their paths into multiples of this
 
 JIT_DISABLED = (
     "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
@@ -37,7 +37,7 @@ def best_width(operations: int, registers: int = 0) -> int:
     """
     register = 8 if "+avx512f" in processor()[1] else 4
     usual = 4 if operations <= 400 else 2 if operations <= 1500 else 1
-    return min(register * max(usual, registers), _WIDEST)
+    return min(register * max(usual, registers), WIDEST)
 
 
 def _has_fma() -> bool:

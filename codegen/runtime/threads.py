@@ -23,16 +23,21 @@ def thread_count(threads: Any) -> int:
 
 
 def over_paths(
-    task: Callable[[int, int, np.ndarray], Any], paths: int, work: float, threads: int
+    task: Callable[[int, int, np.ndarray], Any],
+    paths: int,
+    work: float,
+    threads: int,
+    open_ended: bool = False,
 ) -> Sequence[Any]:
-    """task(first, last, stop) over ranges of paths, in order. `work` counts operations in all.
+    """task(first, last, stop) over ranges of paths, in order. `work` counts operations in all,
+    or the fewest if it is `open_ended`, as with jumps.
 
     Long work leaves this thread free to see Ctrl-C, which sets stop[0] for the kernels to read.
     """
     stop = np.zeros(1, np.int64)
-    if work < (BRIEF if threads > 1 else 20 * BRIEF):
+    if work < (BRIEF if threads > 1 else 20 * BRIEF) and not open_ended:
         return [task(0, paths, stop)]
-    parts = 1 if threads == 1 else min(16 * threads, int(4 * work / BRIEF))
+    parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
     size = -(-paths // (32 * parts)) * 32
     with ThreadPoolExecutor(threads) as pool:
         try:

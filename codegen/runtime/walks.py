@@ -10,6 +10,7 @@ from .control import Variable, repeat, rows_of, when
 from .description import Advanced, Dynamics, Model
 from .grid import Segment
 from .inputs import NOTHING
+from .jump_noise import Steering
 from .lanes import (
     WORD,
     Lanes,
@@ -23,6 +24,7 @@ from .lanes import (
 )
 from .martingale import Polynomials, add_increment
 from .stepping import march
+from .target import WIDEST
 from .watch import Watch
 
 _AHEAD = 32  # steps drawn at a time where paths can stop
@@ -82,6 +84,7 @@ class SampleJob(NamedTuple):
     trace: Trace
     control: Polynomials
     reports: Reports
+    steering: Steering
 
 
 class _Walking:
@@ -96,7 +99,22 @@ class _Walking:
         self.probes = bool(model.stability and model.stability.degree)  # else a pilot judges them
         start = dynamics.start([job.x0[i] for i in range(len(model.state))])
         self.carried, self.open = rows_of(start, watch.path.width), Variable(True)
-        self.traced = Variable(0)
+        self.traced, self.happening = Variable(0), self._begin_events() if model.events else None
+
+    def _begin_events(self) -> Any:
+        """Chosen paths that differ by a bump lie a multiple of WIDEST apart, and share jumps."""
+        job, watch, points = self.job, self.watch, self.job.draw.points
+        path = points.stream + (self.drawing.replicate << 32) + watch.path
+        path = select(job.draw.is_given > 0, watch.path & (WIDEST - 1), path)
+        return watch.model.events.begin(
+            self.dynamics,
+            watch,
+            self.carried,
+            job.draw.timeline.span(),
+            seed=watch.model.events.seed(points.seed, path),
+            packed=job.packed,
+            steering=job.steering,
+        )
 
     def _running(self, carried: Sequence[Real]) -> Lanes:
         assert self.dynamics.running is not None
@@ -161,6 +179,9 @@ class _Walking:
         taken = march(self.dynamics, timeline, self, self.carried, self.watch)
         if self.dynamics.running is None:
             self.job.taken[0] = self.job.taken[0] + taken * self.carried.width
+        if self.happening:
+            self.job.taken[0] = self.job.taken[0] + self.happening.cost()
+            self.happening.tally()
 
 
 def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJob) -> None:
@@ -173,6 +194,8 @@ def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJo
         index, drawing = first + lane_numbers(width), Drawing(job.draw, path, first, replicate)
         if any(each.running is None for each in dynamics):
             drawing.reach(job.draw.timeline.steps)
+        if models[0].has_random_jumps:
+            drawing.fill_for_jumps(job.steering.table)
         with repeat(job.walk_count) as w:
             walk = job.walks.row(Walk, w)
             for number, model in enumerate(models):

@@ -12,7 +12,7 @@ from .description import Advanced, Dynamics, Model, Setup
 from .elementary import finite
 from .lanes import Lanes, any_lane, count_lanes, first_lane, lane_of, lift, to_float
 
-# A report holds these, then the state at the first failure, then the probes of the Jacobian.
+# A report holds these, then the state at the first failure, the events' part, and the probes.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
 
 
@@ -47,15 +47,21 @@ class Watch:
                     report[i + HEADER] = out.memory[i * out.width + lane]
 
 
+def probes_begin(model: Model) -> int:
+    return HEADER + len(model.state) + (model.events.room if model.events else 0)
+
+
 def blank_report(model: Model, steps: int) -> np.ndarray:
     stability = model.stability
-    report = np.zeros(HEADER + len(model.state) + (stability.room if stability else 0))
+    report = np.zeros(probes_begin(model) + (stability.room if stability else 0))
     report[FAILED_AT], report[ALARM] = math.inf, stability.alarm(steps) if stability else 0
     return report
 
 
 def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:
     """What went wrong first, if any path failed."""
+    if fault := model.events and model.events.fault(model, reports):
+        return str(fault)
     count = int(sum(report[FAILED] for report in reports))
     if not count:
         return None

@@ -1,6 +1,6 @@
 """The coordinates that are normal or lognormal, given the drivers of all the others."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -72,6 +72,7 @@ def gaussian_part(sde: SDE, payoffs: Sequence[sp.Expr]) -> GaussianPart | None:
             *(c for x in others for c in rows[x].values()),
         ]
         read += [c for equation in equations.values() for c in equation.loads.values()]
+        read += _read_by_events(sde, equations)
         linear = [equation.rate for equation in equations.values()]
         for node in functionals:
             if node.argument.has(Functional) or not isinstance(node, TimeIntegral | Fixing):
@@ -94,6 +95,23 @@ def gaussian_part(sde: SDE, payoffs: Sequence[sp.Expr]) -> GaussianPart | None:
     integrals = {node: sp.Symbol(f"integral {k} ", real=True) for k, node in enumerate(sums)}
     equations |= {symbol: Equation(node.argument, {}) for node, symbol in integrals.items()}
     return GaussianPart(equations, integrals, own, *projection)
+
+
+def _read_by_events(sde: SDE, equations: Mapping[sp.Symbol, Equation]) -> Iterator[sp.Basic]:
+    """A normal variable may be shifted and a lognormal one scaled: its deviation stays the same."""
+    for event in sde.events:
+        yield from event.triggers
+        if event.when is not None:  # a step that is cut at an edge shares out every increment
+            yield from sde.state
+        for x, value in event.changes:
+            if x not in equations:
+                yield value
+            else:
+                yield (
+                    multiply(sp.factor_terms(value), 1 / x)
+                    if equations[x].is_lognormal
+                    else value - x
+                )
 
 
 def _equation(sde: SDE, x: sp.Symbol, drift: sp.Expr, loads: Loads) -> Equation | None:

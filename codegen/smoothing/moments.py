@@ -49,6 +49,8 @@ class _Open(Exception):
 @lru_cache(maxsize=16)
 def moments_for(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> KnownMoments:
     functionals = functionals_in(payoffs)
+    if sde.events:  # the generator below has no terms for them
+        return KnownMoments()
     if noise_discontinuities(sde) or any(
         type(f) not in (TimeIntegral, Fixing) for f in functionals
     ):

@@ -11,7 +11,7 @@ from .program import Growth, Program, Slot
 from .rates import Rates
 from .step import Step
 
-_LOG_OF_LARGEST = 709.78
+LOG_OF_LARGEST = 709.78
 
 
 def carry(step: Step, rates: Rates | None) -> Program:
@@ -28,7 +28,7 @@ def carry(step: Step, rates: Rates | None) -> Program:
         if x in grown:
             base = graph.input(f"{x.name} start", Pace.STATE)
             slots += [Slot(logs[x], graph.lift(0), grown[x]), Slot(base, now, base)]
-            checks.append(grown[x] < _LOG_OF_LARGEST)  # x₀·exp(y) is checked when it is output
+            checks.append(grown[x] < LOG_OF_LARGEST)  # x₀·exp(y) is checked when it is output
             replacements[now] = base * exp(logs[x])
             growths[replacements[now]] = Growth(base, logs[x])
         else:

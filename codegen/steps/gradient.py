@@ -29,6 +29,8 @@ def _is_pathwise(program: Program, x: sp.Symbol) -> bool:
     structure, sde = program.step.stage.structure, program.step.stage.sde
     if not (program.pricing.pathwise and structure.is_smooth) or structure.absorbed:
         return False
+    if sde.events and (structure.has_edges or sde.boundary or structure.moves_jumps(x)):
+        return False
     ends = [end for pair in sde.domain.values() for end in pair]
     coefficients = {*sde.drift, *sde.diffusion.values(), *sde.correlation.values()}
     if x in symbols_in(sp.Tuple(*sde.x0.values(), *ends)):
@@ -47,10 +49,9 @@ def _slopes(program: Program, x: sp.Symbol) -> Slopes:
         for now in _reached(program, moved | seeds.keys())
     }
     moves = tangents([slot.next for slot in slots], seeds | carried)
-    rows = zip(slots, firsts, moves, strict=True)
-    added = [
-        Slot(carried[slot.now], first, move) for slot, first, move in rows if slot.now in carried
-    ]
+    jumps = tangents([slot.after_event for slot in slots], seeds | carried)
+    rows = zip(slots, firsts, moves, jumps, strict=True)
+    added = [Slot(carried[slot.now], *values) for slot, *values in rows if slot.now in carried]
     return Slopes(x, added, tangents(program.pricing.payoffs, seeds | carried))
 
 
@@ -58,8 +59,9 @@ def _reached(program: Program, sources: set[Node]) -> list[Node]:
     """The slots that the sources can change, in any number of steps."""
     users: dict[Node, list[Node]] = {}
     for slot in program.slots:
-        users.setdefault(slot.next, []).append(slot.now)
-    for node in reachable(slot.next for slot in program.slots):
+        for following in (slot.next, slot.after_event):
+            users.setdefault(following, []).append(slot.now)
+    for node in reachable(list(users)):
         for arg in node.args:
             users.setdefault(arg, []).append(node)
     changed = set(reachable(sources, lambda node: users.get(node, ())))

@@ -55,8 +55,11 @@ def step_orders(step: Step) -> Orders:
         strong = accuracy.commuting
     if accuracy.all_commuting > strong and structure.all_commute:
         strong = accuracy.all_commuting
+    if structure.is_still:
+        strong = math.inf
+    strong = min(strong, structure.jump_order)
     allowed = min(map(_flow_order, step.flows), default=math.inf)
-    if structure.ruled or structure.cusps:
+    if (structure.ruled and not structure.is_still) or structure.cusps or structure.has_edges:
         return Orders(min(strong, allowed, 0.5), _AT_BOUNDARY)
     return Orders(min(strong, allowed), min(accuracy.weak, allowed))
 
@@ -109,14 +112,17 @@ def _order_in_time(expr: sp.Basic) -> float:
 def assured_order(structure: Structure, heights: Sequence[sp.Expr], has_flows: bool) -> float:
     """What the model's ends and poles allow, with these heights watched in continuous time."""
     sde = structure.sde
-    orders = [_order_in_time(sp.Tuple(*sde.drift, *sde.diffusion.values()))]
+    rates = [event.rate for event in sde.events if event.rate is not None]
+    orders = [_order_in_time(sp.Tuple(*sde.drift, *sde.diffusion.values(), *rates))]
+    if structure.has_timed_rates:  # their integrals are numerical, so grids must be compared
+        orders.append(_BEST)
     if _has_bare_corner(structure, list(dict.fromkeys(heights))):
         orders.append(_CORNER)
     if structure.has_other_poles or (structure.poles and not has_flows):
         orders.append(_POLE)
     elif structure.poles:
         orders.append(1)  # smooth payoffs show 2, but not those that are large near the pole
-    for x in structure.absorbed:
+    for x in () if structure.is_still else structure.absorbed:
         orders += [_absorption_order(structure, x, end) for end in structure.finite_ends(x)]
     return min(orders)
 
@@ -127,6 +133,11 @@ def _has_bare_corner(structure: Structure, heights: Sequence[sp.Expr]) -> bool:
     plain = {x for x in ruled if _is_stopped_by_its_increment(structure, x)}
     pairs = [(x, y) for x, y in combinations(ruled, 2) if not ({x, y} <= joined or {x, y} <= plain)]
     pairs += [(x, height) for x in ruled for height in heights]
+    pairs += combinations(structure.noisy_edges, 2)
+    if any(structure.share_noise(x, edge) for x in ruled for edge in structure.noisy_edges):
+        return True
+    if any(structure.meets_edge_blindly(height) for height in heights):
+        return True
     if len(heights) > MOST_JOINED:
         pairs += combinations(heights, 2)
     return any(structure.are_correlated(*pair) for pair in pairs)

@@ -8,6 +8,7 @@ import sympy as sp
 
 from ..program.graph import Node
 from ..program.traversal import reachable
+from ..schemes.stage import Stage
 from .orders import Observed
 from .rates import Rates
 from .step import Step
@@ -20,6 +21,11 @@ class Slot:
     now: Node
     first: Node
     next: Node
+    landed: Node | None = None  # after an event, if one can change it
+
+    @property
+    def after_event(self) -> Node:
+        return self.landed or self.now
 
 
 class Growth(NamedTuple):
@@ -57,6 +63,28 @@ class Pricing:
 
 
 @dataclass(frozen=True)
+class Landing:
+    """The events in a program. The runtime's `Lander` gives the inputs, which come first here."""
+
+    stage: Stage  # of an instant: t is the event's time, and h is 0
+    order: Sequence[int]  # of the model's events, as the runtime numbers them
+    lag: Node
+    chosen: Sequence[Node]  # each event, and then the touch of each edge
+    normals: Sequence[Node]
+    uniforms: Sequence[Node]
+    jumped: Node
+    touched: Sequence[Node]
+    rates: Sequence[Node] = ()
+    conditions: Sequence[Node] = ()
+    crossing: Sequence[Node] = ()  # of a step
+    checks: Sequence[Node] = ()  # whether the laws are valid; a stray coordinate; and its value
+
+    @property
+    def results(self) -> list[Node]:
+        return [*self.rates, *self.conditions, *self.crossing, *self.checks]
+
+
+@dataclass(frozen=True)
 class Program:
     step: Step
     slots: Sequence[Slot]
@@ -67,6 +95,7 @@ class Program:
     growths: Mapping[Node, Growth] = field(default_factory=dict)  # of the values that have one
     pricing: Pricing = field(default_factory=Pricing)
     slopes: Sequence[Slopes] = ()
+    landing: Landing | None = None
 
     @property
     def carried(self) -> list[Slot]:
@@ -109,9 +138,13 @@ class Program:
 
 def pruned(program: Program) -> Program:
     """Without the slots that nothing reads."""
-    following = {slot.now: [slot.next] for slot in program.carried}
+    following = {slot.now: [slot.next, slot.after_event] for slot in program.carried}
     roots = [*program.state, *program.results, program.valid, program.step.near_edge]
-    roots += [*program.jacobian, *program.readings]
+    roots += [
+        *program.jacobian,
+        *program.readings,
+        *(program.landing.results if program.landing else ()),
+    ]
     used = set(reachable(roots, lambda node: following.get(node, node.args)))
 
     def kept(slots: Sequence[Slot]) -> list[Slot]:

@@ -9,7 +9,7 @@ import sympy as sp
 
 from ..model.errors import ModelError
 from ..model.fields import Field, combine, size, symbols_in
-from ..model.sde import SDE, replace
+from ..model.sde import SDE, flowing, replace
 from ..symbolic.brackets import bracket_field
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.enclosure import Enclosure, Undefined
@@ -121,7 +121,8 @@ def exactness_obstacle(sde: SDE) -> Obstacle | None:
             return obstacle
         return _first_obstacle(((drift, v) for v in spanning_fields(sde, budget)), sde, budget)
 
-    if (obstacle := _within_budget(against_drift)) or not sde.boundary:
+    is_still = bool(sde.events) and not flowing(sde)
+    if (obstacle := _within_budget(against_drift)) or not sde.boundary or is_still:
         return obstacle
     return Obstacle("the fields commute, but a step does not see when a path meets the boundary")
 

@@ -11,7 +11,7 @@ from ..model.fields import (
     multiply,
     symbols_in,
 )
-from ..model.sde import SDE
+from ..model.sde import SDE, flowing
 from ..symbolic.brackets import factor_out
 from ..symbolic.discontinuities import find_discontinuity
 
@@ -27,11 +27,12 @@ def loadings(sde: SDE) -> tuple[Field, ...]:
 
 def noise_discontinuities(sde: SDE) -> list[str]:
     """A description of each entry of the diffusion that is not shown continuous in the state."""
+    moving = flowing(sde) if sde.events else sde.state
     return [
         f"the coefficient {value} of {driver} in d{x} may jump {where}"
         for driver, column in zip(sde.drivers, loadings(sde), strict=True)
         for x, value in column.items()
-        if (where := find_discontinuity(value, sde.domain, sde.domain))
+        if (where := find_discontinuity(value, moving, sde.domain))
     ]
 
 

@@ -1,9 +1,13 @@
 """The model as a step sees it."""
 
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import sympy as sp
+from sympy.logic.boolalg import Boolean
 
+from ..model.events import Event
 from ..model.sde import SDE, replace
 from ..symbolic.pieces import freeze_pieces
 from ..symbolic.singular_times import TimePole, off_poles, step_averaged, time_poles
@@ -39,10 +43,20 @@ def by_pieces(sde: SDE) -> tuple[SDE, tuple[sp.Expr, ...]]:
     drift = [freeze_pieces(b, sde.time, sde.state, found) for b in sde.drift]
     given = sde.diffusion.todok()
     noise = {at: freeze_pieces(given[at], sde.time, sde.state, found) for at in sorted(given)}
-    if drift == list(sde.drift) and noise == given:
+    events = _with_triggers(sde, lambda e: freeze_pieces(e, sde.time, sde.state, found))
+    if drift == list(sde.drift) and noise == given and events == sde.events:
         return sde, ()
     diffusion = sp.ImmutableMatrix.from_dok(*sde.diffusion.shape, noise)
-    return replace(sde, drift=drift, diffusion=diffusion), tuple(dict.fromkeys(found))
+    return replace(sde, drift=drift, diffusion=diffusion, events=events), tuple(
+        dict.fromkeys(found)
+    )
+
+
+def _with_triggers(sde: SDE, change: Callable[[Any], Any]) -> tuple[Event, ...]:
+    """New values are left as they are: they read the event's own time."""
+    return tuple(
+        e._replace(changes=()).mapped(change)._replace(changes=e.changes) for e in sde.events
+    )
 
 
 @lru_cache(maxsize=16)
@@ -53,9 +67,15 @@ def softened(sde: SDE) -> tuple[SDE, tuple[TimePole, ...]]:
     drift = [off_poles(step_averaged(b, t, sde.state), t, sde.state) for b in sde.drift]
     given = sde.diffusion.todok()
     noise = {at: step_averaged(value, t, sde.state, moment=2) for at, value in given.items()}
-    if drift == list(sde.drift) and noise == given:
+    events = _with_triggers(
+        sde,
+        lambda e: (
+            e if isinstance(e, Boolean) and not e.is_Symbol else step_averaged(e, t, sde.state)
+        ),
+    )
+    if drift == list(sde.drift) and noise == given and events == sde.events:
         return sde, ()
     diffusion = sp.ImmutableMatrix.from_dok(*sde.diffusion.shape, noise)
-    return replace(sde, drift=drift, diffusion=diffusion), time_poles(
+    return replace(sde, drift=drift, diffusion=diffusion, events=events), time_poles(
         dict(zip(sde.state, sde.drift, strict=True)), t
     )

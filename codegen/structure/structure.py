@@ -10,10 +10,10 @@ from functools import cached_property, lru_cache
 import sympy as sp
 
 from ..model.fields import Field, symbols_in
-from ..model.sde import SDE, replace
+from ..model.sde import SDE, flowing, replace
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.singular_times import TimePole
-from . import commutativity, drifts, ends, shared_noise
+from . import commutativity, drifts, ends, jumps, shared_noise
 from .ends import End, SquareRootFactor
 from .mixing import correlated_blocks
 from .notes import notes
@@ -26,7 +26,8 @@ def structure_of(sde: SDE) -> Structure:
     """Of the model as one step sees it: on one piece in time, and finite at both of its ends."""
     sde, breakpoints = prepared(sde)
     sde, time_poles = softened(sde)
-    return Structure(sde, breakpoints, time_poles)
+    dates = (date for event in sde.events for date in event.at or ())
+    return Structure(sde, (*breakpoints, *dict.fromkeys(dates)), time_poles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +57,11 @@ class Structure:
     @cached_property
     def is_smooth(self) -> bool:
         """Whether no coefficient that a step reads can jump as the state moves."""
-        if drifts.noise_discontinuities(self.sde) or self.cusps:
+        if drifts.noise_discontinuities(self.sde) or self.cusps or jumps.is_rough(self.sde):
             return False
         components = dict.fromkeys([*self.ito_drift.values(), *self.stratonovich_drift.values()])
-        return not any(find_discontinuity(b, self.sde.state, self.sde.domain) for b in components)
+        moving = self.flowing if self.sde.events else self.sde.state
+        return not any(find_discontinuity(b, moving, self.sde.domain) for b in components)
 
     # The noise
 
@@ -119,6 +121,50 @@ class Structure:
 
     def are_correlated(self, one: sp.Expr, other: sp.Expr) -> bool:
         return shared_noise.are_correlated(one, other, self.sde)
+
+    # Events
+
+    @cached_property
+    def flowing(self) -> Sequence[sp.Symbol]:
+        return flowing(self.sde)
+
+    @property
+    def is_still(self) -> bool:
+        """Whether it is a model of events alone."""
+        return bool(self.sde.events) and not self.flowing
+
+    @cached_property
+    def jump_order(self) -> float:
+        return jumps.jump_order(self.sde) if self.sde.events else math.inf
+
+    @cached_property
+    def has_timed_rates(self) -> bool:
+        return bool(self.sde.events) and jumps.has_timed_rates(self.sde)
+
+    @cached_property
+    def has_edges(self) -> bool:
+        """Whether the flows can take a path into the condition of an event."""
+        return jumps.has_edges(self.sde)
+
+    @cached_property
+    def noisy_edges(self) -> Sequence[sp.Expr]:
+        """The heights with noise in those conditions."""
+        return jumps.noisy_edges(self.sde)
+
+    @cached_property
+    def walls(self) -> Mapping[sp.Symbol, Sequence[End]]:
+        """By coordinate, the levels at which an event always fires, and so which no path passes."""
+        return jumps.walls(self.sde)
+
+    def meets_edge_blindly(self, height: sp.Expr) -> bool:
+        """Whether its bridge and that of some edge are drawn apart, though they share noise."""
+        return jumps.meets_edge_blindly(self.sde, height)
+
+    def moves_jumps(self, x: sp.Symbol) -> bool:
+        return jumps.moves_jumps(self.sde, x)
+
+    def title_of(self, event: int) -> str:
+        return jumps.title(self.sde, event)
 
     # Where the flows break down
 

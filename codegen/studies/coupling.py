@@ -142,6 +142,9 @@ def coarsen(kind: StepNoise, noise: Noise, factor: int) -> Noise:
         return weights @ groups
 
     (dW, second), ones = noise, np.ones(factor)
+    if kind.paired and second.shape[2] > kind.drivers:  # the last column seeds the jumps
+        dW, joint = coarsen(kind, (dW, second[..., :-1]), factor)
+        return dW, np.concatenate([joint, second[:, ::factor, -1:]], axis=2)
     if kind.normals:
         second = joined(second, ones)
     elif kind.areas:  # H = mean(Hᵢ) + Σ ΔWᵢ (m + 1 − 2i)/(2m), for i = 1 … m

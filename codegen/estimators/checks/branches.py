@@ -50,9 +50,10 @@ def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> O
     aimed, tilt = sampler.devices.aimed or {}, tally.design.tilt
     doubted = [key for key in doubted if aimed.get(key, math.inf) > tally.samples]
     plain = tally.samples * (tilt.shares[0] if tilt else 1)
+    leaps = sampler.model.has_random_jumps
     while doubted and sampler.random_payoffs.any():
         sides = _explored(sampler, doubted, paths)
-        risks = {key: _risk(side, tol) for key, side in zip(doubted, sides, strict=True)}
+        risks = {key: _risk(side, tol, leaps) for key, side in zip(doubted, sides, strict=True)}
         doubted = [key for key, risk in risks.items() if risk.samples > plain]
         paths *= _GROWTH
         if doubted and paths > min(plain, _MOST_PATHS):
@@ -164,16 +165,17 @@ def _drawn(chances: np.ndarray, distances: np.ndarray) -> np.ndarray:
     return np.where(happens, np.finfo(float).tiny, -distances)
 
 
-def _risk(side: _Side, tol: float) -> _Risk:
+def _risk(side: _Side, tol: float, leaps: bool) -> _Risk:
+    """Where a path `leaps`, those that came near a branch say nothing of its chance."""
     stakes, paths = side.stakes.max(1, initial=0), len(side.margins)
     taken, regardless = int((side.margins > 0).sum()), _MISSED * stakes.max() / tol
     if taken >= _TAKEN:
         return _Risk(min(_ENOUGH * paths / taken, regardless), stakes)
-    chance = max(_reach(side.margins), taken / paths)
+    chance = 1.0 if leaps else max(chance_of_reaching(side.margins), taken / paths)
     return _Risk(regardless if chance * stakes.max() > _NEGLIGIBLE * tol else 0, stakes)
 
 
-def _reach(margins: np.ndarray) -> float:
+def chance_of_reaching(margins: np.ndarray) -> float:
     """A generous chance of a positive margin, from how those nearest to it thin out."""
     nearest = np.sort(margins[np.isfinite(margins)])[-_NEAREST - 1 :]
     if len(nearest) <= _NEAREST:

@@ -31,7 +31,7 @@ def better_reach(
     tally, k = outcome.tallies[0], sampler.payoffs
     affordable = sampler.cost + sampler.cost_to(tally, 4 * tally.count) < budget / 2
     if tally.design.tilt or not (
-        affordable and may_search(sampler, tally) and sampler.model.noise.draws
+        affordable and may_search(sampler, tally) and sampler.model.is_random
     ):
         return None
     with np.errstate(all="ignore"):

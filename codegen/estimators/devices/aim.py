@@ -44,6 +44,8 @@ def aim(sampler: Sampler, plain: Tally, tol: float, budget: float) -> bool:
     devices = sampler.devices
     if devices.aimed is not None or dimension(sampler) > _MOST_NORMALS or sampler.problem.function:
         return False
+    if sampler.model.has_random_jumps:  # the normals alone do not decide whether a branch is taken
+        return False
     devices.aimed, most = {}, sampler.cost + _BUDGET_SHARE * (budget - sampler.cost)
     usual = np.nan_to_num(usual_ends(sampler).payoffs)
     low, centres, high = np.quantile(usual, [0.02, 0.5, 0.98], axis=1, method="nearest")

@@ -74,8 +74,8 @@ def improve(
 def names_of(sampler: Sampler, terms: Sequence[Tally], extrapolations: int) -> list[str]:
     design = terms[0].design
     used = {
-        "closed form": sampler.reduced and not sampler.model.noise.draws,
-        "drivers integrated out": sampler.reduced and sampler.model.noise.draws,
+        "closed form": sampler.reduced and not sampler.model.is_random,
+        "drivers integrated out": sampler.reduced and sampler.model.is_random,
         "direction integrated out": design.smoothed,
         "known means": design.known,
         "rotation": design.rotation,
@@ -122,6 +122,8 @@ class _Trial(NamedTuple):
 
 
 def _try_rotation(trial: _Trial) -> float:
+    if not trial.sampler.model.noise.draws:
+        return 1
     rotation = fit_rotation(trial.sampler, trial.sampler.devices.applied(ONE_WALK))
     return trial.of(_HIDDEN_POWER, rotation=rotation) if rotation else 1
 
@@ -159,7 +161,8 @@ _TRIALS = {
 
 def _try_control(sampler: Sampler, base: Tally) -> bool:
     now = sampler.devices.applied(ONE_WALK)
-    control = None if now.tilt else fit_martingale(sampler, base.level, now)
+    is_futile = now.tilt or not sampler.model.noise.draws
+    control = None if is_futile else fit_martingale(sampler, base.level, now)
     trial = _Trial(sampler, base.level, 2 * _POINTS[0])
     if control is not None and trial.share(now, replace(now, control=control)) == 1:
         control = None

@@ -1,0 +1,54 @@
+"""The conditions of events, and their edges: the surfaces that the flows can take a path across."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import sympy as sp
+from sympy.core.relational import Relational
+from sympy.logic.boolalg import to_nnf
+
+from ..model.errors import ModelError
+from ..model.fields import symbols_in
+from ..payoffs.barriers import Barrier, barriers
+from ..program.graph import Node
+from ..program.translate import Translator
+from ..structure.structure import Structure
+
+EdgeTest = Callable[[Barrier, bool], Node]
+"""Whether a path is past an edge, given whether its inequality includes the edge itself."""
+
+
+def edges_of(structure: Structure, conditions: Sequence[sp.Basic]) -> list[Barrier]:
+    """Each once. A path is inside an inequality when it has broken one of its barriers."""
+    tests = (test for each in conditions for test in sp.ordered(_normal(each).atoms(Relational)))
+    return list(dict.fromkeys(edge for test in tests for edge in _edges(structure, test)))
+
+
+def _normal(condition: sp.Basic) -> sp.Basic:
+    return to_nnf(condition, simplify=False)
+
+
+def _edges(structure: Structure, test: Relational) -> Iterator[Barrier]:
+    sde = structure.sde
+    if symbols_in(test).isdisjoint({*structure.flowing, sde.time}):
+        return
+    if isinstance(test, sp.Eq | sp.Ne):
+        raise ModelError(
+            f"An event's condition holds {test}, but that quantity moves continuously, and is "
+            "never exactly there on a grid. Write an inequality, such as V > 1."
+        )
+    for barrier in barriers(test.negated, frozenset(sde.state)):
+        yield Barrier(barrier.height, barrier.level, strict=True)
+
+
+def holds(structure: Structure, condition: sp.Basic, value: Translator, is_past: EdgeTest) -> Node:
+    graph = value.graph
+
+    def truth(part: sp.Basic) -> Node:
+        if isinstance(part, sp.And | sp.Or):
+            parts = map(truth, sp.ordered(part.args))
+            return graph.all_of(parts) if isinstance(part, sp.And) else graph.any_of(parts)
+        if isinstance(part, Relational) and (edges := list(_edges(structure, part))):
+            return graph.any_of(is_past(edge, isinstance(part, sp.Ge | sp.Le)) for edge in edges)
+        return value(part)
+
+    return truth(_normal(condition))

@@ -1,0 +1,52 @@
+"""The point at which a path meets a barrier within a step."""
+
+from collections.abc import Mapping
+
+import sympy as sp
+
+from ..model.fields import derivative, symbols_in
+from ..program.graph import Node, apply, clamp, select
+from ..schemes.correlation import covariance
+from ..schemes.stage import Stage, State
+from .barriers import Barrier
+from .span import Span
+
+_NEWTON_STEPS = 4  # from a gap of a few deviations of a step, on a curved surface
+_PAST = 1e-13  # of the formula's terms: beyond rounding, so that the barrier counts as met
+
+
+def between(span: Span, share: Node) -> dict[sp.Symbol, Node]:
+    """On the straight line from the start of the step to its end."""
+    return {x: start + share * (span.after[x] - start) for x, start in span.before.items()}
+
+
+def with_noise(stage: Stage, height: sp.Expr, point: State) -> State:
+    """How each coordinate moves with the noise of a height: their covariance."""
+    value, structure = stage.at(point), stage.structure
+    loads = {m: value(c) for m, c in structure.noise_of(height).items()}
+    return {
+        x: covariance(stage, {m: value(c) for m, c in row.items()}, loads)
+        for x, row in structure.rows.items()
+        if row and loads
+    }
+
+
+def onto(
+    stage: Stage, barrier: Barrier, point: State, direction: Mapping[sp.Symbol, Node], most: Node
+) -> State:
+    """The point, moved until it is on the barrier by at `most` so many times the direction."""
+    excess, graph = barrier.height - barrier.level, stage.graph
+    slopes = {x: derivative(excess, x) for x in direction if x in symbols_in(excess)}
+    is_flat = all(symbols_in(slope).isdisjoint(direction) for slope in slopes.values())
+    found = dict(point)
+    for _ in range(bool(slopes) if is_flat else _NEWTON_STEPS):
+        value = stage.at(found)
+        past = _PAST * graph.total(abs(value(term)) for term in sp.Add.make_args(excess))
+        speed = graph.total(value(slope) * direction[x] for x, slope in slopes.items())
+        move = (past - value(excess)) / speed
+        move = select(apply("finite", move) & (abs(move) <= most), move, 0)
+        found |= {x: found[x] + move * along for x, along in direction.items()}
+    sign, x = barrier.height.as_coeff_Mul()
+    if x in direction and abs(sign) == 1:  # exactly, so that a comparison with the level holds
+        found[x] = stage.at(found)(sign * barrier.level)
+    return found | {x: clamp(found[x], *stage.ends(x)) for x in direction if x in stage.sde.state}

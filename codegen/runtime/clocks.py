@@ -1,0 +1,172 @@
+"""Random clocks. Each has an exponential wait, which runs down at the clock's rate.
+
+Between jumps the state stands still, so this piece of the splitting is simulated exactly, with any
+number of jumps in it. It is the next-reaction form of Gillespie's algorithm.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from .control import Rows, Variable, constant_table, repeat, repeat_while, when
+from .elementary import LARGEST, at_least, at_most
+from .landing import BAD_RATE, EXPLODED, Lander, in_any, index_of
+from .lanes import FLOAT, Lanes, Real, count_lanes, fma, lift, select, to_float
+
+MOST_JUMPS = 1e9  # that a path may still have ahead of it: about a minute for one vector
+_LOOK_EVERY = 2**23  # rounds between such forecasts, so that a short burst is not taken for a pace
+
+
+class Clocks:
+    """For rates that are constant between jumps, or read at the middle of each piece."""
+
+    def __init__(self, lander: Lander, span: Sequence[Lanes], goes_on: Callable[[], Lanes]) -> None:
+        self.lander, (self.began, self.horizon), self.goes_on = lander, span, goes_on
+        self.events, self.width = range(lander.events.clocks), lander.carried.width
+        self.first, self.left = (Rows(len(self.events), self.width) for _ in range(2))
+        with repeat(self.left.count) as k:
+            self.first[k] = self.left[k] = lander.stream.first_wait(k)
+        self.rounds, self.jumps = Variable(0), Variable(0)
+        # Each lane's time and count of jumps at the last forecast.
+        self.looked, self.counted = Variable(self.began, self.width), Variable(0, self.width)
+
+    def run(self, lanes: Lanes, start: Lanes, h: Lanes, node: Lanes) -> None:
+        """Through half a step of h from `start`, with the flows at the time `node`."""
+        rest, active = Variable(h * 0.5, self.width), Variable(lanes, self.width)
+        due, rates, spent = Variable(lanes, self.width), list[Lanes](), list[Lanes]()
+
+        def is_due() -> Lanes:
+            rates[:] = self._rates(start + h * 0.25, h)
+            spent[:] = [
+                fma(-r, rest.get(), w) for r, w in zip(rates, self.left.read(), strict=True)
+            ]
+            calm = [(w >= 0.0) & (r >= 0.0) for r, w in zip(rates, spent, strict=True)]
+            due.set(active.get() & in_any(~each for each in calm))
+            return due.get()
+
+        with repeat_while(is_due):
+            self._check(due.get(), rates, start + (h * 0.5 - rest.get()))
+            ringing = due.get() & self.lander.watch.alive.get()
+            wait, soonest = self._soonest(rates)
+            wait = select(ringing, at_most(wait, rest.get()), 0.0)
+            rest.set(rest.get() - wait)
+            self._spend(ringing, [rate * wait for rate in rates])
+            self._ring(ringing, soonest, start + (h * 0.5 - rest.get()), node)
+            active.set(active.get() & self.lander.live() & self.goes_on())
+        is_live = active.get() if self.lander.dynamics.running else True
+        self.left.write([select(is_live, w, self.left[k]) for k, w in enumerate(spent)])
+
+    def _rates(self, t: Lanes, h: Lanes) -> list[Lanes]:
+        lander = self.lander
+        assert lander.dynamics.rates is not None
+        return list(map(lift, lander.dynamics.rates(lander.carried.read(), t, lander.midstep, h)))
+
+    def _check(self, lanes: Lanes, rates: Sequence[Lanes], t: Lanes) -> None:
+        bad = {k: lanes & ~((rate >= 0.0) & (rate <= LARGEST)) for k, rate in enumerate(rates)}
+        with when(failed := in_any(bad.values()), likely=False):
+            value = lift(0.0)
+            for k, rate in enumerate(rates):
+                value = select(bad[k], rate, value)
+            self.lander.fail(failed, BAD_RATE, index_of(bad), t, value)
+
+    def _soonest(self, speeds: Sequence[Lanes]) -> tuple[Lanes, dict[int, Lanes]]:
+        """When the first clock rings at these speeds, and for each the lanes in which it is first."""
+        least, which = lift(math.inf), lift(0.0)
+        for k, speed in enumerate(speeds):
+            wait = self.left[k] / abs(speed)  # a rate of -0.0 never rings either
+            least, which = select(wait < least, wait, least), select(wait < least, float(k), which)
+        return least, {k: which.equals(float(k)) for k in self.events} if speeds[1:] else {
+            0: lift(True)
+        }
+
+    def _spend(self, lanes: Lanes, amounts: Sequence[Lanes]) -> None:
+        for k, amount in enumerate(amounts):
+            self.left[k] = select(lanes, at_least(self.left[k] - amount, 0.0), self.left[k])
+
+    def _ring(self, due: Lanes, soonest: Mapping[int, Lanes], t: Lanes, node: Lanes) -> None:
+        lander, chosen = self.lander, {k: due & first for k, first in soonest.items()}
+        wait, *marks = lander.stream.take(due, soonest)
+        for k, lanes in chosen.items():
+            self.left[k] = select(lanes, wait, self.left[k])
+        lander.land(chosen, t, node - t, marks)
+        lander.settle(due, t, node - t, jumped=True)
+        self.jumps.set(self.jumps.get() + count_lanes(due))
+        self.rounds.set(self.rounds.get() + 1)
+        with when((self.rounds.get() & (_LOOK_EVERY - 1)).equals(0), likely=False):
+            self._forecast(due, index_of(chosen), t)
+
+    def _forecast(self, due: Lanes, event: Lanes, t: Lanes) -> None:
+        total = sum(
+            (self.lander.stream.count(k) for k in self.events[1:]), self.lander.stream.count(0)
+        )
+        fresh = to_float(total - self.counted.get())
+        since = t - self.looked.get()
+        self.looked.set(select(due, t, self.looked.get()))
+        self.counted.set(select(due, total, self.counted.get()))
+        with when(exploding := due & (fresh * (self.horizon - t) > since * MOST_JUMPS)):
+            self.lander.fail(exploding, EXPLODED, event, t, to_float(total))
+            self.lander.fail(lift(True), EXPLODED, event, t)  # the others would only follow
+
+
+# Kronrod's rule of seven points on [0, 1], and Lobatto's of four within it.
+_OUTER, _INNER = math.sqrt(2 / 3) / 2, math.sqrt(1 / 5) / 2
+_NODES = (0.0, 0.5 - _OUTER, 0.5 - _INNER, 0.5, 0.5 + _INNER, 0.5 + _OUTER, 1.0)
+_KRONROD = (77 / 2940, 432 / 2940, 625 / 2940, 672 / 2940, 625 / 2940, 432 / 2940, 77 / 2940)
+_LOBATTO = (1 / 12, 0.0, 5 / 12, 0.0, 5 / 12, 0.0, 1 / 12)
+_RULES_AGREE = 1e-7  # in expected jumps; the finer rule is then about a thousand times closer
+_RUNG = 1e-10  # what may be left of a wait that has run out
+_SPANS = 32  # in the horizon at least, so that a pulse of a hundredth of it is met by a node
+_FINEST_SPAN = 2.0**-40  # of the largest time: a shorter span would be lost to rounding
+
+
+class TimedClocks(Clocks):
+    """For rates that change with time alone between jumps: they are integrated, adaptively."""
+
+    def run(self, lanes: Lanes, start: Lanes, h: Lanes, node: Lanes) -> None:
+        longest, end = (self.horizon - self.began) * (1 / _SPANS), start + h * 0.5
+        finest = at_least(abs(self.began), abs(self.horizon)) * _FINEST_SPAN
+        now, active = Variable(start, self.width), Variable(lanes, self.width)
+        span, aim = Variable(longest, self.width), Variable(math.inf, self.width, FLOAT)
+        with repeat_while(active.get):
+            t = now.get()
+            newton = at_least(self._soonest(self._rates(t, h))[0], finest)
+            reach = at_most(at_most(span.get(), aim.get()), at_most(newton, end - t))
+            amounts, error = self._integrated(active.get(), t, reach, h)
+            share, soonest = self._soonest(amounts)
+            excess = [amount - w for amount, w in zip(amounts, self.left.read(), strict=True)]
+            is_long, is_rough = reach > finest, error > _RULES_AGREE
+            overshot = is_long & in_any(each > _RUNG for each in excess)
+            taken = (
+                active.get() & self.lander.watch.alive.get() & ~(overshot | (is_long & is_rough))
+            )
+            due = taken & in_any(
+                (e >= -_RUNG) & (a > 0.0) for e, a in zip(excess, amounts, strict=True)
+            )
+            grown = select(reach < span.get(), span.get(), at_most(reach * 2.0, longest))
+            span.set(select(is_long & is_rough, reach * 0.5, grown))
+            aim.set(select(overshot & ~is_rough, at_least(reach * share, finest), math.inf))
+            self._spend(taken, amounts)
+            is_last = taken & (reach >= end - t)
+            now.set(select(taken, select(is_last, end, t + reach), t))
+            with when(due):
+                self._ring(due, soonest, now.get(), node)
+            active.set(active.get() & ~is_last & self.lander.live() & self.goes_on())
+
+    def _integrated(
+        self, lanes: Lanes, t: Lanes, reach: Lanes, h: Lanes
+    ) -> tuple[list[Lanes], Real]:
+        """Each rate's integral, and the most by which the two rules differ."""
+        nodes, kronrod, lobatto = map(constant_table, (_NODES, _KRONROD, _LOBATTO))
+        fine, coarse = (Rows(len(self.events), self.width) for _ in range(2))
+        for sums in (fine, coarse):
+            sums.write([0.0] * sums.count)
+        with repeat(len(_NODES)) as i:
+            rates = self._rates(time := fma(reach, nodes[i], t), h)
+            self._check(lanes, rates, time)
+            for sums, weights in ((fine, kronrod), (coarse, lobatto)):
+                sums.write([fma(r, weights[i], sums[k]) for k, r in enumerate(rates)])
+        error = lift(0.0)
+        for a, b in zip(fine.read(), coarse.read(), strict=True):
+            error = at_least(abs(a - b) * reach, error)
+        return [total * reach for total in fine.read()], error
