@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 from scipy.integrate import quad
-from scipy.special import ndtr
+from scipy.special import erfcx, ndtr
 
 
 def black_scholes_call(
@@ -60,3 +60,29 @@ def heston_call(
         return heston_characteristic(u, T=T, v=v, kappa=kappa, theta=theta, xi=xi, rho=rho)
 
     return fourier_call(characteristic, S=S, K=K, T=T, r=r)
+
+
+def merton_call(
+    *,
+    S: float = 100,
+    K: float = 100,
+    T: float = 1,
+    r: float = 0.05,
+    sigma: float = 0.2,
+    lam: float = 1,
+    mu: float = -0.1,
+    delta: float = 0.15,
+) -> float:
+    """Merton's series: given the number of jumps, the price is lognormal."""
+    gain, total, chance = math.exp(mu + delta**2 / 2), 0.0, math.exp(-lam * T)
+    for jumps in range(100):
+        spot = S * gain**jumps * math.exp(-lam * T * (gain - 1))
+        volatility = math.sqrt(sigma**2 + jumps * delta**2 / T)
+        total += chance * black_scholes_call(S=spot, K=K, T=T, r=r, sigma=volatility)
+        chance *= lam * T / (jumps + 1)
+    return total
+
+
+def siegert_time(*, mu: float = 1.2, sigma: float = 0.3) -> float:
+    """The mean time that dV = (mu - V) dt + sigma dW takes from 0 to 1."""
+    return math.sqrt(math.pi) * quad(lambda u: erfcx(-u), -mu / sigma, (1 - mu) / sigma)[0]

@@ -1051,7 +1051,7 @@ class Dynamics(NamedTuple):
     jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
-    # With events: what one makes of the carried numbers, the clocks' rates, and which conditions hold.
+    # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
@@ -1946,7 +1946,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "6034c2d3f5084716"  # names this code in Numba's cache
+_DIGEST = "67e8495fdf5c1338"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -995,7 +995,7 @@ class Dynamics(NamedTuple):
     jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
-    # With events: what one makes of the carried numbers, the clocks' rates, and which conditions hold.
+    # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
@@ -1452,8 +1452,8 @@ class Events(NamedTuple):
             )
         if kind == EXPLODED:
             return (
-                f"The number of jumps explodes: by t = {t:.6g} a path has had {value:.3g}, the last "
-                f"of {name}, and at that pace more than a billion remain. Bound the rates or "
+                f"The number of jumps explodes: by t = {t:.6g} a path has had {value:.3g}, the "
+                f"last of {name}, and at that pace more than a billion remain. Bound the rates or "
                 "shorten T. If a drift keeps the rates down, use more steps"
             )
         return (
@@ -2128,7 +2128,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "36c3a81b928ddac5"  # names this code in Numba's cache
+_DIGEST = "2335a4aa11001282"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -971,7 +971,7 @@ class Dynamics(NamedTuple):
     jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
-    # With events: what one makes of the carried numbers, the clocks' rates, and which conditions hold.
+    # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
@@ -1428,8 +1428,8 @@ class Events(NamedTuple):
             )
         if kind == EXPLODED:
             return (
-                f"The number of jumps explodes: by t = {t:.6g} a path has had {value:.3g}, the last "
-                f"of {name}, and at that pace more than a billion remain. Bound the rates or "
+                f"The number of jumps explodes: by t = {t:.6g} a path has had {value:.3g}, the "
+                f"last of {name}, and at that pace more than a billion remain. Bound the rates or "
                 "shorten T. If a drift keeps the rates down, use more steps"
             )
         return (
@@ -2104,7 +2104,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "df34766d2e93c94f"  # names this code in Numba's cache
+_DIGEST = "f866c987bab15797"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

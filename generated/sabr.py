@@ -1217,7 +1217,7 @@ class Dynamics(NamedTuple):
     jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
-    # With events: what one makes of the carried numbers, the clocks' rates, and which conditions hold.
+    # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
@@ -2112,7 +2112,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "f5e5ba7eac7ce677"  # names this code in Numba's cache
+_DIGEST = "d909afd948fce071"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

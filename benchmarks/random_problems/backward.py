@@ -17,7 +17,7 @@ from .mesh import Array
 from .parts import Claim, Setting
 from .symbols import Values, date, number, numeric, t
 
-_GAMMA = 1 - np.sqrt(0.5)  # the diagonal of Alexander's two-stage method
+GAMMA = 1 - np.sqrt(0.5)  # the diagonal of Alexander's two-stage method
 _ASIDE = 1e-6  # a coefficient may jump at a node, so it is read this share of a cell to each side
 
 
@@ -48,7 +48,7 @@ class _Generator:
         self._step = 0.0
 
     def advance(self, u: Array, source: Array, step: float) -> Array:
-        part = _GAMMA * step
+        part = GAMMA * step
         if step != self._step:
             diagonal = 1 + part * (self.down + self.up)
             # Rows of one size keep the pivoting sound where cells differ by many decades.
@@ -58,14 +58,14 @@ class _Generator:
             self._step = step
         forced = u + part * source
         stage = dgttrs(*self._factors, forced * self._scale)[0]
-        return dgttrs(*self._factors, (forced + (1 / _GAMMA - 1) * (stage - u)) * self._scale)[0]
+        return dgttrs(*self._factors, (forced + (1 / GAMMA - 1) * (stage - u)) * self._scale)[0]
 
 
-class _Grid:
+class Grid:
     """The equation on given nodes. Arrays of two rows hold each cell's left and right end."""
 
     def __init__(self, line: Line, values: Values, nodes: Array, stopped: list[int]) -> None:
-        self.line, self.values, self.stopped = line, values, stopped
+        self.line, self.values, self.nodes, self.stopped = line, values, nodes, stopped
         self.cells = np.diff(nodes)
         self.sides = np.stack([nodes[:-1] + _ASIDE * self.cells, nodes[1:] - _ASIDE * self.cells])
         self.weights = self._gathered(np.stack([self.cells, self.cells]) / 2)
@@ -99,12 +99,20 @@ class _Grid:
         found[self.stopped] = 0
         return found
 
+    def overshoot(self, paid: sp.Expr) -> Array:
+        """The rate at which paths that stop beyond an end are paid more than at that end."""
+        return np.zeros_like(self.nodes)
+
+    def before_break(self, u: Array) -> Array:
+        """From the solution just after it."""
+        return u
+
 
 class Backward:
     """One claim on one mesh. The mesh moves with the knots, so differences in them are smooth."""
 
-    def __init__(self, line: Line, claim: Claim, setting: Setting) -> None:
-        self.line, self.claim, self.setting = line, claim, setting
+    def __init__(self, line: Line, claim: Claim, setting: Setting, grid: type[Grid] = Grid) -> None:
+        self.line, self.claim, self.setting, self.kind = line, claim, setting, grid
         values = setting.values
         barriers = (claim.below, claim.above)
         ends = [e if b is None else b for b, e in zip(barriers, line.ends, strict=True)]
@@ -143,7 +151,7 @@ class Backward:
     def variance(self) -> float:
         return self._moments(self.setting.values, 1, False, with_variance=True)[1]
 
-    def _grid(self, values: Values, level: int, wide: bool) -> tuple[_Grid, int]:
+    def _grid(self, values: Values, level: int, wide: bool) -> tuple[Grid, int]:
         """The grid, and the index of the start."""
         moved = [
             at if self.knots[at] is None else number(self.knots[at], values) for at in self.places
@@ -151,7 +159,7 @@ class Backward:
         nodes = self.nodes + np.interp(self.nodes, self.places, moved - self.places)
         before, after = (mesh.margin(nodes) if wide and cut else np.empty(0) for cut in self.cut)
         nodes = np.concatenate([nodes[0] - before[::-1], nodes, nodes[-1] + after])
-        grid = _Grid(self.line, values, mesh.halved(nodes, level), self.stopped)
+        grid = self.kind(self.line, values, mesh.halved(nodes, level), self.stopped)
         return grid, (self.origin + len(before)) * 2**level
 
     def _moments(
@@ -161,15 +169,21 @@ class Backward:
         grid, origin = self._grid(values, level, wide)
         u, source = grid.project(claim.terminal), grid.project(claim.running)
         u[self.killing] = source[self.killing] = 0
+        if claim.stops:
+            u[self.killing] = numeric(claim.terminal)(values, z=grid.nodes[self.killing])
+            source += grid.overshoot(claim.terminal)
         w = np.zeros_like(u)
 
         fixed = number(date, values) if claim.fixing != 0 else None
-        inner = {fixed or 0.0, *(number(moment, values) for moment in line.breaks)}
+        breaks = {number(moment, values) for moment in line.breaks}
+        inner = {fixed or 0.0, *breaks}
         times = sorted({0.0, values["T"], *(s for s in inner if 0 < s < values["T"])})
         varies = _varies_between_breaks(line)
         for end, begin in pairwise(reversed(times)):
             if end == fixed:
                 u = u + grid.project(claim.fixing)
+            if end in breaks:
+                u, w = grid.before_break(u), grid.before_break(w)
             generator, now = grid.generator((begin + end) / 2), end
             for step in np.repeat(self.shares * (end - begin) / 2**level, 2**level):
                 middle, now = now - step / 2, now - step

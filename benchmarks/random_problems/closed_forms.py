@@ -20,14 +20,14 @@ _CALL = Claim(sp.Max(z - K, 0), kinks=(K,))
 _DIGITAL = Claim(sp.Piecewise((1, z > K), (0, True)), kinks=(K,))
 
 
-def _quadrature(edges: Array) -> tuple[Array, Array]:
+def quadrature(edges: Array) -> tuple[Array, Array]:
     """Gauss–Legendre points and weights, on each panel between the edges."""
     half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (1 + _ABSCISSAS)).ravel(), (half * _WEIGHTS).ravel()
 
 
 @dataclass(frozen=True)
-class _Formula:
+class Formula:
     """A solution from moments(values, resolution, reach), whose last two arguments scale the
     points and the range of any quadrature or series."""
 
@@ -51,13 +51,13 @@ class Normal:
     def covers(self, claim: Claim) -> bool:
         return not (claim.watched or claim.running != 0 or (claim.averaged and self.exponential))
 
-    def solve(self, claim: Claim, setting: Setting) -> _Formula:
+    def solve(self, claim: Claim, setting: Setting) -> Formula:
         def term(paid: sp.Expr, values: Values, time: float, points: int, reach: float) -> Array:
             mean, variance = self.law(values, time, claim.averaged)
             kinks = np.array([number(kink, values) for kink in claim.kinks])
             kinks = ((np.log(kinks) if self.exponential else kinks) - mean) / np.sqrt(variance)
             edges = np.linspace(-12 * reach, 12 * reach, 24 * points)
-            normal, weights = _quadrature(np.union1d(edges, kinks.clip(edges[0], edges[-1])))
+            normal, weights = quadrature(np.union1d(edges, kinks.clip(edges[0], edges[-1])))
             weights = weights * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
             at = mean + np.sqrt(variance) * normal
             payoffs = numeric(paid)(values, z=np.exp(at) if self.exponential else at)
@@ -70,7 +70,7 @@ class Normal:
                 total += term(claim.fixing, values, values["date"], points, reach)
             return float(total[0]), float(total[1])
 
-        return _Formula(moments, setting.values)
+        return Formula(moments, setting.values)
 
 
 def linear_law(sde: nvsde.SDE, reading: sp.Expr) -> Callable[[Values, float, bool], Moments]:
@@ -113,7 +113,7 @@ class Phase:
     def covers(self, claim: Claim) -> bool:
         return claim == Claim(running=sp.cos(z / length))
 
-    def solve(self, claim: Claim, setting: Setting) -> _Formula:
+    def solve(self, claim: Claim, setting: Setting) -> Formula:
         def moments(values: Values, points: int, reach: float) -> Moments:
             T, turn = values["T"], np.exp(1j * values["x"] / values["length"])
             speed, noise = values["mu"] / values["length"], values["sigma"] / values["length"]
@@ -125,7 +125,7 @@ class Phase:
 
             return mean, T**2 * (turn**2 * ordered(twice) + ordered(0)).real - mean**2
 
-        return _Formula(moments, setting.values)
+        return Formula(moments, setting.values)
 
 
 class Heston:
@@ -135,7 +135,7 @@ class Heston:
         return claim in (_CALL, _DIGITAL)
 
     @staticmethod
-    def _transform(values: Values, u: Array) -> Array:
+    def transform(values: Values, u: Array) -> Array:
         """E (S_T / S_0)^(1/2 + iu), in the form whose logarithm crosses no branch cut."""
         kappa, xi, T = values["rate"], values["sigma"], values["T"]
         b = kappa - values["rho"] * xi * (0.5 + 1j * u)
@@ -144,15 +144,15 @@ class Heston:
         level = kappa * values["centre"] * ((b - d) * T - 2 * np.log((1 - g * decay) / (1 - g)))
         return np.exp((level + values["v"] * (b - d) * (1 - decay) / (1 - g * decay)) / xi**2)
 
-    def solve(self, claim: Claim, setting: Setting) -> _Formula:
+    def solve(self, claim: Claim, setting: Setting) -> Formula:
         trial = np.geomspace(1, 1e6, 100)
-        last = trial[np.abs(self._transform(setting.values, trial)) > 1e-10].max(initial=1)
+        last = trial[np.abs(self.transform(setting.values, trial)) > 1e-10].max(initial=1)
 
         def moments(values: Values, points: int, reach: float) -> Moments:
             spot, strike = values["S"], values["K"]
             edges = np.sinh(np.linspace(0, np.arcsinh(last * reach), 200 * points))
-            u, weights = _quadrature(edges)
-            terms = weights * self._transform(values, u) * (spot / strike) ** (0.5 + 1j * u) / np.pi
+            u, weights = quadrature(edges)
+            terms = weights * self.transform(values, u) * (spot / strike) ** (0.5 + 1j * u) / np.pi
             digital = (terms / (0.5 + 1j * u)).real.sum()
             if claim == _DIGITAL:
                 return digital, digital * (1 - digital)
@@ -160,7 +160,7 @@ class Heston:
             call = spot - strike * (terms / (u**2 + 0.25)).real.sum()
             return call, call**2 * (2 / digital - 1)
 
-        return _Formula(moments, setting.values)
+        return Formula(moments, setting.values)
 
 
 class Basket:
@@ -169,9 +169,9 @@ class Basket:
     def covers(self, claim: Claim) -> bool:
         return claim in (_CALL, _DIGITAL)
 
-    def solve(self, claim: Claim, setting: Setting) -> _Formula:
+    def solve(self, claim: Claim, setting: Setting) -> Formula:
         def moments(values: Values, points: int, reach: float) -> Moments:
-            normal, weights = _quadrature(np.linspace(-12 * reach, 12 * reach, 200 * points))
+            normal, weights = quadrature(np.linspace(-12 * reach, 12 * reach, 200 * points))
             weights = weights * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
             first, second = (values[name] * np.sqrt(values["T"]) for name in ("sigma", "sigma2"))
             strike = values["K"] - values["mix"] * values["C"] * np.exp(second * normal)
@@ -186,7 +186,7 @@ class Basket:
             mean, square = np.array((m0, m0) if claim == _DIGITAL else call) @ weights
             return mean, square - mean**2
 
-        return _Formula(moments, setting.values)
+        return Formula(moments, setting.values)
 
 
 class Wedge:
@@ -196,7 +196,7 @@ class Wedge:
     def covers(self, claim: Claim) -> bool:
         return claim.terminal == 1 and claim.below is not None and claim.above is None
 
-    def solve(self, claim: Claim, setting: Setting) -> _Formula:
+    def solve(self, claim: Claim, setting: Setting) -> Formula:
         def moments(values: Values, points: int, reach: float) -> Moments:
             rho, level = values["rho"], number(claim.below, values)
             first = np.log(values["S"] / level) / values["sigma"]
@@ -210,4 +210,4 @@ class Wedge:
             chance = np.sqrt(8 * q / np.pi) * np.sum(np.sin(order * angle) / odd * bessels)
             return chance, chance * (1 - chance)
 
-        return _Formula(moments, setting.values)
+        return Formula(moments, setting.values)

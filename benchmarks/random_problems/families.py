@@ -11,6 +11,7 @@ from nvsde import SDE
 from . import settings
 from .backward import Line
 from .closed_forms import Basket, Heston, Moments, Normal, Phase, Wedge, linear_law
+from .jump_families import with_events
 from .parts import Dice, Family, Oracle, Setting
 from .symbols import (
     C,
@@ -99,7 +100,7 @@ def _linear() -> list[Family]:
             formula=Normal(_log_price, exponential=True),
             **_positive(1e-3),
         ),
-        _scalar("linear", settings.brownian, SDE(x, mu, sigma), "exit mu"),
+        _scalar("linear", settings.brownian, SDE(x, mu, sigma), "exit mu", "stopped"),
         Family(
             "two-factor",
             "linear",
@@ -150,7 +151,7 @@ def _bistable() -> list[Family]:
             "bistable",
             settings.double_well,
             well,
-            *("square x", "digital", "occupation", "exit", "stays-below sigma"),
+            *("square x", "digital", "occupation", "exit", "stopped", "stays-below sigma"),
             *("fine-square", "fine-digital", "far-digital", "far-ceiling"),
         ),
         Family(
@@ -337,6 +338,6 @@ def _bounded() -> list[Family]:
 
 FAMILIES = {
     family.name: family
-    for group in (_linear, _bistable, _periodic, _switching, _singular, _bounded)
+    for group in (_linear, _bistable, _periodic, _switching, _singular, _bounded, with_events)
     for family in group()
 }

@@ -78,6 +78,7 @@ class Claim:
     above: sp.Symbol | None = None
     kinks: tuple[sp.Symbol, ...] = ()  # the levels at which these functions are not smooth
     averaged: bool = False  # terminal reads the average of z over time, and not its last value
+    stops: bool = False  # terminal is paid after a barrier too, on the value of z there
 
     @property
     def watched(self) -> bool:

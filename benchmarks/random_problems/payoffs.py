@@ -43,6 +43,8 @@ class Payoff:
         conditions = [] if claim.below is None else [part > claim.below for part in lowest]
         conditions += [] if claim.above is None else [observable < claim.above]
         holds = sp.And(*conditions)
+        if claim.stops:
+            return at(paid, exit_time(holds))
         return claim.running * exit_time(holds) + paid * survives(holds)
 
 
@@ -212,6 +214,7 @@ PAYOFFS = {
     "stays-below": Payoff(_STAYS["high"], _ceiling),
     "knock-out": Payoff(Claim(_CALL, below=low, kinks=(K,)), _knock_out),
     "exit": Payoff(Claim(running=sp.S.One, below=low, above=high), _corridor),
+    "stopped": Payoff(Claim((z - low) ** 2, below=low, above=high, stops=True), _corridor),
     "far-digital": Payoff(_DIGITAL, _far_strike),
     "far-call": Payoff(Claim(_CALL, kinks=(K,)), _far_strike),
     "far-ceiling": Payoff(_STAYS["high"], _far_ceiling),

@@ -5,14 +5,14 @@ from math import exp, log, pi, sqrt
 
 from .parts import Dice, Setting
 
-_REACH = 7  # standard deviations: a normal passes it with a chance of 1e-12
+REACH = 7  # standard deviations: a normal passes it with a chance of 1e-12
 
 
-def _around(spread: float, *places: float) -> tuple[float, float]:
-    return min(places) - _REACH * spread, max(places) + _REACH * spread
+def around(spread: float, *places: float) -> tuple[float, float]:
+    return min(places) - REACH * spread, max(places) + REACH * spread
 
 
-def _settled(sigma: float, rate: float, time: float) -> float:
+def settled(sigma: float, rate: float, time: float) -> float:
     """About the standard deviation that noise builds up against a restoring rate."""
     return sigma / sqrt(2 * rate + 1 / time)
 
@@ -23,8 +23,8 @@ def ornstein_uhlenbeck(dice: Dice) -> Setting:
     away = dice.decades(0.1, 100)
     start = centre + dice.sign() * away * width
     values = {"x": start, "rate": rate, "centre": centre, "T": T}
-    values["sigma"] = width / _settled(1, rate, T)
-    span = _around(width, start, centre + (start - centre) * exp(-pace))
+    values["sigma"] = width / settled(1, rate, T)
+    span = around(width, start, centre + (start - centre) * exp(-pace))
     return Setting(values, start, span, width, pace, sweep=away * min(pace, 1))
 
 
@@ -32,7 +32,7 @@ def geometric(dice: Dice) -> Setting:
     T, start, spread = dice.unit(), dice.unit(), dice.decades(1e-3, 1.5)
     growth = dice.sign() * min(spread * dice.decades(0.03, 10), 2)
     values = {"S": start, "mu": growth / T, "sigma": spread / sqrt(T), "T": T}
-    least, most = _around(spread, 0, growth - spread**2 / 2, growth + spread**2)
+    least, most = around(spread, 0, growth - spread**2 / 2, growth + spread**2)
     span = (start * exp(least), start * exp(most))
     return Setting(values, start, span, start * min(spread, 0.3), 1, sweep=abs(growth) / spread)
 
@@ -41,7 +41,7 @@ def brownian(dice: Dice) -> Setting:
     T, width, sweep = dice.unit(), dice.unit(), dice.decades(0.03, 30)
     start, travel = dice.origin(width), dice.sign() * sweep * width
     values = {"x": start, "mu": travel / T, "sigma": width / sqrt(T), "T": T}
-    return Setting(values, start, _around(width, start, start + travel), width, 1, sweep)
+    return Setting(values, start, around(width, start, start + travel), width, 1, sweep)
 
 
 def phase(dice: Dice) -> Setting:
@@ -51,7 +51,7 @@ def phase(dice: Dice) -> Setting:
     angle = whole if dice.chance(0.3) else dice.decades(1, 2000)
     start = length * dice.uniform(-3, 3)
     values = {"x": start, "mu": angle * length / T, "sigma": blur * length / sqrt(T)}
-    span = _around(blur * length, start, start + angle * length)
+    span = around(blur * length, start, start + angle * length)
     values |= {"length": length, "T": T}
     return Setting(values, start, span, length * min(blur, 1), angle + blur**2)
 
@@ -60,11 +60,11 @@ def two_factor(dice: Dice) -> Setting:
     T, pace, spread = dice.unit(), dice.decades(1, 1e3), dice.decades(0.01, 0.6)
     rate, slow = pace / T, dice.decades(0.01, 1) / T
     values = {"rate": rate, "rate2": slow, "rho": dice.uniform(-0.9, 0.9), "T": T}
-    values["sigma"] = spread / _settled(1, rate, T)
+    values["sigma"] = spread / settled(1, rate, T)
     values["sigma2"] = spread * dice.decades(0.1, 1.5) / sqrt(T)
     values |= {"x": spread * dice.uniform(-2, 2), "y": log(dice.unit())}
     start = exp(values["x"] + values["y"])
-    least, most = _around(2 * spread, 0, values["y"])
+    least, most = around(2 * spread, 0, values["y"])
     return Setting(values, start, (exp(least), exp(most)), spread, pace)
 
 
@@ -75,7 +75,7 @@ def oscillator(dice: Dice) -> Setting:
     start = dice.sign() * width * dice.decades(0.1, 30)
     values = {"x": start, "y": omega * width * dice.uniform(-2, 2), "omega": omega, "rate": rate}
     values |= {"sigma": omega * width * sqrt(2 * rate + 2 / T), "T": T}
-    return Setting(values, start, _around(2 * width, -start, start), width, 3 * angle + rate * T)
+    return Setting(values, start, around(2 * width, -start, start), width, 3 * angle + rate * T)
 
 
 def double_well(dice: Dice) -> Setting:
@@ -86,7 +86,7 @@ def double_well(dice: Dice) -> Setting:
     values = {"x": start, "rate": rate, "length": length, "sigma": noise * length * sqrt(rate)}
     values |= {"force": rate * length * noise * dice.uniform(-0.2, 0.2), "T": T}
     edge = max(length * sqrt(1 + 7 * noise), abs(start) + 2 * noise * length) + noise * length
-    width = _settled(values["sigma"], 2 * rate, T)
+    width = settled(values["sigma"], 2 * rate, T)
     return Setting(values, start, (-edge, edge), width, 4 * relaxations, sweep=0.5 / noise)
 
 
@@ -116,7 +116,7 @@ def washboard(dice: Dice) -> Setting:
     start = length * dice.uniform(-3, 3)
     values = {"x": start, "force": force, "mu": tilt * force, "length": length, "T": T}
     values["sigma"] = noise * length * sqrt(pace / T)
-    span = _around(length * (0.5 + noise * sqrt(pace)), start, start + tilt * pace * length)
+    span = around(length * (0.5 + noise * sqrt(pace)), start, start + tilt * pace * length)
     return Setting(values, start, span, length * min(noise, 1), 3 * pace, sweep=tilt * pace)
 
 
@@ -125,9 +125,9 @@ def seasonal(dice: Dice) -> Setting:
     cycles = 2 ** int(dice.uniform(0, 5)) if dice.chance(0.5) else dice.decades(0.5, 20)
     rate, omega, swing = pace / T, 2 * pi * cycles / T, dice.decades(0.3, 5)
     start = width * dice.uniform(-2, 2)
-    values = {"x": start, "rate": rate, "omega": omega, "sigma": width / _settled(1, rate, T)}
+    values = {"x": start, "rate": rate, "omega": omega, "sigma": width / settled(1, rate, T)}
     values |= {"force": swing * width * sqrt(rate**2 + omega**2), "T": T}
-    span = _around(width, start - 2 * swing * width, start + 2 * swing * width)
+    span = around(width, start - 2 * swing * width, start + 2 * swing * width)
     return Setting(values, start, span, width, pace + 3 * omega * T, sweep=omega * T)
 
 
@@ -149,11 +149,11 @@ def trap(dice: Dice) -> Setting:
     share = dice.decades(1e-3, 0.5)
     switch = T * (share if dice.chance(0.5) else 1 - share)
     rate, rate2 = (slow, fast) if dice.chance(0.75) else (fast, slow)
-    sigma2 = width / _settled(1, rate2, T - switch)
+    sigma2 = width / settled(1, rate2, T - switch)
     sigma = sigma2 * (1 if dice.chance(0.5) else dice.decades(0.1, 3))
-    before, start = _settled(sigma, rate, switch), width * dice.uniform(-3, 3)
+    before, start = settled(sigma, rate, switch), width * dice.uniform(-3, 3)
     values = {"x": start, "rate": rate, "rate2": rate2, "sigma": sigma, "sigma2": sigma2}
-    span = _around(width + before, 0, start)
+    span = around(width + before, 0, start)
     return Setting(values | {"switch": switch, "T": T}, start, span, min(width, before), fast * T)
 
 
@@ -163,7 +163,7 @@ def ramp(dice: Dice) -> Setting:
     rate, sigma = last * exp(-folds) / T, width * sqrt(2 * last / T)
     start = sigma * sqrt(T) * dice.uniform(-2, 2)
     values = {"x": start, "rate": rate, "duration": T / folds, "sigma": sigma, "T": T}
-    return Setting(values, start, _around(_settled(sigma, rate, T), 0, start), width, last, folds)
+    return Setting(values, start, around(settled(sigma, rate, T), 0, start), width, last, folds)
 
 
 def burst(dice: Dice) -> Setting:
@@ -171,7 +171,7 @@ def burst(dice: Dice) -> Setting:
     start, gain = dice.origin(width), dice.decades(0.3, 5)
     values = {"x": start, "sigma": width / sqrt(T), "sigma2": gain * width / sqrt(share * T)}
     values |= {"switch": T * dice.uniform(0.05, 0.95), "duration": share * T, "T": T}
-    return Setting(values, start, _around(width * (1 + 1.2 * gain), start), width, 1 / share)
+    return Setting(values, start, around(width * (1 + 1.2 * gain), start), width, 1 / share)
 
 
 def threshold(dice: Dice) -> Setting:
@@ -179,7 +179,7 @@ def threshold(dice: Dice) -> Setting:
     centre, mu = dice.origin(width), sweep * width / T
     start, mu2 = centre - mu * T * dice.uniform(0.02, 0.6), mu * dice.uniform(-1, 1.5)
     values = {"x": start, "centre": centre, "mu": mu, "mu2": mu2, "sigma": width / sqrt(T), "T": T}
-    span = _around(width * max(1, mu2 / mu), start, centre + max(mu2, 0) * T)
+    span = around(width * max(1, mu2 / mu), start, centre + max(mu2, 0) * T)
     layer = width / max(sweep, 1) if mu2 < 0 else width
     return Setting(values, start, span, layer, 3 * sweep**2, sweep)
 
@@ -191,7 +191,7 @@ def layer(dice: Dice) -> Setting:
     values = {"x": start, "centre": centre, "length": length, "sigma": sigma, "T": T}
     values["force"] = height * sigma**2 / (4 * length)
     pace = (1 + abs(height)) / thinness**2
-    return Setting(values, start, _around(width, start, centre), width, pace)
+    return Setting(values, start, around(width, start, centre), width, pace)
 
 
 def square_root(dice: Dice) -> Setting:
@@ -199,8 +199,8 @@ def square_root(dice: Dice) -> Setting:
     rate, feller = pace / T, dice.decades(0.1, 100)  # below 1, paths reach zero
     start, sigma = centre * dice.decades(0.05, 5), sqrt(2 * rate * centre / feller)
     values = {"S": start, "rate": rate, "centre": centre, "sigma": sigma, "T": T}
-    root = _settled(sigma, rate / 2, T) / 2  # the spread of the square root
-    span = (0, (sqrt(max(start, centre)) + _REACH * root) ** 2)
+    root = settled(sigma, rate / 2, T) / 2  # the spread of the square root
+    span = (0, (sqrt(max(start, centre)) + REACH * root) ** 2)
     pace += sigma**2 * T / max(start, centre)
     return Setting(values, start, span, root * sqrt(min(start, centre)), pace, sqrt(feller))
 
@@ -209,7 +209,7 @@ def absorbed_root(dice: Dice) -> Setting:
     T, start, pace = dice.unit(), dice.unit(), dice.decades(1, 50)
     sigma = sqrt(pace * start / T)
     values = {"S": start, "sigma": sigma, "mu": sigma**2 * dice.uniform(-0.3, 0.4), "T": T}
-    span = (0, start * (1 + _REACH * sqrt(pace) / 2) ** 2)
+    span = (0, start * (1 + REACH * sqrt(pace) / 2) ** 2)
     return Setting(values, start, span, start, 10 * pace)
 
 
@@ -217,7 +217,7 @@ def elastic(dice: Dice) -> Setting:
     T, start, spread = dice.unit(), dice.unit(), dice.decades(0.3, 3)
     beta = dice.uniform(0.2, 0.8)
     values = {"S": start, "beta": beta, "sigma": spread * start ** (1 - beta) / sqrt(T), "T": T}
-    span = (0, start * (1 + _REACH * (1 - beta) * spread) ** (1 / (1 - beta)))
+    span = (0, start * (1 + REACH * (1 - beta) * spread) ** (1 / (1 - beta)))
     return Setting(values, start, span, start * min(spread, 1), 30 * spread**2)
 
 
@@ -225,7 +225,7 @@ def bessel(dice: Dice) -> Setting:
     T, width, dimension = dice.unit(), dice.unit(), dice.decades(2, 10)
     start, sigma = width * dice.decades(0.03, 3), width / sqrt(T)
     values = {"S": start, "force": (dimension - 1) * sigma**2 / 2, "sigma": sigma, "T": T}
-    span = (0, start + width * (_REACH + sqrt(dimension)))
+    span = (0, start + width * (REACH + sqrt(dimension)))
     return Setting(values, start, span, min(start, width), 10 + (width / start) ** 2)
 
 
@@ -274,7 +274,7 @@ def two_assets(dice: Dice) -> Setting:
     rho = 1 - dice.decades(0.01, 1.9)
     values = {"S": start, "C": start * exp(spread * dice.decades(0.003, 0.5)), "rho": rho, "T": T}
     values |= {"sigma": spread / sqrt(T), "sigma2": spread * dice.decades(0.7, 1.4) / sqrt(T)}
-    span = (start * exp(-_REACH * spread), start * exp(_REACH * spread))
+    span = (start * exp(-REACH * spread), start * exp(REACH * spread))
     return Setting(values, start, span, start * spread, 30)
 
 
@@ -287,7 +287,7 @@ def basket(dice: Dice) -> Setting:
     values["rho"] = dice.uniform(-0.95, 0.95)
     ends = [
         start * (exp(a * spread) + weight * exp(b * second))
-        for a in (-_REACH, _REACH)
-        for b in (-_REACH, _REACH)
+        for a in (-REACH, REACH)
+        for b in (-REACH, REACH)
     ]
     return Setting(values, start * (1 + weight), (min(ends), max(ends)), start * spread, 1)

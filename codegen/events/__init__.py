@@ -1,1 +1,1 @@
-"""Events added to a program: their new values, rates and conditions, and where a step meets them."""
+"""Events in a program: their new values, rates and conditions, and where a step meets them."""

@@ -99,9 +99,7 @@ class _Tracker:
             if before.op != "input":  # carried as its logarithm: remember it, for one exp a step
                 before = self._input(f"{x.name} before")
                 landed = self.event.after[x] if self.event else None
-                self.slots.append(
-                    Slot(before, self.first[x], after, self.event and self.event.after[x])
-                )
+                self.slots.append(Slot(before, self.first[x], after, landed))
             if growth := program.growths.get(self.last[x]):
                 [log] = (slot.next for slot in self.slots if slot.now is growth.log)
                 self.span.growths.update({before: growth, after: growth._replace(log=log)})
@@ -222,7 +220,7 @@ class _Tracker:
         return Slot(now, self.graph.lift(0), now + 0.5 * self.stage.h * (before + after), landed)
 
     def _since_event(self, change: Node) -> Node:
-        """A step integrates as if an event came at its nearer end. This moves it to its own time."""
+        """A step integrates as if a jump came at its nearer end. This moves it to its time."""
         assert self.landing is not None
         return select(self.landing.lag.equals(0), 0, change * self.landing.lag)
 

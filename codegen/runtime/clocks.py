@@ -71,7 +71,7 @@ class Clocks:
             self.lander.fail(failed, BAD_RATE, index_of(bad), t, value)
 
     def _soonest(self, speeds: Sequence[Lanes]) -> tuple[Lanes, dict[int, Lanes]]:
-        """When the first clock rings at these speeds, and for each the lanes in which it is first."""
+        """When the first clock rings at these speeds, and the lanes in which each is first."""
         least, which = lift(math.inf), lift(0.0)
         for k, speed in enumerate(speeds):
             wait = self.left[k] / abs(speed)  # a rate of -0.0 never rings either

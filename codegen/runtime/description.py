@@ -30,7 +30,7 @@ class Dynamics(NamedTuple):
     jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
-    # With events: what one makes of the carried numbers, the clocks' rates, and which conditions hold.
+    # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None

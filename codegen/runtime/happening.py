@@ -136,8 +136,8 @@ class Events(NamedTuple):
             )
         if kind == EXPLODED:
             return (
-                f"The number of jumps explodes: by t = {t:.6g} a path has had {value:.3g}, the last "
-                f"of {name}, and at that pace more than a billion remain. Bound the rates or "
+                f"The number of jumps explodes: by t = {t:.6g} a path has had {value:.3g}, the "
+                f"last of {name}, and at that pace more than a billion remain. Bound the rates or "
                 "shorten T. If a drift keeps the rates down, use more steps"
             )
         return (
@@ -209,7 +209,7 @@ class Happening:
         return self.clocks.jumps.get() * each if self.clocks else 0
 
     def tally(self) -> None:
-        """Add to the report how often each event happened, and how near unrung clocks came to it."""
+        """Add to the report how often each event happened, and how near silent clocks came."""
         stream, report, count = self.lander.stream, self.lander.watch.report, len(self.events.names)
 
         def add(row: Lanes, values: Lanes) -> None:

@@ -6,9 +6,16 @@ import mpmath
 import numpy as np
 import nvsde
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, sparse, special, stats
 
-from examples.exact import black_scholes_call, fourier_call, heston_call, heston_characteristic
+from examples.exact import (
+    black_scholes_call,
+    fourier_call,
+    heston_call,
+    heston_characteristic,
+    merton_call,
+    siegert_time,
+)
 
 LEVELS = (0.01, 0.25, 0.5, 0.75, 0.99)
 
@@ -212,3 +219,71 @@ def test_kubo_is_a_rotation_path_by_path():
     angle = 10 + 0.5 * dW.sum(axis=1)
     rotated = np.hstack([np.cos(angle), np.sin(angle)])
     np.testing.assert_allclose(module("kubo").integrate(10, dW), rotated, atol=1e-13)
+
+
+def jump_factor(u, gain):
+    """Of the characteristic function, for one compensated jump a year with E exp(sJ) = gain(s)."""
+    return np.exp(gain(1j * u) - 1 - 1j * u * (gain(1) - 1))
+
+
+def test_merton_gives_its_series_in_one_step():
+    (S,) = simulate("merton", 1, 1)
+    assert_mean(call(S, 100, math.exp(-0.05)), merton_call())
+
+
+@pytest.mark.parametrize("K", [70, 100, 130])
+def test_kou_gives_its_fourier_prices_in_one_step(K):
+    def characteristic(u):
+        jumps = jump_factor(u, lambda s: 0.4 * 10 / (10 - s) + 0.6 * 5 / (5 + s))
+        return np.exp(-(0.16**2) * u * (u + 1j) / 2) * jumps
+
+    (S,) = simulate("kou", 1, 1)
+    assert_mean(call(S, K, math.exp(-0.05)), fourier_call(characteristic, S=100, K=K, T=1, r=0.05))
+
+
+def test_bates_gives_its_fourier_price():
+    def characteristic(u):
+        heston = heston_characteristic(u, T=1, v=0.04, kappa=2, theta=0.04, xi=0.3, rho=-0.7)
+        return heston * jump_factor(u, lambda s: np.exp(-0.1 * s + (0.15 * s) ** 2 / 2))
+
+    S, _ = simulate("bates", 1, 32)
+    assert_mean(
+        call(S, 100, math.exp(-0.02)), fourier_call(characteristic, S=100, K=100, T=1, r=0.02)
+    )
+
+
+def test_hawkes_has_its_first_two_moments():
+    def slopes(_, means):
+        rate, count, rate_rate, rate_count, count_count = means
+        return [
+            2 - rate,
+            rate,
+            5 * rate - 2 * rate_rate,
+            rate + 2 * count + rate_rate - rate_count,
+            rate + 2 * rate_count,
+        ]
+
+    means = integrate.solve_ivp(slopes, (0, 4), [1, 0, 1, 0, 0], rtol=1e-10).y[:, -1]
+    rate, count = simulate("hawkes", 4, 128)
+    for sample, mean in zip([rate, count, rate**2, rate * count, count**2], means, strict=True):
+        assert_mean(sample, mean)
+
+
+def test_the_neuron_fires_at_siegerts_rate():
+    _, counts = simulate("integrate_and_fire", 40, 1600, paths=20_000, save_at=[20, 40])
+    assert_mean((counts[:, 1] - counts[:, 0]) / 20, 1 / siegert_time())
+
+
+def test_the_gene_network_follows_its_master_equation_in_one_step():
+    shape = (2, 25, 120)
+    state = active, mrna, protein = np.indices(shape).reshape(3, -1)
+    rates = [1 - active, 0.05 * active * protein, 10 * active, 2 * mrna, 4 * mrna, 0.5 * protein]
+    generator = sparse.diags_array(-sum(rates))
+    for rate, change in zip(rates, np.kron(np.eye(3, dtype=int), [[1], [-1]]), strict=True):
+        target = np.ravel_multi_index(state + change[:, None], shape, mode="clip")
+        generator += sparse.coo_array((rate, (target, np.arange(len(rate)))), generator.shape)
+    start = (active == 1) & (mrna == 0) & (protein == 0)
+    chances = sparse.linalg.expm_multiply(3 * generator.tocsc(), start.astype(float))
+    sample = simulate("gene_network", 3, 1)
+    for read in (lambda s: s[0], lambda s: s[1] == 0, lambda s: s[2], lambda s: s[2] > 30):
+        assert_mean(read(sample), chances @ read(state))

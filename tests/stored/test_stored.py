@@ -19,9 +19,11 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/paths.np
 # Pickles name these, so each must stay importable from there.
 STABLE_NAMES = {
     "nvsde.model.sde": {"SDE"},
+    "nvsde.model.events": {"Event"},
+    "nvsde.model.marks": {"Mark"},
     "nvsde.model.tables": {"TableValue"},
     "nvsde.model.functionals": {
-        *("TimeIntegral", "Fixing", "Maximum", "Survival", "ExitTime", "_Cases")
+        *("TimeIntegral", "Fixing", "Maximum", "Survival", "ExitTime", "Stopped", "_Cases")
     },
     "nvsde.estimators.result": {"Estimate", "Level", "Gradient", "Sensitivity"},
 }
@@ -93,5 +95,7 @@ def test_pickles_use_only_the_stable_names():
             return super().find_class(module, name)
 
     kept = make.local_volatility(), make.path_payoff(), make.estimate()
+    (S,) = nvsde.models.merton.state
+    kept += nvsde.models.merton, nvsde.at(S, nvsde.exit_time(S > 1))
     Listing(io.BytesIO(pickle.dumps(kept))).load()
     assert named == STABLE_NAMES

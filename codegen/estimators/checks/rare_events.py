@@ -100,7 +100,7 @@ def _stakes_at_end(sampler: Sampler, event: Event) -> np.ndarray:
 
 
 def _rarest_outcome(sampler: Sampler, mark: Mark) -> float:
-    """The least chance, at the start, of an outcome that carries a notable share of the variance."""
+    """The least chance, at the start, of an outcome with a notable share of the variance."""
     if mark.law != FINITE or any(e.has(Mark) for e in mark.parameters):
         return 1.0
     sde = sampler.problem.sde
