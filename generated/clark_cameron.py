@@ -1455,7 +1455,9 @@ def over_paths(
             stop[0] = 1
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
-_NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
+_NEEDS_NORMALS = (
+    "the law that steps this model at its boundary or threshold needs normal increments"
+)
 DATED_AT_ZERO = (
     "an event dated t = 0 does not happen, as x0 is the state after it. Put its effect in x0, and "
     "leave that date out"
@@ -1589,7 +1591,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "75af41e1892d645b"  # names this code in Numba's cache
+_DIGEST = "d37d1ada5018de34"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

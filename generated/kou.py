@@ -1078,12 +1078,13 @@ def jump_seed(seed: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
 
 class Steering(NamedTuple):
     depth: Any  # so many of each event come from the table
-    table: Any  # (number, event, slot, lane): uniforms
+    table: Any  # (number, event, slot, path % WIDEST): uniforms, or NaN to leave one as it is
     hurry: Any  # for each event, a factor on its first wait
 
 class JumpStream:
-    def __init__(self, events: Any, seed: Lanes, width: int, steering: Steering | None) -> None:
+    def __init__(self, events: Any, seed: Lanes, path: Lanes, steering: Steering | None) -> None:
         self.events, self.key, self.steering = events, as_word(abs(seed)), steering
+        self.column, width = path & (WIDEST - 1), path.width
         self.counters = Rows(len(events.names), width, WORD)  # of each event's last draw
         self.held, self.values = Variable(-1, width), Rows(events.slots, width)
         with repeat(self.counters.count) as k:
@@ -1116,8 +1117,10 @@ class JumpStream:
             with when(is_early := number < self.steering.depth):
                 draw = select(is_early, number * self.counters.count + (counter >> EVENT_SHIFT), 0)
                 for slot in range(count):
-                    place = (draw * self.events.slots + slot) * width + lane_numbers(width)
-                    found[slot] = select(is_early, self.steering.table[place], found[slot])
+                    u = self.steering.table[
+                        (draw * self.events.slots + slot) * WIDEST + self.column
+                    ]
+                    found[slot] = select(is_early & u.equals(u), u, found[slot])
         return found.read()
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
@@ -1278,6 +1281,7 @@ MOST_JUMPS = 1e9  # that a path may still have ahead of it: about a minute for o
 _LOOK_EVERY = 2**23  # rounds between such forecasts, so that a short burst is not taken for a pace
 
 class Clocks:
+    is_timed = False
     def __init__(self, lander: Lander, span: Sequence[Lanes], goes_on: Callable[[], Lanes]) -> None:
         self.lander, (self.began, self.horizon), self.goes_on = lander, span, goes_on
         self.events, self.width = range(lander.events.clocks), lander.carried.width
@@ -1337,7 +1341,10 @@ class Clocks:
         for k, lanes in chosen.items():
             self.left[k] = select(lanes, wait, self.left[k])
         lander.land(chosen, t, node - t, marks)
-        lander.settle(due, t, node - t, jumped=True)
+        if lander.events.edges:  # the flows will read these conditions from the node on
+            lander.settle(due, node, 0.0, jumped=True)
+        else:
+            lander.settle(due, t, node - t, jumped=True)
         self.jumps.set(self.jumps.get() + count_lanes(due))
         self.rounds.set(self.rounds.get() + 1)
         with when((self.rounds.get() & (_LOOK_EVERY - 1)).equals(0), likely=False):
@@ -1399,6 +1406,9 @@ class Events(NamedTuple):
     @property
     def is_random(self) -> bool:
         return bool(self.clocks or self.slots > 1)
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.timer and self.timer.is_timed)
     @property
     def room(self) -> int:
         return FAULT_HEADER + 2 * len(self.names) * WIDEST
@@ -1468,7 +1478,7 @@ class Happening:
     ) -> None:
         model, (began, horizon) = watch.model, span
         self.events = events = model.events
-        stream = JumpStream(events, outset.seed, carried.width, outset.steering)
+        stream = JumpStream(events, outset.seed, watch.path, outset.steering)
         self.lander = lander = Lander(dynamics, watch, carried, stream)
         # Each further vector would take as long to find the same.
         with when(watch.report[lander.first + FAULT].equals(EXPLODED), likely=False):
@@ -1994,7 +2004,9 @@ def over_paths(
             stop[0] = 1
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
-_NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
+_NEEDS_NORMALS = (
+    "the law that steps this model at its boundary or threshold needs normal increments"
+)
 DATED_AT_ZERO = (
     "an event dated t = 0 does not happen, as x0 is the state after it. Put its effect in x0, and "
     "leave that date out"
@@ -2128,7 +2140,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "2335a4aa11001282"  # names this code in Numba's cache
+_DIGEST = "d5beb6ba66cbce1a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

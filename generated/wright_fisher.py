@@ -1813,7 +1813,9 @@ def over_paths(
             stop[0] = 1
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
-_NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
+_NEEDS_NORMALS = (
+    "the law that steps this model at its boundary or threshold needs normal increments"
+)
 DATED_AT_ZERO = (
     "an event dated t = 0 does not happen, as x0 is the state after it. Put its effect in x0, and "
     "leave that date out"
@@ -2036,7 +2038,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "74221d016ed98111"  # names this code in Numba's cache
+_DIGEST = "103ddcdb6ef54cd0"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

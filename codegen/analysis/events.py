@@ -59,7 +59,9 @@ def _refuted(sde: SDE, k: int, found: Clash) -> Verdict:
     for point, mark in product(candidates, _MARK_VALUES):
         point = {**point, **dict.fromkeys(sorted(symbols - point.keys(), key=natural_key), mark)}
         with suppress(Opaque, Undefined):
-            values = [Enclosure(point).value(found.defect.get(x, sp.S.Zero)) for x in sde.state]
+            defects = sp.Tuple(*(found.defect.get(x, sp.S.Zero) for x in sde.state))
+            ties = {test: test.xreplace(point) for test in defects.atoms(sp.Eq, sp.Ne)}
+            values = list(map(Enclosure(point).value, defects.xreplace(ties)))
             is_regular = not sde.drivers or smallest_eigenvalue(sde, point) > 1e-9
             if is_regular and any(value.is_Float for value in values):
                 pair = found.field, len(sde.drivers) + 1 + k

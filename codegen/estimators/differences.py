@@ -6,9 +6,13 @@ from functools import partial
 from itertools import product
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
+from ..model.marks import drawn
+from ..model.sde import SDE
 from ..runtime.description import Model
+from .formulas import at_start
 from .problem import Problem, scenario
 from .task import Difference, Scenario
 
@@ -37,10 +41,23 @@ def moved(
     if symbol in problem.sde.parameters and before and before * value <= 0:
         raise ValueError("a model may need its parameter's sign, as for a rate that feeds an end")
     if symbol not in problem.sde.state:
-        return scenario(model, {**params, symbol.name: value}, problem.x0)[0]
+        params = {**params, symbol.name: value}
+        return _with_sound_events(problem.sde, params, scenario(model, params, problem.x0)[0])
     start = base.x0.copy()
     start[problem.sde.state.index(symbol)] = value
-    return scenario(model, params, start)[0]
+    return _with_sound_events(problem.sde, params, scenario(model, params, start)[0])
+
+
+def _with_sound_events(sde: SDE, params: Mapping[str, Any], moved: Scenario) -> Scenario:
+    at = at_start(sde, params, moved.x0)
+    for event in sde.events:
+        limits = (
+            e for e, _ in drawn(event.new_values).limits if e.free_symbols <= {*sde.parameters}
+        )
+        with np.errstate(all="ignore"):
+            if any(at(e) < 0 for e in (sp.S(event.rate or 0), *limits)):
+                raise ValueError("a rate or the parameter of a law would be out of its range")
+    return moved
 
 
 def _admissible(

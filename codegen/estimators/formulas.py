@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from ..model.sde import SDE
 from ..model.tables import TableValue
 from ..runtime.arguments import real_array
 
@@ -57,6 +58,10 @@ class Formulas:
             return np.real(_function(e.func, len(e.args))(*map(self, e.args)))
         except (NameError, TypeError, ValueError, NotImplementedError):
             return np.nan
+
+
+def at_start(sde: SDE, params: Mapping[str, Any], x0: np.ndarray) -> Formulas:
+    return Formulas(params, {sde.time: 0.0, **dict(zip(sde.state, x0, strict=True))})
 
 
 @lru_cache(maxsize=128)

@@ -14,11 +14,12 @@ from ..runtime.description import Model
 from ..runtime.inputs import NOTHING
 from ..runtime.jump_noise import Steering
 from ..runtime.martingale import Polynomials
+from ..runtime.target import WIDEST
 from ..runtime.walks import Reports, SampleJob, Trace
 from ..runtime.watch import blank_report
 from .moments import merged, moments_of
 from .sobol import MOST_DIMENSIONS, bridge_rows, digit_tables, scrambling_keys, step_sizes
-from .task import BLOCK, Done, Scenario, Task
+from .task import BLOCK, Done, Forcing, Scenario, Task
 
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
 _LONG = 1e9  # operations in one call of the kernel, which Ctrl-C cannot interrupt
@@ -66,9 +67,9 @@ class Launcher:
         self._shape = (len(design.walks), model.payoffs)
         self._sobol, width = Sobol(0, _NO_WORDS, _NO_WORDS, NOTHING, 0), module.WIDTH
         self._mirrors, self._shifts, self._control = _NO_MIRRORS, _NO_SHIFTS, _NO_CONTROL
-        self._steering = _steering(task, model, width)
+        self._steering = _steering(task, model)
         if design.quasi:  # the last dimension picks a tilt's component
-            skipped = len(self._steering.table) // width
+            skipped = len(self._steering.table) // WIDEST
             dimensions = min(skipped + grid.steps * model.noise.draws + 1, MOST_DIMENSIONS)
             keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
             rows = bridge_rows(tuple(grid.segments))
@@ -199,15 +200,18 @@ class Launcher:
         return batch
 
 
-def _steering(task: Task, model: Model, width: int) -> Steering:
+def _steering(task: Task, model: Model) -> Steering:
     """With Sobol points, the first draws of every event take the best dimensions."""
     if not model.events:
         return Steering(0, NOTHING, NOTHING)
     size = len(model.events.names) * model.events.slots
     is_steered = task.design.quasi and model.has_random_jumps
     depth = min(_JUMP_DIMENSIONS // size, _JUMP_DEPTH) if is_steered else 0
-    hurry = np.ones(len(model.events.names)) if task.hurry is None else task.hurry
-    return Steering(depth, _aligned_zeros(depth * size * width), hurry)
+    forcing = task.forcing or Forcing(np.ones(len(model.events.names)))
+    if forcing.uniforms is None:
+        return Steering(depth, _aligned_zeros(depth * size * WIDEST), forcing.hurry)
+    # The first jump has the second draw, as the first holds only the wait for it.
+    return Steering(2, np.append(forcing.uniforms * math.nan, forcing.uniforms), forcing.hurry)
 
 
 def _cut_to(vectors: np.ndarray, size: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from .design import ONE_WALK, Design
 from .formulas import Formulas
 from .launcher import Launcher
 from .sampler import Family, Sampler
-from .task import BLOCK, Scenario
+from .task import BLOCK, Forcing, Scenario
 
 _TRACE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
 _FEWEST_NODES = 16  # however large the model
@@ -33,7 +33,11 @@ class Pilot:
     alive: np.ndarray  # for each barrier, the chance that it still holds
     running: np.ndarray  # whether the payoffs can still change
     jacobian: np.ndarray  # the values that `Stability` places
-    payoffs: np.ndarray  # (payoff, path)
+    results: np.ndarray  # (result, path): the payoffs, and then their pathwise derivatives
+
+    @property
+    def payoffs(self) -> np.ndarray:
+        return self.results[: self.sampler.payoffs]
 
     def at(self, rows: Any) -> Formulas:
         """Formulas at one of the nodes that were read, or at a slice of them."""
@@ -62,12 +66,12 @@ def read_paths(
     paths: range,
     along: bool = True,
     scenario: Scenario | None = None,
-    hurry: np.ndarray | None = None,
+    forcing: Forcing | None = None,
 ) -> Pilot:
     """On the mesh's first grid, at many nodes or at the last. A path keeps its noise."""
     noise = generator(sampler, paths.start) if sampler.module.READINGS.gaussian else None
     rest = noise.standard_normal((len(paths), completing(sampler))).T if noise else NOTHING
-    walk = _Walked(_steps_per_cell(sampler, along), _nodes(sampler, along), paths, hurry)
+    walk = _Walked(_steps_per_cell(sampler, along), _nodes(sampler, along), paths, forcing)
     return _read(sampler, walk, NOTHING, rest, scenario or sampler.base)
 
 
@@ -114,17 +118,17 @@ class _Walked(NamedTuple):
     per_cell: int  # steps
     nodes: np.ndarray
     paths: range
-    hurry: np.ndarray | None = None
+    forcing: Forcing | None = None
 
 
 def _read(
     sampler: Sampler, walk: _Walked, given: np.ndarray, rest: np.ndarray, scenario: Scenario
 ) -> Pilot:
     sizes, grid = _sizes(sampler), sampler.mesh.grid(walk.per_cell)
-    task = replace(sampler.task(ONE_WALK, grid, Family.PILOT, walk.paths), hurry=walk.hurry)
+    task = replace(sampler.task(ONE_WALK, grid, Family.PILOT, walk.paths), forcing=walk.forcing)
     launcher = Launcher(task, sampler.module)
     with np.errstate(all="ignore"):
-        trace, payoffs = launcher.traced(scenario, walk.nodes, sum(sizes), given)
+        trace, results = launcher.traced(scenario, walk.nodes, sum(sizes), given)
         values, alive, covariances, running, jacobian = np.split(trace, np.cumsum(sizes[:-1]), 1)
         _complete(values, sampler.module.READINGS.gaussian, covariances, rest)
     sampler.cost += launcher.steps
@@ -136,7 +140,7 @@ def _read(
         alive=alive,
         running=running[:, 0] > 0,
         jacobian=jacobian,
-        payoffs=payoffs[: sampler.payoffs],
+        results=results,
     )
 
 

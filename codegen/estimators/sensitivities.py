@@ -1,7 +1,7 @@
 """The gradient of an estimate: settling the bumps of differences, and reading the outputs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import sympy as sp
 
 from ..runtime.watch import DomainError
 from .bumps import first_bump
+from .checks.rare_events import unseen_in_slopes
 from .checks.slopes import ROUNDING
 from .outcome import Outcome
 from .result import Gradient, Sensitivity
@@ -86,6 +87,7 @@ def gradient_of(
 ) -> tuple[Gradient, list[str]]:
     """The derivatives in the order of `wrt`, and any doubts about them."""
     gradient, doubts = Gradient(), []
+    outcome = replace(outcome, bias=outcome.bias + unseen_in_slopes(sampler, outcome.tallies[0]))
     for x in sampler.problem.wrt:
         found = _reading(sampler, outcome, x)
         how = "pathwise" if x in sampler.pathwise else "differences"

@@ -12,12 +12,13 @@ import numpy as np
 from ..model.functionals import Maximum
 from ..runtime.stability import Stability
 from .barrier_rates import by_barriers
+from .jump_rates import by_jumps
 from .landscape import has_ridge, step_for_layers
 from .mesh import Demand
 from .pilot import Pilot, read_paths
 from .resolution import hidden_detail, phases_in
 from .sampler import NoTangent, Sampler
-from .task import BLOCK
+from .task import BLOCK, Forcing
 
 _PATHS = 2 * BLOCK
 _WINDOWS = 64  # stretches of the grid, each with one rate
@@ -31,26 +32,33 @@ _NEARLY_NONE = 1e-3  # of the paths: too few to tell whether the next step is ca
 _SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is enough to place it
 _LATER = 4  # how long rare paths may outlive the pilot's, as a multiple of the time
 _FIRST_ROOM = 1024  # steps that are granted before it is asked whether paths live so long
+_QUADRATURE = 4  # its 14 nodes in a step see more than a grid with this many times the steps
+_IN_TIME = "the dependence on time"
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
 
 
 def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
     """Refines the sampler's mesh. Returns what it is still too coarse for, if anything."""
-    while not sampler.exact:
+    is_timed = sampler.model.events and sampler.model.events.is_timed
+    while is_timed or not sampler.exact:
         mesh, pilot = sampler.mesh, read_paths(sampler, range(_PATHS))
         if (events := sampler.model.events) and events.clocks and np.isnan(pilot.payoffs).all():
             # Jumps that excite more can explode while a long step holds back the drift.
-            pilot = read_paths(sampler, range(_PATHS), hurry=np.full(len(events.names), math.inf))
+            never = Forcing(np.full(len(events.names), math.inf))
+            pilot = read_paths(sampler, range(_PATHS), forcing=never)
         if sampler.pathwise and has_ridge(pilot):
             raise NoTangent  # the few paths that linger there would carry the whole derivative
         needs = {
-            "the dependence on time": _by_formulas(sampler, pilot, tol),
+            _IN_TIME: _by_formulas(sampler, pilot, tol),
             "the time that paths take to stop": _by_exits(pilot),
             "the drift's rates": _earliest(_by_rates(sampler.model.stability, pilot), pilot),
+            "the rates of the jumps": _earliest(by_jumps(pilot), pilot),
             "a narrow feature of the drift": _by_layers(pilot),
             "the drift's rate at a barrier": by_barriers(pilot),
             "a phase that turns": _by_phases(pilot),
         }
+        if sampler.exact:  # only the quadrature of the rates can miss anything
+            needs = {_IN_TIME: (d._replace(step=_QUADRATURE * d.step) for d in needs[_IN_TIME])}
         with np.errstate(all="ignore"):
             demands = {reason: list(each) for reason, each in needs.items()}
         finer = mesh.refined([demand for each in demands.values() for demand in each])

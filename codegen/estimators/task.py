@@ -27,6 +27,14 @@ class Difference:
 
 
 @dataclass(frozen=True)
+class Forcing:
+    """What a pilot does to the first jump of each event."""
+
+    hurry: np.ndarray  # a factor on the wait for it
+    uniforms: np.ndarray | None = None  # (event, slot, path % WIDEST): its draws, unless NaN
+
+
+@dataclass(frozen=True)
 class Task:
     source: str
     design: Design
@@ -40,7 +48,7 @@ class Task:
     payoffs: int
     function: Callable[[np.ndarray], np.ndarray] | None  # of the state, for a NumPy payoff
     is_short: bool = False  # whether Sobol normals may be of single precision
-    hurry: np.ndarray | None = None  # for a pilot: a factor on each clock's first wait
+    forcing: Forcing | None = None
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from ..payoffs.barriers import Barrier
 from ..payoffs.span import Span
 from ..payoffs.surface import onto, with_noise
 from ..program.graph import Node, Pace, clamp, override, select
+from ..program.translate import Translator
 from ..program.traversal import substitute
 from ..schemes.stage import Stage, State
 from ..steps.carried import LOG_OF_LARGEST
@@ -114,6 +115,12 @@ def _at_marks(landing: Landing, event: Event, now: State) -> Stage:
     return landing.stage.given({**now, **known})
 
 
+def _reader(landing: Landing, event: Event, now: State, x: sp.Symbol) -> Translator:
+    """For the new value of x. The flows see a jump at a node, so a timer is set from there."""
+    stage = _at_marks(landing, event, now)
+    return stage.at(stage.timed({}, stage.t + landing.lag) if x in stage.structure.timers else {})
+
+
 def _outcomes(
     landing: Landing, events: Sequence[Event], edges: Sequence[Barrier], now: State
 ) -> tuple[list[State], Node]:
@@ -124,7 +131,12 @@ def _outcomes(
         graph.section = "the new values"
         value, draws = _at_marks(landing, event, now).at({}), drawn(event.new_values)
         outcomes.append(
-            {x: _ruled(stage, x, now[x], value(e.xreplace(draws.values))) for x, e in event.changes}
+            {
+                x: _ruled(
+                    stage, x, now[x], _reader(landing, event, now, x)(e.xreplace(draws.values))
+                )
+                for x, e in event.changes
+            }
         )
         limits = (value(e) > 0 if strict else value(e) >= 0 for e, strict in draws.limits)
         lawful &= ~chosen | graph.all_of(limits)
@@ -164,7 +176,7 @@ def _landed(
             value, is_sound = select(chosen, outcome[x], value), stage.inside(x, outcome[x])
             changes = {program.step.before[x]: outcome[x]}
             if growth and k < len(events) and (rise := _exponent(events[k], x)) is not None:
-                log = growth.log + _at_marks(landing, events[k], now).at({})(rise)
+                log = growth.log + _reader(landing, events[k], now, x)(rise)
                 changes, is_sound = {growth.log: log}, log < LOG_OF_LARGEST
             elif growth:
                 changes = {growth.start: outcome[x], growth.log: graph.lift(0)}

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from ..model.fields import symbols_in
 from ..program.graph import Node, select
 from ..program.traversal import substitute
 from ..steps.program import Program
@@ -25,6 +26,11 @@ def all_hold(barriers: Sequence[Barrier], event: Span) -> Node:
     """1 if they do after the event, and else 0. So a barrier can be jumped over."""
     held = (barrier_holds(b, event.ends(b.height)[1], event.ends(b.level)[1]) for b in barriers)
     return select(event.stage.graph.all_of(held), 1, 0)
+
+
+def is_moved(barrier: Barrier, event: Span) -> bool:
+    changed = {x for each in event.stage.sde.events for x, _ in each.changes}
+    return not symbols_in(barrier.height).isdisjoint(changed)
 
 
 def change_in(e: sp.Expr, event: Span) -> Node:

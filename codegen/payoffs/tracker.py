@@ -25,7 +25,7 @@ from ..steps.orders import Observed
 from ..steps.program import Pricing, Program, Slot
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.singular_times import step_averaged
-from .at_events import all_hold, change_in, span_of_event
+from .at_events import all_hold, change_in, is_moved, span_of_event
 from .barriers import Barrier, barriers
 from .fixings import FixingSum, dates_of, fixing, fixing_sum, with_sums
 from .monitor import Monitor, Passage, barrier_holds
@@ -88,6 +88,7 @@ class _Tracker:
         self.occupations: list[sp.Symbol] = []  # integrals of something that jumps
         self.readings: dict[Functional, Node] = {}  # each one's value, were the horizon now
         self.alive: dict[Functional, list[Node]] = {}  # drawn or averaged, or both
+        self.on_jump: dict[sp.Symbol, Node] = {}  # each integral, at an event's own time
         self.exits: dict[tuple[sp.Basic, bool], tuple[Slot, Passage, list[Barrier]]] = {}
         self.first, self.span = dict(program.step.reported), Span(stage, {}, {}, [])
         self.last = dict(zip(self.sde.state, program.state, strict=True))
@@ -123,9 +124,8 @@ class _Tracker:
 
     def observed(self, payoffs: Sequence[sp.Expr]) -> Observed:
         """A path of jumps alone is read exactly, unless what is read of it changes in between."""
-        inner = sp.Tuple(
-            *(f.argument for f in functionals_in(payoffs) if not isinstance(f, Fixing))
-        )
+        followed = (f for f in functionals_in(payoffs) if not isinstance(f, Fixing | Stopped))
+        inner = sp.Tuple(*(f.argument for f in followed))
         if self.stage.structure.is_still and not inner.has(Functional, self.sde.time or Functional):
             return Observed()
         return Observed(self.monitor.heights, self.integrands, bool(self.occupations), self.counts)
@@ -206,6 +206,9 @@ class _Tracker:
         self.span.before[symbol], self.span.after[symbol] = slot.now, slot.next
         if self.event:
             self.event.after[symbol] = slot.after_event
+        if self.event and isinstance(node, TimeIntegral):
+            pending = self._since_event(self.event.ends(self.integrands[-1])[0])
+            self.on_jump[symbol] = slot.now - pending
         return symbol
 
     def _jumps_on_path(self, e: sp.Expr) -> bool:
@@ -251,6 +254,8 @@ class _Tracker:
         now = self._input("alive")
         passage = self.monitor.passage(watched, averaged, now)
         self.continuous &= passage.continuous
+        if self.event and any(is_moved(barrier, self.event) for barrier in watched):
+            self.continuous = False  # whether a jump clears it is all or nothing
         landed = now * all_hold(watched, self.event) if self.event else None
         return Slot(now, select(held, 1, 0), now * passage.kept, landed), passage, watched
 
@@ -271,7 +276,11 @@ class _Tracker:
         now, lives = self._input("stopped"), alive.now > 0
         there = {0: at_exit(e, watched, passage, self.span)}
         after = override(lives & (passage.kept <= 0), there, {0: self.span.ends(e)[1]})[0]
-        landed = select(lives, self.event.ends(e)[1], now) if self.event else None
+        landed = None
+        if self.event:
+            on_jump = self.event.stage.at({**self.event.after, **self.on_jump})(e)
+            seen = select(alive.after_event > 0, self.event.ends(e)[1], on_jump)
+            landed = select(lives, seen, now)
         return Slot(now, self.stage.at(self.first)(e), select(lives, after, now), landed)
 
 

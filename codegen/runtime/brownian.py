@@ -10,6 +10,7 @@ from .grid import Segment, Timeline
 from .lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
 from .quasi import inverse_normal, scrambled, short_inverse_normal, sobol_word
 from .randomness import NoiseStream, one_to_two, philox
+from .target import WIDEST
 
 
 class Points(NamedTuple):
@@ -118,7 +119,7 @@ class Drawing:
 
     def fill_for_jumps(self, table: Memory) -> None:
         with repeat(self.job.sobol.skipped) as i:
-            table[i * self.path.width] = self._uniform(i) * 0.5 + 0.5
+            table[i * WIDEST + (self.first & (WIDEST - 1))] = self._uniform(i) * 0.5 + 0.5
 
     def _copy(self) -> None:
         path, points = self.path, self.job.points

@@ -21,6 +21,8 @@ _LOOK_EVERY = 2**23  # rounds between such forecasts, so that a short burst is n
 class Clocks:
     """For rates that are constant between jumps, or read at the middle of each piece."""
 
+    is_timed = False
+
     def __init__(self, lander: Lander, span: Sequence[Lanes], goes_on: Callable[[], Lanes]) -> None:
         self.lander, (self.began, self.horizon), self.goes_on = lander, span, goes_on
         self.events, self.width = range(lander.events.clocks), lander.carried.width
@@ -90,7 +92,10 @@ class Clocks:
         for k, lanes in chosen.items():
             self.left[k] = select(lanes, wait, self.left[k])
         lander.land(chosen, t, node - t, marks)
-        lander.settle(due, t, node - t, jumped=True)
+        if lander.events.edges:  # the flows will read these conditions from the node on
+            lander.settle(due, node, 0.0, jumped=True)
+        else:
+            lander.settle(due, t, node - t, jumped=True)
         self.jumps.set(self.jumps.get() + count_lanes(due))
         self.rounds.set(self.rounds.get() + 1)
         with when((self.rounds.get() & (_LOOK_EVERY - 1)).equals(0), likely=False):
@@ -122,6 +127,8 @@ _FINEST_SPAN = 2.0**-40  # of the largest time: a shorter span would be lost to 
 
 class TimedClocks(Clocks):
     """For rates that change with time alone between jumps: they are integrated, adaptively."""
+
+    is_timed = True
 
     def run(self, lanes: Lanes, start: Lanes, h: Lanes, node: Lanes) -> None:
         longest, end = (self.horizon - self.began) * (1 / _SPANS), start + h * 0.5

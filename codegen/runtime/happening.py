@@ -73,6 +73,10 @@ class Events(NamedTuple):
         return bool(self.clocks or self.slots > 1)
 
     @property
+    def is_timed(self) -> bool:
+        return bool(self.timer and self.timer.is_timed)
+
+    @property
     def room(self) -> int:
         """In a report. For each event and lane, it tallies the count and then the exposure."""
         return FAULT_HEADER + 2 * len(self.names) * WIDEST
@@ -155,7 +159,7 @@ class Happening:
     ) -> None:
         model, (began, horizon) = watch.model, span
         self.events = events = model.events
-        stream = JumpStream(events, outset.seed, carried.width, outset.steering)
+        stream = JumpStream(events, outset.seed, watch.path, outset.steering)
         self.lander = lander = Lander(dynamics, watch, carried, stream)
         # Each further vector would take as long to find the same.
         with when(watch.report[lander.first + FAULT].equals(EXPLODED), likely=False):

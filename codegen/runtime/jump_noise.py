@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 from .control import Rows, Variable, repeat, when
 from .elementary import log_of_normal
-from .lanes import WORD, Lanes, as_word, lane_numbers, lift, select
+from .lanes import WORD, Lanes, as_word, lift, select
 from .quasi import inverse_normal
 from .randomness import one_to_two, philox
+from .target import WIDEST
 
 EVENT_SHIFT, PAIR_SHIFT = 40, 56  # in a counter: the number, then the event, then a pair of slots
 NUMBER_BITS = 2**EVENT_SHIFT - 1
@@ -29,7 +30,7 @@ class Steering(NamedTuple):
     """What an estimator may do to the first draws."""
 
     depth: Any  # so many of each event come from the table
-    table: Any  # (number, event, slot, lane): uniforms
+    table: Any  # (number, event, slot, path % WIDEST): uniforms, or NaN to leave one as it is
     hurry: Any  # for each event, a factor on its first wait
 
 
@@ -40,8 +41,9 @@ class JumpStream:
     jumps seldom have to draw.
     """
 
-    def __init__(self, events: Any, seed: Lanes, width: int, steering: Steering | None) -> None:
+    def __init__(self, events: Any, seed: Lanes, path: Lanes, steering: Steering | None) -> None:
         self.events, self.key, self.steering = events, as_word(abs(seed)), steering
+        self.column, width = path & (WIDEST - 1), path.width
         self.counters = Rows(len(events.names), width, WORD)  # of each event's last draw
         self.held, self.values = Variable(-1, width), Rows(events.slots, width)
         with repeat(self.counters.count) as k:
@@ -81,6 +83,8 @@ class JumpStream:
             with when(is_early := number < self.steering.depth):
                 draw = select(is_early, number * self.counters.count + (counter >> EVENT_SHIFT), 0)
                 for slot in range(count):
-                    place = (draw * self.events.slots + slot) * width + lane_numbers(width)
-                    found[slot] = select(is_early, self.steering.table[place], found[slot])
+                    u = self.steering.table[
+                        (draw * self.events.slots + slot) * WIDEST + self.column
+                    ]
+                    found[slot] = select(is_early & u.equals(u), u, found[slot])
         return found.read()

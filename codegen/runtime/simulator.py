@@ -33,7 +33,9 @@ from .threads import over_paths, thread_count
 from .watch import NEAR_EDGE, DomainError, blank_report, failure
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
-_NEEDS_NORMALS = "the law that steps this model at its boundary needs normal increments"
+_NEEDS_NORMALS = (
+    "the law that steps this model at its boundary or threshold needs normal increments"
+)
 DATED_AT_ZERO = (
     "an event dated t = 0 does not happen, as x0 is the state after it. Put its effect in x0, and "
     "leave that date out"

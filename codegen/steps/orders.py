@@ -114,8 +114,6 @@ def assured_order(structure: Structure, heights: Sequence[sp.Expr], has_flows: b
     sde = structure.sde
     rates = [event.rate for event in sde.events if event.rate is not None]
     orders = [_order_in_time(sp.Tuple(*sde.drift, *sde.diffusion.values(), *rates))]
-    if structure.has_timed_rates:  # their integrals are numerical, so grids must be compared
-        orders.append(_BEST)
     if _has_bare_corner(structure, list(dict.fromkeys(heights))):
         orders.append(_CORNER)
     if structure.has_other_poles or (structure.poles and not has_flows):

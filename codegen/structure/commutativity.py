@@ -17,7 +17,7 @@ from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from .drifts import loadings, noise_discontinuities, stratonovich_drift
 from .mixing import smallest_eigenvalue
-from .points import coordinates, points, region
+from .points import coordinates, points, region, without_atoms
 
 WORK = 500_000
 """The budget of one proof."""
@@ -193,7 +193,9 @@ def _first_obstacle(
         )
         for component in bracket_field(u, v).values():
             probe = probe or Enclosure(next(points(sde, 4), {}))
-            if _is_nonzero(component, probe) or find_gap(component, domain, moving, budget):
+            if _is_nonzero(component, probe) or find_gap(
+                component, domain, without_atoms(sde), budget
+            ):
                 return Obstacle("a bracket could not be shown to vanish", component)
         for value, other in active:
             if where := find_discontinuity(value, other, domain):

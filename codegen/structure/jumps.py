@@ -19,7 +19,7 @@ from ..symbolic.singular_times import STEP
 from .commutativity import WORK
 from .drifts import loadings, noise_discontinuities, stratonovich_drift
 from .ends import End
-from .points import coordinates, region
+from .points import region, without_atoms
 from .prepared import by_pieces, softened
 from .shared_noise import loadings_of, lone_coordinate, share_noise
 
@@ -49,6 +49,12 @@ def has_timed_rates(sde: SDE) -> bool:
     return sde.time in read and read.isdisjoint({STEP, *flowing(sde)})
 
 
+def read_by_flows(sde: SDE) -> frozenset[sp.Symbol]:
+    """What the coefficients read, and the conditions that flows can meet."""
+    conditions = _conditions(sde) if has_edges(sde) else ()
+    return symbols_in(sp.Tuple(*sde.drift, *sde.diffusion.values(), *conditions))
+
+
 @lru_cache(maxsize=256)
 def clash(sde: SDE, k: int, with_drift: bool) -> Clash | None:
     """None if event k is proved to commute with the Brownian fields, and perhaps the drift."""
@@ -76,7 +82,7 @@ def clash(sde: SDE, k: int, with_drift: bool) -> Clash | None:
         try:
             defect = _defect(sde, event, field)
             budget.spend(sum(map(size, defect.values())))
-            if any(find_gap(e, region(sde), coordinates(sde), budget) for e in defect.values()):
+            if any(find_gap(e, region(sde), without_atoms(sde), budget) for e in defect.values()):
                 return Clash(f"the jump of {name} does not commute with {along}", j, defect)
         except (OutOfBudget, RecursionError, TypeError):  # SymPy cannot compare what is not real
             return Clash(f"the proof for {name} did not finish", j, {})

@@ -9,7 +9,7 @@ import sympy as sp
 from ..model.domain import Domain, implied_interval
 from ..model.expressions import exact
 from ..model.fields import symbols_in
-from ..model.sde import SDE
+from ..model.sde import SDE, flowing
 from ..symbolic.enclosure import Enclosure, Point, Undefined
 
 _SCALES = [1, 1, 1, 10, sp.Rational(1, 10), 100, sp.Rational(1, 1000), 10**4, 10**9]
@@ -17,6 +17,14 @@ _SCALES = [1, 1, 1, 10, sp.Rational(1, 10), 100, sp.Rational(1, 1000), 10**4, 10
 
 def coordinates(sde: SDE) -> tuple[sp.Symbol, ...]:
     return sde.state if sde.time is None else (*sde.state, sde.time)
+
+
+def without_atoms(sde: SDE) -> tuple[sp.Symbol, ...]:
+    """The coordinates whose single values a proof may pass over. A regime sits on such values."""
+    if not sde.events:
+        return coordinates(sde)
+    held = {x for event in sde.events for x, _ in event.changes} | {*sde.state} - {*flowing(sde)}
+    return tuple(x for x in coordinates(sde) if x not in held)
 
 
 @lru_cache(maxsize=16)

@@ -142,6 +142,11 @@ class Structure:
         return bool(self.sde.events) and jumps.has_timed_rates(self.sde)
 
     @cached_property
+    def timers(self) -> frozenset[sp.Symbol]:
+        """What the flows may compare with their own time, such as the end of a pulse."""
+        return jumps.read_by_flows(self.sde) if self.jump_order < math.inf else frozenset()
+
+    @cached_property
     def has_edges(self) -> bool:
         """Whether the flows can take a path into the condition of an event."""
         return jumps.has_edges(self.sde)

@@ -36,6 +36,14 @@ def test_verdicts_and_orders(model, commutes, exact, order):
     assert found.strong_order == order
 
 
+def test_a_single_value_of_a_regime_is_no_null_set():
+    only_at_zero = sp.Piecewise((x, sp.Eq(y, 0)), (1, True))
+    switching = {"events": [event({y: 1 - y}, rate=1)], "x0": [1, 0]}
+    assert analyze(SDE([x, y], [0, 0], [[only_at_zero], [0]], **switching)).exactness.holds is False
+    slow = [event({y: 0}, at=[1])]
+    assert not analyze(SDE([x, y], [0, 0], [[only_at_zero, 1], [0, 0]], events=slow)).commutativity
+
+
 def test_a_dated_event_is_reported_though_it_costs_nothing():
     found = analyze(jumping(x, x, x - 1, at=[1]))
     assert found.events[0].commutes.holds is False and "dated" in found.exactness.reason

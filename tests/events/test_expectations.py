@@ -147,3 +147,51 @@ def test_a_jump_too_rare_to_matter_is_not_waited_for():
 def test_a_long_hawkes_run_survives_its_first_coarse_pilot():
     found = expectation(models.hawkes, models.hawkes.state[1], 400, tol=2, seed=1)
     assert_close(found, 799)
+
+
+def test_a_rare_clock_that_no_path_met_counts_in_the_bias_of_a_derivative():
+    found = expectation(models.merton, CALL, 1, tol=0.01, params={"lam": 1e-7}, wrt=["mu"], seed=1)
+    slope = (merton_call(lam=1e-7, mu=-0.09) - merton_call(lam=1e-7, mu=-0.11)) / 0.02
+    assert abs(found.gradient["mu"].value - slope) < found.gradient["mu"].bias < 1e-4
+
+
+def test_a_rate_of_zero_is_bumped_upwards_only():
+    found = expectation(RARE, x, 1, tol=0.5, params={a: 0}, wrt=[a], seed=1).gradient[a]
+    assert found.value == pytest.approx(1e4, abs=4 * (found.stderr + found.bias)) and found.value
+
+
+def test_the_far_tail_of_a_size_is_sampled_until_it_shows():
+    layer = 1e4 * sp.Max(Exponential("claim", 1) - 10, 0) * poisson("dN", rate=1)
+    model = SDE.from_equations({x: 0.1 * dW + layer}, x0=0)
+    assert_close(expectation(model, x, 1, tol=0.05, seed=1), 1e4 * math.exp(-10))
+
+
+def test_a_barrier_that_a_jump_can_clear_has_no_pathwise_derivative():
+    model = SDE(x, 0, 1, x0=1, events=[event({x: x - 0.5}, at=[1])])
+    found = expectation(model, survives(x > 0), 1, tol=0.002, wrt=[x], seed=1)
+    assert_slope(found.gradient[x], stats.norm.pdf(0.5) + stats.norm.pdf(1.5), "differences")
+
+
+SWITCHED = SDE(
+    [x, y],
+    [a * y, 0],
+    [],
+    x0=[0, 0],
+    events=[event({y: 1 - y}, rate=sp.Piecewise((1, y < 1), (a, True)))],
+)
+
+
+def test_the_steps_resolve_short_visits_to_a_regime():
+    # Each visit adds an exponential amount of mean 1, and they come at a rate of about 1.
+    found = expectation(SWITCHED, x > 1, 1, tol=0.02, params={a: 3000}, seed=1)
+    assert_close(found, sum(stats.poisson.pmf(k, 1) * stats.gamma.sf(1, k) for k in range(1, 20)))
+
+
+def test_a_rare_chain_of_jumps_is_seen_by_every_term_of_the_estimate():
+    wear = event({n: n + 1}, rate=sp.Piecewise((0.02, n < 2), (0, True)))
+    model = SDE(
+        [x, n], [sp.Piecewise((2e4, n > 1), (0, True)), 0], [[1], [0]], x0=[0, 0], events=[wear]
+    )
+    expected = 2e4 * quad(stats.gamma(2, scale=50).cdf, 0, 1)[0]
+    for seed in range(3):
+        assert_close(expectation(model, x, 1, tol=0.03, seed=seed), expected)

@@ -1,6 +1,7 @@
-"""The check that each of the model's events, and each outcome of a jump, was sampled if it matters.
+"""The check that each of the model's events, and each size of a jump, was sampled if it matters.
 
-A default that strikes one path in a million leaves no trace in the sample's variance or tails.
+A default that strikes one path in a million leaves no trace in the sample's variance or tails. So
+pilot paths are made to jump, or to jump far, and show what that would change.
 """
 
 import math
@@ -12,12 +13,15 @@ import numpy as np
 import sympy as sp
 
 from ...model.events import Event, clocks_first
-from ...model.marks import FINITE, Mark, marks_in
-from ..formulas import Formulas
+from ...model.marks import FINITE, Mark, drawn, marks_in
+from ...runtime.target import WIDEST
+from ..formulas import at_start
 from ..outcome import Outcome
 from ..pilot import USUAL_PATHS, pilots, read_paths, usual_ends
 from ..sampler import Sampler
 from ..switches import margin
+from ..tally import Tally
+from ..task import Forcing
 from .branches import chance_of_reaching
 from .objection import Objection, may_search, more_samples
 
@@ -25,20 +29,25 @@ _ENOUGH = 30  # times that something must have happened; from there on `spread` 
 _NEGLIGIBLE = 0.02  # of the tolerance: a few pilot paths may understate the stakes tenfold
 _NOTABLE = 0.01  # an outcome's share of the variance of its law
 _REACH_PATHS = 1024
+_TAIL_CHANCES = 10.0 ** (-1 - 0.9 * np.arange(WIDEST // 2))  # at which a mark is read on each side
+_TAIL_SHARE = 2.8  # of the chance beyond one of those, for which it stands: halfway to the last
+_UNSEEN = 5  # a tail that this many jumps should have met is missed once in 150 times
+_TAIL_PATHS = 16 * WIDEST
 
 
 class _Shortfall(NamedTuple):
     what: str
     chance: float  # on one path
-    stakes: np.ndarray  # for each payoff
+    losses: np.ndarray  # in each payoff, as a multiple of what a tolerance of 1 allows
 
 
 def rare_events(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
     tally = outcome.tallies[0]
     with np.errstate(all="ignore"):
-        found = list(_shortfalls(sampler, tally.samples, *tally.happened))
-    for what, chance, stakes in found:
-        if not (matters := ~(chance * stakes <= _NEGLIGIBLE * tol) & sampler.random_payoffs).any():
+        found = [*_rare_clocks(sampler, tally), *_rare_conditions(sampler, tally)]
+        found += _rare_sizes(sampler, tally)
+    for what, chance, losses in found:
+        if not (matters := ~(losses <= tol) & sampler.random_payoffs).any():
             continue
         doubt = (
             f"{what} on too few of the {tally.samples:,} paths, or on none. That may change the "
@@ -46,45 +55,73 @@ def rare_events(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -
         )
         objection = replace(more_samples(doubt, sampler, tally, 4), outputs=np.flatnonzero(matters))
         hopeless = sampler.cost_to(tally, _ENOUGH / chance / tally.design.replicates) > budget
-        return (
-            replace(objection, remedy=None)
-            if hopeless and not may_search(sampler, tally)
-            else objection
-        )
+        gives_up = hopeless and not may_search(sampler, tally)
+        return replace(objection, remedy=None) if gives_up else objection
     return None
 
 
-def _shortfalls(
-    sampler: Sampler, samples: int, counts: np.ndarray, exposures: np.ndarray
-) -> Iterator[_Shortfall]:
-    given, names = sampler.problem.sde.events, sampler.model.events.names
-    events, chances = [given[k] for k in clocks_first(given)], (counts + exposures) / samples
-    is_clock = np.array([event.rate is not None for event in events])
-    if (rare := is_clock & (counts < _ENOUGH) & (chances > 0)).any():
-        stakes = _stakes_of_clocks(sampler, np.where(rare, chances, 1))
-        yield from (
-            _Shortfall(f"{names[k]} jumped", chances[k], stakes) for k in np.flatnonzero(rare)
-        )
-    for event, name, count, chance in zip(events, names, counts, chances, strict=True):
+class _Seen(NamedTuple):
+    """An event in the sample."""
+
+    event: Event
+    name: str
+    count: float
+    chance: float  # its mean count on a path, which for a clock is known even if it never rang
+
+
+def _seen(sampler: Sampler, tally: Tally) -> list[_Seen]:
+    given, (counts, exposures) = sampler.problem.sde.events, tally.happened
+    events, names = [given[k] for k in clocks_first(given)], sampler.model.events.names
+    return list(map(_Seen, events, names, counts, (counts + exposures) / tally.samples))
+
+
+def _is_rare_clock(seen: _Seen) -> bool:
+    return seen.event.rate is not None and seen.count < _ENOUGH and seen.chance > 0
+
+
+def _stakes_of_rare_clocks(sampler: Sampler, seen: list[_Seen]) -> np.ndarray:
+    """The mean change in each payoff and pathwise derivative, when they ring on most paths."""
+    hurry = np.array([each.chance if _is_rare_clock(each) else 1.0 for each in seen])
+    hurried = read_paths(sampler, range(USUAL_PATHS), along=False, forcing=Forcing(hurry))
+    return np.asarray(abs(hurried.results - usual_ends(sampler).results).mean(1))
+
+
+def _rare_clocks(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
+    if rare := list(filter(_is_rare_clock, seen := _seen(sampler, tally))):
+        stakes = _stakes_of_rare_clocks(sampler, seen)[: sampler.payoffs]
+        for _, name, _, chance in rare:
+            yield _Shortfall(f"{name} jumped", chance, chance * stakes / _NEGLIGIBLE)
+
+
+def unseen_in_slopes(sampler: Sampler, tally: Tally) -> np.ndarray | float:
+    """For every output, a bound on what clocks that hardly rang would add to a derivative.
+
+    They may be negligible in the value, and yet be all of its derivative in a jump's size.
+    """
+    seen = _seen(sampler, tally) if sampler.model.events and sampler.problem.wrt else []
+    if not (chance := sum(each.chance for each in filter(_is_rare_clock, seen))):
+        return 0.0
+    with np.errstate(all="ignore"):
+        stakes, columns = _stakes_of_rare_clocks(sampler, seen), sampler.columns
+    unseen = np.zeros(len(tally.mean()))
+    unseen[columns.tangents] = stakes[columns.tangents]
+    for x, bump in sampler.bumps.items():
+        unseen[columns.slope(x)] = stakes[columns.payoffs] / bump
+    return np.asarray(np.nan_to_num(unseen, nan=math.inf, posinf=math.inf) * 2 * chance)
+
+
+def _rare_conditions(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
+    for event, name, count, chance in _seen(sampler, tally):
         if event.when is not None and count < _ENOUGH:
-            reach = max(chance, _reach(sampler, event)) if not count else chance
-            if 0 < reach * samples < _ENOUGH or (reach and not count):
-                yield _Shortfall(f"{name} fired", reach, _stakes_at_end(sampler, event))
-        for mark in marks_in(event.new_values) if count >= _ENOUGH else ():
-            if count * (least := _rarest_outcome(sampler, mark)) < _ENOUGH:
-                unknown = np.full(sampler.payoffs, math.inf)
-                yield _Shortfall(f"{mark} took its rarest value", chance * least, unknown)
-
-
-def _stakes_of_clocks(sampler: Sampler, hurry: np.ndarray) -> np.ndarray:
-    """The mean change in each payoff when the rare clocks are made to ring on most paths."""
-    hurried = read_paths(sampler, range(USUAL_PATHS), along=False, hurry=hurry)
-    return np.asarray(abs(hurried.payoffs - usual_ends(sampler).payoffs).mean(1))
+            chance = chance or min(_reach(sampler, event), 3 / tally.samples)
+            if chance:
+                stakes = _stakes_at_end(sampler, event)
+                yield _Shortfall(f"{name} fired", chance, chance * stakes / _NEGLIGIBLE)
 
 
 def _reach(sampler: Sampler, event: Event) -> float:
     nearest = [
-        np.zeros(pilot.payoffs.shape[1]) + np.max(margin(event.when, pilot.at(slice(None))), axis=0)
+        (np.zeros(pilot.running.shape) + margin(event.when, pilot.at(slice(None)))).max(0)
         for pilot in pilots(sampler, _REACH_PATHS, along=True)
     ]
     return chance_of_reaching(np.concatenate(nearest))
@@ -99,14 +136,44 @@ def _stakes_at_end(sampler: Sampler, event: Event) -> np.ndarray:
     return np.asarray(np.maximum(changes or 0, pilot.payoffs.std(1)))
 
 
+def _rare_sizes(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
+    seen, events = _seen(sampler, tally), sampler.model.events
+    for k, (event, name, count, chance) in enumerate(seen):
+        draws = drawn(event.new_values)
+        slots = [1 + i for i in range(len(draws.normals))]
+        slots += [1 + events.normals + i for i in range(len(draws.uniforms))]
+        if slots and count:
+            hurry = np.array([min(each.chance, 1.0) or 1.0 for each in seen])
+            shares = np.minimum(_TAIL_SHARE * _TAIL_CHANCES, _UNSEEN / count)
+            shares *= _UNSEEN / count > _TAIL_CHANCES
+            losses = chance * _stakes_in_tails(sampler, hurry, k, slots) @ shares
+            yield _Shortfall(f"{name} took its largest sizes", 1 / tally.samples, losses)
+        for mark in marks_in(event.new_values) if count >= _ENOUGH else ():
+            if count * (least := _rarest_outcome(sampler, mark)) < _ENOUGH:
+                unknown = np.full(sampler.payoffs, math.inf)
+                yield _Shortfall(f"{mark} took its rarest value", chance * least, unknown)
+
+
+def _stakes_in_tails(
+    sampler: Sampler, hurry: np.ndarray, event: int, slots: list[int]
+) -> np.ndarray:
+    """(payoff, chance): the mean change when a draw of the first jump is put so far into a tail."""
+    paths, events = range(_TAIL_PATHS), sampler.model.events
+    usual, total = read_paths(sampler, paths, along=False, forcing=Forcing(hurry)).payoffs, 0
+    for slot in slots:
+        uniforms = np.full((len(events.names), events.slots, WIDEST), math.nan)
+        uniforms[event, slot] = np.append(_TAIL_CHANCES, 1 - _TAIL_CHANCES)
+        far = read_paths(sampler, paths, along=False, forcing=Forcing(hurry, uniforms)).payoffs
+        changes = np.nan_to_num(abs(far - usual), posinf=0)  # a path that fails there says nothing
+        total += changes.reshape(len(far), -1, 2, len(_TAIL_CHANCES)).mean(1).sum(1)
+    return np.asarray(total)
+
+
 def _rarest_outcome(sampler: Sampler, mark: Mark) -> float:
     """The least chance, at the start, of an outcome with a notable share of the variance."""
     if mark.law != FINITE or any(e.has(Mark) for e in mark.parameters):
         return 1.0
-    sde = sampler.problem.sde
-    at = Formulas(
-        sampler.params, {sde.time: 0.0, **dict(zip(sde.state, sampler.base.x0, strict=True))}
-    )
+    at = at_start(sampler.problem.sde, sampler.params, sampler.base.x0)
     values, chances = np.array([at(e) for e in mark.parameters], float).reshape(-1, 2).T
     shares = chances * (values - chances @ values) ** 2
     return float(chances.min(where=shares > _NOTABLE * shares.sum(), initial=1))

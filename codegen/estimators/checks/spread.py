@@ -25,7 +25,22 @@ def spread(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Obj
         _uncertain(sampler, base, tol, sought=not base.design.known),
     ]
     objections += [_uncertain(sampler, level, tol, sought=False) for level in levels]
+    objections += [_blind(sampler, base, level, tol) for level in levels]
     return next(filter(None, objections), None)
+
+
+def _blind(sampler: Sampler, base: Tally, level: Tally, tol: float) -> Objection | None:
+    """If rare paths carry the payoff, a difference between grids that met none looks small."""
+    kurtosis = base.kurtosis[: sampler.payoffs]
+    few = np.isfinite(kurtosis) & (level.samples < _SOME_CARRIERS * kurtosis)
+    worth = np.sqrt(base.variance()[: sampler.payoffs] / kurtosis)  # of those paths, in the mean
+    if not (few & (worth > tol)).any():
+        return None
+    doubt = (
+        f"Rare paths carry the payoff, and the {level.samples:,} that compare {level.grid.steps} "
+        "steps with fewer hold too few of them, so the bias is unknown."
+    )
+    return replace(more_samples(doubt, sampler, level, 4), biased=True)
 
 
 def _may_seek(sampler: Sampler, tally: Tally) -> bool:
