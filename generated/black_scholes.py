@@ -947,7 +947,8 @@ class Model(NamedTuple):
         return bool(self.noise.draws or self.has_random_jumps)
     @property
     def width(self) -> int:
-        return best_width(self.operations, self.registers)
+        width = best_width(self.operations, self.registers)
+        return min(width, self.events.widest) if self.events else width
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -1644,7 +1645,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c0b3cb18d308d02c"  # names this code in Numba's cache
+_DIGEST = "88be045788ebe229"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -913,7 +913,8 @@ class Model(NamedTuple):
         return bool(self.noise.draws or self.has_random_jumps)
     @property
     def width(self) -> int:
-        return best_width(self.operations, self.registers)
+        width = best_width(self.operations, self.registers)
+        return min(width, self.events.widest) if self.events else width
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -1699,7 +1700,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "297b198d4e109fdf"  # names this code in Numba's cache
+_DIGEST = "e5415848423d0f9d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -62,20 +62,20 @@ def _dynamics(p, data):
         return [intensity, N]
 
     def stepper(h):
-        a17 = h * 0.5
-        a18 = a1 * a17
-        a19 = exp(a18)
-        a20 = a2 * _exprel(a18) * a17
+        a14 = h * 0.5
+        a15 = a1 * a14
+        a16 = exp(a15)
+        a17 = a2 * _exprel(a15) * a14
 
         def advance(x, t, dW, eta):
             [intensity, N] = x
             # flow of the drift, by closed form
-            intensity_1 = a20 + a19 * intensity
-            intensity_2 = a20 + a19 * intensity_1
+            intensity_1 = a17 + a16 * intensity
+            intensity_2 = a17 + a16 * intensity_1
             # whether the path is still valid
-            a21 = (intensity_2 >= 0.0) & (intensity_2 < 1.797e+308)
-            a22 = a21 & ((N >= 0.0) & (N < 1.797e+308))
-            return Advanced([intensity_2, N], a22, False)
+            a18 = (intensity_2 >= 0.0) & (intensity_2 < 1.797e+308)
+            a19 = a18 & ((N >= 0.0) & (N < 1.797e+308))
+            return Advanced([intensity_2, N], a19, False)
 
         return advance
 
@@ -89,25 +89,22 @@ def _dynamics(p, data):
     def land(x, t, midstep, lag, chosen, marks):
         [intensity, N] = x
         [is_event_1] = chosen
-        a3 = alpha + intensity
-        a4 = 1.0 + N
-        a5 = ~is_event_1
-        a6 = select(is_event_1, a3, intensity)
-        a7 = a5 | (a3 >= 0.0) & (a3 < 1.797e+308)
-        a8 = select(is_event_1, a4, N)
-        a9 = a5 | (a4 >= 0.0) & (a4 < 1.797e+308)
-        a10 = ~(a7 & a9)
+        a3 = select(is_event_1, alpha + intensity, intensity)
+        a4 = (a3 >= 0.0) & (a3 < 1.797e+308)
+        a5 = select(is_event_1, 1.0 + N, N)
+        a6 = (a5 >= 0.0) & (a5 < 1.797e+308)
+        a7 = ~(a4 & a6)
 
         def rarely():
             # the event that each path has chosen
-            a11 = ~a7
-            a12 = ~a9
-            a13 = select(a11, 0.0, select(a12, 1.0, -1.0))
-            a14 = select(a11, a6, select(a12, a8, 0.0))
-            return [a13, a14]
+            a8 = ~a4
+            a9 = ~a6
+            a10 = select(a8, 0.0, select(a9, 1.0, -1.0))
+            a11 = select(a8, a3, select(a9, a5, 0.0))
+            return [a10, a11]
 
-        [a15, a16] = override(a10, rarely, [-1.0, 0.0])
-        return [a6, a8, True, a15, a16]
+        [a12, a13] = override(a7, rarely, [-1.0, 0.0])
+        return [a3, a5, True, a12, a13]
 
     def rates(x, t, midstep, h):
         [intensity, _] = x
@@ -1062,7 +1059,8 @@ class Model(NamedTuple):
         return bool(self.noise.draws or self.has_random_jumps)
     @property
     def width(self) -> int:
-        return best_width(self.operations, self.registers)
+        width = best_width(self.operations, self.registers)
+        return min(width, self.events.widest) if self.events else width
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -1093,13 +1091,17 @@ class JumpStream:
     def first_wait(self, event: Lanes) -> Lanes:
         wait = -log_of_normal(self._uniforms(event << EVENT_SHIFT, 1)[0])
         return wait * self.steering.hurry[event] if self.steering else wait
-    def take(self, due: Lanes, soonest: Mapping[int, Lanes]) -> list[Lanes]:
+    def take(
+        self, chosen: Mapping[int, Lanes], lanes: Lanes, ahead: Mapping[int, Lanes] | None = None
+    ) -> list[Lanes]:
         wanted = lift(0, WORD)
-        for event, chosen in soonest.items():
-            wanted = select(chosen, self.counters[event] + 1, wanted)
-            self.counters[event] = select(chosen & due, wanted, self.counters[event])
+        for event, is_next in (ahead or chosen).items():
+            wanted = select(is_next, self.counters[event], wanted)
+        wanted += 1
+        for event, is_chosen in chosen.items():
+            self.counters[event] = select(is_chosen, wanted, self.counters[event])
         if self.events.is_random:
-            with when(due & ~wanted.equals(self.held.get())):
+            with when(lanes & ~wanted.equals(self.held.get()) if ahead else lift(True)):
                 self.held.set(wanted)
                 wait, *rest = self._uniforms(wanted, self.events.slots)
                 normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.events.normals]]
@@ -1218,19 +1220,21 @@ class Lander:
     def move(self, lanes: Lanes, values: Sequence[Real]) -> None:
         pairs = zip(values, self.carried.read(), strict=True)
         self.carried.write([select(lanes, new, old) for new, old in pairs])
-    def land(self, chosen: Mapping[int, Lanes], t: Real, lag: Real, marks: Sequence[Real]) -> None:
+    def land(
+        self, chosen: Mapping[int, Lanes], lanes: Lanes, t: Real, lag: Real, marks: Sequence[Real]
+    ) -> None:
         assert self.dynamics.land is not None
         every = [chosen.get(k, lift(False)) for k in range(self.events.choices)]
         *values, lawful, stray, value = map(
             lift, self.dynamics.land(self.carried.read(), t, self.midstep, lag, every, marks)
         )
-        self.move(lanes := in_any(chosen.values()), values)
+        self.move(lanes, values)
         with when(failed := lanes & (~lawful | (stray >= 0.0)), likely=False):
             kind = select(lawful, STRAYED, BAD_LAW)
             self.fail(failed, kind, index_of(chosen), t, value, stray)
     def fire(self, chosen: Mapping[int, Lanes], t: Real, lag: Real) -> None:
-        _, *marks = self.stream.take(in_any(chosen.values()), chosen)
-        self.land(chosen, t, lag, marks)
+        _, *marks = self.stream.take(chosen, lanes := in_any(chosen.values()))
+        self.land(chosen, lanes, t, lag, marks)
     def settle(
         self, lanes: Lanes, t: Real, lag: Real, jumped: bool, touched: Sequence[Lanes] = ()
     ) -> None:
@@ -1277,7 +1281,16 @@ def index_of(chosen: Mapping[int, Lanes]) -> Lanes:
     return found
 
 MOST_JUMPS = 1e9  # that a path may still have ahead of it: about a minute for one vector
+# With more, some lane has nearly always changed its mind about its next draw, and the clocks of a
+# full vector do not fit the registers.
+FEW_CLOCKS = 3
 _LOOK_EVERY = 2**23  # rounds between such forecasts, so that a short burst is not taken for a pace
+
+def _least(values: Sequence[Lanes]) -> Lanes:
+    return reduce(at_most, values)
+
+def _are_sound(rates: Sequence[Lanes]) -> Lanes:
+    return (_least(rates) >= 0.0) & (sum(map(rounded, rates[1:]), rates[0]) <= LARGEST)
 
 class Clocks:
     is_timed = False
@@ -1295,11 +1308,8 @@ class Clocks:
         due, rates, spent = Variable(lanes, self.width), list[Lanes](), list[Lanes]()
         def is_due() -> Lanes:
             rates[:] = self._rates(start + h * 0.25, h)
-            spent[:] = [
-                fma(-r, rest.get(), w) for r, w in zip(rates, self.left.read(), strict=True)
-            ]
-            calm = [(w >= 0.0) & (r >= 0.0) for r, w in zip(rates, spent, strict=True)]
-            due.set(active.get() & in_any(~each for each in calm))
+            spent[:] = [fma(-rate, rest.get(), self.left[k]) for k, rate in enumerate(rates)]
+            due.set(active.get() & ~(_are_sound(rates) & (_least(spent) >= 0.0)))
             return due.get()
         with repeat_while(is_due):
             self._check(due.get(), rates, start + (h * 0.5 - rest.get()))
@@ -1307,7 +1317,7 @@ class Clocks:
             wait, soonest = self._soonest(rates)
             wait = select(ringing, at_most(wait, rest.get()), 0.0)
             rest.set(rest.get() - wait)
-            self._spend(ringing, [rate * wait for rate in rates])
+            self._spend(rates, wait)
             self._ring(ringing, soonest, start + (h * 0.5 - rest.get()), node)
             active.set(active.get() & self.lander.live() & self.goes_on())
         is_live = active.get() if self.lander.dynamics.running else True
@@ -1317,29 +1327,29 @@ class Clocks:
         assert lander.dynamics.rates is not None
         return list(map(lift, lander.dynamics.rates(lander.carried.read(), t, lander.midstep, h)))
     def _check(self, lanes: Lanes, rates: Sequence[Lanes], t: Lanes) -> None:
-        bad = {k: lanes & ~((rate >= 0.0) & (rate <= LARGEST)) for k, rate in enumerate(rates)}
-        with when(failed := in_any(bad.values()), likely=False):
-            value = lift(0.0)
+        with when(failed := lanes & ~_are_sound(rates), likely=False):
+            bad, value = {k: ~_are_sound([rate]) for k, rate in enumerate(rates)}, rates[0]
             for k, rate in enumerate(rates):
                 value = select(bad[k], rate, value)
             self.lander.fail(failed, BAD_RATE, index_of(bad), t, value)
-    def _soonest(self, speeds: Sequence[Lanes]) -> tuple[Lanes, dict[int, Lanes]]:
+    def _soonest(self, speeds: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
         least, which = lift(math.inf), lift(0.0)
         for k, speed in enumerate(speeds):
             wait = self.left[k] / abs(speed)  # a rate of -0.0 never rings either
             least, which = select(wait < least, wait, least), select(wait < least, float(k), which)
-        return least, {k: which.equals(float(k)) for k in self.events} if speeds[1:] else {
-            0: lift(True)
-        }
-    def _spend(self, lanes: Lanes, amounts: Sequence[Lanes]) -> None:
-        for k, amount in enumerate(amounts):
-            self.left[k] = select(lanes, at_least(self.left[k] - amount, 0.0), self.left[k])
-    def _ring(self, due: Lanes, soonest: Mapping[int, Lanes], t: Lanes, node: Lanes) -> None:
-        lander, chosen = self.lander, {k: due & first for k, first in soonest.items()}
-        wait, *marks = lander.stream.take(due, soonest)
+        return least, which
+    def _spend(self, speeds: Sequence[Lanes], time: Lanes) -> None:
+        for k, speed in enumerate(speeds):
+            self.left[k] = at_least(fma(-speed, time, self.left[k]), 0.0)
+    def _ring(self, due: Lanes, soonest: Lanes, t: Lanes, node: Lanes) -> None:
+        lander, ringing = self.lander, select(due, soonest, -1.0)
+        chosen = {k: ringing.equals(float(k)) for k in self.events}
+        is_few = len(self.events) <= FEW_CLOCKS
+        ahead = {k: soonest.equals(float(k)) for k in self.events} if is_few else None
+        wait, *marks = lander.stream.take(chosen, due, ahead)
         for k, lanes in chosen.items():
             self.left[k] = select(lanes, wait, self.left[k])
-        lander.land(chosen, t, node - t, marks)
+        lander.land(chosen, due, t, node - t, marks)
         if lander.events.edges:  # the flows will read these conditions from the node on
             lander.settle(due, node, 0.0, jumped=True)
         else:
@@ -1405,6 +1415,9 @@ class Events(NamedTuple):
     @property
     def is_random(self) -> bool:
         return bool(self.clocks or self.slots > 1)
+    @property
+    def widest(self) -> int:
+        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS else 2)
     @property
     def is_timed(self) -> bool:
         return bool(self.timer and self.timer.is_timed)
@@ -2228,7 +2241,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "eb01ebf52a846a6a"  # names this code in Numba's cache
+_DIGEST = "c0536fff157ca9e7"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

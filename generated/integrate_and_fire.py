@@ -67,73 +67,71 @@ def _dynamics(p, data):
     a10 = 0.5 * (a7 + a7)
     a11 = a10 * a10
     a12 = a11 > 0.0
-    a13 = finite(reset)
-    a14 = finite(threshold)
 
     def start(x):
         [V, n] = x
         return [V, n]
 
     def stepper(h):
-        a30 = h * 0.5
-        a31 = a2 * a30
-        a32 = exp(a31)
-        a33 = a3 * _exprel(a31) * a30
-        a34 = 0.5 * h * a9
-        a35 = select(finite(a34), a34, 0.0)
-        a36 = 20.0 * a35
+        a26 = h * 0.5
+        a27 = a2 * a26
+        a28 = exp(a27)
+        a29 = a3 * _exprel(a27) * a26
+        a30 = 0.5 * h * a9
+        a31 = select(finite(a30), a30, 0.0)
+        a32 = 20.0 * a31
 
         def advance(x, t, dW, eta):
             [V, n] = x
             [dW1] = dW
             # flow of the drift, by closed form
-            V_1 = a33 + a32 * V
+            V_1 = a29 + a28 * V
             # flow of sigma^1, by closed form
             V_2 = V_1 + a5 * dW1
             # flow of the drift, by closed form
-            V_3 = a33 + a32 * V_2
+            V_3 = a29 + a28 * V_2
             # whether the path is still valid
-            a37 = finite(V_3) & finite(n)
+            a33 = finite(V_3) & finite(n)
             # whether the path meets the edge of a condition
-            a38 = threshold - V
-            a39 = threshold - V_3
-            a40 = at_least(at_most(a38, 1e+30), -1e+30)
-            a41 = at_least(at_most(a39, 1e+30), -1e+30)
-            a42 = a40 * a41 <= a36
+            a34 = threshold - V
+            a35 = threshold - V_3
+            a36 = at_least(at_most(a34, 1e+30), -1e+30)
+            a37 = at_least(at_most(a35, 1e+30), -1e+30)
+            a38 = a36 * a37 <= a32
 
             def rarely_1():
                 # whether the path meets the edge of a condition
-                a43 = exp(-2.0 * a40 * a41 / a35)
-                a44 = select((a40 > 0.0) & (a41 > 0.0), a43, 1.0)
-                a45 = select(uniform_from(dW1, 2147483648) <= a44, 1.0, 0.0)
-                return [a45]
+                a39 = exp(-2.0 * a36 * a37 / a31)
+                a40 = select((a36 > 0.0) & (a37 > 0.0), a39, 1.0)
+                a41 = select(uniform_from(dW1, 2147483648) <= a40, 1.0, 0.0)
+                return [a41]
 
-            [a46] = override(a42, rarely_1, [0.0])
+            [a42] = override(a38, rarely_1, [0.0])
             # correlated increments
-            a47 = (a38 >= 0.0) & (a46 > 0.0)
+            a43 = (a34 >= 0.0) & (a42 > 0.0)
 
             def rarely_2():
                 # whether the path meets the edge of a condition
-                a48 = cos(6.283185307179586 * uniform_from(dW1, 2147483650))
-                a49 = -log(uniform_from(dW1, 2147483649)) * a48 * a48 * a35
-                a50 = a40 * abs(a41)
-                a51 = a50 + a49 + sqrt(a49 * (a49 + 2.0 * a50))
-                a52 = a40 * a40
-                a53 = uniform_from(dW1, 2147483651) * (a51 + a50) <= a51
-                a54 = select(a53, a52 / (a52 + a51), a51 / (a51 + a41 * a41))
-                a55 = at_least(select(a40 > 0.0, a54, 0.0), 1e-09)
-                a56 = at_most(a55, 0.999999999)
+                a44 = cos(6.283185307179586 * uniform_from(dW1, 2147483650))
+                a45 = -log(uniform_from(dW1, 2147483649)) * a44 * a44 * a31
+                a46 = a36 * abs(a37)
+                a47 = a46 + a45 + sqrt(a45 * (a45 + 2.0 * a46))
+                a48 = a36 * a36
+                a49 = uniform_from(dW1, 2147483651) * (a47 + a46) <= a47
+                a50 = select(a49, a48 / (a48 + a47), a47 / (a47 + a37 * a37))
+                a51 = at_least(select(a36 > 0.0, a50, 0.0), 1e-09)
+                a52 = at_most(a51, 0.999999999)
                 # correlated increments
-                a57 = select(a12, (a38 + a56 * (a39 - a38)) / a11, 0.0) * a10
+                a53 = select(a12, (a34 + a52 * (a35 - a34)) / a11, 0.0) * a10
                 # where the path meets it
-                a58 = a47 & (a56 < 2.0)
-                a59 = select(a58, 0.0, -1.0)
-                a60 = select(a58, a56, 0.5)
-                a61 = select(a58, a56 * dW1 + a57, 0.0)
-                return [a59, a60, a61]
+                a54 = a43 & (a52 < 2.0)
+                a55 = select(a54, 0.0, -1.0)
+                a56 = select(a54, a52, 0.5)
+                a57 = select(a54, a52 * dW1 + a53, 0.0)
+                return [a55, a56, a57]
 
-            [a62, a63, a64] = override(a47, rarely_2, [-1.0, 0.5, 0.0])
-            return Advanced([V_3, n], a37, True, [a62, a63, a64])
+            [a58, a59, a60] = override(a43, rarely_2, [-1.0, 0.5, 0.0])
+            return Advanced([V_3, n], a33, True, [a58, a59, a60])
 
         return advance
 
@@ -147,31 +145,29 @@ def _dynamics(p, data):
     def land(x, t, midstep, lag, chosen, marks):
         [V, n] = x
         [is_event_1, at_edge_1] = chosen
-        a15 = 1.0 + n
-        a16 = ~is_event_1
-        a17 = select(is_event_1, reset, V)
-        a18 = select(at_edge_1, threshold, a17)
-        a19 = (a16 | a13) & (~at_edge_1 | a14)
-        a20 = select(is_event_1, a15, n)
-        a21 = a16 | finite(a15)
-        a22 = ~(a19 & a21)
+        a13 = select(is_event_1, reset, V)
+        a14 = select(at_edge_1, threshold, a13)
+        a15 = finite(a14)
+        a16 = select(is_event_1, 1.0 + n, n)
+        a17 = finite(a16)
+        a18 = ~(a15 & a17)
 
         def rarely():
             # the event that each path has chosen
-            a23 = ~a19
-            a24 = ~a21
-            a25 = select(a23, 0.0, select(a24, 1.0, -1.0))
-            a26 = select(a23, a18, select(a24, a20, 0.0))
-            return [a25, a26]
+            a19 = ~a15
+            a20 = ~a17
+            a21 = select(a19, 0.0, select(a20, 1.0, -1.0))
+            a22 = select(a19, a14, select(a20, a16, 0.0))
+            return [a21, a22]
 
-        [a27, a28] = override(a22, rarely, [-1.0, 0.0])
-        return [a18, a20, True, a27, a28]
+        [a23, a24] = override(a18, rarely, [-1.0, 0.0])
+        return [a14, a16, True, a23, a24]
 
     def conditions(x, t, midstep, jumped, touched):
         [V, _] = x
         [touched1] = touched
-        a29 = (threshold < V) | touched1
-        return [a29]
+        a25 = (threshold < V) | touched1
+        return [a25]
 
     return Dynamics(start, finish, stepper, jacobian=jacobian, land=land, conditions=conditions)
 
@@ -1170,7 +1166,8 @@ class Model(NamedTuple):
         return bool(self.noise.draws or self.has_random_jumps)
     @property
     def width(self) -> int:
-        return best_width(self.operations, self.registers)
+        width = best_width(self.operations, self.registers)
+        return min(width, self.events.widest) if self.events else width
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -1201,13 +1198,17 @@ class JumpStream:
     def first_wait(self, event: Lanes) -> Lanes:
         wait = -log_of_normal(self._uniforms(event << EVENT_SHIFT, 1)[0])
         return wait * self.steering.hurry[event] if self.steering else wait
-    def take(self, due: Lanes, soonest: Mapping[int, Lanes]) -> list[Lanes]:
+    def take(
+        self, chosen: Mapping[int, Lanes], lanes: Lanes, ahead: Mapping[int, Lanes] | None = None
+    ) -> list[Lanes]:
         wanted = lift(0, WORD)
-        for event, chosen in soonest.items():
-            wanted = select(chosen, self.counters[event] + 1, wanted)
-            self.counters[event] = select(chosen & due, wanted, self.counters[event])
+        for event, is_next in (ahead or chosen).items():
+            wanted = select(is_next, self.counters[event], wanted)
+        wanted += 1
+        for event, is_chosen in chosen.items():
+            self.counters[event] = select(is_chosen, wanted, self.counters[event])
         if self.events.is_random:
-            with when(due & ~wanted.equals(self.held.get())):
+            with when(lanes & ~wanted.equals(self.held.get()) if ahead else lift(True)):
                 self.held.set(wanted)
                 wait, *rest = self._uniforms(wanted, self.events.slots)
                 normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.events.normals]]
@@ -1326,19 +1327,21 @@ class Lander:
     def move(self, lanes: Lanes, values: Sequence[Real]) -> None:
         pairs = zip(values, self.carried.read(), strict=True)
         self.carried.write([select(lanes, new, old) for new, old in pairs])
-    def land(self, chosen: Mapping[int, Lanes], t: Real, lag: Real, marks: Sequence[Real]) -> None:
+    def land(
+        self, chosen: Mapping[int, Lanes], lanes: Lanes, t: Real, lag: Real, marks: Sequence[Real]
+    ) -> None:
         assert self.dynamics.land is not None
         every = [chosen.get(k, lift(False)) for k in range(self.events.choices)]
         *values, lawful, stray, value = map(
             lift, self.dynamics.land(self.carried.read(), t, self.midstep, lag, every, marks)
         )
-        self.move(lanes := in_any(chosen.values()), values)
+        self.move(lanes, values)
         with when(failed := lanes & (~lawful | (stray >= 0.0)), likely=False):
             kind = select(lawful, STRAYED, BAD_LAW)
             self.fail(failed, kind, index_of(chosen), t, value, stray)
     def fire(self, chosen: Mapping[int, Lanes], t: Real, lag: Real) -> None:
-        _, *marks = self.stream.take(in_any(chosen.values()), chosen)
-        self.land(chosen, t, lag, marks)
+        _, *marks = self.stream.take(chosen, lanes := in_any(chosen.values()))
+        self.land(chosen, lanes, t, lag, marks)
     def settle(
         self, lanes: Lanes, t: Real, lag: Real, jumped: bool, touched: Sequence[Lanes] = ()
     ) -> None:
@@ -1384,6 +1387,9 @@ def index_of(chosen: Mapping[int, Lanes]) -> Lanes:
         found = select(lanes, float(k), found)
     return found
 
+# With more, some lane has nearly always changed its mind about its next draw, and the clocks of a
+# full vector do not fit the registers.
+FEW_CLOCKS = 3
 MOST_CROSSINGS = 10_000  # of one path in one step
 
 def through_crossings(
@@ -1407,7 +1413,7 @@ def through_crossings(
         sound = hit & before.valid
         touched = [sound & edge.equals(float(k)) for k in range(events.edges)]
         unused = [0.5] * (events.slots - 1)
-        lander.land(dict(enumerate(touched, len(events.names))), now.get(), 0.0, unused)
+        lander.land(dict(enumerate(touched, len(events.names))), sound, now.get(), 0.0, unused)
         lander.settle(sound, now.get(), 0.0, jumped=False, touched=touched)
         rounds.set(rounds.get() + 1)
         lander.fail(hit & (rounds.get() > MOST_CROSSINGS), ENDLESS, -1.0, now.get())
@@ -1464,6 +1470,9 @@ class Events(NamedTuple):
     @property
     def is_random(self) -> bool:
         return bool(self.clocks or self.slots > 1)
+    @property
+    def widest(self) -> int:
+        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS else 2)
     @property
     def is_timed(self) -> bool:
         return bool(self.timer and self.timer.is_timed)
@@ -2287,7 +2296,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "63ffe064d41657ae"  # names this code in Numba's cache
+_DIGEST = "2fd95f4b673f2d95"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

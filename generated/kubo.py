@@ -981,7 +981,8 @@ class Model(NamedTuple):
         return bool(self.noise.draws or self.has_random_jumps)
     @property
     def width(self) -> int:
-        return best_width(self.operations, self.registers)
+        width = best_width(self.operations, self.registers)
+        return min(width, self.events.widest) if self.events else width
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -1678,7 +1679,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "499c4aec239ada34"  # names this code in Numba's cache
+_DIGEST = "8684299e125c5ec7"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -1267,7 +1267,8 @@ class Model(NamedTuple):
         return bool(self.noise.draws or self.has_random_jumps)
     @property
     def width(self) -> int:
-        return best_width(self.operations, self.registers)
+        width = best_width(self.operations, self.registers)
+        return min(width, self.events.widest) if self.events else width
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -2081,7 +2082,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d7f453d2f653155b"  # names this code in Numba's cache
+_DIGEST = "bcfde6356a66447f"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

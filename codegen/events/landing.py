@@ -182,6 +182,8 @@ def _landed(
                 changes = {growth.start: outcome[x], growth.log: graph.lift(0)}
             landed |= {slot: select(chosen, new, landed[slot]) for slot, new in changes.items()}
             is_inside &= ~chosen | is_sound
+        if not growth and value is not now[x]:  # one test serves every event
+            is_inside = stage.inside(x, value)
         strays.append((~is_inside, {0: graph.lift(i), 1: value}))
     slots = [replace(slot, landed=landed[slot.now]) for slot in program.slots]
     return slots, _first_stray(strays)

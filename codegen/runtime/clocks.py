@@ -7,15 +7,28 @@ number of jumps in it. It is the next-reaction form of Gillespie's algorithm.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 from .control import Rows, Variable, constant_table, repeat, repeat_while, when
 from .elementary import LARGEST, at_least, at_most
 from .landing import BAD_RATE, EXPLODED, Lander, in_any, index_of
-from .lanes import FLOAT, Lanes, Real, count_lanes, fma, lift, select, to_float
+from .lanes import FLOAT, Lanes, Real, count_lanes, fma, lift, rounded, select, to_float
 
 MOST_JUMPS = 1e9  # that a path may still have ahead of it: about a minute for one vector
+# With more, some lane has nearly always changed its mind about its next draw, and the clocks of a
+# full vector do not fit the registers.
+FEW_CLOCKS = 3
 _LOOK_EVERY = 2**23  # rounds between such forecasts, so that a short burst is not taken for a pace
+
+
+def _least(values: Sequence[Lanes]) -> Lanes:
+    return reduce(at_most, values)
+
+
+def _are_sound(rates: Sequence[Lanes]) -> Lanes:
+    """Finite and not negative. Two comparisons serve them all, as masks are slow to combine."""
+    return (_least(rates) >= 0.0) & (sum(map(rounded, rates[1:]), rates[0]) <= LARGEST)
 
 
 class Clocks:
@@ -40,11 +53,8 @@ class Clocks:
 
         def is_due() -> Lanes:
             rates[:] = self._rates(start + h * 0.25, h)
-            spent[:] = [
-                fma(-r, rest.get(), w) for r, w in zip(rates, self.left.read(), strict=True)
-            ]
-            calm = [(w >= 0.0) & (r >= 0.0) for r, w in zip(rates, spent, strict=True)]
-            due.set(active.get() & in_any(~each for each in calm))
+            spent[:] = [fma(-rate, rest.get(), self.left[k]) for k, rate in enumerate(rates)]
+            due.set(active.get() & ~(_are_sound(rates) & (_least(spent) >= 0.0)))
             return due.get()
 
         with repeat_while(is_due):
@@ -53,7 +63,7 @@ class Clocks:
             wait, soonest = self._soonest(rates)
             wait = select(ringing, at_most(wait, rest.get()), 0.0)
             rest.set(rest.get() - wait)
-            self._spend(ringing, [rate * wait for rate in rates])
+            self._spend(rates, wait)
             self._ring(ringing, soonest, start + (h * 0.5 - rest.get()), node)
             active.set(active.get() & self.lander.live() & self.goes_on())
         is_live = active.get() if self.lander.dynamics.running else True
@@ -65,33 +75,33 @@ class Clocks:
         return list(map(lift, lander.dynamics.rates(lander.carried.read(), t, lander.midstep, h)))
 
     def _check(self, lanes: Lanes, rates: Sequence[Lanes], t: Lanes) -> None:
-        bad = {k: lanes & ~((rate >= 0.0) & (rate <= LARGEST)) for k, rate in enumerate(rates)}
-        with when(failed := in_any(bad.values()), likely=False):
-            value = lift(0.0)
+        with when(failed := lanes & ~_are_sound(rates), likely=False):
+            bad, value = {k: ~_are_sound([rate]) for k, rate in enumerate(rates)}, rates[0]
             for k, rate in enumerate(rates):
                 value = select(bad[k], rate, value)
             self.lander.fail(failed, BAD_RATE, index_of(bad), t, value)
 
-    def _soonest(self, speeds: Sequence[Lanes]) -> tuple[Lanes, dict[int, Lanes]]:
-        """When the first clock rings at these speeds, and the lanes in which each is first."""
+    def _soonest(self, speeds: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
+        """When the first clock rings at these speeds, and its number."""
         least, which = lift(math.inf), lift(0.0)
         for k, speed in enumerate(speeds):
             wait = self.left[k] / abs(speed)  # a rate of -0.0 never rings either
             least, which = select(wait < least, wait, least), select(wait < least, float(k), which)
-        return least, {k: which.equals(float(k)) for k in self.events} if speeds[1:] else {
-            0: lift(True)
-        }
+        return least, which
 
-    def _spend(self, lanes: Lanes, amounts: Sequence[Lanes]) -> None:
-        for k, amount in enumerate(amounts):
-            self.left[k] = select(lanes, at_least(self.left[k] - amount, 0.0), self.left[k])
+    def _spend(self, speeds: Sequence[Lanes], time: Lanes) -> None:
+        for k, speed in enumerate(speeds):
+            self.left[k] = at_least(fma(-speed, time, self.left[k]), 0.0)
 
-    def _ring(self, due: Lanes, soonest: Mapping[int, Lanes], t: Lanes, node: Lanes) -> None:
-        lander, chosen = self.lander, {k: due & first for k, first in soonest.items()}
-        wait, *marks = lander.stream.take(due, soonest)
+    def _ring(self, due: Lanes, soonest: Lanes, t: Lanes, node: Lanes) -> None:
+        lander, ringing = self.lander, select(due, soonest, -1.0)
+        chosen = {k: ringing.equals(float(k)) for k in self.events}
+        is_few = len(self.events) <= FEW_CLOCKS
+        ahead = {k: soonest.equals(float(k)) for k in self.events} if is_few else None
+        wait, *marks = lander.stream.take(chosen, due, ahead)
         for k, lanes in chosen.items():
             self.left[k] = select(lanes, wait, self.left[k])
-        lander.land(chosen, t, node - t, marks)
+        lander.land(chosen, due, t, node - t, marks)
         if lander.events.edges:  # the flows will read these conditions from the node on
             lander.settle(due, node, 0.0, jumped=True)
         else:
@@ -153,7 +163,7 @@ class TimedClocks(Clocks):
             grown = select(reach < span.get(), span.get(), at_most(reach * 2.0, longest))
             span.set(select(is_long & is_rough, reach * 0.5, grown))
             aim.set(select(overshot & ~is_rough, at_least(reach * share, finest), math.inf))
-            self._spend(taken, amounts)
+            self._spend(amounts, select(taken, 1.0, 0.0))
             is_last = taken & (reach >= end - t)
             now.set(select(taken, select(is_last, end, t + reach), t))
             with when(due):

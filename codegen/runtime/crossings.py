@@ -43,7 +43,7 @@ def through_crossings(
         sound = hit & before.valid
         touched = [sound & edge.equals(float(k)) for k in range(events.edges)]
         unused = [0.5] * (events.slots - 1)
-        lander.land(dict(enumerate(touched, len(events.names))), now.get(), 0.0, unused)
+        lander.land(dict(enumerate(touched, len(events.names))), sound, now.get(), 0.0, unused)
         lander.settle(sound, now.get(), 0.0, jumped=False, touched=touched)
         rounds.set(rounds.get() + 1)
         lander.fail(hit & (rounds.get() > MOST_CROSSINGS), ENDLESS, -1.0, now.get())

@@ -117,7 +117,8 @@ class Model(NamedTuple):
 
     @property
     def width(self) -> int:
-        return best_width(self.operations, self.registers)
+        width = best_width(self.operations, self.registers)
+        return min(width, self.events.widest) if self.events else width
 
     @property
     def work(self) -> int:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .clocks import FEW_CLOCKS
 from .control import Memory, Rows, Variable, repeat, repeat_while, when
 from .description import Advanced, Dynamics, Model, Setup
 from .elementary import at_least
@@ -23,7 +24,7 @@ from .landing import (
     Lander,
 )
 from .lanes import Lanes, lift, select, to_float
-from .target import WIDEST
+from .target import WIDEST, best_width
 from .watch import HEADER, Watch
 
 SAME_TIME = 2e-12  # of the largest time: twice that within which grids take two times for one
@@ -71,6 +72,11 @@ class Events(NamedTuple):
     @property
     def is_random(self) -> bool:
         return bool(self.clocks or self.slots > 1)
+
+    @property
+    def widest(self) -> int:
+        """Paths in a vector."""
+        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS else 2)
 
     @property
     def is_timed(self) -> bool:

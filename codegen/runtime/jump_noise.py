@@ -57,14 +57,21 @@ class JumpStream:
         wait = -log_of_normal(self._uniforms(event << EVENT_SHIFT, 1)[0])
         return wait * self.steering.hurry[event] if self.steering else wait
 
-    def take(self, due: Lanes, soonest: Mapping[int, Lanes]) -> list[Lanes]:
-        """The next draw of each lane's soonest event. Only the lanes that are due use it up."""
+    def take(
+        self, chosen: Mapping[int, Lanes], lanes: Lanes, ahead: Mapping[int, Lanes] | None = None
+    ) -> list[Lanes]:
+        """The next draw of the event that each of these lanes has chosen.
+
+        `ahead` says which event every lane will take next, so that its draw can be kept.
+        """
         wanted = lift(0, WORD)
-        for event, chosen in soonest.items():
-            wanted = select(chosen, self.counters[event] + 1, wanted)
-            self.counters[event] = select(chosen & due, wanted, self.counters[event])
+        for event, is_next in (ahead or chosen).items():
+            wanted = select(is_next, self.counters[event], wanted)
+        wanted += 1
+        for event, is_chosen in chosen.items():
+            self.counters[event] = select(is_chosen, wanted, self.counters[event])
         if self.events.is_random:
-            with when(due & ~wanted.equals(self.held.get())):
+            with when(lanes & ~wanted.equals(self.held.get()) if ahead else lift(True)):
                 self.held.set(wanted)
                 wait, *rest = self._uniforms(wanted, self.events.slots)
                 normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.events.normals]]

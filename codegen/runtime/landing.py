@@ -43,21 +43,23 @@ class Lander:
         pairs = zip(values, self.carried.read(), strict=True)
         self.carried.write([select(lanes, new, old) for new, old in pairs])
 
-    def land(self, chosen: Mapping[int, Lanes], t: Real, lag: Real, marks: Sequence[Real]) -> None:
-        """One of these events, or the touch of an edge, in each lane that has chosen any."""
+    def land(
+        self, chosen: Mapping[int, Lanes], lanes: Lanes, t: Real, lag: Real, marks: Sequence[Real]
+    ) -> None:
+        """In each of these lanes, the event or the touch of an edge that it has chosen."""
         assert self.dynamics.land is not None
         every = [chosen.get(k, lift(False)) for k in range(self.events.choices)]
         *values, lawful, stray, value = map(
             lift, self.dynamics.land(self.carried.read(), t, self.midstep, lag, every, marks)
         )
-        self.move(lanes := in_any(chosen.values()), values)
+        self.move(lanes, values)
         with when(failed := lanes & (~lawful | (stray >= 0.0)), likely=False):
             kind = select(lawful, STRAYED, BAD_LAW)
             self.fail(failed, kind, index_of(chosen), t, value, stray)
 
     def fire(self, chosen: Mapping[int, Lanes], t: Real, lag: Real) -> None:
-        _, *marks = self.stream.take(in_any(chosen.values()), chosen)
-        self.land(chosen, t, lag, marks)
+        _, *marks = self.stream.take(chosen, lanes := in_any(chosen.values()))
+        self.land(chosen, lanes, t, lag, marks)
 
     def settle(
         self, lanes: Lanes, t: Real, lag: Real, jumped: bool, touched: Sequence[Lanes] = ()
