@@ -11,7 +11,7 @@ from . import timing
 from .timing import at_least, at_most, check, race, reported
 
 STEPS = (64, 252)
-HORIZON = 20.0  # of the gene network: about 650 reactions
+HORIZON = 20.0  # of the gene network: about 630 reactions
 
 
 @numba.njit
@@ -70,7 +70,7 @@ def reaction_times(paths: int, rounds: int) -> tuple[float, float]:
 def main() -> None:
     quick = timing.command_line(__doc__).parse_args().quick
     timing.print_machine(quick)
-    paths, rounds = (2**11, 2) if quick else (2**16, 9)
+    paths, rounds = (2**11, 2) if quick else (2**14, 150)
     rows = [
         at_most(f"Bates over Heston, {n} steps a year", bates_over_heston(n, paths, rounds), 1.5)
         for n in STEPS

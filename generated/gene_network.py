@@ -35,6 +35,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, cached_property, partial, reduce
+from itertools import accumulate
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple, Protocol
@@ -1026,11 +1027,13 @@ class Steering(NamedTuple):
     hurry: Any  # for each event, a factor on its first wait
 
 class JumpStream:
-    def __init__(self, events: Any, seed: Lanes, path: Lanes, steering: Steering | None) -> None:
+    def __init__(
+        self, events: Any, seed: Lanes, path: Lanes, steering: Steering | None, picks: int
+    ) -> None:
         self.events, self.key, self.steering = events, as_word(abs(seed)), steering
         self.column, width = path & (WIDEST - 1), path.width
         self.counters = Rows(len(events.names), width, WORD)  # of each event's last draw
-        self.held, self.values = Variable(-1, width), Rows(events.slots, width)
+        self.held, self.values = Variable(-1, width), Rows(events.slots + picks, width)
         with repeat(self.counters.count) as k:
             self.counters[k] = k << EVENT_SHIFT
     def count(self, event: Lanes | int) -> Lanes:
@@ -1050,7 +1053,7 @@ class JumpStream:
         if self.events.is_random:
             with when(lanes & ~wanted.equals(self.held.get()) if ahead else lift(True)):
                 self.held.set(wanted)
-                wait, *rest = self._uniforms(wanted, self.events.slots)
+                wait, *rest = self._uniforms(wanted, self.values.count)
                 normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.events.normals]]
                 self.values.write([-log_of_normal(wait), *normals, *rest[len(normals) :]])
         return self.values.read()
@@ -1181,7 +1184,7 @@ class Lander:
             self.fail(failed, kind, index_of(chosen), t, value, stray)
     def fire(self, chosen: Mapping[int, Lanes], t: Real, lag: Real) -> None:
         _, *marks = self.stream.take(chosen, lanes := in_any(chosen.values()))
-        self.land(chosen, lanes, t, lag, marks)
+        self.land(chosen, lanes, t, lag, marks[: self.events.slots - 1])
     def settle(
         self, lanes: Lanes, t: Real, lag: Real, jumped: bool, touched: Sequence[Lanes] = ()
     ) -> None:
@@ -1232,6 +1235,7 @@ MOST_JUMPS = 1e9  # that a path may still have ahead of it: about a minute for o
 # full vector do not fit the registers.
 FEW_CLOCKS = 3
 _LOOK_EVERY = 2**23  # rounds between such forecasts, so that a short burst is not taken for a pace
+_Drawn = tuple[dict[int, Lanes], list[Lanes]]  # the lanes in which each clock rings, and the marks
 
 def _least(values: Sequence[Lanes]) -> Lanes:
     return reduce(at_most, values)
@@ -1241,31 +1245,35 @@ def _are_sound(rates: Sequence[Lanes]) -> Lanes:
 
 class Clocks:
     is_timed = False
+    picks = 0  # the uniforms that it needs at a jump, beside the event's own
     def __init__(self, lander: Lander, span: Sequence[Lanes], goes_on: Callable[[], Lanes]) -> None:
         self.lander, (self.began, self.horizon), self.goes_on = lander, span, goes_on
         self.events, self.width = range(lander.events.clocks), lander.carried.width
-        self.first, self.left = (Rows(len(self.events), self.width) for _ in range(2))
+        self.first, self.left = (Rows(self.picks or len(self.events), self.width) for _ in range(2))
         with repeat(self.left.count) as k:
             self.first[k] = self.left[k] = lander.stream.first_wait(k)
         self.rounds, self.jumps = Variable(0), Variable(0)
         # Each lane's time and count of jumps at the last forecast.
         self.looked, self.counted = Variable(self.began, self.width), Variable(0, self.width)
-    def run(self, lanes: Lanes, start: Lanes, h: Lanes, node: Lanes) -> None:
-        rest, active = Variable(h * 0.5, self.width), Variable(lanes, self.width)
+    def run(self, lanes: Lanes, start: Lanes, length: Lanes, h: Lanes, node: Lanes) -> None:
+        rest, active = Variable(length, self.width), Variable(lanes, self.width)
         due, rates, spent = Variable(lanes, self.width), list[Lanes](), list[Lanes]()
         def is_due() -> Lanes:
-            rates[:] = self._rates(start + h * 0.25, h)
-            spent[:] = [fma(-rate, rest.get(), self.left[k]) for k, rate in enumerate(rates)]
+            rates[:] = self._rates(start + length * 0.5, h)
+            speeds = enumerate(self._speeds(rates))
+            spent[:] = [fma(-speed, rest.get(), self.left[k]) for k, speed in speeds]
             due.set(active.get() & ~(_are_sound(rates) & (_least(spent) >= 0.0)))
             return due.get()
         with repeat_while(is_due):
-            self._check(due.get(), rates, start + (h * 0.5 - rest.get()))
+            self._check(due.get(), rates, start + (length - rest.get()))
             ringing = due.get() & self.lander.watch.alive.get()
-            wait, soonest = self._soonest(rates)
+            wait, soonest = self._soonest(self._speeds(rates))
             wait = select(ringing, at_most(wait, rest.get()), 0.0)
             rest.set(rest.get() - wait)
-            self._spend(rates, wait)
-            self._ring(ringing, soonest, start + (h * 0.5 - rest.get()), node)
+            self._spend(self._speeds(rates), wait)
+            self._ring(
+                ringing, *self._draw(ringing, soonest, rates), start + (length - rest.get()), node
+            )
             active.set(active.get() & self.lander.live() & self.goes_on())
         is_live = active.get() if self.lander.dynamics.running else True
         self.left.write([select(is_live, w, self.left[k]) for k, w in enumerate(spent)])
@@ -1273,6 +1281,8 @@ class Clocks:
         lander = self.lander
         assert lander.dynamics.rates is not None
         return list(map(lift, lander.dynamics.rates(lander.carried.read(), t, lander.midstep, h)))
+    def _speeds(self, rates: Sequence[Lanes]) -> Sequence[Lanes]:
+        return rates
     def _check(self, lanes: Lanes, rates: Sequence[Lanes], t: Lanes) -> None:
         with when(failed := lanes & ~_are_sound(rates), likely=False):
             bad, value = {k: ~_are_sound([rate]) for k, rate in enumerate(rates)}, rates[0]
@@ -1288,14 +1298,19 @@ class Clocks:
     def _spend(self, speeds: Sequence[Lanes], time: Lanes) -> None:
         for k, speed in enumerate(speeds):
             self.left[k] = at_least(fma(-speed, time, self.left[k]), 0.0)
-    def _ring(self, due: Lanes, soonest: Lanes, t: Lanes, node: Lanes) -> None:
-        lander, ringing = self.lander, select(due, soonest, -1.0)
+    def _draw(self, due: Lanes, soonest: Lanes, rates: Sequence[Lanes]) -> _Drawn:
+        ringing = select(due, soonest, -1.0)
         chosen = {k: ringing.equals(float(k)) for k in self.events}
         is_few = len(self.events) <= FEW_CLOCKS
         ahead = {k: soonest.equals(float(k)) for k in self.events} if is_few else None
-        wait, *marks = lander.stream.take(chosen, due, ahead)
+        wait, *marks = self.lander.stream.take(chosen, due, ahead)
         for k, lanes in chosen.items():
             self.left[k] = select(lanes, wait, self.left[k])
+        return chosen, marks
+    def _ring(
+        self, due: Lanes, chosen: dict[int, Lanes], marks: list[Lanes], t: Lanes, node: Lanes
+    ) -> None:
+        lander = self.lander
         lander.land(chosen, due, t, node - t, marks)
         if lander.events.edges:  # the flows will read these conditions from the node on
             lander.settle(due, node, 0.0, jumped=True)
@@ -1316,6 +1331,19 @@ class Clocks:
         with when(exploding := due & (fresh * (self.horizon - t) > since * MOST_JUMPS)):
             self.lander.fail(exploding, EXPLODED, event, t, to_float(total))
             self.lander.fail(lift(True), EXPLODED, event, t)  # the others would only follow
+
+class PooledClocks(Clocks):
+    picks = 1
+    def _speeds(self, rates: Sequence[Lanes]) -> Sequence[Lanes]:
+        return list(accumulate(map(rounded, rates)))[-1:]
+    def _draw(self, due: Lanes, soonest: Lanes, rates: Sequence[Lanes]) -> _Drawn:
+        wait, *marks, uniform = self.lander.stream.take({0: due}, due)
+        *below, total = accumulate(map(rounded, rates))
+        self.left[0], ringing = select(due, wait, self.left[0]), lift(0.0)
+        for k, partial_sum in enumerate(below, 1):
+            ringing = select(uniform * total >= partial_sum, float(k), ringing)
+        ringing = select(due, ringing, -1.0)
+        return {k: ringing.equals(float(k)) for k in self.events}, marks
 
 def made_private(folder: Path) -> bool:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -1346,6 +1374,7 @@ class Events(NamedTuple):
     names: Sequence[str]
     clocks: int = 0
     timer: Any = None  # the class that runs them
+    commuting: bool = False  # with the flows, so that they can take the whole step at once
     dated: Sequence[int] = ()
     thresholds: Sequence[int] = ()
     edges: int = 0  # of the conditions, that the flows can cross
@@ -1364,7 +1393,7 @@ class Events(NamedTuple):
         return bool(self.clocks or self.slots > 1)
     @property
     def widest(self) -> int:
-        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS else 2)
+        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS or self.timer.picks else 2)
     @property
     def is_timed(self) -> bool:
         return bool(self.timer and self.timer.is_timed)
@@ -1437,7 +1466,13 @@ class Happening:
     ) -> None:
         model, (began, horizon) = watch.model, span
         self.events = events = model.events
-        stream = JumpStream(events, outset.seed, watch.path, outset.steering)
+        stream = JumpStream(
+            events,
+            outset.seed,
+            watch.path,
+            outset.steering,
+            events.timer.picks if events.timer else 0,
+        )
         self.lander = lander = Lander(dynamics, watch, carried, stream)
         # Each further vector would take as long to find the same.
         with when(watch.report[lander.first + FAULT].equals(EXPLODED), likely=False):
@@ -1460,7 +1495,7 @@ class Happening:
         lander.midstep = t + h * 0.5
         lander.settle(lander.live(), t, 0.0, jumped=False)
         if self.clocks:
-            self.clocks.run(lander.live(), t, h, t)
+            self.clocks.run(lander.live(), t, h if self.events.commuting else h * 0.5, h, t)
         running, advanced = lander.live(), advance(carried.read(), t, dW, eta)
         if self.events.cutter:
             advanced = self.events.cutter(lander, advanced, running, t, h, dW, eta)
@@ -1469,8 +1504,8 @@ class Happening:
             advanced = advanced._replace(valid=~running | advanced.valid)
         else:
             carried.write(advanced.carried)
-        if self.clocks:
-            self.clocks.run(lander.live() & advanced.valid, lander.midstep, h, t + h)
+        if self.clocks and not self.events.commuting:
+            self.clocks.run(lander.live() & advanced.valid, lander.midstep, h * 0.5, h, t + h)
         if self.events.dated:
             self._keep_dates(lift(advanced.valid), t + h)
         return advanced._replace(carried=carried.read())
@@ -2099,7 +2134,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "17502f92c2662fc3"  # names this code in Numba's cache
+_DIGEST = "198c3d8a769d8535"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -2120,7 +2155,7 @@ _MODEL = Model(
         names=[
             "dDegraded", "dLost", "dOff", "dOn", "dTranscribed", "dTranslated",
         ],
-        clocks=6, timer=Clocks, operations=192,
+        clocks=6, timer=PooledClocks, commuting=True, operations=192,
     ),
 )
 _SIMULATOR = Simulator(_MODEL)

@@ -1186,11 +1186,13 @@ class Steering(NamedTuple):
     hurry: Any  # for each event, a factor on its first wait
 
 class JumpStream:
-    def __init__(self, events: Any, seed: Lanes, path: Lanes, steering: Steering | None) -> None:
+    def __init__(
+        self, events: Any, seed: Lanes, path: Lanes, steering: Steering | None, picks: int
+    ) -> None:
         self.events, self.key, self.steering = events, as_word(abs(seed)), steering
         self.column, width = path & (WIDEST - 1), path.width
         self.counters = Rows(len(events.names), width, WORD)  # of each event's last draw
-        self.held, self.values = Variable(-1, width), Rows(events.slots, width)
+        self.held, self.values = Variable(-1, width), Rows(events.slots + picks, width)
         with repeat(self.counters.count) as k:
             self.counters[k] = k << EVENT_SHIFT
     def count(self, event: Lanes | int) -> Lanes:
@@ -1210,7 +1212,7 @@ class JumpStream:
         if self.events.is_random:
             with when(lanes & ~wanted.equals(self.held.get()) if ahead else lift(True)):
                 self.held.set(wanted)
-                wait, *rest = self._uniforms(wanted, self.events.slots)
+                wait, *rest = self._uniforms(wanted, self.values.count)
                 normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.events.normals]]
                 self.values.write([-log_of_normal(wait), *normals, *rest[len(normals) :]])
         return self.values.read()
@@ -1341,7 +1343,7 @@ class Lander:
             self.fail(failed, kind, index_of(chosen), t, value, stray)
     def fire(self, chosen: Mapping[int, Lanes], t: Real, lag: Real) -> None:
         _, *marks = self.stream.take(chosen, lanes := in_any(chosen.values()))
-        self.land(chosen, lanes, t, lag, marks)
+        self.land(chosen, lanes, t, lag, marks[: self.events.slots - 1])
     def settle(
         self, lanes: Lanes, t: Real, lag: Real, jumped: bool, touched: Sequence[Lanes] = ()
     ) -> None:
@@ -1454,6 +1456,7 @@ class Events(NamedTuple):
     names: Sequence[str]
     clocks: int = 0
     timer: Any = None  # the class that runs them
+    commuting: bool = False  # with the flows, so that they can take the whole step at once
     dated: Sequence[int] = ()
     thresholds: Sequence[int] = ()
     edges: int = 0  # of the conditions, that the flows can cross
@@ -1472,7 +1475,7 @@ class Events(NamedTuple):
         return bool(self.clocks or self.slots > 1)
     @property
     def widest(self) -> int:
-        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS else 2)
+        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS or self.timer.picks else 2)
     @property
     def is_timed(self) -> bool:
         return bool(self.timer and self.timer.is_timed)
@@ -1545,7 +1548,13 @@ class Happening:
     ) -> None:
         model, (began, horizon) = watch.model, span
         self.events = events = model.events
-        stream = JumpStream(events, outset.seed, watch.path, outset.steering)
+        stream = JumpStream(
+            events,
+            outset.seed,
+            watch.path,
+            outset.steering,
+            events.timer.picks if events.timer else 0,
+        )
         self.lander = lander = Lander(dynamics, watch, carried, stream)
         # Each further vector would take as long to find the same.
         with when(watch.report[lander.first + FAULT].equals(EXPLODED), likely=False):
@@ -1568,7 +1577,7 @@ class Happening:
         lander.midstep = t + h * 0.5
         lander.settle(lander.live(), t, 0.0, jumped=False)
         if self.clocks:
-            self.clocks.run(lander.live(), t, h, t)
+            self.clocks.run(lander.live(), t, h if self.events.commuting else h * 0.5, h, t)
         running, advanced = lander.live(), advance(carried.read(), t, dW, eta)
         if self.events.cutter:
             advanced = self.events.cutter(lander, advanced, running, t, h, dW, eta)
@@ -1577,8 +1586,8 @@ class Happening:
             advanced = advanced._replace(valid=~running | advanced.valid)
         else:
             carried.write(advanced.carried)
-        if self.clocks:
-            self.clocks.run(lander.live() & advanced.valid, lander.midstep, h, t + h)
+        if self.clocks and not self.events.commuting:
+            self.clocks.run(lander.live() & advanced.valid, lander.midstep, h * 0.5, h, t + h)
         if self.events.dated:
             self._keep_dates(lift(advanced.valid), t + h)
         return advanced._replace(carried=carried.read())
@@ -2296,7 +2305,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "2fd95f4b673f2d95"  # names this code in Numba's cache
+_DIGEST = "bedea6ac3c187d55"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

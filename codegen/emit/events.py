@@ -1,6 +1,9 @@
 """A program's events, as the runtime's `Events`."""
 
+import math
+
 from ..program.schedule import usual_cost
+from ..runtime.clocks import FEW_CLOCKS
 from ..steps.program import Landing, Program
 from .names import literal
 from .text import listed
@@ -14,10 +17,14 @@ def print_events(program: Program, landing: Landing) -> str:
     events = [structure.sde.events[k] for k in landing.order]
     clocks, is_timed = len(landing.rates), structure.has_timed_rates
     rates = (usual_cost(landing.rates) + _CLOCK * clocks) * (_TIMED if is_timed else 1)
+    # Estimators steer single clocks, and they and the studies need nearby paths to stay near.
+    is_pooled = structure.is_still and clocks > FEW_CLOCKS and not program.pricing.payoffs
+    timer = "TimedClocks" if is_timed else "PooledClocks" if is_pooled else "Clocks"
     fields = {
         "names": listed(literal(structure.title_of(k)) for k in landing.order),
         "clocks": clocks,
-        "timer": clocks and ("TimedClocks" if is_timed else "Clocks"),
+        "timer": clocks and timer,
+        "commuting": bool(clocks) and _may_come_first(program),
         "dated": [k for k, event in enumerate(events) if event.at],
         "thresholds": [k for k, event in enumerate(events) if event.when is not None],
         "edges": len(landing.touched),
@@ -30,3 +37,11 @@ def print_events(program: Program, landing: Landing) -> str:
         key: listed(map(str, v)) if isinstance(v, list) else v for key, v in fields.items() if v
     }
     return "Events" + listed((f"{key}={text}" for key, text in texts.items()), "()")
+
+
+def _may_come_first(program: Program) -> bool:
+    """Whether neither the state nor the payoffs depend on when in a step its jumps fall."""
+    structure, observed = program.step.stage.structure, program.pricing.observed
+    is_followed = observed.heights or observed.integrands
+    is_bounded = structure.sde.boundary and not structure.is_still
+    return structure.jump_order == math.inf and not (is_followed or is_bounded)

@@ -68,5 +68,5 @@ def _typical_jumps(sde: SDE) -> list[_Jump]:
                 draws.uniforms, uniform
             )
             changes = {x: e.xreplace(draws.values).xreplace(given) for x, e in event.changes}
-            found.append((event.rate / len(cases), changes))
+            found.append((sp.S(event.rate) / len(cases), changes))
     return found

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import accumulate
 
 from .control import Rows, Variable, constant_table, repeat, repeat_while, when
 from .elementary import LARGEST, at_least, at_most
@@ -20,6 +21,9 @@ MOST_JUMPS = 1e9  # that a path may still have ahead of it: about a minute for o
 # full vector do not fit the registers.
 FEW_CLOCKS = 3
 _LOOK_EVERY = 2**23  # rounds between such forecasts, so that a short burst is not taken for a pace
+
+
+_Drawn = tuple[dict[int, Lanes], list[Lanes]]  # the lanes in which each clock rings, and the marks
 
 
 def _least(values: Sequence[Lanes]) -> Lanes:
@@ -35,36 +39,40 @@ class Clocks:
     """For rates that are constant between jumps, or read at the middle of each piece."""
 
     is_timed = False
+    picks = 0  # the uniforms that it needs at a jump, beside the event's own
 
     def __init__(self, lander: Lander, span: Sequence[Lanes], goes_on: Callable[[], Lanes]) -> None:
         self.lander, (self.began, self.horizon), self.goes_on = lander, span, goes_on
         self.events, self.width = range(lander.events.clocks), lander.carried.width
-        self.first, self.left = (Rows(len(self.events), self.width) for _ in range(2))
+        self.first, self.left = (Rows(self.picks or len(self.events), self.width) for _ in range(2))
         with repeat(self.left.count) as k:
             self.first[k] = self.left[k] = lander.stream.first_wait(k)
         self.rounds, self.jumps = Variable(0), Variable(0)
         # Each lane's time and count of jumps at the last forecast.
         self.looked, self.counted = Variable(self.began, self.width), Variable(0, self.width)
 
-    def run(self, lanes: Lanes, start: Lanes, h: Lanes, node: Lanes) -> None:
-        """Through half a step of h from `start`, with the flows at the time `node`."""
-        rest, active = Variable(h * 0.5, self.width), Variable(lanes, self.width)
+    def run(self, lanes: Lanes, start: Lanes, length: Lanes, h: Lanes, node: Lanes) -> None:
+        """Through this part of a step of h, with the flows at the time `node`."""
+        rest, active = Variable(length, self.width), Variable(lanes, self.width)
         due, rates, spent = Variable(lanes, self.width), list[Lanes](), list[Lanes]()
 
         def is_due() -> Lanes:
-            rates[:] = self._rates(start + h * 0.25, h)
-            spent[:] = [fma(-rate, rest.get(), self.left[k]) for k, rate in enumerate(rates)]
+            rates[:] = self._rates(start + length * 0.5, h)
+            speeds = enumerate(self._speeds(rates))
+            spent[:] = [fma(-speed, rest.get(), self.left[k]) for k, speed in speeds]
             due.set(active.get() & ~(_are_sound(rates) & (_least(spent) >= 0.0)))
             return due.get()
 
         with repeat_while(is_due):
-            self._check(due.get(), rates, start + (h * 0.5 - rest.get()))
+            self._check(due.get(), rates, start + (length - rest.get()))
             ringing = due.get() & self.lander.watch.alive.get()
-            wait, soonest = self._soonest(rates)
+            wait, soonest = self._soonest(self._speeds(rates))
             wait = select(ringing, at_most(wait, rest.get()), 0.0)
             rest.set(rest.get() - wait)
-            self._spend(rates, wait)
-            self._ring(ringing, soonest, start + (h * 0.5 - rest.get()), node)
+            self._spend(self._speeds(rates), wait)
+            self._ring(
+                ringing, *self._draw(ringing, soonest, rates), start + (length - rest.get()), node
+            )
             active.set(active.get() & self.lander.live() & self.goes_on())
         is_live = active.get() if self.lander.dynamics.running else True
         self.left.write([select(is_live, w, self.left[k]) for k, w in enumerate(spent)])
@@ -73,6 +81,10 @@ class Clocks:
         lander = self.lander
         assert lander.dynamics.rates is not None
         return list(map(lift, lander.dynamics.rates(lander.carried.read(), t, lander.midstep, h)))
+
+    def _speeds(self, rates: Sequence[Lanes]) -> Sequence[Lanes]:
+        """At which the waits run down."""
+        return rates
 
     def _check(self, lanes: Lanes, rates: Sequence[Lanes], t: Lanes) -> None:
         with when(failed := lanes & ~_are_sound(rates), likely=False):
@@ -93,14 +105,21 @@ class Clocks:
         for k, speed in enumerate(speeds):
             self.left[k] = at_least(fma(-speed, time, self.left[k]), 0.0)
 
-    def _ring(self, due: Lanes, soonest: Lanes, t: Lanes, node: Lanes) -> None:
-        lander, ringing = self.lander, select(due, soonest, -1.0)
+    def _draw(self, due: Lanes, soonest: Lanes, rates: Sequence[Lanes]) -> _Drawn:
+        """It also sets the next wait."""
+        ringing = select(due, soonest, -1.0)
         chosen = {k: ringing.equals(float(k)) for k in self.events}
         is_few = len(self.events) <= FEW_CLOCKS
         ahead = {k: soonest.equals(float(k)) for k in self.events} if is_few else None
-        wait, *marks = lander.stream.take(chosen, due, ahead)
+        wait, *marks = self.lander.stream.take(chosen, due, ahead)
         for k, lanes in chosen.items():
             self.left[k] = select(lanes, wait, self.left[k])
+        return chosen, marks
+
+    def _ring(
+        self, due: Lanes, chosen: dict[int, Lanes], marks: list[Lanes], t: Lanes, node: Lanes
+    ) -> None:
+        lander = self.lander
         lander.land(chosen, due, t, node - t, marks)
         if lander.events.edges:  # the flows will read these conditions from the node on
             lander.settle(due, node, 0.0, jumped=True)
@@ -124,6 +143,27 @@ class Clocks:
             self.lander.fail(lift(True), EXPLODED, event, t)  # the others would only follow
 
 
+class PooledClocks(Clocks):
+    """One wait for all the clocks, and a uniform that picks among them: Gillespie's direct method.
+
+    It is twice as fast for many clocks. But nearby paths soon part, and no clock can be steered.
+    """
+
+    picks = 1
+
+    def _speeds(self, rates: Sequence[Lanes]) -> Sequence[Lanes]:
+        return list(accumulate(map(rounded, rates)))[-1:]
+
+    def _draw(self, due: Lanes, soonest: Lanes, rates: Sequence[Lanes]) -> _Drawn:
+        wait, *marks, uniform = self.lander.stream.take({0: due}, due)
+        *below, total = accumulate(map(rounded, rates))
+        self.left[0], ringing = select(due, wait, self.left[0]), lift(0.0)
+        for k, partial_sum in enumerate(below, 1):
+            ringing = select(uniform * total >= partial_sum, float(k), ringing)
+        ringing = select(due, ringing, -1.0)
+        return {k: ringing.equals(float(k)) for k in self.events}, marks
+
+
 # Kronrod's rule of seven points on [0, 1], and Lobatto's of four within it.
 _OUTER, _INNER = math.sqrt(2 / 3) / 2, math.sqrt(1 / 5) / 2
 _NODES = (0.0, 0.5 - _OUTER, 0.5 - _INNER, 0.5, 0.5 + _INNER, 0.5 + _OUTER, 1.0)
@@ -140,8 +180,8 @@ class TimedClocks(Clocks):
 
     is_timed = True
 
-    def run(self, lanes: Lanes, start: Lanes, h: Lanes, node: Lanes) -> None:
-        longest, end = (self.horizon - self.began) * (1 / _SPANS), start + h * 0.5
+    def run(self, lanes: Lanes, start: Lanes, length: Lanes, h: Lanes, node: Lanes) -> None:
+        longest, end = (self.horizon - self.began) * (1 / _SPANS), start + length
         finest = at_least(abs(self.began), abs(self.horizon)) * _FINEST_SPAN
         now, active = Variable(start, self.width), Variable(lanes, self.width)
         span, aim = Variable(longest, self.width), Variable(math.inf, self.width, FLOAT)
@@ -167,7 +207,7 @@ class TimedClocks(Clocks):
             is_last = taken & (reach >= end - t)
             now.set(select(taken, select(is_last, end, t + reach), t))
             with when(due):
-                self._ring(due, soonest, now.get(), node)
+                self._ring(due, *self._draw(due, soonest, amounts), now.get(), node)
             active.set(active.get() & ~is_last & self.lander.live() & self.goes_on())
 
     def _integrated(

@@ -52,6 +52,7 @@ class Events(NamedTuple):
     names: Sequence[str]
     clocks: int = 0
     timer: Any = None  # the class that runs them
+    commuting: bool = False  # with the flows, so that they can take the whole step at once
     dated: Sequence[int] = ()
     thresholds: Sequence[int] = ()
     edges: int = 0  # of the conditions, that the flows can cross
@@ -76,7 +77,7 @@ class Events(NamedTuple):
     @property
     def widest(self) -> int:
         """Paths in a vector."""
-        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS else 2)
+        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS or self.timer.picks else 2)
 
     @property
     def is_timed(self) -> bool:
@@ -165,7 +166,13 @@ class Happening:
     ) -> None:
         model, (began, horizon) = watch.model, span
         self.events = events = model.events
-        stream = JumpStream(events, outset.seed, watch.path, outset.steering)
+        stream = JumpStream(
+            events,
+            outset.seed,
+            watch.path,
+            outset.steering,
+            events.timer.picks if events.timer else 0,
+        )
         self.lander = lander = Lander(dynamics, watch, carried, stream)
         # Each further vector would take as long to find the same.
         with when(watch.report[lander.first + FAULT].equals(EXPLODED), likely=False):
@@ -190,7 +197,7 @@ class Happening:
         lander.midstep = t + h * 0.5
         lander.settle(lander.live(), t, 0.0, jumped=False)
         if self.clocks:
-            self.clocks.run(lander.live(), t, h, t)
+            self.clocks.run(lander.live(), t, h if self.events.commuting else h * 0.5, h, t)
         running, advanced = lander.live(), advance(carried.read(), t, dW, eta)
         if self.events.cutter:
             advanced = self.events.cutter(lander, advanced, running, t, h, dW, eta)
@@ -199,8 +206,8 @@ class Happening:
             advanced = advanced._replace(valid=~running | advanced.valid)
         else:
             carried.write(advanced.carried)
-        if self.clocks:
-            self.clocks.run(lander.live() & advanced.valid, lander.midstep, h, t + h)
+        if self.clocks and not self.events.commuting:
+            self.clocks.run(lander.live() & advanced.valid, lander.midstep, h * 0.5, h, t + h)
         if self.events.dated:
             self._keep_dates(lift(advanced.valid), t + h)
         return advanced._replace(carried=carried.read())

@@ -35,17 +35,19 @@ class Steering(NamedTuple):
 
 
 class JumpStream:
-    """The slots of a draw are the wait, the standard normals and the uniforms.
+    """The slots of a draw are the wait, the standard normals, the uniforms and any `picks`.
 
     A draw serves all lanes at once. So each lane keeps the one that it will need next, and rare
     jumps seldom have to draw.
     """
 
-    def __init__(self, events: Any, seed: Lanes, path: Lanes, steering: Steering | None) -> None:
+    def __init__(
+        self, events: Any, seed: Lanes, path: Lanes, steering: Steering | None, picks: int
+    ) -> None:
         self.events, self.key, self.steering = events, as_word(abs(seed)), steering
         self.column, width = path & (WIDEST - 1), path.width
         self.counters = Rows(len(events.names), width, WORD)  # of each event's last draw
-        self.held, self.values = Variable(-1, width), Rows(events.slots, width)
+        self.held, self.values = Variable(-1, width), Rows(events.slots + picks, width)
         with repeat(self.counters.count) as k:
             self.counters[k] = k << EVENT_SHIFT
 
@@ -73,7 +75,7 @@ class JumpStream:
         if self.events.is_random:
             with when(lanes & ~wanted.equals(self.held.get()) if ahead else lift(True)):
                 self.held.set(wanted)
-                wait, *rest = self._uniforms(wanted, self.events.slots)
+                wait, *rest = self._uniforms(wanted, self.values.count)
                 normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.events.normals]]
                 self.values.write([-log_of_normal(wait), *normals, *rest[len(normals) :]])
         return self.values.read()

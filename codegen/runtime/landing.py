@@ -59,7 +59,7 @@ class Lander:
 
     def fire(self, chosen: Mapping[int, Lanes], t: Real, lag: Real) -> None:
         _, *marks = self.stream.take(chosen, lanes := in_any(chosen.values()))
-        self.land(chosen, lanes, t, lag, marks)
+        self.land(chosen, lanes, t, lag, marks[: self.events.slots - 1])
 
     def settle(
         self, lanes: Lanes, t: Real, lag: Real, jumped: bool, touched: Sequence[Lanes] = ()

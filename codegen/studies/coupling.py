@@ -142,7 +142,7 @@ def coarsen(kind: StepNoise, noise: Noise, factor: int) -> Noise:
         return weights @ groups
 
     (dW, second), ones = noise, np.ones(factor)
-    if kind.paired and second.shape[2] > kind.drivers:  # the last column seeds the jumps
+    if kind.paired and second.shape[2] > dW.shape[2]:  # the last column seeds the jumps
         dW, joint = coarsen(kind, (dW, second[..., :-1]), factor)
         return dW, np.concatenate([joint, second[:, ::factor, -1:]], axis=2)
     if kind.normals:

@@ -65,7 +65,7 @@ class _Seen(NamedTuple):
 
     event: Event
     name: str
-    count: float
+    times: float
     chance: float  # its mean count on a path, which for a clock is known even if it never rang
 
 
@@ -76,7 +76,7 @@ def _seen(sampler: Sampler, tally: Tally) -> list[_Seen]:
 
 
 def _is_rare_clock(seen: _Seen) -> bool:
-    return seen.event.rate is not None and seen.count < _ENOUGH and seen.chance > 0
+    return seen.event.rate is not None and seen.times < _ENOUGH and seen.chance > 0
 
 
 def _stakes_of_rare_clocks(sampler: Sampler, seen: list[_Seen]) -> np.ndarray:

@@ -18,7 +18,7 @@ from ..pilot import generator, pilot_level, usual_ends
 from ..sampler import Sampler
 from ..switches import Switch, switches_in
 from ..tally import Tally
-from .events import Event, as_increments, dimension, events_of, joint
+from .events import RareEvent, as_increments, dimension, events_of, joint
 from .mixture import Mixture, cover
 from .splitting import PATHS_PER_LEVEL, populate
 
@@ -84,7 +84,9 @@ class _Search:
     targets: list[_Target] = field(default_factory=list)
     joints: int = 0  # joint events sought so far
 
-    def settles(self, parts: tuple[Event, ...], side: tuple[Switch, bool], stake: float) -> bool:
+    def settles(
+        self, parts: tuple[RareEvent, ...], side: tuple[Switch, bool], stake: float
+    ) -> bool:
         """Whether paths with all these events are now aimed at, or are known not to matter."""
         sampler, floor = self.sampler, max(_RAREST, self.negligible / stake if stake else 0)
         level = PATHS_PER_LEVEL * (sampler.mesh.cells << pilot_level(sampler))
@@ -114,8 +116,8 @@ class _Search:
         return is_covered and all(settled)
 
     def _partners(
-        self, parts: tuple[Event, ...], normals: np.ndarray, changes: np.ndarray
-    ) -> list[Event]:
+        self, parts: tuple[RareEvent, ...], normals: np.ndarray, changes: np.ndarray
+    ) -> list[RareEvent]:
         """An event may pay only together with another branch, as a knock-in does with a call.
 
         The sign is that few of its paths change the payoff, and few take that branch.

@@ -17,7 +17,7 @@ _SPREAD_PATHS = 256  # give a spread to a tenth
 
 
 @dataclass(frozen=True)
-class Event:
+class RareEvent:
     """One way for a branch to be taken. Its margin is positive on the paths that take it so."""
 
     sampler: Sampler
@@ -53,7 +53,7 @@ class Event:
 class Joint:
     """One or more events on the same path. Its margin is the least of theirs, each in its unit."""
 
-    parts: tuple[Event, ...]
+    parts: tuple[RareEvent, ...]
     units: tuple[float, ...]
 
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +62,7 @@ class Joint:
         return np.min(scaled, axis=0), read[0][1]
 
 
-def joint(parts: tuple[Event, ...], noise: np.random.Generator) -> Joint:
+def joint(parts: tuple[RareEvent, ...], noise: np.random.Generator) -> Joint:
     """Margins that must be compared take their spreads over usual paths as units."""
     if len(parts) == 1:
         return Joint(parts, (1.0,))
@@ -83,12 +83,12 @@ def as_increments(sampler: Sampler, normals: np.ndarray) -> tuple[np.ndarray, np
     return own.reshape(len(roots), -1, normals.shape[1]) * roots[:, None, None], rest
 
 
-def events_of(sampler: Sampler, switch: Switch, on: bool) -> list[Event]:
+def events_of(sampler: Sampler, switch: Switch, on: bool) -> list[RareEvent]:
     """Ways that lie far apart are sought apart: a search for both could lose one."""
     condition = to_nnf(switch.condition if on else ~switch.condition, simplify=False)
     throughout = on and isinstance(switch.inside, Survival | ExitTime)
     ways = [condition] if throughout else _ways(condition)
-    return [Event(sampler, switch, way, throughout) for way in ways]
+    return [RareEvent(sampler, switch, way, throughout) for way in ways]
 
 
 def _ways(condition: sp.Basic) -> list[sp.Basic]:
