@@ -1498,8 +1498,10 @@ class Events(NamedTuple):
         )
     def own(self, model: Model, report: np.ndarray) -> np.ndarray:
         return report[HEADER + len(model.state) :][: self.room]
-    def tallies(self, model: Model, report: np.ndarray) -> np.ndarray:
-        return np.asarray(self.own(model, report)[FAULT_HEADER:].reshape(2, -1, WIDEST).sum(-1))
+    def take_tallies(self, model: Model, report: np.ndarray) -> np.ndarray:
+        tallies = self.own(model, report)[FAULT_HEADER:]
+        found, tallies[:] = tallies.reshape(2, -1, WIDEST).sum(-1), 0
+        return np.asarray(found)
     def has_exploded(self, model: Model, report: np.ndarray) -> bool:
         return bool(self.own(model, report)[FAULT] == EXPLODED)
     def fault(self, model: Model, reports: Sequence[np.ndarray]) -> str | None:
@@ -2305,7 +2307,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "bedea6ac3c187d55"  # names this code in Numba's cache
+_DIGEST = "6e0a78526b5707be"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -1459,8 +1459,10 @@ class Events(NamedTuple):
         )
     def own(self, model: Model, report: np.ndarray) -> np.ndarray:
         return report[HEADER + len(model.state) :][: self.room]
-    def tallies(self, model: Model, report: np.ndarray) -> np.ndarray:
-        return np.asarray(self.own(model, report)[FAULT_HEADER:].reshape(2, -1, WIDEST).sum(-1))
+    def take_tallies(self, model: Model, report: np.ndarray) -> np.ndarray:
+        tallies = self.own(model, report)[FAULT_HEADER:]
+        found, tallies[:] = tallies.reshape(2, -1, WIDEST).sum(-1), 0
+        return np.asarray(found)
     def has_exploded(self, model: Model, report: np.ndarray) -> bool:
         return bool(self.own(model, report)[FAULT] == EXPLODED)
     def fault(self, model: Model, reports: Sequence[np.ndarray]) -> str | None:
@@ -2177,7 +2179,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e85361d5e03a3149"  # names this code in Numba's cache
+_DIGEST = "4f5361c29be96947"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

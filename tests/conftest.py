@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+gc.set_threshold(50_000, 20, 20)  # full collections over hundreds of loaded modules are slow
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -19,4 +21,5 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     """Tests never read or fill the user's own cache."""
-    os.environ["NVSDE_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+    # Hypothesis parses every loaded module for constants, unless its path holds "tests".
+    os.environ["NVSDE_CACHE_DIR"] = str(tmp_path_factory.mktemp("tests", numbered=False))

@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from ..model.events import clocks_first
 from ..model.functionals import ExitTime, Maximum, Survival
 from .differences import moved, value_of
+from .formulas import at_start
 from .pilot import read_paths
 from .sampler import Sampler
 from .switches import margin, switches_in
-from .task import BLOCK, Scenario
+from .task import BLOCK, Forcing, Scenario
 
 _GUESS = 0.02  # of the parameter, or absolute at 0. It stands if nothing random moves with it
 _SHIFT = 0.08  # of the spread: a normal density's slope is then right to about 0.1%
@@ -41,7 +43,8 @@ class _Quantity(NamedTuple):
 def first_bump(sampler: Sampler, x: sp.Symbol) -> float:
     bump = _GUESS * (abs(value_of(x, sampler.problem, sampler.params, sampler.base)) or 1)
     with np.errstate(all="ignore"):
-        shifts = partial(_shifts, sampler, _quantities(sampler, sampler.base), x)
+        read = partial(_quantities, sampler, _with_jumps(sampler, x))
+        shifts = partial(_shifts, sampler, read, read(sampler.base), x)
         bump, now = _straightened(shifts, bump)
         for _ in range(_TRIALS):
             size = now.mean(1).max(initial=0) if now is not None else math.inf
@@ -55,6 +58,20 @@ def first_bump(sampler: Sampler, x: sp.Symbol) -> float:
                 break
             bump, now = bump * factor, then
     return bump
+
+
+def _with_jumps(sampler: Sampler, x: sp.Symbol) -> Forcing | None:
+    """Rare clocks are hurried, or the bump of a size would grow until it bent the few that jump.
+
+    A rate needs no such care: while jumps are rare, the value is linear in it.
+    """
+    given = sampler.problem.sde.events
+    rates = [given[k].rate or sp.S.Zero for k in clocks_first(given)]
+    if not given or any(rate.has(x) for rate in rates):
+        return None
+    at = at_start(sampler.problem.sde, sampler.params, sampler.base.x0)
+    counts = np.array([at(rate) * sampler.problem.T for rate in rates], float)
+    return Forcing(np.where((counts > 0) & (counts < 1), counts, 1.0))
 
 
 def _straightened(
@@ -74,12 +91,18 @@ def _straightened(
     return guess, first
 
 
-def _shifts(sampler: Sampler, base: list[_Quantity], x: sp.Symbol, by: float) -> np.ndarray | None:
+def _shifts(
+    sampler: Sampler,
+    read: Callable[[Scenario], list[_Quantity]],
+    base: list[_Quantity],
+    x: sp.Symbol,
+    by: float,
+) -> np.ndarray | None:
     """(quantity, path): how far a bump moves each, in spreads. None if x cannot move so far."""
     move = partial(moved, sampler.problem, sampler.model, sampler.params, sampler.base, x)
     for sign in (1, -1):
         with suppress(ValueError):
-            pairs = zip(base, _quantities(sampler, move(sign * by)), strict=True)
+            pairs = zip(base, read(move(sign * by)), strict=True)
             gaps = [abs(a.values - b.values).max(0) / (a.spread or math.inf) for a, b in pairs]
             return np.nan_to_num(gaps, posinf=0)
     return None
@@ -97,9 +120,12 @@ def _is_bent(straight: np.ndarray, found: np.ndarray) -> bool:
     return bool(np.median(off[found[most] > 0]) > _BENT) if found.any() else True
 
 
-def _quantities(sampler: Sampler, scenario: Scenario) -> list[_Quantity]:
+def _quantities(sampler: Sampler, forcing: Forcing | None, scenario: Scenario) -> list[_Quantity]:
     """The state all along the path; and at its end, the state and whatever the payoffs read."""
-    pilot, zeros = read_paths(sampler, _PATHS, scenario=scenario), np.zeros((1, len(_PATHS)))
+    pilot, zeros = (
+        read_paths(sampler, _PATHS, scenario=scenario, forcing=forcing),
+        np.zeros((1, len(_PATHS))),
+    )
     along, end, state = pilot.at(slice(None)), pilot.at(-1), sampler.problem.sde.state
     summaries = [f for f in sampler.functionals if not isinstance(f, Survival | ExitTime)]
     values = [*map(along, state), *(zeros + end(e) for e in (*state, *summaries))]

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def run_task(task: Task, module: ModuleType, stop: threading.Event | None = None
             features = [_weighted(dict(enumerate(row)), outputs) for row in task.design.features]
             moments = merged(moments, moments_of(features, covariances=not task.design.quasi))
     assert moments is not None
-    return Done(moments, launcher.reports, launcher.steps)
+    return Done(moments, launcher.reports, launcher.steps, launcher.happened)
 
 
 def _weighted(weights: dict[int, float], arrays: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
@@ -87,6 +87,7 @@ class Launcher:
         self._path = _aligned_zeros((grid.steps + 1) * (model.noise.draws + 1) * module.WIDTH)
         self._walks = np.array(design.walks, np.int64).ravel()
         self._taken = np.zeros(1, np.int64)
+        self.happened: Any = 0  # the events' tallies in the first scenario
 
     @property
     def steps(self) -> int:
@@ -104,13 +105,20 @@ class Launcher:
         size = min(max(BLOCK, size), _CHUNK // replicates)
         for first in range(task.first, task.first + task.count, size):
             count = min(size, task.first + task.count - first)
-            batches = [self._batch(scenario, first, count) for scenario in task.scenarios]
+            batches = [self._batch(task.scenarios[0], first, count)]
+            self.happened += self._take_tallies()
+            batches += [self._batch(scenario, first, count) for scenario in task.scenarios[1:]]
+            self._take_tallies()  # a bumped rate says nothing of how often the events happen
             results = [self._results(batch) for batch in batches]
             outputs = _with_differences(task, results) if task.differences else results[0]
             self._control_by_means(outputs, batches[0])
             if task.design.control:
                 outputs[:, : task.payoffs] -= batches[0].control
             yield outputs
+
+    def _take_tallies(self) -> np.ndarray | int:
+        pairs = zip(self.module.MODELS, self.reports, strict=True)
+        return sum(m.events.take_tallies(m, report) for m, report in pairs if m.events)
 
     def traced(
         self, scenario: Scenario, nodes: np.ndarray, readings: int, given: np.ndarray = NOTHING

@@ -1,6 +1,7 @@
 """Tallies of samples, grown on demand. What is drawn depends on the seed and the request alone."""
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from functools import cached_property, lru_cache
@@ -189,6 +190,8 @@ class Sampler:
             stream = _FAMILY * family + int(math.log2(grid.steps / (len(self.cuts) - 1)))
             known = 0 if self.problem.function else self.payoffs
             kinds = (known, 0) if self.module_for(design).CONTINUOUS else (0, known)
+            if self.model.has_random_jumps:  # one jump more or less changes derivatives too
+                kinds = (0, sys.maxsize)
             made = Tally(design, level, grid, stream, len(self.scenarios), *kinds)
             self.tallies[key] = made
         return self.tallies[key]
@@ -251,9 +254,7 @@ class Sampler:
                 error.is_optional = tally.design.grids != USUAL_GRIDS
                 raise
             tally.cost += done.steps
-            if events := self.model.events:
-                walks = len(tally.design.walks) * len(self.scenarios)
-                tally.happened += sum(events.tallies(self.model, r) for r in done.reports) / walks
+            tally.happened += done.happened / len(tally.design.walks)
             tally.moments = merged(tally.moments, done.moments)
             self.pool.bar.update(self.cost, outlook)
 

@@ -56,3 +56,4 @@ class Done:
     moments: Moments
     reports: list[np.ndarray]  # one for each model
     steps: int  # taken by paths that had not stopped
+    happened: np.ndarray | int  # the events' tallies, over all walks of the first scenario

@@ -109,9 +109,11 @@ class Events(NamedTuple):
     def own(self, model: Model, report: np.ndarray) -> np.ndarray:
         return report[HEADER + len(model.state) :][: self.room]
 
-    def tallies(self, model: Model, report: np.ndarray) -> np.ndarray:
+    def take_tallies(self, model: Model, report: np.ndarray) -> np.ndarray:
         """(2, event): how often each happened; and the mean count of paths on which it did not."""
-        return np.asarray(self.own(model, report)[FAULT_HEADER:].reshape(2, -1, WIDEST).sum(-1))
+        tallies = self.own(model, report)[FAULT_HEADER:]
+        found, tallies[:] = tallies.reshape(2, -1, WIDEST).sum(-1), 0
+        return np.asarray(found)
 
     def has_exploded(self, model: Model, report: np.ndarray) -> bool:
         return bool(self.own(model, report)[FAULT] == EXPLODED)

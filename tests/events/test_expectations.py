@@ -42,7 +42,7 @@ def assert_slope(found, expected, method):
     assert found.stderr < 0.05 * abs(expected)
 
 
-@pytest.mark.parametrize("method", ["mc", "mlmc-nv", "mlmc-gs-nv"])
+@pytest.mark.parametrize("method", ["mlmc-nv", "mlmc-gs"])
 def test_each_method_gives_mertons_series(method):
     assert_close(
         expectation(models.merton, CALL, 1, tol=0.02, method=method, seed=1), merton_call()

@@ -53,7 +53,10 @@ def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> O
     leaps = sampler.model.has_random_jumps
     while doubted and sampler.random_payoffs.any():
         sides = _explored(sampler, doubted, paths)
-        risks = {key: _risk(side, tol, leaps) for key, side in zip(doubted, sides, strict=True)}
+        risks = {
+            key: _risk(side, tol, leaps and not _is_endurance(*key))
+            for key, side in zip(doubted, sides, strict=True)
+        }
         doubted = [key for key, risk in risks.items() if risk.samples > plain]
         paths *= _GROWTH
         if doubted and paths > min(plain, _MOST_PATHS):
@@ -70,6 +73,11 @@ def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> O
             remedy = None if hopeless and not may_search(sampler, tally) else objection.remedy
             return replace(objection, remedy=remedy, outputs=np.flatnonzero(risk.stakes > tol))
     return None
+
+
+def _is_endurance(switch: Switch, on: bool) -> bool:
+    """To survive, a path must last through all of time, and no leap gets it there."""
+    return on and isinstance(switch.inside, Survival | ExitTime)
 
 
 def rare_sides(sampler: Sampler) -> dict[tuple[Switch, bool], float]:

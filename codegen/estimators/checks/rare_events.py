@@ -28,6 +28,8 @@ from .objection import Objection, may_search, more_samples
 _ENOUGH = 30  # times that something must have happened; from there on `spread` and `tails` see it
 _NEGLIGIBLE = 0.02  # of the tolerance: a few pilot paths may understate the stakes tenfold
 _NOTABLE = 0.01  # an outcome's share of the variance of its law
+_MANY = 500  # jumps, from which the sample's own spread tells what they do to a derivative
+_SLOPE_PATHS = 8192  # that are made to jump, when it has fewer
 _REACH_PATHS = 1024
 _TAIL_CHANCES = 10.0 ** (-1 - 0.9 * np.arange(WIDEST // 2))  # at which a mark is read on each side
 _TAIL_SHARE = 2.8  # of the chance beyond one of those, for which it stands: halfway to the last
@@ -75,39 +77,51 @@ def _seen(sampler: Sampler, tally: Tally) -> list[_Seen]:
     return list(map(_Seen, events, names, counts, (counts + exposures) / tally.samples))
 
 
-def _is_rare_clock(seen: _Seen) -> bool:
-    return seen.event.rate is not None and seen.times < _ENOUGH and seen.chance > 0
+def _is_rare_clock(seen: _Seen, fewest: float) -> bool:
+    return seen.event.rate is not None and seen.times < fewest and seen.chance > 0
 
 
-def _stakes_of_rare_clocks(sampler: Sampler, seen: list[_Seen]) -> np.ndarray:
-    """The mean change in each payoff and pathwise derivative, when they ring on most paths."""
-    hurry = np.array([each.chance if _is_rare_clock(each) else 1.0 for each in seen])
-    hurried = read_paths(sampler, range(USUAL_PATHS), along=False, forcing=Forcing(hurry))
-    return np.asarray(abs(hurried.results - usual_ends(sampler).results).mean(1))
+def _changes_by_rare_clocks(
+    sampler: Sampler, seen: list[_Seen], fewest: float, paths: int
+) -> np.ndarray:
+    """(result, path): the change in payoffs and pathwise derivatives if they ring on most paths."""
+    hurry = np.array([each.chance if _is_rare_clock(each, fewest) else 1.0 for each in seen])
+    usual, hurried = (
+        read_paths(sampler, range(paths), along=False, forcing=forcing).results
+        for forcing in (None, Forcing(hurry))
+    )
+    return np.asarray(hurried - usual)[: sampler.payoffs * (1 + len(sampler.pathwise))]
 
 
 def _rare_clocks(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
-    if rare := list(filter(_is_rare_clock, seen := _seen(sampler, tally))):
-        stakes = _stakes_of_rare_clocks(sampler, seen)[: sampler.payoffs]
+    seen = _seen(sampler, tally)
+    if rare := [each for each in seen if _is_rare_clock(each, _ENOUGH)]:
+        changes = _changes_by_rare_clocks(sampler, seen, _ENOUGH, USUAL_PATHS)
+        stakes = abs(changes[: sampler.payoffs]).mean(1)
         for _, name, _, chance in rare:
             yield _Shortfall(f"{name} jumped", chance, chance * stakes / _NEGLIGIBLE)
 
 
-def unseen_in_slopes(sampler: Sampler, tally: Tally) -> np.ndarray | float:
-    """For every output, a bound on what clocks that hardly rang would add to a derivative.
+def unseen_in_slopes(sampler: Sampler, tally: Tally) -> np.ndarray:
+    """For every output, about the most that jumps too rare for the sample add to a derivative.
 
     They may be negligible in the value, and yet be all of its derivative in a jump's size.
     """
-    seen = _seen(sampler, tally) if sampler.model.events and sampler.problem.wrt else []
-    if not (chance := sum(each.chance for each in filter(_is_rare_clock, seen))):
-        return 0.0
+    unseen, columns = np.zeros(len(tally.mean())), sampler.columns
+    if not (sampler.model.has_random_jumps and sampler.problem.wrt):
+        return unseen
+    seen = _seen(sampler, tally)
     with np.errstate(all="ignore"):
-        stakes, columns = _stakes_of_rare_clocks(sampler, seen), sampler.columns
-    unseen = np.zeros(len(tally.mean()))
-    unseen[columns.tangents] = stakes[columns.tangents]
+        losses = [_losses_in_tails(sampler, seen, k) for k in range(len(seen))]
+        if rare := [each for each in seen if _is_rare_clock(each, _MANY)]:
+            changes = _changes_by_rare_clocks(sampler, seen, _MANY, _SLOPE_PATHS)
+            weight = sum(each.chance / math.sqrt(max(each.times, 1)) for each in rare)
+            losses.append(2 * weight * np.sqrt(np.square(changes).mean(1)))
+    total = np.nan_to_num(np.sum(losses, axis=0), nan=math.inf, posinf=math.inf)
+    unseen[columns.tangents] = total[columns.tangents]
     for x, bump in sampler.bumps.items():
-        unseen[columns.slope(x)] = stakes[columns.payoffs] / bump
-    return np.asarray(np.nan_to_num(unseen, nan=math.inf, posinf=math.inf) * 2 * chance)
+        unseen[columns.slope(x)] = total[columns.payoffs] / bump
+    return unseen
 
 
 def _rare_conditions(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
@@ -137,36 +151,41 @@ def _stakes_at_end(sampler: Sampler, event: Event) -> np.ndarray:
 
 
 def _rare_sizes(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
-    seen, events = _seen(sampler, tally), sampler.model.events
-    for k, (event, name, count, chance) in enumerate(seen):
-        draws = drawn(event.new_values)
-        slots = [1 + i for i in range(len(draws.normals))]
-        slots += [1 + events.normals + i for i in range(len(draws.uniforms))]
-        if slots and count:
-            hurry = np.array([min(each.chance, 1.0) or 1.0 for each in seen])
-            shares = np.minimum(_TAIL_SHARE * _TAIL_CHANCES, _UNSEEN / count)
-            shares *= _UNSEEN / count > _TAIL_CHANCES
-            losses = chance * _stakes_in_tails(sampler, hurry, k, slots) @ shares
-            yield _Shortfall(f"{name} took its largest sizes", 1 / tally.samples, losses)
+    for k, (event, name, count, chance) in enumerate(seen := _seen(sampler, tally)):
+        losses = _losses_in_tails(sampler, seen, k)[: sampler.payoffs]
+        yield _Shortfall(f"{name} took its largest sizes", 1 / tally.samples, losses)
         for mark in marks_in(event.new_values) if count >= _ENOUGH else ():
             if count * (least := _rarest_outcome(sampler, mark)) < _ENOUGH:
                 unknown = np.full(sampler.payoffs, math.inf)
                 yield _Shortfall(f"{mark} took its rarest value", chance * least, unknown)
 
 
-def _stakes_in_tails(
-    sampler: Sampler, hurry: np.ndarray, event: int, slots: list[int]
-) -> np.ndarray:
-    """(payoff, chance): the mean change when a draw of the first jump is put so far into a tail."""
-    paths, events = range(_TAIL_PATHS), sampler.model.events
-    usual, total = read_paths(sampler, paths, along=False, forcing=Forcing(hurry)).payoffs, 0
+def _losses_in_tails(sampler: Sampler, seen: list[_Seen], k: int) -> np.ndarray:
+    """What the sizes of event k beyond the sample's add to each payoff and pathwise derivative.
+
+    Each draw of its first jump is put far into each tail in turn.
+    """
+    (event, _, count, chance), events = seen[k], sampler.model.events
+    draws, total = drawn(event.new_values), np.zeros(sampler.payoffs * (1 + len(sampler.pathwise)))
+    slots = [1 + i for i in range(len(draws.normals))]
+    slots += [1 + events.normals + i for i in range(len(draws.uniforms))]
+    if not (slots and count):
+        return total
+    hurry = np.array([min(each.chance, 1.0) or 1.0 for each in seen])
+    shares = np.minimum(_TAIL_SHARE * _TAIL_CHANCES, _UNSEEN / count)
+    shares *= _UNSEEN / count > _TAIL_CHANCES
+
+    def results(uniforms: np.ndarray | None) -> np.ndarray:
+        pilot = read_paths(sampler, range(_TAIL_PATHS), False, forcing=Forcing(hurry, uniforms))
+        return pilot.results[: len(total)]
+
+    usual = results(None)
     for slot in slots:
         uniforms = np.full((len(events.names), events.slots, WIDEST), math.nan)
-        uniforms[event, slot] = np.append(_TAIL_CHANCES, 1 - _TAIL_CHANCES)
-        far = read_paths(sampler, paths, along=False, forcing=Forcing(hurry, uniforms)).payoffs
-        changes = np.nan_to_num(abs(far - usual), posinf=0)  # a path that fails there says nothing
-        total += changes.reshape(len(far), -1, 2, len(_TAIL_CHANCES)).mean(1).sum(1)
-    return np.asarray(total)
+        uniforms[k, slot] = np.append(_TAIL_CHANCES, 1 - _TAIL_CHANCES)
+        changes = np.nan_to_num(abs(results(uniforms) - usual), posinf=0)  # unless the path fails
+        total += changes.reshape(len(total), -1, 2, len(shares)).mean(1).sum(1) @ shares
+    return np.asarray(chance * total)
 
 
 def _rarest_outcome(sampler: Sampler, mark: Mark) -> float:
