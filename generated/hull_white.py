@@ -219,7 +219,7 @@ def _exprel(z0):
 
 def simulate(
     T, steps, paths, *, x0=None, params=None, seed=None, save_at=None, t0=0.0, threads=None,
-    increments="normal", eta="random",
+    increments="normal", eta="random", rtol=None, atol=None,
 ):
     """The state at T, of shape (paths, n), or at each time: (paths, len(save_at), n)."""
     return _SIMULATOR.simulate(**locals())
@@ -669,6 +669,19 @@ def override(
         taken = builder().block
     return _merged(chosen, taken, usual, skipped)
 
+def either(
+    condition: Lanes,
+    general: Callable[[], Sequence[Lanes]],
+    short: Callable[[], Sequence[Lanes]],
+    likely: bool | None = None,
+) -> list[Lanes]:
+    with builder().if_else(any_lane(condition).value, likely) as (then, otherwise):
+        with then:
+            chosen, taken = general(), builder().block
+        with otherwise:
+            kept, skipped = short(), builder().block
+    return _merged(chosen, taken, kept, skipped)
+
 def _merged(
     chosen: Sequence[Lanes], taken: Any, usual: Sequence[Real], skipped: Any
 ) -> list[Lanes]:
@@ -801,8 +814,10 @@ def time_grid(
     T, t0 = real_number("T", T), real_number("t0", t0)
     steps = whole_number("steps", steps, 1, 2**32)
     h = (T - t0) / steps
+    if h < 0:
+        return _backwards(T, steps, t0, save_at, breakpoints)
     if not h > 0:
-        raise ValueError(f"T = {T} must be later than the starting time t0 = {t0}")
+        raise ValueError(f"T = {T} must differ from the starting time t0 = {t0}")
     if save_at is None and not breakpoints:
         return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
     breakpoints = breakpoints(t0, T) if breakpoints else ()
@@ -834,6 +849,18 @@ def time_grid(
     slots = np.argsort(taken, kind="stable")
     saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
+
+def _backwards(T: float, steps: int, t0: float, save_at: Any, breakpoints: Any) -> Grid:
+    if save_at is not None:
+        wanted = real_array("save_at", save_at)
+        save_at = -wanted.astype(np.float32) if np.asarray(save_at).dtype == np.float32 else -wanted
+    mirrored = breakpoints and (lambda *_: [-time for time in breakpoints(T, t0)])
+    try:
+        grid = time_grid(-T, steps, -t0, save_at, mirrored)
+    except ValueError as error:
+        raise ValueError(f"{error}, with the sign of each time changed") from None
+    segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
+    return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])
 
 WIDEST = 32  # callers cut their paths into multiples of this
 JIT_DISABLED = (
@@ -1040,6 +1067,7 @@ class Dynamics(NamedTuple):
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
+    speeds: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None  # for a `Ladder`
 
 class Setup(NamedTuple):
     x0: Sequence[Any]  # None where there is no default
@@ -1063,7 +1091,8 @@ class StepNoise(NamedTuple):
         return "the areas" if self.areas else "the normals" if self.normals else "+1 or -1"
     def scaled(self, draws: Sequence[Lanes], h: Lanes, given: Real = False) -> list[list[Lanes]]:
         share = 1 / math.sqrt(12) if self.areas else 1.0
-        first, second = select(given, 1.0, sqrt(h)), select(given, 1.0, sqrt(h) * share)
+        root = sqrt(abs(h))
+        first, second = select(given, 1.0, root), select(given, 1.0, root * share)
         parts = ((draws[: self.drivers], first), (draws[self.drivers :], second))
         return [[rounded(z * scale) for z in part] for part, scale in parts]
 
@@ -1084,6 +1113,10 @@ class Model(NamedTuple):
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
     events: Any = None  # its `Events`, if it has any
+    is_implicit: bool = False  # so it hashes further normals from the increments
+    ladder: Any = None  # the class that cuts its steps into parts, if they need that
+    has_laws: bool = False  # whether a boundary law may replace a step
+    one_way: str = ""  # why time cannot run backwards, if it cannot
     @property
     def has_random_jumps(self) -> bool:
         return bool(self.events and self.events.is_random)
@@ -1111,7 +1144,7 @@ class Model(NamedTuple):
         return self.operations + 50 * self.noise.draws + 10
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
-FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
+FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, HEADER = range(8)
 
 class DomainError(ArithmeticError):
     """A path left the domain, stopped being finite, or was stepped unstably."""
@@ -1144,12 +1177,25 @@ def probes_begin(model: Model) -> int:
 def blank_report(model: Model, steps: int) -> np.ndarray:
     stability = model.stability
     report = np.zeros(probes_begin(model) + (stability.room if stability else 0))
-    report[FAILED_AT], report[ALARM] = math.inf, stability.alarm(steps) if stability else 0
+    report[FAILED_AT] = report[OVERWORKED] = math.inf
+    report[ALARM] = stability.alarm(steps) if stability else 0
     return report
 
 def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:
     if fault := model.events and model.events.fault(model, reports):
         return str(fault)
+    if (t := min(report[OVERWORKED] for report in reports)) < math.inf:
+        advice = (
+            "Steps must also follow a fast variable that grows, jumps or is watched by a barrier: "
+            "use more steps, or rtol in simulate"
+            if model.is_implicit
+            else 'If it is only stiff, use scheme="stiff"'
+        )
+        return (
+            f"At t = {t:.6g} a step had to be cut into more parts than are allowed. The solution "
+            "may explode or leave its domain there, an implicit solve may not converge, or a "
+            f"tolerance may be too small, as is rtol without atol for a variable at 0. {advice}"
+        )
     count = int(sum(report[FAILED] for report in reports))
     if not count:
         return None
@@ -1198,6 +1244,181 @@ def made_private(folder: Path) -> bool:
     if own.st_mode & 0o077:
         folder.chmod(own.st_mode & 0o700)
     return True
+
+DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
+MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
+_MIDDLE_SALT, _PROBE_SALT = 0x452821E638D01377, 0x3E5466CF34E90C6C  # any two keys will do
+_RESOLVED = 0.5  # rate × length, for a part to follow what happens at that rate
+_CHANGED = 0.2  # of an entry of the Jacobian: less leaves the rule's error in a fast mode small
+
+def hashed_normals(increments: Sequence[Real], place: Lanes | int, salt: int) -> list[Lanes]:
+    given = rows_of(increments)
+    found = Rows(given.count, given.width)
+    with repeat(given.count) as j:
+        words = philox(as_word(given[j]), lift(place, WORD), (j << 32) ^ salt)
+        found[j] = select(given[j].equals(0.0), 0.0, two_normals(*words)[0])
+    return found.read()
+
+class Piece(NamedTuple):
+    lanes: Lanes
+    t: Lanes
+    length: Lanes
+    dW: Sequence[Lanes]
+    place: Lanes  # 1 for the whole step; the halves of p are 2p and 2p + 1
+    is_first: Lanes  # it starts with the step
+    is_rung: Lanes  # it is as long as all that came before it in the step
+    may_halve: Lanes
+
+class Speeds(NamedTuple):
+    damped: Lanes  # by a ladder of parts
+    followed: Lanes  # by parts that are all short
+    jolted: Lanes  # of what random jumps displace, which only the grid can follow
+    slopes: Sequence[Real]  # the entries of the Jacobian that depend on the state, as they are
+
+def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
+    found = lift(False)
+    for a, b in zip(map(lift, some), map(lift, others), strict=True):
+        found |= abs(a - b) > at_least(abs(a), abs(b)) * share
+    return found
+
+class Halver:
+    def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows, strict: bool) -> None:
+        self.dynamics, self.watch, self.carried, self.strict = dynamics, watch, carried, strict
+        self.width = carried.width
+        self.asked, self.parts = Variable(0, self.width), Variable(0)
+        self.valid, self.near_edge = Variable(True, self.width), Variable(False, self.width)
+    def cost(self) -> Lanes:
+        return self.parts.get()
+    def first_half(self, piece: Piece, whole: Sequence[Lanes]) -> list[Lanes]:
+        normals, deviation = (
+            hashed_normals(whole, piece.place, _MIDDLE_SALT),
+            sqrt(abs(piece.length)) * 0.5,
+        )
+        return [fma(z, deviation, w * 0.5) for z, w in zip(normals, piece.dW, strict=True)]
+    def walk(
+        self, visit: Callable[[Piece], Lanes], lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
+    ) -> Advanced:
+        d, width = len(dW), self.width
+        waiting, reached = Rows((DEEPEST + 1) * d, width), Rows(DEEPEST + 1, width)
+        noise, reached[0] = rows_of(dW, width), select(lanes, 1.0, 0.0)
+        place, depth = Variable(1), Variable(0)
+        share, done = Variable(1.0, 1, FLOAT), Variable(0.0, 1, FLOAT)
+        self.valid.set(True)
+        self.near_edge.set(False)
+        with repeat_while(lambda: place.get() > 0):
+            here = (reached[depth.get()] > 0.0) & self.valid.get() & self.watch.alive.get()
+            start, length = fma(done.get(), h, t), h * share.get()
+            is_first, may_halve = done.get().equals(0.0), depth.get() < DEEPEST
+            position = (place.get(), is_first, done.get().equals(share.get()), may_halve)
+            piece = Piece(here, start, length, noise.read(), *position)
+            halved = visit(piece)
+            def descend(piece: Piece = piece, halved: Lanes = halved) -> list[Lanes]:
+                depth.set(depth.get() + 1)
+                for j, early in enumerate(self.first_half(piece, dW)):
+                    waiting[depth.get() * d + j], noise[j] = noise[j] - early, early
+                reached[depth.get()] = select(halved, 1.0, 0.0)
+                self.parts.set(self.parts.get() + count_lanes(halved))
+                place.set(place.get() << 1)
+                share.set(share.get() * 0.5)
+                return []
+            def go_on() -> list[Lanes]:
+                done.set(done.get() + share.get())
+                with repeat_while(lambda: (place.get() & 1).equals(1)):
+                    place.set(place.get() >> 1)
+                    depth.set(depth.get() - 1)
+                    share.set(share.get() * 2.0)
+                with when(place.get() > 0):
+                    place.set(place.get() + 1)
+                    noise.write([waiting[depth.get() * d + j] for j in range(d)])
+                return []
+            either(halved, descend, go_on)
+        return Advanced(self.carried.read(), self.valid.get(), self.near_edge.get())
+    def granted(self, piece: Piece, wanted: Lanes, strict: Real = False) -> Lanes:
+        self.asked.set(self.asked.get() + select(wanted, lift(1, WORD), 0))
+        refused = wanted & (strict | ~piece.may_halve | (self.asked.get() > MOST_HALVINGS))
+        self.refuse(piece, refused)
+        return wanted & ~refused
+    def refuse(self, piece: Piece, lanes: Lanes) -> None:
+        with when(lanes, likely=False):
+            report = self.watch.report
+            report[OVERWORKED] = select(
+                report[OVERWORKED].equals(math.inf), piece.t, report[OVERWORKED]
+            )
+            self.take(lanes, Advanced([math.nan] * self.carried.count, False))
+    def take(self, lanes: Lanes, advanced: Advanced) -> None:
+        pairs = zip(advanced.carried, self.carried.read(), strict=True)
+        self.carried.write([select(lanes, new, old) for new, old in pairs])
+        self.valid.set(self.valid.get() & (~lanes | advanced.valid))
+        self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
+    def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
+        state, middle = list(map(lift, carried)), piece.t + piece.length * 0.5
+        found: Sequence[Real] = [0.0, 0.0, 0.0]
+        if self.dynamics.speeds:
+            found = self.dynamics.speeds(state, middle)
+        elif self.dynamics.jacobian:
+            fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, middle))
+            found = [0.0, fastest, 0.0]
+        damped, followed, jolted = (abs(piece.length) * speed for speed in found[:3])
+        return Speeds(damped, followed, jolted, found[3:])
+
+class Refiner(Halver):
+    def __init__(
+        self, dynamics: Dynamics, watch: Watch, carried: Rows, tolerance: Any, course: Any
+    ) -> None:
+        super().__init__(dynamics, watch, carried, strict=False)
+        self.tolerance, self.happening, self.goes_on = tolerance, course.happening, course.goes_on
+        self.is_blind = watch.model.has_laws or bool(self.happening)
+    def step(
+        self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+    ) -> Advanced:
+        def visit(piece: Piece) -> Lanes:
+            lanes = piece.lanes & self.goes_on()
+            wanted = Variable(
+                lanes & (self.speeds(piece, self.carried.read()).followed > _RESOLVED)
+            )
+            with when(tried := lanes & ~wanted.get()):
+                trial = piece
+                if self.is_blind:
+                    normals = hashed_normals(dW, piece.place, _PROBE_SALT)
+                    trial = piece._replace(dW=[z * sqrt(abs(piece.length)) for z in normals])
+                halves, passes = self._trial(trial, trial.dW if self.is_blind else dW, eta)
+                wanted.set(wanted.get() | (tried & ~passes))
+                with when(taken := tried & passes):
+                    self.take(taken, self._taken(piece, taken, eta) if self.is_blind else halves)
+            return self.granted(piece, wanted.get())
+        advanced = self.walk(visit, self.watch.alive.get(), t, h, dW)
+        return self.happening.ended(advanced, t, h) if self.happening else advanced
+    def _trial(self, piece: Piece, dW: Sequence[Lanes], eta: Any) -> tuple[Advanced, Lanes]:
+        dynamics, start = self.dynamics, self.carried.read()
+        whole = dynamics.stepper(piece.length)(start, piece.t, piece.dW, eta)
+        advance, halves = dynamics.stepper(piece.length * 0.5), rows_of(start, self.width)
+        noise, t = rows_of(self.first_half(piece, dW), self.width), Variable(piece.t)
+        valid, near_edge = Variable(lift(whole.valid), self.width), Variable(False, self.width)
+        with repeat(2):
+            half = advance(halves.read(), t.get(), noise.read(), eta)
+            halves.write(half.carried)
+            valid.set(valid.get() & half.valid)
+            near_edge.set(near_edge.get() | half.near_edge)
+            noise.write([w - early for w, early in zip(piece.dW, noise.read(), strict=True)])
+            t.set(t.get() + piece.length * 0.5)
+        states = (
+            dynamics.finish(list(map(lift, x))) for x in (start, whole.carried, halves.read())
+        )
+        chance = self.happening.chance_of_jump(piece.t, piece.length) if self.happening else 0.0
+        # A variable below its tolerance can still decide a fast rate.
+        once, twice = (self.speeds(piece, x) for x in (whole.carried, halves.read()))
+        passes = valid.get() & ~((twice.damped > 1.0) & apart(once.slopes, twice.slopes, _CHANGED))
+        for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
+            # A jump is misplaced by as much as the flows move in the piece.
+            error = abs(lift(fine) - coarse) + abs(lift(fine) - before) * at_most(chance, 1.0)
+            size = at_least(abs(lift(before)), abs(lift(fine)))
+            passes &= error <= fma(size, self.tolerance.relative, self.tolerance.absolute[i])
+        return Advanced(halves.read(), True, near_edge.get()), passes
+    def _taken(self, piece: Piece, lanes: Lanes, eta: Any) -> Advanced:
+        advance = self.dynamics.stepper(piece.length)
+        if self.happening:
+            return self.happening.moved(advance, piece.t, piece.length, piece.dW, eta, lanes)
+        return advance(self.carried.read(), piece.t, piece.dW, eta)
 
 NOTHING = np.empty(0)
 # Zero passes for a positive or negative symbol: flows are written to hold in that limit.
@@ -1437,7 +1658,7 @@ class Kernel:
 
 class Course(Protocol):
     probes: bool  # whether the drift's rates are watched
-    happening: Any  # the `Happening` of a model with events, or None
+    mover: Any  # what takes a step that is more than `advance`, as with events; or None
     @property
     def stride(self) -> Real:
         """The grid's steps in each of its own."""
@@ -1448,6 +1669,14 @@ class Course(Protocol):
     def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
         """The step as it is to stand, and whether output is due after it."""
     def keep(self, taken: Lanes, midstep: Lanes) -> None: ...
+
+def with_ladder(
+    dynamics: Dynamics, watch: Watch, carried: Rows, happening: Any, strict: bool = False
+) -> Any:
+    ladder = watch.model.ladder and watch.model.ladder(dynamics, watch, carried, strict)
+    if happening:
+        happening.ladder = ladder
+    return happening or ladder
 
 def march(
     dynamics: Dynamics, timeline: Timeline, course: Course, carried: Rows, watch: Watch
@@ -1463,8 +1692,8 @@ def march(
             if course.probes and (jacobian := dynamics.jacobian):
                 stability.probe(watch, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
             for dW, eta in course.noises(k, h):
-                if course.happening:
-                    advanced = course.happening.step(advance, t, h, dW, eta)
+                if course.mover:
+                    advanced = course.mover.step(advance, t, h, dW, eta)
                 else:
                     advanced = advance(carried.read(), t, dW, eta)
                 advanced, due = course.settled(k, advanced)
@@ -1503,6 +1732,10 @@ class Output(NamedTuple):
     times: Any  # how many each path has
     values: Any  # (path, time, coordinate)
 
+class Tolerance(NamedTuple):
+    relative: Any = 0.0
+    absolute: Any = NOTHING  # for each coordinate
+
 class PathJob(NamedTuple):
     share: Share
     source: Source
@@ -1510,6 +1743,7 @@ class PathJob(NamedTuple):
     inputs: Inputs
     output: Output
     report: Any
+    tolerance: Tolerance
 
 class NoiseJob(NamedTuple):
     share: Share
@@ -1525,7 +1759,7 @@ def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
     return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
 
 class _Saving:
-    stride, probes, happening = 1.0, True, None
+    stride, probes, happening, mover = 1.0, True, None, None
     def __init__(
         self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
     ) -> None:
@@ -1574,7 +1808,9 @@ class _Saving:
             store_by_path(state, output.values, offset, output.times * state.count, self.present)
             self.saved.set(self.saved.get() + 1)
 
-def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, job: PathJob) -> None:
+def walk(
+    model: Model, refiner: Any, width: int, swept: bool, alternate: bool, short: bool, job: PathJob
+) -> None:
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
@@ -1593,6 +1829,13 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, jo
         course = _Saving(job, watch, first, alternate, short)
         if model.events:
             course.begin_events(dynamics, carried)
+        if refiner:
+            course.probes, course.mover = (
+                False,
+                refiner(dynamics, watch, carried, job.tolerance, course),
+            )
+        else:
+            course.mover = with_ladder(dynamics, watch, carried, course.happening)
         march(dynamics, job.timeline, course, carried, watch)
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
@@ -1620,15 +1863,18 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
     second = [eta[j] for j in range(model.noise.drivers)] if model.noise.paired else eta > 0.0
     carried = dynamics.start([x[i] for i in range(len(model.state))])
     increments = [dW[j] for j in range(model.noise.drivers)]
-    if model.events:
+    if model.events or model.ladder:
         report = Rows(probes_begin(model), 1)
         with repeat(report.count) as place:
             report[place] = 0.0
         watch = Watch(model, report.memory, lift(0, WORD), lift(True))
         seed = eta[model.eta_size - 1] if model.noise.paired else eta
         span, outset = (t, t + h), {"seed": seed, "packed": packed}
-        happening = model.events.begin(dynamics, watch, rows_of(carried), span, **outset)
-        advanced = happening.step(dynamics.stepper(h), t, h, increments, second)
+        state = rows_of(carried)
+        happening = model.events and model.events.begin(dynamics, watch, state, span, **outset)
+        advanced = with_ladder(dynamics, watch, state, happening).step(
+            dynamics.stepper(h), t, h, increments, second
+        )
         advanced = advanced._replace(valid=watch.alive.get() & advanced.valid)
     else:
         advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
@@ -1679,8 +1925,8 @@ def _is_three_point(dW: np.ndarray) -> bool:
     return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
 
 class Simulator:
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, refiner: Any = None) -> None:
+        self.model, self.refiner = model, refiner
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
     @cached_property
     def width(self) -> int:
@@ -1688,8 +1934,8 @@ class Simulator:
     @cached_property
     def defaults(self) -> Parameters:
         return read_parameters(self.model, None, None)
-    def kernel(self, body: Callable[..., None], *options: int) -> Kernel:
-        key = (body.__name__, *map(int, options))
+    def kernel(self, body: Callable[..., None], *options: Any) -> Kernel:
+        key = (body.__name__, *(int(x) if isinstance(x, int) else int(bool(x)) for x in options))
         if key not in self.kernels:
             name = "_".join(map(str, (*key, self.model.digest)))
             self.kernels.setdefault(key, Kernel(name, partial(body, self.model, *options)))
@@ -1699,7 +1945,33 @@ class Simulator:
         parameters, grid = self._read(T, steps, paths, call)
         source = Source(SOURCES[one_of("increments", increments, SOURCES)], seed_key(call["seed"]))
         alternate = self._alternates(call["eta"]) and self.model.noise.signs
+        if call["rtol"] is not None or call["atol"] is not None:
+            call["tolerance"] = self._read_tolerance(call["rtol"], call["atol"], alternate)
+        if source.kind == THREE_POINT and ("tolerance" in call or self.model.is_implicit):
+            raise ValueError(
+                "stiff and adaptive steps are cut by the Brownian bridge. Use normal increments"
+            )
         return self._run(paths, parameters, grid, source, alternate, call)
+    def _read_tolerance(self, rtol: Any, atol: Any, alternate: bool) -> Tolerance:
+        state = self.model.state
+        if self.refiner is None:
+            raise ValueError(
+                'rtol and atol need scheme="nv" or "stiff": other schemes would be biased'
+            )
+        if alternate:
+            raise ValueError('rtol and atol need eta="random": steps that adapt would be biased')
+        if labelled_items(atol, state) is not None:
+            named = by_name("state variable", atol, state)
+            atol = [named.get(name, 0.0) for name in state]
+        relative = 0.0 if rtol is None else real_number("rtol", rtol)
+        absolute = real_array("atol", 0.0 if atol is None else atol)
+        if absolute.shape not in ((), (len(state),)):
+            raise ValueError(f"atol must be one number, or one for each of {list(state)}")
+        if relative < 0 or absolute.min() < 0 or not (relative or absolute.all()):
+            raise ValueError(
+                "rtol and atol must not be negative, and one must be positive for each variable"
+            )
+        return Tolerance(relative, absolute + np.zeros(len(state)))
     def integrate(self, T: Any, dW: Any, eta: Any, **call: Any) -> np.ndarray:
         dW, d = real_array("dW", dW), self.model.noise.drivers
         if dW.ndim != 3 or dW.shape[2] != d or 0 in dW.shape[:2]:
@@ -1740,6 +2012,11 @@ class Simulator:
             check_path_labels(self.model, call["x0"], params)
         breakpoints, dates = parameters.setup.breakpoints, [t for t, _ in parameters.setup.dated]
         grid = time_grid(T, steps, call["t0"], call["save_at"], breakpoints, dates)
+        if grid.segments[1] < 0 and self.model.one_way:
+            raise ValueError(
+                f"T = {T} must be later than the starting time t0 = {call['t0']}. This model "
+                f"cannot run backwards, as {self.model.one_way}"
+            )
         if 0 in dates and call["t0"] == 0:
             warnings.warn(DATED_AT_ZERO, stacklevel=4)
         return parameters, grid
@@ -1771,17 +2048,40 @@ class Simulator:
             out[:, saves[1]], saves = start, saves[len(Save._fields) :]
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
         swept, short = given.sweep.size > 0, source.kind == NORMAL32
-        kernel = self.kernel(walk, 1 if few else self.width, swept, alternate, short)
+        tolerance, width = call.get("tolerance"), self.width
+        if tolerance:  # a vector takes the parts that any of its paths needs
+            few, width = paths == 1, min(width, best_width(0) // 4)
+        kernel = self.kernel(
+            walk, tolerance and self.refiner, 1 if few else width, swept, alternate, short
+        )
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
         def task(*share: Any) -> np.ndarray:
             report = blank_report(model, grid.steps)
-            kernel(PathJob(Share(*share), source, grid.timeline, inputs, output, report))
-            if model.events and model.events.has_exploded(model, report):
+            kernel(
+                PathJob(
+                    Share(*share),
+                    source,
+                    grid.timeline,
+                    inputs,
+                    output,
+                    report,
+                    tolerance or Tolerance(),
+                )
+            )
+            if report[OVERWORKED] < math.inf or (
+                model.events and model.events.has_exploded(model, report)
+            ):
                 Share(*share).stop[0] = 1
             return report
         work = max(paths, self.width) * grid.steps * model.work
-        reports = over_paths(task, paths, work, threads, bool(model.events and model.events.clocks))
+        reports = over_paths(
+            task,
+            paths,
+            work,
+            threads,
+            bool(tolerance or model.ladder or (model.events and model.events.clocks)),
+        )
         near_edge = any(report[NEAR_EDGE] for report in reports)
         if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
             raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")
@@ -1826,6 +2126,15 @@ class Stability(NamedTuple):
             rows.setdefault(i, Counter()).update({which: abs(times)})
         sums: list[Any] = list(rows.values())
         return [reduce(operator.or_, sums)] if self.multiples else sums
+    def speed(self, values: Sequence[Real]) -> Lanes:
+        if self.multiples:
+            values = [lift(values[k]) * times for k, times in self.multiples]
+        entries, rows = dict(zip(self.entries, map(lift, values), strict=True)), dict[int, Lanes]()
+        for (i, j), entry in entries.items():
+            if (j, i) in entries:
+                rate = abs(entry) if i == j else sqrt(abs(entry * entries[j, i]))
+                rows[i] = rows[i] + rate if i in rows else rate
+        return reduce(at_least, rows.values(), lift(0.0))
     def alarm(self, steps: int) -> float:
         if not (self.constant and self.degree):
             return self.substeps
@@ -1841,14 +2150,14 @@ class Stability(NamedTuple):
             for row in self.bounds():
                 terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
                 bound = at_least(sum(terms[1:], terms[0]), bound)
-            suspect = watched & (bound * h > report[ALARM])
+            suspect = watched & (bound * abs(h) > report[ALARM])
             with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
                 lane = first_lane(suspect)
                 first = to_word(report[PROBES]) * len(found) + probes_begin(watch.model)
                 for place, value in enumerate(found):
                     report[first + place] = lane_of(value, lane)
                 report[PROBES] = report[PROBES] + 1.0
-                report[ALARM] = lane_of(bound * h, lane) * 2.0
+                report[ALARM] = lane_of(bound * abs(h), lane) * 2.0
     def suspects(self, reports: Sequence[np.ndarray]) -> list[tuple[float, np.ndarray]]:
         if not any(report[PROBES] for report in reports):
             return []
@@ -1870,10 +2179,12 @@ class Stability(NamedTuple):
             if self._fails(rates := self.rates(values), h, grid.steps):
                 fastest, span = abs(rates).max(), grid.runs.step @ grid.runs.steps
                 margin = 1.25 if self.degree else 4  # for stability, or for accuracy
-                needed = max(grid.steps + 1, math.ceil(margin * fastest * span / self.substeps))
+                needed = max(
+                    grid.steps + 1, math.ceil(margin * fastest * abs(span) / self.substeps)
+                )
                 while self._fails(rates, span / needed, needed):
                     needed *= 2
-                if rates.real.max() > fastest / 2 and self.degree:
+                if (rates.real * np.sign(h)).max() > fastest / 2 and self.degree:
                     return (
                         f"the drift grows at a rate of {fastest:.4g}, which a step of {h:.4g} "
                         "cannot follow. Either the solution explodes, or it needs at least "
@@ -1882,7 +2193,7 @@ class Stability(NamedTuple):
                 return (
                     f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of "
                     f"{h:.4g} is {'unstable' if self.degree else 'too long'}. Use at least "
-                    f"{needed} steps"
+                    f'{needed} steps, or scheme="stiff"'
                 )
         return None
 
@@ -1891,7 +2202,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "4703621bcdb76a3b"  # names this code in Numba's cache
+_DIGEST = "09da1020b31556ab"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1905,7 +2216,7 @@ _MODEL = Model(
     dynamics=_dynamics,
     stability=Stability(degree=0, substeps=2, constant=True, entries=[(0, 0)]),
 )
-_SIMULATOR = Simulator(_MODEL)
+_SIMULATOR = Simulator(_MODEL, Refiner)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -18,6 +18,7 @@ from ..steps.gradient import with_gradient
 from ..steps.orders import step_orders, weak_orders_of
 from ..steps.program import Program, pruned
 from ..steps.rates import drift_rates
+from ..steps.speeds import with_speeds
 from ..steps.step import build_step
 from ..structure.structure import structure_of
 from .limits import within_limits
@@ -57,5 +58,7 @@ def programs_for(request: Request, names: Sequence[str], flows: str) -> list[Pro
             step = build_step(structure, scheme, flows, request.parameters)
             is_exact = step_orders(step).strong == math.inf and not is_followed(wanted)
             program = with_events(carry(step, drift_rates(step, is_exact)))
-            programs.append(pruned(with_payoffs(program, request.payoffs, controls, smoothing)))
+            programs.append(
+                pruned(with_speeds(with_payoffs(program, request.payoffs, controls, smoothing)))
+            )
         return list(map(pruned, with_gradient(programs, request.wrt)))

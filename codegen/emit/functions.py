@@ -29,7 +29,7 @@ _OF_EVENTS = {
     "jumped",
     "touched",
 }
-_RESERVED = {*_LOCALS, "jacobian", "readings", "running", "math", "np", *_OF_EVENTS}
+_RESERVED = {*_LOCALS, "jacobian", "speeds", "readings", "running", "math", "np", *_OF_EVENTS}
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     firsts, outputs = [slot.first for slot in slots], [*program.state, *program.results]
     optional = {
         "jacobian(x, t)": program.jacobian,
+        "speeds(x, t)": program.speeds,
         "readings(x)": program.readings,
         "running(x)": program.running,
     }

@@ -10,7 +10,7 @@ from ..program.graph import Graph, Node, Pace
 from ..program.operations import ATOM, OPERATIONS, UNARY
 from ..program.schedule import Branch, Schedule, schedule
 from ..program.translate import Formula, inlined, title_of
-from ..program.values import Numbers, TableRead
+from ..program.values import Numbers, Subprogram, TableRead
 from .names import Names
 from .text import indented, listed, number
 
@@ -28,26 +28,36 @@ class Globals:
 
     names: Names
     tables: Mapping[str, int]  # each table's place among the parameters
-    defined: dict[Formula | Numbers, str] = field(default_factory=dict)
+    defined: dict[Formula | Numbers | Subprogram, str] = field(default_factory=dict)
     definitions: list[str] = field(default_factory=list)
 
     def spelled(self, value: object, count: int) -> str:
         """The value that a node with `count` arguments holds."""
         if isinstance(value, TableRead):
             return f"{self.tables[value.table]}, {list(value.orders)}"
-        if not isinstance(value, Formula | Numbers):
+        if not isinstance(value, Formula | Numbers | Subprogram):
             return repr(value)
         if value not in self.defined:
-            title = value.name if isinstance(value, Numbers) else title_of(value.shape)
+            title = title_of(value.shape) if isinstance(value, Formula) else value.name
             name = "_" + self.names.fresh(title, longest=40)
             if isinstance(value, Numbers):
                 name = name.upper()
                 definition = f"{name} = {listed(map(number, value.entries), '()')}"
+            elif isinstance(value, Subprogram):
+                definition = self._subprogram(name, value)
             else:
                 definition = self._function(name, value.shape, count)
             self.defined[value] = name
             self.definitions.append(definition)
         return self.defined[value]
+
+    def _subprogram(self, name: str, program: Subprogram) -> str:
+        names = Names(self.names.reserved)
+        inputs = {node: names.fresh(node.label or "") for node in program.inputs}
+        printer = Printer(self, names, inputs)
+        results = printer.run(schedule(program.results, inputs))
+        body = [f"{listed(inputs.values())} = x", *printer.lines, f"return {listed(results)}"]
+        return "\n".join([f"def {name}(data, x):", *indented(body)])
 
     def _function(self, name: str, shape: sp.Expr, count: int) -> str:
         graph, names = Graph(), Names(self.names.reserved)

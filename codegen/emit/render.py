@@ -14,6 +14,7 @@ from ..program.schedule import usual_cost
 from ..runtime.inputs import ASSUMPTIONS
 from ..runtime.stability import Stability
 from ..runtime.walks import WeakOrders
+from ..steps.direction import why_forward_only
 from ..steps.orders import Orders
 from ..steps.program import Program
 from ..steps.step import Step
@@ -61,6 +62,7 @@ def print_module(request: Request, program: Program, orders: Orders, commutes: b
         weak_order=number(orders.weak),
         size=len(sde.state),
         packed_size=len(names),
+        adapts=scheme.adapts,
         dates=sum(len(event.at or ()) for event in sde.events),
         seeded=any(event.rate is not None or marks_in(event.new_values) for event in sde.events),
     )
@@ -122,6 +124,10 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
         "stability": program.rates and _stability(program.rates.stability),
         "advice": literal(advice) if (advice := _advice(program.step)) else "",
         "events": program.landing and print_events(program, program.landing),
+        "is_implicit": program.step.scheme.is_implicit,
+        "has_ladder": bool(program.speeds),
+        "has_laws": not program.step.near_edge.is_constant(False),
+        "one_way": literal(reason) if (reason := why_forward_only(program.step)) else "",
         "payoffs": len(program.results),
         "finishing": usual_cost(program.results),
     }

@@ -22,7 +22,9 @@ _EDGE_STEPS = 64  # in each piece, before the order near a square-root end is tr
 def weak_orders(sampler: Sampler) -> tuple[float, float]:
     """The order that can be relied on, and the best that may be observed."""
     orders = sampler.module.ORDERS[0]
-    return orders.near_edge if sampler.near_edge else orders.assured, orders.best
+    assured = orders.near_edge if sampler.near_edge else orders.assured
+    most = 1 if sampler.skips_modes else math.inf
+    return min(assured, most), min(orders.best, most)
 
 
 def may_stall(sampler: Sampler, tally: Tally) -> bool:

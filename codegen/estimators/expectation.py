@@ -2,9 +2,8 @@
 
 import secrets
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,15 +17,17 @@ from ..runtime.arguments import one_of, real_number, seed_key
 from ..runtime.simulator import DATED_AT_ZERO
 from ..runtime.watch import DomainError
 from .methods import METHODS, check_giles_szpruch, schemes_for
+from .multilevel import SCHEMES
 from .outcome import Outcome
 from .pool import Pool
 from .problem import PLAIN, Options, Problem, options_of, read_problem
 from .result import Estimate, Level
-from .sampler import NoTangent, Sampler
+from .sampler import NO_HANDOVER, Handover, NoTangent, Sampler
 from .sensitivities import gradient_of, with_differences
 from .settle import settle
-from .survey import survey
+from .survey import TooStiff, survey
 
+_WORTH_SWITCHING = 4  # times fewer steps, that the stiff scheme must make do with
 _OPERATIONS = 1.5e12  # the default budget: about a minute on one core
 
 
@@ -45,7 +46,7 @@ def expectation(
     executor: Any = None,
     progress: bool | None = None,
     budget: float | None = None,
-    scheme: str = "nv",
+    scheme: str = "auto",
 ) -> Estimate:
     """E[payoff] at time T, to a root mean square error of `tol`, bias included.
 
@@ -66,46 +67,88 @@ def expectation(
     if not 1e-100 <= (tol := float(tol)) <= 1e100:  # or its square, and costs, would overflow
         raise ValueError(f"tol must lie between 1e-100 and 1e100, not {tol}. Rescale the payoff")
     key = seed_key(secrets.randbits(53) if seed is None else seed)  # any JSON reader keeps 53 bits
-    schemes = schemes_for(one_of("method", method, METHODS), scheme)
+    schemes_for(one_of("method", method, METHODS), "nv" if scheme == "auto" else scheme)
     with refusing_deep_nesting(), Pool(threads, executor, progress) as pool:
-
-        def attempt(pathwise: bool, options: Options) -> Estimate:
-            sampler = Sampler(problem, schemes, key, pool, pathwise, options)
-            if "gs" in schemes:
-                check_giles_szpruch(sampler)
-            limit = _OPERATIONS / sampler.operations if budget is None else float(budget)
-            try:
-                if len(sampler.pathwise) < len(problem.wrt):
-                    survey(sampler, tol, limit)  # bumps are sized on paths that resolve the model
-                outcome = with_differences(
-                    sampler, lambda: settle(sampler, method, scheme, tol, limit)
-                )
-            except NoTangent:
-                return attempt(False, options)
-            pool.bar.update(sampler.cost, sampler.cost)
-            return _estimate(sampler, outcome, tol, limit)
-
-        estimate = _smoothed_or_plain(
-            problem, method, scheme, partial(attempt, problem.function is None)
-        )
+        run = _Run(problem, method, tol, budget, key, pool)
+        estimate = run.by_best_scheme() if scheme == "auto" else run.by(scheme)
     for text in estimate.warnings:
         warnings.warn(text, stacklevel=2)
     return estimate
 
 
-def _smoothed_or_plain(
-    problem: Problem, method: str, scheme: str, attempt: Callable[[Options], Estimate]
-) -> Estimate:
-    """Integrating drivers out lowers both the variance and the cost, so it needs no pilot.
+@dataclass
+class _Run:
+    """One call, which may take several attempts."""
 
-    Where that fails, the plain model either succeeds or says why in the user's own terms.
-    """
-    options = options_of(problem) if method in ("auto", "qmc") and scheme == "nv" else PLAIN
-    if options.smoothing == DRIVERS:
-        with suppress(DomainError, ModelError):
-            return attempt(options)
-        options = PLAIN
-    return attempt(options)
+    problem: Problem
+    method: str
+    tol: float
+    budget: float | None
+    key: int
+    pool: Pool
+    spent: int = 0  # on other schemes
+
+    def by_best_scheme(self) -> Estimate:
+        """NV, unless the stiff scheme settles a stiff problem in far fewer steps."""
+        try:
+            return self.by("nv", Handover(may_leave=self.method not in SCHEMES))
+        except TooStiff as found:
+            stiff, failure, most = None, None, found.steps / _WORTH_SWITCHING
+        try:
+            if (stiff := self.by("stiff", Handover(most_steps=most))).converged:
+                return stiff
+        except DomainError as error:
+            failure = error
+        except ModelError:  # the stiff step is too large to compile
+            pass
+        try:
+            explicit = self.by("nv")
+        except DomainError as error:
+            if stiff is None:
+                raise (failure or error) from None
+            return stiff
+        return (
+            stiff
+            if stiff and not explicit.converged and np.isfinite(stiff.bias).all()
+            else explicit
+        )
+
+    def by(self, scheme: str, handover: Handover = NO_HANDOVER) -> Estimate:
+        """Integrating drivers out lowers both the variance and the cost, so it needs no pilot.
+
+        Where that fails, the plain model either succeeds or says why in the user's own terms.
+        """
+        is_smoothed = self.method in ("auto", "qmc") and scheme == "nv"
+        options = options_of(self.problem) if is_smoothed else PLAIN
+        attempt = partial(self._attempt, scheme, handover, self.problem.function is None)
+        if options.smoothing == DRIVERS:
+            with suppress(DomainError, ModelError):
+                return attempt(options)
+            options = PLAIN
+        return attempt(options)
+
+    def _attempt(
+        self, scheme: str, handover: Handover, pathwise: bool, options: Options
+    ) -> Estimate:
+        problem, tol, schemes = self.problem, self.tol, schemes_for(self.method, scheme)
+        sampler = Sampler(problem, schemes, self.key, self.pool, pathwise, options)
+        sampler.handover, sampler.cost = handover, self.spent
+        if "gs" in schemes:
+            check_giles_szpruch(sampler)
+        default = self.spent + _OPERATIONS / sampler.operations
+        limit = default if self.budget is None else float(self.budget)
+        try:
+            if len(sampler.pathwise) < len(problem.wrt):
+                survey(sampler, tol, limit)  # bumps are sized on paths that resolve the model
+            outcome = with_differences(
+                sampler, lambda: settle(sampler, self.method, scheme, tol, limit)
+            )
+        except NoTangent:
+            return self._attempt(scheme, handover, False, options)
+        finally:
+            self.spent = sampler.cost if scheme == "stiff" else self.spent
+        self.pool.bar.update(sampler.cost, sampler.cost)
+        return replace(_estimate(sampler, outcome, tol, limit), scheme=schemes[0])
 
 
 def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Estimate:

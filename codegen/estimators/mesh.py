@@ -88,8 +88,9 @@ class Mesh:
         mesh, shortest = self, _SHORTEST * self.lengths.sum()
         for _ in range(_HALVINGS + self.first_level - _CELL_LEVEL):
             allowed, ends = np.full(mesh.cells, np.inf), mesh.starts + mesh.lengths
-            slack = 1e-3 * mesh.lengths  # a cell that only touches a demand lies outside it
             for start, end, step in demands:
+                # A cell that only touches a demand lies outside it.
+                slack = 1e-3 * np.minimum(mesh.lengths, end - start)
                 inside = (mesh.starts + slack < end) & (ends - slack > start)
                 allowed[inside] = np.minimum(allowed[inside], step * 2**_CELL_LEVEL)
             too_long = mesh.lengths > np.maximum(allowed * (1 + 1e-9), shortest)

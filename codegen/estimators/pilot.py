@@ -75,6 +75,13 @@ def read_paths(
     return _read(sampler, walk, NOTHING, rest, scenario or sampler.base)
 
 
+def finer_ends(sampler: Sampler, paths: range, times: int) -> Pilot:
+    """At the horizon, on a grid with so many times the steps of the mesh's first."""
+    per_cell = times * _steps_per_cell(sampler, along=True)
+    walk = _Walked(per_cell, np.array([sampler.mesh.cells * per_cell]), paths)
+    return _read(sampler, walk, NOTHING, NOTHING, sampler.base)
+
+
 def usual_ends(sampler: Sampler) -> Pilot:
     """A few paths at the horizon, which several checks read."""
     if sampler.mesh not in sampler.ends:

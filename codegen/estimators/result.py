@@ -86,10 +86,11 @@ class Estimate(_ComparedByValue):
     warnings: tuple[str, ...]
     checks: Mapping[str, bool] = field(default_factory=dict)  # whether each one made was passed
     devices: tuple[str, ...] = ()  # what was used to get there sooner
+    scheme: str = ""  # that stepped the finest grid
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A stored estimate may predate `checks` and `devices`."""
-        vars(self).update({"checks": {}, "devices": (), **state})
+        """A stored estimate may predate `checks`, `devices` and `scheme`."""
+        vars(self).update({"checks": {}, "devices": (), "scheme": "", **state})
 
     def __float__(self) -> float:
         if np.ndim(self.value):
@@ -108,6 +109,7 @@ class Estimate(_ComparedByValue):
             ("tolerance", f"{self.tol:g}, {'met' if self.converged else 'NOT met'}"),
             *([("checks", _listed(self.checks))] if self.checks else []),
             ("method", self.method + " with Richardson extrapolation" * self.extrapolated),
+            *([("scheme", self.scheme)] if self.scheme not in ("", "nv") else []),
             *([("devices", ", ".join(self.devices))] if self.devices else []),
             ("paths x steps", steps),
             ("cost", f"{self.cost:.3g} path-steps"),
@@ -129,7 +131,7 @@ class Estimate(_ComparedByValue):
         gradient = {symbol.name: asdict(found) for symbol, found in self.gradient.items()}
         levels = list(map(asdict, self.levels))
         fields = {"format": JSON_FORMAT, **vars(self), "levels": levels, "gradient": gradient}
-        for optional in ("checks", "devices"):
+        for optional in ("checks", "devices", "scheme"):
             if not fields[optional]:
                 del fields[optional]
         return {key: _plain(value) for key, value in fields.items()}

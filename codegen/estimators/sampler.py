@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from functools import cached_property, lru_cache
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -85,6 +85,16 @@ def _reached_by_noise(sde: SDE, parameters: tuple[float, ...]) -> frozenset[sp.S
     return frozenset(random)
 
 
+class Handover(NamedTuple):
+    """When a run gives way to another scheme."""
+
+    may_leave: bool = False  # for the stiff scheme
+    most_steps: float = math.inf  # beyond which the other would do better
+
+
+NO_HANDOVER = Handover()
+
+
 class Sampler:
     """One problem under some schemes. Derivatives in `bumps` are taken by differences."""
 
@@ -119,6 +129,8 @@ class Sampler:
             self.payoffs, self.single = trial[0].size, trial.ndim == 1
         self.exact = self.module.ORDERS[0].exact
         self.cost, self.near_edge, self.devices = 0, False, Devices()
+        self.handover = NO_HANDOVER
+        self.skips_modes = False  # steps are long beside a fast mode, which costs an order
         self.ends: dict[Mesh, Any] = {}  # a pilot that is kept
         self.is_short = False  # the points are the same either way, so a tally may have both
         self.mesh = Mesh.between(self.cuts) if self.exact else Mesh.between(self.cuts).balanced()
@@ -177,7 +189,7 @@ class Sampler:
 
     @property
     def most_steps(self) -> int:
-        return _MOST_NODES // (self.model.noise.draws + 1)
+        return int(min(_MOST_NODES // (self.model.noise.draws + 1), self.handover.most_steps))
 
     @property
     def finest_level(self) -> int:

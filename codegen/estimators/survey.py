@@ -12,6 +12,7 @@ import numpy as np
 from ..model.functionals import Maximum
 from ..runtime.stability import Stability
 from .barrier_rates import by_barriers
+from .fast_modes import by_fast_modes
 from .jump_rates import by_jumps
 from .landscape import has_ridge, step_for_layers
 from .mesh import Demand
@@ -33,6 +34,8 @@ _SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is e
 _LATER = 4  # how long rare paths may outlive the pilot's, as a multiple of the time
 _FIRST_ROOM = 1024  # steps that are granted before it is asked whether paths live so long
 _QUADRATURE = 4  # its 14 nodes in a step see more than a grid with this many times the steps
+_STIFF = 2048  # explicit steps from which the stiff scheme is tried, at 20 to 100 times the cost
+_RATES = "the drift's rates"
 _IN_TIME = "the dependence on time"
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
 
@@ -51,7 +54,8 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
         needs = {
             _IN_TIME: _by_formulas(sampler, pilot, tol),
             "the time that paths take to stop": _by_exits(pilot),
-            "the drift's rates": _earliest(_by_rates(sampler.model.stability, pilot), pilot),
+            _RATES: _earliest(_by_rates(sampler.model.stability, pilot), pilot),
+            "a fast variable that turns or is not linear": by_fast_modes(pilot, tol),
             "the rates of the jumps": _earliest(by_jumps(pilot), pilot),
             "a narrow feature of the drift": _by_layers(pilot),
             "the drift's rate at a barrier": by_barriers(pilot),
@@ -61,6 +65,8 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             needs = {_IN_TIME: (d._replace(step=_QUADRATURE * d.step) for d in needs[_IN_TIME])}
         with np.errstate(all="ignore"):
             demands = {reason: list(each) for reason, each in needs.items()}
+        if sampler.handover.may_leave:
+            _check_stiffness(demands.get(_RATES, []), sampler.problem.T)
         finer = mesh.refined([demand for each in demands.values() for demand in each])
         if finer is mesh:
             break
@@ -69,6 +75,18 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             return next(reason for reason, each in demands.items() if each)
         sampler.remesh(finer)
     return None
+
+
+class TooStiff(Exception):
+    """An explicit scheme would need about this many steps for the drift's rates."""
+
+    def __init__(self, steps: float) -> None:
+        self.steps = steps
+
+
+def _check_stiffness(demands: list[Demand], T: float) -> None:
+    if sum((end - start) / step for start, end, step in demands) > _STIFF:
+        raise TooStiff(T / min(demand.step for demand in demands))
 
 
 def _earliest(demands: Iterator[Demand], pilot: Pilot) -> Iterator[Demand]:

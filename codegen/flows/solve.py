@@ -18,6 +18,7 @@ Dependencies = dict[sp.Symbol, list[sp.Symbol]]
 
 # Beyond this the flow is a dense function of many coordinates, and Runge–Kutta is cheaper.
 LONGEST_CHAIN = 8
+_SHORT = 60  # operations: a longer field may multiply out to thousands of terms
 _TOO_COUPLED = f"it is coupled to a chain of more than {LONGEST_CHAIN} coordinates"
 
 
@@ -61,12 +62,23 @@ def _solve(
             return Unsolved(f"the equation of {x} is not solved: {failure}")
     flows = []
     for group in _independent_groups(graph):
-        flow = _solve_group({x: field[x] for x in group}, domain, forward)
+        own = {x: field[x] for x in group}
+        flow = _solve_group(own, domain, forward)
+        if isinstance(flow, Unsolved) and (joined := _multiplied_out(own)) != own:
+            again = _solve_group(joined, domain, forward)
+            flow = again if isinstance(again, Solution) else flow
         if isinstance(flow, Unsolved):
             return flow
         flows.append(flow)
     whole = _join(flows)
     return Solution({x: whole.values[x] for x in field}, whole.family, whole.limits)
+
+
+def _multiplied_out(field: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    """A template names each number, and so hides terms that cancel only for these numbers."""
+    if sum(map(sp.count_ops, field.values())) > _SHORT:
+        return field
+    return {x: sp.expand_mul(component) for x, component in field.items()}
 
 
 def _dependencies(field: Mapping[sp.Symbol, sp.Expr]) -> Dependencies:

@@ -11,7 +11,7 @@ from typing import Any
 
 from . import shortcuts, slopes
 from .slopes import density, flat, never_read, refused
-from .traversal import rebuilt
+from .traversal import reachable, rebuilt
 
 
 class Kind(Enum):
@@ -49,6 +49,7 @@ COMPARISON, EITHER, BOTH, SUM, PRODUCT, UNARY, ATOM = range(1, 8)
 
 _SERIES = 25  # the cost of a function that is one range reduction and one polynomial
 _COMPOSITE = 60  # and of one that is about two such
+_ROUNDS = 3  # of Newton's method, in a usual step
 _ONE, _TWO, _CHOICE = (REAL,), (REAL, REAL), (TRUTH, REAL, REAL)
 
 
@@ -169,6 +170,8 @@ OPERATIONS: Mapping[str, Operation] = {
     "positive_law": Operation((REAL,) * 3, LIST, _COMPOSITE, never_read, _call("positive_law")),
     "absorbed_bessel": _function("absorbed_bessel", 4 * _COMPOSITE, never_read, 4),
 
+    "rest_normals": Operation(_ONE, LIST, lambda _, count: count * _COMPOSITE, flat,
+                              _call("rest_normals", "{0}, {value}")),
     # Lists and matrices
     "item": Operation((LIST,), REAL, 0, lambda y, a, da: da[y.value],
                       Form("{0}[{value}]", ATOM, (ATOM,))),
@@ -177,6 +180,9 @@ OPERATIONS: Mapping[str, Operation] = {
                         _call("matrix_times", "{0}, {value}, {list}"), repeats=True),
     "cholesky": _of_list("cholesky", 1, slopes.cholesky),
     "correlate": _of_list("correlate", lambda count, _: count**2 // 2, slopes.correlate, LIST),
+    "linear_law": _of_list("linear_law", 1, refused),
+    "newton": Operation(_TWO, LIST, lambda _, program: _ROUNDS * len(reachable(program.results)),
+                        refused, _call("newton", "{value}, data, {0}, {list}"), repeats=True),
     "matrix_exp": _of_list("matrix_exp", 1, slopes.matrix_exp),
 }
 # fmt: on

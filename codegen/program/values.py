@@ -1,6 +1,7 @@
 """What some operations hold besides their arguments."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -23,3 +24,12 @@ class Numbers:
         powers = range(len(self.entries) - 1, 0, -1)
         entries = tuple(n * c for n, c in zip(powers, self.entries, strict=False))
         return Numbers(f"{self.name} slope", entries or (0.0,))
+
+
+@dataclass(frozen=True, eq=False)
+class Subprogram:
+    """Nodes of a graph of its own, which a loop of the runtime calls as a function."""
+
+    name: str
+    inputs: tuple[Any, ...]
+    results: tuple[Any, ...]

@@ -74,7 +74,8 @@ class Clocks:
                 ringing, *self._draw(ringing, soonest, rates), start + (length - rest.get()), node
             )
             active.set(active.get() & self.lander.live() & self.goes_on())
-        is_live = active.get() if self.lander.dynamics.running else True
+        may_wait = self.lander.dynamics.running or self.lander.within is not True
+        is_live = active.get() if may_wait else True
         self.left.write([select(is_live, w, self.left[k]) for k, w in enumerate(spent)])
 
     def _rates(self, t: Lanes, h: Lanes) -> list[Lanes]:

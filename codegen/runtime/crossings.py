@@ -15,7 +15,7 @@ MOST_CROSSINGS = 10_000  # of one path in one step
 
 
 def through_crossings(
-    lander: Lander, whole: Advanced, lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+    lander: Lander, eta: Any, whole: Advanced, lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
 ) -> Advanced:
     """The step from the carried state, given what it would be without events.
 

@@ -34,6 +34,7 @@ class Dynamics(NamedTuple):
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
+    speeds: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None  # for a `Ladder`
 
 
 class Setup(NamedTuple):
@@ -69,7 +70,8 @@ class StepNoise(NamedTuple):
     def scaled(self, draws: Sequence[Lanes], h: Lanes, given: Real = False) -> list[list[Lanes]]:
         """The increments and their pairs, from standard normals or as they were `given`."""
         share = 1 / math.sqrt(12) if self.areas else 1.0
-        first, second = select(given, 1.0, sqrt(h)), select(given, 1.0, sqrt(h) * share)
+        root = sqrt(abs(h))
+        first, second = select(given, 1.0, root), select(given, 1.0, root * share)
         parts = ((draws[: self.drivers], first), (draws[self.drivers :], second))
         return [[rounded(z * scale) for z in part] for part, scale in parts]
 
@@ -91,6 +93,10 @@ class Model(NamedTuple):
     tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
     packed_table: Any = None  # given with them, so that other modules need not hold it
     events: Any = None  # its `Events`, if it has any
+    is_implicit: bool = False  # so it hashes further normals from the increments
+    ladder: Any = None  # the class that cuts its steps into parts, if they need that
+    has_laws: bool = False  # whether a boundary law may replace a step
+    one_way: str = ""  # why time cannot run backwards, if it cannot
 
     @property
     def has_random_jumps(self) -> bool:

@@ -85,8 +85,10 @@ def time_grid(
     T, t0 = real_number("T", T), real_number("t0", t0)
     steps = whole_number("steps", steps, 1, 2**32)
     h = (T - t0) / steps
+    if h < 0:
+        return _backwards(T, steps, t0, save_at, breakpoints)
     if not h > 0:
-        raise ValueError(f"T = {T} must be later than the starting time t0 = {t0}")
+        raise ValueError(f"T = {T} must differ from the starting time t0 = {t0}")
     if save_at is None and not breakpoints:
         return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
     breakpoints = breakpoints(t0, T) if breakpoints else ()
@@ -118,3 +120,17 @@ def time_grid(
     slots = np.argsort(taken, kind="stable")
     saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
+
+
+def _backwards(T: float, steps: int, t0: float, save_at: Any, breakpoints: Any) -> Grid:
+    """The mirror image of the grid from -t0 to -T."""
+    if save_at is not None:
+        wanted = real_array("save_at", save_at)
+        save_at = -wanted.astype(np.float32) if np.asarray(save_at).dtype == np.float32 else -wanted
+    mirrored = breakpoints and (lambda *_: [-time for time in breakpoints(T, t0)])
+    try:
+        grid = time_grid(-T, steps, -t0, save_at, mirrored)
+    except ValueError as error:
+        raise ValueError(f"{error}, with the sign of each time changed") from None
+    segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
+    return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])

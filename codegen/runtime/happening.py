@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from .landing import (
     STRAYED,
     Lander,
 )
-from .lanes import Lanes, lift, select, to_float
+from .lanes import Lanes, Real, lift, select, to_float
 from .target import WIDEST, best_width
 from .watch import HEADER, Watch
 
@@ -163,6 +164,8 @@ class Events(NamedTuple):
 class Happening:
     """The events of one vector of paths, from the first time of `span` to the second."""
 
+    ladder: Any = None  # that takes the flows' step, under the stiff scheme
+
     def __init__(
         self, dynamics: Dynamics, watch: Watch, carried: Rows, span: Sequence[Lanes], outset: Outset
     ) -> None:
@@ -195,24 +198,51 @@ class Happening:
     def step(
         self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
     ) -> Advanced:
-        lander, carried = self.lander, self.lander.carried
-        lander.midstep = t + h * 0.5
+        return self.ended(self.moved(advance, t, h, dW, eta), t, h)
+
+    def moved(
+        self,
+        advance: Callable[..., Advanced],
+        t: Lanes,
+        h: Lanes,
+        dW: Sequence[Lanes],
+        eta: Any,
+        lanes: Real = True,
+    ) -> Advanced:
+        """A step, or a part of one that only these lanes take, without its dated events."""
+        lander, carried, events = self.lander, self.lander.carried, self.events
+        lander.midstep, lander.within = t + h * 0.5, lanes
         lander.settle(lander.live(), t, 0.0, jumped=False)
         if self.clocks:
-            self.clocks.run(lander.live(), t, h if self.events.commuting else h * 0.5, h, t)
-        running, advanced = lander.live(), advance(carried.read(), t, dW, eta)
-        if self.events.cutter:
-            advanced = self.events.cutter(lander, advanced, running, t, h, dW, eta)
-        if lander.dynamics.running:
+            self.clocks.run(lander.live(), t, h if events.commuting else h * 0.5, h, t)
+        running, cut = lander.live(), events.cutter and partial(events.cutter, lander, eta)
+        if self.ladder:
+            advanced = self.ladder.step(advance, t, h, dW, eta, running, cut)
+        else:
+            advanced = advance(carried.read(), t, dW, eta)
+            advanced = cut(advanced, running, t, h, dW) if cut else advanced
+        if lander.dynamics.running or lanes is not True:
             lander.move(running, advanced.carried)
             advanced = advanced._replace(valid=~running | advanced.valid)
         else:
             carried.write(advanced.carried)
-        if self.clocks and not self.events.commuting:
+        if self.clocks and not events.commuting:
             self.clocks.run(lander.live() & advanced.valid, lander.midstep, h * 0.5, h, t + h)
+        return advanced._replace(carried=carried.read())
+
+    def ended(self, advanced: Advanced, t: Lanes, h: Lanes) -> Advanced:
+        """The step after the events that are dated at its end."""
+        self.lander.midstep, self.lander.within = t + h * 0.5, True
         if self.events.dated:
             self._keep_dates(lift(advanced.valid), t + h)
-        return advanced._replace(carried=carried.read())
+        return advanced._replace(carried=self.lander.carried.read())
+
+    def chance_of_jump(self, t: Lanes, h: Lanes) -> Real:
+        """The mean count in a step, of the jumps whose place in it matters."""
+        rates, middle = self.lander.dynamics.rates, t + h * 0.5
+        if rates is None or self.events.commuting:
+            return 0.0
+        return sum(map(lift, rates(self.lander.carried.read(), middle, middle, h)), lift(0.0)) * h
 
     def _keep_dates(self, valid: Lanes, end: Lanes) -> None:
         lander = self.lander
@@ -223,9 +253,10 @@ class Happening:
             self.place.set(self.place.get() + len(Dated._fields))
 
     def cost(self) -> Lanes | int:
-        """Of the jumps so far, in path-steps."""
+        """Of the jumps and parts so far, in path-steps."""
         each = math.ceil(self.events.operations / self.lander.watch.model.work)
-        return self.clocks.jumps.get() * each if self.clocks else 0
+        parts = self.ladder.cost() if self.ladder else 0
+        return parts + (self.clocks.jumps.get() * each if self.clocks else 0)
 
     def tally(self) -> None:
         """Add to the report how often each event happened, and how near silent clocks came."""

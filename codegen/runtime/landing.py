@@ -28,6 +28,7 @@ class Lander:
     """`lag` is the time from a jump to the node of the grid at which the flows have the state."""
 
     midstep: Lanes  # of the current step, which picks the piece in time
+    within: Real = True  # the lanes that take that step
 
     def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows, stream: JumpStream) -> None:
         self.dynamics, self.watch, self.carried, self.stream = dynamics, watch, carried, stream
@@ -37,7 +38,11 @@ class Lander:
     def live(self) -> Lanes:
         """The paths that have neither failed nor stopped."""
         running = self.dynamics.running
-        return self.watch.alive.get() & (running(self.carried.read())[0] if running else True)
+        return (
+            self.watch.alive.get()
+            & self.within
+            & (running(self.carried.read())[0] if running else True)
+        )
 
     def move(self, lanes: Lanes, values: Sequence[Real]) -> None:
         pairs = zip(values, self.carried.read(), strict=True)

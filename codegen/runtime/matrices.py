@@ -27,7 +27,7 @@ def _filled(entries: Sequence[Real]) -> Rows:
     return rows
 
 
-def cholesky(entries: Sequence[Real]) -> Rows:
+def cholesky(entries: Sequence[Real], rounding: float = 1e-14) -> Rows:
     """The lower factor of a semidefinite matrix. Both are packed by rows, up to the diagonal."""
     factor = _filled(entries)
     with repeat(math.isqrt(2 * len(entries))) as i, repeat(i + 1) as j:
@@ -36,7 +36,7 @@ def cholesky(entries: Sequence[Real]) -> Rows:
         with repeat(j) as k:
             rest.set(fma(-factor[row + k], factor[other + k], rest.get()))
         pivot = factor[other + j]
-        root = select(rest.get() > 1e-14, sqrt(rest.get()), 0.0)  # rounding error is no rank
+        root = select(rest.get() > rounding, sqrt(rest.get()), 0.0)  # rounding error is no rank
         factor[row + j] = select(i.equals(j), root, select(pivot > 0.0, rest.get() / pivot, 0.0))
     return factor
 

@@ -21,7 +21,7 @@ from .lanes import (
 )
 from .randomness import NoiseStream
 from .short_normals import ShortNoiseStream
-from .stepping import march
+from .stepping import march, with_ladder
 from .watch import Watch, probes_begin
 
 NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
@@ -62,6 +62,11 @@ class Output(NamedTuple):
     values: Any  # (path, time, coordinate)
 
 
+class Tolerance(NamedTuple):
+    relative: Any = 0.0
+    absolute: Any = NOTHING  # for each coordinate
+
+
 class PathJob(NamedTuple):
     share: Share
     source: Source
@@ -69,6 +74,7 @@ class PathJob(NamedTuple):
     inputs: Inputs
     output: Output
     report: Any
+    tolerance: Tolerance
 
 
 class NoiseJob(NamedTuple):
@@ -91,7 +97,7 @@ def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
 class _Saving:
     """The course of `simulate` and `integrate`."""
 
-    stride, probes, happening = 1.0, True, None
+    stride, probes, happening, mover = 1.0, True, None, None
 
     def __init__(
         self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
@@ -149,8 +155,10 @@ class _Saving:
             self.saved.set(self.saved.get() + 1)
 
 
-def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, job: PathJob) -> None:
-    """The kernel of `simulate` and `integrate`."""
+def walk(
+    model: Model, refiner: Any, width: int, swept: bool, alternate: bool, short: bool, job: PathJob
+) -> None:
+    """The kernel of `simulate` and `integrate`. With a `refiner` the steps adapt."""
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
@@ -169,6 +177,13 @@ def walk(model: Model, width: int, swept: bool, alternate: bool, short: bool, jo
         course = _Saving(job, watch, first, alternate, short)
         if model.events:
             course.begin_events(dynamics, carried)
+        if refiner:
+            course.probes, course.mover = (
+                False,
+                refiner(dynamics, watch, carried, job.tolerance, course),
+            )
+        else:
+            course.mover = with_ladder(dynamics, watch, carried, course.happening)
         march(dynamics, job.timeline, course, carried, watch)
 
 
@@ -200,15 +215,18 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
     second = [eta[j] for j in range(model.noise.drivers)] if model.noise.paired else eta > 0.0
     carried = dynamics.start([x[i] for i in range(len(model.state))])
     increments = [dW[j] for j in range(model.noise.drivers)]
-    if model.events:
+    if model.events or model.ladder:
         report = Rows(probes_begin(model), 1)
         with repeat(report.count) as place:
             report[place] = 0.0
         watch = Watch(model, report.memory, lift(0, WORD), lift(True))
         seed = eta[model.eta_size - 1] if model.noise.paired else eta
         span, outset = (t, t + h), {"seed": seed, "packed": packed}
-        happening = model.events.begin(dynamics, watch, rows_of(carried), span, **outset)
-        advanced = happening.step(dynamics.stepper(h), t, h, increments, second)
+        state = rows_of(carried)
+        happening = model.events and model.events.begin(dynamics, watch, state, span, **outset)
+        advanced = with_ladder(dynamics, watch, state, happening).step(
+            dynamics.stepper(h), t, h, increments, second
+        )
         advanced = advanced._replace(valid=watch.alive.get() & advanced.valid)
     else:
         advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -9,11 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from .arguments import empty_output, one_of, real_array, seed_key, whole_number
+from .arguments import (
+    by_name,
+    empty_output,
+    one_of,
+    real_array,
+    real_number,
+    seed_key,
+    whole_number,
+)
 from .description import Model
 from .grid import Grid, Save, time_grid
 from .inputs import NOTHING, Parameters, check_path_labels, read_parameters, read_start
 from .jit import Kernel
+from .labels import labelled_items
 from .paths import (
     GIVEN,
     NORMAL,
@@ -25,12 +35,13 @@ from .paths import (
     PathJob,
     Share,
     Source,
+    Tolerance,
     record_noise,
     walk,
 )
 from .target import best_width
 from .threads import over_paths, thread_count
-from .watch import NEAR_EDGE, DomainError, blank_report, failure
+from .watch import NEAR_EDGE, OVERWORKED, DomainError, blank_report, failure
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = (
@@ -50,8 +61,8 @@ def _is_three_point(dW: np.ndarray) -> bool:
 class Simulator:
     """Checks a call's arguments and runs the kernel that suits them, compiled on first use."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, refiner: Any = None) -> None:
+        self.model, self.refiner = model, refiner
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
 
     @cached_property
@@ -63,8 +74,8 @@ class Simulator:
         """Checked once: that is a quarter of a short call."""
         return read_parameters(self.model, None, None)
 
-    def kernel(self, body: Callable[..., None], *options: int) -> Kernel:
-        key = (body.__name__, *map(int, options))
+    def kernel(self, body: Callable[..., None], *options: Any) -> Kernel:
+        key = (body.__name__, *(int(x) if isinstance(x, int) else int(bool(x)) for x in options))
         if key not in self.kernels:
             name = "_".join(map(str, (*key, self.model.digest)))
             self.kernels.setdefault(key, Kernel(name, partial(body, self.model, *options)))
@@ -75,7 +86,34 @@ class Simulator:
         parameters, grid = self._read(T, steps, paths, call)
         source = Source(SOURCES[one_of("increments", increments, SOURCES)], seed_key(call["seed"]))
         alternate = self._alternates(call["eta"]) and self.model.noise.signs
+        if call["rtol"] is not None or call["atol"] is not None:
+            call["tolerance"] = self._read_tolerance(call["rtol"], call["atol"], alternate)
+        if source.kind == THREE_POINT and ("tolerance" in call or self.model.is_implicit):
+            raise ValueError(
+                "stiff and adaptive steps are cut by the Brownian bridge. Use normal increments"
+            )
         return self._run(paths, parameters, grid, source, alternate, call)
+
+    def _read_tolerance(self, rtol: Any, atol: Any, alternate: bool) -> Tolerance:
+        state = self.model.state
+        if self.refiner is None:
+            raise ValueError(
+                'rtol and atol need scheme="nv" or "stiff": other schemes would be biased'
+            )
+        if alternate:
+            raise ValueError('rtol and atol need eta="random": steps that adapt would be biased')
+        if labelled_items(atol, state) is not None:
+            named = by_name("state variable", atol, state)
+            atol = [named.get(name, 0.0) for name in state]
+        relative = 0.0 if rtol is None else real_number("rtol", rtol)
+        absolute = real_array("atol", 0.0 if atol is None else atol)
+        if absolute.shape not in ((), (len(state),)):
+            raise ValueError(f"atol must be one number, or one for each of {list(state)}")
+        if relative < 0 or absolute.min() < 0 or not (relative or absolute.all()):
+            raise ValueError(
+                "rtol and atol must not be negative, and one must be positive for each variable"
+            )
+        return Tolerance(relative, absolute + np.zeros(len(state)))
 
     def integrate(self, T: Any, dW: Any, eta: Any, **call: Any) -> np.ndarray:
         dW, d = real_array("dW", dW), self.model.noise.drivers
@@ -122,6 +160,11 @@ class Simulator:
             check_path_labels(self.model, call["x0"], params)
         breakpoints, dates = parameters.setup.breakpoints, [t for t, _ in parameters.setup.dated]
         grid = time_grid(T, steps, call["t0"], call["save_at"], breakpoints, dates)
+        if grid.segments[1] < 0 and self.model.one_way:
+            raise ValueError(
+                f"T = {T} must be later than the starting time t0 = {call['t0']}. This model "
+                f"cannot run backwards, as {self.model.one_way}"
+            )
         if 0 in dates and call["t0"] == 0:
             warnings.warn(DATED_AT_ZERO, stacklevel=4)
         return parameters, grid
@@ -157,19 +200,42 @@ class Simulator:
             out[:, saves[1]], saves = start, saves[len(Save._fields) :]
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
         swept, short = given.sweep.size > 0, source.kind == NORMAL32
-        kernel = self.kernel(walk, 1 if few else self.width, swept, alternate, short)
+        tolerance, width = call.get("tolerance"), self.width
+        if tolerance:  # a vector takes the parts that any of its paths needs
+            few, width = paths == 1, min(width, best_width(0) // 4)
+        kernel = self.kernel(
+            walk, tolerance and self.refiner, 1 if few else width, swept, alternate, short
+        )
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
 
         def task(*share: Any) -> np.ndarray:
             report = blank_report(model, grid.steps)
-            kernel(PathJob(Share(*share), source, grid.timeline, inputs, output, report))
-            if model.events and model.events.has_exploded(model, report):
+            kernel(
+                PathJob(
+                    Share(*share),
+                    source,
+                    grid.timeline,
+                    inputs,
+                    output,
+                    report,
+                    tolerance or Tolerance(),
+                )
+            )
+            if report[OVERWORKED] < math.inf or (
+                model.events and model.events.has_exploded(model, report)
+            ):
                 Share(*share).stop[0] = 1
             return report
 
         work = max(paths, self.width) * grid.steps * model.work
-        reports = over_paths(task, paths, work, threads, bool(model.events and model.events.clocks))
+        reports = over_paths(
+            task,
+            paths,
+            work,
+            threads,
+            bool(tolerance or model.ladder or (model.events and model.events.clocks)),
+        )
         near_edge = any(report[NEAR_EDGE] for report in reports)
         if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
             raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")

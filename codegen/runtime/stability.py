@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .control import when
-from .elementary import at_least
+from .elementary import at_least, sqrt
 from .grid import Grid
 from .lanes import Lanes, Real, first_lane, lane_of, lift, to_word
 from .watch import ALARM, PROBES, Watch, probes_begin
@@ -58,6 +58,17 @@ class Stability(NamedTuple):
         sums: list[Any] = list(rows.values())
         return [reduce(operator.or_, sums)] if self.multiples else sums
 
+    def speed(self, values: Sequence[Real]) -> Lanes:
+        """In a kernel: about the fastest rate. Unlike the bounds, it is the same in any units."""
+        if self.multiples:
+            values = [lift(values[k]) * times for k, times in self.multiples]
+        entries, rows = dict(zip(self.entries, map(lift, values), strict=True)), dict[int, Lanes]()
+        for (i, j), entry in entries.items():
+            if (j, i) in entries:
+                rate = abs(entry) if i == j else sqrt(abs(entry * entries[j, i]))
+                rows[i] = rows[i] + rate if i in rows else rate
+        return reduce(at_least, rows.values(), lift(0.0))
+
     def alarm(self, steps: int) -> float:
         """The |rate| * step below which the method cannot be unstable.
 
@@ -80,14 +91,14 @@ class Stability(NamedTuple):
             for row in self.bounds():
                 terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
                 bound = at_least(sum(terms[1:], terms[0]), bound)
-            suspect = watched & (bound * h > report[ALARM])
+            suspect = watched & (bound * abs(h) > report[ALARM])
             with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
                 lane = first_lane(suspect)
                 first = to_word(report[PROBES]) * len(found) + probes_begin(watch.model)
                 for place, value in enumerate(found):
                     report[first + place] = lane_of(value, lane)
                 report[PROBES] = report[PROBES] + 1.0
-                report[ALARM] = lane_of(bound * h, lane) * 2.0
+                report[ALARM] = lane_of(bound * abs(h), lane) * 2.0
 
     def suspects(self, reports: Sequence[np.ndarray]) -> list[tuple[float, np.ndarray]]:
         """The step and the values at each state that may be stiff, the mildest first."""
@@ -114,10 +125,12 @@ class Stability(NamedTuple):
             if self._fails(rates := self.rates(values), h, grid.steps):
                 fastest, span = abs(rates).max(), grid.runs.step @ grid.runs.steps
                 margin = 1.25 if self.degree else 4  # for stability, or for accuracy
-                needed = max(grid.steps + 1, math.ceil(margin * fastest * span / self.substeps))
+                needed = max(
+                    grid.steps + 1, math.ceil(margin * fastest * abs(span) / self.substeps)
+                )
                 while self._fails(rates, span / needed, needed):
                     needed *= 2
-                if rates.real.max() > fastest / 2 and self.degree:
+                if (rates.real * np.sign(h)).max() > fastest / 2 and self.degree:
                     return (
                         f"the drift grows at a rate of {fastest:.4g}, which a step of {h:.4g} "
                         "cannot follow. Either the solution explodes, or it needs at least "
@@ -126,6 +139,6 @@ class Stability(NamedTuple):
                 return (
                     f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of "
                     f"{h:.4g} is {'unstable' if self.degree else 'too long'}. Use at least "
-                    f"{needed} steps"
+                    f'{needed} steps, or scheme="stiff"'
                 )
         return None

@@ -16,7 +16,7 @@ class Course(Protocol):
     """What differs between kernels: where the noise comes from, and what is kept."""
 
     probes: bool  # whether the drift's rates are watched
-    happening: Any  # the `Happening` of a model with events, or None
+    mover: Any  # what takes a step that is more than `advance`, as with events; or None
 
     @property
     def stride(self) -> Real:
@@ -35,6 +35,16 @@ class Course(Protocol):
     def keep(self, taken: Lanes, midstep: Lanes) -> None: ...
 
 
+def with_ladder(
+    dynamics: Dynamics, watch: Watch, carried: Rows, happening: Any, strict: bool = False
+) -> Any:
+    """The mover for fixed steps, given the `Happening` of any events."""
+    ladder = watch.model.ladder and watch.model.ladder(dynamics, watch, carried, strict)
+    if happening:
+        happening.ladder = ladder
+    return happening or ladder
+
+
 def march(
     dynamics: Dynamics, timeline: Timeline, course: Course, carried: Rows, watch: Watch
 ) -> Lanes:
@@ -50,8 +60,8 @@ def march(
             if course.probes and (jacobian := dynamics.jacobian):
                 stability.probe(watch, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
             for dW, eta in course.noises(k, h):
-                if course.happening:
-                    advanced = course.happening.step(advance, t, h, dW, eta)
+                if course.mover:
+                    advanced = course.mover.step(advance, t, h, dW, eta)
                 else:
                     advanced = advance(carried.read(), t, dW, eta)
                 advanced, due = course.settled(k, advanced)

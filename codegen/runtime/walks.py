@@ -23,7 +23,7 @@ from .lanes import (
     to_float,
 )
 from .martingale import Polynomials, add_increment
-from .stepping import march
+from .stepping import march, with_ladder
 from .target import WIDEST
 from .watch import Watch
 
@@ -100,6 +100,7 @@ class _Walking:
         start = dynamics.start([job.x0[i] for i in range(len(model.state))])
         self.carried, self.open = rows_of(start, watch.path.width), Variable(True)
         self.traced, self.happening = Variable(0), self._begin_events() if model.events else None
+        self.mover = with_ladder(dynamics, watch, self.carried, self.happening, strict=True)
 
     def _begin_events(self) -> Any:
         """Chosen paths that differ by a bump lie a multiple of WIDEST apart, and share jumps."""
@@ -179,8 +180,9 @@ class _Walking:
         taken = march(self.dynamics, timeline, self, self.carried, self.watch)
         if self.dynamics.running is None:
             self.job.taken[0] = self.job.taken[0] + taken * self.carried.width
+        if self.mover:
+            self.job.taken[0] = self.job.taken[0] + self.mover.cost()
         if self.happening:
-            self.job.taken[0] = self.job.taken[0] + self.happening.cost()
             self.happening.tally()
 
 

@@ -13,7 +13,7 @@ from .elementary import finite
 from .lanes import Lanes, any_lane, count_lanes, first_lane, lane_of, lift, to_float
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
-FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, HEADER = range(7)
+FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, HEADER = range(8)
 
 
 class DomainError(ArithmeticError):
@@ -54,7 +54,8 @@ def probes_begin(model: Model) -> int:
 def blank_report(model: Model, steps: int) -> np.ndarray:
     stability = model.stability
     report = np.zeros(probes_begin(model) + (stability.room if stability else 0))
-    report[FAILED_AT], report[ALARM] = math.inf, stability.alarm(steps) if stability else 0
+    report[FAILED_AT] = report[OVERWORKED] = math.inf
+    report[ALARM] = stability.alarm(steps) if stability else 0
     return report
 
 
@@ -62,6 +63,18 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
     """What went wrong first, if any path failed."""
     if fault := model.events and model.events.fault(model, reports):
         return str(fault)
+    if (t := min(report[OVERWORKED] for report in reports)) < math.inf:
+        advice = (
+            "Steps must also follow a fast variable that grows, jumps or is watched by a barrier: "
+            "use more steps, or rtol in simulate"
+            if model.is_implicit
+            else 'If it is only stiff, use scheme="stiff"'
+        )
+        return (
+            f"At t = {t:.6g} a step had to be cut into more parts than are allowed. The solution "
+            "may explode or leave its domain there, an implicit solve may not converge, or a "
+            f"tolerance may be too small, as is rtol without atol for a variable at 0. {advice}"
+        )
     count = int(sum(report[FAILED] for report in reports))
     if not count:
         return None

@@ -23,4 +23,5 @@ NV = Scheme(
     step,
     Accuracy(weak=2, commuting=1, all_commuting=math.inf),
     noise=lambda structure: StepNoise(len(structure.columns), signs=not structure.noise_commutes),
+    adapts=True,
 )

@@ -26,6 +26,7 @@ _POLE = 0.5  # a step errs by its own size within √h of a pole
 _REPELLED = 0.25  # of the moments' law, measured on a squared Bessel process of dimension 3/2
 _COUNTED = 0.5  # of a digital on an occupation time, which the grid counts in whole steps
 _AT_NODES = 0.5  # of a watch that sees the grid points alone
+_REDUCED = 1  # of an implicit step that is long beside a fast variable
 _UNKNOWN_POWER = 0.5  # for a power of time that is given at run time: that of 1/√t
 
 
@@ -59,7 +60,13 @@ def step_orders(step: Step) -> Orders:
         strong = math.inf
     strong = min(strong, structure.jump_order)
     allowed = min(map(_flow_order, step.flows), default=math.inf)
-    if (structure.ruled and not structure.is_still) or structure.cusps or structure.has_edges:
+    has_roots = step.scheme.is_implicit and structure.roots
+    if (
+        has_roots
+        or (structure.ruled and not structure.is_still)
+        or structure.cusps
+        or structure.has_edges
+    ):
         return Orders(min(strong, allowed, 0.5), _AT_BOUNDARY)
     return Orders(min(strong, allowed), min(accuracy.weak, allowed))
 
@@ -75,11 +82,21 @@ def _flow_order(flow: FieldFlow) -> float:
 def weak_orders_of(step: Step, observed: Observed) -> WeakOrders:
     structure, (strong, weak) = step.stage.structure, step_orders(step)
     best = strong if strong == math.inf else weak if structure.is_smooth else _AT_BOUNDARY
+    is_linear = (
+        len(structure.linear_block) == len(structure.sde.state)
+        if step.scheme.is_implicit
+        else False
+    )
+    if is_linear and structure.jump_order == math.inf:  # exact in law, though not path by path
+        best = math.inf
     assured = min(
         best,
+        _REDUCED if step.scheme.is_implicit and not is_linear else best,
         _payoff_order(structure, observed),
         assured_order(structure, observed.heights, step.scheme.has_flows),
     )
+    if step.scheme.is_implicit and observed.integrands:
+        assured = min(assured, _REDUCED)
     orders = (min(assured, _BEST), min(assured, _AT_BOUNDARY), min(best, _BEST))
     return WeakOrders(*orders, exact=assured == math.inf)
 

@@ -96,6 +96,7 @@ class Program:
     pricing: Pricing = field(default_factory=Pricing)
     slopes: Sequence[Slopes] = ()
     landing: Landing | None = None
+    speeds: Sequence[Node] = ()  # for the runtime's `Ladder`, read with t at mid-step
 
     @property
     def carried(self) -> list[Slot]:
@@ -141,6 +142,7 @@ def pruned(program: Program) -> Program:
     following = {slot.now: [slot.next, slot.after_event] for slot in program.carried}
     roots = [*program.state, *program.results, program.valid, program.step.near_edge]
     roots += [
+        *program.speeds,
         *program.jacobian,
         *program.readings,
         *(program.landing.results if program.landing else ()),

@@ -32,7 +32,7 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
     stage, structure, has_flows = step.stage, step.stage.structure, step.scheme.has_flows
     degrees = [flow.integrator.degree for flow in step.flows if Part.DRIFT in flow.part]
     degree = max(degrees, default=1)  # a scheme without flows takes an Euler step
-    if is_exact and not degree:
+    if (is_exact and not degree) or step.scheme.is_implicit:
         return None
     drift = structure.stratonovich_drift if has_flows else structure.ito_drift
     entries = drift_jacobian(stage.sde, unpinned(drift, structure.time_poles))

@@ -13,7 +13,7 @@ from ..model.fields import Field, symbols_in
 from ..model.sde import SDE, flowing, replace
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.singular_times import TimePole
-from . import commutativity, drifts, ends, jumps, shared_noise
+from . import commutativity, drifts, ends, jumps, linear, shared_noise
 from .ends import End, SquareRootFactor
 from .mixing import correlated_blocks
 from .notes import notes
@@ -62,6 +62,16 @@ class Structure:
         components = dict.fromkeys([*self.ito_drift.values(), *self.stratonovich_drift.values()])
         moving = self.flowing if self.sde.events else self.sde.state
         return not any(find_discontinuity(b, moving, self.sde.domain) for b in components)
+
+    @cached_property
+    def jacobian(self) -> Mapping[sp.Symbol, Field]:
+        """Of the Itô drift, by rows."""
+        return linear.jacobian(self.sde)
+
+    @cached_property
+    def linear_block(self) -> Sequence[sp.Symbol]:
+        """The coordinates that form a small linear system of their own, with constant noise."""
+        return linear.linear_block(self.sde, self.jacobian)
 
     # The noise
 
@@ -212,6 +222,19 @@ class Structure:
         return shared_noise.joined_ends(self.sde)
 
     @cached_property
+    def roots(self) -> Sequence[sp.Expr]:
+        """The arguments of the roots in the noise that may reach 0."""
+        return linear.root_arguments(self.sde)
+
+    def has_root(self, e: sp.Expr) -> bool:
+        return any(linear.is_root(power, self.sde) for power in e.atoms(sp.Pow))
+
+    def with_real_roots(self, e: sp.Expr) -> sp.Expr:
+        """Each of those is 0 where its argument is negative."""
+        roots = (power for power in e.atoms(sp.Pow) if linear.is_root(power, self.sde))
+        return e.xreplace({p: sp.Max(p.base, 0, evaluate=False) ** p.exp for p in roots})
+
+    @cached_property
     def cusps(self) -> Sequence[tuple[sp.Expr, sp.Expr]]:
         return ends.cusps(self.sde)
 
@@ -237,6 +260,11 @@ class Structure:
     @cached_property
     def without_poles(self) -> Structure:
         return Structure(replace(self.sde, drift=list(split_drift(self.sde).rest)))
+
+    @cached_property
+    def without_drift(self) -> Structure:
+        zeros = [0] * len(self.sde.state)
+        return Structure(replace(self.sde, drift=zeros, calculus="ito", events=None, boundary=None))
 
     def holding(self, held: Collection[sp.Symbol]) -> Structure:
         """The other coordinates' Itô equation, with these as its parameters."""

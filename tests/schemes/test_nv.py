@@ -146,3 +146,13 @@ def test_the_root_of_a_general_quadratic_compiles_to_its_flow():
     dW, _ = random_noise(30, 4, 1)
     got = nvsde.compile(model, flows="exact").integrate(1, dW, params={a: 1, b: 0, c: 1})
     assert_allclose(got, np.sinh(np.arcsinh(0.5) + dW.sum(1)), rtol=0, atol=1e-12)
+
+
+def test_typed_numbers_keep_a_closed_form():
+    x = sp.Symbol("x", real=True)
+    sde = nvsde.SDE(x, -(50 + 25 * x) * (1 - x**2), 5 * (1 - x**2), x0=0.3, domain={x: (-1, 1)})
+    module = nvsde.compile(sde)
+    dW = np.random.default_rng(1).normal(size=(8, 1, 1)) * 0.1
+    exact = np.tanh(-50 * 0.01 + 5 * dW[:, 0] + np.arctanh(0.3))
+    assert module.integrate(0.01, dW) == pytest.approx(exact, abs=1e-12)
+    assert np.isfinite(module.simulate(3.0, 32, 64, seed=1)).all()

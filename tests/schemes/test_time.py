@@ -101,3 +101,18 @@ def test_every_pulse_of_a_long_train_is_found():
     train = sp.Piecewise((1, (phase > 7) & (phase < 7.3)), (0, True))
     end = nvsde.compile(SDE(x, train, 0, time=t, x0=0)).simulate(60_000, 10, 1, seed=1)
     assert end.item() == pytest.approx(600 * 0.3)
+
+
+def test_time_runs_backwards_through_saving_times():
+    """In s = 2 - t this is dx = ((2 - s) - x) ds + dW."""
+    module = nvsde.compile(nvsde.SDE(x, x - t, 1, x0=0, time=t))
+    paths = module.simulate(0.0, 100, 20_000, t0=2.0, save_at=[1.0, 0.0], seed=1)[..., 0]
+    s = np.array([1.0, 2.0])
+    variances = -np.expm1(-2 * s) / 2
+    assert paths.mean(0) == pytest.approx(3 - s - 3 * np.exp(-s), abs=4 * (0.5 / 20_000) ** 0.5)
+    assert paths.var(0) == pytest.approx(variances, rel=4 * (2 / 20_000) ** 0.5)
+
+
+def test_an_ito_correction_does_not_run_backwards():
+    with pytest.raises(ValueError, match="cannot run backwards.*reversed time"):
+        nvsde.compile(nvsde.models.heston).simulate(0.0, 4, 4, t0=1.0)

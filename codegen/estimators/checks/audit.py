@@ -83,7 +83,7 @@ def audit(
 def _size(sampler: Sampler, outcome: Outcome, budget: float) -> tuple[int, int]:
     """The parts of each step, and the paths, of which there are none if the budget is spent."""
     finest, each = outcome.tallies[-1], sampler.operations * len(sampler.scenarios)
-    steps, left = finest.grid.steps, (budget - sampler.cost) / len(sampler.scenarios)
+    steps, left = finest.grid.steps, max(budget - sampler.cost, 0) / len(sampler.scenarios)
     work = min(max(_SHARE * sampler.cost * sampler.operations, _LEAST_WORK), _MOST_WORK)
     allowed = min(work / each, left)  # path-steps in each scenario
     fine = min(math.sqrt(_STEPS_PER_PATH * allowed), allowed / BLOCK, _MOST_STEPS)

@@ -1,0 +1,71 @@
+"""The drift's Jacobian, and the coordinates that form a linear system of their own."""
+
+from collections.abc import Mapping
+
+import sympy as sp
+
+from ..model.fields import Field, derivative, symbols_in
+from ..model.sde import SDE
+from .drifts import ito_drift
+from .ends import noise_rows
+
+_LARGEST_BLOCK = 12  # its law costs the cube of this for each vector of paths
+
+
+def jacobian(sde: SDE) -> dict[sp.Symbol, Field]:
+    """Of the Itô drift, by rows."""
+    place, rows = {x: i for i, x in enumerate(sde.state)}, dict[sp.Symbol, Field]()
+    for x in sde.state:
+        drift = ito_drift(sde).get(x, sp.S.Zero)
+        read = sorted(symbols_in(drift) & place.keys(), key=place.__getitem__)
+        rows[x] = {y: slope for y in read if (slope := derivative(drift, y)) != 0}
+    return rows
+
+
+def linear_block(sde: SDE, slopes: Mapping[sp.Symbol, Field]) -> list[sp.Symbol]:
+    """Those with constant coefficients, which read no other coordinate.
+
+    It is empty if it would share a linear invariant with the rest, since two methods could not
+    keep that between them.
+    """
+    moving, drift, rows = {*sde.state, sde.time}, ito_drift(sde), noise_rows(sde)
+
+    def is_linear(x: sp.Symbol) -> bool:
+        own = drift.get(x, sp.S.Zero)
+        constants = sp.Tuple(*slopes[x].values(), *rows[x].values())
+        is_plain = (
+            own.is_polynomial(*slopes[x]) and symbols_in(own) & moving == slopes[x].keys()
+            if slopes[x]
+            else moving.isdisjoint(symbols_in(own))
+        )
+        return bool(is_plain and moving.isdisjoint(symbols_in(constants)) and x not in sde.boundary)
+
+    block = set(filter(is_linear, sde.state))
+    while open_ended := {x for x in block if not block.issuperset(slopes[x])}:
+        block -= open_ended
+    feeds = (
+        slope for x in sde.state if x not in block for y, slope in slopes[x].items() if y in block
+    )
+    terms = (term for slope in feeds for term in sp.Add.make_args(sp.expand_mul(slope)))
+    is_shared = any(symbols_in(term).isdisjoint(sde.state) for term in terms)
+    if is_shared or len(block) > _LARGEST_BLOCK:
+        return []
+    return [x for x in sde.state if x in block]
+
+
+def root_arguments(sde: SDE) -> list[sp.Expr]:
+    """Each u of which the noise holds a root, such as √u or Max(u, 0)^β, and which may reach 0."""
+    found = []
+    for power in sp.ordered(sp.Tuple(*sde.diffusion.values()).atoms(sp.Pow)):
+        if is_root(power, sde):
+            base = power.base
+            guarded = [arg for arg in base.args if arg != 0]
+            found.append(guarded[0] if isinstance(base, sp.Max) and len(guarded) == 1 else base)
+    return list(dict.fromkeys(found))
+
+
+def is_root(node: sp.Basic, sde: SDE) -> bool:
+    if not node.is_Pow or node.exp.is_integer or symbols_in(node.base).isdisjoint(sde.state):
+        return False
+    closed = {x: sp.Dummy(nonnegative=True) for x in sde.state if x.is_positive}
+    return not node.base.xreplace(closed).is_positive
