@@ -13,6 +13,7 @@ from .backward import Line
 from .closed_forms import Basket, Heston, Moments, Normal, Phase, Wedge, linear_law
 from .jump_families import with_events
 from .parts import Dice, Family, Oracle, Setting
+from .stiff_families import stiff
 from .symbols import (
     C,
     S,
@@ -336,8 +337,5 @@ def _bounded() -> list[Family]:
     ]
 
 
-FAMILIES = {
-    family.name: family
-    for group in (_linear, _bistable, _periodic, _switching, _singular, _bounded, with_events)
-    for family in group()
-}
+_GROUPS = (_linear, _bistable, _periodic, _switching, _singular, _bounded, with_events, stiff)
+FAMILIES = {family.name: family for group in _GROUPS for family in group()}
