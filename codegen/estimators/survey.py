@@ -66,7 +66,7 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
         with np.errstate(all="ignore"):
             demands = {reason: list(each) for reason, each in needs.items()}
         if sampler.handover.may_leave:
-            _check_stiffness(demands.get(_RATES, []), sampler.problem.T)
+            _check_stiffness(pilot, demands.get(_RATES, []))
         finer = mesh.refined([demand for each in demands.values() for demand in each])
         if finer is mesh:
             break
@@ -84,9 +84,19 @@ class TooStiff(Exception):
         self.steps = steps
 
 
-def _check_stiffness(demands: list[Demand], T: float) -> None:
-    if sum((end - start) / step for start, end, step in demands) > _STIFF:
-        raise TooStiff(T / min(demand.step for demand in demands))
+def _check_stiffness(pilot: Pilot, demands: list[Demand]) -> None:
+    """Paths that coarse steps throw far off find rates that are not the model's: so look again."""
+    sampler, mesh = pilot.sampler, pilot.sampler.mesh
+    if _steps_for(demands) > _STIFF and len(pilot.times) < _STIFF // 2:
+        sampler.remesh(mesh.with_steps(_STIFF // 2))
+        demands = list(_by_rates(sampler.model.stability, read_paths(sampler, range(_PATHS))))
+        sampler.remesh(mesh)
+    if _steps_for(demands) > _STIFF:
+        raise TooStiff(sampler.problem.T / min(demand.step for demand in demands))
+
+
+def _steps_for(demands: list[Demand]) -> float:
+    return sum((end - start) / step for start, end, step in demands)
 
 
 def _earliest(demands: Iterator[Demand], pilot: Pilot) -> Iterator[Demand]:

@@ -25,6 +25,7 @@ _RESOLVED = 0.5  # rate × length, for a part to follow what happens at that rat
 _MOST_JOLTED = 2.0  # rate × step, beyond which a jump's decay is lost by putting it on a node
 _CHANGED = 0.2  # of an entry of the Jacobian: less leaves the rule's error in a fast mode small
 _SKIPPED = 8.0  # rate × length: below it, a rate changes by plain relaxation and not by a leap
+_LEAST_PARTS = 4  # of an estimator's step: ladders leave the last quarter whole
 _LEAP = 0.5  # of the fastest rate: a part that loses or gains more may have found another root
 
 
@@ -202,6 +203,8 @@ class Ladder(Halver):
                         slopes[k + 1] = select(climbing, *pair)
             is_foot = piece.is_first | foot.get().equals(piece.t)
             rung = lanes & is_foot & piece.may_halve & (speeds.damped > 1.0)
+            if self.strict:  # or ladders could cut a coarse grid into the steps of a finer one
+                rung |= lanes & (piece.place < _LEAST_PARTS)
             wanted = Variable(lanes & ~rung & (speeds.followed > _RESOLVED))
             with when(tried := lanes & ~rung & ~wanted.get()):
                 advanced, has_leapt = self._tried(piece, tried, speeds, eta)

@@ -106,6 +106,18 @@ def test_a_threshold_inside_the_spurious_variance_is_not_called_converged(payoff
     assert not found.converged
 
 
+@pytest.mark.parametrize("scheme", ["auto", "stiff"])
+def test_a_rotation_is_not_stiff_and_ladders_do_not_hide_its_bias(scheme):
+    """The radius is a diffusion of its own, which the same model without the rotation gives."""
+    pull = 1.5 * (1 - x**2 - y**2)
+    drift = [pull * x - rate * y, pull * y + rate * x]
+    cycle = SDE([x, y], drift, 0.15 * sp.eye(2), x0=[0.4, -0.1], params={rate: 50})
+    found = nvsde.expectation(cycle, x**2 + y**2 > 0.88, 1.0, tol=0.01, seed=1, scheme=scheme)
+    still = nvsde.compile(cycle).simulate(1.0, 64, 40_000, params={rate: 0}, seed=1)
+    assert found.scheme == scheme.replace("auto", "nv")
+    assert found.value == pytest.approx(((still**2).sum(1) > 0.88).mean(), abs=0.03)
+
+
 def test_jumps_of_a_fast_variable_need_steps_that_follow_it():
     kicks = nvsde.event({x: x + 1}, rate=5)
     module = stiff(SDE([x, y], [-1e3 * x, 1e3 * x**2], [[1e-3], [0]], x0=[0, 0], events=[kicks]))
