@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-lowest generated bench
+.PHONY: demo test test-slow test-lowest generated bench
 
 demo: .venv/plot.installed
 	$(BIN)/python -m examples.demo
@@ -12,7 +12,10 @@ test: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy codegen
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 -m "not slow"
+
+test-slow: .venv/dev.installed
+	$(BIN)/pytest -n 2 -m slow
 
 # Each "name>=version" of pyproject.toml, installed as name==version. Those releases need
 # PYTHON to be 3.11 or 3.12. Matplotlib 3.8 calls names that pyparsing 3.3 warns about.

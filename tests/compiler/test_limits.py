@@ -39,6 +39,7 @@ def test_a_dense_drift_is_one_matrix_product(drift, reference):
         module.simulate(100, 10, 4, x0=0 * start, params=params)
 
 
+@pytest.mark.slow
 def test_a_derivative_passes_through_a_matrix_product():
     model = nvsde.SDE(U, dense(lambda u: u), [[1]] * N, x0=[1] * N)
     found = nvsde.expectation(model, U[0], 1, tol=1e-3, seed=1, wrt=[U[1]])

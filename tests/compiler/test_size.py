@@ -38,6 +38,7 @@ def test_lorenz_96_in_forty_dimensions():
     assert_allclose(got, strang(drift, x0, dW, lambda w: w), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_chain_of_two_hundred_oscillators():
     (dW, _), x0 = random_noise(9, 5, 200, T=0.1), np.sin(np.arange(400))
 
@@ -55,6 +56,7 @@ def test_a_step_grows_with_the_entries_and_not_with_n_times_d(tmp_path):
     assert large <= 4.1 * small
 
 
+@pytest.mark.slow
 def test_a_step_with_a_thousand_sines_compiles():
     angles = sp.symbols("a:20")
     model = nvsde.SDE(angles, [sum(sp.sin(b - a) for b in angles) / 20 for a in angles], sp.eye(20))

@@ -23,7 +23,13 @@ def assert_within_tolerance(estimates, exact, tol):
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [(name, m) for name in CASES for m in METHODS if applies(m, name)]
+    ("name", "method"),
+    [
+        pytest.param(name, m, marks=[pytest.mark.slow] if "gs" in m else [])
+        for name in CASES
+        for m in METHODS
+        if applies(m, name)
+    ],
 )
 def test_the_root_mean_square_error_is_the_tolerance_at_most(name, method):
     case = CASES[name]

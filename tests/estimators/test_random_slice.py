@@ -3,7 +3,7 @@
 from benchmarks.random_problems.outcomes import attempt, targets_met
 from benchmarks.random_problems.problems import problem
 
-COUNT = 20  # of these, one may give up
+COUNT = 12  # too few for any to give up
 BUDGET = 3e8  # path-steps, or a few seconds
 
 

@@ -144,6 +144,7 @@ def test_a_jump_too_rare_to_matter_is_not_waited_for():
     assert found.cost < 1e6
 
 
+@pytest.mark.slow
 def test_a_long_hawkes_run_survives_its_first_coarse_pilot():
     found = expectation(models.hawkes, models.hawkes.state[1], 400, tol=2, seed=1)
     assert_close(found, 799)

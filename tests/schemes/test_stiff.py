@@ -49,6 +49,7 @@ def test_noise_replays_and_threads_change_no_bit():
         module.simulate(1.0, 4, 3, increments="three_point")
 
 
+@pytest.mark.slow
 def test_the_heat_equation_on_a_hundred_nodes_takes_fifty_steps():
     ends, places = stiff(stiff_cases.heat(100)).simulate(1.0, 50, 1024, seed=1), [0, 10, 49]
     s = (np.array(places) + 1) / 101
