@@ -25,7 +25,7 @@ def assert_within_tolerance(estimates, exact, tol):
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        pytest.param(name, m, marks=[pytest.mark.slow] if "gs" in m else [])
+        pytest.param(name, m, marks=[pytest.mark.slow] if m.startswith("mlmc") else [])
         for name in CASES
         for m in METHODS
         if applies(m, name)

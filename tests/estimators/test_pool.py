@@ -98,6 +98,7 @@ def test_an_error_on_a_thread_reaches_the_caller_and_leaves_no_thread():
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_bits_of_one_thread(tmp_path):
     distributed = pytest.importorskip("distributed")
 

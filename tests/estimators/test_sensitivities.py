@@ -142,6 +142,7 @@ def test_integrals_fixings_and_exit_times_have_pathwise_derivatives():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_heston_derivatives_match_fourier_inversion_under_every_method(method):
     truths = {"S": 0.63651, "v": 41.3554, "xi": -1.46280, "rho": 0.104277}
     tol = 0.003 if method == "qmc" else 0.02

@@ -46,6 +46,7 @@ def test_the_scheme_is_exact_when_all_fields_commute():
 @pytest.mark.parametrize(
     "name", ["V, Clark–Cameron", "V, multiplicative", "U, Ornstein–Uhlenbeck", "U, multiplicative"]
 )
+@pytest.mark.slow
 def test_the_normalised_error_has_the_variance_of_its_limit_equation(name):
     law = experiments.limit_laws()[name]
     (limit, spread), (variance, stderr) = law.limit, np.array(law.scheme)[:, -1]
@@ -62,6 +63,7 @@ def test_the_mean_of_nv_over_both_signs_is_within_order_one_of_giles_szpruch():
 
 
 @pytest.mark.parametrize(("method", "order"), [("RK3", 1), ("RK4", 2), ("RK5", 2)])
+@pytest.mark.slow
 def test_rk4_adds_a_strong_error_of_order_two_as_rk5_does_and_rk3_of_order_one(method, order):
     assert_order(experiments.runge_kutta_flows()[method], order)
 
