@@ -15,7 +15,7 @@ test: .venv/dev.installed
 	$(BIN)/pytest -n 2 -m "not slow"
 
 test-slow: .venv/dev.installed
-	$(BIN)/pytest -n 2 -m slow
+	NUMBA_OPT=3 $(BIN)/pytest -n 2 -m slow
 
 # Each "name>=version" of pyproject.toml, installed as name==version. Those releases need
 # PYTHON to be 3.11 or 3.12. Matplotlib 3.8 calls names that pyparsing 3.3 warns about.

@@ -1020,6 +1020,10 @@ class NoiseStream:
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
 
+def normals_from(increment: Lanes, place: Lanes | int, salt: Lanes | int) -> list[Lanes]:
+    words = philox(as_word(increment), lift(place, WORD), lift(salt, WORD))
+    return [select(increment.equals(0.0), 0.0, z) for z in two_normals(*words)]
+
 _ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
 SHORT_RADIUS_SERIES = (-0.825898184, -1.33304533, -4.00000047)
 SHORT_SINE_SERIES = (
@@ -1159,7 +1163,7 @@ class Model(NamedTuple):
         return self.operations + 50 * self.noise.draws + 10
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
-FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, HEADER = range(8)
+FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, ROUGH, HEADER = range(9)
 
 class DomainError(ArithmeticError):
     """A path left the domain, stopped being finite, or was stepped unstably."""
@@ -1168,6 +1172,8 @@ class Watch:
     def __init__(self, model: Model, report: Memory, path: Lanes, present: Lanes) -> None:
         self.model, self.report, self.path = model, report, path
         self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.width)
+    def note_first(self, place: int, t: Lanes) -> None:
+        self.report[place] = select(self.report[place].equals(math.inf), t, self.report[place])
     def check(self, dynamics: Dynamics, advanced: Advanced, t: Lanes, due: Lanes) -> None:
         report, alive, out = self.report, self.alive.get(), self.out
         if advanced.near_edge is not False:
@@ -1192,9 +1198,18 @@ def probes_begin(model: Model) -> int:
 def blank_report(model: Model, steps: int) -> np.ndarray:
     stability = model.stability
     report = np.zeros(probes_begin(model) + (stability.room if stability else 0))
-    report[FAILED_AT] = report[OVERWORKED] = math.inf
+    report[FAILED_AT] = report[OVERWORKED] = report[ROUGH] = math.inf
     report[ALARM] = stability.alarm(steps) if stability else 0
     return report
+
+def roughness(reports: Sequence[np.ndarray]) -> str | None:
+    if (t := min(report[ROUGH] for report in reports)) == math.inf:
+        return None
+    return (
+        f"at t = {t:.6g} a variable that is fast beside the step was unstable, or far from linear "
+        "over its own spread. Long steps get sudden transitions, and the law of such a variable, "
+        "only roughly right, and a few more steps do not show it. Pass rtol and atol"
+    )
 
 def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:
     if fault := model.events and model.events.fault(model, reports):
@@ -1270,8 +1285,7 @@ def hashed_normals(increments: Sequence[Real], place: Lanes | int, salt: int) ->
     given = rows_of(increments)
     found = Rows(given.count, given.width)
     with repeat(given.count) as j:
-        words = philox(as_word(given[j]), lift(place, WORD), (j << 32) ^ salt)
-        found[j] = select(given[j].equals(0.0), 0.0, two_normals(*words)[0])
+        found[j] = normals_from(given[j], place, (j << 32) ^ salt)[0]
     return found.read()
 
 class Piece(NamedTuple):
@@ -1288,6 +1302,7 @@ class Speeds(NamedTuple):
     damped: Lanes  # by a ladder of parts
     followed: Lanes  # by parts that are all short
     jolted: Lanes  # of what random jumps displace, which only the grid can follow
+    growing: Lanes  # of an instability, which is followed too
     slopes: Sequence[Real]  # the entries of the Jacobian that depend on the state, as they are
 
 def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
@@ -1297,8 +1312,8 @@ def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
     return found
 
 class Halver:
-    def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows, strict: bool) -> None:
-        self.dynamics, self.watch, self.carried, self.strict = dynamics, watch, carried, strict
+    def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows) -> None:
+        self.dynamics, self.watch, self.carried = dynamics, watch, carried
         self.width = carried.width
         self.asked, self.parts = Variable(0, self.width), Variable(0)
         self.valid, self.near_edge = Variable(True, self.width), Variable(False, self.width)
@@ -1355,10 +1370,7 @@ class Halver:
         return wanted & ~refused
     def refuse(self, piece: Piece, lanes: Lanes) -> None:
         with when(lanes, likely=False):
-            report = self.watch.report
-            report[OVERWORKED] = select(
-                report[OVERWORKED].equals(math.inf), piece.t, report[OVERWORKED]
-            )
+            self.watch.note_first(OVERWORKED, piece.t)
             self.take(lanes, Advanced([math.nan] * self.carried.count, False))
     def take(self, lanes: Lanes, advanced: Advanced) -> None:
         pairs = zip(advanced.carried, self.carried.read(), strict=True)
@@ -1366,21 +1378,23 @@ class Halver:
         self.valid.set(self.valid.get() & (~lanes | advanced.valid))
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
     def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
-        state, middle = list(map(lift, carried)), piece.t + piece.length * 0.5
-        found: Sequence[Real] = [0.0, 0.0, 0.0]
+        return self.speeds_at(carried, piece.t, piece.length)
+    def speeds_at(self, carried: Sequence[Real], t: Lanes, length: Lanes) -> Speeds:
+        state, middle = list(map(lift, carried)), t + length * 0.5
+        found: Sequence[Real] = [0.0] * 4
         if self.dynamics.speeds:
             found = self.dynamics.speeds(state, middle)
         elif self.dynamics.jacobian:
             fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, middle))
-            found = [0.0, fastest, 0.0]
-        damped, followed, jolted = (abs(piece.length) * speed for speed in found[:3])
-        return Speeds(damped, followed, jolted, found[3:])
+            found = [0.0, fastest, 0.0, 0.0]
+        damped, followed, jolted, growing = (abs(length) * speed for speed in found[:4])
+        return Speeds(damped, at_least(followed, growing), jolted, growing, found[4:])
 
 class Refiner(Halver):
     def __init__(
         self, dynamics: Dynamics, watch: Watch, carried: Rows, tolerance: Any, course: Any
     ) -> None:
-        super().__init__(dynamics, watch, carried, strict=False)
+        super().__init__(dynamics, watch, carried)
         self.tolerance, self.happening, self.goes_on = tolerance, course.happening, course.goes_on
         self.is_blind = watch.model.has_laws or bool(self.happening)
     def step(
@@ -1670,7 +1684,7 @@ class Kernel:
         self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
         job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
         body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))))
-        target = (processor(), numba.__version__)
+        target = (processor(), numba.__version__, str(getattr(numba.config, "OPT", "")))
         name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
         # Loading from the cache imports the function's module: name one that always exists.
         namespace = {"__name__": "numba", "_body": body}
@@ -2151,6 +2165,8 @@ class Simulator:
         unstable = stiff if stiff and model.stability.degree else None
         if problem := unstable or failure(model, given.setup, reports, paths):
             raise DomainError(problem)
+        if rough := roughness(reports):
+            warnings.warn(rough, stacklevel=4)
         if stiff and source.kind != GIVEN and not near_edge:
             warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
         return out[:, 0] if call["save_at"] is None else out
@@ -2260,7 +2276,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a51d86a03850f683"  # names this code in Numba's cache
+_DIGEST = "e47aca4786496ea7"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -5,6 +5,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Kernels are vector code with the same bits at any level of optimisation, and LLVM's passes are a
+# third of the suite's time. `make test-slow` and tests/emit/test_cache.py run them optimised.
+os.environ.setdefault("NUMBA_OPT", "0")
 
 gc.set_threshold(50_000, 20, 20)  # full collections over hundreds of loaded modules are slow
 settings.register_profile(

@@ -9,7 +9,7 @@ import sympy as sp
 
 from ..model.fields import symbols_in
 from ..model.functionals import Fixing, Functional, TimeIntegral
-from .pilot import USUAL_PATHS, Pilot, finer_ends
+from .pilot import USUAL_PATHS, Pilot, finer_paths
 from .sampler import Sampler
 
 _FINER = 4  # times the steps, on the grid that is compared
@@ -21,7 +21,7 @@ _ROUNDING = 1e-9  # of a value: a smaller spread is none
 
 def hides_averages(sampler: Sampler, tol: float) -> bool:
     """Whether a spurious variance may bias the payoffs in a way that grids do not show."""
-    pilots = [finer_ends(sampler, range(USUAL_PATHS), times) for times in (1, _FINER)]
+    pilots = [finer_paths(sampler, range(USUAL_PATHS), times, along=False) for times in (1, _FINER)]
     coarse, fine = (pilot.values[0][:, np.isfinite(pilot.values[0]).all(0)] for pilot in pilots)
     if not (coarse.size and fine.size):
         return False  # paths fail, and that refines the grid

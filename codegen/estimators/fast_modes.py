@@ -4,9 +4,10 @@ On steps that are long beside a fast mode, it gives that mode a normal law with 
 All such grids agree with one another, so whatever else the mode does must be found here.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,11 +90,16 @@ class _Point:
         return float(np.nan_to_num(shares, nan=1).max())
 
 
-def by_fast_modes(pilot: Pilot, tol: float) -> Iterator[Demand]:
-    """It also tells the sampler whether this mesh skips any."""
+class FastModes(NamedTuple):
+    are_skipped: bool = False  # by the pilot's mesh
+    demands: Sequence[Demand] = ()
+
+
+@np.errstate(all="ignore")
+def fast_modes(pilot: Pilot, tol: float) -> FastModes:
     sampler, times = pilot.sampler, pilot.times
     if not sampler.model.is_implicit:
-        return
+        return FastModes()
     n, longest = len(sampler.problem.sde.state), np.diff(times).max()
     states = pilot.values[:, :n]
     sizes = abs(np.nan_to_num(states, posinf=0, neginf=0)).max((0, 2))
@@ -115,12 +121,11 @@ def by_fast_modes(pilot: Pilot, tol: float) -> Iterator[Demand]:
             and point.bend(decaying, noise) * spread > tol
         ):
             needed = max(needed, abs(rates[decaying]).max())
-    sampler.skips_modes = fastest * longest > _SLACK * _RATE_STEP
-    if sampler.skips_modes and not needed and hides_averages(sampler, tol):
+    are_skipped = fastest * longest > _SLACK * _RATE_STEP
+    if are_skipped and not needed and hides_averages(sampler, tol):
         needed = fastest
-    if needed:
-        yield Demand(0, times[-1], _RATE_STEP / needed)
-    yield from _initial_layers(pilot, fastest)
+    throughout = [Demand(0, times[-1], _RATE_STEP / needed)] if needed else []
+    return FastModes(are_skipped, [*throughout, *_initial_layers(pilot, fastest)])
 
 
 def _initial_layers(pilot: Pilot, rate: float) -> Iterator[Demand]:

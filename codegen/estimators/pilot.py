@@ -69,17 +69,22 @@ def read_paths(
     forcing: Forcing | None = None,
 ) -> Pilot:
     """On the mesh's first grid, at many nodes or at the last. A path keeps its noise."""
-    noise = generator(sampler, paths.start) if sampler.module.READINGS.gaussian else None
-    rest = noise.standard_normal((len(paths), completing(sampler))).T if noise else NOTHING
-    walk = _Walked(_steps_per_cell(sampler, along), _nodes(sampler, along), paths, forcing)
-    return _read(sampler, walk, NOTHING, rest, scenario or sampler.base)
+    per_cell = _steps_per_cell(sampler, along)
+    walk = _Walked(per_cell, _nodes(sampler, per_cell, along), paths, forcing)
+    return _read(sampler, walk, NOTHING, _rest(sampler, paths), scenario or sampler.base)
 
 
-def finer_ends(sampler: Sampler, paths: range, times: int) -> Pilot:
-    """At the horizon, on a grid with so many times the steps of the mesh's first."""
+def finer_paths(sampler: Sampler, paths: range, times: int, along: bool = True) -> Pilot:
+    """On a grid with so many times the steps of the mesh's first."""
     per_cell = times * _steps_per_cell(sampler, along=True)
-    walk = _Walked(per_cell, np.array([sampler.mesh.cells * per_cell]), paths)
-    return _read(sampler, walk, NOTHING, NOTHING, sampler.base)
+    walk = _Walked(per_cell, _nodes(sampler, per_cell, along), paths)
+    return _read(sampler, walk, NOTHING, _rest(sampler, paths), sampler.base)
+
+
+def _rest(sampler: Sampler, paths: range) -> np.ndarray:
+    if not completing(sampler):
+        return NOTHING
+    return generator(sampler, paths.start).standard_normal((len(paths), completing(sampler))).T
 
 
 def usual_ends(sampler: Sampler) -> Pilot:
@@ -176,7 +181,8 @@ def pilots(sampler: Sampler, paths: int, along: bool) -> Iterator[Pilot]:
     if paths <= USUAL_PATHS and not along:
         yield usual_ends(sampler)
         return
-    room = _TRACE // (len(_nodes(sampler, along)) * sum(_sizes(sampler)))
+    nodes = _nodes(sampler, _steps_per_cell(sampler, along), along)
+    room = _TRACE // (len(nodes) * sum(_sizes(sampler)))
     portion = BLOCK * max(room // BLOCK, 1)
     for first in range(0, paths, portion):
         yield read_paths(sampler, range(first, min(first + portion, paths)), along)
@@ -197,8 +203,8 @@ def _sizes(sampler: Sampler) -> list[int]:
     ]
 
 
-def _nodes(sampler: Sampler, along: bool) -> np.ndarray:
-    last = sampler.mesh.cells * _steps_per_cell(sampler, along)
+def _nodes(sampler: Sampler, per_cell: int, along: bool) -> np.ndarray:
+    last = sampler.mesh.cells * per_cell
     if not along:
         return np.array([last])
     room = max(_TRACE // (_PATHS_ALONG * sum(_sizes(sampler))), _FEWEST_NODES)

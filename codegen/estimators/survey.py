@@ -12,11 +12,11 @@ import numpy as np
 from ..model.functionals import Maximum
 from ..runtime.stability import Stability
 from .barrier_rates import by_barriers
-from .fast_modes import by_fast_modes
+from .fast_modes import fast_modes
 from .jump_rates import by_jumps
 from .landscape import has_ridge, step_for_layers
 from .mesh import Demand
-from .pilot import Pilot, read_paths
+from .pilot import Pilot, finer_paths, read_paths
 from .resolution import hidden_detail, phases_in
 from .sampler import NoTangent, Sampler
 from .task import BLOCK, Forcing
@@ -51,11 +51,13 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             pilot = read_paths(sampler, range(_PATHS), forcing=never)
         if sampler.pathwise and has_ridge(pilot):
             raise NoTangent  # the few paths that linger there would carry the whole derivative
+        modes = fast_modes(pilot, tol)
+        sampler.skips_modes = modes.are_skipped
         needs = {
             _IN_TIME: _by_formulas(sampler, pilot, tol),
             "the time that paths take to stop": _by_exits(pilot),
             _RATES: _earliest(_by_rates(sampler.model.stability, pilot), pilot),
-            "a fast variable that turns or is not linear": by_fast_modes(pilot, tol),
+            "a fast variable that turns or is not linear": iter(modes.demands),
             "the rates of the jumps": _earliest(by_jumps(pilot), pilot),
             "a narrow feature of the drift": _by_layers(pilot),
             "the drift's rate at a barrier": by_barriers(pilot),
@@ -86,11 +88,10 @@ class TooStiff(Exception):
 
 def _check_stiffness(pilot: Pilot, demands: list[Demand]) -> None:
     """Paths that coarse steps throw far off find rates that are not the model's: so look again."""
-    sampler, mesh = pilot.sampler, pilot.sampler.mesh
+    sampler = pilot.sampler
     if _steps_for(demands) > _STIFF and len(pilot.times) < _STIFF // 2:
-        sampler.remesh(mesh.with_steps(_STIFF // 2))
-        demands = list(_by_rates(sampler.model.stability, read_paths(sampler, range(_PATHS))))
-        sampler.remesh(mesh)
+        finer = finer_paths(sampler, range(_PATHS), _STIFF // (len(pilot.times) - 1))
+        demands = list(_by_rates(sampler.model.stability, finer))
     if _steps_for(demands) > _STIFF:
         raise TooStiff(sampler.problem.T / min(demand.step for demand in demands))
 

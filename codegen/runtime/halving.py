@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 from .control import Rows, Variable, either, repeat, repeat_while, rows_of, when
 from .description import Advanced, Dynamics
 from .elementary import at_least, at_most, sqrt
-from .lanes import FLOAT, WORD, Lanes, Real, as_word, count_lanes, fma, lift, select
-from .randomness import philox, two_normals
-from .watch import OVERWORKED, Watch
+from .lanes import FLOAT, WORD, Lanes, Real, count_lanes, fma, lift, select
+from .randomness import normals_from
+from .watch import OVERWORKED, ROUGH, Watch
 
 DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
 MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
@@ -27,6 +27,9 @@ _CHANGED = 0.2  # of an entry of the Jacobian: less leaves the rule's error in a
 _SKIPPED = 8.0  # rate × length: below it, a rate changes by plain relaxation and not by a leap
 _LEAST_PARTS = 4  # of an estimator's step: ladders leave the last quarter whole
 _LEAP = 0.5  # of the fastest rate: a part that loses or gains more may have found another root
+_FOLLOWED = 0.1  # rate × length, at which the rule follows a relaxation to about 1%
+_FAR = 4.0  # times the move by noise: a variable within its spread seldom drifts so far
+_OWN_NOISE, _NO_NOISE, _USUAL_NOISE = range(3)  # the trials of a piece
 
 
 def hashed_normals(increments: Sequence[Real], place: Lanes | int, salt: int) -> list[Lanes]:
@@ -34,8 +37,7 @@ def hashed_normals(increments: Sequence[Real], place: Lanes | int, salt: int) ->
     given = rows_of(increments)
     found = Rows(given.count, given.width)
     with repeat(given.count) as j:
-        words = philox(as_word(given[j]), lift(place, WORD), (j << 32) ^ salt)
-        found[j] = select(given[j].equals(0.0), 0.0, two_normals(*words)[0])
+        found[j] = normals_from(given[j], place, (j << 32) ^ salt)[0]
     return found.read()
 
 
@@ -53,11 +55,12 @@ class Piece(NamedTuple):
 
 
 class Speeds(NamedTuple):
-    """At one state: the fastest rates of three kinds, each times the length of a piece."""
+    """At one state: the fastest rates of four kinds, each times the length of a piece."""
 
     damped: Lanes  # by a ladder of parts
     followed: Lanes  # by parts that are all short
     jolted: Lanes  # of what random jumps displace, which only the grid can follow
+    growing: Lanes  # of an instability, which is followed too
     slopes: Sequence[Real]  # the entries of the Jacobian that depend on the state, as they are
 
 
@@ -69,11 +72,17 @@ def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
     return found
 
 
-class Halver:
-    """`strict` makes it a fault to need halves for accuracy: an estimator must see its steps."""
+def _outweighs_noise(start: Sequence[Real], calm: Sequence[Real], noisy: Sequence[Real]) -> Lanes:
+    """Whether the drift changes any of these values much, and far more than the noise does."""
+    found = lift(False)
+    for a, b, c in zip(map(lift, start), calm, noisy, strict=True):
+        found |= apart([a], [b], _CHANGED) & (abs(a - b) > abs(lift(c) - b) * _FAR)
+    return found
 
-    def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows, strict: bool) -> None:
-        self.dynamics, self.watch, self.carried, self.strict = dynamics, watch, carried, strict
+
+class Halver:
+    def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows) -> None:
+        self.dynamics, self.watch, self.carried = dynamics, watch, carried
         self.width = carried.width
         self.asked, self.parts = Variable(0, self.width), Variable(0)
         self.valid, self.near_edge = Variable(True, self.width), Variable(False, self.width)
@@ -142,10 +151,7 @@ class Halver:
 
     def refuse(self, piece: Piece, lanes: Lanes) -> None:
         with when(lanes, likely=False):
-            report = self.watch.report
-            report[OVERWORKED] = select(
-                report[OVERWORKED].equals(math.inf), piece.t, report[OVERWORKED]
-            )
+            self.watch.note_first(OVERWORKED, piece.t)
             self.take(lanes, Advanced([math.nan] * self.carried.count, False))
 
     def take(self, lanes: Lanes, advanced: Advanced) -> None:
@@ -155,15 +161,18 @@ class Halver:
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
 
     def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
-        state, middle = list(map(lift, carried)), piece.t + piece.length * 0.5
-        found: Sequence[Real] = [0.0, 0.0, 0.0]
+        return self.speeds_at(carried, piece.t, piece.length)
+
+    def speeds_at(self, carried: Sequence[Real], t: Lanes, length: Lanes) -> Speeds:
+        state, middle = list(map(lift, carried)), t + length * 0.5
+        found: Sequence[Real] = [0.0] * 4
         if self.dynamics.speeds:
             found = self.dynamics.speeds(state, middle)
         elif self.dynamics.jacobian:
             fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, middle))
-            found = [0.0, fastest, 0.0]
-        damped, followed, jolted = (abs(piece.length) * speed for speed in found[:3])
-        return Speeds(damped, followed, jolted, found[3:])
+            found = [0.0, fastest, 0.0, 0.0]
+        damped, followed, jolted, growing = (abs(length) * speed for speed in found[:4])
+        return Speeds(damped, at_least(followed, growing), jolted, growing, found[4:])
 
 
 class Ladder(Halver):
@@ -172,7 +181,13 @@ class Ladder(Halver):
     The trapezoid rule keeps a fast variable's variance but not its decay, unless a part is about as
     long as its memory. This way some part is, for every rate. While the Jacobian changes, each part
     upsets the fast variables again, so each starts with a ladder of its own.
+
+    `strict` makes it a fault to need halves for accuracy: an estimator must see its steps.
     """
+
+    def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows, strict: bool) -> None:
+        super().__init__(dynamics, watch, carried)
+        self.strict = strict
 
     def step(
         self,
@@ -184,10 +199,9 @@ class Ladder(Halver):
         lanes: Lanes | None = None,
         cut: Callable[..., Advanced] | None = None,
     ) -> Advanced:
-        """`cut` fires the events that a part meets."""
-        assert self.dynamics.speeds
+        """Each part has an `advance` of its own length. `cut` fires the events that it meets."""
         strict = (lift(t) > 0.0) & self.strict  # a pilot must get past the start, to grade the grid
-        slopes = rows_of([0.0, *self.dynamics.speeds(self.carried.read(), t)[3:]], self.width)
+        slopes = rows_of(self.speeds_at(self.carried.read(), t, lift(0.0)).slopes, self.width)
         foot = Variable(t, self.width)  # of the latest ladder
 
         def visit(piece: Piece) -> Lanes:
@@ -196,18 +210,19 @@ class Ladder(Halver):
             lanes = piece.lanes & ~blind
             if speeds.slopes:
                 with when(climbing := lanes & piece.is_rung):
-                    before = slopes.read()[1:]
+                    before = slopes.read()
                     has_changed = climbing & apart(speeds.slopes, before, _CHANGED)
                     foot.set(select(has_changed, piece.t, foot.get()))
                     for k, pair in enumerate(zip(speeds.slopes, before, strict=True)):
-                        slopes[k + 1] = select(climbing, *pair)
+                        slopes[k] = select(climbing, *pair)
+            self._note_rough(piece, lanes, speeds.growing, h)
             is_foot = piece.is_first | foot.get().equals(piece.t)
             rung = lanes & is_foot & piece.may_halve & (speeds.damped > 1.0)
             if self.strict:  # or ladders could cut a coarse grid into the steps of a finer one
                 rung |= lanes & (piece.place < _LEAST_PARTS)
             wanted = Variable(lanes & ~rung & (speeds.followed > _RESOLVED))
             with when(tried := lanes & ~rung & ~wanted.get()):
-                advanced, has_leapt = self._tried(piece, tried, speeds, eta)
+                advanced, has_leapt = self._tried(piece, tried, speeds, h, eta)
                 failed = tried & ~lift(advanced.valid) & piece.may_halve & ~strict
                 retried = failed | has_leapt
                 wanted.set(wanted.get() | retried)
@@ -218,32 +233,54 @@ class Ladder(Halver):
 
         return self.walk(visit, self.watch.alive.get() if lanes is None else lanes, t, h, dW)
 
-    def _tried(self, piece: Piece, lanes: Lanes, start: Speeds, eta: Any) -> tuple[Advanced, Lanes]:
-        """The piece, and whether the drift leaps in it to where the fastest rate is another.
+    def _note_rough(self, piece: Piece, lanes: Lanes, speed: Lanes, h: Lanes) -> None:
+        """If the whole step skips this speed, more steps would give about the same parts."""
+        with when(lanes & (speed * abs(h / piece.length) > _SKIPPED), likely=False):
+            self.watch.note_first(ROUGH, piece.t)
 
-        A fast variable's own noise may do that at any length, so a second round leaves it out.
+    def _tried(
+        self, piece: Piece, lanes: Lanes, start: Speeds, h: Lanes, eta: Any
+    ) -> tuple[Advanced, Lanes]:
+        """The piece, and whether the drift alone changes the Jacobian too much in it.
+
+        It may leap to where the fastest rate is another, or relax from far beyond its spread. To
+        tell those from the work of noise, the piece is also taken with none and with a usual one.
         """
         advance, state = self.dynamics.stepper(piece.length), self.carried.read()
         if not start.slopes:
             return advance(state, piece.t, piece.dW, eta), lift(False)
         noise, ends = rows_of(piece.dW, self.width), rows_of(state, self.width)
         valid, near_edge = Variable(True, self.width), Variable(False, self.width)
-        has_leapt, rounds = Variable(lanes, self.width), Variable(0)
-        with repeat_while(lambda: has_leapt.get() & (rounds.get() < 2)):
+        has_leapt, trial = Variable(lanes, self.width), Variable(_OWN_NOISE)
+        may_relax = lanes & (start.damped > _FOLLOWED) & (start.damped < _SKIPPED)
+        may_relax &= not self.strict  # there the grid is graded
+        calm_rate, calm_slopes = (
+            Variable(start.damped, self.width),
+            rows_of(start.slopes, self.width),
+        )
+        with repeat_while(lambda: (has_leapt.get() | may_relax) & (trial.get() <= _USUAL_NOISE)):
             advanced = advance(state, piece.t, noise.read(), eta)
             crossing = Rows(len(advanced.crossing), self.width)
-            with when(rounds.get().equals(0)):
+            reached = self.speeds(piece, advanced.carried)
+            with when(trial.get().equals(_OWN_NOISE)):
                 crossing.write(advanced.crossing)
                 ends.write(advanced.carried)
                 valid.set(advanced.valid)
                 near_edge.set(advanced.near_edge)
-            rates = [
-                [at_least(s.damped, _SKIPPED)]
-                for s in (start, self.speeds(piece, advanced.carried))
-            ]
-            has_leapt.set(has_leapt.get() & apart(rates[0], rates[1], _LEAP))
-            noise.write([0.0] * len(piece.dW))
-            rounds.set(rounds.get() + 1)
+                noise.write([0.0] * len(piece.dW))
+            with when(trial.get().equals(_NO_NOISE)):
+                calm_rate.set(reached.damped)
+                calm_slopes.write(reached.slopes)
+                noise.write([sqrt(abs(piece.length))] * len(piece.dW))
+            with when(trial.get() < _USUAL_NOISE):
+                rates = [[at_least(each.damped, _SKIPPED)] for each in (start, reached)]
+                has_leapt.set(has_leapt.get() & apart(rates[0], rates[1], _LEAP))
+            with when(trial.get().equals(_USUAL_NOISE)):
+                is_bent = may_relax & apart([calm_rate.get()], [reached.damped], _CHANGED)
+                self._note_rough(piece, is_bent, start.damped, h)
+                relaxes = _outweighs_noise(start.slopes, calm_slopes.read(), reached.slopes)
+                has_leapt.set(has_leapt.get() | (may_relax & relaxes))
+            trial.set(trial.get() + 1)
         first = Advanced(ends.read(), valid.get(), near_edge.get(), crossing.read())
         return first, has_leapt.get()
 
@@ -258,7 +295,7 @@ class Refiner(Halver):
     def __init__(
         self, dynamics: Dynamics, watch: Watch, carried: Rows, tolerance: Any, course: Any
     ) -> None:
-        super().__init__(dynamics, watch, carried, strict=False)
+        super().__init__(dynamics, watch, carried)
         self.tolerance, self.happening, self.goes_on = tolerance, course.happening, course.goes_on
         self.is_blind = watch.model.has_laws or bool(self.happening)
 

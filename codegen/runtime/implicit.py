@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 
 from .control import Memory, Rows, Variable, repeat, repeat_while, rows_of
 from .elementary import at_least, finite, sqrt
-from .lanes import FLOAT, WORD, Lanes, Real, as_word, fma, lift, select
+from .lanes import FLOAT, Lanes, Real, fma, lift, select
 from .matrices import cholesky
-from .randomness import philox, two_normals
+from .randomness import normals_from
 
 _ITERATIONS = 12  # from a start within its basin, Newton's method needs five or six
 _SERIES_TERMS, _SERIES_NORM = 13, 0.125  # the first term left out is then below 1e-18
@@ -42,12 +42,8 @@ def newton(
 
 
 def rest_normals(increment: Lanes, count: int) -> list[Lanes]:
-    """Independent of the increment that they are hashed from, and 0 if that is."""
-    pairs = (
-        philox(as_word(increment), lift(k, WORD), lift(_REST_SALT, WORD))
-        for k in range(0, count, 2)
-    )
-    return [select(increment.equals(0.0), 0.0, z) for pair in pairs for z in two_normals(*pair)]
+    """For the noise of a linear block that the step's increments leave open."""
+    return [z for k in range(0, count, 2) for z in normals_from(increment, k, _REST_SALT)]
 
 
 def linear_law(entries: Sequence[Real]) -> Rows:

@@ -121,7 +121,7 @@ class Kernel:
         self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
         job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
         body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))))
-        target = (processor(), numba.__version__)
+        target = (processor(), numba.__version__, str(getattr(numba.config, "OPT", "")))
         name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
         # Loading from the cache imports the function's module: name one that always exists.
         namespace = {"__name__": "numba", "_body": body}

@@ -154,6 +154,12 @@ class NoiseStream:
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
+def normals_from(increment: Lanes, place: Lanes | int, salt: Lanes | int) -> list[Lanes]:
+    """Two that are independent of the increment that they are hashed from, and 0 if that is."""
+    words = philox(as_word(increment), lift(place, WORD), lift(salt, WORD))
+    return [select(increment.equals(0.0), 0.0, z) for z in two_normals(*words)]
+
+
 def uniform_from(increment: Real, salt: Lanes | int) -> Lanes:
     """A uniform on (0, 1], hashed from the bits of a normal increment.
 

@@ -41,7 +41,7 @@ from .paths import (
 )
 from .target import best_width
 from .threads import over_paths, thread_count
-from .watch import NEAR_EDGE, OVERWORKED, DomainError, blank_report, failure
+from .watch import NEAR_EDGE, OVERWORKED, DomainError, blank_report, failure, roughness
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = (
@@ -247,6 +247,8 @@ class Simulator:
         unstable = stiff if stiff and model.stability.degree else None
         if problem := unstable or failure(model, given.setup, reports, paths):
             raise DomainError(problem)
+        if rough := roughness(reports):
+            warnings.warn(rough, stacklevel=4)
         if stiff and source.kind != GIVEN and not near_edge:
             warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
         return out[:, 0] if call["save_at"] is None else out

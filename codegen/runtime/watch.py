@@ -10,10 +10,10 @@ import numpy as np
 from .control import Memory, Rows, Variable, repeat, when
 from .description import Advanced, Dynamics, Model, Setup
 from .elementary import finite
-from .lanes import Lanes, any_lane, count_lanes, first_lane, lane_of, lift, to_float
+from .lanes import Lanes, any_lane, count_lanes, first_lane, lane_of, lift, select, to_float
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
-FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, HEADER = range(8)
+FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, ROUGH, HEADER = range(9)
 
 
 class DomainError(ArithmeticError):
@@ -26,6 +26,9 @@ class Watch:
     def __init__(self, model: Model, report: Memory, path: Lanes, present: Lanes) -> None:
         self.model, self.report, self.path = model, report, path
         self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.width)
+
+    def note_first(self, place: int, t: Lanes) -> None:
+        self.report[place] = select(self.report[place].equals(math.inf), t, self.report[place])
 
     def check(self, dynamics: Dynamics, advanced: Advanced, t: Lanes, due: Lanes) -> None:
         """Record the paths that this step lost. If output is due, it is checked too."""
@@ -54,9 +57,20 @@ def probes_begin(model: Model) -> int:
 def blank_report(model: Model, steps: int) -> np.ndarray:
     stability = model.stability
     report = np.zeros(probes_begin(model) + (stability.room if stability else 0))
-    report[FAILED_AT] = report[OVERWORKED] = math.inf
+    report[FAILED_AT] = report[OVERWORKED] = report[ROUGH] = math.inf
     report[ALARM] = stability.alarm(steps) if stability else 0
     return report
+
+
+def roughness(reports: Sequence[np.ndarray]) -> str | None:
+    """Why fixed steps of the stiff scheme are in doubt, if they are."""
+    if (t := min(report[ROUGH] for report in reports)) == math.inf:
+        return None
+    return (
+        f"at t = {t:.6g} a variable that is fast beside the step was unstable, or far from linear "
+        "over its own spread. Long steps get sudden transitions, and the law of such a variable, "
+        "only roughly right, and a few more steps do not show it. Pass rtol and atol"
+    )
 
 
 def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:

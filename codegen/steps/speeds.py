@@ -30,13 +30,21 @@ def with_speeds(program: Program) -> Program:
     value = stage.given({MIDSTEP: stage.t, STEP: graph.lift(0)}).at(stage.timed(state, stage.t))
     jacobian = structure.jacobian
 
+    def own(x: sp.Symbol) -> Node:
+        return value(jacobian[x].get(x, sp.S.Zero))
+
+    def mutual(x: sp.Symbol) -> dict[sp.Symbol, Node]:
+        others = (y for y in jacobian[x] if y != x and x in jacobian[y])
+        return {y: value(jacobian[x][y]) * value(jacobian[y][x]) for y in others}
+
     def rate(x: sp.Symbol) -> Node:
         """Unlike a row's sum, it does not depend on the units of the variables."""
-        own = abs(value(jacobian[x].get(x, sp.S.Zero)))
-        mutual = (y for y in jacobian[x] if y != x and x in jacobian[y])
-        return own + graph.total(
-            sqrt(abs(value(jacobian[x][y]) * value(jacobian[y][x]))) for y in mutual
-        )
+        return abs(own(x)) + graph.total(sqrt(abs(both)) for both in mutual(x).values())
+
+    def saddle(x: sp.Symbol, y: sp.Symbol) -> Node:
+        """The larger eigenvalue of the pair by itself, or NaN if they are complex."""
+        gap = 0.5 * (own(x) - own(y))
+        return 0.5 * (own(x) + own(y)) + sqrt(gap * gap + mutual(x)[y])
 
     implicit = [x for x in sde.state if x not in structure.linear_block]
     read = symbols_in(
@@ -51,11 +59,12 @@ def with_speeds(program: Program) -> Program:
         sp.Tuple(*structure.ruled, *structure.noisy_edges, *program.pricing.observed.heights)
     )
     followed = [rate(x) for x in sde.state if x in reset or (x in bridged and structure.rows[x])]
-    followed += [value(jacobian[x].get(x, sp.S.Zero)) for x in implicit]
+    growing = [own(x) for x in implicit]
+    growing += [saddle(x, y) for x in implicit for y in mutual(x) if x.name < y.name]
     for x in implicit:
         slopes = (derivative(c, x) for c in structure.rows[x].values() if not structure.has_root(c))
         followed.append(2 * graph.total(value(slope) * value(slope) for slope in slopes))
-    rates = (map(rate, damped), followed, map(rate, jolted))
+    rates = (map(rate, damped), followed, map(rate, jolted), growing)
     speeds = [_largest(graph.lift(0), each) for each in rates]
     entries = (e for x in implicit for e in jacobian[x].values())
     speeds += dict.fromkeys(value(e) for e in entries if not symbols_in(e).isdisjoint(state))

@@ -273,6 +273,24 @@ found = nvsde.expectation(nvsde.SDE(x, -x, 1, x0=1), sympy.exp(x), 1, tol=1e-3, 
         assert "without fused multiply-add" in capfd.readouterr().err
 
 
+def test_optimised_kernels_give_the_same_bits(tmp_path):
+    code = """
+import sympy
+x, y = sympy.symbols("x y", real=True)
+kicks = [nvsde.event({y: y + 1}, rate=1 + x**2), nvsde.event({x: 0}, when=x > 1)]
+cell = nvsde.SDE([x, y], [y - x**3, -y], sympy.eye(2), x0=[0, 0], events=kicks)
+heston = nvsde.models.heston
+peak = nvsde.maximum(heston.state[0])
+found = [
+    nvsde.compile(cell, scheme="stiff").simulate(1, 8, 40, seed=1, atol=0.01).tolist(),
+    nvsde.expectation(heston, peak, 1, tol=0.3, seed=1, wrt=heston.parameters).to_dict(),
+]
+"""
+    child = start(code + "print(json.dumps(found))", tmp_path, NUMBA_OPT="3")
+    exec(code, here := {"nvsde": nvsde})
+    assert finish(child) == here["found"]
+
+
 def test_threads_that_compile_at_once_share_one_module_and_one_kernel():
     barrier = threading.Barrier(4)
 

@@ -86,6 +86,18 @@ def test_a_solve_that_fails_names_the_time():
         module.simulate(2.0, 20, 32, seed=1)
 
 
+def test_fixed_steps_through_a_sudden_transition_warn_of_its_time():
+    module = stiff(stiff_cases.van_der_pol())
+    with pytest.warns(UserWarning, match=r"t = 80[67].*unstable.*rtol"):  # (3/2 − log 2)·1000
+        module.simulate(1000.0, 1000, 8, seed=1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_slow_variable_gains_the_right_amount_from_a_far_start():
+    fed = SDE([x, y], [-1e5 * x, 1e5 * x**4], [[1e-3], [0]], x0=[1, 0])
+    assert stiff(fed).simulate(1.0, 10, 32, seed=1)[:, 1].mean() == pytest.approx(0.25, rel=0.01)
+
+
 def test_an_explicit_scheme_names_the_stiff_one():
     module = nvsde.compile(TRAP, scheme="euler")
     with pytest.raises(module.DomainError, match='scheme="stiff"'):
