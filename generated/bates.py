@@ -1591,7 +1591,8 @@ def made_private(folder: Path) -> bool:
 
 DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
 MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
-_MIDDLE_SALT, _PROBE_SALT = 0x452821E638D01377, 0x3E5466CF34E90C6C  # any two keys will do
+_MIDDLE_SALT, *_PROBE_SALTS = 0x452821E638D01377, 0x3E5466CF34E90C6C, 0x40AC29B7C97C50DD  # any keys
+_OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
 _RESOLVED = 0.5  # rate × length, for a part to follow what happens at that rate
 _CHANGED = 0.2  # of an entry of the Jacobian: less leaves the rule's error in a fast mode small
 
@@ -1704,13 +1705,16 @@ class Halver:
         damped, followed, jolted, growing = (abs(length) * speed for speed in found[:4])
         return Speeds(damped, at_least(followed, growing), jolted, growing, found[4:])
 
+def _of_usual_size(z: Lanes) -> Lanes:
+    return select(z.equals(0.0), 0.0, (z + select(z < 0.0, -1.0, 1.0)) * 0.6)
+
 class Refiner(Halver):
     def __init__(
         self, dynamics: Dynamics, watch: Watch, carried: Rows, tolerance: Any, course: Any
     ) -> None:
         super().__init__(dynamics, watch, carried)
         self.tolerance, self.happening, self.goes_on = tolerance, course.happening, course.goes_on
-        self.is_blind = watch.model.has_laws or bool(self.happening)
+        self.has_laws = watch.model.has_laws
     def step(
         self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
     ) -> Advanced:
@@ -1720,22 +1724,44 @@ class Refiner(Halver):
                 lanes & (self.speeds(piece, self.carried.read()).followed > _RESOLVED)
             )
             with when(tried := lanes & ~wanted.get()):
-                trial = piece
-                if self.is_blind:
-                    normals = hashed_normals(dW, piece.place, _PROBE_SALT)
-                    trial = piece._replace(dW=[z * sqrt(abs(piece.length)) for z in normals])
-                halves, passes = self._trial(trial, trial.dW if self.is_blind else dW, eta)
-                wanted.set(wanted.get() | (tried & ~passes))
-                with when(taken := tried & passes):
-                    self.take(taken, self._taken(piece, taken, eta) if self.is_blind else halves)
+                halves, taken = self._trials(piece, tried, dW, eta)
+                wanted.set(wanted.get() | (tried & ~taken))
+                with when(taken):
+                    is_whole = self.has_laws or self.happening  # they must see the increment
+                    self.take(taken, self._whole(piece, taken, eta) if is_whole else halves)
             return self.granted(piece, wanted.get())
         advanced = self.walk(visit, self.watch.alive.get(), t, h, dW)
         return self.happening.ended(advanced, t, h) if self.happening else advanced
-    def _trial(self, piece: Piece, dW: Sequence[Lanes], eta: Any) -> tuple[Advanced, Lanes]:
+    def _trials(
+        self, piece: Piece, lanes: Lanes, dW: Sequence[Lanes], eta: Any
+    ) -> tuple[Advanced, Lanes]:
+        root = sqrt(abs(piece.length))
+        total, middle = (
+            [_of_usual_size(z) * root for z in hashed_normals(dW, piece.place, salt)]
+            for salt in _PROBE_SALTS
+        )
+        noise = rows_of(total, self.width)
+        early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.width)
+        ends, near_edge = rows_of(self.carried.read()), Variable(False, self.width)
+        passes, slack = Variable(lanes, self.width), Variable(1.0, 1, FLOAT)
+        with repeat_while(lambda: passes.get() & (slack.get() <= _OWN_SLACK)):
+            probe = piece._replace(dW=noise.read())
+            halves, agree = self._trial(probe, early.read(), slack.get(), eta)
+            ends.write(halves.carried)
+            near_edge.set(halves.near_edge)
+            passes.set(passes.get() & agree)
+            with when(passes.get() & slack.get().equals(1.0)):
+                noise.write(piece.dW)
+                early.write(self.first_half(piece, dW))
+            slack.set(slack.get() * _OWN_SLACK)
+        return Advanced(ends.read(), True, near_edge.get()), passes.get()
+    def _trial(
+        self, piece: Piece, first_half: Sequence[Lanes], slack: Lanes, eta: Any
+    ) -> tuple[Advanced, Lanes]:
         dynamics, start = self.dynamics, self.carried.read()
         whole = dynamics.stepper(piece.length)(start, piece.t, piece.dW, eta)
         advance, halves = dynamics.stepper(piece.length * 0.5), rows_of(start, self.width)
-        noise, t = rows_of(self.first_half(piece, dW), self.width), Variable(piece.t)
+        noise, t = rows_of(first_half, self.width), Variable(piece.t)
         valid, near_edge = Variable(lift(whole.valid), self.width), Variable(False, self.width)
         with repeat(2):
             half = advance(halves.read(), t.get(), noise.read(), eta)
@@ -1755,9 +1781,10 @@ class Refiner(Halver):
             # A jump is misplaced by as much as the flows move in the piece.
             error = abs(lift(fine) - coarse) + abs(lift(fine) - before) * at_most(chance, 1.0)
             size = at_least(abs(lift(before)), abs(lift(fine)))
-            passes &= error <= fma(size, self.tolerance.relative, self.tolerance.absolute[i])
+            allowed = fma(size, self.tolerance.relative, self.tolerance.absolute[i])
+            passes &= error <= allowed * slack
         return Advanced(halves.read(), True, near_edge.get()), passes
-    def _taken(self, piece: Piece, lanes: Lanes, eta: Any) -> Advanced:
+    def _whole(self, piece: Piece, lanes: Lanes, eta: Any) -> Advanced:
         advance = self.dynamics.stepper(piece.length)
         if self.happening:
             return self.happening.moved(advance, piece.t, piece.length, piece.dW, eta, lanes)
@@ -2788,7 +2815,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a6016fde9764b4a7"  # names this code in Numba's cache
+_DIGEST = "2d999bd0e244ae5a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

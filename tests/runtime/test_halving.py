@@ -46,6 +46,14 @@ def test_choosing_steps_leaves_the_stationary_law(wells):
     assert squares.mean() == pytest.approx(moment(2) / moment(0), abs=4 * error)
 
 
+def test_choosing_steps_does_not_bias_the_escape_from_a_well():
+    """Steps chosen by their own noise would lose 0.003 here, which is seven standard errors."""
+    module = nvsde.compile(SDE(x, 4 * (x - x**3) + 0.3, 1.5, x0=-1))
+    coarse, fine = (module.simulate(2.0, 4, 8000, seed=5, atol=atol) for atol in (3e-3, 3e-4))
+    gaps = coarse - fine
+    assert gaps.mean() == pytest.approx(0, abs=3 * gaps.std() / math.sqrt(len(gaps)))
+
+
 def test_van_der_pol_agrees_with_radau():
     sde = stiff_cases.van_der_pol()
     ends = nvsde.compile(sde, scheme="stiff").simulate(1000.0, 10, 32, rtol=1e-6, atol=1e-6, seed=1)
