@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .model.errors import ModelError
     from .model.events import event, poisson
     from .model.functionals import at, exit_time, integral, maximum, minimum, survives
+    from .model.schedules import fixings, previous
     from .model.sde import SDE
     from .model.tables import table
     from .runtime.watch import DomainError
@@ -35,6 +36,7 @@ __all__ = [
     "event",
     "exit_time",
     "expectation",
+    "fixings",
     "generate",
     "integral",
     "lie_bracket",
@@ -43,6 +45,7 @@ __all__ = [
     "models",
     "plot_paths",
     "poisson",
+    "previous",
     "rk4_error",
     "strong_convergence",
     "survives",
@@ -62,6 +65,7 @@ _HOMES = {
     "model.errors": ["ModelError"],
     "model.events": ["event", "poisson"],
     "model.functionals": ["at", "exit_time", "integral", "maximum", "minimum", "survives"],
+    "model.schedules": ["fixings", "previous"],
     "model.sde": ["SDE"],
     "model.tables": ["table"],
     "runtime.watch": ["DomainError"],

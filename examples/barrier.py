@@ -18,9 +18,9 @@ r = sp.Symbol("r", real=True)
 PAYOFF = sp.exp(-r) * sp.Max(S - 100, 0) * nvsde.survives(S > 85)
 
 
-def down_and_out_call(*, S=100.0, K=100.0, B=85.0, r=0.05, sigma=0.2):
-    """By reflection, for B <= K and one year."""
-    plain, image = (black_scholes_call(S=s, K=K, r=r, sigma=sigma) for s in (S, B * B / S))
+def down_and_out_call(*, S=100.0, K=100.0, B=85.0, T=1.0, r=0.05, sigma=0.2):
+    """By reflection, for B <= K."""
+    plain, image = (black_scholes_call(S=s, K=K, T=T, r=r, sigma=sigma) for s in (S, B * B / S))
     return plain - (B / S) ** (2 * r / sigma**2 - 1) * image
 
 

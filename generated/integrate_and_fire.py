@@ -172,7 +172,7 @@ def _dynamics(p, data):
     return Dynamics(start, finish, stepper, jacobian=jacobian, land=land, conditions=conditions)
 
 
-def _setup(p):
+def _setup(p, tables):
     return Setup(x0=[p[1], 0.0], domain={})
 
 
@@ -1134,6 +1134,7 @@ class Dynamics(NamedTuple):
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
     speeds: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None  # for a `Ladder`
+    backwards: Any = None  # their `Backwards`, if derivatives are taken in reverse
 
 class Setup(NamedTuple):
     x0: Sequence[Any]  # None where there is no default
@@ -1169,18 +1170,18 @@ class Model(NamedTuple):
     defaults: Mapping[str, float | None]
     assumptions: Mapping[str, Sequence[str]]
     operations: int
-    setup: Callable[[Sequence[Any]], Setup]
+    setup: Callable[[Sequence[Any], Mapping[str, Any]], Setup]  # of the scalars and the tables
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     registers: int = 0  # the least that a vector should fill, if the step is one long chain
     stability: Any = None  # a `Stability`, if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
     finishing: int = 0  # their operations
-    tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
-    packed_table: Any = None  # given with them, so that other modules need not hold it
+    tables: Mapping[str, Any] = {}  # the `TableForm` of each
     events: Any = None  # its `Events`, if it has any
     is_implicit: bool = False  # so it hashes further normals from the increments
     ladder: Any = None  # the class that cuts its steps into parts, if they need that
+    reverse: Any = None  # its `Reverse`, if derivatives are taken so
     has_laws: bool = False  # whether a boundary law may replace a step
     one_way: str = ""  # why time cannot run backwards, if it cannot
     @property
@@ -1314,9 +1315,9 @@ def roughness(reports: Sequence[np.ndarray]) -> str | None:
     if (t := min(report[ROUGH] for report in reports)) == math.inf:
         return None
     return (
-        f"at t = {t:.6g} a variable that is fast beside the step was unstable, or far from linear "
-        "over its own spread. Long steps get sudden transitions, and the law of such a variable, "
-        "only roughly right, and a few more steps do not show it. Pass rtol and atol"
+        f"at t = {t:.6g} a variable that is fast beside the step was unstable, oscillated, or "
+        "was far from linear over its own spread. Long steps can get such motion wrong, and a few "
+        "more steps do not show it. Pass rtol and atol"
     )
 
 def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:
@@ -1324,8 +1325,8 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         return str(fault)
     if (t := min(report[OVERWORKED] for report in reports)) < math.inf:
         advice = (
-            "Steps must also follow a fast variable that grows, jumps or is watched by a barrier: "
-            "use more steps, or rtol in simulate"
+            "Steps must also follow a fast variable that grows, that random jumps move or read, "
+            "or that a barrier watches: use more steps, or rtol in simulate"
             if model.is_implicit
             else 'If it is only stiff, use scheme="stiff"'
         )
@@ -1535,6 +1536,7 @@ class Speeds(NamedTuple):
     followed: Lanes  # by parts that are all short
     jolted: Lanes  # of what random jumps displace, which only the grid can follow
     growing: Lanes  # of an instability, which is followed too
+    ringing: Lanes  # of an oscillation, which long parts do not damp
     slopes: Sequence[Real]  # the entries of the Jacobian that depend on the state, as they are
 
 def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
@@ -1613,14 +1615,14 @@ class Halver:
         return self.speeds_at(carried, piece.t, piece.length)
     def speeds_at(self, carried: Sequence[Real], t: Lanes, length: Lanes) -> Speeds:
         state, middle = list(map(lift, carried)), t + length * 0.5
-        found: Sequence[Real] = [0.0] * 4
+        found: Sequence[Real] = [0.0] * 5
         if self.dynamics.speeds:
             found = self.dynamics.speeds(state, middle)
         elif self.dynamics.jacobian:
             fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, middle))
-            found = [0.0, fastest, 0.0, 0.0]
-        damped, followed, jolted, growing = (abs(length) * speed for speed in found[:4])
-        return Speeds(damped, at_least(followed, growing), jolted, growing, found[4:])
+            found = [0.0, fastest, 0.0, 0.0, 0.0]
+        damped, followed, jolted, growing, ringing = (abs(length) * speed for speed in found[:5])
+        return Speeds(damped, at_least(followed, growing), jolted, growing, ringing, found[5:])
 
 def _of_usual_size(z: Lanes) -> Lanes:
     return select(z.equals(0.0), 0.0, (z + select(z < 0.0, -1.0, 1.0)) * 0.6)
@@ -1637,16 +1639,16 @@ class Refiner(Halver):
     ) -> Advanced:
         def visit(piece: Piece) -> Lanes:
             lanes = piece.lanes & self.goes_on()
-            wanted = Variable(
-                lanes & (self.speeds(piece, self.carried.read()).followed > _RESOLVED)
-            )
-            with when(tried := lanes & ~wanted.get()):
+            speeds = self.speeds(piece, self.carried.read())
+            rung = lanes & piece.is_first & piece.may_halve & (speeds.damped > 1.0)  # as a `Ladder`
+            wanted = Variable(lanes & ~rung & (speeds.followed > _RESOLVED))
+            with when(tried := lanes & ~rung & ~wanted.get()):
                 halves, taken = self._trials(piece, tried, dW, eta)
                 wanted.set(wanted.get() | (tried & ~taken))
                 with when(taken):
                     is_whole = self.has_laws or self.happening  # they must see the increment
                     self.take(taken, self._whole(piece, taken, eta) if is_whole else halves)
-            return self.granted(piece, wanted.get())
+            return rung | self.granted(piece, wanted.get())
         advanced = self.walk(visit, self.watch.alive.get(), t, h, dW)
         return self.happening.ended(advanced, t, h) if self.happening else advanced
     def _trials(
@@ -1919,12 +1921,13 @@ class Parameters(NamedTuple):
     packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
+    tables: Mapping[str, Sequence[np.ndarray]] = {}  # each one's knots and values
 
 def everywhere(holds: Any) -> bool:
     return holds if type(holds) is bool else bool(holds.all())
 
 def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
-    given = {**model.defaults, **dict.fromkeys(model.tables)}
+    given = {**model.defaults, **{name: form.default for name, form in model.tables.items()}}
     if params is not None:
         given.update(by_name("parameter", params, given))
     if missing := [name for name, value in given.items() if value is None]:
@@ -1942,19 +1945,24 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                     f"parameter {name!r} = {given[name]} is not {assumption}, which its symbol "
                     "promised and the compiler relied on. Declare it real=True to allow this"
                 )
+    arrays = {name: form.arrays(name, given[name]) for name, form in model.tables.items()}
     with np.errstate(all="ignore"):
-        setup = model.setup(values)
+        setup = model.setup(values, arrays)
     if not (swept or model.tables or model.events):
         return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
-    tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
+    tables = [form.packed(arrays[name]) for name, form in model.tables.items()]
     calendar = model.events.calendar(setup) if model.events else []
     offset = len(header) + len(tables) + len(calendar)
     for table in tables:
         header.append(offset)
         offset += len(table)
     packed = np.concatenate([header, calendar, *tables])
-    return Parameters(packed, _sweep(values) if swept else NOTHING, setup)
+    return Parameters(packed, _sweep(values) if swept else NOTHING, setup, arrays)
+
+def overshoots(model: Model, tables: Mapping[str, Any]) -> list[str]:
+    found = (form.overshoot(name, tables[name]) for name, form in model.tables.items())
+    return list(filter(None, found))
 
 def _sweep(values: Sequence[Any]) -> np.ndarray:
     columns = [np.atleast_1d(value) for value in values]
@@ -2148,7 +2156,7 @@ class Course(Protocol):
     def stride(self) -> Real:
         """The grid's steps in each of its own."""
     def goes_on(self) -> Lanes: ...
-    def prepare(self, k: Lanes) -> None: ...
+    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None: ...
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
         """(dW, eta): once, or once in each of several branches."""
     def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
@@ -2173,7 +2181,7 @@ def march(
         advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
         with repeat_while(lambda: (clock.get() < steps) & course.goes_on()):
             k, t = taken.get(), segment.start + clock.get() * h
-            course.prepare(k)
+            course.prepare(k, t, h)
             if course.probes and (jacobian := dynamics.jacobian):
                 stability.probe(watch, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
             for dW, eta in course.noises(k, h):
@@ -2263,7 +2271,7 @@ class _Saving:
         self.happening = model.events.begin(dynamics, watch, carried, job.timeline.span(), **outset)
     def goes_on(self) -> Lanes:
         return self.job.share.stop.poll(0).equals(0)
-    def prepare(self, k: Lanes) -> None:
+    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         source, stream, d = self.job.source, self.stream, self.noise.drivers
         with when(~source.kind.equals(GIVEN)):
             stream.reach(k, source.seed, self.watch.path, source.kind.equals(THREE_POINT))
@@ -2493,6 +2501,8 @@ class Simulator:
     def _read(self, T: Any, steps: Any, paths: int, call: Any) -> tuple[Parameters, Grid]:
         params = call["params"]
         parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
+        for text in overshoots(self.model, parameters.tables) if parameters.tables else ():
+            warnings.warn(text, stacklevel=4)
         if paths > 1:
             check_path_labels(self.model, call["x0"], params)
         breakpoints, dates = parameters.setup.breakpoints, [t for t, _ in parameters.setup.dated]
@@ -2689,7 +2699,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "79d0b91bf2376c3e"  # names this code in Numba's cache
+_DIGEST = "377faa88438d39e1"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

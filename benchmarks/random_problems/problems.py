@@ -87,5 +87,6 @@ def _attempt(dice: Dice, name: str, question: str) -> tuple[Values, float, Known
     share = setting.share or dice.decades(least_share(setting), SHARES[1])
     tol = float(f"{math.sqrt(variance) * share:.2g}")
     places = {*_LEVELS, *(symbol.name for symbol in family.observable.free_symbols)}
-    scales = {n: setting.width if n in places else abs(setting.values[n]) for n in wrt}
+    sizes = {n: setting.width if n in places else abs(value) for n, value in setting.values.items()}
+    scales = {names: [sizes[n] for n in names.split(",")] for names in wrt}
     return setting.values, tol, *verified(solution, setting.values, tol, scales)

@@ -34,7 +34,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="a parameter or a starting value; may be repeated",
     )
-    add("--wrt", metavar="NAME", action="append", help="a derivative to add; may be repeated")
+    add(
+        "--wrt",
+        metavar="NAME",
+        action="append",
+        help="a derivative, or S,S for a second; may be repeated",
+    )
     add("--threads", type=int, help="default: one for each processor")
     add("--budget", type=float, help="the most path-steps; default: about a minute of one core")
     add("--json", action="store_true", help="print the estimate as JSON")

@@ -43,7 +43,12 @@ def options_source(request: Request) -> str:
     """A module that only says what the formulas allow, so that the cache holds that answer too."""
     controls = moments_for(request.sde, request.payoffs).controls
     smoothing = smoothing_of(request.sde, (*request.payoffs, *controls))
-    return f"SMOOTHING = {smoothing.kind if smoothing else ''!r}\nCONTROLS = {len(controls)}\n"
+    facts = {
+        "SMOOTHING": smoothing.kind if smoothing else "",
+        "SMOOTHS_A_JUMP": bool(smoothing and smoothing.has_jump),
+        "CONTROLS": len(controls),
+    }
+    return "".join(f"{name} = {value!r}\n" for name, value in facts.items())
 
 
 def programs_for(request: Request, names: Sequence[str], flows: str) -> list[Program]:

@@ -29,7 +29,17 @@ _OF_EVENTS = {
     "jumped",
     "touched",
 }
-_RESERVED = {*_LOCALS, "jacobian", "speeds", "readings", "running", "math", "np", *_OF_EVENTS}
+_OF_REVERSE = {"backwards", "unfinish", "unstepper", "retreat", "unstart", "adjoints", "sums"}
+_OPTIONAL = {"jacobian", "speeds", "readings", "running"}
+_RESERVED = {*_LOCALS, *_OPTIONAL, "math", "np", *_OF_EVENTS, *_OF_REVERSE}
+
+
+@dataclass(frozen=True)
+class BackwardFunctions:
+    finish: str
+    per_size: str
+    retreat: str
+    start: str
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,7 @@ class Functions:
     optional: Mapping[str, str]  # by signature, those of the model's other functions that it has
     per_size: str
     advance: str
+    backwards: BackwardFunctions | None
     operations: int  # in one step, counting a transcendental function as those that it takes
     registers: int  # that a vector of paths should fill, or 0 to go by the operations
 
@@ -49,6 +60,7 @@ class Functions:
     def arguments(self) -> str:
         """Of the runtime's `Dynamics`."""
         names = [signature.partition("(")[0] for signature in self.optional]
+        names += ["backwards"] * bool(self.backwards)
         return ", ".join(["start", "finish", "stepper", *(f"{name}={name}" for name in names)])
 
 
@@ -75,6 +87,9 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         known |= {landing.stage.constants[MIDSTEP]: "midstep", landing.lag: "lag"}
         known[landing.jumped] = "jumped"
 
+    if reverse := program.reverse:
+        known |= {n: names.fresh(n.label or "") for n in (*reverse.weights, *reverse.inputs)}
+
     def unpack(nodes: Sequence[Node], source: str, roots: Sequence[Node]) -> list[str]:
         used = set(reachable(roots))
         targets = [known[node] if node in used else "_" for node in nodes]
@@ -84,15 +99,17 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         printer = Printer(module, names, known, comments)
         return printer, printer.run(schedule(roots, known))
 
-    def function(inputs: Sequence[Node], roots: Sequence[Node]) -> str:
+    def function(inputs: Sequence[Node], roots: Sequence[Node], **more: Sequence[Node]) -> str:
         printer, results = scope(roots)
-        sources = {"x": inputs, **lists}
+        sources = {"x": inputs, **lists, **more}
         header = [line for name, nodes in sources.items() for line in unpack(nodes, name, roots)]
         return "\n".join([*header, *printer.lines, f"return {listed(results)}"])
 
     stepping = [*(slot.next for slot in slots), program.valid, program.step.near_edge]
     stepping += landing.crossing if landing else ()
-    stepping = cheapened(stepping, small=[stage.h, *stage.dW, *stage.second])
+    small = [stage.h, *stage.dW, *stage.second]
+    stepping = cheapened(stepping, small)
+    retreating = cheapened(reverse.step, small) if reverse else []
     firsts, outputs = [slot.first for slot in slots], [*program.state, *program.results]
     optional = {
         "jacobian(x, t)": program.jacobian,
@@ -110,10 +127,20 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
             "conditions(x, t, midstep, jumped, touched)": landing.conditions,
         }
     everything = [*stepping, *firsts, *outputs, *(n for v in optional.values() for n in v)]
+    everything += [*reverse.finish, *retreating, *reverse.start] if reverse else []
     once, _ = scope(frontier(everything, (Pace.CONSTANT, Pace.PARAMETER)))
     known = once.known
     start, finish = function(state, firsts), function(carried, outputs)
     others = {name: function(carried, roots) for name, roots in optional.items() if roots}
+    backwards = None
+    if reverse:
+        unfinish = function(carried, reverse.finish, adjoints=reverse.weights)
+        unstart = function(state, reverse.start, adjoints=reverse.inputs)
+        per_size, _ = scope(frontier(retreating, (Pace.STEP_SIZE,)))
+        known, noise = per_size.known, {"dW": stage.dW, "eta": stage.second}
+        retreat = function(carried, retreating, **noise, adjoints=reverse.inputs)
+        backwards = BackwardFunctions(unfinish, "\n".join(per_size.lines), retreat, unstart)
+        known = once.known
     per_size, _ = scope(frontier(stepping, (Pace.STEP_SIZE,)))
     known = per_size.known
     advance, results = scope(stepping, comments=True)
@@ -129,6 +156,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         optional=others,
         per_size="\n".join(per_size.lines),
         advance="\n".join([*header, *advance.lines, f"return Advanced{result}"]),
-        operations=usual_cost(stepping),
+        backwards=backwards,
+        operations=usual_cost(stepping) + len(program.pricing.payoffs) * usual_cost(retreating),
         registers=registers_for(stepping, len(slots)),
     )

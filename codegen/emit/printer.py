@@ -10,7 +10,7 @@ from ..program.graph import Graph, Node, Pace
 from ..program.operations import ATOM, OPERATIONS, UNARY
 from ..program.schedule import Branch, Schedule, schedule
 from ..program.translate import Formula, inlined, title_of
-from ..program.values import Numbers, Subprogram, TableRead
+from ..program.values import Numbers, Subprogram, TableAxis, TableDeposit, TableRead
 from .names import Names
 from .text import indented, listed, number
 
@@ -33,8 +33,10 @@ class Globals:
 
     def spelled(self, value: object, count: int) -> str:
         """The value that a node with `count` arguments holds."""
-        if isinstance(value, TableRead):
-            return f"{self.tables[value.table]}, {list(value.orders)}"
+        if isinstance(value, TableRead | TableDeposit):
+            return f"{self.tables[value.table]}, {list(value.terms)}, {list(value.orders)}"
+        if isinstance(value, TableAxis):
+            return f"{self.tables[value.table]}, {value.axis}"
         if not isinstance(value, Formula | Numbers | Subprogram):
             return repr(value)
         if value not in self.defined:

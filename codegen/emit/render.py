@@ -6,12 +6,13 @@ from typing import Any
 
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..model.marks import marks_in
 from ..model.request import Request
 from ..model.sde import SDE, equation
+from ..model.tables import TableValue
 from ..program.schedule import usual_cost
 from ..runtime.inputs import ASSUMPTIONS
+from ..runtime.interpolation import TableForm
 from ..runtime.stability import Stability
 from ..runtime.walks import WeakOrders
 from ..steps.direction import why_forward_only
@@ -19,6 +20,7 @@ from ..steps.orders import Orders
 from ..steps.program import Program
 from ..steps.step import Step
 from ..structure.structure import Structure
+from ..symbolic.pieces import knot_times
 from .events import print_events
 from .frame import framed
 from .functions import globals_for, print_dynamics
@@ -72,7 +74,7 @@ def print_estimator(
     request: Request, programs: Sequence[Program], orders: Sequence[WeakOrders]
 ) -> str:
     first, module = programs[0], globals_for(request.parameters, list(request.tables))
-    pricing, timing = first.pricing, symbols_in(sp.Tuple(*first.times))
+    pricing = first.pricing
     return framed(
         "estimator.py.jinja",
         models=[_model(request, program, module) for program in programs],
@@ -81,9 +83,9 @@ def print_estimator(
         dates=len(pricing.dates),
         controls=len(pricing.controls),
         readings=_readings(first),
-        continuous=pricing.continuous,
-        timing=[i for i, x in enumerate(request.wrt) if x in timing],
-        pathwise=[request.wrt.index(each.symbol) for each in first.slopes],
+        continuous=pricing.continuous and not request.sde.events,
+        sloped_laws=all(program.step.has_sloped_laws for program in programs),
+        pathwise=list(map(request.wrt.index, first.pathwise)),
     )
 
 
@@ -109,11 +111,15 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
     noise = program.step.scheme.noise(structure)
     order = program.landing.order if program.landing else ()
     assumed = {p.name: [f'"{a}"' for a in ASSUMPTIONS if getattr(p, f"is_{a}")] for p in parameters}
-    tables = {name: listed(map(literal, axes)) for name, axes in request.tables.items()}
+    tables = {name: _table_form(form) for name, form in request.tables.items()}
     return {
         "functions": print_dynamics(program, parameters, module),
         "setup": print_setup(
-            Structure(sde), structure.sde.domain, parameters, program.times, order
+            Structure(sde),
+            structure.sde.domain,
+            parameters,
+            [*program.times, *_knots(request)],
+            order,
         ),
         "state": listed((literal(x.name) for x in sde.state), "()"),
         "noise": noise,
@@ -128,13 +134,36 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
         "has_ladder": bool(program.speeds),
         "has_laws": not program.step.near_edge.is_constant(False),
         "one_way": literal(reason) if (reason := why_forward_only(program.step)) else "",
+        "reverse": program.reverse and _reverse(program),
         "payoffs": len(program.results),
         "finishing": usual_cost(program.results),
     }
 
 
+def _reverse(program: Program) -> str:
+    count = len(program.pricing.payoffs)
+    first = count * (1 + len(program.slopes))
+    return f"Reverse(payoffs={count}, first={first}, carried={len(program.carried)})"
+
+
 def _mapping(values: Mapping[str, Any]) -> str:
     return listed((f"{literal(name)}: {value}" for name, value in values.items()), "{}")
+
+
+def _knots(request: Request) -> list[sp.Expr]:
+    """Steps that pass over a knot in time would hardly see its own value."""
+    sde, names = request.sde, {table.name for table in request.bucketed}
+    uses = sp.Tuple(*request.formulas).atoms(TableValue) if names and sde.time else ()
+    found = (knot_times(use, sde.time, sde.state, ["cubic"]) for use in uses if use.table in names)
+    return list(sp.ordered({time for times in found for time in times}))
+
+
+def _table_form(form: TableForm) -> str:
+    def data(part: Any) -> str:
+        return listed(map(data, part)) if isinstance(part, tuple) else number(part)
+
+    fields = [listed(map(literal, words)) for words in (form.arguments, form.interpolation)]
+    return "TableForm" + listed(fields + ([data(form.default)] if form.default else []), "()")
 
 
 def _stability(stability: Stability) -> str:

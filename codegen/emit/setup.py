@@ -7,9 +7,11 @@ from sympy.printing.numpy import NumPyPrinter
 
 from ..model.domain import Domain
 from ..model.fields import symbols_in
+from ..model.tables import Knot, KnotsPassed
 from ..program.translate import as_double, unsupported
 from ..structure.structure import Structure
 from ..symbolic.pieces import MIDSTEP
+from .names import literal
 from .text import listed, number
 
 
@@ -24,6 +26,11 @@ class _SetupPrinter(NumPyPrinter):
         if isinstance(expr, sp.Basic):
             if expr == MIDSTEP:
                 return "t"
+            if isinstance(expr, Knot):
+                return "knot"
+            if isinstance(expr, KnotsPassed):
+                knot, x = expr.args
+                return f'np.searchsorted({_knots(knot)}, {self._print(x)}, "right")'
             if expr in self.index:
                 return f"p[{self.index[expr]}]"
             if isinstance(expr, sp.Expr) and not symbols_in(expr):
@@ -37,6 +44,11 @@ class _SetupPrinter(NumPyPrinter):
         if not name.startswith("numpy."):
             raise NotImplementedError(name)
         return name.replace("numpy.", "np.")
+
+
+def _knots(knot: Knot) -> str:
+    table, axis = knot.place
+    return f"tables[{literal(table)}][{axis}]"
 
 
 def print_setup(
@@ -59,6 +71,12 @@ def print_setup(
         except NotImplementedError:
             raise unsupported(expr) from None
 
+    def timing(time: sp.Expr) -> str:
+        if time.has(MIDSTEP):
+            return f"lambda t: {text(time)}"
+        knots = time.atoms(Knot)
+        return f"*({text(time)} for knot in {_knots(*knots)})" if knots else text(time)
+
     domain = {i: ends[x] for i, x in enumerate(sde.state) if ends[x] != (-sp.oo, sp.oo)}
     triangles = map(structure.triangle, structure.blocks)
     symbolic = [entries for entries in triangles if any(map(symbols_in, entries))]
@@ -67,7 +85,7 @@ def print_setup(
         "domain": listed((f"{i}: ({text(a)}, {text(b)})" for i, (a, b) in domain.items()), "{}"),
     }
     if breakpoints:
-        times = listed("lambda t: " * time.has(MIDSTEP) + text(time) for time in breakpoints)
+        times = listed(map(timing, breakpoints))
         fields["breakpoints"] = "partial" + listed(["switching_times", times], "()")
     if dated := [(t, k) for k, given in enumerate(order) for t in sde.events[given].at or ()]:
         fields["dated"] = listed(f"({text(date)}, {k})" for date, k in dated)

@@ -1,7 +1,7 @@
 """The bias that remains, from the last two differences between levels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -72,14 +72,9 @@ def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessme
     """Of the last term, which has the finest grid, with Richardson extrapolation where it helps."""
     orders = assured, best = weak_orders(sampler)
     gain, tally = 1 / (2**best - 1), terms[-1]
-    estimate, last, before, sharper, change = tally.measure(
-        (1,), (0, 1), (0, 0, 1), (1, gain), (0, 1 + gain, -gain)
-    )
-    bias = remaining_bias(last, before, orders)
-    # The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left,
-    # unless two coarse grids agree by chance. So a share of the correction counts as well.
-    share = gain * (4 / assured / _steps_in_memory(sampler, tally)) ** (assured / 2)
-    left = Measured(np.maximum(abs(change.value) / 2, share * abs(last.value)), change.stderr / 2)
+    estimate, last, before, change = tally.measure((1,), (0, 1), (0, 0, 1), (0, 1 + gain, -gain))
+    bias, share = remaining_bias(last, before, orders), _doubted_share(sampler, tally)
+    sharper, left = extrapolated_once(sampler, tally, tally.measure)
     # Far from the limit the ratio passes through every value on its way to the true one.
     size = np.hypot(terms[0].mean(), np.sqrt(terms[0].variance()))
     settled = abs(before.value) < _SETTLED * size
@@ -98,6 +93,25 @@ def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessme
             found, regular & follows & (found.bias.value > worthwhile), twice, rest, 2
         )
     return found
+
+
+def extrapolated_once(
+    sampler: Sampler, tally: Tally, measure: Callable[..., list[Measured]]
+) -> tuple[Measured, Measured]:
+    """The estimate and its bias, from features like this tally's.
+
+    The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left, unless
+    two coarse grids agree by chance. So a share of the correction counts as well.
+    """
+    gain = 1 / (2 ** weak_orders(sampler)[1] - 1)
+    last, sharper, change = measure((0, 1), (1, gain), (0, 1 + gain, -gain))
+    left = np.maximum(abs(change.value) / 2, _doubted_share(sampler, tally) * abs(last.value))
+    return sharper, Measured(left, change.stderr / 2)
+
+
+def _doubted_share(sampler: Sampler, tally: Tally) -> float:
+    assured, best = weak_orders(sampler)
+    return float((4 / assured / _steps_in_memory(sampler, tally)) ** (assured / 2) / (2**best - 1))
 
 
 def _improved(

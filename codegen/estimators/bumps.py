@@ -15,7 +15,7 @@ import sympy as sp
 
 from ..model.events import clocks_first
 from ..model.functionals import ExitTime, Maximum, Survival
-from .differences import moved, value_of
+from ..model.request import Variable
 from .formulas import at_start
 from .pilot import read_paths
 from .sampler import Sampler
@@ -40,8 +40,8 @@ class _Quantity(NamedTuple):
     spread: float
 
 
-def first_bump(sampler: Sampler, x: sp.Symbol) -> float:
-    bump = _GUESS * (abs(value_of(x, sampler.problem, sampler.params, sampler.base)) or 1)
+def first_bump(sampler: Sampler, x: Variable) -> float:
+    bump = _GUESS * (sampler.neighbourhood.size_of(x) or 1)
     with np.errstate(all="ignore"):
         read = partial(_quantities, sampler, _with_jumps(sampler, x))
         shifts = partial(_shifts, sampler, read, read(sampler.base), x)
@@ -60,14 +60,14 @@ def first_bump(sampler: Sampler, x: sp.Symbol) -> float:
     return bump
 
 
-def _with_jumps(sampler: Sampler, x: sp.Symbol) -> Forcing | None:
+def _with_jumps(sampler: Sampler, x: Variable) -> Forcing | None:
     """Rare clocks are hurried, or the bump of a size would grow until it bent the few that jump.
 
     A rate needs no such care: while jumps are rare, the value is linear in it.
     """
     given = sampler.problem.sde.events
     rates = [given[k].rate or sp.S.Zero for k in clocks_first(given)]
-    if not given or any(rate.has(x) for rate in rates):
+    if not given or any(x in rate.free_symbols for rate in rates):
         return None
     at = at_start(sampler.problem.sde, sampler.params, sampler.base.x0)
     counts = np.array([at(rate) * sampler.problem.T for rate in rates], float)
@@ -95,14 +95,13 @@ def _shifts(
     sampler: Sampler,
     read: Callable[[Scenario], list[_Quantity]],
     base: list[_Quantity],
-    x: sp.Symbol,
+    x: Variable,
     by: float,
 ) -> np.ndarray | None:
     """(quantity, path): how far a bump moves each, in spreads. None if x cannot move so far."""
-    move = partial(moved, sampler.problem, sampler.model, sampler.params, sampler.base, x)
     for sign in (1, -1):
         with suppress(ValueError):
-            pairs = zip(base, read(move(sign * by)), strict=True)
+            pairs = zip(base, read(sampler.neighbourhood.moved({x: sign * by})), strict=True)
             gaps = [abs(a.values - b.values).max(0) / (a.spread or math.inf) for a, b in pairs]
             return np.nan_to_num(gaps, posinf=0)
     return None

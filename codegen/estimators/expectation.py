@@ -2,6 +2,7 @@
 
 import secrets
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,9 +12,10 @@ import numpy as np
 
 from ..model.errors import ModelError
 from ..model.nesting import refusing_deep_nesting
-from ..model.request import DRIVERS
+from ..model.request import DRIVERS, Variable
 from ..model.sde import SDE
 from ..runtime.arguments import one_of, real_number, seed_key
+from ..runtime.inputs import overshoots
 from ..runtime.simulator import DATED_AT_ZERO
 from ..runtime.watch import DomainError
 from .methods import METHODS, check_giles_szpruch, schemes_for
@@ -51,6 +53,7 @@ def expectation(
     """E[payoff] at time T, to a root mean square error of `tol`, bias included.
 
     `payoff` is an expression, a list of them, or a NumPy function of an array (paths, n).
+    `wrt` lists symbols, tables, the time symbol for the horizon, and pairs for second derivatives.
     `budget` caps the path-steps; a tolerance beyond it gives `converged=False` and a warning.
 
     >>> import sympy as sp
@@ -70,10 +73,18 @@ def expectation(
     schemes_for(one_of("method", method, METHODS), "nv" if scheme == "auto" else scheme)
     with refusing_deep_nesting(), Pool(threads, executor, progress) as pool:
         run = _Run(problem, method, tol, budget, key, pool)
-        estimate = run.by_best_scheme() if scheme == "auto" else run.by(scheme)
+        try:
+            estimate = run.by_best_scheme() if scheme == "auto" else run.by(scheme)
+        finally:  # they may be why it failed
+            for text in run.overshoots:
+                warnings.warn(text, stacklevel=2)
     for text in estimate.warnings:
         warnings.warn(text, stacklevel=2)
-    return estimate
+    return replace(estimate, warnings=(*run.overshoots, *estimate.warnings))
+
+
+class _NoAdjoint(Exception):
+    """Under this scheme a table would have to be bumped value by value."""
 
 
 @dataclass
@@ -87,11 +98,12 @@ class _Run:
     key: int
     pool: Pool
     spent: int = 0  # on other schemes
+    overshoots: Sequence[str] = ()  # of the tables' splines
 
     def by_best_scheme(self) -> Estimate:
         """NV, unless the stiff scheme settles a stiff problem in far fewer steps."""
         try:
-            return self.by("nv", Handover(may_leave=self.method not in SCHEMES))
+            return self._explicitly()
         except TooStiff as found:
             stiff, failure, most = None, None, found.steps / _WORTH_SWITCHING
         try:
@@ -113,6 +125,16 @@ class _Run:
             else explicit
         )
 
+    def _explicitly(self) -> Estimate:
+        """Kinks in a table of the noise are jumps in NV's step, but Euler's has an adjoint."""
+        may_leave = self.method not in SCHEMES
+        if self.problem.tables and may_leave and not self.problem.sde.events:
+            with suppress(_NoAdjoint):
+                return self.by("nv", Handover(may_leave, needs_adjoint=True))
+            with suppress(_NoAdjoint, DomainError):
+                return self.by("euler", Handover(needs_adjoint=True))
+        return self.by("nv", Handover(may_leave))
+
     def by(self, scheme: str, handover: Handover = NO_HANDOVER) -> Estimate:
         """Integrating drivers out lowers both the variance and the cost, so it needs no pilot.
 
@@ -120,31 +142,36 @@ class _Run:
         """
         is_smoothed = self.method in ("auto", "qmc") and scheme == "nv"
         options = options_of(self.problem) if is_smoothed else PLAIN
-        attempt = partial(self._attempt, scheme, handover, self.problem.function is None)
-        if options.smoothing == DRIVERS:
+        wrt = () if self.problem.function else self.problem.variables
+        attempt = partial(self._attempt, scheme, handover, wrt)
+        if options.smoothing == DRIVERS or (wrt and options.smooths_a_jump):
             with suppress(DomainError, ModelError):
                 return attempt(options)
             options = PLAIN
         return attempt(options)
 
     def _attempt(
-        self, scheme: str, handover: Handover, pathwise: bool, options: Options
+        self, scheme: str, handover: Handover, wrt: Sequence[Variable], options: Options
     ) -> Estimate:
         problem, tol, schemes = self.problem, self.tol, schemes_for(self.method, scheme)
-        sampler = Sampler(problem, schemes, self.key, self.pool, pathwise, options)
+        sampler = Sampler(problem, schemes, self.key, self.pool, wrt, options)
         sampler.handover, sampler.cost = handover, self.spent
+        if handover.needs_adjoint and not set(problem.tables) <= set(sampler.pathwise):
+            raise _NoAdjoint
+        self.overshoots = overshoots(sampler.model, sampler.params)
         if "gs" in schemes:
             check_giles_szpruch(sampler)
         default = self.spent + _OPERATIONS / sampler.operations
         limit = default if self.budget is None else float(self.budget)
         try:
-            if len(sampler.pathwise) < len(problem.wrt):
+            if sampler.bumped:
                 survey(sampler, tol, limit)  # bumps are sized on paths that resolve the model
             outcome = with_differences(
                 sampler, lambda: settle(sampler, self.method, scheme, tol, limit)
             )
-        except NoTangent:
-            return self._attempt(scheme, handover, False, options)
+        except NoTangent as found:
+            left = [x for x in sampler.pathwise if x not in found.variables]
+            return self._attempt(scheme, handover, left, options)
         finally:
             self.spent = sampler.cost if scheme == "stiff" else self.spent
         self.pool.bar.update(sampler.cost, sampler.cost)
@@ -157,7 +184,7 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
     def shaped(values: np.ndarray) -> Any:
         return float(values[0]) if sampler.single else values[:k].copy()
 
-    gradient, doubts = gradient_of(sampler, outcome, shaped)
+    gradient, doubts = gradient_of(sampler, outcome)
     doubts, stderr = [*outcome.doubts, *doubts], outcome.estimate.stderr[:k]
     if any(date == 0 for date, _ in sampler.setup.dated):
         doubts.append(f"{DATED_AT_ZERO.capitalize()}.")

@@ -1,7 +1,9 @@
 """A problem's formulas on NumPy arrays, for planning and checks. No estimate uses these values."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,6 @@ import sympy as sp
 
 from ..model.sde import SDE
 from ..model.tables import TableValue
-from ..runtime.arguments import real_array
 
 _FOLDED: dict[type, Callable[[Any, Any], Any]] = {
     sp.Add: np.add,
@@ -51,7 +52,7 @@ class Formulas:
                 value = np.where(self(condition), self(piece), value)
             return value
         if isinstance(e, TableValue):
-            return _interpolated(self.params[e.table], list(map(self, e.point)))
+            return _interpolated(self.params[e.table], e.interpolation, list(map(self, e.point)))
         if e.func in _FOLDED:
             return reduce(_FOLDED[e.func], map(self, e.args))
         try:
@@ -78,13 +79,16 @@ def _is_elementary(head: type) -> bool:
     return not head.__module__.startswith("sympy.functions.special") or head is sp.Heaviside
 
 
-def _interpolated(table: Sequence[Any], point: Sequence[Any]) -> np.ndarray:
-    """By straight lines, which have the features of the spline that the step reads."""
-    *axes, values = (real_array("table", part) for part in table)
-    if len(axes) == 1:
-        return np.asarray(np.interp(point[0], axes[0], values))
-    from scipy.interpolate import interpn  # slow to import
-
-    inside = [np.clip(x, knots[0], knots[-1]) for x, knots in zip(point, axes, strict=True)]
-    where = np.stack(np.broadcast_arrays(*inside), axis=-1)
-    return np.reshape(interpn(axes, values, where, bounds_error=False), where.shape[:-1])
+def _interpolated(table: Sequence[np.ndarray], kinds: Sequence[str], point: Sequence[Any]) -> Any:
+    """Straight lines stand in for cubics: they have the same features."""
+    *axes, values = table
+    places = [  # in units of knots
+        np.interp(x, knots, np.arange(len(knots))) for x, knots in zip(point, axes, strict=True)
+    ]
+    sides = []
+    for place, kind, knots in zip(places, kinds, axes, strict=True):
+        low = np.nan_to_num(place).astype(int)
+        share = (place - low) * (kind != "previous")
+        sides.append([(low, 1 - share), (np.minimum(low + 1, len(knots) - 1), share)])
+    corners = (zip(*corner, strict=True) for corner in product(*sides))
+    return sum(values[index] * math.prod(shares) for index, shares in corners)

@@ -11,9 +11,11 @@ import numpy as np
 
 from ..runtime.brownian import DrawJob, Mirrors, Points, Shifts, Sobol
 from ..runtime.description import Model
+from ..runtime.grid import Timeline
 from ..runtime.inputs import NOTHING
 from ..runtime.jump_noise import Steering
 from ..runtime.martingale import Polynomials
+from ..runtime.reversal import GROUPS, Tape
 from ..runtime.target import WIDEST
 from ..runtime.walks import Reports, SampleJob, Trace
 from ..runtime.watch import blank_report
@@ -22,6 +24,7 @@ from .sobol import MOST_DIMENSIONS, bridge_rows, digit_tables, scrambling_keys, 
 from .task import BLOCK, Done, Forcing, Scenario, Task
 
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
+_TAPE = 2**16  # numbers between the checkpoints of a reverse pass, so that they stay in the cache
 _LONG = 1e9  # operations in one call of the kernel, which Ctrl-C cannot interrupt
 _JUMP_DIMENSIONS, _JUMP_DEPTH = (
     32,
@@ -49,10 +52,12 @@ def run_task(task: Task, module: ModuleType, stop: threading.Event | None = None
             features = [_weighted(dict(enumerate(row)), outputs) for row in task.design.features]
             moments = merged(moments, moments_of(features, covariances=not task.design.quasi))
     assert moments is not None
-    return Done(moments, launcher.reports, launcher.steps, launcher.happened)
+    rows = task.design.features if task.has_sums else ()
+    sums = np.array([_weighted(dict(enumerate(row)), launcher.sums) for row in rows]) if rows else 0
+    return Done(moments, launcher.reports, launcher.steps, launcher.happened, sums)
 
 
-def _weighted(weights: dict[int, float], arrays: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+def _weighted(weights: dict[int, float], arrays: Any) -> np.ndarray:
     terms = [arrays[k] if w == 1 else w * arrays[k] for k, w in weights.items() if w]
     return sum(terms[1:], terms[0])
 
@@ -86,8 +91,11 @@ class Launcher:
             self._control = design.control.job(width)
         self._path = _aligned_zeros((grid.steps + 1) * (model.noise.draws + 1) * module.WIDTH)
         self._walks = np.array(design.walks, np.int64).ravel()
-        self._taken = np.zeros(1, np.int64)
+        self._taken, self._ones = np.zeros(1, np.int64), np.ones(grid.steps)
         self.happened: Any = 0  # the events' tallies in the first scenario
+        size = task.has_sums * len(task.scenarios[0].packed)
+        self.sums = np.zeros((len(design.walks), task.payoffs, GROUPS, size))
+        self._tape = _tape(task, module, self.sums)
 
     @property
     def steps(self) -> int:
@@ -161,6 +169,18 @@ class Launcher:
         parts = [self._call(scenario, first, count, range(k, k + 1)) for k in range(replicates)]
         return _Batch(*(np.concatenate(each, axis=-2) for each in zip(*parts, strict=True)))
 
+    def _timing(self, scenario: Scenario) -> tuple[Timeline, np.ndarray]:
+        """The grid with each piece stretched to this scenario's, and the factor for each step."""
+        grid, cuts = self.task.grid, self.task.scenarios[0].cuts
+        if scenario.cuts == cuts:
+            return grid.timeline, self._ones
+        start, step, steps = grid.runs
+        piece = np.searchsorted(cuts, start + step / 2) - 1
+        factors = (np.diff(scenario.cuts) / np.diff(cuts))[piece]
+        segments = np.column_stack([np.interp(start, cuts, scenario.cuts), step * factors, steps])
+        moved = grid._replace(segments=segments.ravel())
+        return moved.timeline, np.repeat(factors, steps.astype(int))
+
     def _call(
         self,
         scenario: Scenario,
@@ -191,10 +211,18 @@ class Launcher:
             given=given,
             path=self._path,
         )
+        timeline, stretches = self._timing(scenario)
+        tape = self._tape._replace(group=replicates.start)
+        if scenario is not task.scenarios[0]:
+            tape = tape._replace(size=0)
+        if trace is not _NO_TRACE:  # no pilot reads derivatives that are taken in reverse
+            tape = tape._replace(stretch=0)
         job = SampleJob(
             draw=draw,
             walks=self._walks,
             walk_count=len(design.walks),
+            timeline=timeline,
+            stretches=stretches,
             x0=scenario.x0,
             packed=scenario.packed,
             out=batch.out.ravel(),
@@ -203,9 +231,20 @@ class Launcher:
             control=self._control._replace(sums=batch.control.ravel()),
             reports=Reports(*self.reports),
             steering=self._steering,
+            tape=tape,
         )
         self.module.KERNELS[design.alternate](job)
         return batch
+
+
+def _tape(task: Task, module: ModuleType, sums: np.ndarray) -> Tape:
+    if not module.MODELS[0].reverse:
+        return Tape(0, NOTHING, NOTHING, NOTHING, 0, 0, 0)
+    steps, each = task.grid.steps, max(m.reverse.carried for m in module.MODELS) * module.WIDTH
+    stretch = min(max(_TAPE // each, math.isqrt(steps)), steps)
+    states = _aligned_zeros((stretch + steps // stretch + 1) * each)
+    by_path = int(not task.design.quasi)
+    return Tape(stretch, states, np.zeros(2 * steps), sums.ravel(), sums.shape[-1], 0, by_path)
 
 
 def _steering(task: Task, model: Model) -> Steering:
@@ -231,9 +270,11 @@ def _cut_to(vectors: np.ndarray, size: int) -> np.ndarray:
 
 def _with_differences(task: Task, results: Sequence[np.ndarray]) -> np.ndarray:
     """The first scenario's outputs, then a derivative and its error for each difference."""
-    changes = [result[:, : task.payoffs] - results[0][:, : task.payoffs] for result in results]
     columns = [results[0]]
     for difference in task.differences:
+        block = slice(difference.block * task.payoffs, (difference.block + 1) * task.payoffs)
+        used = {*difference.fine, *difference.coarse}
+        changes = {k: results[k][:, block] - results[0][:, block] for k in used}
         fine, coarse = _weighted(difference.fine, changes), _weighted(difference.coarse, changes)
         columns += [fine, (coarse - fine) / 3]  # the error goes as the bump squared
     return np.concatenate(columns, axis=1)

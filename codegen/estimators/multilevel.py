@@ -92,7 +92,7 @@ def _run(ladder: _Ladder, tol: float, budget: float) -> Outcome:
         gauges = [] if exact else [ladder.gauge(top), ladder.gauge(top - 1)]
         _pilot(sampler, [*terms, *gauges], budget)
         estimate, bias = _assess(sampler, terms, gauges)
-        outcome = Outcome(ladder.method, estimate, bias.value, terms)
+        outcome = Outcome(ladder.method, estimate, bias.value, terms, gauges=gauges)
         plan = _plan(sampler, terms, gauges, bias, tol)
         size, blur = bias.value[:k] / tol, bias.stderr[:k] / tol
         too_biased = (size + (_EARLY_BLURS if plan else _FINAL_BLURS) * blur > _BIAS_SHARE).any()

@@ -33,6 +33,7 @@ class Outcome:
     devices: Sequence[str] = ()
     doubts: Sequence[str] = field(default_factory=tuple)
     checks: Mapping[str, bool] = field(default_factory=dict)
+    gauges: Sequence[Tally] = ()  # the last two differences between levels, if it has levels
 
     @property
     def correction(self) -> np.ndarray:

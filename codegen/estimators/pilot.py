@@ -52,8 +52,9 @@ class Pilot:
         """Those that the first of these nested functions reads. A fixing ends what it holds."""
         if not isinstance(outermost := within[-1], Fixing):
             return slice(first, None)
-        dates = list(map(self.at(0), outermost.operands[1::2]))
-        rows = np.unique(abs(self.times[self.nodes, None] - dates).argmin(0))
+        dates = list(map(self.at(0), outermost.dates))
+        times = self.times[self.nodes]
+        rows = np.unique(np.searchsorted((times[:-1] + times[1:]) / 2, dates))
         return rows if len(within) == 1 else slice(min(first, rows[-1]), rows[-1] + 1)
 
     def survival(self, node: Functional) -> np.ndarray:

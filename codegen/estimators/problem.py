@@ -1,7 +1,7 @@
 """The arguments of `expectation`, checked, and the module that samples them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import lru_cache
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,16 +14,17 @@ from ..compiler.modules import cache_key, check_model
 from ..emit.cache import cached_module
 from ..model.errors import ModelError, ModelTypeError
 from ..model.events import refuse_jumps_in
-from ..model.expressions import as_list, check_names, exact, natural_key, read_expression
+from ..model.expressions import check_names, exact, natural_key, read_expression
 from ..model.functionals import Fixing, Functional, Stopped
 from ..model.marks import with_marks
-from ..model.request import Request
+from ..model.request import Request, Variable
 from ..model.sde import SDE
+from ..model.tables import Table
 from ..runtime.arguments import by_name, real_number
 from ..runtime.description import Model, Setup
 from ..runtime.inputs import read_parameters, read_start
-from ..runtime.table_data import table_arrays
 from .task import Scenario
+from .wrt import Wanted, read_wrt, variables_of
 
 if TYPE_CHECKING:
     from ..smoothing.moments import KnownMoments
@@ -36,10 +37,21 @@ class Problem:
     function: Callable[[np.ndarray], np.ndarray] | None
     single: bool  # one payoff, and not a list of one
     parameters: tuple[sp.Symbol, ...]  # the model's, then the payoffs' own
-    wrt: tuple[sp.Symbol, ...]
+    wrt: tuple[Wanted, ...]
     T: float
     x0: Any
     params: Any
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """In which derivatives are taken, of either order. The horizon is left out."""
+        every = dict.fromkeys(x for wanted in self.wrt for x in variables_of(wanted))
+        return tuple(x for x in every if x in (*self.tables, *self.sde.state, *self.parameters))
+
+    @property
+    def tables(self) -> tuple[Table, ...]:
+        """Those in `wrt`."""
+        return tuple(x for x in self.wrt if isinstance(x, Table))
 
 
 def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) -> Problem:
@@ -62,10 +74,8 @@ def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) 
     own = sorted(set().union(*(p.free_symbols for p in payoffs)) - known, key=natural_key)
     check_names([*known, *own])
     parameters = (*sde.parameters, *own)
-    symbols = {x.name: x for x in (*sde.state, *parameters)}
-    names = [] if wrt is None else [str(getattr(x, "name", x)) for x in as_list(wrt)]
-    wanted = by_name("symbol in wrt", dict.fromkeys(names), symbols)
-    chosen = tuple(symbols[name] for name in wanted)
+    tables = () if wrt is None else Request(sde, parameters, payoffs).tables
+    chosen = read_wrt(wrt, [*sde.state, *parameters, *[sde.time] * (sde.time is not None)], tables)
     return Problem(sde, payoffs, function, single, parameters, chosen, T, x0, params)
 
 
@@ -93,6 +103,7 @@ class Options(NamedTuple):
 
     smoothing: str = ""  # DRIVERS, DIRECTION or neither
     controlled: bool = False
+    smooths_a_jump: bool = False  # so that only the smoothed payoff has a pathwise derivative
 
 
 PLAIN = Options()
@@ -102,14 +113,18 @@ def options_of(problem: Problem) -> Options:
     if problem.function is not None:
         return PLAIN
     found = _module(Request(problem.sde, problem.parameters, problem.payoffs), None)
-    return Options(found.SMOOTHING, found.CONTROLS > 0)
+    return Options(found.SMOOTHING, found.CONTROLS > 0, found.SMOOTHS_A_JUMP)
 
 
 def sampler_module(
-    problem: Problem, schemes: Sequence[str], pathwise: bool, smoothed: bool, controlled: bool
+    problem: Problem,
+    schemes: Sequence[str],
+    wrt: Sequence[Variable],
+    smoothed: bool,
+    controlled: bool,
 ) -> ModuleType:
-    wrt = problem.wrt if pathwise else ()
-    request = Request(problem.sde, problem.parameters, problem.payoffs, wrt, smoothed, controlled)
+    asked = (problem.payoffs, tuple(wrt), smoothed, controlled, problem.tables)
+    request = Request(problem.sde, problem.parameters, *asked)
     return _module(request, tuple(schemes))
 
 
@@ -130,7 +145,7 @@ def _module(request: Request, schemes: tuple[str, ...] | None) -> ModuleType:
             return driver.options_source(request)
         return driver.estimator_source(request, schemes)
 
-    asked = (request.parameters, request.payoffs, request.wrt, request.smoothed, request.controlled)
+    asked = (getattr(request, field.name) for field in fields(request) if field.name != "sde")
     return cached_module(cache_key(request.sde, *asked, schemes), render)
 
 
@@ -149,22 +164,27 @@ def parameter_values(problem: Problem, model: Model) -> dict[str, Any]:
     *names, horizon = model.defaults
     given = {} if problem.params is None else problem.params
     named = by_name("parameter", given, [*names, *model.tables])
-    for name in named.keys() & model.tables.keys():
-        named[name] = table_arrays(name, model.tables[name], named[name])
+    for name, form in model.tables.items():
+        if (data := named.get(name, form.default)) is not None:
+            named[name] = form.arrays(name, data)
     return {**model.defaults, **named, horizon: problem.T}
 
 
-def scenario(model: Model, params: Mapping[str, Any], x0: Any) -> tuple[Scenario, Setup]:
-    parameters = read_parameters(model, params, None)
-    start = read_start(model, parameters.setup, x0, None)
-    return Scenario(parameters.packed, start), parameters.setup
+def scenario(module: ModuleType, params: Mapping[str, Any], x0: Any) -> tuple[Scenario, Setup]:
+    model = module.MODELS[0]
+    (packed, _, setup, _), T = read_parameters(model, params, None), params[[*model.defaults][-1]]
+    start, times = (
+        read_start(model, setup, x0, None),
+        setup.breakpoints and setup.breakpoints(0.0, T),
+    )
+    return Scenario(packed, start, _cut_times(T, times or [], module.DATES)), setup
 
 
-def cut_times(T: float, times: Sequence[float], dates: int) -> list[float]:
+def _cut_times(T: float, times: Sequence[float], dates: int) -> list[float]:
     """0, T, and the fixing dates and breakpoints between them. Near twins count once."""
     slack = 1e-12 * T
     if late := [date for date in times[:dates] if not -slack <= date <= T + slack]:
-        raise ValueError(f"the date {late[0]} in `at` must lie between 0 and T = {T}")
+        raise ValueError(f"the date {late[0]} of a fixing must lie between 0 and T = {T}")
     cuts = [0.0]
     for time in sorted(map(float, times)):
         if cuts[-1] + slack < time < T - slack:

@@ -30,7 +30,8 @@ def hidden_detail(
     problem: Problem, params: Mapping[str, Any], x0: np.ndarray, cuts: Sequence[float]
 ) -> dict[int, float]:
     """By level: the size of what first shows there, as a share of its own function's size."""
-    t, parts = _timed_parts(problem.sde, problem.payoffs, problem.wrt)
+    symbols = tuple(x for x in problem.variables if x not in problem.tables)
+    t, parts = _timed_parts(problem.sde, problem.payoffs, symbols)
     if not parts:
         return {}
     depth = max(6, int(math.log2(_POINTS / (len(cuts) - 1))))

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..model.tables import Table
 from .figures import pyplot
+from .wrt import names_of, title_of
 
 JSON_FORMAT = 1
 
@@ -45,17 +47,21 @@ class Sensitivity(_ComparedByValue):
     method: str
 
 
+def _is_named(wanted: Any, key: Any) -> bool:
+    return names_of(wanted) == names_of(key) or title_of(wanted) == key
+
+
 class Gradient(dict[Any, Sensitivity]):
-    """Keyed by symbols. Their names work too."""
+    """Keyed by symbols and tables, and by pairs in either order. Their names work too."""
 
     def __missing__(self, key: Any) -> Sensitivity:
-        for symbol, found in self.items():
-            if symbol.name == getattr(key, "name", key):
+        for wanted, found in self.items():
+            if _is_named(wanted, key):
                 return found
         raise KeyError(f"{key} was not in wrt, which held {list(self)}")
 
     def __contains__(self, key: Any) -> bool:
-        return any(symbol.name == getattr(key, "name", key) for symbol in self)
+        return any(_is_named(wanted, key) for wanted in self)
 
     def get(self, key: Any, default: Any = None) -> Any:
         return self[key] if key in self else default  # noqa: SIM401
@@ -114,10 +120,7 @@ class Estimate(_ComparedByValue):
             ("paths x steps", steps),
             ("cost", f"{self.cost:.3g} path-steps"),
             ("seed", str(self.seed)),
-            *(
-                (f"d/d {symbol}", f"{_with_error(found.value, found.stderr)} ({found.method})")
-                for symbol, found in self.gradient.items()
-            ),
+            *(_slope_row(wanted, found) for wanted, found in self.gradient.items()),
             *(("warning", text) for text in self.warnings),
         ]
         width = max(len(label) for label, _ in rows)
@@ -128,7 +131,7 @@ class Estimate(_ComparedByValue):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, in the format described in docs/estimators.md."""
-        gradient = {symbol.name: asdict(found) for symbol, found in self.gradient.items()}
+        gradient = {title_of(wanted): asdict(found) for wanted, found in self.gradient.items()}
         levels = list(map(asdict, self.levels))
         fields = {"format": JSON_FORMAT, **vars(self), "levels": levels, "gradient": gradient}
         for optional in ("checks", "devices", "scheme"):
@@ -151,6 +154,16 @@ class Estimate(_ComparedByValue):
             ax.set(xlabel="steps", title={"mean": "|mean|", "cost": "path-steps"}.get(name, name))
         figure.suptitle(f"Levels of {self.method}")
         return figure
+
+
+def _slope_row(wanted: Any, found: Sensitivity) -> tuple[str, str]:
+    if isinstance(wanted, Table):
+        sizes = " x ".join(map(str, np.shape(found.value)))
+        text = f"{sizes} values, with errors up to {np.max(found.stderr):.2g}"
+    else:
+        text = _with_error(found.value, found.stderr)
+    order = "d2" if isinstance(wanted, tuple) else "d"
+    return f"{order}/d {title_of(wanted)}", f"{text} ({found.method})"
 
 
 def _listed(checks: Mapping[str, bool]) -> str:

@@ -13,13 +13,13 @@ import sympy as sp
 
 from ..model.functionals import Functional, functionals_in
 from ..model.marks import Mark
-from ..model.request import DRIVERS
+from ..model.request import DRIVERS, Variable
 from ..model.sde import SDE
 from ..runtime.grid import Grid
 from ..runtime.watch import NEAR_EDGE, DomainError, failure
 from .columns import Columns
 from .design import USUAL_GRIDS, Design, Devices
-from .differences import bumped
+from .differences import Neighbourhood
 from .launcher import payoff_values
 from .mesh import Mesh
 from .moments import merged
@@ -28,7 +28,6 @@ from .problem import (
     PLAIN,
     Options,
     Problem,
-    cut_times,
     parameter_values,
     sampler_module,
     scenario,
@@ -36,6 +35,7 @@ from .problem import (
 )
 from .tally import Tally
 from .task import BLOCK, Done, Task
+from .wrt import Wanted
 
 _TASK = 2e9  # operations in a task: about 50 ms, so that Ctrl-C is prompt
 _BRIEF = 8e7  # not worth handing to threads
@@ -52,6 +52,9 @@ class Family(IntEnum):
     FITTED = 9  # an estimate under devices, which must not share noise with what chose them
 
 
+_UNREAD = (Family.PILOT, Family.AUDIT, Family.TRIAL)  # by any estimate
+
+
 class TooCoarse(Exception):
     """Paths failed, or the drift outran the steps, on a grid that can be refined."""
 
@@ -61,6 +64,9 @@ class TooCoarse(Exception):
 
 class NoTangent(Exception):
     """The pathwise derivative is not valid at these parameters, or cannot be sampled."""
+
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        self.variables = variables
 
 
 class PayoffError(DomainError, ValueError):
@@ -90,13 +96,14 @@ class Handover(NamedTuple):
 
     may_leave: bool = False  # for the stiff scheme
     most_steps: float = math.inf  # beyond which the other would do better
+    needs_adjoint: bool = False  # if tables would have to be bumped value by value
 
 
 NO_HANDOVER = Handover()
 
 
 class Sampler:
-    """One problem under some schemes. Derivatives in `bumps` are taken by differences."""
+    """One problem under some schemes. Derivatives in `wrt` are pathwise where that is right."""
 
     def __init__(
         self,
@@ -104,24 +111,21 @@ class Sampler:
         schemes: Sequence[str],
         seed: int,
         pool: Pool,
-        pathwise: bool,
+        wrt: Sequence[Variable],
         options: Options = PLAIN,
     ) -> None:
         self.problem, self.seed, self.pool = problem, seed, pool
-        self.options, self._asked = options, (problem, schemes, pathwise)
+        self.options, self._asked = options, (problem, schemes, wrt)
         self.reduced = options.smoothing == DRIVERS  # so the module has fewer drivers
-        self.module = sampler_module(*self._asked, self.reduced, options.controlled)
+        self.is_always_smoothed = bool(wrt) and options.smooths_a_jump and not self.reduced
+        smoothed = self.reduced or self.is_always_smoothed
+        self.module = sampler_module(*self._asked, smoothed, options.controlled)
         self.model = self.module.MODELS[0]
-        if timing := [problem.wrt[i] for i in self.module.TIMING]:
-            raise ValueError(
-                f"{timing[0]} sets a date or a breakpoint, so it moves the grid and has no "
-                "derivative on common noise. Remove it from wrt"
-            )
         self.params = parameter_values(problem, self.model)
-        self.base, self.setup = scenario(self.model, self.params, problem.x0)
-        times = self.setup.breakpoints(0.0, problem.T) if self.setup.breakpoints else []
-        self.cuts = cut_times(problem.T, times, self.module.DATES)
-        self.pathwise = [problem.wrt[i] for i in self.module.PATHWISE]
+        self.base, self.setup = scenario(self.module, self.params, problem.x0)
+        self.neighbourhood = Neighbourhood(problem, self.module, self.params, self.base, self.setup)
+        self.cuts, self.pathwise = self.base.cuts, [wrt[i] for i in self.module.PATHWISE]
+        self.bumped = [x for x in problem.wrt if x not in self.pathwise]
         self.payoffs, self.single = len(problem.payoffs), problem.single
         if problem.function is not None:
             with np.errstate(all="ignore"):
@@ -149,16 +153,22 @@ class Sampler:
         self.mesh, self.tallies = mesh, dict[tuple[Design, int, int], Tally]()
         self.devices = Devices(tilt=old.tilt, aimed=old.aimed)
 
-    def bump(self, bumps: Mapping[sp.Symbol, float]) -> None:
+    def bump(self, bumps: Mapping[Wanted, Sequence[float]]) -> None:
         """Start again, with these differences."""
         self.bumps, self.tallies = dict(bumps), {}
-        self.scenarios, self.differences = bumped(
-            self.problem, self.model, self.params, self.base, bumps
-        )
+        self.scenarios, self.differences = self.neighbourhood.differences(bumps, self.pathwise)
 
     @property
     def columns(self) -> Columns:
-        return Columns(self.payoffs, self.pathwise, list(self.bumps))
+        counts = {x: len(each) for x, each in self.differences.items()}
+        return Columns(self.payoffs, self.pathwise, counts)
+
+    def sources_of(self, x: Wanted) -> tuple[np.ndarray, np.ndarray]:
+        """For each column of a bumped derivative: the one that is differenced, and its weight."""
+        differences = self.differences[x]
+        weights = [min(map(abs, each.fine.values())) for each in differences]
+        blocks = (each.block for each in differences)
+        return self.columns.blocks(*blocks), np.repeat(weights, self.payoffs)
 
     @property
     def operations(self) -> int:
@@ -219,11 +229,16 @@ class Sampler:
             first=paths.start,
             count=len(paths),
             scenarios=self.scenarios,
-            differences=self.differences,
+            differences=[one for each in self.differences.values() for one in each],
             payoffs=self.payoffs,
             function=self.problem.function,
             is_short=self.is_short,
+            has_sums=self._has_sums and number // _FAMILY not in _UNREAD,
         )
+
+    @cached_property
+    def _has_sums(self) -> bool:
+        return any(table in self.pathwise for table in self.problem.tables)
 
     def work(self, tally: Tally) -> float:
         """Operations for one sample: a guide to its time, which no clock may decide."""
@@ -267,6 +282,7 @@ class Sampler:
                 raise
             tally.cost += done.steps
             tally.happened += done.happened / len(tally.design.walks)
+            tally.sums += done.sums
             tally.moments = merged(tally.moments, done.moments)
             self.pool.bar.update(self.cost, outlook)
 
@@ -292,12 +308,8 @@ class Sampler:
         sound = np.isfinite(moments.mean).all(axis=(0, 2)) & np.isfinite(
             moments.products[0, 0]
         ).all(1)
-        if (
-            self.pathwise
-            and sound[: self.payoffs].all()
-            and (self.near_edge or not sound[self.columns.tangents].all())
-        ):
-            raise NoTangent
+        if self.pathwise and sound[: self.payoffs].all():
+            self._check_tangents(sound, done)
         if not sound.all():
             which = int(np.argmin(sound)) % self.payoffs
             payoff = "" if self.problem.function else f" {self.problem.payoffs[which]}"
@@ -305,3 +317,12 @@ class Sampler:
                 f"The payoff{payoff} is NaN, infinite or too large to square on some paths. "
                 "Look for a logarithm, root or quotient that the state can make undefined."
             )
+
+    def _check_tangents(self, sound: np.ndarray, done: Done) -> None:
+        """`sound` tells for each output whether it is finite."""
+        if (self.near_edge and not self.module.SLOPED_LAWS) or not np.isfinite(done.sums).all():
+            raise NoTangent(self.pathwise)
+        columns, failed = self.columns, [np.flatnonzero(~sound)]
+        failed += [self.sources_of(x)[0][~sound[columns.slope(x)]] for x in self.bumps]
+        if variables := columns.pathwise_among(np.concatenate(failed)):
+            raise NoTangent(variables)

@@ -51,7 +51,7 @@ def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float
         if not outcome.needed and not any(objections.values()):
             improve = better_reach(sampler, outcome, tol, budget)
             improve = improve or better_branches(sampler, outcome, budget)
-            if improve := improve or better_slopes(sampler, outcome, budget):
+            if improve := improve or better_slopes(sampler, outcome, tol, budget):
                 _attempt(sampler, outcome, improve)
                 continue
             outcome, objections["audit"] = audit(sampler, outcome, tol, budget)

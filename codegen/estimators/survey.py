@@ -50,7 +50,9 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             never = Forcing(np.full(len(events.names), math.inf))
             pilot = read_paths(sampler, range(_PATHS), forcing=never)
         if sampler.pathwise and has_ridge(pilot):
-            raise NoTangent  # the few paths that linger there would carry the whole derivative
+            raise NoTangent(
+                sampler.pathwise
+            )  # the few paths that linger there would carry the whole derivative
         modes = fast_modes(pilot, tol)
         sampler.skips_modes = modes.are_skipped
         needs = {

@@ -33,6 +33,7 @@ class Tally:
     moments: Moments | None = None
     cost: int = 0  # path-steps, over all scenarios
     happened: Any = 0  # the events' tallies, over one walk of one scenario
+    sums: Any = 0  # the adjoints of tables, as in `Done`
 
     @property
     def count(self) -> int:

@@ -16,13 +16,15 @@ BLOCK = 32  # sample counts are multiples of the widest vector
 class Scenario:
     packed: np.ndarray
     x0: np.ndarray
+    cuts: Sequence[float]  # 0, the dates and breakpoints, and T
 
 
 @dataclass(frozen=True)
 class Difference:
     """A derivative from scenarios: its weights at the bump and at twice the bump."""
 
-    fine: dict[int, float]
+    block: int  # of the outputs that are differenced: 0 for the payoffs, or a pathwise derivative's
+    fine: dict[int, float]  # the first scenario's weight is implied
     coarse: dict[int, float]
 
 
@@ -49,6 +51,7 @@ class Task:
     function: Callable[[np.ndarray], np.ndarray] | None  # of the state, for a NumPy payoff
     is_short: bool = False  # whether Sobol normals may be of single precision
     forcing: Forcing | None = None
+    has_sums: bool = False  # whether the adjoints of tables are added up
 
 
 @dataclass(frozen=True)
@@ -57,3 +60,4 @@ class Done:
     reports: list[np.ndarray]  # one for each model
     steps: int  # taken by paths that had not stopped
     happened: np.ndarray | int  # the events' tallies, over all walks of the first scenario
+    sums: np.ndarray | int  # (feature, payoff, group, place in `packed`), of that scenario

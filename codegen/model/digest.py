@@ -8,6 +8,8 @@ import sympy as sp
 from sympy.core.singleton import Singleton
 from sympy.core.symbol import Str
 
+from .tables import Table
+
 _KNOWN_PACKAGES = ("sympy", "nvsde")  # a key holds SymPy's version and nvsde's own source
 
 
@@ -34,6 +36,8 @@ def digest(value: object) -> str | None:
             return f"Mapping{text(list(item.items()))}"
         if isinstance(item, tuple | list):
             return f"({','.join(map(text, item))})"
+        if isinstance(item, Table):
+            return f"Table{text(item.name)}"
         if type(item) is int:
             return hex(item)  # Python limits the length of a decimal
         if item is None or isinstance(item, str | float | bool):

@@ -64,6 +64,10 @@ class TimeIntegral(Functional):
 class Fixing(Functional):
     word = "at"
 
+    @property
+    def dates(self) -> tuple[sp.Expr, ...]:
+        return self.operands[1::2]
+
 
 class Maximum(Functional):
     word = "maximum"

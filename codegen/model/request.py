@@ -1,13 +1,18 @@
 """What the compiler is asked for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import sympy as sp
 
+from ..runtime.interpolation import TableForm
 from .sde import SDE, event_formulas
-from .tables import tables_in
+from .tables import Table, tables_in
+
+Variable: TypeAlias = sp.Symbol | Table
+"""What a derivative is taken in."""
 
 
 @dataclass(frozen=True)
@@ -17,19 +22,19 @@ class Request:
     sde: SDE
     parameters: tuple[sp.Symbol, ...]  # the model's, then any that the payoffs add
     payoffs: tuple[sp.Expr, ...] = ()
-    wrt: tuple[sp.Symbol, ...] = ()
+    wrt: tuple[Variable, ...] = ()  # pathwise, where that is right
     smoothed: bool = False  # with noise integrated out, which the formulas must allow
     controlled: bool = False  # with further outputs, whose means the generator gives
+    bucketed: tuple[Table, ...] = ()  # differentiated in some way, so steps must end on their knots
+
+    @property
+    def formulas(self) -> list[sp.Basic]:
+        sde = self.sde
+        return [*sde.drift, *sde.diffusion.values(), *event_formulas(sde), *self.payoffs]
 
     @cached_property
-    def tables(self) -> Mapping[str, Sequence[str]]:
-        exprs = [
-            *self.sde.drift,
-            *self.sde.diffusion.values(),
-            *event_formulas(self.sde),
-            *self.payoffs,
-        ]
-        return tables_in(exprs, self.parameters)
+    def tables(self) -> Mapping[str, TableForm]:
+        return tables_in(self.formulas, self.parameters, self.sde.params)
 
 
 DRIVERS, DIRECTION = "drivers", "direction"

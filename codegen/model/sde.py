@@ -7,6 +7,7 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from .correlation import check_semidefinite, read_correlation
@@ -40,6 +41,7 @@ from .expressions import (
 from .fields import size, symbols_in
 from .marks import with_marks
 from .nesting import refusing_deep_nesting
+from .tables import Table, split_table_data, tables_in
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -66,7 +68,7 @@ class SDE:
     drivers: tuple[str, ...]
     parameters: tuple[sp.Symbol, ...]
     x0: Mapping[sp.Symbol, sp.Expr]
-    params: Mapping[sp.Symbol, float]
+    params: Mapping[Any, Any]  # a number for a symbol; knots and values for a table
     domain: Domain
     boundary: Mapping[sp.Symbol, str]
     events: tuple[Event, ...]
@@ -321,9 +323,10 @@ def _checked(
     rho = read_correlation(correlation, drivers, state, noise)
     domain = read_domain(domain, state)
     x0 = read_start(x0, state)
+    formulas = [*drift, *noise.values(), *(e for each in events for e in each.formulas)]
     parameters = _parameters(
         [*state] if time is None else [*state, time],
-        coefficients=[*drift, *noise.values(), *(e for each in events for e in each.formulas)],
+        coefficients=formulas,
         constants={
             "correlation": list(rho.values()),
             "domain": [end for ends in domain.values() for end in ends],
@@ -332,6 +335,11 @@ def _checked(
     )
     if params is None and parent:
         params = {p: parent.params[p] for p in parameters if p in parent.params}
+        tables = {key: data for key, data in parent.params.items() if isinstance(key, Table)}
+    elif isinstance(params, Mapping) and any(np.iterable(value) for value in params.values()):
+        params, tables = split_table_data(params, tables_in(formulas, parameters, {}))
+    else:
+        tables = {}
     values = read_params(params, parameters)
     params = {symbol: float(value) for symbol, value in values.items()}
     check_semidefinite(rho, drivers, params)
@@ -346,7 +354,7 @@ def _checked(
         "drivers": tuple(drivers),
         "parameters": parameters,
         "x0": x0,
-        "params": params,
+        "params": params | tables,
         "domain": domain,
         "boundary": read_boundary(boundary, domain),
         "events": events,

@@ -1,23 +1,40 @@
 """Functions whose values are given as arrays at run time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
 from sympy.core.symbol import Str
 
+from ..runtime.interpolation import CELL_TERMS, TableForm
+from ..runtime.labels import label_name
 from .errors import ModelError, ModelTypeError
 from .expressions import read_expression
 
+# The lowest derivative that jumps at an inner knot.
+_FIRST_JUMP = {"previous": 0, "linear": 1, "monotone": 2, "cubic": 3}
+
 
 class TableValue(sp.Function):
-    """TableValue(name, orders, *point): a table, differentiated `orders` times along its axes."""
+    """TableValue(head, orders, *point): a table, differentiated `orders` times along its axes.
+
+    The head is its name if it is a cubic spline, and otherwise that and each axis's interpolation.
+    """
 
     is_real = True
 
     @property
     def table(self) -> str:
-        return str(self.args[0].name)
+        return self._words[0]
+
+    @property
+    def interpolation(self) -> tuple[str, ...]:
+        return self._words[1:] or ("cubic",) * len(self.point)
+
+    @property
+    def _words(self) -> tuple[str, ...]:
+        return tuple(word.name for word in self.args[0].args or self.args[:1])
 
     @property
     def orders(self) -> tuple[int, ...]:
@@ -27,8 +44,20 @@ class TableValue(sp.Function):
     def point(self) -> tuple[sp.Expr, ...]:
         return tuple(self.args[2:])
 
+    @property
+    def jumps_along(self) -> list[sp.Expr]:
+        """The arguments in which it jumps at the knots."""
+        axes = zip(self.point, self.orders, self.interpolation, strict=True)
+        return [x for x, order, kind in axes if order >= _FIRST_JUMP[kind] and kind != "cubic"]
+
+    def read_at(self, point: Iterable[sp.Expr]) -> "TableValue":
+        return TableValue(*self.args[:2], *point)
+
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        orders = [order + (axis == argindex - 3) for axis, order in enumerate(self.orders)]
+        orders, axis = list(self.orders), argindex - 3
+        orders[axis] += 1
+        if orders[axis] >= CELL_TERMS[self.interpolation[axis]]:
+            return sp.S.Zero
         return TableValue(self.args[0], sp.Tuple(*orders), *self.point)
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
@@ -50,48 +79,118 @@ class TableValue(sp.Function):
         return text if exp is None else f"{text}^{{{exp}}}"
 
 
+@dataclass(frozen=True, repr=False)
 class Table:
-    def __init__(self, name: str) -> None:
-        self.name = name
+    name: str
+    interpolation: str | tuple[str, ...] = "cubic"
 
     def __call__(self, *point: Any) -> sp.Expr:
-        if len(point) not in (1, 2):
-            raise ModelError(f"The table {self.name} takes one or two arguments, not {len(point)}.")
+        kinds = self.interpolation
+        kinds = (kinds,) * len(point) if isinstance(kinds, str) else kinds
+        if len(point) not in (1, 2) or len(point) != len(kinds):
+            takes = "one or two" if isinstance(self.interpolation, str) else len(kinds)
+            raise ModelError(f"The table {self.name} takes {takes} arguments, not {len(point)}.")
         where = [read_expression(x, f"An argument of the table {self.name}") for x in point]
-        return TableValue(Str(self.name), sp.Tuple(*[0] * len(point)), *where)
+        words = sp.Tuple(*map(Str, (self.name, *kinds)))
+        head = words[0] if set(kinds) == {"cubic"} else words
+        return TableValue(head, sp.Tuple(*[0] * len(point)), *where)
+
+    def __eq__(self, other: object) -> bool:
+        """As a key it stands for the data, and those go by its name."""
+        return isinstance(other, Table) and other.name == self.name
+
+    def __hash__(self) -> int:
+        return hash((Table, self.name))
+
+    def __str__(self) -> str:
+        return self.name
 
     def __repr__(self) -> str:
         return f"table({self.name!r})"
 
 
-def table(name: str) -> Table:
-    """A function of one or two arguments, whose knots and values each call gives in `params`.
+def table(name: str, interpolation: str | Sequence[str] = "cubic") -> Table:
+    """A function of one or two arguments, whose knots and values are given in `params`.
+
+    `interpolation` is "cubic", "monotone", "linear" or "previous", or a pair of them.
 
     >>> t, S = sp.symbols("t S")
-    >>> table("vol")(t, S) * S
+    >>> table("vol", interpolation=("previous", "monotone"))(t, S) * S
     S*vol(t, S)
     """
     if not isinstance(name, str) or not name:
         raise ModelTypeError(f"A table's name must be a non-empty string, not {name!r}.")
-    return Table(name)
+    kinds = tuple(interpolation) if isinstance(interpolation, list | tuple) else (interpolation,)
+    if len(kinds) not in (1, 2) or not all(kind in tuple(CELL_TERMS) for kind in kinds):
+        raise ModelError(
+            f"The interpolation of the table {name} is {interpolation!r}. Use one of "
+            f"{', '.join(map(repr, CELL_TERMS))}, or a pair of them for two arguments."
+        )
+    return Table(name, interpolation if isinstance(interpolation, str) else tuple(map(str, kinds)))
 
 
-def tables_in(exprs: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> dict[str, list[str]]:
-    """Each table's name and, for each axis, the one symbol that it is read at, if there is one."""
-    points: dict[tuple[str, int], list[tuple[sp.Expr, ...]]] = {}
+def tables_in(
+    exprs: Iterable[sp.Basic], parameters: Sequence[sp.Symbol], defaults: Mapping[Any, Any]
+) -> dict[str, TableForm]:
+    points: dict[tuple[str, tuple[str, ...]], list[tuple[sp.Expr, ...]]] = {}
     for use in (use for expr in exprs for use in expr.atoms(TableValue)):
-        points.setdefault((use.table, len(use.point)), []).append(use.point)
+        points.setdefault((use.table, use.interpolation), []).append(use.point)
     found = sorted(points)
     names = [name for name, _ in found] + [p.name for p in parameters]
     if clash := sorted(name for name, _ in found if names.count(name) > 1):
         raise ModelError(
             f"{clash[0]} names a table and also a parameter, or a table with another number of "
-            "arguments. Rename one."
+            "arguments or another interpolation. Rename one."
         )
+
+    def lone_symbol(arguments: Sequence[sp.Expr]) -> str:
+        return str(arguments[0].name) if len(set(arguments)) == 1 and arguments[0].is_Symbol else ""
+
     return {
-        name: [
-            axis[0].name if len(set(axis)) == 1 and axis[0].is_Symbol else ""
-            for axis in zip(*points[name, axes], strict=True)
-        ]
-        for name, axes in found
+        name: TableForm(
+            tuple(map(lone_symbol, zip(*points[name, kinds], strict=True))),
+            kinds,
+            defaults.get(Table(name)),
+        )
+        for name, kinds in found
     }
+
+
+def split_table_data(given: Any, forms: Mapping[str, TableForm]) -> tuple[Any, dict[Table, Any]]:
+    """The rest of `params`, and its tables' knots and values as checked tuples."""
+    if not isinstance(given, Mapping):
+        return given, {}
+    rest, data = {}, {}
+    for key, value in given.items():
+        if (name := label_name(key)) not in forms:
+            rest[key] = value
+        elif Table(name) in data:
+            raise ModelError(f"params gives {name} twice. Keep one.")
+        else:
+            try:
+                arrays = forms[name].arrays(name, value)
+            except (TypeError, ValueError) as error:
+                raise ModelError(f"In params, {error}.") from None
+            data[Table(name, tuple(forms[name].interpolation))] = _frozen(arrays)
+    return rest, dict(sorted(data.items(), key=lambda item: item[0].name))
+
+
+def _frozen(array: Any) -> Any:
+    return tuple(map(_frozen, array)) if hasattr(array, "__len__") else float(array)
+
+
+class Knot(sp.Symbol):
+    """In a breakpoint: each knot in turn, along one axis of a table."""
+
+    @classmethod
+    def of(cls, table: str, axis: int) -> "Knot":
+        return cls(f"{table}[{axis}]", real=True)
+
+    @property
+    def place(self) -> tuple[str, int]:
+        table, _, axis = self.name.rpartition("[")
+        return table, int(axis[:-1])
+
+
+class KnotsPassed(sp.Function):
+    """KnotsPassed(knot, x): how many of those knots are at or below x."""

@@ -49,8 +49,7 @@ def _switches_in(e: sp.Expr, time: sp.Symbol | None) -> bool:
 
 
 def dates_of(node: Fixing, span: Span) -> tuple[sp.Expr, ...]:
-    dates = node.operands[1::2]
-    for date in dates:
+    for date in (dates := node.dates):
         if date.has(Functional) or not symbols_in(date).isdisjoint(span.before):
             raise ModelError(
                 f"The date {date} of `at` may hold only numbers and parameters, or be an exit_time."
@@ -80,7 +79,7 @@ def fixing_sum(
     e: sp.Expr, node: FixingSum, spans: Sequence[Span], last: State
 ) -> tuple[list[Slot], Node]:
     """Its slots and its value at T. The first move after a date, by a step or a jump, adds it."""
-    stage, graph, dates = spans[0].stage, spans[0].stage.graph, node.operands[1::2]
+    stage, graph, dates = spans[0].stage, spans[0].stage.graph, node.dates
     weights = list(map(stage.at({}), node.operands[2::2]))
     labels = ("dates ahead", "weight ahead", "sum of fixings")
     count, weight, total = nows = [graph.input(label, Pace.STATE) for label in labels]

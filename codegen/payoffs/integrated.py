@@ -29,8 +29,14 @@ class Deviations:
     slopes: Sequence[Node] = ()
 
 
-def mean_of(cases: Sequence[Case], deviations: Deviations) -> tuple[Node, Node]:
-    """The sum of the cases' means, and whether every root was sure."""
+class Mean(NamedTuple):
+    mean: Node
+    is_sure: Node  # every root
+    is_blurred: Node
+
+
+def mean_of(cases: Sequence[Case], deviations: Deviations) -> Mean:
+    """The sum of the cases' means."""
     graph = deviations.value(sp.S.Zero).graph
     crossings: dict[tuple[Sum, Any], Crossing] = {}
     means = []
@@ -47,7 +53,9 @@ def mean_of(cases: Sequence[Case], deviations: Deviations) -> tuple[Node, Node]:
         if region:  # a NaN must come through, and so must not count as an empty region
             holds &= ~(region.high <= region.low)
         means.append(select(holds, total, 0))
-    return graph.total(means), graph.all_of(crossing.is_sure for crossing in crossings.values())
+    found = crossings.values()
+    sure, blurred = [each.is_sure for each in found], [each.is_blurred for each in found]
+    return Mean(graph.total(means), graph.all_of(sure), graph.all_of(blurred))
 
 
 class _Region(NamedTuple):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..program.graph import Node, apply, clamp, exp, override, select
 
 FAR = 60.0  # in deviations: as good as infinite, and its powers and exponentials are finite
+_SHARP = 1000  # deviations to a jump: where paths lie so far off, too few come within one
 _SETTLED = 3e-3  # Halley's error is about a tenth of the cube of its last step
 _FURTHER = 4  # steps for the rare paths on which two are not enough
 
@@ -17,6 +18,7 @@ class Crossing(NamedTuple):
     rises: Node  # it is positive above the root
     vanishes: Node  # for every ξ
     is_sure: Node  # that there is no other root, and that this one was found
+    is_blurred: Node  # ξ moves the sum enough for a sample to see the slope of a jump at the root
 
 
 class Exponential(NamedTuple):
@@ -29,8 +31,9 @@ class Exponential(NamedTuple):
 
 def of_line(height: Node, slope: Node) -> Crossing:
     graph, is_level = height.graph, slope.equals(0)
+    is_blurred = abs(height) < _SHARP * abs(slope)
     root = select(is_level, select(height > 0, -FAR, FAR), _within_reach(-height / slope))
-    return Crossing(root, ~(slope < 0), is_level & height.equals(0), graph.lift(True))
+    return Crossing(root, ~(slope < 0), is_level & height.equals(0), graph.lift(True), is_blurred)
 
 
 def of_exponentials(terms: Sequence[Exponential]) -> Crossing:
@@ -101,6 +104,5 @@ def _by_halley(terms: Sequence[Exponential]) -> Crossing:
     found = stepped(graph.lift(0), 2)
     found = override(found["move"] > _SETTLED, stepped(found["root"], _FURTHER), found)
     rises, falls = (least(kinds[0], side) + least(kinds[1], -side) >= 0 for side in (1, -1))
-    return Crossing(
-        found["root"], rises, graph.lift(False), (rises | falls) & (found["move"] <= _SETTLED)
-    )
+    is_sure = (rises | falls) & (found["move"] <= _SETTLED)
+    return Crossing(found["root"], rises, graph.lift(False), is_sure, abs(found["root"]) < FAR)

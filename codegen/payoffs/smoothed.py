@@ -7,7 +7,7 @@ import sympy as sp
 
 from ..model.functionals import Functional
 from ..model.request import DRIVERS
-from ..program.graph import Node, exp, override, select, sqrt
+from ..program.graph import Node, apply, exp, override, select, sqrt
 from ..program.traversal import substitute
 from ..schemes.stage import State
 from ..smoothing.cases import Case
@@ -19,7 +19,10 @@ Reader = Callable[[sp.Basic, State], Node]
 """An expression's value at T, given values for the symbols of the quantities."""
 
 
-def integrated(smoothing: Smoothing, payoff: sp.Expr, cases: Sequence[Case], read: Reader) -> Node:
+def integrated(
+    smoothing: Smoothing, payoff: sp.Expr, cases: Sequence[Case], read: Reader, jumps: bool
+) -> Node:
+    """If the payoff `jumps`, its slope is NaN on a path with too little noise to smooth that."""
     quantities = list(smoothing.quantities.values())
     sampled = {s: read(q.read(q.coordinate), {}) for s, q in smoothing.quantities.items()}
     if smoothing.kind == DRIVERS:
@@ -27,7 +30,8 @@ def integrated(smoothing: Smoothing, payoff: sp.Expr, cases: Sequence[Case], rea
         def covariance(i: int, j: int) -> Node:
             return read(covariance_of(quantities[i].coordinate, quantities[j].coordinate), {})
 
-        return mean_of(cases, Deviations(lambda e: read(e, sampled), covariance))[0]
+        found = mean_of(cases, Deviations(lambda e: read(e, sampled), covariance))
+        return apply("sloped_if", found.is_blurred, found.mean) if jumps else found.mean
     variance = read(VARIANCE, {})
     scale = select(variance <= 0, 0, 1 / sqrt(variance))
     slopes = [read(q.read(covariance_of(q.coordinate, NOISE)), {}) * scale for q in quantities]
@@ -36,9 +40,12 @@ def integrated(smoothing: Smoothing, payoff: sp.Expr, cases: Sequence[Case], rea
         centres[symbol] = (
             value * exp(-slope * drawn) if quantity.is_lognormal else value - slope * drawn
         )
-    mean, is_sure = mean_of(cases, Deviations(lambda e: read(e, centres), slopes=slopes))
+    mean, is_sure, is_blurred = mean_of(
+        cases, Deviations(lambda e: read(e, centres), slopes=slopes)
+    )
     # Whether a root is sure does not depend on the normal, so the plain payoff can stand in.
-    return override(~is_sure, {0: read(payoff, sampled)}, {0: mean})[0]
+    mean = override(~is_sure, {0: read(payoff, sampled)}, {0: mean})[0]
+    return apply("sloped_if", is_sure & is_blurred, mean) if jumps else mean
 
 
 def with_helpers_hidden(

@@ -17,6 +17,7 @@ from ..model.functionals import (
     TimeIntegral,
     functionals_in,
 )
+from ..model.schedules import Dates, OverDates, Previous, lag_of
 from ..program.graph import Node, Pace, apply, override, select
 from ..program.traversal import substitute
 from ..schemes.stage import State
@@ -29,6 +30,7 @@ from .at_events import all_hold, change_in, is_moved, span_of_event
 from .barriers import Barrier, barriers
 from .fixings import FixingSum, dates_of, fixing, fixing_sum, with_sums
 from .monitor import Monitor, Passage, barrier_holds
+from .schedules import Calendar
 from .smoothed import integrated, with_helpers_hidden
 from .span import Span
 from .stopped import at_exit, check_stopped
@@ -37,11 +39,12 @@ from .stopping import still_running
 HORIZON = sp.Symbol("T (the horizon)", real=True)
 
 _WATCHED = (Maximum, Survival, ExitTime)
+_DATED = (Fixing, Previous)
 
 
 def is_followed(payoffs: Sequence[sp.Expr]) -> bool:
     """Whether they read the path between dates. Then even an exact step must be short."""
-    return any(not isinstance(f, Fixing) for payoff in payoffs for f in payoff.atoms(Functional))
+    return any(not isinstance(f, _DATED) for payoff in payoffs for f in payoff.atoms(Functional))
 
 
 def with_payoffs(
@@ -66,8 +69,7 @@ def with_payoffs(
         running=None if running.op == "constant" else running,
         dates=tracker.dates,
         breakpoints=list(dict.fromkeys(tracker.span.breakpoints)),
-        continuous=tracker.continuous and not tracker.sde.events,
-        pathwise=tracker.continuous and not tracker.smoothed_a_jump,
+        continuous=tracker.continuous,
         observed=tracker.observed(wanted),
     )
     program = replace(program, slots=tracker.slots, pricing=pricing)
@@ -81,8 +83,9 @@ class _Tracker:
         stage = self.stage = program.step.stage
         self.sde, self.graph, self.slots = stage.sde, stage.graph, list(program.slots)
         self.dates: list[sp.Expr] = []
+        self.calendars: dict[Dates, Calendar] = {}
         self.continuous, self.counts = True, False  # whether a payoff jumps with an occupation
-        self.smoothing, self.smoothed_a_jump = smoothing, False
+        self.smoothing = smoothing
         self.integrands: list[sp.Expr] = []
         self.symbols: dict[tuple[sp.Expr, bool], sp.Symbol] = {}
         self.occupations: list[sp.Symbol] = []  # integrals of something that jumps
@@ -124,7 +127,7 @@ class _Tracker:
 
     def observed(self, payoffs: Sequence[sp.Expr]) -> Observed:
         """A path of jumps alone is read exactly, unless what is read of it changes in between."""
-        followed = (f for f in functionals_in(payoffs) if not isinstance(f, Fixing | Stopped))
+        followed = (f for f in functionals_in(payoffs) if not isinstance(f, (*_DATED, Stopped)))
         inner = sp.Tuple(*(f.argument for f in followed))
         if self.stage.structure.is_still and not inner.has(Functional, self.sde.time or Functional):
             return Observed()
@@ -143,8 +146,7 @@ class _Tracker:
             for sign in case.signs:
                 self._read(sp.Tuple(*(c for _, c in sign.excess)))
         jump = find_discontinuity(self._tracked(expr), self.smoothing.quantities, {})
-        self.smoothed_a_jump |= jump is not None
-        return integrated(self.smoothing, expr, cases, self._as_sampled)
+        return integrated(self.smoothing, expr, cases, self._as_sampled, jump is not None)
 
     def _as_sampled(self, expr: sp.Basic, given: State | None = None) -> Node:
         expr = self._tracked(expr)
@@ -184,6 +186,12 @@ class _Tracker:
         last = None
         if isinstance(node, TimeIntegral):
             slot = self._integral(argument)
+        elif isinstance(node, OverDates):
+            self.dates += node.dates
+            calendar, lag = self._calendar(node), lag_of(node.argument)
+            slot, last = calendar.folded(type(node), argument, lag, self.last)
+        elif isinstance(node, Previous):
+            slot = self._calendar(node).previous(argument, self.first)
         elif isinstance(node, Fixing):
             slot, last = self._fixing(argument, node)
         elif isinstance(node, Maximum):
@@ -236,6 +244,14 @@ class _Tracker:
         (*counters, total), last = fixing_sum(e, node, self.spans, self.last)
         self.slots += counters
         return total, last
+
+    def _calendar(self, node: Functional) -> Calendar:
+        if len(node.args) < 2:
+            raise ModelError(f"{node} means nothing outside fixings(...), which gives its dates.")
+        if (dates := node.args[1]) not in self.calendars:
+            self.calendars[dates] = Calendar(dates, self.spans)
+            self.slots.append(self.calendars[dates].counter)
+        return self.calendars[dates]
 
     def _maximum(self, e: sp.Expr) -> Slot:
         rest, varying = e.as_independent(*self.span.before, as_Add=True)
@@ -306,7 +322,7 @@ def _check_nesting(node: Functional) -> None:
         check_stopped(node)
     if inner.has(Fixing, Stopped):
         raise ModelError(
-            f"{node} holds `at`, whose value is not known all along the path. "
+            f"{node} holds `at` or `fixings`, whose value is not known all along the path. "
             "Move it outside, as in integral(S) / at(S, 0.5)."
         )
     if isinstance(node, _WATCHED) and inner.has(*_WATCHED):

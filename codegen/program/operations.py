@@ -103,8 +103,9 @@ OPERATIONS: Mapping[str, Operation] = {
     "neg": Operation(_ONE, REAL, 1, lambda y, a, da: -da,
                      _prefix("-"), operator.neg, shortcuts.of_negation),
     "abs": Operation(_ONE, REAL, 1, lambda y, a, da: (a < 0).pick(-da, da), _call("abs"), abs),
-    "sqrt": Operation(_ONE, REAL, 1, lambda y, a, da: 0.5 / y * da,
-                      _call("sqrt"), None, shortcuts.of_root),
+    "sqrt": Operation(_ONE, REAL, 1, slopes.root, _call("sqrt"), None, shortcuts.of_root),
+    "sloped_if": Operation((TRUTH, REAL), REAL, 0, lambda y, c, a, tie, da: c.pick(da, math.nan),
+                           Form("{1}", ATOM, (0, ATOM))),
     "floor": _function("floor", 1, flat),
     "at_least": _function("at_least", 1, lambda y, a, b, da, db: (a < b).pick(db, da), 2),
     "larger": _function("larger", 1, lambda y, a, b, da, db: (a < b).pick(db, da), 2),
@@ -141,8 +142,12 @@ OPERATIONS: Mapping[str, Operation] = {
                         lambda y, a, da: a.under("series", y.value.differentiated()) * da,
                         _call("horner", "{value}, {0}")),
     "special": Operation(_ONE, REAL, 1, slopes.special, _call("{value}"), repeats=True),
-    "lookup": Operation(_ONE, REAL, _COMPOSITE, slopes.lookup,
+    "cell": Operation(_ONE, REAL, _SERIES, flat, _call("cell_at", "data, {value}, {0}")),
+    "beyond": Operation(_ONE, TRUTH, 1, flat, _call("is_beyond_knots", "data, {value}, {0}")),
+    "lookup": Operation(_ONE, REAL, lambda _, read: 3 * math.prod(read.terms), slopes.lookup,
                         _call("lookup", "data, {value}, {all}"), repeats=True),
+    "deposit": Operation(_ONE, REAL, lambda _, what: 8 * math.prod(what.terms), refused,
+                         _call("deposit", "data, {value}, sums, {list}"), repeats=True),
 
     # Cheaper forms, which `cheapen.py` puts in after differentiation
     "exp_near_zero": _function("exp_near_zero", _SERIES, refused),
@@ -167,7 +172,8 @@ OPERATIONS: Mapping[str, Operation] = {
 
     # Random laws
     "uniform_from": Operation(_ONE, REAL, _COMPOSITE, flat, _call("uniform_from", "{0}, {value}")),
-    "positive_law": Operation((REAL,) * 3, LIST, _COMPOSITE, never_read, _call("positive_law")),
+    "positive_law": Operation((REAL,) * 3, LIST, _COMPOSITE, slopes.positive_law,
+                              _call("positive_law")),
     "absorbed_bessel": _function("absorbed_bessel", 4 * _COMPOSITE, never_read, 4),
 
     "rest_normals": Operation(_ONE, LIST, lambda _, count: count * _COMPOSITE, flat,
@@ -176,6 +182,8 @@ OPERATIONS: Mapping[str, Operation] = {
     "item": Operation((LIST,), REAL, 0, lambda y, a, da: da[y.value],
                       Form("{0}[{value}]", ATOM, (ATOM,))),
     "matrix": Operation((), LIST, 0, flat, _call("constant_table", "{value}")),
+    "passed": Operation((LIST, REAL), LIST, _SERIES, flat,
+                        _call("dates_passed", "{0}, {value}, {1}")),
     "linear": Operation((LIST, REAL), LIST, lambda count, rows: (count - 1) * rows, slopes.linear,
                         _call("matrix_times", "{0}, {value}, {list}"), repeats=True),
     "cholesky": _of_list("cholesky", 1, slopes.cholesky),

@@ -10,7 +10,9 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from ..runtime.laws import TAIL_RATIO
 from .traversal import reachable
+from .values import TableAxis
 
 if TYPE_CHECKING:
     from .graph import Node
@@ -35,8 +37,40 @@ def flat(y: Node, *_: Any) -> Node:
 
 def never_read(y: Node, *_: Any) -> Any:
     """For a boundary law. A step that takes one says so, and its derivatives are then dropped."""
-    nan = y.graph.lift(math.nan)
-    return [nan, nan] if y.op == "positive_law" else nan
+    return y.graph.lift(math.nan)
+
+
+def root(y: Node, a: Node, da: Node) -> Node:
+    """The root of what has been clipped at 0 is flat there."""
+    slope = 0.5 / y * da
+    is_clipped = a.op == "at_least" and a.args[1].is_constant(0)
+    return (a.args[0] < 0).pick(0, slope) if is_clipped else slope
+
+
+def positive_law(
+    y: Node, mean: Node, deviation: Node, z: Node, dm: Node, dd: Node, dz: Node
+) -> list[Node]:
+    """Within each of its two forms. They share a mean and a variance, so the jump from one to the
+    other adds only to the step's weak error.
+    """
+    draw, standard, spread = y[0], y[1], deviation / mean
+    ds, is_tail = (dd - spread * dm) / mean, spread * spread > TAIL_RATIO
+    shift = (1 - 0.5 * is_tail.pick(TAIL_RATIO, spread * spread)).under("sqrt")
+    scale, by_shift = 0.5 / (1 + shift), -0.5 * spread / shift
+    linear, by_scale = 2 * (shift * scale).under("sqrt"), -2 * scale * scale * by_shift
+    by_spread = (scale + spread * by_scale) * (z * z - 1)
+    by_spread += 2 * (by_shift * scale + shift * by_scale) / linear * z
+    squared = by_spread * ds + (2 * scale * spread * z + linear) * dz
+
+    share = 0.5 * (spread * spread + 1)
+    excess = draw / (mean * share)
+    hazard = share * (excess - 0.5 * z * z).under("exp") * (2 * math.pi) ** -0.5
+    tail = share * excess * dm + mean * (spread * (excess - 1) * ds + share * hazard * dz)
+    tail = (draw > 0).pick(tail, 0)
+    return [
+        is_tail.pick(tail, dm + standard * dd + deviation * squared),
+        is_tail.pick((tail - dm - standard * dd) / deviation, squared),
+    ]
 
 
 def chosen(y: Node, c: Node, a: Node, b: Node, tie: Node, da: Node, db: Node) -> Node:
@@ -82,11 +116,12 @@ def special(y: Node, *both: Node) -> Node:
 
 def lookup(y: Node, *both: Node) -> Node:
     """A table's own slope jumps to 0 at its last knot, so beyond that it has no derivative."""
-    (args, moves), slopes = _halves(both), []
-    for axis, order in enumerate(y.value.orders):
-        slope = y.graph.apply("lookup", *args, value=y.value.differentiated(axis))
-        slopes.append(y.equals(0).pick(math.nan, slope) if order else slope)
-    return _chained(slopes, moves)
+    (args, moves), read, slopes = _halves(both), y.value, []
+    for axis, order in enumerate(read.orders):
+        slope = y.graph.apply("lookup", *args, value=read.differentiated(axis))
+        beyond = args[axis].under("beyond", TableAxis(read.table, axis))
+        slopes.append(beyond.pick(math.nan, slope) if order else slope)
+    return _chained(slopes, moves[: len(slopes)])
 
 
 def linear(y: Node, *both: Node) -> list[Node]:

@@ -10,6 +10,8 @@ from .traversal import reachable
 
 def tangents(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Node]:
     """The roots' derivatives, given those of the inputs. It may raise `NoDerivative`."""
+    if not roots:
+        return []
     graph = roots[0].graph
     zero, found = graph.lift(0), dict[Node, Any](seeds)
     for node in reachable(roots):

@@ -15,6 +15,7 @@ from ..flows.special import ExpmEntry, PowerSeries, Special
 from ..model.errors import ModelError
 from ..model.fields import Field
 from ..model.tables import TableValue
+from ..runtime.interpolation import CELL_TERMS
 from ..symbolic.dense import dense_sums
 from ..symbolic.removable import removals
 from ..symbolic.rewrites import REWRITES
@@ -23,7 +24,7 @@ from .limits import separate_sums, with_limit
 from .scaled import Guard
 from .tangent import tangents
 from .traversal import substitute
-from .values import Numbers, TableRead
+from .values import Numbers, TableAxis, TableRead
 
 # A series may have a 0/0 in its coefficients, as where two rates vanish together. Each pace
 # multiplies the size of the program.
@@ -144,9 +145,7 @@ class Translator:
                 result = select(self(condition), self(piece), result)
             return result
         if isinstance(expr, TableValue):
-            return graph.apply(
-                "lookup", *map(self, expr.point), value=TableRead(expr.table, expr.orders)
-            )
+            return self._lookup(expr)
         if isinstance(expr, ExpmEntry):
             i, j, entries = expr.args
             matrix = graph.apply("matrix_exp", *map(self, entries))
@@ -167,6 +166,12 @@ class Translator:
         if kind in _OPERATIONS:
             return graph.apply(_OPERATIONS[kind], *map(self, expr.args))
         raise unsupported(expr)
+
+    def _lookup(self, use: TableValue) -> Node:
+        point, terms = list(map(self, use.point)), tuple(CELL_TERMS[k] for k in use.interpolation)
+        cells = [x.under("cell", TableAxis(use.table, k)) for k, x in enumerate(point)]
+        read = TableRead(use.table, terms, use.orders)
+        return self.graph.apply("lookup", *point, *cells, value=read)
 
     def _special(self, expr: Special) -> Node:
         """Outside the hot loop it stays a call, for the reader. Inside, its parts are hoisted."""

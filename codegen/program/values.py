@@ -5,12 +5,28 @@ from typing import Any
 
 
 @dataclass(frozen=True)
+class TableAxis:
+    table: str
+    axis: int
+
+
+@dataclass(frozen=True)
 class TableRead:
     table: str
+    terms: tuple[int, ...]  # of a cell's polynomial along each axis
     orders: tuple[int, ...]  # of the derivative along each axis
 
     def differentiated(self, axis: int) -> "TableRead":
         return replace(self, orders=tuple(n + (k == axis) for k, n in enumerate(self.orders)))
+
+
+@dataclass(frozen=True, eq=False)
+class TableDeposit:
+    """Each acts once, so no two are equal."""
+
+    table: str
+    terms: tuple[int, ...]
+    orders: tuple[tuple[int, ...], ...]  # of each lookup at this point
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ class Dynamics(NamedTuple):
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
     speeds: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None  # for a `Ladder`
+    backwards: Any = None  # their `Backwards`, if derivatives are taken in reverse
 
 
 class Setup(NamedTuple):
@@ -83,18 +84,18 @@ class Model(NamedTuple):
     defaults: Mapping[str, float | None]
     assumptions: Mapping[str, Sequence[str]]
     operations: int
-    setup: Callable[[Sequence[Any]], Setup]
+    setup: Callable[[Sequence[Any], Mapping[str, Any]], Setup]  # of the scalars and the tables
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     registers: int = 0  # the least that a vector should fill, if the step is one long chain
     stability: Any = None  # a `Stability`, if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
     finishing: int = 0  # their operations
-    tables: Mapping[str, Sequence[str]] = {}  # name -> the symbol along each axis, or ""
-    packed_table: Any = None  # given with them, so that other modules need not hold it
+    tables: Mapping[str, Any] = {}  # the `TableForm` of each
     events: Any = None  # its `Events`, if it has any
     is_implicit: bool = False  # so it hashes further normals from the increments
     ladder: Any = None  # the class that cuts its steps into parts, if they need that
+    reverse: Any = None  # its `Reverse`, if derivatives are taken so
     has_laws: bool = False  # whether a boundary law may replace a step
     one_way: str = ""  # why time cannot run backwards, if it cannot
 

@@ -56,12 +56,13 @@ class Piece(NamedTuple):
 
 
 class Speeds(NamedTuple):
-    """At one state: the fastest rates of four kinds, each times the length of a piece."""
+    """At one state: the fastest rates of five kinds, each times the length of a piece."""
 
     damped: Lanes  # by a ladder of parts
     followed: Lanes  # by parts that are all short
     jolted: Lanes  # of what random jumps displace, which only the grid can follow
     growing: Lanes  # of an instability, which is followed too
+    ringing: Lanes  # of an oscillation, which long parts do not damp
     slopes: Sequence[Real]  # the entries of the Jacobian that depend on the state, as they are
 
 
@@ -166,14 +167,14 @@ class Halver:
 
     def speeds_at(self, carried: Sequence[Real], t: Lanes, length: Lanes) -> Speeds:
         state, middle = list(map(lift, carried)), t + length * 0.5
-        found: Sequence[Real] = [0.0] * 4
+        found: Sequence[Real] = [0.0] * 5
         if self.dynamics.speeds:
             found = self.dynamics.speeds(state, middle)
         elif self.dynamics.jacobian:
             fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, middle))
-            found = [0.0, fastest, 0.0, 0.0]
-        damped, followed, jolted, growing = (abs(length) * speed for speed in found[:4])
-        return Speeds(damped, at_least(followed, growing), jolted, growing, found[4:])
+            found = [0.0, fastest, 0.0, 0.0, 0.0]
+        damped, followed, jolted, growing, ringing = (abs(length) * speed for speed in found[:5])
+        return Speeds(damped, at_least(followed, growing), jolted, growing, ringing, found[5:])
 
 
 class Ladder(Halver):
@@ -216,7 +217,7 @@ class Ladder(Halver):
                     foot.set(select(has_changed, piece.t, foot.get()))
                     for k, pair in enumerate(zip(speeds.slopes, before, strict=True)):
                         slopes[k] = select(climbing, *pair)
-            self._note_rough(piece, lanes, speeds.growing, h)
+            self._note_rough(piece, lanes, at_least(speeds.growing, speeds.ringing), h)
             is_foot = piece.is_first | foot.get().equals(piece.t)
             rung = lanes & is_foot & piece.may_halve & (speeds.damped > 1.0)
             if self.strict:  # or ladders could cut a coarse grid into the steps of a finer one
@@ -310,16 +311,16 @@ class Refiner(Halver):
     ) -> Advanced:
         def visit(piece: Piece) -> Lanes:
             lanes = piece.lanes & self.goes_on()
-            wanted = Variable(
-                lanes & (self.speeds(piece, self.carried.read()).followed > _RESOLVED)
-            )
-            with when(tried := lanes & ~wanted.get()):
+            speeds = self.speeds(piece, self.carried.read())
+            rung = lanes & piece.is_first & piece.may_halve & (speeds.damped > 1.0)  # as a `Ladder`
+            wanted = Variable(lanes & ~rung & (speeds.followed > _RESOLVED))
+            with when(tried := lanes & ~rung & ~wanted.get()):
                 halves, taken = self._trials(piece, tried, dW, eta)
                 wanted.set(wanted.get() | (tried & ~taken))
                 with when(taken):
                     is_whole = self.has_laws or self.happening  # they must see the increment
                     self.take(taken, self._whole(piece, taken, eta) if is_whole else halves)
-            return self.granted(piece, wanted.get())
+            return rung | self.granted(piece, wanted.get())
 
         advanced = self.walk(visit, self.watch.alive.get(), t, h, dW)
         return self.happening.ended(advanced, t, h) if self.happening else advanced

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ class Parameters(NamedTuple):
     packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
+    tables: Mapping[str, Sequence[np.ndarray]] = {}  # each one's knots and values
 
 
 def everywhere(holds: Any) -> bool:
@@ -35,7 +36,7 @@ def everywhere(holds: Any) -> bool:
 
 
 def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
-    given = {**model.defaults, **dict.fromkeys(model.tables)}
+    given = {**model.defaults, **{name: form.default for name, form in model.tables.items()}}
     if params is not None:
         given.update(by_name("parameter", params, given))
     if missing := [name for name, value in given.items() if value is None]:
@@ -53,19 +54,26 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
                     f"parameter {name!r} = {given[name]} is not {assumption}, which its symbol "
                     "promised and the compiler relied on. Declare it real=True to allow this"
                 )
+    arrays = {name: form.arrays(name, given[name]) for name, form in model.tables.items()}
     with np.errstate(all="ignore"):
-        setup = model.setup(values)
+        setup = model.setup(values, arrays)
     if not (swept or model.tables or model.events):
         return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
-    tables = [model.packed_table(name, axes, given[name]) for name, axes in model.tables.items()]
+    tables = [form.packed(arrays[name]) for name, form in model.tables.items()]
     calendar = model.events.calendar(setup) if model.events else []
     offset = len(header) + len(tables) + len(calendar)
     for table in tables:
         header.append(offset)
         offset += len(table)
     packed = np.concatenate([header, calendar, *tables])
-    return Parameters(packed, _sweep(values) if swept else NOTHING, setup)
+    return Parameters(packed, _sweep(values) if swept else NOTHING, setup, arrays)
+
+
+def overshoots(model: Model, tables: Mapping[str, Any]) -> list[str]:
+    """Warnings about the splines through these knots and values."""
+    found = (form.overshoot(name, tables[name]) for name, form in model.tables.items())
+    return list(filter(None, found))
 
 
 def _sweep(values: Sequence[Any]) -> np.ndarray:

@@ -128,6 +128,14 @@ def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
     return Lanes(builder().shuffle_vector(x.value, x.value, order))
 
 
+def side_by_side(values: Sequence[Lanes]) -> Lanes:
+    """Numbers of width 1 as one vector."""
+    vector = spread(values[0], len(values)).value
+    for place, x in enumerate(values[1:], 1):
+        vector = builder().insert_element(vector, x.value, INDEX(place))
+    return Lanes(vector)
+
+
 def tiled(x: Lanes, times: int) -> Lanes:
     return x if times == 1 else lanes_at(x, list(range(x.width)) * times)
 

@@ -10,6 +10,7 @@ from .lanes import Lanes, Real, lift, select
 from .randomness import uniform_from
 
 LAW_SALT = 2**32  # hashed draws are numbered from here, clear of those of ends and barriers
+TAIL_RATIO = 1.5  # of the variance to the squared mean, from which QE takes its second form
 
 # P(Z > z) exp(z^2 / 2) / t, in t = 4 / (4 + z), for -1 <= z <= 40, within 2e-11
 TAIL_SERIES = (
@@ -41,7 +42,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
     mean, deviation, z = lift(mean), lift(deviation), lift(z)
     spread = select(deviation.equals(0.0), 0.0, deviation / mean)
     ratio = spread * spread
-    shift = sqrt(1.0 - at_most(ratio, 1.5) * 0.5)  # squared, as is the scale
+    shift = sqrt(1.0 - at_most(ratio, TAIL_RATIO) * 0.5)  # squared, as is the scale
     scale = 0.5 / (1.0 + shift)
     linear = sqrt(shift * scale) * 2.0
     standard = scale * spread * (z * z - 1.0) + linear * z
@@ -55,7 +56,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
         return [draw, (draw - mean) / deviation]
 
     usual = [at_least(mean + deviation * standard, 0.0), standard]
-    draw, standard = override(ratio > 1.5, atom_and_tail, usual)
+    draw, standard = override(ratio > TAIL_RATIO, atom_and_tail, usual)
     return [select(mean < 0.0, mean, draw), standard]
 
 

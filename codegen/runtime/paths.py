@@ -121,7 +121,7 @@ class _Saving:
     def goes_on(self) -> Lanes:
         return self.job.share.stop.poll(0).equals(0)
 
-    def prepare(self, k: Lanes) -> None:
+    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         source, stream, d = self.job.source, self.stream, self.noise.drivers
         with when(~source.kind.equals(GIVEN)):
             stream.reach(k, source.seed, self.watch.path, source.kind.equals(THREE_POINT))

@@ -21,7 +21,7 @@ from .arguments import (
 )
 from .description import Model
 from .grid import Grid, Save, time_grid
-from .inputs import NOTHING, Parameters, check_path_labels, read_parameters, read_start
+from .inputs import NOTHING, Parameters, check_path_labels, overshoots, read_parameters, read_start
 from .jit import Kernel
 from .labels import labelled_items
 from .paths import (
@@ -156,6 +156,8 @@ class Simulator:
     def _read(self, T: Any, steps: Any, paths: int, call: Any) -> tuple[Parameters, Grid]:
         params = call["params"]
         parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
+        for text in overshoots(self.model, parameters.tables) if parameters.tables else ():
+            warnings.warn(text, stacklevel=4)
         if paths > 1:
             check_path_labels(self.model, call["x0"], params)
         breakpoints, dates = parameters.setup.breakpoints, [t for t, _ in parameters.setup.dated]

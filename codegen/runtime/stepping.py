@@ -24,7 +24,7 @@ class Course(Protocol):
 
     def goes_on(self) -> Lanes: ...
 
-    def prepare(self, k: Lanes) -> None: ...
+    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None: ...
 
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
         """(dW, eta): once, or once in each of several branches."""
@@ -56,7 +56,7 @@ def march(
         advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
         with repeat_while(lambda: (clock.get() < steps) & course.goes_on()):
             k, t = taken.get(), segment.start + clock.get() * h
-            course.prepare(k)
+            course.prepare(k, t, h)
             if course.probes and (jacobian := dynamics.jacobian):
                 stability.probe(watch, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
             for dW, eta in course.noises(k, h):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from .brownian import BrownianPath, Drawing, DrawJob
 from .control import Variable, repeat, rows_of, when
 from .description import Advanced, Dynamics, Model
-from .grid import Segment
+from .grid import Segment, Timeline
 from .inputs import NOTHING
 from .jump_noise import Steering
 from .lanes import (
@@ -23,6 +23,7 @@ from .lanes import (
     to_float,
 )
 from .martingale import Polynomials, add_increment
+from .reversal import Tape
 from .stepping import march, with_ladder
 from .target import WIDEST
 from .watch import Watch
@@ -77,6 +78,8 @@ class SampleJob(NamedTuple):
     draw: DrawJob
     walks: Any  # rows of `Walk`
     walk_count: Any
+    timeline: Timeline  # as that of the drawing, unless a bump has moved the horizon or a date
+    stretches: Any  # for each step, its length over that in the drawing
     x0: Any
     packed: Any
     out: Any  # (walk, result, replicate, path)
@@ -85,6 +88,7 @@ class SampleJob(NamedTuple):
     control: Polynomials
     reports: Reports
     steering: Steering
+    tape: Tape
 
 
 class _Walking:
@@ -97,10 +101,12 @@ class _Walking:
         self.watch, model = watch, watch.model
         self.stride, self.alternate = to_float(walk.stride), False
         self.probes = bool(model.stability and model.stability.degree)  # else a pilot judges them
-        start = dynamics.start([job.x0[i] for i in range(len(model.state))])
+        self.x0 = [job.x0[i] for i in range(len(model.state))]
+        start = dynamics.start(self.x0)
         self.carried, self.open = rows_of(start, watch.path.width), Variable(True)
         self.traced, self.happening = Variable(0), self._begin_events() if model.events else None
         self.mover = with_ladder(dynamics, watch, self.carried, self.happening, strict=True)
+        self.reversal = model.reverse and model.reverse.recorder(job.tape, self)
 
     def _begin_events(self) -> Any:
         """Chosen paths that differ by a bump lie a multiple of WIDEST apart, and share jumps."""
@@ -111,7 +117,7 @@ class _Walking:
             self.dynamics,
             watch,
             self.carried,
-            job.draw.timeline.span(),
+            job.timeline.span(),
             seed=watch.model.events.seed(points.seed, path),
             packed=job.packed,
             steering=job.steering,
@@ -124,7 +130,23 @@ class _Walking:
     def goes_on(self) -> Lanes:
         return self.open.get()
 
-    def prepare(self, k: Lanes) -> None:
+    def weight(self) -> Lanes:
+        """That of importance sampling."""
+        draw = self.job.draw
+        found = draw.weights.load(self.drawing.place, self.carried.width)
+        return select(draw.shifts.number > 0, found, 1.0)
+
+    def held(
+        self, before: Sequence[Real], after: Sequence[Real], running: Lanes | None = None
+    ) -> Sequence[Real]:
+        if self.dynamics.running is None:
+            return after
+        running = self._running(before) if running is None else running
+        return [select(running, new, old) for new, old in zip(after, before, strict=True)]
+
+    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
+        if self.reversal:
+            self.reversal.record(k, t, h)
         if self.dynamics.running is not None:
             last = ((k ^ self.walk.swap) + 1) * self.walk.stride
             with when(last > self.drawing.ready.get(), likely=False):
@@ -142,7 +164,7 @@ class _Walking:
         walk, path, noise = self.walk, self.drawing.path, self.watch.model.noise
         node = (k ^ walk.swap) * walk.stride
         moves = [path[node + walk.stride, j] - path[node, j] for j in range(noise.draws)]
-        dW, pairs = noise.scaled(moves, lift(1.0))
+        dW, pairs = noise.scaled(moves, self.job.stretches[node])
         if not noise.signs:
             yield dW, pairs
         elif self.alternate:
@@ -154,8 +176,7 @@ class _Walking:
         due = ((k + 1) * self.walk.stride).equals(self.job.draw.timeline.steps)
         if self.dynamics.running is None:
             return advanced, due
-        pairs = zip(advanced.carried, self.carried.read(), strict=True)
-        held = [select(self.running, new, old) for new, old in pairs]
+        held = self.held(self.carried.read(), advanced.carried, self.running)
         due = due | (~any_lane(self._running(held)) & (self.job.trace.nodes[0] < 0))
         self.open.set(~due)
         return advanced._replace(carried=held), due
@@ -173,13 +194,15 @@ class _Walking:
                 trace.values[row * points.each + offset] = values[i]
             self.traced.set(self.traced.get() + 1)
 
-    def run(self, alternate: bool) -> None:
-        self.alternate, timeline = alternate, self.job.draw.timeline
+    def run(self, number: Lanes, alternate: bool) -> None:
+        self.alternate, timeline = alternate, self.job.timeline
         first = timeline.segments.row(Segment, 0)
         self.keep(lift(0, WORD), first.start + first.step * 0.5)
         taken = march(self.dynamics, timeline, self, self.carried, self.watch)
         if self.dynamics.running is None:
             self.job.taken[0] = self.job.taken[0] + taken * self.carried.width
+        if self.reversal:
+            self.reversal.run(taken, number, self.x0, self.watch.out)
         if self.mover:
             self.job.taken[0] = self.job.taken[0] + self.mover.cost()
         if self.happening:
@@ -203,7 +226,7 @@ def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJo
             for number, model in enumerate(models):
                 with when(walk.model.equals(number)):
                     watch = Watch(model, job.reports[number], index, index >= 0)
-                    _Walking(job, dynamics[number], drawing, walk, watch).run(alternate)
+                    _Walking(job, dynamics[number], drawing, walk, watch).run(w, alternate)
                     with repeat(model.payoffs) as j:
                         row = (w * model.payoffs + j) * points.replicates + replicate
                         job.out[row * points.each + vector * width] = watch.out[

@@ -67,9 +67,9 @@ def roughness(reports: Sequence[np.ndarray]) -> str | None:
     if (t := min(report[ROUGH] for report in reports)) == math.inf:
         return None
     return (
-        f"at t = {t:.6g} a variable that is fast beside the step was unstable, or far from linear "
-        "over its own spread. Long steps get sudden transitions, and the law of such a variable, "
-        "only roughly right, and a few more steps do not show it. Pass rtol and atol"
+        f"at t = {t:.6g} a variable that is fast beside the step was unstable, oscillated, or "
+        "was far from linear over its own spread. Long steps can get such motion wrong, and a few "
+        "more steps do not show it. Pass rtol and atol"
     )
 
 
@@ -79,8 +79,8 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         return str(fault)
     if (t := min(report[OVERWORKED] for report in reports)) < math.inf:
         advice = (
-            "Steps must also follow a fast variable that grows, jumps or is watched by a barrier: "
-            "use more steps, or rtol in simulate"
+            "Steps must also follow a fast variable that grows, that random jumps move or read, "
+            "or that a barrier watches: use more steps, or rtol in simulate"
             if model.is_implicit
             else 'If it is only stiff, use scheme="stiff"'
         )

@@ -75,7 +75,7 @@ def gaussian_part(sde: SDE, payoffs: Sequence[sp.Expr]) -> GaussianPart | None:
         read += _read_by_events(sde, equations)
         linear = [equation.rate for equation in equations.values()]
         for node in functionals:
-            if node.argument.has(Functional) or not isinstance(node, TimeIntegral | Fixing):
+            if node.argument.has(Functional) or type(node) not in (TimeIntegral, Fixing):
                 read.append(node.argument)
             elif isinstance(node, TimeIntegral):
                 linear.append(node.argument)

@@ -21,6 +21,7 @@ from ..model.request import DIRECTION, DRIVERS
 from ..model.sde import SDE, replace
 from ..structure.drifts import ito_drift, noise_discontinuities
 from ..structure.ends import noise_rows
+from ..symbolic.discontinuities import find_discontinuity
 from .cases import Case, Expander, NotIntegrable, Sum, is_affine_sum
 from .gaussian import Equation, GaussianPart, Loads, gaussian_part
 
@@ -48,6 +49,10 @@ class Smoothing:
     integrals: Mapping[Functional, sp.Symbol]  # that have become coordinates
     quantities: Mapping[sp.Symbol, Quantity]  # by the symbols that stand for them in `payoffs`
     payoffs: Sequence[sp.Expr]
+
+    @property
+    def has_jump(self) -> bool:
+        return any(find_discontinuity(payoff, self.quantities, {}) for payoff in self.payoffs)
 
     def cases(self, payoff: sp.Expr) -> list[Case]:
         lognormal = [symbol for symbol, each in self.quantities.items() if each.is_lognormal]

@@ -1,4 +1,4 @@
-"""Pathwise derivatives added to a program, as more carried numbers and more outputs."""
+"""Pathwise derivatives added to a program: forward as more carried numbers, or in reverse."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,62 +7,68 @@ from dataclasses import replace
 import sympy as sp
 
 from ..model.fields import symbols_in
-from ..program.graph import Node, Pace
+from ..model.request import Variable
+from ..model.tables import Table
+from ..program.graph import Pace
+from ..program.schedule import usual_cost
 from ..program.slopes import NoDerivative
 from ..program.tangent import tangents
-from ..program.traversal import reachable
 from ..symbolic.discontinuities import find_discontinuity
 from .program import Program, Slopes, Slot
+from .reverse import input_of, moving_slots, reversed_program, step_cost
+
+_FEWEST_REVERSED = 5  # symbols: with fewer, the longer kernel takes more to compile than it saves
 
 
-def with_gradient(programs: Sequence[Program], wrt: Sequence[sp.Symbol]) -> Sequence[Program]:
+def with_gradient(programs: Sequence[Program], wrt: Sequence[Variable]) -> Sequence[Program]:
     """Derivatives are compiled in only where they are right, for every one of the programs."""
-    for x in wrt:
-        if all(_is_pathwise(program, x) for program in programs):
+    wrt = [x for x in wrt if all(_is_pathwise(program, x) for program in programs)]
+    tables = [x for x in wrt if isinstance(x, Table)]
+    if not any(program.landing or program.speeds for program in programs):  # steps are one call
+        for chosen in (wrt, tables) if tables else [wrt] * _reverse_is_cheaper(programs[0], wrt):
             with suppress(NoDerivative):
-                programs = [replace(p, slopes=[*p.slopes, _slopes(p, x)]) for p in programs]
+                programs = [replace(p, reverse=reversed_program(p, chosen)) for p in programs]
+                wrt = [x for x in wrt if x not in chosen]
+                break
+    for x in (x for x in wrt if x not in tables):
+        with suppress(NoDerivative):
+            programs = [replace(p, slopes=[*p.slopes, _slopes(p, x)]) for p in programs]
     return programs
 
 
-def _is_pathwise(program: Program, x: sp.Symbol) -> bool:
+def _reverse_is_cheaper(program: Program, wrt: Sequence[Variable]) -> bool:
+    """Forward takes a pass for each symbol. Reverse takes the step and one for each payoff."""
+    if len(wrt) < _FEWEST_REVERSED:
+        return False
+    again = usual_cost([slot.next for slot in program.slots]) + len(program.slots)
+    reverse = len(program.pricing.payoffs) * (again + 2 * step_cost(program, wrt))
+    return reverse < sum(step_cost(program, [x]) for x in wrt)
+
+
+def _is_pathwise(program: Program, x: Variable) -> bool:
     """Whether x reaches the payoffs through the step alone, and without a discontinuity."""
     structure, sde = program.step.stage.structure, program.step.stage.sde
-    if not (program.pricing.pathwise and structure.is_smooth) or structure.absorbed:
+    if not program.pricing.continuous or structure.absorbed:
         return False
+    if not (structure.is_smooth if program.step.scheme.reads_slopes else structure.is_ito_smooth):
+        return False
+    if isinstance(x, Table):
+        return True
     if sde.events and (structure.has_edges or sde.boundary or structure.moves_jumps(x)):
         return False
     ends = [end for pair in sde.domain.values() for end in pair]
     coefficients = {*sde.drift, *sde.diffusion.values(), *sde.correlation.values()}
-    if x in symbols_in(sp.Tuple(*sde.x0.values(), *ends)):
+    if x in symbols_in(sp.Tuple(*sde.x0.values(), *ends, *program.times)):
         return False
     return not any(find_discontinuity(c, [x], sde.domain) for c in coefficients)
 
 
 def _slopes(program: Program, x: sp.Symbol) -> Slopes:
-    stage, slots = program.step.stage, program.slots
-    wrt, zero, one = {**stage.constants, **program.step.before}[x], *map(stage.graph.lift, (0, 1))
-    firsts = tangents([slot.first for slot in slots], {wrt: one})
-    seeds = {wrt: one} if wrt.pace == Pace.PARAMETER else {}
-    moved = {slot.now for slot, first in zip(slots, firsts, strict=True) if first is not zero}
-    carried = {
-        now: stage.graph.input(f"d {now.label}", Pace.STATE)
-        for now in _reached(program, moved | seeds.keys())
-    }
+    graph, wrt, slots = program.valid.graph, input_of(program, x), moving_slots(program, [x])
+    seeds = {wrt: graph.lift(1)} if wrt.pace == Pace.PARAMETER else {}
+    carried = {slot.now: graph.input(f"d {slot.now.label}", Pace.STATE) for slot in slots}
+    firsts = tangents([slot.first for slot in slots], {wrt: graph.lift(1)})
     moves = tangents([slot.next for slot in slots], seeds | carried)
     jumps = tangents([slot.after_event for slot in slots], seeds | carried)
-    rows = zip(slots, firsts, moves, jumps, strict=True)
-    added = [Slot(carried[slot.now], *values) for slot, *values in rows if slot.now in carried]
+    added = list(map(Slot, carried.values(), firsts, moves, jumps))
     return Slopes(x, added, tangents(program.pricing.payoffs, seeds | carried))
-
-
-def _reached(program: Program, sources: set[Node]) -> list[Node]:
-    """The slots that the sources can change, in any number of steps."""
-    users: dict[Node, list[Node]] = {}
-    for slot in program.slots:
-        for following in (slot.next, slot.after_event):
-            users.setdefault(following, []).append(slot.now)
-    for node in reachable(list(users)):
-        for arg in node.args:
-            users.setdefault(arg, []).append(node)
-    changed = set(reachable(sources, lambda node: users.get(node, ())))
-    return [slot.now for slot in program.slots if slot.now in changed]

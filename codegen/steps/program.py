@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from ..model.request import Variable
 from ..program.graph import Node
 from ..program.traversal import reachable
 from ..schemes.stage import Stage
@@ -45,6 +46,18 @@ class Slopes:
 
 
 @dataclass(frozen=True)
+class Reversed:
+    """The adjoints of `finish`, a step and `start`, for the derivatives in many variables."""
+
+    variables: Sequence[Variable]
+    weights: Sequence[Node]  # of the payoffs: the inputs of `finish`
+    inputs: Sequence[Node]  # of the other two, and what `finish` and `step` give
+    finish: Sequence[Node]
+    step: Sequence[Node]
+    start: Sequence[Node]  # the derivatives
+
+
+@dataclass(frozen=True)
 class Pricing:
     """The payoffs in a program, and what is known of them. The nodes read the slots."""
 
@@ -56,7 +69,6 @@ class Pricing:
     dates: Sequence[sp.Expr] = ()  # fixings, which must lie in [0, T]
     breakpoints: Sequence[sp.Expr] = ()
     continuous: bool = True  # in the path
-    pathwise: bool = True  # and so without smoothing too, which fails where its noise vanishes
     gaussian: Sequence[tuple[int, bool]] = ()  # as in the runtime's `Readings`
     covariances: Sequence[Node] = ()
     observed: Observed = field(default_factory=Observed)
@@ -95,6 +107,7 @@ class Program:
     growths: Mapping[Node, Growth] = field(default_factory=dict)  # of the values that have one
     pricing: Pricing = field(default_factory=Pricing)
     slopes: Sequence[Slopes] = ()
+    reverse: Reversed | None = None
     landing: Landing | None = None
     speeds: Sequence[Node] = ()  # for the runtime's `Ladder`, read with t at mid-step
 
@@ -104,9 +117,18 @@ class Program:
 
     @property
     def results(self) -> list[Node]:
-        """What `finish` gives after the state: payoffs, derivatives by symbol, and controls."""
-        slopes = (node for each in self.slopes for node in each.payoffs)
-        return [*self.pricing.payoffs, *slopes, *self.pricing.controls]
+        """What `finish` gives after the state: payoffs, derivatives by variable, and controls.
+
+        It gives 0 for the derivatives that the reverse pass fills in.
+        """
+        payoffs, slopes = self.pricing.payoffs, (y for each in self.slopes for y in each.payoffs)
+        later = [self.valid.graph.lift(0)] * len(payoffs) * len(self.pathwise[len(self.slopes) :])
+        return [*payoffs, *slopes, *later, *self.pricing.controls]
+
+    @property
+    def pathwise(self) -> list[Variable]:
+        forward = (each.symbol for each in self.slopes)
+        return [*forward, *(self.reverse.variables if self.reverse else ())]
 
     @property
     def jacobian(self) -> Sequence[Node]:

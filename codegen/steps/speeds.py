@@ -8,11 +8,15 @@ import sympy as sp
 
 from ..model.events import Event
 from ..model.fields import derivative, symbols_in
-from ..program.graph import Node, apply, sqrt
+from ..program.graph import Node, apply, select, sqrt
 from ..structure.structure import Structure
 from ..symbolic.pieces import MIDSTEP
 from ..symbolic.singular_times import STEP
 from .program import Program
+
+_SKEWED = (
+    0.05  # a root's squared slope over the rate: beyond it, long steps lose 5% of the variance
+)
 
 
 def with_speeds(program: Program) -> Program:
@@ -41,10 +45,20 @@ def with_speeds(program: Program) -> Program:
         """Unlike a row's sum, it does not depend on the units of the variables."""
         return abs(own(x)) + graph.total(sqrt(abs(both)) for both in mutual(x).values())
 
-    def saddle(x: sp.Symbol, y: sp.Symbol) -> Node:
-        """The larger eigenvalue of the pair by itself, or NaN if they are complex."""
-        gap = 0.5 * (own(x) - own(y))
-        return 0.5 * (own(x) + own(y)) + sqrt(gap * gap + mutual(x)[y])
+    def pair(x: sp.Symbol, y: sp.Symbol) -> tuple[Node, Node]:
+        """The growth of the two alone, and their frequency if they turn before they decay."""
+        centre, gap = 0.5 * (own(x) + own(y)), 0.5 * (own(x) - own(y))
+        square = gap * gap + mutual(x)[y]
+        return centre + sqrt(square), select(-square > centre * centre, sqrt(-square), 0)
+
+    def for_noise(x: sp.Symbol) -> Node:
+        """A root is infinitely steep at 0, but there the law suffices on the drift's own scale."""
+        row, squares = structure.rows[x].values(), {}
+        for has_root in (False, True):
+            noise = (structure.with_real_roots(c) for c in row if structure.has_root(c) == has_root)
+            slopes = [value(derivative(c, x)) for c in noise]
+            squares[has_root] = graph.total(slope * slope for slope in slopes)
+        return 2 * squares[False] + select(squares[True] <= _SKEWED * rate(x), 0, rate(x))
 
     implicit = [x for x in sde.state if x not in structure.linear_block]
     read = symbols_in(
@@ -59,12 +73,10 @@ def with_speeds(program: Program) -> Program:
         sp.Tuple(*structure.ruled, *structure.noisy_edges, *program.pricing.observed.heights)
     )
     followed = [rate(x) for x in sde.state if x in reset or (x in bridged and structure.rows[x])]
-    growing = [own(x) for x in implicit]
-    growing += [saddle(x, y) for x in implicit for y in mutual(x) if x.name < y.name]
-    for x in implicit:
-        slopes = (derivative(c, x) for c in structure.rows[x].values() if not structure.has_root(c))
-        followed.append(2 * graph.total(value(slope) * value(slope) for slope in slopes))
-    rates = (map(rate, damped), followed, map(rate, jolted), growing)
+    followed += [for_noise(x) for x in implicit if structure.rows[x]]
+    pairs = [pair(x, y) for x in implicit for y in mutual(x) if x.name < y.name]
+    growing, ringing = [*map(own, implicit), *(p[0] for p in pairs)], [p[1] for p in pairs]
+    rates = (map(rate, damped), followed, map(rate, jolted), growing, ringing)
     speeds = [_largest(graph.lift(0), each) for each in rates]
     entries = (e for x in implicit for e in jacobian[x].values())
     speeds += dict.fromkeys(value(e) for e in entries if not symbols_in(e).isdisjoint(state))
@@ -72,9 +84,14 @@ def with_speeds(program: Program) -> Program:
 
 
 def _displaced(structure: Structure, events: Iterable[Event]) -> list[sp.Symbol]:
-    """The variables that these events change, and those whose drift they change."""
-    moved = {x for event in events for x, _ in event.changes}
-    return [x for x, row in structure.jacobian.items() if x in moved or moved & row.keys()]
+    """The variables that these events change, those whose drift they change, and those that a
+    random one reads.
+    """
+    moved, read = set[sp.Symbol](), set[sp.Symbol]()
+    for event in events:
+        moved.update(x for x, _ in event.changes)
+        read.update(symbols_in(sp.Tuple(*event.formulas)) if event.rate is not None else ())
+    return [x for x, row in structure.jacobian.items() if x in moved | read or moved & row.keys()]
 
 
 def _largest(least: Node, nodes: Iterable[Node]) -> Node:

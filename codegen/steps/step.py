@@ -28,6 +28,14 @@ class Step:
     sound: Node  # what must hold beyond the reported state being in the domain
     near_edge: Node
 
+    @property
+    def has_sloped_laws(self) -> bool:
+        """Whether its only laws are those of square-root factors, which have derivatives."""
+        structure = self.stage.structure
+        return self.scheme.has_flows and not (
+            structure.ruled or structure.fed_ends or structure.poles
+        )
+
 
 def build_step(
     structure: Structure, scheme: Scheme, flows: str, parameters: Sequence[sp.Symbol]

@@ -48,7 +48,7 @@ def region(sde: SDE) -> Domain:
 
 def default_point(sde: SDE) -> Iterator[Point]:
     """The model's own x0 and params, filled up with generic values, if that is inside."""
-    given = {p: exact(sp.Float(value)) for p, value in sde.params.items()}
+    given = {p: exact(sp.Float(sde.params[p])) for p in sde.parameters if p in sde.params}
     for point in points(sde, 1, fixed=given):
         start = {x: exact(value).xreplace(point) for x, value in sde.x0.items()}
         moved = {**point, **start}

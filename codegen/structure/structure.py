@@ -57,11 +57,18 @@ class Structure:
     @cached_property
     def is_smooth(self) -> bool:
         """Whether no coefficient that a step reads can jump as the state moves."""
+        return self.is_ito_smooth and self._is_continuous(self.stratonovich_drift)
+
+    @cached_property
+    def is_ito_smooth(self) -> bool:
+        """Likewise, for a step that reads only the Itô coefficients."""
         if drifts.noise_discontinuities(self.sde) or self.cusps or jumps.is_rough(self.sde):
             return False
-        components = dict.fromkeys([*self.ito_drift.values(), *self.stratonovich_drift.values()])
+        return self._is_continuous(self.ito_drift)
+
+    def _is_continuous(self, drift: Field) -> bool:
         moving = self.flowing if self.sde.events else self.sde.state
-        return not any(find_discontinuity(b, moving, self.sde.domain) for b in components)
+        return not any(find_discontinuity(b, moving, self.sde.domain) for b in set(drift.values()))
 
     @cached_property
     def jacobian(self) -> Mapping[sp.Symbol, Field]:

@@ -11,6 +11,7 @@ import sympy as sp
 from ..model.domain import Domain
 from ..model.expressions import natural_key
 from ..model.fields import derivative, symbols_in
+from ..model.tables import TableValue
 from .signs import is_short, sign_in
 
 _STAIRS = (sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.DiracDelta, sp.KroneckerDelta, sp.arg)
@@ -27,6 +28,9 @@ def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Dom
     """
     if expr.is_Atom:
         return None
+    for use in sp.ordered(expr.atoms(TableValue)):
+        if any(x in moving for argument in use.jumps_along for x in symbols_in(argument)):
+            return f"at the knots of {use}"
     expr = expr.replace(_is_root_of_square, lambda p: sp.Abs(p.base.base) ** (p.base.exp * p.exp))
     nodes = [
         node

@@ -1,11 +1,12 @@
 """Coefficients that are piecewise in time: their breakpoints, and one piece for each step."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import sympy as sp
 from sympy.core.relational import Relational
 
 from ..model.fields import derivative, symbols_in
+from ..model.tables import Knot, KnotsPassed, TableValue
 
 MIDSTEP = sp.Symbol("t (mid-step)", real=True)
 """The time that picks a piece. It is constant along every flow, and never on a breakpoint."""
@@ -52,4 +53,26 @@ def freeze_pieces(
             breakpoints.append(node.subs(t, MIDSTEP))
         return node.subs(t, MIDSTEP)
 
-    return expr.replace(is_switch, frozen) if t in symbols_in(expr) else expr
+    def by_cells(use: TableValue) -> sp.Expr:
+        breakpoints.extend(knot_times(use, t, state, ("monotone", "linear", "previous")))
+        return use.read_at(
+            x.subs(t, MIDSTEP) if kind == "previous" and symbols_in(x).isdisjoint(state) else x
+            for x, kind in zip(use.point, use.interpolation, strict=True)
+        )
+
+    if t not in symbols_in(expr):
+        return expr
+    return expr.replace(is_switch, frozen).replace(lambda e: isinstance(e, TableValue), by_cells)
+
+
+def knot_times(
+    use: TableValue, t: sp.Symbol, state: Collection[sp.Symbol], kinds: Collection[str]
+) -> Iterator[sp.Expr]:
+    """When arguments in time alone pass the knots of axes of these kinds, as breakpoints."""
+    for axis, (x, kind) in enumerate(zip(use.point, use.interpolation, strict=True)):
+        if kind in kinds and t in symbols_in(x) and symbols_in(x).isdisjoint(state):
+            knot, slope = Knot.of(use.table, axis), derivative(x, t)
+            if slope == 0 or slope.has(t) or x.has(MIDSTEP):
+                yield KnotsPassed(knot, x.subs(t, MIDSTEP))
+            else:
+                yield (knot - x.subs(t, 0)) / slope

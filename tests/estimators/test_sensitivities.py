@@ -1,7 +1,6 @@
 """Derivatives against closed forms, and the honesty of their error bars."""
 
 import math
-from functools import partial
 
 import numpy as np
 import nvsde
@@ -16,7 +15,7 @@ from scipy.stats import norm
 from sympy.codegen.cfunctions import expm1, log1p
 
 from examples.barrier import down_and_out_call
-from examples.exact import black_scholes_call, heston_call
+from examples.exact import black_scholes_call
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*kurtosis", "ignore:A few paths")
 
@@ -151,13 +150,6 @@ def test_heston_derivatives_match_fourier_inversion_under_every_method(method):
         assert_slope(found.gradient[name], truth, "pathwise", within)
 
 
-def test_heston_falls_back_to_differences_where_the_variance_switches_law():
-    found = estimate(heston, HESTON_CALL, 0.03, ["S", "v", "xi", "rho"], params={"xi": 1})
-    price = partial(heston_call, xi=1)
-    for name, value in {"S": 100, "v": 0.04, "xi": 1}.items():
-        assert_slope(found.gradient[name], slope(price, name, value), "differences", 0.1)
-
-
 @pytest.mark.parametrize("rho", [-1, 1])
 @pytest.mark.usefixtures("sampled")
 def test_full_correlation_is_differenced_from_one_side(rho):
@@ -170,7 +162,8 @@ def test_full_correlation_is_differenced_from_one_side(rho):
 def test_the_digital_and_its_delta_match_their_closed_forms_under_every_method(method):
     found = estimate(black_scholes, DIGITAL, 0.1, [S], method=method)
     assert found.value == pytest.approx(53.232482, abs=0.3)
-    assert_slope(found.gradient[S], digital_delta(), "differences", 0.02)
+    how = "pathwise" if method == "qmc" else "differences"  # only that one smooths
+    assert_slope(found.gradient[S], digital_delta(), how, 0.02)
 
 
 @pytest.mark.parametrize("T", [1, 1e-4])
@@ -210,13 +203,8 @@ def test_a_jump_in_a_parameter_is_passed_by_or_reported():
         estimate(model, x, 0.01, [a], params={a: 1})
 
 
+@pytest.mark.usefixtures("sampled")
 def test_a_zero_is_never_silent():
     with pytest.warns(UserWarning) as caught:
         estimate(black_scholes, DIGITAL, 0.1, [S], x0=1000)
     assert any("in S was exactly 0 on every path" in str(each.message) for each in caught)
-
-
-@pytest.mark.parametrize("payoff", [at(x, a), integral(sp.Heaviside(sp.sin(a * t)))], ids=str)
-def test_a_symbol_that_moves_the_grid_is_refused(payoff):
-    with pytest.raises(ValueError, match="a sets a date or a breakpoint"):
-        estimate(SDE(x, 0, 1, x0=0, time=t), payoff, 0.1, [a], params={a: 0.5})

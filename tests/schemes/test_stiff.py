@@ -98,6 +98,28 @@ def test_a_slow_variable_gains_the_right_amount_from_a_far_start():
     assert stiff(fed).simulate(1.0, 10, 32, seed=1)[:, 1].mean() == pytest.approx(0.25, rel=0.01)
 
 
+def test_a_loose_tolerance_still_gives_a_fast_variable_its_law():
+    ends = stiff(TRAP).simulate(1.0, 10, 4000, seed=1, atol=100)[:, 0]
+    assert ends.mean() == pytest.approx(math.sin(1), abs=4 * 0.3 / math.sqrt(len(ends)))
+    assert ends.var() == pytest.approx(0.09, rel=4 * math.sqrt(2 / len(ends)))
+
+
+def test_a_fast_square_root_process_keeps_its_gamma_law():
+    """Its shape is 1, so the fourth central moment is 9."""
+    ends = stiff(SDE(x, 300 * (1 - x), sp.sqrt(600 * x), x0=1)).simulate(1.0, 5, 4000, seed=1)
+    assert ends.var() == pytest.approx(1, abs=4 * math.sqrt(8 / len(ends)))
+
+
+def test_a_fast_oscillation_is_warned_of_and_a_jump_that_reads_a_fast_variable_refused():
+    ringing = SDE([x, y], [1e4 * y, -1e4 * (x + x**3 / 1000) - 2 * y], [[0], [0.2]], x0=[1, 0])
+    with pytest.warns(UserWarning, match="oscillated"):
+        stiff(ringing).simulate(3.0, 100, 8, seed=1)
+    reads = nvsde.event({y: y + x}, rate=20)
+    module = stiff(SDE([x, y], [-1e5 * x, 0], [[450], [0]], x0=[0, 0], events=[reads]))
+    with pytest.raises(module.DomainError, match="move or read"):
+        module.simulate(1.0, 20, 8, seed=1)
+
+
 def test_an_explicit_scheme_names_the_stiff_one():
     module = nvsde.compile(TRAP, scheme="euler")
     with pytest.raises(module.DomainError, match='scheme="stiff"'):

@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from ...model.functionals import ExitTime, Fixing, Functional, Survival, TimeIntegral
+from ...model.schedules import ProductOverDates, SumOverDates
 from ...payoffs.fixings import FixingSum
 from ..outcome import Outcome
 from ..pilot import Pilot, pilots
@@ -162,6 +163,10 @@ def _outermost(
 
 def _extent(node: Functional, pilot: Pilot) -> Any:
     """The most that it changes with a unit of its argument, or with the truth of its condition."""
+    if isinstance(node, SumOverDates):
+        return len(node.dates)
+    if isinstance(node, ProductOverDates):
+        return np.maximum(abs(pilot.at(-1)(node)), 1)
     if isinstance(node, FixingSum):
         return sum(abs(pilot.at(-1)(weight)) for weight in node.operands[2::2])
     return pilot.sampler.problem.T if isinstance(node, TimeIntegral | ExitTime) else 1.0

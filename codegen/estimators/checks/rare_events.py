@@ -119,8 +119,9 @@ def unseen_in_slopes(sampler: Sampler, tally: Tally) -> np.ndarray:
             losses.append(2 * weight * np.sqrt(np.square(changes).mean(1)))
     total = np.nan_to_num(np.sum(losses, axis=0), nan=math.inf, posinf=math.inf)
     unseen[columns.tangents] = total[columns.tangents]
-    for x, bump in sampler.bumps.items():
-        unseen[columns.slope(x)] = total[columns.payoffs] / bump
+    for x in sampler.bumps:
+        source, weights = sampler.sources_of(x)
+        unseen[columns.slope(x)] = 2 * weights * total[source]
     return unseen
 
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..buckets import buckets_of
 from ..landscape import is_affine
 from ..outcome import Outcome
 from ..sampler import NoTangent, Sampler
@@ -17,7 +18,9 @@ _FAIR_TRIAL = 2**15  # samples before that is believed: in fewer, a light tail c
 ROUNDING = 1e-9  # a standard error below this share of its derivative is no noise
 
 
-def better_slopes(sampler: Sampler, outcome: Outcome, budget: float) -> Callable[[], None] | None:
+def better_slopes(
+    sampler: Sampler, outcome: Outcome, tol: float, budget: float
+) -> Callable[[], None] | None:
     """What would make them sounder at a modest cost, if anything.
 
     Paths that linger on a ridge or part chaotically give pathwise derivatives of any size, and a
@@ -30,13 +33,27 @@ def better_slopes(sampler: Sampler, outcome: Outcome, budget: float) -> Callable
     for tally in outcome.tallies if len(outputs) else ():
         power, unseen = (each[outputs] for each in tail_of(tally))
         noisy = stderr > ROUNDING * abs(value)
-        heavy = (noisy & pathwise & (power > _HEAVY) & (unseen > stderr)).any()
+        heavy = outputs[noisy & pathwise & (power > _HEAVY) & (unseen > stderr)]
         chief = noisy & (tally.stderr()[outputs] > stderr / 2)
         few = (chief & (tally.samples < CARRIERS * tally.kurtosis[outputs])).any()
         affordable = sampler.cost + sampler.cost_to(tally, 4 * tally.count) < budget / 2
         affordable &= may_search(sampler, tally) and tally.samples < RAREST
-        if heavy and (tally.samples >= _FAIR_TRIAL or not affordable):
-            raise NoTangent
-        if (heavy or few) and affordable:
+        if heavy.size and (tally.samples >= _FAIR_TRIAL or not affordable):
+            raise NoTangent(sampler.columns.pathwise_among(heavy))
+        if (heavy.size or few) and affordable:
             return partial(sampler.grow, tally, 4 * tally.count)
+    return _finer_for_tables(sampler, outcome, tol, budget)
+
+
+def _finer_for_tables(
+    sampler: Sampler, outcome: Outcome, tol: float, budget: float
+) -> Callable[[], None] | None:
+    """One value of a table is a far narrower feature than anything that the price reads."""
+    steps, cost = 2 * outcome.tallies[-1].grid.steps, sum(tally.cost for tally in outcome.tallies)
+    if steps > sampler.most_steps or sampler.cost + 2 * cost > budget / 2:
+        return None
+    accuracy = tol / np.maximum(abs(outcome.estimate.value[: sampler.payoffs]), tol)
+    tables = (table for table in sampler.problem.tables if table in sampler.pathwise)
+    if any(buckets_of(sampler, outcome, table).lag(accuracy) for table in tables):
+        return partial(sampler.remesh, sampler.mesh.with_steps(steps))
     return None

@@ -76,7 +76,7 @@ def names_of(sampler: Sampler, terms: Sequence[Tally], extrapolations: int) -> l
     used = {
         "closed form": sampler.reduced and not sampler.model.is_random,
         "drivers integrated out": sampler.reduced and sampler.model.is_random,
-        "direction integrated out": design.smoothed,
+        "direction integrated out": design.smoothed or sampler.is_always_smoothed,
         "known means": design.known,
         "rotation": design.rotation,
         "importance sampling": design.tilt,
@@ -132,7 +132,7 @@ def _try_direction(trial: _Trial) -> float:
     """A tilt would weight paths by the very normal that is integrated out."""
     sampler, left = trial.sampler, 1.0
     devices, plain = sampler.devices, sampler.module
-    if devices.tilt or sampler.options.smoothing != DIRECTION:
+    if devices.tilt or sampler.options.smoothing != DIRECTION or sampler.is_always_smoothed:
         return 1
     with suppress(ModelError, PayoffError):  # too large, or a part of its formula overflows
         module = sampler.module_for(replace(ONE_WALK, smoothed=True))

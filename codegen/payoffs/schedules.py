@@ -1,0 +1,62 @@
+"""Functions of a schedule's fixings. The dates are data, so the step does not grow with them.
+
+The first move after a date, by a step or a jump, takes that date's value. So an event on the date
+itself comes first.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import sympy as sp
+
+from ..model.schedules import Dates, MaximumOverDates, Previous, ProductOverDates, SumOverDates
+from ..program.graph import Node, Pace, apply, select
+from ..program.values import Numbers
+from ..schemes.stage import State
+from ..steps.program import Slot
+from ..symbolic.pieces import MIDSTEP
+from .span import Span
+
+# The first value, and what a fixing makes of the value so far.
+_FOLDS: dict[type, tuple[float, Callable[[Node, Node], Node]]] = {
+    SumOverDates: (0, operator.add),
+    ProductOverDates: (1, operator.mul),
+    MaximumOverDates: (-math.inf, partial(apply, "larger")),
+}
+
+
+class Calendar:
+    """Counts the dates that have passed. The spans are a step's, and any event's."""
+
+    def __init__(self, dates: Dates, spans: Sequence[Span]) -> None:
+        self.dates, self.spans, graph = dates.values, spans, spans[0].stage.graph
+        table = graph.apply("matrix", value=Numbers("dates", self.dates))
+        middles = (span.stage.constants[MIDSTEP] for span in spans)
+        self.passed = [graph.apply("passed", table, t, value=len(self.dates)) for t in middles]
+        taken = graph.input("dates taken", Pace.STATE)
+        self.counter = Slot(taken, graph.lift(0), *(passed[0] for passed in self.passed))
+
+    def _after_moves(self, e: sp.Expr, now: Node, fold: Any, skipped: int) -> list[Node]:
+        found = []
+        for span, passed in zip(self.spans, self.passed, strict=True):
+            count, date = passed[0], passed[1]
+            value = span.stage.at(span.stage.timed(span.before, date))(e)
+            is_due = (count > self.counter.now) & (count > skipped)
+            found.append(select(is_due, fold(now, value), now))
+        return found
+
+    def previous(self, e: sp.Expr, first: State) -> Slot:
+        stage = self.spans[0].stage
+        now = stage.graph.input(Previous.word, Pace.STATE)
+        return Slot(now, stage.at(first)(e), *self._after_moves(e, now, lambda _, new: new, 0))
+
+    def folded(self, kind: type, e: sp.Expr, skipped: int, last: State) -> tuple[Slot, Node]:
+        """Its slot, and its value at T. The first `skipped` dates only serve later ones."""
+        stage, (first, fold) = self.spans[0].stage, _FOLDS[kind]
+        now = stage.graph.input("fixings", Pace.STATE)
+        slot = Slot(now, stage.graph.lift(first), *self._after_moves(e, now, fold, skipped))
+        at_end = stage.at(stage.timed(last, stage.graph.lift(self.dates[-1])))(e)
+        return slot, select(self.counter.now < len(self.dates), fold(now, at_end), now)

@@ -1,0 +1,145 @@
+"""A table's values as a polynomial on each cell."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .table_data import table_arrays
+
+CELL_TERMS = {"cubic": 4, "monotone": 4, "linear": 2, "previous": 1}
+_STEEPEST = 1.5  # of the gentler chord: both axes' slopes together then stay in a cell's range
+_OVERSHOOT = 0.25  # of the data's range: a spline through a plain step overshoots by about 0.11
+
+
+class TableForm(NamedTuple):
+    """What a model says of a table, for each axis; and its default data."""
+
+    arguments: Sequence[str]  # the symbol that it is read at, or ""
+    interpolation: Sequence[str]
+    default: Any = None
+
+    def arrays(self, name: str, given: Any) -> list[np.ndarray]:
+        return table_arrays(name, self.arguments, given)
+
+    def packed(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """For each axis the number of its edges, and those; then each cell's polynomial."""
+        *grids, values = arrays
+        edges = [  # the last value of a step function has a cell too
+            np.append(knots, knots[-1]) if kind == "previous" else knots
+            for kind, knots in zip(self.interpolation, grids, strict=True)
+        ]
+        cells = cell_polynomials(self.interpolation, grids, values)
+        return np.concatenate([*(np.append(len(x), x) for x in edges), cells.ravel()])
+
+    def overshoot(self, name: str, arrays: Sequence[np.ndarray]) -> str | None:
+        """A warning, if a spline changes the sign of its data or goes far beyond their range."""
+        if "cubic" not in self.interpolation:
+            return None
+        *grids, values = arrays
+        low, high = values.min(), values.max()
+        least, most = math.inf, -math.inf
+        for axis in (k for k, kind in enumerate(self.interpolation) if kind == "cubic"):
+            cells = spline_cells(grids[axis], np.moveaxis(values, axis, 0))
+            offsets = np.diff(grids[axis])[:, None] * np.linspace(0, 1, 9)
+            seen = np.einsum("c...k,csk->cs...", cells, offsets[..., None] ** np.arange(4))
+            least, most = min(least, seen.min()), max(most, seen.max())
+        is_far = max(low - least, most - high) > _OVERSHOOT * (high - low) + 1e-12 * abs(high)
+        if not (is_far or least < 0 < low or high < 0 < most):
+            return None
+        return (
+            f"The cubic spline through table {name!r} runs from {least:.3g} to {most:.3g}, but "
+            f'its data lie between {low:.3g} and {high:.3g}. With interpolation="monotone", '
+            '"linear" or "previous" it stays between them.'
+        )
+
+
+def cell_polynomials(
+    kinds: Sequence[str], grids: Sequence[np.ndarray], values: np.ndarray
+) -> np.ndarray:
+    """Indexed by the cell along each axis, and then by the power of the offset along each."""
+    cells = local_cells(kinds, grids, values)
+    for axis in (k for k, kind in enumerate(kinds) if kind == "cubic"):
+        cells = _along(axis, spline_cells, grids[axis], cells)
+    return cells
+
+
+def local_cells(
+    kinds: Sequence[str], grids: Sequence[np.ndarray], values: np.ndarray
+) -> np.ndarray:
+    """As above, but for the cubic axes. Cell i reads only the values from i - 1 to i + 2.
+
+    Monotone axes come first: means of monotone curves keep to the data, but not the reverse.
+    """
+    cells = values.reshape(values.shape + (1,) * values.ndim)
+    monotone = [axis for axis, kind in enumerate(kinds) if kind == "monotone"]
+    steepest = _STEEPEST if len(monotone) == 2 else 3.0
+    slopes = [
+        np.moveaxis(_monotone_slopes(grids[k], np.moveaxis(cells, k, 0), steepest), 0, k)
+        for k in monotone
+    ]
+    if len(monotone) == 2:
+        slopes[1] = _along(0, _hermite_cells, grids[0], slopes[1], 0 * slopes[1])
+    for axis, slope in zip(monotone, slopes, strict=True):
+        cells = _along(axis, _hermite_cells, grids[axis], cells, slope)
+    for axis in (k for k, kind in enumerate(kinds) if kind == "linear"):
+        cells = _along(axis, _straight_cells, grids[axis], cells)
+    return cells
+
+
+def _along(axis: int, rule: Any, knots: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+    """A rule works along the first axis, and gives the powers on a new last one."""
+    places = (axis, arrays[0].ndim // 2 + axis)
+    found = rule(knots, *(np.moveaxis(x, places, (0, -1))[..., 0] for x in arrays))
+    return np.moveaxis(found, (0, -1), places)
+
+
+def _chords(knots: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's width and slope."""
+    gap = np.diff(knots).reshape(-1, *[1] * (y.ndim - 1))
+    return gap, np.diff(y, axis=0) / gap
+
+
+def _straight_cells(knots: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.stack([y[:-1], _chords(knots, y)[1]], axis=-1)
+
+
+def _hermite_cells(knots: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    gap, chord = _chords(knots, y)
+    early, late = slopes[:-1] - chord, slopes[1:] - chord
+    return np.stack([y[:-1], slopes[:-1], -(2 * early + late) / gap, (early + late) / gap**2], -1)
+
+
+def _monotone_slopes(knots: np.ndarray, y: np.ndarray, steepest: float) -> np.ndarray:
+    """PCHIP's: a weighted harmonic mean of the two chords, and at an end a parabola's slope."""
+    gap, chord = _chords(knots, y)
+    if len(knots) == 2:
+        return np.concatenate([chord, chord])
+    left, right = chord[:-1], chord[1:]
+    share = (2 * gap[1:] + gap[:-1]) / (3 * (gap[1:] + gap[:-1]))
+    agree = np.sign(left) * np.sign(right) > 0
+    inner = left * (right / np.where(agree, share * right + (1 - share) * left, np.inf))
+    first, last = (
+        chord[i] + (chord[i] - chord[j]) * gap[i] / (gap[i] + gap[j]) for i, j in ((0, 1), (-1, -2))
+    )
+    gentler = np.where(abs(left) < abs(right), left, right)
+    limit = steepest * np.concatenate([[chord[0]], gentler, [chord[-1]]])
+    slopes = np.concatenate([[first], inner, [last]])
+    return np.asarray(slopes.clip(np.minimum(limit, 0), np.maximum(limit, 0)))
+
+
+def spline_cells(knots: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Of the natural cubic spline."""
+    gap, slope = _chords(knots, y)
+    bend, ratio = np.zeros(y.shape), np.zeros(y.shape)  # half the second derivative
+    for i in range(1, len(knots) - 1):  # tridiagonal elimination
+        pivot = 2 * (gap[i - 1] + gap[i]) - gap[i - 1] * ratio[i - 1]
+        ratio[i] = gap[i] / pivot
+        bend[i] = (3 * (slope[i] - slope[i - 1]) - gap[i - 1] * bend[i - 1]) / pivot
+    for i in range(len(knots) - 2, 0, -1):
+        bend[i] -= ratio[i] * bend[i + 1]
+    linear = slope - gap * (2 * bend[:-1] + bend[1:]) / 3
+    return np.stack([y[:-1], linear, bend[:-1], np.diff(bend, axis=0) / (3 * gap)], axis=-1)

@@ -1,0 +1,74 @@
+"""A program's three functions, run backwards, for the derivatives in many variables at once.
+
+They pass on one list of numbers: the adjoint of each slot that moves, then a sum for each variable.
+"""
+
+from collections.abc import Collection, Sequence
+
+import sympy as sp
+
+from ..model.request import Variable
+from ..model.tables import Table
+from ..program.adjoint import adjoints, moved_by
+from ..program.graph import Node, Pace, select
+from .program import Program, Reversed, Slot
+
+
+def input_of(program: Program, x: sp.Symbol) -> Node:
+    return {**program.step.stage.constants, **program.step.before}[x]
+
+
+def moving_slots(program: Program, variables: Collection[Variable]) -> list[Slot]:
+    """Those that have a slope in the variables, after any number of steps."""
+    inputs, tables = _sources(program, variables)
+    started = moved_by([slot.first for slot in program.slots], inputs, tables)
+    moved = {slot.now for slot in program.slots if slot.first in started}
+    moved |= {node for node in inputs if node.pace == Pace.PARAMETER}
+    following = [node for slot in program.slots for node in (slot.next, slot.after_event)]
+    while True:
+        reached = moved_by(following, moved, tables)
+        found = [s for s in program.slots if not reached.isdisjoint((s.now, s.next, s.after_event))]
+        if moved.issuperset(nows := [slot.now for slot in found]):
+            return found
+        moved.update(nows)
+
+
+def step_cost(program: Program, variables: Collection[Variable]) -> int:
+    """Of the part of a step that has a slope in the variables."""
+    (inputs, tables), slots = _sources(program, variables), moving_slots(program, variables)
+    moved = moved_by([slot.next for slot in slots], [*inputs, *(s.now for s in slots)], tables)
+    return sum(node.cost for node in moved if node.pace == Pace.STATE)
+
+
+def _sources(program: Program, variables: Collection[Variable]) -> tuple[list[Node], list[str]]:
+    inputs = [input_of(program, x) for x in variables if not isinstance(x, Table)]
+    return inputs, [x.name for x in variables if isinstance(x, Table)]
+
+
+def reversed_program(program: Program, variables: Sequence[Variable]) -> Reversed:
+    graph, slots = program.valid.graph, moving_slots(program, variables)
+    (inputs, tables), zero = _sources(program, variables), graph.lift(0)
+    parameters = [node for node in inputs if node.pace == Pace.PARAMETER]
+    targets = [x.name if isinstance(x, Table) else input_of(program, x) for x in variables]
+    bars = [graph.input(f"{slot.now.label} bar", Pace.STATE) for slot in slots]
+    sums = [graph.input(f"d {x.name}", Pace.STATE) for x in variables]
+    weights = [graph.input("weight", Pace.STATE) for _ in program.pricing.payoffs]
+
+    def back(roots: Sequence[Node], seeds: Sequence[Node], so_far: Sequence[Node]) -> list[Node]:
+        sources = [*parameters, *(slot.now for slot in slots)]
+        found = adjoints(list(zip(roots, seeds, strict=True)), sources, tables)
+        earlier = [found.pop(slot.now, zero) for slot in slots]
+        return earlier + [a + found.get(x, zero) for a, x in zip(so_far, targets, strict=True)]
+
+    runs = program.pricing.running or graph.lift(True)  # a path that has stopped keeps its numbers
+    at_start = adjoints(
+        [(s.first, bar) for s, bar in zip(slots, bars, strict=True)], inputs, tables
+    )
+    return Reversed(
+        variables=variables,
+        weights=weights,
+        inputs=[*bars, *sums],
+        finish=back(program.pricing.payoffs, weights, [zero] * len(sums)),
+        step=back([select(runs, slot.next, slot.now) for slot in slots], bars, sums),
+        start=[total + at_start.get(x, zero) for total, x in zip(sums, targets, strict=True)],
+    )
