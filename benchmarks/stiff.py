@@ -4,6 +4,7 @@ Each set-up tries its settings from the cheapest up, and is timed at the first t
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -131,6 +132,7 @@ def lifted_heston(paths: int) -> str:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "at t = .*unstable")  # fixed grids lose on Van der Pol
     quick = timing.command_line(__doc__).parse_args().quick
     timing.print_machine(quick, "diffrax")
     over_nv, over_diffrax = robertson(256)

@@ -65,7 +65,7 @@ def main(path="calibration.png", tol=2e-3):
     ax.plot(STRIKES, smile(market + fit.fun), label=f"after {fit.nfev} runs")
     ax.set(xlabel="strike", ylabel="implied volatility")
     ax.legend()
-    figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=160)
     plt.close(figure)
     for name, found, true in zip(UNKNOWNS, fit.x, TRUTH, strict=True):
         print(f"{name:3} {found:8.4f}, true {true}")

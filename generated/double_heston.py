@@ -1352,17 +1352,17 @@ def made_private(folder: Path) -> bool:
 
 DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
 MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
-_MIDDLE_SALT, *_PROBE_SALTS = 0x452821E638D01377, 0x3E5466CF34E90C6C, 0x40AC29B7C97C50DD  # any keys
+_MIDDLE_SALT, _PROBE_SALT = 0x452821E638D01377, 0x3E5466CF34E90C6C  # any two keys will do
 _OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
 _RESOLVED = 0.5  # rate × length, for a part to follow what happens at that rate
 _CHANGED = 0.2  # of an entry of the Jacobian: less leaves the rule's error in a fast mode small
 
-def hashed_normals(increments: Sequence[Real], place: Lanes | int, salt: int) -> list[Lanes]:
+def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[list[Lanes]]:
     given = rows_of(increments)
-    found = Rows(given.count, given.width)
+    first, second = (Rows(given.count, given.width) for _ in range(2))
     with repeat(given.count) as j:
-        found[j] = normals_from(given[j], place, (j << 32) ^ salt)[0]
-    return found.read()
+        first[j], second[j] = normals_from(given[j], place, (j << 32) ^ salt)
+    return [first.read(), second.read()]
 
 class Piece(NamedTuple):
     lanes: Lanes
@@ -1398,7 +1398,7 @@ class Halver:
         return self.parts.get()
     def first_half(self, piece: Piece, whole: Sequence[Lanes]) -> list[Lanes]:
         normals, deviation = (
-            hashed_normals(whole, piece.place, _MIDDLE_SALT),
+            hashed_normals(whole, piece.place, _MIDDLE_SALT)[0],
             sqrt(abs(piece.length)) * 0.5,
         )
         return [fma(z, deviation, w * 0.5) for z, w in zip(normals, piece.dW, strict=True)]
@@ -1499,8 +1499,8 @@ class Refiner(Halver):
     ) -> tuple[Advanced, Lanes]:
         root = sqrt(abs(piece.length))
         total, middle = (
-            [_of_usual_size(z) * root for z in hashed_normals(dW, piece.place, salt)]
-            for salt in _PROBE_SALTS
+            [_of_usual_size(z) * root for z in normals]
+            for normals in hashed_normals(dW, piece.place, _PROBE_SALT)
         )
         noise = rows_of(total, self.width)
         early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.width)
@@ -2234,7 +2234,7 @@ class Simulator:
         swept, short = given.sweep.size > 0, source.kind == NORMAL32
         tolerance, width = call.get("tolerance"), self.width
         if tolerance:  # a vector takes the parts that any of its paths needs
-            few, width = paths == 1, min(width, best_width(0) // 4)
+            few, width = paths == 1, min(width, best_width(0) // 2)
         kernel = self.kernel(
             walk, tolerance and self.refiner, 1 if few else width, swept, alternate, short
         )
@@ -2388,7 +2388,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "438df997956a950a"  # names this code in Numba's cache
+_DIGEST = "a5693123aa0457a4"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -66,7 +66,7 @@ def drawn(family, payoff, seed):
 
 def solved(family, payoff, setting, tol, **scales):
     solution = FAMILIES[family].solve(PAYOFFS[payoff].claim, setting)
-    return verified(solution, setting.values, tol, scales)
+    return verified(solution, setting.values, tol, {name: [x] for name, x in scales.items()})
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -155,8 +155,8 @@ def test_resolutions_that_do_not_settle_give_no_truth():
 
 
 def test_few_compilations_serve_all_numbers():
-    assert len(QUESTIONS) < 140
-    assert {question_of(number) for number in range(1500)} == set(QUESTIONS)
+    assert len(QUESTIONS) < 160
+    assert {question_of(number) for number in range(2000)} == set(QUESTIONS)
 
 
 def test_a_problem_depends_on_its_number_alone_and_survives_the_file(tmp_path, monkeypatch):

@@ -34,7 +34,7 @@ class Line:
     breaks: tuple[sp.Expr, ...] = ()  # times at which the coefficients change quickly
 
     def covers(self, claim: Claim) -> bool:
-        return not claim.averaged
+        return not claim.averaged and claim.scheduled == 0
 
     def solve(self, claim: Claim, setting: Setting) -> "Backward":
         return Backward(self, claim, setting)

@@ -11,7 +11,7 @@ from scipy.special import ive, ndtr
 
 from .mesh import Array
 from .parts import Claim, Setting
-from .symbols import K, Values, length, number, numeric, z
+from .symbols import DATES, K, Values, length, number, numeric, z
 
 Moments = tuple[float, float]  # a mean and a variance
 
@@ -60,7 +60,7 @@ class Normal:
             normal, weights = quadrature(np.union1d(edges, kinks.clip(edges[0], edges[-1])))
             weights = weights * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
             at = mean + np.sqrt(variance) * normal
-            payoffs = numeric(paid)(values, z=np.exp(at) if self.exponential else at)
+            payoffs = 0 * at + numeric(paid)(values, z=np.exp(at) if self.exponential else at)
             expected = weights @ payoffs
             return np.array([expected, weights @ (payoffs - expected) ** 2])
 
@@ -68,6 +68,8 @@ class Normal:
             total = term(claim.terminal, values, values["T"], points, reach)
             if claim.fixing != 0:  # their covariance is left out: it at most doubles the variance
                 total += term(claim.fixing, values, values["date"], points, reach)
+            for time in DATES if claim.scheduled != 0 else ():
+                total += term(claim.scheduled, values, time, points, reach) * [1, len(DATES)]
             return float(total[0]), float(total[1])
 
         return Formula(moments, setting.values)

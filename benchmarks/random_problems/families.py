@@ -39,6 +39,7 @@ from .symbols import (
     y,
     z,
 )
+from .table_families import tabulated
 
 _ZERO, _ONE = sp.S.Zero, sp.S.One
 
@@ -89,7 +90,7 @@ def _linear() -> list[Family]:
             settings.ornstein_uhlenbeck,
             reverting,
             *("square x rate", "digital", "square-integral", "knock-out", "exit", "rare"),
-            "far-ceiling",
+            *("far-ceiling", "call x,x x,rate T", "knock-out x,x"),
             formula=Normal(linear_law(reverting, x)),
         ),
         _scalar(
@@ -98,6 +99,7 @@ def _linear() -> list[Family]:
             SDE(S, mu * S, sigma * S),
             *("call S sigma", "window S", "rare", "knock-out S low", "exit"),
             *("far-call S", "far-ceiling", "fine-early-call sigma", "fine-knock-out"),
+            *("digital S,S S,sigma T", "knock-out S,S sigma,sigma T", "early-call date"),
             formula=Normal(_log_price, exponential=True),
             **_positive(1e-3),
         ),
@@ -154,6 +156,7 @@ def _bistable() -> list[Family]:
             well,
             *("square x", "digital", "occupation", "exit", "stopped", "stays-below sigma"),
             *("fine-square", "fine-digital", "far-digital", "far-ceiling"),
+            *("digital x,x T", "call x,x x rate length force sigma K"),
         ),
         Family(
             "sheared-well",
@@ -223,6 +226,7 @@ def _switching() -> list[Family]:
             settings.trap,
             SDE(x, -_until_switch(rate, rate2) * x, _until_switch(sigma, sigma2), time=t),
             *("square", "digital sigma2", "square-integral", "stays-below"),
+            "call switch T",
             breaks=(switch,),
         ),
         _scalar(
@@ -266,6 +270,7 @@ def _singular() -> list[Family]:
             SDE(S, rate * (centre - S), sigma * sp.sqrt(S)),
             *("call S sigma", "digital", "square-integral", "stays-below"),
             *("fine-call", "fine-square-integral rate", "far-digital"),
+            "call S,S S rate centre sigma K T",
             **_positive(1e-5),
         ),
         _scalar(
@@ -303,7 +308,8 @@ def _singular() -> list[Family]:
             S,
             settings.heston,
             (Heston(),),
-            ("call v", "digital", "fine-call S", "fine-digital", "far-digital"),
+            ("call v", "digital", "fine-call S", "fine-digital", "far-digital")
+            + ("digital S v sigma rate centre rho", "call S,S S,v sigma T"),
         ),
     ]
 
@@ -337,5 +343,15 @@ def _bounded() -> list[Family]:
     ]
 
 
-_GROUPS = (_linear, _bistable, _periodic, _switching, _singular, _bounded, with_events, stiff)
+_GROUPS = (
+    _linear,
+    _bistable,
+    _periodic,
+    _switching,
+    _singular,
+    _bounded,
+    with_events,
+    stiff,
+    tabulated,
+)
 FAMILIES = {family.name: family for group in _GROUPS for family in group()}

@@ -190,7 +190,8 @@ def _priced() -> list[Family]:
             S,
             _draw_merton,
             (NormalMixture(_merton_law, exponential=True),),
-            ("call S rate2", "digital", "early-call sigma2", "rare", "fine-call", "square"),
+            ("call S rate2", "digital", "early-call sigma2", "rare", "fine-call", "square")
+            + ("call S,S T",),
         ),
         Family(
             "bates",

@@ -40,8 +40,8 @@ class Outcome:
 
     def slope_miss(self, name: str) -> float:
         """A derivative's error beyond the truth's own, in units of the error that it states."""
-        found, truth = self.found.gradient[name], self.problem.slopes[name]
-        excess, stated = abs(found.value - truth.value) - truth.error, found.stderr + found.bias
+        found, truth = self.problem.slope_in(self.found, name), self.problem.slopes[name]
+        excess, stated = abs(found.value - truth.value) - truth.error, found.error
         return 0 if excess <= 0 else excess / stated if stated else math.inf
 
     @property
@@ -67,10 +67,10 @@ class Outcome:
             return f"{head} {type(found).__name__}: {cause}; {self.seconds:.2f} s | {problem}"
         parts = [f"{found.value:.7g} for {problem.truth.value:.7g} ({self.miss:+.1f} tol)"]
         for name, truth in problem.slopes.items():
-            slope, miss = found.gradient[name], self.slope_miss(name)
+            slope, miss = problem.slope_in(found, name), self.slope_miss(name)
             parts.append(
-                f"d/d{name} {slope.value:.5g} +- {slope.stderr + slope.bias:.2g} "
-                f"for {truth.value:.5g} ({miss:.1f} errors, {slope.method})"
+                f"d/d{name} {slope.value:.5g} +- {slope.error:.2g} "
+                f"for {truth.value:.5g} ({miss:.1f} errors)"
             )
         steps = max((level.steps for level in found.levels), default=0)
         parts.append(f"{self.seconds:.2f} s, {found.method}, {steps} steps, cost {found.cost:.2g}")

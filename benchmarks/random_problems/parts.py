@@ -1,8 +1,8 @@
 """What a problem is made of: a family of models, a setting of its parameters, and a claim."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -68,12 +68,13 @@ class Claim:
     """A payoff as the truth solvers read it, in the observable z.
 
     It pays terminal(z at T) if no barrier was touched, the integral of running(z) until one is,
-    and fixing(z at `date`).
+    fixing(z at `date`), and scheduled(z) on each of `DATES`.
     """
 
     terminal: sp.Expr = sp.S.Zero
     running: sp.Expr = sp.S.Zero
     fixing: sp.Expr = sp.S.Zero
+    scheduled: sp.Expr = sp.S.Zero
     below: sp.Symbol | None = None
     above: sp.Symbol | None = None
     kinks: tuple[sp.Symbol, ...] = ()  # the levels at which these functions are not smooth
@@ -115,6 +116,7 @@ class Family:
     draw: Callable[[Dice], Setting]
     oracles: tuple[Oracle, ...]  # the first that covers a claim answers it
     questions: tuple[str, ...]  # a payoff's name, then the names for `wrt`; one compilation each
+    tables: Mapping[str, tuple[list, list]] = field(default_factory=dict)  # knots and values
 
     def solve(self, claim: Claim, setting: Setting) -> Solution:
         for oracle in self.oracles:

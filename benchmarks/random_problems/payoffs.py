@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import sympy as sp
-from nvsde import at, exit_time, integral, survives
+from nvsde import at, exit_time, fixings, integral, survives
 
 from .parts import Claim, Dice, Family, Redraw, Setting
-from .symbols import K2, K, T, date, high, length, low, prize, z
+from .symbols import DATES, K2, K, T, date, high, length, low, prize, z
 
 SHARES = (0.003, 0.03)  # the range of tol, over the payoff's standard deviation
 # Plain sampling takes 1 / share² paths, and some tens of steps for each unit of pace. This bound on
@@ -36,6 +36,8 @@ class Payoff:
         paid = claim.terminal.subs(z, read)
         if claim.fixing != 0:
             paid += at(claim.fixing.subs(z, observable), date)
+        if claim.scheduled != 0:
+            paid += fixings(claim.scheduled.subs(z, observable), DATES).sum()
         if not claim.watched:
             return paid + (integral(claim.running.subs(z, observable)) if claim.running != 0 else 0)
         # A barrier on the least of several assets is written as users do, with one for each.
@@ -202,6 +204,7 @@ PAYOFFS = {
     "call": Payoff(Claim(_CALL, kinks=(K,)), _strike),
     "put": Payoff(Claim(sp.Max(K - z, 0), kinks=(K,)), _near_start),
     "early-call": Payoff(Claim(_CALL, fixing=_CALL, kinks=(K,)), _early_date),
+    "strip": Payoff(Claim(scheduled=_CALL, kinks=(K,)), _central),
     "asian": Payoff(Claim(_CALL, kinks=(K,), averaged=True), _average_strike),
     "digital": Payoff(_DIGITAL, _strike),
     "alive": Payoff(_DIGITAL, _at_zero),

@@ -12,7 +12,7 @@ import sympy as sp
 from .families import FAMILIES
 from .parts import Dice, Redraw
 from .payoffs import PAYOFFS, SHARES, least_share
-from .symbols import Values
+from .symbols import Values, number
 from .truth import Known, verified
 
 _LEAST_SPREAD = 1e-4  # of the value: nobody asks a sampler for more than seven or eight digits
@@ -45,9 +45,25 @@ class Problem:
         """What nvsde answers. `options` go to `expectation`."""
         sde, payoff = self.sde, self.payoff
         symbols = {*sde.parameters, *payoff.free_symbols} - {*sde.state, sde.time}
-        options = {"tol": self.tol, "seed": self.number, "wrt": [*self.slopes]} | options
+        wrt = [self._holder(name)[0] for name in self.slopes]
+        options = {"tol": self.tol, "seed": self.number, "wrt": wrt} | options
         x0, params = ({s.name: self.values[s.name] for s in some} for some in (sde.state, symbols))
+        for name, parts in FAMILIES[self.family].tables.items():
+            params[name] = [[number(sp.S(e), self.values) for e in part] for part in parts]
         return nvsde.expectation(sde, payoff, self.values["T"], x0=x0, params=params, **options)
+
+    def _holder(self, name: str) -> tuple[str, Any]:
+        """What `wrt` calls it, and its place in that: a table, if it is one of its values."""
+        for table, (_, values) in FAMILIES[self.family].tables.items():
+            if name in (names := [value.name for value in values]):
+                return table, names.index(name)
+        return name, ()
+
+    def slope_in(self, found: nvsde.Estimate, name: str) -> Known:
+        """With the error that nvsde states."""
+        key, place = self._holder(name)
+        slope = found.gradient[key]
+        return Known(*(np.array(x)[place] for x in (slope.value, slope.stderr + slope.bias)))
 
     def __str__(self) -> str:
         values = " ".join(f"{name}={value:.7g}" for name, value in self.values.items())

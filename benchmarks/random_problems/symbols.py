@@ -31,3 +31,7 @@ def numeric(expression: Any) -> Callable[..., Any]:
 
 def number(expression: Any, values: Values) -> float:
     return float(numeric(expression)(values))
+
+
+DATES = tuple(2.5 * (k / 40) ** 2 for k in range(1, 41))
+"""Of a schedule. They are numbers in the payoff, so they cannot be drawn."""

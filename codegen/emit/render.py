@@ -17,7 +17,7 @@ from ..runtime.stability import Stability
 from ..runtime.walks import WeakOrders
 from ..steps.direction import why_forward_only
 from ..steps.orders import Orders
-from ..steps.program import Program
+from ..steps.program import Program, Reversed
 from ..steps.step import Step
 from ..structure.structure import Structure
 from ..symbolic.pieces import knot_times
@@ -134,16 +134,17 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
         "has_ladder": bool(program.speeds),
         "has_laws": not program.step.near_edge.is_constant(False),
         "one_way": literal(reason) if (reason := why_forward_only(program.step)) else "",
-        "reverse": program.reverse and _reverse(program),
+        "reverse": program.reverse and _reverse(program, program.reverse),
         "payoffs": len(program.results),
         "finishing": usual_cost(program.results),
     }
 
 
-def _reverse(program: Program) -> str:
+def _reverse(program: Program, reverse: Reversed) -> str:
     count = len(program.pricing.payoffs)
     first = count * (1 + len(program.slopes))
-    return f"Reverse(payoffs={count}, first={first}, carried={len(program.carried)})"
+    sizes = f"carried={len(program.carried)}, kept={len(reverse.kept)}"
+    return f"Reverse(payoffs={count}, first={first}, {sizes})"
 
 
 def _mapping(values: Mapping[str, Any]) -> str:

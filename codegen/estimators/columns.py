@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,11 +40,16 @@ class Columns:
         return np.concatenate([self.tangents, *map(self.slope, self.bumped)])
 
     def slope(self, x: Wanted) -> np.ndarray:
-        if x in self.pathwise:
-            return self.blocks(1 + self.pathwise.index(x))
-        earlier = list(self.bumped.values())[: list(self.bumped).index(x)]
-        first = 1 + len(self.pathwise) + 2 * sum(earlier)
-        return self.blocks(*range(first, first + 2 * self.bumped[x], 2))
+        return self.blocks(*self._numbers[x])
+
+    @cached_property
+    def _numbers(self) -> dict[Wanted, range]:
+        """Of each derivative's blocks."""
+        found = {x: range(k, k + 1) for k, x in enumerate(self.pathwise, 1)}
+        first = 1 + len(self.pathwise)
+        for x, count in self.bumped.items():
+            found[x], first = range(first, first + 2 * count, 2), first + 2 * count
+        return found
 
     def bump_error(self, x: Wanted) -> np.ndarray:
         return self.slope(x) + self.count

@@ -239,12 +239,13 @@ class Launcher:
 
 def _tape(task: Task, module: ModuleType, sums: np.ndarray) -> Tape:
     if not module.MODELS[0].reverse:
-        return Tape(0, NOTHING, NOTHING, NOTHING, 0, 0, 0)
+        return Tape(0, 0, NOTHING, NOTHING, NOTHING, 0, 0, 0)
     steps, each = task.grid.steps, max(m.reverse.carried for m in module.MODELS) * module.WIDTH
     stretch = min(max(_TAPE // each, math.isqrt(steps)), steps)
-    states = _aligned_zeros((stretch + steps // stretch + 1) * each)
-    by_path = int(not task.design.quasi)
-    return Tape(stretch, states, np.zeros(2 * steps), sums.ravel(), sums.shape[-1], 0, by_path)
+    checkpoints = math.ceil(steps / stretch)
+    states = _aligned_zeros((checkpoints + stretch + 1) * each)
+    times, by_path = np.zeros(2 * steps), int(not task.design.quasi)
+    return Tape(stretch, checkpoints, states, times, sums.ravel(), sums.shape[-1], 0, by_path)
 
 
 def _steering(task: Task, model: Model) -> Steering:

@@ -157,11 +157,8 @@ class Sampler:
         """Start again, with these differences."""
         self.bumps, self.tallies = dict(bumps), {}
         self.scenarios, self.differences = self.neighbourhood.differences(bumps, self.pathwise)
-
-    @property
-    def columns(self) -> Columns:
         counts = {x: len(each) for x, each in self.differences.items()}
-        return Columns(self.payoffs, self.pathwise, counts)
+        self.columns = Columns(self.payoffs, self.pathwise, counts)
 
     def sources_of(self, x: Wanted) -> tuple[np.ndarray, np.ndarray]:
         """For each column of a bumped derivative: the one that is differenced, and its weight."""
@@ -322,6 +319,8 @@ class Sampler:
         """`sound` tells for each output whether it is finite."""
         if (self.near_edge and not self.module.SLOPED_LAWS) or not np.isfinite(done.sums).all():
             raise NoTangent(self.pathwise)
+        if sound.all():
+            return
         columns, failed = self.columns, [np.flatnonzero(~sound)]
         failed += [self.sources_of(x)[0][~sound[columns.slope(x)]] for x in self.bumps]
         if variables := columns.pathwise_among(np.concatenate(failed)):

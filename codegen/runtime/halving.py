@@ -20,7 +20,7 @@ from .watch import OVERWORKED, ROUGH, Watch
 
 DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
 MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
-_MIDDLE_SALT, *_PROBE_SALTS = 0x452821E638D01377, 0x3E5466CF34E90C6C, 0x40AC29B7C97C50DD  # any keys
+_MIDDLE_SALT, _PROBE_SALT = 0x452821E638D01377, 0x3E5466CF34E90C6C  # any two keys will do
 _OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
 _RESOLVED = 0.5  # rate × length, for a part to follow what happens at that rate
 _MOST_JOLTED = 2.0  # rate × step, beyond which a jump's decay is lost by putting it on a node
@@ -33,13 +33,13 @@ _FAR = 4.0  # times the move by noise: a variable within its spread seldom drift
 _OWN_NOISE, _NO_NOISE, _USUAL_NOISE = range(3)  # the trials of a piece
 
 
-def hashed_normals(increments: Sequence[Real], place: Lanes | int, salt: int) -> list[Lanes]:
-    """One for each increment, and 0 for one that is 0. Each depends on its own increment alone."""
+def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[list[Lanes]]:
+    """Two lists with one for each increment. Each depends on its own increment alone."""
     given = rows_of(increments)
-    found = Rows(given.count, given.width)
+    first, second = (Rows(given.count, given.width) for _ in range(2))
     with repeat(given.count) as j:
-        found[j] = normals_from(given[j], place, (j << 32) ^ salt)[0]
-    return found.read()
+        first[j], second[j] = normals_from(given[j], place, (j << 32) ^ salt)
+    return [first.read(), second.read()]
 
 
 class Piece(NamedTuple):
@@ -96,7 +96,7 @@ class Halver:
     def first_half(self, piece: Piece, whole: Sequence[Lanes]) -> list[Lanes]:
         """Its increments, given those of the whole step."""
         normals, deviation = (
-            hashed_normals(whole, piece.place, _MIDDLE_SALT),
+            hashed_normals(whole, piece.place, _MIDDLE_SALT)[0],
             sqrt(abs(piece.length)) * 0.5,
         )
         return [fma(z, deviation, w * 0.5) for z, w in zip(normals, piece.dW, strict=True)]
@@ -331,8 +331,8 @@ class Refiner(Halver):
         """The piece in halves on its own noise, and the lanes that pass both trials."""
         root = sqrt(abs(piece.length))
         total, middle = (
-            [_of_usual_size(z) * root for z in hashed_normals(dW, piece.place, salt)]
-            for salt in _PROBE_SALTS
+            [_of_usual_size(z) * root for z in normals]
+            for normals in hashed_normals(dW, piece.place, _PROBE_SALT)
         )
         noise = rows_of(total, self.width)
         early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.width)

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from .control import Rows, Variable, repeat, repeat_while, rows_of, when
-from .lanes import Lanes, Real, select
+from .lanes import Lanes, Real, lift, select, spread
 from .tables import TableSums
 
 GROUPS = 16  # independent sums for each value of a table, which give its standard error
@@ -31,6 +31,7 @@ class Reverse(NamedTuple):
     payoffs: int
     first: int  # the result at which the derivatives begin: for each variable, of each payoff
     carried: int
+    kept: int  # the last of those: a step's adjoint reads them as they are after it
 
     def recorder(self, *arguments: Any) -> Reversal:
         return Reversal(self, *arguments)
@@ -38,7 +39,8 @@ class Reverse(NamedTuple):
 
 class Tape(NamedTuple):
     stretch: Any  # steps from one checkpoint to the next; 0 if no derivative is wanted
-    states: Any  # scratch: one stretch, and then the checkpoints
+    checkpoints: Any  # how many there is room for
+    states: Any  # scratch: the checkpoints, and then every node of one stretch
     times: Any  # scratch: rows of `Moment`
     sums: Any  # (walk, payoff, group, place in `packed`): the adjoints of the tables' cells
     size: Any  # of `packed`; 0 if those sums are not wanted
@@ -59,21 +61,22 @@ class Reversal:
         self.width = course.carried.width
 
     def _store(self, row: Lanes, carried: Sequence[Real]) -> None:
-        for i, x in enumerate(rows_of(carried, self.width).read()):
-            self.tape.states[(row * self.reverse.carried + i) * self.width] = x
+        first = row * (self.reverse.carried * self.width)
+        for i, x in enumerate(carried):
+            self.tape.states[first + i * self.width] = spread(lift(x), self.width)
 
     def _load(self, row: Lanes) -> list[Lanes]:
-        places = (row * self.reverse.carried + i for i in range(self.reverse.carried))
-        return [self.tape.states.load(place * self.width, self.width) for place in places]
+        first, count = row * (self.reverse.carried * self.width), self.reverse.carried
+        return [self.tape.states.load(first + i * self.width, self.width) for i in range(count)]
 
     def record(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         tape, carried = self.tape, self.course.carried
         with when(tape.stretch > 0):
             tape.times[k * 2], tape.times[k * 2 + 1] = t, h
             number = k / tape.stretch
-            self._store(k - number * tape.stretch, carried.read())
+            self._store(tape.checkpoints + k - number * tape.stretch, carried.read())
             with when(k.equals(number * tape.stretch)):
-                self._store(tape.stretch + number, carried.read())
+                self._store(number, carried.read())
 
     @contextmanager
     def _steps(self, first: Lanes, count: Lanes, by: int, stepper: Any) -> Iterator[Any]:
@@ -93,21 +96,23 @@ class Reversal:
                 yield k, lambda carried, t, *more: move(carried, t, *noise, *more)
                 done.set(done.get() + 1)
 
-    def _retake(self, number: Lanes) -> None:
+    def _retake(self, number: Lanes, steps: Lanes) -> None:
         tape, first = self.tape, number * self.tape.stretch
-        self._store(first * 0, self._load(tape.stretch + number))
-        with self._steps(first, tape.stretch - 1, 1, self.course.dynamics.stepper) as (k, advance):
-            before = self._load(k - first)
+        self._store(tape.checkpoints, self._load(number))
+        with self._steps(first, steps, 1, self.course.dynamics.stepper) as (k, advance):
+            before = self._load(row := tape.checkpoints + k - first)
             after = advance(before, tape.times.row(Moment, k).t).carried
-            self._store(k - first + 1, self.course.held(before, after))
+            self._store(row + 1, self.course.held(before, after))
 
     def run(self, taken: Lanes, walk: Lanes, x0: Sequence[Lanes], out: Rows) -> None:
         """After a walk of so many steps. The derivatives go to their rows of `out`."""
-        tape, course, (payoffs, first_row, _) = self.tape, self.course, self.reverse
+        tape, course, (payoffs, first_row, count, kept) = self.tape, self.course, self.reverse
+        own = count - kept
         backwards = course.dynamics.backwards
         with when(tape.stretch > 0):
             last = (taken - 1) / tape.stretch
             on_tape = Variable(last)
+            self._store(tape.checkpoints + taken - last * tape.stretch, course.carried.read())
             group = tape.group + course.drawing.replicate + course.watch.path * tape.by_path
             with repeat(payoffs) as payoff:
                 part = (walk * payoffs + payoff) * GROUPS + (group & (GROUPS - 1))
@@ -116,13 +121,14 @@ class Reversal:
                 y = rows_of(backwards.finish(course.carried.read(), seeds, sums), self.width)
                 with repeat(last + 1) as done:
                     number = last - done
-                    with when(~on_tape.get().equals(number)):
-                        self._retake(number)
-                        on_tape.set(number)
                     first = number * tape.stretch
-                    count = select(done.equals(0), taken - first, tape.stretch)
-                    with self._steps(first + count - 1, count, -1, backwards.stepper) as (k, back):
-                        t = tape.times.row(Moment, k).t
-                        y.write(back(self._load(k - first), t, y.read(), sums))
+                    steps = select(done.equals(0), taken - first, tape.stretch)
+                    with when(~on_tape.get().equals(number)):
+                        self._retake(number, steps)
+                        on_tape.set(number)
+                    with self._steps(first + steps - 1, steps, -1, backwards.stepper) as (k, back):
+                        row, t = tape.checkpoints + k - first, tape.times.row(Moment, k).t
+                        carried = self._load(row)[:own] + self._load(row + 1)[own:]
+                        y.write(back(carried, t, y.read(), sums))
                 for v, slope in enumerate(backwards.start(x0, y.read(), sums)):
                     out[payoff + (len(x0) + first_row + v * payoffs)] = slope

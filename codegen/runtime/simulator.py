@@ -204,7 +204,7 @@ class Simulator:
         swept, short = given.sweep.size > 0, source.kind == NORMAL32
         tolerance, width = call.get("tolerance"), self.width
         if tolerance:  # a vector takes the parts that any of its paths needs
-            few, width = paths == 1, min(width, best_width(0) // 4)
+            few, width = paths == 1, min(width, best_width(0) // 2)
         kernel = self.kernel(
             walk, tolerance and self.refiner, 1 if few else width, swept, alternate, short
         )

@@ -52,6 +52,7 @@ class Reversed:
     variables: Sequence[Variable]
     weights: Sequence[Node]  # of the payoffs: the inputs of `finish`
     inputs: Sequence[Node]  # of the other two, and what `finish` and `step` give
+    kept: Sequence[Slot]  # costly values of the latest step, so that its adjoint can read them
     finish: Sequence[Node]
     step: Sequence[Node]
     start: Sequence[Node]  # the derivatives
@@ -113,7 +114,8 @@ class Program:
 
     @property
     def carried(self) -> list[Slot]:
-        return [*self.slots, *(slot for each in self.slopes for slot in each.slots)]
+        forward = (slot for each in self.slopes for slot in each.slots)
+        return [*self.slots, *forward, *(self.reverse.kept if self.reverse else ())]
 
     @property
     def results(self) -> list[Node]:

@@ -11,7 +11,12 @@ from ..model.request import Variable
 from ..model.tables import Table
 from ..program.adjoint import adjoints, moved_by
 from ..program.graph import Node, Pace, select
+from ..program.operations import Kind
+from ..program.schedule import always_needed
+from ..program.traversal import reachable, substitute
 from .program import Program, Reversed, Slot
+
+_STORING = 10  # operations that it costs to put a number on the tape and read it back
 
 
 def input_of(program: Program, x: sp.Symbol) -> Node:
@@ -45,6 +50,10 @@ def _sources(program: Program, variables: Collection[Variable]) -> tuple[list[No
     return inputs, [x.name for x in variables if isinstance(x, Table)]
 
 
+def _is_worth_keeping(node: Node) -> bool:
+    return node.pace == Pace.STATE and node.kind is Kind.REAL and node.cost > _STORING
+
+
 def reversed_program(program: Program, variables: Sequence[Variable]) -> Reversed:
     graph, slots = program.valid.graph, moving_slots(program, variables)
     (inputs, tables), zero = _sources(program, variables), graph.lift(0)
@@ -64,11 +73,18 @@ def reversed_program(program: Program, variables: Sequence[Variable]) -> Reverse
     at_start = adjoints(
         [(s.first, bar) for s, bar in zip(slots, bars, strict=True)], inputs, tables
     )
+    following = [select(runs, slot.next, slot.now) for slot in slots]
+    step = back(following, bars, sums)
+    costly = [node for node in reachable(following, always_needed) if _is_worth_keeping(node)]
+    kept = {node: graph.input("kept", Pace.STATE) for node in costly}
+    step = substitute(step, kept)
+    read = set(reachable(step))
     return Reversed(
         variables=variables,
         weights=weights,
         inputs=[*bars, *sums],
+        kept=[Slot(now, zero, node) for node, now in kept.items() if now in read],
         finish=back(program.pricing.payoffs, weights, [zero] * len(sums)),
-        step=back([select(runs, slot.next, slot.now) for slot in slots], bars, sums),
+        step=step,
         start=[total + at_start.get(x, zero) for total, x in zip(sums, targets, strict=True)],
     )

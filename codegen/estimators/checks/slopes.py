@@ -35,12 +35,14 @@ def better_slopes(
         noisy = stderr > ROUNDING * abs(value)
         heavy = outputs[noisy & pathwise & (power > _HEAVY) & (unseen > stderr)]
         chief = noisy & (tally.stderr()[outputs] > stderr / 2)
-        few = (chief & (tally.samples < CARRIERS * tally.kurtosis[outputs])).any()
+        few = chief & (tally.samples < CARRIERS * tally.kurtosis[outputs])
         affordable = sampler.cost + sampler.cost_to(tally, 4 * tally.count) < budget / 2
         affordable &= may_search(sampler, tally) and tally.samples < RAREST
+        if sampler.near_edge:  # each visit to a square-root end multiplies a tangent at random
+            heavy = np.union1d(heavy, outputs[few & pathwise])
         if heavy.size and (tally.samples >= _FAIR_TRIAL or not affordable):
             raise NoTangent(sampler.columns.pathwise_among(heavy))
-        if (heavy.size or few) and affordable:
+        if (heavy.size or few.any()) and affordable:
             return partial(sampler.grow, tally, 4 * tally.count)
     return _finer_for_tables(sampler, outcome, tol, budget)
 
