@@ -2,7 +2,7 @@
 
 import pytest
 
-from examples import asian, barrier, calibration, double_well
+from examples import asian, barrier, calibration, double_well, local_volatility
 
 
 @pytest.fixture
@@ -22,6 +22,13 @@ def test_the_barrier_call_has_its_greeks_even_beside_the_barrier(figure):
     for spot, row in zip(spots, barrier.main(figure, spots, tol=0.01), strict=True):
         for found, truth in zip(row, barrier.exact(spot), strict=True):
             assert abs(found.value - truth) < 4 * found.stderr < 0.2 * truth
+
+
+@pytest.mark.slow
+def test_a_local_volatility_surface_reprices_its_calls(tmp_path):
+    fit = local_volatility.main(tmp_path / "figure.png", tol=0.03)
+    assert abs(fit.fun).max() < 0.1
+    assert (fit.x[::5] > fit.x[4::5] + 0.05).all()  # the skew of a negative correlation
 
 
 def test_calibration_recovers_the_parameters(figure):

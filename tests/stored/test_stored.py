@@ -21,7 +21,10 @@ STABLE_NAMES = {
     "nvsde.model.sde": {"SDE"},
     "nvsde.model.events": {"Event"},
     "nvsde.model.marks": {"Mark"},
-    "nvsde.model.tables": {"TableValue"},
+    "nvsde.model.tables": {"TableValue", "Table"},
+    "nvsde.model.schedules": {
+        *("Dates", "Previous", "SumOverDates", "ProductOverDates", "MaximumOverDates")
+    },
     "nvsde.model.functionals": {
         *("TimeIntegral", "Fixing", "Maximum", "Survival", "ExitTime", "Stopped", "_Cases")
     },
