@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import models, testing
     from .analysis.analyze import analyze
+    from .calculus.ito import ito
     from .compiler.modules import compile, generate
     from .estimators.expectation import expectation
     from .estimators.result import Estimate
@@ -39,6 +40,7 @@ __all__ = [
     "fixings",
     "generate",
     "integral",
+    "ito",
     "lie_bracket",
     "maximum",
     "minimum",
@@ -57,6 +59,7 @@ __all__ = [
 
 _HOMES = {
     "analysis.analyze": ["analyze"],
+    "calculus.ito": ["ito"],
     "symbolic.brackets": ["lie_bracket", "rk4_error"],
     "compiler.modules": ["compile", "generate"],
     "estimators.expectation": ["expectation"],

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .analysis.analyze import analyze
+from .analysis.witness import Witness
 from .model.sde import SDE
 
 __all__ = ["assert_commutes"]
@@ -26,7 +27,7 @@ def assert_commutes(sde: SDE, params: Mapping[Any, Any] | None = None) -> None:
         return
     state = "is not proved to" if verdict.holds is None else "does not"
     lines = [f"The noise of {sde.name} {state} commute: {verdict.reason}."]
-    if witness := verdict.witness:
+    if isinstance(witness := verdict.witness, Witness):
         values = (value.evalf(6) for value in witness.bracket)
         lines.append(f"  At {_equations(witness.point, ', ')}")
         lines.append(f"  it is ({', '.join(map(str, values))}).")

@@ -311,7 +311,8 @@ def real_number(name: str, value: Any) -> float:
             raise TypeError
         number = float(value)
     except (TypeError, ValueError, OverflowError):
-        raise TypeError(f"{name} must be a real number, not {value!r}") from None
+        fix = ". Declare its symbol complex=True" * isinstance(value, complex)
+        raise TypeError(f"{name} must be a real number, not {value!r}{fix}") from None
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, not {number}")
     return number
@@ -380,7 +381,7 @@ def by_name(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
         if name not in known:
             near = difflib.get_close_matches(name, known, 1)
             hint = f"Did you mean {near[0]!r}? " if near else ""
-            raise ValueError(f"unknown {what} {name!r}. {hint}The model has: {list(known)}")
+            raise ValueError(f"unknown {what} {name!r}. {hint}The model has: {list(known)!r:.2000}")
         if name in named:
             raise ValueError(f"{what} {name!r} is given twice. Keep one")
         named[name] = value
@@ -1119,6 +1120,8 @@ class Model(NamedTuple):
     events: Any = None  # its `Events`, if it has any
     is_implicit: bool = False  # so it hashes further normals from the increments
     ladder: Any = None  # the class that cuts its steps into parts, if they need that
+    layout: Any = None  # its `Layout`, if it has arrays or complex numbers
+    unswept: Sequence[str] = ()  # the parameters and arrays of a matrix that all paths share
     reverse: Any = None  # its `Reverse`, if derivatives are taken so
     has_laws: bool = False  # whether a boundary law may replace a step
     one_way: str = ""  # why time cannot run backwards, if it cannot
@@ -1482,19 +1485,28 @@ class Parameters(NamedTuple):
 def everywhere(holds: Any) -> bool:
     return holds if type(holds) is bool else bool(holds.all())
 
+def _some(model: Model, missing: Sequence[str], argument: str) -> str:
+    if model.layout:
+        wholes = (name.partition("[")[0] for name in model.layout.names(missing))
+        missing = list(dict.fromkeys(wholes))
+    return f"{missing}: pass {argument}={{{missing[0]!r}: ...}}"
+
 def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     given = {**model.defaults, **{name: form.default for name, form in model.tables.items()}}
     if params is not None:
+        params = model.layout.spelled_out(params, given) if model.layout else params
         given.update(by_name("parameter", params, given))
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
-        raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
+        raise ValueError(f"no value for {_some(model, missing, 'params')}{clock}")
     values, swept = [], False
     for name in model.defaults:
         value = given[name]
         plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
         values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
         swept = swept or type(values[-1]) is not float
+        if type(values[-1]) is not float and name.partition("[")[0] in model.unswept:
+            raise ValueError(f"{name!r} is in a matrix that all paths share, so it cannot be swept")
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
                 raise ValueError(
@@ -1551,12 +1563,14 @@ def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
 
 def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.ndarray:
     n = len(model.state)
+    if model.layout:
+        x0 = model.layout.parted(model.layout.spelled_out(x0, model.state), model.state)
     if x0 is None or labelled_items(x0, model.state) is not None:
         given = dict(zip(model.state, setup.x0, strict=True))
         if x0 is not None:
             given.update(by_name("state variable", x0, given))
         if missing := [name for name, value in given.items() if value is None]:
-            raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
+            raise ValueError(f"no starting value for {_some(model, missing, 'x0')}")
         columns = [number_or_sweep(f"x0 of {k!r}", value, paths) for k, value in given.items()]
         if all(type(column) is float for column in columns):
             start = np.array(columns)
@@ -2009,6 +2023,7 @@ class Simulator:
             )
         if alternate:
             raise ValueError('rtol and atol need eta="random": steps that adapt would be biased')
+        atol = self.model.layout.for_both_parts(atol, state) if self.model.layout else atol
         if labelled_items(atol, state) is not None:
             named = by_name("state variable", atol, state)
             atol = [named.get(name, 0.0) for name in state]
@@ -2148,6 +2163,7 @@ class Simulator:
             warnings.warn(rough, stacklevel=4)
         if stiff and source.kind != GIVEN and not near_edge:
             warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
+        out = model.layout.joined(out, model.state) if model.layout else out
         return out[:, 0] if call["save_at"] is None else out
 
 MOST_PROBES = 12
@@ -2160,6 +2176,7 @@ class Stability(NamedTuple):
     entries: Sequence[tuple[int, int]]
     constant: bool
     multiples: Sequence[tuple[int, float]] = ()  # if entries share values: (which, times what)
+    is_costly: bool = False  # to find, so that after the start only scouts are probed
     @property
     def size(self) -> int:
         return 1 + max(self.multiples)[0] if self.multiples else len(self.entries)
@@ -2196,7 +2213,7 @@ class Stability(NamedTuple):
         return self.substeps * min(1.0, slow)
     def probe(self, watch: Watch, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes) -> None:
         report, watched = watch.report, watch.alive.get()
-        if not self.degree:
+        if self.is_costly or not self.degree:
             watched = watched & (k.equals(0) | (watch.path < _SCOUTS))
         with when(watched):
             found, bound = [h, *map(lift, values())], lift(0.0)
@@ -2255,7 +2272,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "2b6b32e3f1354fdf"  # names this code in Numba's cache
+_DIGEST = "8bc57e2d43ba179d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -9,15 +9,16 @@ from typing import Any
 
 import sympy as sp
 
+from ..calculus.ito import read_function
 from ..flows.solution import THETA, Solution, Unsolved
 from ..flows.solve import solve_flow
 from ..model.domain import read_params
-from ..model.errors import ModelTypeError
 from ..model.expressions import read_keys, rounding_slips
 from ..model.fields import Field, as_column, symbols_in
 from ..model.nesting import refusing_deep_nesting
-from ..model.sde import SDE
-from ..structure.commutativity import drift_field, strong_order
+from ..model.notation import spelled_out
+from ..model.sde import SDE, check_model, layout_of
+from ..structure.commutativity import drift_field, readings, strong_order
 from ..structure.drifts import loadings, noise_discontinuities, stratonovich_drift
 from ..structure.jumps import jump_order
 from ..structure.mixing import is_cheap_to_mix, mixed_fields
@@ -28,7 +29,9 @@ from . import error_law, verdict
 from .conditions import with_values
 from .display import as_latex, as_text
 from .events import EventEntry, event_entries, event_orders, with_events
+from .hormander import hormander
 from .hypotheses import Hypothesis, judge_hypotheses
+from .invariants import Conservation, conservation
 from .report import Report, as_dict, field_entry, field_label, shown_brackets
 
 
@@ -45,8 +48,8 @@ def analyze(sde: SDE, params: Mapping[Any, Any] | None = None) -> "Analysis":
     >>> analyze(model, params={"a": 0}).strong_order
     inf
     """
-    if not isinstance(sde, SDE):
-        raise ModelTypeError(f"analyze takes an nvsde.SDE, not {type(sde).__name__}.")
+    check_model(sde)
+    params = spelled_out(params, sde.parameters, layout_of(sde))
     values = read_params(params, sde.parameters)
     if not values:
         return Analysis(sde, {})
@@ -101,6 +104,7 @@ class Analysis:
 
     sde: SDE
     params: Mapping[sp.Symbol, sp.Expr]
+    _invariants: dict[sp.Expr, Conservation] = field(default_factory=dict)  # asked about so far
 
     @cached_property
     @refusing_deep_nesting()
@@ -141,6 +145,29 @@ class Analysis:
     def exactness(self) -> verdict.Verdict:
         """Whether all the fields and jumps commute, which makes NV with exact flows exact."""
         return with_events(self.sde, verdict.exactness(self.sde, self._fields_commute), True)
+
+    @cached_property
+    @refusing_deep_nesting()
+    def hormander(self) -> verdict.Verdict:
+        """Whether the Brownian fields and their brackets span the state space everywhere."""
+        return hormander(readings(self.sde)[-1])
+
+    @refusing_deep_nesting()
+    def conserves(self, e: Any) -> Conservation:
+        """Whether `e` is constant along every path. From then on, the report lists it.
+
+        >>> q, p = sp.symbols("q p")
+        >>> turning = SDE([q, p], [0, 0], [[-p], [q]], calculus="stratonovich")
+        >>> found = analyze(turning).conserves(q**2 + p**2)
+        >>> found.holds, found.kept
+        (True, True)
+        """
+        parts = read_function(self.sde, e, "The invariant")
+        if (key := parts[0] + sp.I * parts[1]) not in self._invariants:
+            parts = [part.xreplace(self.params) for part in parts]
+            flows = () if noise_discontinuities(self.sde) else self.flows
+            self._invariants[key] = conservation(self.sde, parts, flows)
+        return self._invariants[key]
 
     @cached_property
     @refusing_deep_nesting()
@@ -251,4 +278,6 @@ class Analysis:
             jumps=tuple(jumps),
             notes=(*notes(self._stepped.sde), *event_orders(self.sde)),
             events=self.events,
+            hormander=self.hormander,
+            invariants=self._invariants,
         )

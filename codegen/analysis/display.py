@@ -13,6 +13,7 @@ from ..model.expressions import listing
 from ..model.fields import size
 from .report import FieldEntry, Report, field_label
 from .verdict import Verdict
+from .witness import Witness
 
 Line = Sequence[str | sp.Expr]
 """Text and formulas, side by side."""
@@ -129,6 +130,9 @@ def _sections(report: Report) -> Iterator[list[_Row]]:
     verdicts = [_Row("Noise commutes", _verdict(report.commutativity, report))]
     if report.commutativity.holds:
         verdicts.append(_Row("All commute", _verdict(report.exactness, report)))
+    verdicts.append(_Row("Hörmander", _verdict(report.hormander, report)))
+    for e, found in report.invariants.items():
+        verdicts.append(_Row("Conserved", [[e], *_verdict(found, report)]))
     yield brackets + verdicts
     yield [
         _Row(
@@ -178,7 +182,7 @@ def _decimal(value: sp.Expr) -> str:
 def _verdict(verdict: Verdict, report: Report) -> list[Line]:
     word = {True: "yes, proved", False: "no", None: "undecided"}[verdict.holds]
     lines: list[Line] = [[f"{word}: {verdict.reason}"]]
-    if witness := verdict.witness:
+    if isinstance(witness := verdict.witness, Witness):
         labels = [
             *map(field_label, range(len(report.sde.drivers) + 1)),
             *(e.name for e in report.events),
@@ -186,7 +190,8 @@ def _verdict(verdict: Verdict, report: Report) -> list[Line]:
         pair = ", ".join(labels[j] for j in witness.pair)
         values = {x: v for x, v in zip(report.sde.state, witness.bracket, strict=True) if v != 0}
         shown = listing(f"{x}: {v.evalf(6)}" for x, v in values.items())
-        lines += [[f"[{pair}] = ({shown})"], [f"at {_values(witness.point)}"]]
+        lines.append([f"[{pair}] = ({shown})"])
+    lines += [[f"at {_values(witness.point)}"]] if witness else []
     for condition in verdict.conditions[:_MOST_LINES]:
         parts = [part for p, value in condition.items() for part in (" and ", p, " = ", value)]
         lines.append(["it commutes if ", *parts[1:]])

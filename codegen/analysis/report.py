@@ -14,7 +14,9 @@ from ..structure.commutativity import interacting_pairs, proved_to_commute
 from ..symbolic.brackets import bracket_field, rk4_error_field, tidy
 from .events import EventEntry
 from .hypotheses import Hypothesis
+from .invariants import Conservation
 from .verdict import Verdict
+from .witness import Leak, Shortfall, Witness
 
 FORMAT = 1
 
@@ -48,6 +50,8 @@ class Report:
     jumps: tuple[str, ...]
     notes: tuple[str, ...]
     events: tuple[EventEntry, ...]
+    hormander: Verdict
+    invariants: Mapping[sp.Expr, Conservation]
 
     @property
     def is_guaranteed(self) -> bool:
@@ -197,6 +201,11 @@ def as_dict(report: Report) -> dict[str, Any]:
         ],
         "commutativity": _verdict(report.commutativity, sde),
         "exactness": _verdict(report.exactness, sde),
+        "hormander": _verdict(report.hormander, sde),
+        "invariants": [
+            {"quantity": str(e), "conserved": _verdict(found, sde), "kept": found.kept}
+            for e, found in report.invariants.items()
+        ],
         "strong_order": "exact" if report.strong_order == math.inf else report.strong_order,
         "guaranteed": report.is_guaranteed,
         "theorem": f"{report.theorem} {report.guarantee}",
@@ -211,18 +220,22 @@ def as_dict(report: Report) -> dict[str, Any]:
 
 
 def _verdict(verdict: Verdict, sde: SDE) -> dict[str, Any]:
-    found = verdict.witness
     return {
         "holds": verdict.holds,
         "reason": verdict.reason,
-        "witness": found
-        and {
-            "pair": list(found.pair),
-            "point": _texts(found.point),
-            "bracket": _texts(dict(zip(sde.state, found.bracket, strict=True))),
-        },
+        "witness": verdict.witness and _witness(verdict.witness, sde),
         "conditions": [_texts(condition) for condition in verdict.conditions],
     }
+
+
+def _witness(found: Witness | Shortfall | Leak, sde: SDE) -> dict[str, Any]:
+    point = _texts(found.point)
+    if isinstance(found, Shortfall):
+        return {"point": point, "rank": found.rank}
+    if isinstance(found, Leak):
+        return {"point": point, "change": str(found.change)}
+    bracket = _texts(dict(zip(sde.state, found.bracket, strict=True)))
+    return {"pair": list(found.pair), "point": point, "bracket": bracket}
 
 
 def _texts(field: Field | None) -> dict[str, str | None] | None:

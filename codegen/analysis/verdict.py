@@ -10,7 +10,7 @@ from ..model.sde import SDE
 from ..structure.commutativity import Obstacle, exactness_obstacle, noise_obstacle, readings
 from ..structure.drifts import noise_discontinuities
 from .conditions import Substitution, find_conditions
-from .witness import Witness, find_witness
+from .witness import Leak, Shortfall, Witness, find_witness
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Verdict:
 
     holds: bool | None
     reason: str
-    witness: Witness | None = None
+    witness: Witness | Shortfall | Leak | None = None
     _search: Callable[[], list[Substitution]] = field(default=list, repr=False, compare=False)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The search for a point at which two fields certainly do not commute."""
+"""Points that refute a verdict, and the search for one at which two fields do not commute."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -34,6 +34,22 @@ class Witness:
     bracket: sp.ImmutableMatrix
 
 
+@dataclass(frozen=True)
+class Shortfall:
+    """A point at which all the brackets together span at most `rank` dimensions."""
+
+    point: dict[sp.Symbol, sp.Expr]
+    rank: int
+
+
+@dataclass(frozen=True)
+class Leak:
+    """A point at which a field or an event changes what should be conserved, and by how much."""
+
+    point: dict[sp.Symbol, sp.Expr]
+    change: sp.Expr
+
+
 def find_witness(sde: SDE, suspect: sp.Expr | None, *, with_drift: bool) -> Witness | None:
     """A witness among the Brownian fields, or between them and the drift.
 
@@ -53,7 +69,7 @@ def find_witness(sde: SDE, suspect: sp.Expr | None, *, with_drift: bool) -> Witn
             for bits in _BITS if count < 4 else _BITS[:1]:
                 at = Enclosure(point, bits)
                 with suppress(Undefined):
-                    _check_real(sde, at)
+                    check_real(sde, at)
                     for group in ([pair] for pair in pairs) if independent else [pairs]:
                         for j, m in (pair for pair in group if pair not in brackets):
                             budget.spend(_cost(fields[j], fields[m]) + _cost(fields[m], fields[j]))
@@ -84,7 +100,7 @@ def _candidates(sde: SDE, suspect: sp.Expr | None) -> Iterator[Point]:
     yield from points(sde, _POINTS, landmarks=landmarks)
 
 
-def _check_real(sde: SDE, at: Enclosure) -> None:
+def check_real(sde: SDE, at: Enclosure) -> None:
     for coefficient in (*sde.drift, *sde.diffusion.todok().values()):
         with suppress(Opaque):
             at.of(coefficient)

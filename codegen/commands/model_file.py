@@ -15,6 +15,12 @@ from ..model.sde import SDE
 from .ending import BadInput
 
 _MODULE = "__nvsde_model__"  # not __main__, so that a script's own work does not start
+_SLIPS = {  # what Python or NumPy says, and what to do
+    "loop of ufunc does not": "NumPy cannot take symbols. Use sympy.sqrt, sympy.exp and so on.",
+    "convert expression to float": "The math module cannot take symbols. Use SymPy's functions.",
+    "truth value of Relational": "Python's max, min, if and `and` cannot take symbols. "
+    "Use sympy.Max, sympy.Min, sympy.Piecewise and &.",
+}
 
 
 def add_model_argument(parser: argparse.ArgumentParser) -> None:
@@ -95,6 +101,7 @@ def explain(error: BaseException, path: Path, file: Path) -> str:
         message = f"{type(error).__name__}: {error.msg}"
     elif isinstance(error, SystemExit):
         message = 'The file exits when run. Put that under `if __name__ == "__main__":`.'
+    message += next((f"\n{fix}" for sign, fix in _SLIPS.items() if sign in message), "")
     own = [place for place in places if place[0] == str(file)]
     beside = [place for place in places if _is_neighbour(Path(place[0]), file)]
     lines = []

@@ -42,7 +42,8 @@ def within_limits(sde: SDE, schemes: Sequence[Scheme]) -> Iterator[None]:
 
 def _varying_operations(sde: SDE) -> int:
     """A lower bound for one reading of the drift. Sums that begin alike share that part."""
-    dense, state = dense_sums(tuple(sde.drift)), frozenset(sde.state)
+    drift = tuple((x, b) for x, b in zip(sde.state, sde.drift, strict=True) if b != 0)
+    dense, state = dense_sums(drift, frozenset(sde.parameters)), frozenset(sde.state)
     seen, stack, operations = set(), list(sde.drift), dict[object, int]()
     while stack and len(operations) <= MOST_NODES:
         if (e := stack.pop()) in seen or e.is_Atom or state.isdisjoint(symbols_in(e)):

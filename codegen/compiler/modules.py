@@ -9,17 +9,8 @@ import sympy as sp
 from ..emit.cache import cached_module
 from ..emit.files import write_module
 from ..model.digest import digest
-from ..model.errors import ModelTypeError
 from ..model.nesting import refusing_deep_nesting
-from ..model.sde import SDE, fingerprint
-
-
-def check_model(sde: object) -> None:
-    if not isinstance(sde, SDE):
-        raise ModelTypeError(
-            f"Expected an nvsde.SDE, not {type(sde).__name__}. Build one with SDE(...) or "
-            "SDE.from_equations(...)."
-        )
+from ..model.sde import SDE, check_model, fingerprint
 
 
 def cache_key(sde: SDE, *options: object) -> str | None:

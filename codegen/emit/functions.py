@@ -65,7 +65,7 @@ class Functions:
 
 
 def globals_for(parameters: Sequence[sp.Symbol], tables: Sequence[str]) -> Globals:
-    places = {name: len(parameters) + k for k, name in enumerate(tables)}
+    places = {name: k for k, name in enumerate([*(p.name for p in parameters), *tables])}
     return Globals(Names(_RESERVED | runtime_names()), places)
 
 

@@ -10,7 +10,7 @@ from ..program.graph import Graph, Node, Pace
 from ..program.operations import ATOM, OPERATIONS, UNARY
 from ..program.schedule import Branch, Schedule, schedule
 from ..program.translate import Formula, inlined, title_of
-from ..program.values import Numbers, Subprogram, TableAxis, TableDeposit, TableRead
+from ..program.values import Gathered, Numbers, Subprogram, TableAxis, TableDeposit, TableRead
 from .names import Names
 from .text import indented, listed, number
 
@@ -27,16 +27,18 @@ class Globals:
     """What all the scopes of one module share: its names, and definitions outside any scope."""
 
     names: Names
-    tables: Mapping[str, int]  # each table's place among the parameters
+    places: Mapping[str, int]  # of each parameter and table, in the packed data
     defined: dict[Formula | Numbers | Subprogram, str] = field(default_factory=dict)
     definitions: list[str] = field(default_factory=list)
 
     def spelled(self, value: object, count: int) -> str:
         """The value that a node with `count` arguments holds."""
         if isinstance(value, TableRead | TableDeposit):
-            return f"{self.tables[value.table]}, {list(value.terms)}, {list(value.orders)}"
+            return f"{self.places[value.table]}, {list(value.terms)}, {list(value.orders)}"
         if isinstance(value, TableAxis):
-            return f"{self.tables[value.table]}, {value.axis}"
+            return f"{self.places[value.table]}, {value.axis}"
+        if isinstance(value, Gathered):
+            value = Numbers("places", tuple(self.places.get(name, -1) for name in value.parameters))
         if not isinstance(value, Formula | Numbers | Subprogram):
             return repr(value)
         if value not in self.defined:

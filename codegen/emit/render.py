@@ -8,11 +8,12 @@ import sympy as sp
 
 from ..model.marks import marks_in
 from ..model.request import Request
-from ..model.sde import SDE, equation
+from ..model.sde import SDE, equation, layout_of
 from ..model.tables import TableValue
 from ..program.schedule import usual_cost
 from ..runtime.inputs import ASSUMPTIONS
 from ..runtime.interpolation import TableForm
+from ..runtime.layout import Layout
 from ..runtime.stability import Stability
 from ..runtime.walks import WeakOrders
 from ..steps.direction import why_forward_only
@@ -47,7 +48,9 @@ def print_module(request: Request, program: Program, orders: Orders, commutes: b
         f"corr({sde.drivers[i]}, {sde.drivers[j]}) = {sde.correlation[i, j]}"
         for i, j in pairs[: _SHOWN + 1]
     ]
-    names = [*(p.name for p in request.parameters), *request.tables]
+    names, layout = [*(p.name for p in request.parameters), *request.tables], layout_of(sde)
+    wholes = layout.names(names)
+    wholes = [whole if (whole := x.partition("[")[0]) in layout.shapes else x for x in wholes]
     return framed(
         "module.py.jinja",
         title=prose(f"{sde.name}, by the {scheme.title} scheme."),
@@ -56,9 +59,10 @@ def print_module(request: Request, program: Program, orders: Orders, commutes: b
         verdict=_VERDICTS[commutes],
         methods=_some([f"{flow.name}: {flow.integrator.title}" for flow in program.step.flows]),
         notes=[prose(note) for note in structure.notes[:_SHOWN]] if scheme.has_flows else [],
-        model=_model(request, program, module),
+        model=_model(request, program, module) | {"layout": any(layout) and _layout(layout)},
         definitions=module.definitions,
-        parameters=listed(map(literal, names), "()"),
+        state=listed(map(literal, layout.names([x.name for x in sde.state])), "()"),
+        parameters=listed(map(literal, dict.fromkeys(wholes)), "()"),
         scheme=literal(scheme.name),
         strong_order=number(orders.strong),
         weak_order=number(orders.weak),
@@ -109,6 +113,7 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
     """What the template of a runtime `Model` needs."""
     sde, parameters, structure = request.sde, request.parameters, program.step.stage.structure
     noise = program.step.scheme.noise(structure)
+    shared = sorted({name.partition("[")[0] for name in program.gathered})
     order = program.landing.order if program.landing else ()
     assumed = {p.name: [f'"{a}"' for a in ASSUMPTIONS if getattr(p, f"is_{a}")] for p in parameters}
     tables = {name: _table_form(form) for name, form in request.tables.items()}
@@ -122,6 +127,8 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
             order,
         ),
         "state": listed((literal(x.name) for x in sde.state), "()"),
+        "layout": None,
+        "unswept": shared and listed(map(literal, shared)),
         "noise": noise,
         "noise_fields": ", ".join(f"{k}={v}" for k, v in noise._asdict().items() if v is not False),
         "defaults": _mapping({p.name: sde.params.get(p) for p in parameters}),
@@ -147,6 +154,10 @@ def _reverse(program: Program, reverse: Reversed) -> str:
     return f"Reverse(payoffs={count}, first={first}, {sizes})"
 
 
+def _layout(layout: Layout) -> str:
+    return "Layout" + listed([_mapping(layout.shapes), listed(map(literal, layout.complex))], "()")
+
+
 def _mapping(values: Mapping[str, Any]) -> str:
     return listed((f"{literal(name)}: {value}" for name, value in values.items()), "{}")
 
@@ -169,6 +180,7 @@ def _table_form(form: TableForm) -> str:
 
 def _stability(stability: Stability) -> str:
     fields = {name: getattr(stability, name) for name in ("degree", "substeps", "constant")}
+    fields |= {"is_costly": True} if stability.is_costly else {}
     fields["entries"] = listed(map(str, stability.entries))
     if stability.multiples:
         fields["multiples"] = listed(map(str, stability.multiples))

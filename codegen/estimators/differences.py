@@ -75,7 +75,10 @@ class Neighbourhood:
             if isinstance(x, Table | Entry):
                 table, place = x if isinstance(x, Entry) else (x, ...)
                 *knots, values = (np.array(part) for part in params[table.name])
+                keeps_sign = values.min() >= 0
                 values[place] += by
+                if keeps_sign and values.min() < 0:
+                    raise ValueError("a table may need its sign, as a rate of jumps does")
                 params[table.name] = [*knots, values]
             elif x not in sde.state:
                 name = x.name if x in problem.parameters else horizon

@@ -1,5 +1,6 @@
 """`expectation`: from the arguments, through a driver, to an honest `Estimate`."""
 
+import math
 import secrets
 import warnings
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from ..runtime.arguments import one_of, real_number, seed_key
 from ..runtime.inputs import overshoots
 from ..runtime.simulator import DATED_AT_ZERO
 from ..runtime.watch import DomainError
+from .complex_values import rejoined
 from .methods import METHODS, check_giles_szpruch, schemes_for
 from .multilevel import SCHEMES
 from .outcome import Outcome
@@ -72,7 +74,8 @@ def expectation(
     key = seed_key(secrets.randbits(53) if seed is None else seed)  # any JSON reader keeps 53 bits
     schemes_for(one_of("method", method, METHODS), "nv" if scheme == "auto" else scheme)
     with refusing_deep_nesting(), Pool(threads, executor, progress) as pool:
-        run = _Run(problem, method, tol, budget, key, pool)
+        share = math.sqrt(0.5) if problem.complex_ones else 1  # for each part
+        run = _Run(problem, method, tol * share, budget, key, pool)
         try:
             estimate = run.by_best_scheme() if scheme == "auto" else run.by(scheme)
         finally:  # they may be why it failed
@@ -80,6 +83,8 @@ def expectation(
                 warnings.warn(text, stacklevel=2)
     for text in estimate.warnings:
         warnings.warn(text, stacklevel=2)
+    if problem.complex_ones:
+        estimate = replace(rejoined(estimate, problem.complex_ones, problem.single), tol=tol)
     return replace(estimate, warnings=(*run.overshoots, *estimate.warnings))
 
 

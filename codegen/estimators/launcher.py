@@ -296,7 +296,15 @@ def _applied(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -
 
 
 def payoff_values(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
-    given = function(states)
+    try:
+        given = function(states)
+    except (TypeError, ValueError) as error:
+        if "truth value of an array" in str(error) or "arrays can be converted" in str(error):
+            raise TypeError(
+                "The payoff is called on many paths at once, as an array (paths, n). Use "
+                "numpy.maximum, numpy.where and NumPy's functions in place of max, if and math."
+            ) from error
+        raise
     values = np.asarray(given)
     fits = values.ndim in (1, 2) and len(values) == len(states) and values.size
     if values.dtype.kind not in "fiub" or not fits:

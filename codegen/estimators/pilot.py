@@ -27,6 +27,7 @@ class Pilot:
     """Arrays have the shape (node, ..., path). Paths that fail read NaN."""
 
     sampler: Sampler
+    scenario: Scenario
     nodes: np.ndarray  # of the grid, at which the paths were read
     times: np.ndarray  # of all the grid's nodes
     values: np.ndarray  # the state, then each function of the path as if the horizon were now
@@ -46,7 +47,7 @@ class Pilot:
         known = dict(zip(names, np.moveaxis(self.values[rows], -2, 0), strict=True))
         if time is not None:
             known[time] = self.times[self.nodes[rows], None]
-        return Formulas(sampler.params, known)
+        return Formulas(self.scenario.params, known)
 
     def rows_for(self, within: Sequence[Functional], first: int = 0) -> slice | np.ndarray:
         """Those that the first of these nested functions reads. A fixing ends what it holds."""
@@ -147,6 +148,7 @@ def _read(
     sampler.cost += launcher.steps
     return Pilot(
         sampler=sampler,
+        scenario=scenario,
         nodes=walk.nodes,
         times=sampler.mesh.times(walk.per_cell),
         values=values,

@@ -10,19 +10,21 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from ..compiler.modules import cache_key, check_model
+from ..compiler.modules import cache_key
 from ..emit.cache import cached_module
 from ..model.errors import ModelError, ModelTypeError
 from ..model.events import refuse_jumps_in
 from ..model.expressions import check_names, exact, natural_key, read_expression
 from ..model.functionals import Fixing, Functional, Stopped
-from ..model.marks import with_marks
 from ..model.request import Request, Variable
-from ..model.sde import SDE
+from ..model.scalars import entries_of, explicit
+from ..model.sde import SDE, check_model, reader_for
 from ..model.tables import Table
 from ..runtime.arguments import by_name, real_number
 from ..runtime.description import Model, Setup
 from ..runtime.inputs import read_parameters, read_start
+from ..runtime.layout import Layout
+from .complex_values import OnComplexStates
 from .task import Scenario
 from .wrt import Wanted, read_wrt, variables_of
 
@@ -41,6 +43,8 @@ class Problem:
     T: float
     x0: Any
     params: Any
+    layout: Layout  # of the model and the payoffs
+    complex_ones: tuple[int, ...]  # the payoffs whose imaginary parts follow all the real parts
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -65,24 +69,45 @@ def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) 
     if isinstance(payoff, np.ndarray):
         payoff = payoff.tolist()
     function = payoff if callable(payoff) and not isinstance(payoff, sp.Basic) else None
+    read, names = reader_for(sde), [x.name for x in sde.state]
+    if function and read.layout.complex:
+        function = OnComplexStates(function, read.layout, names)
+    if isinstance(payoff, sp.IndexedBase | sp.MatrixExpr) and not isinstance(payoff, sp.MatrixBase):
+        entries = entries_of(payoff if isinstance(payoff, sp.IndexedBase) else explicit(payoff))
+        payoff = entries[0] if len(entries) == 1 else entries
     single = not isinstance(payoff, list | tuple | sp.Tuple | sp.MatrixBase)
     given = sde.state if function is not None else [payoff] if single else list(payoff)
     if not given:
         raise ModelError("payoff is an empty list. Give at least one expression.")
-    payoffs = tuple(_stopped_apart(_read_payoff(each), sde) for each in given)
+    reals, imaginaries = zip(*(read(_as_number(e), "The payoff") for e in given), strict=True)
+    complex_ones = tuple(k for k, part in enumerate(imaginaries) if part != 0)
+    parts = (*reals, *(imaginaries[k] for k in complex_ones))
+    payoffs = tuple(_stopped_apart(_checked_payoff(each), sde) for each in parts)
     known = {*sde.state, *sde.parameters, *([sde.time] if sde.time else [])}
     own = sorted(set().union(*(p.free_symbols for p in payoffs)) - known, key=natural_key)
     check_names([*known, *own])
     parameters = (*sde.parameters, *own)
     tables = () if wrt is None else Request(sde, parameters, payoffs).tables
-    chosen = read_wrt(wrt, [*sde.state, *parameters, *[sde.time] * (sde.time is not None)], tables)
-    return Problem(sde, payoffs, function, single, parameters, chosen, T, x0, params)
+    chosen = read_wrt(
+        wrt,
+        [*sde.state, *parameters, *[sde.time] * (sde.time is not None)],
+        tables,
+        read.layout.shapes,
+    )
+    if any(layout := read.layout):
+        x0 = layout.parted(layout.spelled_out(x0, names), names)
+        params = layout.spelled_out(params, {p.name for p in parameters})
+    asked = (parameters, chosen, T, x0, params, layout, complex_ones)
+    return Problem(sde, payoffs, function, single, *asked)
 
 
-def _read_payoff(given: Any) -> sp.Expr:
-    if isinstance(given, Boolean) and not given.is_Symbol:
-        given = sp.Piecewise((1, given), (0, True))
-    payoff = exact(read_expression(with_marks(given), "The payoff"))
+def _as_number(given: Any) -> Any:
+    is_condition = isinstance(given, Boolean) and not given.is_Symbol
+    return sp.Piecewise((1, given), (0, True)) if is_condition else given
+
+
+def _checked_payoff(given: sp.Expr) -> sp.Expr:
+    payoff = exact(read_expression(given, "The payoff"))
     refuse_jumps_in([payoff], "The payoff")
     return payoff
 
@@ -163,7 +188,7 @@ def parameter_values(problem: Problem, model: Model) -> dict[str, Any]:
     """By name. The model's last parameter is the horizon, which users do not set."""
     *names, horizon = model.defaults
     given = {} if problem.params is None else problem.params
-    named = by_name("parameter", given, [*names, *model.tables])
+    named = by_name("parameter", given, dict.fromkeys([*names, *model.tables]))
     for name, form in model.tables.items():
         if (data := named.get(name, form.default)) is not None:
             named[name] = form.arrays(name, data)
@@ -177,7 +202,7 @@ def scenario(module: ModuleType, params: Mapping[str, Any], x0: Any) -> tuple[Sc
         read_start(model, setup, x0, None),
         setup.breakpoints and setup.breakpoints(0.0, T),
     )
-    return Scenario(packed, start, _cut_times(T, times or [], module.DATES)), setup
+    return Scenario(packed, start, _cut_times(T, times or [], module.DATES), params), setup
 
 
 def _cut_times(T: float, times: Sequence[float], dates: int) -> list[float]:

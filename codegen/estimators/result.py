@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -51,6 +52,21 @@ def _is_named(wanted: Any, key: Any) -> bool:
     return names_of(wanted) == names_of(key) or title_of(wanted) == key
 
 
+def _stacked(entries: Mapping[tuple[int, ...], Sensitivity]) -> Sensitivity:
+    """With the payoff first. An entry that the model does not read has the derivative 0."""
+    shape, first = np.max(list(entries), axis=0) + 1, next(iter(entries.values()))
+
+    def array(name: str) -> np.ndarray:
+        like = np.asarray(getattr(first, name))
+        found = np.zeros((*like.shape, *shape), like.dtype)
+        for index, entry in entries.items():
+            found.T[index[::-1]] = getattr(entry, name)
+        return found
+
+    method = min(entry.method for entry in entries.values())  # "differences", if any took them
+    return Sensitivity(array("value"), array("stderr"), array("bias"), method)
+
+
 class Gradient(dict[Any, Sensitivity]):
     """Keyed by symbols and tables, and by pairs in either order. Their names work too."""
 
@@ -58,10 +74,17 @@ class Gradient(dict[Any, Sensitivity]):
         for wanted, found in self.items():
             if _is_named(wanted, key):
                 return found
+        if entries := self._entries_of(key):
+            return _stacked(entries)
         raise KeyError(f"{key} was not in wrt, which held {list(self)}")
 
     def __contains__(self, key: Any) -> bool:
-        return any(_is_named(wanted, key) for wanted in self)
+        return any(_is_named(wanted, key) for wanted in self) or bool(self._entries_of(key))
+
+    def _entries_of(self, array: Any) -> dict[tuple[int, ...], Sensitivity]:
+        pattern = re.escape(title_of(array)) + r"\[(\d+(?:, \d+)*)\]"
+        matches = ((re.fullmatch(pattern, title_of(x)), found) for x, found in self.items())
+        return {tuple(map(int, match[1].split(","))): found for match, found in matches if match}
 
     def get(self, key: Any, default: Any = None) -> Any:
         return self[key] if key in self else default  # noqa: SIM401
@@ -102,6 +125,9 @@ class Estimate(_ComparedByValue):
         if np.ndim(self.value):
             raise TypeError("This is the estimate of a list of payoffs. Use its .value, an array.")
         return float(self.value)
+
+    def __complex__(self) -> complex:
+        return self.value if isinstance(self.value, complex) else complex(float(self))
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
@@ -188,6 +214,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return list(map(_plain, value))
+    if isinstance(value, complex):
+        return {"real": _plain(value.real), "imag": _plain(value.imag)}
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     return value

@@ -126,7 +126,10 @@ class Sampler:
         self.neighbourhood = Neighbourhood(problem, self.module, self.params, self.base, self.setup)
         self.cuts, self.pathwise = self.base.cuts, [wrt[i] for i in self.module.PATHWISE]
         self.bumped = [x for x in problem.wrt if x not in self.pathwise]
-        self.payoffs, self.single = len(problem.payoffs), problem.single
+        self.payoffs, self.single = (
+            len(problem.payoffs),
+            problem.single and not problem.complex_ones,
+        )
         if problem.function is not None:
             with np.errstate(all="ignore"):
                 trial = payoff_values(problem.function, np.tile(self.base.x0, (BLOCK + 1, 1)))
@@ -312,7 +315,8 @@ class Sampler:
             payoff = "" if self.problem.function else f" {self.problem.payoffs[which]}"
             raise PayoffError(
                 f"The payoff{payoff} is NaN, infinite or too large to square on some paths. "
-                "Look for a logarithm, root or quotient that the state can make undefined."
+                "Look for a logarithm, root or quotient that the state can make undefined, "
+                "or a long product, which is safer as a sum of logarithms."
             )
 
     def _check_tangents(self, sound: np.ndarray, done: Done) -> None:

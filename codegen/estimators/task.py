@@ -1,7 +1,8 @@
 """A share of the sampling, as data that any thread or worker can run. No SymPy is needed here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ class Scenario:
     packed: np.ndarray
     x0: np.ndarray
     cuts: Sequence[float]  # 0, the dates and breakpoints, and T
+    params: Mapping[str, Any]  # what was packed, by name
 
 
 @dataclass(frozen=True)

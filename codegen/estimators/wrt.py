@@ -17,7 +17,7 @@ _HORIZON_NAMES = ("t", "T")  # they mean the horizon, unless the problem has ano
 
 
 def read_wrt(
-    given: Any, symbols: Sequence[sp.Symbol], tables: Collection[str]
+    given: Any, symbols: Sequence[sp.Symbol], tables: Collection[str], arrays: Collection[str]
 ) -> tuple[Wanted, ...]:
     known: dict[str, Variable] = {name: sp.Symbol(name) for name in _HORIZON_NAMES}
     known |= {x.name: x for x in symbols} | {name: Table(name) for name in tables}
@@ -40,7 +40,12 @@ def read_wrt(
             )
         return pair
 
-    items = [] if given is None else [given] if isinstance(given, Table) else as_list(given)
+    def entries(item: Any) -> list[Any]:
+        if isinstance(item, list | tuple) or (array := label_name(item)) not in arrays:
+            return [item]
+        return [name for name in known if f"({array}[" in f"({name}"] or [item]
+
+    items = [x for item in ([] if given is None else as_list(given)) for x in entries(item)]
     return tuple({names_of(each): each for each in map(wanted, items)}.values())
 
 

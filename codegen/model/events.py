@@ -9,7 +9,15 @@ from sympy.logic.boolalg import Boolean, BooleanAtom
 
 from .equations import Increment, read_names
 from .errors import ModelError, ModelTypeError
-from .expressions import as_list, exact, is_sequence, listing, read_expression, read_keys
+from .expressions import (
+    as_list,
+    exact,
+    is_sequence,
+    listing,
+    read_expression,
+    read_formula,
+    read_keys,
+)
 from .fields import size, symbols_in
 from .marks import Mark, marks_in, with_marks
 from .nesting import refusing_deep_nesting
@@ -124,7 +132,7 @@ def event(
             f"An event's changes must be a dict of new values, such as {{S: S - D}}, not "
             f"{changes!r:.80}."
         )
-    values = [read_expression(with_marks(e), f"The new value of {x}") for x, e in changes.items()]
+    values = [read_formula(with_marks(e), f"The new value of {x}") for x, e in changes.items()]
     return Event(
         changes=tuple(zip(changes, values, strict=True)),
         rate=None if rate is None else _read_rate(rate, "An event's rate"),
@@ -134,7 +142,7 @@ def event(
 
 
 def _unmarked(value: Any, where: str) -> sp.Expr:
-    expr = read_expression(with_marks(value), where)
+    expr = read_formula(with_marks(value), where)
     refuse_jumps_in([expr], where)
     return expr
 
@@ -232,5 +240,9 @@ def read_events(given: Any, state: Sequence[sp.Symbol], time: sp.Symbol | None) 
                 raise ModelError(
                     f"{x} is declared an integer, but an event makes it {value}. Declare it real."
                 )
+        for formula in each.formulas:
+            is_test = not isinstance(formula, sp.Expr)
+            for part in formula.atoms(sp.Rel) if is_test else [formula]:
+                read_expression(sp.Piecewise((1, part), (0, True)) if is_test else part, "An event")
         marks_in(each.new_values)
         yield each._replace(changes=tuple(changes.items())).mapped(exact)

@@ -43,7 +43,20 @@ def is_sequence(value: object) -> bool:
 
 
 def read_expression(value: Any, where: str) -> sp.Expr:
-    """A real, finite, scalar SymPy expression. Text is never evaluated."""
+    """A real, finite, scalar SymPy expression in plain symbols."""
+    expr = read_formula(value, where)
+    if fault := _fault(expr):
+        raise ModelError(f"{where} {fault}")
+    return expr
+
+
+def read_formula(value: Any, where: str) -> sp.Expr:
+    """A scalar SymPy expression, in any notation that a model takes. Text is never evaluated."""
+    if isinstance(value, sp.Equality):
+        raise ModelTypeError(
+            f"{where} is the equation {value}. Give its right side alone. For a value that is 1 "
+            "where the two sides are equal, write Piecewise((1, Eq(...)), (0, True))."
+        )
     if isinstance(value, str | bytes):
         raise ModelTypeError(
             f"{where} is the string {value!r}, and strings are never evaluated. "
@@ -60,8 +73,6 @@ def read_expression(value: Any, where: str) -> sp.Expr:
             f"{where} must be one SymPy expression or number, not {type(value).__name__} "
             f"({value!r:.80})."
         )
-    if fault := _fault(expr):
-        raise ModelError(f"{where} {fault}")
     return expr
 
 
@@ -69,7 +80,7 @@ def read_expression(value: Any, where: str) -> sp.Expr:
 def _fault(node: sp.Basic) -> str | None:
     if isinstance(node, sp.Indexed | sp.IndexedBase | MatrixElement | sp.Dummy | sp.Wild):
         return (
-            f"holds {node}, of type {type(node).__name__}. Use plain symbols with distinct "
+            f"holds {node}, of type {type(node).__name__}. Here, use plain symbols with distinct "
             "names, such as sympy.symbols('x0:10')."
         )
     if node.is_Rational or node.is_Float:
@@ -82,10 +93,7 @@ def _fault(node: sp.Basic) -> str | None:
         return f"holds {node}, which is not a finite number. Look for a division by zero."
     if isinstance(node, sp.Expr) and node.is_number and node.is_extended_real is False:
         hint = " (sympy.I is √-1; for a variable, use sympy.Symbol('I'))" if node is sp.I else ""
-        return (
-            f"holds the complex constant {node}{hint}. Models are real: "
-            "write the real and imaginary parts as two state variables."
-        )
+        return f"holds the complex constant {node}{hint}, but must be real."
     if isinstance(node, sp.Subs):  # its bound variables are Dummies
         parts = node.point
     elif node.is_Relational:  # t < oo is a fair last condition

@@ -7,7 +7,7 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean, BooleanAtom
 
 from .errors import ModelError, ModelTypeError
-from .expressions import read_expression
+from .expressions import read_formula
 from .nesting import refusing_deep_nesting
 
 
@@ -101,7 +101,7 @@ def integral(e: Any) -> sp.Expr:
     >>> sp.Max(integral(S) - 1, 0)
     Max(0, integral(S) - 1)
     """
-    return TimeIntegral(read_expression(e, "The argument of integral"))
+    return TimeIntegral(read_formula(e, "The argument of integral"))
 
 
 @refusing_deep_nesting()
@@ -115,7 +115,7 @@ def at(e: Any, t: Any) -> sp.Expr:
     S/at(S, 1)
     """
     kind = Stopped if isinstance(t, ExitTime) else Fixing
-    return kind(read_expression(e, "The argument of at"), read_expression(t, "The date of at"))
+    return kind(read_formula(e, "The argument of at"), read_formula(t, "The date of at"))
 
 
 @refusing_deep_nesting()
@@ -125,7 +125,7 @@ def maximum(e: Any) -> sp.Expr:
     >>> maximum(sp.Symbol("S"))
     maximum(S)
     """
-    return Maximum(read_expression(e, "The argument of maximum"))
+    return Maximum(read_formula(e, "The argument of maximum"))
 
 
 @refusing_deep_nesting()
@@ -135,7 +135,7 @@ def minimum(e: Any) -> sp.Expr:
     >>> minimum(sp.Symbol("S"))
     -maximum(-S)
     """
-    return -Maximum(-read_expression(e, "The argument of minimum"))
+    return -Maximum(-read_formula(e, "The argument of minimum"))
 
 
 @refusing_deep_nesting()

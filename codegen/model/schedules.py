@@ -9,7 +9,7 @@ import sympy as sp
 from sympy.core.symbol import Str
 
 from .errors import ModelError, ModelTypeError
-from .expressions import read_expression
+from .expressions import read_formula
 from .functionals import Fixing, Functional
 from .nesting import refusing_deep_nesting
 
@@ -58,6 +58,12 @@ class SumOverDates(OverDates):
 
 class ProductOverDates(OverDates):
     word = "product"
+
+    def _eval_power(self, exponent: sp.Expr) -> sp.Expr | None:
+        """A root is taken of each factor: the product of a year of prices would overflow."""
+        if exponent.is_integer is False or self.argument.is_nonnegative:
+            return ProductOverDates(abs(self.argument) ** exponent, self.args[1])
+        return None
 
 
 class MaximumOverDates(OverDates):
@@ -112,7 +118,7 @@ def fixings(e: Any, dates: Any) -> Fixings:
     >>> len(fixings(sp.log(S / previous(S)) ** 2, np.linspace(0, 1, 253)))
     252
     """
-    e, schedule = read_expression(e, "The argument of fixings"), _read_dates(dates)
+    e, schedule = read_formula(e, "The argument of fixings"), _read_dates(dates)
     for node in e.atoms(Functional):
         if not isinstance(node, Previous) and node.has(Previous):
             raise ModelError(f"{node} holds `previous`. Write it as previous({node.word}(...)).")
@@ -130,7 +136,7 @@ def previous(e: Any) -> sp.Expr:
     >>> S / previous(S) - 1
     S/previous(S) - 1
     """
-    return Previous(read_expression(e, "The argument of previous"))
+    return Previous(read_formula(e, "The argument of previous"))
 
 
 def _read_dates(given: Any) -> Dates:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from importlib import import_module
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from ..runtime.layout import Layout
 from .correlation import check_semidefinite, read_correlation
 from .diffusion import check_size, declared_drivers, numbered_drivers, read_diffusion
 from .digest import digest
@@ -39,8 +41,8 @@ from .expressions import (
     rounding_slips,
 )
 from .fields import size, symbols_in
-from .marks import with_marks
 from .nesting import refusing_deep_nesting
+from .notation import Notation, Reader, spelled_out, vector_equations
 from .tables import Table, split_table_data, tables_in
 
 
@@ -49,7 +51,8 @@ class SDE:
     """dX = drift dt + diffusion dW, where column j of diffusion multiplies driver j.
 
     `x0` and `params` are defaults, keyed by symbols or their names. Every free symbol other
-    than the state and `time` is a parameter. Floats are read as the decimals typed.
+    than the state and `time` is a parameter. Floats are read as the decimals typed. Variables may
+    be written as x(t), as entries of arrays, or as complex numbers.
 
     >>> S, r, sigma = sp.symbols("S r sigma", positive=True)
     >>> model = SDE(S, r * S, sigma * S, x0=100, params={"r": 0.05}, name="black_scholes")
@@ -75,6 +78,7 @@ class SDE:
     name: str
     # Coefficients that were floats a rounding error away from a short decimal, and that decimal.
     _slips: Mapping[sp.Rational, sp.Rational]
+    _layout: tuple[Any, Any]  # the fields of its `Layout`
 
     @refusing_deep_nesting()
     def __init__(
@@ -93,22 +97,9 @@ class SDE:
         name: str | None = None,
         events: Sequence[Event] | None = None,
     ) -> None:
-        self.__setstate__(
-            _checked(
-                state,
-                drift,
-                diffusion,
-                correlation=correlation,
-                calculus=calculus,
-                time=time,
-                x0=x0,
-                params=params,
-                domain=domain,
-                boundary=boundary,
-                name=name,
-                events=events,
-            )
-        )
+        given = locals()
+        notation = Notation(state, {key: given[key] for key in _KEYWORDS})
+        self.__setstate__(_checked(**notation.coefficients(drift, diffusion)))
 
     @classmethod
     @refusing_deep_nesting()
@@ -124,20 +115,17 @@ class SDE:
         >>> SDE.from_equations({U: S * dW, S: dt + dZ}).diffusion.tolist()
         [[S, 0], [0, 1]]
         """
-        if not isinstance(equations, Mapping):
-            raise ModelTypeError(
-                "equations must be a dict such as {x: -x * dt + dW}, "
-                f"not {type(equations).__name__}."
-            )
+        variables, written = vector_equations(equations)
         if unknown := sorted(keywords.keys() - set(_KEYWORDS)):
             raise ModelTypeError(
                 f"from_equations has no keyword {unknown[0]}. It takes {listing(_KEYWORDS)}."
             )
-        check_size(len(equations), "state variables")
-        state = read_state(list(equations))
+        check_size(len(variables), "state variables")
+        written, keywords = Notation(variables, keywords).equations(written)
+        state = keywords.pop("state")
         sides = {
-            x: read_expression(with_marks(equations[x]), f"The equation for {x.name}")
-            for x in state
+            x: read_expression(side, f"The equation for {x.name}")
+            for x, side in zip(state, written, strict=True)
         }
         clocks = clocks_in(list(sides.values()))
         rows = [coefficients(x, exact(side.xreplace(clocks))) for x, side in sides.items()]
@@ -166,12 +154,26 @@ class SDE:
             cls,
         )
 
+    def transform(self, variables: Mapping[Any, Any], inverse: Any = None) -> "SDE":
+        """The model in new variables, by Itô's formula, with its start, domain and events.
+
+        `variables` gives each new one in terms of the old. If SymPy cannot solve for the old ones,
+        `inverse` gives them in terms of the new.
+
+        >>> S, y = sp.Symbol("S", positive=True), sp.Symbol("y", real=True)
+        >>> print(SDE(S, S, S).transform({y: sp.log(S)}))
+        dy = 1/2*dt + dW1
+        """
+        calculus = import_module("..calculus.transform", __package__)  # a later stage
+        return calculus.transformed(self, variables, inverse)
+
     def __getstate__(self) -> dict[str, Any]:
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
         return {key: dict(v) if isinstance(v, Mapping) else v for key, v in values}
 
     def __setstate__(self, values: Mapping[str, Any]) -> None:
-        for key, value in {"events": (), **values}.items():  # a stored model may predate events
+        newer: dict[str, Any] = {"events": (), "_layout": ({}, ())}  # than some stored models
+        for key, value in {**newer, **values}.items():
             frozen = MappingProxyType(value) if isinstance(value, dict) else value
             object.__setattr__(self, key, frozen)
 
@@ -216,9 +218,25 @@ _KEYWORDS = (
 )
 
 
+def check_model(sde: object) -> None:
+    if not isinstance(sde, SDE):
+        raise ModelTypeError(
+            f"Expected an nvsde.SDE, not {type(sde).__name__}. Build one with SDE(...) or "
+            "SDE.from_equations(...)."
+        )
+
+
 def fingerprint(sde: SDE) -> str | None:
     """A digest of the whole model, the same in every process, or None if it can have none."""
     return sde._fingerprint
+
+
+def layout_of(sde: SDE) -> Layout:
+    return Layout(*sde._layout)
+
+
+def reader_for(sde: SDE) -> Reader:
+    return Reader(sde.state, sde.time, layout_of(sde))
 
 
 def replace(sde: SDE, **keywords: Any) -> SDE:
@@ -293,6 +311,7 @@ def _checked(
     drivers: Sequence[str] | None = None,
     parent: SDE | None = None,
     typed: Sequence[sp.Expr] = (),
+    layout: Layout | None = None,
 ) -> dict[str, Any]:
     """The attributes of a model, from the user's arguments."""
     if not isinstance(calculus, str) or calculus not in ("ito", "stratonovich"):
@@ -333,6 +352,10 @@ def _checked(
             "x0": list(x0.values()),
         },
     )
+    layout = layout or (layout_of(parent) if parent else Layout({}, ()))
+    params = spelled_out(params, parameters, layout)
+    if clash := [x for x in (*state, *parameters) if x.name in layout.shapes]:
+        raise ModelError(f"{clash[0]} names an array and also a symbol. Rename one.")
     if params is None and parent:
         params = {p: parent.params[p] for p in parameters if p in parent.params}
         tables = {key: data for key, data in parent.params.items() if isinstance(key, Table)}
@@ -360,6 +383,7 @@ def _checked(
         "events": events,
         "name": name or "model",
         "_slips": dict(sorted(slips.items())),
+        "_layout": tuple(layout),
     }
 
 

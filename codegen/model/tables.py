@@ -10,7 +10,7 @@ from sympy.core.symbol import Str
 from ..runtime.interpolation import CELL_TERMS, TableForm
 from ..runtime.labels import label_name
 from .errors import ModelError, ModelTypeError
-from .expressions import read_expression
+from .expressions import read_formula
 
 # The lowest derivative that jumps at an inner knot.
 _FIRST_JUMP = {"previous": 0, "linear": 1, "monotone": 2, "cubic": 3}
@@ -90,7 +90,7 @@ class Table:
         if len(point) not in (1, 2) or len(point) != len(kinds):
             takes = "one or two" if isinstance(self.interpolation, str) else len(kinds)
             raise ModelError(f"The table {self.name} takes {takes} arguments, not {len(point)}.")
-        where = [read_expression(x, f"An argument of the table {self.name}") for x in point]
+        where = [read_formula(x, f"An argument of the table {self.name}") for x in point]
         words = sp.Tuple(*map(Str, (self.name, *kinds)))
         head = words[0] if set(kinds) == {"cubic"} else words
         return TableValue(head, sp.Tuple(*[0] * len(point)), *where)

@@ -182,6 +182,7 @@ OPERATIONS: Mapping[str, Operation] = {
     "item": Operation((LIST,), REAL, 0, lambda y, a, da: da[y.value],
                       Form("{0}[{value}]", ATOM, (ATOM,))),
     "matrix": Operation((), LIST, 0, flat, _call("constant_table", "{value}")),
+    "gathered": Operation((LIST,), LIST, 0, flat, _call("gathered", "data, {0}, {value}")),
     "passed": Operation((LIST, REAL), LIST, _SERIES, flat,
                         _call("dates_passed", "{0}, {value}, {1}")),
     "linear": Operation((LIST, REAL), LIST, lambda count, rows: (count - 1) * rows, slopes.linear,

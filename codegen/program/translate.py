@@ -24,7 +24,7 @@ from .limits import separate_sums, with_limit
 from .scaled import Guard
 from .tangent import tangents
 from .traversal import substitute
-from .values import Numbers, TableAxis, TableRead
+from .values import Gathered, Numbers, TableAxis, TableRead
 
 # A series may have a 0/0 in its coefficients, as where two rates vanish together. Each pace
 # multiplies the size of the program.
@@ -93,15 +93,23 @@ class Translator:
             self.done[expr] = self._protected(expr)
         return self.done[expr]
 
+    @property
+    def parameters(self) -> frozenset[sp.Symbol]:
+        inputs = ((x, node) for x, node in self.values.items() if node.op == "input")
+        return frozenset(x for x, node in inputs if node.pace == Pace.PARAMETER)
+
     def field(self, field: Field) -> dict[sp.Symbol, Node]:
         """Its components. Long sums over the same terms become one matrix product."""
-        if dense := dense_sums(tuple(field.values())):
+        if dense := dense_sums(tuple(field.items()), self.parameters):
             matrix = self.graph.apply("matrix", value=Numbers("matrix", dense.weights))
-            rows = self.graph.apply(
-                "linear", matrix, *map(self, dense.terms), value=len(dense.rests)
-            )
-            for i, (total, rest) in enumerate(dense.rests.items()):
-                self.done[total] = rows[i] + self(rest)
+            if any(dense.parameters):
+                matrix = self.graph.apply("gathered", matrix, value=Gathered(dense.parameters))
+            terms = map(self, dense.terms)
+            rows = self.graph.apply("linear", matrix, *terms, value=len(dense.rows))
+            totals = {total: self(rest) for total, rest in dense.rests.items()}
+            for i, (total, own) in enumerate(dense.rows):
+                totals[total] = self(own) * rows[i] + totals[total]
+            self.done.update(totals)
         return {x: self(component) for x, component in field.items()}
 
     def within_series(self, names: Sequence[tuple[sp.Symbol, sp.Expr]]) -> "Translator":

@@ -42,6 +42,16 @@ class Numbers:
         return Numbers(f"{self.name} slope", entries or (0.0,))
 
 
+@dataclass(frozen=True)
+class Gathered:
+    """For each entry of a matrix, the parameter that multiplies it, or "".
+
+    They are read from the packed parameters in a loop. So the graph shows no dependence on them.
+    """
+
+    parameters: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Subprogram:
     """Nodes of a graph of its own, which a loop of the runtime calls as a function."""

@@ -23,7 +23,8 @@ def real_number(name: str, value: Any) -> float:
             raise TypeError
         number = float(value)
     except (TypeError, ValueError, OverflowError):
-        raise TypeError(f"{name} must be a real number, not {value!r}") from None
+        fix = ". Declare its symbol complex=True" * isinstance(value, complex)
+        raise TypeError(f"{name} must be a real number, not {value!r}{fix}") from None
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, not {number}")
     return number
@@ -100,7 +101,7 @@ def by_name(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
         if name not in known:
             near = difflib.get_close_matches(name, known, 1)
             hint = f"Did you mean {near[0]!r}? " if near else ""
-            raise ValueError(f"unknown {what} {name!r}. {hint}The model has: {list(known)}")
+            raise ValueError(f"unknown {what} {name!r}. {hint}The model has: {list(known)!r:.2000}")
         if name in named:
             raise ValueError(f"{what} {name!r} is given twice. Keep one")
         named[name] = value

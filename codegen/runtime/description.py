@@ -95,6 +95,8 @@ class Model(NamedTuple):
     events: Any = None  # its `Events`, if it has any
     is_implicit: bool = False  # so it hashes further normals from the increments
     ladder: Any = None  # the class that cuts its steps into parts, if they need that
+    layout: Any = None  # its `Layout`, if it has arrays or complex numbers
+    unswept: Sequence[str] = ()  # the parameters and arrays of a matrix that all paths share
     reverse: Any = None  # its `Reverse`, if derivatives are taken so
     has_laws: bool = False  # whether a boundary law may replace a step
     one_way: str = ""  # why time cannot run backwards, if it cannot

@@ -35,19 +35,30 @@ def everywhere(holds: Any) -> bool:
     return holds if type(holds) is bool else bool(holds.all())
 
 
+def _some(model: Model, missing: Sequence[str], argument: str) -> str:
+    """With the fix, in the user's own names."""
+    if model.layout:
+        wholes = (name.partition("[")[0] for name in model.layout.names(missing))
+        missing = list(dict.fromkeys(wholes))
+    return f"{missing}: pass {argument}={{{missing[0]!r}: ...}}"
+
+
 def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     given = {**model.defaults, **{name: form.default for name, form in model.tables.items()}}
     if params is not None:
+        params = model.layout.spelled_out(params, given) if model.layout else params
         given.update(by_name("parameter", params, given))
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
-        raise ValueError(f"no value for {missing}: pass params={{{missing[0]!r}: ...}}{clock}")
+        raise ValueError(f"no value for {_some(model, missing, 'params')}{clock}")
     values, swept = [], False
     for name in model.defaults:
         value = given[name]
         plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
         values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
         swept = swept or type(values[-1]) is not float
+        if type(values[-1]) is not float and name.partition("[")[0] in model.unswept:
+            raise ValueError(f"{name!r} is in a matrix that all paths share, so it cannot be swept")
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
                 raise ValueError(
@@ -129,12 +140,14 @@ def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
 def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.ndarray:
     """The starting state, of shape (n,) or (paths, n)."""
     n = len(model.state)
+    if model.layout:
+        x0 = model.layout.parted(model.layout.spelled_out(x0, model.state), model.state)
     if x0 is None or labelled_items(x0, model.state) is not None:
         given = dict(zip(model.state, setup.x0, strict=True))
         if x0 is not None:
             given.update(by_name("state variable", x0, given))
         if missing := [name for name, value in given.items() if value is None]:
-            raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
+            raise ValueError(f"no starting value for {_some(model, missing, 'x0')}")
         columns = [number_or_sweep(f"x0 of {k!r}", value, paths) for k, value in given.items()]
         if all(type(column) is float for column in columns):
             start = np.array(columns)

@@ -65,6 +65,15 @@ def correlate(factor: Rows, increments: Sequence[Real]) -> list[Lanes]:
     return mixed.read()
 
 
+def gathered(data: Memory, weights: Memory, places: Sequence[float]) -> Memory:
+    """Each weight times the number at its place in `data`. A place of -1 stands for 1."""
+    found, where = Rows(len(places), 1), constant_table(places, WORD)
+    with repeat(found.count) as k:
+        is_read = where[k] >= 0
+        found[k] = weights[k] * select(is_read, data[select(is_read, where[k], 0)], 1.0)
+    return found.memory
+
+
 def matrix_times(matrix: Memory, count: int, vector: Sequence[Real]) -> Rows:
     """The product of a matrix of `count` rows and a vector, eight rows at a time."""
     given = rows_of(vector)

@@ -102,6 +102,7 @@ class Simulator:
             )
         if alternate:
             raise ValueError('rtol and atol need eta="random": steps that adapt would be biased')
+        atol = self.model.layout.for_both_parts(atol, state) if self.model.layout else atol
         if labelled_items(atol, state) is not None:
             named = by_name("state variable", atol, state)
             atol = [named.get(name, 0.0) for name in state]
@@ -253,4 +254,5 @@ class Simulator:
             warnings.warn(rough, stacklevel=4)
         if stiff and source.kind != GIVEN and not near_edge:
             warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
+        out = model.layout.joined(out, model.state) if model.layout else out
         return out[:, 0] if call["save_at"] is None else out

@@ -30,6 +30,7 @@ class Stability(NamedTuple):
     entries: Sequence[tuple[int, int]]
     constant: bool
     multiples: Sequence[tuple[int, float]] = ()  # if entries share values: (which, times what)
+    is_costly: bool = False  # to find, so that after the start only scouts are probed
 
     @property
     def size(self) -> int:
@@ -84,7 +85,7 @@ class Stability(NamedTuple):
     def probe(self, watch: Watch, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes) -> None:
         """Before step k, keep the values if h times a bound on the rates has doubled."""
         report, watched = watch.report, watch.alive.get()
-        if not self.degree:
+        if self.is_costly or not self.degree:
             watched = watched & (k.equals(0) | (watch.path < _SCOUTS))
         with when(watched):
             found, bound = [h, *map(lift, values())], lift(0.0)

@@ -22,6 +22,8 @@ _FEWEST_REVERSED = 5  # symbols: with fewer, the longer kernel takes more to com
 
 def with_gradient(programs: Sequence[Program], wrt: Sequence[Variable]) -> Sequence[Program]:
     """Derivatives are compiled in only where they are right, for every one of the programs."""
+    gathered = frozenset().union(*(program.gathered for program in programs))
+    wrt = [x for x in wrt if x.name not in gathered]
     wrt = [x for x in wrt if all(_is_pathwise(program, x) for program in programs)]
     tables = [x for x in wrt if isinstance(x, Table)]
     if not any(program.landing or program.speeds for program in programs):  # steps are one call

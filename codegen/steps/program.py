@@ -128,6 +128,12 @@ class Program:
         return [*payoffs, *slopes, *later, *self.pricing.controls]
 
     @property
+    def gathered(self) -> frozenset[str]:
+        """The parameters that are read as entries of a matrix, which all paths share."""
+        nodes = (node for node in self.valid.graph.nodes.values() if node.op == "gathered")
+        return frozenset(name for node in nodes for name in node.value.parameters if name)
+
+    @property
     def pathwise(self) -> list[Variable]:
         forward = (each.symbol for each in self.slopes)
         return [*forward, *(self.reverse.variables if self.reverse else ())]

@@ -1,6 +1,8 @@
 """The drift's Jacobian, by which a kernel tells whether its steps are stable and short enough."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import sympy as sp
@@ -9,10 +11,13 @@ from ..boundaries.pinning import unpinned
 from ..boundaries.poles import is_tame
 from ..model.fields import Field, derivative, symbols_in
 from ..model.sde import SDE
-from ..program.graph import Node, Pace, select
+from ..program.graph import Node, Pace, select, sqrt
+from ..program.slopes import NoDerivative
+from ..program.tangent import tangents
 from ..program.translate import as_double
 from ..runtime.stability import Stability
 from ..schemes.flow import Part
+from ..symbolic.dense import dense_sums
 from ..symbolic.pieces import MIDSTEP
 from ..symbolic.singular_times import STEP
 from ..symbolic.singularities import is_singular
@@ -35,10 +40,15 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
     if (is_exact and not degree) or step.scheme.is_implicit:
         return None
     drift = structure.stratonovich_drift if has_flows else structure.ito_drift
-    entries = drift_jacobian(stage.sde, unpinned(drift, structure.time_poles))
     instant = stage.given({MIDSTEP: stage.t, STEP: stage.graph.lift(0)})
     there = stage.timed(step.reported, stage.t)
     value, multiples = instant.at(there), list[tuple[int, float]]()
+    drift, substeps = unpinned(drift, structure.time_poles), step.scheme.substeps if degree else 2
+    if (dense := dense_sums(tuple(drift.items()), value.parameters)) and dense.is_network:
+        with suppress(NoDerivative):
+            rate = _fastest_rate(value.field(drift), there)
+            return Rates(Stability(degree, substeps, [(0, 0)], False, is_costly=True), [-rate])
+    entries = drift_jacobian(stage.sde, drift)
     if has_flows and structure.poles:  # steep as they are, they have their law
         rest = unpinned(structure.without_poles.stratonovich_drift, structure.time_poles)
         mild, tame = drift_jacobian(stage.sde, rest), is_tame(instant, there)
@@ -51,9 +61,22 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
     else:
         jacobian = list(map(value, entries.values()))
     constant = all(node.pace < Pace.TIME for node in jacobian)
-    substeps = step.scheme.substeps if degree else 2
     stability = Stability(degree, substeps, list(entries), constant, multiples)
     return Rates(stability, jacobian) if entries else None
+
+
+def _fastest_rate(field: Mapping[sp.Symbol, Node], state: Mapping[sp.Symbol, Node]) -> Node:
+    """By the power method, where the Jacobian has too many entries. It is taken to be a decay.
+
+    The growth over two products is little changed by the units of positions and velocities.
+    """
+    graph, sizes = next(iter(field.values())).graph, []
+    vector = [graph.lift(math.sin(k * k)) for k in range(1, len(field) + 1)]  # of no pattern
+    for _ in range(3):
+        seeds = {state[x]: move for x, move in zip(field, vector, strict=True)}
+        vector = tangents(list(field.values()), seeds)
+        sizes.append(graph.total(move * move for move in vector))
+    return select(sizes[0] > 0, sqrt(sqrt(sizes[2] / sizes[0])), 0)
 
 
 def _as_multiples(entries: Iterable[sp.Expr]) -> tuple[list[sp.Expr], list[tuple[int, float]]]:

@@ -99,7 +99,7 @@ def find_noise_obstacle(sde: SDE, budget: Budget) -> Obstacle | None:
         return Obstacle(jumps[0])
     # Mixing is linear with constant weights, so it keeps commuting fields commuting.
     obstacle = _obstacle(loadings(sde), sde, budget)
-    if obstacle is None or not _may_be_singular(sde):
+    if obstacle is None or not may_be_singular(sde):
         return obstacle
     # With C = L Lᵀ, the columns of σC span the same space as those of σL, and need no roots.
     return _obstacle(spanning_fields(sde, budget), sde, budget)
@@ -117,7 +117,7 @@ def exactness_obstacle(sde: SDE) -> Obstacle | None:
 
     def against_drift(budget: Budget) -> Obstacle | None:
         obstacle = _first_obstacle(((drift, v) for v in loadings(sde)), sde, budget)
-        if obstacle is None or not _may_be_singular(sde):
+        if obstacle is None or not may_be_singular(sde):
             return obstacle
         return _first_obstacle(((drift, v) for v in spanning_fields(sde, budget)), sde, budget)
 
@@ -136,7 +136,7 @@ def spanning_fields(sde: SDE, budget: Budget) -> list[Field]:
     return [combine(column, sde.state) for column in terms]
 
 
-def _may_be_singular(sde: SDE) -> bool:
+def may_be_singular(sde: SDE) -> bool:
     """False if the correlation is invertible somewhere, and so almost everywhere."""
     return not any(smallest_eigenvalue(sde, point) > 1e-9 for point in points(sde, 2))
 

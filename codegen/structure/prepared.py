@@ -44,12 +44,10 @@ def by_pieces(sde: SDE) -> tuple[SDE, tuple[sp.Expr, ...]]:
     given = sde.diffusion.todok()
     noise = {at: freeze_pieces(given[at], sde.time, sde.state, found) for at in sorted(given)}
     events = _with_triggers(sde, lambda e: freeze_pieces(e, sde.time, sde.state, found))
-    if drift == list(sde.drift) and noise == given and events == sde.events:
-        return sde, ()
-    diffusion = sp.ImmutableMatrix.from_dok(*sde.diffusion.shape, noise)
-    return replace(sde, drift=drift, diffusion=diffusion, events=events), tuple(
-        dict.fromkeys(found)
-    )
+    if drift != list(sde.drift) or noise != given or events != sde.events:
+        diffusion = sp.ImmutableMatrix.from_dok(*sde.diffusion.shape, noise)
+        sde = replace(sde, drift=drift, diffusion=diffusion, events=events)
+    return sde, tuple(dict.fromkeys(found))
 
 
 def _with_triggers(sde: SDE, change: Callable[[Any], Any]) -> tuple[Event, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..compiler.modules import compile
 from ..model.sde import SDE
 from ..runtime.arguments import one_of, real_array, real_number
-from .coupling import Noise, Study, common_steps, read_study, reference_steps
+from .coupling import Noise, Study, common_steps, read_study, real_form, reference_steps
 from .fit import fit, means_of, roots_of
 from .payoff import finite, read_payoff
 from .result import Convergence
@@ -55,7 +55,9 @@ def strong_convergence(
             if against is None:
                 gaps = [tried - reference for reference in states[len(study.steps) :]]
             else:
-                gaps = [tried - [_states(against, noise, tried.shape[1:]) for noise in noises]]
+                gaps = [
+                    tried - [_states(study, against, noise, tried.shape[1:]) for noise in noises]
+                ]
             magnitude = np.maximum(abs(states[-1:]), abs(study.start))
             yield np.sum(np.concatenate([*gaps, magnitude]) ** 2, axis=2)
 
@@ -131,8 +133,11 @@ def weak_convergence(
     return fit(_title("Weak", sde, study, reference), study.steps, measured, measured.values[-1])
 
 
-def _states(against: Callable[..., Any], noise: Noise, shape: tuple[int, ...]) -> np.ndarray:
-    states = real_array("the result of against", against(*(part.copy() for part in noise)))
+def _states(
+    study: Study, against: Callable[..., Any], noise: Noise, shape: tuple[int, ...]
+) -> np.ndarray:
+    given = real_form(study.module, against(*(part.copy() for part in noise)))
+    states = real_array("the result of against", given)
     if states.shape != shape:
         raise ValueError(f"against must give the states at T in shape {shape}, not {states.shape}")
     return states

@@ -60,12 +60,18 @@ class Study:
     def _call(self, run: Any, count: int, *arguments: Any, **options: Any) -> np.ndarray:
         options |= {"x0": self.start, "params": self.params, "threads": self.threads}
         try:
-            return run(self.T, *arguments, **options)
+            return real_form(self.module, run(self.T, *arguments, **options))
         except self.module.DomainError as error:
             error.add_note(
                 f"This happened in one batch of the study, on the grid of {count} steps."
             )
             raise
+
+
+def real_form(module: ModuleType, states: Any) -> Any:
+    """With each complex variable as its two parts."""
+    model = module._MODEL
+    return model.layout.parted(states, model.state) if model.layout else states
 
 
 def read_study(

@@ -7,8 +7,10 @@ import numpy as np
 
 from ..compiler.modules import compile
 from ..estimators.figures import literal, pyplot
-from ..model.sde import SDE
+from ..model.sde import SDE, layout_of
 from ..runtime.arguments import by_name, real_array, real_number, whole_number
+from ..runtime.layout import Layout
+from .coupling import real_form
 
 _MOST_PANELS = 12
 _MOST_TIMES = 500  # about one for each pixel, so that memory does not grow with the steps
@@ -38,7 +40,7 @@ def plot_paths(
     ['S', 'v']
     """
     plt, module = pyplot(), compile(sde, scheme=scheme, flows=flows)
-    names = _names(variables, module.STATE)
+    names = _names(variables, state := module._MODEL.state, layout_of(sde))
     masses = np.sort(real_array("bands", bands).ravel())
     if not ((masses > 0) & (masses < 1)).all():
         raise ValueError(f"bands must be probabilities between 0 and 1, as in [0.5, 0.9]: {bands}")
@@ -46,12 +48,13 @@ def plot_paths(
     kept = np.linspace(0, steps, min(steps, _MOST_TIMES) + 1).round()
     times = kept / steps * real_number("T", T)
     x = module.simulate(T, steps, paths, x0=x0, params=params, seed=seed, save_at=times)
+    x = real_form(module, x)
     size = (7, 1 + 1.9 * len(names))
     figure, panels = plt.subplots(
         len(names), sharex=True, squeeze=False, figsize=size, layout="constrained"
     )
     for name, panel in zip(names, panels[:, 0], strict=True):
-        values = x[:, :, module.STATE.index(name)]
+        values = x[:, :, state.index(name)]
         for rank, mass in enumerate(masses):
             low, high = np.quantile(values, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
             style = {"alpha": 0.3 / (1 + rank), "color": "C0", "linewidth": 0}
@@ -67,12 +70,14 @@ def plot_paths(
     return figure
 
 
-def _names(variables: Any, state: Sequence[str]) -> list[str]:
+def _names(variables: Any, state: Sequence[str], layout: Layout) -> list[str]:
     if variables is None:
         variables = state
     elif isinstance(variables, str) or not np.iterable(variables):
         variables = [variables]
-    names = list(by_name("state variable", dict.fromkeys(variables), state))
+    names = list(
+        by_name("state variable", layout.for_both_parts(dict.fromkeys(variables), state), state)
+    )
     if not 1 <= len(names) <= _MOST_PANELS:
         raise ValueError(
             f"a figure holds 1 to {_MOST_PANELS} variables, not {len(names)}. "

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from ..estimators.complex_values import OnComplexStates
 from ..model.errors import ModelError
 from ..model.expressions import listing, natural_key, read_expression
-from ..model.sde import SDE
+from ..model.sde import SDE, layout_of, reader_for
 from ..runtime.arguments import by_name
 from .coupling import Study
 
@@ -18,7 +19,8 @@ Payoff = Callable[[np.ndarray], np.ndarray]
 def read_payoff(payoff: Any, sde: SDE, study: Study) -> Payoff:
     """It maps (paths, n) to (paths,). The values may be NaN: see `finite`."""
     is_function = callable(payoff) and not isinstance(payoff, sp.Basic)
-    function = payoff if is_function else _lambdified(payoff, sde, study)
+    on_states = OnComplexStates(payoff, layout_of(sde), [x.name for x in sde.state])
+    function = on_states if is_function else _lambdified(payoff, sde, study)
 
     def evaluate(x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):  # NumPy evaluates both branches of a Piecewise
@@ -43,9 +45,11 @@ def finite(payoff: Payoff, x: np.ndarray, sde: SDE) -> np.ndarray:
 
 
 def _lambdified(payoff: Any, sde: SDE, study: Study) -> Payoff:
-    expression = read_expression(payoff, "payoff")
+    expression, imaginary = reader_for(sde)(payoff, "payoff")
+    expression = read_expression(expression + sp.I * imaginary, "payoff")
     params = {} if study.params is None else study.params
-    given = by_name("parameter", params, study.module.PARAMETERS)
+    names = {*study.module._MODEL.defaults, *study.module._MODEL.tables}
+    given = by_name("parameter", layout_of(sde).spelled_out(params, names), names)
     known = {p: given.get(p.name, sde.params.get(p)) for p in sde.parameters}
     known |= {sde.time: study.T} if sde.time else {}
     if unknown := sorted(expression.free_symbols - {*sde.state, *known}, key=natural_key):

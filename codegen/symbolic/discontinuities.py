@@ -4,7 +4,8 @@ Each switch (a condition, or the argument of sign or Heaviside) changes on a sur
 one-sided values are compared there. What cannot be shown continuous counts as a jump.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import product
 
 import sympy as sp
 
@@ -12,6 +13,7 @@ from ..model.domain import Domain
 from ..model.expressions import natural_key
 from ..model.fields import derivative, symbols_in
 from ..model.tables import TableValue
+from .ideals import vanishes_with
 from .signs import is_short, sign_in
 
 _STAIRS = (sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.DiracDelta, sp.KroneckerDelta, sp.arg)
@@ -46,14 +48,15 @@ def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Dom
             continue
         roots = next(filter(None, (_roots(switch, x) for x in variables)), None)
         if roots is None:
-            if not _agrees_on(expr, switch):
+            if not (_agrees_on(expr, switch) or _pieces_meet(nodes, switch, domain)):
                 return f"where {switch} = 0"
             continue
         for x, root in roots:
             low, high = domain.get(x, (-sp.oo, sp.oo))
             if (root - low).is_extended_nonpositive or (high - root).is_extended_nonpositive:
                 continue
-            if root.is_extended_real is not False and not _continuous_at(expr, x, root):
+            cases = _cases_at(switch, x, root) if root.is_extended_real is not False else ()
+            if not all(_continuous_at(expr, x, root, case) for case in cases):
                 return f"at {x} = {root}"
     return None
 
@@ -133,23 +136,53 @@ def _agrees_on(expr: sp.Expr, switch: sp.Expr) -> bool:
     return bool(ratio == 0 or (sp.denom(ratio).is_number and _is_entire(ratio)))
 
 
+def _pieces_meet(nodes: Sequence[sp.Expr], switch: sp.Expr, domain: Domain) -> bool:
+    """Whether only `Piecewise` turns on this switch, and each one's pieces agree where it is 0."""
+    for node in (node for node in nodes if {switch, -switch} & {*_switches(node, node, domain)}):
+        above, below = (
+            _with_switches(node, {switch: s, -switch: -s}) for s in (sp.S.One, -sp.S.One)
+        )
+        if not (isinstance(node, sp.Piecewise) and vanishes_with(above - below, switch)):
+            return False
+    return not any(isinstance(node, sp.Abs) and node.args[0] in (switch, -switch) for node in nodes)
+
+
 def _is_entire(expr: sp.Expr) -> bool:
     powers = all(p.exp.is_positive for p in expr.atoms(sp.Pow))
     return powers and all(isinstance(f, sp.sin | sp.cos | sp.exp) for f in expr.atoms(sp.Function))
 
 
-def _continuous_at(expr: sp.Expr, x: sp.Symbol, root: sp.Expr) -> bool:
+def _cases_at(switch: sp.Expr, x: sp.Symbol, root: sp.Expr) -> list[dict[sp.Expr, sp.Expr]]:
+    """The signs under which this is a root. |x| - a has the root a only if a is positive."""
+    kinks = list(sp.ordered((there := switch.xreplace({x: root})).atoms(sp.Abs)))
+    cases = [
+        {k: v for u, s in zip(kinks, signs, strict=True) for k, v in _as_signed(u, s)}
+        for signs in product((1, -1), repeat=len(kinks))
+    ]
+    return [case for case in cases if not kinks or sp.expand(there.xreplace(case)) == 0]
+
+
+def _as_signed(kink: sp.Abs, sign: int) -> list[tuple[sp.Expr, sp.Expr]]:
+    return [(kink, sign * kink.args[0]), (sp.sign(kink.args[0], evaluate=False), sp.S(sign))]
+
+
+def _continuous_at(
+    expr: sp.Expr, x: sp.Symbol, root: sp.Expr, case: Mapping[sp.Expr, sp.Expr]
+) -> bool:
+    def there(e: sp.Expr) -> sp.Expr:
+        return e.xreplace({x: root}).xreplace(case)
+
     switches = {r.lhs - r.rhs for r in expr.atoms(sp.Rel)}
     switches |= {node.args[0] for node in expr.atoms(sp.sign, sp.Heaviside, sp.Abs)}
     above, below = {}, {}
     for switch in switches:
-        if x not in symbols_in(switch) or sp.expand(switch.xreplace({x: root})) != 0:
+        if x not in symbols_in(switch) or sp.expand(there(switch)) != 0:
             continue
         # Just off the root a switch has the sign of its first non-zero Taylor term.
         slope = switch
         for order in range(1, 5):
             slope = derivative(slope, x)
-            if (leading := sp.expand(slope.xreplace({x: root}))) != 0:
+            if (leading := sp.expand(there(slope))) != 0:
                 above[switch], below[switch] = leading, (-1) ** order * leading
                 break
         else:
@@ -158,7 +191,7 @@ def _continuous_at(expr: sp.Expr, x: sp.Symbol, root: sp.Expr) -> bool:
         sides = [_with_switches(expr, values) for values in (above, below)]
         if above and sides[0] == sides[1]:
             return True
-        right, left = (side.xreplace({x: root}) for side in sides)
+        right, left = map(there, sides)
     except (TypeError, ValueError):  # SymPy refuses to compare a value that is not real
         return False
     return bool(right == left and not right.has(sp.nan) or sp.expand(right - left) == 0)

@@ -13,6 +13,7 @@ from .polynomials import Budget, Polynomial
 from .signs import factors, sign_in
 
 _KINKS = (sp.Abs, sp.sign, sp.Heaviside, sp.Max, sp.Min, sp.Piecewise)
+_ANALYTIC = (sp.exp, sp.log, sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.asinh, sp.atan, sp.erf)
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def _vanishes_on_null_set(
     """Whether, for all parameters, the switch is zero only on a null set of the coordinates."""
     if isinstance(switch, sp.sin | sp.cos):
         return _vanishes_on_null_set(switch.args[0], domain, coordinates)
-    if not all(isinstance(f, sp.exp | sp.log | sp.tanh) for f in switch.atoms(sp.Function)):
+    if not all(isinstance(f, _ANALYTIC) for f in switch.atoms(sp.Function)):
         return False
     for x in symbols_in(switch):
         slope = switch

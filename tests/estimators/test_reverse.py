@@ -133,3 +133,10 @@ def test_with_events_a_table_is_bumped_value_by_value():
         abs(slope.value - np.outer([1, 2], [0.5, 1.5, 1])) < 4 * slope.stderr + slope.bias
     ).all()
     assert slope.stderr.max() < 0.1
+
+
+def test_a_pillar_of_one_day_in_ten_years_has_the_area_of_its_hat():
+    rate, knots = nvsde.table("rate", "linear"), np.array([0, 1 / 365, 7 / 365, 10])
+    model = SDE(x, rate(t), 1, x0=0, time=t, params={rate: (knots, np.full(4, 0.03))})
+    found = expectation(model, x, 10, tol=1e-3, wrt=[rate]).gradient[rate]
+    assert found.value == pytest.approx(np.convolve(np.diff(knots), [0.5, 0.5]))

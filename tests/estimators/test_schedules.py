@@ -31,6 +31,12 @@ def test_a_cliquet_compounds_independent_floored_returns():
     assert found.value == pytest.approx(month**12, abs=3e-3)
 
 
+def test_a_geometric_mean_of_small_prices_does_not_underflow():
+    mean = fixings(S, np.linspace(0, 1, 253)).product() ** sp.Rational(1, 253)
+    found = nvsde.expectation(STOCK, mean, 1, tol=1e-9, x0=0.01, params={sigma: 0})
+    assert found.value == pytest.approx(0.01 * math.exp(0.025))
+
+
 def test_the_daily_maximum_of_a_brownian_motion_follows_spitzer():
     peak = fixings(x, np.linspace(0, 1, 253))
     found = nvsde.expectation(SDE(x, 0, 1, x0=0), [peak.max(), peak.min()], 1, tol=2e-3, seed=1)

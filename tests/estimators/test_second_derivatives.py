@@ -110,3 +110,16 @@ def test_a_digital_with_almost_no_noise_of_its_own_is_not_smoothed():
 def test_what_has_no_derivative_is_refused(wrt, message):
     with pytest.raises(ValueError, match=message):
         expectation(STOCK, at(S, 1), 1, tol=0.1, wrt=wrt)
+
+
+def test_the_bump_of_a_strike_is_small_beside_the_noise():
+    found = expectation(SDE(x, 0, 0.1, x0=100), x > a, 1, tol=1e-4, params={a: 100.1}, wrt=[(a, a)])
+    assert found.gradient[a, a].value == pytest.approx(100 * norm.pdf(1), rel=1e-4)
+
+
+def test_a_window_whose_width_has_no_declared_sign_is_a_jump():
+    window = x + sp.Piecewise((1, abs(x - 1) < a), (0, True))
+    found = expectation(
+        SDE(x, 0, 1, x0=0), window, 1, tol=2e-3, params={a: 1}, wrt=[x], method="mc", seed=1
+    )
+    assert_near(found.gradient[x], 1 + norm.pdf(0) - norm.pdf(2), 0.05)

@@ -100,5 +100,8 @@ def test_pickles_use_only_the_stable_names():
     kept = make.local_volatility(), make.path_payoff(), make.estimate()
     (S,) = nvsde.models.merton.state
     kept += nvsde.models.merton, nvsde.at(S, nvsde.exit_time(S > 1))
+    rate, dates = nvsde.table("rate"), nvsde.fixings(S / nvsde.previous(S), [0, 1])
+    kept += nvsde.SDE(S, rate(S), 1, params={rate: ([0, 1], [1, 2])}), dates.sum(), dates.max()
+    kept += (dates.product(),)
     Listing(io.BytesIO(pickle.dumps(kept))).load()
     assert named == STABLE_NAMES

@@ -1,0 +1,1 @@
+"""Itô's formula, and changes of variables."""

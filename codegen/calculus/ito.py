@@ -1,0 +1,92 @@
+"""The differential of a function of the state and time."""
+
+from typing import Any
+
+import sympy as sp
+from sympy.core.symbol import Str
+
+from ..model.equations import Increment, dt
+from ..model.errors import ModelError
+from ..model.events import Clock, Event
+from ..model.expressions import check_names, exact, read_expression
+from ..model.fields import Field, derivative, multiply, symbols_in
+from ..model.functionals import Functional
+from ..model.nesting import refusing_deep_nesting
+from ..model.sde import SDE, check_model, flowing, reader_for
+from ..structure.drifts import ito_drift, loadings
+from ..symbolic.brackets import tidy
+from ..symbolic.discontinuities import find_discontinuity
+
+
+@refusing_deep_nesting()
+def ito(sde: SDE, f: Any) -> sp.Expr:
+    """df by Itô's formula, in `dt`, the drivers and the increments of any random jumps.
+
+    >>> S, sigma = sp.symbols("S sigma", positive=True)
+    >>> ito(SDE(S, 0, sigma * S), sp.log(S))
+    dW1*sigma - dt*sigma**2/2
+    """
+    check_model(sde)
+    real, imaginary = (_differential(sde, part) for part in read_function(sde, f, "f"))
+    return real + sp.I * imaginary
+
+
+def read_function(sde: SDE, given: Any, where: str) -> list[sp.Expr]:
+    """Its real and imaginary parts."""
+    parts = [exact(read_expression(part, where)) for part in reader_for(sde)(given, where)]
+    if path := sp.Tuple(*parts).atoms(Functional):
+        raise ModelError(f"{where} holds {path.pop()}, but may read only the state and time.")
+    check_names([*sde.state, *sde.parameters, *symbols_in(sp.Tuple(*parts))])
+    return parts
+
+
+def _differential(sde: SDE, f: sp.Expr) -> sp.Expr:
+    if reflected := [x for x in symbols_in(f) if sde.boundary.get(x) == "reflect"]:
+        raise ModelError(
+            f"{reflected[0]} reflects, which adds a local time to d({f}). Use the model without "
+            "its boundary for the differential between reflections."
+        )
+    drift, noise = coefficients_of(sde, f, "ito")
+    drivers = (Increment(name, real=True) for name in sde.drivers)
+    terms = [drift * dt, *(c * dW for c, dW in zip(noise, drivers, strict=True))]
+    for k, event in enumerate(sde.events, 1):
+        if (change := tidy(after(event, f) - f)) == 0:
+            continue
+        if event.rate is None:
+            raise ModelError(
+                f"{f} jumps at the event ({event}), which has no differential. SDE.transform "
+                "carries such events over."
+            )
+        terms.append(change * Clock(Str(event.clock or f"dN[{k}]"), event.rate))
+    return sp.Add(*terms)
+
+
+def after(event: Event, f: sp.Expr) -> sp.Expr:
+    return f.xreplace(dict(event.changes))
+
+
+def along(field: Field, f: sp.Expr) -> sp.Expr:
+    return sp.Add(*(multiply(field[x], derivative(f, x)) for x in symbols_in(f) if x in field))
+
+
+def coefficients_of(sde: SDE, f: sp.Expr, calculus: str) -> tuple[sp.Expr, list[sp.Expr]]:
+    """Of dt and of each driver in df, between events, in Itô's calculus or in the model's own."""
+    columns, moving = loadings(sde), {*flowing(sde), sde.time}
+    noisy = {x for column in columns for x in column}
+    slopes = {x: derivative(f, x) for x in sde.state if x in noisy & symbols_in(f)}
+    wound = f.replace(sp.atan2, lambda y, x: x + y)  # an angle winds on across its cut
+    for e, symbols in ((wound, moving), *((slope, noisy) for slope in slopes.values())):
+        if where := find_discontinuity(e, symbols, sde.domain):
+            raise ModelError(
+                f"{f} has a jump or a kink {where}, so Itô's formula does not hold: a kink adds a "
+                "local time. Smooth it, or restrict the domain."
+            )
+    drift = ito_drift(sde) if calculus == "ito" else dict(zip(sde.state, sde.drift, strict=True))
+    terms = [along({**drift, sde.time: sp.S.One}, f)]
+    for (j, k), rho in sde.correlation.todok().items() if calculus == "ito" else ():
+        terms += [
+            multiply(rho / 2, columns[j][x], along(columns[k], slope))
+            for x, slope in slopes.items()
+            if x in columns[j]
+        ]
+    return tidy(sp.Add(*terms)), [tidy(along(column, f)) for column in columns]

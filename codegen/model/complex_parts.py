@@ -1,0 +1,127 @@
+"""A complex formula as its real and imaginary parts.
+
+SymPy's own `as_real_imag` doubts that the root or logarithm of a real number is real. Here it is,
+or the path fails, as in any other model.
+"""
+
+from collections.abc import Callable, Collection
+from functools import reduce
+
+import sympy as sp
+
+from ..runtime.layout import part_names
+from .errors import ModelError
+from .expressions import exact
+from .fields import size
+from .functionals import Fixing, Stopped, TimeIntegral
+from .schedules import Previous, SumOverDates
+
+Pair = tuple[sp.Expr, sp.Expr]
+
+_EXPANDABLE = 2000  # nodes of an imaginary part that is multiplied out, to see if it is 0
+_LINEAR = (TimeIntegral, Fixing, Stopped, Previous, SumOverDates)
+_ZERO = sp.S.Zero
+
+_RULES: dict[type, Callable[[sp.Expr, sp.Expr], Pair]] = {
+    sp.conjugate: lambda a, b: (a, -b),
+    sp.re: lambda a, b: (a, _ZERO),
+    sp.im: lambda a, b: (b, _ZERO),
+    sp.Abs: lambda a, b: (sp.sqrt(a**2 + b**2), _ZERO),
+    sp.arg: lambda a, b: (sp.atan2(b, a), _ZERO),
+    sp.exp: lambda a, b: (sp.exp(a) * sp.cos(b), sp.exp(a) * sp.sin(b)),
+    sp.log: lambda a, b: (sp.log(a**2 + b**2) / 2, sp.atan2(b, a)),
+    sp.sin: lambda a, b: (sp.sin(a) * sp.cosh(b), sp.cos(a) * sp.sinh(b)),
+    sp.cos: lambda a, b: (sp.cos(a) * sp.cosh(b), -sp.sin(a) * sp.sinh(b)),
+    sp.sinh: lambda a, b: (sp.sinh(a) * sp.cos(b), sp.cosh(a) * sp.sin(b)),
+    sp.cosh: lambda a, b: (sp.cosh(a) * sp.cos(b), sp.sinh(a) * sp.sin(b)),
+    sp.tanh: lambda a, b: _over((sp.sinh(2 * a), sp.sin(2 * b)), sp.cosh(2 * a) + sp.cos(2 * b)),
+    sp.sign: lambda a, b: _over((a, b), sp.sqrt(a**2 + b**2)),
+}
+_RULES[sp.adjoint] = _RULES[sp.conjugate]
+
+
+def is_declared_complex(x: sp.Basic) -> bool:
+    return bool(x.is_Symbol and x.is_complex and not x.is_real)
+
+
+def parts_of(x: sp.Symbol) -> Pair:
+    real, imaginary = (sp.Symbol(name, real=True) for name in part_names(x.name))
+    return real, imaginary
+
+
+def _over(z: Pair, divisor: sp.Expr) -> Pair:
+    return z[0] / divisor, z[1] / divisor
+
+
+def _times(z: Pair, w: Pair) -> Pair:
+    return z[0] * w[0] - z[1] * w[1], z[0] * w[1] + z[1] * w[0]
+
+
+class Parts:
+    """Call it on a formula. The symbols in `names`, and those declared so, are complex."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        self.names = set(names)
+        self._done: dict[sp.Basic, Pair] = {}
+
+    def __call__(self, node: sp.Basic) -> Pair:
+        if node not in self._done:
+            real, imaginary = self._parts(node)
+            if imaginary.is_Add and size(imaginary) <= _EXPANDABLE:
+                imaginary = imaginary if sp.expand(exact(imaginary)) != 0 else _ZERO
+            self._done[node] = real, imaginary
+        return self._done[node]
+
+    def real(self, node: sp.Basic, where: object) -> sp.Basic:
+        real, imaginary = self(node)
+        if imaginary != 0:
+            raise ModelError(
+                f"In {where}, {node} is complex, but must be real. Take its re, im or Abs."
+            )
+        return real
+
+    def _parts(self, node: sp.Basic) -> Pair:
+        if node.is_Symbol and (node.name in self.names or is_declared_complex(node)):
+            self.names.add(node.name)
+            return parts_of(node)
+        if isinstance(node, sp.Expr) and node.is_number and node.is_extended_real is False:
+            real, imaginary = node.as_real_imag()
+            return real, imaginary
+        if not node.args:
+            return node, _ZERO
+        if isinstance(node, sp.Piecewise):
+            pieces = [(self(piece), self.real(where, node)) for piece, where in node.args]
+            real, imaginary = (sp.Piecewise(*((z[k], c) for z, c in pieces)) for k in (0, 1))
+            return real, imaginary
+        pairs = list(map(self, getattr(node, "operands", node.args)))
+        reals, imaginaries = zip(*pairs, strict=True)
+        if not any(part != 0 for part in imaginaries):
+            if isinstance(node, sp.im):
+                return _ZERO, _ZERO
+            if isinstance(node, sp.re | sp.conjugate | sp.adjoint):
+                return reals[0], _ZERO
+            return node if reals == node.args else node.func(*reals), _ZERO
+        if node.is_Add:
+            return sp.Add(*reals), sp.Add(*imaginaries)
+        if node.is_Mul:
+            return reduce(_times, pairs)
+        if node.is_Pow:
+            return self._power(*pairs)
+        if node.func in _RULES:
+            return _RULES[node.func](*pairs[0])
+        if node.func in _LINEAR and not any(part != 0 for part in imaginaries[1:]):
+            return node.func(*reals), node.func(imaginaries[0], *reals[1:])
+        return node.func(*(self.real(arg, node) for arg in node.args)), _ZERO  # it raises
+
+    @staticmethod
+    def _power(base: Pair, exponent: Pair) -> Pair:
+        (a, b), whole = base, exponent[0]
+        if whole.is_Integer and exponent[1] == 0:
+            real, imaginary = map(sp.expand_mul, reduce(_times, [base] * abs(int(whole))))
+            return (
+                (real, imaginary)
+                if whole > 0
+                else _over((real, -imaginary), (a**2 + b**2) ** -whole)
+            )
+        log = (sp.log(a), _ZERO) if b == 0 and a.is_positive else _RULES[sp.log](a, b)
+        return _RULES[sp.exp](*_times(exponent, log))

@@ -1,0 +1,170 @@
+"""Functions of time, entries of arrays, sums and matrices, as formulas in plain symbols."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.matrices.expressions.matexpr import MatrixElement
+
+from ..runtime.labels import is_labelled
+from ..runtime.layout import entry_name
+from .errors import ModelError
+from .events import Event
+from .expressions import is_sequence
+
+_FACTS = ("complex", "real", "positive", "negative", "nonnegative", "nonpositive", "integer")
+_MOST_TERMS = 10**6  # of a sum: SymPy takes minutes to build more
+
+
+def mapped(tree: Any, change: Callable[[sp.Basic], Any]) -> Any:
+    """A user's argument with a function applied to each formula in it. Plain data stay as given."""
+    if isinstance(tree, Event):
+        changes = tuple((mapped(x, change), mapped(e, change)) for x, e in tree.changes)
+        return tree._replace(changes=()).mapped(change)._replace(changes=changes)
+    if isinstance(tree, sp.MatrixExpr) and not isinstance(tree, sp.MatrixBase):
+        tree = explicit(tree)
+    if isinstance(tree, sp.MatrixBase):
+        return sp.ImmutableMatrix.from_dok(*tree.shape, mapped(tree.todok(), change))
+    if isinstance(tree, Mapping | sp.Dict):
+        return {key: mapped(value, change) for key, value in tree.items()}
+    if isinstance(tree, sp.Expr | complex | np.complexfloating) or getattr(
+        tree, "is_Boolean", False
+    ):
+        return change(sp.sympify(tree))
+    if is_labelled(tree):
+        has_formulas = any(isinstance(cell, sp.Basic | complex) for cell in tree.to_numpy().flat)
+        return tree.map(lambda cell: mapped(cell, change)) if has_formulas else tree
+    if isinstance(tree, np.ndarray):
+        return mapped(tree.tolist(), change) if tree.dtype.kind in "Oc" else tree
+    if type(tree) in (list, tuple) or isinstance(tree, sp.NDimArray) or hasattr(tree, "__next__"):
+        return [mapped(item, change) for item in tree]
+    return tree
+
+
+def explicit(matrix: sp.MatrixExpr) -> sp.MatrixBase:
+    try:
+        entries = {symbol: symbol.as_explicit() for symbol in matrix.atoms(sp.MatrixSymbol)}
+        return matrix.xreplace(entries).doit().as_explicit()
+    except ValueError:
+        raise ModelError(
+            f"{matrix} has the shape {matrix.shape}. Give arrays a fixed size."
+        ) from None
+
+
+def entries_of(variables: Any) -> list[Any]:
+    """A variable, an array of them, or a list of those, as one flat list."""
+    if isinstance(variables, sp.IndexedBase):
+        if not (variables.shape and all(size.is_Integer for size in variables.shape)):
+            raise ModelError(
+                f"The size of {variables} is not known. Make it with shape=(10,), or list its "
+                f"entries: [{variables}[i] for i in range(10)]."
+            )
+        return [variables[index] for index in np.ndindex(*map(int, variables.shape))]
+    if isinstance(variables, sp.MatrixSymbol):
+        return list(explicit(variables))
+    if is_sequence(variables) and not isinstance(variables, sp.Indexed):
+        return [entry for item in variables for entry in entries_of(item)]
+    return [variables]
+
+
+class Scalars:
+    """Call it on a formula. `functions` name the variables that may be written as x(t)."""
+
+    def __init__(self, functions: Collection[str], time: Any) -> None:
+        self.functions, self.time = functions, time
+        self.shapes: dict[str, tuple[int, ...]] = {}  # of the arrays that it has met
+        self._done: dict[sp.Basic, sp.Basic] = {}
+
+    def __call__(self, node: sp.Basic) -> sp.Basic:
+        if node.is_Atom and not isinstance(node, sp.Indexed | MatrixElement | sp.IndexedBase):
+            return node
+        if node not in self._done:
+            self._done[node] = self._plain(node)
+        return self._done[node]
+
+    def _plain(self, node: sp.Basic) -> sp.Basic:
+        if isinstance(node, sp.Sum | sp.Product):
+            return self._written_out(node)
+        if isinstance(node, sp.Indexed):
+            return self._entry(node, node.base, node.indices)
+        if isinstance(node, MatrixElement):
+            if isinstance(node.parent, sp.MatrixSymbol):
+                return self._entry(node, node.parent, node.args[1:])
+            return self(explicit(node.parent)[node.i, node.j])
+        if isinstance(node, sp.IndexedBase | sp.MatrixSymbol):
+            raise ModelError(f"{node} is an array, where one number belongs. Give it an index.")
+        if isinstance(node, sp.Trace | sp.Determinant):
+            return self(node.func(explicit(node.arg)).doit())
+        if isinstance(node, AppliedUndef) and node.name in self.functions:
+            return self._variable(node)
+        if isinstance(node, sp.Derivative):
+            return self._derivative(node)
+        args = tuple(map(self, node.args))
+        return node if args == node.args else node.func(*args)
+
+    def _written_out(self, node: sp.Sum | sp.Product) -> sp.Basic:
+        *inner, (index, low, high) = node.limits
+        if not (low.is_Integer and high.is_Integer and -1 <= high - low < _MOST_TERMS):
+            if (closed := node.doit()).has(sp.Sum, sp.Product):
+                raise ModelError(f"{node} cannot be evaluated. Give it whole numbers as limits.")
+            return self(closed)
+        term = node.func(node.function, *inner) if inner else node.function
+        terms = (self._at(term, index, sp.Integer(k)) for k in range(low, high + 1))
+        return (sp.Add if isinstance(node, sp.Sum) else sp.Mul)(*terms)
+
+    def _at(self, term: sp.Basic, index: sp.Basic, k: sp.Integer) -> sp.Basic:
+        """Each function is built once, on plain symbols: that is most of the time of a long sum."""
+        if not term.has(index):
+            return self(term)
+        if isinstance(term, sp.Add | sp.Mul | sp.Pow | sp.sin | sp.cos | sp.tanh | sp.exp):
+            return term.func(*(self._at(arg, index, k) for arg in term.args))
+        return self(
+            term.subs(index, k) if term.has(sp.Sum, sp.Product) else term.xreplace({index: k})
+        )
+
+    def _entry(self, node: sp.Basic, array: Any, indices: Any) -> sp.Symbol:
+        index, declared = [self(i) for i in indices], array.shape
+        if not all(i.is_Integer for i in index):
+            raise ModelError(
+                f"{node} has an index that is not a whole number. Write an equation for each "
+                "entry, as in {u[i]: ... for i in range(10)}, or sum over the index with sympy.Sum."
+            )
+        reach = tuple(int(i) + 1 for i in index)
+        if is_fixed := declared and all(sp.S(size).is_Integer for size in declared):
+            self.shapes[array.name] = tuple(map(int, declared))
+        shape = self.shapes.get(array.name, reach)
+        if len(shape) != len(reach) or min(reach) < 1 or (is_fixed and any(np.less(shape, reach))):
+            raise ModelError(
+                f"{node} lies outside {array.name}. Indices count from 0: on a ring of n, "
+                "write (i - 1) % n."
+            )
+        self.shapes[array.name] = tuple(map(max, shape, reach))
+        return sp.Symbol(entry_name(array.name, index), **_facts(array))
+
+    def _variable(self, node: AppliedUndef) -> sp.Symbol:
+        if node.args != (self.time,):
+            raise ModelError(
+                f"{node} reads a state variable at another time than {self.time}. A model has no "
+                f"delays; in a payoff, write nvsde.at({node.func(self.time)}, date)."
+            )
+        return sp.Symbol(node.name, **_facts(node))
+
+    def _derivative(self, node: sp.Derivative) -> sp.Basic:
+        moving = [f for f in node.expr.atoms(AppliedUndef) if f.name in self.functions]
+        if moving and self.time in node.variables:
+            raise ModelError(
+                f"{node} is a velocity, which a path lacks. Make it a state variable of its "
+                f"own, v, and give {moving[0]} the drift v."
+            )
+        return sp.diff(self(node.expr), *((self(x), order) for x, order in node.variable_count))
+
+
+@lru_cache(maxsize=256)
+def _facts(node: sp.Basic) -> dict[str, bool]:
+    """What was declared of a function or of an array's entries."""
+    if isinstance(node, sp.MatrixSymbol):
+        return {}
+    return {fact: True for fact in _FACTS if getattr(node, f"is_{fact}")}

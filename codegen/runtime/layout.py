@@ -1,0 +1,115 @@
+"""Arrays and complex numbers, as the real numbers that a model holds: A[0, 1], re(z) and im(z)."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .labels import label_name, labelled_items
+
+
+def entry_name(array: str, index: Sequence[int]) -> str:
+    return f"{array}[{', '.join(map(str, index))}]"
+
+
+def part_names(name: str) -> tuple[str, str]:
+    return f"re({name})", f"im({name})"
+
+
+class Layout(NamedTuple):
+    shapes: Mapping[str, tuple[int, ...]]  # of the arrays
+    complex: Collection[str]  # the variables, parameters and entries that are
+
+    def spelled_out(self, given: Any, known: Collection[str]) -> Any:
+        """Data with keys, keyed by real numbers. Entries that are not `known` are left out."""
+        items = labelled_items(given, [*known, *self.shapes, *self.complex])
+        if items is None:
+            return given
+        found: dict[Any, Any] = {}
+        for key, value in items:
+            is_whole = (name := label_name(key)) in self.shapes or name in self.complex
+            for real, number in self._reals(name, value) if is_whole else [(key, value)]:
+                if real in found or label_name(real) in found:
+                    raise ValueError(f"{label_name(real)!r} is given twice. Keep one")
+                if not is_whole or real in known:
+                    found[real] = number
+        return found
+
+    def _reals(self, name: str, value: Any) -> Iterator[tuple[str, Any]]:
+        if name in self.shapes:
+            array = self._array(name, value)
+            for index in np.ndindex(self.shapes[name]):
+                yield from self._reals(entry_name(name, index), array[index])
+        elif name in self.complex:
+            try:
+                number = np.asarray(value, complex)
+            except (TypeError, ValueError):
+                raise TypeError(f"{name!r} must be a complex number, not {value!r}") from None
+            yield from zip(part_names(name), (number.real[()], number.imag[()]), strict=True)
+        else:
+            yield name, float(value) if type(value) is np.float64 else value
+
+    def _array(self, name: str, value: Any) -> np.ndarray:
+        """With any axis of paths last."""
+        shape = self.shapes[name]
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        for fitting in (
+            (shape, shape[:-1]) if shape[1:] == (1,) else (shape,)
+        ):  # a column may be flat
+            if array.shape == fitting:
+                return array.reshape(shape)
+            if array.shape[1:] == fitting:
+                return np.moveaxis(array.reshape(-1, *shape), 0, -1)
+        raise ValueError(
+            f"{name!r} has shape {array.shape}, but the model's has {shape}. Indices count from 0, "
+            "and an IndexedBase without shape= ends at the last entry that is used"
+        )
+
+    def _columns(self, state: Sequence[str]) -> dict[str, list[int]]:
+        """Each variable as the user wrote it, with its places in the real state."""
+        whole = {part: name for name in self.complex for part in part_names(name)}
+        columns: dict[str, list[int]] = {}
+        for place, name in enumerate(state):
+            columns.setdefault(whole.get(name, name), []).append(place)
+        return columns
+
+    def names(self, state: Sequence[str]) -> list[str]:
+        return list(self._columns(state))
+
+    def joined(self, reals: np.ndarray, state: Sequence[str]) -> np.ndarray:
+        """States along the last axis, as complex numbers if any variable is one."""
+        if len(columns := self._columns(state)) == len(state):
+            return reals
+        found = np.zeros((*reals.shape[:-1], len(columns)), complex)
+        for k, places in enumerate(columns.values()):
+            for part, place in zip((found.real, found.imag), places, strict=False):
+                part[..., k] = reals[..., place]
+        return found
+
+    def parted(self, given: Any, state: Sequence[str]) -> Any:
+        """States that `joined` could have given, as real numbers. Anything else stays as it is."""
+        columns = self._columns(state)
+        if len(columns) == len(state) or given is None or isinstance(given, Mapping):
+            return given
+        values = np.atleast_1d(np.squeeze(given) if hasattr(given, "is_Matrix") else given)
+        if values.shape[-1] != len(columns):
+            return given
+        values, found = values.astype(complex), np.zeros((*values.shape[:-1], len(state)))
+        for k, (name, places) in enumerate(columns.items()):
+            if len(places) == 1 and values.imag[..., k].any():
+                raise ValueError(f"{name!r} is real in this model. Declare it complex=True")
+            for part, place in zip((values.real, values.imag), places, strict=False):
+                found[..., place] = part[..., k]
+        return found
+
+    def for_both_parts(self, given: Any, state: Sequence[str]) -> Any:
+        """Sizes that are given for the user's variables, for the real ones."""
+        columns = self._columns(state)
+        if np.shape(given) == (len(columns),):
+            given = dict(zip(columns, given, strict=True))
+        if not isinstance(given := self._replace(complex=()).spelled_out(given, columns), Mapping):
+            return given
+        parts = {name: [state[place] for place in places] for name, places in columns.items()}
+        return {x: size for key, size in given.items() for x in parts.get(label_name(key), [key])}
