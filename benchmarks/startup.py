@@ -101,14 +101,14 @@ def heun_mean(drift: Callable, x0: list[int], noisy: int) -> tuple[float, float]
 
 
 def large_row(
-    name: str, family: str, n: int, x0: list[int], params: dict, expected: tuple[float, float]
+    name: str, family: str, n: int, x0: list[int], params: object, expected: tuple[float, float], most: int = 60
 ) -> tuple[str, ...]:
     script = LARGE.format(model=f"{family}({n})", x0=x0, params=params, columns=n)
     seconds, (mean, stderr, again) = timing.timed(lambda: new_process(script))
     check(name, mean, expected[0], math.hypot(stderr, expected[1]))
     pace = 1e9 * again / (PATHS * 64 * n)
     return at_most(
-        f"{name}, cold cache (then {pace:.1f} ns a driver-step)", seconds - again, 60, " s"
+        f"{name}, cold cache (then {pace:.1f} ns a driver-step)", seconds - again, most, " s"
     )
 
 
@@ -137,6 +137,12 @@ def large_rows(shrink: int) -> list[tuple[str, ...]]:
             [1] * c,
             {},
             (expm(large.couplings(c)).sum() / c, 1e-4),
+        ),
+        *(  # symmetric pulls cancel in the mean phase
+            large_row(
+                f"a Kuramoto network of {n} nodes", "kuramoto", n, [0] * n, f"{{'A': [[2.0] * {n}] * {n}}}", (1, 0), most
+            )
+            for n, most in ((30 // shrink, 10), (100 // shrink, 60))
         ),
     ]
 

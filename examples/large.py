@@ -32,6 +32,13 @@ def couplings(n: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=(n, n)).round(6) / n**0.5 - 2 * np.eye(n)
 
 
+def kuramoto(n: int) -> SDE:
+    """Phases that all pull on one another, through a matrix A that is given at run time."""
+    theta, A, j = sp.IndexedBase("theta", shape=(n,)), sp.IndexedBase("A", shape=(n, n)), sp.Idx("j")
+    pulls = (sp.Sum(A[i, j] * sp.sin(theta[j] - theta[i]), (j, 0, n - 1)) for i in range(n))
+    return SDE(theta, [1 + pull / n for pull in pulls], sp.eye(n))
+
+
 def dense(n: int) -> SDE:
     """A linear drift in which every variable reads every other, and unit noise."""
     x = sp.symbols(f"x:{n}", real=True)

@@ -155,7 +155,7 @@ def test_resolutions_that_do_not_settle_give_no_truth():
 
 
 def test_few_compilations_serve_all_numbers():
-    assert len(QUESTIONS) < 160
+    assert len(QUESTIONS) < 170
     assert {question_of(number) for number in range(2000)} == set(QUESTIONS)
 
 

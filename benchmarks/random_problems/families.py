@@ -12,6 +12,7 @@ from . import settings
 from .backward import Line
 from .closed_forms import Basket, Heston, Moments, Normal, Phase, Wedge, linear_law
 from .jump_families import with_events
+from .notation_families import rewritten
 from .parts import Dice, Family, Oracle, Setting
 from .stiff_families import stiff
 from .symbols import (
@@ -354,4 +355,5 @@ _GROUPS = (
     stiff,
     tabulated,
 )
-FAMILIES = {family.name: family for group in _GROUPS for family in group()}
+_PLAIN = [family for group in _GROUPS for family in group()]
+FAMILIES = {family.name: family for family in (*_PLAIN, *rewritten(_PLAIN))}

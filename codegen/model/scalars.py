@@ -28,7 +28,7 @@ def mapped(tree: Any, change: Callable[[sp.Basic], Any]) -> Any:
         tree = explicit(tree)
     if isinstance(tree, sp.MatrixBase):
         return sp.ImmutableMatrix.from_dok(*tree.shape, mapped(tree.todok(), change))
-    if isinstance(tree, Mapping | sp.Dict):
+    if isinstance(tree, Mapping | sp.Dict) and not hasattr(tree, "toarray"):  # as a sparse one is
         return {key: mapped(value, change) for key, value in tree.items()}
     if isinstance(tree, sp.Expr | complex | np.complexfloating) or getattr(
         tree, "is_Boolean", False

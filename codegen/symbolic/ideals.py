@@ -25,7 +25,7 @@ def vanishes_with(e: sp.Expr, zero: sp.Expr) -> bool:
         if node.is_Add or node.is_Mul:
             return node.func(*map(polynomial, node.args))
         base, power = node.as_base_exp()
-        k, rest = power.as_coeff_Mul()
+        k, rest = power.primitive() if power.is_Add else power.as_coeff_Mul()
         if not (k.is_Rational and 0 < k.p <= _HIGHEST and k.q <= 2):
             return kernels.setdefault(node, sp.Dummy())
         if node.is_Pow and rest == 1 and k.is_Integer:

@@ -63,7 +63,7 @@ def test_bad_arguments_are_refused():
         analyze(HESTON, params={rho: 2})
     with pytest.raises(ModelError, match="not a finite"):
         analyze(SDE(x, x / r, 1), params={r: 0})
-    with pytest.raises(TypeError, match="takes an nvsde.SDE"):
+    with pytest.raises(TypeError, match="Expected an nvsde.SDE"):
         analyze("heston")
 
 

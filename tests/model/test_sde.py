@@ -112,7 +112,6 @@ def triple(r12, r13, r23):
         (lambda: SDE(x, float("nan"), 1), "not a finite"),
         (lambda: SDE(x, x / 0, 1), "not a finite"),
         (lambda: SDE(x, sp.Dummy("k"), 1), "Dummy"),
-        (lambda: SDE(sp.IndexedBase("u")[0], 0, 1), "Indexed"),
         (lambda: SDE(sp.Symbol("k", integer=True), 0, 1), "discrete"),
         (lambda: SDE(x, 0, 1, calculus="Ito"), "'ito' or 'stratonovich'"),
         (lambda: SDE(x, 0, 1, time=x), "both the time"),
