@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-slow test-lowest generated bench
+.PHONY: demo docs test test-slow test-lowest generated bench
 
 demo: .venv/plot.installed
 	$(BIN)/python -m examples.demo
@@ -13,6 +13,9 @@ test: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy codegen
 	$(BIN)/pytest -n 2 -m "not slow"
+
+docs: .venv/docs.installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 test-slow: .venv/dev.installed
 	NUMBA_OPT=3 $(BIN)/pytest -n 2 -m slow
@@ -38,6 +41,6 @@ bench: .venv/bench.installed
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/plot.installed .venv/dev.installed .venv/bench.installed: .venv/%.installed: pyproject.toml | $(BIN)/pip
+.venv/plot.installed .venv/dev.installed .venv/docs.installed .venv/bench.installed: .venv/%.installed: pyproject.toml | $(BIN)/pip
 	$(PIP) --editable '.[$*]'
 	@touch $@

@@ -155,7 +155,7 @@ def cost_against_tolerance(quick: bool) -> None:
         ["case", "method", "cost ~ ε^−p", "smallest ε", "path-steps", "seconds"], rows
     )
     if not quick:
-        figure.savefig(timing.ROOT / "docs" / "figures" / "cost.png", dpi=90)
+        figure.savefig(timing.ROOT / "docs" / "figures" / "cost.png", dpi=160)
 
 
 def main() -> None:

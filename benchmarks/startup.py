@@ -101,7 +101,13 @@ def heun_mean(drift: Callable, x0: list[int], noisy: int) -> tuple[float, float]
 
 
 def large_row(
-    name: str, family: str, n: int, x0: list[int], params: object, expected: tuple[float, float], most: int = 60
+    name: str,
+    family: str,
+    n: int,
+    x0: list[int],
+    params: object,
+    expected: tuple[float, float],
+    most: int = 60,
 ) -> tuple[str, ...]:
     script = LARGE.format(model=f"{family}({n})", x0=x0, params=params, columns=n)
     seconds, (mean, stderr, again) = timing.timed(lambda: new_process(script))
@@ -140,7 +146,13 @@ def large_rows(shrink: int) -> list[tuple[str, ...]]:
         ),
         *(  # symmetric pulls cancel in the mean phase
             large_row(
-                f"a Kuramoto network of {n} nodes", "kuramoto", n, [0] * n, f"{{'A': [[2.0] * {n}] * {n}}}", (1, 0), most
+                f"a Kuramoto network of {n} nodes",
+                "kuramoto",
+                n,
+                [0] * n,
+                f"{{'A': [[2.0] * {n}] * {n}}}",
+                (1, 0),
+                most,
             )
             for n, most in ((30 // shrink, 10), (100 // shrink, 60))
         ),

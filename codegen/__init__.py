@@ -22,8 +22,11 @@ if TYPE_CHECKING:
     from .model.tables import table
     from .runtime.watch import DomainError
     from .studies.convergence import strong_convergence, weak_convergence
+    from .studies.dataset import simulate
     from .studies.paths import plot_paths
     from .symbolic.brackets import lie_bracket, rk4_error
+
+__version__ = "0.1.0"
 
 __all__ = [
     "SDE",
@@ -49,6 +52,7 @@ __all__ = [
     "poisson",
     "previous",
     "rk4_error",
+    "simulate",
     "strong_convergence",
     "survives",
     "table",
@@ -73,6 +77,7 @@ _HOMES = {
     "model.tables": ["table"],
     "runtime.watch": ["DomainError"],
     "studies.convergence": ["strong_convergence", "weak_convergence"],
+    "studies.dataset": ["simulate"],
     "studies.paths": ["plot_paths"],
 }
 

@@ -39,7 +39,7 @@ def main(path="asian.png", tolerances=(1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6), fine
     left.set(xlabel="tolerance", title="distance from the published value")
     right.set(xlabel="tolerance", title="path-steps")
     left.legend()
-    figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=160)
     plt.close(figure)
     return runs
 

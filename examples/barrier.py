@@ -46,7 +46,7 @@ def main(path="barrier.png", spots=(85.5, 88, 92, 96, 100, 105, 110, 120, 130), 
         ax.errorbar(spots, values, bars, fmt="o", markersize=4, label="nvsde, ±2 s.e.")
         ax.set(title=title, xlabel="spot")
     axes[0].legend()
-    figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=160)
     plt.close(figure)
     for spot, row in zip(spots, rows, strict=True):
         print(f"S = {spot:5}", *(f"{each.value:9.4f} +- {each.stderr:.4f}" for each in row))

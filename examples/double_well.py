@@ -53,7 +53,7 @@ def main(path="double_well.png", temperatures=(1, 0.5, 0.3, 0.2, 0.15, 0.12, 0.1
     ax.semilogy(1 / np.array(temperatures), list(map(float, found)), "o", label="nvsde")
     ax.set(xlabel="1 / temperature", ylabel="mean escape time")
     ax.legend()
-    figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=160)
     plt.close(figure)
     for temperature, each in zip(temperatures, found, strict=True):
         truth = exact(temperature)

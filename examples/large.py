@@ -34,7 +34,11 @@ def couplings(n: int) -> np.ndarray:
 
 def kuramoto(n: int) -> SDE:
     """Phases that all pull on one another, through a matrix A that is given at run time."""
-    theta, A, j = sp.IndexedBase("theta", shape=(n,)), sp.IndexedBase("A", shape=(n, n)), sp.Idx("j")
+    theta, A, j = (
+        sp.IndexedBase("theta", shape=(n,)),
+        sp.IndexedBase("A", shape=(n, n)),
+        sp.Idx("j"),
+    )
     pulls = (sp.Sum(A[i, j] * sp.sin(theta[j] - theta[i]), (j, 0, n - 1)) for i in range(n))
     return SDE(theta, [1 + pull / n for pull in pulls], sp.eye(n))
 

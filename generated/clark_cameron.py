@@ -95,26 +95,80 @@ def _setup(p, tables):
 
 
 def simulate(
-    T, steps, paths, *, x0=None, params=None, seed=None, save_at=None, t0=0.0, threads=None,
-    increments="normal", eta="random", rtol=None, atol=None,
-):
-    """The state at T, of shape (paths, n), or at each time: (paths, len(save_at), n)."""
+    T: float,
+    steps: int,
+    paths: int,
+    *,
+    x0: Any = None,
+    params: Any = None,
+    seed: int | None = None,
+    save_at: Sequence[float] | np.ndarray | None = None,
+    t0: float = 0.0,
+    threads: int | None = None,
+    increments: str = "normal",
+    eta: str = "random",
+    rtol: float | None = None,
+    atol: Any = None,
+) -> np.ndarray:
+    """The state at T, of shape (paths, n), or at each time: (paths, len(save_at), n).
+
+    Args:
+        T: the last time. If it is before t0, time runs backwards.
+        steps: how many equal steps. Saving times and breakpoints are inserted among them.
+        paths: how many paths.
+        x0: the start, by name or by position, for all paths or for each.
+        params: parameters by name, in place of the defaults, for all paths or for each.
+        seed: from 0 to 2**64 - 1. With one seed, path k is the same in every call.
+        save_at: the times at which to keep the state.
+        t0: the first time.
+        threads: by default, one for each core. It changes no result.
+        increments: "normal", the faster and coarser "normal32", or "three_point".
+        eta: whether the order of the flows is "random" or should "alternate".
+        rtol: with this or atol, each path halves its steps as it needs.
+        atol: one number, or one for each variable.
+    """
     return _SIMULATOR.simulate(**locals())
 
 
-def integrate(T, dW, eta=None, *, x0=None, params=None, save_at=None, t0=0.0, threads=None):
-    """As simulate, on given independent increments dW of shape (paths, steps, d)."""
+def integrate(
+    T: float,
+    dW: np.ndarray,
+    eta: np.ndarray | None = None,
+    *,
+    x0: Any = None,
+    params: Any = None,
+    save_at: Sequence[float] | np.ndarray | None = None,
+    t0: float = 0.0,
+    threads: int | None = None,
+) -> np.ndarray:
+    """As simulate, on given independent increments dW of shape (paths, steps, d).
+
+    eta is shaped as noise returns it, and may be left out if the step does not use it.
+    """
     return _SIMULATOR.integrate(**locals())
 
 
-def noise(T, steps, paths, *, seed=None, t0=0.0, increments="normal", eta="random"):
-    """The (dW, eta) that simulate uses with this seed."""
+def noise(
+    T: float,
+    steps: int,
+    paths: int,
+    *,
+    seed: int | None = None,
+    t0: float = 0.0,
+    increments: str = "normal",
+    eta: str = "random",
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (dW, eta) that simulate uses with this seed, if no time is inserted in its grid."""
     return _SIMULATOR.noise(**locals())
 
 
-def pack(params=None):
+def pack(params: Any = None) -> np.ndarray:
     """The parameters, checked, as the array that step takes."""
     return read_parameters(_MODEL, params, None).packed
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
 
 
 # ==================================================================================================
@@ -1298,11 +1352,15 @@ def _some(model: Model, missing: Sequence[str], argument: str) -> str:
         missing = list(dict.fromkeys(wholes))
     return f"{missing}: pass {argument}={{{missing[0]!r}: ...}}"
 
-def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
+def with_defaults(model: Model, params: Any) -> dict[str, Any]:
     given = {**model.defaults, **{name: form.default for name, form in model.tables.items()}}
     if params is not None:
         params = model.layout.spelled_out(params, given) if model.layout else params
         given.update(by_name("parameter", params, given))
+    return given
+
+def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
+    given = with_defaults(model, params)
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
         raise ValueError(f"no value for {_some(model, missing, 'params')}{clock}")
@@ -1753,6 +1811,7 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
     return lift(advanced.valid)
 
 BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
+_REPORTS = 100  # of progress: one for each percent
 
 def thread_count(threads: Any) -> int:
     if threads is not None:
@@ -1767,16 +1826,24 @@ def over_paths(
     work: float,
     threads: int,
     open_ended: bool = False,
+    done: Callable[[int], None] | None = None,
 ) -> Sequence[Any]:
     stop = np.zeros(1, np.int64)
+    report = done or (lambda _: None)
     if work < (BRIEF if threads > 1 else 20 * BRIEF) and not open_ended:
-        return [task(0, paths, stop)]
+        results = [task(0, paths, stop)]
+        report(paths)
+        return results
     parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
+    parts = max(parts, _REPORTS) if done else parts
     size = -(-paths // (32 * parts)) * 32
     with ThreadPoolExecutor(threads) as pool:
         try:
             starts = range(0, paths, size)
             futures = [pool.submit(task, k, min(k + size, paths), stop) for k in starts]
+            for first, future in zip(starts, futures, strict=True):
+                future.result()
+                report(min(first + size, paths))
             return [future.result() for future in futures]
         finally:
             stop[0] = 1
@@ -1948,13 +2015,10 @@ class Simulator:
                 Share(*share).stop[0] = 1
             return report
         work = max(paths, self.width) * grid.steps * model.work
-        reports = over_paths(
-            task,
-            paths,
-            work,
-            threads,
-            bool(tolerance or model.ladder or (model.events and model.events.clocks)),
-        )
+        open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
+        progress = call.get("progress")  # it counts path-steps
+        done = progress and (lambda count: progress(count * grid.steps, paths * grid.steps))
+        reports = over_paths(task, paths, work, threads, open_ended, done)
         near_edge = any(report[NEAR_EDGE] for report in reports)
         if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
             raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")
@@ -1978,7 +2042,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d116512d496a6b39"  # names this code in Numba's cache
+_DIGEST = "25dcada9bfc6178f"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -1994,7 +2058,9 @@ _step = staged(partial(single_step, _MODEL))
 
 
 @numba.njit(nogil=True, fastmath=False)  # or it would inherit its first caller's
-def step(x, t, h, dW, eta, p):
+def step(
+    x: np.ndarray, t: float, h: float, dW: np.ndarray, eta: Any, p: np.ndarray
+) -> np.ndarray:
     """Move one path's state x from t to t + h, in place, and return it. p comes from pack."""
     if len(x) != 2 or len(dW) != 2 or len(p) < 1:
         raise ValueError("step needs len(x) == 2, len(dW) == 2 and p = pack(params)")

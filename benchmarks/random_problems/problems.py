@@ -3,6 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ _ATTEMPTS = 50  # a question that fails this often has a fault in its draw or it
 _LEVELS = ("K", "low", "high")  # like a start, these have a scale that is not their size
 
 QUESTIONS = [(name, question) for name, family in FAMILIES.items() for question in family.questions]
+
+RELATIVE_EVERY = 7  # one problem in so many is asked with rtol, as one of two named payoffs
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,11 @@ class Problem:
         x0, params = ({s.name: self.values[s.name] for s in some} for some in (sde.state, symbols))
         for name, parts in FAMILIES[self.family].tables.items():
             params[name] = [[number(sp.S(e), self.values) for e in part] for part in parts]
-        return nvsde.expectation(sde, payoff, self.values["T"], x0=x0, params=params, **options)
+        ask = partial(nvsde.expectation, sde, T=self.values["T"], x0=x0, params=params)
+        if self.number % RELATIVE_EVERY or not 10 * self.tol < abs(self.truth.value):
+            return ask(payoff, **options)
+        options["rtol"] = options.pop("tol") / abs(self.truth.value)
+        return ask({"asked": payoff, "in other units": 1000 * payoff}, **options)["asked"]
 
     def _holder(self, name: str) -> tuple[str, Any]:
         """What `wrt` calls it, and its place in that: a table, if it is one of its values."""

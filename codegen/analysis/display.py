@@ -2,15 +2,21 @@
 
 import io
 import math
+import shutil
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import sympy as sp
 
+from ..flows.solution import THETA
+from ..flows.special import CoshRoot, ExpDivided, Exprel, Logrel, SinhcRoot, Special
 from ..model.expressions import listing
 from ..model.fields import size
+from ..model.latex import formula, printable, text
+from ..model.sde import SDE
 from .report import FieldEntry, Report, field_label
 from .verdict import Verdict
 from .witness import Witness
@@ -20,25 +26,21 @@ Line = Sequence[str | sp.Expr]
 
 _MOST_FIELDS, _MOST_LINES, _LONGEST = 7, 6, 250
 _TOO_LONG = "(too long to show)"
-_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-# Inside \text{} MathJax and LaTeX disagree about escapes, so these are set as mathematics.
-_SYMBOLS = {
-    **{c: "\\" + c for c in "{}_%&#$"},
-    **{c: f"{{}}^{i}" for i, c in enumerate(_SUPERSCRIPTS)},
-    "\\": r"\backslash ",
-    "^": r"\hat{\ }",
-    "~": r"\sim ",
-    "<": r"\lt ",
-    ">": r"\gt ",
-    "σ": r"\sigma ",
-    "η": r"\eta ",
-    "θ": r"\theta ",
-    "∂": r"\partial ",
-    "→": r"\to ",
-    "∞": r"\infty ",
-    "½": r"\tfrac12 ",
-    "ʲ": "{}^j",
+_NARROWEST, _WIDEST = 40, 120  # columns: beyond them a table is no easier to read
+_FLOW_TIMES = {"τ": "tau", "s": "s", "u": "u", "ζ": "zeta"}  # and how a model may spell each
+_STATUSES = {"holds": "met", "fails": "not met", "unknown": "not proved"}
+_USUAL: dict[type, Any] = {
+    Exprel: lambda z: _divided(sp.S.Zero, z),
+    ExpDivided: lambda *nodes: _divided(*sp.ordered(nodes)),
+    Logrel: lambda z: sp.log(abs(1 + z)) / z,
+    CoshRoot: lambda z: sp.cosh(sp.sqrt(z)),
+    SinhcRoot: lambda z: sp.sinh(sp.sqrt(z)) / sp.sqrt(z),
 }
+_MATRIX_EXPONENTIAL = sp.Symbol("(from a matrix exponential)")
+_ONLY_THEORY = (
+    "These are what the paper's proofs assume. Many standard models do not meet them all, and "
+    "that is no fault of the model."
+)
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,13 @@ def as_text(report: Report) -> str:
     table.add_column(overflow="fold")
     for section in _sections(report):
         for row in section:
-            lines = (_printable("".join(map(str, line))) for line in row.lines)
+            lines = (printable("".join(map(str, line))) for line in row.lines)
             table.add_row(Text(row.label), Text("\n".join(lines)))
         table.add_section()
     out = io.StringIO()
+    width = min(max(shutil.get_terminal_size().columns, _NARROWEST), _WIDEST)
     console = Console(
-        file=out, width=100, color_system=None, force_jupyter=False, legacy_windows=False
+        file=out, width=width, color_system=None, force_jupyter=False, legacy_windows=False
     )
     console.print(table)
     return out.getvalue().rstrip("\n")
@@ -75,29 +78,32 @@ def as_latex(report: Report) -> str:
         rows = []
         for row in section:
             cells = [cell for line in row.lines for cell in _latex_lines(line)]
-            labels = [_latex_text(row.label), *[""] * (len(cells) - 1)]
+            labels = [text(row.label), *[""] * (len(cells) - 1)]
             rows += [rf"{label} & {cell} \\" for label, cell in zip(labels, cells, strict=True)]
         blocks.append("\n".join(rows))
     return "$$\\begin{array}{l|l}\n" + "\n\\hline\n".join(blocks) + "\n\\end{array}$$"
 
 
-def _printable(text: str) -> str:
-    """A name may hold line breaks or terminal escapes."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def _latex_lines(line: Line) -> list[str]:
     if len(line) == 1 and isinstance(line[0], str):
-        return [_latex_text(part) for part in textwrap.wrap(_printable(line[0]), 90)] or [""]
-    return ["".join(_latex_text(p) if isinstance(p, str) else sp.latex(p) for p in line)]
-
-
-def _latex_text(text: str) -> str:
-    marked = "".join(f"}}{_SYMBOLS[c]}\\text{{" if c in _SYMBOLS else c for c in _printable(text))
-    return f"\\text{{{marked}}}".replace("\\text{}", "")
+        return [text(part) for part in textwrap.wrap(printable(line[0]), 80)] or [""]
+    return ["".join(text(p) if isinstance(p, str) else formula(p) for p in line)]
 
 
 def _sections(report: Report) -> Iterator[list[_Row]]:
+    yield list(_summary(report))
+    yield from _details(report)
+
+
+def _summary(report: Report) -> Iterator[_Row]:
+    yield _Row("Noise commutes", _verdict(report.commutativity, report))
+    order = "none" if report.jumps else {0.5: "1/2", 1: "1", math.inf: "exact"}[report.strong_order]
+    yield _Row("Strong order", [[order], [report.theorem], [report.guarantee]])
+    if report.advice:
+        yield _Row("What to do", [[advice] for advice in report.advice])
+
+
+def _details(report: Report) -> Iterator[list[_Row]]:
     sde = report.sde
     calculus = "Itô" if sde.calculus == "ito" else "Stratonovich"
     model: list[Line] = [
@@ -111,13 +117,13 @@ def _sections(report: Report) -> Iterator[list[_Row]]:
         model.append(["gʲ is column j of the diffusion; the Cholesky factor mixes these into σʲ"])
     yield [_Row("Model", model)]
     for entry in report.fields[:_MOST_FIELDS]:
-        yield list(_field_rows(entry, report.mixed))
+        yield list(_field_rows(entry, report.mixed, _flow_time(sde)))
     if rest := report.fields[_MOST_FIELDS:]:
         closed = sum(entry.closed_form is not None for entry in rest)
         yield [_Row("More fields", [[f"{len(rest)}, of which {closed} have closed-form flows"]])]
     for event in report.events[:_MOST_FIELDS]:
         yield [
-            _Row(_printable(event.name), [[event.text]]),
+            _Row(printable(event.name), [[event.text]]),
             _Row("  commutes", _verdict(event.commutes, report)),
         ]
     if others := report.events[_MOST_FIELDS:]:
@@ -127,38 +133,58 @@ def _sections(report: Report) -> Iterator[list[_Row]]:
         _Row(f"[{', '.join(field_label(j, report.mixed) for j in pair)}]", _components(bracket))
         for pair, bracket in report.brackets.items()
     ]
-    verdicts = [_Row("Noise commutes", _verdict(report.commutativity, report))]
+    verdicts = []
     if report.commutativity.holds:
         verdicts.append(_Row("All commute", _verdict(report.exactness, report)))
     verdicts.append(_Row("Hörmander", _verdict(report.hormander, report)))
     for e, found in report.invariants.items():
         verdicts.append(_Row("Conserved", [[e], *_verdict(found, report)]))
     yield brackets + verdicts
-    yield [
-        _Row(
-            "Hypotheses",
-            [
-                [f"{h.status}: {h.statement}" + (f" ({h.detail})" if h.detail else "")]
-                for h in report.hypotheses.values()
-            ],
-        )
+    hypotheses: list[Line] = [
+        [f"{_STATUSES[h.status]}: {h.statement}" + (f" ({h.detail})" if h.detail else "")]
+        for h in report.hypotheses.values()
     ]
-    order = "none" if report.jumps else {0.5: "1/2", 1: "1", math.inf: "exact"}[report.strong_order]
-    rows = [_Row("Strong order", [[order], [report.theorem], [report.guarantee]])]
-    for label, texts in (("What to do", report.advice), ("Notes", report.notes)):
-        rows += [_Row(label, [[text] for text in texts])] if texts else []
-    yield rows
+    is_all_met = all(h.status == "holds" for h in report.hypotheses.values())
+    yield [_Row("Hypotheses", hypotheses if is_all_met else [[_ONLY_THEORY], *hypotheses])]
+    if report.notes:
+        yield [_Row("Notes", [[note] for note in report.notes])]
 
 
-def _field_rows(entry: FieldEntry, mixed: bool) -> Iterator[_Row]:
+def _flow_time(sde: SDE) -> sp.Symbol:
+    """Under a letter that the model does not use."""
+    used = {x.name.lstrip("\\") for x in (*sde.state, *sde.parameters, sde.time) if x is not None}
+    free = (letter for letter, spelling in _FLOW_TIMES.items() if not used & {letter, spelling})
+    return sp.Symbol(next(free, "flow time"))
+
+
+def _field_rows(entry: FieldEntry, mixed: bool, time: sp.Symbol) -> Iterator[_Row]:
     label = field_label(entry.index, mixed)
     yield _Row(label if entry.index else f"{label} (drift)", _components(entry.components))
     method = entry.method if entry.closed_form is not None else f"numeric, {entry.method.upper()}"
-    flow = _components(entry.closed_form, " → ") if entry.closed_form else []
-    yield _Row("  flow", [[f"{method}: {entry.detail}" if entry.detail else method], *flow])
+    lines: list[Line] = [[f"{method}: {entry.detail}" if entry.detail else method]]
+    if entry.closed_form:
+        flow = {x: _in_usual_terms(e, time) for x, e in entry.closed_form.items()}
+        lines += [["after a time ", time, ":"], *_components(flow, " → ")]
+    yield _Row("  flow", lines)
     if entry.closed_form is None and entry.index:
         error = entry.rk4_error
         yield _Row("  h_V", [[_TOO_LONG]] if error is None else _components(error))
+
+
+def _in_usual_terms(flow: sp.Expr, time: sp.Symbol) -> sp.Expr:
+    """Without the functions that only keep it accurate in floating point."""
+    if size(flow) > _LONGEST:
+        return flow
+    for function, usual in _USUAL.items():
+        flow = flow.replace(function, usual)
+    return _MATRIX_EXPONENTIAL if flow.has(Special) else flow.xreplace({THETA: time})
+
+
+def _divided(*nodes: sp.Expr) -> sp.Expr:
+    """The divided difference of exp, at nodes among which equal ones stand together."""
+    if nodes[0] == nodes[-1]:
+        return sp.exp(nodes[0]) / math.factorial(len(nodes) - 1)
+    return (_divided(*nodes[1:]) - _divided(*nodes[:-1])) / sp.factor_terms(nodes[-1] - nodes[0])
 
 
 def _components(field: Mapping[sp.Symbol, sp.Expr], joint: str = ": ") -> list[Line]:

@@ -23,6 +23,7 @@ from ..symbolic.enclosure import Enclosure, Point, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from ..symbolic.signs import factors, is_short, sign_in
+from .rounding import BY_ROUNDING, spans_by_rounding
 from .verdict import Verdict
 from .witness import Shortfall, check_real
 
@@ -49,7 +50,9 @@ def _judged(sde: SDE, budget: Budget) -> Verdict:
     if (refuted := _out_of_reach(sde, drift, noise)) is not None:
         return refuted
     if not _is_smooth(sde, [drift, *noise]):
-        if _zeros_to_avoid(sde, noise, budget) == set():
+        if _zeros_to_avoid(sde, noise, budget) == set() and not spans_by_rounding(
+            sde, noise, _inner_points(sde)
+        ):
             return Verdict(True, "the Brownian fields span every direction, but are not smooth")
         return Verdict(None, "the fields are not smooth, so their brackets prove nothing")
     if (refuted := _on_a_wall(sde, drift, noise)) is not None:
@@ -61,13 +64,13 @@ def _judged(sde: SDE, budget: Budget) -> Verdict:
     )
     for depth in count():
         if (avoided := _zeros_to_avoid(sde, found, budget)) == set():
+            if spans_by_rounding(sde, found, _inner_points(sde)):
+                return Verdict(None, f"the fields span every direction {BY_ROUNDING}")
             more = f" and their brackets to depth {depth}" if depth else ""
             return Verdict(True, f"the Brownian fields{more} span every direction")
         if avoided:
-            zeros = listing(sorted(map(str, avoided)))
-            return Verdict(
-                None, f"it holds unless one of {zeros} is 0. Declare signs, or give params"
-            )
+            zeros = " or ".join(sorted(map(str, avoided)))
+            return Verdict(None, f"it holds unless {zeros} is 0. Declare signs, or give params")
         grown = sum(map(span.grows_by, latest))
         if not grown and span.is_proved and span.rank < len(sde.state):
             reason = f"the brackets close on {span.rank} of {len(sde.state)} directions"

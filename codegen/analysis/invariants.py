@@ -17,10 +17,11 @@ from ..structure.drifts import loadings, noise_discontinuities
 from ..structure.mixing import is_admissible
 from ..structure.points import default_point, points, region, without_atoms
 from ..structure.structure import structure_of
-from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.discontinuities import find_discontinuity, with_squares_shown
 from ..symbolic.enclosure import Enclosure, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
+from .rounding import BY_ROUNDING, is_rounding_leak
 from .verdict import Verdict
 from .witness import Leak, check_real
 
@@ -42,6 +43,9 @@ def conservation(sde: SDE, parts: Sequence[sp.Expr], flows: Sequence[Any]) -> Co
     try:
         for cause, change, is_sure in chain(*(_changes(meant, e, budget) for e in parts)):
             if is_sure and (leak := _leak(meant, change)):
+                if is_rounding_leak(meant, parts, leak):
+                    unproved = f"{cause} changes it {BY_ROUNDING}"
+                    continue
                 return Conservation(False, f"{cause} changes it", leak)
             if not unproved and find_gap(change, region(meant), without_atoms(meant), budget):
                 unproved = f"{cause} was not proved to leave it unchanged"
@@ -51,7 +55,7 @@ def conservation(sde: SDE, parts: Sequence[sp.Expr], flows: Sequence[Any]) -> Co
     if bounded := [x for x in sde.boundary if x in read]:
         unproved = unproved or f"the boundary of {bounded[0]} may change it"
     for e in parts:
-        if where := find_discontinuity(e, moving, region(sde)):
+        if where := find_discontinuity(with_squares_shown(e), moving, region(sde)):
             unproved = unproved or f"it may jump {where}"
     if unproved:
         return Conservation(None, unproved)

@@ -117,7 +117,7 @@ class Report:
             verb = "add" if is_proved else "are expected to add"
             advice.append(f"The Runge–Kutta flows {verb} a strong error of order 2.")
         if any(entry.index for entry in numeric):
-            advice.append('flows="rk4h" removes the leading term h_V θ⁵ of the error of RK4.')
+            advice.append('flows="rk4h" removes the leading term of the error of RK4, h_V.')
         if self.strong_order == math.inf and self.is_guaranteed and not numeric:
             advice.append("One step between the times that you need is enough.")
         elif self.strong_order == 0.5:

@@ -76,6 +76,8 @@ def _approach(stage: Stage, x: State, y: sp.Symbol) -> _Approach:
     if all(stage.structure.is_bessel_like(y, end) for end in (first, last)):  # even if it attracts
         repelled = abs(repulsion) > _FAINT
     power = select(repelled | (rule == "reflect"), select(beta < 0.5, 2 - 2 * beta, 1), 1)
+    if rule == "reflect" and all(_leaves_as_bessel(stage, y, end) for end in (first, last)):
+        power = select(beta < 1, 2 - 2 * beta, 1)
     # A hair inside the end, where a drift such as x log x or Σ/x^(2β) has its limit.
     gap = read = apply("larger", inward * (x[y] - at), hair)
     start = _raised(gap, power)
@@ -93,6 +95,11 @@ def _approach(stage: Stage, x: State, y: sp.Symbol) -> _Approach:
         )
     midway = _raised(0.5 * (start + mean), 1 / power)
     return _Approach(at, inward, hair, beta, power, mean, midway, repelled, repulsion)
+
+
+def _leaves_as_bessel(stage: Stage, y: sp.Symbol, end: End) -> bool:
+    """For β > ½ such a drift is 0 on the end, so by the gap's own law a path would stay there."""
+    return stage.structure.may_repel(y, end) and stage.structure.is_bessel_like(y, end)
 
 
 def _survivor(stage: Stage, x: State, y: sp.Symbol, a: _Approach, gap: Node, z: Node) -> Node:

@@ -13,9 +13,17 @@ from ..model.fields import Field, derivative, multiply, symbols_in
 from ..model.functionals import Functional
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE, check_model, flowing, reader_for
+from ..model.tables import TableValue
 from ..structure.drifts import ito_drift, loadings
+from ..structure.points import region
 from ..symbolic.brackets import tidy
-from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.discontinuities import find_discontinuity, with_squares_shown
+from ..symbolic.signs import sign_in
+
+_KINKED = (
+    "{f} has a jump or a kink {where}, so Itô's formula does not hold: a kink adds a local time. "
+    "Smooth it, or restrict the domain."
+)
 
 
 @refusing_deep_nesting()
@@ -34,9 +42,13 @@ def ito(sde: SDE, f: Any) -> sp.Expr:
 def read_function(sde: SDE, given: Any, where: str) -> list[sp.Expr]:
     """Its real and imaginary parts."""
     parts = [exact(read_expression(part, where)) for part in reader_for(sde)(given, where)]
-    if path := sp.Tuple(*parts).atoms(Functional):
+    if path := sp.Tuple(*parts).atoms(Functional, sp.Integral):
         raise ModelError(f"{where} holds {path.pop()}, but may read only the state and time.")
     check_names([*sde.state, *sde.parameters, *symbols_in(sp.Tuple(*parts))])
+    arrays = {x.name.partition("[")[0] for x in sde.state if "[" in x.name}
+    for x in symbols_in(sp.Tuple(*parts)) - {*sde.state, *sde.parameters}:
+        if x.name.partition("[")[0] in arrays:
+            raise ModelError(f"{where} reads {x}, but the state has no such entry.")
     return parts
 
 
@@ -69,18 +81,37 @@ def along(field: Field, f: sp.Expr) -> sp.Expr:
     return sp.Add(*(multiply(field[x], derivative(f, x)) for x in symbols_in(f) if x in field))
 
 
+def _hidden_kink(sde: SDE, f: sp.Expr, noisy: set[sp.Symbol]) -> str | None:
+    """Where f has a kink that no switch shows: a table ends, or a root's argument touches 0."""
+    for use in f.atoms(TableValue):
+        if symbols_in(use) & noisy:
+            return f"at the end knots of {use}"
+    bases = [p.base for p in f.atoms(sp.Pow) if p.exp.is_positive and (p.exp - 1).is_negative]
+    bases += [1 + s * arc.args[0] for arc in f.atoms(sp.asin, sp.acos) for s in (1, -1)]
+    domain, still = region(sde), set(sde.state) - set(flowing(sde))
+    for base in bases:
+        moving = symbols_in(base) & set(flowing(sde))
+        if len(moving) != 1 or not moving <= noisy or sign_in(base, domain):
+            continue
+        waves = {wave: sp.Dummy(real=True) for wave in base.atoms(sp.sin, sp.cos)}
+        within = {**domain, **dict.fromkeys(waves.values(), (-sp.S.One, sp.S.One))}
+        is_suspect = waves or symbols_in(base) & still
+        if is_suspect and sign_in(base.xreplace(waves), within, strict=False):
+            return f"where {base} = 0"
+    return None
+
+
 def coefficients_of(sde: SDE, f: sp.Expr, calculus: str) -> tuple[sp.Expr, list[sp.Expr]]:
     """Of dt and of each driver in df, between events, in Itô's calculus or in the model's own."""
     columns, moving = loadings(sde), {*flowing(sde), sde.time}
     noisy = {x for column in columns for x in column}
     slopes = {x: derivative(f, x) for x in sde.state if x in noisy & symbols_in(f)}
+    if kink := _hidden_kink(sde, f, noisy):
+        raise ModelError(_KINKED.format(f=f, where=kink))
     wound = f.replace(sp.atan2, lambda y, x: x + y)  # an angle winds on across its cut
     for e, symbols in ((wound, moving), *((slope, noisy) for slope in slopes.values())):
-        if where := find_discontinuity(e, symbols, sde.domain):
-            raise ModelError(
-                f"{f} has a jump or a kink {where}, so Itô's formula does not hold: a kink adds a "
-                "local time. Smooth it, or restrict the domain."
-            )
+        if where := find_discontinuity(with_squares_shown(e), symbols, sde.domain):
+            raise ModelError(_KINKED.format(f=f, where=where))
     drift = ito_drift(sde) if calculus == "ito" else dict(zip(sde.state, sde.drift, strict=True))
     terms = [along({**drift, sde.time: sp.S.One}, f)]
     for (j, k), rho in sde.correlation.todok().items() if calculus == "ito" else ():

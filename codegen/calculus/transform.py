@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any
 
 import sympy as sp
@@ -14,23 +14,31 @@ from ..model.expressions import check_names, exact, listing, read_expression, re
 from ..model.fields import derivative, size, symbols_in
 from ..model.marks import marks_in
 from ..model.nesting import refusing_deep_nesting
+from ..model.notation import vector_equations
 from ..model.sde import SDE, reader_for, replace
+from ..model.tables import TableValue
 from ..runtime.labels import label_name
 from ..runtime.layout import Layout, part_names
-from ..structure.points import points, region
+from ..structure.points import default_point, points, region
 from ..symbolic.enclosure import Enclosure, Point, Undefined
-from ..symbolic.signs import sign_in
+from ..symbolic.signs import factors, is_short, sign_in
 from .ito import after, coefficients_of, read_function
 
 Formulas = Mapping[sp.Symbol, sp.Expr]
 
 _POINTS = 60  # of all sizes and signs, at which an inverse must give the old variables back
+_MOST_DETERMINANT = 4  # variables: a larger symbolic determinant can take minutes
 _SIMPLIFIED = 300  # nodes: SymPy takes seconds to simplify more
 
 
 @refusing_deep_nesting()
 def transformed(sde: SDE, variables: Any, inverse: Any) -> SDE:
     forward, layout = _read_variables(sde, variables)
+    if tables := sp.Tuple(*forward.values()).atoms(TableValue):
+        raise ModelError(
+            f"The new variables read the table {tables.pop().table}, whose data decides whether "
+            "they can be inverted. Write their equations with nvsde.ito."
+        )
     old = _replaced(sde, forward)
     if inverse is None:
         backward = _solved(sde, forward, old)
@@ -39,6 +47,7 @@ def transformed(sde: SDE, variables: Any, inverse: Any) -> SDE:
         old = [x for x in sde.state if x in backward]
         if len(old) != len(forward) or not _undoes(sde, forward, backward):
             raise ModelError(f"inverse does not give {listing(old)} back throughout the domain.")
+    _check_regular(sde, forward, old)
     new = dict(zip(old, forward, strict=True))
     formulas = {new.get(x, x): forward.get(new.get(x), x) for x in sde.state}
     if len(formulas) < len(sde.state):
@@ -79,6 +88,7 @@ def _read_variables(sde: SDE, given: Any) -> tuple[dict[sp.Symbol, sp.Expr], Lay
             f"transform takes a dict of new variables, such as {{y: log(S)}}, not {given!r:.80}."
         )
     read, found = reader_for(sde), {}
+    given = dict(zip(*vector_equations(given), strict=True))
     read.scalars.functions = [*read.scalars.functions, *map(label_name, given)]
     for key, value in given.items():
         y = read_symbol(read.scalars(key) if isinstance(key, sp.Basic) else key, "A new variable")
@@ -120,6 +130,22 @@ def _replaced(sde: SDE, forward: Formulas) -> list[sp.Symbol]:
     )
 
 
+def _check_regular(sde: SDE, forward: Formulas, old: Sequence[sp.Symbol]) -> None:
+    """Where the Jacobian vanishes, as that of x³ does, the new equation has many solutions."""
+    jacobian = sp.Matrix([[derivative(e, x) for x in old] for e in forward.values()])
+    if len(old) > _MOST_DETERMINANT or not all(map(is_short, jacobian)):
+        return
+    for factor in factors(sp.factor(jacobian.det(method="berkowitz"))):
+        base, power = factor.as_base_exp()
+        slopes = [derivative(base, x) for x in sde.state if x in symbols_in(base)]
+        is_plane = slopes and all(slope.is_number for slope in slopes)
+        if is_plane and power.is_positive and not sign_in(base, region(sde)):
+            raise ModelError(
+                f"The change is singular where {base} = 0, so the new equation would not determine "
+                "the paths there. Restrict the domain to one side."
+            )
+
+
 def _is_rounding(entry: sp.Expr) -> bool:
     return bool(abs(entry) < 1e-13)
 
@@ -128,7 +154,7 @@ def _points(sde: SDE, forward: Formulas, count: int) -> list[Point]:
     """Symbols that only the new variables hold get a value too."""
     own = symbols_in(sp.Tuple(*forward.values())) - {*sde.state, *sde.parameters, sde.time}
     values = {p: sp.Rational(-7 if p.is_negative else 7, 10) for p in own}
-    return [{**point, **values} for point in points(sde, count)]
+    return [{**point, **values} for point in chain(default_point(sde), points(sde, count))]
 
 
 def _solved(sde: SDE, forward: Formulas, old: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
@@ -211,6 +237,8 @@ def _image(sde: SDE, e: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     if mapped := _ends_mapped(sde, e):
         return mapped[1][0], mapped[1][1]
     sign = sign_in(e, region(sde), strict=False)
+    if sign == 1 and is_short(e) and sign_in(sp.factor(1 - e), region(sde), strict=False) == 1:
+        return sp.S.Zero, sp.S.One  # a share of a total
     return sp.S.Zero if sign == 1 else -sp.oo, sp.S.Zero if sign == -1 else sp.oo
 
 

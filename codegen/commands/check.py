@@ -19,9 +19,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_model_argument(parser)
     parser.add_argument(
         "--require",
+        action="append",
+        default=[],
         choices=(*_MEMBERS, "conserves"),
         help="exit with 1 if that fails and with 3 if it is undecided: that the Brownian fields "
-        "commute, that all the fields do, Hörmander's condition, or that each invariant is one",
+        "commute, that all the fields do, Hörmander's condition, or that each invariant is one; "
+        "may be repeated",
     )
     parser.add_argument(
         "--invariant",
@@ -34,18 +37,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Ending:
-    if arguments.require == "conserves" and not arguments.invariant:
+    if "conserves" in arguments.require and not arguments.invariant:
         raise BadInput("--require conserves needs a quantity. Name its variable after --invariant.")
     path, name = split_target(arguments.model)
     variables = load_variables(path)
     analysis = analyze(choose_model(variables, name, path))
     conserved = [_conservation(analysis, variables, name) for name in arguments.invariant]
     report = analysis.to_json() if arguments.json else str(analysis)
-    if arguments.require is None:
+    if not arguments.require:
         return Ending(report)
-    member = _MEMBERS.get(arguments.require)
-    verdict = getattr(analysis, member) if member else _weakest(conserved)
-    return Ending(report, _STATUS[verdict.holds], f"--require {arguments.require}: {verdict}")
+    verdicts = {
+        name: getattr(analysis, _MEMBERS[name]) if name in _MEMBERS else _weakest(conserved)
+        for name in arguments.require
+    }
+    remark = "\n".join(f"--require {name}: {verdict}" for name, verdict in verdicts.items())
+    return Ending(report, _STATUS[_weakest(list(verdicts.values())).holds], remark)
 
 
 def _conservation(analysis: Analysis, variables: dict[str, Any], name: str) -> Verdict:

@@ -24,7 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--payoff", metavar="NAME", required=True, help="the variable that holds the payoff")
     add("-T", type=float, required=True, help="the horizon")
-    add("--tol", type=float, required=True, help="the root mean square error, bias included")
+    add("--tol", type=float, help="the root mean square error, bias included")
+    add("--rtol", type=float, help="the same, relative to the value; with both, the looser decides")
     add("--method", choices=METHODS, default="auto", help="default: auto")
     add("--seed", type=int, help="default: a fresh one, which is printed")
     add(
@@ -46,6 +47,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Ending:
+    if arguments.tol is None and arguments.rtol is None:
+        raise BadInput("give --tol, an absolute error, or --rtol, a relative one.")
     values = _read_settings(arguments.set)
     path, name = split_target(arguments.model)
     variables = load_variables(path)
@@ -54,7 +57,7 @@ def run(arguments: argparse.Namespace) -> Ending:
     starts = {x.name: values.pop(x.name) for x in sde.state if x.name in values}
     if numba.config.DISABLE_JIT:
         raise BadInput(JIT_DISABLED)
-    keys = ("T", "tol", "method", "seed", "wrt", "threads", "budget")
+    keys = ("T", "tol", "rtol", "method", "seed", "wrt", "threads", "budget")
     options = {key: getattr(arguments, key) for key in keys}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=__name__)  # the estimate holds these

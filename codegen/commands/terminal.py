@@ -104,7 +104,7 @@ def _in_ascii(character: str) -> str:
         return _SPELLINGS[character]
     name = unicodedata.name(character, "")
     if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
-        # As in LaTeX, so that a flow's time θ stays apart from a parameter named theta.
+        # As in LaTeX, so that a field σ stays apart from a parameter named sigma.
         return "\\" + (greek[2].lower() if greek[1] == "SMALL" else greek[2].title())
     base = unicodedata.normalize("NFD", character)[0]
     return base if base.isascii() else ascii(character)[1:-1]

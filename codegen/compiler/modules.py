@@ -3,11 +3,13 @@
 import os
 from pathlib import Path
 from types import ModuleType
+from typing import cast
 
 import sympy as sp
 
 from ..emit.cache import cached_module
 from ..emit.files import write_module
+from ..emit.interface import CompiledModule
 from ..model.digest import digest
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE, check_model, fingerprint
@@ -44,13 +46,24 @@ def generate(
     return Path(path)
 
 
-@refusing_deep_nesting()
-def compile(sde: SDE, *, scheme: str = "nv", flows: str = "auto") -> ModuleType:
+def compile(sde: SDE, *, scheme: str = "nv", flows: str = "auto") -> CompiledModule:
     """The model's module, imported through the user's cache.
+
+    Args:
+        sde: the model.
+        scheme: "nv", "nn", "strang32", "stiff", "gs" or "euler".
+        flows: "auto" for closed forms where they are found, "exact" to insist on them, or one of
+            "rk3", "rk4", "rk5" and "rk4h".
 
     >>> x = sp.Symbol("x")
     >>> compile(SDE(x, -x, 1, x0=0)).simulate(T=1.0, steps=8, paths=1000, seed=1).shape
     (1000, 1)
     """
+    return cast(CompiledModule, module_of(sde, scheme, flows))
+
+
+@refusing_deep_nesting()
+def module_of(sde: SDE, scheme: str, flows: str) -> ModuleType:
+    """With its private members, which the studies read."""
     check_model(sde)
     return cached_module(cache_key(sde, scheme, flows), lambda: source_of(sde, scheme, flows))

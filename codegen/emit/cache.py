@@ -87,6 +87,10 @@ class _Function(partial[Any]):
     def __repr__(self) -> str:
         return repr(self.func)
 
+    def __get__(self, *_: Any) -> "_Function":
+        """With this, `help` shows it as a function, and not as an instance of this class."""
+        return self
+
 
 def cached_module(request: str | None, render: Callable[[], str]) -> ModuleType:
     """The module for a request, which `render` writes if the cache does not hold it.

@@ -7,6 +7,7 @@ from typing import Any
 import jinja2
 
 from .files import BANNER
+from .interface import head_of
 from .paste import paste_for
 
 
@@ -23,7 +24,7 @@ def _environment() -> jinja2.Environment:
 
 def framed(template: str, **values: Any) -> str:
     """The template's head, the runtime that its code needs, and its tail."""
-    parts = _environment().get_template(template).make_module(values)
+    parts = _environment().get_template(template).make_module({"head_of": head_of, **values})
     head, code, tail = (str(getattr(parts, name)) for name in ("head", "code", "tail"))
     imports, runtime = paste_for(code + tail)
     digest = hashlib.sha256(f"{code}{tail}{runtime}".encode()).hexdigest()[:16]

@@ -1,7 +1,6 @@
 """`expectation`: from the arguments, through a driver, to an honest `Estimate`."""
 
 import math
-import secrets
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,7 +14,7 @@ from ..model.errors import ModelError
 from ..model.nesting import refusing_deep_nesting
 from ..model.request import DRIVERS, Variable
 from ..model.sde import SDE
-from ..runtime.arguments import one_of, real_number, seed_key
+from ..runtime.arguments import chosen_seed, one_of, real_number, seed_key
 from ..runtime.inputs import overshoots
 from ..runtime.simulator import DATED_AT_ZERO
 from ..runtime.watch import DomainError
@@ -24,11 +23,13 @@ from .methods import METHODS, check_giles_szpruch, schemes_for
 from .multilevel import SCHEMES
 from .outcome import Outcome
 from .pool import Pool
-from .problem import PLAIN, Options, Problem, options_of, read_problem
+from .problem import PLAIN, TOLERANCES, Options, Problem, options_of, read_problem, split_names
+from .relative import to_relative
 from .result import Estimate, Level
 from .sampler import NO_HANDOVER, Handover, NoTangent, Sampler
 from .sensitivities import gradient_of, with_differences
 from .settle import settle
+from .strikes import in_shape, with_copies
 from .survey import TooStiff, survey
 
 _WORTH_SWITCHING = 4  # times fewer steps, that the stiff scheme must make do with
@@ -40,7 +41,8 @@ def expectation(
     payoff: Any,
     T: float,
     *,
-    tol: float,
+    tol: float | None = None,
+    rtol: float | None = None,
     method: str = "auto",
     x0: Any = None,
     params: Any = None,
@@ -54,9 +56,25 @@ def expectation(
 ) -> Estimate:
     """E[payoff] at time T, to a root mean square error of `tol`, bias included.
 
-    `payoff` is an expression, a list of them, or a NumPy function of an array (paths, n).
-    `wrt` lists symbols, tables, the time symbol for the horizon, and pairs for second derivatives.
-    `budget` caps the path-steps; a tolerance beyond it gives `converged=False` and a warning.
+    Args:
+        sde: the model.
+        payoff: an expression, a list of them, a dict of them by name, or a NumPy function of an
+            array of shape (paths, n).
+        T: the horizon.
+        tol: the absolute error.
+        rtol: the error relative to each value. With both, the looser decides.
+        method: the estimator. "auto" chooses one.
+        x0: the start, in place of the model's.
+        params: parameters by symbol or by name. An array for one that only the payoff holds, such
+            as a strike, gives an array of values on shared paths.
+        seed: one seed gives the same bits, whatever the threads or workers.
+        wrt: what to differentiate in: symbols, tables, the time symbol for the horizon, and pairs
+            of symbols for second derivatives.
+        threads: by default, one for each core.
+        executor: a pool of processes or a Dask client, to sample on.
+        progress: whether to show a bar. By default a long run in a terminal or notebook has one.
+        budget: the most path-steps. A tolerance beyond it gives `converged=False` and a warning.
+        scheme: "auto" takes NV, or the stiff scheme where that needs far fewer steps.
 
     >>> import sympy as sp
     >>> x = sp.Symbol("x")
@@ -64,28 +82,38 @@ def expectation(
     >>> round(found.value, 2), round(found.gradient[x].value, 2)
     (0.57, 0.27)
     """
+    names, payoff = split_names(payoff)
     with refusing_deep_nesting():
-        problem = read_problem(sde, payoff, T, x0, params, wrt)
-    for name, number in (("tol", tol), ("budget", 1 if budget is None else budget)):
-        if not real_number(name, number) > 0:
-            raise ValueError(f"{name} must be positive, not {number}")
-    if not 1e-100 <= (tol := float(tol)) <= 1e100:  # or its square, and costs, would overflow
-        raise ValueError(f"tol must lie between 1e-100 and 1e100, not {tol}. Rescale the payoff")
-    key = seed_key(secrets.randbits(53) if seed is None else seed)  # any JSON reader keeps 53 bits
+        asked = read_problem(sde, payoff, T, x0, params, wrt)
+        problem, arrays = with_copies(asked)
+    tol, rtol = _read_tolerances(tol, rtol, budget)
+    key = seed_key(chosen_seed(seed))
     schemes_for(one_of("method", method, METHODS), "nv" if scheme == "auto" else scheme)
     with refusing_deep_nesting(), Pool(threads, executor, progress) as pool:
-        share = math.sqrt(0.5) if problem.complex_ones else 1  # for each part
-        run = _Run(problem, method, tol * share, budget, key, pool)
+        run = _Run(problem, method, scheme, tol, budget, key, pool)
         try:
-            estimate = run.by_best_scheme() if scheme == "auto" else run.by(scheme)
+            found = to_relative(run.solve, problem, tol, rtol) if rtol else run.solve(problem, tol)
         finally:  # they may be why it failed
             for text in run.overshoots:
                 warnings.warn(text, stacklevel=2)
-    for text in estimate.warnings:
+    for text in found.warnings:
         warnings.warn(text, stacklevel=2)
-    if problem.complex_ones:
-        estimate = replace(rejoined(estimate, problem.complex_ones, problem.single), tol=tol)
-    return replace(estimate, warnings=(*run.overshoots, *estimate.warnings))
+    found = in_shape(found, arrays, asked.single) if arrays else found
+    return replace(found, names=names, warnings=(*run.overshoots, *found.warnings))
+
+
+def _read_tolerances(tol: Any, rtol: Any, budget: Any) -> tuple[float, float]:
+    """0 stands for one that is not given."""
+    if tol is None and rtol is None:
+        raise TypeError("expectation needs tol, an absolute error, or rtol, a relative one")
+    for name, number in (("tol", tol), ("rtol", rtol), ("budget", budget)):
+        if number is not None and not real_number(name, number) > 0:
+            raise ValueError(f"{name} must be positive, not {number}")
+    if tol is not None and not TOLERANCES[0] <= float(tol) <= TOLERANCES[1]:
+        raise ValueError(f"tol must lie between 1e-100 and 1e100, not {tol}. Rescale the payoff")
+    if rtol is not None and not 1e-15 <= float(rtol) < 1:
+        raise ValueError(f"rtol must lie between 1e-15 and 1, not {rtol}. For 1%, give 0.01")
+    return float(tol or 0), float(rtol or 0)
 
 
 class _NoAdjoint(Exception):
@@ -98,12 +126,22 @@ class _Run:
 
     problem: Problem
     method: str
+    scheme: str
     tol: float
     budget: float | None
     key: int
     pool: Pool
-    spent: int = 0  # on other schemes
+    spent: int = 0  # on other schemes and rougher tolerances
     overshoots: Sequence[str] = ()  # of the tables' splines
+
+    def solve(self, problem: Problem, tol: float) -> Estimate:
+        self.problem = problem
+        self.tol = tol * math.sqrt(0.5) if problem.complex_ones else tol  # for each part
+        found = self.by_best_scheme() if self.scheme == "auto" else self.by(self.scheme)
+        self.spent = found.cost
+        if problem.complex_ones:
+            return replace(rejoined(found, problem.complex_ones, problem.single), tol=tol)
+        return found
 
     def by_best_scheme(self) -> Estimate:
         """NV, unless the stiff scheme settles a stiff problem in far fewer steps."""

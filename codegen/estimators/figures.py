@@ -1,10 +1,27 @@
 """Access to Matplotlib, which is an extra."""
 
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 
-def pyplot() -> Any:
+def subplots(*shape: int, **options: Any) -> tuple[Any, Any]:
+    """A new figure and its axes, as from pyplot."""
+    figure, axes = _pyplot().subplots(*shape, layout="constrained", **options)
+    figure._repr_mimebundle_ = partial(_leave_pyplot, figure)
+    return figure, axes
+
+
+def _leave_pyplot(figure: Any, **_: Any) -> None:
+    """A notebook shows a cell's value, and then each open figure. So one that it shows is closed.
+
+    This gives no data of its own, and IPython goes on to draw the figure as it does any other.
+    """
+    if "inline" in _pyplot().get_backend():
+        _pyplot().close(figure)
+
+
+def _pyplot() -> Any:
     try:
         return import_module("matplotlib.pyplot")
     except ModuleNotFoundError as error:

@@ -31,6 +31,8 @@ from .wrt import Wanted, read_wrt, variables_of
 if TYPE_CHECKING:
     from ..smoothing.moments import KnownMoments
 
+TOLERANCES = (1e-100, 1e100)  # beyond them a tolerance's square, and costs, would overflow
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -78,7 +80,7 @@ def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) 
     single = not isinstance(payoff, list | tuple | sp.Tuple | sp.MatrixBase)
     given = sde.state if function is not None else [payoff] if single else list(payoff)
     if not given:
-        raise ModelError("payoff is an empty list. Give at least one expression.")
+        raise ModelError("payoff is empty. Give at least one expression.")
     reals, imaginaries = zip(*(read(_as_number(e), "The payoff") for e in given), strict=True)
     complex_ones = tuple(k for k, part in enumerate(imaginaries) if part != 0)
     parts = (*reals, *(imaginaries[k] for k in complex_ones))
@@ -99,6 +101,24 @@ def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) 
         params = layout.spelled_out(params, {p.name for p in parameters})
     asked = (parameters, chosen, T, x0, params, layout, complex_ones)
     return Problem(sde, payoffs, function, single, *asked)
+
+
+def given_parameters(problem: Problem) -> dict[str, Any]:
+    """What the user passed as `params`, by name."""
+    if problem.params is None:
+        return {}
+    tables = Request(problem.sde, problem.parameters, problem.payoffs).tables
+    known = dict.fromkeys([*(p.name for p in problem.parameters), *tables])
+    return by_name("parameter", problem.params, known)
+
+
+def split_names(payoff: Any) -> tuple[tuple[str, ...], Any]:
+    """The names of a mapping of payoffs, and its payoffs as a list. Anything else has no names."""
+    if not isinstance(payoff, Mapping):
+        return (), payoff
+    if odd := [name for name in payoff if not isinstance(name, str)]:
+        raise ModelTypeError(f"The name of a payoff must be a string, not {odd[0]!r}.")
+    return tuple(payoff), list(payoff.values())
 
 
 def _as_number(given: Any) -> Any:

@@ -3,17 +3,34 @@
 import json
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ..model.tables import Table
-from .figures import pyplot
+from . import display
 from .wrt import names_of, title_of
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
 JSON_FORMAT = 1
+
+# A number for one payoff, and an array for several.
+Value: TypeAlias = float | complex | np.ndarray
+Size: TypeAlias = float | np.ndarray
+
+# Fields that a stored estimate may predate, and that its JSON leaves out while they are empty.
+_OPTIONAL: dict[str, Any] = {
+    "checks": {},
+    "devices": (),
+    "scheme": "",
+    "rtol": None,
+    "names": (),
+    "arrays": {},
+}
 
 
 class _ComparedByValue:
@@ -32,9 +49,9 @@ class Level(_ComparedByValue):
     level: int
     steps: int
     samples: int
-    mean: Any
-    variance: Any
-    kurtosis: Any
+    mean: Value
+    variance: Size
+    kurtosis: Size
     cost: int
 
 
@@ -42,9 +59,9 @@ class Level(_ComparedByValue):
 class Sensitivity(_ComparedByValue):
     """A derivative. `method` is "pathwise" or "differences"."""
 
-    value: Any
-    stderr: Any
-    bias: Any
+    value: Value
+    stderr: Size
+    bias: Size
     method: str
 
 
@@ -92,38 +109,82 @@ class Gradient(dict[Any, Sensitivity]):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate(_ComparedByValue):
-    """The result of `expectation`. For a list of payoffs the numbers are arrays.
+    """The result of `expectation`. For several payoffs the numbers are arrays.
+
+    It formats as its value does, and `found["call"]` is the estimate of one named payoff.
 
     >>> import nvsde
     >>> (S,) = nvsde.models.black_scholes.state
     >>> found = nvsde.expectation(nvsde.models.black_scholes, S, T=1, tol=1e-3, seed=1)
-    >>> f"{found.value:.1f}", found.converged, found.to_dict()["format"]
+    >>> f"{found:.1f}", found.converged, found.to_dict()["format"]
     ('105.1', True, 1)
     """
 
-    value: Any
-    stderr: Any
-    bias: Any
+    value: Value
+    """The expectation."""
+    stderr: Size
+    """Its standard error."""
+    bias: Size
+    """An estimate of the size of the error that the steps leave."""
     converged: bool
+    """Whether the tolerance was met and every check was passed. If not, `warnings` says why."""
     method: str
+    """The estimator that was used."""
     cost: int
+    """In path-steps."""
     levels: tuple[Level, ...]
+    """The terms of the estimate, from the coarsest grid to the finest."""
     gradient: Mapping[Any, Sensitivity]
-    tol: float
+    """The derivatives in `wrt`, by symbol or by name."""
+    tol: Size
+    """The absolute tolerance. With `rtol`, it is what that comes to for each payoff."""
     seed: int
+    """It repeats this estimate."""
     extrapolated: bool
+    """Whether Richardson extrapolation was used."""
     warnings: tuple[str, ...]
-    checks: Mapping[str, bool] = field(default_factory=dict)  # whether each one made was passed
-    devices: tuple[str, ...] = ()  # what was used to get there sooner
-    scheme: str = ""  # that stepped the finest grid
+    """What was also raised as warnings."""
+    checks: Mapping[str, bool] = field(default_factory=dict)
+    """Each check that was made, and whether it was passed."""
+    devices: tuple[str, ...] = ()
+    """The reductions of variance that were used."""
+    scheme: str = ""
+    """The scheme that stepped the finest grid."""
+    rtol: float | None = None
+    """The relative tolerance, if one was given."""
+    names: tuple[str, ...] = ()
+    """Of the payoffs, if they were named."""
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The payoffs' parameters that were given as arrays, such as strikes."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A stored estimate may predate `checks`, `devices` and `scheme`."""
-        vars(self).update({"checks": {}, "devices": (), "scheme": "", **state})
+        vars(self).update(_OPTIONAL | state)
+
+    def __getitem__(self, name: str) -> "Estimate":
+        """The estimate of one named payoff. The run's cost and checks are those of them all."""
+        if name not in self:
+            known = f"The names are {list(self.names)}" if self.names else "Pass a dict of payoffs"
+            raise KeyError(f"No payoff is named {name!r}. {known}.")
+        return replace(with_numbers(self, lambda _, x: x[self.names.index(name)]), names=())
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    __iter__ = None  # or Python would try the names 0, 1, 2, ...
+
+    def __format__(self, spec: str) -> str:
+        if not spec:
+            return str(self)
+        if not isinstance(self.value, np.ndarray):
+            return format(self.value, spec)
+        each = np.vectorize(lambda x: format(x, spec))(self.value)
+        return str(each.tolist()).replace("'", "")
 
     def __float__(self) -> float:
-        if np.ndim(self.value):
+        if isinstance(self.value, np.ndarray):
             raise TypeError("This is the estimate of a list of payoffs. Use its .value, an array.")
+        if isinstance(self.value, complex):
+            raise TypeError("This is the estimate of a complex payoff. Use its .value.")
         return float(self.value)
 
     def __complex__(self) -> complex:
@@ -131,82 +192,56 @@ class Estimate(_ComparedByValue):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        return f"<Estimate {_with_error(self.value, self.stderr)} by {self.method}{state}>"
+        return f"<Estimate {display.with_error(self.value, self.stderr)} by {self.method}{state}>"
 
     def __str__(self) -> str:
-        steps = " + ".join(f"{level.samples:,} x {level.steps}" for level in self.levels)
-        rows = [
-            ("value", _with_error(self.value, self.stderr)),
-            ("bias", ", ".join(f"{b:.2g}" for b in np.atleast_1d(self.bias))),
-            ("tolerance", f"{self.tol:g}, {'met' if self.converged else 'NOT met'}"),
-            *([("checks", _listed(self.checks))] if self.checks else []),
-            ("method", self.method + " with Richardson extrapolation" * self.extrapolated),
-            *([("scheme", self.scheme)] if self.scheme not in ("", "nv") else []),
-            *([("devices", ", ".join(self.devices))] if self.devices else []),
-            ("paths x steps", steps),
-            ("cost", f"{self.cost:.3g} path-steps"),
-            ("seed", str(self.seed)),
-            *(_slope_row(wanted, found) for wanted, found in self.gradient.items()),
-            *(("warning", text) for text in self.warnings),
-        ]
-        width = max(len(label) for label, _ in rows)
-        return "\n".join(f"{label:{width}}  {text}" for label, text in rows)
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, in the format described in docs/estimators.md."""
+        """Plain data, in a format whose keys are only ever added to."""
         gradient = {title_of(wanted): asdict(found) for wanted, found in self.gradient.items()}
         levels = list(map(asdict, self.levels))
         fields = {"format": JSON_FORMAT, **vars(self), "levels": levels, "gradient": gradient}
-        for optional in ("checks", "devices", "scheme"):
+        for optional in _OPTIONAL:
             if not fields[optional]:
                 del fields[optional]
         return {key: _plain(value) for key, value in fields.items()}
 
     def to_json(self) -> str:
+        """`to_dict` as text."""
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
-    def plot(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each payoff and value of an array, with its errors and derivatives.
+
+        Derivatives in a table's values are left to `gradient`.
+        """
+        return display.as_frame(self)
+
+    def plot(self) -> "Figure":
         """A Matplotlib figure of each level's mean, variance and cost."""
-        figure, axes = pyplot().subplots(1, 3, figsize=(10, 3), layout="constrained")
-        steps = [level.steps for level in self.levels]
-        for ax, name in zip(axes, ("mean", "variance", "cost"), strict=True):
-            sizes = np.abs([getattr(level, name) for level in self.levels]).astype(float)
-            ax.plot(steps, sizes, "o-")
-            ax.set_xscale("log", base=2)
-            ax.set_yscale("log" if sizes.any() else "linear")
-            ax.set(xlabel="steps", title={"mean": "|mean|", "cost": "path-steps"}.get(name, name))
-        figure.suptitle(f"Levels of {self.method}")
-        return figure
+        return display.as_figure(self)
 
 
-def _slope_row(wanted: Any, found: Sensitivity) -> tuple[str, str]:
-    if isinstance(wanted, Table):
-        sizes = " x ".join(map(str, np.shape(found.value)))
-        text = f"{sizes} values, with errors up to {np.max(found.stderr):.2g}"
-    else:
-        text = _with_error(found.value, found.stderr)
-    order = "d2" if isinstance(wanted, tuple) else "d"
-    return f"{order}/d {title_of(wanted)}", f"{text} ({found.method})"
+def with_numbers(found: Estimate, change: Callable[[str, np.ndarray], Any]) -> Estimate:
+    """With `change(field, array)` in place of each array whose first axis is the payoffs'."""
 
+    def changed(item: Any, *names: str) -> Any:
+        new = {name: change(name, getattr(item, name)) for name in names}
+        return replace(item, **{name: x if x.ndim else x.item() for name, x in new.items()})
 
-def _listed(checks: Mapping[str, bool]) -> str:
-    return ", ".join(name if passed else f"{name} FAILED" for name, passed in checks.items())
-
-
-def _with_error(value: Any, stderr: Any) -> str:
-    """To the second digit of the error."""
-    parts = []
-    for x, error in zip(np.atleast_1d(value), np.atleast_1d(stderr), strict=True):
-        digits = (
-            2 + math.floor(math.log10(abs(x))) - math.floor(math.log10(error))
-            if x and 0 < error < math.inf
-            else 12
-        )
-        parts.append(f"{x:.{min(max(digits, 2), 16)}g} +- {error:.2g}")
-    return ", ".join(parts)
+    errors = ("value", "stderr", "bias")
+    return replace(
+        changed(found, *errors, *["tol"] * bool(np.ndim(found.tol))),
+        levels=tuple(changed(level, "mean", "variance", "kurtosis") for level in found.levels),
+        gradient=Gradient({x: changed(slope, *errors) for x, slope in found.gradient.items()}),
+    )
 
 
 def _plain(value: Any) -> Any:

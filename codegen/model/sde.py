@@ -41,6 +41,7 @@ from .expressions import (
     rounding_slips,
 )
 from .fields import size, symbols_in
+from .latex import model_latex
 from .nesting import refusing_deep_nesting
 from .notation import Notation, Reader, spelled_out, vector_equations
 from .tables import Table, split_table_data, tables_in
@@ -203,6 +204,9 @@ class SDE:
         return "\n".join(
             [*(equation(self, i) for i in range(len(self.state))), *map(str, self.events)]
         )
+
+    def _repr_latex_(self) -> str:
+        return model_latex(self)
 
 
 _KEYWORDS = (

@@ -114,6 +114,11 @@ def seed_key(seed: Any) -> int:
     return key - 2**64 if key >= 2**63 else key
 
 
+def chosen_seed(seed: Any) -> int:
+    """The seed, or a fresh one to be reported: of 53 bits, which any JSON reader keeps."""
+    return seed_key(secrets.randbits(53) if seed is None else seed) % 2**64
+
+
 def empty_output(*shape: int) -> np.ndarray:
     """np.empty succeeds for more than the machine has, and the process is killed on writing."""
     size = 8 * math.prod(shape)

@@ -43,11 +43,17 @@ def _some(model: Model, missing: Sequence[str], argument: str) -> str:
     return f"{missing}: pass {argument}={{{missing[0]!r}: ...}}"
 
 
-def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
+def with_defaults(model: Model, params: Any) -> dict[str, Any]:
+    """Every parameter and table by name, unchecked. None stands for one that has no value."""
     given = {**model.defaults, **{name: form.default for name, form in model.tables.items()}}
     if params is not None:
         params = model.layout.spelled_out(params, given) if model.layout else params
         given.update(by_name("parameter", params, given))
+    return given
+
+
+def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
+    given = with_defaults(model, params)
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
         raise ValueError(f"no value for {_some(model, missing, 'params')}{clock}")

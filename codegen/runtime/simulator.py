@@ -232,13 +232,10 @@ class Simulator:
             return report
 
         work = max(paths, self.width) * grid.steps * model.work
-        reports = over_paths(
-            task,
-            paths,
-            work,
-            threads,
-            bool(tolerance or model.ladder or (model.events and model.events.clocks)),
-        )
+        open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
+        progress = call.get("progress")  # it counts path-steps
+        done = progress and (lambda count: progress(count * grid.steps, paths * grid.steps))
+        reports = over_paths(task, paths, work, threads, open_ended, done)
         near_edge = any(report[NEAR_EDGE] for report in reports)
         if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
             raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")

@@ -12,6 +12,7 @@ import numpy as np
 from .arguments import whole_number
 
 BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
+_REPORTS = 100  # of progress: one for each percent
 
 
 def thread_count(threads: Any) -> int:
@@ -28,21 +29,29 @@ def over_paths(
     work: float,
     threads: int,
     open_ended: bool = False,
+    done: Callable[[int], None] | None = None,
 ) -> Sequence[Any]:
     """task(first, last, stop) over ranges of paths, in order. `work` counts operations in all,
-    or the fewest if it is `open_ended`, as with jumps.
+    or the fewest if it is `open_ended`, as with jumps. `done` is told how many paths are finished.
 
     Long work leaves this thread free to see Ctrl-C, which sets stop[0] for the kernels to read.
     """
     stop = np.zeros(1, np.int64)
+    report = done or (lambda _: None)
     if work < (BRIEF if threads > 1 else 20 * BRIEF) and not open_ended:
-        return [task(0, paths, stop)]
+        results = [task(0, paths, stop)]
+        report(paths)
+        return results
     parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
+    parts = max(parts, _REPORTS) if done else parts
     size = -(-paths // (32 * parts)) * 32
     with ThreadPoolExecutor(threads) as pool:
         try:
             starts = range(0, paths, size)
             futures = [pool.submit(task, k, min(k + size, paths), stop) for k in starts]
+            for first, future in zip(starts, futures, strict=True):
+                future.result()
+                report(min(first + size, paths))
             return [future.result() for future in futures]
         finally:
             stop[0] = 1

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.modules import compile
+from ..compiler.modules import module_of
 from ..model.sde import SDE
 from ..runtime.arguments import one_of, real_array, real_number
 from .coupling import Noise, Study, common_steps, read_study, real_form, reference_steps
@@ -42,7 +42,7 @@ def strong_convergence(
     """
     if against is not None and not callable(against):
         raise TypeError("against must be a function of (dW, eta) that gives the states at T")
-    module = compile(sde, scheme=scheme, flows=flows)
+    module = module_of(sde, scheme, flows)
     study = read_study(module, T, steps, paths, x0, params, seed, threads)
     references = reference_steps(study.steps, refine) if against is None else ()
     finest = max((common_steps(study.steps), *references))
@@ -97,7 +97,7 @@ def weak_convergence(
     """
     coupled = one_of("increments", increments, ("normal", "three_point")) == "normal"
     exact = None if exact is None else real_number("exact", exact)
-    module = compile(sde, scheme=scheme, flows=flows)
+    module = module_of(sde, scheme, flows)
     study = read_study(module, T, steps, paths, x0, params, seed, threads)
     function = read_payoff(payoff, sde, study)
     references = reference_steps(study.steps, refine) if exact is None else ()

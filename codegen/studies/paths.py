@@ -1,16 +1,19 @@
 """Sample paths over bands of quantiles."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..compiler.modules import compile
-from ..estimators.figures import literal, pyplot
+from ..compiler.modules import module_of
+from ..estimators.figures import literal, subplots
 from ..model.sde import SDE, layout_of
 from ..runtime.arguments import by_name, real_array, real_number, whole_number
 from ..runtime.layout import Layout
 from .coupling import real_form
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_PANELS = 12
 _MOST_TIMES = 500  # about one for each pixel, so that memory does not grow with the steps
@@ -30,7 +33,7 @@ def plot_paths(
     x0: Any = None,
     params: Mapping[Any, Any] | None = None,
     seed: int | None = None,
-) -> Any:
+) -> "Figure":
     """A Matplotlib figure with a panel for each variable: `shown` paths, the median and bands.
 
     A band of 0.9 runs from the 5% to the 95% quantile of all `paths`, at each time.
@@ -39,7 +42,7 @@ def plot_paths(
     >>> [panel.get_ylabel() for panel in plot_paths(heston, 1.0, seed=1).axes]
     ['S', 'v']
     """
-    plt, module = pyplot(), compile(sde, scheme=scheme, flows=flows)
+    module = module_of(sde, scheme, flows)
     names = _names(variables, state := module._MODEL.state, layout_of(sde))
     masses = np.sort(real_array("bands", bands).ravel())
     if not ((masses > 0) & (masses < 1)).all():
@@ -50,9 +53,7 @@ def plot_paths(
     x = module.simulate(T, steps, paths, x0=x0, params=params, seed=seed, save_at=times)
     x = real_form(module, x)
     size = (7, 1 + 1.9 * len(names))
-    figure, panels = plt.subplots(
-        len(names), sharex=True, squeeze=False, figsize=size, layout="constrained"
-    )
+    figure, panels = subplots(len(names), sharex=True, squeeze=False, figsize=size)
     for name, panel in zip(names, panels[:, 0], strict=True):
         values = x[:, :, state.index(name)]
         for rank, mass in enumerate(masses):

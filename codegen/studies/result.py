@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.figures import literal, pyplot
+from ..estimators.figures import literal, subplots
 
 _REMARKS = {
     "fitted": "",
@@ -68,7 +68,7 @@ class Convergence:
         An error that is only noise or rounding is drawn as a hollow triangle, at its upper bound.
         """
         if ax is None:
-            ax = pyplot().subplots(layout="constrained")[1]
+            ax = subplots()[1]
             ax.set_title(literal(self.title.partition(":")[0]))
         status, size, bars = np.array(self.status), abs(self.errors), 1.96 * self.stderrs
         seen, used = ~np.isin(status, ["noise", "rounding"]), status == "fitted"

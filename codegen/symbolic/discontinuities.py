@@ -61,6 +61,14 @@ def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Dom
     return None
 
 
+def with_squares_shown(expr: sp.Expr) -> sp.Expr:
+    """With the polynomials under its roots factored, as √(x² − 2x + 1) is |x − 1|."""
+    return expr.replace(
+        lambda e: e.is_Pow and not e.exp.is_Integer and is_short(e) and e.base.is_polynomial(),
+        lambda e: sp.factor(e.base) ** e.exp,
+    )
+
+
 def _is_root_of_square(node: sp.Basic) -> bool:
     return bool(node.is_Pow and node.base.is_Pow and node.base.exp.is_even)
 

@@ -83,7 +83,7 @@ def main(folder):
     }
     folder.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png", dpi=90)
+        figure.savefig(folder / f"{name}.png", dpi=160)
 
 
 if __name__ == "__main__":

@@ -91,3 +91,20 @@ def test_random_kinked_fields_are_decided_rightly(number):
 )
 def test_a_kink_at_a_threshold_that_is_not_linear_is_decided(field):
     assert analyze(SDE([x, y], [0, 0], [[field, 2 * field], [1, 2]])).commutativity.holds is True
+
+
+def test_the_rounding_of_computed_floats_decides_nothing():
+    root = np.sqrt(2)
+    turning = SDE([x, y], [-x, -y], [[-root * y], [root * x]])
+    assert analyze(turning).conserves(x**2 + y**2).holds is None
+    assert analyze(turning).conserves(x**2 + 1.000001 * y**2).holds is False
+    along_a_line = np.outer([np.cos(0.3), np.sin(0.3)], [1, np.pi])
+    assert analyze(SDE([x, y], [0, 0], along_a_line)).hormander.holds is None
+    assert analyze(SDE([x, y], [0, 0], along_a_line + 1e-6 * np.eye(2))).hormander
+
+
+def test_a_hidden_sign_is_not_conserved_and_a_missing_entry_is_refused():
+    assert not analyze(SDE(x, 0, 1)).conserves(sp.sqrt(x**2 + 2 * x + 1) / (x + 1))
+    Q = sp.IndexedBase("Q")
+    with pytest.raises(nvsde.ModelError, match="no such entry"):
+        analyze(SDE([Q[1], Q[2]], [1, 1], [])).conserves(Q[3])

@@ -253,3 +253,9 @@ def test_a_stage_that_passes_an_end_does_not_spoil_the_coordinates_that_read_it(
     drift = [u**2 * (1 - x) - x, 0]
     model = SDE([x, u], drift, [[sp.sqrt(x * (1 - x))], [x]], domain={x: (0, 1)}, x0=[0.3, 0.5])
     assert_mean(nvsde.compile(model).simulate(1, 8, 2**16, seed=1)[:, 1], 0.5)
+
+
+def test_the_cube_of_a_reflected_brownian_motion_leaves_its_end():
+    third = sp.Rational(1, 3)
+    cube = SDE(x, 3 * x**third, 3 * x ** (2 * third), boundary={x: "reflect"}, x0=0.2**3)
+    assert_mean(nvsde.compile(cube).simulate(1, 50, 2**15, seed=1) ** (2 / 3), 0.2**2 + 1)

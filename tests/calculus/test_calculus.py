@@ -85,3 +85,23 @@ def test_transforming_a_model_maps_its_paths(change, calculus):
 def test_what_has_no_answer_is_refused(attempt, message):
     with pytest.raises(ModelError, match=message):
         attempt()
+
+
+@pytest.mark.parametrize(
+    "f", [sp.sqrt(x**2 - 2 * x + 1), sp.acos(sp.cos(x)), sp.sqrt(x**2 + y**2), nvsde.table("f")(x)]
+)
+def test_a_kink_that_no_switch_shows_is_refused(f):
+    with pytest.raises(ModelError, match="local time"):
+        ito(SDE([x, y], [0, 0], [[1], [0]]), f)
+
+
+def test_a_change_that_is_singular_or_folds_beyond_the_trial_points_is_refused():
+    with pytest.raises(ModelError, match="singular where x = 0"):
+        SDE(x, 0, 1).transform({y: x**3}, inverse={x: sp.real_root(y, 3)})
+    with pytest.raises(ModelError, match="No formula"):
+        SDE(S, S, 0, x0=3e12).transform({y: (S - 2e12) ** 2})
+
+
+def test_a_share_of_a_total_lies_between_0_and_1():
+    shares = SDE([S, r], [0, 0], sp.diag(S, r)).transform({x: S + r, y: S / (S + r)})
+    assert shares.domain[y] == (0, 1)

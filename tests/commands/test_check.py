@@ -79,3 +79,9 @@ def test_a_full_disk_is_not_taken_for_a_failed_requirement(stream, status):
     with open("/dev/full", "wb") as full:
         command = [*COMMAND, EXAMPLES / "cir.py", "--require", "commutative"]
         assert subprocess.run(command, **{stream: full}).returncode == status
+
+
+def test_every_requirement_counts(run, write):
+    write("model = nvsde.SDE(x, -x, 0)")
+    status, _, err = run("check", "model.py", "--require", "hormander", "--require", "commutative")
+    assert status == 1 and "hormander: fails" in err and "commutative: holds" in err

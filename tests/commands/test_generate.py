@@ -52,3 +52,18 @@ def test_a_model_that_cannot_be_compiled_is_bad_input(run, write):
     write('model = nvsde.SDE(x, sp.Function("skew")(x), 1)')
     status, _, err = run(*GENERATE)
     assert status == 2 and "skew" in err and not OUTPUT.exists()
+
+
+@pytest.mark.parametrize(
+    ("model", "flags", "why"),
+    [
+        ("nvsde.SDE(x, -2 * x, 1)", (), "+    dx = -2*x*dt + dW1"),
+        ("nvsde.SDE(x, -x, 1, x0=3)", (), "defaults or assumptions"),
+        ("nvsde.SDE(x, -x, 1)", ("--scheme", "euler"), "another scheme"),
+    ],
+)
+def test_check_says_why_a_module_is_stale(run, write, model, flags, why):
+    write("model = nvsde.SDE(x, -x, 1)")
+    run(*GENERATE)
+    write(f"model = {model}")
+    assert why in run(*GENERATE, "--check", *flags)[2]

@@ -1,8 +1,8 @@
-"""The examples of docs/payoffs.md, at small settings."""
+"""The examples of docs/gallery.md, at small settings."""
 
 import pytest
 
-from examples import asian, barrier, calibration, double_well, local_volatility
+from examples import asian, barrier, calibration, double_well, kuramoto, local_volatility, qubit
 
 
 @pytest.fixture
@@ -43,3 +43,15 @@ def test_the_escape_time_matches_quadrature(figure):
     ):
         assert found.converged
         assert found.value == pytest.approx(double_well.exact(temperature), abs=3 * found.tol)
+
+
+def test_strongly_coupled_oscillators_have_the_order_of_the_mean_field(figure):
+    [found] = kuramoto.main(figure, sizes=[20], couplings=[6])
+    assert found.item() == pytest.approx(kuramoto.exact(6), abs=1 / 20)  # the size's own effect
+
+
+@pytest.mark.slow
+def test_the_qubits_records_average_to_the_master_equation(figure):
+    excited = qubit.main(figure)
+    errors = abs(excited.mean("path") - qubit.exact(excited.time.values))
+    assert (errors < 4 * excited.std("path") / len(excited) ** 0.5 + 1e-3).all()

@@ -1,0 +1,106 @@
+"""What a generated module offers. Editors read it here, and the template copies its functions."""
+
+import inspect
+import textwrap
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class CompiledModule(Protocol):
+    """The type of what `compile` returns. A file from `generate` has the same members."""
+
+    STATE: tuple[str, ...]
+    """The names of the state, in the order of the last axis of the results."""
+    PARAMETERS: tuple[str, ...]
+    """The names of the parameters, arrays and tables."""
+    SCHEME: str
+    """The scheme's name."""
+    STRONG_ORDER: float
+    """With the flows used; infinite if the step is exact."""
+    WEAK_ORDER: float
+    """Likewise."""
+    DomainError: type[ArithmeticError]
+    """A path left its domain, stopped being finite or was stepped unstably, or an event failed."""
+
+    @staticmethod
+    def simulate(
+        T: float,
+        steps: int,
+        paths: int,
+        *,
+        x0: Any = None,
+        params: Any = None,
+        seed: int | None = None,
+        save_at: Sequence[float] | np.ndarray | None = None,
+        t0: float = 0.0,
+        threads: int | None = None,
+        increments: str = "normal",
+        eta: str = "random",
+        rtol: float | None = None,
+        atol: Any = None,
+    ) -> np.ndarray:
+        """The state at T, of shape (paths, n), or at each time: (paths, len(save_at), n).
+
+        Args:
+            T: the last time. If it is before t0, time runs backwards.
+            steps: how many equal steps. Saving times and breakpoints are inserted among them.
+            paths: how many paths.
+            x0: the start, by name or by position, for all paths or for each.
+            params: parameters by name, in place of the defaults, for all paths or for each.
+            seed: from 0 to 2**64 - 1. With one seed, path k is the same in every call.
+            save_at: the times at which to keep the state.
+            t0: the first time.
+            threads: by default, one for each core. It changes no result.
+            increments: "normal", the faster and coarser "normal32", or "three_point".
+            eta: whether the order of the flows is "random" or should "alternate".
+            rtol: with this or atol, each path halves its steps as it needs.
+            atol: one number, or one for each variable.
+        """
+
+    @staticmethod
+    def integrate(
+        T: float,
+        dW: np.ndarray,
+        eta: np.ndarray | None = None,
+        *,
+        x0: Any = None,
+        params: Any = None,
+        save_at: Sequence[float] | np.ndarray | None = None,
+        t0: float = 0.0,
+        threads: int | None = None,
+    ) -> np.ndarray:
+        """As simulate, on given independent increments dW of shape (paths, steps, d).
+
+        eta is shaped as noise returns it, and may be left out if the step does not use it.
+        """
+
+    @staticmethod
+    def noise(
+        T: float,
+        steps: int,
+        paths: int,
+        *,
+        seed: int | None = None,
+        t0: float = 0.0,
+        increments: str = "normal",
+        eta: str = "random",
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (dW, eta) that simulate uses with this seed, if no time is inserted in its grid."""
+
+    @staticmethod
+    def pack(params: Any = None) -> np.ndarray:
+        """The parameters, checked, as the array that step takes."""
+
+    @staticmethod
+    def step(
+        x: np.ndarray, t: float, h: float, dW: np.ndarray, eta: Any, p: np.ndarray
+    ) -> np.ndarray:
+        """Move one path's state x from t to t + h, in place, and return it. p comes from pack."""
+
+
+def head_of(name: str) -> str:
+    """A function's signature and docstring, as source."""
+    source = textwrap.dedent(inspect.getsource(getattr(CompiledModule, name)))
+    return source.removeprefix("@staticmethod").strip()

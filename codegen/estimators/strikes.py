@@ -1,0 +1,75 @@
+"""An array for a payoff's own parameter: a copy of each payoff for each of its values."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ..model.expressions import check_names
+from ..runtime.arguments import real_array
+from ..runtime.layout import entry_name
+from .problem import Problem, given_parameters
+from .result import Estimate, with_numbers
+
+
+def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
+    """The problem with the copies of each payoff side by side, and the arrays in one shape."""
+    given = given_parameters(problem)
+    if not (arrays := _arrays(problem, given)):
+        return problem, {}
+    count = next(iter(arrays.values())).size
+    rules: list[dict[sp.Symbol, sp.Expr]] = [{} for _ in range(count)]
+    parameters = list(problem.parameters)
+    for symbol, array in arrays.items():
+        del given[symbol.name]
+        if symbol in problem.variables:  # it stays, to move all the copies together
+            base, origin, assumptions = symbol, max(array.flat, key=abs), {"real": True}
+            given[symbol.name] = origin
+        else:
+            base, origin, assumptions = 0, 0.0, symbol.assumptions0
+            parameters.remove(symbol)
+        for rule, (index, value) in zip(rules, np.ndenumerate(array), strict=True):
+            copy = sp.Symbol(entry_name(symbol.name, index), **assumptions)
+            rule[symbol], given[copy.name] = base + copy, float(value - origin)
+            parameters.append(copy)
+    check_names([*problem.sde.state, *parameters])
+    copied = replace(
+        problem,
+        payoffs=tuple(payoff.xreplace(rule) for payoff in problem.payoffs for rule in rules),
+        single=False,
+        parameters=tuple(parameters),
+        params=given,
+        complex_ones=tuple(k * count + j for k in problem.complex_ones for j in range(count)),
+    )
+    return copied, {symbol.name: array for symbol, array in arrays.items()}
+
+
+def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarray]:
+    found = {}
+    for symbol in problem.parameters:
+        if not (isinstance(value := given.get(symbol.name, 0), list | tuple) or np.ndim(value)):
+            continue
+        if symbol in problem.sde.parameters:
+            raise ValueError(
+                f"parameter {symbol.name!r} must be one number here, not an array. The values of "
+                "an array share their paths, so it must be a parameter of the payoff alone, such "
+                "as a strike. For one of the model, call expectation in a loop with one seed"
+            )
+        found[symbol] = real_array(f"parameter {symbol.name!r}", value)
+        if not found[symbol].size:
+            raise ValueError(f"parameter {symbol.name!r} is an empty array. Give it a value")
+    try:
+        return dict(zip(found, map(np.array, np.broadcast_arrays(*found.values())), strict=True))
+    except ValueError:
+        shapes = ", ".join(f"{x} has shape {array.shape}" for x, array in found.items())
+        raise ValueError(
+            f"{shapes}. Give them one length to pair their values, or make one a column for a grid"
+        ) from None
+
+
+def in_shape(found: Estimate, arrays: dict[str, np.ndarray], single: bool) -> Estimate:
+    """With an axis for the payoffs, if there are several, and then those of the arrays."""
+    shape = (*[-1] * (not single), *next(iter(arrays.values())).shape)
+    shaped = with_numbers(found, lambda _, x: x.reshape(*shape, *x.shape[1:]))
+    return replace(shaped, arrays=arrays)
