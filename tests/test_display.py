@@ -29,7 +29,7 @@ assert not matplotlib.pyplot.get_fignums()
 
 def test_a_model_shows_its_equations_correlation_and_jumps():
     shown = heston._repr_latex_()
-    assert r"\mathrm{d}v &= \kappa \left(\theta - v\right)\,\mathrm{d}t + " in shown
+    assert r"\mathrm{d}v &= \kappa\,\left(\theta - v\right)\,\mathrm{d}t + " in shown
     assert r"\mathrm{d}W\,\mathrm{d}Z &= \rho\,\mathrm{d}t" in shown
     assert r"\text{at rate }" in merton._repr_latex_()
 

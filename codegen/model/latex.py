@@ -89,7 +89,7 @@ class _Printer(LatexPrinter):
 def formula(e: sp.Basic) -> str:
     """With a rational that was typed as a decimal shown as one."""
     decimals = {q: sp.Float(q, 15) for q in e.atoms(sp.Rational) if _is_decimal(q)}
-    return str(_Printer().doprint(e.xreplace(decimals)))
+    return str(_Printer({"mul_symbol": r"\,"}).doprint(e.xreplace(decimals)))
 
 
 def _is_decimal(q: sp.Rational) -> bool:
