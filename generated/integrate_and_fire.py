@@ -2043,16 +2043,20 @@ def _sweep(values: Sequence[Any]) -> np.ndarray:
 def check_path_labels(model: Model, x0: Any, params: Any) -> None:
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
+    check_same_labels([item for item in items if label_name(item[0]) not in model.tables], "path")
+
+def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
     first = None
     for key, value in items:
-        if not is_labelled(value) or label_name(key) in model.tables or len(value) == 1:
+        if not is_labelled(value) or len(value) == 1:
             continue
         if (first and value.index.equals(first[1])) or not has_labels(value.index):
             continue
         if first:
             raise ValueError(
-                f"{first[0]} and {key} have a value for each path, but their labels differ or are "
-                "in different orders. Give them one index, or pass .to_numpy() to pair by position"
+                f"{first[0]} and {key} have a value for each {each}, but their labels differ or "
+                "are in different orders. Give them one index, or pass .to_numpy() to pair by "
+                "position"
             )
         first = key, value.index
 
@@ -2780,7 +2784,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "223d2d5cea7b60b6"  # names this code in Numba's cache
+_DIGEST = "aba3870dff66c41d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -1981,16 +1981,20 @@ def _sweep(values: Sequence[Any]) -> np.ndarray:
 def check_path_labels(model: Model, x0: Any, params: Any) -> None:
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
+    check_same_labels([item for item in items if label_name(item[0]) not in model.tables], "path")
+
+def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
     first = None
     for key, value in items:
-        if not is_labelled(value) or label_name(key) in model.tables or len(value) == 1:
+        if not is_labelled(value) or len(value) == 1:
             continue
         if (first and value.index.equals(first[1])) or not has_labels(value.index):
             continue
         if first:
             raise ValueError(
-                f"{first[0]} and {key} have a value for each path, but their labels differ or are "
-                "in different orders. Give them one index, or pass .to_numpy() to pair by position"
+                f"{first[0]} and {key} have a value for each {each}, but their labels differ or "
+                "are in different orders. Give them one index, or pass .to_numpy() to pair by "
+                "position"
             )
         first = key, value.index
 
@@ -2617,7 +2621,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "7c1bd0e8174016fc"  # names this code in Numba's cache
+_DIGEST = "28bff68ec1de629c"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

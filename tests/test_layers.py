@@ -5,9 +5,9 @@ from collections import Counter
 from pathlib import Path
 
 SOURCE = Path(__file__).parents[1] / "codegen"
-ORDER = ["runtime", "model", "flows", "symbolic", "structure", "analysis", "smoothing", "program"]
-ORDER += ["schemes", "boundaries", "steps", "payoffs", "events", "emit", "compiler", "estimators"]
-ORDER += ["studies", "models", "commands"]
+ORDER = ["runtime", "model", "flows", "symbolic", "structure", "calculus", "analysis"]
+ORDER += ["smoothing", "program", "schemes", "boundaries", "steps", "payoffs", "events", "emit"]
+ORDER += ["compiler", "estimators", "studies", "models", "commands"]
 TREES = {
     path.relative_to(SOURCE): ast.parse(path.read_text(encoding="utf-8"))
     for path in SOURCE.glob("*/**/*.py")

@@ -95,7 +95,7 @@ def _value_rows(found: "Estimate") -> list[tuple[str, str]]:
     if not (found.names or found.arrays):
         return [("value", with_error(found.value, found.stderr))]
     titles = (
-        [str(x) if k == 0 and name == "payoff" else f"{name} = {x:g}" for x in values]
+        [str(x) if k == 0 and name == "payoff" else f"{name} = {x:.12g}" for x in values]
         for k, (name, values) in enumerate(_labels(found))
     )
     rows = zip(

@@ -90,7 +90,7 @@ def expectation(
     key = seed_key(chosen_seed(seed))
     schemes_for(one_of("method", method, METHODS), "nv" if scheme == "auto" else scheme)
     with refusing_deep_nesting(), Pool(threads, executor, progress) as pool:
-        run = _Run(problem, method, scheme, tol, budget, key, pool)
+        run = _Run(problem, method, scheme, tol, rtol, budget, key, pool)
         try:
             found = to_relative(run.solve, problem, tol, rtol) if rtol else run.solve(problem, tol)
         finally:  # they may be why it failed
@@ -128,6 +128,7 @@ class _Run:
     method: str
     scheme: str
     tol: float
+    rtol: float  # for messages: `tol` is what it comes to
     budget: float | None
     key: int
     pool: Pool
@@ -218,10 +219,12 @@ class _Run:
         finally:
             self.spent = sampler.cost if scheme == "stiff" else self.spent
         self.pool.bar.update(sampler.cost, sampler.cost)
-        return replace(_estimate(sampler, outcome, tol, limit), scheme=schemes[0])
+        return replace(_estimate(sampler, outcome, tol, self.rtol, limit), scheme=schemes[0])
 
 
-def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Estimate:
+def _estimate(
+    sampler: Sampler, outcome: Outcome, tol: float, rtol: float, budget: float
+) -> Estimate:
     k = sampler.payoffs
 
     def shaped(values: np.ndarray) -> Any:
@@ -240,8 +243,11 @@ def _estimate(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> 
             else "It needs more steps or Sobol points than this method can take. Raise tol or try "
             "another method."
         )
-        error = f"about {reached:.2g}" if np.isfinite(reached) else "unknown"
-        doubts.append(f"tol = {tol:g} was not met: the error is {error}. {cause}")
+        asked, size = f"tol = {tol:g}", f"{reached:.2g}"
+        if rtol:
+            asked, size = f"rtol = {rtol:g}", f"{reached / tol:.2g} times too large"
+        error = f"about {size}" if np.isfinite(reached) else "unknown"
+        doubts.append(f"{asked} was not met: the error is {error}. {cause}")
     levels = tuple(
         Level(
             level=tally.level,

@@ -43,18 +43,22 @@ def to_relative(solve: Solve, problem: Problem, tol: float, rtol: float) -> Esti
     is_met = bool((used <= allowed).all())
     if is_met and found.converged:
         return found
-    if not tol and np.any(np.abs(found.value) <= _SURE * np.hypot(found.stderr, found.bias)):
+    if not tol and np.any(np.abs(found.value) <= _SURE * _error(found)):
         doubt = "A value could not be told from 0, where rtol means nothing. Give tol too."
     elif found.converged:
-        doubt = f"rtol = {rtol:g} was not met: the size of a value did not settle."
+        doubt = f"rtol = {rtol:g} was not met: a value is below 1e-100, or its size did not settle."
     else:
         return found
     return replace(found, converged=False, warnings=(*found.warnings, doubt))
 
 
+def _error(found: Estimate) -> np.ndarray:
+    """A part that a failed check left unknown says nothing of the value's size."""
+    return np.hypot(*(np.where(np.isfinite(x), x, 0) for x in (found.stderr, found.bias)))
+
+
 def _next_tolerances(found: Estimate, used: np.ndarray, tol: float, rtol: float) -> np.ndarray:
-    size = np.abs(found.value)
-    error = np.hypot(found.stderr, np.where(np.isfinite(found.bias), found.bias, size))
+    size, error = np.abs(found.value), _error(found)
     wanted = _MARGIN * rtol * np.maximum(size - _SURE * error, size / 2)
     closer = np.where(error > 0, np.minimum(used, error) / _CLOSER, np.minimum(used, 1) * _UNSEEN)
     is_seen = size > _SURE * error

@@ -1,5 +1,6 @@
 """An array for a payoff's own parameter: a copy of each payoff for each of its values."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +9,11 @@ import sympy as sp
 
 from ..model.expressions import check_names
 from ..runtime.arguments import real_array
+from ..runtime.inputs import check_same_labels
 from ..runtime.layout import entry_name
 from .problem import Problem, given_parameters
-from .result import Estimate, with_numbers
+from .result import Estimate, Gradient, Sensitivity, with_numbers
+from .wrt import names_of
 
 
 def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
@@ -23,15 +26,20 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
     parameters = list(problem.parameters)
     for symbol, array in arrays.items():
         del given[symbol.name]
-        if symbol in problem.variables:  # it stays, to move all the copies together
-            base, origin, assumptions = symbol, max(array.flat, key=abs), {"real": True}
-            given[symbol.name] = origin
-        else:
-            base, origin, assumptions = 0, 0.0, symbol.assumptions0
+        is_kept = symbol in problem.variables  # to move all its copies together
+        if not is_kept:
             parameters.remove(symbol)
-        for rule, (index, value) in zip(rules, np.ndenumerate(array), strict=True):
+            values, assumptions = array, symbol.assumptions0
+        elif _moves_in_proportion(array):
+            given[symbol.name] = np.sign(array.flat[0])
+            values, assumptions = abs(array), {"positive": True}
+        else:
+            given[symbol.name] = max(array.flat, key=abs)
+            values, assumptions = array - given[symbol.name], {"real": True}
+        for rule, (index, value) in zip(rules, np.ndenumerate(values), strict=True):
             copy = sp.Symbol(entry_name(symbol.name, index), **assumptions)
-            rule[symbol], given[copy.name] = base + copy, float(value - origin)
+            moved = symbol * copy if _moves_in_proportion(array) else symbol + copy
+            rule[symbol], given[copy.name] = moved if is_kept else copy, float(value)
             parameters.append(copy)
     check_names([*problem.sde.state, *parameters])
     copied = replace(
@@ -43,6 +51,11 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
         complex_ones=tuple(k * count + j for k in problem.complex_ones for j in range(count)),
     )
     return copied, {symbol.name: array for symbol, array in arrays.items()}
+
+
+def _moves_in_proportion(array: np.ndarray) -> bool:
+    """So each value is bumped on its own scale. Values that reach 0 must be shifted instead."""
+    return bool((array > 0).all() or (array < 0).all())
 
 
 def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarray]:
@@ -59,6 +72,7 @@ def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarr
         found[symbol] = real_array(f"parameter {symbol.name!r}", value)
         if not found[symbol].size:
             raise ValueError(f"parameter {symbol.name!r} is an empty array. Give it a value")
+    check_same_labels([(x, given[x.name]) for x in found], "payoff")
     try:
         return dict(zip(found, map(np.array, np.broadcast_arrays(*found.values())), strict=True))
     except ValueError:
@@ -72,4 +86,11 @@ def in_shape(found: Estimate, arrays: dict[str, np.ndarray], single: bool) -> Es
     """With an axis for the payoffs, if there are several, and then those of the arrays."""
     shape = (*[-1] * (not single), *next(iter(arrays.values())).shape)
     shaped = with_numbers(found, lambda _, x: x.reshape(*shape, *x.shape[1:]))
-    return replace(shaped, arrays=arrays)
+    units = {name: abs(array) for name, array in arrays.items() if _moves_in_proportion(array)}
+
+    def in_own_units(wanted: Any, slope: Sensitivity) -> Sensitivity:
+        unit = math.prod(units.get(name, 1) for name in names_of(wanted))
+        return Sensitivity(slope.value / unit, slope.stderr / unit, slope.bias / unit, slope.method)
+
+    gradient = Gradient({x: in_own_units(x, slope) for x, slope in shaped.gradient.items()})
+    return replace(shaped, gradient=gradient, arrays=arrays)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from ..model.tables import TableValue
 from .roots import Interval
 from .solution import NoClosedForm
 from .terms import FUNCTIONS, ONE, power, split
@@ -101,7 +102,8 @@ class Renaming:
             return sp.sign(expr) * self._name(abs(expr), "positive")
         if expr.has_xfree(self._keys):
             if not isinstance(expr, _TRANSPARENT):
-                raise NoClosedForm(f"no family has {type(expr).__name__} of a moving coordinate")
+                name = "a table" if isinstance(expr, TableValue) else type(expr).__name__
+                raise NoClosedForm(f"no family has {name} of a moving coordinate")
         elif not _is_arithmetic(expr):
             known = isinstance(expr, sp.exp | sp.Abs) or (expr.is_Pow and 2 * expr.exp in (1, -1))
             return self._name(expr, "nonnegative" if known or expr is sp.pi else "real")

@@ -1,7 +1,7 @@
 """Formulas and models as LaTeX, in which a user's names stay text."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
@@ -79,11 +79,20 @@ class _Printer(LatexPrinter):
 
     _print_Dummy = _print_Symbol
 
+    def _print_Mod(self, mod: sp.Mod, exp: Any = None) -> str:
+        return self._call(r"\operatorname{mod}", mod.args, exp)
+
+    def _print_Heaviside(self, step: sp.Heaviside, exp: Any = None) -> str:
+        return self._call(r"\operatorname{step}", step.args[:1], exp)  # SymPy's letter is θ
+
     def _print_Function(self, call: sp.Function, exp: Any = None) -> str:
         if not isinstance(call, AppliedUndef):
             return str(super()._print_Function(call, exp))
-        arguments = ", ".join(map(self._print, call.args))
-        return rf"{name_of(call.name)}\left({arguments}\right)" + f"^{{{exp}}}" * (exp is not None)
+        return self._call(name_of(call.name), call.args, exp)
+
+    def _call(self, head: str, arguments: Sequence[sp.Basic], exp: Any) -> str:
+        inside = ", ".join(map(self._print, arguments))
+        return rf"{head}\left({inside}\right)" + f"^{{{exp}}}" * (exp is not None)
 
 
 def formula(e: sp.Basic) -> str:
@@ -105,15 +114,16 @@ def model_latex(sde: "SDE") -> str:
         *_some(len(sde.state), (_equation(sde, i) for i in range(len(sde.state)))),
         *_some(
             len(pairs),
-            (
-                rf"{drivers[j]}\,{drivers[k]} &= {_term(rho, _increment('dt'))}"
-                for j, k, rho in pairs
-            ),
+            (rf"{drivers[j]}\,{drivers[k]} &= {_term(rho, _dt(sde))}" for j, k, rho in pairs),
         ),
         *_some(len(sde.events), map(_event, sde.events)),
         *_some(len(sde.boundary), (_boundary(sde, x) for x in sde.boundary)),
     ]
     return "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"
+
+
+def _dt(sde: "SDE") -> str:
+    return rf"\mathrm{{d}}{name_of(sde.time.name if sde.time else 't')}"
 
 
 def _some(count: int, rows: Iterator[str]) -> list[str]:
@@ -135,7 +145,7 @@ def _term(coefficient: sp.Expr, differential: str, times: str = r"\,") -> str:
 def _equation(sde: "SDE", i: int) -> str:
     times = r"\," if sde.calculus == "ito" else r"\circ "
     noise = sorted(sde.diffusion[i, :].todok().items()) if sde.drivers else []
-    terms = [_term(sde.drift[i], _increment("dt"))] * (sde.drift[i] != 0)
+    terms = [_term(sde.drift[i], _dt(sde))] * (sde.drift[i] != 0)
     terms += [_term(g, _increment(sde.drivers[j]), times) for (_, j), g in noise[:_MOST_ROWS]]
     terms += [_TOO_LONG] * (len(noise) > _MOST_ROWS)
     right = " + ".join(terms).replace("+ -", "-") or "0"

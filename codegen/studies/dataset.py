@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,7 @@ from ..runtime.inputs import with_defaults
 from ..runtime.layout import Layout, entry_name
 
 _AXES = ("path", "time")
-# Ours, and the one that xarray itself writes to a file.
-_RESERVED = (
-    "model",
-    "scheme",
-    "flows",
-    "seed",
-    "steps",
-    "increments",
-    "eta",
-    "rtol",
-    "atol",
-    "coordinates",
-)
+_XARRAYS_OWN = "coordinates"  # an attribute that it writes to a file
 
 
 def simulate(
@@ -72,7 +61,7 @@ def simulate(
         )
     seed, steps, bar = chosen_seed(seed), whole_number("steps", steps, 1), Bar(progress)
     if save_at is None:
-        save_at = np.linspace(real_number("t0", t0), real_number("T", T), steps + 1)
+        save_at = _grid_times(real_number("t0", t0), real_number("T", T), steps)
     options = {"seed": seed, "increments": increments, "eta": eta, "rtol": rtol}
     inputs = {"x0": x0, "params": params, "save_at": save_at, "t0": t0, "atol": atol}
     try:
@@ -94,9 +83,19 @@ def simulate(
     }
     coordinates |= {name: ("path", values) for name, values in _apart(swept, _AXES).items()}
     settings = {"model": sde.name, "scheme": scheme, "flows": flows, "steps": steps, **options}
-    settings |= {"atol": _storable(atol)}
+    settings |= {"t0": float(t0), "atol": _storable(atol)}
     attributes = {name: value for name, value in settings.items() if value is not None}
-    return xr.Dataset(variables, coordinates, attributes | _apart(shared, _RESERVED))
+    return xr.Dataset(
+        variables, coordinates, attributes | _apart(shared, [*settings, _XARRAYS_OWN])
+    )
+
+
+def _grid_times(t0: float, T: float, steps: int) -> np.ndarray:
+    """Each is the float nearest to its decimal, so that `sel(time=0.3)` finds it."""
+    first, last = Fraction(repr(t0)), Fraction(repr(T))
+    unit = first.denominator * last.denominator * steps
+    start, step = int(first * unit), int((last - first) * unit / steps)
+    return np.fromiter(((start + k * step) / unit for k in range(steps + 1)), float, steps + 1)
 
 
 def _storable(atol: Any) -> float | str | None:

@@ -97,7 +97,7 @@ def test_names_stay_text_in_every_rendering():
 
 
 def test_latex_shows_the_formulas():
-    assert sp.latex(S * sp.sqrt(v)) in analyze(HESTON)._repr_latex_()
+    assert r"S\,\sqrt{v}" in analyze(HESTON)._repr_latex_()
 
 
 def test_a_long_cholesky_factor_is_not_written_out():

@@ -68,7 +68,11 @@ def test_the_report_shows_events_as_text_latex_and_data():
     [entry] = json.loads(found.to_json())["events"]
     assert entry["text"] == "when V > threshold: V -> reset, n -> n + 1"
     assert entry["commutes"]["holds"] is False and not found.to_dict()["guaranteed"]
-    assert "weak order is 1" in str(found) and "event 1" in found._repr_latex_()
+    assert (
+        "weak order is 1" in found.to_json()
+        and "event 1" in str(found)
+        and "event 1" in found._repr_latex_()
+    )
 
 
 def test_what_ignores_jumps_is_refused():

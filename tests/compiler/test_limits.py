@@ -49,7 +49,7 @@ def test_a_derivative_passes_through_a_matrix_product():
 
 
 def test_a_model_that_is_too_large_is_refused_before_it_is_analysed(monkeypatch):
-    model = nvsde.SDE(U, [sum(sp.sin(v - u) for v in U) for u in U], sp.eye(N))
+    model = nvsde.SDE(U, [sum(sp.sin(v * u + u) for v in U) for u in U], sp.eye(N))
     monkeypatch.setattr("nvsde.compiler.limits.MOST_NODES", 2000)
     monkeypatch.setattr("nvsde.compiler.driver.structure_of", None)
     with pytest.raises(nvsde.ModelError, match="more than 2,000 operations") as refusal:

@@ -214,7 +214,7 @@ def test_giles_szpruch_is_refused_at_a_square_root_boundary(method):
         ({"sde": "heston"}, "Expected an nvsde.SDE"),
         ({"payoff": "x**2"}, "never evaluated"),
         ({"payoff": None}, "must be one SymPy expression"),
-        ({"payoff": []}, "empty list"),
+        ({"payoff": []}, "is empty"),
         ({"payoff": sp.sin}, r"Apply it, as in sin\(x\)"),
         ({"payoff": sp.Symbol("x")}, "Two different symbols are named x"),
         ({"payoff": x + K}, "no value for .*K"),
@@ -238,9 +238,9 @@ def test_giles_szpruch_is_refused_at_a_square_root_boundary(method):
         ({"progress": "no"}, "progress must be True, False or None"),
         ({"x0": [0, 0]}, "x0 has shape"),
         ({"params": {"a": 1}}, "unknown parameter 'a'"),
-        ({"payoff": x + K, "params": {K: [1, 2]}}, "must be one number"),
+        ({"payoff": x + K, "params": {K: ["a", "b"]}}, "array of real numbers"),
         ({"wrt": ["z"]}, "unknown symbol in wrt 'z'"),
-        ({"wrt": [[x]]}, "unknown symbol in wrt"),
+        ({"wrt": [[x]]}, "takes a pair of symbols"),
     ],
 )
 def test_bad_arguments_are_refused_with_their_cause(change, message):

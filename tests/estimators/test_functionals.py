@@ -203,7 +203,7 @@ def weak_slopes(model, payoffs, truth, levels, params=None):
     problem, errors = read_problem(model, payoffs, 1, None, params, None), []
     design = Design((Walk(),), ((1,),), alternate=True, replicates=16)
     with Pool(1, None, False) as pool:
-        sampler = Sampler(problem, ("nv",), 1, pool, False)
+        sampler = Sampler(problem, ("nv",), 1, pool, ())
         for level in levels:
             sampler.grow(tally := sampler.tally(design, level, 0), 2**15)
             errors.append(abs(tally.mean() - truth))

@@ -32,7 +32,7 @@ X0, PAYOFF = [0.3, -0.2], sp.cos(x) + x * y
 
 def sampler_for(sde, payoff, T):
     problem = read_problem(sde, payoff, T, None, None, None)
-    return Sampler(problem, ("nv", "gs"), SEED, Pool(1, None, False), True)
+    return Sampler(problem, ("nv", "gs"), SEED, Pool(1, None, False), ())
 
 
 def sampled(sampler, design, level, paths):

@@ -5,12 +5,14 @@ import pickle
 
 import numpy as np
 import nvsde
+import pandas as pd
 import pytest
 import sympy as sp
 from scipy.stats import norm
 
 x, K, a = sp.symbols("x K a", real=True)
 WALK = nvsde.SDE(x, 0, 1, x0=0)
+LABELLED = pd.Series({"near": 1, "far": 2})
 STRIKES = np.array([-1.0, 0.5, 2.0])
 
 
@@ -58,6 +60,20 @@ def test_arrays_broadcast_and_may_be_in_a_complex_payoff():
     assert grid.to_frame().loc[0.5, 2]["value"] == grid.value[1, 1]
 
 
+def test_positive_strikes_have_their_own_first_and_second_derivatives():
+    strikes = np.array([0.5, 2.0])
+    asked = {"params": {K: strikes}, "wrt": [K, (K, K)], "seed": 1}
+    slopes = nvsde.expectation(WALK, sp.Max(x - K, 0), 1, tol=1e-4, **asked).gradient
+    assert slopes[K].value == pytest.approx(-norm.sf(strikes), rel=1e-3)
+    assert slopes[K, K].value == pytest.approx(norm.pdf(strikes), rel=1e-2)
+
+
+def test_a_value_at_which_the_payoff_is_constant_converges_too():
+    payoffs, grid = [sp.cos(K * x), nvsde.at(x**2, K)], np.array([0, 1.0])
+    found = nvsde.expectation(WALK, payoffs, 1, tol=0.01, params={K: grid}, method="mc", seed=1)
+    assert found.converged and np.allclose(found.value, [np.exp(-grid / 2), grid], atol=0.04)
+
+
 def test_the_looser_tolerance_decides():
     def ask(**tolerances):
         return nvsde.expectation(
@@ -90,6 +106,7 @@ def test_a_value_of_zero_asks_for_an_absolute_tolerance():
         ({1: x}, {"tol": 1}, "must be a string"),
         (x * K, {"tol": 1, "params": {K: []}}, "empty array"),
         (x * K + a, {"tol": 1, "params": {K: [1, 2], a: [1, 2, 3]}}, "one length"),
+        (x * K + a, {"tol": 1, "params": {K: LABELLED, a: LABELLED[::-1]}}, "labels differ"),
     ],
 )
 def test_bad_input_gets_its_fix(payoff, options, message):

@@ -163,7 +163,7 @@ def levy_area():
     a, u, w = sp.symbols("a u w", real=True)
     sde = nvsde.SDE([a, u, w], [0, 0, 0], [[w, 0], [1, 0], [0, 1]], x0=[0, 0, 0])
     problem = read_problem(sde, lambda states: states, 1, None, None, None)
-    return Sampler(problem, ("euler",), 3, Pool(1, None, False), False)
+    return Sampler(problem, ("euler",), 3, Pool(1, None, False), ())
 
 
 def swapped_and_plain(level, count):

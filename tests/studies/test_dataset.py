@@ -25,6 +25,11 @@ def test_it_labels_the_modules_paths_and_a_file_keeps_them(tmp_path):
     assert stored(data, tmp_path).identical(data)
 
 
+def test_a_time_is_found_by_its_decimal():
+    data = nvsde.simulate(SDE(x, eta, 0, x0=0), 1.1, 10, 1, t0=0.1, params={eta: 1})
+    assert data.x.sel(time=[0.3, 0.7, 1.1]).values[0] == pytest.approx([0.2, 0.6, 1])
+
+
 def test_a_sweep_is_a_coordinate_and_a_taken_name_is_kept_apart():
     model = SDE(x, eta, 0, x0=0)
     swept = nvsde.simulate(model, 1, 2, 3, params={eta: [1, 2, 3]}, save_at=[0.25, 1])

@@ -3,10 +3,13 @@
 Samples over kurtosis is about the number of paths that carry the variance.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 
+from ...model.functionals import Fixing
 from ..outcome import Outcome
 from ..pilot import usual_ends
 from ..sampler import Sampler
@@ -56,14 +59,31 @@ def _flat(sampler: Sampler, outcome: Outcome) -> Objection | None:
             flat &= [not np.ptp(end(payoff)) > 0 for payoff in sampler.traced]
     if not flat.any() or not (flat := flat & sampler.random_payoffs).any():
         return None
+    if not (left := [j for j in range(k) if flat[j] and not _is_constant(sampler, j)]):
+        return None
+    which = f" (the one at index {left[0]})" * (k > 1)
     doubt = (
-        f"All {tally.samples:,} paths gave the same payoff, {tally.mean()[:k][flat][0]:g}, so "
-        "its error is unknown: whatever would change it is too rare to be sampled."
+        f"All {tally.samples:,} paths gave the same payoff{which}, so its error is unknown: "
+        "whatever would change it is too rare to be sampled."
     )
-    objection = replace(
-        more_samples(doubt, sampler, tally, 4), outputs=np.flatnonzero(flat), rare=True
-    )
+    objection = replace(more_samples(doubt, sampler, tally, 4), outputs=np.array(left), rare=True)
     return objection if _may_seek(sampler, tally) else replace(objection, remedy=None)
+
+
+def _is_constant(sampler: Sampler, k: int) -> bool:
+    """At these values of its own parameters, as cos(K x) is at K = 0, or a fixing at time 0."""
+    problem, sde = sampler.problem, sampler.problem.sde
+    if problem.function or not (own := problem.parameters[len(sde.parameters) :]):
+        return False
+    # Without their signs, or SymPy would rule out a path that touches 0.
+    state = {x: sp.Dummy(real=True) for x in sde.state}
+    values = {p: sp.Rational(float(sampler.params[p.name])) for p in own}
+    with suppress(TypeError, ValueError):  # SymPy refuses to compare what is not real
+        payoff = problem.payoffs[k].xreplace(state | values)
+        starts = (f for f in payoff.atoms(Fixing) if all(date == 0 for date in f.dates))
+        payoff = payoff.xreplace({f: sp.Dummy(real=True) for f in starts})
+        return not payoff.has(sp.nan, sp.zoo, *state.values())
+    return False
 
 
 def _uncertain(sampler: Sampler, tally: Tally, tol: float, sought: bool) -> Objection | None:
