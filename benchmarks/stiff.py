@@ -41,10 +41,10 @@ class Contest:
                     break
         return None
 
-    def seconds(self, setups: Mapping[str, Settings]) -> dict[str, float]:
+    def seconds(self, setups: Mapping[str, Settings], rounds: int = 3) -> dict[str, float]:
         found = {name: self.first_accurate(settings) for name, settings in setups.items()}
         chosen = {name: each for name, each in found.items() if each}
-        results = race({name: run for name, (_, run) in chosen.items()}, 3)
+        results = race({name: run for name, (_, run) in chosen.items()}, rounds)
         rows = [
             (name, chosen[name][0], f"{self.error(r.answer):.1e}", f"{1e3 * r.best:.4g}")
             for name, r in results.items()
@@ -80,7 +80,9 @@ def trap(paths: int) -> float:
 
     stiff, nv = (ours(sde, scheme, 1.0, paths, save_at=times) for scheme in ("stiff", "nv"))
     setups = {"stiff": grids(stiff, 20, 10**4), "nv": grids(nv, 40_000, 10**7)}
-    seconds = Contest("trap: variance to 3%", error, 0.03).seconds(setups)
+    seconds = Contest("trap: variance to 3%", error, 0.03).seconds(
+        setups, rounds=20
+    )  # ours is brief
     return seconds["nv"] / seconds["stiff"]
 
 

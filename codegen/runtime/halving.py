@@ -29,6 +29,7 @@ _SKIPPED = 8.0  # rate × length: below it, a rate changes by plain relaxation a
 _LEAST_PARTS = 4  # of an estimator's step: ladders leave the last quarter whole
 _LEAP = 0.5  # of the fastest rate: a part that loses or gains more may have found another root
 _FOLLOWED = 0.1  # rate × length, at which the rule follows a relaxation to about 1%
+_STILL = 1e-3  # of an entry of the Jacobian: so far below a change that counts, no trial is needed
 _FAR = 4.0  # times the move by noise: a variable within its spread seldom drifts so far
 _OWN_NOISE, _NO_NOISE, _USUAL_NOISE = range(3)  # the trials of a piece
 
@@ -254,13 +255,15 @@ class Ladder(Halver):
         noise, ends = rows_of(piece.dW, self.width), rows_of(state, self.width)
         valid, near_edge = Variable(True, self.width), Variable(False, self.width)
         has_leapt, trial = Variable(lanes, self.width), Variable(_OWN_NOISE)
-        may_relax = lanes & (start.damped > _FOLLOWED) & (start.damped < _SKIPPED)
-        may_relax &= not self.strict  # there the grid is graded
+        is_between = lanes & (start.damped > _FOLLOWED) & (start.damped < _SKIPPED)
+        may_relax = Variable(is_between & (not self.strict))  # if strict, the grid is graded
         calm_rate, calm_slopes = (
             Variable(start.damped, self.width),
             rows_of(start.slopes, self.width),
         )
-        with repeat_while(lambda: (has_leapt.get() | may_relax) & (trial.get() <= _USUAL_NOISE)):
+        with repeat_while(
+            lambda: (has_leapt.get() | may_relax.get()) & (trial.get() <= _USUAL_NOISE)
+        ):
             advanced = advance(state, piece.t, noise.read(), eta)
             crossing = Rows(len(advanced.crossing), self.width)
             reached = self.speeds(piece, advanced.carried)
@@ -270,6 +273,7 @@ class Ladder(Halver):
                 valid.set(advanced.valid)
                 near_edge.set(advanced.near_edge)
                 noise.write([0.0] * len(piece.dW))
+                may_relax.set(may_relax.get() & apart(start.slopes, reached.slopes, _STILL))
             with when(trial.get().equals(_NO_NOISE)):
                 calm_rate.set(reached.damped)
                 calm_slopes.write(reached.slopes)
@@ -278,10 +282,10 @@ class Ladder(Halver):
                 rates = [[at_least(each.damped, _SKIPPED)] for each in (start, reached)]
                 has_leapt.set(has_leapt.get() & apart(rates[0], rates[1], _LEAP))
             with when(trial.get().equals(_USUAL_NOISE)):
-                is_bent = may_relax & apart([calm_rate.get()], [reached.damped], _CHANGED)
+                is_bent = may_relax.get() & apart([calm_rate.get()], [reached.damped], _CHANGED)
                 self._note_rough(piece, is_bent, start.damped, h)
                 relaxes = _outweighs_noise(start.slopes, calm_slopes.read(), reached.slopes)
-                has_leapt.set(has_leapt.get() | (may_relax & relaxes))
+                has_leapt.set(has_leapt.get() | (may_relax.get() & relaxes))
             trial.set(trial.get() + 1)
         first = Advanced(ends.read(), valid.get(), near_edge.get(), crossing.read())
         return first, has_leapt.get()
