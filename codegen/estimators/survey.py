@@ -178,7 +178,7 @@ def _by_rates(stability: Stability | None, pilot: Pilot) -> Iterator[Demand]:
     bounds = (abs(pilot.jacobian) * weights).sum(1)  # on the eigenvalues, for each node and path
     counted = pilot.running & np.isfinite(bounds)
     steps = np.diff(times)
-    if bounds.max(where=counted, initial=0) * steps.max() <= _RATE_SLACK * _RATE_STEP:
+    if bounds.max(where=counted, initial=0) <= _RATE_SLACK * _RATE_STEP / steps.max():
         return
     last_live = np.flatnonzero(counted.any(1))[-1]
     for window in np.array_split(np.arange(last_live + 1), min(_WINDOWS, last_live + 1)):
