@@ -17,7 +17,7 @@ from ..structure.drifts import loadings, noise_discontinuities
 from ..structure.mixing import is_admissible
 from ..structure.points import default_point, points, region, without_atoms
 from ..structure.structure import structure_of
-from ..symbolic.discontinuities import find_discontinuity, with_squares_shown
+from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.enclosure import Enclosure, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
@@ -55,7 +55,7 @@ def conservation(sde: SDE, parts: Sequence[sp.Expr], flows: Sequence[Any]) -> Co
     if bounded := [x for x in sde.boundary if x in read]:
         unproved = unproved or f"the boundary of {bounded[0]} may change it"
     for e in parts:
-        if where := find_discontinuity(with_squares_shown(e), moving, region(sde)):
+        if where := find_discontinuity(e, moving, region(sde)):
             unproved = unproved or f"it may jump {where}"
     if unproved:
         return Conservation(None, unproved)

@@ -17,7 +17,7 @@ from ..model.tables import TableValue
 from ..structure.drifts import ito_drift, loadings
 from ..structure.points import region
 from ..symbolic.brackets import tidy
-from ..symbolic.discontinuities import find_discontinuity, with_squares_shown
+from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.signs import sign_in
 
 _KINKED = (
@@ -110,7 +110,7 @@ def coefficients_of(sde: SDE, f: sp.Expr, calculus: str) -> tuple[sp.Expr, list[
         raise ModelError(_KINKED.format(f=f, where=kink))
     wound = f.replace(sp.atan2, lambda y, x: x + y)  # an angle winds on across its cut
     for e, symbols in ((wound, moving), *((slope, noisy) for slope in slopes.values())):
-        if where := find_discontinuity(with_squares_shown(e), symbols, sde.domain):
+        if where := find_discontinuity(e, symbols, sde.domain):
             raise ModelError(_KINKED.format(f=f, where=where))
     drift = ito_drift(sde) if calculus == "ito" else dict(zip(sde.state, sde.drift, strict=True))
     terms = [along({**drift, sde.time: sp.S.One}, f)]

@@ -105,9 +105,11 @@ def _read_variables(sde: SDE, given: Any) -> tuple[dict[sp.Symbol, sp.Expr], Lay
 
 
 def _read_inverse(sde: SDE, given: Any, layout: Layout) -> dict[sp.Symbol, sp.Expr]:
+    if not isinstance(given, Mapping | sp.Dict):
+        raise ModelTypeError(f"inverse takes a dict, such as {{S: exp(y)}}, not {given!r:.80}.")
     read, found = reader_for(sde), dict[sp.Symbol, sp.Expr]()
     read.parts.names.update(layout.complex)
-    for key, value in dict(given).items():
+    for key, value in given.items():
         pairs = zip(read(key, "A key of inverse"), read(value, "inverse"), strict=True)
         found |= {x: exact(read_expression(e, "inverse")) for x, e in pairs if x != 0}
     return found

@@ -26,10 +26,6 @@ class Columns:
         return (self.count * np.array(numbers, int)[:, None] + np.arange(self.count)).ravel()
 
     @property
-    def payoffs(self) -> slice:
-        return slice(self.count)
-
-    @property
     def tangents(self) -> np.ndarray:
         """All the pathwise derivatives."""
         return self.blocks(*range(1, 1 + len(self.pathwise)))

@@ -215,11 +215,12 @@ class _Run:
             )
         except NoTangent as found:
             left = [x for x in sampler.pathwise if x not in found.variables]
-            return self._attempt(scheme, handover, left, options)
+        else:
+            self.pool.bar.update(sampler.cost, sampler.cost)
+            return replace(_estimate(sampler, outcome, tol, self.rtol, limit), scheme=schemes[0])
         finally:
             self.spent = sampler.cost if scheme == "stiff" else self.spent
-        self.pool.bar.update(sampler.cost, sampler.cost)
-        return replace(_estimate(sampler, outcome, tol, self.rtol, limit), scheme=schemes[0])
+        return self._attempt(scheme, handover, left, options)
 
 
 def _estimate(

@@ -9,7 +9,7 @@ import numpy as np
 from .bias import gradients_lag, halvings_needed, remaining_bias, weak_orders
 from .levels import base_level, gs_level, gs_nv_level, nv_level
 from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, Outcome, gives_up, refining
-from .sampler import Sampler
+from .sampler import Family, Sampler
 from .tally import Measured, Tally
 from .task import BLOCK
 
@@ -34,20 +34,20 @@ class _Ladder:
     def terms(self, top: int) -> list[Tally]:
         """The tallies whose means add up to the estimate."""
         sampler, gs = self.sampler, int(self.method == "mlmc-gs-nv")
-        terms = [sampler.tally(base_level(gs), self.base, family=2)]
+        terms = [sampler.tally(base_level(gs), self.base, Family.BASE)]
         for level in range(self.base + 1, top + 1):
             if not gs:
                 terms.append(self.gauge(level))
             elif level < top:
-                terms.append(sampler.tally(gs_level(1), level, family=4))
+                terms.append(sampler.tally(gs_level(1), level, Family.GS))
             else:
-                terms.append(sampler.tally(gs_nv_level(self._signs), level, family=5))
+                terms.append(sampler.tally(gs_nv_level(self._signs), level, Family.GS_NV))
         return terms
 
     def gauge(self, level: int) -> Tally:
         """A difference of the last level's scheme. The GS-NV term is O(h), so it cannot serve."""
         design = gs_level(0) if self.method == "mlmc-gs" else nv_level(self._signs)
-        return self.sampler.tally(design, level, family=3)
+        return self.sampler.tally(design, level, Family.GAUGE)
 
     @property
     def _signs(self) -> bool:

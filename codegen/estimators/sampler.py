@@ -45,9 +45,10 @@ _SAMPLE, _NORMAL = 300, 40  # operations for a sample's moments, and for one Sob
 
 
 class Family(IntEnum):
-    """Tallies of different families are independent. 2 to 5 are the multilevel driver's."""
+    """Tallies of different families are independent."""
 
     RANDOM, SOBOL = 0, 1
+    BASE, GAUGE, GS, GS_NV = 2, 3, 4, 5  # the multilevel driver's
     PILOT, AUDIT, TRIAL = 6, 7, 8
     FITTED = 9  # an estimate under devices, which must not share noise with what chose them
 

@@ -26,7 +26,7 @@ from .tangent import tangents
 from .traversal import substitute
 from .values import Gathered, Numbers, TableAxis, TableRead
 
-# A series may have a 0/0 in its coefficients, as where two rates vanish together. Each pace
+# A series may have a 0/0 in its coefficients, as where two rates vanish together. Each level
 # multiplies the size of the program.
 _NESTED_LIMITS = 2
 

@@ -45,7 +45,7 @@ def last_not_after(data: Memory, first: Lanes | int, count: Lanes | int, x: Lane
 
 
 def dates_passed(dates: Memory, count: int, t: Real) -> list[Lanes]:
-    """How many of these sorted dates are before t, and the last of them."""
+    """How many of these sorted dates are at or before t, and the last of them."""
     index = last_not_after(dates, 0, count, lift(t))
     return [select(dates[index] <= t, to_float(index + 1), 0.0), dates[index]]
 

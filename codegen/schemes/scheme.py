@@ -35,7 +35,7 @@ class Scheme:
     step: Callable[[Stage, State], Stepped]
     accuracy: Accuracy
     noise: Callable[[Structure], StepNoise] = lambda structure: StepNoise(len(structure.columns))
-    has_flows: bool = True  # if not, it steps the Itô drift by a rule of its own
+    has_flows: bool = True  # if not, it takes no law for poles, cusps and square-root factors
     calculus: str = "stratonovich"  # of the drift that it steps
     is_implicit: bool = False  # so it is stable at any step, and its steps start with a ladder
     reads_slopes: bool = True  # of the noise, so that a kink in it is a jump in the step

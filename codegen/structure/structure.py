@@ -1,4 +1,4 @@
-"""All that the later stages may ask about a model. They call nothing else in this folder."""
+"""All that the later stages may ask about a model."""
 
 from __future__ import annotations
 

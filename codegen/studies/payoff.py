@@ -24,13 +24,13 @@ def read_payoff(payoff: Any, sde: SDE, study: Study) -> Payoff:
 
     def evaluate(x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):  # NumPy evaluates both branches of a Piecewise
-            values = np.asarray(function(x))
+            values = np.ma.asarray(function(x))
         if values.shape != (len(x),) or values.dtype.kind not in "fiub":
             raise ValueError(
                 f"payoff must give one real number for each path, in shape ({len(x)},), but gave "
                 f"{values.dtype} in shape {values.shape}. Variable i of its argument is x[:, i]"
             )
-        return values.astype(float)
+        return np.asarray(np.ma.filled(values.astype(float), np.nan))
 
     return evaluate
 

@@ -1,1 +1,1 @@
-"""Signs, series, proofs and enclosures of expressions. Nothing here knows what an SDE is."""
+"""Signs, series, proofs and enclosures of expressions."""

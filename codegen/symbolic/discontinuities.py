@@ -33,7 +33,9 @@ def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Dom
     for use in sp.ordered(expr.atoms(TableValue)):
         if any(x in moving for argument in use.jumps_along for x in symbols_in(argument)):
             return f"at the knots of {use}"
-    expr = expr.replace(_is_root_of_square, lambda p: sp.Abs(p.base.base) ** (p.base.exp * p.exp))
+    expr = _with_kinks_shown(expr).replace(
+        _is_root_of_square, lambda p: sp.Abs(p.base.base) ** (p.base.exp * p.exp)
+    )
     nodes = [
         node
         for node in sp.ordered(expr.atoms(*_SUSPECTS, *_SATURATING))
@@ -61,12 +63,21 @@ def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Dom
     return None
 
 
-def with_squares_shown(expr: sp.Expr) -> sp.Expr:
-    """With the polynomials under its roots factored, as √(x² − 2x + 1) is |x − 1|."""
-    return expr.replace(
-        lambda e: e.is_Pow and not e.exp.is_Integer and is_short(e) and e.base.is_polynomial(),
-        lambda e: sp.factor(e.base) ** e.exp,
-    )
+def _with_kinks_shown(expr: sp.Expr) -> sp.Expr:
+    """A kink over its own zero is a jump: as in Max(x, 0)/x, or (x − 1)/√(x² − 2x + 1)."""
+    powers = expr.atoms(sp.Pow)
+    if not (divisors := {p.base for p in powers if p.exp.is_negative}):
+        return expr
+    shown = {}
+    for kink in (k for k in expr.atoms(sp.Max, sp.Min) if len(k.args) == 2):
+        gap, sign = kink.args[0] - kink.args[1], 1 if isinstance(kink, sp.Max) else -1
+        if {gap, -gap} & divisors:
+            shown[kink] = (sp.Add(*kink.args) + sign * sp.Abs(gap)) / 2
+    for root in (p for p in powers if p.base.is_Add and not p.exp.is_Integer):
+        is_plain = is_short(root) and root.base.is_polynomial()
+        if is_plain and (factored := sp.factor(root.base)).has(sp.Pow) and not factored.is_Add:
+            shown[root] = factored**root.exp
+    return expr.xreplace(shown)
 
 
 def _is_root_of_square(node: sp.Basic) -> bool:

@@ -16,7 +16,7 @@ from ..outcome import Outcome
 from ..pilot import Pilot, pilots
 from ..sampler import Sampler
 from ..switches import margin, switches_in
-from .objection import may_search
+from .objection import may_grow
 from .spread import RAREST
 
 _FIRST_PATHS, _GROWTH = 256, 8
@@ -30,8 +30,7 @@ _Branch = tuple[
 
 def better_branches(sampler: Sampler, outcome: Outcome, budget: float) -> Callable[[], None] | None:
     tally = outcome.tallies[0]
-    affordable = sampler.cost + sampler.cost_to(tally, 4 * tally.count) < budget / 2
-    affordable &= may_search(sampler, tally) and tally.samples < RAREST
+    affordable = may_grow(sampler, tally, budget) and tally.samples < RAREST
     if not (affordable and sampler.model.events and sampler.random_payoffs.any()):
         return None
     doubted, paths = _branches(sampler.problem.sde), _FIRST_PATHS

@@ -27,6 +27,12 @@ def may_search(sampler: Sampler, tally: Tally) -> bool:
     return 4 * (tally.cost * sampler.operations + overhead) < _SEARCH
 
 
+def may_grow(sampler: Sampler, tally: Tally, budget: float) -> bool:
+    """Whether that search would also leave half of the budget."""
+    cost = sampler.cost + sampler.cost_to(tally, 4 * tally.count)
+    return may_search(sampler, tally) and cost < budget / 2
+
+
 def more_samples(doubt: str, sampler: Sampler, tally: Tally, factor: int) -> Objection:
     count = factor * tally.count
     return Objection(doubt, partial(sampler.grow, tally, count), sampler.cost_to(tally, count))

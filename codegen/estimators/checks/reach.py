@@ -16,7 +16,7 @@ from ..launcher import payoff_values
 from ..outcome import Outcome
 from ..pilot import USUAL_PATHS, usual_ends
 from ..sampler import Sampler
-from .objection import may_search
+from .objection import may_grow
 
 _STRETCH = 3  # takes the farthest of them to 8 deviations
 _SURPRISE = 2  # times the sample's farthest value: less is the ordinary tail, which `tails` judges
@@ -29,10 +29,7 @@ def better_reach(
 ) -> Callable[[], None] | None:
     """More samples, if far values could matter and that is cheap."""
     tally, k = outcome.tallies[0], sampler.payoffs
-    affordable = sampler.cost + sampler.cost_to(tally, 4 * tally.count) < budget / 2
-    if tally.design.tilt or not (
-        affordable and may_search(sampler, tally) and sampler.model.is_random
-    ):
+    if tally.design.tilt or not (may_grow(sampler, tally, budget) and sampler.model.is_random):
         return None
     with np.errstate(all="ignore"):
         far = np.nan_to_num(

@@ -9,7 +9,7 @@ from ..buckets import buckets_of
 from ..landscape import is_affine
 from ..outcome import Outcome
 from ..sampler import NoTangent, Sampler
-from .objection import may_search
+from .objection import may_grow
 from .spread import CARRIERS, RAREST
 from .tails import tail_of
 
@@ -36,8 +36,7 @@ def better_slopes(
         heavy = outputs[noisy & pathwise & (power > _HEAVY) & (unseen > stderr)]
         chief = noisy & (tally.stderr()[outputs] > stderr / 2)
         few = chief & (tally.samples < CARRIERS * tally.kurtosis[outputs])
-        affordable = sampler.cost + sampler.cost_to(tally, 4 * tally.count) < budget / 2
-        affordable &= may_search(sampler, tally) and tally.samples < RAREST
+        affordable = may_grow(sampler, tally, budget) and tally.samples < RAREST
         if sampler.near_edge:  # each visit to a square-root end multiplies a tangent at random
             heavy = np.union1d(heavy, outputs[few & pathwise])
         if heavy.size and (tally.samples >= _FAIR_TRIAL or not affordable):
