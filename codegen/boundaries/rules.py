@@ -19,6 +19,9 @@ from .edge import edge_step, gap_to, singular_ends, uniform_for, variance_of
 from .poles import with_poles
 
 _LAYER = 5  # in standard deviations of the coordinate in which the noise is additive
+_JOINED_SALT = (
+    2**30
+)  # apart from the salts of lone ends and barriers, which hash the same increment
 _WORTH_A_BRANCH = 60  # operations: a law's. Less is saved where other coordinates read that law
 
 
@@ -160,7 +163,9 @@ def _uniforms(stage: Stage, x: State) -> State:
         nearer = gap_to(stage, x[y], first) <= gap_to(stage, x[y], last)
         outward = select(nearer, -first.inward, -last.inward)
         loads = {m: outward * stage.at(x)(c) for m, c in stage.structure.rows[y].items()}
-        own = stage.graph.apply("uniform_from", stage.dW[0], value=sde.state.index(y))
+        own = stage.graph.apply(
+            "uniform_from", stage.dW[0], value=_JOINED_SALT + sde.state.index(y)
+        )
         found[y] = copula.uniform(loads, own)
     return found
 

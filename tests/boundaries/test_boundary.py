@@ -259,3 +259,11 @@ def test_the_cube_of_a_reflected_brownian_motion_leaves_its_end():
     third = sp.Rational(1, 3)
     cube = SDE(x, 3 * x**third, 3 * x ** (2 * third), boundary={x: "reflect"}, x0=0.2**3)
     assert_mean(nvsde.compile(cube).simulate(1, 50, 2**15, seed=1) ** (2 / 3), 0.2**2 + 1)
+
+
+def test_a_lone_coordinate_is_absorbed_independently_of_a_correlated_pair():
+    state = sp.symbols("a b c", nonnegative=True)
+    noise, pair = [[0, 1, 0], [0, 0, 1], [1, 0, 0]], [[1, 0, 0], [0, 1, 0.5], [0, 0.5, 1]]
+    model = SDE(state, [0] * 3, noise, correlation=pair, boundary=dict.fromkeys(state, "absorb"))
+    absorbed = nvsde.compile(model).simulate(1, 1, 2**16, x0=[0.7] * 3, seed=1) == 0
+    assert_mean(absorbed[:, 0] & absorbed[:, 2], (2 * stats.norm.sf(0.7)) ** 2)
