@@ -18,7 +18,7 @@ from ..structure.commutativity import WORK, drift_field, may_be_singular, spanni
 from ..structure.drifts import loadings, noise_discontinuities
 from ..structure.mixing import is_admissible
 from ..structure.points import coordinates, default_point, is_inside, points, region
-from ..symbolic.brackets import bracket_field, tidy
+from ..symbolic.brackets import tidy, tidy_bracket
 from ..symbolic.enclosure import Enclosure, Point, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
@@ -146,7 +146,7 @@ def _brackets(
         budget.spend(1)
         if any(not symbols_in(e).isdisjoint(b) for a, b in ((u, v), (v, u)) for e in a.values()):
             budget.spend(_TERM * sum(size(e) for field in (u, v) for e in field.values()))
-            bracket = {x: e for x, total in bracket_field(u, v).items() if (e := tidy(total)) != 0}
+            bracket = tidy_bracket(u, v)
             yield from [bracket] * bool(bracket)
 
 

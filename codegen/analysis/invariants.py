@@ -8,8 +8,8 @@ from typing import Any
 
 import sympy as sp
 
-from ..calculus.ito import after, along
-from ..model.fields import derivative, symbols_in
+from ..calculus.ito import after
+from ..model.fields import along, derivative, symbols_in
 from ..model.marks import marks_in
 from ..model.sde import SDE, flowing
 from ..structure.commutativity import WORK, drift_field, may_be_singular, readings, spanning_fields

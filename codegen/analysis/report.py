@@ -11,7 +11,7 @@ import sympy as sp
 from ..model.fields import Field, size, symbols_in
 from ..model.sde import SDE
 from ..structure.commutativity import interacting_pairs, proved_to_commute
-from ..symbolic.brackets import bracket_field, rk4_error_field, tidy
+from ..symbolic.brackets import rk4_error_field, tidy_bracket
 from .events import EventEntry
 from .hypotheses import Hypothesis
 from .invariants import Conservation
@@ -153,16 +153,8 @@ def shown_brackets(sde: SDE, noise: Sequence[Field]) -> dict[tuple[int, int], Fi
         return {}
     pairs = islice(interacting_pairs(noise), 10 * _MOST_BRACKETS)
     if len(noise) > 2:
-        pairs = islice((p for p in pairs if not _cancels(noise[p[0]], noise[p[1]])), _MOST_BRACKETS)
-    return {(j + 1, m + 1): _tidy_bracket(noise[j], noise[m]) for j, m in pairs}
-
-
-def _tidy_bracket(u: Field, v: Field) -> Field:
-    return {x: e for x, value in bracket_field(u, v).items() if (e := tidy(value)) != 0}
-
-
-def _cancels(u: Field, v: Field) -> bool:
-    return not _tidy_bracket(u, v)
+        pairs = islice((p for p in pairs if tidy_bracket(noise[p[0]], noise[p[1]])), _MOST_BRACKETS)
+    return {(j + 1, m + 1): tidy_bracket(noise[j], noise[m]) for j, m in pairs}
 
 
 def as_dict(report: Report) -> dict[str, Any]:

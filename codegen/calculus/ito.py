@@ -9,7 +9,7 @@ from ..model.equations import Increment, dt
 from ..model.errors import ModelError
 from ..model.events import Clock, Event
 from ..model.expressions import check_names, exact, read_expression
-from ..model.fields import Field, derivative, multiply, symbols_in
+from ..model.fields import along, derivative, multiply, symbols_in
 from ..model.functionals import Functional
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE, check_model, flowing, reader_for
@@ -75,10 +75,6 @@ def _differential(sde: SDE, f: sp.Expr) -> sp.Expr:
 
 def after(event: Event, f: sp.Expr) -> sp.Expr:
     return f.xreplace(dict(event.changes))
-
-
-def along(field: Field, f: sp.Expr) -> sp.Expr:
-    return sp.Add(*(multiply(field[x], derivative(f, x)) for x in symbols_in(f) if x in field))
 
 
 def _hidden_kink(sde: SDE, f: sp.Expr, noisy: set[sp.Symbol]) -> str | None:

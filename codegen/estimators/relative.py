@@ -37,10 +37,10 @@ def to_relative(solve: Solve, problem: Problem, tol: float, rtol: float) -> Esti
         used = np.minimum(used, _next_tolerances(found, used, tol, rtol))
         found = _each_to(solve, problem, used, rtol)
         allowed = np.maximum(tol, rtol * np.abs(found.value))
-        if (used <= allowed).all() or not found.converged:
+        is_met = (used <= allowed).all()
+        if is_met or not found.converged:
             break
     found = replace(found, tol=allowed if allowed.ndim else float(allowed), rtol=rtol)
-    is_met = bool((used <= allowed).all())
     if is_met and found.converged:
         return found
     if not tol and np.any(np.abs(found.value) <= _SURE * _error(found)):

@@ -213,9 +213,13 @@ def _tidied(value: sp.Expr) -> sp.Expr:
     return min(value, shorter.xreplace({v: k for k, v in hidden.items()}), key=size)
 
 
+def listed_events(given: Any) -> list[Any]:
+    return [] if given is None else [given] if isinstance(given, Event) else as_list(given)
+
+
 def read_events(given: Any, state: Sequence[sp.Symbol], time: sp.Symbol | None) -> Iterator[Event]:
     """Checked against the model, with floats as the decimals typed."""
-    for each in [] if given is None else [given] if isinstance(given, Event) else as_list(given):
+    for each in listed_events(given):
         if not isinstance(each, Event):
             raise ModelTypeError(
                 f"events must be a list of what nvsde.event returns, but holds {each!r:.80}."

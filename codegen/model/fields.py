@@ -159,6 +159,11 @@ def _divisors(expr: sp.Expr) -> frozenset[sp.Expr]:
     return frozenset()
 
 
+def along(u: Field, f: sp.Expr) -> sp.Expr:
+    """The derivative of f along u."""
+    return sp.Add(*(multiply(derivative(f, x), u[x]) for x in symbols_in(f) if x in u))
+
+
 def directional(u: Field, v: Field) -> Field:
     """∂v u, the derivative of v along u.
 
@@ -166,12 +171,7 @@ def directional(u: Field, v: Field) -> Field:
     >>> directional({x: y}, {x: x**2, y: y})
     {x: 2*x*y}
     """
-    result = {}
-    for coordinate, component in v.items():
-        terms = [multiply(derivative(component, x), u[x]) for x in symbols_in(component) if x in u]
-        if (total := sp.Add(*terms)) != 0:
-            result[coordinate] = total
-    return result
+    return {x: total for x, component in v.items() if (total := along(u, component)) != 0}
 
 
 def combine(terms: Iterable[tuple[sp.Expr, Field]], order: Iterable[sp.Symbol]) -> Field:

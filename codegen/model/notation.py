@@ -16,7 +16,7 @@ from .complex_parts import Parts, is_declared_complex, parts_of
 from .diffusion import declared_drivers, read_diffusion
 from .domain import read_start
 from .errors import ModelError, ModelTypeError
-from .events import Event
+from .events import Event, listed_events
 from .expressions import as_list, read_formula, read_state, read_vector
 from .fields import symbols_in
 from .marks import with_marks
@@ -82,7 +82,7 @@ class Notation:
         keywords = self.keywords
         start = self._keyed(keywords.get("x0"))
         start = {x: _shown(e) for x, e in read_start(_hidden(start), self.state).items()}
-        events = [each for each in _listed(keywords.get("events")) if isinstance(each, Event)]
+        events = [each for each in listed_events(keywords.get("events")) if isinstance(each, Event)]
         formulas = {x: [*rows[x], start.get(x, sp.S.Zero)] for x in self.state}
         for x, value in (change for event in events for change in event.changes):
             formulas.get({y.name: y for y in self.state}.get(label_name(x)), []).append(value)
@@ -100,7 +100,9 @@ class Notation:
             triggers = event._replace(changes=()).mapped(lambda e: parts.real(e, "an event"))
             return triggers._replace(changes=tuple(real(dict(event.changes)).items()))
 
-        others = [each for each in _listed(keywords.get("events")) if not isinstance(each, Event)]
+        others = [
+            each for each in listed_events(keywords.get("events")) if not isinstance(each, Event)
+        ]
         keywords |= {"x0": real(start), "events": [*map(real_event, events), *others]}
         split = real(rows, lambda row: map(list, zip(*map(parts, row), strict=True)))
         self.state = tuple(split)
@@ -151,10 +153,6 @@ def _as_model_error(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     except (TypeError, ValueError) as error:
         raise ModelError(f"{error}.") from None
-
-
-def _listed(events: Any) -> list[Any]:
-    return [] if events is None else [events] if isinstance(events, Event) else as_list(events)
 
 
 def _time_of(functions: Sequence[AppliedUndef], time: Any) -> Any:

@@ -14,7 +14,6 @@ import sympy as sp
 from ..model.fields import derivative, symbols_in
 from ..program.graph import Node, clamp, override, select, sqrt
 from ..program.tangent import tangents
-from ..runtime.description import StepNoise
 from ..structure.structure import Structure
 from . import nv
 from .correlation import correlated, covariance
@@ -134,10 +133,6 @@ def _near_roots(stage: Stage, x: State, matrix: Factors, pushes: Vector) -> Vect
     return _euler_noise(stage, middle, increments)
 
 
-def _noise(structure: Structure) -> StepNoise:
-    return StepNoise(len(structure.columns), signs=not structure.noise_commutes)
-
-
 def _advice(structure: Structure) -> str:
     return (
         "Where a variable is NaN, the implicit solve did not converge or a coefficient is undefined"
@@ -149,7 +144,7 @@ STIFF = Scheme(
     "stiff trapezoid",
     step,
     Accuracy(weak=2, commuting=1),
-    noise=_noise,
+    noise=nv.NV.noise,
     has_flows=False,
     calculus="ito",
     is_implicit=True,

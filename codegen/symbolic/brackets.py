@@ -125,3 +125,7 @@ def _terms(expr: sp.Expr) -> list[sp.Expr]:
 def _term_count(expr: sp.Expr) -> int:
     counts = map(_term_count, expr.args)
     return sum(counts) if expr.is_Add else prod(counts) if expr.is_Mul else 1
+
+
+def tidy_bracket(u: Field, v: Field) -> Field:
+    return {x: e for x, value in bracket_field(u, v).items() if (e := tidy(value)) != 0}
