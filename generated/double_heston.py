@@ -380,9 +380,15 @@ def label_name(label: Any) -> str:
 def names_any(labels: Any, names: Collection[str]) -> bool:
     return any(label_name(label) in names for label in labels)
 
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "toarray")
+
+def dense_array(value: Any) -> np.ndarray:
+    return np.asarray(value.toarray() if is_sparse(value) else value)
+
 def standard_form(value: Any) -> Any:
-    if hasattr(value, "toarray"):
-        return value.toarray()
+    if is_sparse(value):
+        return dense_array(value)
     if hasattr(type(value), "to_pandas") and (hasattr(value, "columns") or hasattr(value, "dims")):
         return value.to_pandas()
     return value
@@ -459,7 +465,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     if few and all(type(x) is float and math.isfinite(x) for x in value):
         return np.array(value)
     try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        array = dense_array(value)
         if array.dtype.kind == "O" and not any(
             isinstance(x, str | bytes | None) for x in array.flat
         ):
@@ -763,6 +769,8 @@ class Rows:
     def write(self, values: Sequence[Real]) -> None:
         for row, x in enumerate(values):
             self[row] = x
+    def write_in(self, lanes: Real, values: Sequence[Real]) -> None:
+        self.write([select(lanes, new, old) for new, old in zip(values, self.read(), strict=True)])
 
 def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
     width = max([width, *(x.width for x in values if isinstance(x, Lanes))])
@@ -1506,8 +1514,7 @@ class Halver:
             self.watch.note_first(OVERWORKED, piece.t)
             self.take(lanes, Advanced([math.nan] * self.carried.count, False))
     def take(self, lanes: Lanes, advanced: Advanced) -> None:
-        pairs = zip(advanced.carried, self.carried.read(), strict=True)
-        self.carried.write([select(lanes, new, old) for new, old in pairs])
+        self.carried.write_in(lanes, advanced.carried)
         self.valid.set(self.valid.get() & (~lanes | advanced.valid))
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
     def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
@@ -2475,7 +2482,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "961dd924cddd869e"  # names this code in Numba's cache
+_DIGEST = "aa2e549d2cf02c91"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

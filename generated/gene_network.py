@@ -231,9 +231,15 @@ def label_name(label: Any) -> str:
 def names_any(labels: Any, names: Collection[str]) -> bool:
     return any(label_name(label) in names for label in labels)
 
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "toarray")
+
+def dense_array(value: Any) -> np.ndarray:
+    return np.asarray(value.toarray() if is_sparse(value) else value)
+
 def standard_form(value: Any) -> Any:
-    if hasattr(value, "toarray"):
-        return value.toarray()
+    if is_sparse(value):
+        return dense_array(value)
     if hasattr(type(value), "to_pandas") and (hasattr(value, "columns") or hasattr(value, "dims")):
         return value.to_pandas()
     return value
@@ -310,7 +316,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     if few and all(type(x) is float and math.isfinite(x) for x in value):
         return np.array(value)
     try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        array = dense_array(value)
         if array.dtype.kind == "O" and not any(
             isinstance(x, str | bytes | None) for x in array.flat
         ):
@@ -614,6 +620,8 @@ class Rows:
     def write(self, values: Sequence[Real]) -> None:
         for row, x in enumerate(values):
             self[row] = x
+    def write_in(self, lanes: Real, values: Sequence[Real]) -> None:
+        self.write([select(lanes, new, old) for new, old in zip(values, self.read(), strict=True)])
 
 def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
     width = max([width, *(x.width for x in values if isinstance(x, Lanes))])
@@ -1291,9 +1299,6 @@ class Lander:
             & self.within
             & (running(self.carried.read())[0] if running else True)
         )
-    def move(self, lanes: Lanes, values: Sequence[Real]) -> None:
-        pairs = zip(values, self.carried.read(), strict=True)
-        self.carried.write([select(lanes, new, old) for new, old in pairs])
     def land(
         self, chosen: Mapping[int, Lanes], lanes: Lanes, t: Real, lag: Real, marks: Sequence[Real]
     ) -> None:
@@ -1302,7 +1307,7 @@ class Lander:
         *values, lawful, stray, value = map(
             lift, self.dynamics.land(self.carried.read(), t, self.midstep, lag, every, marks)
         )
-        self.move(lanes, values)
+        self.carried.write_in(lanes, values)
         with when(failed := lanes & (~lawful | (stray >= 0.0)), likely=False):
             kind = select(lawful, STRAYED, BAD_LAW)
             self.fail(failed, kind, index_of(chosen), t, value, stray)
@@ -1346,7 +1351,7 @@ class Lander:
                 for place, each in enumerate((kind, event, t, value, coordinate), self.first):
                     report[place] = lane_of(each, first_lane(lanes))
             self.watch.alive.set(self.watch.alive.get() & ~lanes)
-            self.move(lanes, [math.nan] * self.carried.count)
+            self.carried.write_in(lanes, [math.nan] * self.carried.count)
 
 def index_of(chosen: Mapping[int, Lanes]) -> Lanes:
     found = lift(0.0)
@@ -1401,7 +1406,7 @@ class Clocks:
             active.set(active.get() & self.lander.live() & self.goes_on())
         may_wait = self.lander.dynamics.running or self.lander.within is not True
         is_live = active.get() if may_wait else True
-        self.left.write([select(is_live, w, self.left[k]) for k, w in enumerate(spent)])
+        self.left.write_in(is_live, spent)
     def _rates(self, t: Lanes, h: Lanes) -> list[Lanes]:
         lander = self.lander
         assert lander.dynamics.rates is not None
@@ -1582,8 +1587,7 @@ class Halver:
             self.watch.note_first(OVERWORKED, piece.t)
             self.take(lanes, Advanced([math.nan] * self.carried.count, False))
     def take(self, lanes: Lanes, advanced: Advanced) -> None:
-        pairs = zip(advanced.carried, self.carried.read(), strict=True)
-        self.carried.write([select(lanes, new, old) for new, old in pairs])
+        self.carried.write_in(lanes, advanced.carried)
         self.valid.set(self.valid.get() & (~lanes | advanced.valid))
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
     def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
@@ -1757,7 +1761,7 @@ class Happening:
             advanced = advance(carried.read(), t, dW, eta)
             advanced = cut(advanced, running, t, h, dW) if cut else advanced
         if lander.dynamics.running or lanes is not True:
-            lander.move(running, advanced.carried)
+            lander.carried.write_in(running, advanced.carried)
             advanced = advanced._replace(valid=~running | advanced.valid)
         else:
             carried.write(advanced.carried)
@@ -2604,7 +2608,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "f0d86a0de736cc8c"  # names this code in Numba's cache
+_DIGEST = "21c7fca6e26e3421"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -226,9 +226,15 @@ def label_name(label: Any) -> str:
 def names_any(labels: Any, names: Collection[str]) -> bool:
     return any(label_name(label) in names for label in labels)
 
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "toarray")
+
+def dense_array(value: Any) -> np.ndarray:
+    return np.asarray(value.toarray() if is_sparse(value) else value)
+
 def standard_form(value: Any) -> Any:
-    if hasattr(value, "toarray"):
-        return value.toarray()
+    if is_sparse(value):
+        return dense_array(value)
     if hasattr(type(value), "to_pandas") and (hasattr(value, "columns") or hasattr(value, "dims")):
         return value.to_pandas()
     return value
@@ -305,7 +311,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     if few and all(type(x) is float and math.isfinite(x) for x in value):
         return np.array(value)
     try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        array = dense_array(value)
         if array.dtype.kind == "O" and not any(
             isinstance(x, str | bytes | None) for x in array.flat
         ):
@@ -609,6 +615,8 @@ class Rows:
     def write(self, values: Sequence[Real]) -> None:
         for row, x in enumerate(values):
             self[row] = x
+    def write_in(self, lanes: Real, values: Sequence[Real]) -> None:
+        self.write([select(lanes, new, old) for new, old in zip(values, self.read(), strict=True)])
 
 def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
     width = max([width, *(x.width for x in values if isinstance(x, Lanes))])
@@ -1343,9 +1351,6 @@ class Lander:
             & self.within
             & (running(self.carried.read())[0] if running else True)
         )
-    def move(self, lanes: Lanes, values: Sequence[Real]) -> None:
-        pairs = zip(values, self.carried.read(), strict=True)
-        self.carried.write([select(lanes, new, old) for new, old in pairs])
     def land(
         self, chosen: Mapping[int, Lanes], lanes: Lanes, t: Real, lag: Real, marks: Sequence[Real]
     ) -> None:
@@ -1354,7 +1359,7 @@ class Lander:
         *values, lawful, stray, value = map(
             lift, self.dynamics.land(self.carried.read(), t, self.midstep, lag, every, marks)
         )
-        self.move(lanes, values)
+        self.carried.write_in(lanes, values)
         with when(failed := lanes & (~lawful | (stray >= 0.0)), likely=False):
             kind = select(lawful, STRAYED, BAD_LAW)
             self.fail(failed, kind, index_of(chosen), t, value, stray)
@@ -1398,7 +1403,7 @@ class Lander:
                 for place, each in enumerate((kind, event, t, value, coordinate), self.first):
                     report[place] = lane_of(each, first_lane(lanes))
             self.watch.alive.set(self.watch.alive.get() & ~lanes)
-            self.move(lanes, [math.nan] * self.carried.count)
+            self.carried.write_in(lanes, [math.nan] * self.carried.count)
 
 def index_of(chosen: Mapping[int, Lanes]) -> Lanes:
     found = lift(0.0)
@@ -1453,7 +1458,7 @@ class Clocks:
             active.set(active.get() & self.lander.live() & self.goes_on())
         may_wait = self.lander.dynamics.running or self.lander.within is not True
         is_live = active.get() if may_wait else True
-        self.left.write([select(is_live, w, self.left[k]) for k, w in enumerate(spent)])
+        self.left.write_in(is_live, spent)
     def _rates(self, t: Lanes, h: Lanes) -> list[Lanes]:
         lander = self.lander
         assert lander.dynamics.rates is not None
@@ -1621,8 +1626,7 @@ class Halver:
             self.watch.note_first(OVERWORKED, piece.t)
             self.take(lanes, Advanced([math.nan] * self.carried.count, False))
     def take(self, lanes: Lanes, advanced: Advanced) -> None:
-        pairs = zip(advanced.carried, self.carried.read(), strict=True)
-        self.carried.write([select(lanes, new, old) for new, old in pairs])
+        self.carried.write_in(lanes, advanced.carried)
         self.valid.set(self.valid.get() & (~lanes | advanced.valid))
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
     def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
@@ -1796,7 +1800,7 @@ class Happening:
             advanced = advance(carried.read(), t, dW, eta)
             advanced = cut(advanced, running, t, h, dW) if cut else advanced
         if lander.dynamics.running or lanes is not True:
-            lander.move(running, advanced.carried)
+            lander.carried.write_in(running, advanced.carried)
             advanced = advanced._replace(valid=~running | advanced.valid)
         else:
             carried.write(advanced.carried)
@@ -2744,7 +2748,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "1d486f65768dc3b8"  # names this code in Numba's cache
+_DIGEST = "bf014eef771ef781"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -283,9 +283,15 @@ def label_name(label: Any) -> str:
 def names_any(labels: Any, names: Collection[str]) -> bool:
     return any(label_name(label) in names for label in labels)
 
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "toarray")
+
+def dense_array(value: Any) -> np.ndarray:
+    return np.asarray(value.toarray() if is_sparse(value) else value)
+
 def standard_form(value: Any) -> Any:
-    if hasattr(value, "toarray"):
-        return value.toarray()
+    if is_sparse(value):
+        return dense_array(value)
     if hasattr(type(value), "to_pandas") and (hasattr(value, "columns") or hasattr(value, "dims")):
         return value.to_pandas()
     return value
@@ -362,7 +368,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     if few and all(type(x) is float and math.isfinite(x) for x in value):
         return np.array(value)
     try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        array = dense_array(value)
         if array.dtype.kind == "O" and not any(
             isinstance(x, str | bytes | None) for x in array.flat
         ):
@@ -666,6 +672,8 @@ class Rows:
     def write(self, values: Sequence[Real]) -> None:
         for row, x in enumerate(values):
             self[row] = x
+    def write_in(self, lanes: Real, values: Sequence[Real]) -> None:
+        self.write([select(lanes, new, old) for new, old in zip(values, self.read(), strict=True)])
 
 def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
     width = max([width, *(x.width for x in values if isinstance(x, Lanes))])
@@ -1450,9 +1458,6 @@ class Lander:
             & self.within
             & (running(self.carried.read())[0] if running else True)
         )
-    def move(self, lanes: Lanes, values: Sequence[Real]) -> None:
-        pairs = zip(values, self.carried.read(), strict=True)
-        self.carried.write([select(lanes, new, old) for new, old in pairs])
     def land(
         self, chosen: Mapping[int, Lanes], lanes: Lanes, t: Real, lag: Real, marks: Sequence[Real]
     ) -> None:
@@ -1461,7 +1466,7 @@ class Lander:
         *values, lawful, stray, value = map(
             lift, self.dynamics.land(self.carried.read(), t, self.midstep, lag, every, marks)
         )
-        self.move(lanes, values)
+        self.carried.write_in(lanes, values)
         with when(failed := lanes & (~lawful | (stray >= 0.0)), likely=False):
             kind = select(lawful, STRAYED, BAD_LAW)
             self.fail(failed, kind, index_of(chosen), t, value, stray)
@@ -1505,7 +1510,7 @@ class Lander:
                 for place, each in enumerate((kind, event, t, value, coordinate), self.first):
                     report[place] = lane_of(each, first_lane(lanes))
             self.watch.alive.set(self.watch.alive.get() & ~lanes)
-            self.move(lanes, [math.nan] * self.carried.count)
+            self.carried.write_in(lanes, [math.nan] * self.carried.count)
 
 def index_of(chosen: Mapping[int, Lanes]) -> Lanes:
     found = lift(0.0)
@@ -1532,10 +1537,10 @@ def through_crossings(
         edge, share, *early = crossing.read()
         hit, length = (edge >= 0.0) & lander.watch.alive.get(), rest.get() * share
         before = part(length, early)
-        lander.move(hit, before.carried)
+        lander.carried.write_in(hit, before.carried)
         now.set(select(hit, now.get() + length, now.get()))
         rest.set(select(hit, rest.get() - length, rest.get()))
-        noise.write([select(hit, w - z, w) for w, z in zip(noise.read(), early, strict=True)])
+        noise.write_in(hit, [w - z for w, z in zip(noise.read(), early, strict=True)])
         sound = hit & before.valid
         touched = [sound & edge.equals(float(k)) for k in range(events.edges)]
         unused = [0.5] * (events.slots - 1)
@@ -1663,8 +1668,7 @@ class Halver:
             self.watch.note_first(OVERWORKED, piece.t)
             self.take(lanes, Advanced([math.nan] * self.carried.count, False))
     def take(self, lanes: Lanes, advanced: Advanced) -> None:
-        pairs = zip(advanced.carried, self.carried.read(), strict=True)
-        self.carried.write([select(lanes, new, old) for new, old in pairs])
+        self.carried.write_in(lanes, advanced.carried)
         self.valid.set(self.valid.get() & (~lanes | advanced.valid))
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
     def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
@@ -1838,7 +1842,7 @@ class Happening:
             advanced = advance(carried.read(), t, dW, eta)
             advanced = cut(advanced, running, t, h, dW) if cut else advanced
         if lander.dynamics.running or lanes is not True:
-            lander.move(running, advanced.carried)
+            lander.carried.write_in(running, advanced.carried)
             advanced = advanced._replace(valid=~running | advanced.valid)
         else:
             carried.write(advanced.carried)
@@ -2786,7 +2790,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "56549ad8ed4e32e7"  # names this code in Numba's cache
+_DIGEST = "5f44d2a8fe7b339e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

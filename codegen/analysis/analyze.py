@@ -24,7 +24,8 @@ from ..structure.jumps import jump_order
 from ..structure.mixing import is_cheap_to_mix, mixed_fields
 from ..structure.notes import notes
 from ..structure.prepared import prepared
-from ..symbolic.brackets import bracket_field, rk4_error_field, tidy
+from ..symbolic.brackets import bracket_field, rk4_error_field
+from ..symbolic.tidy import tidy
 from . import error_law, verdict
 from .conditions import with_values
 from .display import as_latex, as_text

@@ -6,6 +6,7 @@ from itertools import combinations
 
 import sympy as sp
 
+from ..model.domain import breaks_assumptions
 from ..model.errors import ModelError
 from ..model.expressions import natural_key
 from ..model.fields import size, symbols_in
@@ -94,11 +95,8 @@ def _implies(values: Substitution, other: Substitution) -> bool:
 
 
 def _is_allowed(p: sp.Symbol, value: sp.Expr) -> bool:
-    if value.has(sp.nan, sp.zoo) or value.is_real is False:
-        return False
-    facts = ["nonnegative", "nonpositive", "integer", "even", "odd"]
-    facts += [] if p.is_positive or p.is_negative else ["nonzero"]
-    return not any(getattr(p, f"is_{f}") and getattr(value, f"is_{f}") is False for f in facts)
+    may_be_real = not value.has(sp.nan, sp.zoo) and value.is_real is not False
+    return may_be_real and not breaks_assumptions(p, value)
 
 
 def _removes(expr: sp.Expr, p: sp.Symbol, value: sp.Expr, sde: SDE, budget: Budget) -> bool:

@@ -13,8 +13,9 @@ from ..structure.commutativity import drift_field, interacting_pairs, proved_to_
 from ..structure.drifts import ito_drift, loadings, noise_discontinuities
 from ..structure.mixing import mixed_fields
 from ..structure.points import coordinates, region
-from ..symbolic.brackets import bracket_field, tidy
+from ..symbolic.brackets import bracket_field
 from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.tidy import tidy
 
 
 def error_sde(sde: SDE, horizon: Any, *, commutes: bool) -> SDE:

@@ -18,11 +18,12 @@ from ..structure.commutativity import WORK, drift_field, may_be_singular, spanni
 from ..structure.drifts import loadings, noise_discontinuities
 from ..structure.mixing import is_admissible
 from ..structure.points import coordinates, default_point, is_inside, points, region
-from ..symbolic.brackets import tidy, tidy_bracket
+from ..symbolic.brackets import tidy_bracket
 from ..symbolic.enclosure import Enclosure, Point, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from ..symbolic.signs import factors, is_short, sign_in
+from ..symbolic.tidy import tidy
 from .rounding import BY_ROUNDING, spans_by_rounding
 from .verdict import Verdict
 from .witness import Shortfall, check_real

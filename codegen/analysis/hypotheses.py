@@ -14,10 +14,10 @@ from ..model.sde import SDE
 from ..structure.drifts import loadings, stratonovich_drift
 from ..structure.jumps import clashes
 from ..structure.points import default_point, points, region
-from ..symbolic.brackets import tidy
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.enclosure import Enclosure, Undefined
 from ..symbolic.growth import is_bounded, is_certain_jump, is_smooth, unbounded_as
+from ..symbolic.tidy import tidy
 
 Status = Literal["holds", "fails", "unknown"]
 Finding = tuple[Status, str]

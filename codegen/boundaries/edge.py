@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from ..program.graph import Node, apply, clamp, exp, override, select, sqrt
-from ..schemes.correlation import correlated, covariance
+from ..schemes.correlation import correlated, covariance, noise_by
 from ..schemes.scheme import Scheme
 from ..schemes.stage import Stage, State
 from ..structure.ends import End
@@ -24,13 +24,8 @@ def gap_to(stage: Stage, value: Node, end: End) -> Node:
     return end.inward * (value - stage.at({})(end.at))
 
 
-def _row(stage: Stage, x: State, y: sp.Symbol) -> dict[int, Node]:
-    value = stage.at(x)
-    return {m: value(loading) for m, loading in stage.structure.rows[y].items()}
-
-
 def variance_of(stage: Stage, x: State, y: sp.Symbol) -> Node:
-    row = _row(stage, x, y)
+    row = stage.at(x).loads(stage.structure.rows[y])
     return covariance(stage, row, row)
 
 
@@ -178,8 +173,9 @@ def edge_step(scheme: Scheme, stage: Stage, carried: State, near: State, stuck: 
         **x,
         **{y: select(stuck[y], x[y], a.at + a.inward * a.midway) for y, a in approaches.items()},
     }
-    loads = {y: _row(stage, stage.timed(middle, stage.t + 0.5 * h), y) for y in group}
-    noise = {y: graph.total(c * dB[m] for m, c in loads[y].items()) for y in group}
+    midway = stage.timed(middle, stage.t + 0.5 * h)
+    loads = {y: stage.at(midway).loads(stage.structure.rows[y]) for y in group}
+    noise = {y: noise_by(stage, loads[y], dB) for y in group}
     drift = stage.structure.ito_drift
     steady = {y: carried[y] + stage.at(x)(drift.get(y, sp.S.Zero)) * h for y in group}
     drawn, shared = {}, {}

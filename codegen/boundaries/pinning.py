@@ -11,7 +11,8 @@ import sympy as sp
 
 from ..model.fields import Field, derivative, symbols_in
 from ..program.graph import Node, apply, clamp, override, select, sqrt
-from ..schemes.correlation import correlated
+from ..program.translate import Translator
+from ..schemes.correlation import correlated, noise_by
 from ..schemes.stage import Stage, State
 from ..symbolic.pieces import MIDSTEP
 from ..symbolic.singular_times import ON_GRID, TimePole, at_ends
@@ -26,10 +27,10 @@ def pinned(stage: Stage, poles: Sequence[TimePole], before: State, after: State)
     for pole in poles:
         stage.graph.section = "near a pole of the drift in time"
         for y, slope in _slopes(pole).items():
-            stiffness = -stage.h * _at_middle(stage, before, slope)
+            stiffness = -stage.h * _middle(stage, before)(slope)
             relaxed = _relaxed(stage, before, y, stiffness)
             after = override((stiffness > _UNSTABLE) & _is_free(stage, before, y), relaxed, after)
-        middle = float(ON_GRID) * abs(_at_middle(stage, {}, pole.distance))
+        middle = float(ON_GRID) * abs(_middle(stage, {})(pole.distance))
         starts, ends = (
             abs(stage.at({})(u)) < middle for u in at_ends(pole.distance, stage.sde.time)
         )
@@ -50,8 +51,8 @@ def _slopes(pole: TimePole) -> Field:
     return {y: slope for y, term in pole.terms.items() if (slope := derivative(term, y)) != 0}
 
 
-def _at_middle(stage: Stage, x: State, expr: sp.Expr) -> Node:
-    return stage.at(stage.timed(x, stage.constants[MIDSTEP]))(expr)
+def _middle(stage: Stage, x: State) -> Translator:
+    return stage.at(stage.timed(x, stage.constants[MIDSTEP]))
 
 
 def _is_free(stage: Stage, x: State, y: sp.Symbol) -> Node:
@@ -61,9 +62,9 @@ def _is_free(stage: Stage, x: State, y: sp.Symbol) -> Node:
 
 def _relaxed(stage: Stage, x: State, y: sp.Symbol, stiffness: Node) -> State:
     """The exponential Euler step: an Ornstein–Uhlenbeck step with the coefficients frozen."""
-    dB, row = correlated(stage, stage.dW), stage.structure.rows[y]
-    noise = stage.graph.total(_at_middle(stage, x, loading) * dB[m] for m, loading in row.items())
-    drift = stage.h * _at_middle(stage, x, stage.structure.drift_of(y))
+    dB = correlated(stage, stage.dW)
+    noise = noise_by(stage, _middle(stage, x).loads(stage.structure.rows[y]), dB)
+    drift = stage.h * _middle(stage, x)(stage.structure.drift_of(y))
     once, twice = (-apply("expm1", -z) / z for z in (stiffness, 2 * stiffness))
     return {y: clamp(x[y] + once * drift + sqrt(twice) * noise, *stage.ends(y))}
 
@@ -74,10 +75,10 @@ def _at_pole(stage: Stage, pole: TimePole, x: State, ends: Node) -> State:
     for y, term in pole.terms.items():
         if y not in slopes and not symbols_in(term).isdisjoint(slopes):
             continue  # it is finite because others are pinned
-        push = _at_middle(stage, x, term)
+        push = _middle(stage, x)(term)
         value = select(push < 0, -math.inf, math.inf)
         if y in slopes:
-            value = select(_at_middle(stage, x, slopes[y]) < 0, select(ends, roots[y], x[y]), value)
+            value = select(_middle(stage, x)(slopes[y]) < 0, select(ends, roots[y], x[y]), value)
         # Term times distance stays level at a pole, and falls in exp(−1/t)/t².
         grows = abs(stage.at(closer)(term)) * _CLOSER > 0.25 * abs(push)
         result[y] = select(grows & _is_free(stage, x, y), value, x[y])
@@ -90,7 +91,7 @@ def _roots(stage: Stage, pole: TimePole, x: State) -> State:
     moves: dict[sp.Symbol, list[Node]] = {y: [] for y in slopes}
     for _ in range(_NEWTON_STEPS):
         for y, slope in slopes.items():
-            term = _at_middle(stage, x, pole.terms[y])
-            moves[y].append(select(term.equals(0), 0, term / _at_middle(stage, x, slope)))
+            term = _middle(stage, x)(pole.terms[y])
+            moves[y].append(select(term.equals(0), 0, term / _middle(stage, x)(slope)))
             x[y] = clamp(x[y] - moves[y][-1], *stage.ends(y))
     return {y: select(abs(each[-1]) <= abs(each[0]), x[y], math.nan) for y, each in moves.items()}

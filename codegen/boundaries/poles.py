@@ -15,11 +15,10 @@ from ..program.graph import Node, override, select, sqrt
 from ..schemes.correlation import covariance
 from ..schemes.flow import Part
 from ..schemes.scheme import Scheme, Stepped
-from ..schemes.stage import Stage, State
+from ..schemes.stage import LAYER, Stage, State
 from ..structure.poles import Pole
 from .square_root import with_factors
 
-_LAYER = 5  # in deviations of u: one step in three million comes from further off to the pole
 _MIRROR_SLACK = 0.5  # of u: a curved pole's mirror image may miss by this, or the step is too long
 
 
@@ -35,7 +34,7 @@ class _Reading:
 
 def _read(stage: Stage, pole: Pole, x: State) -> _Reading:
     value, u = stage.at(x), pole.denominator
-    loads = {m: value(load) for m, load in stage.structure.noise_of(u).items()}
+    loads = value.loads(stage.structure.noise_of(u))
     repulsion = directional(pole.residues, {u: u}).get(u, sp.S.Zero)
     residues = {y: value(residue) for y, residue in pole.residues.items()}
     return _Reading(value(u), residues, value(repulsion), covariance(stage, loads, loads))
@@ -51,7 +50,7 @@ def with_poles(scheme: Scheme, stage: Stage, x: State) -> Stepped:
         start = _read(stage, pole, x)
         near = ~(start.u * stage.at(after)(pole.denominator) > 0)
         if not all(flow.is_exact for flow in usual.flows if Part.DRIFT in flow.part):
-            near |= start.u * start.u < _LAYER**2 * start.variance * stage.h
+            near |= start.u * start.u < LAYER**2 * start.variance * stage.h
         needed.append(near & (start.repulsion > 0))
     special, (split, mirrored) = graph.any_of(needed), _split_step(scheme, stage, poles, x)
     rare = {**split, "mirrored": select(mirrored, 1, 0)}
@@ -128,7 +127,7 @@ def is_tame(stage: Stage, x: State) -> Node:
     """Whether every pole repels so mildly that Runge–Kutta is stable outside its layer."""
     readings = [_read(stage, pole, x) for pole in stage.structure.poles]
     return stage.graph.all_of(
-        (each.repulsion >= 0) & (each.repulsion < _LAYER**2 * each.variance) for each in readings
+        (each.repulsion >= 0) & (each.repulsion < LAYER**2 * each.variance) for each in readings
     )
 
 

@@ -8,20 +8,18 @@ break down, so within a layer the step is built from the Itô coefficients alone
 import sympy as sp
 
 from ..model.fields import symbols_in
-from ..program.graph import Node, apply, clamp, exp, override, select, sqrt
+from ..program.graph import Node, apply, clamp, override, select, sqrt
 from ..program.schedule import usual_cost
 from ..schemes.scheme import Scheme, Stepped
-from ..schemes.stage import Stage, State
+from ..schemes.stage import LAYER, Stage, State
 from ..structure.ends import End
 from ..symbolic.singularities import value_at
 from .copula import Copula
 from .edge import edge_step, gap_to, singular_ends, uniform_for, variance_of
 from .poles import with_poles
+from .touching import crossing_chance, highest_rise
 
-_LAYER = 5  # in standard deviations of the coordinate in which the noise is additive
-_JOINED_SALT = (
-    2**30
-)  # apart from the salts of lone ends and barriers, which hash the same increment
+_JOINED_SALT = 2**30  # clear of those of lone ends and barriers, which hash the same increment
 _WORTH_A_BRANCH = 60  # operations: a law's. Less is saved where other coordinates read that law
 
 
@@ -77,7 +75,7 @@ def _needs_law(stage: Stage, x: State, moved: State, y: sp.Symbol, end: End) -> 
     With σ ~ gap^β the noise is additive in gap / ((1 − β)σ), so β ≥ 1 has no layer.
     """
     sde, value, gap = stage.sde, stage.at(x), gap_to(stage, x[y], end)
-    reach = _LAYER * apply("at_least", 1 - value(end.power), 0)
+    reach = LAYER * apply("at_least", 1 - value(end.power), 0)
     layer = gap * gap <= reach * reach * stage.h * variance_of(stage, x, y)
     # A Runge–Kutta stage may pass the end and return, leaving NaN only in those that read y.
     spoilt = (~moved[z].equals(moved[z]) for z in sde.state if z != y and y in _reads(stage, z))
@@ -119,7 +117,7 @@ def _overshot(stage: Stage, x: State, moved: State, y: sp.Symbol) -> Node:
     drift = stage.structure.drift_of(y)
     if all(e.is_polynomial(y) for e in (drift, *stage.structure.rows[y].values())):
         return stage.graph.lift(False)
-    reach = _LAYER * sqrt(stage.h * variance_of(stage, x, y)) + stage.h * abs(stage.at(x)(drift))
+    reach = LAYER * sqrt(stage.h * variance_of(stage, x, y)) + stage.h * abs(stage.at(x)(drift))
     within = (gap_to(stage, x[y], end) <= reach for end in stage.structure.finite_ends(y))
     return ~moved[y].equals(moved[y]) & stage.graph.any_of(within)
 
@@ -162,7 +160,7 @@ def _uniforms(stage: Stage, x: State) -> State:
         first, last = _bridged_ends(stage, y)[0], _bridged_ends(stage, y)[-1]
         nearer = gap_to(stage, x[y], first) <= gap_to(stage, x[y], last)
         outward = select(nearer, -first.inward, -last.inward)
-        loads = {m: outward * stage.at(x)(c) for m, c in stage.structure.rows[y].items()}
+        loads = {m: outward * c for m, c in stage.at(x).loads(stage.structure.rows[y]).items()}
         own = stage.graph.apply(
             "uniform_from", stage.dW[0], value=_JOINED_SALT + sde.state.index(y)
         )
@@ -191,12 +189,6 @@ def _pushed(stage: Stage, x: State, y: sp.Symbol, value: Node) -> Node:
     for end in _bridged_ends(stage, y):
         if value_at(drift, y, end.at) != 0:
             before, after, variance = _bridge(stage, x, y, value, end)
-            rise, draw = after - before, apply("log", uniform_for(stage, y))
-            depth = 0.5 * (sqrt(rise * rise - 2 * variance * draw) - before - after)
+            depth = highest_rise(before - after, variance, uniform_for(stage, y)) - before
             result = result + end.inward * apply("at_least", depth, 0)
     return result
-
-
-def crossing_chance(before: Node, after: Node, variance: Node) -> Node:
-    """That a Brownian bridge between these heights above a level touches it."""
-    return select((before > 0) & (after > 0), exp(-2 * before * after / variance), 1)

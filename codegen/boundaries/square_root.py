@@ -11,10 +11,11 @@ import sympy as sp
 from ..flows.special import ExpDivided, Exprel
 from ..model.fields import symbols_in
 from ..program.graph import Node, apply, exp, override, select, sqrt
-from ..schemes.correlation import correlated, covariance
+from ..program.translate import Translator
+from ..schemes.correlation import correlated, covariance, noise_by
 from ..schemes.flow import Part, compose, drift_flow, flow_of
 from ..schemes.scheme import Scheme, Stepped
-from ..schemes.stage import Stage, State
+from ..schemes.stage import LAYER, Stage, State
 from ..structure.ends import SquareRootFactor
 from ..symbolic.singularities import over_root
 from .cusps import across_cusps
@@ -45,16 +46,21 @@ def with_factors(scheme: Scheme, stage: Stage, x: State) -> Stepped:
     )
     needed = []
     for factor in factors:
-        for part in (0, 0.5, 1):
-            value = stage.at(stage.timed({}, stage.t + part * stage.h))
-            loads = {m: value(c) for m, c in factor.loads.items()}
-            variance = covariance(stage, loads, loads)
-            needed.append(variance > 4 * value(factor.level))
-        if numeric:
-            needed.append(x[factor.coordinate] < 6.25 * variance * stage.h)
+        times = (stage.t + share * stage.h for share in (0, 0.5, 1))
+        values = [stage.at(stage.timed({}, t)) for t in times]
+        needed += [_variance(stage, factor, value) > 4 * value(factor.level) for value in values]
+        if numeric:  # √v moves by half of the factor's volatility
+            reach = (LAYER / 2) ** 2 * _variance(stage, factor, values[-1]) * stage.h
+            needed.append(x[factor.coordinate] < reach)
         needed.append(~(usual[factor.coordinate] >= 0))
     special = graph.any_of(sorted(dict.fromkeys(needed), key=lambda node: node.pace))
     return Stepped(override(special, _by_factor_laws(stage, x), usual), plain.flows, special)
+
+
+def _variance(stage: Stage, factor: SquareRootFactor, value: Translator) -> Node:
+    """ξ², in dv = … + ξ√v dZ."""
+    loads = value.loads(factor.loads)
+    return covariance(stage, loads, loads)
 
 
 def _by_factor_laws(stage: Stage, x: State) -> State:
@@ -94,10 +100,10 @@ def _factor_path(stage: Stage, factor: SquareRootFactor, x: State, dB: list[Node
     value = stage.at(stage.timed({}, stage.t + 0.5 * h))
     level, z = value(factor.level), -value(factor.rate) * h
     first, second = map(stage.at({_Z: z}), (Exprel(_Z), ExpDivided(0, 0, _Z)))  # φ₁ and φ₂
-    loads = {m: value(c) for m, c in factor.loads.items()}
+    loads = value.loads(factor.loads)
     volatility = sqrt(apply("at_least", covariance(stage, loads, loads), 0))
     unit = {m: select(volatility > 0, c / volatility, 0) for m, c in loads.items()}
-    dZ = graph.total(c * dB[m] for m, c in unit.items())
+    dZ = noise_by(stage, unit, dB)
     expected = exp(z) * v + level * h * first
     spread = sqrt(
         apply("at_least", h * first * exp(z) * v + 0.5 * level * (h * first) * (h * first), 0)

@@ -16,9 +16,9 @@ from ..model.sde import SDE, check_model, flowing, reader_for
 from ..model.tables import TableValue
 from ..structure.drifts import ito_drift, loadings
 from ..structure.points import region
-from ..symbolic.brackets import tidy
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.signs import sign_in
+from ..symbolic.tidy import tidy
 
 _KINKED = (
     "{f} has a jump or a kink {where}, so Itô's formula does not hold: a kink adds a local time. "

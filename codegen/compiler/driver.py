@@ -9,7 +9,9 @@ from ..emit.render import print_estimator, print_module
 from ..events.landing import with_events
 from ..model.request import Request
 from ..model.sde import SDE
-from ..payoffs.tracker import HORIZON, is_followed, with_payoffs
+from ..payoffs.forms import is_followed
+from ..payoffs.pricing import with_payoffs
+from ..payoffs.tracker import HORIZON
 from ..schemes.catalogue import choose_scheme
 from ..smoothing.moments import moments_for
 from ..smoothing.plan import smoothing_of

@@ -20,7 +20,8 @@ from ..model.request import Variable
 from ..model.tables import Table
 from ..runtime.description import Setup
 from .formulas import at_start
-from .problem import Problem, scenario
+from .problem import Problem
+from .scenarios import scenario
 from .task import Difference, Scenario
 from .wrt import Wanted, title_of, variables_of
 

@@ -18,12 +18,13 @@ from ..runtime.arguments import chosen_seed, one_of, real_number, seed_key
 from ..runtime.inputs import overshoots
 from ..runtime.simulator import DATED_AT_ZERO
 from ..runtime.watch import DomainError
+from .compiled import PLAIN, Options, options_of
 from .complex_values import rejoined
 from .methods import METHODS, check_giles_szpruch, schemes_for
 from .multilevel import SCHEMES
 from .outcome import Outcome
 from .pool import Pool
-from .problem import PLAIN, TOLERANCES, Options, Problem, options_of, read_problem, split_names
+from .problem import TOLERANCES, Problem, read_problem, split_names
 from .relative import to_relative
 from .result import Estimate, Level
 from .sampler import NO_HANDOVER, Handover, NoTangent, Sampler

@@ -110,12 +110,19 @@ def payoffs_given(
     sampler: Sampler, design: Design, grid: Grid, increments: np.ndarray
 ) -> np.ndarray:
     """(payoff, path), as a design of one walk would sample them on these increments."""
-    task = sampler.task(replace(design, tilt=None), grid, Family.PILOT, range(increments.shape[-1]))
+    return end_results(sampler, design, grid, increments.shape[-1], increments)[: sampler.payoffs]
+
+
+def end_results(
+    sampler: Sampler, design: Design, grid: Grid, paths: int, increments: np.ndarray = NOTHING
+) -> np.ndarray:
+    """(result, path) of a design of one walk: the payoffs first, and any controls last."""
+    task = sampler.task(replace(design, tilt=None), grid, Family.PILOT, range(paths))
     launcher = Launcher(task, sampler.module_for(design))
     with np.errstate(all="ignore"):
         _, results = launcher.traced(sampler.base, np.empty(0, np.int64), 0, increments)
     sampler.cost += launcher.steps
-    return results[: sampler.payoffs]
+    return results
 
 
 def generator(sampler: Sampler, *purpose: int) -> np.random.Generator:

@@ -1,35 +1,25 @@
-"""The arguments of `expectation`, checked, and the module that samples them."""
+"""The arguments of `expectation`, checked."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from functools import lru_cache
-from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from ..compiler.modules import cache_key
-from ..emit.cache import cached_module
 from ..model.errors import ModelError, ModelTypeError
 from ..model.events import refuse_jumps_in
 from ..model.expressions import check_names, exact, natural_key, read_expression
-from ..model.functionals import Fixing, Functional, Stopped
+from ..model.functionals import Functional, Stopped
 from ..model.request import Request, Variable
 from ..model.scalars import entries_of, explicit
 from ..model.sde import SDE, check_model, reader_for
 from ..model.tables import Table
 from ..runtime.arguments import by_name, real_number
-from ..runtime.description import Model, Setup
-from ..runtime.inputs import read_parameters, read_start
 from ..runtime.layout import Layout
 from .complex_values import OnComplexStates
-from .task import Scenario
 from .wrt import Wanted, read_wrt, variables_of
-
-if TYPE_CHECKING:
-    from ..smoothing.moments import KnownMoments
 
 TOLERANCES = (1e-100, 1e100)  # beyond them a tolerance's square, and costs, would overflow
 
@@ -141,97 +131,3 @@ def _stopped_apart(payoff: sp.Expr, sde: SDE) -> sp.Expr:
         return e.xreplace({x: Stopped(x, time) for x in read} | {sde.time: time})
 
     return payoff.xreplace({node: apart(node) for node in payoff.atoms(Stopped)})
-
-
-class Options(NamedTuple):
-    """What a run may have compiled into its modules."""
-
-    smoothing: str = ""  # DRIVERS, DIRECTION or neither
-    controlled: bool = False
-    smooths_a_jump: bool = False  # so that only the smoothed payoff has a pathwise derivative
-
-
-PLAIN = Options()
-
-
-def options_of(problem: Problem) -> Options:
-    if problem.function is not None:
-        return PLAIN
-    found = _module(Request(problem.sde, problem.parameters, problem.payoffs), None)
-    return Options(found.SMOOTHING, found.CONTROLS > 0, found.SMOOTHS_A_JUMP)
-
-
-def sampler_module(
-    problem: Problem,
-    schemes: Sequence[str],
-    wrt: Sequence[Variable],
-    smoothed: bool,
-    controlled: bool,
-) -> ModuleType:
-    asked = (problem.payoffs, tuple(wrt), smoothed, controlled, problem.tables)
-    request = Request(problem.sde, problem.parameters, *asked)
-    return _module(request, tuple(schemes))
-
-
-def known_moments(problem: Problem) -> "KnownMoments":
-    from ..smoothing.moments import moments_for  # a short run needs no analysis
-
-    return moments_for(problem.sde, problem.payoffs)
-
-
-@lru_cache(maxsize=128)  # the digest alone would take a tenth of a short call
-def _module(request: Request, schemes: tuple[str, ...] | None) -> ModuleType:
-    """Without schemes, it is the module of the options."""
-
-    def render() -> str:
-        from ..compiler import driver  # a warm start needs no analysis
-
-        if schemes is None:
-            return driver.options_source(request)
-        return driver.estimator_source(request, schemes)
-
-    asked = (getattr(request, field.name) for field in fields(request) if field.name != "sde")
-    return cached_module(cache_key(request.sde, *asked, schemes), render)
-
-
-@lru_cache(maxsize=64)
-def summed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
-    """As the sampler carries them, with a long sum of fixings as one function of the path."""
-    if not any(payoff.has(Fixing) for payoff in payoffs):
-        return payoffs
-    from ..payoffs.fixings import with_sums
-
-    return tuple(with_sums(payoff, sde) for payoff in payoffs)
-
-
-def parameter_values(problem: Problem, model: Model) -> dict[str, Any]:
-    """By name. The model's last parameter is the horizon, which users do not set."""
-    *names, horizon = model.defaults
-    given = {} if problem.params is None else problem.params
-    named = by_name("parameter", given, dict.fromkeys([*names, *model.tables]))
-    for name, form in model.tables.items():
-        if (data := named.get(name, form.default)) is not None:
-            named[name] = form.arrays(name, data)
-    return {**model.defaults, **named, horizon: problem.T}
-
-
-def scenario(module: ModuleType, params: Mapping[str, Any], x0: Any) -> tuple[Scenario, Setup]:
-    model = module.MODELS[0]
-    (packed, _, setup, _), T = read_parameters(model, params, None), params[[*model.defaults][-1]]
-    start, times = (
-        read_start(model, setup, x0, None),
-        setup.breakpoints and setup.breakpoints(0.0, T),
-    )
-    return Scenario(packed, start, _cut_times(T, times or [], module.DATES), params), setup
-
-
-def _cut_times(T: float, times: Sequence[float], dates: int) -> list[float]:
-    """0, T, and the fixing dates and breakpoints between them. Near twins count once."""
-    slack = 1e-12 * T
-    if late := [date for date in times[:dates] if not -slack <= date <= T + slack]:
-        raise ValueError(f"the date {late[0]} of a fixing must lie between 0 and T = {T}")
-    cuts = [0.0]
-    for time in sorted(map(float, times)):
-        if cuts[-1] + slack < time < T - slack:
-            cuts.append(time)
-    return [*cuts, T]

@@ -18,21 +18,15 @@ from ..model.sde import SDE
 from ..runtime.grid import Grid
 from ..runtime.watch import NEAR_EDGE, DomainError, failure
 from .columns import Columns
+from .compiled import PLAIN, Options, sampler_module, summed
 from .design import USUAL_GRIDS, Design, Devices
 from .differences import Neighbourhood
 from .launcher import payoff_values
 from .mesh import Mesh
 from .moments import merged
 from .pool import Pool
-from .problem import (
-    PLAIN,
-    Options,
-    Problem,
-    parameter_values,
-    sampler_module,
-    scenario,
-    summed,
-)
+from .problem import Problem
+from .scenarios import parameter_values, scenario
 from .tally import Tally
 from .task import BLOCK, Done, Task
 from .wrt import Wanted

@@ -64,7 +64,7 @@ def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float
             continue
         if first and not first.remedy and not outcome.needed and "audit" not in objections:
             # What no sample showed may be out of this grid's reach, and not rare at all.
-            first = audit(sampler, outcome, tol, budget)[1]
+            first = objections["audit"] = audit(sampler, outcome, tol, budget)[1]
         if outcome.needed or not first or not first.remedy or sampler.cost + first.cost > budget:
             return _judged(outcome, {"time scales": None, **objections})
         _attempt(sampler, outcome, first.remedy)

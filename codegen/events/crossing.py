@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..boundaries.rules import crossing_chance
+from ..boundaries.touching import crossing_chance
 from ..model.fields import derivative, symbols_in
 from ..payoffs.barriers import Barrier
 from ..payoffs.bridge import bridge_of, drawn_crossing

@@ -5,7 +5,7 @@ Each function gives the flow for a time `tau`.
 
 import sympy as sp
 
-from .solution import Limit, NoClosedForm, Solution
+from .solution import Kind, Limit, NoClosedForm, Solution
 from .special import Exprel, Logrel
 from .special_flows import (
     UNDERFLOW,
@@ -29,7 +29,7 @@ def as_bernoulli(powers: dict[sp.Expr, sp.Expr] | None) -> Bernoulli | None:
 
 def affine(x: sp.Symbol, a: sp.Expr, b: sp.Expr, tau: sp.Expr) -> Solution:
     """x' = ax + b."""
-    return Solution({x: x * sp.exp(a * tau) + b * tau * Exprel(a * tau)}, "linear")
+    return Solution({x: x * sp.exp(a * tau) + b * tau * Exprel(a * tau)}, (Kind.LINEAR,))
 
 
 def bernoulli(x: sp.Symbol, form: Bernoulli, tau: sp.Expr) -> Solution:
@@ -59,7 +59,7 @@ def forced_bernoulli(x: sp.Symbol, c: sp.Expr, growth: sp.Expr, push: sp.Expr) -
     safe = bool((parity * push).is_nonnegative)
     value = side * _mirrored(margin, 1 / c, safe)
     limits = () if safe else (Limit(x, margin, sp.false),)
-    return Solution({x: value}, "square root" if 2 * c == 1 else "power", limits)
+    return Solution({x: value}, (Kind.SQUARE_ROOT if 2 * c == 1 else Kind.POWER,), limits)
 
 
 def _is_plain(c: sp.Expr) -> bool:
@@ -86,7 +86,8 @@ def _reciprocal(
     safe = bool(change.is_nonnegative)
     value = x * factor * _mirrored(start + change, 1 / c, safe)
     limits = () if safe else (Limit(x, start + change, sp.true),)
-    return Solution({x: value}, "logistic" if c == -1 and start != 1 else "power", limits)
+    kind = Kind.LOGISTIC if c == -1 and start != 1 else Kind.POWER
+    return Solution({x: value}, (kind,), limits)
 
 
 def _any_power(
@@ -96,7 +97,7 @@ def _any_power(
     arguments = side * x * factor, c, a, b * side**c
     start, push, _ = power_parts(*arguments)
     limit = Limit(x, start + c * push, c < 0)
-    return Solution({x: side * PowerFlow(*arguments)}, "power", (limit,))
+    return Solution({x: side * PowerFlow(*arguments)}, (Kind.POWER,), (limit,))
 
 
 def power_integral(x: sp.Symbol, exponent: sp.Expr, form: Bernoulli, tau: sp.Expr) -> sp.Expr:
@@ -127,7 +128,7 @@ def riccati(x: sp.Symbol, a: sp.Expr, b: sp.Expr, c: sp.Expr, tau: sp.Expr) -> S
     # A tangent has a pole in every half turn, even if `below` has become positive again.
     margin = sp.Piecewise((below, z > -(sp.pi**2)), (-1, True))
     value = above / sp.Abs(below, evaluate=False)
-    return Solution({x: value}, "Riccati", (Limit(x, margin, sp.true),))
+    return Solution({x: value}, (Kind.RICCATI,), (Limit(x, margin, sp.true),))
 
 
 def exponential(x: sp.Symbol, u: sp.Expr, a: sp.Expr, b: sp.Expr, tau: sp.Expr) -> Solution:
@@ -136,4 +137,4 @@ def exponential(x: sp.Symbol, u: sp.Expr, a: sp.Expr, b: sp.Expr, tau: sp.Expr) 
     value = x + a * tau + b * tau * LogisticIntegral(y, k * a * tau, k * b * tau)
     margin = 1 - k * b * tau * y * Exprel(sp.Min(k * a * tau, 500, evaluate=False) if a else 0)
     limits = () if (k * b * tau).is_nonpositive else (Limit(x, margin, sp.true),)
-    return Solution({x: value}, "exponential", limits)
+    return Solution({x: value}, (Kind.EXPONENTIAL,), limits)

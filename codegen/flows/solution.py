@@ -1,6 +1,7 @@
 """What the closed-form solver returns."""
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 import sympy as sp
@@ -33,13 +34,33 @@ class Limit:
     end: sp.Expr = sp.S.Zero
 
 
+class Kind(Enum):
+    """A family of equations with a closed form, and its name in reports."""
+
+    INTEGRAL = "integral"
+    LINEAR = "linear"
+    GEOMETRIC = "geometric"
+    LOG_LINEAR = "linear in the logarithm"
+    SQUARE_ROOT = "square root"
+    POWER = "power"
+    LOGISTIC = "logistic"
+    RICCATI = "Riccati"
+    EXPONENTIAL = "exponential"
+    QUADRATIC_ROOT = "root of a quadratic"
+
+
 @dataclass(frozen=True)
 class Solution:
     """Each moving coordinate after time THETA; past a limit, the mirrored continuation."""
 
     values: dict[sp.Symbol, sp.Expr]
-    family: str
+    kinds: tuple[Kind, ...]  # of its equations, each once
     limits: tuple[Limit, ...] = ()
+
+    @property
+    def family(self) -> str:
+        """For the reader. Nothing is decided by it."""
+        return ", ".join(kind.value for kind in self.kinds) or "zero"
 
 
 @dataclass(frozen=True)

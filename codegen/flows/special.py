@@ -124,15 +124,20 @@ def size(z: sp.Expr) -> sp.Expr:
     return sp.Abs(z, evaluate=False)
 
 
-class Exprel(Special):
-    """(exp(z) − 1)/z."""
+class _OneAtZero(Special):
+    """A function of one argument, which is 1 at 0."""
 
     nargs = 1
-    is_positive = True
 
     @classmethod
     def eval(cls, z: sp.Expr) -> sp.Expr | None:
         return sp.S.One if z.is_Number and z.is_zero else None
+
+
+class Exprel(_OneAtZero):
+    """(exp(z) − 1)/z."""
+
+    is_positive = True
 
     @staticmethod
     def exact(*args: Any) -> Any:
@@ -229,14 +234,8 @@ class ExpDivided(Special):
         )
 
 
-class Logrel(Special):
+class Logrel(_OneAtZero):
     """log|1 + z|/z."""
-
-    nargs = 1
-
-    @classmethod
-    def eval(cls, z: sp.Expr) -> sp.Expr | None:
-        return sp.S.One if z.is_Number and z.is_zero else None
 
     @staticmethod
     def exact(*args: Any) -> Any:
@@ -255,14 +254,8 @@ def log_ratio(rate: sp.Expr, amount: sp.Expr) -> sp.Expr:
     return sp.Piecewise((near, size(z) < sp.Rational(1, 256)), (log1p(mirrored) / rate, True))
 
 
-class CoshRoot(Special):
+class CoshRoot(_OneAtZero):
     """cosh √z, which is cos √−z for negative z."""
-
-    nargs = 1
-
-    @classmethod
-    def eval(cls, z: sp.Expr) -> sp.Expr | None:
-        return sp.S.One if z.is_Number and z.is_zero else None
 
     @staticmethod
     def exact(*args: Any) -> Any:
@@ -283,14 +276,8 @@ class CoshRoot(Special):
         )
 
 
-class SinhcRoot(Special):
+class SinhcRoot(_OneAtZero):
     """sinh(√z)/√z, which is sin(√−z)/√−z for negative z."""
-
-    nargs = 1
-
-    @classmethod
-    def eval(cls, z: sp.Expr) -> sp.Expr | None:
-        return sp.S.One if z.is_Number and z.is_zero else None
 
     @staticmethod
     def exact(*args: Any) -> Any:

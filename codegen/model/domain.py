@@ -102,18 +102,22 @@ def read_params(given: Any, parameters: Sequence[sp.Symbol]) -> dict[sp.Symbol, 
                 f"{where} is {value}, but must be a finite number. To tie parameters together, "
                 "write the expression in the equations."
             )
-        facts = ["nonnegative", "nonpositive", "integer", "even", "odd"]
-        if not (symbol.is_positive or symbol.is_negative):
-            facts += ["nonzero", "zero", "noninteger"]
-        for fact in facts:
-            if getattr(symbol, f"is_{fact}") and getattr(number, f"is_{fact}") is False:
-                raise ModelError(
-                    f"{where} is {value}, but it was declared as {sp.srepr(symbol)}, and SymPy "
-                    "has simplified the model on that basis. Declare it with real=True, "
-                    "or change the value."
-                )
+        if breaks_assumptions(symbol, number):
+            raise ModelError(
+                f"{where} is {value}, but it was declared as {sp.srepr(symbol)}, and SymPy "
+                "has simplified the model on that basis. Declare it with real=True, "
+                "or change the value."
+            )
         values[symbol] = number
     return values
+
+
+def breaks_assumptions(symbol: sp.Symbol, value: sp.Expr) -> bool:
+    """Whether the value is known to be what the symbol cannot be. A positive symbol may be 0."""
+    facts = ["nonnegative", "nonpositive", "integer", "even", "odd"]
+    if not (symbol.is_positive or symbol.is_negative):
+        facts += ["nonzero", "zero", "noninteger"]
+    return any(getattr(symbol, f"is_{f}") and getattr(value, f"is_{f}") is False for f in facts)
 
 
 def check_start(

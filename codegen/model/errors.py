@@ -1,5 +1,8 @@
 """What is raised for a model that cannot be used."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class ModelError(ValueError):
     """A model is malformed or unsupported. The message names the cause and the fix.
@@ -15,3 +18,14 @@ class ModelError(ValueError):
 
 class ModelTypeError(ModelError, TypeError):
     """A part of a model has the wrong type, such as a string where an expression belongs."""
+
+
+@contextmanager
+def as_model_error() -> Iterator[None]:
+    """For the runtime's checks of data, which know no ModelError, when a model is being built."""
+    try:
+        yield
+    except TypeError as error:
+        raise ModelTypeError(f"{error}.") from None
+    except ValueError as error:
+        raise ModelError(f"{error}.") from None

@@ -48,8 +48,12 @@ class Event(NamedTuple):
 
     def mapped(self, change: Callable[[Any], Any]) -> "Event":
         """With a function applied to each of its formulas."""
+        changes = tuple((x, change(value)) for x, value in self.changes)
+        return self.with_triggers(change)._replace(changes=changes)
+
+    def with_triggers(self, change: Callable[[Any], Any]) -> "Event":
+        """With a function applied to its rate, condition or dates."""
         return self._replace(
-            changes=tuple((x, change(value)) for x, value in self.changes),
             rate=None if self.rate is None else change(self.rate),
             when=None if self.when is None else change(self.when),
             at=None if self.at is None else tuple(map(change, self.at)),

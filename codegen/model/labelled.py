@@ -1,7 +1,6 @@
 """Labelled and sparse vectors and matrices, as lists in the model's own order."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 from ..runtime.labels import (
@@ -13,15 +12,7 @@ from ..runtime.labels import (
     names_any,
     standard_form,
 )
-from .errors import ModelError
-
-
-@contextmanager
-def _as_model_error() -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ModelError(f"{error}.") from None
+from .errors import as_model_error
 
 
 def as_vector(given: Any, names: Sequence[str]) -> Any:
@@ -38,7 +29,7 @@ def as_vector(given: Any, names: Sequence[str]) -> Any:
 
 def ordered_vector(what: str, given: Any, names: Sequence[str]) -> Any:
     """A vector with an entry for each name, without its labels if it had any."""
-    with _as_model_error():
+    with as_model_error():
         vector = in_named_order(what, given, names)
     if not is_labelled(vector):
         return vector
@@ -52,7 +43,7 @@ def axis_names(axis: Any) -> list[str] | None:
 
 def axis_order(what: str, labels: Sequence[str] | None, names: Sequence[str]) -> list[int] | None:
     """Where each name stands along an axis; None if the axis has no labels."""
-    with _as_model_error():
+    with as_model_error():
         return None if labels is None else label_places(what, labels, names)
 
 

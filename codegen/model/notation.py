@@ -15,7 +15,7 @@ from ..runtime.layout import Layout
 from .complex_parts import Parts, is_declared_complex, parts_of
 from .diffusion import declared_drivers, read_diffusion
 from .domain import read_start
-from .errors import ModelError, ModelTypeError
+from .errors import ModelError, ModelTypeError, as_model_error
 from .events import Event, listed_events
 from .expressions import as_list, read_formula, read_state, read_vector
 from .fields import symbols_in
@@ -97,7 +97,7 @@ class Notation:
             return found
 
         def real_event(event: Event) -> Event:
-            triggers = event._replace(changes=()).mapped(lambda e: parts.real(e, "an event"))
+            triggers = event.with_triggers(lambda e: parts.real(e, "an event"))
             return triggers._replace(changes=tuple(real(dict(event.changes)).items()))
 
         others = [
@@ -114,7 +114,8 @@ class Notation:
             return given
         names = [x.name for x in self.state]
         given = {_key(key): value for key, value in given.items()}
-        return _as_model_error(Layout(self.scalars.shapes, ()).spelled_out, given, names)
+        with as_model_error():
+            return Layout(self.scalars.shapes, ()).spelled_out(given, names)
 
     def _arguments(self) -> dict[str, Any]:
         found = {**self.keywords, "x0": self._keyed(self.keywords.get("x0")), "state": self.state}
@@ -145,14 +146,8 @@ def spelled_out(params: Any, parameters: Sequence[sp.Symbol], layout: Layout) ->
     if not any(layout) or not isinstance(params, Mapping):
         return params
     given = {_key(key): value for key, value in params.items()}
-    return _as_model_error(layout.spelled_out, given, {p.name for p in parameters})
-
-
-def _as_model_error(function: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return function(*arguments)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"{error}.") from None
+    with as_model_error():
+        return layout.spelled_out(given, {p.name for p in parameters})
 
 
 def _time_of(functions: Sequence[AppliedUndef], time: Any) -> Any:

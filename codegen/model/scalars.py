@@ -9,7 +9,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from ..runtime.labels import is_labelled
+from ..runtime.labels import is_labelled, is_sparse
 from ..runtime.layout import entry_name
 from .errors import ModelError
 from .events import Event
@@ -23,12 +23,12 @@ def mapped(tree: Any, change: Callable[[sp.Basic], Any]) -> Any:
     """A user's argument with a function applied to each formula in it. Plain data stay as given."""
     if isinstance(tree, Event):
         changes = tuple((mapped(x, change), mapped(e, change)) for x, e in tree.changes)
-        return tree._replace(changes=()).mapped(change)._replace(changes=changes)
+        return tree.with_triggers(change)._replace(changes=changes)
     if isinstance(tree, sp.MatrixExpr) and not isinstance(tree, sp.MatrixBase):
         tree = explicit(tree)
     if isinstance(tree, sp.MatrixBase):
         return sp.ImmutableMatrix.from_dok(*tree.shape, mapped(tree.todok(), change))
-    if isinstance(tree, Mapping | sp.Dict) and not hasattr(tree, "toarray"):  # as a sparse one is
+    if isinstance(tree, Mapping | sp.Dict) and not is_sparse(tree):  # which may be a dict too
         return {key: mapped(value, change) for key, value in tree.items()}
     if isinstance(tree, sp.Expr | complex | np.complexfloating) or getattr(
         tree, "is_Boolean", False

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
+from ..boundaries.touching import highest_rise
 from ..model.fields import symbols_in
 from ..program.graph import Node, apply, exp, select, sqrt
 from ..runtime.laws import TAIL_SERIES
@@ -55,13 +56,13 @@ class Bridge:
         if self.variance.is_constant(0):
             return self.after
         if not self.in_logs:
-            peak = self.before + _highest_rise(self.after - self.before, self.variance, uniform)
+            peak = self.before + highest_rise(self.after - self.before, self.variance, uniform)
             return select(self.variance > 0, peak, self.after)
         sign = select(self.is_negative, -1, 1)
         first, last = self.growths
         change = last.log - first.log if first and last else apply("log", self.after / self.before)
         rise = sign * change
-        peak = self.before * exp(sign * _highest_rise(rise, self.variance, uniform))
+        peak = self.before * exp(sign * highest_rise(rise, self.variance, uniform))
         return select(self.before.equals(0), self.after, peak)
 
 
@@ -92,8 +93,7 @@ def _is_free(x: sp.Symbol, span: Span) -> Node:
 
 def _covariance(one: Loadings, other: Loadings, span: Span) -> Node:
     """Over the step, by the trapezoid rule."""
-    ends = [[{m: span.ends(c)[k] for m, c in row.items()} for row in (one, other)] for k in (0, 1)]
-    stage = span.stage
+    stage, ends = span.stage, zip(span.loads(one), span.loads(other), strict=True)
     return 0.5 * stage.h * stage.graph.total(covariance(stage, *rows) for rows in ends)
 
 
@@ -122,11 +122,6 @@ def _towards(levels: Sequence[Node], bridge: Bridge, loads: Loadings, span: Span
     variance = _covariance(loads, loads, there)
     usable = apply("finite", variance) & (bridge.variance > 0)
     return replace(bridge, variance=select(usable, variance, bridge.variance))
-
-
-def _highest_rise(rise: Node, variance: Node, uniform: Node) -> Node:
-    """The maximum, above the start, that is passed with the chance `uniform`."""
-    return 0.5 * (rise + sqrt(rise * rise - 2 * variance * apply("log", uniform)))
 
 
 def mean_crossing(a: Node, b: Node, variance: Node) -> Node:

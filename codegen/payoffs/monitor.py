@@ -8,13 +8,11 @@ from itertools import combinations
 import sympy as sp
 
 from ..boundaries.copula import Copula, Loads, joint_chance
-from ..boundaries.rules import crossing_chance
+from ..boundaries.touching import crossing_chance
 from ..model.fields import derivative
 from ..program.graph import Node, apply, override, select
 from ..schemes.stage import Stage
-from ..structure.shared_noise import (
-    MOST_JOINED,
-)
+from ..structure.shared_noise import MOST_JOINED
 from ..structure.structure import Structure
 from ..symbolic.singularities import under_ridge
 from .barriers import Barrier
@@ -104,7 +102,7 @@ class Monitor:
         return alone * joint_chance(stage, loads, [chances[h] for h in linked], uniforms)
 
     def _loads(self, height: sp.Expr) -> Loads:
-        return {m: self.span.ends(c)[0] for m, c in self.structure.noise_of(height).items()}
+        return self.span.loads(self.structure.noise_of(height))[0]
 
     def _kept(self, barrier: Barrier, bridge: Bridge, a: Node, b: Node) -> Node:
         """The chance that this barrier holds all through the step."""

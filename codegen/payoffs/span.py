@@ -1,5 +1,6 @@
 """Expressions of the path, read at both ends of a step."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import sympy as sp
@@ -36,6 +37,11 @@ class Span:
         if (t := self.stage.sde.time) is not None:
             expr = freeze_pieces(expr, t, self.moving, self.breakpoints)
         return self.stage.at(self.before)(expr), self.stage.at(self.after)(expr)
+
+    def loads(self, row: Mapping[int, sp.Expr]) -> tuple[dict[int, Node], dict[int, Node]]:
+        """The two values of a row of loadings, by driver."""
+        ends = {m: self.ends(loading) for m, loading in row.items()}
+        return {m: pair[0] for m, pair in ends.items()}, {m: pair[1] for m, pair in ends.items()}
 
     def growth_of(self, value: Node) -> Growth | None:
         if value.op == "neg" and (growth := self.growths.get(value.args[0])):

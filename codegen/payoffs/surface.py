@@ -23,9 +23,9 @@ def between(span: Span, share: Node) -> dict[sp.Symbol, Node]:
 def with_noise(stage: Stage, height: sp.Expr, point: State) -> State:
     """How each coordinate moves with the noise of a height: their covariance."""
     value, structure = stage.at(point), stage.structure
-    loads = {m: value(c) for m, c in structure.noise_of(height).items()}
+    loads = value.loads(structure.noise_of(height))
     return {
-        x: covariance(stage, {m: value(c) for m, c in row.items()}, loads)
+        x: covariance(stage, value.loads(row), loads)
         for x, row in structure.rows.items()
         if row and loads
     }

@@ -1,7 +1,6 @@
-"""Payoffs added to a program: each function of the path becomes carried numbers."""
+"""Functions of the path as carried numbers."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import sympy as sp
 
@@ -20,72 +19,31 @@ from ..model.functionals import (
 from ..model.schedules import Dates, OverDates, Previous, lag_of
 from ..program.graph import Node, Pace, apply, override, select
 from ..program.traversal import substitute
-from ..schemes.stage import State
-from ..smoothing.plan import Smoothing
 from ..steps.orders import Observed
-from ..steps.program import Pricing, Program, Slot
+from ..steps.program import Program, Slot
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.singular_times import step_averaged
 from .at_events import all_hold, change_in, is_moved, span_of_event
 from .barriers import Barrier, barriers
-from .fixings import FixingSum, dates_of, fixing, fixing_sum, with_sums
+from .fixings import FixingSum, dates_of, fixing, fixing_sum
+from .forms import DATED
 from .monitor import Monitor, Passage, barrier_holds
 from .schedules import Calendar
-from .smoothed import integrated, with_helpers_hidden
 from .span import Span
-from .stopped import at_exit, check_stopped
-from .stopping import still_running
+from .stopped import at_exit
 
 HORIZON = sp.Symbol("T (the horizon)", real=True)
 
-_WATCHED = (Maximum, Survival, ExitTime)
-_DATED = (Fixing, Previous)
 
-
-def is_followed(payoffs: Sequence[sp.Expr]) -> bool:
-    """Whether they read the path between dates. Then even an exact step must be short."""
-    return any(not isinstance(f, _DATED) for payoff in payoffs for f in payoff.atoms(Functional))
-
-
-def with_payoffs(
-    program: Program,
-    payoffs: Sequence[sp.Expr],
-    controls: Sequence[sp.Expr],
-    smoothing: Smoothing | None,
-) -> Program:
-    if not payoffs:
-        return program
-    tracker = _Tracker(program, smoothing)
-    wanted = (*payoffs, *controls)
-    values = list(map(tracker.payoff, smoothing.payoffs if smoothing else wanted))
-    tracked = functionals_in([with_sums(payoff, tracker.sde) for payoff in payoffs])
-    alive = [tracker.alive[node] for node in tracked if node in tracker.alive]
-    running = still_running(program, wanted, [chance for each in alive for chance in each])
-    pricing = Pricing(
-        payoffs=values[: len(payoffs)],
-        controls=values[len(payoffs) :],
-        functionals=[tracker.readings.get(node, tracker.graph.lift(0)) for node in tracked],
-        alive=[each[0] for each in alive],
-        running=None if running.op == "constant" else running,
-        dates=tracker.dates,
-        breakpoints=list(dict.fromkeys(tracker.span.breakpoints)),
-        continuous=tracker.continuous,
-        observed=tracker.observed(wanted),
-    )
-    program = replace(program, slots=tracker.slots, pricing=pricing)
-    return with_helpers_hidden(program, smoothing, tracked) if smoothing else program
-
-
-class _Tracker:
+class Tracker:
     """Gives every quantity a symbol with four values: at 0, before and after a step, and at T."""
 
-    def __init__(self, program: Program, smoothing: Smoothing | None) -> None:
+    def __init__(self, program: Program) -> None:
         stage = self.stage = program.step.stage
         self.sde, self.graph, self.slots = stage.sde, stage.graph, list(program.slots)
         self.dates: list[sp.Expr] = []
         self.calendars: dict[Dates, Calendar] = {}
         self.continuous, self.counts = True, False  # whether a payoff jumps with an occupation
-        self.smoothing = smoothing
         self.integrands: list[sp.Expr] = []
         self.symbols: dict[tuple[sp.Expr, bool], sp.Symbol] = {}
         self.occupations: list[sp.Symbol] = []  # integrals of something that jumps
@@ -112,22 +70,9 @@ class _Tracker:
             self.first[t], self.last[t] = self.graph.lift(0), stage.constants[HORIZON]
             self.span.before[t], self.span.after[t] = stage.t, stage.t + stage.h
 
-    def payoff(self, payoff: sp.Expr) -> Node:
-        """A lone barrier is averaged over the bridge instead of drawn: less noise, and no jump."""
-        for node in sp.ordered(payoff.atoms(Functional)):
-            _check_nesting(node)
-        lone, payoff = _lone_barrier(payoff), with_sums(payoff, self.sde)
-        if isinstance(lone, Survival):
-            alive, dead = (self._at_horizon(payoff.xreplace({lone: sp.S(k)})) for k in (1, 0))
-            chance = self.last[self._track(lone, averaged=True)]
-            return select(chance <= 0, 0, chance * alive) + (1 - chance) * dead
-        if lone is not None and _is_affine(payoff, lone):
-            payoff = payoff.xreplace({lone: self._track(lone, averaged=True)})
-        return self._at_horizon(payoff)
-
     def observed(self, payoffs: Sequence[sp.Expr]) -> Observed:
         """A path of jumps alone is read exactly, unless what is read of it changes in between."""
-        followed = (f for f in functionals_in(payoffs) if not isinstance(f, (*_DATED, Stopped)))
+        followed = (f for f in functionals_in(payoffs) if not isinstance(f, (*DATED, Stopped)))
         inner = sp.Tuple(*(f.argument for f in followed))
         if self.stage.structure.is_still and not inner.has(Functional, self.sde.time or Functional):
             return Observed()
@@ -136,26 +81,9 @@ class _Tracker:
     def _input(self, label: str) -> Node:
         return self.graph.input(label, Pace.STATE)
 
-    def _at_horizon(self, expr: sp.Expr) -> Node:
-        if self.smoothing is None:
-            return self._as_sampled(self._read(expr))
-        cases = self.smoothing.cases(expr)
-        for case in cases:
-            values = (sp.Piecewise((c, case.given), (0, True)) for _, c in case.value)
-            self._read(sp.Add(*(sp.Dummy(real=True) * value for value in values)))
-            for sign in case.signs:
-                self._read(sp.Tuple(*(c for _, c in sign.excess)))
-        jump = find_discontinuity(self._tracked(expr), self.smoothing.quantities, {})
-        return integrated(self.smoothing, expr, cases, self._as_sampled, jump is not None)
-
-    def _as_sampled(self, expr: sp.Basic, given: State | None = None) -> Node:
-        expr = self._tracked(expr)
-        self.graph.section = "payoff"
-        return self.stage.at({**self.last, **(given or {})})(expr)
-
-    def _read(self, expr: sp.Basic) -> sp.Basic:
+    def read(self, expr: sp.Basic) -> sp.Basic:
         """Tracked, with a note of how it jumps."""
-        expr = self._tracked(expr)
+        expr = self.tracked(expr)
         self._note_jumps(expr)
         if self.occupations and find_discontinuity(expr, self.occupations, self.sde.domain):
             self.counts = True
@@ -167,19 +95,19 @@ class _Tracker:
             self.continuous and find_discontinuity(expr, moving, self.sde.domain) is None
         )
 
-    def _tracked(self, expr: sp.Basic) -> sp.Basic:
+    def tracked(self, expr: sp.Basic) -> sp.Basic:
         """With a symbol in place of each function of the path."""
         outer, walk = [], sp.preorder_traversal(expr)
         for node in walk:
             if isinstance(node, Functional):
                 outer.append(node)
                 walk.skip()
-        return expr.xreplace({node: self._track(node) for node in outer})
+        return expr.xreplace({node: self.track(node) for node in outer})
 
-    def _track(self, node: Functional, averaged: bool = False) -> sp.Symbol:
+    def track(self, node: Functional, averaged: bool = False) -> sp.Symbol:
         if (node, averaged) in self.symbols:
             return self.symbols[node, averaged]
-        argument = self._tracked(node.argument)
+        argument = self.tracked(node.argument)
         if isinstance(argument, sp.Expr):
             self._note_jumps(argument)
         self.graph.section = f"the path's {node.word}"
@@ -287,8 +215,8 @@ class _Tracker:
 
     def _stopped(self, e: sp.Expr, time: ExitTime) -> Slot:
         """It follows e while the path lives."""
-        self._track(time)
-        alive, passage, watched = self.exits[self._tracked(time.argument), False]
+        self.track(time)
+        alive, passage, watched = self.exits[self.tracked(time.argument), False]
         now, lives = self._input("stopped"), alive.now > 0
         there = {0: at_exit(e, watched, passage, self.span)}
         after = override(lives & (passage.kept <= 0), there, {0: self.span.ends(e)[1]})[0]
@@ -298,35 +226,3 @@ class _Tracker:
             seen = select(alive.after_event > 0, self.event.ends(e)[1], on_jump)
             landed = select(lives, seen, now)
         return Slot(now, self.stage.at(self.first)(e), select(lives, after, now), landed)
-
-
-def _lone_barrier(payoff: sp.Expr) -> Functional | None:
-    """Its only function that needs a bridge, unless that is a maximum or inside another."""
-    watched = payoff.atoms(*_WATCHED)
-    if len(watched) != 1 or any(outer.args[0].has(*_WATCHED) for outer in payoff.atoms(Functional)):
-        return None
-    return None if payoff.has(Maximum, Stopped) else watched.pop()
-
-
-def _is_affine(expr: sp.Expr, x: sp.Expr) -> bool:
-    if expr == x or not expr.has(x):
-        return True
-    parts = [arg for arg in expr.args if arg.has(x)]
-    is_linear = expr.is_Add or (expr.is_Mul and len(parts) == 1)
-    return is_linear and all(_is_affine(part, x) for part in parts)
-
-
-def _check_nesting(node: Functional) -> None:
-    inner = node.args[0]
-    if isinstance(node, Stopped):
-        check_stopped(node)
-    if inner.has(Fixing, Stopped):
-        raise ModelError(
-            f"{node} holds `at` or `fixings`, whose value is not known all along the path. "
-            "Move it outside, as in integral(S) / at(S, 0.5)."
-        )
-    if isinstance(node, _WATCHED) and inner.has(*_WATCHED):
-        raise ModelError(
-            f"{node} watches something that is itself watched in continuous time, and one "
-            "Brownian bridge cannot correct for both."
-        )

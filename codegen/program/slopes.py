@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from ..runtime.laws import TAIL_RATIO
+from ..runtime.matrices import triangle_size
 from .traversal import reachable
 from .values import TableAxis
 
@@ -131,7 +132,7 @@ def linear(y: Node, *both: Node) -> list[Node]:
 
 
 def _packed(i: int, j: int) -> int:
-    return i * (i + 1) // 2 + j
+    return triangle_size(i) + j
 
 
 def cholesky(factor: Node, *both: Node) -> list[Node]:

@@ -112,6 +112,10 @@ class Translator:
             self.done.update(totals)
         return {x: self(component) for x, component in field.items()}
 
+    def loads(self, row: Mapping[int, sp.Expr]) -> dict[int, Node]:
+        """The values of a row of loadings, by driver."""
+        return {m: self(loading) for m, loading in row.items()}
+
     def within_series(self, names: Sequence[tuple[sp.Symbol, sp.Expr]]) -> "Translator":
         """For the coefficients of a series, some of which have names."""
         named: dict[sp.Symbol, Node] = {}

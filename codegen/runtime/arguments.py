@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .labels import label_name, labelled_items
+from .labels import dense_array, label_name, labelled_items
 
 
 def real_number(name: str, value: Any) -> float:
@@ -51,7 +51,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     if few and all(type(x) is float and math.isfinite(x) for x in value):
         return np.array(value)
     try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        array = dense_array(value)
         if array.dtype.kind == "O" and not any(
             isinstance(x, str | bytes | None) for x in array.flat
         ):

@@ -8,7 +8,8 @@ from .control import Memory, Variable, either, repeat, repeat_while, when
 from .elementary import exp, sqrt
 from .grid import Segment, Timeline
 from .lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
-from .quasi import inverse_normal, scrambled, short_inverse_normal, sobol_word
+from .normal import inverse_normal, short_inverse_normal
+from .quasi import scrambled, sobol_word
 from .randomness import NoiseStream, one_to_two, philox
 from .target import WIDEST
 

@@ -76,7 +76,7 @@ class Clocks:
             active.set(active.get() & self.lander.live() & self.goes_on())
         may_wait = self.lander.dynamics.running or self.lander.within is not True
         is_live = active.get() if may_wait else True
-        self.left.write([select(is_live, w, self.left[k]) for k, w in enumerate(spent)])
+        self.left.write_in(is_live, spent)
 
     def _rates(self, t: Lanes, h: Lanes) -> list[Lanes]:
         lander = self.lander

@@ -132,6 +132,10 @@ class Rows:
         for row, x in enumerate(values):
             self[row] = x
 
+    def write_in(self, lanes: Real, values: Sequence[Real]) -> None:
+        """The other lanes keep what they hold."""
+        self.write([select(lanes, new, old) for new, old in zip(values, self.read(), strict=True)])
+
 
 def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
     width = max([width, *(x.width for x in values if isinstance(x, Lanes))])

@@ -35,10 +35,10 @@ def through_crossings(
         edge, share, *early = crossing.read()
         hit, length = (edge >= 0.0) & lander.watch.alive.get(), rest.get() * share
         before = part(length, early)
-        lander.move(hit, before.carried)
+        lander.carried.write_in(hit, before.carried)
         now.set(select(hit, now.get() + length, now.get()))
         rest.set(select(hit, rest.get() - length, rest.get()))
-        noise.write([select(hit, w - z, w) for w, z in zip(noise.read(), early, strict=True)])
+        noise.write_in(hit, [w - z for w, z in zip(noise.read(), early, strict=True)])
 
         sound = hit & before.valid
         touched = [sound & edge.equals(float(k)) for k in range(events.edges)]

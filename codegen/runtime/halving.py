@@ -141,8 +141,7 @@ class Halver:
             self.take(lanes, Advanced([math.nan] * self.carried.count, False))
 
     def take(self, lanes: Lanes, advanced: Advanced) -> None:
-        pairs = zip(advanced.carried, self.carried.read(), strict=True)
-        self.carried.write([select(lanes, new, old) for new, old in pairs])
+        self.carried.write_in(lanes, advanced.carried)
         self.valid.set(self.valid.get() & (~lanes | advanced.valid))
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
 

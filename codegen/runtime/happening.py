@@ -222,7 +222,7 @@ class Happening:
             advanced = advance(carried.read(), t, dW, eta)
             advanced = cut(advanced, running, t, h, dW) if cut else advanced
         if lander.dynamics.running or lanes is not True:
-            lander.move(running, advanced.carried)
+            lander.carried.write_in(running, advanced.carried)
             advanced = advanced._replace(valid=~running | advanced.valid)
         else:
             carried.write(advanced.carried)

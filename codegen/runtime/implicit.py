@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from .control import Memory, Rows, Variable, repeat, repeat_while, rows_of
 from .elementary import at_least, finite, sqrt
 from .lanes import FLOAT, Lanes, Real, fma, lift, select
-from .matrices import cholesky
+from .matrices import cholesky, multiply_into
 from .randomness import normals_from
 
 _ITERATIONS = 12  # from a start within its basin, Newton's method needs five or six
@@ -35,7 +35,7 @@ def newton(
     unsettled, rounds = Variable(True, given.width), Variable(0)
     with repeat_while(lambda: unsettled.get() & (rounds.get() < _ITERATIONS)):
         *better, settled = improve(data, [*guesses.read(), *known])
-        guesses.write([select(unsettled.get(), x, guesses[i]) for i, x in enumerate(better)])
+        guesses.write_in(unsettled.get(), better)
         unsettled.set(unsettled.get() & ~lift(settled))
         rounds.set(rounds.get() + 1)
     return [select(unsettled.get(), math.nan, x) for x in guesses.read()]
@@ -58,14 +58,6 @@ def linear_law(entries: Sequence[Real]) -> Rows:
         rows_of([0.0] * size, width) for _ in range(9)
     )
 
-    def multiply(product: Rows, left: Rows, right: Rows, transposed: bool = False) -> None:
-        with repeat(n) as i, repeat(n) as j:
-            total = Variable(0.0, width, FLOAT)
-            with repeat(n) as k:
-                other = right[j * n + k] if transposed else right[k * n + j]
-                total.set(fma(left[i * n + k], other, total.get()))
-            product[i * n + j] = total.get()
-
     norm, scale = Variable(0.0, width, FLOAT), Variable(1.0, width, FLOAT)
     with repeat(size) as k:
         norm.set(norm.get() + abs(given[k]))
@@ -79,8 +71,8 @@ def linear_law(entries: Sequence[Real]) -> Rows:
         term[i * (n + 1)], mean[i * (n + 1)] = 1.0, scale.get()
     order = Variable(1.0, 1, FLOAT)
     with repeat(_SERIES_TERMS):
-        multiply(first, drift, term)
-        multiply(second, drift, gain)
+        multiply_into(first, drift, term)
+        multiply_into(second, drift, gain)
         with repeat(n) as i, repeat(n) as j:
             k = i * n + j
             term[k], gain[k] = (
@@ -93,20 +85,20 @@ def linear_law(entries: Sequence[Real]) -> Rows:
 
     with repeat_while(lambda: scale.get() < 1.0):
         is_short = scale.get() < 1.0
-        multiply(first, excess, covariance)
+        multiply_into(first, excess, covariance)
         with repeat(size) as k:
             first[k] = first[k] + covariance[k]
-        multiply(second, first, excess, transposed=True)
-        multiply(term, excess, mean)
-        multiply(gain, excess, excess)
+        multiply_into(second, first, excess, transposed=True)
+        multiply_into(term, excess, mean)
+        multiply_into(gain, excess, excess)
         with repeat(size) as k:
             covariance[k] = select(is_short, covariance[k] + first[k] + second[k], covariance[k])
             mean[k] = select(is_short, fma(mean[k], 2.0, term[k]), mean[k])
             excess[k] = select(is_short, fma(excess[k], 2.0, gain[k]), excess[k])
         scale.set(select(is_short, scale.get() * 2.0, 1.0))
 
-    multiply(first, mean, noise)
-    multiply(second, first, mean, transposed=True)
+    multiply_into(first, mean, noise)
+    multiply_into(second, first, mean, transposed=True)
     deviations = [sqrt(at_least(covariance[i * (n + 1)], 1e-300)) for i in range(n)]
     pairs = [(i, j) for i in range(n) for j in range(i + 1)]
     shares = [

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from .control import Rows, Variable, repeat, when
 from .elementary import log_of_normal
 from .lanes import WORD, Lanes, as_word, lift, select
-from .quasi import inverse_normal
+from .normal import inverse_normal
 from .randomness import one_to_two, philox
 from .target import WIDEST
 

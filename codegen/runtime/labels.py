@@ -28,10 +28,18 @@ def names_any(labels: Any, names: Collection[str]) -> bool:
     return any(label_name(label) in names for label in labels)
 
 
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "toarray")
+
+
+def dense_array(value: Any) -> np.ndarray:
+    return np.asarray(value.toarray() if is_sparse(value) else value)
+
+
 def standard_form(value: Any) -> Any:
     """A sparse matrix as a dense one, and another library's labelled data as pandas'."""
-    if hasattr(value, "toarray"):
-        return value.toarray()
+    if is_sparse(value):
+        return dense_array(value)
     if hasattr(type(value), "to_pandas") and (hasattr(value, "columns") or hasattr(value, "dims")):
         return value.to_pandas()
     return value

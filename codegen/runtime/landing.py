@@ -44,10 +44,6 @@ class Lander:
             & (running(self.carried.read())[0] if running else True)
         )
 
-    def move(self, lanes: Lanes, values: Sequence[Real]) -> None:
-        pairs = zip(values, self.carried.read(), strict=True)
-        self.carried.write([select(lanes, new, old) for new, old in pairs])
-
     def land(
         self, chosen: Mapping[int, Lanes], lanes: Lanes, t: Real, lag: Real, marks: Sequence[Real]
     ) -> None:
@@ -57,7 +53,7 @@ class Lander:
         *values, lawful, stray, value = map(
             lift, self.dynamics.land(self.carried.read(), t, self.midstep, lag, every, marks)
         )
-        self.move(lanes, values)
+        self.carried.write_in(lanes, values)
         with when(failed := lanes & (~lawful | (stray >= 0.0)), likely=False):
             kind = select(lawful, STRAYED, BAD_LAW)
             self.fail(failed, kind, index_of(chosen), t, value, stray)
@@ -110,7 +106,7 @@ class Lander:
                 for place, each in enumerate((kind, event, t, value, coordinate), self.first):
                     report[place] = lane_of(each, first_lane(lanes))
             self.watch.alive.set(self.watch.alive.get() & ~lanes)
-            self.move(lanes, [math.nan] * self.carried.count)
+            self.carried.write_in(lanes, [math.nan] * self.carried.count)
 
 
 def index_of(chosen: Mapping[int, Lanes]) -> Lanes:

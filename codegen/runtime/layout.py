@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .labels import label_name, labelled_items
+from .labels import dense_array, label_name, labelled_items
 
 
 def entry_name(array: str, index: Sequence[int]) -> str:
@@ -54,10 +54,9 @@ class Layout(NamedTuple):
     def _array(self, name: str, value: Any) -> np.ndarray:
         """With any axis of paths last."""
         shape = self.shapes[name]
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-        for fitting in (
-            (shape, shape[:-1]) if shape[1:] == (1,) else (shape,)
-        ):  # a column may be flat
+        array = dense_array(value)
+        is_column = shape[1:] == (1,)  # which may be given flat
+        for fitting in (shape, shape[:-1]) if is_column else (shape,):
             if array.shape == fitting:
                 return array.reshape(shape)
             if array.shape[1:] == fitting:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from .control import Memory, Rows, Variable, constant_table, repeat, repeat_while, rows_of
 from .elementary import at_least, finite, sqrt
 from .lanes import FLOAT, WORD, Lanes, Real, fma, lift, select
 
 
-def _triangle(i: Lanes) -> Lanes:
-    return (i * (i + 1)) >> 1
+def triangle_size(rows: Any) -> Any:
+    """The entries in so many rows of a packed lower triangle: so, where the next row starts."""
+    return (rows * (rows + 1)) >> 1
 
 
 def _filled(entries: Sequence[Real]) -> Rows:
@@ -31,7 +33,7 @@ def cholesky(entries: Sequence[Real], rounding: float = 1e-14) -> Rows:
     """The lower factor of a semidefinite matrix. Both are packed by rows, up to the diagonal."""
     factor = _filled(entries)
     with repeat(math.isqrt(2 * len(entries))) as i, repeat(i + 1) as j:
-        row, other = _triangle(i), _triangle(j)
+        row, other = triangle_size(i), triangle_size(j)
         rest = Variable(factor[row + j])
         with repeat(j) as k:
             rest.set(fma(-factor[row + k], factor[other + k], rest.get()))
@@ -48,7 +50,7 @@ def correlate(factor: Rows, increments: Sequence[Real]) -> list[Lanes]:
     mixed = Rows(size, independent.width)
 
     def rows_from(first: Lanes | int, count: int) -> None:
-        starts = [_triangle(lift(first, WORD) + r) for r in range(count)]
+        starts = [triangle_size(lift(first, WORD) + r) for r in range(count)]
         sums = [Variable(0.0, mixed.width, FLOAT) for _ in starts]
         with repeat(first) as k:
             for start, total in zip(starts, sums, strict=True):
@@ -93,19 +95,23 @@ def matrix_times(matrix: Memory, count: int, vector: Sequence[Real]) -> Rows:
     return product
 
 
+def multiply_into(product: Rows, left: Rows, right: Rows, transposed: bool = False) -> None:
+    """Square matrices, by rows. `transposed` applies to `right`."""
+    n = math.isqrt(product.count)
+    with repeat(n) as i, repeat(n) as j:
+        total = Variable(0.0, product.width, FLOAT)
+        with repeat(n) as k:
+            other = right[j * n + k] if transposed else right[k * n + j]
+            total.set(fma(left[i * n + k], other, total.get()))
+        product[i * n + j] = total.get()
+
+
 def matrix_exp(entries: Sequence[Real]) -> Rows:
     """exp of a square matrix given by rows: scale to norm 1/2, sum the series, square back."""
     n = math.isqrt(len(entries))
     matrix = rows_of(entries)
     width = matrix.width
     excess, product = rows_of([0.0] * (n * n), width), Rows(n * n, width)
-
-    def multiply(left: Rows) -> None:
-        with repeat(n) as i, repeat(n) as j:
-            total = Variable(0.0, width, FLOAT)
-            with repeat(n) as k:
-                total.set(fma(left[i * n + k], excess[k * n + j], total.get()))
-            product[i * n + j] = total.get()
 
     norm = lift(0.0)
     for row in range(n):
@@ -119,7 +125,7 @@ def matrix_exp(entries: Sequence[Real]) -> Rows:
     unit = rows_of([1.0] * n, width)
     degree = Variable(15.0, 1, FLOAT)
     with repeat(15):
-        multiply(matrix)
+        multiply_into(product, matrix, excess)
         with repeat(n * n) as k:
             excess[k] = (matrix[k] + product[k]) * (scale.get() / degree.get())
         degree.set(degree.get() - 1.0)
@@ -127,7 +133,7 @@ def matrix_exp(entries: Sequence[Real]) -> Rows:
         with repeat(n) as i:
             moved = select(excess[i * (n + 1)] < -0.5, unit[i], 0.0)
             excess[i * (n + 1)], unit[i] = excess[i * (n + 1)] + moved, unit[i] - moved
-        multiply(excess)
+        multiply_into(product, excess, excess)
         with repeat(n) as i, repeat(n) as j:
             k = i * n + j
             squared = fma(excess[k], unit[i] + unit[j], product[k])

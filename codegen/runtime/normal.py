@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from .control import override, shared
-from .elementary import at_least, at_most, exp, horner, log, sqrt
-from .lanes import Lanes, Real, lift, select
-from .quasi import QUANTILE_CENTRE, QUANTILE_TAIL
+from .elementary import at_least, at_most, exp, horner, log, log_of_normal, sqrt
+from .lanes import FLOAT, SINGLE, Lanes, Real, cast, lift, select
+from .short_normals import minus_two_log
 
 LEAST_CHANCE = 1e-15  # the quantile's series is fitted this far into each tail
 
@@ -34,6 +34,67 @@ CDF_SERIES = (
     0.18882128260393782,
 )
 
+# sqrt(2) erfinv(x) / x with w = -log(1 - x^2), interpolated at Chebyshev points within 4e-12:
+# in w - 3.125 for w < 6.25, and in sqrt(w) - 4.3 beyond.
+QUANTILE_CENTRE = (
+    3.3063709463285557e-15,
+    -4.465937359082972e-14,
+    -2.0893021970505095e-14,
+    3.455844374229206e-12,
+    -1.9164233405585982e-11,
+    -7.395425878184639e-11,
+    1.4907248714722204e-09,
+    -5.830252698394645e-09,
+    -4.112346626546485e-08,
+    5.989316382701294e-07,
+    -1.9310470072456245e-06,
+    -1.96329191883679e-05,
+    0.0002640820370496496,
+    -0.0010475115228974965,
+    -0.00853289917473268,
+    0.3396349586916338,
+    2.338620710026593,
+)
+QUANTILE_TAIL = (
+    2.1007242666800008e-13,
+    -4.478492130910728e-12,
+    1.623045153799485e-11,
+    3.459786357159429e-11,
+    -3.11841713870741e-10,
+    5.52861469114762e-10,
+    5.30907346059529e-10,
+    -4.843348648958258e-09,
+    1.4832904656798237e-08,
+    -2.8528901732035025e-08,
+    1.1999320773910664e-08,
+    1.4509667631707626e-07,
+    -6.451020332873626e-07,
+    1.7310844421536826e-06,
+    -3.5834475121908973e-06,
+    6.3906868212502855e-06,
+    -1.1515322874253372e-05,
+    2.65672087881042e-05,
+    -8.248094206377268e-05,
+    0.00027839330456278064,
+    -0.0008018822304152637,
+    0.0008834167768669237,
+    1.4284194748830095,
+    5.858696529213064,
+)
+SHORT_QUANTILE_CENTRE = (  # the first, within 2e-8
+    9.87641593e-10,
+    -6.51619624e-09,
+    -3.62786457e-08,
+    6.01978093e-07,
+    -1.95157838e-06,
+    -1.96392115e-05,
+    0.00026411768,
+    -0.00104750616,
+    -0.00853291655,
+    0.339634957,
+    2.33862071,
+)
+
 
 @shared
 def normal_cdf(z: Real) -> Lanes:
@@ -47,7 +108,21 @@ def normal_cdf(z: Real) -> Lanes:
 def normal_quantile(chance: Real) -> Lanes:
     """Finite at 0 and at 1."""
     chance = at_most(at_least(lift(chance), LEAST_CHANCE), 1.0 - LEAST_CHANCE)
-    w = -log(chance * (1.0 - chance) * 4.0)
-    centre = horner(QUANTILE_CENTRE, w - 3.125)
-    series = override(w >= 6.25, lambda: [horner(QUANTILE_TAIL, sqrt(w) - 4.3)], [centre])[0]
+    series = _quantile_over_x(-log(chance * (1.0 - chance) * 4.0), QUANTILE_CENTRE)
     return (chance * 2.0 - 1.0) * series
+
+
+def inverse_normal(x: Lanes) -> Lanes:
+    """The normal quantile at (1 + x) / 2."""
+    return x * _quantile_over_x(-log_of_normal(1.0 - x * x), QUANTILE_CENTRE)
+
+
+def short_inverse_normal(x: Lanes) -> Lanes:
+    """To a relative 3e-7. The last product is in double precision, and keeps all the bits of x."""
+    w = minus_two_log(cast("fptrunc", 1.0 - x * x, SINGLE)) * 0.5
+    return x * cast("fpext", _quantile_over_x(w, SHORT_QUANTILE_CENTRE), FLOAT)
+
+
+def _quantile_over_x(w: Lanes, centre: tuple[float, ...]) -> Lanes:
+    usual = horner(centre, w - 3.125)
+    return override(w >= 6.25, lambda: [horner(QUANTILE_TAIL, sqrt(w) - 4.3)], [usual])[0]

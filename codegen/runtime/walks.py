@@ -23,6 +23,7 @@ from .lanes import (
     to_float,
 )
 from .martingale import Polynomials, add_increment
+from .matrices import triangle_size
 from .reversal import Tape
 from .stepping import march, with_ladder
 from .target import WIDEST
@@ -59,7 +60,7 @@ class Readings(NamedTuple):
     @property
     def covariances(self) -> int:
         """Of those, up to the diagonal and by rows."""
-        return len(self.gaussian) * (len(self.gaussian) + 1) // 2
+        return triangle_size(len(self.gaussian))
 
 
 class Trace(NamedTuple):

@@ -6,6 +6,7 @@ import sympy as sp
 
 from ..model.fields import Field, combine
 from ..program.graph import Node, sqrt
+from ..runtime.matrices import triangle_size
 from .stage import Stage
 
 
@@ -51,7 +52,7 @@ def independent_fields(stage: Stage) -> tuple[Stage, list[Field]]:
             terms = []
             for a, i in enumerate(block[b:], b):
                 entry = sp.Symbol(f"L[{i}, {j}] ", real=True)
-                values[entry] = factor[a * (a + 1) // 2 + b]
+                values[entry] = factor[triangle_size(a) + b]
                 terms.append((entry, columns[i]))
             fields[j] = combine(terms, sde.state)
     return stage.given(values), fields
@@ -63,6 +64,11 @@ def covariance(stage: Stage, a: Mapping[int, Node], b: Mapping[int, Node]) -> No
     return stage.graph.total(
         stage.graph.product([value(rho[j, k]), a[j], b[k]]) for j in a for k in b if (j, k) in rho
     )
+
+
+def noise_by(stage: Stage, loads: Mapping[int, Node], dB: Sequence[Node]) -> Node:
+    """Σ loads_j dB_j."""
+    return stage.graph.total(load * dB[m] for m, load in loads.items())
 
 
 def along(stage: Stage, increments: Sequence[Node], tag: str) -> tuple[Stage, Field]:

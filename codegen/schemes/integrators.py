@@ -127,6 +127,6 @@ def _turns_back(stage: Stage, y: sp.Symbol, x: State, end: Node, explodes: Node)
     near = stage.at({**x, y: end + 1e-9 * (x[y] - end)})
     inward = (x[y] - end) * near(structure.stratonovich_drift.get(y, sp.S.Zero)) >= 0
     far = stage.at({**x, y: 1e6 * x[y]})
-    row = {m: far(value) for m, value in structure.rows[y].items()}
+    row = far.loads(structure.rows[y])
     held = 2e6 * x[y] * far(structure.drift_of(y)) <= covariance(stage, row, row)
     return (explodes & held) | (~explodes & inward)

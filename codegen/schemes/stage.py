@@ -11,6 +11,9 @@ from ..program.graph import Graph, Node
 from ..program.translate import Translator
 from ..structure.structure import Structure
 
+# Within this many deviations of an end or a pole, a step takes a law of its own. From further
+# off, one step in three million gets there.
+LAYER = 5
 _HUGE = 1.797e308  # not infinity, which LLVM would test for with a longer integer sequence
 
 State = Mapping[sp.Symbol, Node]

@@ -16,15 +16,15 @@ from ..program.graph import Node, clamp, override, select, sqrt
 from ..program.tangent import tangents
 from ..structure.structure import Structure
 from . import nv
-from .correlation import correlated, covariance
+from .correlation import correlated, covariance, noise_by
 from .implicit import implicit_matrix, solved
 from .linear import linear_step
 from .scheme import Accuracy, Scheme, Stepped
 from .sparse import Factors, Vector
-from .stage import Stage, State
+from .stage import LAYER, Stage, State
 
-_LAYER = 5  # in deviations of a root's argument: one step in three million reaches 0 from further
 _ROUGH = 0.25  # the variance of the noise's relative change in a step, from which flows mislead
+_SLIGHT = 0.01  # of the way to an end: an overshoot of second order, which is cut off
 _MOST_LAWS = 6  # roots that are kept from going negative: each takes a solve for every driver
 
 
@@ -66,7 +66,7 @@ def step(stage: Stage, x: State) -> Stepped:
     for y in (y for y in names if any(y in symbols_in(u) for u in structure.roots)):
         # The law keeps it inside to first order. An overshoot beyond that fails the step.
         inside = clamp(moved[y], *stage.ends(y))
-        is_slight = abs(inside - moved[y]) <= 0.01 * (abs(x[y] - inside) + abs(pushes[y]))
+        is_slight = abs(inside - moved[y]) <= _SLIGHT * (abs(x[y] - inside) + abs(pushes[y]))
         moved[y] = select(is_near & is_slight, inside, moved[y])
     return Stepped({**x, **exact, **moved}, flowed.flows, is_near)
 
@@ -78,8 +78,7 @@ def _loads(stage: Stage, point: State, row: Mapping[int, sp.Expr]) -> dict[int, 
 def _euler_noise(stage: Stage, point: State, increments: Sequence[Node]) -> Vector:
     dB = correlated(stage, increments)
     return {
-        y: stage.graph.total(c * dB[m] for m, c in _loads(stage, point, row).items())
-        for y, row in stage.structure.rows.items()
+        y: noise_by(stage, _loads(stage, point, row), dB) for y, row in stage.structure.rows.items()
     }
 
 
@@ -90,7 +89,7 @@ def _variance(stage: Stage, point: State, row: Mapping[int, sp.Expr]) -> Node:
 
 def _is_near_root(stage: Stage, u: sp.Expr, point: State) -> Node:
     height = stage.at(point)(u)
-    reach = _LAYER**2 * _variance(stage, point, stage.structure.noise_of(u))
+    reach = LAYER**2 * _variance(stage, point, stage.structure.noise_of(u))
     return (height <= 0) | (height * height <= reach)
 
 

@@ -1,10 +1,11 @@
 """Whether a step is right for a negative h."""
 
+from ..flows.solution import Kind
 from ..schemes.flow import Part
 from ..schemes.integrators import ClosedForm
 from .step import Step
 
-_TWO_WAY_FAMILIES = {"zero", "integral", "linear", "geometric", "linear in the logarithm"}
+_TWO_WAY = {Kind.INTEGRAL, Kind.LINEAR, Kind.GEOMETRIC, Kind.LOG_LINEAR}
 
 
 def why_forward_only(step: Step) -> str:
@@ -26,7 +27,7 @@ def why_forward_only(step: Step) -> str:
         return f"its Ito-Stratonovich correction would have the wrong sign. {rewrite}"
     for flow in step.flows:
         method = flow.integrator
-        families = method.solution.family.split(", ") if isinstance(method, ClosedForm) else []
-        if Part.DRIFT in flow.part and not _TWO_WAY_FAMILIES.issuperset(families):
+        kinds = method.solution.kinds if isinstance(method, ClosedForm) else ()
+        if Part.DRIFT in flow.part and not _TWO_WAY.issuperset(kinds):
             return 'its drift was solved for forward time. Compile it with flows="rk4"'
     return ""

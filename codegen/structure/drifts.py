@@ -12,8 +12,8 @@ from ..model.fields import (
     symbols_in,
 )
 from ..model.sde import SDE, flowing
-from ..symbolic.brackets import factor_out
 from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.tidy import factor_out
 
 
 @lru_cache(maxsize=16)

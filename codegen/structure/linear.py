@@ -51,21 +51,3 @@ def linear_block(sde: SDE, slopes: Mapping[sp.Symbol, Field]) -> list[sp.Symbol]
     if is_shared or len(block) > _LARGEST_BLOCK:
         return []
     return [x for x in sde.state if x in block]
-
-
-def root_arguments(sde: SDE) -> list[sp.Expr]:
-    """Each u of which the noise holds a root, such as √u or Max(u, 0)^β, and which may reach 0."""
-    found = []
-    for power in sp.ordered(sp.Tuple(*sde.diffusion.values()).atoms(sp.Pow)):
-        if is_root(power, sde):
-            base = power.base
-            guarded = [arg for arg in base.args if arg != 0]
-            found.append(guarded[0] if isinstance(base, sp.Max) and len(guarded) == 1 else base)
-    return list(dict.fromkeys(found))
-
-
-def is_root(node: sp.Basic, sde: SDE) -> bool:
-    if not node.is_Pow or node.exp.is_integer or symbols_in(node.base).isdisjoint(sde.state):
-        return False
-    closed = {x: sp.Dummy(nonnegative=True) for x in sde.state if x.is_positive}
-    return not node.base.xreplace(closed).is_positive

@@ -52,9 +52,7 @@ def by_pieces(sde: SDE) -> tuple[SDE, tuple[sp.Expr, ...]]:
 
 def _with_triggers(sde: SDE, change: Callable[[Any], Any]) -> tuple[Event, ...]:
     """New values are left as they are: they read the event's own time."""
-    return tuple(
-        e._replace(changes=()).mapped(change)._replace(changes=e.changes) for e in sde.events
-    )
+    return tuple(e.with_triggers(change) for e in sde.events)
 
 
 @lru_cache(maxsize=16)

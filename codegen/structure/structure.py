@@ -13,7 +13,7 @@ from ..model.fields import Field, symbols_in
 from ..model.sde import SDE, flowing, replace
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.singular_times import TimePole
-from . import commutativity, drifts, ends, jumps, linear, shared_noise
+from . import commutativity, drifts, ends, jumps, linear, roots, shared_noise
 from .ends import End, SquareRootFactor
 from .mixing import correlated_blocks
 from .notes import notes
@@ -231,15 +231,15 @@ class Structure:
     @cached_property
     def roots(self) -> Sequence[sp.Expr]:
         """The arguments of the roots in the noise that may reach 0."""
-        return linear.root_arguments(self.sde)
+        return roots.root_arguments(self.sde)
 
     def has_root(self, e: sp.Expr) -> bool:
-        return any(linear.is_root(power, self.sde) for power in e.atoms(sp.Pow))
+        return any(roots.is_root(power, self.sde) for power in e.atoms(sp.Pow))
 
     def with_real_roots(self, e: sp.Expr) -> sp.Expr:
         """Each of those is 0 where its argument is negative."""
-        roots = (power for power in e.atoms(sp.Pow) if linear.is_root(power, self.sde))
-        return e.xreplace({p: sp.Max(p.base, 0, evaluate=False) ** p.exp for p in roots})
+        found = (power for power in e.atoms(sp.Pow) if roots.is_root(power, self.sde))
+        return e.xreplace({p: sp.Max(p.base, 0, evaluate=False) ** p.exp for p in found})
 
     @cached_property
     def cusps(self) -> Sequence[tuple[sp.Expr, sp.Expr]]:

@@ -1,9 +1,6 @@
 """The calculus of vector fields: brackets, and the leading error of RK4."""
 
 from collections.abc import Iterable
-from functools import lru_cache
-from itertools import product
-from math import prod
 from typing import Any
 
 import sympy as sp
@@ -16,10 +13,10 @@ from ..model.fields import (
     derivative,
     directional,
     multiply,
-    size,
     symbols_in,
 )
 from ..model.nesting import refusing_deep_nesting
+from .tidy import tidy
 
 
 @refusing_deep_nesting()
@@ -93,38 +90,6 @@ def _contract(expr: sp.Expr, directions: tuple[Field, ...], *weights: sp.Expr) -
     for x in symbols_in(expr):
         if x in directions[0]:
             yield from _contract(derivative(expr, x), directions[1:], *weights, directions[0][x])
-
-
-def factor_out(total: sp.Expr) -> sp.Expr:
-    """S·a + S·b as S·(a + b)."""
-    if not total.is_Add:
-        return total
-    products = [sp.Mul.make_args(term) for term in total.args]
-    shared = {f for f in products[0] if not f.is_Number}.intersection(*products[1:])
-    rest = sp.Add(*(sp.Mul(*(f for f in factors if f not in shared)) for factors in products))
-    return sp.Mul(*shared, rest)
-
-
-def tidy(expr: sp.Expr) -> sp.Expr:
-    """Products of sums multiplied out and like terms joined, where that is cheap and shorter."""
-    if _term_count(expr) > 200:
-        return expr
-    joined = factor_out(sp.Add(*_terms(expr)))
-    return joined if size(joined) <= size(expr) else expr
-
-
-def _terms(expr: sp.Expr) -> list[sp.Expr]:
-    if expr.is_Add:
-        return [term for arg in expr.args for term in _terms(arg)]
-    if expr.is_Mul:
-        return [multiply(*choice) for choice in product(*map(_terms, expr.args))]
-    return [expr]
-
-
-@lru_cache(maxsize=1 << 14)
-def _term_count(expr: sp.Expr) -> int:
-    counts = map(_term_count, expr.args)
-    return sum(counts) if expr.is_Add else prod(counts) if expr.is_Mul else 1
 
 
 def tidy_bracket(u: Field, v: Field) -> Field:

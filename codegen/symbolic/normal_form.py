@@ -26,17 +26,13 @@ from .polynomials import (
     scale,
     times,
 )
+from .rewrites import QUOTIENTS
 from .signs import signed_factors
 
 _REWRITES: dict[type, Callable[..., sp.Expr]] = {
-    sp.tan: lambda u: sp.sin(u) / sp.cos(u),
-    sp.cot: lambda u: sp.cos(u) / sp.sin(u),
-    sp.sec: lambda u: 1 / sp.cos(u),
-    sp.csc: lambda u: 1 / sp.sin(u),
+    **QUOTIENTS,
     sp.tanh: lambda u: sp.sinh(u) / sp.cosh(u),
     sp.coth: lambda u: sp.cosh(u) / sp.sinh(u),
-    sp.sech: lambda u: 1 / sp.cosh(u),
-    sp.csch: lambda u: 1 / sp.sinh(u),
     sp.asinh: lambda u: sp.log(u + sp.sqrt(u**2 + 1)),
     sp.acosh: lambda u: sp.log(u + sp.sqrt(u**2 - 1)),
     sp.atanh: lambda u: (sp.log(1 + u) - sp.log(1 - u)) / 2,

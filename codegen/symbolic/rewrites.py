@@ -5,14 +5,17 @@ from collections.abc import Callable
 import sympy as sp
 from sympy.codegen import cfunctions
 
-REWRITES: dict[type, Callable[..., sp.Expr]] = {
+QUOTIENTS: dict[type, Callable[..., sp.Expr]] = {
+    sp.tan: lambda x: sp.sin(x) / sp.cos(x),
+    sp.cot: lambda x: sp.cos(x) / sp.sin(x),
     sp.sec: lambda x: 1 / sp.cos(x),
     sp.csc: lambda x: 1 / sp.sin(x),
     sp.sech: lambda x: 1 / sp.cosh(x),
     sp.csch: lambda x: 1 / sp.sinh(x),
+}
+REWRITES: dict[type, Callable[..., sp.Expr]] = {
+    **QUOTIENTS,
     sp.coth: lambda x: 1 / sp.tanh(x),
-    sp.cot: lambda x: sp.cos(x) / sp.sin(x),
-    sp.tan: lambda x: sp.sin(x) / sp.cos(x),
     sp.acot: lambda x: sp.atan(1 / x),
     sp.asec: lambda x: sp.acos(1 / x),
     sp.acsc: lambda x: sp.asin(1 / x),

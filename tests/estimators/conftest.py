@@ -2,7 +2,7 @@
 
 import pytest
 from nvsde.estimators import expectation
-from nvsde.estimators.problem import PLAIN
+from nvsde.estimators.compiled import PLAIN
 
 
 @pytest.fixture

@@ -22,7 +22,8 @@ from nvsde.estimators.sobol import (
 )
 from nvsde.runtime.control import repeat
 from nvsde.runtime.jit import staged
-from nvsde.runtime.quasi import inverse_normal, scrambled, short_inverse_normal, sobol_word
+from nvsde.runtime.normal import inverse_normal, short_inverse_normal
+from nvsde.runtime.quasi import scrambled, sobol_word
 from nvsde.runtime.walks import Walk
 from scipy import special, stats
 

@@ -271,8 +271,8 @@ def test_a_wrong_closed_form_is_never_returned(spoil, monkeypatch):
     genuine = solve.coordinate_flow
 
     def spoilt(key, block, domain, system):
-        value = genuine(key, block, domain, system).values[key]
-        return Solution({key: spoil(value, key, system.theta)}, "spoilt")
+        flow = genuine(key, block, domain, system)
+        return Solution({key: spoil(flow.values[key], key, system.theta)}, flow.kinds)
 
     monkeypatch.setattr(solve, "coordinate_flow", spoilt)
     monkeypatch.setattr(solve, "_solve", solve._solve.__wrapped__)

@@ -6,35 +6,28 @@ from functools import cache
 import numpy as np
 import sympy as sp
 
+from ..compiled import known_moments
 from ..design import ONE_WALK, KnownMeans
 from ..formulas import Formulas
-from ..launcher import Launcher
-from ..pilot import trial_level
-from ..problem import known_moments
-from ..sampler import Family, Sampler
+from ..pilot import end_results, trial_level
+from ..sampler import Sampler
 from .algebra import one_thread, regression
 
 _PATHS = 2048
 _RIDGE = 1e-12  # powers of one quantity are nearly proportional
 _MOST_KURTOSIS = 200  # or the payoffs': beyond it, much of a mean may lie where no sample goes
 _NEAR = 0.2  # in deviations: how far the pilot's mean of a control may be from the true one
+_LARGEST = 1e70  # of a sample whose fourth power, for the kurtosis, must not overflow
 _STILL = 1e-9  # a spread below this share of its control is rounding
 
 
 def fit_known(sampler: Sampler, smoothed: bool) -> KnownMeans | None:
-    design, grid = (
-        replace(ONE_WALK, smoothed=smoothed),
-        sampler.mesh.grid(2 ** trial_level(sampler)),
-    )
-    launcher = Launcher(
-        sampler.task(design, grid, Family.PILOT, range(_PATHS)), sampler.module_for(design)
-    )
+    grid = sampler.mesh.grid(2 ** trial_level(sampler))
+    results = end_results(sampler, replace(ONE_WALK, smoothed=smoothed), grid, _PATHS)
     with np.errstate(all="ignore"):
-        _, results = launcher.traced(sampler.base, np.empty(0, np.int64), 0)
         means = _means(sampler)
-    sampler.cost += launcher.steps
     payoffs, controls = results[: sampler.payoffs], results[-len(means) :]
-    if not (abs(np.vstack([payoffs, controls])) < 1e70).all():
+    if not (abs(np.vstack([payoffs, controls])) < _LARGEST).all():
         return None
     centred, spreads = controls - controls.mean(1, keepdims=True), controls.std(1)
     tame = _kurtosis(controls) < np.fmax(_MOST_KURTOSIS, _kurtosis(payoffs).min())

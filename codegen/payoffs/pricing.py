@@ -1,0 +1,86 @@
+"""Payoffs added to a program, with their values at the horizon."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import sympy as sp
+
+from ..model.functionals import (
+    Functional,
+    Survival,
+    functionals_in,
+)
+from ..program.graph import Node, select
+from ..schemes.stage import State
+from ..smoothing.plan import Smoothing
+from ..steps.program import Pricing, Program
+from ..symbolic.discontinuities import find_discontinuity
+from .fixings import with_sums
+from .forms import check_nesting, is_affine_in, lone_barrier
+from .smoothed import integrated, with_helpers_hidden
+from .stopping import still_running
+from .tracker import Tracker
+
+
+def with_payoffs(
+    program: Program,
+    payoffs: Sequence[sp.Expr],
+    controls: Sequence[sp.Expr],
+    smoothing: Smoothing | None,
+) -> Program:
+    if not payoffs:
+        return program
+    tracker = Tracker(program)
+    wanted = (*payoffs, *controls)
+    values = [_value(e, tracker, smoothing) for e in (smoothing.payoffs if smoothing else wanted)]
+    tracked = functionals_in([with_sums(payoff, tracker.sde) for payoff in payoffs])
+    alive = [tracker.alive[node] for node in tracked if node in tracker.alive]
+    running = still_running(program, wanted, [chance for each in alive for chance in each])
+    pricing = Pricing(
+        payoffs=values[: len(payoffs)],
+        controls=values[len(payoffs) :],
+        functionals=[tracker.readings.get(node, tracker.graph.lift(0)) for node in tracked],
+        alive=[each[0] for each in alive],
+        running=None if running.op == "constant" else running,
+        dates=tracker.dates,
+        breakpoints=list(dict.fromkeys(tracker.span.breakpoints)),
+        continuous=tracker.continuous,
+        observed=tracker.observed(wanted),
+    )
+    program = replace(program, slots=tracker.slots, pricing=pricing)
+    return with_helpers_hidden(program, smoothing, tracked) if smoothing else program
+
+
+def _value(payoff: sp.Expr, tracker: Tracker, smoothing: Smoothing | None) -> Node:
+    """A lone barrier is averaged over the bridge instead of drawn: less noise, and no jump."""
+    for node in sp.ordered(payoff.atoms(Functional)):
+        check_nesting(node)
+    lone, payoff = lone_barrier(payoff), with_sums(payoff, tracker.sde)
+    at_horizon = partial(_at_horizon, tracker, smoothing)
+    if isinstance(lone, Survival):
+        alive, dead = (at_horizon(payoff.xreplace({lone: sp.S(k)})) for k in (1, 0))
+        chance = tracker.last[tracker.track(lone, averaged=True)]
+        return select(chance <= 0, 0, chance * alive) + (1 - chance) * dead
+    if lone is not None and is_affine_in(payoff, lone):
+        payoff = payoff.xreplace({lone: tracker.track(lone, averaged=True)})
+    return at_horizon(payoff)
+
+
+def _at_horizon(tracker: Tracker, smoothing: Smoothing | None, expr: sp.Expr) -> Node:
+    if smoothing is None:
+        return _as_sampled(tracker, tracker.read(expr))
+    cases = smoothing.cases(expr)
+    for case in cases:
+        values = (sp.Piecewise((c, case.given), (0, True)) for _, c in case.value)
+        tracker.read(sp.Add(*(sp.Dummy(real=True) * value for value in values)))
+        for sign in case.signs:
+            tracker.read(sp.Tuple(*(c for _, c in sign.excess)))
+    jump = find_discontinuity(tracker.tracked(expr), smoothing.quantities, {})
+    return integrated(smoothing, expr, cases, partial(_as_sampled, tracker), jump is not None)
+
+
+def _as_sampled(tracker: Tracker, expr: sp.Basic, given: State | None = None) -> Node:
+    expr = tracker.tracked(expr)
+    tracker.graph.section = "payoff"
+    return tracker.stage.at({**tracker.last, **(given or {})})(expr)
