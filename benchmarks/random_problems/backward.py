@@ -5,7 +5,9 @@ time. Both are of order 2, and each level halves both. The variance w solves the
 the source 2 a u_z², which avoids the cancellation in E[P²] - E[P]² when the noise is small.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -17,7 +19,7 @@ from .mesh import Array
 from .parts import Claim, Setting
 from .symbols import Values, date, number, numeric, t
 
-GAMMA = 1 - np.sqrt(0.5)  # the diagonal of Alexander's two-stage method
+_GAMMA = 1 - np.sqrt(0.5)  # the diagonal of Alexander's two-stage method
 _ASIDE = 1e-6  # a coefficient may jump at a node, so it is read this share of a cell to each side
 
 
@@ -40,25 +42,31 @@ class Line:
         return Backward(self, claim, setting)
 
 
-class _Generator:
-    """The rates of moving one node down and up, and steps of du/dt = L u + source."""
+Solver = Callable[[Array], Array]
 
-    def __init__(self, down: Array, up: Array) -> None:
-        self.down, self.up = down, up
-        self._step = 0.0
+
+class Stepper:
+    """Steps of du/dt = L u + source. `factor(part)` gives a solver of (I - part L) u = given."""
+
+    def __init__(self, factor: Callable[[float], Solver]) -> None:
+        self._factor, self._step = factor, 0.0
 
     def advance(self, u: Array, source: Array, step: float) -> Array:
-        part = GAMMA * step
+        part = _GAMMA * step
         if step != self._step:
-            diagonal = 1 + part * (self.down + self.up)
-            # Rows of one size keep the pivoting sound where cells differ by many decades.
-            self._scale = 1 / (1 + part * (abs(self.down) + abs(self.up)))
-            below, above = -part * self.down * self._scale, -part * self.up * self._scale
-            self._factors = dgttrf(below[1:], diagonal * self._scale, above[:-1])[:5]
-            self._step = step
+            self._solve, self._step = self._factor(part), step
         forced = u + part * source
-        stage = dgttrs(*self._factors, forced * self._scale)[0]
-        return dgttrs(*self._factors, (forced + (1 / GAMMA - 1) * (stage - u)) * self._scale)[0]
+        stage = self._solve(forced)
+        return self._solve(forced + (1 / _GAMMA - 1) * (stage - u))
+
+
+def _tridiagonal_solver(down: Array, up: Array, part: float) -> Solver:
+    diagonal = 1 + part * (down + up)
+    # Rows of one size keep the pivoting sound where cells differ by many decades.
+    scale = 1 / (1 + part * (abs(down) + abs(up)))
+    below, above = -part * down * scale, -part * up * scale
+    factors = dgttrf(below[1:], diagonal * scale, above[:-1])[:5]
+    return lambda given: dgttrs(*factors, given * scale)[0]
 
 
 class Grid:
@@ -86,13 +94,17 @@ class Grid:
     def project(self, expression: sp.Expr) -> Array:
         return self._averaged(self._read(expression, 0))
 
-    def generator(self, time: float) -> _Generator:
+    def moving_rates(self, time: float) -> tuple[Array, Array]:
+        """Of moving one node down, and one node up."""
         b, a = self._read(self.line.drift, time), self._read(self.line.noise, time) ** 2 / 2
         up = np.append(a[0] / self.cells + b[0] / 2, 0) / self.weights
         down = np.append(0, a[1] / self.cells - b[1] / 2) / self.weights
         up[0], down[-1] = max(up[0], 0), max(down[-1], 0)
         up[self.stopped] = down[self.stopped] = 0
-        return _Generator(down, up)
+        return down, up
+
+    def stepper(self, time: float) -> Stepper:
+        return Stepper(partial(_tridiagonal_solver, *self.moving_rates(time)))
 
     def variance_rate(self, u: Array, time: float) -> Array:
         found = self._averaged((self._read(self.line.noise, time) * np.diff(u) / self.cells) ** 2)
@@ -184,13 +196,13 @@ class Backward:
                 u = u + grid.project(claim.fixing)
             if end in breaks:
                 u, w = grid.before_break(u), grid.before_break(w)
-            generator, now = grid.generator((begin + end) / 2), end
+            stepper, now = grid.stepper((begin + end) / 2), end
             for step in np.repeat(self.shares * (end - begin) / 2**level, 2**level):
                 middle, now = now - step / 2, now - step
-                generator = grid.generator(middle) if varies else generator
-                later, u = u, generator.advance(u, source, step)
+                stepper = grid.stepper(middle) if varies else stepper
+                later, u = u, stepper.advance(u, source, step)
                 if with_variance:
-                    w = generator.advance(w, grid.variance_rate((u + later) / 2, middle), step)
+                    w = stepper.advance(w, grid.variance_rate((u + later) / 2, middle), step)
         return float(u[origin]), float(w[origin])
 
 

@@ -6,24 +6,33 @@ from dataclasses import dataclass
 import numpy as np
 import nvsde
 import sympy as sp
+from numpy.typing import ArrayLike
 from scipy.linalg import expm
 from scipy.special import ive, ndtr
 
 from .mesh import Array
-from .parts import Claim, Setting
-from .symbols import DATES, K, Values, length, number, numeric, z
+from .parts import CALL, DIGITAL, Claim, Setting
+from .symbols import DATES, Values, length, number, numeric, z
 
 Moments = tuple[float, float]  # a mean and a variance
 
 _ABSCISSAS, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-_CALL = Claim(sp.Max(z - K, 0), kinks=(K,))
-_DIGITAL = Claim(sp.Piecewise((1, z > K), (0, True)), kinks=(K,))
+_TAIL = 12  # standard deviations, beyond which a normal law is cut off
 
 
 def quadrature(edges: Array) -> tuple[Array, Array]:
     """Gauss–Legendre points and weights, on each panel between the edges."""
     half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (1 + _ABSCISSAS)).ravel(), (half * _WEIGHTS).ravel()
+
+
+def normal_quadrature(
+    count: int, reach: float, kinks: ArrayLike = (), mass: float = 1
+) -> tuple[Array, Array]:
+    """Of a standard normal law with this mass, on `count` even edges and one more at each kink."""
+    edges = np.linspace(-_TAIL * reach, _TAIL * reach, count)
+    normal, weights = quadrature(np.union1d(edges, np.clip(kinks, edges[0], edges[-1])))
+    return normal, mass * weights * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,28 @@ class Formula:
         return self.moments(self.values, 1, 1)[1]
 
 
+def summed_over_dates(
+    payment: Callable[[sp.Expr, Values, float, int, float], Array], claim: Claim, setting: Setting
+) -> Formula:
+    """From payment(paid, values, time, resolution, reach): the mean and variance of one payment."""
+
+    def moments(values: Values, points: int, reach: float) -> Moments:
+        total = payment(claim.terminal, values, values["T"], points, reach)
+        if claim.fixing != 0:  # their covariance is left out: it at most doubles the variance
+            total += payment(claim.fixing, values, values["date"], points, reach)
+        for time in DATES if claim.scheduled != 0 else ():
+            total += payment(claim.scheduled, values, time, points, reach) * [1, len(DATES)]
+        return float(total[0]), float(total[1])
+
+    return Formula(moments, setting.values)
+
+
+def kinks_in_normal(claim: Claim, values: Values, exponential: bool) -> Array:
+    """The values of a normal at which the claim has a kink, if z is it or its exponential."""
+    kinks = np.array([number(kink, values) for kink in claim.kinks])
+    return np.log(kinks) if exponential else kinks
+
+
 @dataclass(frozen=True)
 class Normal:
     """An observable that is normal, or the exponential of a normal."""
@@ -52,27 +83,16 @@ class Normal:
         return not (claim.watched or claim.running != 0 or (claim.averaged and self.exponential))
 
     def solve(self, claim: Claim, setting: Setting) -> Formula:
-        def term(paid: sp.Expr, values: Values, time: float, points: int, reach: float) -> Array:
+        def payment(paid: sp.Expr, values: Values, time: float, points: int, reach: float) -> Array:
             mean, variance = self.law(values, time, claim.averaged)
-            kinks = np.array([number(kink, values) for kink in claim.kinks])
-            kinks = ((np.log(kinks) if self.exponential else kinks) - mean) / np.sqrt(variance)
-            edges = np.linspace(-12 * reach, 12 * reach, 24 * points)
-            normal, weights = quadrature(np.union1d(edges, kinks.clip(edges[0], edges[-1])))
-            weights = weights * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
-            at = mean + np.sqrt(variance) * normal
+            kinks, spread = kinks_in_normal(claim, values, self.exponential), np.sqrt(variance)
+            normal, weights = normal_quadrature(24 * points, reach, (kinks - mean) / spread)
+            at = mean + spread * normal
             payoffs = 0 * at + numeric(paid)(values, z=np.exp(at) if self.exponential else at)
             expected = weights @ payoffs
             return np.array([expected, weights @ (payoffs - expected) ** 2])
 
-        def moments(values: Values, points: int, reach: float) -> Moments:
-            total = term(claim.terminal, values, values["T"], points, reach)
-            if claim.fixing != 0:  # their covariance is left out: it at most doubles the variance
-                total += term(claim.fixing, values, values["date"], points, reach)
-            for time in DATES if claim.scheduled != 0 else ():
-                total += term(claim.scheduled, values, time, points, reach) * [1, len(DATES)]
-            return float(total[0]), float(total[1])
-
-        return Formula(moments, setting.values)
+        return summed_over_dates(payment, claim, setting)
 
 
 def linear_law(sde: nvsde.SDE, reading: sp.Expr) -> Callable[[Values, float, bool], Moments]:
@@ -134,7 +154,7 @@ class Heston:
     """Calls and digitals on a driftless Heston asset, by Lewis's Fourier integral."""
 
     def covers(self, claim: Claim) -> bool:
-        return claim in (_CALL, _DIGITAL)
+        return claim in (CALL, DIGITAL)
 
     @staticmethod
     def transform(values: Values, u: Array) -> Array:
@@ -156,7 +176,7 @@ class Heston:
             u, weights = quadrature(edges)
             terms = weights * self.transform(values, u) * (spot / strike) ** (0.5 + 1j * u) / np.pi
             digital = (terms / (0.5 + 1j * u)).real.sum()
-            if claim == _DIGITAL:
+            if claim == DIGITAL:
                 return digital, digital * (1 - digital)
             # The true variance may be infinite. This is that of an exponential excess over K.
             call = spot - strike * (terms / (u**2 + 0.25)).real.sum()
@@ -169,12 +189,11 @@ class Basket:
     """Calls and digitals on S + mix·C, with driftless logarithms. Given C, S is lognormal."""
 
     def covers(self, claim: Claim) -> bool:
-        return claim in (_CALL, _DIGITAL)
+        return claim in (CALL, DIGITAL)
 
     def solve(self, claim: Claim, setting: Setting) -> Formula:
         def moments(values: Values, points: int, reach: float) -> Moments:
-            normal, weights = quadrature(np.linspace(-12 * reach, 12 * reach, 200 * points))
-            weights = weights * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
+            normal, weights = normal_quadrature(200 * points, reach)
             first, second = (values[name] * np.sqrt(values["T"]) for name in ("sigma", "sigma2"))
             strike = values["K"] - values["mix"] * values["C"] * np.exp(second * normal)
             median = values["S"] * np.exp(values["rho"] * first * normal)
@@ -185,7 +204,7 @@ class Basket:
                 median**k * np.exp((k * own) ** 2 / 2) * ndtr(d + k * own) for k in range(3)
             )
             call = (m1 - strike * m0, m2 - 2 * strike * m1 + strike**2 * m0)
-            mean, square = np.array((m0, m0) if claim == _DIGITAL else call) @ weights
+            mean, square = np.array((m0, m0) if claim == DIGITAL else call) @ weights
             return mean, square - mean**2
 
         return Formula(moments, setting.values)

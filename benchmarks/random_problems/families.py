@@ -344,16 +344,7 @@ def _bounded() -> list[Family]:
     ]
 
 
-_GROUPS = (
-    _linear,
-    _bistable,
-    _periodic,
-    _switching,
-    _singular,
-    _bounded,
-    with_events,
-    stiff,
-    tabulated,
-)
-_PLAIN = [family for group in _GROUPS for family in group()]
-FAMILIES = {family.name: family for family in (*_PLAIN, *rewritten(_PLAIN))}
+_GROUPS = (_linear, _bistable, _periodic, _switching, _singular, _bounded, with_events, stiff)
+_ORIGINALS = {family.name: family for group in _GROUPS for family in group()}
+_DERIVED = [*tabulated(_ORIGINALS), *rewritten(_ORIGINALS)]
+FAMILIES = _ORIGINALS | {family.name: family for family in _DERIVED}

@@ -15,7 +15,7 @@ from .closed_forms import quadrature
 from .jump_oracles import Bates, HawkesCount, JumpLine, Master, NormalMixture
 from .mesh import Array
 from .parts import Dice, Family, Setting
-from .settings import REACH, around, settled
+from .settings import REACH, around, around_log, settled
 from .symbols import (
     S,
     Values,
@@ -54,10 +54,8 @@ def _draw_merton(dice: Dice) -> Setting:
     size = dice.decades(0.03, 0.8) / sqrt(1 + jumps)
     values = {"S": start, "sigma": spread / sqrt(T), "rate2": jumps / T, "T": T}
     values |= {"mu": size * dice.uniform(-3, 0.5), "sigma2": size * dice.decades(0.1, 1)}
-    least, most = around(spread + 2 * size * sqrt(1 + jumps), 0)
-    return Setting(
-        values, start, (start * exp(least), start * exp(most)), start * spread, 1 + jumps / 10
-    )
+    span = around_log(start, spread + 2 * size * sqrt(1 + jumps), 0)
+    return Setting(values, start, span, start * spread, 1 + jumps / 10)
 
 
 def _merton_law(p: Values, time: float, _: int) -> tuple[Array, Array, Array]:

@@ -3,6 +3,7 @@ normal laws, and the moments of a Hawkes process."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -11,8 +12,15 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.sparse.linalg import splu
 
-from .backward import GAMMA, Backward, Grid, Line
-from .closed_forms import Formula, Heston, Moments, quadrature
+from .backward import Backward, Grid, Line, Solver, Stepper
+from .closed_forms import (
+    Formula,
+    Heston,
+    Moments,
+    kinks_in_normal,
+    normal_quadrature,
+    summed_over_dates,
+)
 from .mesh import Array
 from .parts import Claim, Setting
 from .symbols import Values, number, numeric, t, z
@@ -34,19 +42,11 @@ class JumpLine(Line):
         return Backward(self, claim, setting, _JumpGrid)
 
 
-class _SparseGenerator:
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix, self._step = matrix, 0.0
-
-    def advance(self, u: Array, source: Array, step: float) -> Array:
-        part = GAMMA * step
-        if step != self._step:
-            system = sparse.eye_array(len(u)) - part * self.matrix
-            self._scale, self._step = 1 / abs(system).sum(1), step
-            self._factors = splu(sparse.csc_array(sparse.diags_array(self._scale) @ system))
-        forced = u + part * source
-        stage = self._factors.solve(forced * self._scale)
-        return self._factors.solve((forced + (1 / GAMMA - 1) * (stage - u)) * self._scale)
+def _sparse_solver(generator: sparse.csr_array, part: float) -> Solver:
+    system = sparse.eye_array(generator.shape[0]) - part * generator
+    scale = 1 / abs(system).sum(1)
+    factors = splu(sparse.csc_array(sparse.diags_array(scale) @ system))
+    return lambda given: factors.solve(given * scale)
 
 
 class _JumpGrid(Grid):
@@ -58,11 +58,12 @@ class _JumpGrid(Grid):
         self.rates[stopped] = 0
         self.moves = _interpolation(nodes, self.targets.clip(nodes[0], nodes[-1]))
 
-    def generator(self, time: float) -> _SparseGenerator:
-        plain = super().generator(time)
-        bands = [plain.down[1:], -(plain.down + plain.up + self.rates), plain.up[:-1]]
+    def stepper(self, time: float) -> Stepper:
+        down, up = self.moving_rates(time)
+        bands = [down[1:], -(down + up + self.rates), up[:-1]]
         jumps = sparse.diags_array(self.rates) @ self.moves
-        return _SparseGenerator(sparse.diags_array(bands, offsets=[-1, 0, 1]) + jumps)
+        generator = sparse.diags_array(bands, offsets=[-1, 0, 1]) + jumps
+        return Stepper(partial(_sparse_solver, generator))
 
     def variance_rate(self, u: Array, time: float) -> Array:
         felt = self.rates * (self.moves @ u - u) ** 2
@@ -149,27 +150,19 @@ class NormalMixture:
         return not (claim.watched or claim.running != 0 or claim.averaged)
 
     def solve(self, claim: Claim, setting: Setting) -> Formula:
-        def term(paid: sp.Expr, values: Values, time: float, points: int, reach: float) -> Array:
+        def payment(paid: sp.Expr, values: Values, time: float, points: int, reach: float) -> Array:
             law = np.array(self.law(values, time, points))
-            kinks, powers = np.array([number(kink, values) for kink in claim.kinks]), np.zeros(2)
-            kinks = np.log(kinks) if self.exponential else kinks
-            for weight, mean, variance in law[:, law[0] > _FAINT].T:
-                edges = np.linspace(-12 * reach, 12 * reach, 12 * points)
-                inner = ((kinks - mean) / np.sqrt(variance)).clip(edges[0], edges[-1])
-                normal, weights = quadrature(np.union1d(edges, inner))
-                at = mean + np.sqrt(variance) * normal
+            kinks, powers = kinks_in_normal(claim, values, self.exponential), np.zeros(2)
+            for mass, mean, variance in law[:, law[0] > _FAINT].T:
+                spread = np.sqrt(variance)
+                standard = (kinks - mean) / spread
+                normal, weights = normal_quadrature(12 * points, reach, standard, mass)
+                at = mean + spread * normal
                 payoffs = numeric(paid)(values, z=np.exp(at) if self.exponential else at)
-                weights = weight * weights * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
                 powers += weights @ payoffs, weights @ payoffs**2
             return np.array([powers[0], powers[1] - powers[0] ** 2])
 
-        def moments(values: Values, points: int, reach: float) -> Moments:
-            total = term(claim.terminal, values, values["T"], points, reach)
-            if claim.fixing != 0:  # their covariance is left out: it at most doubles the variance
-                total += term(claim.fixing, values, values["date"], points, reach)
-            return float(total[0]), float(total[1])
-
-        return Formula(moments, setting.values)
+        return summed_over_dates(payment, claim, setting)
 
 
 class Bates(Heston):

@@ -1,6 +1,6 @@
 """Models of other families, written in other ways. Their truths are those of the originals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from math import log
 
@@ -19,9 +19,8 @@ def _renamed(family: Family, starts: Callable[[Values], Values]) -> Callable[[Di
     return draw
 
 
-def rewritten(families: Sequence[Family]) -> list[Family]:
-    by_name = {family.name: family for family in families}
-    cycle, logistic = by_name["limit-cycle"], by_name["logistic"]
+def rewritten(originals: Mapping[str, Family]) -> list[Family]:
+    cycle, logistic = originals["limit-cycle"], originals["logistic"]
     w = sp.IndexedBase("w", shape=(1,))
     growth = rate * (1 - abs(w[0]) ** 2 / length**2) + sp.I * omega
     amplitude = SDE(w, growth * w[0], [[sigma, sp.I * sigma]])

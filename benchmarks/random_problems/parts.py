@@ -1,6 +1,5 @@
 """What a problem is made of: a family of models, a setting of its parameters, and a claim."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
@@ -9,7 +8,7 @@ import numpy as np
 import nvsde
 import sympy as sp
 
-from .symbols import Values
+from .symbols import K, Values, z
 
 
 class Redraw(Exception):
@@ -59,9 +58,6 @@ class Setting:
     def having(self, **values: float) -> Self:
         return replace(self, values={**self.values, **values})
 
-    def inside(self, level: float) -> bool:
-        return self.span[0] < level < self.span[1] and math.isfinite(level)
-
 
 @dataclass(frozen=True)
 class Claim:
@@ -84,6 +80,10 @@ class Claim:
     @property
     def watched(self) -> bool:
         return self.below is not None or self.above is not None
+
+
+CALL = Claim(sp.Max(z - K, 0), kinks=(K,))
+DIGITAL = Claim(sp.Piecewise((1, z > K), (0, True)), kinks=(K,))
 
 
 class Solution(Protocol):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import sympy as sp
 from nvsde import at, exit_time, fixings, integral, survives
 
-from .parts import Claim, Dice, Family, Redraw, Setting
+from .parts import CALL, DIGITAL, Claim, Dice, Family, Redraw, Setting
 from .symbols import DATES, K2, K, T, date, high, length, low, prize, z
 
 SHARES = (0.003, 0.03)  # the range of tol, over the payoff's standard deviation
@@ -17,9 +17,6 @@ _WORK = 3e6
 _FINE_SHARES = (3e-4, 2e-3)  # at which the devices repay their pilots
 _GENTLE = 30  # the most pace for those, and for rare events
 
-_CALL = sp.Max(z - K, 0)
-_ABOVE = sp.Piecewise((1, z > K), (0, True))
-_DIGITAL = Claim(_ABOVE, kinks=(K,))
 _STAYS = {"low": Claim(sp.S.One, below=low), "high": Claim(sp.S.One, above=high)}
 _CORRIDOR = Claim(sp.S.One, below=low, above=high)
 
@@ -80,7 +77,7 @@ def _level(
     raise Redraw("no level has the chance that was drawn")
 
 
-def _quantile(family: Family, setting: Setting, above: float, claim: Claim = _DIGITAL) -> Setting:
+def _quantile(family: Family, setting: Setting, above: float, claim: Claim = DIGITAL) -> Setting:
     return _level(family, setting, claim, "K", above, setting.span[::-1])
 
 
@@ -99,7 +96,7 @@ def _near_start(dice: Dice, family: Family, setting: Setting) -> Setting:
 
 
 def _average_strike(dice: Dice, family: Family, setting: Setting) -> Setting:
-    return _quantile(family, setting, dice.uniform(0.05, 0.9), replace(_DIGITAL, averaged=True))
+    return _quantile(family, setting, dice.uniform(0.05, 0.9), replace(DIGITAL, averaged=True))
 
 
 def _early_date(dice: Dice, family: Family, setting: Setting) -> Setting:
@@ -201,25 +198,25 @@ PAYOFFS = {
     "mean": Payoff(Claim(z), _as_drawn),
     "square": Payoff(Claim((z - K) ** 2), _central),
     "wave": Payoff(Claim(sp.cos(z / length)), _as_drawn),
-    "call": Payoff(Claim(_CALL, kinks=(K,)), _strike),
+    "call": Payoff(CALL, _strike),
     "put": Payoff(Claim(sp.Max(K - z, 0), kinks=(K,)), _near_start),
-    "early-call": Payoff(Claim(_CALL, fixing=_CALL, kinks=(K,)), _early_date),
-    "strip": Payoff(Claim(scheduled=_CALL, kinks=(K,)), _central),
-    "asian": Payoff(Claim(_CALL, kinks=(K,), averaged=True), _average_strike),
-    "digital": Payoff(_DIGITAL, _strike),
-    "alive": Payoff(_DIGITAL, _at_zero),
+    "early-call": Payoff(replace(CALL, fixing=CALL.terminal), _early_date),
+    "strip": Payoff(Claim(scheduled=CALL.terminal, kinks=(K,)), _central),
+    "asian": Payoff(replace(CALL, averaged=True), _average_strike),
+    "digital": Payoff(DIGITAL, _strike),
+    "alive": Payoff(DIGITAL, _at_zero),
     "window": Payoff(Claim(z + _WINDOW, kinks=(K, K2)), _window),
-    "rare": Payoff(Claim(z + prize * _ABOVE, kinks=(K,)), _rare),
+    "rare": Payoff(Claim(z + prize * DIGITAL.terminal, kinks=(K,)), _rare),
     "square-integral": Payoff(Claim(running=(z - K) ** 2), _central),
     "wave-integral": Payoff(Claim(running=sp.cos(z / length)), _as_drawn),
-    "occupation": Payoff(Claim(running=_ABOVE, kinks=(K,)), _central),
+    "occupation": Payoff(Claim(running=DIGITAL.terminal, kinks=(K,)), _central),
     "stays-above": Payoff(_STAYS["low"], _floor),
     "stays-below": Payoff(_STAYS["high"], _ceiling),
-    "knock-out": Payoff(Claim(_CALL, below=low, kinks=(K,)), _knock_out),
+    "knock-out": Payoff(replace(CALL, below=low), _knock_out),
     "exit": Payoff(Claim(running=sp.S.One, below=low, above=high), _corridor),
     "stopped": Payoff(Claim((z - low) ** 2, below=low, above=high, stops=True), _corridor),
-    "far-digital": Payoff(_DIGITAL, _far_strike),
-    "far-call": Payoff(Claim(_CALL, kinks=(K,)), _far_strike),
+    "far-digital": Payoff(DIGITAL, _far_strike),
+    "far-call": Payoff(CALL, _far_strike),
     "far-ceiling": Payoff(_STAYS["high"], _far_ceiling),
 }
 PAYOFFS |= {f"fine-{name}": _finely(payoff) for name, payoff in PAYOFFS.items()}

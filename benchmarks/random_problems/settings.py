@@ -12,6 +12,12 @@ def around(spread: float, *places: float) -> tuple[float, float]:
     return min(places) - REACH * spread, max(places) + REACH * spread
 
 
+def around_log(level: float, spread: float, *places: float) -> tuple[float, float]:
+    """The same for a positive variable. The spread and the places are of log(variable / level)."""
+    least, most = around(spread, *places)
+    return level * exp(least), level * exp(most)
+
+
 def settled(sigma: float, rate: float, time: float) -> float:
     """About the standard deviation that noise builds up against a restoring rate."""
     return sigma / sqrt(2 * rate + 1 / time)
@@ -32,8 +38,7 @@ def geometric(dice: Dice) -> Setting:
     T, start, spread = dice.unit(), dice.unit(), dice.decades(1e-3, 1.5)
     growth = dice.sign() * min(spread * dice.decades(0.03, 10), 2)
     values = {"S": start, "mu": growth / T, "sigma": spread / sqrt(T), "T": T}
-    least, most = around(spread, 0, growth - spread**2 / 2, growth + spread**2)
-    span = (start * exp(least), start * exp(most))
+    span = around_log(start, spread, 0, growth - spread**2 / 2, growth + spread**2)
     return Setting(values, start, span, start * min(spread, 0.3), 1, sweep=abs(growth) / spread)
 
 
@@ -64,8 +69,7 @@ def two_factor(dice: Dice) -> Setting:
     values["sigma2"] = spread * dice.decades(0.1, 1.5) / sqrt(T)
     values |= {"x": spread * dice.uniform(-2, 2), "y": log(dice.unit())}
     start = exp(values["x"] + values["y"])
-    least, most = around(2 * spread, 0, values["y"])
-    return Setting(values, start, (exp(least), exp(most)), spread, pace)
+    return Setting(values, start, around_log(1, 2 * spread, 0, values["y"]), spread, pace)
 
 
 def oscillator(dice: Dice) -> Setting:
@@ -274,7 +278,7 @@ def two_assets(dice: Dice) -> Setting:
     rho = 1 - dice.decades(0.01, 1.9)
     values = {"S": start, "C": start * exp(spread * dice.decades(0.003, 0.5)), "rho": rho, "T": T}
     values |= {"sigma": spread / sqrt(T), "sigma2": spread * dice.decades(0.7, 1.4) / sqrt(T)}
-    span = (start * exp(-REACH * spread), start * exp(REACH * spread))
+    span = around_log(start, spread, 0)
     return Setting(values, start, span, start * spread, 30)
 
 

@@ -8,7 +8,7 @@ from nvsde import SDE
 
 from .closed_forms import Moments, Normal, linear_law
 from .parts import Dice, Family, Setting
-from .settings import around
+from .settings import around, around_log
 from .symbols import S, Values, centre, force, length, omega, rate, rate2, sigma, sigma2, t, x, y
 
 _KIND = "stiff"
@@ -53,9 +53,7 @@ def _draw_spot(dice: Dice) -> Setting:
     spread = dice.decades(1e-4, 0.3)
     values = {"S": level * exp(spread * dice.uniform(-5, 5)), "centre": level, "T": T}
     values |= {"rate": fast / T, "sigma": spread * sqrt(2 * fast / T)}
-    least, most = around(spread, 0)
-    span = (level * exp(least), level * exp(most))
-    return Setting(values, values["S"], span, level * spread, fast)
+    return Setting(values, values["S"], around_log(level, spread, 0), level * spread, fast)
 
 
 def _spot_law(p: Values, time: float, _: bool) -> Moments:

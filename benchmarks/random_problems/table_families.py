@@ -1,5 +1,6 @@
 """Models whose coefficients are tables. Their oracles read the same values through formulas."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from math import sqrt
 
@@ -8,7 +9,6 @@ import sympy as sp
 
 from . import settings
 from .backward import Line
-from .closed_forms import Normal, linear_law
 from .parts import Dice, Family, Setting
 from .settings import around
 from .symbols import DATES, centre, length, mu, rate, rate2, sigma, sigma2, switch, t, x, z
@@ -33,16 +33,16 @@ def scheduled(dice: Dice) -> Setting:
     )
 
 
-def tabulated() -> list[Family]:
+def tabulated(originals: Mapping[str, Family]) -> list[Family]:
     pull, noise = (nvsde.table(name, "previous") for name in ("pull", "noise"))
-    pieces = [sp.Piecewise((a, t < switch), (b, True)) for a, b in ((rate, rate2), (sigma, sigma2))]
+    trap, reverting = originals["trap"], originals["ornstein-uhlenbeck"]
     pillars = Family(
         "pillars",
         "table",
         nvsde.SDE(x, -pull(t) * x, noise(t), time=t),
         x,
-        settings.trap,
-        (Line(-pieces[0] * z, pieces[1], x, breaks=(switch,)),),
+        trap.draw,
+        trap.oracles,
         ("call sigma sigma2 rate2", "digital sigma2 x,x", "stays-below sigma"),
         tables={"pull": ([0, switch], [rate, rate2]), "noise": ([0, switch], [sigma, sigma2])},
     )
@@ -60,11 +60,17 @@ def tabulated() -> list[Family]:
         tables={"noise": (ends, [sigma, sigma2])},
     )
     smooth = nvsde.SDE(x, mu, nvsde.table("noise", "monotone")(x))  # on two knots it is a line
-    reverting = nvsde.SDE(x, rate * (centre - x), sigma)
-    law = (Normal(linear_law(reverting, x)),)
     return [
         pillars,
         local,
         replace(local, name="monotone-noise", sde=smooth, questions=("square sigma2 mu",)),
-        Family("scheduled", "table", reverting, x, scheduled, law, ("strip rate x,x",)),
+        Family(
+            "scheduled",
+            "table",
+            reverting.sde,
+            x,
+            scheduled,
+            reverting.oracles,
+            ("strip rate x,x",),
+        ),
     ]
