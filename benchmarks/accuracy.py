@@ -3,29 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import nvsde
 
+from examples import literature
 from examples.exact import heston_call
 
 from . import quantlib, timing
 from .boundary_cases import boundary_cases
 from .quadratic_exponential import Heston, discounted_calls, final_prices
 
-HESTON = {
-    "benchmark": Heston(),
-    "Andersen I": Heston(0.04, 0.5, 0.04, 1.0, -0.9, 0.0, 10.0),
-    "Andersen II": Heston(0.04, 0.3, 0.04, 0.9, -0.5, 0.0, 15.0),
-    "Andersen III": Heston(0.09, 1.0, 0.09, 1.0, -0.3, 0.0, 5.0),
-    "Broadie–Kaya 1": Heston(0.010201, 6.21, 0.019, 0.61, -0.7, 0.0319, 1.0),
-    "Broadie–Kaya 2": Heston(0.09, 2.0, 0.09, 1.0, -0.3, 0.05, 5.0),
-}
-# F = K, α, ν, ρ, T and the call, with β = ½.
-SABR = {
-    "SABR, BENCHOP I": (0.5, 0.5, 0.4, 0.0, 2, 0.1938367),
-    "SABR, BENCHOP II": (0.07, 0.4, 0.8, -0.6, 10, 0.0465858),
-}
+HESTON = {"benchmark": Heston()}
+HESTON |= {name: Heston(*call[:-1]) for name, call in literature.HESTON.items()}  # without price
 
 
 @dataclass(frozen=True)
@@ -99,14 +90,18 @@ def errors_by_steps(
     return [error_of(statistic(end[:, 0]), exact) for end in ends]
 
 
+def put(strike: float, X: np.ndarray) -> np.ndarray:
+    return np.maximum(strike - X, 0)
+
+
 def print_published_values(paths: int) -> None:
     ladder = [4, 8, 16, 32, 64, 128]
     cir = {"x0": 0.3, "params": {"kappa": 0.1, "theta": 0.4, "sigma": 2}}
     cases = {"CIR, E e^(−X)": (nvsde.models.cir, 1, lambda X: np.exp(-X), 0.89153047, cir)}
-    for name, (F, alpha, nu, rho, T, price) in SABR.items():
+    for name, (F, alpha, nu, rho, T, price) in literature.SABR.items():
         # At the money the put is worth the call, and its payoff is bounded.
         options = {"x0": [F, alpha], "params": {"nu": nu, "rho": rho}}
-        cases[name] = (nvsde.models.sabr, T, lambda X, K=F: np.maximum(K - X, 0), price, options)
+        cases[f"SABR, {name}"] = (nvsde.models.sabr, T, partial(put, F), price, options)
     columns = [
         [
             f"{error.percent_of(exact):.3f}"

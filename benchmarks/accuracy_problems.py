@@ -7,6 +7,8 @@ import nvsde
 import sympy as sp
 from nvsde import at, integral, models, survives
 
+from examples import literature
+
 
 class Problem(NamedTuple):
     sde: nvsde.SDE
@@ -39,10 +41,10 @@ def _problems() -> dict[str, Problem]:
     call = sp.Max(S - 100, 0)
     monthly = sp.Add(*(at(S, sp.Rational(month, 12)) for month in range(1, 13))) / 12
     early = [(100 + 2 * quarter, at(S, sp.Rational(quarter, 4)) > 105) for quarter in range(1, 8)]
-    andersen = {"kappa": 0.5, "xi": 1, "rho": -0.9, "r": 0}
+    andersen = literature.HESTON["Andersen I"]
     return {
         "Heston call": Problem(heston, call, 1, 0.003),
-        "Andersen I": Problem(heston, call, 10, 0.02, andersen),
+        "Andersen I": Problem(heston, call, andersen.T, 0.02, andersen.params),
         "Heston digital": Problem(heston, S > 100, 1, 1e-4),
         "Heston monthly Asian": Problem(heston, sp.Max(monthly - 100, 0), 1, 0.002),
         "Heston barrier": Problem(heston, call * survives(S > 85), 1, 0.005),

@@ -6,7 +6,7 @@ from typing import Any
 import nvsde
 import sympy as sp
 
-from . import black_scholes, clark_cameron, heston
+from . import black_scholes, clark_cameron, heston, literature
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Case:
         )
 
 
-ANDERSEN_III = {"kappa": 1, "theta": 0.09, "xi": 1, "rho": -0.3, "r": 0}
+ANDERSEN_III = literature.HESTON["Andersen III"]
 
 CASES = {
     "Clark–Cameron": Case(
@@ -43,10 +43,10 @@ CASES = {
     "Andersen III": Case(
         heston.heston,
         heston.call,
-        21.79528774,
+        ANDERSEN_III.price,
         tol=0.2,
-        T=5,
-        options={"x0": [100, 0.09], "params": ANDERSEN_III},
+        T=ANDERSEN_III.T,
+        options={"x0": [100, ANDERSEN_III.v], "params": ANDERSEN_III.params},
     ),
 }
 
