@@ -14,7 +14,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
-from statistics import fmean, geometric_mean
+from statistics import fmean, geometric_mean, mode
 from typing import NamedTuple
 
 from . import timing
@@ -43,7 +43,7 @@ def unpack(revision: str, folder: Path) -> None:
 
 
 def _enter(package: Path | None, cache: str) -> None:
-    os.environ.update(NVSDE_CACHE_DIR=cache, NUMBA_CACHE_DIR=os.path.join(cache, "numba"))
+    os.environ.update(timing.caches_in(cache))
     warnings.simplefilter("ignore", UserWarning)
     if package:
         sys.path.insert(0, str(package))
@@ -108,7 +108,7 @@ def main() -> None:
             theirs, ours = (fmean(run.value for run in side) for side in (old, new))
             timing.check(name, ours, theirs, new[0].tol * math.sqrt(2 / len(new)), new[0].tol)
             gains[name] = before / now
-        usual = max((run.devices for run in new), key=[run.devices for run in new].count)
+        usual = mode(run.devices for run in new)
         gain = f"{gains[name]:.1f}×" if name in gains else "–"
         rows.append([name, f"{1e3 * before:,.0f}", f"{1e3 * now:,.1f}", gain, ", ".join(usual)])
     timing.print_table(["problem", "release, ms", "now, ms", "speed-up", "devices"], rows)

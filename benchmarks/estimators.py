@@ -4,7 +4,6 @@ import math
 import warnings
 from functools import partial
 
-import matplotlib.pyplot as plt
 import numpy as np
 import nvsde
 
@@ -12,6 +11,7 @@ from examples import asian
 from examples.cases import CASES
 
 from . import quantlib, sobol_euler, timing
+from .cost_curves import cost_against_tolerance
 from .timing import at_least, at_most, check, race
 from .yardsticks import KAPPA, START, STRIKE, THETA, XI, R, compiled
 
@@ -20,6 +20,7 @@ RELIABLE = quantlib.Plan(16, 2**19, -0.0016, 0.0005, 0.0022)
 # A quarter of that work. QuantLib's own points happen to come within 0.003 with it.
 LUCKY = quantlib.Plan(8, 2**18, -0.0043, 0.0012, 0.0034)
 SEEDS = range(10)
+ASIAN_TOL = 1e-4
 
 
 def mean_time(estimate) -> tuple[float, list]:
@@ -60,15 +61,17 @@ def euler_asian(paths, steps, rng):
     return total / paths, math.sqrt(squares / paths - (total / paths) ** 2)
 
 
+def asian_call(seed: int) -> float:
+    options = {"tol": ASIAN_TOL, "x0": asian.START, "params": asian.PARAMS, "threads": 1}
+    return nvsde.expectation(nvsde.models.heston, asian.PAYOFF, 1, seed=seed, **options).value
+
+
 def against_euler(quick: bool) -> list[tuple[str, ...]]:
     """Euler gets its cheapest steps and paths, from its bias at four steps."""
-    tol, options = 1e-4, {"x0": asian.START, "params": asian.PARAMS, "threads": 1}
-    model = nvsde.models.heston
-    rng, paths = np.random.default_rng(1), 2**20 if quick else 2**26
-    price = partial(nvsde.expectation, model, asian.PAYOFF, 1, tol=tol, **options)
+    tol, rng, paths = ASIAN_TOL, np.random.default_rng(1), 2**20 if quick else 2**26
     seeds, trial_paths, trial_steps = 50, 2**19, 16
     contenders = {  # each takes about as long, so that neither is likelier to meet a quiet spell
-        "nvsde": lambda: [price(seed=seed).value for seed in range(seeds)],
+        "nvsde": lambda: [asian_call(seed) for seed in range(seeds)],
         "Euler": lambda: euler_asian(trial_paths, trial_steps, rng),
     }
     found, rough = race(contenders, 2 if quick else 20).values()
@@ -87,13 +90,11 @@ def against_euler(quick: bool) -> list[tuple[str, ...]]:
 
 def against_sobol_euler(quick: bool) -> list[tuple[str, ...]]:
     """Like against like, and both measured. Euler does not pay for finding its steps and paths."""
-    tol, options = 1e-4, {"x0": asian.START, "params": asian.PARAMS, "threads": 1}
-    price = partial(nvsde.expectation, nvsde.models.heston, asian.PAYOFF, 1, tol=tol, **options)
-    scramblings = 8 if quick else 64
+    tol, scramblings = ASIAN_TOL, 8 if quick else 64
     plan = sobol_euler.cheapest(asian.PUBLISHED, tol, scramblings)
     fresh = range(scramblings, scramblings + len(SEEDS))  # not those that chose the plan
     contenders = {
-        "nvsde": lambda: [price(seed=seed).value for seed in SEEDS],
+        "nvsde": lambda: [asian_call(seed) for seed in SEEDS],
         "Sobol Euler": lambda: [sobol_euler.price(plan, seed) for seed in fresh],
     }
     results = race(contenders, 2 if quick else 7)
@@ -118,44 +119,6 @@ def gradient_cost() -> list[tuple[str, ...]]:
         alone, four = (r.best / r.answer.cost for r in race(runs, 3).values())
         rows.append(at_most(f"a Heston price with four derivatives, by {method}", four / alone, 3))
     return rows
-
-
-def cost_against_tolerance(quick: bool) -> None:
-    methods = ["mlmc-gs", "mlmc-nv", "mlmc-gs-nv", "mc", "qmc", "Euler"]
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-    rows = []
-    for ax, name in zip(axes, ("Clark–Cameron", "Heston"), strict=True):
-        case = CASES[name]
-        wanted = case.tol * 2.0 ** np.arange(2, -1 if quick else -4, -1)
-        for method in methods:
-            how = {"method": "mc", "scheme": "euler"} if method == "Euler" else {"method": method}
-            case.estimate(tol=wanted[0], seed=0, **how)
-            run, seeds = partial(case.estimate, threads=1, **how), (1, 2)
-            runs = [[timing.timed(partial(run, tol=tol, seed=s)) for s in seeds] for tol in wanted]
-            runs = [row for row in runs if all(found.converged for _, found in row)]  # in budget
-            tols = np.array([row[0][1].tol for row in runs])
-            costs = np.array([np.mean([found.cost for _, found in row]) for row in runs])
-            slope = -np.polyfit(np.log(tols[-4:]), np.log(costs[-4:]), 1)[0]
-            seconds = np.mean([elapsed for elapsed, _ in runs[-1]])
-            rows.append(
-                [
-                    name,
-                    method,
-                    f"{slope:.2f}",
-                    f"{tols[-1]:.2g}",
-                    f"{costs[-1]:.2g}",
-                    f"{seconds:.3g}",
-                ]
-            )
-            ax.loglog(tols, costs * tols**2, "o-", label=method)
-        ax.set(title=name, xlabel="tolerance ε", ylabel="ε² × path-steps")
-        ax.tick_params(which="minor", labelbottom=False)
-    axes[1].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    timing.print_table(
-        ["case", "method", "cost ~ ε^−p", "smallest ε", "path-steps", "seconds"], rows
-    )
-    if not quick:
-        figure.savefig(timing.ROOT / "docs" / "figures" / "cost.png", dpi=160)
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ that batch's final states, of shape (paths, n). All but nvsde and QuantLib take 
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import diffrax
 import jax
@@ -29,14 +30,9 @@ def generator(seed: int) -> np.random.Generator:
 
 
 def ours(case: Case, steps: int, paths: int, increments: str = "normal") -> Batch:
-    def run(seed: int) -> np.ndarray:  # the first call generates the module, and is timed apart
-        if not modules:
-            modules.append(nvsde.compile(case.model))
-        return modules[0].simulate(1.0, steps, paths, seed=seed, **options)
-
-    modules: list = []
+    module = cache(lambda: nvsde.compile(case.model))  # in the first call, which is timed apart
     options = {"params": case.params, "threads": 1, "increments": increments}
-    return run
+    return lambda seed: module().simulate(1.0, steps, paths, seed=seed, **options)
 
 
 def numba_loop(case: Case, steps: int, paths: int) -> Batch:

@@ -38,7 +38,7 @@ def main() -> None:
     quick = timing.command_line(__doc__).parse_args().quick
     hold_to_one_core()
     with tempfile.TemporaryDirectory() as empty:  # so that our compilation is timed cold too
-        os.environ.update(NVSDE_CACHE_DIR=empty, NUMBA_CACHE_DIR=os.path.join(empty, "numba"))
+        os.environ.update(timing.caches_in(empty))
         run(quick)
 
 

@@ -45,7 +45,6 @@ def heston_price(
     sobol: bool,
     case: Heston = BENCHMARK,
     by_parity: bool = False,
-    seed: int = 1,
     scheme: int = QE,
 ) -> tuple[float, float]:
     """The discounted call and its standard error, which is NaN with Sobol points."""
@@ -55,7 +54,7 @@ def heston_price(
     option = ql.VanillaOption(payoff, exercise(case.T))
     numbers = "lowdiscrepancy" if sobol else "pseudorandom"
     option.setPricingEngine(
-        ql.MCEuropeanHestonEngine(process, numbers, steps, requiredSamples=paths, seed=seed)
+        ql.MCEuropeanHestonEngine(process, numbers, steps, requiredSamples=paths, seed=1)
     )
     forward = -100 * math.expm1(-case.r * case.T) if by_parity else 0.0
     return option.NPV() + forward, math.nan if sobol else option.errorEstimate()
@@ -108,7 +107,7 @@ def plan_for(steps: int, error: float, most_paths: int, shifts: int) -> Plan:
     return Plan(steps, paths, bias, bias_stderr, sampling)
 
 
-def plans(error: float = 0.003, quick: bool = False) -> list[Plan]:
+def plans(error: float, quick: bool) -> list[Plan]:
     if quick:
         return [plan_for(steps, error, 2**15, 4) for steps in (4, 8)]
     return [plan_for(steps, error, 2**19, 16) for steps in (8, 12, 16, 20, 24)]
@@ -121,7 +120,7 @@ def cheapest(candidates: list[Plan]) -> Plan:
     return min(feasible, key=lambda plan: plan.steps * plan.paths)
 
 
-def time_plan(plan: Plan, rounds: int = 3) -> timing.Timing:
+def time_plan(plan: Plan, rounds: int) -> timing.Timing:
     """QuantLib itself, on the benchmark call. The answer is its price."""
     run = {"QE": lambda: heston_price(plan.steps, plan.paths, sobol=True)[0]}
     result = timing.race(run, rounds)["QE"]

@@ -31,8 +31,12 @@ simulate = partial(
 )
 
 
-def call(paths: int, steps: int = STEPS, **options: object) -> float:
-    return np.maximum(simulate(steps, paths, **options)[:, 0] - yardsticks.STRIKE, 0).mean()
+def mean_payoff(ends: np.ndarray) -> float:
+    return np.maximum(ends[:, 0] - yardsticks.STRIKE, 0).mean()
+
+
+def call(paths: int, **options: object) -> float:
+    return mean_payoff(simulate(STEPS, paths, **options))
 
 
 def step_times(paths: int, rounds: int) -> dict[str, float]:
@@ -86,22 +90,21 @@ def scaling_rows(paths: int, rounds: int) -> list[tuple[str, ...]]:
     runs = {name: partial(simulate, s, p, threads=t) for name, (s, p, t) in sizes.items()}
     results = race(runs, rounds)
     for name, result in results.items():
-        payoff = np.maximum(result.answer[:, 0] - yardsticks.STRIKE, 0)
-        yardsticks.check_call(f"scaling the {name}", payoff.mean(), len(payoff))
+        ends = result.answer
+        yardsticks.check_call(f"scaling the {name}", mean_payoff(ends), len(ends))
     if not np.array_equal(results["threads"].answer, results["paths"].answer):
         raise SystemExit("two threads gave other paths than one")
     base, more_paths, more_steps, two = (result.best for result in results.values())
-    extra = [f"{memory_beyond_output(runs[name]) / 1024:.0f}" for name in sizes]
-    bounded = max(map(float, extra)) <= 256
+    extra = [round(memory_beyond_output(run) / 1024) for run in runs.values()]
     return [
         at_least("speed of two threads against one", more_paths / two, 1.8),
         at_most("time for ten times the paths", more_paths / base, 11),
         at_most("time for ten times the steps", more_steps / base, 11),
         (
             "peak heap beyond the output: base, ten times the paths, the steps, two threads",
-            ", ".join(extra) + " KiB",
+            ", ".join(map(str, extra)) + " KiB",
             "a few blocks (256 KiB)",
-            timing.met(bounded),
+            timing.met(max(extra) <= 256),
         ),
     ]
 

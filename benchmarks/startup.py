@@ -51,8 +51,7 @@ print(x.mean(), x.std() / {PATHS} ** 0.5, time.perf_counter() - start)
 def new_process(script: str, cache: str | None = None) -> list[float]:
     """The numbers that the script prints. Without a cache it gets an empty one."""
     with tempfile.TemporaryDirectory() as empty:
-        folder = cache or empty
-        caches = {"NVSDE_CACHE_DIR": folder, "NUMBA_CACHE_DIR": os.path.join(folder, "numba")}
+        caches = timing.caches_in(cache or empty)
         command = [sys.executable, "-c", script]
         printed = subprocess.check_output(command, env=os.environ | caches, cwd=timing.ROOT)
     return [float(word) for word in printed.split()]

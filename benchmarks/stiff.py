@@ -80,24 +80,23 @@ def trap(paths: int) -> float:
 
     stiff, nv = (ours(sde, scheme, 1.0, paths, save_at=times) for scheme in ("stiff", "nv"))
     setups = {"stiff": grids(stiff, 20, 10**4), "nv": grids(nv, 40_000, 10**7)}
-    seconds = Contest("trap: variance to 3%", error, 0.03).seconds(
-        setups, rounds=20
-    )  # ours is brief
+    contest = Contest("trap: variance to 3%", error, 0.03)
+    seconds = contest.seconds(setups, rounds=20)  # many, since the stiff run is brief
     return seconds["nv"] / seconds["stiff"]
 
 
 def robertson(paths: int) -> tuple[float, float]:
     """Explicit NV's time over ours, and diffrax's."""
-    sde, sizes = stiff_cases.robertson(), np.array([1, 1e-4, 1])
-    truth = stiff_cases.radau(sde, 40)[0]
-    stiff, nv = (ours(sde, scheme, 40.0, paths) for scheme in ("stiff", "nv"))
+    sde, T, sizes = stiff_cases.robertson(), 40.0, np.array([1, 1e-4, 1])
+    truth = stiff_cases.radau(sde, T)[0]
+    stiff, nv = (ours(sde, scheme, T, paths) for scheme in ("stiff", "nv"))
     setups = {
         "stiff": grids(stiff, 10, 10**5),
         "stiff, adaptive": tolerances(partial(stiff, 1), sizes),
         "nv": grids(nv, 20_000, 10**7),
     }
     peers = {
-        f"diffrax {name}, adaptive": tolerances(stiff_diffrax.adaptive(name, paths), sizes)
+        f"diffrax {name}, adaptive": tolerances(stiff_diffrax.adaptive(name, T, paths), sizes)
         for name in stiff_diffrax.SOLVERS
     }
     contest = Contest("Robertson: mean to 1e-4", lambda ends: abs(ends[:, 0].mean() - truth), 1e-4)

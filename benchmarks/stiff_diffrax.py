@@ -12,10 +12,9 @@ from .stiff_cases import FAINT
 jax.config.update("jax_enable_x64", True)
 
 SOLVERS = ("ImplicitEuler", "Kvaerno3", "Kvaerno5")
-_HORIZON = 40.0
 
 
-def adaptive(solver: str, paths: int) -> Callable[..., np.ndarray]:
+def adaptive(solver: str, T: float, paths: int) -> Callable[..., np.ndarray]:
     """The noise is one straight line for each path, which spares diffrax its Brownian tree."""
 
     def drift(t, state, slope):
@@ -28,7 +27,7 @@ def adaptive(solver: str, paths: int) -> Callable[..., np.ndarray]:
             diffrax.ODETerm(drift),
             getattr(diffrax, solver)(),
             0.0,
-            _HORIZON,
+            T,
             1e-4,
             jnp.array([1.0, 0.0, 0.0]),
             args=slope,
@@ -39,5 +38,5 @@ def adaptive(solver: str, paths: int) -> Callable[..., np.ndarray]:
         ).ys[0]
 
     batch = jax.jit(jax.vmap(solve, in_axes=(0, None, None)))
-    slopes = jnp.asarray(np.random.default_rng(1).standard_normal(paths) / _HORIZON**0.5)
+    slopes = jnp.asarray(np.random.default_rng(1).standard_normal(paths) / T**0.5)
     return lambda rtol, atol: np.asarray(batch(slopes, rtol, jnp.asarray(atol)))

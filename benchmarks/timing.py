@@ -29,6 +29,11 @@ def command_line(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def caches_in(folder: str) -> dict[str, str]:
+    """The environment variables that put both source and machine code there."""
+    return {"NVSDE_CACHE_DIR": folder, "NUMBA_CACHE_DIR": os.path.join(folder, "numba")}
+
+
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     answer = run()

@@ -118,8 +118,7 @@ def sine_with_exact_flows(dW, eta):
     return state[:, None]
 
 
-def _added_by(flows, sde, paths):
-    exact = sine_with_exact_flows if sde is sine else on_same_grid(sde, flows="exact")
+def _added_by(flows, sde, exact, paths):
     steps = [16, 32, 64, 128, 256]
     return strong_convergence(sde, 1, flows=flows, against=exact, steps=steps, paths=paths, seed=5)
 
@@ -127,7 +126,10 @@ def _added_by(flows, sde, paths):
 @cache
 def runge_kutta_flows():
     orders = {"RK3": 1, "RK4": 2, "RK5": 2}
-    return {name: Order(p, _added_by(name.lower(), sine, 4000)) for name, p in orders.items()}
+    return {
+        name: Order(p, _added_by(name.lower(), sine, sine_with_exact_flows, 4000))
+        for name, p in orders.items()
+    }
 
 
 def taylor_error(degree, steps):
@@ -149,9 +151,9 @@ def taylor_error(degree, steps):
 
 @cache
 def correction():
-    results = {}
+    results, exact = {}, on_same_grid(geometric, flows="exact")
     for name, flows, degree in [("RK4", "rk4", 4), ("RK4 + h_V", "rk4h", 5)]:
-        study = _added_by(flows, geometric, 20_000)
+        study = _added_by(flows, geometric, exact, 20_000)
         results[name] = Order(2, study, np.array([taylor_error(degree, n) for n in study.steps]))
     return results
 
