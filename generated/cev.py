@@ -479,6 +479,21 @@ def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
     places = label_places(what, [label_name(label) for label, _ in items], names)
     return [items[place][1] for place in places]
 
+def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
+    first = None
+    for key, value in items:
+        if not is_labelled(value) or len(value) == 1:
+            continue
+        if (first and value.index.equals(first[1])) or not has_labels(value.index):
+            continue
+        if first:
+            raise ValueError(
+                f"{first[0]} and {key} have a value for each {each}, but their labels differ or "
+                "are in different orders. Give them one index, or pass .to_numpy() to pair by "
+                "position"
+            )
+        first = key, value.index
+
 def real_number(name: str, value: Any) -> float:
     if type(value) is float and math.isfinite(value):
         return value
@@ -1652,6 +1667,9 @@ class Halver:
         damped, followed, jolted, growing, ringing = (abs(length) * speed for speed in found[:5])
         return Speeds(damped, at_least(followed, growing), jolted, growing, ringing, found[5:])
 
+def array_name(entry: str) -> str:
+    return entry.partition("[")[0]
+
 NOTHING = np.empty(0)
 # Zero passes for a positive or negative symbol: flows are written to hold in that limit.
 ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
@@ -1673,7 +1691,7 @@ def everywhere(holds: Any) -> bool:
 
 def _some(model: Model, missing: Sequence[str], argument: str) -> str:
     if model.layout:
-        wholes = (name.partition("[")[0] for name in model.layout.names(missing))
+        wholes = (array_name(name) for name in model.layout.names(missing))
         missing = list(dict.fromkeys(wholes))
     return f"{missing}: pass {argument}={{{missing[0]!r}: ...}}"
 
@@ -1695,7 +1713,7 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
         plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
         values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
         swept = swept or type(values[-1]) is not float
-        if type(values[-1]) is not float and name.partition("[")[0] in model.unswept:
+        if type(values[-1]) is not float and array_name(name) in model.unswept:
             raise ValueError(f"{name!r} is in a matrix that all paths share, so it cannot be swept")
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
@@ -1732,21 +1750,6 @@ def check_path_labels(model: Model, x0: Any, params: Any) -> None:
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
     check_same_labels([item for item in items if label_name(item[0]) not in model.tables], "path")
-
-def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
-    first = None
-    for key, value in items:
-        if not is_labelled(value) or len(value) == 1:
-            continue
-        if (first and value.index.equals(first[1])) or not has_labels(value.index):
-            continue
-        if first:
-            raise ValueError(
-                f"{first[0]} and {key} have a value for each {each}, but their labels differ or "
-                "are in different orders. Give them one index, or pass .to_numpy() to pair by "
-                "position"
-            )
-        first = key, value.index
 
 def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
     if getattr(x0, "is_Matrix", False) is True and x0.shape == (len(state), 1):  # of SymPy
@@ -2282,7 +2285,7 @@ def over_paths(
         return results
     parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
     parts = max(parts, _REPORTS) if done else parts
-    size = -(-paths // (32 * parts)) * 32
+    size = -(-paths // (WIDEST * parts)) * WIDEST
     with ThreadPoolExecutor(threads) as pool:
         try:
             starts = range(0, paths, size)
@@ -2589,7 +2592,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "339a852f8187c3c1"  # names this code in Numba's cache
+_DIGEST = "af4959f6cb2b42a6"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -278,6 +278,21 @@ def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
     places = label_places(what, [label_name(label) for label, _ in items], names)
     return [items[place][1] for place in places]
 
+def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
+    first = None
+    for key, value in items:
+        if not is_labelled(value) or len(value) == 1:
+            continue
+        if (first and value.index.equals(first[1])) or not has_labels(value.index):
+            continue
+        if first:
+            raise ValueError(
+                f"{first[0]} and {key} have a value for each {each}, but their labels differ or "
+                "are in different orders. Give them one index, or pass .to_numpy() to pair by "
+                "position"
+            )
+        first = key, value.index
+
 def real_number(name: str, value: Any) -> float:
     if type(value) is float and math.isfinite(value):
         return value
@@ -1514,6 +1529,204 @@ class Clocks:
             self.lander.fail(exploding, EXPLODED, event, t, to_float(total))
             self.lander.fail(lift(True), EXPLODED, event, t)  # the others would only follow
 
+SAME_TIME = 2e-12  # of the largest time: twice that within which grids take two times for one
+
+class Dated(NamedTuple):
+    date: Any
+    event: Any
+
+class Outset(NamedTuple):
+    seed: Lanes  # of each path's jumps
+    packed: Memory
+    goes_on: Callable[[], Lanes] = lambda: lift(True)
+    steering: Steering | None = None
+
+class Happening:
+    ladder: Any = None  # that takes the flows' step, under the stiff scheme
+    def __init__(
+        self, dynamics: Dynamics, watch: Watch, carried: Rows, span: Sequence[Lanes], outset: Outset
+    ) -> None:
+        model, (began, horizon) = watch.model, span
+        self.events = events = model.events
+        stream = JumpStream(
+            events,
+            outset.seed,
+            watch.path,
+            outset.steering,
+            events.timer.picks if events.timer else 0,
+        )
+        self.lander = lander = Lander(dynamics, watch, carried, stream)
+        # Each further vector would take as long to find the same.
+        with when(watch.report[lander.first + FAULT].equals(EXPLODED), likely=False):
+            lander.fail(lift(True), EXPLODED, 0.0, began)
+        self.clocks = events.timer and events.timer(lander, span, outset.goes_on)
+        if events.dated:
+            self.slack = at_least(abs(began), abs(horizon)) * SAME_TIME
+            self.packed, self.place = (
+                outset.packed,
+                Variable(len(model.defaults) + len(model.tables)),
+            )
+            with repeat_while(lambda: self.next_dated().date <= began + self.slack):
+                self.place.set(self.place.get() + len(Dated._fields))
+    def next_dated(self) -> Dated:
+        return Dated(*(self.packed[self.place.get() + k] for k in range(len(Dated._fields))))
+    def step(
+        self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+    ) -> Advanced:
+        return self.ended(self.moved(advance, t, h, dW, eta), t, h)
+    def moved(
+        self,
+        advance: Callable[..., Advanced],
+        t: Lanes,
+        h: Lanes,
+        dW: Sequence[Lanes],
+        eta: Any,
+        lanes: Real = True,
+    ) -> Advanced:
+        lander, carried, events = self.lander, self.lander.carried, self.events
+        lander.midstep, lander.within = t + h * 0.5, lanes
+        lander.settle(lander.live(), t, 0.0, jumped=False)
+        if self.clocks:
+            self.clocks.run(lander.live(), t, h if events.commuting else h * 0.5, h, t)
+        running, cut = lander.live(), events.cutter and partial(events.cutter, lander, eta)
+        if self.ladder:
+            advanced = self.ladder.step(advance, t, h, dW, eta, running, cut)
+        else:
+            advanced = advance(carried.read(), t, dW, eta)
+            advanced = cut(advanced, running, t, h, dW) if cut else advanced
+        if lander.dynamics.running or lanes is not True:
+            lander.carried.write_in(running, advanced.carried)
+            advanced = advanced._replace(valid=~running | advanced.valid)
+        else:
+            carried.write(advanced.carried)
+        if self.clocks and not events.commuting:
+            self.clocks.run(lander.live() & advanced.valid, lander.midstep, h * 0.5, h, t + h)
+        return advanced._replace(carried=carried.read())
+    def ended(self, advanced: Advanced, t: Lanes, h: Lanes) -> Advanced:
+        self.lander.midstep, self.lander.within = t + h * 0.5, True
+        if self.events.dated:
+            self._keep_dates(lift(advanced.valid), t + h)
+        return advanced._replace(carried=self.lander.carried.read())
+    def chance_of_jump(self, t: Lanes, h: Lanes) -> Real:
+        rates, middle = self.lander.dynamics.rates, t + h * 0.5
+        if rates is None or self.events.commuting:
+            return 0.0
+        return sum(map(lift, rates(self.lander.carried.read(), middle, middle, h)), lift(0.0)) * h
+    def _keep_dates(self, valid: Lanes, end: Lanes) -> None:
+        lander = self.lander
+        with repeat_while(lambda: self.next_dated().date <= end + self.slack):
+            (date, event), lanes = self.next_dated(), lander.live() & valid
+            lander.fire({k: lanes & event.equals(float(k)) for k in self.events.dated}, date, 0.0)
+            lander.settle(lanes, date, 0.0, jumped=True)
+            self.place.set(self.place.get() + len(Dated._fields))
+    def cost(self) -> Lanes | int:
+        each = math.ceil(self.events.operations / self.lander.watch.model.work)
+        parts = self.ladder.cost() if self.ladder else 0
+        return parts + (self.clocks.jumps.get() * each if self.clocks else 0)
+    def tally(self) -> None:
+        stream, report, count = self.lander.stream, self.lander.watch.report, len(self.events.names)
+        def add(row: Lanes, values: Lanes) -> None:
+            place = row * WIDEST + (self.lander.first + FAULT_HEADER)
+            report[place] = report.load(place, values.width) + values
+        with repeat(count) as k:
+            add(k, to_float(stream.count(k)))
+        if self.clocks:
+            with repeat(self.events.clocks) as k:
+                spent = self.clocks.first[k] - self.clocks.left[k]
+                add(k + count, select(stream.count(k).equals(0) & (spent > 0.0), spent, 0.0))
+
+class Events(NamedTuple):
+    names: Sequence[str]
+    clocks: int = 0
+    timer: Any = None  # the class that runs them
+    commuting: bool = False  # with the flows, so that they can take the whole step at once
+    dated: Sequence[int] = ()
+    thresholds: Sequence[int] = ()
+    edges: int = 0  # of the conditions, that the flows can cross
+    cutter: Any = None  # the function that cuts a step at those
+    normals: int = 0  # the most that one event draws
+    uniforms: int = 0
+    operations: int = 0  # of a jump
+    @property
+    def slots(self) -> int:
+        return 1 + self.normals + self.uniforms
+    @property
+    def choices(self) -> int:
+        return len(self.names) + self.edges
+    @property
+    def is_random(self) -> bool:
+        return bool(self.clocks or self.slots > 1)
+    @property
+    def widest(self) -> int:
+        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS or self.timer.picks else 2)
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.timer and self.timer.is_timed)
+    @property
+    def room(self) -> int:
+        return FAULT_HEADER + 2 * len(self.names) * WIDEST
+    def seed(self, key: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
+        return jump_seed(key, path, step)
+    def begin(
+        self, dynamics: Dynamics, watch: Watch, carried: Rows, span: Sequence[Lanes], **outset: Any
+    ) -> Happening:
+        return Happening(dynamics, watch, carried, span, Outset(**outset))
+    def calendar(self, setup: Setup) -> list[float]:
+        if any(np.ndim(date) for date, _ in setup.dated):
+            raise ValueError("a parameter that sets an event's date cannot differ between paths")
+        if not all(math.isfinite(date) for date, _ in setup.dated):
+            raise ValueError("an event's date is not a finite number at these parameters")
+        return (
+            [x for row in (*sorted(setup.dated), (math.inf, 0)) for x in row] if self.dated else []
+        )
+    def own(self, model: Model, report: np.ndarray) -> np.ndarray:
+        return report[HEADER + len(model.state) :][: self.room]
+    def take_tallies(self, model: Model, report: np.ndarray) -> np.ndarray:
+        tallies = self.own(model, report)[FAULT_HEADER:]
+        found, tallies[:] = tallies.reshape(2, -1, WIDEST).sum(-1), 0
+        return np.asarray(found)
+    def has_exploded(self, model: Model, report: np.ndarray) -> bool:
+        return bool(self.own(model, report)[FAULT] == EXPLODED)
+    def fault(self, model: Model, reports: Sequence[np.ndarray]) -> str | None:
+        faults = (self.own(model, report)[:FAULT_HEADER] for report in reports)
+        if (found := next((each for each in faults if each[FAULT]), None)) is None:
+            return None
+        kind, event, t, value, coordinate = found
+        name, x = self.names[int(event)], model.state[int(max(coordinate, 0))]
+        if kind == BAD_RATE:
+            return (
+                f"The rate of {name} is {value:.6g} at t = {t:.6g}, but must be finite and not "
+                "negative. If the state may go there, write it as Max(rate, 0)"
+            )
+        if kind == BAD_LAW:
+            return (
+                f"At t = {t:.6g} a random size of {name} has parameters that its law does not "
+                "allow, such as a negative deviation or chances that do not add up to 1"
+            )
+        if kind == STRAYED and not math.isfinite(value):
+            return f"At t = {t:.6g}, {name} makes {x} {value}. Check the formula for its new value"
+        if kind == STRAYED:
+            return (
+                f"At t = {t:.6g}, {name} takes {x} to {value:.6g}, outside its domain. Limit the "
+                f'new value with Max or Min, make the rate 0 there, or declare {{{x}: "absorb"}}'
+            )
+        if kind == LANDED_INSIDE:
+            return (
+                f"At t = {t:.6g}, {name} lands inside its own condition, so it would fire for "
+                "ever. Reset to a state outside it; to fire once, add a flag to the condition"
+            )
+        if kind == EXPLODED:
+            return (
+                f"The number of jumps explodes: by t = {t:.6g} a path has had {value:.3g}, the "
+                f"last of {name}, and at that pace more than a billion remain. Bound the rates or "
+                "shorten T. If a drift keeps the rates down, use more steps"
+            )
+        return (
+            f"Events with a condition fire without end at t = {t:.6g}. A reset may land on the "
+            "edge of its own condition, events may set one another off, or the times between them "
+            "may shrink to nothing. Reset to a state that is clear of every condition"
+        )
+
 def made_private(folder: Path) -> bool:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if os.name != "posix":
@@ -1642,203 +1855,8 @@ class Halver:
         damped, followed, jolted, growing, ringing = (abs(length) * speed for speed in found[:5])
         return Speeds(damped, at_least(followed, growing), jolted, growing, ringing, found[5:])
 
-SAME_TIME = 2e-12  # of the largest time: twice that within which grids take two times for one
-
-class Dated(NamedTuple):
-    date: Any
-    event: Any
-
-class Outset(NamedTuple):
-    seed: Lanes  # of each path's jumps
-    packed: Memory
-    goes_on: Callable[[], Lanes] = lambda: lift(True)
-    steering: Steering | None = None
-
-class Events(NamedTuple):
-    names: Sequence[str]
-    clocks: int = 0
-    timer: Any = None  # the class that runs them
-    commuting: bool = False  # with the flows, so that they can take the whole step at once
-    dated: Sequence[int] = ()
-    thresholds: Sequence[int] = ()
-    edges: int = 0  # of the conditions, that the flows can cross
-    cutter: Any = None  # the function that cuts a step at those
-    normals: int = 0  # the most that one event draws
-    uniforms: int = 0
-    operations: int = 0  # of a jump
-    @property
-    def slots(self) -> int:
-        return 1 + self.normals + self.uniforms
-    @property
-    def choices(self) -> int:
-        return len(self.names) + self.edges
-    @property
-    def is_random(self) -> bool:
-        return bool(self.clocks or self.slots > 1)
-    @property
-    def widest(self) -> int:
-        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS or self.timer.picks else 2)
-    @property
-    def is_timed(self) -> bool:
-        return bool(self.timer and self.timer.is_timed)
-    @property
-    def room(self) -> int:
-        return FAULT_HEADER + 2 * len(self.names) * WIDEST
-    def seed(self, key: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
-        return jump_seed(key, path, step)
-    def begin(
-        self, dynamics: Dynamics, watch: Watch, carried: Rows, span: Sequence[Lanes], **outset: Any
-    ) -> Happening:
-        return Happening(dynamics, watch, carried, span, Outset(**outset))
-    def calendar(self, setup: Setup) -> list[float]:
-        if any(np.ndim(date) for date, _ in setup.dated):
-            raise ValueError("a parameter that sets an event's date cannot differ between paths")
-        if not all(math.isfinite(date) for date, _ in setup.dated):
-            raise ValueError("an event's date is not a finite number at these parameters")
-        return (
-            [x for row in (*sorted(setup.dated), (math.inf, 0)) for x in row] if self.dated else []
-        )
-    def own(self, model: Model, report: np.ndarray) -> np.ndarray:
-        return report[HEADER + len(model.state) :][: self.room]
-    def take_tallies(self, model: Model, report: np.ndarray) -> np.ndarray:
-        tallies = self.own(model, report)[FAULT_HEADER:]
-        found, tallies[:] = tallies.reshape(2, -1, WIDEST).sum(-1), 0
-        return np.asarray(found)
-    def has_exploded(self, model: Model, report: np.ndarray) -> bool:
-        return bool(self.own(model, report)[FAULT] == EXPLODED)
-    def fault(self, model: Model, reports: Sequence[np.ndarray]) -> str | None:
-        faults = (self.own(model, report)[:FAULT_HEADER] for report in reports)
-        if (found := next((each for each in faults if each[FAULT]), None)) is None:
-            return None
-        kind, event, t, value, coordinate = found
-        name, x = self.names[int(event)], model.state[int(max(coordinate, 0))]
-        if kind == BAD_RATE:
-            return (
-                f"The rate of {name} is {value:.6g} at t = {t:.6g}, but must be finite and not "
-                "negative. If the state may go there, write it as Max(rate, 0)"
-            )
-        if kind == BAD_LAW:
-            return (
-                f"At t = {t:.6g} a random size of {name} has parameters that its law does not "
-                "allow, such as a negative deviation or chances that do not add up to 1"
-            )
-        if kind == STRAYED and not math.isfinite(value):
-            return f"At t = {t:.6g}, {name} makes {x} {value}. Check the formula for its new value"
-        if kind == STRAYED:
-            return (
-                f"At t = {t:.6g}, {name} takes {x} to {value:.6g}, outside its domain. Limit the "
-                f'new value with Max or Min, make the rate 0 there, or declare {{{x}: "absorb"}}'
-            )
-        if kind == LANDED_INSIDE:
-            return (
-                f"At t = {t:.6g}, {name} lands inside its own condition, so it would fire for "
-                "ever. Reset to a state outside it; to fire once, add a flag to the condition"
-            )
-        if kind == EXPLODED:
-            return (
-                f"The number of jumps explodes: by t = {t:.6g} a path has had {value:.3g}, the "
-                f"last of {name}, and at that pace more than a billion remain. Bound the rates or "
-                "shorten T. If a drift keeps the rates down, use more steps"
-            )
-        return (
-            f"Events with a condition fire without end at t = {t:.6g}. A reset may land on the "
-            "edge of its own condition, events may set one another off, or the times between them "
-            "may shrink to nothing. Reset to a state that is clear of every condition"
-        )
-
-class Happening:
-    ladder: Any = None  # that takes the flows' step, under the stiff scheme
-    def __init__(
-        self, dynamics: Dynamics, watch: Watch, carried: Rows, span: Sequence[Lanes], outset: Outset
-    ) -> None:
-        model, (began, horizon) = watch.model, span
-        self.events = events = model.events
-        stream = JumpStream(
-            events,
-            outset.seed,
-            watch.path,
-            outset.steering,
-            events.timer.picks if events.timer else 0,
-        )
-        self.lander = lander = Lander(dynamics, watch, carried, stream)
-        # Each further vector would take as long to find the same.
-        with when(watch.report[lander.first + FAULT].equals(EXPLODED), likely=False):
-            lander.fail(lift(True), EXPLODED, 0.0, began)
-        self.clocks = events.timer and events.timer(lander, span, outset.goes_on)
-        if events.dated:
-            self.slack = at_least(abs(began), abs(horizon)) * SAME_TIME
-            self.packed, self.place = (
-                outset.packed,
-                Variable(len(model.defaults) + len(model.tables)),
-            )
-            with repeat_while(lambda: self.next_dated().date <= began + self.slack):
-                self.place.set(self.place.get() + len(Dated._fields))
-    def next_dated(self) -> Dated:
-        return Dated(*(self.packed[self.place.get() + k] for k in range(len(Dated._fields))))
-    def step(
-        self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
-    ) -> Advanced:
-        return self.ended(self.moved(advance, t, h, dW, eta), t, h)
-    def moved(
-        self,
-        advance: Callable[..., Advanced],
-        t: Lanes,
-        h: Lanes,
-        dW: Sequence[Lanes],
-        eta: Any,
-        lanes: Real = True,
-    ) -> Advanced:
-        lander, carried, events = self.lander, self.lander.carried, self.events
-        lander.midstep, lander.within = t + h * 0.5, lanes
-        lander.settle(lander.live(), t, 0.0, jumped=False)
-        if self.clocks:
-            self.clocks.run(lander.live(), t, h if events.commuting else h * 0.5, h, t)
-        running, cut = lander.live(), events.cutter and partial(events.cutter, lander, eta)
-        if self.ladder:
-            advanced = self.ladder.step(advance, t, h, dW, eta, running, cut)
-        else:
-            advanced = advance(carried.read(), t, dW, eta)
-            advanced = cut(advanced, running, t, h, dW) if cut else advanced
-        if lander.dynamics.running or lanes is not True:
-            lander.carried.write_in(running, advanced.carried)
-            advanced = advanced._replace(valid=~running | advanced.valid)
-        else:
-            carried.write(advanced.carried)
-        if self.clocks and not events.commuting:
-            self.clocks.run(lander.live() & advanced.valid, lander.midstep, h * 0.5, h, t + h)
-        return advanced._replace(carried=carried.read())
-    def ended(self, advanced: Advanced, t: Lanes, h: Lanes) -> Advanced:
-        self.lander.midstep, self.lander.within = t + h * 0.5, True
-        if self.events.dated:
-            self._keep_dates(lift(advanced.valid), t + h)
-        return advanced._replace(carried=self.lander.carried.read())
-    def chance_of_jump(self, t: Lanes, h: Lanes) -> Real:
-        rates, middle = self.lander.dynamics.rates, t + h * 0.5
-        if rates is None or self.events.commuting:
-            return 0.0
-        return sum(map(lift, rates(self.lander.carried.read(), middle, middle, h)), lift(0.0)) * h
-    def _keep_dates(self, valid: Lanes, end: Lanes) -> None:
-        lander = self.lander
-        with repeat_while(lambda: self.next_dated().date <= end + self.slack):
-            (date, event), lanes = self.next_dated(), lander.live() & valid
-            lander.fire({k: lanes & event.equals(float(k)) for k in self.events.dated}, date, 0.0)
-            lander.settle(lanes, date, 0.0, jumped=True)
-            self.place.set(self.place.get() + len(Dated._fields))
-    def cost(self) -> Lanes | int:
-        each = math.ceil(self.events.operations / self.lander.watch.model.work)
-        parts = self.ladder.cost() if self.ladder else 0
-        return parts + (self.clocks.jumps.get() * each if self.clocks else 0)
-    def tally(self) -> None:
-        stream, report, count = self.lander.stream, self.lander.watch.report, len(self.events.names)
-        def add(row: Lanes, values: Lanes) -> None:
-            place = row * WIDEST + (self.lander.first + FAULT_HEADER)
-            report[place] = report.load(place, values.width) + values
-        with repeat(count) as k:
-            add(k, to_float(stream.count(k)))
-        if self.clocks:
-            with repeat(self.events.clocks) as k:
-                spent = self.clocks.first[k] - self.clocks.left[k]
-                add(k + count, select(stream.count(k).equals(0) & (spent > 0.0), spent, 0.0))
+def array_name(entry: str) -> str:
+    return entry.partition("[")[0]
 
 NOTHING = np.empty(0)
 # Zero passes for a positive or negative symbol: flows are written to hold in that limit.
@@ -1861,7 +1879,7 @@ def everywhere(holds: Any) -> bool:
 
 def _some(model: Model, missing: Sequence[str], argument: str) -> str:
     if model.layout:
-        wholes = (name.partition("[")[0] for name in model.layout.names(missing))
+        wholes = (array_name(name) for name in model.layout.names(missing))
         missing = list(dict.fromkeys(wholes))
     return f"{missing}: pass {argument}={{{missing[0]!r}: ...}}"
 
@@ -1883,7 +1901,7 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
         plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
         values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
         swept = swept or type(values[-1]) is not float
-        if type(values[-1]) is not float and name.partition("[")[0] in model.unswept:
+        if type(values[-1]) is not float and array_name(name) in model.unswept:
             raise ValueError(f"{name!r} is in a matrix that all paths share, so it cannot be swept")
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
@@ -1920,21 +1938,6 @@ def check_path_labels(model: Model, x0: Any, params: Any) -> None:
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
     check_same_labels([item for item in items if label_name(item[0]) not in model.tables], "path")
-
-def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
-    first = None
-    for key, value in items:
-        if not is_labelled(value) or len(value) == 1:
-            continue
-        if (first and value.index.equals(first[1])) or not has_labels(value.index):
-            continue
-        if first:
-            raise ValueError(
-                f"{first[0]} and {key} have a value for each {each}, but their labels differ or "
-                "are in different orders. Give them one index, or pass .to_numpy() to pair by "
-                "position"
-            )
-        first = key, value.index
 
 def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
     if getattr(x0, "is_Matrix", False) is True and x0.shape == (len(state), 1):  # of SymPy
@@ -2441,7 +2444,7 @@ def over_paths(
         return results
     parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
     parts = max(parts, _REPORTS) if done else parts
-    size = -(-paths // (32 * parts)) * 32
+    size = -(-paths // (WIDEST * parts)) * WIDEST
     with ThreadPoolExecutor(threads) as pool:
         try:
             starts = range(0, paths, size)
@@ -2748,7 +2751,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "bf014eef771ef781"  # names this code in Numba's cache
+_DIGEST = "4d993aea15aafcd7"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

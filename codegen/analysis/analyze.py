@@ -14,7 +14,7 @@ from ..flows.solution import THETA, Solution, Unsolved
 from ..flows.solve import solve_flow
 from ..model.domain import read_params
 from ..model.expressions import read_keys, rounding_slips
-from ..model.fields import Field, as_column, symbols_in
+from ..model.fields import Field, as_column, with_time
 from ..model.nesting import refusing_deep_nesting
 from ..model.notation import spelled_out
 from ..model.sde import SDE, check_model, layout_of
@@ -33,7 +33,8 @@ from .events import EventEntry, event_entries, event_orders, with_events
 from .hormander import hormander
 from .hypotheses import Hypothesis, judge_hypotheses
 from .invariants import Conservation, conservation
-from .report import Report, as_dict, field_entry, field_label, shown_brackets
+from .plain import as_dict
+from .report import Report, field_entry, field_label, shown_brackets
 
 
 @refusing_deep_nesting()
@@ -73,9 +74,7 @@ class Flow:
     @cached_property
     @refusing_deep_nesting()
     def _solution(self) -> Solution | Unsolved:
-        moving, time = dict(self._field), self._sde.time
-        if self._is_drift and any(time in symbols_in(value) for value in moving.values()):
-            moving[time] = sp.S.One
+        moving = with_time(self._field, self._sde.time) if self._is_drift else self._field
         return solve_flow(moving, self._sde.domain, forward=self._is_drift)
 
     @cached_property

@@ -10,8 +10,8 @@ from ..model.expressions import natural_key
 from ..model.fields import symbols_in
 from ..model.sde import SDE, flowing
 from ..structure.jumps import Clash, clash, clashes, has_edges, is_rough, jump_order, title
-from ..structure.mixing import smallest_eigenvalue
-from ..structure.points import default_point, points
+from ..structure.mixing import is_invertible
+from ..structure.points import trial_points
 from ..symbolic.enclosure import Enclosure, Opaque, Undefined
 from .verdict import Verdict
 from .witness import Witness
@@ -55,14 +55,14 @@ def with_events(sde: SDE, fields: Verdict, with_drift: bool) -> Verdict:
 def _refuted(sde: SDE, k: int, found: Clash) -> Verdict:
     """False if the defect is certainly not 0 at some point, and otherwise undecided."""
     symbols = symbols_in(sp.Tuple(*found.defect.values()))
-    candidates = [*default_point(sde), *points(sde, _POINTS)] if found.defect else []
+    candidates = trial_points(sde, _POINTS) if found.defect else ()
     for point, mark in product(candidates, _MARK_VALUES):
         point = {**point, **dict.fromkeys(sorted(symbols - point.keys(), key=natural_key), mark)}
         with suppress(Opaque, Undefined):
             defects = sp.Tuple(*(found.defect.get(x, sp.S.Zero) for x in sde.state))
             ties = {test: test.xreplace(point) for test in defects.atoms(sp.Eq, sp.Ne)}
             values = list(map(Enclosure(point).value, defects.xreplace(ties)))
-            is_regular = not sde.drivers or smallest_eigenvalue(sde, point) > 1e-9
+            is_regular = not sde.drivers or is_invertible(sde, point)
             if is_regular and any(value.is_Float for value in values):
                 pair = found.field, len(sde.drivers) + 1 + k
                 return Verdict(

@@ -11,13 +11,13 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from ..model.expressions import listing
-from ..model.fields import Field, derivative, multiply, size, symbols_in
+from ..model.fields import Field, derivative, multiply, size, symbols_in, with_readers
 from ..model.sde import SDE
 from ..model.tables import TableValue
 from ..structure.commutativity import WORK, drift_field, may_be_singular, spanning_fields
 from ..structure.drifts import loadings, noise_discontinuities
 from ..structure.mixing import is_admissible
-from ..structure.points import coordinates, default_point, is_inside, points, region
+from ..structure.points import coordinates, is_inside, region, trial_points
 from ..symbolic.brackets import tidy_bracket
 from ..symbolic.enclosure import Enclosure, Point, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
@@ -59,10 +59,7 @@ def _judged(sde: SDE, budget: Budget) -> Verdict:
     if (refuted := _on_a_wall(sde, drift, noise)) is not None:
         return refuted
     found, latest, span = list(noise), list(noise), _Span(sde, budget)
-    undecided, spare = (
-        "the brackets were not proved to span every direction everywhere",
-        _SPARE_LEVELS,
-    )
+    spare = _SPARE_LEVELS
     for depth in count():
         if (avoided := _zeros_to_avoid(sde, found, budget)) == set():
             if spans_by_rounding(sde, found, _inner_points(sde)):
@@ -80,12 +77,12 @@ def _judged(sde: SDE, budget: Budget) -> Verdict:
             break
         latest = [b for b in _brackets(sde, [drift, *noise], latest, budget) if b not in found]
         found += latest
-    return Verdict(None, undecided)
+    return Verdict(None, "the brackets were not proved to span every direction everywhere")
 
 
 def _inner_points(sde: SDE) -> Iterator[Point]:
     """At which every coefficient is defined."""
-    for point in chain(default_point(sde), points(sde, _POINTS)):
+    for point in trial_points(sde, _POINTS):
         with suppress(Undefined):
             check_real(sde, Enclosure(point))
             if is_admissible(sde, point):
@@ -94,10 +91,8 @@ def _inner_points(sde: SDE) -> Iterator[Point]:
 
 def _out_of_reach(sde: SDE, drift: Field, noise: Sequence[Field]) -> Verdict | None:
     """If some variables have no noise and read none that has, no bracket moves them."""
-    reached = {x for field in noise for x in field}
-    others = {x: symbols_in(e) for x, e in drift.items()}
-    while more := {x for x, read in others.items() if x not in reached and read & reached}:
-        reached |= more
+    noisy = (x for field in noise for x in field)
+    reached = with_readers(noisy, {x: symbols_in(e) for x, e in drift.items()})
     if len(reached) == len(sde.state) or not (point := next(_inner_points(sde), None)):
         return None
     reason = f"the noise never reaches {listing(x for x in sde.state if x not in reached)}"

@@ -13,7 +13,7 @@ from ..model.fields import Field, derivative, directional, size, symbols_in
 from ..model.sde import SDE
 from ..structure.drifts import loadings, stratonovich_drift
 from ..structure.jumps import clashes
-from ..structure.points import default_point, points, region
+from ..structure.points import region, trial_points
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.enclosure import Enclosure, Undefined
 from ..symbolic.growth import is_bounded, is_certain_jump, is_smooth, unbounded_as
@@ -91,7 +91,7 @@ class _Judge:
         self.domain = dict(self.space)
         if sde.time is not None:
             self.domain[sde.time] = sp.S.Zero, sp.Dummy("T", positive=True)
-        self.points = [*default_point(sde), *points(sde, 2)]
+        self.points = list(trial_points(sde, 2))
 
     def slopes(self, expr: sp.Expr) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
         for x in sorted((x for x in symbols_in(expr) if x in self.space), key=natural_key):

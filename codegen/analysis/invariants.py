@@ -15,7 +15,7 @@ from ..model.sde import SDE, flowing
 from ..structure.commutativity import WORK, drift_field, may_be_singular, readings, spanning_fields
 from ..structure.drifts import loadings, noise_discontinuities
 from ..structure.mixing import is_admissible
-from ..structure.points import default_point, points, region, without_atoms
+from ..structure.points import region, trial_points, without_atoms
 from ..structure.structure import structure_of
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.enclosure import Enclosure, Undefined
@@ -80,7 +80,7 @@ def _changes(sde: SDE, e: sp.Expr, budget: Budget) -> Iterator[tuple[str, sp.Exp
 def _leak(sde: SDE, change: sp.Expr) -> Leak | None:
     own = symbols_in(change) - {*sde.state, *sde.parameters, sde.time}
     values = {p: -sp.S.One if p.is_negative else sp.S.One for p in own}
-    for near in chain(default_point(sde), points(sde, _POINTS)) if change != 0 else ():
+    for near in trial_points(sde, _POINTS) if change != 0 else ():
         at = Enclosure({**near, **values}, bits=256)
         with suppress(Undefined):
             check_real(sde, at)

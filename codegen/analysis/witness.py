@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
 
 import sympy as sp
 
@@ -12,7 +11,7 @@ from ..model.sde import SDE
 from ..structure.commutativity import WORK, drift_field, interacting_pairs
 from ..structure.drifts import loadings
 from ..structure.mixing import cholesky_columns, is_admissible
-from ..structure.points import coordinates, default_point, points, region
+from ..structure.points import coordinates, points, region, trial_points
 from ..symbolic.brackets import bracket_field
 from ..symbolic.enclosure import Enclosure, Opaque, Point, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
@@ -88,7 +87,7 @@ def _cost(u: Field, v: Field) -> int:
 
 
 def _candidates(sde: SDE, suspect: sp.Expr | None) -> Iterator[Point]:
-    yield from chain(default_point(sde), points(sde, 3))
+    yield from trial_points(sde, 3)
     if suspect is None:
         yield from points(sde, _POINTS)
         return

@@ -8,9 +8,7 @@ that the noise takes across is mirrored back. For a Bessel process this is NV fo
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import sympy as sp
-
-from ..model.fields import directional, symbols_in
+from ..model.fields import along, symbols_in
 from ..program.graph import Node, override, select, sqrt
 from ..schemes.correlation import covariance
 from ..schemes.flow import Part
@@ -35,7 +33,7 @@ class _Reading:
 def _read(stage: Stage, pole: Pole, x: State) -> _Reading:
     value, u = stage.at(x), pole.denominator
     loads = value.loads(stage.structure.noise_of(u))
-    repulsion = directional(pole.residues, {u: u}).get(u, sp.S.Zero)
+    repulsion = along(pole.residues, u)
     residues = {y: value(residue) for y, residue in pole.residues.items()}
     return _Reading(value(u), residues, value(repulsion), covariance(stage, loads, loads))
 

@@ -14,6 +14,7 @@ from ..model.functionals import Functional
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE, check_model, flowing, reader_for
 from ..model.tables import TableValue
+from ..runtime.layout import array_name
 from ..structure.drifts import ito_drift, loadings
 from ..structure.points import region
 from ..symbolic.discontinuities import find_discontinuity
@@ -45,9 +46,9 @@ def read_function(sde: SDE, given: Any, where: str) -> list[sp.Expr]:
     if path := sp.Tuple(*parts).atoms(Functional, sp.Integral):
         raise ModelError(f"{where} holds {path.pop()}, but may read only the state and time.")
     check_names([*sde.state, *sde.parameters, *symbols_in(sp.Tuple(*parts))])
-    arrays = {x.name.partition("[")[0] for x in sde.state if "[" in x.name}
+    arrays = {array_name(x.name) for x in sde.state if "[" in x.name}
     for x in symbols_in(sp.Tuple(*parts)) - {*sde.state, *sde.parameters}:
-        if x.name.partition("[")[0] in arrays:
+        if array_name(x.name) in arrays:
             raise ModelError(f"{where} reads {x}, but the state has no such entry.")
     return parts
 

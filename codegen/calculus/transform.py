@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from itertools import chain, combinations
+from itertools import combinations
 from typing import Any
 
 import sympy as sp
@@ -19,7 +19,7 @@ from ..model.sde import SDE, reader_for, replace
 from ..model.tables import TableValue
 from ..runtime.labels import label_name
 from ..runtime.layout import Layout, part_names
-from ..structure.points import default_point, points, region
+from ..structure.points import region, trial_points
 from ..symbolic.enclosure import Enclosure, Point, Undefined
 from ..symbolic.signs import factors, is_short, sign_in
 from .ito import after, coefficients_of, read_function
@@ -119,12 +119,11 @@ def _replaced(sde: SDE, forward: Formulas) -> list[sp.Symbol]:
     """The first variables, in the order of the state, that the new ones determine."""
     read = [x for x in sde.state if any(x in symbols_in(e) for e in forward.values())]
     for old in combinations(read, len(forward)):
-        jacobian = sp.Matrix([[derivative(e, x) for x in old] for e in forward.values()])
+        jacobian = _jacobian(forward, old)
         for point in _points(sde, forward, 3):
             with suppress(Undefined):
-                if jacobian.applyfunc(Enclosure(point).value).rank(iszerofunc=_is_rounding) == len(
-                    old
-                ):
+                there = jacobian.applyfunc(Enclosure(point).value)
+                if there.rank(iszerofunc=_is_rounding) == len(old):
                     return list(old)
     raise ModelError(
         f"{listing(forward)} cannot replace as many of {listing(sde.state)}: their Jacobian is "
@@ -134,7 +133,7 @@ def _replaced(sde: SDE, forward: Formulas) -> list[sp.Symbol]:
 
 def _check_regular(sde: SDE, forward: Formulas, old: Sequence[sp.Symbol]) -> None:
     """Where the Jacobian vanishes, as that of x³ does, the new equation has many solutions."""
-    jacobian = sp.Matrix([[derivative(e, x) for x in old] for e in forward.values()])
+    jacobian = _jacobian(forward, old)
     if len(old) > _MOST_DETERMINANT or not all(map(is_short, jacobian)):
         return
     for factor in factors(sp.factor(jacobian.det(method="berkowitz"))):
@@ -148,6 +147,10 @@ def _check_regular(sde: SDE, forward: Formulas, old: Sequence[sp.Symbol]) -> Non
             )
 
 
+def _jacobian(forward: Formulas, old: Sequence[sp.Symbol]) -> sp.Matrix:
+    return sp.Matrix([[derivative(e, x) for x in old] for e in forward.values()])
+
+
 def _is_rounding(entry: sp.Expr) -> bool:
     return bool(abs(entry) < 1e-13)
 
@@ -156,7 +159,7 @@ def _points(sde: SDE, forward: Formulas, count: int) -> list[Point]:
     """Symbols that only the new variables hold get a value too."""
     own = symbols_in(sp.Tuple(*forward.values())) - {*sde.state, *sde.parameters, sde.time}
     values = {p: sp.Rational(-7 if p.is_negative else 7, 10) for p in own}
-    return [{**point, **values} for point in chain(default_point(sde), points(sde, count))]
+    return [{**point, **values} for point in trial_points(sde, count)]
 
 
 def _solved(sde: SDE, forward: Formulas, old: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:

@@ -12,9 +12,7 @@ from ..program.schedule import Branch, Schedule, schedule
 from ..program.translate import Formula, inlined, title_of
 from ..program.values import Gathered, Numbers, Subprogram, TableAxis, TableDeposit, TableRead
 from .names import Names
-from .text import indented, listed, number
-
-_WIDTH = 56  # of an expression, which leaves room for a name and the deepest indent
+from .text import ONE_LINE, indented, listed, number
 
 
 class _Text(NamedTuple):
@@ -115,7 +113,9 @@ class Printer:
     def _expression(self, node: Node) -> _Text:
         """With its longest arguments named first, until it fits on a line."""
         text, is_list = self._spelled(node), "{list}" in OPERATIONS[node.op].form.text
-        while len(text.source) > _WIDTH and (short := [a for a in node.args if a in self.pending]):
+        while len(text.source) > ONE_LINE and (
+            short := [a for a in node.args if a in self.pending]
+        ):
             for arg in short if is_list else [max(short, key=lambda a: len(self._text(a)))]:
                 if arg in self.pending:
                     self._bind(arg)
@@ -141,7 +141,7 @@ class Printer:
         usual = listed(map(self._text, branch.usual))
         targets = listed(map(self._named, branch.members))
         call = listed([self._text(branch.condition), name, usual], "()")
-        if len(targets) + len(call) > _WIDTH + len("override") and "\n" not in call:
+        if len(targets) + len(call) > ONE_LINE + len("override") and "\n" not in call:
             call = f"(\n    {call[1:-1]}\n)"
         self.lines += ["", f"def {name}():", *body, "", f"{targets} = override{call}"]
         self.section = ""

@@ -13,7 +13,7 @@ from ..model.tables import TableValue
 from ..program.schedule import usual_cost
 from ..runtime.inputs import ASSUMPTIONS
 from ..runtime.interpolation import TableForm
-from ..runtime.layout import Layout
+from ..runtime.layout import Layout, array_name
 from ..runtime.stability import Stability
 from ..runtime.walks import WeakOrders
 from ..steps.direction import why_forward_only
@@ -50,7 +50,7 @@ def print_module(request: Request, program: Program, orders: Orders, commutes: b
     ]
     names, layout = [*(p.name for p in request.parameters), *request.tables], layout_of(sde)
     wholes = layout.names(names)
-    wholes = [whole if (whole := x.partition("[")[0]) in layout.shapes else x for x in wholes]
+    wholes = [whole if (whole := array_name(x)) in layout.shapes else x for x in wholes]
     return framed(
         "module.py.jinja",
         title=prose(f"{sde.name}, by the {scheme.title} scheme."),
@@ -113,7 +113,7 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
     """What the template of a runtime `Model` needs."""
     sde, parameters, structure = request.sde, request.parameters, program.step.stage.structure
     noise = program.step.scheme.noise(structure)
-    shared = sorted({name.partition("[")[0] for name in program.gathered})
+    shared = sorted({array_name(name) for name in program.gathered})
     order = program.landing.order if program.landing else ()
     assumed = {p.name: [f'"{a}"' for a in ASSUMPTIONS if getattr(p, f"is_{a}")] for p in parameters}
     tables = {name: _table_form(form) for name, form in request.tables.items()}

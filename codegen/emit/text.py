@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-_ONE_LINE = 56  # of a list, which leaves room for a name and the deepest indent
+ONE_LINE = 56  # columns of an expression, which leaves room for a name and the deepest indent
 _WRAPPED = 68  # of the lines of a longer one
 
 
@@ -17,9 +17,7 @@ def listed(items: Iterable[str], brackets: str = "[]") -> str:
     """A list display, on one line if it is short."""
     items = list(items)
     comma = "," if brackets == "()" and len(items) == 1 else ""
-    if sum(len(item) + 2 for item in items) <= _ONE_LINE and not any(
-        "\n" in item for item in items
-    ):
+    if sum(len(item) + 2 for item in items) <= ONE_LINE and not any("\n" in item for item in items):
         return f"{brackets[0]}{', '.join(items)}{comma}{brackets[1]}"
     lines = [""]
     for item in items:

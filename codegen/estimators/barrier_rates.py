@@ -11,8 +11,8 @@ import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
-from ..model.functionals import ExitTime, Functional, Survival
-from .landscape import Drift, is_nonlinear
+from ..model.functionals import Functional
+from .drift import Drift, is_nonlinear
 from .mesh import Demand
 from .pilot import Pilot, pilots
 from .switches import margin
@@ -28,8 +28,7 @@ _MOST_HITS = 0.9  # the share of the hits that gets short steps; the grids' diff
 def by_barriers(pilot: Pilot) -> Iterator[Demand]:
     """A variable with a boundary rule is left to the law of that rule."""
     sde, steps = pilot.sampler.problem.sde, np.diff(pilot.times)
-    watched = [f for f in pilot.sampler.functionals if isinstance(f, Survival | ExitTime)]
-    for node in watched if is_nonlinear(sde) else ():
+    for node in pilot.sampler.barriers if is_nonlinear(sde) else ():
         for test in sp.ordered(node.argument.atoms(Relational)):
             rate = _rate(pilot, test)
             too_long = rate * steps > _SLACK * _RATE_STEP

@@ -187,12 +187,17 @@ def supports_order(last: Measured, before: Measured, order: float) -> np.ndarray
     return (abs(last.value) > _CLEAR * last.stderr) & (ratio > slow**order) & (ratio < fast)
 
 
+def relative_accuracy(values: np.ndarray, tol: float) -> np.ndarray:
+    """What the tolerance asks of each payoff, and so of its derivatives."""
+    return np.asarray(tol / np.maximum(abs(values), tol))
+
+
 def gradients_lag(sampler: Sampler, value: Measured, bias: Measured, tol: float) -> bool:
     """Whether a derivative's bias clearly passes its standard error and the payoff's accuracy."""
     if not sampler.problem.wrt:
         return False
     k = sampler.payoffs
-    relative = tol / np.maximum(abs(value.value[:k]), tol)
+    relative = relative_accuracy(value.value[:k], tol)
     allowed = np.maximum(value.stderr, abs(value.value) * np.resize(relative, len(value.value)))
     rounding = 1e-12 * abs(value.value).max()
     clear = bias.value - _CLEAR * bias.stderr > allowed + rounding

@@ -126,8 +126,7 @@ def _quantities(sampler: Sampler, forcing: Forcing | None, scenario: Scenario) -
         np.zeros((1, len(_PATHS))),
     )
     along, end, state = pilot.at(slice(None)), pilot.at(-1), sampler.problem.sde.state
-    summaries = [f for f in sampler.functionals if not isinstance(f, Survival | ExitTime)]
-    values = [*map(along, state), *(zeros + end(e) for e in (*state, *summaries))]
+    values = [*map(along, state), *(zeros + end(e) for e in (*state, *sampler.summaries))]
     found = [_Quantity(each, _spread(each)) for each in values]
     for switch in switches_in(sampler.traced):
         margins = zeros + margin(switch.condition, end if switch.inside is None else along)

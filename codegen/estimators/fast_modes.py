@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .averages import hides_averages
-from .formulas import Formulas
-from .landscape import Drift
+from .drift import NUDGE, Drift
 from .mesh import Demand
+from .moments import SQUARABLE
 from .pilot import Pilot, generator
 
 _POINTS = 24  # of the pilot's, each with an eigendecomposition
@@ -22,7 +22,6 @@ _PROBES = 8  # random displacements at each
 _RATE_STEP = 0.5  # rate × step at which a mode counts as resolved
 _SLACK = 2  # so that the next pilot does not ask for more again
 _GRADING = 0.25  # of the time since the start, for a step in the initial layer
-_NUDGE = 1e-6  # of a coordinate's size, for the Jacobian's differences
 _STREAM = 4
 
 
@@ -41,18 +40,15 @@ class _Point:
     def noise(self, states: np.ndarray) -> np.ndarray:
         """(state, coordinate, driver), without the correlation."""
         sde = self.pilot.sampler.problem.sde
-        known = {sde.time: self.time, **dict(zip(sde.state, states.T, strict=True))}
-        at, found = (
-            Formulas(self.pilot.sampler.params, known),
-            np.zeros((len(states), *sde.diffusion.shape)),
-        )
+        at = Drift(self.pilot, np.array(self.time)).formulas(states)
+        found = np.zeros((len(states), *sde.diffusion.shape))
         for (i, j), loading in sde.diffusion.todok().items():
             found[:, i, j] = at(loading)
         return found
 
     @cached_property
     def jacobian(self) -> np.ndarray:
-        nudges = _NUDGE * self.sizes
+        nudges = NUDGE * self.sizes
         moved = self.drift(np.vstack([self.state, self.state + np.diag(nudges)]))
         return np.asarray((moved[1:] - moved[0]).T / nudges)
 
@@ -105,7 +101,7 @@ def fast_modes(pilot: Pilot, tol: float) -> FastModes:
     sizes = abs(np.nan_to_num(states, posinf=0, neginf=0)).max((0, 2))
     sizes = np.where(sizes > 0, sizes, 1)
     rows, paths = np.nonzero(pilot.running & np.isfinite(states).all(1))
-    spread = float(np.nan_to_num(pilot.payoffs).clip(-1e150, 1e150).std(1).max())
+    spread = float(np.nan_to_num(pilot.payoffs).clip(-SQUARABLE, SQUARABLE).std(1).max())
     noise, fastest, needed = generator(sampler, _STREAM), 0.0, 0.0
     for k in np.unique(np.linspace(0, len(rows) - 1, _POINTS).astype(int)) if len(rows) else ():
         point = _Point(pilot, times[pilot.nodes[rows[k]]], states[rows[k], :, paths[k]], sizes)

@@ -14,12 +14,11 @@ from ..model.marks import drawn
 from ..model.sde import SDE
 from .formulas import Formulas
 from .mesh import Demand
-from .pilot import Pilot
+from .pilot import LATER, Pilot
 
 _RATE_STEP = 1  # rate × step from which the differences between grids fall steadily
 _SLACK = 1.5  # so that the next pilot does not ask for more again
 _NODES = 32
-_LATER = 4  # how long rare paths may outlive the pilot's, as a multiple of the time
 _TYPICAL = ((1, sp.Rational(5, 6)), (-1, sp.Rational(1, 6)))  # a normal and a uniform, to each side
 
 _Jump = tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]  # a rate, and the new values
@@ -41,7 +40,7 @@ def by_jumps(pilot: Pilot) -> Iterator[Demand]:
     # One path in ten counts: faster ones are left to the differences between grids.
     fastest = np.quantile((rates * counted).max(0), 0.9)
     until = min(
-        _LATER * pilot.times[pilot.nodes[min(last + 1, len(pilot.nodes) - 1)]], pilot.times[-1]
+        LATER * pilot.times[pilot.nodes[min(last + 1, len(pilot.nodes) - 1)]], pilot.times[-1]
     )
     if fastest * np.diff(pilot.times)[pilot.times[:-1] < until].max() > _SLACK * _RATE_STEP:
         yield Demand(0, until, _RATE_STEP / fastest)

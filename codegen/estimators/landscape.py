@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import sympy as sp
 
 from ..model.sde import SDE
+from .drift import Drift, is_nonlinear
 from .formulas import Formulas
 from .pilot import Pilot
 
@@ -17,7 +16,6 @@ _FELT = 0.1  # a feature's push over the move that crosses it; coarse grids miss
 _PROBES = 512  # points at which the Jacobian is taken
 _STRETCH = 3  # from the pilot's 2.4 deviations to 7, where a path goes once in 10¹²
 _AMPLIFIED = 3  # rate × horizon on a ridge: below e³, a sample can still see the largest tangents
-_NUDGE = 1e-6  # of a coordinate's range, for the Jacobian's differences
 
 
 def step_for_layers(pilot: Pilot) -> float:
@@ -80,52 +78,3 @@ def has_ridge(pilot: Pilot) -> bool:
     if not (rates := rates[np.isfinite(rates)]).size:
         return False
     return bool((rates.max() - max(rates.min(), 0)) * sampler.problem.T > _AMPLIFIED)
-
-
-@lru_cache(maxsize=64)
-def is_nonlinear(sde: SDE) -> bool:
-    """Of the drift."""
-    return any(_degree(b, sde) > 1 for b in sde.drift)
-
-
-@lru_cache(maxsize=64)
-def is_affine(sde: SDE) -> bool:
-    """Of the drift, the noise and the jumps, so that no moment can explode as time goes on."""
-    jumps = [(e.rate or 1) * (value - x) for e in sde.events for x, value in e.changes]
-    return all(_degree(e, sde) <= 1 for e in (*sde.drift, *sde.diffusion.values(), *jumps))
-
-
-def _degree(e: sp.Expr, sde: SDE) -> float:
-    if e.free_symbols.isdisjoint(sde.state):
-        return 0
-    if e.is_Add or e.is_Mul:
-        degrees = [_degree(arg, sde) for arg in e.args]
-        return max(degrees) if e.is_Add else sum(degrees)
-    return 1 if e.is_Symbol else math.inf
-
-
-@dataclass(frozen=True)
-class Drift:
-    """At points of shape (point, coordinate), each with its own time."""
-
-    pilot: Pilot
-    times: np.ndarray
-
-    def _formulas(self, points: np.ndarray) -> Formulas:
-        sde = self.pilot.sampler.problem.sde
-        state = dict(zip(sde.state, points.T, strict=True))
-        return Formulas(self.pilot.sampler.params, {sde.time: self.times, **state})
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        values = map(self._formulas(points), self.pilot.sampler.problem.sde.drift)
-        return np.array([0 * self.times + value for value in values]).T
-
-    def eigenvalues(self, points: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-        """Of the Jacobian, at those points that are inside the domain."""
-        nudges = _NUDGE * np.where(ranges > 0, ranges, 1)
-        here, at = self(points), self._formulas(points)
-        jacobians = np.stack([self(points + each) - here for each in np.diag(nudges)], -1) / nudges
-        sound = np.isfinite(jacobians).all((1, 2))
-        for x, (low, high) in self.pilot.sampler.problem.sde.domain.items():
-            sound &= (at(low) < at(x)) & (at(x) < at(high))
-        return np.asarray(np.linalg.eigvals(jacobians[sound]))

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -19,17 +19,17 @@ from ..runtime.reversal import GROUPS, Tape
 from ..runtime.target import WIDEST
 from ..runtime.walks import Reports, SampleJob, Trace
 from ..runtime.watch import blank_report
+from .bridge import bridge_rows, step_sizes
 from .moments import merged, moments_of
-from .sobol import MOST_DIMENSIONS, bridge_rows, digit_tables, scrambling_keys, step_sizes
+from .numpy_payoff import applied
+from .sobol import MOST_DIMENSIONS, digit_tables, scrambling_keys
 from .task import BLOCK, Done, Forcing, Scenario, Task
 
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
 _TAPE = 2**16  # numbers between the checkpoints of a reverse pass, so that they stay in the cache
 _LONG = 1e9  # operations in one call of the kernel, which Ctrl-C cannot interrupt
-_JUMP_DIMENSIONS, _JUMP_DEPTH = (
-    32,
-    8,
-)  # of Sobol points: the most for all jumps, and for one clock's
+_JUMP_DIMENSIONS = 32  # of Sobol points: the most for all the jumps
+_JUMP_DEPTH = 8  # and the most jumps of one clock that take some
 _NO_WORDS = np.empty(0, np.int64)
 _NO_TRACE = Trace(np.array([-1]), NOTHING)
 _NO_MIRRORS = Mirrors(0, 0, NOTHING, NOTHING)
@@ -153,12 +153,11 @@ class Launcher:
     def _results(self, batch: _Batch) -> np.ndarray:
         task = self.task
         out = batch.out[:, : self._shape[1] - self.module.CONTROLS]
-        out = out if task.function is None else _applied(task.function, out)
+        out = out if task.function is None else applied(task.function, out)
         if task.design.tilt is None:
             return out
-        centres = np.append(task.design.tilt.centres, np.zeros(out.shape[1] - task.payoffs))[
-            :, None, None
-        ]
+        others = np.zeros(out.shape[1] - task.payoffs)
+        centres = np.append(task.design.tilt.centres, others)[:, None, None]
         return np.asarray(centres + batch.weights * (out - centres))
 
     def _batch(self, scenario: Scenario, first: int, count: int) -> _Batch:
@@ -285,33 +284,3 @@ def _aligned_zeros(size: int) -> np.ndarray:
     """On a cache line, so that no vector straddles two."""
     room = np.zeros(size + 8)
     return room[-room.ctypes.data % 64 // 8 :][:size]
-
-
-def _applied(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
-    walks, n, replicates, count = states.shape
-    rows = np.ascontiguousarray(states.transpose(0, 2, 3, 1)).reshape(-1, n)
-    if not np.isfinite(rows).all():  # the reports say why; the function need not see it
-        rows = np.nan_to_num(rows, posinf=0, neginf=0)
-    return payoff_values(function, rows).reshape(walks, replicates, count, -1).transpose(0, 3, 1, 2)
-
-
-def payoff_values(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
-    try:
-        given = function(states)
-    except (TypeError, ValueError) as error:
-        if "truth value of an array" in str(error) or "arrays can be converted" in str(error):
-            raise TypeError(
-                "The payoff is called on many paths at once, as an array (paths, n). Use "
-                "numpy.maximum, numpy.where and NumPy's functions in place of max, if and math."
-            ) from error
-        raise
-    values = np.asarray(given)
-    fits = values.ndim in (1, 2) and len(values) == len(states) and values.size
-    if values.dtype.kind not in "fiub" or not fits:
-        raise ValueError(
-            f"Given states of shape {states.shape}, the payoff returned {values.dtype} of shape "
-            f"{values.shape}. It must return real numbers of shape (paths,) or (paths, k)."
-        )
-    if np.ma.is_masked(given):  # what lies under a mask is not a value
-        return np.where(np.ma.getmaskarray(given), math.nan, values)
-    return values.astype(float)

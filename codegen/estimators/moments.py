@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+SQUARABLE = 1e150  # a larger number would overflow in a sum of squares
 EXTREMES = 129  # kept on each side: Hill's estimator on 128 of them is good to a tenth
 _GROUP = 16  # a large sample is first cut to the extremes of such groups, for speed
 _GROUPS_PER_EXTREME = 4  # at least, so that few extremes share a group
@@ -21,9 +22,7 @@ class Moments:
     products: np.ndarray  # (feature, feature, ...): sums of products of deviations
     third: np.ndarray  # sums of powers of the first feature's deviations
     fourth: np.ndarray
-    extremes: (
-        np.ndarray
-    )  # (side, output, rank): the largest of the first feature, and of its negative
+    extremes: np.ndarray  # (side, output, rank): the largest of the first feature and its negative
 
     def variance_of(self, weights: Sequence[float]) -> np.ndarray:
         """Of a weighted sum of the features, pooled over the replicates."""
@@ -70,9 +69,8 @@ def moments_of(features: list[np.ndarray], covariances: bool) -> Moments:
 
 def _extremes(values: np.ndarray) -> np.ndarray:
     high = low = values.reshape(len(values), -1)
-    if high.shape[1] % _GROUP == 0 and high.shape[1] >= _GROUP * _GROUPS_PER_EXTREME * (
-        EXTREMES - 1
-    ):
+    count, rest = divmod(high.shape[1], _GROUP)
+    if not rest and count >= _GROUPS_PER_EXTREME * (EXTREMES - 1):
         groups = values.reshape(len(values), _GROUP, -1)
         high, low = groups.max(1), groups.min(1)
     return _largest(np.array([high, -low]))

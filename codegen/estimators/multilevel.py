@@ -62,10 +62,9 @@ def multilevel(sampler: Sampler, method: str, tol: float, budget: float) -> Outc
 def _pilot(sampler: Sampler, tallies: Sequence[Tally], budget: float) -> None:
     least = _FINE_PILOT if budget >= _AMPLE_BUDGET else BLOCK
     for tally in tallies:
-        if sampler.model.has_random_jumps:  # only a sample tells what one costs
-            sampler.grow(tally, BLOCK)
+        sampler.measure_cost(tally)
         cost = min(_PILOT_SHARE * budget, _PILOT_COST)
-        sampler.grow(tally, max(least, min(_PILOT, cost / sampler.cost_to(tally, tally.count + 1))))
+        sampler.grow(tally, max(least, min(_PILOT, cost / sampler.cost_of_next(tally))))
 
 
 def _useful_base(ladder: _Ladder, budget: float) -> _Ladder:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.functionals import ExitTime, Fixing, Functional, Survival
+from ..model.functionals import Fixing, Functional
 from ..runtime.grid import Grid
 from ..runtime.inputs import NOTHING
 from .design import ONE_WALK, Design
@@ -18,6 +18,7 @@ from .task import BLOCK, Forcing, Scenario
 _TRACE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
 _FEWEST_NODES = 16  # however large the model
 USUAL_PATHS = 256
+LATER = 4  # how long rare paths may outlive a pilot's, as a multiple of the time
 _TRIAL_STEPS = 16  # a grid with more than these is coarsened for trials
 _PATHS_ALONG = 2 * BLOCK  # that a trace of the whole path must have room for
 
@@ -59,8 +60,7 @@ class Pilot:
         return rows if len(within) == 1 else slice(min(first, rows[-1]), rows[-1] + 1)
 
     def survival(self, node: Functional) -> np.ndarray:
-        watched = [f for f in self.sampler.functionals if isinstance(f, Survival | ExitTime)]
-        return np.nan_to_num(self.alive[:, watched.index(node)])
+        return np.nan_to_num(self.alive[:, self.sampler.barriers.index(node)])
 
 
 def read_paths(

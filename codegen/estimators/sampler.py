@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..model.functionals import Functional, functionals_in
+from ..model.fields import with_readers
+from ..model.functionals import ExitTime, Functional, Survival, functionals_in
 from ..model.marks import Mark
 from ..model.request import DRIVERS, Variable
 from ..model.sde import SDE
@@ -21,9 +22,9 @@ from .columns import Columns
 from .compiled import PLAIN, Options, sampler_module, summed
 from .design import USUAL_GRIDS, Design, Devices
 from .differences import Neighbourhood
-from .launcher import payoff_values
 from .mesh import Mesh
 from .moments import merged
+from .numpy_payoff import payoff_values
 from .pool import Pool
 from .problem import Problem
 from .scenarios import parameter_values, scenario
@@ -81,9 +82,7 @@ def _reached_by_noise(sde: SDE, parameters: tuple[float, ...]) -> frozenset[sp.S
             rate = None if event.rate is None else sp.S(event.rate.xreplace(values))
             if value.has(Mark) if rate is None else not rate.is_zero:
                 random.add(x)
-    while more := {x for x in drift.keys() - random if reads[x] & random}:
-        random |= more
-    return frozenset(random)
+    return with_readers(random, reads)
 
 
 class Handover(NamedTuple):
@@ -193,6 +192,16 @@ class Sampler:
         return functionals_in(self.traced)
 
     @property
+    def barriers(self) -> list[Functional]:
+        """Those of them that watch a condition."""
+        return [f for f in self.functionals if isinstance(f, Survival | ExitTime)]
+
+    @property
+    def summaries(self) -> list[Functional]:
+        """The others."""
+        return [f for f in self.functionals if not isinstance(f, Survival | ExitTime)]
+
+    @property
     def most_steps(self) -> int:
         return int(min(_MOST_NODES // (self.model.noise.draws + 1), self.handover.most_steps))
 
@@ -250,12 +259,21 @@ class Sampler:
         more = max(0, count - tally.count) * tally.design.replicates
         return more * tally.price * len(self.scenarios)
 
+    def cost_of_next(self, tally: Tally) -> float:
+        """Of one more sample in each replicate."""
+        return self.cost_to(tally, tally.count + 1)
+
+    def measure_cost(self, tally: Tally) -> None:
+        """With random jumps, only a sample tells what one costs."""
+        if self.model.has_random_jumps:
+            self.grow(tally, BLOCK)
+
     def grow(self, tally: Tally, count: float, outlook: float = 0) -> None:
         """`outlook` is the cost that the whole run is expected to reach."""
         count = BLOCK * math.ceil(count / BLOCK)
         if count <= tally.count:
             return
-        each = self.cost_to(tally, tally.count + 1)
+        each = self.cost_of_next(tally)
         first, work = tally.count, self.cost_to(tally, count) * self.operations
         share = min(_TASK, max(_BRIEF, work / 8)) / (each * self.operations + 50 * self.payoffs)
         size = max(BLOCK, 2 ** int(math.log2(share + 1)))

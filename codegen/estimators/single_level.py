@@ -15,6 +15,7 @@ import numpy as np
 from .bias import Assessment, from_grids, gradients_lag, halvings_needed
 from .devices.choice import improve, names_of
 from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, Outcome, gives_up, refining
+from .pilot import pilot_level
 from .sampler import Sampler, TooCoarse
 from .sobol import MOST_POINTS
 from .tally import Measured, Tally
@@ -24,9 +25,7 @@ from .terms import USUAL_RATE, terms_at
 _MARGIN = 1.1  # on the standard error, which is itself estimated and is looked at more than once
 _CLEAR = 3  # standard errors by which a bias must be too large; fewer, as they fall below `tol`
 _EDGE_STEPS = 16  # near a square-root end, the bias still changes sign on fewer
-_NOISE_SHARE = (
-    0.8  # of the tolerance: what a finer grid is expected to leave for the standard error
-)
+_NOISE_SHARE = 0.8  # of the tolerance: what a finer grid is expected to leave for the noise
 _BLUR_WEIGHT = 1.4  # the bias's standard error counts as itself, and again in the bias it shows
 _MOST_HALVINGS = 2  # in one round, since coarse grids overstate what is needed
 _BEST_RATE = 1.25  # believed in the fall of a Sobol error, as a power of the samples
@@ -37,7 +36,7 @@ _POOR_RATE = 0.7  # below it, most of the error is that of plain Monte Carlo
 
 
 def single_level(sampler: Sampler, method: str, tol: float, budget: float) -> Outcome:
-    level, last = 0 if sampler.exact else sampler.mesh.first_level, sampler.finest_level
+    level, last = pilot_level(sampler), sampler.finest_level
 
     def attempt(level: int) -> Outcome:
         """If only a grid that a device added has failed, the run goes on without that one."""
@@ -70,7 +69,7 @@ def _run(sampler: Sampler, method: str, level: int, tol: float, budget: float) -
         if quasi and improve(sampler, ahead, need.halvings, tol, budget):
             sampler.devices.level = level
             continue
-        units = [sampler.cost_to(t, t.count + 1) * 2**need.halvings for t in terms]
+        units = [sampler.cost_of_next(t) * 2**need.halvings for t in terms]
         spent = 0 if need.halvings else sum(tally.cost for tally in terms)
         outlook = (
             sampler.cost - spent + sum(u * p.likely for u, p in zip(units, plans, strict=True))

@@ -9,7 +9,7 @@ import sympy as sp
 
 from ..model.expressions import check_names
 from ..runtime.arguments import real_array
-from ..runtime.inputs import check_same_labels
+from ..runtime.labels import check_same_labels
 from ..runtime.layout import entry_name
 from .problem import Problem, given_parameters
 from .result import Estimate, Gradient, Sensitivity, with_numbers

@@ -16,7 +16,8 @@ from .fast_modes import fast_modes
 from .jump_rates import by_jumps
 from .landscape import has_ridge, step_for_layers
 from .mesh import Demand
-from .pilot import Pilot, finer_paths, read_paths
+from .moments import SQUARABLE
+from .pilot import LATER, Pilot, finer_paths, read_paths
 from .resolution import hidden_detail, phases_in
 from .sampler import NoTangent, Sampler
 from .task import BLOCK, Forcing
@@ -31,7 +32,6 @@ _CLEAR = 3  # standard errors by which a phase's mean turn must be too large
 _LIVE = 4  # paths, below which a loss of half of them is chance
 _NEARLY_NONE = 1e-3  # of the paths: too few to tell whether the next step is calm
 _SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is enough to place it
-_LATER = 4  # how long rare paths may outlive the pilot's, as a multiple of the time
 _FIRST_ROOM = 1024  # steps that are granted before it is asked whether paths live so long
 _QUADRATURE = 4  # its 14 nodes in a step see more than a grid with this many times the steps
 _STIFF = 2048  # explicit steps from which the stiff scheme is tried, at 20 to 100 times the cost
@@ -50,9 +50,8 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             never = Forcing(np.full(len(events.names), math.inf))
             pilot = read_paths(sampler, range(_PATHS), forcing=never)
         if sampler.pathwise and has_ridge(pilot):
-            raise NoTangent(
-                sampler.pathwise
-            )  # the few paths that linger there would carry the whole derivative
+            # The few paths that linger there would carry the whole derivative.
+            raise NoTangent(sampler.pathwise)
         modes = fast_modes(pilot, tol)
         sampler.skips_modes = modes.are_skipped
         needs = {
@@ -121,7 +120,9 @@ def _by_formulas(sampler: Sampler, pilot: Pilot, tol: float) -> Iterator[Demand]
         detail = {k: max(detail.get(k, 0), 4.0**-k) for k in range(20)}
     if not detail:
         return
-    size = np.sqrt(np.square(np.nan_to_num(pilot.payoffs).clip(-1e150, 1e150)).mean(1)).max()
+    size = np.sqrt(
+        np.square(np.nan_to_num(pilot.payoffs).clip(-SQUARABLE, SQUARABLE)).mean(1)
+    ).max()
     negligible = max(0.1 * tol / max(size, 100 * tol), 1e-12)
     if shown := [level for level, share in detail.items() if share > negligible]:
         steps = np.diff(times)
@@ -192,7 +193,7 @@ def _by_rates(stability: Stability | None, pilot: Pilot) -> Iterator[Demand]:
         last = nodes[min(window[-1] + 1, len(nodes) - 1)]
         if window[-1] == last_live and not pilot.running[-1].any():
             last = max(
-                last, min(np.searchsorted(times, _LATER * times[nodes[last_live]]), len(steps))
+                last, min(np.searchsorted(times, LATER * times[nodes[last_live]]), len(steps))
             )
         if rate * steps[first:last].max() > _RATE_SLACK * _RATE_STEP:
             yield Demand(times[first], times[last], _RATE_STEP / rate)

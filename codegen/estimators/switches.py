@@ -27,6 +27,10 @@ class Switch:
         """If there is one, the switch is met along the path, and not at the end."""
         return self.within[0] if self.within else None
 
+    def must_endure(self, on: bool) -> bool:
+        """Whether that side must hold all along the path, and not just once."""
+        return on and isinstance(self.inside, Survival | ExitTime)
+
     @property
     def is_kink(self) -> bool:
         return isinstance(self.node, sp.Max | sp.Min | sp.Abs)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..runtime.grid import Grid
+from ..runtime.target import WIDEST
 from .design import Design
 from .moments import Moments
 
-BLOCK = 32  # sample counts are multiples of the widest vector
+BLOCK = WIDEST  # sample counts are multiples of it
 
 
 @dataclass(frozen=True)

@@ -85,14 +85,13 @@ def _started(sampler: Sampler, design: Design, level: int, quasi: bool, budget: 
     family = Family.RANDOM if not quasi else Family.SOBOL if is_plain else Family.FITTED
     tally = sampler.tally(design, level, family)
     if not tally.count:
-        if sampler.model.has_random_jumps:  # only a sample tells what one costs
-            sampler.grow(tally, BLOCK)
+        sampler.measure_cost(tally)
         sampler.grow(tally, _pilot(sampler, tally, budget))
     return tally
 
 
 def _pilot(sampler: Sampler, tally: Tally, budget: float) -> int:
-    affordable = (budget - sampler.cost) / 4 / sampler.cost_to(tally, tally.count + 1)
+    affordable = (budget - sampler.cost) / 4 / sampler.cost_of_next(tally)
     wanted = min(_PILOT / tally.design.replicates, affordable) if sampler.model.is_random else 0
     return int(2 ** int(math.log2(max(BLOCK, wanted))))
 

@@ -13,7 +13,7 @@ import sympy as sp
 from ..boundaries.touching import crossing_chance
 from ..model.fields import derivative, symbols_in
 from ..payoffs.barriers import Barrier
-from ..payoffs.bridge import bridge_of, drawn_crossing
+from ..payoffs.bridge import UNIFORMS, bridge_of, drawn_crossing
 from ..payoffs.span import Span
 from ..payoffs.surface import between
 from ..program.graph import Node, apply, clamp, override, select, sqrt
@@ -22,7 +22,6 @@ from ..schemes.correlation import correlated
 from ..schemes.stage import Stage, State
 
 _SALT = 2**31  # of hashed uniforms: clear of those of ends, barriers and laws
-_UNIFORMS = 4  # for each height: one for whether it crosses, and three for when
 _IN_REACH = 20  # gap × gap / variance, beyond which the chance of a crossing is below 1e-17
 _SHORTEST = 1e-9  # share of a step: laws divide by its length
 _NEVER = 2.0  # a share that no crossing has
@@ -42,7 +41,7 @@ def first_crossing(span: Span, edges: Sequence[Barrier], gate: Gate) -> list[Nod
     graph, heights = span.stage.graph, list(dict.fromkeys(edge.height for edge in edges))
     graph.section = "whether the path meets the edge of a condition"
     meetings = [
-        _meeting(span, edge, _SALT + _UNIFORMS * heights.index(edge.height)) for edge in edges
+        _meeting(span, edge, _SALT + UNIFORMS * heights.index(edge.height)) for edge in edges
     ]
     graph.section = "where the path meets it"
     usual = dict(enumerate(map(graph.lift, [-1, 0.5, *[0] * len(span.stage.dW)])))
@@ -67,7 +66,7 @@ def _meeting(span: Span, edge: Barrier, salt: int) -> _Meeting:
     levels = span.ends(edge.level)
     bridge = bridge_of(edge.height, span, levels)
     (a, b), variance = bridge.gaps(levels), bridge.variance
-    uniform, *others = (stage.dW[0].under("uniform_from", salt + k) for k in range(_UNIFORMS))
+    uniform, *others = (stage.dW[0].under("uniform_from", salt + k) for k in range(UNIFORMS))
     crossed = select(uniform <= crossing_chance(a, b, variance), 1, 0)
     crossed = override(a * b <= _IN_REACH * variance, {0: crossed}, {0: graph.lift(0)})[0]
     share = _within_step(drawn_crossing(a, b, variance, others))

@@ -9,7 +9,7 @@ from . import powers
 from .observables import NO_FAMILY, Observables, Path
 from .roots import Interval, exchange
 from .scalar import scalar_flow
-from .solution import Kind, NoClosedForm, Solution
+from .solution import FlowFamily, NoClosedForm, Solution
 from .terms import ONE, Monomial, Terms, as_expr, is_natural, multiply, power, powers_of, split
 
 _CLOCK = sp.Symbol("tau", real=True)
@@ -25,13 +25,13 @@ def coordinate_flow(
     if _is_multiple(x, field):
         if any(base == sp.log(x) for monomial in field for base, _ in monomial):
             paths = _regular(system.paths({power(sp.log(x)): sp.S.One}), block)
-            return Solution({x: sp.exp(system.total(paths))}, (Kind.LOG_LINEAR,))
+            return Solution({x: sp.exp(system.total(paths))}, (FlowFamily.LOG_LINEAR,))
         with suppress(NoClosedForm):
             rate = multiply(field, {power(x, sp.S.NegativeOne): sp.S.One}, system.keys)
             _regular(system.paths(rate), block)
-            return Solution({x: x * sp.exp(system.integral(rate))}, (Kind.GEOMETRIC,))
+            return Solution({x: x * sp.exp(system.integral(rate))}, (FlowFamily.GEOMETRIC,))
     paths = _regular(system.paths({power(x): sp.S.One}), block)
-    return Solution({x: system.total(paths)}, (Kind.LINEAR,))
+    return Solution({x: system.total(paths)}, (FlowFamily.LINEAR,))
 
 
 def _regular(paths: list[Path], block: tuple[sp.Symbol, ...]) -> list[Path]:
@@ -64,9 +64,11 @@ def _driven(x: sp.Symbol, domain: Interval, system: Observables) -> Solution:
     """The flow of a coordinate that does not act back on those that drive it."""
     parts = _separate(x, system)
     if parts.keys() <= {ONE}:
-        return Solution({x: x + _integral(parts.get(ONE, {}), system)}, (Kind.INTEGRAL,))
+        return Solution({x: x + _integral(parts.get(ONE, {}), system)}, (FlowFamily.INTEGRAL,))
     if parts.keys() == {power(x)}:
-        return Solution({x: x * sp.exp(_integral(parts[power(x)], system))}, (Kind.GEOMETRIC,))
+        return Solution(
+            {x: x * sp.exp(_integral(parts[power(x)], system))}, (FlowFamily.GEOMETRIC,)
+        )
     if all(drive.keys() == {ONE} for drive in parts.values()):
         return scalar_flow(x, system.field[x], domain, system.theta)
     if (common := _common_speed(parts, system)) is not None:
@@ -130,7 +132,7 @@ def _on_clock(flow: Solution, speed: Terms, system: Observables) -> Solution:
             margin = sp.Piecewise((least, turn[1]), (margin, True))
         limits.append(replace(limit, margin=margin, end=limit.end.xreplace(now)))
     values = {x: value.xreplace(now) for x, value in flow.values.items()}
-    return Solution(values, flow.kinds, tuple(limits))
+    return Solution(values, flow.families, tuple(limits))
 
 
 def _keeps_sign(terms: Terms, system: Observables) -> bool:

@@ -5,9 +5,10 @@ Each function gives the flow for a time `tau`.
 
 import sympy as sp
 
-from .solution import Kind, Limit, NoClosedForm, Solution
+from .solution import FlowFamily, Limit, NoClosedForm, Solution
 from .special import Exprel, Logrel
 from .special_flows import (
+    SATURATED,
     UNDERFLOW,
     LogisticIntegral,
     PairCross,
@@ -29,7 +30,7 @@ def as_bernoulli(powers: dict[sp.Expr, sp.Expr] | None) -> Bernoulli | None:
 
 def affine(x: sp.Symbol, a: sp.Expr, b: sp.Expr, tau: sp.Expr) -> Solution:
     """x' = ax + b."""
-    return Solution({x: x * sp.exp(a * tau) + b * tau * Exprel(a * tau)}, (Kind.LINEAR,))
+    return Solution({x: x * sp.exp(a * tau) + b * tau * Exprel(a * tau)}, (FlowFamily.LINEAR,))
 
 
 def bernoulli(x: sp.Symbol, form: Bernoulli, tau: sp.Expr) -> Solution:
@@ -59,7 +60,9 @@ def forced_bernoulli(x: sp.Symbol, c: sp.Expr, growth: sp.Expr, push: sp.Expr) -
     safe = bool((parity * push).is_nonnegative)
     value = side * _mirrored(margin, 1 / c, safe)
     limits = () if safe else (Limit(x, margin, sp.false),)
-    return Solution({x: value}, (Kind.SQUARE_ROOT if 2 * c == 1 else Kind.POWER,), limits)
+    return Solution(
+        {x: value}, (FlowFamily.SQUARE_ROOT if 2 * c == 1 else FlowFamily.POWER,), limits
+    )
 
 
 def _is_plain(c: sp.Expr) -> bool:
@@ -86,8 +89,8 @@ def _reciprocal(
     safe = bool(change.is_nonnegative)
     value = x * factor * _mirrored(start + change, 1 / c, safe)
     limits = () if safe else (Limit(x, start + change, sp.true),)
-    kind = Kind.LOGISTIC if c == -1 and start != 1 else Kind.POWER
-    return Solution({x: value}, (kind,), limits)
+    family = FlowFamily.LOGISTIC if c == -1 and start != 1 else FlowFamily.POWER
+    return Solution({x: value}, (family,), limits)
 
 
 def _any_power(
@@ -97,7 +100,7 @@ def _any_power(
     arguments = side * x * factor, c, a, b * side**c
     start, push, _ = power_parts(*arguments)
     limit = Limit(x, start + c * push, c < 0)
-    return Solution({x: side * PowerFlow(*arguments)}, (Kind.POWER,), (limit,))
+    return Solution({x: side * PowerFlow(*arguments)}, (FlowFamily.POWER,), (limit,))
 
 
 def power_integral(x: sp.Symbol, exponent: sp.Expr, form: Bernoulli, tau: sp.Expr) -> sp.Expr:
@@ -128,13 +131,15 @@ def riccati(x: sp.Symbol, a: sp.Expr, b: sp.Expr, c: sp.Expr, tau: sp.Expr) -> S
     # A tangent has a pole in every half turn, even if `below` has become positive again.
     margin = sp.Piecewise((below, z > -(sp.pi**2)), (-1, True))
     value = above / sp.Abs(below, evaluate=False)
-    return Solution({x: value}, (Kind.RICCATI,), (Limit(x, margin, sp.true),))
+    return Solution({x: value}, (FlowFamily.RICCATI,), (Limit(x, margin, sp.true),))
 
 
 def exponential(x: sp.Symbol, u: sp.Expr, a: sp.Expr, b: sp.Expr, tau: sp.Expr) -> Solution:
     """x' = a + b·exp(u), with u linear in x. Then exp(u) is logistic."""
     k, y = u.diff(x), sp.exp(u)
     value = x + a * tau + b * tau * LogisticIntegral(y, k * a * tau, k * b * tau)
-    margin = 1 - k * b * tau * y * Exprel(sp.Min(k * a * tau, 500, evaluate=False) if a else 0)
+    margin = 1 - k * b * tau * y * Exprel(
+        sp.Min(k * a * tau, SATURATED, evaluate=False) if a else 0
+    )
     limits = () if (k * b * tau).is_nonpositive else (Limit(x, margin, sp.true),)
-    return Solution({x: value}, (Kind.EXPONENTIAL,), limits)
+    return Solution({x: value}, (FlowFamily.EXPONENTIAL,), limits)

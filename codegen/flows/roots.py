@@ -2,7 +2,7 @@
 
 import sympy as sp
 
-from .solution import Kind, Limit, Solution
+from .solution import FlowFamily, Limit, Solution
 from .special import CoshRoot, SinhcRoot
 
 Interval = tuple[sp.Expr, sp.Expr]
@@ -22,15 +22,17 @@ def root_of_quadratic(
     value = x + tau * (root * SinhcRoot(z) + bend * tau * SinhcRoot(z / 4) ** 2 / 2)
     discriminant = sp.expand(q1**2 / 4 - q0 * q2)
     if discriminant.is_nonpositive:
-        return Solution({x: value}, (Kind.QUADRATIC_ROOT,))
+        return Solution({x: value}, (FlowFamily.QUADRATIC_ROOT,))
     margin = root * CoshRoot(z) + bend * tau * SinhcRoot(z)
     if q2 == 0:
-        return Solution({x: value}, (Kind.SQUARE_ROOT,), (Limit(x, margin, sp.false, -q0 / q1),))
+        return Solution(
+            {x: value}, (FlowFamily.SQUARE_ROOT,), (Limit(x, margin, sp.false, -q0 / q1),)
+        )
     # The root falls to zero, so `bend` ends with the sign opposite to τ.
     last = -sp.sign(tau) * sp.sqrt(sp.Abs(discriminant, evaluate=False))
     end = sp.Piecewise((-q0 / (last + q1 / 2), q1 * tau < 0), ((last - q1 / 2) / q2, True))
     margin = sp.Piecewise((margin, z > -(sp.pi**2)), (-1, True))
-    return Solution({x: value}, (Kind.QUADRATIC_ROOT,), (Limit(x, margin, sp.false, end),))
+    return Solution({x: value}, (FlowFamily.QUADRATIC_ROOT,), (Limit(x, margin, sp.false, end),))
 
 
 def _ends(quadratic: Quadratic, domain: Interval) -> Interval | None:
@@ -63,10 +65,10 @@ def _between_roots(x: sp.Symbol, ends: Interval, angle: sp.Expr) -> Solution:
     # The denominator is high − low, but this ratio stays within [0, 1] whatever the rounding.
     value = low + (high - low) * lower**2 / (lower**2 + upper**2)
     limits = Limit(x, lower_margin, sp.false, low), Limit(x, upper_margin, sp.false, high)
-    return Solution({x: value}, (Kind.QUADRATIC_ROOT,), limits)
+    return Solution({x: value}, (FlowFamily.QUADRATIC_ROOT,), limits)
 
 
 def exchange(x: sp.Symbol, y: sp.Symbol, rate: sp.Expr, ratio: sp.Expr, tau: sp.Expr) -> Solution:
     """The flow of x when x' = rate·√(xy) and y' = −ratio·x', as in the noise of a reaction."""
     root, margin = _turned(sp.sqrt(x), sp.sqrt(y / ratio), rate * sp.sqrt(ratio) * tau / 2)
-    return Solution({x: root**2}, (Kind.SQUARE_ROOT,), (Limit(x, margin, sp.false),))
+    return Solution({x: root**2}, (FlowFamily.SQUARE_ROOT,), (Limit(x, margin, sp.false),))

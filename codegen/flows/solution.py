@@ -34,7 +34,7 @@ class Limit:
     end: sp.Expr = sp.S.Zero
 
 
-class Kind(Enum):
+class FlowFamily(Enum):
     """A family of equations with a closed form, and its name in reports."""
 
     INTEGRAL = "integral"
@@ -54,13 +54,13 @@ class Solution:
     """Each moving coordinate after time THETA; past a limit, the mirrored continuation."""
 
     values: dict[sp.Symbol, sp.Expr]
-    kinds: tuple[Kind, ...]  # of its equations, each once
+    families: tuple[FlowFamily, ...]  # of its equations, each once
     limits: tuple[Limit, ...] = ()
 
     @property
     def family(self) -> str:
         """For the reader. Nothing is decided by it."""
-        return ", ".join(kind.value for kind in self.kinds) or "zero"
+        return ", ".join(each.value for each in self.families) or "zero"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from .check import is_flow
 from .families import coordinate_flow
 from .observables import Observables
 from .roots import Interval
-from .solution import THETA, Kind, Limit, NoClosedForm, Solution, Unsolved
+from .solution import THETA, FlowFamily, Limit, NoClosedForm, Solution, Unsolved
 from .template import Renaming, Template
 from .terms import normal_form
 
@@ -71,7 +71,7 @@ def _solve(
             return flow
         flows.append(flow)
     whole = _join(flows)
-    return Solution({x: whole.values[x] for x in field}, whole.kinds, whole.limits)
+    return Solution({x: whole.values[x] for x in field}, whole.families, whole.limits)
 
 
 def _multiplied_out(field: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
@@ -123,7 +123,9 @@ def _solve_group(
         Limit(back(limit.coordinate), back(limit.margin), back(limit.explodes), back(limit.end))
         for limit in flow.limits
     )
-    return Solution({back(x): back(value) for x, value in flow.values.items()}, flow.kinds, limits)
+    return Solution(
+        {back(x): back(value) for x, value in flow.values.items()}, flow.families, limits
+    )
 
 
 @lru_cache(maxsize=512)
@@ -144,9 +146,9 @@ def _solve_template(template: Template, forward: bool) -> Solution:
 
 
 def _join(flows: Iterable[Solution]) -> Solution:
-    values, kinds, limits = {}, list[Kind](), list[Limit]()
+    values, families, limits = {}, list[FlowFamily](), list[Limit]()
     for flow in flows:
         values.update(flow.values)
-        kinds += flow.kinds
+        families += flow.families
         limits += flow.limits
-    return Solution(values, tuple(dict.fromkeys(kinds)), tuple(limits))
+    return Solution(values, tuple(dict.fromkeys(families)), tuple(limits))

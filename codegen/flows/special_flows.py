@@ -20,6 +20,7 @@ from .special import (
 
 # exp(-UNDERFLOW) is still a normal double.
 UNDERFLOW = 700
+SATURATED = 500  # a logistic variable that has grown by the exponential of this is at its limit
 
 
 class _PairEntry(Special):
@@ -142,9 +143,9 @@ class LogisticIntegral(Special):
 
     def formula(self) -> sp.Expr:
         y, k, m = self.args
-        # After growing by exp(500), y sits at −k/m: the rest of the integral is linear in k.
-        stiff = k > 500
-        free = y * sp.Piecewise((sp.exp(500) / k, stiff), (Exprel(k), True))
-        rest = sp.Piecewise(((500 - k) / m, stiff & (size(y) > 0)), (0, True))
+        # Once saturated, y sits at −k/m: the rest of the integral is linear in k.
+        stiff = k > SATURATED
+        free = y * sp.Piecewise((sp.exp(SATURATED) / k, stiff), (Exprel(k), True))
+        rest = sp.Piecewise(((SATURATED - k) / m, stiff & (size(y) > 0)), (0, True))
         amount = sp.Symbol("amount", real=True)
         return fill(log_ratio(-m, amount), {amount: free}) + rest

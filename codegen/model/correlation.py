@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from ..runtime.labels import has_labels, is_labelled, standard_form
@@ -136,7 +137,6 @@ def check_semidefinite(
     below = {(j, k): value for (j, k), value in entries.items() if j > k}
     if not below:
         return
-    import numpy as np
 
     values = {symbol: sp.Float(value) for symbol, value in params.items()}
     matrix = np.eye(len(drivers))

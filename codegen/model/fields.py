@@ -186,3 +186,27 @@ def combine(terms: Iterable[tuple[sp.Expr, Field]], order: Iterable[sp.Symbol]) 
 
 def as_column(field: Field, state: Iterable[sp.Symbol]) -> sp.ImmutableMatrix:
     return sp.ImmutableMatrix([field.get(x, sp.S.Zero) for x in state])
+
+
+def with_time(field: Field, time: sp.Symbol | None) -> Field:
+    """Time is a coordinate of unit speed, if the field reads it."""
+    is_timed = any(time in symbols_in(component) for component in field.values())
+    return {**field, time: sp.S.One} if is_timed else field
+
+
+def covariance_rate(
+    one: Mapping[int, sp.Expr], other: Mapping[int, sp.Expr], rho: Mapping[tuple[int, int], sp.Expr]
+) -> sp.Expr:
+    """Of two rows of loadings. `rho` holds the drivers' covariance rates that are not 0."""
+    pairs = ((j, k) for j in one for k in other if (j, k) in rho)
+    return sp.Add(*(multiply(rho[j, k], one[j], other[k]) for j, k in pairs))
+
+
+def with_readers(
+    sources: Iterable[sp.Symbol], reads: Mapping[sp.Symbol, Iterable[sp.Symbol]]
+) -> frozenset[sp.Symbol]:
+    """The sources, and each key that reads one of them, directly or through others."""
+    found = set(sources)
+    while more := {x for x in reads.keys() - found if not found.isdisjoint(reads[x])}:
+        found |= more
+    return frozenset(found)

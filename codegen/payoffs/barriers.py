@@ -8,6 +8,7 @@ from sympy.logic.boolalg import Boolean, to_nnf
 from ..model.errors import ModelError
 from ..model.fields import multiply, symbols_in
 from ..structure.structure import Structure
+from ..symbolic.singularities import largest_of
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,9 @@ def barriers(condition: Boolean, moving: frozenset[sp.Symbol]) -> list[Barrier]:
 
 def _below(excess: sp.Expr, strict: bool, moving: frozenset[sp.Symbol]) -> list[Barrier]:
     rest, height = excess.as_independent(*moving, as_Add=True)
-    scale, inner = height.as_coeff_Mul()
-    sides = (inner.args[0], -inner.args[0]) if isinstance(inner, sp.Abs) else inner.args
-    if isinstance(inner, (sp.Abs, sp.Max) if scale > 0 else sp.Min):
-        return [b for side in sides for b in _below(scale * side + rest, strict, moving)]
-    size = abs(scale) or 1
+    if sides := largest_of(height):
+        return [barrier for side in sides for barrier in _below(side + rest, strict, moving)]
+    size = abs(height.as_coeff_Mul()[0]) or 1
     return [Barrier(height / size, -rest / size, strict)]
 
 

@@ -19,6 +19,8 @@ from ..symbolic.singularities import under_ridge
 from .barriers import logarithmic
 from .span import Span
 
+UNIFORMS = 4  # hashed for each height: one for its maximum, and three for the time of a crossing
+
 _FAR = 1e30  # a gap that no step closes; an infinite one would give NaN
 _REACH = 2  # in deviations: noise from further off than this does not bear on a step
 

@@ -6,12 +6,12 @@ In each case the signs confine one standard normal ξ to an interval. A deviatio
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, partial, reduce
+from functools import cache
 from typing import Any, NamedTuple
 
 import sympy as sp
 
-from ..program.graph import Graph, Node, apply, exp, select, sqrt
+from ..program.graph import Graph, Node, apply, exp, largest, least, select, sqrt
 from ..program.slopes import density
 from ..smoothing.cases import Case, Shape, Sign, Sum, is_affine_sum
 from ..smoothing.plan import direction_of
@@ -74,10 +74,7 @@ def _region(signs: Sequence[tuple[Sign, Crossing]]) -> _Region | None:
         highs.append(select(above, FAR, root))
     if not signs:
         return None
-    low, high = (
-        reduce(partial(apply, op), ends) for op, ends in (("larger", lows), ("smaller", highs))
-    )
-    return _Region(low, high, len(signs) == 1)
+    return _Region(largest(lows), least(highs), len(signs) == 1)
 
 
 class _Law:
@@ -143,9 +140,8 @@ class _Law:
                 self._slope(i) * moment(rest, power + 1),
             ]
             for k, j in enumerate(rest if self.joint else ()):
-                unexplained = self._with(i, [(j, self.graph.lift(1))]) - self._slope(
-                    i
-                ) * self._slope(j)
+                whole = self._with(i, [(j, self.graph.lift(1))])
+                unexplained = whole - self._slope(i) * self._slope(j)
                 terms.append(unexplained * moment(rest[:k] + rest[k + 1 :], power))
             return self.graph.total(terms)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from itertools import combinations
 
 import sympy as sp
@@ -10,16 +10,14 @@ import sympy as sp
 from ..boundaries.copula import Copula, Loads, joint_chance
 from ..boundaries.touching import crossing_chance
 from ..model.fields import derivative
-from ..program.graph import Node, apply, override, select
+from ..program.graph import Node, apply, least, override, select
 from ..schemes.stage import Stage
 from ..structure.shared_noise import MOST_JOINED
 from ..structure.structure import Structure
 from ..symbolic.singularities import under_ridge
 from .barriers import Barrier
-from .bridge import Bridge, bridge_of, drawn_crossing, mean_crossing
+from .bridge import UNIFORMS, Bridge, bridge_of, drawn_crossing, mean_crossing
 from .span import Span
-
-_UNIFORMS = 4  # for each height: one for its maximum, three for the time of a crossing
 
 
 @dataclass(frozen=True)
@@ -80,14 +78,14 @@ class Monitor:
                 shares.append(kept + (1 - kept) * mean_crossing(a, b, bridge.variance))
             else:
                 survived = 1 - self._uniform(barrier.height) < kept
-                uniforms = [self._uniform(barrier.height, k) for k in range(1, _UNIFORMS)]
+                uniforms = [self._uniform(barrier.height, k) for k in range(1, UNIFORMS)]
                 drawn = drawn_crossing(a, b, bridge.variance, uniforms)
                 shares.append(override(~survived & (alive > 0), {0: drawn}, {0: graph.lift(1)})[0])
                 kept = select(survived, 1, 0)
             chances.setdefault(barrier.height, []).append(kept)
-        least = {height: _least(each) for height, each in chances.items()}
-        kept = self._all_kept(least) if averaged else graph.product(least.values())
-        return Passage(kept, _least(shares), continuous, shares)
+        lowest = {height: least(each) for height, each in chances.items()}
+        kept = self._all_kept(lowest) if averaged else graph.product(lowest.values())
+        return Passage(kept, least(shares), continuous, shares)
 
     def _all_kept(self, chances: dict[sp.Expr, Node]) -> Node:
         """The chance that all these heights hold, from the chance of each."""
@@ -117,7 +115,7 @@ class Monitor:
         ceiling = self._ceiling(barrier.height)
         if ceiling.is_constant(float("inf")):
             return kept
-        return select(barrier_holds(barrier, ceiling, _least([first, last])), 1, kept)
+        return select(barrier_holds(barrier, ceiling, least([first, last])), 1, kept)
 
     def _ceiling(self, height: sp.Expr) -> Node:
         """What its form or the domain allows it at most, which a bridge does not know."""
@@ -129,7 +127,7 @@ class Monitor:
         low, high = self.stage.ends(x)
         walls = [end for end in self.structure.walls.get(x, ()) if height == -end.inward * x]
         levels = (apply("larger", *self.span.ends(-end.inward * end.at)) for end in walls)
-        return _least([high if height == x else -low, *levels])
+        return least([high if height == x else -low, *levels])
 
     def _boundary(self, height: sp.Expr, barrier: Barrier | None = None) -> tuple[Node, Node]:
         """The chance p that a free bridge touches the end towards which the height rises, and the
@@ -187,13 +185,9 @@ class Monitor:
         """A uniform that is independent of all others. The first salts are the absorbing ends'."""
         stage = self.stage
         source = stage.dW[0] if stage.dW else stage.graph.lift(0)
-        first = len(stage.sde.state) + _UNIFORMS * self.salts.setdefault(height, len(self.salts))
+        first = len(stage.sde.state) + UNIFORMS * self.salts.setdefault(height, len(self.salts))
         return stage.graph.apply("uniform_from", source, value=first + index)
 
 
 def barrier_holds(barrier: Barrier, height: Node, level: Node) -> Node:
     return height < level if barrier.strict else height <= level
-
-
-def _least(nodes: Sequence[Node]) -> Node:
-    return reduce(lambda a, b: a if a is b else apply("smaller", a, b), nodes)

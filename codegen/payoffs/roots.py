@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
-from ..program.graph import Node, apply, clamp, exp, override, select
+from ..program.graph import Node, apply, clamp, exp, least, override, select
 
 FAR = 60.0  # in deviations: as good as infinite, and its powers and exponentials are finite
 _SHARP = 1000  # deviations to a jump: where paths lie so far off, too few come within one
@@ -66,12 +65,12 @@ def _by_halley(terms: Sequence[Exponential]) -> Crossing:
     if not all(kinds):
         return of_line(graph.total(term.size for term in terms), graph.lift(0))
 
-    def least(kind: Sequence[tuple[Node, Exponential]], side: int) -> Node:
+    def lowest_rate(kind: Sequence[tuple[Node, Exponential]], side: int) -> Node:
         rates = [
             side * t.rate if t.sign else select(size > 0, side * t.rate, math.inf)
             for size, t in kind
         ]
-        return reduce(lambda a, b: apply("smaller", a, b), rates)
+        return least(rates)
 
     def improved(x: Node) -> Node:
         logs = []  # each kind's total, and the first two derivatives of its logarithm
@@ -103,6 +102,8 @@ def _by_halley(terms: Sequence[Exponential]) -> Crossing:
 
     found = stepped(graph.lift(0), 2)
     found = override(found["move"] > _SETTLED, stepped(found["root"], _FURTHER), found)
-    rises, falls = (least(kinds[0], side) + least(kinds[1], -side) >= 0 for side in (1, -1))
+    rises, falls = (
+        lowest_rate(kinds[0], side) + lowest_rate(kinds[1], -side) >= 0 for side in (1, -1)
+    )
     is_sure = (rises | falls) & (found["move"] <= _SETTLED)
     return Crossing(found["root"], rises, graph.lift(False), is_sure, abs(found["root"]) < FAR)

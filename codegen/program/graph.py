@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
+from functools import partial, reduce
 from typing import Any
 
 from .operations import OPERATIONS, Kind
@@ -206,6 +207,15 @@ def exp(x: Node) -> Node:
 
 def select(condition: Node, a: Operand, b: Operand) -> Node:
     return apply("select", condition, a, b)
+
+
+def largest(nodes: Iterable[Node]) -> Node:
+    """A NaN in any comes through."""
+    return reduce(partial(apply, "larger"), dict.fromkeys(nodes))
+
+
+def least(nodes: Iterable[Node]) -> Node:
+    return reduce(partial(apply, "smaller"), dict.fromkeys(nodes))
 
 
 def clamp(x: Node, low: Node, high: Node) -> Node:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import TYPE_CHECKING
 
 import sympy as sp
 
 from ..symbolic.removable import Removal
-from .graph import Node, Pace, apply, select
+from .graph import Node, Pace, apply, largest, select
 
 if TYPE_CHECKING:
     from .translate import Translator
@@ -57,7 +56,7 @@ def _speeds(value: Callable[[sp.Expr], Node], removal: Removal) -> tuple[list[No
 
 
 def _is_near(offset: Node, radius: float, speeds: Sequence[Node]) -> Node:
-    speed = reduce(lambda a, b: apply("larger", a, b), sorted(set(speeds), key=_slowest_first))
+    speed = largest(sorted(speeds, key=_slowest_first))
     if speed.pace < Pace.TIME:  # the division leaves the loop
         return abs(offset) < radius / speed
     return abs(offset) * speed < radius

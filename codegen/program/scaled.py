@@ -7,12 +7,11 @@ again with each number held as a mantissa times exp(scale), which cannot overflo
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
 
-from .graph import Node, Pace, apply, exp, select
+from .graph import Node, Pace, apply, exp, largest, select
 
 # For the product of a formula's parts. The rest of a double's range is left to their derivatives.
 _SAFE = 1e250
@@ -188,8 +187,7 @@ def _raised(x: Scaled, power: int) -> Scaled:
 def _total(terms: Sequence[Scaled]) -> Scaled:
     """On the scale of the largest term that is not 0."""
     scales = (select(term.mantissa.equals(0), _NO_SCALE, term.scale) for term in terms)
-    top = reduce(lambda a, b: apply("larger", a, b), scales)
-    top = apply("at_least", top, _NO_SCALE)
+    top = apply("at_least", largest(scales), _NO_SCALE)
     shares = (
         term.mantissa * exp(apply("at_most", term.scale - top, _LARGEST_SCALE)) for term in terms
     )

@@ -10,7 +10,13 @@ import numpy as np
 
 from .arguments import by_name, number_or_sweep, real_array
 from .description import Model, Setup
-from .labels import has_labels, in_named_order, is_labelled, label_name, labelled_items
+from .labels import (
+    check_same_labels,
+    in_named_order,
+    label_name,
+    labelled_items,
+)
+from .layout import array_name
 
 NOTHING = np.empty(0)
 
@@ -38,7 +44,7 @@ def everywhere(holds: Any) -> bool:
 def _some(model: Model, missing: Sequence[str], argument: str) -> str:
     """With the fix, in the user's own names."""
     if model.layout:
-        wholes = (name.partition("[")[0] for name in model.layout.names(missing))
+        wholes = (array_name(name) for name in model.layout.names(missing))
         missing = list(dict.fromkeys(wholes))
     return f"{missing}: pass {argument}={{{missing[0]!r}: ...}}"
 
@@ -63,7 +69,7 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
         plain = type(value) is float and math.isfinite(value)  # the usual case, and quickly
         values.append(value if plain else number_or_sweep(f"parameter {name!r}", value, paths))
         swept = swept or type(values[-1]) is not float
-        if type(values[-1]) is not float and name.partition("[")[0] in model.unswept:
+        if type(values[-1]) is not float and array_name(name) in model.unswept:
             raise ValueError(f"{name!r} is in a matrix that all paths share, so it cannot be swept")
         for assumption in model.assumptions.get(name, ()):
             if not everywhere(ASSUMPTIONS[assumption](values[-1])):
@@ -121,23 +127,6 @@ def check_path_labels(model: Model, x0: Any, params: Any) -> None:
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
     check_same_labels([item for item in items if label_name(item[0]) not in model.tables], "path")
-
-
-def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
-    """These values are paired by position, so any labels that they have must agree."""
-    first = None
-    for key, value in items:
-        if not is_labelled(value) or len(value) == 1:
-            continue
-        if (first and value.index.equals(first[1])) or not has_labels(value.index):
-            continue
-        if first:
-            raise ValueError(
-                f"{first[0]} and {key} have a value for each {each}, but their labels differ or "
-                "are in different orders. Give them one index, or pass .to_numpy() to pair by "
-                "position"
-            )
-        first = key, value.index
 
 
 def _start_by_position(x0: Any, state: Sequence[str]) -> Any:

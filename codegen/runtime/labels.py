@@ -91,3 +91,20 @@ def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
         return row
     places = label_places(what, [label_name(label) for label, _ in items], names)
     return [items[place][1] for place in places]
+
+
+def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
+    """These values are paired by position, so any labels that they have must agree."""
+    first = None
+    for key, value in items:
+        if not is_labelled(value) or len(value) == 1:
+            continue
+        if (first and value.index.equals(first[1])) or not has_labels(value.index):
+            continue
+        if first:
+            raise ValueError(
+                f"{first[0]} and {key} have a value for each {each}, but their labels differ or "
+                "are in different orders. Give them one index, or pass .to_numpy() to pair by "
+                "position"
+            )
+        first = key, value.index

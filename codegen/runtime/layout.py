@@ -14,6 +14,11 @@ def entry_name(array: str, index: Sequence[int]) -> str:
     return f"{array}[{', '.join(map(str, index))}]"
 
 
+def array_name(entry: str) -> str:
+    """Any other name is its own."""
+    return entry.partition("[")[0]
+
+
 def part_names(name: str) -> tuple[str, str]:
     return f"re({name})", f"im({name})"
 

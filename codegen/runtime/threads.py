@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .arguments import whole_number
+from .target import WIDEST
 
 BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
 _REPORTS = 100  # of progress: one for each percent
@@ -44,7 +45,7 @@ def over_paths(
         return results
     parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
     parts = max(parts, _REPORTS) if done else parts
-    size = -(-paths // (32 * parts)) * 32
+    size = -(-paths // (WIDEST * parts)) * WIDEST
     with ThreadPoolExecutor(threads) as pool:
         try:
             starts = range(0, paths, size)

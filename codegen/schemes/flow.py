@@ -10,7 +10,7 @@ import sympy as sp
 from ..flows.solution import Solution
 from ..flows.solve import solve_flow
 from ..model.errors import ModelError
-from ..model.fields import Field, symbols_in
+from ..model.fields import Field, with_time
 from ..program.graph import Node, select
 from ..program.schedule import usual_cost
 from .integrators import INTEGRATORS, RK2, RK4, ClosedForm, Integrator
@@ -20,6 +20,7 @@ FLOW_CHOICES = ("auto", "exact", *INTEGRATORS)
 
 # Operations that must be saved before three flows in a row beat two pairs side by side.
 _WORTH_WAITING = 40
+_ROUNDING = 4e-15  # of an end: the dozen or two ulp that a closed form can lose
 
 Map = Callable[[State], State]
 
@@ -66,7 +67,7 @@ def _rounded_in(stage: Stage, y: sp.Symbol, value: Node) -> Node:
         if at != 0 and not at.is_infinite:
             end = stage.at({})(at)
             past = inward * (end - value)
-            value = select((past > 0) & (past <= 4e-15 * abs(end)), end, value)
+            value = select((past > 0) & (past <= _ROUNDING * abs(end)), end, value)
     return value
 
 
@@ -77,9 +78,8 @@ def flow_of(
 
     The option names an integrator for the noise. The drift alone needs no more than `numeric`.
     """
-    time, forward = stage.sde.time, Part.DRIFT in part
-    if forward and time and any(time in symbols_in(value) for value in field.values()):
-        field = {**field, time: sp.S.One}
+    if forward := Part.DRIFT in part:
+        field = with_time(field, stage.sde.time)
     if field and stage.flows in INTEGRATORS:
         chosen = INTEGRATORS[stage.flows] if Part.NOISE in part else numeric
         return FieldFlow(stage, name, field, part, chosen)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.fields import combine, derivative, multiply, symbols_in
+from ..model.fields import combine, covariance_rate, derivative, multiply, symbols_in
 from ..model.functionals import Fixing, Functional, TimeIntegral, functionals_in
 from ..model.sde import SDE
 from ..structure.drifts import ito_drift
@@ -37,8 +37,7 @@ class GaussianPart:
 
     def covariance(self, one: Loads, other: Loads) -> sp.Expr:
         """The rate of two noises, given the other drivers."""
-        pairs = ((j, k) for j in one for k in other if (j, k) in self.residual)
-        return sp.Add(*(multiply(self.residual[j, k], one[j], other[k]) for j, k in pairs))
+        return covariance_rate(one, other, self.residual)
 
     def explained(self, loads: Loads) -> Loads:
         """The mean of a noise given the other drivers, as loads on those."""

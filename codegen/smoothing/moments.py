@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.fields import multiply, size, symbols_in
+from ..model.fields import covariance_rate, size, symbols_in
 from ..model.functionals import Fixing, Functional, TimeIntegral, functionals_in
 from ..model.sde import SDE
 from ..model.tables import TableValue
@@ -90,7 +90,7 @@ class _Basis:
     """Monomials in the state and in integrals along it, closed under the generator."""
 
     def __init__(self, sde: SDE, integrands: Mapping[sp.Symbol, sp.Expr]) -> None:
-        self.sde, self.rows = sde, noise_rows(sde)
+        self.sde, self.rows, self.correlations = sde, noise_rows(sde), sde.correlation.todok()
         self.drift = {**dict.fromkeys(sde.state, sp.S.Zero), **ito_drift(sde), **integrands}
         self.places: dict[sp.Expr, int] = {}
         self.generator: dict[tuple[int, int], sp.Expr] = {}
@@ -149,12 +149,7 @@ class _Basis:
         return {sp.Mul(*map(sp.Pow, variables, powers)): c for powers, c in polynomial.terms()}
 
     def _covariance(self, x: sp.Symbol, y: sp.Symbol) -> sp.Expr:
-        pairs = (
-            (a, b, self.sde.correlation[j, k])
-            for j, a in self.rows.get(x, {}).items()
-            for k, b in self.rows.get(y, {}).items()
-        )
-        return sp.Add(*(multiply(*factors) for factors in pairs))
+        return covariance_rate(self.rows.get(x, {}), self.rows.get(y, {}), self.correlations)
 
     def _close(self, monomial: sp.Expr) -> None:
         images, waiting = {}, [monomial]

@@ -1,11 +1,11 @@
 """Whether a step is right for a negative h."""
 
-from ..flows.solution import Kind
+from ..flows.solution import FlowFamily
 from ..schemes.flow import Part
 from ..schemes.integrators import ClosedForm
 from .step import Step
 
-_TWO_WAY = {Kind.INTEGRAL, Kind.LINEAR, Kind.GEOMETRIC, Kind.LOG_LINEAR}
+_TWO_WAY = {FlowFamily.INTEGRAL, FlowFamily.LINEAR, FlowFamily.GEOMETRIC, FlowFamily.LOG_LINEAR}
 
 
 def why_forward_only(step: Step) -> str:
@@ -27,7 +27,7 @@ def why_forward_only(step: Step) -> str:
         return f"its Ito-Stratonovich correction would have the wrong sign. {rewrite}"
     for flow in step.flows:
         method = flow.integrator
-        kinds = method.solution.kinds if isinstance(method, ClosedForm) else ()
-        if Part.DRIFT in flow.part and not _TWO_WAY.issuperset(kinds):
+        families = method.solution.families if isinstance(method, ClosedForm) else ()
+        if Part.DRIFT in flow.part and not _TWO_WAY.issuperset(families):
             return 'its drift was solved for forward time. Compile it with flows="rk4"'
     return ""

@@ -82,11 +82,7 @@ def _flow_order(flow: FieldFlow) -> float:
 def weak_orders_of(step: Step, observed: Observed) -> WeakOrders:
     structure, (strong, weak) = step.stage.structure, step_orders(step)
     best = strong if strong == math.inf else weak if structure.is_smooth else _AT_BOUNDARY
-    is_linear = (
-        len(structure.linear_block) == len(structure.sde.state)
-        if step.scheme.is_implicit
-        else False
-    )
+    is_linear = step.scheme.is_implicit and len(structure.linear_block) == len(structure.sde.state)
     if is_linear and structure.jump_order == math.inf:  # exact in law, though not path by path
         best = math.inf
     assured = min(

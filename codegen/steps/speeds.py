@@ -14,9 +14,8 @@ from ..symbolic.pieces import MIDSTEP
 from ..symbolic.singular_times import STEP
 from .program import Program
 
-_SKEWED = (
-    0.05  # a root's squared slope over the rate: beyond it, long steps lose 5% of the variance
-)
+# A root's squared slope over the rate. Beyond it, long steps lose 5% of the variance.
+_SKEWED = 0.05
 
 
 def with_speeds(program: Program) -> Program:

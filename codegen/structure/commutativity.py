@@ -9,14 +9,14 @@ import sympy as sp
 
 from ..model.errors import ModelError
 from ..model.fields import Field, combine, size, symbols_in
-from ..model.sde import SDE, flowing, replace
+from ..model.sde import SDE, is_still, replace
 from ..symbolic.brackets import bracket_field
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.enclosure import Enclosure, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from .drifts import loadings, noise_discontinuities, stratonovich_drift
-from .mixing import smallest_eigenvalue
+from .mixing import is_invertible
 from .points import coordinates, points, region, without_atoms
 
 WORK = 500_000
@@ -121,8 +121,7 @@ def exactness_obstacle(sde: SDE) -> Obstacle | None:
             return obstacle
         return _first_obstacle(((drift, v) for v in spanning_fields(sde, budget)), sde, budget)
 
-    is_still = bool(sde.events) and not flowing(sde)
-    if (obstacle := _within_budget(against_drift)) or not sde.boundary or is_still:
+    if (obstacle := _within_budget(against_drift)) or not sde.boundary or is_still(sde):
         return obstacle
     return Obstacle("the fields commute, but a step does not see when a path meets the boundary")
 
@@ -138,7 +137,7 @@ def spanning_fields(sde: SDE, budget: Budget) -> list[Field]:
 
 def may_be_singular(sde: SDE) -> bool:
     """False if the correlation is invertible somewhere, and so almost everywhere."""
-    return not any(smallest_eigenvalue(sde, point) > 1e-9 for point in points(sde, 2))
+    return not any(is_invertible(sde, point) for point in points(sde, 2))
 
 
 def _within_budget(search: Callable[[Budget], Obstacle | None]) -> Obstacle | None:

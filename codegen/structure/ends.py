@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from ..model.fields import derivative, multiply, symbols_in
+from ..model.fields import covariance_rate, derivative, multiply, symbols_in
 from ..model.sde import SDE
 from ..symbolic.removable import is_removed
 from ..symbolic.singularities import is_singular, over_root, value_at, vanishing_power
@@ -24,8 +24,7 @@ class SquareRootFactor:
 
     def variance(self, sde: SDE) -> sp.Expr:
         """ξ², the variance of the noise over v."""
-        terms = self.loads.items()
-        return sp.Add(*(sde.correlation[j, k] * a * b for j, a in terms for k, b in terms))
+        return covariance_rate(self.loads, self.loads, sde.correlation.todok())
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from ..model.events import Event
-from ..model.fields import Field, directional, size, symbols_in
+from ..model.fields import Field, directional, size, symbols_in, with_readers
 from ..model.marks import drawn
 from ..model.sde import SDE, flowing
 from ..symbolic.discontinuities import find_discontinuity
@@ -143,10 +143,7 @@ def reached_from(sde: SDE, sources: Collection[sp.Symbol]) -> frozenset[sp.Symbo
     for event in sde.events:
         for x, value in event.changes:
             reads[x] |= symbols_in(sp.Tuple(value, *event.triggers))
-    found = set(sources)
-    while more := {x for x in reads.keys() - found if not found.isdisjoint(reads[x])}:
-        found |= more
-    return frozenset(found)
+    return with_readers(sources, reads)
 
 
 def is_rough(sde: SDE) -> bool:

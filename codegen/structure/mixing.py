@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 
+import numpy as np
 import sympy as sp
 
 from ..model.fields import Field, combine, size, symbols_in
@@ -11,6 +12,10 @@ from ..symbolic.enclosure import Enclosure, Point, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from .drifts import loadings
+
+_CLEAR = 1e-9  # an eigenvalue that rounding could not have moved across 0
+_MOST_EXACT = 30  # drivers whose correlation is factored in exact arithmetic: more is slow
+_LONG = 200  # nodes of a pivot: SymPy is slow to simplify more, or to find its sign
 
 Column = dict[int, sp.Expr]
 Entries = Mapping[tuple[int, int], sp.Expr]
@@ -28,7 +33,7 @@ def factor_columns(entries: Entries, d: int) -> Iterator[tuple[sp.Expr, Column]]
                     terms.setdefault(j, []).append(weight * column[j])
         sums = {j: _reduced(sp.Add(*parts)) for j, parts in sorted(terms.items())}
         pivot = sums[k]
-        if pivot.is_Number and pivot <= 0 or pivot.is_number and size(pivot) < 200 and pivot < 0:
+        if pivot.is_Number and pivot <= 0 or pivot.is_number and size(pivot) < _LONG and pivot < 0:
             done.append((pivot, {}))
         else:
             below = {j: value / pivot for j, value in sums.items() if j > k and value != 0}
@@ -37,7 +42,7 @@ def factor_columns(entries: Entries, d: int) -> Iterator[tuple[sp.Expr, Column]]
 
 
 def _reduced(value: sp.Expr) -> sp.Expr:
-    if value.is_Atom or size(value) > 200:
+    if value.is_Atom or size(value) > _LONG:
         return value
     try:
         return sp.S.Zero if find_gap(value, {}, (), Budget(5000)) is None else value
@@ -48,7 +53,7 @@ def _reduced(value: sp.Expr) -> sp.Expr:
 def cholesky_columns(entries: Entries, d: int) -> Iterator[Column]:
     for pivot, column in factor_columns(entries, d):
         # Unevaluated, since SymPy would search a long pivot for square factors or for its sign.
-        short = pivot.q < 10**12 if pivot.is_Rational else size(pivot) < 200
+        short = pivot.q < 10**12 if pivot.is_Rational else size(pivot) < _LONG
         root = sp.Pow(pivot, sp.S.Half, evaluate=short)
         yield {j: root * value for j, value in column.items()}
 
@@ -76,7 +81,6 @@ def smallest_eigenvalue(sde: SDE, point: Point) -> float:
     entries = sde.correlation.todok()
     if len(entries) == len(sde.drivers):
         return 1.0
-    import numpy as np
 
     at = Enclosure(point)
     matrix = np.zeros(sde.correlation.shape)
@@ -88,14 +92,19 @@ def smallest_eigenvalue(sde: SDE, point: Point) -> float:
     return float(np.linalg.eigvalsh(matrix)[0]) if np.isfinite(matrix).all() else -np.inf
 
 
+def is_invertible(sde: SDE, point: Point) -> bool:
+    """Whether the correlation clearly is, at a point."""
+    return smallest_eigenvalue(sde, point) > _CLEAR
+
+
 def is_admissible(sde: SDE, point: Point) -> bool:
     """Whether the correlation is positive semidefinite at a point."""
     entries = sde.correlation.todok()
     if not any(map(symbols_in, entries.values())):
         return True  # checked when the model was made
     smallest = smallest_eigenvalue(sde, point)
-    if abs(smallest) > 1e-9 or len(sde.drivers) > 30:
-        return smallest > 1e-9
+    if abs(smallest) > _CLEAR or len(sde.drivers) > _MOST_EXACT:
+        return smallest > _CLEAR
     values = {index: value.xreplace(point) for index, value in entries.items()}
     at = Enclosure({})
     try:

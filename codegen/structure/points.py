@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import chain
 from random import Random
 
 import sympy as sp
@@ -138,3 +139,8 @@ def is_inside(point: Point, domain: Domain) -> bool:
         )
     except Undefined:
         return False
+
+
+def trial_points(sde: SDE, count: int) -> Iterator[Point]:
+    """The model's own point, and then up to so many others."""
+    return chain(default_point(sde), points(sde, count))

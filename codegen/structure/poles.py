@@ -15,10 +15,10 @@ import sympy as sp
 from ..model.fields import Field, symbols_in
 from ..model.sde import SDE
 from ..model.tables import TableValue
+from ..symbolic.rewrites import QUOTIENTS
 from ..symbolic.signs import sign_in
-from ..symbolic.singularities import QUOTIENTS
 from .ends import bounded
-from .points import default_point, points, region
+from .points import region, trial_points
 from .shared_noise import loadings_of
 
 _DECADES = sorted({*range(-9, 10), *(k / 6 for k in range(-12, 19))})  # finer at common sizes
@@ -131,7 +131,7 @@ def _growths(u: sp.Expr, sde: SDE) -> list[float]:
     loads = loadings_of(u, sde)
     drifts = [b for b in sde.drift if any(u in _denominators(term) for term in _terms(b))]
     found = []
-    for point in (*default_point(sde), *points(sde, 1)):
+    for point in trial_points(sde, 1):
         for x in (x for x in sde.state if x in symbols_in(u)):
             low, high = (float(end.xreplace(point)) for end in region(sde)[x])
             if not (zeros := list(islice(_zeros(_along(u, x, point), low, high), _MOST_ZEROS))):

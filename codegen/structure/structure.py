@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import sympy as sp
 
 from ..model.fields import Field, symbols_in
-from ..model.sde import SDE, flowing, replace
+from ..model.sde import SDE, flowing, is_still, replace
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.singular_times import TimePole
 from . import commutativity, drifts, ends, jumps, linear, roots, shared_noise
@@ -145,10 +145,10 @@ class Structure:
     def flowing(self) -> Sequence[sp.Symbol]:
         return flowing(self.sde)
 
-    @property
+    @cached_property
     def is_still(self) -> bool:
         """Whether it is a model of events alone."""
-        return bool(self.sde.events) and not self.flowing
+        return is_still(self.sde)
 
     @cached_property
     def jump_order(self) -> float:

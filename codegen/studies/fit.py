@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .result import Convergence
+from .result import Z_95, Convergence
 
-_Z_95 = 1.959963984540054
 _RESOLVED = 4  # standard errors; nearer zero, the logarithm of an error is biased and not normal
 
 
@@ -61,7 +60,7 @@ def fit(title: str, steps: Sequence[int], measured: Means, rounding: float) -> C
     weights = (x - x.mean()) / np.sum((x - x.mean()) ** 2)
     slope = float(weights @ np.log(abs(errors[used])))
     gradient = weights / errors[used]
-    margin = _Z_95 * np.sqrt(max(gradient @ covariance[np.ix_(used, used)] @ gradient, 0))
+    margin = Z_95 * np.sqrt(max(gradient @ covariance[np.ix_(used, used)] @ gradient, 0))
     if len(measured.values) >= 2 * size:
         nearer = np.maximum(abs(measured.values[size + used]), max(rounding, 1e-300))
         margin += abs(weights @ np.log(nearer) - slope)

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..estimators.figures import literal, subplots
 
+Z_95 = 1.959963984540054
+
 _REMARKS = {
     "fitted": "",
     "alone": "",
@@ -70,7 +72,7 @@ class Convergence:
         if ax is None:
             ax = subplots()[1]
             ax.set_title(literal(self.title.partition(":")[0]))
-        status, size, bars = np.array(self.status), abs(self.errors), 1.96 * self.stderrs
+        status, size, bars = np.array(self.status), abs(self.errors), Z_95 * self.stderrs
         seen, used = ~np.isin(status, ["noise", "rounding"]), status == "fitted"
         verdict = "only rounding" if set(self.status) == {"rounding"} else "no slope"
         if self.interval:

@@ -26,11 +26,11 @@ from .polynomials import (
     scale,
     times,
 )
-from .rewrites import QUOTIENTS
+from .rewrites import RECIPROCALS
 from .signs import signed_factors
 
 _REWRITES: dict[type, Callable[..., sp.Expr]] = {
-    **QUOTIENTS,
+    **RECIPROCALS,
     sp.tanh: lambda u: sp.sinh(u) / sp.cosh(u),
     sp.coth: lambda u: sp.cosh(u) / sp.sinh(u),
     sp.asinh: lambda u: sp.log(u + sp.sqrt(u**2 + 1)),

@@ -1,21 +1,33 @@
 """Functions that are compiled as formulas in other functions."""
 
 from collections.abc import Callable
+from functools import partial
 
 import sympy as sp
 from sympy.codegen import cfunctions
 
-QUOTIENTS: dict[type, Callable[..., sp.Expr]] = {
-    sp.tan: lambda x: sp.sin(x) / sp.cos(x),
-    sp.cot: lambda x: sp.cos(x) / sp.sin(x),
-    sp.sec: lambda x: 1 / sp.cos(x),
-    sp.csc: lambda x: 1 / sp.sin(x),
+QUOTIENTS = {
+    sp.tan: lambda u: (sp.sin(u), sp.cos(u)),
+    sp.cot: lambda u: (sp.cos(u), sp.sin(u)),
+    sp.sec: lambda u: (sp.S.One, sp.cos(u)),
+    sp.csc: lambda u: (sp.S.One, sp.sin(u)),
+    sp.coth: lambda u: (sp.S.One, sp.tanh(u)),
+    sp.csch: lambda u: (sp.S.One, sp.sinh(u)),
+}
+"""The functions that hide a pole, each with its numerator and its denominator."""
+
+
+def _as_quotient(function: type, u: sp.Expr) -> sp.Expr:
+    above, below = QUOTIENTS[function](u)
+    return above / below
+
+
+RECIPROCALS: dict[type, Callable[..., sp.Expr]] = {
+    **{function: partial(_as_quotient, function) for function in QUOTIENTS},
     sp.sech: lambda x: 1 / sp.cosh(x),
-    sp.csch: lambda x: 1 / sp.sinh(x),
 }
 REWRITES: dict[type, Callable[..., sp.Expr]] = {
-    **QUOTIENTS,
-    sp.coth: lambda x: 1 / sp.tanh(x),
+    **RECIPROCALS,
     sp.acot: lambda x: sp.atan(1 / x),
     sp.asec: lambda x: sp.acos(1 / x),
     sp.acsc: lambda x: sp.asin(1 / x),

@@ -3,17 +3,7 @@
 import sympy as sp
 
 from ..model.fields import multiply, symbols_in
-
-QUOTIENTS = {
-    sp.tan: lambda u: (sp.sin(u), sp.cos(u)),
-    sp.cot: lambda u: (sp.cos(u), sp.sin(u)),
-    sp.sec: lambda u: (sp.S.One, sp.cos(u)),
-    sp.csc: lambda u: (sp.S.One, sp.sin(u)),
-    sp.coth: lambda u: (sp.S.One, sp.tanh(u)),
-    sp.csch: lambda u: (sp.S.One, sp.sinh(u)),
-}
-"""The functions that hide a quotient, each with its numerator and its denominator."""
-
+from .rewrites import QUOTIENTS
 
 _ROUNDED_PI = 1e-14  # a sine this small is that of a multiple of π given as a float
 
@@ -69,3 +59,12 @@ def vanishing_power(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> sp.Expr:
 def under_ridge(height: sp.Expr) -> sp.Expr | None:
     """u, if the height is −|u|."""
     return (-height).args[0] if isinstance(-height, sp.Abs) else None
+
+
+def largest_of(term: sp.Expr) -> list[sp.Expr]:
+    """What the term is the largest of, if it is c·|u| or c·Max(…), or −c·Min(…), with c > 0."""
+    scale, inner = term.as_coeff_Mul()
+    if not isinstance(inner, (sp.Abs, sp.Max) if scale > 0 else sp.Min):
+        return []
+    sides = (inner.args[0], -inner.args[0]) if isinstance(inner, sp.Abs) else inner.args
+    return [scale * side for side in sides]

@@ -1,14 +1,14 @@
 """Simple models have closed forms, which would keep a test from the sampling that it is about."""
 
 import pytest
-from nvsde.estimators import expectation
+from nvsde.estimators import attempts
 from nvsde.estimators.compiled import PLAIN
 
 
 @pytest.fixture
 def sampled(monkeypatch):
     """No noise is integrated out, and no means are known."""
-    monkeypatch.setattr(expectation, "options_of", lambda problem: PLAIN)
+    monkeypatch.setattr(attempts, "options_of", lambda problem: PLAIN)
 
 
 @pytest.fixture(params=["integrated", "sampled"])

@@ -8,18 +8,13 @@ import nvsde
 import pytest
 import sympy as sp
 from nvsde.estimators import launcher
+from nvsde.estimators.bridge import bridge_increments, bridge_rows
 from nvsde.estimators.design import Design
 from nvsde.estimators.devices.rotation import reflections
 from nvsde.estimators.pool import Pool
 from nvsde.estimators.problem import read_problem
 from nvsde.estimators.sampler import Sampler
-from nvsde.estimators.sobol import (
-    MOST_DIMENSIONS,
-    bridge_increments,
-    bridge_rows,
-    digit_tables,
-    scrambling_keys,
-)
+from nvsde.estimators.sobol import MOST_DIMENSIONS, digit_tables, scrambling_keys
 from nvsde.runtime.control import repeat
 from nvsde.runtime.jit import staged
 from nvsde.runtime.normal import inverse_normal, short_inverse_normal

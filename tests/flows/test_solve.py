@@ -272,7 +272,7 @@ def test_a_wrong_closed_form_is_never_returned(spoil, monkeypatch):
 
     def spoilt(key, block, domain, system):
         flow = genuine(key, block, domain, system)
-        return Solution({key: spoil(flow.values[key], key, system.theta)}, flow.kinds)
+        return Solution({key: spoil(flow.values[key], key, system.theta)}, flow.families)
 
     monkeypatch.setattr(solve, "coordinate_flow", spoilt)
     monkeypatch.setattr(solve, "_solve", solve._solve.__wrapped__)

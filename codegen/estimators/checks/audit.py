@@ -14,6 +14,7 @@ import sympy as sp
 from ...runtime.walks import Walk
 from ..bias import may_stall
 from ..launcher import Launcher
+from ..moments import SQUARABLE
 from ..outcome import MOST_BIAS, Outcome
 from ..sampler import Family, Sampler
 from ..task import BLOCK
@@ -106,7 +107,7 @@ def _walked(sampler: Sampler, outcome: Outcome, parts: int, paths: int) -> _Gaps
     with np.errstate(all="ignore"):
         fine, own, coarse = np.concatenate(list(launcher.chunks()), axis=-1)[:, :, 0]
     sampler.cost += launcher.steps
-    sound = [(abs(outputs) < 1e150).all(0) for outputs in (fine, own, coarse)]
+    sound = [(abs(outputs) < SQUARABLE).all(0) for outputs in (fine, own, coarse)]
     kept = sound[0] & sound[1] & sound[2]
     fine, own, coarse = fine[:, kept], own[:, kept], coarse[:, kept]
     return _Gaps(fine - own, own - coarse, int((sound[1] & ~sound[0]).sum()))

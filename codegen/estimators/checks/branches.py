@@ -24,7 +24,7 @@ from .objection import Objection, may_search, more_samples
 _FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
 _RARE, _RARITY_PATHS = 0.01, 1024  # the chance below which paths may be aimed at a branch
 _MANY = 2**16  # samples, beyond which aiming at a branch is cheaper than waiting for it
-_TAKEN = 4  # pilot paths from which a branch's chance is roughly known
+TAKEN = 4  # pilot paths from which a branch's chance is roughly known
 _ENOUGH = 10  # paths of the estimate on a branch; from there on, `spread` and `tails` see it
 _MISSED = 6  # n paths miss a branch of chance 3/n once in 20 times, and half of tol may be lost
 _NEAREST = 16  # pilot paths that show what a branch pays and how fast the approach to it thins
@@ -47,16 +47,15 @@ class _Risk(NamedTuple):
 
 def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
     tally, paths = outcome.tallies[0], _FIRST_PATHS
-    doubted = [(switch, on) for switch in switches_in(sampler.traced) for on in (True, False)]
     aimed, tilt = sampler.devices.aimed or {}, tally.design.tilt
-    doubted = [key for key in doubted if aimed.get(key, math.inf) > tally.samples]
+    doubted = [key for key in _every_side(sampler) if aimed.get(key, math.inf) > tally.samples]
     plain = tally.samples * (tilt.shares[0] if tilt else 1)
     leaps = sampler.model.has_random_jumps
     while doubted and sampler.random_payoffs.any():
         sides = _explored(sampler, doubted, paths)
         risks = {
-            key: _risk(side, tol, leaps and not _is_endurance(*key))
-            for key, side in zip(doubted, sides, strict=True)
+            (switch, on): _risk(side, tol, leaps and not switch.must_endure(on))
+            for (switch, on), side in zip(doubted, sides, strict=True)
         }
         doubted = [key for key, risk in risks.items() if risk.samples > plain]
         paths *= _GROWTH
@@ -76,14 +75,13 @@ def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> O
     return None
 
 
-def _is_endurance(switch: Switch, on: bool) -> bool:
-    """To survive, a path must last through all of time, and no leap gets it there."""
-    return on and isinstance(switch.inside, Survival | ExitTime)
+def _every_side(sampler: Sampler) -> list[tuple[Switch, bool]]:
+    return [(switch, on) for switch in switches_in(sampler.traced) for on in (True, False)]
 
 
 def rare_sides(sampler: Sampler) -> dict[tuple[Switch, bool], float]:
     """The branches that few paths take, with what each may change: 0 if the pilot cannot tell."""
-    keys = [(switch, on) for switch in switches_in(sampler.traced) for on in (True, False)]
+    keys = _every_side(sampler)
     sides = zip(keys, _explored(sampler, keys, _RARITY_PATHS) if keys else (), strict=True)
     found = {
         key: side.stakes.max(initial=0) for key, side in sides if (side.margins > 0).mean() < _RARE
@@ -182,7 +180,7 @@ def _risk(side: _Side, tol: float, leaps: bool) -> _Risk:
     """Where a path `leaps`, those that came near a branch say nothing of its chance."""
     stakes, paths = side.stakes.max(1, initial=0), len(side.margins)
     taken, regardless = int((side.margins > 0).sum()), _MISSED * stakes.max() / tol
-    if taken >= _TAKEN:
+    if taken >= TAKEN:
         return _Risk(min(_ENOUGH * paths / taken, regardless), stakes)
     chance = 1.0 if leaps else max(chance_of_reaching(side.margins), taken / paths)
     return _Risk(regardless if chance * stakes.max() > _NEGLIGIBLE * tol else 0, stakes)
@@ -192,7 +190,7 @@ def chance_of_reaching(margins: np.ndarray) -> float:
     """A generous chance of a positive margin, from how those nearest to it thin out."""
     nearest = np.sort(margins[np.isfinite(margins)])[-_NEAREST - 1 :]
     if len(nearest) <= _NEAREST:
-        return _TAKEN / len(margins)
+        return TAKEN / len(margins)
     scale = (nearest[1:] - nearest[0]).mean()
     if scale <= 0:
         return 0.0

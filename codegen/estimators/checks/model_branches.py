@@ -16,16 +16,14 @@ from ..outcome import Outcome
 from ..pilot import Pilot, pilots
 from ..sampler import Sampler
 from ..switches import margin, switches_in
+from .branches import TAKEN
 from .objection import may_grow
-from .spread import RAREST
+from .spread import ENOUGH, RAREST
 
 _FIRST_PATHS, _GROWTH = 256, 8
-_ENOUGH = 30  # paths of the estimate on a branch; from there on `spread` and `tails` see it
-_TAKEN = 4  # pilot paths from which a branch's chance is roughly known
 
-_Branch = tuple[
-    sp.Basic, tuple[sp.Expr, ...] | None
-]  # a condition, and any dates that it is read on
+
+_Branch = tuple[sp.Basic, tuple[sp.Expr, ...] | None]  # a condition, and any dates to read it on
 
 
 def better_branches(sampler: Sampler, outcome: Outcome, budget: float) -> Callable[[], None] | None:
@@ -34,11 +32,11 @@ def better_branches(sampler: Sampler, outcome: Outcome, budget: float) -> Callab
     if not (affordable and sampler.model.events and sampler.random_payoffs.any()):
         return None
     doubted, paths = _branches(sampler.problem.sde), _FIRST_PATHS
-    while doubted and paths * _ENOUGH <= tally.samples * _TAKEN:
+    while doubted and paths * ENOUGH <= tally.samples * TAKEN:
         with np.errstate(all="ignore"):
             taken = sum(_taken(doubted, pilot) for pilot in pilots(sampler, paths, True))
         counts = np.min(taken, axis=1)
-        doubted = [each for each, count in zip(doubted, counts, strict=True) if count < _TAKEN]
+        doubted = [each for each, count in zip(doubted, counts, strict=True) if count < TAKEN]
         paths *= _GROWTH
     return partial(sampler.grow, tally, 4 * tally.count) if doubted else None
 

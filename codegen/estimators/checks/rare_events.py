@@ -24,8 +24,8 @@ from ..tally import Tally
 from ..task import Forcing
 from .branches import chance_of_reaching
 from .objection import Objection, may_search, more_samples
+from .spread import ENOUGH
 
-_ENOUGH = 30  # times that something must have happened; from there on `spread` and `tails` see it
 _NEGLIGIBLE = 0.02  # of the tolerance: a few pilot paths may understate the stakes tenfold
 _NOTABLE = 0.01  # an outcome's share of the variance of its law
 _MANY = 500  # jumps, from which the sample's own spread tells what they do to a derivative
@@ -56,7 +56,7 @@ def rare_events(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -
             "payoff by more than tol, so the error is unknown. Raise the budget or tol."
         )
         objection = replace(more_samples(doubt, sampler, tally, 4), outputs=np.flatnonzero(matters))
-        hopeless = sampler.cost_to(tally, _ENOUGH / chance / tally.design.replicates) > budget
+        hopeless = sampler.cost_to(tally, ENOUGH / chance / tally.design.replicates) > budget
         gives_up = hopeless and not may_search(sampler, tally)
         return replace(objection, remedy=None) if gives_up else objection
     return None
@@ -95,8 +95,8 @@ def _changes_by_rare_clocks(
 
 def _rare_clocks(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
     seen = _seen(sampler, tally)
-    if rare := [each for each in seen if _is_rare_clock(each, _ENOUGH)]:
-        changes = _changes_by_rare_clocks(sampler, seen, _ENOUGH, USUAL_PATHS)
+    if rare := [each for each in seen if _is_rare_clock(each, ENOUGH)]:
+        changes = _changes_by_rare_clocks(sampler, seen, ENOUGH, USUAL_PATHS)
         stakes = abs(changes[: sampler.payoffs]).mean(1)
         for _, name, _, chance in rare:
             yield _Shortfall(f"{name} jumped", chance, chance * stakes / _NEGLIGIBLE)
@@ -127,7 +127,7 @@ def unseen_in_slopes(sampler: Sampler, tally: Tally) -> np.ndarray:
 
 def _rare_conditions(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
     for event, name, count, chance in _seen(sampler, tally):
-        if event.when is not None and count < _ENOUGH:
+        if event.when is not None and count < ENOUGH:
             chance = chance or min(_reach(sampler, event), 3 / tally.samples)
             if chance:
                 stakes = _stakes_at_end(sampler, event)
@@ -155,8 +155,8 @@ def _rare_sizes(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
     for k, (event, name, count, chance) in enumerate(seen := _seen(sampler, tally)):
         losses = _losses_in_tails(sampler, seen, k)[: sampler.payoffs]
         yield _Shortfall(f"{name} took its largest sizes", 1 / tally.samples, losses)
-        for mark in marks_in(event.new_values) if count >= _ENOUGH else ():
-            if count * (least := _rarest_outcome(sampler, mark)) < _ENOUGH:
+        for mark in marks_in(event.new_values) if count >= ENOUGH else ():
+            if count * (least := _rarest_outcome(sampler, mark)) < ENOUGH:
                 unknown = np.full(sampler.payoffs, math.inf)
                 yield _Shortfall(f"{mark} took its rarest value", chance * least, unknown)
 

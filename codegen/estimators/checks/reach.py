@@ -11,8 +11,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ...model.functionals import ExitTime, Survival
-from ..launcher import payoff_values
+from ..numpy_payoff import payoff_values
 from ..outcome import Outcome
 from ..pilot import USUAL_PATHS, usual_ends
 from ..sampler import Sampler
@@ -58,8 +57,7 @@ def _stretched_payoffs(sampler: Sampler) -> np.ndarray:
     """(payoff, path)."""
     problem, pilot = sampler.problem, usual_ends(sampler)
     end, state = pilot.at(-1), problem.sde.state
-    summaries = [f for f in sampler.functionals if not isinstance(f, Survival | ExitTime)]
-    names = [*state, *summaries]
+    names = [*state, *sampler.summaries]
     far = dict(zip(names, _stretched(np.array([end(e) for e in names])), strict=True))
     for x, (low, high) in problem.sde.domain.items():
         far[x] = far[x].clip(end(low), end(high))

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from ..bias import relative_accuracy
 from ..buckets import buckets_of
-from ..landscape import is_affine
+from ..drift import is_affine
 from ..outcome import Outcome
 from ..sampler import NoTangent, Sampler
 from .objection import may_grow
@@ -53,7 +54,7 @@ def _finer_for_tables(
     steps, cost = 2 * outcome.tallies[-1].grid.steps, sum(tally.cost for tally in outcome.tallies)
     if steps > sampler.most_steps or sampler.cost + 2 * cost > budget / 2:
         return None
-    accuracy = tol / np.maximum(abs(outcome.estimate.value[: sampler.payoffs]), tol)
+    accuracy = relative_accuracy(outcome.estimate.value[: sampler.payoffs], tol)
     tables = (table for table in sampler.problem.tables if table in sampler.pathwise)
     if any(buckets_of(sampler, outcome, table).lag(accuracy) for table in tables):
         return partial(sampler.remesh, sampler.mesh.with_steps(steps))

@@ -17,6 +17,7 @@ from ..tally import Tally
 from .objection import Objection, may_search, more_samples
 
 CARRIERS = 25  # with so many, the standard error is known to a tenth
+ENOUGH = 30  # times that something must have happened, for this check and `tails` to see it
 RAREST = 2**21  # samples in which to look for an event that nothing else points to
 _SOME_CARRIERS = 8  # with fewer, the standard error is often too small by a factor of 2
 

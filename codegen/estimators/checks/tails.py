@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..landscape import is_affine
+from ..drift import is_affine
 from ..moments import EXTREMES
 from ..outcome import Outcome
 from ..sampler import Sampler

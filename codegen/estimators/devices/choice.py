@@ -56,7 +56,7 @@ def improve(
     left = total  # as each device lessens it
     for name, (attempt, least) in _TRIALS.items():
         if left > max(least, worthwhile) and devices.first_try(name):
-            if name == "known means":
+            if attempt is _try_known:
                 devices.was_light = is_light(base, sampler.payoffs)
                 devices.cost_without_known = left * finest.price / sampler.work(finest)
             points = min(max(_TRIAL_SHARE * left / point, _POINTS[0]), _POINTS[1], most)

@@ -6,7 +6,8 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import to_nnf
 
-from ...model.functionals import ExitTime, Maximum, Survival
+from ...model.functionals import Maximum
+from ...symbolic.singularities import largest_of
 from ..pilot import completing, pilot_level, read_given
 from ..sampler import Sampler
 from ..switches import Switch, margin
@@ -86,7 +87,7 @@ def as_increments(sampler: Sampler, normals: np.ndarray) -> tuple[np.ndarray, np
 def events_of(sampler: Sampler, switch: Switch, on: bool) -> list[RareEvent]:
     """Ways that lie far apart are sought apart: a search for both could lose one."""
     condition = to_nnf(switch.condition if on else ~switch.condition, simplify=False)
-    throughout = on and isinstance(switch.inside, Survival | ExitTime)
+    throughout = switch.must_endure(on)
     ways = [condition] if throughout else _ways(condition)
     return [RareEvent(sampler, switch, way, throughout) for way in ways]
 
@@ -97,9 +98,7 @@ def _ways(condition: sp.Basic) -> list[sp.Basic]:
     if isinstance(condition, sp.Gt | sp.Ge | sp.Lt | sp.Le):
         excess = condition.gts - condition.lts
         for term in sp.Add.make_args(excess):
-            scale, inner = term.as_coeff_Mul()
-            if isinstance(inner, (sp.Abs, sp.Max) if scale > 0 else sp.Min):
-                sides = (inner.args[0], -inner.args[0]) if isinstance(inner, sp.Abs) else inner.args
-                tests = (sp.Gt(excess - term + scale * side, 0, evaluate=False) for side in sides)
+            if sides := largest_of(term):
+                tests = (sp.Gt(excess - term + side, 0, evaluate=False) for side in sides)
                 return [way for test in tests for way in _ways(test)]
     return [condition]

@@ -10,10 +10,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ...runtime.martingale import REACH, MonomialRow, Scaling
+from ..bridge import step_sizes
 from ..design import Design, Martingale
+from ..moments import SQUARABLE
 from ..pilot import completing, generator, payoffs_given, read_given
 from ..sampler import Sampler
-from ..sobol import step_sizes
 from .algebra import regression
 
 _PATHS = 4096
@@ -38,7 +39,7 @@ def fit_martingale(sampler: Sampler, level: int, design: Design) -> Martingale |
         if design.smoothed or design.known
         else pilot.payoffs
     )
-    if not (np.abs(readings) < 1e150).all() or not (np.abs(payoffs) < 1e150).all():
+    if not (np.abs(readings) < SQUARABLE).all() or not (np.abs(payoffs) < SQUARABLE).all():
         return None
     scalings, variables = _standardised(readings)
     monomials = _monomials(variables.shape[1])

@@ -8,10 +8,11 @@ import math
 import numpy as np
 
 from ...runtime.grid import Grid
+from ..bridge import bridge_increments, step_sizes
 from ..design import Design, Rotation
+from ..moments import SQUARABLE
 from ..pilot import completing, generator, payoffs_given, read_given, trial_level
 from ..sampler import Sampler
-from ..sobol import bridge_increments, step_sizes
 from ..switches import margin, switches_in
 from ..task import BLOCK
 from .algebra import one_thread
@@ -77,7 +78,7 @@ def _gradients(sampler: Sampler, design: Design) -> np.ndarray | None:
     values = values.reshape(-1, size + 1, _POINTS)
     with np.errstate(all="ignore"):
         changes = values[:, 1:] - values[:, :1]
-    return np.where(abs(changes) < 1e150, changes, 0)
+    return np.where(abs(changes) < SQUARABLE, changes, 0)
 
 
 def _quantities(sampler: Sampler, design: Design, grid: Grid, increments: np.ndarray) -> np.ndarray:
