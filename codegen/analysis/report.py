@@ -7,10 +7,12 @@ from itertools import islice
 
 import sympy as sp
 
+from ..model.expressions import listing
 from ..model.fields import Field, size, symbols_in
 from ..model.latex import SUPERSCRIPTS
-from ..model.sde import SDE
+from ..model.sde import SDE, is_still
 from ..structure.commutativity import interacting_pairs, proved_to_commute
+from ..structure.ends import bounded
 from ..symbolic.brackets import rk4_error_field, tidy_bracket
 from .events import EventEntry
 from .hypotheses import Hypothesis
@@ -114,13 +116,16 @@ class Report:
             advice.append(f"The Runge–Kutta flows {verb} a strong error of order 2.")
         if any(entry.index for entry in numeric):
             advice.append('flows="rk4h" removes the leading term of the error of RK4, h_V.')
-        if self.strong_order == math.inf and self.is_guaranteed and not numeric:
+        if (ruled := bounded(self.sde)) and not is_still(self.sde):
+            advice.append(
+                f"Where paths come near the boundary of {listing(ruled)}, "
+                "expect strong order ½ and weak order 1."
+            )
+        elif self.strong_order == math.inf and self.is_guaranteed and not numeric:
             advice.append("One step between the times that you need is enough.")
         elif self.strong_order == 0.5:
-            advice.append(
-                "Use NV for expectations, where its weak order is 2. " * (not self.events)
-                + "For single paths, halving the error takes four times the steps."
-            )
+            weak = "" if self.events else "Use NV for expectations, where its weak order is 2. "
+            advice.append(weak + "For single paths, halving the error takes four times the steps.")
         elif self.strong_order == 1:
             advice.append("For single paths, halving the error takes twice the steps.")
         if not self.is_guaranteed:
