@@ -7,7 +7,10 @@ import nvsde
 import sympy as sp
 from nvsde import at, integral, models, survives
 
-from examples import literature
+from examples import exact, literature
+
+FAR_STRIKE = 300
+FAR_VALUE = exact.black_scholes_call(K=FAR_STRIKE) * np.exp(0.05)  # not discounted
 
 
 class Problem(NamedTuple):
@@ -56,7 +59,7 @@ def _problems() -> dict[str, Problem]:
         "SABR call": Problem(models.sabr, sp.Max(forward - 0.5, 0), 2, 1e-4),
         "CIR bond": Problem(models.cir, sp.exp(-integral(models.cir.state[0])), 10, 1e-6),
         "Langevin moment": Problem(models.langevin, models.langevin.state[0] ** 2, 10, 5e-4),
-        "far call": Problem(models.black_scholes, sp.Max(S - 300, 0), 1, 5e-9),
+        "far call": Problem(models.black_scholes, sp.Max(S - FAR_STRIKE, 0), 1, 5e-9),
     }
 
 

@@ -88,7 +88,7 @@ def first_call_ratio(release: Path) -> float:
 
 
 def main() -> None:
-    from .accuracy_problems import PROBLEMS
+    from .accuracy_problems import FAR_VALUE, PROBLEMS
 
     parser = timing.command_line(__doc__)
     parser.add_argument("--seeds", type=int, default=8, help="whose times are averaged")
@@ -104,9 +104,10 @@ def main() -> None:
         if not all(run.converged for run in new):
             raise SystemExit(f"{name} did not converge")
         seconds[name] = before, now = [fmean(run.seconds for run in side) for side in (old, new)]
+        theirs, ours = (fmean(run.value for run in side) for side in (old, new))
+        expected = FAR_VALUE if name == FAR else theirs
+        timing.check(name, ours, expected, new[0].tol * math.sqrt(2 / len(new)), new[0].tol)
         if name != FAR:
-            theirs, ours = (fmean(run.value for run in side) for side in (old, new))
-            timing.check(name, ours, theirs, new[0].tol * math.sqrt(2 / len(new)), new[0].tol)
             gains[name] = before / now
         usual = mode(run.devices for run in new)
         gain = f"{gains[name]:.1f}×" if name in gains else "–"
