@@ -9,6 +9,8 @@ from nvsde import SDE, analyze
 from nvsde.structure.commutativity import proved_to_commute, strong_order
 from nvsde.structure.drifts import loadings
 
+from benchmarks import verdicts
+
 x, y, z, t, a, b, rho, xi = sp.symbols("x y z t a b rho xi", real=True)
 S, v = sp.symbols("S v", positive=True)
 HESTON = SDE(
@@ -251,3 +253,15 @@ def test_perturbed_fields_in_other_coordinates_are_refuted(fields, shears, digit
     first, second = fields
     perturbed = [first[0] + x**2 * y**2 / 10**digits, first[1]]
     assert analyze(pushed_forward([perturbed, second], shears)).commutativity.holds is False
+
+
+@pytest.mark.parametrize("number", range(12))
+def test_random_kinked_fields_are_decided_rightly(number):
+    assert verdicts.outcome(number) == "right"
+
+
+@pytest.mark.parametrize(
+    "field", [abs(sp.sin(sp.sinh(x))), sp.Piecewise((sp.sinh(x), sp.sinh(x) < 1), (1, True))]
+)
+def test_a_kink_at_a_threshold_that_is_not_linear_is_decided(field):
+    assert analyze(SDE([x, y], [0, 0], [[field, 2 * field], [1, 2]])).commutativity.holds is True
