@@ -25,6 +25,11 @@ def test_a_part_of_the_runtime_is_pasted_only_where_it_is_used(name, user):
     assert not defined.search(source_of(nvsde.models.black_scholes))
 
 
+def test_a_module_without_events_holds_none_of_their_code():
+    assert "class Lander" in source_of(nvsde.models.merton)
+    assert "Lander" not in source_of(nvsde.models.heston)
+
+
 @pytest.mark.parametrize(
     ("model", "words"),
     [

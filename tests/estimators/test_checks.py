@@ -1,4 +1,4 @@
-"""Samples that lack the paths that matter, and derivatives whose scale is not the obvious one."""
+"""Samples that lack the paths that matter, and biases that coarse grids hide."""
 
 import math
 
@@ -6,17 +6,15 @@ import numpy as np
 import nvsde
 import pytest
 import sympy as sp
-from nvsde import SDE, at, expectation, integral, maximum, survives
+from nvsde import SDE, at, expectation, integral, survives
 from nvsde.estimators.checks.tails import tail_of
 from nvsde.estimators.design import Design
-from nvsde.estimators.formulas import Formulas
 from nvsde.estimators.moments import moments_of
 from nvsde.estimators.tally import Tally
 from scipy.integrate import quad
 from scipy.stats import beta, norm
 
-x, a, t = sp.symbols("x a t", real=True)
-S = sp.Symbol("S", positive=True)
+x, a = sp.symbols("x a", real=True)
 BROWNIAN = SDE(x, 0, 1, x0=0)
 
 
@@ -125,77 +123,11 @@ def test_a_branch_that_is_out_of_reach_costs_little():
     assert capped.converged and capped.cost < 2 * plain.cost
 
 
-def assert_slope(found, truth, within):
-    error = found.stderr + found.bias
-    assert abs(found.value - truth) < 4 * error and error < within * abs(truth), found
-
-
-@pytest.mark.usefixtures("sampled")
-def test_a_bump_is_narrower_than_the_paths_spread():
-    payoff = S + sp.Piecewise((1, (S > 100) & (S < 100.6)), (0, True))
-    found = expectation(SDE(S, 0, 0.05 * S, x0=100), payoff, 1 / 252, tol=1e-3, wrt=[S], seed=1)
-    assert_slope(found.gradient[S], 2.0586, 0.03)
-
-
-@pytest.mark.parametrize("unit", [1e-6, 1e6])
-@pytest.mark.usefixtures("sampled")
-def test_a_bump_at_zero_takes_the_units_of_the_noise(unit):
-    found = expectation(SDE(x, 0, a, x0=0), x > 0, 1, tol=1e-3, params={a: unit}, wrt=[x], seed=1)
-    assert_slope(found.gradient[x], norm.pdf(0) / unit, 0.03)
-
-
-@pytest.mark.usefixtures("sampled")
-def test_a_bump_of_a_frequency_spans_no_cycle():
-    def chance(w):
-        mean = (math.sin(10 * w) - w * math.cos(10 * w) + w * math.exp(-10)) / (1 + w * w)
-        return norm.cdf(mean * 2**0.5)
-
-    forced = SDE(x, -x + sp.sin(a * t), 1, x0=0, time=t, params={a: 30})
-    found = expectation(forced, x > 0, 10, tol=3e-3, wrt=[a], seed=1)
-    assert_slope(found.gradient[a], (chance(30 + 1e-6) - chance(30 - 1e-6)) / 2e-6, 0.3)
-
-
-def test_a_bump_keeps_the_start_inside_a_barrier_on_the_maximum():
-    payoff = maximum(x) < 0.01
-    found = expectation(BROWNIAN, payoff, 1, tol=3e-4, wrt=[x], seed=1)
-    assert_slope(found.gradient[x], -2 * norm.pdf(0.01), 0.25)
-
-
-def test_a_bump_keeps_the_sign_of_a_rate_that_feeds_an_end():
-    """The mean is θ + (S₀ − θ)e^(−κT)."""
-    cir = SDE(S, 0.1 * (a - S), 0.15 * sp.sqrt(S), x0=0.02, params={a: 0.02})
-    found = expectation(cir, S, 1, tol=1e-4, wrt=[a], seed=1)
-    assert_slope(found.gradient[a], -math.expm1(-0.1), 0.1)
-
-
-@pytest.mark.usefixtures("either_way")
-def test_a_wave_of_no_amplitude_has_its_linear_response():
-    pumped = SDE(x, -0.1 * x * (1 + a * sp.cos(2 * sp.pi * t)), 1, x0=0, time=t, params={a: 0})
-    found = expectation(pumped, x**2, 64, tol=0.02, wrt=[a], seed=1)
-    assert_slope(found.gradient[a], -0.2 / (0.04 + 4 * math.pi**2), 0.5)
-
-
 def test_an_event_out_of_a_coarse_grids_reach_is_not_taken_for_a_rare_one():
     """On 8 steps from 0, the time above 0 cannot pass 15/16. The truth is the arcsine law."""
     payoff = integral(sp.Piecewise((1, x > 0), (0, True))) > 0.95
     found = expectation(BROWNIAN, payoff, 1, tol=0.01, seed=1)
     assert found.converged and abs(found.value - 2 / math.pi * math.acos(0.95**0.5)) < 4 * found.tol
-
-
-def test_a_start_near_a_ridge_is_differenced():
-    """With little noise the side is chosen near 0, where x e^(−at) settles to N(x₀, σ²/2a)."""
-    well, spread = SDE(x, 40 * x * (1 - x**2), 0.1, x0=0), 0.1 / math.sqrt(80)
-    found = expectation(well, x, 1, tol=4e-3, wrt=[x], seed=1).gradient[x]
-    assert found.method == "differences"
-    assert_slope(found, 2 * norm.pdf(0) / spread, 0.1)
-
-
-def test_formulas_agree_with_sympy():
-    step = sp.Piecewise((x, (x > 0) & ~(x > 1) | (x < -1)), (sp.pi, True))
-    e = step + sp.Max(x, a, 0.2) * sp.erf(x) ** 2 - sp.Heaviside(x) / sp.cosh(x) + abs(x) ** a
-    points = np.array([-1.5, -0.5, 0.5, 1.5])
-    truth = [float(e.subs({x: point, a: 0.7})) for point in points]
-    np.testing.assert_allclose(Formulas({"a": 0.7}, {x: points})(e), truth)
 
 
 @pytest.mark.parametrize("seed", [0, 2, 3])

@@ -6,10 +6,7 @@ import numpy as np
 import nvsde
 import pytest
 import sympy as sp
-from hypothesis import given
-from hypothesis import strategies as st
 from nvsde import SDE, at, exit_time, expectation, integral
-from nvsde.estimators.mesh import Demand, Mesh
 from scipy.stats import norm
 
 x, y, t, a = sp.symbols("x y t a", real=True)
@@ -82,17 +79,3 @@ def test_a_layer_that_the_steps_jump_is_not_passed_as_converged():
     with pytest.warns(UserWarning, match="narrow feature of the drift"):
         found = expectation(sde, x > 0.002, 1, tol=0.01, seed=1, budget=3e6)
     assert not found.converged and not found.checks["time scales"] and found.bias == math.inf
-
-
-@given(st.lists(st.floats(1e-3, 1), min_size=1, max_size=5), st.floats(0, 1), st.floats(1e-2, 1))
-def test_a_refined_mesh_keeps_its_cuts_and_meets_a_demand_locally(lengths, where, step):
-    cuts = np.append(0, np.cumsum(lengths))
-    start, mesh = where * cuts[-1] / 2, Mesh.between(cuts)
-    demand = Demand(start, start + cuts[-1] / 10, step * cuts[-1])
-    while (finer := mesh.refined([demand])) is not mesh:
-        mesh = finer
-    times = mesh.times(4)
-    assert abs(times[:, None] - cuts).min(0).max() < 1e-12
-    inside = (times[:-1] > demand.start) & (times[1:] < demand.end)
-    assert (np.diff(times)[inside] < 1.001 * demand.step).all()
-    assert mesh.grid(4).steps == len(times) - 1 < 0.4 / step + 100

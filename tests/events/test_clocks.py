@@ -156,8 +156,3 @@ def test_a_jump_past_an_absorbing_end_stops_there_for_good(assert_mean):
     ends = nvsde.compile(walk).simulate(100, 1, 10_000, seed=1)[:, 0]
     assert set(ends) == {0, 2}
     assert_mean(ends, 1)
-
-
-def test_a_module_without_events_holds_none_of_their_code():
-    assert "class Lander" in nvsde.compile(models.merton)._source
-    assert "Lander" not in nvsde.compile(models.heston)._source

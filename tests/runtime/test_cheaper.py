@@ -13,7 +13,7 @@ from nvsde.runtime.cheaper import (
     root_power,
 )
 
-from tests.runtime.test_elementary import HUGE, SPECIAL, TINY, every_exponent, ulps, with_neighbours
+from tests.runtime.doubles import HUGE, SPECIAL, TINY, every_exponent, ulps, with_neighbours
 
 MULTIPLES = [(1, 0), (-1, 0), (2, -1), (-1, 1), (1, -2), (-2, 1), (3, 0)]
 

@@ -6,19 +6,9 @@ import pytest
 from numpy.testing import assert_array_equal
 from nvsde.runtime import elementary
 
+from tests.runtime.doubles import HUGE, SPECIAL, TINY, every_exponent, ulps, with_neighbours
+
 NAMES = ["exp", "expm1", "log", "log1p", "sin", "cos", "tanh"]
-TINY, HUGE = np.finfo(float).tiny, np.finfo(float).max
-SPECIAL = np.array([0, 5e-324, TINY, 0.5, 1, 2, 3, 2.0**53 - 1, 2.0**53, HUGE, np.inf, np.nan])
-SPECIAL = np.concatenate([SPECIAL, -SPECIAL])
-
-
-def with_neighbours(x):
-    return np.concatenate([x, np.nextafter(x, np.inf), np.nextafter(x, -np.inf)])
-
-
-def every_exponent(rng, size):
-    x = rng.integers(0, 2**64, size, np.uint64).view(float)
-    return x[~np.isnan(x)]
 
 
 @pytest.fixture(scope="module")
@@ -52,14 +42,6 @@ def bases_and_exponents():
         *((x, rng.uniform(-760, 760, len(x)) / np.log(x)) for x in (anywhere, near_one)),
     ]
     return np.concatenate(pairs, axis=1)
-
-
-def ulps(found, expected):
-    """The distance in doubles. NaNs and signs, those of zeros too, must agree exactly."""
-    known = ~np.isnan(expected)
-    assert_array_equal(~np.isnan(found), known)
-    assert_array_equal(np.signbit(found[known]), np.signbit(expected[known]))
-    return np.where(known, abs(abs(found).view(np.int64) - abs(expected).view(np.int64)), 0)
 
 
 @pytest.mark.parametrize("name", NAMES)

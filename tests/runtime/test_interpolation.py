@@ -1,5 +1,6 @@
 """Tables, against SciPy's interpolators and closed forms."""
 
+import math
 import pickle
 
 import numpy as np
@@ -8,9 +9,10 @@ import pytest
 import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from nvsde import SDE
 from nvsde.runtime.interpolation import cell_polynomials
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 t, x, y, z = sp.symbols("t x y z", real=True)
 PILLARS, VARIANCES = np.array([1, 7, 30, 365]) / 365, np.array([0.09, 0.02, 0.04, 0.05])
@@ -84,3 +86,42 @@ def test_default_data_are_checked_and_kept():
         SDE(x, rate(t), [], time=t, params={rate: ([1, 0], [1, 3])})
     with pytest.raises(nvsde.ModelError, match="'monotone'"):
         nvsde.table("rate", "pchip")
+
+
+def test_a_yield_curve_is_a_natural_spline_that_is_flat_outside():
+    curve = nvsde.table("curve")
+    module = nvsde.compile(SDE(x, curve(t), [], time=t, x0=0))
+    knots, rates = [0, 0.5, 1, 2, 5], [0.01, 0.03, 0.02, 0.04, 0.035]
+    with pytest.warns(UserWarning, match="spline through table 'curve'.*between 0.01 and 0.04"):
+        end = module.simulate(6, 6000, 1, params={curve: (knots, rates)})
+    area = CubicSpline(knots, rates, bc_type="natural").integrate(0, 5)
+    assert_allclose(end, [[area + 0.035]], rtol=1e-7)
+    assert_allclose(module.simulate(1, 4, 1, params={"curve": ([0, 2], [0, 2])}), [[0.5]])
+
+
+def test_a_volatility_surface_gets_its_stratonovich_correction():
+    def smile(time, level, f):
+        return 0.3 + 0.1 * f.tanh(level) * (1 + time)
+
+    times, levels = np.linspace(0, 1, 5), np.linspace(-4, 4, 401)
+    surface = (times, levels, smile(times[:, None], levels, np))
+    tabled = nvsde.compile(SDE(x, 0, nvsde.table("vol")(t, x), time=t, x0=0))
+    written = nvsde.compile(SDE(x, 0, smile(t, x, sp), time=t, x0=0), flows="rk4")
+    got = tabled.simulate(1, 16, 100, params={"vol": surface}, seed=1)
+    assert_allclose(got, written.simulate(1, 16, 100, seed=1), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (None, "no value"),
+        (3.0, "knots, values"),
+        (([0, 0], [1, 2]), "increasing"),
+        (([0, 1], [1, 2, 3]), "shape"),
+        (([0, 1], [1, math.nan]), "finite"),
+    ],
+)
+def test_a_bad_table_is_refused(given, message):
+    module = nvsde.compile(SDE(x, nvsde.table("curve")(t), [], time=t, x0=0))
+    with pytest.raises((ValueError, TypeError), match=message):
+        module.simulate(1, 1, 1, params={"curve": given})

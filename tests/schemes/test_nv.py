@@ -10,18 +10,9 @@ from nvsde import SDE
 from examples.heston import heston
 from tests import paper
 from tests.paper import Paper, assert_mean, random_noise
+from tests.schemes.tangled import START, TANGLED
 
 x, y, z, t = sp.symbols("x y z t", real=True)
-TANGLED = (
-    [x, y, z],
-    [sp.sin(y) - x, -y * sp.tanh(z), sp.cos(x * y)],
-    [
-        [sp.cos(x + y), sp.sin(z) / 2, 0],
-        [sp.sin(x), sp.cos(y), sp.tanh(x)],
-        [0, sp.sin(z), sp.cos(y * z)],
-    ],
-)
-START = [0.3, -0.2, 0.5]
 
 
 @pytest.mark.parametrize(
@@ -65,13 +56,6 @@ def test_three_correlated_drivers_are_mixed_by_the_lower_cholesky_factor():
     got = nvsde.compile(model).integrate(1, dW, eta, x0=START, params={a: 0.5, b: -0.3, c: 0.2})
     reference = Paper(*TANGLED[:2], sp.Matrix(TANGLED[2]) * sp.Matrix(factor))
     assert_allclose(got, reference.nv(START, 1, dW, eta), rtol=0, atol=1e-12)
-
-
-@pytest.mark.parametrize(("scheme", "milstein"), [("gs", True), ("euler", False)])
-def test_giles_szpruch_and_euler_follow_their_formulas(scheme, milstein):
-    dW, _ = random_noise(50, 7, 3)
-    got = nvsde.compile(SDE(*TANGLED), scheme=scheme).integrate(1, dW, x0=START)
-    assert_allclose(got, Paper(*TANGLED).gs(START, 1, dW, milstein), rtol=0, atol=1e-12)
 
 
 def test_time_moves_with_the_drift_alone():

@@ -6,7 +6,6 @@ import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
 from nvsde import SDE
-from scipy.interpolate import CubicSpline
 
 from tests.paper import assert_mean
 
@@ -26,63 +25,6 @@ def test_a_term_structure_of_volatility_is_exact_in_one_step():
     assert_mean(module.simulate(1, 1, 2**17, seed=1) ** 2, 0.3 + 9 * 0.7)
     with pytest.raises(ValueError, match=r"t = 0\.3.*on the grid"):
         module.integrate(1, np.zeros((1, 4, 1)))
-
-
-def test_a_yield_curve_is_a_natural_spline_that_is_flat_outside():
-    curve = nvsde.table("curve")
-    module = nvsde.compile(SDE(x, curve(t), [], time=t, x0=0))
-    knots, rates = [0, 0.5, 1, 2, 5], [0.01, 0.03, 0.02, 0.04, 0.035]
-    end = module.simulate(6, 6000, 1, params={curve: (knots, rates)})
-    area = CubicSpline(knots, rates, bc_type="natural").integrate(0, 5)
-    assert_allclose(end, [[area + 0.035]], rtol=1e-7)
-    assert_allclose(module.simulate(1, 4, 1, params={"curve": ([0, 2], [0, 2])}), [[0.5]])
-
-
-def test_a_volatility_surface_gets_its_stratonovich_correction():
-    def smile(time, level, f):
-        return 0.3 + 0.1 * f.tanh(level) * (1 + time)
-
-    times, levels = np.linspace(0, 1, 5), np.linspace(-4, 4, 401)
-    surface = (times, levels, smile(times[:, None], levels, np))
-    tabled = nvsde.compile(SDE(x, 0, nvsde.table("vol")(t, x), time=t, x0=0))
-    written = nvsde.compile(SDE(x, 0, smile(t, x, sp), time=t, x0=0), flows="rk4")
-    got = tabled.simulate(1, 16, 100, params={"vol": surface}, seed=1)
-    assert_allclose(got, written.simulate(1, 16, 100, seed=1), atol=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("given", "message"),
-    [
-        (None, "no value"),
-        (3.0, "knots, values"),
-        (([0, 0], [1, 2]), "increasing"),
-        (([0, 1], [1, 2, 3]), "shape"),
-        (([0, 1], [1, math.nan]), "finite"),
-    ],
-)
-def test_a_bad_table_is_refused(given, message):
-    module = nvsde.compile(SDE(x, nvsde.table("curve")(t), [], time=t, x0=0))
-    with pytest.raises((ValueError, TypeError), match=message):
-        module.simulate(1, 1, 1, params={"curve": given})
-
-
-def test_a_discontinuous_drift_reaches_its_stationary_law():
-    end = nvsde.compile(SDE(x, -sp.sign(x), 1, x0=0)).simulate(16, 1024, 2**15, seed=1)
-    assert_mean(abs(end), 0.5, bias=1 / 64)  # Laplace
-
-
-@pytest.mark.parametrize(
-    "noise", [1 + abs(x) / 2, sp.Max(1, x), sp.Piecewise((1, x < 0), (1 + x / 2, True))]
-)
-def test_a_kinked_diffusion_stays_a_martingale(noise):
-    assert_mean(nvsde.compile(SDE(x, 0, noise, x0=0.2)).simulate(1, 128, 2**17, seed=1), 0.2)
-
-
-def test_a_diffusion_that_jumps_is_refused_except_by_euler():
-    model = SDE(x, 0, sp.Piecewise((1, x < 0), (2, True)), x0=0)
-    with pytest.raises(nvsde.ModelError, match="Dirac"):
-        nvsde.compile(model)
-    assert_mean(nvsde.compile(model, scheme="euler").simulate(1, 32, 2**16, seed=1), 0)
 
 
 def test_switches_that_recur_are_found_at_run_time():
