@@ -38,6 +38,14 @@ def converged(v, theta, x, parts=200):
     return x
 
 
+def strang(drift, x0, h, kicks):
+    """NV under additive noise. `kicks` is (path, step, variable), and `drift` takes rows."""
+    x = np.tile(x0, (len(kicks), 1))
+    for kick in kicks.transpose(1, 0, 2):
+        x = rk2(drift, h / 2, rk2(drift, h / 2, x) + kick)
+    return x
+
+
 def numeric(field, state):
     """A SymPy column as a function of arrays of shape (n, paths)."""
     f = sp.lambdify(state, list(field))
@@ -85,9 +93,3 @@ def random_noise(paths, steps, d, T=1.0, seed=0):
     rng = np.random.default_rng(seed)
     dW = rng.normal(scale=np.sqrt(T / steps), size=(paths, steps, d))
     return dW, rng.choice([-1, 1], (paths, steps))
-
-
-def assert_mean(samples, expected, bias=0.0):
-    """Within four standard errors, plus the bias that the test allows."""
-    error = np.std(samples) / np.sqrt(len(samples))
-    assert abs(np.mean(samples) - expected) <= 4 * error + bias, (np.mean(samples), expected, error)

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.references import DEFAULT_HESTON
+
 ROOT = Path(__file__).parent.parent
 SETUP = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]
 
@@ -63,6 +65,6 @@ def test_the_demo_prices_the_call_and_saves_a_plot(tmp_path, capsys):
     demo.main(tmp_path)
     output = capsys.readouterr().out
     price, error = map(float, re.search(r"simulated +(\S+) +standard error (\S+)", output).groups())
-    assert abs(price - 8.686015398797) < 4 * error < 0.05
+    assert abs(price - DEFAULT_HESTON.price) < 4 * error < 0.05
     assert "Noise commutes" in output
     assert (tmp_path / "heston_paths.png").read_bytes().startswith(b"\x89PNG")

@@ -7,18 +7,10 @@ from pathlib import Path
 import pytest
 import sympy as sp
 from nvsde import SDE, ModelError, analyze
+from nvsde.models import heston
 
-S, v = sp.symbols("S v", positive=True)
-x, y, t, r, kappa, theta, xi, rho = sp.symbols("x y t r kappa theta xi rho", real=True)
-HESTON = SDE(
-    [S, v],
-    [r * S, kappa * (theta - v)],
-    sp.diag(sp.sqrt(v) * S, xi * sp.sqrt(v)),
-    correlation=[[1, rho], [rho, 1]],
-    x0=[100, 0.04],
-    params={r: 0.02, kappa: 2, theta: 0.04, xi: 0.3, rho: -0.7},
-    name="heston",
-)
+S = sp.Symbol("S", positive=True)
+x, y, t, r, xi, rho = sp.symbols("x y t r xi rho", real=True)
 
 
 def prose(analysis):
@@ -34,7 +26,7 @@ def test_the_fields_are_the_columns_times_the_lower_cholesky_factor():
 
 
 def test_hestons_bracket_is_the_textbook_one():
-    assert analyze(HESTON).bracket(2, 1) == sp.Matrix([S * xi * sp.sqrt(1 - rho**2) / 2, 0])
+    assert analyze(heston).bracket(2, 1) == sp.Matrix([S * xi * sp.sqrt(1 - rho**2) / 2, 0])
 
 
 def test_the_drift_moves_time_in_brackets_and_flows():
@@ -56,11 +48,11 @@ def test_a_flow_without_a_closed_form_names_its_method_and_error():
 
 def test_bad_arguments_are_refused():
     with pytest.raises(IndexError, match="no field -1"):
-        analyze(HESTON).bracket(-1, 1)
+        analyze(heston).bracket(-1, 1)
     with pytest.raises(ModelError, match="not a parameter"):
-        analyze(HESTON, params={"vol": 1})
+        analyze(heston, params={"vol": 1})
     with pytest.raises(ModelError, match="between -1 and 1"):
-        analyze(HESTON, params={rho: 2})
+        analyze(heston, params={rho: 2})
     with pytest.raises(ModelError, match="not a finite"):
         analyze(SDE(x, x / r, 1), params={r: 0})
     with pytest.raises(TypeError, match="Expected an nvsde.SDE"):
@@ -68,8 +60,8 @@ def test_bad_arguments_are_refused():
 
 
 def test_hestons_orders_are_expected_and_not_guaranteed():
-    assert "not Lipschitz, so the orders are expected and not guaranteed" in prose(analyze(HESTON))
-    assert analyze(HESTON).to_dict()["guaranteed"] is False
+    assert "not Lipschitz, so the orders are expected and not guaranteed" in prose(analyze(heston))
+    assert analyze(heston).to_dict()["guaranteed"] is False
 
 
 def test_black_scholes_is_guaranteed_exact():
@@ -97,7 +89,7 @@ def test_names_stay_text_in_every_rendering():
 
 
 def test_latex_shows_the_formulas():
-    assert r"S\,\sqrt{v}" in analyze(HESTON)._repr_latex_()
+    assert r"S\,\sqrt{v}" in analyze(heston)._repr_latex_()
 
 
 def test_a_long_cholesky_factor_is_not_written_out():
@@ -120,7 +112,7 @@ def assert_has_shape_of(today, stored):
 
 def test_the_report_keeps_every_key_of_format_1():
     stored = json.loads(Path(__file__).with_name("report_format_1.json").read_text("utf-8"))
-    today = json.loads(analyze(HESTON).to_json())
+    today = json.loads(analyze(heston).to_json())
     assert today["format"] == stored["format"] == 1
     assert_has_shape_of(today, stored)
 

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from nvsde import SDE
 from scipy import special, stats
 
-from tests.paper import assert_mean
+from examples.literature import SABR
+from tests.assertions import assert_mean
+from tests.references import CIR_LAPLACE
 
 x, y = sp.symbols("x y", nonnegative=True)
 u, beta, sigma = sp.symbols("u beta sigma", real=True)
@@ -77,8 +79,7 @@ def test_cev_without_a_rule_raises_and_suggests_one():
 
 
 @pytest.mark.parametrize(
-    ("start", "alpha", "nu", "rho", "T", "price"),  # BENCHOP's two SABR problems
-    [(0.5, 0.5, 0.4, 0, 2, 0.1938367), (0.07, 0.4, 0.8, -0.6, 10, 0.0465858)],
+    ("start", "alpha", "nu", "rho", "T", "price"), SABR.values(), ids=list(SABR)
 )
 def test_sabr_reaches_the_published_price(start, alpha, nu, rho, T, price):
     volvol, link = sp.symbols("nu rho")
@@ -165,7 +166,7 @@ def test_an_end_that_the_drift_feeds_needs_no_rule(noise, ends):
 
 def test_a_negative_square_root_factor_mirrors_a_positive_one():
     model = SDE(u, -0.04 - 0.1 * u, 2 * sp.sqrt(-u), domain={u: (-sp.oo, 0)}, x0=-0.3)
-    assert_mean(np.exp(nvsde.compile(model).simulate(1, 64, 2**18, seed=1)), 0.89153047)
+    assert_mean(np.exp(nvsde.compile(model).simulate(1, 64, 2**18, seed=1)), CIR_LAPLACE)
 
 
 @pytest.mark.parametrize("dimension", [0.5, 1.5, 3])

@@ -9,7 +9,7 @@ import sympy as sp
 from nvsde import SDE, expectation, minimum, survives
 from scipy.special import erf, ive
 
-from tests.paper import assert_mean
+from tests.assertions import assert_mean
 
 x, y, z, rho = sp.symbols("x y z rho", real=True)
 PAIR = {"drift": [0, 0], "diffusion": sp.eye(2), "correlation": [[1, rho], [rho, 1]], "x0": [1, 1]}

@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 from nvsde import SDE
 
-from tests.paper import assert_mean
+from tests.assertions import assert_mean
 
 x, y, z, a = sp.symbols("x y z a", real=True)
 LATITUDE = SDE(x, a * sp.cot(x), 1, x0=1)

@@ -11,30 +11,22 @@ from scipy.integrate import quad
 
 from examples.exact import heston_call
 from examples.heston import heston
-from tests.paper import assert_mean
+from examples.literature import HESTON
+from tests.assertions import assert_mean
+from tests.references import CIR_LAPLACE, cir_bond
 
 t = sp.Symbol("t")
 X, S, r, v = sp.symbols("X S r v")  # no assumptions: the structure alone must do
 dW, dY, dZ = nvsde.wiener("dW dY dZ")
 
-# v0, kappa, theta, xi, rho, r, T, price: Andersen (2008) I-III, Broadie and Kaya (2006)
-MARKET = [
-    (0.04, 0.5, 0.04, 1, -0.9, 0, 10, 13.08467014),
-    (0.04, 0.3, 0.04, 0.9, -0.5, 0, 15, 16.64922292),
-    (0.09, 1, 0.09, 1, -0.3, 0, 5, 21.79528774),
-    (0.010201, 6.21, 0.019, 0.61, -0.7, 0.0319, 1, 6.80611331),
-    (0.09, 2, 0.09, 1, -0.3, 0.05, 5, 34.99975835),
-]
 
-
-@pytest.mark.parametrize("case", MARKET)
+@pytest.mark.parametrize("case", HESTON.values(), ids=list(HESTON))
 def test_market_heston_is_within_one_percent_at_four_steps_a_year(case):
-    v0, *values, T, price = case
-    params = dict(zip(["kappa", "theta", "xi", "rho", "r"], values, strict=True))
+    T, price = case.T, case.price
     end = nvsde.compile(heston).simulate(
-        T, max(16, 4 * T), 2**19, x0=[100, v0], params=params, seed=2
+        T, max(16, round(4 * T)), 2**19, x0=[100, case.v], params=case.params, seed=2
     )
-    discount = math.exp(-params["r"] * T)
+    discount = math.exp(-case.r * T)
     by_parity = discount * np.maximum(100 - end[:, 0], 0) + 100 - 100 * discount
     assert abs(by_parity.mean() - price) + 2 * by_parity.std() / 2**9.5 < 0.01 * price
     assert end[:, 1].min() >= 0
@@ -42,7 +34,7 @@ def test_market_heston_is_within_one_percent_at_four_steps_a_year(case):
 
 def test_cir_far_from_feller_s_condition():
     module = nvsde.compile(SDE(X, 0.04 - 0.1 * X, 2 * sp.sqrt(X), x0=0.3))
-    assert_mean(np.exp(-module.simulate(1, 32, 2**20, seed=1)), 0.89153047)
+    assert_mean(np.exp(-module.simulate(1, 32, 2**20, seed=1)), CIR_LAPLACE)
     with pytest.warns(UserWarning, match="needs normal increments"):
         lattice = module.simulate(1, 8, 100, seed=1, increments="three_point")
     assert (lattice == module.simulate(1, 8, 100, seed=1)).all()
@@ -85,10 +77,7 @@ def test_heston_with_a_square_root_rate_discounts_to_a_martingale():
         x0=[1, 0.04, 0.02, 1],
     )
     end = nvsde.compile(model).simulate(3, 48, 2**18, seed=1)
-    gamma = math.sqrt(0.25 + 0.32)  # the CIR bond price
-    below = (gamma + 0.5) * math.expm1(3 * gamma) + 2 * gamma
-    bond = (2 * gamma * math.exp(1.5 * (gamma + 0.5)) / below) ** (0.03 / 0.16)
-    assert_mean(end[:, 3], bond * math.exp(-0.04 * math.expm1(3 * gamma) / below))
+    assert_mean(end[:, 3], cir_bond(start=0.02, kappa=0.5, theta=0.03, xi=0.4, T=3))
     assert_mean(end[:, 0] * end[:, 3], 1)
     assert end.min() >= 0
 

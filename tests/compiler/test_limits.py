@@ -5,8 +5,7 @@ import sympy as sp
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from tests import paper
-from tests.paper import random_noise
+from tests.paper import random_noise, strang
 
 N = 36
 U, (g, x) = sp.symbols(f"u:{N}", real=True), sp.symbols("g x", real=True)
@@ -30,9 +29,7 @@ def dense(term):
 def test_a_dense_drift_is_one_matrix_product(drift, reference):
     module = nvsde.compile(nvsde.SDE(U, drift, sp.eye(N)))
     (dW, _), start = random_noise(9, 5, N, T=0.1), np.sin(np.arange(N))
-    expected, params = np.tile(start, (9, 1)), dict.fromkeys(module.PARAMETERS, 2)
-    for w in dW.transpose(1, 0, 2):
-        expected = paper.rk2(reference, 0.01, paper.rk2(reference, 0.01, expected) + w)
+    expected, params = strang(reference, start, 0.02, dW), dict.fromkeys(module.PARAMETERS, 2)
     assert_allclose(module.integrate(0.1, dW, x0=start, params=params), expected, atol=1e-12)
     assert module._source.count("= matrix_times(") == 4
     with pytest.raises(nvsde.DomainError, match="stiff"):

@@ -6,16 +6,9 @@ import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
 
+from benchmarks.startup import chain_drift, lorenz_drift
 from examples.large import basket, chain, lorenz_96
-from tests import paper
-from tests.paper import random_noise
-
-
-def strang(drift, x0, dW, kick):
-    x = np.tile(x0, (len(dW), 1))
-    for w in dW.transpose(1, 0, 2):
-        x = paper.rk2(drift, 0.01, paper.rk2(drift, 0.01, x) + kick(w))
-    return x
+from tests.paper import random_noise, strang
 
 
 def test_a_basket_of_a_hundred_correlated_assets():
@@ -30,24 +23,15 @@ def test_a_basket_of_a_hundred_correlated_assets():
 
 def test_lorenz_96_in_forty_dimensions():
     (dW, _), x0 = random_noise(9, 5, 40, T=0.1), np.sin(np.arange(40))
-
-    def drift(u):
-        return (np.roll(u, -1, 1) - np.roll(u, 2, 1)) * np.roll(u, 1, 1) - u + 8
-
     got = nvsde.compile(lorenz_96(40)).integrate(0.1, dW, x0=x0)
-    assert_allclose(got, strang(drift, x0, dW, lambda w: w), rtol=0, atol=1e-12)
+    assert_allclose(got, strang(lorenz_drift, x0, 0.02, dW), rtol=0, atol=1e-12)
 
 
 @pytest.mark.slow
 def test_a_chain_of_two_hundred_oscillators():
     (dW, _), x0 = random_noise(9, 5, 200, T=0.1), np.sin(np.arange(400))
-
-    def drift(u):
-        q, p = np.hsplit(u, 2)
-        return np.hstack([p, 2 * (np.roll(q, 1, 1) - 2 * q + np.roll(q, -1, 1)) - q**3 - p])
-
     got = nvsde.compile(chain(200)).integrate(0.1, dW, x0=x0)
-    assert_allclose(got, strang(drift, x0, dW, lambda w: np.hstack([0 * w, w])), rtol=0, atol=1e-12)
+    assert_allclose(got, strang(chain_drift, x0, 0.02, np.dstack([0 * dW, dW])), rtol=0, atol=1e-12)
 
 
 def test_a_step_grows_with_the_entries_and_not_with_n_times_d(tmp_path):
@@ -66,4 +50,4 @@ def test_a_step_with_a_thousand_sines_compiles():
         return np.sin(u[:, None, :] - u[:, :, None]).mean(2)
 
     got = nvsde.compile(model).integrate(0.1, dW, x0=x0)
-    assert_allclose(got, strang(drift, x0, dW, lambda w: w), rtol=0, atol=1e-12)
+    assert_allclose(got, strang(drift, x0, 0.02, dW), rtol=0, atol=1e-12)

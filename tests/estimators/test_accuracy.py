@@ -10,6 +10,7 @@ from scipy.stats import chi2, norm
 
 from examples.cases import CASES, METHODS, applies
 from examples.heston import S, heston
+from examples.literature import HESTON
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*kurtosis")
 x = sp.Symbol("x", real=True)
@@ -39,12 +40,12 @@ def test_the_root_mean_square_error_is_the_tolerance_at_most(name, method):
 
 def test_a_bias_that_changes_sign_on_coarse_grids_is_not_extrapolated():
     """Andersen's case I: the bias is -3.8, -0.6, +0.6 and +0.3 at 2, 4, 8 and 16 steps."""
-    params = {"kappa": 0.5, "xi": 1, "rho": -0.9, "r": 0}
+    case, call = HESTON["Andersen I"], sp.Max(S - 100, 0)
     found = [
-        nvsde.expectation(heston, sp.Max(S - 100, 0), 10, tol=0.4, params=params, seed=seed)
+        nvsde.expectation(heston, call, case.T, tol=0.4, params=case.params, seed=seed)
         for seed in range(16)
     ]
-    assert_within_tolerance(found, 13.08467014, 0.4)
+    assert_within_tolerance(found, case.price, 0.4)
 
 
 @pytest.mark.parametrize("method", ["qmc", "mlmc-nv"])
@@ -61,12 +62,6 @@ def test_richardson_extrapolation_is_used_where_the_order_shows():
     found = nvsde.expectation(nvsde.SDE(x, -x, 1, x0=0), x**2, 1, tol=2e-5, method="qmc", seed=1)
     assert found.extrapolated
     assert_within_tolerance([found], -math.expm1(-2) / 2, 2e-5)
-
-
-def test_an_exact_scheme_takes_one_step():
-    for method in ("mc", "qmc", "mlmc-nv"):
-        found = CASES["Black–Scholes call"].estimate(method, 0.1, seed=1)
-        assert [level.steps for level in found.levels] == [1] and found.bias == 0
 
 
 def test_the_multilevel_cost_grows_as_the_inverse_square_of_the_tolerance():

@@ -7,13 +7,10 @@ import sympy as sp
 from nvsde import SDE, expectation, maximum
 from scipy.stats import norm
 
+from tests.assertions import assert_slope
+
 x, a, t = sp.symbols("x a t", real=True)
 S = sp.Symbol("S", positive=True)
-
-
-def assert_slope(found, truth, within):
-    error = found.stderr + found.bias
-    assert abs(found.value - truth) < 4 * error and error < within * abs(truth), found
 
 
 @pytest.mark.usefixtures("sampled")

@@ -12,6 +12,8 @@ from scipy import integrate, linalg
 from scipy.stats import norm
 
 from examples.exact import black_scholes_call, heston_call
+from tests.assertions import assert_converged
+from tests.references import cir_bond
 
 x, y = sp.symbols("x y", real=True)
 K = sp.Symbol("K", positive=True)
@@ -26,8 +28,7 @@ def estimate(sde, payoff, T, tol, **options):
 
 
 def assert_right(found, exact, *devices):
-    assert found.converged
-    assert np.all(abs(found.value - np.array(exact)) < 3 * found.tol)
+    assert_converged(found, exact, tols=3)
     assert set(devices) <= set(found.devices)
 
 
@@ -85,10 +86,7 @@ def test_a_numpy_payoff_gets_the_best_dimensions():
 def test_known_moments_control_a_bond():
     kappa, theta, xi, start, T = 0.5, 0.04, 0.1, 0.03, 10
     cir = nvsde.SDE(S, kappa * (theta - S), xi * sp.sqrt(S), x0=start)
-    gamma = math.hypot(kappa, math.sqrt(2) * xi)
-    below = (gamma + kappa) * math.expm1(gamma * T) + 2 * gamma
-    scale = (2 * gamma * math.exp((gamma + kappa) * T / 2) / below) ** (2 * kappa * theta / xi**2)
-    exact = scale * math.exp(-2 * math.expm1(gamma * T) / below * start)
+    exact = cir_bond(start=start, kappa=kappa, theta=theta, xi=xi, T=T)
     assert_right(estimate(cir, sp.exp(-integral(S)), T, 3e-7), exact, "known means")
 
 

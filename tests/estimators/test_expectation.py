@@ -6,6 +6,7 @@ import sys
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,24 +16,25 @@ from nvsde import SDE, expectation
 from nvsde.models import black_scholes, heston
 from scipy.stats import norm
 
+from examples.exact import black_scholes_call
+from tests.assertions import assert_converged, assert_in_error_bar
+from tests.references import DEFAULT_HESTON
+
 S, v = heston.state
 x, y, K = sp.symbols("x y K", real=True)
 CALL = sp.Max(S - K, 0)
 WIENER = SDE(x, 0, 1, x0=0)
+HESTON_PAYOFF = DEFAULT_HESTON.price * math.exp(DEFAULT_HESTON.r)
 DRIVERS = ["mc", "qmc", "mlmc-nv"]
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-def black_scholes_call(strike, spot=100, r=0.05, sigma=0.2):
-    """Not discounted, at T = 1."""
-    d = (np.log(spot / strike) + r) / sigma + sigma / 2
-    return spot * np.exp(r) * norm.cdf(d) - strike * norm.cdf(d - sigma)
+assert_close = partial(assert_converged, tols=4)
 
 
-def assert_close(found, expected):
-    assert found.converged and np.all(np.hypot(found.stderr, found.bias) <= found.tol)
-    assert np.all(abs(found.value - expected) <= 4 * found.tol)
+def undiscounted_call(K):
+    return math.exp(0.05) * black_scholes_call(K=K)
 
 
 def warned(*arguments, **options):
@@ -48,7 +50,7 @@ def warned(*arguments, **options):
 @pytest.mark.parametrize("method", DRIVERS)
 def test_an_exact_scheme_takes_one_step(method):
     found = expectation(black_scholes, CALL, 1, tol=0.02, params={K: 100}, method=method, seed=1)
-    assert_close(found, black_scholes_call(100))
+    assert_close(found, undiscounted_call(K=100))
     assert [level.steps for level in found.levels] == [1]
     assert (found.method, found.bias, type(found.value)) == (method, 0, float)
 
@@ -59,7 +61,7 @@ def test_a_strip_of_strikes_shares_its_paths_as_a_list_or_a_function(method):
     strikes, options = np.array([90, 100, 110]), {"tol": 0.03, "method": method, "seed": 1}
     listed = expectation(black_scholes, [sp.Max(S - k, 0) for k in strikes], 1, **options)
     function = expectation(black_scholes, lambda s: np.maximum(s - strikes, 0), 1, **options)
-    assert_close(listed, black_scholes_call(strikes))
+    assert_close(listed, [undiscounted_call(K=k) for k in strikes])
     np.testing.assert_allclose(function.value, listed.value, rtol=1e-12)
     if method == "qmc":  # a function may hide a jump, which Sobol points must allow for
         assert np.all(function.stderr >= listed.stderr)
@@ -71,7 +73,7 @@ def test_a_function_gets_the_state_in_columns_on_every_level():
     options = {"tol": 0.05, "method": "mlmc-nv", "seed": 1}
     function = expectation(heston, lambda s: np.maximum(s[:, 0] - 100, 0) + s[:, 1], 1, **options)
     expression = expectation(heston, sp.Max(S - 100, 0) + v, 1, **options)
-    assert_close(function, 8.686015398797 * math.exp(0.02) + 0.04)
+    assert_close(function, HESTON_PAYOFF + 0.04)
     means = [[level.mean for level in found.levels] for found in (function, expression)]
     np.testing.assert_allclose(*means, rtol=0, atol=1e-11)
 
@@ -95,7 +97,7 @@ def test_a_new_parameter_strike_start_or_horizon_compiles_nothing():
         found = expectation(black_scholes, CALL, 4, tol=0.01, params=params, x0=[90], seed=1)
     assert not compiled.buffer
     assert modules == {name for name in sys.modules if name.startswith("nvsde_")}
-    assert_close(found, black_scholes_call(120, spot=90, r=0, sigma=0.5))
+    assert_close(found, black_scholes_call(S=90, K=120, T=4, r=0, sigma=0.25))
 
 
 @pytest.mark.usefixtures("sampled")
@@ -134,7 +136,7 @@ def test_a_hopeless_tolerance_is_found_out_early(method):
     found, text = warned(heston, CALL, 1, tol=1e-9, params={K: 100}, method=method)
     needed, budget = map(float, re.search(r"about (\S+) path-steps.* is (\S+)\. ", text).groups())
     assert not found.converged and found.cost < budget / 20 and needed > budget
-    assert abs(found.value - 8.686015398797 * math.exp(0.02)) < 4 * found.stderr + 2 * found.bias
+    assert_in_error_bar(found, HESTON_PAYOFF, biases=2)
 
 
 @pytest.mark.parametrize("method", ["mc", "mlmc-nv"])
@@ -176,7 +178,7 @@ def test_paths_that_all_pay_nothing_are_not_convergence(method):
 def test_an_event_too_rare_for_the_pilot_is_searched_for():
     with warnings.catch_warnings(action="ignore"):
         found = expectation(black_scholes, CALL, 1, tol=0.01, params={K: 230}, seed=1)
-    assert found.converged and abs(found.value - black_scholes_call(230)) < 4 * found.stderr
+    assert found.converged and abs(found.value - undiscounted_call(K=230)) < 4 * found.stderr
 
 
 @pytest.mark.parametrize("method", DRIVERS)

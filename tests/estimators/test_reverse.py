@@ -13,6 +13,7 @@ from nvsde.steps import gradient
 from scipy.stats import norm
 
 from examples.exact import black_scholes_call
+from tests.assertions import assert_in_error_bar
 
 pytestmark = pytest.mark.filterwarnings("ignore:A few paths", "ignore:.*exactly 0")
 
@@ -78,7 +79,7 @@ def test_a_piecewise_volatility_has_the_bucketed_vega_of_black_scholes(method):
     truth = [100 * norm.pdf(total / 2) * values * lengths / total, np.zeros(4)]
     vega = found.gradient[vol]
     assert vega.method == "pathwise"
-    assert (abs(vega.value - truth) <= 4 * vega.stderr + 2 * vega.bias + 1e-9).all()
+    assert_in_error_bar(vega, truth, biases=2, slack=1e-9)
     assert vega.stderr[0].max() < 0.4
 
 
@@ -117,7 +118,7 @@ def test_a_flat_local_volatility_has_the_buckets_of_the_brownian_bridge(kind, sc
     vega, truth = found.gradient[vol], 100 * norm.pdf(0.1) * hats.mean((1, 2))
     assert (found.scheme, vega.method) == (scheme, "pathwise")
     assert found.value == pytest.approx(black_scholes_call(r=0), abs=0.03)
-    assert (abs(vega.value - truth) < 4 * vega.stderr + 2 * vega.bias + 0.01).all()
+    assert_in_error_bar(vega, truth, biases=2, slack=0.01)
     assert (vega.stderr + vega.bias).max() < 1
 
 
@@ -129,14 +130,12 @@ def test_with_events_a_table_is_bumped_value_by_value():
     )
     slope = expectation(model, [count, 2 * count], 3, tol=0.02, wrt=[rate], seed=1).gradient[rate]
     assert slope.method == "differences"
-    assert (
-        abs(slope.value - np.outer([1, 2], [0.5, 1.5, 1])) < 4 * slope.stderr + slope.bias
-    ).all()
+    assert_in_error_bar(slope, np.outer([1, 2], [0.5, 1.5, 1]), biases=1)
     assert slope.stderr.max() < 0.1
 
 
 def test_a_pillar_of_one_day_in_ten_years_has_the_area_of_its_hat():
     rate, knots = nvsde.table("rate", "linear"), np.array([0, 1 / 365, 7 / 365, 10])
     model = SDE(x, rate(t), 1, x0=0, time=t, params={rate: (knots, np.full(4, 0.03))})
-    found = expectation(model, x, 10, tol=1e-3, wrt=[rate]).gradient[rate]
+    found = expectation(model, x, 10, tol=1e-3, wrt=[rate], seed=1).gradient[rate]
     assert found.value == pytest.approx(np.convolve(np.diff(knots), [0.5, 0.5]))

@@ -13,6 +13,7 @@ from scipy.stats import norm
 
 from examples.barrier import down_and_out_call
 from examples.exact import black_scholes_call, heston_call
+from tests.assertions import assert_slope
 
 pytestmark = pytest.mark.filterwarnings("ignore:A few paths")
 
@@ -40,8 +41,7 @@ def differenced(f, point, names):
 
 
 def assert_near(found, truth, within):
-    assert abs(found.value - truth) <= 4 * found.stderr + 2 * found.bias + 1e-4 * abs(truth)
-    assert found.stderr + found.bias <= within * abs(truth)
+    assert_slope(found, truth, within, biases=2, slack=1e-4 * abs(truth))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,10 @@ from scipy.stats import norm
 from sympy.codegen.cfunctions import expm1, log1p
 
 from examples.barrier import down_and_out_call
+from examples.cases import CASES
 from examples.exact import black_scholes_call
+from tests.assertions import assert_in_error_bar
+from tests.references import DOWN_AND_OUT_CALL, FLOATING_LOOKBACK_CALL
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*kurtosis", "ignore:A few paths")
 
@@ -35,11 +38,10 @@ def slope(f, name, value, step=1e-4):
     return (f(**{name: value + step}) - f(**{name: value - step})) / (2 * step)
 
 
-def assert_slope(found, truth, method, within):
-    """Inside its error bar, which is itself `within` that share of the largest value."""
-    bar = 4 * found.stderr + 2 * found.bias + 1e-7 * np.abs(truth) + 1e-12
+def assert_slope_by(found, truth, method, within):
+    """Inside its error bar, and with a standard error `within` that share of the largest value."""
     assert found.method == method
-    assert np.all(abs(found.value - np.array(truth)) <= bar), (found, truth)
+    assert_in_error_bar(found, truth, biases=2, slack=1e-7 * np.abs(truth) + 1e-12)
     assert np.all(found.stderr <= within * np.abs(truth).max()), found
 
 
@@ -78,7 +80,7 @@ def test_a_removable_singularity_has_its_derivative(kappa):
 
     params = {"kappa": kappa, "theta": 3}
     found = estimate(ornstein_uhlenbeck, [x, x**2], 1e-4, ["kappa"], params=params)
-    assert_slope(found.gradient["kappa"], slope(moments, "kappa", kappa), "pathwise", 1e-3)
+    assert_slope_by(found.gradient["kappa"], slope(moments, "kappa", kappa), "pathwise", 1e-3)
 
 
 @pytest.mark.usefixtures("either_way")
@@ -86,7 +88,7 @@ def test_a_matrix_exponential_has_its_derivative():
     matrix = sp.Matrix([[-a, 1, 0], [0, -1, a], [1, a, -2]])
     model = SDE([x, y, z], matrix @ sp.Matrix([x, y, z]), [], x0=[1, 2, 3], params={a: 0.5})
     truth = slope(lambda a_: expm(np.array(matrix.subs(a, a_), float)) @ [1, 2, 3], "a_", 0.5)
-    assert_slope(estimate(model, [x, y, z], 1e-6, [a]).gradient[a], truth, "pathwise", 0)
+    assert_slope_by(estimate(model, [x, y, z], 1e-6, [a]).gradient[a], truth, "pathwise", 0)
 
 
 @pytest.mark.usefixtures("either_way")
@@ -96,8 +98,8 @@ def test_three_correlated_drivers_have_pathwise_derivatives():
     model = SDE([x, y, z], [0] * 3, sp.diag(b, 1, 1), correlation=correlation, params=params)
     payoffs = [x * y, y * z + x * z, z**2 + x * y]  # ab, ab + b/5, 1 + ab
     found = estimate(model, payoffs, 1e-3, [a, b], x0=[0, 0, 0])
-    assert_slope(found.gradient[a], [-0.6, -0.6, -0.6], "pathwise", 0.01)
-    assert_slope(found.gradient[b], [0.5, 0.7, 0.5], "pathwise", 0.01)
+    assert_slope_by(found.gradient[a], [-0.6, -0.6, -0.6], "pathwise", 0.01)
+    assert_slope_by(found.gradient[b], [0.5, 0.7, 0.5], "pathwise", 0.01)
 
 
 @pytest.mark.parametrize(("reach", "method"), [(50, "pathwise"), (1, "differences")])
@@ -106,7 +108,7 @@ def test_a_table_is_differentiated_only_while_paths_stay_between_its_knots(reach
     model = SDE(x, 0, nvsde.table("vol")(x), x0=0.5)
     knots = np.array([-reach, reach])
     found = estimate(model, x, 2e-3, [x], params={"vol": (knots, 1 + 0.3 * knots)})
-    assert_slope(found.gradient[x], 1, method, 0.02)
+    assert_slope_by(found.gradient[x], 1, method, 0.02)
 
 
 @pytest.mark.usefixtures("either_way")
@@ -120,14 +122,15 @@ def test_black_scholes_greeks_of_a_list_match_their_closed_forms():
         calls = [black_scholes_call(**options), down_and_out_call(B=b, **options)]
         return np.array([*calls, lookback(S, sigma)])
 
-    np.testing.assert_allclose(prices(), [10.450584, 9.949270, 17.216802], atol=1e-6)
+    known = [CASES["Black–Scholes call"].exact, DOWN_AND_OUT_CALL, FLOATING_LOOKBACK_CALL]
+    np.testing.assert_allclose(prices(), known, atol=1e-6)
     call = DISCOUNT * sp.Max(S - K, 0)
     payoffs = [call, call * survives(S > b), DISCOUNT * (S - minimum(S))]
     values = {"S": 100, "sigma": 0.2, "K": 100, "b": 85}
     found = estimate(black_scholes, payoffs, 5e-3, list(values), params={K: 100, b: 85})
     assert not found.warnings
     for name, value in values.items():
-        assert_slope(found.gradient[name], slope(prices, name, value), "pathwise", 0.01)
+        assert_slope_by(found.gradient[name], slope(prices, name, value), "pathwise", 0.01)
 
 
 def test_integrals_fixings_and_exit_times_have_pathwise_derivatives():
@@ -137,7 +140,7 @@ def test_integrals_fixings_and_exit_times_have_pathwise_derivatives():
     dates = sum(at(x**2, sp.Rational(k, 7)) for k in range(8)) / 8
     payoffs = [integral(x**2), at(x**2, 0.3), dates, exit_time(x < 1)]
     found = estimate(SDE(x, 0, 1, x0=0.5), payoffs, 1e-3, [x]).gradient[x]
-    assert_slope(found, [1, 1, 1, slope(time_alive, "x", 0.5)], "pathwise", 0.01)
+    assert_slope_by(found, [1, 1, 1, slope(time_alive, "x", 0.5)], "pathwise", 0.01)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -147,7 +150,7 @@ def test_heston_derivatives_match_fourier_inversion_under_every_method(method):
     tol = 0.003 if method == "qmc" else 0.02
     found = estimate(heston, HESTON_CALL, tol, [*truths], method=method)
     for (name, truth), within in zip(truths.items(), (0.01, 0.01, 0.1, 0.5), strict=True):
-        assert_slope(found.gradient[name], truth, "pathwise", within)
+        assert_slope_by(found.gradient[name], truth, "pathwise", within)
 
 
 @pytest.mark.parametrize("rho", [-1, 1])
@@ -155,15 +158,15 @@ def test_heston_derivatives_match_fourier_inversion_under_every_method(method):
 def test_full_correlation_is_differenced_from_one_side(rho):
     model = SDE([x, y], [0, 0], sp.eye(2), correlation=[[1, a], [a, 1]], x0=[0, 0])
     found = estimate(model, x * y, 1e-4, [a], params={a: rho}).gradient[a]
-    assert_slope(found, 1, "differences", 0.02)
+    assert_slope_by(found, 1, "differences", 0.02)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_digital_and_its_delta_match_their_closed_forms_under_every_method(method):
     found = estimate(black_scholes, DIGITAL, 0.1, [S], method=method)
-    assert found.value == pytest.approx(53.232482, abs=0.3)
+    assert found.value == pytest.approx(CASES["Black–Scholes digital"].exact, abs=0.3)
     how = "pathwise" if method == "qmc" else "differences"  # only that one smooths
-    assert_slope(found.gradient[S], digital_delta(), how, 0.02)
+    assert_slope_by(found.gradient[S], digital_delta(), how, 0.02)
 
 
 @pytest.mark.parametrize("T", [1, 1e-4])
@@ -179,20 +182,20 @@ def test_the_error_bars_of_differences_are_honest(T):
 
 def test_a_numpy_payoff_is_differenced():
     found = estimate(black_scholes, lambda s: 100 * math.exp(-0.05) * (s[:, 0] > 100), 0.1, [S])
-    assert_slope(found.gradient[S], digital_delta(), "differences", 0.02)
+    assert_slope_by(found.gradient[S], digital_delta(), "differences", 0.02)
 
 
 def test_absorption_is_differenced():
     """x is a martingale. Pathwise, absorbed paths would add nothing, and give 0.38."""
     model = SDE(x, 0, 1, x0=0.5, domain={x: (0, sp.oo)}, boundary={x: "absorb"})
-    assert_slope(estimate(model, x, 5e-4, [x]).gradient[x], 1, "differences", 0.03)
+    assert_slope_by(estimate(model, x, 5e-4, [x]).gradient[x], 1, "differences", 0.03)
 
 
 def test_a_drift_that_jumps_in_the_state_is_differenced():
     """E y = ∫ P(W > a) ds, and every path's own derivative is 0."""
     model = SDE([x, y], [0, sp.Heaviside(x - a)], [[1], [0]], x0=[0, 0], params={a: 0.5})
     truth = -quad(lambda s: norm.pdf(0.5, scale=math.sqrt(s)), 0, 1)[0]
-    assert_slope(estimate(model, y, 5e-4, [a]).gradient[a], truth, "differences", 0.02)
+    assert_slope_by(estimate(model, y, 5e-4, [a]).gradient[a], truth, "differences", 0.02)
 
 
 def test_a_jump_in_a_parameter_is_passed_by_or_reported():

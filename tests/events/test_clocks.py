@@ -11,6 +11,8 @@ from scipy import stats
 from scipy.linalg import expm
 from sympy import stats as laws
 
+from tests.assertions import assert_mean
+
 x, y, n, t, a, b, c = sp.symbols("x y n t a b c", real=True)
 S = sp.Symbol("S", positive=True)
 
@@ -53,7 +55,7 @@ def test_jumps_alone_are_the_same_paths_on_any_grid_and_threads():
     assert one.min() == 0 and (one % 1 == 0).all()
 
 
-def test_a_rate_that_changes_with_time_is_integrated_on_one_step(assert_mean):
+def test_a_rate_that_changes_with_time_is_integrated_on_one_step():
     curve, pulse = table("curve"), 30 * sp.exp(-(((t - 1.3) / 0.02) ** 2))
     arrivals = poisson("dN", rate=curve(t) + pulse + sp.Piecewise((3, t < 0.4), (0, True)))
     death = event({x: t, y: 0}, rate=y * 3 * t**2)  # x keeps the time of death
@@ -148,7 +150,7 @@ def test_a_faulty_jump_is_an_error(params, message):
         nvsde.compile(FAULTY).simulate(50, 1, 10_000, params=params, seed=1)
 
 
-def test_a_jump_past_an_absorbing_end_stops_there_for_good(assert_mean):
+def test_a_jump_past_an_absorbing_end_stops_there_for_good():
     up, down = poisson("dU dD", rate=1)
     walk = SDE.from_equations(
         {x: up - 1.5 * down}, domain={x: (0, 2)}, boundary={x: "absorb"}, x0=1

@@ -8,6 +8,8 @@ import pytest
 import sympy as sp
 from nvsde import SDE, DomainError, dt, event, poisson, wiener
 
+from tests.assertions import assert_mean
+
 x, v, n, t, a, b = sp.symbols("x v n t a b", real=True)
 
 DOSED = SDE(
@@ -76,7 +78,7 @@ RENEWED = SDE(
 
 
 @pytest.mark.parametrize("steps", [1, 16])
-def test_the_bridge_finds_every_crossing_of_a_brownian_motion(steps, assert_mean):
+def test_the_bridge_finds_every_crossing_of_a_brownian_motion(steps):
     # The count is the whole part of the running maximum, and x + n is the free motion.
     module = nvsde.compile(RENEWED)
     dW, _ = module.noise(2, steps, 200_000, seed=1)
@@ -113,7 +115,7 @@ def test_a_jump_sets_off_a_condition_and_that_another():
     assert math.isinf(module.STRONG_ORDER)
 
 
-def test_a_flag_and_a_clock_in_the_condition_give_a_refractory_period(assert_mean):
+def test_a_flag_and_a_clock_in_the_condition_give_a_refractory_period():
     # Each cycle is a first passage of mean 1/2 and variance 1/8, and then a rest of 1/4.
     awake, since = sp.symbols("awake since", real=True)
     events = [

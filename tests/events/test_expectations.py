@@ -1,6 +1,7 @@
 """`expectation` on models with events, against values that owe nothing to nvsde."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -26,20 +27,19 @@ from scipy.linalg import expm
 from sympy.stats import Bernoulli, Exponential
 
 from examples.exact import black_scholes_call, fourier_call, merton_call, siegert_time
+from tests.assertions import assert_converged, assert_slope
 
 x, y, n, t, a, p = sp.symbols("x y n t a p", real=True)
 (S,), dW = models.merton.state, wiener("dW")
 CALL = math.exp(-0.05) * sp.Max(S - 100, 0)
 
 
-def assert_close(found, expected):
-    assert found.converged and found.value == pytest.approx(expected, abs=3.5 * found.tol)
+assert_close = partial(assert_converged, tols=3.5)
 
 
-def assert_slope(found, expected, method):
+def assert_slope_by(found, expected, method):
     assert found.method == method
-    assert found.value == pytest.approx(expected, abs=4 * (found.stderr + found.bias))
-    assert found.stderr < 0.05 * abs(expected)
+    assert_slope(found, expected, 0.05)
 
 
 @pytest.mark.parametrize("method", ["mlmc-nv", "mlmc-gs"])
@@ -55,7 +55,7 @@ def test_merton_takes_one_step_and_has_derivatives_in_its_rate_and_sizes():
     assert found.levels[0].steps == 1 and "drivers integrated out" in found.devices
     for name, value in {"S": 100, "delta": 0.15, "lam": 1}.items():
         slope = (merton_call(**{name: value + 1e-4}) - merton_call(**{name: value - 1e-4})) / 2e-4
-        assert_slope(found.gradient[name], slope, "differences" if name == "lam" else "pathwise")
+        assert_slope_by(found.gradient[name], slope, "differences" if name == "lam" else "pathwise")
 
 
 def test_regime_switching_matches_its_fourier_price():
@@ -170,7 +170,7 @@ def test_the_far_tail_of_a_size_is_sampled_until_it_shows():
 def test_a_barrier_that_a_jump_can_clear_has_no_pathwise_derivative():
     model = SDE(x, 0, 1, x0=1, events=[event({x: x - 0.5}, at=[1])])
     found = expectation(model, survives(x > 0), 1, tol=0.002, wrt=[x], seed=1)
-    assert_slope(found.gradient[x], stats.norm.pdf(0.5) + stats.norm.pdf(1.5), "differences")
+    assert_slope_by(found.gradient[x], stats.norm.pdf(0.5) + stats.norm.pdf(1.5), "differences")
 
 
 SWITCHED = SDE(

@@ -3,6 +3,7 @@
 import pytest
 
 from examples import asian, barrier, calibration, double_well, kuramoto, local_volatility, qubit
+from tests.assertions import assert_converged
 
 
 @pytest.fixture
@@ -41,8 +42,7 @@ def test_the_escape_time_matches_quadrature(figure):
     for temperature, found in zip(
         temperatures, double_well.main(figure, temperatures), strict=True
     ):
-        assert found.converged
-        assert found.value == pytest.approx(double_well.exact(temperature), abs=3 * found.tol)
+        assert_converged(found, double_well.exact(temperature), tols=3)
 
 
 def test_strongly_coupled_oscillators_have_the_order_of_the_mean_field(figure):

@@ -8,6 +8,7 @@ import nvsde
 import pytest
 from scipy import integrate, sparse, special, stats
 
+from examples.cases import CASES
 from examples.exact import (
     black_scholes_call,
     fourier_call,
@@ -16,6 +17,9 @@ from examples.exact import (
     merton_call,
     siegert_time,
 )
+from examples.literature import SABR
+from tests.assertions import assert_mean
+from tests.references import CIR_LAPLACE
 
 LEVELS = (0.01, 0.25, 0.5, 0.75, 0.99)
 
@@ -31,10 +35,6 @@ def simulate(name, T, steps, paths=400_000, **options):
 
 def stderr(sample):
     return sample.std() / math.sqrt(len(sample))
-
-
-def assert_mean(sample, expected):
-    assert sample.mean() == pytest.approx(expected, abs=4 * stderr(sample))
 
 
 def assert_law(sample, law):
@@ -69,7 +69,7 @@ def test_cev_has_its_noncentral_chi_square_call_and_chance_of_ruin(sigma, beta, 
     (S,) = simulate("cev", T, 256, 100_000, params={"sigma": sigma, "beta": beta})
     assert_mean(call(S, 100, math.exp(-r * T)), price)
     ruin = special.gammaincc(1 / (2 * c), spot / 2)
-    assert np.mean(S == 0) == pytest.approx(ruin, abs=4 * math.sqrt(ruin * (1 - ruin) / len(S)))
+    assert_mean(S == 0, ruin, variance=ruin * (1 - ruin))
 
 
 def test_heston_has_its_fourier_prices():
@@ -109,7 +109,7 @@ def test_three_halves_has_its_fourier_prices_and_a_square_root_reciprocal():
 
 def test_sabr_has_the_price_of_benchop_case_one():
     F, _ = simulate("sabr", 2, 128, 200_000)
-    assert_mean(call(F, 0.5, 1), 0.1938367)
+    assert_mean(call(F, 0.5, 1), SABR["BENCHOP I"].price)
     assert_mean(F, 0.5)
 
 
@@ -124,7 +124,7 @@ def test_cir_has_its_noncentral_chi_square_law():
 
 def test_cir_has_its_laplace_transform_where_it_keeps_touching_zero():
     (x,) = simulate("cir", 1, 64, x0=[0.3], params={"kappa": 0.1, "theta": 0.4, "sigma": 2})
-    assert_mean(np.exp(-x), 0.89153047)
+    assert_mean(np.exp(-x), CIR_LAPLACE)
 
 
 def test_hull_white_has_its_normal_law_and_reprices_its_curve():
@@ -170,7 +170,7 @@ def test_sir_without_infection_dies_out_as_fellers_diffusion():
 
 def test_clark_cameron_has_its_moments():
     U, _ = simulate("clark_cameron", 1, 32)
-    assert_mean(np.cos(U), 0.7145564079635788)
+    assert_mean(np.cos(U), CASES["Clark–Cameron"].exact)
     assert_mean(U**2, 5 / 6)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,6 +18,9 @@ from scipy.integrate import quad
 from scipy.special import erf, ndtr
 from scipy.stats import norm
 
+from tests.assertions import assert_converged
+from tests.references import DOWN_AND_OUT_CALL, FLOATING_LOOKBACK_CALL
+
 pytestmark = pytest.mark.filterwarnings("ignore:.*kurtosis")
 
 x, t, a, b = sp.symbols("x t a b", real=True)
@@ -25,14 +29,11 @@ W = SDE(x, 0, 1, time=t, x0=0)
 HALF = sp.Rational(1, 2)
 
 
+assert_met = partial(assert_converged, tols=3)
+
+
 def estimate(sde, payoff, T, tol, **options):
     return expectation(sde, payoff, T, tol=tol, seed=1, threads=1, **options)
-
-
-def assert_met(found, truth):
-    """`tol` is a root mean square error."""
-    assert found.converged
-    np.testing.assert_allclose(found.value, truth, rtol=0, atol=3 * found.tol)
 
 
 def check(sde, cases, T, tol, **options):
@@ -177,8 +178,8 @@ def test_black_scholes_path_options_have_their_closed_forms_under_every_method(m
     """The down-and-out call, the floating lookback call, and the means of two averages."""
     discount = sp.exp(-sp.Rational(1, 20))
     cases = [
-        (discount * sp.Max(S - 100, 0) * survives(S > 85), 9.949270),
-        (discount * (S - minimum(S)), 17.216802),
+        (discount * sp.Max(S - 100, 0) * survives(S > 85), DOWN_AND_OUT_CALL),
+        (discount * (S - minimum(S)), FLOATING_LOOKBACK_CALL),
         (integral(S) + at(S, 0.3), 2000 * math.expm1(0.05) + 100 * math.exp(0.015)),
     ]
     check(black_scholes, cases, 1, 0.05, method=method)
@@ -214,7 +215,7 @@ def weak_slopes(model, payoffs, truth, levels, params=None):
 def test_heston_barriers_keep_the_stopped_price_a_martingale():
     """With r = 0 the stopped price has mean 100, at any correlation."""
     payoffs = [(S - 90) * survives(S > 90)]
-    assert_met(estimate(heston, payoffs, 1, 0.02, params={"r": 0}), 10)
+    assert_met(estimate(heston, payoffs, 1, 0.02, params={"r": 0}), [10])
     assert weak_slopes(heston, payoffs, 10, [1, 2, 3], {"r": 0}) > 1.5
 
 

@@ -9,6 +9,8 @@ import sympy as sp
 from nvsde import SDE, ModelError, fixings, previous
 from scipy.stats import norm
 
+from tests.assertions import assert_converged
+
 S, x, t = sp.Symbol("S", positive=True), sp.Symbol("x", real=True), sp.Symbol("t", real=True)
 sigma = sp.Symbol("sigma", positive=True)
 STOCK = SDE(S, 0.05 * S, sigma * S, x0=100, params={sigma: 0.2}, time=t)
@@ -27,8 +29,7 @@ def test_a_cliquet_compounds_independent_floored_returns():
     d, s = 0.07 / 0.2 / math.sqrt(12), 0.2 / math.sqrt(12)
     month = math.exp(0.05 / 12) * norm.cdf(d) + norm.cdf(s - d)
     found = nvsde.expectation(STOCK, growth, 1, tol=1e-3, seed=1)
-    assert found.converged
-    assert found.value == pytest.approx(month**12, abs=3e-3)
+    assert_converged(found, month**12, tols=3)
 
 
 def test_a_geometric_mean_of_small_prices_does_not_underflow():

@@ -9,6 +9,8 @@ from nvsde.model.fields import derivative
 from nvsde.symbolic.removable import removals
 from sympy import cos, exp, log, sin, sqrt
 
+from tests.program.evaluation import evaluated
+
 u, a, b, x, y, t, k = sp.symbols("u a b x y t k", real=True)
 DISTANCES = np.array([0, 1e-14, 1e-9, 1e-5, 0.007, 0.009, 0.04, 0.13, 0.3])
 AT_ZERO = [
@@ -31,15 +33,6 @@ ELSEWHERE = [
     sp.sinc(u**u - a**a),
     sin(2 * sp.pi * u) / (2 * u - 3),
 ]
-
-
-def evaluated(exprs, symbols, points, **params):
-    """Each formula is the speed of a coordinate, so one Euler step evaluates them."""
-    state = sp.symbols(f"y:{len(exprs)}")
-    sde = SDE([*symbols, *state], [0] * len(symbols) + list(exprs), [])
-    starts = np.column_stack([points, np.zeros((len(points), len(exprs)))])
-    found = nvsde.compile(sde, scheme="euler").simulate(1, 1, len(points), x0=starts, params=params)
-    return found[:, len(symbols) :]
 
 
 def limits(exprs, symbols, points):

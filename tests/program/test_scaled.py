@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from nvsde import SDE
 from nvsde.model.fields import derivative
 
+from tests.program.evaluation import evaluated
+
 u, x, n = sp.symbols("u x n", real=True)
 e = sp.exp(u)
 SIGMOIDS = [
@@ -24,12 +26,8 @@ HILLS = [u**n / (2**n + u**n), 1 / (1 + (2 / u) ** n), 1 / (1 + (2 / u) ** 4), u
 
 
 def assert_right_with_slopes(formulas, points, **params):
-    """Each formula and its slope is the speed of a coordinate, so one step evaluates them."""
     exprs = [*formulas, *(derivative(f, u) for f in formulas)]
-    state = sp.symbols(f"y:{len(exprs)}")
-    module = nvsde.compile(SDE([u, *state], [0, *exprs], []), scheme="euler")
-    starts = [[point] + [0] * len(exprs) for point in points]
-    found = module.simulate(1, 1, len(points), x0=starts, params=params)[:, 1:]
+    found = evaluated(exprs, [u], points, **params)
     truth = sp.lambdify(u, [f.subs(n, params.get("n", 0)) for f in exprs], "mpmath")
     with mp.workdps(60):
         expected = [[float(v) for v in truth(mp.mpf(p or "1e-500"))] for p in points]

@@ -5,14 +5,14 @@ import sympy as sp
 from numpy.testing import assert_allclose
 from nvsde import SDE
 
+from tests.program.evaluation import evaluated
+
 u = sp.Symbol("u", real=True)
 
 
 def values_of(exprs, points):
-    """Each expression is the constant speed of a coordinate, so one step evaluates it."""
-    state = sp.symbols(f"y:{len(exprs)}")
-    module = nvsde.compile(SDE(state, exprs, [], x0=[0] * len(exprs)), scheme="euler")
-    return module.simulate(1, 1, len(points), params={u: points})
+    """With u as a parameter, and not a state variable."""
+    return evaluated(exprs, [], np.empty((len(points), 0)), u=points)
 
 
 def test_functions_agree_with_sympy():

@@ -10,6 +10,8 @@ from nvsde import SDE
 from scipy.integrate import quad
 
 from benchmarks import stiff_cases
+from examples.exact import siegert_time
+from tests.assertions import assert_mean
 
 x, y = sp.symbols("x y", real=True)
 WELLS = SDE([x, y], [4 * (x - x**3), 0], [[1.5], [1]], x0=[3, 0])  # y is the Brownian motion
@@ -42,16 +44,14 @@ def test_choosing_steps_leaves_the_stationary_law(wells):
         return quad(lambda u: u**power * math.exp((4 * u**2 - 2 * u**4) / 1.5**2), -5, 5)[0]
 
     squares = wells.simulate(3.0, 3, 20_000, seed=1, atol=2e-3)[:, 0] ** 2
-    error = squares.std() / math.sqrt(len(squares))
-    assert squares.mean() == pytest.approx(moment(2) / moment(0), abs=4 * error)
+    assert_mean(squares, moment(2) / moment(0))
 
 
 def test_choosing_steps_does_not_bias_the_escape_from_a_well():
     """Steps chosen by their own noise would lose 0.003 here, which is seven standard errors."""
     module = nvsde.compile(SDE(x, 4 * (x - x**3) + 0.3, 1.5, x0=-1))
     coarse, fine = (module.simulate(2.0, 4, 8000, seed=5, atol=atol) for atol in (3e-3, 3e-4))
-    gaps = coarse - fine
-    assert gaps.mean() == pytest.approx(0, abs=3 * gaps.std() / math.sqrt(len(gaps)))
+    assert_mean(coarse - fine, 0, errors=3)
 
 
 def test_van_der_pol_agrees_with_radau():
@@ -65,8 +65,7 @@ def test_a_neuron_fires_at_siegerts_rate():
     module = nvsde.compile(SDE([x, y], [1.2 - x, 0], [[0.5], [0]], x0=[0, 0], events=[fires]))
     counts = module.simulate(25.0, 5, 1024, seed=1, atol=1e-3, save_at=[5.0, 25.0])[..., 1]
     rates = (counts[:, 1] - counts[:, 0]) / 20
-    wait = math.sqrt(math.pi) * quad(lambda u: math.exp(u * u) * math.erfc(-u), -2.4, -0.4)[0]
-    assert rates.mean() == pytest.approx(1 / wait, abs=4 * rates.std() / math.sqrt(len(rates)))
+    assert_mean(rates, 1 / siegert_time(mu=1.2, sigma=0.5))
 
 
 def test_a_tolerance_that_cannot_be_met_ends_in_an_error(wells):

@@ -8,6 +8,8 @@ from nvsde.runtime.lanes import as_word
 from nvsde.runtime.randomness import philox, two_normals
 from scipy import stats
 
+from tests.assertions import assert_mean
+
 PATHS, STEPS, DRIVERS = 2**17, 6, 3
 
 
@@ -28,8 +30,8 @@ def signed(high, low):
     return np.array([high << 32 | low], np.uint64).view(np.int64)
 
 
-def assert_mean(sample, mean, variance):
-    assert abs(np.mean(sample) - mean) < 4 * math.sqrt(variance / np.size(sample))
+def normal_bits(first, second):
+    return [as_word(z) for z in two_normals(first, second)]
 
 
 def columns(dW, eta):
@@ -58,23 +60,19 @@ def test_philox_gives_the_known_answers(lanewise, word, answer, width):
 
 
 def test_the_extreme_words_give_finite_normals(lanewise):
-    def bits(first, second):
-        return [as_word(z) for z in two_normals(first, second)]
-
-    pair = lanewise(bits, [0, 0, -1, -1], [0, -1, 0, -1], outputs=2).copy().view(float)
+    pair = lanewise(normal_bits, [0, 0, -1, -1], [0, -1, 0, -1], outputs=2).copy().view(float)
     longest = math.sqrt(2 * 52 * math.log(2))
     assert np.hypot(*pair) == pytest.approx([0, 0, longest, longest])
 
 
 def test_normals_are_box_muller_s_within_a_relative_1e_11(lanewise):
-    def bits(first, second):
-        return [as_word(z) for z in two_normals(first, second)]
-
     first, second = np.random.default_rng(1).integers(0, 2**52, (2, 4096))
     words = [(u << 12).astype(np.int64) for u in (first, second)]
     angle = (second / 2**52 - 0.5) * np.pi / 2
     exact = np.sqrt(-2 * np.log1p(-first / 2**52)) * np.array([np.sin(angle), np.cos(angle)])
-    np.testing.assert_allclose(lanewise(bits, *words, outputs=2).copy().view(float), exact, 1e-11)
+    np.testing.assert_allclose(
+        lanewise(normal_bits, *words, outputs=2).copy().view(float), exact, 1e-11
+    )
 
 
 def test_normals_have_the_first_eight_moments(noise):
@@ -82,15 +80,15 @@ def test_normals_have_the_first_eight_moments(noise):
     power = np.ones_like(z)
     for k in range(1, 9):
         power *= z
-        assert_mean(power, moment(k), moment(2 * k) - moment(k) ** 2)
+        assert_mean(power, moment(k), variance=moment(2 * k) - moment(k) ** 2)
 
 
 def test_normals_have_the_right_tails(noise):
     z = noise(2)[0]
     for level in (1, 2, 3, 3.5, 4):
         chance = stats.norm.sf(level)
-        assert_mean(z > level, chance, chance * (1 - chance))
-        assert_mean(z < -level, chance, chance * (1 - chance))
+        assert_mean(z > level, chance, variance=chance * (1 - chance))
+        assert_mean(z < -level, chance, variance=chance * (1 - chance))
 
 
 def test_each_step_and_driver_is_normal_and_each_eta_a_fair_sign(noise):
@@ -99,7 +97,7 @@ def test_each_step_and_driver_is_normal_and_each_eta_a_fair_sign(noise):
         assert stats.kstest(z, "norm", method="asymp").pvalue > 1e-4
     assert set(np.unique(eta)) == {-1, 1}
     for signs in eta.T:
-        assert_mean(signs, 0, 1)
+        assert_mean(signs, 0, variance=1)
 
 
 def test_steps_drivers_and_eta_are_independent_within_a_path(noise):

@@ -12,7 +12,7 @@ from nvsde.runtime.randomness import uniform_from
 from nvsde.runtime.short_normals import four_normals
 from scipy import stats
 
-from tests.runtime.test_randomness import assert_mean
+from tests.assertions import assert_mean
 
 SHORT = {"increments": "normal32"}
 LONGEST = math.sqrt(64 * math.log(2))  # the radius at u = 2^-32
@@ -73,7 +73,7 @@ def test_brownian_motion_is_absorbed_with_the_reflection_principle_s_chance():
     x = sp.Symbol("x", positive=True)
     module = nvsde.compile(nvsde.SDE(x, 0, 1, x0=0.5, boundary={x: "absorb"}))
     end, chance = module.simulate(1, 3, 2**20, seed=1, **SHORT), 2 * stats.norm.sf(0.5)
-    assert_mean(end == 0, chance, chance * (1 - chance))
+    assert_mean(end == 0, chance, variance=chance * (1 - chance))
     assert_array_equal(module.integrate(1, *module.noise(1, 3, 999, seed=1, **SHORT)), end[:999])
 
 
@@ -92,8 +92,8 @@ def test_a_path_has_the_same_bits_at_any_width_and_from_its_noise(scheme):
 def test_second_draws_have_their_variance_and_are_independent(scheme, variance):
     module = nvsde.compile(nvsde.models.langevin, scheme=scheme)
     dW, second = module.noise(8, 8, 2**14, seed=2, **SHORT)
-    assert_mean(second**2 / variance, 1, 2)
-    assert_mean(dW * second, 0, variance)
+    assert_mean(second**2 / variance, 1, variance=2)
+    assert_mean(dW * second, 0, variance=variance)
 
 
 @pytest.mark.parametrize("width", [4, 8])

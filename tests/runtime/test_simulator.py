@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from nvsde import SDE
 
 from examples.heston import S, heston, kappa
-from tests.paper import assert_mean
+from tests.assertions import assert_mean
 
 x, y, k = sp.symbols("x y k", real=True)
 

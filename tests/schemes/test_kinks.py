@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 from nvsde import SDE
 
-from tests.paper import assert_mean
+from tests.assertions import assert_mean
 
 x = sp.Symbol("x", real=True)
 

@@ -10,7 +10,9 @@ from nvsde import SDE
 from nvsde.models import clark_cameron, heston
 from scipy.linalg import expm
 
+from examples.literature import HESTON
 from tests.paper import Paper, converged, rk5
+from tests.references import DEFAULT_HESTON
 
 x, y, t = sp.symbols("x y t", real=True)
 TANGLED = (
@@ -77,18 +79,14 @@ def test_time_moves_with_each_flow():
 
 
 @pytest.mark.parametrize(
-    ("params", "r", "v0", "price"),
-    [
-        ({}, 0.02, 0.04, 8.686015398797),
-        # Broadie and Kaya 2006, whose variance touches 0
-        ({"kappa": 6.21, "theta": 0.019, "xi": 0.61}, 0.0319, 0.010201, 6.80611331),
-    ],
+    "case", [DEFAULT_HESTON, HESTON["Broadie–Kaya 1"]], ids=["default", "variance touches 0"]
 )
-def test_heston_calls_match_fourier_inversion(params, r, v0, price):
+def test_heston_calls_match_fourier_inversion(case):
     call = sp.Max(heston.state[0] - 100, 0)
-    options = {"params": {**params, "r": r}, "x0": {"v": v0}, "seed": 1}
-    found = nvsde.expectation(heston, call, 1, tol=0.01, scheme="nn", **options)
-    assert found.converged and found.value * math.exp(-r) == pytest.approx(price, abs=0.03)
+    options = {"params": case.params, "x0": {"v": case.v}, "seed": 1}
+    found = nvsde.expectation(heston, call, case.T, tol=0.01, scheme="nn", **options)
+    assert found.converged
+    assert found.value * math.exp(-case.r * case.T) == pytest.approx(case.price, abs=0.03)
 
 
 def test_what_would_lose_its_order_is_refused():

@@ -9,7 +9,9 @@ from nvsde import SDE
 
 from examples.heston import heston
 from tests import paper
-from tests.paper import Paper, assert_mean, random_noise
+from tests.assertions import assert_mean
+from tests.paper import Paper, random_noise
+from tests.references import DEFAULT_HESTON
 from tests.schemes.tangled import START, TANGLED
 
 x, y, z, t = sp.symbols("x y z t", real=True)
@@ -93,7 +95,7 @@ def test_clark_cameron_has_weak_order_two():
 @pytest.mark.parametrize("options", [{}, {"eta": "alternate"}, {"increments": "three_point"}])
 def test_the_benchmark_heston_call(options):
     end = nvsde.compile(heston).simulate(1, 32, 400_000, seed=1, **options)
-    assert_mean(math.exp(-0.02) * np.maximum(end[:, 0] - 100, 0), 8.686015398797)
+    assert_mean(math.exp(-0.02) * np.maximum(end[:, 0] - 100, 0), DEFAULT_HESTON.price)
 
 
 def test_exact_flows_are_refused_where_there_are_none():

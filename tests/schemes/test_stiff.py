@@ -10,6 +10,7 @@ from nvsde import SDE
 from scipy.linalg import solve_continuous_lyapunov
 
 from benchmarks import stiff_cases
+from tests.assertions import assert_converged, assert_mean
 
 x, y, t, rate = sp.symbols("x y t rate", real=True)
 TRAP = SDE(x, rate * (sp.sin(t) - x), 0.3 * sp.sqrt(2 * rate), x0=5, time=t, params={rate: 1e5})
@@ -17,6 +18,12 @@ TRAP = SDE(x, rate * (sp.sin(t) - x), 0.3 * sp.sqrt(2 * rate), x0=5, time=t, par
 
 def stiff(sde):
     return nvsde.compile(sde, scheme="stiff")
+
+
+def assert_has_the_traps_law(ends):
+    """At T = 1 it is normal, about sin 1."""
+    assert_mean(ends, math.sin(1), variance=0.09)
+    assert ends.var() == pytest.approx(0.09, rel=4 * math.sqrt(2 / len(ends)))
 
 
 def assert_covariance(sample, expected):
@@ -36,8 +43,7 @@ def test_a_linear_system_has_lyapunovs_covariance_after_one_step(fast):
 @pytest.mark.parametrize("fast", [1e3, 1e8])
 def test_a_fast_variable_forgets_its_start_and_keeps_its_variance(fast):
     ends = stiff(TRAP).simulate(1.0, 10, 20_000, params={rate: fast}, seed=1)[:, 0]
-    assert ends.mean() == pytest.approx(math.sin(1), abs=4 * 0.3 / math.sqrt(len(ends)))
-    assert ends.var() == pytest.approx(0.09, rel=4 * math.sqrt(2 / len(ends)))
+    assert_has_the_traps_law(ends)
 
 
 def test_noise_replays_and_threads_change_no_bit():
@@ -100,8 +106,7 @@ def test_a_slow_variable_gains_the_right_amount_from_a_far_start():
 
 def test_a_loose_tolerance_still_gives_a_fast_variable_its_law():
     ends = stiff(TRAP).simulate(1.0, 10, 4000, seed=1, atol=100)[:, 0]
-    assert ends.mean() == pytest.approx(math.sin(1), abs=4 * 0.3 / math.sqrt(len(ends)))
-    assert ends.var() == pytest.approx(0.09, rel=4 * math.sqrt(2 / len(ends)))
+    assert_has_the_traps_law(ends)
 
 
 def test_a_fast_square_root_process_keeps_its_gamma_law():
@@ -160,17 +165,14 @@ def test_jumps_of_a_fast_variable_need_steps_that_follow_it():
         module.simulate(1.0, 10, 32, seed=1)
     # Each jump adds a half, and the square of the mean adds 1000 * 0.005².
     gained = module.simulate(1.0, 10, 512, seed=1, rtol=1e-3, atol=1e-3)[:, 1]
-    assert gained.mean() == pytest.approx(
-        2.5 + 0.025, abs=4 * gained.std() / math.sqrt(len(gained))
-    )
+    assert_mean(gained, 2.5 + 0.025)
 
 
 def test_expectation_resolves_a_fast_variable_that_is_not_normal():
     """Long steps would give this variable a normal law, whose fourth moment is not 1."""
     quartic = SDE(x, -300 * x**3, 600**0.5, x0=1)
     found = nvsde.expectation(quartic, x**4, 1.0, tol=0.03, seed=1, scheme="stiff")
-    assert found.converged
-    assert found.value == pytest.approx(1, abs=0.09)
+    assert_converged(found, 1, tols=3)
 
 
 def test_a_threshold_event_may_kick_a_fast_variable():

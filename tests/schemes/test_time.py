@@ -7,7 +7,7 @@ import sympy as sp
 from numpy.testing import assert_allclose
 from nvsde import SDE
 
-from tests.paper import assert_mean
+from tests.assertions import assert_mean
 
 x, y, t, switch = sp.symbols("x y t switch", real=True)
 
