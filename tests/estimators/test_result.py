@@ -95,7 +95,10 @@ def test_a_real_estimate_has_the_stored_keys_and_types(payoff, stored):
         return [outline(value[0])] if isinstance(value, list) else type(value)
 
     found = nvsde.expectation(nvsde.models.black_scholes, payoff, 1, tol=1, seed=1, wrt=[S])
-    assert outline(found.to_dict()) == outline({**stored, "checks": found.checks, "scheme": "nv"})
+    checks = dict.fromkeys(
+        ["tolerance", "time scales", "tails", "spread", "branches", "audit"], True
+    )
+    assert outline(found.to_dict()) == outline({**stored, "checks": checks, "scheme": "nv"})
     assert json.loads(found.to_json()) == found.to_dict()
     assert pickle.loads(pickle.dumps(found)) == found
 

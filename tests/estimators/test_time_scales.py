@@ -1,6 +1,7 @@
 """Problems on which all coarse grids agree with each other, and are wrong."""
 
 import math
+from functools import partial
 
 import numpy as np
 import nvsde
@@ -9,16 +10,15 @@ import sympy as sp
 from nvsde import SDE, at, exit_time, expectation, integral
 from scipy.stats import norm
 
+from tests.assertions import assert_solves
+
 x, y, t, a = sp.symbols("x y t a", real=True)
 METHODS = ["auto", "mc", "mlmc-nv"]
 TRAP = SDE(x, -sp.Piecewise((0, t < 0.5), (500, True)) * x, sp.sqrt(1000), time=t, x0=0)
 CORRIDOR = SDE(x, 1, 1, x0=0), exit_time((x > -1) & (x < 1))
 
 
-def assert_solved(truth, sde, payoff, T, tol, **options):
-    found = expectation(sde, payoff, T, tol=tol, seed=1, **options)
-    assert found.converged and abs(found.value - truth) < 4 * tol, found
-    return found
+assert_solved = partial(assert_solves, tols=4)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -34,7 +34,7 @@ def test_a_rate_that_is_switched_on_is_resolved(method):
 
 
 def test_simulate_warns_of_a_rate_that_is_switched_on():
-    with pytest.warns(UserWarning, match="steps"):
+    with pytest.warns(UserWarning, match=r"rate of 500.*Use at least \d+ steps"):
         nvsde.compile(TRAP).simulate(1, 16, 100, seed=1)
 
 

@@ -104,10 +104,10 @@ def test_named_drivers_label_a_diffusion_and_a_correlation():
 @pytest.mark.parametrize(
     "argument, given, message",
     [
-        ("x0", START.rename({"x": "w"}), "'?w'?"),
-        ("x0", START.rename({"x": "y"}), "twice"),
-        ("x0", pd.Series(PLAIN["x0"])[::-1], "2"),
-        ("params", pd.Series({"a": 1, "c": 2}), "c"),
+        ("x0", START.rename({"x": "w"}), "names w, which is not a state variable"),
+        ("x0", START.rename({"x": "y"}), "gives y twice"),
+        ("x0", pd.Series(PLAIN["x0"])[::-1], "names 2, which is not a state variable"),
+        ("params", pd.Series({"a": 1, "c": 2}), "names c, which is not a parameter"),
         ("params", pd.Series([1, 2]), "without such keys"),
         ("drift", START[:2], "no entry labelled 'x'"),
         ("diffusion", pd.DataFrame(NOISE, ["x", "y", "w"]), "label 'w'"),

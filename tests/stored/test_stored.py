@@ -78,7 +78,7 @@ def test_a_pickled_estimate_is_whole_and_within_its_tolerance(release):
     stored, fresh = unpickled(release, "estimate"), make.estimate()
     written = json.loads((release / "estimate.json").read_text())
     assert holds_all(stored.to_dict(), written) and written.keys() <= fresh.to_dict().keys()
-    assert abs(stored.value - fresh.value) < 3 * stored.tol and "met" in str(stored)
+    assert abs(stored.value - fresh.value) < 3 * stored.tol and ", met" in str(stored)
     assert stored.gradient["S"].value == pytest.approx(fresh.gradient["S"].value, abs=0.005)
 
 

@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import pytest
 import sympy as sp
 from hypothesis import given, settings
@@ -100,6 +102,14 @@ FORCED = [
 ]
 
 
+def signs_of(expr):
+    """At each point of a grid where it is defined. 0 stands for a sign that is not certain."""
+    for values in sp.cartes(["-1.7", "0.3", "2.2"], ["-0.6", "1.9"], ["0.8"], ["2", "0.7"]):
+        at = Enclosure(dict(zip((x, y, p, a), map(sp.Rational, values), strict=True)))
+        with suppress(Undefined):
+            yield at.sign(expr)
+
+
 @settings(max_examples=150)
 @given(
     st.recursive(
@@ -114,11 +124,12 @@ FORCED = [
 )
 def test_nothing_proved_zero_is_non_zero_at_any_point(expr, rewrite):
     difference = sp.Add(expr, -rewrite(expr), evaluate=False)
-    if not is_proved(difference):
-        return
-    for values in sp.cartes(["-1.7", "0.3", "2.2"], ["-0.6", "1.9"], ["0.8"], ["2", "0.7"]):
-        at = Enclosure(dict(zip((x, y, p, a), map(sp.Rational, values), strict=True)))
-        try:
-            assert at.sign(difference) == 0
-        except Undefined:
-            continue
+    if is_proved(difference):
+        assert not any(signs_of(difference))
+
+
+def test_the_points_confirm_a_true_rewriting_and_refute_a_false_one():
+    """The search above passes if nothing is proved, or if no point is defined."""
+    true, false = sqrt(p * x**2 + p) - sqrt(p) * sqrt(x**2 + 1), sqrt(x**2) - x
+    assert is_proved(true) and set(signs_of(true)) == {0}
+    assert set(signs_of(false)) == {0, 1}
