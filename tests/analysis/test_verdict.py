@@ -157,6 +157,12 @@ def test_conditions_are_the_admissible_values_that_cancel_the_bracket(model, exp
     assert all(condition in conditions for condition in expected)
 
 
+@pytest.mark.parametrize(("fact", "root"), [("integer", 1), ("noninteger", sp.S.Half)])
+def test_a_condition_respects_the_assumptions_of_its_parameter(fact, root):
+    k = sp.Symbol("k", **{fact: True})
+    assert analyze(shear((k - 1) * (2 * k - 1) * y)).commutativity.conditions == [{k: root}]
+
+
 @pytest.mark.parametrize(
     ("params", "holds"),
     [({xi: 0}, True), ({"rho": -1.0}, True), ({xi: 1e-30}, False), ({rho: 1 - 1e-12}, False)],

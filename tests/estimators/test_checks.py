@@ -14,6 +14,8 @@ from nvsde.estimators.tally import Tally
 from scipy.integrate import quad
 from scipy.stats import beta, norm
 
+from tests.assertions import assert_converged
+
 x, a = sp.symbols("x a", real=True)
 BROWNIAN = SDE(x, 0, 1, x0=0)
 
@@ -84,7 +86,7 @@ RARE = {
 def test_a_rare_branch_beside_a_common_term_is_sampled(name):
     rare, truth = RARE[name]
     found = expectation(BROWNIAN, x + rare, 1, tol=truth / 5, seed=1)
-    assert found.converged and abs(found.value - truth) < 4 * found.tol
+    assert_converged(found, truth, tols=4)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -96,7 +98,7 @@ def test_a_rare_branch_beside_a_common_term_is_sampled(name):
 @pytest.mark.usefixtures("either_way")
 def test_a_rare_term_without_a_branch_to_read_is_sampled(payoff, seed):
     found = expectation(BROWNIAN, payoff, 1, tol=2e-3, seed=seed)
-    assert found.converged and abs(found.value - 1000 * norm.sf(4.2)) < 4 * found.tol
+    assert_converged(found, 1000 * norm.sf(4.2), tols=4)
 
 
 @pytest.mark.usefixtures("sampled")
@@ -106,7 +108,7 @@ def test_a_jump_that_every_scrambling_cuts_alike_is_in_the_error_bar():
     payoff = x / 1000 + sp.Heaviside(x - a)
     for seed in range(5):
         found = expectation(BROWNIAN, payoff, 1, tol=2e-5, params={a: norm.isf(chance)}, seed=seed)
-        assert abs(found.value - chance) < 4 * found.tol
+        assert_converged(found, chance, tols=4)
 
 
 @pytest.mark.usefixtures("sampled")
@@ -123,11 +125,24 @@ def test_a_branch_that_is_out_of_reach_costs_little():
     assert capped.converged and capped.cost < 2 * plain.cost
 
 
+MOSTLY_ABOVE = integral(sp.Piecewise((1, x > 0), (0, True))) > 0.95
+
+
 def test_an_event_out_of_a_coarse_grids_reach_is_not_taken_for_a_rare_one():
     """On 8 steps from 0, the time above 0 cannot pass 15/16. The truth is the arcsine law."""
-    payoff = integral(sp.Piecewise((1, x > 0), (0, True))) > 0.95
-    found = expectation(BROWNIAN, payoff, 1, tol=0.01, seed=1)
-    assert found.converged and abs(found.value - 2 / math.pi * math.acos(0.95**0.5)) < 4 * found.tol
+    found = expectation(BROWNIAN, MOSTLY_ABOVE, 1, tol=0.01, seed=1)
+    assert_converged(found, 2 / math.pi * math.acos(0.95**0.5), tols=4)
+
+
+def test_an_audit_that_fails_after_another_check_keeps_its_objection(monkeypatch):
+    """The search for the event is given up at once, and no finer grid is allowed."""
+    monkeypatch.setattr("nvsde.estimators.checks.objection._SEARCH", 0)
+    monkeypatch.setattr("nvsde.estimators.checks.audit._HALVINGS", 40)
+    with pytest.warns(UserWarning):
+        found = expectation(BROWNIAN, MOSTLY_ABOVE, 1, tol=0.01, seed=1)
+    assert [name for name, passed in found.checks.items() if not passed] == ["spread", "audit"]
+    assert "same payoff" in found.warnings[0] and "the bias is unknown" in found.warnings[1]
+    assert not found.converged and found.bias == math.inf
 
 
 @pytest.mark.parametrize("seed", [0, 2, 3])
@@ -138,4 +153,4 @@ def test_a_bias_that_stalls_near_an_end_is_found_by_the_audit(seed):
     model = SDE(x, up * (1 - x) - down * x, noise, x0=0.7, domain={x: (0, 1)})
     found = expectation(model, x > 0.95, 27, tol=0.0036, seed=seed)
     truth = beta.sf(0.95, 2 * up / sigma**2, 2 * down / sigma**2)
-    assert found.converged and abs(found.value - truth) < 3 * found.tol
+    assert_converged(found, truth, tols=3)

@@ -42,6 +42,17 @@ def test_only_a_variable_that_does_not_flow_may_be_an_integer():
 
 
 @pytest.mark.parametrize(
+    ("fact", "fit", "unfit"), [("positive", 0, -1), ("integer", 2, 0.5), ("noninteger", 0.5, 2)]
+)
+def test_a_parameter_that_only_a_condition_reads_keeps_its_assumptions(fact, fit, unfit):
+    level = sp.Symbol("level", **{fact: True})
+    events = [event({x: x - 1}, when=x > level)]
+    assert float(SDE(x, 0, 1, events=events, params={level: fit}).params[level]) == fit
+    with pytest.raises(ModelError, match=f"value of level is .* declared as .*{fact}=True"):
+        SDE(x, 0, 1, events=events, params={level: unfit})
+
+
+@pytest.mark.parametrize(
     ("build", "message"),
     [
         (lambda: event({x: 0}), "exactly one of"),
