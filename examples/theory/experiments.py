@@ -1,6 +1,6 @@
 """The results of Al Gerbi, Jourdain and Clément on the Ninomiya–Victoir scheme, measured.
 
-tests/theory/ asserts what these experiments return, and figures.py draws it.
+tests/examples/test_theory.py asserts what these experiments return, and figures.py draws it.
 """
 
 import itertools
