@@ -270,7 +270,7 @@ def _singular() -> list[Family]:
             settings.square_root,
             SDE(S, rate * (centre - S), sigma * sp.sqrt(S)),
             *("call S sigma", "digital", "square-integral", "stays-below"),
-            *("fine-call", "fine-square-integral rate", "far-digital"),
+            *("fine-call", "fine-square-integral rate", "far-digital", "fine-band"),
             "call S,S S rate centre sigma K T",
             **_positive(1e-5),
         ),
@@ -323,7 +323,7 @@ def _bounded() -> list[Family]:
             "bounded",
             settings.mutation,
             SDE(x, rate * (1 - x) - rate2 * x, sampling, domain=unit),
-            *("square rate", "digital"),
+            *("square rate", "digital", "fine-band"),
             **corners,
         ),
         _scalar(

@@ -112,6 +112,13 @@ def _window(dice: Dice, family: Family, setting: Setting) -> Setting:
     return setting.having(K2=top, prize=spread * dice.decades(0.3, 30))
 
 
+def _band(dice: Dice, family: Family, setting: Setting) -> Setting:
+    """Its lower edge is deep in the tail, where the steps of coarse grids may never land."""
+    top = _central(dice, family, setting).values["K"]
+    above = 1 - dice.decades(0.003, 0.05)
+    return _quantile(family, setting, above).having(K2=top, prize=1)
+
+
 def _rare(dice: Dice, family: Family, setting: Setting) -> Setting:
     """A prize that few paths win, and a tolerance that is a fraction of its worth."""
     share = min(least_share(setting) * dice.decades(1, 3), SHARES[1])
@@ -206,6 +213,7 @@ PAYOFFS = {
     "digital": Payoff(DIGITAL, _strike),
     "alive": Payoff(DIGITAL, _at_zero),
     "window": Payoff(Claim(z + _WINDOW, kinks=(K, K2)), _window),
+    "band": Payoff(Claim(_WINDOW, kinks=(K, K2)), _band),
     "rare": Payoff(Claim(z + prize * DIGITAL.terminal, kinks=(K,)), _rare),
     "square-integral": Payoff(Claim(running=(z - K) ** 2), _central),
     "wave-integral": Payoff(Claim(running=sp.cos(z / length)), _as_drawn),

@@ -1,17 +1,21 @@
 """A few paths with what they read on the way, for planning and checks. No estimate uses them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 
-from ..model.functionals import Fixing, Functional
+from ..model.functionals import ExitTime, Fixing, Functional, TimeIntegral
+from ..model.schedules import ProductOverDates, SumOverDates
+from ..payoffs.fixings import FixingSum
 from ..runtime.grid import Grid
 from ..runtime.inputs import NOTHING
 from .design import ONE_WALK, Design
 from .formulas import Formulas
 from .launcher import Launcher
+from .numpy_payoff import payoff_values
 from .sampler import Family, Sampler
 from .task import BLOCK, Forcing, Scenario
 
@@ -61,6 +65,29 @@ class Pilot:
 
     def survival(self, node: Functional) -> np.ndarray:
         return np.nan_to_num(self.alive[:, self.sampler.barriers.index(node)])
+
+    def extent(self, node: Functional) -> Any:
+        """The most that it changes with a unit of its argument, or the truth of its condition."""
+        if isinstance(node, SumOverDates):
+            return len(node.dates)
+        if isinstance(node, ProductOverDates):
+            return np.maximum(abs(self.at(-1)(node)), 1)
+        if isinstance(node, FixingSum):
+            return sum(abs(self.at(-1)(weight)) for weight in node.operands[2::2])
+        return self.sampler.problem.T if isinstance(node, TimeIntegral | ExitTime) else 1.0
+
+    def payoffs_with(self, changed: Mapping[sp.Basic, np.ndarray]) -> np.ndarray:
+        """(payoff, ..., path), had these variables or functions of the path ended otherwise."""
+        sampler, problem, end = self.sampler, self.sampler.problem, self.at(-1).given(changed)
+        zeros = np.zeros(np.broadcast_shapes(*map(np.shape, changed.values())))
+        if problem.function is None:
+            return np.array([zeros + end(payoff) for payoff in sampler.traced])
+        states = np.nan_to_num([(zeros + end(x)).ravel() for x in problem.sde.state]).T
+        try:
+            values = payoff_values(problem.function, np.ascontiguousarray(states))
+        except Exception:  # the user's function need not accept states that no path reached
+            return np.array([zeros + payoff for payoff in self.payoffs])
+        return values.reshape(zeros.size, -1).T.reshape(-1, *zeros.shape)
 
 
 def read_paths(

@@ -12,6 +12,7 @@ import numpy as np
 from ..model.functionals import Maximum
 from ..runtime.stability import Stability
 from .barrier_rates import by_barriers
+from .end_features import by_end_features
 from .fast_modes import fast_modes
 from .jump_rates import by_jumps
 from .landscape import has_ridge, step_for_layers
@@ -63,6 +64,7 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             "a narrow feature of the drift": _by_layers(pilot),
             "the drift's rate at a barrier": by_barriers(pilot),
             "a phase that turns": _by_phases(pilot),
+            "a feature of the payoff near the end of a domain": by_end_features(pilot, tol),
         }
         if sampler.exact:  # only the quadrature of the rates can miss anything
             needs = {_IN_TIME: (d._replace(step=_QUADRATURE * d.step) for d in needs[_IN_TIME])}

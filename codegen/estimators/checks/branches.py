@@ -12,9 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ...model.functionals import ExitTime, Fixing, Functional, Survival, TimeIntegral
-from ...model.schedules import ProductOverDates, SumOverDates
-from ...payoffs.fixings import FixingSum
+from ...model.functionals import ExitTime, Fixing, Functional, Survival
 from ..outcome import Outcome
 from ..pilot import Pilot, pilots
 from ..sampler import Sampler
@@ -127,14 +125,14 @@ def _sides(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
     held = np.zeros((1, *shape)) + margin(switch.condition, path)
     if isinstance(node, Survival | ExitTime):
         alive, times = pilot.survival(node)[rows], pilot.times[pilot.nodes[rows]]
-        lived, most = np.diff(times) @ alive[:-1], _extent(node, pilot)
+        lived, most = np.diff(times) @ alive[:-1], pilot.extent(node)
         kept, lost = (_outermost(switch.within, pilot, *ends) for ends in ((0, most), (most, 0)))
         return {
             True: _Side(_drawn(alive[-1], times[-1] - lived), stakes(*kept)),
             False: _Side(_drawn(1 - alive[-1], abs(held.min(0))), stakes(*lost)),
         }
     on, off = (path.given({switch.node: path(e)})(node.argument) for e in (switch.on, switch.off))
-    change = held * 0 + (on - off) * _extent(node, pilot)
+    change = held * 0 + (on - off) * pilot.extent(node)
     sides, now = {}, path(node)[-1] if len(switch.within) > 1 else end(node)
     for taken, sign in ((True, 1), (False, -1)):
         best = (sign * held).argmax(0), np.arange(*shape)
@@ -149,25 +147,14 @@ def _outermost(
     """The last of these nested functions, and its values as the first goes from before to after."""
     for depth, (inner, outer) in enumerate(pairwise(within), 1):
         if isinstance(outer, Survival | ExitTime):
-            before, after = _extent(outer, pilot), 0
+            before, after = pilot.extent(outer), 0
             continue
         path, zeros = pilot.at(pilot.rows_for(within[depth:])), np.zeros_like(pilot.payoffs[:1])
         a, b = (zeros + path.given({inner: value})(outer.argument) for value in (before, after))
         largest = np.take_along_axis(b - a, abs(b - a).argmax(0)[None], 0)[0]
         before = a[0] if type(outer) is Fixing else pilot.at(-1)(outer)
-        after = before + largest * _extent(outer, pilot)
+        after = before + largest * pilot.extent(outer)
     return within[-1], before, after
-
-
-def _extent(node: Functional, pilot: Pilot) -> Any:
-    """The most that it changes with a unit of its argument, or with the truth of its condition."""
-    if isinstance(node, SumOverDates):
-        return len(node.dates)
-    if isinstance(node, ProductOverDates):
-        return np.maximum(abs(pilot.at(-1)(node)), 1)
-    if isinstance(node, FixingSum):
-        return sum(abs(pilot.at(-1)(weight)) for weight in node.operands[2::2])
-    return pilot.sampler.problem.T if isinstance(node, TimeIntegral | ExitTime) else 1.0
 
 
 def _drawn(chances: np.ndarray, distances: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ..numpy_payoff import payoff_values
 from ..outcome import Outcome
 from ..pilot import USUAL_PATHS, usual_ends
 from ..sampler import Sampler
@@ -61,13 +60,7 @@ def _stretched_payoffs(sampler: Sampler) -> np.ndarray:
     far = dict(zip(names, _stretched(np.array([end(e) for e in names])), strict=True))
     for x, (low, high) in problem.sde.domain.items():
         far[x] = far[x].clip(end(low), end(high))
-    if problem.function is None:
-        return np.array([np.zeros(USUAL_PATHS) + e for e in map(end.given(far), sampler.traced)])
-    try:
-        states = np.nan_to_num(np.column_stack([far[x] for x in state]))
-        return payoff_values(problem.function, states).reshape(USUAL_PATHS, -1).T
-    except Exception:  # the user's function need not accept states that no path reached
-        return pilot.payoffs
+    return pilot.payoffs_with(far)
 
 
 def _stretched(values: np.ndarray) -> np.ndarray:

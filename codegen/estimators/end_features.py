@@ -1,0 +1,184 @@
+"""Features of a payoff close to an end where the noise dies out, such as a threshold on a variance.
+
+No step lands nearer to such an end than the drift carries it in half a step, and the law of a step
+is rough for some way beyond. All coarse grids miss a feature in that layer, and so they agree.
+
+The payoff is read at distances from the end that halve. Smooth terms, roots and logarithms matter
+less at each halving, so the differences between grids tell what they leave. A feature matters more
+than the distance before it did.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ..model.fields import covariance_rate, symbols_in
+from ..model.functionals import Fixing, Functional, TimeIntegral
+from ..model.schedules import MaximumOverDates
+from ..model.sde import SDE
+from ..structure.drifts import ito_drift
+from ..structure.ends import noise_rows
+from .mesh import Demand
+from .pilot import Pilot
+
+_OCTAVES = 36  # of distance: steps for any nearer feature would be lost to rounding
+_BEYOND = 2  # octaves that lie past the paths' mean distance, so that a feature near it shows
+_DEAD = 1e-3  # the variance at the nearest distance, over that at the mean, if the noise dies out
+_RISE = 1.5  # from one distance to the next: what a logarithm adds does not rise at all
+_NEGLIGIBLE = 0.5  # of the tolerance: the chance and the bend of a threshold are both overstated
+_STEP_SHARE = 0.5  # of the time to cross a feature's distance, so that three grids all reach it
+_SUMMED = (
+    4  # times that step will do for an integral, since the grids' differences take it from there
+)
+_GRADED_STEPS = 4  # of each length, as they shorten towards a date
+_MOST_ROWS = 4  # times at which the paths are read, for a payoff that reads them often
+
+
+class _End(NamedTuple):
+    x: sp.Symbol
+    at: sp.Expr
+    inward: int  # +1 at the low end
+    drift: sp.Expr
+    variance: sp.Expr
+    readers: Sequence[tuple[sp.Symbol, sp.Expr]]  # other variables, with drifts that bend in x
+
+
+class _Reading(NamedTuple):
+    """A place where the payoffs read a variable."""
+
+    formula: sp.Expr  # of the state
+    holders: Sequence[sp.Basic]  # the variables and functions of the path that take it in
+    extent: Any = None  # how far a unit of it moves them, if it is added up; else it replaces them
+
+
+def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
+    """A date needs short steps only just before it. An integral needs them throughout."""
+    sampler, problem = pilot.sampler, pilot.sampler.problem
+    read = set(problem.sde.state) if problem.function else symbols_in(sp.Tuple(*sampler.traced))
+    longest = np.diff(pilot.times).max()
+
+    def step_for(end: _End, reading: _Reading, rows: slice | np.ndarray) -> float:
+        every = np.arange(len(pilot.nodes))[rows]
+        some = np.unique(np.quantile(every, np.linspace(0, 1, _MOST_ROWS), method="nearest"))
+        return min(_step(pilot, end, reading, row, tol) for row in some)
+
+    for end in _fed_ends(problem.sde):
+        if end.x in read:
+            step = _step(pilot, end, _Reading(end.x, [end.x]), -1, tol)
+            yield from _graded(problem.T, step, longest)
+        integrals = [_Reading(b, [y], problem.T) for y, b in end.readers if y in read]
+        for node in (node for node in sampler.functionals if node.argument.has(end.x)):
+            if isinstance(node, TimeIntegral):
+                integrals.append(_reading_by(pilot, node))
+            elif isinstance(node, Fixing):
+                step = step_for(end, _reading_by(pilot, node), pilot.rows_for((node,)))
+                for date in map(pilot.at(0), node.dates):
+                    yield from _graded(date, step, longest)
+        for reading in integrals:
+            if (step := _SUMMED * step_for(end, reading, slice(1, None))) < longest:
+                yield Demand(0, problem.T, step)
+
+
+def _reading_by(pilot: Pilot, node: Functional) -> _Reading:
+    if type(node) in (Fixing, MaximumOverDates):  # one value, so the feature may lie outside it
+        return _Reading(node.argument, [node])
+    holders = [f for f in pilot.sampler.functionals if f.has(node)]
+    return _Reading(node.argument, holders, pilot.extent(node))
+
+
+def _graded(date: float, step: float, longest: float) -> Iterator[Demand]:
+    """A path forgets an error at some distance in about the time that it takes to cross it."""
+    while step < longest and date > 0:
+        yield Demand(max(date - _GRADED_STEPS * step, 0), date, step)
+        step *= 2
+
+
+@lru_cache(maxsize=64)
+def _fed_ends(sde: SDE) -> list[_End]:
+    """Those where the drift need not vanish. Noise that dies at 0 makes an end, declared or not."""
+    found, correlation = [], sde.correlation.todok()
+    for x, row in noise_rows(sde).items():
+        if not any(x in symbols_in(loading) for loading in row.values()):
+            continue
+        (low, high), drift = sde.domain[x], ito_drift(sde).get(x, sp.S.Zero)
+        for at, inward in ((sp.S.Zero if low == -sp.oo else low, 1), (high, -1)):
+            if at != sp.oo and drift.xreplace({x: at}) != 0:
+                variance = covariance_rate(row, row, correlation)
+                found.append(_End(x, at, inward, drift, variance, _readers(sde, x)))
+    return found
+
+
+def _readers(sde: SDE, x: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]]:
+    drifts = zip(sde.state, sde.drift, strict=True)
+    return [(y, b) for y, b in drifts if y != x and x in symbols_in(b) and not b.is_polynomial(x)]
+
+
+def _step(pilot: Pilot, end: _End, reading: _Reading, row: int, tol: float) -> float:
+    """What the nearest feature needs, at this row of the pilot."""
+    here = pilot.at(row)
+    gaps = end.inward * (here(end.x) - here(end.at))
+    gaps = gaps[np.isfinite(gaps)]
+    if not gaps.size or gaps.min() < 0 or gaps.mean() == 0:
+        return math.inf
+    # Powers of 2, so that the next pilot finds the same distances and asks for no more.
+    distances = 2.0 ** (math.floor(math.log2(gaps.mean())) + _BEYOND - np.arange(_OCTAVES))
+    ray = here(end.at) + end.inward * distances[:, None] + 0 * here(end.x)  # (distance, path)
+    along = here.given({end.x: ray})
+    inflow, variance = (
+        np.median(np.nan_to_num(along(e) + 0 * ray), axis=1)
+        for e in (end.inward * end.drift, end.variance)
+    )
+    if not (inflow[-1] > 0 and variance[-1] < _DEAD * variance[_BEYOND]):
+        return math.inf
+    chances = _chances_within(distances, inflow, variance, pilot.times[pilot.nodes[row]])
+    changes = _changes(pilot, reading, along(reading.formula) + 0 * ray)
+    weights = np.nan_to_num(changes, posinf=0).mean(-1) * chances[1:-1]  # (payoff, bend)
+    rises = (weights[:, 1:] > _RISE * weights[:, :-1]) & (weights[:, 1:] > _NEGLIGIBLE * tol)
+    if not rises.any():
+        return math.inf
+    k = np.flatnonzero(rises.any(0))[-1] + 3  # the nearest of the last rising bend's three points
+    return float(_STEP_SHARE * distances[k] / np.fmax(inflow[k], variance[k] / distances[k]))
+
+
+def _bends(values: np.ndarray) -> np.ndarray:
+    """Of each three neighbouring distances, on the last axis but one. A straight line has none."""
+    return np.asarray(abs(values[..., :-2, :] - 3 * values[..., 1:-1, :] + 2 * values[..., 2:, :]))
+
+
+def _changes(pilot: Pilot, reading: _Reading, values: np.ndarray) -> np.ndarray:
+    """(payoff, bend, path): what each bend is worth, given the formula's values along the ray."""
+    if reading.extent is None:
+        return _bends(pilot.payoffs_with(dict.fromkeys(reading.holders, values)))
+    shift, now = _bends(values) * reading.extent, pilot.at(-1)
+    shifted, usual = (
+        pilot.payoffs_with({holder: now(holder) + share * shift for holder in reading.holders})
+        for share in (1, 0)
+    )
+    return np.asarray(abs(shifted - usual))
+
+
+def _chances_within(
+    distances: np.ndarray, inflow: np.ndarray, variance: np.ndarray, time: float
+) -> np.ndarray:
+    """Generous chances of lying within each distance, which no coarse pilot could count.
+
+    Paths that come from farther off are rarer near the end than in equilibrium, where the density
+    is exp(∫2b/σ²)/σ². Early on they are rarer still, since the noise has to bring them there.
+    """
+    d, b, v = (each[_BEYOND:] for each in (distances, inflow, variance))
+
+    def integrated(density: np.ndarray) -> np.ndarray:
+        """From each distance out to the first, by the trapezoid rule in log d."""
+        return np.append(0, np.cumsum((density * d)[1:] + (density * d)[:-1]) * math.log(2) / 2)
+
+    power = 2 * b[-1] * d[-1] / v[-1]  # of the distance, in the chance, beyond the last octave
+    logs = np.nan_to_num(np.log(d / v) - integrated(2 * b / v), nan=-np.inf, posinf=-np.inf)
+    shells = np.exp(logs - logs.max())
+    shells[-1] /= -math.expm1(-power * math.log(2))
+    settled = np.cumsum(shells[::-1])[::-1] / shells.sum()
+    reached = np.exp(-(integrated(v**-0.5) ** 2) / (2 * time))
+    return np.append(np.ones(_BEYOND), np.nan_to_num(np.fmin(settled, reached)))

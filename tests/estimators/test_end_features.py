@@ -1,0 +1,83 @@
+"""Payoffs with a feature nearer to the end of a domain than any coarse step lands."""
+
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+import sympy as sp
+from nvsde import SDE, at, expectation, fixings, integral
+from scipy.integrate import quad
+from scipy.stats import beta, ncx2
+
+from tests.assertions import assert_solves
+
+x, total, xi, K = sp.symbols("x total xi K", real=True)
+START, CENTRE, RATE, TOP = 0.03, 0.04, 0.5, 0.05
+DRIFT, NOISE = RATE * (CENTRE - x), xi * sp.sqrt(x)
+ROOT = SDE(x, DRIFT, NOISE, x0=START)
+BAND = sp.Piecewise((1, (x > K) & (x < TOP)), (0, True))
+NEAR = {xi: 0.27, K: 1e-5}  # on 8 steps no path falls below 2e-4, but 1 in 100 should be below K
+
+assert_solved = partial(assert_solves, tols=4)
+
+
+def law(t, xi):
+    scale = -(xi**2) * math.expm1(-RATE * t) / (4 * RATE)
+    return ncx2(4 * RATE * CENTRE / xi**2, START * math.exp(-RATE * t) / scale, scale=scale)
+
+
+def in_band(t, params):
+    return np.diff(law(t, params[xi]).cdf([params[K], TOP]))[0]
+
+
+@pytest.mark.parametrize(
+    ("params", "tol", "method"),
+    [
+        ({xi: 0.19, K: 1e-3}, 1e-3, "auto"),
+        ({xi: 0.19, K: 1e-3}, 1e-3, "mlmc-nv"),
+        (NEAR, 1e-3, "auto"),
+        ({xi: 0.5, K: 1e-4}, 2e-3, "auto"),  # with the factor's own law
+    ],
+)
+def test_a_threshold_near_zero_takes_short_steps_only_at_the_end(params, tol, method):
+    found = assert_solved(in_band(2, params), ROOT, BAND, 2, tol, params=params, method=method)
+    assert found.levels[-1].steps < 512
+
+
+def test_a_numpy_payoff_has_its_threshold_found():
+    def band(states):
+        return (states[:, 0] > NEAR[K]) & (states[:, 0] < TOP)
+
+    assert_solved(in_band(2, NEAR), ROOT, band, 2, 1e-3, params={xi: NEAR[xi]})
+
+
+def test_each_date_is_approached_in_short_steps():
+    payoffs = [BAND.subs(x, at(x, 0.5)), fixings(BAND, [1, 2]).mean()]
+    truth = [in_band(0.5, NEAR), (in_band(1, NEAR) + in_band(2, NEAR)) / 2]
+    assert_solved(truth, ROOT, payoffs, 2, 1e-3, params=NEAR)
+
+
+@pytest.mark.parametrize("is_own_variable", [False, True])
+def test_a_smooth_spike_at_zero_is_integrated(is_own_variable):
+    def mean(t):
+        found = law(t, NEAR[xi])
+        (dimension, shift), z = found.args, found.kwds["scale"] / NEAR[K]
+        return (1 + 2 * z) ** (-dimension / 2) * math.exp(-shift * z / (1 + 2 * z)) + found.mean()
+
+    rate = sp.exp(-x / K) + x
+    summing = SDE([x, total], [DRIFT, rate], [[NOISE], [0]], x0=[START, 0])
+    sde, payoff = (summing, total) if is_own_variable else (ROOT, integral(rate))
+    assert_solved(quad(mean, 0, 2)[0], sde, payoff, 2, 1e-3, params=NEAR)
+
+
+def test_an_upper_end_is_treated_alike():
+    """Wright–Fisher with mutation settles to a beta law."""
+    sde = SDE(x, 0.5 - x, sp.sqrt(x * (1 - x)), domain={x: (0, 1)}, x0=0.5)
+    assert_solved(beta(1, 1).cdf(0.99) - 0.5, sde, (x > 0.5) & (x < 0.99), 5, 1e-3)
+
+
+@pytest.mark.parametrize(("T", "noise"), [(2, 0.1), (0.01, 0.27)])
+def test_a_threshold_that_paths_do_not_reach_costs_no_steps(T, noise):
+    found = expectation(ROOT, BAND, T, tol=3e-3, params={xi: noise, K: 1e-5}, seed=1)
+    assert found.converged and found.levels[-1].steps <= 16
