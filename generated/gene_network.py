@@ -283,12 +283,13 @@ def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
     places = label_places(what, [label_name(label) for label, _ in items], names)
     return [items[place][1] for place in places]
 
-def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
+def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0) -> None:
     first = None
-    for key, value in items:
-        if not is_labelled(value) or len(value) == 1:
+    for key, given in items:
+        value = standard_form(given) if getattr(given, "ndim", 0) in (1, 2) else given
+        if not is_labelled(value) or value.ndim < -axis or len(labels := value.axes[axis]) == 1:
             continue
-        if (first and value.index.equals(first[1])) or not has_labels(value.index):
+        if (first and labels.equals(first[1])) or not has_labels(labels):
             continue
         if first:
             raise ValueError(
@@ -296,7 +297,7 @@ def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
                 "are in different orders. Give them one index, or pass .to_numpy() to pair by "
                 "position"
             )
-        first = key, value.index
+        first = key, labels
 
 def real_number(name: str, value: Any) -> float:
     if type(value) is float and math.isfinite(value):
@@ -2611,7 +2612,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d39e26af816e9136"  # names this code in Numba's cache
+_DIGEST = "222efdc086a47b18"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

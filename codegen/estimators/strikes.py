@@ -72,7 +72,8 @@ def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarr
         found[symbol] = real_array(f"parameter {symbol.name!r}", value)
         if not found[symbol].size:
             raise ValueError(f"parameter {symbol.name!r} is an empty array. Give it a value")
-    check_same_labels([(x, given[x.name]) for x in found], "payoff")
+    for axis in (-1, -2):  # as broadcasting aligns them
+        check_same_labels([(x, given[x.name]) for x in found], "payoff", axis)
     try:
         return dict(zip(found, map(np.array, np.broadcast_arrays(*found.values())), strict=True))
     except ValueError:

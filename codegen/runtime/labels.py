@@ -93,13 +93,14 @@ def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
     return [items[place][1] for place in places]
 
 
-def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
-    """These values are paired by position, so any labels that they have must agree."""
+def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0) -> None:
+    """These values are paired by position, so any labels that they have on this axis must agree."""
     first = None
-    for key, value in items:
-        if not is_labelled(value) or len(value) == 1:
+    for key, given in items:
+        value = standard_form(given) if getattr(given, "ndim", 0) in (1, 2) else given
+        if not is_labelled(value) or value.ndim < -axis or len(labels := value.axes[axis]) == 1:
             continue
-        if (first and value.index.equals(first[1])) or not has_labels(value.index):
+        if (first and labels.equals(first[1])) or not has_labels(labels):
             continue
         if first:
             raise ValueError(
@@ -107,4 +108,4 @@ def check_same_labels(items: Sequence[tuple[Any, Any]], each: str) -> None:
                 "are in different orders. Give them one index, or pass .to_numpy() to pair by "
                 "position"
             )
-        first = key, value.index
+        first = key, labels
