@@ -12,7 +12,7 @@ from ..model.fields import Field, size, symbols_in
 from ..model.latex import SUPERSCRIPTS
 from ..model.sde import SDE, is_still
 from ..structure.commutativity import interacting_pairs, proved_to_commute
-from ..structure.ends import bounded
+from ..structure.ends import bounded, square_root_factors
 from ..symbolic.brackets import rk4_error_field, tidy_bracket
 from .events import EventEntry
 from .hypotheses import Hypothesis
@@ -128,6 +128,8 @@ class Report:
             advice.append(weak + "For single paths, halving the error takes four times the steps.")
         elif self.strong_order == 1:
             advice.append("For single paths, halving the error takes twice the steps.")
+            if square_root_factors(self.sde):
+                advice.append("It takes more where a square-root factor comes near 0.")
         if not self.is_guaranteed:
             advice.append("Check a result by doubling the number of steps.")
         return advice

@@ -35,8 +35,10 @@ def estimate_of(
         )
         asked, size = f"tol = {tol:g}", f"{reached:.2g}"
         if rtol:
-            asked, size = f"rtol = {rtol:g}", f"{reached / tol:.2g} times too large"
+            asked, size = f"rtol = {rtol:g}", f"{reached / tol:.2g} times what it allows"
         error = f"about {size}" if np.isfinite(reached) else "unknown"
+        if reached < tol:
+            error = "probably within it, but that is not sure"
         doubts.append(f"{asked} was not met: the error is {error}. {cause}")
     levels = tuple(
         Level(

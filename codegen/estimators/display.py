@@ -62,7 +62,9 @@ def as_frame(found: "Estimate") -> "pd.DataFrame":
     columns: dict[str, Any] = {"value": found.value, "stderr": found.stderr, "bias": found.bias}
     for wanted, slope in found.gradient.items():
         if not _is_table(wanted):
-            columns |= {_title(wanted): slope.value, f"{_title(wanted)} stderr": slope.stderr}
+            title = _title(wanted)
+            columns |= {title: slope.value, f"{title} stderr": slope.stderr}
+            columns[f"{title} bias"] = slope.bias
     axes = [pd.Index(values, name=name) for name, values in _labels(found)]
     index = pd.MultiIndex.from_arrays(axes) if len(axes) > 1 else axes[0]
     frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
@@ -137,8 +139,9 @@ def _slope(wanted: Any, slope: "Sensitivity") -> str:
     if _is_table(wanted):
         sizes = " x ".join(map(str, np.shape(slope.value)))
         text = f"{sizes} values, with errors up to {np.max(slope.stderr):.2g}"
+        text += f" and biases up to {np.max(slope.bias):.2g}"
     else:
-        text = with_error(slope.value, slope.stderr)
+        text = f"{with_error(slope.value, slope.stderr)}; bias {_numbers(slope.bias, '.2g')}"
     return f"{text} ({slope.method})"
 
 

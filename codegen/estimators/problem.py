@@ -49,6 +49,11 @@ class Problem:
         """Those in `wrt`."""
         return tuple(x for x in self.wrt if isinstance(x, Table))
 
+    def place_of(self, payoff: int) -> int:
+        """In the estimate's flattened value, where both parts of a complex payoff are one."""
+        imaginary = payoff - (len(self.payoffs) - len(self.complex_ones))
+        return self.complex_ones[imaginary] if self.complex_ones and imaginary >= 0 else payoff
+
 
 def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) -> Problem:
     check_model(sde)

@@ -131,7 +131,8 @@ def _doubts(sampler: Sampler, x: Wanted, found: _Reading) -> list[str]:
     for own in set(variables_of(x)) & {*problem.parameters} - {*problem.sde.parameters}:
         flat &= [own in payoff.free_symbols for payoff in problem.payoffs]  # another payoff's own
     if flat.any():
-        which = "" if sampler.single else f" of the payoffs at {np.flatnonzero(flat).tolist()}"
+        places = sorted(set(map(problem.place_of, np.flatnonzero(flat).tolist())))
+        which = "" if problem.single else f" of value.flat at {places}"
         doubts.append(
             f"The derivative{which} in {name} was exactly 0 on every path. Either there is no "
             "dependence on it, or the paths on which there is are too rare to be sampled."

@@ -83,7 +83,7 @@ def simulate(
     }
     coordinates |= {name: ("path", values) for name, values in _apart(swept, _AXES).items()}
     settings = {"model": sde.name, "scheme": scheme, "flows": flows, "steps": steps, **options}
-    settings |= {"t0": float(t0), "atol": _storable(atol)}
+    settings |= {"t0": float(t0), "T": float(T), "atol": _storable(atol)}
     attributes = {name: value for name, value in settings.items() if value is not None}
     return xr.Dataset(
         variables, coordinates, attributes | _apart(shared, [*settings, _XARRAYS_OWN])

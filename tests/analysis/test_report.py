@@ -18,4 +18,8 @@ def test_a_boundary_rule_lowers_the_orders_that_are_advised(name):
 def test_without_a_rule_the_brackets_decide_the_advice():
     advice = " ".join(nvsde.analyze(models.ornstein_uhlenbeck).to_dict()["advice"])
     assert "twice the steps" in advice
-    assert "boundary" not in advice
+    assert "boundary" not in advice and "near 0" not in advice
+
+
+def test_the_order_of_a_square_root_factor_comes_with_its_limit():
+    assert "comes near 0" in " ".join(nvsde.analyze(models.cir).to_dict()["advice"])

@@ -55,7 +55,7 @@ def test_it_prints_to_the_digits_that_its_error_allows():
         "paths x steps  500,000 x 2 + 2,048 x 4",
         "cost           1.5e+06 path-steps",
         "seed           1",
-        "d/d S          0.63651 +- 0.00012 (pathwise)",
+        "d/d S          0.63651 +- 0.00012; bias 0.0001 (pathwise)",
     ]
     assert "NOT met" in str(STRIP) and str(STRIP).endswith("warning        A doubt.")
 

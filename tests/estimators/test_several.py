@@ -13,6 +13,7 @@ from scipy.stats import norm
 x, K, a = sp.symbols("x K a", real=True)
 WALK = nvsde.SDE(x, 0, 1, x0=0)
 LABELLED = pd.Series({"near": 1, "far": 2})
+ROW = LABELLED.to_frame().T
 STRIKES = np.array([-1.0, 0.5, 2.0])
 
 
@@ -46,6 +47,7 @@ def test_a_named_payoff_is_an_estimate_with_its_derivatives(found):
 def test_it_is_a_frame_text_html_json_and_a_pickle(found):
     row = found.to_frame().loc["call", 0.5]
     assert (row["value"], row["d/d K"]) == (found.value[0, 1], found.gradient[K].value[0, 1])
+    assert row["d/d K bias"] == found.gradient[K].bias[0, 1]
     assert list(found["call"].to_frame().index) == list(STRIKES)
     assert f"{found['call']:.1f}" == "[1.1, 0.2, 0.0]" and f"{found}" == str(found)
     assert "call, K = 0.5" in str(found) and "P&amp;L &lt;$&gt;" in found._repr_html_()
@@ -58,6 +60,12 @@ def test_arrays_broadcast_and_may_be_in_a_complex_payoff():
     grid = nvsde.expectation(WALK, a * sp.exp(sp.I * (x + K)), 1, rtol=1e-3, params=params, seed=1)
     assert grid.value == pytest.approx(np.outer([1, 2], np.exp(1j * STRIKES - 0.5)), rel=4e-3)
     assert grid.to_frame().loc[0.5, 2]["value"] == grid.value[1, 1]
+
+
+def test_a_warning_counts_a_complex_value_once():
+    asked = {"tol": 0.01, "params": {K: [1, 0], a: 0}, "wrt": [a], "method": "mc", "seed": 1}
+    with pytest.warns(UserWarning, match=r"value\.flat at \[1\] in a was exactly 0"):
+        nvsde.expectation(WALK, sp.exp(sp.I * K * (x + a)), 1, **asked)
 
 
 def test_positive_strikes_have_their_own_first_and_second_derivatives():
@@ -107,6 +115,8 @@ def test_a_value_of_zero_asks_for_an_absolute_tolerance():
         (x * K, {"tol": 1, "params": {K: []}}, "empty array"),
         (x * K + a, {"tol": 1, "params": {K: [1, 2], a: [1, 2, 3]}}, "one length"),
         (x * K + a, {"tol": 1, "params": {K: LABELLED, a: LABELLED[::-1]}}, "labels differ"),
+        (x * K + a, {"tol": 1, "params": {K: ROW, a: ROW.iloc[:, ::-1]}}, "labels differ"),
+        (x * K + a, {"tol": 1, "params": {K: ROW, a: LABELLED[::-1].to_xarray()}}, "labels differ"),
     ],
 )
 def test_bad_input_gets_its_fix(payoff, options, message):

@@ -22,6 +22,7 @@ def test_it_labels_the_modules_paths_and_a_file_keeps_them(tmp_path):
     assert data.S.dims == ("path", "time") and list(data.time) == [1 + k / 8 for k in range(9)]
     assert (data.isel(time=-1).to_dataarray().T == ends).all() and (data.S[:, 0] == 100).all()
     assert (data.attrs["scheme"], data.attrs["xi"], data.attrs["kappa"]) == ("nv", 0.2, 2)
+    assert (data.attrs["t0"], data.attrs["T"], data.attrs["steps"]) == (1, 2, 8)
     assert stored(data, tmp_path).identical(data)
 
 

@@ -62,7 +62,7 @@ def _flat(sampler: Sampler, outcome: Outcome) -> Objection | None:
         return None
     if not (left := [j for j in range(k) if flat[j] and not _is_constant(sampler, j)]):
         return None
-    which = f" (the one at index {left[0]})" * (k > 1)
+    which = f" (value.flat at {sampler.problem.place_of(left[0])})" * (k > 1)
     doubt = (
         f"All {tally.samples:,} paths gave the same payoff{which}, so its error is unknown: "
         "whatever would change it is too rare to be sampled."

@@ -89,7 +89,8 @@ def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Obje
         doubt = (
             "The payoff has a heavy tail, and may have no finite variance. Paths "
             f"rarer than any of these {tally.samples:,} could add {unseen[worst]:.2g}, so the "
-            "error is unknown. Use a bounded payoff, such as a put for a call, or raise tol."
+            "error is unknown. If the payoff has no bound, use one that has, such as a put for a "
+            "call. Otherwise raise tol or the budget."
         )
         objection = more_samples(doubt, sampler, tally, 4 if excess[worst] > 2 else 2)
         # The unseen mass falls as samples^(index − 1).
