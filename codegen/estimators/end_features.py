@@ -30,6 +30,7 @@ _BEYOND = 2  # octaves that lie past the paths' mean distance, so that a feature
 _DEAD = 1e-3  # the variance at the nearest distance, over that at the mean, if the noise dies out
 _RISE = 1.5  # from one distance to the next: what a logarithm adds does not rise at all
 _NEGLIGIBLE = 0.5  # of the tolerance: the chance and the bend of a threshold are both overstated
+_ONLY_FEATURE = 1e-9  # likewise, if the payoff is otherwise constant and would get no error bar
 _STEP_SHARE = 0.5  # of the time to cross a feature's distance, so that three grids all reach it
 _SUMMED = (
     4  # times that step will do for an integral, since the grids' differences take it from there
@@ -137,7 +138,10 @@ def _step(pilot: Pilot, end: _End, reading: _Reading, row: int, tol: float) -> f
     chances = _chances_within(distances, inflow, variance, pilot.times[pilot.nodes[row]])
     changes = _changes(pilot, reading, along(reading.formula) + 0 * ray)
     weights = np.nan_to_num(changes, posinf=0).mean(-1) * chances[1:-1]  # (payoff, bend)
-    rises = (weights[:, 1:] > _RISE * weights[:, :-1]) & (weights[:, 1:] > _NEGLIGIBLE * tol)
+    negligible = np.full((len(weights), 1), _NEGLIGIBLE * tol)
+    if reading.extent is None:  # so the short steps are few
+        negligible[np.ptp(pilot.payoffs, axis=1) == 0] = _ONLY_FEATURE * tol
+    rises = (weights[:, 1:] > _RISE * weights[:, :-1]) & (weights[:, 1:] > negligible)
     if not rises.any():
         return math.inf
     k = np.flatnonzero(rises.any(0))[-1] + 3  # the nearest of the last rising bend's three points

@@ -10,7 +10,7 @@ from nvsde import SDE, at, expectation, fixings, integral
 from scipy.integrate import quad
 from scipy.stats import beta, ncx2
 
-from tests.assertions import assert_solves
+from tests.assertions import assert_converged, assert_solves
 
 x, total, xi, K = sp.symbols("x total xi K", real=True)
 START, CENTRE, RATE, TOP = 0.03, 0.04, 0.5, 0.05
@@ -63,12 +63,20 @@ def test_a_smooth_spike_at_zero_is_integrated(is_own_variable):
     def mean(t):
         found = law(t, NEAR[xi])
         (dimension, shift), z = found.args, found.kwds["scale"] / NEAR[K]
-        return (1 + 2 * z) ** (-dimension / 2) * math.exp(-shift * z / (1 + 2 * z)) + found.mean()
+        spike = (1 + 2 * z) ** (-dimension / 2) * math.exp(-shift * z / (1 + 2 * z))
+        return spike + 10 * found.mean()
 
-    rate = sp.exp(-x / K) + x
+    rate = sp.exp(-x / K) + 10 * x
     summing = SDE([x, total], [DRIFT, rate], [[NOISE], [0]], x0=[START, 0])
     sde, payoff = (summing, total) if is_own_variable else (ROOT, integral(rate))
-    assert_solved(quad(mean, 0, 2)[0], sde, payoff, 2, 1e-3, params=NEAR)
+    found = assert_solved(quad(mean, 0, 2)[0], sde, payoff, 2, 2e-3, params=NEAR)
+    crossing = NEAR[K] / NEAR[xi] ** 2  # the time that the noise takes over the spike
+    assert 2 / found.levels[-1].steps < 2 * crossing
+
+
+def test_a_put_that_no_coarse_path_reaches_meets_a_relative_tolerance():
+    found = expectation(ROOT, sp.Max(K - x, 0), 2, rtol=0.05, params={xi: 0.19, K: 1e-3}, seed=1)
+    assert_converged(found, quad(law(2, 0.19).cdf, 0, 1e-3)[0], tols=4)
 
 
 def test_an_upper_end_is_treated_alike():
