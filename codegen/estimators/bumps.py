@@ -5,7 +5,7 @@ over a small share of that spread, whatever the parameter's size or units.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -14,10 +14,11 @@ import numpy as np
 import sympy as sp
 
 from ..model.events import clocks_first
-from ..model.functionals import ExitTime, Maximum, Survival
+from ..model.functionals import ExitTime, Fixing, Maximum, Survival
 from ..model.request import Variable
-from .formulas import at_start
-from .pilot import read_paths
+from .end_features import ends_in
+from .formulas import Formulas, at_start
+from .pilot import Pilot, read_paths
 from .sampler import Sampler
 from .switches import margin, switches_in
 from .task import BLOCK, Forcing, Scenario
@@ -43,7 +44,7 @@ class _Quantity(NamedTuple):
 def first_bump(sampler: Sampler, x: Variable) -> float:
     bump = _GUESS * (sampler.neighbourhood.size_of(x) or 1)
     with np.errstate(all="ignore"):
-        read = partial(_quantities, sampler, _with_jumps(sampler, x))
+        read = partial(_quantities, sampler, _with_jumps(sampler, x), list(ends_in(sampler)))
         shifts = partial(_shifts, sampler, read, read(sampler.base), x)
         bump, now = _straightened(shifts, bump)
         for _ in range(_TRIALS):
@@ -119,7 +120,12 @@ def _is_bent(straight: np.ndarray, found: np.ndarray) -> bool:
     return bool(np.median(off[found[most] > 0]) > _BENT) if found.any() else True
 
 
-def _quantities(sampler: Sampler, forcing: Forcing | None, scenario: Scenario) -> list[_Quantity]:
+def _quantities(
+    sampler: Sampler,
+    forcing: Forcing | None,
+    ends: Sequence[tuple[sp.Symbol, sp.Expr]],
+    scenario: Scenario,
+) -> list[_Quantity]:
     """The state all along the path; and at its end, the state and whatever the payoffs read."""
     pilot, zeros = (
         read_paths(sampler, _PATHS, scenario=scenario, forcing=forcing),
@@ -128,13 +134,24 @@ def _quantities(sampler: Sampler, forcing: Forcing | None, scenario: Scenario) -
     along, end, state = pilot.at(slice(None)), pilot.at(-1), sampler.problem.sde.state
     values = [*map(along, state), *(zeros + end(e) for e in (*state, *sampler.summaries))]
     found = [_Quantity(each, _spread(each)) for each in values]
+    at_ends = [(x, _with_variable_at(pilot, x, level)) for x, level in ends]
     for switch in switches_in(sampler.traced):
         margins = zeros + margin(switch.condition, end if switch.inside is None else along)
         found.append(_Quantity(margins, _spread(margins) or _CLEARANCE * abs(margins).min()))
         if isinstance(switch.inside, Survival | ExitTime) or switch.condition.has(Maximum):
             start = zeros + margin(switch.condition, pilot.at(0))  # it must stay on its side
             found.append(_Quantity(start, _CLEARANCE * abs(start[0, 0])))
+        for at_end in (at_end for x, at_end in at_ends if switch.condition.has(x)):
+            room = zeros + margin(switch.condition, at_end)  # so must the end of a domain
+            found.append(_Quantity(room, _CLEARANCE * float(np.median(abs(room)))))
     return found
+
+
+def _with_variable_at(pilot: Pilot, x: sp.Symbol, level: sp.Expr) -> Formulas:
+    """At the horizon and on every date."""
+    there = pilot.at(-1).given({x: pilot.at(-1)(level)})
+    dated = (node for node in pilot.sampler.functionals if type(node) is Fixing)
+    return there.given({node: there(node.argument) for node in dated if node.has(x)})
 
 
 def _spread(values: np.ndarray) -> float:

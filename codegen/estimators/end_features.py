@@ -1,4 +1,4 @@
-"""Features of a payoff close to an end where the noise dies out, such as a threshold on a variance.
+"""Features of a payoff near a repelling pole, or an end where the noise dies, as a variance's does.
 
 No step lands nearer to such an end than the drift carries it in half a step, and the law of a step
 is rough for some way beyond. All coarse grids miss a feature in that layer, and so they agree.
@@ -16,18 +16,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..model.fields import covariance_rate, symbols_in
+from ..model.fields import covariance_rate, derivative, symbols_in
 from ..model.functionals import Fixing, Functional, TimeIntegral
-from ..model.schedules import MaximumOverDates
+from ..model.schedules import MaximumOverDates, ProductOverDates
 from ..model.sde import SDE
 from ..structure.drifts import ito_drift
 from ..structure.ends import noise_rows
+from .formulas import Formulas
 from .mesh import Demand
-from .pilot import Pilot
+from .pilot import Pilot, usual_ends
+from .sampler import Sampler
 
 _OCTAVES = 36  # of distance: steps for any nearer feature would be lost to rounding
 _BEYOND = 2  # octaves that lie past the paths' mean distance, so that a feature near it shows
-_DEAD = 1e-3  # the variance at the nearest distance, over that at the mean, if the noise dies out
+_REPELLING = 1e-6  # drift × distance / variance, which vanishes at an ordinary level and not here
 _RISE = 1.5  # from one distance to the next: what a logarithm adds does not rise at all
 _NEGLIGIBLE = 0.5  # of the tolerance: the chance and the bend of a threshold are both overstated
 _ONLY_FEATURE = 1e-9  # likewise, if the payoff is otherwise constant and would get no error bar
@@ -56,6 +58,15 @@ class _Reading(NamedTuple):
     extent: Any = None  # how far a unit of it moves them, if it is added up; else it replaces them
 
 
+class _Ray(NamedTuple):
+    """Points between the paths and an end."""
+
+    distances: np.ndarray
+    along: Formulas  # of the shape (distance, path)
+    inflow: np.ndarray  # the drift away from the end, for each distance
+    variance: np.ndarray
+
+
 def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
     """A date needs short steps only just before it. An integral needs them throughout."""
     sampler, problem = pilot.sampler, pilot.sampler.problem
@@ -67,7 +78,7 @@ def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
         some = np.unique(np.quantile(every, np.linspace(0, 1, _MOST_ROWS), method="nearest"))
         return min(_step(pilot, end, reading, row, tol) for row in some)
 
-    for end in _fed_ends(problem.sde):
+    for end in _ends(problem.sde):
         if end.x in read:
             step = _step(pilot, end, _Reading(end.x, [end.x]), -1, tol)
             yield from _graded(problem.T, step, longest)
@@ -85,7 +96,7 @@ def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
 
 
 def _reading_by(pilot: Pilot, node: Functional) -> _Reading:
-    if type(node) in (Fixing, MaximumOverDates):  # one value, so the feature may lie outside it
+    if type(node) in (Fixing, MaximumOverDates, ProductOverDates):  # one date can decide these
         return _Reading(node.argument, [node])
     holders = [f for f in pilot.sampler.functionals if f.has(node)]
     return _Reading(node.argument, holders, pilot.extent(node))
@@ -99,18 +110,38 @@ def _graded(date: float, step: float, longest: float) -> Iterator[Demand]:
 
 
 @lru_cache(maxsize=64)
-def _fed_ends(sde: SDE) -> list[_End]:
-    """Those where the drift need not vanish. Noise that dies at 0 makes an end, declared or not."""
+def _ends(sde: SDE) -> list[_End]:
+    """Those that may have such a layer: where the noise may die but not the drift, and poles."""
     found, correlation = [], sde.correlation.todok()
     for x, row in noise_rows(sde).items():
-        if not any(x in symbols_in(loading) for loading in row.values()):
+        drift = ito_drift(sde).get(x, sp.S.Zero)
+        if not row or (x not in symbols_in(sp.Tuple(*row.values())) and drift.is_polynomial(x)):
             continue
-        (low, high), drift = sde.domain[x], ito_drift(sde).get(x, sp.S.Zero)
-        for at, inward in ((sp.S.Zero if low == -sp.oo else low, 1), (high, -1)):
-            if at != sp.oo and drift.xreplace({x: at}) != 0:
+        for at, inward in _levels(sde, x, sp.Tuple(drift, *row.values())):
+            if drift.xreplace({x: at}) != 0:
                 variance = covariance_rate(row, row, correlation)
                 found.append(_End(x, at, inward, drift, variance, _readers(sde, x)))
     return found
+
+
+def _levels(sde: SDE, x: sp.Symbol, formulas: sp.Basic) -> list[tuple[sp.Expr, int]]:
+    """The domain's ends. Since those need not be declared, also 0 and where roots and poles lie."""
+    low, high = sde.domain[x]
+    levels = [(sp.S.Zero if low == -sp.oo else low, 1), *([] if high == sp.oo else [(high, -1)])]
+    for base, power in (each.args for each in sp.ordered(formulas.atoms(sp.Pow))):
+        if (power.is_integer and power.is_positive) or symbols_in(base) & set(sde.state) != {x}:
+            continue
+        if x not in symbols_in(slope := derivative(base, x)) and slope != 0:
+            zero = -base.xreplace({x: sp.S.Zero}) / slope
+            levels += [(zero, 1), (zero, -1)]  # the paths show which side is meant
+    return list(dict.fromkeys(levels))
+
+
+def ends_in(sampler: Sampler) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
+    """Each variable with such an end, and its place."""
+    for end in _ends(sampler.problem.sde):
+        if _ray(usual_ends(sampler), end, -1):
+            yield end.x, end.at
 
 
 def _readers(sde: SDE, x: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]]:
@@ -118,25 +149,35 @@ def _readers(sde: SDE, x: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]]:
     return [(y, b) for y, b in drifts if y != x and x in symbols_in(b) and not b.is_polynomial(x)]
 
 
-def _step(pilot: Pilot, end: _End, reading: _Reading, row: int, tol: float) -> float:
-    """What the nearest feature needs, at this row of the pilot."""
+def _ray(pilot: Pilot, end: _End, row: int) -> _Ray | None:
+    """At this row of the pilot. None if the level proves to be an ordinary one."""
     here = pilot.at(row)
     gaps = end.inward * (here(end.x) - here(end.at))
     gaps = gaps[np.isfinite(gaps)]
     if not gaps.size or gaps.min() < 0 or gaps.mean() == 0:
-        return math.inf
+        return None
     # Powers of 2, so that the next pilot finds the same distances and asks for no more.
     distances = 2.0 ** (math.floor(math.log2(gaps.mean())) + _BEYOND - np.arange(_OCTAVES))
-    ray = here(end.at) + end.inward * distances[:, None] + 0 * here(end.x)  # (distance, path)
-    along = here.given({end.x: ray})
+    places = here(end.at) + end.inward * distances[:, None] + 0 * here(end.x)
+    along = here.given({end.x: places})
     inflow, variance = (
-        np.median(np.nan_to_num(along(e) + 0 * ray), axis=1)
+        np.median(np.nan_to_num(along(e) + 0 * places), axis=1)
         for e in (end.inward * end.drift, end.variance)
     )
-    if not (inflow[-1] > 0 and variance[-1] < _DEAD * variance[_BEYOND]):
+    repels = inflow[-1] * distances[-1] > _REPELLING * variance[-1] and variance[_BEYOND] > 0
+    return _Ray(distances, along, inflow, variance) if repels else None
+
+
+def _step(pilot: Pilot, end: _End, reading: _Reading, row: int, tol: float) -> float:
+    """What the nearest feature needs, at this row of the pilot."""
+    if (ray := _ray(pilot, end, row)) is None:
         return math.inf
+    distances, along, inflow, variance = ray
     chances = _chances_within(distances, inflow, variance, pilot.times[pilot.nodes[row]])
-    changes = _changes(pilot, reading, along(reading.formula) + 0 * ray)
+    values = along(reading.formula) + 0 * along(end.x)
+    if reading.extent is None and isinstance(holder := reading.holders[0], ProductOverDates):
+        values = values * pilot.at(-1)(holder) / pilot.at(row)(reading.formula)  # other dates stay
+    changes = _changes(pilot, reading, values)
     weights = np.nan_to_num(changes, posinf=0).mean(-1) * chances[1:-1]  # (payoff, bend)
     negligible = np.full((len(weights), 1), _NEGLIGIBLE * tol)
     if reading.extent is None:  # so the short steps are few

@@ -10,7 +10,7 @@ from nvsde import SDE, at, expectation, fixings, integral
 from scipy.integrate import quad
 from scipy.stats import beta, ncx2
 
-from tests.assertions import assert_converged, assert_solves
+from tests.assertions import assert_converged, assert_slope, assert_solves
 
 x, total, xi, K = sp.symbols("x total xi K", real=True)
 START, CENTRE, RATE, TOP = 0.03, 0.04, 0.5, 0.05
@@ -77,6 +77,43 @@ def test_a_smooth_spike_at_zero_is_integrated(is_own_variable):
 def test_a_put_that_no_coarse_path_reaches_meets_a_relative_tolerance():
     found = expectation(ROOT, sp.Max(K - x, 0), 2, rtol=0.05, params={xi: 0.19, K: 1e-3}, seed=1)
     assert_converged(found, quad(law(2, 0.19).cdf, 0, 1e-3)[0], tols=4)
+
+
+def test_a_product_over_dates_is_resolved_like_its_factors():
+    scheduled, written = fixings(x, [1, 2]).product(), at(x, 1) * x
+    asked = {"tol": 1e-3, "params": {xi: 0.27, K: 1e-7}, "seed": 1}
+    first, second = (expectation(ROOT, e < K, 2, **asked) for e in (scheduled, written))
+    assert_converged(first, second.value, tols=4 * math.sqrt(2))
+    assert second.value > 10 * second.tol and first.levels[-1].steps < 512
+
+
+def test_an_end_need_not_be_declared_or_lie_at_zero():
+    shifted = SDE(x, DRIFT.subs(x, x + 1), NOISE.subs(x, x + 1), x0=START - 1)
+    found = assert_solved(in_band(2, NEAR), shifted, BAND.subs(x, x + 1), 2, 1e-3, params=NEAR)
+    assert found.levels[-1].steps < 512
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_threshold_near_a_pole_is_resolved(seed):
+    """The square of a Bessel process of dimension 3 is noncentral chi-square."""
+    r = sp.Symbol("r", positive=True)
+    payoff = r**2 / 100 + sp.Piecewise((1, r < 0.3), (0, True))
+    found = expectation(SDE(r, 1 / r, 1, x0=1), payoff, 1, tol=5e-4, seed=seed)
+    assert_converged(found, 0.04 + ncx2.cdf(0.09, 3, 1), tols=4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_audit_finds_a_branch_that_is_read_through_another_variable(seed):
+    twins = SDE([x, total], [DRIFT, -DRIFT], [[NOISE], [-NOISE]], x0=[START, -START])
+    payoff, params = x + sp.Piecewise((1, total > -K), (0, True)), {xi: 0.19, K: 4e-4}
+    found = expectation(twins, payoff, 2, tol=5e-4, params=params, seed=seed)
+    assert_converged(found, law(2, 0.19).mean() + law(2, 0.19).cdf(4e-4), tols=4)
+
+
+def test_a_bump_of_a_threshold_does_not_pass_the_end():
+    payoff, params = x + sp.Piecewise((1, x < K), (0, True)), {xi: 0.19, K: 3e-4}
+    found = expectation(ROOT, payoff, 2, tol=2e-4, params=params, wrt=[K], seed=1)
+    assert_slope(found.gradient[K], law(2, 0.19).pdf(3e-4), within=0.25, biases=1)
 
 
 def test_an_upper_end_is_treated_alike():

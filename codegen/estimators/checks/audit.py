@@ -18,6 +18,7 @@ from ..moments import SQUARABLE
 from ..outcome import MOST_BIAS, Outcome
 from ..sampler import Family, Sampler
 from ..task import BLOCK
+from .branches import unreached_stake
 from .objection import Objection
 
 _SHARE = 0.08  # of the run's cost
@@ -30,6 +31,7 @@ _OUTLIER = 5  # times the largest difference between the estimate's two finest g
 _MANY_OUTLIERS = 8  # for an indicator, so many with no such difference have a chance of 2⁻⁸
 _ROUNDS = 3  # each with four times the paths, while a fault is suspected but not clear
 _SHARP = 0.7  # of the tolerance: the noise at which a shift of 3 tolerances is clear
+_SEARCHED = 2  # paths, times a branch's stake over tol: six then take one that is worth 3 tol
 _HALVINGS = 2  # of the estimate's steps, when it fails
 
 
@@ -54,12 +56,13 @@ def audit(
     """The outcome, with any larger bias that was seen in its derivatives, and the verdict."""
     if sampler.exact:
         return outcome, None
+    unreached = 0 if outcome.tallies[0].design.tilt else unreached_stake(sampler, tol)
     parts, paths = _size(sampler, outcome, budget)
     if not paths:
         doubt = "The budget left no room to check the bias on a finer grid. Raise it."
         return outcome, Objection(doubt, biased=True)
     k = sampler.payoffs
-    rough = may_stall(sampler, outcome.tallies[-1])
+    rough = bool(unreached) or may_stall(sampler, outcome.tallies[-1])
     doubts = 0
     while True:
         spent, gaps = sampler.cost, _walked(sampler, outcome, parts, paths)
@@ -70,6 +73,7 @@ def audit(
         suspect = outliers or (shift - _SUSPECT * noise > tol / 2)[:k].any()
         doubts, ahead = doubts + bool(suspect), 4 * (sampler.cost - spent)
         blurred = rough and bool((noise[:k] > _SHARP * tol).any())
+        blurred = blurred or paths < _SEARCHED * unreached / tol
         blurred = blurred and ahead * sampler.operations < _MOST_WORK
         wanted = blurred or (suspect and doubts < _ROUNDS)
         if failed or not wanted or sampler.cost + ahead > budget:

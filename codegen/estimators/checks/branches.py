@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from ...model.functionals import ExitTime, Fixing, Functional, Survival
+from ..drift import is_affine
 from ..outcome import Outcome
 from ..pilot import Pilot, pilots
 from ..sampler import Sampler
@@ -22,6 +23,7 @@ from .objection import Objection, may_search, more_samples
 _FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
 _RARE, _RARITY_PATHS = 0.01, 1024  # the chance below which paths may be aimed at a branch
 _MANY = 2**16  # samples, beyond which aiming at a branch is cheaper than waiting for it
+_REACHED_PATHS = 2**11  # a branch that a few of these take shows in the differences between grids
 TAKEN = 4  # pilot paths from which a branch's chance is roughly known
 _ENOUGH = 10  # paths of the estimate on a branch; from there on, `spread` and `tails` see it
 _MISSED = 6  # n paths miss a branch of chance 3/n once in 20 times, and half of tol may be lost
@@ -85,6 +87,28 @@ def rare_sides(sampler: Sampler) -> dict[tuple[Switch, bool], float]:
         key: side.stakes.max(initial=0) for key, side in sides if (side.margins > 0).mean() < _RARE
     }
     return {key: float(found[key]) for key in sorted(found, key=lambda key: -found[key])}
+
+
+def unreached_stake(sampler: Sampler, tol: float) -> float:
+    """The most that is paid on a branch which may be beyond the reach of the mesh's steps.
+
+    A long step has a floor beside a pole or a root, and a ceiling under a strong drift. A branch
+    past those looks rare on every coarse grid. A normal or lognormal variable has neither.
+    """
+    if is_affine(sde := sampler.problem.sde) or not sampler.random_payoffs.any():
+        return 0.0
+    values = (*sde.state, *sampler.functionals)
+    normal = [values[which] for which, _ in sampler.module.READINGS.gaussian]
+    untaken = {key: 0.0 for key in _every_side(sampler) if not key[0].condition.has(*normal)}
+    for paths in (_FIRST_PATHS, _REACHED_PATHS):
+        keys = list(untaken)
+        sides = zip(keys, _explored(sampler, keys, paths) if keys else (), strict=True)
+        untaken = {
+            key: stake
+            for key, side in sides
+            if (stake := side.stakes.max(initial=0)) > tol and (side.margins > 0).sum() < TAKEN
+        }
+    return float(max(untaken.values(), default=0))
 
 
 def _explored(
