@@ -17,7 +17,7 @@ import numpy as np
 import sympy as sp
 
 from ..model.fields import covariance_rate, derivative, symbols_in
-from ..model.functionals import Fixing, Functional, TimeIntegral
+from ..model.functionals import Fixing, Functional, TimeIntegral, functionals_in
 from ..model.schedules import MaximumOverDates, ProductOverDates
 from ..model.sde import SDE
 from ..structure.drifts import ito_drift
@@ -70,7 +70,7 @@ class _Ray(NamedTuple):
 def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
     """A date needs short steps only just before it. An integral needs them throughout."""
     sampler, problem = pilot.sampler, pilot.sampler.problem
-    read = set(problem.sde.state) if problem.function else symbols_in(sp.Tuple(*sampler.traced))
+    read = set(problem.sde.state) if problem.function else _read_at_the_end(sampler.traced)
     longest = np.diff(pilot.times).max()
 
     def step_for(end: _End, reading: _Reading, rows: slice | np.ndarray) -> float:
@@ -84,7 +84,7 @@ def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
             yield from _graded(problem.T, step, longest)
         integrals = [_Reading(b, [y], problem.T) for y, b in end.readers if y in read]
         for node in (node for node in sampler.functionals if node.argument.has(end.x)):
-            if isinstance(node, TimeIntegral):
+            if isinstance(node, TimeIntegral) and not node.argument.is_polynomial(end.x):
                 integrals.append(_reading_by(pilot, node))
             elif isinstance(node, Fixing):
                 step = step_for(end, _reading_by(pilot, node), pilot.rows_for((node,)))
@@ -93,6 +93,13 @@ def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
         for reading in integrals:
             if (step := _SUMMED * step_for(end, reading, slice(1, None))) < longest:
                 yield Demand(0, problem.T, step)
+
+
+@lru_cache(maxsize=64)
+def _read_at_the_end(payoffs: tuple[sp.Expr, ...]) -> frozenset[sp.Symbol]:
+    """The symbols outside all functions of the path."""
+    hidden = {node: sp.Dummy(real=True) for node in functionals_in(payoffs)}
+    return symbols_in(sp.Tuple(*payoffs).xreplace(hidden))
 
 
 def _reading_by(pilot: Pilot, node: Functional) -> _Reading:
