@@ -34,9 +34,7 @@ _RISE = 1.5  # from one distance to the next: what a logarithm adds does not ris
 _NEGLIGIBLE = 0.5  # of the tolerance: the chance and the bend of a threshold are both overstated
 _ONLY_FEATURE = 1e-9  # likewise, if the payoff is otherwise constant and would get no error bar
 _STEP_SHARE = 0.5  # of the time to cross a feature's distance, so that three grids all reach it
-_SUMMED = (
-    4  # times that step will do for an integral, since the grids' differences take it from there
-)
+_SUMMED = 4  # times that step will do for an integral: the differences between grids then see it
 _GRADED_STEPS = 4  # of each length, as they shorten towards a date
 _MOST_ROWS = 4  # times at which the paths are read, for a payoff that reads them often
 
@@ -47,7 +45,6 @@ class _End(NamedTuple):
     inward: int  # +1 at the low end
     drift: sp.Expr
     variance: sp.Expr
-    readers: Sequence[tuple[sp.Symbol, sp.Expr]]  # other variables, with drifts that bend in x
 
 
 class _Reading(NamedTuple):
@@ -82,7 +79,11 @@ def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
         if end.x in read:
             step = _step(pilot, end, _Reading(end.x, [end.x]), -1, tol)
             yield from _graded(problem.T, step, longest)
-        integrals = [_Reading(b, [y], problem.T) for y, b in end.readers if y in read]
+        integrals = [
+            _Reading(rate, [y], problem.T)
+            for y, rate in _own_integrals(problem.sde)
+            if y in read and not rate.is_polynomial(end.x)
+        ]
         for node in (node for node in sampler.functionals if node.argument.has(end.x)):
             if isinstance(node, TimeIntegral) and not node.argument.is_polynomial(end.x):
                 integrals.append(_reading_by(pilot, node))
@@ -122,12 +123,12 @@ def _ends(sde: SDE) -> list[_End]:
     found, correlation = [], sde.correlation.todok()
     for x, row in noise_rows(sde).items():
         drift = ito_drift(sde).get(x, sp.S.Zero)
-        if not row or (x not in symbols_in(sp.Tuple(*row.values())) and drift.is_polynomial(x)):
-            continue
-        for at, inward in _levels(sde, x, sp.Tuple(drift, *row.values())):
-            if drift.xreplace({x: at}) != 0:
+        may_die = any(x in symbols_in(loading) for loading in row.values())
+        for at, inward in _levels(sde, x, sp.Tuple(drift, *row.values())) if row else ():
+            inflow = drift.xreplace({x: at})
+            if inflow.has(sp.zoo, sp.nan) or (may_die and inflow != 0):
                 variance = covariance_rate(row, row, correlation)
-                found.append(_End(x, at, inward, drift, variance, _readers(sde, x)))
+                found.append(_End(x, at, inward, drift, variance))
     return found
 
 
@@ -151,9 +152,11 @@ def ends_in(sampler: Sampler) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
             yield end.x, end.at
 
 
-def _readers(sde: SDE, x: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]]:
+@lru_cache(maxsize=64)
+def _own_integrals(sde: SDE) -> list[tuple[sp.Symbol, sp.Expr]]:
+    """The variables that only add up a function of others, each with that function."""
     drifts = zip(sde.state, sde.drift, strict=True)
-    return [(y, b) for y, b in drifts if y != x and x in symbols_in(b) and not b.is_polynomial(x)]
+    return [(y, b) for y, b in drifts if not noise_rows(sde)[y] and y not in symbols_in(b)]
 
 
 def _ray(pilot: Pilot, end: _End, row: int) -> _Ray | None:
