@@ -57,15 +57,21 @@ def _rate(pilot: Pilot, test: Relational) -> float:
 
 def _hit_until(pilot: Pilot, node: Functional, test: Relational) -> float:
     """The time by which most hits on this barrier are over, or 0 if there are none."""
-    hits, tests = np.zeros(len(pilot.nodes) - 1), node.argument.atoms(Relational)
-    for each in pilots(pilot.sampler, _MOST_PATHS, along=True):
-        along = each.at(slice(1, None))
-        others = (margin(other, along) for other in tests)
-        nearest = margin(test, along) <= reduce(np.minimum, others)
-        hits -= (np.diff(each.survival(node), axis=0) * nearest).sum(1)
-        if hits.sum() >= _HITS:
-            break
+    if (hits := _hits(pilot, node, test)).sum() < _HITS:  # more paths are dear on stiff steps
+        hits = np.zeros_like(hits)
+        for each in pilots(pilot.sampler, _MOST_PATHS, along=True):
+            hits += _hits(each, node, test)
+            if hits.sum() >= _HITS:
+                break
     if hits.sum() < _LEAST_HITS:
         return 0
     last = np.searchsorted(np.cumsum(hits), _MOST_HITS * hits.sum())
     return float(pilot.times[pilot.nodes[last + 1]])
+
+
+def _hits(pilot: Pilot, node: Functional, test: Relational) -> np.ndarray:
+    """Between each two nodes, the paths that stop with this as their nearest barrier."""
+    along = pilot.at(slice(1, None))
+    others = (margin(other, along) for other in node.argument.atoms(Relational))
+    nearest = margin(test, along) <= reduce(np.minimum, others)
+    return np.asarray(-(np.diff(pilot.survival(node), axis=0) * nearest).sum(1))
