@@ -37,7 +37,8 @@ def bridge_rows(segments: tuple[float, ...]) -> np.ndarray:
 def bridge_increments(segments: tuple[float, ...], ranks: int) -> np.ndarray:
     """(step, rank): how each of the first normals of one driver moves its increments."""
     rows = BridgeRow(*bridge_rows(segments).reshape(-1, len(BridgeRow._fields))[:-1].T)
-    steps, moves = step_sizes(segments), np.zeros((len(step_sizes(segments)), ranks))
+    steps = step_sizes(segments)
+    moves = np.zeros((len(steps), ranks))
     for k in np.flatnonzero(rows.rank < ranks):
         node, left, right, rank = (int(x[k]) for x in (rows.node, rows.left, rows.right, rows.rank))
         for part, sign in ((slice(left, node), 1), (slice(node, right), -1)):

@@ -9,8 +9,8 @@ than the distance before it did.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,10 +58,12 @@ class _Reading(NamedTuple):
 class _Ray(NamedTuple):
     """Points between the paths and an end."""
 
+    x: sp.Symbol
     distances: np.ndarray
     along: Formulas  # of the shape (distance, path)
     inflow: np.ndarray  # the drift away from the end, for each distance
     variance: np.ndarray
+    chances: np.ndarray  # of lying within each distance
 
 
 def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
@@ -70,14 +72,11 @@ def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
     read = set(problem.sde.state) if problem.function else _read_at_the_end(sampler.traced)
     longest = np.diff(pilot.times).max()
 
-    def step_for(end: _End, reading: _Reading, rows: slice | np.ndarray) -> float:
-        every = np.arange(len(pilot.nodes))[rows]
-        some = np.unique(np.quantile(every, np.linspace(0, 1, _MOST_ROWS), method="nearest"))
-        return min(_step(pilot, end, reading, row, tol) for row in some)
-
     for end in _ends(problem.sde):
+        ray_at = cache(partial(_ray, pilot, end))  # each strike's functions read the same rows
+        step_for = partial(_shortest_step, pilot, ray_at, tol)
         if end.x in read:
-            step = _step(pilot, end, _Reading(end.x, [end.x]), -1, tol)
+            step = step_for(_Reading(end.x, [end.x]), slice(-1, None))
             yield from _graded(problem.T, step, longest)
         integrals = [
             _Reading(rate, [y], problem.T)
@@ -88,11 +87,11 @@ def by_end_features(pilot: Pilot, tol: float) -> Iterator[Demand]:
             if isinstance(node, TimeIntegral) and not node.argument.is_polynomial(end.x):
                 integrals.append(_reading_by(pilot, node))
             elif isinstance(node, Fixing):
-                step = step_for(end, _reading_by(pilot, node), pilot.rows_for((node,)))
+                step = step_for(_reading_by(pilot, node), pilot.rows_for((node,)))
                 for date in map(pilot.at(0), node.dates):
                     yield from _graded(date, step, longest)
         for reading in integrals:
-            if (step := _SUMMED * step_for(end, reading, slice(1, None))) < longest:
+            if (step := _SUMMED * step_for(reading, slice(1, None))) < longest:
                 yield Demand(0, problem.T, step)
 
 
@@ -122,9 +121,11 @@ def _ends(sde: SDE) -> list[_End]:
     """Those that may have such a layer: where the noise may die but not the drift, and poles."""
     found, correlation = [], sde.correlation.todok()
     for x, row in noise_rows(sde).items():
+        if not row:
+            continue
         drift = ito_drift(sde).get(x, sp.S.Zero)
         may_die = any(x in symbols_in(loading) for loading in row.values())
-        for at, inward in _levels(sde, x, sp.Tuple(drift, *row.values())) if row else ():
+        for at, inward in _levels(sde, x, sp.Tuple(drift, *row.values())):
             inflow = drift.xreplace({x: at})
             if inflow.has(sp.zoo, sp.nan) or (may_die and inflow != 0):
                 variance = covariance_rate(row, row, correlation)
@@ -174,17 +175,30 @@ def _ray(pilot: Pilot, end: _End, row: int) -> _Ray | None:
         np.median(np.nan_to_num(along(e) + 0 * places), axis=1)
         for e in (end.inward * end.drift, end.variance)
     )
-    repels = inflow[-1] * distances[-1] > _REPELLING * variance[-1] and variance[_BEYOND] > 0
-    return _Ray(distances, along, inflow, variance) if repels else None
-
-
-def _step(pilot: Pilot, end: _End, reading: _Reading, row: int, tol: float) -> float:
-    """What the nearest feature needs, at this row of the pilot."""
-    if (ray := _ray(pilot, end, row)) is None:
-        return math.inf
-    distances, along, inflow, variance = ray
+    if not (inflow[-1] * distances[-1] > _REPELLING * variance[-1] and variance[_BEYOND] > 0):
+        return None
     chances = _chances_within(distances, inflow, variance, pilot.times[pilot.nodes[row]])
-    values = along(reading.formula) + 0 * along(end.x)
+    return _Ray(end.x, distances, along, inflow, variance, chances)
+
+
+def _shortest_step(
+    pilot: Pilot,
+    ray_at: Callable[[int], _Ray | None],
+    tol: float,
+    reading: _Reading,
+    rows: slice | np.ndarray,
+) -> float:
+    """That any of a few of these rows needs."""
+    every = np.arange(len(pilot.nodes))[rows]
+    some = np.unique(np.quantile(every, np.linspace(0, 1, _MOST_ROWS), method="nearest"))
+    steps = (_step(pilot, ray, reading, row, tol) for row in some if (ray := ray_at(row)))
+    return min(steps, default=math.inf)
+
+
+def _step(pilot: Pilot, ray: _Ray, reading: _Reading, row: int, tol: float) -> float:
+    """What the nearest feature needs, at this row of the pilot."""
+    x, distances, along, inflow, variance, chances = ray
+    values = along(reading.formula) + 0 * along(x)
     if reading.extent is None and isinstance(holder := reading.holders[0], ProductOverDates):
         values = values * pilot.at(-1)(holder) / pilot.at(row)(reading.formula)  # other dates stay
     changes = _changes(pilot, reading, values)

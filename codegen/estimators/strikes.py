@@ -27,10 +27,11 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
     for symbol, array in arrays.items():
         del given[symbol.name]
         is_kept = symbol in problem.variables  # to move all its copies together
+        in_proportion = _moves_in_proportion(array)
         if not is_kept:
             parameters.remove(symbol)
             values, assumptions = array, symbol.assumptions0
-        elif _moves_in_proportion(array):
+        elif in_proportion:
             given[symbol.name] = np.sign(array.flat[0])
             values, assumptions = abs(array), {"positive": True}
         else:
@@ -38,7 +39,7 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
             values, assumptions = array - given[symbol.name], {"real": True}
         for rule, (index, value) in zip(rules, np.ndenumerate(values), strict=True):
             copy = sp.Symbol(entry_name(symbol.name, index), **assumptions)
-            moved = symbol * copy if _moves_in_proportion(array) else symbol + copy
+            moved = symbol * copy if in_proportion else symbol + copy
             rule[symbol], given[copy.name] = moved if is_kept else copy, float(value)
             parameters.append(copy)
     check_names([*problem.sde.state, *parameters])

@@ -82,7 +82,7 @@ def _every_side(sampler: Sampler) -> list[tuple[Switch, bool]]:
 def rare_sides(sampler: Sampler) -> dict[tuple[Switch, bool], float]:
     """The branches that few paths take, with what each may change: 0 if the pilot cannot tell."""
     keys = _every_side(sampler)
-    sides = zip(keys, _explored(sampler, keys, _RARITY_PATHS) if keys else (), strict=True)
+    sides = zip(keys, _explored(sampler, keys, _RARITY_PATHS), strict=True)
     found = {
         key: side.stakes.max(initial=0) for key, side in sides if (side.margins > 0).mean() < _RARE
     }
@@ -101,8 +101,7 @@ def unreached_stake(sampler: Sampler, tol: float) -> float:
     normal = [values[which] for which, _ in sampler.module.READINGS.gaussian]
     untaken = {key: 0.0 for key in _every_side(sampler) if not key[0].condition.has(*normal)}
     for paths in (_FIRST_PATHS, _REACHED_PATHS):
-        keys = list(untaken)
-        sides = zip(keys, _explored(sampler, keys, paths) if keys else (), strict=True)
+        sides = zip(untaken, _explored(sampler, list(untaken), paths), strict=True)
         untaken = {
             key: stake
             for key, side in sides
@@ -115,6 +114,8 @@ def _explored(
     sampler: Sampler, doubted: Sequence[tuple[Switch, bool]], paths: int
 ) -> Iterator[_Side]:
     """Each side, with margins for all paths on which its switch matters, and the nearest stakes."""
+    if not doubted:
+        return
     along = any(switch.inside is not None for switch, _ in doubted)
     margins: list[list[np.ndarray]] = [[] for _ in doubted]
     nearest = [_Side(np.empty(0), np.empty((sampler.payoffs, 0)))] * len(doubted)
