@@ -35,6 +35,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, cached_property, partial, reduce
+from itertools import product
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple, Protocol
@@ -428,20 +429,21 @@ def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
     return [items[place][1] for place in places]
 
 def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0) -> None:
-    first = None
+    axes = {}
     for key, given in items:
         value = standard_form(given) if getattr(given, "ndim", 0) in (1, 2) else given
-        if not is_labelled(value) or value.ndim < -axis or len(labels := value.axes[axis]) == 1:
-            continue
-        if (first and labels.equals(first[1])) or not has_labels(labels):
-            continue
-        if first:
+        if is_labelled(value) and value.ndim >= -axis and len(value.axes[axis]) > 1:
+            axes[key] = value.axes[axis]
+    labelled = [key for key, labels in axes.items() if has_labels(labels)]
+    for first, key in product(labelled[:1], axes):
+        # Beside its own reordering, as after sorting one column, a default index is a label too.
+        counts = key in labelled or set(axes[key]) == set(axes[first])
+        if counts and not axes[key].equals(axes[first]):
             raise ValueError(
-                f"{first[0]} and {key} have a value for each {each}, but their labels differ or "
+                f"{first} and {key} have a value for each {each}, but their labels differ or "
                 "are in different orders. Give them one index, or pass .to_numpy() to pair by "
                 "position"
             )
-        first = key, labels
 
 def real_number(name: str, value: Any) -> float:
     if type(value) is float and math.isfinite(value):
@@ -2502,7 +2504,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "0495d0517bf00b11"  # names this code in Numba's cache
+_DIGEST = "0cf177c6197f3594"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -165,7 +165,8 @@ class Estimate(_ComparedByValue):
         if name not in self:
             known = f"The names are {list(self.names)}" if self.names else "Pass a dict of payoffs"
             raise KeyError(f"No payoff is named {name!r}. {known}.")
-        return replace(with_numbers(self, lambda _, x: x[self.names.index(name)]), names=())
+        own = with_numbers(self, lambda _, x: x[self.names.index(name)].copy())
+        return replace(own, names=(), arrays={k: x.copy() for k, x in self.arrays.items()})
 
     def __contains__(self, name: object) -> bool:
         return name in self.names

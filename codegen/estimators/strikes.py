@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,7 @@ def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarr
         found[symbol] = real_array(f"parameter {symbol.name!r}", value)
         if not found[symbol].size:
             raise ValueError(f"parameter {symbol.name!r} is an empty array. Give it a value")
+    _check_dimensions({x: given[x.name] for x in found})
     for axis in (-1, -2):  # as broadcasting aligns them
         check_same_labels([(x, given[x.name]) for x in found], "payoff", axis)
     try:
@@ -82,6 +84,18 @@ def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarr
         raise ValueError(
             f"{shapes}. Give them one length to pair their values, or make one a column for a grid"
         ) from None
+
+
+def _check_dimensions(given: dict[sp.Symbol, Any]) -> None:
+    """xarray would pair its dimensions by name, and broadcasting pairs them from the last."""
+    named = [(x, array.dims) for x, array in given.items() if hasattr(array, "dims")]
+    for (x, dims), (other, others) in combinations(named, 2):
+        if any(a != b for a, b in zip(dims[::-1], others[::-1], strict=False)):
+            raise ValueError(
+                f"{x} has the dimensions {dims} and {other} has {others}, but arrays are paired "
+                "from their last axis and not by name. Pass them through xarray.broadcast, or "
+                "pass .to_numpy() to pair by position"
+            )
 
 
 def in_shape(found: Estimate, arrays: dict[str, np.ndarray], single: bool) -> Estimate:

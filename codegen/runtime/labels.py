@@ -6,6 +6,7 @@ It is known by its attributes, so pandas is never imported.
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -93,19 +94,30 @@ def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
     return [items[place][1] for place in places]
 
 
+def in_index_order(what: str, value: Any, axes: int) -> np.ndarray:
+    """An array's entries are numbered, so any labels on its last axes must be those numbers."""
+    array = dense_array(value)
+    if array.ndim in (1, 2) and is_labelled(value := standard_form(value)):
+        for axis in range(array.ndim)[-axes:]:
+            places = label_places(what, list(value.axes[axis]), range(array.shape[axis]))
+            array = array.take(places, axis)
+    return array
+
+
 def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0) -> None:
     """These values are paired by position, so any labels that they have on this axis must agree."""
-    first = None
+    axes = {}
     for key, given in items:
         value = standard_form(given) if getattr(given, "ndim", 0) in (1, 2) else given
-        if not is_labelled(value) or value.ndim < -axis or len(labels := value.axes[axis]) == 1:
-            continue
-        if (first and labels.equals(first[1])) or not has_labels(labels):
-            continue
-        if first:
+        if is_labelled(value) and value.ndim >= -axis and len(value.axes[axis]) > 1:
+            axes[key] = value.axes[axis]
+    labelled = [key for key, labels in axes.items() if has_labels(labels)]
+    for first, key in product(labelled[:1], axes):
+        # Beside its own reordering, as after sorting one column, a default index is a label too.
+        counts = key in labelled or set(axes[key]) == set(axes[first])
+        if counts and not axes[key].equals(axes[first]):
             raise ValueError(
-                f"{first[0]} and {key} have a value for each {each}, but their labels differ or "
+                f"{first} and {key} have a value for each {each}, but their labels differ or "
                 "are in different orders. Give them one index, or pass .to_numpy() to pair by "
                 "position"
             )
-        first = key, labels

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .labels import dense_array, label_name, labelled_items
+from .labels import dense_array, in_index_order, label_name, labelled_items
 
 
 def entry_name(array: str, index: Sequence[int]) -> str:
@@ -63,9 +63,10 @@ class Layout(NamedTuple):
         is_column = shape[1:] == (1,)  # which may be given flat
         for fitting in (shape, shape[:-1]) if is_column else (shape,):
             if array.shape == fitting:
-                return array.reshape(shape)
+                return in_index_order(repr(name), value, len(fitting)).reshape(shape)
             if array.shape[1:] == fitting:
-                return np.moveaxis(array.reshape(-1, *shape), 0, -1)
+                swept = in_index_order(repr(name), value, len(fitting))
+                return np.moveaxis(swept.reshape(-1, *shape), 0, -1)
         raise ValueError(
             f"{name!r} has shape {array.shape}, but the model's has {shape}. Indices count from 0, "
             "and an IndexedBase without shape= ends at the last entry that is used"

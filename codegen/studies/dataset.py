@@ -79,7 +79,7 @@ def simulate(
     shared, swept = _parameters(model, params)
     coordinates: dict[str, Any] = {
         "path": np.arange(len(x)),
-        "time": real_array("save_at", save_at),
+        "time": real_array("save_at", save_at).copy(),
     }
     coordinates |= {name: ("path", values) for name, values in _apart(swept, _AXES).items()}
     settings = {"model": sde.name, "scheme": scheme, "flows": flows, "steps": steps, **options}
@@ -108,10 +108,13 @@ def _apart(parameters: Mapping[str, Any], taken: Sequence[str]) -> dict[str, Any
 
 
 def _parameters(model: Model, params: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Those that the paths share, as numbers and flat arrays, which netCDF takes; and the rest."""
+    """Those that the paths share, as numbers and flat arrays, which netCDF takes; and the rest.
+
+    They are copies, since the caller may go on to reuse an array.
+    """
     given = with_defaults(model, params)
     values = {name: real_array(name, given[name]) for name in model.defaults}
-    swept = {name: value for name, value in values.items() if value.ndim}
+    swept = {name: value.copy() for name, value in values.items() if value.ndim}
     shared: dict[str, Any] = {
         name: value.item() for name, value in values.items() if not value.ndim
     }
@@ -123,6 +126,6 @@ def _parameters(model: Model, params: Any) -> tuple[dict[str, Any], dict[str, np
                 shared[form.format(name)] = np.array(numbers)
     for name, table in model.tables.items():
         *axes, data = table.arrays(name, given[name])
-        shared |= {f"{name} knots {k}": knots for k, knots in enumerate(axes)}
-        shared[name] = data.ravel()
+        shared |= {f"{name} knots {k}": knots.copy() for k, knots in enumerate(axes)}
+        shared[name] = data.flatten()
     return shared, swept

@@ -8,12 +8,14 @@ import nvsde
 import pandas as pd
 import pytest
 import sympy as sp
+import xarray as xr
 from scipy.stats import norm
 
 x, K, a = sp.symbols("x K a", real=True)
 WALK = nvsde.SDE(x, 0, 1, x0=0)
 LABELLED = pd.Series({"near": 1, "far": 2})
 ROW = LABELLED.to_frame().T
+SQUARE = xr.DataArray([[1, 2], [3, 4]], dims=("expiry", "moneyness"))
 STRIKES = np.array([-1.0, 0.5, 2.0])
 
 
@@ -42,6 +44,12 @@ def test_a_named_payoff_is_an_estimate_with_its_derivatives(found):
     assert "call" in found and "put" not in found
     with pytest.raises(KeyError, match="The names are"):
         found["put"]
+
+
+def test_a_named_payoff_has_arrays_of_its_own(found):
+    call = found["call"]
+    call.value[:] = call.arrays["K"][:] = 0
+    assert found.value[0].all() and (found.arrays["K"] == STRIKES).all()
 
 
 def test_it_is_a_frame_text_html_json_and_a_pickle(found):
@@ -117,6 +125,8 @@ def test_a_value_of_zero_asks_for_an_absolute_tolerance():
         (x * K + a, {"tol": 1, "params": {K: LABELLED, a: LABELLED[::-1]}}, "labels differ"),
         (x * K + a, {"tol": 1, "params": {K: ROW, a: ROW.iloc[:, ::-1]}}, "labels differ"),
         (x * K + a, {"tol": 1, "params": {K: ROW, a: LABELLED[::-1].to_xarray()}}, "labels differ"),
+        (x * K + a, {"tol": 1, "params": {K: SQUARE, a: SQUARE.T}}, "xarray.broadcast"),
+        (x * K + a, {"tol": 1, "params": {K: SQUARE, a: SQUARE[:, 0]}}, "xarray.broadcast"),
     ],
 )
 def test_bad_input_gets_its_fix(payoff, options, message):

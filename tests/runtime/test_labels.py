@@ -45,6 +45,22 @@ def test_frames_give_a_value_for_each_path(module):
         module.simulate(1, 1, 3, x0=cases[["y", "x"]], params=cases[["b", "a"]].sort_index())
 
 
+def test_a_sorted_column_is_not_paired_with_an_unsorted_one(module):
+    book = pd.DataFrame({"a": [3.0, 1, 2], "b": [4.0, 5, 6]})
+    with pytest.raises(ValueError, match="different orders"):
+        module.simulate(1, 1, 3, x0=START, params={a: book.a.sort_values(), b: book.b})
+
+
+def test_an_array_is_matched_by_the_numbers_of_its_entries():
+    A = sp.MatrixSymbol("A", 2, 2)
+    module = nvsde.compile(SDE([x, y], [A[0, 1], A[1, 0]], [], x0=[0, 0]))
+    frame = pd.DataFrame([[1.0, 2], [3, 4]])
+    for given in frame, frame[::-1], frame.iloc[::-1, ::-1]:
+        assert_allclose(module.simulate(1, 1, 1, params={A: given}), [[2, 3]])
+    with pytest.raises(ValueError, match="has the label 'y'.*to_numpy"):
+        module.simulate(1, 1, 1, params={A: frame.set_axis(["y", "x"])})
+
+
 @pytest.mark.parametrize(
     "changes, message",
     [

@@ -39,6 +39,16 @@ def test_a_sweep_is_a_coordinate_and_a_taken_name_is_kept_apart():
     assert (attributes["eta"], attributes["parameter eta"]) == ("random", 5)
 
 
+def test_its_labels_outlast_a_change_to_the_arrays_that_were_given():
+    rate, given = nvsde.table("rate"), np.array([[0.5, 1]] * 4)
+    params = {eta: given[0], rate: (given[1], given[2])}
+    model = SDE(x, eta + rate(t), 0, x0=0, time=t)
+    data = nvsde.simulate(model, 1, 2, 2, params=params, save_at=given[3])
+    given *= 10
+    for kept in data.eta, data.time, data.attrs["rate"], data.attrs["rate knots 0"]:
+        assert list(kept) == [0.5, 1]
+
+
 def test_arrays_tables_complex_numbers_and_the_largest_seed_go_to_a_file(tmp_path):
     z, A, rate = sp.Symbol("z"), sp.IndexedBase("A", shape=(2, 2)), nvsde.table("rate")
     model = SDE([z, x], [sp.I * A[0, 1] * z, rate(t)], [], x0=[1, 0], time=t)
