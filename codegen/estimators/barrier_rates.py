@@ -5,24 +5,18 @@ the drift there to be constant, and on longer steps the chance of a hit is wrong
 """
 
 from collections.abc import Iterator
-from functools import reduce
 
 import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
-from ..model.functionals import Functional
+from .barrier_hits import hits_on
 from .drift import Drift, is_nonlinear
 from .mesh import Demand
-from .pilot import Pilot, pilots
-from .switches import margin
+from .pilot import Pilot
 
 _RATE_STEP = 1  # rate × step from which the differences between grids fall steadily
 _SLACK = 2  # so that the next pilot does not ask for more again
-_HITS = 4  # pilot paths that show when a barrier is hit
-_MOST_PATHS = 2**13  # in the search for those
-_LEAST_HITS = 0.5  # among them all, for the barrier to count
-_MOST_HITS = 0.9  # the share of the hits that gets short steps; the grids' differences see the rest
 
 
 def by_barriers(pilot: Pilot) -> Iterator[Demand]:
@@ -32,7 +26,7 @@ def by_barriers(pilot: Pilot) -> Iterator[Demand]:
         for test in sp.ordered(node.argument.atoms(Relational)):
             rate = _rate(pilot, test)
             too_long = rate * steps > _SLACK * _RATE_STEP
-            until = _hit_until(pilot, node, test) if too_long.any() else 0
+            until = hits_on(pilot, node, test).until if too_long.any() else 0
             if too_long[pilot.times[:-1] < until].any():
                 yield Demand(0, until, _RATE_STEP / rate)
 
@@ -53,25 +47,3 @@ def _rate(pilot: Pilot, test: Relational) -> float:
         return 0
     spreads = np.nan_to_num(states.std(-1)).max(0)
     return float(abs(drift.eigenvalues(point, spreads)).max(initial=0))
-
-
-def _hit_until(pilot: Pilot, node: Functional, test: Relational) -> float:
-    """The time by which most hits on this barrier are over, or 0 if there are none."""
-    if (hits := _hits(pilot, node, test)).sum() < _HITS:  # more paths are dear on stiff steps
-        hits = np.zeros_like(hits)
-        for each in pilots(pilot.sampler, _MOST_PATHS, along=True):
-            hits += _hits(each, node, test)
-            if hits.sum() >= _HITS:
-                break
-    if hits.sum() < _LEAST_HITS:
-        return 0
-    last = np.searchsorted(np.cumsum(hits), _MOST_HITS * hits.sum())
-    return float(pilot.times[pilot.nodes[last + 1]])
-
-
-def _hits(pilot: Pilot, node: Functional, test: Relational) -> np.ndarray:
-    """Between each two nodes, the paths that stop with this as their nearest barrier."""
-    along = pilot.at(slice(1, None))
-    others = (margin(other, along) for other in node.argument.atoms(Relational))
-    nearest = margin(test, along) <= reduce(np.minimum, others)
-    return np.asarray(-(np.diff(pilot.survival(node), axis=0) * nearest).sum(1))

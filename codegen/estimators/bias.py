@@ -24,7 +24,7 @@ def weak_orders(sampler: Sampler) -> tuple[float, float]:
     orders = sampler.module.ORDERS[0]
     assured = orders.near_edge if sampler.near_edge else orders.assured
     most = 1 if sampler.skips_modes else math.inf
-    return min(assured, most), min(orders.best, most)
+    return min(assured, most, sampler.order_at_ends), min(orders.best, most)
 
 
 def may_stall(sampler: Sampler, tally: Tally) -> bool:

@@ -16,9 +16,9 @@ import sympy as sp
 from ..model.events import clocks_first
 from ..model.functionals import ExitTime, Fixing, Maximum, Survival
 from ..model.request import Variable
-from .end_features import ends_in
 from .formulas import Formulas, at_start
 from .pilot import Pilot, read_paths
+from .rays import ends_in
 from .sampler import Sampler
 from .switches import margin, switches_in
 from .task import BLOCK, Forcing, Scenario

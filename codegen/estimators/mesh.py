@@ -83,6 +83,10 @@ class Mesh:
             mesh = mesh.halved(too_long)
         return mesh
 
+    def can_meet(self, demands: Sequence[Demand]) -> bool:
+        """Whether cells can be made so short."""
+        return all(step * 2**_CELL_LEVEL >= _SHORTEST * self.lengths.sum() for *_, step in demands)
+
     def refined(self, demands: Sequence[Demand]) -> "Mesh":
         """Closer to the demands. It is the same mesh if no cell that they touch can be halved."""
         mesh, shortest = self, _SHORTEST * self.lengths.sum()

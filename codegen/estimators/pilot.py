@@ -76,6 +76,17 @@ class Pilot:
             return sum(abs(self.at(-1)(weight)) for weight in node.operands[2::2])
         return self.sampler.problem.T if isinstance(node, TimeIntegral | ExitTime) else 1.0
 
+    def worth(self, node: Functional) -> float:
+        """About what a hit on this barrier changes.
+
+        The payoffs' spread stands in if another function of the path holds it.
+        """
+        held = self.at(-1)(node) if isinstance(node, ExitTime) else np.ones(self.payoffs.shape[-1])
+        kept, lost = (self.payoffs_with({node: share * held}) for share in (1, 0))
+        is_held = any(f != node and f.has(node) for f in self.sampler.functionals)
+        spread = is_held * self.payoffs.std(-1)
+        return float(np.fmax(np.nan_to_num(abs(kept - lost)).mean(-1), spread).max())
+
     def payoffs_with(self, changed: Mapping[sp.Basic, np.ndarray]) -> np.ndarray:
         """(payoff, ..., path), had these variables or functions of the path ended otherwise."""
         sampler, problem, end = self.sampler, self.sampler.problem, self.at(-1).given(changed)

@@ -132,6 +132,7 @@ class Sampler:
         self.cost, self.near_edge, self.devices = 0, False, Devices()
         self.handover = NO_HANDOVER
         self.skips_modes = False  # steps are long beside a fast mode, which costs an order
+        self.order_at_ends = math.inf  # that a payoff which is singular at one leaves
         self.ends: dict[Mesh, Any] = {}  # a pilot that is kept
         self.is_short = False  # the points are the same either way, so a tally may have both
         self.mesh = Mesh.between(self.cuts) if self.exact else Mesh.between(self.cuts).balanced()

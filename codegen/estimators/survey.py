@@ -12,7 +12,8 @@ import numpy as np
 from ..model.functionals import Maximum
 from ..runtime.stability import Stability
 from .barrier_rates import by_barriers
-from .end_features import by_end_features
+from .end_barriers import end_barriers
+from .end_features import end_features
 from .fast_modes import fast_modes
 from .jump_rates import by_jumps
 from .landscape import has_ridge, step_for_layers
@@ -21,6 +22,7 @@ from .moments import SQUARABLE
 from .pilot import LATER, Pilot, finer_paths, read_paths
 from .resolution import hidden_detail, phases_in
 from .sampler import NoTangent, Sampler
+from .small_targets import by_small_targets
 from .task import BLOCK, Forcing
 
 _PATHS = 2 * BLOCK
@@ -38,6 +40,7 @@ _QUADRATURE = 4  # its 14 nodes in a step see more than a grid with this many ti
 _STIFF = 2048  # explicit steps from which the stiff scheme is tried, at 20 to 100 times the cost
 _RATES = "the drift's rates"
 _IN_TIME = "the dependence on time"
+_NEAR_END = "a feature of the payoff near the end of a domain"
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
 
 
@@ -55,6 +58,8 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             raise NoTangent(sampler.pathwise)
         modes = fast_modes(pilot, tol)
         sampler.skips_modes = modes.are_skipped
+        features, barriers = end_features(pilot, tol), end_barriers(pilot, tol)
+        sampler.order_at_ends = min(features.order, barriers.order)
         needs = {
             _IN_TIME: _by_formulas(sampler, pilot, tol),
             "the time that paths take to stop": _by_exits(pilot),
@@ -63,8 +68,10 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             "the rates of the jumps": _earliest(by_jumps(pilot), pilot),
             "a narrow feature of the drift": _by_layers(pilot),
             "the drift's rate at a barrier": by_barriers(pilot),
+            "a barrier round a small target": by_small_targets(pilot, tol),
             "a phase that turns": _by_phases(pilot),
-            "a feature of the payoff near the end of a domain": by_end_features(pilot, tol),
+            _NEAR_END: iter(features.demands),
+            "a barrier on or near the end of a domain": iter(barriers.demands),
         }
         if sampler.exact:  # only the quadrature of the rates can miss anything
             needs = {_IN_TIME: (d._replace(step=_QUADRATURE * d.step) for d in needs[_IN_TIME])}
@@ -74,7 +81,7 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             _check_stiffness(pilot, demands.get(_RATES, []))
         finer = mesh.refined([demand for each in demands.values() for demand in each])
         if finer is mesh:
-            break
+            return None if mesh.can_meet(demands.get(_NEAR_END, [])) else _NEAR_END
         steps = finer.cells * 2**finer.first_level
         if steps > sampler.most_steps or sampler.cost + _AFFORDABLE * steps > budget:
             return next(reason for reason, each in demands.items() if each)

@@ -8,6 +8,7 @@ import pytest
 import sympy as sp
 from nvsde import SDE, at, expectation, fixings, integral
 from scipy.integrate import quad
+from scipy.special import digamma, gamma
 from scipy.stats import beta, ncx2
 
 from tests.assertions import assert_converged, assert_slope, assert_solves
@@ -114,6 +115,42 @@ def test_a_bump_of_a_threshold_does_not_pass_the_end():
     payoff, params = x + sp.Piecewise((1, x < K), (0, True)), {xi: 0.19, K: 3e-4}
     found = expectation(ROOT, payoff, 2, tol=2e-4, params=params, wrt=[K], seed=1)
     assert_slope(found.gradient[K], law(2, 0.19).pdf(3e-4), within=0.25, biases=1)
+
+
+def moment(power, t):
+    """From 0, the factor has a gamma law: here of shape 1/3 and scale 0.12 (1 − exp(−t/2))."""
+    return (-3 * CENTRE * math.expm1(-RATE * t)) ** power * gamma(1 / 3 + power) / gamma(1 / 3)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_root_at_zero_is_resolved_on_a_date_and_has_its_own_order_in_an_integral(seed):
+    asked = {"x0": 0, "params": {xi: math.sqrt(6 * RATE * CENTRE)}, "seed": seed}
+    found = expectation(ROOT, x**0.1, 2, tol=2e-3, **asked)
+    assert_converged(found, moment(0.1, 2), tols=3)
+    assert found.levels[-1].steps < 512
+    found = expectation(ROOT, integral(x**0.1), 2, tol=0.01, **asked)
+    assert_converged(found, quad(partial(moment, 0.1), 0, 2)[0], tols=2)
+
+
+def test_a_logarithm_at_zero_is_resolved():
+    shape = 2 * RATE * CENTRE / NEAR[xi] ** 2
+    truth = digamma(shape) + math.log(-CENTRE * math.expm1(-2 * RATE) / shape)
+    assert_solved(truth, ROOT, sp.log(x), 2, 5e-3, x0=0, params={xi: NEAR[xi]})
+
+
+def test_a_feature_nearer_than_any_step_can_reach_is_not_passed_as_converged():
+    with pytest.warns(UserWarning, match="near the end of a domain"):
+        found = expectation(ROOT, x**0.05, 2, tol=0.01, params={xi: 1}, seed=1)
+    assert not found.converged and found.bias == math.inf
+
+
+def test_a_threshold_near_an_absorbing_end_is_resolved():
+    """A power of CEV's price is a squared Bessel process, which is dual to a chi-square law."""
+    power, level, price = 0.3, 1e-3, sp.Symbol("price", positive=True)
+    cev = SDE(price, 0, 0.4 * price ** (1 - power), boundary={price: "absorb"}, x0=1)
+    start = 1 / (20 * (0.4 * power) ** 2)
+    alive, above = (ncx2.cdf(start, 1 / power, start * b ** (2 * power)) for b in (0, level))
+    assert_solved(alive - above, cev, (price > K) & (price < level), 20, 5e-4, params={K: 0})
 
 
 def test_an_upper_end_is_treated_alike():
