@@ -24,6 +24,7 @@ from .symbols import (
     duration,
     force,
     length,
+    low,
     mix,
     mu,
     mu2,
@@ -285,7 +286,7 @@ def _singular() -> list[Family]:
             "singular",
             settings.elastic,
             SDE(S, 0, sigma * S**beta, boundary={S: "absorb"}),
-            *("put S", "fine-put"),
+            *("put S", "fine-put", "fine-remnant"),
             **_positive(1e-6, absorbing=True),
         ),
         _scalar(
@@ -312,6 +313,27 @@ def _singular() -> list[Family]:
             ("call v", "digital", "fine-call S", "fine-digital", "far-digital")
             + ("digital S v sigma rate centre rho", "call S,S S,v sigma T"),
         ),
+    ]
+
+
+def _layered() -> list[Family]:
+    """The payoff depends on distances from an end or a target that long steps do not resolve."""
+    factor = SDE(S, rate * (centre - S), sigma * sp.sqrt(S))
+    plane, distance = SDE([x, y], [0, 0], sigma * sp.eye(2)), sp.sqrt(x**2 + y**2)
+    layout = {"ends": (_ZERO, None), "features": ((low, low),)}
+    root = Line((rate * (centre - z**2) - sigma**2 / 4) / (2 * z), sigma / 2, sp.sqrt(S), **layout)
+    radius = Line(sigma**2 / (2 * z), sigma, distance, **layout)
+    clear = ("stays-clear",)
+    return [
+        _scalar(
+            "singular",
+            settings.near_zero,
+            factor,
+            *("fine-power", "power-integral"),
+            **_positive(1e-12),
+        ),
+        Family("volatility", "singular", factor, sp.sqrt(S), settings.volatility, (root,), clear),
+        Family("target", "singular", plane, distance, settings.target, (radius,), clear),
     ]
 
 
@@ -344,7 +366,17 @@ def _bounded() -> list[Family]:
     ]
 
 
-_GROUPS = (_linear, _bistable, _periodic, _switching, _singular, _bounded, with_events, stiff)
+_GROUPS = (
+    _linear,
+    _bistable,
+    _periodic,
+    _switching,
+    _singular,
+    _layered,
+    _bounded,
+    with_events,
+    stiff,
+)
 _ORIGINALS = {family.name: family for group in _GROUPS for family in group()}
 _DERIVED = [*tabulated(_ORIGINALS), *rewritten(_ORIGINALS)]
 FAMILIES = _ORIGINALS | {family.name: family for family in _DERIVED}

@@ -8,7 +8,7 @@ import sympy as sp
 from nvsde import at, exit_time, fixings, integral, survives
 
 from .parts import CALL, DIGITAL, Claim, Dice, Family, Redraw, Setting
-from .symbols import DATES, K2, K, T, date, high, length, low, prize, z
+from .symbols import DATES, K2, K, T, beta, date, high, length, low, prize, z
 
 SHARES = (0.003, 0.03)  # the range of tol, over the payoff's standard deviation
 # Plain sampling takes 1 / share² paths, and some tens of steps for each unit of pace. This bound on
@@ -119,6 +119,11 @@ def _band(dice: Dice, family: Family, setting: Setting) -> Setting:
     return _quantile(family, setting, above).having(K2=top, prize=1)
 
 
+def _remnant(dice: Dice, family: Family, setting: Setting) -> Setting:
+    """A band whose lower edge is just above an absorbing 0."""
+    return setting.having(K=setting.start * dice.decades(1e-4, 1e-2), K2=setting.start, prize=1)
+
+
 def _rare(dice: Dice, family: Family, setting: Setting) -> Setting:
     """A prize that few paths win, and a tolerance that is a fraction of its worth."""
     share = min(least_share(setting) * dice.decades(1, 3), SHARES[1])
@@ -214,11 +219,15 @@ PAYOFFS = {
     "alive": Payoff(DIGITAL, _at_zero),
     "window": Payoff(Claim(z + _WINDOW, kinks=(K, K2)), _window),
     "band": Payoff(Claim(_WINDOW, kinks=(K, K2)), _band),
+    "remnant": Payoff(Claim(_WINDOW, kinks=(K, K2)), _remnant),
+    "power": Payoff(Claim(z**beta), _as_drawn),
+    "power-integral": Payoff(Claim(running=z**beta), _as_drawn),
     "rare": Payoff(Claim(z + prize * DIGITAL.terminal, kinks=(K,)), _rare),
     "square-integral": Payoff(Claim(running=(z - K) ** 2), _central),
     "wave-integral": Payoff(Claim(running=sp.cos(z / length)), _as_drawn),
     "occupation": Payoff(Claim(running=DIGITAL.terminal, kinks=(K,)), _central),
     "stays-above": Payoff(_STAYS["low"], _floor),
+    "stays-clear": Payoff(_STAYS["low"], _as_drawn),
     "stays-below": Payoff(_STAYS["high"], _ceiling),
     "knock-out": Payoff(replace(CALL, below=low), _knock_out),
     "exit": Payoff(Claim(running=sp.S.One, below=low, above=high), _corridor),

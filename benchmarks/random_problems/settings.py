@@ -209,6 +209,34 @@ def square_root(dice: Dice) -> Setting:
     return Setting(values, start, span, root * sqrt(min(start, centre)), pace, sqrt(feller))
 
 
+def near_zero(dice: Dice) -> Setting:
+    """A square-root factor that spends much of its time near 0, with a power for its payoff."""
+    T, centre, pace = dice.unit(), dice.unit(), dice.decades(0.5, 10)
+    rate, feller = pace / T, dice.decades(0.2, 3)
+    start, sigma = centre * dice.decades(0.3, 3), sqrt(2 * rate * centre / feller)
+    values = {"S": start, "rate": rate, "centre": centre, "sigma": sigma, "T": T}
+    values["beta"] = dice.uniform(0.2, 0.7)
+    root = settled(sigma, rate / 2, T) / 2
+    span = (0, (sqrt(max(start, centre)) + REACH * root) ** 2)
+    return Setting(values, start, span, root * sqrt(min(start, centre)), pace / min(feller, 1))
+
+
+def volatility(dice: Dice) -> Setting:
+    """The root of that factor, with a floor far below it."""
+    factor = near_zero(dice)
+    start, top = sqrt(factor.start), sqrt(factor.span[1])
+    setting = replace(factor, start=start, span=(0, top), width=start, pace=100 * factor.pace)
+    return setting.having(low=start * dice.decades(0.02, 0.3))
+
+
+def target(dice: Dice) -> Setting:
+    """A plane Brownian motion, and a disc that is small beside its spread."""
+    T, width = dice.unit(), dice.unit()
+    start, radius = width * dice.decades(0.3, 1.5), width * dice.decades(0.01, 0.2)
+    values = {"x": 0.6 * start, "y": 0.8 * start, "sigma": width / sqrt(T), "low": radius, "T": T}
+    return Setting(values, start, (0, start + REACH * width), start, (width / radius) ** 2)
+
+
 def absorbed_root(dice: Dice) -> Setting:
     T, start, pace = dice.unit(), dice.unit(), dice.decades(1, 50)
     sigma = sqrt(pace * start / T)
