@@ -286,7 +286,7 @@ def _singular() -> list[Family]:
             "singular",
             settings.elastic,
             SDE(S, 0, sigma * S**beta, boundary={S: "absorb"}),
-            *("put S", "fine-put", "fine-remnant"),
+            *("put S", "fine-put", "remnant"),
             **_positive(1e-6, absorbing=True),
         ),
         _scalar(

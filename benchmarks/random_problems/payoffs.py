@@ -120,8 +120,9 @@ def _band(dice: Dice, family: Family, setting: Setting) -> Setting:
 
 
 def _remnant(dice: Dice, family: Family, setting: Setting) -> Setting:
-    """A band whose lower edge is just above an absorbing 0."""
-    return setting.having(K=setting.start * dice.decades(1e-4, 1e-2), K2=setting.start, prize=1)
+    """The paths that are near an absorbing 0, and not on it."""
+    top = setting.start * dice.decades(1e-3, 0.1)
+    return setting.having(K=1e-12 * setting.start, K2=top, prize=1)
 
 
 def _rare(dice: Dice, family: Family, setting: Setting) -> Setting:

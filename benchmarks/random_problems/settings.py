@@ -6,6 +6,7 @@ from math import exp, log, pi, sqrt
 from .parts import Dice, Setting
 
 REACH = 7  # standard deviations: a normal passes it with a chance of 1e-12
+_SHARP = 0.004  # tol over the spread, at which the stalled bias of a barrier is many tolerances
 
 
 def around(spread: float, *places: float) -> tuple[float, float]:
@@ -209,32 +210,33 @@ def square_root(dice: Dice) -> Setting:
     return Setting(values, start, span, root * sqrt(min(start, centre)), pace, sqrt(feller))
 
 
-def near_zero(dice: Dice) -> Setting:
+def near_zero(dice: Dice, fellers: tuple[float, float] = (0.2, 1)) -> Setting:
     """A square-root factor that spends much of its time near 0, with a power for its payoff."""
     T, centre, pace = dice.unit(), dice.unit(), dice.decades(0.5, 10)
-    rate, feller = pace / T, dice.decades(0.2, 3)
+    rate, feller = pace / T, dice.decades(*fellers)
     start, sigma = centre * dice.decades(0.3, 3), sqrt(2 * rate * centre / feller)
     values = {"S": start, "rate": rate, "centre": centre, "sigma": sigma, "T": T}
-    values["beta"] = dice.uniform(0.2, 0.7)
+    values["beta"] = dice.uniform(0.1, 0.5)
     root = settled(sigma, rate / 2, T) / 2
     span = (0, (sqrt(max(start, centre)) + REACH * root) ** 2)
     return Setting(values, start, span, root * sqrt(min(start, centre)), pace / min(feller, 1))
 
 
 def volatility(dice: Dice) -> Setting:
-    """The root of that factor, with a floor far below it."""
-    factor = near_zero(dice)
+    """The root of such a factor, which only just reaches 0 or misses it, and a floor near 0."""
+    factor = near_zero(dice, fellers=(0.9, 1.5))
     start, top = sqrt(factor.start), sqrt(factor.span[1])
-    setting = replace(factor, start=start, span=(0, top), width=start, pace=100 * factor.pace)
-    return setting.having(low=start * dice.decades(0.02, 0.3))
+    setting = replace(factor, start=start, span=(0, top), width=start, share=_SHARP)
+    return setting.having(low=start * dice.decades(0.01, 0.1))
 
 
 def target(dice: Dice) -> Setting:
     """A plane Brownian motion, and a disc that is small beside its spread."""
     T, width = dice.unit(), dice.unit()
-    start, radius = width * dice.decades(0.3, 1.5), width * dice.decades(0.01, 0.2)
+    start, radius = width * dice.decades(0.3, 1.5), width * dice.decades(0.01, 0.1)
     values = {"x": 0.6 * start, "y": 0.8 * start, "sigma": width / sqrt(T), "low": radius, "T": T}
-    return Setting(values, start, (0, start + REACH * width), start, (width / radius) ** 2)
+    span = (0, start + REACH * width)
+    return Setting(values, start, span, start, (width / radius) ** 2, share=_SHARP)
 
 
 def absorbed_root(dice: Dice) -> Setting:
