@@ -23,6 +23,7 @@ from .switches import margin
 _STREAM = 5
 _DIRECTIONS = 128  # of a step from a point of the barrier, each also taken backwards
 _INSIDE = 1 / 8  # of those must end in the target: half do if it is flat, a quarter at a corner
+_STEP_SHARE = 0.5  # of that step, so that three grids all lie past the extreme of the bias
 _HALVINGS = 32  # of the step: a shorter one would be lost to rounding
 _NEWTON_STEPS = 24  # onto the barrier: on a squared distance, each only halves the way
 _SLACK = 2  # so that the next pilot does not ask for more again
@@ -37,7 +38,7 @@ def by_small_targets(pilot: Pilot, tol: float) -> Iterator[Demand]:
         for test in sp.ordered(node.argument.atoms(Relational)):
             if not (moved := _curved_in(sde, test)):
                 continue
-            step = _fitting_step(pilot, test, moved, steps.max())
+            step = _STEP_SHARE * _fitting_step(pilot, test, moved, steps.max())
             if (too_long := steps > _SLACK * step).any():
                 hits = hits_on(pilot, node, test)
                 matters, until = hits.share * pilot.worth(node) > tol, LATER * hits.until
