@@ -327,10 +327,13 @@ class Sampler:
         if not sound.all():
             which = int(np.argmin(sound)) % self.payoffs
             payoff = "" if self.problem.function else f" {self.problem.payoffs[which]}"
+            on_end = " A step near an end of the domain can also put a path exactly on it."
             raise PayoffError(
                 f"The payoff{payoff} is NaN, infinite or too large to square on some paths. "
                 "Look for a logarithm, root or quotient that the state can make undefined, "
                 "or a long product, which is safer as a sum of logarithms."
+                + on_end
+                * self.near_edge
             )
 
     def _check_tangents(self, sound: np.ndarray, done: Done) -> None:

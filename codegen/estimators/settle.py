@@ -23,7 +23,7 @@ from .methods import run
 from .multilevel import SCHEMES
 from .outcome import Outcome
 from .sampler import Sampler, TooCoarse
-from .survey import survey
+from .survey import TOO_NEAR, survey
 from .tally import Measured
 
 _GLANCE = 2e8  # operations for a rough value, once it is known that the steps are too long
@@ -122,10 +122,12 @@ def _unresolved(
 ) -> Outcome:
     glance = min(budget, sampler.cost + _GLANCE / sampler.operations)
     outcome = run(sampler, method, scheme, tol, glance)
+    advice = "need more than the budget or the memory allows. Raise the budget or shorten T."
+    if too_fast == TOO_NEAR:
+        advice = "would be lost to rounding. Raise tol, or make the payoff smooth there."
     doubt = (
         f"tol = {tol:g} was not met: the steps are too long for {too_fast}, so the error is "
-        "unknown. Shorter ones need more than the budget or the memory allows. Raise the budget "
-        "or shorten T."
+        f"unknown. Shorter ones {advice}"
     )
     judged = _judged(replace(outcome, needed=0), {"time scales": Objection(doubt, biased=True)})
     return replace(judged, checks={**judged.checks, "tolerance": False})

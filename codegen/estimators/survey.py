@@ -41,6 +41,7 @@ _STIFF = 2048  # explicit steps from which the stiff scheme is tried, at 20 to 1
 _RATES = "the drift's rates"
 _IN_TIME = "the dependence on time"
 _NEAR_END = "a feature of the payoff near the end of a domain"
+TOO_NEAR = "a feature of the payoff very near the end of a domain"  # for any budget
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
 
 
@@ -81,7 +82,7 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             _check_stiffness(pilot, demands.get(_RATES, []))
         finer = mesh.refined([demand for each in demands.values() for demand in each])
         if finer is mesh:
-            return None if mesh.can_meet(demands.get(_NEAR_END, [])) else _NEAR_END
+            return None if mesh.can_meet(demands.get(_NEAR_END, [])) else TOO_NEAR
         steps = finer.cells * 2**finer.first_level
         if steps > sampler.most_steps or sampler.cost + _AFFORDABLE * steps > budget:
             return next(reason for reason, each in demands.items() if each)
