@@ -38,6 +38,7 @@ def hits_on(pilot: Pilot, node: Functional, test: Relational) -> Hits:
 def _by_time(pilot: Pilot, node: Functional, test: Relational) -> np.ndarray:
     """Between each two nodes, the paths that stop with this as their nearest barrier."""
     along = pilot.at(slice(1, None))
-    others = (margin(other, along) for other in node.argument.atoms(Relational))
-    nearest = margin(test, along) <= reduce(np.minimum, others)
+    margins = {other: margin(other, along) for other in node.argument.atoms(Relational)}
+    gaps = {other: x / (np.nan_to_num(x).std() or 1) for other, x in margins.items()}  # unit-free
+    nearest = gaps[test] <= reduce(np.minimum, gaps.values())
     return np.asarray(-(np.diff(pilot.survival(node), axis=0) * nearest).sum(1))
