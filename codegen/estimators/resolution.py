@@ -8,7 +8,8 @@ Such features are found here instead, by reading the formulas on a far finer gri
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -44,21 +45,33 @@ def hidden_detail(
     for signal in signals:
         # A constant has nothing to hide, and a singularity shows on every grid.
         if np.ndim(signal) and np.isfinite(signal).all() and signal.any():
-            added = _surpluses(signal[:-2].reshape(times.shape), np.diff(cuts), depth)
-            for level in range(2, depth + 1):
-                if added[level] > _FALLING * added[level - 1]:
-                    detail[level] = max(detail.get(level, 0), added[level])
+            found = _surpluses(signal[:-2].reshape(times.shape), np.diff(cuts), depth)
+            for level, (before, now) in enumerate(pairwise(found), 2):
+                stays = now.spike > _FALLING * before.spike > 0
+                if stays or now.mean > _FALLING * before.mean:
+                    detail[level] = max(detail.get(level, 0), now.mean)
     return detail
 
 
-def _surpluses(signal: np.ndarray, lengths: np.ndarray, depth: int) -> dict[int, float]:
-    """How far each level's new points lie from the chords of the level before, in the mean."""
-    size, added = abs(signal).mean(1) @ lengths or 1.0, {}
+class _Surplus(NamedTuple):
+    """How far a level's new points lie from the chords of the level before."""
+
+    mean: float
+    # The most, if it is so on both sides of an old point. A pulse that a node happens to hit halves
+    # the mean with each level, as a harmless jump does, but it keeps this until it is resolved.
+    spike: float
+
+
+def _surpluses(signal: np.ndarray, lengths: np.ndarray, depth: int) -> Iterator[_Surplus]:
+    """From level 1 on."""
+    size = abs(signal).mean(1) @ lengths or 1.0
     for level in range(1, depth + 1):
         seen = signal[:, :: 2 ** (depth - level)]
         off = seen[:, 1::2] - 0.5 * (seen[:, :-1:2] + seen[:, 2::2])
-        added[level] = float(abs(off).mean(1) @ lengths / size)
-    return added
+        left, right = off[:, :-1], off[:, 1:]
+        spike = np.minimum(abs(left), abs(right)).max(where=left * right > 0, initial=0)
+        is_largest = spike > _FALLING * abs(off).max()
+        yield _Surplus(float(abs(off).mean(1) @ lengths / size), spike * is_largest)
 
 
 @lru_cache(maxsize=64)

@@ -10,7 +10,7 @@ import sympy as sp
 from nvsde import SDE, at, exit_time, expectation, integral
 from scipy.stats import norm
 
-from tests.assertions import assert_solves
+from tests.assertions import assert_converged, assert_solves
 
 x, y, t, a = sp.symbols("x y t a", real=True)
 METHODS = ["auto", "mc", "mlmc-nv"]
@@ -66,6 +66,17 @@ def test_a_barrier_beside_a_pole_is_resolved():
     A, B = np.linalg.solve([[1, end ** (1 - 2 * pull)] for end in ends], ends**2 / (1 + 2 * pull))
     sde, payoff = SDE(x, pull / x, 1, x0=1), exit_time((x > ends[0]) & (x < ends[1]))
     assert_solved(A + B - 1 / (1 + 2 * pull), sde, payoff, 1000, 0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pulse_that_a_coarse_node_happens_to_hit_is_resolved(seed):
+    """Without a drift, the barrier sees only the total variance."""
+    width, height = 0.0027, 7.6
+    sde = SDE(x, 0, 1 + height * sp.exp(-(((t - 0.219) / width) ** 2)), time=t, x0=0)
+    variance = 1 + width * height * math.sqrt(math.pi) * (2 + height / math.sqrt(2))
+    found = expectation(sde, nvsde.survives(x > -2.3), 1, tol=3e-3, seed=seed)
+    assert_converged(found, math.erf(2.3 / math.sqrt(2 * variance)), tols=4)
+    assert 1 / found.levels[-1].steps < width
 
 
 def test_a_switch_of_the_drift_under_small_noise_is_resolved():
