@@ -39,6 +39,13 @@ def _steps_in_memory(sampler: Sampler, tally: Tally) -> float:
     return float(min(tally.grid.steps / (len(sampler.cuts) - 1), _CELL_STEPS * 2**tally.level))
 
 
+def _steps_in_bulk(sampler: Sampler, tally: Tally) -> float:
+    """In a piece, were they all as long as its longest: short ones near a date do not count."""
+    mesh, longest = sampler.mesh, np.zeros(len(sampler.cuts) - 1)
+    np.maximum.at(longest, mesh.pieces, mesh.lengths)
+    return float(np.rint(np.diff(sampler.cuts) / longest).mean() * 2**tally.level)
+
+
 def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]) -> Measured:
     """The tail of a geometric series, whose ratio is the theory's unless the data say otherwise.
 
@@ -78,7 +85,7 @@ def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessme
     # Far from the limit the ratio passes through every value on its way to the true one.
     size = np.hypot(terms[0].mean(), np.sqrt(terms[0].variance()))
     settled = abs(before.value) < _SETTLED * size
-    settled &= tally.grid.steps >= _EDGE_STEPS * (len(sampler.cuts) - 1) or not sampler.near_edge
+    settled &= not sampler.near_edge or _steps_in_bulk(sampler, tally) >= _EDGE_STEPS
     if assured < best and not sampler.near_edge:
         settled &= ~_was_slower(sampler, tally, best)
     regular = settled & supports_order(last, before, best)
