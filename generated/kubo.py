@@ -30,7 +30,6 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
-from itertools import product
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple, Protocol
@@ -249,11 +248,13 @@ def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0
         value = standard_form(given) if getattr(given, "ndim", 0) in (1, 2) else given
         if is_labelled(value) and value.ndim >= -axis and len(value.axes[axis]) > 1:
             axes[key] = value.axes[axis]
-    labelled = [key for key, labels in axes.items() if has_labels(labels)]
-    for first, key in product(labelled[:1], axes):
+    if not (labelled := [key for key, labels in axes.items() if has_labels(labels)]):
+        return
+    first = labelled[0]
+    for key, labels in axes.items():
         # Beside its own reordering, as after sorting one column, a default index is a label too.
-        counts = key in labelled or set(axes[key]) == set(axes[first])
-        if counts and not axes[key].equals(axes[first]):
+        counts = key in labelled or set(labels) == set(axes[first])
+        if counts and not labels.equals(axes[first]):
             raise ValueError(
                 f"{first} and {key} have a value for each {each}, but their labels differ or "
                 "are in different orders. Give them one index, or pass .to_numpy() to pair by "
@@ -2137,7 +2138,7 @@ class Simulator:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "13f9e0d2f85e411e"  # names this code in Numba's cache
+_DIGEST = "630a6aaad3f7288b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

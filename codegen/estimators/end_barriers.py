@@ -6,6 +6,7 @@ error has the other sign, so grids can agree over a wide range of steps and all 
 """
 
 import math
+from functools import cache, partial
 
 import numpy as np
 
@@ -26,11 +27,12 @@ def end_barriers(pilot: Pilot, tol: float) -> EndNeeds:
     watched = [*sampler.barriers, *(f for f in sampler.summaries if isinstance(f, Maximum))]
     demands, order = [], math.inf
     for end in possible_ends(sampler.problem.sde):
+        ray_at = cache(partial(ray_to, end, pilot))  # the levels of an array often share a row
         for node in (node for node in watched if node.argument.has(end.x)):
             alive = pilot.survival(node).mean(-1) if node in sampler.barriers else 1 + 0 * times
             life = np.diff(times) @ alive[:-1]
             row = int(np.searchsorted(times, life).clip(1, len(times) - 1))
-            if not life or not (ray := ray_to(end, pilot, row)):
+            if not life or not (ray := ray_at(row)):
                 continue
             errors = _spurious_hits(ray, life) @ _stakes(pilot, ray, node)
             if not (matter := np.flatnonzero(errors > _NEGLIGIBLE * tol)).size:

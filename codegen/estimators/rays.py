@@ -82,7 +82,7 @@ class Ray:
     @cached_property
     def chances_reached(self) -> np.ndarray:
         """Bounds on the chances that the noise has brought a path so near by now."""
-        travel = self._integrated(self.variance**-0.5).clip(0)
+        travel = self._integrated(self.variance**-0.5)
         return np.asarray(np.exp(-(travel**2) / (2 * self.time)))
 
     @cached_property

@@ -332,8 +332,7 @@ class Sampler:
                 f"The payoff{payoff} is NaN, infinite or too large to square on some paths. "
                 "Look for a logarithm, root or quotient that the state can make undefined, "
                 "or a long product, which is safer as a sum of logarithms."
-                + on_end
-                * self.near_edge
+                + (on_end if self.near_edge else "")
             )
 
     def _check_tangents(self, sound: np.ndarray, done: Done) -> None:

@@ -6,7 +6,6 @@ It is known by its attributes, so pandas is never imported.
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -111,11 +110,13 @@ def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0
         value = standard_form(given) if getattr(given, "ndim", 0) in (1, 2) else given
         if is_labelled(value) and value.ndim >= -axis and len(value.axes[axis]) > 1:
             axes[key] = value.axes[axis]
-    labelled = [key for key, labels in axes.items() if has_labels(labels)]
-    for first, key in product(labelled[:1], axes):
+    if not (labelled := [key for key, labels in axes.items() if has_labels(labels)]):
+        return
+    first = labelled[0]
+    for key, labels in axes.items():
         # Beside its own reordering, as after sorting one column, a default index is a label too.
-        counts = key in labelled or set(axes[key]) == set(axes[first])
-        if counts and not axes[key].equals(axes[first]):
+        counts = key in labelled or set(labels) == set(axes[first])
+        if counts and not labels.equals(axes[first]):
             raise ValueError(
                 f"{first} and {key} have a value for each {each}, but their labels differ or "
                 "are in different orders. Give them one index, or pass .to_numpy() to pair by "
