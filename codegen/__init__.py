@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from .model.tables import table
     from .runtime.watch import DomainError
     from .studies.convergence import strong_convergence, weak_convergence
-    from .studies.dataset import simulate
     from .studies.paths import plot_paths
+    from .studies.simulate import simulate
     from .symbolic.brackets import lie_bracket, rk4_error
 
 __version__ = "0.1.0"
@@ -77,7 +77,7 @@ _HOMES = {
     "model.tables": ["table"],
     "runtime.watch": ["DomainError"],
     "studies.convergence": ["strong_convergence", "weak_convergence"],
-    "studies.dataset": ["simulate"],
+    "studies.simulate": ["simulate"],
     "studies.paths": ["plot_paths"],
 }
 
