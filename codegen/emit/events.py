@@ -4,6 +4,7 @@ import math
 
 from ..program.schedule import usual_cost
 from ..runtime.clocks import FEW_CLOCKS
+from ..runtime.crossings import MET_PARTS
 from ..steps.program import Landing, Program
 from .names import literal
 from .text import listed
@@ -28,7 +29,7 @@ def print_events(program: Program, landing: Landing) -> str:
         "dated": [k for k, event in enumerate(events) if event.at],
         "thresholds": [k for k, event in enumerate(events) if event.when is not None],
         "edges": len(landing.touched),
-        "cutter": landing.touched and "through_crossings",
+        "cutter": landing.touched and _cutter(landing),
         "normals": len(landing.normals),
         "uniforms": len(landing.uniforms),
         "operations": _DRAW + rates + usual_cost([slot.after_event for slot in program.carried]),
@@ -37,6 +38,10 @@ def print_events(program: Program, landing: Landing) -> str:
         key: listed(map(str, v)) if isinstance(v, list) else v for key, v in fields.items() if v
     }
     return "Events" + listed((f"{key}={text}" for key, text in texts.items()), "()")
+
+
+def _cutter(landing: Landing) -> str:
+    return "through_crossings" if landing.crossing[MET_PARTS].is_constant(0) else "through_halves"
 
 
 def _may_come_first(program: Program) -> bool:

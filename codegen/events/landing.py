@@ -92,17 +92,7 @@ def _crossing(
             span.growths.update(
                 {now[x]: growth, stepped[x]: growth._replace(log=following[growth.log])}
             )
-
-    def gate(met: Barrier, point: State) -> Node:
-        value = stage.at(point)
-
-        def is_past(edge: Barrier, _: bool) -> Node:
-            return stage.graph.lift(True) if edge == met else value(edge.height) > value(edge.level)
-
-        own = (each for each in conditions if met in edges_of(stage.structure, [each]))
-        return stage.graph.any_of(holds(stage.structure, each, value, is_past) for each in own)
-
-    return first_crossing(span, edges, gate)
+    return first_crossing(span, edges, conditions)
 
 
 def _at_marks(landing: Landing, event: Event, now: State) -> Stage:

@@ -17,6 +17,7 @@ from ..program.tangent import tangents
 from ..program.translate import as_double
 from ..runtime.stability import Stability
 from ..schemes.flow import Part
+from ..structure.runaways import runaways
 from ..symbolic.dense import dense_sums
 from ..symbolic.pieces import MIDSTEP
 from ..symbolic.singular_times import STEP
@@ -46,7 +47,7 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
     drift, substeps = unpinned(drift, structure.time_poles), step.scheme.substeps if degree else 2
     if (dense := dense_sums(tuple(drift.items()), value.parameters)) and dense.is_network:
         with suppress(NoDerivative):
-            rate = _fastest_rate(value.field(drift), there)
+            rate = _fastest_rate(value.field(_without_runaways(stage.sde, drift)), there)
             return Rates(Stability(degree, substeps, [(0, 0)], False, is_costly=True), [-rate])
     entries = drift_jacobian(stage.sde, drift)
     if has_flows and structure.poles:  # steep as they are, they have their law
@@ -63,6 +64,12 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
     constant = all(node.pace < Pace.TIME for node in jacobian)
     stability = Stability(degree, substeps, list(entries), constant, multiples)
     return Rates(stability, jacobian) if entries else None
+
+
+def _without_runaways(sde: SDE, drift: Field) -> Field:
+    """Without the terms by which a variable runs away on its own."""
+    rest = {x: sp.expand_mul(drift[x], deep=False) for x in runaways(sde) if x in drift}
+    return {**drift, **{x: b.as_independent(x, as_Add=True)[0] for x, b in rest.items()}}
 
 
 def _fastest_rate(field: Mapping[sp.Symbol, Node], state: Mapping[sp.Symbol, Node]) -> Node:
@@ -90,7 +97,8 @@ def _as_multiples(entries: Iterable[sp.Expr]) -> tuple[list[sp.Expr], list[tuple
 def drift_jacobian(sde: SDE, field: Field) -> dict[tuple[int, int], sp.Expr]:
     """The entries that bear on its eigenvalues: those on a cycle of dependence.
 
-    Terms that blow up at an end are left out, since no step size would cure them.
+    Terms that blow up at an end are left out, since no step size would cure them. So is the rate
+    of a runaway, which halves its own steps.
     """
     index, entries = {x: i for i, x in enumerate(sde.state)}, {}
     edges = {y: {sp.S.Zero, *(e for e in sde.domain[y] if not e.is_infinite)} for y in sde.state}
@@ -100,7 +108,7 @@ def drift_jacobian(sde: SDE, field: Field) -> dict[tuple[int, int], sp.Expr]:
             if any(is_singular(slope, y, end) for end in ends):
                 terms = sp.Add.make_args(sp.expand_mul(slope))
                 slope = sp.Add(*(e for e in terms if not any(is_singular(e, y, at) for at in ends)))
-            if slope != 0:
+            if slope != 0 and not (x == y and x in runaways(sde)):
                 entries[index[x], index[y]] = slope
     groups = sp.utilities.iterables.strongly_connected_components((range(len(index)), entries))
     group_of = {i: k for k, group in enumerate(groups) for i in group}

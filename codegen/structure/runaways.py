@@ -1,0 +1,73 @@
+"""Variables whose own drift can blow them up, and which an event stops on the way.
+
+The voltage of an exponential or quadratic integrate-and-fire neuron is one. No grid can follow its
+rate, so the step that meets the event's condition follows it instead.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+import sympy as sp
+from sympy.core.relational import Relational
+
+from ..model.fields import derivative, symbols_in
+from ..model.sde import SDE
+
+_EXPONENTIAL = 1000  # stands for the degree of exp, so that a quotient of two has the degree 0
+
+
+class Runaway(NamedTuple):
+    rate: sp.Expr  # the derivative of the variable's drift in itself
+    is_exponential: bool
+
+
+@lru_cache(maxsize=64)
+def runaways(sde: SDE) -> Mapping[sp.Symbol, Runaway]:
+    found, drifts = {}, dict(zip(sde.state, sde.drift, strict=True))
+    for event in (event for event in sde.events if event.when is not None):
+        changed = {x for x, _ in event.changes}
+        for x in (x for x in sde.state if x in symbols_in(event.when)):
+            drift = drifts[x]
+            if (degree := _degree(drift, x)) <= 1 or changed.isdisjoint(symbols_in(drift)):
+                continue
+            if any(_may_escape(sde, x, drift, side) for side in _sides(event.when, x)):
+                found[x] = Runaway(derivative(drift, x), degree > _EXPONENTIAL / 2)
+    return found
+
+
+def _degree(e: sp.Basic, x: sp.Symbol) -> float:
+    """About the power of x with which it grows."""
+    if x not in symbols_in(e):
+        return 0
+    if e == x:
+        return 1
+    if e.is_Mul:
+        return sum(_degree(arg, x) for arg in e.args)
+    if e.is_Add or isinstance(e, sp.Abs | sp.Max | sp.Min):
+        return max(_degree(arg, x) for arg in e.args)
+    if isinstance(e, sp.Piecewise):
+        return max(_degree(piece, x) for piece, _ in e.args)
+    if e.is_Pow and x not in symbols_in(e.exp):  # an unknown power may be any above 1
+        return _degree(e.base, x) * (float(e.exp) if e.exp.is_number else 2)
+    if e.is_Pow or isinstance(e, sp.exp | sp.sinh | sp.cosh):
+        is_bell = isinstance(e, sp.exp) and e.exp.is_nonpositive
+        return _EXPONENTIAL if _degree(e.args[-1], x) > 0 and not is_bell else 0
+    return 0
+
+
+def _sides(condition: sp.Basic, x: sp.Symbol) -> set[int]:
+    """The directions, as ±1, in which x may move into the condition."""
+    tests = (test for test in sp.to_nnf(condition, False).atoms(Relational) if test.has(x))
+    slopes = [derivative(t.gts - t.lts, x) for t in tests if not isinstance(t, sp.Eq | sp.Ne)]
+    return {side for side in (1, -1) for slope in slopes if not (side * slope).is_nonpositive}
+
+
+def _may_escape(sde: SDE, x: sp.Symbol, drift: sp.Expr, side: int) -> bool:
+    """It cannot if the domain ends on that side, or if a polynomial drift turns it back."""
+    if not sde.domain[x][side > 0].is_infinite:
+        return False
+    if not drift.is_polynomial(x):
+        return True
+    polynomial = sp.Poly(drift, x)
+    return not (polynomial.LC() * side ** (polynomial.degree() + 1)).is_nonpositive
