@@ -10,7 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..model.functionals import Maximum
+from ..payoffs.runaways import stopped_runaways
 from ..runtime.stability import Stability
+from ..structure.runaways import runaways
 from .barrier_rates import by_barriers
 from .end_barriers import end_barriers
 from .end_features import end_features
@@ -22,6 +24,7 @@ from .moments import SQUARABLE
 from .pilot import LATER, Pilot, finer_paths, read_paths
 from .resolution import hidden_detail, phases_in
 from .sampler import NoTangent, Sampler
+from .skipped_regions import by_skipped_regions
 from .small_targets import by_small_targets
 from .task import BLOCK, Forcing
 
@@ -65,11 +68,13 @@ def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
             _IN_TIME: _by_formulas(sampler, pilot, tol),
             "the time that paths take to stop": _by_exits(pilot),
             _RATES: _earliest(_by_rates(sampler.model.stability, pilot), pilot),
+            "a variable that blows up": _earliest(_by_runaways(pilot), pilot),
             "a fast variable that turns or is not linear": iter(modes.demands),
             "the rates of the jumps": _earliest(by_jumps(pilot), pilot),
             "a narrow feature of the drift": _by_layers(pilot),
             "the drift's rate at a barrier": by_barriers(pilot),
             "a barrier round a small target": by_small_targets(pilot, tol),
+            "a region that a step enters and leaves": by_skipped_regions(pilot),
             "a phase that turns": _by_phases(pilot),
             _NEAR_END: iter(features.demands),
             "a barrier on or near the end of a domain": iter(barriers.demands),
@@ -176,6 +181,22 @@ def _by_exits(pilot: Pilot) -> Iterator[Demand]:
         step = np.diff(times[first : last + 1]).max()
         if step > times[first] / _SHARP_EXIT:
             yield Demand(times[first], times[last], step / 4)
+
+
+def _by_runaways(pilot: Pilot) -> Iterator[Demand]:
+    """Steps must be short beside its usual rate. No grid can follow it to the end."""
+    steps, along = np.diff(pilot.times), pilot.at(slice(-1))
+    weights = np.diff(pilot.times[pilot.nodes])[:, None] * pilot.running[:-1]
+    problem = pilot.sampler.problem
+    found = {**runaways(problem.sde), **stopped_runaways(problem.sde, problem.payoffs)}
+    for runaway in found.values() if weights.any() else ():
+        rates = np.nan_to_num(abs(along(runaway.rate)) + 0 * weights).ravel()
+        order = np.argsort(rates)
+        spent = np.cumsum(weights.ravel()[order])
+        rate = rates[order[np.searchsorted(spent, _COMMON * spent[-1])]]
+        until = LATER * pilot.times[pilot.nodes[np.flatnonzero(weights.any(1))[-1] + 1]]
+        if rate * steps[pilot.times[:-1] < until].max() > _RATE_SLACK * _RATE_STEP:
+            yield Demand(0, min(until, pilot.times[-1]), _RATE_STEP / rate)
 
 
 def _by_rates(stability: Stability | None, pilot: Pilot) -> Iterator[Demand]:

@@ -6,9 +6,9 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean, to_nnf
 
 from ..model.errors import ModelError
-from ..model.fields import multiply, symbols_in
+from ..model.fields import derivative, multiply, symbols_in
 from ..structure.structure import Structure
-from ..symbolic.singularities import largest_of
+from ..symbolic.singularities import largest_of, under_ridge
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,45 @@ def _below(excess: sp.Expr, strict: bool, moving: frozenset[sp.Symbol]) -> list[
         return [barrier for side in sides for barrier in _below(side + rest, strict, moving)]
     size = abs(height.as_coeff_Mul()[0]) or 1
     return [Barrier(height / size, -rest / size, strict)]
+
+
+def watched_barriers(
+    condition: Boolean, moving: frozenset[sp.Symbol], time: sp.Symbol | None
+) -> list[Barrier]:
+    """Those of a payoff. A band that must be avoided is written as a ridge, −|u − centre| < level,
+    which a bridge follows on the side where it starts, so that no step can pass over it.
+    """
+    found = barriers(condition, moving)
+    return [_between_sides(b, moving) or _between_roots(b, moving, time) or b for b in found]
+
+
+def _between_sides(barrier: Barrier, moving: frozenset[sp.Symbol]) -> Barrier | None:
+    """If it says that u < a or u > b."""
+    if len(sides := largest_of(-barrier.height)) != 2 or under_ridge(barrier.height) is not None:
+        return None
+    either = [b for side in sides for b in _below(-side - barrier.level, barrier.strict, moving)]
+    if len(either) != 2 or either[0].height != -either[1].height:
+        return None
+    one, other = either
+    distance = sp.Abs(one.height - (one.level - other.level) / 2)
+    return Barrier(-distance, (one.level + other.level) / 2, barrier.strict)
+
+
+def _between_roots(
+    barrier: Barrier, moving: frozenset[sp.Symbol], time: sp.Symbol | None
+) -> Barrier | None:
+    """If its height is a parabola in one variable, with a crest."""
+    height, read = barrier.height, symbols_in(barrier.height) & moving
+    if len(read) != 1 or time in symbols_in(height - barrier.level):
+        return None
+    [x] = read
+    slope = derivative(height, x)
+    bend = derivative(slope, x) / 2
+    if not (height.is_polynomial(x) and bend.is_negative) or bend.has(x):
+        return None
+    centre = -slope.xreplace({x: sp.S.Zero}) / (2 * bend)
+    square = (barrier.level - height.xreplace({x: centre})) / bend  # of the band's half width
+    return Barrier(-sp.Abs(x - centre), -sp.sign(square) * sp.sqrt(abs(square)), barrier.strict)
 
 
 def logarithmic(height: sp.Expr, structure: Structure) -> dict[int, sp.Expr] | None:

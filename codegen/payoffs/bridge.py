@@ -21,7 +21,7 @@ from .span import Span
 
 UNIFORMS = 4  # hashed for each height: one for its maximum, and three for the time of a crossing
 
-_FAR = 1e30  # a gap that no step closes; an infinite one would give NaN
+FAR = 1e30  # a gap that no step closes; an infinite one would give NaN
 _REACH = 2  # in deviations: noise from further off than this does not bear on a step
 
 Loadings = Mapping[int, sp.Expr]
@@ -48,10 +48,10 @@ class Bridge:
 
     def _gap(self, height: Node, growth: Growth | None, level: Node) -> Node:
         if not self.in_logs:
-            return apply("at_least", apply("at_most", level - height, _FAR), -_FAR)
+            return apply("at_least", apply("at_most", level - height, FAR), -FAR)
         start, log = growth or (height, 0)
         ratio = apply("log", level / start) - log
-        other_sign = select(start < level, _FAR, -_FAR)
+        other_sign = select(start < level, FAR, -FAR)
         return select(level * start > 0, select(start > 0, ratio, -ratio), other_sign)
 
     def peak(self, uniform: Node) -> Node:

@@ -16,7 +16,7 @@ from ..structure.shared_noise import MOST_JOINED
 from ..structure.structure import Structure
 from ..symbolic.singularities import under_ridge
 from .barriers import Barrier
-from .bridge import UNIFORMS, Bridge, bridge_of, drawn_crossing, mean_crossing
+from .bridge import FAR, UNIFORMS, Bridge, bridge_of, drawn_crossing, mean_crossing
 from .span import Span
 
 
@@ -73,6 +73,8 @@ class Monitor:
             bridge = bridge_of(barrier.height, self.span, levels)
             continuous &= not bridge.variance.is_constant(0)
             a, b = bridge.gaps(levels)
+            if not barrier.height.is_polynomial():  # where it has no value, the barrier is broken
+                b = select(b.equals(b), b, -FAR)
             kept = self._kept(barrier, bridge, a, b)
             if averaged:
                 shares.append(kept + (1 - kept) * mean_crossing(a, b, bridge.variance))

@@ -18,6 +18,7 @@ from ..steps.program import Pricing, Program
 from ..symbolic.discontinuities import find_discontinuity
 from .fixings import with_sums
 from .forms import check_nesting, is_affine_in, lone_barrier
+from .runaways import forgiven, kept_finite
 from .smoothed import integrated, with_helpers_hidden
 from .stopping import still_running
 from .tracker import Tracker
@@ -31,8 +32,9 @@ def with_payoffs(
 ) -> Program:
     if not payoffs:
         return program
-    tracker = Tracker(program)
     wanted = (*payoffs, *controls)
+    program, has_blown_up = kept_finite(program, wanted)
+    tracker = Tracker(program)
     values = [_value(e, tracker, smoothing) for e in (smoothing.payoffs if smoothing else wanted)]
     tracked = functionals_in([with_sums(payoff, tracker.sde) for payoff in payoffs])
     alive = [tracker.alive[node] for node in tracked if node in tracker.alive]
@@ -48,7 +50,7 @@ def with_payoffs(
         continuous=tracker.continuous,
         observed=tracker.observed(wanted),
     )
-    program = replace(program, slots=tracker.slots, pricing=pricing)
+    program = forgiven(replace(program, slots=tracker.slots, pricing=pricing), has_blown_up)
     return with_helpers_hidden(program, smoothing, tracked) if smoothing else program
 
 

@@ -13,7 +13,7 @@ def still_running(program: Program, payoffs: Sequence[sp.Expr], alive: Sequence[
     """A condition on the carried state. `alive` holds each barrier's chance of survival so far."""
     stage = program.step.stage
     sde, graph = stage.sde, stage.graph
-    if alive and all(_is_fixed_by_exits(payoff, sde.state) for payoff in payoffs):
+    if alive and all(is_fixed_by_exits(payoff, sde.state) for payoff in payoffs):
         return graph.any_of(~(chance <= 0) for chance in alive)  # NaN runs on, and is reported
     absorbed = set(stage.structure.absorbed)
     if absorbed != set(sde.state) or any(payoff.has(Functional) for payoff in payoffs):
@@ -25,7 +25,7 @@ def still_running(program: Program, payoffs: Sequence[sp.Expr], alive: Sequence[
     return ~graph.all_of(at_an_end)
 
 
-def _is_fixed_by_exits(payoff: sp.Expr, state: Sequence[sp.Symbol]) -> bool:
+def is_fixed_by_exits(payoff: sp.Expr, state: Sequence[sp.Symbol]) -> bool:
     """Whether it is a constant of the path once every watched condition has failed."""
     exits = {node: sp.Dummy(real=True) for node in payoff.atoms(ExitTime, Stopped)}
     try:

@@ -24,7 +24,7 @@ from ..steps.program import Program, Slot
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.singular_times import step_averaged
 from .at_events import all_hold, change_in, is_moved, span_of_event
-from .barriers import Barrier, barriers
+from .barriers import Barrier, watched_barriers
 from .fixings import FixingSum, dates_of, fixing, fixing_sum
 from .forms import DATED
 from .monitor import Monitor, Passage, barrier_holds
@@ -191,7 +191,8 @@ class Tracker:
 
     def _survival(self, condition: sp.Basic, averaged: bool) -> tuple[Slot, Passage, list[Barrier]]:
         """Whether the path is alive, or its chance; and how it fares in a step."""
-        watched, start = barriers(condition, self.span.moving), self.stage.at(self.first)
+        watched = watched_barriers(condition, self.span.moving, self.sde.time)
+        start = self.stage.at(self.first)
         for barrier in watched:
             self._note_jumps(barrier.height - barrier.level)
         held = self.graph.all_of(barrier_holds(b, start(b.height), start(b.level)) for b in watched)

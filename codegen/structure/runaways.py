@@ -1,4 +1,4 @@
-"""Variables whose own drift can blow them up, and which an event stops on the way.
+"""Variables whose own drift can blow them up, and which a condition stops on the way.
 
 The voltage of an exponential or quadratic integrate-and-fire neuron is one. No grid can follow its
 rate, so the step that meets the event's condition follows it instead.
@@ -24,14 +24,21 @@ class Runaway(NamedTuple):
 
 @lru_cache(maxsize=64)
 def runaways(sde: SDE) -> Mapping[sp.Symbol, Runaway]:
-    found, drifts = {}, dict(zip(sde.state, sde.drift, strict=True))
-    for event in (event for event in sde.events if event.when is not None):
-        changed = {x for x, _ in event.changes}
-        for x in (x for x in sde.state if x in symbols_in(event.when)):
-            drift = drifts[x]
-            if (degree := _degree(drift, x)) <= 1 or changed.isdisjoint(symbols_in(drift)):
-                continue
-            if any(_may_escape(sde, x, drift, side) for side in _sides(event.when, x)):
+    """Those whose event changes them, or something else in their drift."""
+    return {
+        x: runaway
+        for event in sde.events
+        for x, runaway in (runaways_into(sde, event.when) if event.when is not None else {}).items()
+        if sde.drift[sde.state.index(x)].has(*dict(event.changes))
+    }
+
+
+def runaways_into(sde: SDE, condition: sp.Basic) -> dict[sp.Symbol, Runaway]:
+    """The variables that can blow up in the direction of this condition."""
+    found = {}
+    for x, drift in zip(sde.state, sde.drift, strict=True):
+        if x in symbols_in(condition) and (degree := _degree(drift, x)) > 1:
+            if any(_may_escape(sde, x, drift, side) for side in _sides(condition, x)):
                 found[x] = Runaway(derivative(drift, x), degree > _EXPONENTIAL / 2)
     return found
 
