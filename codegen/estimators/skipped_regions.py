@@ -26,6 +26,7 @@ _HALVINGS = 40  # of a step: a shorter part would be lost to rounding
 _MOST_PARTS = 2**15  # that are searched at once, the earliest first
 _MISSED = 0.05  # of the paths that stop: with fewer, the differences between grids see the rest
 _SHORTER = 4  # times, at each look
+_TRACE = 1e-3  # of one path: a bridge that lets less through has seen the region
 _KEPT = 0.5  # chance of surviving a step, above which its bridge has not seen the region
 _NOISE = 5  # deviations of a step, beyond which a move is not the work of its noise
 _DEPTH = 1e-9  # of the gaps at a step's ends: a path that is less far inside only touches
@@ -39,24 +40,27 @@ def by_skipped_regions(pilot: Pilot) -> Iterator[Demand]:
     sde = sampler.problem.sde
     moving = frozenset({*sde.state, *sampler.functionals})
     for node in sampler.barriers:
-        alive = pilot.survival(node)
-        kept, stopped = alive[1:] > _KEPT * alive[:-1], (alive[0] - alive[-1]).sum()
         for barrier in watched_barriers(node.argument, moving, sde.time):
             if not _may_be_skipped(sde, barrier.height):
                 continue
             gap = barrier.level - barrier.height
-            skips = _skips(pilot, gap, kept)
-            missed = (alive[1:] * (skips & (skips.cumsum(0) == 1))).sum(1)  # each path's first
-            # In a plane, a bridge may go round what the straight way goes through.
-            is_sure = len(symbols_in(gap) & moving) == 1
-            if missed.sum() <= max(0 if is_sure else _MISSED * stopped, _KEPT):
-                continue
-            rows = np.flatnonzero(missed)
+            missed = _missed(pilot, gap, pilot.survival(node), len(symbols_in(gap) & moving) == 1)
             is_spread = np.ptp(np.nan_to_num(pilot.at(slice(1, None))(gap)), axis=-1).any()
-            for row in rows[missed[rows] > _MISSED]:
+            for row in np.flatnonzero(missed > _TRACE):
                 step = steps[pilot.nodes[row] : pilot.nodes[row + 1]].max() / _SHORTER
                 later = min(LATER * times[row + 1], times[-1]) if is_spread else times[row + 1]
                 yield Demand(times[row], later, step)
+
+
+def _missed(pilot: Pilot, gap: sp.Expr, alive: np.ndarray, is_on_a_line: bool) -> np.ndarray:
+    """For each interval, the paths that live on although they first pass through the region in it.
+
+    In a plane a bridge may go round what the straight way goes through, so a few do not count.
+    """
+    skips = _skips(pilot, gap, alive[1:] > (_TRACE if is_on_a_line else _KEPT * alive[:-1]))
+    missed = (alive[1:] * (skips & (skips.cumsum(0) == 1))).sum(1)
+    are_many = missed.sum() > _MISSED * (alive[0] - alive[-1]).sum()
+    return np.asarray(missed * (is_on_a_line or are_many))
 
 
 def _may_be_skipped(sde: SDE, height: sp.Expr) -> bool:
