@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..analysis.verdict import commutativity
 from ..emit.render import print_estimator, print_module
+from ..events.gaps import with_gaps
 from ..events.landing import with_events
 from ..model.request import Request
 from ..model.sde import SDE
@@ -65,7 +66,6 @@ def programs_for(request: Request, names: Sequence[str], flows: str) -> list[Pro
             step = build_step(structure, scheme, flows, request.parameters)
             is_exact = step_orders(step).strong == math.inf and not is_followed(wanted)
             program = with_events(carry(step, drift_rates(step, is_exact)))
-            programs.append(
-                pruned(with_speeds(with_payoffs(program, request.payoffs, controls, smoothing)))
-            )
+            program = with_payoffs(program, request.payoffs, controls, smoothing)
+            programs.append(pruned(with_gaps(with_speeds(program))))
         return list(map(pruned, with_gradient(programs, request.wrt)))

@@ -30,7 +30,7 @@ _OF_EVENTS = {
     "touched",
 }
 _OF_REVERSE = {"backwards", "unfinish", "unstepper", "retreat", "unstart", "adjoints", "sums"}
-_OPTIONAL = {"jacobian", "speeds", "readings", "running"}
+_OPTIONAL = {"jacobian", "speeds", "decays", "couplings", "gaps", "readings", "running"}
 _RESERVED = {*_LOCALS, *_OPTIONAL, "math", "np", *_OF_EVENTS, *_OF_REVERSE}
 
 
@@ -113,7 +113,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     firsts, outputs = [slot.first for slot in slots], [*program.state, *program.results]
     optional = {
         "jacobian(x, t)": program.jacobian,
-        "speeds(x, t)": program.speeds,
+        **{f"{name}(x, t)": nodes for name, nodes in program.gauges.items()},
         "readings(x)": program.readings,
         "running(x)": program.running,
     }

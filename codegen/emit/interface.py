@@ -40,6 +40,7 @@ class CompiledModule(Protocol):
         eta: str = "random",
         rtol: float | None = None,
         atol: Any = None,
+        first_step: int = 0,
     ) -> np.ndarray:
         """The state at T, of shape (paths, n), or at each time: (paths, len(save_at), n).
 
@@ -57,6 +58,8 @@ class CompiledModule(Protocol):
             eta: whether the order of the flows is "random" or should "alternate".
             rtol: with this or atol, each path halves its steps as it needs.
             atol: one number, or one for each variable.
+            first_step: where to start in the seed's noise. To continue a run, give the number of
+                steps that it has taken, with its last time as t0 and its last state as x0.
         """
 
     @staticmethod
@@ -86,6 +89,7 @@ class CompiledModule(Protocol):
         t0: float = 0.0,
         increments: str = "normal",
         eta: str = "random",
+        first_step: int = 0,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (dW, eta) that simulate uses with this seed, if no time is inserted in its grid."""
 

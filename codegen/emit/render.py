@@ -138,7 +138,7 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
         "advice": literal(advice) if (advice := _advice(program.step)) else "",
         "events": program.landing and print_events(program, program.landing),
         "is_implicit": program.step.scheme.is_implicit,
-        "has_ladder": bool(program.speeds),
+        "has_ladder": "speeds" in program.gauges,
         "has_laws": not program.step.near_edge.is_constant(False),
         "one_way": literal(reason) if (reason := why_forward_only(program.step)) else "",
         "reverse": program.reverse and _reverse(program, program.reverse),

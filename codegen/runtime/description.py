@@ -11,6 +11,9 @@ from .elementary import sqrt
 from .lanes import Lanes, Real, rounded, select
 from .target import best_width
 
+Point = tuple[Sequence[Lanes], Lanes]  # the carried state, and the time
+OfStateAndTime = Callable[[Sequence[Lanes], Lanes], Sequence[Real]]
+
 
 class Advanced(NamedTuple):
     """One step's result."""
@@ -27,14 +30,19 @@ class Dynamics(NamedTuple):
     start: Callable[[Sequence[Lanes]], Sequence[Real]]  # state -> carried
     finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
     stepper: Callable[[Lanes], Callable[..., Advanced]]  # h -> advance(carried, t, dW, eta)
-    jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
+    jacobian: OfStateAndTime | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
     # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
-    speeds: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None  # for a `Ladder`
+    # For cutting steps: the fields of `Speeds`; each rate of decay that depends on the state; each
+    # such entry of the Jacobian, and the fastest decay that it reads; and rows of `Gap`.
+    speeds: OfStateAndTime | None = None
+    decays: OfStateAndTime | None = None
+    couplings: OfStateAndTime | None = None
+    gaps: OfStateAndTime | None = None
     backwards: Any = None  # their `Backwards`, if derivatives are taken in reverse
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .arguments import real_array, real_number, whole_number
 
+MOST_STEPS = 2**32  # that the counters of the noise can tell apart
 _SCAN = 2**16  # times at which a switch is read: about a millisecond
 _BISECTIONS = 64  # down to neighbouring floats, so that two switches at one time give one time
 _BESIDE = 1e-10  # of the horizon: clear of rounding, and within any pulse that a step could take
@@ -83,7 +84,7 @@ def time_grid(
 ) -> Grid:
     """`dates` are those breakpoints at which events happen, which no rounding may move."""
     T, t0 = real_number("T", T), real_number("t0", t0)
-    steps = whole_number("steps", steps, 1, 2**32)
+    steps = whole_number("steps", steps, 1, MOST_STEPS)
     h = (T - t0) / steps
     if h < 0:
         return _backwards(T, steps, t0, save_at, breakpoints)

@@ -22,7 +22,7 @@ DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of ti
 MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
 _MIDDLE_SALT = 0x452821E638D01377  # any key will do
 RESOLVED = 0.5  # rate × length, for a part to follow what happens at that rate
-CHANGED = 0.2  # of an entry of the Jacobian: less leaves the rule's error in a fast mode small
+CHANGED = 0.2  # of a rate or a coupling: less leaves the rule's error in a fast mode small
 
 
 def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[list[Lanes]]:
@@ -44,7 +44,12 @@ class Piece(NamedTuple):
     place: Lanes  # 1 for the whole step; the halves of p are 2p and 2p + 1
     is_first: Lanes  # it starts with the step
     is_rung: Lanes  # it is as long as all that came before it in the step
+    is_last: Lanes  # it ends with the step
     may_halve: Lanes
+
+    @property
+    def middle(self) -> Lanes:
+        return self.t + self.length * 0.5
 
 
 class Speeds(NamedTuple):
@@ -55,7 +60,6 @@ class Speeds(NamedTuple):
     jolted: Lanes  # of what random jumps displace, which only the grid can follow
     growing: Lanes  # of an instability, which is followed too
     ringing: Lanes  # of an oscillation, which long parts do not damp
-    slopes: Sequence[Real]  # the entries of the Jacobian that depend on the state, as they are
 
 
 def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
@@ -64,6 +68,12 @@ def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
     for a, b in zip(map(lift, some), map(lift, others), strict=True):
         found |= abs(a - b) > at_least(abs(a), abs(b)) * share
     return found
+
+
+def decays_differ(some: Sequence[Real], others: Sequence[Real], length: Lanes) -> Lanes:
+    """Whether a rate of decay that is fast beside this length has changed."""
+    one, other = ([at_least(abs(length) * rate, 1.0) for rate in each] for each in (some, others))
+    return apart(one, other, CHANGED)
 
 
 class Halver:
@@ -100,7 +110,8 @@ class Halver:
             here = (reached[depth.get()] > 0.0) & self.valid.get() & self.watch.alive.get()
             start, length = fma(done.get(), h, t), h * share.get()
             is_first, may_halve = done.get().equals(0.0), depth.get() < DEEPEST
-            position = (place.get(), is_first, done.get().equals(share.get()), may_halve)
+            is_rung, is_last = done.get().equals(share.get()), (done.get() + share.get()) >= 1.0
+            position = (place.get(), is_first, is_rung, is_last, may_halve)
             piece = Piece(here, start, length, noise.read(), *position)
             halved = visit(piece)
 
@@ -146,15 +157,15 @@ class Halver:
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
 
     def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
-        return self.speeds_at(carried, piece.t, piece.length)
-
-    def speeds_at(self, carried: Sequence[Real], t: Lanes, length: Lanes) -> Speeds:
-        state, middle = list(map(lift, carried)), t + length * 0.5
-        found: Sequence[Real] = [0.0] * 5
+        state = list(map(lift, carried))
+        found: Sequence[Real] = [0.0] * len(Speeds._fields)
         if self.dynamics.speeds:
-            found = self.dynamics.speeds(state, middle)
+            found = self.dynamics.speeds(state, piece.middle)
         elif self.dynamics.jacobian:
-            fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, middle))
+            fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, piece.middle))
             found = [0.0, fastest, 0.0, 0.0, 0.0]
-        damped, followed, jolted, growing, ringing = (abs(length) * speed for speed in found[:5])
-        return Speeds(damped, at_least(followed, growing), jolted, growing, ringing, found[5:])
+        damped, followed, jolted, growing, ringing = (abs(piece.length) * rate for rate in found)
+        return Speeds(damped, at_least(followed, growing), jolted, growing, ringing)
+
+    def decays(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
+        return self.dynamics.decays(list(map(lift, carried)), t) if self.dynamics.decays else []

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from .control import Memory, Rows, Variable, repeat, repeat_while, when
-from .description import Advanced, Dynamics
+from .description import Advanced, Dynamics, Point
 from .elementary import at_least
 from .jump_noise import JumpStream, Steering
 from .landing import (
@@ -16,8 +16,9 @@ from .landing import (
     FAULT,
     FAULT_HEADER,
     Lander,
+    in_any,
 )
-from .lanes import Lanes, Real, lift, select, to_float
+from .lanes import WORD, Lanes, Real, lift, select, to_float
 from .target import WIDEST
 from .watch import Watch
 
@@ -116,12 +117,20 @@ class Happening:
             self._keep_dates(lift(advanced.valid), t + h)
         return advanced._replace(carried=self.lander.carried.read())
 
-    def chance_of_jump(self, t: Lanes, h: Lanes) -> Real:
-        """The mean count in a step, of the jumps whose place in it matters."""
-        rates, middle = self.lander.dynamics.rates, t + h * 0.5
+    def hazards(self, points: Sequence[Point], t: Lanes, h: Lanes) -> list[Lanes]:
+        """Each clock's largest rate at these points of a step, times its length.
+
+        There are none if it does not matter where in the step the jumps fall.
+        """
+        rates = self.lander.dynamics.rates
         if rates is None or self.events.commuting:
-            return 0.0
-        return sum(map(lift, rates(self.lander.carried.read(), middle, middle, h)), lift(0.0)) * h
+            return []
+        found = (map(lift, rates(state, time, t + h * 0.5, h)) for state, time in points)
+        return [reduce(at_least, each, lift(0.0)) * h for each in zip(*found, strict=True)]
+
+    def may_ring(self, hazards: Sequence[Lanes]) -> Lanes:
+        """Whether some clock's wait runs out within those."""
+        return in_any(self.clocks.left[k] < hazard for k, hazard in enumerate(hazards))
 
     def _keep_dates(self, valid: Lanes, end: Lanes) -> None:
         lander = self.lander
@@ -131,10 +140,10 @@ class Happening:
             lander.settle(lanes, date, 0.0, jumped=True)
             self.place.set(self.place.get() + len(Dated._fields))
 
-    def cost(self) -> Lanes | int:
+    def cost(self) -> Lanes:
         """Of the jumps and parts so far, in path-steps."""
         each = math.ceil(self.events.operations / self.lander.watch.model.work)
-        parts = self.ladder.cost() if self.ladder else 0
+        parts = self.ladder.cost() if self.ladder else lift(0, WORD)
         return parts + (self.clocks.jumps.get() * each if self.clocks else 0)
 
     def tally(self) -> None:

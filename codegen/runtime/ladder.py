@@ -3,20 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .control import Rows, Variable, repeat_while, rows_of, when
 from .description import Advanced, Dynamics
 from .elementary import at_least, sqrt
-from .halving import (
-    CHANGED,
-    RESOLVED,
-    Halver,
-    Piece,
-    Speeds,
-    apart,
-)
-from .lanes import Lanes, Real, lift, select
+from .halving import CHANGED, RESOLVED, Halver, Piece, Speeds, apart, decays_differ
+from .lanes import FLOAT, WORD, Lanes, Real, lift, select
 from .watch import ROUGH, Watch
 
 _MOST_JOLTED = 2.0  # rate × step, beyond which a jump's decay is lost by putting it on a node
@@ -24,16 +17,54 @@ _SKIPPED = 8.0  # rate × length: below it, a rate changes by plain relaxation a
 _LEAST_PARTS = 4  # of an estimator's step: ladders leave the last quarter whole
 _LEAP = 0.5  # of the fastest rate: a part that loses or gains more may have found another root
 _FOLLOWED = 0.1  # rate × length, at which the rule follows a relaxation to about 1%
-_STILL = 1e-3  # of an entry of the Jacobian: so far below a change that counts, no trial is needed
 _FAR = 4.0  # times the move by noise: a variable within its spread seldom drifts so far
 _OWN_NOISE, _NO_NOISE, _USUAL_NOISE = range(3)  # the trials of a piece
 
 
-def _outweighs_noise(start: Sequence[Real], calm: Sequence[Real], noisy: Sequence[Real]) -> Lanes:
-    """Whether the drift changes any of these values much, and far more than the noise does."""
+class _Tried(NamedTuple):
+    own: Advanced  # the path's piece
+    calm: Sequence[Real]  # where the calm path ends
+    is_long: Lanes  # for the drift alone
+
+
+class _Trial:
+    """Where a piece ends on one noise, and the fastest rate and the couplings there."""
+
+    def __init__(self, state: Sequence[Real], couplings: Sequence[Real], width: int) -> None:
+        self.state, self.couplings = rows_of(state, width), rows_of(couplings, width)
+        self.valid, self.speed = Variable(True, width), Variable(0.0, width, FLOAT)
+
+    def keep(self, advanced: Advanced, speed: Lanes, couplings: Sequence[Real]) -> None:
+        self.state.write(advanced.carried)
+        self.couplings.write(couplings)
+        self.valid.set(advanced.valid)
+        self.speed.set(speed)
+
+    def rate(self) -> Lanes:
+        """Times the length."""
+        return self.speed.get()
+
+
+def _chosen(lanes: Lanes, these: Sequence[Real], those: Sequence[Real]) -> list[Lanes]:
+    return [select(lanes, a, b) for a, b in zip(these, those, strict=True)]
+
+
+def _is_between(speed: Lanes) -> Lanes:
+    """Whether a part of this rate × length neither follows a relaxation nor steps over it."""
+    return (speed > _FOLLOWED) & (speed < _SKIPPED)
+
+
+def _leaps(one: Lanes, other: Lanes) -> Lanes:
+    return apart([at_least(one, _SKIPPED)], [at_least(other, _SKIPPED)], _LEAP)
+
+
+def _relaxes(piece: Piece, start: Sequence[Real], calm: Sequence[Real], noisy: Any) -> Lanes:
+    """Whether a decay changes a coupling much within the piece, and far more than noise does."""
     found = lift(False)
-    for a, b, c in zip(map(lift, start), calm, noisy, strict=True):
-        found |= apart([a], [b], CHANGED) & (abs(a - b) > abs(lift(c) - b) * _FAR)
+    for k in range(0, len(start), 2):
+        (before, decay), after = map(lift, start[k : k + 2]), lift(calm[k])
+        is_far = abs(before - after) > abs(after - noisy[k]) * _FAR
+        found |= _is_between(abs(piece.length) * decay) & apart([before], [after], CHANGED) & is_far
     return found
 
 
@@ -41,15 +72,19 @@ class Ladder(Halver):
     """Starts each step of the stiff scheme with doubling parts, from the fastest time scale up.
 
     The trapezoid rule keeps a fast variable's variance but not its decay, unless a part is about as
-    long as its memory. This way some part is, for every rate. While the Jacobian changes, each part
+    long as its memory. This way some part is, for every rate. While a fast rate changes, each part
     upsets the fast variables again, so each starts with a ladder of its own.
+
+    A ladder draws a fast variable afresh, and a long part only mirrors it. So a choice between them
+    by the path's own noise would cool the variable. They are chosen on a calm path instead, which
+    takes the same parts from the start of the step without noise.
 
     `strict` makes it a fault to need halves for accuracy: an estimator must see its steps.
     """
 
     def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows, strict: bool) -> None:
         super().__init__(dynamics, watch, carried)
-        self.strict = strict
+        self.strict, self.calm = strict, Rows(carried.count, self.width)
 
     def step(
         self,
@@ -63,20 +98,20 @@ class Ladder(Halver):
     ) -> Advanced:
         """Each part has an `advance` of its own length. `cut` fires the events that it meets."""
         strict = (lift(t) > 0.0) & self.strict  # a pilot must get past the start, to grade the grid
-        slopes = rows_of(self.speeds_at(self.carried.read(), t, lift(0.0)).slopes, self.width)
+        self.calm.write(self.carried.read())
+        decays = rows_of(self.decays(self.calm.read(), t + h * 0.5), self.width)
         foot = Variable(t, self.width)  # of the latest ladder
 
         def visit(piece: Piece) -> Lanes:
             speeds = self.speeds(piece, self.carried.read())
             self.refuse(piece, blind := piece.lanes & (speeds.jolted > _MOST_JOLTED))
             lanes = piece.lanes & ~blind
-            if speeds.slopes:
+            if decays.count:
                 with when(climbing := lanes & piece.is_rung):
-                    before = slopes.read()
-                    has_changed = climbing & apart(speeds.slopes, before, CHANGED)
+                    now = self.decays(self.calm.read(), t + h * 0.5)
+                    has_changed = climbing & decays_differ(now, decays.read(), piece.length)
                     foot.set(select(has_changed, piece.t, foot.get()))
-                    for k, pair in enumerate(zip(speeds.slopes, before, strict=True)):
-                        slopes[k] = select(climbing, *pair)
+                    decays.write_in(climbing, now)
             self._note_rough(piece, lanes, at_least(speeds.growing, speeds.ringing), h)
             is_foot = piece.is_first | foot.get().equals(piece.t)
             rung = lanes & is_foot & piece.may_halve & (speeds.damped > 1.0)
@@ -84,13 +119,15 @@ class Ladder(Halver):
                 rung |= lanes & (piece.place < _LEAST_PARTS)
             wanted = Variable(lanes & ~rung & (speeds.followed > RESOLVED))
             with when(tried := lanes & ~rung & ~wanted.get()):
-                advanced, has_leapt = self._tried(piece, tried, speeds, h, eta)
-                failed = tried & ~lift(advanced.valid) & piece.may_halve & ~strict
-                retried = failed | has_leapt
+                own, calm, is_long = self._tried(piece, tried, speeds, h, eta)
+                retried = is_long | (tried & ~lift(own.valid) & piece.may_halve & ~strict)
                 wanted.set(wanted.get() | retried)
+                self.calm.write_in(taken := tried & ~retried, calm)
                 if cut:
-                    advanced = cut(advanced, tried & ~retried, piece.t, piece.length, piece.dW)
-                self.take(tried & ~retried, advanced)
+                    has_fired = taken & (lift(own.crossing[0]) >= 0.0)
+                    own = cut(own, taken, piece.t, piece.length, piece.dW)
+                    self.calm.write_in(has_fired, own.carried)
+                self.take(taken, own)
             return rung | self.granted(piece, wanted.get(), strict)
 
         return self.walk(visit, self.watch.alive.get() if lanes is None else lanes, t, h, dW)
@@ -100,51 +137,60 @@ class Ladder(Halver):
         with when(lanes & (speed * abs(h / piece.length) > _SKIPPED), likely=False):
             self.watch.note_first(ROUGH, piece.t)
 
-    def _tried(
-        self, piece: Piece, lanes: Lanes, start: Speeds, h: Lanes, eta: Any
-    ) -> tuple[Advanced, Lanes]:
-        """The piece, and whether the drift alone changes the Jacobian too much in it.
+    def _tried(self, piece: Piece, lanes: Lanes, start: Speeds, h: Lanes, eta: Any) -> _Tried:
+        """Take the piece, and tell whether the drift alone changes the Jacobian too much in it.
 
         It may leap to where the fastest rate is another, or relax from far beyond its spread. To
-        tell those from the work of noise, the piece is also taken with none and with a usual one.
+        tell the second from the work of noise, the calm path may also be tried with a usual one.
         """
         advance, state = self.dynamics.stepper(piece.length), self.carried.read()
-        if not start.slopes:
-            return advance(state, piece.t, piece.dW, eta), lift(False)
-        noise, ends = rows_of(piece.dW, self.width), rows_of(state, self.width)
-        valid, near_edge = Variable(True, self.width), Variable(False, self.width)
-        has_leapt, trial = Variable(lanes, self.width), Variable(_OWN_NOISE)
-        is_between = lanes & (start.damped > _FOLLOWED) & (start.damped < _SKIPPED)
-        may_relax = Variable(is_between & (not self.strict))  # if strict, the grid is graded
-        calm_rate, calm_slopes = (
-            Variable(start.damped, self.width),
-            rows_of(start.slopes, self.width),
-        )
-        with repeat_while(
-            lambda: (has_leapt.get() | may_relax.get()) & (trial.get() <= _USUAL_NOISE)
-        ):
-            advanced = advance(state, piece.t, noise.read(), eta)
-            crossing = Rows(len(advanced.crossing), self.width)
-            reached = self.speeds(piece, advanced.carried)
+        if not (couplings := self.dynamics.couplings):
+            taken = advance(state, piece.t, piece.dW, eta)
+            return _Tried(taken, taken.carried, lift(False))
+        coupled, near_edge = couplings(state, piece.middle), Variable(False, self.width)
+        own, calm, usual = trials = [_Trial(state, coupled, self.width) for _ in range(3)]
+        # Where nothing is fast beside the step, every trial is the path's own.
+        is_fast = lanes & (start.damped * abs(h / piece.length) > _FOLLOWED) & bool(piece.dW)
+        trial, judges = Variable(_OWN_NOISE), not self.strict  # if strict, the grid is graded
+
+        def calm_start() -> list[Lanes]:
+            """A leap is tried again from where it began."""
+            return _chosen(is_fast & ~_leaps(start.damped, own.rate()), self.calm.read(), state)
+
+        def relaxes() -> Lanes:
+            ends = (each.couplings.read() for each in (calm, usual))
+            return lanes & judges & _relaxes(piece, couplings(calm_start(), piece.middle), *ends)
+
+        def bends(noisy: _Trial) -> Lanes:
+            """Whether that noise changes the fastest rate."""
+            return (
+                _is_between(start.damped) & judges & apart([calm.rate()], [noisy.rate()], CHANGED)
+            )
+
+        def is_needed() -> Lanes:
+            last = select(relaxes() | bends(own), lift(_USUAL_NOISE, WORD), _NO_NOISE)
+            return trial.get() <= select(is_fast, last, _OWN_NOISE)
+
+        with repeat_while(is_needed):
+            is_own = trial.get().equals(_OWN_NOISE) | ~is_fast
+            size = select(trial.get().equals(_USUAL_NOISE), sqrt(abs(piece.length)), 0.0)
+            noise = [select(is_own, w, size) for w in piece.dW]
+            advanced = advance(_chosen(is_own, state, calm_start()), piece.t, noise, eta)
+            end, crossing = (
+                list(map(lift, advanced.carried)),
+                Rows(len(advanced.crossing), self.width),
+            )
+            reached = self.speeds(piece, end).damped, couplings(end, piece.middle)
+            for k, each in enumerate(trials):  # one that is not needed keeps the result before it
+                with when(trial.get() <= k):
+                    each.keep(advanced, *reached)
             with when(trial.get().equals(_OWN_NOISE)):
                 crossing.write(advanced.crossing)
-                ends.write(advanced.carried)
-                valid.set(advanced.valid)
                 near_edge.set(advanced.near_edge)
-                noise.write([0.0] * len(piece.dW))
-                may_relax.set(may_relax.get() & apart(start.slopes, reached.slopes, _STILL))
-            with when(trial.get().equals(_NO_NOISE)):
-                calm_rate.set(reached.damped)
-                calm_slopes.write(reached.slopes)
-                noise.write([sqrt(abs(piece.length))] * len(piece.dW))
-            with when(trial.get() < _USUAL_NOISE):
-                rates = [[at_least(each.damped, _SKIPPED)] for each in (start, reached)]
-                has_leapt.set(has_leapt.get() & apart(rates[0], rates[1], _LEAP))
-            with when(trial.get().equals(_USUAL_NOISE)):
-                is_bent = may_relax.get() & apart([calm_rate.get()], [reached.damped], CHANGED)
-                self._note_rough(piece, is_bent, start.damped, h)
-                relaxes = _outweighs_noise(start.slopes, calm_slopes.read(), reached.slopes)
-                has_leapt.set(has_leapt.get() | (may_relax.get() & relaxes))
             trial.set(trial.get() + 1)
-        first = Advanced(ends.read(), valid.get(), near_edge.get(), crossing.read())
-        return first, has_leapt.get()
+        self._note_rough(piece, is_fast & bends(own) & bends(usual), start.damped, h)
+        has_leapt = lanes & _leaps(start.damped, own.rate()) & _leaps(start.damped, calm.rate())
+        is_lost = ~calm.valid.get() | _leaps(own.rate(), calm.rate())  # then it rejoins the path
+        calm_end = _chosen(is_lost, own.state.read(), calm.state.read())
+        taken = Advanced(own.state.read(), own.valid.get(), near_edge.get(), crossing.read())
+        return _Tried(taken, calm_end, has_leapt | relaxes())

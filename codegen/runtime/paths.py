@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .control import Memory, Rows, Variable, repeat, repeat_while, rows_of, when
 from .description import Advanced, Dynamics, Model
+from .elementary import sqrt
 from .grid import Save, Timeline
 from .inputs import NOTHING
 from .lanes import (
@@ -17,12 +18,13 @@ from .lanes import (
     lane_numbers,
     lift,
     select,
+    to_float,
     to_word,
 )
-from .randomness import NoiseStream
+from .randomness import NoiseStream, three_point_near
 from .short_normals import ShortNoiseStream
 from .stepping import march, with_ladder
-from .watch import Watch, probes_begin
+from .watch import EXTRA_STEPS, Watch, probes_begin
 
 NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
@@ -40,6 +42,8 @@ class Source(NamedTuple):
     seed: Any = 0
     dW: Any = NOTHING
     eta: Any = NOTHING  # shaped as `integrate` takes it
+    first_step: Any = 0  # of the seed's noise
+    merged: Any = 1  # steps of that noise in each step, so that a coarse grid follows a fine one
 
 
 class Inputs(NamedTuple):
@@ -65,6 +69,7 @@ class Output(NamedTuple):
 class Tolerance(NamedTuple):
     relative: Any = 0.0
     absolute: Any = NOTHING  # for each coordinate
+    least_parts: Any = 1  # of each step
 
 
 class PathJob(NamedTuple):
@@ -111,7 +116,7 @@ class _Saving:
 
     def begin_events(self, dynamics: Dynamics, carried: Rows) -> None:
         job, watch, model = self.job, self.watch, self.watch.model
-        seed = Variable(model.events.seed(job.source.seed, watch.path))
+        seed = Variable(model.events.seed(job.source.seed, watch.path, job.source.first_step))
         if model.has_random_jumps:
             with when(job.source.kind.equals(GIVEN)):
                 seed.set(job.source.eta[(watch.path * job.timeline.steps + 1) * model.eta_size - 1])
@@ -123,8 +128,9 @@ class _Saving:
 
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         source, stream, d = self.job.source, self.stream, self.noise.drivers
+        self.drawn = source.first_step + (k + 1) * source.merged - 1
         with when(~source.kind.equals(GIVEN)):
-            stream.reach(k, source.seed, self.watch.path, source.kind.equals(THREE_POINT))
+            self._draw()
         with when(source.kind.equals(GIVEN)):
             row = self.watch.path * self.job.timeline.steps + k
             with repeat(d) as j:
@@ -134,15 +140,29 @@ class _Saving:
             if self.noise.signs:
                 stream.give_sign(k, source.eta[row])
 
+    def _draw(self) -> None:
+        """Leave this step's noise in the stream, as that of the last step that it merges."""
+        source, stream, draws = self.job.source, self.stream, self.noise.draws
+        is_lattice, merges = source.kind.equals(THREE_POINT), source.merged > 1
+        sums = Rows(draws, self.watch.path.width)
+        with repeat(source.merged) as i:
+            k = self.drawn + (i + 1 - source.merged)
+            stream.reach(k, source.seed, self.watch.path, is_lattice & ~merges, source.first_step)
+            with when(merges, likely=False), repeat(draws) as j:
+                sums[j] = select(i > 0, sums[j], 0.0) + stream.standard(k, j)
+        with when(merges, likely=False), repeat(draws) as j:
+            z = sums[j] * (1.0 / sqrt(to_float(source.merged)))
+            stream.give(self.drawn, j, select(is_lattice, three_point_near(z), z))
+
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
-        draws = [self.stream.standard(k, j) for j in range(self.noise.draws)]
+        draws = [self.stream.standard(self.drawn, j) for j in range(self.noise.draws)]
         dW, pairs = self.noise.scaled(draws, h, self.job.source.kind.equals(GIVEN))
         if self.alternate:  # every lane has the same order, so the other is never computed
             for half in (0, 1):
-                with when((k & 1).equals(half)):
+                with when(((k + self.job.source.first_step) & 1).equals(half)):
                     yield dW, half == 0
         else:
-            yield dW, pairs if self.noise.paired else self.stream.forward(k)
+            yield dW, pairs if self.noise.paired else self.stream.forward(self.drawn)
 
     def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
         return advanced, self._next_save().taken.equals(k + 1)
@@ -185,6 +205,8 @@ def walk(
         else:
             course.mover = with_ladder(dynamics, watch, carried, course.happening)
         march(dynamics, job.timeline, course, carried, watch)
+        if course.mover:
+            job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(course.mover.cost())
 
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
@@ -194,8 +216,9 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
         first = share.first + vector * width
         path = first + lane_numbers(width)
         present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
-        with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as k:
-            stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT))
+        with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
+            k = source.first_step + step
+            stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
             eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
             if model.has_random_jumps:
@@ -203,7 +226,7 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
                 eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
             for values, out in ((dW, source.dW), (eta, source.eta)):
                 rows, size = rows_of(values, width), len(values)
-                store_by_path(rows, out, (first * steps + k) * size, steps * size, present)
+                store_by_path(rows, out, (first * steps + step) * size, steps * size, present)
 
 
 def single_step(model: Model, *arguments: Any) -> Lanes:

@@ -12,6 +12,7 @@ from .lanes import WORD, Lanes, Real, as_float, as_word, fma, lane_numbers, lift
 from .target import best_width
 
 LOW_HALF = 0xFFFFFFFF
+_SEXTILE = 0.9674215661017010  # a standard normal is beyond it one time in six
 
 # Shorter series than `log`, `sin` and `cos` use: a normal is within a relative 1e-11 of its exact
 # value, which no feasible sample can see. Each interpolates at Chebyshev points, in the square.
@@ -77,6 +78,11 @@ def three_point(word: Lanes) -> Lanes:
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
 
+def three_point_near(z: Lanes) -> Lanes:
+    """The same law, as a rising function of a standard normal."""
+    return select(z < -_SEXTILE, -math.sqrt(3), select(z > _SEXTILE, math.sqrt(3), 0.0))
+
+
 @contextmanager
 def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
     """A loop over parts narrow enough for Philox to stay in registers, each with its first lane."""
@@ -107,13 +113,16 @@ class NoiseStream:
         self.numbers = Rows(self.span * self.rows, width * self.counters)
         self.spare = Rows(self.group, width * self.counters, WORD)
 
-    def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
-        """Draw if step k is not yet held. Steps must come in order."""
-        size, due = self.numbers.width, (k & (self.span * self.counters - 1)).equals(0)
+    def reach(
+        self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False, first: Lanes | int = 0
+    ) -> None:
+        """Draw if step k is not yet held. Steps must come in order, from the `first`."""
+        size, held_from = self.numbers.width, k & -(self.span * self.counters)
+        due = k.equals(held_from) | k.equals(first)
         with when(due), repeat(self.rows // self.group) as g, _in_parts(path) as (part, lane):
             j = g * self.group
             draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
-            counter = (self._counter(k) + lane_numbers(self.counters)) | (draw << 32)
+            counter = (self._counter(held_from) + lane_numbers(self.counters)) | (draw << 32)
             first, second = philox(tiled(part, self.group), counter, seed)
             self.spare.memory[lane] = second
             places = [(j + step * self.rows) * size + lane for step in range(self.span)]

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 from .control import Rows, Variable, repeat, repeat_while, rows_of, when
-from .description import Advanced, Dynamics
+from .description import Advanced, Dynamics, Point
 from .elementary import at_least, at_most, sqrt
-from .halving import (
-    CHANGED,
-    RESOLVED,
-    Halver,
-    Piece,
-    apart,
-    hashed_normals,
-)
-from .lanes import FLOAT, Lanes, fma, lift, select
+from .halving import RESOLVED, Halver, Piece, decays_differ, hashed_normals
+from .lanes import FLOAT, Lanes, Real, fma, lift, select
+from .reach import InReach, in_reach
 from .watch import Watch
 
 _PROBE_SALT = 0x3E5466CF34E90C6C  # any key will do that no other hash uses
 _OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
+_ROUGHEST_PLACE = 1 / 64  # of a step: a loose tolerance must still tell two edges apart
+_FINEST_PLACE = 2.0**-36  # of a step, which leaves the flows some halvings of their own
 
 
 def _of_usual_size(z: Lanes) -> Lanes:
@@ -28,11 +25,23 @@ def _of_usual_size(z: Lanes) -> Lanes:
     return select(z.equals(0.0), 0.0, (z + select(z < 0.0, -1.0, 1.0)) * 0.6)
 
 
+class _Compared(NamedTuple):
+    """A piece that was taken whole and in halves."""
+
+    halves: Advanced
+    points: Sequence[Point]  # the start, the middle and the end of those
+    agree: Lanes
+
+
 class Refiner(Halver):
     """Halves a part until taking it whole and in halves agree to a tolerance.
 
     A choice by the part's own noise would bias expectations by order h. So the tolerance judges a
     trial on other noise of a usual size, and the part's own noise only has to pass a wider one.
+
+    The trials take the flows alone. So a part in which a clock may ring, or that may reach an edge,
+    is halved until it places that in time to the same wider tolerance. This biases nothing, since
+    the wait and the bridge decide what happens in the same way on any parts.
     """
 
     def __init__(
@@ -41,17 +50,23 @@ class Refiner(Halver):
         super().__init__(dynamics, watch, carried)
         self.tolerance, self.happening, self.goes_on = tolerance, course.happening, course.goes_on
         self.has_laws = watch.model.has_laws
+        self.began = Variable(course.job.timeline.span()[0], self.width)  # or met a condition
 
     def step(
         self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
     ) -> Advanced:
         def visit(piece: Piece) -> Lanes:
-            lanes = piece.lanes & self.goes_on()
-            speeds = self.speeds(piece, self.carried.read())
-            rung = lanes & piece.is_first & piece.may_halve & (speeds.damped > 1.0)  # as a `Ladder`
-            wanted = Variable(lanes & ~rung & (speeds.followed > RESOLVED))
+            lanes, start = piece.lanes & self.goes_on(), self.carried.read()
+            speeds = self.speeds(piece, start)
+            # A `Ladder` at the start lets fast variables decay. One at the end draws them afresh,
+            # whatever the choice of the long parts between has done to their law.
+            is_rung = (piece.is_first | piece.is_last) & (speeds.damped > 1.0)
+            is_rung |= piece.place < self.tolerance.least_parts
+            rung = lanes & piece.may_halve & is_rung
+            is_long = (speeds.followed > RESOLVED) | self._misplaces(piece, h, [(start, piece.t)])
+            wanted = Variable(lanes & ~rung & is_long)
             with when(tried := lanes & ~rung & ~wanted.get()):
-                halves, taken = self._trials(piece, tried, dW, eta)
+                halves, taken = self._trials(piece, tried, h, dW, eta)
                 wanted.set(wanted.get() | (tried & ~taken))
                 with when(taken):
                     is_whole = self.has_laws or self.happening  # they must see the increment
@@ -61,8 +76,16 @@ class Refiner(Halver):
         advanced = self.walk(visit, self.watch.alive.get(), t, h, dW)
         return self.happening.ended(advanced, t, h) if self.happening else advanced
 
+    def refuse(self, piece: Piece, lanes: Lanes) -> None:
+        """It keeps the drift's rates there, which tell whether the cause is stiffness."""
+        if jacobian := self.dynamics.jacobian:
+            with when(lanes, likely=False):
+                values = [piece.length, *jacobian(self.carried.read(), piece.middle)]
+                self.watch.model.stability.record(self.watch, lanes, values)
+        super().refuse(piece, lanes)
+
     def _trials(
-        self, piece: Piece, lanes: Lanes, dW: Sequence[Lanes], eta: Any
+        self, piece: Piece, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
     ) -> tuple[Advanced, Lanes]:
         """The piece in halves on its own noise, and the lanes that pass both trials."""
         root = sqrt(abs(piece.length))
@@ -75,27 +98,33 @@ class Refiner(Halver):
         ends, near_edge = rows_of(self.carried.read()), Variable(False, self.width)
         passes, slack = Variable(lanes, self.width), Variable(1.0, 1, FLOAT)
         with repeat_while(lambda: passes.get() & (slack.get() <= _OWN_SLACK)):
-            probe = piece._replace(dW=noise.read())
-            halves, agree = self._trial(probe, early.read(), slack.get(), eta)
+            probe, is_own = piece._replace(dW=noise.read()), slack.get() > 1.0
+            halves, points, agree = self._compared(probe, early.read(), slack.get(), eta)
             ends.write(halves.carried)
             near_edge.set(halves.near_edge)
-            passes.set(passes.get() & agree)
-            with when(passes.get() & slack.get().equals(1.0)):
+            if self.has_laws:
+                # Each trial draws anew whether it touches an end. To ask that two draws agree would
+                # favour the likelier outcome.
+                agree |= is_own & halves.valid & self._in_reach(piece, points).of_event
+            passes.set(passes.get() & agree & ~self._misplaces(piece, h, points))
+            with when(passes.get() & ~is_own):
                 noise.write(piece.dW)
                 early.write(self.first_half(piece, dW))
             slack.set(slack.get() * _OWN_SLACK)
         return Advanced(ends.read(), True, near_edge.get()), passes.get()
 
-    def _trial(
+    def _compared(
         self, piece: Piece, first_half: Sequence[Lanes], slack: Lanes, eta: Any
-    ) -> tuple[Advanced, Lanes]:
+    ) -> _Compared:
         """The piece in two halves, and whether that agrees with the whole to `slack` tolerances."""
         dynamics, start = self.dynamics, self.carried.read()
         whole = dynamics.stepper(piece.length)(start, piece.t, piece.dW, eta)
-        advance, halves = dynamics.stepper(piece.length * 0.5), rows_of(start, self.width)
+        advance = dynamics.stepper(piece.length * 0.5)
+        middle, halves = Rows(len(start), self.width), rows_of(start, self.width)
         noise, t = rows_of(first_half, self.width), Variable(piece.t)
         valid, near_edge = Variable(lift(whole.valid), self.width), Variable(False, self.width)
         with repeat(2):
+            middle.write(halves.read())
             half = advance(halves.read(), t.get(), noise.read(), eta)
             halves.write(half.carried)
             valid.set(valid.get() & half.valid)
@@ -103,23 +132,60 @@ class Refiner(Halver):
             noise.write([w - early for w, early in zip(piece.dW, noise.read(), strict=True)])
             t.set(t.get() + piece.length * 0.5)
 
-        states = (
-            dynamics.finish(list(map(lift, x))) for x in (start, whole.carried, halves.read())
-        )
-        chance = self.happening.chance_of_jump(piece.t, piece.length) if self.happening else 0.0
+        points = [(start, piece.t), (middle.read(), piece.middle), (halves.read(), t.get())]
+        chance = at_most(sum(self._hazards(piece, points), lift(0.0)), 1.0)
         # A variable below its tolerance can still decide a fast rate.
-        once, twice = (self.speeds(piece, x) for x in (whole.carried, halves.read()))
-        passes = valid.get() & ~((twice.damped > 1.0) & apart(once.slopes, twice.slopes, CHANGED))
+        once, twice = (self.decays(x, piece.middle) for x in (whole.carried, halves.read()))
+        passes = valid.get() & ~decays_differ(once, twice, piece.length)
+        states = map(self._state, (start, whole.carried, halves.read()))
         for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
             # A jump is misplaced by as much as the flows move in the piece.
-            error = abs(lift(fine) - coarse) + abs(lift(fine) - before) * at_most(chance, 1.0)
-            size = at_least(abs(lift(before)), abs(lift(fine)))
+            error = abs(fine - coarse) + abs(fine - before) * chance
+            size = at_least(abs(before), abs(fine))
             allowed = fma(size, self.tolerance.relative, self.tolerance.absolute[i])
             passes &= error <= allowed * slack
-        return Advanced(halves.read(), True, near_edge.get()), passes
+        return _Compared(Advanced(halves.read(), valid.get(), near_edge.get()), points, passes)
+
+    def _state(self, carried: Sequence[Real]) -> list[Lanes]:
+        return list(map(lift, self.dynamics.finish(list(map(lift, carried)))))
+
+    def _hazards(self, piece: Piece, points: Sequence[Point]) -> list[Lanes]:
+        return self.happening.hazards(points, piece.t, piece.length) if self.happening else []
+
+    def _in_reach(self, piece: Piece, points: Sequence[Point]) -> InReach:
+        gaps = self.dynamics.gaps
+        return in_reach([gaps(*point) if gaps else [] for point in points], piece.length)
+
+    def _misplaces(self, piece: Piece, h: Lanes, points: Sequence[Point]) -> Lanes:
+        """Whether a jump or an edge may fall in the piece, which is too long to say where.
+
+        The scale of time is how long the path has flowed. For an event it is at most the step,
+        since other flows may follow.
+        """
+        hazards = self._hazards(piece, points)
+        if not (hazards or self.dynamics.gaps):
+            return lift(False)
+        reach, length = self._in_reach(piece, points), abs(piece.length)
+        may_happen = reach.of_event | (self.happening.may_ring(hazards) if hazards else False)
+        flowed = abs(piece.t + piece.length - self.began.get())
+        scale = select(may_happen, at_most(flowed, abs(h)), flowed)
+        longest = at_least(scale * self._share(), abs(h) * _FINEST_PLACE)
+        return (may_happen | reach.of_switch) & (length > longest)
+
+    def _share(self) -> Lanes:
+        """The relative error that is allowed in a time. Without rtol, atol stands for it."""
+        tolerance, state = self.tolerance, self._state(self.carried.read())
+        shares = (tolerance.absolute[i] / abs(x) for i, x in enumerate(state))
+        relative = select(tolerance.relative > 0.0, tolerance.relative, reduce(at_most, shares))
+        return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE)
 
     def _whole(self, piece: Piece, lanes: Lanes, eta: Any) -> Advanced:
         advance = self.dynamics.stepper(piece.length)
-        if self.happening:
-            return self.happening.moved(advance, piece.t, piece.length, piece.dW, eta, lanes)
-        return advance(self.carried.read(), piece.t, piece.dW, eta)
+        if not self.happening:
+            return advance(self.carried.read(), piece.t, piece.dW, eta)
+        stream, thresholds = self.happening.lander.stream, self.happening.events.thresholds
+        fired = [stream.count(k) for k in thresholds]
+        advanced = self.happening.moved(advance, piece.t, piece.length, piece.dW, eta, lanes)
+        for k, before in zip(thresholds, fired, strict=True):
+            self.began.set(select(stream.count(k) > before, piece.t, self.began.get()))
+        return advanced

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,8 @@ from .arguments import (
     seed_key,
     whole_number,
 )
-from .description import Model
-from .grid import Grid, Save, time_grid
+from .description import Model, Setup
+from .grid import MOST_STEPS, Grid, Save, time_grid
 from .inputs import NOTHING, Parameters, check_path_labels, overshoots, read_parameters, read_start
 from .jit import Kernel
 from .labels import labelled_items
@@ -41,7 +41,7 @@ from .paths import (
 )
 from .target import best_width
 from .threads import over_paths, thread_count
-from .watch import NEAR_EDGE, OVERWORKED, DomainError, blank_report, failure, roughness
+from .watch import EXTRA_STEPS, NEAR_EDGE, OVERWORKED, DomainError, blank_report, failure, roughness
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = (
@@ -56,6 +56,40 @@ DATED_AT_ZERO = (
 def _is_three_point(dW: np.ndarray) -> bool:
     values = np.unique(dW[:1000])
     return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
+
+
+def _seeded_source(increments: Any, seed: Any, first_step: Any, grid: Grid) -> Source:
+    first = whole_number("first_step", first_step, 0, max(MOST_STEPS - grid.steps, 0))
+    kind = SOURCES[one_of("increments", increments, SOURCES)]
+    return Source(kind, seed_key(seed), first_step=first)
+
+
+class Run(NamedTuple):
+    """The arguments of one call, checked and in the form that a kernel reads."""
+
+    paths: int
+    parameters: Parameters
+    start: np.ndarray  # (n,) or (paths, n)
+    grid: Grid
+    threads: int
+    warnings: Sequence[str]  # about the arguments
+    source: Source = Source(GIVEN)
+    alternate: bool = False
+    tolerance: Tolerance | None = None  # if the steps adapt
+
+
+class Walked(NamedTuple):
+    """What a run gave."""
+
+    states: np.ndarray  # (path, time, real coordinate)
+    cost: float  # in path-steps, with jumps and the parts of steps
+    doubt: str | None  # why the drift's rates make these steps inaccurate, if they do
+    took_normals: bool = False  # in place of three-point increments
+
+    @property
+    def warnings(self) -> list[str]:
+        replaced = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
+        return [text for text in (self.took_normals and replaced, self.doubt) if text]
 
 
 class Simulator:
@@ -81,18 +115,21 @@ class Simulator:
             self.kernels.setdefault(key, Kernel(name, partial(body, self.model, *options)))
         return self.kernels[key]
 
-    def simulate(self, T: Any, steps: Any, paths: Any, increments: Any, **call: Any) -> np.ndarray:
-        paths = whole_number("paths", paths, 1)
-        parameters, grid = self._read(T, steps, paths, call)
-        source = Source(SOURCES[one_of("increments", increments, SOURCES)], seed_key(call["seed"]))
-        alternate = self._alternates(call["eta"]) and self.model.noise.signs
+    def simulate(self, **call: Any) -> np.ndarray:
+        return self._results(self.read_run(**call), call["save_at"])
+
+    def read_run(self, T: Any, steps: Any, paths: Any, increments: Any, **call: Any) -> Run:
+        """Check the arguments of `simulate`."""
+        run = self._read(T, steps, whole_number("paths", paths, 1), call)
+        source = _seeded_source(increments, call["seed"], call["first_step"], run.grid)
+        alternate, tolerance = self._alternates(call["eta"]) and self.model.noise.signs, None
         if call["rtol"] is not None or call["atol"] is not None:
-            call["tolerance"] = self._read_tolerance(call["rtol"], call["atol"], alternate)
-        if source.kind == THREE_POINT and ("tolerance" in call or self.model.is_implicit):
+            tolerance = self._read_tolerance(call["rtol"], call["atol"], alternate)
+        if source.kind == THREE_POINT and (tolerance or self.model.is_implicit):
             raise ValueError(
                 "stiff and adaptive steps are cut by the Brownian bridge. Use normal increments"
             )
-        return self._run(paths, parameters, grid, source, alternate, call)
+        return run._replace(source=source, alternate=alternate, tolerance=tolerance)
 
     def _read_tolerance(self, rtol: Any, atol: Any, alternate: bool) -> Tolerance:
         state = self.model.state
@@ -121,56 +158,59 @@ class Simulator:
         if dW.ndim != 3 or dW.shape[2] != d or 0 in dW.shape[:2]:
             raise ValueError(f"dW has shape {dW.shape}, but must be (paths, steps, {d})")
         paths, steps, _ = dW.shape
-        parameters, grid = self._read(T, steps, paths, call)
-        if grid.inserted:
+        run = self._read(T, steps, paths, call)
+        if inserted := run.grid.inserted:
             raise ValueError(
-                f"t = {grid.inserted[0]:.12g}, a saving time or a breakpoint of the model, lies "
+                f"t = {inserted[0]:.12g}, a saving time or a breakpoint of the model, lies "
                 f"inside one of the {steps} steps, where dW does not give the Brownian path. "
                 "Choose a number of steps that puts it on the grid, or use simulate"
             )
         source = Source(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
-        return self._run(paths, parameters, grid, source, False, call)
+        return self._results(run._replace(source=source), call["save_at"])
 
-    def noise(
-        self, T: Any, steps: Any, paths: Any, seed: Any, t0: Any, increments: Any, eta: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def noise(self, T: Any, steps: Any, paths: Any, **call: Any) -> tuple[np.ndarray, np.ndarray]:
         model, paths = self.model, whole_number("paths", paths, 1)
-        grid, alternate = time_grid(T, steps, t0, None), self._alternates(eta)
-        kind, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
+        grid, alternate = time_grid(T, steps, call["t0"], None), self._alternates(call["eta"])
+        source = _seeded_source(call["increments"], call["seed"], call["first_step"], grid)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
         second = empty_output(*self._eta_shape(dW.shape))
-        kernel = self.kernel(record_noise, best_width(0), kind == NORMAL32)
-        source, h = Source(kind, key, dW.ravel(), second.ravel()), float(grid.runs.step[0])
+        kernel = self.kernel(record_noise, best_width(0), source.kind == NORMAL32)
+        source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
 
         def task(*share: Any) -> None:
             kernel(NoiseJob(Share(*share), source, grid.steps, h))
 
         over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
         if alternate and not model.noise.paired:
-            np.copysign(second, (-1.0) ** np.arange(grid.steps), out=second)
+            np.copysign(second, (-1.0) ** (source.first_step + np.arange(grid.steps)), out=second)
         return dW, second
 
     @staticmethod
     def _alternates(eta: Any) -> bool:
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
 
-    def _read(self, T: Any, steps: Any, paths: int, call: Any) -> tuple[Parameters, Grid]:
-        params = call["params"]
-        parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
-        for text in overshoots(self.model, parameters.tables) if parameters.tables else ():
-            warnings.warn(text, stacklevel=4)
+    def _read(self, T: Any, steps: Any, paths: int, call: Any) -> Run:
+        """Check the arguments that `simulate` and `integrate` share."""
+        model, params = self.model, call["params"]
+        parameters = self.defaults if params is None else read_parameters(model, params, paths)
+        notes = overshoots(model, parameters.tables) if parameters.tables else []
         if paths > 1:
-            check_path_labels(self.model, call["x0"], params)
-        breakpoints, dates = parameters.setup.breakpoints, [t for t, _ in parameters.setup.dated]
-        grid = time_grid(T, steps, call["t0"], call["save_at"], breakpoints, dates)
+            check_path_labels(model, call["x0"], params)
+        grid = self.grid(parameters.setup, T, steps, call["t0"], call["save_at"])
+        if call["t0"] == 0 and any(date == 0 for date, _ in parameters.setup.dated):
+            notes.append(DATED_AT_ZERO)
+        start = read_start(model, parameters.setup, call["x0"], paths)
+        return Run(paths, parameters, start, grid, thread_count(call["threads"]), notes)
+
+    def grid(self, setup: Setup, T: Any, steps: Any, t0: Any, save_at: Any) -> Grid:
+        """The time grid, with the model's breakpoints and dates."""
+        grid = time_grid(T, steps, t0, save_at, setup.breakpoints, [t for t, _ in setup.dated])
         if grid.segments[1] < 0 and self.model.one_way:
             raise ValueError(
-                f"T = {T} must be later than the starting time t0 = {call['t0']}. This model "
+                f"T = {T} must be later than the starting time t0 = {t0}. This model "
                 f"cannot run backwards, as {self.model.one_way}"
             )
-        if 0 in dates and call["t0"] == 0:
-            warnings.warn(DATED_AT_ZERO, stacklevel=4)
-        return parameters, grid
+        return grid
 
     def _eta_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """From that of dW."""
@@ -193,63 +233,71 @@ class Simulator:
             raise ValueError(f"{needs}, but holds other values")
         return second
 
-    def _run(
-        self, paths: int, given: Parameters, grid: Grid, source: Source, alternate: bool, call: Any
-    ) -> np.ndarray:
-        model, n, threads = self.model, len(self.model.state), thread_count(call["threads"])
-        start, saves = read_start(model, given.setup, call["x0"], paths), grid.saves
-        out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
-        while saves[0] == 0:  # a `Save` before any step
-            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
-        few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
-        swept, short = given.sweep.size > 0, source.kind == NORMAL32
-        tolerance, width = call.get("tolerance"), self.width
-        if tolerance:  # a vector takes the parts that any of its paths needs
-            few, width = paths == 1, min(width, best_width(0) // 2)
-        kernel = self.kernel(
-            walk, tolerance and self.refiner, 1 if few else width, swept, alternate, short
-        )
-        inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
-        output = Output(saves, out.shape[1], out.ravel())
+    def _results(self, run: Run, save_at: Any) -> np.ndarray:
+        """The paths as a module returns them, with any warnings."""
+        for text in run.warnings:  # first, as they may be why it fails
+            warnings.warn(text, stacklevel=4)
+        walked = self.walk(run)
+        for text in walked.warnings:
+            warnings.warn(text, stacklevel=4)
+        out = self.joined(walked.states)
+        return out[:, 0] if save_at is None else out
 
-        def task(*share: Any) -> np.ndarray:
-            report = blank_report(model, grid.steps)
-            kernel(
-                PathJob(
-                    Share(*share),
-                    source,
-                    grid.timeline,
-                    inputs,
-                    output,
-                    report,
-                    tolerance or Tolerance(),
-                )
-            )
-            if report[OVERWORKED] < math.inf or (
-                model.events and model.events.has_exploded(model, report)
-            ):
-                Share(*share).stop[0] = 1
-            return report
+    def joined(self, states: np.ndarray) -> np.ndarray:
+        """The real coordinates along the last axis, as the user's variables."""
+        layout = self.model.layout
+        return np.asarray(layout.joined(states, self.model.state)) if layout else states
 
-        work = max(paths, self.width) * grid.steps * model.work
-        open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
-        progress = call.get("progress")  # it counts path-steps
-        done = progress and (lambda count: progress(count * grid.steps, paths * grid.steps))
-        reports = over_paths(task, paths, work, threads, open_ended, done)
+    def walk(self, run: Run, progress: Callable[[float, float], None] | None = None) -> Walked:
+        """Step the paths, or raise `DomainError`. `progress` gets the path-steps done and due."""
+        model, grid, source = self.model, run.grid, run.source
+        states, reports = self._launch(run, progress)
         near_edge = any(report[NEAR_EDGE] for report in reports)
         if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
             raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")
         if near_edge and source.kind == THREE_POINT:
-            text = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
-            warnings.warn(text, stacklevel=4)
-            return self._run(paths, given, grid, source._replace(kind=NORMAL), alternate, call)
-        stiff = model.stability and model.stability.stiffness(reports, grid)
-        unstable = stiff if stiff and model.stability.degree else None
-        if problem := unstable or failure(model, given.setup, reports, paths):
+            walked = self.walk(run._replace(source=source._replace(kind=NORMAL)), progress)
+            return walked._replace(took_normals=True)
+        stability, setup = model.stability, run.parameters.setup
+        too_fast = stability and not run.tolerance and stability.stiffness(reports, grid)
+        unstable = too_fast if too_fast and stability.degree else None
+        is_stiff = bool(run.tolerance and stability and stability.is_stiff(reports, grid))
+        if problem := unstable or failure(model, setup, reports, run.paths, is_stiff):
             raise DomainError(problem)
-        if rough := roughness(reports):
-            warnings.warn(rough, stacklevel=4)
-        if stiff and source.kind != GIVEN and not near_edge:
-            warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
-        out = model.layout.joined(out, model.state) if model.layout else out
-        return out[:, 0] if call["save_at"] is None else out
+        doubt = roughness(reports)
+        if too_fast and source.kind != GIVEN and not near_edge:
+            doubt = f"the result is stable but inaccurate, as {too_fast}"
+        extra = sum(report[EXTRA_STEPS] for report in reports)
+        return Walked(states, run.paths * grid.steps + extra, doubt)
+
+    def _launch(self, run: Run, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
+        """Run the kernel that suits the run. It gives the states, and each task's report."""
+        model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
+        given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance
+        out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
+        while saves[0] == 0:  # a `Save` before any step
+            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
+        few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
+        swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
+        if tolerance:  # a vector takes the parts that any of its paths needs
+            few, width = paths == 1, min(width, best_width(0) // 2)
+        kernel = self.kernel(
+            walk, tolerance and self.refiner, 1 if few else width, swept, run.alternate, short
+        )
+        inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
+        output = Output(saves, out.shape[1], out.ravel())
+
+        def task(*paths: Any) -> np.ndarray:
+            share, report = Share(*paths), blank_report(model, grid.steps)
+            limits = tolerance or Tolerance()
+            kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
+            if report[OVERWORKED] < math.inf or (
+                model.events and model.events.has_exploded(model, report)
+            ):
+                share.stop[0] = 1
+            return report
+
+        work = max(paths, self.width) * grid.steps * model.work
+        open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
+        done = progress and (lambda count: progress(count * grid.steps, paths * grid.steps))
+        return out, over_paths(task, paths, work, run.threads, open_ended, done)

@@ -20,6 +20,14 @@ from .watch import ALARM, PROBES, Watch, probes_begin
 MOST_PROBES = 12
 _SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
 _RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
+_STIFF = 100  # times the rate of what must be followed: its steps cost about as much more
+
+
+def _is_stiff(rates: np.ndarray, span: float) -> bool:
+    """Whether a decay is far faster than the run, and than any growth or oscillation."""
+    decays = -rates.real * np.sign(span) > abs(rates.imag)
+    followed = abs(rates).max(where=~decays, initial=1 / abs(span))
+    return bool(abs(rates).max(where=decays, initial=0) > _STIFF * followed)
 
 
 class Stability(NamedTuple):
@@ -93,13 +101,18 @@ class Stability(NamedTuple):
                 terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
                 bound = at_least(sum(terms[1:], terms[0]), bound)
             suspect = watched & (bound * abs(h) > report[ALARM])
-            with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
-                lane = first_lane(suspect)
-                first = to_word(report[PROBES]) * len(found) + probes_begin(watch.model)
-                for place, value in enumerate(found):
-                    report[first + place] = lane_of(value, lane)
-                report[PROBES] = report[PROBES] + 1.0
-                report[ALARM] = lane_of(bound * abs(h), lane) * 2.0
+            with when(suspect, likely=False):
+                self.record(watch, suspect, found)
+                report[ALARM] = lane_of(bound * abs(h), first_lane(suspect)) * 2.0
+
+    def record(self, watch: Watch, lanes: Lanes, found: Sequence[Real]) -> None:
+        """Keep a step and the values, from the first of these lanes, if there is room."""
+        report = watch.report
+        with when(report[PROBES] < MOST_PROBES):
+            first = to_word(report[PROBES]) * len(found) + probes_begin(watch.model)
+            for place, value in enumerate(found):
+                report[first + place] = lane_of(value, first_lane(lanes))
+            report[PROBES] = report[PROBES] + 1.0
 
     def suspects(self, reports: Sequence[np.ndarray]) -> list[tuple[float, np.ndarray]]:
         """The step and the values at each state that may be stiff, the mildest first."""
@@ -137,9 +150,15 @@ class Stability(NamedTuple):
                         "cannot follow. Either the solution explodes, or it needs at least "
                         f"{needed} steps"
                     )
+                is_stiff = _is_stiff(rates, span)
                 return (
-                    f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of "
-                    f"{h:.4g} is {'unstable' if self.degree else 'too long'}. Use at least "
-                    f'{needed} steps, or scheme="stiff"'
+                    f"the drift {'is stiff: it ' * is_stiff}has a rate of {fastest:.4g}, at which "
+                    f"a step of {h:.4g} is {'unstable' if self.degree else 'too long'}. Use at "
+                    f"least {needed} steps" + ', or scheme="stiff"' * is_stiff
                 )
         return None
+
+    def is_stiff(self, reports: Sequence[np.ndarray], grid: Grid) -> bool:
+        """Whether the stiff scheme would save steps at a state that was probed."""
+        span = grid.runs.step @ grid.runs.steps
+        return any(_is_stiff(self.rates(values), span) for _, values in self.suspects(reports))

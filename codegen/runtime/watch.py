@@ -13,7 +13,8 @@ from .elementary import finite
 from .lanes import Lanes, any_lane, count_lanes, first_lane, lane_of, lift, select, to_float
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
-FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, ROUGH, HEADER = range(9)
+FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, ROUGH = range(8)
+EXTRA_STEPS, HEADER = 8, 9  # the path-steps that jumps and the parts of steps came to
 
 
 class DomainError(ArithmeticError):
@@ -73,21 +74,23 @@ def roughness(reports: Sequence[np.ndarray]) -> str | None:
     )
 
 
-def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:
+def failure(
+    model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int, is_stiff: bool = False
+) -> str | None:
     """What went wrong first, if any path failed."""
     if fault := model.events and model.events.fault(model, reports):
         return str(fault)
     if (t := min(report[OVERWORKED] for report in reports)) < math.inf:
         advice = (
-            "Steps must also follow a fast variable that grows, that random jumps move or read, "
+            ". Steps must also follow a fast variable that grows, that random jumps move or read, "
             "or that a barrier watches: use more steps, or rtol in simulate"
             if model.is_implicit
-            else 'If it is only stiff, use scheme="stiff"'
+            else '. The drift is stiff there, so use scheme="stiff"' * is_stiff
         )
         return (
             f"At t = {t:.6g} a step had to be cut into more parts than are allowed. The solution "
             "may explode or leave its domain there, an implicit solve may not converge, or a "
-            f"tolerance may be too small, as is rtol without atol for a variable at 0. {advice}"
+            f"tolerance may be too small, as is rtol without atol for a variable at 0{advice}"
         )
     count = int(sum(report[FAILED] for report in reports))
     if not count:

@@ -26,7 +26,7 @@ def with_gradient(programs: Sequence[Program], wrt: Sequence[Variable]) -> Seque
     wrt = [x for x in wrt if x.name not in gathered]
     wrt = [x for x in wrt if all(_is_pathwise(program, x) for program in programs)]
     tables = [x for x in wrt if isinstance(x, Table)]
-    if not any(program.landing or program.speeds for program in programs):  # steps are one call
+    if not any(program.landing or program.gauges for program in programs):  # steps are one call
         for chosen in (wrt, tables) if tables else [wrt] * _reverse_is_cheaper(programs[0], wrt):
             with suppress(NoDerivative):
                 programs = [replace(p, reverse=reversed_program(p, chosen)) for p in programs]

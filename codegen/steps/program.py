@@ -110,7 +110,8 @@ class Program:
     slopes: Sequence[Slopes] = ()
     reverse: Reversed | None = None
     landing: Landing | None = None
-    speeds: Sequence[Node] = ()  # for the runtime's `Ladder`, read with t at mid-step
+    # What stiff and adaptive steps are cut by, under its name in the runtime's `Dynamics`.
+    gauges: Mapping[str, Sequence[Node]] = field(default_factory=dict)
 
     @property
     def carried(self) -> list[Slot]:
@@ -172,7 +173,7 @@ def pruned(program: Program) -> Program:
     following = {slot.now: [slot.next, slot.after_event] for slot in program.carried}
     roots = [*program.state, *program.results, program.valid, program.step.near_edge]
     roots += [
-        *program.speeds,
+        *(node for nodes in program.gauges.values() for node in nodes),
         *program.jacobian,
         *program.readings,
         *(program.landing.results if program.landing else ()),

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 
 import sympy as sp
 
 from ..model.events import Event
 from ..model.fields import derivative, symbols_in
-from ..program.graph import Node, apply, select, sqrt
+from ..program.graph import Node, Pace, apply, select, sqrt
 from ..structure.structure import Structure
 from ..symbolic.pieces import MIDSTEP
 from ..symbolic.singular_times import STEP
@@ -19,7 +19,7 @@ _SKEWED = 0.05
 
 
 def with_speeds(program: Program) -> Program:
-    """The values of the runtime's `Speeds`.
+    """Add the runtime's `speeds`, `decays` and `couplings`, which are read with t at mid-step.
 
     A step must follow a growth, noise in proportion to its own variable, and the rates of whatever
     a Brownian bridge watches or an event displaces.
@@ -44,11 +44,24 @@ def with_speeds(program: Program) -> Program:
         """Unlike a row's sum, it does not depend on the units of the variables."""
         return abs(own(x)) + graph.total(sqrt(abs(both)) for both in mutual(x).values())
 
+    def eigenvalues(x: sp.Symbol, y: sp.Symbol) -> tuple[Node, Node]:
+        """Those of the two alone are centre ± √square."""
+        gap = 0.5 * (own(x) - own(y))
+        return 0.5 * (own(x) + own(y)), gap * gap + mutual(x)[y]
+
     def pair(x: sp.Symbol, y: sp.Symbol) -> tuple[Node, Node]:
         """The growth of the two alone, and their frequency if they turn before they decay."""
-        centre, gap = 0.5 * (own(x) + own(y)), 0.5 * (own(x) - own(y))
-        square = gap * gap + mutual(x)[y]
+        centre, square = eigenvalues(x, y)
         return centre + sqrt(square), select(-square > centre * centre, sqrt(-square), 0)
+
+    @cache
+    def decay(x: sp.Symbol) -> Node:
+        """How fast x forgets its start. A rotation or a saddle, however fast, adds nothing."""
+        rates = [-own(x)]
+        for y in mutual(x):
+            centre, square = eigenvalues(x, y)
+            rates.append(-centre - sqrt(apply("at_least", square, 0)))
+        return _largest(graph.lift(0), rates)
 
     def for_noise(x: sp.Symbol) -> Node:
         """A root is infinitely steep at 0, but there the law suffices on the drift's own scale."""
@@ -76,10 +89,18 @@ def with_speeds(program: Program) -> Program:
     pairs = [pair(x, y) for x in implicit for y in mutual(x) if x.name < y.name]
     growing, ringing = [*map(own, implicit), *(p[0] for p in pairs)], [p[1] for p in pairs]
     rates = (map(rate, damped), followed, map(rate, jolted), growing, ringing)
-    speeds = [_largest(graph.lift(0), each) for each in rates]
-    entries = (e for x in implicit for e in jacobian[x].values())
-    speeds += dict.fromkeys(value(e) for e in entries if not symbols_in(e).isdisjoint(state))
-    return replace(program, speeds=speeds) if implicit or bridged or reset else program
+    entries = dict.fromkeys(e for x in implicit for e in jacobian[x].values())
+    varying = {e: [x for x in state if x in symbols_in(e)] for e in entries}
+    couplings = [
+        (value(e), _largest(graph.lift(0), map(decay, read))) for e, read in varying.items() if read
+    ]
+    decays = dict.fromkeys(map(decay, implicit)) if couplings else {}
+    gauges = {
+        "speeds": [_largest(graph.lift(0), each) for each in rates],
+        "decays": [node for node in decays if node.pace == Pace.STATE],
+        "couplings": [node for each in dict.fromkeys(couplings) for node in each],
+    }
+    return replace(program, gauges=gauges) if implicit or bridged or reset else program
 
 
 def _displaced(structure: Structure, events: Iterable[Event]) -> list[sp.Symbol]:

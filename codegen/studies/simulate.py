@@ -1,8 +1,11 @@
 """`simulate`: a module's paths, with labels."""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import closing
 from fractions import Fraction
-from typing import Any
+from functools import lru_cache
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -11,13 +14,16 @@ from ..compiler.modules import module_of
 from ..estimators.progress import Bar
 from ..model.sde import SDE
 from ..runtime.arguments import chosen_seed, real_number, whole_number
+from .auto_steps import FIRST_STEPS, find_steps
 from .dataset import as_dataset, check_names
+from .paired_paths import Pairing
+from .step_check import walk_and_check
 
 
 def simulate(
     sde: SDE,
     T: float,
-    steps: int,
+    steps: int | Literal["auto"],
     paths: int,
     *,
     x0: Any = None,
@@ -30,14 +36,20 @@ def simulate(
     eta: str = "random",
     rtol: float | None = None,
     atol: Any = None,
+    first_step: int = 0,
     scheme: str = "nv",
     flows: str = "auto",
     progress: bool | None = None,
+    check: bool = True,
 ) -> xr.Dataset:
     """Paths as an xarray Dataset, with a variable for each state over ("path", "time").
 
     It keeps every time of the grid unless `save_at` lists some. The seed, the scheme and the
     parameters are its attributes, and a parameter that differs between paths is a coordinate.
+
+    With `check`, a few paths are also walked on a finer grid, and it warns if the steps visibly
+    bias a variable's mean or variance. `steps="auto"` takes steps that pass that check.
+
     `scheme` and `flows` are those of `compile`, and `progress` is that of `expectation`. The other
     arguments, and the paths, are those of the module's `simulate`.
 
@@ -48,20 +60,44 @@ def simulate(
     """
     module = module_of(sde, scheme, flows)
     check_names(module.STATE)
-    seed, steps, bar = chosen_seed(seed), whole_number("steps", steps, 1), Bar(progress)
-    if save_at is None:
-        save_at = _grid_times(real_number("t0", t0), real_number("T", T), steps)
+    simulator, seed, bar = module._SIMULATOR, chosen_seed(seed), Bar(progress)
+    if check not in (True, False):
+        raise TypeError(f"check must be True or False, not {check!r}")
+    if (is_auto := isinstance(steps, str)) and steps != "auto":
+        raise TypeError(f'steps must be a whole number or "auto", not {steps!r}')
+    count = FIRST_STEPS if is_auto else whole_number("steps", steps, 1)
+
+    @lru_cache(maxsize=1)
+    def times(count: int) -> Any:
+        span = real_number("t0", t0), real_number("T", T)
+        return _grid_times(*span, count) if save_at is None else save_at
+
     options = {"seed": seed, "increments": increments, "eta": eta, "rtol": rtol}
-    inputs = {"x0": x0, "params": params, "save_at": save_at, "t0": t0, "atol": atol}
-    try:
-        x = module._SIMULATOR.simulate(
-            T, steps, paths, threads=threads, progress=bar.update, **options, **inputs
-        )
-    finally:
-        bar.close()
-    settings = {"model": sde.name, "scheme": scheme, "flows": flows, "steps": steps, **options}
+    inputs = {"x0": x0, "params": params, "t0": t0, "atol": atol, "first_step": first_step}
+    run = simulator.read_run(
+        T, count, paths, save_at=times(count), threads=threads, **options, **inputs
+    )
+    for text in run.warnings:  # first, as they may be why it fails
+        warnings.warn(text, stacklevel=2)
+    pairing, verdict = Pairing(module, run, params, bar.update), None
+    with closing(bar):
+        if is_auto:
+            count, pairing, walked, verdict = find_steps(
+                pairing, lambda n: simulator.grid(run.parameters.setup, T, n, t0, times(n))
+            )
+        elif check:
+            walked, verdict = walk_and_check(pairing)
+        else:
+            walked = pairing.walk(run)
+    for text in filter(
+        None, [*walked.warnings, verdict and verdict.warning(pairing, count, is_auto)]
+    ):
+        warnings.warn(text, stacklevel=2)
+    first = run.source.first_step
+    settings = {"model": sde.name, "scheme": scheme, "flows": flows, "steps": count, **options}
     settings |= {"t0": float(t0), "T": float(T), "atol": _storable(atol)}
-    return as_dataset(module, x, save_at, params, settings)
+    settings |= {"first_step": first, "next_step": first + pairing.run.grid.steps}
+    return as_dataset(module, simulator.joined(walked.states), times(count), params, settings)
 
 
 def _grid_times(t0: float, T: float, steps: int) -> np.ndarray:

@@ -1,0 +1,118 @@
+"""Brownian paths that are walked twice: on a run's own steps, and on finer ones."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ..runtime.grid import Grid, Save
+from ..runtime.inputs import read_parameters, with_defaults
+from ..runtime.paths import NORMAL, THREE_POINT, Tolerance
+from ..runtime.simulator import Run, Simulator, Walked
+
+_MOST_TIGHTER = 9  # times a tolerance. With jumps, the work can grow as its square
+
+
+class Stretch(NamedTuple):
+    """Some steps of a run. A node is a point of its grid, counted from 0."""
+
+    first: int  # the node at which it starts
+    start: np.ndarray  # the state there, for all of the run's paths or for each
+    nodes: np.ndarray  # at which the states are kept, in order
+
+
+class Pair(NamedTuple):
+    """States of shape (path, node, coordinate)."""
+
+    coarse: np.ndarray
+    fine: np.ndarray
+    doubt: str | None  # that the module itself has of the coarse steps
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """A call of `simulate`, from which pairs are made by the kernel that it has compiled."""
+
+    module: ModuleType
+    run: Run
+    params: Any  # as the user gave them
+    progress: Callable[[float, float], None] | None = None
+
+    @property
+    def simulator(self) -> Simulator:
+        return cast(Simulator, self.module._SIMULATOR)
+
+    def walk(self, run: Run) -> Walked:
+        return self.simulator.walk(run, self.progress)
+
+    def pair(self, stretch: Stretch, paths: int, parts: int, seed: int, halvings: float) -> Pair:
+        """Walk so many paths, and again with each step in so many parts.
+
+        Adaptive steps keep their grid, and so their Brownian path. They take a smaller tolerance,
+        and even parts of every step that outnumber the run's own `halvings`.
+        """
+        run = self.sample(paths, stretch.start)
+        source = run.source._replace(seed=seed, first_step=0)
+        coarse = run._replace(grid=_divided(run.grid, stretch, 1), source=source)
+        if run.tolerance:
+            fine = coarse._replace(tolerance=_tighter(run.tolerance, parts, halvings))
+        else:
+            normals = source._replace(kind=NORMAL) if source.kind == THREE_POINT else source
+            fine = coarse._replace(grid=_divided(run.grid, stretch, parts), source=normals)
+            coarse = coarse._replace(source=source._replace(merged=parts))
+        first, second = self.walk(coarse), self.simulator.walk(fine)
+        return Pair(first.states, second.states, first.doubt)
+
+    def sample(self, paths: int, start: np.ndarray) -> Run:
+        """The run with so many paths, spread evenly over any starts and parameters that differ."""
+        run, model = self.run, self.simulator.model
+        chosen = ((np.arange(paths) + 0.5) * (run.paths / paths)).astype(int)
+        if run.parameters.sweep.size:
+            given = with_defaults(model, self.params)
+            swept = {k: np.asarray(given[k])[chosen] for k in model.defaults if np.ndim(given[k])}
+            run = run._replace(parameters=read_parameters(model, given | swept, paths))
+        return run._replace(paths=paths, start=start[chosen] if start.ndim == 2 else start)
+
+    @cached_property
+    def saved_nodes(self) -> np.ndarray:
+        """Those after the start at which the run keeps its state, in order."""
+        taken = self.run.grid.saves[: -len(Save._fields) : len(Save._fields)]
+        return taken[np.diff(taken, prepend=0) > 0]
+
+    def time_of(self, node: int) -> float:
+        runs = self.run.grid.runs
+        before = np.cumsum(runs.steps) - runs.steps
+        k = np.searchsorted(before, node, side="right") - 1
+        return float(runs.start[k] + (node - before[k]) * runs.step[k])
+
+
+def also_saving(grid: Grid, nodes: np.ndarray) -> Grid:
+    """The grid, with the states at these nodes kept after those that it keeps already."""
+    saves = grid.saves.reshape(-1, len(Save._fields))[:-1]
+    more = np.column_stack([nodes, len(saves) + np.arange(len(nodes))])
+    saves = np.insert(saves, np.searchsorted(saves[:, 0], nodes), more, axis=0)
+    return grid._replace(saves=np.append(saves, [-1, 0]))
+
+
+def _divided(grid: Grid, stretch: Stretch, parts: int) -> Grid:
+    """The grid of the stretch, with each step in equal parts."""
+    runs, nodes = grid.runs, (stretch.nodes - stretch.first) * parts
+    ends = np.cumsum(runs.steps)
+    low, high = (x.clip(stretch.first, stretch.nodes[-1]) for x in (ends - runs.steps, ends))
+    starts = runs.start + (low - (ends - runs.steps)) * runs.step
+    segments = np.column_stack([starts, runs.step / parts, (high - low) * parts])[high > low]
+    saves = np.append(np.column_stack([nodes, np.arange(len(nodes))]), [-1, 0])
+    return Grid(segments.ravel(), saves, int(nodes[-1]), ())
+
+
+def _tighter(tolerance: Tolerance, parts: int, halvings: float) -> Tolerance:
+    factor, least = min(parts**2, _MOST_TIGHTER), 2 ** math.ceil(math.log2(max(parts, halvings)))
+    return tolerance._replace(
+        relative=tolerance.relative / factor,
+        absolute=tolerance.absolute / factor,
+        least_parts=least,
+    )

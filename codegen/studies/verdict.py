@@ -1,0 +1,56 @@
+"""Why steps failed the check of `simulate`, in words for the user."""
+
+import math
+from typing import NamedTuple
+
+from .paired_paths import Pairing
+from .step_bias import Bias
+
+_AIM = 0.5  # of a visible bias, for the steps that are advised
+
+
+class Verdict(NamedTuple):
+    """It has one of the first three."""
+
+    bias: Bias | None = None
+    error: ArithmeticError | None = None  # that ended the paths of the check
+    doubt: str | None = None  # that the module has of the drift's rates, and warns of itself
+    parts: int = 0  # of each step, on the grid that showed the bias
+
+    def growth(self, pairing: Pairing) -> float:
+        """The factor on the steps that would cure the bias, at the scheme's weak order."""
+        assert self.bias is not None
+        return float(
+            max(self.bias.excess / _AIM, 4) ** (1 / min(max(pairing.module.WEAK_ORDER, 1), 2))
+        )
+
+    def warning(self, pairing: Pairing, steps: int, is_auto: bool) -> str | None:
+        if self.error:
+            return f"the steps could not be checked, as the paths of the check failed. {self.error}"
+        if not (bias := self.bias):
+            return None
+        first, last = (f"{pairing.time_of(node):.6g}" for node in bias.nodes)
+        when = f"at t = {last}" if first == last else f"from t = {first} to {last}"
+        name, share = pairing.simulator.model.state[bias.coordinate], f"{bias.share:.0%}"
+        fault = (
+            f"the {bias.statistic} of {name} {when} is too {'high' if bias.amount > 0 else 'low'} "
+            f"by about {abs(bias.amount):.2g}" + f" ({share})" * (bias.share < 10)
+        )
+        if pairing.run.tolerance:
+            return (
+                f"the adaptive steps change the law: {fault}, beside the same paths at a smaller "
+                "tolerance. Lower rtol and atol, or use more steps"
+            )
+        remedy = f'Use at least {_rounded_up(steps * self.growth(pairing))} steps, or steps="auto"'
+        if is_auto:
+            remedy = 'steps="auto" stops here, as more would take too long. Give a number, or rtol'
+        return (
+            f"{steps} steps are too few: {fault}, beside the same paths on {self.parts} times as "
+            f"many. {remedy}"
+        )
+
+
+def _rounded_up(number: float) -> int:
+    """To two digits."""
+    unit = 10 ** max(math.floor(math.log10(number)) - 1, 0)
+    return int(math.ceil(number / unit) * unit)
