@@ -1,1 +1,1 @@
-"""Seeded random problems with known answers, to test what `converged=True` promises."""
+"""Seeded random problems with known answers, to test what `expectation` and `simulate` promise."""

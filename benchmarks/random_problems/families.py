@@ -10,6 +10,7 @@ from nvsde import SDE
 
 from . import settings
 from .backward import Line
+from .closed_families import closed
 from .closed_forms import Basket, Heston, Moments, Normal, Phase, Wedge, linear_law
 from .jump_families import with_events
 from .notation_families import rewritten
@@ -376,6 +377,7 @@ _GROUPS = (
     _bounded,
     with_events,
     stiff,
+    closed,
 )
 _ORIGINALS = {family.name: family for group in _GROUPS for family in group()}
 _DERIVED = [*tabulated(_ORIGINALS), *rewritten(_ORIGINALS)]

@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from statistics import median
 from typing import Any
@@ -59,12 +59,15 @@ class Outcome:
             return "RAISED" if self.raised else "GAVE UP"
         return "WRONG" if self.wrong else "WRONG SLOPE" if self.wrong_slope else "ok"
 
+    @property
+    def notable(self) -> bool:
+        return self.verdict != "ok"
+
     def __str__(self) -> str:
         problem, found = self.problem, self.found
         head = f"{self.verdict} {problem.number} {problem.family} {problem.question}:"
         if self.raised:
-            cause = " ".join(str(found).split())
-            return f"{head} {type(found).__name__}: {cause}; {self.seconds:.2f} s | {problem}"
+            return f"{head} {cause(found)}; {self.seconds:.2f} s | {problem}"
         parts = [f"{found.value:.7g} for {problem.truth.value:.7g} ({self.miss:+.1f} tol)"]
         for name, truth in problem.slopes.items():
             slope, miss = problem.slope_in(found, name), self.slope_miss(name)
@@ -76,6 +79,11 @@ class Outcome:
         parts.append(f"{self.seconds:.2f} s, {found.method}, {steps} steps, cost {found.cost:.2g}")
         parts += [] if found.converged else found.warnings[:1]
         return f"{head} {'; '.join(parts)} | {problem}"
+
+
+def cause(error: Exception) -> str:
+    """On one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"
 
 
 def attempt(problem: Problem, **options: Any) -> Outcome:
@@ -94,6 +102,23 @@ def targets_met(outcomes: Sequence[Outcome]) -> bool:
     return enough and not any(o.wrong or o.wrong_slope for o in outcomes)
 
 
+def title_row(titles: Sequence[str]) -> str:
+    return table_row("", [*titles, "median s", "total s"], "")
+
+
+def table_row(label: str, cells: Sequence[int | str], figures: str) -> str:
+    return f"{label:32}{''.join(f'{cell:>9}' for cell in cells)}{figures}"
+
+
+def timing(seconds: Sequence[float]) -> str:
+    return f"{median(seconds):9.2f}{sum(seconds):9.0f}"
+
+
+def redraw_lines(redraws: Iterable[Sequence[str]]) -> list[str]:
+    reasons = Counter(reason for some in redraws for reason in some)
+    return [f"{count} redrawn because {reason}" for reason, count in reasons.most_common()]
+
+
 def _row(label: str, outcomes: Sequence[Outcome]) -> str:
     misses = [o.miss for o in outcomes if o.converged and not o.wrong]
     counts = [
@@ -105,9 +130,7 @@ def _row(label: str, outcomes: Sequence[Outcome]) -> str:
         sum(len(o.problem.redraws) for o in outcomes),
     ]
     rms = math.sqrt(sum(m**2 for m in misses) / len(misses)) if misses else math.nan
-    seconds = [o.seconds for o in outcomes]
-    figures = f"{rms:9.2f}{median(seconds):9.2f}{sum(seconds):9.0f}"
-    return f"{label:32}{''.join(f'{count:9}' for count in counts)}{figures}"
+    return table_row(label, counts, f"{rms:9.2f}{timing([o.seconds for o in outcomes])}")
 
 
 def summary(outcomes: Sequence[Outcome]) -> str:
@@ -116,11 +139,10 @@ def summary(outcomes: Sequence[Outcome]) -> str:
     for outcome in outcomes:
         groups[outcome.problem.family].append(outcome)
     titles = ["problems", "wrong", "slopes", "gave up", "raised", "redraws", "rms/tol"]
-    lines = [" " * 32 + "".join(f"{title:>9}" for title in [*titles, "median s", "total s"])]
+    lines = [title_row(titles)]
     lines += [_row(f"{f.kind}: {n}", groups[n]) for n, f in FAMILIES.items() if n in groups]
     lines.append(_row("all", outcomes))
-    reasons = Counter(reason for o in outcomes for reason in o.problem.redraws)
-    lines += [f"{count} redrawn because {reason}" for reason, count in reasons.most_common()]
+    lines += redraw_lines(o.problem.redraws for o in outcomes)
     share = sum(o.converged for o in outcomes) / len(outcomes)
     lines.append(f"{share:.1%} converged; targets {'met' if targets_met(outcomes) else 'MISSED'}")
     return "\n".join(lines)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import nvsde
@@ -84,6 +84,14 @@ class Claim:
 
 CALL = Claim(sp.Max(z - K, 0), kinks=(K,))
 DIGITAL = Claim(sp.Piecewise((1, z > K), (0, True)), kinks=(K,))
+
+
+class Law(NamedTuple):
+    """Of one variable at one time. The kurtosis only gives the standard error of a variance."""
+
+    mean: float
+    variance: float
+    kurtosis: float = 3
 
 
 class Solution(Protocol):

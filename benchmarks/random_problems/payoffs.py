@@ -16,6 +16,7 @@ SHARES = (0.003, 0.03)  # the range of tol, over the payoff's standard deviation
 _WORK = 3e6
 _FINE_SHARES = (3e-4, 2e-3)  # at which the devices repay their pilots
 _GENTLE = 30  # the most pace for those, and for rare events
+_LEAST_SPREAD = 0.01  # of the mean: below it, a central fourth moment is lost to rounding
 
 _STAYS = {"low": Claim(sp.S.One, below=low), "high": Claim(sp.S.One, above=high)}
 _CORRIDOR = Claim(sp.S.One, below=low, above=high)
@@ -88,6 +89,15 @@ def _strike(dice: Dice, family: Family, setting: Setting) -> Setting:
 
 def _central(dice: Dice, family: Family, setting: Setting) -> Setting:
     return _quantile(family, setting, dice.uniform(0.2, 0.8))
+
+
+def _near_mean(dice: Dice, family: Family, setting: Setting) -> Setting:
+    """For oracles that know moments, and no quantiles."""
+    solution = family.solve(Claim(z), setting)
+    mean, spread = solution.mean(setting.values, 0), math.sqrt(max(solution.variance(), 0))
+    if spread < _LEAST_SPREAD * abs(mean):
+        raise Redraw("the payoff has no spread")
+    return setting.having(K=mean + spread * dice.uniform(-1, 1))
 
 
 def _near_start(dice: Dice, family: Family, setting: Setting) -> Setting:
@@ -210,6 +220,7 @@ _WINDOW = sp.Piecewise((prize, (z > K) & (z < K2)), (0, True))
 PAYOFFS = {
     "mean": Payoff(Claim(z), _as_drawn),
     "square": Payoff(Claim((z - K) ** 2), _central),
+    "spread": Payoff(Claim((z - K) ** 2), _near_mean),
     "wave": Payoff(Claim(sp.cos(z / length)), _as_drawn),
     "call": Payoff(CALL, _strike),
     "put": Payoff(Claim(sp.Max(K - z, 0), kinks=(K,)), _near_start),

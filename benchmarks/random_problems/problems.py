@@ -2,9 +2,10 @@
 
 import hashlib
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import nvsde
@@ -17,8 +18,10 @@ from .symbols import Values, number
 from .truth import Known, verified
 
 _LEAST_SPREAD = 1e-4  # of the value: nobody asks a sampler for more than seven or eight digits
-_ATTEMPTS = 50  # a question that fails this often has a fault in its draw or its oracle
+_ATTEMPTS = 500  # a question that fails this often has a fault in its draw or its oracle
 _LEVELS = ("K", "low", "high")  # like a start, these have a scale that is not their size
+
+Drawn = TypeVar("Drawn")
 
 QUESTIONS = [(name, question) for name, family in FAMILIES.items() for question in family.questions]
 
@@ -35,6 +38,11 @@ class Problem:
     truth: Known
     slopes: dict[str, Known]
     redraws: list[str]  # why each earlier draw of this number was dropped
+
+    @classmethod
+    def restored(cls, entry: dict[str, Any]) -> Self:
+        slopes = {name: Known(**slope) for name, slope in entry["slopes"].items()}
+        return cls(**entry | {"truth": Known(**entry["truth"]), "slopes": slopes})
 
     @property
     def sde(self) -> nvsde.SDE:
@@ -78,25 +86,37 @@ class Problem:
         return f"E[{self.payoff}]; {equations}; {values} tol={self.tol:g}"
 
 
+def least_hash(number: int, pairs: Sequence[tuple[str, str]]) -> tuple[str, str]:
+    """The pair whose hash with the number is least. So a new pair takes its share of the numbers,
+    and every other number keeps its problem."""
+    return min(pairs, key=lambda pair: hashlib.sha256(repr((number, *pair)).encode()).digest())
+
+
 def question_of(number: int) -> tuple[str, str]:
-    """The family and question whose hash with the number is least. So a new question takes its
-    share of the numbers, and every other number keeps its problem."""
-    return min(QUESTIONS, key=lambda pair: hashlib.sha256(repr((number, *pair)).encode()).digest())
+    """The family, and the question."""
+    return least_hash(number, QUESTIONS)
+
+
+def first_sound(
+    draw: Callable[[Dice], Drawn], dice: Callable[[int], Dice], name: str
+) -> tuple[Drawn, list[str]]:
+    """The first draw that has a truth, and why each earlier one was dropped."""
+    redraws: list[str] = []
+    for attempt in range(_ATTEMPTS):
+        try:
+            with np.errstate(all="ignore"):  # a truth that is not finite fails its own check
+                return draw(dice(attempt)), redraws
+        except Redraw as reason:
+            redraws.append(str(reason))
+    raise RuntimeError(f"Problem {name}, has no truth: {set(redraws)}.")
 
 
 def problem(number: int) -> Problem:
     """Problem `number`, which depends on nothing else."""
     family, question = question_of(number)
-    redraws: list[str] = []
-    for attempt in range(_ATTEMPTS):
-        try:
-            with np.errstate(all="ignore"):  # a truth that is not finite fails its own check
-                drawn = _attempt(Dice(number, attempt), family, question)
-        except Redraw as reason:
-            redraws.append(str(reason))
-        else:
-            return Problem(number, family, question, *drawn, redraws)
-    raise RuntimeError(f"Problem {number}, {family} {question}, has no truth: {set(redraws)}.")
+    draw = partial(_attempt, name=family, question=question)
+    drawn, redraws = first_sound(draw, partial(Dice, number), f"{number}, {family} {question}")
+    return Problem(number, family, question, *drawn, redraws)
 
 
 def _attempt(dice: Dice, name: str, question: str) -> tuple[Values, float, Known, dict[str, Known]]:

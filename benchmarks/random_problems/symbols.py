@@ -10,11 +10,12 @@ Values = Mapping[str, float]  # by symbol name; a state's name gives its start, 
 
 x, y, t, T = sp.symbols("x y t T", real=True)
 S, C, v = sp.symbols("S C v", positive=True)
+n = sp.Symbol("n", integer=True, nonnegative=True)
 z = sp.Symbol("z", real=True)  # the one quantity that a payoff reads
 
 mu, centre, force, mix, rho, omega = sp.symbols("mu centre force mix rho omega", real=True)
 rate, sigma, length, duration, beta = sp.symbols("rate sigma length duration beta", positive=True)
-rate2, sigma2 = sp.symbols("rate2 sigma2", positive=True)
+rate2, sigma2, height = sp.symbols("rate2 sigma2 height", positive=True)
 mu2, switch = sp.symbols("mu2 switch", real=True)
 K, K2, low, high, prize, date = sp.symbols("K K2 low high prize date", real=True)
 

@@ -1,0 +1,124 @@
+"""From a number to a call of `simulate`, and the laws that its paths should have."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import nvsde
+import xarray as xr
+
+from .mesh import Array
+from .parts import Dice, Law, Redraw
+from .path_families import PATH_FAMILIES, PathFamily
+from .problems import first_sound, least_hash
+from .symbols import Values
+
+STEPPED = [(name, way) for name, family in PATH_FAMILIES.items() for way in family.steppings]
+
+PATHS = (200, 20_000)
+_WORK = 2e8  # nanoseconds that a problem may take, by its family's rough cost
+_PATHS_PER_KURTOSIS = 30  # with fewer, a sample's variance is too skewed for a normal error bar
+_LEAST_SPREAD = 1e-4  # of the mean: below it, the truths lose a variance to rounding
+
+
+class _WideDice(Dice):
+    def unit(self) -> float:
+        return self.decades(1e-6, 1e6)
+
+
+@dataclass(frozen=True)
+class PathProblem:
+    number: int
+    family: str
+    stepping: str
+    values: Values
+    steps: int | str
+    paths: int
+    options: dict[str, Any]  # of `simulate`: save_at, and any tolerances
+    truth: list[list[Law]]  # by saving time and variable
+    redraws: list[str]
+
+    @classmethod
+    def restored(cls, entry: dict[str, Any]) -> Self:
+        return cls(**entry | {"truth": [[Law(*law) for law in row] for row in entry["truth"]]})
+
+    @property
+    def sde(self) -> nvsde.SDE:
+        return PATH_FAMILIES[self.family].sde
+
+    @property
+    def scheme(self) -> str:
+        return "stiff" if self.stepping == "stiff" else "nv"
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        symbols = {"x0": self.sde.state, "params": self.sde.parameters}
+        named = {key: {s.name: self.values[s.name] for s in some} for key, some in symbols.items()}
+        return {"T": self.values["T"], **named, **self.options, "threads": 1}
+
+    def simulate(self) -> xr.Dataset:
+        """What nvsde answers, with its check."""
+        asked = {"steps": self.steps, "paths": self.paths, "seed": self.number}
+        return nvsde.simulate(self.sde, scheme=self.scheme, **asked, **self.arguments)
+
+    def rerun(self, steps: int, paths: int, seed: int) -> Array:
+        """By path, time and variable. A module's own `simulate` makes no check."""
+        module = nvsde.compile(self.sde, scheme=self.scheme)
+        return module.simulate(steps=steps, paths=paths, seed=seed, **self.arguments)
+
+    def __str__(self) -> str:
+        asked = {"steps": self.steps, "paths": self.paths, "seed": self.number}
+        arguments = asked | {"scheme": self.scheme} | self.arguments
+        listed = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
+        return f"simulate(PATH_FAMILIES[{self.family!r}].sde, {listed})"
+
+
+def stepping_of(number: int) -> tuple[str, str]:
+    """The family, and the kind of steps."""
+    return least_hash(number, STEPPED)
+
+
+def path_problem(number: int) -> PathProblem:
+    """Problem `number` of `simulate`, which depends on nothing else."""
+    family, stepping = stepping_of(number)
+    draw = partial(_attempt, family=PATH_FAMILIES[family], stepping=stepping)
+    drawn, redraws = first_sound(draw, partial(_WideDice, number), f"{number}, {family} {stepping}")
+    return PathProblem(number, family, stepping, *drawn, redraws)
+
+
+def _steps(dice: Dice, stepping: str, pace: float) -> tuple[int | str, float | None, float]:
+    """The steps, any tolerance, and about how many plain steps a path then costs."""
+    if stepping == "auto":
+        return "auto", None, 10 * pace
+    if stepping == "fixed":
+        steps = math.ceil(pace * dice.decades(0.03, 30))
+        return steps, None, steps + pace  # jumps and crossings cost the same on any grid
+    if stepping == "adaptive":
+        steps, tolerance = math.ceil(pace * dice.decades(1e-3, 1)), dice.decades(1e-5, 0.1)
+        return steps, tolerance, 3 * pace / math.sqrt(tolerance)
+    steps = math.ceil(pace * dice.decades(1e-3, 10))
+    # A stiff step has a part for each doubling of the fastest time scale, and follows some rates.
+    return steps, None, 4 * steps * math.log2(2 + pace / steps) + pace / 4
+
+
+def _attempt(dice: Dice, family: PathFamily, stepping: str) -> tuple[Any, ...]:
+    setting = family.draw(dice)
+    steps, tolerance, work = _steps(dice, stepping, max(setting.pace, 2))
+    most = min(int(_WORK / (work * family.cost)), PATHS[1])
+    if most < PATHS[0]:
+        raise Redraw("it would take too long")
+    earlier = {dice.decades(0.03, 0.99) for _ in range(int(dice.uniform(1, 4)) * dice.chance(0.3))}
+    times = [share * setting.values["T"] for share in (*sorted(earlier), 1)]
+    truth = [[Law(*map(float, law)) for law in family.laws(setting.having(T=t))] for t in times]
+    laws = [law for row in truth for law in row]
+    if not all((_LEAST_SPREAD * law.mean) ** 2 < law.variance < math.inf for law in laws):
+        raise Redraw("a variable has no spread")
+    if not all(_PATHS_PER_KURTOSIS * law.kurtosis < most for law in laws):
+        raise Redraw("its tails need too many paths")
+    least = max(PATHS[0], _PATHS_PER_KURTOSIS * max(law.kurtosis for law in laws))
+    options: dict[str, Any] = {"save_at": times}
+    if tolerance:
+        atol = [float(f"{tolerance * math.sqrt(law.variance):.2g}") for law in truth[-1]]
+        options |= {"rtol": tolerance, "atol": atol}
+    return setting.values, steps, round(dice.decades(least, most)), options, truth
