@@ -15,7 +15,7 @@ from .moment_equations import Jump, MomentEquations
 from .parts import Dice, Family, Setting
 from .symbols import force, height, length, mix, n, omega, rate, rate2, sigma, sigma2, v, x, y
 
-u, w = sp.symbols("u w", real=True)
+u, w, tally = sp.symbols("u w tally", real=True)
 gene, transcripts = sp.symbols("gene transcripts", integer=True, nonnegative=True)
 arrivals, bursts = sp.symbols("arrivals bursts", positive=True)
 
@@ -56,7 +56,7 @@ def _draw_jumping(dice: Dice) -> Setting:
     setting = _with_root(dice, _draw_scales(dice, 2e3))
     p, often = setting.values, dice.decades(0.1, 3)
     setting = setting.having(arrivals=often * p["rate2"], bursts=dice.decades(0.3, 10) * p["rate"])
-    setting = setting.having(u=abs(p["u"]), n=0, gene=0, transcripts=0)
+    setting = setting.having(u=abs(p["u"]), n=0, tally=0, gene=0, transcripts=0)
     return replace(setting, pace=setting.pace * max(often, 1))
 
 
@@ -107,10 +107,10 @@ def closed() -> list[Family]:
         v: root,
         x: (height, rate * (height * u / length - x), sigma2),
         y: _fed_by(v),
-        n: count,
+        tally: count,
         w: (height, rate * (x + y - w), 0),
     }
-    counted = Jump(bursts * v / length, {n: 1})
+    counted = Jump(bursts * v / length, {tally: 1})
     return [
         _family("linear-drive", _draw_additive, shaken, questions=("spread",)),
         _family(

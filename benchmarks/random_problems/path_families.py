@@ -46,6 +46,7 @@ class PathFamily:
     laws: Laws
     cost: float  # of a path's step, in nanoseconds, roughly
     steppings: tuple[str, ...] = STEPPINGS  # "adaptive" and "stiff" each compile a kernel more
+    local_order: float = 1.5  # of the error of one step: 1 if the noise does not commute
 
 
 def _draw_pendulum(dice: Dice) -> Setting:
@@ -145,7 +146,9 @@ def _own() -> list[PathFamily]:
     ]
 
 
-def _shared(name: str, cost: float, steppings: tuple[str, ...], laws: Laws | None) -> PathFamily:
+def _shared(
+    name: str, cost: float, steppings: tuple[str, ...], laws: Laws | None = None
+) -> PathFamily:
     family = FAMILIES[name]
     return PathFamily(name, family.sde, family.draw, laws or by_oracle(family), cost, steppings)
 
@@ -172,14 +175,14 @@ def _borrowed() -> list[PathFamily]:
         linear("fast pair", ("stiff",)),
         replace(polynomial("square-root", [centre]), draw=long_run, steppings=STEPPINGS),
         polynomial("hawkes", [centre, 1], Jump(S, {S: force, x: 1})),
-        _shared("double-well", 6, STEPPINGS, None),
-        _shared("logistic", 8, (*_ON_A_GRID, "stiff"), None),
-        _shared("trap", 4, _ON_A_GRID, None),
-        _shared("threshold", 6, _EXPLICIT, None),
-        _shared("selection", 20, _ON_A_GRID, None),
+        _shared("double-well", 6, STEPPINGS),
+        _shared("logistic", 8, (*_ON_A_GRID, "stiff")),
+        _shared("trap", 4, _ON_A_GRID),
+        _shared("threshold", 6, _EXPLICIT),
+        _shared("selection", 20, _ON_A_GRID),
         closed("linear-drive", 10, (*_ON_A_GRID, "stiff")),
         closed("square-drive", 10, STEPPINGS),
-        closed("root-drive", 20, STEPPINGS),
+        replace(closed("root-drive", 20, STEPPINGS), local_order=1),
         closed("shot-drive", 20, STEPPINGS),
         closed("switched-drive", 25, _ON_A_GRID),
         closed("gene", 20, _ON_A_GRID),

@@ -124,7 +124,8 @@ class Firing:
         values = setting.values
         nodes, cell = np.linspace(*setting.span, _NODES, retstep=True)
         reach = cell / number(self.noise**2 / 2, values)
-        decays = reach * numeric(self.drift)(values, z=nodes[1:] - cell / 2)
+        middles = nodes[1:] - cell / 2
+        decays = reach * numeric(self.drift)(values, z=middles) + 0 * middles
         moment, raw = np.ones(_NODES), []
         for k in (1, 2, 3):
             fall = _relaxed(decays, k * reach * (moment[1:] + moment[:-1]) / 2)

@@ -21,6 +21,7 @@ RESOLVED = 0.003  # the standard error at which a rerun's miss is taken for the 
 MOST_FALSE_ALARMS = 0.02
 PATIENCE = 2.0  # seconds of reruns for one warning
 
+_FAR = 1e30  # deviations: stands for what is not finite, and keeps fourth powers finite
 _STATISTICS = ("mean", "variance")
 
 
@@ -35,7 +36,7 @@ class Sample:
     @classmethod
     def of(cls, problem: PathProblem, x: Array) -> Self:
         truth = np.moveaxis(np.array(problem.truth), -1, 0)
-        standard = (x - truth[0]) / np.sqrt(truth[1])
+        standard = np.nan_to_num((x - truth[0]) / np.sqrt(truth[1]), nan=_FAR).clip(-_FAR, _FAR)
         return cls(truth, len(x), np.cumprod([standard] * 4, axis=0).sum(axis=1))
 
     def __add__(self, other: Self) -> "Sample":
@@ -49,10 +50,10 @@ class Sample:
 
     @property
     def misses(self) -> Array:
-        """Of the means and of the variances, as shares. What is not a number is infinite."""
+        """Of the means and of the variances, as shares."""
         first, second = self.sums[:2] / self.paths
         variance = (second - first**2) * self.paths / (self.paths - 1)
-        return np.nan_to_num(np.stack([first, variance - 1]) / self._sizes, nan=np.inf)
+        return np.stack([first, variance - 1]) / self._sizes
 
     @property
     def errors(self) -> Array:
@@ -62,7 +63,7 @@ class Sample:
         kurtosis = self.truth[2]
         # The second term is all that is left for a fair coin, whose kurtosis is 1.
         true = np.stack([np.ones_like(kurtosis), np.maximum(kurtosis - 1, 0) + 8 / self.paths])
-        own = np.nan_to_num(np.stack([second, fourth - second**2]))
+        own = np.stack([second, fourth - second**2])
         return np.sqrt(own.clip(true, 4 * true) / self.paths) / self._sizes
 
     @property

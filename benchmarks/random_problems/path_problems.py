@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import nvsde
 import xarray as xr
 
@@ -17,6 +18,7 @@ from .symbols import Values
 STEPPED = [(name, way) for name, family in PATH_FAMILIES.items() for way in family.steppings]
 
 PATHS = (200, 20_000)
+_TOLERANCES = (1e-5, 0.1)  # rtol, and atol over the true deviation
 _WORK = 2e8  # nanoseconds that a problem may take, by its family's rough cost
 _PATHS_PER_KURTOSIS = 30  # with fewer, a sample's variance is too skewed for a normal error bar
 _LEAST_SPREAD = 1e-4  # of the mean: below it, the truths lose a variance to rounding
@@ -87,7 +89,9 @@ def path_problem(number: int) -> PathProblem:
     return PathProblem(number, family, stepping, *drawn, redraws)
 
 
-def _steps(dice: Dice, stepping: str, pace: float) -> tuple[int | str, float | None, float]:
+def _steps(
+    dice: Dice, family: PathFamily, stepping: str, pace: float
+) -> tuple[int | str, float | None, float]:
     """The steps, any tolerance, and about how many plain steps a path then costs."""
     if stepping == "auto":
         return "auto", None, 10 * pace
@@ -95,8 +99,11 @@ def _steps(dice: Dice, stepping: str, pace: float) -> tuple[int | str, float | N
         steps = math.ceil(pace * dice.decades(0.03, 30))
         return steps, None, steps + pace  # jumps and crossings cost the same on any grid
     if stepping == "adaptive":
-        steps, tolerance = math.ceil(pace * dice.decades(1e-3, 1)), dice.decades(1e-5, 0.1)
-        return steps, tolerance, 3 * pace / math.sqrt(tolerance)
+        trials = 3 * pace  # each step is tried whole and in halves
+        affordable = (trials * family.cost * PATHS[0] / _WORK) ** family.local_order
+        tolerance = dice.decades(float(np.clip(affordable, *_TOLERANCES)), _TOLERANCES[1])
+        steps = math.ceil(pace * dice.decades(1e-3, 1))
+        return steps, tolerance, trials / tolerance ** (1 / family.local_order)
     steps = math.ceil(pace * dice.decades(1e-3, 10))
     # A stiff step has a part for each doubling of the fastest time scale, and follows some rates.
     return steps, None, 4 * steps * math.log2(2 + pace / steps) + pace / 4
@@ -104,7 +111,7 @@ def _steps(dice: Dice, stepping: str, pace: float) -> tuple[int | str, float | N
 
 def _attempt(dice: Dice, family: PathFamily, stepping: str) -> tuple[Any, ...]:
     setting = family.draw(dice)
-    steps, tolerance, work = _steps(dice, stepping, max(setting.pace, 2))
+    steps, tolerance, work = _steps(dice, family, stepping, max(setting.pace, 2))
     most = min(int(_WORK / (work * family.cost)), PATHS[1])
     if most < PATHS[0]:
         raise Redraw("it would take too long")
@@ -121,4 +128,5 @@ def _attempt(dice: Dice, family: PathFamily, stepping: str) -> tuple[Any, ...]:
     if tolerance:
         atol = [float(f"{tolerance * math.sqrt(law.variance):.2g}") for law in truth[-1]]
         options |= {"rtol": tolerance, "atol": atol}
-    return setting.values, steps, round(dice.decades(least, most)), options, truth
+    paths = most if dice.chance(0.3) else round(dice.decades(least, most))  # more show more
+    return setting.values, steps, paths, options, truth

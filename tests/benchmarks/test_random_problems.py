@@ -155,8 +155,8 @@ def test_resolutions_that_do_not_settle_give_no_truth():
 
 
 def test_few_compilations_serve_all_numbers():
-    assert len(QUESTIONS) < 170
-    assert {question_of(number) for number in range(2000)} == set(QUESTIONS)
+    assert len(QUESTIONS) < 180
+    assert {question_of(number) for number in range(2500)} == set(QUESTIONS)
 
 
 def test_a_problem_depends_on_its_number_alone_and_survives_the_file(tmp_path, monkeypatch):
