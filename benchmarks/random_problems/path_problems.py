@@ -99,7 +99,7 @@ def _steps(
         steps = math.ceil(pace * dice.decades(0.03, 30))
         return steps, None, steps + pace  # jumps and crossings cost the same on any grid
     if stepping == "adaptive":
-        trials = 3 * pace  # each step is tried whole and in halves
+        trials = 8 * pace  # each step is tried whole and in halves, and on two noises
         affordable = (trials * family.cost * PATHS[0] / _WORK) ** family.local_order
         tolerance = dice.decades(float(np.clip(affordable, *_TOLERANCES)), _TOLERANCES[1])
         steps = math.ceil(pace * dice.decades(1e-3, 1))
