@@ -18,7 +18,7 @@ from .symbols import Values, number
 from .truth import Known, verified
 
 _LEAST_SPREAD = 1e-4  # of the value: nobody asks a sampler for more than seven or eight digits
-_ATTEMPTS = 500  # a question that fails this often has a fault in its draw or its oracle
+_ATTEMPTS = 5000  # for some kinds of paths, only one draw in a hundred is cheap enough
 _LEVELS = ("K", "low", "high")  # like a start, these have a scale that is not their size
 
 Drawn = TypeVar("Drawn")
