@@ -101,28 +101,64 @@ def with_marks(value: Any) -> Any:
         return value
     found, walk = {}, sp.preorder_traversal(value)
     for node in walk:
-        if isinstance(node, random.RandomSymbol):
+        if type(node) is random.RandomSymbol:
             found[node] = _mark_for(node)
             walk.skip()
+        elif isinstance(node, random.RandomSymbol):
+            raise ModelError(
+                f"{node} is a value of a stochastic process, or a random vector or matrix, but "
+                "random variables are drawn independently. Write it in those, as in "
+                "Normal('Z', 0, sqrt(b - a)) for W(b) - W(a); for Brownian noise, use nvsde.wiener."
+            )
+        elif any(kind.__module__.startswith("sympy.stats.") for kind in type(node).__mro__):
+            raise ModelError(
+                f"{type(node).__name__}(...) of sympy.stats is unevaluated, and the random "
+                "variables in it would be drawn. Write its value, or have SymPy work that out: "
+                "by .doit(), or by E, P, variance and covariance."
+            )
     return value.xreplace(found) if found else value
 
 
 def _mark_for(variable: Any) -> Mark:
-    name, law = str(variable.symbol), getattr(variable.pspace, "distribution", variable.pspace)
-    kind = type(law).__name__.removesuffix("Distribution")
-    if kind == "Compound":  # its parameters are random too
+    name, law = _name_of(variable.symbol), getattr(variable.pspace, "distribution", None)
+    if law is None:
+        raise ModelError(
+            f"{name} has no law of its own: it is conditioned on something, or was given none. "
+            "Write it as an expression of plain random variables, such as Abs(Normal('Z', 0, 1))."
+        )
+    if _kind_of(law) == "Compound":  # its parameters are random too
         law = law.args[0]
-        kind = type(law).__name__.removesuffix("Distribution")
-    if kind in LAWS:
+    if (kind := _kind_of(law)) in LAWS:
         return Mark(Str(name), Str(kind), *map(with_marks, law.args))
-    outcomes = getattr(law, "dict", None)
-    if isinstance(outcomes, Mapping | sp.Dict) and len(outcomes) <= _MOST_OUTCOMES:
-        pairs = sorted(outcomes.items(), key=lambda pair: sp.default_sort_key(pair[0]))
+    if 0 < len(outcomes := _outcomes(law)) <= _MOST_OUTCOMES:
+        pairs = sorted(outcomes, key=lambda pair: sp.default_sort_key(pair[0]))
         return Mark(Str(name), Str(FINITE), *(with_marks(sp.S(e)) for pair in pairs for e in pair))
     raise ModelError(
         f"The law of {name}, {kind}, cannot be drawn. Use {', '.join(LAWS)}, or a finite law of "
         f"at most {_MOST_OUTCOMES} outcomes, or write it as an expression of those."
     )
+
+
+def _name_of(symbol: sp.Symbol) -> str:
+    """Dummies of one name are different symbols, so they name independent variables."""
+    return f"{symbol}_{symbol.dummy_index}" if symbol.is_Dummy else str(symbol)
+
+
+def _kind_of(law: Any) -> str:
+    return type(law).__name__.removesuffix("Distribution")
+
+
+def _outcomes(law: Any) -> list[tuple[Any, Any]]:
+    """List a finite law's outcomes with their chances; none for any other law.
+
+    The outcomes of trials may coincide, and SymPy's `dict` then loses or miscounts their chances.
+    """
+    if _kind_of(law) == "Bernoulli":
+        return [(law.succ, law.p), (law.fail, 1 - law.p)]
+    if _kind_of(law) == "Binomial" and law.n.is_Integer:
+        return [(k * law.succ + (law.n - k) * law.fail, law.pmf(k)) for k in range(law.n + 1)]
+    chances = getattr(law, "dict", None)
+    return list(chances.items()) if isinstance(chances, Mapping | sp.Dict) else []
 
 
 def marks_in(exprs: Iterable[sp.Basic]) -> list[Mark]:
