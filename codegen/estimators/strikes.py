@@ -75,7 +75,7 @@ def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarr
         if not found[symbol].size:
             raise ValueError(f"parameter {symbol.name!r} is an empty array. Give it a value")
     _check_dimensions({x: given[x.name] for x in found})
-    for axis in (-1, -2):  # as broadcasting aligns them
+    for axis in range(-max((x.ndim for x in found.values()), default=0), 0):  # as they broadcast
         check_same_labels([(x, given[x.name]) for x in found], "payoff", axis)
     try:
         return dict(zip(found, map(np.array, np.broadcast_arrays(*found.values())), strict=True))

@@ -56,13 +56,13 @@ def real_array(name: str, value: Any) -> np.ndarray:
             isinstance(x, str | bytes | None) for x in array.flat
         ):
             array = array.astype(float)
-        if array.dtype.kind not in "fiub" or np.ma.is_masked(value):
+        if array.dtype.kind not in "fiub":
             raise TypeError
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a rectangular array of real numbers") from None
     array = np.require(array, float, ("C", "W", "A"))
     if array.size and not (math.isfinite(array.min()) and math.isfinite(array.max())):
-        raise ValueError(f"{name} must be finite, but holds NaN or an infinity")
+        raise ValueError(f"{name} must be finite, but holds NaN, an infinity or a masked entry")
     return array
 
 

@@ -11,10 +11,12 @@ import numpy as np
 from .arguments import by_name, number_or_sweep, real_array
 from .description import Model, Setup
 from .labels import (
+    axes_of,
     check_same_labels,
     in_named_order,
     label_name,
     labelled_items,
+    paths_first,
 )
 from .layout import array_name
 
@@ -126,7 +128,13 @@ def check_correlation(triangle: Sequence[Any]) -> None:
 def check_path_labels(model: Model, x0: Any, params: Any) -> None:
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
-    check_same_labels([item for item in items if label_name(item[0]) not in model.tables], "path")
+    swept = [
+        (key, paths_first(value))
+        for key, value in items
+        if (name := label_name(key)) not in model.tables
+        and not (model.layout and axes_of(value) and model.layout.is_shared(name, value))
+    ]
+    check_same_labels(swept, "path")
 
 
 def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
@@ -134,7 +142,7 @@ def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
         return list(x0)
     if isinstance(x0, list | tuple) and not {*map(type, x0)} <= {float, int, list, np.ndarray}:
         return [in_named_order("a row of x0", row, state) for row in x0]
-    return x0
+    return paths_first(x0)
 
 
 def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.ndarray:

@@ -32,8 +32,29 @@ def is_sparse(value: Any) -> bool:
     return hasattr(value, "toarray")
 
 
+def _holds_arrays(value: Any) -> bool:
+    """Whether it is a list of rows, which may each have labels or a mask."""
+    return isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int, complex}
+
+
 def dense_array(value: Any) -> np.ndarray:
-    return np.asarray(value.toarray() if is_sparse(value) else value)
+    """Convert to a plain array. A masked entry has no value, so it becomes NaN."""
+    return np.asarray(_unmasked(value))
+
+
+def _unmasked(value: Any) -> Any:
+    if _holds_arrays(value):
+        return list(map(_unmasked, value))
+    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+        return np.where(value.mask, np.nan, value.data) if value.mask.any() else value
+    return value.toarray() if is_sparse(value) else value
+
+
+def axes_of(value: Any) -> list[Any]:
+    """List the index of each axis of pandas' or xarray's data. Other data have none."""
+    if hasattr(value, "dims") and hasattr(value, "get_index"):
+        return [value.get_index(name) for name in value.dims]
+    return list(value.axes) if is_labelled(value) else []
 
 
 def standard_form(value: Any) -> Any:
@@ -95,21 +116,28 @@ def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
 
 def in_index_order(what: str, value: Any, axes: int) -> np.ndarray:
     """An array's entries are numbered, so any labels on its last axes must be those numbers."""
+    if _holds_arrays(value):
+        return np.array([in_index_order(what, row, axes) for row in value])
     array = dense_array(value)
-    if array.ndim in (1, 2) and is_labelled(value := standard_form(value)):
-        for axis in range(array.ndim)[-axes:]:
-            places = label_places(what, list(value.axes[axis]), range(array.shape[axis]))
-            array = array.take(places, axis)
+    for axis, labels in list(enumerate(axes_of(value)))[-axes:]:
+        array = array.take(label_places(what, list(labels), range(len(labels))), axis)
     return array
+
+
+def paths_first(value: Any) -> Any:
+    """Move an axis that is named "path" to the front, where a sweep has it."""
+    if "path" in getattr(value, "dims", ()):
+        return value.transpose("path", ...)
+    return value.T if getattr(getattr(value, "columns", None), "name", None) == "path" else value
 
 
 def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0) -> None:
     """These values are paired by position, so any labels that they have on this axis must agree."""
     axes = {}
     for key, given in items:
-        value = standard_form(given) if getattr(given, "ndim", 0) in (1, 2) else given
-        if is_labelled(value) and value.ndim >= -axis and len(value.axes[axis]) > 1:
-            axes[key] = value.axes[axis]
+        own = axes_of(given) if getattr(given, "ndim", 0) else []
+        if -len(own) <= axis < len(own) and len(own[axis]) > 1:
+            axes[key] = own[axis]
     if not (labelled := [key for key, labels in axes.items() if has_labels(labels)]):
         return
     first = labelled[0]

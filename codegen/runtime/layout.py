@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .labels import dense_array, in_index_order, label_name, labelled_items
+from .labels import (
+    dense_array,
+    in_index_order,
+    in_named_order,
+    label_name,
+    labelled_items,
+    paths_first,
+)
 
 
 def entry_name(array: str, index: Sequence[int]) -> str:
@@ -21,6 +28,12 @@ def array_name(entry: str) -> str:
 
 def part_names(name: str) -> tuple[str, str]:
     return f"re({name})", f"im({name})"
+
+
+def _row_in_order(row: Any, names: Sequence[str], reals: Sequence[str]) -> Any:
+    """A row of x0 may be labelled with the user's variables, or with their real parts."""
+    by_parts = (items := labelled_items(row, names)) is not None and len(items) == len(reals)
+    return in_named_order("a row of x0", row, reals if by_parts else names)
 
 
 class Layout(NamedTuple):
@@ -49,7 +62,7 @@ class Layout(NamedTuple):
                 yield from self._reals(entry_name(name, index), array[index])
         elif name in self.complex:
             try:
-                number = np.asarray(value, complex)
+                number = dense_array(value).astype(complex)
             except (TypeError, ValueError):
                 raise TypeError(f"{name!r} must be a complex number, not {value!r}") from None
             yield from zip(part_names(name), (number.real[()], number.imag[()]), strict=True)
@@ -58,7 +71,7 @@ class Layout(NamedTuple):
 
     def _array(self, name: str, value: Any) -> np.ndarray:
         """With any axis of paths last."""
-        shape = self.shapes[name]
+        shape, value = self.shapes[name], paths_first(value)
         array = dense_array(value)
         is_column = shape[1:] == (1,)  # which may be given flat
         for fitting in (shape, shape[:-1]) if is_column else (shape,):
@@ -71,6 +84,10 @@ class Layout(NamedTuple):
             f"{name!r} has shape {array.shape}, but the model's has {shape}. Indices count from 0, "
             "and an IndexedBase without shape= ends at the last entry that is used"
         )
+
+    def is_shared(self, name: str, value: Any) -> bool:
+        """Whether this value of an array has no axis of paths."""
+        return name in self.shapes and self._array(name, value).shape == self.shapes[name]
 
     def _columns(self, state: Sequence[str]) -> dict[str, list[int]]:
         """Each variable as the user wrote it, with its places in the real state."""
@@ -98,7 +115,11 @@ class Layout(NamedTuple):
         columns = self._columns(state)
         if len(columns) == len(state) or given is None or isinstance(given, Mapping):
             return given
-        values = np.atleast_1d(np.squeeze(given) if hasattr(given, "is_Matrix") else given)
+        if isinstance(given, list | tuple):
+            given = [_row_in_order(row, list(columns), state) for row in given]
+        values = np.atleast_1d(
+            np.squeeze(given) if hasattr(given, "is_Matrix") else dense_array(given)
+        )
         if values.shape[-1] != len(columns):
             return given
         values, found = values.astype(complex), np.zeros((*values.shape[:-1], len(state)))

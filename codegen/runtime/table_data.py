@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,8 +17,11 @@ _KNOT_ROUNDING = 1e-6  # a label and its knot may differ by a trip through float
 def table_arrays(name: str, arguments: Sequence[str], given: Any) -> list[np.ndarray]:
     """The knots of each axis, then the values. `arguments` are the symbols that it is read at."""
     what = f"table {name!r}"
+    if bare := [axis for axis in getattr(given, "dims", ()) if axis not in given.coords]:
+        raise ValueError(f"{what} has no coordinate for {bare[0]!r}. Assign its knots to that axis")
     if is_labelled(given := standard_form(given)):
         values = _oriented(what, given, arguments)
+        _check_not_row_numbers(what, values)
         grids = [_knots_of(what, axis) for axis in values.axes]
     elif isinstance(given, list | tuple) and len(given) == len(arguments) + 1:
         *grids, values = map(standard_form, given)
@@ -62,12 +66,28 @@ def _numbers(axis: Any) -> np.ndarray | None:
         return None
 
 
+def _check_not_row_numbers(what: str, data: Any) -> None:
+    """Refuse an index that pandas made up, or what `dropna` or a filter has left of one.
+
+    Its type does not tell: pandas 3 makes a RangeIndex of the keys 0, 1, 2, and `dropna` a plain
+    index of row numbers. The names do. A column of a frame has one and its row numbers have none,
+    while a Series made from a dict has no name, and `set_index` and `pivot` name the index.
+    """
+    if any(axis.name is not None or axis.dtype.kind != "i" for axis in data.axes):
+        return
+    fix = "Label it with its knots, by set_index or as floats, or give (knots, values)"
+    rows = data.index
+    if data.ndim == 2:
+        if all(hasattr(axis, "step") and axis.start == 0 and axis.step == 1 for axis in data.axes):
+            raise ValueError(f"{what} is labelled 0, 1, 2, ..., as pandas does by default. {fix}")
+    elif data.name is not None and len(rows) and rows.min() >= 0:
+        text = f"{what} is a column whose index {list(rows)!r:.60} has no name"
+        if 2 * len(rows) > rows.max():  # at least half of a frame's rows
+            raise ValueError(f"{text} and numbers its rows, as pandas does by default. {fix}")
+        warnings.warn(f"{text}. It is read as knots, but may be row numbers. {fix}", stacklevel=2)
+
+
 def _knots_of(what: str, axis: Any) -> np.ndarray:
-    if hasattr(axis, "step") and not has_labels(axis):  # a RangeIndex
-        raise ValueError(
-            f"{what} is labelled 0, 1, 2, ..., as pandas does by default. Label it with its knots, "
-            "as floats, or give them beside it: (knots, values)"
-        )
     if (knots := _numbers(axis)) is None:
         raise ValueError(
             f"{what} has labels such as {axis[-1]!r}, but its knots must be numbers. Convert them, "
@@ -95,6 +115,8 @@ def _knot_order(axis: Any, grid: Any) -> np.ndarray | None:
         return None
     if is_labelled(grid) and axis.equals(grid.index):  # two columns of one frame
         return np.arange(len(grid))
+    if is_labelled(grid) and axis.is_unique and set(axis) == set(grid.index):  # and one was sorted
+        return np.asarray(axis.get_indexer(grid.index))
     if (labels := _numbers(axis)) is not None:
         order, knots = np.argsort(labels), np.asarray(grid, float)
         if np.allclose(labels[order], knots, rtol=_KNOT_ROUNDING, atol=0):
@@ -102,6 +124,4 @@ def _knot_order(axis: Any, grid: Any) -> np.ndarray | None:
     is_calendar = axis.dtype.kind in "mM" and axis.is_monotonic_increasing  # knots in another unit
     if is_calendar or not has_labels(axis):
         return np.arange(len(grid))
-    if is_labelled(grid) and axis.is_unique and set(axis) == set(grid.index):
-        return np.asarray(axis.get_indexer(grid.index))
     return None
