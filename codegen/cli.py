@@ -10,6 +10,7 @@ from .commands import cache, check, estimate, generate
 from .commands.ending import BadInput, ExitStatus
 from .commands.terminal import remark, show, stdout_diverted
 from .model.errors import ModelError
+from .model.spelling import for_print
 
 COMMANDS = {"check": check, "generate": generate, "estimate": estimate, "cache": cache}
 
@@ -36,8 +37,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     return ending.status
 
 
+class _Parser(argparse.ArgumentParser):
+    def format_help(self) -> str:
+        return for_print(super().format_help())
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="nvsde",
         description="A compiler for stochastic differential equations.",
         epilog="Exit status: 0 holds, 1 fails, 2 bad input, 3 undecided, 4 unexpected error.",

@@ -17,6 +17,7 @@ from ..model.expressions import listing
 from ..model.fields import size
 from ..model.latex import formula, printable, text
 from ..model.sde import SDE
+from ..model.spelling import for_print
 from .report import FieldEntry, Report, field_label
 from .verdict import Verdict
 from .witness import Witness
@@ -69,7 +70,7 @@ def as_text(report: Report) -> str:
         file=out, width=width, color_system=None, force_jupyter=False, legacy_windows=False
     )
     console.print(table)
-    return out.getvalue().rstrip("\n")
+    return for_print(out.getvalue().rstrip("\n"))
 
 
 def as_latex(report: Report) -> str:

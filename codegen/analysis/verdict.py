@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from sympy.core.function import AppliedUndef
 
 from ..model.sde import SDE
+from ..model.spelling import for_print
 from ..structure.commutativity import Obstacle, exactness_obstacle, noise_obstacle, readings
 from ..structure.drifts import noise_discontinuities
 from .conditions import Substitution, find_conditions
@@ -41,7 +42,7 @@ class Verdict:
 
     def __str__(self) -> str:
         word = {True: "holds", False: "fails", None: "undecided"}[self.holds]
-        return f"{word}: {self.reason}"
+        return for_print(f"{word}: {self.reason}")
 
 
 def commutativity(sde: SDE) -> Verdict:

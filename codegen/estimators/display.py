@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..model.spelling import for_print
 from ..model.tables import Table
 from .figures import subplots
 from .wrt import title_of
@@ -40,6 +41,7 @@ def as_text(found: "Estimate") -> str:
         *slopes,
         *(("warning", text) for text in found.warnings),
     ]
+    rows = [(for_print(label), for_print(text)) for label, text in rows]
     width = max(len(label) for label, _ in rows)
     return "\n".join(f"{label:{width}}  {text}" for label, text in rows)
 

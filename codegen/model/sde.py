@@ -32,6 +32,7 @@ from .fields import size
 from .latex import model_latex
 from .nesting import refusing_deep_nesting
 from .notation import Notation, Reader, vector_equations
+from .spelling import for_print
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -188,9 +189,8 @@ class SDE:
         )
 
     def __str__(self) -> str:
-        return "\n".join(
-            [*(equation(self, i) for i in range(len(self.state))), *map(str, self.events)]
-        )
+        equations = (equation(self, i) for i in range(len(self.state)))
+        return for_print("\n".join([*equations, *map(str, self.events)]))
 
     def _repr_latex_(self) -> str:
         return model_latex(self)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..estimators.figures import literal, subplots
+from ..model.spelling import for_print
 
 Z_95 = 1.959963984540054
 
@@ -51,7 +52,7 @@ class Convergence:
                 local = f"{fall / math.log(count / self.steps[k - 1]):.2f}"
             numbers = f"{count:>7} {self.errors[k]:>11.3e} {self.stderrs[k]:>11.1e} {local:>6}"
             lines.append(f"{numbers}  {_REMARKS[self.status[k]]}".rstrip())
-        return "\n".join([*lines, self._conclusion()])
+        return for_print("\n".join([*lines, self._conclusion()]))
 
     def _conclusion(self) -> str:
         if self.interval:
