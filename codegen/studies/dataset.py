@@ -1,7 +1,10 @@
 """Paths as an xarray Dataset, which records how they were made."""
 
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
+from functools import partialmethod
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +19,23 @@ from ..runtime.layout import Layout, entry_name
 
 _AXES = ("path", "time")
 _XARRAYS_OWN = "coordinates"  # an attribute that it writes to a file
+
+
+class Dataset(xr.Dataset):
+    """A Dataset that saves itself by h5netcdf.
+
+    xarray prefers netCDF4 where that is installed, but it refuses complex numbers and names that
+    begin with a backslash. Other data stay a plain Dataset, since `xarray.testing` compares types.
+    """
+
+    __slots__ = ()
+
+    to_netcdf = partialmethod(xr.Dataset.to_netcdf, engine="h5netcdf")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a plain Dataset, which loads without nvsde."""
+        coordinates = {name: self.variables[name] for name in self.coords}
+        return xr.Dataset, ({name: self.variables[name] for name in self}, coordinates, self.attrs)
 
 
 def check_names(state: Sequence[str]) -> None:
@@ -44,9 +64,17 @@ def as_dataset(
     }
     coordinates |= {name: ("path", values) for name, values in _apart(swept, _AXES).items()}
     attributes = {name: value for name, value in settings.items() if value is not None}
-    return xr.Dataset(
-        variables, coordinates, attributes | _apart(shared, [*settings, _XARRAYS_OWN])
-    )
+    attributes |= _apart(shared, [*settings, _XARRAYS_OWN])
+    names = [*variables, *coordinates, *attributes]
+    suits_netcdf4 = not np.iscomplexobj(x) and all(map(_is_netcdf_name, names))
+    kind = xr.Dataset if suits_netcdf4 or not find_spec("netCDF4") else Dataset
+    return kind(variables, coordinates, attributes)
+
+
+def _is_netcdf_name(name: str) -> bool:
+    """Whether netCDF's C library stores this name as it is."""
+    starts_well = name[:1].isalnum() or name[:1] == "_" or not name[:1].isascii()
+    return starts_well and name == unicodedata.normalize("NFC", name).rstrip()
 
 
 def _apart(parameters: Mapping[str, Any], taken: Sequence[str]) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """`nvsde.simulate`: the module's paths, with labels that survive a file."""
 
+import pickle
+
 import numpy as np
 import nvsde
 import pytest
@@ -13,7 +15,7 @@ x, t, eta = sp.symbols("x t eta", real=True)
 
 def stored(data, folder):
     data.to_netcdf(folder / "paths.nc")
-    return xr.load_dataset(folder / "paths.nc")
+    return xr.load_dataset(folder / "paths.nc", engine="h5netcdf")
 
 
 def test_it_labels_the_modules_paths_and_a_file_keeps_them(tmp_path):
@@ -58,6 +60,18 @@ def test_arrays_tables_complex_numbers_and_the_largest_seed_go_to_a_file(tmp_pat
     assert data.x.dtype == float and data.attrs["seed"] == 2**64 - 1
     np.testing.assert_array_equal(data.attrs["A"], [np.nan, 2, np.nan, np.nan])
     assert list(data.attrs["rate"]) == [3, 3] and list(data.attrs["rate knots 0"]) == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")  # as netCDF4 is imported
+def test_names_in_latex_go_to_a_file_whichever_library_xarray_prefers(tmp_path):
+    theta, alpha, omega = sp.symbols(r"\theta \alpha \omega", real=True)
+    model = SDE(theta, alpha + omega, 0, x0=0)
+    data = nvsde.simulate(model, 1, 2, 2, params={alpha: 1, omega: [2, 3]})
+    for part in data, data.isel(time=[-1]):
+        part.to_netcdf(tmp_path / "paths.nc")
+        assert xr.load_dataset(tmp_path / "paths.nc").identical(part)
+    pickled = pickle.dumps(data)
+    assert b"nvsde" not in pickled and pickle.loads(pickled).identical(data)
 
 
 def test_progress_shows_when_asked_and_changes_no_bit(capsys):
