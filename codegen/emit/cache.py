@@ -20,6 +20,7 @@ from typing import Any
 import platformdirs
 
 from ..runtime.folders import made_private
+from ..runtime.interrupts import interruptible
 from ..runtime.watch import DomainError
 from .files import write_atomically
 
@@ -98,7 +99,7 @@ def cached_module(request: str | None, render: Callable[[], str]) -> ModuleType:
     Without a request to name it, the source is written each time and stands for itself.
     """
     if request is None:
-        with _lock:
+        with _lock, interruptible():
             source = render()
         return cached_module(source, lambda: source)
     name = _PREFIX + hashlib.sha256(f"{_own_digest()}{request}".encode()).hexdigest()[:32]
@@ -113,7 +114,8 @@ def module_from(name: str, source: str) -> ModuleType:
 def _load(name: str, render: Callable[[], str]) -> ModuleType:
     with _lock:
         if name not in sys.modules:
-            sys.modules[name] = _executed(name, *_stored(name, render))
+            with interruptible():
+                sys.modules[name] = _executed(name, *_stored(name, render))
         return sys.modules[name]
 
 

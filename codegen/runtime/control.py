@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 
 from .lanes import (
     BUILDERS,
@@ -28,6 +28,7 @@ from .lanes import (
     spread,
     vector_of,
 )
+from .scratch import OPAQUE_POINTERS, scratch_array
 
 
 @contextmanager
@@ -56,10 +57,6 @@ def repeat_while(condition: Callable[[], Lanes]) -> Iterator[None]:
     yield
     builder().branch(test)
     builder().position_at_end(done)
-
-
-# LLVM has only opaque pointers from version 17 on. Older ones serve Numba 0.60 and 0.61.
-OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
 
 
 class Memory:
@@ -110,13 +107,10 @@ class Memory:
 
 
 class Rows:
-    """Scratch rows of lanes on the stack. LLVM keeps them in registers where it can."""
+    """Scratch rows of lanes. LLVM keeps them in registers where it can."""
 
     def __init__(self, count: int, width: int, kind: Any = FLOAT) -> None:
-        with builder().goto_entry_block():
-            block = builder().alloca(ir.ArrayType(kind, max(count, 1) * width))
-            block.align = 64
-            self.memory = Memory(block, kind)
+        self.memory = Memory(scratch_array(kind, max(count, 1) * width), kind)
         self.count, self.width = count, width
 
     def __getitem__(self, row: Lanes | int) -> Lanes:

@@ -21,9 +21,13 @@ import numba
 from numba.extending import intrinsic
 
 from .control import Memory
+from .interrupts import interruptible
 from .lanes import BUILDERS, MASK, Lanes, lift
 from .machine_code import machine_code_cache
+from .scratch import scratch_space
 from .target import JIT_DISABLED, processor, warn_without_fma
+
+_NO_MEMORY = "no memory is left for the work arrays of this model's step. Use fewer threads"
 
 
 def _refuse_without_jit(*_: Any) -> None:
@@ -51,9 +55,14 @@ def staged(body: Callable[..., Lanes | None]) -> Any:
                 arguments.append(Memory(data, context.get_data_type(kind.dtype), kind.mutable))
             else:
                 arguments.append(Lanes(value))
+
+        def out_of_memory() -> None:
+            context.call_conv.return_user_exc(builder, MemoryError, (_NO_MEMORY,))
+
         BUILDERS.append(builder)
         try:
-            result = body(*arguments)
+            with scratch_space(out_of_memory):
+                result = body(*arguments)
             return lift(True if result is None else result, MASK).value
         finally:
             BUILDERS.pop()
@@ -112,7 +121,7 @@ class Kernel:
     def __call__(self, job: tuple[Any, ...]) -> None:
         if self.dispatcher is None:
             _refuse_without_jit()
-            with self.lock:
+            with self.lock, interruptible():
                 warn_without_fma()
                 self.dispatcher = self.dispatcher or self._compile(job)
         self.dispatcher(self.flattened(job))
@@ -127,8 +136,9 @@ class Kernel:
         namespace = {"__name__": "numba", "_body": body}
         function = FunctionType(_launch.__code__, namespace, name)
         function.__qualname__ = name
-        with contextlib.suppress(Exception):  # a Numba whose private parts differ
-            # Kernels allocate nothing, and without Numba's allocator they load sooner.
+        # The first try fails on a Numba whose private parts differ, but Ctrl-C must end both.
+        with contextlib.suppress(Exception), interruptible():
+            # Kernels make no Numba arrays, and without its allocator they load sooner.
             dispatcher = numba.njit(nogil=True, fastmath=False, _nrt=False)(function)
             with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to trust
                 dispatcher._cache = machine_code_cache(function)
