@@ -7,6 +7,7 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.matrices.expressions.matexpr import MatrixElement
 
@@ -62,6 +63,8 @@ def read_formula(value: Any, where: str) -> sp.Expr:
             f"{where} is the string {value!r}, and strings are never evaluated. "
             "Make symbols with sympy.symbols and write the expression in Python."
         )
+    if value is np.ma.masked:  # SymPy would read it as 0
+        raise ModelError(f"{where} is masked. Give it a value, as by the array's filled().")
     try:
         expr = sp.sympify(value, strict=True)
     except sp.SympifyError:

@@ -110,12 +110,15 @@ def with_marks(value: Any) -> Any:
                 "random variables are drawn independently. Write it in those, as in "
                 "Normal('Z', 0, sqrt(b - a)) for W(b) - W(a); for Brownian noise, use nvsde.wiener."
             )
-        elif any(kind.__module__.startswith("sympy.stats.") for kind in type(node).__mro__):
+        elif str(type(node).__module__).startswith("sympy.stats."):  # a Function's may be None
             raise ModelError(
                 f"{type(node).__name__}(...) of sympy.stats is unevaluated, and the random "
                 "variables in it would be drawn. Write its value, or have SymPy work that out: "
                 "by .doit(), or by E, P, variance and covariance."
             )
+    if len(set(marks := list(found.values()))) < len(marks):  # their symbols' assumptions differ
+        twice = max(marks, key=marks.count)
+        raise ModelError(f"Two different random variables have one name: {twice}. Rename one.")
     return value.xreplace(found) if found else value
 
 

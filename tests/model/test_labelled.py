@@ -126,3 +126,11 @@ def test_analyze_takes_a_series_of_parameters():
     sde = SDE([x, y], [0, b], [[a * y, 0], [0, 1]])
     assert nvsde.analyze(sde, pd.Series({"b": 1.0, "a": 0.0})).commutativity.holds
     assert not nvsde.analyze(sde, pd.Series({"b": 0.0, "a": 1.0})).commutativity.holds
+
+
+def test_a_masked_entry_is_not_read_as_zero():
+    state, masked = sp.symbols("p q"), np.ma.masked_equal([1.0, 2.0], 2)
+    with pytest.raises(ModelError, match="drift for q is masked"):
+        SDE(state, masked, [])
+    with pytest.raises(ModelError, match="is masked"):
+        SDE(state, [0, 0], [], x0=masked)

@@ -31,6 +31,7 @@ dN = poisson("dN", rate=1)
         (stats.DiscreteMarkovChain("C", [0, 1], sp.eye(2))[1], "stochastic process"),
         (stats.given(J, J > 0), "conditioned"),
         (stats.given(D, D > 3), "conditioned"),
+        (J - stats.Normal(sp.Symbol("J", real=True), 1, 2), "one name"),
         (PAIR[0] - PAIR[1], "random vector"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
