@@ -15,6 +15,7 @@ OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
 
 # A thread may have only 1 MB of stack, and the registers that LLVM spills need most of that.
 _STACK_BYTES = 2**17
+_SPILLED_NUMBERS = 2**16  # half a megabyte; the rest of a step near the size limit spills 0.3
 _CACHE_LINE = 64
 
 
@@ -95,3 +96,8 @@ def scratch_array(kind: Any, count: int) -> Any:
         block = builder().alloca(ir.ArrayType(kind, count))
     block.align = _CACHE_LINE
     return block
+
+
+def widest_holding(vectors: int) -> int:
+    """Return the most lanes, a power of 2, at which so many spilled vectors fit on the stack."""
+    return 2 ** (max(_SPILLED_NUMBERS // vectors, 1).bit_length() - 1)

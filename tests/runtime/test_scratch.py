@@ -10,6 +10,8 @@ import pytest
 from nvsde.runtime.control import Rows, repeat
 from nvsde.runtime.jit import staged
 from nvsde.runtime.lanes import to_float
+from nvsde.runtime.scratch import widest_holding
+from nvsde.runtime.target import WIDEST
 
 ON_ONE_MEGABYTE = """
 import threading
@@ -59,6 +61,11 @@ def test_arrays_of_more_than_any_stack_work_and_are_freed():
 def test_arrays_of_more_than_any_memory_raise_an_error():
     with pytest.raises(MemoryError, match="work arrays"):
         summing(2, 2**58)(1, np.zeros(1))
+
+
+def test_a_sweep_of_very_many_parameters_takes_fewer_lanes():
+    assert widest_holding(500) >= WIDEST
+    assert [widest_holding(n * (n - 1) // 2) for n in (100, 200, 500)] == [8, 2, 1]
 
 
 @pytest.mark.slow
