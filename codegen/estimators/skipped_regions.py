@@ -95,7 +95,7 @@ def _skips(pilot: Pilot, gap: sp.Expr, kept: np.ndarray) -> np.ndarray:
 
 def _halves(points: np.ndarray) -> np.ndarray:
     """By de Casteljau's rule. Each curve's two halves lie side by side."""
-    first, second = [], []
+    first, second = list[np.ndarray](), list[np.ndarray]()
     while len(points):
         first, second = [*first, points[0]], [points[-1], *second]
         points = (points[:-1] + points[1:]) / 2

@@ -7,11 +7,13 @@ from sympy.core.relational import Relational
 from sympy.logic.boolalg import to_nnf
 
 from ..model.errors import ModelError
-from ..model.fields import symbols_in
+from ..model.fields import derivative, symbols_in
 from ..payoffs.barriers import Barrier, barriers
 from ..program.graph import Node
 from ..program.translate import Translator
 from ..structure.structure import Structure
+
+_STEPS = (sp.floor, sp.ceiling, sp.sign, sp.Heaviside)
 
 EdgeTest = Callable[[Barrier, bool], Node]
 """Whether a path is past an edge, given whether its inequality includes the edge itself."""
@@ -21,6 +23,31 @@ def edges_of(structure: Structure, conditions: Sequence[sp.Basic]) -> list[Barri
     """Each once. A path is inside an inequality when it has broken one of its barriers."""
     tests = (test for each in conditions for test in sp.ordered(_normal(each).atoms(Relational)))
     return list(dict.fromkeys(edge for test in tests for edge in _edges(structure, test)))
+
+
+def regions_in(structure: Structure, condition: sp.Basic) -> list[list[Barrier]]:
+    """The edges of each conjunction in it that has several."""
+    conjunctions = sp.ordered(_normal(condition).atoms(sp.And))
+    return [sides for each in conjunctions if len(sides := edges_of(structure, [each])) > 1]
+
+
+def moving_in(structure: Structure, e: sp.Basic) -> list[sp.Symbol]:
+    """Its symbols that change within a step."""
+    moving, sde = {*structure.flowing, structure.sde.time}, structure.sde
+    return [x for x in (*sde.state, sde.time) if x in moving and x in symbols_in(e)]
+
+
+def is_straight(structure: Structure, e: sp.Expr) -> bool:
+    """Whether it is linear in all that changes within a step."""
+    slopes = [derivative(e, x) for x in moving_in(structure, e)]
+    return not moving_in(structure, sp.Tuple(*slopes, *steps_in(e)))
+
+
+def steps_in(e: sp.Expr) -> list[sp.Expr]:
+    """Parts that are constant wherever it does not jump."""
+    teeth = [sp.floor(part.args[0] / part.args[1]) for part in e.atoms(sp.Mod)]
+    teeth += [sp.floor(part.args[0]) for part in e.atoms(sp.frac)]
+    return list(sp.ordered([*e.atoms(*_STEPS), *teeth]))
 
 
 def _normal(condition: sp.Basic) -> sp.Basic:

@@ -12,12 +12,13 @@ from ..model.marks import drawn
 from ..payoffs.barriers import Barrier
 from ..payoffs.span import Span
 from ..payoffs.surface import onto, with_noise
-from ..program.graph import Node, Pace, clamp, override, select
+from ..program.graph import Node, Pace, apply, clamp, override, select
 from ..program.translate import Translator
 from ..program.traversal import substitute
 from ..schemes.stage import Stage, State
 from ..steps.carried import LOG_OF_LARGEST
 from ..steps.program import Landing, Program, Slot
+from ..structure.runaways import runaways
 from ..symbolic.pieces import MIDSTEP
 from ..symbolic.singular_times import STEP
 from .crossing import first_crossing
@@ -136,6 +137,9 @@ def _outcomes(
         direction = with_noise(stage, edge.height, now)
         # Along the drift, a path that only grazes the edge would move far: a step is the limit.
         most = graph.lift(math.inf) if direction else 4 * abs(stage.t - stage.constants[MIDSTEP])
+        for x, runaway in () if direction else runaways(stage.sde).items():
+            if x in symbols_in(edge.height):  # whose speed holds for no longer than this
+                most = apply("at_most", most, 1 / abs(stage.at(now)(runaway.rate)))
         found = onto(stage, edge, now, direction or drift, most)
         outcomes.append({x: found[x] for x in direction or drift})
     return outcomes, lawful

@@ -4,15 +4,16 @@ The voltage of an exponential or quadratic integrate-and-fire neuron is one. No 
 rate, so the step that meets the event's condition follows it instead.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from functools import lru_cache
 from typing import NamedTuple
 
 import sympy as sp
 from sympy.core.relational import Relational
 
-from ..model.fields import derivative, symbols_in
+from ..model.fields import derivative, symbols_in, with_readers
 from ..model.sde import SDE
+from ..symbolic.signs import sign_in
 
 _EXPONENTIAL = 1000  # stands for the degree of exp, so that a quotient of two has the degree 0
 
@@ -37,29 +38,44 @@ def runaways_into(sde: SDE, condition: sp.Basic) -> dict[sp.Symbol, Runaway]:
     """The variables that can blow up in the direction of this condition."""
     found = {}
     for x, drift in zip(sde.state, sde.drift, strict=True):
-        if x in symbols_in(condition) and (degree := _degree(drift, x)) > 1:
-            if any(_may_escape(sde, x, drift, side) for side in _sides(condition, x)):
-                found[x] = Runaway(derivative(drift, x), degree > _EXPONENTIAL / 2)
+        degree = _degree(drift, {x}) if x in symbols_in(condition) else 0
+        if degree > 1 and any(_may_escape(sde, x, drift, side) for side in _sides(condition, x)):
+            found[x] = Runaway(derivative(drift, x), degree > _EXPONENTIAL / 2)
     return found
 
 
-def _degree(e: sp.Basic, x: sp.Symbol) -> float:
-    """About the power of x with which it grows."""
-    if x not in symbols_in(e):
+@lru_cache(maxsize=1024)
+def may_blow_up(sde: SDE, x: sp.Symbol) -> bool:
+    """Whether its drift has a pole, or it feeds itself faster than linearly by any route."""
+    drifts = dict(zip(sde.state, sde.drift, strict=True))
+    divisors = (p.base for p in drifts[x].atoms(sp.Pow) if p.exp.is_negative and p.base.has(x))
+    if any(sign_in(divisor, sde.domain) is None for divisor in divisors):
+        return True
+    reads = {y: symbols_in(drift) for y, drift in drifts.items()}
+    read_by = {y: [z for z in drifts if y in reads[z]] for y in drifts}
+    cycle = with_readers([x], reads) & with_readers([x], read_by)
+    if all(_degree(drifts[y], cycle) <= 1 for y in cycle):
+        return False
+    return len(cycle) > 1 or any(_may_escape(sde, x, drifts[x], side) for side in (1, -1))
+
+
+def _degree(e: sp.Basic, large: Set[sp.Symbol]) -> float:
+    """About the power with which it grows, as these symbols grow together."""
+    if large.isdisjoint(symbols_in(e)):
         return 0
-    if e == x:
+    if e.is_Symbol:
         return 1
     if e.is_Mul:
-        return sum(_degree(arg, x) for arg in e.args)
+        return sum(_degree(arg, large) for arg in e.args)
     if e.is_Add or isinstance(e, sp.Abs | sp.Max | sp.Min):
-        return max(_degree(arg, x) for arg in e.args)
+        return max(_degree(arg, large) for arg in e.args)
     if isinstance(e, sp.Piecewise):
-        return max(_degree(piece, x) for piece, _ in e.args)
-    if e.is_Pow and x not in symbols_in(e.exp):  # an unknown power may be any above 1
-        return _degree(e.base, x) * (float(e.exp) if e.exp.is_number else 2)
+        return max(_degree(piece, large) for piece, _ in e.args)
+    if e.is_Pow and large.isdisjoint(symbols_in(e.exp)):  # an unknown power may be any above 1
+        return _degree(e.base, large) * (float(e.exp) if e.exp.is_number else 2)
     if e.is_Pow or isinstance(e, sp.exp | sp.sinh | sp.cosh):
         is_bell = isinstance(e, sp.exp) and e.exp.is_nonpositive
-        return _EXPONENTIAL if _degree(e.args[-1], x) > 0 and not is_bell else 0
+        return _EXPONENTIAL if _degree(e.args[-1], large) > 0 and not is_bell else 0
     return 0
 
 

@@ -65,6 +65,9 @@ class Ranges:
             return reduce(lambda a, b: Range(a.low + b.low, a.high + b.high), map(self, e.args))
         if e.is_Mul:
             return reduce(self._times, map(self, e.args))
+        if isinstance(e, sp.Max | sp.Min):
+            ends = zip(*map(self, e.args), strict=True)
+            return Range(*(self.hull(each)[isinstance(e, sp.Max)] for each in ends))
         if isinstance(e, sp.Piecewise):
             return self._pieces(e)
         if e.func in _REWRITTEN:
