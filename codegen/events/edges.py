@@ -47,7 +47,8 @@ def steps_in(e: sp.Expr) -> list[sp.Expr]:
     """Parts that are constant wherever it does not jump."""
     teeth = [sp.floor(part.args[0] / part.args[1]) for part in e.atoms(sp.Mod)]
     teeth += [sp.floor(part.args[0]) for part in e.atoms(sp.frac)]
-    return list(sp.ordered([*e.atoms(*_STEPS), *teeth]))
+    switches = [sp.sign(test.lhs - test.rhs) for test in e.atoms(Relational)]
+    return list(sp.ordered([*e.atoms(*_STEPS), *teeth, *switches]))
 
 
 def _normal(condition: sp.Basic) -> sp.Basic:

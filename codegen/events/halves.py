@@ -5,6 +5,7 @@ drawn crossing: halving only the steps that drew one would give their paths a se
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 
 import sympy as sp
 
@@ -71,9 +72,7 @@ def _parts_for_condition(
     edges = edges_of(structure, [condition])
     is_unclear = stage.graph.any_of(bent[edge] for edge in edges if edge in bent)
     for sides in regions_in(structure, condition):
-        if len(sides) >= _CROWD:
-            near = stage.graph.total(select(meetings[edge].is_near, 1, 0) for edge in sides)
-            is_unclear |= near >= _CROWD
+        is_unclear |= _is_cornered(span, {edge: meetings[edge].is_near for edge in sides})
 
     def may_be_past(edge: Barrier, _: bool) -> Node:
         return meetings[edge].is_near | (span.ends(edge.level - edge.height)[0] < 0)
@@ -81,6 +80,21 @@ def _parts_for_condition(
     may_hold = holds(structure, condition, stage.at(span.before), may_be_past)
     is_noisy = any(structure.noise_of(edge.height) for edge in edges)
     return select(is_unclear & may_hold, _MOST_NOISY_PARTS if is_noisy else _MOST_PARTS, 0)
+
+
+def _is_cornered(span: Span, near: Mapping[Barrier, Node]) -> Node:
+    """Whether a path may enter and leave a region with these sides, and no first meeting show it.
+
+    Two sides suffice if both have noise and they are not parallel: it can meet each many times.
+    """
+    graph, noise_of = span.stage.graph, span.stage.structure.noise_of
+    pairs = combinations((edge for edge in near if noise_of(edge.height)), 2)
+    found = graph.any_of(
+        near[a] & near[b] for a, b in pairs if a.height not in (b.height, -b.height)
+    )
+    if len(near) < _CROWD:
+        return found
+    return found | (graph.total(select(each, 1, 0) for each in near.values()) >= _CROWD)
 
 
 def _after_runaways(span: Span, edge: Barrier, meeting: Meeting, own: Sequence[Runaway]) -> Meeting:

@@ -8,6 +8,7 @@ import pytest
 import sympy as sp
 from nvsde import SDE, DomainError, dt, event, wiener
 from scipy.integrate import solve_ivp
+from scipy.special import ive
 
 from tests.assertions import assert_mean, assert_solves
 
@@ -35,6 +36,7 @@ def test_a_threshold_that_falls_from_infinity_is_met_once_in_each_cycle(steps):
         (sp.sqrt(x) < 0.5, 1),
         pytest.param((x - 5000) ** 2 < 1e-4, 5000.99, marks=pytest.mark.slow),
         pytest.param(sp.Mod(x, 3) < 0.01, 1, marks=pytest.mark.slow),
+        pytest.param(sp.Piecewise((x, x < 2), (0, True)) > 1.9, 2.9, marks=pytest.mark.slow),
         pytest.param(1 / x < -10, 0.9, marks=pytest.mark.slow),
     ],
     ids=str,
@@ -55,6 +57,15 @@ def test_a_noisy_path_enters_a_thin_band_at_its_first_passage(band):
     times = module.simulate(1e4, 1, 4000, seed=1)[:, -1]
     assert_mean(times, 2)  # the inverse Gaussian law
     assert_mean((times - 2) ** 2, 0.5)
+
+
+def test_one_step_finds_a_noisy_path_in_a_quadrant():
+    # Survival in the rest of the plane, a wedge of angle 3π/2, is a series of Bessel functions.
+    module = nvsde.compile(first_time((x > 0) & (y > 0), {x: dW, y: wiener("dB")}, [-1, -1]))
+    k, z = np.arange(1, 40, 2), 2 / (4 * 9)  # z = r² / 4T
+    bessels = ive((k / 1.5 - 1) / 2, z) + ive((k / 1.5 + 1) / 2, z)
+    survival = math.sqrt(8 * z / math.pi) * (np.sin(k * math.pi / 2) / k * bessels).sum()
+    assert_mean(module.simulate(9, 1, 8000, seed=1)[:, -2], 1 - survival)
 
 
 QUADRATIC = SDE.from_equations(
