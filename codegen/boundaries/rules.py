@@ -17,9 +17,10 @@ from ..symbolic.singularities import value_at
 from .copula import Copula
 from .edge import edge_step, gap_to, singular_ends, uniform_for, variance_of
 from .poles import with_poles
-from .touching import crossing_chance, highest_rise
+from .touching import crossing_chance, first_touch_chance, highest_rise
 
 _JOINED_SALT = 2**30  # clear of those of lone ends and barriers, which hash the same increment
+_NEVER = 1e-9  # a chance of touching both ends that no sample would show
 _WORTH_A_BRANCH = 60  # operations: a law's. Less is saved where other coordinates read that law
 
 
@@ -168,10 +169,28 @@ def _uniforms(stage: Stage, x: State) -> State:
     return found
 
 
+def _stopping_chances(stage: Stage, x: State, y: sp.Symbol, value: Node) -> dict[End, Node]:
+    """For each end, the chance that it is the first that the step touches."""
+    bridges = {end: _bridge(stage, x, y, value, end) for end in _bridged_ends(stage, y)}
+    alone = {end: crossing_chance(*bridge) for end, bridge in bridges.items()}
+    if len(bridges) < 2:
+        return alone
+    (low, high), (lower, upper) = stage.ends(y), bridges
+    first = {
+        end: first_touch_chance(before, after, high - low, variance)
+        for end, (before, after, variance) in bridges.items()
+    }
+    both = {
+        lower: select(value < low, 1 - first[upper], first[lower]),
+        upper: select(value > high, 1 - first[lower], first[upper]),
+    }
+    is_free = (x[y] > low) & (x[y] < high)
+    return override(is_free & (alone[lower] * alone[upper] > _NEVER), both, alone)
+
+
 def _stopped(stage: Stage, x: State, y: sp.Symbol, value: Node, joined: Node | None) -> Node:
     result, chance = clamp(value, *stage.ends(y)), stage.graph.lift(0)
-    for end in _bridged_ends(stage, y):
-        own = crossing_chance(*_bridge(stage, x, y, value, end))
+    for end, own in _stopping_chances(stage, x, y, value).items():
         uniform = uniform_for(stage, y) if joined is None else joined
         result = select(
             (uniform > chance) & (uniform <= chance + own), stage.at({})(end.at), result

@@ -22,6 +22,7 @@ _PROBES = 8  # random displacements at each
 _RATE_STEP = 0.5  # rate × step at which a mode counts as resolved
 _SLACK = 2  # so that the next pilot does not ask for more again
 _GRADING = 0.25  # of the time since the start, for a step in the initial layer
+_FORGOTTEN = 10  # times a mode's memory, after which 1/20,000 of an error in it is left
 _STREAM = 4
 
 
@@ -59,10 +60,14 @@ class _Point:
         rates, vectors = np.linalg.eig(np.nan_to_num(scaled, posinf=0, neginf=0))
         return rates, vectors * self.sizes[:, None]
 
+    def projection(self, fast: np.ndarray) -> np.ndarray:
+        """The amplitudes of these modes in a displacement of the state, as a matrix."""
+        return np.asarray(np.linalg.pinv(self.modes[1] / self.sizes[:, None])[fast] / self.sizes)
+
     def bend(self, fast: np.ndarray, noise: np.random.Generator) -> float:
         """The share by which the fast modes' drift or noise is not linear over their spread."""
         rates, vectors = self.modes[0][fast], self.modes[1][:, fast]
-        onto = np.linalg.pinv(self.modes[1] / self.sizes[:, None])[fast] / self.sizes
+        onto = self.projection(fast)
         [loads] = onto @ np.nan_to_num(self.noise(self.state[None]))
         modal = -(loads @ loads.conj().T) / (rates[:, None] + rates.conj())
         covariance = (vectors @ modal @ vectors.conj().T).real / np.outer(self.sizes, self.sizes)
@@ -101,8 +106,8 @@ def fast_modes(pilot: Pilot, tol: float) -> FastModes:
     sizes = abs(np.nan_to_num(states, posinf=0, neginf=0)).max((0, 2))
     sizes = np.where(sizes > 0, sizes, 1)
     rows, paths = np.nonzero(pilot.running & np.isfinite(states).all(1))
-    spread = float(np.nan_to_num(pilot.payoffs).clip(-SQUARABLE, SQUARABLE).std(1).max())
     noise, fastest, needed = generator(sampler, _STREAM), 0.0, 0.0
+    spread, at_end = _spread(pilot.payoffs), list[Demand]()
     for k in np.unique(np.linspace(0, len(rows) - 1, _POINTS).astype(int)) if len(rows) else ():
         point = _Point(pilot, times[pilot.nodes[rows[k]]], states[rows[k], :, paths[k]], sizes)
         rates = point.modes[0]
@@ -111,17 +116,39 @@ def fast_modes(pilot: Pilot, tol: float) -> FastModes:
         # Where a mode rings or grows, the rule loses its phase.
         turning = fast & (abs(rates.imag) > -rates.real)
         needed = max(needed, abs(rates).max(where=turning, initial=0))
-        if (
-            rows[k]
-            and (decaying := fast & ~turning).any()
-            and point.bend(decaying, noise) * spread > tol
-        ):
-            needed = max(needed, abs(rates[decaying]).max())
+        if not (rows[k] and (decaying := fast & ~turning).any()):
+            continue
+        bend, speeds = point.bend(decaying, noise), abs(rates[decaying])
+        if bend * spread > tol:  # their law matters, for as long as the payoffs remember it
+            start = times[-1] - _FORGOTTEN / (-rates[decaying].real).min()
+            at_end.append(Demand(max(start, 0), times[-1], _RATE_STEP / speeds.max()))
+            if bend * _remembered_spread(point, decaying) > tol:
+                needed = max(needed, speeds.max())
     are_skipped = fastest * longest > _SLACK * _RATE_STEP
     if are_skipped and not needed and hides_averages(sampler, tol):
         needed = fastest
     throughout = [Demand(0, times[-1], _RATE_STEP / needed)] if needed else []
-    return FastModes(are_skipped, [*throughout, *_initial_layers(pilot, fastest)])
+    unmet = [each for each in at_end if _is_unmet(each, times)]
+    return FastModes(are_skipped, [*throughout, *unmet, *_initial_layers(pilot, fastest)])
+
+
+def _spread(payoffs: np.ndarray) -> float:
+    return float(np.nan_to_num(payoffs).clip(-SQUARABLE, SQUARABLE).std(-1).max())
+
+
+def _remembered_spread(point: _Point, fast: np.ndarray) -> float:
+    """The payoffs' spread if these modes end alike on all paths, as they do on a few of them."""
+    pilot, state = point.pilot, point.pilot.sampler.problem.sde.state
+    ends = pilot.values[-1, : len(state)]
+    parts = (point.modes[1][:, fast] @ point.projection(fast) @ np.nan_to_num(ends)).real
+    alike = (ends - parts)[:, None] + parts[:, :_PROBES, None]
+    return _spread(pilot.payoffs_with(dict(zip(state, alike, strict=True))))
+
+
+def _is_unmet(demand: Demand, times: np.ndarray) -> bool:
+    start, end, step = demand
+    within = (times[1:] > start + step / 2) & (times[:-1] < end)
+    return bool(np.diff(times)[within].max(initial=0) > _SLACK * step)
 
 
 def _initial_layers(pilot: Pilot, rate: float) -> Iterator[Demand]:
@@ -132,10 +159,6 @@ def _initial_layers(pilot: Pilot, rate: float) -> Iterator[Demand]:
     for start in (0.0, *(time for time in changes if 0 < time < times[-1])):
         step = _RATE_STEP / rate if rate else np.inf
         while step < steps.max():
-            end = start + 2 * step / _GRADING
-            if (
-                steps[(times[1:] > start + step / 2) & (times[:-1] < end)].max(initial=0)
-                > _SLACK * step
-            ):
-                yield Demand(start, end, step)
+            if _is_unmet(demand := Demand(start, start + 2 * step / _GRADING, step), times):
+                yield demand
             step *= 2

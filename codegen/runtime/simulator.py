@@ -39,6 +39,7 @@ from .paths import (
     record_noise,
     walk,
 )
+from .scratch import widest_holding
 from .target import best_width
 from .threads import over_paths, thread_count
 from .watch import EXTRA_STEPS, NEAR_EDGE, OVERWORKED, DomainError, blank_report, failure, roughness
@@ -281,6 +282,8 @@ class Simulator:
         swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
         if tolerance:  # a vector takes the parts that any of its paths needs
             few, width = paths == 1, min(width, best_width(0) // 2)
+        if swept:  # each parameter is a vector, which lies on the stack
+            width = min(width, widest_holding(len(model.defaults)))
         kernel = self.kernel(
             walk, tolerance and self.refiner, 1 if few else width, swept, run.alternate, short
         )

@@ -14,7 +14,7 @@ from ..runtime.inputs import read_parameters, with_defaults
 from ..runtime.paths import NORMAL, THREE_POINT, Tolerance
 from ..runtime.simulator import Run, Simulator, Walked
 
-_MOST_TIGHTER = 9  # times a tolerance. With jumps, the work can grow as its square
+_MOST_PARTS = 3  # whose square divides a tolerance. With jumps, the work can grow far faster
 
 
 class Stretch(NamedTuple):
@@ -30,6 +30,7 @@ class Pair(NamedTuple):
 
     coarse: np.ndarray
     fine: np.ndarray
+    kept: float  # about the share of the coarse bias that the fine paths still have
     doubt: str | None  # that the module itself has of the coarse steps
 
 
@@ -45,6 +46,11 @@ class Pairing:
     @property
     def simulator(self) -> Simulator:
         return cast(Simulator, self.module._SIMULATOR)
+
+    @property
+    def order(self) -> float:
+        """At which a bias is taken to fall. Long steps fall short of a weak order of 2."""
+        return 1.5 if self.module.WEAK_ORDER >= 2 else 1.0
 
     def walk(self, run: Run) -> Walked:
         return self.simulator.walk(run, self.progress)
@@ -65,7 +71,8 @@ class Pairing:
             fine = coarse._replace(grid=_divided(run.grid, stretch, parts), source=normals)
             coarse = coarse._replace(source=source._replace(merged=parts))
         first, second = self.walk(coarse), self.simulator.walk(fine)
-        return Pair(first.states, second.states, first.doubt)
+        kept = 1 / min(parts, _MOST_PARTS) if run.tolerance else parts**-self.order
+        return Pair(first.states, second.states, kept, first.doubt)
 
     def sample(self, paths: int, start: np.ndarray) -> Run:
         """The run with so many paths, spread evenly over any starts and parameters that differ."""
@@ -110,7 +117,7 @@ def _divided(grid: Grid, stretch: Stretch, parts: int) -> Grid:
 
 
 def _tighter(tolerance: Tolerance, parts: int, halvings: float) -> Tolerance:
-    factor, least = min(parts**2, _MOST_TIGHTER), 2 ** math.ceil(math.log2(max(parts, halvings)))
+    factor, least = min(parts, _MOST_PARTS) ** 2, 2 ** math.ceil(math.log2(max(parts, halvings)))
     return tolerance._replace(
         relative=tolerance.relative / factor,
         absolute=tolerance.absolute / factor,

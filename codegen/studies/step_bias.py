@@ -16,6 +16,7 @@ _SPREAD = 0.5  # of the standard deviation: the least size of a mean
 _NEIGHBOUR = 0.1  # of the mean at the next node: its least size where it passes through 0
 _ROUNDING = 1e-7  # of a variable's largest value: what millions of steps may lose
 _SURE = 2.5  # standard errors by which a bias must be small, to pass
+_BLIND = 0.5  # of the bias that must not pass: a standard error that would hide twice as much
 _FALSE_ALARM, _FALSE_SUSPICION = 1e-3, 0.05  # chances, over all the numbers that are compared
 _GROWTH = 1.5  # over the second half of a stretch. A bias that adds up doubles there
 
@@ -41,9 +42,7 @@ class Comparison:
     Arrays have the axes (statistic, coordinate, at the node or averaged, judged node).
     """
 
-    def __init__(
-        self, pair: Pair, nodes: np.ndarray, judged: np.ndarray, parts: int, run_paths: int
-    ) -> None:
+    def __init__(self, pair: Pair, nodes: np.ndarray, judged: np.ndarray, run_paths: int) -> None:
         coarse, fine = (np.ascontiguousarray(x.transpose(2, 1, 0)) for x in pair[:2])
         self.unit = np.maximum(abs(fine).max((1, 2)), np.finfo(float).tiny)
         with np.errstate(all="ignore"):
@@ -62,8 +61,7 @@ class Comparison:
         gaps = weights @ np.stack([coarse - fine, squares[0] - squares[1]])
         self.difference = folded(gaps.mean(-1))
         self.error = folded(gaps.std(-1)) / max(self.paths - 1, 1) ** 0.5
-        # A bias of first order is the worst that is usual, and the finer grid keeps 1/parts of it.
-        self.extrapolation = parts / (parts - 1)
+        self.extrapolation = 1 / (1 - pair.kept)
         self.bias = abs(self.difference) * self.extrapolation
         scales = _scales(fine.mean(-1), squares[1], run_paths)
         self.size, self.visible, self.limit = (folded(each @ weights.T) for each in scales)
@@ -85,6 +83,11 @@ class Comparison:
     def is_decided(self) -> bool:
         """Whether every bias is shown to be small."""
         return bool(self._is_small.any(2).all())
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether the noise could hide even a gross bias at the end."""
+        return bool((self.error * self.extrapolation > _BLIND * self.limit)[..., -1].all(2).any())
 
     @property
     def is_suspect(self) -> bool:

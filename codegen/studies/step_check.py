@@ -25,7 +25,7 @@ _KEPT, _COMPARED = 60, 500  # operations for a number that a run keeps, and one 
 
 FEWEST_PATHS = 16  # a vector of them
 _PARTS = (2, 3, 5, 7, 13, 31)  # primes, so that a period that fools one grid misses the other
-_USUAL_PARTS, _FEW_STEPS = 5, 128  # a fine grid has more parts only if its steps are still few
+_USUAL_PARTS, _FEW_STEPS = 3, 128  # a fine grid has more parts only if its steps are still few
 _PATHS_PER_PART = 32  # in the square of the parts: depth finds stalls, and numbers rare paths
 _MOST_NODES, _JUDGED = 64, 8
 _SETTLING = 4  # steps before which a variance is too small for its relative error to matter
@@ -112,14 +112,16 @@ class Check:
             pair = pairing.pair(
                 Stretch(0, pairing.run.start, nodes), paths, parts, seed, self._halvings
             )
-            found = Comparison(pair, nodes, judged, parts, pairing.run.paths)
+            found = Comparison(pair, nodes, judged, pairing.run.paths)
             work = _GROWTH * max(work, paths * each)
             is_last = work > most
             if bias := found.failure(is_last):
                 return Verdict(bias, parts=parts)
             if self.is_thorough and pair.doubt:
                 return Verdict(doubt=pair.doubt)
-            if is_last or not (found.is_suspect or (self.is_thorough and not found.is_decided)):
+            if is_last or not (
+                found.is_suspect or found.is_blind or (self.is_thorough and not found.is_decided)
+            ):
                 return None
         raise AssertionError
 
@@ -170,7 +172,7 @@ class Check:
             offsets = offsets[offsets >= min(_SETTLING, length)]
             stretch = Stretch(first, start, first + offsets)
             pair = pairing.pair(stretch, self.fewest_paths, parts, _SEED + first, self._halvings)
-            found = Comparison(pair, offsets, offsets, parts, pairing.run.paths)
+            found = Comparison(pair, offsets, offsets, pairing.run.paths)
             if found.is_suspect or found.may_add_up(pairing.run.grid.steps / length):
                 return True
         return False

@@ -20,9 +20,7 @@ class Verdict(NamedTuple):
     def growth(self, pairing: Pairing) -> float:
         """The factor on the steps that would cure the bias, at the scheme's weak order."""
         assert self.bias is not None
-        return float(
-            max(self.bias.excess / _AIM, 4) ** (1 / min(max(pairing.module.WEAK_ORDER, 1), 2))
-        )
+        return float(max(self.bias.excess / _AIM, 2) ** (1 / pairing.order))
 
     def warning(self, pairing: Pairing, steps: int, is_auto: bool) -> str | None:
         if self.error:

@@ -1,23 +1,10 @@
 """Linear algebra for the fits, on one thread."""
 
-from contextlib import AbstractContextManager
-from functools import cache
-from typing import Any
-
 import numpy as np
-from threadpoolctl import ThreadpoolController
+
+from .blas import one_thread
 
 _BITS = 20  # that fitted weights keep
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """The matrices are small. On a busy machine BLAS's threads take 50 times as long over them."""
-    return _controller().limit(limits=1, user_api="blas")
-
-
-@cache
-def _controller() -> Any:
-    return ThreadpoolController()
 
 
 def regression(regressors: np.ndarray, payoffs: np.ndarray, ridge: float) -> np.ndarray:

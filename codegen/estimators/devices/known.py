@@ -11,7 +11,8 @@ from ..design import ONE_WALK, KnownMeans
 from ..formulas import Formulas
 from ..pilot import end_results, trial_level
 from ..sampler import Sampler
-from .algebra import one_thread, regression
+from .algebra import regression
+from .blas import one_thread
 
 _PATHS = 2048
 _RIDGE = 1e-12  # powers of one quantity are nearly proportional

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .algebra import one_thread
+from .blas import one_thread
 from .events import Joint
 from .splitting import Population
 

@@ -15,7 +15,7 @@ from ..pilot import completing, generator, payoffs_given, read_given, trial_leve
 from ..sampler import Sampler
 from ..switches import margin, switches_in
 from ..task import BLOCK
-from .algebra import one_thread
+from .blas import one_thread
 
 _POINTS = BLOCK  # at which gradients are taken
 _BUMP = 0.25  # in deviations: wide enough to see through noise that is hashed from the increments
