@@ -15,7 +15,7 @@ def first_touch_chance(before: Node, after: Node, width: Node, variance: Node) -
     """That the bridge touches a level before another that lies `width` above it, if `after` ≥ 0.
 
     It is the series of the method of images. On a much wider bridge the path leaves at once, on a
-    side whose odds are those of a free path, times the ratio of the densities of going on to `after`.
+    side whose odds are a free path's, times the ratio of the densities of going on to `after`.
     """
     rise, images = after - before, []
     for k in range(_IMAGES):

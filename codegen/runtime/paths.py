@@ -129,7 +129,8 @@ class _Saving:
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         source, stream, d = self.job.source, self.stream, self.noise.drivers
         self.drawn = source.first_step + (k + 1) * source.merged - 1
-        with when(~source.kind.equals(GIVEN)):
+        is_due = stream.is_due(self.drawn, source.first_step) | (source.merged > 1)
+        with when(~source.kind.equals(GIVEN) & is_due):
             self._draw()
         with when(source.kind.equals(GIVEN)):
             row = self.watch.path * self.job.timeline.steps + k

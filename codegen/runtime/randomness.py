@@ -113,13 +113,20 @@ class NoiseStream:
         self.numbers = Rows(self.span * self.rows, width * self.counters)
         self.spare = Rows(self.group, width * self.counters, WORD)
 
+    def is_due(self, k: Lanes, first: Lanes | int) -> Lanes:
+        """Whether step k has yet to be drawn."""
+        return (k & (self.span * self.counters - 1)).equals(0) | k.equals(first)
+
     def reach(
         self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False, first: Lanes | int = 0
     ) -> None:
         """Draw if step k is not yet held. Steps must come in order, from the `first`."""
         size, held_from = self.numbers.width, k & -(self.span * self.counters)
-        due = k.equals(held_from) | k.equals(first)
-        with when(due), repeat(self.rows // self.group) as g, _in_parts(path) as (part, lane):
+        with (
+            when(self.is_due(k, first)),
+            repeat(self.rows // self.group) as g,
+            _in_parts(path) as (part, lane),
+        ):
             j = g * self.group
             draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
             counter = (self._counter(held_from) + lane_numbers(self.counters)) | (draw << 32)

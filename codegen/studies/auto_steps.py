@@ -3,41 +3,46 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from ..runtime.grid import Grid
 from ..runtime.simulator import Walked
+from .check_sizes import FEWEST_PATHS, Sizes
 from .paired_paths import Pairing
-from .step_check import FEWEST_PATHS, Check
+from .step_check import check
 from .verdict import Verdict
 
 FIRST_STEPS = 16  # so that even an exact model's paths can be drawn
 _MOST_GROWTH = 8  # at a time, as steps that are far too long say little about short ones
-_MOST_STEPS, _MOST_WORK = 2**22, 1e12  # the second in operations: about a minute
-_CHECKED_PATHS = 128  # whose work a check takes at least
+_MOST_STEPS = 2**22  # the times alone then take seconds to list
+_MOST_WORK = 1e12  # operations: about a minute
+_CHECKED_PATHS = 128  # a check takes at least the work of so many
 
 
-def find_steps(
-    pairing: Pairing, grid_of: Callable[[int], Grid]
-) -> tuple[int, Pairing, Walked, Verdict | None]:
-    """Double the steps until they pass, and take the run's paths on them.
+class Found(NamedTuple):
+    steps: int
+    pairing: Pairing  # whose run has them
+    walked: Walked
+    verdict: Verdict | None  # if the search ended at its limit
 
-    At the limit of the work it gives the paths with the verdict on them, unless they fail.
-    """
+
+def find_steps(pairing: Pairing, grid_of: Callable[[int], Grid]) -> Found:
+    """Double the steps until they pass, and take the run's paths on them."""
     steps = FIRST_STEPS
     while True:
         run = pairing.run._replace(grid=grid_of(steps))
-        pairing, work = replace(pairing, run=run), 0.0
+        pairing, verdict = replace(pairing, run=run), None
+        sizes = Sizes(pairing, run.grid.steps)
         try:
-            few = pairing.walk(pairing.sample(FEWEST_PATHS, run.start))
-            check = Check(pairing, few.cost / FEWEST_PATHS, is_thorough=True)
-            work = max(run.paths, _CHECKED_PATHS) * check.path_work
-            verdict = Verdict(doubt=few.doubt) if few.doubt else check.verdict({})
-            if verdict is None and not (walked := pairing.walk(run)).doubt:
-                return steps, pairing, walked, None
-        except pairing.module.DomainError as error:
+            few = pairing.simulator.walk(pairing.sample(FEWEST_PATHS, run.start))
+            sizes = Sizes(pairing, few.cost / FEWEST_PATHS)
+            passes = not few.doubt and not (verdict := check(sizes))
+            if passes and not (walked := pairing.walk(run)).doubt:
+                return Found(steps, pairing, walked, None)
+        except pairing.module.DomainError as error:  # shorter steps may keep the paths sound
             verdict = Verdict(error=error)
+        work = max(run.paths, _CHECKED_PATHS) * sizes.path_work
+        if (room := min(_MOST_STEPS / steps, _MOST_WORK / work, _MOST_GROWTH)) < 2:
+            return Found(steps, pairing, pairing.walk(run), verdict)
         wanted = verdict.growth(pairing) if verdict and verdict.bias else _MOST_GROWTH
-        room = min(_MOST_STEPS / steps, _MOST_WORK / max(work, 1), _MOST_GROWTH)
-        if room < 2:
-            return steps, pairing, pairing.walk(run), verdict
         steps *= 2 ** min(math.ceil(math.log2(wanted)), math.floor(math.log2(room)))

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ..runtime.arguments import real_array
+from ..runtime.description import Model
 from ..runtime.grid import Grid, Save
 from ..runtime.inputs import read_parameters, with_defaults
 from ..runtime.paths import NORMAL, THREE_POINT, Tolerance
@@ -31,7 +33,6 @@ class Pair(NamedTuple):
     coarse: np.ndarray
     fine: np.ndarray
     kept: float  # about the share of the coarse bias that the fine paths still have
-    doubt: str | None  # that the module itself has of the coarse steps
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ class Pairing:
     run: Run
     params: Any  # as the user gave them
     progress: Callable[[float, float], None] | None = None
+    like: int | None = None  # the path of a sweep whose start and parameters all pairs take
+
+    @property
+    def model(self) -> Model:
+        return self.simulator.model
 
     @property
     def simulator(self) -> Simulator:
@@ -53,6 +59,7 @@ class Pairing:
         return 1.5 if self.module.WEAK_ORDER >= 2 else 1.0
 
     def walk(self, run: Run) -> Walked:
+        """Take the user's own paths, with their progress shown."""
         return self.simulator.walk(run, self.progress)
 
     def pair(self, stretch: Stretch, paths: int, parts: int, seed: int, halvings: float) -> Pair:
@@ -70,19 +77,39 @@ class Pairing:
             normals = source._replace(kind=NORMAL) if source.kind == THREE_POINT else source
             fine = coarse._replace(grid=_divided(run.grid, stretch, parts), source=normals)
             coarse = coarse._replace(source=source._replace(merged=parts))
-        first, second = self.walk(coarse), self.simulator.walk(fine)
         kept = 1 / min(parts, _MOST_PARTS) if run.tolerance else parts**-self.order
-        return Pair(first.states, second.states, kept, first.doubt)
+        return Pair(self.simulator.walk(coarse).states, self.simulator.walk(fine).states, kept)
 
     def sample(self, paths: int, start: np.ndarray) -> Run:
         """The run with so many paths, spread evenly over any starts and parameters that differ."""
-        run, model = self.run, self.simulator.model
+        run = self.run
         chosen = ((np.arange(paths) + 0.5) * (run.paths / paths)).astype(int)
-        if run.parameters.sweep.size:
-            given = with_defaults(model, self.params)
-            swept = {k: np.asarray(given[k])[chosen] for k in model.defaults if np.ndim(given[k])}
-            run = run._replace(parameters=read_parameters(model, given | swept, paths))
+        chosen = chosen if self.like is None else np.full(paths, self.like)
+        if swept := {name: values[chosen] for name, values in self._swept.items()}:
+            given = with_defaults(self.model, self.params) | swept
+            run = run._replace(parameters=read_parameters(self.model, given, paths))
         return run._replace(paths=paths, start=start[chosen] if start.ndim == 2 else start)
+
+    @cached_property
+    def _swept(self) -> dict[str, np.ndarray]:
+        if not self.run.parameters.sweep.size:
+            return {}
+        given = with_defaults(self.model, self.params)
+        return {k: real_array(k, given[k]) for k in self.model.defaults if np.ndim(given[k])}
+
+    @property
+    def paths_differ(self) -> bool:
+        is_swept = self.like is None and (self.run.start.ndim == 2 or bool(self._swept))
+        return self.model.is_random or is_swept
+
+    def extreme_paths(self) -> list[int]:
+        """Those at up to four corners of a sweep, where a bias would be lost among the others."""
+        if not self._swept:
+            return []
+        ranks = np.array([np.unique(x, return_inverse=True)[1] for x in self._swept.values()])
+        places = ranks / ranks.max(1, keepdims=True).clip(1)
+        sums = places.sum(0), places[::2].sum(0) - places[1::2].sum(0)
+        return list(dict.fromkeys(int(k) for each in sums for k in (each.argmax(), each.argmin())))
 
     @cached_property
     def saved_nodes(self) -> np.ndarray:

@@ -10,26 +10,25 @@ _AIM = 0.5  # of a visible bias, for the steps that are advised
 
 
 class Verdict(NamedTuple):
-    """It has one of the first three."""
+    """It has a bias or an error."""
 
     bias: Bias | None = None
     error: ArithmeticError | None = None  # that ended the paths of the check
-    doubt: str | None = None  # that the module has of the drift's rates, and warns of itself
     parts: int = 0  # of each step, on the grid that showed the bias
+    path: int | None = None  # of a sweep, if the bias is that at its parameters
 
     def growth(self, pairing: Pairing) -> float:
         """The factor on the steps that would cure the bias, at the scheme's weak order."""
         assert self.bias is not None
         return float(max(self.bias.excess / _AIM, 2) ** (1 / pairing.order))
 
-    def warning(self, pairing: Pairing, steps: int, is_auto: bool) -> str | None:
-        if self.error:
-            return f"the steps could not be checked, as the paths of the check failed. {self.error}"
+    def warning(self, pairing: Pairing, steps: int, is_auto: bool) -> str:
         if not (bias := self.bias):
-            return None
+            return f"the steps could not be checked, as the paths of the check failed. {self.error}"
         first, last = (f"{pairing.time_of(node):.6g}" for node in bias.nodes)
         when = f"at t = {last}" if first == last else f"from t = {first} to {last}"
-        name, share = pairing.simulator.model.state[bias.coordinate], f"{bias.share:.0%}"
+        when += "" if self.path is None else f", with the parameters of path {self.path},"
+        name, share = pairing.model.state[bias.coordinate], f"{bias.share:.0%}"
         fault = (
             f"the {bias.statistic} of {name} {when} is too {'high' if bias.amount > 0 else 'low'} "
             f"by about {abs(bias.amount):.2g}" + f" ({share})" * (bias.share < 10)
