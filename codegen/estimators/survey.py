@@ -12,7 +12,7 @@ import numpy as np
 from ..model.functionals import Maximum
 from ..payoffs.runaways import stopped_runaways
 from ..runtime.stability import Stability
-from ..structure.runaways import runaways
+from ..steps.runaways import runaways
 from .barrier_rates import by_barriers
 from .end_barriers import end_barriers
 from .end_features import end_features

@@ -14,7 +14,7 @@ from ..payoffs.barriers import Barrier
 from ..payoffs.span import Span
 from ..program.graph import Node, apply, largest, override, select
 from ..runtime.happening import SAME_TIME
-from ..structure.runaways import Runaway, may_blow_up, runaways
+from ..steps.runaways import Runaway, may_blow_up, runaways
 from .edges import edges_of, holds, is_straight, regions_in
 from .meeting import SHORTEST, Meeting, slope_of
 from .sweep import sweep_of
@@ -44,6 +44,7 @@ def with_halves(
             trusted[edge] = _after_runaways(span, edge, trusted[edge], own)
         elif any(may_blow_up(sde, x) for x in sde.state if x in symbols_in(gap)):
             parts.append(_parts_for_overshoot(span, edge, trusted[edge].move))
+            trusted[edge] = _at_once(trusted[edge], parts[-1] > 0)
     parts += [_parts_for_condition(span, each, trusted, bent) for each in conditions]
     return trusted, largest(parts)
 
@@ -51,14 +52,20 @@ def with_halves(
 def _at_curved_edge(span: Span, edge: Barrier, meeting: Meeting) -> tuple[Meeting, Node]:
     """The meeting, and whether the edge bends too much. Then only the step's two ends count."""
     sweep, (first, last) = sweep_of(span, edge), span.ends(edge.level - edge.height)
-    is_bent = sweep.is_bent(meeting.happens & (not span.stage.structure.noise_of(edge.height)))
-    has_passed = ~(first < 0) & (last < 0)
+    is_noisy = bool(span.stage.structure.noise_of(edge.height))
+    is_bent, has_passed = sweep.is_bent(meeting.happens & (not is_noisy)), ~(first < 0) & (last < 0)
+    share = select(meeting.share <= 1, meeting.share, SHORTEST)  # an infinite gap gives NaN
     trusted = meeting._replace(
         happens=(is_bent & has_passed) | (~is_bent & meeting.happens & sweep.is_reached),
-        share=select(meeting.share <= 1, meeting.share, SHORTEST),  # an infinite gap gives NaN
+        share=share,
         is_near=sweep.is_reached & sweep.is_left,
     )
-    return trusted, is_bent
+    return _at_once(trusted, is_bent & is_noisy), is_bent
+
+
+def _at_once(meeting: Meeting, is_wild: Node) -> Meeting:
+    """If even the shortest part is too wild to step along, it meets the edge at its start."""
+    return meeting._replace(share=select(is_wild, 0, meeting.share))
 
 
 def _parts_for_condition(
@@ -101,9 +108,8 @@ def _after_runaways(span: Span, edge: Barrier, meeting: Meeting, own: Sequence[R
     """One that blows up towards the edge meets it at once."""
     is_gone = span.stage.graph.any_of(_has_blown_up(span, each) for each in own)
     is_gone &= (span.ends(edge.level - edge.height)[0] >= 0) & (slope_of(span, edge) < 0)
-    return meeting._replace(
-        happens=meeting.happens | is_gone, share=select(is_gone, 0, meeting.share)
-    )
+    is_wild = span.stage.graph.any_of(_parts_for_runaway(span, each) > 0 for each in own)
+    return _at_once(meeting._replace(happens=meeting.happens | is_gone), is_gone | is_wild)
 
 
 def _parts_for_runaway(span: Span, runaway: Runaway) -> Node:

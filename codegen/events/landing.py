@@ -18,7 +18,7 @@ from ..program.traversal import substitute
 from ..schemes.stage import Stage, State
 from ..steps.carried import LOG_OF_LARGEST
 from ..steps.program import Landing, Program, Slot
-from ..structure.runaways import runaways
+from ..steps.runaways import runaways
 from ..symbolic.pieces import MIDSTEP
 from ..symbolic.singular_times import STEP
 from .crossing import first_crossing

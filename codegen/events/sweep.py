@@ -19,7 +19,7 @@ _BEND = 0.5  # of a gap's slope, by which it may change over all that a step can
 _CROSSING_BEND = 1e-3  # likewise where a parabola places a crossing, to about the square of this
 
 
-class Sweep(NamedTuple):
+class SweptEdge(NamedTuple):
     is_reached: Node  # some of the box is past the edge
     is_left: Node  # and some of it is not
     bend: Node  # the change of the gap's slope over the box, as a share of that slope
@@ -33,7 +33,7 @@ class Sweep(NamedTuple):
         )
 
 
-def sweep_of(span: Span, edge: Barrier) -> Sweep:
+def sweep_of(span: Span, edge: Barrier) -> SweptEdge:
     stage, graph, gap = span.stage, span.stage.graph, edge.level - edge.height
     box = {x: _swept(span, x) for x in moving_in(stage.structure, gap)}
     over = Ranges(box, lambda more: stage.at({**span.before, **more}), select)
@@ -47,7 +47,7 @@ def sweep_of(span: Span, edge: Barrier) -> Sweep:
     bend = select(jumps, math.inf, select(change > 0, change / size, change))
     first, last = span.ends(gap)
     is_left = (over(gap).high >= 0) | ~(first < 0)
-    return Sweep((over(gap).low < 0) | (last < 0), is_left, bend)
+    return SweptEdge((over(gap).low < 0) | (last < 0), is_left, bend)
 
 
 def _weight_in_bridge(span: Span, x: sp.Symbol, swept: Range) -> Node:

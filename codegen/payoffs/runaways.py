@@ -10,7 +10,7 @@ from ..model.sde import SDE
 from ..program.graph import Node, apply, select
 from ..program.traversal import substitute
 from ..steps.program import Program
-from ..structure.runaways import Runaway, runaways_into
+from ..steps.runaways import Runaway, runaways_into
 from .stopping import is_fixed_by_exits
 
 _BEYOND = 1e30  # stands for infinity, past any barrier

@@ -110,10 +110,8 @@ class HalvingCutter(Cutter):
 
     def _search(self, lanes: Lanes) -> None:
         """Takes these lanes to the start of the first part that meets an edge, or to the end."""
-        halver, crossing = (
-            Halver(self.lander.dynamics, self.lander.watch, self.carried),
-            self.crossing,
-        )
+        halver = Halver(self.lander.dynamics, self.lander.watch, self.carried)
+        crossing = self.crossing
         crossing[MET_EDGE] = select(lanes, -1.0, crossing[MET_EDGE])
         crossing[MET_PARTS] = 0.0
 
@@ -124,10 +122,7 @@ class HalvingCutter(Cutter):
                 edge, share, parts, *early = map(lift, advanced.crossing)
                 wanted.set(tried & (to_float(piece.place) < parts))
                 met, taken = (tried & ~wanted.get() & each for each in (edge >= 0.0, edge < 0.0))
-                # A part that is as short as can be, and still too long, meets the edge at once.
-                share = select(
-                    parts > 0.0, 0.0, at_most(share * piece.length / self.rest.get(), 1.0)
-                )
+                share = at_most(share * piece.length / self.rest.get(), 1.0)
                 crossing.write_in(met, [edge, share, 0.0, *early])
                 halver.take(taken, advanced)
                 self.spend(taken, piece.length, piece.dW)

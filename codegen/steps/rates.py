@@ -17,11 +17,11 @@ from ..program.tangent import tangents
 from ..program.translate import as_double
 from ..runtime.stability import Stability
 from ..schemes.flow import Part
-from ..structure.runaways import runaways
 from ..symbolic.dense import dense_sums
 from ..symbolic.pieces import MIDSTEP
 from ..symbolic.singular_times import STEP
 from ..symbolic.singularities import is_singular
+from .runaways import runaways
 from .step import Step
 
 _FEW_ENTRIES = 1024  # with more, those that differ only by a number are computed once

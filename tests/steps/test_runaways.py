@@ -3,7 +3,7 @@
 import pytest
 import sympy as sp
 from nvsde import SDE, event
-from nvsde.structure.runaways import may_blow_up, runaways
+from nvsde.steps.runaways import may_blow_up, runaways
 
 x, y, a = sp.symbols("x y a", real=True)
 
