@@ -61,7 +61,7 @@ class Functions:
         """Of the runtime's `Dynamics`."""
         names = [signature.partition("(")[0] for signature in self.optional]
         names += ["backwards"] * bool(self.backwards)
-        return ", ".join(["start", "finish", "stepper", *(f"{name}={name}" for name in names)])
+        return listed(["start", "finish", "stepper", *(f"{name}={name}" for name in names)], "()")
 
 
 def globals_for(parameters: Sequence[sp.Symbol], tables: Sequence[str]) -> Globals:

@@ -70,6 +70,7 @@ class Tolerance(NamedTuple):
     relative: Any = 0.0
     absolute: Any = NOTHING  # for each coordinate
     least_parts: Any = 1  # of each step
+    shortening: Any = 1.0  # of the parts whose length the tolerance does not decide
 
 
 class PathJob(NamedTuple):

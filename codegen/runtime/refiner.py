@@ -63,7 +63,8 @@ class Refiner(Halver):
             is_rung = (piece.is_first | piece.is_last) & (speeds.damped > 1.0)
             is_rung |= piece.place < self.tolerance.least_parts
             rung = lanes & piece.may_halve & is_rung
-            is_long = (speeds.followed > RESOLVED) | self._misplaces(piece, h, [(start, piece.t)])
+            is_long = speeds.followed * self.tolerance.shortening > RESOLVED
+            is_long |= self._misplaces(piece, h, [(start, piece.t)])
             wanted = Variable(lanes & ~rung & is_long)
             with when(tried := lanes & ~rung & ~wanted.get()):
                 halves, taken = self._trials(piece, tried, h, dW, eta)
@@ -177,7 +178,7 @@ class Refiner(Halver):
         tolerance, state = self.tolerance, self._state(self.carried.read())
         shares = (tolerance.absolute[i] / abs(x) for i, x in enumerate(state))
         relative = select(tolerance.relative > 0.0, tolerance.relative, reduce(at_most, shares))
-        return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE)
+        return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE / tolerance.shortening)
 
     def _whole(self, piece: Piece, lanes: Lanes, eta: Any) -> Advanced:
         advance = self.dynamics.stepper(piece.length)

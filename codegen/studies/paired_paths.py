@@ -144,9 +144,7 @@ def _divided(grid: Grid, stretch: Stretch, parts: int) -> Grid:
 
 
 def _tighter(tolerance: Tolerance, parts: int, halvings: float) -> Tolerance:
-    factor, least = min(parts, _MOST_PARTS) ** 2, 2 ** math.ceil(math.log2(max(parts, halvings)))
-    return tolerance._replace(
-        relative=tolerance.relative / factor,
-        absolute=tolerance.absolute / factor,
-        least_parts=least,
-    )
+    """One whose parts are shorter, whichever rule decides their length."""
+    shortening, least = min(parts, _MOST_PARTS), 2 ** math.ceil(math.log2(max(parts, halvings)))
+    relative, absolute = (x / shortening**2 for x in (tolerance.relative, tolerance.absolute))
+    return type(tolerance)(relative, absolute, least, float(shortening))

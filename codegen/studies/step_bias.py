@@ -145,6 +145,6 @@ class Comparison:
             int(i),
             (int(first), int(self.judged[j])),
             difference * unit * (unit if statistic else 1),
-            abs(difference) / self.scales.size[place],
-            excess[place],
+            abs(difference) / self.scales.size[place].item(),
+            excess[place].item(),
         )

@@ -268,3 +268,10 @@ def test_a_lone_coordinate_is_absorbed_independently_of_a_correlated_pair():
     model = SDE(state, [0] * 3, noise, correlation=pair, boundary=dict.fromkeys(state, "absorb"))
     absorbed = nvsde.compile(model).simulate(1, 1, 2**16, x0=[0.7] * 3, seed=1) == 0
     assert_mean(absorbed[:, 0] & absorbed[:, 2], (2 * stats.norm.sf(0.7)) ** 2)
+
+
+@pytest.mark.parametrize("steps", [1, 100, 130, 500])
+def test_a_step_that_may_touch_both_absorbing_ends_stops_at_the_first(steps):
+    """It is a bounded martingale. From 126 steps on, the law is the series of images."""
+    band = SDE(x, 0, 1, domain={x: (0, 0.1)}, boundary={x: "absorb"}, x0=0.02)
+    assert_mean(nvsde.compile(band).simulate(5.0, steps, 20_000, seed=1), 0.02)
