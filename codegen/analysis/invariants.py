@@ -14,6 +14,7 @@ from ..model.marks import marks_in
 from ..model.sde import SDE, flowing
 from ..structure.commutativity import WORK, drift_field, may_be_singular, readings, spanning_fields
 from ..structure.drifts import loadings, noise_discontinuities
+from ..structure.jumps import on_dates
 from ..structure.mixing import is_admissible
 from ..structure.points import region, trial_points, without_atoms
 from ..structure.structure import structure_of
@@ -74,7 +75,8 @@ def _changes(sde: SDE, e: sp.Expr, budget: Budget) -> Iterator[tuple[str, sp.Exp
         marks = {mark: sp.Dummy(real=True) for mark in marks_in(event.new_values)}
         change = (after(event, e) - e).xreplace(marks)
         rate = sp.S.One if event.rate is None else event.rate
-        yield f"the event ({event})", rate * change, event.when is None and not marks
+        for each in dict.fromkeys(change.xreplace(date) for date in on_dates(sde, event)):
+            yield f"the event ({event})", rate * each, event.when is None and not marks
 
 
 def _leak(sde: SDE, change: sp.Expr) -> Leak | None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 
 import sympy as sp
 from sympy.core.relational import Relational
@@ -13,6 +14,7 @@ from ..model.fields import Field, directional, size, symbols_in, with_readers
 from ..model.marks import drawn
 from ..model.sde import SDE, flowing
 from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.pieces import MIDSTEP
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from ..symbolic.singular_times import STEP
@@ -24,6 +26,7 @@ from .prepared import by_pieces, softened
 from .shared_noise import loadings_of, lone_coordinate, share_noise
 
 JUMP_TIME = sp.Symbol("t (of the jump)", real=True)
+_MOMENT = sp.Rational(1, 10**40)  # shorter than any piece in time, whatever the units
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,22 @@ def title(sde: SDE, k: int) -> str:
 
 def _stepped(sde: SDE) -> SDE:
     return softened(by_pieces(sde)[0])[0]
+
+
+def idle_events(sde: SDE, state: Collection[sp.Symbol]) -> list[Event]:
+    """The events for a part of the model, with these variables, that is stepped between jumps.
+
+    They never happen. They only mark the variables that jump, which may be counters or regimes.
+    """
+    jumping = dict.fromkeys(x for event in sde.events for x, _ in event.changes if x in state)
+    return [Event(tuple((x, x) for x in jumping), at=())] if sde.events else []
+
+
+def on_dates(sde: SDE, event: Event) -> list[dict[sp.Symbol, sp.Expr]]:
+    """The substitutions for time under which to judge an event: one for each of its dates."""
+    if event.at is None or sde.time is None:
+        return [{}]
+    return [{sde.time: date, JUMP_TIME: date} for date in dict.fromkeys(event.at)]
 
 
 def has_timed_rates(sde: SDE) -> bool:
@@ -80,13 +99,16 @@ def clash(sde: SDE, k: int, with_drift: bool) -> Clash | None:
         if not read.isdisjoint(field):
             return Clash(f"{what} changes along {along}", j, _shift_in_time(sde, event, field))
         try:
-            defect = _defect(sde, event, field)
-            budget.spend(sum(map(size, defect.values())))
-            if any(find_gap(e, region(sde), without_atoms(sde), budget) for e in defect.values()):
-                return Clash(f"the jump of {name} does not commute with {along}", j, defect)
+            for defect in _defects(sde, event, field):
+                budget.spend(sum(map(size, defect.values())))
+                gaps = (
+                    find_gap(e, region(sde), without_atoms(sde), budget) for e in defect.values()
+                )
+                if any(gaps):
+                    return Clash(f"the jump of {name} does not commute with {along}", j, defect)
         except (OutOfBudget, RecursionError, TypeError):  # SymPy cannot compare what is not real
             return Clash(f"the proof for {name} did not finish", j, {})
-        if any(find_discontinuity(e, field, sde.domain) for e in _new_values(sde, event).values()):
+        if any(find_discontinuity(e, field, sde.domain) for e in _landings(sde, event)):
             return Clash(f"the jump of {name} is not continuous along {along}", j, {})
     return None
 
@@ -97,6 +119,22 @@ def _new_values(sde: SDE, event: Event) -> dict[sp.Symbol, sp.Expr]:
     plain = (mark for mark in marks if symbols_in(mark).isdisjoint(sde.state))
     known = {**marks, **{mark: sp.Symbol(f"{mark.label} ", real=True) for mark in plain}}
     return {x: e.xreplace(known).xreplace({sde.time: JUMP_TIME}) for x, e in event.changes}
+
+
+def _landings(sde: SDE, event: Event) -> list[sp.Expr]:
+    """The new values, on each of its dates if it has any."""
+    values = _new_values(sde, event).values()
+    return list(dict.fromkeys(e.xreplace(date) for date in on_dates(sde, event) for e in values))
+
+
+def _defects(sde: SDE, event: Event, field: Field) -> list[Field]:
+    """On each of its dates. At a breakpoint, the pieces on both sides must commute with it."""
+    defect, found = _defect(sde, event, field), {}
+    for date, side in product(on_dates(sde, event), (-_MOMENT, _MOMENT)):
+        there = {**date, MIDSTEP: date[JUMP_TIME] + side} if date else {}
+        gaps = {x: gap.xreplace(there) for x, gap in defect.items()}
+        found[tuple(gaps.items())] = gaps
+    return list(found.values())
 
 
 def _defect(sde: SDE, event: Event, field: Field) -> Field:
@@ -150,7 +188,7 @@ def is_rough(sde: SDE) -> bool:
     """Whether a rate or a new value can jump as the state flows."""
     moving = flowing(sde)
     for event in sde.events:
-        formulas = [*_new_values(sde, event).values(), sp.S(event.rate or 0)]
+        formulas = [*_landings(sde, event), sp.S(event.rate or 0)]
         if any(find_discontinuity(e, moving, sde.domain) for e in formulas):
             return True
     return False

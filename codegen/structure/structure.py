@@ -270,8 +270,9 @@ class Structure:
 
     @cached_property
     def without_drift(self) -> Structure:
-        zeros = [0] * len(self.sde.state)
-        return Structure(replace(self.sde, drift=zeros, calculus="ito", events=None, boundary=None))
+        sde = self.sde
+        zeros, events = [0] * len(sde.state), jumps.idle_events(sde, sde.state)
+        return Structure(replace(sde, drift=zeros, calculus="ito", events=events, boundary=None))
 
     def holding(self, held: Collection[sp.Symbol]) -> Structure:
         """The other coordinates' Itô equation, with these as its parameters."""
@@ -285,5 +286,6 @@ class Structure:
             correlation=sde.correlation if sde.drivers else None,
             time=sde.time,
             domain={x: sde.domain[x] for x in state},
+            events=jumps.idle_events(sde, state),
         )
         return Structure(rest)

@@ -80,3 +80,28 @@ def test_what_ignores_jumps_is_refused():
         testing.assert_commutes(jumping(0, x, x + 1))
     with pytest.raises(ModelError, match="without jumps"):
         analyze(models.merton).error_sde(1)
+
+
+def test_a_dated_event_is_judged_on_its_dates():
+    def judged(*dates):
+        return analyze(jumping(1, 0, 1 + x - t, at=dates))
+
+    assert judged(1).conserves(x - t).holds
+    assert judged(1, 2).conserves(x - t).holds is False
+    assert judged(a).conserves(x - t).holds is False
+    assert analyze(jumping(1, 0, 1 + x - t, at=[a]), {a: 1}).conserves(x - t).holds
+    assert analyze(jumping(0, 1, t * x, at=[1])).events[0].commutes.holds
+    assert analyze(jumping(0, 1, t * x, at=[1, 2])).events[0].commutes.holds is False
+    assert analyze(jumping((t - 1) * x, 1, x + 1, at=[1])).events[0].commutes.holds
+
+
+@pytest.mark.parametrize(("date", "commutes"), [(1, True), (2, False), (3, False)])
+def test_a_dated_event_meets_only_the_pieces_beside_its_date(date, commutes):
+    noise = sp.Piecewise((1, t < 2), (x, True))
+    assert analyze(jumping(0, noise, x + 1, at=[date])).events[0].commutes.holds is commutes
+
+
+def test_a_new_value_that_is_continuous_on_its_date_costs_no_order():
+    late_bonus = x + (t - 1) * sp.Heaviside(x)
+    assert "not continuous" not in str(analyze(jumping(0, 1, late_bonus, at=[1])))
+    assert "not continuous" in str(analyze(jumping(0, 1, late_bonus, at=[2])))
