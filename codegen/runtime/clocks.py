@@ -13,14 +13,20 @@ from itertools import accumulate
 
 from .control import Rows, Variable, constant_table, repeat, repeat_while, when
 from .elementary import LARGEST, at_least, at_most
+from .jump_noise import NUMBER_BITS
 from .landing import BAD_RATE, EXPLODED, Lander, in_any, index_of
 from .lanes import FLOAT, Lanes, Real, count_lanes, fma, lift, rounded, select, to_float
 
-MOST_JUMPS = 1e9  # that a path may still have ahead of it: about a minute for one vector
+# The jumps that a path may still have ahead of it: as many as its noise can number, but only about
+# a minute's worth if their pace keeps growing.
+MOST_JUMPS, _MOST_WHILE_GROWING = float(NUMBER_BITS), 1e9
+# The pace's change while the count doubles. It is 2 for exponential growth, and 1.6 for a count
+# that goes as the cube of time. A steady pace is measured to within a tenth of a percent.
+_GROWING, _FALLING = 1.6, 0.99
 # With more, some lane has nearly always changed its mind about its next draw, and the clocks of a
 # full vector do not fit the registers.
 FEW_CLOCKS = 3
-_LOOK_EVERY = 2**23  # rounds between such forecasts, so that a short burst is not taken for a pace
+_FIRST_LOOK = 2**22  # rounds before a pace is first measured, so that a short burst is passed over
 
 
 _Drawn = tuple[dict[int, Lanes], list[Lanes]]  # the lanes in which each clock rings, and the marks
@@ -48,8 +54,9 @@ class Clocks:
         with repeat(self.left.count) as k:
             self.first[k] = self.left[k] = lander.stream.first_wait(k)
         self.rounds, self.jumps = Variable(0), Variable(0)
-        # Each lane's time and count of jumps at the last forecast.
+        # Each lane's time, count of jumps, pace and growth of the pace at the last forecast.
         self.looked, self.counted = Variable(self.began, self.width), Variable(0, self.width)
+        self.pace, self.growth = (Variable(math.nan, self.width, FLOAT) for _ in range(2))
 
     def run(self, lanes: Lanes, start: Lanes, length: Lanes, h: Lanes, node: Lanes) -> None:
         """Through this part of a step of h, with the flows at the time `node`."""
@@ -127,19 +134,27 @@ class Clocks:
         else:
             lander.settle(due, t, node - t, jumped=True)
         self.jumps.set(self.jumps.get() + count_lanes(due))
-        self.rounds.set(self.rounds.get() + 1)
-        with when((self.rounds.get() & (_LOOK_EVERY - 1)).equals(0), likely=False):
+        self.rounds.set(rounds := self.rounds.get() + 1)
+        with (
+            when((rounds & (_FIRST_LOOK - 1)).equals(0), likely=False),
+            when((rounds & (rounds - 1)).equals(0)),  # at each power of 2 from there
+        ):
             self._forecast(due, index_of(chosen), t)
 
     def _forecast(self, due: Lanes, event: Lanes, t: Lanes) -> None:
+        """Fail the paths that would not finish. One rise of the pace may be a change of regime."""
         total = sum(
             (self.lander.stream.count(k) for k in self.events[1:]), self.lander.stream.count(0)
         )
-        fresh = to_float(total - self.counted.get())
-        since = t - self.looked.get()
-        self.looked.set(select(due, t, self.looked.get()))
-        self.counted.set(select(due, total, self.counted.get()))
-        with when(exploding := due & (fresh * (self.horizon - t) > since * MOST_JUMPS)):
+        pace = at_most(to_float(total - self.counted.get()) / (t - self.looked.get()), LARGEST)
+        growth, ahead = pace / self.pace.get(), pace * (self.horizon - t)
+        keeps_growing = (growth > _GROWING) & (self.growth.get() > _GROWING)
+        is_endless = (growth > _FALLING) & (ahead > MOST_JUMPS)
+        exploding = due & (is_endless | (keeps_growing & (ahead > _MOST_WHILE_GROWING)))
+        records = (self.looked, self.counted, self.pace, self.growth)
+        for record, value in zip(records, (t, total, pace, growth), strict=True):
+            record.set(select(due, value, record.get()))
+        with when(exploding):
             self.lander.fail(exploding, EXPLODED, event, t, to_float(total))
             self.lander.fail(lift(True), EXPLODED, event, t)  # the others would only follow
 

@@ -131,8 +131,9 @@ class Events(NamedTuple):
         if kind == EXPLODED:
             return (
                 f"The number of jumps explodes: by t = {t:.6g} a path has had {value:.3g}, the "
-                f"last of {name}, and at that pace more than a billion remain. Bound the rates or "
-                "shorten T. If a drift keeps the rates down, use more steps"
+                f"last of {name}. At that pace a trillion remain, or a billion and the pace keeps "
+                "growing. Bound the rates or shorten T. If a drift keeps the rates down, use more "
+                "steps"
             )
         return (
             f"Events with a condition fire without end at t = {t:.6g}. A reset may land on the "

@@ -158,3 +158,47 @@ def test_a_jump_past_an_absorbing_end_stops_there_for_good():
     ends = nvsde.compile(walk).simulate(100, 1, 10_000, seed=1)[:, 0]
     assert set(ends) == {0, 2}
     assert_mean(ends, 1)
+
+
+def test_a_rate_that_only_rounding_takes_below_zero_is_zero():
+    """Each variable stops where its rate vanishes, whatever the units or the formula."""
+    tenth, fading = sp.Rational(1, 10), table("fading", interpolation="linear")
+    cases = [  # the start, the jump, the rate, and where that is 0
+        (0, 1, (40 - x) / 10, 40),
+        (0, 1, 1e-20 * (40 - x) / a, 40),
+        (0, 1, sp.sqrt((40 - x) / 10), 40),
+        (0, 1, sp.Piecewise(((40 - x) / 10, x > 5), (1, True)), 40),
+        (0, 1, 100 * (x**2 / 100 - 0.14 * x + 0.49) * c, 7),
+        (0, 1, sp.cos(sp.pi * x / 26), 13),
+        (0, 1, b - x, 57),
+        (0, 1, fading(x), 3),
+        (3 * tenth, -tenth, 10 * x, 0),
+    ]
+    state = sp.symbols(f"x:{len(cases)}", real=True)
+    starts, jumps, rates, ends = zip(*cases, strict=True)
+    events = [
+        event({s: s + jump}, rate=rate.subs(x, s))
+        for s, jump, rate in zip(state, jumps, rates, strict=True)
+    ]
+    simulate = nvsde.compile(SDE(state, [0] * len(state), [], events=events, x0=starts)).simulate
+    params = {"a": 1e-19, "b": 0.57 * 100, "c": 1, "fading": ([0, 3], [0.9, 0])}
+    assert np.allclose(simulate(1e4, 1, 32, params=params, seed=1), ends, rtol=0, atol=1e-15)
+    with pytest.raises(DomainError, match="rate of event 7 is -9.9+.*e-10"):
+        simulate(1e4, 1, 32, params=params | {"b": 57 - 1e-9}, seed=1)
+
+
+GROWING = SDE(n, 0, [], events=[event({n: n + 1}, rate=a * n + b)], x0=1)
+
+
+@pytest.mark.parametrize("params", [{"a": 1, "b": 0}, {"a": 0, "b": 1e15}])
+@pytest.mark.slow
+def test_exponential_growth_and_an_endless_run_are_refused(params):
+    with pytest.raises(DomainError, match="number of jumps explodes"):
+        nvsde.compile(GROWING).simulate(200, 1, 1, params=params, seed=1)
+
+
+def test_a_steady_pace_with_billions_of_jumps_ahead_is_no_explosion():
+    """It would take a minute to finish, so the rate falls to 0 after three forecasts."""
+    last = 2**24 + 100
+    steady = event({n: n + 1}, rate=sp.Piecewise((1e9, n < last), (0, True)))
+    assert nvsde.compile(SDE(n, 0, [], events=[steady], x0=0)).simulate(20, 1, 1, seed=1) == last
