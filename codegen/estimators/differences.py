@@ -102,12 +102,13 @@ class Neighbourhood:
 
     def _check_events(self, params: Mapping[str, Any], moved: Scenario) -> None:
         sde = self.problem.sde
-        at = at_start(sde, params, moved.x0)
+        at, before = at_start(sde, params, moved.x0), at_start(sde, self.params, self.base.x0)
         for event in sde.events:
             limits = drawn(event.new_values).limits
             fixed = (e for e, _ in limits if e.free_symbols <= {*sde.parameters})
             with np.errstate(all="ignore"):
-                if any(at(e) < 0 for e in (sp.S(event.rate or 0), *fixed)):
+                # A rate of 0 may have rounded below it.
+                if any(at(e) < min(before(e), 0) for e in (sp.S(event.rate or 0), *fixed)):
                     raise ValueError("a rate or the parameter of a law would be out of its range")
 
     def differences(

@@ -13,6 +13,7 @@ from .buckets import buckets_of
 from .bumps import first_bump
 from .checks.rare_events import unseen_in_slopes
 from .checks.slopes import ROUNDING
+from .continuity import may_jump
 from .differences import bumped_in
 from .outcome import Outcome
 from .result import Gradient, Sensitivity
@@ -56,7 +57,8 @@ def _reading(sampler: Sampler, outcome: Outcome, x: Wanted) -> _Reading:
         after, (source, weight) = sampler.columns.bump_error(x), sampler.sources_of(x)
         # The bump may have taken no path across a jump. One that it did would have added this.
         widths = tallies[0].extremes[:, source, 0].sum(0)
-        stderr = np.maximum(stderr, weight * widths / tallies[0].samples)
+        jumps = widths * np.resize(may_jump(sampler, tallies[0].design, x), len(own))
+        stderr = np.maximum(stderr, weight * jumps / tallies[0].samples)
         rounding = _OUTPUT_ROUNDING * weight * (abs(estimate.value[source]) + widths)
         error, noise = abs(estimate.value[after]), estimate.stderr[after] + rounding
         bias = bias + rounding
