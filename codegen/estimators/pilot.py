@@ -17,6 +17,7 @@ from .formulas import Formulas
 from .launcher import Launcher
 from .numpy_payoff import payoff_values
 from .sampler import Family, Sampler
+from .switches import ModelSwitch, Switch
 from .task import BLOCK, Forcing, Scenario
 
 _TRACE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
@@ -62,6 +63,18 @@ class Pilot:
         times = self.times[self.nodes]
         rows = np.unique(np.searchsorted((times[:-1] + times[1:]) / 2, dates))
         return rows if len(within) == 1 else slice(min(first, rows[-1]), rows[-1] + 1)
+
+    def rows_of(self, switch: Switch, first: int = 0) -> slice | np.ndarray:
+        """Those at which a switch along the path is met."""
+        if not isinstance(switch, ModelSwitch):
+            return self.rows_for(switch.within, first)
+        if switch.event is None or switch.event.at is None:
+            return slice(first, None)
+        times, dates = self.times[self.nodes], np.array(list(map(self.at(0), switch.event.at)))
+        dates = dates[(dates > 0) & (dates <= times[-1])]
+        rows = np.searchsorted((times[:-1] + times[1:]) / 2, dates)
+        # A node holds the state after its events, so one that they change is read a node earlier.
+        return np.unique(rows - switch.condition.has(*dict(switch.event.changes))).clip(0)
 
     def survival(self, node: Functional) -> np.ndarray:
         return np.nan_to_num(self.alive[:, self.sampler.barriers.index(node)])

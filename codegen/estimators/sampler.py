@@ -171,12 +171,17 @@ class Sampler:
         return int(self.model.work)
 
     @cached_property
-    def random_payoffs(self) -> np.ndarray:
-        """Which payoffs read a coordinate that noise reaches at these parameters."""
-        problem, sde = self.problem, self.problem.sde
+    def random_state(self) -> frozenset[sp.Symbol]:
+        """The variables that noise reaches at these parameters."""
         if not self.model.is_random:
-            return np.zeros(self.payoffs, bool)
-        random = _reached_by_noise(sde, tuple(float(self.params[p.name]) for p in sde.parameters))
+            return frozenset()
+        sde = self.problem.sde
+        return _reached_by_noise(sde, tuple(float(self.params[p.name]) for p in sde.parameters))
+
+    @cached_property
+    def random_payoffs(self) -> np.ndarray:
+        """Which payoffs read one of those."""
+        problem, random = self.problem, self.random_state
         if problem.function is not None:
             return np.full(self.payoffs, bool(random))
         return np.array([bool(payoff.free_symbols & random) for payoff in problem.payoffs])

@@ -10,7 +10,6 @@ import numpy as np
 from ..runtime.watch import DomainError
 from .checks.audit import audit
 from .checks.branches import branches
-from .checks.model_branches import better_branches
 from .checks.objection import Objection
 from .checks.rare_events import rare_events
 from .checks.reach import better_reach
@@ -50,7 +49,6 @@ def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float
         objections = _objections(sampler, outcome, tol, budget)
         if not outcome.needed and not any(objections.values()):
             improve = better_reach(sampler, outcome, tol, budget)
-            improve = improve or better_branches(sampler, outcome, budget)
             if improve := improve or better_slopes(sampler, outcome, tol, budget):
                 _attempt(sampler, outcome, improve)
                 continue

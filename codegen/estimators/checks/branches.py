@@ -1,4 +1,4 @@
-"""The check that no branch of the payoff that could matter went untaken.
+"""The check that no branch of the payoff or the model that could matter went untaken.
 
 Pilot paths tell how often each branch is taken, how near the others come, and what it would pay.
 """
@@ -6,7 +6,7 @@ Pilot paths tell how often each branch is taken, how near the others come, and w
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,20 +17,32 @@ from ..drift import is_affine
 from ..outcome import Outcome
 from ..pilot import Pilot, pilots
 from ..sampler import Sampler
-from ..switches import Switch, margin, switches_in
+from ..switches import (
+    OVERSHOOT,
+    SHAPE,
+    ModelSwitch,
+    Switch,
+    margin,
+    margins_by_chance,
+    switches_in,
+    switches_of,
+)
+from .model_branches import approach_to, stakes_of
 from .objection import Objection, may_search, more_samples
+from .ranges import ranges_of
 
 _FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
 _RARE, _RARITY_PATHS = 0.01, 1024  # the chance below which paths may be aimed at a branch
 _MANY = 2**16  # samples, beyond which aiming at a branch is cheaper than waiting for it
 _REACHED_PATHS = 2**11  # a branch that a few of these take shows in the differences between grids
-TAKEN = 4  # pilot paths from which a branch's chance is roughly known
+_TAKEN = 4  # pilot paths from which a branch's chance is roughly known
 _ENOUGH = 10  # paths of the estimate on a branch; from there on, `spread` and `tails` see it
 _MISSED = 6  # n paths miss a branch of chance 3/n once in 20 times, and half of tol may be lost
 _NEAREST = 16  # pilot paths that show what a branch pays and how fast the approach to it thins
-_SHAPE = 0.25  # of the Pareto tail assumed for that approach: heavier than most prices have
-_OVERSHOOT = _SHAPE / (1 - _SHAPE)  # how far that tail passes a kink, over the distance to it
 _NEGLIGIBLE = 0.1  # of the tolerance
+_COMMON = 1 / 16  # the chance from which the fewest samples take a branch, whatever its stakes
+
+_Key = tuple[Switch, bool]  # a switch, and the side of it
 
 
 class _Side(NamedTuple):
@@ -38,6 +50,13 @@ class _Side(NamedTuple):
 
     margins: np.ndarray  # (path,): positive if it took the branch
     stakes: np.ndarray  # (payoff, path): what the switch changes
+
+
+class _Approach(NamedTuple):
+    """The same, before the stakes of a branch of the model are known, as they take a pilot."""
+
+    margins: np.ndarray  # -inf where the switch does not matter
+    details: np.ndarray  # (..., path): the stakes, or else the nearest point
 
 
 class _Risk(NamedTuple):
@@ -50,20 +69,20 @@ def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> O
     aimed, tilt = sampler.devices.aimed or {}, tally.design.tilt
     doubted = [key for key in _every_side(sampler) if aimed.get(key, math.inf) > tally.samples]
     plain = tally.samples * (tilt.shares[0] if tilt else 1)
-    leaps = sampler.model.has_random_jumps
     while doubted and sampler.random_payoffs.any():
         sides = _explored(sampler, doubted, paths)
         risks = {
-            (switch, on): _risk(side, tol, leaps and not switch.must_endure(on))
-            for (switch, on), side in zip(doubted, sides, strict=True)
+            key: _risk(side, tol, _leaps(sampler, *key, side))
+            for key, side in zip(doubted, sides, strict=True)
         }
-        doubted = [key for key, risk in risks.items() if risk.samples > plain]
+        doubted = _possible(sampler, [key for key, risk in risks.items() if risk.samples > plain])
         paths *= _GROWTH
         if doubted and paths > min(plain, _MOST_PATHS):
             (switch, on), risk = doubted[0], risks[doubted[0]]
             doubt = (
                 f"Too few of the {tally.samples:,} paths, or none, had {switch.condition} "
-                f"{'true' if on else 'false'}. That changes the payoff by about "
+                f"{'true' if on else 'false'}{' in the model' * isinstance(switch, ModelSwitch)}. "
+                f"That changes the payoff by about "
                 f"{risk.stakes.max():.2g}, so the error is unknown. Raise the budget or tol."
             )
             objection = more_samples(doubt, sampler, tally, 4)
@@ -75,16 +94,33 @@ def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> O
     return None
 
 
-def _every_side(sampler: Sampler) -> list[tuple[Switch, bool]]:
-    return [(switch, on) for switch in switches_in(sampler.traced) for on in (True, False)]
+def _payoffs_sides(sampler: Sampler) -> list[_Key]:
+    return list(product(switches_in(sampler.traced), (True, False)))
 
 
-def rare_sides(sampler: Sampler) -> dict[tuple[Switch, bool], float]:
-    """The branches that few paths take, with what each may change: 0 if the pilot cannot tell."""
+def _every_side(sampler: Sampler) -> list[_Key]:
+    thrown = (s for s in switches_of(sampler.problem.sde) if s.condition.has(*sampler.random_state))
+    return [*_payoffs_sides(sampler), *product(thrown, (True, False))]
+
+
+def _possible(sampler: Sampler, keys: list[_Key]) -> list[_Key]:
+    """Without those that are proved never to be taken."""
+    if not keys:
+        return keys
+    with np.errstate(all="ignore"):
+        ranges = ranges_of(sampler)
+        return [(s, on) for s, on in keys if (held := ranges(s.condition)).low <= on <= held.high]
+
+
+def rare_sides(sampler: Sampler) -> dict[_Key, float]:
+    """The branches that few paths take, with what each may change. A payoff's may be unknown: 0."""
     keys = _every_side(sampler)
     sides = zip(keys, _explored(sampler, keys, _RARITY_PATHS), strict=True)
     found = {
-        key: side.stakes.max(initial=0) for key, side in sides if (side.margins > 0).mean() < _RARE
+        key: side.stakes.max(initial=0)
+        for key, side in sides
+        if (side.margins > 0).mean() < _RARE
+        and (side.stakes.any() or not isinstance(key[0], ModelSwitch))
     }
     return {key: float(found[key]) for key in sorted(found, key=lambda key: -found[key])}
 
@@ -99,39 +135,56 @@ def unreached_stake(sampler: Sampler, tol: float) -> float:
         return 0.0
     values = (*sde.state, *sampler.functionals)
     normal = [values[which] for which, _ in sampler.module.READINGS.gaussian]
-    untaken = {key: 0.0 for key in _every_side(sampler) if not key[0].condition.has(*normal)}
+    untaken = {key: 0.0 for key in _payoffs_sides(sampler) if not key[0].condition.has(*normal)}
     for paths in (_FIRST_PATHS, _REACHED_PATHS):
         sides = zip(untaken, _explored(sampler, list(untaken), paths), strict=True)
         untaken = {
             key: stake
             for key, side in sides
-            if (stake := side.stakes.max(initial=0)) > tol and (side.margins > 0).sum() < TAKEN
+            if (stake := side.stakes.max(initial=0)) > tol and (side.margins > 0).sum() < _TAKEN
         }
     return float(max(untaken.values(), default=0))
 
 
-def _explored(
-    sampler: Sampler, doubted: Sequence[tuple[Switch, bool]], paths: int
-) -> Iterator[_Side]:
+def _explored(sampler: Sampler, doubted: Sequence[_Key], paths: int) -> Iterator[_Side]:
     """Each side, with margins for all paths on which its switch matters, and the nearest stakes."""
     if not doubted:
         return
-    along = any(switch.inside is not None for switch, _ in doubted)
+    along = any(switch.is_along for switch, _ in doubted)
     margins: list[list[np.ndarray]] = [[] for _ in doubted]
-    nearest = [_Side(np.empty(0), np.empty((sampler.payoffs, 0)))] * len(doubted)
+    nearest: dict[int, _Approach] = {}
     for pilot in pilots(sampler, paths, along):
         with np.errstate(all="ignore"):
-            found = {s: _sides(sampler, s, pilot) for s in dict(doubted)}
+            found = {s: _approaches(sampler, s, pilot) for s in dict(doubted)}
         for k, (switch, on) in enumerate(doubted):
-            side = found[switch][on]
-            matters = (side.stakes > 0).any(0) & np.isfinite(side.margins)
-            margins[k].append(np.where(matters, side.margins, -np.inf))
-            near = np.concatenate([nearest[k].margins, side.margins[matters]])
-            stakes = np.concatenate([nearest[k].stakes, side.stakes[:, matters]], axis=1)
-            kept = np.argsort(-near)[:_NEAREST]
-            nearest[k] = _Side(near[kept], stakes[:, kept])
-    for each, near_side in zip(margins, nearest, strict=True):
-        yield _Side(np.concatenate(each), near_side.stakes)
+            margins[k].append(found[switch][on].margins)
+            nearest[k] = _nearest(
+                [nearest[k], found[switch][on]] if k in nearest else [found[switch][on]]
+            )
+    for k, (switch, on) in enumerate(doubted):
+        side = _Side(np.concatenate(margins[k]), nearest[k].details)
+        if isinstance(switch, ModelSwitch):
+            stakes = np.zeros(sampler.payoffs)
+            if nearest[k].margins.size and (side.margins > 0).mean() < _COMMON:
+                with np.errstate(all="ignore"):
+                    stakes = stakes_of(sampler, switch, on, nearest[k].details)
+            side = side._replace(stakes=stakes[:, None])
+        yield side
+
+
+def _nearest(parts: Sequence[_Approach]) -> _Approach:
+    margins, details = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    kept = np.argsort(-margins)[: min(_NEAREST, np.isfinite(margins).sum())]
+    return _Approach(margins[kept], details[:, kept])
+
+
+def _approaches(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Approach]:
+    if isinstance(switch, ModelSwitch):
+        return {on: _Approach(*approach_to(switch, on, pilot)) for on in (True, False)}
+    return {
+        on: _Approach(np.where(stakes.any(0) & np.isfinite(margins), margins, -np.inf), stakes)
+        for on, (margins, stakes) in _sides(sampler, switch, pilot).items()
+    }
 
 
 def _sides(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
@@ -140,7 +193,7 @@ def _sides(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
     def stakes(part: sp.Basic, one: Any, other: Any) -> np.ndarray:
         a, b = end.given({part: one}), end.given({part: other})
         gaps = np.array([np.zeros(shape) + abs(a(e) - b(e)) for e in sampler.traced])
-        return np.where(np.isfinite(gaps), gaps, 0) * (_OVERSHOOT if switch.is_kink else 1)
+        return np.where(np.isfinite(gaps), gaps, 0) * (OVERSHOOT if switch.is_kink else 1)
 
     if node is None:
         held = np.zeros(shape) + margin(switch.condition, end)
@@ -153,8 +206,8 @@ def _sides(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
         lived, most = np.diff(times) @ alive[:-1], pilot.extent(node)
         kept, lost = (_outermost(switch.within, pilot, *ends) for ends in ((0, most), (most, 0)))
         return {
-            True: _Side(_drawn(alive[-1], times[-1] - lived), stakes(*kept)),
-            False: _Side(_drawn(1 - alive[-1], abs(held.min(0))), stakes(*lost)),
+            True: _Side(margins_by_chance(alive[-1], times[-1] - lived), stakes(*kept)),
+            False: _Side(margins_by_chance(1 - alive[-1], abs(held.min(0))), stakes(*lost)),
         }
     on, off = (path.given({switch.node: path(e)})(node.argument) for e in (switch.on, switch.off))
     change = held * 0 + (on - off) * pilot.extent(node)
@@ -182,17 +235,21 @@ def _outermost(
     return within[-1], before, after
 
 
-def _drawn(chances: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Margins for an event that each path has a chance of: positive as often as it happens."""
-    happens = np.diff(np.floor(np.cumsum(chances)), prepend=0) > 0
-    return np.where(happens, np.finfo(float).tiny, -distances)
+def _leaps(sampler: Sampler, switch: Switch, on: bool, side: _Side) -> bool:
+    """Whether a jump may take a path to the branch from afar.
+
+    Models often have a far cap, so theirs are judged by the approach wherever there is one.
+    """
+    if isinstance(switch, ModelSwitch) and chance_of_reaching(side.margins):
+        return False
+    return sampler.model.has_random_jumps and not switch.must_endure(on)
 
 
 def _risk(side: _Side, tol: float, leaps: bool) -> _Risk:
     """Where a path `leaps`, those that came near a branch say nothing of its chance."""
     stakes, paths = side.stakes.max(1, initial=0), len(side.margins)
     taken, regardless = int((side.margins > 0).sum()), _MISSED * stakes.max() / tol
-    if taken >= TAKEN:
+    if taken >= _TAKEN:
         return _Risk(min(_ENOUGH * paths / taken, regardless), stakes)
     chance = 1.0 if leaps else max(chance_of_reaching(side.margins), taken / paths)
     return _Risk(regardless if chance * stakes.max() > _NEGLIGIBLE * tol else 0, stakes)
@@ -202,9 +259,9 @@ def chance_of_reaching(margins: np.ndarray) -> float:
     """A generous chance of a positive margin, from how those nearest to it thin out."""
     nearest = np.sort(margins[np.isfinite(margins)])[-_NEAREST - 1 :]
     if len(nearest) <= _NEAREST:
-        return TAKEN / len(margins)
+        return _TAKEN / len(margins)
     scale = (nearest[1:] - nearest[0]).mean()
     if scale <= 0:
         return 0.0
     distance = max(-nearest[0], 0) / scale
-    return float(_NEAREST / len(margins) * (1 + _SHAPE * distance) ** (-1 / _SHAPE))
+    return float(_NEAREST / len(margins) * (1 + SHAPE * distance) ** (-1 / SHAPE))

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from ...model.functionals import Fixing
 from ..outcome import Outcome
 from ..pilot import usual_ends
 from ..sampler import Sampler
 from ..tally import Tally
 from .objection import Objection, may_search, more_samples
+from .ranges import ranges_of
 
 CARRIERS = 25  # with so many, the standard error is known to a tenth
 ENOUGH = 30  # times that something must have happened, for this check and `tails` to see it
@@ -60,7 +60,7 @@ def _flat(sampler: Sampler, outcome: Outcome) -> Objection | None:
             flat &= [not np.ptp(end(payoff)) > 0 for payoff in sampler.traced]
     if not flat.any() or not (flat := flat & sampler.random_payoffs).any():
         return None
-    if not (left := [j for j in range(k) if flat[j] and not _is_constant(sampler, j)]):
+    if not (left := _unproved(sampler, flat)):
         return None
     which = f" (value.flat at {sampler.problem.place_of(left[0])})" * (k > 1)
     doubt = (
@@ -71,19 +71,26 @@ def _flat(sampler: Sampler, outcome: Outcome) -> Objection | None:
     return objection if _may_seek(sampler, tally) else replace(objection, remedy=None)
 
 
-def _is_constant(sampler: Sampler, k: int) -> bool:
-    """At these values of its own parameters, as cos(K x) is at K = 0, or a fixing at time 0."""
+def _unproved(sampler: Sampler, flat: np.ndarray) -> list[int]:
+    """Those of these payoffs that are not proved to be the same on every path."""
+    problem, chosen = sampler.problem, np.flatnonzero(flat).tolist()
+    with np.errstate(all="ignore"):
+        ranges = ranges_of(sampler)
+        if problem.function:
+            return chosen if any(ranges(x).is_random for x in problem.sde.state) else []
+        left = (k for k in chosen if ranges(problem.payoffs[k]).is_random)
+        return [k for k in left if not _cancels(sampler, problem.payoffs[k])]
+
+
+def _cancels(sampler: Sampler, payoff: sp.Expr) -> bool:
+    """Whether it drops the state at these values of its own parameters, as (K − 1) x does at 1."""
     problem, sde = sampler.problem, sampler.problem.sde
-    if problem.function or not (own := problem.parameters[len(sde.parameters) :]):
-        return False
     # Without their signs, or SymPy would rule out a path that touches 0.
     state = {x: sp.Dummy(real=True) for x in sde.state}
+    own = problem.parameters[len(sde.parameters) :]
     values = {p: sp.Rational(float(sampler.params[p.name])) for p in own}
     with suppress(TypeError, ValueError):  # SymPy refuses to compare what is not real
-        payoff = problem.payoffs[k].xreplace(state | values)
-        starts = (f for f in payoff.atoms(Fixing) if all(date == 0 for date in f.dates))
-        payoff = payoff.xreplace({f: sp.Dummy(real=True) for f in starts})
-        return not payoff.has(sp.nan, sp.zoo, *state.values())
+        return not payoff.xreplace(state | values).has(sp.nan, sp.zoo, *state.values())
     return False
 
 

@@ -1,4 +1,4 @@
-"""Importance sampling: the paths are aimed at the rare branches of the payoffs.
+"""Importance sampling: the paths are aimed at the rare branches of the payoffs or model.
 
 A share of them stays as it was, so that no weight is large and common branches keep their paths.
 """

@@ -1,4 +1,4 @@
-"""Rare branches of the payoffs, as events of the normals that drive a path."""
+"""Rare branches of the payoffs or the model, as events of the normals that drive a path."""
 
 from dataclasses import dataclass
 
@@ -37,15 +37,15 @@ class RareEvent:
         return np.nan_to_num(margins, nan=-np.inf), payoffs
 
     def _read(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        node, peaks = self.switch.inside, self.condition.atoms(Maximum)
+        is_along, peaks = self.switch.is_along, self.condition.atoms(Maximum)
         increments, rest = as_increments(self.sampler, normals)
-        along = bool(node is not None or peaks)
+        along = is_along or bool(peaks)
         pilot = read_given(self.sampler, pilot_level(self.sampler), increments, rest, along)
         path, zeros = pilot.at(slice(1, None)), np.zeros((1, normals.shape[1]))
-        if node is None:  # a drawn maximum is noisy, and that at the nodes is not
+        if not is_along:  # a drawn maximum is noisy, and that at the nodes is not
             at = pilot.at(-1).given({peak: (zeros + path(peak.argument)).max(0) for peak in peaks})
         else:
-            at = pilot.at(pilot.rows_for(self.switch.within, first=1))
+            at = pilot.at(pilot.rows_of(self.switch, first=1))
         margins = zeros + margin(self.condition, at)
         return margins.min(0) if self.throughout else margins.max(0), pilot.payoffs
 
