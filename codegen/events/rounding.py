@@ -11,6 +11,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from ..model.events import Event
+from ..model.fields import size
 from ..model.marks import Mark
 from ..model.sde import SDE, flowing
 from ..model.tables import TableValue
@@ -19,6 +20,7 @@ from ..program.translate import Translator, formal_arguments
 
 _ROUNDING = 2.0**-48  # relative: 16 ulp, for the elementary functions and computed parameters
 _ACCUMULATED = 2.0**-26  # of a jump such as 0.1: the most that 10⁴ of them lose in their sum
+_MOST_SIZE = 1000  # nodes of the formulas in all: each adds about 5 to the program's 60,000
 _STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.frac, sp.Mod)
 
 
@@ -29,17 +31,20 @@ class _Rounded(NamedTuple):
 
 def clock_rates(value: Translator, sde: SDE, events: Sequence[Event]) -> list[Node]:
     """The rates of those events that have one."""
-    formulas, sizes = [e.rate for e in events if e.rate is not None], _fractional_jumps(sde)
+    formulas, jumps = [e.rate for e in events if e.rate is not None], _fractional_jumps(sde)
     rates = dict(enumerate(map(value, formulas)))
     errors = {
-        x: _ACCUMULATED * value.graph.total(abs(value(size)) for size in each)
-        for x, each in sizes.items()
+        x: _ACCUMULATED * value.graph.total(abs(value(jump)) for jump in each)
+        for x, each in jumps.items()
     }
-    counters = {*sde.state} - {*flowing(sde), *sizes}
-    for k, formula in enumerate(formulas):
-        if formula.has(*sizes) or _may_cancel(formula, counters):
-            is_faulty, is_zero = ~(rates[k] >= 0), _rounded(formula, value, errors).value.equals(0)
-            rates |= override(is_faulty, {k: select(is_zero, 0, rates[k])}, {k: rates[k]})
+    counters = {*sde.state} - {*flowing(sde), *jumps}
+    doubtful = [k for k, e in enumerate(formulas) if e.has(*jumps) or _may_cancel(e, counters)]
+    room = _MOST_SIZE
+    for k in sorted(doubtful, key=lambda k: size(formulas[k])):
+        if (room := room - size(formulas[k])) < 0:
+            break
+        is_zero = _rounded(formulas[k], value, errors).value.equals(0)
+        rates |= override(~(rates[k] >= 0), {k: select(is_zero, 0, rates[k])}, {k: rates[k]})
     return list(rates.values())
 
 
@@ -47,9 +52,9 @@ def _fractional_jumps(sde: SDE) -> dict[sp.Symbol, list[sp.Expr]]:
     """For each variable that only jumps, its fixed sizes that may not be whole numbers."""
     found, moving = dict[sp.Symbol, list[sp.Expr]](), flowing(sde)
     for x, new in dict.fromkeys(change for event in sde.events for change in event.changes):
-        size = new - x
-        if not (x in moving or size.is_integer or size.has(Mark, *sde.state)):
-            found.setdefault(x, []).append(size)
+        jump = new - x
+        if not (x in moving or jump.is_integer or jump.has(Mark, *sde.state)):
+            found.setdefault(x, []).append(jump)
     return found
 
 
