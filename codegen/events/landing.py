@@ -22,6 +22,7 @@ from ..symbolic.pieces import MIDSTEP
 from ..symbolic.singular_times import STEP
 from .crossing import first_crossing
 from .edges import edges_of, holds
+from .rounding import clock_rates
 
 
 def with_events(program: Program) -> Program:
@@ -55,7 +56,7 @@ def with_events(program: Program) -> Program:
     rates = stage.given({MIDSTEP: midstep}).at(now)
     landing = replace(
         landing,
-        rates=[rates(event.rate) for event in events if event.rate is not None],
+        rates=clock_rates(rates, stage.sde, events),
         conditions=_conditions(landing, conditions, edges, now),
         crossing=_crossing(program, conditions, edges, now) if edges else (),
     )
