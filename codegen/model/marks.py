@@ -13,6 +13,12 @@ from .errors import ModelError
 FINITE = "finite"
 _MOST_OUTCOMES = 256  # each costs a comparison at every jump
 _ROUNDING = sp.Rational(1, 10**9)  # by which chances typed as floats may miss a total of 1
+_DRAWN_PROCESSES = ("WienerProcess", "BernoulliProcess")  # of which a value has a law that we draw
+_ANY_TIME = "(.)"
+_AS_INCREMENTS = (
+    "Write it in those, as in Normal('Z', 0, sqrt(b - a)) for W(b) - W(a); for Brownian noise, use "
+    "nvsde.wiener."
+)
 
 
 class Mark(sp.Expr):
@@ -101,14 +107,13 @@ def with_marks(value: Any) -> Any:
         return value
     found, walk = {}, sp.preorder_traversal(value)
     for node in walk:
-        if type(node) is random.RandomSymbol:
+        if type(node) is random.RandomSymbol or _process_of(node) in _DRAWN_PROCESSES:
             found[node] = _mark_for(node)
             walk.skip()
         elif isinstance(node, random.RandomSymbol):
             raise ModelError(
                 f"{node} is a value of a stochastic process, or a random vector or matrix, but "
-                "random variables are drawn independently. Write it in those, as in "
-                "Normal('Z', 0, sqrt(b - a)) for W(b) - W(a); for Brownian noise, use nvsde.wiener."
+                f"random variables are drawn independently. {_AS_INCREMENTS}"
             )
         elif str(type(node).__module__).startswith("sympy.stats."):  # a Function's may be None
             raise ModelError(
@@ -124,6 +129,8 @@ def with_marks(value: Any) -> Any:
 
 def _mark_for(variable: Any) -> Mark:
     name, law = _name_of(variable.symbol), getattr(variable.pspace, "distribution", None)
+    if _process_of(variable) == "WienerProcess":  # its values depend, so they share a name
+        name = f"{variable.pspace.process.symbol}{_ANY_TIME}"
     if law is None:
         raise ModelError(
             f"{name} has no law of its own: it is conditioned on something, or was given none. "
@@ -145,6 +152,11 @@ def _mark_for(variable: Any) -> Mark:
 def _name_of(symbol: sp.Symbol) -> str:
     """Dummies of one name are different symbols, so they name independent variables."""
     return f"{symbol}_{symbol.dummy_index}" if symbol.is_Dummy else str(symbol)
+
+
+def _process_of(node: sp.Basic) -> str:
+    """The kind of stochastic process that this is a value of, if any."""
+    return type(getattr(getattr(node, "pspace", None), "process", None)).__name__
 
 
 def _kind_of(law: Any) -> str:
@@ -169,6 +181,11 @@ def marks_in(exprs: Iterable[sp.Basic]) -> list[Mark]:
     found = set().union(*(e.atoms(Mark) for e in exprs))
     marks = sorted(found, key=lambda mark: (len(mark.atoms(Mark)), mark.label))
     labels = [mark.label for mark in marks]
+    if any(labels.count(label) > 1 and label.endswith(_ANY_TIME) for label in labels):
+        raise ModelError(
+            "Two values of one stochastic process depend on each other, but random variables are "
+            f"drawn independently. {_AS_INCREMENTS}"
+        )
     if twice := [mark.description for mark in marks if labels.count(mark.label) > 1]:
         raise ModelError(
             f"Two different random variables have one name: {twice[0]} and {twice[1]}. Rename one."

@@ -128,9 +128,14 @@ class Comparison:
         return bool(((late > _GROWTH * early) & (late * times > visible)).any())
 
     def failure(self, is_last: bool) -> Bias | None:
-        """The worst bias that is beyond doubt. Until the last round, so must its harm be."""
-        floor = 0 if is_last else _HARMLESS * self.scales.visible
-        fails = self._is_visible & (self._beyond_noise(_FALSE_ALARM) > floor)
+        """The worst bias that is harmful beyond doubt.
+
+        Few sound runs get as far as the last round, so there a suspicion is enough.
+        """
+        is_harmful = self._beyond_noise(_FALSE_ALARM) > _HARMLESS * self.scales.visible
+        fails = self._is_visible & (
+            self._beyond_noise(_FALSE_SUSPICION) > 0 if is_last else is_harmful
+        )
         fails[:, :, _AVERAGED] &= ~self._is_small[:, :, _AT_NODE]  # it was there, and has gone
         if not fails.any():
             return None

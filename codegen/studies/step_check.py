@@ -79,8 +79,8 @@ def _over_whole_run(sizes: Sizes, work: float, is_thorough: bool) -> Verdict | N
     while True:
         each = sizes.whole(work)
         found = _compared(sizes, each, 0, pairing.run.start, seed)
-        work, seed = _GROWTH * each.work, seed + 1
-        is_last = work > sizes.last_work or not pairing.model.is_random
+        work, seed = min(_GROWTH * each.work, sizes.last_work), seed + 1
+        is_last = work < 2 * each.work or not pairing.model.is_random
         if bias := found.failure(is_last):
             return Verdict(bias, parts=each.parts, path=pairing.like)
         is_open = found.is_suspect or found.is_blind or (is_thorough and not found.is_decided)

@@ -7,6 +7,8 @@ import sympy as sp
 from nvsde import SDE, ModelError, event, poisson
 from sympy import stats
 
+from tests.assertions import assert_mean
+
 x, y, z, w, a, b = sp.symbols("x y z w a b", real=True)
 J, K, D = stats.Normal("J", 1, 2), stats.Normal("K", 0, 1), stats.Die("D")
 W, PAIR = stats.WienerProcess("W"), stats.MultivariateNormal("P", [0, 0], [[2, 1], [1, 2]])
@@ -26,7 +28,7 @@ dN = poisson("dN", rate=1)
         (stats.Normal("M", stats.Expectation(J), 1), "unevaluated"),
         (stats.FiniteRV("F", {stats.Expectation(J): 0.5, 0: 0.5}), "unevaluated"),
         (W(2) - W(1), "stochastic process"),
-        (stats.Normal("M", W(1), 1), "stochastic process"),
+        (stats.Normal("M", W(1), 1) + W(2), "stochastic process"),
         (stats.PoissonProcess("N", 3)(1), "stochastic process"),
         (stats.DiscreteMarkovChain("C", [0, 1], sp.eye(2))[1], "stochastic process"),
         (stats.given(J, J > 0), "conditioned"),
@@ -63,3 +65,9 @@ def test_trials_with_equal_outcomes_and_dummies_of_one_name_keep_their_laws():
     assert (equal[:, :2] == [5, 2]).all()
     end = module.simulate(1, 1, 10_000, params={a: 1, b: 0}, seed=1)[:, 1:]
     assert (np.abs(end.mean(0) - [0.6, 2, 4]) < 4 * end.std(0) / 100).all()
+
+
+def test_one_value_of_a_process_and_independent_ones_are_drawn():
+    coins = stats.BernoulliProcess("B", 0.5)
+    sde = SDE.from_equations({x: (W(2) + coins[1] - coins[2]) * dN}, x0=0)
+    assert_mean(nvsde.compile(sde).simulate(1.0, 1, 20_000, seed=1) ** 2, 2 + 0.5)

@@ -101,7 +101,7 @@ def test_a_complex_variable_that_runs_backwards_is_checked():
 
 def test_a_tolerance_that_is_too_loose_is_warned_of():
     run = {"params": {rate: 0.001, size: 0.003}, "save_at": [1000]}
-    assert "Lower rtol" in warning_of(PENDULUM, 1000, 2, 500, atol=1, **run)
+    assert "Lower rtol" in warning_of(PENDULUM, 1000, 20, 500, atol=1, **run)
 
 
 def test_the_spurious_variance_of_a_slow_variable_is_warned_of():
