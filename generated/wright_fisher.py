@@ -27,7 +27,9 @@ import os
 import pickle
 import re
 import secrets
+import signal
 import stat
+import sys
 import threading
 import warnings
 from collections import Counter
@@ -73,136 +75,136 @@ def _dynamics(p, data):
         return [x_1]
 
     def stepper(h):
-        a10 = h * 0.5
-        a11 = a10 * a10
-        a12 = a1 * a11
-        a13 = a3 * a11
-        a14 = 1.0 - sqrt(at_least(a13 - a12, 1.0))
-        a15 = a14 + a4 * a10
-        a16 = a14 + a5 * a10
-        a17 = a6 * a11
-        a18 = _pair_cross(a15, a16, a17)
-        a19 = s * a18 * a10
-        a20 = 9.85967654375977e-305 + _pair_diagonal(a16, a15, a17)
-        a21 = _pair_diagonal(a15, a16, a17)
-        a22 = 0.25 * a18 * a10
-        a23 = a12 - a13 < 9.869604401089358
-        a24 = a8 * h
+        a14 = h * 0.5
+        a15 = a14 * a14
+        a16 = a1 * a15
+        a17 = a3 * a15
+        a18 = 1.0 - sqrt(at_least(a17 - a16, 1.0))
+        a19 = a18 + a4 * a14
+        a20 = a18 + a5 * a14
+        a21 = a6 * a15
+        a22 = _pair_cross(a19, a20, a21)
+        a23 = s * a22 * a14
+        a24 = 9.85967654375977e-305 + _pair_diagonal(a20, a19, a21)
+        a25 = _pair_diagonal(a19, a20, a21)
+        a26 = 0.25 * a22 * a14
+        a27 = a16 - a17 < 9.869604401089358
+        a28 = a8 * h
 
         def advance(x, t, dW, eta):
             [x_1] = x
             [dW1] = dW
             # flow of the drift, by closed form
-            a25 = a20 + a19 * x_1
-            a26 = select(a23, a25, -1.0) < 0.0
-            a27 = (a21 * x_1 - a22) / abs(a25)
+            a29 = a24 + a23 * x_1
+            a30 = select(a27, a29, -1.0) < 0.0
+            a31 = (a25 * x_1 - a26) / abs(a29)
 
             def rarely():
                 # flow of the drift, by closed form
-                a28 = select(x_1 < 0.0, -math.inf, math.inf)
-                return [a28]
+                a32 = select(x_1 < 0.0, -math.inf, math.inf)
+                return [a32]
 
-            [a29] = override(a26, rarely, [a27])
+            [a33] = override(a30, rarely, [a31])
             # flow of the drift, by closed form
-            a30 = -(1.0 - a29)
-            x_2 = select((a30 > 0.0) & (a30 <= 4e-15), 1.0, a29)
+            a34 = -(1.0 - a33)
+            x_2 = select((a34 > 0.0) & (a34 <= 4e-15), 1.0, a33)
             # flow of sigma^1, by closed form
-            a31 = sqrt(x_2)
-            a32 = 0.5 * dW1
-            a33 = cos(a32)
-            a34 = sqrt(1.0 - x_2)
-            a35 = sin(a32)
-            a36 = a31 * a33 + a34 * a35
-            a37 = a36 * a36
-            a38 = a34 * a33 - a31 * a35
-            a39 = a37 / (a37 + a38 * a38)
-            a40 = select(dW1 > -3.141592653589793, a36, -1.0)
-            a41 = select(dW1 >= 0.0, 1.0, a40) < 0.0
+            a35 = sqrt(x_2)
+            a36 = 0.5 * dW1
+            a37 = cos(a36)
+            a38 = sqrt(1.0 - x_2)
+            a39 = sin(a36)
+            a40 = a35 * a37 + a38 * a39
+            a41 = a40 * a40
+            a42 = a38 * a37 - a35 * a39
+            a43 = a41 / (a41 + a42 * a42)
+            a44 = select(dW1 > -3.141592653589793, a40, -1.0)
+            a45 = select(dW1 >= 0.0, 1.0, a44) < 0.0
 
             def rarely_1():
                 # flow of sigma^1, by closed form
-                a42 = 1e-09 * x_2
-                a43 = x_2 * (-0.25 + 0.5 * a42 + s * a42 * (1.0 - a42)) >= 0.0
-                a44 = select(a43, a39, math.nan)
-                return [a44]
+                a46 = 1e-09 * x_2
+                a47 = x_2 * (-0.25 + 0.5 * a46 + s * a46 * (1.0 - a46)) >= 0.0
+                a48 = select(a47, a43, math.nan)
+                return [a48]
 
-            [a45] = override(a41, rarely_1, [a39])
+            [a49] = override(a45, rarely_1, [a43])
             # flow of sigma^1, by closed form
-            a46 = select(dW1 < 3.141592653589793, a38, -1.0)
-            a47 = select(dW1 <= 0.0, 1.0, a46) < 0.0
+            a50 = select(dW1 < 3.141592653589793, a42, -1.0)
+            a51 = select(dW1 <= 0.0, 1.0, a50) < 0.0
 
             def rarely_2():
                 # flow of sigma^1, by closed form
-                a48 = x_2 - 1.0
-                a49 = 1.0 + 1e-09 * a48
-                a50 = a48 * (-0.25 + 0.5 * a49 + s * a49 * (1.0 - a49)) >= 0.0
-                a51 = select(a50, a45, math.nan)
-                return [a51]
+                a52 = x_2 - 1.0
+                a53 = 1.0 + 1e-09 * a52
+                a54 = a52 * (-0.25 + 0.5 * a53 + s * a53 * (1.0 - a53)) >= 0.0
+                a55 = select(a54, a49, math.nan)
+                return [a55]
 
-            [a52] = override(a47, rarely_2, [a45])
+            [a56] = override(a51, rarely_2, [a49])
             # flow of sigma^1, by closed form
-            a53 = -(1.0 - a52)
-            x_3 = select((a53 > 0.0) & (a53 <= 4e-15), 1.0, a52)
+            a57 = -(1.0 - a56)
+            x_3 = select((a57 > 0.0) & (a57 <= 4e-15), 1.0, a56)
             # flow of the drift, by closed form
-            a54 = a20 + a19 * x_3
-            a55 = select(a23, a54, -1.0) < 0.0
-            a56 = (a21 * x_3 - a22) / abs(a54)
+            a58 = a24 + a23 * x_3
+            a59 = select(a27, a58, -1.0) < 0.0
+            a60 = (a25 * x_3 - a26) / abs(a58)
 
             def rarely_3():
                 # flow of the drift, by closed form
-                a57 = select(x_3 < 0.0, -math.inf, math.inf)
-                return [a57]
+                a61 = select(x_3 < 0.0, -math.inf, math.inf)
+                return [a61]
 
-            [a58] = override(a55, rarely_3, [a56])
+            [a62] = override(a59, rarely_3, [a60])
             # flow of the drift, by closed form
-            a59 = -(1.0 - a58)
-            x_4 = select((a59 > 0.0) & (a59 <= 4e-15), 1.0, a58)
+            a63 = -(1.0 - a62)
+            x_4 = select((a63 > 0.0) & (a63 <= 4e-15), 1.0, a62)
             # whether a path is near a boundary
-            a60 = 1.0 - x_1
-            a61 = x_1 * a60
-            a62 = a24 * select(a61 < 0.0, math.nan, a61)
-            a63 = -(x_1 - 1.0)
-            a64 = (a63 * a63 <= a62) | ~(-(x_4 - 1.0) >= 0.0)
-            a65 = (x_1 * x_1 <= a62) | ~(x_4 >= 0.0) | a64
-            a66 = (x_1 <= 0.0) | (a63 <= 0.0)
+            a64 = 1.0 - x_1
+            a65 = x_1 * a64
+            a66 = a28 * select(a65 < 0.0, math.nan, a65)
+            a67 = -(x_1 - 1.0)
+            a68 = (a67 * a67 <= a66) | ~(-(x_4 - 1.0) >= 0.0)
+            a69 = (x_1 * x_1 <= a66) | ~(x_4 >= 0.0) | a68
+            a70 = (x_1 <= 0.0) | (a67 <= 0.0)
 
             def rarely_4():
                 # the step at a boundary
-                a67 = a65 & ~a66
+                a71 = a69 & ~a70
 
                 def rarely_5():
                     # the step at a boundary
-                    a68 = x_1 <= a63
-                    a69 = select(a68, 0.0, 1.0)
-                    a70 = select(a68, 1.0, -1.0)
-                    a71 = larger(a70 * (x_1 - a69), 1e-15 * abs(a69) + 1e-100)
-                    a72 = a69 + a70 * a71
-                    a73 = at_least(a71 + a70 * (s * a72 * (1.0 - a72)) * h, 0.0)
-                    a74 = select(a66, x_1, a69 + a70 * (0.5 * (a71 + a73)))
-                    a75 = sqrt(a74 * (1.0 - a74))
-                    a76 = a75 * dW1
-                    a77 = x_1 + s * x_1 * a60 * h
-                    a78 = a75 * a75
-                    a79 = at_least(a78, 0.0)
-                    a80 = sqrt(a79 * h)
-                    a81 = a80 > 0.0
-                    a82 = select(a81, a70 * a76 / a80, 0.0)
-                    a83 = a69 + a70 * positive_law(a73, a80, a82)[0]
-                    a84 = a78 * select(a67 & a81, (a83 - a77 - a76) / a79, 0.0)
-                    a85 = a65 & (equal(a83, a69) | ~a81)
-                    a86 = select(a85, a83, a77 + (a76 + a84))
-                    a87 = select(a65, at_most(at_least(a86, 0.0), 1.0), a86)
-                    return [a87]
+                    a72 = x_1 <= a67
+                    a73 = select(a72, 0.0, 1.0)
+                    a74 = select(a72, 1.0, -1.0)
+                    a75 = larger(a74 * (x_1 - a73), 1e-15 * abs(a73) + 1e-100)
+                    a76 = a73 + a74 * a75
+                    a77 = at_least(a75 + a74 * (s * a76 * (1.0 - a76)) * h, 0.0)
+                    a78 = select(a70, x_1, a73 + a74 * (0.5 * (a75 + a77)))
+                    a79 = sqrt(a78 * (1.0 - a78))
+                    a80 = a79 * dW1
+                    a81 = x_1 + s * x_1 * a64 * h
+                    a82 = a79 * a79
+                    a83 = at_least(a82, 0.0)
+                    a84 = sqrt(a83 * h)
+                    a85 = a84 > 0.0
+                    a86 = select(a85, a74 * a80 / a84, 0.0)
+                    a87 = a73 + a74 * positive_law(a77, a84, a86)[0]
+                    a88 = a82 * select(a71 & a85, (a87 - a81 - a80) / a83, 0.0)
+                    a89 = a69 & (equal(a87, a73) | ~a85)
+                    a90 = select(a89, a87, a81 + (a80 + a88))
+                    a91 = select(a69, at_most(at_least(a90, 0.0), 1.0), a90)
+                    return [a91]
 
-                [x_5] = override(a67, rarely_5, [x_1])
+                [x_5] = override(a71, rarely_5, [x_1])
                 return [x_5]
 
-            [x_6] = override(a65, rarely_4, [x_4])
+            [x_6] = override(a69, rarely_4, [x_4])
             # the rule at the boundary
-            a88 = select(a66, x_1, at_most(at_least(x_6, 0.0), 1.0))
+            a92 = select(a70, x_1, at_most(at_least(x_6, 0.0), 1.0))
             # whether the path is still valid
-            a89 = (a88 >= 0.0) & (a88 <= 1.0)
-            return Advanced([a88], a89, True)
+            a93 = (a92 >= 0.0) & (a92 <= 1.0)
+            return Advanced([a92], a93, True)
 
         return advance
 
@@ -215,7 +217,15 @@ def _dynamics(p, data):
         a9 = 0.5 + s * (1.0 - x_1) - s * x_1
         return [a9]
 
-    return Dynamics(start, finish, stepper, jacobian=jacobian)
+    def gaps(x, t):
+        [x_1] = x
+        a10 = sqrt(x_1 * (1.0 - x_1))
+        a11 = a10 * a10
+        a12 = select(finite(a11), a11, 0.0)
+        a13 = -1.0 + x_1
+        return [x_1, a12, 0.0, a13, a12, 0.0]
+
+    return Dynamics(start, finish, stepper, jacobian=jacobian, gaps=gaps)
 
 
 def _setup(p, tables):
@@ -296,6 +306,7 @@ def simulate(
     eta: str = "random",
     rtol: float | None = None,
     atol: Any = None,
+    first_step: int = 0,
 ) -> np.ndarray:
     """The state at T, of shape (paths, n), or at each time: (paths, len(save_at), n).
 
@@ -313,6 +324,8 @@ def simulate(
         eta: whether the order of the flows is "random" or should "alternate".
         rtol: with this or atol, each path halves its steps as it needs.
         atol: one number, or one for each variable.
+        first_step: where to start in the seed's noise. To continue a run, give the number of
+            steps that it has taken, with its last time as t0 and its last state as x0.
     """
     return _SIMULATOR.simulate(**locals())
 
@@ -344,6 +357,7 @@ def noise(
     t0: float = 0.0,
     increments: str = "normal",
     eta: str = "random",
+    first_step: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (dW, eta) that simulate uses with this seed, if no time is inserted in its grid."""
     return _SIMULATOR.noise(**locals())
@@ -378,8 +392,23 @@ def names_any(labels: Any, names: Collection[str]) -> bool:
 def is_sparse(value: Any) -> bool:
     return hasattr(value, "toarray")
 
+def _holds_arrays(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int, complex}
+
 def dense_array(value: Any) -> np.ndarray:
-    return np.asarray(value.toarray() if is_sparse(value) else value)
+    return np.asarray(_unmasked(value))
+
+def _unmasked(value: Any) -> Any:
+    if _holds_arrays(value):
+        return list(map(_unmasked, value))
+    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+        return np.where(value.mask, np.nan, value.data) if value.mask.any() else value
+    return value.toarray() if is_sparse(value) else value
+
+def axes_of(value: Any) -> list[Any]:
+    if hasattr(value, "dims") and hasattr(value, "get_index"):
+        return [value.get_index(name) for name in value.dims]
+    return list(value.axes) if is_labelled(value) else []
 
 def standard_form(value: Any) -> Any:
     if is_sparse(value):
@@ -427,12 +456,17 @@ def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
     places = label_places(what, [label_name(label) for label, _ in items], names)
     return [items[place][1] for place in places]
 
+def paths_first(value: Any) -> Any:
+    if "path" in getattr(value, "dims", ()):
+        return value.transpose("path", ...)
+    return value.T if getattr(getattr(value, "columns", None), "name", None) == "path" else value
+
 def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0) -> None:
     axes = {}
     for key, given in items:
-        value = standard_form(given) if getattr(given, "ndim", 0) in (1, 2) else given
-        if is_labelled(value) and value.ndim >= -axis and len(value.axes[axis]) > 1:
-            axes[key] = value.axes[axis]
+        own = axes_of(given) if getattr(given, "ndim", 0) else []
+        if -len(own) <= axis < len(own) and len(own[axis]) > 1:
+            axes[key] = own[axis]
     if not (labelled := [key for key, labels in axes.items() if has_labels(labels)]):
         return
     first = labelled[0]
@@ -484,13 +518,13 @@ def real_array(name: str, value: Any) -> np.ndarray:
             isinstance(x, str | bytes | None) for x in array.flat
         ):
             array = array.astype(float)
-        if array.dtype.kind not in "fiub" or np.ma.is_masked(value):
+        if array.dtype.kind not in "fiub":
             raise TypeError
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a rectangular array of real numbers") from None
     array = np.require(array, float, ("C", "W", "A"))
     if array.size and not (math.isfinite(array.min()) and math.isfinite(array.max())):
-        raise ValueError(f"{name} must be finite, but holds NaN or an infinity")
+        raise ValueError(f"{name} must be finite, but holds NaN, an infinity or a masked entry")
     return array
 
 def number_or_sweep(name: str, value: Any, paths: int | None) -> Any:
@@ -707,6 +741,76 @@ def lane_of(x: Real, lane: Lanes) -> Lanes:
 def equal(a: Real, b: Real) -> Lanes:
     return lift(a).equals(b)
 
+# LLVM has only opaque pointers from version 17 on. Older ones serve Numba 0.60 and 0.61.
+OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
+# A thread may have only 1 MB of stack, and the registers that LLVM spills need most of that.
+_STACK_BYTES = 2**17
+_SPILLED_NUMBERS = 2**16  # half a megabyte; the rest of a step near the size limit spills 0.3
+_CACHE_LINE = 64
+
+class _Heap:
+    def __init__(self, prologue: Any) -> None:
+        self.prologue, self.stack_left = prologue, _STACK_BYTES
+        self.blocks: list[Any] = []
+        self.pointer = ir.PointerType() if OPAQUE_POINTERS else ir.IntType(8).as_pointer()
+    def _function(self, name: str, returns: Any, takes: Any) -> Any:
+        module = builder().module
+        return module.globals.get(name) or ir.Function(
+            module, ir.FunctionType(returns, [takes]), name
+        )
+    def allocate(self, size: int) -> Any:
+        allocator = self._function("PyMem_RawMalloc", self.pointer, WORD)
+        allocator.return_value.add_attribute("noalias")
+        with builder().goto_block(self.prologue):
+            self.blocks.append(block := builder().call(allocator, [WORD(size + _CACHE_LINE)]))
+            gap = builder().and_(
+                builder().neg(builder().ptrtoint(block, WORD)), WORD(_CACHE_LINE - 1)
+            )
+            typed = {"source_etype": ir.IntType(8)} if OPAQUE_POINTERS else {}
+            return builder().gep(block, [gap], **typed)
+    def free(self) -> None:
+        for block in self.blocks:
+            builder().call(self._function("PyMem_RawFree", ir.VoidType(), self.pointer), [block])
+
+_HEAPS: dict[Any, _Heap] = {}  # by the LLVM function that is being written
+
+@contextmanager
+def scratch_space(out_of_memory: Callable[[], None]) -> Iterator[None]:
+    function = builder().function
+    prologue, body = builder().append_basic_block(), builder().append_basic_block()
+    builder().branch(prologue)
+    builder().position_at_end(body)
+    heap = _HEAPS[function] = _Heap(prologue)
+    try:
+        yield
+    finally:
+        del _HEAPS[function]
+    heap.free()
+    with builder().goto_block(prologue):
+        failed = ir.Constant(ir.IntType(1), 0)
+        for block in heap.blocks:
+            is_null = builder().icmp_unsigned("==", builder().ptrtoint(block, WORD), WORD(0))
+            failed = builder().or_(failed, is_null)
+        if heap.blocks:
+            with builder().if_then(failed, likely=False):
+                heap.free()
+                out_of_memory()
+        builder().branch(body)
+
+def scratch_array(kind: Any, count: int) -> Any:
+    size = 8 * count
+    if heap := _HEAPS.get(builder().function):  # functions that a kernel calls hold only a vector
+        if 4 * size > heap.stack_left:
+            return heap.allocate(size)
+        heap.stack_left -= size
+    with builder().goto_entry_block():
+        block = builder().alloca(ir.ArrayType(kind, count))
+    block.align = _CACHE_LINE
+    return block
+
+def widest_holding(vectors: int) -> int:
+    return 2 ** (max(_SPILLED_NUMBERS // vectors, 1).bit_length() - 1)
+
 @contextmanager
 def when(condition: Lanes, likely: bool | None = None) -> Iterator[None]:
     with builder().if_then(any_lane(condition).value, likely):
@@ -730,9 +834,6 @@ def repeat_while(condition: Callable[[], Lanes]) -> Iterator[None]:
     yield
     builder().branch(test)
     builder().position_at_end(done)
-
-# LLVM has only opaque pointers from version 17 on. Older ones serve Numba 0.60 and 0.61.
-OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
 
 class Memory:
     def __init__(self, pointer: Any, kind: Any, writable: bool = True) -> None:
@@ -772,10 +873,7 @@ class Memory:
 
 class Rows:
     def __init__(self, count: int, width: int, kind: Any = FLOAT) -> None:
-        with builder().goto_entry_block():
-            block = builder().alloca(ir.ArrayType(kind, max(count, 1) * width))
-            block.align = 64
-            self.memory = Memory(block, kind)
+        self.memory = Memory(scratch_array(kind, max(count, 1) * width), kind)
         self.count, self.width = count, width
     def __getitem__(self, row: Lanes | int) -> Lanes:
         return self.memory.load(row * self.width, self.width)
@@ -981,6 +1079,8 @@ def sin(x: Real) -> Lanes:
 def cos(x: Real) -> Lanes:
     return _circular(lift(x), "cos")
 
+MOST_STEPS = 2**32  # that the counters of the noise can tell apart
+
 class Segment(NamedTuple):
     start: Any
     step: Any
@@ -1014,7 +1114,7 @@ def time_grid(
     T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None, dates: Sequence[float] = ()
 ) -> Grid:
     T, t0 = real_number("T", T), real_number("t0", t0)
-    steps = whole_number("steps", steps, 1, 2**32)
+    steps = whole_number("steps", steps, 1, MOST_STEPS)
     h = (T - t0) / steps
     if h < 0:
         return _backwards(T, steps, t0, save_at, breakpoints)
@@ -1114,6 +1214,7 @@ def warn_without_fma() -> None:
         )
 
 LOW_HALF = 0xFFFFFFFF
+_SEXTILE = 0.9674215661017010  # a standard normal is beyond it one time in six
 RADIUS_SERIES = (
     -0.47233008639437746, -0.5707008712626472, -0.8000076958022958,
     -1.3333333049382161, -4.000000000016727,
@@ -1154,6 +1255,9 @@ def three_point(word: Lanes) -> Lanes:
     u = one_to_two(word)
     return select(u < 7 / 6, -math.sqrt(3), select(u >= 11 / 6, math.sqrt(3), 0.0))
 
+def three_point_near(z: Lanes) -> Lanes:
+    return select(z < -_SEXTILE, -math.sqrt(3), select(z > _SEXTILE, math.sqrt(3), 0.0))
+
 @contextmanager
 def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
     size = best_width(0)
@@ -1173,12 +1277,20 @@ class NoiseStream:
         self.rows = -(-draws // self.group) * self.group  # for each step of the span
         self.numbers = Rows(self.span * self.rows, width * self.counters)
         self.spare = Rows(self.group, width * self.counters, WORD)
-    def reach(self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False) -> None:
-        size, due = self.numbers.width, (k & (self.span * self.counters - 1)).equals(0)
-        with when(due), repeat(self.rows // self.group) as g, _in_parts(path) as (part, lane):
+    def is_due(self, k: Lanes, first: Lanes | int) -> Lanes:
+        return (k & (self.span * self.counters - 1)).equals(0) | k.equals(first)
+    def reach(
+        self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False, first: Lanes | int = 0
+    ) -> None:
+        size, held_from = self.numbers.width, k & -(self.span * self.counters)
+        with (
+            when(self.is_due(k, first)),
+            repeat(self.rows // self.group) as g,
+            _in_parts(path) as (part, lane),
+        ):
             j = g * self.group
             draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
-            counter = (self._counter(k) + lane_numbers(self.counters)) | (draw << 32)
+            counter = (self._counter(held_from) + lane_numbers(self.counters)) | (draw << 32)
             first, second = philox(tiled(part, self.group), counter, seed)
             self.spare.memory[lane] = second
             places = [(j + step * self.rows) * size + lane for step in range(self.span)]
@@ -1256,6 +1368,9 @@ class ShortNoiseStream(NoiseStream):
         for place, z in zip(places, four_normals(first, second), strict=True):
             self.numbers.memory[place] = z
 
+Point = tuple[Sequence[Lanes], Lanes]  # the carried state, and the time
+OfStateAndTime = Callable[[Sequence[Lanes], Lanes], Sequence[Real]]
+
 class Advanced(NamedTuple):
     carried: Sequence[Real]
     valid: Real  # finite and in the domain
@@ -1266,14 +1381,19 @@ class Dynamics(NamedTuple):
     start: Callable[[Sequence[Lanes]], Sequence[Real]]  # state -> carried
     finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
     stepper: Callable[[Lanes], Callable[..., Advanced]]  # h -> advance(carried, t, dW, eta)
-    jacobian: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None
+    jacobian: OfStateAndTime | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
     # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
-    speeds: Callable[[Sequence[Lanes], Lanes], Sequence[Real]] | None = None  # for a `Ladder`
+    # For cutting steps: the fields of `Speeds`; each rate of decay that depends on the state; each
+    # such coefficient that bears on the parts, and the fastest decay in it; and rows of `EdgeGap`.
+    speeds: OfStateAndTime | None = None
+    decays: OfStateAndTime | None = None
+    couplings: OfStateAndTime | None = None
+    gaps: OfStateAndTime | None = None
     backwards: Any = None  # their `Backwards`, if derivatives are taken in reverse
 
 class Setup(NamedTuple):
@@ -1353,7 +1473,8 @@ class Model(NamedTuple):
         return self.operations + 50 * self.noise.draws + 10
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
-FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, ROUGH, HEADER = range(9)
+FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, ROUGH = range(8)
+EXTRA_STEPS, HEADER = 8, 9  # the path-steps that jumps and the parts of steps came to
 
 class DomainError(ArithmeticError):
     """A path left the domain, stopped being finite, or was stepped unstably."""
@@ -1401,20 +1522,22 @@ def roughness(reports: Sequence[np.ndarray]) -> str | None:
         "more steps do not show it. Pass rtol and atol"
     )
 
-def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int) -> str | None:
+def failure(
+    model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int, is_stiff: bool = False
+) -> str | None:
     if fault := model.events and model.events.fault(model, reports):
         return str(fault)
     if (t := min(report[OVERWORKED] for report in reports)) < math.inf:
         advice = (
-            "Steps must also follow a fast variable that grows, that random jumps move or read, "
+            ". Steps must also follow a fast variable that grows, that random jumps move or read, "
             "or that a barrier watches: use more steps, or rtol in simulate"
             if model.is_implicit
-            else 'If it is only stiff, use scheme="stiff"'
+            else '. The drift is stiff there, so use scheme="stiff"' * is_stiff
         )
         return (
             f"At t = {t:.6g} a step had to be cut into more parts than are allowed. The solution "
             "may explode or leave its domain there, an implicit solve may not converge, or a "
-            f"tolerance may be too small, as is rtol without atol for a variable at 0. {advice}"
+            f"tolerance may be too small, as is rtol without atol for a variable at 0{advice}"
         )
     count = int(sum(report[FAILED] for report in reports))
     if not count:
@@ -1452,24 +1575,11 @@ def failure(model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: in
         ]
     )
 
-def made_private(folder: Path) -> bool:
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if os.name != "posix":
-        return True
-    own, above = folder.stat(), folder.parent.stat()
-    open_to_all = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
-    replaceable = open_to_all or above.st_uid not in (0, os.getuid())
-    if replaceable or own.st_uid != os.getuid() or own.st_mode & 0o022:
-        return False
-    if own.st_mode & 0o077:
-        folder.chmod(own.st_mode & 0o700)
-    return True
-
 DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
 MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
 _MIDDLE_SALT = 0x452821E638D01377  # any key will do
 RESOLVED = 0.5  # rate × length, for a part to follow what happens at that rate
-CHANGED = 0.2  # of an entry of the Jacobian: less leaves the rule's error in a fast mode small
+CHANGED = 0.2  # of a rate or a coupling: less leaves the rule's error in a fast mode small
 
 def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[list[Lanes]]:
     given = rows_of(increments)
@@ -1486,21 +1596,29 @@ class Piece(NamedTuple):
     place: Lanes  # 1 for the whole step; the halves of p are 2p and 2p + 1
     is_first: Lanes  # it starts with the step
     is_rung: Lanes  # it is as long as all that came before it in the step
+    is_last: Lanes  # it ends with the step
     may_halve: Lanes
+    @property
+    def middle(self) -> Lanes:
+        return self.t + self.length * 0.5
 
 class Speeds(NamedTuple):
     damped: Lanes  # by a ladder of parts
     followed: Lanes  # by parts that are all short
+    skewed: Lanes  # likewise, since the noise changes much over a variable's spread
     jolted: Lanes  # of what random jumps displace, which only the grid can follow
     growing: Lanes  # of an instability, which is followed too
     ringing: Lanes  # of an oscillation, which long parts do not damp
-    slopes: Sequence[Real]  # the entries of the Jacobian that depend on the state, as they are
 
 def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
     found = lift(False)
     for a, b in zip(map(lift, some), map(lift, others), strict=True):
         found |= abs(a - b) > at_least(abs(a), abs(b)) * share
     return found
+
+def decays_differ(some: Sequence[Real], others: Sequence[Real], length: Lanes) -> Lanes:
+    one, other = ([at_least(abs(length) * rate, 1.0) for rate in each] for each in (some, others))
+    return apart(one, other, CHANGED)
 
 class Halver:
     def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows) -> None:
@@ -1530,7 +1648,8 @@ class Halver:
             here = (reached[depth.get()] > 0.0) & self.valid.get() & self.watch.alive.get()
             start, length = fma(done.get(), h, t), h * share.get()
             is_first, may_halve = done.get().equals(0.0), depth.get() < DEEPEST
-            position = (place.get(), is_first, done.get().equals(share.get()), may_halve)
+            is_rung, is_last = done.get().equals(share.get()), (done.get() + share.get()) >= 1.0
+            position = (place.get(), is_first, is_rung, is_last, may_halve)
             piece = Piece(here, start, length, noise.read(), *position)
             halved = visit(piece)
             def descend(piece: Piece = piece, halved: Lanes = halved) -> list[Lanes]:
@@ -1568,17 +1687,30 @@ class Halver:
         self.valid.set(self.valid.get() & (~lanes | advanced.valid))
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
     def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
-        return self.speeds_at(carried, piece.t, piece.length)
-    def speeds_at(self, carried: Sequence[Real], t: Lanes, length: Lanes) -> Speeds:
-        state, middle = list(map(lift, carried)), t + length * 0.5
-        found: Sequence[Real] = [0.0] * 5
+        state = list(map(lift, carried))
+        found: Sequence[Real] = [0.0] * len(Speeds._fields)
         if self.dynamics.speeds:
-            found = self.dynamics.speeds(state, middle)
+            found = self.dynamics.speeds(state, piece.middle)
         elif self.dynamics.jacobian:
-            fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, middle))
-            found = [0.0, fastest, 0.0, 0.0, 0.0]
-        damped, followed, jolted, growing, ringing = (abs(length) * speed for speed in found[:5])
-        return Speeds(damped, at_least(followed, growing), jolted, growing, ringing, found[5:])
+            fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, piece.middle))
+            found = [0.0, fastest, 0.0, 0.0, 0.0, 0.0]
+        speeds = Speeds(*(abs(piece.length) * rate for rate in found))
+        return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
+    def decays(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
+        return self.dynamics.decays(list(map(lift, carried)), t) if self.dynamics.decays else []
+
+def made_private(folder: Path) -> bool:
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.name != "posix":
+        return True
+    own, above = folder.stat(), folder.parent.stat()
+    open_to_all = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
+    replaceable = open_to_all or above.st_uid not in (0, os.getuid())
+    if replaceable or own.st_uid != os.getuid() or own.st_mode & 0o022:
+        return False
+    if own.st_mode & 0o077:
+        folder.chmod(own.st_mode & 0o700)
+    return True
 
 def array_name(entry: str) -> str:
     return entry.partition("[")[0]
@@ -1662,14 +1794,20 @@ def _sweep(values: Sequence[Any]) -> np.ndarray:
 def check_path_labels(model: Model, x0: Any, params: Any) -> None:
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
-    check_same_labels([item for item in items if label_name(item[0]) not in model.tables], "path")
+    swept = [
+        (key, paths_first(value))
+        for key, value in items
+        if (name := label_name(key)) not in model.tables
+        and not (model.layout and axes_of(value) and model.layout.is_shared(name, value))
+    ]
+    check_same_labels(swept, "path")
 
 def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
     if getattr(x0, "is_Matrix", False) is True and x0.shape == (len(state), 1):  # of SymPy
         return list(x0)
     if isinstance(x0, list | tuple) and not {*map(type, x0)} <= {float, int, list, np.ndarray}:
         return [in_named_order("a row of x0", row, state) for row in x0]
-    return x0
+    return paths_first(x0)
 
 def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.ndarray:
     n = len(model.state)
@@ -1700,6 +1838,32 @@ def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.nda
                 f"x0 of {model.state[i]!r} = {x} lies outside its domain [{low}, {high}]"
             )
     return start
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    handler, report = signal.getsignal(signal.SIGINT), sys.unraisablehook
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield  # Ctrl-C raises nothing here
+        return
+    raised: list[BaseException] = []
+    def remember(*arguments: Any) -> None:
+        try:
+            handler(*arguments)
+        except BaseException as error:
+            raised.append(error)
+            raise
+    def report_others(ignored: Any) -> None:
+        if ignored.exc_value not in raised:
+            report(ignored)
+    try:
+        signal.signal(signal.SIGINT, remember)
+        sys.unraisablehook = report_others
+        yield
+    finally:
+        sys.unraisablehook = report
+        signal.signal(signal.SIGINT, handler)
+        if raised:
+            raise raised[0] from None
 
 def machine_code_cache(function: FunctionType) -> Any:
     from numba.core.caching import CompileResultCacheImpl, FunctionCache
@@ -1745,6 +1909,8 @@ def machine_code_cache(function: FunctionType) -> Any:
     check_folder(cache.cache_path)  # the environment can name other locators
     return cache
 
+_NO_MEMORY = "no memory is left for the work arrays of this model's step. Use fewer threads"
+
 def _refuse_without_jit(*_: Any) -> None:
     if numba.config.DISABLE_JIT:
         raise RuntimeError(JIT_DISABLED)
@@ -1764,9 +1930,12 @@ def staged(body: Callable[..., Lanes | None]) -> Any:
                 arguments.append(Memory(data, context.get_data_type(kind.dtype), kind.mutable))
             else:
                 arguments.append(Lanes(value))
+        def out_of_memory() -> None:
+            context.call_conv.return_user_exc(builder, MemoryError, (_NO_MEMORY,))
         BUILDERS.append(builder)
         try:
-            result = body(*arguments)
+            with scratch_space(out_of_memory):
+                result = body(*arguments)
             return lift(True if result is None else result, MASK).value
         finally:
             BUILDERS.pop()
@@ -1805,7 +1974,7 @@ class Kernel:
     def __call__(self, job: tuple[Any, ...]) -> None:
         if self.dispatcher is None:
             _refuse_without_jit()
-            with self.lock:
+            with self.lock, interruptible():
                 warn_without_fma()
                 self.dispatcher = self.dispatcher or self._compile(job)
         self.dispatcher(self.flattened(job))
@@ -1819,8 +1988,9 @@ class Kernel:
         namespace = {"__name__": "numba", "_body": body}
         function = FunctionType(_launch.__code__, namespace, name)
         function.__qualname__ = name
-        with contextlib.suppress(Exception):  # a Numba whose private parts differ
-            # Kernels allocate nothing, and without Numba's allocator they load sooner.
+        # The first try fails on a Numba whose private parts differ, but Ctrl-C must end both.
+        with contextlib.suppress(Exception), interruptible():
+            # Kernels make no Numba arrays, and without its allocator they load sooner.
             dispatcher = numba.njit(nogil=True, fastmath=False, _nrt=False)(function)
             with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to trust
                 dispatcher._cache = machine_code_cache(function)
@@ -1918,6 +2088,8 @@ class Source(NamedTuple):
     seed: Any = 0
     dW: Any = NOTHING
     eta: Any = NOTHING  # shaped as `integrate` takes it
+    first_step: Any = 0  # of the seed's noise
+    merged: Any = 1  # steps of that noise in each step, so that a coarse grid follows a fine one
 
 class Inputs(NamedTuple):
     x0: Any
@@ -1937,6 +2109,8 @@ class Output(NamedTuple):
 class Tolerance(NamedTuple):
     relative: Any = 0.0
     absolute: Any = NOTHING  # for each coordinate
+    least_parts: Any = 1  # of each step
+    shortening: Any = 1.0  # of the parts whose length the tolerance does not decide
 
 class PathJob(NamedTuple):
     share: Share
@@ -1972,7 +2146,7 @@ class _Saving:
         return self.job.output.saves.row(Save, self.saved.get())
     def begin_events(self, dynamics: Dynamics, carried: Rows) -> None:
         job, watch, model = self.job, self.watch, self.watch.model
-        seed = Variable(model.events.seed(job.source.seed, watch.path))
+        seed = Variable(model.events.seed(job.source.seed, watch.path, job.source.first_step))
         if model.has_random_jumps:
             with when(job.source.kind.equals(GIVEN)):
                 seed.set(job.source.eta[(watch.path * job.timeline.steps + 1) * model.eta_size - 1])
@@ -1982,8 +2156,10 @@ class _Saving:
         return self.job.share.stop.poll(0).equals(0)
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         source, stream, d = self.job.source, self.stream, self.noise.drivers
-        with when(~source.kind.equals(GIVEN)):
-            stream.reach(k, source.seed, self.watch.path, source.kind.equals(THREE_POINT))
+        self.drawn = source.first_step + (k + 1) * source.merged - 1
+        is_due = stream.is_due(self.drawn, source.first_step) | (source.merged > 1)
+        with when(~source.kind.equals(GIVEN) & is_due):
+            self._draw()
         with when(source.kind.equals(GIVEN)):
             row = self.watch.path * self.job.timeline.steps + k
             with repeat(d) as j:
@@ -1992,15 +2168,27 @@ class _Saving:
                     stream.give(k, j + d, source.eta[row * self.watch.model.eta_size + j])
             if self.noise.signs:
                 stream.give_sign(k, source.eta[row])
+    def _draw(self) -> None:
+        source, stream, draws = self.job.source, self.stream, self.noise.draws
+        is_lattice, merges = source.kind.equals(THREE_POINT), source.merged > 1
+        sums = Rows(draws, self.watch.path.width)
+        with repeat(source.merged) as i:
+            k = self.drawn + (i + 1 - source.merged)
+            stream.reach(k, source.seed, self.watch.path, is_lattice & ~merges, source.first_step)
+            with when(merges, likely=False), repeat(draws) as j:
+                sums[j] = select(i > 0, sums[j], 0.0) + stream.standard(k, j)
+        with when(merges, likely=False), repeat(draws) as j:
+            z = sums[j] * (1.0 / sqrt(to_float(source.merged)))
+            stream.give(self.drawn, j, select(is_lattice, three_point_near(z), z))
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
-        draws = [self.stream.standard(k, j) for j in range(self.noise.draws)]
+        draws = [self.stream.standard(self.drawn, j) for j in range(self.noise.draws)]
         dW, pairs = self.noise.scaled(draws, h, self.job.source.kind.equals(GIVEN))
         if self.alternate:  # every lane has the same order, so the other is never computed
             for half in (0, 1):
-                with when((k & 1).equals(half)):
+                with when(((k + self.job.source.first_step) & 1).equals(half)):
                     yield dW, half == 0
         else:
-            yield dW, pairs if self.noise.paired else self.stream.forward(k)
+            yield dW, pairs if self.noise.paired else self.stream.forward(self.drawn)
     def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
         return advanced, self._next_save().taken.equals(k + 1)
     def keep(self, taken: Lanes, midstep: Lanes) -> None:
@@ -2039,6 +2227,8 @@ def walk(
         else:
             course.mover = with_ladder(dynamics, watch, carried, course.happening)
         march(dynamics, job.timeline, course, carried, watch)
+        if course.mover:
+            job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(course.mover.cost())
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     (share, source, steps, h), noise = job, model.noise
@@ -2046,8 +2236,9 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
         first = share.first + vector * width
         path = first + lane_numbers(width)
         present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
-        with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as k:
-            stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT))
+        with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
+            k = source.first_step + step
+            stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
             eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
             if model.has_random_jumps:
@@ -2055,7 +2246,7 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
                 eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
             for values, out in ((dW, source.dW), (eta, source.eta)):
                 rows, size = rows_of(values, width), len(values)
-                store_by_path(rows, out, (first * steps + k) * size, steps * size, present)
+                store_by_path(rows, out, (first * steps + step) * size, steps * size, present)
 
 def single_step(model: Model, *arguments: Any) -> Lanes:
     x, t, h, dW, eta, packed = arguments
@@ -2084,11 +2275,40 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
         x[i] = value
     return lift(advanced.valid)
 
+_DEVIATIONS = 2.5  # a bridge between points this far from an edge touches it once in 300,000 times
+
+class EdgeGap(NamedTuple):
+    size: Any  # its sign tells the side
+    variance: Any  # of that, in a unit of time
+    is_switch: Any  # 1 where a coefficient changes its formula, and 0 for an end or a condition
+
+class InReach(NamedTuple):
+    of_event: Lanes  # an end of the domain, or the edge of an event's condition
+    of_switch: Lanes
+
+def in_reach(points: Sequence[Sequence[Real]], length: Lanes) -> InReach:
+    found, size = [lift(False), lift(False)], len(EdgeGap._fields)
+    for k in range(0, len(points[0]), size):
+        gaps = [EdgeGap(*values[k : k + size]) for values in points]
+        sizes = [lift(gap.size) for gap in gaps]
+        change = reduce(at_least, sizes) - reduce(at_most, sizes)
+        variance = reduce(at_least, (lift(gap.variance) for gap in gaps)) * abs(length)
+        is_near = reduce(at_most, map(abs, sizes)) < change + sqrt(variance) * _DEVIATIONS
+        found[int(gaps[0].is_switch)] |= is_near & ~sizes[0].equals(0.0)
+    return InReach(*found)
+
 _PROBE_SALT = 0x3E5466CF34E90C6C  # any key will do that no other hash uses
 _OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
+_ROUGHEST_PLACE = 1 / 64  # of a step: a loose tolerance must still tell two edges apart
+_FINEST_PLACE = 2.0**-36  # of a step, which leaves the flows some halvings of their own
 
 def _of_usual_size(z: Lanes) -> Lanes:
     return select(z.equals(0.0), 0.0, (z + select(z < 0.0, -1.0, 1.0)) * 0.6)
+
+class _Compared(NamedTuple):
+    halves: Advanced
+    points: Sequence[Point]  # the start, the middle and the end of those
+    agree: Lanes
 
 class Refiner(Halver):
     def __init__(
@@ -2097,16 +2317,25 @@ class Refiner(Halver):
         super().__init__(dynamics, watch, carried)
         self.tolerance, self.happening, self.goes_on = tolerance, course.happening, course.goes_on
         self.has_laws = watch.model.has_laws
+        self.began = Variable(course.job.timeline.span()[0], self.width)  # or met a condition
     def step(
         self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
     ) -> Advanced:
         def visit(piece: Piece) -> Lanes:
-            lanes = piece.lanes & self.goes_on()
-            speeds = self.speeds(piece, self.carried.read())
-            rung = lanes & piece.is_first & piece.may_halve & (speeds.damped > 1.0)  # as a `Ladder`
-            wanted = Variable(lanes & ~rung & (speeds.followed > RESOLVED))
+            lanes, start = piece.lanes & self.goes_on(), self.carried.read()
+            speeds = self.speeds(piece, start)
+            # A `Ladder` at the start lets fast variables decay. One at the end draws them afresh,
+            # whatever the choice of the long parts between has done to their law.
+            is_rung = (piece.is_first | piece.is_last) & (speeds.damped > 1.0)
+            is_rung |= piece.place < self.tolerance.least_parts
+            rung = lanes & piece.may_halve & is_rung
+            is_long = (
+                at_least(speeds.followed, speeds.skewed) * self.tolerance.shortening > RESOLVED
+            )
+            is_long |= self._misplaces(piece, h, [(start, piece.t)])
+            wanted = Variable(lanes & ~rung & is_long)
             with when(tried := lanes & ~rung & ~wanted.get()):
-                halves, taken = self._trials(piece, tried, dW, eta)
+                halves, taken = self._trials(piece, tried, h, dW, eta)
                 wanted.set(wanted.get() | (tried & ~taken))
                 with when(taken):
                     is_whole = self.has_laws or self.happening  # they must see the increment
@@ -2114,8 +2343,14 @@ class Refiner(Halver):
             return rung | self.granted(piece, wanted.get())
         advanced = self.walk(visit, self.watch.alive.get(), t, h, dW)
         return self.happening.ended(advanced, t, h) if self.happening else advanced
+    def refuse(self, piece: Piece, lanes: Lanes) -> None:
+        if jacobian := self.dynamics.jacobian:
+            with when(lanes, likely=False):
+                values = [piece.length, *jacobian(self.carried.read(), piece.middle)]
+                self.watch.model.stability.record(self.watch, lanes, values)
+        super().refuse(piece, lanes)
     def _trials(
-        self, piece: Piece, lanes: Lanes, dW: Sequence[Lanes], eta: Any
+        self, piece: Piece, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
     ) -> tuple[Advanced, Lanes]:
         root = sqrt(abs(piece.length))
         total, middle = (
@@ -2127,50 +2362,82 @@ class Refiner(Halver):
         ends, near_edge = rows_of(self.carried.read()), Variable(False, self.width)
         passes, slack = Variable(lanes, self.width), Variable(1.0, 1, FLOAT)
         with repeat_while(lambda: passes.get() & (slack.get() <= _OWN_SLACK)):
-            probe = piece._replace(dW=noise.read())
-            halves, agree = self._trial(probe, early.read(), slack.get(), eta)
+            probe, is_own = piece._replace(dW=noise.read()), slack.get() > 1.0
+            halves, points, agree = self._compared(probe, early.read(), slack.get(), eta)
             ends.write(halves.carried)
             near_edge.set(halves.near_edge)
-            passes.set(passes.get() & agree)
-            with when(passes.get() & slack.get().equals(1.0)):
+            if self.has_laws:
+                # Each trial draws anew whether it touches an end. To ask that two draws agree would
+                # favour the likelier outcome.
+                agree |= is_own & halves.valid & self._in_reach(piece, points).of_event
+            passes.set(passes.get() & agree & ~self._misplaces(piece, h, points))
+            with when(passes.get() & ~is_own):
                 noise.write(piece.dW)
                 early.write(self.first_half(piece, dW))
             slack.set(slack.get() * _OWN_SLACK)
         return Advanced(ends.read(), True, near_edge.get()), passes.get()
-    def _trial(
+    def _compared(
         self, piece: Piece, first_half: Sequence[Lanes], slack: Lanes, eta: Any
-    ) -> tuple[Advanced, Lanes]:
+    ) -> _Compared:
         dynamics, start = self.dynamics, self.carried.read()
         whole = dynamics.stepper(piece.length)(start, piece.t, piece.dW, eta)
-        advance, halves = dynamics.stepper(piece.length * 0.5), rows_of(start, self.width)
+        advance = dynamics.stepper(piece.length * 0.5)
+        middle, halves = Rows(len(start), self.width), rows_of(start, self.width)
         noise, t = rows_of(first_half, self.width), Variable(piece.t)
         valid, near_edge = Variable(lift(whole.valid), self.width), Variable(False, self.width)
         with repeat(2):
+            middle.write(halves.read())
             half = advance(halves.read(), t.get(), noise.read(), eta)
             halves.write(half.carried)
             valid.set(valid.get() & half.valid)
             near_edge.set(near_edge.get() | half.near_edge)
             noise.write([w - early for w, early in zip(piece.dW, noise.read(), strict=True)])
             t.set(t.get() + piece.length * 0.5)
-        states = (
-            dynamics.finish(list(map(lift, x))) for x in (start, whole.carried, halves.read())
-        )
-        chance = self.happening.chance_of_jump(piece.t, piece.length) if self.happening else 0.0
+        points = [(start, piece.t), (middle.read(), piece.middle), (halves.read(), t.get())]
+        chance = at_most(sum(self._hazards(piece, points), lift(0.0)), 1.0)
         # A variable below its tolerance can still decide a fast rate.
-        once, twice = (self.speeds(piece, x) for x in (whole.carried, halves.read()))
-        passes = valid.get() & ~((twice.damped > 1.0) & apart(once.slopes, twice.slopes, CHANGED))
+        once, twice = (self.decays(x, piece.middle) for x in (whole.carried, halves.read()))
+        passes = valid.get() & ~decays_differ(once, twice, piece.length)
+        states = map(self._state, (start, whole.carried, halves.read()))
         for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
             # A jump is misplaced by as much as the flows move in the piece.
-            error = abs(lift(fine) - coarse) + abs(lift(fine) - before) * at_most(chance, 1.0)
-            size = at_least(abs(lift(before)), abs(lift(fine)))
+            error = abs(fine - coarse) + abs(fine - before) * chance
+            size = at_least(abs(before), abs(fine))
             allowed = fma(size, self.tolerance.relative, self.tolerance.absolute[i])
             passes &= error <= allowed * slack
-        return Advanced(halves.read(), True, near_edge.get()), passes
+        return _Compared(Advanced(halves.read(), valid.get(), near_edge.get()), points, passes)
+    def _state(self, carried: Sequence[Real]) -> list[Lanes]:
+        return list(map(lift, self.dynamics.finish(list(map(lift, carried)))))
+    def _hazards(self, piece: Piece, points: Sequence[Point]) -> list[Lanes]:
+        return self.happening.hazards(points, piece.t, piece.length) if self.happening else []
+    def _in_reach(self, piece: Piece, points: Sequence[Point]) -> InReach:
+        gaps = self.dynamics.gaps
+        return in_reach([gaps(*point) if gaps else [] for point in points], piece.length)
+    def _misplaces(self, piece: Piece, h: Lanes, points: Sequence[Point]) -> Lanes:
+        hazards = self._hazards(piece, points)
+        if not (hazards or self.dynamics.gaps):
+            return lift(False)
+        reach, length = self._in_reach(piece, points), abs(piece.length)
+        may_happen = reach.of_event | (self.happening.may_ring(hazards) if hazards else False)
+        flowed = abs(piece.t + piece.length - self.began.get())
+        scale = select(may_happen, at_most(flowed, abs(h)), flowed)
+        longest = at_least(scale * self._share(), abs(h) * _FINEST_PLACE)
+        return (may_happen | reach.of_switch) & (length > longest)
+    def _share(self) -> Lanes:
+        tolerance, state = self.tolerance, self._state(self.carried.read())
+        shares = (tolerance.absolute[i] / abs(x) for i, x in enumerate(state))
+        relative = select(tolerance.relative > 0.0, tolerance.relative, reduce(at_most, shares))
+        return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE / tolerance.shortening)
     def _whole(self, piece: Piece, lanes: Lanes, eta: Any) -> Advanced:
         advance = self.dynamics.stepper(piece.length)
-        if self.happening:
-            return self.happening.moved(advance, piece.t, piece.length, piece.dW, eta, lanes)
-        return advance(self.carried.read(), piece.t, piece.dW, eta)
+        if not self.happening:
+            return advance(self.carried.read(), piece.t, piece.dW, eta)
+        stream, thresholds = self.happening.lander.stream, self.happening.events.thresholds
+        fired = [stream.count(k) for k in thresholds]
+        advanced = self.happening.moved(advance, piece.t, piece.length, piece.dW, eta, lanes)
+        for k, before in zip(thresholds, fired, strict=True):
+            self.began.set(select(stream.count(k) > before, piece.t, self.began.get()))
+        return advanced
 
 BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
 _REPORTS = 100  # of progress: one for each percent
@@ -2223,6 +2490,32 @@ def _is_three_point(dW: np.ndarray) -> bool:
     values = np.unique(dW[:1000])
     return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
 
+def _seeded_source(increments: Any, seed: Any, first_step: Any, grid: Grid) -> Source:
+    first = whole_number("first_step", first_step, 0, max(MOST_STEPS - grid.steps, 0))
+    kind = SOURCES[one_of("increments", increments, SOURCES)]
+    return Source(kind, seed_key(seed), first_step=first)
+
+class PathRun(NamedTuple):
+    paths: int
+    parameters: Parameters
+    start: np.ndarray  # (n,) or (paths, n)
+    grid: Grid
+    threads: int
+    warnings: Sequence[str]  # about the arguments
+    source: Source = Source(GIVEN)
+    alternate: bool = False
+    tolerance: Tolerance | None = None  # if the steps adapt
+
+class Walked(NamedTuple):
+    states: np.ndarray  # (path, time, real coordinate)
+    cost: float  # in path-steps, with jumps and the parts of steps
+    doubt: str | None  # why the drift's rates make these steps inaccurate, if they do
+    took_normals: bool = False  # in place of three-point increments
+    @property
+    def warnings(self) -> list[str]:
+        replaced = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
+        return [text for text in (self.took_normals and replaced, self.doubt) if text]
+
 class Simulator:
     def __init__(self, model: Model, refiner: Any = None) -> None:
         self.model, self.refiner = model, refiner
@@ -2239,18 +2532,19 @@ class Simulator:
             name = "_".join(map(str, (*key, self.model.digest)))
             self.kernels.setdefault(key, Kernel(name, partial(body, self.model, *options)))
         return self.kernels[key]
-    def simulate(self, T: Any, steps: Any, paths: Any, increments: Any, **call: Any) -> np.ndarray:
-        paths = whole_number("paths", paths, 1)
-        parameters, grid = self._read(T, steps, paths, call)
-        source = Source(SOURCES[one_of("increments", increments, SOURCES)], seed_key(call["seed"]))
-        alternate = self._alternates(call["eta"]) and self.model.noise.signs
+    def simulate(self, **call: Any) -> np.ndarray:
+        return self._results(self.read_run(**call), call["save_at"])
+    def read_run(self, T: Any, steps: Any, paths: Any, increments: Any, **call: Any) -> PathRun:
+        run = self._read(T, steps, whole_number("paths", paths, 1), call)
+        source = _seeded_source(increments, call["seed"], call["first_step"], run.grid)
+        alternate, tolerance = self._alternates(call["eta"]) and self.model.noise.signs, None
         if call["rtol"] is not None or call["atol"] is not None:
-            call["tolerance"] = self._read_tolerance(call["rtol"], call["atol"], alternate)
-        if source.kind == THREE_POINT and ("tolerance" in call or self.model.is_implicit):
+            tolerance = self._read_tolerance(call["rtol"], call["atol"], alternate)
+        if source.kind == THREE_POINT and (tolerance or self.model.is_implicit):
             raise ValueError(
                 "stiff and adaptive steps are cut by the Brownian bridge. Use normal increments"
             )
-        return self._run(paths, parameters, grid, source, alternate, call)
+        return run._replace(source=source, alternate=alternate, tolerance=tolerance)
     def _read_tolerance(self, rtol: Any, atol: Any, alternate: bool) -> Tolerance:
         state = self.model.state
         if self.refiner is None:
@@ -2277,51 +2571,51 @@ class Simulator:
         if dW.ndim != 3 or dW.shape[2] != d or 0 in dW.shape[:2]:
             raise ValueError(f"dW has shape {dW.shape}, but must be (paths, steps, {d})")
         paths, steps, _ = dW.shape
-        parameters, grid = self._read(T, steps, paths, call)
-        if grid.inserted:
+        run = self._read(T, steps, paths, call)
+        if inserted := run.grid.inserted:
             raise ValueError(
-                f"t = {grid.inserted[0]:.12g}, a saving time or a breakpoint of the model, lies "
+                f"t = {inserted[0]:.12g}, a saving time or a breakpoint of the model, lies "
                 f"inside one of the {steps} steps, where dW does not give the Brownian path. "
                 "Choose a number of steps that puts it on the grid, or use simulate"
             )
         source = Source(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
-        return self._run(paths, parameters, grid, source, False, call)
-    def noise(
-        self, T: Any, steps: Any, paths: Any, seed: Any, t0: Any, increments: Any, eta: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._results(run._replace(source=source), call["save_at"])
+    def noise(self, T: Any, steps: Any, paths: Any, **call: Any) -> tuple[np.ndarray, np.ndarray]:
         model, paths = self.model, whole_number("paths", paths, 1)
-        grid, alternate = time_grid(T, steps, t0, None), self._alternates(eta)
-        kind, key = SOURCES[one_of("increments", increments, SOURCES)], seed_key(seed)
+        grid, alternate = time_grid(T, steps, call["t0"], None), self._alternates(call["eta"])
+        source = _seeded_source(call["increments"], call["seed"], call["first_step"], grid)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
         second = empty_output(*self._eta_shape(dW.shape))
-        kernel = self.kernel(record_noise, best_width(0), kind == NORMAL32)
-        source, h = Source(kind, key, dW.ravel(), second.ravel()), float(grid.runs.step[0])
+        kernel = self.kernel(record_noise, best_width(0), source.kind == NORMAL32)
+        source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
         def task(*share: Any) -> None:
             kernel(NoiseJob(Share(*share), source, grid.steps, h))
         over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
         if alternate and not model.noise.paired:
-            np.copysign(second, (-1.0) ** np.arange(grid.steps), out=second)
+            np.copysign(second, (-1.0) ** (source.first_step + np.arange(grid.steps)), out=second)
         return dW, second
     @staticmethod
     def _alternates(eta: Any) -> bool:
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
-    def _read(self, T: Any, steps: Any, paths: int, call: Any) -> tuple[Parameters, Grid]:
-        params = call["params"]
-        parameters = self.defaults if params is None else read_parameters(self.model, params, paths)
-        for text in overshoots(self.model, parameters.tables) if parameters.tables else ():
-            warnings.warn(text, stacklevel=4)
+    def _read(self, T: Any, steps: Any, paths: int, call: Any) -> PathRun:
+        model, params = self.model, call["params"]
+        parameters = self.defaults if params is None else read_parameters(model, params, paths)
+        notes = overshoots(model, parameters.tables) if parameters.tables else []
         if paths > 1:
-            check_path_labels(self.model, call["x0"], params)
-        breakpoints, dates = parameters.setup.breakpoints, [t for t, _ in parameters.setup.dated]
-        grid = time_grid(T, steps, call["t0"], call["save_at"], breakpoints, dates)
+            check_path_labels(model, call["x0"], params)
+        grid = self.grid(parameters.setup, T, steps, call["t0"], call["save_at"])
+        if call["t0"] == 0 and any(date == 0 for date, _ in parameters.setup.dated):
+            notes.append(DATED_AT_ZERO)
+        start = read_start(model, parameters.setup, call["x0"], paths)
+        return PathRun(paths, parameters, start, grid, thread_count(call["threads"]), notes)
+    def grid(self, setup: Setup, T: Any, steps: Any, t0: Any, save_at: Any) -> Grid:
+        grid = time_grid(T, steps, t0, save_at, setup.breakpoints, [t for t, _ in setup.dated])
         if grid.segments[1] < 0 and self.model.one_way:
             raise ValueError(
-                f"T = {T} must be later than the starting time t0 = {call['t0']}. This model "
+                f"T = {T} must be later than the starting time t0 = {t0}. This model "
                 f"cannot run backwards, as {self.model.one_way}"
             )
-        if 0 in dates and call["t0"] == 0:
-            warnings.warn(DATED_AT_ZERO, stacklevel=4)
-        return parameters, grid
+        return grid
     def _eta_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:2], self.model.eta_size) if self.model.noise.paired else shape[:2]
     def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -2340,68 +2634,77 @@ class Simulator:
         if not (noise.paired or is_seeded) and not ((second == 1) | (second == -1)).all():
             raise ValueError(f"{needs}, but holds other values")
         return second
-    def _run(
-        self, paths: int, given: Parameters, grid: Grid, source: Source, alternate: bool, call: Any
-    ) -> np.ndarray:
-        model, n, threads = self.model, len(self.model.state), thread_count(call["threads"])
-        start, saves = read_start(model, given.setup, call["x0"], paths), grid.saves
-        out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
-        while saves[0] == 0:  # a `Save` before any step
-            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
-        few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
-        swept, short = given.sweep.size > 0, source.kind == NORMAL32
-        tolerance, width = call.get("tolerance"), self.width
-        if tolerance:  # a vector takes the parts that any of its paths needs
-            few, width = paths == 1, min(width, best_width(0) // 2)
-        kernel = self.kernel(
-            walk, tolerance and self.refiner, 1 if few else width, swept, alternate, short
-        )
-        inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
-        output = Output(saves, out.shape[1], out.ravel())
-        def task(*share: Any) -> np.ndarray:
-            report = blank_report(model, grid.steps)
-            kernel(
-                PathJob(
-                    Share(*share),
-                    source,
-                    grid.timeline,
-                    inputs,
-                    output,
-                    report,
-                    tolerance or Tolerance(),
-                )
-            )
-            if report[OVERWORKED] < math.inf or (
-                model.events and model.events.has_exploded(model, report)
-            ):
-                Share(*share).stop[0] = 1
-            return report
-        work = max(paths, self.width) * grid.steps * model.work
-        open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
-        progress = call.get("progress")  # it counts path-steps
-        done = progress and (lambda count: progress(count * grid.steps, paths * grid.steps))
-        reports = over_paths(task, paths, work, threads, open_ended, done)
+    def _results(self, run: PathRun, save_at: Any) -> np.ndarray:
+        for text in run.warnings:  # first, as they may be why it fails
+            warnings.warn(text, stacklevel=4)
+        walked = self.walk(run)
+        for text in walked.warnings:
+            warnings.warn(text, stacklevel=4)
+        out = self.joined(walked.states)
+        return out[:, 0] if save_at is None else out
+    def joined(self, states: np.ndarray) -> np.ndarray:
+        layout = self.model.layout
+        return np.asarray(layout.joined(states, self.model.state)) if layout else states
+    def walk(self, run: PathRun, progress: Callable[[float, float], None] | None = None) -> Walked:
+        model, grid, source = self.model, run.grid, run.source
+        states, reports = self._launch(run, progress)
         near_edge = any(report[NEAR_EDGE] for report in reports)
         if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
             raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")
         if near_edge and source.kind == THREE_POINT:
-            text = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
-            warnings.warn(text, stacklevel=4)
-            return self._run(paths, given, grid, source._replace(kind=NORMAL), alternate, call)
-        stiff = model.stability and model.stability.stiffness(reports, grid)
-        unstable = stiff if stiff and model.stability.degree else None
-        if problem := unstable or failure(model, given.setup, reports, paths):
+            walked = self.walk(run._replace(source=source._replace(kind=NORMAL)), progress)
+            return walked._replace(took_normals=True)
+        stability, setup = model.stability, run.parameters.setup
+        too_fast = stability and not run.tolerance and stability.stiffness(reports, grid)
+        unstable = too_fast if too_fast and stability.degree else None
+        is_stiff = bool(run.tolerance and stability and stability.is_stiff(reports, grid))
+        if problem := unstable or failure(model, setup, reports, run.paths, is_stiff):
             raise DomainError(problem)
-        if rough := roughness(reports):
-            warnings.warn(rough, stacklevel=4)
-        if stiff and source.kind != GIVEN and not near_edge:
-            warnings.warn(f"the result is stable but inaccurate, as {stiff}", stacklevel=4)
-        out = model.layout.joined(out, model.state) if model.layout else out
-        return out[:, 0] if call["save_at"] is None else out
+        doubt = roughness(reports)
+        if too_fast and source.kind != GIVEN and not near_edge:
+            doubt = f"the result is stable but inaccurate, as {too_fast}"
+        extra = sum(report[EXTRA_STEPS] for report in reports)
+        return Walked(states, run.paths * grid.steps + extra, doubt)
+    def _launch(self, run: PathRun, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
+        model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
+        given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance
+        out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
+        while saves[0] == 0:  # a `Save` before any step
+            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
+        few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
+        swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
+        if tolerance:  # a vector takes the parts that any of its paths needs
+            few, width = paths == 1, min(width, best_width(0) // 2)
+        if swept:  # each parameter is a vector, which lies on the stack
+            width = min(width, widest_holding(len(model.defaults)))
+        kernel = self.kernel(
+            walk, tolerance and self.refiner, 1 if few else width, swept, run.alternate, short
+        )
+        inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
+        output = Output(saves, out.shape[1], out.ravel())
+        def task(*paths: Any) -> np.ndarray:
+            share, report = Share(*paths), blank_report(model, grid.steps)
+            limits = tolerance or Tolerance()
+            kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
+            if report[OVERWORKED] < math.inf or (
+                model.events and model.events.has_exploded(model, report)
+            ):
+                share.stop[0] = 1
+            return report
+        work = max(paths, self.width) * grid.steps * model.work
+        open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
+        done = progress and (lambda count: progress(count * grid.steps, paths * grid.steps))
+        return out, over_paths(task, paths, work, run.threads, open_ended, done)
 
 MOST_PROBES = 12
 _SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
 _RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
+_STIFF = 100  # times the rate of what must be followed: its steps cost about as much more
+
+def _is_stiff(rates: np.ndarray, span: float) -> bool:
+    decays = -rates.real * np.sign(span) > abs(rates.imag)
+    followed = abs(rates).max(where=~decays, initial=1 / abs(span))
+    return bool(abs(rates).max(where=decays, initial=0) > _STIFF * followed)
 
 class Stability(NamedTuple):
     degree: int  # of the method's polynomial; 0 for a closed form, which is stable at any step
@@ -2454,13 +2757,16 @@ class Stability(NamedTuple):
                 terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
                 bound = at_least(sum(terms[1:], terms[0]), bound)
             suspect = watched & (bound * abs(h) > report[ALARM])
-            with when(suspect, likely=False), when(report[PROBES] < MOST_PROBES):
-                lane = first_lane(suspect)
-                first = to_word(report[PROBES]) * len(found) + probes_begin(watch.model)
-                for place, value in enumerate(found):
-                    report[first + place] = lane_of(value, lane)
-                report[PROBES] = report[PROBES] + 1.0
-                report[ALARM] = lane_of(bound * abs(h), lane) * 2.0
+            with when(suspect, likely=False):
+                self.record(watch, suspect, found)
+                report[ALARM] = lane_of(bound * abs(h), first_lane(suspect)) * 2.0
+    def record(self, watch: Watch, lanes: Lanes, found: Sequence[Real]) -> None:
+        report = watch.report
+        with when(report[PROBES] < MOST_PROBES):
+            first = to_word(report[PROBES]) * len(found) + probes_begin(watch.model)
+            for place, value in enumerate(found):
+                report[first + place] = lane_of(value, first_lane(lanes))
+            report[PROBES] = report[PROBES] + 1.0
     def suspects(self, reports: Sequence[np.ndarray]) -> list[tuple[float, np.ndarray]]:
         if not any(report[PROBES] for report in reports):
             return []
@@ -2493,19 +2799,23 @@ class Stability(NamedTuple):
                         "cannot follow. Either the solution explodes, or it needs at least "
                         f"{needed} steps"
                     )
+                is_stiff = _is_stiff(rates, span)
                 return (
-                    f"the drift is stiff: it has a rate of {fastest:.4g}, at which a step of "
-                    f"{h:.4g} is {'unstable' if self.degree else 'too long'}. Use at least "
-                    f'{needed} steps, or scheme="stiff"'
+                    f"the drift {'is stiff: it ' * is_stiff}has a rate of {fastest:.4g}, at which "
+                    f"a step of {h:.4g} is {'unstable' if self.degree else 'too long'}. Use at "
+                    f"least {needed} steps" + ', or scheme="stiff"' * is_stiff
                 )
         return None
+    def is_stiff(self, reports: Sequence[np.ndarray], grid: Grid) -> bool:
+        span = grid.runs.step @ grid.runs.steps
+        return any(_is_stiff(self.rates(values), span) for _, values in self.suspects(reports))
 
 
 # ==================================================================================================
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "7447e9efe93bcc17"  # names this code in Numba's cache
+_DIGEST = "b771c4a89bd2532d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -124,6 +124,7 @@ def with_marks(value: Any) -> Any:
     if len(set(marks := list(found.values()))) < len(marks):  # their symbols' assumptions differ
         twice = max(marks, key=marks.count)
         raise ModelError(f"Two different random variables have one name: {twice}. Rename one.")
+    marks_in(marks)  # it refuses different laws under one name
     return value.xreplace(found) if found else value
 
 

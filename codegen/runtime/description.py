@@ -38,7 +38,7 @@ class Dynamics(NamedTuple):
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
     # For cutting steps: the fields of `Speeds`; each rate of decay that depends on the state; each
-    # such entry of the Jacobian, and the fastest decay that it reads; and rows of `Gap`.
+    # such coefficient that bears on the parts, and the fastest decay in it; and rows of `EdgeGap`.
     speeds: OfStateAndTime | None = None
     decays: OfStateAndTime | None = None
     couplings: OfStateAndTime | None = None

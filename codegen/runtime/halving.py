@@ -53,10 +53,11 @@ class Piece(NamedTuple):
 
 
 class Speeds(NamedTuple):
-    """At one state: the fastest rates of five kinds, each times the length of a piece."""
+    """At one state: the fastest rates of six kinds, each times the length of a piece."""
 
     damped: Lanes  # by a ladder of parts
     followed: Lanes  # by parts that are all short
+    skewed: Lanes  # likewise, since the noise changes much over a variable's spread
     jolted: Lanes  # of what random jumps displace, which only the grid can follow
     growing: Lanes  # of an instability, which is followed too
     ringing: Lanes  # of an oscillation, which long parts do not damp
@@ -163,9 +164,9 @@ class Halver:
             found = self.dynamics.speeds(state, piece.middle)
         elif self.dynamics.jacobian:
             fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, piece.middle))
-            found = [0.0, fastest, 0.0, 0.0, 0.0]
-        damped, followed, jolted, growing, ringing = (abs(piece.length) * rate for rate in found)
-        return Speeds(damped, at_least(followed, growing), jolted, growing, ringing)
+            found = [0.0, fastest, 0.0, 0.0, 0.0, 0.0]
+        speeds = Speeds(*(abs(piece.length) * rate for rate in found))
+        return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
 
     def decays(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
         return self.dynamics.decays(list(map(lift, carried)), t) if self.dynamics.decays else []

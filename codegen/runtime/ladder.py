@@ -117,7 +117,8 @@ class Ladder(Halver):
             rung = lanes & is_foot & piece.may_halve & (speeds.damped > 1.0)
             if self.strict:  # or ladders could cut a coarse grid into the steps of a finer one
                 rung |= lanes & (piece.place < _LEAST_PARTS)
-            wanted = Variable(lanes & ~rung & (speeds.followed > RESOLVED))
+            skewed = self.speeds(piece, self.calm.read()).skewed
+            wanted = Variable(lanes & ~rung & (at_least(speeds.followed, skewed) > RESOLVED))
             with when(tried := lanes & ~rung & ~wanted.get()):
                 own, calm, is_long = self._tried(piece, tried, speeds, h, eta)
                 retried = is_long | (tried & ~lift(own.valid) & piece.may_halve & ~strict)

@@ -16,7 +16,7 @@ from .lanes import Lanes, Real, lift
 _DEVIATIONS = 2.5  # a bridge between points this far from an edge touches it once in 300,000 times
 
 
-class Gap(NamedTuple):
+class EdgeGap(NamedTuple):
     """From a state to one edge."""
 
     size: Any  # its sign tells the side
@@ -36,9 +36,9 @@ def in_reach(points: Sequence[Sequence[Real]], length: Lanes) -> InReach:
     curve without a narrow dip, and by what its noise adds. A path that starts on an edge is held
     there or has just left.
     """
-    found, size = [lift(False), lift(False)], len(Gap._fields)
+    found, size = [lift(False), lift(False)], len(EdgeGap._fields)
     for k in range(0, len(points[0]), size):
-        gaps = [Gap(*values[k : k + size]) for values in points]
+        gaps = [EdgeGap(*values[k : k + size]) for values in points]
         sizes = [lift(gap.size) for gap in gaps]
         change = reduce(at_least, sizes) - reduce(at_most, sizes)
         variance = reduce(at_least, (lift(gap.variance) for gap in gaps)) * abs(length)

@@ -63,7 +63,9 @@ class Refiner(Halver):
             is_rung = (piece.is_first | piece.is_last) & (speeds.damped > 1.0)
             is_rung |= piece.place < self.tolerance.least_parts
             rung = lanes & piece.may_halve & is_rung
-            is_long = speeds.followed * self.tolerance.shortening > RESOLVED
+            is_long = (
+                at_least(speeds.followed, speeds.skewed) * self.tolerance.shortening > RESOLVED
+            )
             is_long |= self._misplaces(piece, h, [(start, piece.t)])
             wanted = Variable(lanes & ~rung & is_long)
             with when(tried := lanes & ~rung & ~wanted.get()):

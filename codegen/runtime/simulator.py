@@ -65,7 +65,7 @@ def _seeded_source(increments: Any, seed: Any, first_step: Any, grid: Grid) -> S
     return Source(kind, seed_key(seed), first_step=first)
 
 
-class Run(NamedTuple):
+class PathRun(NamedTuple):
     """The arguments of one call, checked and in the form that a kernel reads."""
 
     paths: int
@@ -119,7 +119,7 @@ class Simulator:
     def simulate(self, **call: Any) -> np.ndarray:
         return self._results(self.read_run(**call), call["save_at"])
 
-    def read_run(self, T: Any, steps: Any, paths: Any, increments: Any, **call: Any) -> Run:
+    def read_run(self, T: Any, steps: Any, paths: Any, increments: Any, **call: Any) -> PathRun:
         """Check the arguments of `simulate`."""
         run = self._read(T, steps, whole_number("paths", paths, 1), call)
         source = _seeded_source(increments, call["seed"], call["first_step"], run.grid)
@@ -190,7 +190,7 @@ class Simulator:
     def _alternates(eta: Any) -> bool:
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
 
-    def _read(self, T: Any, steps: Any, paths: int, call: Any) -> Run:
+    def _read(self, T: Any, steps: Any, paths: int, call: Any) -> PathRun:
         """Check the arguments that `simulate` and `integrate` share."""
         model, params = self.model, call["params"]
         parameters = self.defaults if params is None else read_parameters(model, params, paths)
@@ -201,7 +201,7 @@ class Simulator:
         if call["t0"] == 0 and any(date == 0 for date, _ in parameters.setup.dated):
             notes.append(DATED_AT_ZERO)
         start = read_start(model, parameters.setup, call["x0"], paths)
-        return Run(paths, parameters, start, grid, thread_count(call["threads"]), notes)
+        return PathRun(paths, parameters, start, grid, thread_count(call["threads"]), notes)
 
     def grid(self, setup: Setup, T: Any, steps: Any, t0: Any, save_at: Any) -> Grid:
         """The time grid, with the model's breakpoints and dates."""
@@ -234,7 +234,7 @@ class Simulator:
             raise ValueError(f"{needs}, but holds other values")
         return second
 
-    def _results(self, run: Run, save_at: Any) -> np.ndarray:
+    def _results(self, run: PathRun, save_at: Any) -> np.ndarray:
         """The paths as a module returns them, with any warnings."""
         for text in run.warnings:  # first, as they may be why it fails
             warnings.warn(text, stacklevel=4)
@@ -249,7 +249,7 @@ class Simulator:
         layout = self.model.layout
         return np.asarray(layout.joined(states, self.model.state)) if layout else states
 
-    def walk(self, run: Run, progress: Callable[[float, float], None] | None = None) -> Walked:
+    def walk(self, run: PathRun, progress: Callable[[float, float], None] | None = None) -> Walked:
         """Step the paths, or raise `DomainError`. `progress` gets the path-steps done and due."""
         model, grid, source = self.model, run.grid, run.source
         states, reports = self._launch(run, progress)
@@ -271,7 +271,7 @@ class Simulator:
         extra = sum(report[EXTRA_STEPS] for report in reports)
         return Walked(states, run.paths * grid.steps + extra, doubt)
 
-    def _launch(self, run: Run, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
+    def _launch(self, run: PathRun, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
         """Run the kernel that suits the run. It gives the states, and each task's report."""
         model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
         given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance

@@ -91,15 +91,16 @@ def with_speeds(program: Program) -> Program:
         sp.Tuple(*structure.ruled, *structure.noisy_edges, *program.pricing.observed.heights)
     )
     followed = [rate(x) for x in sde.state if x in reset or (x in bridged and structure.rows[x])]
-    followed += [for_noise(x) for x in implicit if structure.rows[x]]
+    skewed = [for_noise(x) for x in implicit if structure.rows[x]]
     pairs = [pair(x, y) for x in implicit for y in mutual(x) if x.name < y.name]
     growing, ringing = [*map(own, implicit), *(p[0] for p in pairs)], [p[1] for p in pairs]
-    rates = (map(for_ladder, damped), followed, map(rate, jolted), growing, ringing)
+    rates = (map(for_ladder, damped), followed, skewed, map(rate, jolted), growing, ringing)
     entries = dict.fromkeys(e for x in implicit for e in jacobian[x].values())
     varying = {e: [x for x in state if x in symbols_in(e)] for e in entries}
     couplings = [
         (value(e), _largest(graph.lift(0), map(decay, read))) for e, read in varying.items() if read
     ]
+    couplings += [(rate, graph.lift(0)) for rate in skewed if rate.pace == Pace.STATE]
     decays = dict.fromkeys(map(decay, implicit)) if couplings else {}
     gauges = {
         "speeds": [_largest(graph.lift(0), each) for each in rates],

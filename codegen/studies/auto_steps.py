@@ -10,7 +10,7 @@ from ..runtime.simulator import Walked
 from .check_sizes import FEWEST_PATHS, Sizes
 from .paired_paths import Pairing
 from .step_check import check
-from .verdict import Verdict
+from .step_fault import StepFault
 
 FIRST_STEPS = 16  # so that even an exact model's paths can be drawn
 _MOST_GROWTH = 8  # at a time, as steps that are far too long say little about short ones
@@ -23,7 +23,7 @@ class Found(NamedTuple):
     steps: int
     pairing: Pairing  # whose run has them
     walked: Walked
-    verdict: Verdict | None  # if the search ended at its limit
+    fault: StepFault | None  # if the search ended at its limit
 
 
 def find_steps(pairing: Pairing, grid_of: Callable[[int], Grid]) -> Found:
@@ -31,18 +31,18 @@ def find_steps(pairing: Pairing, grid_of: Callable[[int], Grid]) -> Found:
     steps = FIRST_STEPS
     while True:
         run = pairing.run._replace(grid=grid_of(steps))
-        pairing, verdict = replace(pairing, run=run), None
+        pairing, fault = replace(pairing, run=run), None
         sizes = Sizes(pairing, run.grid.steps)
         try:
             few = pairing.simulator.walk(pairing.sample(FEWEST_PATHS, run.start))
             sizes = Sizes(pairing, few.cost / FEWEST_PATHS)
-            passes = not few.doubt and not (verdict := check(sizes))
+            passes = not few.doubt and not (fault := check(sizes))
             if passes and not (walked := pairing.walk(run)).doubt:
                 return Found(steps, pairing, walked, None)
         except pairing.module.DomainError as error:  # shorter steps may keep the paths sound
-            verdict = Verdict(error=error)
+            fault = StepFault(error=error)
         work = max(run.paths, _CHECKED_PATHS) * sizes.path_work
         if (room := min(_MOST_STEPS / steps, _MOST_WORK / work, _MOST_GROWTH)) < 2:
-            return Found(steps, pairing, pairing.walk(run), verdict)
-        wanted = verdict.growth(pairing) if verdict and verdict.bias else _MOST_GROWTH
+            return Found(steps, pairing, pairing.walk(run), fault)
+        wanted = fault.growth(pairing) if fault and fault.bias else _MOST_GROWTH
         steps *= 2 ** min(math.ceil(math.log2(wanted)), math.floor(math.log2(room)))

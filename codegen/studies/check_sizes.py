@@ -12,7 +12,7 @@ import numpy as np
 from .paired_paths import Pairing
 
 FEWEST_PATHS = 16  # a vector of them
-_FIRST_SHARE, _FIRST_WORK = 0.09, 1.5e7  # of the run's work, and about a millisecond more
+_FIRST_SHARE, _FIRST_WORK = 0.09, 1e7  # of the run's work, and under a millisecond more
 _LAST_SHARE, _LAST_WORK = 4, 4e9  # likewise, for the most that a doubt is worth
 _ADAPTIVE, _IMPLICIT = 25, 5  # plain steps that take as long as one part of such a step
 _KEPT, _COMPARED = 60, 500  # operations for a number that a run keeps, and one that is compared

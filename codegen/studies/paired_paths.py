@@ -14,7 +14,7 @@ from ..runtime.description import Model
 from ..runtime.grid import Grid, Save
 from ..runtime.inputs import read_parameters, with_defaults
 from ..runtime.paths import NORMAL, THREE_POINT, Tolerance
-from ..runtime.simulator import Run, Simulator, Walked
+from ..runtime.simulator import PathRun, Simulator, Walked
 
 _MOST_PARTS = 3  # whose square divides a tolerance. With jumps, the work can grow far faster
 
@@ -40,7 +40,7 @@ class Pairing:
     """A call of `simulate`, from which pairs are made by the kernel that it has compiled."""
 
     module: ModuleType
-    run: Run
+    run: PathRun
     params: Any  # as the user gave them
     progress: Callable[[float, float], None] | None = None
     like: int | None = None  # the path of a sweep whose start and parameters all pairs take
@@ -58,7 +58,7 @@ class Pairing:
         """At which a bias is taken to fall. Long steps fall short of a weak order of 2."""
         return 1.5 if self.module.WEAK_ORDER >= 2 else 1.0
 
-    def walk(self, run: Run) -> Walked:
+    def walk(self, run: PathRun) -> Walked:
         """Take the user's own paths, with their progress shown."""
         return self.simulator.walk(run, self.progress)
 
@@ -80,7 +80,7 @@ class Pairing:
         kept = 1 / min(parts, _MOST_PARTS) if run.tolerance else parts**-self.order
         return Pair(self.simulator.walk(coarse).states, self.simulator.walk(fine).states, kept)
 
-    def sample(self, paths: int, start: np.ndarray) -> Run:
+    def sample(self, paths: int, start: np.ndarray) -> PathRun:
         """The run with so many paths, spread evenly over any starts and parameters that differ."""
         run = self.run
         chosen = ((np.arange(paths) + 0.5) * (run.paths / paths)).astype(int)

@@ -79,19 +79,17 @@ def simulate(
     )
     for text in run.warnings:  # first, as they may be why it fails
         warnings.warn(text, stacklevel=2)
-    pairing, verdict = Pairing(module, run, params, bar.update), None
+    pairing, fault = Pairing(module, run, params, bar.update), None
     with closing(bar):
         if is_auto:
-            count, pairing, walked, verdict = find_steps(
+            count, pairing, walked, fault = find_steps(
                 pairing, lambda n: simulator.grid(run.parameters.setup, T, n, t0, times(n))
             )
         elif check:
-            walked, verdict = walk_and_check(pairing)
+            walked, fault = walk_and_check(pairing)
         else:
             walked = pairing.walk(run)
-    for text in filter(
-        None, [*walked.warnings, verdict and verdict.warning(pairing, count, is_auto)]
-    ):
+    for text in filter(None, [*walked.warnings, fault and fault.warning(pairing, count, is_auto)]):
         warnings.warn(text, stacklevel=2)
     first = run.source.first_step
     settings = {"model": sde.name, "scheme": scheme, "flows": flows, "steps": count, **options}

@@ -19,6 +19,7 @@ _HARMLESS = 0.4  # of a visible bias, which makes it 1%
 # How sure a finding must be.
 _SURE = 2.5  # standard errors, by which a bias must be under its limit
 _FALSE_ALARM, _FALSE_SUSPICION = 1e-3, 0.05  # chances, over all the numbers that are compared
+_UNSEEN = 6  # n paths may miss an outcome of chance 3/n, which may move a path by two deviations
 _GROWTH = 1.5  # over the second half of a stretch. A bias that adds up doubles there
 _OVERFLOW = 1e30  # times the fine paths' largest value: a fourth power of more may not be finite
 
@@ -42,6 +43,7 @@ class _Scales(NamedTuple):
     visible: np.ndarray  # the bias that fails, once it is beyond doubt
     limit: np.ndarray  # twice that, or more if the run has few paths: a bias that should not pass
     gross: np.ndarray  # twice that again: one that no lack of budget excuses
+    scatter: np.ndarray  # the standard deviation of one path's part in it
 
 
 def _scales(fine: np.ndarray, squares: np.ndarray, run_paths: int) -> _Scales:
@@ -51,12 +53,14 @@ def _scales(fine: np.ndarray, squares: np.ndarray, run_paths: int) -> _Scales:
     beside = _NEIGHBOUR * np.maximum(padded[:, :-2], padded[:, 2:])
     of_mean = np.maximum.reduce([height, beside, _SPREAD * deviation])
     size = np.stack([of_mean.clip(_ROUNDING), variance.clip(_ROUNDING**2)])
-    noise = _ERRORS * np.stack([deviation, squares.std(-1)]) / run_paths**0.5
+    scatter = np.stack([deviation, squares.std(-1)])
+    noise = _ERRORS * scatter / run_paths**0.5
     spread = _FEW_PATHS * np.stack([deviation, variance])
     limit = 2 * np.maximum(_VISIBLE * size, noise)
     gross = 2 * limit
     gross[0] = np.maximum(gross[0], 2 * spread[0])  # a mean near 0 is small beside its noise
-    return _Scales(size, np.maximum(_VISIBLE * size, np.minimum(noise, spread)), limit, gross)
+    visible = np.maximum(_VISIBLE * size, np.minimum(noise, spread))
+    return _Scales(size, visible, limit, gross, scatter)
 
 
 class Comparison:
@@ -132,7 +136,8 @@ class Comparison:
 
         Few sound runs get as far as the last round, so there a suspicion is enough.
         """
-        is_harmful = self._beyond_noise(_FALSE_ALARM) > _HARMLESS * self.scales.visible
+        unseen = _UNSEEN / self.paths * self.scales.scatter
+        is_harmful = self._beyond_noise(_FALSE_ALARM) > _HARMLESS * self.scales.visible + unseen
         fails = self._is_visible & (
             self._beyond_noise(_FALSE_SUSPICION) > 0 if is_last else is_harmful
         )

@@ -15,24 +15,25 @@ from ..runtime.simulator import Walked
 from .check_sizes import Round, Sizes, stretch_starts
 from .paired_paths import Pairing, Stretch, also_saving
 from .step_bias import Comparison
-from .verdict import Verdict
+from .step_fault import StepFault
 
 _GROWTH = 4  # of the work from round to round, which halves the standard errors
+_CHEAP = 6e7  # operations, or a few milliseconds: such a round needs no stronger reason
 _SEED = 0x0B5E55ED  # any will do
 
 
-def walk_and_check(pairing: Pairing) -> tuple[Walked, Verdict | None]:
+def walk_and_check(pairing: Pairing) -> tuple[Walked, StepFault | None]:
     """Take the run's paths, and check their steps."""
     run = pairing.run
     firsts = stretch_starts(run.paths, run.grid.steps)
     walked = pairing.walk(run._replace(grid=also_saving(run.grid, firsts)))
     asked = walked.states.shape[1] - len(firsts)
     starts = {0: run.start} | {k: walked.states[:, asked + j] for j, k in enumerate(firsts)}
-    verdict = check(Sizes(pairing, walked.cost / run.paths), starts)
-    return walked._replace(states=walked.states[:, :asked]), verdict
+    fault = check(Sizes(pairing, walked.cost / run.paths), starts)
+    return walked._replace(states=walked.states[:, :asked]), fault
 
 
-def check(sizes: Sizes, starts: Mapping[int, np.ndarray] | None = None) -> Verdict | None:
+def check(sizes: Sizes, starts: Mapping[int, np.ndarray] | None = None) -> StepFault | None:
     """Say why the steps fail, or return None.
 
     `starts` has the run's states at some nodes, so that stretches from there can stand for it.
@@ -54,10 +55,10 @@ def check(sizes: Sizes, starts: Mapping[int, np.ndarray] | None = None) -> Verdi
                     break
                 work *= _GROWTH
             else:
-                if verdict := _over_whole_run(own, work, is_thorough=not starts):
-                    return verdict
+                if fault := _over_whole_run(own, work, is_thorough=not starts):
+                    return fault
         except pairing.module.DomainError as error:
-            return Verdict(error=error)
+            return StepFault(error=error)
     return None
 
 
@@ -74,7 +75,7 @@ def _is_in_doubt(sizes: Sizes, each: Round, first: int, start: np.ndarray) -> bo
     return found.is_suspect or found.is_blind or found.may_add_up(times)
 
 
-def _over_whole_run(sizes: Sizes, work: float, is_thorough: bool) -> Verdict | None:
+def _over_whole_run(sizes: Sizes, work: float, is_thorough: bool) -> StepFault | None:
     pairing, seed = sizes.pairing, _SEED
     while True:
         each = sizes.whole(work)
@@ -82,7 +83,8 @@ def _over_whole_run(sizes: Sizes, work: float, is_thorough: bool) -> Verdict | N
         work, seed = min(_GROWTH * each.work, sizes.last_work), seed + 1
         is_last = work < 2 * each.work or not pairing.model.is_random
         if bias := found.failure(is_last):
-            return Verdict(bias, parts=each.parts, path=pairing.like)
-        is_open = found.is_suspect or found.is_blind or (is_thorough and not found.is_decided)
+            return StepFault(bias, parts=each.parts, path=pairing.like)
+        is_unsure = (is_thorough or work < _CHEAP) and not found.is_decided
+        is_open = found.is_suspect or found.is_blind or is_unsure
         if is_last or not is_open:
             return None

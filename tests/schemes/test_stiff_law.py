@@ -32,6 +32,13 @@ def test_nor_on_a_tolerance_near_its_spread():
     assert_mean((ends[:, 0] - 100) ** 2, 100)
 
 
+def test_nor_on_whether_its_noise_is_skewed_where_the_path_happens_to_be():
+    """A path below 0.57 has noise that would call for short parts, were it at rest there."""
+    factor = SDE(v, 200 * (0.8 - v), 4.8 * sp.sqrt(v), x0=2.8)
+    ends = nvsde.compile(factor, scheme="stiff").simulate(1.0, 2, 20_000, seed=1)
+    assert_mean((ends - 0.8) ** 2, variance := 0.8 * 4.8**2 / 400, bias=0.05 * variance)
+
+
 def test_expectation_resolves_a_fast_factor_only_while_the_payoff_remembers_it():
     """The stationary variance is ξ² θ / 2κ."""
     fed = SDE([v, y], [1e6 * (1 - v), v**2 - y], [[200 * sp.sqrt(v)], [0]], x0=[1, 1])

@@ -100,8 +100,10 @@ def test_a_complex_variable_that_runs_backwards_is_checked():
 
 
 def test_a_tolerance_that_is_too_loose_is_warned_of():
-    run = {"params": {rate: 0.001, size: 0.003}, "save_at": [1000]}
-    assert "Lower rtol" in warning_of(PENDULUM, 1000, 20, 500, atol=1, **run)
+    """A bounded noise has no rate that would shorten the steps."""
+    crossed = SDE([x, y], [0, 0], sp.diag(sp.cos(y), sp.sin(x)), x0=[0, 0])
+    assert "Lower rtol" in warning_of(crossed, 10, 1, 1000, atol=100)
+    nvsde.simulate(crossed, 10, 1, 1000, atol=0.1)
 
 
 def test_the_spurious_variance_of_a_slow_variable_is_warned_of():

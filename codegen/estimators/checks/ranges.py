@@ -35,7 +35,7 @@ _STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.And, sp.Or, sp.Not)
 _MONOTONE = (*_STEPS, sp.Add, sp.Max, sp.Min, sp.log, sp.tanh, sp.atan, sp.erf)
 
 
-class Range(NamedTuple):
+class PathRange(NamedTuple):
     """The values that an expression may take. A condition's are 0 and 1."""
 
     low: float = -math.inf
@@ -47,11 +47,11 @@ class Range(NamedTuple):
         return self.low == self.high == 0
 
 
-def _spanning(values: Iterable[Any], is_random: bool = False) -> Range:
+def _spanning(values: Iterable[Any], is_random: bool = False) -> PathRange:
     ends = np.array(list(values), float)
     if np.isnan(ends).any():
-        return Range(is_random=is_random)
-    return Range(ends.min(), ends.max(), is_random and ends.min() < ends.max())
+        return PathRange(is_random=is_random)
+    return PathRange(ends.min(), ends.max(), is_random and ends.min() < ends.max())
 
 
 def _may_vary(e: sp.Basic) -> bool:
@@ -59,19 +59,19 @@ def _may_vary(e: sp.Basic) -> bool:
 
 
 @dataclass(frozen=True)
-class Ranges:
+class PathRanges:
     """Call it on an expression, for its range over all paths and all times up to the horizon."""
 
     sde: SDE
     start: Formulas
     horizon: float
-    known: Mapping[sp.Basic, Range]  # the state, and any standard draws
+    known: Mapping[sp.Basic, PathRange]  # the state, and any standard draws
 
-    def __call__(self, e: sp.Basic) -> Range:
+    def __call__(self, e: sp.Basic) -> PathRange:
         if e in self.known:
             return self.known[e]
         if e == self.sde.time:
-            return Range(0, self.horizon, is_random=False)
+            return PathRange(0, self.horizon, is_random=False)
         if isinstance(e, Functional):
             return self._of_path(e)
         if e.is_Symbol or not _may_vary(e) or self._is_conserved(e):
@@ -83,7 +83,7 @@ class Ranges:
         parts = {arg: self(arg) for arg in e.args if _may_vary(arg)}
         return _spanning(self._extremes(e, parts), any(p.is_random for p in parts.values()))
 
-    def _extremes(self, e: sp.Basic, parts: Mapping[sp.Basic, Range]) -> list[Any]:
+    def _extremes(self, e: sp.Basic, parts: Mapping[sp.Basic, PathRange]) -> list[Any]:
         """Values of a function that span its range, given the ranges of its arguments."""
 
         def value(*point: float) -> Any:
@@ -115,7 +115,7 @@ class Ranges:
         changes = (e.xreplace(dict(event.changes)) - e for event in sde.events)
         return not e.has(Functional) and all(sp.expand_mul(change) == 0 for change in changes)
 
-    def _of_pieces(self, e: sp.Piecewise) -> Range:
+    def _of_pieces(self, e: sp.Piecewise) -> PathRange:
         ends, is_random = list[float](), False
         for piece, condition in e.args:
             if (holds := self(condition)).high:
@@ -123,14 +123,14 @@ class Ranges:
                 ends, is_random = [*ends, low, high], is_random or varies or holds.is_random
             if holds.low > 0:
                 return _spanning(ends, is_random)
-        return Range(is_random=is_random)
+        return PathRange(is_random=is_random)
 
-    def _of_comparison(self, e: sp.Rel) -> Range:
+    def _of_comparison(self, e: sp.Rel) -> PathRange:
         low, high, is_random = self(e.lhs - e.rhs)
         gaps = (low, high, min(max(0, low), high))
         return _spanning((bool(e.func(sp.Integer(int(np.sign(g))), 0)) for g in gaps), is_random)
 
-    def _of_path(self, e: Functional) -> Range:
+    def _of_path(self, e: Functional) -> PathRange:
         along = self(e.argument)
         if isinstance(e, Survival | ExitTime):
             most = self.horizon if isinstance(e, ExitTime) else 1
@@ -151,10 +151,10 @@ class Ranges:
                 return self._at_start(e.argument)
             return _spanning(along[:2], along.is_random or date.is_random)
         if isinstance(e, OverDates | Previous):
-            return along if along.is_zero else Range(is_random=along.is_random)
-        return Range()
+            return along if along.is_zero else PathRange(is_random=along.is_random)
+        return PathRange()
 
-    def _at_start(self, e: sp.Basic) -> Range:
+    def _at_start(self, e: sp.Basic) -> PathRange:
         state = {x: _spanning([self.start(x)]) for x in self.sde.state}
         return replace(self, horizon=0, known=state)(e)
 
@@ -171,7 +171,7 @@ class Ranges:
             yield read(start.given({x: start(x) + side * start(g) for x, g in moves}))
 
 
-def ranges_of(sampler: Sampler) -> Ranges:
+def ranges_of(sampler: Sampler) -> PathRanges:
     """Each variable is held at its start, and then let go in every direction that it may move.
 
     Silence NumPy's warnings around this, and around the calls.
@@ -180,7 +180,7 @@ def ranges_of(sampler: Sampler) -> Ranges:
     start = at_start(sde, sampler.params, sampler.base.x0)
     state = {x: _spanning([start(x)]) for x in sde.state}
     limits = {x: _limits(sde, start, x) for x in sde.state}
-    ranges, before = Ranges(sde, start, T, state), None
+    ranges, before = PathRanges(sde, start, T, state), None
     while state != before:
         before = dict(state)
         for x, (low, high) in limits.items():
@@ -191,11 +191,11 @@ def ranges_of(sampler: Sampler) -> Ranges:
     return ranges
 
 
-def _moves(ranges: Ranges, x: sp.Symbol) -> list[Range]:
+def _moves(ranges: PathRanges, x: sp.Symbol) -> list[PathRange]:
     """Of its drift, its noise and its jumps. Only their signs count."""
     sde, i = ranges.sde, ranges.sde.state.index(x)
     is_noisy = sde.drivers and not all(ranges(g).is_zero for g in sde.diffusion[i, :])
-    found = [Range() if is_noisy else ranges(sde.drift[i])]
+    found = [PathRange() if is_noisy else ranges(sde.drift[i])]
     for event in sde.events:
         trigger = event.when if event.rate is None else event.rate
         if x in dict(event.changes) and (trigger is None or ranges(trigger).high > 0):
@@ -203,9 +203,11 @@ def _moves(ranges: Ranges, x: sp.Symbol) -> list[Range]:
     return found
 
 
-def _with_marks(ranges: Ranges, e: sp.Expr) -> Range:
+def _with_marks(ranges: PathRanges, e: sp.Expr) -> PathRange:
     draws = drawn([e])
-    known = dict.fromkeys(draws.normals, Range()) | dict.fromkeys(draws.uniforms, Range(0, 1))
+    known = dict.fromkeys(draws.normals, PathRange()) | dict.fromkeys(
+        draws.uniforms, PathRange(0, 1)
+    )
     return replace(ranges, known={**ranges.known, **known})(e.xreplace(draws.values))
 
 
@@ -216,7 +218,7 @@ def _limits(sde: SDE, start: Formulas, x: sp.Symbol) -> tuple[float, float]:
         return first, first
     coefficients = (sde.drift[i], *(sde.diffusion[i, :] if sde.drivers else ()))
     at_zero = start.given({x: np.float64(0)})
-    anywhere = Ranges(sde, start, math.inf, dict.fromkeys(sde.state, Range()))
+    anywhere = PathRanges(sde, start, math.inf, dict.fromkeys(sde.state, PathRange()))
     factors = (new / x for event in sde.events for y, new in event.changes if y == x)
     is_multiplied = all(np.isfinite(at_zero(sp.expand_mul(c / x))) for c in coefficients)
     if is_multiplied and first and all(_with_marks(anywhere, f).low > 0 for f in factors):

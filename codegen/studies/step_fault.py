@@ -9,7 +9,7 @@ from .step_bias import Bias
 _AIM = 0.5  # of a visible bias, for the steps that are advised
 
 
-class Verdict(NamedTuple):
+class StepFault(NamedTuple):
     """It has a bias or an error."""
 
     bias: Bias | None = None
