@@ -3,8 +3,6 @@
 import math
 import unicodedata
 from collections.abc import Mapping, Sequence
-from functools import partialmethod
-from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -19,23 +17,6 @@ from ..runtime.layout import Layout, entry_name
 
 _AXES = ("path", "time")
 _XARRAYS_OWN = "coordinates"  # an attribute that it writes to a file
-
-
-class Dataset(xr.Dataset):
-    """A Dataset that saves itself by h5netcdf.
-
-    xarray prefers netCDF4 where that is installed, but it refuses complex numbers and names that
-    begin with a backslash. Other data stay a plain Dataset, since `xarray.testing` compares types.
-    """
-
-    __slots__ = ()
-
-    to_netcdf = partialmethod(xr.Dataset.to_netcdf, engine="h5netcdf")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle as a plain Dataset, which loads without nvsde."""
-        coordinates = {name: self.variables[name] for name in self.coords}
-        return xr.Dataset, ({name: self.variables[name] for name in self}, coordinates, self.attrs)
 
 
 def check_names(state: Sequence[str]) -> None:
@@ -66,9 +47,18 @@ def as_dataset(
     attributes = {name: value for name, value in settings.items() if value is not None}
     attributes |= _apart(shared, [*settings, _XARRAYS_OWN])
     names = [*variables, *coordinates, *attributes]
-    suits_netcdf4 = not np.iscomplexobj(x) and all(map(_is_netcdf_name, names))
-    kind = xr.Dataset if suits_netcdf4 or not find_spec("netCDF4") else Dataset
-    return kind(variables, coordinates, attributes)
+    if np.iscomplexobj(x) or not all(map(_is_netcdf_name, names)):
+        _prefer_h5netcdf()
+    return xr.Dataset(variables, coordinates, attributes)
+
+
+def _prefer_h5netcdf() -> None:
+    """Make it xarray's first choice, since netCDF4 can neither write such data nor read it back.
+
+    The option is global: a Dataset has no way to name its own engine.
+    """
+    others = [name for name in xr.get_options()["netcdf_engine_order"] if name != "h5netcdf"]
+    xr.set_options(netcdf_engine_order=["h5netcdf", *others])
 
 
 def _is_netcdf_name(name: str) -> bool:

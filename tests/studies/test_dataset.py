@@ -1,7 +1,5 @@
 """`nvsde.simulate`: the module's paths, with labels that survive a file."""
 
-import pickle
-
 import numpy as np
 import nvsde
 import pytest
@@ -10,12 +8,21 @@ import xarray as xr
 from nvsde import SDE
 from nvsde.models import heston
 
+pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")  # as netCDF4 loads
+
 x, t, eta = sp.symbols("x t eta", real=True)
+
+
+@pytest.fixture(autouse=True)
+def netcdf4_first():
+    """As in a new process."""
+    with xr.set_options(netcdf_engine_order=["netcdf4", "h5netcdf", "scipy"]):
+        yield
 
 
 def stored(data, folder):
     data.to_netcdf(folder / "paths.nc")
-    return xr.load_dataset(folder / "paths.nc", engine="h5netcdf")
+    return xr.load_dataset(folder / "paths.nc")
 
 
 def test_it_labels_the_modules_paths_and_a_file_keeps_them(tmp_path):
@@ -62,16 +69,12 @@ def test_arrays_tables_complex_numbers_and_the_largest_seed_go_to_a_file(tmp_pat
     assert list(data.attrs["rate"]) == [3, 3] and list(data.attrs["rate knots 0"]) == [0, 1]
 
 
-@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")  # as netCDF4 is imported
 def test_names_in_latex_go_to_a_file_whichever_library_xarray_prefers(tmp_path):
     theta, alpha, omega = sp.symbols(r"\theta \alpha \omega", real=True)
     model = SDE(theta, alpha + omega, 0, x0=0)
     data = nvsde.simulate(model, 1, 2, 2, params={alpha: 1, omega: [2, 3]})
     for part in data, data.isel(time=[-1]):
-        part.to_netcdf(tmp_path / "paths.nc")
-        assert xr.load_dataset(tmp_path / "paths.nc").identical(part)
-    pickled = pickle.dumps(data)
-    assert b"nvsde" not in pickled and pickle.loads(pickled).identical(data)
+        xr.testing.assert_identical(stored(part, tmp_path), part)
 
 
 def test_progress_shows_when_asked_and_changes_no_bit(capsys):
