@@ -10,11 +10,14 @@ from pathlib import Path
 import numpy as np
 import nvsde
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 from tests.stored import make
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/paths.npz"))
+RELEASES_WITH_EVENTS = [folder for folder in RELEASES if (folder / "events.pickle").exists()]
+SEEDED = [(folder, key) for folder in RELEASES for key in np.load(folder / "paths.npz")]
 
 # Pickles name these, so each must stay importable from there.
 STABLE_NAMES = {
@@ -37,6 +40,18 @@ def release(request):
     return request.param
 
 
+@pytest.fixture(params=RELEASES_WITH_EVENTS, ids=lambda folder: folder.name)
+def later_release(request):
+    return request.param
+
+
+def stored_module(archive, path):
+    path.write_bytes(gzip.decompress(archive.read_bytes()))
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
+
+
 def unpickled(release, name):
     return pickle.loads((release / f"{name}.pickle").read_bytes())
 
@@ -50,23 +65,41 @@ def holds_all(now, stored):
     return now == stored
 
 
-def test_the_first_release_is_kept():
-    assert "c8bf00e" in [folder.name for folder in RELEASES]
+def test_every_release_is_kept():
+    assert {folder.name for folder in RELEASES} == {"c8bf00e", "aad2613"}
 
 
 def test_a_stored_module_runs_and_may_be_generated_over(release, tmp_path):
     path = tmp_path / "heston_nv.py"
-    path.write_bytes(gzip.decompress((release / "heston_nv.py.gz").read_bytes()))
-    spec = importlib.util.spec_from_file_location("heston_nv", path)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    module = stored_module(release / "heston_nv.py.gz", path)
     assert_allclose(make.seeded_paths(module), make.catalogue_paths("heston", "nv"), rtol=1e-11)
     assert nvsde.generate(nvsde.models.heston, path) == path
 
 
-@pytest.mark.parametrize(("name", "scheme"), make.SEEDED)
-def test_a_seed_keeps_its_paths(release, name, scheme):
-    stored = np.load(release / "paths.npz")[f"{name} {scheme}"]
-    assert_allclose(make.catalogue_paths(name, scheme), stored, rtol=1e-10, atol=1e-13)
+def test_a_stored_module_with_events_has_the_paths_of_the_pickled_model(later_release, tmp_path):
+    module = stored_module(later_release / "events_nv.py.gz", tmp_path / "events_nv.py")
+    model = unpickled(later_release, "events")
+    assert model == make.with_events()
+    assert_allclose(make.seeded_paths(module), make.seeded_paths(nvsde.compile(model)), rtol=1e-11)
+
+
+@pytest.mark.parametrize(("folder", "key"), SEEDED, ids=lambda value: getattr(value, "name", value))
+def test_a_seed_keeps_its_paths(folder, key):
+    stored = np.load(folder / "paths.npz")[key]
+    assert_allclose(make.catalogue_paths(*key.split()), stored, rtol=1e-10, atol=1e-13)
+
+
+def test_a_stored_dataset_has_todays_paths_and_attributes(later_release):
+    stored, fresh = xr.load_dataset(later_release / "paths.nc", engine="h5netcdf"), make.dataset()
+    xr.testing.assert_allclose(stored, fresh, rtol=1e-11)
+    assert all(np.array_equal(fresh.attrs[name], value) for name, value in stored.attrs.items())
+
+
+def test_pickled_schedules_and_named_payoffs_are_whole(later_release):
+    assert unpickled(later_release, "schedules") == make.scheduled_payoffs()
+    stored, fresh = unpickled(later_release, "named"), make.named_estimate()
+    assert stored.to_frame().index.equals(fresh.to_frame().index)
+    assert_allclose(stored["put"].value, fresh["put"].value, atol=3 * stored.tol)
 
 
 def test_a_report_keeps_what_it_said(release):
