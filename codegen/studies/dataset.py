@@ -57,8 +57,9 @@ def _prefer_h5netcdf() -> None:
 
     The option is global: a Dataset has no way to name its own engine.
     """
-    others = [name for name in xr.get_options()["netcdf_engine_order"] if name != "h5netcdf"]
-    xr.set_options(netcdf_engine_order=["h5netcdf", *others])
+    order = xr.get_options()["netcdf_engine_order"]
+    xr.set_options(netcdf_engine_order=list(dict.fromkeys(["h5netcdf", *order])))
+    xr.backends.refresh_engines()  # readers keep the order that they first saw
 
 
 def _is_netcdf_name(name: str) -> bool:

@@ -17,6 +17,7 @@ x, t, eta = sp.symbols("x t eta", real=True)
 def netcdf4_first():
     """As in a new process."""
     with xr.set_options(netcdf_engine_order=["netcdf4", "h5netcdf", "scipy"]):
+        xr.backends.refresh_engines()
         yield
 
 
