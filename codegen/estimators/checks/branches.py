@@ -27,9 +27,9 @@ from ..switches import (
     switches_in,
     switches_of,
 )
+from .certainty import ranges_of
 from .model_branches import approach_to, stakes_of
 from .objection import Objection, may_search, more_samples
-from .ranges import ranges_of
 
 _FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
 _RARE, _RARITY_PATHS = 0.01, 1024  # the chance below which paths may be aimed at a branch
@@ -109,7 +109,8 @@ def _possible(sampler: Sampler, keys: list[_Key]) -> list[_Key]:
         return keys
     with np.errstate(all="ignore"):
         ranges = ranges_of(sampler)
-        return [(s, on) for s, on in keys if (held := ranges(s.condition)).low <= on <= held.high]
+        held = {s: (ranges.running if s.is_along else ranges)(s.condition) for s, _ in keys}
+    return [(s, on) for s, on in keys if held[s].low <= on <= held[s].high]
 
 
 def rare_sides(sampler: Sampler) -> dict[_Key, float]:

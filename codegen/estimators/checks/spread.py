@@ -13,8 +13,8 @@ from ..outcome import Outcome
 from ..pilot import usual_ends
 from ..sampler import Sampler
 from ..tally import Tally
+from .certainty import ranges_of
 from .objection import Objection, may_search, more_samples
-from .ranges import ranges_of
 
 CARRIERS = 25  # with so many, the standard error is known to a tenth
 ENOUGH = 30  # times that something must have happened, for this check and `tails` to see it
@@ -77,8 +77,8 @@ def _unproved(sampler: Sampler, flat: np.ndarray) -> list[int]:
     with np.errstate(all="ignore"):
         ranges = ranges_of(sampler)
         if problem.function:
-            return chosen if any(ranges(x).is_random for x in problem.sde.state) else []
-        left = (k for k in chosen if ranges(problem.payoffs[k]).is_random)
+            return chosen if any(ranges.is_random(x) for x in problem.sde.state) else []
+        left = (k for k in chosen if ranges.is_random(problem.payoffs[k]))
         return [k for k in left if not _cancels(sampler, problem.payoffs[k])]
 
 

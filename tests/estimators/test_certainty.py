@@ -2,9 +2,13 @@
 
 import math
 
+import numpy as np
 import pytest
 import sympy as sp
-from nvsde import SDE, at, exit_time, expectation, maximum, poisson, survives
+from nvsde import SDE, at, exit_time, expectation, integral, maximum, poisson, survives
+from nvsde.estimators.checks.certainty import PathRanges
+from nvsde.estimators.formulas import at_start
+from nvsde.symbolic.ranges import Range
 from scipy.stats import norm
 
 x, K = sp.symbols("x K", real=True)
@@ -53,3 +57,13 @@ def test_an_end_that_is_seldom_reached_is_not_taken_for_one_that_never_is():
             feller, S > K, 1, tol=0.01, params={K: 0}, method="mc", budget=1e6, seed=1
         )
     assert not found.converged
+
+
+def test_a_function_of_the_path_inside_another_takes_its_earlier_values_too():
+    sde = SDE(x, 0, 1, domain={x: (1, 2)}, boundary={x: "reflect"})
+    ranges = PathRanges(sde, at_start(sde, {}, np.array([1.5])), 1.0, {x: Range(1, 2)}, {x})
+    assert ranges(integral(x) > 0.9) == (1, 1)
+    assert ranges(at(integral(x), 0.5) > 0.9) == (0, 1)
+    assert ranges.is_random(at(integral(x), 0.5) > 0.9)
+    assert not ranges.is_random(integral(1))
+    assert ranges.is_random(at(integral(1), exit_time(x < 1.9)))
