@@ -30,7 +30,7 @@ _OF_EVENTS = {
     "touched",
 }
 _OF_REVERSE = {"backwards", "unfinish", "unstepper", "retreat", "unstart", "adjoints", "sums"}
-_OPTIONAL = {"jacobian", "speeds", "decays", "couplings", "gaps", "readings", "running"}
+_OPTIONAL = {"jacobian", "speeds", "stiffnesses", "couplings", "gaps", "readings", "running"}
 _RESERVED = {*_LOCALS, *_OPTIONAL, "math", "np", *_OF_EVENTS, *_OF_REVERSE}
 
 

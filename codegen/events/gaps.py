@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations, islice
 
 import sympy as sp
 
@@ -30,7 +31,7 @@ def with_gaps(program: Program) -> Program:
     edges = edges_of(structure, [event.when for event in sde.events if event.when is not None])
     gaps = [edge.level - edge.height for edge in edges]
     gaps += [x - end.at for x in structure.ruled for end in structure.finite_ends(x)]
-    switches = list(dict.fromkeys(_switches(structure)))[:_MOST_SWITCHES]
+    switches = islice(sp.utilities.iterables.uniq(_switches(structure)), _MOST_SWITCHES)
     rows = []
     for gap, is_switch in (dict.fromkeys(switches, 1) | dict.fromkeys(gaps, 0)).items():
         loads = value.loads(structure.noise_of(gap))
@@ -45,8 +46,7 @@ def _switches(structure: Structure) -> Iterator[sp.Expr]:
     rates = (event.rate for event in sde.events if event.rate is not None)
     formulas = sp.Tuple(*sde.drift, *sde.diffusion.values(), *rates)
     for node in sp.ordered(formulas.atoms(sp.Rel, sp.Max, sp.Min, sp.Abs, sp.sign, sp.Heaviside)):
-        first, *others = node.args
         is_unary = isinstance(node, sp.Abs | sp.sign | sp.Heaviside)
-        for gap in [first] if is_unary else [first - other for other in others]:
+        for gap in node.args[:1] if is_unary else (a - b for a, b in combinations(node.args, 2)):
             if not (symbols_in(gap).isdisjoint(structure.flowing) or gap.has(Mark)):
                 yield -gap if gap.could_extract_minus_sign() else gap

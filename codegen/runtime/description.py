@@ -37,12 +37,12 @@ class Dynamics(NamedTuple):
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
-    # For cutting steps: the fields of `Speeds`; each rate of decay that depends on the state; each
-    # such coefficient that bears on the parts, and the fastest decay in it; and rows of `EdgeGap`.
-    speeds: OfStateAndTime | None = None
-    decays: OfStateAndTime | None = None
+    # For cutting steps. A stiffness sets a fast rate, and a coupling is any entry of the Jacobian.
+    # They are listed if they depend on the state, each followed by the fastest decay that it reads.
+    speeds: OfStateAndTime | None = None  # the fields of `Speeds`
+    stiffnesses: OfStateAndTime | None = None
     couplings: OfStateAndTime | None = None
-    gaps: OfStateAndTime | None = None
+    gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
     backwards: Any = None  # their `Backwards`, if derivatives are taken in reverse
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from .arguments import real_array, real_number, whole_number
 
 MOST_STEPS = 2**32  # that the counters of the noise can tell apart
-_SCAN = 2**16  # times at which a switch is read: about a millisecond
+_FIRST_SCAN, _FINEST_SCAN = 40_503, 2**24  # times at which a switch is read: 0.5 ms, and 0.2 s
+_GOLDEN = (1 + 5**0.5) / 2  # so the second scan has 65,535 cells
 _BISECTIONS = 64  # down to neighbouring floats, so that two switches at one time give one time
 _BESIDE = 1e-10  # of the horizon: clear of rounding, and within any pulse that a step could take
 
@@ -56,26 +57,46 @@ class Grid(NamedTuple):
         return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
 
 
+def _brackets(switch: Any, t0: float, T: float, also: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The times just before and after each change of a switch, among those of a scan and `also`.
+
+    A scan that is too coarse for a period sees a slower one. So finer scans, whose spacings are no
+    fractions of one another, follow until one finds no more changes than the last.
+    """
+    cells, found = _FIRST_SCAN, None
+    while cells <= _FINEST_SCAN:
+        scan = np.linspace(t0, T, cells + 1)
+        scan = np.union1d(scan, also) if also.size else scan
+        values = switch(scan)
+        changes = np.flatnonzero(values[:-1] != values[1:])
+        if found and len(changes) <= len(found[0]):
+            return found
+        cells, found = round(cells * _GOLDEN), (scan[changes], scan[changes + 1])
+    raise ValueError(
+        f"a coefficient switches in time too often, or too briefly, for a scan of {_FINEST_SCAN:,} "
+        f"times between {t0:g} and {T:g} to find every switch. Simulate a shorter time in each call"
+    )
+
+
 def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[float]:
     """The breakpoints, with each function of time replaced by the times at which it jumps."""
-    times, scan = [], np.linspace(t0, T, _SCAN + 1 if any(map(callable, breakpoints)) else 0)
+    times, beside = [], np.empty(0)
     for given in breakpoints:
         if np.ndim(given(t0) if callable(given) else given):
             raise ValueError("a parameter that sets a breakpoint cannot differ between paths")
         if not callable(given):
             times.append(given)
             continue
-        values = given(scan)
-        cells = np.flatnonzero(values[:-1] != values[1:])
-        low, high = scan[cells], scan[cells + 1]
+        low, high = _brackets(given, t0, T, beside)
+        before = given(low)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            same = given(middle) == values[cells]
+            same = given(middle) == before
             low, high = np.where(same, middle, low), np.where(same, high, middle)
         times += high.tolist()
         # A sawtooth's jumps come before the switches on it, whose pulses then lie beside them.
-        beside = high[:, None] + np.array([-_BESIDE, _BESIDE]) * (T - t0)
-        scan = np.union1d(scan, beside.clip(t0, T))
+        offsets = np.array([-_BESIDE, _BESIDE]) * (T - t0)
+        beside = np.append(beside, (high[:, None] + offsets).clip(t0, T))
     return times
 
 

@@ -71,10 +71,13 @@ def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
     return found
 
 
-def decays_differ(some: Sequence[Real], others: Sequence[Real], length: Lanes) -> Lanes:
-    """Whether a rate of decay that is fast beside this length has changed."""
-    one, other = ([at_least(abs(length) * rate, 1.0) for rate in each] for each in (some, others))
-    return apart(one, other, CHANGED)
+def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lanes) -> Lanes:
+    """Whether two lists of `stiffnesses` differ in one that is fast beside this length."""
+    found = lift(False)
+    for k in range(0, len(some), 2):
+        is_fast = at_least(some[k + 1], others[k + 1]) * abs(length) > 1.0
+        found |= is_fast & apart([some[k]], [others[k]], CHANGED)
+    return found
 
 
 class Halver:
@@ -168,5 +171,6 @@ class Halver:
         speeds = Speeds(*(abs(piece.length) * rate for rate in found))
         return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
 
-    def decays(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
-        return self.dynamics.decays(list(map(lift, carried)), t) if self.dynamics.decays else []
+    def stiffnesses(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
+        read = self.dynamics.stiffnesses
+        return read(list(map(lift, carried)), t) if read else []

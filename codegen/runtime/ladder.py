@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from .control import Rows, Variable, repeat_while, rows_of, when
 from .description import Advanced, Dynamics
 from .elementary import at_least, sqrt
-from .halving import CHANGED, RESOLVED, Halver, Piece, Speeds, apart, decays_differ
+from .halving import CHANGED, RESOLVED, Halver, Piece, Speeds, apart, stiffness_differs
 from .lanes import FLOAT, WORD, Lanes, Real, lift, select
 from .watch import ROUGH, Watch
 
@@ -99,19 +99,19 @@ class Ladder(Halver):
         """Each part has an `advance` of its own length. `cut` fires the events that it meets."""
         strict = (lift(t) > 0.0) & self.strict  # a pilot must get past the start, to grade the grid
         self.calm.write(self.carried.read())
-        decays = rows_of(self.decays(self.calm.read(), t + h * 0.5), self.width)
+        stiffnesses = rows_of(self.stiffnesses(self.calm.read(), t + h * 0.5), self.width)
         foot = Variable(t, self.width)  # of the latest ladder
 
         def visit(piece: Piece) -> Lanes:
             speeds = self.speeds(piece, self.carried.read())
             self.refuse(piece, blind := piece.lanes & (speeds.jolted > _MOST_JOLTED))
             lanes = piece.lanes & ~blind
-            if decays.count:
+            if stiffnesses.count:
                 with when(climbing := lanes & piece.is_rung):
-                    now = self.decays(self.calm.read(), t + h * 0.5)
-                    has_changed = climbing & decays_differ(now, decays.read(), piece.length)
-                    foot.set(select(has_changed, piece.t, foot.get()))
-                    decays.write_in(climbing, now)
+                    now = self.stiffnesses(self.calm.read(), t + h * 0.5)
+                    has_changed = stiffness_differs(now, stiffnesses.read(), piece.length)
+                    foot.set(select(climbing & has_changed, piece.t, foot.get()))
+                    stiffnesses.write_in(climbing, now)
             self._note_rough(piece, lanes, at_least(speeds.growing, speeds.ringing), h)
             is_foot = piece.is_first | foot.get().equals(piece.t)
             rung = lanes & is_foot & piece.may_halve & (speeds.damped > 1.0)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from .control import Rows, Variable, repeat, repeat_while, rows_of, when
 from .description import Advanced, Dynamics, Point
 from .elementary import at_least, at_most, sqrt
-from .halving import RESOLVED, Halver, Piece, decays_differ, hashed_normals
+from .halving import RESOLVED, Halver, Piece, hashed_normals, stiffness_differs
 from .lanes import FLOAT, Lanes, Real, fma, lift, select
 from .reach import InReach, in_reach
 from .watch import Watch
@@ -138,8 +138,8 @@ class Refiner(Halver):
         points = [(start, piece.t), (middle.read(), piece.middle), (halves.read(), t.get())]
         chance = at_most(sum(self._hazards(piece, points), lift(0.0)), 1.0)
         # A variable below its tolerance can still decide a fast rate.
-        once, twice = (self.decays(x, piece.middle) for x in (whole.carried, halves.read()))
-        passes = valid.get() & ~decays_differ(once, twice, piece.length)
+        once, twice = (self.stiffnesses(x, piece.middle) for x in (whole.carried, halves.read()))
+        passes = valid.get() & ~stiffness_differs(once, twice, piece.length)
         states = map(self._state, (start, whole.carried, halves.read()))
         for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
             # A jump is misplaced by as much as the flows move in the piece.

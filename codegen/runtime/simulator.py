@@ -266,7 +266,9 @@ class Simulator:
         if problem := unstable or failure(model, setup, reports, run.paths, is_stiff):
             raise DomainError(problem)
         doubt = roughness(reports)
-        if too_fast and source.kind != GIVEN and not near_edge:
+        # A law near an end follows its variable's drift, but a bridge to a condition does not.
+        is_followed = near_edge and not (model.events and model.events.edges)
+        if too_fast and source.kind != GIVEN and not is_followed:
             doubt = f"the result is stable but inaccurate, as {too_fast}"
         extra = sum(report[EXTRA_STEPS] for report in reports)
         return Walked(states, run.paths * grid.steps + extra, doubt)

@@ -1,13 +1,13 @@
 """The rates by which the runtime cuts a step of the stiff scheme into parts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial, reduce
 
 import sympy as sp
 
 from ..model.events import Event
-from ..model.fields import derivative, symbols_in
+from ..model.fields import Field, derivative, symbols_in
 from ..program.graph import Node, Pace, apply, select, sqrt
 from ..structure.structure import Structure
 from ..symbolic.pieces import MIDSTEP
@@ -20,7 +20,7 @@ _RINGS = 10  # times its decay: a faster rate is that of a rotation
 
 
 def with_speeds(program: Program) -> Program:
-    """Add the runtime's `speeds`, `decays` and `couplings`, which are read with t at mid-step.
+    """Add the runtime's `speeds`, `stiffnesses` and `couplings`, which are read with t at mid-step.
 
     A step must follow a growth, noise in proportion to its own variable, and the rates of whatever
     a Brownian bridge watches or an event displaces.
@@ -95,19 +95,30 @@ def with_speeds(program: Program) -> Program:
     pairs = [pair(x, y) for x in implicit for y in mutual(x) if x.name < y.name]
     growing, ringing = [*map(own, implicit), *(p[0] for p in pairs)], [p[1] for p in pairs]
     rates = (map(for_ladder, damped), followed, skewed, map(rate, jolted), growing, ringing)
-    entries = dict.fromkeys(e for x in implicit for e in jacobian[x].values())
-    varying = {e: [x for x in state if x in symbols_in(e)] for e in entries}
-    couplings = [
-        (value(e), _largest(graph.lift(0), map(decay, read))) for e, read in varying.items() if read
-    ]
-    couplings += [(rate, graph.lift(0)) for rate in skewed if rate.pace == Pace.STATE]
-    decays = dict.fromkeys(map(decay, implicit)) if couplings else {}
+
+    def with_decays(entries: Iterable[sp.Expr]) -> list[tuple[Node, Node]]:
+        """Each that depends on the state, and the fastest decay of a variable in it."""
+        read = {e: [x for x in state if x in symbols_in(e)] for e in entries}
+        return [(value(e), _largest(graph.lift(0), map(decay, xs))) for e, xs in read.items() if xs]
+
+    couplings = with_decays(e for x in implicit for e in jacobian[x].values())
+    couplings += [(each, graph.lift(0)) for each in skewed if each.pace == Pace.STATE]
+    decays = [decay(x) for x in implicit if couplings and decay(x).pace == Pace.STATE]
+    stiffnesses = with_decays(_on_cycles(jacobian, implicit)) + [(each, each) for each in decays]
     gauges = {
         "speeds": [_largest(graph.lift(0), each) for each in rates],
-        "decays": [node for node in decays if node.pace == Pace.STATE],
-        "couplings": [node for each in dict.fromkeys(couplings) for node in each],
+        "stiffnesses": [node for pair in dict.fromkeys(stiffnesses) for node in pair],
+        "couplings": [node for pair in dict.fromkeys(couplings) for node in pair],
     }
     return replace(program, gauges=gauges) if implicit or bridged or reset else program
+
+
+def _on_cycles(jacobian: Mapping[sp.Symbol, Field], rows: Sequence[sp.Symbol]) -> list[sp.Expr]:
+    """The entries of these rows that bear on the eigenvalues."""
+    links = [(x, y) for x, row in jacobian.items() for y in row]
+    groups = sp.utilities.iterables.strongly_connected_components((list(jacobian), links))
+    group_of = {x: k for k, group in enumerate(groups) for x in group}
+    return [e for x in rows for y, e in jacobian[x].items() if group_of[x] == group_of[y]]
 
 
 def _displaced(structure: Structure, events: Iterable[Event]) -> list[sp.Symbol]:

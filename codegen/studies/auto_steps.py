@@ -14,7 +14,7 @@ from .step_fault import StepFault
 
 FIRST_STEPS = 16  # so that even an exact model's paths can be drawn
 _MOST_GROWTH = 8  # at a time, as steps that are far too long say little about short ones
-_MOST_STEPS = 2**22  # the times alone then take seconds to list
+_MOST_STEPS = 2**25  # a second for one path, and a quarter of a gigabyte if each is kept
 _MOST_WORK = 1e12  # operations: about a minute
 _CHECKED_PATHS = 128  # a check takes at least the work of so many
 

@@ -8,22 +8,23 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from .paired_paths import Pairing
 
 FEWEST_PATHS = 16  # a vector of them
-_FIRST_SHARE, _FIRST_WORK = 0.09, 1e7  # of the run's work, and under a millisecond more
+_FIRST_SHARE, _FIRST_WORK = 0.08, 1e7  # of the run's work, and under a millisecond more
 _LAST_SHARE, _LAST_WORK = 4, 4e9  # likewise, for the most that a doubt is worth
 _ADAPTIVE, _IMPLICIT = 25, 5  # plain steps that take as long as one part of such a step
 _KEPT, _COMPARED = 60, 500  # operations for a number that a run keeps, and one that is compared
 
-_PARTS = (2, 3, 5, 7, 13, 31)  # primes, so that a period that fools one grid misses the other
-_USUAL_PARTS = 3  # show a bias of order 1 or 2 for the least work
-_FEW_STEPS = 128  # on a fine grid: grids with fewer may be so coarse that they agree
-_PATHS_PER_PART = 32  # that must be affordable for each part, and at that many times the cost
+_FEWEST_PARTS, _USUAL_PARTS = 2, 3  # the second shows a bias of order 1 or 2 for the least work
+_AMPLE = 64  # paths that must be affordable for that
+_DEEP = 7  # the fewest parts that may show what those miss
 
-_MOST_NODES = 64  # that are averaged over: more are seldom independent
-_JUDGED = 8  # saved nodes. Of more, about so many at even distances stand for the rest
+_MOST_NODES = 512  # that are averaged over
+_JUDGED, _MOST_JUDGED = 8, 128  # saved nodes: all are judged up to the first, and a sample beyond
+_JUDGING = 2e6  # operations of a round, for each node of that sample
 _SETTLING = 4  # steps. Before that, an integral of noise has the wrong variance on any grid
 _STRETCHES = 4  # the most that stand for a long run
 _SHORTEST = 8  # steps, or parts of steps, in one of those
@@ -51,7 +52,7 @@ def _evenly(first: int, last: int, count: float) -> np.ndarray:
 
 def stretch_starts(paths: int, steps: int) -> np.ndarray:
     """The nodes at which a run must keep its state, if it has too few paths to be checked whole."""
-    is_few = paths * _FIRST_SHARE < FEWEST_PATHS * _pair_cost(_PARTS[0])
+    is_few = paths * _FIRST_SHARE < FEWEST_PATHS * _pair_cost(_FEWEST_PARTS)
     is_long = steps >= _STRETCHES * _SHORTEST**2
     return np.arange(1, _STRETCHES if is_few and is_long else 1) * (steps // _STRETCHES)
 
@@ -88,41 +89,62 @@ class Sizes:
         return _LAST_SHARE * self._run_work + _LAST_WORK
 
     @property
+    def _node_work(self) -> float:
+        return _COMPARED * len(self.pairing.model.state)
+
+    @property
     def _fewest_paths(self) -> int:
         return FEWEST_PATHS if self.pairing.paths_differ else 1
 
+    def _nodes(self, work: float, last: int, path_work: float) -> int:
+        """How many can be compared. That may take a third as long as walking, and half the work."""
+        wanted = max(path_work / self._node_work, 2 * _JUDGED)
+        return int(min(wanted, work / 2 / FEWEST_PATHS / self._node_work, _MOST_NODES, last)) or 1
+
+    def _judged(self, count: int) -> np.ndarray:
+        """So many saved nodes at even distances, and those at which a transient would show."""
+        saved = self.pairing.saved_nodes
+        if len(saved) <= _JUDGED:
+            return saved
+        early = _SETTLING ** np.arange(1, math.log(saved[-1], _SETTLING))
+        wanted = np.append(early, _evenly(0, saved[-1], count).clip(_SETTLING))
+        return np.unique(saved[np.searchsorted(saved, wanted)])
+
     def whole(self, work: float) -> Round:
         """A round over the whole run, for about this much work."""
-        saved, node_work = self.pairing.saved_nodes, _COMPARED * len(self.pairing.model.state)
-        last, judged = int(saved[-1]), saved
-        if len(saved) > _JUDGED:  # a transient shows at nodes that grow from the start
-            early = _SETTLING ** np.arange(1, math.log(last, _SETTLING))
-            wanted = np.append(early, _evenly(0, last, _JUDGED).clip(_SETTLING))
-            judged = np.unique(saved[np.searchsorted(saved, wanted)])
-        # Comparing may take as long as walking, within half of the work.
-        room = min(
-            max(self.path_work / node_work, 2 * _JUDGED), work / 2 / FEWEST_PATHS / node_work
-        )
-        nodes = np.union1d(judged, _evenly(last // 2, last, min(room, _MOST_NODES)))
-
-        affordable = math.sqrt(work / self.path_work / _PATHS_PER_PART)
-        most = min(affordable, max(_USUAL_PARTS, _FEW_STEPS / last))
-        parts = max((p for p in _PARTS if p <= most), default=_PARTS[0])
-        each = self.path_work * _pair_cost(parts) + node_work * len(nodes)
+        last = int(self.pairing.saved_nodes[-1])
+        room = self._nodes(work, last, self.path_work)
+        judged = self._judged(min(max(room, int(work / _JUDGING)), _MOST_JUDGED))
+        nodes = np.union1d(judged, _evenly(last // 2, last, room))
+        is_ample = work >= _AMPLE * self.path_work * _pair_cost(_USUAL_PARTS)
+        parts = _USUAL_PARTS if is_ample else _FEWEST_PARTS
+        each = self.path_work * _pair_cost(parts) + self._node_work * len(nodes)
         vectors = max(int(work / each / FEWEST_PATHS), 1) if self.pairing.model.is_random else 1
         paths = vectors * self._fewest_paths
         return Round(paths, parts, nodes, judged, max(work, paths * each))
+
+    def deep(self, work: float) -> Round | None:
+        """A round of the fewest paths on the finest grid, unless that is little finer than usual.
+
+        The parts are a prime number, so that a period that fools one grid misses the other.
+        """
+        affordable = work / (self._fewest_paths * self.path_work * _pair_cost(_DEEP)) * _DEEP
+        if affordable < _DEEP:
+            return None
+        judged = self._judged(_JUDGED)
+        return Round(self._fewest_paths, int(sp.prevprime(int(affordable) + 1)), judged, judged)
 
     def stretch(self, work: float, stretches: int) -> Round | None:
         """A round for each of so many stretches, or None if the work nearly covers the whole run.
 
         Its nodes are counted from the start of the stretch.
         """
-        steps, parts = self.pairing.run.grid.steps, _PARTS[0]
+        steps, parts = self.pairing.run.grid.steps, _FEWEST_PARTS
         share = work / (self._fewest_paths * _pair_cost(parts) * self.path_work)
         length = max(int(steps * share / stretches), math.ceil(_SHORTEST / self.halvings))
         if 2 * length * stretches >= steps:
             return None
-        nodes = _evenly(0, length, 2 * _JUDGED)
-        nodes = nodes[nodes >= min(_SETTLING, length)]
-        return Round(self._fewest_paths, parts, nodes, nodes)
+        judged = np.unique(_evenly(0, length, 2 * _JUDGED).clip(min(_SETTLING, length)))
+        room = self._nodes(work / stretches, length, self.path_work * length / steps)
+        nodes = np.union1d(judged, _evenly(length // 2, length, room))
+        return Round(self._fewest_paths, parts, nodes, judged)

@@ -32,6 +32,7 @@ class Pair(NamedTuple):
 
     coarse: np.ndarray
     fine: np.ndarray
+    start: np.ndarray  # of both, with one node, and one path if they share it
     kept: float  # about the share of the coarse bias that the fine paths still have
 
 
@@ -58,6 +59,13 @@ class Pairing:
         """At which a bias is taken to fall. Long steps fall short of a weak order of 2."""
         return 1.5 if self.module.WEAK_ORDER >= 2 else 1.0
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether every grid gives the same law. The quadrature of a rate may miss a pulse."""
+        is_timed = self.model.events and self.model.events.is_timed
+        is_normal = self.run.source.kind != THREE_POINT
+        return bool(self.module.STRONG_ORDER == math.inf and is_normal and not is_timed)
+
     def walk(self, run: PathRun) -> Walked:
         """Take the user's own paths, with their progress shown."""
         return self.simulator.walk(run, self.progress)
@@ -78,7 +86,8 @@ class Pairing:
             fine = coarse._replace(grid=_divided(run.grid, stretch, parts), source=normals)
             coarse = coarse._replace(source=source._replace(merged=parts))
         kept = 1 / min(parts, _MOST_PARTS) if run.tolerance else parts**-self.order
-        return Pair(self.simulator.walk(coarse).states, self.simulator.walk(fine).states, kept)
+        first, second = (self.simulator.walk(each).states for each in (coarse, fine))
+        return Pair(first, second, np.atleast_2d(run.start)[:, None], kept)
 
     def sample(self, paths: int, start: np.ndarray) -> PathRun:
         """The run with so many paths, spread evenly over any starts and parameters that differ."""

@@ -10,16 +10,20 @@ from .paired_paths import Pair
 # What a bias is measured against.
 _SPREAD = 0.5  # of the standard deviation: the least size of a mean
 _NEIGHBOUR = 0.1  # of the mean at the next node: its least size where it passes through 0
-_ROUNDING = 1e-7  # of a variable's largest value: what millions of steps may lose
+_ROUNDING = 1e-11  # of a variable's largest value: what millions of steps may lose
+_DECAYED = 1e-7  # of its farthest move from the start: what is left when it has come to rest
 _VISIBLE = 0.025  # of that size
 _ERRORS = 2  # of the run's own standard errors: a bias within them is not visible either,
-_FEW_PATHS = 0.1  # unless it is this much of the spread, since few paths are averaged over time
+_FEW_PATHS = 0.05  # unless it is this much of the spread, since few paths are averaged over time
 _HARMLESS = 0.4  # of a visible bias, which makes it 1%
 
 # How sure a finding must be.
 _SURE = 2.5  # standard errors, by which a bias must be under its limit
 _FALSE_ALARM, _FALSE_SUSPICION = 1e-3, 0.05  # chances, over all the numbers that are compared
 _UNSEEN = 6  # n paths may miss an outcome of chance 3/n, which may move a path by two deviations
+_LIKELY = 1.5  # standard errors, as when three paths of a few differ and the rest do not
+_DECIDED = 8  # nodes: to be sure of each of hundreds would take many more paths
+_FAR = 0.5  # of a number's size
 _GROWTH = 1.5  # over the second half of a stretch. A bias that adds up doubles there
 _OVERFLOW = 1e30  # times the fine paths' largest value: a fourth power of more may not be finite
 
@@ -38,6 +42,13 @@ class Bias(NamedTuple):
     excess: float  # in multiples of what is visible
 
 
+class Samples(NamedTuple):
+    """How many the run itself has, which sets its standard errors."""
+
+    of_mean: float
+    of_variance: float
+
+
 class _Scales(NamedTuple):
     size: np.ndarray  # of a mean or a variance
     visible: np.ndarray  # the bias that fails, once it is beyond doubt
@@ -46,32 +57,33 @@ class _Scales(NamedTuple):
     scatter: np.ndarray  # the standard deviation of one path's part in it
 
 
-def _scales(fine: np.ndarray, squares: np.ndarray, run_paths: int) -> _Scales:
-    """Compute them from the fine paths and their squared deviations."""
+def _scales(fine: np.ndarray, squares: np.ndarray, start: np.ndarray, samples: Samples) -> _Scales:
+    """Compute them from the fine paths, their squared deviations and their start."""
+    least = (_DECAYED * abs(fine - start).max((1, 2))).clip(_ROUNDING)[:, None]
     height, variance = abs(fine.mean(-1)), squares.mean(-1)
     deviation, padded = np.sqrt(variance), np.pad(height, [(0, 0), (1, 1)])
     beside = _NEIGHBOUR * np.maximum(padded[:, :-2], padded[:, 2:])
     of_mean = np.maximum.reduce([height, beside, _SPREAD * deviation])
-    size = np.stack([of_mean.clip(_ROUNDING), variance.clip(_ROUNDING**2)])
+    size = np.stack([of_mean.clip(least), variance.clip(least**2)])
     scatter = np.stack([deviation, squares.std(-1)])
-    noise = _ERRORS * scatter / run_paths**0.5
+    noise = _ERRORS * scatter / np.sqrt(samples)[:, None, None]
     spread = _FEW_PATHS * np.stack([deviation, variance])
     limit = 2 * np.maximum(_VISIBLE * size, noise)
     gross = 2 * limit
-    gross[0] = np.maximum(gross[0], 2 * spread[0])  # a mean near 0 is small beside its noise
+    gross[0] = np.maximum(gross[0], 4 * spread[0])  # a mean near 0 is small beside its noise
     visible = np.maximum(_VISIBLE * size, np.minimum(noise, spread))
     return _Scales(size, visible, limit, gross, scatter)
 
 
 class Comparison:
-    """Tests the bias at the `judged` nodes, for a run of so many paths.
+    """Tests the bias at the `judged` nodes, for a run of so many samples.
 
     Two walks of one Brownian path stay close, so a few paths show a small bias. Where they part, as
     in chaos, a node says little, and the average over the latter half of the time up to it decides.
     Arrays have the axes (statistic, coordinate, at the node or averaged, judged node).
     """
 
-    def __init__(self, pair: Pair, nodes: np.ndarray, judged: np.ndarray, run_paths: int) -> None:
+    def __init__(self, pair: Pair, nodes: np.ndarray, judged: np.ndarray, samples: Samples) -> None:
         self.nodes, self.judged, self.paths = nodes, judged, len(pair.fine)
         self.windows = (nodes <= judged[:, None]) & (2 * nodes >= judged[:, None])
         averages = self.windows / self.windows.sum(1, keepdims=True)
@@ -80,8 +92,9 @@ class Comparison:
         def folded(values: np.ndarray) -> np.ndarray:
             return values.reshape(*values.shape[:2], 2, -1)
 
-        coarse, fine = (np.ascontiguousarray(x.T) for x in (pair.coarse, pair.fine))
-        self.unit = abs(fine).max((1, 2), keepdims=True).clip(np.finfo(float).tiny)
+        coarse, fine, start = (np.ascontiguousarray(x.T) for x in pair[:3])
+        largest = np.maximum(*(abs(x).max((1, 2), keepdims=True) for x in (fine, start)))
+        self.unit = largest.clip(np.finfo(float).tiny)
         with np.errstate(over="ignore"):
             coarse, fine = (coarse / self.unit).clip(-_OVERFLOW, _OVERFLOW), fine / self.unit
         squares = [np.square(x - x.mean(-1, keepdims=True)) for x in (coarse, fine)]
@@ -91,7 +104,7 @@ class Comparison:
         self.bias, self.bias_error = (
             x / (1 - pair.kept) for x in (abs(self.difference), self.error)
         )
-        scales = _scales(fine, squares[1], run_paths)
+        scales = _scales(fine, squares[1], start / self.unit, samples)
         self.scales = _Scales(*(folded(each @ weights.T) for each in scales))
 
     def _beyond_noise(self, chance: float) -> np.ndarray:
@@ -110,8 +123,15 @@ class Comparison:
 
     @property
     def is_decided(self) -> bool:
-        """Whether every bias is shown to be small."""
-        return bool(self._is_small.any(2).all())
+        """Whether every bias is shown to be small, at the last node and at a few others."""
+        stride = max(len(self.judged) // _DECIDED, 1)
+        return bool(self._is_small[..., ::-stride].any(2).all())
+
+    @property
+    def is_far_off(self) -> bool:
+        """Whether the grids seem to have quite different laws, however few the paths."""
+        least = np.maximum(_FAR * self.scales.size, _LIKELY * self.error)
+        return bool((abs(self.difference) > least)[..., -1].any())
 
     @property
     def is_suspect(self) -> bool:

@@ -4,21 +4,21 @@ A few Brownian paths are walked on the run's grid and on a finer one. A further 
 if the last left a doubt.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from ..runtime.paths import THREE_POINT
 from ..runtime.simulator import Walked
 from .check_sizes import Round, Sizes, stretch_starts
 from .paired_paths import Pairing, Stretch, also_saving
-from .step_bias import Comparison
+from .step_bias import Comparison, Samples
 from .step_fault import StepFault
 
 _GROWTH = 4  # of the work from round to round, which halves the standard errors
 _CHEAP = 6e7  # operations, or a few milliseconds: such a round needs no stronger reason
+_THOROUGH = 2e8  # operations, or some 15 ms: the least with which a thorough check starts
+_DEEP_SHARE, _DEEP_ROUNDS = 0.3, 4  # of the first work; the last round has a thousand paths
 _SEED = 0x0B5E55ED  # any will do
 
 
@@ -40,42 +40,28 @@ def check(sizes: Sizes, starts: Mapping[int, np.ndarray] | None = None) -> StepF
     Without them the check is thorough: it goes on until every bias is shown to be small.
     """
     pairing = sizes.pairing
-    is_exact = pairing.module.STRONG_ORDER == math.inf and pairing.run.source.kind != THREE_POINT
-    if is_exact or not pairing.saved_nodes.size:
+    if pairing.is_exact or not pairing.saved_nodes.size:
         return None
     laws = [None, *pairing.extreme_paths()]
-    for path in laws:
-        own, work = (
-            Sizes(replace(pairing, like=path), sizes.path_cost),
-            sizes.first_work / len(laws),
-        )
-        try:
-            while starts and (each := own.stretch(work, len(starts))):
-                if not any(_is_in_doubt(own, each, *start) for start in starts.items()):
-                    break
-                work *= _GROWTH
-            else:
-                if fault := _over_whole_run(own, work, is_thorough=not starts):
-                    return fault
-        except pairing.module.DomainError as error:
-            return StepFault(error=error)
-    return None
+    work = sizes.first_work if starts else max(sizes.first_work, _THOROUGH)
+    try:
+        for path in laws:
+            own = replace(sizes, pairing=replace(pairing, like=path))
+            if fault := _in_breadth(own, work / len(laws), starts):
+                return fault
+        return _in_depth(sizes, min(_DEEP_SHARE * work, _CHEAP))
+    except pairing.module.DomainError as error:
+        return StepFault(error=error)
 
 
-def _compared(sizes: Sizes, each: Round, first: int, start: np.ndarray, seed: int) -> Comparison:
-    pairing, stretch = sizes.pairing, Stretch(first, start, first + each.nodes)
-    pair = pairing.pair(stretch, each.paths, each.parts, seed, sizes.halvings)
-    return Comparison(pair, each.nodes, each.judged, pairing.run.paths)
-
-
-def _is_in_doubt(sizes: Sizes, each: Round, first: int, start: np.ndarray) -> bool:
-    """Compare the grids over one stretch. That can clear the steps, but not fail them."""
-    found = _compared(sizes, each, first, start, _SEED + first)
-    times = sizes.pairing.run.grid.steps / each.nodes[-1]
-    return found.is_suspect or found.is_blind or found.may_add_up(times)
-
-
-def _over_whole_run(sizes: Sizes, work: float, is_thorough: bool) -> StepFault | None:
+def _in_breadth(
+    sizes: Sizes, work: float, starts: Mapping[int, np.ndarray] | None
+) -> StepFault | None:
+    """Compare many paths on a grid that is a little finer, which shows a small bias."""
+    while starts and (each := sizes.stretch(work, len(starts))):
+        if not any(_is_in_doubt(sizes, each, *start) for start in starts.items()):
+            return None
+        work *= _GROWTH
     pairing, seed = sizes.pairing, _SEED
     while True:
         each = sizes.whole(work)
@@ -84,7 +70,38 @@ def _over_whole_run(sizes: Sizes, work: float, is_thorough: bool) -> StepFault |
         is_last = work < 2 * each.work or not pairing.model.is_random
         if bias := found.failure(is_last):
             return StepFault(bias, parts=each.parts, path=pairing.like)
-        is_unsure = (is_thorough or work < _CHEAP) and not found.is_decided
-        is_open = found.is_suspect or found.is_blind or is_unsure
-        if is_last or not is_open:
+        is_unsure = (not starts or work < _CHEAP) and not found.is_decided
+        if is_last or not (found.is_suspect or found.is_blind or is_unsure):
             return None
+
+
+def _in_depth(sizes: Sizes, work: float) -> StepFault | None:
+    """Compare a few paths on a far finer grid, which shows what coarse grids all step over."""
+    if not (each := sizes.deep(work)):
+        return None
+    is_random = sizes.pairing.model.is_random
+    for seed in range(_SEED - _DEEP_ROUNDS, _SEED):
+        found = _compared(sizes, each, 0, sizes.pairing.run.start, seed)
+        if bias := found.failure(is_last=not is_random):
+            return StepFault(bias, parts=each.parts)
+        if not (is_random and found.is_far_off):
+            break
+        each = each._replace(paths=_GROWTH * each.paths)
+    return None
+
+
+def _is_in_doubt(sizes: Sizes, each: Round, first: int, start: np.ndarray) -> bool:
+    """Compare the grids over one stretch. That can clear the steps, but not fail them."""
+    times = sizes.pairing.run.grid.steps / each.nodes[-1]
+    found = _compared(sizes, each, first, start, _SEED + first, times)
+    return found.is_suspect or found.is_blind or found.may_add_up(times)
+
+
+def _compared(
+    sizes: Sizes, each: Round, first: int, start: np.ndarray, seed: int, times: float = 1
+) -> Comparison:
+    """Walk a round. A run that is `times` as long has so many more samples of what adds up."""
+    pairing, stretch = sizes.pairing, Stretch(first, start, first + each.nodes)
+    pair = pairing.pair(stretch, each.paths, each.parts, seed, sizes.halvings)
+    samples = Samples(times * pairing.run.paths, pairing.run.paths)
+    return Comparison(pair, each.nodes, each.judged, samples)

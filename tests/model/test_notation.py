@@ -53,7 +53,7 @@ def kuramoto(n):
     return SDE(theta, [1 + each / n for each in pull], sp.eye(n) / 10)
 
 
-def test_a_dense_network_takes_eulers_steps_and_reports_its_stiffness():
+def test_a_dense_network_takes_eulers_steps_and_reports_its_fastest_rate():
     n, rng = 18, np.random.default_rng(1)
     module, links, theta = (
         nvsde.compile(kuramoto(n), scheme="euler"),
@@ -67,7 +67,7 @@ def test_a_dense_network_takes_eulers_steps_and_reports_its_stiffness():
         pull = (links * np.sin(theta - theta[:, None] - 0.2)).mean(1)
         theta = theta + 0.1 * (1 + pull) + step / 10
     assert found == pytest.approx(theta, rel=1e-13)
-    with pytest.raises(module.DomainError, match="stiff"):
+    with pytest.raises(module.DomainError, match=r"rate of 9\d.* unstable"):
         module.simulate(1, 10, 8, params={"links": 200 * links, k: 0}, **given)
     with pytest.raises(ValueError, match="cannot be swept"):
         module.simulate(1, 10, 2, params={"links": [links, links], k: 0}, **given)

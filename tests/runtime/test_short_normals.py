@@ -104,5 +104,15 @@ def test_a_narrow_vector_that_takes_its_draws_in_groups_gets_the_same(width):
     narrow = module.Simulator(module._MODEL)
     narrow.width = width
     call = {"x0": None, "params": None, "save_at": None, "t0": 0.0, "threads": 1, "eta": "random"}
-    found = narrow.simulate(1, 9, 37, "normal32", seed=3, rtol=None, atol=None, **call)
+    found = narrow.simulate(
+        T=1,
+        steps=9,
+        paths=37,
+        increments="normal32",
+        seed=3,
+        rtol=None,
+        atol=None,
+        first_step=0,
+        **call,
+    )
     assert_array_equal(found, module.simulate(1, 9, 37, seed=3, **SHORT))

@@ -5,6 +5,7 @@ import pytest
 import sympy as sp
 from nvsde import SDE
 
+from benchmarks import stiff_cases
 from tests.assertions import assert_converged, assert_mean
 
 x, y, z, rate, slow, fast = sp.symbols("x y z rate slow fast", real=True)
@@ -44,6 +45,12 @@ def test_expectation_resolves_a_fast_factor_only_while_the_payoff_remembers_it()
     fed = SDE([v, y], [1e6 * (1 - v), v**2 - y], [[200 * sp.sqrt(v)], [0]], x0=[1, 1])
     found = nvsde.expectation(fed, 50 * (v - 1) ** 2, 5, tol=0.1, seed=1)
     assert_converged(found, 1, tols=2)
+
+
+def test_the_ladders_still_follow_a_fast_rate_that_changes_within_one_step():
+    sde = stiff_cases.robertson()
+    ends = nvsde.compile(sde, scheme="stiff").simulate(1e7, 1, 32, seed=1)
+    assert ends.mean(0) == pytest.approx(stiff_cases.radau(sde, 1e7), rel=0.05)
 
 
 @pytest.mark.parametrize("steps", [5000, 20_000])

@@ -58,3 +58,17 @@ def test_time_runs_backwards_through_saving_times():
 def test_an_ito_correction_does_not_run_backwards():
     with pytest.raises(ValueError, match="cannot run backwards.*reversed time"):
         nvsde.compile(nvsde.models.heston).simulate(0.0, 4, 4, t0=1.0)
+
+
+@pytest.mark.parametrize(
+    ("is_on", "T", "share"),
+    [
+        (sp.Mod(t, 1) < 0.25, 86_400, 0.25),
+        (sp.sin(2 * sp.pi * t) > 0.999, 3000, math.acos(0.999) / math.pi),
+    ],
+)
+def test_a_switch_with_more_periods_than_the_first_scan_can_see(is_on, T, share):
+    module = nvsde.compile(SDE(x, sp.Piecewise((1, is_on), (0, True)), [], x0=0, time=t))
+    assert module.simulate(T, 1, 1).item() == pytest.approx(share * T, rel=1e-7)
+    with pytest.raises(ValueError, match="switches in time too often"):
+        module.simulate(1e9, 1, 1)

@@ -8,12 +8,13 @@ import nvsde
 import pytest
 import sympy as sp
 from nvsde import SDE, dt
+from scipy.special import i0e
 
 from tests.assertions import assert_mean
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-x, y, rate, size = sp.symbols("x y rate size", real=True)
+x, y, t, rate, size = sp.symbols("x y t rate size", real=True)
 z = sp.Symbol("z", complex=True)
 REVERTING = SDE(x, -rate * x, size, x0=0, params={rate: 1, size: 1})
 PENDULUM = SDE([x, y], [y, -sp.sin(x) - rate * y], [[0], [size]], x0=[0, 0])
@@ -55,7 +56,7 @@ def test_it_can_be_left_out_and_needs_no_other_kernel():
 
 def test_a_transient_is_judged_only_if_it_is_saved():
     """A pendulum falls from near the top, and comes to rest."""
-    run = {"x0": [3, 0], "params": {rate: 2, size: 1e-3}, "scheme": "euler"}
+    run = {"x0": [3, 0], "params": {rate: 2, size: 0}, "scheme": "euler"}
     assert "at t = 8 " in warning_of(PENDULUM, 60, 1000, 100, save_at=[8, 60], **run)
     nvsde.simulate(PENDULUM, 60, 1000, 100, save_at=[60], **run)
 
@@ -118,11 +119,42 @@ def test_automatic_steps_give_the_law_and_the_paths_of_their_number():
     assert found.identical(nvsde.simulate(REVERTING, 100, found.attrs["steps"], 10_000, seed=1))
 
 
-def test_automatic_steps_get_past_unstable_ones_but_not_past_an_explosion():
+def test_a_large_offset_does_not_hide_a_variance():
+    assert "variance of x" in warning_of(SDE(x, 1e9 - x, 1, x0=1e9), 19, 10, 10_000)
+
+
+def test_a_pulse_that_every_coarse_grid_steps_over_is_found():
+    """It is a day's burst in a year of monthly steps, and adds √π to the variance."""
+    burst = SDE(x, 0, 0.01 + sp.exp(-((t - 100.3) ** 2) / 2), x0=0, time=t)
+    assert "variance of x" in warning_of(burst, 365, 12, 2000, save_at=[365])
+    found = nvsde.simulate(burst, 365, "auto", 2000, save_at=[365], seed=1)
+    assert_mean(found.x**2, 0.0365 + 0.02 * math.sqrt(2 * math.pi) + math.sqrt(math.pi))
+
+
+def test_automatic_steps_find_the_pulses_of_a_rate_although_jumps_alone_are_exact():
+    seasonal = nvsde.poisson("dN", rate=10 * sp.exp(200 * (sp.cos(2 * sp.pi * (t - 0.3)) - 1)))
+    counting = SDE.from_equations({x: seasonal}, x0=0, time=t)
+    assert_mean(nvsde.simulate(counting, 64, "auto", 100, seed=1).x[:, -1], 640 * i0e(200))
+
+
+def test_a_threshold_that_a_fast_drift_passes_and_leaves_within_a_step_is_warned_of():
+    """After a dose in x, y peaks at a half."""
+    peak = nvsde.event({size: 1}, when=(y > 0.3) & (size < 1))
+    dosed = SDE([x, y, size], [-2 * x, 2 * x - y, 0], [[0], [y / 10], [0]], events=[peak])
+    with pytest.warns(UserWarning, match="rate of 2"):
+        nvsde.compile(dosed).simulate(720, 30, 8, x0=[1, 0, 0])
+    assert nvsde.simulate(dosed, 720, "auto", 8, x0=[1, 0, 0])["size"][:, -1].all()
+
+
+def test_automatic_steps_get_past_unstable_ones():
     found = nvsde.simulate(
         REVERTING, 1, "auto", 2000, params={rate: 300}, scheme="euler", seed=1, save_at=[1]
     )
     assert_mean(found.x**2, 1 / 600)
+
+
+@pytest.mark.slow
+def test_automatic_steps_do_not_get_past_an_explosion():
     exploding = SDE(x, x**2, [], x0=1)
     with pytest.raises(nvsde.DomainError, match="explode"):
         nvsde.simulate(exploding, 2, "auto", 1, save_at=[2])
