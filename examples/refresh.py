@@ -1,4 +1,4 @@
-"""Rewrite what follows from the catalogue: generated/ and the table in docs/models.md.
+"""Rewrite what follows from the catalogue: generated/, examples/heston_nv.py and docs/models.md.
 
 Run it with `make generated`.
 """
@@ -8,11 +8,17 @@ import re
 from pathlib import Path
 
 import nvsde
-from nvsde.emit.files import read_generated, write_atomically
+from nvsde.compiler.driver import module_source
+from nvsde.emit.files import read_generated, write_atomically, write_module
 
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs" / "models.md"
+STANDALONE = ROOT / "examples" / "heston_nv.py"
 HEADER = "| model | noise commutes | strong order | weak order | drift flow | Brownian flows |"
+
+
+def catalogue_source(name: str) -> str:
+    return module_source(getattr(nvsde.models, name), "nv", "auto", stands_alone=False)
 
 
 def table() -> str:
@@ -47,7 +53,8 @@ def refreshed_page() -> str:
 def main() -> None:
     folder, names = ROOT / "generated", nvsde.models.__all__
     for name in names:
-        nvsde.generate(getattr(nvsde.models, name), folder / f"{name}.py")
+        write_module(folder / f"{name}.py", catalogue_source(name))
+    nvsde.generate(nvsde.models.heston, STANDALONE)
     for path in folder.glob("*.py"):
         if path.stem not in names and read_generated(path):
             path.unlink()

@@ -27,11 +27,12 @@ from ..structure.structure import structure_of
 from .limits import within_limits
 
 
-def module_source(sde: SDE, scheme: str, flows: str) -> str:
-    """The module that `compile` and `generate` give."""
+def module_source(sde: SDE, scheme: str, flows: str, stands_alone: bool = True) -> str:
+    """The module that `compile` and `generate` give. The catalogue's import their runtime."""
     request = Request(sde, sde.parameters)
     [program] = programs_for(request, [scheme], flows)
-    return print_module(request, program, step_orders(program.step), commutativity(sde).holds)
+    orders, commutes = step_orders(program.step), commutativity(sde).holds
+    return print_module(request, program, orders, commutes, stands_alone)
 
 
 def estimator_source(request: Request, schemes: Sequence[str]) -> str:

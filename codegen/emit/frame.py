@@ -8,7 +8,7 @@ import jinja2
 
 from .files import BANNER
 from .interface import head_of
-from .paste import paste_for
+from .paste import imports_for, paste_for
 
 
 @cache
@@ -22,12 +22,17 @@ def _environment() -> jinja2.Environment:
     )
 
 
-def framed(template: str, **values: Any) -> str:
-    """The template's head, the runtime that its code needs, and its tail."""
+def framed(template: str, stands_alone: bool = True, **values: Any) -> str:
+    """The template's head, the runtime that its code needs, and its tail.
+
+    A module that need not stand alone imports that runtime.
+    """
     parts = _environment().get_template(template).make_module({"head_of": head_of, **values})
     head, code, tail = (str(getattr(parts, name)) for name in ("head", "code", "tail"))
     imports, runtime = paste_for(code + tail)
     digest = hashlib.sha256(f"{code}{tail}{runtime}".encode()).hexdigest()[:16]
+    if not stands_alone:
+        imports, runtime = imports_for(code + tail), ""
     return (
         _environment()
         .get_template("frame.py.jinja")

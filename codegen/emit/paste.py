@@ -10,11 +10,13 @@ from pathlib import Path
 from .. import runtime
 from .text import listed, number
 
-_THIRD_PARTY = ("numpy", "numba", "llvmlite")
+_THIRD_PARTY = ("numpy", "numba", "llvmlite", "nvsde")
+_LONGEST_LINE = 100
 
 
 @dataclass(frozen=True, eq=False)
 class _Definition:
+    module: str
     node: ast.stmt
     lines: Sequence[str]  # of its file
     first: int  # with its decorators and the comment above it
@@ -87,7 +89,7 @@ def _read() -> _Runtime:
                 while lines[first - 1].startswith("#"):
                     first -= 1
                 is_block = isinstance(node, ast.FunctionDef | ast.ClassDef)
-                found.definitions.append(_Definition(node, lines, first, is_block))
+                found.definitions.append(_Definition(module, node, lines, first, is_block))
                 for name in _bound(node):
                     if name in found.defines:
                         raise ImportError(f"the runtime defines {name} twice")
@@ -109,11 +111,25 @@ def runtime_names() -> set[str]:
     return {*_read().defines, *_read().imports}
 
 
+def _names_in(own: str) -> set[str]:
+    """Every global name that the code may read. It is too long to be worth parsing."""
+    code = re.sub(r'(?s)""".*?"""|"(?:[^"\\\n]|\\.)*"|\'(?:[^\'\\\n]|\\.)*\'|#[^\n]*', "", own)
+    return set(re.findall(r"(?<![\w.])[A-Za-z_]\w*\b(?!=)", code))
+
+
+def imports_for(own: str) -> str:
+    """The imports of a module that takes the runtime from the installed nvsde."""
+    found, names = _read(), _names_in(own)
+    ours = [
+        (f"{runtime.__name__}.{found.defines[x].module}", x) for x in names & found.defines.keys()
+    ]
+    return _imports([*ours, *(found.imports[name] for name in names & found.imports.keys())])
+
+
 def paste_for(own: str) -> tuple[str, str]:
     """The imports and the runtime that the module's own code needs."""
     found = _read()
-    code = re.sub(r'(?s)""".*?"""|"(?:[^"\\\n]|\\.)*"|\'(?:[^\'\\\n]|\\.)*\'|#[^\n]*', "", own)
-    wanted, stack = set(), list(set(re.findall(r"(?<![\w.])[A-Za-z_]\w*\b(?!=)", code)))
+    wanted, stack = set(), list(_names_in(own))
     while stack:
         if (name := stack.pop()) not in wanted:
             wanted.add(name)
@@ -137,5 +153,7 @@ def _imports(entries: Iterable[tuple[str, str]]) -> str:
     for (third_party, is_from, module), names in sorted(modules.items()):
         names.sort(key=lambda name: (not name.isupper(), name[0].islower(), name.lower()))
         line = f"from {module} import {', '.join(names)}" if is_from else f"import {module}"
+        if len(line) > _LONGEST_LINE:
+            line = "\n".join([f"from {module} import (", *(f"    {x}," for x in names), ")"])
         groups[third_party].append(line)
     return "\n\n".join(map("\n".join, groups))

@@ -40,7 +40,9 @@ _VERDICTS = {
 }
 
 
-def print_module(request: Request, program: Program, orders: Orders, commutes: bool | None) -> str:
+def print_module(
+    request: Request, program: Program, orders: Orders, commutes: bool | None, stands_alone: bool
+) -> str:
     sde, scheme, structure = request.sde, program.step.scheme, program.step.stage.structure
     module = globals_for(request.parameters, list(request.tables))
     pairs = [pair for block in structure.blocks for pair in combinations(block, 2)]
@@ -53,6 +55,7 @@ def print_module(request: Request, program: Program, orders: Orders, commutes: b
     wholes = [whole if (whole := array_name(x)) in layout.shapes else x for x in wholes]
     return framed(
         "module.py.jinja",
+        stands_alone,
         title=prose(f"{sde.name}, by the {scheme.title} scheme."),
         equations=_some(_equations(sde)),
         correlations=_some(correlations),

@@ -6,18 +6,18 @@ import platform
 import runpy
 import stat
 import sys
-from pathlib import Path
 
 import numba
 import numpy as np
 import nvsde
-import nvsde.generated
 import pytest
 import sympy as sp
 from llvmlite import ir
 from numba.core import caching
 from numpy.testing import assert_allclose, assert_array_equal
 from nvsde.runtime.control import OPAQUE_POINTERS
+
+from examples.refresh import STANDALONE
 
 x, t = sp.symbols("x t")
 
@@ -41,7 +41,7 @@ def configure(monkeypatch, **settings):
 
 
 def test_importing_a_module_takes_nothing_private_from_numba():
-    tree = ast.parse((Path(nvsde.generated.__file__).parent / "heston.py").read_text("utf-8"))
+    tree = ast.parse(STANDALONE.read_text("utf-8"))
     imports = [node for node in tree.body if isinstance(node, ast.Import | ast.ImportFrom)]
     sources = {getattr(node, "module", None) or node.names[0].name for node in imports}
     assert {name for name in sources if name.startswith("numba")} == {"numba", "numba.extending"}
