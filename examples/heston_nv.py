@@ -1275,12 +1275,12 @@ class Dynamics(NamedTuple):
     land: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
-    # For cutting steps: the fields of `Speeds`; each rate of decay that depends on the state; each
-    # such coefficient that bears on the parts, and the fastest decay in it; and rows of `EdgeGap`.
-    speeds: OfStateAndTime | None = None
-    decays: OfStateAndTime | None = None
+    # For cutting steps. A stiffness sets a fast rate, and a coupling is any entry of the Jacobian.
+    # They are listed if they depend on the state, each followed by the fastest decay that it reads.
+    speeds: OfStateAndTime | None = None  # the fields of `Speeds`
+    stiffnesses: OfStateAndTime | None = None
     couplings: OfStateAndTime | None = None
-    gaps: OfStateAndTime | None = None
+    gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
     backwards: Any = None  # their `Backwards`, if derivatives are taken in reverse
 
 class Setup(NamedTuple):
@@ -1503,9 +1503,12 @@ def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
         found |= abs(a - b) > at_least(abs(a), abs(b)) * share
     return found
 
-def decays_differ(some: Sequence[Real], others: Sequence[Real], length: Lanes) -> Lanes:
-    one, other = ([at_least(abs(length) * rate, 1.0) for rate in each] for each in (some, others))
-    return apart(one, other, CHANGED)
+def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lanes) -> Lanes:
+    found = lift(False)
+    for k in range(0, len(some), 2):
+        is_fast = at_least(some[k + 1], others[k + 1]) * abs(length) > 1.0
+        found |= is_fast & apart([some[k]], [others[k]], CHANGED)
+    return found
 
 class Halver:
     def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows) -> None:
@@ -1583,8 +1586,9 @@ class Halver:
             found = [0.0, fastest, 0.0, 0.0, 0.0, 0.0]
         speeds = Speeds(*(abs(piece.length) * rate for rate in found))
         return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
-    def decays(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
-        return self.dynamics.decays(list(map(lift, carried)), t) if self.dynamics.decays else []
+    def stiffnesses(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
+        read = self.dynamics.stiffnesses
+        return read(list(map(lift, carried)), t) if read else []
 
 def made_private(folder: Path) -> bool:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -2298,8 +2302,8 @@ class Refiner(Halver):
         points = [(start, piece.t), (middle.read(), piece.middle), (halves.read(), t.get())]
         chance = at_most(sum(self._hazards(piece, points), lift(0.0)), 1.0)
         # A variable below its tolerance can still decide a fast rate.
-        once, twice = (self.decays(x, piece.middle) for x in (whole.carried, halves.read()))
-        passes = valid.get() & ~decays_differ(once, twice, piece.length)
+        once, twice = (self.stiffnesses(x, piece.middle) for x in (whole.carried, halves.read()))
+        passes = valid.get() & ~stiffness_differs(once, twice, piece.length)
         states = map(self._state, (start, whole.carried, halves.read()))
         for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
             # A jump is misplaced by as much as the flows move in the piece.
@@ -2563,7 +2567,9 @@ class Simulator:
         if problem := unstable or failure(model, setup, reports, run.paths, is_stiff):
             raise DomainError(problem)
         doubt = roughness(reports)
-        if too_fast and source.kind != GIVEN and not near_edge:
+        # A law near an end follows its variable's drift, but a bridge to a condition does not.
+        is_followed = near_edge and not (model.events and model.events.edges)
+        if too_fast and source.kind != GIVEN and not is_followed:
             doubt = f"the result is stable but inaccurate, as {too_fast}"
         extra = sum(report[EXTRA_STEPS] for report in reports)
         return Walked(states, run.paths * grid.steps + extra, doubt)
@@ -2717,7 +2723,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "44b3d521cb2e6a31"  # names this code in Numba's cache
+_DIGEST = "3d6fd46538200be9"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

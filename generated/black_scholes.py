@@ -164,7 +164,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "f76c2d06afa93e0b"  # names this code in Numba's cache
+_DIGEST = "3968aa674e7ea2c8"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -430,7 +430,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "55d569037026ffc9"  # names this code in Numba's cache
+_DIGEST = "9c6c69b502a3b8f1"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

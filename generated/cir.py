@@ -217,7 +217,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e3d18b7b0739b9b6"  # names this code in Numba's cache
+_DIGEST = "f2ab0a2ce9d8a994"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -169,7 +169,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a2965e071b044a20"  # names this code in Numba's cache
+_DIGEST = "7a57528ca2286ae6"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

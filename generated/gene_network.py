@@ -214,7 +214,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "b91fbbc146617a9a"  # names this code in Numba's cache
+_DIGEST = "17e325b25826c915"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -179,7 +179,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "edc4a07bbf071d72"  # names this code in Numba's cache
+_DIGEST = "b0d3cad1d4ce63bf"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

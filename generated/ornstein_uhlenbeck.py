@@ -183,7 +183,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "38897a7b017e6919"  # names this code in Numba's cache
+_DIGEST = "c3cb56002adaa9fc"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -438,7 +438,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "afe54956c318c181"  # names this code in Numba's cache
+_DIGEST = "d91223fc1fce2429"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
