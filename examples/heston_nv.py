@@ -1361,7 +1361,8 @@ class Model(NamedTuple):
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, ROUGH = range(8)
-EXTRA_STEPS, HEADER = 8, 9  # the path-steps that jumps and the parts of steps came to
+# The path-steps that jumps and the parts of steps came to, and those in search of a condition.
+EXTRA_STEPS, SEARCH_STEPS, HEADER = range(8, 11)
 
 class DomainError(ArithmeticError):
     """A path left the domain, stopped being finite, or was stepped unstably."""
@@ -2135,6 +2136,9 @@ def walk(
         march(dynamics, job.timeline, course, carried, watch)
         if course.mover:
             job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(course.mover.cost())
+        if course.happening:
+            searched = to_float(course.happening.lander.searched.get())
+            job.report[SEARCH_STEPS] = job.report[SEARCH_STEPS] + searched
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     (share, source, steps, h), noise = job, model.noise
@@ -2414,7 +2418,8 @@ class PathRun(NamedTuple):
 
 class Walked(NamedTuple):
     states: np.ndarray  # (path, time, real coordinate)
-    cost: float  # in path-steps, with jumps and the parts of steps
+    cost: float  # of a path, in steps, with its jumps and the parts of its steps
+    searched: float  # those parts of a step, on average, that were taken in search of a condition
     doubt: str | None  # why the drift's rates make these steps inaccurate, if they do
     took_normals: bool = False  # in place of three-point increments
     @property
@@ -2571,8 +2576,10 @@ class Simulator:
         is_followed = near_edge and not (model.events and model.events.edges)
         if too_fast and source.kind != GIVEN and not is_followed:
             doubt = f"the result is stable but inaccurate, as {too_fast}"
-        extra = sum(report[EXTRA_STEPS] for report in reports)
-        return Walked(states, run.paths * grid.steps + extra, doubt)
+        extra, searched = (
+            sum(r[k] for r in reports) / run.paths for k in (EXTRA_STEPS, SEARCH_STEPS)
+        )
+        return Walked(states, grid.steps + extra, searched / grid.steps, doubt)
     def _launch(self, run: PathRun, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
         model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
         given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance
@@ -2723,7 +2730,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3d6fd46538200be9"  # names this code in Numba's cache
+_DIGEST = "e590866c8ca55840"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

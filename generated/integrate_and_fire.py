@@ -279,7 +279,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "5c4d2e2eb64e6e85"  # names this code in Numba's cache
+_DIGEST = "312fe1cd7518d796"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

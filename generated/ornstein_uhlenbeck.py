@@ -183,7 +183,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c3cb56002adaa9fc"  # names this code in Numba's cache
+_DIGEST = "cc689d0fee54cae1"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -129,6 +129,7 @@ class HalvingCutter(Cutter):
             return halver.granted(piece, wanted.get())
 
         end = halver.walk(visit, lanes, self.now.get(), self.rest.get(), self.noise.read())
+        self.lander.searched.set(self.lander.searched.get() + halver.cost())
         self.after.write_in(lanes, end.carried)
         self.valid.set(select(lanes, end.valid, self.valid.get()))
 

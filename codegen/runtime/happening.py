@@ -18,7 +18,7 @@ from .landing import (
     Lander,
     in_any,
 )
-from .lanes import WORD, Lanes, Real, lift, select, to_float
+from .lanes import Lanes, Real, lift, select, to_float
 from .target import WIDEST
 from .watch import Watch
 
@@ -143,7 +143,7 @@ class Happening:
     def cost(self) -> Lanes:
         """Of the jumps and parts so far, in path-steps."""
         each = math.ceil(self.events.operations / self.lander.watch.model.work)
-        parts = self.ladder.cost() if self.ladder else lift(0, WORD)
+        parts = self.lander.searched.get() + (self.ladder.cost() if self.ladder else 0)
         return parts + (self.clocks.jumps.get() * each if self.clocks else 0)
 
     def tally(self) -> None:

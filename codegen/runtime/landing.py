@@ -34,6 +34,7 @@ class Lander:
         self.dynamics, self.watch, self.carried, self.stream = dynamics, watch, carried, stream
         self.events: Any = watch.model.events
         self.first = HEADER + len(watch.model.state)  # of its part of the report
+        self.searched = Variable(0)  # path-steps, in the halves of steps that may meet a condition
 
     def live(self) -> Lanes:
         """The paths that have neither failed nor stopped."""

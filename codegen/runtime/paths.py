@@ -24,7 +24,7 @@ from .lanes import (
 from .randomness import NoiseStream, three_point_near
 from .short_normals import ShortNoiseStream
 from .stepping import march, with_ladder
-from .watch import EXTRA_STEPS, Watch, probes_begin
+from .watch import EXTRA_STEPS, SEARCH_STEPS, Watch, probes_begin
 
 NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
@@ -209,6 +209,9 @@ def walk(
         march(dynamics, job.timeline, course, carried, watch)
         if course.mover:
             job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(course.mover.cost())
+        if course.happening:
+            searched = to_float(course.happening.lander.searched.get())
+            job.report[SEARCH_STEPS] = job.report[SEARCH_STEPS] + searched
 
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:

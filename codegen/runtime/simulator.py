@@ -42,7 +42,16 @@ from .paths import (
 from .scratch import widest_holding
 from .target import best_width
 from .threads import over_paths, thread_count
-from .watch import EXTRA_STEPS, NEAR_EDGE, OVERWORKED, DomainError, blank_report, failure, roughness
+from .watch import (
+    EXTRA_STEPS,
+    NEAR_EDGE,
+    OVERWORKED,
+    SEARCH_STEPS,
+    DomainError,
+    blank_report,
+    failure,
+    roughness,
+)
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = (
@@ -83,7 +92,8 @@ class Walked(NamedTuple):
     """What a run gave."""
 
     states: np.ndarray  # (path, time, real coordinate)
-    cost: float  # in path-steps, with jumps and the parts of steps
+    cost: float  # of a path, in steps, with its jumps and the parts of its steps
+    searched: float  # those parts of a step, on average, that were taken in search of a condition
     doubt: str | None  # why the drift's rates make these steps inaccurate, if they do
     took_normals: bool = False  # in place of three-point increments
 
@@ -270,8 +280,10 @@ class Simulator:
         is_followed = near_edge and not (model.events and model.events.edges)
         if too_fast and source.kind != GIVEN and not is_followed:
             doubt = f"the result is stable but inaccurate, as {too_fast}"
-        extra = sum(report[EXTRA_STEPS] for report in reports)
-        return Walked(states, run.paths * grid.steps + extra, doubt)
+        extra, searched = (
+            sum(r[k] for r in reports) / run.paths for k in (EXTRA_STEPS, SEARCH_STEPS)
+        )
+        return Walked(states, grid.steps + extra, searched / grid.steps, doubt)
 
     def _launch(self, run: PathRun, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
         """Run the kernel that suits the run. It gives the states, and each task's report."""

@@ -14,7 +14,8 @@ from .lanes import Lanes, any_lane, count_lanes, first_lane, lane_of, lift, sele
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, ROUGH = range(8)
-EXTRA_STEPS, HEADER = 8, 9  # the path-steps that jumps and the parts of steps came to
+# The path-steps that jumps and the parts of steps came to, and those in search of a condition.
+EXTRA_STEPS, SEARCH_STEPS, HEADER = range(8, 11)
 
 
 class DomainError(ArithmeticError):

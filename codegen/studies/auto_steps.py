@@ -35,7 +35,7 @@ def find_steps(pairing: Pairing, grid_of: Callable[[int], Grid]) -> Found:
         sizes = Sizes(pairing, run.grid.steps)
         try:
             few = pairing.simulator.walk(pairing.sample(FEWEST_PATHS, run.start))
-            sizes = Sizes(pairing, few.cost / FEWEST_PATHS)
+            sizes = Sizes(pairing, few.cost, few.searched)
             passes = not few.doubt and not (fault := check(sizes))
             if passes and not (walked := pairing.walk(run)).doubt:
                 return Found(steps, pairing, walked, None)

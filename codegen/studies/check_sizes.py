@@ -63,6 +63,7 @@ class Sizes:
 
     pairing: Pairing
     path_cost: float  # in steps, with the jumps and the parts of steps
+    searched: float = 0  # parts of each step that a condition calls for, however long it is
 
     @property
     def halvings(self) -> float:
@@ -110,6 +111,10 @@ class Sizes:
         wanted = np.append(early, _evenly(0, saved[-1], count).clip(_SETTLING))
         return np.unique(saved[np.searchsorted(saved, wanted)])
 
+    def _beyond_searches(self, parts: int) -> int:
+        """The parts of a step for a grid that is so many times finer than the path's own parts."""
+        return parts if self.pairing.run.tolerance else round(parts * (1 + self.searched))
+
     def whole(self, work: float) -> Round:
         """A round over the whole run, for about this much work."""
         last = int(self.pairing.saved_nodes[-1])
@@ -121,7 +126,7 @@ class Sizes:
         each = self.path_work * _pair_cost(parts) + self._node_work * len(nodes)
         vectors = max(int(work / each / FEWEST_PATHS), 1) if self.pairing.model.is_random else 1
         paths = vectors * self._fewest_paths
-        return Round(paths, parts, nodes, judged, max(work, paths * each))
+        return Round(paths, self._beyond_searches(parts), nodes, judged, max(work, paths * each))
 
     def deep(self, work: float) -> Round | None:
         """A round of the fewest paths on the finest grid, unless that is little finer than usual.
@@ -147,4 +152,4 @@ class Sizes:
         judged = np.unique(_evenly(0, length, 2 * _JUDGED).clip(min(_SETTLING, length)))
         room = self._nodes(work / stretches, length, self.path_work * length / steps)
         nodes = np.union1d(judged, _evenly(length // 2, length, room))
-        return Round(self._fewest_paths, parts, nodes, judged)
+        return Round(self._fewest_paths, self._beyond_searches(parts), nodes, judged)

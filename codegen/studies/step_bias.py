@@ -16,6 +16,8 @@ _VISIBLE = 0.025  # of that size
 _ERRORS = 2  # of the run's own standard errors: a bias within them is not visible either,
 _FEW_PATHS = 0.05  # unless it is this much of the spread, since few paths are averaged over time
 _HARMLESS = 0.4  # of a visible bias, which makes it 1%
+_GROSS = 1.25  # times the limit: a first round rules that out, even where the walks part
+_GROSS_SHIFT = 0.2  # of the standard deviation, for a mean near 0, which is small beside its noise
 
 # How sure a finding must be.
 _SURE = 2.5  # standard errors, by which a bias must be under its limit
@@ -53,7 +55,7 @@ class _Scales(NamedTuple):
     size: np.ndarray  # of a mean or a variance
     visible: np.ndarray  # the bias that fails, once it is beyond doubt
     limit: np.ndarray  # twice that, or more if the run has few paths: a bias that should not pass
-    gross: np.ndarray  # twice that again: one that no lack of budget excuses
+    gross: np.ndarray  # a larger one, that no lack of budget excuses
     scatter: np.ndarray  # the standard deviation of one path's part in it
 
 
@@ -69,8 +71,8 @@ def _scales(fine: np.ndarray, squares: np.ndarray, start: np.ndarray, samples: S
     noise = _ERRORS * scatter / np.sqrt(samples)[:, None, None]
     spread = _FEW_PATHS * np.stack([deviation, variance])
     limit = 2 * np.maximum(_VISIBLE * size, noise)
-    gross = 2 * limit
-    gross[0] = np.maximum(gross[0], 4 * spread[0])  # a mean near 0 is small beside its noise
+    gross = _GROSS * limit
+    gross[0] = np.maximum(gross[0], _GROSS_SHIFT * deviation * (height < _SPREAD * deviation))
     visible = np.maximum(_VISIBLE * size, np.minimum(noise, spread))
     return _Scales(size, visible, limit, gross, scatter)
 

@@ -29,7 +29,7 @@ def walk_and_check(pairing: Pairing) -> tuple[Walked, StepFault | None]:
     walked = pairing.walk(run._replace(grid=also_saving(run.grid, firsts)))
     asked = walked.states.shape[1] - len(firsts)
     starts = {0: run.start} | {k: walked.states[:, asked + j] for j, k in enumerate(firsts)}
-    fault = check(Sizes(pairing, walked.cost / run.paths), starts)
+    fault = check(Sizes(pairing, walked.cost, walked.searched), starts)
     return walked._replace(states=walked.states[:, :asked]), fault
 
 

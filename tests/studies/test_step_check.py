@@ -8,6 +8,7 @@ import nvsde
 import pytest
 import sympy as sp
 from nvsde import SDE, dt
+from scipy.integrate import dblquad
 from scipy.special import i0e
 
 from tests.assertions import assert_mean
@@ -166,3 +167,17 @@ def test_automatic_steps_do_not_get_past_an_explosion():
 def test_bad_arguments_are_refused(bad, message):
     with pytest.raises(TypeError, match=message):
         nvsde.simulate(REVERTING, 1, paths=1, **{"steps": 4} | bad)
+
+
+@pytest.mark.slow
+def test_steps_that_are_searched_in_halves_are_compared_with_finer_ones_than_those():
+    """Any long step is cut into the same parts. The mean interval is a double integral."""
+    spike = nvsde.event({x: -5, y: y + 1}, when=x > 12)
+    neuron = SDE([x, y], [x**2 + 0.5, 0], [[1.3], [0]], x0=[-5, 0], events=[spike])
+
+    def rise(u, v):
+        return math.exp(2 * ((u**3 - v**3) / 3 + 0.5 * (u - v)) / 1.3**2)
+
+    interval = 2 / 1.3**2 * dblquad(rise, -5, 12, lambda v: v - 12, lambda v: v)[0]
+    counts = nvsde.simulate(neuron, 120, "auto", 400, save_at=[20, 120], seed=1).y
+    assert_mean(counts[:, 1] - counts[:, 0], 100 / interval, bias=0.025 * 100 / interval)
