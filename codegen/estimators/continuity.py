@@ -14,9 +14,12 @@ from ..model.schedules import MaximumOverDates
 from ..model.sde import SDE, event_formulas, flowing
 from ..model.tables import TableValue
 from .design import Design
-from .pilot import usual_ends
+from .drift import is_nonlinear
+from .landscape import has_ridge
+from .pilot import read_paths, usual_ends
 from .sampler import Sampler
 from .switches import switches_in
+from .task import BLOCK
 from .wrt import Wanted, variables_of
 
 _STRETCH = 3  # takes a pilot's paths farther out than those of any sample
@@ -28,7 +31,7 @@ def may_jump(sampler: Sampler, design: Design, x: Wanted) -> np.ndarray:
     """For each payoff. For a second derivative, a kink is a jump."""
     problem, variables = sampler.problem, variables_of(x)
     is_second = len(variables) > 1
-    if _model_may_jump(problem.sde, problem.parameters, variables):
+    if _model_may_jump(problem.sde, problem.parameters, variables) or _parts_paths(sampler):
         return np.ones(sampler.payoffs, bool)
     if problem.function:
         return np.full(sampler.payoffs, is_second or _shows_a_jump(sampler))
@@ -36,6 +39,11 @@ def may_jump(sampler: Sampler, design: Design, x: Wanted) -> np.ndarray:
         return np.zeros(sampler.payoffs, bool)
     moving = (*problem.sde.state, *variables)
     return np.array([_payoff_may_jump(e, moving, is_second) for e in problem.payoffs])
+
+
+def _parts_paths(sampler: Sampler) -> bool:
+    """Whether a ridge of the drift may send two neighbours to different wells, as a jump would."""
+    return is_nonlinear(sampler.problem.sde) and has_ridge(read_paths(sampler, range(BLOCK)))
 
 
 @lru_cache(maxsize=64)

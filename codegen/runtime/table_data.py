@@ -72,8 +72,9 @@ def _check_not_row_numbers(what: str, data: Any) -> None:
     Its type does not tell: pandas 3 makes a RangeIndex of the keys 0, 1, 2, and `dropna` a plain
     index of row numbers. The names do. A column of a frame has one and its row numbers have none,
     while a Series made from a dict has no name, and `set_index` and `pivot` name the index.
+    xarray calls an index without a name "index".
     """
-    if any(axis.name is not None or axis.dtype.kind != "i" for axis in data.axes):
+    if any(axis.name not in (None, "index") or axis.dtype.kind != "i" for axis in data.axes):
         return
     fix = "Label it with its knots, by set_index or as floats, or give (knots, values)"
     rows = data.index

@@ -38,6 +38,7 @@ class Round(NamedTuple):
     nodes: np.ndarray  # at which the states are compared
     judged: np.ndarray  # those among them whose law must be right
     work: float = 0
+    is_deep: bool = False
 
 
 def _pair_cost(parts: int) -> float:
@@ -128,16 +129,31 @@ class Sizes:
         paths = vectors * self._fewest_paths
         return Round(paths, self._beyond_searches(parts), nodes, judged, max(work, paths * each))
 
-    def deep(self, work: float) -> Round | None:
-        """A round of the fewest paths on the finest grid, unless that is little finer than usual.
+    def deep(self, work: float) -> Round:
+        """A round of a few paths over the whole run, on the finest grid that this work buys.
 
-        The parts are a prime number, so that a period that fools one grid misses the other.
+        The parts are a prime number, so that a period that fools the other grids misses this one.
         """
-        affordable = work / (self._fewest_paths * self.path_work * _pair_cost(_DEEP)) * _DEEP
-        if affordable < _DEEP:
-            return None
+        parts = int(sp.prevprime(max(int(_DEEP * self._deep_share(work)), _DEEP) + 1))
         judged = self._judged(_JUDGED)
-        return Round(self._fewest_paths, int(sp.prevprime(int(affordable) + 1)), judged, judged)
+        return Round(self._deep_paths, parts, judged, judged, is_deep=True)
+
+    def deep_start(self, work: float) -> Round | None:
+        """Likewise over the first steps, or None if the work covers the whole run."""
+        length = max(int(self.pairing.run.grid.steps * self._deep_share(work)), 1)
+        if length >= self.pairing.saved_nodes[-1]:
+            return None
+        end = np.array([length])
+        return Round(self._deep_paths, _DEEP, end, end, is_deep=True)
+
+    @property
+    def _deep_paths(self) -> int:
+        """With fewer, a variance that is doubled would often be taken for noise."""
+        return 2 * FEWEST_PATHS if self.pairing.model.is_random else self._fewest_paths
+
+    def _deep_share(self, work: float) -> float:
+        """Of the run, that this work covers with the fewest parts."""
+        return work / (self._deep_paths * self.path_work * _pair_cost(_DEEP))
 
     def stretch(self, work: float, stretches: int) -> Round | None:
         """A round for each of so many stretches, or None if the work nearly covers the whole run.

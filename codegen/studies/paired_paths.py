@@ -70,24 +70,37 @@ class Pairing:
         """Take the user's own paths, with their progress shown."""
         return self.simulator.walk(run, self.progress)
 
-    def pair(self, stretch: Stretch, paths: int, parts: int, seed: int, halvings: float) -> Pair:
-        """Walk so many paths, and again with each step in so many parts.
+    def on_two_grids(self, stretch: Stretch, paths: int, parts: int, seed: int) -> Pair:
+        """Walk so many paths, and again with each step in so many parts."""
+        run = self._over(stretch, paths, seed)
+        source, grid = run.source, _divided(self.run.grid, stretch, parts)
+        normals = source._replace(kind=NORMAL) if source.kind == THREE_POINT else source
+        coarse = run._replace(source=source._replace(merged=parts))
+        return self._pair(coarse, run._replace(grid=grid, source=normals), parts**-self.order)
 
-        Adaptive steps keep their grid, and so their Brownian path. They take a smaller tolerance,
-        and even parts of every step that outnumber the run's own `halvings`.
+    def on_two_tolerances(
+        self, stretch: Stretch, paths: int, parts: int, seed: int, halvings: float
+    ) -> Pair:
+        """Likewise for adaptive steps, which keep their grid and so all of their Brownian path.
+
+        The second walk has shorter parts, whichever rule decides their length, and never fewer in
+        a step than the first has on average: its `halvings`.
         """
+        run, shortening = self._over(stretch, paths, seed), min(parts, _MOST_PARTS)
+        assert run.tolerance is not None
+        relative, absolute = (x / shortening**2 for x in run.tolerance[:2])
+        least = 2 ** math.ceil(math.log2(max(parts, halvings)))
+        tighter = Tolerance(relative, absolute, least, float(shortening))
+        return self._pair(run, run._replace(tolerance=tighter), 1 / shortening)
+
+    def _over(self, stretch: Stretch, paths: int, seed: int) -> PathRun:
         run = self.sample(paths, stretch.start)
         source = run.source._replace(seed=seed, first_step=0)
-        coarse = run._replace(grid=_divided(run.grid, stretch, 1), source=source)
-        if run.tolerance:
-            fine = coarse._replace(tolerance=_tighter(run.tolerance, parts, halvings))
-        else:
-            normals = source._replace(kind=NORMAL) if source.kind == THREE_POINT else source
-            fine = coarse._replace(grid=_divided(run.grid, stretch, parts), source=normals)
-            coarse = coarse._replace(source=source._replace(merged=parts))
-        kept = 1 / min(parts, _MOST_PARTS) if run.tolerance else parts**-self.order
+        return run._replace(grid=_divided(run.grid, stretch, 1), source=source)
+
+    def _pair(self, coarse: PathRun, fine: PathRun, kept: float) -> Pair:
         first, second = (self.simulator.walk(each).states for each in (coarse, fine))
-        return Pair(first, second, np.atleast_2d(run.start)[:, None], kept)
+        return Pair(first, second, np.atleast_2d(coarse.start)[:, None], kept)
 
     def sample(self, paths: int, start: np.ndarray) -> PathRun:
         """The run with so many paths, spread evenly over any starts and parameters that differ."""
@@ -150,10 +163,3 @@ def _divided(grid: Grid, stretch: Stretch, parts: int) -> Grid:
     segments = np.column_stack([starts, runs.step / parts, (high - low) * parts])[high > low]
     saves = np.append(np.column_stack([nodes, np.arange(len(nodes))]), [-1, 0])
     return Grid(segments.ravel(), saves, int(nodes[-1]), ())
-
-
-def _tighter(tolerance: Tolerance, parts: int, halvings: float) -> Tolerance:
-    """One whose parts are shorter, whichever rule decides their length."""
-    shortening, least = min(parts, _MOST_PARTS), 2 ** math.ceil(math.log2(max(parts, halvings)))
-    relative, absolute = (x / shortening**2 for x in (tolerance.relative, tolerance.absolute))
-    return type(tolerance)(relative, absolute, least, float(shortening))

@@ -18,7 +18,7 @@ from .step_fault import StepFault
 _GROWTH = 4  # of the work from round to round, which halves the standard errors
 _CHEAP = 6e7  # operations, or a few milliseconds: such a round needs no stronger reason
 _THOROUGH = 2e8  # operations, or some 15 ms: the least with which a thorough check starts
-_DEEP_SHARE, _DEEP_ROUNDS = 0.3, 4  # of the first work; the last round has a thousand paths
+_DEEP_SHARE, _DEEP_ROUNDS = 0.3, 3  # of the first work; the last round has 512 paths
 _SEED = 0x0B5E55ED  # any will do
 
 
@@ -77,8 +77,13 @@ def _in_breadth(
 
 def _in_depth(sizes: Sizes, work: float) -> StepFault | None:
     """Compare a few paths on a far finer grid, which shows what coarse grids all step over."""
-    if not (each := sizes.deep(work)):
+    if (start := sizes.deep_start(work)) and not _gross_fault(sizes, start):
         return None
+    return _gross_fault(sizes, sizes.deep(work))
+
+
+def _gross_fault(sizes: Sizes, each: Round) -> StepFault | None:
+    """Repeat a round with more paths while the two laws seem far apart."""
     is_random = sizes.pairing.model.is_random
     for seed in range(_SEED - _DEEP_ROUNDS, _SEED):
         found = _compared(sizes, each, 0, sizes.pairing.run.start, seed)
@@ -102,6 +107,9 @@ def _compared(
 ) -> Comparison:
     """Walk a round. A run that is `times` as long has so many more samples of what adds up."""
     pairing, stretch = sizes.pairing, Stretch(first, start, first + each.nodes)
-    pair = pairing.pair(stretch, each.paths, each.parts, seed, sizes.halvings)
+    if pairing.run.tolerance and not each.is_deep:
+        pair = pairing.on_two_tolerances(stretch, each.paths, each.parts, seed, sizes.halvings)
+    else:
+        pair = pairing.on_two_grids(stretch, each.paths, each.parts, seed)
     samples = Samples(times * pairing.run.paths, pairing.run.paths)
     return Comparison(pair, each.nodes, each.judged, samples)

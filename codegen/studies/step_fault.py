@@ -36,8 +36,8 @@ class StepFault(NamedTuple):
         )
         if pairing.run.tolerance:
             return (
-                f"the adaptive steps change the law: {fault}, beside the same paths at a smaller "
-                "tolerance. Lower rtol and atol, or use more steps"
+                f"the adaptive steps change the law: {fault}, beside the same paths on shorter "
+                "ones. Lower rtol and atol, or use more steps"
             )
         remedy = f'Use at least {_rounded_up(steps * self.growth(pairing))} steps, or steps="auto"'
         if is_auto:

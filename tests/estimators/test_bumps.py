@@ -7,6 +7,8 @@ import sympy as sp
 from nvsde import SDE, expectation, maximum
 from scipy.stats import norm
 
+from benchmarks.random_problems.outcomes import attempt
+from benchmarks.random_problems.problems import problem
 from tests.assertions import assert_slope
 
 x, a, t = sp.symbols("x a t", real=True)
@@ -64,3 +66,9 @@ def test_a_start_near_a_ridge_is_differenced():
     found = expectation(well, x, 1, tol=4e-3, wrt=[x], seed=1).gradient[x]
     assert found.method == "differences"
     assert_slope(found, 2 * norm.pdf(0) / spread, 0.1)
+
+
+@pytest.mark.slow
+def test_a_bump_that_no_sampled_path_remembers_keeps_an_error_bar_beside_a_ridge():
+    """Paths in one well forget their start, but a rare pair ends in different wells."""
+    assert attempt(problem(300099), budget=1e9, threads=1).verdict == "ok"

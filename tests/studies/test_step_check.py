@@ -132,6 +132,13 @@ def test_a_pulse_that_every_coarse_grid_steps_over_is_found():
     assert_mean(found.x**2, 0.0365 + 0.02 * math.sqrt(2 * math.pi) + math.sqrt(math.pi))
 
 
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-3, "atol": 1e-3}])
+def test_steps_that_hold_a_whole_number_of_cycles_are_warned_of(options):
+    """Halves and thirds of a step all read the cycle at its crest."""
+    hourly = SDE(x, 0, 1 + 0.8 * sp.cos(2 * sp.pi * t), x0=0, time=t)
+    assert "variance of x" in warning_of(hourly, 48 * 365, 365, 500, save_at=[48 * 365], **options)
+
+
 def test_automatic_steps_find_the_pulses_of_a_rate_although_jumps_alone_are_exact():
     seasonal = nvsde.poisson("dN", rate=10 * sp.exp(200 * (sp.cos(2 * sp.pi * (t - 0.3)) - 1)))
     counting = SDE.from_equations({x: seasonal}, x0=0, time=t)
