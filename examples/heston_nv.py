@@ -1497,6 +1497,7 @@ class Speeds(NamedTuple):
     jolted: Lanes  # of what random jumps displace, which only the grid can follow
     growing: Lanes  # of an instability, which is followed too
     ringing: Lanes  # of an oscillation, which long parts do not damp
+    noisy: Lanes  # of the decay of a variable with noise, whose law the choice of parts can change
 
 def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
     found = lift(False)
@@ -1584,7 +1585,7 @@ class Halver:
             found = self.dynamics.speeds(state, piece.middle)
         elif self.dynamics.jacobian:
             fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, piece.middle))
-            found = [0.0, fastest, 0.0, 0.0, 0.0, 0.0]
+            found = [0.0, fastest, *found[2:]]
         speeds = Speeds(*(abs(piece.length) * rate for rate in found))
         return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
     def stiffnesses(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
@@ -2234,9 +2235,10 @@ class Refiner(Halver):
         def visit(piece: Piece) -> Lanes:
             lanes, start = piece.lanes & self.goes_on(), self.carried.read()
             speeds = self.speeds(piece, start)
-            # A `Ladder` at the start lets fast variables decay. One at the end draws them afresh,
-            # whatever the choice of the long parts between has done to their law.
-            is_rung = (piece.is_first | piece.is_last) & (speeds.damped > 1.0)
+            # A `Ladder` at the start lets fast variables decay. One at the end draws noisy ones
+            # afresh, whatever the choice of the long parts between has done to their law.
+            is_outer = piece.is_first | (piece.is_last & (speeds.noisy > 1.0))
+            is_rung = is_outer & (speeds.damped > 1.0)
             is_rung |= piece.place < self.tolerance.least_parts
             rung = lanes & piece.may_halve & is_rung
             is_long = (
@@ -2730,7 +2732,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e590866c8ca55840"  # names this code in Numba's cache
+_DIGEST = "3b79fef850447cc5"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

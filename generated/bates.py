@@ -325,7 +325,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "58c0ede53f77ae1e"  # names this code in Numba's cache
+_DIGEST = "93e044d39a422373"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -164,7 +164,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e0f7b877a527e3b2"  # names this code in Numba's cache
+_DIGEST = "433beff1a6e4f9de"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

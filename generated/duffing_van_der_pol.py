@@ -184,7 +184,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "db254a0e2d119f10"  # names this code in Numba's cache
+_DIGEST = "6119305238bb5a26"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -170,7 +170,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8344804f2edea24e"  # names this code in Numba's cache
+_DIGEST = "d5737b671b46326e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -438,7 +438,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8363badb87a1efe0"  # names this code in Numba's cache
+_DIGEST = "de78e01b93010380"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

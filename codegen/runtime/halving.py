@@ -53,7 +53,7 @@ class Piece(NamedTuple):
 
 
 class Speeds(NamedTuple):
-    """At one state: the fastest rates of six kinds, each times the length of a piece."""
+    """At one state: the fastest rates of seven kinds, each times the length of a piece."""
 
     damped: Lanes  # by a ladder of parts
     followed: Lanes  # by parts that are all short
@@ -61,6 +61,7 @@ class Speeds(NamedTuple):
     jolted: Lanes  # of what random jumps displace, which only the grid can follow
     growing: Lanes  # of an instability, which is followed too
     ringing: Lanes  # of an oscillation, which long parts do not damp
+    noisy: Lanes  # of the decay of a variable with noise, whose law the choice of parts can change
 
 
 def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
@@ -167,7 +168,7 @@ class Halver:
             found = self.dynamics.speeds(state, piece.middle)
         elif self.dynamics.jacobian:
             fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, piece.middle))
-            found = [0.0, fastest, 0.0, 0.0, 0.0, 0.0]
+            found = [0.0, fastest, *found[2:]]
         speeds = Speeds(*(abs(piece.length) * rate for rate in found))
         return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
 

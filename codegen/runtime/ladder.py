@@ -150,8 +150,8 @@ class Ladder(Halver):
             return _Tried(taken, taken.carried, lift(False))
         coupled, near_edge = couplings(state, piece.middle), Variable(False, self.width)
         own, calm, usual = trials = [_Trial(state, coupled, self.width) for _ in range(3)]
-        # Where nothing is fast beside the step, every trial is the path's own.
-        is_fast = lanes & (start.damped * abs(h / piece.length) > _FOLLOWED) & bool(piece.dW)
+        # Unless a noisy variable is fast beside the step, every trial is the path's own.
+        is_fast = lanes & (start.noisy * abs(h / piece.length) > _FOLLOWED)
         trial, judges = Variable(_OWN_NOISE), not self.strict  # if strict, the grid is graded
 
         def calm_start() -> list[Lanes]:

@@ -58,9 +58,10 @@ class Refiner(Halver):
         def visit(piece: Piece) -> Lanes:
             lanes, start = piece.lanes & self.goes_on(), self.carried.read()
             speeds = self.speeds(piece, start)
-            # A `Ladder` at the start lets fast variables decay. One at the end draws them afresh,
-            # whatever the choice of the long parts between has done to their law.
-            is_rung = (piece.is_first | piece.is_last) & (speeds.damped > 1.0)
+            # A `Ladder` at the start lets fast variables decay. One at the end draws noisy ones
+            # afresh, whatever the choice of the long parts between has done to their law.
+            is_outer = piece.is_first | (piece.is_last & (speeds.noisy > 1.0))
+            is_rung = is_outer & (speeds.damped > 1.0)
             is_rung |= piece.place < self.tolerance.least_parts
             rung = lanes & piece.may_halve & is_rung
             is_long = (

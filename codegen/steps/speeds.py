@@ -94,7 +94,9 @@ def with_speeds(program: Program) -> Program:
     skewed = [for_noise(x) for x in implicit if structure.rows[x]]
     pairs = [pair(x, y) for x in implicit for y in mutual(x) if x.name < y.name]
     growing, ringing = [*map(own, implicit), *(p[0] for p in pairs)], [p[1] for p in pairs]
-    rates = (map(for_ladder, damped), followed, skewed, map(rate, jolted), growing, ringing)
+    noisy = [decay(x) for x in sde.state if structure.rows[x]]
+    ladders = map(for_ladder, damped)
+    rates = (ladders, followed, skewed, map(rate, jolted), growing, ringing, noisy)
 
     def with_decays(entries: Iterable[sp.Expr]) -> list[tuple[Node, Node]]:
         """Each that depends on the state, and the fastest decay of a variable in it."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from ..estimators.devices.blas import one_thread
 from .paired_paths import Pair
 
 # What a bias is measured against.
@@ -100,7 +101,8 @@ class Comparison:
         with np.errstate(over="ignore"):
             coarse, fine = (coarse / self.unit).clip(-_OVERFLOW, _OVERFLOW), fine / self.unit
         squares = [np.square(x - x.mean(-1, keepdims=True)) for x in (coarse, fine)]
-        gaps = weights @ np.stack([coarse - fine, squares[0] - squares[1]])
+        with one_thread():
+            gaps = weights @ np.stack([coarse - fine, squares[0] - squares[1]])
         self.difference = folded(gaps.mean(-1))
         self.error = folded(gaps.std(-1)) / max(self.paths - 1, 1) ** 0.5
         self.bias, self.bias_error = (

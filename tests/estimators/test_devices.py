@@ -127,6 +127,7 @@ def test_most_paths_of_a_long_horizon_take_a_coarse_grid():
     assert_right(estimate(nvsde.SDE(x, x - x**3, 1, x0=0), x**2, 12, 1e-3), exact, "coarse grids")
 
 
+@pytest.mark.slow
 def test_a_barrier_uses_a_martingale_with_the_same_bits_on_workers():
     """Without correlation or drift, a down-and-out call struck at its barrier is worth S − K."""
     price = models.heston.state[0]

@@ -122,6 +122,7 @@ def test_a_flat_local_volatility_has_the_buckets_of_the_brownian_bridge(kind, sc
     assert (vega.stderr + vega.bias).max() < 1
 
 
+@pytest.mark.slow
 def test_with_events_a_table_is_bumped_value_by_value():
     rate, count = nvsde.table("rate", "linear"), sp.Symbol("n", integer=True)
     arrivals = nvsde.event({count: count + 1}, rate=rate(t))

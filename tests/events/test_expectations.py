@@ -101,6 +101,7 @@ def test_functions_of_a_path_of_jumps_alone_are_exact_in_one_step():
     assert found.levels[0].steps == len(dates) and not found.bias.any()
 
 
+@pytest.mark.slow
 def test_a_barrier_is_jumped_over_and_the_deficit_at_ruin_is_the_overshoot():
     # Cramér and Lundberg: with exponential claims of mean 1, the deficit is one more such claim.
     model = SDE.from_equations({x: 2 * dt - Exponential("claim", 1) * poisson("dN", rate=1)}, x0=1)

@@ -47,6 +47,7 @@ def test_choosing_steps_leaves_the_stationary_law(wells):
     assert_mean(squares, moment(2) / moment(0))
 
 
+@pytest.mark.slow
 def test_choosing_steps_does_not_bias_the_escape_from_a_well():
     """Steps chosen by their own noise would lose 0.003 here, which is seven standard errors."""
     module = nvsde.compile(SDE(x, 4 * (x - x**3) + 0.3, 1.5, x0=-1))

@@ -138,6 +138,7 @@ def test_expectation_picks_it_and_a_time_average_has_no_spurious_variance():
 
 
 @pytest.mark.parametrize("payoff", [y < 1.01, nvsde.survives(y < 1.01)])
+@pytest.mark.slow
 def test_a_threshold_inside_the_spurious_variance_is_not_called_converged(payoff):
     """The truth is 1, and every grid that this budget allows gives about a half."""
     averaging = SDE([x, y], [-1e6 * x, x**2], [[2e6**0.5], [0]], x0=[0, 0])
@@ -168,6 +169,7 @@ def test_jumps_of_a_fast_variable_need_steps_that_follow_it():
     assert_mean(gained, 2.5 + 0.025)
 
 
+@pytest.mark.slow
 def test_expectation_resolves_a_fast_variable_that_is_not_normal():
     """Long steps would give this variable a normal law, whose fourth moment is not 1."""
     quartic = SDE(x, -300 * x**3, 600**0.5, x0=1)

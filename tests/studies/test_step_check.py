@@ -132,7 +132,9 @@ def test_a_pulse_that_every_coarse_grid_steps_over_is_found():
     assert_mean(found.x**2, 0.0365 + 0.02 * math.sqrt(2 * math.pi) + math.sqrt(math.pi))
 
 
-@pytest.mark.parametrize("options", [{}, {"rtol": 1e-3, "atol": 1e-3}])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"rtol": 1e-3, "atol": 1e-3}, marks=pytest.mark.slow)]
+)
 def test_steps_that_hold_a_whole_number_of_cycles_are_warned_of(options):
     """Halves and thirds of a step all read the cycle at its crest."""
     hourly = SDE(x, 0, 1 + 0.8 * sp.cos(2 * sp.pi * t), x0=0, time=t)
