@@ -82,8 +82,11 @@ class Ladder(Halver):
     `strict` makes it a fault to need halves for accuracy: an estimator must see its steps.
     """
 
-    def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows, strict: bool) -> None:
+    def __init__(
+        self, dynamics: Dynamics, watch: Watch, carried: Rows, strict: bool, shortening: Real
+    ) -> None:
         super().__init__(dynamics, watch, carried)
+        self.shortening = shortening  # of the parts that follow a rate
         self.strict, self.calm = strict, Rows(carried.count, self.width)
 
     def step(
@@ -118,7 +121,8 @@ class Ladder(Halver):
             if self.strict:  # or ladders could cut a coarse grid into the steps of a finer one
                 rung |= lanes & (piece.place < _LEAST_PARTS)
             skewed = self.speeds(piece, self.calm.read()).skewed
-            wanted = Variable(lanes & ~rung & (at_least(speeds.followed, skewed) > RESOLVED))
+            followed = at_least(speeds.followed, skewed) * self.shortening
+            wanted = Variable(lanes & ~rung & (followed > RESOLVED))
             with when(tried := lanes & ~rung & ~wanted.get()):
                 own, calm, is_long = self._tried(piece, tried, speeds, h, eta)
                 retried = is_long | (tried & ~lift(own.valid) & piece.may_halve & ~strict)

@@ -70,7 +70,7 @@ class Tolerance(NamedTuple):
     relative: Any = 0.0
     absolute: Any = NOTHING  # for each coordinate
     least_parts: Any = 1  # of each step
-    shortening: Any = 1.0  # of the parts whose length the tolerance does not decide
+    shortening: Any = 1.0  # of the parts whose length a rate or an edge decides
 
 
 class PathJob(NamedTuple):
@@ -205,7 +205,10 @@ def walk(
                 refiner(dynamics, watch, carried, job.tolerance, course),
             )
         else:
-            course.mover = with_ladder(dynamics, watch, carried, course.happening)
+            shortening = job.tolerance.shortening
+            course.mover = with_ladder(
+                dynamics, watch, carried, course.happening, shortening=shortening
+            )
         march(dynamics, job.timeline, course, carried, watch)
         if course.mover:
             job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(course.mover.cost())

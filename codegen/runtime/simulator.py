@@ -86,6 +86,7 @@ class PathRun(NamedTuple):
     source: Source = Source(GIVEN)
     alternate: bool = False
     tolerance: Tolerance | None = None  # if the steps adapt
+    shortening: float = 1.0  # of the parts that the stiff scheme takes to follow a rate
 
 
 class Walked(NamedTuple):
@@ -306,7 +307,7 @@ class Simulator:
 
         def task(*paths: Any) -> np.ndarray:
             share, report = Share(*paths), blank_report(model, grid.steps)
-            limits = tolerance or Tolerance()
+            limits = tolerance or Tolerance(shortening=run.shortening)
             kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
             if report[OVERWORKED] < math.inf or (
                 model.events and model.events.has_exploded(model, report)

@@ -36,10 +36,15 @@ class Course(Protocol):
 
 
 def with_ladder(
-    dynamics: Dynamics, watch: Watch, carried: Rows, happening: Any, strict: bool = False
+    dynamics: Dynamics,
+    watch: Watch,
+    carried: Rows,
+    happening: Any,
+    strict: bool = False,
+    shortening: Real = 1.0,
 ) -> Any:
     """The mover for fixed steps, given the `Happening` of any events."""
-    ladder = watch.model.ladder and watch.model.ladder(dynamics, watch, carried, strict)
+    ladder = watch.model.ladder and watch.model.ladder(dynamics, watch, carried, strict, shortening)
     if happening:
         happening.ladder = ladder
     return happening or ladder

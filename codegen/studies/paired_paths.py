@@ -16,7 +16,7 @@ from ..runtime.inputs import read_parameters, with_defaults
 from ..runtime.paths import NORMAL, THREE_POINT, Tolerance
 from ..runtime.simulator import PathRun, Simulator, Walked
 
-_MOST_PARTS = 3  # whose square divides a tolerance. With jumps, the work can grow far faster
+_MOST_PARTS = 3  # of each of a path's own parts. With jumps, the work can grow far faster
 
 
 class Stretch(NamedTuple):
@@ -76,7 +76,8 @@ class Pairing:
         source, grid = run.source, _divided(self.run.grid, stretch, parts)
         normals = source._replace(kind=NORMAL) if source.kind == THREE_POINT else source
         coarse = run._replace(source=source._replace(merged=parts))
-        return self._pair(coarse, run._replace(grid=grid, source=normals), parts**-self.order)
+        fine = run._replace(grid=grid, source=normals, shortening=float(min(parts, _MOST_PARTS)))
+        return self._pair(coarse, fine, parts**-self.order)
 
     def on_two_tolerances(
         self, stretch: Stretch, paths: int, parts: int, seed: int, halvings: float

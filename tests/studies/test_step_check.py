@@ -113,6 +113,11 @@ def test_the_spurious_variance_of_a_slow_variable_is_warned_of():
     assert "variance of y" in warning_of(averaging, 3, 30, 200, scheme="stiff", save_at=[3])
 
 
+def test_a_growth_that_the_stiff_scheme_follows_in_the_same_parts_on_any_grid_is_warned_of():
+    growing = SDE(x, x - x**2, [], x0=1e-6)
+    assert "too high" in warning_of(growing, 10, 1, 1, scheme="stiff")
+
+
 def test_automatic_steps_give_the_law_and_the_paths_of_their_number():
     found = nvsde.simulate(REVERTING, 100, "auto", 10_000, seed=1)
     assert_mean(found.x[:, -1] ** 2, 0.5)
