@@ -1951,9 +1951,14 @@ class Course(Protocol):
     def keep(self, taken: Lanes, midstep: Lanes) -> None: ...
 
 def with_ladder(
-    dynamics: Dynamics, watch: Watch, carried: Rows, happening: Any, strict: bool = False
+    dynamics: Dynamics,
+    watch: Watch,
+    carried: Rows,
+    happening: Any,
+    strict: bool = False,
+    shortening: Real = 1.0,
 ) -> Any:
-    ladder = watch.model.ladder and watch.model.ladder(dynamics, watch, carried, strict)
+    ladder = watch.model.ladder and watch.model.ladder(dynamics, watch, carried, strict, shortening)
     if happening:
         happening.ladder = ladder
     return happening or ladder
@@ -2018,7 +2023,7 @@ class Tolerance(NamedTuple):
     relative: Any = 0.0
     absolute: Any = NOTHING  # for each coordinate
     least_parts: Any = 1  # of each step
-    shortening: Any = 1.0  # of the parts whose length the tolerance does not decide
+    shortening: Any = 1.0  # of the parts whose length a rate or an edge decides
 
 class PathJob(NamedTuple):
     share: Share
@@ -2133,7 +2138,10 @@ def walk(
                 refiner(dynamics, watch, carried, job.tolerance, course),
             )
         else:
-            course.mover = with_ladder(dynamics, watch, carried, course.happening)
+            shortening = job.tolerance.shortening
+            course.mover = with_ladder(
+                dynamics, watch, carried, course.happening, shortening=shortening
+            )
         march(dynamics, job.timeline, course, carried, watch)
         if course.mover:
             job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(course.mover.cost())
@@ -2417,6 +2425,7 @@ class PathRun(NamedTuple):
     source: Source = Source(GIVEN)
     alternate: bool = False
     tolerance: Tolerance | None = None  # if the steps adapt
+    shortening: float = 1.0  # of the parts that the stiff scheme takes to follow a rate
 
 class Walked(NamedTuple):
     states: np.ndarray  # (path, time, real coordinate)
@@ -2601,7 +2610,7 @@ class Simulator:
         output = Output(saves, out.shape[1], out.ravel())
         def task(*paths: Any) -> np.ndarray:
             share, report = Share(*paths), blank_report(model, grid.steps)
-            limits = tolerance or Tolerance()
+            limits = tolerance or Tolerance(shortening=run.shortening)
             kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
             if report[OVERWORKED] < math.inf or (
                 model.events and model.events.has_exploded(model, report)
@@ -2732,7 +2741,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3b79fef850447cc5"  # names this code in Numba's cache
+_DIGEST = "498c4807079c4fb6"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -325,7 +325,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "93e044d39a422373"  # names this code in Numba's cache
+_DIGEST = "8e10d365a0a4d28d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

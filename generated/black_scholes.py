@@ -164,7 +164,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "433beff1a6e4f9de"  # names this code in Numba's cache
+_DIGEST = "975baa7299e1f52e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

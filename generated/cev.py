@@ -430,7 +430,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "64a9bc9453469df3"  # names this code in Numba's cache
+_DIGEST = "c385c4727fd6767d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -217,7 +217,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e3b18fb99caafe3f"  # names this code in Numba's cache
+_DIGEST = "86bb65a46de9d20b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

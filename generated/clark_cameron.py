@@ -169,7 +169,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "dba0727b3a589f99"  # names this code in Numba's cache
+_DIGEST = "d924cac3918ac9a7"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -364,7 +364,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "57e3f4eada611720"  # names this code in Numba's cache
+_DIGEST = "4105c83c8a74b40d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -184,7 +184,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "6119305238bb5a26"  # names this code in Numba's cache
+_DIGEST = "60a05a8e5056c1ba"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

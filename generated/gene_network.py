@@ -214,7 +214,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d1492fb831c1b3e7"  # names this code in Numba's cache
+_DIGEST = "63b1e4723a7d9852"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -213,7 +213,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "5f6160bb789b71ba"  # names this code in Numba's cache
+_DIGEST = "485ff71ab492b6cb"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -290,7 +290,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3b79fef850447cc5"  # names this code in Numba's cache
+_DIGEST = "498c4807079c4fb6"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

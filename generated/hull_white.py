@@ -293,7 +293,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "4dbfb26e8480a229"  # names this code in Numba's cache
+_DIGEST = "a023907f3cf98a12"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -279,7 +279,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "845f7df2dfd367d8"  # names this code in Numba's cache
+_DIGEST = "0f78e450fcf35f0a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -206,7 +206,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "bee57df69fb5b707"  # names this code in Numba's cache
+_DIGEST = "7b6488eaced9505c"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -170,7 +170,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d5737b671b46326e"  # names this code in Numba's cache
+_DIGEST = "1f8654457d884ef9"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -179,7 +179,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "087b10c47048d33c"  # names this code in Numba's cache
+_DIGEST = "190837346df56bf5"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

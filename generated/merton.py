@@ -196,7 +196,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8e05cb1f497eeb66"  # names this code in Numba's cache
+_DIGEST = "7bfa0f430d1030ad"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -183,7 +183,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d443b0b3a16b7a17"  # names this code in Numba's cache
+_DIGEST = "b61bc888431d25e7"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -358,7 +358,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c82599108c22f272"  # names this code in Numba's cache
+_DIGEST = "5148e1ab02a8b666"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -438,7 +438,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "de78e01b93010380"  # names this code in Numba's cache
+_DIGEST = "50fc2d9e28b79f1e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

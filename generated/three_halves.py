@@ -311,7 +311,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8ac4def0b57c27e5"  # names this code in Numba's cache
+_DIGEST = "6353e9a36e350256"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -367,7 +367,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "ab23635beb633ceb"  # names this code in Numba's cache
+_DIGEST = "499f38a44d4feb4a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -16,7 +16,6 @@ from .program import Program
 
 # A root's squared slope over the rate. Beyond it, long steps lose 5% of the variance.
 _SKEWED = 0.05
-_RINGS = 10  # times its decay: a faster rate is that of a rotation
 
 
 def with_speeds(program: Program) -> Program:
@@ -64,11 +63,6 @@ def with_speeds(program: Program) -> Program:
             rates.append(-centre - sqrt(apply("at_least", square, 0)))
         return _largest(graph.lift(0), rates)
 
-    def for_ladder(x: sp.Symbol) -> Node:
-        """No ladder damps a rotation, and one whose rungs depend on the phase drains its energy."""
-        whole = rate(x)
-        return whole if whole.pace < Pace.STATE else apply("at_most", whole, _RINGS * decay(x))
-
     def for_noise(x: sp.Symbol) -> Node:
         """A root is infinitely steep at 0, but there the law suffices on the drift's own scale."""
         row, squares = structure.rows[x].values(), {}
@@ -95,8 +89,7 @@ def with_speeds(program: Program) -> Program:
     pairs = [pair(x, y) for x in implicit for y in mutual(x) if x.name < y.name]
     growing, ringing = [*map(own, implicit), *(p[0] for p in pairs)], [p[1] for p in pairs]
     noisy = [decay(x) for x in sde.state if structure.rows[x]]
-    ladders = map(for_ladder, damped)
-    rates = (ladders, followed, skewed, map(rate, jolted), growing, ringing, noisy)
+    rates = (map(rate, damped), followed, skewed, map(rate, jolted), growing, ringing, noisy)
 
     def with_decays(entries: Iterable[sp.Expr]) -> list[tuple[Node, Node]]:
         """Each that depends on the state, and the fastest decay of a variable in it."""

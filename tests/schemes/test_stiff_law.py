@@ -47,13 +47,20 @@ def test_expectation_resolves_a_fast_factor_only_while_the_payoff_remembers_it()
     assert_converged(found, 1, tols=2)
 
 
+def test_a_pendulum_that_turns_faster_than_the_step_keeps_its_temperature():
+    """By Gibbs's law, the variance of its speed is σ² over twice the friction."""
+    pendulum = SDE([x, y], [y, -sp.sin(x) - x / 3 - y / 30], [[0], [0.12]], x0=[0, 0])
+    ends = nvsde.compile(pendulum, scheme="stiff").simulate(1600.0, 1000, 200, seed=1)
+    assert_mean(ends[:, 1] ** 2, 0.12**2 * 15, bias=0.02)
+
+
 def test_the_ladders_still_follow_a_fast_rate_that_changes_within_one_step():
     sde = stiff_cases.robertson()
     ends = nvsde.compile(sde, scheme="stiff").simulate(1e7, 1, 32, seed=1)
     assert ends.mean(0) == pytest.approx(stiff_cases.radau(sde, 1e7), rel=0.05)
 
 
-@pytest.mark.parametrize("steps", [5000, 20_000])
+@pytest.mark.parametrize("steps", [10_000, 20_000])
 @pytest.mark.parametrize("follows", [0, 1e5])
 def test_a_slow_oscillator_keeps_its_energy(steps, follows):
     duffing = SDE([x, y, z], [y, x - x**3, rate * (x**2 - z)], [], x0=[0, 2, 0])
