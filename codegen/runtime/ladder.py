@@ -17,6 +17,7 @@ _SKIPPED = 8.0  # rate × length: below it, a rate changes by plain relaxation a
 _LEAST_PARTS = 4  # of an estimator's step: ladders leave the last quarter whole
 _LEAP = 0.5  # of the fastest rate: a part that loses or gains more may have found another root
 _FOLLOWED = 0.1  # rate × length, at which the rule follows a relaxation to about 1%
+_COARSE_TURN = 2.0  # radians a step, from which halving gains more than uneven parts drain energy
 _FAR = 4.0  # times the move by noise: a variable within its spread seldom drifts so far
 _OWN_NOISE, _NO_NOISE, _USUAL_NOISE = range(3)  # the trials of a piece
 
@@ -58,13 +59,16 @@ def _leaps(one: Lanes, other: Lanes) -> Lanes:
     return apart([at_least(one, _SKIPPED)], [at_least(other, _SKIPPED)], _LEAP)
 
 
-def _relaxes(piece: Piece, start: Sequence[Real], calm: Sequence[Real], noisy: Any) -> Lanes:
-    """Whether a decay changes a coupling much within the piece, and far more than noise does."""
+def _relaxes(
+    piece: Piece, swings: Lanes, start: Sequence[Real], calm: Sequence[Real], noisy: Any
+) -> Lanes:
+    """Whether a decay or a swing changes a coupling much in the piece, and far more than noise."""
     found = lift(False)
     for k in range(0, len(start), 2):
         (before, decay), after = map(lift, start[k : k + 2]), lift(calm[k])
         is_far = abs(before - after) > abs(after - noisy[k]) * _FAR
-        found |= _is_between(abs(piece.length) * decay) & apart([before], [after], CHANGED) & is_far
+        moves = swings | _is_between(abs(piece.length) * decay)
+        found |= moves & apart([before], [after], CHANGED) & is_far
     return found
 
 
@@ -156,15 +160,18 @@ class Ladder(Halver):
         own, calm, usual = trials = [_Trial(state, coupled, self.width) for _ in range(3)]
         # Unless a noisy variable is fast beside the step, every trial is the path's own.
         is_fast = lanes & (start.noisy * abs(h / piece.length) > _FOLLOWED)
+        swings = _is_between(start.ringing) & (start.ringing * abs(h / piece.length) > _COARSE_TURN)
         trial, judges = Variable(_OWN_NOISE), not self.strict  # if strict, the grid is graded
 
         def calm_start() -> list[Lanes]:
-            """A leap is tried again from where it began."""
-            return _chosen(is_fast & ~_leaps(start.damped, own.rate()), self.calm.read(), state)
+            """A leap or a swing is tried again from where it began."""
+            is_apart = is_fast & ~swings & ~_leaps(start.damped, own.rate())
+            return _chosen(is_apart, self.calm.read(), state)
 
         def relaxes() -> Lanes:
             ends = (each.couplings.read() for each in (calm, usual))
-            return lanes & judges & _relaxes(piece, couplings(calm_start(), piece.middle), *ends)
+            before = couplings(calm_start(), piece.middle)
+            return lanes & judges & _relaxes(piece, swings, before, *ends)
 
         def bends(noisy: _Trial) -> Lanes:
             """Whether that noise changes the fastest rate."""

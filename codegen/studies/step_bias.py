@@ -26,6 +26,7 @@ _FALSE_ALARM, _FALSE_SUSPICION = 1e-3, 0.05  # chances, over all the numbers tha
 _UNSEEN = 6  # n paths may miss an outcome of chance 3/n, which may move a path by two deviations
 _LIKELY = 1.8  # standard errors, as when three paths of a few differ and the rest do not
 _DECIDED = 8  # nodes: to be sure of each of hundreds would take many more paths
+_UNLIKE = 3  # times the error that a node would have if those of an average were all independent
 _FAR = 0.5  # of a number's size
 _GROWTH = 1.5  # over the second half of a stretch. A bias that adds up doubles there
 _OVERFLOW = 1e30  # times the fine paths' largest value: a fourth power of more may not be finite
@@ -110,6 +111,14 @@ class Comparison:
         )
         scales = _scales(fine, squares[1], start / self.unit, samples)
         self.scales = _Scales(*(folded(each @ weights.T) for each in scales))
+        self._drop_unlike_averages()
+
+    def _drop_unlike_averages(self) -> None:
+        """Put the node in place of an average whose other nodes are far calmer, as at a switch."""
+        at_node, averaged = np.moveaxis(self.error / self.scales.size, 2, 0)
+        is_unlike = at_node > _UNLIKE * averaged * np.sqrt(self.windows.sum(1))
+        for each in (self.difference, self.error, self.bias, self.bias_error, *self.scales):
+            np.copyto(each[:, :, _AVERAGED], each[:, :, _AT_NODE], where=is_unlike)
 
     def _beyond_noise(self, chance: float) -> np.ndarray:
         """The difference, less what noise may give. Half of that chance goes to the last node."""

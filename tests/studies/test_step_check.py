@@ -125,6 +125,12 @@ def test_automatic_steps_give_the_law_and_the_paths_of_their_number():
     assert found.identical(nvsde.simulate(REVERTING, 100, found.attrs["steps"], 10_000, seed=1))
 
 
+def test_a_late_fast_spell_is_not_lost_in_the_average_over_a_calm_half():
+    speed = sp.Piecewise((0.005, t < 0.9), (700, True))
+    trap = SDE(x, -speed * x, sp.Piecewise((0.5, t < 0.9), (1, True)), x0=0, time=t)
+    assert "variance of x" in warning_of(trap, 1, 1040, 580, save_at=[1], scheme="euler")
+
+
 def test_a_large_offset_does_not_hide_a_variance():
     assert "variance of x" in warning_of(SDE(x, 1e9 - x, 1, x0=1e9), 19, 10, 10_000)
 
