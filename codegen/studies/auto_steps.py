@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ..runtime.grid import Grid
 from ..runtime.simulator import Walked
 from .check_sizes import FEWEST_PATHS, Sizes
-from .paired_paths import Pairing
+from .paired_paths import Pairing, Stretch
 from .step_check import check
 from .step_fault import StepFault
 
@@ -34,7 +36,10 @@ def find_steps(pairing: Pairing, grid_of: Callable[[int], Grid]) -> Found:
         pairing, fault = replace(pairing, run=run), None
         sizes = Sizes(pairing, run.grid.steps)
         try:
-            few = pairing.simulator.walk(pairing.sample(FEWEST_PATHS, run.start))
+            # One step first: on many that are too long for the drift, jumps may excite billions.
+            first = pairing.over(Stretch(0, run.start, np.array([1])), FEWEST_PATHS, seed=0)
+            if not (few := pairing.simulator.walk(first)).doubt:
+                few = pairing.simulator.walk(pairing.sample(FEWEST_PATHS, run.start))
             sizes = Sizes(pairing, few.cost, few.searched)
             passes = not few.doubt and not (fault := check(sizes))
             if passes and not (walked := pairing.walk(run)).doubt:

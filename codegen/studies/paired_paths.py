@@ -72,7 +72,7 @@ class Pairing:
 
     def on_two_grids(self, stretch: Stretch, paths: int, parts: int, seed: int) -> Pair:
         """Walk so many paths, and again with each step in so many parts."""
-        run = self._over(stretch, paths, seed)
+        run = self.over(stretch, paths, seed)
         source, grid = run.source, _divided(self.run.grid, stretch, parts)
         normals = source._replace(kind=NORMAL) if source.kind == THREE_POINT else source
         coarse = run._replace(source=source._replace(merged=parts))
@@ -87,14 +87,15 @@ class Pairing:
         The second walk has shorter parts, whichever rule decides their length, and never fewer in
         a step than the first has on average: its `halvings`.
         """
-        run, shortening = self._over(stretch, paths, seed), min(parts, _MOST_PARTS)
+        run, shortening = self.over(stretch, paths, seed), min(parts, _MOST_PARTS)
         assert run.tolerance is not None
         relative, absolute = (x / shortening**2 for x in run.tolerance[:2])
         least = 2 ** math.ceil(math.log2(max(parts, halvings)))
         tighter = Tolerance(relative, absolute, least, float(shortening))
         return self._pair(run, run._replace(tolerance=tighter), 1 / shortening)
 
-    def _over(self, stretch: Stretch, paths: int, seed: int) -> PathRun:
+    def over(self, stretch: Stretch, paths: int, seed: int) -> PathRun:
+        """The run with so many paths of this seed, over the stretch alone."""
         run = self.sample(paths, stretch.start)
         source = run.source._replace(seed=seed, first_step=0)
         return run._replace(grid=_divided(run.grid, stretch, 1), source=source)
