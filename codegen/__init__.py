@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .compiler.modules import compile, generate
     from .estimators.expectation import expectation
     from .estimators.result import Estimate
+    from .flows.brackets import lie_bracket, rk4_error
     from .model.equations import dt, wiener
     from .model.errors import ModelError
     from .model.events import event, poisson
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from .studies.convergence import strong_convergence, weak_convergence
     from .studies.paths import plot_paths
     from .studies.simulate import simulate
-    from .symbolic.brackets import lie_bracket, rk4_error
 
 __version__ = "0.1.0"
 
@@ -64,7 +64,7 @@ __all__ = [
 _HOMES = {
     "analysis.analyze": ["analyze"],
     "calculus.ito": ["ito"],
-    "symbolic.brackets": ["lie_bracket", "rk4_error"],
+    "flows.brackets": ["lie_bracket", "rk4_error"],
     "compiler.modules": ["compile", "generate"],
     "estimators.expectation": ["expectation"],
     "estimators.result": ["Estimate"],

@@ -5,7 +5,8 @@ from collections import Counter
 from pathlib import Path
 
 SOURCE = Path(__file__).parents[1] / "codegen"
-ORDER = ["runtime", "model", "flows", "symbolic", "structure", "calculus", "analysis"]
+ORDER = ["runtime", "symbolic", "model", "flows", "time_dependence"]
+ORDER += ["structure", "calculus", "analysis"]
 ORDER += ["smoothing", "program", "schemes", "boundaries", "steps", "payoffs", "events", "emit"]
 ORDER += ["compiler", "estimators", "studies", "models", "commands"]
 TREES = {

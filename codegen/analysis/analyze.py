@@ -10,6 +10,7 @@ from typing import Any
 import sympy as sp
 
 from ..calculus.ito import read_function
+from ..flows.brackets import bracket_field, rk4_error_field
 from ..flows.solution import THETA, Solution, Unsolved
 from ..flows.solve import solve_flow
 from ..model.domain import read_params
@@ -24,7 +25,6 @@ from ..structure.jumps import jump_order
 from ..structure.mixing import is_cheap_to_mix, mixed_fields
 from ..structure.notes import notes
 from ..structure.prepared import prepared
-from ..symbolic.brackets import bracket_field, rk4_error_field
 from ..symbolic.tidy import tidy
 from . import error_law, verdict
 from .conditions import with_values

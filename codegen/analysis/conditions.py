@@ -8,8 +8,6 @@ import sympy as sp
 
 from ..model.domain import breaks_assumptions
 from ..model.errors import ModelError
-from ..model.expressions import natural_key
-from ..model.fields import size, symbols_in
 from ..model.sde import SDE, replace
 from ..structure.commutativity import WORK, find_noise_obstacle, readings
 from ..structure.jumps import clashes
@@ -17,6 +15,7 @@ from ..structure.points import coordinates, region
 from ..symbolic.polynomials import Budget, OutOfBudget, Polynomial
 from ..symbolic.proof import find_gap
 from ..symbolic.signs import factors
+from ..symbolic.trees import natural_key, size, symbols_in
 
 Substitution = dict[sp.Symbol, sp.Expr]
 

@@ -12,12 +12,12 @@ from typing import Any
 import sympy as sp
 
 from ..flows.solution import THETA
-from ..flows.special import CoshRoot, ExpDivided, Exprel, Logrel, SinhcRoot, Special
 from ..model.expressions import listing
-from ..model.fields import size
 from ..model.latex import formula, printable, text
 from ..model.sde import SDE
 from ..model.spelling import for_print
+from ..symbolic.special import CoshRoot, ExpDivided, Exprel, Logrel, SinhcRoot, Special
+from ..symbolic.trees import size
 from .report import FieldEntry, Report, field_label
 from .verdict import Verdict
 from .witness import Witness

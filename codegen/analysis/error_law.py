@@ -5,17 +5,18 @@ from typing import Any
 
 import sympy as sp
 
+from ..flows.brackets import bracket_field
 from ..model.errors import ModelError
 from ..model.expressions import exact, read_expression
-from ..model.fields import Field, directional, symbols_in
+from ..model.fields import Field, directional
 from ..model.sde import SDE, replace
 from ..structure.commutativity import drift_field, interacting_pairs, proved_to_commute
 from ..structure.drifts import ito_drift, loadings, noise_discontinuities
 from ..structure.mixing import mixed_fields
 from ..structure.points import coordinates, region
-from ..symbolic.brackets import bracket_field
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.tidy import tidy
+from ..symbolic.trees import symbols_in
 
 
 def error_sde(sde: SDE, horizon: Any, *, commutes: bool) -> SDE:

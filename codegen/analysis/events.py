@@ -6,13 +6,12 @@ from itertools import product
 
 import sympy as sp
 
-from ..model.expressions import natural_key
-from ..model.fields import symbols_in
 from ..model.sde import SDE, flowing
 from ..structure.jumps import Clash, clash, clashes, has_edges, is_rough, jump_order, title
 from ..structure.mixing import is_invertible
 from ..structure.points import trial_points
 from ..symbolic.enclosure import Enclosure, Opaque, Undefined
+from ..symbolic.trees import natural_key, symbols_in
 from .verdict import Verdict
 from .witness import Witness
 

@@ -10,20 +10,22 @@ from itertools import chain, combinations, count, product
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from ..flows.brackets import tidy_bracket
 from ..model.expressions import listing
-from ..model.fields import Field, derivative, multiply, size, symbols_in, with_readers
+from ..model.fields import Field, with_readers
 from ..model.sde import SDE
 from ..model.tables import TableValue
 from ..structure.commutativity import WORK, drift_field, may_be_singular, spanning_fields
 from ..structure.drifts import loadings, noise_discontinuities
 from ..structure.mixing import is_admissible
 from ..structure.points import coordinates, is_inside, region, trial_points
-from ..symbolic.brackets import tidy_bracket
+from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.enclosure import Enclosure, Point, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from ..symbolic.signs import factors, is_short, sign_in
 from ..symbolic.tidy import tidy
+from ..symbolic.trees import size, symbols_in
 from .rounding import BY_ROUNDING, spans_by_rounding
 from .verdict import Verdict
 from .witness import Shortfall, check_real

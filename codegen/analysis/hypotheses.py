@@ -8,16 +8,18 @@ from typing import Literal
 import sympy as sp
 
 from ..model.errors import ModelError
-from ..model.expressions import listing, natural_key
-from ..model.fields import Field, derivative, directional, size, symbols_in
+from ..model.expressions import listing
+from ..model.fields import Field, directional
 from ..model.sde import SDE
 from ..structure.drifts import loadings, stratonovich_drift
 from ..structure.jumps import clashes
 from ..structure.points import region, trial_points
+from ..symbolic.derivatives import derivative
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.enclosure import Enclosure, Undefined
 from ..symbolic.growth import is_bounded, is_certain_jump, is_smooth, unbounded_as
 from ..symbolic.tidy import tidy
+from ..symbolic.trees import natural_key, size, symbols_in
 
 Status = Literal["holds", "fails", "unknown"]
 Finding = tuple[Status, str]

@@ -6,8 +6,9 @@ from typing import Any
 
 import sympy as sp
 
-from ..model.fields import Field, size
+from ..model.fields import Field
 from ..model.sde import SDE
+from ..symbolic.trees import size
 from .report import Report
 from .verdict import Verdict
 from .witness import Leak, Shortfall, Witness

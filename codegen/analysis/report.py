@@ -7,13 +7,14 @@ from itertools import islice
 
 import sympy as sp
 
+from ..flows.brackets import rk4_error_field, tidy_bracket
 from ..model.expressions import listing
-from ..model.fields import Field, size, symbols_in
+from ..model.fields import Field
 from ..model.latex import SUPERSCRIPTS
 from ..model.sde import SDE, is_still
 from ..structure.commutativity import interacting_pairs, proved_to_commute
 from ..structure.ends import bounded, square_root_factors
-from ..symbolic.brackets import rk4_error_field, tidy_bracket
+from ..symbolic.trees import size, symbols_in
 from .events import EventEntry
 from .hypotheses import Hypothesis
 from .invariants import Conservation

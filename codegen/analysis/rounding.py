@@ -6,8 +6,9 @@ from contextlib import suppress
 import numpy as np
 import sympy as sp
 
-from ..model.fields import Field, derivative
+from ..model.fields import Field
 from ..model.sde import SDE
+from ..symbolic.derivatives import derivative
 from ..symbolic.enclosure import Enclosure, Point, Undefined
 from .witness import Leak
 

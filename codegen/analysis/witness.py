@@ -6,16 +6,17 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ..model.fields import Field, size, symbols_in
+from ..flows.brackets import bracket_field
+from ..model.fields import Field
 from ..model.sde import SDE
 from ..structure.commutativity import WORK, drift_field, interacting_pairs
 from ..structure.drifts import loadings
 from ..structure.mixing import cholesky_columns, is_admissible
 from ..structure.points import coordinates, points, region, trial_points
-from ..symbolic.brackets import bracket_field
 from ..symbolic.enclosure import Enclosure, Opaque, Point, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
+from ..symbolic.trees import size, symbols_in
 
 _POINTS = 120
 _BITS = (256, 2400)  # the second resolves any ratio of two doubles

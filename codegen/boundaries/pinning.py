@@ -9,13 +9,15 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from ..model.fields import Field, derivative, symbols_in
+from ..model.fields import Field
 from ..program.graph import Node, apply, clamp, override, select, sqrt
 from ..program.translate import Translator
 from ..schemes.correlation import correlated, noise_by
 from ..schemes.stage import Stage, State
-from ..symbolic.pieces import MIDSTEP
-from ..symbolic.singular_times import ON_GRID, TimePole, at_ends
+from ..symbolic.derivatives import derivative
+from ..symbolic.trees import symbols_in
+from ..time_dependence.pieces import MIDSTEP
+from ..time_dependence.singular_times import ON_GRID, TimePole, at_ends
 
 _UNSTABLE = 2.001  # rate times step, for Euler's method; a Brownian bridge reaches just 2
 _NEWTON_STEPS = 6  # from a distance of order √h they reach rounding

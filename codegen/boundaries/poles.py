@@ -8,13 +8,14 @@ that the noise takes across is mirrored back. For a Bessel process this is NV fo
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..model.fields import along, symbols_in
+from ..model.fields import along
 from ..program.graph import Node, override, select, sqrt
 from ..schemes.correlation import covariance
 from ..schemes.flow import Part
 from ..schemes.scheme import Scheme, Stepped
 from ..schemes.stage import LAYER, Stage, State
 from ..structure.poles import Pole
+from ..symbolic.trees import symbols_in
 from .square_root import with_factors
 
 _MIRROR_SLACK = 0.5  # of u: a curved pole's mirror image may miss by this, or the step is too long

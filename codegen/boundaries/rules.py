@@ -7,13 +7,13 @@ break down, so within a layer the step is built from the Itô coefficients alone
 
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..program.graph import Node, apply, clamp, override, select, sqrt
 from ..program.schedule import usual_cost
 from ..schemes.scheme import Scheme, Stepped
 from ..schemes.stage import LAYER, Stage, State
 from ..structure.ends import End
 from ..symbolic.singularities import value_at
+from ..symbolic.trees import symbols_in
 from .copula import Copula
 from .edge import edge_step, gap_to, singular_ends, uniform_for, variance_of
 from .poles import with_poles

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ..flows.special import ExpDivided, Exprel
-from ..model.fields import symbols_in
 from ..program.graph import Node, apply, exp, override, select, sqrt
 from ..program.translate import Translator
 from ..schemes.correlation import correlated, covariance, noise_by
@@ -18,6 +16,8 @@ from ..schemes.scheme import Scheme, Stepped
 from ..schemes.stage import LAYER, Stage, State
 from ..structure.ends import SquareRootFactor
 from ..symbolic.singularities import over_root
+from ..symbolic.special import ExpDivided, Exprel
+from ..symbolic.trees import symbols_in
 from .cusps import across_cusps
 
 _Z = sp.Dummy("z", real=True)

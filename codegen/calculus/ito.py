@@ -9,7 +9,7 @@ from ..model.equations import Increment, dt
 from ..model.errors import ModelError
 from ..model.events import Clock, Event
 from ..model.expressions import check_names, exact, read_expression
-from ..model.fields import along, derivative, multiply, symbols_in
+from ..model.fields import along
 from ..model.functionals import Functional
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE, check_model, flowing, reader_for
@@ -17,9 +17,11 @@ from ..model.tables import TableValue
 from ..runtime.layout import array_name
 from ..structure.drifts import ito_drift, loadings
 from ..structure.points import region
+from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.signs import sign_in
 from ..symbolic.tidy import tidy
+from ..symbolic.trees import symbols_in
 
 _KINKED = (
     "{f} has a jump or a kink {where}, so Itô's formula does not hold: a kink adds a local time. "

@@ -11,7 +11,6 @@ from ..model.complex_parts import parts_of
 from ..model.errors import ModelError, ModelTypeError
 from ..model.events import Event
 from ..model.expressions import check_names, exact, listing, read_expression, read_symbol
-from ..model.fields import derivative, size, symbols_in
 from ..model.marks import marks_in
 from ..model.nesting import refusing_deep_nesting
 from ..model.notation import vector_equations
@@ -20,8 +19,10 @@ from ..model.tables import TableValue
 from ..runtime.labels import label_name
 from ..runtime.layout import Layout, part_names
 from ..structure.points import region, trial_points
+from ..symbolic.derivatives import derivative
 from ..symbolic.enclosure import Enclosure, Point, Undefined
 from ..symbolic.signs import factors, is_short, sign_in
+from ..symbolic.trees import size, symbols_in
 from .ito import after, coefficients_of, read_function
 
 Formulas = Mapping[sp.Symbol, sp.Expr]

@@ -7,11 +7,11 @@ import sympy as sp
 
 from ..flows.solve import LONGEST_CHAIN
 from ..model.errors import ModelError
-from ..model.fields import symbols_in
 from ..model.sde import SDE
+from ..program.dense import dense_sums
 from ..program.graph import MOST_NODES, TooLarge
 from ..schemes.scheme import Scheme
-from ..symbolic.dense import dense_sums
+from ..symbolic.trees import symbols_in
 
 _NUMERIC_READS = 4  # of a drift with no closed form, by a splitting: two halves of two stages
 

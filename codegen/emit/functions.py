@@ -11,7 +11,7 @@ from ..program.latency import registers_for
 from ..program.schedule import frontier, schedule, usual_cost
 from ..program.traversal import reachable
 from ..steps.program import Program
-from ..symbolic.pieces import MIDSTEP
+from ..time_dependence.pieces import MIDSTEP
 from .names import Names
 from .paste import runtime_names
 from .printer import Globals, Printer

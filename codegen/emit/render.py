@@ -21,7 +21,7 @@ from ..steps.orders import Orders
 from ..steps.program import Program, Reversed
 from ..steps.step import Step
 from ..structure.structure import Structure
-from ..symbolic.pieces import knot_times
+from ..time_dependence.pieces import knot_times
 from .events import print_events
 from .frame import framed
 from .functions import globals_for, print_dynamics

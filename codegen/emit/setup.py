@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 from sympy.printing.numpy import NumPyPrinter
 
-from ..model.domain import Domain
-from ..model.fields import symbols_in
 from ..model.tables import Knot, KnotsPassed
 from ..program.translate import as_double, unsupported
 from ..structure.structure import Structure
-from ..symbolic.pieces import MIDSTEP
+from ..symbolic.domain import Domain
+from ..symbolic.trees import symbols_in
+from ..time_dependence.pieces import MIDSTEP
 from .names import literal
 from .text import listed, number
 

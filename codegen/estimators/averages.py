@@ -7,8 +7,8 @@ passed about as often on every affordable grid, so those grids agree on a wrong 
 import numpy as np
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..model.functionals import Fixing, Functional, TimeIntegral
+from ..symbolic.trees import symbols_in
 from .pilot import USUAL_PATHS, Pilot, finer_paths
 from .sampler import Sampler
 

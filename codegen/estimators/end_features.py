@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..model.functionals import Fixing, Functional, TimeIntegral, functionals_in
 from ..model.schedules import MaximumOverDates, ProductOverDates
 from ..model.sde import SDE
 from ..structure.ends import noise_rows
+from ..symbolic.trees import symbols_in
 from .mesh import Demand
 from .pilot import Pilot
 from .rays import EndNeeds, Ray, possible_ends, ray_to, slow_order

@@ -10,7 +10,7 @@ from sympy.logic.boolalg import Boolean
 
 from ..model.errors import ModelError, ModelTypeError
 from ..model.events import refuse_jumps_in
-from ..model.expressions import check_names, exact, natural_key, read_expression
+from ..model.expressions import check_names, exact, read_expression
 from ..model.functionals import Functional, Stopped
 from ..model.request import Request, Variable
 from ..model.scalars import entries_of, explicit
@@ -18,6 +18,7 @@ from ..model.sde import SDE, check_model, reader_for
 from ..model.tables import Table
 from ..runtime.arguments import by_name, real_number
 from ..runtime.layout import Layout
+from ..symbolic.trees import natural_key
 from .complex_values import OnComplexStates
 from .wrt import Wanted, read_wrt, variables_of
 

@@ -14,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..model.fields import covariance_rate, derivative, symbols_in
+from ..model.fields import covariance_rate
 from ..model.sde import SDE
 from ..structure.drifts import ito_drift
 from ..structure.ends import noise_rows
+from ..symbolic.derivatives import derivative
+from ..symbolic.trees import symbols_in
 from .formulas import Formulas
 from .mesh import Demand
 from .pilot import Pilot, usual_ends

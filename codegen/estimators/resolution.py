@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..model.fields import derivative
 from ..model.functionals import Fixing, Functional
 from ..model.marks import Mark
 from ..model.sde import SDE
 from ..model.tables import TableValue
+from ..symbolic.derivatives import derivative
 from .formulas import Formulas
 from .problem import Problem
 

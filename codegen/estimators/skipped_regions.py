@@ -10,13 +10,13 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..model.functionals import Functional
 from ..model.sde import SDE, flowing
 from ..payoffs.barriers import watched_barriers
 from ..structure.ends import noise_rows
 from ..symbolic.ranges import Range, Ranges
 from ..symbolic.singularities import under_ridge
+from ..symbolic.trees import symbols_in
 from .drift import degree_in_state
 from .formulas import Formulas
 from .mesh import Demand

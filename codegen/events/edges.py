@@ -7,11 +7,12 @@ from sympy.core.relational import Relational
 from sympy.logic.boolalg import to_nnf
 
 from ..model.errors import ModelError
-from ..model.fields import derivative, symbols_in
 from ..payoffs.barriers import Barrier, barriers
 from ..program.graph import Node
 from ..program.translate import Translator
 from ..structure.structure import Structure
+from ..symbolic.derivatives import derivative
+from ..symbolic.trees import symbols_in
 
 _STEPS = (sp.floor, sp.ceiling, sp.sign, sp.Heaviside)
 

@@ -6,14 +6,14 @@ from itertools import combinations, islice
 
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..model.marks import Mark
 from ..program.graph import apply, select
 from ..schemes.correlation import covariance
 from ..steps.program import Program
 from ..structure.structure import Structure
-from ..symbolic.pieces import MIDSTEP
-from ..symbolic.singular_times import STEP
+from ..symbolic.trees import symbols_in
+from ..time_dependence.pieces import MIDSTEP
+from ..time_dependence.singular_times import STEP
 from .edges import edges_of
 
 _MOST_SWITCHES = 64  # more, as in a network of rectifiers, would cost more than the step itself

@@ -9,12 +9,12 @@ from itertools import combinations
 
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..payoffs.barriers import Barrier
 from ..payoffs.span import Span
 from ..program.graph import Node, apply, largest, override, select
 from ..runtime.happening import SAME_TIME
 from ..steps.runaways import Runaway, may_blow_up, runaways
+from ..symbolic.trees import symbols_in
 from .edges import edges_of, holds, is_straight, regions_in
 from .meeting import SHORTEST, Meeting, slope_of
 from .sweep import sweep_of

@@ -7,7 +7,6 @@ from dataclasses import replace
 import sympy as sp
 
 from ..model.events import Event, clocks_first
-from ..model.fields import multiply, symbols_in
 from ..model.marks import drawn
 from ..payoffs.barriers import Barrier
 from ..payoffs.span import Span
@@ -19,8 +18,10 @@ from ..schemes.stage import Stage, State
 from ..steps.carried import LOG_OF_LARGEST
 from ..steps.program import Landing, Program, Slot
 from ..steps.runaways import runaways
-from ..symbolic.pieces import MIDSTEP
-from ..symbolic.singular_times import STEP
+from ..symbolic.derivatives import multiply
+from ..symbolic.trees import symbols_in
+from ..time_dependence.pieces import MIDSTEP
+from ..time_dependence.singular_times import STEP
 from .crossing import first_crossing
 from .edges import edges_of, holds
 from .rounding import clock_rates

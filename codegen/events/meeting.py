@@ -11,7 +11,6 @@ from typing import NamedTuple
 import sympy as sp
 
 from ..boundaries.touching import crossing_chance
-from ..model.fields import derivative, symbols_in
 from ..payoffs.barriers import Barrier
 from ..payoffs.bridge import UNIFORMS, bridge_of, drawn_crossing
 from ..payoffs.span import Span
@@ -19,6 +18,8 @@ from ..program.graph import Node, apply, clamp, override, select, sqrt
 from ..program.tangent import tangents
 from ..schemes.correlation import correlated, covariance
 from ..schemes.stage import Stage
+from ..symbolic.derivatives import derivative
+from ..symbolic.trees import symbols_in
 
 _IN_REACH = 20  # gap × gap / variance, beyond which the chance of a crossing is below 1e-17
 SHORTEST = 1e-9  # share of a step: laws divide by its length

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import sympy as sp
 
 from ..model.events import Event
-from ..model.fields import size
 from ..model.marks import Mark
 from ..model.sde import SDE, flowing
 from ..model.tables import TableValue
 from ..program.graph import Node, override, select
 from ..program.translate import Translator, formal_arguments
+from ..symbolic.trees import size
 
 _ROUNDING = 2.0**-48  # relative: 16 ulp, for the elementary functions and computed parameters
 _ACCUMULATED = 2.0**-26  # of a jump such as 0.1: the most that 10⁴ of them lose in their sum

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.fields import derivative
 from ..payoffs.barriers import Barrier
 from ..payoffs.span import Span
 from ..program.graph import Node, apply, clamp, select, sqrt
 from ..schemes.correlation import covariance
+from ..symbolic.derivatives import derivative
 from ..symbolic.ranges import Range, Ranges
 from .edges import moving_in, steps_in
 

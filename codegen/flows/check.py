@@ -8,8 +8,8 @@ from typing import Any
 import mpmath as mp
 import sympy as sp
 
+from ..symbolic.special import Special
 from .solution import Solution
-from .special import Special
 from .template import Template
 
 Point = dict[sp.Basic, Any]

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import sympy as sp
 
+from ..symbolic.special import CoshRoot, ExpDivided, ExpmEntry, SinhcRoot
 from .solution import NoClosedForm
-from .special import CoshRoot, ExpDivided, ExpmEntry, SinhcRoot
 from .special_flows import PairCross, PairDiagonal
 
 Rows = tuple[tuple[sp.Expr, ...], ...]

@@ -5,8 +5,8 @@ Each function gives the flow for a time `tau`.
 
 import sympy as sp
 
+from ..symbolic.special import Exprel, Logrel
 from .solution import FlowFamily, Limit, NoClosedForm, Solution
-from .special import Exprel, Logrel
 from .special_flows import (
     SATURATED,
     UNDERFLOW,

@@ -2,8 +2,8 @@
 
 import sympy as sp
 
+from ..symbolic.special import CoshRoot, SinhcRoot
 from .solution import FlowFamily, Limit, Solution
-from .special import CoshRoot, SinhcRoot
 
 Interval = tuple[sp.Expr, sp.Expr]
 # (q0, q1, q2) for q0 + q1·x + q2·x².

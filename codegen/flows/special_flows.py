@@ -5,7 +5,7 @@ from typing import Any
 import mpmath as mp
 import sympy as sp
 
-from .special import (
+from ..symbolic.special import (
     CoshRoot,
     ExpDivided,
     ExpmEntry,

@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 
 from ..runtime.layout import Layout
+from ..symbolic.trees import natural_key, symbols_in
 from .correlation import check_semidefinite, read_correlation
 from .diffusion import check_size, declared_drivers, numbered_drivers, read_diffusion
 from .domain import (
@@ -24,13 +25,11 @@ from .expressions import (
     check_names,
     exact,
     listing,
-    natural_key,
     read_state,
     read_symbol,
     read_vector,
     rounding_slips,
 )
-from .fields import symbols_in
 from .notation import spelled_out
 from .tables import Table, split_table_data, tables_in
 

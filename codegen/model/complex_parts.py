@@ -10,9 +10,9 @@ from functools import reduce
 import sympy as sp
 
 from ..runtime.layout import part_names
+from ..symbolic.trees import size
 from .errors import ModelError
 from .expressions import exact
-from .fields import size
 from .functionals import Fixing, Stopped, TimeIntegral
 from .schedules import Previous, SumOverDates
 

@@ -6,6 +6,7 @@ from typing import Any
 import sympy as sp
 
 from ..runtime.labels import is_labelled, names_any, standard_form
+from ..symbolic.trees import natural_key
 from .equations import Increment
 from .errors import ModelError
 from .expressions import (
@@ -13,7 +14,6 @@ from .expressions import (
     as_list,
     is_sequence,
     listing,
-    natural_key,
     read_cells,
     read_expression,
     read_rows,

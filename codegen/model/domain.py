@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import sympy as sp
 
 from ..runtime.labels import is_labelled
+from ..symbolic.domain import Domain, implied_interval
 from .errors import ModelError, ModelTypeError
 from .expressions import (
     as_list,
@@ -17,16 +18,6 @@ from .expressions import (
     read_keys,
     read_vector,
 )
-
-Domain: TypeAlias = Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]
-
-
-def implied_interval(x: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
-    """The interval that a symbol's sign assumption confines it to."""
-    return (
-        sp.S.Zero if x.is_extended_nonnegative else -sp.oo,
-        sp.S.Zero if x.is_extended_nonpositive else sp.oo,
-    )
 
 
 def read_domain(given: Any, state: Sequence[sp.Symbol]) -> Domain:

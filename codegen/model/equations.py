@@ -5,9 +5,9 @@ from typing import Any
 
 import sympy as sp
 
+from ..symbolic.trees import symbols_in
 from .errors import ModelError, ModelTypeError
 from .expressions import is_sequence
-from .fields import symbols_in
 
 
 class Increment(sp.Symbol):

@@ -7,6 +7,7 @@ import sympy as sp
 from sympy.core.symbol import Str
 from sympy.logic.boolalg import Boolean, BooleanAtom
 
+from ..symbolic.trees import size, symbols_in
 from .equations import Increment, read_names
 from .errors import ModelError, ModelTypeError
 from .expressions import (
@@ -18,7 +19,6 @@ from .expressions import (
     read_formula,
     read_keys,
 )
-from .fields import size, symbols_in
 from .marks import Mark, marks_in, with_marks
 from .nesting import refusing_deep_nesting
 

@@ -1,7 +1,6 @@
 """Reading what the user typed: expressions, symbols, names and matrices."""
 
 import math
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from decimal import Decimal
 from functools import lru_cache
@@ -19,13 +18,6 @@ Entries = dict[tuple[int, int], sp.Expr]
 """The non-zero entries of a matrix."""
 
 _NOT_FINITE = (sp.nan, sp.zoo, sp.oo, -sp.oo)
-
-
-def natural_key(name: object) -> tuple[list[str | int], str]:
-    """A sort key that puts dW2 before dW10."""
-    text = name.name if isinstance(name, sp.Symbol) else str(name)
-    parts = re.split(r"([0-9]+)", text)
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], text
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:

@@ -8,9 +8,9 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter, greek_letters_set, other_symbols, translate
 
+from ..symbolic.trees import size
 from .equations import Increment
 from .events import Event
-from .fields import size
 from .marks import FINITE, marks_in
 
 if TYPE_CHECKING:

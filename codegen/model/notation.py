@@ -12,13 +12,13 @@ from sympy.core.function import AppliedUndef
 
 from ..runtime.labels import label_name
 from ..runtime.layout import Layout
+from ..symbolic.trees import symbols_in
 from .complex_parts import Parts, is_declared_complex, parts_of
 from .diffusion import declared_drivers, read_diffusion
 from .domain import read_start
 from .errors import ModelError, ModelTypeError, as_model_error
 from .events import Event, listed_events
 from .expressions import as_list, read_formula, read_state, read_vector
-from .fields import symbols_in
 from .marks import with_marks
 from .scalars import Scalars, entries_of, mapped
 

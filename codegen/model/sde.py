@@ -11,24 +11,16 @@ from typing import Any
 import sympy as sp
 
 from ..runtime.layout import Layout
+from ..symbolic.domain import Domain
+from ..symbolic.trees import natural_key, size
 from .attributes import checked, flowing_among
 from .diffusion import check_size
 from .digest import digest
-from .domain import (
-    Domain,
-    with_integers,
-)
+from .domain import with_integers
 from .equations import Increment, coefficients, dt
 from .errors import ModelTypeError
 from .events import Event, as_event, clocks_in
-from .expressions import (
-    as_list,
-    exact,
-    listing,
-    natural_key,
-    read_expression,
-)
-from .fields import size
+from .expressions import as_list, exact, listing, read_expression
 from .latex import model_latex
 from .nesting import refusing_deep_nesting
 from .notation import Notation, Reader, vector_equations

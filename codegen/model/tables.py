@@ -9,6 +9,7 @@ from sympy.core.symbol import Str
 
 from ..runtime.interpolation import CELL_TERMS, TableForm
 from ..runtime.labels import label_name
+from ..symbolic.discontinuities import Interpolant
 from .errors import ModelError, ModelTypeError
 from .expressions import read_formula
 
@@ -16,7 +17,7 @@ from .expressions import read_formula
 _FIRST_JUMP = {"previous": 0, "linear": 1, "monotone": 2, "cubic": 3}
 
 
-class TableValue(sp.Function):
+class TableValue(Interpolant):
     """TableValue(head, orders, *point): a table, differentiated `orders` times along its axes.
 
     The head is its name if it is a cubic spline, and otherwise that and each axis's interpolation.
@@ -46,7 +47,6 @@ class TableValue(sp.Function):
 
     @property
     def jumps_along(self) -> list[sp.Expr]:
-        """The arguments in which it jumps at the knots."""
         axes = zip(self.point, self.orders, self.interpolation, strict=True)
         return [x for x, order, kind in axes if order >= _FIRST_JUMP[kind] and kind != "cubic"]
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..program.graph import Node, select
 from ..program.traversal import substitute
 from ..steps.program import Program
+from ..symbolic.trees import symbols_in
 from .barriers import Barrier
 from .monitor import barrier_holds
 from .span import Span

@@ -6,9 +6,10 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean, to_nnf
 
 from ..model.errors import ModelError
-from ..model.fields import derivative, multiply, symbols_in
 from ..structure.structure import Structure
+from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.singularities import largest_of, under_ridge
+from ..symbolic.trees import symbols_in
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from ..boundaries.touching import highest_rise
-from ..model.fields import symbols_in
 from ..program.graph import Node, apply, exp, select, sqrt
 from ..runtime.laws import TAIL_SERIES
 from ..schemes.correlation import covariance
 from ..steps.program import Growth
 from ..symbolic.singularities import under_ridge
+from ..symbolic.trees import symbols_in
 from .barriers import logarithmic
 from .span import Span
 

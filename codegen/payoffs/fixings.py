@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import sympy as sp
 
 from ..model.errors import ModelError
-from ..model.fields import symbols_in
 from ..model.functionals import Fixing, Functional
 from ..model.sde import SDE
 from ..program.graph import Node, Pace, apply, select
 from ..schemes.stage import State
 from ..steps.program import Slot
 from ..symbolic.discontinuities import find_discontinuity
-from ..symbolic.pieces import MIDSTEP
+from ..symbolic.trees import symbols_in
+from ..time_dependence.pieces import MIDSTEP
 from .span import Span
 
 _LONG = 6  # terms from which a sum is cheaper than a number for each date

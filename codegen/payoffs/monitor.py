@@ -9,11 +9,11 @@ import sympy as sp
 
 from ..boundaries.copula import Copula, Loads, joint_chance
 from ..boundaries.touching import crossing_chance
-from ..model.fields import derivative
 from ..program.graph import Node, apply, least, override, select
 from ..schemes.stage import Stage
 from ..structure.shared_noise import MOST_JOINED
 from ..structure.structure import Structure
+from ..symbolic.derivatives import derivative
 from ..symbolic.singularities import under_ridge
 from .barriers import Barrier
 from .bridge import FAR, UNIFORMS, Bridge, bridge_of, drawn_crossing, mean_crossing

@@ -17,7 +17,7 @@ from ..program.graph import Node, Pace, apply, select
 from ..program.values import Numbers
 from ..schemes.stage import State
 from ..steps.program import Slot
-from ..symbolic.pieces import MIDSTEP
+from ..time_dependence.pieces import MIDSTEP
 from .span import Span
 
 # The first value, and what a fixing makes of the value so far.

@@ -8,7 +8,7 @@ import sympy as sp
 from ..program.graph import Node
 from ..schemes.stage import Stage, State
 from ..steps.program import Growth
-from ..symbolic.pieces import freeze_pieces
+from ..time_dependence.pieces import freeze_pieces
 
 
 @dataclass(frozen=True)

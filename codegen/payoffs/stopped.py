@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import sympy as sp
 
 from ..model.errors import ModelError
-from ..model.fields import symbols_in
 from ..model.functionals import Functional, Stopped, TimeIntegral
 from ..program.graph import Node, select
+from ..symbolic.trees import symbols_in
 from .barriers import Barrier
 from .monitor import Passage
 from .span import Span

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from ..model.fields import derivative, symbols_in
 from ..program.graph import Node, apply, clamp, select
 from ..schemes.correlation import covariance
 from ..schemes.stage import Stage, State
+from ..symbolic.derivatives import derivative
+from ..symbolic.trees import symbols_in
 from .barriers import Barrier
 from .span import Span
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import sympy as sp
 
 from ..model.errors import ModelError
-from ..model.fields import symbols_in
 from ..model.functionals import (
     ExitTime,
     Fixing,
@@ -22,7 +21,8 @@ from ..program.traversal import substitute
 from ..steps.orders import Observed
 from ..steps.program import Program, Slot
 from ..symbolic.discontinuities import find_discontinuity
-from ..symbolic.singular_times import step_averaged
+from ..symbolic.trees import symbols_in
+from ..time_dependence.singular_times import step_averaged
 from .at_events import all_hold, change_in, is_moved, span_of_event
 from .barriers import Barrier, watched_barriers
 from .fixings import FixingSum, dates_of, fixing, fixing_sum

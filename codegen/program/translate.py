@@ -11,14 +11,14 @@ import sympy as sp
 from sympy.codegen import cfunctions
 from sympy.core.function import AppliedUndef
 
-from ..flows.special import ExpmEntry, PowerSeries, Special
 from ..model.errors import ModelError
 from ..model.fields import Field
 from ..model.tables import TableValue
 from ..runtime.interpolation import CELL_TERMS
-from ..symbolic.dense import dense_sums
 from ..symbolic.removable import removals
 from ..symbolic.rewrites import REWRITES
+from ..symbolic.special import ExpmEntry, PowerSeries, Special
+from .dense import dense_sums
 from .graph import Graph, Node, Pace, apply, exp, select, sqrt
 from .limits import separate_sums, with_limit
 from .scaled import Guard

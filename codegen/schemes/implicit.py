@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from ..model.expressions import natural_key
-from ..model.fields import symbols_in
 from ..program.graph import Graph, Node, Pace
 from ..program.translate import Translator
 from ..program.values import Subprogram
 from ..structure.structure import Structure
+from ..symbolic.trees import natural_key, symbols_in
 from .sparse import Factors, Vector, factored
 from .stage import Stage, State
 

@@ -7,12 +7,13 @@ from typing import Protocol
 
 import sympy as sp
 
+from ..flows.brackets import rk4_error_field
 from ..flows.runge_kutta import TABLEAUX, Tableau
 from ..flows.solution import THETA, Limit, Solution
-from ..model.fields import Field, symbols_in
+from ..model.fields import Field
 from ..program.graph import Node, override, select
 from ..program.translate import Translator
-from ..symbolic.brackets import rk4_error_field
+from ..symbolic.trees import symbols_in
 from .correlation import covariance
 from .stage import Stage, State
 

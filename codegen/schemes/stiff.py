@@ -11,10 +11,11 @@ from dataclasses import replace
 
 import sympy as sp
 
-from ..model.fields import derivative, symbols_in
 from ..program.graph import Node, clamp, override, select, sqrt
 from ..program.tangent import tangents
 from ..structure.structure import Structure
+from ..symbolic.derivatives import derivative
+from ..symbolic.trees import symbols_in
 from . import nv
 from .correlation import correlated, covariance, noise_by
 from .implicit import implicit_matrix, solved

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from ..model.fields import symbols_in
+from ..symbolic.trees import symbols_in
 
 _MOST_CASES, _MOST_TERMS, _MOST_DEGREE = 128, 128, 8  # beyond these the formula is slow to compile
 

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.fields import combine, covariance_rate, derivative, multiply, symbols_in
+from ..model.fields import combine, covariance_rate
 from ..model.functionals import Fixing, Functional, TimeIntegral, functionals_in
 from ..model.sde import SDE
 from ..structure.drifts import ito_drift
 from ..structure.ends import noise_rows
 from ..structure.mixing import correlated_blocks
+from ..symbolic.derivatives import derivative, multiply
+from ..symbolic.trees import symbols_in
 
 _MOST_INVERTED = 3  # drivers whose correlation matrix is inverted in symbols
 _LINE = (-sp.oo, sp.oo)

@@ -16,12 +16,13 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.fields import covariance_rate, size, symbols_in
+from ..model.fields import covariance_rate
 from ..model.functionals import Fixing, Functional, TimeIntegral, functionals_in
 from ..model.sde import SDE
 from ..model.tables import TableValue
 from ..structure.drifts import ito_drift, noise_discontinuities
 from ..structure.ends import noise_rows, square_root_factors
+from ..symbolic.trees import size, symbols_in
 
 _DEGREES = {1: 3, 2: 2, 3: 2}  # of the controls, by the number of quantities read; else 1
 _LONGEST = 200  # nodes of a coefficient: closing a span under longer ones takes seconds

@@ -15,13 +15,14 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.fields import combine, symbols_in
+from ..model.fields import combine
 from ..model.functionals import Fixing, Functional, functionals_in
 from ..model.request import DIRECTION, DRIVERS
 from ..model.sde import SDE, replace
 from ..structure.drifts import ito_drift, noise_discontinuities
 from ..structure.ends import noise_rows
 from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.trees import symbols_in
 from .cases import Case, Expander, NotIntegrable, Sum, is_affine_sum
 from .gaussian import Equation, GaussianPart, Loads, gaussian_part
 

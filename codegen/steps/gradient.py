@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..model.request import Variable
 from ..model.tables import Table
 from ..program.graph import Pace
@@ -14,6 +13,7 @@ from ..program.schedule import usual_cost
 from ..program.slopes import NoDerivative
 from ..program.tangent import tangents
 from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.trees import symbols_in
 from .program import Program, Slopes, Slot
 from .reverse import input_of, moving_slots, reversed_program, step_cost
 

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..runtime.walks import WeakOrders
 from ..schemes.flow import FieldFlow, Part
 from ..structure.ends import End
 from ..structure.shared_noise import MOST_JOINED
 from ..structure.structure import Structure
 from ..symbolic.discontinuities import find_discontinuity
-from ..symbolic.singular_times import OffPole, StepLog, StepPower
 from ..symbolic.singularities import under_ridge
+from ..symbolic.trees import symbols_in
+from ..time_dependence.singular_times import OffPole, StepLog, StepPower
 from .step import Step
 
 _BEST = 2  # no scheme here is believed to do better

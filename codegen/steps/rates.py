@@ -9,18 +9,20 @@ import sympy as sp
 
 from ..boundaries.pinning import unpinned
 from ..boundaries.poles import is_tame
-from ..model.fields import Field, derivative, symbols_in
+from ..model.fields import Field
 from ..model.sde import SDE
+from ..program.dense import dense_sums
 from ..program.graph import Node, Pace, select, sqrt
 from ..program.slopes import NoDerivative
 from ..program.tangent import tangents
 from ..program.translate import as_double
 from ..runtime.stability import Stability
 from ..schemes.flow import Part
-from ..symbolic.dense import dense_sums
-from ..symbolic.pieces import MIDSTEP
-from ..symbolic.singular_times import STEP
+from ..symbolic.derivatives import derivative
 from ..symbolic.singularities import is_singular
+from ..symbolic.trees import symbols_in
+from ..time_dependence.pieces import MIDSTEP
+from ..time_dependence.singular_times import STEP
 from .runaways import runaways
 from .step import Step
 

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.core.relational import Relational
 
-from ..model.fields import derivative, symbols_in, with_readers
+from ..model.fields import with_readers
 from ..model.sde import SDE
+from ..symbolic.derivatives import derivative
 from ..symbolic.signs import sign_in
+from ..symbolic.trees import symbols_in
 
 _EXPONENTIAL = 1000  # stands for the degree of exp, so that a quotient of two has the degree 0
 

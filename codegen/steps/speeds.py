@@ -7,11 +7,13 @@ from functools import cache, partial, reduce
 import sympy as sp
 
 from ..model.events import Event
-from ..model.fields import Field, derivative, symbols_in
+from ..model.fields import Field
 from ..program.graph import Node, Pace, apply, select, sqrt
 from ..structure.structure import Structure
-from ..symbolic.pieces import MIDSTEP
-from ..symbolic.singular_times import STEP
+from ..symbolic.derivatives import derivative
+from ..symbolic.trees import symbols_in
+from ..time_dependence.pieces import MIDSTEP
+from ..time_dependence.singular_times import STEP
 from .program import Program
 
 # A root's squared slope over the rate. Beyond it, long steps lose 5% of the variance.

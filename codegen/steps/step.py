@@ -13,8 +13,8 @@ from ..schemes.flow import FieldFlow
 from ..schemes.scheme import Scheme
 from ..schemes.stage import Stage, State
 from ..structure.structure import Structure
-from ..symbolic.pieces import MIDSTEP
-from ..symbolic.singular_times import STEP
+from ..time_dependence.pieces import MIDSTEP
+from ..time_dependence.singular_times import STEP
 
 
 @dataclass(frozen=True)

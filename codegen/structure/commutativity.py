@@ -7,14 +7,15 @@ from functools import lru_cache
 
 import sympy as sp
 
+from ..flows.brackets import bracket_field
 from ..model.errors import ModelError
-from ..model.fields import Field, combine, size, symbols_in
+from ..model.fields import Field, combine
 from ..model.sde import SDE, is_still, replace
-from ..symbolic.brackets import bracket_field
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.enclosure import Enclosure, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
+from ..symbolic.trees import size, symbols_in
 from .drifts import loadings, noise_discontinuities, stratonovich_drift
 from .mixing import is_invertible
 from .points import coordinates, points, region, without_atoms

@@ -5,15 +5,12 @@ from functools import lru_cache
 import sympy as sp
 
 from ..model.errors import ModelError
-from ..model.fields import (
-    Field,
-    derivative,
-    multiply,
-    symbols_in,
-)
+from ..model.fields import Field
 from ..model.sde import SDE, flowing
+from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.tidy import factor_out
+from ..symbolic.trees import symbols_in
 
 
 @lru_cache(maxsize=16)

@@ -6,10 +6,12 @@ from functools import lru_cache
 
 import sympy as sp
 
-from ..model.fields import covariance_rate, derivative, multiply, symbols_in
+from ..model.fields import covariance_rate
 from ..model.sde import SDE
+from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.removable import is_removed
 from ..symbolic.singularities import is_singular, over_root, value_at, vanishing_power
+from ..symbolic.trees import symbols_in
 from .drifts import ito_drift, loadings
 
 

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from ..model.fields import Field, derivative, symbols_in
+from ..model.fields import Field
 from ..model.sde import SDE
+from ..symbolic.derivatives import derivative
+from ..symbolic.trees import symbols_in
 from .drifts import ito_drift
 from .ends import noise_rows
 

@@ -6,11 +6,12 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from ..model.fields import Field, combine, size, symbols_in
+from ..model.fields import Field, combine
 from ..model.sde import SDE
 from ..symbolic.enclosure import Enclosure, Point, Undefined
 from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
+from ..symbolic.trees import size, symbols_in
 from .drifts import loadings
 
 _CLEAR = 1e-9  # an eigenvalue that rounding could not have moved across 0

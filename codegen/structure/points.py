@@ -7,11 +7,11 @@ from random import Random
 
 import sympy as sp
 
-from ..model.domain import Domain, implied_interval
 from ..model.expressions import exact
-from ..model.fields import symbols_in
 from ..model.sde import SDE, flowing
+from ..symbolic.domain import Domain, implied_interval
 from ..symbolic.enclosure import Enclosure, Point, Undefined
+from ..symbolic.trees import symbols_in
 
 _SCALES = [1, 1, 1, 10, sp.Rational(1, 10), 100, sp.Rational(1, 1000), 10**4, 10**9]
 

@@ -12,11 +12,12 @@ from itertools import islice, pairwise
 
 import sympy as sp
 
-from ..model.fields import Field, symbols_in
+from ..model.fields import Field
 from ..model.sde import SDE
 from ..model.tables import TableValue
 from ..symbolic.rewrites import QUOTIENTS
 from ..symbolic.signs import sign_in
+from ..symbolic.trees import symbols_in
 from .ends import bounded
 from .points import region, trial_points
 from .shared_noise import loadings_of

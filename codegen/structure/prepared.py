@@ -9,8 +9,8 @@ from sympy.logic.boolalg import Boolean
 
 from ..model.events import Event
 from ..model.sde import SDE, replace
-from ..symbolic.pieces import freeze_pieces
-from ..symbolic.singular_times import TimePole, off_poles, step_averaged, time_poles
+from ..time_dependence.pieces import freeze_pieces
+from ..time_dependence.singular_times import TimePole, off_poles, step_averaged, time_poles
 from .drifts import noise_discontinuities
 from .ends import square_root_factors
 

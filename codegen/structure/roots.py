@@ -2,8 +2,8 @@
 
 import sympy as sp
 
-from ..model.fields import symbols_in
 from ..model.sde import SDE
+from ..symbolic.trees import symbols_in
 
 
 def root_arguments(sde: SDE) -> list[sp.Expr]:

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from ..model.fields import combine, derivative, symbols_in
+from ..model.fields import combine
 from ..model.sde import SDE
+from ..symbolic.derivatives import derivative
+from ..symbolic.trees import symbols_in
 from .ends import bounded, finite_ends, noise_rows
 
 MOST_JOINED = 24  # bridges in one copula, whose code grows with the cube of their number

@@ -9,10 +9,11 @@ from functools import cached_property, lru_cache
 
 import sympy as sp
 
-from ..model.fields import Field, symbols_in
+from ..model.fields import Field
 from ..model.sde import SDE, flowing, is_still, replace
 from ..symbolic.discontinuities import find_discontinuity
-from ..symbolic.singular_times import TimePole
+from ..symbolic.trees import symbols_in
+from ..time_dependence.singular_times import TimePole
 from . import commutativity, drifts, ends, jumps, linear, roots, shared_noise
 from .ends import End, SquareRootFactor
 from .mixing import correlated_blocks

@@ -1,1 +1,1 @@
-"""Signs, series, proofs and enclosures of expressions."""
+"""Derivatives, signs, series, proofs and enclosures of expressions. Nothing here knows of SDEs."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ..model.fields import symbols_in
+from .trees import symbols_in
 
 BOUNDED = (sp.sin, sp.cos, sp.tanh, sp.sech, sp.atan, sp.erf, sp.erfc)
 EXPLOSIVE = (sp.exp, sp.sinh, sp.cosh)

@@ -8,7 +8,7 @@ from typing import Any
 import mpmath as mp
 import sympy as sp
 
-from ..model.fields import symbols_in
+from .trees import symbols_in
 
 # SymPy turns exp(−0.1·v − 5.5) into 0.00408…·exp(−0.1·v), good to some tens of ulp.
 _ROUNDING = 1e-12

@@ -9,16 +9,24 @@ from itertools import product
 
 import sympy as sp
 
-from ..model.domain import Domain
-from ..model.expressions import natural_key
-from ..model.fields import derivative, symbols_in
-from ..model.tables import TableValue
+from .derivatives import derivative
+from .domain import Domain
 from .ideals import vanishes_with
 from .signs import is_short, sign_in
+from .trees import natural_key, symbols_in
 
 _STAIRS = (sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.DiracDelta, sp.KroneckerDelta, sp.arg)
 _SATURATING = (sp.atan, sp.tanh, sp.erf, sp.erfc)
 _SUSPECTS = (sp.Piecewise, sp.sign, sp.Heaviside, sp.Abs, sp.atan2, sp.acot, *_STAIRS)
+
+
+class Interpolant(sp.Function):
+    """A function that is pieced together between knots, whose places are not known."""
+
+    @property
+    def jumps_along(self) -> list[sp.Expr]:
+        """The arguments in which it jumps at the knots."""
+        raise NotImplementedError
 
 
 def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Domain) -> str | None:
@@ -30,7 +38,7 @@ def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Dom
     """
     if expr.is_Atom:
         return None
-    for use in sp.ordered(expr.atoms(TableValue)):
+    for use in sp.ordered(expr.atoms(Interpolant)):
         if any(x in moving for argument in use.jumps_along for x in symbols_in(argument)):
             return f"at the knots of {use}"
     expr = _with_kinks_shown(expr).replace(

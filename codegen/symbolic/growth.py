@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from ..model.domain import Domain
-from ..model.expressions import natural_key
-from ..model.fields import derivative, size, symbols_in
 from .asymptotics import BOUNDED, EXPLOSIVE, LARGE, Term, leading
+from .derivatives import derivative
+from .domain import Domain
 from .enclosure import Enclosure, Point, Undefined
 from .signs import sign_in
+from .trees import natural_key, size, symbols_in
 
 _STEPS = (sp.sign, sp.Heaviside)
 

@@ -2,7 +2,7 @@
 
 import sympy as sp
 
-from ..model.fields import size
+from .trees import size
 
 _LONGEST, _HIGHEST, _MOST_KERNELS = 400, 8, 6  # nodes, a power and variables: beyond, it is slow
 

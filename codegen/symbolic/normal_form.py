@@ -12,7 +12,7 @@ from math import floor
 
 import sympy as sp
 
-from ..model.domain import Domain
+from .domain import Domain
 from .polynomials import (
     ONE,
     Budget,

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ..model.domain import Domain, implied_interval
-from ..model.expressions import natural_key
-from ..model.fields import derivative, size, symbols_in
+from .derivatives import derivative
+from .domain import Domain, implied_interval
 from .normal_form import NormalForm
 from .polynomials import Budget, Polynomial
 from .signs import factors, sign_in
+from .trees import natural_key, size, symbols_in
 
 _KINKS = (sp.Abs, sp.sign, sp.Heaviside, sp.Max, sp.Min, sp.Piecewise)
 _ANALYTIC = (sp.exp, sp.log, sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.asinh, sp.atan, sp.erf)

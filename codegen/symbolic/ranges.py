@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..model.fields import symbols_in
+from .trees import symbols_in
 
 LEAST = math.ulp(0)  # the least positive number, which stands for an open end at 0
 _ARGUMENTS = sp.symbols("argument:8", cls=sp.Dummy, real=True)

@@ -10,10 +10,11 @@ from functools import lru_cache
 
 import sympy as sp
 
-from ..model.fields import derivative, symbols_in
 from .cancellation import Cancellation
+from .derivatives import derivative
 from .rewrites import REWRITES
 from .series import ANALYTIC, OFFSET, Expansion, NoSeries, Series, TooShort
+from .trees import symbols_in
 
 # The series takes over before the formula, or its derivative, has lost more bits than this.
 _BITS_LOST = 14

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
 
-from ..flows.special import ExpDivided, Exprel
-from ..model.fields import derivative, size, symbols_in
 from .cancellation import Cancellation, is_rounding
+from .derivatives import derivative
+from .special import ExpDivided, Exprel
+from .trees import size, symbols_in
 
 OFFSET = sp.Dummy("offset", real=True)
 """The variable of every series."""

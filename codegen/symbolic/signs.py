@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import sympy as sp
 
-from ..model.domain import Domain
-from ..model.fields import size, symbols_in
+from .domain import Domain
 from .polynomials import Budget
+from .trees import size, symbols_in
 
 Ends = tuple[sp.Expr, sp.Expr]
 

@@ -2,8 +2,9 @@
 
 import sympy as sp
 
-from ..model.fields import multiply, symbols_in
+from .derivatives import multiply
 from .rewrites import QUOTIENTS
+from .trees import symbols_in
 
 _ROUNDED_PI = 1e-14  # a sine this small is that of a multiple of π given as a float
 

@@ -6,10 +6,8 @@ from math import prod
 
 import sympy as sp
 
-from ..model.fields import (
-    multiply,
-    size,
-)
+from .derivatives import multiply
+from .trees import size
 
 _MOST_TERMS = 200  # that a formula may multiply out to: more is slow, and seldom shorter
 

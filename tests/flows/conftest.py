@@ -4,7 +4,7 @@ from functools import cache
 import numpy as np
 import pytest
 import sympy as sp
-from nvsde.flows.special import ExpmEntry, Special
+from nvsde.symbolic.special import ExpmEntry, Special
 from scipy.linalg import expm
 
 # The name of a SymPy function: its value and its derivative.

@@ -10,7 +10,7 @@ import sympy as sp
 from nvsde.flows import solve
 from nvsde.flows.solution import THETA, Solution, Unsolved
 from nvsde.flows.solve import solve_flow
-from nvsde.flows.special import ExpmEntry
+from nvsde.symbolic.special import ExpmEntry
 from scipy.integrate import solve_ivp
 from sympy import Rational, cos, exp, log, oo, sin, sqrt
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import sympy as sp
 from nvsde.flows.solution import THETA
-from nvsde.flows.special import CoshRoot, ExpDivided, ExpmEntry, Exprel, Logrel, SinhcRoot
 from nvsde.flows.special_flows import LogisticIntegral, PairCross, PairDiagonal, PowerFlow
+from nvsde.symbolic.special import CoshRoot, ExpDivided, ExpmEntry, Exprel, Logrel, SinhcRoot
 
 a, b, c, d = SLOTS = sp.symbols("a b c d", real=True)
 EPS = np.finfo(float).eps

@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
 from nvsde import SDE
-from nvsde.model.fields import derivative
+from nvsde.symbolic.derivatives import derivative
 from nvsde.symbolic.removable import removals
 from sympy import cos, exp, log, sin, sqrt
 

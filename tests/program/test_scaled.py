@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
 from nvsde import SDE
-from nvsde.model.fields import derivative
+from nvsde.symbolic.derivatives import derivative
 
 from tests.program.evaluation import evaluated
 

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ...model.fields import symbols_in
 from ...model.functionals import (
     ExitTime,
     Fixing,
@@ -27,6 +26,7 @@ from ...model.marks import drawn
 from ...model.schedules import OverDates, Previous
 from ...model.sde import SDE, flowing
 from ...symbolic.ranges import LEAST, UNKNOWN, Range, SureRanges, spanning
+from ...symbolic.trees import symbols_in
 from ..formulas import Formulas, at_start
 from ..sampler import Sampler
 from ..switches import margin

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ...model.fields import derivative
 from ...model.marks import drawn
+from ...symbolic.derivatives import derivative
 from ..formulas import Formulas
 from ..pilot import Pilot, generator, read_paths, usual_ends
 from ..sampler import Sampler

@@ -5,8 +5,9 @@ from collections.abc import Collection, Iterator
 import sympy as sp
 from sympy.core.relational import Relational
 
-from ..model.fields import derivative, symbols_in
 from ..model.tables import Knot, KnotsPassed, TableValue
+from ..symbolic.derivatives import derivative
+from ..symbolic.trees import symbols_in
 
 MIDSTEP = sp.Symbol("t (mid-step)", real=True)
 """The time that picks a piece. It is constant along every flow, and never on a breakpoint."""

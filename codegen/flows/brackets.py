@@ -6,17 +6,11 @@ from typing import Any
 import sympy as sp
 
 from ..model.expressions import check_names, exact, read_state, read_vector
-from ..model.fields import (
-    Field,
-    as_column,
-    combine,
-    derivative,
-    directional,
-    multiply,
-    symbols_in,
-)
+from ..model.fields import Field, as_column, combine, directional
 from ..model.nesting import refusing_deep_nesting
-from .tidy import tidy
+from ..symbolic.derivatives import derivative, multiply
+from ..symbolic.tidy import tidy
+from ..symbolic.trees import symbols_in
 
 
 @refusing_deep_nesting()

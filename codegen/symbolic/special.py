@@ -1,4 +1,4 @@
-"""Functions that closed-form flows need in order to stay accurate at singular parameter values.
+"""Special functions that stay accurate at a removable singularity, such as (exp(z) − 1)/z.
 
 Each has a definition in arbitrary precision (`exact`) and a formula for double precision
 (`lowered`). Near a removable singularity that formula is a series, so its derivative is right too.

@@ -11,10 +11,12 @@ from typing import Any
 import mpmath as mp
 import sympy as sp
 
-from ..flows.special import Special, size
-from ..model.fields import Field, derivative, symbols_in
+from ..model.fields import Field
+from ..symbolic.derivatives import derivative
+from ..symbolic.removable import open_divisors, removals, spelled_out, vanishes, zeros
+from ..symbolic.special import Special, size
+from ..symbolic.trees import symbols_in
 from .pieces import MIDSTEP
-from .removable import open_divisors, removals, spelled_out, vanishes, zeros
 
 STEP = sp.Symbol("h (step)", real=True)
 

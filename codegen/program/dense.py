@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.fields import symbols_in
+from ..symbolic.trees import symbols_in
 
 _LONG = 16  # terms, and sums: fewer are as fast written out, and stay readable
 _LEAST_ENTRIES = 1024  # below this a linear step compiles in a second or two anyway

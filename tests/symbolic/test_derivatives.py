@@ -1,6 +1,6 @@
 import pytest
 import sympy as sp
-from nvsde.model.fields import derivative, directional, multiply
+from nvsde.symbolic.derivatives import derivative, multiply
 
 x, y, beta = sp.symbols("x y beta")
 
@@ -36,7 +36,3 @@ def test_the_chain_rule_passes_through_undefined_functions():
     f = sp.Function("f")
     second = derivative(derivative(f(x**2 * y), x), x)
     assert sp.expand(second.replace(f, sp.sin).doit() - sp.sin(x**2 * y).diff(x, 2)) == 0
-
-
-def test_directional_keeps_only_non_zero_components():
-    assert directional({x: y}, {x: x**2, y: y}) == {x: 2 * x * y}

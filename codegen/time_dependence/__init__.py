@@ -1,0 +1,1 @@
+"""Coefficients that are piecewise in time, or infinite at one time."""
