@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numba
 import numpy as np
-from nvsde.runtime.control import repeat, rows_of
-from nvsde.runtime.jit import staged
-from nvsde.runtime.lanes import lane_numbers, lift
-from nvsde.runtime.paths import store_by_path
-from nvsde.runtime.randomness import NoiseStream
-from nvsde.runtime.target import best_width
+from nvsde.runtime.host.jit import staged
+from nvsde.runtime.ir.control import repeat, rows_of
+from nvsde.runtime.ir.lanes import lane_numbers, lift
+from nvsde.runtime.kernels.paths import store_by_path
+from nvsde.runtime.random.noise import NoiseStream
+from nvsde.runtime.targets.target import best_width
 
 
 def noise_alone(steps: int, paths: int) -> Callable[[], float]:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .model.schedules import fixings, previous
     from .model.sde import SDE
     from .model.tables import table
-    from .runtime.watch import DomainError
+    from .runtime.solver.monitor import DomainError
     from .studies.convergence import strong_convergence, weak_convergence
     from .studies.paths import plot_paths
     from .studies.simulate import simulate
@@ -75,7 +75,7 @@ _HOMES = {
     "model.schedules": ["fixings", "previous"],
     "model.sde": ["SDE"],
     "model.tables": ["table"],
-    "runtime.watch": ["DomainError"],
+    "runtime.solver.monitor": ["DomainError"],
     "studies.convergence": ["strong_convergence", "weak_convergence"],
     "studies.simulate": ["simulate"],
     "studies.paths": ["plot_paths"],

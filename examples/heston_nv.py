@@ -403,6 +403,8 @@ def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0
                 "position"
             )
 
+NOTHING = np.empty(0)  # in place of an array that a kernel will not read
+
 def real_number(name: str, value: Any) -> float:
     if type(value) is float and math.isfinite(value):
         return value
@@ -501,6 +503,9 @@ def empty_output(*shape: int) -> np.ndarray:
                 f"machine has {memory / 2**30:,.0f}. Ask for fewer paths or times in one call"
             )
     return np.empty(shape)
+
+def array_name(entry: str) -> str:
+    return entry.partition("[")[0]
 
 FLOAT, WORD, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
 SINGLE, INDEX = ir.FloatType(), ir.IntType(32)
@@ -966,90 +971,15 @@ def log(x: Real) -> Lanes:
     x = lift(x)
     return _log_or_limit(x, _join_log(*_split_any_log(x)))
 
-MOST_STEPS = 2**32  # that the counters of the noise can tell apart
+SINGLE_ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
+SHORT_RADIUS_SERIES = (-0.825898184, -1.33304533, -4.00000047)
 
-class Segment(NamedTuple):
-    start: Any
-    step: Any
-    steps: Any
-
-class Save(NamedTuple):
-    taken: Any  # steps before it; -1 ends the list
-    slot: Any  # of the output
-
-class Timeline(NamedTuple):
-    steps: Any
-    segments: Any
-    segment_count: Any
-    def span(self) -> tuple[Any, Any]:
-        first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
-        return first.start, last.start + last.step * last.steps
-
-class Grid(NamedTuple):
-    segments: np.ndarray  # rows of `Segment`, flattened
-    saves: np.ndarray  # rows of `Save`, in order and flattened
-    steps: int  # with the inserted ones
-    inserted: Sequence[float]
-    @property
-    def runs(self) -> Segment:
-        return Segment(*self.segments.reshape(-1, len(Segment._fields)).T)
-    @property
-    def timeline(self) -> Timeline:
-        return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
-
-def time_grid(
-    T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None, dates: Sequence[float] = ()
-) -> Grid:
-    T, t0 = real_number("T", T), real_number("t0", t0)
-    steps = whole_number("steps", steps, 1, MOST_STEPS)
-    h = (T - t0) / steps
-    if h < 0:
-        return _backwards(T, steps, t0, save_at, breakpoints)
-    if not h > 0:
-        raise ValueError(f"T = {T} must differ from the starting time t0 = {t0}")
-    if save_at is None and not breakpoints:
-        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
-    breakpoints = breakpoints(t0, T) if breakpoints else ()
-    wanted = real_array("save_at", [T] if save_at is None else save_at)
-    if wanted.ndim != 1 or not wanted.size:
-        raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (1e-13, 2e-7))
-    slack = single if np.asarray(save_at).dtype == np.float32 else exact  # of a grid point
-    if wanted.min() < t0 - slack or wanted.max() > T + slack:
-        raise ValueError(
-            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
-            f"and T = {T}"
-        )
-    for date in dates:
-        wanted = np.where(abs(wanted - date) <= slack, date, wanted)
-    times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
-    place = (times - t0) / h  # in units of the step
-    on_grid = abs(place - place.round()) * h <= slack
-    if dates:
-        on_grid &= ~np.isin(times, dates) | (abs(place - place.round()) * h <= exact)
-    place[on_grid] = place[on_grid].round()
-    extra = np.unique(place[~on_grid])
-    nodes = np.unique(np.concatenate([[0, steps], np.floor(extra), extra, np.ceil(extra)]))
-    gaps = np.diff(nodes)
-    counts = np.ceil(gaps)
-    segments = np.column_stack([t0 + nodes[:-1] * h, gaps / counts * h, counts])
-    place = place[: len(wanted)]
-    taken = np.floor(place).astype(np.int64) + np.searchsorted(extra, place, side="right")
-    slots = np.argsort(taken, kind="stable")
-    saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
-    return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
-
-def _backwards(T: float, steps: int, t0: float, save_at: Any, breakpoints: Any) -> Grid:
-    if save_at is not None:
-        wanted = real_array("save_at", save_at)
-        save_at = -wanted.astype(np.float32) if np.asarray(save_at).dtype == np.float32 else -wanted
-    mirrored = breakpoints and (lambda *_: [-time for time in breakpoints(T, t0)])
-    try:
-        grid = time_grid(-T, steps, -t0, save_at, mirrored)
-    except ValueError as error:
-        raise ValueError(f"{error}, with the sign of each time changed") from None
-    segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
-    return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])
+def minus_two_log(x: Lanes, power: int = 0) -> Lanes:
+    word = cast("bitcast", x, INDEX) + (SINGLE_ONE - _ROOT_HALF)  # as in `split_log`
+    k = cast("sitofp", (word >> 23) - (127 + power), SINGLE)
+    f = cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
+    s = f / (f + 2.0)
+    return fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s))
 
 WIDEST = 32  # callers cut their paths into multiples of this
 JIT_DISABLED = (
@@ -1209,51 +1139,6 @@ class NoiseStream:
 def normals_from(increment: Lanes, place: Lanes | int, salt: Lanes | int) -> list[Lanes]:
     words = philox(as_word(increment), lift(place, WORD), lift(salt, WORD))
     return [select(increment.equals(0.0), 0.0, z) for z in two_normals(*words)]
-
-_ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the bits of singles
-SHORT_RADIUS_SERIES = (-0.825898184, -1.33304533, -4.00000047)
-SHORT_SINE_SERIES = (
-    -0.000195039043, 0.00833203579, -0.166666507, 0.999999997,
-)
-SHORT_COSINE_SERIES = (
-    -0.00135857793, 0.0416550149, -0.499998564, 0.999999972,
-)
-
-def minus_two_log(x: Lanes, power: int = 0) -> Lanes:
-    word = cast("bitcast", x, INDEX) + (_ONE - _ROOT_HALF)  # as in `split_log`
-    k = cast("sitofp", (word >> 23) - (127 + power), SINGLE)
-    f = cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
-    s = f / (f + 2.0)
-    return fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s))
-
-def _short_radius(bits: Lanes) -> Lanes:
-    return sqrt(minus_two_log(cast("sitofp", bits >> 1, SINGLE) + 0.5, 31))
-
-def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
-    radius = _short_radius(first)
-    centred = cast("bitcast", (bits >> 9) | _ONE, SINGLE) - 1.5
-    angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
-    sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
-    cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
-    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
-    signed = cast("bitcast", cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
-    radius, along, across = (cast("fpext", x, FLOAT) for x in (signed, along, across))
-    return radius * along, radius * across
-
-def _halves_of(word: Lanes) -> Lanes:
-    count = 2 * word.width
-    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
-    return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
-
-def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
-    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
-    return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
-
-class ShortNoiseStream(NoiseStream):
-    span = 4
-    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
-        for place, z in zip(places, four_normals(first, second), strict=True):
-            self.numbers.memory[place] = z
 
 Point = tuple[Sequence[Lanes], Lanes]  # the carried state, and the time
 OfStateAndTime = Callable[[Sequence[Lanes], Lanes], Sequence[Real]]
@@ -1605,10 +1490,6 @@ def made_private(folder: Path) -> bool:
         folder.chmod(own.st_mode & 0o700)
     return True
 
-def array_name(entry: str) -> str:
-    return entry.partition("[")[0]
-
-NOTHING = np.empty(0)
 # Zero passes for a positive or negative symbol: flows are written to hold in that limit.
 ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
     "nonnegative": lambda x: x >= 0,
@@ -1907,34 +1788,126 @@ class Kernel:
             return dispatcher
         return numba.njit([(job,)], nogil=True, fastmath=False)(function)
 
-TAIL_RATIO = 1.5  # of the variance to the squared mean, from which QE takes its second form
-TAIL_SERIES = (
-    0.0017409955717635564, -0.02067480561573361, 0.10915988278267441,
-    -0.3345828030663587, 0.6525361463890259, -0.8416975976975539,
-    0.7461675655386263, -0.4951960491852266, 0.24462545666537766,
-    -0.0613393876440751, 0.06541634031639647, 0.059337277928537775,
-    0.0815775377471995, 0.0934560813238997, 0.09973783766804789,
-    0.0997355212771824,
+SHORT_SINE_SERIES = (
+    -0.000195039043, 0.00833203579, -0.166666507, 0.999999997,
+)
+SHORT_COSINE_SERIES = (
+    -0.00135857793, 0.0416550149, -0.499998564, 0.999999972,
 )
 
-def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
-    mean, deviation, z = lift(mean), lift(deviation), lift(z)
-    spread = select(deviation.equals(0.0), 0.0, deviation / mean)
-    ratio = spread * spread
-    shift = sqrt(1.0 - at_most(ratio, TAIL_RATIO) * 0.5)  # squared, as is the scale
-    scale = 0.5 / (1.0 + shift)
-    linear = sqrt(shift * scale) * 2.0
-    standard = scale * spread * (z * z - 1.0) + linear * z
-    def atom_and_tail() -> list[Lanes]:
-        upper = at_least(z, -1.0)  # all below lies in the atom, whose mass is at least 0.2
-        t = 4.0 / (upper + 4.0)
-        share = (ratio + 1.0) * 0.5  # 1 / P(draw > 0)
-        excess = upper * upper * 0.5 - log(share * t * horner(TAIL_SERIES, t))
-        draw = select(excess > 0.0, mean * share * excess, 0.0)
-        return [draw, (draw - mean) / deviation]
-    usual = [at_least(mean + deviation * standard, 0.0), standard]
-    draw, standard = override(ratio > TAIL_RATIO, atom_and_tail, usual)
-    return [select(mean < 0.0, mean, draw), standard]
+def _short_radius(bits: Lanes) -> Lanes:
+    return sqrt(minus_two_log(cast("sitofp", bits >> 1, SINGLE) + 0.5, 31))
+
+def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
+    radius = _short_radius(first)
+    centred = cast("bitcast", (bits >> 9) | SINGLE_ONE, SINGLE) - 1.5
+    angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
+    sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
+    cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
+    along, across = select(swap, sine, cosine), select(swap, cosine, sine)
+    signed = cast("bitcast", cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
+    radius, along, across = (cast("fpext", x, FLOAT) for x in (signed, along, across))
+    return radius * along, radius * across
+
+def _halves_of(word: Lanes) -> Lanes:
+    count = 2 * word.width
+    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
+    return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
+
+def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
+    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
+    return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
+
+class ShortNoiseStream(NoiseStream):
+    span = 4
+    def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        for place, z in zip(places, four_normals(first, second), strict=True):
+            self.numbers.memory[place] = z
+
+MOST_STEPS = 2**32  # that the counters of the noise can tell apart
+
+class Segment(NamedTuple):
+    start: Any
+    step: Any
+    steps: Any
+
+class Save(NamedTuple):
+    taken: Any  # steps before it; -1 ends the list
+    slot: Any  # of the output
+
+class Timeline(NamedTuple):
+    steps: Any
+    segments: Any
+    segment_count: Any
+    def span(self) -> tuple[Any, Any]:
+        first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
+        return first.start, last.start + last.step * last.steps
+
+class Grid(NamedTuple):
+    segments: np.ndarray  # rows of `Segment`, flattened
+    saves: np.ndarray  # rows of `Save`, in order and flattened
+    steps: int  # with the inserted ones
+    inserted: Sequence[float]
+    @property
+    def runs(self) -> Segment:
+        return Segment(*self.segments.reshape(-1, len(Segment._fields)).T)
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
+
+def time_grid(
+    T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None, dates: Sequence[float] = ()
+) -> Grid:
+    T, t0 = real_number("T", T), real_number("t0", t0)
+    steps = whole_number("steps", steps, 1, MOST_STEPS)
+    h = (T - t0) / steps
+    if h < 0:
+        return _backwards(T, steps, t0, save_at, breakpoints)
+    if not h > 0:
+        raise ValueError(f"T = {T} must differ from the starting time t0 = {t0}")
+    if save_at is None and not breakpoints:
+        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
+    breakpoints = breakpoints(t0, T) if breakpoints else ()
+    wanted = real_array("save_at", [T] if save_at is None else save_at)
+    if wanted.ndim != 1 or not wanted.size:
+        raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
+    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (1e-13, 2e-7))
+    slack = single if np.asarray(save_at).dtype == np.float32 else exact  # of a grid point
+    if wanted.min() < t0 - slack or wanted.max() > T + slack:
+        raise ValueError(
+            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
+            f"and T = {T}"
+        )
+    for date in dates:
+        wanted = np.where(abs(wanted - date) <= slack, date, wanted)
+    times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
+    place = (times - t0) / h  # in units of the step
+    on_grid = abs(place - place.round()) * h <= slack
+    if dates:
+        on_grid &= ~np.isin(times, dates) | (abs(place - place.round()) * h <= exact)
+    place[on_grid] = place[on_grid].round()
+    extra = np.unique(place[~on_grid])
+    nodes = np.unique(np.concatenate([[0, steps], np.floor(extra), extra, np.ceil(extra)]))
+    gaps = np.diff(nodes)
+    counts = np.ceil(gaps)
+    segments = np.column_stack([t0 + nodes[:-1] * h, gaps / counts * h, counts])
+    place = place[: len(wanted)]
+    taken = np.floor(place).astype(np.int64) + np.searchsorted(extra, place, side="right")
+    slots = np.argsort(taken, kind="stable")
+    saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
+    return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
+
+def _backwards(T: float, steps: int, t0: float, save_at: Any, breakpoints: Any) -> Grid:
+    if save_at is not None:
+        wanted = real_array("save_at", save_at)
+        save_at = -wanted.astype(np.float32) if np.asarray(save_at).dtype == np.float32 else -wanted
+    mirrored = breakpoints and (lambda *_: [-time for time in breakpoints(T, t0)])
+    try:
+        grid = time_grid(-T, steps, -t0, save_at, mirrored)
+    except ValueError as error:
+        raise ValueError(f"{error}, with the sign of each time changed") from None
+    segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
+    return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])
 
 class Course(Protocol):
     probes: bool  # whether the drift's rates are watched
@@ -2193,171 +2166,6 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
     for i, value in enumerate(dynamics.finish(rows_of(advanced.carried).read())):
         x[i] = value
     return lift(advanced.valid)
-
-_DEVIATIONS = 2.5  # a bridge between points this far from an edge touches it once in 300,000 times
-
-class EdgeGap(NamedTuple):
-    size: Any  # its sign tells the side
-    variance: Any  # of that, in a unit of time
-    is_switch: Any  # 1 where a coefficient changes its formula, and 0 for an end or a condition
-
-class InReach(NamedTuple):
-    of_event: Lanes  # an end of the domain, or the edge of an event's condition
-    of_switch: Lanes
-
-def in_reach(points: Sequence[Sequence[Real]], length: Lanes) -> InReach:
-    found, size = [lift(False), lift(False)], len(EdgeGap._fields)
-    for k in range(0, len(points[0]), size):
-        gaps = [EdgeGap(*values[k : k + size]) for values in points]
-        sizes = [lift(gap.size) for gap in gaps]
-        change = reduce(at_least, sizes) - reduce(at_most, sizes)
-        variance = reduce(at_least, (lift(gap.variance) for gap in gaps)) * abs(length)
-        is_near = reduce(at_most, map(abs, sizes)) < change + sqrt(variance) * _DEVIATIONS
-        found[int(gaps[0].is_switch)] |= is_near & ~sizes[0].equals(0.0)
-    return InReach(*found)
-
-_PROBE_SALT = 0x3E5466CF34E90C6C  # any key will do that no other hash uses
-_OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
-_ROUGHEST_PLACE = 1 / 64  # of a step: a loose tolerance must still tell two edges apart
-_FINEST_PLACE = 2.0**-36  # of a step, which leaves the flows some halvings of their own
-
-def _of_usual_size(z: Lanes) -> Lanes:
-    return select(z.equals(0.0), 0.0, (z + select(z < 0.0, -1.0, 1.0)) * 0.6)
-
-class _Compared(NamedTuple):
-    halves: Advanced
-    points: Sequence[Point]  # the start, the middle and the end of those
-    agree: Lanes
-
-class Refiner(Halver):
-    def __init__(
-        self, dynamics: Dynamics, watch: Watch, carried: Rows, tolerance: Any, course: Any
-    ) -> None:
-        super().__init__(dynamics, watch, carried)
-        self.tolerance, self.happening, self.goes_on = tolerance, course.happening, course.goes_on
-        self.has_laws = watch.model.has_laws
-        self.began = Variable(course.job.timeline.span()[0], self.width)  # or met a condition
-    def step(
-        self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
-    ) -> Advanced:
-        def visit(piece: Piece) -> Lanes:
-            lanes, start = piece.lanes & self.goes_on(), self.carried.read()
-            speeds = self.speeds(piece, start)
-            # A `Ladder` at the start lets fast variables decay. One at the end draws noisy ones
-            # afresh, whatever the choice of the long parts between has done to their law.
-            is_outer = piece.is_first | (piece.is_last & (speeds.noisy > 1.0))
-            is_rung = is_outer & (speeds.damped > 1.0)
-            is_rung |= piece.place < self.tolerance.least_parts
-            rung = lanes & piece.may_halve & is_rung
-            is_long = (
-                at_least(speeds.followed, speeds.skewed) * self.tolerance.shortening > RESOLVED
-            )
-            is_long |= self._misplaces(piece, h, [(start, piece.t)])
-            wanted = Variable(lanes & ~rung & is_long)
-            with when(tried := lanes & ~rung & ~wanted.get()):
-                halves, taken = self._trials(piece, tried, h, dW, eta)
-                wanted.set(wanted.get() | (tried & ~taken))
-                with when(taken):
-                    is_whole = self.has_laws or self.happening  # they must see the increment
-                    self.take(taken, self._whole(piece, taken, eta) if is_whole else halves)
-            return rung | self.granted(piece, wanted.get())
-        advanced = self.walk(visit, self.watch.alive.get(), t, h, dW)
-        return self.happening.ended(advanced, t, h) if self.happening else advanced
-    def refuse(self, piece: Piece, lanes: Lanes) -> None:
-        if jacobian := self.dynamics.jacobian:
-            with when(lanes, likely=False):
-                values = [piece.length, *jacobian(self.carried.read(), piece.middle)]
-                self.watch.model.stability.record(self.watch, lanes, values)
-        super().refuse(piece, lanes)
-    def _trials(
-        self, piece: Piece, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
-    ) -> tuple[Advanced, Lanes]:
-        root = sqrt(abs(piece.length))
-        total, middle = (
-            [_of_usual_size(z) * root for z in normals]
-            for normals in hashed_normals(dW, piece.place, _PROBE_SALT)
-        )
-        noise = rows_of(total, self.width)
-        early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.width)
-        ends, near_edge = rows_of(self.carried.read()), Variable(False, self.width)
-        passes, slack = Variable(lanes, self.width), Variable(1.0, 1, FLOAT)
-        with repeat_while(lambda: passes.get() & (slack.get() <= _OWN_SLACK)):
-            probe, is_own = piece._replace(dW=noise.read()), slack.get() > 1.0
-            halves, points, agree = self._compared(probe, early.read(), slack.get(), eta)
-            ends.write(halves.carried)
-            near_edge.set(halves.near_edge)
-            if self.has_laws:
-                # Each trial draws anew whether it touches an end. To ask that two draws agree would
-                # favour the likelier outcome.
-                agree |= is_own & halves.valid & self._in_reach(piece, points).of_event
-            passes.set(passes.get() & agree & ~self._misplaces(piece, h, points))
-            with when(passes.get() & ~is_own):
-                noise.write(piece.dW)
-                early.write(self.first_half(piece, dW))
-            slack.set(slack.get() * _OWN_SLACK)
-        return Advanced(ends.read(), True, near_edge.get()), passes.get()
-    def _compared(
-        self, piece: Piece, first_half: Sequence[Lanes], slack: Lanes, eta: Any
-    ) -> _Compared:
-        dynamics, start = self.dynamics, self.carried.read()
-        whole = dynamics.stepper(piece.length)(start, piece.t, piece.dW, eta)
-        advance = dynamics.stepper(piece.length * 0.5)
-        middle, halves = Rows(len(start), self.width), rows_of(start, self.width)
-        noise, t = rows_of(first_half, self.width), Variable(piece.t)
-        valid, near_edge = Variable(lift(whole.valid), self.width), Variable(False, self.width)
-        with repeat(2):
-            middle.write(halves.read())
-            half = advance(halves.read(), t.get(), noise.read(), eta)
-            halves.write(half.carried)
-            valid.set(valid.get() & half.valid)
-            near_edge.set(near_edge.get() | half.near_edge)
-            noise.write([w - early for w, early in zip(piece.dW, noise.read(), strict=True)])
-            t.set(t.get() + piece.length * 0.5)
-        points = [(start, piece.t), (middle.read(), piece.middle), (halves.read(), t.get())]
-        chance = at_most(sum(self._hazards(piece, points), lift(0.0)), 1.0)
-        # A variable below its tolerance can still decide a fast rate.
-        once, twice = (self.stiffnesses(x, piece.middle) for x in (whole.carried, halves.read()))
-        passes = valid.get() & ~stiffness_differs(once, twice, piece.length)
-        states = map(self._state, (start, whole.carried, halves.read()))
-        for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
-            # A jump is misplaced by as much as the flows move in the piece.
-            error = abs(fine - coarse) + abs(fine - before) * chance
-            size = at_least(abs(before), abs(fine))
-            allowed = fma(size, self.tolerance.relative, self.tolerance.absolute[i])
-            passes &= error <= allowed * slack
-        return _Compared(Advanced(halves.read(), valid.get(), near_edge.get()), points, passes)
-    def _state(self, carried: Sequence[Real]) -> list[Lanes]:
-        return list(map(lift, self.dynamics.finish(list(map(lift, carried)))))
-    def _hazards(self, piece: Piece, points: Sequence[Point]) -> list[Lanes]:
-        return self.happening.hazards(points, piece.t, piece.length) if self.happening else []
-    def _in_reach(self, piece: Piece, points: Sequence[Point]) -> InReach:
-        gaps = self.dynamics.gaps
-        return in_reach([gaps(*point) if gaps else [] for point in points], piece.length)
-    def _misplaces(self, piece: Piece, h: Lanes, points: Sequence[Point]) -> Lanes:
-        hazards = self._hazards(piece, points)
-        if not (hazards or self.dynamics.gaps):
-            return lift(False)
-        reach, length = self._in_reach(piece, points), abs(piece.length)
-        may_happen = reach.of_event | (self.happening.may_ring(hazards) if hazards else False)
-        flowed = abs(piece.t + piece.length - self.began.get())
-        scale = select(may_happen, at_most(flowed, abs(h)), flowed)
-        longest = at_least(scale * self._share(), abs(h) * _FINEST_PLACE)
-        return (may_happen | reach.of_switch) & (length > longest)
-    def _share(self) -> Lanes:
-        tolerance, state = self.tolerance, self._state(self.carried.read())
-        shares = (tolerance.absolute[i] / abs(x) for i, x in enumerate(state))
-        relative = select(tolerance.relative > 0.0, tolerance.relative, reduce(at_most, shares))
-        return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE / tolerance.shortening)
-    def _whole(self, piece: Piece, lanes: Lanes, eta: Any) -> Advanced:
-        advance = self.dynamics.stepper(piece.length)
-        if not self.happening:
-            return advance(self.carried.read(), piece.t, piece.dW, eta)
-        stream, thresholds = self.happening.lander.stream, self.happening.events.thresholds
-        fired = [stream.count(k) for k in thresholds]
-        advanced = self.happening.moved(advance, piece.t, piece.length, piece.dW, eta, lanes)
-        for k, before in zip(thresholds, fired, strict=True):
-            self.began.set(select(stream.count(k) > before, piece.t, self.began.get()))
-        return advanced
 
 BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
 _REPORTS = 100  # of progress: one for each percent
@@ -2622,6 +2430,200 @@ class Simulator:
         done = progress and (lambda count: progress(count * grid.steps, paths * grid.steps))
         return out, over_paths(task, paths, work, run.threads, open_ended, done)
 
+TAIL_RATIO = 1.5  # of the variance to the squared mean, from which QE takes its second form
+TAIL_SERIES = (
+    0.0017409955717635564, -0.02067480561573361, 0.10915988278267441,
+    -0.3345828030663587, 0.6525361463890259, -0.8416975976975539,
+    0.7461675655386263, -0.4951960491852266, 0.24462545666537766,
+    -0.0613393876440751, 0.06541634031639647, 0.059337277928537775,
+    0.0815775377471995, 0.0934560813238997, 0.09973783766804789,
+    0.0997355212771824,
+)
+
+def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
+    mean, deviation, z = lift(mean), lift(deviation), lift(z)
+    spread = select(deviation.equals(0.0), 0.0, deviation / mean)
+    ratio = spread * spread
+    shift = sqrt(1.0 - at_most(ratio, TAIL_RATIO) * 0.5)  # squared, as is the scale
+    scale = 0.5 / (1.0 + shift)
+    linear = sqrt(shift * scale) * 2.0
+    standard = scale * spread * (z * z - 1.0) + linear * z
+    def atom_and_tail() -> list[Lanes]:
+        upper = at_least(z, -1.0)  # all below lies in the atom, whose mass is at least 0.2
+        t = 4.0 / (upper + 4.0)
+        share = (ratio + 1.0) * 0.5  # 1 / P(draw > 0)
+        excess = upper * upper * 0.5 - log(share * t * horner(TAIL_SERIES, t))
+        draw = select(excess > 0.0, mean * share * excess, 0.0)
+        return [draw, (draw - mean) / deviation]
+    usual = [at_least(mean + deviation * standard, 0.0), standard]
+    draw, standard = override(ratio > TAIL_RATIO, atom_and_tail, usual)
+    return [select(mean < 0.0, mean, draw), standard]
+
+_DEVIATIONS = 2.5  # a bridge between points this far from an edge touches it once in 300,000 times
+
+class EdgeGap(NamedTuple):
+    size: Any  # its sign tells the side
+    variance: Any  # of that, in a unit of time
+    is_switch: Any  # 1 where a coefficient changes its formula, and 0 for an end or a condition
+
+class InReach(NamedTuple):
+    of_event: Lanes  # an end of the domain, or the edge of an event's condition
+    of_switch: Lanes
+
+def in_reach(points: Sequence[Sequence[Real]], length: Lanes) -> InReach:
+    found, size = [lift(False), lift(False)], len(EdgeGap._fields)
+    for k in range(0, len(points[0]), size):
+        gaps = [EdgeGap(*values[k : k + size]) for values in points]
+        sizes = [lift(gap.size) for gap in gaps]
+        change = reduce(at_least, sizes) - reduce(at_most, sizes)
+        variance = reduce(at_least, (lift(gap.variance) for gap in gaps)) * abs(length)
+        is_near = reduce(at_most, map(abs, sizes)) < change + sqrt(variance) * _DEVIATIONS
+        found[int(gaps[0].is_switch)] |= is_near & ~sizes[0].equals(0.0)
+    return InReach(*found)
+
+_PROBE_SALT = 0x3E5466CF34E90C6C  # any key will do that no other hash uses
+_OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
+_ROUGHEST_PLACE = 1 / 64  # of a step: a loose tolerance must still tell two edges apart
+_FINEST_PLACE = 2.0**-36  # of a step, which leaves the flows some halvings of their own
+
+def _of_usual_size(z: Lanes) -> Lanes:
+    return select(z.equals(0.0), 0.0, (z + select(z < 0.0, -1.0, 1.0)) * 0.6)
+
+class _Compared(NamedTuple):
+    halves: Advanced
+    points: Sequence[Point]  # the start, the middle and the end of those
+    agree: Lanes
+
+class Refiner(Halver):
+    def __init__(
+        self, dynamics: Dynamics, watch: Watch, carried: Rows, tolerance: Any, course: Any
+    ) -> None:
+        super().__init__(dynamics, watch, carried)
+        self.tolerance, self.happening, self.goes_on = tolerance, course.happening, course.goes_on
+        self.has_laws = watch.model.has_laws
+        self.began = Variable(course.job.timeline.span()[0], self.width)  # or met a condition
+    def step(
+        self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+    ) -> Advanced:
+        def visit(piece: Piece) -> Lanes:
+            lanes, start = piece.lanes & self.goes_on(), self.carried.read()
+            speeds = self.speeds(piece, start)
+            # A `Ladder` at the start lets fast variables decay. One at the end draws noisy ones
+            # afresh, whatever the choice of the long parts between has done to their law.
+            is_outer = piece.is_first | (piece.is_last & (speeds.noisy > 1.0))
+            is_rung = is_outer & (speeds.damped > 1.0)
+            is_rung |= piece.place < self.tolerance.least_parts
+            rung = lanes & piece.may_halve & is_rung
+            is_long = (
+                at_least(speeds.followed, speeds.skewed) * self.tolerance.shortening > RESOLVED
+            )
+            is_long |= self._misplaces(piece, h, [(start, piece.t)])
+            wanted = Variable(lanes & ~rung & is_long)
+            with when(tried := lanes & ~rung & ~wanted.get()):
+                halves, taken = self._trials(piece, tried, h, dW, eta)
+                wanted.set(wanted.get() | (tried & ~taken))
+                with when(taken):
+                    is_whole = self.has_laws or self.happening  # they must see the increment
+                    self.take(taken, self._whole(piece, taken, eta) if is_whole else halves)
+            return rung | self.granted(piece, wanted.get())
+        advanced = self.walk(visit, self.watch.alive.get(), t, h, dW)
+        return self.happening.ended(advanced, t, h) if self.happening else advanced
+    def refuse(self, piece: Piece, lanes: Lanes) -> None:
+        if jacobian := self.dynamics.jacobian:
+            with when(lanes, likely=False):
+                values = [piece.length, *jacobian(self.carried.read(), piece.middle)]
+                self.watch.model.stability.record(self.watch, lanes, values)
+        super().refuse(piece, lanes)
+    def _trials(
+        self, piece: Piece, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+    ) -> tuple[Advanced, Lanes]:
+        root = sqrt(abs(piece.length))
+        total, middle = (
+            [_of_usual_size(z) * root for z in normals]
+            for normals in hashed_normals(dW, piece.place, _PROBE_SALT)
+        )
+        noise = rows_of(total, self.width)
+        early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.width)
+        ends, near_edge = rows_of(self.carried.read()), Variable(False, self.width)
+        passes, slack = Variable(lanes, self.width), Variable(1.0, 1, FLOAT)
+        with repeat_while(lambda: passes.get() & (slack.get() <= _OWN_SLACK)):
+            probe, is_own = piece._replace(dW=noise.read()), slack.get() > 1.0
+            halves, points, agree = self._compared(probe, early.read(), slack.get(), eta)
+            ends.write(halves.carried)
+            near_edge.set(halves.near_edge)
+            if self.has_laws:
+                # Each trial draws anew whether it touches an end. To ask that two draws agree would
+                # favour the likelier outcome.
+                agree |= is_own & halves.valid & self._in_reach(piece, points).of_event
+            passes.set(passes.get() & agree & ~self._misplaces(piece, h, points))
+            with when(passes.get() & ~is_own):
+                noise.write(piece.dW)
+                early.write(self.first_half(piece, dW))
+            slack.set(slack.get() * _OWN_SLACK)
+        return Advanced(ends.read(), True, near_edge.get()), passes.get()
+    def _compared(
+        self, piece: Piece, first_half: Sequence[Lanes], slack: Lanes, eta: Any
+    ) -> _Compared:
+        dynamics, start = self.dynamics, self.carried.read()
+        whole = dynamics.stepper(piece.length)(start, piece.t, piece.dW, eta)
+        advance = dynamics.stepper(piece.length * 0.5)
+        middle, halves = Rows(len(start), self.width), rows_of(start, self.width)
+        noise, t = rows_of(first_half, self.width), Variable(piece.t)
+        valid, near_edge = Variable(lift(whole.valid), self.width), Variable(False, self.width)
+        with repeat(2):
+            middle.write(halves.read())
+            half = advance(halves.read(), t.get(), noise.read(), eta)
+            halves.write(half.carried)
+            valid.set(valid.get() & half.valid)
+            near_edge.set(near_edge.get() | half.near_edge)
+            noise.write([w - early for w, early in zip(piece.dW, noise.read(), strict=True)])
+            t.set(t.get() + piece.length * 0.5)
+        points = [(start, piece.t), (middle.read(), piece.middle), (halves.read(), t.get())]
+        chance = at_most(sum(self._hazards(piece, points), lift(0.0)), 1.0)
+        # A variable below its tolerance can still decide a fast rate.
+        once, twice = (self.stiffnesses(x, piece.middle) for x in (whole.carried, halves.read()))
+        passes = valid.get() & ~stiffness_differs(once, twice, piece.length)
+        states = map(self._state, (start, whole.carried, halves.read()))
+        for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
+            # A jump is misplaced by as much as the flows move in the piece.
+            error = abs(fine - coarse) + abs(fine - before) * chance
+            size = at_least(abs(before), abs(fine))
+            allowed = fma(size, self.tolerance.relative, self.tolerance.absolute[i])
+            passes &= error <= allowed * slack
+        return _Compared(Advanced(halves.read(), valid.get(), near_edge.get()), points, passes)
+    def _state(self, carried: Sequence[Real]) -> list[Lanes]:
+        return list(map(lift, self.dynamics.finish(list(map(lift, carried)))))
+    def _hazards(self, piece: Piece, points: Sequence[Point]) -> list[Lanes]:
+        return self.happening.hazards(points, piece.t, piece.length) if self.happening else []
+    def _in_reach(self, piece: Piece, points: Sequence[Point]) -> InReach:
+        gaps = self.dynamics.gaps
+        return in_reach([gaps(*point) if gaps else [] for point in points], piece.length)
+    def _misplaces(self, piece: Piece, h: Lanes, points: Sequence[Point]) -> Lanes:
+        hazards = self._hazards(piece, points)
+        if not (hazards or self.dynamics.gaps):
+            return lift(False)
+        reach, length = self._in_reach(piece, points), abs(piece.length)
+        may_happen = reach.of_event | (self.happening.may_ring(hazards) if hazards else False)
+        flowed = abs(piece.t + piece.length - self.began.get())
+        scale = select(may_happen, at_most(flowed, abs(h)), flowed)
+        longest = at_least(scale * self._share(), abs(h) * _FINEST_PLACE)
+        return (may_happen | reach.of_switch) & (length > longest)
+    def _share(self) -> Lanes:
+        tolerance, state = self.tolerance, self._state(self.carried.read())
+        shares = (tolerance.absolute[i] / abs(x) for i, x in enumerate(state))
+        relative = select(tolerance.relative > 0.0, tolerance.relative, reduce(at_most, shares))
+        return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE / tolerance.shortening)
+    def _whole(self, piece: Piece, lanes: Lanes, eta: Any) -> Advanced:
+        advance = self.dynamics.stepper(piece.length)
+        if not self.happening:
+            return advance(self.carried.read(), piece.t, piece.dW, eta)
+        stream, thresholds = self.happening.lander.stream, self.happening.events.thresholds
+        fired = [stream.count(k) for k in thresholds]
+        advanced = self.happening.moved(advance, piece.t, piece.length, piece.dW, eta, lanes)
+        for k, before in zip(thresholds, fired, strict=True):
+            self.began.set(select(stream.count(k) > before, piece.t, self.began.get()))
+        return advanced
+
 MOST_PROBES = 12
 _SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
 _RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
@@ -2741,7 +2743,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "498c4807079c4fb6"  # names this code in Numba's cache
+_DIGEST = "7043d736e1ed7e1d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -18,14 +18,14 @@ from typing import Any
 
 import numba
 import numpy as np
-from nvsde.runtime.description import Advanced, Dynamics, Model, Setup, StepNoise
-from nvsde.runtime.elementary import exp
-from nvsde.runtime.inputs import read_parameters
-from nvsde.runtime.jit import staged
-from nvsde.runtime.paths import single_step
-from nvsde.runtime.refiner import Refiner
-from nvsde.runtime.simulator import Simulator
-from nvsde.runtime.watch import DomainError
+from nvsde.runtime.host.inputs import read_parameters
+from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.kernels.paths import single_step
+from nvsde.runtime.math.elementary import exp
+from nvsde.runtime.solver.adaptive import Refiner
+from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.monitor import DomainError
 
 __all__ = [
     "PARAMETERS", "SCHEME", "STATE", "STRONG_ORDER", "WEAK_ORDER",
@@ -164,7 +164,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "975baa7299e1f52e"  # names this code in Numba's cache
+_DIGEST = "a17ccb7549675495"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -18,15 +18,15 @@ from typing import Any
 
 import numba
 import numpy as np
-from nvsde.runtime.description import Advanced, Dynamics, Model, Setup, StepNoise
-from nvsde.runtime.elementary import finite
-from nvsde.runtime.inputs import read_parameters
-from nvsde.runtime.jit import staged
-from nvsde.runtime.paths import single_step
-from nvsde.runtime.refiner import Refiner
-from nvsde.runtime.simulator import Simulator
-from nvsde.runtime.stability import Stability
-from nvsde.runtime.watch import DomainError
+from nvsde.runtime.host.inputs import read_parameters
+from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.kernels.paths import single_step
+from nvsde.runtime.math.elementary import finite
+from nvsde.runtime.solver.adaptive import Refiner
+from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.monitor import DomainError
+from nvsde.runtime.solver.stability import Stability
 
 __all__ = [
     "PARAMETERS", "SCHEME", "STATE", "STRONG_ORDER", "WEAK_ORDER",
@@ -184,7 +184,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "60a05a8e5056c1ba"  # names this code in Numba's cache
+_DIGEST = "c3476f8239a2cc5d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -19,19 +19,19 @@ from typing import Any
 
 import numba
 import numpy as np
-from nvsde.runtime.clocks import Clocks
-from nvsde.runtime.control import override
-from nvsde.runtime.description import Advanced, Dynamics, Model, Setup, StepNoise
-from nvsde.runtime.elementary import exp, expm1, horner
-from nvsde.runtime.events import Events
-from nvsde.runtime.inputs import read_parameters
-from nvsde.runtime.jit import staged
-from nvsde.runtime.lanes import select
-from nvsde.runtime.paths import single_step
-from nvsde.runtime.refiner import Refiner
-from nvsde.runtime.simulator import Simulator
-from nvsde.runtime.stability import Stability
-from nvsde.runtime.watch import DomainError
+from nvsde.runtime.events.clocks import Clocks
+from nvsde.runtime.events.description import Events
+from nvsde.runtime.host.inputs import read_parameters
+from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.control import override
+from nvsde.runtime.ir.lanes import select
+from nvsde.runtime.kernels.paths import single_step
+from nvsde.runtime.math.elementary import exp, expm1, horner
+from nvsde.runtime.solver.adaptive import Refiner
+from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.monitor import DomainError
+from nvsde.runtime.solver.stability import Stability
 
 __all__ = [
     "PARAMETERS", "SCHEME", "STATE", "STRONG_ORDER", "WEAK_ORDER",
@@ -213,7 +213,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "485ff71ab492b6cb"  # names this code in Numba's cache
+_DIGEST = "4492ee0dfcee0d19"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -19,20 +19,30 @@ from typing import Any
 
 import numba
 import numpy as np
-from nvsde.runtime.control import override
-from nvsde.runtime.crossings import through_crossings
-from nvsde.runtime.description import Advanced, Dynamics, Model, Setup, StepNoise
-from nvsde.runtime.elementary import at_least, at_most, cos, exp, expm1, finite, horner, log, sqrt
-from nvsde.runtime.events import Events
-from nvsde.runtime.inputs import read_parameters
-from nvsde.runtime.jit import staged
-from nvsde.runtime.lanes import select
-from nvsde.runtime.paths import single_step
-from nvsde.runtime.randomness import uniform_from
-from nvsde.runtime.refiner import Refiner
-from nvsde.runtime.simulator import Simulator
-from nvsde.runtime.stability import Stability
-from nvsde.runtime.watch import DomainError
+from nvsde.runtime.events.crossings import through_crossings
+from nvsde.runtime.events.description import Events
+from nvsde.runtime.host.inputs import read_parameters
+from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.control import override
+from nvsde.runtime.ir.lanes import select
+from nvsde.runtime.kernels.paths import single_step
+from nvsde.runtime.math.elementary import (
+    at_least,
+    at_most,
+    cos,
+    exp,
+    expm1,
+    finite,
+    horner,
+    log,
+    sqrt,
+)
+from nvsde.runtime.random.noise import uniform_from
+from nvsde.runtime.solver.adaptive import Refiner
+from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.monitor import DomainError
+from nvsde.runtime.solver.stability import Stability
 
 __all__ = [
     "PARAMETERS", "SCHEME", "STATE", "STRONG_ORDER", "WEAK_ORDER",
@@ -279,7 +289,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "0f78e450fcf35f0a"  # names this code in Numba's cache
+_DIGEST = "3bd0b16188f2ffc3"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -14,7 +14,7 @@ from ..model.functionals import Functional
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE, check_model, flowing, reader_for
 from ..model.tables import TableValue
-from ..runtime.layout import array_name
+from ..runtime.data.layout import array_name
 from ..structure.drifts import ito_drift, loadings
 from ..structure.points import region
 from ..symbolic.derivatives import derivative, multiply

@@ -16,8 +16,8 @@ from ..model.nesting import refusing_deep_nesting
 from ..model.notation import vector_equations
 from ..model.sde import SDE, reader_for, replace
 from ..model.tables import TableValue
-from ..runtime.labels import label_name
-from ..runtime.layout import Layout, part_names
+from ..runtime.data.labels import label_name
+from ..runtime.data.layout import Layout, part_names
 from ..structure.points import region, trial_points
 from ..symbolic.derivatives import derivative
 from ..symbolic.enclosure import Enclosure, Point, Undefined

@@ -13,8 +13,8 @@ import sympy as sp
 from ..estimators.expectation import expectation
 from ..estimators.methods import METHODS
 from ..model.sde import SDE
-from ..runtime.target import JIT_DISABLED
-from ..runtime.watch import DomainError
+from ..runtime.solver.monitor import DomainError
+from ..runtime.targets.target import JIT_DISABLED
 from .ending import BadInput, Ending, ExitStatus
 from .model_file import add_model_argument, choose_model, explain, load_variables, split_target
 

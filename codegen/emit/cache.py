@@ -19,9 +19,9 @@ from typing import Any
 
 import platformdirs
 
-from ..runtime.folders import made_private
-from ..runtime.interrupts import interruptible
-from ..runtime.watch import DomainError
+from ..runtime.host.folders import made_private
+from ..runtime.host.interrupts import interruptible
+from ..runtime.solver.monitor import DomainError
 from .files import write_atomically
 
 _PREFIX = "nvsde_"

@@ -3,8 +3,8 @@
 import math
 
 from ..program.schedule import usual_cost
-from ..runtime.clocks import FEW_CLOCKS
-from ..runtime.crossings import MET_PARTS
+from ..runtime.events.clocks import FEW_CLOCKS
+from ..runtime.events.crossings import MET_PARTS
 from ..steps.program import Landing, Program
 from .names import literal
 from .text import listed

@@ -16,7 +16,7 @@ _LONGEST_LINE = 100
 
 @dataclass(frozen=True, eq=False)
 class _Definition:
-    module: str
+    module: str  # its file, such as "ir.lanes"
     node: ast.stmt
     lines: Sequence[str]  # of its file
     first: int  # with its decorators and the comment above it
@@ -75,11 +75,11 @@ def _read() -> _Runtime:
         if module in seen:
             return
         seen.add(module)
-        source = (folder / f"{module}.py").read_text(encoding="utf-8")
+        source = folder.joinpath(*module.split(".")).with_suffix(".py").read_text(encoding="utf-8")
         lines = source.split("\n")
         for node in ast.parse(source).body[1:]:
             if isinstance(node, ast.ImportFrom) and node.level:
-                visit(str(node.module))
+                visit(".".join([*module.split(".")[: -node.level], str(node.module)]))
             elif isinstance(node, ast.Import | ast.ImportFrom):
                 for alias in node.names:
                     entry = (getattr(node, "module", ""), ast.unparse(alias))
@@ -95,8 +95,8 @@ def _read() -> _Runtime:
                         raise ImportError(f"the runtime defines {name} twice")
                     found.defines[name] = found.definitions[-1]
 
-    for path in sorted(folder.glob("[!_]*.py")):
-        visit(path.stem)
+    for path in sorted(folder.rglob("[!_]*.py")):
+        visit(".".join(path.relative_to(folder).with_suffix("").parts))
     return found
 
 

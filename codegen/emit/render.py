@@ -11,11 +11,11 @@ from ..model.request import Request
 from ..model.sde import SDE, equation, layout_of
 from ..model.tables import TableValue
 from ..program.schedule import usual_cost
-from ..runtime.inputs import ASSUMPTIONS
-from ..runtime.interpolation import TableForm
-from ..runtime.layout import Layout, array_name
-from ..runtime.stability import Stability
-from ..runtime.walks import WeakOrders
+from ..runtime.data.interpolation import TableForm
+from ..runtime.data.layout import Layout, array_name
+from ..runtime.host.inputs import ASSUMPTIONS
+from ..runtime.kernels.walks import WeakOrders
+from ..runtime.solver.stability import Stability
 from ..steps.direction import why_forward_only
 from ..steps.orders import Orders
 from ..steps.program import Program, Reversed

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..model.errors import ModelError
 from ..model.request import DRIVERS, Variable
-from ..runtime.inputs import overshoots
-from ..runtime.watch import DomainError
+from ..runtime.host.inputs import overshoots
+from ..runtime.solver.monitor import DomainError
 from .compiled import PLAIN, Options, options_of
 from .complex_values import rejoined
 from .conclusion import estimate_of

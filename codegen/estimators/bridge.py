@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..runtime.brownian import BridgeRow
-from ..runtime.grid import Segment
+from ..runtime.kernels.brownian import BridgeRow
+from ..runtime.solver.grid import Segment
 
 
 @lru_cache(maxsize=8)

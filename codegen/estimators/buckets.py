@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.tables import Table
-from ..runtime.interpolation import CELL_TERMS, local_cells, spline_cells
-from ..runtime.reversal import GROUPS
+from ..runtime.data.interpolation import CELL_TERMS, local_cells, spline_cells
+from ..runtime.kernels.adjoint import GROUPS
 from .bias import extrapolated_once, remaining_bias, weak_orders
 from .outcome import Outcome
 from .sampler import Sampler

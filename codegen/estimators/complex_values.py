@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.layout import Layout
+from ..runtime.data.layout import Layout
 from .result import Estimate, with_numbers
 
 _JOINED: dict[str, Callable[[Any, Any], Any]] = {

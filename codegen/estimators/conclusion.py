@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.simulator import DATED_AT_ZERO
+from ..runtime.host.simulator import DATED_AT_ZERO
 from .outcome import Outcome
 from .result import Estimate, Level
 from .sampler import Sampler

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.brownian import Component, Shifts
-from ..runtime.inputs import NOTHING
-from ..runtime.martingale import Polynomials
-from ..runtime.walks import Walk
+from ..runtime.data.arguments import NOTHING
+from ..runtime.kernels.brownian import Component, Shifts
+from ..runtime.kernels.martingale import Polynomials
+from ..runtime.kernels.walks import Walk
 
 
 @dataclass(frozen=True, eq=False)

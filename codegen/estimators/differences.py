@@ -18,7 +18,7 @@ import sympy as sp
 from ..model.marks import drawn
 from ..model.request import Variable
 from ..model.tables import Table
-from ..runtime.description import Setup
+from ..runtime.solver.description import Setup
 from .formulas import at_start
 from .problem import Problem
 from .scenarios import scenario

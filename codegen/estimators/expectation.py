@@ -6,7 +6,7 @@ from typing import Any
 
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE
-from ..runtime.arguments import chosen_seed, one_of, real_number, seed_key
+from ..runtime.data.arguments import chosen_seed, one_of, real_number, seed_key
 from .attempts import Run
 from .methods import METHODS, schemes_for
 from .pool import Pool

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.brownian import DrawJob, Mirrors, Points, Shifts, Sobol
-from ..runtime.description import Model
-from ..runtime.grid import Timeline
-from ..runtime.inputs import NOTHING
-from ..runtime.jump_noise import Steering
-from ..runtime.martingale import Polynomials
-from ..runtime.reversal import GROUPS, Tape
-from ..runtime.target import WIDEST
-from ..runtime.walks import Reports, SampleJob, Trace
-from ..runtime.watch import blank_report
+from ..runtime.data.arguments import NOTHING
+from ..runtime.events.jump_noise import Steering
+from ..runtime.kernels.adjoint import GROUPS, Tape
+from ..runtime.kernels.brownian import DrawJob, Mirrors, Points, Shifts, Sobol
+from ..runtime.kernels.martingale import Polynomials
+from ..runtime.kernels.walks import Reports, SampleJob, Trace
+from ..runtime.solver.description import Model
+from ..runtime.solver.grid import Timeline
+from ..runtime.solver.monitor import blank_report
+from ..runtime.targets.target import WIDEST
 from .bridge import bridge_rows, step_sizes
 from .moments import merged, moments_of
 from .numpy_payoff import applied

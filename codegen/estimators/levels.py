@@ -5,7 +5,7 @@ The features of each are Z and then the mean payoff of its fine walks.
 
 from collections.abc import Sequence
 
-from ..runtime.walks import Walk
+from ..runtime.kernels.walks import Walk
 from .design import Design
 
 

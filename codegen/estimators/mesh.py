@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.grid import Grid
+from ..runtime.solver.grid import Grid
 
 _CELL_LEVEL = 2  # the first level with three grids to compare
 _FEW_CELLS = 3  # these start a level higher, so that η alternates on the coarsest grid too

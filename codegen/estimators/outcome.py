@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..runtime.watch import DomainError
+from ..runtime.solver.monitor import DomainError
 from .sampler import Sampler, TooCoarse
 from .tally import Measured, Tally
 

@@ -10,8 +10,8 @@ import sympy as sp
 from ..model.functionals import ExitTime, Fixing, Functional, TimeIntegral
 from ..model.schedules import ProductOverDates, SumOverDates
 from ..payoffs.fixings import FixingSum
-from ..runtime.grid import Grid
-from ..runtime.inputs import NOTHING
+from ..runtime.data.arguments import NOTHING
+from ..runtime.solver.grid import Grid
 from .design import ONE_WALK, Design
 from .formulas import Formulas
 from .launcher import Launcher

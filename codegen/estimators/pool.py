@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..emit.cache import module_from
-from ..runtime.threads import thread_count
+from ..runtime.host.threads import thread_count
 from .launcher import run_task
 from .progress import Bar
 from .task import Done, Task

@@ -16,8 +16,8 @@ from ..model.request import Request, Variable
 from ..model.scalars import entries_of, explicit
 from ..model.sde import SDE, check_model, reader_for
 from ..model.tables import Table
-from ..runtime.arguments import by_name, real_number
-from ..runtime.layout import Layout
+from ..runtime.data.arguments import by_name, real_number
+from ..runtime.data.layout import Layout
 from ..symbolic.trees import natural_key
 from .complex_values import OnComplexStates
 from .wrt import Wanted, read_wrt, variables_of

@@ -16,8 +16,8 @@ from ..model.functionals import ExitTime, Functional, Survival, functionals_in
 from ..model.marks import Mark
 from ..model.request import DRIVERS, Variable
 from ..model.sde import SDE
-from ..runtime.grid import Grid
-from ..runtime.watch import NEAR_EDGE, DomainError, failure
+from ..runtime.solver.grid import Grid
+from ..runtime.solver.monitor import NEAR_EDGE, DomainError, failure
 from .columns import Columns
 from .compiled import PLAIN, Options, sampler_module, summed
 from .design import USUAL_GRIDS, Design, Devices

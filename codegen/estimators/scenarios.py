@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
-from ..runtime.arguments import by_name
-from ..runtime.description import Model, Setup
-from ..runtime.inputs import read_parameters, read_start
+from ..runtime.data.arguments import by_name
+from ..runtime.host.inputs import read_parameters, read_start
+from ..runtime.solver.description import Model, Setup
 from .problem import Problem
 from .task import Scenario
 

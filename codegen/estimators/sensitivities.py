@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..model.tables import Table
-from ..runtime.watch import DomainError
+from ..runtime.solver.monitor import DomainError
 from .buckets import buckets_of
 from .bumps import first_bump
 from .checks.rare_events import unseen_in_slopes

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.watch import DomainError
+from ..runtime.solver.monitor import DomainError
 from .checks.audit import audit
 from .checks.branches import branches
 from .checks.objection import Objection

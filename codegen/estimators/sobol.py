@@ -5,7 +5,7 @@ from importlib import resources
 
 import numpy as np
 
-from ..runtime.quasi import DIGIT_BITS, DIGITS, KEYS
+from ..runtime.random.sobol import DIGIT_BITS, DIGITS, KEYS
 
 MOST_DIMENSIONS = 1024  # later ones gain nothing over random numbers, which fill in for them
 _BITS = DIGIT_BITS * DIGITS

@@ -9,9 +9,9 @@ import numpy as np
 import sympy as sp
 
 from ..model.expressions import check_names
-from ..runtime.arguments import real_array
-from ..runtime.labels import check_same_labels
-from ..runtime.layout import entry_name
+from ..runtime.data.arguments import real_array
+from ..runtime.data.labels import check_same_labels
+from ..runtime.data.layout import entry_name
 from .problem import Problem, given_parameters
 from .result import Estimate, Gradient, Sensitivity, with_numbers
 from .wrt import names_of

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..model.functionals import Maximum
 from ..payoffs.runaways import stopped_runaways
-from ..runtime.stability import Stability
+from ..runtime.solver.stability import Stability
 from ..steps.runaways import runaways
 from .barrier_rates import by_barriers
 from .end_barriers import end_barriers

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.grid import Grid
+from ..runtime.solver.grid import Grid
 from .design import Design
 from .moments import Moments
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.grid import Grid
-from ..runtime.target import WIDEST
+from ..runtime.solver.grid import Grid
+from ..runtime.targets.target import WIDEST
 from .design import Design
 from .moments import Moments
 

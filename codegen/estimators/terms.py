@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
-from ..runtime.walks import Walk
+from ..runtime.kernels.walks import Walk
 from .bias import weak_orders
 from .design import ONE_WALK, REPLICATES, USUAL_GRIDS, Design
 from .sampler import Family, Sampler

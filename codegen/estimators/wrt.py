@@ -8,8 +8,8 @@ import sympy as sp
 from ..model.expressions import as_list
 from ..model.request import Variable
 from ..model.tables import Table
-from ..runtime.arguments import by_name
-from ..runtime.labels import label_name
+from ..runtime.data.arguments import by_name
+from ..runtime.data.labels import label_name
 
 Wanted: TypeAlias = Variable | tuple[sp.Symbol, sp.Symbol]
 

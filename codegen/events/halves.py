@@ -12,7 +12,7 @@ import sympy as sp
 from ..payoffs.barriers import Barrier
 from ..payoffs.span import Span
 from ..program.graph import Node, apply, largest, override, select
-from ..runtime.happening import SAME_TIME
+from ..runtime.events.stepper import SAME_TIME
 from ..steps.runaways import Runaway, may_blow_up, runaways
 from ..symbolic.trees import symbols_in
 from .edges import edges_of, holds, is_straight, regions_in

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy as sp
 
-from ..runtime.layout import Layout
+from ..runtime.data.layout import Layout
 from ..symbolic.trees import natural_key, symbols_in
 from .correlation import check_semidefinite, read_correlation
 from .diffusion import check_size, declared_drivers, numbered_drivers, read_diffusion

@@ -9,7 +9,7 @@ from functools import reduce
 
 import sympy as sp
 
-from ..runtime.layout import part_names
+from ..runtime.data.layout import part_names
 from ..symbolic.trees import size
 from .errors import ModelError
 from .expressions import exact

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ..runtime.labels import has_labels, is_labelled, standard_form
+from ..runtime.data.labels import has_labels, is_labelled, standard_form
 from .errors import ModelError, ModelTypeError
 from .expressions import (
     Entries,

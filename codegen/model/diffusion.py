@@ -5,7 +5,7 @@ from typing import Any
 
 import sympy as sp
 
-from ..runtime.labels import is_labelled, names_any, standard_form
+from ..runtime.data.labels import is_labelled, names_any, standard_form
 from ..symbolic.trees import natural_key
 from .equations import Increment
 from .errors import ModelError

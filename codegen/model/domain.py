@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy as sp
 
-from ..runtime.labels import is_labelled
+from ..runtime.data.labels import is_labelled
 from ..symbolic.domain import Domain, implied_interval
 from .errors import ModelError, ModelTypeError
 from .expressions import (

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from ..runtime.labels import labelled_items
+from ..runtime.data.labels import labelled_items
 from .errors import ModelError, ModelTypeError
 from .labelled import as_vector, ordered_vector
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..runtime.labels import (
+from ..runtime.data.labels import (
     has_labels,
     in_named_order,
     is_labelled,

@@ -10,8 +10,8 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from ..runtime.labels import label_name
-from ..runtime.layout import Layout
+from ..runtime.data.labels import label_name
+from ..runtime.data.layout import Layout
 from ..symbolic.trees import symbols_in
 from .complex_parts import Parts, is_declared_complex, parts_of
 from .diffusion import declared_drivers, read_diffusion

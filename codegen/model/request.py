@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import sympy as sp
 
-from ..runtime.interpolation import TableForm
+from ..runtime.data.interpolation import TableForm
 from .sde import SDE, event_formulas
 from .tables import Table, tables_in
 

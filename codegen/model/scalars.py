@@ -9,8 +9,8 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from ..runtime.labels import is_labelled, is_sparse
-from ..runtime.layout import entry_name
+from ..runtime.data.labels import is_labelled, is_sparse
+from ..runtime.data.layout import entry_name
 from .errors import ModelError
 from .events import Event
 from .expressions import is_sequence

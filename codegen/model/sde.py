@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy as sp
 
-from ..runtime.layout import Layout
+from ..runtime.data.layout import Layout
 from ..symbolic.domain import Domain
 from ..symbolic.trees import natural_key, size
 from .attributes import checked, flowing_among

@@ -7,8 +7,8 @@ from typing import Any
 import sympy as sp
 from sympy.core.symbol import Str
 
-from ..runtime.interpolation import CELL_TERMS, TableForm
-from ..runtime.labels import label_name
+from ..runtime.data.interpolation import CELL_TERMS, TableForm
+from ..runtime.data.labels import label_name
 from ..symbolic.discontinuities import Interpolant
 from .errors import ModelError, ModelTypeError
 from .expressions import read_formula

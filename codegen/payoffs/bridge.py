@@ -11,7 +11,7 @@ import sympy as sp
 
 from ..boundaries.touching import highest_rise
 from ..program.graph import Node, apply, exp, select, sqrt
-from ..runtime.laws import TAIL_SERIES
+from ..runtime.random.boundary_laws import TAIL_SERIES
 from ..schemes.correlation import covariance
 from ..steps.program import Growth
 from ..symbolic.singularities import under_ridge

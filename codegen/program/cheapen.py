@@ -1,4 +1,4 @@
-"""A step with its dearest operations in the forms of `runtime/cheaper.py`.
+"""A step with its dearest operations in the forms of `runtime/math/cheaper.py`.
 
 This comes last, after differentiation, so those forms need no derivatives.
 """

@@ -10,8 +10,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from ..runtime.laws import TAIL_RATIO
-from ..runtime.matrices import triangle_size
+from ..runtime.math.matrices import triangle_size
+from ..runtime.random.boundary_laws import TAIL_RATIO
 from .traversal import reachable
 from .values import TableAxis
 

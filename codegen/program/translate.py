@@ -14,7 +14,7 @@ from sympy.core.function import AppliedUndef
 from ..model.errors import ModelError
 from ..model.fields import Field
 from ..model.tables import TableValue
-from ..runtime.interpolation import CELL_TERMS
+from ..runtime.data.interpolation import CELL_TERMS
 from ..symbolic.removable import removals
 from ..symbolic.rewrites import REWRITES
 from ..symbolic.special import ExpmEntry, PowerSeries, Special

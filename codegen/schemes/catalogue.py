@@ -1,7 +1,7 @@
 """The schemes by name."""
 
 from ..model.errors import ModelError
-from ..runtime.arguments import one_of
+from ..runtime.data.arguments import one_of
 from .euler import EULER
 from .flow import FLOW_CHOICES
 from .gs import GS

@@ -6,7 +6,7 @@ import sympy as sp
 
 from ..model.fields import Field, combine
 from ..program.graph import Node, sqrt
-from ..runtime.matrices import triangle_size
+from ..runtime.math.matrices import triangle_size
 from .stage import Stage
 
 

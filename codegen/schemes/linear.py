@@ -2,7 +2,7 @@
 
 import sympy as sp
 
-from ..runtime.matrices import triangle_size
+from ..runtime.math.matrices import triangle_size
 from .correlation import correlated, covariance, noise_by
 from .sparse import Vector
 from .stage import Stage, State

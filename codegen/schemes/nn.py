@@ -6,7 +6,7 @@ import sympy as sp
 
 from ..model.errors import ModelError
 from ..model.fields import combine
-from ..runtime.description import StepNoise
+from ..runtime.solver.description import StepNoise
 from .correlation import along, correlated
 from .flow import Part, compose, flow_of
 from .integrators import RK5

@@ -2,7 +2,7 @@
 
 import math
 
-from ..runtime.description import StepNoise
+from ..runtime.solver.description import StepNoise
 from .brownian import brownian_flows
 from .flow import compose, drift_flow, either_order
 from .scheme import Accuracy, Scheme, Stepped

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ..program.graph import Node
-from ..runtime.description import StepNoise
+from ..runtime.solver.description import StepNoise
 from ..structure.structure import Structure
 from .flow import FieldFlow
 from .stage import Stage, State

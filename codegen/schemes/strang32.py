@@ -3,7 +3,7 @@
 import math
 
 from ..model.errors import ModelError
-from ..runtime.description import StepNoise
+from ..runtime.solver.description import StepNoise
 from .brownian import brownian_flows
 from .flow import compose, drift_flow
 from .scheme import Accuracy, Scheme, Stepped

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..runtime.walks import WeakOrders
+from ..runtime.kernels.walks import WeakOrders
 from ..schemes.flow import FieldFlow, Part
 from ..structure.ends import End
 from ..structure.shared_noise import MOST_JOINED

@@ -16,7 +16,7 @@ from ..program.graph import Node, Pace, select, sqrt
 from ..program.slopes import NoDerivative
 from ..program.tangent import tangents
 from ..program.translate import as_double
-from ..runtime.stability import Stability
+from ..runtime.solver.stability import Stability
 from ..schemes.flow import Part
 from ..symbolic.derivatives import derivative
 from ..symbolic.singularities import is_singular

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.grid import Grid
-from ..runtime.simulator import Walked
+from ..runtime.host.simulator import Walked
+from ..runtime.solver.grid import Grid
 from .check_sizes import FEWEST_PATHS, Sizes
 from .paired_paths import Pairing, Stretch
 from .step_check import check

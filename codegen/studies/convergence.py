@@ -8,7 +8,7 @@ import numpy as np
 
 from ..compiler.modules import module_of
 from ..model.sde import SDE
-from ..runtime.arguments import one_of, real_array, real_number
+from ..runtime.data.arguments import one_of, real_array, real_number
 from .coupling import Noise, Study, common_steps, read_study, real_form, reference_steps
 from .fit import fit, means_of, roots_of
 from .payoff import finite, read_payoff

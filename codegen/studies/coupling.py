@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arguments import real_number, seed_key, whole_number
-from ..runtime.description import StepNoise
-from ..runtime.grid import time_grid
-from ..runtime.inputs import read_parameters, read_start
+from ..runtime.data.arguments import real_number, seed_key, whole_number
+from ..runtime.host.inputs import read_parameters, read_start
+from ..runtime.solver.description import StepNoise
+from ..runtime.solver.grid import time_grid
 
 Noise = tuple[np.ndarray, np.ndarray]
 

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from ..model.errors import ModelError
-from ..runtime.arguments import real_array
-from ..runtime.description import Model
-from ..runtime.inputs import with_defaults
-from ..runtime.layout import Layout, entry_name
+from ..runtime.data.arguments import real_array
+from ..runtime.data.layout import Layout, entry_name
+from ..runtime.host.inputs import with_defaults
+from ..runtime.solver.description import Model
 
 _AXES = ("path", "time")
 _XARRAYS_OWN = "coordinates"  # an attribute that it writes to a file

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ..runtime.arguments import real_array
-from ..runtime.description import Model
-from ..runtime.grid import Grid, Save
-from ..runtime.inputs import read_parameters, with_defaults
-from ..runtime.paths import NORMAL, THREE_POINT, Tolerance
-from ..runtime.simulator import PathRun, Simulator, Walked
+from ..runtime.data.arguments import real_array
+from ..runtime.host.inputs import read_parameters, with_defaults
+from ..runtime.host.simulator import PathRun, Simulator, Walked
+from ..runtime.kernels.paths import NORMAL, THREE_POINT, Tolerance
+from ..runtime.solver.description import Model
+from ..runtime.solver.grid import Grid, Save
 
 _MOST_PARTS = 3  # of each of a path's own parts. With jumps, the work can grow far faster
 

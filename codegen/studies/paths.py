@@ -8,8 +8,8 @@ import numpy as np
 from ..compiler.modules import module_of
 from ..estimators.figures import literal, subplots
 from ..model.sde import SDE, layout_of
-from ..runtime.arguments import by_name, real_array, real_number, whole_number
-from ..runtime.layout import Layout
+from ..runtime.data.arguments import by_name, real_array, real_number, whole_number
+from ..runtime.data.layout import Layout
 from .coupling import real_form
 
 if TYPE_CHECKING:

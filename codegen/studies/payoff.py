@@ -10,7 +10,7 @@ from ..estimators.complex_values import OnComplexStates
 from ..model.errors import ModelError
 from ..model.expressions import listing, read_expression
 from ..model.sde import SDE, layout_of, reader_for
-from ..runtime.arguments import by_name
+from ..runtime.data.arguments import by_name
 from ..symbolic.trees import natural_key
 from .coupling import Study
 

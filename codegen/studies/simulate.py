@@ -13,7 +13,7 @@ import xarray as xr
 from ..compiler.modules import module_of
 from ..estimators.progress import Bar
 from ..model.sde import SDE
-from ..runtime.arguments import chosen_seed, real_number, whole_number
+from ..runtime.data.arguments import chosen_seed, real_number, whole_number
 from .auto_steps import FIRST_STEPS, find_steps
 from .dataset import as_dataset, check_names
 from .paired_paths import Pairing

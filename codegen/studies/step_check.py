@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..runtime.simulator import Walked
+from ..runtime.host.simulator import Walked
 from .check_sizes import Round, Sizes, stretch_starts
 from .paired_paths import Pairing, Stretch, also_saving
 from .step_bias import Comparison, Samples

@@ -15,11 +15,11 @@ from nvsde.estimators.pool import Pool
 from nvsde.estimators.problem import read_problem
 from nvsde.estimators.sampler import Sampler
 from nvsde.estimators.sobol import MOST_DIMENSIONS, digit_tables, scrambling_keys
-from nvsde.runtime.control import repeat
-from nvsde.runtime.jit import staged
-from nvsde.runtime.normal import inverse_normal, short_inverse_normal
-from nvsde.runtime.quasi import scrambled, sobol_word
-from nvsde.runtime.walks import Walk
+from nvsde.runtime.host.jit import staged
+from nvsde.runtime.ir.control import repeat
+from nvsde.runtime.kernels.walks import Walk
+from nvsde.runtime.math.normal import inverse_normal, short_inverse_normal
+from nvsde.runtime.random.sobol import scrambled, sobol_word
 from scipy import special, stats
 
 WIDTH = 8

@@ -13,7 +13,7 @@ from nvsde.estimators.pool import Pool
 from nvsde.estimators.problem import read_problem
 from nvsde.estimators.sampler import Sampler
 from nvsde.models import black_scholes, heston
-from nvsde.runtime.walks import Walk
+from nvsde.runtime.kernels.walks import Walk
 from scipy.integrate import quad
 from scipy.special import erf, ndtr
 from scipy.stats import norm

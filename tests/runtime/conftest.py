@@ -3,9 +3,9 @@ from functools import cache
 import numba
 import numpy as np
 import pytest
-from nvsde.runtime.control import repeat
-from nvsde.runtime.jit import staged
-from nvsde.runtime.lanes import Lanes, spread
+from nvsde.runtime.host.jit import staged
+from nvsde.runtime.ir.control import repeat
+from nvsde.runtime.ir.lanes import Lanes, spread
 
 
 @cache

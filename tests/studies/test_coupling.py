@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from nvsde.runtime.description import StepNoise
+from nvsde.runtime.solver.description import StepNoise
 from nvsde.studies.coupling import coarsen
 
 FINE = np.random.default_rng(1).normal(size=(5, 600, 2))

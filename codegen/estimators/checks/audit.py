@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
-from ...runtime.walks import Walk
+from ...runtime.kernels.walks import Walk
 from ..bias import may_stall
 from ..launcher import Launcher
 from ..moments import SQUARABLE

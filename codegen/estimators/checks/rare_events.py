@@ -14,7 +14,7 @@ import sympy as sp
 
 from ...model.events import Event, clocks_first
 from ...model.marks import FINITE, Mark, drawn, marks_in
-from ...runtime.target import WIDEST
+from ...runtime.targets.target import WIDEST
 from ..formulas import at_start
 from ..outcome import Outcome
 from ..pilot import USUAL_PATHS, pilots, read_paths, usual_ends

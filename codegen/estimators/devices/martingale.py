@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ...runtime.martingale import REACH, MonomialRow, Scaling
+from ...runtime.kernels.martingale import REACH, MonomialRow, Scaling
 from ..bridge import step_sizes
 from ..design import Design, Martingale
 from ..moments import SQUARABLE

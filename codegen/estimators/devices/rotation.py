@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ...runtime.grid import Grid
+from ...runtime.solver.grid import Grid
 from ..bridge import bridge_increments, step_sizes
 from ..design import Design, Rotation
 from ..moments import SQUARABLE

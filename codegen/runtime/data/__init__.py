@@ -1,0 +1,1 @@
+"""What callers pass, checked and turned into plain arrays. It needs only NumPy."""

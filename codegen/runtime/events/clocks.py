@@ -1,0 +1,245 @@
+"""Random clocks. Each has an exponential wait, which runs down at the clock's rate.
+
+Between jumps the state stands still, so this piece of the splitting is simulated exactly, with any
+number of jumps in it. It is the next-reaction form of Gillespie's algorithm.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import accumulate
+
+from ..ir.control import Rows, Variable, constant_table, repeat, repeat_while, when
+from ..ir.lanes import FLOAT, Lanes, Real, count_lanes, fma, lift, rounded, select, to_float
+from ..math.elementary import LARGEST, at_least, at_most
+from .jump_noise import NUMBER_BITS
+from .jumps import BAD_RATE, EXPLODED, Lander, in_any, index_of
+
+# The jumps that a path may still have ahead of it: as many as its noise can number, but only about
+# a minute's worth if their pace keeps growing.
+MOST_JUMPS, _MOST_WHILE_GROWING = float(NUMBER_BITS), 1e9
+# The pace's change while the count doubles. It is 2 for exponential growth, and 1.6 for a count
+# that goes as the cube of time. A steady pace is measured to within a tenth of a percent.
+_GROWING, _FALLING = 1.6, 0.99
+# With more, some lane has nearly always changed its mind about its next draw, and the clocks of a
+# full vector do not fit the registers.
+FEW_CLOCKS = 3
+_FIRST_LOOK = 2**22  # rounds before a pace is first measured, so that a short burst is passed over
+
+
+_Drawn = tuple[dict[int, Lanes], list[Lanes]]  # the lanes in which each clock rings, and the marks
+
+
+def _least(values: Sequence[Lanes]) -> Lanes:
+    return reduce(at_most, values)
+
+
+def _are_sound(rates: Sequence[Lanes]) -> Lanes:
+    """Finite and not negative. Two comparisons serve them all, as masks are slow to combine."""
+    return (_least(rates) >= 0.0) & (sum(map(rounded, rates[1:]), rates[0]) <= LARGEST)
+
+
+class Clocks:
+    """For rates that are constant between jumps, or read at the middle of each piece."""
+
+    is_timed = False
+    picks = 0  # the uniforms that it needs at a jump, beside the event's own
+
+    def __init__(self, lander: Lander, span: Sequence[Lanes], goes_on: Callable[[], Lanes]) -> None:
+        self.lander, (self.began, self.horizon), self.goes_on = lander, span, goes_on
+        self.events, self.width = range(lander.events.clocks), lander.carried.width
+        self.first, self.left = (Rows(self.picks or len(self.events), self.width) for _ in range(2))
+        with repeat(self.left.count) as k:
+            self.first[k] = self.left[k] = lander.stream.first_wait(k)
+        self.rounds, self.jumps = Variable(0), Variable(0)
+        # Each lane's time, count of jumps, pace and growth of the pace at the last forecast.
+        self.looked, self.counted = Variable(self.began, self.width), Variable(0, self.width)
+        self.pace, self.growth = (Variable(math.nan, self.width, FLOAT) for _ in range(2))
+
+    def run(self, lanes: Lanes, start: Lanes, length: Lanes, h: Lanes, node: Lanes) -> None:
+        """Through this part of a step of h, with the flows at the time `node`."""
+        rest, active = Variable(length, self.width), Variable(lanes, self.width)
+        due, rates, spent = Variable(lanes, self.width), list[Lanes](), list[Lanes]()
+
+        def is_due() -> Lanes:
+            rates[:] = self._rates(start + length * 0.5, h)
+            speeds = enumerate(self._speeds(rates))
+            spent[:] = [fma(-speed, rest.get(), self.left[k]) for k, speed in speeds]
+            due.set(active.get() & ~(_are_sound(rates) & (_least(spent) >= 0.0)))
+            return due.get()
+
+        with repeat_while(is_due):
+            self._check(due.get(), rates, start + (length - rest.get()))
+            ringing = due.get() & self.lander.watch.alive.get()
+            wait, soonest = self._soonest(self._speeds(rates))
+            wait = select(ringing, at_most(wait, rest.get()), 0.0)
+            rest.set(rest.get() - wait)
+            self._spend(self._speeds(rates), wait)
+            self._ring(
+                ringing, *self._draw(ringing, soonest, rates), start + (length - rest.get()), node
+            )
+            active.set(active.get() & self.lander.live() & self.goes_on())
+        may_wait = self.lander.dynamics.running or self.lander.within is not True
+        is_live = active.get() if may_wait else True
+        self.left.write_in(is_live, spent)
+
+    def _rates(self, t: Lanes, h: Lanes) -> list[Lanes]:
+        lander = self.lander
+        assert lander.dynamics.rates is not None
+        return list(map(lift, lander.dynamics.rates(lander.carried.read(), t, lander.midstep, h)))
+
+    def _speeds(self, rates: Sequence[Lanes]) -> Sequence[Lanes]:
+        """At which the waits run down."""
+        return rates
+
+    def _check(self, lanes: Lanes, rates: Sequence[Lanes], t: Lanes) -> None:
+        with when(failed := lanes & ~_are_sound(rates), likely=False):
+            bad, value = {k: ~_are_sound([rate]) for k, rate in enumerate(rates)}, rates[0]
+            for k, rate in enumerate(rates):
+                value = select(bad[k], rate, value)
+            self.lander.fail(failed, BAD_RATE, index_of(bad), t, value)
+
+    def _soonest(self, speeds: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
+        """When the first clock rings at these speeds, and its number."""
+        least, which = lift(math.inf), lift(0.0)
+        for k, speed in enumerate(speeds):
+            wait = self.left[k] / abs(speed)  # a rate of -0.0 never rings either
+            least, which = select(wait < least, wait, least), select(wait < least, float(k), which)
+        return least, which
+
+    def _spend(self, speeds: Sequence[Lanes], time: Lanes) -> None:
+        for k, speed in enumerate(speeds):
+            self.left[k] = at_least(fma(-speed, time, self.left[k]), 0.0)
+
+    def _draw(self, due: Lanes, soonest: Lanes, rates: Sequence[Lanes]) -> _Drawn:
+        """It also sets the next wait."""
+        ringing = select(due, soonest, -1.0)
+        chosen = {k: ringing.equals(float(k)) for k in self.events}
+        is_few = len(self.events) <= FEW_CLOCKS
+        ahead = {k: soonest.equals(float(k)) for k in self.events} if is_few else None
+        wait, *marks = self.lander.stream.take(chosen, due, ahead)
+        for k, lanes in chosen.items():
+            self.left[k] = select(lanes, wait, self.left[k])
+        return chosen, marks
+
+    def _ring(
+        self, due: Lanes, chosen: dict[int, Lanes], marks: list[Lanes], t: Lanes, node: Lanes
+    ) -> None:
+        lander = self.lander
+        lander.land(chosen, due, t, node - t, marks)
+        if lander.events.edges:  # the flows will read these conditions from the node on
+            lander.settle(due, node, 0.0, jumped=True)
+        else:
+            lander.settle(due, t, node - t, jumped=True)
+        self.jumps.set(self.jumps.get() + count_lanes(due))
+        self.rounds.set(rounds := self.rounds.get() + 1)
+        with (
+            when((rounds & (_FIRST_LOOK - 1)).equals(0), likely=False),
+            when((rounds & (rounds - 1)).equals(0)),  # at each power of 2 from there
+        ):
+            self._forecast(due, index_of(chosen), t)
+
+    def _forecast(self, due: Lanes, event: Lanes, t: Lanes) -> None:
+        """Fail the paths that would not finish. One rise of the pace may be a change of regime."""
+        total = sum(
+            (self.lander.stream.count(k) for k in self.events[1:]), self.lander.stream.count(0)
+        )
+        pace = at_most(to_float(total - self.counted.get()) / (t - self.looked.get()), LARGEST)
+        growth, ahead = pace / self.pace.get(), pace * (self.horizon - t)
+        keeps_growing = (growth > _GROWING) & (self.growth.get() > _GROWING)
+        is_endless = (growth > _FALLING) & (ahead > MOST_JUMPS)
+        exploding = due & (is_endless | (keeps_growing & (ahead > _MOST_WHILE_GROWING)))
+        records = (self.looked, self.counted, self.pace, self.growth)
+        for record, value in zip(records, (t, total, pace, growth), strict=True):
+            record.set(select(due, value, record.get()))
+        with when(exploding):
+            self.lander.fail(exploding, EXPLODED, event, t, to_float(total))
+            self.lander.fail(lift(True), EXPLODED, event, t)  # the others would only follow
+
+
+class PooledClocks(Clocks):
+    """One wait for all the clocks, and a uniform that picks among them: Gillespie's direct method.
+
+    It is twice as fast for many clocks. But nearby paths soon part, and no clock can be steered.
+    """
+
+    picks = 1
+
+    def _speeds(self, rates: Sequence[Lanes]) -> Sequence[Lanes]:
+        return list(accumulate(map(rounded, rates)))[-1:]
+
+    def _draw(self, due: Lanes, soonest: Lanes, rates: Sequence[Lanes]) -> _Drawn:
+        wait, *marks, uniform = self.lander.stream.take({0: due}, due)
+        *below, total = accumulate(map(rounded, rates))
+        self.left[0], ringing = select(due, wait, self.left[0]), lift(0.0)
+        for k, partial_sum in enumerate(below, 1):
+            ringing = select(uniform * total >= partial_sum, float(k), ringing)
+        ringing = select(due, ringing, -1.0)
+        return {k: ringing.equals(float(k)) for k in self.events}, marks
+
+
+# Kronrod's rule of seven points on [0, 1], and Lobatto's of four within it.
+_OUTER, _INNER = math.sqrt(2 / 3) / 2, math.sqrt(1 / 5) / 2
+_NODES = (0.0, 0.5 - _OUTER, 0.5 - _INNER, 0.5, 0.5 + _INNER, 0.5 + _OUTER, 1.0)
+_KRONROD = (77 / 2940, 432 / 2940, 625 / 2940, 672 / 2940, 625 / 2940, 432 / 2940, 77 / 2940)
+_LOBATTO = (1 / 12, 0.0, 5 / 12, 0.0, 5 / 12, 0.0, 1 / 12)
+_RULES_AGREE = 1e-7  # in expected jumps; the finer rule is then about a thousand times closer
+_RUNG = 1e-10  # what may be left of a wait that has run out
+_SPANS = 32  # in the horizon at least, so that a pulse of a hundredth of it is met by a node
+_FINEST_SPAN = 2.0**-40  # of the largest time: a shorter span would be lost to rounding
+
+
+class TimedClocks(Clocks):
+    """For rates that change with time alone between jumps: they are integrated, adaptively."""
+
+    is_timed = True
+
+    def run(self, lanes: Lanes, start: Lanes, length: Lanes, h: Lanes, node: Lanes) -> None:
+        longest, end = (self.horizon - self.began) * (1 / _SPANS), start + length
+        finest = at_least(abs(self.began), abs(self.horizon)) * _FINEST_SPAN
+        now, active = Variable(start, self.width), Variable(lanes, self.width)
+        span, aim = Variable(longest, self.width), Variable(math.inf, self.width, FLOAT)
+        with repeat_while(active.get):
+            t = now.get()
+            newton = at_least(self._soonest(self._rates(t, h))[0], finest)
+            reach = at_most(at_most(span.get(), aim.get()), at_most(newton, end - t))
+            amounts, error = self._integrated(active.get(), t, reach, h)
+            share, soonest = self._soonest(amounts)
+            excess = [amount - w for amount, w in zip(amounts, self.left.read(), strict=True)]
+            is_long, is_rough = reach > finest, error > _RULES_AGREE
+            overshot = is_long & in_any(each > _RUNG for each in excess)
+            taken = (
+                active.get() & self.lander.watch.alive.get() & ~(overshot | (is_long & is_rough))
+            )
+            due = taken & in_any(
+                (e >= -_RUNG) & (a > 0.0) for e, a in zip(excess, amounts, strict=True)
+            )
+            grown = select(reach < span.get(), span.get(), at_most(reach * 2.0, longest))
+            span.set(select(is_long & is_rough, reach * 0.5, grown))
+            aim.set(select(overshot & ~is_rough, at_least(reach * share, finest), math.inf))
+            self._spend(amounts, select(taken, 1.0, 0.0))
+            is_last = taken & (reach >= end - t)
+            now.set(select(taken, select(is_last, end, t + reach), t))
+            with when(due):
+                self._ring(due, *self._draw(due, soonest, amounts), now.get(), node)
+            active.set(active.get() & ~is_last & self.lander.live() & self.goes_on())
+
+    def _integrated(
+        self, lanes: Lanes, t: Lanes, reach: Lanes, h: Lanes
+    ) -> tuple[list[Lanes], Real]:
+        """Each rate's integral, and the most by which the two rules differ."""
+        nodes, kronrod, lobatto = map(constant_table, (_NODES, _KRONROD, _LOBATTO))
+        fine, coarse = (Rows(len(self.events), self.width) for _ in range(2))
+        for sums in (fine, coarse):
+            sums.write([0.0] * sums.count)
+        with repeat(len(_NODES)) as i:
+            rates = self._rates(time := fma(reach, nodes[i], t), h)
+            self._check(lanes, rates, time)
+            for sums, weights in ((fine, kronrod), (coarse, lobatto)):
+                sums.write([fma(r, weights[i], sums[k]) for k, r in enumerate(rates)])
+        error = lift(0.0)
+        for a, b in zip(fine.read(), coarse.read(), strict=True):
+            error = at_least(abs(a - b) * reach, error)
+        return [total * reach for total in fine.read()], error

@@ -1,0 +1,148 @@
+"""A step in which paths cross the edge of a condition: it is cut there, and the event fires."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..ir.control import Variable, repeat_while, rows_of, when
+from ..ir.lanes import Lanes, lift, select, to_float
+from ..math.elementary import at_least, at_most, sqrt
+from ..solver.description import Advanced
+from ..solver.halving import Halver, Piece
+from .jumps import ENDLESS, Lander
+
+MOST_CROSSINGS = 10_000  # of one path in one step
+_SLIVER = 1e-9  # of a step: the least that is left after a crossing, so that time never runs back
+
+# A `crossing` holds the edge that is met first, or -1; the share of the step before that; the
+# most parts that the step may need to tell, or 0; and from there on the increments up to the edge.
+MET_EDGE, MET_SHARE, MET_PARTS, MET_NOISE = range(4)
+
+
+class Cutter:
+    """What is left of a step, from the carried state. `after` is its end, were there no events."""
+
+    def __init__(
+        self, lander: Lander, eta: Any, whole: Advanced, t: Lanes, h: Lanes, dW: Sequence[Lanes]
+    ) -> None:
+        self.lander, self.carried, self.eta, self.t, self.h = lander, lander.carried, eta, t, h
+        width, self.near_edge = lander.carried.width, whole.near_edge
+        self.after, self.crossing = rows_of(whole.carried, width), rows_of(whole.crossing, width)
+        self.now, self.rest, self.noise = Variable(t, width), Variable(h, width), rows_of(dW, width)
+        self.valid, self.rounds = Variable(lift(whole.valid), width), Variable(0)
+
+    def run(self, lanes: Lanes) -> Advanced:
+        self.expect(lanes, self.crossing.read())
+        with repeat_while(lambda: self.is_unfinished() & self.lander.watch.alive.get()):
+            self.cross()
+        return Advanced(self.after.read(), self.valid.get(), self.near_edge)
+
+    def is_unfinished(self) -> Lanes:
+        return self.crossing[MET_EDGE] >= 0.0
+
+    def expect(self, lanes: Lanes, crossing: Sequence[Any]) -> None:
+        """The other lanes have finished the step."""
+        self.crossing.write(crossing)
+        self.crossing[MET_EDGE] = select(lanes, crossing[MET_EDGE], -1.0)
+        self.crossing[MET_PARTS] = select(lanes, crossing[MET_PARTS], 0.0)
+
+    def part(self, t: Lanes, length: Lanes, dW: Sequence[Lanes]) -> Advanced:
+        eta = self.eta
+        second = [z * sqrt(length / self.h) for z in eta] if isinstance(eta, list) else eta
+        return self.lander.dynamics.stepper(length)(self.carried.read(), t, dW, second)
+
+    def spend(self, lanes: Lanes, length: Lanes, dW: Sequence[Lanes]) -> None:
+        self.now.set(select(lanes, self.now.get() + length, self.now.get()))
+        self.rest.set(select(lanes, self.rest.get() - length, self.rest.get()))
+        self.noise.write_in(lanes, [w - z for w, z in zip(self.noise.read(), dW, strict=True)])
+
+    def reach(self, hit: Lanes) -> Lanes:
+        """Steps to the edge, and gives the lanes that are still sound."""
+        length, early = self.rest.get() * self.crossing[MET_SHARE], self.crossing.read()[MET_NOISE:]
+        before = self.part(self.now.get(), length, early)
+        self.carried.write_in(hit, before.carried)
+        self.spend(hit, length, early)
+        return hit & before.valid
+
+    def cross(self) -> None:
+        """Takes each path that meets an edge there, fires its events, and tries the rest."""
+        lander, events, edge = self.lander, self.lander.events, self.crossing[MET_EDGE]
+        hit = (edge >= 0.0) & lander.watch.alive.get()
+        sound, now = self.reach(hit), self.now.get()
+        touched = [sound & edge.equals(float(k)) for k in range(events.edges)]
+        unused = [0.5] * (events.slots - 1)
+        lander.land(dict(enumerate(touched, len(events.names))), sound, now, 0.0, unused)
+        lander.settle(sound, now, 0.0, jumped=False, touched=touched)
+        self.rounds.set(self.rounds.get() + 1)
+        lander.fail(hit & (self.rounds.get() > MOST_CROSSINGS), ENDLESS, -1.0, now)
+
+        later, goes_on = self.part(now, self.rest.get(), self.noise.read()), sound & lander.live()
+        self.after.write_in(hit, self.carried.read())
+        self.after.write_in(goes_on, later.carried)
+        self.valid.set(select(goes_on, later.valid, select(hit, sound, self.valid.get())))
+        self.expect(goes_on, later.crossing)
+
+
+class HalvingCutter(Cutter):
+    """Halves what is left of the step wherever that is too long to tell where an edge is met.
+
+    After a crossing the rest is one piece again. What the halves had drawn of it can be forgotten,
+    because a first crossing does not depend on the path's future.
+    """
+
+    def is_unfinished(self) -> Lanes:
+        return super().is_unfinished() | (self.crossing[MET_PARTS] > 0.0)
+
+    def cross(self) -> None:
+        with when(doubted := (self.crossing[MET_PARTS] > 0.0) & self.lander.watch.alive.get()):
+            self._search(doubted)
+        with when(self.crossing[MET_EDGE] >= 0.0):
+            super().cross()
+
+    def reach(self, hit: Lanes) -> Lanes:
+        """A share of 0 takes no step."""
+        is_there = hit & self.crossing[MET_SHARE].equals(0.0)
+        sound, sliver = super().reach(hit & ~is_there), self.h * _SLIVER
+        self.now.set(at_most(self.now.get(), self.t + (self.h - sliver)))
+        self.rest.set(at_least(self.rest.get(), sliver))
+        return sound | is_there
+
+    def _search(self, lanes: Lanes) -> None:
+        """Takes these lanes to the start of the first part that meets an edge, or to the end."""
+        halver = Halver(self.lander.dynamics, self.lander.watch, self.carried)
+        crossing = self.crossing
+        crossing[MET_EDGE] = select(lanes, -1.0, crossing[MET_EDGE])
+        crossing[MET_PARTS] = 0.0
+
+        def visit(piece: Piece) -> Lanes:
+            wanted = Variable(piece.lanes & (crossing[MET_EDGE] < 0.0))
+            with when(tried := wanted.get() & (piece.place > 1)):
+                advanced = self.part(piece.t, piece.length, piece.dW)
+                edge, share, parts, *early = map(lift, advanced.crossing)
+                wanted.set(tried & (to_float(piece.place) < parts))
+                met, taken = (tried & ~wanted.get() & each for each in (edge >= 0.0, edge < 0.0))
+                share = at_most(share * piece.length / self.rest.get(), 1.0)
+                crossing.write_in(met, [edge, share, 0.0, *early])
+                halver.take(taken, advanced)
+                self.spend(taken, piece.length, piece.dW)
+            return halver.granted(piece, wanted.get())
+
+        end = halver.walk(visit, lanes, self.now.get(), self.rest.get(), self.noise.read())
+        self.lander.searched.set(self.lander.searched.get() + halver.cost())
+        self.after.write_in(lanes, end.carried)
+        self.valid.set(select(lanes, end.valid, self.valid.get()))
+
+
+def through_crossings(
+    lander: Lander, eta: Any, whole: Advanced, lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
+) -> Advanced:
+    """The step from the carried state, given what it would be without events."""
+    return Cutter(lander, eta, whole, t, h, dW).run(lanes)
+
+
+def through_halves(
+    lander: Lander, eta: Any, whole: Advanced, lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
+) -> Advanced:
+    """Likewise, for a model whose steps can be too long to tell where they meet an edge."""
+    return HalvingCutter(lander, eta, whole, t, h, dW).run(lanes)

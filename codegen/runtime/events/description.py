@@ -1,0 +1,134 @@
+"""What a module says of its events, and what their part of a report means."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..ir.control import Rows
+from ..ir.lanes import Lanes
+from ..solver.description import Dynamics, Model, Setup
+from ..solver.monitor import HEADER, Watch
+from ..targets.target import WIDEST, best_width
+from .clocks import FEW_CLOCKS
+from .jump_noise import jump_seed
+from .jumps import BAD_LAW, BAD_RATE, EXPLODED, FAULT, FAULT_HEADER, LANDED_INSIDE, STRAYED
+from .stepper import Happening, Outset
+
+
+class Events(NamedTuple):
+    """A model's events. The clocks come first."""
+
+    names: Sequence[str]
+    clocks: int = 0
+    timer: Any = None  # the class that runs them
+    commuting: bool = False  # with the flows, so that they can take the whole step at once
+    dated: Sequence[int] = ()
+    thresholds: Sequence[int] = ()
+    edges: int = 0  # of the conditions, that the flows can cross
+    cutter: Any = None  # the function that cuts a step at those
+    normals: int = 0  # the most that one event draws
+    uniforms: int = 0
+    operations: int = 0  # of a jump
+
+    @property
+    def slots(self) -> int:
+        return 1 + self.normals + self.uniforms
+
+    @property
+    def choices(self) -> int:
+        """Of `land`: each event, and then the touch of each edge."""
+        return len(self.names) + self.edges
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.clocks or self.slots > 1)
+
+    @property
+    def widest(self) -> int:
+        """Paths in a vector."""
+        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS or self.timer.picks else 2)
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.timer and self.timer.is_timed)
+
+    @property
+    def room(self) -> int:
+        """In a report. For each event and lane, it tallies the count and then the exposure."""
+        return FAULT_HEADER + 2 * len(self.names) * WIDEST
+
+    def seed(self, key: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
+        return jump_seed(key, path, step)
+
+    def begin(
+        self, dynamics: Dynamics, watch: Watch, carried: Rows, span: Sequence[Lanes], **outset: Any
+    ) -> Happening:
+        return Happening(dynamics, watch, carried, span, Outset(**outset))
+
+    def calendar(self, setup: Setup) -> list[float]:
+        """Rows of `Dated`, flattened."""
+        if any(np.ndim(date) for date, _ in setup.dated):
+            raise ValueError("a parameter that sets an event's date cannot differ between paths")
+        if not all(math.isfinite(date) for date, _ in setup.dated):
+            raise ValueError("an event's date is not a finite number at these parameters")
+        return (
+            [x for row in (*sorted(setup.dated), (math.inf, 0)) for x in row] if self.dated else []
+        )
+
+    def own(self, model: Model, report: np.ndarray) -> np.ndarray:
+        return report[HEADER + len(model.state) :][: self.room]
+
+    def take_tallies(self, model: Model, report: np.ndarray) -> np.ndarray:
+        """(2, event): how often each happened; and the mean count of paths on which it did not."""
+        tallies = self.own(model, report)[FAULT_HEADER:]
+        found, tallies[:] = tallies.reshape(2, -1, WIDEST).sum(-1), 0
+        return np.asarray(found)
+
+    def has_exploded(self, model: Model, report: np.ndarray) -> bool:
+        return bool(self.own(model, report)[FAULT] == EXPLODED)
+
+    def fault(self, model: Model, reports: Sequence[np.ndarray]) -> str | None:
+        """What went wrong with an event, if anything."""
+        faults = (self.own(model, report)[:FAULT_HEADER] for report in reports)
+        if (found := next((each for each in faults if each[FAULT]), None)) is None:
+            return None
+        kind, event, t, value, coordinate = found
+        name, x = self.names[int(event)], model.state[int(max(coordinate, 0))]
+        if kind == BAD_RATE:
+            return (
+                f"The rate of {name} is {value:.6g} at t = {t:.6g}, but must be finite and not "
+                "negative. If the state may go there, write it as Max(rate, 0)"
+            )
+        if kind == BAD_LAW:
+            return (
+                f"At t = {t:.6g} a random size of {name} has parameters that its law does not "
+                "allow, such as a negative deviation or chances that do not add up to 1"
+            )
+        if kind == STRAYED and not math.isfinite(value):
+            return f"At t = {t:.6g}, {name} makes {x} {value}. Check the formula for its new value"
+        if kind == STRAYED:
+            return (
+                f"At t = {t:.6g}, {name} takes {x} to {value:.6g}, outside its domain. Limit the "
+                f'new value with Max or Min, make the rate 0 there, or declare {{{x}: "absorb"}}'
+            )
+        if kind == LANDED_INSIDE:
+            return (
+                f"At t = {t:.6g}, {name} lands inside its own condition, so it would fire for "
+                "ever. Reset to a state outside it; to fire once, add a flag to the condition"
+            )
+        if kind == EXPLODED:
+            return (
+                f"The number of jumps explodes: by t = {t:.6g} a path has had {value:.3g}, the "
+                f"last of {name}. At that pace a trillion remain, or a billion and the pace keeps "
+                "growing. Bound the rates or shorten T. If a drift keeps the rates down, use more "
+                "steps"
+            )
+        return (
+            f"Events with a condition fire without end at t = {t:.6g}. A reset may land on the "
+            "edge of its own condition, events may set one another off, or the times between them "
+            "may shrink to nothing. Reset to a state that is clear of every condition"
+        )

@@ -1,0 +1,99 @@
+"""The noise of jumps, counted by (path, event, number), so that every grid meets the same jumps.
+
+Draw n of an event holds the marks of its nth jump, and the wait from there to the next.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ..ir.control import Rows, Variable, repeat, when
+from ..ir.lanes import WORD, Lanes, as_word, lift, select
+from ..math.elementary import log_of_normal
+from ..math.normal import inverse_normal
+from ..random.noise import one_to_two, philox
+from ..targets.target import WIDEST
+
+EVENT_SHIFT, PAIR_SHIFT = 40, 56  # in a counter: the number, then the event, then a pair of slots
+NUMBER_BITS = 2**EVENT_SHIFT - 1
+JUMP_SALT = 0x13198A2E03707344  # any key will do that the hashes of increments do not use
+SEEDING_DRAW = 1 << 62  # in place of a driver's number, which never gets so far
+
+
+def jump_seed(seed: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
+    """The size of a step's eta, in [1, 2). That of the first step fixes a path's jumps."""
+    return one_to_two(philox(path, lift(step, WORD) | SEEDING_DRAW, seed)[0])
+
+
+class Steering(NamedTuple):
+    """What an estimator may do to the first draws."""
+
+    depth: Any  # so many of each event come from the table
+    table: Any  # (number, event, slot, path % WIDEST): uniforms, or NaN to leave one as it is
+    hurry: Any  # for each event, a factor on its first wait
+
+
+class JumpStream:
+    """The slots of a draw are the wait, the standard normals, the uniforms and any `picks`.
+
+    A draw serves all lanes at once. So each lane keeps the one that it will need next, and rare
+    jumps seldom have to draw.
+    """
+
+    def __init__(
+        self, events: Any, seed: Lanes, path: Lanes, steering: Steering | None, picks: int
+    ) -> None:
+        self.events, self.key, self.steering = events, as_word(abs(seed)), steering
+        self.column, width = path & (WIDEST - 1), path.width
+        self.counters = Rows(len(events.names), width, WORD)  # of each event's last draw
+        self.held, self.values = Variable(-1, width), Rows(events.slots + picks, width)
+        with repeat(self.counters.count) as k:
+            self.counters[k] = k << EVENT_SHIFT
+
+    def count(self, event: Lanes | int) -> Lanes:
+        """How often it has happened."""
+        return self.counters[event] & NUMBER_BITS
+
+    def first_wait(self, event: Lanes) -> Lanes:
+        wait = -log_of_normal(self._uniforms(event << EVENT_SHIFT, 1)[0])
+        return wait * self.steering.hurry[event] if self.steering else wait
+
+    def take(
+        self, chosen: Mapping[int, Lanes], lanes: Lanes, ahead: Mapping[int, Lanes] | None = None
+    ) -> list[Lanes]:
+        """The next draw of the event that each of these lanes has chosen.
+
+        `ahead` says which event every lane will take next, so that its draw can be kept.
+        """
+        wanted = lift(0, WORD)
+        for event, is_next in (ahead or chosen).items():
+            wanted = select(is_next, self.counters[event], wanted)
+        wanted += 1
+        for event, is_chosen in chosen.items():
+            self.counters[event] = select(is_chosen, wanted, self.counters[event])
+        if self.events.is_random:
+            with when(lanes & ~wanted.equals(self.held.get()) if ahead else lift(True)):
+                self.held.set(wanted)
+                wait, *rest = self._uniforms(wanted, self.values.count)
+                normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.events.normals]]
+                self.values.write([-log_of_normal(wait), *normals, *rest[len(normals) :]])
+        return self.values.read()
+
+    def _uniforms(self, counter: Lanes, count: int) -> list[Lanes]:
+        """On (0, 1), for the first slots."""
+        width, salt = self.values.width, lift(JUMP_SALT, WORD)
+        pairs = (philox(self.key, counter | (k << PAIR_SHIFT), salt) for k in range(-(-count // 2)))
+        found = Rows(count, width)
+        words = [word for pair in pairs for word in pair][:count]
+        found.write([(one_to_two(word) - 1.0) + 2.0**-53 for word in words])
+        if self.steering:
+            number = counter & NUMBER_BITS
+            with when(is_early := number < self.steering.depth):
+                draw = select(is_early, number * self.counters.count + (counter >> EVENT_SHIFT), 0)
+                for slot in range(count):
+                    u = self.steering.table[
+                        (draw * self.events.slots + slot) * WIDEST + self.column
+                    ]
+                    found[slot] = select(is_early & u.equals(u), u, found[slot])
+        return found.read()

@@ -1,0 +1,148 @@
+"""The bridge from functions of `Lanes` to Numba.
+
+Stored modules outlive versions of Numba. So whatever is private to it is used only to save time,
+and there is a way on without it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import itertools
+import operator
+import os
+import threading
+from collections.abc import Callable, Iterator
+from functools import cache
+from types import FunctionType
+from typing import Any
+
+import numba
+from numba.extending import intrinsic
+
+from ..ir.control import Memory
+from ..ir.lanes import BUILDERS, MASK, Lanes, lift
+from ..ir.scratch import scratch_space
+from ..targets.target import JIT_DISABLED, processor, warn_without_fma
+from .interrupts import interruptible
+from .machine_code import machine_code_cache
+
+_NO_MEMORY = "no memory is left for the work arrays of this model's step. Use fewer threads"
+
+
+def _refuse_without_jit(*_: Any) -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(JIT_DISABLED)
+
+
+def staged(body: Callable[..., Lanes | None]) -> Any:
+    """A Numba function of one tuple. `body` gets arrays as `Memory` and numbers as `Lanes`.
+
+    It returns the truth value that `body` returns, or True.
+    """
+    if numba.config.DISABLE_JIT:
+        return _refuse_without_jit
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        warn_without_fma()
+        arguments: list[Memory | Lanes] = []
+        for position, kind in enumerate(signature.args[0]):
+            value = builder.extract_value(values[0], position)
+            if isinstance(kind, numba.types.Array):
+                if kind.ndim != 1 or kind.layout != "C":
+                    raise TypeError(f"got {kind}; pass a contiguous one-dimensional array")
+                data = context.make_array(kind)(context, builder, value).data
+                arguments.append(Memory(data, context.get_data_type(kind.dtype), kind.mutable))
+            else:
+                arguments.append(Lanes(value))
+
+        def out_of_memory() -> None:
+            context.call_conv.return_user_exc(builder, MemoryError, (_NO_MEMORY,))
+
+        BUILDERS.append(builder)
+        try:
+            with scratch_space(out_of_memory):
+                result = body(*arguments)
+            return lift(True if result is None else result, MASK).value
+        finally:
+            BUILDERS.pop()
+
+    return intrinsic(lambda _, arguments: (numba.types.boolean(arguments), lower))
+
+
+_body: Any = None  # each kernel has its own copy of these globals, with its own body
+
+
+def _launch(job: tuple[Any, ...]) -> None:
+    _body(job)
+
+
+@cache
+def _compiler_lock() -> Any:
+    """Held across a fork, or the child would wait for ever for a thread that was compiling."""
+    try:
+        from numba.core.compiler_lock import global_compiler_lock as lock
+    except ImportError:
+        lock = threading.RLock()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+    return lock
+
+
+def _leaves(job: Any, prefix: str = "") -> Iterator[str]:
+    """The dotted names of its numbers and arrays."""
+    for name, part in job._asdict().items():
+        yield from _leaves(part, f"{prefix}{name}.") if isinstance(part, tuple) else [prefix + name]
+
+
+def _regrouped(like: Any, flat: Iterator[Any]) -> Any:
+    """The next values, in named tuples as those of `like` are."""
+    if not isinstance(like, tuple):
+        return next(flat)
+    return type(like)(*(_regrouped(part, flat) for part in like))
+
+
+class Kernel:
+    """`body` compiled on first use, releasing the GIL, and cached on disk under `name`.
+
+    It is called with a named tuple of numbers, flat arrays and further named tuples. `body`
+    gets the same with `Lanes` and `Memory` in their places.
+
+    The name must identify the code. Numba numbers the entries of an index without a lock, so two
+    processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
+    """
+
+    def __init__(self, name: str, body: Callable[..., None]) -> None:
+        self.name, self.body, self.lock = name, body, _compiler_lock()
+        self.dispatcher: Any = None
+
+    def __call__(self, job: tuple[Any, ...]) -> None:
+        if self.dispatcher is None:
+            _refuse_without_jit()
+            with self.lock, interruptible():
+                warn_without_fma()
+                self.dispatcher = self.dispatcher or self._compile(job)
+        self.dispatcher(self.flattened(job))
+
+    def _compile(self, given: tuple[Any, ...]) -> Any:
+        self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
+        job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
+        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))))
+        target = (processor(), numba.__version__, str(getattr(numba.config, "OPT", "")))
+        name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
+        # Loading from the cache imports the function's module: name one that always exists.
+        namespace = {"__name__": "numba", "_body": body}
+        function = FunctionType(_launch.__code__, namespace, name)
+        function.__qualname__ = name
+        # The first try fails on a Numba whose private parts differ, but Ctrl-C must end both.
+        with contextlib.suppress(Exception), interruptible():
+            # Kernels make no Numba arrays, and without its allocator they load sooner.
+            dispatcher = numba.njit(nogil=True, fastmath=False, _nrt=False)(function)
+            with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to trust
+                dispatcher._cache = machine_code_cache(function)
+            dispatcher.compile((job,))
+            dispatcher.disable_compile()
+            return dispatcher
+        return numba.njit([(job,)], nogil=True, fastmath=False)(function)

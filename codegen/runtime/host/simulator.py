@@ -1,0 +1,322 @@
+"""What stands behind `simulate`, `integrate` and `noise`."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.arguments import (
+    NOTHING,
+    by_name,
+    empty_output,
+    one_of,
+    real_array,
+    real_number,
+    seed_key,
+    whole_number,
+)
+from ..data.labels import labelled_items
+from ..ir.scratch import widest_holding
+from ..kernels.paths import (
+    GIVEN,
+    NORMAL,
+    NORMAL32,
+    THREE_POINT,
+    Inputs,
+    NoiseJob,
+    Output,
+    PathJob,
+    Share,
+    Source,
+    Tolerance,
+    record_noise,
+    walk,
+)
+from ..solver.description import Model, Setup
+from ..solver.grid import MOST_STEPS, Grid, Save, time_grid
+from ..solver.monitor import (
+    EXTRA_STEPS,
+    NEAR_EDGE,
+    OVERWORKED,
+    SEARCH_STEPS,
+    DomainError,
+    blank_report,
+    failure,
+    roughness,
+)
+from ..targets.target import best_width
+from .inputs import Parameters, check_path_labels, overshoots, read_parameters, read_start
+from .jit import Kernel
+from .threads import over_paths, thread_count
+
+SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
+_NEEDS_NORMALS = (
+    "the law that steps this model at its boundary or threshold needs normal increments"
+)
+DATED_AT_ZERO = (
+    "an event dated t = 0 does not happen, as x0 is the state after it. Put its effect in x0, and "
+    "leave that date out"
+)
+
+
+def _is_three_point(dW: np.ndarray) -> bool:
+    values = np.unique(dW[:1000])
+    return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
+
+
+def _seeded_source(increments: Any, seed: Any, first_step: Any, grid: Grid) -> Source:
+    first = whole_number("first_step", first_step, 0, max(MOST_STEPS - grid.steps, 0))
+    kind = SOURCES[one_of("increments", increments, SOURCES)]
+    return Source(kind, seed_key(seed), first_step=first)
+
+
+class PathRun(NamedTuple):
+    """The arguments of one call, checked and in the form that a kernel reads."""
+
+    paths: int
+    parameters: Parameters
+    start: np.ndarray  # (n,) or (paths, n)
+    grid: Grid
+    threads: int
+    warnings: Sequence[str]  # about the arguments
+    source: Source = Source(GIVEN)
+    alternate: bool = False
+    tolerance: Tolerance | None = None  # if the steps adapt
+    shortening: float = 1.0  # of the parts that the stiff scheme takes to follow a rate
+
+
+class Walked(NamedTuple):
+    """What a run gave."""
+
+    states: np.ndarray  # (path, time, real coordinate)
+    cost: float  # of a path, in steps, with its jumps and the parts of its steps
+    searched: float  # those parts of a step, on average, that were taken in search of a condition
+    doubt: str | None  # why the drift's rates make these steps inaccurate, if they do
+    took_normals: bool = False  # in place of three-point increments
+
+    @property
+    def warnings(self) -> list[str]:
+        replaced = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
+        return [text for text in (self.took_normals and replaced, self.doubt) if text]
+
+
+class Simulator:
+    """Checks a call's arguments and runs the kernel that suits them, compiled on first use."""
+
+    def __init__(self, model: Model, refiner: Any = None) -> None:
+        self.model, self.refiner = model, refiner
+        self.kernels: dict[tuple[Any, ...], Kernel] = {}
+
+    @cached_property
+    def width(self) -> int:
+        return self.model.width
+
+    @cached_property
+    def defaults(self) -> Parameters:
+        """Checked once: that is a quarter of a short call."""
+        return read_parameters(self.model, None, None)
+
+    def kernel(self, body: Callable[..., None], *options: Any) -> Kernel:
+        key = (body.__name__, *(int(x) if isinstance(x, int) else int(bool(x)) for x in options))
+        if key not in self.kernels:
+            name = "_".join(map(str, (*key, self.model.digest)))
+            self.kernels.setdefault(key, Kernel(name, partial(body, self.model, *options)))
+        return self.kernels[key]
+
+    def simulate(self, **call: Any) -> np.ndarray:
+        return self._results(self.read_run(**call), call["save_at"])
+
+    def read_run(self, T: Any, steps: Any, paths: Any, increments: Any, **call: Any) -> PathRun:
+        """Check the arguments of `simulate`."""
+        run = self._read(T, steps, whole_number("paths", paths, 1), call)
+        source = _seeded_source(increments, call["seed"], call["first_step"], run.grid)
+        alternate, tolerance = self._alternates(call["eta"]) and self.model.noise.signs, None
+        if call["rtol"] is not None or call["atol"] is not None:
+            tolerance = self._read_tolerance(call["rtol"], call["atol"], alternate)
+        if source.kind == THREE_POINT and (tolerance or self.model.is_implicit):
+            raise ValueError(
+                "stiff and adaptive steps are cut by the Brownian bridge. Use normal increments"
+            )
+        return run._replace(source=source, alternate=alternate, tolerance=tolerance)
+
+    def _read_tolerance(self, rtol: Any, atol: Any, alternate: bool) -> Tolerance:
+        state = self.model.state
+        if self.refiner is None:
+            raise ValueError(
+                'rtol and atol need scheme="nv" or "stiff": other schemes would be biased'
+            )
+        if alternate:
+            raise ValueError('rtol and atol need eta="random": steps that adapt would be biased')
+        atol = self.model.layout.for_both_parts(atol, state) if self.model.layout else atol
+        if labelled_items(atol, state) is not None:
+            named = by_name("state variable", atol, state)
+            atol = [named.get(name, 0.0) for name in state]
+        relative = 0.0 if rtol is None else real_number("rtol", rtol)
+        absolute = real_array("atol", 0.0 if atol is None else atol)
+        if absolute.shape not in ((), (len(state),)):
+            raise ValueError(f"atol must be one number, or one for each of {list(state)}")
+        if relative < 0 or absolute.min() < 0 or not (relative or absolute.all()):
+            raise ValueError(
+                "rtol and atol must not be negative, and one must be positive for each variable"
+            )
+        return Tolerance(relative, absolute + np.zeros(len(state)))
+
+    def integrate(self, T: Any, dW: Any, eta: Any, **call: Any) -> np.ndarray:
+        dW, d = real_array("dW", dW), self.model.noise.drivers
+        if dW.ndim != 3 or dW.shape[2] != d or 0 in dW.shape[:2]:
+            raise ValueError(f"dW has shape {dW.shape}, but must be (paths, steps, {d})")
+        paths, steps, _ = dW.shape
+        run = self._read(T, steps, paths, call)
+        if inserted := run.grid.inserted:
+            raise ValueError(
+                f"t = {inserted[0]:.12g}, a saving time or a breakpoint of the model, lies "
+                f"inside one of the {steps} steps, where dW does not give the Brownian path. "
+                "Choose a number of steps that puts it on the grid, or use simulate"
+            )
+        source = Source(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
+        return self._results(run._replace(source=source), call["save_at"])
+
+    def noise(self, T: Any, steps: Any, paths: Any, **call: Any) -> tuple[np.ndarray, np.ndarray]:
+        model, paths = self.model, whole_number("paths", paths, 1)
+        grid, alternate = time_grid(T, steps, call["t0"], None), self._alternates(call["eta"])
+        source = _seeded_source(call["increments"], call["seed"], call["first_step"], grid)
+        dW = empty_output(paths, grid.steps, model.noise.drivers)
+        second = empty_output(*self._eta_shape(dW.shape))
+        kernel = self.kernel(record_noise, best_width(0), source.kind == NORMAL32)
+        source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
+
+        def task(*share: Any) -> None:
+            kernel(NoiseJob(Share(*share), source, grid.steps, h))
+
+        over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
+        if alternate and not model.noise.paired:
+            np.copysign(second, (-1.0) ** (source.first_step + np.arange(grid.steps)), out=second)
+        return dW, second
+
+    @staticmethod
+    def _alternates(eta: Any) -> bool:
+        return one_of("eta", eta, ("random", "alternate")) == "alternate"
+
+    def _read(self, T: Any, steps: Any, paths: int, call: Any) -> PathRun:
+        """Check the arguments that `simulate` and `integrate` share."""
+        model, params = self.model, call["params"]
+        parameters = self.defaults if params is None else read_parameters(model, params, paths)
+        notes = overshoots(model, parameters.tables) if parameters.tables else []
+        if paths > 1:
+            check_path_labels(model, call["x0"], params)
+        grid = self.grid(parameters.setup, T, steps, call["t0"], call["save_at"])
+        if call["t0"] == 0 and any(date == 0 for date, _ in parameters.setup.dated):
+            notes.append(DATED_AT_ZERO)
+        start = read_start(model, parameters.setup, call["x0"], paths)
+        return PathRun(paths, parameters, start, grid, thread_count(call["threads"]), notes)
+
+    def grid(self, setup: Setup, T: Any, steps: Any, t0: Any, save_at: Any) -> Grid:
+        """The time grid, with the model's breakpoints and dates."""
+        grid = time_grid(T, steps, t0, save_at, setup.breakpoints, [t for t, _ in setup.dated])
+        if grid.segments[1] < 0 and self.model.one_way:
+            raise ValueError(
+                f"T = {T} must be later than the starting time t0 = {t0}. This model "
+                f"cannot run backwards, as {self.model.one_way}"
+            )
+        return grid
+
+    def _eta_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """From that of dW."""
+        return (*shape[:2], self.model.eta_size) if self.model.noise.paired else shape[:2]
+
+    def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+        noise, is_seeded = self.model.noise, self.model.has_random_jumps
+        if given is None and not (noise.signs or noise.paired or is_seeded):
+            return NOTHING
+        expected = self._eta_shape(shape)
+        needs = f"eta must hold {self.model.eta_meaning}, in shape {expected}"
+        if given is None:
+            raise ValueError(f"{needs}: this module's step depends on it")
+        second = real_array("eta", given)
+        if second.shape != expected:
+            raise ValueError(f"{needs}, not {second.shape}")
+        if is_seeded and (second.reshape(*shape[:2], -1)[:, 0, -1] % 1 == 0).any():
+            raise ValueError(f"{needs}, but holds whole numbers. Take it from noise")
+        if not (noise.paired or is_seeded) and not ((second == 1) | (second == -1)).all():
+            raise ValueError(f"{needs}, but holds other values")
+        return second
+
+    def _results(self, run: PathRun, save_at: Any) -> np.ndarray:
+        """The paths as a module returns them, with any warnings."""
+        for text in run.warnings:  # first, as they may be why it fails
+            warnings.warn(text, stacklevel=4)
+        walked = self.walk(run)
+        for text in walked.warnings:
+            warnings.warn(text, stacklevel=4)
+        out = self.joined(walked.states)
+        return out[:, 0] if save_at is None else out
+
+    def joined(self, states: np.ndarray) -> np.ndarray:
+        """The real coordinates along the last axis, as the user's variables."""
+        layout = self.model.layout
+        return np.asarray(layout.joined(states, self.model.state)) if layout else states
+
+    def walk(self, run: PathRun, progress: Callable[[float, float], None] | None = None) -> Walked:
+        """Step the paths, or raise `DomainError`. `progress` gets the path-steps done and due."""
+        model, grid, source = self.model, run.grid, run.source
+        states, reports = self._launch(run, progress)
+        near_edge = any(report[NEAR_EDGE] for report in reports)
+        if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
+            raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")
+        if near_edge and source.kind == THREE_POINT:
+            walked = self.walk(run._replace(source=source._replace(kind=NORMAL)), progress)
+            return walked._replace(took_normals=True)
+        stability, setup = model.stability, run.parameters.setup
+        too_fast = stability and not run.tolerance and stability.stiffness(reports, grid)
+        unstable = too_fast if too_fast and stability.degree else None
+        is_stiff = bool(run.tolerance and stability and stability.is_stiff(reports, grid))
+        if problem := unstable or failure(model, setup, reports, run.paths, is_stiff):
+            raise DomainError(problem)
+        doubt = roughness(reports)
+        # A law near an end follows its variable's drift, but a bridge to a condition does not.
+        is_followed = near_edge and not (model.events and model.events.edges)
+        if too_fast and source.kind != GIVEN and not is_followed:
+            doubt = f"the result is stable but inaccurate, as {too_fast}"
+        extra, searched = (
+            sum(r[k] for r in reports) / run.paths for k in (EXTRA_STEPS, SEARCH_STEPS)
+        )
+        return Walked(states, grid.steps + extra, searched / grid.steps, doubt)
+
+    def _launch(self, run: PathRun, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
+        """Run the kernel that suits the run. It gives the states, and each task's report."""
+        model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
+        given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance
+        out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
+        while saves[0] == 0:  # a `Save` before any step
+            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
+        few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
+        swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
+        if tolerance:  # a vector takes the parts that any of its paths needs
+            few, width = paths == 1, min(width, best_width(0) // 2)
+        if swept:  # each parameter is a vector, which lies on the stack
+            width = min(width, widest_holding(len(model.defaults)))
+        kernel = self.kernel(
+            walk, tolerance and self.refiner, 1 if few else width, swept, run.alternate, short
+        )
+        inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
+        output = Output(saves, out.shape[1], out.ravel())
+
+        def task(*paths: Any) -> np.ndarray:
+            share, report = Share(*paths), blank_report(model, grid.steps)
+            limits = tolerance or Tolerance(shortening=run.shortening)
+            kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
+            if report[OVERWORKED] < math.inf or (
+                model.events and model.events.has_exploded(model, report)
+            ):
+                share.stop[0] = 1
+            return report
+
+        work = max(paths, self.width) * grid.steps * model.work
+        open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
+        done = progress and (lambda count: progress(count * grid.steps, paths * grid.steps))
+        return out, over_paths(task, paths, work, run.threads, open_ended, done)

@@ -1,0 +1,58 @@
+"""Running kernels on threads. A pool for each call survives fork and nests."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from ..data.arguments import whole_number
+from ..targets.target import WIDEST
+
+BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
+_REPORTS = 100  # of progress: one for each percent
+
+
+def thread_count(threads: Any) -> int:
+    if threads is not None:
+        return whole_number("threads", threads, 1)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def over_paths(
+    task: Callable[[int, int, np.ndarray], Any],
+    paths: int,
+    work: float,
+    threads: int,
+    open_ended: bool = False,
+    done: Callable[[int], None] | None = None,
+) -> Sequence[Any]:
+    """task(first, last, stop) over ranges of paths, in order. `work` counts operations in all,
+    or the fewest if it is `open_ended`, as with jumps. `done` is told how many paths are finished.
+
+    Long work leaves this thread free to see Ctrl-C, which sets stop[0] for the kernels to read.
+    """
+    stop = np.zeros(1, np.int64)
+    report = done or (lambda _: None)
+    if work < (BRIEF if threads > 1 else 20 * BRIEF) and not open_ended:
+        results = [task(0, paths, stop)]
+        report(paths)
+        return results
+    parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
+    parts = max(parts, _REPORTS) if done else parts
+    size = -(-paths // (WIDEST * parts)) * WIDEST
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            starts = range(0, paths, size)
+            futures = [pool.submit(task, k, min(k + size, paths), stop) for k in starts]
+            for first, future in zip(starts, futures, strict=True):
+                future.result()
+                report(min(first + size, paths))
+            return [future.result() for future in futures]
+        finally:
+            stop[0] = 1

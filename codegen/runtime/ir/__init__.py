@@ -1,0 +1,1 @@
+"""The language of kernels: numbers across paths, loops, branches and memory."""

@@ -1,0 +1,227 @@
+"""One Brownian path for each lane, from Philox or from scrambled Sobol points through a bridge."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ..ir.control import Memory, Variable, either, repeat, repeat_while, when
+from ..ir.lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
+from ..math.elementary import exp, sqrt
+from ..math.normal import inverse_normal, short_inverse_normal
+from ..random.noise import NoiseStream, one_to_two, philox
+from ..random.sobol import scrambled, sobol_word
+from ..solver.grid import Segment, Timeline
+from ..targets.target import WIDEST
+
+
+class Points(NamedTuple):
+    """Which paths to draw."""
+
+    seed: Any
+    stream: Any  # added to a path's index, to keep levels independent
+    first: Any
+    each: Any  # paths in each replicate; a multiple of the width
+    replicates: Any
+
+
+class Sobol(NamedTuple):
+    dimensions: Any  # 0 for plain Monte Carlo
+    tables: Any
+    keys: Any
+    bridge: Any  # rows of `BridgeRow`, in order of filling
+    is_short: Any  # whether single precision will do for the normals
+    skipped: Any = 0  # the first dimensions, which the jumps take
+
+
+class Mirrors(NamedTuple):
+    """Reflections z - (v . z) v of the leading Sobol normals, for vectors v of squared length 2."""
+
+    size: Any  # of each; 0 leaves the normals as they are
+    number: Any
+    vectors: Any  # in the order of their use
+    normals: Any  # scratch
+
+
+class Shifts(NamedTuple):
+    """A mixture of drifts for the Brownian path. Each path takes one, and a weight to undo it."""
+
+    number: Any  # 0 leaves the path as it is
+    components: Any  # rows of `Component`
+    drifts: Any  # (component, step, draw): added up to the end of that step
+    speeds: Any  # (component, step, draw): the drift's rate within it
+
+
+class Component(NamedTuple):
+    below: Any  # the share of the paths that earlier components take
+    offset: Any  # log(share) - (the integral of the squared rate) / 2
+
+
+class DrawJob(NamedTuple):
+    points: Points
+    sobol: Sobol
+    mirrors: Mirrors
+    shifts: Shifts
+    timeline: Timeline
+    weights: Any  # (replicate, path): filled if there are shifts
+    is_given: Any  # whether the caller has chosen the paths
+    given: Any  # (step, draw, path): their increments
+    path: Any  # scratch: for each node of the grid, the Brownian values and the next step's eta
+
+
+class BridgeRow(NamedTuple):
+    """A node of the Brownian path, given two that are known."""
+
+    node: Any
+    left: Any
+    right: Any
+    left_weight: Any
+    right_weight: Any
+    deviation: Any
+    rank: Any  # coarse features come first, so that they get the best Sobol dimensions
+
+
+class BrownianPath:
+    def __init__(self, memory: Memory, draws: int, width: int) -> None:
+        self.memory, self.draws, self.width = memory, draws, width
+
+    def __getitem__(self, place: tuple[Lanes | int, Lanes | int]) -> Lanes:
+        return self.memory.load(self._offset(*place), self.width)
+
+    def __setitem__(self, place: tuple[Lanes | int, Lanes | int], value: Lanes) -> None:
+        self.memory[self._offset(*place)] = value
+
+    def _offset(self, node: Lanes | int, column: Lanes | int) -> Lanes | int:
+        return (node * (self.draws + 1) + column) * self.width
+
+
+class Drawing:
+    """Draws the path of one vector, no further than it is asked to."""
+
+    def __init__(self, job: DrawJob, path: BrownianPath, first: Lanes, replicate: Lanes) -> None:
+        self.job, self.path, self.first, self.replicate = job, path, first, replicate
+        self.place = replicate * job.points.each + (first - job.points.first)  # among outputs
+        self.noise = NoiseStream(path.draws, path.width)
+        self.ready, self.row = Variable(0), Variable(0)  # the last node drawn; the bridge's row
+        self.segment, self.segment_end = Variable(-1), Variable(0)
+
+    def reach(self, node: Lanes) -> None:
+        job, steps = self.job, self.job.timeline.steps
+        node = select((node > steps) | (job.shifts.number + job.is_given > 0), steps, node)
+        with when(self.ready.get() < node):
+            with when(job.is_given > 0):
+                self._copy()
+            with when((job.sobol.dimensions + job.is_given).equals(0)):
+                self._forwards(node)
+            with when(job.sobol.dimensions > 0):
+                self._by_bridge(node)
+            with when(job.shifts.number > 0):
+                self._shift()
+            self.ready.set(node)
+
+    def fill_for_jumps(self, table: Memory) -> None:
+        with repeat(self.job.sobol.skipped) as i:
+            table[i * WIDEST + (self.first & (WIDEST - 1))] = self._uniform(i) * 0.5 + 0.5
+
+    def _copy(self) -> None:
+        path, points = self.path, self.job.points
+        with repeat(self.job.timeline.steps) as k, repeat(path.draws) as j:
+            place = (k * path.draws + j) * points.each + (self.first - points.first)
+            path[k + 1, j] = path[k, j] + self.job.given.load(place, path.width)
+
+    def _current_run(self) -> Any:
+        return self.job.timeline.segments.row(Segment, self.segment.get())
+
+    def _forwards(self, node: Lanes) -> None:
+        """The noise that `simulate` would use on this grid."""
+        job, path, noise = self.job, self.path, self.noise
+        index = job.points.stream + self.first + lane_numbers(path.width)
+        with repeat_while(lambda: self.ready.get() < node):
+            start = self.ready.get()
+            with when(start.equals(self.segment_end.get())):
+                self.segment.set(self.segment.get() + 1)
+                self.segment_end.set(start + to_word(self._current_run().steps))
+            root = sqrt(self._current_run().step)
+            end = select(self.segment_end.get() < node, self.segment_end.get(), node)
+            with repeat(end - start) as i:
+                k = start + i
+                noise.reach(k, job.points.seed, index)
+                with repeat(path.draws) as j:
+                    path[k + 1, j] = fma(noise.standard(k, j), root, path[k, j])
+                path[k, path.draws] = select(noise.forward(k), 1.0, -1.0)
+            self.ready.set(end)
+
+    def _uniform(self, dimension: Lanes) -> Lanes:
+        """In (-1, 1), of each path's Sobol point. Philox stands in when the dimensions run out."""
+        (points, sobol, *_), width = self.job, self.path.width
+        x = Variable(lift(0.0), width)
+        with when(dimension < sobol.dimensions):
+            plain = sobol_word(sobol.tables, dimension, self.first, width)
+            x.set(scrambled(plain, sobol.keys, self.replicate * sobol.dimensions + dimension))
+        with when(dimension >= sobol.dimensions, likely=False):
+            index = points.stream + (self.replicate << 32) + self.first + lane_numbers(width)
+            x.set((one_to_two(philox(index, dimension, points.seed)[0]) * 2.0 - 3.0) + 2.0**-52)
+        return x.get()
+
+    def _normal(self, dimension: Lanes) -> Lanes:
+        x, is_long = (
+            self._uniform(dimension + self.job.sobol.skipped),
+            self.job.sobol.is_short.equals(0),
+        )
+        return either(is_long, lambda: [inverse_normal(x)], lambda: [short_inverse_normal(x)])[0]
+
+    def _by_bridge(self, node: Lanes) -> None:
+        """Rows are sorted by their left end, so that the path's start can be drawn alone."""
+        job, path = self.job, self.path
+        with when(self.row.get().equals(0)):
+            self._draw_leading()
+
+        def current() -> Any:
+            return job.sobol.bridge.row(BridgeRow, self.row.get())
+
+        z = Variable(lift(0.0), path.width)
+        with repeat_while(lambda: current().left < to_float(node)):
+            row = current()
+            left, right = to_word(row.left), to_word(row.right)
+            with repeat(path.draws) as j:
+                dimension = to_word(row.rank) * path.draws + j
+                with when(dimension < job.mirrors.size):
+                    z.set(job.mirrors.normals.load(dimension * path.width, path.width))
+                with when(dimension >= job.mirrors.size):
+                    z.set(self._normal(dimension))
+                mean = path[left, j] * row.left_weight + path[right, j] * row.right_weight
+                path[to_word(row.node), j] = fma(z.get(), row.deviation, mean)
+            self.row.set(self.row.get() + 1)
+
+    def _draw_leading(self) -> None:
+        (size, number, vectors, normals), width = self.job.mirrors, self.path.width
+        with repeat(size) as i:
+            normals[i * width] = self._normal(i)
+        with repeat(number) as m:
+            height = Variable(lift(0.0), width)
+            with repeat(size) as i:
+                height.set(fma(normals.load(i * width, width), vectors[m * size + i], height.get()))
+            with repeat(size) as i:
+                z = normals.load(i * width, width)
+                normals[i * width] = fma(-height.get(), vectors[m * size + i], z)
+
+    def _shift(self) -> None:
+        """The weight is the density of Brownian paths over that of the mixture."""
+        shifts, path, steps = self.job.shifts, self.path, self.job.timeline.steps
+        size = steps * path.draws
+        uniform, chosen = (
+            self._uniform(size + self.job.sobol.skipped) * 0.5 + 0.5,
+            Variable(0, path.width),
+        )
+        with repeat(shifts.number) as c:
+            taken = uniform >= shifts.components.row(Component, c).below
+            chosen.set(select(taken, c * size, chosen.get()))
+        with repeat(steps) as k, repeat(path.draws) as j:
+            path[k + 1, j] = path[k + 1, j] + shifts.drifts[chosen.get() + (k * path.draws + j)]
+        density = Variable(lift(0.0), path.width)
+        with repeat(shifts.number) as c:
+            exponent = Variable(shifts.components.row(Component, c).offset, path.width)
+            with repeat(steps) as k, repeat(path.draws) as j:
+                speed = shifts.speeds[c * size + k * path.draws + j]
+                exponent.set(fma(path[k + 1, j] - path[k, j], speed, exponent.get()))
+            density.set(density.get() + exp(exponent.get()))
+        self.job.weights[self.place] = 1.0 / density.get()

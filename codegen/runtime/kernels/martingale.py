@@ -1,0 +1,67 @@
+"""A control variate: the sum over the steps of polynomials of the state times the increments.
+
+Each polynomial is known before its increment is drawn, so the mean is 0 on any grid.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ..ir.control import Rows, Variable, repeat
+from ..ir.lanes import Lanes, fma, lift, select, to_word
+from ..math.elementary import at_least, at_most
+from .brownian import Drawing
+
+REACH = 4.0  # in deviations: variables are cut off there, which keeps the tails Gaussian
+
+
+class Scaling(NamedTuple):
+    reading: Any
+    centre: Any
+    inverse_spread: Any
+
+
+class MonomialRow(NamedTuple):
+    """An earlier monomial times a variable. The first is 1 and has no row."""
+
+    earlier: Any
+    variable: Any
+
+
+class Polynomials(NamedTuple):
+    payoffs: Any  # 0 if there is no control
+    variables: Any
+    terms: Any
+    scalings: Any  # (step, variable): rows of `Scaling`
+    monomials: Any  # rows of `MonomialRow`
+    weights: Any  # (step, payoff, draw, term)
+    scratch: Any
+    sums: Any  # (payoff, replicate, path), to be added to
+
+
+def add_increment(
+    job: Polynomials, readings: Rows, drawing: Drawing, k: Lanes, running: Lanes
+) -> None:
+    """That of step k, which must be one step of the grid."""
+    path, width, points = drawing.path, readings.width, drawing.job.points
+
+    def held(row: Lanes) -> Lanes:
+        return job.scratch.load(row * width, width)
+
+    with repeat(job.variables) as v:
+        scaling = job.scalings.row(Scaling, k * job.variables + v)
+        z = (readings[to_word(scaling.reading)] - scaling.centre) * scaling.inverse_spread
+        job.scratch[(job.terms + v) * width] = at_most(at_least(z, -REACH), REACH)
+    job.scratch[0] = select(running, 1.0, 0.0)
+    with repeat(job.terms - 1) as i:
+        monomial = job.monomials.row(MonomialRow, i)
+        job.scratch[(i + 1) * width] = held(monomial.earlier) * held(job.terms + monomial.variable)
+    with repeat(job.payoffs) as payoff, repeat(path.draws) as j:
+        first, slope = (
+            ((k * job.payoffs + payoff) * path.draws + j) * job.terms,
+            Variable(lift(0.0), width),
+        )
+        with repeat(job.terms) as i:
+            slope.set(fma(held(i), job.weights[first + i], slope.get()))
+        place = payoff * points.replicates * points.each + drawing.place
+        job.sums[place] = fma(slope.get(), path[k + 1, j] - path[k, j], job.sums.load(place, width))

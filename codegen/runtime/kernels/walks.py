@@ -1,0 +1,235 @@
+"""The kernel of the estimators: one Brownian path, drawn once, and several walks along it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from ..data.arguments import NOTHING
+from ..events.jump_noise import Steering
+from ..ir.control import Variable, repeat, rows_of, when
+from ..ir.lanes import (
+    WORD,
+    Lanes,
+    Real,
+    any_lane,
+    count_lanes,
+    lane_numbers,
+    lift,
+    select,
+    to_float,
+)
+from ..math.matrices import triangle_size
+from ..solver.description import Advanced, Dynamics, Model
+from ..solver.grid import Segment, Timeline
+from ..solver.monitor import Watch
+from ..solver.time_loop import march, with_ladder
+from ..targets.target import WIDEST
+from .adjoint import Tape
+from .brownian import BrownianPath, Drawing, DrawJob
+from .martingale import Polynomials, add_increment
+
+_AHEAD = 32  # steps drawn at a time where paths can stop
+
+
+class Walk(NamedTuple):
+    """One way to step along the shared path."""
+
+    model: int = 0
+    stride: int = 1  # fine steps in each of its own
+    swap: int = 0  # 1 swaps the increments of each pair of its steps, and 3 reverses each four
+    flip: int = 0  # 1 negates eta
+
+
+class WeakOrders(NamedTuple):
+    """What a module says of a scheme on its payoffs."""
+
+    assured: float
+    near_edge: float  # assured if some path took a boundary law
+    best: float  # that may be observed
+    exact: bool  # one step between dates has no bias
+
+
+class Readings(NamedTuple):
+    """How many of each a trace holds. Covariances, whether it runs and the Jacobian follow."""
+
+    values: int  # the state, then the functions of the path
+    barriers: int  # each one's chance of holding so far
+    gaussian: tuple[tuple[int, bool], ...] = ()  # values that are centres: (which, is lognormal)
+
+    @property
+    def covariances(self) -> int:
+        """Of those, up to the diagonal and by rows."""
+        return triangle_size(len(self.gaussian))
+
+
+class Trace(NamedTuple):
+    nodes: Any  # at which a pilot records its paths, in order, and then -1
+    values: Any  # (node, reading, path)
+
+
+class Reports(NamedTuple):
+    """One for each model."""
+
+    first: Any
+    second: Any = NOTHING
+
+
+class SampleJob(NamedTuple):
+    draw: DrawJob
+    walks: Any  # rows of `Walk`
+    walk_count: Any
+    timeline: Timeline  # as that of the drawing, unless a bump has moved the horizon or a date
+    stretches: Any  # for each step, its length over that in the drawing
+    x0: Any
+    packed: Any
+    out: Any  # (walk, result, replicate, path)
+    taken: Any  # one counter: the steps of paths that had not stopped
+    trace: Trace
+    control: Polynomials
+    reports: Reports
+    steering: Steering
+    tape: Tape
+
+
+class _Walking:
+    """The course of one walk. A stopped path keeps its numbers, and a vector of those ends."""
+
+    def __init__(
+        self, job: SampleJob, dynamics: Dynamics, drawing: Drawing, walk: Any, watch: Watch
+    ) -> None:
+        self.job, self.dynamics, self.drawing, self.walk = job, dynamics, drawing, walk
+        self.watch, model = watch, watch.model
+        self.stride, self.alternate = to_float(walk.stride), False
+        self.probes = bool(model.stability and model.stability.degree)  # else a pilot judges them
+        self.x0 = [job.x0[i] for i in range(len(model.state))]
+        start = dynamics.start(self.x0)
+        self.carried, self.open = rows_of(start, watch.path.width), Variable(True)
+        self.traced, self.happening = Variable(0), self._begin_events() if model.events else None
+        self.mover = with_ladder(dynamics, watch, self.carried, self.happening, strict=True)
+        self.reversal = model.reverse and model.reverse.recorder(job.tape, self)
+
+    def _begin_events(self) -> Any:
+        """Chosen paths that differ by a bump lie a multiple of WIDEST apart, and share jumps."""
+        job, watch, points = self.job, self.watch, self.job.draw.points
+        path = points.stream + (self.drawing.replicate << 32) + watch.path
+        path = select(job.draw.is_given > 0, watch.path & (WIDEST - 1), path)
+        return watch.model.events.begin(
+            self.dynamics,
+            watch,
+            self.carried,
+            job.timeline.span(),
+            seed=watch.model.events.seed(points.seed, path),
+            packed=job.packed,
+            steering=job.steering,
+        )
+
+    def _running(self, carried: Sequence[Real]) -> Lanes:
+        assert self.dynamics.running is not None
+        return lift(self.dynamics.running(list(map(lift, carried)))[0])
+
+    def goes_on(self) -> Lanes:
+        return self.open.get()
+
+    def weight(self) -> Lanes:
+        """That of importance sampling."""
+        draw = self.job.draw
+        found = draw.weights.load(self.drawing.place, self.carried.width)
+        return select(draw.shifts.number > 0, found, 1.0)
+
+    def held(
+        self, before: Sequence[Real], after: Sequence[Real], running: Lanes | None = None
+    ) -> Sequence[Real]:
+        if self.dynamics.running is None:
+            return after
+        running = self._running(before) if running is None else running
+        return [select(running, new, old) for new, old in zip(after, before, strict=True)]
+
+    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
+        if self.reversal:
+            self.reversal.record(k, t, h)
+        if self.dynamics.running is not None:
+            last = ((k ^ self.walk.swap) + 1) * self.walk.stride
+            with when(last > self.drawing.ready.get(), likely=False):
+                self.drawing.reach(last + _AHEAD)
+            self.running = self._running(self.carried.read())
+            self.watch.alive.set(self.watch.alive.get() & self.running)
+            self.job.taken[0] = self.job.taken[0] + count_lanes(self.running)
+        is_plain = self.walk.stride.equals(1) & (self.walk.swap | self.walk.flip).equals(0)
+        with when((self.job.control.payoffs > 0) & is_plain, likely=False):
+            assert self.dynamics.readings is not None
+            readings = rows_of(self.dynamics.readings(self.carried.read()), self.carried.width)
+            add_increment(self.job.control, readings, self.drawing, k, self.watch.alive.get())
+
+    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
+        walk, path, noise = self.walk, self.drawing.path, self.watch.model.noise
+        node = (k ^ walk.swap) * walk.stride
+        moves = [path[node + walk.stride, j] - path[node, j] for j in range(noise.draws)]
+        dW, pairs = noise.scaled(moves, self.job.stretches[node])
+        if not noise.signs:
+            yield dW, pairs
+        elif self.alternate:
+            yield dW, ((k ^ walk.flip) & 1).equals(0)
+        else:
+            yield dW, (path[k * walk.stride, path.draws] > 0.0) ^ walk.flip.equals(1)
+
+    def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
+        due = ((k + 1) * self.walk.stride).equals(self.job.draw.timeline.steps)
+        if self.dynamics.running is None:
+            return advanced, due
+        held = self.held(self.carried.read(), advanced.carried, self.running)
+        due = due | (~any_lane(self._running(held)) & (self.job.trace.nodes[0] < 0))
+        self.open.set(~due)
+        return advanced._replace(carried=held), due
+
+    def keep(self, taken: Lanes, midstep: Lanes) -> None:
+        """Write the readings, if this node is traced. `midstep` picks the piece in time."""
+        dynamics, trace, points = self.dynamics, self.job.trace, self.job.draw.points
+        assert dynamics.readings is not None
+        with when(trace.nodes[self.traced.get()].equals(taken), likely=False):
+            carried, offset = self.carried.read(), self.drawing.first - points.first
+            jacobian = dynamics.jacobian(carried, midstep) if dynamics.jacobian else []
+            values = rows_of([*dynamics.readings(carried), *jacobian], self.carried.width)
+            with repeat(values.count) as i:
+                row = self.traced.get() * values.count + i
+                trace.values[row * points.each + offset] = values[i]
+            self.traced.set(self.traced.get() + 1)
+
+    def run(self, number: Lanes, alternate: bool) -> None:
+        self.alternate, timeline = alternate, self.job.timeline
+        first = timeline.segments.row(Segment, 0)
+        self.keep(lift(0, WORD), first.start + first.step * 0.5)
+        taken = march(self.dynamics, timeline, self, self.carried, self.watch)
+        if self.dynamics.running is None:
+            self.job.taken[0] = self.job.taken[0] + taken * self.carried.width
+        if self.reversal:
+            self.reversal.run(taken, number, self.x0, self.watch.out)
+        if self.mover:
+            self.job.taken[0] = self.job.taken[0] + self.mover.cost()
+        if self.happening:
+            self.happening.tally()
+
+
+def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJob) -> None:
+    """The kernel."""
+    parameters = [job.packed[k] for k in range(len(models[0].defaults))]
+    dynamics = [model.dynamics(parameters, job.packed) for model in models]
+    path, points = BrownianPath(job.draw.path, models[0].noise.draws, width), job.draw.points
+    with repeat(points.replicates) as replicate, repeat(points.each / width) as vector:
+        first = points.first + vector * width
+        index, drawing = first + lane_numbers(width), Drawing(job.draw, path, first, replicate)
+        if any(each.running is None for each in dynamics):
+            drawing.reach(job.draw.timeline.steps)
+        if models[0].has_random_jumps:
+            drawing.fill_for_jumps(job.steering.table)
+        with repeat(job.walk_count) as w:
+            walk = job.walks.row(Walk, w)
+            for number, model in enumerate(models):
+                with when(walk.model.equals(number)):
+                    watch = Watch(model, job.reports[number], index, index >= 0)
+                    _Walking(job, dynamics[number], drawing, walk, watch).run(w, alternate)
+                    with repeat(model.payoffs) as j:
+                        row = (w * model.payoffs + j) * points.replicates + replicate
+                        job.out[row * points.each + vector * width] = watch.out[
+                            j + len(model.state)
+                        ]

@@ -1,0 +1,1 @@
+"""Elementary and special functions, small matrices and tables, inside a kernel."""

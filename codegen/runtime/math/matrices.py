@@ -1,0 +1,144 @@
+"""Small dense linear algebra, as loops: the code stays short whatever the size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from ..ir.control import Memory, Rows, Variable, constant_table, repeat, repeat_while, rows_of
+from ..ir.lanes import FLOAT, WORD, Lanes, Real, fma, lift, select
+from .elementary import at_least, finite, sqrt
+
+
+def triangle_size(rows: Any) -> Any:
+    """The entries in so many rows of a packed lower triangle: so, where the next row starts."""
+    return (rows * (rows + 1)) >> 1
+
+
+def _filled(entries: Sequence[Real]) -> Rows:
+    """As `rows_of`, by one loop: a large matrix is mostly numbers and a few repeated symbols."""
+    symbols = list({id(x): x for x in entries if isinstance(x, Lanes)}.values())
+    place = {id(x): k for k, x in enumerate(symbols, 1)}
+    places = constant_table([place.get(id(x), 0) for x in entries], WORD)
+    numbers = constant_table([0.0 if isinstance(x, Lanes) else x for x in entries], FLOAT)
+    values = rows_of([0.0, *symbols])
+    rows = Rows(len(entries), values.width)
+    with repeat(len(entries)) as k:
+        rows[k] = values[places[k]] + numbers[k]
+    return rows
+
+
+def cholesky(entries: Sequence[Real], rounding: float = 1e-14) -> Rows:
+    """The lower factor of a semidefinite matrix. Both are packed by rows, up to the diagonal."""
+    factor = _filled(entries)
+    with repeat(math.isqrt(2 * len(entries))) as i, repeat(i + 1) as j:
+        row, other = triangle_size(i), triangle_size(j)
+        rest = Variable(factor[row + j])
+        with repeat(j) as k:
+            rest.set(fma(-factor[row + k], factor[other + k], rest.get()))
+        pivot = factor[other + j]
+        root = select(rest.get() > rounding, sqrt(rest.get()), 0.0)  # rounding error is no rank
+        factor[row + j] = select(i.equals(j), root, select(pivot > 0.0, rest.get() / pivot, 0.0))
+    return factor
+
+
+def correlate(factor: Rows, increments: Sequence[Real]) -> list[Lanes]:
+    """The product of a packed lower triangle and a vector, four rows at a time."""
+    size = len(increments)
+    independent = rows_of(increments, factor.width)
+    mixed = Rows(size, independent.width)
+
+    def rows_from(first: Lanes | int, count: int) -> None:
+        starts = [triangle_size(lift(first, WORD) + r) for r in range(count)]
+        sums = [Variable(0.0, mixed.width, FLOAT) for _ in starts]
+        with repeat(first) as k:
+            for start, total in zip(starts, sums, strict=True):
+                total.set(fma(factor[start + k], independent[k], total.get()))
+        for r, (start, total) in enumerate(zip(starts, sums, strict=True)):
+            for k_past in range(r + 1):
+                column = first + k_past
+                total.set(fma(factor[start + column], independent[column], total.get()))
+            mixed[first + r] = total.get()
+
+    with repeat(size // 4) as group:
+        rows_from(group * 4, 4)
+    rows_from(size - size % 4, size % 4)
+    return mixed.read()
+
+
+def gathered(data: Memory, weights: Memory, places: Sequence[float]) -> Memory:
+    """Each weight times the number at its place in `data`. A place of -1 stands for 1."""
+    found, where = Rows(len(places), 1), constant_table(places, WORD)
+    with repeat(found.count) as k:
+        is_read = where[k] >= 0
+        found[k] = weights[k] * select(is_read, data[select(is_read, where[k], 0)], 1.0)
+    return found.memory
+
+
+def matrix_times(matrix: Memory, count: int, vector: Sequence[Real]) -> Rows:
+    """The product of a matrix of `count` rows and a vector, eight rows at a time."""
+    given = rows_of(vector)
+    product = Rows(count, given.width)
+
+    def rows_from(first: Lanes | int, rows: int) -> None:
+        sums = [Variable(0.0, given.width, FLOAT) for _ in range(rows)]
+        with repeat(given.count) as k:
+            for r, total in enumerate(sums):
+                total.set(fma(matrix[k + (first + r) * given.count], given[k], total.get()))
+        for r, total in enumerate(sums):
+            product[first + r] = total.get()
+
+    with repeat(count // 8) as group:
+        rows_from(group * 8, 8)
+    rows_from(count - count % 8, count % 8)
+    return product
+
+
+def multiply_into(product: Rows, left: Rows, right: Rows, transposed: bool = False) -> None:
+    """Square matrices, by rows. `transposed` applies to `right`."""
+    n = math.isqrt(product.count)
+    with repeat(n) as i, repeat(n) as j:
+        total = Variable(0.0, product.width, FLOAT)
+        with repeat(n) as k:
+            other = right[j * n + k] if transposed else right[k * n + j]
+            total.set(fma(left[i * n + k], other, total.get()))
+        product[i * n + j] = total.get()
+
+
+def matrix_exp(entries: Sequence[Real]) -> Rows:
+    """exp of a square matrix given by rows: scale to norm 1/2, sum the series, square back."""
+    n = math.isqrt(len(entries))
+    matrix = rows_of(entries)
+    width = matrix.width
+    excess, product = rows_of([0.0] * (n * n), width), Rows(n * n, width)
+
+    norm = lift(0.0)
+    for row in range(n):
+        norm = at_least(sum((abs(matrix[row * n + j]) for j in range(n)), lift(0.0)), norm)
+    norm = select(finite(norm), norm, 0.0)
+    scale = Variable(1.0, width, FLOAT)
+    with repeat_while(lambda: norm * scale.get() > 0.5):
+        scale.set(select(norm * scale.get() > 0.5, scale.get() * 0.5, scale.get()))
+    # exp = diag(unit) + excess. A 1 in `unit` keeps a diagonal entry near 1 accurate through the
+    # squarings; it turns to 0 once the entry has decayed, which keeps that accurate too.
+    unit = rows_of([1.0] * n, width)
+    degree = Variable(15.0, 1, FLOAT)
+    with repeat(15):
+        multiply_into(product, matrix, excess)
+        with repeat(n * n) as k:
+            excess[k] = (matrix[k] + product[k]) * (scale.get() / degree.get())
+        degree.set(degree.get() - 1.0)
+    with repeat_while(lambda: scale.get() < 1.0):
+        with repeat(n) as i:
+            moved = select(excess[i * (n + 1)] < -0.5, unit[i], 0.0)
+            excess[i * (n + 1)], unit[i] = excess[i * (n + 1)] + moved, unit[i] - moved
+        multiply_into(product, excess, excess)
+        with repeat(n) as i, repeat(n) as j:
+            k = i * n + j
+            squared = fma(excess[k], unit[i] + unit[j], product[k])
+            excess[k] = select(scale.get() < 1.0, squared, excess[k])
+        scale.set(select(scale.get() < 1.0, scale.get() * 2.0, 1.0))
+    with repeat(n) as i:
+        excess[i * (n + 1)] = excess[i * (n + 1)] + unit[i]
+    return excess

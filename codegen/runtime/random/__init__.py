@@ -1,0 +1,1 @@
+"""Counter-based and quasi-random numbers, and the laws that are drawn from them."""

@@ -1,0 +1,35 @@
+"""Sobol points, and their scrambling."""
+
+from __future__ import annotations
+
+from ..ir.control import Memory
+from ..ir.lanes import FLOAT, INDEX, Lanes, call, cast, fma, to_float
+
+DIGIT_BITS, DIGITS = 5, 6  # a point's index has 30 bits, looked up five at a time
+KEYS = 4  # random words that scramble one dimension of one replicate
+
+
+def sobol_word(tables: Memory, dimension: Lanes, first: Lanes, width: int) -> Lanes:
+    """Points first, first + 1, ... of one dimension, with their binary digits in reverse order."""
+    size = 1 << DIGIT_BITS
+    row = dimension * (DIGITS * size)
+    word = tables[row + size + ((first >> DIGIT_BITS) & (size - 1))]
+    for digit in range(2, DIGITS):
+        word = word ^ tables[row + digit * size + ((first >> (digit * DIGIT_BITS)) & (size - 1))]
+    return word ^ tables.load(row + (first & (size - 1)), width)
+
+
+def scrambled(reversed_word: Lanes, keys: Memory, row: Lanes) -> Lanes:
+    """In (-1, 1), with Owen's nested scrambling of 32 digits by a hash, as Laine and Karras do.
+
+    Each operation is a bijection that flips a bit according to lower bits alone, which in the
+    reversed word are the leading digits. So strata stay strata. The digits that follow are random
+    and the same for all points, so each point is uniform.
+    """
+    a, b, c, d = (cast("trunc", keys[row * KEYS + k], INDEX) for k in range(KEYS))
+    word = (cast("trunc", reversed_word, INDEX) ^ a) * (b | 1)
+    word = (word ^ (word * (c << 1))) + d
+    word = word ^ (word * (((b ^ d) | 1) << 1))
+    name = f"llvm.bitreverse.{f'v{word.width}' * (word.width > 1)}i32"
+    further = fma(to_float(keys[row * KEYS] >> 44), 2.0**-51, 2.0**-52)
+    return fma(cast("sitofp", call(name, word.value.type, word.value), FLOAT), 2.0**-31, further)
