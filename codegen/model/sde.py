@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from importlib import import_module
 from types import MappingProxyType
 from typing import Any
 
@@ -145,8 +144,9 @@ class SDE:
         >>> print(SDE(S, S, S).transform({y: sp.log(S)}))
         dy = 1/2*dt + dW1
         """
-        calculus = import_module("..calculus.transform", __package__)  # a later stage
-        return calculus.transformed(self, variables, inverse)
+        from ..calculus.transform import transformed  # a later stage, which imports this file
+
+        return transformed(self, variables, inverse)
 
     def __getstate__(self) -> dict[str, Any]:
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
