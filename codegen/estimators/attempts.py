@@ -45,14 +45,15 @@ class Run:
     budget: float | None
     key: int
     pool: Pool
-    spent: int = 0  # on other schemes and rougher tolerances
+    spent: int = 0  # path-steps, in all the attempts so far
+    operations: float = 0  # that they took
     overshoots: Sequence[str] = ()  # of the tables' splines
 
     def solve(self, problem: Problem, tol: float) -> Estimate:
         self.problem = problem
         self.tol = tol * math.sqrt(0.5) if problem.complex_ones else tol  # for each part
         found = self.by_best_scheme() if self.scheme == "auto" else self.by(self.scheme)
-        self.spent = found.cost
+        found = replace(found, cost=self.spent)  # an attempt that was not kept may be the last
         if problem.complex_ones:
             return replace(rejoined(found, problem.complex_ones, problem.single), tol=tol)
         return found
@@ -118,7 +119,7 @@ class Run:
         self.overshoots = overshoots(sampler.model, sampler.params)
         if "gs" in schemes:
             check_giles_szpruch(sampler)
-        default = self.spent + _OPERATIONS / sampler.operations
+        default = self.spent + max(_OPERATIONS - self.operations, 0) / sampler.operations
         limit = default if self.budget is None else float(self.budget)
         try:
             if sampler.bumped:
@@ -132,5 +133,6 @@ class Run:
             self.pool.bar.update(sampler.cost, sampler.cost)
             return replace(estimate_of(sampler, outcome, tol, self.rtol, limit), scheme=schemes[0])
         finally:
-            self.spent = sampler.cost if scheme == "stiff" else self.spent
+            self.operations += (sampler.cost - self.spent) * sampler.operations
+            self.spent = sampler.cost
         return self._attempt(scheme, handover, left, options)
