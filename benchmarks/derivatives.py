@@ -6,10 +6,10 @@ import tempfile
 import numpy as np
 import nvsde
 import sympy as sp
-from nvsde.estimators.design import ONE_WALK
-from nvsde.estimators.pool import Pool
-from nvsde.estimators.problem import read_problem
-from nvsde.estimators.sampler import Family, Sampler
+from nvsde.estimators.planning.run import Family, Sampler
+from nvsde.estimators.problem.arguments import read_problem
+from nvsde.estimators.sampling.design import ONE_WALK
+from nvsde.estimators.sampling.pool import Pool
 
 from .timing import (
     TARGETS,

@@ -11,7 +11,7 @@ import numba
 import sympy as sp
 
 from ..estimators.expectation import expectation
-from ..estimators.methods import METHODS
+from ..estimators.methods.choice import METHODS
 from ..model.sde import SDE
 from ..runtime.solver.monitor import DomainError
 from ..runtime.targets.target import JIT_DISABLED

@@ -7,13 +7,13 @@ from typing import Any
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE
 from ..runtime.data.arguments import chosen_seed, one_of, real_number, seed_key
-from .attempts import Run
-from .methods import METHODS, schemes_for
-from .pool import Pool
-from .problem import TOLERANCES, read_problem, split_names
-from .relative import to_relative
+from .control.attempts import Run
+from .control.relative import to_relative
+from .control.strikes import in_shape, with_copies
+from .methods.choice import METHODS, schemes_for
+from .problem.arguments import TOLERANCES, read_problem, split_names
 from .result import Estimate
-from .strikes import in_shape, with_copies
+from .sampling.pool import Pool
 
 
 def expectation(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..compiler.modules import module_of
-from ..estimators.figures import literal, subplots
+from ..estimators.report.figures import literal, subplots
 from ..model.sde import SDE, layout_of
 from ..runtime.data.arguments import by_name, real_array, real_number, whole_number
 from ..runtime.data.layout import Layout

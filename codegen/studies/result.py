@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.figures import literal, subplots
+from ..estimators.report.figures import literal, subplots
 from ..model.spelling import for_print
 
 Z_95 = 1.959963984540054

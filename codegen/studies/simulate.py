@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..compiler.modules import module_of
-from ..estimators.progress import Bar
+from ..estimators.report.progress import Bar
 from ..model.sde import SDE
 from ..runtime.data.arguments import chosen_seed, real_number, whole_number
 from .auto_steps import FIRST_STEPS, find_steps

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from nvsde import SDE
 from nvsde.compiler.driver import estimator_source
 from nvsde.compiler.modules import cache_key, source_of
-from nvsde.estimators.problem import read_problem
+from nvsde.estimators.problem.arguments import read_problem
 from nvsde.model.digest import digest
 from nvsde.model.request import Request
 

@@ -1,8 +1,8 @@
 """Simple models have closed forms, which would keep a test from the sampling that it is about."""
 
 import pytest
-from nvsde.estimators import attempts
-from nvsde.estimators.compiled import PLAIN
+from nvsde.estimators.control import attempts
+from nvsde.estimators.problem.compiled import PLAIN
 
 
 @pytest.fixture

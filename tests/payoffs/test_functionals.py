@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import sympy as sp
 from nvsde import SDE, ModelError, at, exit_time, expectation, integral, maximum, minimum, survives
-from nvsde.estimators.design import Design
-from nvsde.estimators.pool import Pool
-from nvsde.estimators.problem import read_problem
-from nvsde.estimators.sampler import Sampler
+from nvsde.estimators.planning.run import Sampler
+from nvsde.estimators.problem.arguments import read_problem
+from nvsde.estimators.sampling.design import Design
+from nvsde.estimators.sampling.pool import Pool
 from nvsde.models import black_scholes, heston
 from nvsde.runtime.kernels.walks import Walk
 from scipy.integrate import quad

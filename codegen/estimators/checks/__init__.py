@@ -1,1 +1,1 @@
-"""What an estimate that meets its tolerance must still pass to be called converged."""
+"""Checks that an estimate's standard error and bias can be believed."""

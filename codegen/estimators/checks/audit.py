@@ -12,14 +12,14 @@ import numpy as np
 import sympy as sp
 
 from ...runtime.kernels.walks import Walk
-from ..bias import may_stall
-from ..launcher import Launcher
-from ..moments import SQUARABLE
-from ..outcome import MOST_BIAS, Outcome
-from ..sampler import Family, Sampler
-from ..task import BLOCK
+from ..methods.bias import may_stall
+from ..methods.outcome import MOST_BIAS, Outcome
+from ..planning.run import Family, Sampler
+from ..sampling.launcher import Launcher
+from ..sampling.moments import SQUARABLE
+from ..sampling.task import BLOCK
 from .branches import unreached_stake
-from .objection import Objection
+from .failed_check import Objection
 
 _SHARE = 0.08  # of the run's cost
 _LEAST_WORK, _MOST_WORK = 2e7, 2e9  # operations: about a millisecond, and a tenth of a second

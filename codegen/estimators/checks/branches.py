@@ -13,11 +13,13 @@ import numpy as np
 import sympy as sp
 
 from ...model.functionals import ExitTime, Fixing, Functional, Survival
-from ..drift import is_affine
-from ..outcome import Outcome
-from ..pilot import Pilot, pilots
-from ..sampler import Sampler
-from ..switches import (
+from ..methods.outcome import Outcome
+from ..pilot.drift import is_affine
+from ..pilot.model_branches import approach_to, stakes_of
+from ..pilot.paths import Pilot, pilots
+from ..planning.run import Sampler
+from ..problem.path_ranges import ranges_of
+from ..problem.switches import (
     OVERSHOOT,
     SHAPE,
     ModelSwitch,
@@ -27,9 +29,7 @@ from ..switches import (
     switches_in,
     switches_of,
 )
-from .certainty import ranges_of
-from .model_branches import approach_to, stakes_of
-from .objection import Objection, may_search, more_samples
+from .failed_check import Objection, may_search, more_samples
 
 _FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
 _RARE, _RARITY_PATHS = 0.01, 1024  # the chance below which paths may be aimed at a branch

@@ -15,15 +15,15 @@ import sympy as sp
 from ...model.events import Event, clocks_first
 from ...model.marks import FINITE, Mark, drawn, marks_in
 from ...runtime.targets.target import WIDEST
-from ..formulas import at_start
-from ..outcome import Outcome
-from ..pilot import USUAL_PATHS, pilots, read_paths, usual_ends
-from ..sampler import Sampler
-from ..switches import margin
-from ..tally import Tally
-from ..task import Forcing
+from ..methods.outcome import Outcome
+from ..pilot.paths import USUAL_PATHS, pilots, read_paths, usual_ends
+from ..planning.run import Sampler
+from ..problem.formulas import at_start
+from ..problem.switches import margin
+from ..sampling.statistics import Tally
+from ..sampling.task import Forcing
 from .branches import chance_of_reaching
-from .objection import Objection, may_search, more_samples
+from .failed_check import Objection, may_search, more_samples
 from .spread import ENOUGH
 
 _NEGLIGIBLE = 0.02  # of the tolerance: a few pilot paths may understate the stakes tenfold

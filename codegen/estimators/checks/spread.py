@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from ..outcome import Outcome
-from ..pilot import usual_ends
-from ..sampler import Sampler
-from ..tally import Tally
-from .certainty import ranges_of
-from .objection import Objection, may_search, more_samples
+from ..methods.outcome import Outcome
+from ..pilot.paths import usual_ends
+from ..planning.run import Sampler
+from ..problem.path_ranges import ranges_of
+from ..sampling.statistics import Tally
+from .failed_check import Objection, may_search, more_samples
 
 CARRIERS = 25  # with so many, the standard error is known to a tenth
 ENOUGH = 30  # times that something must have happened, for this check and `tails` to see it

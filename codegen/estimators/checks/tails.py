@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..drift import is_affine
-from ..moments import EXTREMES
-from ..outcome import Outcome
-from ..sampler import Sampler
-from ..tally import Tally
-from .objection import Objection, may_search, more_samples
+from ..methods.outcome import Outcome
+from ..pilot.drift import is_affine
+from ..planning.run import Sampler
+from ..sampling.moments import EXTREMES
+from ..sampling.statistics import Tally
+from .failed_check import Objection, may_search, more_samples
 
 # The extremes that are fitted, and a factor that makes the fit an upper bound. The last is two of
 # its standard errors. The others serve only to clear a mixture, and fail once in 1,000 times.

@@ -4,9 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..outcome import Outcome
-from ..sampler import Sampler
-from .objection import Objection
+from ..methods.outcome import Outcome
+from ..planning.run import Sampler
+from .failed_check import Objection
 
 _CLEAR = 5  # standard errors: chance passes it once in 2 million times
 _NEGLIGIBLE = 0.1  # of the tolerance

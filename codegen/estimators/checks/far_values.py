@@ -1,0 +1,75 @@
+"""A look at what the payoff is worth farther out than any path went.
+
+Pilot paths are stretched away from their centre, and each is given the chance that a normal law
+would give it. That needs no formula, so it sees into NumPy payoffs and steep smooth terms. But it
+is a guess, so it asks for more samples and cannot fail an estimate.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from statistics import NormalDist
+
+import numpy as np
+
+from ..methods.outcome import Outcome
+from ..pilot.paths import USUAL_PATHS, usual_ends
+from ..planning.run import Sampler
+from .failed_check import may_grow
+
+_STRETCH = 3  # takes the farthest of them to 8 deviations
+_SURPRISE = 2  # times the sample's farthest value: less is the ordinary tail, which `tails` judges
+_MISSED = 3  # a sample misses an event of this chance, over its size, once in 20 times
+_ALLOWED = 0.1  # of the tolerance: the guess may be 5 times too small
+
+
+def better_reach(
+    sampler: Sampler, outcome: Outcome, tol: float, budget: float
+) -> Callable[[], None] | None:
+    """More samples, if far values could matter and that is cheap."""
+    tally, k = outcome.tallies[0], sampler.payoffs
+    if tally.design.tilt or not (may_grow(sampler, tally, budget) and sampler.model.is_random):
+        return None
+    with np.errstate(all="ignore"):
+        far = np.nan_to_num(
+            _stretched_payoffs(sampler) - tally.mean()[:k, None], posinf=0, neginf=0
+        )
+        ranked = -np.sort([-far, far])  # (side, payoff, rank)
+        farthest = tally.extremes[:, :k, :1]
+        if sampler.reduced or tally.design.is_fitted:  # as far as plain paths would have gone
+            rank = np.searchsorted(_chances(), 1 / tally.samples)
+            farthest = np.maximum(farthest, ranked[..., rank, None])
+        unseen = ranked * (ranked > _SURPRISE * farthest)
+        chances = np.diff(np.minimum(_chances(), _MISSED / tally.samples), prepend=0)
+        matters = ((unseen * chances).sum(-1) > _ALLOWED * tol).any()
+    return partial(sampler.grow, tally, 4 * tally.count) if matters else None
+
+
+@lru_cache(maxsize=1)
+def _chances() -> np.ndarray:
+    """Of going as far as the stretched path of each rank."""
+    law = NormalDist()
+    ranks = range(1, USUAL_PATHS + 1)
+    return np.array([law.cdf(_STRETCH * law.inv_cdf(rank / (USUAL_PATHS + 1))) for rank in ranks])
+
+
+def _stretched_payoffs(sampler: Sampler) -> np.ndarray:
+    """(payoff, path)."""
+    problem, pilot = sampler.problem, usual_ends(sampler)
+    end, state = pilot.at(-1), problem.sde.state
+    names = [*state, *sampler.summaries]
+    far = dict(zip(names, _stretched(np.array([end(e) for e in names])), strict=True))
+    for x, (low, high) in problem.sde.domain.items():
+        far[x] = far[x].clip(end(low), end(high))
+    return pilot.payoffs_with(far)
+
+
+def _stretched(values: np.ndarray) -> np.ndarray:
+    """Each row as it is, as roots or as logarithms, whichever is the least skew."""
+    forms = np.array([values, np.sqrt(values), np.log(values)])
+    centres = forms.mean(-1, keepdims=True)
+    gaps = forms - centres
+    squares = gaps * gaps
+    skews = abs((squares * gaps).mean(-1)) / squares.mean(-1) ** 1.5
+    plain, root, log = centres + _STRETCH * gaps
+    best = np.nan_to_num(skews, nan=np.inf).argmin(0)[:, None]
+    return np.choose(best, [plain, root.clip(0) ** 2, np.exp(log)])

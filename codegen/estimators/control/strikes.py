@@ -1,0 +1,112 @@
+"""An array for a payoff's own parameter: a copy of each payoff for each of its values."""
+
+import math
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ...model.expressions import check_names
+from ...runtime.data.arguments import real_array
+from ...runtime.data.labels import check_same_labels
+from ...runtime.data.layout import entry_name
+from ..problem.arguments import Problem, given_parameters
+from ..problem.wrt import names_of
+from ..result import Estimate, Gradient, Sensitivity, with_numbers
+
+
+def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
+    """The problem with the copies of each payoff side by side, and the arrays in one shape."""
+    given = given_parameters(problem)
+    if not (arrays := _arrays(problem, given)):
+        return problem, {}
+    count = next(iter(arrays.values())).size
+    rules: list[dict[sp.Symbol, sp.Expr]] = [{} for _ in range(count)]
+    parameters = list(problem.parameters)
+    for symbol, array in arrays.items():
+        del given[symbol.name]
+        is_kept = symbol in problem.variables  # to move all its copies together
+        in_proportion = _moves_in_proportion(array)
+        if not is_kept:
+            parameters.remove(symbol)
+            values, assumptions = array, symbol.assumptions0
+        elif in_proportion:
+            given[symbol.name] = np.sign(array.flat[0])
+            values, assumptions = abs(array), {"positive": True}
+        else:
+            given[symbol.name] = max(array.flat, key=abs)
+            values, assumptions = array - given[symbol.name], {"real": True}
+        for rule, (index, value) in zip(rules, np.ndenumerate(values), strict=True):
+            copy = sp.Symbol(entry_name(symbol.name, index), **assumptions)
+            moved = symbol * copy if in_proportion else symbol + copy
+            rule[symbol], given[copy.name] = moved if is_kept else copy, float(value)
+            parameters.append(copy)
+    check_names([*problem.sde.state, *parameters])
+    copied = replace(
+        problem,
+        payoffs=tuple(payoff.xreplace(rule) for payoff in problem.payoffs for rule in rules),
+        single=False,
+        parameters=tuple(parameters),
+        params=given,
+        complex_ones=tuple(k * count + j for k in problem.complex_ones for j in range(count)),
+    )
+    return copied, {symbol.name: array for symbol, array in arrays.items()}
+
+
+def _moves_in_proportion(array: np.ndarray) -> bool:
+    """So each value is bumped on its own scale. Values that reach 0 must be shifted instead."""
+    return bool((array > 0).all() or (array < 0).all())
+
+
+def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarray]:
+    found = {}
+    for symbol in problem.parameters:
+        if not (isinstance(value := given.get(symbol.name, 0), list | tuple) or np.ndim(value)):
+            continue
+        if symbol in problem.sde.parameters:
+            raise ValueError(
+                f"parameter {symbol.name!r} must be one number here, not an array. The values of "
+                "an array share their paths, so it must be a parameter of the payoff alone, such "
+                "as a strike. For one of the model, call expectation in a loop with one seed"
+            )
+        found[symbol] = real_array(f"parameter {symbol.name!r}", value)
+        if not found[symbol].size:
+            raise ValueError(f"parameter {symbol.name!r} is an empty array. Give it a value")
+    _check_dimensions({x: given[x.name] for x in found})
+    for axis in range(-max((x.ndim for x in found.values()), default=0), 0):  # as they broadcast
+        check_same_labels([(x, given[x.name]) for x in found], "payoff", axis)
+    try:
+        return dict(zip(found, map(np.array, np.broadcast_arrays(*found.values())), strict=True))
+    except ValueError:
+        shapes = ", ".join(f"{x} has shape {array.shape}" for x, array in found.items())
+        raise ValueError(
+            f"{shapes}. Give them one length to pair their values, or make one a column for a grid"
+        ) from None
+
+
+def _check_dimensions(given: dict[sp.Symbol, Any]) -> None:
+    """xarray would pair its dimensions by name, and broadcasting pairs them from the last."""
+    named = [(x, array.dims) for x, array in given.items() if hasattr(array, "dims")]
+    for (x, dims), (other, others) in combinations(named, 2):
+        if any(a != b for a, b in zip(dims[::-1], others[::-1], strict=False)):
+            raise ValueError(
+                f"{x} has the dimensions {dims} and {other} has {others}, but arrays are paired "
+                "from their last axis and not by name. Pass them through xarray.broadcast, or "
+                "pass .to_numpy() to pair by position"
+            )
+
+
+def in_shape(found: Estimate, arrays: dict[str, np.ndarray], single: bool) -> Estimate:
+    """With an axis for the payoffs, if there are several, and then those of the arrays."""
+    shape = (*[-1] * (not single), *next(iter(arrays.values())).shape)
+    shaped = with_numbers(found, lambda _, x: x.reshape(*shape, *x.shape[1:]))
+    units = {name: abs(array) for name, array in arrays.items() if _moves_in_proportion(array)}
+
+    def in_own_units(wanted: Any, slope: Sensitivity) -> Sensitivity:
+        unit = math.prod(units.get(name, 1) for name in names_of(wanted))
+        return Sensitivity(slope.value / unit, slope.stderr / unit, slope.bias / unit, slope.method)
+
+    gradient = Gradient({x: in_own_units(x, slope) for x, slope in shaped.gradient.items()})
+    return replace(shaped, gradient=gradient, arrays=arrays)

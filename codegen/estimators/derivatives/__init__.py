@@ -1,0 +1,1 @@
+"""The derivatives of an estimate: their bumps, their errors and their values."""

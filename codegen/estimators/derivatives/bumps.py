@@ -1,0 +1,160 @@
+"""The first bump of a difference, from how far it moves pilot paths beside their own spread.
+
+Noise smooths a payoff's features over the spread of the paths, so the value is close to a parabola
+over a small share of that spread, whatever the parameter's size or units.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ...model.events import clocks_first
+from ...model.functionals import ExitTime, Fixing, Maximum, Survival
+from ...model.request import Variable
+from ..pilot.boundary_profiles import ends_in
+from ..pilot.paths import Pilot, read_paths
+from ..planning.run import Sampler
+from ..problem.formulas import Formulas, at_start
+from ..problem.switches import margin, switches_in
+from ..sampling.task import BLOCK, Forcing, Scenario
+
+_GUESS = 0.02  # of the parameter, or absolute at 0. It stands if nothing random moves with it
+_SHIFT = 0.08  # of the spread: a normal density's slope is then right to about 0.1%
+_CLEARANCE = 2.5  # a certain distance from a switch counts as a spread this many times its size
+_CLOSE = 1.5  # a bump within this factor of the aim is kept
+_STRIDE = 10  # the most that one trial changes the bump by
+_TRIALS = 16  # enough to cross 15 decades of units
+_STRAIGHTENINGS = 6  # paths that are bent at a millionth of the guess are so at any scale
+_BENT = 0.3  # the departure from a straight line at which a bump stops growing
+_STUCK = 0.25  # it stops shrinking if the shift falls more slowly than this power of it
+_ROUNDING = 1e-9  # a spread below this share of its quantity is no noise
+_PATHS = range(2 * BLOCK)
+
+
+class _Quantity(NamedTuple):
+    values: np.ndarray  # (node, path)
+    spread: float
+
+
+def first_bump(sampler: Sampler, x: Variable) -> float:
+    bump = _GUESS * (sampler.neighbourhood.size_of(x) or 1)
+    with np.errstate(all="ignore"):
+        read = partial(_quantities, sampler, _with_jumps(sampler, x), list(ends_in(sampler)))
+        shifts = partial(_shifts, sampler, read, read(sampler.base), x)
+        bump, now = _straightened(shifts, bump)
+        for _ in range(_TRIALS):
+            size = now.mean(1).max(initial=0) if now is not None else math.inf
+            if not size or 1 / _CLOSE < size / _SHIFT < _CLOSE:
+                break
+            factor = float(np.clip(_SHIFT / size, 1 / _STRIDE, _STRIDE))
+            then = shifts(bump * factor)
+            if factor > 1 and (now is None or then is None or _is_bent(factor * now, then)):
+                break
+            if factor < 1 and now is not None and then is not None and _is_stuck(now, then, factor):
+                break
+            bump, now = bump * factor, then
+    return bump
+
+
+def _with_jumps(sampler: Sampler, x: Variable) -> Forcing | None:
+    """Rare clocks are hurried, or the bump of a size would grow until it bent the few that jump.
+
+    A rate needs no such care: while jumps are rare, the value is linear in it.
+    """
+    given = sampler.problem.sde.events
+    rates = [given[k].rate or sp.S.Zero for k in clocks_first(given)]
+    if not given or any(x in rate.free_symbols for rate in rates):
+        return None
+    at = at_start(sampler.problem.sde, sampler.params, sampler.base.x0)
+    counts = np.array([at(rate) * sampler.problem.T for rate in rates], float)
+    return Forcing(np.where((counts > 0) & (counts < 1), counts, 1.0))
+
+
+def _straightened(
+    shifts: Callable[[float], np.ndarray | None], guess: float
+) -> tuple[float, np.ndarray | None]:
+    """A bump over which paths move in a straight line, with its shifts; or the guess if none is.
+
+    A small shift alone shows nothing: a bump of a frequency can span whole cycles of a small wave.
+    """
+    bump, now = guess, (first := shifts(guess))
+    for _ in range(_STRAIGHTENINGS):
+        if now is None or not now.any() or (then := shifts(bump / _STRIDE)) is None:
+            break
+        if not _is_bent(_STRIDE * then, now):
+            return bump, now
+        bump, now = bump / _STRIDE, then
+    return guess, first
+
+
+def _shifts(
+    sampler: Sampler,
+    read: Callable[[Scenario], list[_Quantity]],
+    base: list[_Quantity],
+    x: Variable,
+    by: float,
+) -> np.ndarray | None:
+    """(quantity, path): how far a bump moves each, in spreads. None if x cannot move so far."""
+    for sign in (1, -1):
+        with suppress(ValueError):
+            pairs = zip(base, read(sampler.neighbourhood.moved({x: sign * by})), strict=True)
+            gaps = [abs(a.values - b.values).max(0) / (a.spread or math.inf) for a, b in pairs]
+            return np.nan_to_num(gaps, posinf=0)
+    return None
+
+
+def _is_stuck(before: np.ndarray, after: np.ndarray, factor: float) -> bool:
+    """Chaotic paths part after any bump, and a smaller one would only add noise."""
+    return bool(after.mean(1).max() > factor**_STUCK * before.mean(1).max())
+
+
+def _is_bent(straight: np.ndarray, found: np.ndarray) -> bool:
+    """By the median path, since a few may be absorbed or cross a switch."""
+    most = found.mean(1).argmax()
+    off = abs(found[most] - straight[most]) / np.maximum(found[most], straight[most])
+    return bool(np.median(off[found[most] > 0]) > _BENT) if found.any() else True
+
+
+def _quantities(
+    sampler: Sampler,
+    forcing: Forcing | None,
+    ends: Sequence[tuple[sp.Symbol, sp.Expr]],
+    scenario: Scenario,
+) -> list[_Quantity]:
+    """The state all along the path; and at its end, the state and whatever the payoffs read."""
+    pilot, zeros = (
+        read_paths(sampler, _PATHS, scenario=scenario, forcing=forcing),
+        np.zeros((1, len(_PATHS))),
+    )
+    along, end, state = pilot.at(slice(None)), pilot.at(-1), sampler.problem.sde.state
+    values = [*map(along, state), *(zeros + end(e) for e in (*state, *sampler.summaries))]
+    found = [_Quantity(each, _spread(each)) for each in values]
+    at_ends = [(x, _with_variable_at(pilot, x, level)) for x, level in ends]
+    for switch in switches_in(sampler.traced):
+        margins = zeros + margin(switch.condition, end if switch.inside is None else along)
+        found.append(_Quantity(margins, _spread(margins) or _CLEARANCE * abs(margins).min()))
+        if isinstance(switch.inside, Survival | ExitTime) or switch.condition.has(Maximum):
+            start = zeros + margin(switch.condition, pilot.at(0))  # it must stay on its side
+            found.append(_Quantity(start, _CLEARANCE * abs(start[0, 0])))
+        for at_end in (at_end for x, at_end in at_ends if switch.condition.has(x)):
+            room = zeros + margin(switch.condition, at_end)  # so must the end of a domain
+            found.append(_Quantity(room, _CLEARANCE * float(np.median(abs(room)))))
+    return found
+
+
+def _with_variable_at(pilot: Pilot, x: sp.Symbol, level: sp.Expr) -> Formulas:
+    """At the horizon and on every date."""
+    there = pilot.at(-1).given({x: pilot.at(-1)(level)})
+    dated = (node for node in pilot.sampler.functionals if type(node) is Fixing)
+    return there.given({node: there(node.argument) for node in dated if node.has(x)})
+
+
+def _spread(values: np.ndarray) -> float:
+    """Where it is widest. It is 0 without noise."""
+    widest = float(np.nan_to_num(values.std(1)).max())
+    return widest if widest > _ROUNDING * abs(np.nan_to_num(values)).max() else 0.0

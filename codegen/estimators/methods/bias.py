@@ -1,0 +1,211 @@
+"""The bias that remains, from the last two differences between levels."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..planning.run import Sampler
+from ..sampling.statistics import Measured, Tally
+
+_SLOWER = 2.5  # standard errors by which the data must show a slower fall than the theory's
+_CLEAR = 2  # standard errors at which a difference has a sign
+_NEAR_ORDER = (0.85, 1.4)  # the ratio's band about the theory's; a slower fall is the harmful side
+_FORECAST_CLEAR = 3  # standard errors taken off a bias before steps are planned from it
+_WORTHWHILE = 0.1  # of the error: a smaller bias is not worth the variance of extrapolating
+_SETTLED = 0.1  # of the payoff's size: coarser differences are too far from the limit to trust
+_CELL_STEPS = 4  # cells that span the time over which a path forgets, if rates set the mesh
+_EDGE_STEPS = 64  # in each piece, before the order near a square-root end is trusted
+
+
+def weak_orders(sampler: Sampler) -> tuple[float, float]:
+    """The order that can be relied on, and the best that may be observed."""
+    orders = sampler.module.ORDERS[0]
+    assured = orders.near_edge if sampler.near_edge else orders.assured
+    most = 1 if sampler.skips_modes else math.inf
+    return min(assured, most, sampler.order_at_ends), min(orders.best, most)
+
+
+def may_stall(sampler: Sampler, tally: Tally) -> bool:
+    """Whether the bias may be at an extreme, so that the last grids agree by chance."""
+    assured, best = weak_orders(sampler)
+    is_early = sampler.near_edge and _steps_in_memory(sampler, tally) < _EDGE_STEPS
+    return best <= 1 or assured < 1 or is_early
+
+
+def _steps_in_memory(sampler: Sampler, tally: Tally) -> float:
+    """In a piece, or in the time over which a path forgets if that is shorter."""
+    return float(min(tally.grid.steps / (len(sampler.cuts) - 1), _CELL_STEPS * 2**tally.level))
+
+
+def _steps_in_bulk(sampler: Sampler, tally: Tally) -> float:
+    """In a piece, were they all as long as its longest: short ones near a date do not count."""
+    mesh, longest = sampler.mesh, np.zeros(len(sampler.cuts) - 1)
+    np.maximum.at(longest, mesh.pieces, mesh.lengths)
+    return float(np.rint(np.diff(sampler.cuts) / longest).mean() * 2**tally.level)
+
+
+def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]) -> Measured:
+    """The tail of a geometric series, whose ratio is the theory's unless the data say otherwise.
+
+    The difference before the last counts too, in case the last is small by a change of sign.
+    """
+    least, most = (2.0**order for order in orders)
+    slowest = min(least, 2) ** 0.5  # differences that do not fall at all still get a finite tail
+    small, large = abs(last.value), abs(before.value)
+    with np.errstate(all="ignore"):
+        low = np.fmax((large - before.stderr) / (small + last.stderr), least)
+        high = (large + _CLEAR * before.stderr) / np.maximum(small - _SLOWER * last.stderr, 0)
+        ratio = np.where(high < least, np.fmax(large / small, slowest), np.minimum(low, most))
+    signed = (small > _CLEAR * last.stderr) & (large > _CLEAR * before.stderr)
+    ratio = np.where(signed & (last.value * before.value < 0), np.minimum(ratio, 2), ratio)
+    from_last, from_before = 1 / (ratio - 1), 1 / (most * (np.minimum(ratio, least) - 1))
+    by_last = from_last * small >= from_before * large
+    return Measured(
+        np.where(by_last, from_last * small, from_before * large),
+        np.where(by_last, from_last * last.stderr, from_before * before.stderr),
+    )
+
+
+class Assessment(NamedTuple):
+    estimate: Measured
+    bias: Measured
+    extrapolations: np.ndarray  # for each output
+    hope: np.ndarray  # the bias that more samples may yet show, by allowing an extrapolation
+
+
+def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessment:
+    """Of the last term, which has the finest grid, with Richardson extrapolation where it helps."""
+    orders = assured, best = weak_orders(sampler)
+    gain, tally = 1 / (2**best - 1), terms[-1]
+    estimate, last, before, change = tally.measure((1,), (0, 1), (0, 0, 1), (0, 1 + gain, -gain))
+    bias, share = remaining_bias(last, before, orders), _doubted_share(sampler, tally)
+    sharper, left = extrapolated_once(sampler, tally, tally.measure)
+    # Far from the limit the ratio passes through every value on its way to the true one.
+    size = np.hypot(terms[0].mean(), np.sqrt(terms[0].variance()))
+    settled = abs(before.value) < _SETTLED * size
+    settled &= not sampler.near_edge or _steps_in_bulk(sampler, tally) >= _EDGE_STEPS
+    if assured < best and not sampler.near_edge:
+        settled &= ~_was_slower(sampler, tally, best)
+    regular = settled & supports_order(last, before, best)
+    undecided = settled & ~regular & (abs(change.value) < _CLEAR * change.stderr)
+    hope = np.where(undecided, share * abs(before.value) / 2**best, math.inf)
+    worthwhile = _WORTHWHILE * np.minimum(tol, estimate.stderr)
+    found = Assessment(estimate, bias, np.zeros(len(size), int), hope)
+    found = _improved(found, regular & (bias.value > worthwhile), sharper, left, 1)
+    if tally.design.grids > 3 and assured == best:
+        twice, rest, follows = _extrapolated_twice(tally, best)
+        found = _improved(
+            found, regular & follows & (found.bias.value > worthwhile), twice, rest, 2
+        )
+    return found
+
+
+def extrapolated_once(
+    sampler: Sampler, tally: Tally, measure: Callable[..., list[Measured]]
+) -> tuple[Measured, Measured]:
+    """The estimate and its bias, from features like this tally's.
+
+    The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left, unless
+    two coarse grids agree by chance. So a share of the correction counts as well.
+    """
+    gain = 1 / (2 ** weak_orders(sampler)[1] - 1)
+    last, sharper, change = measure((0, 1), (1, gain), (0, 1 + gain, -gain))
+    left = np.maximum(abs(change.value) / 2, _doubted_share(sampler, tally) * abs(last.value))
+    return sharper, Measured(left, change.stderr / 2)
+
+
+def _doubted_share(sampler: Sampler, tally: Tally) -> float:
+    assured, best = weak_orders(sampler)
+    return float((4 / assured / _steps_in_memory(sampler, tally)) ** (assured / 2) / (2**best - 1))
+
+
+def _improved(
+    found: Assessment, allowed: np.ndarray, estimate: Measured, bias: Measured, times: int
+) -> Assessment:
+    better = allowed & (bias.value + bias.stderr < found.bias.value + found.bias.stderr)
+    return Assessment(
+        _choose(better, estimate, found.estimate),
+        _choose(better, bias, found.bias),
+        np.where(better, times, found.extrapolations),
+        found.hope,
+    )
+
+
+def _extrapolated_twice(tally: Tally, order: float) -> tuple[Measured, Measured, np.ndarray]:
+    """From four grids: the estimate, its bias, and whether the data show the next term.
+
+    A symmetric step has even powers of h alone, and one with a Runge–Kutta flow odd ones too. So
+    the changes between once-extrapolated values must fall by 2^(order + 2) or by 2^(order + 1).
+    The bias is taken to be all that the slower of these would correct.
+    """
+    gain, slow, fast = 1 / (2**order - 1), 2 ** (order + 1), 2 ** (order + 2)
+    change, earlier = tally.measure((0, 1 + gain, -gain), (0, 0, 1 + gain, -gain))
+    [odd, even] = tally.measure(
+        *((1, gain + (1 + gain) / (ratio - 1), -gain / (ratio - 1)) for ratio in (slow, fast))
+    )
+    sign, noise = np.sign(earlier.value), _CLEAR * change.stderr
+    least, most = (
+        abs(earlier.value) / (_NEAR_ORDER[1] * fast),
+        abs(earlier.value) / (_NEAR_ORDER[0] * slow),
+    )
+    follows = (sign * change.value + noise > least) & (sign * change.value - noise < most)
+    follows &= abs(earlier.value) > 2 * _CLEAR * earlier.stderr
+    rest = np.maximum(abs(change.value), abs(earlier.value) / fast) / (slow - 1)
+    is_even = abs(earlier.value) > math.sqrt(slow * fast) * abs(change.value)
+    return _choose(is_even, even, odd), Measured(rest, change.stderr / (slow - 1)), follows
+
+
+def _was_slower(sampler: Sampler, tally: Tally, order: float) -> np.ndarray:
+    """Whether the grid tried before clearly lacked this order.
+
+    Errors of two orders and opposite signs make a hump, and on its near side the differences fall
+    ever faster. So an order that only the last grid shows, and no theory assures, is no evidence.
+    """
+    tried = [
+        each
+        for each in sampler.tallies.values()
+        if 0 < tally.level - each.level <= 2 and each.count and each.design.grids > 1
+    ]
+    coarser = max(tried, key=lambda each: (each.level, each.count), default=None)
+    if coarser is None:
+        return np.array(False)
+    last, before = coarser.measure((0, 1), (0, 0, 1))
+    slowest = (2 * _NEAR_ORDER[0]) ** order * (abs(last.value) - _CLEAR * last.stderr)
+    return np.asarray(abs(before.value) + _CLEAR * before.stderr < slowest)
+
+
+def _choose(condition: np.ndarray, a: Measured, b: Measured) -> Measured:
+    return Measured(np.where(condition, a.value, b.value), np.where(condition, a.stderr, b.stderr))
+
+
+def halvings_needed(sampler: Sampler, bias: Measured, allowed: float) -> float:
+    """Of the step, at least, for the payoffs' bias to fall to what is allowed."""
+    clear = (bias.value - _FORECAST_CLEAR * bias.stderr)[: sampler.payoffs].max()
+    return math.log2(max(clear / allowed, 1)) / weak_orders(sampler)[1]
+
+
+def supports_order(last: Measured, before: Measured, order: float) -> np.ndarray:
+    """Whether the differences stand clear of their noise and fall as that order says."""
+    with np.errstate(all="ignore"):
+        ratio = before.value / last.value / 2**order
+    slow, fast = _NEAR_ORDER
+    return (abs(last.value) > _CLEAR * last.stderr) & (ratio > slow**order) & (ratio < fast)
+
+
+def relative_accuracy(values: np.ndarray, tol: float) -> np.ndarray:
+    """What the tolerance asks of each payoff, and so of its derivatives."""
+    return np.asarray(tol / np.maximum(abs(values), tol))
+
+
+def gradients_lag(sampler: Sampler, value: Measured, bias: Measured, tol: float) -> bool:
+    """Whether a derivative's bias clearly passes its standard error and the payoff's accuracy."""
+    if not sampler.problem.wrt:
+        return False
+    k = sampler.payoffs
+    relative = relative_accuracy(value.value[:k], tol)
+    allowed = np.maximum(value.stderr, abs(value.value) * np.resize(relative, len(value.value)))
+    rounding = 1e-12 * abs(value.value).max()
+    clear = bias.value - _CLEAR * bias.stderr > allowed + rounding
+    return bool(clear[sampler.columns.slopes].any())

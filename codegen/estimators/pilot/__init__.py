@@ -1,0 +1,1 @@
+"""Pilot paths, which plans and checks read and no estimate uses."""

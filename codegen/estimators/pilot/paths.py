@@ -1,0 +1,284 @@
+"""A few paths with what they read on the way, for planning and checks. No estimate uses them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ...model.functionals import ExitTime, Fixing, Functional, TimeIntegral
+from ...model.schedules import ProductOverDates, SumOverDates
+from ...payoffs.fixings import FixingSum
+from ...runtime.data.arguments import NOTHING
+from ...runtime.solver.grid import Grid
+from ..planning.run import Family, Sampler
+from ..problem.formulas import Formulas
+from ..problem.switches import ModelSwitch, Switch
+from ..sampling.design import ONE_WALK, Design
+from ..sampling.launcher import Launcher
+from ..sampling.numpy_payoff import payoff_values
+from ..sampling.task import BLOCK, Forcing, Scenario
+
+_TRACE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
+_FEWEST_NODES = 16  # however large the model
+USUAL_PATHS = 256
+LATER = 4  # how long rare paths may outlive a pilot's, as a multiple of the time
+_TRIAL_STEPS = 16  # a grid with more than these is coarsened for trials
+_PATHS_ALONG = 2 * BLOCK  # that a trace of the whole path must have room for
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Arrays have the shape (node, ..., path). Paths that fail read NaN."""
+
+    sampler: Sampler
+    scenario: Scenario
+    nodes: np.ndarray  # of the grid, at which the paths were read
+    times: np.ndarray  # of all the grid's nodes
+    values: np.ndarray  # the state, then each function of the path as if the horizon were now
+    alive: np.ndarray  # for each barrier, the chance that it still holds
+    running: np.ndarray  # whether the payoffs can still change
+    jacobian: np.ndarray  # the values that `Stability` places
+    results: np.ndarray  # (result, path): the payoffs, and then their pathwise derivatives
+
+    @property
+    def payoffs(self) -> np.ndarray:
+        return self.results[: self.sampler.payoffs]
+
+    def at(self, rows: Any) -> Formulas:
+        """Formulas at one of the nodes that were read, or at a slice of them."""
+        sampler, time = self.sampler, self.sampler.problem.sde.time
+        names = (*sampler.problem.sde.state, *sampler.functionals)
+        known = dict(zip(names, np.moveaxis(self.values[rows], -2, 0), strict=True))
+        if time is not None:
+            known[time] = self.times[self.nodes[rows], None]
+        return Formulas(self.scenario.params, known)
+
+    def rows_for(self, within: Sequence[Functional], first: int = 0) -> slice | np.ndarray:
+        """Those that the first of these nested functions reads. A fixing ends what it holds."""
+        if not isinstance(outermost := within[-1], Fixing):
+            return slice(first, None)
+        dates = list(map(self.at(0), outermost.dates))
+        times = self.times[self.nodes]
+        rows = np.unique(np.searchsorted((times[:-1] + times[1:]) / 2, dates))
+        return rows if len(within) == 1 else slice(min(first, rows[-1]), rows[-1] + 1)
+
+    def rows_of(self, switch: Switch, first: int = 0) -> slice | np.ndarray:
+        """Those at which a switch along the path is met."""
+        if not isinstance(switch, ModelSwitch):
+            return self.rows_for(switch.within, first)
+        if switch.event is None or switch.event.at is None:
+            return slice(first, None)
+        times, dates = self.times[self.nodes], np.array(list(map(self.at(0), switch.event.at)))
+        dates = dates[(dates > 0) & (dates <= times[-1])]
+        rows = np.searchsorted((times[:-1] + times[1:]) / 2, dates)
+        # A node holds the state after its events, so one that they change is read a node earlier.
+        return np.unique(rows - switch.condition.has(*dict(switch.event.changes))).clip(0)
+
+    def survival(self, node: Functional) -> np.ndarray:
+        return np.nan_to_num(self.alive[:, self.sampler.barriers.index(node)])
+
+    def extent(self, node: Functional) -> Any:
+        """The most that it changes with a unit of its argument, or the truth of its condition."""
+        if isinstance(node, SumOverDates):
+            return len(node.dates)
+        if isinstance(node, ProductOverDates):
+            return np.maximum(abs(self.at(-1)(node)), 1)
+        if isinstance(node, FixingSum):
+            return sum(abs(self.at(-1)(weight)) for weight in node.operands[2::2])
+        return self.sampler.problem.T if isinstance(node, TimeIntegral | ExitTime) else 1.0
+
+    def worth(self, node: Functional) -> float:
+        """About what a hit on this barrier changes.
+
+        The payoffs' spread stands in if another function of the path holds it.
+        """
+        held = self.at(-1)(node) if isinstance(node, ExitTime) else np.ones(self.payoffs.shape[-1])
+        kept, lost = (self.payoffs_with({node: share * held}) for share in (1, 0))
+        is_held = any(f != node and f.has(node) for f in self.sampler.functionals)
+        spread = is_held * self.payoffs.std(-1)
+        return float(np.fmax(np.nan_to_num(abs(kept - lost)).mean(-1), spread).max())
+
+    def payoffs_with(self, changed: Mapping[sp.Basic, np.ndarray]) -> np.ndarray:
+        """(payoff, ..., path), had these variables or functions of the path ended otherwise."""
+        sampler, problem, end = self.sampler, self.sampler.problem, self.at(-1).given(changed)
+        zeros = np.zeros(np.broadcast_shapes(*map(np.shape, changed.values())))
+        if problem.function is None:
+            return np.array([zeros + end(payoff) for payoff in sampler.traced])
+        states = np.nan_to_num([(zeros + end(x)).ravel() for x in problem.sde.state]).T
+        try:
+            values = payoff_values(problem.function, np.ascontiguousarray(states))
+        except Exception:  # the user's function need not accept states that no path reached
+            return np.array([zeros + payoff for payoff in self.payoffs])
+        return values.reshape(zeros.size, -1).T.reshape(-1, *zeros.shape)
+
+
+def read_paths(
+    sampler: Sampler,
+    paths: range,
+    along: bool = True,
+    scenario: Scenario | None = None,
+    forcing: Forcing | None = None,
+) -> Pilot:
+    """On the mesh's first grid, at many nodes or at the last. A path keeps its noise."""
+    per_cell = _steps_per_cell(sampler, along)
+    walk = _Walked(per_cell, _nodes(sampler, per_cell, along), paths, forcing)
+    return _read(sampler, walk, NOTHING, _rest(sampler, paths), scenario or sampler.base)
+
+
+def finer_paths(sampler: Sampler, paths: range, times: int, along: bool = True) -> Pilot:
+    """On a grid with so many times the steps of the mesh's first."""
+    per_cell = times * _steps_per_cell(sampler, along=True)
+    walk = _Walked(per_cell, _nodes(sampler, per_cell, along), paths)
+    return _read(sampler, walk, NOTHING, _rest(sampler, paths), sampler.base)
+
+
+def _rest(sampler: Sampler, paths: range) -> np.ndarray:
+    if not completing(sampler):
+        return NOTHING
+    return generator(sampler, paths.start).standard_normal((len(paths), completing(sampler))).T
+
+
+def usual_ends(sampler: Sampler) -> Pilot:
+    """A few paths at the horizon, which several checks read."""
+    if sampler.mesh not in sampler.ends:
+        sampler.ends = {sampler.mesh: read_paths(sampler, range(USUAL_PATHS), along=False)}
+    found: Pilot = sampler.ends[sampler.mesh]
+    return found
+
+
+def read_given(
+    sampler: Sampler, level: int, increments: np.ndarray, rest: np.ndarray, along: bool
+) -> Pilot:
+    """The paths with these increments, (step, draw, path), and these normals for completion."""
+    steps, _, count = increments.shape
+    walk = _Walked(2**level, np.arange(steps + 1) if along else np.array([steps]), range(count))
+    return _read(sampler, walk, np.ascontiguousarray(increments), rest, sampler.base)
+
+
+def payoffs_given(
+    sampler: Sampler, design: Design, grid: Grid, increments: np.ndarray
+) -> np.ndarray:
+    """(payoff, path), as a design of one walk would sample them on these increments."""
+    return end_results(sampler, design, grid, increments.shape[-1], increments)[: sampler.payoffs]
+
+
+def end_results(
+    sampler: Sampler, design: Design, grid: Grid, paths: int, increments: np.ndarray = NOTHING
+) -> np.ndarray:
+    """(result, path) of a design of one walk: the payoffs first, and any controls last."""
+    task = sampler.task(replace(design, tilt=None), grid, Family.PILOT, range(paths))
+    launcher = Launcher(task, sampler.module_for(design))
+    with np.errstate(all="ignore"):
+        _, results = launcher.traced(sampler.base, np.empty(0, np.int64), 0, increments)
+    sampler.cost += launcher.steps
+    return results
+
+
+def generator(sampler: Sampler, *purpose: int) -> np.random.Generator:
+    """For pilots that NumPy draws. Each purpose has its own stream."""
+    return np.random.default_rng([sampler.seed % 2**64, Family.PILOT, *purpose])
+
+
+def completing(sampler: Sampler) -> int:
+    """The normals that stand for the drivers which the module has integrated out."""
+    return len(sampler.module.READINGS.gaussian)
+
+
+class _Walked(NamedTuple):
+    per_cell: int  # steps
+    nodes: np.ndarray
+    paths: range
+    forcing: Forcing | None = None
+
+
+def _read(
+    sampler: Sampler, walk: _Walked, given: np.ndarray, rest: np.ndarray, scenario: Scenario
+) -> Pilot:
+    sizes, grid = _sizes(sampler), sampler.mesh.grid(walk.per_cell)
+    task = replace(sampler.task(ONE_WALK, grid, Family.PILOT, walk.paths), forcing=walk.forcing)
+    launcher = Launcher(task, sampler.module)
+    with np.errstate(all="ignore"):
+        trace, results = launcher.traced(scenario, walk.nodes, sum(sizes), given)
+        values, alive, covariances, running, jacobian = np.split(trace, np.cumsum(sizes[:-1]), 1)
+        _complete(values, sampler.module.READINGS.gaussian, covariances, rest)
+    sampler.cost += launcher.steps
+    return Pilot(
+        sampler=sampler,
+        scenario=scenario,
+        nodes=walk.nodes,
+        times=sampler.mesh.times(walk.per_cell),
+        values=values,
+        alive=alive,
+        running=running[:, 0] > 0,
+        jacobian=jacobian,
+        results=results,
+    )
+
+
+def _complete(
+    values: np.ndarray, gaussian: Sequence[tuple[int, bool]], covariances: np.ndarray, z: np.ndarray
+) -> None:
+    """Turn the centres among the values into draws, so that checks see paths of the whole model."""
+    entries, factor = iter(covariances.swapaxes(0, 1)), list[list[np.ndarray]]()
+    for i, (which, is_lognormal) in enumerate(gaussian):
+        factor.append(row := list[np.ndarray]())
+        for j in range(i + 1):
+            left = next(entries) - sum(a * b for a, b in zip(row, factor[j], strict=False))
+            row.append(
+                np.sqrt(left.clip(0))
+                if i == j
+                else np.nan_to_num(left / factor[j][j], posinf=0, neginf=0)
+            )
+        move = sum(weight * normal for weight, normal in zip(row, z, strict=False))
+        values[:, which] = (
+            values[:, which] * np.exp(move) if is_lognormal else values[:, which] + move
+        )
+
+
+def pilots(sampler: Sampler, paths: int, along: bool) -> Iterator[Pilot]:
+    """So many paths at least, in portions that keep the memory flat."""
+    if paths <= USUAL_PATHS and not along:
+        yield usual_ends(sampler)
+        return
+    nodes = _nodes(sampler, _steps_per_cell(sampler, along), along)
+    room = _TRACE // (len(nodes) * sum(_sizes(sampler)))
+    portion = BLOCK * max(room // BLOCK, 1)
+    for first in range(0, paths, portion):
+        yield read_paths(sampler, range(first, min(first + portion, paths)), along)
+
+
+def _steps_per_cell(sampler: Sampler, along: bool) -> int:
+    return 1 if sampler.exact and not along else int(2**sampler.mesh.first_level)
+
+
+def _sizes(sampler: Sampler) -> list[int]:
+    readings, stability = sampler.module.READINGS, sampler.model.stability
+    return [
+        readings.values,
+        readings.barriers,
+        readings.covariances,
+        1,
+        stability.size if stability else 0,
+    ]
+
+
+def _nodes(sampler: Sampler, per_cell: int, along: bool) -> np.ndarray:
+    last = sampler.mesh.cells * per_cell
+    if not along:
+        return np.array([last])
+    room = max(_TRACE // (_PATHS_ALONG * sum(_sizes(sampler))), _FEWEST_NODES)
+    return np.linspace(0, last, min(last + 1, room)).round().astype(np.int64)
+
+
+def pilot_level(sampler: Sampler) -> int:
+    """The coarsest on which the payoffs at T are near their limit."""
+    return 0 if sampler.exact else sampler.mesh.first_level
+
+
+def trial_level(sampler: Sampler) -> int:
+    """On which devices are compared. The first pilot has walked it too, as one of its grids."""
+    level = pilot_level(sampler)
+    short = (_TRIAL_STEPS // sampler.mesh.cells).bit_length() - 1
+    return min(level, max(level - 2, short, sampler.devices.too_coarse + 1))

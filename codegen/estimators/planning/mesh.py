@@ -1,0 +1,104 @@
+"""The cells that an estimator's grids divide: one step each at level 0, halved by every level."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.solver.grid import Grid
+
+_CELL_LEVEL = 2  # the first level with three grids to compare
+_FEW_CELLS = 3  # these start a level higher, so that η alternates on the coarsest grid too
+_HALVINGS = 3  # at a time: what coarse paths ask for is often far too much
+_SHORTEST = 2.0**-30  # of the horizon: shorter steps would lose their times to rounding
+
+
+class Demand(NamedTuple):
+    """No step between two times may be longer than this."""
+
+    start: float
+    end: float
+    step: float
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Each cell is a piece between two cuts, or an exact half of a cell."""
+
+    starts: np.ndarray
+    lengths: np.ndarray
+    pieces: np.ndarray  # the piece that each cell lies in
+    _grids: dict[int, Grid] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def between(cls, cuts: Sequence[float]) -> "Mesh":
+        return cls(np.array(cuts[:-1]), np.diff(cuts), np.arange(len(cuts) - 1))
+
+    @property
+    def cells(self) -> int:
+        return len(self.starts)
+
+    @property
+    def first_level(self) -> int:
+        """The coarsest on which an estimate may stand, and the one that meets the demands."""
+        return _CELL_LEVEL + (self.cells <= _FEW_CELLS)
+
+    def grid(self, count: int) -> Grid:
+        """With `count` steps in each cell. Equal cells of one piece share a segment."""
+        if count not in self._grids:
+            self._grids[count] = self._divided(count)
+        return self._grids[count]
+
+    def _divided(self, count: int) -> Grid:
+        changes = (np.diff(self.lengths) != 0) | (np.diff(self.pieces) != 0)
+        first = np.flatnonzero(np.append(True, changes))
+        runs = np.diff(np.append(first, self.cells))
+        segments = np.column_stack([self.starts[first], self.lengths[first] / count, runs * count])
+        return Grid(segments.ravel(), np.empty(0), count * self.cells, ())
+
+    def times(self, count: int) -> np.ndarray:
+        """The nodes of `grid(count)`."""
+        inner = self.starts[:, None] + self.lengths[:, None] * (np.arange(count) / count)
+        return np.append(inner, self.starts[-1] + self.lengths[-1])
+
+    def halved(self, chosen: np.ndarray | bool = True) -> "Mesh":
+        parts = np.broadcast_to(1 + np.asarray(chosen), self.cells)
+        starts, lengths = np.repeat(self.starts, parts), np.repeat(self.lengths / parts, parts)
+        second = np.cumsum(parts)[parts == 2] - 1
+        starts[second] += lengths[second]
+        return Mesh(starts, lengths, np.repeat(self.pieces, parts))
+
+    def with_steps(self, steps: int) -> "Mesh":
+        """Halved all over, at least once, until its first level has so many."""
+        mesh = self.halved()
+        while mesh.cells * 2**mesh.first_level < steps:
+            mesh = mesh.halved()
+        return mesh
+
+    def balanced(self) -> "Mesh":
+        """A long piece beside many short ones would otherwise get no more steps than they do."""
+        mesh, longest = self, 2 * self.lengths.mean()
+        while (too_long := mesh.lengths > longest).any():
+            mesh = mesh.halved(too_long)
+        return mesh
+
+    def can_meet(self, demands: Sequence[Demand]) -> bool:
+        """Whether cells can be made so short."""
+        return all(step * 2**_CELL_LEVEL >= _SHORTEST * self.lengths.sum() for *_, step in demands)
+
+    def refined(self, demands: Sequence[Demand]) -> "Mesh":
+        """Closer to the demands. It is the same mesh if no cell that they touch can be halved."""
+        mesh, shortest = self, _SHORTEST * self.lengths.sum()
+        for _ in range(_HALVINGS + self.first_level - _CELL_LEVEL):
+            allowed, ends = np.full(mesh.cells, np.inf), mesh.starts + mesh.lengths
+            for start, end, step in demands:
+                # A cell that only touches a demand lies outside it.
+                slack = 1e-3 * np.minimum(mesh.lengths, end - start)
+                inside = (mesh.starts + slack < end) & (ends - slack > start)
+                allowed[inside] = np.minimum(allowed[inside], step * 2**_CELL_LEVEL)
+            too_long = mesh.lengths > np.maximum(allowed * (1 + 1e-9), shortest)
+            if not too_long.any():
+                break
+            mesh = mesh.halved(too_long)
+        return mesh

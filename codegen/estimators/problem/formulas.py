@@ -1,0 +1,94 @@
+"""A problem's formulas on NumPy arrays, for planning and checks. No estimate uses these values."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ...model.sde import SDE
+from ...model.tables import TableValue
+
+_FOLDED: dict[type, Callable[[Any, Any], Any]] = {
+    sp.Add: np.add,
+    sp.Mul: np.multiply,
+    sp.Pow: np.power,
+    sp.Max: np.maximum,
+    sp.Min: np.minimum,
+    sp.And: np.logical_and,
+    sp.Or: np.logical_or,
+    sp.Xor: np.logical_xor,
+}
+
+
+class Formulas:
+    """Call it on an expression. `known` gives symbols, or any other parts, their values.
+
+    What NumPy and SciPy cannot evaluate is NaN. Silence NumPy's warnings around the calls.
+    """
+
+    def __init__(self, params: Mapping[str, Any], known: Mapping[sp.Basic, Any]) -> None:
+        self.params, self.known, self._found = params, known, dict(known)
+
+    def given(self, more: Mapping[sp.Basic, Any]) -> "Formulas":
+        return Formulas(self.params, {**self.known, **more})
+
+    def __call__(self, e: sp.Basic) -> Any:
+        if e not in self._found:
+            self._found[e] = self._evaluated(e)
+        return self._found[e]
+
+    def _evaluated(self, e: sp.Basic) -> Any:
+        if e.is_Symbol:
+            return np.float64(self.params[e.name])
+        if e.is_Atom:
+            return bool(e) if e.is_Boolean else np.float64(e if e.is_extended_real else np.nan)
+        if isinstance(e, sp.Piecewise):
+            value: Any = np.nan
+            for piece, condition in reversed(e.args):
+                value = np.where(self(condition), self(piece), value)
+            return value
+        if isinstance(e, TableValue):
+            return _interpolated(self.params[e.table], e.interpolation, list(map(self, e.point)))
+        if e.func in _FOLDED:
+            return reduce(_FOLDED[e.func], map(self, e.args))
+        try:
+            return np.real(_function(e.func, len(e.args))(*map(self, e.args)))
+        except (NameError, TypeError, ValueError, NotImplementedError):
+            return np.nan
+
+
+def at_start(sde: SDE, params: Mapping[str, Any], x0: np.ndarray) -> Formulas:
+    return Formulas(params, {sde.time: 0.0, **dict(zip(sde.state, x0, strict=True))})
+
+
+@lru_cache(maxsize=128)
+def _function(head: type, count: int) -> Callable[..., Any]:
+    arguments = sp.symbols(f"x:{count}")
+    function: Callable[..., Any] = sp.lambdify(
+        arguments, head(*arguments), "numpy" if _is_elementary(head) else ["scipy", "numpy"]
+    )
+    return function
+
+
+def _is_elementary(head: type) -> bool:
+    """The others need SciPy, which is slow to import."""
+    return not head.__module__.startswith("sympy.functions.special") or head is sp.Heaviside
+
+
+def _interpolated(table: Sequence[np.ndarray], kinds: Sequence[str], point: Sequence[Any]) -> Any:
+    """Straight lines stand in for cubics: they have the same features."""
+    *axes, values = table
+    places = [  # in units of knots
+        np.interp(x, knots, np.arange(len(knots))) for x, knots in zip(point, axes, strict=True)
+    ]
+    sides = []
+    for place, kind, knots in zip(places, kinds, axes, strict=True):
+        low = np.nan_to_num(place).astype(int)
+        share = (place - low) * (kind != "previous")
+        sides.append([(low, 1 - share), (np.minimum(low + 1, len(knots) - 1), share)])
+    corners = (zip(*corner, strict=True) for corner in product(*sides))
+    return sum(values[index] * math.prod(shares) for index, shares in corners)

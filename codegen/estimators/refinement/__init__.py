@@ -1,0 +1,1 @@
+"""Mesh refinement: the rates and features that the steps must resolve."""

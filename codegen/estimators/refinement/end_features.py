@@ -1,0 +1,170 @@
+"""Features of a payoff near a repelling pole, or an end where the noise dies, as a variance's does.
+
+The payoff is read along a ray to the end, and its bend at each distance is weighed by the chance of
+coming so near. That is about what steps which cannot resolve the distance get wrong.
+
+- If the weights rise, as at a threshold, all coarse grids miss the feature, and so they agree.
+- If they fall slowly, as for a root or a logarithm, the bias has a lower order than is assumed.
+- If they fall fast, the differences between grids tell what is left.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ...model.functionals import Fixing, Functional, TimeIntegral, functionals_in
+from ...model.schedules import MaximumOverDates, ProductOverDates
+from ...model.sde import SDE
+from ...structure.ends import noise_rows
+from ...symbolic.trees import symbols_in
+from ..pilot.boundary_profiles import EndNeeds, Ray, possible_ends, ray_to, slow_order
+from ..pilot.paths import Pilot
+from ..planning.mesh import Demand
+
+_RISE = 1.5  # from one distance to the next: what a logarithm adds does not rise at all
+_NEGLIGIBLE = 0.5  # of the tolerance: the chance and the bend of a threshold are both overstated
+_ONLY_FEATURE = 1e-9  # likewise, if the payoff is otherwise constant and would get no error bar
+_STEP_SHARE = 0.5  # of the time to cross a feature's distance, so that three grids all reach it
+_SUMMED = 4  # times that step will do for an integral: the differences between grids then see it
+_GRADED_STEPS = 4  # of each length, as they shorten towards a date
+_MOST_ROWS = 4  # times at which the paths are read, for a payoff that reads them often
+
+
+class _Reading(NamedTuple):
+    """A place where the payoffs read a variable."""
+
+    formula: sp.Expr  # of the state
+    holders: Sequence[sp.Basic]  # the variables and functions of the path that take it in
+    extent: Any = None  # how far a unit of it moves them, if it is added up; else it replaces them
+
+
+class _Need(NamedTuple):
+    """What a reading asks of the steps."""
+
+    for_rise: float = math.inf  # the step that resolves its nearest feature
+    for_fall: float = math.inf  # the one beyond which slowly falling weights are negligible
+    order: float = math.inf  # at which those fall
+
+
+@np.errstate(all="ignore")
+def end_features(pilot: Pilot, tol: float) -> EndNeeds:
+    """A date needs short steps only just before it, so it gets all that could matter.
+
+    An integral needs them throughout, so a slow fall is left to the differences between grids.
+    """
+    sampler, problem = pilot.sampler, pilot.sampler.problem
+    read = set(problem.sde.state) if problem.function else _read_at_the_end(sampler.traced)
+    longest, demands, order = np.diff(pilot.times).max(), list[Demand](), math.inf
+
+    for end in possible_ends(problem.sde):
+        ray_at = cache(partial(ray_to, end, pilot))  # each strike's functions read the same rows
+        need_of = partial(_greatest_need, pilot, ray_at, tol)
+        if end.x in read:
+            need = need_of(_Reading(end.x, [end.x]), slice(-1, None))
+            demands += _graded(problem.T, need, longest)
+        integrals = [
+            _Reading(rate, [y], problem.T)
+            for y, rate in _own_integrals(problem.sde)
+            if y in read and not rate.is_polynomial(end.x)
+        ]
+        for node in (node for node in sampler.functionals if node.argument.has(end.x)):
+            if isinstance(node, TimeIntegral) and not node.argument.is_polynomial(end.x):
+                integrals.append(_reading_by(pilot, node))
+            elif isinstance(node, Fixing):
+                need = need_of(_reading_by(pilot, node), pilot.rows_for((node,)))
+                for date in map(pilot.at(0), node.dates):
+                    demands += _graded(date, need, longest)
+        for reading in integrals:
+            need = need_of(reading, slice(1, None))
+            order = min(order, need.order)
+            if (step := _SUMMED * need.for_rise) < longest:
+                demands.append(Demand(0, problem.T, step))
+    return EndNeeds(demands, order)
+
+
+@lru_cache(maxsize=64)
+def _read_at_the_end(payoffs: tuple[sp.Expr, ...]) -> frozenset[sp.Symbol]:
+    """The symbols outside all functions of the path."""
+    hidden = {node: sp.Dummy(real=True) for node in functionals_in(payoffs)}
+    return symbols_in(sp.Tuple(*payoffs).xreplace(hidden))
+
+
+def _reading_by(pilot: Pilot, node: Functional) -> _Reading:
+    if type(node) in (Fixing, MaximumOverDates, ProductOverDates):  # one date can decide these
+        return _Reading(node.argument, [node])
+    holders = [f for f in pilot.sampler.functionals if f.has(node)]
+    return _Reading(node.argument, holders, pilot.extent(node))
+
+
+def _graded(date: float, need: _Need, longest: float) -> Iterator[Demand]:
+    """A path forgets an error at some distance in about the time that it takes to cross it."""
+    step = min(need.for_rise, need.for_fall)
+    while step < longest and date > 0:
+        yield Demand(max(date - _GRADED_STEPS * step, 0), date, step)
+        step *= 2
+
+
+@lru_cache(maxsize=64)
+def _own_integrals(sde: SDE) -> list[tuple[sp.Symbol, sp.Expr]]:
+    """The variables that only add up a function of others, each with that function."""
+    drifts = zip(sde.state, sde.drift, strict=True)
+    return [(y, b) for y, b in drifts if not noise_rows(sde)[y] and y not in symbols_in(b)]
+
+
+def _greatest_need(
+    pilot: Pilot,
+    ray_at: Callable[[int], Ray | None],
+    tol: float,
+    reading: _Reading,
+    rows: slice | np.ndarray,
+) -> _Need:
+    """Over a few of these rows."""
+    every = np.arange(len(pilot.nodes))[rows]
+    some = np.unique(np.quantile(every, np.linspace(0, 1, _MOST_ROWS), method="nearest"))
+    needs = (_need(pilot, ray, reading, row, tol) for row in some if (ray := ray_at(row)))
+    return _Need(*map(min, zip(*needs, strict=True)))
+
+
+def _need(pilot: Pilot, ray: Ray, reading: _Reading, row: int, tol: float) -> _Need:
+    """At this row of the pilot."""
+    values = ray.along(reading.formula) + 0 * ray.along(ray.end.x)
+    if reading.extent is None and isinstance(holder := reading.holders[0], ProductOverDates):
+        values = values * pilot.at(-1)(holder) / pilot.at(row)(reading.formula)  # other dates stay
+    changes = _changes(pilot, reading, values)
+    weights = np.nan_to_num(changes, posinf=0).mean(-1) * ray.chances_within[1:-1]  # (payoff, bend)
+    steps = _STEP_SHARE * ray.crossing_times[2:]  # for the nearest of each bend's three points
+    negligible = np.full((len(weights), 1), _NEGLIGIBLE * tol)
+    if reading.extent is None:  # so the short steps are few
+        negligible[np.ptp(pilot.payoffs, axis=1) == 0] = _ONLY_FEATURE * tol
+    rises = (weights[:, 1:] > _RISE * weights[:, :-1]) & (weights[:, 1:] > negligible)
+    for_rise = steps[1:][rises.any(0)].min(initial=math.inf)
+    unresolved = steps < min(for_rise, np.diff(pilot.times).max())
+    return _Need(for_rise, *_slow_fall(weights.max(0)[unresolved], steps[unresolved], tol))
+
+
+def _slow_fall(weights: np.ndarray, steps: np.ndarray, tol: float) -> tuple[float, float]:
+    """The step that leaves a negligible sum of weights, and their order. Infinite if it is high."""
+    matter = int((np.cumsum(weights[::-1]) > _NEGLIGIBLE * tol).sum())
+    order = slow_order(weights[: matter + 1], steps[: matter + 1]) if matter else math.inf
+    return steps[matter - 1] if order < math.inf else math.inf, order
+
+
+def _bends(values: np.ndarray) -> np.ndarray:
+    """Of each three neighbouring distances, on the last axis but one. A straight line has none."""
+    return np.asarray(abs(values[..., :-2, :] - 3 * values[..., 1:-1, :] + 2 * values[..., 2:, :]))
+
+
+def _changes(pilot: Pilot, reading: _Reading, values: np.ndarray) -> np.ndarray:
+    """(payoff, bend, path): what each bend is worth, given the formula's values along the ray."""
+    if reading.extent is None:
+        return _bends(pilot.payoffs_with(dict.fromkeys(reading.holders, values)))
+    shift, now = _bends(values) * reading.extent, pilot.at(-1)
+    shifted, usual = (
+        pilot.payoffs_with({holder: now(holder) + share * shift for holder in reading.holders})
+        for share in (1, 0)
+    )
+    return np.asarray(abs(shifted - usual))

@@ -1,0 +1,71 @@
+"""The rate at which random jumps undo one another, as the switches of a regime do.
+
+The flows see such a variable once in a step. On steps far longer than its memory, all grids miss
+its start and its short visits alike.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from ...model.marks import drawn
+from ...model.sde import SDE
+from ..pilot.paths import LATER, Pilot
+from ..planning.mesh import Demand
+from ..problem.formulas import Formulas
+
+_RATE_STEP = 1  # rate × step from which the differences between grids fall steadily
+_SLACK = 1.5  # so that the next pilot does not ask for more again
+_NODES = 32
+_TYPICAL = ((1, sp.Rational(5, 6)), (-1, sp.Rational(1, 6)))  # a normal and a uniform, to each side
+
+_Jump = tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]  # a rate, and the new values
+
+
+def by_jumps(pilot: Pilot) -> Iterator[Demand]:
+    if not (jumps := _typical_jumps(pilot.sampler.problem.sde)):
+        return
+    last = np.flatnonzero(pilot.running.any(1)).max(initial=0)
+    rows = np.unique(np.linspace(0, last, _NODES).astype(int))
+    at, counted = pilot.at(rows), pilot.running[rows]
+    usual, rates = _velocity(jumps, at), np.zeros(counted.shape)
+    for rate, changes in jumps:
+        after = {x: at(value) for x, value in changes.items()}
+        moved = _velocity(jumps, at.given(after))
+        for x in changes:
+            slope = abs((moved[x] - usual[x]) / (after[x] - at(x)))
+            rates = np.fmax(rates, np.where((at(rate) > 0) & np.isfinite(slope), slope, 0))
+    # One path in ten counts: faster ones are left to the differences between grids.
+    fastest = np.quantile((rates * counted).max(0), 0.9)
+    until = min(
+        LATER * pilot.times[pilot.nodes[min(last + 1, len(pilot.nodes) - 1)]], pilot.times[-1]
+    )
+    if fastest * np.diff(pilot.times)[pilot.times[:-1] < until].max() > _SLACK * _RATE_STEP:
+        yield Demand(0, until, _RATE_STEP / fastest)
+
+
+def _velocity(jumps: list[_Jump], at: Formulas) -> dict[sp.Symbol, np.ndarray]:
+    """The mean speed at which the jumps move each variable."""
+    found: dict[sp.Symbol, np.ndarray] = {}
+    for rate, changes in jumps:
+        for x, value in changes.items():
+            found[x] = found.get(x, 0) + at(rate) * (at(value) - at(x))
+    return found
+
+
+@lru_cache(maxsize=64)
+def _typical_jumps(sde: SDE) -> list[_Jump]:
+    """A clock with marks counts as two at half its rate."""
+    found = []
+    for event in (event for event in sde.events if event.rate is not None):
+        draws = drawn(event.new_values)
+        cases = _TYPICAL if draws.values else _TYPICAL[:1]
+        for normal, uniform in cases:
+            given = dict.fromkeys(draws.normals, sp.S(normal)) | dict.fromkeys(
+                draws.uniforms, uniform
+            )
+            changes = {x: e.xreplace(draws.values).xreplace(given) for x, e in event.changes}
+            found.append((sp.S(event.rate) / len(cases), changes))
+    return found

@@ -1,0 +1,1 @@
+"""Showing an estimate, and the progress towards it."""

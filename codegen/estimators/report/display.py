@@ -1,0 +1,151 @@
+"""An estimate as text, as HTML, as a DataFrame and as a figure."""
+
+import html
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...model.spelling import for_print
+from ...model.tables import Table
+from ..problem.wrt import title_of
+from .figures import subplots
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from ..result import Estimate, Sensitivity
+
+
+def with_error(value: Any, stderr: Any) -> str:
+    """To the second digit of the error."""
+    parts = []
+    for x, error in zip(np.ravel(value), np.ravel(stderr), strict=True):
+        digits = (
+            2 + math.floor(math.log10(abs(x))) - math.floor(math.log10(error))
+            if x and 0 < error < math.inf
+            else 12
+        )
+        parts.append(f"{x:.{min(max(digits, 2), 16)}g} +- {error:.2g}")
+    return ", ".join(parts)
+
+
+def as_text(found: "Estimate") -> str:
+    slopes = ((_title(x), _slope(x, slope)) for x, slope in found.gradient.items())
+    rows = [
+        *_value_rows(found),
+        ("bias", _numbers(found.bias, ".2g")),
+        *_account(found),
+        *slopes,
+        *(("warning", text) for text in found.warnings),
+    ]
+    rows = [(for_print(label), for_print(text)) for label, text in rows]
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(f"{label:{width}}  {text}" for label, text in rows)
+
+
+def as_html(found: "Estimate") -> str:
+    """The numbers as a table, and under it how they were reached."""
+    rows = [*_account(found), *(("warning", text) for text in found.warnings)]
+    rows += [(_title(x), _slope(x, s)) for x, s in found.gradient.items() if _is_table(x)]
+    lines = "<br>".join(f"<b>{html.escape(label)}</b>: {html.escape(text)}" for label, text in rows)
+    table = as_frame(found).to_html(
+        float_format="{:.6g}".format, index=bool(found.names or np.ndim(found.value)), max_rows=60
+    )
+    # The classes keep MathJax from reading what lies between two dollar signs in a name.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{table}<p><small>{lines}</small></p></div>'
+
+
+def as_frame(found: "Estimate") -> "pd.DataFrame":
+    import pandas as pd  # it takes longer to load than a short estimate does to run
+
+    columns: dict[str, Any] = {"value": found.value, "stderr": found.stderr, "bias": found.bias}
+    for wanted, slope in found.gradient.items():
+        if not _is_table(wanted):
+            title = _title(wanted)
+            columns |= {title: slope.value, f"{title} stderr": slope.stderr}
+            columns[f"{title} bias"] = slope.bias
+    axes = [pd.Index(values, name=name) for name, values in _labels(found)]
+    index = pd.MultiIndex.from_arrays(axes) if len(axes) > 1 else axes[0]
+    frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
+    return frame.assign(converged=found.converged)
+
+
+def as_figure(found: "Estimate") -> "Figure":
+    figure, axes = subplots(1, 3, figsize=(10, 3))
+    steps = [level.steps for level in found.levels]
+    for ax, name in zip(axes, ("mean", "variance", "cost"), strict=True):
+        sizes = np.abs([np.ravel(getattr(level, name)) for level in found.levels]).astype(float)
+        ax.plot(steps, sizes, "o-")
+        ax.set_xscale("log", base=2)
+        ax.set_yscale("log" if sizes.any() else "linear")
+        ax.set(xlabel="steps", title={"mean": "|mean|", "cost": "path-steps"}.get(name, name))
+    figure.suptitle(f"Levels of {found.method}")
+    return figure
+
+
+def _labels(found: "Estimate") -> list[tuple[str, np.ndarray]]:
+    """What tells the values apart: their payoff, and the value of each array."""
+    shape = np.shape(found.value) or (1,)
+    labels = [(name, np.broadcast_to(x, shape).ravel()) for name, x in found.arrays.items()]
+    if any(array.shape == shape for array in found.arrays.values()) and not found.names:
+        return labels
+    return [("payoff", np.repeat(found.names or range(shape[0]), math.prod(shape[1:]))), *labels]
+
+
+def _value_rows(found: "Estimate") -> list[tuple[str, str]]:
+    if not (found.names or found.arrays):
+        return [("value", with_error(found.value, found.stderr))]
+    titles = (
+        [str(x) if k == 0 and name == "payoff" else f"{name} = {x:.12g}" for x in values]
+        for k, (name, values) in enumerate(_labels(found))
+    )
+    rows = zip(
+        zip(*titles, strict=True), np.ravel(found.value), np.ravel(found.stderr), strict=True
+    )
+    return [(", ".join(title), with_error(value, error)) for title, value, error in rows]
+
+
+def _account(found: "Estimate") -> list[tuple[str, str]]:
+    """The rows that all the payoffs share."""
+    tolerance = _numbers(found.tol, ".3g" if found.rtol else "g")
+    tolerance += f" (rtol {found.rtol:g})" if found.rtol else ""
+    steps = " + ".join(f"{level.samples:,} x {level.steps}" for level in found.levels)
+    return [
+        ("tolerance", f"{tolerance}, {'met' if found.converged else 'NOT met'}"),
+        *([("checks", _listed(found.checks))] if found.checks else []),
+        ("method", found.method + " with Richardson extrapolation" * found.extrapolated),
+        *([("scheme", found.scheme)] if found.scheme not in ("", "nv") else []),
+        *([("devices", ", ".join(found.devices))] if found.devices else []),
+        ("paths x steps", steps),
+        ("cost", f"{found.cost:.3g} path-steps"),
+        ("seed", str(found.seed)),
+    ]
+
+
+def _numbers(values: Any, spec: str) -> str:
+    return ", ".join(format(x, spec) for x in np.ravel(values))
+
+
+def _is_table(wanted: Any) -> bool:
+    return isinstance(wanted, Table)
+
+
+def _title(wanted: Any) -> str:
+    return f"{'d2' if isinstance(wanted, tuple) else 'd'}/d {title_of(wanted)}"
+
+
+def _slope(wanted: Any, slope: "Sensitivity") -> str:
+    if _is_table(wanted):
+        sizes = " x ".join(map(str, np.shape(slope.value)))
+        text = f"{sizes} values, with errors up to {np.max(slope.stderr):.2g}"
+        text += f" and biases up to {np.max(slope.bias):.2g}"
+    else:
+        text = f"{with_error(slope.value, slope.stderr)}; bias {_numbers(slope.bias, '.2g')}"
+    return f"{text} ({slope.method})"
+
+
+def _listed(checks: Mapping[str, bool]) -> str:
+    return ", ".join(name if passed else f"{name} FAILED" for name, passed in checks.items())

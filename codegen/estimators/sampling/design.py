@@ -1,0 +1,139 @@
+"""What a tally samples: walks along one Brownian path, and the devices that shape that path.
+
+It is plain data, which any worker can use. Devices compare by identity: each is fitted once.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ...runtime.data.arguments import NOTHING
+from ...runtime.kernels.brownian import Component, Shifts
+from ...runtime.kernels.martingale import Polynomials
+from ...runtime.kernels.walks import Walk
+
+
+@dataclass(frozen=True, eq=False)
+class Rotation:
+    """Reflections that take the first Sobol dimensions to chosen directions."""
+
+    vectors: np.ndarray  # (reflection, leading normal): across each mirror
+
+
+@dataclass(frozen=True, eq=False)
+class Tilt:
+    """A mixture of drifts that carries paths to rare events. The first drift is 0."""
+
+    times: np.ndarray
+    drifts: np.ndarray  # (component, time, draw), straight between the times
+    shares: np.ndarray
+    centres: np.ndarray  # of the payoffs: only departures from them are weighted
+
+    def on(self, steps: np.ndarray) -> Shifts:
+        """For a grid with these step sizes."""
+        nodes = np.append(0, np.cumsum(steps))
+        drifts = np.apply_along_axis(lambda y: np.interp(nodes, self.times, y), 1, self.drifts)
+        moves = np.diff(drifts, axis=1)
+        speeds = moves / steps[:, None]
+        logs = np.array([math.log(share) for share in self.shares])
+        components = Component(
+            np.cumsum(self.shares) - self.shares, logs - (moves * speeds).sum((1, 2)) / 2
+        )
+        rows = np.column_stack(components).ravel()
+        return Shifts(len(self.shares), rows, drifts[:, 1:].ravel(), speeds.ravel())
+
+
+@dataclass(frozen=True, eq=False)
+class Martingale:
+    """A control for one grid, laid out as the kernel's `Polynomials`."""
+
+    scalings: np.ndarray
+    monomials: np.ndarray
+    weights: np.ndarray
+
+    def job(self, width: int) -> Polynomials:
+        """The sums are left to be given."""
+        (_, payoffs, _, terms), variables = self.weights.shape, self.scalings.shape[1]
+        scalings, monomials, weights = (
+            x.ravel() for x in (self.scalings, self.monomials, self.weights)
+        )
+        scratch = np.zeros((terms + variables) * width)
+        return Polynomials(
+            payoffs, variables, terms, scalings, monomials, weights, scratch, NOTHING
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class KnownMeans:
+    """Controls whose means the generator gives. The module computes them after its results."""
+
+    means: np.ndarray
+    slopes: np.ndarray  # (payoff, control)
+
+    def departures(self, controls: np.ndarray) -> np.ndarray:
+        """What is taken from each payoff. Both arrays are (walk, column, replicate, path)."""
+        pairs = zip(self.slopes.T, self.means, controls.swapaxes(0, 1), strict=True)
+        return np.asarray(sum(s[:, None, None] * (x - mean)[:, None] for s, mean, x in pairs))
+
+
+@dataclass(frozen=True)
+class Design:
+    """Walks along one Brownian path, and features: weighted sums of their payoffs."""
+
+    walks: tuple[Walk, ...]
+    features: tuple[tuple[float, ...], ...]
+    alternate: bool = False
+    grids: int = 1  # that it compares: features 1 to grids - 1 are the differences between them
+    replicates: int = 1  # more than one means scrambled Sobol points
+    smoothed: bool = False  # by the module that integrates one direction out
+    rotation: Rotation | None = None
+    tilt: Tilt | None = None
+    known: KnownMeans | None = None
+    control: Martingale | None = None  # taken from every walk, though it follows the first
+
+    @property
+    def is_fitted(self) -> bool:
+        return any([self.smoothed, self.rotation, self.tilt, self.known, self.control])
+
+    @property
+    def quasi(self) -> bool:
+        return self.replicates > 1
+
+
+@dataclass
+class Devices:
+    """What pilots have settled for a run. Each device is tried once on a mesh."""
+
+    tried: set[str] = field(default_factory=set)
+    level: int = 0  # that had been reached when the last was kept
+    too_coarse: int = -1  # the finest level on which paths may have failed
+    smoothed: bool = False
+    rotation: Rotation | None = None
+    tilt: Tilt | None = None
+    known: KnownMeans | None = None
+    cost_without_known: float = 0  # in path-steps, as forecast when they were taken up
+    was_light: bool = False  # the payoffs' own tails, then
+    aimed: dict[Any, float] | None = None  # by rare branch: the tilted samples that it needs
+    bases: dict[int, int] = field(default_factory=dict)  # by finest level, the coarsest
+    controls: dict[int, Martingale | None] = field(default_factory=dict)  # by level
+
+    def applied(self, design: Design) -> Design:
+        return replace(
+            design,
+            smoothed=self.smoothed,
+            rotation=self.rotation,
+            tilt=self.tilt,
+            known=self.known,
+        )
+
+    def first_try(self, name: str) -> bool:
+        fresh = name not in self.tried
+        self.tried.add(name)
+        return fresh
+
+
+ONE_WALK = Design((Walk(),), ((1,),), alternate=True)
+REPLICATES = 16  # scramblings, which give the standard error to about a fifth
+USUAL_GRIDS = 3  # that an estimate compares: N, N/2 and N/4 steps

@@ -1,0 +1,286 @@
+"""Calling the kernel for a task, and turning its outputs into moments."""
+
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...runtime.data.arguments import NOTHING
+from ...runtime.events.jump_noise import Steering
+from ...runtime.kernels.adjoint import GROUPS, Tape
+from ...runtime.kernels.brownian import DrawJob, Mirrors, Points, Shifts, Sobol
+from ...runtime.kernels.martingale import Polynomials
+from ...runtime.kernels.walks import Reports, SampleJob, Trace
+from ...runtime.solver.description import Model
+from ...runtime.solver.grid import Timeline
+from ...runtime.solver.monitor import blank_report
+from ...runtime.targets.target import WIDEST
+from .bridge import bridge_rows, step_sizes
+from .moments import merged, moments_of
+from .numpy_payoff import applied
+from .sobol import MOST_DIMENSIONS, digit_tables, scrambling_keys
+from .task import BLOCK, Done, Forcing, Scenario, Task
+
+_CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
+_TAPE = 2**16  # numbers between the checkpoints of a reverse pass, so that they stay in the cache
+_LONG = 1e9  # operations in one call of the kernel, which Ctrl-C cannot interrupt
+_JUMP_DIMENSIONS = 32  # of Sobol points: the most for all the jumps
+_JUMP_DEPTH = 8  # and the most jumps of one clock that take some
+_NO_WORDS = np.empty(0, np.int64)
+_NO_TRACE = Trace(np.array([-1]), NOTHING)
+_NO_MIRRORS = Mirrors(0, 0, NOTHING, NOTHING)
+_NO_SHIFTS = Shifts(0, NOTHING, NOTHING, NOTHING)
+_NO_CONTROL = Polynomials(0, 0, 0, NOTHING, _NO_WORDS, NOTHING, NOTHING, NOTHING)
+
+
+class _Batch(NamedTuple):
+    """What one call of the kernel fills. The last axes are the replicate and the path."""
+
+    out: np.ndarray  # (walk, result, ...)
+    weights: np.ndarray
+    control: np.ndarray  # (payoff, ...)
+
+
+def run_task(task: Task, module: ModuleType, stop: threading.Event | None = None) -> Done:
+    launcher, moments = Launcher(task, module, stop), None
+    with np.errstate(all="ignore"):  # the caller looks for NaN in the moments
+        for outputs in launcher.chunks():
+            features = [_weighted(dict(enumerate(row)), outputs) for row in task.design.features]
+            moments = merged(moments, moments_of(features, covariances=not task.design.quasi))
+    assert moments is not None
+    rows = task.design.features if task.has_sums else ()
+    sums = np.array([_weighted(dict(enumerate(row)), launcher.sums) for row in rows]) if rows else 0
+    return Done(moments, launcher.reports, launcher.steps, launcher.happened, sums)
+
+
+def _weighted(weights: dict[int, float], arrays: Any) -> np.ndarray:
+    terms = [arrays[k] if w == 1 else w * arrays[k] for k, w in weights.items() if w]
+    return sum(terms[1:], terms[0])
+
+
+class Launcher:
+    """Calls the kernel for a task, and keeps its reports and its count of steps."""
+
+    def __init__(self, task: Task, module: ModuleType, stop: threading.Event | None = None) -> None:
+        self.task, self.module, self.stop = task, module, stop
+        design, grid, model = task.design, task.grid, module.MODELS[0]
+        self.reports = [blank_report(each, grid.steps) for each in module.MODELS]
+        self._shape = (len(design.walks), model.payoffs)
+        self._sobol, width = Sobol(0, _NO_WORDS, _NO_WORDS, NOTHING, 0), module.WIDTH
+        self._mirrors, self._shifts, self._control = _NO_MIRRORS, _NO_SHIFTS, _NO_CONTROL
+        self._steering = _steering(task, model)
+        if design.quasi:  # the last dimension picks a tilt's component
+            skipped = len(self._steering.table) // WIDEST
+            dimensions = min(skipped + grid.steps * model.noise.draws + 1, MOST_DIMENSIONS)
+            keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
+            rows = bridge_rows(tuple(grid.segments))
+            self._sobol = Sobol(
+                dimensions, digit_tables(dimensions), keys, rows, int(task.is_short), skipped
+            )
+        if design.rotation:  # a coarser grid than the pilot's has fewer normals
+            vectors = _cut_to(design.rotation.vectors, grid.steps * model.noise.draws)
+            number, size = vectors.shape
+            self._mirrors = Mirrors(size, number, vectors.ravel(), _aligned_zeros(size * width))
+        if design.tilt:
+            self._shifts = design.tilt.on(step_sizes(tuple(grid.segments)))
+        if design.control:
+            self._control = design.control.job(width)
+        self._path = _aligned_zeros((grid.steps + 1) * (model.noise.draws + 1) * module.WIDTH)
+        self._walks = np.array(design.walks, np.int64).ravel()
+        self._taken, self._ones = np.zeros(1, np.int64), np.ones(grid.steps)
+        self.happened: Any = 0  # the events' tallies in the first scenario
+        size = task.has_sums * len(task.scenarios[0].packed)
+        self.sums = np.zeros((len(design.walks), task.payoffs, GROUPS, size))
+        self._tape = _tape(task, module, self.sums)
+
+    @property
+    def steps(self) -> int:
+        return int(self._taken[0])
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """Arrays of shape (walk, output, replicate, sample).
+
+        Outputs are the payoffs, their pathwise derivatives, and for each difference the derivatives
+        and their errors.
+        """
+        task, replicates = self.task, self.task.design.replicates
+        read = self._shape[1] - (0 if task.design.known else self.module.CONTROLS)
+        size = 2 ** int(math.log2(4 * _CHUNK / (self._shape[0] * read) / replicates + 1))
+        size = min(max(BLOCK, size), _CHUNK // replicates)
+        for first in range(task.first, task.first + task.count, size):
+            count = min(size, task.first + task.count - first)
+            batches = [self._batch(task.scenarios[0], first, count)]
+            self.happened += self._take_tallies()
+            batches += [self._batch(scenario, first, count) for scenario in task.scenarios[1:]]
+            self._take_tallies()  # a bumped rate says nothing of how often the events happen
+            results = [self._results(batch) for batch in batches]
+            outputs = _with_differences(task, results) if task.differences else results[0]
+            self._control_by_means(outputs, batches[0])
+            if task.design.control:
+                outputs[:, : task.payoffs] -= batches[0].control
+            yield outputs
+
+    def _take_tallies(self) -> np.ndarray | int:
+        pairs = zip(self.module.MODELS, self.reports, strict=True)
+        return sum(m.events.take_tallies(m, report) for m, report in pairs if m.events)
+
+    def traced(
+        self, scenario: Scenario, nodes: np.ndarray, readings: int, given: np.ndarray = NOTHING
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(node, reading, path) and (result, path), for a task of one walk and one replicate.
+
+        The paths may be `given`, as increments of shape (step, draw, path).
+        """
+        task = self.task
+        values = np.full((len(nodes), readings, task.count), math.nan)
+        trace = Trace(np.append(nodes, -1), values.ravel())
+        batch = self._call(scenario, task.first, task.count, range(1), trace, given.ravel())
+        results = self._results(batch)
+        self._control_by_means(results, batch)
+        return values, np.concatenate([results, self._known_part(batch)], axis=1)[0, :, 0]
+
+    def _known_part(self, batch: _Batch) -> np.ndarray:
+        return batch.out[:, self._shape[1] - self.module.CONTROLS :]
+
+    def _control_by_means(self, outputs: np.ndarray, batch: _Batch) -> None:
+        if known := self.task.design.known:
+            outputs[:, : self.task.payoffs] -= known.departures(self._known_part(batch))
+
+    def _results(self, batch: _Batch) -> np.ndarray:
+        task = self.task
+        out = batch.out[:, : self._shape[1] - self.module.CONTROLS]
+        out = out if task.function is None else applied(task.function, out)
+        if task.design.tilt is None:
+            return out
+        others = np.zeros(out.shape[1] - task.payoffs)
+        centres = np.append(task.design.tilt.centres, others)[:, None, None]
+        return np.asarray(centres + batch.weights * (out - centres))
+
+    def _batch(self, scenario: Scenario, first: int, count: int) -> _Batch:
+        task, replicates = self.task, self.task.design.replicates
+        work = task.grid.steps * self.module.MODELS[0].work * len(task.design.walks)
+        if count * replicates * work < _LONG:
+            return self._call(scenario, first, count, range(replicates))
+        parts = [self._call(scenario, first, count, range(k, k + 1)) for k in range(replicates)]
+        return _Batch(*(np.concatenate(each, axis=-2) for each in zip(*parts, strict=True)))
+
+    def _timing(self, scenario: Scenario) -> tuple[Timeline, np.ndarray]:
+        """The grid with each piece stretched to this scenario's, and the factor for each step."""
+        grid, cuts = self.task.grid, self.task.scenarios[0].cuts
+        if scenario.cuts == cuts:
+            return grid.timeline, self._ones
+        start, step, steps = grid.runs
+        piece = np.searchsorted(cuts, start + step / 2) - 1
+        factors = (np.diff(scenario.cuts) / np.diff(cuts))[piece]
+        segments = np.column_stack([np.interp(start, cuts, scenario.cuts), step * factors, steps])
+        moved = grid._replace(segments=segments.ravel())
+        return moved.timeline, np.repeat(factors, steps.astype(int))
+
+    def _call(
+        self,
+        scenario: Scenario,
+        first: int,
+        count: int,
+        replicates: range,
+        trace: Trace = _NO_TRACE,
+        given: np.ndarray = NOTHING,
+    ) -> _Batch:
+        if self.stop is not None and self.stop.is_set():
+            raise CancelledError
+        task, design, shape = self.task, self.task.design, (len(replicates), count)
+        batch = _Batch(
+            np.empty((*self._shape, *shape)),
+            np.empty(shape),
+            np.zeros((self._control.payoffs, *shape)),
+        )
+        keys = self._sobol.keys[replicates.start * len(self._sobol.keys) // design.replicates :]
+        stream = (task.stream << 44) + (replicates.start << 32)
+        draw = DrawJob(
+            points=Points(task.seed, stream, first, count, len(replicates)),
+            sobol=self._sobol._replace(keys=keys),
+            mirrors=self._mirrors,
+            shifts=self._shifts,
+            weights=batch.weights.ravel(),
+            timeline=task.grid.timeline,
+            is_given=int(given.size > 0),
+            given=given,
+            path=self._path,
+        )
+        timeline, stretches = self._timing(scenario)
+        tape = self._tape._replace(group=replicates.start)
+        if scenario is not task.scenarios[0]:
+            tape = tape._replace(size=0)
+        if trace is not _NO_TRACE:  # no pilot reads derivatives that are taken in reverse
+            tape = tape._replace(stretch=0)
+        job = SampleJob(
+            draw=draw,
+            walks=self._walks,
+            walk_count=len(design.walks),
+            timeline=timeline,
+            stretches=stretches,
+            x0=scenario.x0,
+            packed=scenario.packed,
+            out=batch.out.ravel(),
+            taken=self._taken,
+            trace=trace,
+            control=self._control._replace(sums=batch.control.ravel()),
+            reports=Reports(*self.reports),
+            steering=self._steering,
+            tape=tape,
+        )
+        self.module.KERNELS[design.alternate](job)
+        return batch
+
+
+def _tape(task: Task, module: ModuleType, sums: np.ndarray) -> Tape:
+    if not module.MODELS[0].reverse:
+        return Tape(0, 0, NOTHING, NOTHING, NOTHING, 0, 0, 0)
+    steps, each = task.grid.steps, max(m.reverse.carried for m in module.MODELS) * module.WIDTH
+    stretch = min(max(_TAPE // each, math.isqrt(steps)), steps)
+    checkpoints = math.ceil(steps / stretch)
+    states = _aligned_zeros((checkpoints + stretch + 1) * each)
+    times, by_path = np.zeros(2 * steps), int(not task.design.quasi)
+    return Tape(stretch, checkpoints, states, times, sums.ravel(), sums.shape[-1], 0, by_path)
+
+
+def _steering(task: Task, model: Model) -> Steering:
+    """With Sobol points, the first draws of every event take the best dimensions."""
+    if not model.events:
+        return Steering(0, NOTHING, NOTHING)
+    size = len(model.events.names) * model.events.slots
+    is_steered = task.design.quasi and model.has_random_jumps
+    depth = min(_JUMP_DIMENSIONS // size, _JUMP_DEPTH) if is_steered else 0
+    forcing = task.forcing or Forcing(np.ones(len(model.events.names)))
+    if forcing.uniforms is None:
+        return Steering(depth, _aligned_zeros(depth * size * WIDEST), forcing.hurry)
+    # The first jump has the second draw, as the first holds only the wait for it.
+    return Steering(2, np.append(forcing.uniforms * math.nan, forcing.uniforms), forcing.hurry)
+
+
+def _cut_to(vectors: np.ndarray, size: int) -> np.ndarray:
+    """Reflections of so many normals at most. Any vector of squared length 2 gives one."""
+    vectors = vectors[:, :size]
+    squares = (vectors * vectors).sum(1, keepdims=True)
+    return np.asarray(vectors * np.sqrt(2 / np.where(squares > 0, squares, 1)))
+
+
+def _with_differences(task: Task, results: Sequence[np.ndarray]) -> np.ndarray:
+    """The first scenario's outputs, then a derivative and its error for each difference."""
+    columns = [results[0]]
+    for difference in task.differences:
+        block = slice(difference.block * task.payoffs, (difference.block + 1) * task.payoffs)
+        used = {*difference.fine, *difference.coarse}
+        changes = {k: results[k][:, block] - results[0][:, block] for k in used}
+        fine, coarse = _weighted(difference.fine, changes), _weighted(difference.coarse, changes)
+        columns += [fine, (coarse - fine) / 3]  # the error goes as the bump squared
+    return np.concatenate(columns, axis=1)
+
+
+def _aligned_zeros(size: int) -> np.ndarray:
+    """On a cache line, so that no vector straddles two."""
+    room = np.zeros(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:size]

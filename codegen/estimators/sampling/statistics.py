@@ -1,0 +1,109 @@
+"""The samples of one design on one grid, as moments, and what they say."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...runtime.solver.grid import Grid
+from .design import Design
+from .moments import Moments
+
+_ALIKE = 1e-6  # replicates that agree so closely have met a slope as steep as a jump
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A value for each output, with its standard error."""
+
+    value: np.ndarray
+    stderr: np.ndarray
+
+
+@dataclass(eq=False)
+class Tally:
+    design: Design
+    level: int
+    grid: Grid
+    stream: int
+    scenarios: int = 1
+    continuous: int = 0  # the leading outputs that are known not to jump
+    jumping: int = 0  # or that are known to
+    moments: Moments | None = None
+    cost: int = 0  # path-steps, over all scenarios
+    happened: Any = 0  # the events' tallies, over one walk of one scenario
+    sums: Any = 0  # the adjoints of tables, as in `Done`
+
+    @property
+    def count(self) -> int:
+        """Samples in each replicate."""
+        return self.moments.count if self.moments else 0
+
+    @property
+    def samples(self) -> int:
+        return self.count * self.design.replicates
+
+    @property
+    def price(self) -> float:
+        """Path-steps for one sample of one scenario: as measured, since paths may stop early."""
+        if self.cost:
+            return self.cost / (self.samples * self.scenarios)
+        return sum(self.grid.steps // walk.stride for walk in self.design.walks)
+
+    @property
+    def _found(self) -> Moments:
+        assert self.moments is not None
+        return self.moments
+
+    def _weighted(self, rows: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:
+        """The rows as a matrix, and each one's mean for each output and replicate."""
+        mean = self._found.mean
+        weights = np.array([(*row, *[0] * (len(mean) - len(row))) for row in rows], float)
+        return weights, (weights[:, :, None, None] * mean).sum(1)
+
+    def measure(self, *rows: Sequence[float]) -> list[Measured]:
+        """For each row of weights, the mean of that weighted sum of the features."""
+        replicates = self.design.replicates
+        weights, means = self._weighted(rows)
+        if self.design.quasi:
+            spread = means - means[..., :1]
+            spread -= spread.sum(-1, keepdims=True) / replicates
+            errors = np.sqrt((spread * spread).sum(-1) / (replicates * (replicates - 1)))
+            errors = np.maximum(errors, abs(weights[:, :1]) * self._least_error(errors))
+        else:
+            errors = np.sqrt(np.array([self.variance(*row) for row in rows]) / self.count)
+        return list(map(Measured, means.sum(-1) / replicates, errors))
+
+    def _least_error(self, errors: np.ndarray) -> np.ndarray:
+        """Strata can put the same count on each side of a jump in every replicate, and hide it.
+
+        The error is at least that of one replicate having one point more beyond it. A payoff that
+        is known to jump may do so by its whole range; otherwise a jump at the median is assumed.
+        """
+        whole, even = self._found.extremes.max(-1).sum(0), 2 * np.sqrt(self.variance())
+        least = np.where(np.arange(len(even)) < self.jumping, whole, even) / self.samples
+        may_jump = np.arange(len(even)) >= self.continuous
+        return np.where(may_jump | (errors < _ALIKE * least / self.count), least, 0)
+
+    def mean(self, *weights: float) -> np.ndarray:
+        """Of a weighted sum of the features, by default the first, for each output."""
+        _, [means] = self._weighted([weights or (1,)])
+        return means.sum(-1) / self.design.replicates
+
+    def stderr(self, *weights: float) -> np.ndarray:
+        return self.measure(weights or (1,))[0].stderr
+
+    def variance(self, *weights: float) -> np.ndarray:
+        """Of one sample. For Sobol points it is known of the first feature only."""
+        return self._found.variance_of(weights) if weights else self._found.variance
+
+    @property
+    def kurtosis(self) -> np.ndarray:
+        return self._found.kurtosis
+
+    @property
+    def extremes(self) -> np.ndarray:
+        """(side, output, rank): how far they lie beyond the mean, the farthest first."""
+        mean = self.mean()[:, None]
+        return np.asarray(-np.sort(-self._found.extremes) - [mean, -mean])

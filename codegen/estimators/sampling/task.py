@@ -1,0 +1,66 @@
+"""A share of the sampling, as data that any thread or worker can run. No SymPy is needed here."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...runtime.solver.grid import Grid
+from ...runtime.targets.target import WIDEST
+from .design import Design
+from .moments import Moments
+
+BLOCK = WIDEST  # sample counts are multiples of it
+
+
+@dataclass(frozen=True)
+class Scenario:
+    packed: np.ndarray
+    x0: np.ndarray
+    cuts: Sequence[float]  # 0, the dates and breakpoints, and T
+    params: Mapping[str, Any]  # what was packed, by name
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A derivative from scenarios: its weights at the bump and at twice the bump."""
+
+    block: int  # of the outputs that are differenced: 0 for the payoffs, or a pathwise derivative's
+    fine: dict[int, float]  # the first scenario's weight is implied
+    coarse: dict[int, float]
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """What a pilot does to the first jump of each event."""
+
+    hurry: np.ndarray  # a factor on the wait for it
+    uniforms: np.ndarray | None = None  # (event, slot, path % WIDEST): its draws, unless NaN
+
+
+@dataclass(frozen=True)
+class Task:
+    source: str
+    design: Design
+    grid: Grid
+    seed: int
+    stream: int
+    first: int
+    count: int
+    scenarios: Sequence[Scenario]  # the first is the one asked for
+    differences: Sequence[Difference]
+    payoffs: int
+    function: Callable[[np.ndarray], np.ndarray] | None  # of the state, for a NumPy payoff
+    is_short: bool = False  # whether Sobol normals may be of single precision
+    forcing: Forcing | None = None
+    has_sums: bool = False  # whether the adjoints of tables are added up
+
+
+@dataclass(frozen=True)
+class Done:
+    moments: Moments
+    reports: list[np.ndarray]  # one for each model
+    steps: int  # taken by paths that had not stopped
+    happened: np.ndarray | int  # the events' tallies, over all walks of the first scenario
+    sums: np.ndarray | int  # (feature, payoff, group, place in `packed`), of that scenario

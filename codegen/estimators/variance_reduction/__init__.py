@@ -1,0 +1,1 @@
+"""Fitting each technique of variance reduction, and trying whether it pays."""

@@ -1,0 +1,68 @@
+"""Control variates whose means the generator gives, with weights fitted on pilot paths."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import sympy as sp
+
+from ..pilot.paths import end_results, trial_level
+from ..planning.run import Sampler
+from ..problem.compiled import known_moments
+from ..problem.formulas import Formulas
+from ..sampling.design import ONE_WALK, KnownMeans
+from .blas import one_thread
+from .regression import regression
+
+_PATHS = 2048
+_RIDGE = 1e-12  # powers of one quantity are nearly proportional
+_MOST_KURTOSIS = 200  # or the payoffs': beyond it, much of a mean may lie where no sample goes
+_NEAR = 0.2  # in deviations: how far the pilot's mean of a control may be from the true one
+_LARGEST = 1e70  # of a sample whose fourth power, for the kurtosis, must not overflow
+_STILL = 1e-9  # a spread below this share of its control is rounding
+
+
+def fit_known(sampler: Sampler, smoothed: bool) -> KnownMeans | None:
+    grid = sampler.mesh.grid(2 ** trial_level(sampler))
+    results = end_results(sampler, replace(ONE_WALK, smoothed=smoothed), grid, _PATHS)
+    with np.errstate(all="ignore"):
+        means = _means(sampler)
+    payoffs, controls = results[: sampler.payoffs], results[-len(means) :]
+    if not (abs(np.vstack([payoffs, controls])) < _LARGEST).all():
+        return None
+    centred, spreads = controls - controls.mean(1, keepdims=True), controls.std(1)
+    tame = _kurtosis(controls) < np.fmax(_MOST_KURTOSIS, _kurtosis(payoffs).min())
+    tame &= (spreads > _STILL * abs(means)) & (abs(controls.mean(1) - means) < _NEAR * spreads)
+    scales = np.where(tame, 2.0 ** -np.frexp(spreads)[1], 0)
+    if not scales.any():
+        return None
+    slopes = regression(centred * scales[:, None], payoffs, _RIDGE) * scales
+    return KnownMeans(np.where(tame, means, 0), slopes)
+
+
+def _kurtosis(rows: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        standard = (rows - rows.mean(1, keepdims=True)) / rows.std(1, keepdims=True)
+    return np.asarray(np.square(np.square(standard)).mean(1))
+
+
+def _means(sampler: Sampler) -> np.ndarray:
+    from scipy.linalg import expm  # slow to import
+
+    problem, moments = sampler.problem, known_moments(sampler.problem)
+    value = Formulas(sampler.params, dict(zip(problem.sde.state, sampler.base.x0, strict=True)))
+    starts = np.array([value(monomial) for monomial in moments.starts])
+    generator = np.zeros((len(starts), len(starts)))
+    for place, entry in moments.generator.items():
+        generator[place] = value(entry)
+
+    @cache
+    def at(date: sp.Expr | None) -> np.ndarray:
+        with one_thread():
+            return np.asarray(
+                expm(generator * (problem.T if date is None else value(date))) @ starts
+            )
+
+    return np.array(
+        [sum(value(c) * at(date)[k] for c, k, date in terms) for terms in moments.terms]
+    )
