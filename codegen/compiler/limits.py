@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-import sympy as sp
-
 from ..flows.solve import LONGEST_CHAIN
 from ..model.errors import ModelError
 from ..model.sde import SDE
 from ..program.dense import dense_sums
 from ..program.graph import MOST_NODES, TooLarge
 from ..schemes.scheme import Scheme
+from ..symbolic.dependence import coupled_groups
 from ..symbolic.trees import symbols_in
 
 _NUMERIC_READS = 4  # of a drift with no closed form, by a splitting: two halves of two stages
@@ -65,6 +64,5 @@ def _varying_operations(sde: SDE) -> int:
 def _is_coupled(sde: SDE) -> bool:
     """Whether it has too long a cycle of dependence for any closed form."""
     reads = zip(sde.state, map(symbols_in, sde.drift), strict=True)
-    edges = [(x, y) for x, symbols in reads for y in symbols.intersection(sde.state)]
-    groups = sp.utilities.iterables.strongly_connected_components((sde.state, edges))
-    return max(map(len, groups)) > LONGEST_CHAIN
+    links = [(x, y) for x, symbols in reads for y in symbols.intersection(sde.state)]
+    return any(len(group) > LONGEST_CHAIN for group in coupled_groups(links))

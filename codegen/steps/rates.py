@@ -18,6 +18,7 @@ from ..program.tangent import tangents
 from ..program.translate import as_double
 from ..runtime.solver.stability import Stability
 from ..schemes.flow import Part
+from ..symbolic.dependence import links_on_cycles
 from ..symbolic.derivatives import derivative
 from ..symbolic.singularities import is_singular
 from ..symbolic.trees import symbols_in
@@ -112,6 +113,5 @@ def drift_jacobian(sde: SDE, field: Field) -> dict[tuple[int, int], sp.Expr]:
                 slope = sp.Add(*(e for e in terms if not any(is_singular(e, y, at) for at in ends)))
             if slope != 0 and not (x == y and x in runaways(sde)):
                 entries[index[x], index[y]] = slope
-    groups = sp.utilities.iterables.strongly_connected_components((range(len(index)), entries))
-    group_of = {i: k for k, group in enumerate(groups) for i in group}
-    return {(i, j): slope for (i, j), slope in entries.items() if group_of[i] == group_of[j]}
+    cyclic = links_on_cycles(entries)
+    return {place: entry for place, entry in entries.items() if place in cyclic}

@@ -1,15 +1,15 @@
 """The rates by which the runtime cuts a step of the stiff scheme into parts."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache, partial, reduce
 
 import sympy as sp
 
 from ..model.events import Event
-from ..model.fields import Field
 from ..program.graph import Node, Pace, apply, select, sqrt
 from ..structure.structure import Structure
+from ..symbolic.dependence import links_on_cycles
 from ..symbolic.derivatives import derivative
 from ..symbolic.trees import symbols_in
 from ..time_dependence.pieces import MIDSTEP
@@ -101,21 +101,17 @@ def with_speeds(program: Program) -> Program:
     couplings = with_decays(e for x in implicit for e in jacobian[x].values())
     couplings += [(each, graph.lift(0)) for each in skewed if each.pace == Pace.STATE]
     decays = [decay(x) for x in implicit if couplings and decay(x).pace == Pace.STATE]
-    stiffnesses = with_decays(_on_cycles(jacobian, implicit)) + [(each, each) for each in decays]
+    cyclic = links_on_cycles([(x, y) for x, row in jacobian.items() for y in row])
+    stiffnesses = with_decays(
+        e for x in implicit for y, e in jacobian[x].items() if (x, y) in cyclic
+    )
+    stiffnesses += [(each, each) for each in decays]
     gauges = {
         "speeds": [_largest(graph.lift(0), each) for each in rates],
         "stiffnesses": [node for pair in dict.fromkeys(stiffnesses) for node in pair],
         "couplings": [node for pair in dict.fromkeys(couplings) for node in pair],
     }
     return replace(program, gauges=gauges) if implicit or bridged or reset else program
-
-
-def _on_cycles(jacobian: Mapping[sp.Symbol, Field], rows: Sequence[sp.Symbol]) -> list[sp.Expr]:
-    """The entries of these rows that bear on the eigenvalues."""
-    links = [(x, y) for x, row in jacobian.items() for y in row]
-    groups = sp.utilities.iterables.strongly_connected_components((list(jacobian), links))
-    group_of = {x: k for k, group in enumerate(groups) for x in group}
-    return [e for x in rows for y, e in jacobian[x].items() if group_of[x] == group_of[y]]
 
 
 def _displaced(structure: Structure, events: Iterable[Event]) -> list[sp.Symbol]:
