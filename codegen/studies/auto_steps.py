@@ -40,8 +40,8 @@ def find_steps(pairing: Pairing, grid_of: Callable[[int], Grid]) -> Found:
             first = pairing.over(Stretch(0, run.start, np.array([1])), FEWEST_PATHS, seed=0)
             if not (few := pairing.simulator.walk(first)).doubt:
                 few = pairing.simulator.walk(pairing.sample(FEWEST_PATHS, run.start))
-            sizes = Sizes(pairing, few.cost, few.searched)
-            passes = not few.doubt and not (fault := check(sizes))
+            sizes = Sizes(pairing, few.cost, few.searched, is_thorough=True)
+            passes = not few.doubt and not (fault := check(sizes, starts={}))
             if passes and not (walked := pairing.walk(run)).doubt:
                 return Found(steps, pairing, walked, None)
         except pairing.module.DomainError as error:  # shorter steps may keep the paths sound

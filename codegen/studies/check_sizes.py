@@ -15,6 +15,7 @@ from .paired_paths import Pairing
 FEWEST_PATHS = 16  # a vector of them
 _FIRST_SHARE, _FIRST_WORK = 0.08, 1e7  # of the run's work, and under a millisecond more
 _LAST_SHARE, _LAST_WORK = 4, 4e9  # likewise, for the most that a doubt is worth
+_THOROUGH_WORK = 2e8  # operations, or some 15 ms: the least with which a thorough check starts
 _ADAPTIVE, _IMPLICIT = 25, 5  # plain steps that take as long as one part of such a step
 _KEPT, _COMPARED = 60, 500  # operations for a number that a run keeps, and one that is compared
 
@@ -65,6 +66,7 @@ class Sizes:
     pairing: Pairing
     path_cost: float  # in steps, with the jumps and the parts of steps
     searched: float = 0  # parts of each step that a condition calls for, however long it is
+    is_thorough: bool = False  # whether the check goes on until every bias is shown to be small
 
     @property
     def halvings(self) -> float:
@@ -84,7 +86,8 @@ class Sizes:
 
     @property
     def first_work(self) -> float:
-        return _FIRST_SHARE * self._run_work + _FIRST_WORK
+        work = _FIRST_SHARE * self._run_work + _FIRST_WORK
+        return max(work, _THOROUGH_WORK) if self.is_thorough else work
 
     @property
     def last_work(self) -> float:

@@ -1,5 +1,6 @@
 """The bias in each variable's mean and variance, from paths that were walked on two grids."""
 
+from enum import Flag, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -46,11 +47,26 @@ class Bias(NamedTuple):
     excess: float  # in multiples of what is visible
 
 
-class Samples(NamedTuple):
-    """How many the run itself has, which sets its standard errors."""
+class RunSize(NamedTuple):
+    """The size of the run itself, which sets its standard errors."""
 
-    of_mean: float
-    of_variance: float
+    paths: int
+    length: float  # in multiples of the stretch that is compared
+
+    @property
+    def samples(self) -> tuple[float, float]:
+        """The samples of a mean, whose bias may add up along the run, and those of a variance."""
+        return self.length * self.paths, self.paths
+
+
+class Concern(Flag):
+    """A reason for a larger round, when no bias is beyond doubt."""
+
+    LOOKS_VISIBLE = auto()  # some bias is visible, and more than noise is likely to give
+    MAY_BE_GROSS = auto()  # at the end, a gross bias is within a standard error of what was found
+    NOT_SHOWN_SMALL = auto()  # some bias may be over its limit, at the end or at a few other nodes
+    ADDS_UP = auto()  # a bias grows so that it would be visible over the whole run
+    LAWS_DIFFER = auto()  # the grids seem to have quite different laws, however few the paths
 
 
 class _Scales(NamedTuple):
@@ -61,8 +77,8 @@ class _Scales(NamedTuple):
     scatter: np.ndarray  # the standard deviation of one path's part in it
 
 
-def _scales(fine: np.ndarray, squares: np.ndarray, start: np.ndarray, samples: Samples) -> _Scales:
-    """Compute them from the fine paths, their squared deviations and their start."""
+def _scales(fine: np.ndarray, squares: np.ndarray, start: np.ndarray, run: RunSize) -> _Scales:
+    """The scales of each bias, from the fine paths, their squared deviations and their start."""
     least = (_DECAYED * abs(fine - start).max((1, 2))).clip(_ROUNDING)[:, None]
     height, variance = abs(fine.mean(-1)), squares.mean(-1)
     deviation, padded = np.sqrt(variance), np.pad(height, [(0, 0), (1, 1)])
@@ -70,7 +86,7 @@ def _scales(fine: np.ndarray, squares: np.ndarray, start: np.ndarray, samples: S
     of_mean = np.maximum.reduce([height, beside, _SPREAD * deviation])
     size = np.stack([of_mean.clip(least), variance.clip(least**2)])
     scatter = np.stack([deviation, squares.std(-1)])
-    noise = _ERRORS * scatter / np.sqrt(samples)[:, None, None]
+    noise = _ERRORS * scatter / np.sqrt(run.samples)[:, None, None]
     spread = _FEW_PATHS * np.stack([deviation, variance])
     limit = 2 * np.maximum(_VISIBLE * size, noise)
     gross = _GROSS * limit
@@ -80,15 +96,15 @@ def _scales(fine: np.ndarray, squares: np.ndarray, start: np.ndarray, samples: S
 
 
 class Comparison:
-    """Tests the bias at the `judged` nodes, for a run of so many samples.
+    """Tests the bias at the `judged` nodes, for a run of this size.
 
     Two walks of one Brownian path stay close, so a few paths show a small bias. Where they part, as
     in chaos, a node says little, and the average over the latter half of the time up to it decides.
     Arrays have the axes (statistic, coordinate, at the node or averaged, judged node).
     """
 
-    def __init__(self, pair: Pair, nodes: np.ndarray, judged: np.ndarray, samples: Samples) -> None:
-        self.nodes, self.judged, self.paths = nodes, judged, len(pair.fine)
+    def __init__(self, pair: Pair, nodes: np.ndarray, judged: np.ndarray, run: RunSize) -> None:
+        self.nodes, self.judged, self.paths, self.run = nodes, judged, len(pair.fine), run
         self.windows = (nodes <= judged[:, None]) & (2 * nodes >= judged[:, None])
         averages = self.windows / self.windows.sum(1, keepdims=True)
         weights = np.concatenate([nodes == judged[:, None], averages])
@@ -109,7 +125,7 @@ class Comparison:
         self.bias, self.bias_error = (
             x / (1 - pair.kept) for x in (abs(self.difference), self.error)
         )
-        scales = _scales(fine, squares[1], start / self.unit, samples)
+        scales = _scales(fine, squares[1], start / self.unit, run)
         self.scales = _Scales(*(folded(each @ weights.T) for each in scales))
         self._drop_unlike_averages()
 
@@ -134,35 +150,37 @@ class Comparison:
     def _is_small(self) -> np.ndarray:
         return ~self._is_visible & (self.bias + _SURE * self.bias_error <= self.scales.limit)
 
-    @property
-    def is_decided(self) -> bool:
-        """Whether every bias is shown to be small, at the last node and at a few others."""
+    def ruled_out(self, concerns: Concern) -> bool:
+        """Whether none of these concerns remains."""
+        remains = {
+            Concern.LOOKS_VISIBLE: self._looks_visible,
+            Concern.MAY_BE_GROSS: self._may_be_gross,
+            Concern.NOT_SHOWN_SMALL: self._is_not_shown_small,
+            Concern.ADDS_UP: self._adds_up,
+            Concern.LAWS_DIFFER: self._laws_differ,
+        }
+        return not any(remains[concern]().any() for concern in concerns)
+
+    def _looks_visible(self) -> np.ndarray:
+        return self._is_visible & (self._beyond_noise(_FALSE_SUSPICION) > 0)
+
+    def _may_be_gross(self) -> np.ndarray:
+        return np.asarray((self.bias + self.bias_error > self.scales.gross)[..., -1].all(2))
+
+    def _is_not_shown_small(self) -> np.ndarray:
         stride = max(len(self.judged) // _DECIDED, 1)
-        return bool(self._is_small[..., ::-stride].any(2).all())
+        return np.asarray(~self._is_small[..., ::-stride].any(2))
 
-    @property
-    def is_far_off(self) -> bool:
-        """Whether the grids seem to have quite different laws, however few the paths."""
+    def _laws_differ(self) -> np.ndarray:
         least = np.maximum(_FAR * self.scales.size, _LIKELY * self.error)
-        return bool((abs(self.difference) > least)[..., -1].any())
+        return (abs(self.difference) > least)[..., -1]
 
-    @property
-    def is_suspect(self) -> bool:
-        """Whether some bias looks visible, if not beyond doubt."""
-        return bool((self._is_visible & (self._beyond_noise(_FALSE_SUSPICION) > 0)).any())
-
-    @property
-    def is_blind(self) -> bool:
-        """Whether a gross bias at the end lies within a standard error of what was found."""
-        return bool((self.bias + self.bias_error > self.scales.gross)[..., -1].all(2).any())
-
-    def may_add_up(self, times: float) -> bool:
-        """Whether a bias grows so that it would be visible over so many times these steps."""
+    def _adds_up(self) -> np.ndarray:
         ceiling = (abs(self.difference) + _SURE * self.error)[:, :, _AT_NODE]
         early = ceiling[..., : len(self.judged) // 2].max(-1, initial=0)
         late = self._beyond_noise(_FALSE_SUSPICION)[:, :, _AT_NODE].max(-1)
         visible = self.scales.visible.max((2, 3))
-        return bool(((late > _GROWTH * early) & (late * times > visible)).any())
+        return (late > _GROWTH * early) & (late * self.run.length > visible)
 
     def failure(self, is_last: bool) -> Bias | None:
         """The worst bias that is harmful beyond doubt.
@@ -171,9 +189,7 @@ class Comparison:
         """
         unseen = _UNSEEN / self.paths * self.scales.scatter
         is_harmful = self._beyond_noise(_FALSE_ALARM) > _HARMLESS * self.scales.visible + unseen
-        fails = self._is_visible & (
-            self._beyond_noise(_FALSE_SUSPICION) > 0 if is_last else is_harmful
-        )
+        fails = self._looks_visible() if is_last else self._is_visible & is_harmful
         fails[:, :, _AVERAGED] &= ~self._is_small[:, :, _AT_NODE]  # it was there, and has gone
         if not fails.any():
             return None

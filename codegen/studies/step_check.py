@@ -1,7 +1,7 @@
 """The check of `simulate`: whether its steps visibly change the law of the paths.
 
-A few Brownian paths are walked on the run's grid and on a finer one. A further round follows only
-if the last left a doubt.
+A few Brownian paths are walked on the run's grid and on a finer one. One rule says when to go on:
+a larger round follows unless the last has `ruled_out` every concern that is asked of its kind.
 """
 
 from collections.abc import Mapping
@@ -12,14 +12,19 @@ import numpy as np
 from ..runtime.host.simulator import Walked
 from .check_sizes import Round, Sizes, stretch_starts
 from .paired_paths import Pairing, Stretch, also_saving
-from .step_bias import Comparison, Samples
+from .step_bias import Comparison, Concern, RunSize
 from .step_fault import StepFault
 
 _GROWTH = 4  # of the work from round to round, which halves the standard errors
 _CHEAP = 6e7  # operations, or a few milliseconds: such a round needs no stronger reason
-_THOROUGH = 2e8  # operations, or some 15 ms: the least with which a thorough check starts
 _DEEP_SHARE, _DEEP_ROUNDS = 0.3, 3  # of the first work; the last round has 512 paths
 _SEED = 0x0B5E55ED  # any will do
+
+# What each kind of round must rule out.
+_WHOLE = Concern.LOOKS_VISIBLE | Concern.MAY_BE_GROSS
+_THOROUGH = _WHOLE | Concern.NOT_SHOWN_SMALL
+_STRETCH = _WHOLE | Concern.ADDS_UP
+_DEEP = Concern.LAWS_DIFFER
 
 
 def walk_and_check(pairing: Pairing) -> tuple[Walked, StepFault | None]:
@@ -33,17 +38,15 @@ def walk_and_check(pairing: Pairing) -> tuple[Walked, StepFault | None]:
     return walked._replace(states=walked.states[:, :asked]), fault
 
 
-def check(sizes: Sizes, starts: Mapping[int, np.ndarray] | None = None) -> StepFault | None:
+def check(sizes: Sizes, starts: Mapping[int, np.ndarray]) -> StepFault | None:
     """Say why the steps fail, or return None.
 
     `starts` has the run's states at some nodes, so that stretches from there can stand for it.
-    Without them the check is thorough: it goes on until every bias is shown to be small.
     """
     pairing = sizes.pairing
     if pairing.is_exact or not pairing.saved_nodes.size:
         return None
-    laws = [None, *pairing.extreme_paths()]
-    work = sizes.first_work if starts else max(sizes.first_work, _THOROUGH)
+    laws, work = [None, *pairing.extreme_paths()], sizes.first_work
     try:
         for path in laws:
             own = replace(sizes, pairing=replace(pairing, like=path))
@@ -54,12 +57,11 @@ def check(sizes: Sizes, starts: Mapping[int, np.ndarray] | None = None) -> StepF
         return StepFault(error=error)
 
 
-def _in_breadth(
-    sizes: Sizes, work: float, starts: Mapping[int, np.ndarray] | None
-) -> StepFault | None:
+def _in_breadth(sizes: Sizes, work: float, starts: Mapping[int, np.ndarray]) -> StepFault | None:
     """Compare many paths on a grid that is a little finer, which shows a small bias."""
     while starts and (each := sizes.stretch(work, len(starts))):
-        if not any(_is_in_doubt(sizes, each, *start) for start in starts.items()):
+        # A stretch can clear the steps, but not fail them.
+        if all(_over_stretch(sizes, each, *start).ruled_out(_STRETCH) for start in starts.items()):
             return None
         work *= _GROWTH
     pairing, seed = sizes.pairing, _SEED
@@ -70,8 +72,7 @@ def _in_breadth(
         is_last = work < 2 * each.work or not pairing.model.is_random
         if bias := found.failure(is_last):
             return StepFault(bias, parts=each.parts, path=pairing.like)
-        is_unsure = (not starts or work < _CHEAP) and not found.is_decided
-        if is_last or not (found.is_suspect or found.is_blind or is_unsure):
+        if is_last or found.ruled_out(_THOROUGH if sizes.is_thorough or work < _CHEAP else _WHOLE):
             return None
 
 
@@ -89,27 +90,25 @@ def _gross_fault(sizes: Sizes, each: Round) -> StepFault | None:
         found = _compared(sizes, each, 0, sizes.pairing.run.start, seed)
         if bias := found.failure(is_last=not is_random):
             return StepFault(bias, parts=each.parts)
-        if not (is_random and found.is_far_off):
+        if not is_random or found.ruled_out(_DEEP):
             break
         each = each._replace(paths=_GROWTH * each.paths)
     return None
 
 
-def _is_in_doubt(sizes: Sizes, each: Round, first: int, start: np.ndarray) -> bool:
-    """Compare the grids over one stretch. That can clear the steps, but not fail them."""
+def _over_stretch(sizes: Sizes, each: Round, first: int, start: np.ndarray) -> Comparison:
+    """Compare the grids over the stretch that starts at node `first`."""
     times = sizes.pairing.run.grid.steps / each.nodes[-1]
-    found = _compared(sizes, each, first, start, _SEED + first, times)
-    return found.is_suspect or found.is_blind or found.may_add_up(times)
+    return _compared(sizes, each, first, start, _SEED + first, times)
 
 
 def _compared(
     sizes: Sizes, each: Round, first: int, start: np.ndarray, seed: int, times: float = 1
 ) -> Comparison:
-    """Walk a round. A run that is `times` as long has so many more samples of what adds up."""
+    """Walk a round on both grids, and compare them for a run that is `times` as long."""
     pairing, stretch = sizes.pairing, Stretch(first, start, first + each.nodes)
     if pairing.run.tolerance and not each.is_deep:
         pair = pairing.on_two_tolerances(stretch, each.paths, each.parts, seed, sizes.halvings)
     else:
         pair = pairing.on_two_grids(stretch, each.paths, each.parts, seed)
-    samples = Samples(times * pairing.run.paths, pairing.run.paths)
-    return Comparison(pair, each.nodes, each.judged, samples)
+    return Comparison(pair, each.nodes, each.judged, RunSize(pairing.run.paths, times))
