@@ -20,7 +20,7 @@ def noise_alone(steps: int, paths: int) -> Callable[[], float]:
         with repeat(paths / width) as vector:
             noise, total = NoiseStream(2, width), rows_of([lift(0.0)], width)
             with repeat(pairs) as m:
-                noise.reach(m * 2, seed, vector * width + lane_numbers(width))
+                noise.draw_to(m * 2, seed, vector * width + lane_numbers(width))
                 drawn = [noise.standard(m * 2 + half, j) for half in (0, 1) for j in (0, 1)]
                 total[0] = sum((z * z for z in drawn), total[0])
             store_by_path(total, out, vector * width, lift(1, paths.kind), lift(width, paths.kind))

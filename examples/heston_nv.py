@@ -158,7 +158,7 @@ def _dynamics(p, data):
             # whether the path is still valid
             a53 = (v_7 >= 0.0) & (v_7 < 1.797e+308)
             a54 = (S_growth_9 < 709.78) & a53
-            return Advanced([S_growth_9, S_start, v_7], a54, a45)
+            return StepResult([S_growth_9, S_start, v_7], a54, a45)
 
         return advance
 
@@ -865,18 +865,22 @@ def _merged(
         phi.add_incoming(b.value, skipped)
     return [Lanes(phi) for phi in merged]
 
-def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
+def limited_inlining(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
     def use(*operands: Real) -> Lanes:
         arguments = [rounded(lift(x)) for x in operands]
         uses = vars(builder().module).setdefault("uses", Counter())
         uses[name := _name_for(function, arguments)] += 1
-        return rounded(function(*arguments)) if uses[name] <= 24 else called(function, *arguments)
+        return (
+            rounded(function(*arguments))
+            if uses[name] <= 24
+            else call_outlined(function, *arguments)
+        )
     return use
 
 def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
     return "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
 
-def called(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
+def call_outlined(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
     name, module = _name_for(function, arguments), builder().module
     result = vector_of(FLOAT, max(x.width for x in arguments))
     if name not in module.globals:
@@ -935,14 +939,14 @@ def split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
 def two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
 
-@shared
+@limited_inlining
 def exp(x: Real, tail: Real | None = None) -> Lanes:
     e, k = split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
     scale = two_to_the(half)
     return rounded(fma(e, scale, scale) * two_to_the(k - half))
 
-@shared
+@limited_inlining
 def expm1(x: Real) -> Lanes:
     e, k = split_exp(at_least(at_most(x, 710.0), -50.0))
     half = two_to_the(k - 1)
@@ -966,7 +970,7 @@ def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
     limit = select(x.equals(0.0), -math.inf, select(x < 0.0, math.nan, x))
     return select((x > 0.0) & (x <= LARGEST), usual, limit)
 
-@shared
+@limited_inlining
 def log(x: Real) -> Lanes:
     x = lift(x)
     return _log_or_limit(x, _join_log(*_split_any_log(x)))
@@ -1096,7 +1100,7 @@ class NoiseStream:
         self.spare = Rows(self.group, width * self.counters, WORD)
     def is_due(self, k: Lanes, first: Lanes | int) -> Lanes:
         return (k & (self.span * self.counters - 1)).equals(0) | k.equals(first)
-    def reach(
+    def draw_to(
         self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False, first: Lanes | int = 0
     ) -> None:
         size, held_from = self.numbers.width, k & -(self.span * self.counters)
@@ -1143,7 +1147,7 @@ def normals_from(increment: Lanes, place: Lanes | int, salt: Lanes | int) -> lis
 Point = tuple[Sequence[Lanes], Lanes]  # the carried state, and the time
 OfStateAndTime = Callable[[Sequence[Lanes], Lanes], Sequence[Real]]
 
-class Advanced(NamedTuple):
+class StepResult(NamedTuple):
     carried: Sequence[Real]
     valid: Real  # finite and in the domain
     near_edge: Real = False  # a boundary law was used, which needs normal increments
@@ -1152,12 +1156,12 @@ class Advanced(NamedTuple):
 class Dynamics(NamedTuple):
     start: Callable[[Sequence[Lanes]], Sequence[Real]]  # state -> carried
     finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
-    stepper: Callable[[Lanes], Callable[..., Advanced]]  # h -> advance(carried, t, dW, eta)
+    stepper: Callable[[Lanes], Callable[..., StepResult]]  # h -> advance(carried, t, dW, eta)
     jacobian: OfStateAndTime | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
     # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
-    land: Callable[..., Sequence[Real]] | None = None
+    apply_event: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
     # For cutting steps. A stiffness sets a fast rate, and a coupling is any entry of the Jacobian.
@@ -1166,7 +1170,7 @@ class Dynamics(NamedTuple):
     stiffnesses: OfStateAndTime | None = None
     couplings: OfStateAndTime | None = None
     gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
-    backwards: Any = None  # their `Backwards`, if derivatives are taken in reverse
+    backwards: Any = None  # their `AdjointDynamics`, if derivatives are taken in reverse
 
 class Setup(NamedTuple):
     x0: Sequence[Any]  # None where there is no default
@@ -1245,20 +1249,22 @@ class Model(NamedTuple):
         return self.operations + 50 * self.noise.draws + 10
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
-FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, ROUGH = range(8)
+FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, PROBE_ABOVE, TOO_MANY_PARTS, UNRESOLVED = range(
+    8
+)
 # The path-steps that jumps and the parts of steps came to, and those in search of a condition.
 EXTRA_STEPS, SEARCH_STEPS, HEADER = range(8, 11)
 
 class DomainError(ArithmeticError):
     """A path left the domain, stopped being finite, or was stepped unstably."""
 
-class Watch:
+class FailureMonitor:
     def __init__(self, model: Model, report: Memory, path: Lanes, present: Lanes) -> None:
         self.model, self.report, self.path = model, report, path
         self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.width)
     def note_first(self, place: int, t: Lanes) -> None:
         self.report[place] = select(self.report[place].equals(math.inf), t, self.report[place])
-    def check(self, dynamics: Dynamics, advanced: Advanced, t: Lanes, due: Lanes) -> None:
+    def check(self, dynamics: Dynamics, advanced: StepResult, t: Lanes, due: Lanes) -> None:
         report, alive, out = self.report, self.alive.get(), self.out
         if advanced.near_edge is not False:
             with when(alive & advanced.near_edge):
@@ -1282,12 +1288,12 @@ def probes_begin(model: Model) -> int:
 def blank_report(model: Model, steps: int) -> np.ndarray:
     stability = model.stability
     report = np.zeros(probes_begin(model) + (stability.room if stability else 0))
-    report[FAILED_AT] = report[OVERWORKED] = report[ROUGH] = math.inf
-    report[ALARM] = stability.alarm(steps) if stability else 0
+    report[FAILED_AT] = report[TOO_MANY_PARTS] = report[UNRESOLVED] = math.inf
+    report[PROBE_ABOVE] = stability.safe_bound(steps) if stability else 0
     return report
 
-def roughness(reports: Sequence[np.ndarray]) -> str | None:
-    if (t := min(report[ROUGH] for report in reports)) == math.inf:
+def unresolved_motion(reports: Sequence[np.ndarray]) -> str | None:
+    if (t := min(report[UNRESOLVED] for report in reports)) == math.inf:
         return None
     return (
         f"at t = {t:.6g} a variable that is fast beside the step was unstable, oscillated, or "
@@ -1300,7 +1306,7 @@ def failure(
 ) -> str | None:
     if fault := model.events and model.events.fault(model, reports):
         return str(fault)
-    if (t := min(report[OVERWORKED] for report in reports)) < math.inf:
+    if (t := min(report[TOO_MANY_PARTS] for report in reports)) < math.inf:
         advice = (
             ". Steps must also follow a fast variable that grows, that random jumps move or read, "
             "or that a barrier watches: use more steps, or rtol in simulate"
@@ -1361,7 +1367,7 @@ def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[
         first[j], second[j] = normals_from(given[j], place, (j << 32) ^ salt)
     return [first.read(), second.read()]
 
-class Piece(NamedTuple):
+class Part(NamedTuple):
     lanes: Lanes
     t: Lanes
     length: Lanes
@@ -1397,23 +1403,23 @@ def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lane
         found |= is_fast & apart([some[k]], [others[k]], CHANGED)
     return found
 
-class Halver:
-    def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows) -> None:
-        self.dynamics, self.watch, self.carried = dynamics, watch, carried
+class HalvingStepper:
+    def __init__(self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows) -> None:
+        self.dynamics, self.monitor, self.carried = dynamics, monitor, carried
         self.width = carried.width
         self.asked, self.parts = Variable(0, self.width), Variable(0)
         self.valid, self.near_edge = Variable(True, self.width), Variable(False, self.width)
     def cost(self) -> Lanes:
         return self.parts.get()
-    def first_half(self, piece: Piece, whole: Sequence[Lanes]) -> list[Lanes]:
+    def first_half(self, part: Part, whole: Sequence[Lanes]) -> list[Lanes]:
         normals, deviation = (
-            hashed_normals(whole, piece.place, _MIDDLE_SALT)[0],
-            sqrt(abs(piece.length)) * 0.5,
+            hashed_normals(whole, part.place, _MIDDLE_SALT)[0],
+            sqrt(abs(part.length)) * 0.5,
         )
-        return [fma(z, deviation, w * 0.5) for z, w in zip(normals, piece.dW, strict=True)]
+        return [fma(z, deviation, w * 0.5) for z, w in zip(normals, part.dW, strict=True)]
     def walk(
-        self, visit: Callable[[Piece], Lanes], lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
-    ) -> Advanced:
+        self, visit: Callable[[Part], Lanes], lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
+    ) -> StepResult:
         d, width = len(dW), self.width
         waiting, reached = Rows((DEEPEST + 1) * d, width), Rows(DEEPEST + 1, width)
         noise, reached[0] = rows_of(dW, width), select(lanes, 1.0, 0.0)
@@ -1422,16 +1428,16 @@ class Halver:
         self.valid.set(True)
         self.near_edge.set(False)
         with repeat_while(lambda: place.get() > 0):
-            here = (reached[depth.get()] > 0.0) & self.valid.get() & self.watch.alive.get()
+            here = (reached[depth.get()] > 0.0) & self.valid.get() & self.monitor.alive.get()
             start, length = fma(done.get(), h, t), h * share.get()
             is_first, may_halve = done.get().equals(0.0), depth.get() < DEEPEST
             is_rung, is_last = done.get().equals(share.get()), (done.get() + share.get()) >= 1.0
             position = (place.get(), is_first, is_rung, is_last, may_halve)
-            piece = Piece(here, start, length, noise.read(), *position)
-            halved = visit(piece)
-            def descend(piece: Piece = piece, halved: Lanes = halved) -> list[Lanes]:
+            part = Part(here, start, length, noise.read(), *position)
+            halved = visit(part)
+            def descend(part: Part = part, halved: Lanes = halved) -> list[Lanes]:
                 depth.set(depth.get() + 1)
-                for j, early in enumerate(self.first_half(piece, dW)):
+                for j, early in enumerate(self.first_half(part, dW)):
                     waiting[depth.get() * d + j], noise[j] = noise[j] - early, early
                 reached[depth.get()] = select(halved, 1.0, 0.0)
                 self.parts.set(self.parts.get() + count_lanes(halved))
@@ -1449,29 +1455,29 @@ class Halver:
                     noise.write([waiting[depth.get() * d + j] for j in range(d)])
                 return []
             either(halved, descend, go_on)
-        return Advanced(self.carried.read(), self.valid.get(), self.near_edge.get())
-    def granted(self, piece: Piece, wanted: Lanes, strict: Real = False) -> Lanes:
+        return StepResult(self.carried.read(), self.valid.get(), self.near_edge.get())
+    def granted(self, part: Part, wanted: Lanes, strict: Real = False) -> Lanes:
         self.asked.set(self.asked.get() + select(wanted, lift(1, WORD), 0))
-        refused = wanted & (strict | ~piece.may_halve | (self.asked.get() > MOST_HALVINGS))
-        self.refuse(piece, refused)
+        refused = wanted & (strict | ~part.may_halve | (self.asked.get() > MOST_HALVINGS))
+        self.refuse(part, refused)
         return wanted & ~refused
-    def refuse(self, piece: Piece, lanes: Lanes) -> None:
+    def refuse(self, part: Part, lanes: Lanes) -> None:
         with when(lanes, likely=False):
-            self.watch.note_first(OVERWORKED, piece.t)
-            self.take(lanes, Advanced([math.nan] * self.carried.count, False))
-    def take(self, lanes: Lanes, advanced: Advanced) -> None:
+            self.monitor.note_first(TOO_MANY_PARTS, part.t)
+            self.take(lanes, StepResult([math.nan] * self.carried.count, False))
+    def take(self, lanes: Lanes, advanced: StepResult) -> None:
         self.carried.write_in(lanes, advanced.carried)
         self.valid.set(self.valid.get() & (~lanes | advanced.valid))
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
-    def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
+    def speeds(self, part: Part, carried: Sequence[Real]) -> Speeds:
         state = list(map(lift, carried))
         found: Sequence[Real] = [0.0] * len(Speeds._fields)
         if self.dynamics.speeds:
-            found = self.dynamics.speeds(state, piece.middle)
+            found = self.dynamics.speeds(state, part.middle)
         elif self.dynamics.jacobian:
-            fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, piece.middle))
+            fastest = self.monitor.model.stability.speed(self.dynamics.jacobian(state, part.middle))
             found = [0.0, fastest, *found[2:]]
-        speeds = Speeds(*(abs(piece.length) * rate for rate in found))
+        speeds = Speeds(*(abs(part.length) * rate for rate in found))
         return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
     def stiffnesses(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
         read = self.dynamics.stiffnesses
@@ -1909,9 +1915,9 @@ def _backwards(T: float, steps: int, t0: float, save_at: Any, breakpoints: Any) 
     segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
     return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])
 
-class Course(Protocol):
+class StepHooks(Protocol):
     probes: bool  # whether the drift's rates are watched
-    mover: Any  # what takes a step that is more than `advance`, as with events; or None
+    substepper: Any  # what takes a step that is more than `advance`, as with events; or None
     @property
     def stride(self) -> Real:
         """The grid's steps in each of its own."""
@@ -1919,57 +1925,59 @@ class Course(Protocol):
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None: ...
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
         """(dW, eta): once, or once in each of several branches."""
-    def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
+    def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
         """The step as it is to stand, and whether output is due after it."""
     def keep(self, taken: Lanes, midstep: Lanes) -> None: ...
 
 def with_ladder(
     dynamics: Dynamics,
-    watch: Watch,
+    monitor: FailureMonitor,
     carried: Rows,
-    happening: Any,
+    event_stepper: Any,
     strict: bool = False,
     shortening: Real = 1.0,
 ) -> Any:
-    ladder = watch.model.ladder and watch.model.ladder(dynamics, watch, carried, strict, shortening)
-    if happening:
-        happening.ladder = ladder
-    return happening or ladder
+    ladder = monitor.model.ladder and monitor.model.ladder(
+        dynamics, monitor, carried, strict, shortening
+    )
+    if event_stepper:
+        event_stepper.ladder = ladder
+    return event_stepper or ladder
 
 def march(
-    dynamics: Dynamics, timeline: Timeline, course: Course, carried: Rows, watch: Watch
+    dynamics: Dynamics, timeline: Timeline, hooks: StepHooks, carried: Rows, monitor: FailureMonitor
 ) -> Lanes:
-    taken, stability = Variable(0), watch.model.stability
+    taken, stability = Variable(0), monitor.model.stability
     with repeat(timeline.segment_count) as index:
         segment = timeline.segments.row(Segment, index)
-        h, steps = segment.step * course.stride, segment.steps / course.stride
+        h, steps = segment.step * hooks.stride, segment.steps / hooks.stride
         advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
-        with repeat_while(lambda: (clock.get() < steps) & course.goes_on()):
+        with repeat_while(lambda: (clock.get() < steps) & hooks.goes_on()):
             k, t = taken.get(), segment.start + clock.get() * h
-            course.prepare(k, t, h)
-            if course.probes and (jacobian := dynamics.jacobian):
-                stability.probe(watch, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
-            for dW, eta in course.noises(k, h):
-                if course.mover:
-                    advanced = course.mover.step(advance, t, h, dW, eta)
+            hooks.prepare(k, t, h)
+            if hooks.probes and (jacobian := dynamics.jacobian):
+                stability.probe(monitor, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
+            for dW, eta in hooks.noises(k, h):
+                if hooks.substepper:
+                    advanced = hooks.substepper.step(advance, t, h, dW, eta)
                 else:
                     advanced = advance(carried.read(), t, dW, eta)
-                advanced, due = course.settled(k, advanced)
+                advanced, due = hooks.settled(k, advanced)
                 carried.write(advanced.carried)
-                watch.check(dynamics, advanced, t + h, due)
+                monitor.check(dynamics, advanced, t + h, due)
             taken.set(k + 1)
             clock.set(clock.get() + 1.0)
-            course.keep(k + 1, t + h * 0.5)
+            hooks.keep(k + 1, t + h * 0.5)
     return taken.get()
 
 NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
-class Share(NamedTuple):
+class PathRange(NamedTuple):
     first: Any
     last: Any
     stop: Any  # another thread may set its one entry
 
-class Source(NamedTuple):
+class NoiseSource(NamedTuple):
     kind: Any  # NORMAL, NORMAL32, THREE_POINT or GIVEN
     seed: Any = 0
     dW: Any = NOTHING
@@ -1999,8 +2007,8 @@ class Tolerance(NamedTuple):
     shortening: Any = 1.0  # of the parts whose length a rate or an edge decides
 
 class PathJob(NamedTuple):
-    share: Share
-    source: Source
+    share: PathRange
+    source: NoiseSource
     timeline: Timeline
     inputs: Inputs
     output: Output
@@ -2008,8 +2016,8 @@ class PathJob(NamedTuple):
     tolerance: Tolerance
 
 class NoiseJob(NamedTuple):
-    share: Share
-    source: Source  # whose arrays are filled
+    share: PathRange
+    source: NoiseSource  # whose arrays are filled
     steps: Any
     h: Any
 
@@ -2020,24 +2028,28 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
 def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
     return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
 
-class _Saving:
-    stride, probes, happening, mover = 1.0, True, None, None
+class _PathHooks:
+    stride, probes, event_stepper, substepper = 1.0, True, None, None
     def __init__(
-        self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
+        self, job: PathJob, monitor: FailureMonitor, first: Lanes, alternate: bool, short: bool
     ) -> None:
-        self.job, self.watch, self.first, self.alternate = job, watch, first, alternate
-        self.noise, self.present = watch.model.noise, count_lanes(watch.alive.get())
-        self.stream, self.saved = _stream_for(watch.model, watch.path.width, short), Variable(0)
+        self.job, self.monitor, self.first, self.alternate = job, monitor, first, alternate
+        self.noise, self.present = monitor.model.noise, count_lanes(monitor.alive.get())
+        self.stream, self.saved = _stream_for(monitor.model, monitor.path.width, short), Variable(0)
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
     def begin_events(self, dynamics: Dynamics, carried: Rows) -> None:
-        job, watch, model = self.job, self.watch, self.watch.model
-        seed = Variable(model.events.seed(job.source.seed, watch.path, job.source.first_step))
+        job, monitor, model = self.job, self.monitor, self.monitor.model
+        seed = Variable(model.events.seed(job.source.seed, monitor.path, job.source.first_step))
         if model.has_random_jumps:
             with when(job.source.kind.equals(GIVEN)):
-                seed.set(job.source.eta[(watch.path * job.timeline.steps + 1) * model.eta_size - 1])
-        outset = {"seed": seed.get(), "packed": job.inputs.packed, "goes_on": self.goes_on}
-        self.happening = model.events.begin(dynamics, watch, carried, job.timeline.span(), **outset)
+                seed.set(
+                    job.source.eta[(monitor.path * job.timeline.steps + 1) * model.eta_size - 1]
+                )
+        given = {"seed": seed.get(), "packed": job.inputs.packed, "goes_on": self.goes_on}
+        self.event_stepper = model.events.begin(
+            dynamics, monitor, carried, job.timeline.span(), **given
+        )
     def goes_on(self) -> Lanes:
         return self.job.share.stop.poll(0).equals(0)
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
@@ -2047,20 +2059,22 @@ class _Saving:
         with when(~source.kind.equals(GIVEN) & is_due):
             self._draw()
         with when(source.kind.equals(GIVEN)):
-            row = self.watch.path * self.job.timeline.steps + k
+            row = self.monitor.path * self.job.timeline.steps + k
             with repeat(d) as j:
                 stream.give(k, j, source.dW[row * d + j])
                 if self.noise.paired:
-                    stream.give(k, j + d, source.eta[row * self.watch.model.eta_size + j])
+                    stream.give(k, j + d, source.eta[row * self.monitor.model.eta_size + j])
             if self.noise.signs:
                 stream.give_sign(k, source.eta[row])
     def _draw(self) -> None:
         source, stream, draws = self.job.source, self.stream, self.noise.draws
         is_lattice, merges = source.kind.equals(THREE_POINT), source.merged > 1
-        sums = Rows(draws, self.watch.path.width)
+        sums = Rows(draws, self.monitor.path.width)
         with repeat(source.merged) as i:
             k = self.drawn + (i + 1 - source.merged)
-            stream.reach(k, source.seed, self.watch.path, is_lattice & ~merges, source.first_step)
+            stream.draw_to(
+                k, source.seed, self.monitor.path, is_lattice & ~merges, source.first_step
+            )
             with when(merges, likely=False), repeat(draws) as j:
                 sums[j] = select(i > 0, sums[j], 0.0) + stream.standard(k, j)
         with when(merges, likely=False), repeat(draws) as j:
@@ -2075,17 +2089,17 @@ class _Saving:
                     yield dW, half == 0
         else:
             yield dW, pairs if self.noise.paired else self.stream.forward(self.drawn)
-    def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
+    def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
         return advanced, self._next_save().taken.equals(k + 1)
     def keep(self, taken: Lanes, midstep: Lanes) -> None:
-        output, state = self.job.output, self.watch.out
+        output, state = self.job.output, self.monitor.out
         with repeat_while(lambda: self._next_save().taken.equals(taken)):
             offset = (self.first * output.times + self._next_save().slot) * state.count
             store_by_path(state, output.values, offset, output.times * state.count, self.present)
             self.saved.set(self.saved.get() + 1)
 
 def walk(
-    model: Model, refiner: Any, width: int, swept: bool, alternate: bool, short: bool, job: PathJob
+    model: Model, adaptive: Any, width: int, swept: bool, alternate: bool, short: bool, job: PathJob
 ) -> None:
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     if not swept:
@@ -2098,28 +2112,28 @@ def walk(
             sweeps = (inputs.sweep.row(Sweep, k) for k in scalars)
             values = [inputs.sweep[to_word(s.offset) + path * to_word(s.stride)] for s in sweeps]
             dynamics = model.dynamics(values, inputs.packed)
-        watch = Watch(model, job.report, path, present)
+        monitor = FailureMonitor(model, job.report, path, present)
         with repeat(len(model.state)) as i:
-            watch.out[i] = inputs.x0[path * inputs.x0_stride + i]
-        carried = rows_of(dynamics.start(watch.out.read()), width)
-        course = _Saving(job, watch, first, alternate, short)
+            monitor.out[i] = inputs.x0[path * inputs.x0_stride + i]
+        carried = rows_of(dynamics.start(monitor.out.read()), width)
+        hooks = _PathHooks(job, monitor, first, alternate, short)
         if model.events:
-            course.begin_events(dynamics, carried)
-        if refiner:
-            course.probes, course.mover = (
+            hooks.begin_events(dynamics, carried)
+        if adaptive:
+            hooks.probes, hooks.substepper = (
                 False,
-                refiner(dynamics, watch, carried, job.tolerance, course),
+                adaptive(dynamics, monitor, carried, job.tolerance, hooks),
             )
         else:
             shortening = job.tolerance.shortening
-            course.mover = with_ladder(
-                dynamics, watch, carried, course.happening, shortening=shortening
+            hooks.substepper = with_ladder(
+                dynamics, monitor, carried, hooks.event_stepper, shortening=shortening
             )
-        march(dynamics, job.timeline, course, carried, watch)
-        if course.mover:
-            job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(course.mover.cost())
-        if course.happening:
-            searched = to_float(course.happening.lander.searched.get())
+        march(dynamics, job.timeline, hooks, carried, monitor)
+        if hooks.substepper:
+            job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(hooks.substepper.cost())
+        if hooks.event_stepper:
+            searched = to_float(hooks.event_stepper.applier.searched.get())
             job.report[SEARCH_STEPS] = job.report[SEARCH_STEPS] + searched
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
@@ -2130,7 +2144,7 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
         present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
             k = source.first_step + step
-            stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
+            stream.draw_to(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
             eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
             if model.has_random_jumps:
@@ -2152,15 +2166,15 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
         report = Rows(probes_begin(model), 1)
         with repeat(report.count) as place:
             report[place] = 0.0
-        watch = Watch(model, report.memory, lift(0, WORD), lift(True))
+        monitor = FailureMonitor(model, report.memory, lift(0, WORD), lift(True))
         seed = eta[model.eta_size - 1] if model.noise.paired else eta
-        span, outset = (t, t + h), {"seed": seed, "packed": packed}
+        span, given = (t, t + h), {"seed": seed, "packed": packed}
         state = rows_of(carried)
-        happening = model.events and model.events.begin(dynamics, watch, state, span, **outset)
-        advanced = with_ladder(dynamics, watch, state, happening).step(
+        event_stepper = model.events and model.events.begin(dynamics, monitor, state, span, **given)
+        advanced = with_ladder(dynamics, monitor, state, event_stepper).step(
             dynamics.stepper(h), t, h, increments, second
         )
-        advanced = advanced._replace(valid=watch.alive.get() & advanced.valid)
+        advanced = advanced._replace(valid=monitor.alive.get() & advanced.valid)
     else:
         advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
     for i, value in enumerate(dynamics.finish(rows_of(advanced.carried).read())):
@@ -2218,10 +2232,10 @@ def _is_three_point(dW: np.ndarray) -> bool:
     values = np.unique(dW[:1000])
     return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
 
-def _seeded_source(increments: Any, seed: Any, first_step: Any, grid: Grid) -> Source:
+def _seeded_source(increments: Any, seed: Any, first_step: Any, grid: Grid) -> NoiseSource:
     first = whole_number("first_step", first_step, 0, max(MOST_STEPS - grid.steps, 0))
     kind = SOURCES[one_of("increments", increments, SOURCES)]
-    return Source(kind, seed_key(seed), first_step=first)
+    return NoiseSource(kind, seed_key(seed), first_step=first)
 
 class PathRun(NamedTuple):
     paths: int
@@ -2230,7 +2244,7 @@ class PathRun(NamedTuple):
     grid: Grid
     threads: int
     warnings: Sequence[str]  # about the arguments
-    source: Source = Source(GIVEN)
+    source: NoiseSource = NoiseSource(GIVEN)
     alternate: bool = False
     tolerance: Tolerance | None = None  # if the steps adapt
     shortening: float = 1.0  # of the parts that the stiff scheme takes to follow a rate
@@ -2239,16 +2253,16 @@ class Walked(NamedTuple):
     states: np.ndarray  # (path, time, real coordinate)
     cost: float  # of a path, in steps, with its jumps and the parts of its steps
     searched: float  # those parts of a step, on average, that were taken in search of a condition
-    doubt: str | None  # why the drift's rates make these steps inaccurate, if they do
+    inaccuracy: str | None  # why the drift's rates make these steps inaccurate, if they do
     took_normals: bool = False  # in place of three-point increments
     @property
     def warnings(self) -> list[str]:
         replaced = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
-        return [text for text in (self.took_normals and replaced, self.doubt) if text]
+        return [text for text in (self.took_normals and replaced, self.inaccuracy) if text]
 
 class Simulator:
-    def __init__(self, model: Model, refiner: Any = None) -> None:
-        self.model, self.refiner = model, refiner
+    def __init__(self, model: Model, adaptive: Any = None) -> None:
+        self.model, self.adaptive = model, adaptive
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
     @cached_property
     def width(self) -> int:
@@ -2277,7 +2291,7 @@ class Simulator:
         return run._replace(source=source, alternate=alternate, tolerance=tolerance)
     def _read_tolerance(self, rtol: Any, atol: Any, alternate: bool) -> Tolerance:
         state = self.model.state
-        if self.refiner is None:
+        if self.adaptive is None:
             raise ValueError(
                 'rtol and atol need scheme="nv" or "stiff": other schemes would be biased'
             )
@@ -2308,7 +2322,7 @@ class Simulator:
                 f"inside one of the {steps} steps, where dW does not give the Brownian path. "
                 "Choose a number of steps that puts it on the grid, or use simulate"
             )
-        source = Source(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
+        source = NoiseSource(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
         return self._results(run._replace(source=source), call["save_at"])
     def noise(self, T: Any, steps: Any, paths: Any, **call: Any) -> tuple[np.ndarray, np.ndarray]:
         model, paths = self.model, whole_number("paths", paths, 1)
@@ -2319,7 +2333,7 @@ class Simulator:
         kernel = self.kernel(record_noise, best_width(0), source.kind == NORMAL32)
         source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
         def task(*share: Any) -> None:
-            kernel(NoiseJob(Share(*share), source, grid.steps, h))
+            kernel(NoiseJob(PathRange(*share), source, grid.steps, h))
         over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
         if alternate and not model.noise.paired:
             np.copysign(second, (-1.0) ** (source.first_step + np.arange(grid.steps)), out=second)
@@ -2390,15 +2404,15 @@ class Simulator:
         is_stiff = bool(run.tolerance and stability and stability.is_stiff(reports, grid))
         if problem := unstable or failure(model, setup, reports, run.paths, is_stiff):
             raise DomainError(problem)
-        doubt = roughness(reports)
+        inaccuracy = unresolved_motion(reports)
         # A law near an end follows its variable's drift, but a bridge to a condition does not.
         is_followed = near_edge and not (model.events and model.events.edges)
         if too_fast and source.kind != GIVEN and not is_followed:
-            doubt = f"the result is stable but inaccurate, as {too_fast}"
+            inaccuracy = f"the result is stable but inaccurate, as {too_fast}"
         extra, searched = (
             sum(r[k] for r in reports) / run.paths for k in (EXTRA_STEPS, SEARCH_STEPS)
         )
-        return Walked(states, grid.steps + extra, searched / grid.steps, doubt)
+        return Walked(states, grid.steps + extra, searched / grid.steps, inaccuracy)
     def _launch(self, run: PathRun, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
         model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
         given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance
@@ -2412,15 +2426,15 @@ class Simulator:
         if swept:  # each parameter is a vector, which lies on the stack
             width = min(width, widest_holding(len(model.defaults)))
         kernel = self.kernel(
-            walk, tolerance and self.refiner, 1 if few else width, swept, run.alternate, short
+            walk, tolerance and self.adaptive, 1 if few else width, swept, run.alternate, short
         )
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
         def task(*paths: Any) -> np.ndarray:
-            share, report = Share(*paths), blank_report(model, grid.steps)
+            share, report = PathRange(*paths), blank_report(model, grid.steps)
             limits = tolerance or Tolerance(shortening=run.shortening)
             kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
-            if report[OVERWORKED] < math.inf or (
+            if report[TOO_MANY_PARTS] < math.inf or (
                 model.events and model.events.has_exploded(model, report)
             ):
                 share.stop[0] = 1
@@ -2490,85 +2504,89 @@ def _of_usual_size(z: Lanes) -> Lanes:
     return select(z.equals(0.0), 0.0, (z + select(z < 0.0, -1.0, 1.0)) * 0.6)
 
 class _Compared(NamedTuple):
-    halves: Advanced
+    halves: StepResult
     points: Sequence[Point]  # the start, the middle and the end of those
     agree: Lanes
 
-class Refiner(Halver):
+class AdaptiveStepper(HalvingStepper):
     def __init__(
-        self, dynamics: Dynamics, watch: Watch, carried: Rows, tolerance: Any, course: Any
+        self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows, tolerance: Any, hooks: Any
     ) -> None:
-        super().__init__(dynamics, watch, carried)
-        self.tolerance, self.happening, self.goes_on = tolerance, course.happening, course.goes_on
-        self.has_laws = watch.model.has_laws
-        self.began = Variable(course.job.timeline.span()[0], self.width)  # or met a condition
+        super().__init__(dynamics, monitor, carried)
+        self.tolerance, self.event_stepper, self.goes_on = (
+            tolerance,
+            hooks.event_stepper,
+            hooks.goes_on,
+        )
+        self.has_laws = monitor.model.has_laws
+        self.began = Variable(hooks.job.timeline.span()[0], self.width)  # or met a condition
     def step(
-        self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
-    ) -> Advanced:
-        def visit(piece: Piece) -> Lanes:
-            lanes, start = piece.lanes & self.goes_on(), self.carried.read()
-            speeds = self.speeds(piece, start)
+        self, advance: Callable[..., StepResult], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+    ) -> StepResult:
+        def visit(part: Part) -> Lanes:
+            lanes, start = part.lanes & self.goes_on(), self.carried.read()
+            speeds = self.speeds(part, start)
             # A `Ladder` at the start lets fast variables decay. One at the end draws noisy ones
             # afresh, whatever the choice of the long parts between has done to their law.
-            is_outer = piece.is_first | (piece.is_last & (speeds.noisy > 1.0))
+            is_outer = part.is_first | (part.is_last & (speeds.noisy > 1.0))
             is_rung = is_outer & (speeds.damped > 1.0)
-            is_rung |= piece.place < self.tolerance.least_parts
-            rung = lanes & piece.may_halve & is_rung
+            is_rung |= part.place < self.tolerance.least_parts
+            rung = lanes & part.may_halve & is_rung
             is_long = (
                 at_least(speeds.followed, speeds.skewed) * self.tolerance.shortening > RESOLVED
             )
-            is_long |= self._misplaces(piece, h, [(start, piece.t)])
+            is_long |= self._misplaces(part, h, [(start, part.t)])
             wanted = Variable(lanes & ~rung & is_long)
             with when(tried := lanes & ~rung & ~wanted.get()):
-                halves, taken = self._trials(piece, tried, h, dW, eta)
+                halves, taken = self._trials(part, tried, h, dW, eta)
                 wanted.set(wanted.get() | (tried & ~taken))
                 with when(taken):
-                    is_whole = self.has_laws or self.happening  # they must see the increment
-                    self.take(taken, self._whole(piece, taken, eta) if is_whole else halves)
-            return rung | self.granted(piece, wanted.get())
-        advanced = self.walk(visit, self.watch.alive.get(), t, h, dW)
-        return self.happening.ended(advanced, t, h) if self.happening else advanced
-    def refuse(self, piece: Piece, lanes: Lanes) -> None:
+                    is_whole = self.has_laws or self.event_stepper  # they must see the increment
+                    self.take(taken, self._whole(part, taken, eta) if is_whole else halves)
+            return rung | self.granted(part, wanted.get())
+        advanced = self.walk(visit, self.monitor.alive.get(), t, h, dW)
+        return self.event_stepper.ended(advanced, t, h) if self.event_stepper else advanced
+    def refuse(self, part: Part, lanes: Lanes) -> None:
         if jacobian := self.dynamics.jacobian:
             with when(lanes, likely=False):
-                values = [piece.length, *jacobian(self.carried.read(), piece.middle)]
-                self.watch.model.stability.record(self.watch, lanes, values)
-        super().refuse(piece, lanes)
+                values = [part.length, *jacobian(self.carried.read(), part.middle)]
+                self.monitor.model.stability.record(self.monitor, lanes, values)
+        super().refuse(part, lanes)
     def _trials(
-        self, piece: Piece, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
-    ) -> tuple[Advanced, Lanes]:
-        root = sqrt(abs(piece.length))
+        self, part: Part, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+    ) -> tuple[StepResult, Lanes]:
+        root = sqrt(abs(part.length))
         total, middle = (
             [_of_usual_size(z) * root for z in normals]
-            for normals in hashed_normals(dW, piece.place, _PROBE_SALT)
+            for normals in hashed_normals(dW, part.place, _PROBE_SALT)
         )
         noise = rows_of(total, self.width)
         early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.width)
         ends, near_edge = rows_of(self.carried.read()), Variable(False, self.width)
         passes, slack = Variable(lanes, self.width), Variable(1.0, 1, FLOAT)
         with repeat_while(lambda: passes.get() & (slack.get() <= _OWN_SLACK)):
-            probe, is_own = piece._replace(dW=noise.read()), slack.get() > 1.0
+            probe, is_own = part._replace(dW=noise.read()), slack.get() > 1.0
             halves, points, agree = self._compared(probe, early.read(), slack.get(), eta)
             ends.write(halves.carried)
             near_edge.set(halves.near_edge)
             if self.has_laws:
                 # Each trial draws anew whether it touches an end. To ask that two draws agree would
                 # favour the likelier outcome.
-                agree |= is_own & halves.valid & self._in_reach(piece, points).of_event
-            passes.set(passes.get() & agree & ~self._misplaces(piece, h, points))
+                agree |= is_own & halves.valid & self._in_reach(part, points).of_event
+            passes.set(passes.get() & agree & ~self._misplaces(part, h, points))
             with when(passes.get() & ~is_own):
-                noise.write(piece.dW)
-                early.write(self.first_half(piece, dW))
+                noise.write(part.dW)
+                early.write(self.first_half(part, dW))
             slack.set(slack.get() * _OWN_SLACK)
-        return Advanced(ends.read(), True, near_edge.get()), passes.get()
+        return StepResult(ends.read(), True, near_edge.get()), passes.get()
     def _compared(
-        self, piece: Piece, first_half: Sequence[Lanes], slack: Lanes, eta: Any
+        self, part: Part, first_half: Sequence[Lanes], slack: Lanes, eta: Any
     ) -> _Compared:
         dynamics, start = self.dynamics, self.carried.read()
-        whole = dynamics.stepper(piece.length)(start, piece.t, piece.dW, eta)
-        advance = dynamics.stepper(piece.length * 0.5)
+        whole = dynamics.stepper(part.length)(start, part.t, part.dW, eta)
+        advance = dynamics.stepper(part.length * 0.5)
         middle, halves = Rows(len(start), self.width), rows_of(start, self.width)
-        noise, t = rows_of(first_half, self.width), Variable(piece.t)
+        noise, t = rows_of(first_half, self.width), Variable(part.t)
         valid, near_edge = Variable(lift(whole.valid), self.width), Variable(False, self.width)
         with repeat(2):
             middle.write(halves.read())
@@ -2576,13 +2594,13 @@ class Refiner(Halver):
             halves.write(half.carried)
             valid.set(valid.get() & half.valid)
             near_edge.set(near_edge.get() | half.near_edge)
-            noise.write([w - early for w, early in zip(piece.dW, noise.read(), strict=True)])
-            t.set(t.get() + piece.length * 0.5)
-        points = [(start, piece.t), (middle.read(), piece.middle), (halves.read(), t.get())]
-        chance = at_most(sum(self._hazards(piece, points), lift(0.0)), 1.0)
+            noise.write([w - early for w, early in zip(part.dW, noise.read(), strict=True)])
+            t.set(t.get() + part.length * 0.5)
+        points = [(start, part.t), (middle.read(), part.middle), (halves.read(), t.get())]
+        chance = at_most(sum(self._hazards(part, points), lift(0.0)), 1.0)
         # A variable below its tolerance can still decide a fast rate.
-        once, twice = (self.stiffnesses(x, piece.middle) for x in (whole.carried, halves.read()))
-        passes = valid.get() & ~stiffness_differs(once, twice, piece.length)
+        once, twice = (self.stiffnesses(x, part.middle) for x in (whole.carried, halves.read()))
+        passes = valid.get() & ~stiffness_differs(once, twice, part.length)
         states = map(self._state, (start, whole.carried, halves.read()))
         for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
             # A jump is misplaced by as much as the flows move in the piece.
@@ -2590,21 +2608,21 @@ class Refiner(Halver):
             size = at_least(abs(before), abs(fine))
             allowed = fma(size, self.tolerance.relative, self.tolerance.absolute[i])
             passes &= error <= allowed * slack
-        return _Compared(Advanced(halves.read(), valid.get(), near_edge.get()), points, passes)
+        return _Compared(StepResult(halves.read(), valid.get(), near_edge.get()), points, passes)
     def _state(self, carried: Sequence[Real]) -> list[Lanes]:
         return list(map(lift, self.dynamics.finish(list(map(lift, carried)))))
-    def _hazards(self, piece: Piece, points: Sequence[Point]) -> list[Lanes]:
-        return self.happening.hazards(points, piece.t, piece.length) if self.happening else []
-    def _in_reach(self, piece: Piece, points: Sequence[Point]) -> InReach:
+    def _hazards(self, part: Part, points: Sequence[Point]) -> list[Lanes]:
+        return self.event_stepper.hazards(points, part.t, part.length) if self.event_stepper else []
+    def _in_reach(self, part: Part, points: Sequence[Point]) -> InReach:
         gaps = self.dynamics.gaps
-        return in_reach([gaps(*point) if gaps else [] for point in points], piece.length)
-    def _misplaces(self, piece: Piece, h: Lanes, points: Sequence[Point]) -> Lanes:
-        hazards = self._hazards(piece, points)
+        return in_reach([gaps(*point) if gaps else [] for point in points], part.length)
+    def _misplaces(self, part: Part, h: Lanes, points: Sequence[Point]) -> Lanes:
+        hazards = self._hazards(part, points)
         if not (hazards or self.dynamics.gaps):
             return lift(False)
-        reach, length = self._in_reach(piece, points), abs(piece.length)
-        may_happen = reach.of_event | (self.happening.may_ring(hazards) if hazards else False)
-        flowed = abs(piece.t + piece.length - self.began.get())
+        reach, length = self._in_reach(part, points), abs(part.length)
+        may_happen = reach.of_event | (self.event_stepper.may_ring(hazards) if hazards else False)
+        flowed = abs(part.t + part.length - self.began.get())
         scale = select(may_happen, at_most(flowed, abs(h)), flowed)
         longest = at_least(scale * self._share(), abs(h) * _FINEST_PLACE)
         return (may_happen | reach.of_switch) & (length > longest)
@@ -2613,19 +2631,19 @@ class Refiner(Halver):
         shares = (tolerance.absolute[i] / abs(x) for i, x in enumerate(state))
         relative = select(tolerance.relative > 0.0, tolerance.relative, reduce(at_most, shares))
         return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE / tolerance.shortening)
-    def _whole(self, piece: Piece, lanes: Lanes, eta: Any) -> Advanced:
-        advance = self.dynamics.stepper(piece.length)
-        if not self.happening:
-            return advance(self.carried.read(), piece.t, piece.dW, eta)
-        stream, thresholds = self.happening.lander.stream, self.happening.events.thresholds
+    def _whole(self, part: Part, lanes: Lanes, eta: Any) -> StepResult:
+        advance = self.dynamics.stepper(part.length)
+        if not self.event_stepper:
+            return advance(self.carried.read(), part.t, part.dW, eta)
+        stream, thresholds = self.event_stepper.applier.stream, self.event_stepper.events.thresholds
         fired = [stream.count(k) for k in thresholds]
-        advanced = self.happening.moved(advance, piece.t, piece.length, piece.dW, eta, lanes)
+        advanced = self.event_stepper.moved(advance, part.t, part.length, part.dW, eta, lanes)
         for k, before in zip(thresholds, fired, strict=True):
-            self.began.set(select(stream.count(k) > before, piece.t, self.began.get()))
+            self.began.set(select(stream.count(k) > before, part.t, self.began.get()))
         return advanced
 
 MOST_PROBES = 12
-_SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
+_PROBED_PATHS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
 _RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
 _STIFF = 100  # times the rate of what must be followed: its steps cost about as much more
 
@@ -2669,29 +2687,31 @@ class Stability(NamedTuple):
                 rate = abs(entry) if i == j else sqrt(abs(entry * entries[j, i]))
                 rows[i] = rows[i] + rate if i in rows else rate
         return reduce(at_least, rows.values(), lift(0.0))
-    def alarm(self, steps: int) -> float:
+    def safe_bound(self, steps: int) -> float:
         if not (self.constant and self.degree):
             return self.substeps
         allowed = math.log(10) / (steps * self.substeps)
         slow = (2 * allowed) ** 0.5 if self.degree == 1 else (8 * allowed) ** 0.25
         return self.substeps * min(1.0, slow)
-    def probe(self, watch: Watch, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes) -> None:
-        report, watched = watch.report, watch.alive.get()
+    def probe(
+        self, monitor: FailureMonitor, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes
+    ) -> None:
+        report, watched = monitor.report, monitor.alive.get()
         if self.is_costly or not self.degree:
-            watched = watched & (k.equals(0) | (watch.path < _SCOUTS))
+            watched = watched & (k.equals(0) | (monitor.path < _PROBED_PATHS))
         with when(watched):
             found, bound = [h, *map(lift, values())], lift(0.0)
             for row in self.bounds():
                 terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
                 bound = at_least(sum(terms[1:], terms[0]), bound)
-            suspect = watched & (bound * abs(h) > report[ALARM])
+            suspect = watched & (bound * abs(h) > report[PROBE_ABOVE])
             with when(suspect, likely=False):
-                self.record(watch, suspect, found)
-                report[ALARM] = lane_of(bound * abs(h), first_lane(suspect)) * 2.0
-    def record(self, watch: Watch, lanes: Lanes, found: Sequence[Real]) -> None:
-        report = watch.report
+                self.record(monitor, suspect, found)
+                report[PROBE_ABOVE] = lane_of(bound * abs(h), first_lane(suspect)) * 2.0
+    def record(self, monitor: FailureMonitor, lanes: Lanes, found: Sequence[Real]) -> None:
+        report = monitor.report
         with when(report[PROBES] < MOST_PROBES):
-            first = to_word(report[PROBES]) * len(found) + probes_begin(watch.model)
+            first = to_word(report[PROBES]) * len(found) + probes_begin(monitor.model)
             for place, value in enumerate(found):
                 report[first + place] = lane_of(value, first_lane(lanes))
             report[PROBES] = report[PROBES] + 1.0
@@ -2743,7 +2763,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "7043d736e1ed7e1d"  # names this code in Numba's cache
+_DIGEST = "012281da47d7ee10"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -2766,7 +2786,7 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -37,8 +37,8 @@ from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import at_least, exp, expm1, horner, sqrt
 from nvsde.runtime.random.boundary_laws import positive_law
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -156,7 +156,7 @@ def _dynamics(p, data):
             # whether the path is still valid
             a67 = (v_7 >= 0.0) & (v_7 < 1.797e+308)
             a68 = (S_growth_9 < 709.78) & a67
-            return Advanced([S_growth_9, S_start, v_7], a68, a59)
+            return StepResult([S_growth_9, S_start, v_7], a68, a59)
 
         return advance
 
@@ -170,7 +170,7 @@ def _dynamics(p, data):
         a19 = a7 - 0.5 * v
         return [a19, a5]
 
-    def land(x, t, midstep, lag, chosen, marks):
+    def apply_event(x, t, midstep, lag, chosen, marks):
         [S_growth, S_start, v] = x
         [is_event_1] = chosen
         [normal1] = marks
@@ -197,7 +197,8 @@ def _dynamics(p, data):
         return [lam]
 
     return Dynamics(
-        start, finish, stepper, jacobian=jacobian, land=land, rates=rates,
+        start, finish, stepper, jacobian=jacobian, apply_event=apply_event,
+        rates=rates,
     )
 
 
@@ -325,7 +326,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "405f02988d16086f"  # names this code in Numba's cache
+_DIGEST = "373abe29ce97b693"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -342,7 +343,7 @@ _MODEL = Model(
         degree=0, substeps=2, constant=False, entries=[(0, 0), (1, 1)],
     ),
     events=Events(
-        names=["dN"], clocks=1, timer=Clocks, commuting=True, normals=1,
+        names=["dN"], clocks=1, clock_type=Clocks, commuting=True, normals=1,
         operations=116,
     ),
     has_laws=True,
@@ -352,7 +353,7 @@ _MODEL = Model(
     "gn of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

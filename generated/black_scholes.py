@@ -23,8 +23,8 @@ from nvsde.runtime.host.jit import staged
 from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import exp
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 
 __all__ = [
@@ -63,7 +63,7 @@ def _dynamics(p, data):
             S_growth_3 = S_growth_2 + a3
             # whether the path is still valid
             a4 = S_growth_3 < 709.78
-            return Advanced([S_growth_3, S_start], a4, False)
+            return StepResult([S_growth_3, S_start], a4, False)
 
         return advance
 
@@ -164,7 +164,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a17ccb7549675495"  # names this code in Numba's cache
+_DIGEST = "273198b0aaf72742"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -182,7 +182,7 @@ _MODEL = Model(
     "ged"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -41,8 +41,8 @@ from nvsde.runtime.math.elementary import (
     sqrt,
 )
 from nvsde.runtime.random.boundary_laws import positive_law
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -301,7 +301,7 @@ def _dynamics(p, data):
             a171 = select(a58, S, at_least(S_5, 0.0))
             # whether the path is still valid
             a172 = (a171 >= 0.0) & (a171 < 1.797e+308)
-            return Advanced([a171], a172, True)
+            return StepResult([a171], a172, True)
 
         return advance
 
@@ -430,7 +430,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3db4cecac9f80a61"  # names this code in Numba's cache
+_DIGEST = "9967fd1da18740ad"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -450,7 +450,7 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

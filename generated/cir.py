@@ -31,8 +31,8 @@ from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import at_least, exp, expm1, horner, sqrt
 from nvsde.runtime.random.boundary_laws import positive_law
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -101,7 +101,7 @@ def _dynamics(p, data):
             [x_6] = override(a23, rarely, [x_4])
             # whether the path is still valid
             a25 = (x_6 >= 0.0) & (x_6 < 1.797e+308)
-            return Advanced([x_6], a25, a23)
+            return StepResult([x_6], a25, a23)
 
         return advance
 
@@ -217,7 +217,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "33cfe256a61ce047"  # names this code in Numba's cache
+_DIGEST = "3f12e419860a35dd"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -236,7 +236,7 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

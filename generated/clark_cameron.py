@@ -25,8 +25,8 @@ from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import finite
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 
 __all__ = [
@@ -69,7 +69,7 @@ def _dynamics(p, data):
             S_3 = a1 + S_2
             # whether the path is still valid
             a2 = finite(U_3) & finite(S_3)
-            return Advanced([U_3, S_3], a2, False)
+            return StepResult([U_3, S_3], a2, False)
 
         return advance
 
@@ -169,7 +169,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "cd2daa0a13ea68b8"  # names this code in Numba's cache
+_DIGEST = "8e4c6c322ba93b76"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -180,7 +180,7 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -43,8 +43,8 @@ from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import at_least, exp, expm1, horner, sqrt
 from nvsde.runtime.random.boundary_laws import positive_law
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -219,7 +219,7 @@ def _dynamics(p, data):
             a97 = (v1_7 >= 0.0) & (v1_7 < 1.797e+308)
             a98 = (v2_7 >= 0.0) & (v2_7 < 1.797e+308)
             a99 = (S_growth_11 < 709.78) & a97 & a98
-            return Advanced([S_growth_11, S_start, v1_7, v2_7], a99, a83)
+            return StepResult([S_growth_11, S_start, v1_7, v2_7], a99, a83)
 
         return advance
 
@@ -364,7 +364,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "6767b83fd4d55d91"  # names this code in Numba's cache
+_DIGEST = "9ae597b8b623ebc5"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -389,7 +389,7 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

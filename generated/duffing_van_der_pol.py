@@ -23,8 +23,8 @@ from nvsde.runtime.host.jit import staged
 from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import finite
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -77,7 +77,7 @@ def _dynamics(p, data):
             p_4 = p_3 + a5 * a17
             # whether the path is still valid
             a18 = finite(q_2) & finite(p_4)
-            return Advanced([q_2, p_4], a18, False)
+            return StepResult([q_2, p_4], a18, False)
 
         return advance
 
@@ -184,7 +184,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c3476f8239a2cc5d"  # names this code in Numba's cache
+_DIGEST = "3b2813702ad3461e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -199,7 +199,7 @@ _MODEL = Model(
         entries=[(0, 1), (1, 0), (1, 1)],
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

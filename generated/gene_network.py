@@ -33,8 +33,8 @@ from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 
 __all__ = [
@@ -69,7 +69,7 @@ def _dynamics(p, data):
             a25 = (active >= 0.0) & (active < 1.797e+308)
             a26 = a25 & ((mrna >= 0.0) & (mrna < 1.797e+308))
             a27 = a26 & ((protein >= 0.0) & (protein < 1.797e+308))
-            return Advanced([active, mrna, protein], a27, False)
+            return StepResult([active, mrna, protein], a27, False)
 
         return advance
 
@@ -77,7 +77,7 @@ def _dynamics(p, data):
         [active, mrna, protein] = x
         return [active, mrna, protein]
 
-    def land(x, t, midstep, lag, chosen, marks):
+    def apply_event(x, t, midstep, lag, chosen, marks):
         [active, mrna, protein] = x
         [
             is_event_1, is_event_2, is_event_3, is_event_4, is_event_5,
@@ -117,7 +117,9 @@ def _dynamics(p, data):
         a24 = k_protein * mrna
         return [a19, a20, a21, a22, a23, a24]
 
-    return Dynamics(start, finish, stepper, land=land, rates=rates)
+    return Dynamics(
+        start, finish, stepper, apply_event=apply_event, rates=rates,
+    )
 
 
 def _setup(p, tables):
@@ -214,7 +216,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a311f053cb3c3b31"  # names this code in Numba's cache
+_DIGEST = "b84757a4b44657c6"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -235,7 +237,7 @@ _MODEL = Model(
         names=[
             "dDegraded", "dLost", "dOff", "dOn", "dTranscribed", "dTranslated",
         ],
-        clocks=6, timer=PooledClocks, commuting=True, operations=192,
+        clocks=6, clock_type=PooledClocks, commuting=True, operations=192,
     ),
     one_way=(
     "it has events. Write the model i"
@@ -243,7 +245,7 @@ _MODEL = Model(
     "gn of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

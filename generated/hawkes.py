@@ -28,8 +28,8 @@ from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import exp, expm1, horner
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -69,7 +69,7 @@ def _dynamics(p, data):
             # whether the path is still valid
             a18 = (intensity_2 >= 0.0) & (intensity_2 < 1.797e+308)
             a19 = a18 & ((N >= 0.0) & (N < 1.797e+308))
-            return Advanced([intensity_2, N], a19, False)
+            return StepResult([intensity_2, N], a19, False)
 
         return advance
 
@@ -80,7 +80,7 @@ def _dynamics(p, data):
     def jacobian(x, t):
         return [a1]
 
-    def land(x, t, midstep, lag, chosen, marks):
+    def apply_event(x, t, midstep, lag, chosen, marks):
         [intensity, N] = x
         [is_event_1] = chosen
         a3 = select(is_event_1, alpha + intensity, intensity)
@@ -105,7 +105,8 @@ def _dynamics(p, data):
         return [intensity]
 
     return Dynamics(
-        start, finish, stepper, jacobian=jacobian, land=land, rates=rates,
+        start, finish, stepper, jacobian=jacobian, apply_event=apply_event,
+        rates=rates,
     )
 
 
@@ -213,7 +214,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "4492ee0dfcee0d19"  # names this code in Numba's cache
+_DIGEST = "54f087600f290e7f"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -224,14 +225,16 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
     stability=Stability(degree=0, substeps=2, constant=True, entries=[(0, 0)]),
-    events=Events(names=["dN"], clocks=1, timer=Clocks, operations=116),
+    events=Events(
+        names=["dN"], clocks=1, clock_type=Clocks, operations=116,
+    ),
     one_way=(
     "it has events. Write the model i"
     "n the reversed time, with the si"
     "gn of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

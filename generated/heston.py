@@ -34,8 +34,8 @@ from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import at_least, exp, expm1, horner, sqrt
 from nvsde.runtime.random.boundary_laws import positive_law
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -149,7 +149,7 @@ def _dynamics(p, data):
             # whether the path is still valid
             a53 = (v_7 >= 0.0) & (v_7 < 1.797e+308)
             a54 = (S_growth_9 < 709.78) & a53
-            return Advanced([S_growth_9, S_start, v_7], a54, a45)
+            return StepResult([S_growth_9, S_start, v_7], a54, a45)
 
         return advance
 
@@ -290,7 +290,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "7043d736e1ed7e1d"  # names this code in Numba's cache
+_DIGEST = "012281da47d7ee10"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -313,7 +313,7 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

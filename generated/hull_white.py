@@ -25,8 +25,8 @@ from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import exp, expm1, finite, horner, larger
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -167,7 +167,7 @@ def _dynamics(p, data):
             r_3 = a24 * exp(a4 * t_1) + a91 + a23 * r_2
             # whether the path is still valid
             a92 = finite(r_3)
-            return Advanced([r_3], a92, False)
+            return StepResult([r_3], a92, False)
 
         return advance
 
@@ -293,7 +293,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "f81f86a8db1d105e"  # names this code in Numba's cache
+_DIGEST = "cf17b178788a0871"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -307,7 +307,7 @@ _MODEL = Model(
     dynamics=_dynamics,
     stability=Stability(degree=0, substeps=2, constant=True, entries=[(0, 0)]),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -39,8 +39,8 @@ from nvsde.runtime.math.elementary import (
     sqrt,
 )
 from nvsde.runtime.random.noise import uniform_from
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -138,7 +138,7 @@ def _dynamics(p, data):
                 return [a59, a60, a61]
 
             [a62, a63, a64] = override(a47, rarely_2, [-1.0, 0.5, 0.0])
-            return Advanced([V_3, n], a37, True, [a62, a63, 0.0, a64])
+            return StepResult([V_3, n], a37, True, [a62, a63, 0.0, a64])
 
         return advance
 
@@ -154,7 +154,7 @@ def _dynamics(p, data):
         a16 = threshold - V
         return [a16, a15, 0.0]
 
-    def land(x, t, midstep, lag, chosen, marks):
+    def apply_event(x, t, midstep, lag, chosen, marks):
         [V, n] = x
         [is_event_1, at_edge_1] = chosen
         a17 = select(is_event_1, reset, V)
@@ -182,8 +182,8 @@ def _dynamics(p, data):
         return [a29]
 
     return Dynamics(
-        start, finish, stepper, jacobian=jacobian, gaps=gaps, land=land,
-        conditions=conditions,
+        start, finish, stepper, jacobian=jacobian, gaps=gaps,
+        apply_event=apply_event, conditions=conditions,
     )
 
 
@@ -289,7 +289,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3bd0b16188f2ffc3"  # names this code in Numba's cache
+_DIGEST = "21657c36b3a7f33f"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -313,7 +313,7 @@ _MODEL = Model(
     "gn of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

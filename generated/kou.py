@@ -30,8 +30,8 @@ from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import exp, log
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 
 __all__ = [
@@ -77,7 +77,7 @@ def _dynamics(p, data):
             S_growth_3 = S_growth_2 + a24
             # whether the path is still valid
             a25 = S_growth_3 < 709.78
-            return Advanced([S_growth_3, S_start], a25, False)
+            return StepResult([S_growth_3, S_start], a25, False)
 
         return advance
 
@@ -86,7 +86,7 @@ def _dynamics(p, data):
         a9 = S_start * exp(S_growth)
         return [a9]
 
-    def land(x, t, midstep, lag, chosen, marks):
+    def apply_event(x, t, midstep, lag, chosen, marks):
         [S_growth, S_start] = x
         [is_event_1] = chosen
         [uniform1, uniform2, uniform3] = marks
@@ -114,7 +114,9 @@ def _dynamics(p, data):
     def rates(x, t, midstep, h):
         return [lam]
 
-    return Dynamics(start, finish, stepper, land=land, rates=rates)
+    return Dynamics(
+        start, finish, stepper, apply_event=apply_event, rates=rates,
+    )
 
 
 def _setup(p, tables):
@@ -206,7 +208,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "323f6d62d78e82ae"  # names this code in Numba's cache
+_DIGEST = "e3b759ef6de20738"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -220,8 +222,8 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
     events=Events(
-        names=["dN"], clocks=1, timer=Clocks, commuting=True, uniforms=3,
-        operations=173,
+        names=["dN"], clocks=1, clock_type=Clocks, commuting=True,
+        uniforms=3, operations=173,
     ),
     one_way=(
     "it has events. Write the model i"
@@ -229,7 +231,7 @@ _MODEL = Model(
     "gn of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

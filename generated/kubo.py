@@ -24,8 +24,8 @@ from nvsde.runtime.host.jit import staged
 from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import cos, finite, sin
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 
 __all__ = [
@@ -70,7 +70,7 @@ def _dynamics(p, data):
             p_4 = a2 * p_3 + a3 * q_2
             # whether the path is still valid
             a7 = finite(q_3) & finite(p_4)
-            return Advanced([q_3, p_4], a7, False)
+            return StepResult([q_3, p_4], a7, False)
 
         return advance
 
@@ -170,7 +170,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "bc06e31400f35657"  # names this code in Numba's cache
+_DIGEST = "8b74c5ccff4f37b1"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -181,7 +181,7 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

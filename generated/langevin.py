@@ -23,8 +23,8 @@ from nvsde.runtime.host.jit import staged
 from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import finite, sqrt
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -74,7 +74,7 @@ def _dynamics(p, data):
             p_4 = p_3 + a12
             # whether the path is still valid
             a13 = finite(q_2) & finite(p_4)
-            return Advanced([q_2, p_4], a13, False)
+            return StepResult([q_2, p_4], a13, False)
 
         return advance
 
@@ -179,7 +179,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "9b074f0023d85d44"  # names this code in Numba's cache
+_DIGEST = "58c69d7ba1d75451"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -194,7 +194,7 @@ _MODEL = Model(
         entries=[(0, 1), (1, 0), (1, 1)],
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -28,8 +28,8 @@ from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import exp
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 
 __all__ = [
@@ -70,7 +70,7 @@ def _dynamics(p, data):
             S_growth_3 = S_growth_2 + a16
             # whether the path is still valid
             a17 = S_growth_3 < 709.78
-            return Advanced([S_growth_3, S_start], a17, False)
+            return StepResult([S_growth_3, S_start], a17, False)
 
         return advance
 
@@ -79,7 +79,7 @@ def _dynamics(p, data):
         a4 = S_start * exp(S_growth)
         return [a4]
 
-    def land(x, t, midstep, lag, chosen, marks):
+    def apply_event(x, t, midstep, lag, chosen, marks):
         [S_growth, S_start] = x
         [is_event_1] = chosen
         [normal1] = marks
@@ -104,7 +104,9 @@ def _dynamics(p, data):
     def rates(x, t, midstep, h):
         return [lam]
 
-    return Dynamics(start, finish, stepper, land=land, rates=rates)
+    return Dynamics(
+        start, finish, stepper, apply_event=apply_event, rates=rates,
+    )
 
 
 def _setup(p, tables):
@@ -196,7 +198,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "33ee26de0aa81b38"  # names this code in Numba's cache
+_DIGEST = "8598b50801056346"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -209,7 +211,7 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
     events=Events(
-        names=["dN"], clocks=1, timer=Clocks, commuting=True, normals=1,
+        names=["dN"], clocks=1, clock_type=Clocks, commuting=True, normals=1,
         operations=116,
     ),
     one_way=(
@@ -218,7 +220,7 @@ _MODEL = Model(
     "gn of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

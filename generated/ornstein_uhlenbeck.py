@@ -23,8 +23,8 @@ from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import exp, expm1, finite, horner
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -67,7 +67,7 @@ def _dynamics(p, data):
             x_4 = a6 + a5 * x_3
             # whether the path is still valid
             a7 = finite(x_4)
-            return Advanced([x_4], a7, False)
+            return StepResult([x_4], a7, False)
 
         return advance
 
@@ -183,7 +183,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "4124391af84760c6"  # names this code in Numba's cache
+_DIGEST = "bf7d4266efa5ac8e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -195,7 +195,7 @@ _MODEL = Model(
     dynamics=_dynamics,
     stability=Stability(degree=0, substeps=2, constant=True, entries=[(0, 0)]),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -43,8 +43,8 @@ from nvsde.runtime.math.elementary import (
     sqrt,
 )
 from nvsde.runtime.random.boundary_laws import positive_law
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -249,7 +249,7 @@ def _dynamics(p, data):
             # whether the path is still valid
             a123 = (alpha_11 >= 0.0) & (alpha_11 < 1.797e+308)
             a124 = (a122 >= 0.0) & (a122 < 1.797e+308) & a123
-            return Advanced([a122, alpha_11], a124, True)
+            return StepResult([a122, alpha_11], a124, True)
 
         return advance
 
@@ -368,7 +368,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "9664d3603d238185"  # names this code in Numba's cache
+_DIGEST = "75794f3fdce0bd9b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -388,7 +388,7 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -36,8 +36,8 @@ from nvsde.runtime.ir.lanes import equal, select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import at_least, cos, finite, larger, sin, sqrt
 from nvsde.runtime.random.boundary_laws import positive_law
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -314,7 +314,7 @@ def _dynamics(p, data):
             a168 = (a166 >= 0.0) & (a166 < 1.797e+308)
             a169 = a168 & ((a167 >= 0.0) & (a167 < 1.797e+308))
             a170 = a169 & finite(R_6)
-            return Advanced([a166, a167, R_6], a170, True)
+            return StepResult([a166, a167, R_6], a170, True)
 
         return advance
 
@@ -438,7 +438,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d56ee3c60f934f11"  # names this code in Numba's cache
+_DIGEST = "b9b8bb02ef8531fc"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -463,7 +463,7 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -28,8 +28,8 @@ from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import at_least, at_most, exp, expm1, horner, log1p, sqrt
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -176,7 +176,7 @@ def _dynamics(p, data):
             # whether the path is still valid
             a75 = (v_7 >= 0.0) & (v_7 < 1.797e+308)
             a76 = (S_growth_3 < 709.78) & a75
-            return Advanced([S_growth_3, S_start, v_7], a76, False)
+            return StepResult([S_growth_3, S_start, v_7], a76, False)
 
         return advance
 
@@ -311,7 +311,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a2f92d7c762cb280"  # names this code in Numba's cache
+_DIGEST = "82102198812331b9"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -335,7 +335,7 @@ _MODEL = Model(
     "ged"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -42,8 +42,8 @@ from nvsde.runtime.math.elementary import (
     sqrt,
 )
 from nvsde.runtime.random.boundary_laws import positive_law
-from nvsde.runtime.solver.adaptive import Refiner
-from nvsde.runtime.solver.description import Advanced, Dynamics, Model, Setup, StepNoise
+from nvsde.runtime.solver.adaptive import AdaptiveStepper
+from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -205,7 +205,7 @@ def _dynamics(p, data):
             a92 = select(a70, x_1, at_most(at_least(x_6, 0.0), 1.0))
             # whether the path is still valid
             a93 = (a92 >= 0.0) & (a92 <= 1.0)
-            return Advanced([a92], a93, True)
+            return StepResult([a92], a93, True)
 
         return advance
 
@@ -377,7 +377,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "98cb65fda3663d57"  # names this code in Numba's cache
+_DIGEST = "9f4ba896f7ae1d98"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -396,7 +396,7 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, Refiner)
+_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

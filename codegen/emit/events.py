@@ -20,11 +20,11 @@ def print_events(program: Program, landing: Landing) -> str:
     rates = (usual_cost(landing.rates) + _CLOCK * clocks) * (_TIMED if is_timed else 1)
     # Estimators steer single clocks, and they and the studies need nearby paths to stay near.
     is_pooled = structure.is_still and clocks > FEW_CLOCKS and not program.pricing.payoffs
-    timer = "TimedClocks" if is_timed else "PooledClocks" if is_pooled else "Clocks"
+    clock_type = "TimedClocks" if is_timed else "PooledClocks" if is_pooled else "Clocks"
     fields = {
         "names": listed(literal(structure.title_of(k)) for k in landing.order),
         "clocks": clocks,
-        "timer": clocks and timer,
+        "clock_type": clocks and clock_type,
         "commuting": bool(clocks) and _may_come_first(program),
         "dated": [k for k, event in enumerate(events) if event.at],
         "thresholds": [k for k, event in enumerate(events) if event.when is not None],

@@ -19,7 +19,7 @@ from .text import listed
 
 _LOCALS = {"p", "data", "x", "t", "h", "dW", "eta", "start", "finish", "stepper", "advance"}
 _OF_EVENTS = {
-    "land",
+    "apply_event",
     "rates",
     "conditions",
     "midstep",
@@ -119,7 +119,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     }
     if landing:
         optional |= {
-            "land(x, t, midstep, lag, chosen, marks)": [
+            "apply_event(x, t, midstep, lag, chosen, marks)": [
                 *(slot.after_event for slot in slots),
                 *landing.checks,
             ],
@@ -155,7 +155,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         finish=finish,
         optional=others,
         per_size="\n".join(per_size.lines),
-        advance="\n".join([*header, *advance.lines, f"return Advanced{result}"]),
+        advance="\n".join([*header, *advance.lines, f"return StepResult{result}"]),
         backwards=backwards,
         operations=usual_cost(stepping) + len(program.pricing.payoffs) * usual_cost(retreating),
         registers=registers_for(stepping, len(slots)),

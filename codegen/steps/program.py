@@ -77,7 +77,7 @@ class Pricing:
 
 @dataclass(frozen=True)
 class Landing:
-    """The events in a program. The runtime's `Lander` gives the inputs, which come first here."""
+    """The events in a program. The runtime's `JumpApplier` gives the inputs, listed first."""
 
     stage: Stage  # of an instant: t is the event's time, and h is 0
     order: Sequence[int]  # of the model's events, as the runtime numbers them

@@ -38,11 +38,11 @@ def find_steps(pairing: Pairing, grid_of: Callable[[int], Grid]) -> Found:
         try:
             # One step first: on many that are too long for the drift, jumps may excite billions.
             first = pairing.over(Stretch(0, run.start, np.array([1])), FEWEST_PATHS, seed=0)
-            if not (few := pairing.simulator.walk(first)).doubt:
+            if not (few := pairing.simulator.walk(first)).inaccuracy:
                 few = pairing.simulator.walk(pairing.sample(FEWEST_PATHS, run.start))
             sizes = Sizes(pairing, few.cost, few.searched, is_thorough=True)
-            passes = not few.doubt and not (fault := check(sizes, starts={}))
-            if passes and not (walked := pairing.walk(run)).doubt:
+            passes = not few.inaccuracy and not (fault := check(sizes, starts={}))
+            if passes and not (walked := pairing.walk(run)).inaccuracy:
                 return Found(steps, pairing, walked, None)
         except pairing.module.DomainError as error:  # shorter steps may keep the paths sound
             fault = StepFault(error=error)

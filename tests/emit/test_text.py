@@ -26,8 +26,8 @@ def test_a_part_of_the_runtime_is_pasted_only_where_it_is_used(name, user):
 
 
 def test_a_module_without_events_holds_none_of_their_code():
-    assert "class Lander" in source_of(nvsde.models.merton)
-    assert "Lander" not in source_of(nvsde.models.heston)
+    assert "class JumpApplier" in source_of(nvsde.models.merton)
+    assert "JumpApplier" not in source_of(nvsde.models.heston)
 
 
 @pytest.mark.parametrize(

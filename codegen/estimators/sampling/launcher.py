@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...runtime.data.arguments import NOTHING
-from ...runtime.events.jump_noise import Steering
+from ...runtime.events.jump_noise import JumpOverrides
 from ...runtime.kernels.adjoint import GROUPS, Tape
-from ...runtime.kernels.brownian import DrawJob, Mirrors, Points, Shifts, Sobol
+from ...runtime.kernels.brownian import DrawJob, Points, Reflections, Shifts, Sobol
 from ...runtime.kernels.martingale import Polynomials
 from ...runtime.kernels.walks import Reports, SampleJob, Trace
 from ...runtime.solver.description import Model
@@ -32,7 +32,7 @@ _JUMP_DIMENSIONS = 32  # of Sobol points: the most for all the jumps
 _JUMP_DEPTH = 8  # and the most jumps of one clock that take some
 _NO_WORDS = np.empty(0, np.int64)
 _NO_TRACE = Trace(np.array([-1]), NOTHING)
-_NO_MIRRORS = Mirrors(0, 0, NOTHING, NOTHING)
+_NO_MIRRORS = Reflections(0, 0, NOTHING, NOTHING)
 _NO_SHIFTS = Shifts(0, NOTHING, NOTHING, NOTHING)
 _NO_CONTROL = Polynomials(0, 0, 0, NOTHING, _NO_WORDS, NOTHING, NOTHING, NOTHING)
 
@@ -84,7 +84,7 @@ class Launcher:
         if design.rotation:  # a coarser grid than the pilot's has fewer normals
             vectors = _cut_to(design.rotation.vectors, grid.steps * model.noise.draws)
             number, size = vectors.shape
-            self._mirrors = Mirrors(size, number, vectors.ravel(), _aligned_zeros(size * width))
+            self._mirrors = Reflections(size, number, vectors.ravel(), _aligned_zeros(size * width))
         if design.tilt:
             self._shifts = design.tilt.on(step_sizes(tuple(grid.segments)))
         if design.control:
@@ -126,7 +126,7 @@ class Launcher:
 
     def _take_tallies(self) -> np.ndarray | int:
         pairs = zip(self.module.MODELS, self.reports, strict=True)
-        return sum(m.events.take_tallies(m, report) for m, report in pairs if m.events)
+        return sum(m.events.take_counts(m, report) for m, report in pairs if m.events)
 
     def traced(
         self, scenario: Scenario, nodes: np.ndarray, readings: int, given: np.ndarray = NOTHING
@@ -202,7 +202,7 @@ class Launcher:
         draw = DrawJob(
             points=Points(task.seed, stream, first, count, len(replicates)),
             sobol=self._sobol._replace(keys=keys),
-            mirrors=self._mirrors,
+            reflections=self._mirrors,
             shifts=self._shifts,
             weights=batch.weights.ravel(),
             timeline=task.grid.timeline,
@@ -229,7 +229,7 @@ class Launcher:
             trace=trace,
             control=self._control._replace(sums=batch.control.ravel()),
             reports=Reports(*self.reports),
-            steering=self._steering,
+            overrides=self._steering,
             tape=tape,
         )
         self.module.KERNELS[design.alternate](job)
@@ -247,18 +247,18 @@ def _tape(task: Task, module: ModuleType, sums: np.ndarray) -> Tape:
     return Tape(stretch, checkpoints, states, times, sums.ravel(), sums.shape[-1], 0, by_path)
 
 
-def _steering(task: Task, model: Model) -> Steering:
+def _steering(task: Task, model: Model) -> JumpOverrides:
     """With Sobol points, the first draws of every event take the best dimensions."""
     if not model.events:
-        return Steering(0, NOTHING, NOTHING)
+        return JumpOverrides(0, NOTHING, NOTHING)
     size = len(model.events.names) * model.events.slots
     is_steered = task.design.quasi and model.has_random_jumps
     depth = min(_JUMP_DIMENSIONS // size, _JUMP_DEPTH) if is_steered else 0
     forcing = task.forcing or Forcing(np.ones(len(model.events.names)))
     if forcing.uniforms is None:
-        return Steering(depth, _aligned_zeros(depth * size * WIDEST), forcing.hurry)
+        return JumpOverrides(depth, _aligned_zeros(depth * size * WIDEST), forcing.hurry)
     # The first jump has the second draw, as the first holds only the wait for it.
-    return Steering(2, np.append(forcing.uniforms * math.nan, forcing.uniforms), forcing.hurry)
+    return JumpOverrides(2, np.append(forcing.uniforms * math.nan, forcing.uniforms), forcing.hurry)
 
 
 def _cut_to(vectors: np.ndarray, size: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..ir.control import Rows, Variable, constant_table, repeat, repeat_while, w
 from ..ir.lanes import FLOAT, Lanes, Real, count_lanes, fma, lift, rounded, select, to_float
 from ..math.elementary import LARGEST, at_least, at_most
 from .jump_noise import NUMBER_BITS
-from .jumps import BAD_RATE, EXPLODED, Lander, in_any, index_of
+from .jumps import BAD_RATE, EXPLODED, JumpApplier, in_any, index_of
 
 # The jumps that a path may still have ahead of it: as many as its noise can number, but only about
 # a minute's worth if their pace keeps growing.
@@ -47,12 +47,14 @@ class Clocks:
     is_timed = False
     picks = 0  # the uniforms that it needs at a jump, beside the event's own
 
-    def __init__(self, lander: Lander, span: Sequence[Lanes], goes_on: Callable[[], Lanes]) -> None:
-        self.lander, (self.began, self.horizon), self.goes_on = lander, span, goes_on
-        self.events, self.width = range(lander.events.clocks), lander.carried.width
+    def __init__(
+        self, applier: JumpApplier, span: Sequence[Lanes], goes_on: Callable[[], Lanes]
+    ) -> None:
+        self.applier, (self.began, self.horizon), self.goes_on = applier, span, goes_on
+        self.events, self.width = range(applier.events.clocks), applier.carried.width
         self.first, self.left = (Rows(self.picks or len(self.events), self.width) for _ in range(2))
         with repeat(self.left.count) as k:
-            self.first[k] = self.left[k] = lander.stream.first_wait(k)
+            self.first[k] = self.left[k] = applier.stream.first_wait(k)
         self.rounds, self.jumps = Variable(0), Variable(0)
         # Each lane's time, count of jumps, pace and growth of the pace at the last forecast.
         self.looked, self.counted = Variable(self.began, self.width), Variable(0, self.width)
@@ -72,7 +74,7 @@ class Clocks:
 
         with repeat_while(is_due):
             self._check(due.get(), rates, start + (length - rest.get()))
-            ringing = due.get() & self.lander.watch.alive.get()
+            ringing = due.get() & self.applier.monitor.alive.get()
             wait, soonest = self._soonest(self._speeds(rates))
             wait = select(ringing, at_most(wait, rest.get()), 0.0)
             rest.set(rest.get() - wait)
@@ -80,15 +82,17 @@ class Clocks:
             self._ring(
                 ringing, *self._draw(ringing, soonest, rates), start + (length - rest.get()), node
             )
-            active.set(active.get() & self.lander.live() & self.goes_on())
-        may_wait = self.lander.dynamics.running or self.lander.within is not True
+            active.set(active.get() & self.applier.live() & self.goes_on())
+        may_wait = self.applier.dynamics.running or self.applier.within is not True
         is_live = active.get() if may_wait else True
         self.left.write_in(is_live, spent)
 
     def _rates(self, t: Lanes, h: Lanes) -> list[Lanes]:
-        lander = self.lander
-        assert lander.dynamics.rates is not None
-        return list(map(lift, lander.dynamics.rates(lander.carried.read(), t, lander.midstep, h)))
+        applier = self.applier
+        assert applier.dynamics.rates is not None
+        return list(
+            map(lift, applier.dynamics.rates(applier.carried.read(), t, applier.midstep, h))
+        )
 
     def _speeds(self, rates: Sequence[Lanes]) -> Sequence[Lanes]:
         """At which the waits run down."""
@@ -99,7 +103,7 @@ class Clocks:
             bad, value = {k: ~_are_sound([rate]) for k, rate in enumerate(rates)}, rates[0]
             for k, rate in enumerate(rates):
                 value = select(bad[k], rate, value)
-            self.lander.fail(failed, BAD_RATE, index_of(bad), t, value)
+            self.applier.fail(failed, BAD_RATE, index_of(bad), t, value)
 
     def _soonest(self, speeds: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
         """When the first clock rings at these speeds, and its number."""
@@ -119,7 +123,7 @@ class Clocks:
         chosen = {k: ringing.equals(float(k)) for k in self.events}
         is_few = len(self.events) <= FEW_CLOCKS
         ahead = {k: soonest.equals(float(k)) for k in self.events} if is_few else None
-        wait, *marks = self.lander.stream.take(chosen, due, ahead)
+        wait, *marks = self.applier.stream.take(chosen, due, ahead)
         for k, lanes in chosen.items():
             self.left[k] = select(lanes, wait, self.left[k])
         return chosen, marks
@@ -127,12 +131,12 @@ class Clocks:
     def _ring(
         self, due: Lanes, chosen: dict[int, Lanes], marks: list[Lanes], t: Lanes, node: Lanes
     ) -> None:
-        lander = self.lander
-        lander.land(chosen, due, t, node - t, marks)
-        if lander.events.edges:  # the flows will read these conditions from the node on
-            lander.settle(due, node, 0.0, jumped=True)
+        applier = self.applier
+        applier.apply(chosen, due, t, node - t, marks)
+        if applier.events.edges:  # the flows will read these conditions from the node on
+            applier.fire_conditions(due, node, 0.0, jumped=True)
         else:
-            lander.settle(due, t, node - t, jumped=True)
+            applier.fire_conditions(due, t, node - t, jumped=True)
         self.jumps.set(self.jumps.get() + count_lanes(due))
         self.rounds.set(rounds := self.rounds.get() + 1)
         with (
@@ -144,7 +148,7 @@ class Clocks:
     def _forecast(self, due: Lanes, event: Lanes, t: Lanes) -> None:
         """Fail the paths that would not finish. One rise of the pace may be a change of regime."""
         total = sum(
-            (self.lander.stream.count(k) for k in self.events[1:]), self.lander.stream.count(0)
+            (self.applier.stream.count(k) for k in self.events[1:]), self.applier.stream.count(0)
         )
         pace = at_most(to_float(total - self.counted.get()) / (t - self.looked.get()), LARGEST)
         growth, ahead = pace / self.pace.get(), pace * (self.horizon - t)
@@ -155,8 +159,8 @@ class Clocks:
         for record, value in zip(records, (t, total, pace, growth), strict=True):
             record.set(select(due, value, record.get()))
         with when(exploding):
-            self.lander.fail(exploding, EXPLODED, event, t, to_float(total))
-            self.lander.fail(lift(True), EXPLODED, event, t)  # the others would only follow
+            self.applier.fail(exploding, EXPLODED, event, t, to_float(total))
+            self.applier.fail(lift(True), EXPLODED, event, t)  # the others would only follow
 
 
 class PooledClocks(Clocks):
@@ -171,7 +175,7 @@ class PooledClocks(Clocks):
         return list(accumulate(map(rounded, rates)))[-1:]
 
     def _draw(self, due: Lanes, soonest: Lanes, rates: Sequence[Lanes]) -> _Drawn:
-        wait, *marks, uniform = self.lander.stream.take({0: due}, due)
+        wait, *marks, uniform = self.applier.stream.take({0: due}, due)
         *below, total = accumulate(map(rounded, rates))
         self.left[0], ringing = select(due, wait, self.left[0]), lift(0.0)
         for k, partial_sum in enumerate(below, 1):
@@ -211,7 +215,7 @@ class TimedClocks(Clocks):
             is_long, is_rough = reach > finest, error > _RULES_AGREE
             overshot = is_long & in_any(each > _RUNG for each in excess)
             taken = (
-                active.get() & self.lander.watch.alive.get() & ~(overshot | (is_long & is_rough))
+                active.get() & self.applier.monitor.alive.get() & ~(overshot | (is_long & is_rough))
             )
             due = taken & in_any(
                 (e >= -_RUNG) & (a > 0.0) for e, a in zip(excess, amounts, strict=True)
@@ -224,7 +228,7 @@ class TimedClocks(Clocks):
             now.set(select(taken, select(is_last, end, t + reach), t))
             with when(due):
                 self._ring(due, *self._draw(due, soonest, amounts), now.get(), node)
-            active.set(active.get() & ~is_last & self.lander.live() & self.goes_on())
+            active.set(active.get() & ~is_last & self.applier.live() & self.goes_on())
 
     def _integrated(
         self, lanes: Lanes, t: Lanes, reach: Lanes, h: Lanes

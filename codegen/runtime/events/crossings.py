@@ -8,9 +8,9 @@ from typing import Any
 from ..ir.control import Variable, repeat_while, rows_of, when
 from ..ir.lanes import Lanes, lift, select, to_float
 from ..math.elementary import at_least, at_most, sqrt
-from ..solver.description import Advanced
-from ..solver.halving import Halver, Piece
-from .jumps import ENDLESS, Lander
+from ..solver.description import StepResult
+from ..solver.halving import HalvingStepper, Part
+from .jumps import ENDLESS, JumpApplier
 
 MOST_CROSSINGS = 10_000  # of one path in one step
 _SLIVER = 1e-9  # of a step: the least that is left after a crossing, so that time never runs back
@@ -24,19 +24,25 @@ class Cutter:
     """What is left of a step, from the carried state. `after` is its end, were there no events."""
 
     def __init__(
-        self, lander: Lander, eta: Any, whole: Advanced, t: Lanes, h: Lanes, dW: Sequence[Lanes]
+        self,
+        applier: JumpApplier,
+        eta: Any,
+        whole: StepResult,
+        t: Lanes,
+        h: Lanes,
+        dW: Sequence[Lanes],
     ) -> None:
-        self.lander, self.carried, self.eta, self.t, self.h = lander, lander.carried, eta, t, h
-        width, self.near_edge = lander.carried.width, whole.near_edge
+        self.applier, self.carried, self.eta, self.t, self.h = applier, applier.carried, eta, t, h
+        width, self.near_edge = applier.carried.width, whole.near_edge
         self.after, self.crossing = rows_of(whole.carried, width), rows_of(whole.crossing, width)
         self.now, self.rest, self.noise = Variable(t, width), Variable(h, width), rows_of(dW, width)
         self.valid, self.rounds = Variable(lift(whole.valid), width), Variable(0)
 
-    def run(self, lanes: Lanes) -> Advanced:
+    def run(self, lanes: Lanes) -> StepResult:
         self.expect(lanes, self.crossing.read())
-        with repeat_while(lambda: self.is_unfinished() & self.lander.watch.alive.get()):
+        with repeat_while(lambda: self.is_unfinished() & self.applier.monitor.alive.get()):
             self.cross()
-        return Advanced(self.after.read(), self.valid.get(), self.near_edge)
+        return StepResult(self.after.read(), self.valid.get(), self.near_edge)
 
     def is_unfinished(self) -> Lanes:
         return self.crossing[MET_EDGE] >= 0.0
@@ -47,10 +53,10 @@ class Cutter:
         self.crossing[MET_EDGE] = select(lanes, crossing[MET_EDGE], -1.0)
         self.crossing[MET_PARTS] = select(lanes, crossing[MET_PARTS], 0.0)
 
-    def part(self, t: Lanes, length: Lanes, dW: Sequence[Lanes]) -> Advanced:
+    def part(self, t: Lanes, length: Lanes, dW: Sequence[Lanes]) -> StepResult:
         eta = self.eta
         second = [z * sqrt(length / self.h) for z in eta] if isinstance(eta, list) else eta
-        return self.lander.dynamics.stepper(length)(self.carried.read(), t, dW, second)
+        return self.applier.dynamics.stepper(length)(self.carried.read(), t, dW, second)
 
     def spend(self, lanes: Lanes, length: Lanes, dW: Sequence[Lanes]) -> None:
         self.now.set(select(lanes, self.now.get() + length, self.now.get()))
@@ -67,17 +73,17 @@ class Cutter:
 
     def cross(self) -> None:
         """Takes each path that meets an edge there, fires its events, and tries the rest."""
-        lander, events, edge = self.lander, self.lander.events, self.crossing[MET_EDGE]
-        hit = (edge >= 0.0) & lander.watch.alive.get()
+        applier, events, edge = self.applier, self.applier.events, self.crossing[MET_EDGE]
+        hit = (edge >= 0.0) & applier.monitor.alive.get()
         sound, now = self.reach(hit), self.now.get()
         touched = [sound & edge.equals(float(k)) for k in range(events.edges)]
         unused = [0.5] * (events.slots - 1)
-        lander.land(dict(enumerate(touched, len(events.names))), sound, now, 0.0, unused)
-        lander.settle(sound, now, 0.0, jumped=False, touched=touched)
+        applier.apply(dict(enumerate(touched, len(events.names))), sound, now, 0.0, unused)
+        applier.fire_conditions(sound, now, 0.0, jumped=False, touched=touched)
         self.rounds.set(self.rounds.get() + 1)
-        lander.fail(hit & (self.rounds.get() > MOST_CROSSINGS), ENDLESS, -1.0, now)
+        applier.fail(hit & (self.rounds.get() > MOST_CROSSINGS), ENDLESS, -1.0, now)
 
-        later, goes_on = self.part(now, self.rest.get(), self.noise.read()), sound & lander.live()
+        later, goes_on = self.part(now, self.rest.get(), self.noise.read()), sound & applier.live()
         self.after.write_in(hit, self.carried.read())
         self.after.write_in(goes_on, later.carried)
         self.valid.set(select(goes_on, later.valid, select(hit, sound, self.valid.get())))
@@ -95,8 +101,8 @@ class HalvingCutter(Cutter):
         return super().is_unfinished() | (self.crossing[MET_PARTS] > 0.0)
 
     def cross(self) -> None:
-        with when(doubted := (self.crossing[MET_PARTS] > 0.0) & self.lander.watch.alive.get()):
-            self._search(doubted)
+        with when(unsure := (self.crossing[MET_PARTS] > 0.0) & self.applier.monitor.alive.get()):
+            self._search(unsure)
         with when(self.crossing[MET_EDGE] >= 0.0):
             super().cross()
 
@@ -110,39 +116,51 @@ class HalvingCutter(Cutter):
 
     def _search(self, lanes: Lanes) -> None:
         """Takes these lanes to the start of the first part that meets an edge, or to the end."""
-        halver = Halver(self.lander.dynamics, self.lander.watch, self.carried)
+        halving = HalvingStepper(self.applier.dynamics, self.applier.monitor, self.carried)
         crossing = self.crossing
         crossing[MET_EDGE] = select(lanes, -1.0, crossing[MET_EDGE])
         crossing[MET_PARTS] = 0.0
 
-        def visit(piece: Piece) -> Lanes:
-            wanted = Variable(piece.lanes & (crossing[MET_EDGE] < 0.0))
-            with when(tried := wanted.get() & (piece.place > 1)):
-                advanced = self.part(piece.t, piece.length, piece.dW)
+        def visit(part: Part) -> Lanes:
+            wanted = Variable(part.lanes & (crossing[MET_EDGE] < 0.0))
+            with when(tried := wanted.get() & (part.place > 1)):
+                advanced = self.part(part.t, part.length, part.dW)
                 edge, share, parts, *early = map(lift, advanced.crossing)
-                wanted.set(tried & (to_float(piece.place) < parts))
+                wanted.set(tried & (to_float(part.place) < parts))
                 met, taken = (tried & ~wanted.get() & each for each in (edge >= 0.0, edge < 0.0))
-                share = at_most(share * piece.length / self.rest.get(), 1.0)
+                share = at_most(share * part.length / self.rest.get(), 1.0)
                 crossing.write_in(met, [edge, share, 0.0, *early])
-                halver.take(taken, advanced)
-                self.spend(taken, piece.length, piece.dW)
-            return halver.granted(piece, wanted.get())
+                halving.take(taken, advanced)
+                self.spend(taken, part.length, part.dW)
+            return halving.granted(part, wanted.get())
 
-        end = halver.walk(visit, lanes, self.now.get(), self.rest.get(), self.noise.read())
-        self.lander.searched.set(self.lander.searched.get() + halver.cost())
+        end = halving.walk(visit, lanes, self.now.get(), self.rest.get(), self.noise.read())
+        self.applier.searched.set(self.applier.searched.get() + halving.cost())
         self.after.write_in(lanes, end.carried)
         self.valid.set(select(lanes, end.valid, self.valid.get()))
 
 
 def through_crossings(
-    lander: Lander, eta: Any, whole: Advanced, lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
-) -> Advanced:
+    applier: JumpApplier,
+    eta: Any,
+    whole: StepResult,
+    lanes: Lanes,
+    t: Lanes,
+    h: Lanes,
+    dW: Sequence[Lanes],
+) -> StepResult:
     """The step from the carried state, given what it would be without events."""
-    return Cutter(lander, eta, whole, t, h, dW).run(lanes)
+    return Cutter(applier, eta, whole, t, h, dW).run(lanes)
 
 
 def through_halves(
-    lander: Lander, eta: Any, whole: Advanced, lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
-) -> Advanced:
+    applier: JumpApplier,
+    eta: Any,
+    whole: StepResult,
+    lanes: Lanes,
+    t: Lanes,
+    h: Lanes,
+    dW: Sequence[Lanes],
+) -> StepResult:
     """Likewise, for a model whose steps can be too long to tell where they meet an edge."""
-    return HalvingCutter(lander, eta, whole, t, h, dW).run(lanes)
+    return HalvingCutter(applier, eta, whole, t, h, dW).run(lanes)

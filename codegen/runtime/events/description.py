@@ -11,12 +11,12 @@ import numpy as np
 from ..ir.control import Rows
 from ..ir.lanes import Lanes
 from ..solver.description import Dynamics, Model, Setup
-from ..solver.monitor import HEADER, Watch
+from ..solver.monitor import HEADER, FailureMonitor
 from ..targets.target import WIDEST, best_width
 from .clocks import FEW_CLOCKS
 from .jump_noise import jump_seed
-from .jumps import BAD_LAW, BAD_RATE, EXPLODED, FAULT, FAULT_HEADER, LANDED_INSIDE, STRAYED
-from .stepper import Happening, Outset
+from .jumps import BAD_LAW, BAD_RATE, EXPLODED, FAULT, FAULT_HEADER, LEFT_DOMAIN, RESET_INSIDE
+from .stepper import EventInputs, EventStepper
 
 
 class Events(NamedTuple):
@@ -24,7 +24,7 @@ class Events(NamedTuple):
 
     names: Sequence[str]
     clocks: int = 0
-    timer: Any = None  # the class that runs them
+    clock_type: Any = None  # the class that runs them
     commuting: bool = False  # with the flows, so that they can take the whole step at once
     dated: Sequence[int] = ()
     thresholds: Sequence[int] = ()
@@ -40,7 +40,7 @@ class Events(NamedTuple):
 
     @property
     def choices(self) -> int:
-        """Of `land`: each event, and then the touch of each edge."""
+        """Of `apply_event`: each event, and then the touch of each edge."""
         return len(self.names) + self.edges
 
     @property
@@ -50,11 +50,11 @@ class Events(NamedTuple):
     @property
     def widest(self) -> int:
         """Paths in a vector."""
-        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS or self.timer.picks else 2)
+        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS or self.clock_type.picks else 2)
 
     @property
     def is_timed(self) -> bool:
-        return bool(self.timer and self.timer.is_timed)
+        return bool(self.clock_type and self.clock_type.is_timed)
 
     @property
     def room(self) -> int:
@@ -65,12 +65,17 @@ class Events(NamedTuple):
         return jump_seed(key, path, step)
 
     def begin(
-        self, dynamics: Dynamics, watch: Watch, carried: Rows, span: Sequence[Lanes], **outset: Any
-    ) -> Happening:
-        return Happening(dynamics, watch, carried, span, Outset(**outset))
+        self,
+        dynamics: Dynamics,
+        monitor: FailureMonitor,
+        carried: Rows,
+        span: Sequence[Lanes],
+        **given: Any,
+    ) -> EventStepper:
+        return EventStepper(dynamics, monitor, carried, span, EventInputs(**given))
 
     def calendar(self, setup: Setup) -> list[float]:
-        """Rows of `Dated`, flattened."""
+        """Rows of `CalendarRow`, flattened."""
         if any(np.ndim(date) for date, _ in setup.dated):
             raise ValueError("a parameter that sets an event's date cannot differ between paths")
         if not all(math.isfinite(date) for date, _ in setup.dated):
@@ -82,10 +87,10 @@ class Events(NamedTuple):
     def own(self, model: Model, report: np.ndarray) -> np.ndarray:
         return report[HEADER + len(model.state) :][: self.room]
 
-    def take_tallies(self, model: Model, report: np.ndarray) -> np.ndarray:
+    def take_counts(self, model: Model, report: np.ndarray) -> np.ndarray:
         """(2, event): how often each happened; and the mean count of paths on which it did not."""
-        tallies = self.own(model, report)[FAULT_HEADER:]
-        found, tallies[:] = tallies.reshape(2, -1, WIDEST).sum(-1), 0
+        counts = self.own(model, report)[FAULT_HEADER:]
+        found, counts[:] = counts.reshape(2, -1, WIDEST).sum(-1), 0
         return np.asarray(found)
 
     def has_exploded(self, model: Model, report: np.ndarray) -> bool:
@@ -108,14 +113,14 @@ class Events(NamedTuple):
                 f"At t = {t:.6g} a random size of {name} has parameters that its law does not "
                 "allow, such as a negative deviation or chances that do not add up to 1"
             )
-        if kind == STRAYED and not math.isfinite(value):
+        if kind == LEFT_DOMAIN and not math.isfinite(value):
             return f"At t = {t:.6g}, {name} makes {x} {value}. Check the formula for its new value"
-        if kind == STRAYED:
+        if kind == LEFT_DOMAIN:
             return (
                 f"At t = {t:.6g}, {name} takes {x} to {value:.6g}, outside its domain. Limit the "
                 f'new value with Max or Min, make the rate 0 there, or declare {{{x}: "absorb"}}'
             )
-        if kind == LANDED_INSIDE:
+        if kind == RESET_INSIDE:
             return (
                 f"At t = {t:.6g}, {name} lands inside its own condition, so it would fire for "
                 "ever. Reset to a state outside it; to fire once, add a flag to the condition"

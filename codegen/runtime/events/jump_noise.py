@@ -26,12 +26,12 @@ def jump_seed(seed: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
     return one_to_two(philox(path, lift(step, WORD) | SEEDING_DRAW, seed)[0])
 
 
-class Steering(NamedTuple):
+class JumpOverrides(NamedTuple):
     """What an estimator may do to the first draws."""
 
     depth: Any  # so many of each event come from the table
     table: Any  # (number, event, slot, path % WIDEST): uniforms, or NaN to leave one as it is
-    hurry: Any  # for each event, a factor on its first wait
+    wait_factors: Any  # for each event, a factor on its first wait
 
 
 class JumpStream:
@@ -42,9 +42,9 @@ class JumpStream:
     """
 
     def __init__(
-        self, events: Any, seed: Lanes, path: Lanes, steering: Steering | None, picks: int
+        self, events: Any, seed: Lanes, path: Lanes, overrides: JumpOverrides | None, picks: int
     ) -> None:
-        self.events, self.key, self.steering = events, as_word(abs(seed)), steering
+        self.events, self.key, self.overrides = events, as_word(abs(seed)), overrides
         self.column, width = path & (WIDEST - 1), path.width
         self.counters = Rows(len(events.names), width, WORD)  # of each event's last draw
         self.held, self.values = Variable(-1, width), Rows(events.slots + picks, width)
@@ -57,7 +57,7 @@ class JumpStream:
 
     def first_wait(self, event: Lanes) -> Lanes:
         wait = -log_of_normal(self._uniforms(event << EVENT_SHIFT, 1)[0])
-        return wait * self.steering.hurry[event] if self.steering else wait
+        return wait * self.overrides.wait_factors[event] if self.overrides else wait
 
     def take(
         self, chosen: Mapping[int, Lanes], lanes: Lanes, ahead: Mapping[int, Lanes] | None = None
@@ -87,12 +87,12 @@ class JumpStream:
         found = Rows(count, width)
         words = [word for pair in pairs for word in pair][:count]
         found.write([(one_to_two(word) - 1.0) + 2.0**-53 for word in words])
-        if self.steering:
+        if self.overrides:
             number = counter & NUMBER_BITS
-            with when(is_early := number < self.steering.depth):
+            with when(is_early := number < self.overrides.depth):
                 draw = select(is_early, number * self.counters.count + (counter >> EVENT_SHIFT), 0)
                 for slot in range(count):
-                    u = self.steering.table[
+                    u = self.overrides.table[
                         (draw * self.events.slots + slot) * WIDEST + self.column
                     ]
                     found[slot] = select(is_early & u.equals(u), u, found[slot])

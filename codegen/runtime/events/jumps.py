@@ -11,12 +11,12 @@ from typing import Any
 from ..ir.control import Rows, Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, first_lane, lane_of, lift, select
 from ..solver.description import Dynamics
-from ..solver.monitor import HEADER, Watch
+from ..solver.monitor import HEADER, FailureMonitor
 from .jump_noise import JumpStream
 
 # The events' part of a report starts with these. Its tallies follow.
 FAULT, FAULT_EVENT, FAULT_TIME, FAULT_VALUE, FAULT_COORDINATE, FAULT_HEADER = range(6)
-BAD_RATE, BAD_LAW, STRAYED, LANDED_INSIDE, ENDLESS, EXPLODED = range(1, 7)
+BAD_RATE, BAD_LAW, LEFT_DOMAIN, RESET_INSIDE, ENDLESS, EXPLODED = range(1, 7)
 _LONGEST_CASCADE = 100  # rounds in which events set one another off at one instant
 
 
@@ -24,46 +24,48 @@ def in_any(masks: Any) -> Lanes:
     return lift(reduce(operator.or_, masks, lift(False)))
 
 
-class Lander:
+class JumpApplier:
     """`lag` is the time from a jump to the node of the grid at which the flows have the state."""
 
     midstep: Lanes  # of the current step, which picks the piece in time
     within: Real = True  # the lanes that take that step
 
-    def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows, stream: JumpStream) -> None:
-        self.dynamics, self.watch, self.carried, self.stream = dynamics, watch, carried, stream
-        self.events: Any = watch.model.events
-        self.first = HEADER + len(watch.model.state)  # of its part of the report
+    def __init__(
+        self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows, stream: JumpStream
+    ) -> None:
+        self.dynamics, self.monitor, self.carried, self.stream = dynamics, monitor, carried, stream
+        self.events: Any = monitor.model.events
+        self.first = HEADER + len(monitor.model.state)  # of its part of the report
         self.searched = Variable(0)  # path-steps, in the halves of steps that may meet a condition
 
     def live(self) -> Lanes:
         """The paths that have neither failed nor stopped."""
         running = self.dynamics.running
         return (
-            self.watch.alive.get()
+            self.monitor.alive.get()
             & self.within
             & (running(self.carried.read())[0] if running else True)
         )
 
-    def land(
+    def apply(
         self, chosen: Mapping[int, Lanes], lanes: Lanes, t: Real, lag: Real, marks: Sequence[Real]
     ) -> None:
         """In each of these lanes, the event or the touch of an edge that it has chosen."""
-        assert self.dynamics.land is not None
+        assert self.dynamics.apply_event is not None
         every = [chosen.get(k, lift(False)) for k in range(self.events.choices)]
         *values, lawful, stray, value = map(
-            lift, self.dynamics.land(self.carried.read(), t, self.midstep, lag, every, marks)
+            lift, self.dynamics.apply_event(self.carried.read(), t, self.midstep, lag, every, marks)
         )
         self.carried.write_in(lanes, values)
         with when(failed := lanes & (~lawful | (stray >= 0.0)), likely=False):
-            kind = select(lawful, STRAYED, BAD_LAW)
+            kind = select(lawful, LEFT_DOMAIN, BAD_LAW)
             self.fail(failed, kind, index_of(chosen), t, value, stray)
 
     def fire(self, chosen: Mapping[int, Lanes], t: Real, lag: Real) -> None:
         _, *marks = self.stream.take(chosen, lanes := in_any(chosen.values()))
-        self.land(chosen, lanes, t, lag, marks[: self.events.slots - 1])
+        self.apply(chosen, lanes, t, lag, marks[: self.events.slots - 1])
 
-    def settle(
+    def fire_conditions(
         self, lanes: Lanes, t: Real, lag: Real, jumped: bool, touched: Sequence[Lanes] = ()
     ) -> None:
         """Fire every event whose condition holds, and then those that these set off.
@@ -74,16 +76,18 @@ class Lander:
             return
         holding, rounds = Rows(len(thresholds), self.carried.width), Variable(0)
         holding.write([select(c & lanes, 1.0, 0.0) for c in self._conditions(t, jumped, touched)])
-        with repeat_while(lambda: in_any(c > 0.0 for c in holding.read()) & self.watch.alive.get()):
+        with repeat_while(
+            lambda: in_any(c > 0.0 for c in holding.read()) & self.monitor.alive.get()
+        ):
             with (
                 repeat(len(thresholds)) as j,
-                when(due := (holding[j] > 0.0) & self.watch.alive.get()),
+                when(due := (holding[j] > 0.0) & self.monitor.alive.get()),
             ):
                 self.fire({k: due & j.equals(i) for i, k in enumerate(thresholds)}, t, lag)
-            fired = [(c > 0.0) & self.watch.alive.get() for c in holding.read()]
+            fired = [(c > 0.0) & self.monitor.alive.get() for c in holding.read()]
             again = [c & in_any(fired) for c in self._conditions(t, False, ())]
             inside = {k: a & b for k, a, b in zip(thresholds, fired, again, strict=True)}
-            self.fail(in_any(inside.values()), LANDED_INSIDE, index_of(inside), t)
+            self.fail(in_any(inside.values()), RESET_INSIDE, index_of(inside), t)
             rounds.set(rounds.get() + 1)
             endless = in_any(again) & (rounds.get() > _LONGEST_CASCADE)
             self.fail(endless, ENDLESS, index_of(dict(zip(thresholds, again, strict=True))), t)
@@ -101,12 +105,12 @@ class Lander:
         self, lanes: Lanes, kind: Real, event: Real, t: Real, value: Real = 0, coordinate: Real = 0
     ) -> None:
         """These paths end as NaN. The report keeps the first fault."""
-        report = self.watch.report
-        with when(lanes := lanes & self.watch.alive.get(), likely=False):
+        report = self.monitor.report
+        with when(lanes := lanes & self.monitor.alive.get(), likely=False):
             with when(report[self.first + FAULT].equals(0.0)):
                 for place, each in enumerate((kind, event, t, value, coordinate), self.first):
                     report[place] = lane_of(each, first_lane(lanes))
-            self.watch.alive.set(self.watch.alive.get() & ~lanes)
+            self.monitor.alive.set(self.monitor.alive.get() & ~lanes)
             self.carried.write_in(lanes, [math.nan] * self.carried.count)
 
 

@@ -10,113 +10,120 @@ from typing import Any, NamedTuple
 from ..ir.control import Memory, Rows, Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, lift, select, to_float
 from ..math.elementary import at_least
-from ..solver.description import Advanced, Dynamics, Point
-from ..solver.monitor import Watch
+from ..solver.description import Dynamics, Point, StepResult
+from ..solver.monitor import FailureMonitor
 from ..targets.target import WIDEST
-from .jump_noise import JumpStream, Steering
-from .jumps import EXPLODED, FAULT, FAULT_HEADER, Lander, in_any
+from .jump_noise import JumpOverrides, JumpStream
+from .jumps import EXPLODED, FAULT, FAULT_HEADER, JumpApplier, in_any
 
 SAME_TIME = 2e-12  # of the largest time: twice that within which grids take two times for one
 
 
-class Dated(NamedTuple):
+class CalendarRow(NamedTuple):
     """A row of the calendar, which is in order of time and ends with an infinite date."""
 
     date: Any
     event: Any
 
 
-class Outset(NamedTuple):
+class EventInputs(NamedTuple):
     """What a kernel tells the events of one vector of paths."""
 
     seed: Lanes  # of each path's jumps
     packed: Memory
     goes_on: Callable[[], Lanes] = lambda: lift(True)
-    steering: Steering | None = None
+    overrides: JumpOverrides | None = None
 
 
-class Happening:
+class EventStepper:
     """The events of one vector of paths, from the first time of `span` to the second."""
 
     ladder: Any = None  # that takes the flows' step, under the stiff scheme
 
     def __init__(
-        self, dynamics: Dynamics, watch: Watch, carried: Rows, span: Sequence[Lanes], outset: Outset
+        self,
+        dynamics: Dynamics,
+        monitor: FailureMonitor,
+        carried: Rows,
+        span: Sequence[Lanes],
+        given: EventInputs,
     ) -> None:
-        model, (began, horizon) = watch.model, span
+        model, (began, horizon) = monitor.model, span
         self.events = events = model.events
         stream = JumpStream(
             events,
-            outset.seed,
-            watch.path,
-            outset.steering,
-            events.timer.picks if events.timer else 0,
+            given.seed,
+            monitor.path,
+            given.overrides,
+            events.clock_type.picks if events.clock_type else 0,
         )
-        self.lander = lander = Lander(dynamics, watch, carried, stream)
+        self.applier = applier = JumpApplier(dynamics, monitor, carried, stream)
         # Each further vector would take as long to find the same.
-        with when(watch.report[lander.first + FAULT].equals(EXPLODED), likely=False):
-            lander.fail(lift(True), EXPLODED, 0.0, began)
-        self.clocks = events.timer and events.timer(lander, span, outset.goes_on)
+        with when(monitor.report[applier.first + FAULT].equals(EXPLODED), likely=False):
+            applier.fail(lift(True), EXPLODED, 0.0, began)
+        self.clocks = events.clock_type and events.clock_type(applier, span, given.goes_on)
         if events.dated:
             self.slack = at_least(abs(began), abs(horizon)) * SAME_TIME
             self.packed, self.place = (
-                outset.packed,
+                given.packed,
                 Variable(len(model.defaults) + len(model.tables)),
             )
             with repeat_while(lambda: self.next_dated().date <= began + self.slack):
-                self.place.set(self.place.get() + len(Dated._fields))
+                self.place.set(self.place.get() + len(CalendarRow._fields))
 
-    def next_dated(self) -> Dated:
-        return Dated(*(self.packed[self.place.get() + k] for k in range(len(Dated._fields))))
+    def next_dated(self) -> CalendarRow:
+        return CalendarRow(
+            *(self.packed[self.place.get() + k] for k in range(len(CalendarRow._fields)))
+        )
 
     def step(
-        self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
-    ) -> Advanced:
+        self, advance: Callable[..., StepResult], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+    ) -> StepResult:
         return self.ended(self.moved(advance, t, h, dW, eta), t, h)
 
     def moved(
         self,
-        advance: Callable[..., Advanced],
+        advance: Callable[..., StepResult],
         t: Lanes,
         h: Lanes,
         dW: Sequence[Lanes],
         eta: Any,
         lanes: Real = True,
-    ) -> Advanced:
+    ) -> StepResult:
         """A step, or a part of one that only these lanes take, without its dated events."""
-        lander, carried, events = self.lander, self.lander.carried, self.events
-        lander.midstep, lander.within = t + h * 0.5, lanes
-        lander.settle(lander.live(), t, 0.0, jumped=False)
+        applier, carried, events = self.applier, self.applier.carried, self.events
+        applier.midstep, applier.within = t + h * 0.5, lanes
+        applier.fire_conditions(applier.live(), t, 0.0, jumped=False)
         if self.clocks:
-            self.clocks.run(lander.live(), t, h if events.commuting else h * 0.5, h, t)
-        running, cut = lander.live(), events.cutter and partial(events.cutter, lander, eta)
+            self.clocks.run(applier.live(), t, h if events.commuting else h * 0.5, h, t)
+        running, cut = applier.live(), events.cutter and partial(events.cutter, applier, eta)
         if self.ladder:
             advanced = self.ladder.step(advance, t, h, dW, eta, running, cut)
         else:
             advanced = advance(carried.read(), t, dW, eta)
             advanced = cut(advanced, running, t, h, dW) if cut else advanced
-        if lander.dynamics.running or lanes is not True:
-            lander.carried.write_in(running, advanced.carried)
+        if applier.dynamics.running or lanes is not True:
+            applier.carried.write_in(running, advanced.carried)
             advanced = advanced._replace(valid=~running | advanced.valid)
         else:
             carried.write(advanced.carried)
         if self.clocks and not events.commuting:
-            self.clocks.run(lander.live() & advanced.valid, lander.midstep, h * 0.5, h, t + h)
+            self.clocks.run(applier.live() & advanced.valid, applier.midstep, h * 0.5, h, t + h)
         return advanced._replace(carried=carried.read())
 
-    def ended(self, advanced: Advanced, t: Lanes, h: Lanes) -> Advanced:
+    def ended(self, advanced: StepResult, t: Lanes, h: Lanes) -> StepResult:
         """The step after the events that are dated at its end."""
-        self.lander.midstep, self.lander.within = t + h * 0.5, True
+        self.applier.midstep, self.applier.within = t + h * 0.5, True
         if self.events.dated:
-            self._keep_dates(lift(advanced.valid), t + h)
-        return advanced._replace(carried=self.lander.carried.read())
+            self._fire_dated(lift(advanced.valid), t + h)
+        return advanced._replace(carried=self.applier.carried.read())
 
     def hazards(self, points: Sequence[Point], t: Lanes, h: Lanes) -> list[Lanes]:
         """Each clock's largest rate at these points of a step, times its length.
 
         There are none if it does not matter where in the step the jumps fall.
         """
-        rates = self.lander.dynamics.rates
+        rates = self.applier.dynamics.rates
         if rates is None or self.events.commuting:
             return []
         found = (map(lift, rates(state, time, t + h * 0.5, h)) for state, time in points)
@@ -126,26 +133,30 @@ class Happening:
         """Whether some clock's wait runs out within those."""
         return in_any(self.clocks.left[k] < hazard for k, hazard in enumerate(hazards))
 
-    def _keep_dates(self, valid: Lanes, end: Lanes) -> None:
-        lander = self.lander
+    def _fire_dated(self, valid: Lanes, end: Lanes) -> None:
+        applier = self.applier
         with repeat_while(lambda: self.next_dated().date <= end + self.slack):
-            (date, event), lanes = self.next_dated(), lander.live() & valid
-            lander.fire({k: lanes & event.equals(float(k)) for k in self.events.dated}, date, 0.0)
-            lander.settle(lanes, date, 0.0, jumped=True)
-            self.place.set(self.place.get() + len(Dated._fields))
+            (date, event), lanes = self.next_dated(), applier.live() & valid
+            applier.fire({k: lanes & event.equals(float(k)) for k in self.events.dated}, date, 0.0)
+            applier.fire_conditions(lanes, date, 0.0, jumped=True)
+            self.place.set(self.place.get() + len(CalendarRow._fields))
 
     def cost(self) -> Lanes:
         """Of the jumps and parts so far, in path-steps."""
-        each = math.ceil(self.events.operations / self.lander.watch.model.work)
-        parts = self.lander.searched.get() + (self.ladder.cost() if self.ladder else 0)
+        each = math.ceil(self.events.operations / self.applier.monitor.model.work)
+        parts = self.applier.searched.get() + (self.ladder.cost() if self.ladder else 0)
         return parts + (self.clocks.jumps.get() * each if self.clocks else 0)
 
-    def tally(self) -> None:
+    def record_counts(self) -> None:
         """Add to the report how often each event happened, and how near silent clocks came."""
-        stream, report, count = self.lander.stream, self.lander.watch.report, len(self.events.names)
+        stream, report, count = (
+            self.applier.stream,
+            self.applier.monitor.report,
+            len(self.events.names),
+        )
 
         def add(row: Lanes, values: Lanes) -> None:
-            place = row * WIDEST + (self.lander.first + FAULT_HEADER)
+            place = row * WIDEST + (self.applier.first + FAULT_HEADER)
             report[place] = report.load(place, values.width) + values
 
         with repeat(count) as k:

@@ -29,10 +29,10 @@ from ..kernels.paths import (
     THREE_POINT,
     Inputs,
     NoiseJob,
+    NoiseSource,
     Output,
     PathJob,
-    Share,
-    Source,
+    PathRange,
     Tolerance,
     record_noise,
     walk,
@@ -42,12 +42,12 @@ from ..solver.grid import MOST_STEPS, Grid, Save, time_grid
 from ..solver.monitor import (
     EXTRA_STEPS,
     NEAR_EDGE,
-    OVERWORKED,
     SEARCH_STEPS,
+    TOO_MANY_PARTS,
     DomainError,
     blank_report,
     failure,
-    roughness,
+    unresolved_motion,
 )
 from ..targets.target import best_width
 from .inputs import Parameters, check_path_labels, overshoots, read_parameters, read_start
@@ -69,10 +69,10 @@ def _is_three_point(dW: np.ndarray) -> bool:
     return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
 
 
-def _seeded_source(increments: Any, seed: Any, first_step: Any, grid: Grid) -> Source:
+def _seeded_source(increments: Any, seed: Any, first_step: Any, grid: Grid) -> NoiseSource:
     first = whole_number("first_step", first_step, 0, max(MOST_STEPS - grid.steps, 0))
     kind = SOURCES[one_of("increments", increments, SOURCES)]
-    return Source(kind, seed_key(seed), first_step=first)
+    return NoiseSource(kind, seed_key(seed), first_step=first)
 
 
 class PathRun(NamedTuple):
@@ -84,7 +84,7 @@ class PathRun(NamedTuple):
     grid: Grid
     threads: int
     warnings: Sequence[str]  # about the arguments
-    source: Source = Source(GIVEN)
+    source: NoiseSource = NoiseSource(GIVEN)
     alternate: bool = False
     tolerance: Tolerance | None = None  # if the steps adapt
     shortening: float = 1.0  # of the parts that the stiff scheme takes to follow a rate
@@ -96,20 +96,20 @@ class Walked(NamedTuple):
     states: np.ndarray  # (path, time, real coordinate)
     cost: float  # of a path, in steps, with its jumps and the parts of its steps
     searched: float  # those parts of a step, on average, that were taken in search of a condition
-    doubt: str | None  # why the drift's rates make these steps inaccurate, if they do
+    inaccuracy: str | None  # why the drift's rates make these steps inaccurate, if they do
     took_normals: bool = False  # in place of three-point increments
 
     @property
     def warnings(self) -> list[str]:
         replaced = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
-        return [text for text in (self.took_normals and replaced, self.doubt) if text]
+        return [text for text in (self.took_normals and replaced, self.inaccuracy) if text]
 
 
 class Simulator:
     """Checks a call's arguments and runs the kernel that suits them, compiled on first use."""
 
-    def __init__(self, model: Model, refiner: Any = None) -> None:
-        self.model, self.refiner = model, refiner
+    def __init__(self, model: Model, adaptive: Any = None) -> None:
+        self.model, self.adaptive = model, adaptive
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
 
     @cached_property
@@ -146,7 +146,7 @@ class Simulator:
 
     def _read_tolerance(self, rtol: Any, atol: Any, alternate: bool) -> Tolerance:
         state = self.model.state
-        if self.refiner is None:
+        if self.adaptive is None:
             raise ValueError(
                 'rtol and atol need scheme="nv" or "stiff": other schemes would be biased'
             )
@@ -178,7 +178,7 @@ class Simulator:
                 f"inside one of the {steps} steps, where dW does not give the Brownian path. "
                 "Choose a number of steps that puts it on the grid, or use simulate"
             )
-        source = Source(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
+        source = NoiseSource(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
         return self._results(run._replace(source=source), call["save_at"])
 
     def noise(self, T: Any, steps: Any, paths: Any, **call: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -191,7 +191,7 @@ class Simulator:
         source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
 
         def task(*share: Any) -> None:
-            kernel(NoiseJob(Share(*share), source, grid.steps, h))
+            kernel(NoiseJob(PathRange(*share), source, grid.steps, h))
 
         over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
         if alternate and not model.noise.paired:
@@ -277,15 +277,15 @@ class Simulator:
         is_stiff = bool(run.tolerance and stability and stability.is_stiff(reports, grid))
         if problem := unstable or failure(model, setup, reports, run.paths, is_stiff):
             raise DomainError(problem)
-        doubt = roughness(reports)
+        inaccuracy = unresolved_motion(reports)
         # A law near an end follows its variable's drift, but a bridge to a condition does not.
         is_followed = near_edge and not (model.events and model.events.edges)
         if too_fast and source.kind != GIVEN and not is_followed:
-            doubt = f"the result is stable but inaccurate, as {too_fast}"
+            inaccuracy = f"the result is stable but inaccurate, as {too_fast}"
         extra, searched = (
             sum(r[k] for r in reports) / run.paths for k in (EXTRA_STEPS, SEARCH_STEPS)
         )
-        return Walked(states, grid.steps + extra, searched / grid.steps, doubt)
+        return Walked(states, grid.steps + extra, searched / grid.steps, inaccuracy)
 
     def _launch(self, run: PathRun, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
         """Run the kernel that suits the run. It gives the states, and each task's report."""
@@ -301,16 +301,16 @@ class Simulator:
         if swept:  # each parameter is a vector, which lies on the stack
             width = min(width, widest_holding(len(model.defaults)))
         kernel = self.kernel(
-            walk, tolerance and self.refiner, 1 if few else width, swept, run.alternate, short
+            walk, tolerance and self.adaptive, 1 if few else width, swept, run.alternate, short
         )
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
 
         def task(*paths: Any) -> np.ndarray:
-            share, report = Share(*paths), blank_report(model, grid.steps)
+            share, report = PathRange(*paths), blank_report(model, grid.steps)
             limits = tolerance or Tolerance(shortening=run.shortening)
             kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
-            if report[OVERWORKED] < math.inf or (
+            if report[TOO_MANY_PARTS] < math.inf or (
                 model.events and model.events.has_exploded(model, report)
             ):
                 share.stop[0] = 1

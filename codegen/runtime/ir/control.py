@@ -208,14 +208,18 @@ def _merged(
     return [Lanes(phi) for phi in merged]
 
 
-def shared(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
+def limited_inlining(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
     """Inlined for its first uses, then called: LLVM takes minutes on a thousand copies."""
 
     def use(*operands: Real) -> Lanes:
         arguments = [rounded(lift(x)) for x in operands]
         uses = vars(builder().module).setdefault("uses", Counter())
         uses[name := _name_for(function, arguments)] += 1
-        return rounded(function(*arguments)) if uses[name] <= 24 else called(function, *arguments)
+        return (
+            rounded(function(*arguments))
+            if uses[name] <= 24
+            else call_outlined(function, *arguments)
+        )
 
     return use
 
@@ -224,7 +228,7 @@ def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str
     return "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
 
 
-def called(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
+def call_outlined(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
     """Not inlined: the kernel holds one copy of it."""
     name, module = _name_for(function, arguments), builder().module
     result = vector_of(FLOAT, max(x.width for x in arguments))

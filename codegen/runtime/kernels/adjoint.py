@@ -17,7 +17,7 @@ from ..math.tables import TableSums
 GROUPS = 16  # independent sums for each value of a table, which give its standard error
 
 
-class Backwards(NamedTuple):
+class AdjointDynamics(NamedTuple):
     """The adjoints of `Dynamics`. Each takes the adjoints y of what its twin gives."""
 
     finish: Callable[..., Sequence[Real]]  # (carried, y, sums)
@@ -33,32 +33,32 @@ class Reverse(NamedTuple):
     carried: int
     kept: int  # the last of those: a step's adjoint reads them as they are after it
 
-    def recorder(self, *arguments: Any) -> Reversal:
-        return Reversal(self, *arguments)
+    def recorder(self, *arguments: Any) -> AdjointPass:
+        return AdjointPass(self, *arguments)
 
 
 class Tape(NamedTuple):
     stretch: Any  # steps from one checkpoint to the next; 0 if no derivative is wanted
     checkpoints: Any  # how many there is room for
     states: Any  # scratch: the checkpoints, and then every node of one stretch
-    times: Any  # scratch: rows of `Moment`
+    times: Any  # scratch: rows of `StepTime`
     sums: Any  # (walk, payoff, group, place in `packed`): the adjoints of the tables' cells
     size: Any  # of `packed`; 0 if those sums are not wanted
     group: Any  # of the first replicate
     by_path: Any  # 1 if there are no replicates, so that paths are dealt into the groups
 
 
-class Moment(NamedTuple):
+class StepTime(NamedTuple):
     t: Any
     h: Any
 
 
-class Reversal:
-    """`course` is that of the walk, which knows the noise of any step."""
+class AdjointPass:
+    """`hooks` is that of the walk, which knows the noise of any step."""
 
-    def __init__(self, reverse: Reverse, tape: Tape, course: Any) -> None:
-        self.reverse, self.tape, self.course = reverse, tape, course
-        self.width = course.carried.width
+    def __init__(self, reverse: Reverse, tape: Tape, hooks: Any) -> None:
+        self.reverse, self.tape, self.hooks = reverse, tape, hooks
+        self.width = hooks.carried.width
 
     def _store(self, row: Lanes, carried: Sequence[Real]) -> None:
         first = row * (self.reverse.carried * self.width)
@@ -70,7 +70,7 @@ class Reversal:
         return [self.tape.states.load(first + i * self.width, self.width) for i in range(count)]
 
     def record(self, k: Lanes, t: Lanes, h: Lanes) -> None:
-        tape, carried = self.tape, self.course.carried
+        tape, carried = self.tape, self.hooks.carried
         with when(tape.stretch > 0):
             tape.times[k * 2], tape.times[k * 2 + 1] = t, h
             number = k / tape.stretch
@@ -83,42 +83,42 @@ class Reversal:
         """A loop over steps. It gives each with its stepper, which equal steps share."""
         done = Variable(0)
 
-        def next_moment() -> Any:
+        def next_time() -> Any:
             place = select(done.get() < count, first + done.get() * by, first)
-            return self.tape.times.row(Moment, place)
+            return self.tape.times.row(StepTime, place)
 
         with repeat_while(lambda: done.get() < count):
-            h = next_moment().h
+            h = next_time().h
             move = stepper(h)
-            with repeat_while(lambda: (done.get() < count) & next_moment().h.equals(h)):
+            with repeat_while(lambda: (done.get() < count) & next_time().h.equals(h)):
                 k = first + done.get() * by
-                [noise] = self.course.noises(k, h)
+                [noise] = self.hooks.noises(k, h)
                 yield k, lambda carried, t, *more: move(carried, t, *noise, *more)
                 done.set(done.get() + 1)
 
     def _retake(self, number: Lanes, steps: Lanes) -> None:
         tape, first = self.tape, number * self.tape.stretch
         self._store(tape.checkpoints, self._load(number))
-        with self._steps(first, steps, 1, self.course.dynamics.stepper) as (k, advance):
+        with self._steps(first, steps, 1, self.hooks.dynamics.stepper) as (k, advance):
             before = self._load(row := tape.checkpoints + k - first)
-            after = advance(before, tape.times.row(Moment, k).t).carried
-            self._store(row + 1, self.course.held(before, after))
+            after = advance(before, tape.times.row(StepTime, k).t).carried
+            self._store(row + 1, self.hooks.held(before, after))
 
     def run(self, taken: Lanes, walk: Lanes, x0: Sequence[Lanes], out: Rows) -> None:
         """After a walk of so many steps. The derivatives go to their rows of `out`."""
-        tape, course, (payoffs, first_row, count, kept) = self.tape, self.course, self.reverse
+        tape, hooks, (payoffs, first_row, count, kept) = self.tape, self.hooks, self.reverse
         own = count - kept
-        backwards = course.dynamics.backwards
+        backwards = hooks.dynamics.backwards
         with when(tape.stretch > 0):
             last = (taken - 1) / tape.stretch
             on_tape = Variable(last)
-            self._store(tape.checkpoints + taken - last * tape.stretch, course.carried.read())
-            group = tape.group + course.drawing.replicate + course.watch.path * tape.by_path
+            self._store(tape.checkpoints + taken - last * tape.stretch, hooks.carried.read())
+            group = tape.group + hooks.generator.replicate + hooks.monitor.path * tape.by_path
             with repeat(payoffs) as payoff:
                 part = (walk * payoffs + payoff) * GROUPS + (group & (GROUPS - 1))
-                sums = TableSums(tape.sums, part * tape.size, course.weight(), tape.size > 0)
+                sums = TableSums(tape.sums, part * tape.size, hooks.weight(), tape.size > 0)
                 seeds = [select(payoff.equals(j), 1.0, 0.0) for j in range(payoffs)]
-                y = rows_of(backwards.finish(course.carried.read(), seeds, sums), self.width)
+                y = rows_of(backwards.finish(hooks.carried.read(), seeds, sums), self.width)
                 with repeat(last + 1) as done:
                     number = last - done
                     first = number * tape.stretch
@@ -127,8 +127,8 @@ class Reversal:
                         self._retake(number, steps)
                         on_tape.set(number)
                     with self._steps(first + steps - 1, steps, -1, backwards.stepper) as (k, back):
-                        row, t = tape.checkpoints + k - first, tape.times.row(Moment, k).t
+                        row, t = tape.checkpoints + k - first, tape.times.row(StepTime, k).t
                         carried = self._load(row)[:own] + self._load(row + 1)[own:]
                         y.write(back(carried, t, y.read(), sums))
-                for v, slope in enumerate(backwards.start(x0, y.read(), sums)):
-                    out[payoff + (len(x0) + first_row + v * payoffs)] = slope
+                for v, derivative in enumerate(backwards.start(x0, y.read(), sums)):
+                    out[payoff + (len(x0) + first_row + v * payoffs)] = derivative

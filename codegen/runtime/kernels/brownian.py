@@ -33,7 +33,7 @@ class Sobol(NamedTuple):
     skipped: Any = 0  # the first dimensions, which the jumps take
 
 
-class Mirrors(NamedTuple):
+class Reflections(NamedTuple):
     """Reflections z - (v . z) v of the leading Sobol normals, for vectors v of squared length 2."""
 
     size: Any  # of each; 0 leaves the normals as they are
@@ -59,7 +59,7 @@ class Component(NamedTuple):
 class DrawJob(NamedTuple):
     points: Points
     sobol: Sobol
-    mirrors: Mirrors
+    reflections: Reflections
     shifts: Shifts
     timeline: Timeline
     weights: Any  # (replicate, path): filled if there are shifts
@@ -94,7 +94,7 @@ class BrownianPath:
         return (node * (self.draws + 1) + column) * self.width
 
 
-class Drawing:
+class PathGenerator:
     """Draws the path of one vector, no further than it is asked to."""
 
     def __init__(self, job: DrawJob, path: BrownianPath, first: Lanes, replicate: Lanes) -> None:
@@ -104,7 +104,7 @@ class Drawing:
         self.ready, self.row = Variable(0), Variable(0)  # the last node drawn; the bridge's row
         self.segment, self.segment_end = Variable(-1), Variable(0)
 
-    def reach(self, node: Lanes) -> None:
+    def draw_to(self, node: Lanes) -> None:
         job, steps = self.job, self.job.timeline.steps
         node = select((node > steps) | (job.shifts.number + job.is_given > 0), steps, node)
         with when(self.ready.get() < node):
@@ -144,7 +144,7 @@ class Drawing:
             end = select(self.segment_end.get() < node, self.segment_end.get(), node)
             with repeat(end - start) as i:
                 k = start + i
-                noise.reach(k, job.points.seed, index)
+                noise.draw_to(k, job.points.seed, index)
                 with repeat(path.draws) as j:
                     path[k + 1, j] = fma(noise.standard(k, j), root, path[k, j])
                 path[k, path.draws] = select(noise.forward(k), 1.0, -1.0)
@@ -184,16 +184,16 @@ class Drawing:
             left, right = to_word(row.left), to_word(row.right)
             with repeat(path.draws) as j:
                 dimension = to_word(row.rank) * path.draws + j
-                with when(dimension < job.mirrors.size):
-                    z.set(job.mirrors.normals.load(dimension * path.width, path.width))
-                with when(dimension >= job.mirrors.size):
+                with when(dimension < job.reflections.size):
+                    z.set(job.reflections.normals.load(dimension * path.width, path.width))
+                with when(dimension >= job.reflections.size):
                     z.set(self._normal(dimension))
                 mean = path[left, j] * row.left_weight + path[right, j] * row.right_weight
                 path[to_word(row.node), j] = fma(z.get(), row.deviation, mean)
             self.row.set(self.row.get() + 1)
 
     def _draw_leading(self) -> None:
-        (size, number, vectors, normals), width = self.job.mirrors, self.path.width
+        (size, number, vectors, normals), width = self.job.reflections, self.path.width
         with repeat(size) as i:
             normals[i * width] = self._normal(i)
         with repeat(number) as m:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..ir.control import Rows, Variable, repeat
 from ..ir.lanes import Lanes, fma, lift, select, to_word
 from ..math.elementary import at_least, at_most
-from .brownian import Drawing
+from .brownian import PathGenerator
 
 REACH = 4.0  # in deviations: variables are cut off there, which keeps the tails Gaussian
 
@@ -40,10 +40,10 @@ class Polynomials(NamedTuple):
 
 
 def add_increment(
-    job: Polynomials, readings: Rows, drawing: Drawing, k: Lanes, running: Lanes
+    job: Polynomials, readings: Rows, generator: PathGenerator, k: Lanes, running: Lanes
 ) -> None:
     """That of step k, which must be one step of the grid."""
-    path, width, points = drawing.path, readings.width, drawing.job.points
+    path, width, points = generator.path, readings.width, generator.job.points
 
     def held(row: Lanes) -> Lanes:
         return job.scratch.load(row * width, width)
@@ -57,11 +57,13 @@ def add_increment(
         monomial = job.monomials.row(MonomialRow, i)
         job.scratch[(i + 1) * width] = held(monomial.earlier) * held(job.terms + monomial.variable)
     with repeat(job.payoffs) as payoff, repeat(path.draws) as j:
-        first, slope = (
+        first, integrand = (
             ((k * job.payoffs + payoff) * path.draws + j) * job.terms,
             Variable(lift(0.0), width),
         )
         with repeat(job.terms) as i:
-            slope.set(fma(held(i), job.weights[first + i], slope.get()))
-        place = payoff * points.replicates * points.each + drawing.place
-        job.sums[place] = fma(slope.get(), path[k + 1, j] - path[k, j], job.sums.load(place, width))
+            integrand.set(fma(held(i), job.weights[first + i], integrand.get()))
+        place = payoff * points.replicates * points.each + generator.place
+        job.sums[place] = fma(
+            integrand.get(), path[k + 1, j] - path[k, j], job.sums.load(place, width)
+        )

@@ -21,15 +21,15 @@ from ..ir.lanes import (
 from ..math.elementary import sqrt
 from ..random.noise import NoiseStream, three_point_near
 from ..random.short_normals import ShortNoiseStream
-from ..solver.description import Advanced, Dynamics, Model
+from ..solver.description import Dynamics, Model, StepResult
 from ..solver.grid import Save, Timeline
-from ..solver.monitor import EXTRA_STEPS, SEARCH_STEPS, Watch, probes_begin
+from ..solver.monitor import EXTRA_STEPS, SEARCH_STEPS, FailureMonitor, probes_begin
 from ..solver.time_loop import march, with_ladder
 
 NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
 
-class Share(NamedTuple):
+class PathRange(NamedTuple):
     """The paths of one call of a kernel."""
 
     first: Any
@@ -37,7 +37,7 @@ class Share(NamedTuple):
     stop: Any  # another thread may set its one entry
 
 
-class Source(NamedTuple):
+class NoiseSource(NamedTuple):
     kind: Any  # NORMAL, NORMAL32, THREE_POINT or GIVEN
     seed: Any = 0
     dW: Any = NOTHING
@@ -74,8 +74,8 @@ class Tolerance(NamedTuple):
 
 
 class PathJob(NamedTuple):
-    share: Share
-    source: Source
+    share: PathRange
+    source: NoiseSource
     timeline: Timeline
     inputs: Inputs
     output: Output
@@ -84,8 +84,8 @@ class PathJob(NamedTuple):
 
 
 class NoiseJob(NamedTuple):
-    share: Share
-    source: Source  # whose arrays are filled
+    share: PathRange
+    source: NoiseSource  # whose arrays are filled
     steps: Any
     h: Any
 
@@ -100,29 +100,33 @@ def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
     return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
 
 
-class _Saving:
+class _PathHooks:
     """The course of `simulate` and `integrate`."""
 
-    stride, probes, happening, mover = 1.0, True, None, None
+    stride, probes, event_stepper, substepper = 1.0, True, None, None
 
     def __init__(
-        self, job: PathJob, watch: Watch, first: Lanes, alternate: bool, short: bool
+        self, job: PathJob, monitor: FailureMonitor, first: Lanes, alternate: bool, short: bool
     ) -> None:
-        self.job, self.watch, self.first, self.alternate = job, watch, first, alternate
-        self.noise, self.present = watch.model.noise, count_lanes(watch.alive.get())
-        self.stream, self.saved = _stream_for(watch.model, watch.path.width, short), Variable(0)
+        self.job, self.monitor, self.first, self.alternate = job, monitor, first, alternate
+        self.noise, self.present = monitor.model.noise, count_lanes(monitor.alive.get())
+        self.stream, self.saved = _stream_for(monitor.model, monitor.path.width, short), Variable(0)
 
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
 
     def begin_events(self, dynamics: Dynamics, carried: Rows) -> None:
-        job, watch, model = self.job, self.watch, self.watch.model
-        seed = Variable(model.events.seed(job.source.seed, watch.path, job.source.first_step))
+        job, monitor, model = self.job, self.monitor, self.monitor.model
+        seed = Variable(model.events.seed(job.source.seed, monitor.path, job.source.first_step))
         if model.has_random_jumps:
             with when(job.source.kind.equals(GIVEN)):
-                seed.set(job.source.eta[(watch.path * job.timeline.steps + 1) * model.eta_size - 1])
-        outset = {"seed": seed.get(), "packed": job.inputs.packed, "goes_on": self.goes_on}
-        self.happening = model.events.begin(dynamics, watch, carried, job.timeline.span(), **outset)
+                seed.set(
+                    job.source.eta[(monitor.path * job.timeline.steps + 1) * model.eta_size - 1]
+                )
+        given = {"seed": seed.get(), "packed": job.inputs.packed, "goes_on": self.goes_on}
+        self.event_stepper = model.events.begin(
+            dynamics, monitor, carried, job.timeline.span(), **given
+        )
 
     def goes_on(self) -> Lanes:
         return self.job.share.stop.poll(0).equals(0)
@@ -134,11 +138,11 @@ class _Saving:
         with when(~source.kind.equals(GIVEN) & is_due):
             self._draw()
         with when(source.kind.equals(GIVEN)):
-            row = self.watch.path * self.job.timeline.steps + k
+            row = self.monitor.path * self.job.timeline.steps + k
             with repeat(d) as j:
                 stream.give(k, j, source.dW[row * d + j])
                 if self.noise.paired:
-                    stream.give(k, j + d, source.eta[row * self.watch.model.eta_size + j])
+                    stream.give(k, j + d, source.eta[row * self.monitor.model.eta_size + j])
             if self.noise.signs:
                 stream.give_sign(k, source.eta[row])
 
@@ -146,10 +150,12 @@ class _Saving:
         """Leave this step's noise in the stream, as that of the last step that it merges."""
         source, stream, draws = self.job.source, self.stream, self.noise.draws
         is_lattice, merges = source.kind.equals(THREE_POINT), source.merged > 1
-        sums = Rows(draws, self.watch.path.width)
+        sums = Rows(draws, self.monitor.path.width)
         with repeat(source.merged) as i:
             k = self.drawn + (i + 1 - source.merged)
-            stream.reach(k, source.seed, self.watch.path, is_lattice & ~merges, source.first_step)
+            stream.draw_to(
+                k, source.seed, self.monitor.path, is_lattice & ~merges, source.first_step
+            )
             with when(merges, likely=False), repeat(draws) as j:
                 sums[j] = select(i > 0, sums[j], 0.0) + stream.standard(k, j)
         with when(merges, likely=False), repeat(draws) as j:
@@ -166,11 +172,11 @@ class _Saving:
         else:
             yield dW, pairs if self.noise.paired else self.stream.forward(self.drawn)
 
-    def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
+    def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
         return advanced, self._next_save().taken.equals(k + 1)
 
     def keep(self, taken: Lanes, midstep: Lanes) -> None:
-        output, state = self.job.output, self.watch.out
+        output, state = self.job.output, self.monitor.out
         with repeat_while(lambda: self._next_save().taken.equals(taken)):
             offset = (self.first * output.times + self._next_save().slot) * state.count
             store_by_path(state, output.values, offset, output.times * state.count, self.present)
@@ -178,9 +184,9 @@ class _Saving:
 
 
 def walk(
-    model: Model, refiner: Any, width: int, swept: bool, alternate: bool, short: bool, job: PathJob
+    model: Model, adaptive: Any, width: int, swept: bool, alternate: bool, short: bool, job: PathJob
 ) -> None:
-    """The kernel of `simulate` and `integrate`. With a `refiner` the steps adapt."""
+    """The kernel of `simulate` and `integrate`. With a `adaptive` the steps adapt."""
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
@@ -192,28 +198,28 @@ def walk(
             sweeps = (inputs.sweep.row(Sweep, k) for k in scalars)
             values = [inputs.sweep[to_word(s.offset) + path * to_word(s.stride)] for s in sweeps]
             dynamics = model.dynamics(values, inputs.packed)
-        watch = Watch(model, job.report, path, present)
+        monitor = FailureMonitor(model, job.report, path, present)
         with repeat(len(model.state)) as i:
-            watch.out[i] = inputs.x0[path * inputs.x0_stride + i]
-        carried = rows_of(dynamics.start(watch.out.read()), width)
-        course = _Saving(job, watch, first, alternate, short)
+            monitor.out[i] = inputs.x0[path * inputs.x0_stride + i]
+        carried = rows_of(dynamics.start(monitor.out.read()), width)
+        hooks = _PathHooks(job, monitor, first, alternate, short)
         if model.events:
-            course.begin_events(dynamics, carried)
-        if refiner:
-            course.probes, course.mover = (
+            hooks.begin_events(dynamics, carried)
+        if adaptive:
+            hooks.probes, hooks.substepper = (
                 False,
-                refiner(dynamics, watch, carried, job.tolerance, course),
+                adaptive(dynamics, monitor, carried, job.tolerance, hooks),
             )
         else:
             shortening = job.tolerance.shortening
-            course.mover = with_ladder(
-                dynamics, watch, carried, course.happening, shortening=shortening
+            hooks.substepper = with_ladder(
+                dynamics, monitor, carried, hooks.event_stepper, shortening=shortening
             )
-        march(dynamics, job.timeline, course, carried, watch)
-        if course.mover:
-            job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(course.mover.cost())
-        if course.happening:
-            searched = to_float(course.happening.lander.searched.get())
+        march(dynamics, job.timeline, hooks, carried, monitor)
+        if hooks.substepper:
+            job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(hooks.substepper.cost())
+        if hooks.event_stepper:
+            searched = to_float(hooks.event_stepper.applier.searched.get())
             job.report[SEARCH_STEPS] = job.report[SEARCH_STEPS] + searched
 
 
@@ -226,7 +232,7 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
         present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
             k = source.first_step + step
-            stream.reach(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
+            stream.draw_to(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
             eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
             if model.has_random_jumps:
@@ -250,15 +256,15 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
         report = Rows(probes_begin(model), 1)
         with repeat(report.count) as place:
             report[place] = 0.0
-        watch = Watch(model, report.memory, lift(0, WORD), lift(True))
+        monitor = FailureMonitor(model, report.memory, lift(0, WORD), lift(True))
         seed = eta[model.eta_size - 1] if model.noise.paired else eta
-        span, outset = (t, t + h), {"seed": seed, "packed": packed}
+        span, given = (t, t + h), {"seed": seed, "packed": packed}
         state = rows_of(carried)
-        happening = model.events and model.events.begin(dynamics, watch, state, span, **outset)
-        advanced = with_ladder(dynamics, watch, state, happening).step(
+        event_stepper = model.events and model.events.begin(dynamics, monitor, state, span, **given)
+        advanced = with_ladder(dynamics, monitor, state, event_stepper).step(
             dynamics.stepper(h), t, h, increments, second
         )
-        advanced = advanced._replace(valid=watch.alive.get() & advanced.valid)
+        advanced = advanced._replace(valid=monitor.alive.get() & advanced.valid)
     else:
         advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
     for i, value in enumerate(dynamics.finish(rows_of(advanced.carried).read())):

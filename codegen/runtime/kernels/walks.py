@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ..data.arguments import NOTHING
-from ..events.jump_noise import Steering
+from ..events.jump_noise import JumpOverrides
 from ..ir.control import Variable, repeat, rows_of, when
 from ..ir.lanes import (
     WORD,
@@ -20,13 +20,13 @@ from ..ir.lanes import (
     to_float,
 )
 from ..math.matrices import triangle_size
-from ..solver.description import Advanced, Dynamics, Model
+from ..solver.description import Dynamics, Model, StepResult
 from ..solver.grid import Segment, Timeline
-from ..solver.monitor import Watch
+from ..solver.monitor import FailureMonitor
 from ..solver.time_loop import march, with_ladder
 from ..targets.target import WIDEST
 from .adjoint import Tape
-from .brownian import BrownianPath, Drawing, DrawJob
+from .brownian import BrownianPath, DrawJob, PathGenerator
 from .martingale import Polynomials, add_increment
 
 _AHEAD = 32  # steps drawn at a time where paths can stop
@@ -88,40 +88,50 @@ class SampleJob(NamedTuple):
     trace: Trace
     control: Polynomials
     reports: Reports
-    steering: Steering
+    overrides: JumpOverrides
     tape: Tape
 
 
-class _Walking:
+class _WalkHooks:
     """The course of one walk. A stopped path keeps its numbers, and a vector of those ends."""
 
     def __init__(
-        self, job: SampleJob, dynamics: Dynamics, drawing: Drawing, walk: Any, watch: Watch
+        self,
+        job: SampleJob,
+        dynamics: Dynamics,
+        generator: PathGenerator,
+        walk: Any,
+        monitor: FailureMonitor,
     ) -> None:
-        self.job, self.dynamics, self.drawing, self.walk = job, dynamics, drawing, walk
-        self.watch, model = watch, watch.model
+        self.job, self.dynamics, self.generator, self.walk = job, dynamics, generator, walk
+        self.monitor, model = monitor, monitor.model
         self.stride, self.alternate = to_float(walk.stride), False
         self.probes = bool(model.stability and model.stability.degree)  # else a pilot judges them
         self.x0 = [job.x0[i] for i in range(len(model.state))]
         start = dynamics.start(self.x0)
-        self.carried, self.open = rows_of(start, watch.path.width), Variable(True)
-        self.traced, self.happening = Variable(0), self._begin_events() if model.events else None
-        self.mover = with_ladder(dynamics, watch, self.carried, self.happening, strict=True)
-        self.reversal = model.reverse and model.reverse.recorder(job.tape, self)
+        self.carried, self.open = rows_of(start, monitor.path.width), Variable(True)
+        self.traced, self.event_stepper = (
+            Variable(0),
+            self._begin_events() if model.events else None,
+        )
+        self.substepper = with_ladder(
+            dynamics, monitor, self.carried, self.event_stepper, strict=True
+        )
+        self.adjoint = model.reverse and model.reverse.recorder(job.tape, self)
 
     def _begin_events(self) -> Any:
         """Chosen paths that differ by a bump lie a multiple of WIDEST apart, and share jumps."""
-        job, watch, points = self.job, self.watch, self.job.draw.points
-        path = points.stream + (self.drawing.replicate << 32) + watch.path
-        path = select(job.draw.is_given > 0, watch.path & (WIDEST - 1), path)
-        return watch.model.events.begin(
+        job, monitor, points = self.job, self.monitor, self.job.draw.points
+        path = points.stream + (self.generator.replicate << 32) + monitor.path
+        path = select(job.draw.is_given > 0, monitor.path & (WIDEST - 1), path)
+        return monitor.model.events.begin(
             self.dynamics,
-            watch,
+            monitor,
             self.carried,
             job.timeline.span(),
-            seed=watch.model.events.seed(points.seed, path),
+            seed=monitor.model.events.seed(points.seed, path),
             packed=job.packed,
-            steering=job.steering,
+            overrides=job.overrides,
         )
 
     def _running(self, carried: Sequence[Real]) -> Lanes:
@@ -134,7 +144,7 @@ class _Walking:
     def weight(self) -> Lanes:
         """That of importance sampling."""
         draw = self.job.draw
-        found = draw.weights.load(self.drawing.place, self.carried.width)
+        found = draw.weights.load(self.generator.place, self.carried.width)
         return select(draw.shifts.number > 0, found, 1.0)
 
     def held(
@@ -146,23 +156,23 @@ class _Walking:
         return [select(running, new, old) for new, old in zip(after, before, strict=True)]
 
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
-        if self.reversal:
-            self.reversal.record(k, t, h)
+        if self.adjoint:
+            self.adjoint.record(k, t, h)
         if self.dynamics.running is not None:
             last = ((k ^ self.walk.swap) + 1) * self.walk.stride
-            with when(last > self.drawing.ready.get(), likely=False):
-                self.drawing.reach(last + _AHEAD)
+            with when(last > self.generator.ready.get(), likely=False):
+                self.generator.draw_to(last + _AHEAD)
             self.running = self._running(self.carried.read())
-            self.watch.alive.set(self.watch.alive.get() & self.running)
+            self.monitor.alive.set(self.monitor.alive.get() & self.running)
             self.job.taken[0] = self.job.taken[0] + count_lanes(self.running)
         is_plain = self.walk.stride.equals(1) & (self.walk.swap | self.walk.flip).equals(0)
         with when((self.job.control.payoffs > 0) & is_plain, likely=False):
             assert self.dynamics.readings is not None
             readings = rows_of(self.dynamics.readings(self.carried.read()), self.carried.width)
-            add_increment(self.job.control, readings, self.drawing, k, self.watch.alive.get())
+            add_increment(self.job.control, readings, self.generator, k, self.monitor.alive.get())
 
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
-        walk, path, noise = self.walk, self.drawing.path, self.watch.model.noise
+        walk, path, noise = self.walk, self.generator.path, self.monitor.model.noise
         node = (k ^ walk.swap) * walk.stride
         moves = [path[node + walk.stride, j] - path[node, j] for j in range(noise.draws)]
         dW, pairs = noise.scaled(moves, self.job.stretches[node])
@@ -173,7 +183,7 @@ class _Walking:
         else:
             yield dW, (path[k * walk.stride, path.draws] > 0.0) ^ walk.flip.equals(1)
 
-    def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
+    def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
         due = ((k + 1) * self.walk.stride).equals(self.job.draw.timeline.steps)
         if self.dynamics.running is None:
             return advanced, due
@@ -187,7 +197,7 @@ class _Walking:
         dynamics, trace, points = self.dynamics, self.job.trace, self.job.draw.points
         assert dynamics.readings is not None
         with when(trace.nodes[self.traced.get()].equals(taken), likely=False):
-            carried, offset = self.carried.read(), self.drawing.first - points.first
+            carried, offset = self.carried.read(), self.generator.first - points.first
             jacobian = dynamics.jacobian(carried, midstep) if dynamics.jacobian else []
             values = rows_of([*dynamics.readings(carried), *jacobian], self.carried.width)
             with repeat(values.count) as i:
@@ -199,15 +209,15 @@ class _Walking:
         self.alternate, timeline = alternate, self.job.timeline
         first = timeline.segments.row(Segment, 0)
         self.keep(lift(0, WORD), first.start + first.step * 0.5)
-        taken = march(self.dynamics, timeline, self, self.carried, self.watch)
+        taken = march(self.dynamics, timeline, self, self.carried, self.monitor)
         if self.dynamics.running is None:
             self.job.taken[0] = self.job.taken[0] + taken * self.carried.width
-        if self.reversal:
-            self.reversal.run(taken, number, self.x0, self.watch.out)
-        if self.mover:
-            self.job.taken[0] = self.job.taken[0] + self.mover.cost()
-        if self.happening:
-            self.happening.tally()
+        if self.adjoint:
+            self.adjoint.run(taken, number, self.x0, self.monitor.out)
+        if self.substepper:
+            self.job.taken[0] = self.job.taken[0] + self.substepper.cost()
+        if self.event_stepper:
+            self.event_stepper.record_counts()
 
 
 def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJob) -> None:
@@ -217,19 +227,22 @@ def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJo
     path, points = BrownianPath(job.draw.path, models[0].noise.draws, width), job.draw.points
     with repeat(points.replicates) as replicate, repeat(points.each / width) as vector:
         first = points.first + vector * width
-        index, drawing = first + lane_numbers(width), Drawing(job.draw, path, first, replicate)
+        index, generator = (
+            first + lane_numbers(width),
+            PathGenerator(job.draw, path, first, replicate),
+        )
         if any(each.running is None for each in dynamics):
-            drawing.reach(job.draw.timeline.steps)
+            generator.draw_to(job.draw.timeline.steps)
         if models[0].has_random_jumps:
-            drawing.fill_for_jumps(job.steering.table)
+            generator.fill_for_jumps(job.overrides.table)
         with repeat(job.walk_count) as w:
             walk = job.walks.row(Walk, w)
             for number, model in enumerate(models):
                 with when(walk.model.equals(number)):
-                    watch = Watch(model, job.reports[number], index, index >= 0)
-                    _Walking(job, dynamics[number], drawing, walk, watch).run(w, alternate)
+                    monitor = FailureMonitor(model, job.reports[number], index, index >= 0)
+                    _WalkHooks(job, dynamics[number], generator, walk, monitor).run(w, alternate)
                     with repeat(model.payoffs) as j:
                         row = (w * model.payoffs + j) * points.replicates + replicate
-                        job.out[row * points.each + vector * width] = watch.out[
+                        job.out[row * points.each + vector * width] = monitor.out[
                             j + len(model.state)
                         ]

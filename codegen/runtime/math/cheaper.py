@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from ..ir.control import called, either, override, shared
+from ..ir.control import call_outlined, either, limited_inlining, override
 from ..ir.lanes import WORD, Lanes, Real, as_float, as_word, fma, lift, rounded, select
 from .elementary import (
     EXP_SERIES,
@@ -78,7 +78,7 @@ def inverse_root(x: Real) -> Lanes:
     return at_least(fma(y * miss, fma(miss, 0.375, 0.5), y), 0.0)
 
 
-@shared
+@limited_inlining
 def root_power(x: Lanes, b: Lanes, factors: Lanes) -> Lanes:
     """|x|^b, for `related_power`. It is NaN unless that many factors of it and of x stay in range.
 
@@ -112,6 +112,6 @@ def related_power(x: Real, y: Real, root: Lanes, multiples: tuple[int, int]) -> 
     extreme = ~root.equals(root) & (abs(x) > 0.0)
 
     def in_full() -> list[Lanes]:
-        return [select(extreme, called(any_power, x, y), value)]
+        return [select(extreme, call_outlined(any_power, x, y), value)]
 
     return either(extreme, in_full, lambda: [value], likely=False)[0]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ..ir.control import lane_by_lane, override, shared
+from ..ir.control import lane_by_lane, limited_inlining, override
 from ..ir.lanes import Lanes, Real, as_float, as_word, fma, instruction, lift, rounded, select
 
 LARGEST = 1.7976931348623157e308
@@ -116,7 +116,7 @@ def two_to_the(k: Lanes) -> Lanes:
     return as_float((k + 1023) << 52)
 
 
-@shared
+@limited_inlining
 def exp(x: Real, tail: Real | None = None) -> Lanes:
     e, k = split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
@@ -124,7 +124,7 @@ def exp(x: Real, tail: Real | None = None) -> Lanes:
     return rounded(fma(e, scale, scale) * two_to_the(k - half))
 
 
-@shared
+@limited_inlining
 def expm1(x: Real) -> Lanes:
     e, k = split_exp(at_least(at_most(x, 710.0), -50.0))
     half = two_to_the(k - 1)
@@ -159,13 +159,13 @@ def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
     return select((x > 0.0) & (x <= LARGEST), usual, limit)
 
 
-@shared
+@limited_inlining
 def log(x: Real) -> Lanes:
     x = lift(x)
     return _log_or_limit(x, _join_log(*_split_any_log(x)))
 
 
-@shared
+@limited_inlining
 def log1p(x: Real) -> Lanes:
     x = rounded(lift(x))
     u = x + 1.0
@@ -200,7 +200,7 @@ def any_power(x: Lanes, y: Lanes) -> Lanes:
     return select(one, 1.0, value)
 
 
-power = shared(any_power)
+power = limited_inlining(any_power)
 
 
 def _circular(x: Lanes, name: str) -> Lanes:
@@ -215,17 +215,17 @@ def _circular(x: Lanes, name: str) -> Lanes:
     return override(abs(x) > 1e9, lambda: [lane_by_lane(name, x)], [value])[0]
 
 
-@shared
+@limited_inlining
 def sin(x: Real) -> Lanes:
     return select(lift(x).equals(0.0), x, _circular(lift(x), "sin"))
 
 
-@shared
+@limited_inlining
 def cos(x: Real) -> Lanes:
     return _circular(lift(x), "cos")
 
 
-@shared
+@limited_inlining
 def tanh(x: Real) -> Lanes:
     e = expm1(at_most(abs(lift(x)), 20.0) * 2.0)
     return copysign(e / (e + 2.0), x)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..ir.control import override, shared
+from ..ir.control import limited_inlining, override
 from ..ir.lanes import FLOAT, INDEX, SINGLE, Lanes, Real, cast, fma, lift, select
 from .elementary import LN2, at_least, at_most, exp, horner, log, log_of_normal, sqrt
 
@@ -111,7 +111,7 @@ def minus_two_log(x: Lanes, power: int = 0) -> Lanes:
     return fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s))
 
 
-@shared
+@limited_inlining
 def normal_cdf(z: Real) -> Lanes:
     z = lift(z)
     size = at_most(abs(z), 37.0)  # so that the lower tail stays a normal number above 0

@@ -117,7 +117,7 @@ class NoiseStream:
         """Whether step k has yet to be drawn."""
         return (k & (self.span * self.counters - 1)).equals(0) | k.equals(first)
 
-    def reach(
+    def draw_to(
         self, k: Lanes, seed: Lanes, path: Lanes, lattice: Real = False, first: Lanes | int = 0
     ) -> None:
         """Draw if step k is not yet held. Steps must come in order, from the `first`."""

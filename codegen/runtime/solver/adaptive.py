@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from ..ir.control import Rows, Variable, repeat, repeat_while, rows_of, when
 from ..ir.lanes import FLOAT, Lanes, Real, fma, lift, select
 from ..math.elementary import at_least, at_most, sqrt
-from .description import Advanced, Dynamics, Point
+from .description import Dynamics, Point, StepResult
 from .edges import InReach, in_reach
-from .halving import RESOLVED, Halver, Piece, hashed_normals, stiffness_differs
-from .monitor import Watch
+from .halving import RESOLVED, HalvingStepper, Part, hashed_normals, stiffness_differs
+from .monitor import FailureMonitor
 
 _PROBE_SALT = 0x3E5466CF34E90C6C  # any key will do that no other hash uses
 _OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
@@ -28,12 +28,12 @@ def _of_usual_size(z: Lanes) -> Lanes:
 class _Compared(NamedTuple):
     """A piece that was taken whole and in halves."""
 
-    halves: Advanced
+    halves: StepResult
     points: Sequence[Point]  # the start, the middle and the end of those
     agree: Lanes
 
 
-class Refiner(Halver):
+class AdaptiveStepper(HalvingStepper):
     """Halves a part until taking it whole and in halves agree to a tolerance.
 
     A choice by the part's own noise would bias expectations by order h. So the tolerance judges a
@@ -45,87 +45,91 @@ class Refiner(Halver):
     """
 
     def __init__(
-        self, dynamics: Dynamics, watch: Watch, carried: Rows, tolerance: Any, course: Any
+        self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows, tolerance: Any, hooks: Any
     ) -> None:
-        super().__init__(dynamics, watch, carried)
-        self.tolerance, self.happening, self.goes_on = tolerance, course.happening, course.goes_on
-        self.has_laws = watch.model.has_laws
-        self.began = Variable(course.job.timeline.span()[0], self.width)  # or met a condition
+        super().__init__(dynamics, monitor, carried)
+        self.tolerance, self.event_stepper, self.goes_on = (
+            tolerance,
+            hooks.event_stepper,
+            hooks.goes_on,
+        )
+        self.has_laws = monitor.model.has_laws
+        self.began = Variable(hooks.job.timeline.span()[0], self.width)  # or met a condition
 
     def step(
-        self, advance: Callable[..., Advanced], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
-    ) -> Advanced:
-        def visit(piece: Piece) -> Lanes:
-            lanes, start = piece.lanes & self.goes_on(), self.carried.read()
-            speeds = self.speeds(piece, start)
+        self, advance: Callable[..., StepResult], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+    ) -> StepResult:
+        def visit(part: Part) -> Lanes:
+            lanes, start = part.lanes & self.goes_on(), self.carried.read()
+            speeds = self.speeds(part, start)
             # A `Ladder` at the start lets fast variables decay. One at the end draws noisy ones
             # afresh, whatever the choice of the long parts between has done to their law.
-            is_outer = piece.is_first | (piece.is_last & (speeds.noisy > 1.0))
+            is_outer = part.is_first | (part.is_last & (speeds.noisy > 1.0))
             is_rung = is_outer & (speeds.damped > 1.0)
-            is_rung |= piece.place < self.tolerance.least_parts
-            rung = lanes & piece.may_halve & is_rung
+            is_rung |= part.place < self.tolerance.least_parts
+            rung = lanes & part.may_halve & is_rung
             is_long = (
                 at_least(speeds.followed, speeds.skewed) * self.tolerance.shortening > RESOLVED
             )
-            is_long |= self._misplaces(piece, h, [(start, piece.t)])
+            is_long |= self._misplaces(part, h, [(start, part.t)])
             wanted = Variable(lanes & ~rung & is_long)
             with when(tried := lanes & ~rung & ~wanted.get()):
-                halves, taken = self._trials(piece, tried, h, dW, eta)
+                halves, taken = self._trials(part, tried, h, dW, eta)
                 wanted.set(wanted.get() | (tried & ~taken))
                 with when(taken):
-                    is_whole = self.has_laws or self.happening  # they must see the increment
-                    self.take(taken, self._whole(piece, taken, eta) if is_whole else halves)
-            return rung | self.granted(piece, wanted.get())
+                    is_whole = self.has_laws or self.event_stepper  # they must see the increment
+                    self.take(taken, self._whole(part, taken, eta) if is_whole else halves)
+            return rung | self.granted(part, wanted.get())
 
-        advanced = self.walk(visit, self.watch.alive.get(), t, h, dW)
-        return self.happening.ended(advanced, t, h) if self.happening else advanced
+        advanced = self.walk(visit, self.monitor.alive.get(), t, h, dW)
+        return self.event_stepper.ended(advanced, t, h) if self.event_stepper else advanced
 
-    def refuse(self, piece: Piece, lanes: Lanes) -> None:
+    def refuse(self, part: Part, lanes: Lanes) -> None:
         """It keeps the drift's rates there, which tell whether the cause is stiffness."""
         if jacobian := self.dynamics.jacobian:
             with when(lanes, likely=False):
-                values = [piece.length, *jacobian(self.carried.read(), piece.middle)]
-                self.watch.model.stability.record(self.watch, lanes, values)
-        super().refuse(piece, lanes)
+                values = [part.length, *jacobian(self.carried.read(), part.middle)]
+                self.monitor.model.stability.record(self.monitor, lanes, values)
+        super().refuse(part, lanes)
 
     def _trials(
-        self, piece: Piece, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
-    ) -> tuple[Advanced, Lanes]:
+        self, part: Part, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+    ) -> tuple[StepResult, Lanes]:
         """The piece in halves on its own noise, and the lanes that pass both trials."""
-        root = sqrt(abs(piece.length))
+        root = sqrt(abs(part.length))
         total, middle = (
             [_of_usual_size(z) * root for z in normals]
-            for normals in hashed_normals(dW, piece.place, _PROBE_SALT)
+            for normals in hashed_normals(dW, part.place, _PROBE_SALT)
         )
         noise = rows_of(total, self.width)
         early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.width)
         ends, near_edge = rows_of(self.carried.read()), Variable(False, self.width)
         passes, slack = Variable(lanes, self.width), Variable(1.0, 1, FLOAT)
         with repeat_while(lambda: passes.get() & (slack.get() <= _OWN_SLACK)):
-            probe, is_own = piece._replace(dW=noise.read()), slack.get() > 1.0
+            probe, is_own = part._replace(dW=noise.read()), slack.get() > 1.0
             halves, points, agree = self._compared(probe, early.read(), slack.get(), eta)
             ends.write(halves.carried)
             near_edge.set(halves.near_edge)
             if self.has_laws:
                 # Each trial draws anew whether it touches an end. To ask that two draws agree would
                 # favour the likelier outcome.
-                agree |= is_own & halves.valid & self._in_reach(piece, points).of_event
-            passes.set(passes.get() & agree & ~self._misplaces(piece, h, points))
+                agree |= is_own & halves.valid & self._in_reach(part, points).of_event
+            passes.set(passes.get() & agree & ~self._misplaces(part, h, points))
             with when(passes.get() & ~is_own):
-                noise.write(piece.dW)
-                early.write(self.first_half(piece, dW))
+                noise.write(part.dW)
+                early.write(self.first_half(part, dW))
             slack.set(slack.get() * _OWN_SLACK)
-        return Advanced(ends.read(), True, near_edge.get()), passes.get()
+        return StepResult(ends.read(), True, near_edge.get()), passes.get()
 
     def _compared(
-        self, piece: Piece, first_half: Sequence[Lanes], slack: Lanes, eta: Any
+        self, part: Part, first_half: Sequence[Lanes], slack: Lanes, eta: Any
     ) -> _Compared:
         """The piece in two halves, and whether that agrees with the whole to `slack` tolerances."""
         dynamics, start = self.dynamics, self.carried.read()
-        whole = dynamics.stepper(piece.length)(start, piece.t, piece.dW, eta)
-        advance = dynamics.stepper(piece.length * 0.5)
+        whole = dynamics.stepper(part.length)(start, part.t, part.dW, eta)
+        advance = dynamics.stepper(part.length * 0.5)
         middle, halves = Rows(len(start), self.width), rows_of(start, self.width)
-        noise, t = rows_of(first_half, self.width), Variable(piece.t)
+        noise, t = rows_of(first_half, self.width), Variable(part.t)
         valid, near_edge = Variable(lift(whole.valid), self.width), Variable(False, self.width)
         with repeat(2):
             middle.write(halves.read())
@@ -133,14 +137,14 @@ class Refiner(Halver):
             halves.write(half.carried)
             valid.set(valid.get() & half.valid)
             near_edge.set(near_edge.get() | half.near_edge)
-            noise.write([w - early for w, early in zip(piece.dW, noise.read(), strict=True)])
-            t.set(t.get() + piece.length * 0.5)
+            noise.write([w - early for w, early in zip(part.dW, noise.read(), strict=True)])
+            t.set(t.get() + part.length * 0.5)
 
-        points = [(start, piece.t), (middle.read(), piece.middle), (halves.read(), t.get())]
-        chance = at_most(sum(self._hazards(piece, points), lift(0.0)), 1.0)
+        points = [(start, part.t), (middle.read(), part.middle), (halves.read(), t.get())]
+        chance = at_most(sum(self._hazards(part, points), lift(0.0)), 1.0)
         # A variable below its tolerance can still decide a fast rate.
-        once, twice = (self.stiffnesses(x, piece.middle) for x in (whole.carried, halves.read()))
-        passes = valid.get() & ~stiffness_differs(once, twice, piece.length)
+        once, twice = (self.stiffnesses(x, part.middle) for x in (whole.carried, halves.read()))
+        passes = valid.get() & ~stiffness_differs(once, twice, part.length)
         states = map(self._state, (start, whole.carried, halves.read()))
         for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
             # A jump is misplaced by as much as the flows move in the piece.
@@ -148,30 +152,30 @@ class Refiner(Halver):
             size = at_least(abs(before), abs(fine))
             allowed = fma(size, self.tolerance.relative, self.tolerance.absolute[i])
             passes &= error <= allowed * slack
-        return _Compared(Advanced(halves.read(), valid.get(), near_edge.get()), points, passes)
+        return _Compared(StepResult(halves.read(), valid.get(), near_edge.get()), points, passes)
 
     def _state(self, carried: Sequence[Real]) -> list[Lanes]:
         return list(map(lift, self.dynamics.finish(list(map(lift, carried)))))
 
-    def _hazards(self, piece: Piece, points: Sequence[Point]) -> list[Lanes]:
-        return self.happening.hazards(points, piece.t, piece.length) if self.happening else []
+    def _hazards(self, part: Part, points: Sequence[Point]) -> list[Lanes]:
+        return self.event_stepper.hazards(points, part.t, part.length) if self.event_stepper else []
 
-    def _in_reach(self, piece: Piece, points: Sequence[Point]) -> InReach:
+    def _in_reach(self, part: Part, points: Sequence[Point]) -> InReach:
         gaps = self.dynamics.gaps
-        return in_reach([gaps(*point) if gaps else [] for point in points], piece.length)
+        return in_reach([gaps(*point) if gaps else [] for point in points], part.length)
 
-    def _misplaces(self, piece: Piece, h: Lanes, points: Sequence[Point]) -> Lanes:
+    def _misplaces(self, part: Part, h: Lanes, points: Sequence[Point]) -> Lanes:
         """Whether a jump or an edge may fall in the piece, which is too long to say where.
 
         The scale of time is how long the path has flowed. For an event it is at most the step,
         since other flows may follow.
         """
-        hazards = self._hazards(piece, points)
+        hazards = self._hazards(part, points)
         if not (hazards or self.dynamics.gaps):
             return lift(False)
-        reach, length = self._in_reach(piece, points), abs(piece.length)
-        may_happen = reach.of_event | (self.happening.may_ring(hazards) if hazards else False)
-        flowed = abs(piece.t + piece.length - self.began.get())
+        reach, length = self._in_reach(part, points), abs(part.length)
+        may_happen = reach.of_event | (self.event_stepper.may_ring(hazards) if hazards else False)
+        flowed = abs(part.t + part.length - self.began.get())
         scale = select(may_happen, at_most(flowed, abs(h)), flowed)
         longest = at_least(scale * self._share(), abs(h) * _FINEST_PLACE)
         return (may_happen | reach.of_switch) & (length > longest)
@@ -183,13 +187,13 @@ class Refiner(Halver):
         relative = select(tolerance.relative > 0.0, tolerance.relative, reduce(at_most, shares))
         return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE / tolerance.shortening)
 
-    def _whole(self, piece: Piece, lanes: Lanes, eta: Any) -> Advanced:
-        advance = self.dynamics.stepper(piece.length)
-        if not self.happening:
-            return advance(self.carried.read(), piece.t, piece.dW, eta)
-        stream, thresholds = self.happening.lander.stream, self.happening.events.thresholds
+    def _whole(self, part: Part, lanes: Lanes, eta: Any) -> StepResult:
+        advance = self.dynamics.stepper(part.length)
+        if not self.event_stepper:
+            return advance(self.carried.read(), part.t, part.dW, eta)
+        stream, thresholds = self.event_stepper.applier.stream, self.event_stepper.events.thresholds
         fired = [stream.count(k) for k in thresholds]
-        advanced = self.happening.moved(advance, piece.t, piece.length, piece.dW, eta, lanes)
+        advanced = self.event_stepper.moved(advance, part.t, part.length, part.dW, eta, lanes)
         for k, before in zip(thresholds, fired, strict=True):
-            self.began.set(select(stream.count(k) > before, piece.t, self.began.get()))
+            self.began.set(select(stream.count(k) > before, part.t, self.began.get()))
         return advanced

@@ -15,7 +15,7 @@ Point = tuple[Sequence[Lanes], Lanes]  # the carried state, and the time
 OfStateAndTime = Callable[[Sequence[Lanes], Lanes], Sequence[Real]]
 
 
-class Advanced(NamedTuple):
+class StepResult(NamedTuple):
     """One step's result."""
 
     carried: Sequence[Real]
@@ -29,12 +29,12 @@ class Dynamics(NamedTuple):
 
     start: Callable[[Sequence[Lanes]], Sequence[Real]]  # state -> carried
     finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
-    stepper: Callable[[Lanes], Callable[..., Advanced]]  # h -> advance(carried, t, dW, eta)
+    stepper: Callable[[Lanes], Callable[..., StepResult]]  # h -> advance(carried, t, dW, eta)
     jacobian: OfStateAndTime | None = None
     readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
     running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
     # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
-    land: Callable[..., Sequence[Real]] | None = None
+    apply_event: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
     conditions: Callable[..., Sequence[Real]] | None = None
     # For cutting steps. A stiffness sets a fast rate, and a coupling is any entry of the Jacobian.
@@ -43,7 +43,7 @@ class Dynamics(NamedTuple):
     stiffnesses: OfStateAndTime | None = None
     couplings: OfStateAndTime | None = None
     gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
-    backwards: Any = None  # their `Backwards`, if derivatives are taken in reverse
+    backwards: Any = None  # their `AdjointDynamics`, if derivatives are taken in reverse
 
 
 class Setup(NamedTuple):

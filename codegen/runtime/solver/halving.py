@@ -15,8 +15,8 @@ from ..ir.control import Rows, Variable, either, repeat, repeat_while, rows_of, 
 from ..ir.lanes import FLOAT, WORD, Lanes, Real, count_lanes, fma, lift, select
 from ..math.elementary import at_least, sqrt
 from ..random.noise import normals_from
-from .description import Advanced, Dynamics
-from .monitor import OVERWORKED, Watch
+from .description import Dynamics, StepResult
+from .monitor import TOO_MANY_PARTS, FailureMonitor
 
 DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
 MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
@@ -34,7 +34,7 @@ def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[
     return [first.read(), second.read()]
 
 
-class Piece(NamedTuple):
+class Part(NamedTuple):
     """A part of a step, and the lanes that have reached it."""
 
     lanes: Lanes
@@ -81,9 +81,9 @@ def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lane
     return found
 
 
-class Halver:
-    def __init__(self, dynamics: Dynamics, watch: Watch, carried: Rows) -> None:
-        self.dynamics, self.watch, self.carried = dynamics, watch, carried
+class HalvingStepper:
+    def __init__(self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows) -> None:
+        self.dynamics, self.monitor, self.carried = dynamics, monitor, carried
         self.width = carried.width
         self.asked, self.parts = Variable(0, self.width), Variable(0)
         self.valid, self.near_edge = Variable(True, self.width), Variable(False, self.width)
@@ -92,17 +92,17 @@ class Halver:
         """In path-steps, beyond one for each whole step."""
         return self.parts.get()
 
-    def first_half(self, piece: Piece, whole: Sequence[Lanes]) -> list[Lanes]:
+    def first_half(self, part: Part, whole: Sequence[Lanes]) -> list[Lanes]:
         """Its increments, given those of the whole step."""
         normals, deviation = (
-            hashed_normals(whole, piece.place, _MIDDLE_SALT)[0],
-            sqrt(abs(piece.length)) * 0.5,
+            hashed_normals(whole, part.place, _MIDDLE_SALT)[0],
+            sqrt(abs(part.length)) * 0.5,
         )
-        return [fma(z, deviation, w * 0.5) for z, w in zip(normals, piece.dW, strict=True)]
+        return [fma(z, deviation, w * 0.5) for z, w in zip(normals, part.dW, strict=True)]
 
     def walk(
-        self, visit: Callable[[Piece], Lanes], lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
-    ) -> Advanced:
+        self, visit: Callable[[Part], Lanes], lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
+    ) -> StepResult:
         """Depth first. `visit` takes a piece in some lanes, and gives those that need halves."""
         d, width = len(dW), self.width
         waiting, reached = Rows((DEEPEST + 1) * d, width), Rows(DEEPEST + 1, width)
@@ -112,17 +112,17 @@ class Halver:
         self.valid.set(True)
         self.near_edge.set(False)
         with repeat_while(lambda: place.get() > 0):
-            here = (reached[depth.get()] > 0.0) & self.valid.get() & self.watch.alive.get()
+            here = (reached[depth.get()] > 0.0) & self.valid.get() & self.monitor.alive.get()
             start, length = fma(done.get(), h, t), h * share.get()
             is_first, may_halve = done.get().equals(0.0), depth.get() < DEEPEST
             is_rung, is_last = done.get().equals(share.get()), (done.get() + share.get()) >= 1.0
             position = (place.get(), is_first, is_rung, is_last, may_halve)
-            piece = Piece(here, start, length, noise.read(), *position)
-            halved = visit(piece)
+            part = Part(here, start, length, noise.read(), *position)
+            halved = visit(part)
 
-            def descend(piece: Piece = piece, halved: Lanes = halved) -> list[Lanes]:
+            def descend(part: Part = part, halved: Lanes = halved) -> list[Lanes]:
                 depth.set(depth.get() + 1)
-                for j, early in enumerate(self.first_half(piece, dW)):
+                for j, early in enumerate(self.first_half(part, dW)):
                     waiting[depth.get() * d + j], noise[j] = noise[j] - early, early
                 reached[depth.get()] = select(halved, 1.0, 0.0)
                 self.parts.set(self.parts.get() + count_lanes(halved))
@@ -142,34 +142,34 @@ class Halver:
                 return []
 
             either(halved, descend, go_on)
-        return Advanced(self.carried.read(), self.valid.get(), self.near_edge.get())
+        return StepResult(self.carried.read(), self.valid.get(), self.near_edge.get())
 
-    def granted(self, piece: Piece, wanted: Lanes, strict: Real = False) -> Lanes:
+    def granted(self, part: Part, wanted: Lanes, strict: Real = False) -> Lanes:
         """The lanes that may have the halves that they want for accuracy. The others fail."""
         self.asked.set(self.asked.get() + select(wanted, lift(1, WORD), 0))
-        refused = wanted & (strict | ~piece.may_halve | (self.asked.get() > MOST_HALVINGS))
-        self.refuse(piece, refused)
+        refused = wanted & (strict | ~part.may_halve | (self.asked.get() > MOST_HALVINGS))
+        self.refuse(part, refused)
         return wanted & ~refused
 
-    def refuse(self, piece: Piece, lanes: Lanes) -> None:
+    def refuse(self, part: Part, lanes: Lanes) -> None:
         with when(lanes, likely=False):
-            self.watch.note_first(OVERWORKED, piece.t)
-            self.take(lanes, Advanced([math.nan] * self.carried.count, False))
+            self.monitor.note_first(TOO_MANY_PARTS, part.t)
+            self.take(lanes, StepResult([math.nan] * self.carried.count, False))
 
-    def take(self, lanes: Lanes, advanced: Advanced) -> None:
+    def take(self, lanes: Lanes, advanced: StepResult) -> None:
         self.carried.write_in(lanes, advanced.carried)
         self.valid.set(self.valid.get() & (~lanes | advanced.valid))
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
 
-    def speeds(self, piece: Piece, carried: Sequence[Real]) -> Speeds:
+    def speeds(self, part: Part, carried: Sequence[Real]) -> Speeds:
         state = list(map(lift, carried))
         found: Sequence[Real] = [0.0] * len(Speeds._fields)
         if self.dynamics.speeds:
-            found = self.dynamics.speeds(state, piece.middle)
+            found = self.dynamics.speeds(state, part.middle)
         elif self.dynamics.jacobian:
-            fastest = self.watch.model.stability.speed(self.dynamics.jacobian(state, piece.middle))
+            fastest = self.monitor.model.stability.speed(self.dynamics.jacobian(state, part.middle))
             found = [0.0, fastest, *found[2:]]
-        speeds = Speeds(*(abs(piece.length) * rate for rate in found))
+        speeds = Speeds(*(abs(part.length) * rate for rate in found))
         return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
 
     def stiffnesses(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:

@@ -10,10 +10,12 @@ import numpy as np
 from ..ir.control import Memory, Rows, Variable, repeat, when
 from ..ir.lanes import Lanes, any_lane, count_lanes, first_lane, lane_of, lift, select, to_float
 from ..math.elementary import finite
-from .description import Advanced, Dynamics, Model, Setup
+from .description import Dynamics, Model, Setup, StepResult
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
-FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, ALARM, OVERWORKED, ROUGH = range(8)
+FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, PROBE_ABOVE, TOO_MANY_PARTS, UNRESOLVED = range(
+    8
+)
 # The path-steps that jumps and the parts of steps came to, and those in search of a condition.
 EXTRA_STEPS, SEARCH_STEPS, HEADER = range(8, 11)
 
@@ -22,7 +24,7 @@ class DomainError(ArithmeticError):
     """A path left the domain, stopped being finite, or was stepped unstably."""
 
 
-class Watch:
+class FailureMonitor:
     """Fills a report while one vector of paths is stepped. `out` gets the results that are due."""
 
     def __init__(self, model: Model, report: Memory, path: Lanes, present: Lanes) -> None:
@@ -32,7 +34,7 @@ class Watch:
     def note_first(self, place: int, t: Lanes) -> None:
         self.report[place] = select(self.report[place].equals(math.inf), t, self.report[place])
 
-    def check(self, dynamics: Dynamics, advanced: Advanced, t: Lanes, due: Lanes) -> None:
+    def check(self, dynamics: Dynamics, advanced: StepResult, t: Lanes, due: Lanes) -> None:
         """Record the paths that this step lost. If output is due, it is checked too."""
         report, alive, out = self.report, self.alive.get(), self.out
         if advanced.near_edge is not False:
@@ -59,14 +61,14 @@ def probes_begin(model: Model) -> int:
 def blank_report(model: Model, steps: int) -> np.ndarray:
     stability = model.stability
     report = np.zeros(probes_begin(model) + (stability.room if stability else 0))
-    report[FAILED_AT] = report[OVERWORKED] = report[ROUGH] = math.inf
-    report[ALARM] = stability.alarm(steps) if stability else 0
+    report[FAILED_AT] = report[TOO_MANY_PARTS] = report[UNRESOLVED] = math.inf
+    report[PROBE_ABOVE] = stability.safe_bound(steps) if stability else 0
     return report
 
 
-def roughness(reports: Sequence[np.ndarray]) -> str | None:
+def unresolved_motion(reports: Sequence[np.ndarray]) -> str | None:
     """Why fixed steps of the stiff scheme are in doubt, if they are."""
-    if (t := min(report[ROUGH] for report in reports)) == math.inf:
+    if (t := min(report[UNRESOLVED] for report in reports)) == math.inf:
         return None
     return (
         f"at t = {t:.6g} a variable that is fast beside the step was unstable, oscillated, or "
@@ -81,7 +83,7 @@ def failure(
     """What went wrong first, if any path failed."""
     if fault := model.events and model.events.fault(model, reports):
         return str(fault)
-    if (t := min(report[OVERWORKED] for report in reports)) < math.inf:
+    if (t := min(report[TOO_MANY_PARTS] for report in reports)) < math.inf:
         advice = (
             ". Steps must also follow a fast variable that grows, that random jumps move or read, "
             "or that a barrier watches: use more steps, or rtol in simulate"

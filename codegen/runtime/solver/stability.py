@@ -15,10 +15,10 @@ from ..ir.control import when
 from ..ir.lanes import Lanes, Real, first_lane, lane_of, lift, to_word
 from ..math.elementary import at_least, sqrt
 from .grid import Grid
-from .monitor import ALARM, PROBES, Watch, probes_begin
+from .monitor import PROBE_ABOVE, PROBES, FailureMonitor, probes_begin
 
 MOST_PROBES = 12
-_SCOUTS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
+_PROBED_PATHS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
 _RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
 _STIFF = 100  # times the rate of what must be followed: its steps cost about as much more
 
@@ -78,7 +78,7 @@ class Stability(NamedTuple):
                 rows[i] = rows[i] + rate if i in rows else rate
         return reduce(at_least, rows.values(), lift(0.0))
 
-    def alarm(self, steps: int) -> float:
+    def safe_bound(self, steps: int) -> float:
         """The |rate| * step below which the method cannot be unstable.
 
         A constant Jacobian acts at every step, so that even a slow growth counts: at z = iy a
@@ -90,26 +90,28 @@ class Stability(NamedTuple):
         slow = (2 * allowed) ** 0.5 if self.degree == 1 else (8 * allowed) ** 0.25
         return self.substeps * min(1.0, slow)
 
-    def probe(self, watch: Watch, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes) -> None:
+    def probe(
+        self, monitor: FailureMonitor, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes
+    ) -> None:
         """Before step k, keep the values if h times a bound on the rates has doubled."""
-        report, watched = watch.report, watch.alive.get()
+        report, watched = monitor.report, monitor.alive.get()
         if self.is_costly or not self.degree:
-            watched = watched & (k.equals(0) | (watch.path < _SCOUTS))
+            watched = watched & (k.equals(0) | (monitor.path < _PROBED_PATHS))
         with when(watched):
             found, bound = [h, *map(lift, values())], lift(0.0)
             for row in self.bounds():
                 terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
                 bound = at_least(sum(terms[1:], terms[0]), bound)
-            suspect = watched & (bound * abs(h) > report[ALARM])
+            suspect = watched & (bound * abs(h) > report[PROBE_ABOVE])
             with when(suspect, likely=False):
-                self.record(watch, suspect, found)
-                report[ALARM] = lane_of(bound * abs(h), first_lane(suspect)) * 2.0
+                self.record(monitor, suspect, found)
+                report[PROBE_ABOVE] = lane_of(bound * abs(h), first_lane(suspect)) * 2.0
 
-    def record(self, watch: Watch, lanes: Lanes, found: Sequence[Real]) -> None:
+    def record(self, monitor: FailureMonitor, lanes: Lanes, found: Sequence[Real]) -> None:
         """Keep a step and the values, from the first of these lanes, if there is room."""
-        report = watch.report
+        report = monitor.report
         with when(report[PROBES] < MOST_PROBES):
-            first = to_word(report[PROBES]) * len(found) + probes_begin(watch.model)
+            first = to_word(report[PROBES]) * len(found) + probes_begin(monitor.model)
             for place, value in enumerate(found):
                 report[first + place] = lane_of(value, first_lane(lanes))
             report[PROBES] = report[PROBES] + 1.0

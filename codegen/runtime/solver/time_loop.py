@@ -7,16 +7,16 @@ from typing import Any, Protocol
 
 from ..ir.control import Rows, Variable, repeat, repeat_while
 from ..ir.lanes import FLOAT, Lanes, Real
-from .description import Advanced, Dynamics
+from .description import Dynamics, StepResult
 from .grid import Segment, Timeline
-from .monitor import Watch
+from .monitor import FailureMonitor
 
 
-class Course(Protocol):
+class StepHooks(Protocol):
     """What differs between kernels: where the noise comes from, and what is kept."""
 
     probes: bool  # whether the drift's rates are watched
-    mover: Any  # what takes a step that is more than `advance`, as with events; or None
+    substepper: Any  # what takes a step that is more than `advance`, as with events; or None
 
     @property
     def stride(self) -> Real:
@@ -29,7 +29,7 @@ class Course(Protocol):
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
         """(dW, eta): once, or once in each of several branches."""
 
-    def settled(self, k: Lanes, advanced: Advanced) -> tuple[Advanced, Lanes]:
+    def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
         """The step as it is to stand, and whether output is due after it."""
 
     def keep(self, taken: Lanes, midstep: Lanes) -> None: ...
@@ -37,42 +37,44 @@ class Course(Protocol):
 
 def with_ladder(
     dynamics: Dynamics,
-    watch: Watch,
+    monitor: FailureMonitor,
     carried: Rows,
-    happening: Any,
+    event_stepper: Any,
     strict: bool = False,
     shortening: Real = 1.0,
 ) -> Any:
-    """The mover for fixed steps, given the `Happening` of any events."""
-    ladder = watch.model.ladder and watch.model.ladder(dynamics, watch, carried, strict, shortening)
-    if happening:
-        happening.ladder = ladder
-    return happening or ladder
+    """The mover for fixed steps, given the `EventStepper` of any events."""
+    ladder = monitor.model.ladder and monitor.model.ladder(
+        dynamics, monitor, carried, strict, shortening
+    )
+    if event_stepper:
+        event_stepper.ladder = ladder
+    return event_stepper or ladder
 
 
 def march(
-    dynamics: Dynamics, timeline: Timeline, course: Course, carried: Rows, watch: Watch
+    dynamics: Dynamics, timeline: Timeline, hooks: StepHooks, carried: Rows, monitor: FailureMonitor
 ) -> Lanes:
     """It gives the number of steps taken."""
-    taken, stability = Variable(0), watch.model.stability
+    taken, stability = Variable(0), monitor.model.stability
     with repeat(timeline.segment_count) as index:
         segment = timeline.segments.row(Segment, index)
-        h, steps = segment.step * course.stride, segment.steps / course.stride
+        h, steps = segment.step * hooks.stride, segment.steps / hooks.stride
         advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
-        with repeat_while(lambda: (clock.get() < steps) & course.goes_on()):
+        with repeat_while(lambda: (clock.get() < steps) & hooks.goes_on()):
             k, t = taken.get(), segment.start + clock.get() * h
-            course.prepare(k, t, h)
-            if course.probes and (jacobian := dynamics.jacobian):
-                stability.probe(watch, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
-            for dW, eta in course.noises(k, h):
-                if course.mover:
-                    advanced = course.mover.step(advance, t, h, dW, eta)
+            hooks.prepare(k, t, h)
+            if hooks.probes and (jacobian := dynamics.jacobian):
+                stability.probe(monitor, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
+            for dW, eta in hooks.noises(k, h):
+                if hooks.substepper:
+                    advanced = hooks.substepper.step(advance, t, h, dW, eta)
                 else:
                     advanced = advance(carried.read(), t, dW, eta)
-                advanced, due = course.settled(k, advanced)
+                advanced, due = hooks.settled(k, advanced)
                 carried.write(advanced.carried)
-                watch.check(dynamics, advanced, t + h, due)
+                monitor.check(dynamics, advanced, t + h, due)
             taken.set(k + 1)
             clock.set(clock.get() + 1.0)
-            course.keep(k + 1, t + h * 0.5)
+            hooks.keep(k + 1, t + h * 0.5)
     return taken.get()
