@@ -35,13 +35,13 @@ import sys
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, cached_property, partial, reduce
 from pathlib import Path
 from types import FunctionType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -300,6 +300,10 @@ def __dir__() -> list[str]:
 # the docstrings.
 # ==================================================================================================
 
+# Types that only annotations name here.
+Backend = Handle = Kind = LlvmObject = NumbaObject = OfStateAndTime = Point = Real = Any
+Record = StepHooks = Any
+
 def is_labelled(value: Any) -> bool:
     return hasattr(value, "iloc")
 
@@ -507,43 +511,75 @@ def empty_output(*shape: int) -> np.ndarray:
 def array_name(entry: str) -> str:
     return entry.partition("[")[0]
 
-FLOAT, WORD, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
-SINGLE, INDEX = ir.FloatType(), ir.IntType(32)
-# Numba compiles under a global lock, so one stack of builders serves every thread.
-BUILDERS: list[Any] = []
+# The most paths in a vector on any target. Callers cut their paths into multiples of it.
+WIDEST = 32
 
-def builder() -> Any:
-    if not BUILDERS:
+class Target(NamedTuple):
+    register_lanes: int  # the doubles in one vector register
+    short_steps: tuple[int, ...]  # in operations: each that a step is within doubles its vector
+    has_fma: bool  # if not, a fused multiply-add is a slow call of the C library
+    counters_ahead: int  # of Philox, that a kernel of one path draws at once: a power of 2
+    inlined_uses: int  # of a function such as `sin` in one kernel, after which it is called
+    stack_bytes: int  # for a kernel's scratch arrays; any more go on the heap
+    spill_bytes: int  # of stack, for the vectors that do not fit the registers
+    alignment: int  # of scratch arrays, in bytes
+    def best_width(self, operations: int = 0, registers: int = 0) -> int:
+        usual = 1 << sum(operations <= most for most in self.short_steps)
+        return min(self.register_lanes * max(usual, registers), WIDEST)
+    def widest_holding(self, vectors: int) -> int:
+        return 1 << (max(self.spill_bytes // (8 * vectors), 1).bit_length() - 1)
+
+FLOAT, SINGLE, WORD, HALF_WORD, MASK = "f64", "f32", "i64", "i32", "i1"
+
+class Shape(NamedTuple):
+    width: int  # the numbers that are held
+    is_varying: bool  # whether it may differ between paths, even if a vector has only one
+
+UNIFORM = Shape(1, False)
+
+def varying(width: int) -> Shape:
+    return Shape(width, True)
+
+# Numba compiles under a global lock, so one stack serves every thread.
+_BACKENDS: list[Backend] = []
+
+def backend() -> Backend:
+    if not _BACKENDS:
         raise TypeError("this function is part of a kernel; call simulate, integrate or step")
-    return BUILDERS[-1]
+    return _BACKENDS[-1]
 
-def vector_of(kind: Any, width: int) -> Any:
-    return kind if width == 1 else ir.VectorType(kind, width)
+@contextmanager
+def writing_with(chosen: Backend) -> Iterator[None]:
+    _BACKENDS.append(chosen)
+    try:
+        yield
+    finally:
+        _BACKENDS.pop()
 
-def _operator(on_floats: str, on_words: str, swap: bool = False) -> Callable[..., Lanes]:
+def _operator(symbol: str, swap: bool = False) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
         a, b = aligned(other, self) if swap else aligned(self, other)
-        return Lanes(getattr(builder(), on_floats if self.is_real else on_words)(a, b))
+        return Lanes(backend().binary(symbol, a.kind, a.value, b.value), a.kind, a.shape)
     return apply
 
 def _comparison(symbol: str) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
-        compare = builder().fcmp_ordered if self.is_real else builder().icmp_signed
-        return Lanes(compare(symbol, *aligned(self, other)))
+        a, b = aligned(self, other)
+        return Lanes(backend().compare(symbol, a.kind, a.value, b.value), MASK, a.shape)
     return apply
 
 class Lanes:
-    def __init__(self, value: Any, factors: tuple[Real, Real] | None = None) -> None:
-        self.value, self.factors = value, factors
-        self.kind = getattr(value.type, "element", value.type)
-        self.width: int = getattr(value.type, "count", 1)
-        self.is_real = self.kind in (FLOAT, SINGLE)
-    _plus, _times = _operator("fadd", "add"), _operator("fmul", "mul")
-    __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", swap=True)
-    __and__ = __rand__ = _operator("", "and_")
-    __or__ = __ror__ = _operator("", "or_")
-    __xor__ = __rxor__ = _operator("", "xor")
-    __lshift__, __rshift__ = _operator("", "shl"), _operator("", "lshr")
+    def __init__(
+        self, value: Handle, kind: Kind, shape: Shape, factors: tuple[Real, Real] | None = None
+    ) -> None:
+        self.value, self.kind, self.shape, self.factors = value, kind, shape, factors
+        self.is_real = kind in (FLOAT, SINGLE)
+    _plus, _times = _operator("+"), _operator("*")
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", swap=True)
+    __and__ = __rand__ = _operator("&")
+    __or__ = __ror__ = _operator("|")
+    __xor__ = __rxor__ = _operator("^")
+    __lshift__, __rshift__ = _operator("<<"), _operator(">>")
     __lt__, __le__ = _comparison("<"), _comparison("<=")
     __gt__, __ge__ = _comparison(">"), _comparison(">=")
     equals = _comparison("==")
@@ -554,13 +590,15 @@ class Lanes:
             return fma(*other.factors, self)
         return self._plus(other)
     def __mul__(self, other: Real) -> Lanes:
-        return Lanes(self._times(other).value, (self, other) if self.is_real else None)
+        product = self._times(other)
+        product.factors = (self, other) if self.is_real else None
+        return product
     __radd__, __rmul__ = __add__, __mul__
     def __neg__(self) -> Lanes:
         if not self.is_real:
             return self * -1
         factors = (-self.factors[0], self.factors[1]) if self.factors else None
-        return Lanes(builder().fneg(self.value), factors)
+        return Lanes(backend().negate(self.value), self.kind, self.shape, factors)
     def __sub__(self, other: Real) -> Lanes:
         return self + -other
     def __rsub__(self, other: Real) -> Lanes:
@@ -572,174 +610,109 @@ class Lanes:
     def __bool__(self) -> bool:
         raise TypeError("lanes have no single truth value; use select or when")
 
-Real = Lanes | float
-
-def lift(x: Real, kind: Any = FLOAT) -> Lanes:
+def lift(x: Real, kind: Kind = FLOAT) -> Lanes:
     if isinstance(x, Lanes):
         return x
     if isinstance(x, bool) or kind == MASK:
-        return Lanes(ir.Constant(MASK, int(bool(x))))
-    return Lanes(ir.Constant(kind, float(x) if kind in (FLOAT, SINGLE) else int(x)))
+        x, kind = bool(x), MASK
+    number = float(x) if kind in (FLOAT, SINGLE) else int(x)
+    return Lanes(backend().constant(kind, number), kind, UNIFORM)
 
-def spread(x: Lanes, width: int) -> Lanes:
-    if x.width == width:
+def shape_of(values: Iterable[Real], least: Shape = UNIFORM) -> Shape:
+    return max([least, *(x.shape for x in values if isinstance(x, Lanes))])
+
+def spread(x: Lanes, shape: Shape) -> Lanes:
+    if x.shape == shape:
         return x
-    blank = ir.Constant(ir.VectorType(x.kind, width), None)
-    first = builder().insert_element(blank, x.value, INDEX(0))
-    everywhere = ir.Constant(ir.VectorType(INDEX, width), None)
-    return Lanes(builder().shuffle_vector(first, blank, everywhere))
+    if x.shape > shape or x.shape.width > 1:
+        raise TypeError(f"a value of {x.shape} cannot be held in {shape}")
+    return Lanes(backend().broadcast(x.value, x.kind, shape), x.kind, shape)
 
-def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
-    order = ir.Constant(ir.VectorType(INDEX, len(places)), list(places))
-    return Lanes(builder().shuffle_vector(x.value, x.value, order))
-
-def tiled(x: Lanes, times: int) -> Lanes:
-    return x if times == 1 else lanes_at(x, list(range(x.width)) * times)
-
-def aligned(*operands: Real) -> list[Any]:
+def aligned(*operands: Real) -> list[Lanes]:
     kind = next((x.kind for x in operands if isinstance(x, Lanes)), FLOAT)
     lifted = [lift(x, kind) for x in operands]
-    width = max(x.width for x in lifted)
-    return [spread(x, width).value for x in lifted]
-
-def call(name: str, returns: Any, *arguments: Any) -> Lanes:
-    module = builder().module
-    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
-    function = module.globals.get(name) or ir.Function(module, signature, name)
-    return Lanes(builder().call(function, arguments))
+    shape = max(x.shape for x in lifted)
+    return [spread(x, shape) for x in lifted]
 
 def instruction(name: str, *operands: Real) -> Lanes:
-    values = aligned(*operands)
-    like = Lanes(values[0])
-    shape = f"v{like.width}" * (like.width > 1) + ("f32" if like.kind == SINGLE else "f64")
-    return call(f"llvm.{name}.{shape}", values[0].type, *values)
+    first, *_ = alike = aligned(*operands)
+    value = backend().instruction(name, first.kind, first.shape, *(x.value for x in alike))
+    return Lanes(value, first.kind, first.shape)
 
 def fma(a: Real, b: Real, c: Real) -> Lanes:
     return instruction("fma", a, b, c)
 
 def rounded(x: Lanes) -> Lanes:
-    return Lanes(x.value)
+    return Lanes(x.value, x.kind, x.shape)
 
 def select(condition: Real, a: Real, b: Real) -> Lanes:
     if not isinstance(condition, Lanes):
         return lift(a if condition else b)
-    first, second = (Lanes(value) for value in aligned(a, b))
-    width = max(condition.width, first.width)
-    chosen = [spread(x, width).value for x in (first, second)]
-    return Lanes(builder().select(condition.value, *chosen))
+    first, second = aligned(a, b)
+    shape = max(condition.shape, first.shape)
+    values = [spread(x, shape).value for x in (first, second)]
+    return Lanes(backend().select(condition.value, *values), first.kind, shape)
 
-def cast(how: str, x: Lanes, kind: Any) -> Lanes:
-    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
+def select_each(condition: Real, these: Sequence[Real], those: Sequence[Real]) -> list[Lanes]:
+    return [select(condition, a, b) for a, b in zip(these, those, strict=True)]
+
+def converted(x: Lanes, kind: Kind) -> Lanes:
+    return Lanes(backend().convert(x.value, x.kind, kind, x.shape), kind, x.shape)
+
+def reinterpreted(x: Lanes, kind: Kind, shape: Shape | None = None) -> Lanes:
+    shape = shape or x.shape
+    return Lanes(backend().reinterpret(x.value, kind, shape), kind, shape)
 
 def as_word(x: Real) -> Lanes:
-    x = lift(x)
-    return Lanes(builder().bitcast(x.value, vector_of(WORD, x.width)))
+    return reinterpreted(lift(x), WORD)
 
 def as_float(word: Lanes) -> Lanes:
-    return Lanes(builder().bitcast(word.value, vector_of(FLOAT, word.width)))
+    return reinterpreted(word, FLOAT)
 
 def to_float(word: Lanes) -> Lanes:
-    return Lanes(builder().sitofp(word.value, vector_of(FLOAT, word.width)))
+    return converted(word, FLOAT)
 
 def to_word(x: Lanes) -> Lanes:
-    return Lanes(builder().fptosi(x.value, vector_of(WORD, x.width)))
+    return converted(x, WORD)
 
-def lane_numbers(width: int) -> Lanes:
-    if width == 1:
-        return lift(0, WORD)
-    return Lanes(ir.Constant(ir.VectorType(WORD, width), list(range(width))))
+def lane_numbers(shape: Shape) -> Lanes:
+    return Lanes(backend().lane_numbers(shape), WORD, shape)
 
-def mask_bits(mask: Lanes) -> Lanes:
-    packed = builder().bitcast(mask.value, ir.IntType(mask.width))
-    return Lanes(builder().zext(packed, WORD))
+def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
+    return Lanes(backend().shuffle(x.value, places), x.kind, varying(len(places)))
+
+def tiled(x: Lanes, times: int) -> Lanes:
+    return x if times == 1 else lanes_at(x, list(range(x.shape.width)) * times)
 
 def any_lane(mask: Lanes) -> Lanes:
-    return ~mask_bits(mask).equals(0)
+    return Lanes(backend().any_lane(mask.value, mask.shape), MASK, UNIFORM)
 
 def count_lanes(mask: Lanes) -> Lanes:
-    return Lanes(builder().ctpop(mask_bits(mask).value))
+    return Lanes(backend().count_lanes(mask.value, mask.shape), WORD, UNIFORM)
 
 def first_lane(mask: Lanes) -> Lanes:
-    return Lanes(builder().cttz(mask_bits(mask).value, MASK(0)))
+    return Lanes(backend().first_lane(mask.value, mask.shape), WORD, UNIFORM)
 
 def lane_of(x: Real, lane: Lanes) -> Lanes:
     x = lift(x)
-    return x if x.width == 1 else Lanes(builder().extract_element(x.value, lane.value))
+    return Lanes(backend().extract(x.value, x.shape, lane.value), x.kind, UNIFORM)
 
-# LLVM has only opaque pointers from version 17 on. Older ones serve Numba 0.60 and 0.61.
-OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
-# A thread may have only 1 MB of stack, and the registers that LLVM spills need most of that.
-_STACK_BYTES = 2**17
-_SPILLED_NUMBERS = 2**16  # half a megabyte; the rest of a step near the size limit spills 0.3
-_CACHE_LINE = 64
+class Variable:
+    def __init__(self, initial: Real, shape: Shape = UNIFORM, kind: Kind = WORD) -> None:
+        initial = lift(initial, kind)
+        self.kind, self.shape = initial.kind, max(shape, initial.shape)
+        self.slot = backend().declare(self.kind, self.shape)
+        self.set(initial)
+    def get(self) -> Lanes:
+        return Lanes(backend().read(self.slot, self.kind, self.shape), self.kind, self.shape)
+    def set(self, x: Real) -> None:
+        backend().assign(self.slot, spread(lift(x, self.kind), self.shape).value)
 
-class _Heap:
-    def __init__(self, prologue: Any) -> None:
-        self.prologue, self.stack_left = prologue, _STACK_BYTES
-        self.blocks: list[Any] = []
-        self.pointer = ir.PointerType() if OPAQUE_POINTERS else ir.IntType(8).as_pointer()
-    def _function(self, name: str, returns: Any, takes: Any) -> Any:
-        module = builder().module
-        return module.globals.get(name) or ir.Function(
-            module, ir.FunctionType(returns, [takes]), name
-        )
-    def allocate(self, size: int) -> Any:
-        allocator = self._function("PyMem_RawMalloc", self.pointer, WORD)
-        allocator.return_value.add_attribute("noalias")
-        with builder().goto_block(self.prologue):
-            self.blocks.append(block := builder().call(allocator, [WORD(size + _CACHE_LINE)]))
-            gap = builder().and_(
-                builder().neg(builder().ptrtoint(block, WORD)), WORD(_CACHE_LINE - 1)
-            )
-            typed = {"source_etype": ir.IntType(8)} if OPAQUE_POINTERS else {}
-            return builder().gep(block, [gap], **typed)
-    def free(self) -> None:
-        for block in self.blocks:
-            builder().call(self._function("PyMem_RawFree", ir.VoidType(), self.pointer), [block])
+def when(condition: Lanes, likely: bool | None = None) -> AbstractContextManager[None]:
+    return backend().branch(any_lane(condition).value, likely)
 
-_HEAPS: dict[Any, _Heap] = {}  # by the LLVM function that is being written
-
-@contextmanager
-def scratch_space(out_of_memory: Callable[[], None]) -> Iterator[None]:
-    function = builder().function
-    prologue, body = builder().append_basic_block(), builder().append_basic_block()
-    builder().branch(prologue)
-    builder().position_at_end(body)
-    heap = _HEAPS[function] = _Heap(prologue)
-    try:
-        yield
-    finally:
-        del _HEAPS[function]
-    heap.free()
-    with builder().goto_block(prologue):
-        failed = ir.Constant(ir.IntType(1), 0)
-        for block in heap.blocks:
-            is_null = builder().icmp_unsigned("==", builder().ptrtoint(block, WORD), WORD(0))
-            failed = builder().or_(failed, is_null)
-        if heap.blocks:
-            with builder().if_then(failed, likely=False):
-                heap.free()
-                out_of_memory()
-        builder().branch(body)
-
-def scratch_array(kind: Any, count: int) -> Any:
-    size = 8 * count
-    if heap := _HEAPS.get(builder().function):  # functions that a kernel calls hold only a vector
-        if 4 * size > heap.stack_left:
-            return heap.allocate(size)
-        heap.stack_left -= size
-    with builder().goto_entry_block():
-        block = builder().alloca(ir.ArrayType(kind, count))
-    block.align = _CACHE_LINE
-    return block
-
-def widest_holding(vectors: int) -> int:
-    return 2 ** (max(_SPILLED_NUMBERS // vectors, 1).bit_length() - 1)
-
-@contextmanager
-def when(condition: Lanes, likely: bool | None = None) -> Iterator[None]:
-    with builder().if_then(any_lane(condition).value, likely):
-        yield
+def repeat_while(condition: Callable[[], Lanes]) -> AbstractContextManager[None]:
+    return backend().loop(lambda: any_lane(condition()).value)
 
 @contextmanager
 def repeat(count: Lanes | int) -> Iterator[Lanes]:
@@ -749,152 +722,93 @@ def repeat(count: Lanes | int) -> Iterator[Lanes]:
         yield index
         done.set(index + 1)
 
-@contextmanager
-def repeat_while(condition: Callable[[], Lanes]) -> Iterator[None]:
-    test, body, done = (builder().append_basic_block() for _ in range(3))
-    builder().branch(test)
-    builder().position_at_end(test)
-    builder().cbranch(any_lane(condition()).value, body, done)
-    builder().position_at_end(body)
-    yield
-    builder().branch(test)
-    builder().position_at_end(done)
+def either(
+    condition: Lanes,
+    general: Callable[[], Sequence[Lanes]],
+    short: Callable[[], Sequence[Real]],
+    likely: bool | None = None,
+) -> list[Lanes]:
+    like: list[Lanes] = []
+    def then() -> list[Handle]:
+        like.extend(general())
+        return [x.value for x in like]
+    def otherwise() -> list[Handle]:
+        return [spread(lift(b), a.shape).value for a, b in zip(like, short(), strict=True)]
+    values = backend().choose(any_lane(condition).value, likely, then, otherwise)
+    return [Lanes(value, x.kind, x.shape) for value, x in zip(values, like, strict=True)]
+
+def override(
+    condition: Real, rare: Callable[[], Sequence[Real]], usual: Sequence[Real]
+) -> list[Lanes]:
+    mask = lift(condition, MASK)
+    return either(mask, lambda: select_each(mask, rare(), usual), lambda: usual)
+
+def _uniform_index(index: Lanes | int) -> Handle:
+    return spread(lift(index, WORD), UNIFORM).value
 
 class Memory:
-    def __init__(self, pointer: Any, kind: Any, writable: bool = True) -> None:
+    def __init__(self, pointer: Handle, kind: Kind, writable: bool = True) -> None:
         self.pointer, self.kind, self.writable = pointer, kind, writable
-    def _address(self, index: Lanes | int, width: int = 1) -> Any:
-        offset = [lift(index, WORD).value]
-        if not OPAQUE_POINTERS:
-            address = builder().gep(builder().bitcast(self.pointer, self.kind.as_pointer()), offset)
-            return builder().bitcast(address, vector_of(self.kind, width).as_pointer())
-        address = builder().gep(self.pointer, offset, source_etype=self.kind)
-        address.type = ir.PointerType()  # llvmlite would hand on the base's type, if it has one
-        return address
-    def load(self, index: Lanes | int, width: int) -> Lanes:
-        typed = {"typ": vector_of(self.kind, width)} if OPAQUE_POINTERS else {}
-        return Lanes(builder().load(self._address(index, width), align=1, **typed))
-    def row(self, layout: Any, index: Lanes | int) -> Any:
+    def load(self, index: Lanes | int, shape: Shape) -> Lanes:
+        value = backend().load(self.pointer, self.kind, _uniform_index(index), shape)
+        return Lanes(value, self.kind, shape)
+    def row(self, layout: type[Record], index: Lanes | int) -> Record:
         size = len(layout._fields)
-        return layout(*(self[index * size + k] for k in range(size)))
+        return layout._make(self[index * size + k] for k in range(size))
     def poll(self, index: int) -> Lanes:
-        typed = {"typ": self.kind} if OPAQUE_POINTERS else {}
-        return Lanes(builder().load_atomic(self._address(index), "monotonic", 8, **typed))
+        value = backend().poll(self.pointer, self.kind, _uniform_index(index))
+        return Lanes(value, self.kind, UNIFORM)
     def __getitem__(self, index: Lanes | int) -> Lanes:
-        if not isinstance(index, Lanes) or index.width == 1:
-            return self.load(index, 1)
-        width, result = index.width, vector_of(self.kind, index.width)
-        first = self._address(0)
-        offsets = Lanes(builder().ptrtoint(first, WORD)) + (index << 3)
-        addresses = builder().inttoptr(offsets.value, vector_of(first.type, width))
-        name = f"llvm.masked.gather.v{width}{'f' if self.kind == FLOAT else 'i'}64.v{width}p0"
-        every = spread(lift(True), width).value
-        return call(name, result, addresses, INDEX(8), every, ir.Constant(result, None))
+        if not (isinstance(index, Lanes) and index.shape.is_varying):
+            return self.load(index, UNIFORM)
+        value = backend().gather(self.pointer, self.kind, index.value, index.shape)
+        return Lanes(value, self.kind, index.shape)
     def __setitem__(self, index: Lanes | int, x: Real) -> None:
         if not self.writable:
             raise TypeError("an array that is changed in place is read-only; pass a copy of it")
         x = lift(x, self.kind)
-        builder().store(x.value, self._address(index, x.width), align=1)
+        backend().store(self.pointer, self.kind, _uniform_index(index), x.shape, x.value)
 
 class Rows:
-    def __init__(self, count: int, width: int, kind: Any = FLOAT) -> None:
-        self.memory = Memory(scratch_array(kind, max(count, 1) * width), kind)
-        self.count, self.width = count, width
+    def __init__(self, count: int, shape: Shape, kind: Kind = FLOAT) -> None:
+        self.count, self.shape, self.width = count, shape, shape.width
+        self.memory = Memory(backend().scratch(kind, max(count, 1) * self.width), kind)
     def __getitem__(self, row: Lanes | int) -> Lanes:
-        return self.memory.load(row * self.width, self.width)
+        return self.memory.load(row * self.width, self.shape)
     def __setitem__(self, row: Lanes | int, x: Real) -> None:
-        self.memory[row * self.width] = spread(lift(x, self.memory.kind), self.width)
+        self.memory[row * self.width] = spread(lift(x, self.memory.kind), self.shape)
     def read(self) -> list[Lanes]:
         return [self[row] for row in range(self.count)]
     def write(self, values: Sequence[Real]) -> None:
         for row, x in enumerate(values):
             self[row] = x
     def write_in(self, lanes: Real, values: Sequence[Real]) -> None:
-        self.write([select(lanes, new, old) for new, old in zip(values, self.read(), strict=True)])
+        self.write(select_each(lanes, values, self.read()))
 
-def rows_of(values: Sequence[Real], width: int = 1) -> Rows:
-    width = max([width, *(x.width for x in values if isinstance(x, Lanes))])
-    rows = Rows(len(values), width)
+def rows_of(values: Sequence[Real], least: Shape = UNIFORM) -> Rows:
+    rows = Rows(len(values), shape_of(values, least))
     rows.write(values)
     return rows
 
-class Variable:
-    def __init__(self, initial: Real, width: int = 1, kind: Any = WORD) -> None:
-        initial = lift(initial, kind)
-        self.kind, self.width = initial.kind, max(width, initial.width)
-        with builder().goto_entry_block():
-            self.slot = builder().alloca(vector_of(self.kind, self.width))
-        self.set(initial)
-    def get(self) -> Lanes:
-        typed = {"typ": vector_of(self.kind, self.width)} if OPAQUE_POINTERS else {}
-        return Lanes(builder().load(self.slot, **typed))
-    def set(self, x: Real) -> None:
-        builder().store(spread(lift(x, self.kind), self.width).value, self.slot)
-
-def override(
-    condition: Real, rare: Callable[[], Sequence[Real]], usual: Sequence[Real]
-) -> list[Lanes]:
-    condition = lift(condition, MASK)
-    skipped = builder().block
-    with when(condition):
-        chosen = [select(condition, a, b) for a, b in zip(rare(), usual, strict=True)]
-        taken = builder().block
-    return _merged(chosen, taken, usual, skipped)
-
-def either(
-    condition: Lanes,
-    general: Callable[[], Sequence[Lanes]],
-    short: Callable[[], Sequence[Lanes]],
-    likely: bool | None = None,
-) -> list[Lanes]:
-    with builder().if_else(any_lane(condition).value, likely) as (then, otherwise):
-        with then:
-            chosen, taken = general(), builder().block
-        with otherwise:
-            kept, skipped = short(), builder().block
-    return _merged(chosen, taken, kept, skipped)
-
-def _merged(
-    chosen: Sequence[Lanes], taken: Any, usual: Sequence[Real], skipped: Any
-) -> list[Lanes]:
-    with builder().goto_block(skipped):
-        kept = [spread(lift(b), a.width) for a, b in zip(chosen, usual, strict=True)]
-    merged = [builder().phi(a.value.type) for a in chosen]
-    for phi, a, b in zip(merged, chosen, kept, strict=True):
-        phi.add_incoming(a.value, taken)
-        phi.add_incoming(b.value, skipped)
-    return [Lanes(phi) for phi in merged]
+def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
+    shapes = (f"v{x.shape.width}" if x.shape.is_varying else "u" for x in arguments)
+    return "_".join(["nvsde", function.__name__, *shapes])
 
 def limited_inlining(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
     def use(*operands: Real) -> Lanes:
-        arguments = [rounded(lift(x)) for x in operands]
-        uses = vars(builder().module).setdefault("uses", Counter())
+        arguments, uses = [rounded(lift(x)) for x in operands], backend().uses
         uses[name := _name_for(function, arguments)] += 1
-        return (
-            rounded(function(*arguments))
-            if uses[name] <= 24
-            else call_outlined(function, *arguments)
-        )
+        if uses[name] <= backend().target.inlined_uses:
+            return rounded(function(*arguments))
+        return call_outlined(function, *arguments)
     return use
 
-def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
-    return "_".join(["nvsde", function.__name__, *(str(x.width) for x in arguments)])
-
 def call_outlined(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
-    name, module = _name_for(function, arguments), builder().module
-    result = vector_of(FLOAT, max(x.width for x in arguments))
-    if name not in module.globals:
-        kinds = [x.value.type for x in arguments]
-        body = ir.Function(module, ir.FunctionType(result, kinds), name)
-        body.linkage = "internal"
-        body.attributes.add("noinline")
-        BUILDERS.append(ir.IRBuilder(body.append_basic_block()))
-        try:
-            value = function(*map(Lanes, body.args)).value
-            builder().ret(value)
-        finally:
-            BUILDERS.pop()
-    return call(name, result, *(x.value for x in arguments))
+    def body(*values: Handle) -> Handle:
+        pairs = zip(values, arguments, strict=True)
+        return function(*(Lanes(value, x.kind, x.shape) for value, x in pairs)).value
+    name, shape = _name_for(function, arguments), shape_of(arguments)
+    return Lanes(backend().call(name, shape, body, *(x.value for x in arguments)), FLOAT, shape)
 
 LARGEST = 1.7976931348623157e308
 LN2, LN2_TAIL = 0.6931471805599453, 2.3190468138462996e-17
@@ -979,60 +893,11 @@ SINGLE_ONE, _ROOT_HALF, _FRACTION = 0x3F800000, 0x3F3504F3, 0x007FFFFF  # as the
 SHORT_RADIUS_SERIES = (-0.825898184, -1.33304533, -4.00000047)
 
 def minus_two_log(x: Lanes, power: int = 0) -> Lanes:
-    word = cast("bitcast", x, INDEX) + (SINGLE_ONE - _ROOT_HALF)  # as in `split_log`
-    k = cast("sitofp", (word >> 23) - (127 + power), SINGLE)
-    f = cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
+    word = reinterpreted(x, HALF_WORD) + (SINGLE_ONE - _ROOT_HALF)  # as in `split_log`
+    k = converted((word >> 23) - (127 + power), SINGLE)
+    f = reinterpreted((word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
     s = f / (f + 2.0)
     return fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s))
-
-WIDEST = 32  # callers cut their paths into multiples of this
-JIT_DISABLED = (
-    "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
-    "plain Python form. Unset it for the process that simulates"
-)
-
-@cache
-def processor() -> tuple[str, str]:
-    name, features = (getattr(numba.config, key, None) for key in ("CPU_NAME", "CPU_FEATURES"))
-    if features is None:
-        with contextlib.suppress(RuntimeError):  # LLVM cannot list them on every system
-            features = binding.get_host_cpu_features().flatten()
-        if not getattr(numba.config, "ENABLE_AVX", True):
-            features = (features or "").replace("+avx", "-avx")
-    return binding.get_host_cpu_name() if name is None else name, features or ""
-
-def best_width(operations: int, registers: int = 0) -> int:
-    register = 8 if "+avx512f" in processor()[1] else 4
-    usual = 4 if operations <= 400 else 2 if operations <= 1500 else 1
-    return min(register * max(usual, registers), WIDEST)
-
-def _has_fma() -> bool:
-    name, features = processor()
-    if "+fma" in features.split(","):
-        return True
-    binding.initialize_native_target()  # Numba has not, before its first function
-    binding.initialize_native_asmprinter()
-    module = binding.parse_assembly(
-        "declare double @llvm.fma.f64(double, double, double) define double @f(double %x) {"
-        "%y = call double @llvm.fma.f64(double %x, double %x, double %x) ret double %y }"
-    )
-    target = binding.Target.from_triple(binding.get_process_triple())
-    code = target.create_target_machine(cpu=name, features=features).emit_assembly(module)
-    return not re.search(r"\b_?fma\b", code)  # a call of the C library
-
-@cache
-def warn_without_fma() -> None:
-    lacks_fma = False
-    with contextlib.suppress(Exception):  # a change in llvmlite must not stop a run for a hint
-        lacks_fma = not _has_fma()
-    if lacks_fma:
-        warnings.warn(
-            f"Numba compiles for the processor {processor()[0]!r} without fused multiply-add "
-            "(FMA). Results are the same, but take 10 to several hundred times as long. Unset "
-            "NUMBA_CPU_NAME and NUMBA_CPU_FEATURES; in a virtual machine or an emulator, expose "
-            "the host's processor or use a native Python",
-            stacklevel=2,
-        )
 
 LOW_HALF = 0xFFFFFFFF
 _SEXTILE = 0.9674215661017010  # a standard normal is beyond it one time in six
@@ -1081,23 +946,25 @@ def three_point_near(z: Lanes) -> Lanes:
 
 @contextmanager
 def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
-    size = best_width(0)
-    if path.width <= size:
+    size = backend().target.best_width()
+    if path.shape.width <= size:
         yield path, 0
         return
-    whole = Rows(1, path.width, WORD)
+    whole = Rows(1, path.shape, WORD)
     whole[0] = path
-    with repeat(path.width // size) as part:
-        yield whole.memory.load(part * size, size), part * size
+    with repeat(whole.width // size) as part:
+        yield whole.memory.load(part * size, varying(size)), part * size
 
 class NoiseStream:
     span = 2  # the steps that a counter serves
-    def __init__(self, draws: int, width: int) -> None:
-        self.draws, self.width, self.counters = draws, width, 16 if width == 1 else 1
-        self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
+    def __init__(self, draws: int, shape: Shape) -> None:
+        target, width = backend().target, shape.width
+        self.draws, self.shape = draws, shape
+        self.counters = target.counters_ahead if width == 1 else 1
+        self.group = max(1, target.best_width() // width) if width > 1 and draws > 3 else 1
         self.rows = -(-draws // self.group) * self.group  # for each step of the span
-        self.numbers = Rows(self.span * self.rows, width * self.counters)
-        self.spare = Rows(self.group, width * self.counters, WORD)
+        self.numbers = Rows(self.span * self.rows, varying(width * self.counters))
+        self.spare = Rows(self.group, varying(width * self.counters), WORD)
     def is_due(self, k: Lanes, first: Lanes | int) -> Lanes:
         return (k & (self.span * self.counters - 1)).equals(0) | k.equals(first)
     def draw_to(
@@ -1110,8 +977,9 @@ class NoiseStream:
             _in_parts(path) as (part, lane),
         ):
             j = g * self.group
-            draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
-            counter = (self._counter(held_from) + lane_numbers(self.counters)) | (draw << 32)
+            draw = j + lane_numbers(varying(size * self.group)) / size if self.group > 1 else j
+            ahead = lane_numbers(varying(self.counters) if self.counters > 1 else UNIFORM)
+            counter = (self._counter(held_from) + ahead) | (draw << 32)
             first, second = philox(tiled(part, self.group), counter, seed)
             self.spare.memory[lane] = second
             places = [(j + step * self.rows) * size + lane for step in range(self.span)]
@@ -1131,9 +999,9 @@ class NoiseStream:
     def _sign_place(self, k: Lanes) -> Lanes:
         return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
     def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
-        return self.numbers.memory.load(self._number_place(k, j), self.width)
+        return self.numbers.memory.load(self._number_place(k, j), self.shape)
     def forward(self, k: Lanes) -> Lanes:
-        spare = self.spare.memory.load(self._sign_place(k), self.width)
+        spare = self.spare.memory.load(self._sign_place(k), self.shape)
         return (spare & (lift(4, WORD) << (k & (self.span - 1)))).equals(0)
     def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:
         self.numbers.memory[self._number_place(k, j)] = value
@@ -1143,9 +1011,6 @@ class NoiseStream:
 def normals_from(increment: Lanes, place: Lanes | int, salt: Lanes | int) -> list[Lanes]:
     words = philox(as_word(increment), lift(place, WORD), lift(salt, WORD))
     return [select(increment.equals(0.0), 0.0, z) for z in two_normals(*words)]
-
-Point = tuple[Sequence[Lanes], Lanes]  # the carried state, and the time
-OfStateAndTime = Callable[[Sequence[Lanes], Lanes], Sequence[Real]]
 
 class StepResult(NamedTuple):
     carried: Sequence[Real]
@@ -1240,10 +1105,9 @@ class Model(NamedTuple):
     @property
     def is_random(self) -> bool:
         return bool(self.noise.draws or self.has_random_jumps)
-    @property
-    def width(self) -> int:
-        width = best_width(self.operations, self.registers)
-        return min(width, self.events.widest) if self.events else width
+    def width_on(self, target: Target) -> int:
+        width = target.best_width(self.operations, self.registers)
+        return min(width, self.events.widest_on(target)) if self.events else width
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
@@ -1261,7 +1125,7 @@ class DomainError(ArithmeticError):
 class FailureMonitor:
     def __init__(self, model: Model, report: Memory, path: Lanes, present: Lanes) -> None:
         self.model, self.report, self.path = model, report, path
-        self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.width)
+        self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.shape)
     def note_first(self, place: int, t: Lanes) -> None:
         self.report[place] = select(self.report[place].equals(math.inf), t, self.report[place])
     def check(self, dynamics: Dynamics, advanced: StepResult, t: Lanes, due: Lanes) -> None:
@@ -1362,7 +1226,7 @@ CHANGED = 0.2  # of a rate or a coupling: less leaves the rule's error in a fast
 
 def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[list[Lanes]]:
     given = rows_of(increments)
-    first, second = (Rows(given.count, given.width) for _ in range(2))
+    first, second = (Rows(given.count, given.shape) for _ in range(2))
     with repeat(given.count) as j:
         first[j], second[j] = normals_from(given[j], place, (j << 32) ^ salt)
     return [first.read(), second.read()]
@@ -1406,9 +1270,9 @@ def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lane
 class HalvingStepper:
     def __init__(self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows) -> None:
         self.dynamics, self.monitor, self.carried = dynamics, monitor, carried
-        self.width = carried.width
-        self.asked, self.parts = Variable(0, self.width), Variable(0)
-        self.valid, self.near_edge = Variable(True, self.width), Variable(False, self.width)
+        self.shape = carried.shape
+        self.asked, self.parts = Variable(0, self.shape), Variable(0)
+        self.valid, self.near_edge = Variable(True, self.shape), Variable(False, self.shape)
     def cost(self) -> Lanes:
         return self.parts.get()
     def first_half(self, part: Part, whole: Sequence[Lanes]) -> list[Lanes]:
@@ -1420,11 +1284,11 @@ class HalvingStepper:
     def walk(
         self, visit: Callable[[Part], Lanes], lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
     ) -> StepResult:
-        d, width = len(dW), self.width
-        waiting, reached = Rows((DEEPEST + 1) * d, width), Rows(DEEPEST + 1, width)
-        noise, reached[0] = rows_of(dW, width), select(lanes, 1.0, 0.0)
+        d, shape = len(dW), self.shape
+        waiting, reached = Rows((DEEPEST + 1) * d, shape), Rows(DEEPEST + 1, shape)
+        noise, reached[0] = rows_of(dW, shape), select(lanes, 1.0, 0.0)
         place, depth = Variable(1), Variable(0)
-        share, done = Variable(1.0, 1, FLOAT), Variable(0.0, 1, FLOAT)
+        share, done = Variable(1.0, kind=FLOAT), Variable(0.0, kind=FLOAT)
         self.valid.set(True)
         self.near_edge.set(False)
         with repeat_while(lambda: place.get() > 0):
@@ -1660,6 +1524,323 @@ def interruptible() -> Iterator[None]:
         if raised:
             raise raised[0] from None
 
+JIT_DISABLED = (
+    "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
+    "plain Python form. Unset it for the process that simulates"
+)
+
+@cache
+def processor() -> tuple[str, str]:
+    name, features = (getattr(numba.config, key, None) for key in ("CPU_NAME", "CPU_FEATURES"))
+    if features is None:
+        with contextlib.suppress(RuntimeError):  # LLVM cannot list them on every system
+            features = binding.get_host_cpu_features().flatten()
+        if not getattr(numba.config, "ENABLE_AVX", True):
+            features = (features or "").replace("+avx", "-avx")
+    return binding.get_host_cpu_name() if name is None else name, features or ""
+
+@cache
+def cpu_target() -> Target:
+    has_fma = True
+    with contextlib.suppress(Exception):  # a change in llvmlite must not stop a run for a hint
+        has_fma = _has_fma()
+    return Target(
+        register_lanes=8 if "+avx512f" in processor()[1] else 4,
+        short_steps=(400, 1500),
+        has_fma=has_fma,
+        counters_ahead=16,  # so that a lone path's noise is drawn in full vectors too
+        inlined_uses=24,  # LLVM takes minutes on a thousand copies
+        stack_bytes=2**17,  # a thread may have only 1 MB, and spilled registers need most of that
+        spill_bytes=2**19,  # the rest of a step near the size limit spills 0.3 MB
+        alignment=64,  # a cache line
+    )
+
+def _has_fma() -> bool:
+    name, features = processor()
+    if "+fma" in features.split(","):
+        return True
+    binding.initialize_native_target()  # Numba has not, before its first function
+    binding.initialize_native_asmprinter()
+    module = binding.parse_assembly(
+        "declare double @llvm.fma.f64(double, double, double) define double @f(double %x) {"
+        "%y = call double @llvm.fma.f64(double %x, double %x, double %x) ret double %y }"
+    )
+    target = binding.Target.from_triple(binding.get_process_triple())
+    code = target.create_target_machine(cpu=name, features=features).emit_assembly(module)
+    return not re.search(r"\b_?fma\b", code)  # a call of the C library
+
+@cache
+def warn_without_fma() -> None:
+    if not cpu_target().has_fma:
+        warnings.warn(
+            f"Numba compiles for the processor {processor()[0]!r} without fused multiply-add "
+            "(FMA). Results are the same, but take 10 to several hundred times as long. Unset "
+            "NUMBA_CPU_NAME and NUMBA_CPU_FEATURES; in a virtual machine or an emulator, expose "
+            "the host's processor or use a native Python",
+            stacklevel=2,
+        )
+
+# LLVM has only opaque pointers from version 17 on. Older ones serve Numba 0.60 and 0.61.
+OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
+INT1, INT8, INT32, INT64 = map(ir.IntType, (1, 8, 32, 64))
+
+def declared(builder: LlvmObject, name: str, returns: LlvmObject, *takes: LlvmObject) -> LlvmObject:
+    module = builder.module
+    return module.globals.get(name) or ir.Function(module, ir.FunctionType(returns, takes), name)
+
+class ScratchSpace:
+    def __init__(self, builder: LlvmObject, target: Target) -> None:
+        self.builder, self.alignment = builder, target.alignment
+        self.stack_left = target.stack_bytes
+        self.blocks: list[LlvmObject] = []
+        self.pointer = ir.PointerType() if OPAQUE_POINTERS else INT8.as_pointer()
+        self.prologue, self.body = builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(self.prologue)
+        builder.position_at_end(self.body)
+    def reserve_stack(self, size: int) -> bool:
+        fits = 4 * size <= self.stack_left
+        self.stack_left -= size * fits
+        return fits
+    def allocate(self, size: int) -> LlvmObject:
+        builder = self.builder
+        allocator = declared(builder, "PyMem_RawMalloc", self.pointer, INT64)
+        allocator.return_value.add_attribute("noalias")
+        with builder.goto_block(self.prologue):
+            self.blocks.append(block := builder.call(allocator, [INT64(size + self.alignment)]))
+            gap = builder.and_(
+                builder.neg(builder.ptrtoint(block, INT64)), INT64(self.alignment - 1)
+            )
+            return builder.gep(block, [gap], **{"source_etype": INT8} if OPAQUE_POINTERS else {})
+    def close(self, out_of_memory: Callable[[], None]) -> None:
+        builder = self.builder
+        self._free()
+        with builder.goto_block(self.prologue):
+            failed = INT1(0)
+            for block in self.blocks:
+                is_null = builder.icmp_unsigned("==", builder.ptrtoint(block, INT64), INT64(0))
+                failed = builder.or_(failed, is_null)
+            if self.blocks:
+                with builder.if_then(failed, likely=False):
+                    self._free()
+                    out_of_memory()
+            builder.branch(self.body)
+    def _free(self) -> None:
+        for block in self.blocks:
+            free = declared(self.builder, "PyMem_RawFree", ir.VoidType(), self.pointer)
+            self.builder.call(free, [block])
+
+LLVM_TYPES = {
+    FLOAT: ir.DoubleType(),
+    SINGLE: ir.FloatType(),
+    WORD: INT64,
+    HALF_WORD: INT32,
+    MASK: INT1,
+}
+_ON_FLOATS = {"+": "fadd", "*": "fmul", "/": "fdiv"}
+_ON_INTEGERS = {"+": "add", "*": "mul", "/": "sdiv", "&": "and_", "|": "or_", "^": "xor"}
+_SHIFTS = {"<<": "shl", ">>": "lshr"}
+_CONVERSIONS = {
+    (FLOAT, SINGLE): "fptrunc",
+    (SINGLE, FLOAT): "fpext",
+    (FLOAT, WORD): "fptosi",
+    (WORD, FLOAT): "sitofp",
+    (WORD, HALF_WORD): "trunc",
+    (HALF_WORD, FLOAT): "sitofp",
+    (HALF_WORD, SINGLE): "sitofp",
+}
+
+def _llvm_type(kind: Kind, shape: Shape) -> LlvmObject:
+    return LLVM_TYPES[kind] if shape.width == 1 else ir.VectorType(LLVM_TYPES[kind], shape.width)
+
+def _load_options(kind: Kind, shape: Shape) -> dict[str, LlvmObject]:
+    return {"typ": _llvm_type(kind, shape)} if OPAQUE_POINTERS else {}
+
+class LlvmBackend:
+    def __init__(self, builder: LlvmObject, target: Target, space: ScratchSpace) -> None:
+        self.builder, self.target, self.space = builder, target, space
+        self.uses: Counter[str] = Counter()
+    def constant(self, kind: Kind, number: float) -> Handle:
+        return ir.Constant(LLVM_TYPES[kind], number)
+    def binary(self, symbol: str, kind: Kind, a: Handle, b: Handle) -> Handle:
+        names = _ON_FLOATS if kind in (FLOAT, SINGLE) else _ON_INTEGERS
+        return getattr(self.builder, names.get(symbol) or _SHIFTS[symbol])(a, b)
+    def compare(self, symbol: str, kind: Kind, a: Handle, b: Handle) -> Handle:
+        if kind in (FLOAT, SINGLE):
+            return self.builder.fcmp_ordered(symbol, a, b)
+        return self.builder.icmp_signed(symbol, a, b)
+    def negate(self, x: Handle) -> Handle:
+        return self.builder.fneg(x)
+    def select(self, condition: Handle, a: Handle, b: Handle) -> Handle:
+        return self.builder.select(condition, a, b)
+    def instruction(self, name: str, kind: Kind, shape: Shape, *operands: Handle) -> Handle:
+        lanes = f"v{shape.width}" * (shape.width > 1)
+        return self._call(f"llvm.{name}.{lanes}{kind}", operands[0].type, *operands)
+    def convert(self, x: Handle, old: Kind, kind: Kind, shape: Shape) -> Handle:
+        return getattr(self.builder, _CONVERSIONS[old, kind])(x, _llvm_type(kind, shape))
+    def reinterpret(self, x: Handle, kind: Kind, shape: Shape) -> Handle:
+        return self.builder.bitcast(x, _llvm_type(kind, shape))
+    def lane_numbers(self, shape: Shape) -> Handle:
+        numbers = 0 if shape.width == 1 else list(range(shape.width))
+        return ir.Constant(_llvm_type(WORD, shape), numbers)
+    def broadcast(self, x: Handle, kind: Kind, shape: Shape) -> Handle:
+        if shape.width == 1:
+            return x
+        blank, zeros = (ir.Constant(_llvm_type(each, shape), None) for each in (kind, HALF_WORD))
+        return self.builder.shuffle_vector(self.insert(blank, 0, x), blank, zeros)
+    def shuffle(self, x: Handle, places: Sequence[int]) -> Handle:
+        if len(places) == 1:
+            return self.builder.extract_element(x, INT32(places[0]))
+        order = ir.Constant(ir.VectorType(INT32, len(places)), list(places))
+        return self.builder.shuffle_vector(x, x, order)
+    def insert(self, vector: Handle, lane: int, x: Handle) -> Handle:
+        return self.builder.insert_element(vector, x, INT32(lane))
+    def extract(self, x: Handle, shape: Shape, lane: Handle) -> Handle:
+        return x if shape.width == 1 else self.builder.extract_element(x, lane)
+    def any_lane(self, mask: Handle, shape: Shape) -> Handle:
+        if shape.width == 1:
+            return mask
+        return self.builder.icmp_unsigned("!=", self._bits(mask, shape), INT64(0))
+    def count_lanes(self, mask: Handle, shape: Shape) -> Handle:
+        return self.builder.ctpop(self._bits(mask, shape))
+    def first_lane(self, mask: Handle, shape: Shape) -> Handle:
+        return self.builder.cttz(self._bits(mask, shape), INT1(0))
+    def scratch(self, kind: Kind, count: int) -> Handle:
+        is_kernel = self.builder is self.space.builder  # a function that it calls holds a vector
+        if is_kernel and not self.space.reserve_stack(8 * count):
+            return self.space.allocate(8 * count)
+        with self.builder.goto_entry_block():
+            block = self.builder.alloca(ir.ArrayType(LLVM_TYPES[kind], count))
+        block.align = self.target.alignment
+        return block
+    def table(self, data: bytes) -> Handle:
+        module = self.builder.module
+        array = ir.Constant(ir.ArrayType(INT8, len(data)), bytearray(data))
+        table = ir.GlobalVariable(module, array.type, module.get_unique_name("table"))
+        table.linkage, table.global_constant, table.initializer = "internal", True, array
+        table.align = 8
+        return table
+    def load(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
+        address = self._address(array, kind, index, shape)
+        return self.builder.load(address, align=1, **_load_options(kind, shape))
+    def poll(self, array: Handle, kind: Kind, index: Handle) -> Handle:
+        address = self._address(array, kind, index, UNIFORM)
+        return self.builder.load_atomic(address, "monotonic", 8, **_load_options(kind, UNIFORM))
+    def gather(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
+        if shape.width == 1:
+            return self.load(array, kind, index, shape)
+        builder, first = self.builder, self._address(array, kind, INT64(0), UNIFORM)
+        start = builder.ptrtoint(first, INT64)
+        offsets = builder.shl(index, self.broadcast(INT64(3), WORD, shape))  # 8 bytes each
+        places = builder.add(self.broadcast(start, WORD, shape), offsets)
+        addresses = builder.inttoptr(places, ir.VectorType(first.type, shape.width))
+        name = f"llvm.masked.gather.v{shape.width}{kind}.v{shape.width}p0"
+        result, every = _llvm_type(kind, shape), self.broadcast(INT1(1), MASK, shape)
+        return self._call(name, result, addresses, INT32(8), every, ir.Constant(result, None))
+    def store(self, array: Handle, kind: Kind, index: Handle, shape: Shape, x: Handle) -> None:
+        self.builder.store(x, self._address(array, kind, index, shape), align=1)
+    def declare(self, kind: Kind, shape: Shape) -> Handle:
+        with self.builder.goto_entry_block():
+            return self.builder.alloca(_llvm_type(kind, shape))
+    def read(self, variable: Handle, kind: Kind, shape: Shape) -> Handle:
+        return self.builder.load(variable, **_load_options(kind, shape))
+    def assign(self, variable: Handle, x: Handle) -> None:
+        self.builder.store(x, variable)
+    def branch(self, condition: Handle, likely: bool | None) -> AbstractContextManager[None]:
+        return self.builder.if_then(condition, likely)
+    def choose(
+        self,
+        condition: Handle,
+        likely: bool | None,
+        then: Callable[[], Sequence[Handle]],
+        otherwise: Callable[[], Sequence[Handle]],
+    ) -> list[Handle]:
+        builder = self.builder
+        with builder.if_else(condition, likely) as (first, second):
+            with first:
+                chosen, taken = then(), builder.block
+            with second:
+                others, skipped = otherwise(), builder.block
+        merged = [builder.phi(x.type) for x in chosen]
+        for phi, a, b in zip(merged, chosen, others, strict=True):
+            phi.add_incoming(a, taken)
+            phi.add_incoming(b, skipped)
+        return merged
+    @contextmanager
+    def loop(self, condition: Callable[[], Handle]) -> Iterator[None]:
+        builder = self.builder
+        test, body, done = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        builder.cbranch(condition(), body, done)
+        builder.position_at_end(body)
+        yield
+        builder.branch(test)
+        builder.position_at_end(done)
+    def call(
+        self, name: str, shape: Shape, body: Callable[..., Handle], *arguments: Handle
+    ) -> Handle:
+        caller, result = self.builder, _llvm_type(FLOAT, shape)
+        if name not in caller.module.globals:
+            function = declared(caller, name, result, *(x.type for x in arguments))
+            function.linkage = "internal"
+            function.attributes.add("noinline")
+            self.builder = ir.IRBuilder(function.append_basic_block())
+            self.builder.ret(body(*function.args))
+            self.builder = caller
+        return self._call(name, result, *arguments)
+    def call_library(self, name: str, *arguments: Handle) -> Handle:
+        return self._call(name, LLVM_TYPES[FLOAT], *arguments)
+    def _call(self, name: str, returns: LlvmObject, *arguments: Handle) -> Handle:
+        function = declared(self.builder, name, returns, *(x.type for x in arguments))
+        return self.builder.call(function, arguments)
+    def _bits(self, mask: Handle, shape: Shape) -> Handle:
+        return self.builder.zext(self.builder.bitcast(mask, ir.IntType(shape.width)), INT64)
+    def _address(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
+        builder, element = self.builder, LLVM_TYPES[kind]
+        if not OPAQUE_POINTERS:
+            address = builder.gep(builder.bitcast(array, element.as_pointer()), [index])
+            return builder.bitcast(address, _llvm_type(kind, shape).as_pointer())
+        address = builder.gep(array, [index], source_etype=element)
+        address.type = ir.PointerType()  # llvmlite would hand on the base's type, if it has one
+        return address
+
+_NO_MEMORY = "no memory is left for the work arrays of this model's step. Use fewer threads"
+
+class KernelArgument(NamedTuple):
+    value: Handle
+    kind: Kind
+    is_array: bool = False
+    is_writable: bool = False
+
+def _kind_of(element: LlvmObject) -> Kind:
+    return next((kind for kind, known in LLVM_TYPES.items() if known == element), str(element))
+
+def as_intrinsic(
+    body: Callable[[Sequence[KernelArgument]], Handle], target: Target | None
+) -> NumbaObject:
+    def lower(
+        context: NumbaObject, builder: LlvmObject, signature: NumbaObject, values: LlvmObject
+    ) -> LlvmObject:
+        warn_without_fma()
+        arguments = []
+        for position, given in enumerate(signature.args[0]):
+            value = builder.extract_value(values[0], position)
+            if not isinstance(given, numba.types.Array):
+                arguments.append(KernelArgument(value, _kind_of(value.type)))
+            elif given.ndim != 1 or given.layout != "C":
+                raise TypeError(f"got {given}; pass a contiguous one-dimensional array")
+            else:
+                data = context.make_array(given)(context, builder, value).data
+                kind = _kind_of(context.get_data_type(given.dtype))
+                arguments.append(KernelArgument(data, kind, True, given.mutable))
+        facts = target or cpu_target()
+        space = ScratchSpace(builder, facts)
+        with writing_with(LlvmBackend(builder, facts, space)):
+            result = body(arguments)
+        space.close(lambda: context.call_conv.return_user_exc(builder, MemoryError, (_NO_MEMORY,)))
+        return result
+    return intrinsic(lambda _, arguments: (numba.types.boolean(arguments), lower))
+
 def machine_code_cache(function: FunctionType) -> Any:
     from numba.core.caching import CompileResultCacheImpl, FunctionCache
     from numba.core.serialize import dumps
@@ -1704,37 +1885,22 @@ def machine_code_cache(function: FunctionType) -> Any:
     check_folder(cache.cache_path)  # the environment can name other locators
     return cache
 
-_NO_MEMORY = "no memory is left for the work arrays of this model's step. Use fewer threads"
-
 def _refuse_without_jit(*_: Any) -> None:
     if numba.config.DISABLE_JIT:
         raise RuntimeError(JIT_DISABLED)
 
-def staged(body: Callable[..., Lanes | None]) -> Any:
+def _inside_kernel(argument: KernelArgument) -> Memory | Lanes:
+    if argument.is_array:
+        return Memory(argument.value, argument.kind, argument.is_writable)
+    return Lanes(argument.value, argument.kind, UNIFORM)
+
+def staged(body: Callable[..., Lanes | None], target: Target | None = None) -> NumbaObject:
     if numba.config.DISABLE_JIT:
         return _refuse_without_jit
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        warn_without_fma()
-        arguments: list[Memory | Lanes] = []
-        for position, kind in enumerate(signature.args[0]):
-            value = builder.extract_value(values[0], position)
-            if isinstance(kind, numba.types.Array):
-                if kind.ndim != 1 or kind.layout != "C":
-                    raise TypeError(f"got {kind}; pass a contiguous one-dimensional array")
-                data = context.make_array(kind)(context, builder, value).data
-                arguments.append(Memory(data, context.get_data_type(kind.dtype), kind.mutable))
-            else:
-                arguments.append(Lanes(value))
-        def out_of_memory() -> None:
-            context.call_conv.return_user_exc(builder, MemoryError, (_NO_MEMORY,))
-        BUILDERS.append(builder)
-        try:
-            with scratch_space(out_of_memory):
-                result = body(*arguments)
-            return lift(True if result is None else result, MASK).value
-        finally:
-            BUILDERS.pop()
-    return intrinsic(lambda _, arguments: (numba.types.boolean(arguments), lower))
+    def write(arguments: Sequence[KernelArgument]) -> Handle:
+        result = body(*map(_inside_kernel, arguments))
+        return lift(True if result is None else result, MASK).value
+    return as_intrinsic(write, target)
 
 _body: Any = None  # each kernel has its own copy of these globals, with its own body
 
@@ -1763,8 +1929,8 @@ def _regrouped(like: Any, flat: Iterator[Any]) -> Any:
     return type(like)(*(_regrouped(part, flat) for part in like))
 
 class Kernel:
-    def __init__(self, name: str, body: Callable[..., None]) -> None:
-        self.name, self.body, self.lock = name, body, _compiler_lock()
+    def __init__(self, name: str, body: Callable[..., None], target: Target) -> None:
+        self.name, self.body, self.target, self.lock = name, body, target, _compiler_lock()
         self.dispatcher: Any = None
     def __call__(self, job: tuple[Any, ...]) -> None:
         if self.dispatcher is None:
@@ -1776,9 +1942,14 @@ class Kernel:
     def _compile(self, given: tuple[Any, ...]) -> Any:
         self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
         job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
-        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))))
-        target = (processor(), numba.__version__, str(getattr(numba.config, "OPT", "")))
-        name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
+        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))), self.target)
+        machine = (
+            processor(),
+            tuple(self.target),
+            numba.__version__,
+            str(getattr(numba.config, "OPT", "")),
+        )
+        name = f"{self.name}_{hashlib.sha256(repr(machine).encode()).hexdigest()[:8]}"
         # Loading from the cache imports the function's module: name one that always exists.
         namespace = {"__name__": "numba", "_body": body}
         function = FunctionType(_launch.__code__, namespace, name)
@@ -1802,26 +1973,26 @@ SHORT_COSINE_SERIES = (
 )
 
 def _short_radius(bits: Lanes) -> Lanes:
-    return sqrt(minus_two_log(cast("sitofp", bits >> 1, SINGLE) + 0.5, 31))
+    return sqrt(minus_two_log(converted(bits >> 1, SINGLE) + 0.5, 31))
 
 def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
     radius = _short_radius(first)
-    centred = cast("bitcast", (bits >> 9) | SINGLE_ONE, SINGLE) - 1.5
+    centred = reinterpreted((bits >> 9) | SINGLE_ONE, SINGLE) - 1.5
     angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
     sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
     cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
     along, across = select(swap, sine, cosine), select(swap, cosine, sine)
-    signed = cast("bitcast", cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
-    radius, along, across = (cast("fpext", x, FLOAT) for x in (signed, along, across))
+    signed = reinterpreted(reinterpreted(radius, HALF_WORD) ^ (bits << 31), SINGLE)
+    radius, along, across = (converted(x, FLOAT) for x in (signed, along, across))
     return radius * along, radius * across
 
 def _halves_of(word: Lanes) -> Lanes:
-    count = 2 * word.width
-    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
+    count = 2 * word.shape.width
+    both = reinterpreted(word, HALF_WORD, varying(count))
     return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
 
 def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
-    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
+    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.shape.width
     return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
 
 class ShortNoiseStream(NoiseStream):
@@ -1914,20 +2085,6 @@ def _backwards(T: float, steps: int, t0: float, save_at: Any, breakpoints: Any) 
         raise ValueError(f"{error}, with the sign of each time changed") from None
     segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
     return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])
-
-class StepHooks(Protocol):
-    probes: bool  # whether the drift's rates are watched
-    substepper: Any  # what takes a step that is more than `advance`, as with events; or None
-    @property
-    def stride(self) -> Real:
-        """The grid's steps in each of its own."""
-    def goes_on(self) -> Lanes: ...
-    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None: ...
-    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
-        """(dW, eta): once, or once in each of several branches."""
-    def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
-        """The step as it is to stand, and whether output is due after it."""
-    def keep(self, taken: Lanes, midstep: Lanes) -> None: ...
 
 def with_ladder(
     dynamics: Dynamics,
@@ -2025,8 +2182,8 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
     with repeat(present) as lane, repeat(rows.count) as i:
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
-def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
-    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
+def _stream_for(model: Model, shape: Shape, short: bool) -> NoiseStream:
+    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, shape)
 
 class _PathHooks:
     stride, probes, event_stepper, substepper = 1.0, True, None, None
@@ -2035,7 +2192,7 @@ class _PathHooks:
     ) -> None:
         self.job, self.monitor, self.first, self.alternate = job, monitor, first, alternate
         self.noise, self.present = monitor.model.noise, count_lanes(monitor.alive.get())
-        self.stream, self.saved = _stream_for(monitor.model, monitor.path.width, short), Variable(0)
+        self.stream, self.saved = _stream_for(monitor.model, monitor.path.shape, short), Variable(0)
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
     def begin_events(self, dynamics: Dynamics, carried: Rows) -> None:
@@ -2069,7 +2226,7 @@ class _PathHooks:
     def _draw(self) -> None:
         source, stream, draws = self.job.source, self.stream, self.noise.draws
         is_lattice, merges = source.kind.equals(THREE_POINT), source.merged > 1
-        sums = Rows(draws, self.monitor.path.width)
+        sums = Rows(draws, self.monitor.path.shape)
         with repeat(source.merged) as i:
             k = self.drawn + (i + 1 - source.merged)
             stream.draw_to(
@@ -2102,12 +2259,13 @@ def walk(
     model: Model, adaptive: Any, width: int, swept: bool, alternate: bool, short: bool, job: PathJob
 ) -> None:
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
+    shape = varying(width)
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
     with repeat((share.last - share.first + (width - 1)) / width) as vector:
         first = share.first + vector * width
-        present = first + lane_numbers(width) < share.last
-        path = select(present, first + lane_numbers(width), first)
+        present = first + lane_numbers(shape) < share.last
+        path = select(present, first + lane_numbers(shape), first)
         if swept:
             sweeps = (inputs.sweep.row(Sweep, k) for k in scalars)
             values = [inputs.sweep[to_word(s.offset) + path * to_word(s.stride)] for s in sweeps]
@@ -2115,7 +2273,7 @@ def walk(
         monitor = FailureMonitor(model, job.report, path, present)
         with repeat(len(model.state)) as i:
             monitor.out[i] = inputs.x0[path * inputs.x0_stride + i]
-        carried = rows_of(dynamics.start(monitor.out.read()), width)
+        carried = rows_of(dynamics.start(monitor.out.read()), shape)
         hooks = _PathHooks(job, monitor, first, alternate, short)
         if model.events:
             hooks.begin_events(dynamics, carried)
@@ -2137,11 +2295,11 @@ def walk(
             job.report[SEARCH_STEPS] = job.report[SEARCH_STEPS] + searched
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
-    (share, source, steps, h), noise = job, model.noise
+    (share, source, steps, h), noise, shape = job, model.noise, varying(width)
     with repeat((share.last - share.first + (width - 1)) / width) as vector:
         first = share.first + vector * width
-        path = first + lane_numbers(width)
-        present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
+        path = first + lane_numbers(shape)
+        present, stream = count_lanes(path < share.last), _stream_for(model, shape, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
             k = source.first_step + step
             stream.draw_to(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
@@ -2151,7 +2309,7 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
                 seed = model.events.seed(source.seed, path, k)
                 eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
             for values, out in ((dW, source.dW), (eta, source.eta)):
-                rows, size = rows_of(values, width), len(values)
+                rows, size = rows_of(values, shape), len(values)
                 store_by_path(rows, out, (first * steps + step) * size, steps * size, present)
 
 def single_step(model: Model, *arguments: Any) -> Lanes:
@@ -2163,7 +2321,7 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
     carried = dynamics.start([x[i] for i in range(len(model.state))])
     increments = [dW[j] for j in range(model.noise.drivers)]
     if model.events or model.ladder:
-        report = Rows(probes_begin(model), 1)
+        report = Rows(probes_begin(model), UNIFORM)
         with repeat(report.count) as place:
             report[place] = 0.0
         monitor = FailureMonitor(model, report.memory, lift(0, WORD), lift(True))
@@ -2265,8 +2423,11 @@ class Simulator:
         self.model, self.adaptive = model, adaptive
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
     @cached_property
+    def target(self) -> Target:
+        return cpu_target()
+    @cached_property
     def width(self) -> int:
-        return self.model.width
+        return self.model.width_on(self.target)
     @cached_property
     def defaults(self) -> Parameters:
         return read_parameters(self.model, None, None)
@@ -2274,7 +2435,8 @@ class Simulator:
         key = (body.__name__, *(int(x) if isinstance(x, int) else int(bool(x)) for x in options))
         if key not in self.kernels:
             name = "_".join(map(str, (*key, self.model.digest)))
-            self.kernels.setdefault(key, Kernel(name, partial(body, self.model, *options)))
+            kernel = Kernel(name, partial(body, self.model, *options), self.target)
+            self.kernels.setdefault(key, kernel)
         return self.kernels[key]
     def simulate(self, **call: Any) -> np.ndarray:
         return self._results(self.read_run(**call), call["save_at"])
@@ -2330,7 +2492,7 @@ class Simulator:
         source = _seeded_source(call["increments"], call["seed"], call["first_step"], grid)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
         second = empty_output(*self._eta_shape(dW.shape))
-        kernel = self.kernel(record_noise, best_width(0), source.kind == NORMAL32)
+        kernel = self.kernel(record_noise, self.target.best_width(), source.kind == NORMAL32)
         source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
         def task(*share: Any) -> None:
             kernel(NoiseJob(PathRange(*share), source, grid.steps, h))
@@ -2422,9 +2584,9 @@ class Simulator:
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
         swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
         if tolerance:  # a vector takes the parts that any of its paths needs
-            few, width = paths == 1, min(width, best_width(0) // 2)
+            few, width = paths == 1, min(width, max(self.target.best_width() // 2, 1))
         if swept:  # each parameter is a vector, which lies on the stack
-            width = min(width, widest_holding(len(model.defaults)))
+            width = min(width, self.target.widest_holding(len(model.defaults)))
         kernel = self.kernel(
             walk, tolerance and self.adaptive, 1 if few else width, swept, run.alternate, short
         )
@@ -2519,7 +2681,7 @@ class AdaptiveStepper(HalvingStepper):
             hooks.goes_on,
         )
         self.has_laws = monitor.model.has_laws
-        self.began = Variable(hooks.job.timeline.span()[0], self.width)  # or met a condition
+        self.began = Variable(hooks.job.timeline.span()[0], self.shape)  # or met a condition
     def step(
         self, advance: Callable[..., StepResult], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
     ) -> StepResult:
@@ -2560,10 +2722,10 @@ class AdaptiveStepper(HalvingStepper):
             [_of_usual_size(z) * root for z in normals]
             for normals in hashed_normals(dW, part.place, _PROBE_SALT)
         )
-        noise = rows_of(total, self.width)
-        early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.width)
-        ends, near_edge = rows_of(self.carried.read()), Variable(False, self.width)
-        passes, slack = Variable(lanes, self.width), Variable(1.0, 1, FLOAT)
+        noise = rows_of(total, self.shape)
+        early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.shape)
+        ends, near_edge = rows_of(self.carried.read()), Variable(False, self.shape)
+        passes, slack = Variable(lanes, self.shape), Variable(1.0, kind=FLOAT)
         with repeat_while(lambda: passes.get() & (slack.get() <= _OWN_SLACK)):
             probe, is_own = part._replace(dW=noise.read()), slack.get() > 1.0
             halves, points, agree = self._compared(probe, early.read(), slack.get(), eta)
@@ -2585,9 +2747,9 @@ class AdaptiveStepper(HalvingStepper):
         dynamics, start = self.dynamics, self.carried.read()
         whole = dynamics.stepper(part.length)(start, part.t, part.dW, eta)
         advance = dynamics.stepper(part.length * 0.5)
-        middle, halves = Rows(len(start), self.width), rows_of(start, self.width)
-        noise, t = rows_of(first_half, self.width), Variable(part.t)
-        valid, near_edge = Variable(lift(whole.valid), self.width), Variable(False, self.width)
+        middle, halves = Rows(len(start), self.shape), rows_of(start, self.shape)
+        noise, t = rows_of(first_half, self.shape), Variable(part.t)
+        valid, near_edge = Variable(lift(whole.valid), self.shape), Variable(False, self.shape)
         with repeat(2):
             middle.write(halves.read())
             half = advance(halves.read(), t.get(), noise.read(), eta)
@@ -2763,7 +2925,7 @@ class Stability(NamedTuple):
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "012281da47d7ee10"  # names this code in Numba's cache
+_DIGEST = "10a1772e15991285"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -326,7 +326,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "373abe29ce97b693"  # names this code in Numba's cache
+_DIGEST = "66f1ba008d8f5875"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

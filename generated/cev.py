@@ -430,7 +430,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "9967fd1da18740ad"  # names this code in Numba's cache
+_DIGEST = "588b38dc1dd61d76"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -169,7 +169,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8e4c6c322ba93b76"  # names this code in Numba's cache
+_DIGEST = "a5484d56414bb621"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

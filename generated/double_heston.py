@@ -364,7 +364,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "9ae597b8b623ebc5"  # names this code in Numba's cache
+_DIGEST = "b5d94a2c17a1cdd0"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

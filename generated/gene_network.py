@@ -216,7 +216,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "b84757a4b44657c6"  # names this code in Numba's cache
+_DIGEST = "0843402a4c12a148"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

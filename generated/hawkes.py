@@ -214,7 +214,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "54f087600f290e7f"  # names this code in Numba's cache
+_DIGEST = "fdedfde973510119"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

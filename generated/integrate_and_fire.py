@@ -289,7 +289,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "21657c36b3a7f33f"  # names this code in Numba's cache
+_DIGEST = "c3bc443dd4b7d56e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -208,7 +208,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e3b759ef6de20738"  # names this code in Numba's cache
+_DIGEST = "bd1aa34518d92ff7"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

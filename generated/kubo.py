@@ -170,7 +170,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8b74c5ccff4f37b1"  # names this code in Numba's cache
+_DIGEST = "a1b40f08e1ea1021"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

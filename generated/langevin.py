@@ -179,7 +179,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "58c69d7ba1d75451"  # names this code in Numba's cache
+_DIGEST = "22f78a52acd0b70b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -198,7 +198,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8598b50801056346"  # names this code in Numba's cache
+_DIGEST = "d0338e49cc912dcd"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

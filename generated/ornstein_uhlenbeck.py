@@ -183,7 +183,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "bf7d4266efa5ac8e"  # names this code in Numba's cache
+_DIGEST = "fa8cd771e2c1c8bd"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

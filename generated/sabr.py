@@ -368,7 +368,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "75794f3fdce0bd9b"  # names this code in Numba's cache
+_DIGEST = "67757bac7bba0ad7"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -438,7 +438,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "b9b8bb02ef8531fc"  # names this code in Numba's cache
+_DIGEST = "d8c40b4c8ec74b4a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -311,7 +311,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "82102198812331b9"  # names this code in Numba's cache
+_DIGEST = "eb72ef1c0cd1a94d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

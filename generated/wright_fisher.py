@@ -377,7 +377,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "9f4ba896f7ae1d98"  # names this code in Numba's cache
+_DIGEST = "24ab0849166a0244"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

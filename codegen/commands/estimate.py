@@ -14,7 +14,7 @@ from ..estimators.expectation import expectation
 from ..estimators.methods.choice import METHODS
 from ..model.sde import SDE
 from ..runtime.solver.monitor import DomainError
-from ..runtime.targets.target import JIT_DISABLED
+from ..runtime.targets.cpu import JIT_DISABLED
 from .ending import BadInput, Ending, ExitStatus
 from .model_file import add_model_argument, choose_model, explain, load_variables, split_target
 

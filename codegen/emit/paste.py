@@ -2,6 +2,7 @@
 
 import ast
 import re
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -23,10 +24,17 @@ class _Definition:
     is_block: bool
 
     @cached_property
+    def annotated(self) -> list[ast.Name]:
+        """The names in its annotations, which are never evaluated."""
+        fields = ("annotation", "returns")
+        found = (getattr(node, field, None) for node in ast.walk(self.node) for field in fields)
+        return [x for each in found if each for x in ast.walk(each) if isinstance(x, ast.Name)]
+
+    @cached_property
     def uses(self) -> frozenset[str]:
-        """The global names that it may read."""
-        nodes = list(ast.walk(self.node))
-        names = [node for node in nodes if isinstance(node, ast.Name)]
+        """The global names that it may read when it runs."""
+        nodes, annotated = list(ast.walk(self.node)), set(self.annotated)
+        names = [node for node in nodes if isinstance(node, ast.Name) and node not in annotated]
         local = {node.id for node in names if isinstance(node.ctx, ast.Store)}
         local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
         return frozenset(node.id for node in names) - local
@@ -127,7 +135,10 @@ def imports_for(own: str) -> str:
 
 
 def paste_for(own: str) -> tuple[str, str]:
-    """The imports and the runtime that the module's own code needs."""
+    """The imports and the runtime that the module's own code needs.
+
+    A type that only annotations name, such as a protocol, is not pasted: `Any` stands in for it.
+    """
     found = _read()
     wanted, stack = set(), list(_names_in(own))
     while stack:
@@ -135,12 +146,22 @@ def paste_for(own: str) -> tuple[str, str]:
             wanted.add(name)
             stack.extend(found.defines[name].uses if name in found.defines else ())
     kept = {found.defines[name] for name in wanted & found.defines.keys()}
-    text, previous = "", None
+    mentioned = {name.id for definition in kept for name in definition.annotated}
+    types = {name for name in mentioned & found.defines.keys() if found.defines[name] not in kept}
+    text, previous = _stand_ins(types), None
     for definition in (d for d in found.definitions if d in kept):
         if previous:
             text += "\n\n" if previous.is_block or definition.is_block else "\n"
         text, previous = text + definition.source, definition
-    return _imports(found.imports[name] for name in wanted & found.imports.keys()), text
+    imported = (wanted | mentioned | ({"Any"} if types else set())) & found.imports.keys()
+    return _imports(found.imports[name] for name in imported), text
+
+
+def _stand_ins(types: Iterable[str]) -> str:
+    """Lines that bind these names to `Any`, and the blank lines after them."""
+    rows = textwrap.wrap(" = ".join(sorted(types)), _LONGEST_LINE - 10)
+    lines = [f"{row.strip(' =')} = Any" for row in rows]
+    return "\n".join(["# Types that only annotations name here.", *lines, "", ""]) if lines else ""
 
 
 def _imports(entries: Iterable[tuple[str, str]]) -> str:

@@ -25,6 +25,12 @@ def test_a_part_of_the_runtime_is_pasted_only_where_it_is_used(name, user):
     assert not defined.search(source_of(nvsde.models.black_scholes))
 
 
+def test_a_type_that_only_annotations_name_is_not_pasted():
+    source = source_of(nvsde.models.heston)
+    assert "-> Backend:" in source and "class Backend" not in source
+    assert re.search(r"^(\w+ = )*Backend = (\w+ = )*Any$", source, re.MULTILINE)
+
+
 def test_a_module_without_events_holds_none_of_their_code():
     assert "class JumpApplier" in source_of(nvsde.models.merton)
     assert "JumpApplier" not in source_of(nvsde.models.heston)

@@ -6,6 +6,7 @@ import pytest
 from nvsde.runtime.host.jit import staged
 from nvsde.runtime.ir.control import repeat
 from nvsde.runtime.ir.lanes import Lanes, spread
+from nvsde.runtime.targets.backend import varying
 
 
 @cache
@@ -13,9 +14,9 @@ def _kernel(function, inputs, width):
     def body(given, out, size):
         with repeat(size / width) as vector:
             at = vector * width
-            results = function(*(given.load(at + size * k, width) for k in range(inputs)))
+            results = function(*(given.load(at + size * k, varying(width)) for k in range(inputs)))
             for k, result in enumerate([results] if isinstance(results, Lanes) else results):
-                out[at + size * k] = spread(result, width)
+                out[at + size * k] = spread(result, varying(width))
 
     lanes = staged(body)
     return numba.njit(lambda given, out, size: lanes((given, out, size)))

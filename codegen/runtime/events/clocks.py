@@ -11,9 +11,11 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import accumulate
 
-from ..ir.control import Rows, Variable, constant_table, repeat, repeat_while, when
-from ..ir.lanes import FLOAT, Lanes, Real, count_lanes, fma, lift, rounded, select, to_float
+from ..ir.control import Variable, repeat, repeat_while, when
+from ..ir.lanes import Lanes, Real, count_lanes, fma, lift, rounded, select, to_float
+from ..ir.memory import Rows, constant_table
 from ..math.elementary import LARGEST, at_least, at_most
+from ..targets.backend import FLOAT
 from .jump_noise import NUMBER_BITS
 from .jumps import BAD_RATE, EXPLODED, JumpApplier, in_any, index_of
 
@@ -51,19 +53,19 @@ class Clocks:
         self, applier: JumpApplier, span: Sequence[Lanes], goes_on: Callable[[], Lanes]
     ) -> None:
         self.applier, (self.began, self.horizon), self.goes_on = applier, span, goes_on
-        self.events, self.width = range(applier.events.clocks), applier.carried.width
-        self.first, self.left = (Rows(self.picks or len(self.events), self.width) for _ in range(2))
+        self.events, self.shape = range(applier.events.clocks), applier.carried.shape
+        self.first, self.left = (Rows(self.picks or len(self.events), self.shape) for _ in range(2))
         with repeat(self.left.count) as k:
             self.first[k] = self.left[k] = applier.stream.first_wait(k)
         self.rounds, self.jumps = Variable(0), Variable(0)
         # Each lane's time, count of jumps, pace and growth of the pace at the last forecast.
-        self.looked, self.counted = Variable(self.began, self.width), Variable(0, self.width)
-        self.pace, self.growth = (Variable(math.nan, self.width, FLOAT) for _ in range(2))
+        self.looked, self.counted = Variable(self.began, self.shape), Variable(0, self.shape)
+        self.pace, self.growth = (Variable(math.nan, self.shape, FLOAT) for _ in range(2))
 
     def run(self, lanes: Lanes, start: Lanes, length: Lanes, h: Lanes, node: Lanes) -> None:
         """Through this part of a step of h, with the flows at the time `node`."""
-        rest, active = Variable(length, self.width), Variable(lanes, self.width)
-        due, rates, spent = Variable(lanes, self.width), list[Lanes](), list[Lanes]()
+        rest, active = Variable(length, self.shape), Variable(lanes, self.shape)
+        due, rates, spent = Variable(lanes, self.shape), list[Lanes](), list[Lanes]()
 
         def is_due() -> Lanes:
             rates[:] = self._rates(start + length * 0.5, h)
@@ -203,8 +205,8 @@ class TimedClocks(Clocks):
     def run(self, lanes: Lanes, start: Lanes, length: Lanes, h: Lanes, node: Lanes) -> None:
         longest, end = (self.horizon - self.began) * (1 / _SPANS), start + length
         finest = at_least(abs(self.began), abs(self.horizon)) * _FINEST_SPAN
-        now, active = Variable(start, self.width), Variable(lanes, self.width)
-        span, aim = Variable(longest, self.width), Variable(math.inf, self.width, FLOAT)
+        now, active = Variable(start, self.shape), Variable(lanes, self.shape)
+        span, aim = Variable(longest, self.shape), Variable(math.inf, self.shape, FLOAT)
         with repeat_while(active.get):
             t = now.get()
             newton = at_least(self._soonest(self._rates(t, h))[0], finest)
@@ -235,7 +237,7 @@ class TimedClocks(Clocks):
     ) -> tuple[list[Lanes], Real]:
         """Each rate's integral, and the most by which the two rules differ."""
         nodes, kronrod, lobatto = map(constant_table, (_NODES, _KRONROD, _LOBATTO))
-        fine, coarse = (Rows(len(self.events), self.width) for _ in range(2))
+        fine, coarse = (Rows(len(self.events), self.shape) for _ in range(2))
         for sums in (fine, coarse):
             sums.write([0.0] * sums.count)
         with repeat(len(_NODES)) as i:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ..ir.control import Variable, repeat_while, rows_of, when
+from ..ir.control import Variable, repeat_while, when
 from ..ir.lanes import Lanes, lift, select, to_float
+from ..ir.memory import rows_of
 from ..math.elementary import at_least, at_most, sqrt
 from ..solver.description import StepResult
 from ..solver.halving import HalvingStepper, Part
@@ -33,10 +34,10 @@ class Cutter:
         dW: Sequence[Lanes],
     ) -> None:
         self.applier, self.carried, self.eta, self.t, self.h = applier, applier.carried, eta, t, h
-        width, self.near_edge = applier.carried.width, whole.near_edge
-        self.after, self.crossing = rows_of(whole.carried, width), rows_of(whole.crossing, width)
-        self.now, self.rest, self.noise = Variable(t, width), Variable(h, width), rows_of(dW, width)
-        self.valid, self.rounds = Variable(lift(whole.valid), width), Variable(0)
+        shape, self.near_edge = applier.carried.shape, whole.near_edge
+        self.after, self.crossing = rows_of(whole.carried, shape), rows_of(whole.crossing, shape)
+        self.now, self.rest, self.noise = Variable(t, shape), Variable(h, shape), rows_of(dW, shape)
+        self.valid, self.rounds = Variable(lift(whole.valid), shape), Variable(0)
 
     def run(self, lanes: Lanes) -> StepResult:
         self.expect(lanes, self.crossing.read())

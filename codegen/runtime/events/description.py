@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ir.control import Rows
 from ..ir.lanes import Lanes
+from ..ir.memory import Rows
 from ..solver.description import Dynamics, Model, Setup
 from ..solver.monitor import HEADER, FailureMonitor
-from ..targets.target import WIDEST, best_width
+from ..targets.target import WIDEST, Target
 from .clocks import FEW_CLOCKS
 from .jump_noise import jump_seed
 from .jumps import BAD_LAW, BAD_RATE, EXPLODED, FAULT, FAULT_HEADER, LEFT_DOMAIN, RESET_INSIDE
@@ -47,10 +47,10 @@ class Events(NamedTuple):
     def is_random(self) -> bool:
         return bool(self.clocks or self.slots > 1)
 
-    @property
-    def widest(self) -> int:
-        """Paths in a vector."""
-        return best_width(0) // (1 if self.clocks <= FEW_CLOCKS or self.clock_type.picks else 2)
+    def widest_on(self, target: Target) -> int:
+        """Return the most paths in a vector. Many clocks' waits would not fit the registers."""
+        are_few = self.clocks <= FEW_CLOCKS or self.clock_type.picks
+        return max(target.best_width() // (1 if are_few else 2), 1)
 
     @property
     def is_timed(self) -> bool:

@@ -8,11 +8,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ..ir.control import Rows, Variable, repeat, when
-from ..ir.lanes import WORD, Lanes, as_word, lift, select
+from ..ir.control import Variable, repeat, when
+from ..ir.lanes import Lanes, as_word, lift, select
+from ..ir.memory import Rows
 from ..math.elementary import log_of_normal
 from ..math.normal import inverse_normal
 from ..random.noise import one_to_two, philox
+from ..targets.backend import WORD
 from ..targets.target import WIDEST
 
 EVENT_SHIFT, PAIR_SHIFT = 40, 56  # in a counter: the number, then the event, then a pair of slots
@@ -45,9 +47,9 @@ class JumpStream:
         self, events: Any, seed: Lanes, path: Lanes, overrides: JumpOverrides | None, picks: int
     ) -> None:
         self.events, self.key, self.overrides = events, as_word(abs(seed)), overrides
-        self.column, width = path & (WIDEST - 1), path.width
-        self.counters = Rows(len(events.names), width, WORD)  # of each event's last draw
-        self.held, self.values = Variable(-1, width), Rows(events.slots + picks, width)
+        self.column, shape = path & (WIDEST - 1), path.shape
+        self.counters = Rows(len(events.names), shape, WORD)  # of each event's last draw
+        self.held, self.values = Variable(-1, shape), Rows(events.slots + picks, shape)
         with repeat(self.counters.count) as k:
             self.counters[k] = k << EVENT_SHIFT
 
@@ -82,9 +84,9 @@ class JumpStream:
 
     def _uniforms(self, counter: Lanes, count: int) -> list[Lanes]:
         """On (0, 1), for the first slots."""
-        width, salt = self.values.width, lift(JUMP_SALT, WORD)
+        shape, salt = self.values.shape, lift(JUMP_SALT, WORD)
         pairs = (philox(self.key, counter | (k << PAIR_SHIFT), salt) for k in range(-(-count // 2)))
-        found = Rows(count, width)
+        found = Rows(count, shape)
         words = [word for pair in pairs for word in pair][:count]
         found.write([(one_to_two(word) - 1.0) + 2.0**-53 for word in words])
         if self.overrides:

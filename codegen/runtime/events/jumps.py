@@ -8,8 +8,9 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
-from ..ir.control import Rows, Variable, repeat, repeat_while, when
+from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, first_lane, lane_of, lift, select
+from ..ir.memory import Rows
 from ..solver.description import Dynamics
 from ..solver.monitor import HEADER, FailureMonitor
 from .jump_noise import JumpStream
@@ -74,7 +75,7 @@ class JumpApplier:
         """
         if not (thresholds := self.events.thresholds):
             return
-        holding, rounds = Rows(len(thresholds), self.carried.width), Variable(0)
+        holding, rounds = Rows(len(thresholds), self.carried.shape), Variable(0)
         holding.write([select(c & lanes, 1.0, 0.0) for c in self._conditions(t, jumped, touched)])
         with repeat_while(
             lambda: in_any(c > 0.0 for c in holding.read()) & self.monitor.alive.get()

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
-from ..ir.control import Memory, Rows, Variable, repeat, repeat_while, when
+from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, lift, select, to_float
+from ..ir.memory import Memory, Rows
 from ..math.elementary import at_least
 from ..solver.description import Dynamics, Point, StepResult
 from ..solver.monitor import FailureMonitor
@@ -157,7 +158,7 @@ class EventStepper:
 
         def add(row: Lanes, values: Lanes) -> None:
             place = row * WIDEST + (self.applier.first + FAULT_HEADER)
-            report[place] = report.load(place, values.width) + values
+            report[place] = report.load(place, values.shape) + values
 
         with repeat(count) as k:
             add(k, to_float(stream.count(k)))

@@ -12,22 +12,21 @@ import itertools
 import operator
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from types import FunctionType
 from typing import Any
 
 import numba
-from numba.extending import intrinsic
 
-from ..ir.control import Memory
-from ..ir.lanes import BUILDERS, MASK, Lanes, lift
-from ..ir.scratch import scratch_space
-from ..targets.target import JIT_DISABLED, processor, warn_without_fma
+from ..ir.lanes import Lanes, lift
+from ..ir.memory import Memory
+from ..targets.backend import MASK, UNIFORM, Handle
+from ..targets.cpu import JIT_DISABLED, processor, warn_without_fma
+from ..targets.intrinsic import KernelArgument, NumbaObject, as_intrinsic
+from ..targets.target import Target
 from .interrupts import interruptible
 from .machine_code import machine_code_cache
-
-_NO_MEMORY = "no memory is left for the work arrays of this model's step. Use fewer threads"
 
 
 def _refuse_without_jit(*_: Any) -> None:
@@ -35,7 +34,14 @@ def _refuse_without_jit(*_: Any) -> None:
         raise RuntimeError(JIT_DISABLED)
 
 
-def staged(body: Callable[..., Lanes | None]) -> Any:
+def _inside_kernel(argument: KernelArgument) -> Memory | Lanes:
+    """Return an array as `Memory`, and a number as uniform `Lanes`."""
+    if argument.is_array:
+        return Memory(argument.value, argument.kind, argument.is_writable)
+    return Lanes(argument.value, argument.kind, UNIFORM)
+
+
+def staged(body: Callable[..., Lanes | None], target: Target | None = None) -> NumbaObject:
     """A Numba function of one tuple. `body` gets arrays as `Memory` and numbers as `Lanes`.
 
     It returns the truth value that `body` returns, or True.
@@ -43,31 +49,11 @@ def staged(body: Callable[..., Lanes | None]) -> Any:
     if numba.config.DISABLE_JIT:
         return _refuse_without_jit
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        warn_without_fma()
-        arguments: list[Memory | Lanes] = []
-        for position, kind in enumerate(signature.args[0]):
-            value = builder.extract_value(values[0], position)
-            if isinstance(kind, numba.types.Array):
-                if kind.ndim != 1 or kind.layout != "C":
-                    raise TypeError(f"got {kind}; pass a contiguous one-dimensional array")
-                data = context.make_array(kind)(context, builder, value).data
-                arguments.append(Memory(data, context.get_data_type(kind.dtype), kind.mutable))
-            else:
-                arguments.append(Lanes(value))
+    def write(arguments: Sequence[KernelArgument]) -> Handle:
+        result = body(*map(_inside_kernel, arguments))
+        return lift(True if result is None else result, MASK).value
 
-        def out_of_memory() -> None:
-            context.call_conv.return_user_exc(builder, MemoryError, (_NO_MEMORY,))
-
-        BUILDERS.append(builder)
-        try:
-            with scratch_space(out_of_memory):
-                result = body(*arguments)
-            return lift(True if result is None else result, MASK).value
-        finally:
-            BUILDERS.pop()
-
-    return intrinsic(lambda _, arguments: (numba.types.boolean(arguments), lower))
+    return as_intrinsic(write, target)
 
 
 _body: Any = None  # each kernel has its own copy of these globals, with its own body
@@ -114,8 +100,8 @@ class Kernel:
     processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
     """
 
-    def __init__(self, name: str, body: Callable[..., None]) -> None:
-        self.name, self.body, self.lock = name, body, _compiler_lock()
+    def __init__(self, name: str, body: Callable[..., None], target: Target) -> None:
+        self.name, self.body, self.target, self.lock = name, body, target, _compiler_lock()
         self.dispatcher: Any = None
 
     def __call__(self, job: tuple[Any, ...]) -> None:
@@ -129,9 +115,14 @@ class Kernel:
     def _compile(self, given: tuple[Any, ...]) -> Any:
         self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
         job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
-        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))))
-        target = (processor(), numba.__version__, str(getattr(numba.config, "OPT", "")))
-        name = f"{self.name}_{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
+        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))), self.target)
+        machine = (
+            processor(),
+            tuple(self.target),
+            numba.__version__,
+            str(getattr(numba.config, "OPT", "")),
+        )
+        name = f"{self.name}_{hashlib.sha256(repr(machine).encode()).hexdigest()[:8]}"
         # Loading from the cache imports the function's module: name one that always exists.
         namespace = {"__name__": "numba", "_body": body}
         function = FunctionType(_launch.__code__, namespace, name)

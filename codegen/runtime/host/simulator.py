@@ -21,7 +21,6 @@ from ..data.arguments import (
     whole_number,
 )
 from ..data.labels import labelled_items
-from ..ir.scratch import widest_holding
 from ..kernels.paths import (
     GIVEN,
     NORMAL,
@@ -49,7 +48,8 @@ from ..solver.monitor import (
     failure,
     unresolved_motion,
 )
-from ..targets.target import best_width
+from ..targets.cpu import cpu_target
+from ..targets.target import Target
 from .inputs import Parameters, check_path_labels, overshoots, read_parameters, read_start
 from .jit import Kernel
 from .threads import over_paths, thread_count
@@ -113,8 +113,14 @@ class Simulator:
         self.kernels: dict[tuple[Any, ...], Kernel] = {}
 
     @cached_property
+    def target(self) -> Target:
+        """The processor that its kernels are laid out for."""
+        return cpu_target()
+
+    @cached_property
     def width(self) -> int:
-        return self.model.width
+        """The paths in a full vector."""
+        return self.model.width_on(self.target)
 
     @cached_property
     def defaults(self) -> Parameters:
@@ -125,7 +131,8 @@ class Simulator:
         key = (body.__name__, *(int(x) if isinstance(x, int) else int(bool(x)) for x in options))
         if key not in self.kernels:
             name = "_".join(map(str, (*key, self.model.digest)))
-            self.kernels.setdefault(key, Kernel(name, partial(body, self.model, *options)))
+            kernel = Kernel(name, partial(body, self.model, *options), self.target)
+            self.kernels.setdefault(key, kernel)
         return self.kernels[key]
 
     def simulate(self, **call: Any) -> np.ndarray:
@@ -187,7 +194,7 @@ class Simulator:
         source = _seeded_source(call["increments"], call["seed"], call["first_step"], grid)
         dW = empty_output(paths, grid.steps, model.noise.drivers)
         second = empty_output(*self._eta_shape(dW.shape))
-        kernel = self.kernel(record_noise, best_width(0), source.kind == NORMAL32)
+        kernel = self.kernel(record_noise, self.target.best_width(), source.kind == NORMAL32)
         source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
 
         def task(*share: Any) -> None:
@@ -297,9 +304,9 @@ class Simulator:
         few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
         swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
         if tolerance:  # a vector takes the parts that any of its paths needs
-            few, width = paths == 1, min(width, best_width(0) // 2)
+            few, width = paths == 1, min(width, max(self.target.best_width() // 2, 1))
         if swept:  # each parameter is a vector, which lies on the stack
-            width = min(width, widest_holding(len(model.defaults)))
+            width = min(width, self.target.widest_holding(len(model.defaults)))
         kernel = self.kernel(
             walk, tolerance and self.adaptive, 1 if few else width, swept, run.alternate, short
         )

@@ -1,69 +1,70 @@
 """Numbers that are vectors across paths.
 
-Arithmetic on `Lanes` computes nothing: it appends vector instructions to the kernel that Numba
-is compiling. So a plain Python function of `Lanes` is inlined and vectorised by construction,
-and the same function gives the same bits at any width.
+Arithmetic on `Lanes` computes nothing: it appends vector instructions to the kernel that is being
+compiled. So a plain Python function of `Lanes` is inlined and vectorised by construction, and the
+same function gives the same bits at any width.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
-from llvmlite import ir
-
-FLOAT, WORD, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
-SINGLE, INDEX = ir.FloatType(), ir.IntType(32)
-
-# Numba compiles under a global lock, so one stack of builders serves every thread.
-BUILDERS: list[Any] = []
-
-
-def builder() -> Any:
-    if not BUILDERS:
-        raise TypeError("this function is part of a kernel; call simulate, integrate or step")
-    return BUILDERS[-1]
+from ..targets.backend import (
+    FLOAT,
+    MASK,
+    SINGLE,
+    UNIFORM,
+    WORD,
+    Handle,
+    Kind,
+    Shape,
+    backend,
+    varying,
+)
 
 
-def vector_of(kind: Any, width: int) -> Any:
-    return kind if width == 1 else ir.VectorType(kind, width)
+def _operator(symbol: str, swap: bool = False) -> Callable[..., Lanes]:
+    """Return the method for an arithmetic or bitwise operator. `swap` gives its reflected form."""
 
-
-def _operator(on_floats: str, on_words: str, swap: bool = False) -> Callable[..., Lanes]:
     def apply(self: Lanes, other: Real) -> Lanes:
         a, b = aligned(other, self) if swap else aligned(self, other)
-        return Lanes(getattr(builder(), on_floats if self.is_real else on_words)(a, b))
+        return Lanes(backend().binary(symbol, a.kind, a.value, b.value), a.kind, a.shape)
 
     return apply
 
 
 def _comparison(symbol: str) -> Callable[..., Lanes]:
+    """Return the method for a comparison, which gives a mask."""
+
     def apply(self: Lanes, other: Real) -> Lanes:
-        compare = builder().fcmp_ordered if self.is_real else builder().icmp_signed
-        return Lanes(compare(symbol, *aligned(self, other)))
+        a, b = aligned(self, other)
+        return Lanes(backend().compare(symbol, a.kind, a.value, b.value), MASK, a.shape)
 
     return apply
 
 
 class Lanes:
-    """A float, a 64-bit word or a truth value for each path. Width 1 is shared by all paths.
+    """A float, a word or a truth value for each path.
+
+    Its shape says whether it is uniform, which is the same for all the paths of a vector, or
+    varying. A result is varying if an operand is, at any width.
 
     A product remembers its factors, so that a*b + c becomes one fused multiply-add. Fusing here
-    and not in LLVM makes the rounding the same for every width and processor.
+    and not in the back end makes the rounding the same for every width and processor.
     """
 
-    def __init__(self, value: Any, factors: tuple[Real, Real] | None = None) -> None:
-        self.value, self.factors = value, factors
-        self.kind = getattr(value.type, "element", value.type)
-        self.width: int = getattr(value.type, "count", 1)
-        self.is_real = self.kind in (FLOAT, SINGLE)
+    def __init__(
+        self, value: Handle, kind: Kind, shape: Shape, factors: tuple[Real, Real] | None = None
+    ) -> None:
+        self.value, self.kind, self.shape, self.factors = value, kind, shape, factors
+        self.is_real = kind in (FLOAT, SINGLE)
 
-    _plus, _times = _operator("fadd", "add"), _operator("fmul", "mul")
-    __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", swap=True)
-    __and__ = __rand__ = _operator("", "and_")
-    __or__ = __ror__ = _operator("", "or_")
-    __xor__ = __rxor__ = _operator("", "xor")
-    __lshift__, __rshift__ = _operator("", "shl"), _operator("", "lshr")
+    _plus, _times = _operator("+"), _operator("*")
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", swap=True)
+    __and__ = __rand__ = _operator("&")
+    __or__ = __ror__ = _operator("|")
+    __xor__ = __rxor__ = _operator("^")
+    __lshift__, __rshift__ = _operator("<<"), _operator(">>")
     __lt__, __le__ = _comparison("<"), _comparison("<=")
     __gt__, __ge__ = _comparison(">"), _comparison(">=")
     equals = _comparison("==")
@@ -76,7 +77,9 @@ class Lanes:
         return self._plus(other)
 
     def __mul__(self, other: Real) -> Lanes:
-        return Lanes(self._times(other).value, (self, other) if self.is_real else None)
+        product = self._times(other)
+        product.factors = (self, other) if self.is_real else None
+        return product
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -84,7 +87,7 @@ class Lanes:
         if not self.is_real:
             return self * -1
         factors = (-self.factors[0], self.factors[1]) if self.factors else None
-        return Lanes(builder().fneg(self.value), factors)
+        return Lanes(backend().negate(self.value), self.kind, self.shape, factors)
 
     def __sub__(self, other: Real) -> Lanes:
         return self + -other
@@ -105,131 +108,146 @@ class Lanes:
 Real = Lanes | float
 
 
-def lift(x: Real, kind: Any = FLOAT) -> Lanes:
-    """A Python number as a constant of the given kind."""
+def lift(x: Real, kind: Kind = FLOAT) -> Lanes:
+    """Return a Python number as a uniform constant of the given kind, and `Lanes` as they are."""
     if isinstance(x, Lanes):
         return x
     if isinstance(x, bool) or kind == MASK:
-        return Lanes(ir.Constant(MASK, int(bool(x))))
-    return Lanes(ir.Constant(kind, float(x) if kind in (FLOAT, SINGLE) else int(x)))
+        x, kind = bool(x), MASK
+    number = float(x) if kind in (FLOAT, SINGLE) else int(x)
+    return Lanes(backend().constant(kind, number), kind, UNIFORM)
 
 
-def spread(x: Lanes, width: int) -> Lanes:
-    if x.width == width:
+def shape_of(values: Iterable[Real], least: Shape = UNIFORM) -> Shape:
+    """Return the smallest shape that holds all the values, and is at least `least`."""
+    return max([least, *(x.shape for x in values if isinstance(x, Lanes))])
+
+
+def spread(x: Lanes, shape: Shape) -> Lanes:
+    """Return the value in that shape, by copying its one number to every lane if need be."""
+    if x.shape == shape:
         return x
-    blank = ir.Constant(ir.VectorType(x.kind, width), None)
-    first = builder().insert_element(blank, x.value, INDEX(0))
-    everywhere = ir.Constant(ir.VectorType(INDEX, width), None)
-    return Lanes(builder().shuffle_vector(first, blank, everywhere))
+    if x.shape > shape or x.shape.width > 1:
+        raise TypeError(f"a value of {x.shape} cannot be held in {shape}")
+    return Lanes(backend().broadcast(x.value, x.kind, shape), x.kind, shape)
 
 
-def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
-    order = ir.Constant(ir.VectorType(INDEX, len(places)), list(places))
-    return Lanes(builder().shuffle_vector(x.value, x.value, order))
-
-
-def side_by_side(values: Sequence[Lanes]) -> Lanes:
-    """Numbers of width 1 as one vector."""
-    vector = spread(values[0], len(values)).value
-    for place, x in enumerate(values[1:], 1):
-        vector = builder().insert_element(vector, x.value, INDEX(place))
-    return Lanes(vector)
-
-
-def tiled(x: Lanes, times: int) -> Lanes:
-    return x if times == 1 else lanes_at(x, list(range(x.width)) * times)
-
-
-def aligned(*operands: Real) -> list[Any]:
-    """The operands as LLVM values of one kind and width."""
+def aligned(*operands: Real) -> list[Lanes]:
+    """Return the operands in one kind and one shape."""
     kind = next((x.kind for x in operands if isinstance(x, Lanes)), FLOAT)
     lifted = [lift(x, kind) for x in operands]
-    width = max(x.width for x in lifted)
-    return [spread(x, width).value for x in lifted]
-
-
-def call(name: str, returns: Any, *arguments: Any) -> Lanes:
-    module = builder().module
-    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
-    function = module.globals.get(name) or ir.Function(module, signature, name)
-    return Lanes(builder().call(function, arguments))
+    shape = max(x.shape for x in lifted)
+    return [spread(x, shape) for x in lifted]
 
 
 def instruction(name: str, *operands: Real) -> Lanes:
-    values = aligned(*operands)
-    like = Lanes(values[0])
-    shape = f"v{like.width}" * (like.width > 1) + ("f32" if like.kind == SINGLE else "f64")
-    return call(f"llvm.{name}.{shape}", values[0].type, *values)
+    """Apply one of the functions that `Backend.instruction` lists."""
+    first, *_ = alike = aligned(*operands)
+    value = backend().instruction(name, first.kind, first.shape, *(x.value for x in alike))
+    return Lanes(value, first.kind, first.shape)
 
 
 def fma(a: Real, b: Real, c: Real) -> Lanes:
+    """Return a*b + c, rounded once."""
     return instruction("fma", a, b, c)
 
 
 def rounded(x: Lanes) -> Lanes:
-    """The product as it would be stored: never fused into a later sum."""
-    return Lanes(x.value)
-
-
-def select(condition: Real, a: Real, b: Real) -> Lanes:
-    if not isinstance(condition, Lanes):
-        return lift(a if condition else b)
-    first, second = (Lanes(value) for value in aligned(a, b))
-    width = max(condition.width, first.width)
-    chosen = [spread(x, width).value for x in (first, second)]
-    return Lanes(builder().select(condition.value, *chosen))
-
-
-def cast(how: str, x: Lanes, kind: Any) -> Lanes:
-    """By the LLVM instruction of that name."""
-    return Lanes(getattr(builder(), how)(x.value, vector_of(kind, x.width)))
-
-
-def as_word(x: Real) -> Lanes:
-    x = lift(x)
-    return Lanes(builder().bitcast(x.value, vector_of(WORD, x.width)))
-
-
-def as_float(word: Lanes) -> Lanes:
-    return Lanes(builder().bitcast(word.value, vector_of(FLOAT, word.width)))
-
-
-def to_float(word: Lanes) -> Lanes:
-    return Lanes(builder().sitofp(word.value, vector_of(FLOAT, word.width)))
-
-
-def to_word(x: Lanes) -> Lanes:
-    return Lanes(builder().fptosi(x.value, vector_of(WORD, x.width)))
-
-
-def lane_numbers(width: int) -> Lanes:
-    if width == 1:
-        return lift(0, WORD)
-    return Lanes(ir.Constant(ir.VectorType(WORD, width), list(range(width))))
-
-
-def mask_bits(mask: Lanes) -> Lanes:
-    """One word whose bit i is lane i of the mask."""
-    packed = builder().bitcast(mask.value, ir.IntType(mask.width))
-    return Lanes(builder().zext(packed, WORD))
-
-
-def any_lane(mask: Lanes) -> Lanes:
-    return ~mask_bits(mask).equals(0)
-
-
-def count_lanes(mask: Lanes) -> Lanes:
-    return Lanes(builder().ctpop(mask_bits(mask).value))
-
-
-def first_lane(mask: Lanes) -> Lanes:
-    return Lanes(builder().cttz(mask_bits(mask).value, MASK(0)))
-
-
-def lane_of(x: Real, lane: Lanes) -> Lanes:
-    x = lift(x)
-    return x if x.width == 1 else Lanes(builder().extract_element(x.value, lane.value))
+    """Return a product as it would be stored, so that it is never fused into a later sum."""
+    return Lanes(x.value, x.kind, x.shape)
 
 
 def equal(a: Real, b: Real) -> Lanes:
+    """Return the mask of a == b, where either may be a Python number."""
     return lift(a).equals(b)
+
+
+def select(condition: Real, a: Real, b: Real) -> Lanes:
+    """Return a in the lanes where the condition holds, and b in the others."""
+    if not isinstance(condition, Lanes):
+        return lift(a if condition else b)
+    first, second = aligned(a, b)
+    shape = max(condition.shape, first.shape)
+    values = [spread(x, shape).value for x in (first, second)]
+    return Lanes(backend().select(condition.value, *values), first.kind, shape)
+
+
+def select_each(condition: Real, these: Sequence[Real], those: Sequence[Real]) -> list[Lanes]:
+    """Return `select` of each pair of values."""
+    return [select(condition, a, b) for a, b in zip(these, those, strict=True)]
+
+
+def converted(x: Lanes, kind: Kind) -> Lanes:
+    """Return the number in another kind, as a cast in C does."""
+    return Lanes(backend().convert(x.value, x.kind, kind, x.shape), kind, x.shape)
+
+
+def reinterpreted(x: Lanes, kind: Kind, shape: Shape | None = None) -> Lanes:
+    """Return the same bits as numbers of another kind. Shorter numbers need a wider `shape`."""
+    shape = shape or x.shape
+    return Lanes(backend().reinterpret(x.value, kind, shape), kind, shape)
+
+
+def as_word(x: Real) -> Lanes:
+    """Return the bits of a float."""
+    return reinterpreted(lift(x), WORD)
+
+
+def as_float(word: Lanes) -> Lanes:
+    """Return the float that has these bits."""
+    return reinterpreted(word, FLOAT)
+
+
+def to_float(word: Lanes) -> Lanes:
+    """Return the value of an integer as a float."""
+    return converted(word, FLOAT)
+
+
+def to_word(x: Lanes) -> Lanes:
+    """Return the integer part of a float."""
+    return converted(x, WORD)
+
+
+def lane_numbers(shape: Shape) -> Lanes:
+    """Return 0 in the first lane, 1 in the next, and so on."""
+    return Lanes(backend().lane_numbers(shape), WORD, shape)
+
+
+def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
+    """Return a vector of these lanes of x, which has several."""
+    return Lanes(backend().shuffle(x.value, places), x.kind, varying(len(places)))
+
+
+def tiled(x: Lanes, times: int) -> Lanes:
+    """Return so many copies of the vector, end to end."""
+    return x if times == 1 else lanes_at(x, list(range(x.shape.width)) * times)
+
+
+def side_by_side(values: Sequence[Lanes]) -> Lanes:
+    """Return uniform numbers as the lanes of one vector."""
+    first = spread(values[0], varying(len(values)))
+    vector = first.value
+    for lane, x in enumerate(values[1:], 1):
+        vector = backend().insert(vector, lane, x.value)
+    return Lanes(vector, first.kind, first.shape)
+
+
+def any_lane(mask: Lanes) -> Lanes:
+    """Return whether the mask holds in some lane, which is uniform."""
+    return Lanes(backend().any_lane(mask.value, mask.shape), MASK, UNIFORM)
+
+
+def count_lanes(mask: Lanes) -> Lanes:
+    """Return the number of lanes in which the mask holds."""
+    return Lanes(backend().count_lanes(mask.value, mask.shape), WORD, UNIFORM)
+
+
+def first_lane(mask: Lanes) -> Lanes:
+    """Return the number of the lowest lane in which the mask holds."""
+    return Lanes(backend().first_lane(mask.value, mask.shape), WORD, UNIFORM)
+
+
+def lane_of(x: Real, lane: Lanes) -> Lanes:
+    """Return the number in one lane, as a uniform one."""
+    x = lift(x)
+    return Lanes(backend().extract(x.value, x.shape, lane.value), x.kind, UNIFORM)

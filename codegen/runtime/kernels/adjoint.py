@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from ..ir.control import Rows, Variable, repeat, repeat_while, rows_of, when
+from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, lift, select, spread
+from ..ir.memory import Rows, rows_of
 from ..math.tables import TableSums
 
 GROUPS = 16  # independent sums for each value of a table, which give its standard error
@@ -58,16 +59,16 @@ class AdjointPass:
 
     def __init__(self, reverse: Reverse, tape: Tape, hooks: Any) -> None:
         self.reverse, self.tape, self.hooks = reverse, tape, hooks
-        self.width = hooks.carried.width
+        self.shape, self.width = hooks.carried.shape, hooks.carried.width
 
     def _store(self, row: Lanes, carried: Sequence[Real]) -> None:
         first = row * (self.reverse.carried * self.width)
         for i, x in enumerate(carried):
-            self.tape.states[first + i * self.width] = spread(lift(x), self.width)
+            self.tape.states[first + i * self.width] = spread(lift(x), self.shape)
 
     def _load(self, row: Lanes) -> list[Lanes]:
         first, count = row * (self.reverse.carried * self.width), self.reverse.carried
-        return [self.tape.states.load(first + i * self.width, self.width) for i in range(count)]
+        return [self.tape.states.load(first + i * self.width, self.shape) for i in range(count)]
 
     def record(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         tape, carried = self.tape, self.hooks.carried
@@ -118,7 +119,7 @@ class AdjointPass:
                 part = (walk * payoffs + payoff) * GROUPS + (group & (GROUPS - 1))
                 sums = TableSums(tape.sums, part * tape.size, hooks.weight(), tape.size > 0)
                 seeds = [select(payoff.equals(j), 1.0, 0.0) for j in range(payoffs)]
-                y = rows_of(backwards.finish(hooks.carried.read(), seeds, sums), self.width)
+                y = rows_of(backwards.finish(hooks.carried.read(), seeds, sums), self.shape)
                 with repeat(last + 1) as done:
                     number = last - done
                     first = number * tape.stretch

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ..ir.control import Memory, Variable, either, repeat, repeat_while, when
+from ..ir.control import Variable, either, repeat, repeat_while, when
 from ..ir.lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
+from ..ir.memory import Memory
 from ..math.elementary import exp, sqrt
 from ..math.normal import inverse_normal, short_inverse_normal
 from ..random.noise import NoiseStream, one_to_two, philox
 from ..random.sobol import scrambled, sobol_word
 from ..solver.grid import Segment, Timeline
+from ..targets.backend import Shape
 from ..targets.target import WIDEST
 
 
@@ -81,11 +83,11 @@ class BridgeRow(NamedTuple):
 
 
 class BrownianPath:
-    def __init__(self, memory: Memory, draws: int, width: int) -> None:
-        self.memory, self.draws, self.width = memory, draws, width
+    def __init__(self, memory: Memory, draws: int, shape: Shape) -> None:
+        self.memory, self.draws, self.shape, self.width = memory, draws, shape, shape.width
 
     def __getitem__(self, place: tuple[Lanes | int, Lanes | int]) -> Lanes:
-        return self.memory.load(self._offset(*place), self.width)
+        return self.memory.load(self._offset(*place), self.shape)
 
     def __setitem__(self, place: tuple[Lanes | int, Lanes | int], value: Lanes) -> None:
         self.memory[self._offset(*place)] = value
@@ -100,7 +102,7 @@ class PathGenerator:
     def __init__(self, job: DrawJob, path: BrownianPath, first: Lanes, replicate: Lanes) -> None:
         self.job, self.path, self.first, self.replicate = job, path, first, replicate
         self.place = replicate * job.points.each + (first - job.points.first)  # among outputs
-        self.noise = NoiseStream(path.draws, path.width)
+        self.noise = NoiseStream(path.draws, path.shape)
         self.ready, self.row = Variable(0), Variable(0)  # the last node drawn; the bridge's row
         self.segment, self.segment_end = Variable(-1), Variable(0)
 
@@ -126,7 +128,7 @@ class PathGenerator:
         path, points = self.path, self.job.points
         with repeat(self.job.timeline.steps) as k, repeat(path.draws) as j:
             place = (k * path.draws + j) * points.each + (self.first - points.first)
-            path[k + 1, j] = path[k, j] + self.job.given.load(place, path.width)
+            path[k + 1, j] = path[k, j] + self.job.given.load(place, path.shape)
 
     def _current_run(self) -> Any:
         return self.job.timeline.segments.row(Segment, self.segment.get())
@@ -134,7 +136,7 @@ class PathGenerator:
     def _forwards(self, node: Lanes) -> None:
         """The noise that `simulate` would use on this grid."""
         job, path, noise = self.job, self.path, self.noise
-        index = job.points.stream + self.first + lane_numbers(path.width)
+        index = job.points.stream + self.first + lane_numbers(path.shape)
         with repeat_while(lambda: self.ready.get() < node):
             start = self.ready.get()
             with when(start.equals(self.segment_end.get())):
@@ -152,13 +154,13 @@ class PathGenerator:
 
     def _uniform(self, dimension: Lanes) -> Lanes:
         """In (-1, 1), of each path's Sobol point. Philox stands in when the dimensions run out."""
-        (points, sobol, *_), width = self.job, self.path.width
-        x = Variable(lift(0.0), width)
+        (points, sobol, *_), shape = self.job, self.path.shape
+        x = Variable(lift(0.0), shape)
         with when(dimension < sobol.dimensions):
-            plain = sobol_word(sobol.tables, dimension, self.first, width)
+            plain = sobol_word(sobol.tables, dimension, self.first, shape)
             x.set(scrambled(plain, sobol.keys, self.replicate * sobol.dimensions + dimension))
         with when(dimension >= sobol.dimensions, likely=False):
-            index = points.stream + (self.replicate << 32) + self.first + lane_numbers(width)
+            index = points.stream + (self.replicate << 32) + self.first + lane_numbers(shape)
             x.set((one_to_two(philox(index, dimension, points.seed)[0]) * 2.0 - 3.0) + 2.0**-52)
         return x.get()
 
@@ -178,14 +180,14 @@ class PathGenerator:
         def current() -> Any:
             return job.sobol.bridge.row(BridgeRow, self.row.get())
 
-        z = Variable(lift(0.0), path.width)
+        z = Variable(lift(0.0), path.shape)
         with repeat_while(lambda: current().left < to_float(node)):
             row = current()
             left, right = to_word(row.left), to_word(row.right)
             with repeat(path.draws) as j:
                 dimension = to_word(row.rank) * path.draws + j
                 with when(dimension < job.reflections.size):
-                    z.set(job.reflections.normals.load(dimension * path.width, path.width))
+                    z.set(job.reflections.normals.load(dimension * path.width, path.shape))
                 with when(dimension >= job.reflections.size):
                     z.set(self._normal(dimension))
                 mean = path[left, j] * row.left_weight + path[right, j] * row.right_weight
@@ -193,15 +195,16 @@ class PathGenerator:
             self.row.set(self.row.get() + 1)
 
     def _draw_leading(self) -> None:
-        (size, number, vectors, normals), width = self.job.reflections, self.path.width
+        (size, number, vectors, normals), shape = self.job.reflections, self.path.shape
+        width = shape.width
         with repeat(size) as i:
             normals[i * width] = self._normal(i)
         with repeat(number) as m:
-            height = Variable(lift(0.0), width)
+            height = Variable(lift(0.0), shape)
             with repeat(size) as i:
-                height.set(fma(normals.load(i * width, width), vectors[m * size + i], height.get()))
+                height.set(fma(normals.load(i * width, shape), vectors[m * size + i], height.get()))
             with repeat(size) as i:
-                z = normals.load(i * width, width)
+                z = normals.load(i * width, shape)
                 normals[i * width] = fma(-height.get(), vectors[m * size + i], z)
 
     def _shift(self) -> None:
@@ -210,16 +213,16 @@ class PathGenerator:
         size = steps * path.draws
         uniform, chosen = (
             self._uniform(size + self.job.sobol.skipped) * 0.5 + 0.5,
-            Variable(0, path.width),
+            Variable(0, path.shape),
         )
         with repeat(shifts.number) as c:
             taken = uniform >= shifts.components.row(Component, c).below
             chosen.set(select(taken, c * size, chosen.get()))
         with repeat(steps) as k, repeat(path.draws) as j:
             path[k + 1, j] = path[k + 1, j] + shifts.drifts[chosen.get() + (k * path.draws + j)]
-        density = Variable(lift(0.0), path.width)
+        density = Variable(lift(0.0), path.shape)
         with repeat(shifts.number) as c:
-            exponent = Variable(shifts.components.row(Component, c).offset, path.width)
+            exponent = Variable(shifts.components.row(Component, c).offset, path.shape)
             with repeat(steps) as k, repeat(path.draws) as j:
                 speed = shifts.speeds[c * size + k * path.draws + j]
                 exponent.set(fma(path[k + 1, j] - path[k, j], speed, exponent.get()))

@@ -7,8 +7,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ..ir.control import Rows, Variable, repeat
+from ..ir.control import Variable, repeat
 from ..ir.lanes import Lanes, fma, lift, select, to_word
+from ..ir.memory import Rows
 from ..math.elementary import at_least, at_most
 from .brownian import PathGenerator
 
@@ -46,7 +47,7 @@ def add_increment(
     path, width, points = generator.path, readings.width, generator.job.points
 
     def held(row: Lanes) -> Lanes:
-        return job.scratch.load(row * width, width)
+        return job.scratch.load(row * width, path.shape)
 
     with repeat(job.variables) as v:
         scaling = job.scalings.row(Scaling, k * job.variables + v)
@@ -59,11 +60,11 @@ def add_increment(
     with repeat(job.payoffs) as payoff, repeat(path.draws) as j:
         first, integrand = (
             ((k * job.payoffs + payoff) * path.draws + j) * job.terms,
-            Variable(lift(0.0), width),
+            Variable(lift(0.0), path.shape),
         )
         with repeat(job.terms) as i:
             integrand.set(fma(held(i), job.weights[first + i], integrand.get()))
         place = payoff * points.replicates * points.each + generator.place
         job.sums[place] = fma(
-            integrand.get(), path[k + 1, j] - path[k, j], job.sums.load(place, width)
+            integrand.get(), path[k + 1, j] - path[k, j], job.sums.load(place, path.shape)
         )

@@ -6,18 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ..data.arguments import NOTHING
-from ..ir.control import Memory, Rows, Variable, repeat, repeat_while, rows_of, when
-from ..ir.lanes import (
-    FLOAT,
-    WORD,
-    Lanes,
-    count_lanes,
-    lane_numbers,
-    lift,
-    select,
-    to_float,
-    to_word,
-)
+from ..ir.control import Variable, repeat, repeat_while, when
+from ..ir.lanes import Lanes, count_lanes, lane_numbers, lift, select, to_float, to_word
+from ..ir.memory import Memory, Rows, rows_of
 from ..math.elementary import sqrt
 from ..random.noise import NoiseStream, three_point_near
 from ..random.short_normals import ShortNoiseStream
@@ -25,6 +16,7 @@ from ..solver.description import Dynamics, Model, StepResult
 from ..solver.grid import Save, Timeline
 from ..solver.monitor import EXTRA_STEPS, SEARCH_STEPS, FailureMonitor, probes_begin
 from ..solver.time_loop import march, with_ladder
+from ..targets.backend import FLOAT, UNIFORM, WORD, Shape, varying
 
 NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
@@ -95,9 +87,9 @@ def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
 
-def _stream_for(model: Model, width: int, short: bool) -> NoiseStream:
+def _stream_for(model: Model, shape: Shape, short: bool) -> NoiseStream:
     """Short normals have kernels of their own, so that others pay nothing for them."""
-    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, width)
+    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, shape)
 
 
 class _PathHooks:
@@ -110,7 +102,7 @@ class _PathHooks:
     ) -> None:
         self.job, self.monitor, self.first, self.alternate = job, monitor, first, alternate
         self.noise, self.present = monitor.model.noise, count_lanes(monitor.alive.get())
-        self.stream, self.saved = _stream_for(monitor.model, monitor.path.width, short), Variable(0)
+        self.stream, self.saved = _stream_for(monitor.model, monitor.path.shape, short), Variable(0)
 
     def _next_save(self) -> Any:
         return self.job.output.saves.row(Save, self.saved.get())
@@ -150,7 +142,7 @@ class _PathHooks:
         """Leave this step's noise in the stream, as that of the last step that it merges."""
         source, stream, draws = self.job.source, self.stream, self.noise.draws
         is_lattice, merges = source.kind.equals(THREE_POINT), source.merged > 1
-        sums = Rows(draws, self.monitor.path.width)
+        sums = Rows(draws, self.monitor.path.shape)
         with repeat(source.merged) as i:
             k = self.drawn + (i + 1 - source.merged)
             stream.draw_to(
@@ -188,12 +180,13 @@ def walk(
 ) -> None:
     """The kernel of `simulate` and `integrate`. With a `adaptive` the steps adapt."""
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
+    shape = varying(width)
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
     with repeat((share.last - share.first + (width - 1)) / width) as vector:
         first = share.first + vector * width
-        present = first + lane_numbers(width) < share.last
-        path = select(present, first + lane_numbers(width), first)
+        present = first + lane_numbers(shape) < share.last
+        path = select(present, first + lane_numbers(shape), first)
         if swept:
             sweeps = (inputs.sweep.row(Sweep, k) for k in scalars)
             values = [inputs.sweep[to_word(s.offset) + path * to_word(s.stride)] for s in sweeps]
@@ -201,7 +194,7 @@ def walk(
         monitor = FailureMonitor(model, job.report, path, present)
         with repeat(len(model.state)) as i:
             monitor.out[i] = inputs.x0[path * inputs.x0_stride + i]
-        carried = rows_of(dynamics.start(monitor.out.read()), width)
+        carried = rows_of(dynamics.start(monitor.out.read()), shape)
         hooks = _PathHooks(job, monitor, first, alternate, short)
         if model.events:
             hooks.begin_events(dynamics, carried)
@@ -225,11 +218,11 @@ def walk(
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     """The kernel of `noise`."""
-    (share, source, steps, h), noise = job, model.noise
+    (share, source, steps, h), noise, shape = job, model.noise, varying(width)
     with repeat((share.last - share.first + (width - 1)) / width) as vector:
         first = share.first + vector * width
-        path = first + lane_numbers(width)
-        present, stream = count_lanes(path < share.last), _stream_for(model, width, short)
+        path = first + lane_numbers(shape)
+        present, stream = count_lanes(path < share.last), _stream_for(model, shape, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
             k = source.first_step + step
             stream.draw_to(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
@@ -239,7 +232,7 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
                 seed = model.events.seed(source.seed, path, k)
                 eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
             for values, out in ((dW, source.dW), (eta, source.eta)):
-                rows, size = rows_of(values, width), len(values)
+                rows, size = rows_of(values, shape), len(values)
                 store_by_path(rows, out, (first * steps + step) * size, steps * size, present)
 
 
@@ -253,7 +246,7 @@ def single_step(model: Model, *arguments: Any) -> Lanes:
     carried = dynamics.start([x[i] for i in range(len(model.state))])
     increments = [dW[j] for j in range(model.noise.drivers)]
     if model.events or model.ladder:
-        report = Rows(probes_begin(model), 1)
+        report = Rows(probes_begin(model), UNIFORM)
         with repeat(report.count) as place:
             report[place] = 0.0
         monitor = FailureMonitor(model, report.memory, lift(0, WORD), lift(True))

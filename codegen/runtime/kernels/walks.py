@@ -7,23 +7,15 @@ from typing import Any, NamedTuple
 
 from ..data.arguments import NOTHING
 from ..events.jump_noise import JumpOverrides
-from ..ir.control import Variable, repeat, rows_of, when
-from ..ir.lanes import (
-    WORD,
-    Lanes,
-    Real,
-    any_lane,
-    count_lanes,
-    lane_numbers,
-    lift,
-    select,
-    to_float,
-)
+from ..ir.control import Variable, repeat, when
+from ..ir.lanes import Lanes, Real, any_lane, count_lanes, lane_numbers, lift, select, to_float
+from ..ir.memory import rows_of
 from ..math.matrices import triangle_size
 from ..solver.description import Dynamics, Model, StepResult
 from ..solver.grid import Segment, Timeline
 from ..solver.monitor import FailureMonitor
 from ..solver.time_loop import march, with_ladder
+from ..targets.backend import WORD, varying
 from ..targets.target import WIDEST
 from .adjoint import Tape
 from .brownian import BrownianPath, DrawJob, PathGenerator
@@ -109,7 +101,7 @@ class _WalkHooks:
         self.probes = bool(model.stability and model.stability.degree)  # else a pilot judges them
         self.x0 = [job.x0[i] for i in range(len(model.state))]
         start = dynamics.start(self.x0)
-        self.carried, self.open = rows_of(start, monitor.path.width), Variable(True)
+        self.carried, self.open = rows_of(start, monitor.path.shape), Variable(True)
         self.traced, self.event_stepper = (
             Variable(0),
             self._begin_events() if model.events else None,
@@ -144,7 +136,7 @@ class _WalkHooks:
     def weight(self) -> Lanes:
         """That of importance sampling."""
         draw = self.job.draw
-        found = draw.weights.load(self.generator.place, self.carried.width)
+        found = draw.weights.load(self.generator.place, self.carried.shape)
         return select(draw.shifts.number > 0, found, 1.0)
 
     def held(
@@ -168,7 +160,7 @@ class _WalkHooks:
         is_plain = self.walk.stride.equals(1) & (self.walk.swap | self.walk.flip).equals(0)
         with when((self.job.control.payoffs > 0) & is_plain, likely=False):
             assert self.dynamics.readings is not None
-            readings = rows_of(self.dynamics.readings(self.carried.read()), self.carried.width)
+            readings = rows_of(self.dynamics.readings(self.carried.read()), self.carried.shape)
             add_increment(self.job.control, readings, self.generator, k, self.monitor.alive.get())
 
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
@@ -199,7 +191,7 @@ class _WalkHooks:
         with when(trace.nodes[self.traced.get()].equals(taken), likely=False):
             carried, offset = self.carried.read(), self.generator.first - points.first
             jacobian = dynamics.jacobian(carried, midstep) if dynamics.jacobian else []
-            values = rows_of([*dynamics.readings(carried), *jacobian], self.carried.width)
+            values = rows_of([*dynamics.readings(carried), *jacobian], self.carried.shape)
             with repeat(values.count) as i:
                 row = self.traced.get() * values.count + i
                 trace.values[row * points.each + offset] = values[i]
@@ -224,11 +216,12 @@ def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJo
     """The kernel."""
     parameters = [job.packed[k] for k in range(len(models[0].defaults))]
     dynamics = [model.dynamics(parameters, job.packed) for model in models]
-    path, points = BrownianPath(job.draw.path, models[0].noise.draws, width), job.draw.points
+    shape = varying(width)
+    path, points = BrownianPath(job.draw.path, models[0].noise.draws, shape), job.draw.points
     with repeat(points.replicates) as replicate, repeat(points.each / width) as vector:
         first = points.first + vector * width
         index, generator = (
-            first + lane_numbers(width),
+            first + lane_numbers(shape),
             PathGenerator(job.draw, path, first, replicate),
         )
         if any(each.running is None for each in dynamics):

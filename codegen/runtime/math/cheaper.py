@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import math
 
-from ..ir.control import call_outlined, either, limited_inlining, override
-from ..ir.lanes import WORD, Lanes, Real, as_float, as_word, fma, lift, rounded, select
+from ..ir.calls import call_outlined, limited_inlining
+from ..ir.control import either, override
+from ..ir.lanes import Lanes, Real, as_float, as_word, fma, lift, rounded, select
+from ..targets.backend import WORD
 from .elementary import (
     EXP_SERIES,
     ROUNDER,

@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ..ir.control import lane_by_lane, limited_inlining, override
+from ..ir.calls import lane_by_lane, limited_inlining
+from ..ir.control import override
 from ..ir.lanes import Lanes, Real, as_float, as_word, fma, instruction, lift, rounded, select
 
 LARGEST = 1.7976931348623157e308

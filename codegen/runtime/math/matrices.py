@@ -6,8 +6,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from ..ir.control import Memory, Rows, Variable, constant_table, repeat, repeat_while, rows_of
-from ..ir.lanes import FLOAT, WORD, Lanes, Real, fma, lift, select
+from ..ir.control import Variable, repeat, repeat_while
+from ..ir.lanes import Lanes, Real, fma, lift, select
+from ..ir.memory import Memory, Rows, constant_table, rows_of
+from ..targets.backend import FLOAT, UNIFORM, WORD
 from .elementary import at_least, finite, sqrt
 
 
@@ -23,7 +25,7 @@ def _filled(entries: Sequence[Real]) -> Rows:
     places = constant_table([place.get(id(x), 0) for x in entries], WORD)
     numbers = constant_table([0.0 if isinstance(x, Lanes) else x for x in entries], FLOAT)
     values = rows_of([0.0, *symbols])
-    rows = Rows(len(entries), values.width)
+    rows = Rows(len(entries), values.shape)
     with repeat(len(entries)) as k:
         rows[k] = values[places[k]] + numbers[k]
     return rows
@@ -46,12 +48,12 @@ def cholesky(entries: Sequence[Real], rounding: float = 1e-14) -> Rows:
 def correlate(factor: Rows, increments: Sequence[Real]) -> list[Lanes]:
     """The product of a packed lower triangle and a vector, four rows at a time."""
     size = len(increments)
-    independent = rows_of(increments, factor.width)
-    mixed = Rows(size, independent.width)
+    independent = rows_of(increments, factor.shape)
+    mixed = Rows(size, independent.shape)
 
     def rows_from(first: Lanes | int, count: int) -> None:
         starts = [triangle_size(lift(first, WORD) + r) for r in range(count)]
-        sums = [Variable(0.0, mixed.width, FLOAT) for _ in starts]
+        sums = [Variable(0.0, mixed.shape, FLOAT) for _ in starts]
         with repeat(first) as k:
             for start, total in zip(starts, sums, strict=True):
                 total.set(fma(factor[start + k], independent[k], total.get()))
@@ -69,7 +71,7 @@ def correlate(factor: Rows, increments: Sequence[Real]) -> list[Lanes]:
 
 def gathered(data: Memory, weights: Memory, places: Sequence[float]) -> Memory:
     """Each weight times the number at its place in `data`. A place of -1 stands for 1."""
-    found, where = Rows(len(places), 1), constant_table(places, WORD)
+    found, where = Rows(len(places), UNIFORM), constant_table(places, WORD)
     with repeat(found.count) as k:
         is_read = where[k] >= 0
         found[k] = weights[k] * select(is_read, data[select(is_read, where[k], 0)], 1.0)
@@ -79,10 +81,10 @@ def gathered(data: Memory, weights: Memory, places: Sequence[float]) -> Memory:
 def matrix_times(matrix: Memory, count: int, vector: Sequence[Real]) -> Rows:
     """The product of a matrix of `count` rows and a vector, eight rows at a time."""
     given = rows_of(vector)
-    product = Rows(count, given.width)
+    product = Rows(count, given.shape)
 
     def rows_from(first: Lanes | int, rows: int) -> None:
-        sums = [Variable(0.0, given.width, FLOAT) for _ in range(rows)]
+        sums = [Variable(0.0, given.shape, FLOAT) for _ in range(rows)]
         with repeat(given.count) as k:
             for r, total in enumerate(sums):
                 total.set(fma(matrix[k + (first + r) * given.count], given[k], total.get()))
@@ -99,7 +101,7 @@ def multiply_into(product: Rows, left: Rows, right: Rows, transposed: bool = Fal
     """Square matrices, by rows. `transposed` applies to `right`."""
     n = math.isqrt(product.count)
     with repeat(n) as i, repeat(n) as j:
-        total = Variable(0.0, product.width, FLOAT)
+        total = Variable(0.0, product.shape, FLOAT)
         with repeat(n) as k:
             other = right[j * n + k] if transposed else right[k * n + j]
             total.set(fma(left[i * n + k], other, total.get()))
@@ -110,20 +112,20 @@ def matrix_exp(entries: Sequence[Real]) -> Rows:
     """exp of a square matrix given by rows: scale to norm 1/2, sum the series, square back."""
     n = math.isqrt(len(entries))
     matrix = rows_of(entries)
-    width = matrix.width
-    excess, product = rows_of([0.0] * (n * n), width), Rows(n * n, width)
+    shape = matrix.shape
+    excess, product = rows_of([0.0] * (n * n), shape), Rows(n * n, shape)
 
     norm = lift(0.0)
     for row in range(n):
         norm = at_least(sum((abs(matrix[row * n + j]) for j in range(n)), lift(0.0)), norm)
     norm = select(finite(norm), norm, 0.0)
-    scale = Variable(1.0, width, FLOAT)
+    scale = Variable(1.0, shape, FLOAT)
     with repeat_while(lambda: norm * scale.get() > 0.5):
         scale.set(select(norm * scale.get() > 0.5, scale.get() * 0.5, scale.get()))
     # exp = diag(unit) + excess. A 1 in `unit` keeps a diagonal entry near 1 accurate through the
     # squarings; it turns to 0 once the entry has decayed, which keeps that accurate too.
-    unit = rows_of([1.0] * n, width)
-    degree = Variable(15.0, 1, FLOAT)
+    unit = rows_of([1.0] * n, shape)
+    degree = Variable(15.0, kind=FLOAT)
     with repeat(15):
         multiply_into(product, matrix, excess)
         with repeat(n * n) as k:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from ..ir.control import limited_inlining, override
-from ..ir.lanes import FLOAT, INDEX, SINGLE, Lanes, Real, cast, fma, lift, select
+from ..ir.calls import limited_inlining
+from ..ir.control import override
+from ..ir.lanes import Lanes, Real, converted, fma, lift, reinterpreted, select
+from ..targets.backend import FLOAT, HALF_WORD, SINGLE
 from .elementary import LN2, at_least, at_most, exp, horner, log, log_of_normal, sqrt
 
 LEAST_CHANCE = 1e-15  # the quantile's series is fitted this far into each tail
@@ -104,9 +106,9 @@ SHORT_RADIUS_SERIES = (
 
 def minus_two_log(x: Lanes, power: int = 0) -> Lanes:
     """Of x / 2^power, in single precision."""
-    word = cast("bitcast", x, INDEX) + (SINGLE_ONE - _ROOT_HALF)  # as in `split_log`
-    k = cast("sitofp", (word >> 23) - (127 + power), SINGLE)
-    f = cast("bitcast", (word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
+    word = reinterpreted(x, HALF_WORD) + (SINGLE_ONE - _ROOT_HALF)  # as in `split_log`
+    k = converted((word >> 23) - (127 + power), SINGLE)
+    f = reinterpreted((word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
     s = f / (f + 2.0)
     return fma(k, -2 * LN2, s * horner(SHORT_RADIUS_SERIES, s * s))
 
@@ -134,8 +136,8 @@ def inverse_normal(x: Lanes) -> Lanes:
 
 def short_inverse_normal(x: Lanes) -> Lanes:
     """To a relative 3e-7. The last product is in double precision, and keeps all the bits of x."""
-    w = minus_two_log(cast("fptrunc", 1.0 - x * x, SINGLE)) * 0.5
-    return x * cast("fpext", _quantile_over_x(w, SHORT_QUANTILE_CENTRE), FLOAT)
+    w = minus_two_log(converted(1.0 - x * x, SINGLE)) * 0.5
+    return x * converted(_quantile_over_x(w, SHORT_QUANTILE_CENTRE), FLOAT)
 
 
 def _quantile_over_x(w: Lanes, centre: tuple[float, ...]) -> Lanes:

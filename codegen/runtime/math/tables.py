@@ -7,8 +7,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..ir.control import Memory, Variable, repeat, repeat_while, rows_of, when
+from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, lift, select, side_by_side, to_float, to_word
+from ..ir.memory import Memory, rows_of
+from ..targets.backend import varying
 from .elementary import at_least, at_most, horner
 
 
@@ -35,7 +37,7 @@ def cell_at(data: Memory, slot: int, axis: int, x: Real) -> Lanes:
 
 def last_not_after(data: Memory, first: Lanes | int, count: Lanes | int, x: Lanes) -> Lanes:
     """Its place among so many sorted numbers, or 0 if all are after x."""
-    index, span = Variable(0, x.width), Variable(count)
+    index, span = Variable(0, x.shape), Variable(count)
     with repeat_while(lambda: span.get() > 1):
         half = span.get() >> 1
         middle = index.get() + half
@@ -124,5 +126,5 @@ def deposit(
         with repeat(rows.width) as lane:  # one at a time, since lanes may share a cell
             first = to_word(rows.memory[lane])
             own = [rows.memory[lane + (k + 1) * rows.width] for k in range(len(shares))]
-            sums.memory[first] = sums.memory.load(first, len(own)) + side_by_side(own)
+            sums.memory[first] = sums.memory.load(first, varying(len(own))) + side_by_side(own)
     return next((y for orders, y in zip(reads, adjoints, strict=True) if not any(orders)), 0.0)

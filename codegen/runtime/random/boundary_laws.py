@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ..ir.control import Variable, override, repeat_while
-from ..ir.lanes import Lanes, Real, lift, select
+from ..ir.lanes import Lanes, Real, lift, select, shape_of
 from ..math.elementary import at_least, at_most, cos, exp, horner, log, sqrt
 from .noise import uniform_from
 
@@ -69,9 +69,9 @@ def hashed_normal(increment: Lanes, salt: Lanes | int) -> Lanes:
 def hashed_gamma(shape: Real, increment: Lanes, salt: int) -> Lanes:
     """Marsaglia and Tsang's rejection for shape + 1, scaled down by a power of a uniform."""
     shape = lift(shape)
-    centre, width = shape + 2.0 / 3.0, max(shape.width, increment.width)
+    centre = shape + 2.0 / 3.0
     scale = 1.0 / sqrt(centre * 9.0)
-    draw, used = Variable(lift(-1.0), width), Variable(salt + 1)
+    draw, used = Variable(lift(-1.0), shape_of([shape, increment])), Variable(salt + 1)
     with repeat_while(lambda: draw.get() < 0.0):  # 19 tries in 20 succeed, and NaN ends the loop
         z = hashed_normal(increment, used.get())
         root = z * scale + 1.0

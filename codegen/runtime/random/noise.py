@@ -6,10 +6,11 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..ir.control import Rows, repeat, when
-from ..ir.lanes import WORD, Lanes, Real, as_float, as_word, fma, lane_numbers, lift, select, tiled
+from ..ir.control import repeat, when
+from ..ir.lanes import Lanes, Real, as_float, as_word, fma, lane_numbers, lift, select, tiled
+from ..ir.memory import Rows
 from ..math.elementary import LN2, horner, split_log, sqrt
-from ..targets.target import best_width
+from ..targets.backend import UNIFORM, WORD, Shape, backend, varying
 
 LOW_HALF = 0xFFFFFFFF
 _SEXTILE = 0.9674215661017010  # a standard normal is beyond it one time in six
@@ -86,14 +87,14 @@ def three_point_near(z: Lanes) -> Lanes:
 @contextmanager
 def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
     """A loop over parts narrow enough for Philox to stay in registers, each with its first lane."""
-    size = best_width(0)
-    if path.width <= size:
+    size = backend().target.best_width()
+    if path.shape.width <= size:
         yield path, 0
         return
-    whole = Rows(1, path.width, WORD)
+    whole = Rows(1, path.shape, WORD)
     whole[0] = path
-    with repeat(path.width // size) as part:
-        yield whole.memory.load(part * size, size), part * size
+    with repeat(whole.width // size) as part:
+        yield whole.memory.load(part * size, varying(size)), part * size
 
 
 class NoiseStream:
@@ -106,12 +107,14 @@ class NoiseStream:
 
     span = 2  # the steps that a counter serves
 
-    def __init__(self, draws: int, width: int) -> None:
-        self.draws, self.width, self.counters = draws, width, 16 if width == 1 else 1
-        self.group = max(1, best_width(0) // width) if width > 1 and draws > 3 else 1
+    def __init__(self, draws: int, shape: Shape) -> None:
+        target, width = backend().target, shape.width
+        self.draws, self.shape = draws, shape
+        self.counters = target.counters_ahead if width == 1 else 1
+        self.group = max(1, target.best_width() // width) if width > 1 and draws > 3 else 1
         self.rows = -(-draws // self.group) * self.group  # for each step of the span
-        self.numbers = Rows(self.span * self.rows, width * self.counters)
-        self.spare = Rows(self.group, width * self.counters, WORD)
+        self.numbers = Rows(self.span * self.rows, varying(width * self.counters))
+        self.spare = Rows(self.group, varying(width * self.counters), WORD)
 
     def is_due(self, k: Lanes, first: Lanes | int) -> Lanes:
         """Whether step k has yet to be drawn."""
@@ -128,8 +131,9 @@ class NoiseStream:
             _in_parts(path) as (part, lane),
         ):
             j = g * self.group
-            draw = j + lane_numbers(size * self.group) / size if self.group > 1 else j
-            counter = (self._counter(held_from) + lane_numbers(self.counters)) | (draw << 32)
+            draw = j + lane_numbers(varying(size * self.group)) / size if self.group > 1 else j
+            ahead = lane_numbers(varying(self.counters) if self.counters > 1 else UNIFORM)
+            counter = (self._counter(held_from) + ahead) | (draw << 32)
             first, second = philox(tiled(part, self.group), counter, seed)
             self.spare.memory[lane] = second
             places = [(j + step * self.rows) * size + lane for step in range(self.span)]
@@ -155,11 +159,11 @@ class NoiseStream:
         return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
 
     def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
-        return self.numbers.memory.load(self._number_place(k, j), self.width)
+        return self.numbers.memory.load(self._number_place(k, j), self.shape)
 
     def forward(self, k: Lanes) -> Lanes:
         """Whether eta is +1."""
-        spare = self.spare.memory.load(self._sign_place(k), self.width)
+        spare = self.spare.memory.load(self._sign_place(k), self.shape)
         return (spare & (lift(4, WORD) << (k & (self.span - 1)))).equals(0)
 
     def give(self, k: Lanes, j: Lanes, value: Lanes) -> None:

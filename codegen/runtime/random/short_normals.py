@@ -4,21 +4,10 @@ from __future__ import annotations
 
 import math
 
-from ..ir.lanes import (
-    FLOAT,
-    INDEX,
-    SINGLE,
-    Lanes,
-    Real,
-    builder,
-    cast,
-    fma,
-    lanes_at,
-    select,
-    vector_of,
-)
+from ..ir.lanes import Lanes, Real, converted, fma, lanes_at, reinterpreted, select
 from ..math.elementary import horner, sqrt
 from ..math.normal import SINGLE_ONE, minus_two_log
+from ..targets.backend import FLOAT, HALF_WORD, SINGLE, varying
 from .noise import NoiseStream
 
 # The series of `two_normals`, cut to single precision.
@@ -38,7 +27,7 @@ SHORT_COSINE_SERIES = (
 
 def _short_radius(bits: Lanes) -> Lanes:
     """sqrt(-2 log u), where u is the middle of one of 2^31 equal cells, by the top 31 bits."""
-    return sqrt(minus_two_log(cast("sitofp", bits >> 1, SINGLE) + 0.5, 31))
+    return sqrt(minus_two_log(converted(bits >> 1, SINGLE) + 0.5, 31))
 
 
 def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
@@ -48,26 +37,26 @@ def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
     2^26, which the uniforms that are hashed from its bits need.
     """
     radius = _short_radius(first)
-    centred = cast("bitcast", (bits >> 9) | SINGLE_ONE, SINGLE) - 1.5
+    centred = reinterpreted((bits >> 9) | SINGLE_ONE, SINGLE) - 1.5
     angle = fma(centred, math.pi / 2, math.pi / 2 * 2.0**-24)  # the middle of its cell
     sine = angle * horner(SHORT_SINE_SERIES, angle * angle)
     cosine, swap = horner(SHORT_COSINE_SERIES, angle * angle), (bits & 2).equals(0)
     along, across = select(swap, sine, cosine), select(swap, cosine, sine)
-    signed = cast("bitcast", cast("bitcast", radius, INDEX) ^ (bits << 31), SINGLE)
-    radius, along, across = (cast("fpext", x, FLOAT) for x in (signed, along, across))
+    signed = reinterpreted(reinterpreted(radius, HALF_WORD) ^ (bits << 31), SINGLE)
+    radius, along, across = (converted(x, FLOAT) for x in (signed, along, across))
     return radius * along, radius * across
 
 
 def _halves_of(word: Lanes) -> Lanes:
     """Twice as many lanes: every low half, then every high one."""
-    count = 2 * word.width
-    both = Lanes(builder().bitcast(word.value, vector_of(INDEX, count)))
+    count = 2 * word.shape.width
+    both = reinterpreted(word, HALF_WORD, varying(count))
     return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
 
 
 def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
     """Two from the low halves of the words, and two from the high. One long vector is fastest."""
-    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.width
+    pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.shape.width
     return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
 
 

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from ..ir.control import Memory
-from ..ir.lanes import FLOAT, INDEX, Lanes, call, cast, fma, to_float
+from ..ir.lanes import Lanes, converted, fma, instruction, to_float
+from ..ir.memory import Memory
+from ..targets.backend import HALF_WORD, Shape
 
 DIGIT_BITS, DIGITS = 5, 6  # a point's index has 30 bits, looked up five at a time
 KEYS = 4  # random words that scramble one dimension of one replicate
 
 
-def sobol_word(tables: Memory, dimension: Lanes, first: Lanes, width: int) -> Lanes:
+def sobol_word(tables: Memory, dimension: Lanes, first: Lanes, shape: Shape) -> Lanes:
     """Points first, first + 1, ... of one dimension, with their binary digits in reverse order."""
     size = 1 << DIGIT_BITS
     row = dimension * (DIGITS * size)
     word = tables[row + size + ((first >> DIGIT_BITS) & (size - 1))]
     for digit in range(2, DIGITS):
         word = word ^ tables[row + digit * size + ((first >> (digit * DIGIT_BITS)) & (size - 1))]
-    return word ^ tables.load(row + (first & (size - 1)), width)
+    return word ^ tables.load(row + (first & (size - 1)), shape)
 
 
 def scrambled(reversed_word: Lanes, keys: Memory, row: Lanes) -> Lanes:
@@ -26,10 +27,9 @@ def scrambled(reversed_word: Lanes, keys: Memory, row: Lanes) -> Lanes:
     reversed word are the leading digits. So strata stay strata. The digits that follow are random
     and the same for all points, so each point is uniform.
     """
-    a, b, c, d = (cast("trunc", keys[row * KEYS + k], INDEX) for k in range(KEYS))
-    word = (cast("trunc", reversed_word, INDEX) ^ a) * (b | 1)
+    a, b, c, d = (converted(keys[row * KEYS + k], HALF_WORD) for k in range(KEYS))
+    word = (converted(reversed_word, HALF_WORD) ^ a) * (b | 1)
     word = (word ^ (word * (c << 1))) + d
     word = word ^ (word * (((b ^ d) | 1) << 1))
-    name = f"llvm.bitreverse.{f'v{word.width}' * (word.width > 1)}i32"
     further = fma(to_float(keys[row * KEYS] >> 44), 2.0**-51, 2.0**-52)
-    return fma(cast("sitofp", call(name, word.value.type, word.value), FLOAT), 2.0**-31, further)
+    return fma(to_float(instruction("bitreverse", word)), 2.0**-31, further)

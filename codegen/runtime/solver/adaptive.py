@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
-from ..ir.control import Rows, Variable, repeat, repeat_while, rows_of, when
-from ..ir.lanes import FLOAT, Lanes, Real, fma, lift, select
+from ..ir.control import Variable, repeat, repeat_while, when
+from ..ir.lanes import Lanes, Real, fma, lift, select
+from ..ir.memory import Rows, rows_of
 from ..math.elementary import at_least, at_most, sqrt
+from ..targets.backend import FLOAT
 from .description import Dynamics, Point, StepResult
 from .edges import InReach, in_reach
 from .halving import RESOLVED, HalvingStepper, Part, hashed_normals, stiffness_differs
@@ -54,7 +56,7 @@ class AdaptiveStepper(HalvingStepper):
             hooks.goes_on,
         )
         self.has_laws = monitor.model.has_laws
-        self.began = Variable(hooks.job.timeline.span()[0], self.width)  # or met a condition
+        self.began = Variable(hooks.job.timeline.span()[0], self.shape)  # or met a condition
 
     def step(
         self, advance: Callable[..., StepResult], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
@@ -101,10 +103,10 @@ class AdaptiveStepper(HalvingStepper):
             [_of_usual_size(z) * root for z in normals]
             for normals in hashed_normals(dW, part.place, _PROBE_SALT)
         )
-        noise = rows_of(total, self.width)
-        early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.width)
-        ends, near_edge = rows_of(self.carried.read()), Variable(False, self.width)
-        passes, slack = Variable(lanes, self.width), Variable(1.0, 1, FLOAT)
+        noise = rows_of(total, self.shape)
+        early = rows_of([(w + z) * 0.5 for w, z in zip(total, middle, strict=True)], self.shape)
+        ends, near_edge = rows_of(self.carried.read()), Variable(False, self.shape)
+        passes, slack = Variable(lanes, self.shape), Variable(1.0, kind=FLOAT)
         with repeat_while(lambda: passes.get() & (slack.get() <= _OWN_SLACK)):
             probe, is_own = part._replace(dW=noise.read()), slack.get() > 1.0
             halves, points, agree = self._compared(probe, early.read(), slack.get(), eta)
@@ -128,9 +130,9 @@ class AdaptiveStepper(HalvingStepper):
         dynamics, start = self.dynamics, self.carried.read()
         whole = dynamics.stepper(part.length)(start, part.t, part.dW, eta)
         advance = dynamics.stepper(part.length * 0.5)
-        middle, halves = Rows(len(start), self.width), rows_of(start, self.width)
-        noise, t = rows_of(first_half, self.width), Variable(part.t)
-        valid, near_edge = Variable(lift(whole.valid), self.width), Variable(False, self.width)
+        middle, halves = Rows(len(start), self.shape), rows_of(start, self.shape)
+        noise, t = rows_of(first_half, self.shape), Variable(part.t)
+        valid, near_edge = Variable(lift(whole.valid), self.shape), Variable(False, self.shape)
         with repeat(2):
             middle.write(halves.read())
             half = advance(halves.read(), t.get(), noise.read(), eta)

@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ..ir.control import Memory
 from ..ir.lanes import Lanes, Real, rounded, select
+from ..ir.memory import Memory
 from ..math.elementary import sqrt
-from ..targets.target import best_width
+from ..targets.target import Target
 
 Point = tuple[Sequence[Lanes], Lanes]  # the carried state, and the time
 OfStateAndTime = Callable[[Sequence[Lanes], Lanes], Sequence[Real]]
@@ -132,10 +132,10 @@ class Model(NamedTuple):
     def is_random(self) -> bool:
         return bool(self.noise.draws or self.has_random_jumps)
 
-    @property
-    def width(self) -> int:
-        width = best_width(self.operations, self.registers)
-        return min(width, self.events.widest) if self.events else width
+    def width_on(self, target: Target) -> int:
+        """Return the paths in a vector."""
+        width = target.best_width(self.operations, self.registers)
+        return min(width, self.events.widest_on(target)) if self.events else width
 
     @property
     def work(self) -> int:

@@ -11,10 +11,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..ir.control import Rows, Variable, either, repeat, repeat_while, rows_of, when
-from ..ir.lanes import FLOAT, WORD, Lanes, Real, count_lanes, fma, lift, select
+from ..ir.control import Variable, either, repeat, repeat_while, when
+from ..ir.lanes import Lanes, Real, count_lanes, fma, lift, select
+from ..ir.memory import Rows, rows_of
 from ..math.elementary import at_least, sqrt
 from ..random.noise import normals_from
+from ..targets.backend import FLOAT, WORD
 from .description import Dynamics, StepResult
 from .monitor import TOO_MANY_PARTS, FailureMonitor
 
@@ -28,7 +30,7 @@ CHANGED = 0.2  # of a rate or a coupling: less leaves the rule's error in a fast
 def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[list[Lanes]]:
     """Two lists with one for each increment. Each depends on its own increment alone."""
     given = rows_of(increments)
-    first, second = (Rows(given.count, given.width) for _ in range(2))
+    first, second = (Rows(given.count, given.shape) for _ in range(2))
     with repeat(given.count) as j:
         first[j], second[j] = normals_from(given[j], place, (j << 32) ^ salt)
     return [first.read(), second.read()]
@@ -84,9 +86,9 @@ def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lane
 class HalvingStepper:
     def __init__(self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows) -> None:
         self.dynamics, self.monitor, self.carried = dynamics, monitor, carried
-        self.width = carried.width
-        self.asked, self.parts = Variable(0, self.width), Variable(0)
-        self.valid, self.near_edge = Variable(True, self.width), Variable(False, self.width)
+        self.shape = carried.shape
+        self.asked, self.parts = Variable(0, self.shape), Variable(0)
+        self.valid, self.near_edge = Variable(True, self.shape), Variable(False, self.shape)
 
     def cost(self) -> Lanes:
         """In path-steps, beyond one for each whole step."""
@@ -104,11 +106,11 @@ class HalvingStepper:
         self, visit: Callable[[Part], Lanes], lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
     ) -> StepResult:
         """Depth first. `visit` takes a piece in some lanes, and gives those that need halves."""
-        d, width = len(dW), self.width
-        waiting, reached = Rows((DEEPEST + 1) * d, width), Rows(DEEPEST + 1, width)
-        noise, reached[0] = rows_of(dW, width), select(lanes, 1.0, 0.0)
+        d, shape = len(dW), self.shape
+        waiting, reached = Rows((DEEPEST + 1) * d, shape), Rows(DEEPEST + 1, shape)
+        noise, reached[0] = rows_of(dW, shape), select(lanes, 1.0, 0.0)
         place, depth = Variable(1), Variable(0)
-        share, done = Variable(1.0, 1, FLOAT), Variable(0.0, 1, FLOAT)
+        share, done = Variable(1.0, kind=FLOAT), Variable(0.0, kind=FLOAT)
         self.valid.set(True)
         self.near_edge.set(False)
         with repeat_while(lambda: place.get() > 0):

@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-from ..ir.control import Memory, Rows, Variable, repeat, repeat_while, rows_of
-from ..ir.lanes import FLOAT, Lanes, Real, fma, lift, select
+from ..ir.control import Variable, repeat, repeat_while
+from ..ir.lanes import Lanes, Real, fma, lift, select
+from ..ir.memory import Memory, Rows, rows_of
 from ..math.elementary import at_least, finite, sqrt
 from ..math.matrices import cholesky, multiply_into
 from ..random.noise import normals_from
+from ..targets.backend import FLOAT
 
 _ITERATIONS = 12  # from a start within its basin, Newton's method needs five or six
 _SERIES_TERMS, _SERIES_NORM = 13, 0.125  # the first term left out is then below 1e-18
@@ -29,10 +31,10 @@ def newton(
     """
     given = rows_of(values)
     guesses, known = (
-        rows_of(values[: int(count)], given.width),
+        rows_of(values[: int(count)], given.shape),
         list(map(lift, values[int(count) :])),
     )
-    unsettled, rounds = Variable(True, given.width), Variable(0)
+    unsettled, rounds = Variable(True, given.shape), Variable(0)
     with repeat_while(lambda: unsettled.get() & (rounds.get() < _ITERATIONS)):
         *better, settled = improve(data, [*guesses.read(), *known])
         guesses.write_in(unsettled.get(), better)
@@ -53,12 +55,12 @@ def linear_law(entries: Sequence[Real]) -> Rows:
     that the whole increment leaves unexplained. Series serve for a short time, which is doubled.
     """
     n, given = math.isqrt(len(entries) // 2), rows_of(entries)
-    size, width = n * n, given.width
+    size, shape = n * n, given.shape
     drift, noise, excess, mean, covariance, term, gain, first, second = (
-        rows_of([0.0] * size, width) for _ in range(9)
+        rows_of([0.0] * size, shape) for _ in range(9)
     )
 
-    norm, scale = Variable(0.0, width, FLOAT), Variable(1.0, width, FLOAT)
+    norm, scale = Variable(0.0, shape, FLOAT), Variable(1.0, shape, FLOAT)
     with repeat(size) as k:
         norm.set(norm.get() + abs(given[k]))
     with repeat_while(lambda: (norm.get() * scale.get() > _SERIES_NORM) & finite(norm.get())):
@@ -69,7 +71,7 @@ def linear_law(entries: Sequence[Real]) -> Rows:
         gain[k] = covariance[k] = noise[k] * scale.get()
     with repeat(n) as i:
         term[i * (n + 1)], mean[i * (n + 1)] = 1.0, scale.get()
-    order = Variable(1.0, 1, FLOAT)
+    order = Variable(1.0, kind=FLOAT)
     with repeat(_SERIES_TERMS):
         multiply_into(first, drift, term)
         multiply_into(second, drift, gain)
@@ -107,4 +109,4 @@ def linear_law(entries: Sequence[Real]) -> Rows:
     ]
     factor = cholesky(shares, _NO_RANK)
     rest = [factor[k] * deviations[i] for k, (i, _) in enumerate(pairs)]
-    return rows_of([*excess.read(), *mean.read(), *rest], width)
+    return rows_of([*excess.read(), *mean.read(), *rest], shape)

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ..ir.control import Rows, Variable, repeat_while, rows_of, when
-from ..ir.lanes import FLOAT, WORD, Lanes, Real, lift, select
+from ..ir.control import Variable, repeat_while, when
+from ..ir.lanes import Lanes, Real, lift, select
+from ..ir.memory import Rows, rows_of
 from ..math.elementary import at_least, sqrt
+from ..targets.backend import FLOAT, WORD, Shape
 from .description import Dynamics, StepResult
 from .halving import CHANGED, RESOLVED, HalvingStepper, Part, Speeds, apart, stiffness_differs
 from .monitor import UNRESOLVED, FailureMonitor
@@ -31,9 +33,9 @@ class _Tried(NamedTuple):
 class _Trial:
     """Where a piece ends on one noise, and the fastest rate and the couplings there."""
 
-    def __init__(self, state: Sequence[Real], couplings: Sequence[Real], width: int) -> None:
-        self.state, self.couplings = rows_of(state, width), rows_of(couplings, width)
-        self.valid, self.speed = Variable(True, width), Variable(0.0, width, FLOAT)
+    def __init__(self, state: Sequence[Real], couplings: Sequence[Real], shape: Shape) -> None:
+        self.state, self.couplings = rows_of(state, shape), rows_of(couplings, shape)
+        self.valid, self.speed = Variable(True, shape), Variable(0.0, shape, FLOAT)
 
     def keep(self, advanced: StepResult, speed: Lanes, couplings: Sequence[Real]) -> None:
         self.state.write(advanced.carried)
@@ -96,7 +98,7 @@ class Ladder(HalvingStepper):
     ) -> None:
         super().__init__(dynamics, monitor, carried)
         self.shortening = shortening  # of the parts that follow a rate
-        self.strict, self.calm = strict, Rows(carried.count, self.width)
+        self.strict, self.calm = strict, Rows(carried.count, self.shape)
 
     def step(
         self,
@@ -111,8 +113,8 @@ class Ladder(HalvingStepper):
         """Each part has an `advance` of its own length. `cut` fires the events that it meets."""
         strict = (lift(t) > 0.0) & self.strict  # a pilot must get past the start, to grade the grid
         self.calm.write(self.carried.read())
-        stiffnesses = rows_of(self.stiffnesses(self.calm.read(), t + h * 0.5), self.width)
-        foot = Variable(t, self.width)  # of the latest ladder
+        stiffnesses = rows_of(self.stiffnesses(self.calm.read(), t + h * 0.5), self.shape)
+        foot = Variable(t, self.shape)  # of the latest ladder
 
         def visit(part: Part) -> Lanes:
             speeds = self.speeds(part, self.carried.read())
@@ -161,8 +163,8 @@ class Ladder(HalvingStepper):
         if not (couplings := self.dynamics.couplings):
             taken = advance(state, part.t, part.dW, eta)
             return _Tried(taken, taken.carried, lift(False))
-        coupled, near_edge = couplings(state, part.middle), Variable(False, self.width)
-        own, calm, usual = trials = [_Trial(state, coupled, self.width) for _ in range(3)]
+        coupled, near_edge = couplings(state, part.middle), Variable(False, self.shape)
+        own, calm, usual = trials = [_Trial(state, coupled, self.shape) for _ in range(3)]
         # Unless a noisy variable is fast beside the step, every trial is the path's own.
         is_fast = lanes & (start.noisy * abs(h / part.length) > _FOLLOWED)
         swings = _is_between(start.ringing) & (start.ringing * abs(h / part.length) > _COARSE_TURN)
@@ -195,7 +197,7 @@ class Ladder(HalvingStepper):
             advanced = advance(_chosen(is_own, state, calm_start()), part.t, noise, eta)
             end, crossing = (
                 list(map(lift, advanced.carried)),
-                Rows(len(advanced.crossing), self.width),
+                Rows(len(advanced.crossing), self.shape),
             )
             reached = self.speeds(part, end).damped, couplings(end, part.middle)
             for k, each in enumerate(trials):  # one that is not needed keeps the result before it

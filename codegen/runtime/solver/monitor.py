@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..ir.control import Memory, Rows, Variable, repeat, when
+from ..ir.control import Variable, repeat, when
 from ..ir.lanes import Lanes, any_lane, count_lanes, first_lane, lane_of, lift, select, to_float
+from ..ir.memory import Memory, Rows
 from ..math.elementary import finite
 from .description import Dynamics, Model, Setup, StepResult
 
@@ -29,7 +30,7 @@ class FailureMonitor:
 
     def __init__(self, model: Model, report: Memory, path: Lanes, present: Lanes) -> None:
         self.model, self.report, self.path = model, report, path
-        self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.width)
+        self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.shape)
 
     def note_first(self, place: int, t: Lanes) -> None:
         self.report[place] = select(self.report[place].equals(math.inf), t, self.report[place])

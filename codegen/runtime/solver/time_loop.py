@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
-from ..ir.control import Rows, Variable, repeat, repeat_while
-from ..ir.lanes import FLOAT, Lanes, Real
+from ..ir.control import Variable, repeat, repeat_while
+from ..ir.lanes import Lanes, Real
+from ..ir.memory import Rows
+from ..targets.backend import FLOAT
 from .description import Dynamics, StepResult
 from .grid import Segment, Timeline
 from .monitor import FailureMonitor

@@ -20,6 +20,7 @@ from nvsde.runtime.ir.control import repeat
 from nvsde.runtime.kernels.walks import Walk
 from nvsde.runtime.math.normal import inverse_normal, short_inverse_normal
 from nvsde.runtime.random.sobol import scrambled, sobol_word
+from nvsde.runtime.targets.backend import varying
 from scipy import special, stats
 
 WIDTH = 8
@@ -34,7 +35,7 @@ def jitted(body):
 def _points(tables, keys, replicates, dimensions, first, count, plain, mixed):
     with repeat(replicates * dimensions) as row, repeat(count / WIDTH) as vector:
         dimension = row - row / dimensions * dimensions
-        word = sobol_word(tables, dimension, first + vector * WIDTH, WIDTH)
+        word = sobol_word(tables, dimension, first + vector * WIDTH, varying(WIDTH))
         plain[row * count + vector * WIDTH] = word
         mixed[row * count + vector * WIDTH] = scrambled(word, keys, row)
 
@@ -42,8 +43,8 @@ def _points(tables, keys, replicates, dimensions, first, count, plain, mixed):
 @jitted
 def _normals(x, full, short, count):
     with repeat(count / WIDTH) as vector:
-        full[vector * WIDTH] = inverse_normal(x.load(vector * WIDTH, WIDTH))
-        short[vector * WIDTH] = short_inverse_normal(x.load(vector * WIDTH, WIDTH))
+        full[vector * WIDTH] = inverse_normal(x.load(vector * WIDTH, varying(WIDTH)))
+        short[vector * WIDTH] = short_inverse_normal(x.load(vector * WIDTH, varying(WIDTH)))
 
 
 def points(dimensions, count, replicates=1, first=0):

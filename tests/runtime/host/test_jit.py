@@ -15,7 +15,7 @@ import sympy as sp
 from llvmlite import ir
 from numba.core import caching
 from numpy.testing import assert_allclose, assert_array_equal
-from nvsde.runtime.ir.control import OPAQUE_POINTERS
+from nvsde.runtime.targets.llvm_scratch import OPAQUE_POINTERS
 
 from examples.refresh import STANDALONE
 

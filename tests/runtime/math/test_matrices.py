@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from nvsde.runtime.ir.control import rows_of
+from nvsde.runtime.ir.memory import rows_of
 from nvsde.runtime.math.matrices import cholesky, correlate, matrix_exp
 from scipy.linalg import expm
 

@@ -8,10 +8,10 @@ import numba
 import numpy as np
 import pytest
 from nvsde.runtime.host.jit import staged
-from nvsde.runtime.ir.control import Rows, repeat
+from nvsde.runtime.ir.control import repeat
 from nvsde.runtime.ir.lanes import to_float
-from nvsde.runtime.ir.scratch import widest_holding
-from nvsde.runtime.targets.target import WIDEST
+from nvsde.runtime.ir.memory import Rows
+from nvsde.runtime.targets.backend import UNIFORM
 
 ON_ONE_MEGABYTE = """
 import threading
@@ -38,7 +38,7 @@ def summing(arrays, rows):
     """A function that fills so many arrays with 0, 1, 2, ... and adds up entry k of each."""
 
     def body(k, total):
-        for array in [Rows(rows, 1) for _ in range(arrays)]:
+        for array in [Rows(rows, UNIFORM) for _ in range(arrays)]:
             with repeat(k + 1) as row:
                 array[row] = to_float(row)
             total[0] = total[0] + array[k]
@@ -61,11 +61,6 @@ def test_arrays_of_more_than_any_stack_work_and_are_freed():
 def test_arrays_of_more_than_any_memory_raise_an_error():
     with pytest.raises(MemoryError, match="work arrays"):
         summing(2, 2**58)(1, np.zeros(1))
-
-
-def test_a_sweep_of_very_many_parameters_takes_fewer_lanes():
-    assert widest_holding(500) >= WIDEST
-    assert [widest_holding(n * (n - 1) // 2) for n in (100, 200, 500)] == [8, 2, 1]
 
 
 @pytest.mark.slow

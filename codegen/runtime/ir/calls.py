@@ -1,0 +1,49 @@
+"""Functions that a kernel calls, where inlining would make it too long or is not possible."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from ..targets.backend import FLOAT, UNIFORM, Handle, backend
+from .control import repeat
+from .lanes import Lanes, Real, lane_of, lift, rounded, shape_of
+from .memory import Rows
+
+
+def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
+    """Return the name of the function's copy for arguments of these shapes."""
+    shapes = (f"v{x.shape.width}" if x.shape.is_varying else "u" for x in arguments)
+    return "_".join(["nvsde", function.__name__, *shapes])
+
+
+def limited_inlining(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
+    """Decorate a function of floats, to be inlined at its first uses and then called."""
+
+    def use(*operands: Real) -> Lanes:
+        arguments, uses = [rounded(lift(x)) for x in operands], backend().uses
+        uses[name := _name_for(function, arguments)] += 1
+        if uses[name] <= backend().target.inlined_uses:
+            return rounded(function(*arguments))
+        return call_outlined(function, *arguments)
+
+    return use
+
+
+def call_outlined(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
+    """Call a function of floats without inlining it, so that the kernel holds one copy."""
+
+    def body(*values: Handle) -> Handle:
+        pairs = zip(values, arguments, strict=True)
+        return function(*(Lanes(value, x.kind, x.shape) for value, x in pairs)).value
+
+    name, shape = _name_for(function, arguments), shape_of(arguments)
+    return Lanes(backend().call(name, shape, body, *(x.value for x in arguments)), FLOAT, shape)
+
+
+def lane_by_lane(name: str, *operands: Real) -> Lanes:
+    """Apply a function of the C maths library, the one behind Python's `math`, to each lane."""
+    result = Rows(1, shape_of(operands))
+    with repeat(result.width) as lane:
+        value = backend().call_library(name, *(lane_of(x, lane).value for x in operands))
+        result.memory[lane] = Lanes(value, FLOAT, UNIFORM)
+    return result[0]
