@@ -18,7 +18,7 @@ docs: .venv/docs.installed
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 test-slow: .venv/dev.installed
-	NUMBA_OPT=3 $(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 -m slow
 
 # Each "name>=version" of pyproject.toml, installed as name==version. Those releases need
 # PYTHON to be 3.11 or 3.12. Matplotlib 3.8 calls names that pyparsing 3.3 warns about.

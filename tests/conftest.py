@@ -1,13 +1,11 @@
 import gc
 import os
 
+import numba
 import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Kernels are vector code with the same bits at any level of optimisation, and LLVM's passes are a
-# third of the suite's time. `make test-slow` and tests/emit/test_cache.py run them optimised.
-os.environ.setdefault("NUMBA_OPT", "0")
 
 gc.set_threshold(50_000, 20, 20)  # full collections over hundreds of loaded modules are slow
 settings.register_profile(
@@ -19,6 +17,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Optimise kernels as users' are, unless the slow tests are left out as by `make test`.
+
+    LLVM's passes are a third of the quick tests' time, and change no bit (test_optimised.py).
+    A process has one level, which is fixed as soon as the test files are imported.
+    """
+    if config.getoption("markexpr") == "not slow":
+        os.environ.setdefault("NUMBA_OPT", "0")
+    else:
+        os.environ["NUMBA_OPT"] = "3"
+    numba.config.reload_config()
 
 
 @pytest.fixture(scope="session", autouse=True)

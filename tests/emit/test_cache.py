@@ -286,7 +286,8 @@ found = [
     nvsde.expectation(heston, peak, 1, tol=0.3, seed=1, wrt=heston.parameters).to_dict(),
 ]
 """
-    child = start(code + "print(json.dumps(found))", tmp_path, NUMBA_OPT="3")
+    other_level = "3" if os.environ["NUMBA_OPT"] == "0" else "0"
+    child = start(code + "print(json.dumps(found))", tmp_path, NUMBA_OPT=other_level)
     exec(code, here := {"nvsde": nvsde})
     assert finish(child) == here["found"]
 
