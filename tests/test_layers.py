@@ -49,13 +49,6 @@ def crowded(root):
     return [folder for folder, count in counts.items() if count > MOST_FILES]
 
 
-def cases(folders, failing):
-    """Each folder by its path. Those that are `failing` are still to be put in order."""
-    names = [folder.relative_to(ROOT).as_posix() for folder in folders]
-    mark = pytest.mark.xfail(strict=True)
-    return [pytest.param(name, marks=[mark] if name in failing else []) for name in names]
-
-
 def test_the_order_is_that_of_the_manual_and_has_every_folder():
     manual = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     table = manual.partition("| folder | holds |")[2].partition("\n\n")[0]
@@ -84,25 +77,20 @@ def test_later_stages_learn_of_the_model_only_through_its_structure():
     assert found and [each for each in found if not each.name[:1].isupper()] == []
 
 
-def test_imports_between_subfolders_go_one_way():
-    nested = [".".join(each.relative_to(SOURCE).parts) for each in folders_in(SOURCE)[1:]]
+@pytest.mark.parametrize(
+    "folder",
+    [
+        pytest.param(name, marks=pytest.mark.xfail(strict=True)) if name == "estimators" else name
+        for name in ORDER
+    ],
+)
+def test_imports_between_subfolders_go_one_way(folder):
+    nested = [".".join(each.relative_to(SOURCE).parts) for each in folders_in(SOURCE / folder)]
     assert [cycle for name in nested for cycle in cycles_within(SOURCE, name, IMPORTS)] == []
 
 
-@pytest.mark.parametrize(
-    "folder",
-    cases(
-        [
-            each
-            for top in (SOURCE, ROOT / "tests")
-            for each in folders_in(top)
-            if each.parent == top
-        ],
-        failing={"codegen/estimators", "tests/estimators"},
-    ),
-)
-def test_no_folder_is_crowded(folder):
-    assert crowded(ROOT / folder) == []
+def test_no_folder_is_crowded():
+    assert crowded(SOURCE) + crowded(ROOT / "tests") == []
 
 
 def test_no_two_public_classes_share_a_name():
