@@ -40,7 +40,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, cached_property, partial, reduce
 from pathlib import Path
-from types import FunctionType
+from types import FrameType, FunctionType
 from typing import Any, NamedTuple
 
 import numba
@@ -301,50 +301,55 @@ def __dir__() -> list[str]:
 # ==================================================================================================
 
 # Types that only annotations name here.
-Backend = Handle = Kind = LlvmObject = NumbaObject = OfStateAndTime = Point = Real = Any
-Record = StepHooks = Any
+AdjointDynamics = Advance = Backend = Breakpoints = Eta = EventSubstepper = FlatArray = Any
+FlowSubstepper = Handle = Job = JumpOverrides = Kind = Layout = LlvmObject = ModelEvents = Any
+NumbaObject = OfState = OfStateAndTime = PerPath = Point = Progress = Real = Record = Any
+Reverse = Scalar = Span = StepHooks = Substepper = TableArrays = TableForm = TaskResult = Any
+UserData = Any
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: UserData) -> bool:
     return hasattr(value, "iloc")
 
-def has_labels(axis: Any) -> bool:
+def has_labels(axis: UserData) -> bool:
     return not all(type(label) is int and label == k for k, label in enumerate(axis))
 
-def label_name(label: Any) -> str:
+def label_name(label: UserData) -> str:
     return str(getattr(label, "name", label))
 
-def names_any(labels: Any, names: Collection[str]) -> bool:
+def names_any(labels: UserData, names: Collection[str]) -> bool:
     return any(label_name(label) in names for label in labels)
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: UserData) -> bool:
     return hasattr(value, "toarray")
 
-def _holds_arrays(value: Any) -> bool:
+def _holds_arrays(value: UserData) -> bool:
     return isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int, complex}
 
-def dense_array(value: Any) -> np.ndarray:
+def dense_array(value: UserData) -> np.ndarray:
     return np.asarray(_unmasked(value))
 
-def _unmasked(value: Any) -> Any:
+def _unmasked(value: UserData) -> UserData:
     if _holds_arrays(value):
         return list(map(_unmasked, value))
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
         return np.where(value.mask, np.nan, value.data) if value.mask.any() else value
     return value.toarray() if is_sparse(value) else value
 
-def axes_of(value: Any) -> list[Any]:
+def axes_of(value: UserData) -> list[UserData]:
     if hasattr(value, "dims") and hasattr(value, "get_index"):
         return [value.get_index(name) for name in value.dims]
     return list(value.axes) if is_labelled(value) else []
 
-def standard_form(value: Any) -> Any:
+def standard_form(value: UserData) -> UserData:
     if is_sparse(value):
         return dense_array(value)
     if hasattr(type(value), "to_pandas") and (hasattr(value, "columns") or hasattr(value, "dims")):
         return value.to_pandas()
     return value
 
-def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] | None:
+def labelled_items(
+    given: UserData, names: Collection[str]
+) -> list[tuple[UserData, UserData]] | None:
     if given is None or type(given) in (list, np.ndarray):  # the usual cases, and quickly
         return None
     if isinstance(given, Mapping):
@@ -362,8 +367,8 @@ def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] 
     keys = given.axes[-1]
     return list(given.items()) if has_labels(keys) or not len(keys) else None
 
-def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
-    places: dict[Any, int] = {}
+def label_places(what: str, labels: Sequence[UserData], wanted: Sequence[UserData]) -> list[int]:
+    places: dict[UserData, int] = {}
     known = set(wanted)
     for place, label in enumerate(labels):
         if label not in known:
@@ -377,18 +382,18 @@ def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> lis
         raise ValueError(f"{what} has no entry labelled {missing[0]!r}. Add one")
     return [places[label] for label in wanted]
 
-def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
+def in_named_order(what: str, row: UserData, names: Sequence[str]) -> UserData:
     if (items := labelled_items(row, names)) is None:
         return row
     places = label_places(what, [label_name(label) for label, _ in items], names)
     return [items[place][1] for place in places]
 
-def paths_first(value: Any) -> Any:
+def paths_first(value: UserData) -> UserData:
     if "path" in getattr(value, "dims", ()):
         return value.transpose("path", ...)
     return value.T if getattr(getattr(value, "columns", None), "name", None) == "path" else value
 
-def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0) -> None:
+def check_same_labels(items: Sequence[tuple[UserData, UserData]], each: str, axis: int = 0) -> None:
     axes = {}
     for key, given in items:
         own = axes_of(given) if getattr(given, "ndim", 0) else []
@@ -409,7 +414,7 @@ def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0
 
 NOTHING = np.empty(0)  # in place of an array that a kernel will not read
 
-def real_number(name: str, value: Any) -> float:
+def real_number(name: str, value: UserData) -> float:
     if type(value) is float and math.isfinite(value):
         return value
     try:
@@ -423,7 +428,7 @@ def real_number(name: str, value: Any) -> float:
         raise ValueError(f"{name} must be finite, not {number}")
     return number
 
-def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
+def whole_number(name: str, value: UserData, least: int, most: int = 2**62) -> int:
     if isinstance(value, bool | np.bool_) or not hasattr(value, "__int__"):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     try:
@@ -437,7 +442,7 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
         raise ValueError(f"{name} must be {bound}, not {number}")
     return number
 
-def real_array(name: str, value: Any) -> np.ndarray:
+def real_array(name: str, value: UserData) -> np.ndarray:
     few = type(value) in (list, tuple) and len(value) < 32  # NumPy's checks outlast a short call
     if few and all(type(x) is float and math.isfinite(x) for x in value):
         return np.array(value)
@@ -456,7 +461,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} must be finite, but holds NaN, an infinity or a masked entry")
     return array
 
-def number_or_sweep(name: str, value: Any, paths: int | None) -> Any:
+def number_or_sweep(name: str, value: UserData, paths: int | None) -> PerPath:
     if type(value) is float and math.isfinite(value):
         return value
     if not isinstance(value, list | tuple) and not np.ndim(value):
@@ -470,12 +475,12 @@ def number_or_sweep(name: str, value: Any, paths: int | None) -> Any:
         )
     return array
 
-def one_of(name: str, value: Any, options: Collection[str]) -> str:
+def one_of(name: str, value: UserData, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value
 
-def by_name(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
+def by_name(what: str, given: UserData, known: Collection[str]) -> dict[str, UserData]:
     if (items := labelled_items(given, known)) is None:
         raise TypeError(
             f"give each {what} by name, in a dict or a Series; got {type(given).__name__} "
@@ -493,7 +498,7 @@ def by_name(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
         named[name] = value
     return named
 
-def seed_key(seed: Any) -> int:
+def seed_key(seed: UserData) -> int:
     key = secrets.randbits(64) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
     return key - 2**64 if key >= 2**63 else key
 
@@ -1019,12 +1024,12 @@ class StepResult(NamedTuple):
     crossing: Sequence[Real] = ()  # where it met the edge of an event's condition
 
 class Dynamics(NamedTuple):
-    start: Callable[[Sequence[Lanes]], Sequence[Real]]  # state -> carried
-    finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
-    stepper: Callable[[Lanes], Callable[..., StepResult]]  # h -> advance(carried, t, dW, eta)
+    start: OfState  # state -> carried
+    finish: OfState  # carried -> state
+    stepper: Callable[[Lanes], Advance]  # of the step's length
     jacobian: OfStateAndTime | None = None
-    readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
-    running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
+    readings: OfState | None = None  # for a pilot's trace
+    running: OfState | None = None  # [whether the payoff may still change]
     # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
     apply_event: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
@@ -1035,13 +1040,265 @@ class Dynamics(NamedTuple):
     stiffnesses: OfStateAndTime | None = None
     couplings: OfStateAndTime | None = None
     gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
-    backwards: Any = None  # their `AdjointDynamics`, if derivatives are taken in reverse
+    backwards: AdjointDynamics | None = None  # if derivatives are taken in reverse
+
+MOST_STEPS = 2**32  # that the counters of the noise can tell apart
+
+class Segment(NamedTuple):
+    start: Scalar
+    step: Scalar
+    steps: Scalar
+
+class Save(NamedTuple):
+    taken: Scalar  # steps before it; -1 ends the list
+    slot: Scalar  # of the output
+
+class Timeline(NamedTuple):
+    steps: Scalar
+    segments: FlatArray
+    segment_count: Scalar
+    def span(self) -> Span:
+        first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
+        return first.start, last.start + last.step * last.steps
+
+class Grid(NamedTuple):
+    segments: np.ndarray  # rows of `Segment`, flattened
+    saves: np.ndarray  # rows of `Save`, in order and flattened
+    steps: int  # with the inserted ones
+    inserted: Sequence[float]
+    @property
+    def runs(self) -> Segment:
+        return Segment(*self.segments.reshape(-1, len(Segment._fields)).T)
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
+
+def time_grid(
+    T: UserData,
+    steps: UserData,
+    t0: UserData,
+    save_at: UserData,
+    breakpoints: Breakpoints | None = None,
+    dates: Sequence[float] = (),
+) -> Grid:
+    T, t0 = real_number("T", T), real_number("t0", t0)
+    steps = whole_number("steps", steps, 1, MOST_STEPS)
+    h = (T - t0) / steps
+    if h < 0:
+        return _backwards(T, steps, t0, save_at, breakpoints)
+    if not h > 0:
+        raise ValueError(f"T = {T} must differ from the starting time t0 = {t0}")
+    if save_at is None and not breakpoints:
+        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
+    breaks = breakpoints(t0, T) if breakpoints else ()
+    wanted = real_array("save_at", [T] if save_at is None else save_at)
+    if wanted.ndim != 1 or not wanted.size:
+        raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
+    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (1e-13, 2e-7))
+    slack = single if np.asarray(save_at).dtype == np.float32 else exact  # of a grid point
+    if wanted.min() < t0 - slack or wanted.max() > T + slack:
+        raise ValueError(
+            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
+            f"and T = {T}"
+        )
+    for date in dates:
+        wanted = np.where(abs(wanted - date) <= slack, date, wanted)
+    times = np.append(wanted, [time for time in breaks if t0 < time < T])
+    place = (times - t0) / h  # in units of the step
+    on_grid = abs(place - place.round()) * h <= slack
+    if dates:
+        on_grid &= ~np.isin(times, dates) | (abs(place - place.round()) * h <= exact)
+    place[on_grid] = place[on_grid].round()
+    extra = np.unique(place[~on_grid])
+    nodes = np.unique(np.concatenate([[0, steps], np.floor(extra), extra, np.ceil(extra)]))
+    gaps = np.diff(nodes)
+    counts = np.ceil(gaps)
+    segments = np.column_stack([t0 + nodes[:-1] * h, gaps / counts * h, counts])
+    place = place[: len(wanted)]
+    taken = np.floor(place).astype(np.int64) + np.searchsorted(extra, place, side="right")
+    slots = np.argsort(taken, kind="stable")
+    saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
+    return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
+
+def _backwards(
+    T: float, steps: int, t0: float, save_at: UserData, breakpoints: Breakpoints | None
+) -> Grid:
+    if save_at is not None:
+        wanted = real_array("save_at", save_at)
+        save_at = -wanted.astype(np.float32) if np.asarray(save_at).dtype == np.float32 else -wanted
+    mirrored = (lambda *_: [-time for time in breakpoints(T, t0)]) if breakpoints else None
+    try:
+        grid = time_grid(-T, steps, -t0, save_at, mirrored)
+    except ValueError as error:
+        raise ValueError(f"{error}, with the sign of each time changed") from None
+    segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
+    return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])
+
+# A report holds these, then the state at the first failure, the events' part, and the probes.
+FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, PROBE_ABOVE, TOO_MANY_PARTS, UNRESOLVED = range(
+    8
+)
+# The path-steps that jumps and the parts of steps came to, and those in search of a condition.
+EXTRA_STEPS, SEARCH_STEPS, HEADER = range(8, 11)
+
+class DomainError(ArithmeticError):
+    """A path left the domain, stopped being finite, or was stepped unstably."""
+
+class FailureMonitor:
+    def __init__(
+        self, report: Memory, path: Lanes, present: Lanes, size: int, payoffs: int, probes: int
+    ) -> None:
+        self.report, self.path = report, path
+        self.size, self.probes_begin = size, probes  # of the state, and in the report
+        self.alive, self.out = Variable(present), Rows(size + payoffs, path.shape)
+    def note_first(self, place: int, t: Lanes) -> None:
+        self.report[place] = select(self.report[place].equals(math.inf), t, self.report[place])
+    def check(self, dynamics: Dynamics, advanced: StepResult, t: Lanes, due: Lanes) -> None:
+        report, alive, out = self.report, self.alive.get(), self.out
+        if advanced.near_edge is not False:
+            with when(alive & advanced.near_edge):
+                report[NEAR_EDGE] = 1.0
+        with when(due | any_lane(alive & ~lift(advanced.valid)), likely=False):
+            out.write(dynamics.finish([lift(x) for x in advanced.carried]))
+            self.alive.set(alive & advanced.valid)
+            with when(due), repeat(self.size) as i:
+                self.alive.set(self.alive.get() & finite(out[i]))
+            failed = alive ^ self.alive.get()
+            report[FAILED] = report[FAILED] + to_float(count_lanes(failed))
+            with when(failed & (t < report[FAILED_AT])):
+                lane = first_lane(failed)
+                report[FAILED_AT], report[FAILED_PATH] = t, to_float(lane_of(self.path, lane))
+                with repeat(self.size) as i:
+                    report[i + HEADER] = out.memory[i * out.width + lane]
+
+MOST_PROBES = 12
+_PROBED_PATHS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
+_RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
+_STIFF = 100  # times the rate of what must be followed: its steps cost about as much more
+
+def _is_stiff(rates: np.ndarray, span: float) -> bool:
+    decays = -rates.real * np.sign(span) > abs(rates.imag)
+    followed = abs(rates).max(where=~decays, initial=1 / abs(span))
+    return bool(abs(rates).max(where=decays, initial=0) > _STIFF * followed)
+
+class Stability(NamedTuple):
+    degree: int  # of the method's polynomial; 0 for a closed form, which is stable at any step
+    substeps: float
+    entries: Sequence[tuple[int, int]]
+    constant: bool
+    multiples: Sequence[tuple[int, float]] = ()  # if entries share values: (which, times what)
+    is_costly: bool = False  # to find, so that after the start only scouts are probed
+    @property
+    def size(self) -> int:
+        return 1 + max(self.multiples)[0] if self.multiples else len(self.entries)
+    @property
+    def room(self) -> int:
+        return MOST_PROBES * (self.size + 1)
+    def rates(self, values: np.ndarray) -> np.ndarray:
+        if self.multiples:
+            values = np.array([values[k] * times for k, times in self.multiples])
+        jacobian = np.zeros([1 + max(map(max, self.entries))] * 2)
+        jacobian[tuple(zip(*self.entries, strict=True))] = values
+        return np.linalg.eigvals(jacobian)
+    def bounds(self) -> Sequence[Mapping[int, float]]:
+        rows: dict[int, Counter[int]] = {}
+        for k, (i, _) in enumerate(self.entries):
+            which, times = self.multiples[k] if self.multiples else (k, 1)
+            rows.setdefault(i, Counter()).update({which: abs(times)})
+        sums = list(rows.values())
+        return [reduce(operator.or_, sums)] if self.multiples else sums
+    def speed(self, values: Sequence[Real]) -> Lanes:
+        if self.multiples:
+            values = [lift(values[k]) * times for k, times in self.multiples]
+        entries, rows = dict(zip(self.entries, map(lift, values), strict=True)), dict[int, Lanes]()
+        for (i, j), entry in entries.items():
+            if (j, i) in entries:
+                rate = abs(entry) if i == j else sqrt(abs(entry * entries[j, i]))
+                rows[i] = rows[i] + rate if i in rows else rate
+        return reduce(at_least, rows.values(), lift(0.0))
+    def safe_bound(self, steps: int) -> float:
+        if not (self.constant and self.degree):
+            return self.substeps
+        allowed = math.log(10) / (steps * self.substeps)
+        slow = (2 * allowed) ** 0.5 if self.degree == 1 else (8 * allowed) ** 0.25
+        return self.substeps * min(1.0, slow)
+    def probe(
+        self, monitor: FailureMonitor, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes
+    ) -> None:
+        report, watched = monitor.report, monitor.alive.get()
+        if self.is_costly or not self.degree:
+            watched = watched & (k.equals(0) | (monitor.path < _PROBED_PATHS))
+        with when(watched):
+            found, bound = [h, *map(lift, values())], lift(0.0)
+            for row in self.bounds():
+                terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
+                bound = at_least(sum(terms[1:], terms[0]), bound)
+            suspect = watched & (bound * abs(h) > report[PROBE_ABOVE])
+            with when(suspect, likely=False):
+                self.record(monitor, suspect, found)
+                report[PROBE_ABOVE] = lane_of(bound * abs(h), first_lane(suspect)) * 2.0
+    def record(self, monitor: FailureMonitor, lanes: Lanes, found: Sequence[Real]) -> None:
+        report = monitor.report
+        with when(report[PROBES] < MOST_PROBES):
+            first = to_word(report[PROBES]) * len(found) + monitor.probes_begin
+            for place, value in enumerate(found):
+                report[first + place] = lane_of(value, first_lane(lanes))
+            report[PROBES] = report[PROBES] + 1.0
+    def suspects(self, reports: Sequence[np.ndarray]) -> list[tuple[float, np.ndarray]]:
+        if not any(report[PROBES] for report in reports):
+            return []
+        rows = [r[-self.room :].reshape(MOST_PROBES, -1)[: int(r[PROBES])] for r in reports]
+        probes = np.concatenate(rows)
+        probes = np.unique(probes[(abs(probes) < 1e50).all(axis=1)], axis=0)
+        return [(row[0], row[1:]) for row in probes[np.argsort(abs(probes).max(axis=1))]]
+    def _fails(self, rates: np.ndarray, h: float, steps: int) -> bool:
+        z = rates * (h / self.substeps)
+        if not self.degree:  # an exact flow is stable, but its splitting misses what is faster
+            return bool((abs(z) > 1).any())
+        factor = sum(z**k / math.factorial(k) for k in range(self.degree + 1))
+        spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
+        lasting = self.constant & (spurious * steps * self.substeps > math.log(10))
+        sudden = (abs(z) > 1) & (spurious > -1e-9) & (abs(factor) > 1)
+        return bool((lasting | sudden | (z.real > _RUNAWAY)).any())
+    def stiffness(self, reports: Sequence[np.ndarray], grid: Grid) -> str | None:
+        for h, values in self.suspects(reports):
+            if self._fails(rates := self.rates(values), h, grid.steps):
+                fastest, span = abs(rates).max(), grid.runs.step @ grid.runs.steps
+                margin = 1.25 if self.degree else 4  # for stability, or for accuracy
+                needed = max(
+                    grid.steps + 1, math.ceil(margin * fastest * abs(span) / self.substeps)
+                )
+                while self._fails(rates, span / needed, needed):
+                    needed *= 2
+                if (rates.real * np.sign(h)).max() > fastest / 2 and self.degree:
+                    return (
+                        f"the drift grows at a rate of {fastest:.4g}, which a step of {h:.4g} "
+                        "cannot follow. Either the solution explodes, or it needs at least "
+                        f"{needed} steps"
+                    )
+                is_stiff = _is_stiff(rates, span)
+                return (
+                    f"the drift {'is stiff: it ' * is_stiff}has a rate of {fastest:.4g}, at which "
+                    f"a step of {h:.4g} is {'unstable' if self.degree else 'too long'}. Use at "
+                    f"least {needed} steps" + ', or scheme="stiff"' * is_stiff
+                )
+        return None
+    def is_stiff(self, reports: Sequence[np.ndarray], grid: Grid) -> bool:
+        span = grid.runs.step @ grid.runs.steps
+        return any(_is_stiff(self.rates(values), span) for _, values in self.suspects(reports))
+
+class EventInputs(NamedTuple):
+    seed: Lanes  # of each path's jumps
+    span: Span
+    packed: Memory  # the parameters, with the calendar
+    goes_on: Callable[[], Lanes]  # false once the run is to stop
+    overrides: JumpOverrides | None = None
 
 class Setup(NamedTuple):
-    x0: Sequence[Any]  # None where there is no default
-    domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
-    breakpoints: Callable[[float, float], Sequence[float]] | None = None  # (t0, T) -> times
-    dated: Sequence[tuple[Any, int]] = ()  # each date of an event, and which event
+    x0: Sequence[PerPath | None]  # None where there is no default
+    domain: Mapping[int, tuple[PerPath, PerPath]]  # by coordinate, where an end is finite
+    breakpoints: Breakpoints | None = None
+    dated: Sequence[tuple[float, int]] = ()  # each date of an event, and which event
 
 class StepNoise(NamedTuple):
     drivers: int
@@ -1064,6 +1321,12 @@ class StepNoise(NamedTuple):
         parts = ((draws[: self.drivers], first), (draws[self.drivers :], second))
         return [[rounded(z * scale) for z in part] for part, scale in parts]
 
+class PathVector(NamedTuple):
+    model: Model
+    dynamics: Dynamics
+    monitor: FailureMonitor
+    carried: Rows
+
 class Model(NamedTuple):
     digest: str
     state: Sequence[str]
@@ -1071,20 +1334,20 @@ class Model(NamedTuple):
     defaults: Mapping[str, float | None]
     assumptions: Mapping[str, Sequence[str]]
     operations: int
-    setup: Callable[[Sequence[Any], Mapping[str, Any]], Setup]  # of the scalars and the tables
+    setup: Callable[[Sequence[PerPath], TableArrays], Setup]  # of the scalars and the tables
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     registers: int = 0  # the least that a vector should fill, if the step is one long chain
-    stability: Any = None  # a `Stability`, if the drift has rates
+    stability: Stability | None = None  # if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
     finishing: int = 0  # their operations
-    tables: Mapping[str, Any] = {}  # the `TableForm` of each
-    events: Any = None  # its `Events`, if it has any
+    tables: Mapping[str, TableForm] = {}
+    events: ModelEvents | None = None
     is_implicit: bool = False  # so it hashes further normals from the increments
-    ladder: Any = None  # the class that cuts its steps into parts, if they need that
-    layout: Any = None  # its `Layout`, if it has arrays or complex numbers
+    ladder: Callable[[PathVector, bool, Real], FlowSubstepper] | None = None  # for stiff steps
+    layout: Layout | None = None  # if it has arrays or complex numbers
     unswept: Sequence[str] = ()  # the parameters and arrays of a matrix that all paths share
-    reverse: Any = None  # its `Reverse`, if derivatives are taken so
+    reverse: Reverse | None = None  # if derivatives are taken in reverse
     has_laws: bool = False  # whether a boundary law may replace a step
     one_way: str = ""  # why time cannot run backwards, if it cannot
     @property
@@ -1111,112 +1374,12 @@ class Model(NamedTuple):
     @property
     def work(self) -> int:
         return self.operations + 50 * self.noise.draws + 10
-
-# A report holds these, then the state at the first failure, the events' part, and the probes.
-FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, PROBE_ABOVE, TOO_MANY_PARTS, UNRESOLVED = range(
-    8
-)
-# The path-steps that jumps and the parts of steps came to, and those in search of a condition.
-EXTRA_STEPS, SEARCH_STEPS, HEADER = range(8, 11)
-
-class DomainError(ArithmeticError):
-    """A path left the domain, stopped being finite, or was stepped unstably."""
-
-class FailureMonitor:
-    def __init__(self, model: Model, report: Memory, path: Lanes, present: Lanes) -> None:
-        self.model, self.report, self.path = model, report, path
-        self.alive, self.out = Variable(present), Rows(len(model.state) + model.payoffs, path.shape)
-    def note_first(self, place: int, t: Lanes) -> None:
-        self.report[place] = select(self.report[place].equals(math.inf), t, self.report[place])
-    def check(self, dynamics: Dynamics, advanced: StepResult, t: Lanes, due: Lanes) -> None:
-        report, alive, out = self.report, self.alive.get(), self.out
-        if advanced.near_edge is not False:
-            with when(alive & advanced.near_edge):
-                report[NEAR_EDGE] = 1.0
-        with when(due | any_lane(alive & ~lift(advanced.valid)), likely=False):
-            out.write(dynamics.finish([lift(x) for x in advanced.carried]))
-            self.alive.set(alive & advanced.valid)
-            with when(due), repeat(len(self.model.state)) as i:
-                self.alive.set(self.alive.get() & finite(out[i]))
-            failed = alive ^ self.alive.get()
-            report[FAILED] = report[FAILED] + to_float(count_lanes(failed))
-            with when(failed & (t < report[FAILED_AT])):
-                lane = first_lane(failed)
-                report[FAILED_AT], report[FAILED_PATH] = t, to_float(lane_of(self.path, lane))
-                with repeat(len(self.model.state)) as i:
-                    report[i + HEADER] = out.memory[i * out.width + lane]
-
-def probes_begin(model: Model) -> int:
-    return HEADER + len(model.state) + (model.events.room if model.events else 0)
-
-def blank_report(model: Model, steps: int) -> np.ndarray:
-    stability = model.stability
-    report = np.zeros(probes_begin(model) + (stability.room if stability else 0))
-    report[FAILED_AT] = report[TOO_MANY_PARTS] = report[UNRESOLVED] = math.inf
-    report[PROBE_ABOVE] = stability.safe_bound(steps) if stability else 0
-    return report
-
-def unresolved_motion(reports: Sequence[np.ndarray]) -> str | None:
-    if (t := min(report[UNRESOLVED] for report in reports)) == math.inf:
-        return None
-    return (
-        f"at t = {t:.6g} a variable that is fast beside the step was unstable, oscillated, or "
-        "was far from linear over its own spread. Long steps can get such motion wrong, and a few "
-        "more steps do not show it. Pass rtol and atol"
-    )
-
-def failure(
-    model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int, is_stiff: bool = False
-) -> str | None:
-    if fault := model.events and model.events.fault(model, reports):
-        return str(fault)
-    if (t := min(report[TOO_MANY_PARTS] for report in reports)) < math.inf:
-        advice = (
-            ". Steps must also follow a fast variable that grows, that random jumps move or read, "
-            "or that a barrier watches: use more steps, or rtol in simulate"
-            if model.is_implicit
-            else '. The drift is stiff there, so use scheme="stiff"' * is_stiff
-        )
-        return (
-            f"At t = {t:.6g} a step had to be cut into more parts than are allowed. The solution "
-            "may explode or leave its domain there, an implicit solve may not converge, or a "
-            f"tolerance may be too small, as is rtol without atol for a variable at 0{advice}"
-        )
-    count = int(sum(report[FAILED] for report in reports))
-    if not count:
-        return None
-    first = min(reports, key=lambda report: report[FAILED_AT])
-    causes, fixes = [], {}
-    for i, name in enumerate(model.state):
-        x = first[HEADER + i]
-        ends = setup.domain.get(i, (-math.inf, math.inf))
-        low, high = (end[int(first[FAILED_PATH])] if np.ndim(end) else end for end in ends)
-        if math.isnan(x):
-            causes.append(f"{name} became NaN")
-            fixes["NaN"] = (
-                "It exploded within that step, or reached a state or time at which a "
-                "coefficient is not defined. Use "
-                "more steps or, if the solution reaches an edge, give its domain and a boundary "
-                '("absorb" or "reflect")'
-            )
-        elif math.isinf(x):
-            causes.append(f"{name} exploded to {x}")
-            fixes["inf"] = (
-                "If more steps do not help, the solution explodes or a coefficient is infinite"
-            )
-        elif not low <= x <= high:
-            causes.append(f"{name} = {x} left its domain [{low}, {high}]")
-            fixes["edge"] = (
-                f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
-                '"reflect"; if not, use more steps'
-            )
-    what = ", ".join(causes[:4]) or "the step was not valid"
-    return ". ".join(
-        [
-            f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
-            *filter(None, [model.advice, *fixes.values()]),
-        ]
-    )
+    @property
+    def probes_begin(self) -> int:
+        return HEADER + len(self.state) + (self.events.room if self.events else 0)
+    def monitor(self, report: Memory, path: Lanes, present: Lanes) -> FailureMonitor:
+        sizes = len(self.state), self.payoffs, self.probes_begin
+        return FailureMonitor(report, path, present, *sizes)
 
 DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
 MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
@@ -1244,6 +1407,8 @@ class Part(NamedTuple):
     @property
     def middle(self) -> Lanes:
         return self.t + self.length * 0.5
+    def over_step(self, speed: Lanes, h: Lanes) -> Lanes:
+        return speed * abs(h / self.length)
 
 class Speeds(NamedTuple):
     damped: Lanes  # by a ladder of parts
@@ -1268,9 +1433,9 @@ def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lane
     return found
 
 class HalvingStepper:
-    def __init__(self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows) -> None:
-        self.dynamics, self.monitor, self.carried = dynamics, monitor, carried
-        self.shape = carried.shape
+    def __init__(self, vector: PathVector) -> None:
+        self.model, self.dynamics, self.monitor, self.carried = vector
+        self.shape = self.carried.shape
         self.asked, self.parts = Variable(0, self.shape), Variable(0)
         self.valid, self.near_edge = Variable(True, self.shape), Variable(False, self.shape)
     def cost(self) -> Lanes:
@@ -1338,8 +1503,8 @@ class HalvingStepper:
         found: Sequence[Real] = [0.0] * len(Speeds._fields)
         if self.dynamics.speeds:
             found = self.dynamics.speeds(state, part.middle)
-        elif self.dynamics.jacobian:
-            fastest = self.monitor.model.stability.speed(self.dynamics.jacobian(state, part.middle))
+        elif self.dynamics.jacobian and self.model.stability:
+            fastest = self.model.stability.speed(self.dynamics.jacobian(state, part.middle))
             found = [0.0, fastest, *found[2:]]
         speeds = Speeds(*(abs(part.length) * rate for rate in found))
         return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
@@ -1361,7 +1526,7 @@ def made_private(folder: Path) -> bool:
     return True
 
 # Zero passes for a positive or negative symbol: flows are written to hold in that limit.
-ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
+ASSUMPTIONS: dict[str, Callable[[PerPath], bool | np.ndarray]] = {
     "nonnegative": lambda x: x >= 0,
     "nonpositive": lambda x: x <= 0,
     "integer": lambda x: x % 1 == 0,
@@ -1373,10 +1538,10 @@ class Parameters(NamedTuple):
     packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
-    tables: Mapping[str, Sequence[np.ndarray]] = {}  # each one's knots and values
+    tables: TableArrays = {}
 
-def everywhere(holds: Any) -> bool:
-    return holds if type(holds) is bool else bool(holds.all())
+def everywhere(holds: bool | np.ndarray) -> bool:
+    return holds if isinstance(holds, bool) else bool(holds.all())
 
 def _some(model: Model, missing: Sequence[str], argument: str) -> str:
     if model.layout:
@@ -1384,14 +1549,14 @@ def _some(model: Model, missing: Sequence[str], argument: str) -> str:
         missing = list(dict.fromkeys(wholes))
     return f"{missing}: pass {argument}={{{missing[0]!r}: ...}}"
 
-def with_defaults(model: Model, params: Any) -> dict[str, Any]:
+def with_defaults(model: Model, params: UserData) -> dict[str, UserData]:
     given = {**model.defaults, **{name: form.default for name, form in model.tables.items()}}
     if params is not None:
         params = model.layout.spelled_out(params, given) if model.layout else params
         given.update(by_name("parameter", params, given))
     return given
 
-def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
+def read_parameters(model: Model, params: UserData, paths: int | None) -> Parameters:
     given = with_defaults(model, params)
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
@@ -1425,18 +1590,18 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     packed = np.concatenate([header, calendar, *tables])
     return Parameters(packed, _sweep(values) if swept else NOTHING, setup, arrays)
 
-def overshoots(model: Model, tables: Mapping[str, Any]) -> list[str]:
+def overshoots(model: Model, tables: TableArrays) -> list[str]:
     found = (form.overshoot(name, tables[name]) for name, form in model.tables.items())
     return list(filter(None, found))
 
-def _sweep(values: Sequence[Any]) -> np.ndarray:
+def _sweep(values: Sequence[PerPath]) -> np.ndarray:
     columns = [np.atleast_1d(value) for value in values]
     offsets = np.cumsum([2 * len(values), *map(len, columns[:-1])])
     strides = [len(column) > 1 for column in columns]
     return np.concatenate([np.column_stack([offsets, strides]).ravel(), *columns], dtype=float)
 
-def check_correlation(triangle: Sequence[Any]) -> None:
-    if len(triangle) == 3 and everywhere(abs(triangle[1]) <= 1):
+def check_correlation(triangle: Sequence[PerPath]) -> None:
+    if len(triangle) == 3 and everywhere((triangle[1] >= -1) & (triangle[1] <= 1)):
         return
     shape = max(getattr(entry, "shape", ()) for entry in triangle)
     entries = np.array([np.broadcast_to(x, shape) for x in triangle] if shape else triangle)
@@ -1450,7 +1615,7 @@ def check_correlation(triangle: Sequence[Any]) -> None:
             f"eigenvalue is {least:.3g}). Each correlation must lie in [-1, 1] and fit the others"
         )
 
-def check_path_labels(model: Model, x0: Any, params: Any) -> None:
+def check_path_labels(model: Model, x0: UserData, params: UserData) -> None:
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
     swept = [
@@ -1461,14 +1626,14 @@ def check_path_labels(model: Model, x0: Any, params: Any) -> None:
     ]
     check_same_labels(swept, "path")
 
-def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
+def _start_by_position(x0: UserData, state: Sequence[str]) -> UserData:
     if getattr(x0, "is_Matrix", False) is True and x0.shape == (len(state), 1):  # of SymPy
         return list(x0)
     if isinstance(x0, list | tuple) and not {*map(type, x0)} <= {float, int, list, np.ndarray}:
         return [in_named_order("a row of x0", row, state) for row in x0]
     return paths_first(x0)
 
-def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.ndarray:
+def read_start(model: Model, setup: Setup, x0: UserData, paths: int | None) -> np.ndarray:
     n = len(model.state)
     if model.layout:
         x0 = model.layout.parted(model.layout.spelled_out(x0, model.state), model.state)
@@ -1505,13 +1670,13 @@ def interruptible() -> Iterator[None]:
         yield  # Ctrl-C raises nothing here
         return
     raised: list[BaseException] = []
-    def remember(*arguments: Any) -> None:
+    def remember(number: int, frame: FrameType | None) -> None:
         try:
-            handler(*arguments)
+            handler(number, frame)
         except BaseException as error:
             raised.append(error)
             raise
-    def report_others(ignored: Any) -> None:
+    def report_others(ignored: sys.UnraisableHookArgs) -> None:
         if ignored.exc_value not in raised:
             report(ignored)
     try:
@@ -1841,7 +2006,7 @@ def as_intrinsic(
         return result
     return intrinsic(lambda _, arguments: (numba.types.boolean(arguments), lower))
 
-def machine_code_cache(function: FunctionType) -> Any:
+def machine_code_cache(function: FunctionType) -> NumbaObject:
     from numba.core.caching import CompileResultCacheImpl, FunctionCache
     from numba.core.serialize import dumps
     # Python runs bytecode from this folder, so it is trusted as far as the module is.
@@ -1850,7 +2015,7 @@ def machine_code_cache(function: FunctionType) -> Any:
         if Path(folder) != beside and not made_private(Path(folder)):
             raise PermissionError(f"others could change {folder}")
     class Private:
-        def ensure_cache_path(self: Any) -> None:
+        def ensure_cache_path(self: NumbaObject) -> None:
             check_folder(self.get_cache_path())
             super().ensure_cache_path()  # type: ignore[misc]
     class CheckedCode(CompileResultCacheImpl):
@@ -1858,10 +2023,10 @@ def machine_code_cache(function: FunctionType) -> Any:
             type(locator.__name__, (Private, locator), {})
             for locator in CompileResultCacheImpl._locator_classes
         )
-        def reduce(self, result: Any) -> tuple[bytes, bytes]:
+        def reduce(self, result: NumbaObject) -> tuple[bytes, bytes]:
             data = dumps(super().reduce(result))
             return self._checksum(data), data
-        def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
+        def rebuild(self, context: NumbaObject, entry: tuple[bytes, bytes]) -> NumbaObject:
             checksum, data = entry
             if checksum != self._checksum(data):
                 return None
@@ -1870,12 +2035,12 @@ def machine_code_cache(function: FunctionType) -> Any:
             return hashlib.sha256(self.filename_base.encode() + data).digest()
     class ForgivingCache(FunctionCache):
         _impl_class = CheckedCode
-        def load_overload(self, signature: Any, context: Any) -> Any:
+        def load_overload(self, signature: NumbaObject, context: NumbaObject) -> NumbaObject:
             with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
                 # The public method first imports all of Numba's library, which kernels do not use.
                 return self._load_overload(signature, context)
             return None
-        def save_overload(self, signature: Any, result: Any) -> None:
+        def save_overload(self, signature: NumbaObject, result: NumbaObject) -> None:
             with contextlib.suppress(Exception):
                 self.flush()  # saving reads the index, which may be what was damaged
                 super().save_overload(signature, result)
@@ -1885,7 +2050,7 @@ def machine_code_cache(function: FunctionType) -> Any:
     check_folder(cache.cache_path)  # the environment can name other locators
     return cache
 
-def _refuse_without_jit(*_: Any) -> None:
+def _refuse_without_jit(*_: object) -> None:
     if numba.config.DISABLE_JIT:
         raise RuntimeError(JIT_DISABLED)
 
@@ -1902,13 +2067,13 @@ def staged(body: Callable[..., Lanes | None], target: Target | None = None) -> N
         return lift(True if result is None else result, MASK).value
     return as_intrinsic(write, target)
 
-_body: Any = None  # each kernel has its own copy of these globals, with its own body
+_body: NumbaObject = None  # each kernel has its own copy of these globals, with its own body
 
-def _launch(job: tuple[Any, ...]) -> None:
+def _launch(job: tuple[object, ...]) -> None:
     _body(job)
 
 @cache
-def _compiler_lock() -> Any:
+def _compiler_lock() -> NumbaObject:
     try:
         from numba.core.compiler_lock import global_compiler_lock as lock
     except ImportError:
@@ -1919,11 +2084,11 @@ def _compiler_lock() -> Any:
         )
     return lock
 
-def _leaves(job: Any, prefix: str = "") -> Iterator[str]:
+def _leaves(job: Job, prefix: str = "") -> Iterator[str]:
     for name, part in job._asdict().items():
         yield from _leaves(part, f"{prefix}{name}.") if isinstance(part, tuple) else [prefix + name]
 
-def _regrouped(like: Any, flat: Iterator[Any]) -> Any:
+def _regrouped(like: Job, flat: Iterator[object]) -> Job:
     if not isinstance(like, tuple):
         return next(flat)
     return type(like)(*(_regrouped(part, flat) for part in like))
@@ -1931,15 +2096,15 @@ def _regrouped(like: Any, flat: Iterator[Any]) -> Any:
 class Kernel:
     def __init__(self, name: str, body: Callable[..., None], target: Target) -> None:
         self.name, self.body, self.target, self.lock = name, body, target, _compiler_lock()
-        self.dispatcher: Any = None
-    def __call__(self, job: tuple[Any, ...]) -> None:
+        self.dispatcher: NumbaObject = None
+    def __call__(self, job: Job) -> None:
         if self.dispatcher is None:
             _refuse_without_jit()
             with self.lock, interruptible():
                 warn_without_fma()
                 self.dispatcher = self.dispatcher or self._compile(job)
         self.dispatcher(self.flattened(job))
-    def _compile(self, given: tuple[Any, ...]) -> Any:
+    def _compile(self, given: Job) -> NumbaObject:
         self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
         job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
         body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))), self.target)
@@ -2001,646 +2166,12 @@ class ShortNoiseStream(NoiseStream):
         for place, z in zip(places, four_normals(first, second), strict=True):
             self.numbers.memory[place] = z
 
-MOST_STEPS = 2**32  # that the counters of the noise can tell apart
-
-class Segment(NamedTuple):
-    start: Any
-    step: Any
-    steps: Any
-
-class Save(NamedTuple):
-    taken: Any  # steps before it; -1 ends the list
-    slot: Any  # of the output
-
-class Timeline(NamedTuple):
-    steps: Any
-    segments: Any
-    segment_count: Any
-    def span(self) -> tuple[Any, Any]:
-        first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
-        return first.start, last.start + last.step * last.steps
-
-class Grid(NamedTuple):
-    segments: np.ndarray  # rows of `Segment`, flattened
-    saves: np.ndarray  # rows of `Save`, in order and flattened
-    steps: int  # with the inserted ones
-    inserted: Sequence[float]
-    @property
-    def runs(self) -> Segment:
-        return Segment(*self.segments.reshape(-1, len(Segment._fields)).T)
-    @property
-    def timeline(self) -> Timeline:
-        return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
-
-def time_grid(
-    T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None, dates: Sequence[float] = ()
-) -> Grid:
-    T, t0 = real_number("T", T), real_number("t0", t0)
-    steps = whole_number("steps", steps, 1, MOST_STEPS)
-    h = (T - t0) / steps
-    if h < 0:
-        return _backwards(T, steps, t0, save_at, breakpoints)
-    if not h > 0:
-        raise ValueError(f"T = {T} must differ from the starting time t0 = {t0}")
-    if save_at is None and not breakpoints:
-        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
-    breakpoints = breakpoints(t0, T) if breakpoints else ()
-    wanted = real_array("save_at", [T] if save_at is None else save_at)
-    if wanted.ndim != 1 or not wanted.size:
-        raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (1e-13, 2e-7))
-    slack = single if np.asarray(save_at).dtype == np.float32 else exact  # of a grid point
-    if wanted.min() < t0 - slack or wanted.max() > T + slack:
-        raise ValueError(
-            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
-            f"and T = {T}"
-        )
-    for date in dates:
-        wanted = np.where(abs(wanted - date) <= slack, date, wanted)
-    times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
-    place = (times - t0) / h  # in units of the step
-    on_grid = abs(place - place.round()) * h <= slack
-    if dates:
-        on_grid &= ~np.isin(times, dates) | (abs(place - place.round()) * h <= exact)
-    place[on_grid] = place[on_grid].round()
-    extra = np.unique(place[~on_grid])
-    nodes = np.unique(np.concatenate([[0, steps], np.floor(extra), extra, np.ceil(extra)]))
-    gaps = np.diff(nodes)
-    counts = np.ceil(gaps)
-    segments = np.column_stack([t0 + nodes[:-1] * h, gaps / counts * h, counts])
-    place = place[: len(wanted)]
-    taken = np.floor(place).astype(np.int64) + np.searchsorted(extra, place, side="right")
-    slots = np.argsort(taken, kind="stable")
-    saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
-    return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
-
-def _backwards(T: float, steps: int, t0: float, save_at: Any, breakpoints: Any) -> Grid:
-    if save_at is not None:
-        wanted = real_array("save_at", save_at)
-        save_at = -wanted.astype(np.float32) if np.asarray(save_at).dtype == np.float32 else -wanted
-    mirrored = breakpoints and (lambda *_: [-time for time in breakpoints(T, t0)])
-    try:
-        grid = time_grid(-T, steps, -t0, save_at, mirrored)
-    except ValueError as error:
-        raise ValueError(f"{error}, with the sign of each time changed") from None
-    segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
-    return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])
-
-def with_ladder(
-    dynamics: Dynamics,
-    monitor: FailureMonitor,
-    carried: Rows,
-    event_stepper: Any,
-    strict: bool = False,
-    shortening: Real = 1.0,
-) -> Any:
-    ladder = monitor.model.ladder and monitor.model.ladder(
-        dynamics, monitor, carried, strict, shortening
-    )
-    if event_stepper:
-        event_stepper.ladder = ladder
-    return event_stepper or ladder
-
-def march(
-    dynamics: Dynamics, timeline: Timeline, hooks: StepHooks, carried: Rows, monitor: FailureMonitor
-) -> Lanes:
-    taken, stability = Variable(0), monitor.model.stability
-    with repeat(timeline.segment_count) as index:
-        segment = timeline.segments.row(Segment, index)
-        h, steps = segment.step * hooks.stride, segment.steps / hooks.stride
-        advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
-        with repeat_while(lambda: (clock.get() < steps) & hooks.goes_on()):
-            k, t = taken.get(), segment.start + clock.get() * h
-            hooks.prepare(k, t, h)
-            if hooks.probes and (jacobian := dynamics.jacobian):
-                stability.probe(monitor, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
-            for dW, eta in hooks.noises(k, h):
-                if hooks.substepper:
-                    advanced = hooks.substepper.step(advance, t, h, dW, eta)
-                else:
-                    advanced = advance(carried.read(), t, dW, eta)
-                advanced, due = hooks.settled(k, advanced)
-                carried.write(advanced.carried)
-                monitor.check(dynamics, advanced, t + h, due)
-            taken.set(k + 1)
-            clock.set(clock.get() + 1.0)
-            hooks.keep(k + 1, t + h * 0.5)
-    return taken.get()
-
-NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
-
-class PathRange(NamedTuple):
-    first: Any
-    last: Any
-    stop: Any  # another thread may set its one entry
-
-class NoiseSource(NamedTuple):
-    kind: Any  # NORMAL, NORMAL32, THREE_POINT or GIVEN
-    seed: Any = 0
-    dW: Any = NOTHING
-    eta: Any = NOTHING  # shaped as `integrate` takes it
-    first_step: Any = 0  # of the seed's noise
-    merged: Any = 1  # steps of that noise in each step, so that a coarse grid follows a fine one
-
-class Inputs(NamedTuple):
-    x0: Any
-    x0_stride: Any  # 0 if the paths share it
-    packed: Any
-    sweep: Any
-
-class Sweep(NamedTuple):
-    offset: Any
-    stride: Any
-
-class Output(NamedTuple):
-    saves: Any
-    times: Any  # how many each path has
-    values: Any  # (path, time, coordinate)
-
-class Tolerance(NamedTuple):
-    relative: Any = 0.0
-    absolute: Any = NOTHING  # for each coordinate
-    least_parts: Any = 1  # of each step
-    shortening: Any = 1.0  # of the parts whose length a rate or an edge decides
-
-class PathJob(NamedTuple):
-    share: PathRange
-    source: NoiseSource
-    timeline: Timeline
-    inputs: Inputs
-    output: Output
-    report: Any
-    tolerance: Tolerance
-
-class NoiseJob(NamedTuple):
-    share: PathRange
-    source: NoiseSource  # whose arrays are filled
-    steps: Any
-    h: Any
-
-def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present: Lanes) -> None:
-    with repeat(present) as lane, repeat(rows.count) as i:
-        out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
-
-def _stream_for(model: Model, shape: Shape, short: bool) -> NoiseStream:
-    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, shape)
-
-class _PathHooks:
-    stride, probes, event_stepper, substepper = 1.0, True, None, None
-    def __init__(
-        self, job: PathJob, monitor: FailureMonitor, first: Lanes, alternate: bool, short: bool
-    ) -> None:
-        self.job, self.monitor, self.first, self.alternate = job, monitor, first, alternate
-        self.noise, self.present = monitor.model.noise, count_lanes(monitor.alive.get())
-        self.stream, self.saved = _stream_for(monitor.model, monitor.path.shape, short), Variable(0)
-    def _next_save(self) -> Any:
-        return self.job.output.saves.row(Save, self.saved.get())
-    def begin_events(self, dynamics: Dynamics, carried: Rows) -> None:
-        job, monitor, model = self.job, self.monitor, self.monitor.model
-        seed = Variable(model.events.seed(job.source.seed, monitor.path, job.source.first_step))
-        if model.has_random_jumps:
-            with when(job.source.kind.equals(GIVEN)):
-                seed.set(
-                    job.source.eta[(monitor.path * job.timeline.steps + 1) * model.eta_size - 1]
-                )
-        given = {"seed": seed.get(), "packed": job.inputs.packed, "goes_on": self.goes_on}
-        self.event_stepper = model.events.begin(
-            dynamics, monitor, carried, job.timeline.span(), **given
-        )
-    def goes_on(self) -> Lanes:
-        return self.job.share.stop.poll(0).equals(0)
-    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
-        source, stream, d = self.job.source, self.stream, self.noise.drivers
-        self.drawn = source.first_step + (k + 1) * source.merged - 1
-        is_due = stream.is_due(self.drawn, source.first_step) | (source.merged > 1)
-        with when(~source.kind.equals(GIVEN) & is_due):
-            self._draw()
-        with when(source.kind.equals(GIVEN)):
-            row = self.monitor.path * self.job.timeline.steps + k
-            with repeat(d) as j:
-                stream.give(k, j, source.dW[row * d + j])
-                if self.noise.paired:
-                    stream.give(k, j + d, source.eta[row * self.monitor.model.eta_size + j])
-            if self.noise.signs:
-                stream.give_sign(k, source.eta[row])
-    def _draw(self) -> None:
-        source, stream, draws = self.job.source, self.stream, self.noise.draws
-        is_lattice, merges = source.kind.equals(THREE_POINT), source.merged > 1
-        sums = Rows(draws, self.monitor.path.shape)
-        with repeat(source.merged) as i:
-            k = self.drawn + (i + 1 - source.merged)
-            stream.draw_to(
-                k, source.seed, self.monitor.path, is_lattice & ~merges, source.first_step
-            )
-            with when(merges, likely=False), repeat(draws) as j:
-                sums[j] = select(i > 0, sums[j], 0.0) + stream.standard(k, j)
-        with when(merges, likely=False), repeat(draws) as j:
-            z = sums[j] * (1.0 / sqrt(to_float(source.merged)))
-            stream.give(self.drawn, j, select(is_lattice, three_point_near(z), z))
-    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
-        draws = [self.stream.standard(self.drawn, j) for j in range(self.noise.draws)]
-        dW, pairs = self.noise.scaled(draws, h, self.job.source.kind.equals(GIVEN))
-        if self.alternate:  # every lane has the same order, so the other is never computed
-            for half in (0, 1):
-                with when(((k + self.job.source.first_step) & 1).equals(half)):
-                    yield dW, half == 0
-        else:
-            yield dW, pairs if self.noise.paired else self.stream.forward(self.drawn)
-    def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
-        return advanced, self._next_save().taken.equals(k + 1)
-    def keep(self, taken: Lanes, midstep: Lanes) -> None:
-        output, state = self.job.output, self.monitor.out
-        with repeat_while(lambda: self._next_save().taken.equals(taken)):
-            offset = (self.first * output.times + self._next_save().slot) * state.count
-            store_by_path(state, output.values, offset, output.times * state.count, self.present)
-            self.saved.set(self.saved.get() + 1)
-
-def walk(
-    model: Model, adaptive: Any, width: int, swept: bool, alternate: bool, short: bool, job: PathJob
-) -> None:
-    share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
-    shape = varying(width)
-    if not swept:
-        dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
-    with repeat((share.last - share.first + (width - 1)) / width) as vector:
-        first = share.first + vector * width
-        present = first + lane_numbers(shape) < share.last
-        path = select(present, first + lane_numbers(shape), first)
-        if swept:
-            sweeps = (inputs.sweep.row(Sweep, k) for k in scalars)
-            values = [inputs.sweep[to_word(s.offset) + path * to_word(s.stride)] for s in sweeps]
-            dynamics = model.dynamics(values, inputs.packed)
-        monitor = FailureMonitor(model, job.report, path, present)
-        with repeat(len(model.state)) as i:
-            monitor.out[i] = inputs.x0[path * inputs.x0_stride + i]
-        carried = rows_of(dynamics.start(monitor.out.read()), shape)
-        hooks = _PathHooks(job, monitor, first, alternate, short)
-        if model.events:
-            hooks.begin_events(dynamics, carried)
-        if adaptive:
-            hooks.probes, hooks.substepper = (
-                False,
-                adaptive(dynamics, monitor, carried, job.tolerance, hooks),
-            )
-        else:
-            shortening = job.tolerance.shortening
-            hooks.substepper = with_ladder(
-                dynamics, monitor, carried, hooks.event_stepper, shortening=shortening
-            )
-        march(dynamics, job.timeline, hooks, carried, monitor)
-        if hooks.substepper:
-            job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(hooks.substepper.cost())
-        if hooks.event_stepper:
-            searched = to_float(hooks.event_stepper.applier.searched.get())
-            job.report[SEARCH_STEPS] = job.report[SEARCH_STEPS] + searched
-
-def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
-    (share, source, steps, h), noise, shape = job, model.noise, varying(width)
-    with repeat((share.last - share.first + (width - 1)) / width) as vector:
-        first = share.first + vector * width
-        path = first + lane_numbers(shape)
-        present, stream = count_lanes(path < share.last), _stream_for(model, shape, short)
-        with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
-            k = source.first_step + step
-            stream.draw_to(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
-            dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
-            eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
-            if model.has_random_jumps:
-                seed = model.events.seed(source.seed, path, k)
-                eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
-            for values, out in ((dW, source.dW), (eta, source.eta)):
-                rows, size = rows_of(values, shape), len(values)
-                store_by_path(rows, out, (first * steps + step) * size, steps * size, present)
-
-def single_step(model: Model, *arguments: Any) -> Lanes:
-    x, t, h, dW, eta, packed = arguments
-    if any(array.kind != FLOAT for array in arguments if isinstance(array, Memory)):
-        raise TypeError("step takes arrays of float64")
-    dynamics = model.dynamics([packed[k] for k in range(len(model.defaults))], packed)
-    second = [eta[j] for j in range(model.noise.drivers)] if model.noise.paired else eta > 0.0
-    carried = dynamics.start([x[i] for i in range(len(model.state))])
-    increments = [dW[j] for j in range(model.noise.drivers)]
-    if model.events or model.ladder:
-        report = Rows(probes_begin(model), UNIFORM)
-        with repeat(report.count) as place:
-            report[place] = 0.0
-        monitor = FailureMonitor(model, report.memory, lift(0, WORD), lift(True))
-        seed = eta[model.eta_size - 1] if model.noise.paired else eta
-        span, given = (t, t + h), {"seed": seed, "packed": packed}
-        state = rows_of(carried)
-        event_stepper = model.events and model.events.begin(dynamics, monitor, state, span, **given)
-        advanced = with_ladder(dynamics, monitor, state, event_stepper).step(
-            dynamics.stepper(h), t, h, increments, second
-        )
-        advanced = advanced._replace(valid=monitor.alive.get() & advanced.valid)
-    else:
-        advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
-    for i, value in enumerate(dynamics.finish(rows_of(advanced.carried).read())):
-        x[i] = value
-    return lift(advanced.valid)
-
-BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
-_REPORTS = 100  # of progress: one for each percent
-
-def thread_count(threads: Any) -> int:
-    if threads is not None:
-        return whole_number("threads", threads, 1)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-def over_paths(
-    task: Callable[[int, int, np.ndarray], Any],
-    paths: int,
-    work: float,
-    threads: int,
-    open_ended: bool = False,
-    done: Callable[[int], None] | None = None,
-) -> Sequence[Any]:
-    stop = np.zeros(1, np.int64)
-    report = done or (lambda _: None)
-    if work < (BRIEF if threads > 1 else 20 * BRIEF) and not open_ended:
-        results = [task(0, paths, stop)]
-        report(paths)
-        return results
-    parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
-    parts = max(parts, _REPORTS) if done else parts
-    size = -(-paths // (WIDEST * parts)) * WIDEST
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            starts = range(0, paths, size)
-            futures = [pool.submit(task, k, min(k + size, paths), stop) for k in starts]
-            for first, future in zip(starts, futures, strict=True):
-                future.result()
-                report(min(first + size, paths))
-            return [future.result() for future in futures]
-        finally:
-            stop[0] = 1
-
-SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
-_NEEDS_NORMALS = (
-    "the law that steps this model at its boundary or threshold needs normal increments"
-)
-DATED_AT_ZERO = (
-    "an event dated t = 0 does not happen, as x0 is the state after it. Put its effect in x0, and "
-    "leave that date out"
-)
-
-def _is_three_point(dW: np.ndarray) -> bool:
-    values = np.unique(dW[:1000])
-    return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
-
-def _seeded_source(increments: Any, seed: Any, first_step: Any, grid: Grid) -> NoiseSource:
-    first = whole_number("first_step", first_step, 0, max(MOST_STEPS - grid.steps, 0))
-    kind = SOURCES[one_of("increments", increments, SOURCES)]
-    return NoiseSource(kind, seed_key(seed), first_step=first)
-
-class PathRun(NamedTuple):
-    paths: int
-    parameters: Parameters
-    start: np.ndarray  # (n,) or (paths, n)
-    grid: Grid
-    threads: int
-    warnings: Sequence[str]  # about the arguments
-    source: NoiseSource = NoiseSource(GIVEN)
-    alternate: bool = False
-    tolerance: Tolerance | None = None  # if the steps adapt
-    shortening: float = 1.0  # of the parts that the stiff scheme takes to follow a rate
-
-class Walked(NamedTuple):
-    states: np.ndarray  # (path, time, real coordinate)
-    cost: float  # of a path, in steps, with its jumps and the parts of its steps
-    searched: float  # those parts of a step, on average, that were taken in search of a condition
-    inaccuracy: str | None  # why the drift's rates make these steps inaccurate, if they do
-    took_normals: bool = False  # in place of three-point increments
-    @property
-    def warnings(self) -> list[str]:
-        replaced = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
-        return [text for text in (self.took_normals and replaced, self.inaccuracy) if text]
-
-class Simulator:
-    def __init__(self, model: Model, adaptive: Any = None) -> None:
-        self.model, self.adaptive = model, adaptive
-        self.kernels: dict[tuple[Any, ...], Kernel] = {}
-    @cached_property
-    def target(self) -> Target:
-        return cpu_target()
-    @cached_property
-    def width(self) -> int:
-        return self.model.width_on(self.target)
-    @cached_property
-    def defaults(self) -> Parameters:
-        return read_parameters(self.model, None, None)
-    def kernel(self, body: Callable[..., None], *options: Any) -> Kernel:
-        key = (body.__name__, *(int(x) if isinstance(x, int) else int(bool(x)) for x in options))
-        if key not in self.kernels:
-            name = "_".join(map(str, (*key, self.model.digest)))
-            kernel = Kernel(name, partial(body, self.model, *options), self.target)
-            self.kernels.setdefault(key, kernel)
-        return self.kernels[key]
-    def simulate(self, **call: Any) -> np.ndarray:
-        return self._results(self.read_run(**call), call["save_at"])
-    def read_run(self, T: Any, steps: Any, paths: Any, increments: Any, **call: Any) -> PathRun:
-        run = self._read(T, steps, whole_number("paths", paths, 1), call)
-        source = _seeded_source(increments, call["seed"], call["first_step"], run.grid)
-        alternate, tolerance = self._alternates(call["eta"]) and self.model.noise.signs, None
-        if call["rtol"] is not None or call["atol"] is not None:
-            tolerance = self._read_tolerance(call["rtol"], call["atol"], alternate)
-        if source.kind == THREE_POINT and (tolerance or self.model.is_implicit):
-            raise ValueError(
-                "stiff and adaptive steps are cut by the Brownian bridge. Use normal increments"
-            )
-        return run._replace(source=source, alternate=alternate, tolerance=tolerance)
-    def _read_tolerance(self, rtol: Any, atol: Any, alternate: bool) -> Tolerance:
-        state = self.model.state
-        if self.adaptive is None:
-            raise ValueError(
-                'rtol and atol need scheme="nv" or "stiff": other schemes would be biased'
-            )
-        if alternate:
-            raise ValueError('rtol and atol need eta="random": steps that adapt would be biased')
-        atol = self.model.layout.for_both_parts(atol, state) if self.model.layout else atol
-        if labelled_items(atol, state) is not None:
-            named = by_name("state variable", atol, state)
-            atol = [named.get(name, 0.0) for name in state]
-        relative = 0.0 if rtol is None else real_number("rtol", rtol)
-        absolute = real_array("atol", 0.0 if atol is None else atol)
-        if absolute.shape not in ((), (len(state),)):
-            raise ValueError(f"atol must be one number, or one for each of {list(state)}")
-        if relative < 0 or absolute.min() < 0 or not (relative or absolute.all()):
-            raise ValueError(
-                "rtol and atol must not be negative, and one must be positive for each variable"
-            )
-        return Tolerance(relative, absolute + np.zeros(len(state)))
-    def integrate(self, T: Any, dW: Any, eta: Any, **call: Any) -> np.ndarray:
-        dW, d = real_array("dW", dW), self.model.noise.drivers
-        if dW.ndim != 3 or dW.shape[2] != d or 0 in dW.shape[:2]:
-            raise ValueError(f"dW has shape {dW.shape}, but must be (paths, steps, {d})")
-        paths, steps, _ = dW.shape
-        run = self._read(T, steps, paths, call)
-        if inserted := run.grid.inserted:
-            raise ValueError(
-                f"t = {inserted[0]:.12g}, a saving time or a breakpoint of the model, lies "
-                f"inside one of the {steps} steps, where dW does not give the Brownian path. "
-                "Choose a number of steps that puts it on the grid, or use simulate"
-            )
-        source = NoiseSource(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
-        return self._results(run._replace(source=source), call["save_at"])
-    def noise(self, T: Any, steps: Any, paths: Any, **call: Any) -> tuple[np.ndarray, np.ndarray]:
-        model, paths = self.model, whole_number("paths", paths, 1)
-        grid, alternate = time_grid(T, steps, call["t0"], None), self._alternates(call["eta"])
-        source = _seeded_source(call["increments"], call["seed"], call["first_step"], grid)
-        dW = empty_output(paths, grid.steps, model.noise.drivers)
-        second = empty_output(*self._eta_shape(dW.shape))
-        kernel = self.kernel(record_noise, self.target.best_width(), source.kind == NORMAL32)
-        source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
-        def task(*share: Any) -> None:
-            kernel(NoiseJob(PathRange(*share), source, grid.steps, h))
-        over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
-        if alternate and not model.noise.paired:
-            np.copysign(second, (-1.0) ** (source.first_step + np.arange(grid.steps)), out=second)
-        return dW, second
-    @staticmethod
-    def _alternates(eta: Any) -> bool:
-        return one_of("eta", eta, ("random", "alternate")) == "alternate"
-    def _read(self, T: Any, steps: Any, paths: int, call: Any) -> PathRun:
-        model, params = self.model, call["params"]
-        parameters = self.defaults if params is None else read_parameters(model, params, paths)
-        notes = overshoots(model, parameters.tables) if parameters.tables else []
-        if paths > 1:
-            check_path_labels(model, call["x0"], params)
-        grid = self.grid(parameters.setup, T, steps, call["t0"], call["save_at"])
-        if call["t0"] == 0 and any(date == 0 for date, _ in parameters.setup.dated):
-            notes.append(DATED_AT_ZERO)
-        start = read_start(model, parameters.setup, call["x0"], paths)
-        return PathRun(paths, parameters, start, grid, thread_count(call["threads"]), notes)
-    def grid(self, setup: Setup, T: Any, steps: Any, t0: Any, save_at: Any) -> Grid:
-        grid = time_grid(T, steps, t0, save_at, setup.breakpoints, [t for t, _ in setup.dated])
-        if grid.segments[1] < 0 and self.model.one_way:
-            raise ValueError(
-                f"T = {T} must be later than the starting time t0 = {t0}. This model "
-                f"cannot run backwards, as {self.model.one_way}"
-            )
-        return grid
-    def _eta_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return (*shape[:2], self.model.eta_size) if self.model.noise.paired else shape[:2]
-    def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
-        noise, is_seeded = self.model.noise, self.model.has_random_jumps
-        if given is None and not (noise.signs or noise.paired or is_seeded):
-            return NOTHING
-        expected = self._eta_shape(shape)
-        needs = f"eta must hold {self.model.eta_meaning}, in shape {expected}"
-        if given is None:
-            raise ValueError(f"{needs}: this module's step depends on it")
-        second = real_array("eta", given)
-        if second.shape != expected:
-            raise ValueError(f"{needs}, not {second.shape}")
-        if is_seeded and (second.reshape(*shape[:2], -1)[:, 0, -1] % 1 == 0).any():
-            raise ValueError(f"{needs}, but holds whole numbers. Take it from noise")
-        if not (noise.paired or is_seeded) and not ((second == 1) | (second == -1)).all():
-            raise ValueError(f"{needs}, but holds other values")
-        return second
-    def _results(self, run: PathRun, save_at: Any) -> np.ndarray:
-        for text in run.warnings:  # first, as they may be why it fails
-            warnings.warn(text, stacklevel=4)
-        walked = self.walk(run)
-        for text in walked.warnings:
-            warnings.warn(text, stacklevel=4)
-        out = self.joined(walked.states)
-        return out[:, 0] if save_at is None else out
-    def joined(self, states: np.ndarray) -> np.ndarray:
-        layout = self.model.layout
-        return np.asarray(layout.joined(states, self.model.state)) if layout else states
-    def walk(self, run: PathRun, progress: Callable[[float, float], None] | None = None) -> Walked:
-        model, grid, source = self.model, run.grid, run.source
-        states, reports = self._launch(run, progress)
-        near_edge = any(report[NEAR_EDGE] for report in reports)
-        if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
-            raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")
-        if near_edge and source.kind == THREE_POINT:
-            walked = self.walk(run._replace(source=source._replace(kind=NORMAL)), progress)
-            return walked._replace(took_normals=True)
-        stability, setup = model.stability, run.parameters.setup
-        too_fast = stability and not run.tolerance and stability.stiffness(reports, grid)
-        unstable = too_fast if too_fast and stability.degree else None
-        is_stiff = bool(run.tolerance and stability and stability.is_stiff(reports, grid))
-        if problem := unstable or failure(model, setup, reports, run.paths, is_stiff):
-            raise DomainError(problem)
-        inaccuracy = unresolved_motion(reports)
-        # A law near an end follows its variable's drift, but a bridge to a condition does not.
-        is_followed = near_edge and not (model.events and model.events.edges)
-        if too_fast and source.kind != GIVEN and not is_followed:
-            inaccuracy = f"the result is stable but inaccurate, as {too_fast}"
-        extra, searched = (
-            sum(r[k] for r in reports) / run.paths for k in (EXTRA_STEPS, SEARCH_STEPS)
-        )
-        return Walked(states, grid.steps + extra, searched / grid.steps, inaccuracy)
-    def _launch(self, run: PathRun, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
-        model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
-        given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance
-        out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
-        while saves[0] == 0:  # a `Save` before any step
-            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
-        few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
-        swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
-        if tolerance:  # a vector takes the parts that any of its paths needs
-            few, width = paths == 1, min(width, max(self.target.best_width() // 2, 1))
-        if swept:  # each parameter is a vector, which lies on the stack
-            width = min(width, self.target.widest_holding(len(model.defaults)))
-        kernel = self.kernel(
-            walk, tolerance and self.adaptive, 1 if few else width, swept, run.alternate, short
-        )
-        inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
-        output = Output(saves, out.shape[1], out.ravel())
-        def task(*paths: Any) -> np.ndarray:
-            share, report = PathRange(*paths), blank_report(model, grid.steps)
-            limits = tolerance or Tolerance(shortening=run.shortening)
-            kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
-            if report[TOO_MANY_PARTS] < math.inf or (
-                model.events and model.events.has_exploded(model, report)
-            ):
-                share.stop[0] = 1
-            return report
-        work = max(paths, self.width) * grid.steps * model.work
-        open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
-        done = progress and (lambda count: progress(count * grid.steps, paths * grid.steps))
-        return out, over_paths(task, paths, work, run.threads, open_ended, done)
-
-TAIL_RATIO = 1.5  # of the variance to the squared mean, from which QE takes its second form
-TAIL_SERIES = (
-    0.0017409955717635564, -0.02067480561573361, 0.10915988278267441,
-    -0.3345828030663587, 0.6525361463890259, -0.8416975976975539,
-    0.7461675655386263, -0.4951960491852266, 0.24462545666537766,
-    -0.0613393876440751, 0.06541634031639647, 0.059337277928537775,
-    0.0815775377471995, 0.0934560813238997, 0.09973783766804789,
-    0.0997355212771824,
-)
-
-def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
-    mean, deviation, z = lift(mean), lift(deviation), lift(z)
-    spread = select(deviation.equals(0.0), 0.0, deviation / mean)
-    ratio = spread * spread
-    shift = sqrt(1.0 - at_most(ratio, TAIL_RATIO) * 0.5)  # squared, as is the scale
-    scale = 0.5 / (1.0 + shift)
-    linear = sqrt(shift * scale) * 2.0
-    standard = scale * spread * (z * z - 1.0) + linear * z
-    def atom_and_tail() -> list[Lanes]:
-        upper = at_least(z, -1.0)  # all below lies in the atom, whose mass is at least 0.2
-        t = 4.0 / (upper + 4.0)
-        share = (ratio + 1.0) * 0.5  # 1 / P(draw > 0)
-        excess = upper * upper * 0.5 - log(share * t * horner(TAIL_SERIES, t))
-        draw = select(excess > 0.0, mean * share * excess, 0.0)
-        return [draw, (draw - mean) / deviation]
-    usual = [at_least(mean + deviation * standard, 0.0), standard]
-    draw, standard = override(ratio > TAIL_RATIO, atom_and_tail, usual)
-    return [select(mean < 0.0, mean, draw), standard]
-
 _DEVIATIONS = 2.5  # a bridge between points this far from an edge touches it once in 300,000 times
 
 class EdgeGap(NamedTuple):
-    size: Any  # its sign tells the side
-    variance: Any  # of that, in a unit of time
-    is_switch: Any  # 1 where a coefficient changes its formula, and 0 for an end or a condition
+    size: Real  # its sign tells the side
+    variance: Real  # of that, in a unit of time
+    is_switch: Real  # 1 where a coefficient changes its formula, and 0 for an end or a condition
 
 class InReach(NamedTuple):
     of_event: Lanes  # an end of the domain, or the edge of an event's condition
@@ -2654,13 +2185,19 @@ def in_reach(points: Sequence[Sequence[Real]], length: Lanes) -> InReach:
         change = reduce(at_least, sizes) - reduce(at_most, sizes)
         variance = reduce(at_least, (lift(gap.variance) for gap in gaps)) * abs(length)
         is_near = reduce(at_most, map(abs, sizes)) < change + sqrt(variance) * _DEVIATIONS
-        found[int(gaps[0].is_switch)] |= is_near & ~sizes[0].equals(0.0)
+        found[bool(gaps[0].is_switch)] |= is_near & ~sizes[0].equals(0.0)
     return InReach(*found)
 
 _PROBE_SALT = 0x3E5466CF34E90C6C  # any key will do that no other hash uses
 _OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
 _ROUGHEST_PLACE = 1 / 64  # of a step: a loose tolerance must still tell two edges apart
 _FINEST_PLACE = 2.0**-36  # of a step, which leaves the flows some halvings of their own
+
+class Tolerance(NamedTuple):
+    relative: Scalar = 0.0
+    absolute: FlatArray = NOTHING  # for each coordinate
+    least_parts: Scalar = 1  # of each step
+    shortening: Scalar = 1.0  # of the parts whose length a rate or an edge decides
 
 def _of_usual_size(z: Lanes) -> Lanes:
     return select(z.equals(0.0), 0.0, (z + select(z < 0.0, -1.0, 1.0)) * 0.6)
@@ -2672,18 +2209,18 @@ class _Compared(NamedTuple):
 
 class AdaptiveStepper(HalvingStepper):
     def __init__(
-        self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows, tolerance: Any, hooks: Any
+        self,
+        vector: PathVector,
+        timeline: Timeline,
+        tolerance: Tolerance,
+        event_stepper: EventSubstepper | None,
+        goes_on: Callable[[], Lanes],
     ) -> None:
-        super().__init__(dynamics, monitor, carried)
-        self.tolerance, self.event_stepper, self.goes_on = (
-            tolerance,
-            hooks.event_stepper,
-            hooks.goes_on,
-        )
-        self.has_laws = monitor.model.has_laws
-        self.began = Variable(hooks.job.timeline.span()[0], self.shape)  # or met a condition
+        super().__init__(vector)
+        self.tolerance, self.event_stepper, self.goes_on = tolerance, event_stepper, goes_on
+        self.began = Variable(timeline.span()[0], self.shape)  # or last met a condition
     def step(
-        self, advance: Callable[..., StepResult], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+        self, advance: Advance, t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Eta
     ) -> StepResult:
         def visit(part: Part) -> Lanes:
             lanes, start = part.lanes & self.goes_on(), self.carried.read()
@@ -2703,19 +2240,21 @@ class AdaptiveStepper(HalvingStepper):
                 halves, taken = self._trials(part, tried, h, dW, eta)
                 wanted.set(wanted.get() | (tried & ~taken))
                 with when(taken):
-                    is_whole = self.has_laws or self.event_stepper  # they must see the increment
+                    is_whole = (
+                        self.model.has_laws or self.event_stepper
+                    )  # they must see the increment
                     self.take(taken, self._whole(part, taken, eta) if is_whole else halves)
             return rung | self.granted(part, wanted.get())
         advanced = self.walk(visit, self.monitor.alive.get(), t, h, dW)
-        return self.event_stepper.ended(advanced, t, h) if self.event_stepper else advanced
+        return self.event_stepper.end_step(advanced, t, h) if self.event_stepper else advanced
     def refuse(self, part: Part, lanes: Lanes) -> None:
-        if jacobian := self.dynamics.jacobian:
+        if (jacobian := self.dynamics.jacobian) and (stability := self.model.stability):
             with when(lanes, likely=False):
                 values = [part.length, *jacobian(self.carried.read(), part.middle)]
-                self.monitor.model.stability.record(self.monitor, lanes, values)
+                stability.record(self.monitor, lanes, values)
         super().refuse(part, lanes)
     def _trials(
-        self, part: Part, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+        self, part: Part, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Eta
     ) -> tuple[StepResult, Lanes]:
         root = sqrt(abs(part.length))
         total, middle = (
@@ -2731,7 +2270,7 @@ class AdaptiveStepper(HalvingStepper):
             halves, points, agree = self._compared(probe, early.read(), slack.get(), eta)
             ends.write(halves.carried)
             near_edge.set(halves.near_edge)
-            if self.has_laws:
+            if self.model.has_laws:
                 # Each trial draws anew whether it touches an end. To ask that two draws agree would
                 # favour the likelier outcome.
                 agree |= is_own & halves.valid & self._in_reach(part, points).of_event
@@ -2742,7 +2281,7 @@ class AdaptiveStepper(HalvingStepper):
             slack.set(slack.get() * _OWN_SLACK)
         return StepResult(ends.read(), True, near_edge.get()), passes.get()
     def _compared(
-        self, part: Part, first_half: Sequence[Lanes], slack: Lanes, eta: Any
+        self, part: Part, first_half: Sequence[Lanes], slack: Lanes, eta: Eta
     ) -> _Compared:
         dynamics, start = self.dynamics, self.carried.read()
         whole = dynamics.stepper(part.length)(start, part.t, part.dW, eta)
@@ -2779,11 +2318,11 @@ class AdaptiveStepper(HalvingStepper):
         gaps = self.dynamics.gaps
         return in_reach([gaps(*point) if gaps else [] for point in points], part.length)
     def _misplaces(self, part: Part, h: Lanes, points: Sequence[Point]) -> Lanes:
-        hazards = self._hazards(part, points)
+        events, hazards = self.event_stepper, self._hazards(part, points)
         if not (hazards or self.dynamics.gaps):
             return lift(False)
         reach, length = self._in_reach(part, points), abs(part.length)
-        may_happen = reach.of_event | (self.event_stepper.may_ring(hazards) if hazards else False)
+        may_happen = reach.of_event | (events.may_ring(hazards) if events and hazards else False)
         flowed = abs(part.t + part.length - self.began.get())
         scale = select(may_happen, at_most(flowed, abs(h)), flowed)
         longest = at_least(scale * self._share(), abs(h) * _FINEST_PLACE)
@@ -2793,139 +2332,650 @@ class AdaptiveStepper(HalvingStepper):
         shares = (tolerance.absolute[i] / abs(x) for i, x in enumerate(state))
         relative = select(tolerance.relative > 0.0, tolerance.relative, reduce(at_most, shares))
         return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE / tolerance.shortening)
-    def _whole(self, part: Part, lanes: Lanes, eta: Any) -> StepResult:
+    def _whole(self, part: Part, lanes: Lanes, eta: Eta) -> StepResult:
         advance = self.dynamics.stepper(part.length)
-        if not self.event_stepper:
+        if not (events := self.event_stepper):
             return advance(self.carried.read(), part.t, part.dW, eta)
-        stream, thresholds = self.event_stepper.applier.stream, self.event_stepper.events.thresholds
-        fired = [stream.count(k) for k in thresholds]
-        advanced = self.event_stepper.moved(advance, part.t, part.length, part.dW, eta, lanes)
-        for k, before in zip(thresholds, fired, strict=True):
-            self.began.set(select(stream.count(k) > before, part.t, self.began.get()))
+        fired = list(events.condition_counts())
+        advanced = events.step_between_dates(advance, part.t, part.length, part.dW, eta, lanes)
+        for before, after in zip(fired, events.condition_counts(), strict=True):
+            self.began.set(select(after > before, part.t, self.began.get()))
         return advanced
 
-MOST_PROBES = 12
-_PROBED_PATHS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
-_RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
-_STIFF = 100  # times the rate of what must be followed: its steps cost about as much more
+def always() -> Lanes:
+    return lift(True)
 
-def _is_stiff(rates: np.ndarray, span: float) -> bool:
-    decays = -rates.real * np.sign(span) > abs(rates.imag)
-    followed = abs(rates).max(where=~decays, initial=1 / abs(span))
-    return bool(abs(rates).max(where=decays, initial=0) > _STIFF * followed)
+def fixed_substepper(
+    vector: PathVector,
+    event_stepper: EventSubstepper | None,
+    strict: bool = False,
+    shortening: Real = 1.0,
+) -> Substepper | None:
+    ladder = vector.model.ladder(vector, strict, shortening) if vector.model.ladder else None
+    if event_stepper:
+        event_stepper.ladder = ladder
+    return event_stepper or ladder
 
-class Stability(NamedTuple):
-    degree: int  # of the method's polynomial; 0 for a closed form, which is stable at any step
-    substeps: float
-    entries: Sequence[tuple[int, int]]
-    constant: bool
-    multiples: Sequence[tuple[int, float]] = ()  # if entries share values: (which, times what)
-    is_costly: bool = False  # to find, so that after the start only scouts are probed
-    @property
-    def size(self) -> int:
-        return 1 + max(self.multiples)[0] if self.multiples else len(self.entries)
-    @property
-    def room(self) -> int:
-        return MOST_PROBES * (self.size + 1)
-    def rates(self, values: np.ndarray) -> np.ndarray:
-        if self.multiples:
-            values = np.array([values[k] * times for k, times in self.multiples])
-        jacobian = np.zeros([1 + max(map(max, self.entries))] * 2)
-        jacobian[tuple(zip(*self.entries, strict=True))] = values
-        return np.linalg.eigvals(jacobian)
-    def bounds(self) -> list[dict[int, float]]:
-        rows: dict[int, Counter[int]] = {}
-        for k, (i, _) in enumerate(self.entries):
-            which, times = self.multiples[k] if self.multiples else (k, 1)
-            rows.setdefault(i, Counter()).update({which: abs(times)})
-        sums: list[Any] = list(rows.values())
-        return [reduce(operator.or_, sums)] if self.multiples else sums
-    def speed(self, values: Sequence[Real]) -> Lanes:
-        if self.multiples:
-            values = [lift(values[k]) * times for k, times in self.multiples]
-        entries, rows = dict(zip(self.entries, map(lift, values), strict=True)), dict[int, Lanes]()
-        for (i, j), entry in entries.items():
-            if (j, i) in entries:
-                rate = abs(entry) if i == j else sqrt(abs(entry * entries[j, i]))
-                rows[i] = rows[i] + rate if i in rows else rate
-        return reduce(at_least, rows.values(), lift(0.0))
-    def safe_bound(self, steps: int) -> float:
-        if not (self.constant and self.degree):
-            return self.substeps
-        allowed = math.log(10) / (steps * self.substeps)
-        slow = (2 * allowed) ** 0.5 if self.degree == 1 else (8 * allowed) ** 0.25
-        return self.substeps * min(1.0, slow)
-    def probe(
-        self, monitor: FailureMonitor, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes
+def march(vector: PathVector, timeline: Timeline, hooks: StepHooks) -> Lanes:
+    (model, dynamics, monitor, carried), taken = vector, Variable(0)
+    with repeat(timeline.segment_count) as index:
+        segment = timeline.segments.row(Segment, index)
+        h, steps = segment.step * hooks.stride, segment.steps / hooks.stride
+        advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
+        with repeat_while(lambda: (clock.get() < steps) & hooks.goes_on()):
+            k, t = taken.get(), segment.start + clock.get() * h
+            hooks.prepare(k, t, h)
+            if hooks.probes and model.stability and (jacobian := dynamics.jacobian):
+                model.stability.probe(monitor, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
+            for dW, eta in hooks.noises(k, h):
+                if hooks.substepper:
+                    advanced = hooks.substepper.step(advance, t, h, dW, eta)
+                else:
+                    advanced = advance(carried.read(), t, dW, eta)
+                advanced, due = hooks.settled(k, advanced)
+                carried.write(advanced.carried)
+                monitor.check(dynamics, advanced, t + h, due)
+            taken.set(k + 1)
+            clock.set(clock.get() + 1.0)
+            hooks.keep(k + 1, t + h * 0.5)
+    return taken.get()
+
+NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
+
+class PathRange(NamedTuple):
+    first: Scalar
+    last: Scalar
+    stop: FlatArray  # another thread may set its one entry
+
+class NoiseSource(NamedTuple):
+    kind: Scalar  # NORMAL, NORMAL32, THREE_POINT or GIVEN
+    seed: Scalar = 0
+    dW: FlatArray = NOTHING
+    eta: FlatArray = NOTHING  # shaped as `integrate` takes it
+    first_step: Scalar = 0  # of the seed's noise
+    merged: Scalar = 1  # steps of that noise in each step, so that a coarse grid follows a fine one
+
+class Inputs(NamedTuple):
+    x0: FlatArray
+    x0_stride: Scalar  # 0 if the paths share it
+    packed: FlatArray
+    sweep: FlatArray
+
+class Sweep(NamedTuple):
+    offset: Scalar
+    stride: Scalar
+
+class Output(NamedTuple):
+    saves: FlatArray
+    times: Scalar  # how many each path has
+    values: FlatArray  # (path, time, coordinate)
+
+class PathJob(NamedTuple):
+    share: PathRange
+    source: NoiseSource
+    timeline: Timeline
+    inputs: Inputs
+    output: Output
+    report: FlatArray
+    tolerance: Tolerance
+
+class NoiseJob(NamedTuple):
+    share: PathRange
+    source: NoiseSource  # whose arrays are filled
+    steps: Scalar
+    h: Scalar
+
+@contextmanager
+def _vectors_of(paths: PathRange, width: int) -> Iterator[Lanes]:
+    with repeat((paths.last - paths.first + (width - 1)) / width) as vector:
+        yield paths.first + vector * width
+
+def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present: Lanes) -> None:
+    with repeat(present) as lane, repeat(rows.count) as i:
+        out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
+
+def _stream_for(model: Model, shape: Shape, short: bool) -> NoiseStream:
+    return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, shape)
+
+class _PathHooks:
+    stride, probes = 1.0, True
+    substepper: Substepper | None = None
+    def __init__(
+        self, job: PathJob, vector: PathVector, first: Lanes, alternate: bool, short: bool
     ) -> None:
-        report, watched = monitor.report, monitor.alive.get()
-        if self.is_costly or not self.degree:
-            watched = watched & (k.equals(0) | (monitor.path < _PROBED_PATHS))
-        with when(watched):
-            found, bound = [h, *map(lift, values())], lift(0.0)
-            for row in self.bounds():
-                terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
-                bound = at_least(sum(terms[1:], terms[0]), bound)
-            suspect = watched & (bound * abs(h) > report[PROBE_ABOVE])
-            with when(suspect, likely=False):
-                self.record(monitor, suspect, found)
-                report[PROBE_ABOVE] = lane_of(bound * abs(h), first_lane(suspect)) * 2.0
-    def record(self, monitor: FailureMonitor, lanes: Lanes, found: Sequence[Real]) -> None:
-        report = monitor.report
-        with when(report[PROBES] < MOST_PROBES):
-            first = to_word(report[PROBES]) * len(found) + probes_begin(monitor.model)
-            for place, value in enumerate(found):
-                report[first + place] = lane_of(value, first_lane(lanes))
-            report[PROBES] = report[PROBES] + 1.0
-    def suspects(self, reports: Sequence[np.ndarray]) -> list[tuple[float, np.ndarray]]:
-        if not any(report[PROBES] for report in reports):
-            return []
-        rows = [r[-self.room :].reshape(MOST_PROBES, -1)[: int(r[PROBES])] for r in reports]
-        probes = np.concatenate(rows)
-        probes = np.unique(probes[(abs(probes) < 1e50).all(axis=1)], axis=0)
-        return [(row[0], row[1:]) for row in probes[np.argsort(abs(probes).max(axis=1))]]
-    def _fails(self, rates: np.ndarray, h: float, steps: int) -> bool:
-        z = rates * (h / self.substeps)
-        if not self.degree:  # an exact flow is stable, but its splitting misses what is faster
-            return bool((abs(z) > 1).any())
-        factor = sum(z**k / math.factorial(k) for k in range(self.degree + 1))
-        spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
-        lasting = self.constant & (spurious * steps * self.substeps > math.log(10))
-        sudden = (abs(z) > 1) & (spurious > -1e-9) & (abs(factor) > 1)
-        return bool((lasting | sudden | (z.real > _RUNAWAY)).any())
-    def stiffness(self, reports: Sequence[np.ndarray], grid: Grid) -> str | None:
-        for h, values in self.suspects(reports):
-            if self._fails(rates := self.rates(values), h, grid.steps):
-                fastest, span = abs(rates).max(), grid.runs.step @ grid.runs.steps
-                margin = 1.25 if self.degree else 4  # for stability, or for accuracy
-                needed = max(
-                    grid.steps + 1, math.ceil(margin * fastest * abs(span) / self.substeps)
-                )
-                while self._fails(rates, span / needed, needed):
-                    needed *= 2
-                if (rates.real * np.sign(h)).max() > fastest / 2 and self.degree:
-                    return (
-                        f"the drift grows at a rate of {fastest:.4g}, which a step of {h:.4g} "
-                        "cannot follow. Either the solution explodes, or it needs at least "
-                        f"{needed} steps"
-                    )
-                is_stiff = _is_stiff(rates, span)
-                return (
-                    f"the drift {'is stiff: it ' * is_stiff}has a rate of {fastest:.4g}, at which "
-                    f"a step of {h:.4g} is {'unstable' if self.degree else 'too long'}. Use at "
-                    f"least {needed} steps" + ', or scheme="stiff"' * is_stiff
-                )
+        self.job, self.vector, self.first, self.alternate = job, vector, first, alternate
+        self.model, self.monitor, self.noise = vector.model, vector.monitor, vector.model.noise
+        self.present = count_lanes(self.monitor.alive.get())
+        self.stream = _stream_for(self.model, self.monitor.path.shape, short)
+        self.saved = Variable(0)
+    def _next_save(self) -> Save:
+        return self.job.output.saves.row(Save, self.saved.get())
+    def begin_events(self, events: ModelEvents) -> EventSubstepper:
+        job, path, model = self.job, self.monitor.path, self.model
+        seed = Variable(events.seed(job.source.seed, path, job.source.first_step))
+        if model.has_random_jumps:
+            with when(job.source.kind.equals(GIVEN)):
+                seed.set(job.source.eta[(path * job.timeline.steps + 1) * model.eta_size - 1])
+        inputs = EventInputs(seed.get(), job.timeline.span(), job.inputs.packed, self.goes_on)
+        return events.begin(self.vector, inputs)
+    def goes_on(self) -> Lanes:
+        return self.job.share.stop.poll(0).equals(0)
+    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
+        source, stream, d = self.job.source, self.stream, self.noise.drivers
+        self.drawn = source.first_step + (k + 1) * source.merged - 1
+        is_due = stream.is_due(self.drawn, source.first_step) | (source.merged > 1)
+        with when(~source.kind.equals(GIVEN) & is_due):
+            self._draw()
+        with when(source.kind.equals(GIVEN)):
+            row = self.monitor.path * self.job.timeline.steps + k
+            with repeat(d) as j:
+                stream.give(k, j, source.dW[row * d + j])
+                if self.noise.paired:
+                    stream.give(k, j + d, source.eta[row * self.model.eta_size + j])
+            if self.noise.signs:
+                stream.give_sign(k, source.eta[row])
+    def _draw(self) -> None:
+        source, stream, draws = self.job.source, self.stream, self.noise.draws
+        is_lattice, merges = source.kind.equals(THREE_POINT), source.merged > 1
+        sums = Rows(draws, self.monitor.path.shape)
+        with repeat(source.merged) as i:
+            k = self.drawn + (i + 1 - source.merged)
+            stream.draw_to(
+                k, source.seed, self.monitor.path, is_lattice & ~merges, source.first_step
+            )
+            with when(merges, likely=False), repeat(draws) as j:
+                sums[j] = select(i > 0, sums[j], 0.0) + stream.standard(k, j)
+        with when(merges, likely=False), repeat(draws) as j:
+            z = sums[j] * (1.0 / sqrt(to_float(source.merged)))
+            stream.give(self.drawn, j, select(is_lattice, three_point_near(z), z))
+    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Eta]]:
+        draws = [self.stream.standard(self.drawn, j) for j in range(self.noise.draws)]
+        dW, pairs = self.noise.scaled(draws, h, self.job.source.kind.equals(GIVEN))
+        if self.alternate:  # every lane has the same order, so the other is never computed
+            for half in (0, 1):
+                with when(((k + self.job.source.first_step) & 1).equals(half)):
+                    yield dW, half == 0
+        else:
+            yield dW, pairs if self.noise.paired else self.stream.forward(self.drawn)
+    def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
+        return advanced, self._next_save().taken.equals(k + 1)
+    def keep(self, taken: Lanes, midstep: Lanes) -> None:
+        output, state = self.job.output, self.monitor.out
+        with repeat_while(lambda: self._next_save().taken.equals(taken)):
+            offset = (self.first * output.times + self._next_save().slot) * state.count
+            store_by_path(state, output.values, offset, output.times * state.count, self.present)
+            self.saved.set(self.saved.get() + 1)
+
+def walk(
+    model: Model,
+    adaptive: type[AdaptiveStepper] | None,
+    width: int,
+    swept: bool,
+    alternate: bool,
+    short: bool,
+    job: PathJob,
+) -> None:
+    share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
+    shape = varying(width)
+    if not swept:
+        dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
+    with _vectors_of(share, width) as first:
+        present = first + lane_numbers(shape) < share.last
+        path = select(present, first + lane_numbers(shape), first)
+        if swept:
+            sweeps = (inputs.sweep.row(Sweep, k) for k in scalars)
+            values = [inputs.sweep[to_word(s.offset) + path * to_word(s.stride)] for s in sweeps]
+            dynamics = model.dynamics(values, inputs.packed)
+        monitor = model.monitor(job.report, path, present)
+        with repeat(len(model.state)) as i:
+            monitor.out[i] = inputs.x0[path * inputs.x0_stride + i]
+        carried = rows_of(dynamics.start(monitor.out.read()), shape)
+        vector = PathVector(model, dynamics, monitor, carried)
+        hooks = _PathHooks(job, vector, first, alternate, short)
+        events = hooks.begin_events(model.events) if model.events else None
+        if adaptive:
+            hooks.probes = False
+            hooks.substepper = adaptive(vector, job.timeline, job.tolerance, events, hooks.goes_on)
+        else:
+            hooks.substepper = fixed_substepper(vector, events, shortening=job.tolerance.shortening)
+        march(vector, job.timeline, hooks)
+        if hooks.substepper:
+            job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(hooks.substepper.cost())
+        if events:
+            searched = to_float(events.search_cost())
+            job.report[SEARCH_STEPS] = job.report[SEARCH_STEPS] + searched
+
+def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
+    (share, source, steps, h), noise, shape = job, model.noise, varying(width)
+    with _vectors_of(share, width) as first:
+        path = first + lane_numbers(shape)
+        present, stream = count_lanes(path < share.last), _stream_for(model, shape, short)
+        with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
+            k = source.first_step + step
+            stream.draw_to(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
+            dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
+            eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
+            if model.events and model.has_random_jumps:
+                seed = model.events.seed(source.seed, path, k)
+                eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
+            for values, out in ((dW, source.dW), (eta, source.eta)):
+                rows, size = rows_of(values, shape), len(values)
+                store_by_path(rows, out, (first * steps + step) * size, steps * size, present)
+
+def single_step(
+    model: Model, x: Memory, t: Lanes, h: Lanes, dW: Memory, eta: Memory | Lanes, packed: Memory
+) -> Lanes:
+    if any(array.kind != FLOAT for array in (x, dW, eta, packed)):
+        raise TypeError("step takes arrays of float64")
+    dynamics = model.dynamics([packed[k] for k in range(len(model.defaults))], packed)
+    second: Eta = (
+        [eta[j] for j in range(model.noise.drivers)] if isinstance(eta, Memory) else eta > 0.0
+    )
+    carried = dynamics.start([x[i] for i in range(len(model.state))])
+    increments = [dW[j] for j in range(model.noise.drivers)]
+    if model.events or model.ladder:
+        report = Rows(model.probes_begin, UNIFORM)
+        with repeat(report.count) as place:
+            report[place] = 0.0
+        monitor = model.monitor(report.memory, lift(0, WORD), lift(True))
+        seed = eta[model.eta_size - 1] if isinstance(eta, Memory) else eta
+        inputs = EventInputs(seed, (t, t + h), packed, always)
+        vector = PathVector(model, dynamics, monitor, rows_of(carried))
+        events = model.events.begin(vector, inputs) if model.events else None
+        substepper = fixed_substepper(vector, events)
+        assert substepper is not None
+        advanced = substepper.step(dynamics.stepper(h), t, h, increments, second)
+        advanced = advanced._replace(valid=monitor.alive.get() & advanced.valid)
+    else:
+        advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
+    for i, value in enumerate(dynamics.finish(rows_of(advanced.carried).read())):
+        x[i] = value
+    return lift(advanced.valid)
+
+def blank_report(model: Model, steps: int) -> np.ndarray:
+    stability = model.stability
+    report = np.zeros(model.probes_begin + (stability.room if stability else 0))
+    report[FAILED_AT] = report[TOO_MANY_PARTS] = report[UNRESOLVED] = math.inf
+    report[PROBE_ABOVE] = stability.safe_bound(steps) if stability else 0
+    return report
+
+def unresolved_motion(reports: Sequence[np.ndarray]) -> str | None:
+    if (t := min(report[UNRESOLVED] for report in reports)) == math.inf:
         return None
-    def is_stiff(self, reports: Sequence[np.ndarray], grid: Grid) -> bool:
-        span = grid.runs.step @ grid.runs.steps
-        return any(_is_stiff(self.rates(values), span) for _, values in self.suspects(reports))
+    return (
+        f"at t = {t:.6g} a variable that is fast beside the step was unstable, oscillated, or "
+        "was far from linear over its own spread. Long steps can get such motion wrong, and a few "
+        "more steps do not show it. Pass rtol and atol"
+    )
+
+def failure(
+    model: Model, setup: Setup, reports: Sequence[np.ndarray], paths: int, is_stiff: bool = False
+) -> str | None:
+    if fault := model.events and model.events.fault(model, reports):
+        return str(fault)
+    if (t := min(report[TOO_MANY_PARTS] for report in reports)) < math.inf:
+        advice = (
+            ". Steps must also follow a fast variable that grows, that random jumps move or read, "
+            "or that a barrier watches: use more steps, or rtol in simulate"
+            if model.is_implicit
+            else '. The drift is stiff there, so use scheme="stiff"' * is_stiff
+        )
+        return (
+            f"At t = {t:.6g} a step had to be cut into more parts than are allowed. The solution "
+            "may explode or leave its domain there, an implicit solve may not converge, or a "
+            f"tolerance may be too small, as is rtol without atol for a variable at 0{advice}"
+        )
+    count = int(sum(report[FAILED] for report in reports))
+    if not count:
+        return None
+    first = min(reports, key=lambda report: report[FAILED_AT])
+    causes, fixes = [], {}
+    for i, name in enumerate(model.state):
+        x = first[HEADER + i]
+        ends = setup.domain.get(i, (-math.inf, math.inf))
+        low, high = (np.take(end, int(first[FAILED_PATH])) if np.ndim(end) else end for end in ends)
+        if math.isnan(x):
+            causes.append(f"{name} became NaN")
+            fixes["NaN"] = (
+                "It exploded within that step, or reached a state or time at which a "
+                "coefficient is not defined. Use "
+                "more steps or, if the solution reaches an edge, give its domain and a boundary "
+                '("absorb" or "reflect")'
+            )
+        elif math.isinf(x):
+            causes.append(f"{name} exploded to {x}")
+            fixes["inf"] = (
+                "If more steps do not help, the solution explodes or a coefficient is infinite"
+            )
+        elif not low <= x <= high:
+            causes.append(f"{name} = {x} left its domain [{low}, {high}]")
+            fixes["edge"] = (
+                f'If the solution reaches that end, declare boundary={{{name}: "absorb"}} or '
+                '"reflect"; if not, use more steps'
+            )
+    what = ", ".join(causes[:4]) or "the step was not valid"
+    return ". ".join(
+        [
+            f"{count} of {paths} paths failed. The first did at t = {first[FAILED_AT]:.6g}: {what}",
+            *filter(None, [model.advice, *fixes.values()]),
+        ]
+    )
+
+BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
+_REPORTS = 100  # of progress: one for each percent
+
+def thread_count(threads: UserData) -> int:
+    if threads is not None:
+        return whole_number("threads", threads, 1)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+def over_paths(
+    task: Callable[[int, int, np.ndarray], TaskResult],
+    paths: int,
+    work: float,
+    threads: int,
+    open_ended: bool = False,
+    done: Callable[[int], None] | None = None,
+) -> Sequence[TaskResult]:
+    stop = np.zeros(1, np.int64)
+    report = done or (lambda _: None)
+    if work < (BRIEF if threads > 1 else 20 * BRIEF) and not open_ended:
+        results = [task(0, paths, stop)]
+        report(paths)
+        return results
+    parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
+    parts = max(parts, _REPORTS) if done else parts
+    size = -(-paths // (WIDEST * parts)) * WIDEST
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            starts = range(0, paths, size)
+            futures = [pool.submit(task, k, min(k + size, paths), stop) for k in starts]
+            for first, future in zip(starts, futures, strict=True):
+                future.result()
+                report(min(first + size, paths))
+            return [future.result() for future in futures]
+        finally:
+            stop[0] = 1
+
+SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
+_NEEDS_NORMALS = (
+    "the law that steps this model at its boundary or threshold needs normal increments"
+)
+DATED_AT_ZERO = (
+    "an event dated t = 0 does not happen, as x0 is the state after it. Put its effect in x0, and "
+    "leave that date out"
+)
+
+def _is_three_point(dW: np.ndarray) -> bool:
+    values = np.unique(dW[:1000])
+    return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
+
+def _seeded_source(
+    increments: UserData, seed: UserData, first_step: UserData, grid: Grid
+) -> NoiseSource:
+    first = whole_number("first_step", first_step, 0, max(MOST_STEPS - grid.steps, 0))
+    kind = SOURCES[one_of("increments", increments, SOURCES)]
+    return NoiseSource(kind, seed_key(seed), first_step=first)
+
+class PathRun(NamedTuple):
+    paths: int
+    parameters: Parameters
+    start: np.ndarray  # (n,) or (paths, n)
+    grid: Grid
+    threads: int
+    warnings: Sequence[str]  # about the arguments
+    source: NoiseSource = NoiseSource(GIVEN)
+    alternate: bool = False
+    tolerance: Tolerance | None = None  # if the steps adapt
+    shortening: float = 1.0  # of the parts that the stiff scheme takes to follow a rate
+
+class Walked(NamedTuple):
+    states: np.ndarray  # (path, time, real coordinate)
+    cost: float  # of a path, in steps, with its jumps and the parts of its steps
+    searched: float  # those parts of a step, on average, that were taken in search of a condition
+    inaccuracy: str | None  # why the drift's rates make these steps inaccurate, if they do
+    took_normals: bool = False  # in place of three-point increments
+    @property
+    def warnings(self) -> list[str]:
+        replaced = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
+        return [text for text in (self.took_normals and replaced, self.inaccuracy) if text]
+
+class Simulator:
+    def __init__(self, model: Model, adaptive: type[AdaptiveStepper] | None = None) -> None:
+        self.model, self.adaptive = model, adaptive
+        self.kernels: dict[str, Kernel] = {}
+    @cached_property
+    def target(self) -> Target:
+        return cpu_target()
+    @cached_property
+    def width(self) -> int:
+        return self.model.width_on(self.target)
+    @cached_property
+    def defaults(self) -> Parameters:
+        return read_parameters(self.model, None, None)
+    def kernel(self, body: Callable[..., None], *options: object) -> Kernel:
+        numbers = [int(x) if isinstance(x, int) else int(bool(x)) for x in options]
+        key = "_".join(map(str, [body.__name__, *numbers, self.model.digest]))
+        if key not in self.kernels:
+            kernel = Kernel(key, partial(body, self.model, *options), self.target)
+            self.kernels.setdefault(key, kernel)
+        return self.kernels[key]
+    def simulate(self, **call: UserData) -> np.ndarray:
+        return self._results(self.read_run(**call), call["save_at"])
+    def read_run(
+        self, T: UserData, steps: UserData, paths: UserData, increments: UserData, **call: UserData
+    ) -> PathRun:
+        run = self._read(T, steps, whole_number("paths", paths, 1), call)
+        source = _seeded_source(increments, call["seed"], call["first_step"], run.grid)
+        alternate, tolerance = self._alternates(call["eta"]) and self.model.noise.signs, None
+        if call["rtol"] is not None or call["atol"] is not None:
+            tolerance = self._read_tolerance(call["rtol"], call["atol"], alternate)
+        if source.kind == THREE_POINT and (tolerance or self.model.is_implicit):
+            raise ValueError(
+                "stiff and adaptive steps are cut by the Brownian bridge. Use normal increments"
+            )
+        return run._replace(source=source, alternate=alternate, tolerance=tolerance)
+    def _read_tolerance(self, rtol: UserData, atol: UserData, alternate: bool) -> Tolerance:
+        state = self.model.state
+        if self.adaptive is None:
+            raise ValueError(
+                'rtol and atol need scheme="nv" or "stiff": other schemes would be biased'
+            )
+        if alternate:
+            raise ValueError('rtol and atol need eta="random": steps that adapt would be biased')
+        atol = self.model.layout.for_both_parts(atol, state) if self.model.layout else atol
+        if labelled_items(atol, state) is not None:
+            named = by_name("state variable", atol, state)
+            atol = [named.get(name, 0.0) for name in state]
+        relative = 0.0 if rtol is None else real_number("rtol", rtol)
+        absolute = real_array("atol", 0.0 if atol is None else atol)
+        if absolute.shape not in ((), (len(state),)):
+            raise ValueError(f"atol must be one number, or one for each of {list(state)}")
+        if relative < 0 or absolute.min() < 0 or not (relative or absolute.all()):
+            raise ValueError(
+                "rtol and atol must not be negative, and one must be positive for each variable"
+            )
+        return Tolerance(relative, absolute + np.zeros(len(state)))
+    def integrate(self, T: UserData, dW: UserData, eta: UserData, **call: UserData) -> np.ndarray:
+        dW, d = real_array("dW", dW), self.model.noise.drivers
+        if dW.ndim != 3 or dW.shape[2] != d or 0 in dW.shape[:2]:
+            raise ValueError(f"dW has shape {dW.shape}, but must be (paths, steps, {d})")
+        paths, steps, _ = dW.shape
+        run = self._read(T, steps, paths, call)
+        if inserted := run.grid.inserted:
+            raise ValueError(
+                f"t = {inserted[0]:.12g}, a saving time or a breakpoint of the model, lies "
+                f"inside one of the {steps} steps, where dW does not give the Brownian path. "
+                "Choose a number of steps that puts it on the grid, or use simulate"
+            )
+        source = NoiseSource(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
+        return self._results(run._replace(source=source), call["save_at"])
+    def noise(
+        self, T: UserData, steps: UserData, paths: UserData, **call: UserData
+    ) -> tuple[np.ndarray, np.ndarray]:
+        model, paths = self.model, whole_number("paths", paths, 1)
+        grid, alternate = time_grid(T, steps, call["t0"], None), self._alternates(call["eta"])
+        source = _seeded_source(call["increments"], call["seed"], call["first_step"], grid)
+        dW = empty_output(paths, grid.steps, model.noise.drivers)
+        second = empty_output(*self._eta_shape(dW.shape))
+        kernel = self.kernel(record_noise, self.target.best_width(), source.kind == NORMAL32)
+        source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
+        def task(first: int, last: int, stop: np.ndarray) -> None:
+            kernel(NoiseJob(PathRange(first, last, stop), source, grid.steps, h))
+        over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
+        if alternate and not model.noise.paired:
+            np.copysign(second, (-1.0) ** (source.first_step + np.arange(grid.steps)), out=second)
+        return dW, second
+    @staticmethod
+    def _alternates(eta: UserData) -> bool:
+        return one_of("eta", eta, ("random", "alternate")) == "alternate"
+    def _read(
+        self, T: UserData, steps: UserData, paths: int, call: Mapping[str, UserData]
+    ) -> PathRun:
+        model, params = self.model, call["params"]
+        parameters = self.defaults if params is None else read_parameters(model, params, paths)
+        notes = overshoots(model, parameters.tables) if parameters.tables else []
+        if paths > 1:
+            check_path_labels(model, call["x0"], params)
+        grid = self.grid(parameters.setup, T, steps, call["t0"], call["save_at"])
+        if call["t0"] == 0 and any(date == 0 for date, _ in parameters.setup.dated):
+            notes.append(DATED_AT_ZERO)
+        start = read_start(model, parameters.setup, call["x0"], paths)
+        return PathRun(paths, parameters, start, grid, thread_count(call["threads"]), notes)
+    def grid(
+        self, setup: Setup, T: UserData, steps: UserData, t0: UserData, save_at: UserData
+    ) -> Grid:
+        grid = time_grid(T, steps, t0, save_at, setup.breakpoints, [t for t, _ in setup.dated])
+        if grid.segments[1] < 0 and self.model.one_way:
+            raise ValueError(
+                f"T = {T} must be later than the starting time t0 = {t0}. This model "
+                f"cannot run backwards, as {self.model.one_way}"
+            )
+        return grid
+    def _eta_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:2], self.model.eta_size) if self.model.noise.paired else shape[:2]
+    def _read_eta(self, given: UserData, shape: tuple[int, ...]) -> np.ndarray:
+        noise, is_seeded = self.model.noise, self.model.has_random_jumps
+        if given is None and not (noise.signs or noise.paired or is_seeded):
+            return NOTHING
+        expected = self._eta_shape(shape)
+        needs = f"eta must hold {self.model.eta_meaning}, in shape {expected}"
+        if given is None:
+            raise ValueError(f"{needs}: this module's step depends on it")
+        second = real_array("eta", given)
+        if second.shape != expected:
+            raise ValueError(f"{needs}, not {second.shape}")
+        if is_seeded and (second.reshape(*shape[:2], -1)[:, 0, -1] % 1 == 0).any():
+            raise ValueError(f"{needs}, but holds whole numbers. Take it from noise")
+        if not (noise.paired or is_seeded) and not ((second == 1) | (second == -1)).all():
+            raise ValueError(f"{needs}, but holds other values")
+        return second
+    def _results(self, run: PathRun, save_at: UserData) -> np.ndarray:
+        for text in run.warnings:  # first, as they may be why it fails
+            warnings.warn(text, stacklevel=4)
+        walked = self.walk(run)
+        for text in walked.warnings:
+            warnings.warn(text, stacklevel=4)
+        out = self.joined(walked.states)
+        return out[:, 0] if save_at is None else out
+    def joined(self, states: np.ndarray) -> np.ndarray:
+        layout = self.model.layout
+        return np.asarray(layout.joined(states, self.model.state)) if layout else states
+    def walk(self, run: PathRun, progress: Progress | None = None) -> Walked:
+        model, grid, source = self.model, run.grid, run.source
+        states, reports = self._launch(run, progress)
+        near_edge = any(report[NEAR_EDGE] for report in reports)
+        if near_edge and source.kind == GIVEN and _is_three_point(source.dW):
+            raise ValueError(f"dW takes three values only, but {_NEEDS_NORMALS}")
+        if near_edge and source.kind == THREE_POINT:
+            walked = self.walk(run._replace(source=source._replace(kind=NORMAL)), progress)
+            return walked._replace(took_normals=True)
+        stability, setup = model.stability, run.parameters.setup
+        too_fast = stability and not run.tolerance and stability.stiffness(reports, grid)
+        unstable = too_fast if stability and stability.degree else None
+        is_stiff = bool(run.tolerance and stability and stability.is_stiff(reports, grid))
+        if problem := unstable or failure(model, setup, reports, run.paths, is_stiff):
+            raise DomainError(problem)
+        inaccuracy = unresolved_motion(reports)
+        # A law near an end follows its variable's drift, but a bridge to a condition does not.
+        is_followed = near_edge and not (model.events and model.events.edges)
+        if too_fast and source.kind != GIVEN and not is_followed:
+            inaccuracy = f"the result is stable but inaccurate, as {too_fast}"
+        extra, searched = (
+            sum(r[k] for r in reports) / run.paths for k in (EXTRA_STEPS, SEARCH_STEPS)
+        )
+        return Walked(states, grid.steps + extra, searched / grid.steps, inaccuracy)
+    def _launch(
+        self, run: PathRun, progress: Progress | None
+    ) -> tuple[np.ndarray, Sequence[np.ndarray]]:
+        model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
+        given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance
+        out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
+        while saves[0] == 0:  # a `Save` before any step
+            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
+        few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
+        swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
+        if tolerance:  # a vector takes the parts that any of its paths needs
+            few, width = paths == 1, min(width, max(self.target.best_width() // 2, 1))
+        if swept:  # each parameter is a vector, which lies on the stack
+            width = min(width, self.target.widest_holding(len(model.defaults)))
+        kernel = self.kernel(
+            walk, tolerance and self.adaptive, 1 if few else width, swept, run.alternate, short
+        )
+        inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
+        output = Output(saves, out.shape[1], out.ravel())
+        def task(first: int, last: int, stop: np.ndarray) -> np.ndarray:
+            share, report = PathRange(first, last, stop), blank_report(model, grid.steps)
+            limits = tolerance or Tolerance(shortening=run.shortening)
+            kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
+            if report[TOO_MANY_PARTS] < math.inf or (
+                model.events and model.events.has_exploded(model, report)
+            ):
+                share.stop[0] = 1
+            return report
+        work = max(paths, self.width) * grid.steps * model.work
+        open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
+        total = paths * grid.steps
+        done = (lambda count: progress(count * grid.steps, total)) if progress else None
+        return out, over_paths(task, paths, work, run.threads, open_ended, done)
+
+TAIL_RATIO = 1.5  # of the variance to the squared mean, from which QE takes its second form
+TAIL_SERIES = (
+    0.0017409955717635564, -0.02067480561573361, 0.10915988278267441,
+    -0.3345828030663587, 0.6525361463890259, -0.8416975976975539,
+    0.7461675655386263, -0.4951960491852266, 0.24462545666537766,
+    -0.0613393876440751, 0.06541634031639647, 0.059337277928537775,
+    0.0815775377471995, 0.0934560813238997, 0.09973783766804789,
+    0.0997355212771824,
+)
+
+def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
+    mean, deviation, z = lift(mean), lift(deviation), lift(z)
+    spread = select(deviation.equals(0.0), 0.0, deviation / mean)
+    ratio = spread * spread
+    shift = sqrt(1.0 - at_most(ratio, TAIL_RATIO) * 0.5)  # squared, as is the scale
+    scale = 0.5 / (1.0 + shift)
+    linear = sqrt(shift * scale) * 2.0
+    standard = scale * spread * (z * z - 1.0) + linear * z
+    def atom_and_tail() -> list[Lanes]:
+        upper = at_least(z, -1.0)  # all below lies in the atom, whose mass is at least 0.2
+        t = 4.0 / (upper + 4.0)
+        share = (ratio + 1.0) * 0.5  # 1 / P(draw > 0)
+        excess = upper * upper * 0.5 - log(share * t * horner(TAIL_SERIES, t))
+        draw = select(excess > 0.0, mean * share * excess, 0.0)
+        return [draw, (draw - mean) / deviation]
+    usual = [at_least(mean + deviation * standard, 0.0), standard]
+    draw, standard = override(ratio > TAIL_RATIO, atom_and_tail, usual)
+    return [select(mean < 0.0, mean, draw), standard]
 
 
 # ==================================================================================================
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "10a1772e15991285"  # names this code in Numba's cache
+_DIGEST = "03f2798f98f3aa2a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -24,7 +24,8 @@ from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import exp
 from nvsde.runtime.solver.adaptive import AdaptiveStepper
-from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
+from nvsde.runtime.solver.description import Model, Setup, StepNoise
+from nvsde.runtime.solver.dynamics import Dynamics, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 
 __all__ = [
@@ -164,7 +165,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d16896e51cbb60e6"  # names this code in Numba's cache
+_DIGEST = "5d44c1bbe065337f"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

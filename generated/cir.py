@@ -32,7 +32,8 @@ from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import at_least, exp, expm1, horner, sqrt
 from nvsde.runtime.random.boundary_laws import positive_law
 from nvsde.runtime.solver.adaptive import AdaptiveStepper
-from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
+from nvsde.runtime.solver.description import Model, Setup, StepNoise
+from nvsde.runtime.solver.dynamics import Dynamics, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -217,7 +218,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c78ad9d2a6e8990d"  # names this code in Numba's cache
+_DIGEST = "d5358221f324bd71"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

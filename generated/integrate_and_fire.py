@@ -19,7 +19,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from nvsde.runtime.events.crossings import through_crossings
+from nvsde.runtime.events.crossings import Cutter
 from nvsde.runtime.events.description import Events
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
@@ -40,7 +40,8 @@ from nvsde.runtime.math.elementary import (
 )
 from nvsde.runtime.random.noise import uniform_from
 from nvsde.runtime.solver.adaptive import AdaptiveStepper
-from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
+from nvsde.runtime.solver.description import Model, Setup, StepNoise
+from nvsde.runtime.solver.dynamics import Dynamics, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -289,7 +290,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c3bc443dd4b7d56e"  # names this code in Numba's cache
+_DIGEST = "d9a01452c8ea6f53"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -303,7 +304,7 @@ _MODEL = Model(
     dynamics=_dynamics,
     stability=Stability(degree=0, substeps=2, constant=True, entries=[(0, 0)]),
     events=Events(
-        names=["event 1"], thresholds=[0], edges=1, cutter=through_crossings,
+        names=["event 1"], thresholds=[0], edges=1, cutter=Cutter,
         operations=104,
     ),
     has_laws=True,

@@ -25,7 +25,8 @@ from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import cos, finite, sin
 from nvsde.runtime.solver.adaptive import AdaptiveStepper
-from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
+from nvsde.runtime.solver.description import Model, Setup, StepNoise
+from nvsde.runtime.solver.dynamics import Dynamics, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 
 __all__ = [
@@ -170,7 +171,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a1b40f08e1ea1021"  # names this code in Numba's cache
+_DIGEST = "c4312b7a87621109"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -29,7 +29,8 @@ from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import exp
 from nvsde.runtime.solver.adaptive import AdaptiveStepper
-from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
+from nvsde.runtime.solver.description import Model, Setup, StepNoise
+from nvsde.runtime.solver.dynamics import Dynamics, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 
 __all__ = [
@@ -198,7 +199,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d0338e49cc912dcd"  # names this code in Numba's cache
+_DIGEST = "df18307f95accd72"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

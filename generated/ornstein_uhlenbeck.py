@@ -24,7 +24,8 @@ from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import exp, expm1, finite, horner
 from nvsde.runtime.solver.adaptive import AdaptiveStepper
-from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
+from nvsde.runtime.solver.description import Model, Setup, StepNoise
+from nvsde.runtime.solver.dynamics import Dynamics, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -183,7 +184,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "fa8cd771e2c1c8bd"  # names this code in Numba's cache
+_DIGEST = "cef32956f5556b35"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

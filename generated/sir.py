@@ -37,7 +37,8 @@ from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import at_least, cos, finite, larger, sin, sqrt
 from nvsde.runtime.random.boundary_laws import positive_law
 from nvsde.runtime.solver.adaptive import AdaptiveStepper
-from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
+from nvsde.runtime.solver.description import Model, Setup, StepNoise
+from nvsde.runtime.solver.dynamics import Dynamics, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -438,7 +439,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d8c40b4c8ec74b4a"  # names this code in Numba's cache
+_DIGEST = "520344a2538288ab"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -43,7 +43,8 @@ from nvsde.runtime.math.elementary import (
 )
 from nvsde.runtime.random.boundary_laws import positive_law
 from nvsde.runtime.solver.adaptive import AdaptiveStepper
-from nvsde.runtime.solver.description import Dynamics, Model, Setup, StepNoise, StepResult
+from nvsde.runtime.solver.description import Model, Setup, StepNoise
+from nvsde.runtime.solver.dynamics import Dynamics, StepResult
 from nvsde.runtime.solver.monitor import DomainError
 from nvsde.runtime.solver.stability import Stability
 
@@ -377,7 +378,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "24ab0849166a0244"  # names this code in Numba's cache
+_DIGEST = "bfc60141e8e66d1e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -41,7 +41,7 @@ def print_events(program: Program, landing: Landing) -> str:
 
 
 def _cutter(landing: Landing) -> str:
-    return "through_crossings" if landing.crossing[MET_PARTS].is_constant(0) else "through_halves"
+    return "Cutter" if landing.crossing[MET_PARTS].is_constant(0) else "HalvingCutter"
 
 
 def _may_come_first(program: Program) -> bool:

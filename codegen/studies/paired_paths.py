@@ -12,7 +12,8 @@ import numpy as np
 from ..runtime.data.arguments import real_array
 from ..runtime.host.inputs import read_parameters, with_defaults
 from ..runtime.host.simulator import PathRun, Simulator, Walked
-from ..runtime.kernels.paths import NORMAL, THREE_POINT, Tolerance
+from ..runtime.kernels.paths import NORMAL, THREE_POINT
+from ..runtime.solver.adaptive import Tolerance
 from ..runtime.solver.description import Model
 from ..runtime.solver.grid import Grid, Save
 

@@ -16,8 +16,9 @@ from ...model.functionals import ExitTime, Functional, Survival, functionals_in
 from ...model.marks import Mark
 from ...model.request import DRIVERS, Variable
 from ...model.sde import SDE
+from ...runtime.solver.failures import failure
 from ...runtime.solver.grid import Grid
-from ...runtime.solver.monitor import NEAR_EDGE, DomainError, failure
+from ...runtime.solver.monitor import NEAR_EDGE, DomainError
 from ..problem.arguments import Problem
 from ..problem.columns import Columns
 from ..problem.compiled import PLAIN, Options, sampler_module, summed

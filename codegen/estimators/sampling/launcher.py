@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...runtime.data.arguments import NOTHING
-from ...runtime.events.jump_noise import JumpOverrides
 from ...runtime.kernels.adjoint import GROUPS, Tape
 from ...runtime.kernels.brownian import DrawJob, Points, Reflections, Shifts, Sobol
 from ...runtime.kernels.martingale import Polynomials
 from ...runtime.kernels.walks import Reports, SampleJob, Trace
+from ...runtime.random.jump_noise import JumpOverrides
 from ...runtime.solver.description import Model
+from ...runtime.solver.failures import blank_report
 from ...runtime.solver.grid import Timeline
-from ...runtime.solver.monitor import blank_report
 from ...runtime.targets.target import WIDEST
 from .bridge import bridge_rows, step_sizes
 from .moments import merged, moments_of

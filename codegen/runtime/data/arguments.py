@@ -8,16 +8,16 @@ import operator
 import os
 import secrets
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
-from .labels import dense_array, label_name, labelled_items
+from .labels import UserData, dense_array, label_name, labelled_items
 
 NOTHING = np.empty(0)  # in place of an array that a kernel will not read
+PerPath = float | np.ndarray  # one number for all paths, or one for each
 
 
-def real_number(name: str, value: Any) -> float:
+def real_number(name: str, value: UserData) -> float:
     if type(value) is float and math.isfinite(value):
         return value
     try:
@@ -32,7 +32,7 @@ def real_number(name: str, value: Any) -> float:
     return number
 
 
-def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
+def whole_number(name: str, value: UserData, least: int, most: int = 2**62) -> int:
     if isinstance(value, bool | np.bool_) or not hasattr(value, "__int__"):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     try:
@@ -47,7 +47,7 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
     return number
 
 
-def real_array(name: str, value: Any) -> np.ndarray:
+def real_array(name: str, value: UserData) -> np.ndarray:
     """Finite, C-ordered, writable float64, copied only if it is not that already."""
     few = type(value) in (list, tuple) and len(value) < 32  # NumPy's checks outlast a short call
     if few and all(type(x) is float and math.isfinite(x) for x in value):
@@ -68,7 +68,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def number_or_sweep(name: str, value: Any, paths: int | None) -> Any:
+def number_or_sweep(name: str, value: UserData, paths: int | None) -> PerPath:
     """A float, or an array with a value for each path."""
     if type(value) is float and math.isfinite(value):
         return value
@@ -84,13 +84,13 @@ def number_or_sweep(name: str, value: Any, paths: int | None) -> Any:
     return array
 
 
-def one_of(name: str, value: Any, options: Collection[str]) -> str:
+def one_of(name: str, value: UserData, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value
 
 
-def by_name(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
+def by_name(what: str, given: UserData, known: Collection[str]) -> dict[str, UserData]:
     """A mapping or labelled data, keyed by symbols or by their names, keyed by names."""
     if (items := labelled_items(given, known)) is None:
         raise TypeError(
@@ -110,13 +110,13 @@ def by_name(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
     return named
 
 
-def seed_key(seed: Any) -> int:
+def seed_key(seed: UserData) -> int:
     """The seed as a signed 64-bit word. None draws a fresh one."""
     key = secrets.randbits(64) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
     return key - 2**64 if key >= 2**63 else key
 
 
-def chosen_seed(seed: Any) -> int:
+def chosen_seed(seed: UserData) -> int:
     """The seed, or a fresh one to be reported: of 53 bits, which any JSON reader keeps."""
     return seed_key(secrets.randbits(53) if seed is None else seed) % 2**64
 

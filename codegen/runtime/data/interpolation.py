@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from .labels import UserData
 from .table_data import table_arrays
 
 CELL_TERMS = {"cubic": 4, "monotone": 4, "linear": 2, "previous": 1}
 _STEEPEST = 1.5  # of the gentler chord: both axes' slopes together then stay in a cell's range
 _OVERSHOOT = 0.25  # of the data's range: a spline through a plain step overshoots by about 0.11
+
+TableArrays = Mapping[str, Sequence[np.ndarray]]  # by name: the knots of each axis, then the values
 
 
 class TableForm(NamedTuple):
@@ -20,9 +23,9 @@ class TableForm(NamedTuple):
 
     arguments: Sequence[str]  # the symbol that it is read at, or ""
     interpolation: Sequence[str]
-    default: Any = None
+    default: UserData = None
 
-    def arrays(self, name: str, given: Any) -> list[np.ndarray]:
+    def arrays(self, name: str, given: UserData) -> list[np.ndarray]:
         return table_arrays(name, self.arguments, given)
 
     def packed(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -90,7 +93,9 @@ def local_cells(
     return cells
 
 
-def _along(axis: int, rule: Any, knots: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+def _along(
+    axis: int, rule: Callable[..., np.ndarray], knots: np.ndarray, *arrays: np.ndarray
+) -> np.ndarray:
     """A rule works along the first axis, and gives the powers on a new last one."""
     places = (axis, arrays[0].ndim // 2 + axis)
     found = rule(knots, *(np.moveaxis(x, places, (0, -1))[..., 0] for x in arrays))

@@ -10,39 +10,42 @@ from typing import Any
 
 import numpy as np
 
+# Whatever a caller passes: a number, a list, an array, or another library's data or index.
+UserData = Any
 
-def is_labelled(value: Any) -> bool:
+
+def is_labelled(value: UserData) -> bool:
     return hasattr(value, "iloc")
 
 
-def has_labels(axis: Any) -> bool:
+def has_labels(axis: UserData) -> bool:
     """0, 1, 2, ... is what pandas puts on an axis that was given no labels."""
     return not all(type(label) is int and label == k for k, label in enumerate(axis))
 
 
-def label_name(label: Any) -> str:
+def label_name(label: UserData) -> str:
     return str(getattr(label, "name", label))
 
 
-def names_any(labels: Any, names: Collection[str]) -> bool:
+def names_any(labels: UserData, names: Collection[str]) -> bool:
     return any(label_name(label) in names for label in labels)
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: UserData) -> bool:
     return hasattr(value, "toarray")
 
 
-def _holds_arrays(value: Any) -> bool:
+def _holds_arrays(value: UserData) -> bool:
     """Whether it is a list of rows, which may each have labels or a mask."""
     return isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int, complex}
 
 
-def dense_array(value: Any) -> np.ndarray:
+def dense_array(value: UserData) -> np.ndarray:
     """Convert to a plain array. A masked entry has no value, so it becomes NaN."""
     return np.asarray(_unmasked(value))
 
 
-def _unmasked(value: Any) -> Any:
+def _unmasked(value: UserData) -> UserData:
     if _holds_arrays(value):
         return list(map(_unmasked, value))
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
@@ -50,14 +53,14 @@ def _unmasked(value: Any) -> Any:
     return value.toarray() if is_sparse(value) else value
 
 
-def axes_of(value: Any) -> list[Any]:
+def axes_of(value: UserData) -> list[UserData]:
     """List the index of each axis of pandas' or xarray's data. Other data have none."""
     if hasattr(value, "dims") and hasattr(value, "get_index"):
         return [value.get_index(name) for name in value.dims]
     return list(value.axes) if is_labelled(value) else []
 
 
-def standard_form(value: Any) -> Any:
+def standard_form(value: UserData) -> UserData:
     """A sparse matrix as a dense one, and another library's labelled data as pandas'."""
     if is_sparse(value):
         return dense_array(value)
@@ -66,7 +69,9 @@ def standard_form(value: Any) -> Any:
     return value
 
 
-def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] | None:
+def labelled_items(
+    given: UserData, names: Collection[str]
+) -> list[tuple[UserData, UserData]] | None:
     """The (label, value) pairs of data that should be keyed by `names`; None if it has no keys.
 
     A frame has the names along one axis, and along the other one entry or one for each path.
@@ -89,9 +94,9 @@ def labelled_items(given: Any, names: Collection[str]) -> list[tuple[Any, Any]] 
     return list(given.items()) if has_labels(keys) or not len(keys) else None
 
 
-def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
+def label_places(what: str, labels: Sequence[UserData], wanted: Sequence[UserData]) -> list[int]:
     """Where each of `wanted` stands among `labels`, which must be the same but for their order."""
-    places: dict[Any, int] = {}
+    places: dict[UserData, int] = {}
     known = set(wanted)
     for place, label in enumerate(labels):
         if label not in known:
@@ -106,15 +111,15 @@ def label_places(what: str, labels: Sequence[Any], wanted: Sequence[Any]) -> lis
     return [places[label] for label in wanted]
 
 
-def in_named_order(what: str, row: Any, names: Sequence[str]) -> Any:
-    """A row that has labels, as a list in the order of `names`. Any other is left as it is."""
+def in_named_order(what: str, row: UserData, names: Sequence[str]) -> UserData:
+    """A row that has labels, as a list in the order of `names`. UserData other is left as it is."""
     if (items := labelled_items(row, names)) is None:
         return row
     places = label_places(what, [label_name(label) for label, _ in items], names)
     return [items[place][1] for place in places]
 
 
-def in_index_order(what: str, value: Any, axes: int) -> np.ndarray:
+def in_index_order(what: str, value: UserData, axes: int) -> np.ndarray:
     """An array's entries are numbered, so any labels on its last axes must be those numbers."""
     if _holds_arrays(value):
         return np.array([in_index_order(what, row, axes) for row in value])
@@ -124,14 +129,14 @@ def in_index_order(what: str, value: Any, axes: int) -> np.ndarray:
     return array
 
 
-def paths_first(value: Any) -> Any:
+def paths_first(value: UserData) -> UserData:
     """Move an axis that is named "path" to the front, where a sweep has it."""
     if "path" in getattr(value, "dims", ()):
         return value.transpose("path", ...)
     return value.T if getattr(getattr(value, "columns", None), "name", None) == "path" else value
 
 
-def check_same_labels(items: Sequence[tuple[Any, Any]], each: str, axis: int = 0) -> None:
+def check_same_labels(items: Sequence[tuple[UserData, UserData]], each: str, axis: int = 0) -> None:
     """These values are paired by position, so any labels that they have on this axis must agree."""
     axes = {}
     for key, given in items:

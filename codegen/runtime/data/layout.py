@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .labels import (
+    UserData,
     dense_array,
     in_index_order,
     in_named_order,
@@ -22,7 +23,7 @@ def entry_name(array: str, index: Sequence[int]) -> str:
 
 
 def array_name(entry: str) -> str:
-    """Any other name is its own."""
+    """UserData other name is its own."""
     return entry.partition("[")[0]
 
 
@@ -30,7 +31,7 @@ def part_names(name: str) -> tuple[str, str]:
     return f"re({name})", f"im({name})"
 
 
-def _row_in_order(row: Any, names: Sequence[str], reals: Sequence[str]) -> Any:
+def _row_in_order(row: UserData, names: Sequence[str], reals: Sequence[str]) -> UserData:
     """A row of x0 may be labelled with the user's variables, or with their real parts."""
     by_parts = (items := labelled_items(row, names)) is not None and len(items) == len(reals)
     return in_named_order("a row of x0", row, reals if by_parts else names)
@@ -40,12 +41,12 @@ class Layout(NamedTuple):
     shapes: Mapping[str, tuple[int, ...]]  # of the arrays
     complex: Collection[str]  # the variables, parameters and entries that are
 
-    def spelled_out(self, given: Any, known: Collection[str]) -> Any:
+    def spelled_out(self, given: UserData, known: Collection[str]) -> UserData:
         """Data with keys, keyed by real numbers. Entries that are not `known` are left out."""
         items = labelled_items(given, [*known, *self.shapes, *self.complex])
         if items is None:
             return given
-        found: dict[Any, Any] = {}
+        found: dict[UserData, UserData] = {}
         for key, value in items:
             is_whole = (name := label_name(key)) in self.shapes or name in self.complex
             for real, number in self._reals(name, value) if is_whole else [(key, value)]:
@@ -55,7 +56,7 @@ class Layout(NamedTuple):
                     found[real] = number
         return found
 
-    def _reals(self, name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    def _reals(self, name: str, value: UserData) -> Iterator[tuple[str, UserData]]:
         if name in self.shapes:
             array = self._array(name, value)
             for index in np.ndindex(self.shapes[name]):
@@ -69,7 +70,7 @@ class Layout(NamedTuple):
         else:
             yield name, float(value) if type(value) is np.float64 else value
 
-    def _array(self, name: str, value: Any) -> np.ndarray:
+    def _array(self, name: str, value: UserData) -> np.ndarray:
         """With any axis of paths last."""
         shape, value = self.shapes[name], paths_first(value)
         array = dense_array(value)
@@ -85,7 +86,7 @@ class Layout(NamedTuple):
             "and an IndexedBase without shape= ends at the last entry that is used"
         )
 
-    def is_shared(self, name: str, value: Any) -> bool:
+    def is_shared(self, name: str, value: UserData) -> bool:
         """Whether this value of an array has no axis of paths."""
         return name in self.shapes and self._array(name, value).shape == self.shapes[name]
 
@@ -110,7 +111,7 @@ class Layout(NamedTuple):
                 part[..., k] = reals[..., place]
         return found
 
-    def parted(self, given: Any, state: Sequence[str]) -> Any:
+    def parted(self, given: UserData, state: Sequence[str]) -> UserData:
         """States that `joined` could have given, as real numbers. Anything else stays as it is."""
         columns = self._columns(state)
         if len(columns) == len(state) or given is None or isinstance(given, Mapping):
@@ -130,7 +131,7 @@ class Layout(NamedTuple):
                 found[..., place] = part[..., k]
         return found
 
-    def for_both_parts(self, given: Any, state: Sequence[str]) -> Any:
+    def for_both_parts(self, given: UserData, state: Sequence[str]) -> UserData:
         """Sizes that are given for the user's variables, for the real ones."""
         columns = self._columns(state)
         if np.shape(given) == (len(columns),):

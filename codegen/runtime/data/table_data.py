@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .arguments import real_array
-from .labels import has_labels, is_labelled, label_name, standard_form
+from .labels import UserData, has_labels, is_labelled, label_name, standard_form
 
 _KNOT_ROUNDING = 1e-6  # a label and its knot may differ by a trip through float32
 
 
-def table_arrays(name: str, arguments: Sequence[str], given: Any) -> list[np.ndarray]:
+def table_arrays(name: str, arguments: Sequence[str], given: UserData) -> list[np.ndarray]:
     """The knots of each axis, then the values. `arguments` are the symbols that it is read at."""
     what = f"table {name!r}"
     if bare := [axis for axis in getattr(given, "dims", ()) if axis not in given.coords]:
@@ -42,7 +41,7 @@ def table_arrays(name: str, arguments: Sequence[str], given: Any) -> list[np.nda
     return [*knots, values]
 
 
-def _oriented(what: str, data: Any, arguments: Sequence[str]) -> Any:
+def _oriented(what: str, data: UserData, arguments: Sequence[str]) -> UserData:
     """With an axis for each argument. An axis that is named after an argument goes to its place."""
     if data.ndim == 2 and data.shape[1] == 1:
         data = data.iloc[:, 0]
@@ -58,7 +57,7 @@ def _oriented(what: str, data: Any, arguments: Sequence[str]) -> Any:
     return data
 
 
-def _numbers(axis: Any) -> np.ndarray | None:
+def _numbers(axis: UserData) -> np.ndarray | None:
     """Labels as numbers, which a header read from a file spells as text; None if they are not."""
     try:
         return np.array([float(label) for label in axis])
@@ -66,7 +65,7 @@ def _numbers(axis: Any) -> np.ndarray | None:
         return None
 
 
-def _check_not_row_numbers(what: str, data: Any) -> None:
+def _check_not_row_numbers(what: str, data: UserData) -> None:
     """Refuse an index that pandas made up, or what `dropna` or a filter has left of one.
 
     Its type does not tell: pandas 3 makes a RangeIndex of the keys 0, 1, 2, and `dropna` a plain
@@ -88,7 +87,7 @@ def _check_not_row_numbers(what: str, data: Any) -> None:
         warnings.warn(f"{text}. It is read as knots, but may be row numbers. {fix}", stacklevel=2)
 
 
-def _knots_of(what: str, axis: Any) -> np.ndarray:
+def _knots_of(what: str, axis: UserData) -> np.ndarray:
     if (knots := _numbers(axis)) is None:
         raise ValueError(
             f"{what} has labels such as {axis[-1]!r}, but its knots must be numbers. Convert them, "
@@ -97,7 +96,7 @@ def _knots_of(what: str, axis: Any) -> np.ndarray:
     return np.sort(knots)
 
 
-def _at_knots(what: str, data: Any, grids: Sequence[Any]) -> np.ndarray:
+def _at_knots(what: str, data: UserData, grids: Sequence[UserData]) -> np.ndarray:
     """The values in the order of the knots. A frame's labels may show that it is transposed."""
     for turned in (data, data.T):
         orders = [_knot_order(axis, grid) for axis, grid in zip(turned.axes, grids, strict=False)]
@@ -110,7 +109,7 @@ def _at_knots(what: str, data: Any, grids: Sequence[Any]) -> np.ndarray:
     )
 
 
-def _knot_order(axis: Any, grid: Any) -> np.ndarray | None:
+def _knot_order(axis: UserData, grid: UserData) -> np.ndarray | None:
     """Where each knot's value stands along the axis; None if its labels do not fit the knots."""
     if len(axis) != len(grid):
         return None

@@ -15,8 +15,9 @@ from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, count_lanes, fma, lift, rounded, select, to_float
 from ..ir.memory import Rows, constant_table
 from ..math.elementary import LARGEST, at_least, at_most
+from ..random.jump_noise import NUMBER_BITS
+from ..solver.dynamics import Span
 from ..targets.backend import FLOAT
-from .jump_noise import NUMBER_BITS
 from .jumps import BAD_RATE, EXPLODED, JumpApplier, in_any, index_of
 
 # The jumps that a path may still have ahead of it: as many as its noise can number, but only about
@@ -49,9 +50,7 @@ class Clocks:
     is_timed = False
     picks = 0  # the uniforms that it needs at a jump, beside the event's own
 
-    def __init__(
-        self, applier: JumpApplier, span: Sequence[Lanes], goes_on: Callable[[], Lanes]
-    ) -> None:
+    def __init__(self, applier: JumpApplier, span: Span, goes_on: Callable[[], Lanes]) -> None:
         self.applier, (self.began, self.horizon), self.goes_on = applier, span, goes_on
         self.events, self.shape = range(applier.events.clocks), applier.carried.shape
         self.first, self.left = (Rows(self.picks or len(self.events), self.shape) for _ in range(2))

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 from ..ir.control import Variable, repeat_while, when
-from ..ir.lanes import Lanes, lift, select, to_float
+from ..ir.lanes import Lanes, Real, lift, select, to_float
 from ..ir.memory import rows_of
 from ..math.elementary import at_least, at_most, sqrt
-from ..solver.description import StepResult
+from ..solver.dynamics import Eta, StepResult
 from ..solver.halving import HalvingStepper, Part
 from .jumps import ENDLESS, JumpApplier
 
@@ -27,7 +26,7 @@ class Cutter:
     def __init__(
         self,
         applier: JumpApplier,
-        eta: Any,
+        eta: Eta,
         whole: StepResult,
         t: Lanes,
         h: Lanes,
@@ -48,7 +47,7 @@ class Cutter:
     def is_unfinished(self) -> Lanes:
         return self.crossing[MET_EDGE] >= 0.0
 
-    def expect(self, lanes: Lanes, crossing: Sequence[Any]) -> None:
+    def expect(self, lanes: Lanes, crossing: Sequence[Real]) -> None:
         """The other lanes have finished the step."""
         self.crossing.write(crossing)
         self.crossing[MET_EDGE] = select(lanes, crossing[MET_EDGE], -1.0)
@@ -117,7 +116,7 @@ class HalvingCutter(Cutter):
 
     def _search(self, lanes: Lanes) -> None:
         """Takes these lanes to the start of the first part that meets an edge, or to the end."""
-        halving = HalvingStepper(self.applier.dynamics, self.applier.monitor, self.carried)
+        halving = HalvingStepper(self.applier.vector)
         crossing = self.crossing
         crossing[MET_EDGE] = select(lanes, -1.0, crossing[MET_EDGE])
         crossing[MET_PARTS] = 0.0
@@ -139,29 +138,3 @@ class HalvingCutter(Cutter):
         self.applier.searched.set(self.applier.searched.get() + halving.cost())
         self.after.write_in(lanes, end.carried)
         self.valid.set(select(lanes, end.valid, self.valid.get()))
-
-
-def through_crossings(
-    applier: JumpApplier,
-    eta: Any,
-    whole: StepResult,
-    lanes: Lanes,
-    t: Lanes,
-    h: Lanes,
-    dW: Sequence[Lanes],
-) -> StepResult:
-    """The step from the carried state, given what it would be without events."""
-    return Cutter(applier, eta, whole, t, h, dW).run(lanes)
-
-
-def through_halves(
-    applier: JumpApplier,
-    eta: Any,
-    whole: StepResult,
-    lanes: Lanes,
-    t: Lanes,
-    h: Lanes,
-    dW: Sequence[Lanes],
-) -> StepResult:
-    """Likewise, for a model whose steps can be too long to tell where they meet an edge."""
-    return HalvingCutter(applier, eta, whole, t, h, dW).run(lanes)

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..ir.lanes import Lanes
-from ..ir.memory import Rows
-from ..solver.description import Dynamics, Model, Setup
-from ..solver.monitor import HEADER, FailureMonitor
+from ..random.jump_noise import jump_seed
+from ..solver.description import Model, PathVector, Setup
+from ..solver.monitor import HEADER
+from ..solver.steppers import EventInputs
 from ..targets.target import WIDEST, Target
-from .clocks import FEW_CLOCKS
-from .jump_noise import jump_seed
+from .clocks import FEW_CLOCKS, Clocks
+from .crossings import Cutter
 from .jumps import BAD_LAW, BAD_RATE, EXPLODED, FAULT, FAULT_HEADER, LEFT_DOMAIN, RESET_INSIDE
-from .stepper import EventInputs, EventStepper
+from .stepper import EventStepper
 
 
 class Events(NamedTuple):
@@ -24,12 +25,12 @@ class Events(NamedTuple):
 
     names: Sequence[str]
     clocks: int = 0
-    clock_type: Any = None  # the class that runs them
+    clock_type: type[Clocks] | None = None  # the class that runs them
     commuting: bool = False  # with the flows, so that they can take the whole step at once
     dated: Sequence[int] = ()
     thresholds: Sequence[int] = ()
     edges: int = 0  # of the conditions, that the flows can cross
-    cutter: Any = None  # the function that cuts a step at those
+    cutter: type[Cutter] | None = None  # the class that cuts a step at those
     normals: int = 0  # the most that one event draws
     uniforms: int = 0
     operations: int = 0  # of a jump
@@ -49,7 +50,7 @@ class Events(NamedTuple):
 
     def widest_on(self, target: Target) -> int:
         """Return the most paths in a vector. Many clocks' waits would not fit the registers."""
-        are_few = self.clocks <= FEW_CLOCKS or self.clock_type.picks
+        are_few = self.clocks <= FEW_CLOCKS or (self.clock_type and self.clock_type.picks)
         return max(target.best_width() // (1 if are_few else 2), 1)
 
     @property
@@ -64,15 +65,8 @@ class Events(NamedTuple):
     def seed(self, key: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
         return jump_seed(key, path, step)
 
-    def begin(
-        self,
-        dynamics: Dynamics,
-        monitor: FailureMonitor,
-        carried: Rows,
-        span: Sequence[Lanes],
-        **given: Any,
-    ) -> EventStepper:
-        return EventStepper(dynamics, monitor, carried, span, EventInputs(**given))
+    def begin(self, vector: PathVector, inputs: EventInputs) -> EventStepper:
+        return EventStepper(self, vector, inputs, self.clock_type, self.cutter)
 
     def calendar(self, setup: Setup) -> list[float]:
         """Rows of `CalendarRow`, flattened."""

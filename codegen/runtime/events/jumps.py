@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any
 
 from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, first_lane, lane_of, lift, select
 from ..ir.memory import Rows
-from ..solver.description import Dynamics
-from ..solver.monitor import HEADER, FailureMonitor
-from .jump_noise import JumpStream
+from ..random.jump_noise import JumpStream
+from ..solver.description import ModelEvents, PathVector
+from ..solver.monitor import HEADER
 
 # The events' part of a report starts with these. Its tallies follow.
 FAULT, FAULT_EVENT, FAULT_TIME, FAULT_VALUE, FAULT_COORDINATE, FAULT_HEADER = range(6)
@@ -21,7 +20,7 @@ BAD_RATE, BAD_LAW, LEFT_DOMAIN, RESET_INSIDE, ENDLESS, EXPLODED = range(1, 7)
 _LONGEST_CASCADE = 100  # rounds in which events set one another off at one instant
 
 
-def in_any(masks: Any) -> Lanes:
+def in_any(masks: Iterable[Lanes]) -> Lanes:
     return lift(reduce(operator.or_, masks, lift(False)))
 
 
@@ -31,12 +30,10 @@ class JumpApplier:
     midstep: Lanes  # of the current step, which picks the piece in time
     within: Real = True  # the lanes that take that step
 
-    def __init__(
-        self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows, stream: JumpStream
-    ) -> None:
-        self.dynamics, self.monitor, self.carried, self.stream = dynamics, monitor, carried, stream
-        self.events: Any = monitor.model.events
-        self.first = HEADER + len(monitor.model.state)  # of its part of the report
+    def __init__(self, events: ModelEvents, vector: PathVector, stream: JumpStream) -> None:
+        self.events, self.vector, self.stream = events, vector, stream
+        model, self.dynamics, self.monitor, self.carried = vector
+        self.first = HEADER + len(model.state)  # of its part of the report
         self.searched = Variable(0)  # path-steps, in the halves of steps that may meet a condition
 
     def live(self) -> Lanes:

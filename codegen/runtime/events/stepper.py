@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, lift, select, to_float
-from ..ir.memory import Memory, Rows
 from ..math.elementary import at_least
-from ..solver.description import Dynamics, Point, StepResult
-from ..solver.monitor import FailureMonitor
+from ..random.jump_noise import JumpStream
+from ..solver.description import ModelEvents, PathVector
+from ..solver.dynamics import Advance, Eta, Point, StepResult
+from ..solver.steppers import EventInputs, FlowSubstepper
 from ..targets.target import WIDEST
-from .jump_noise import JumpOverrides, JumpStream
+from .clocks import Clocks
+from .crossings import Cutter
 from .jumps import EXPLODED, FAULT, FAULT_HEADER, JumpApplier, in_any
 
 SAME_TIME = 2e-12  # of the largest time: twice that within which grids take two times for one
@@ -23,52 +25,35 @@ SAME_TIME = 2e-12  # of the largest time: twice that within which grids take two
 class CalendarRow(NamedTuple):
     """A row of the calendar, which is in order of time and ends with an infinite date."""
 
-    date: Any
-    event: Any
-
-
-class EventInputs(NamedTuple):
-    """What a kernel tells the events of one vector of paths."""
-
-    seed: Lanes  # of each path's jumps
-    packed: Memory
-    goes_on: Callable[[], Lanes] = lambda: lift(True)
-    overrides: JumpOverrides | None = None
+    date: Lanes
+    event: Lanes
 
 
 class EventStepper:
     """The events of one vector of paths, from the first time of `span` to the second."""
 
-    ladder: Any = None  # that takes the flows' step, under the stiff scheme
+    ladder: FlowSubstepper | None = None  # that takes the flows' step, under the stiff scheme
 
     def __init__(
         self,
-        dynamics: Dynamics,
-        monitor: FailureMonitor,
-        carried: Rows,
-        span: Sequence[Lanes],
-        given: EventInputs,
+        events: ModelEvents,
+        vector: PathVector,
+        inputs: EventInputs,
+        clock_type: type[Clocks] | None,
+        cutter: type[Cutter] | None,
     ) -> None:
-        model, (began, horizon) = monitor.model, span
-        self.events = events = model.events
-        stream = JumpStream(
-            events,
-            given.seed,
-            monitor.path,
-            given.overrides,
-            events.clock_type.picks if events.clock_type else 0,
-        )
-        self.applier = applier = JumpApplier(dynamics, monitor, carried, stream)
+        self.events, self.cutter, self.model = events, cutter, vector.model
+        (began, horizon), monitor = inputs.span, vector.monitor
+        picks = clock_type.picks if clock_type else 0
+        stream = JumpStream(events, picks, inputs.seed, monitor.path, inputs.overrides)
+        self.applier = applier = JumpApplier(events, vector, stream)
         # Each further vector would take as long to find the same.
         with when(monitor.report[applier.first + FAULT].equals(EXPLODED), likely=False):
             applier.fail(lift(True), EXPLODED, 0.0, began)
-        self.clocks = events.clock_type and events.clock_type(applier, span, given.goes_on)
+        self.clocks = clock_type(applier, inputs.span, inputs.goes_on) if clock_type else None
         if events.dated:
-            self.slack = at_least(abs(began), abs(horizon)) * SAME_TIME
-            self.packed, self.place = (
-                given.packed,
-                Variable(len(model.defaults) + len(model.tables)),
-            )
+            self.slack, self.packed = at_least(abs(began), abs(horizon)) * SAME_TIME, inputs.packed
+            self.place = Variable(len(self.model.defaults) + len(self.model.tables))
             with repeat_while(lambda: self.next_dated().date <= began + self.slack):
                 self.place.set(self.place.get() + len(CalendarRow._fields))
 
@@ -78,17 +63,17 @@ class EventStepper:
         )
 
     def step(
-        self, advance: Callable[..., StepResult], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+        self, advance: Advance, t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Eta
     ) -> StepResult:
-        return self.ended(self.moved(advance, t, h, dW, eta), t, h)
+        return self.end_step(self.step_between_dates(advance, t, h, dW, eta), t, h)
 
-    def moved(
+    def step_between_dates(
         self,
-        advance: Callable[..., StepResult],
+        advance: Advance,
         t: Lanes,
         h: Lanes,
         dW: Sequence[Lanes],
-        eta: Any,
+        eta: Eta,
         lanes: Real = True,
     ) -> StepResult:
         """A step, or a part of one that only these lanes take, without its dated events."""
@@ -97,7 +82,7 @@ class EventStepper:
         applier.fire_conditions(applier.live(), t, 0.0, jumped=False)
         if self.clocks:
             self.clocks.run(applier.live(), t, h if events.commuting else h * 0.5, h, t)
-        running, cut = applier.live(), events.cutter and partial(events.cutter, applier, eta)
+        running, cut = applier.live(), partial(self._cut, eta) if self.cutter else None
         if self.ladder:
             advanced = self.ladder.step(advance, t, h, dW, eta, running, cut)
         else:
@@ -112,7 +97,14 @@ class EventStepper:
             self.clocks.run(applier.live() & advanced.valid, applier.midstep, h * 0.5, h, t + h)
         return advanced._replace(carried=carried.read())
 
-    def ended(self, advanced: StepResult, t: Lanes, h: Lanes) -> StepResult:
+    def _cut(
+        self, eta: Eta, whole: StepResult, lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
+    ) -> StepResult:
+        """Return the step with the events whose edges it crosses, given what it is without them."""
+        assert self.cutter is not None
+        return self.cutter(self.applier, eta, whole, t, h, dW).run(lanes)
+
+    def end_step(self, advanced: StepResult, t: Lanes, h: Lanes) -> StepResult:
         """The step after the events that are dated at its end."""
         self.applier.midstep, self.applier.within = t + h * 0.5, True
         if self.events.dated:
@@ -132,6 +124,7 @@ class EventStepper:
 
     def may_ring(self, hazards: Sequence[Lanes]) -> Lanes:
         """Whether some clock's wait runs out within those."""
+        assert self.clocks is not None
         return in_any(self.clocks.left[k] < hazard for k, hazard in enumerate(hazards))
 
     def _fire_dated(self, valid: Lanes, end: Lanes) -> None:
@@ -144,17 +137,22 @@ class EventStepper:
 
     def cost(self) -> Lanes:
         """Of the jumps and parts so far, in path-steps."""
-        each = math.ceil(self.events.operations / self.applier.monitor.model.work)
-        parts = self.applier.searched.get() + (self.ladder.cost() if self.ladder else 0)
+        each = math.ceil(self.events.operations / self.model.work)
+        parts = self.search_cost() + (self.ladder.cost() if self.ladder else 0)
         return parts + (self.clocks.jumps.get() * each if self.clocks else 0)
+
+    def search_cost(self) -> Lanes:
+        """Return the path-steps so far in the halves of steps that may have met a condition."""
+        return self.applier.searched.get()
+
+    def condition_counts(self) -> Iterator[Lanes]:
+        """Yield how often each event with a condition has fired."""
+        return map(self.applier.stream.count, self.events.thresholds)
 
     def record_counts(self) -> None:
         """Add to the report how often each event happened, and how near silent clocks came."""
-        stream, report, count = (
-            self.applier.stream,
-            self.applier.monitor.report,
-            len(self.events.names),
-        )
+        stream, report = self.applier.stream, self.applier.monitor.report
+        count = len(self.events.names)
 
         def add(row: Lanes, values: Lanes) -> None:
             place = row * WIDEST + (self.applier.first + FAULT_HEADER)

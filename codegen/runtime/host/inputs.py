@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..data.arguments import NOTHING, by_name, number_or_sweep, real_array
+from ..data.arguments import NOTHING, PerPath, by_name, number_or_sweep, real_array
+from ..data.interpolation import TableArrays
 from ..data.labels import (
+    UserData,
     axes_of,
     check_same_labels,
     in_named_order,
@@ -21,7 +23,7 @@ from ..data.layout import array_name
 from ..solver.description import Model, Setup
 
 # Zero passes for a positive or negative symbol: flows are written to hold in that limit.
-ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
+ASSUMPTIONS: dict[str, Callable[[PerPath], bool | np.ndarray]] = {
     "nonnegative": lambda x: x >= 0,
     "nonpositive": lambda x: x <= 0,
     "integer": lambda x: x % 1 == 0,
@@ -34,11 +36,11 @@ class Parameters(NamedTuple):
     packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
-    tables: Mapping[str, Sequence[np.ndarray]] = {}  # each one's knots and values
+    tables: TableArrays = {}
 
 
-def everywhere(holds: Any) -> bool:
-    return holds if type(holds) is bool else bool(holds.all())
+def everywhere(holds: bool | np.ndarray) -> bool:
+    return holds if isinstance(holds, bool) else bool(holds.all())
 
 
 def _some(model: Model, missing: Sequence[str], argument: str) -> str:
@@ -49,7 +51,7 @@ def _some(model: Model, missing: Sequence[str], argument: str) -> str:
     return f"{missing}: pass {argument}={{{missing[0]!r}: ...}}"
 
 
-def with_defaults(model: Model, params: Any) -> dict[str, Any]:
+def with_defaults(model: Model, params: UserData) -> dict[str, UserData]:
     """Every parameter and table by name, unchecked. None stands for one that has no value."""
     given = {**model.defaults, **{name: form.default for name, form in model.tables.items()}}
     if params is not None:
@@ -58,7 +60,7 @@ def with_defaults(model: Model, params: Any) -> dict[str, Any]:
     return given
 
 
-def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
+def read_parameters(model: Model, params: UserData, paths: int | None) -> Parameters:
     given = with_defaults(model, params)
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
@@ -93,22 +95,22 @@ def read_parameters(model: Model, params: Any, paths: int | None) -> Parameters:
     return Parameters(packed, _sweep(values) if swept else NOTHING, setup, arrays)
 
 
-def overshoots(model: Model, tables: Mapping[str, Any]) -> list[str]:
+def overshoots(model: Model, tables: TableArrays) -> list[str]:
     """Warnings about the splines through these knots and values."""
     found = (form.overshoot(name, tables[name]) for name, form in model.tables.items())
     return list(filter(None, found))
 
 
-def _sweep(values: Sequence[Any]) -> np.ndarray:
+def _sweep(values: Sequence[PerPath]) -> np.ndarray:
     columns = [np.atleast_1d(value) for value in values]
     offsets = np.cumsum([2 * len(values), *map(len, columns[:-1])])
     strides = [len(column) > 1 for column in columns]
     return np.concatenate([np.column_stack([offsets, strides]).ravel(), *columns], dtype=float)
 
 
-def check_correlation(triangle: Sequence[Any]) -> None:
+def check_correlation(triangle: Sequence[PerPath]) -> None:
     """Of one block, given by rows up to the diagonal."""
-    if len(triangle) == 3 and everywhere(abs(triangle[1]) <= 1):
+    if len(triangle) == 3 and everywhere((triangle[1] >= -1) & (triangle[1] <= 1)):
         return
     shape = max(getattr(entry, "shape", ()) for entry in triangle)
     entries = np.array([np.broadcast_to(x, shape) for x in triangle] if shape else triangle)
@@ -123,7 +125,7 @@ def check_correlation(triangle: Sequence[Any]) -> None:
         )
 
 
-def check_path_labels(model: Model, x0: Any, params: Any) -> None:
+def check_path_labels(model: Model, x0: UserData, params: UserData) -> None:
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
     swept = [
@@ -135,7 +137,7 @@ def check_path_labels(model: Model, x0: Any, params: Any) -> None:
     check_same_labels(swept, "path")
 
 
-def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
+def _start_by_position(x0: UserData, state: Sequence[str]) -> UserData:
     if getattr(x0, "is_Matrix", False) is True and x0.shape == (len(state), 1):  # of SymPy
         return list(x0)
     if isinstance(x0, list | tuple) and not {*map(type, x0)} <= {float, int, list, np.ndarray}:
@@ -143,7 +145,7 @@ def _start_by_position(x0: Any, state: Sequence[str]) -> Any:
     return paths_first(x0)
 
 
-def read_start(model: Model, setup: Setup, x0: Any, paths: int | None) -> np.ndarray:
+def read_start(model: Model, setup: Setup, x0: UserData, paths: int | None) -> np.ndarray:
     """The starting state, of shape (n,) or (paths, n)."""
     n = len(model.state)
     if model.layout:

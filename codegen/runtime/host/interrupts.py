@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import FrameType
 
 
 @contextmanager
@@ -23,14 +23,14 @@ def interruptible() -> Iterator[None]:
         return
     raised: list[BaseException] = []
 
-    def remember(*arguments: Any) -> None:
+    def remember(number: int, frame: FrameType | None) -> None:
         try:
-            handler(*arguments)
+            handler(number, frame)
         except BaseException as error:
             raised.append(error)
             raise
 
-    def report_others(ignored: Any) -> None:
+    def report_others(ignored: sys.UnraisableHookArgs) -> None:
         if ignored.exc_value not in raised:
             report(ignored)
 

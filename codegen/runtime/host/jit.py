@@ -28,8 +28,10 @@ from ..targets.target import Target
 from .interrupts import interruptible
 from .machine_code import machine_code_cache
 
+Job = Any  # named tuples of `Scalar` and `FlatArray`, nested to any depth, or a leaf of those
 
-def _refuse_without_jit(*_: Any) -> None:
+
+def _refuse_without_jit(*_: object) -> None:
     if numba.config.DISABLE_JIT:
         raise RuntimeError(JIT_DISABLED)
 
@@ -56,15 +58,15 @@ def staged(body: Callable[..., Lanes | None], target: Target | None = None) -> N
     return as_intrinsic(write, target)
 
 
-_body: Any = None  # each kernel has its own copy of these globals, with its own body
+_body: NumbaObject = None  # each kernel has its own copy of these globals, with its own body
 
 
-def _launch(job: tuple[Any, ...]) -> None:
+def _launch(job: tuple[object, ...]) -> None:
     _body(job)
 
 
 @cache
-def _compiler_lock() -> Any:
+def _compiler_lock() -> NumbaObject:
     """Held across a fork, or the child would wait for ever for a thread that was compiling."""
     try:
         from numba.core.compiler_lock import global_compiler_lock as lock
@@ -77,13 +79,13 @@ def _compiler_lock() -> Any:
     return lock
 
 
-def _leaves(job: Any, prefix: str = "") -> Iterator[str]:
+def _leaves(job: Job, prefix: str = "") -> Iterator[str]:
     """The dotted names of its numbers and arrays."""
     for name, part in job._asdict().items():
         yield from _leaves(part, f"{prefix}{name}.") if isinstance(part, tuple) else [prefix + name]
 
 
-def _regrouped(like: Any, flat: Iterator[Any]) -> Any:
+def _regrouped(like: Job, flat: Iterator[object]) -> Job:
     """The next values, in named tuples as those of `like` are."""
     if not isinstance(like, tuple):
         return next(flat)
@@ -102,9 +104,9 @@ class Kernel:
 
     def __init__(self, name: str, body: Callable[..., None], target: Target) -> None:
         self.name, self.body, self.target, self.lock = name, body, target, _compiler_lock()
-        self.dispatcher: Any = None
+        self.dispatcher: NumbaObject = None
 
-    def __call__(self, job: tuple[Any, ...]) -> None:
+    def __call__(self, job: Job) -> None:
         if self.dispatcher is None:
             _refuse_without_jit()
             with self.lock, interruptible():
@@ -112,7 +114,7 @@ class Kernel:
                 self.dispatcher = self.dispatcher or self._compile(job)
         self.dispatcher(self.flattened(job))
 
-    def _compile(self, given: tuple[Any, ...]) -> Any:
+    def _compile(self, given: Job) -> NumbaObject:
         self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
         job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
         body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))), self.target)

@@ -8,12 +8,12 @@ import hashlib
 import pickle
 from pathlib import Path
 from types import FunctionType
-from typing import Any
 
+from ..targets.intrinsic import NumbaObject
 from .folders import made_private
 
 
-def machine_code_cache(function: FunctionType) -> Any:
+def machine_code_cache(function: FunctionType) -> NumbaObject:
     """A cache for the function's dispatcher. It raises if there is no folder to trust."""
     from numba.core.caching import CompileResultCacheImpl, FunctionCache
     from numba.core.serialize import dumps
@@ -28,7 +28,7 @@ def machine_code_cache(function: FunctionType) -> Any:
     class Private:
         """Numba tries NUMBA_CACHE_DIR, then other places, and passes over one that raises."""
 
-        def ensure_cache_path(self: Any) -> None:
+        def ensure_cache_path(self: NumbaObject) -> None:
             check_folder(self.get_cache_path())
             super().ensure_cache_path()  # type: ignore[misc]
 
@@ -40,11 +40,11 @@ def machine_code_cache(function: FunctionType) -> Any:
             for locator in CompileResultCacheImpl._locator_classes
         )
 
-        def reduce(self, result: Any) -> tuple[bytes, bytes]:
+        def reduce(self, result: NumbaObject) -> tuple[bytes, bytes]:
             data = dumps(super().reduce(result))
             return self._checksum(data), data
 
-        def rebuild(self, context: Any, entry: tuple[bytes, bytes]) -> Any:
+        def rebuild(self, context: NumbaObject, entry: tuple[bytes, bytes]) -> NumbaObject:
             checksum, data = entry
             if checksum != self._checksum(data):
                 return None
@@ -58,13 +58,13 @@ def machine_code_cache(function: FunctionType) -> Any:
 
         _impl_class = CheckedCode
 
-        def load_overload(self, signature: Any, context: Any) -> Any:
+        def load_overload(self, signature: NumbaObject, context: NumbaObject) -> NumbaObject:
             with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
                 # The public method first imports all of Numba's library, which kernels do not use.
                 return self._load_overload(signature, context)
             return None
 
-        def save_overload(self, signature: Any, result: Any) -> None:
+        def save_overload(self, signature: NumbaObject, result: NumbaObject) -> None:
             with contextlib.suppress(Exception):
                 self.flush()  # saving reads the index, which may be what was damaged
                 super().save_overload(signature, result)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ..data.arguments import (
     seed_key,
     whole_number,
 )
-from ..data.labels import labelled_items
+from ..data.labels import UserData, labelled_items
 from ..kernels.paths import (
     GIVEN,
     NORMAL,
@@ -32,28 +32,21 @@ from ..kernels.paths import (
     Output,
     PathJob,
     PathRange,
-    Tolerance,
     record_noise,
     walk,
 )
+from ..solver.adaptive import AdaptiveStepper, Tolerance
 from ..solver.description import Model, Setup
+from ..solver.failures import blank_report, failure, unresolved_motion
 from ..solver.grid import MOST_STEPS, Grid, Save, time_grid
-from ..solver.monitor import (
-    EXTRA_STEPS,
-    NEAR_EDGE,
-    SEARCH_STEPS,
-    TOO_MANY_PARTS,
-    DomainError,
-    blank_report,
-    failure,
-    unresolved_motion,
-)
+from ..solver.monitor import EXTRA_STEPS, NEAR_EDGE, SEARCH_STEPS, TOO_MANY_PARTS, DomainError
 from ..targets.cpu import cpu_target
 from ..targets.target import Target
 from .inputs import Parameters, check_path_labels, overshoots, read_parameters, read_start
 from .jit import Kernel
 from .threads import over_paths, thread_count
 
+Progress = Callable[[float, float], None]  # is told the path-steps done, and those in all
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 _NEEDS_NORMALS = (
     "the law that steps this model at its boundary or threshold needs normal increments"
@@ -69,7 +62,9 @@ def _is_three_point(dW: np.ndarray) -> bool:
     return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
 
 
-def _seeded_source(increments: Any, seed: Any, first_step: Any, grid: Grid) -> NoiseSource:
+def _seeded_source(
+    increments: UserData, seed: UserData, first_step: UserData, grid: Grid
+) -> NoiseSource:
     first = whole_number("first_step", first_step, 0, max(MOST_STEPS - grid.steps, 0))
     kind = SOURCES[one_of("increments", increments, SOURCES)]
     return NoiseSource(kind, seed_key(seed), first_step=first)
@@ -108,9 +103,9 @@ class Walked(NamedTuple):
 class Simulator:
     """Checks a call's arguments and runs the kernel that suits them, compiled on first use."""
 
-    def __init__(self, model: Model, adaptive: Any = None) -> None:
+    def __init__(self, model: Model, adaptive: type[AdaptiveStepper] | None = None) -> None:
         self.model, self.adaptive = model, adaptive
-        self.kernels: dict[tuple[Any, ...], Kernel] = {}
+        self.kernels: dict[str, Kernel] = {}
 
     @cached_property
     def target(self) -> Target:
@@ -127,18 +122,20 @@ class Simulator:
         """Checked once: that is a quarter of a short call."""
         return read_parameters(self.model, None, None)
 
-    def kernel(self, body: Callable[..., None], *options: Any) -> Kernel:
-        key = (body.__name__, *(int(x) if isinstance(x, int) else int(bool(x)) for x in options))
+    def kernel(self, body: Callable[..., None], *options: object) -> Kernel:
+        numbers = [int(x) if isinstance(x, int) else int(bool(x)) for x in options]
+        key = "_".join(map(str, [body.__name__, *numbers, self.model.digest]))
         if key not in self.kernels:
-            name = "_".join(map(str, (*key, self.model.digest)))
-            kernel = Kernel(name, partial(body, self.model, *options), self.target)
+            kernel = Kernel(key, partial(body, self.model, *options), self.target)
             self.kernels.setdefault(key, kernel)
         return self.kernels[key]
 
-    def simulate(self, **call: Any) -> np.ndarray:
+    def simulate(self, **call: UserData) -> np.ndarray:
         return self._results(self.read_run(**call), call["save_at"])
 
-    def read_run(self, T: Any, steps: Any, paths: Any, increments: Any, **call: Any) -> PathRun:
+    def read_run(
+        self, T: UserData, steps: UserData, paths: UserData, increments: UserData, **call: UserData
+    ) -> PathRun:
         """Check the arguments of `simulate`."""
         run = self._read(T, steps, whole_number("paths", paths, 1), call)
         source = _seeded_source(increments, call["seed"], call["first_step"], run.grid)
@@ -151,7 +148,7 @@ class Simulator:
             )
         return run._replace(source=source, alternate=alternate, tolerance=tolerance)
 
-    def _read_tolerance(self, rtol: Any, atol: Any, alternate: bool) -> Tolerance:
+    def _read_tolerance(self, rtol: UserData, atol: UserData, alternate: bool) -> Tolerance:
         state = self.model.state
         if self.adaptive is None:
             raise ValueError(
@@ -173,7 +170,7 @@ class Simulator:
             )
         return Tolerance(relative, absolute + np.zeros(len(state)))
 
-    def integrate(self, T: Any, dW: Any, eta: Any, **call: Any) -> np.ndarray:
+    def integrate(self, T: UserData, dW: UserData, eta: UserData, **call: UserData) -> np.ndarray:
         dW, d = real_array("dW", dW), self.model.noise.drivers
         if dW.ndim != 3 or dW.shape[2] != d or 0 in dW.shape[:2]:
             raise ValueError(f"dW has shape {dW.shape}, but must be (paths, steps, {d})")
@@ -188,7 +185,9 @@ class Simulator:
         source = NoiseSource(GIVEN, dW=dW.ravel(), eta=self._read_eta(eta, dW.shape).ravel())
         return self._results(run._replace(source=source), call["save_at"])
 
-    def noise(self, T: Any, steps: Any, paths: Any, **call: Any) -> tuple[np.ndarray, np.ndarray]:
+    def noise(
+        self, T: UserData, steps: UserData, paths: UserData, **call: UserData
+    ) -> tuple[np.ndarray, np.ndarray]:
         model, paths = self.model, whole_number("paths", paths, 1)
         grid, alternate = time_grid(T, steps, call["t0"], None), self._alternates(call["eta"])
         source = _seeded_source(call["increments"], call["seed"], call["first_step"], grid)
@@ -197,8 +196,8 @@ class Simulator:
         kernel = self.kernel(record_noise, self.target.best_width(), source.kind == NORMAL32)
         source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
 
-        def task(*share: Any) -> None:
-            kernel(NoiseJob(PathRange(*share), source, grid.steps, h))
+        def task(first: int, last: int, stop: np.ndarray) -> None:
+            kernel(NoiseJob(PathRange(first, last, stop), source, grid.steps, h))
 
         over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
         if alternate and not model.noise.paired:
@@ -206,10 +205,12 @@ class Simulator:
         return dW, second
 
     @staticmethod
-    def _alternates(eta: Any) -> bool:
+    def _alternates(eta: UserData) -> bool:
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
 
-    def _read(self, T: Any, steps: Any, paths: int, call: Any) -> PathRun:
+    def _read(
+        self, T: UserData, steps: UserData, paths: int, call: Mapping[str, UserData]
+    ) -> PathRun:
         """Check the arguments that `simulate` and `integrate` share."""
         model, params = self.model, call["params"]
         parameters = self.defaults if params is None else read_parameters(model, params, paths)
@@ -222,7 +223,9 @@ class Simulator:
         start = read_start(model, parameters.setup, call["x0"], paths)
         return PathRun(paths, parameters, start, grid, thread_count(call["threads"]), notes)
 
-    def grid(self, setup: Setup, T: Any, steps: Any, t0: Any, save_at: Any) -> Grid:
+    def grid(
+        self, setup: Setup, T: UserData, steps: UserData, t0: UserData, save_at: UserData
+    ) -> Grid:
         """The time grid, with the model's breakpoints and dates."""
         grid = time_grid(T, steps, t0, save_at, setup.breakpoints, [t for t, _ in setup.dated])
         if grid.segments[1] < 0 and self.model.one_way:
@@ -236,7 +239,7 @@ class Simulator:
         """From that of dW."""
         return (*shape[:2], self.model.eta_size) if self.model.noise.paired else shape[:2]
 
-    def _read_eta(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    def _read_eta(self, given: UserData, shape: tuple[int, ...]) -> np.ndarray:
         noise, is_seeded = self.model.noise, self.model.has_random_jumps
         if given is None and not (noise.signs or noise.paired or is_seeded):
             return NOTHING
@@ -253,7 +256,7 @@ class Simulator:
             raise ValueError(f"{needs}, but holds other values")
         return second
 
-    def _results(self, run: PathRun, save_at: Any) -> np.ndarray:
+    def _results(self, run: PathRun, save_at: UserData) -> np.ndarray:
         """The paths as a module returns them, with any warnings."""
         for text in run.warnings:  # first, as they may be why it fails
             warnings.warn(text, stacklevel=4)
@@ -268,7 +271,7 @@ class Simulator:
         layout = self.model.layout
         return np.asarray(layout.joined(states, self.model.state)) if layout else states
 
-    def walk(self, run: PathRun, progress: Callable[[float, float], None] | None = None) -> Walked:
+    def walk(self, run: PathRun, progress: Progress | None = None) -> Walked:
         """Step the paths, or raise `DomainError`. `progress` gets the path-steps done and due."""
         model, grid, source = self.model, run.grid, run.source
         states, reports = self._launch(run, progress)
@@ -280,7 +283,7 @@ class Simulator:
             return walked._replace(took_normals=True)
         stability, setup = model.stability, run.parameters.setup
         too_fast = stability and not run.tolerance and stability.stiffness(reports, grid)
-        unstable = too_fast if too_fast and stability.degree else None
+        unstable = too_fast if stability and stability.degree else None
         is_stiff = bool(run.tolerance and stability and stability.is_stiff(reports, grid))
         if problem := unstable or failure(model, setup, reports, run.paths, is_stiff):
             raise DomainError(problem)
@@ -294,7 +297,9 @@ class Simulator:
         )
         return Walked(states, grid.steps + extra, searched / grid.steps, inaccuracy)
 
-    def _launch(self, run: PathRun, progress: Any) -> tuple[np.ndarray, Sequence[np.ndarray]]:
+    def _launch(
+        self, run: PathRun, progress: Progress | None
+    ) -> tuple[np.ndarray, Sequence[np.ndarray]]:
         """Run the kernel that suits the run. It gives the states, and each task's report."""
         model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
         given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance
@@ -313,8 +318,8 @@ class Simulator:
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
 
-        def task(*paths: Any) -> np.ndarray:
-            share, report = PathRange(*paths), blank_report(model, grid.steps)
+        def task(first: int, last: int, stop: np.ndarray) -> np.ndarray:
+            share, report = PathRange(first, last, stop), blank_report(model, grid.steps)
             limits = tolerance or Tolerance(shortening=run.shortening)
             kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
             if report[TOO_MANY_PARTS] < math.inf or (
@@ -325,5 +330,6 @@ class Simulator:
 
         work = max(paths, self.width) * grid.steps * model.work
         open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
-        done = progress and (lambda count: progress(count * grid.steps, paths * grid.steps))
+        total = paths * grid.steps
+        done = (lambda count: progress(count * grid.steps, total)) if progress else None
         return out, over_paths(task, paths, work, run.threads, open_ended, done)

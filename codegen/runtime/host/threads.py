@@ -5,18 +5,20 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from ..data.arguments import whole_number
+from ..data.labels import UserData
 from ..targets.target import WIDEST
 
 BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
 _REPORTS = 100  # of progress: one for each percent
+TaskResult = TypeVar("TaskResult")
 
 
-def thread_count(threads: Any) -> int:
+def thread_count(threads: UserData) -> int:
     if threads is not None:
         return whole_number("threads", threads, 1)
     if hasattr(os, "sched_getaffinity"):
@@ -25,13 +27,13 @@ def thread_count(threads: Any) -> int:
 
 
 def over_paths(
-    task: Callable[[int, int, np.ndarray], Any],
+    task: Callable[[int, int, np.ndarray], TaskResult],
     paths: int,
     work: float,
     threads: int,
     open_ended: bool = False,
     done: Callable[[int], None] | None = None,
-) -> Sequence[Any]:
+) -> Sequence[TaskResult]:
     """task(first, last, stop) over ranges of paths, in order. `work` counts operations in all,
     or the fewest if it is `open_ended`, as with jumps. `done` is told how many paths are finished.
 

@@ -8,58 +8,61 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, lift, select, spread
-from ..ir.memory import Rows, rows_of
+from ..ir.memory import FlatArray, Rows, Scalar, rows_of
 from ..math.tables import TableSums
+from ..solver.description import Reverse
+from ..solver.dynamics import Dynamics, Eta
+from ..solver.monitor import FailureMonitor
+from .brownian import PathGenerator
 
 GROUPS = 16  # independent sums for each value of a table, which give its standard error
-
-
-class AdjointDynamics(NamedTuple):
-    """The adjoints of `Dynamics`. Each takes the adjoints y of what its twin gives."""
-
-    finish: Callable[..., Sequence[Real]]  # (carried, y, sums)
-    stepper: Callable[[Lanes], Callable[..., Sequence[Real]]]  # h -> (carried, t, dW, eta, y, sums)
-    start: Callable[..., Sequence[Real]]  # (state, y, sums) -> the derivatives
-
-
-class Reverse(NamedTuple):
-    """What a module says of its reverse pass."""
-
-    payoffs: int
-    first: int  # the result at which the derivatives begin: for each variable, of each payoff
-    carried: int
-    kept: int  # the last of those: a step's adjoint reads them as they are after it
-
-    def recorder(self, *arguments: Any) -> AdjointPass:
-        return AdjointPass(self, *arguments)
+Stepped = TypeVar("Stepped")  # what a step gives, forwards or backwards
 
 
 class Tape(NamedTuple):
-    stretch: Any  # steps from one checkpoint to the next; 0 if no derivative is wanted
-    checkpoints: Any  # how many there is room for
-    states: Any  # scratch: the checkpoints, and then every node of one stretch
-    times: Any  # scratch: rows of `StepTime`
-    sums: Any  # (walk, payoff, group, place in `packed`): the adjoints of the tables' cells
-    size: Any  # of `packed`; 0 if those sums are not wanted
-    group: Any  # of the first replicate
-    by_path: Any  # 1 if there are no replicates, so that paths are dealt into the groups
+    stretch: Scalar  # steps from one checkpoint to the next; 0 if no derivative is wanted
+    checkpoints: Scalar  # how many there is room for
+    states: FlatArray  # scratch: the checkpoints, and then every node of one stretch
+    times: FlatArray  # scratch: rows of `StepTime`
+    sums: FlatArray  # (walk, payoff, group, place in `packed`): the adjoints of the tables' cells
+    size: Scalar  # of `packed`; 0 if those sums are not wanted
+    group: Scalar  # of the first replicate
+    by_path: Scalar  # 1 if there are no replicates, so that paths are dealt into the groups
 
 
 class StepTime(NamedTuple):
-    t: Any
-    h: Any
+    t: Lanes
+    h: Lanes
+
+
+class ForwardWalk(Protocol):
+    """What the reverse pass needs of the walk that it retraces."""
+
+    dynamics: Dynamics
+    monitor: FailureMonitor
+    carried: Rows
+    generator: PathGenerator
+
+    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Eta]]:
+        """Yield the dW and eta of any step, once."""
+
+    def held(self, before: Sequence[Real], after: Sequence[Real]) -> Sequence[Real]:
+        """Return the carried numbers after a step, which a path that has stopped does not take."""
+
+    def likelihood_ratio(self) -> Lanes:
+        """Return each path's weight under importance sampling."""
 
 
 class AdjointPass:
-    """`hooks` is that of the walk, which knows the noise of any step."""
+    """`forward` is that of the walk, which knows the noise of any step."""
 
-    def __init__(self, reverse: Reverse, tape: Tape, hooks: Any) -> None:
-        self.reverse, self.tape, self.hooks = reverse, tape, hooks
-        self.shape, self.width = hooks.carried.shape, hooks.carried.width
+    def __init__(self, reverse: Reverse, tape: Tape, forward: ForwardWalk) -> None:
+        self.reverse, self.tape, self.forward = reverse, tape, forward
+        self.shape, self.width = forward.carried.shape, forward.carried.width
 
     def _store(self, row: Lanes, carried: Sequence[Real]) -> None:
         first = row * (self.reverse.carried * self.width)
@@ -71,7 +74,7 @@ class AdjointPass:
         return [self.tape.states.load(first + i * self.width, self.shape) for i in range(count)]
 
     def record(self, k: Lanes, t: Lanes, h: Lanes) -> None:
-        tape, carried = self.tape, self.hooks.carried
+        tape, carried = self.tape, self.forward.carried
         with when(tape.stretch > 0):
             tape.times[k * 2], tape.times[k * 2 + 1] = t, h
             number = k / tape.stretch
@@ -80,11 +83,17 @@ class AdjointPass:
                 self._store(number, carried.read())
 
     @contextmanager
-    def _steps(self, first: Lanes, count: Lanes, by: int, stepper: Any) -> Iterator[Any]:
+    def _steps(
+        self,
+        first: Lanes,
+        count: Lanes,
+        by: int,
+        stepper: Callable[[Lanes], Callable[..., Stepped]],
+    ) -> Iterator[tuple[Lanes, Callable[..., Stepped]]]:
         """A loop over steps. It gives each with its stepper, which equal steps share."""
         done = Variable(0)
 
-        def next_time() -> Any:
+        def next_time() -> StepTime:
             place = select(done.get() < count, first + done.get() * by, first)
             return self.tape.times.row(StepTime, place)
 
@@ -93,33 +102,36 @@ class AdjointPass:
             move = stepper(h)
             with repeat_while(lambda: (done.get() < count) & next_time().h.equals(h)):
                 k = first + done.get() * by
-                [noise] = self.hooks.noises(k, h)
+                [noise] = self.forward.noises(k, h)
                 yield k, lambda carried, t, *more: move(carried, t, *noise, *more)
                 done.set(done.get() + 1)
 
     def _retake(self, number: Lanes, steps: Lanes) -> None:
         tape, first = self.tape, number * self.tape.stretch
         self._store(tape.checkpoints, self._load(number))
-        with self._steps(first, steps, 1, self.hooks.dynamics.stepper) as (k, advance):
+        with self._steps(first, steps, 1, self.forward.dynamics.stepper) as (k, advance):
             before = self._load(row := tape.checkpoints + k - first)
             after = advance(before, tape.times.row(StepTime, k).t).carried
-            self._store(row + 1, self.hooks.held(before, after))
+            self._store(row + 1, self.forward.held(before, after))
 
     def run(self, taken: Lanes, walk: Lanes, x0: Sequence[Lanes], out: Rows) -> None:
         """After a walk of so many steps. The derivatives go to their rows of `out`."""
-        tape, hooks, (payoffs, first_row, count, kept) = self.tape, self.hooks, self.reverse
+        tape, forward, (payoffs, first_row, count, kept) = self.tape, self.forward, self.reverse
         own = count - kept
-        backwards = hooks.dynamics.backwards
+        backwards = forward.dynamics.backwards
+        assert backwards is not None
         with when(tape.stretch > 0):
             last = (taken - 1) / tape.stretch
             on_tape = Variable(last)
-            self._store(tape.checkpoints + taken - last * tape.stretch, hooks.carried.read())
-            group = tape.group + hooks.generator.replicate + hooks.monitor.path * tape.by_path
+            self._store(tape.checkpoints + taken - last * tape.stretch, forward.carried.read())
+            group = tape.group + forward.generator.replicate + forward.monitor.path * tape.by_path
             with repeat(payoffs) as payoff:
                 part = (walk * payoffs + payoff) * GROUPS + (group & (GROUPS - 1))
-                sums = TableSums(tape.sums, part * tape.size, hooks.weight(), tape.size > 0)
+                sums = TableSums(
+                    tape.sums, part * tape.size, forward.likelihood_ratio(), tape.size > 0
+                )
                 seeds = [select(payoff.equals(j), 1.0, 0.0) for j in range(payoffs)]
-                y = rows_of(backwards.finish(hooks.carried.read(), seeds, sums), self.shape)
+                y = rows_of(backwards.finish(forward.carried.read(), seeds, sums), self.shape)
                 with repeat(last + 1) as done:
                     number = last - done
                     first = number * tape.stretch

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..ir.control import Variable, either, repeat, repeat_while, when
 from ..ir.lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
-from ..ir.memory import Memory
+from ..ir.memory import FlatArray, Memory, Scalar
 from ..math.elementary import exp, sqrt
 from ..math.normal import inverse_normal, short_inverse_normal
 from ..random.noise import NoiseStream, one_to_two, philox
@@ -19,43 +19,43 @@ from ..targets.target import WIDEST
 class Points(NamedTuple):
     """Which paths to draw."""
 
-    seed: Any
-    stream: Any  # added to a path's index, to keep levels independent
-    first: Any
-    each: Any  # paths in each replicate; a multiple of the width
-    replicates: Any
+    seed: Scalar
+    stream: Scalar  # added to a path's index, to keep levels independent
+    first: Scalar
+    each: Scalar  # paths in each replicate; a multiple of the width
+    replicates: Scalar
 
 
 class Sobol(NamedTuple):
-    dimensions: Any  # 0 for plain Monte Carlo
-    tables: Any
-    keys: Any
-    bridge: Any  # rows of `BridgeRow`, in order of filling
-    is_short: Any  # whether single precision will do for the normals
-    skipped: Any = 0  # the first dimensions, which the jumps take
+    dimensions: Scalar  # 0 for plain Monte Carlo
+    tables: FlatArray
+    keys: FlatArray
+    bridge: FlatArray  # rows of `BridgeRow`, in order of filling
+    is_short: Scalar  # whether single precision will do for the normals
+    skipped: Scalar = 0  # the first dimensions, which the jumps take
 
 
 class Reflections(NamedTuple):
     """Reflections z - (v . z) v of the leading Sobol normals, for vectors v of squared length 2."""
 
-    size: Any  # of each; 0 leaves the normals as they are
-    number: Any
-    vectors: Any  # in the order of their use
-    normals: Any  # scratch
+    size: Scalar  # of each; 0 leaves the normals as they are
+    number: Scalar
+    vectors: FlatArray  # in the order of their use
+    normals: FlatArray  # scratch
 
 
 class Shifts(NamedTuple):
     """A mixture of drifts for the Brownian path. Each path takes one, and a weight to undo it."""
 
-    number: Any  # 0 leaves the path as it is
-    components: Any  # rows of `Component`
-    drifts: Any  # (component, step, draw): added up to the end of that step
-    speeds: Any  # (component, step, draw): the drift's rate within it
+    number: Scalar  # 0 leaves the path as it is
+    components: FlatArray  # rows of `Component`
+    drifts: FlatArray  # (component, step, draw): added up to the end of that step
+    speeds: FlatArray  # (component, step, draw): the drift's rate within it
 
 
 class Component(NamedTuple):
-    below: Any  # the share of the paths that earlier components take
-    offset: Any  # log(share) - (the integral of the squared rate) / 2
+    below: Scalar  # the share of the paths that earlier components take
+    offset: Scalar  # log(share) - (the integral of the squared rate) / 2
 
 
 class DrawJob(NamedTuple):
@@ -64,22 +64,24 @@ class DrawJob(NamedTuple):
     reflections: Reflections
     shifts: Shifts
     timeline: Timeline
-    weights: Any  # (replicate, path): filled if there are shifts
-    is_given: Any  # whether the caller has chosen the paths
-    given: Any  # (step, draw, path): their increments
-    path: Any  # scratch: for each node of the grid, the Brownian values and the next step's eta
+    weights: FlatArray  # (replicate, path): filled if there are shifts
+    is_given: Scalar  # whether the caller has chosen the paths
+    given: FlatArray  # (step, draw, path): their increments
+    path: (
+        FlatArray  # scratch: for each node of the grid, the Brownian values and the next step's eta
+    )
 
 
 class BridgeRow(NamedTuple):
     """A node of the Brownian path, given two that are known."""
 
-    node: Any
-    left: Any
-    right: Any
-    left_weight: Any
-    right_weight: Any
-    deviation: Any
-    rank: Any  # coarse features come first, so that they get the best Sobol dimensions
+    node: Scalar
+    left: Scalar
+    right: Scalar
+    left_weight: Scalar
+    right_weight: Scalar
+    deviation: Scalar
+    rank: Scalar  # coarse features come first, so that they get the best Sobol dimensions
 
 
 class BrownianPath:
@@ -130,7 +132,7 @@ class PathGenerator:
             place = (k * path.draws + j) * points.each + (self.first - points.first)
             path[k + 1, j] = path[k, j] + self.job.given.load(place, path.shape)
 
-    def _current_run(self) -> Any:
+    def _current_run(self) -> Segment:
         return self.job.timeline.segments.row(Segment, self.segment.get())
 
     def _forwards(self, node: Lanes) -> None:
@@ -177,7 +179,7 @@ class PathGenerator:
         with when(self.row.get().equals(0)):
             self._draw_leading()
 
-        def current() -> Any:
+        def current() -> BridgeRow:
             return job.sobol.bridge.row(BridgeRow, self.row.get())
 
         z = Variable(lift(0.0), path.shape)

@@ -5,11 +5,11 @@ Each polynomial is known before its increment is drawn, so the mean is 0 on any 
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..ir.control import Variable, repeat
 from ..ir.lanes import Lanes, fma, lift, select, to_word
-from ..ir.memory import Rows
+from ..ir.memory import FlatArray, Rows, Scalar
 from ..math.elementary import at_least, at_most
 from .brownian import PathGenerator
 
@@ -17,27 +17,27 @@ REACH = 4.0  # in deviations: variables are cut off there, which keeps the tails
 
 
 class Scaling(NamedTuple):
-    reading: Any
-    centre: Any
-    inverse_spread: Any
+    reading: Scalar
+    centre: Scalar
+    inverse_spread: Scalar
 
 
 class MonomialRow(NamedTuple):
     """An earlier monomial times a variable. The first is 1 and has no row."""
 
-    earlier: Any
-    variable: Any
+    earlier: Scalar
+    variable: Scalar
 
 
 class Polynomials(NamedTuple):
-    payoffs: Any  # 0 if there is no control
-    variables: Any
-    terms: Any
-    scalings: Any  # (step, variable): rows of `Scaling`
-    monomials: Any  # rows of `MonomialRow`
-    weights: Any  # (step, payoff, draw, term)
-    scratch: Any
-    sums: Any  # (payoff, replicate, path), to be added to
+    payoffs: Scalar  # 0 if there is no control
+    variables: Scalar
+    terms: Scalar
+    scalings: FlatArray  # (step, variable): rows of `Scaling`
+    monomials: FlatArray  # rows of `MonomialRow`
+    weights: FlatArray  # (step, payoff, draw, term)
+    scratch: FlatArray
+    sums: FlatArray  # (payoff, replicate, path), to be added to
 
 
 def add_increment(

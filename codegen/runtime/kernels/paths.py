@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from contextlib import contextmanager
+from typing import NamedTuple
 
 from ..data.arguments import NOTHING
 from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, count_lanes, lane_numbers, lift, select, to_float, to_word
-from ..ir.memory import Memory, Rows, rows_of
+from ..ir.memory import FlatArray, Memory, Rows, Scalar, rows_of
 from ..math.elementary import sqrt
 from ..random.noise import NoiseStream, three_point_near
 from ..random.short_normals import ShortNoiseStream
-from ..solver.description import Dynamics, Model, StepResult
+from ..solver.adaptive import AdaptiveStepper, Tolerance
+from ..solver.description import Model, ModelEvents, PathVector
+from ..solver.dynamics import Eta, StepResult
 from ..solver.grid import Save, Timeline
-from ..solver.monitor import EXTRA_STEPS, SEARCH_STEPS, FailureMonitor, probes_begin
-from ..solver.time_loop import march, with_ladder
+from ..solver.monitor import EXTRA_STEPS, SEARCH_STEPS
+from ..solver.steppers import EventInputs, EventSubstepper, Substepper
+from ..solver.time_loop import always, fixed_substepper, march
 from ..targets.backend import FLOAT, UNIFORM, WORD, Shape, varying
 
 NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
@@ -24,45 +28,38 @@ NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 class PathRange(NamedTuple):
     """The paths of one call of a kernel."""
 
-    first: Any
-    last: Any
-    stop: Any  # another thread may set its one entry
+    first: Scalar
+    last: Scalar
+    stop: FlatArray  # another thread may set its one entry
 
 
 class NoiseSource(NamedTuple):
-    kind: Any  # NORMAL, NORMAL32, THREE_POINT or GIVEN
-    seed: Any = 0
-    dW: Any = NOTHING
-    eta: Any = NOTHING  # shaped as `integrate` takes it
-    first_step: Any = 0  # of the seed's noise
-    merged: Any = 1  # steps of that noise in each step, so that a coarse grid follows a fine one
+    kind: Scalar  # NORMAL, NORMAL32, THREE_POINT or GIVEN
+    seed: Scalar = 0
+    dW: FlatArray = NOTHING
+    eta: FlatArray = NOTHING  # shaped as `integrate` takes it
+    first_step: Scalar = 0  # of the seed's noise
+    merged: Scalar = 1  # steps of that noise in each step, so that a coarse grid follows a fine one
 
 
 class Inputs(NamedTuple):
-    x0: Any
-    x0_stride: Any  # 0 if the paths share it
-    packed: Any
-    sweep: Any
+    x0: FlatArray
+    x0_stride: Scalar  # 0 if the paths share it
+    packed: FlatArray
+    sweep: FlatArray
 
 
 class Sweep(NamedTuple):
     """Where a parameter's values lie."""
 
-    offset: Any
-    stride: Any
+    offset: Scalar
+    stride: Scalar
 
 
 class Output(NamedTuple):
-    saves: Any
-    times: Any  # how many each path has
-    values: Any  # (path, time, coordinate)
-
-
-class Tolerance(NamedTuple):
-    relative: Any = 0.0
-    absolute: Any = NOTHING  # for each coordinate
-    least_parts: Any = 1  # of each step
-    shortening: Any = 1.0  # of the parts whose length a rate or an edge decides
+    saves: FlatArray
+    times: Scalar  # how many each path has
+    values: FlatArray  # (path, time, coordinate)
 
 
 class PathJob(NamedTuple):
@@ -71,15 +68,22 @@ class PathJob(NamedTuple):
     timeline: Timeline
     inputs: Inputs
     output: Output
-    report: Any
+    report: FlatArray
     tolerance: Tolerance
 
 
 class NoiseJob(NamedTuple):
     share: PathRange
     source: NoiseSource  # whose arrays are filled
-    steps: Any
-    h: Any
+    steps: Scalar
+    h: Scalar
+
+
+@contextmanager
+def _vectors_of(paths: PathRange, width: int) -> Iterator[Lanes]:
+    """Loop over vectors of so many paths, with the number of each one's first path."""
+    with repeat((paths.last - paths.first + (width - 1)) / width) as vector:
+        yield paths.first + vector * width
 
 
 def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present: Lanes) -> None:
@@ -95,30 +99,30 @@ def _stream_for(model: Model, shape: Shape, short: bool) -> NoiseStream:
 class _PathHooks:
     """The course of `simulate` and `integrate`."""
 
-    stride, probes, event_stepper, substepper = 1.0, True, None, None
+    stride, probes = 1.0, True
+    substepper: Substepper | None = None
 
     def __init__(
-        self, job: PathJob, monitor: FailureMonitor, first: Lanes, alternate: bool, short: bool
+        self, job: PathJob, vector: PathVector, first: Lanes, alternate: bool, short: bool
     ) -> None:
-        self.job, self.monitor, self.first, self.alternate = job, monitor, first, alternate
-        self.noise, self.present = monitor.model.noise, count_lanes(monitor.alive.get())
-        self.stream, self.saved = _stream_for(monitor.model, monitor.path.shape, short), Variable(0)
+        self.job, self.vector, self.first, self.alternate = job, vector, first, alternate
+        self.model, self.monitor, self.noise = vector.model, vector.monitor, vector.model.noise
+        self.present = count_lanes(self.monitor.alive.get())
+        self.stream = _stream_for(self.model, self.monitor.path.shape, short)
+        self.saved = Variable(0)
 
-    def _next_save(self) -> Any:
+    def _next_save(self) -> Save:
         return self.job.output.saves.row(Save, self.saved.get())
 
-    def begin_events(self, dynamics: Dynamics, carried: Rows) -> None:
-        job, monitor, model = self.job, self.monitor, self.monitor.model
-        seed = Variable(model.events.seed(job.source.seed, monitor.path, job.source.first_step))
+    def begin_events(self, events: ModelEvents) -> EventSubstepper:
+        """Return the event stepper. Its seed is drawn, or else read from the first step's eta."""
+        job, path, model = self.job, self.monitor.path, self.model
+        seed = Variable(events.seed(job.source.seed, path, job.source.first_step))
         if model.has_random_jumps:
             with when(job.source.kind.equals(GIVEN)):
-                seed.set(
-                    job.source.eta[(monitor.path * job.timeline.steps + 1) * model.eta_size - 1]
-                )
-        given = {"seed": seed.get(), "packed": job.inputs.packed, "goes_on": self.goes_on}
-        self.event_stepper = model.events.begin(
-            dynamics, monitor, carried, job.timeline.span(), **given
-        )
+                seed.set(job.source.eta[(path * job.timeline.steps + 1) * model.eta_size - 1])
+        inputs = EventInputs(seed.get(), job.timeline.span(), job.inputs.packed, self.goes_on)
+        return events.begin(self.vector, inputs)
 
     def goes_on(self) -> Lanes:
         return self.job.share.stop.poll(0).equals(0)
@@ -134,7 +138,7 @@ class _PathHooks:
             with repeat(d) as j:
                 stream.give(k, j, source.dW[row * d + j])
                 if self.noise.paired:
-                    stream.give(k, j + d, source.eta[row * self.monitor.model.eta_size + j])
+                    stream.give(k, j + d, source.eta[row * self.model.eta_size + j])
             if self.noise.signs:
                 stream.give_sign(k, source.eta[row])
 
@@ -154,7 +158,7 @@ class _PathHooks:
             z = sums[j] * (1.0 / sqrt(to_float(source.merged)))
             stream.give(self.drawn, j, select(is_lattice, three_point_near(z), z))
 
-    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
+    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Eta]]:
         draws = [self.stream.standard(self.drawn, j) for j in range(self.noise.draws)]
         dW, pairs = self.noise.scaled(draws, h, self.job.source.kind.equals(GIVEN))
         if self.alternate:  # every lane has the same order, so the other is never computed
@@ -176,51 +180,50 @@ class _PathHooks:
 
 
 def walk(
-    model: Model, adaptive: Any, width: int, swept: bool, alternate: bool, short: bool, job: PathJob
+    model: Model,
+    adaptive: type[AdaptiveStepper] | None,
+    width: int,
+    swept: bool,
+    alternate: bool,
+    short: bool,
+    job: PathJob,
 ) -> None:
     """The kernel of `simulate` and `integrate`. With a `adaptive` the steps adapt."""
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     shape = varying(width)
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
-    with repeat((share.last - share.first + (width - 1)) / width) as vector:
-        first = share.first + vector * width
+    with _vectors_of(share, width) as first:
         present = first + lane_numbers(shape) < share.last
         path = select(present, first + lane_numbers(shape), first)
         if swept:
             sweeps = (inputs.sweep.row(Sweep, k) for k in scalars)
             values = [inputs.sweep[to_word(s.offset) + path * to_word(s.stride)] for s in sweeps]
             dynamics = model.dynamics(values, inputs.packed)
-        monitor = FailureMonitor(model, job.report, path, present)
+        monitor = model.monitor(job.report, path, present)
         with repeat(len(model.state)) as i:
             monitor.out[i] = inputs.x0[path * inputs.x0_stride + i]
         carried = rows_of(dynamics.start(monitor.out.read()), shape)
-        hooks = _PathHooks(job, monitor, first, alternate, short)
-        if model.events:
-            hooks.begin_events(dynamics, carried)
+        vector = PathVector(model, dynamics, monitor, carried)
+        hooks = _PathHooks(job, vector, first, alternate, short)
+        events = hooks.begin_events(model.events) if model.events else None
         if adaptive:
-            hooks.probes, hooks.substepper = (
-                False,
-                adaptive(dynamics, monitor, carried, job.tolerance, hooks),
-            )
+            hooks.probes = False
+            hooks.substepper = adaptive(vector, job.timeline, job.tolerance, events, hooks.goes_on)
         else:
-            shortening = job.tolerance.shortening
-            hooks.substepper = with_ladder(
-                dynamics, monitor, carried, hooks.event_stepper, shortening=shortening
-            )
-        march(dynamics, job.timeline, hooks, carried, monitor)
+            hooks.substepper = fixed_substepper(vector, events, shortening=job.tolerance.shortening)
+        march(vector, job.timeline, hooks)
         if hooks.substepper:
             job.report[EXTRA_STEPS] = job.report[EXTRA_STEPS] + to_float(hooks.substepper.cost())
-        if hooks.event_stepper:
-            searched = to_float(hooks.event_stepper.applier.searched.get())
+        if events:
+            searched = to_float(events.search_cost())
             job.report[SEARCH_STEPS] = job.report[SEARCH_STEPS] + searched
 
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     """The kernel of `noise`."""
     (share, source, steps, h), noise, shape = job, model.noise, varying(width)
-    with repeat((share.last - share.first + (width - 1)) / width) as vector:
-        first = share.first + vector * width
+    with _vectors_of(share, width) as first:
         path = first + lane_numbers(shape)
         present, stream = count_lanes(path < share.last), _stream_for(model, shape, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
@@ -228,7 +231,7 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
             stream.draw_to(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
             dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
             eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
-            if model.has_random_jumps:
+            if model.events and model.has_random_jumps:
                 seed = model.events.seed(source.seed, path, k)
                 eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
             for values, out in ((dW, source.dW), (eta, source.eta)):
@@ -236,27 +239,33 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
                 store_by_path(rows, out, (first * steps + step) * size, steps * size, present)
 
 
-def single_step(model: Model, *arguments: Any) -> Lanes:
-    """The body of `step`: one path, in place. It gives whether the new state is valid."""
-    x, t, h, dW, eta, packed = arguments
-    if any(array.kind != FLOAT for array in arguments if isinstance(array, Memory)):
+def single_step(
+    model: Model, x: Memory, t: Lanes, h: Lanes, dW: Memory, eta: Memory | Lanes, packed: Memory
+) -> Lanes:
+    """Write the kernel of `step`, which moves one path in place and gives whether it is valid.
+
+    It has no vector of paths, so all its numbers are uniform.
+    """
+    if any(array.kind != FLOAT for array in (x, dW, eta, packed)):
         raise TypeError("step takes arrays of float64")
     dynamics = model.dynamics([packed[k] for k in range(len(model.defaults))], packed)
-    second = [eta[j] for j in range(model.noise.drivers)] if model.noise.paired else eta > 0.0
+    second: Eta = (
+        [eta[j] for j in range(model.noise.drivers)] if isinstance(eta, Memory) else eta > 0.0
+    )
     carried = dynamics.start([x[i] for i in range(len(model.state))])
     increments = [dW[j] for j in range(model.noise.drivers)]
     if model.events or model.ladder:
-        report = Rows(probes_begin(model), UNIFORM)
+        report = Rows(model.probes_begin, UNIFORM)
         with repeat(report.count) as place:
             report[place] = 0.0
-        monitor = FailureMonitor(model, report.memory, lift(0, WORD), lift(True))
-        seed = eta[model.eta_size - 1] if model.noise.paired else eta
-        span, given = (t, t + h), {"seed": seed, "packed": packed}
-        state = rows_of(carried)
-        event_stepper = model.events and model.events.begin(dynamics, monitor, state, span, **given)
-        advanced = with_ladder(dynamics, monitor, state, event_stepper).step(
-            dynamics.stepper(h), t, h, increments, second
-        )
+        monitor = model.monitor(report.memory, lift(0, WORD), lift(True))
+        seed = eta[model.eta_size - 1] if isinstance(eta, Memory) else eta
+        inputs = EventInputs(seed, (t, t + h), packed, always)
+        vector = PathVector(model, dynamics, monitor, rows_of(carried))
+        events = model.events.begin(vector, inputs) if model.events else None
+        substepper = fixed_substepper(vector, events)
+        assert substepper is not None
+        advanced = substepper.step(dynamics.stepper(h), t, h, increments, second)
         advanced = advanced._replace(valid=monitor.alive.get() & advanced.valid)
     else:
         advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)

@@ -3,21 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 from ..data.arguments import NOTHING
-from ..events.jump_noise import JumpOverrides
 from ..ir.control import Variable, repeat, when
-from ..ir.lanes import Lanes, Real, any_lane, count_lanes, lane_numbers, lift, select, to_float
-from ..ir.memory import rows_of
+from ..ir.lanes import (
+    Lanes,
+    Real,
+    any_lane,
+    count_lanes,
+    lane_numbers,
+    lift,
+    select,
+    select_each,
+    to_float,
+)
+from ..ir.memory import FlatArray, Scalar, rows_of
 from ..math.matrices import triangle_size
-from ..solver.description import Dynamics, Model, StepResult
+from ..random.jump_noise import JumpOverrides
+from ..solver.description import Model, ModelEvents, PathVector
+from ..solver.dynamics import Dynamics, Eta, StepResult
 from ..solver.grid import Segment, Timeline
 from ..solver.monitor import FailureMonitor
-from ..solver.time_loop import march, with_ladder
+from ..solver.steppers import EventInputs, EventSubstepper
+from ..solver.time_loop import always, fixed_substepper, march
 from ..targets.backend import WORD, varying
 from ..targets.target import WIDEST
-from .adjoint import Tape
+from .adjoint import AdjointPass, Tape
 from .brownian import BrownianPath, DrawJob, PathGenerator
 from .martingale import Polynomials, add_increment
 
@@ -56,27 +68,27 @@ class Readings(NamedTuple):
 
 
 class Trace(NamedTuple):
-    nodes: Any  # at which a pilot records its paths, in order, and then -1
-    values: Any  # (node, reading, path)
+    nodes: FlatArray  # at which a pilot records its paths, in order, and then -1
+    values: FlatArray  # (node, reading, path)
 
 
 class Reports(NamedTuple):
     """One for each model."""
 
-    first: Any
-    second: Any = NOTHING
+    first: FlatArray
+    second: FlatArray = NOTHING
 
 
 class SampleJob(NamedTuple):
     draw: DrawJob
-    walks: Any  # rows of `Walk`
-    walk_count: Any
+    walks: FlatArray  # rows of `Walk`
+    walk_count: Scalar
     timeline: Timeline  # as that of the drawing, unless a bump has moved the horizon or a date
-    stretches: Any  # for each step, its length over that in the drawing
-    x0: Any
-    packed: Any
-    out: Any  # (walk, result, replicate, path)
-    taken: Any  # one counter: the steps of paths that had not stopped
+    stretches: FlatArray  # for each step, its length over that in the drawing
+    x0: FlatArray
+    packed: FlatArray
+    out: FlatArray  # (walk, result, replicate, path)
+    taken: FlatArray  # one counter: the steps of paths that had not stopped
     trace: Trace
     control: Polynomials
     reports: Reports
@@ -84,47 +96,51 @@ class SampleJob(NamedTuple):
     tape: Tape
 
 
+class _WalkRow(Protocol):
+    """A `Walk` as a kernel reads it."""
+
+    model: Lanes
+    stride: Lanes
+    swap: Lanes
+    flip: Lanes
+
+
 class _WalkHooks:
-    """The course of one walk. A stopped path keeps its numbers, and a vector of those ends."""
+    """The `StepHooks` of one walk. A stopped path keeps its numbers, and a vector of those ends."""
 
     def __init__(
         self,
         job: SampleJob,
+        model: Model,
         dynamics: Dynamics,
-        generator: PathGenerator,
-        walk: Any,
         monitor: FailureMonitor,
+        generator: PathGenerator,
+        walk: _WalkRow,
+        alternate: bool,
     ) -> None:
-        self.job, self.dynamics, self.generator, self.walk = job, dynamics, generator, walk
-        self.monitor, model = monitor, monitor.model
-        self.stride, self.alternate = to_float(walk.stride), False
+        self.job, self.model, self.dynamics, self.monitor = job, model, dynamics, monitor
+        self.generator, self.walk, self.alternate = generator, walk, alternate
+        self.stride = to_float(walk.stride)
         self.probes = bool(model.stability and model.stability.degree)  # else a pilot judges them
         self.x0 = [job.x0[i] for i in range(len(model.state))]
-        start = dynamics.start(self.x0)
-        self.carried, self.open = rows_of(start, monitor.path.shape), Variable(True)
-        self.traced, self.event_stepper = (
-            Variable(0),
-            self._begin_events() if model.events else None,
-        )
-        self.substepper = with_ladder(
-            dynamics, monitor, self.carried, self.event_stepper, strict=True
-        )
-        self.adjoint = model.reverse and model.reverse.recorder(job.tape, self)
+        self.carried = rows_of(dynamics.start(self.x0), monitor.path.shape)
+        self.vector = PathVector(model, dynamics, monitor, self.carried)
+        self.open, self.traced = Variable(True), Variable(0)
+        self.event_stepper = self._begin_events(model.events) if model.events else None
+        self.substepper = fixed_substepper(self.vector, self.event_stepper, strict=True)
+        self.adjoint: AdjointPass | None = None
 
-    def _begin_events(self) -> Any:
-        """Chosen paths that differ by a bump lie a multiple of WIDEST apart, and share jumps."""
-        job, monitor, points = self.job, self.monitor, self.job.draw.points
-        path = points.stream + (self.generator.replicate << 32) + monitor.path
-        path = select(job.draw.is_given > 0, monitor.path & (WIDEST - 1), path)
-        return monitor.model.events.begin(
-            self.dynamics,
-            monitor,
-            self.carried,
-            job.timeline.span(),
-            seed=monitor.model.events.seed(points.seed, path),
-            packed=job.packed,
-            overrides=job.overrides,
-        )
+    def _begin_events(self, events: ModelEvents) -> EventSubstepper:
+        """Return the event stepper.
+
+        Chosen paths that differ by a bump lie a multiple of WIDEST apart, and share their jumps.
+        """
+        job, index, points = self.job, self.monitor.path, self.job.draw.points
+        path = points.stream + (self.generator.replicate << 32) + index
+        path = select(job.draw.is_given > 0, index & (WIDEST - 1), path)
+        span = job.timeline.span()
+        seed = events.seed(points.seed, path)
+        return events.begin(self.vector, EventInputs(seed, span, job.packed, always, job.overrides))
 
     def _running(self, carried: Sequence[Real]) -> Lanes:
         assert self.dynamics.running is not None
@@ -133,7 +149,7 @@ class _WalkHooks:
     def goes_on(self) -> Lanes:
         return self.open.get()
 
-    def weight(self) -> Lanes:
+    def likelihood_ratio(self) -> Lanes:
         """That of importance sampling."""
         draw = self.job.draw
         found = draw.weights.load(self.generator.place, self.carried.shape)
@@ -145,7 +161,7 @@ class _WalkHooks:
         if self.dynamics.running is None:
             return after
         running = self._running(before) if running is None else running
-        return [select(running, new, old) for new, old in zip(after, before, strict=True)]
+        return select_each(running, after, before)
 
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         if self.adjoint:
@@ -163,8 +179,8 @@ class _WalkHooks:
             readings = rows_of(self.dynamics.readings(self.carried.read()), self.carried.shape)
             add_increment(self.job.control, readings, self.generator, k, self.monitor.alive.get())
 
-    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
-        walk, path, noise = self.walk, self.generator.path, self.monitor.model.noise
+    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Eta]]:
+        walk, path, noise = self.walk, self.generator.path, self.model.noise
         node = (k ^ walk.swap) * walk.stride
         moves = [path[node + walk.stride, j] - path[node, j] for j in range(noise.draws)]
         dW, pairs = noise.scaled(moves, self.job.stretches[node])
@@ -197,11 +213,14 @@ class _WalkHooks:
                 trace.values[row * points.each + offset] = values[i]
             self.traced.set(self.traced.get() + 1)
 
-    def run(self, number: Lanes, alternate: bool) -> None:
-        self.alternate, timeline = alternate, self.job.timeline
+    def run(self, number: Lanes, adjoint: type[AdjointPass] | None) -> None:
+        """Take the walk of this number, and any reverse pass. The monitor holds the results."""
+        if adjoint and self.model.reverse:
+            self.adjoint = adjoint(self.model.reverse, self.job.tape, self)
+        timeline = self.job.timeline
         first = timeline.segments.row(Segment, 0)
         self.keep(lift(0, WORD), first.start + first.step * 0.5)
-        taken = march(self.dynamics, timeline, self, self.carried, self.monitor)
+        taken = march(self.vector, timeline, self)
         if self.dynamics.running is None:
             self.job.taken[0] = self.job.taken[0] + taken * self.carried.width
         if self.adjoint:
@@ -212,7 +231,13 @@ class _WalkHooks:
             self.event_stepper.record_counts()
 
 
-def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJob) -> None:
+def walk_all(
+    models: Sequence[Model],
+    adjoint: type[AdjointPass] | None,
+    width: int,
+    alternate: bool,
+    job: SampleJob,
+) -> None:
     """The kernel."""
     parameters = [job.packed[k] for k in range(len(models[0].defaults))]
     dynamics = [model.dynamics(parameters, job.packed) for model in models]
@@ -220,10 +245,8 @@ def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJo
     path, points = BrownianPath(job.draw.path, models[0].noise.draws, shape), job.draw.points
     with repeat(points.replicates) as replicate, repeat(points.each / width) as vector:
         first = points.first + vector * width
-        index, generator = (
-            first + lane_numbers(shape),
-            PathGenerator(job.draw, path, first, replicate),
-        )
+        index = first + lane_numbers(shape)
+        generator = PathGenerator(job.draw, path, first, replicate)
         if any(each.running is None for each in dynamics):
             generator.draw_to(job.draw.timeline.steps)
         if models[0].has_random_jumps:
@@ -232,10 +255,10 @@ def walk_all(models: Sequence[Model], width: int, alternate: bool, job: SampleJo
             walk = job.walks.row(Walk, w)
             for number, model in enumerate(models):
                 with when(walk.model.equals(number)):
-                    monitor = FailureMonitor(model, job.reports[number], index, index >= 0)
-                    _WalkHooks(job, dynamics[number], generator, walk, monitor).run(w, alternate)
+                    monitor = model.monitor(job.reports[number], index, index >= 0)
+                    own = (model, dynamics[number], monitor)
+                    _WalkHooks(job, *own, generator, walk, alternate).run(w, adjoint)
                     with repeat(model.payoffs) as j:
                         row = (w * model.payoffs + j) * points.replicates + replicate
-                        job.out[row * points.each + vector * width] = monitor.out[
-                            j + len(model.state)
-                        ]
+                        result = monitor.out[j + len(model.state)]
+                        job.out[row * points.each + vector * width] = result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 from ..ir.control import Variable, repeat, repeat_while
 from ..ir.lanes import Lanes, Real, fma, lift, select
@@ -12,8 +12,10 @@ from ..ir.memory import Memory, Rows, constant_table, rows_of
 from ..targets.backend import FLOAT, UNIFORM, WORD
 from .elementary import at_least, finite, sqrt
 
+Count = TypeVar("Count", int, Lanes)
 
-def triangle_size(rows: Any) -> Any:
+
+def triangle_size(rows: Count) -> Count:
     """The entries in so many rows of a packed lower triangle: so, where the next row starts."""
     return (rows * (rows + 1)) >> 1
 

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ..data.arguments import NOTHING
 from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, fma, lift, select
-from ..ir.memory import Rows, rows_of
+from ..ir.memory import FlatArray, Rows, Scalar, rows_of
 from ..math.elementary import at_least, at_most, sqrt
 from ..targets.backend import FLOAT
-from .description import Dynamics, Point, StepResult
+from .description import PathVector
+from .dynamics import Advance, Eta, Point, StepResult
 from .edges import InReach, in_reach
+from .grid import Timeline
 from .halving import RESOLVED, HalvingStepper, Part, hashed_normals, stiffness_differs
-from .monitor import FailureMonitor
+from .steppers import EventSubstepper
 
 _PROBE_SALT = 0x3E5466CF34E90C6C  # any key will do that no other hash uses
 _OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
 _ROUGHEST_PLACE = 1 / 64  # of a step: a loose tolerance must still tell two edges apart
 _FINEST_PLACE = 2.0**-36  # of a step, which leaves the flows some halvings of their own
+
+
+class Tolerance(NamedTuple):
+    relative: Scalar = 0.0
+    absolute: FlatArray = NOTHING  # for each coordinate
+    least_parts: Scalar = 1  # of each step
+    shortening: Scalar = 1.0  # of the parts whose length a rate or an edge decides
 
 
 def _of_usual_size(z: Lanes) -> Lanes:
@@ -47,19 +57,19 @@ class AdaptiveStepper(HalvingStepper):
     """
 
     def __init__(
-        self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows, tolerance: Any, hooks: Any
+        self,
+        vector: PathVector,
+        timeline: Timeline,
+        tolerance: Tolerance,
+        event_stepper: EventSubstepper | None,
+        goes_on: Callable[[], Lanes],
     ) -> None:
-        super().__init__(dynamics, monitor, carried)
-        self.tolerance, self.event_stepper, self.goes_on = (
-            tolerance,
-            hooks.event_stepper,
-            hooks.goes_on,
-        )
-        self.has_laws = monitor.model.has_laws
-        self.began = Variable(hooks.job.timeline.span()[0], self.shape)  # or met a condition
+        super().__init__(vector)
+        self.tolerance, self.event_stepper, self.goes_on = tolerance, event_stepper, goes_on
+        self.began = Variable(timeline.span()[0], self.shape)  # or last met a condition
 
     def step(
-        self, advance: Callable[..., StepResult], t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+        self, advance: Advance, t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Eta
     ) -> StepResult:
         def visit(part: Part) -> Lanes:
             lanes, start = part.lanes & self.goes_on(), self.carried.read()
@@ -79,23 +89,25 @@ class AdaptiveStepper(HalvingStepper):
                 halves, taken = self._trials(part, tried, h, dW, eta)
                 wanted.set(wanted.get() | (tried & ~taken))
                 with when(taken):
-                    is_whole = self.has_laws or self.event_stepper  # they must see the increment
+                    is_whole = (
+                        self.model.has_laws or self.event_stepper
+                    )  # they must see the increment
                     self.take(taken, self._whole(part, taken, eta) if is_whole else halves)
             return rung | self.granted(part, wanted.get())
 
         advanced = self.walk(visit, self.monitor.alive.get(), t, h, dW)
-        return self.event_stepper.ended(advanced, t, h) if self.event_stepper else advanced
+        return self.event_stepper.end_step(advanced, t, h) if self.event_stepper else advanced
 
     def refuse(self, part: Part, lanes: Lanes) -> None:
         """It keeps the drift's rates there, which tell whether the cause is stiffness."""
-        if jacobian := self.dynamics.jacobian:
+        if (jacobian := self.dynamics.jacobian) and (stability := self.model.stability):
             with when(lanes, likely=False):
                 values = [part.length, *jacobian(self.carried.read(), part.middle)]
-                self.monitor.model.stability.record(self.monitor, lanes, values)
+                stability.record(self.monitor, lanes, values)
         super().refuse(part, lanes)
 
     def _trials(
-        self, part: Part, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Any
+        self, part: Part, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Eta
     ) -> tuple[StepResult, Lanes]:
         """The piece in halves on its own noise, and the lanes that pass both trials."""
         root = sqrt(abs(part.length))
@@ -112,7 +124,7 @@ class AdaptiveStepper(HalvingStepper):
             halves, points, agree = self._compared(probe, early.read(), slack.get(), eta)
             ends.write(halves.carried)
             near_edge.set(halves.near_edge)
-            if self.has_laws:
+            if self.model.has_laws:
                 # Each trial draws anew whether it touches an end. To ask that two draws agree would
                 # favour the likelier outcome.
                 agree |= is_own & halves.valid & self._in_reach(part, points).of_event
@@ -124,7 +136,7 @@ class AdaptiveStepper(HalvingStepper):
         return StepResult(ends.read(), True, near_edge.get()), passes.get()
 
     def _compared(
-        self, part: Part, first_half: Sequence[Lanes], slack: Lanes, eta: Any
+        self, part: Part, first_half: Sequence[Lanes], slack: Lanes, eta: Eta
     ) -> _Compared:
         """The piece in two halves, and whether that agrees with the whole to `slack` tolerances."""
         dynamics, start = self.dynamics, self.carried.read()
@@ -172,11 +184,11 @@ class AdaptiveStepper(HalvingStepper):
         The scale of time is how long the path has flowed. For an event it is at most the step,
         since other flows may follow.
         """
-        hazards = self._hazards(part, points)
+        events, hazards = self.event_stepper, self._hazards(part, points)
         if not (hazards or self.dynamics.gaps):
             return lift(False)
         reach, length = self._in_reach(part, points), abs(part.length)
-        may_happen = reach.of_event | (self.event_stepper.may_ring(hazards) if hazards else False)
+        may_happen = reach.of_event | (events.may_ring(hazards) if events and hazards else False)
         flowed = abs(part.t + part.length - self.began.get())
         scale = select(may_happen, at_most(flowed, abs(h)), flowed)
         longest = at_least(scale * self._share(), abs(h) * _FINEST_PLACE)
@@ -189,13 +201,12 @@ class AdaptiveStepper(HalvingStepper):
         relative = select(tolerance.relative > 0.0, tolerance.relative, reduce(at_most, shares))
         return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE / tolerance.shortening)
 
-    def _whole(self, part: Part, lanes: Lanes, eta: Any) -> StepResult:
+    def _whole(self, part: Part, lanes: Lanes, eta: Eta) -> StepResult:
         advance = self.dynamics.stepper(part.length)
-        if not self.event_stepper:
+        if not (events := self.event_stepper):
             return advance(self.carried.read(), part.t, part.dW, eta)
-        stream, thresholds = self.event_stepper.applier.stream, self.event_stepper.events.thresholds
-        fired = [stream.count(k) for k in thresholds]
-        advanced = self.event_stepper.moved(advance, part.t, part.length, part.dW, eta, lanes)
-        for k, before in zip(thresholds, fired, strict=True):
-            self.began.set(select(stream.count(k) > before, part.t, self.began.get()))
+        fired = list(events.condition_counts())
+        advanced = events.step_between_dates(advance, part.t, part.length, part.dW, eta, lanes)
+        for before, after in zip(fired, events.condition_counts(), strict=True):
+            self.began.set(select(after > before, part.t, self.began.get()))
         return advanced

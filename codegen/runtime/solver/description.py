@@ -4,55 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from ..data.arguments import PerPath
+from ..data.interpolation import TableArrays, TableForm
+from ..data.layout import Layout
 from ..ir.lanes import Lanes, Real, rounded, select
-from ..ir.memory import Memory
+from ..ir.memory import Memory, Rows
 from ..math.elementary import sqrt
+from ..random.jump_noise import DrawSizes
 from ..targets.target import Target
-
-Point = tuple[Sequence[Lanes], Lanes]  # the carried state, and the time
-OfStateAndTime = Callable[[Sequence[Lanes], Lanes], Sequence[Real]]
-
-
-class StepResult(NamedTuple):
-    """One step's result."""
-
-    carried: Sequence[Real]
-    valid: Real  # finite and in the domain
-    near_edge: Real = False  # a boundary law was used, which needs normal increments
-    crossing: Sequence[Real] = ()  # where it met the edge of an event's condition
-
-
-class Dynamics(NamedTuple):
-    """A model at given parameters. Between steps the state is carried in a cheaper form."""
-
-    start: Callable[[Sequence[Lanes]], Sequence[Real]]  # state -> carried
-    finish: Callable[[Sequence[Lanes]], Sequence[Real]]  # carried -> state
-    stepper: Callable[[Lanes], Callable[..., StepResult]]  # h -> advance(carried, t, dW, eta)
-    jacobian: OfStateAndTime | None = None
-    readings: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # for a pilot's trace
-    running: Callable[[Sequence[Lanes]], Sequence[Real]] | None = None  # [the payoff may change]
-    # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
-    apply_event: Callable[..., Sequence[Real]] | None = None
-    rates: Callable[..., Sequence[Real]] | None = None
-    conditions: Callable[..., Sequence[Real]] | None = None
-    # For cutting steps. A stiffness sets a fast rate, and a coupling is any entry of the Jacobian.
-    # They are listed if they depend on the state, each followed by the fastest decay that it reads.
-    speeds: OfStateAndTime | None = None  # the fields of `Speeds`
-    stiffnesses: OfStateAndTime | None = None
-    couplings: OfStateAndTime | None = None
-    gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
-    backwards: Any = None  # their `AdjointDynamics`, if derivatives are taken in reverse
+from .dynamics import Dynamics
+from .grid import Breakpoints
+from .monitor import HEADER, FailureMonitor
+from .stability import Stability
+from .steppers import EventInputs, EventSubstepper, FlowSubstepper
 
 
 class Setup(NamedTuple):
     """What depends on the parameters and is needed before a kernel runs."""
 
-    x0: Sequence[Any]  # None where there is no default
-    domain: Mapping[int, tuple[Any, Any]]  # by coordinate, where an end is finite
-    breakpoints: Callable[[float, float], Sequence[float]] | None = None  # (t0, T) -> times
-    dated: Sequence[tuple[Any, int]] = ()  # each date of an event, and which event
+    x0: Sequence[PerPath | None]  # None where there is no default
+    domain: Mapping[int, tuple[PerPath, PerPath]]  # by coordinate, where an end is finite
+    breakpoints: Breakpoints | None = None
+    dated: Sequence[tuple[float, int]] = ()  # each date of an event, and which event
 
 
 class StepNoise(NamedTuple):
@@ -85,27 +62,92 @@ class StepNoise(NamedTuple):
         return [[rounded(z * scale) for z in part] for part, scale in parts]
 
 
+class Reverse(NamedTuple):
+    """What a module says of its reverse pass."""
+
+    payoffs: int
+    first: int  # the result at which the derivatives begin: for each variable, of each payoff
+    carried: int
+    kept: int  # the last of those: a step's adjoint reads them as they are after it
+
+
+class PathVector(NamedTuple):
+    """One vector of paths on its way through a grid."""
+
+    model: Model
+    dynamics: Dynamics
+    monitor: FailureMonitor
+    carried: Rows
+
+
+class ModelEvents(DrawSizes, Protocol):
+    """A model's events. `Events` says what each member means, and only their modules hold it."""
+
+    @property
+    def clocks(self) -> int: ...
+
+    @property
+    def commuting(self) -> bool: ...
+
+    @property
+    def dated(self) -> Sequence[int]: ...
+
+    @property
+    def thresholds(self) -> Sequence[int]: ...
+
+    @property
+    def edges(self) -> int: ...
+
+    @property
+    def operations(self) -> int: ...
+
+    @property
+    def choices(self) -> int: ...
+
+    @property
+    def is_timed(self) -> bool: ...
+
+    @property
+    def room(self) -> int: ...
+
+    def widest_on(self, target: Target) -> int: ...
+
+    def seed(self, key: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes: ...
+
+    def begin(self, vector: PathVector, inputs: EventInputs) -> EventSubstepper: ...
+
+    def calendar(self, setup: Setup) -> list[float]: ...
+
+    def take_counts(self, model: Model, report: np.ndarray) -> np.ndarray: ...
+
+    def has_exploded(self, model: Model, report: np.ndarray) -> bool: ...
+
+    def fault(self, model: Model, reports: Sequence[np.ndarray]) -> str | None: ...
+
+
 class Model(NamedTuple):
+    """A model and its scheme, as a generated module describes them."""
+
     digest: str
     state: Sequence[str]
     noise: StepNoise
     defaults: Mapping[str, float | None]
     assumptions: Mapping[str, Sequence[str]]
     operations: int
-    setup: Callable[[Sequence[Any], Mapping[str, Any]], Setup]  # of the scalars and the tables
+    setup: Callable[[Sequence[PerPath], TableArrays], Setup]  # of the scalars and the tables
     dynamics: Callable[[Sequence[Lanes], Memory], Dynamics]
     registers: int = 0  # the least that a vector should fill, if the step is one long chain
-    stability: Any = None  # a `Stability`, if the drift has rates
+    stability: Stability | None = None  # if the drift has rates
     advice: str = ""  # added to the message when paths fail
     payoffs: int = 0  # outputs of `finish` after the state
     finishing: int = 0  # their operations
-    tables: Mapping[str, Any] = {}  # the `TableForm` of each
-    events: Any = None  # its `Events`, if it has any
+    tables: Mapping[str, TableForm] = {}
+    events: ModelEvents | None = None
     is_implicit: bool = False  # so it hashes further normals from the increments
-    ladder: Any = None  # the class that cuts its steps into parts, if they need that
-    layout: Any = None  # its `Layout`, if it has arrays or complex numbers
+    ladder: Callable[[PathVector, bool, Real], FlowSubstepper] | None = None  # for stiff steps
+    layout: Layout | None = None  # if it has arrays or complex numbers
     unswept: Sequence[str] = ()  # the parameters and arrays of a matrix that all paths share
-    reverse: Any = None  # its `Reverse`, if derivatives are taken so
+    reverse: Reverse | None = None  # if derivatives are taken in reverse
     has_laws: bool = False  # whether a boundary law may replace a step
     one_way: str = ""  # why time cannot run backwards, if it cannot
 
@@ -141,3 +183,13 @@ class Model(NamedTuple):
     def work(self) -> int:
         """The operations of one path-step, with its noise and its checks."""
         return self.operations + 50 * self.noise.draws + 10
+
+    @property
+    def probes_begin(self) -> int:
+        """The place in a report after the events' part."""
+        return HEADER + len(self.state) + (self.events.room if self.events else 0)
+
+    def monitor(self, report: Memory, path: Lanes, present: Lanes) -> FailureMonitor:
+        """Return a failure monitor for the paths of these numbers, in the lanes that hold one."""
+        sizes = len(self.state), self.payoffs, self.probes_begin
+        return FailureMonitor(report, path, present, *sizes)

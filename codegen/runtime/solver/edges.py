@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..ir.lanes import Lanes, Real, lift
 from ..math.elementary import at_least, at_most, sqrt
@@ -19,9 +19,9 @@ _DEVIATIONS = 2.5  # a bridge between points this far from an edge touches it on
 class EdgeGap(NamedTuple):
     """From a state to one edge."""
 
-    size: Any  # its sign tells the side
-    variance: Any  # of that, in a unit of time
-    is_switch: Any  # 1 where a coefficient changes its formula, and 0 for an end or a condition
+    size: Real  # its sign tells the side
+    variance: Real  # of that, in a unit of time
+    is_switch: Real  # 1 where a coefficient changes its formula, and 0 for an end or a condition
 
 
 class InReach(NamedTuple):
@@ -43,5 +43,5 @@ def in_reach(points: Sequence[Sequence[Real]], length: Lanes) -> InReach:
         change = reduce(at_least, sizes) - reduce(at_most, sizes)
         variance = reduce(at_least, (lift(gap.variance) for gap in gaps)) * abs(length)
         is_near = reduce(at_most, map(abs, sizes)) < change + sqrt(variance) * _DEVIATIONS
-        found[int(gaps[0].is_switch)] |= is_near & ~sizes[0].equals(0.0)
+        found[bool(gaps[0].is_switch)] |= is_near & ~sizes[0].equals(0.0)
     return InReach(*found)

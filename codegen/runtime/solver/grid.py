@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..data.arguments import real_array, real_number, whole_number
+from ..data.labels import UserData
+from ..ir.memory import FlatArray, Scalar
+from .dynamics import Span
 
 MOST_STEPS = 2**32  # that the counters of the noise can tell apart
 _FIRST_SCAN, _FINEST_SCAN = 40_503, 2**24  # times at which a switch is read: 0.5 ms, and 0.2 s
@@ -16,27 +20,31 @@ _BISECTIONS = 64  # down to neighbouring floats, so that two switches at one tim
 _BESIDE = 1e-10  # of the horizon: clear of rounding, and within any pulse that a step could take
 
 
+Breakpoints = Callable[[float, float], Sequence[float]]  # (t0, T) -> the times between them
+Switch = Callable[[ArrayLike], np.ndarray]  # of time, and constant but for its jumps
+
+
 class Segment(NamedTuple):
     """A run of equal steps."""
 
-    start: Any
-    step: Any
-    steps: Any
+    start: Scalar
+    step: Scalar
+    steps: Scalar
 
 
 class Save(NamedTuple):
-    taken: Any  # steps before it; -1 ends the list
-    slot: Any  # of the output
+    taken: Scalar  # steps before it; -1 ends the list
+    slot: Scalar  # of the output
 
 
 class Timeline(NamedTuple):
     """A grid as a kernel takes it."""
 
-    steps: Any
-    segments: Any
-    segment_count: Any
+    steps: Scalar
+    segments: FlatArray
+    segment_count: Scalar
 
-    def span(self) -> tuple[Any, Any]:
+    def span(self) -> Span:
         """In a kernel: the first time and the last."""
         first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
         return first.start, last.start + last.step * last.steps
@@ -57,7 +65,9 @@ class Grid(NamedTuple):
         return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
 
 
-def _brackets(switch: Any, t0: float, T: float, also: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _brackets(
+    switch: Switch, t0: float, T: float, also: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The times just before and after each change of a switch, among those of a scan and `also`.
 
     A scan that is too coarse for a period sees a slower one. So finer scans, whose spacings are no
@@ -78,7 +88,7 @@ def _brackets(switch: Any, t0: float, T: float, also: np.ndarray) -> tuple[np.nd
     )
 
 
-def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[float]:
+def switching_times(breakpoints: Sequence[float | Switch], t0: float, T: float) -> list[float]:
     """The breakpoints, with each function of time replaced by the times at which it jumps."""
     times, beside = [], np.empty(0)
     for given in breakpoints:
@@ -101,7 +111,12 @@ def switching_times(breakpoints: Sequence[Any], t0: float, T: float) -> list[flo
 
 
 def time_grid(
-    T: Any, steps: Any, t0: Any, save_at: Any, breakpoints: Any = None, dates: Sequence[float] = ()
+    T: UserData,
+    steps: UserData,
+    t0: UserData,
+    save_at: UserData,
+    breakpoints: Breakpoints | None = None,
+    dates: Sequence[float] = (),
 ) -> Grid:
     """`dates` are those breakpoints at which events happen, which no rounding may move."""
     T, t0 = real_number("T", T), real_number("t0", t0)
@@ -113,7 +128,7 @@ def time_grid(
         raise ValueError(f"T = {T} must differ from the starting time t0 = {t0}")
     if save_at is None and not breakpoints:
         return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
-    breakpoints = breakpoints(t0, T) if breakpoints else ()
+    breaks = breakpoints(t0, T) if breakpoints else ()
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
@@ -126,7 +141,7 @@ def time_grid(
         )
     for date in dates:
         wanted = np.where(abs(wanted - date) <= slack, date, wanted)
-    times = np.append(wanted, [time for time in breakpoints if t0 < time < T])
+    times = np.append(wanted, [time for time in breaks if t0 < time < T])
     place = (times - t0) / h  # in units of the step
     on_grid = abs(place - place.round()) * h <= slack
     if dates:
@@ -144,12 +159,14 @@ def time_grid(
     return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
 
 
-def _backwards(T: float, steps: int, t0: float, save_at: Any, breakpoints: Any) -> Grid:
+def _backwards(
+    T: float, steps: int, t0: float, save_at: UserData, breakpoints: Breakpoints | None
+) -> Grid:
     """The mirror image of the grid from -t0 to -T."""
     if save_at is not None:
         wanted = real_array("save_at", save_at)
         save_at = -wanted.astype(np.float32) if np.asarray(save_at).dtype == np.float32 else -wanted
-    mirrored = breakpoints and (lambda *_: [-time for time in breakpoints(T, t0)])
+    mirrored = (lambda *_: [-time for time in breakpoints(T, t0)]) if breakpoints else None
     try:
         grid = time_grid(-T, steps, -t0, save_at, mirrored)
     except ValueError as error:

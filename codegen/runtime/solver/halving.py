@@ -17,8 +17,9 @@ from ..ir.memory import Rows, rows_of
 from ..math.elementary import at_least, sqrt
 from ..random.noise import normals_from
 from ..targets.backend import FLOAT, WORD
-from .description import Dynamics, StepResult
-from .monitor import TOO_MANY_PARTS, FailureMonitor
+from .description import PathVector
+from .dynamics import StepResult
+from .monitor import TOO_MANY_PARTS
 
 DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
 MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
@@ -53,6 +54,10 @@ class Part(NamedTuple):
     def middle(self) -> Lanes:
         return self.t + self.length * 0.5
 
+    def over_step(self, speed: Lanes, h: Lanes) -> Lanes:
+        """Return a rate times the whole step h, given that rate times this part's length."""
+        return speed * abs(h / self.length)
+
 
 class Speeds(NamedTuple):
     """At one state: the fastest rates of seven kinds, each times the length of a piece."""
@@ -84,9 +89,9 @@ def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lane
 
 
 class HalvingStepper:
-    def __init__(self, dynamics: Dynamics, monitor: FailureMonitor, carried: Rows) -> None:
-        self.dynamics, self.monitor, self.carried = dynamics, monitor, carried
-        self.shape = carried.shape
+    def __init__(self, vector: PathVector) -> None:
+        self.model, self.dynamics, self.monitor, self.carried = vector
+        self.shape = self.carried.shape
         self.asked, self.parts = Variable(0, self.shape), Variable(0)
         self.valid, self.near_edge = Variable(True, self.shape), Variable(False, self.shape)
 
@@ -168,8 +173,8 @@ class HalvingStepper:
         found: Sequence[Real] = [0.0] * len(Speeds._fields)
         if self.dynamics.speeds:
             found = self.dynamics.speeds(state, part.middle)
-        elif self.dynamics.jacobian:
-            fastest = self.monitor.model.stability.speed(self.dynamics.jacobian(state, part.middle))
+        elif self.dynamics.jacobian and self.model.stability:
+            fastest = self.model.stability.speed(self.dynamics.jacobian(state, part.middle))
             found = [0.0, fastest, *found[2:]]
         speeds = Speeds(*(abs(part.length) * rate for rate in found))
         return speeds._replace(followed=at_least(speeds.followed, speeds.growing))

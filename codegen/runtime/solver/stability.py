@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import operator
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..ir.control import when
 from ..ir.lanes import Lanes, Real, first_lane, lane_of, lift, to_word
 from ..math.elementary import at_least, sqrt
 from .grid import Grid
-from .monitor import PROBE_ABOVE, PROBES, FailureMonitor, probes_begin
+from .monitor import PROBE_ABOVE, PROBES, FailureMonitor
 
 MOST_PROBES = 12
 _PROBED_PATHS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
@@ -58,13 +58,13 @@ class Stability(NamedTuple):
         jacobian[tuple(zip(*self.entries, strict=True))] = values
         return np.linalg.eigvals(jacobian)
 
-    def bounds(self) -> list[dict[int, float]]:
+    def bounds(self) -> Sequence[Mapping[int, float]]:
         """Sums of weight * |value|, of which the largest is at least every rate."""
         rows: dict[int, Counter[int]] = {}
         for k, (i, _) in enumerate(self.entries):
             which, times = self.multiples[k] if self.multiples else (k, 1)
             rows.setdefault(i, Counter()).update({which: abs(times)})
-        sums: list[Any] = list(rows.values())
+        sums = list(rows.values())
         return [reduce(operator.or_, sums)] if self.multiples else sums
 
     def speed(self, values: Sequence[Real]) -> Lanes:
@@ -111,7 +111,7 @@ class Stability(NamedTuple):
         """Keep a step and the values, from the first of these lanes, if there is room."""
         report = monitor.report
         with when(report[PROBES] < MOST_PROBES):
-            first = to_word(report[PROBES]) * len(found) + probes_begin(monitor.model)
+            first = to_word(report[PROBES]) * len(found) + monitor.probes_begin
             for place, value in enumerate(found):
                 report[first + place] = lane_of(value, first_lane(lanes))
             report[PROBES] = report[PROBES] + 1.0

@@ -3,62 +3,64 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 from ..ir.control import Variable, repeat, repeat_while
-from ..ir.lanes import Lanes, Real
-from ..ir.memory import Rows
+from ..ir.lanes import Lanes, Real, lift
 from ..targets.backend import FLOAT
-from .description import Dynamics, StepResult
+from .description import PathVector
+from .dynamics import Eta, StepResult
 from .grid import Segment, Timeline
-from .monitor import FailureMonitor
+from .steppers import EventSubstepper, Substepper
 
 
 class StepHooks(Protocol):
     """What differs between kernels: where the noise comes from, and what is kept."""
 
-    probes: bool  # whether the drift's rates are watched
-    substepper: Any  # what takes a step that is more than `advance`, as with events; or None
+    probes: bool  # whether the drift's rates are probed for stability
+    substepper: Substepper | None  # None if a step is one call of `advance`
 
     @property
     def stride(self) -> Real:
         """The grid's steps in each of its own."""
 
-    def goes_on(self) -> Lanes: ...
+    def goes_on(self) -> Lanes:
+        """Whether to take another step."""
 
-    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None: ...
+    def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
+        """Do what is due before step k, such as drawing its noise."""
 
-    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Any]]:
-        """(dW, eta): once, or once in each of several branches."""
+    def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Eta]]:
+        """Yield step k's dW and eta: once, or once in each of several branches."""
 
     def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
-        """The step as it is to stand, and whether output is due after it."""
+        """Return the step as it is to stand, and whether output is due after it."""
 
-    def keep(self, taken: Lanes, midstep: Lanes) -> None: ...
+    def keep(self, taken: Lanes, midstep: Lanes) -> None:
+        """Write any output that is due after so many steps."""
 
 
-def with_ladder(
-    dynamics: Dynamics,
-    monitor: FailureMonitor,
-    carried: Rows,
-    event_stepper: Any,
+def always() -> Lanes:
+    """Return true, as the `goes_on` of a kernel that no other thread can stop."""
+    return lift(True)
+
+
+def fixed_substepper(
+    vector: PathVector,
+    event_stepper: EventSubstepper | None,
     strict: bool = False,
     shortening: Real = 1.0,
-) -> Any:
-    """The mover for fixed steps, given the `EventStepper` of any events."""
-    ladder = monitor.model.ladder and monitor.model.ladder(
-        dynamics, monitor, carried, strict, shortening
-    )
+) -> Substepper | None:
+    """Return what takes fixed steps: the event stepper, the model's ladder, both or neither."""
+    ladder = vector.model.ladder(vector, strict, shortening) if vector.model.ladder else None
     if event_stepper:
         event_stepper.ladder = ladder
     return event_stepper or ladder
 
 
-def march(
-    dynamics: Dynamics, timeline: Timeline, hooks: StepHooks, carried: Rows, monitor: FailureMonitor
-) -> Lanes:
-    """It gives the number of steps taken."""
-    taken, stability = Variable(0), monitor.model.stability
+def march(vector: PathVector, timeline: Timeline, hooks: StepHooks) -> Lanes:
+    """Step the paths through the grid, and return the number of steps taken."""
+    (model, dynamics, monitor, carried), taken = vector, Variable(0)
     with repeat(timeline.segment_count) as index:
         segment = timeline.segments.row(Segment, index)
         h, steps = segment.step * hooks.stride, segment.steps / hooks.stride
@@ -66,8 +68,8 @@ def march(
         with repeat_while(lambda: (clock.get() < steps) & hooks.goes_on()):
             k, t = taken.get(), segment.start + clock.get() * h
             hooks.prepare(k, t, h)
-            if hooks.probes and (jacobian := dynamics.jacobian):
-                stability.probe(monitor, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
+            if hooks.probes and model.stability and (jacobian := dynamics.jacobian):
+                model.stability.probe(monitor, lambda: jacobian(carried.read(), t + h * 0.5), k, h)
             for dW, eta in hooks.noises(k, h):
                 if hooks.substepper:
                     advanced = hooks.substepper.step(advance, t, h, dW, eta)

@@ -5,17 +5,17 @@ Draw n of an event holds the marks of its nth jump, and the wait from there to t
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 from ..ir.control import Variable, repeat, when
 from ..ir.lanes import Lanes, as_word, lift, select
-from ..ir.memory import Rows
+from ..ir.memory import FlatArray, Rows, Scalar
 from ..math.elementary import log_of_normal
 from ..math.normal import inverse_normal
-from ..random.noise import one_to_two, philox
 from ..targets.backend import WORD
 from ..targets.target import WIDEST
+from .noise import one_to_two, philox
 
 EVENT_SHIFT, PAIR_SHIFT = 40, 56  # in a counter: the number, then the event, then a pair of slots
 NUMBER_BITS = 2**EVENT_SHIFT - 1
@@ -31,9 +31,25 @@ def jump_seed(seed: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
 class JumpOverrides(NamedTuple):
     """What an estimator may do to the first draws."""
 
-    depth: Any  # so many of each event come from the table
-    table: Any  # (number, event, slot, path % WIDEST): uniforms, or NaN to leave one as it is
-    wait_factors: Any  # for each event, a factor on its first wait
+    depth: Scalar  # so many of each event come from the table
+    table: FlatArray  # (number, event, slot, path % WIDEST): uniforms, or NaN to leave one as it is
+    wait_factors: FlatArray  # for each event, a factor on its first wait
+
+
+class DrawSizes(Protocol):
+    """What the noise must know of a model's events. `Events` says what each means."""
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    @property
+    def normals(self) -> int: ...
+
+    @property
+    def slots(self) -> int: ...
+
+    @property
+    def is_random(self) -> bool: ...
 
 
 class JumpStream:
@@ -44,12 +60,17 @@ class JumpStream:
     """
 
     def __init__(
-        self, events: Any, seed: Lanes, path: Lanes, overrides: JumpOverrides | None, picks: int
+        self,
+        sizes: DrawSizes,
+        picks: int,
+        seed: Lanes,
+        path: Lanes,
+        overrides: JumpOverrides | None,
     ) -> None:
-        self.events, self.key, self.overrides = events, as_word(abs(seed)), overrides
+        self.sizes, self.key, self.overrides = sizes, as_word(abs(seed)), overrides
         self.column, shape = path & (WIDEST - 1), path.shape
-        self.counters = Rows(len(events.names), shape, WORD)  # of each event's last draw
-        self.held, self.values = Variable(-1, shape), Rows(events.slots + picks, shape)
+        self.counters = Rows(len(sizes.names), shape, WORD)  # of each event's last draw
+        self.held, self.values = Variable(-1, shape), Rows(sizes.slots + picks, shape)
         with repeat(self.counters.count) as k:
             self.counters[k] = k << EVENT_SHIFT
 
@@ -74,11 +95,11 @@ class JumpStream:
         wanted += 1
         for event, is_chosen in chosen.items():
             self.counters[event] = select(is_chosen, wanted, self.counters[event])
-        if self.events.is_random:
+        if self.sizes.is_random:
             with when(lanes & ~wanted.equals(self.held.get()) if ahead else lift(True)):
                 self.held.set(wanted)
                 wait, *rest = self._uniforms(wanted, self.values.count)
-                normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.events.normals]]
+                normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.sizes.normals]]
                 self.values.write([-log_of_normal(wait), *normals, *rest[len(normals) :]])
         return self.values.read()
 
@@ -95,7 +116,7 @@ class JumpStream:
                 draw = select(is_early, number * self.counters.count + (counter >> EVENT_SHIFT), 0)
                 for slot in range(count):
                     u = self.overrides.table[
-                        (draw * self.events.slots + slot) * WIDEST + self.column
+                        (draw * self.sizes.slots + slot) * WIDEST + self.column
                     ]
                     found[slot] = select(is_early & u.equals(u), u, found[slot])
         return found.read()
