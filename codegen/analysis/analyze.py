@@ -241,7 +241,7 @@ class Analysis:
 
     @cached_property
     def _stepped(self) -> "Analysis":
-        """Flows are solved for the model as a step sees it."""
+        """The analysis of the model as a step sees it, for which the flows are solved."""
         return Analysis(prepared(self.sde)[0], self.params)
 
     @cached_property

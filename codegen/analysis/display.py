@@ -152,7 +152,7 @@ def _details(report: Report) -> Iterator[list[_Row]]:
 
 
 def _flow_time(sde: SDE) -> sp.Symbol:
-    """Under a letter that the model does not use."""
+    """The symbol for a flow's time: a letter that the model does not use."""
     used = {x.name.lstrip("\\") for x in (*sde.state, *sde.parameters, sde.time) if x is not None}
     free = (letter for letter, spelling in _FLOW_TIMES.items() if not used & {letter, spelling})
     return sp.Symbol(next(free, "flow time"))
@@ -173,7 +173,7 @@ def _field_rows(entry: FieldEntry, mixed: bool, time: sp.Symbol) -> Iterator[_Ro
 
 
 def _in_usual_terms(flow: sp.Expr, time: sp.Symbol) -> sp.Expr:
-    """Without the functions that only keep it accurate in floating point."""
+    """The flow without the functions that only keep it accurate in floating point."""
     if size(flow) > _LONGEST:
         return flow
     for function, usual in _USUAL.items():

@@ -21,7 +21,7 @@ _MARK_VALUES = (sp.Rational(2, 5), sp.S.One)  # one is inside most laws, and the
 
 @dataclass(frozen=True)
 class EventEntry:
-    """`commutes` is about the drift and every Brownian field."""
+    """An event in a report. `commutes` is about the drift and every Brownian field."""
 
     name: str
     text: str
@@ -52,7 +52,7 @@ def with_events(sde: SDE, fields: Verdict, with_drift: bool) -> Verdict:
 
 
 def _refuted(sde: SDE, k: int, found: Clash) -> Verdict:
-    """False if the defect is certainly not 0 at some point, and otherwise undecided."""
+    """The verdict on a clash: False if its defect is certainly not 0 somewhere, else undecided."""
     symbols = symbols_in(sp.Tuple(*found.defect.values()))
     candidates = trial_points(sde, _POINTS) if found.defect else ()
     for point, mark in product(candidates, _MARK_VALUES):

@@ -83,7 +83,7 @@ def _judged(sde: SDE, budget: Budget) -> Verdict:
 
 
 def _inner_points(sde: SDE) -> Iterator[Point]:
-    """At which every coefficient is defined."""
+    """The trial points at which every coefficient is defined."""
     for point in trial_points(sde, _POINTS):
         with suppress(Undefined):
             check_real(sde, Enclosure(point))
@@ -92,7 +92,10 @@ def _inner_points(sde: SDE) -> Iterator[Point]:
 
 
 def _out_of_reach(sde: SDE, drift: Field, noise: Sequence[Field]) -> Verdict | None:
-    """If some variables have no noise and read none that has, no bracket moves them."""
+    """A failed verdict if some variables have no noise and read none that has, else None.
+
+    No bracket moves such variables.
+    """
     noisy = (x for field in noise for x in field)
     reached = with_readers(noisy, {x: symbols_in(e) for x, e in drift.items()})
     if len(reached) == len(sde.state) or not (point := next(_inner_points(sde), None)):
@@ -102,7 +105,7 @@ def _out_of_reach(sde: SDE, drift: Field, noise: Sequence[Field]) -> Verdict | N
 
 
 def _is_smooth(sde: SDE, fields: Sequence[Field]) -> bool:
-    """Inside the domain. A root is not, where its argument can be 0."""
+    """Whether the fields are smooth inside the domain. A root is not, if its argument can be 0."""
     components, domain = sp.Tuple(*(e for field in fields for e in field.values())), region(sde)
     moving = (node for node in components.atoms(*_KINKS, sp.Pow, TableValue, AppliedUndef))
     return all(
@@ -113,7 +116,10 @@ def _is_smooth(sde: SDE, fields: Sequence[Field]) -> bool:
 
 
 def _on_a_wall(sde: SDE, drift: Field, noise: Sequence[Field]) -> Verdict | None:
-    """If all fields run along a plane x = c, or all vanish at the origin, so do their brackets."""
+    """A failed verdict if all fields run along a plane x = c or vanish at the origin, else None.
+
+    Their brackets then do so too.
+    """
     walls = [{x: level} for x in sde.state for level in _levels(x, noise)]
     for wall in [*walls, dict.fromkeys(sde.state, sp.S.Zero)]:
         across = (field[x].xreplace(wall) for field in (drift, *noise) for x in wall if x in field)
@@ -149,7 +155,7 @@ def _brackets(
 
 
 def _less(field: Field, pivot: Field, x: sp.Symbol, budget: Budget) -> Field:
-    """Less the multiple of the pivot that clears its component x."""
+    """The field, less the multiple of the pivot that clears its component x."""
     if x not in field:
         return field
     ratio, found = multiply(field[x], 1 / pivot[x]), {y: e for y, e in field.items() if y != x}
@@ -215,7 +221,10 @@ def _never_short(fields: Sequence[Field], rank: int, sde: SDE) -> bool:
 
 
 class _Span:
-    """Of fields near one point. While `is_proved`, each that it was shown lies in it near there."""
+    """The span of fields near one point.
+
+    While `is_proved`, each field that it was shown lies in it near there.
+    """
 
     def __init__(self, sde: SDE, budget: Budget) -> None:
         point = next(_inner_points(sde), None)

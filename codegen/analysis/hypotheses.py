@@ -38,7 +38,10 @@ class Hypothesis:
 
 
 def judge_hypotheses(sde: SDE, noise: Mapping[str, Field], mixed: bool) -> tuple[Hypothesis, ...]:
-    """`noise` is the Brownian fields by label: those of independent drivers if `mixed`."""
+    """The status of each of the paper's hypotheses.
+
+    `noise` is the Brownian fields by label: those of independent drivers if `mixed`.
+    """
     judge = _Judge(sde)
     given = {f"the coefficient of {w}": f for w, f in zip(sde.drivers, loadings(sde), strict=True)}
     with suppress(ModelError):  # a jump in the diffusion, which is found in the noise itself

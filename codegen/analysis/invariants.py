@@ -33,13 +33,19 @@ _POINTS = 40
 
 @dataclass(frozen=True)
 class Conservation(Verdict):
-    """`kept` says whether NV's step keeps the quantity to rounding, if the paths do."""
+    """The verdict on whether the paths conserve a quantity.
+
+    `kept` says whether NV's step keeps the quantity to rounding, if the paths do.
+    """
 
     kept: bool = False
 
 
 def conservation(sde: SDE, parts: Sequence[sp.Expr], flows: Sequence[Any]) -> Conservation:
-    """Of a quantity's real and imaginary parts. `flows` are those of the step."""
+    """Whether the paths conserve a quantity, given as its real and imaginary parts.
+
+    `flows` are those of the step.
+    """
     if jumps := noise_discontinuities(sde):
         return Conservation(None, jumps[0])
     meant, budget, unproved = readings(sde)[-1], Budget(WORK), None

@@ -16,9 +16,10 @@ from .witness import Leak, Shortfall, Witness, find_witness
 
 @dataclass(frozen=True)
 class Verdict:
-    """`holds` is True (proved), False (see `witness`) or None (undecided; see `reason`).
+    """The answer to a question about a model, with its reason.
 
-    A verdict is truthy only if it is proved.
+    `holds` is True (proved), False (see `witness`) or None (undecided; see `reason`). A verdict is
+    truthy only if it is proved.
 
     >>> import sympy as sp
     >>> x, y, a = sp.symbols("x y a")

@@ -24,9 +24,10 @@ _BITS = (256, 2400)  # the second resolves any ratio of two doubles
 
 @dataclass(frozen=True)
 class Witness:
-    """`bracket` is the value of [σʲ, σᵐ], for (j, m) = `pair`, at `point`.
+    """A point at which two fields do not commute.
 
-    The point gives an exact value to each state variable, each parameter and time.
+    `bracket` is the value of [σʲ, σᵐ], for (j, m) = `pair`, at `point`. The point gives an exact
+    value to each state variable, each parameter and time.
     """
 
     pair: tuple[int, int]

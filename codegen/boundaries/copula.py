@@ -27,7 +27,10 @@ class _Member:
 
 @dataclass(frozen=True)
 class Copula:
-    """Heights join one at a time. Each has a normal score, drawn given those before it."""
+    """A Gaussian copula that heights join one at a time.
+
+    Each has a normal score, drawn given those before it.
+    """
 
     stage: Stage
     members: list[_Member] = field(default_factory=list)
@@ -40,9 +43,10 @@ class Copula:
         return apply("normal_cdf", mean + deviation * innovation)
 
     def chance(self, loads: Loads, alone: Node, independent: Node) -> Node:
-        """That this height holds given that the earlier ones do, if by itself it is `alone`.
+        """The chance that this height holds given that the earlier ones do.
 
-        The product of these is an unbiased and smooth estimate of the joint chance (Genz 1992).
+        By itself it has the chance `alone`. The product of these is an unbiased and smooth estimate
+        of the joint chance (Genz 1992).
         """
         mean, deviation = self._join(loads)
         given = alone
@@ -80,7 +84,7 @@ class Copula:
 def joint_chance(
     stage: Stage, loads: Sequence[Loads], chances: Sequence[Node], uniforms: Sequence[Node]
 ) -> Node:
-    """That all these heights hold through the step, given the chance of each."""
+    """The chance that all these heights hold through the step, given the chance of each."""
     graph, copula = stage.graph, Copula(stage)
     joint = graph.product(map(copula.chance, loads, chances, uniforms))
     product = graph.product(chances)

@@ -51,8 +51,10 @@ def _raised(x: Node, power: Node) -> Node:
 
 
 def _approach(stage: Stage, x: State, y: sp.Symbol) -> _Approach:
-    """With σ ~ gap^β, gap^(2 − 2β) is a square-root process. For β < ½ its law is the one to use
-    if paths come back from the end. If they only stop there, the gap's own keeps it a martingale.
+    """How y approaches its nearer singular end in this step.
+
+    With σ ~ gap^β, gap^(2 − 2β) is a square-root process. For β < ½ its law is the one to use if
+    paths come back from the end. If they only stop there, the gap's own keeps it a martingale.
     """
     graph, value = stage.graph, stage.at({})
     first, last = singular_ends(stage, y)[0], singular_ends(stage, y)[-1]
@@ -93,7 +95,10 @@ def _approach(stage: Stage, x: State, y: sp.Symbol) -> _Approach:
 
 
 def _leaves_as_bessel(stage: Stage, y: sp.Symbol, end: End) -> bool:
-    """For β > ½ such a drift is 0 on the end, so by the gap's own law a path would stay there."""
+    """Whether y leaves this end as a power of a Bessel process does.
+
+    For β > ½ such a drift is 0 on the end, so by the gap's own law a path would stay there.
+    """
     return stage.structure.may_repel(y, end) and stage.structure.is_bessel_like(y, end)
 
 
@@ -141,7 +146,10 @@ def _own_increment(stage: Stage, y: sp.Symbol) -> Node:
 
 
 def uniform_for(stage: Stage, y: sp.Symbol) -> Node:
-    """Coordinates on one driver share it, as they share that driver's path."""
+    """The uniform that y's boundary law draws from.
+
+    Coordinates on one driver share it, as they share that driver's path.
+    """
     return stage.graph.apply("uniform_from", _own_increment(stage, y), value=0)
 
 

@@ -41,7 +41,7 @@ def pinned(stage: Stage, poles: Sequence[TimePole], before: State, after: State)
 
 
 def unpinned(field: Field, poles: Sequence[TimePole]) -> Field:
-    """Without the terms whose stiffness `pinned` takes care of."""
+    """The field without the terms whose stiffness `pinned` takes care of."""
     handled: dict[sp.Symbol, set[sp.Expr]] = {y: set() for y in field}
     for pole in poles:
         for y in _slopes(pole).keys() & field.keys():

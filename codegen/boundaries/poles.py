@@ -102,7 +102,10 @@ def _has_passed(stage: Stage, pole: Pole, start: State, x: State) -> Node:
 
 
 def _mirrored(stage: Stage, pole: Pole, start: State, x: State) -> State:
-    """Along the residues, so that whatever the pole's flow conserves is kept."""
+    """The state, reflected in a repelling pole if it has passed one.
+
+    It moves along the residues, so that whatever the pole's flow conserves is kept.
+    """
     there = _read(stage, pole, x)
     length = 2 * there.u / there.repulsion
     image = {**x, **{y: x[y] - residue * length for y, residue in there.residues.items()}}
@@ -112,7 +115,7 @@ def _mirrored(stage: Stage, pole: Pole, start: State, x: State) -> State:
 
 
 def stays_on_its_side(stage: Stage, before: State, after: State) -> Node:
-    """False if the step has crossed a simple pole that is there at these parameters."""
+    """Whether the step has crossed no simple pole that is there at these parameters."""
     graph, crossed = stage.graph, []
     for pole in stage.structure.poles:
         start = _read(stage, pole, stage.timed(before, stage.t))
@@ -131,7 +134,7 @@ def is_tame(stage: Stage, x: State) -> Node:
 
 
 def keeps_clear(stage: Stage, before: State, after: State) -> Node:
-    """False if the step has crossed a linear pole of any order."""
+    """Whether the step has crossed no linear pole of any order."""
     start, end = (
         stage.at(stage.timed(x, t)) for x, t in ((before, stage.t), (after, stage.t + stage.h))
     )

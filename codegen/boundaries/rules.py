@@ -62,7 +62,10 @@ def with_boundaries(scheme: Scheme, stage: Stage, carried: State) -> Stepped:
 
 
 def _unless_absorbed(edge: State, y: sp.Symbol, now: Node, special: Node, stuck: Node) -> State:
-    """Absorbed paths take the edge step ever after, but y's own law can wait for others."""
+    """The edge step, with y's own law in a rare branch if that saves work.
+
+    Absorbed paths take the edge step ever after, but y's own law can wait for others.
+    """
     if stuck.is_constant(False):
         return edge
     lazy = {**edge, **override(special & ~stuck, edge, {y: now})}
@@ -71,9 +74,10 @@ def _unless_absorbed(edge: State, y: sp.Symbol, now: Node, special: Node, stuck:
 
 
 def _needs_law(stage: Stage, x: State, moved: State, y: sp.Symbol, end: End) -> Node:
-    """In the end's layer; or the flows have failed, by a rare increment or an overshooting drift.
+    """Whether y needs the law of this end in place of the scheme's step.
 
-    With σ ~ gap^β the noise is additive in gap / ((1 − β)σ), so β ≥ 1 has no layer.
+    It does in the end's layer, or if the flows have failed, by a rare increment or an overshooting
+    drift. With σ ~ gap^β the noise is additive in gap / ((1 − β)σ), so β ≥ 1 has no layer.
     """
     sde, value, gap = stage.sde, stage.at(x), gap_to(stage, x[y], end)
     reach = LAYER * apply("at_least", 1 - value(end.power), 0)

@@ -7,15 +7,16 @@ _IMAGES = 5  # on each side. Up to that variance, the next is below 4e-6
 
 
 def crossing_chance(before: Node, after: Node, variance: Node) -> Node:
-    """That a Brownian bridge between these heights above a level touches it."""
+    """The chance that a Brownian bridge between these heights above a level touches it."""
     return select((before > 0) & (after > 0), exp(-2 * before * after / variance), 1)
 
 
 def first_touch_chance(before: Node, after: Node, width: Node, variance: Node) -> Node:
-    """That the bridge touches a level before another that lies `width` above it, if `after` ≥ 0.
+    """The chance that the bridge touches a level before another that lies `width` above it.
 
-    It is the series of the method of images. On a much wider bridge the path leaves at once, on a
-    side whose odds are a free path's, times the ratio of the densities of going on to `after`.
+    It needs `after` ≥ 0. It is the series of the method of images. On a much wider bridge the path
+    leaves at once, on a side whose odds are a free path's, times the ratio of the densities of
+    going on to `after`.
     """
     rise, images = after - before, []
     for k in range(_IMAGES):

@@ -101,7 +101,10 @@ def _hidden_kink(sde: SDE, f: sp.Expr, noisy: set[sp.Symbol]) -> str | None:
 
 
 def coefficients_of(sde: SDE, f: sp.Expr, calculus: str) -> tuple[sp.Expr, list[sp.Expr]]:
-    """Of dt and of each driver in df, between events, in Itô's calculus or in the model's own."""
+    """The coefficients of dt and of each driver in df, between events.
+
+    They are in Itô's calculus or in the model's own.
+    """
     columns, moving = loadings(sde), {*flowing(sde), sde.time}
     noisy = {x for column in columns for x in column}
     slopes = {x: derivative(f, x) for x in sde.state if x in noisy & symbols_in(f)}

@@ -133,7 +133,10 @@ def _replaced(sde: SDE, forward: Formulas) -> list[sp.Symbol]:
 
 
 def _check_regular(sde: SDE, forward: Formulas, old: Sequence[sp.Symbol]) -> None:
-    """Where the Jacobian vanishes, as that of x³ does, the new equation has many solutions."""
+    """Refuse a change of variables whose Jacobian vanishes on a plane in the domain.
+
+    There, as for x³, the new equation has many solutions.
+    """
     jacobian = _jacobian(forward, old)
     if len(old) > _MOST_DETERMINANT or not all(map(is_short, jacobian)):
         return
@@ -157,7 +160,7 @@ def _is_rounding(entry: sp.Expr) -> bool:
 
 
 def _points(sde: SDE, forward: Formulas, count: int) -> list[Point]:
-    """Symbols that only the new variables hold get a value too."""
+    """Trial points, with a value also for each symbol that only the new variables hold."""
     own = symbols_in(sp.Tuple(*forward.values())) - {*sde.state, *sde.parameters, sde.time}
     values = {p: sp.Rational(-7 if p.is_negative else 7, 10) for p in own}
     return [{**point, **values} for point in trial_points(sde, count)]
@@ -181,7 +184,7 @@ def _solved(sde: SDE, forward: Formulas, old: Sequence[sp.Symbol]) -> dict[sp.Sy
 
 
 def _undoes(sde: SDE, forward: Formulas, backward: Formulas) -> bool:
-    """It gives the old values back at every point where the new ones can be computed."""
+    """Whether `backward` gives the old values back wherever the new ones can be computed."""
     tested = 0
     for point in _points(sde, forward, _POINTS):
         at = Enclosure(point, bits=256)
@@ -220,7 +223,10 @@ def _simplified(e: sp.Basic, domain: Mapping[sp.Symbol, Any]) -> sp.Basic:
 
 
 def _ends_mapped(sde: SDE, e: sp.Expr) -> tuple[sp.Symbol, list[sp.Expr]] | None:
-    """If it is monotone in one variable and reads no other: that, and its least and greatest."""
+    """The variable that e reads, and e's least and greatest values.
+
+    It is None unless e is monotone in one variable and reads no other.
+    """
     domain, read = region(sde), [x for x in (*sde.state, sde.time) if x in symbols_in(e)]
     if len(read) != 1 or not (sign := sign_in(derivative(e, x := read[0]), domain)):
         return None
@@ -267,7 +273,7 @@ def _carried_boundaries(
 
 
 def _moved_event(event: Event, formulas: Formulas) -> Event:
-    """Its new values are still in the old variables."""
+    """The event as changes of the new variables, whose values are still in the old ones."""
     changes = ((y, after(event, e), e) for y, e in formulas.items())
     moved = tuple((y, value) for y, value, before in changes if value != before)
     return event._replace(changes=moved)

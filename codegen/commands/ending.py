@@ -21,4 +21,4 @@ class Ending:
 
 
 class BadInput(Exception):
-    """The user's to fix, so it is shown without a traceback."""
+    """An error that is the user's to fix, and so is shown without a traceback."""

@@ -37,7 +37,10 @@ def load_model(target: str) -> SDE:
 
 
 def split_target(target: str) -> tuple[Path, str | None]:
-    """A colon may also follow a drive letter, or be part of a file's name."""
+    """The file and the name, if any, in "file:name".
+
+    A colon may also follow a drive letter, or be part of a file's name.
+    """
     file, colon, name = target.rpartition(":")
     if colon and not os.path.exists(target) and (name.isidentifier() or os.path.isfile(file)):
         return Path(file), name or None
@@ -112,7 +115,10 @@ def explain(error: BaseException, path: Path, file: Path) -> str:
 
 
 def _is_neighbour(other: Path, file: Path) -> bool:
-    """A virtual environment, or nvsde's own source, may lie under the same folder."""
+    """Whether `other` is one of the user's own files, under the model file's folder.
+
+    A virtual environment, or nvsde's own source, may lie under the same folder.
+    """
     installed = "site-packages" in other.parts or other.is_relative_to(Path(__file__).parents[1])
     return other.is_relative_to(file.parent) and not installed
 

@@ -17,7 +17,10 @@ _NUMERIC_READS = 4  # of a drift with no closed form, by a splitting: two halves
 
 @contextmanager
 def within_limits(sde: SDE, schemes: Sequence[Scheme]) -> Iterator[None]:
-    """A count of the formulas' operations catches most at once, and the graph's limit the rest."""
+    """Raise `ModelError` if the step that is built within takes too many operations.
+
+    A count of the formulas' operations catches most at once, and the graph's limit the rest.
+    """
     has_flows = any(scheme.has_flows for scheme in schemes)
     once = _varying_operations(sde)
     try:

@@ -64,6 +64,6 @@ def compile(sde: SDE, *, scheme: str = "nv", flows: str = "auto") -> CompiledMod
 
 @refusing_deep_nesting()
 def module_of(sde: SDE, scheme: str, flows: str) -> ModuleType:
-    """With its private members, which the studies read."""
+    """The module that `compile` gives, with the private members that the studies read."""
     check_model(sde)
     return cached_module(cache_key(sde, scheme, flows), lambda: source_of(sde, scheme, flows))

@@ -73,7 +73,7 @@ def _intact(path: Path) -> str | None:
 
 
 class _Module(ModuleType):
-    """It pickles with its source, so that the process that gets it needs no shared files."""
+    """A module that pickles with its source, so that its receiver needs no shared files."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return module_from, (self.__name__, self._source)
@@ -89,7 +89,7 @@ class _Function(partial[Any]):
         return repr(self.func)
 
     def __get__(self, *_: Any) -> "_Function":
-        """With this, `help` shows it as a function, and not as an instance of this class."""
+        """Return itself, so that `help` shows it as a function and not as an instance."""
         return self
 
 

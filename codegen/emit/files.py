@@ -16,7 +16,10 @@ def read_generated(path: Path) -> str | None:
 
 
 def write_atomically(path: Path, source: str, mode: int = 0o666) -> None:
-    """Readers see the old file or the whole new one, even if this process is killed."""
+    """Write the file so that readers see the old one or the whole new one.
+
+    That holds even if this process is killed.
+    """
     draft = path.with_name(f".{path.name}.{secrets.token_hex(6)}.tmp")
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:

@@ -58,7 +58,7 @@ class Functions:
 
     @property
     def arguments(self) -> str:
-        """Of the runtime's `Dynamics`."""
+        """The arguments of the runtime's `Dynamics`, as source."""
         names = [signature.partition("(")[0] for signature in self.optional]
         names += ["backwards"] * bool(self.backwards)
         return listed(["start", "finish", "stepper", *(f"{name}={name}" for name in names)], "()")
@@ -70,7 +70,7 @@ def globals_for(parameters: Sequence[sp.Symbol], tables: Sequence[str]) -> Globa
 
 
 def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Globals) -> Functions:
-    """Each node is printed in the outermost function that can compute it."""
+    """The program as source, with each node in the outermost function that can compute it."""
     stage, slots, names = program.step.stage, program.carried, Names(module.names.reserved)
     carried, state = [slot.now for slot in slots], list(program.step.before.values())
     state = state[: len(program.state)]

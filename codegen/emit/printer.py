@@ -111,7 +111,7 @@ class Printer:
         return text.source if text.binding >= binding else f"({text.source})"
 
     def _expression(self, node: Node) -> _Text:
-        """With its longest arguments named first, until it fits on a line."""
+        """The node as source, with its longest arguments named first until it fits on a line."""
         text, is_list = self._spelled(node), "{list}" in OPERATIONS[node.op].form.text
         while len(text.source) > ONE_LINE and (
             short := [a for a in node.args if a in self.pending]

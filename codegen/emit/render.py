@@ -166,7 +166,10 @@ def _mapping(values: Mapping[str, Any]) -> str:
 
 
 def _knots(request: Request) -> list[sp.Expr]:
-    """Steps that pass over a knot in time would hardly see its own value."""
+    """The times of the cubic knots of the tables that are differentiated.
+
+    Steps that pass over a knot in time would hardly see its own value.
+    """
     sde, names = request.sde, {table.name for table in request.bucketed}
     uses = sp.Tuple(*request.formulas).atoms(TableValue) if names and sde.time else ()
     found = (knot_times(use, sde.time, sde.state, ["cubic"]) for use in uses if use.table in names)

@@ -58,7 +58,7 @@ def print_setup(
     breakpoints: Sequence[sp.Expr],
     order: Sequence[int],
 ) -> str:
-    """Of the model as the user wrote it, with the ends that the step keeps to.
+    """The source of `setup`, for the model as written, with the ends that the step keeps to.
 
     `order` lists its events as the runtime numbers them.
     """

@@ -21,7 +21,10 @@ EdgeTest = Callable[[Barrier, bool], Node]
 
 
 def edges_of(structure: Structure, conditions: Sequence[sp.Basic]) -> list[Barrier]:
-    """Each once. A path is inside an inequality when it has broken one of its barriers."""
+    """The barriers of these conditions, each once.
+
+    A path is inside an inequality when it has broken one of its barriers.
+    """
     tests = (test for each in conditions for test in sp.ordered(_normal(each).atoms(Relational)))
     return list(dict.fromkeys(edge for test in tests for edge in _edges(structure, test)))
 

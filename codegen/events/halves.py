@@ -64,7 +64,7 @@ def _at_curved_edge(span: Span, edge: Barrier, meeting: Meeting) -> tuple[Meetin
 
 
 def _at_once(meeting: Meeting, is_wild: Node) -> Meeting:
-    """If even the shortest part is too wild to step along, it meets the edge at its start."""
+    """The meeting, moved to the step's start where even the shortest part is too wild to follow."""
     return meeting._replace(share=select(is_wild, 0, meeting.share))
 
 
@@ -74,7 +74,10 @@ def _parts_for_condition(
     meetings: Mapping[Barrier, Meeting],
     bent: Mapping[Barrier, Node],
 ) -> Node:
-    """It needs some if it may hold within the step, and an edge bends or several are near."""
+    """The most parts that a step may need for this condition, or 0.
+
+    It needs some if the condition may hold within it, and an edge bends or several are near.
+    """
     stage, structure = span.stage, span.stage.structure
     edges = edges_of(structure, [condition])
     is_unclear = stage.graph.any_of(bent[edge] for edge in edges if edge in bent)
@@ -105,7 +108,7 @@ def _is_cornered(span: Span, near: Mapping[Barrier, Node]) -> Node:
 
 
 def _after_runaways(span: Span, edge: Barrier, meeting: Meeting, own: Sequence[Runaway]) -> Meeting:
-    """One that blows up towards the edge meets it at once."""
+    """The meeting, in which a variable that blows up towards the edge meets it at once."""
     is_gone = span.stage.graph.any_of(_has_blown_up(span, each) for each in own)
     is_gone &= (span.ends(edge.level - edge.height)[0] >= 0) & (slope_of(span, edge) < 0)
     is_wild = span.stage.graph.any_of(_parts_for_runaway(span, each) > 0 for each in own)
@@ -113,7 +116,10 @@ def _after_runaways(span: Span, edge: Barrier, meeting: Meeting, own: Sequence[R
 
 
 def _parts_for_runaway(span: Span, runaway: Runaway) -> Node:
-    """Parts must be short beside its rate at both their ends."""
+    """The most parts that a step may need to follow a runaway, or 0.
+
+    Parts must be short beside its rate at both their ends.
+    """
     first, last = (rate * span.stage.h for rate in span.ends(runaway.rate))
     is_followed = (abs(first) <= _RATE_STEP) & (abs(last) <= _RATE_STEP)
     most = (
@@ -132,7 +138,10 @@ def _has_blown_up(span: Span, runaway: Runaway) -> Node:
 
 
 def _parts_for_overshoot(span: Span, edge: Barrier, move: Node) -> Node:
-    """For a blow-up that is no runaway's. The start foretold a `move` of the gap."""
+    """The most parts that a step may need after a blow-up that is no runaway's, or 0.
+
+    The start foretold a `move` of the gap.
+    """
     (first, last), level = span.ends(edge.level - edge.height), span.ends(edge.level)[0]
     is_wild = (first >= 0) & ~(last >= -_OVERSHOOT * (first + move + abs(level)))
     return override(~(last >= 0), {0: select(is_wild, _MOST_PARTS, 0)}, {0: first.graph.lift(0)})[0]

@@ -109,7 +109,10 @@ def _at_marks(landing: Landing, event: Event, now: State) -> Stage:
 
 
 def _reader(landing: Landing, event: Event, now: State, x: sp.Symbol) -> Translator:
-    """For the new value of x. The flows see a jump at a node, so a timer is set from there."""
+    """The translator for the new value of x.
+
+    The flows see a jump at a node, so a timer is set from there.
+    """
     stage = _at_marks(landing, event, now)
     return stage.at(stage.timed({}, stage.t + landing.lag) if x in stage.structure.timers else {})
 
@@ -148,7 +151,10 @@ def _outcomes(
 
 
 def _ruled(stage: Stage, x: sp.Symbol, before: Node, after: Node) -> Node:
-    """A jump past an end that has a rule stops at it, and an absorbed variable stays."""
+    """The value of x after a jump, under its boundary rule.
+
+    A jump past an end that has a rule stops at it, and an absorbed variable stays.
+    """
     if (rule := stage.sde.boundary.get(x)) is None:
         return after
     low, high = stage.ends(x)

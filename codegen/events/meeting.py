@@ -35,7 +35,10 @@ class Meeting(NamedTuple):
 
 
 def meeting_of(span: Span, edge: Barrier, salt: int, is_side: bool) -> Meeting:
-    """If it `is_side` of a region, a path can start past it, come out, and meet it then."""
+    """Whether and where a step meets an edge.
+
+    If it `is_side` of a region, a path can start past it, come out, and meet it then.
+    """
     stage, graph = span.stage, span.stage.graph
     (first, last), slope = span.ends(edge.level - edge.height), slope_of(span, edge)
     if not (loads := stage.structure.noise_of(edge.height)):

@@ -25,7 +25,7 @@ class SweptEdge(NamedTuple):
     bend: Node  # the change of the gap's slope over the box, as a share of that slope
 
     def is_bent(self, is_placed: Node) -> Node:
-        """`is_placed` if a parabola is to place a crossing."""
+        """Whether the edge bends too much. `is_placed` if a parabola is to place a crossing."""
         return (
             self.is_reached
             & self.is_left
@@ -51,7 +51,10 @@ def sweep_of(span: Span, edge: Barrier) -> SweptEdge:
 
 
 def _weight_in_bridge(span: Span, x: sp.Symbol, swept: Range) -> Node:
-    """A path surely covers what the drift adds to a range, but only a deviation of the rest."""
+    """The weight of x's range in the noise that a bridge adds to it.
+
+    A path surely covers what the drift adds to a range, but only a deviation of the rest.
+    """
     stage, width = span.stage, swept.high - swept.low
     speed = sp.S.One if x == stage.sde.time else stage.structure.drift_of(x)
     covered = 2 * _EXCURSION * apply("at_most", abs(stage.h * span.ends(speed)[0]) / width, 1)

@@ -66,7 +66,10 @@ def is_flow(solution: Solution, template: Template, theta: sp.Symbol) -> bool:
 def _sample(
     template: Template, constants: list[sp.Symbol], attempt: int, generator: random.Random
 ) -> Point:
-    """All signs positive, then all negative, then at random: wherever a sign is not known."""
+    """A random point at which to check a flow.
+
+    Signs that are not known are all positive at the first attempt, then all negative, then random.
+    """
 
     def draw(symbol: sp.Symbol) -> Any:
         flip = attempt == 1 or (attempt > 1 and generator.random() < 1 / (1 + attempt % 8))

@@ -35,7 +35,10 @@ def coordinate_flow(
 
 
 def _regular(paths: list[Path], block: tuple[sp.Symbol, ...]) -> list[Path]:
-    """Refuses a block that is linear only in its own roots: nothing would watch them reach 0."""
+    """The paths, unless the block is linear only in its own roots.
+
+    That raises `NoClosedForm`, as nothing would notice the roots reach 0.
+    """
     for path in paths:
         for base, exponent in path.source:
             if base.has(*block) and not is_natural(exponent):

@@ -19,7 +19,7 @@ NO_FAMILY = "it belongs to no known family"
 
 @dataclass(frozen=True)
 class Path:
-    """Contributes weight × (the chain's entry) × (the starting value of `source`)."""
+    """A term of a flow: weight × (the chain's entry) × (the starting value of `source`)."""
 
     weight: sp.Expr
     chain: tuple[Link, ...]
@@ -40,7 +40,7 @@ class Observables:
 
     @staticmethod
     def time(forward: bool) -> sp.Symbol:
-        """Stands for THETA during the search, with its sign if that is known."""
+        """The symbol that stands for THETA during the search, with its sign if that is known."""
         return sp.Symbol("theta", **{"nonnegative" if forward else "real": True})
 
     def derivative(self, terms: Terms) -> Terms:

@@ -84,7 +84,7 @@ def _mirrored(margin: sp.Expr, exponent: sp.Expr, safe: bool) -> sp.Expr:
 def _reciprocal(
     x: sp.Symbol, c: sp.Expr, factor: sp.Expr, start: sp.Expr, push: sp.Expr
 ) -> Solution:
-    """For c < 0, in a form that is finite at x = 0."""
+    """The flow of a power equation with c < 0, in a form that is finite at x = 0."""
     change = c * push * x**-c
     safe = bool(change.is_nonnegative)
     value = x * factor * _mirrored(start + change, 1 / c, safe)

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tableau:
-    """Row i gives stage i + 2 from the slopes before it; the last row gives the result."""
+    """An explicit Runge–Kutta method.
+
+    Row i gives stage i + 2 from the derivatives before it; the last row gives the result.
+    """
 
     order: int
     rows: tuple[tuple[float, ...], ...]

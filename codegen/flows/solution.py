@@ -21,7 +21,7 @@ THETA: sp.Symbol = _FlowTime("θ", dummy_index=0, real=True)
 
 @dataclass(frozen=True)
 class Limit:
-    """The true flow exists only while `margin` > 0.
+    """A limit of a flow: the true flow exists only while `margin` > 0.
 
     Past that, `coordinate` has reached infinity if `explodes` holds, and `end` if not. The end is
     0 for a power of the coordinate; √(x(1 − x)) has one limit with end 0 and one with end 1.
@@ -59,7 +59,7 @@ class Solution:
 
     @property
     def family(self) -> str:
-        """For the reader. Nothing is decided by it."""
+        """The names of its families, for the reader. Nothing is decided by them."""
         return ", ".join(each.value for each in self.families) or "zero"
 
 

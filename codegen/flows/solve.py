@@ -75,7 +75,10 @@ def _solve(
 
 
 def _multiplied_out(field: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
-    """A template names each number, and so hides terms that cancel only for these numbers."""
+    """The field with its products multiplied out, if it is short.
+
+    A template names each number, and so hides terms that cancel only for these numbers.
+    """
     if sum(map(sp.count_ops, field.values())) > _SHORT:
         return field
     return {x: sp.expand_mul(component) for x, component in field.items()}

@@ -58,7 +58,10 @@ class Renaming:
         return self.originals[expr]
 
     def _lone_affine(self) -> Template | None:
-        """x' = ax + b whatever a and b are: one template serves a whole basket of assets."""
+        """The template x' = ax + b, whatever a and b are, or None if the field has another form.
+
+        So one template serves a whole basket of assets.
+        """
         (x, component), *others = self._field.items()
         with suppress(NoClosedForm):
             if not others and (terms := split(component, {x})).keys() <= {ONE, power(x)}:
@@ -75,7 +78,10 @@ class Renaming:
         return self._names[expr]
 
     def _sign(self, symbol: sp.Symbol, strict: bool) -> str:
-        """A coordinate is solved for in the interior, but a parameter may well be zero."""
+        """The SymPy assumption for the sign of a symbol.
+
+        A coordinate is solved for in the interior, but a parameter may well be zero.
+        """
         low, high = self._domain.get(symbol, REAL_LINE)
         if symbol.is_nonnegative or low.is_nonnegative:
             return "positive" if strict else "nonnegative"

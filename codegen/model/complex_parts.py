@@ -58,7 +58,10 @@ def _times(z: Pair, w: Pair) -> Pair:
 
 
 class Parts:
-    """Call it on a formula. The symbols in `names`, and those declared so, are complex."""
+    """Splits a formula into its real and imaginary parts when called on it.
+
+    The symbols in `names`, and those declared so, are complex.
+    """
 
     def __init__(self, names: Collection[str]) -> None:
         self.names = set(names)

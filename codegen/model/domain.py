@@ -114,7 +114,7 @@ def breaks_assumptions(symbol: sp.Symbol, value: sp.Expr) -> bool:
 def check_start(
     x0: Mapping[sp.Symbol, sp.Expr], domain: Domain, values: Mapping[sp.Symbol, sp.Expr]
 ) -> None:
-    """At the default parameters, each interval is non-empty and holds its starting value."""
+    """Refuse an interval that, at the default parameters, is empty or lacks its starting value."""
     for x, ends in domain.items():
         low, high = (end.xreplace(values) for end in ends)
         if (high - low).is_extended_nonpositive:

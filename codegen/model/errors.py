@@ -22,7 +22,7 @@ class ModelTypeError(ModelError, TypeError):
 
 @contextmanager
 def as_model_error() -> Iterator[None]:
-    """For the runtime's checks of data, which know no ModelError, when a model is being built."""
+    """Raise the errors of the runtime's checks of data as `ModelError`, which it does not know."""
     try:
         yield
     except TypeError as error:

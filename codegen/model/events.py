@@ -47,12 +47,12 @@ class Event(NamedTuple):
         return [*self.triggers, *self.new_values]
 
     def mapped(self, change: Callable[[Any], Any]) -> "Event":
-        """With a function applied to each of its formulas."""
+        """The event with a function applied to each of its formulas."""
         changes = tuple((x, change(value)) for x, value in self.changes)
         return self.with_triggers(change)._replace(changes=changes)
 
     def with_triggers(self, change: Callable[[Any], Any]) -> "Event":
-        """With a function applied to its rate, condition or dates."""
+        """The event with a function applied to its rate, condition or dates."""
         return self._replace(
             rate=None if self.rate is None else change(self.rate),
             when=None if self.when is None else change(self.when),
@@ -203,13 +203,16 @@ def clocks_in(sides: Sequence[sp.Expr]) -> dict[Clock, Increment]:
 
 
 def as_event(clock: Clock, sizes: Mapping[sp.Symbol, sp.Expr]) -> Event:
-    """From the clock's coefficient in each equation."""
+    """The event that a clock stands for, given its coefficient in each equation."""
     changes = tuple((x, _tidied(x + change)) for x, change in sizes.items())
     return Event(changes, rate=clock.args[1], clock=clock.increment.name)
 
 
 def _tidied(value: sp.Expr) -> sp.Expr:
-    """S + (exp(J) - 1) S is S exp(J), which rounds better and keeps its sign."""
+    """A new value in its shortest form.
+
+    S + (exp(J) - 1) S is S exp(J), which rounds better and keeps its sign.
+    """
     if size(value) > _SHORT:
         return value
     hidden = {mark: sp.Symbol(f"{mark.label} ", real=True) for mark in marks_in([value])}
@@ -222,7 +225,7 @@ def listed_events(given: Any) -> list[Any]:
 
 
 def read_events(given: Any, state: Sequence[sp.Symbol], time: sp.Symbol | None) -> Iterator[Event]:
-    """Checked against the model, with floats as the decimals typed."""
+    """The events, checked against the model, with floats as the decimals typed."""
     for each in listed_events(given):
         if not isinstance(each, Event):
             raise ModelTypeError(

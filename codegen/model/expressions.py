@@ -230,7 +230,7 @@ def check_names(symbols: Iterable[sp.Symbol]) -> None:
 
 @lru_cache(maxsize=1 << 16)
 def exact(node: sp.Basic) -> sp.Basic:
-    """Floats become the decimals that were typed; re, im and conjugate see real arguments.
+    """The formula with floats as the decimals typed, and re, im and conjugate of real arguments.
 
     >>> exact(0.1 * sp.Symbol("x") ** 0.5)
     sqrt(x)/10

@@ -42,7 +42,7 @@ def as_column(field: Field, state: Iterable[sp.Symbol]) -> sp.ImmutableMatrix:
 
 
 def with_time(field: Field, time: sp.Symbol | None) -> Field:
-    """Time is a coordinate of unit speed, if the field reads it."""
+    """The field with time as a coordinate of unit speed, if it reads time."""
     is_timed = any(time in symbols_in(component) for component in field.values())
     return {**field, time: sp.S.One} if is_timed else field
 
@@ -50,7 +50,7 @@ def with_time(field: Field, time: sp.Symbol | None) -> Field:
 def covariance_rate(
     one: Mapping[int, sp.Expr], other: Mapping[int, sp.Expr], rho: Mapping[tuple[int, int], sp.Expr]
 ) -> sp.Expr:
-    """Of two rows of loadings. `rho` holds the drivers' covariance rates that are not 0."""
+    """The covariance rate of two rows of loadings. `rho` holds the drivers' that are not 0."""
     pairs = ((j, k) for j in one for k in other if (j, k) in rho)
     return sp.Add(*(multiply(rho[j, k], one[j], other[k]) for j, k in pairs))
 

@@ -24,7 +24,7 @@ class _Cases(sp.Expr):
 
 
 class Functional(sp.Expr):
-    """Its value depends on the path, so SymPy must not evaluate it or see through it."""
+    """A function of the whole path, which SymPy must not evaluate or see through."""
 
     is_commutative = True
     is_real = True
@@ -82,13 +82,13 @@ class ExitTime(Functional):
 
 
 class Stopped(Functional):
-    """Stopped(e, exit_time(condition))"""
+    """Stopped(e, exit_time(condition)): the value of e at that time."""
 
     word = "at"
 
 
 def functionals_in(payoffs: Iterable[sp.Expr]) -> list[Functional]:
-    """Each once, in an order that every process finds alike."""
+    """The functions of the path in the payoffs, each once, in the same order in every process."""
     found = (node for e in payoffs for node in sp.preorder_traversal(e))
     return list(dict.fromkeys(node for node in found if isinstance(node, Functional)))
 

@@ -49,7 +49,7 @@ _MATHEMATICAL = re.compile(
 
 
 def printable(words: str) -> str:
-    """A name may hold line breaks or terminal escapes."""
+    """The text with line breaks and terminal escapes spelled out: a name may hold them."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in words)
 
 
@@ -59,7 +59,7 @@ def text(words: str) -> str:
 
 
 def name_of(name: str) -> str:
-    """As a letter if it is one, and otherwise as text."""
+    """A name in LaTeX: as a letter if it is one, and otherwise as text."""
     if part := re.fullmatch(r"(re|im)\((.+)\)", name):
         return rf"\operatorname{{{part[1].title()}}}({name_of(part[2])})"
     if not (match := _MATHEMATICAL.fullmatch(name)):
@@ -96,13 +96,13 @@ class _Printer(LatexPrinter):
 
 
 def formula(e: sp.Basic) -> str:
-    """With a rational that was typed as a decimal shown as one."""
+    """A formula in LaTeX, with a rational that was typed as a decimal shown as one."""
     decimals = {q: sp.Float(q, 15) for q in e.atoms(sp.Rational) if _is_decimal(q)}
     return str(_Printer({"mul_symbol": r"\,"}).doprint(e.xreplace(decimals)))
 
 
 def _is_decimal(q: sp.Rational) -> bool:
-    """Halves, quarters and eighths are left as fractions."""
+    """Whether to show q as a decimal. Halves, quarters and eighths are left as fractions."""
     return bool(q.q > 8 and 10**30 % q.q == 0 or q.q == 5)
 
 

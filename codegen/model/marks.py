@@ -101,7 +101,7 @@ LAWS: Mapping[str, _Law] = {
 
 
 def with_marks(value: Any) -> Any:
-    """With a `Mark` in place of each random variable. It never imports `sympy.stats`."""
+    """The value with a `Mark` in place of each random variable. It never imports `sympy.stats`."""
     random = sys.modules.get("sympy.stats.rv")
     if random is None or not isinstance(value, sp.Basic):
         return value
@@ -151,7 +151,10 @@ def _mark_for(variable: Any) -> Mark:
 
 
 def _name_of(symbol: sp.Symbol) -> str:
-    """Dummies of one name are different symbols, so they name independent variables."""
+    """The name of the random variable that has this symbol.
+
+    Dummies of one name are different symbols, so they name independent variables.
+    """
     return f"{symbol}_{symbol.dummy_index}" if symbol.is_Dummy else str(symbol)
 
 
@@ -178,7 +181,7 @@ def _outcomes(law: Any) -> list[tuple[Any, Any]]:
 
 
 def marks_in(exprs: Iterable[sp.Basic]) -> list[Mark]:
-    """By name, each after those that its law reads."""
+    """The marks in these expressions: by name, but each after those that its law reads."""
     found = set().union(*(e.atoms(Mark) for e in exprs))
     marks = sorted(found, key=lambda mark: (len(mark.atoms(Mark)), mark.label))
     labels = [mark.label for mark in marks]
@@ -195,7 +198,10 @@ def marks_in(exprs: Iterable[sp.Basic]) -> list[Mark]:
 
 
 class _Limit(NamedTuple):
-    """It is no SymPy inequality, which would be settled for a positive symbol that may be 0."""
+    """A bound that a law's parameter must keep.
+
+    It is no SymPy inequality, which would be settled for a positive symbol that may be 0.
+    """
 
     value: sp.Expr
     strict: bool  # it must be positive, and otherwise not negative
@@ -211,7 +217,7 @@ class Draws(NamedTuple):
 
 
 def drawn(exprs: Iterable[sp.Basic]) -> Draws:
-    """Of the marks in these expressions."""
+    """The marks in these expressions, in terms of independent standard draws."""
     values, limits = dict[Mark, sp.Expr](), list[_Limit]()
     normals, uniforms = list[sp.Symbol](), list[sp.Symbol]()
     for mark in marks_in(exprs):

@@ -9,7 +9,7 @@ from .errors import ModelError
 
 @contextmanager
 def refusing_deep_nesting() -> Iterator[None]:
-    """For every entry point, as a decorator or a block."""
+    """Turn a `RecursionError` into a `ModelError`. Each entry point is within this."""
     try:
         yield
     except RecursionError:

@@ -27,7 +27,10 @@ _UNIT = sp.Symbol("√-1 ")
 
 
 class Notation:
-    """Of one model. It learns from the state, and from each formula that it is shown."""
+    """Reduces one model's notation to plain real symbols.
+
+    It learns from the state, and from each formula that it is shown.
+    """
 
     def __init__(self, state: Any, keywords: Mapping[str, Any]) -> None:
         written = entries_of(state) if not isinstance(state, Mapping | set | frozenset) else state
@@ -78,7 +81,10 @@ class Notation:
         return sides, self._arguments()
 
     def _split(self, rows: Mapping[sp.Symbol, Sequence[sp.Expr]]) -> dict[sp.Symbol, list[sp.Expr]]:
-        """The state, the start and the events become real too."""
+        """The rows in real and imaginary parts.
+
+        The state, the start and the events become real too.
+        """
         keywords = self.keywords
         start = self._keyed(keywords.get("x0"))
         start = {x: _shown(e) for x, e in read_start(_hidden(start), self.state).items()}
@@ -174,7 +180,7 @@ def _shown(e: sp.Expr) -> sp.Expr:
 
 
 def _reaching(formulas: Mapping[sp.Symbol, Sequence[sp.Expr]]) -> Parts:
-    """In which a variable is complex if it is declared so, or any of its formulas is."""
+    """The `Parts` in which a variable is complex if declared so, or if any of its formulas is."""
     parts = Parts([x.name for x in formulas if is_declared_complex(x)])
     while reached := [
         x
@@ -212,7 +218,10 @@ def vector_equations(equations: Any) -> tuple[list[Any], list[Any]]:
 
 
 class Reader:
-    """Of formulas about a model that exists, such as payoffs. Its layout gains their own arrays."""
+    """Reads formulas about a model that exists, such as payoffs.
+
+    Its layout gains their own arrays.
+    """
 
     def __init__(self, state: Sequence[sp.Symbol], time: Any, layout: Layout) -> None:
         names = layout.names([x.name for x in state])

@@ -71,7 +71,10 @@ def entries_of(variables: Any) -> list[Any]:
 
 
 class Scalars:
-    """Call it on a formula. `functions` name the variables that may be written as x(t)."""
+    """Writes a formula in plain symbols when called on it.
+
+    `functions` name the variables that may be written as x(t).
+    """
 
     def __init__(self, functions: Collection[str], time: Any) -> None:
         self.functions, self.time = functions, time
@@ -116,7 +119,10 @@ class Scalars:
         return (sp.Add if isinstance(node, sp.Sum) else sp.Mul)(*terms)
 
     def _at(self, term: sp.Basic, index: sp.Basic, k: sp.Integer) -> sp.Basic:
-        """Each function is built once, on plain symbols: that is most of the time of a long sum."""
+        """The term of a sum or product at index k, in plain symbols.
+
+        Each function is built once, on plain symbols: that is most of the time of a long sum.
+        """
         if not term.has(index):
             return self(term)
         if isinstance(term, sp.Add | sp.Mul | sp.Pow | sp.sin | sp.cos | sp.tanh | sp.exp):

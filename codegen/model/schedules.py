@@ -36,7 +36,7 @@ def _parsed(text: str) -> tuple[float, ...]:
 
 
 class Previous(Functional):
-    """Previous(e), and within a schedule Previous(e, dates)."""
+    """The value of e on the date before: Previous(e), or within a schedule Previous(e, dates)."""
 
     word = "previous"
 
@@ -45,7 +45,7 @@ class Previous(Functional):
 
 
 class OverDates(Fixing):
-    """Of e on each of the dates, with the arguments e and `Dates`."""
+    """A function of the values of e on each of the dates, with the arguments e and `Dates`."""
 
     @property
     def dates(self) -> tuple[sp.Expr, ...]:
@@ -60,7 +60,7 @@ class ProductOverDates(OverDates):
     word = "product"
 
     def _eval_power(self, exponent: sp.Expr) -> sp.Expr | None:
-        """A root is taken of each factor: the product of a year of prices would overflow."""
+        """A root of the product, as the product of the roots: a year of prices would overflow."""
         if exponent.is_integer is False or self.argument.is_nonnegative:
             return ProductOverDates(abs(self.argument) ** exponent, self.args[1])
         return None
@@ -130,7 +130,7 @@ def fixings(e: Any, dates: Any) -> Fixings:
 
 @refusing_deep_nesting()
 def previous(e: Any) -> sp.Expr:
-    """Within `fixings`: the value of `e` on the date before.
+    """The value of `e` on the date before, for use within `fixings`.
 
     >>> S = sp.Symbol("S")
     >>> S / previous(S) - 1

@@ -250,7 +250,7 @@ def event_formulas(sde: SDE) -> list[sp.Basic]:
 
 
 def equation(sde: SDE, i: int, longest: float = math.inf) -> str:
-    """Of coordinate i. A coefficient of more than `longest` nodes is left out."""
+    """The equation of coordinate i as text, without coefficients of more than `longest` nodes."""
     times = "*" if sde.calculus == "ito" else "∘"
     noise = sorted(sde.diffusion[i, :].todok().items()) if sde.drivers else []
     terms = [(sde.drift[i], "*", "dt"), *((g, times, sde.drivers[j]) for (_, j), g in noise)]

@@ -96,7 +96,7 @@ class Table:
         return TableValue(head, sp.Tuple(*[0] * len(point)), *where)
 
     def __eq__(self, other: object) -> bool:
-        """As a key it stands for the data, and those go by its name."""
+        """Whether the names agree. As a key a table stands for its data, which go by its name."""
         return isinstance(other, Table) and other.name == self.name
 
     def __hash__(self) -> int:
@@ -180,7 +180,7 @@ def _frozen(array: Any) -> Any:
 
 
 class Knot(sp.Symbol):
-    """In a breakpoint: each knot in turn, along one axis of a table."""
+    """A symbol that stands, in a breakpoint, for each knot in turn along one axis of a table."""
 
     @classmethod
     def of(cls, table: str, axis: int) -> "Knot":

@@ -72,7 +72,7 @@ def merton() -> SDE:
 
 
 def kou() -> SDE:
-    """Jumps in log S are exponential: upwards with the chance p, and otherwise downwards."""
+    """Black–Scholes with exponential jumps in log S: upwards with the chance p, else downwards."""
     from sympy.stats import Bernoulli, Exponential
 
     p, eta1, eta2 = sp.symbols("p eta1 eta2", real=True)

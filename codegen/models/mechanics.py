@@ -10,7 +10,10 @@ dW = wiener("dW")
 
 
 def clark_cameron() -> SDE:
-    """U is an iterated integral: no scheme on the increments alone beats strong order ½."""
+    """The simplest model whose noise does not commute.
+
+    U is an iterated integral: no scheme on the increments alone beats strong order ½.
+    """
     U, S, mu = sp.symbols("U S mu", real=True)
     dW1, dW2 = wiener("dW1 dW2")
     return SDE.from_equations(
@@ -31,7 +34,7 @@ def langevin() -> SDE:
 
 
 def duffing_van_der_pol() -> SDE:
-    """With noise in the stiffness α."""
+    """The Duffing–van der Pol oscillator, with noise in the stiffness α."""
     alpha, beta = sp.symbols("alpha beta", real=True)
     return SDE.from_equations(
         {q: p * dt, p: (alpha * q + beta * p - q**3 - q**2 * p) * dt + sigma * q * dW},

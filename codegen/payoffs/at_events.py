@@ -14,7 +14,10 @@ from .span import Span
 
 
 def span_of_event(program: Program, step: Span) -> Span | None:
-    """From just before an event to just after it. It shares the step's values before."""
+    """The span from just before an event to just after it, or None if there are no events.
+
+    It shares the step's values before.
+    """
     if program.landing is None:
         return None
     stage, landed = program.landing.stage, {s.now: s.after_event for s in program.slots}
@@ -23,7 +26,7 @@ def span_of_event(program: Program, step: Span) -> Span | None:
 
 
 def all_hold(barriers: Sequence[Barrier], event: Span) -> Node:
-    """1 if they do after the event, and else 0. So a barrier can be jumped over."""
+    """1 if all the barriers hold after the event, and else 0. So a barrier can be jumped over."""
     held = (barrier_holds(b, event.ends(b.height)[1], event.ends(b.level)[1]) for b in barriers)
     return select(event.stage.graph.all_of(held), 1, 0)
 

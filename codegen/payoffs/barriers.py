@@ -14,7 +14,7 @@ from ..symbolic.trees import symbols_in
 
 @dataclass(frozen=True)
 class Barrier:
-    """`height` must stay below `level`, or may touch it if not `strict`."""
+    """The condition that `height` stays below `level`, which it may touch if not `strict`."""
 
     height: sp.Expr
     level: sp.Expr
@@ -22,7 +22,10 @@ class Barrier:
 
 
 def barriers(condition: Boolean, moving: frozenset[sp.Symbol]) -> list[Barrier]:
-    """`moving` holds whatever is random; a level is free of it."""
+    """The barriers that must all hold for the condition to hold.
+
+    `moving` holds whatever is random; a level is free of it.
+    """
     condition = to_nnf(condition, simplify=False)
     if isinstance(condition, sp.And):
         parts = sorted(condition.args, key=sp.default_sort_key)
@@ -49,15 +52,17 @@ def _below(excess: sp.Expr, strict: bool, moving: frozenset[sp.Symbol]) -> list[
 def watched_barriers(
     condition: Boolean, moving: frozenset[sp.Symbol], time: sp.Symbol | None
 ) -> list[Barrier]:
-    """Those of a payoff. A band that must be avoided is written as a ridge, −|u − centre| < level,
-    which a bridge follows on the side where it starts, so that no step can pass over it.
+    """The barriers of a payoff's condition.
+
+    A band that must be avoided is written as a ridge, −|u − centre| < level, which a bridge follows
+    on the side where it starts, so that no step can pass over it.
     """
     found = barriers(condition, moving)
     return [_between_sides(b, moving) or _between_roots(b, moving, time) or b for b in found]
 
 
 def _between_sides(barrier: Barrier, moving: frozenset[sp.Symbol]) -> Barrier | None:
-    """If it says that u < a or u > b."""
+    """The barrier as a ridge if it says that u < a or u > b, else None."""
     if len(sides := largest_of(-barrier.height)) != 2 or under_ridge(barrier.height) is not None:
         return None
     either = [b for side in sides for b in _below(-side - barrier.level, barrier.strict, moving)]
@@ -71,7 +76,7 @@ def _between_sides(barrier: Barrier, moving: frozenset[sp.Symbol]) -> Barrier | 
 def _between_roots(
     barrier: Barrier, moving: frozenset[sp.Symbol], time: sp.Symbol | None
 ) -> Barrier | None:
-    """If its height is a parabola in one variable, with a crest."""
+    """The barrier as a ridge if its height is a parabola in one variable with a crest, or None."""
     height, read = barrier.height, symbols_in(barrier.height) & moving
     if len(read) != 1 or time in symbols_in(height - barrier.level):
         return None

@@ -29,7 +29,7 @@ Loadings = Mapping[int, sp.Expr]
 
 @dataclass(frozen=True)
 class Bridge:
-    """One height over one step."""
+    """The Brownian bridge of one height over one step."""
 
     before: Node
     after: Node
@@ -42,7 +42,7 @@ class Bridge:
         return (self.growths[0].start if self.growths[0] else self.before) < 0
 
     def gaps(self, levels: Sequence[Node]) -> tuple[Node, Node]:
-        """Up to a level at each end, in the coordinate that is bridged."""
+        """The gap up to a level at each end of the step, in the coordinate that is bridged."""
         a, b = map(self._gap, (self.before, self.after), self.growths, levels)
         return a, b
 
@@ -69,7 +69,10 @@ class Bridge:
 
 
 def bridge_of(height: sp.Expr, span: Span, levels: Sequence[Node] = ()) -> Bridge:
-    """Its variance is the mean of those at the ends, or that on the way to the `levels`."""
+    """The Brownian bridge of a height over a step.
+
+    Its variance is the mean of those at the ends, or that on the way to the `levels`.
+    """
     if (inner := under_ridge(height)) is not None:  # follow it on the side where it starts
         plain = bridge_of(inner, span)
         after = select(plain.before < 0, plain.after, -plain.after)
@@ -94,16 +97,17 @@ def _is_free(x: sp.Symbol, span: Span) -> Node:
 
 
 def _covariance(one: Loadings, other: Loadings, span: Span) -> Node:
-    """Over the step, by the trapezoid rule."""
+    """The covariance of two noises over the step, by the trapezoid rule."""
     stage, ends = span.stage, zip(span.loads(one), span.loads(other), strict=True)
     return 0.5 * stage.h * stage.graph.total(covariance(stage, *rows) for rows in ends)
 
 
 def _towards(levels: Sequence[Node], bridge: Bridge, loads: Loadings, span: Span) -> Bridge:
-    """A path that touches a level feels the noise halfway to it, which differs by O(√h).
+    """The bridge with the variance that it has on the way to the levels.
 
-    On the way, each coordinate moves by its regression on the height, but no more than halfway to
-    an end of its domain.
+    A path that touches a level feels the noise halfway to it, which differs by O(√h). On the way,
+    each coordinate moves by its regression on the height, but no more than halfway to an end of its
+    domain.
     """
     read, rows = symbols_in(sp.Tuple(*loads.values())), span.stage.structure.rows
     moved = [x for x, row in rows.items() if row and x in read]

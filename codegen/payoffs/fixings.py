@@ -44,7 +44,10 @@ def with_sums(payoff: sp.Expr, sde: SDE) -> sp.Expr:
 
 
 def _switches_in(e: sp.Expr, time: sp.Symbol | None) -> bool:
-    """Then the date must be met exactly, and a sum reads its time from the grid."""
+    """Whether e can jump in time.
+
+    Then the date must be met exactly, and a sum reads its time from the grid.
+    """
     return time in symbols_in(e) and find_discontinuity(e, [time], {}) is not None
 
 
@@ -58,12 +61,18 @@ def dates_of(node: Fixing, span: Span) -> tuple[sp.Expr, ...]:
 
 
 def _is_ahead(span: Span, date: sp.Expr) -> Node:
-    """Dates are grid points, so the middle of a step is clear of them."""
+    """Whether the date is still to come when the step starts.
+
+    Dates are grid points, so the middle of a step is clear of them.
+    """
     return span.stage.constants[MIDSTEP] < span.stage.at({})(date)
 
 
 def fixing(e: sp.Expr, date: sp.Expr, spans: Sequence[Span], first: State) -> Slot:
-    """It follows e until the date. The spans are a step's, and an event's if there are any."""
+    """The slot that follows e until the date.
+
+    The spans are a step's, and an event's if there are any.
+    """
     stage = spans[0].stage
     now = stage.graph.input("at", Pace.STATE)
 

@@ -22,7 +22,10 @@ Covariance = Callable[[int, int], Node]
 
 @dataclass(frozen=True)
 class Deviations:
-    """Either all their covariances are given, or their slopes along a ξ that alone is random."""
+    """The Gaussian deviations of the quantities from their centres.
+
+    Either all their covariances are given, or their slopes along a ξ that alone is random.
+    """
 
     value: Callable[[sp.Basic], Node]  # of a coefficient, with each quantity at its centre
     covariance: Covariance | None = None
@@ -125,13 +128,13 @@ class _Law:
         )
 
     def mean(self, shape: Shape, region: _Region | None) -> Node:
-        """Of the shape times the region's indicator."""
+        """The mean of the shape times the region's indicator."""
         rates = self._weights(shape.rates)
         moments = _moments(self.graph, region, self._along(rates), len(shape.factors))
 
         @cache
         def moment(factors: tuple[int, ...], power: int) -> Node:
-            """Of these deviations times (ξ − its tilted mean)^power, by Stein's lemma."""
+            """The mean of these deviations times (ξ − its shifted mean)^power, by Stein's lemma."""
             if not factors:
                 return moments[power]
             i, rest = factors[0], factors[1:]
@@ -153,7 +156,7 @@ def _sign_of(coefficient: sp.Expr) -> int | None:
 
 
 def _moments(graph: Graph, region: _Region | None, shift: Node, degree: int) -> list[Node]:
-    """Of a standard normal over the region less the shift, up to that degree."""
+    """The moments of a standard normal over the region less the shift, up to that degree."""
     moments, edges = [graph.lift(1)], [graph.lift(0)] * degree
     if region:
         low, high = region.low - shift, region.high - shift

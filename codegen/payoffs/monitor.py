@@ -63,7 +63,7 @@ class Monitor:
         return apply("at_most", peak, self._ceiling(height))
 
     def passage(self, barriers: Sequence[Barrier], averaged: bool, alive: Node) -> Passage:
-        """Averaged over the bridges, or else a draw."""
+        """How a step fares under these barriers: averaged over the bridges, or else a draw."""
         graph, continuous = self.stage.graph, averaged
         chances: dict[sp.Expr, list[Node]] = {}
         shares = []
@@ -161,7 +161,10 @@ class Monitor:
         return self.span.ends(derivative(height, x))[0] > 0
 
     def _uniform(self, height: sp.Expr, index: int = 0) -> Node:
-        """Heights that rise with one coordinate share theirs, so that their events agree."""
+        """The uniform for a height's bridge.
+
+        Heights that rise with one coordinate share theirs, so that their events agree.
+        """
         draw = partial(self._hashed, index=index) if index else self._for_maximum
         if (x := self.structure.lone_coordinate(height)) is None:
             return draw(height)

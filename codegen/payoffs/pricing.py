@@ -55,7 +55,10 @@ def with_payoffs(
 
 
 def _value(payoff: sp.Expr, tracker: Tracker, smoothing: Smoothing | None) -> Node:
-    """A lone barrier is averaged over the bridge instead of drawn: less noise, and no jump."""
+    """The payoff's value at the horizon.
+
+    A lone barrier is averaged over the bridge instead of drawn: less noise, and no jump.
+    """
     for node in sp.ordered(payoff.atoms(Functional)):
         check_nesting(node)
     lone, payoff = lone_barrier(payoff), with_sums(payoff, tracker.sde)

@@ -49,9 +49,11 @@ def _within_reach(x: Node) -> Node:
 
 
 def _by_halley(terms: Sequence[Exponential]) -> Crossing:
-    """On the logarithm of the positive terms over the negative ones, which is nearly straight.
+    """The root of a sum of exponentials, by Halley's method.
 
-    By Descartes's rule there is one root at most if the rates of the two kinds do not interleave.
+    It works on the logarithm of the positive terms over the negative ones, which is nearly
+    straight. By Descartes's rule there is one root at most if the rates of the two kinds do not
+    interleave.
     """
     graph = terms[0].size.graph
     kinds = [

@@ -18,7 +18,7 @@ _RATE_STEP = 0.5  # rate × step, below which no blow-up can follow within the s
 
 
 def stopped_runaways(sde: SDE, payoffs: Sequence[sp.Expr]) -> dict[sp.Symbol, Runaway]:
-    """Those that a barrier watches, if no payoff reads a path after its exits."""
+    """The runaways that a barrier monitors, if no payoff reads a path after its exits."""
     watched = [f for f in functionals_in(payoffs) if isinstance(f, Survival | ExitTime)]
     found = {x: each for f in watched for x, each in runaways_into(sde, ~f.argument).items()}
     return found if found and all(is_fixed_by_exits(e, sde.state) for e in payoffs) else {}
@@ -53,7 +53,7 @@ def _without_growth(program: Program, i: int) -> Program:
 
 
 def forgiven(program: Program, has_blown_up: Node) -> Program:
-    """A step that blew up is valid if the path stopped in it."""
+    """The program in which a step that blew up is valid if the path stopped in it."""
     if has_blown_up.op == "constant" or program.pricing.running is None:
         return program
     [goes_on] = substitute(program.running, {slot.now: slot.next for slot in program.slots})

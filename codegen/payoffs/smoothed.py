@@ -22,7 +22,10 @@ Reader = Callable[[sp.Basic, State], Node]
 def integrated(
     smoothing: Smoothing, payoff: sp.Expr, cases: Sequence[Case], read: Reader, jumps: bool
 ) -> Node:
-    """If the payoff `jumps`, its slope is NaN on a path with too little noise to smooth that."""
+    """The payoff's mean over the noise that is integrated out.
+
+    If the payoff `jumps`, its derivative is NaN on a path with too little noise to smooth that.
+    """
     quantities = list(smoothing.quantities.values())
     sampled = {s: read(q.read(q.coordinate), {}) for s, q in smoothing.quantities.items()}
     if smoothing.kind == DRIVERS:

@@ -13,7 +13,10 @@ from ..time_dependence.pieces import freeze_pieces
 
 @dataclass(frozen=True)
 class Span:
-    """`before` and `after` hold the state, time, and each function of the path so far."""
+    """The two ends of a step or an event.
+
+    `before` and `after` hold the state, time, and each function of the path so far.
+    """
 
     stage: Stage
     before: dict[sp.Symbol, Node]
@@ -23,7 +26,7 @@ class Span:
 
     @property
     def moving(self) -> frozenset[sp.Symbol]:
-        """Whatever is random."""
+        """The symbols whose values are random."""
         return frozenset(self.before) - {self.stage.sde.time}
 
     def given(self, values: State) -> "Span":

@@ -16,7 +16,7 @@ from .surface import between, onto, with_noise
 
 
 def at_exit(e: sp.Expr, barriers: Sequence[Barrier], passage: Passage, span: Span) -> Node:
-    """For a path that fails within the step: e at the point where it meets its first barrier."""
+    """The value of e where a path that fails within the step meets its first barrier."""
     stage, point = span.stage, between(span, passage.share)
     found = stage.at(point)(e)
     still = set(stage.sde.state) - set(stage.structure.flowing)

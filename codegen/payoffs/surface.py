@@ -17,7 +17,7 @@ _PAST = 1e-13  # of the formula's terms: beyond rounding, so that the barrier co
 
 
 def between(span: Span, share: Node) -> dict[sp.Symbol, Node]:
-    """On the straight line from the start of the step to its end."""
+    """The point at this share of the straight line from the start of the step to its end."""
     return {x: start + share * (span.after[x] - start) for x, start in span.before.items()}
 
 

@@ -71,7 +71,10 @@ class Tracker:
             self.span.before[t], self.span.after[t] = stage.t, stage.t + stage.h
 
     def observed(self, payoffs: Sequence[sp.Expr]) -> Observed:
-        """A path of jumps alone is read exactly, unless what is read of it changes in between."""
+        """How the payoffs read the path.
+
+        A path of jumps alone is read exactly, unless what is read of it changes in between.
+        """
         followed = (f for f in functionals_in(payoffs) if not isinstance(f, (*DATED, Stopped)))
         inner = sp.Tuple(*(f.argument for f in followed))
         if self.stage.structure.is_still and not inner.has(Functional, self.sde.time or Functional):
@@ -82,7 +85,7 @@ class Tracker:
         return self.graph.input(label, Pace.STATE)
 
     def read(self, expr: sp.Basic) -> sp.Basic:
-        """Tracked, with a note of how it jumps."""
+        """The expression as `tracked` gives it. This also notes how it jumps."""
         expr = self.tracked(expr)
         self._note_jumps(expr)
         if self.occupations and find_discontinuity(expr, self.occupations, self.sde.domain):
@@ -96,7 +99,7 @@ class Tracker:
         )
 
     def tracked(self, expr: sp.Basic) -> sp.Basic:
-        """With a symbol in place of each function of the path."""
+        """The expression with a symbol in place of each function of the path."""
         outer, walk = [], sp.preorder_traversal(expr)
         for node in walk:
             if isinstance(node, Functional):
@@ -151,7 +154,10 @@ class Tracker:
         return find_discontinuity(e, self.span.moving, self.sde.domain) is not None
 
     def _integral(self, e: sp.Expr) -> Slot:
-        """The trapezoid rule is the splitting of an added coordinate dI = e dt: weak order 2."""
+        """The slot of ∫ e dt.
+
+        The trapezoid rule is the splitting of an added coordinate dI = e dt: weak order 2.
+        """
         e = e if self.sde.time is None else step_averaged(e, self.sde.time, self.span.moving)
         self.integrands.append(e)
         now, (before, after) = self._input("integral"), self.span.ends(e)
@@ -159,7 +165,10 @@ class Tracker:
         return Slot(now, self.graph.lift(0), now + 0.5 * self.stage.h * (before + after), landed)
 
     def _since_event(self, change: Node) -> Node:
-        """A step integrates as if a jump came at its nearer end. This moves it to its time."""
+        """The correction of an integral for the time of a jump.
+
+        A step integrates as if the jump came at its nearer end.
+        """
         assert self.landing is not None
         return select(self.landing.lag.equals(0), 0, change * self.landing.lag)
 
@@ -215,7 +224,7 @@ class Tracker:
         return Slot(now, self.graph.lift(0), now + lived, landed), last, alive.now
 
     def _stopped(self, e: sp.Expr, time: ExitTime) -> Slot:
-        """It follows e while the path lives."""
+        """The slot that follows e while the path lives."""
         self.track(time)
         alive, passage, watched = self.exits[self.tracked(time.argument), False]
         now, lives = self._input("stopped"), alive.now > 0

@@ -20,7 +20,7 @@ Target = Node | tuple[Node, int] | str  # a number, an entry of a list, or a tab
 
 
 class _Share(NamedTuple):
-    """Of an adjoint. It is 0 unless the tests pass, whatever `value` is.
+    """A term of an adjoint. It is 0 unless the tests pass, whatever `value` is.
 
     A branch that was not chosen may have an infinite slope, which a factor of 0 would make NaN.
     """
@@ -67,7 +67,7 @@ def moved_by(
 def adjoints(
     seeds: Sequence[tuple[Node, Node]], sources: Collection[Node], tables: Collection[str]
 ) -> dict[Target, Node]:
-    """Those of the sources, given those of some roots. It may raise `NoDerivative`.
+    """The adjoints of the sources, given those of some roots. It may raise `NoDerivative`.
 
     A table's is that of a parallel shift. Computing it also deposits that of each coefficient.
     """
@@ -136,7 +136,10 @@ class _Sweep:
             self.give(arg, share._replace(value=self._slope(node, arg, share.value)))
 
     def _list(self, node: Node) -> None:
-        """Entry by entry, since a rule takes one tangent and here there are many adjoints."""
+        """Pass the adjoints of a list back to its arguments.
+
+        It goes entry by entry, since a rule takes one tangent and here there are many adjoints.
+        """
         targets = [key for key in self.shares if isinstance(key, tuple) and key[0] is node]
         entries = {target[1]: _merged(self.shares.pop(target)) for target in targets}
         lift = node.graph.lift

@@ -29,7 +29,10 @@ class _Rewrite(NamedTuple):
 
 
 def cheapened(roots: Sequence[Node], small: Collection[Node]) -> list[Node]:
-    """`small` are the inputs that tend to 0 with the step."""
+    """The roots, with costly operations rewritten as cheaper ones.
+
+    `small` are the inputs that tend to 0 with the step.
+    """
     nodes = [node for node in reachable(roots) if node.pace == Pace.STATE]
     uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
     rewrites = {node: _Rewrite(_root, node.args) for node in nodes if _undoes_a_square(node)}
@@ -52,7 +55,7 @@ def cheapened(roots: Sequence[Node], small: Collection[Node]) -> list[Node]:
 
 
 class _Affine(NamedTuple):
-    """times·core + plus"""
+    """The value times·core + plus."""
 
     core: Node
     times: float = 1.0
@@ -90,7 +93,10 @@ def _relation(y: Node, b: Node) -> tuple[int, int] | None:
 
 
 def _powers(nodes: Sequence[Node]) -> dict[Node, _Rewrite]:
-    """x^b, x^(2b − 1) and x^(1 − b) take one logarithm and one exponential between them."""
+    """Rewrites by which related powers share one logarithm and one exponential.
+
+    Such are x^b, x^(2b − 1) and x^(1 − b).
+    """
     by_base: dict[Node, list[Node]] = {}
     for node in nodes:
         if node.op == "power" and node.args[1].pace < Pace.TIME:
@@ -105,7 +111,7 @@ def _powers(nodes: Sequence[Node]) -> dict[Node, _Rewrite]:
 
 
 def _family(b: Node, powers: Sequence[Node]) -> dict[Node, _Rewrite]:
-    """Those of these powers of one base that follow from its b-th."""
+    """Rewrites of those of these powers of one base that follow from its b-th."""
     related = {node: found for node in powers if (found := _relation(node.args[1], b))}
     factors = max(abs(m) + abs(n) for m, n in related.values())
 
@@ -120,7 +126,7 @@ def _family(b: Node, powers: Sequence[Node]) -> dict[Node, _Rewrite]:
 def _exponentials(
     nodes: Sequence[Node], uses: Counter[Node], small: Collection[Node]
 ) -> dict[Node, _Rewrite]:
-    """Of arguments that tend to 0 with the step."""
+    """Rewrites of the exponentials of arguments that tend to 0 with the step."""
     vanishing = set(small)
     for node in reachable(nodes):
         args = [arg in vanishing for arg in node.args]
@@ -161,7 +167,10 @@ def _is_square(node: Node, choices: int) -> bool:
 
 
 def _root(square: Node) -> Node:
-    """A flow of √x ends in a square, and the next flow starts with its root."""
+    """The root of a square, taken within each side of a choice so that the two cancel.
+
+    A flow of √x ends in a square, and the next flow starts with its root.
+    """
     if square.op in ("select", "override"):
         condition, *sides = square.args
         return square.graph.apply(square.op, condition, *map(_root, sides), value=square.value)
@@ -169,7 +178,7 @@ def _root(square: Node) -> Node:
 
 
 def _squared_roots(nodes: Sequence[Node], results: Sequence[Node]) -> dict[Node, _Rewrite]:
-    """A variance multiplies two loadings, so √x·√x is common. It is x, and NaN below 0.
+    """Rewrites of √x·√x as x, and NaN below 0. That is common, as a variance multiplies loadings.
 
     That is written only where it saves taking the root.
     """
@@ -194,7 +203,10 @@ def _times_square(x: Node, *others: Node) -> Node:
 
 
 def _inverse_roots(nodes: Sequence[Node], uses: Counter[Node]) -> dict[Node, _Rewrite]:
-    """a/√x waits twice on the divider. If nothing else needs the root, it need not wait at all."""
+    """Rewrites of a/√x as a product with an inverse root, where nothing else needs the root.
+
+    As written it waits twice on the divider, and rewritten not at all.
+    """
     quotients = [node for node in nodes if node.op == "div" and node.args[1].op == "sqrt"]
     divided = Counter(node.args[1] for node in quotients)
     return {
@@ -207,7 +219,7 @@ def _inverse_roots(nodes: Sequence[Node], uses: Counter[Node]) -> dict[Node, _Re
 
 
 def _lower_bound(node: Node) -> float:
-    """Of a sum of numbers and squares; otherwise −∞."""
+    """A lower bound of a sum of numbers and squares, and −∞ for anything else."""
     if node.op == "constant":
         return float(node.value)
     if node.op == "mul" and node.args[0] is node.args[1]:

@@ -35,7 +35,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class DenseSums:
-    """Each sum is its rows, plus its rest."""
+    """Long sums as one matrix product. Each sum is its rows, plus its rest."""
 
     terms: Sequence[sp.Expr]
     rows: Sequence[Row]
@@ -52,7 +52,10 @@ _Links = Mapping[Row, Sequence[tuple[sp.Expr, Weight]]]
 def dense_sums(
     field: tuple[tuple[sp.Symbol, sp.Expr], ...], parameters: frozenset[sp.Symbol]
 ) -> DenseSums | None:
-    """Of a field's components. A sum with a divisor is left alone: its terms may share a 0/0."""
+    """The long sums in a field's components as one matrix, or None if that would not pay.
+
+    A sum with a divisor is left alone: its terms may share a 0/0.
+    """
     sums = {total: x for x, e in field for total in _long_sums(e) if not _divides(total)}
     plain = {
         Row(total, sp.S.One): [(e, Weight(c)) for e, c in total.as_coefficients_dict().items()]
@@ -81,7 +84,7 @@ def _apart(
 
 
 def _separated(factor: sp.Expr, x: sp.Symbol) -> list[tuple[sp.Expr, sp.Expr, sp.Expr]]:
-    """As a sum of number · own · other, with x only in `own`."""
+    """The factor as a sum of number · own · other, with x only in `own`."""
     one = sp.S.One
     if x not in symbols_in(factor):
         return [(one, one, factor)]

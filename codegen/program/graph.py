@@ -210,7 +210,7 @@ def select(condition: Node, a: Operand, b: Operand) -> Node:
 
 
 def largest(nodes: Iterable[Node]) -> Node:
-    """A NaN in any comes through."""
+    """The largest of the nodes. A NaN in any comes through."""
     return reduce(partial(apply, "larger"), dict.fromkeys(nodes))
 
 

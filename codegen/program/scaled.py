@@ -51,7 +51,7 @@ class Guard:
         self.known: dict[sp.Expr, bool] = {}
 
     def protected(self, expr: sp.Basic, usual: Node) -> Node:
-        """`usual`, which is expr as written, except where that is spoilt."""
+        """The value of expr: `usual`, which is expr as written, except where that is spoilt."""
         parts = self._parts_at_risk(expr)
         if not parts:
             return usual
@@ -148,7 +148,10 @@ class _Evaluator:
         return _total([Scaled(0.5 * rising.mantissa, rising.scale), Scaled(falling, -rising.scale)])
 
     def _exponential(self, exponent: sp.Expr) -> Scaled:
-        """exp(3u) is taken as exp(u)³ and scales are whole numbers, so that they cancel exactly."""
+        """The exponential as a scaled number.
+
+        exp(3u) is taken as exp(u)³ and scales are whole numbers, so that they cancel exactly.
+        """
         multiple, shape = _as_multiple(exponent)
         times = multiple / self.units[shape]
         if not times.is_Integer or abs(times) > _STEEP_POWER:
@@ -185,7 +188,7 @@ def _raised(x: Scaled, power: int) -> Scaled:
 
 
 def _total(terms: Sequence[Scaled]) -> Scaled:
-    """On the scale of the largest term that is not 0."""
+    """The sum, on the scale of the largest term that is not 0."""
     scales = (select(term.mantissa.equals(0), _NO_SCALE, term.scale) for term in terms)
     top = apply("at_least", largest(scales), _NO_SCALE)
     shares = (

@@ -49,12 +49,15 @@ def always_needed(node: Node) -> Sequence[Node]:
 
 
 def usual_cost(roots: Sequence[Node]) -> int:
-    """Of a step that takes no rare branch, counting a function as the operations that it takes."""
+    """The operations in a step that takes no rare branch, counting those within functions."""
     return sum(node.cost for node in reachable(roots, always_needed) if node.pace == Pace.STATE)
 
 
 def schedule(roots: Sequence[Node], known: Collection[Node]) -> Schedule:
-    """Of what the roots need beyond the `known` nodes, in the order of their places if possible."""
+    """The statements that the roots need beyond the `known` nodes.
+
+    They are in the order of their places if possible.
+    """
 
     def unknown(nodes: Iterable[Node]) -> list[Node]:
         return [node for node in nodes if node not in known and node.op != "constant"]

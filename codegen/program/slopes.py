@@ -37,12 +37,15 @@ def flat(y: Node, *_: Any) -> Node:
 
 
 def never_read(y: Node, *_: Any) -> Any:
-    """For a boundary law. A step that takes one says so, and its derivatives are then dropped."""
+    """A tangent of NaN, for a boundary law.
+
+    A step that takes one says so, and its derivatives are then dropped.
+    """
     return y.graph.lift(math.nan)
 
 
 def root(y: Node, a: Node, da: Node) -> Node:
-    """The root of what has been clipped at 0 is flat there."""
+    """The tangent of √a. The root of what has been clipped at 0 is flat there."""
     slope = 0.5 / y * da
     is_clipped = a.op == "at_least" and a.args[1].is_constant(0)
     return (a.args[0] < 0).pick(0, slope) if is_clipped else slope
@@ -51,8 +54,10 @@ def root(y: Node, a: Node, da: Node) -> Node:
 def positive_law(
     y: Node, mean: Node, deviation: Node, z: Node, dm: Node, dd: Node, dz: Node
 ) -> list[Node]:
-    """Within each of its two forms. They share a mean and a variance, so the jump from one to the
-    other adds only to the step's weak error.
+    """The tangents of Andersen's law, within each of its two forms.
+
+    The forms share a mean and a variance, so the jump from one to the other adds only to the step's
+    weak error.
     """
     draw, standard, spread = y[0], y[1], deviation / mean
     ds, is_tail = (dd - spread * dm) / mean, spread * spread > TAIL_RATIO
@@ -75,15 +80,17 @@ def positive_law(
 
 
 def chosen(y: Node, c: Node, a: Node, b: Node, tie: Node, da: Node, db: Node) -> Node:
-    """The tangent of an equality is the equality itself. Any change would break it, so the piece
-    that it picks has the wrong slope.
+    """The tangent of a choice, or NaN where an equality makes it.
+
+    The tangent of an equality is the equality itself. Any change would break it, so the piece that
+    it picks has the wrong derivative.
     """
     slope = c.pick(da, db)
     return slope if tie.is_constant(0) or slope.is_constant(0) else tie.pick(math.nan, slope)
 
 
 def quotient(y: Node, a: Node, b: Node, da: Node, db: Node) -> Node:
-    """Where the divisor overflows, as in 1/(1 + exp(u)), the quotient is flat at 0."""
+    """The tangent of a/b. It is 0 where the divisor overflows, as in 1/(1 + exp(u))."""
     slope = (da - y * db) * (1 / b)
     parts = reachable([b], lambda node: node.args if node.op in _ARITHMETIC else ())
     if all(node.op not in _OVERFLOWING for node in parts):
@@ -92,7 +99,7 @@ def quotient(y: Node, a: Node, b: Node, da: Node, db: Node) -> Node:
 
 
 def power(y: Node, a: Node, b: Node, da: Node, db: Node) -> Node:
-    """With the limits at a = 0, where a Hill function starts."""
+    """The tangent of aᵇ, with its limits at a = 0, where a Hill function starts."""
     at_zero = (b > 1).pick(0, b.equals(1).pick(1, math.nan))
     by_base = a.equals(0).pick(at_zero, b * y / a)
     return by_base * da + y.equals(0).pick(0, y * a.under("log")) * db
@@ -116,7 +123,10 @@ def special(y: Node, *both: Node) -> Node:
 
 
 def lookup(y: Node, *both: Node) -> Node:
-    """A table's own slope jumps to 0 at its last knot, so beyond that it has no derivative."""
+    """The tangent of a table's value.
+
+    A table's first derivative jumps to 0 at its last knot, so beyond that it has no second.
+    """
     (args, moves), read, slopes = _halves(both), y.value, []
     for axis, order in enumerate(read.orders):
         slope = y.graph.apply("lookup", *args, value=read.differentiated(axis))

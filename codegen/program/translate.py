@@ -117,7 +117,7 @@ class Translator:
         return {m: self(loading) for m, loading in row.items()}
 
     def within_series(self, names: Sequence[tuple[sp.Symbol, sp.Expr]]) -> "Translator":
-        """For the coefficients of a series, some of which have names."""
+        """A translator for the coefficients of a series, some of which have names."""
         named: dict[sp.Symbol, Node] = {}
         inner = Translator(self.graph, ChainMap(named, self.values), self.limits - 1)  # type: ignore[arg-type]
         for name, meaning in names:
@@ -186,7 +186,10 @@ class Translator:
         return self.graph.apply("lookup", *point, *cells, value=read)
 
     def _special(self, expr: Special) -> Node:
-        """Outside the hot loop it stays a call, for the reader. Inside, its parts are hoisted."""
+        """The node of a special function.
+
+        Outside the hot loop it stays a call, for the reader. Inside, its parts are hoisted.
+        """
         args = list(dict.fromkeys(arg for arg in expr.args if not arg.is_number))
         nodes = [self(arg) for arg in args]
         if not nodes or any(node.pace >= Pace.TIME for node in nodes):
@@ -196,7 +199,10 @@ class Translator:
         return self.graph.apply("special", *nodes, value=Formula(shape))
 
     def _lowered(self, expr: Special, args: Sequence[sp.Expr]) -> Node:
-        """Its formula minds its own 0/0; only the arguments need protection."""
+        """The node of a special function's formula.
+
+        That minds its own 0/0; only the arguments need protection.
+        """
         plain = Translator(self.graph, self.values, limits=0)
         negated = {-arg: self(-arg) for arg in args if _is_negated(arg) and removals(arg)}
         plain.done, plain.owner = ChainMap(negated, self.done), title_of(expr)
@@ -233,7 +239,10 @@ class Formula:
     shape: Special
 
     def slopes(self, args: Sequence[Node]) -> list[Node]:
-        """Through its formula, on inputs of its own so that nothing else is seen."""
+        """The partial derivatives of its formula at these arguments.
+
+        They are taken on inputs of its own, so that nothing else is seen.
+        """
         graph = args[0].graph
         inputs = [graph.input("", Pace.STATE) for _ in args]
         formula = inlined(graph, self.shape, inputs)

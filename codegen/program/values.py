@@ -22,7 +22,7 @@ class TableRead:
 
 @dataclass(frozen=True, eq=False)
 class TableDeposit:
-    """Each acts once, so no two are equal."""
+    """The adding of adjoints to a table's coefficients. Each acts once, so no two are equal."""
 
     table: str
     terms: tuple[int, ...]

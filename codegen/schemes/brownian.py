@@ -21,7 +21,7 @@ class BrownianFlows:
     unmixed: bool  # they follow the model's own columns, and not those of independent drivers
 
     def over(self, increments: Sequence[Node]) -> list[Map]:
-        """Given the independent increments."""
+        """The map of each Brownian field's flow, given the independent increments."""
         times = correlated(self.stage, increments) if self.unmixed else increments
         return [flow.over(theta) for flow, theta in zip(self.flows, times, strict=True)]
 
@@ -34,9 +34,10 @@ def brownian_flows(stage: Stage) -> BrownianFlows:
 
 
 def _may_stay_unmixed(stage: Stage) -> bool:
-    """Commuting columns can flow for the correlated increments: the same map, and it is sparse.
+    """Whether the columns as given may flow for the correlated increments.
 
-    By Runge–Kutta it is the same only up to that method's error, so few drivers stay mixed.
+    If they commute that is the same map, and it is sparse. By Runge–Kutta it is the same only up to
+    that method's error, so few drivers stay mixed.
     """
     structure, columns = stage.structure, stage.structure.columns
     if not structure.blocks or not structure.columns_commute:

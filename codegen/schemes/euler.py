@@ -31,7 +31,7 @@ def truncated(stage: Stage, x: State) -> State:
 
 
 def truncation_holds(stage: Stage, x: State) -> Node:
-    """False where a path is past an end and the drift there drives it on: then it has left."""
+    """Whether no path has left: one has if it is past an end and the drift there drives it on."""
     inside, drift = truncated(stage, x), stage.structure.ito_drift
     return stage.graph.all_of(
         (inside[y] - x[y]) * stage.at(inside)(drift.get(y, sp.S.Zero)) >= 0

@@ -62,7 +62,10 @@ class FieldFlow:
 
 
 def _rounded_in(stage: Stage, y: sp.Symbol, value: Node) -> Node:
-    """A flow that tends to an end other than 0 may round just past it."""
+    """The value, put on an end of the domain if it is past that by rounding alone.
+
+    A flow that tends to an end other than 0 may round just past it.
+    """
     for at, inward in zip(stage.sde.domain.get(y, ()), (1, -1), strict=False):
         if at != 0 and not at.is_infinite:
             end = stage.at({})(at)
@@ -110,9 +113,10 @@ def compose(*maps: Map) -> Map:
 
 
 def either_order(forward: Node, maps: Sequence[Map]) -> Map:
-    """Each lane takes the maps forwards or backwards. What the two orders share is done once.
+    """The map by which each lane takes these forwards or backwards.
 
-    Of two maps A and B, the dearer can be done just once: B for some lanes, A, B for the others.
+    What the two orders share is done once. Of two maps A and B, the dearer can be done just once: B
+    for some lanes, A, B for the others.
     """
 
     def chosen(x: State) -> State:

@@ -29,7 +29,10 @@ def implicit_matrix(
 
 
 def solved(stage: Stage, names: Sequence[sp.Symbol], right: Vector, guess: State) -> Vector:
-    """For these coordinates. `guess` also gives the others, and time, at the end of the step."""
+    """The solution of the implicit equation for these coordinates.
+
+    `guess` also gives the others, and time, at the end of the step.
+    """
     structure, half = stage.structure, 0.5 * stage.h
     slopes = sp.Tuple(*(e for x in names for y, e in structure.jacobian[x].items() if y in right))
     if symbols_in(slopes).isdisjoint(names):  # one update is exact

@@ -23,15 +23,15 @@ Moved = dict[sp.Symbol, Node]
 class Integrator(Protocol):
     @property
     def title(self) -> str:
-        """For the reader of a module. Nothing is decided by it."""
+        """Its name, for the reader of a module. Nothing is decided by it."""
 
     @property
     def order(self) -> float:
-        """In the flow's own time; infinite if it is exact."""
+        """Its order in the flow's own time; infinite if it is exact."""
 
     @property
     def degree(self) -> int:
-        """Of the Taylor polynomial that it takes for exp, or 0 if it is stable at any step."""
+        """The degree of its Taylor polynomial for exp, or 0 if it is stable at any step."""
 
     def moved(self, stage: Stage, field: Field, x: State, theta: Node) -> Moved:
         """The field's coordinates after the time theta."""
@@ -112,7 +112,10 @@ class ClosedForm:
 
 
 def _passes_through(component: sp.Expr, limit: Limit, value: Translator) -> Node:
-    """With β = 0 given at run time, the flow of x^β runs on through 0 and is not mirrored."""
+    """Whether the flow runs on through its limit, and is not mirrored.
+
+    The flow of x^β does so with β = 0 given at run time.
+    """
     powers = sorted(component.atoms(sp.Pow), key=sp.default_sort_key)
     flat = (value(p.exp).equals(0) for p in powers if limit.coordinate in symbols_in(p.base))
     return value.graph.any_of(flat) & (value(limit.margin) < 0)

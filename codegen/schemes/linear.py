@@ -9,7 +9,10 @@ from .stage import Stage, State
 
 
 def linear_step(stage: Stage, x: State) -> Vector:
-    """What the increments leave open is drawn from normals that are hashed from them."""
+    """The linear block after an exact step.
+
+    What the increments leave open is drawn from normals that are hashed from them.
+    """
     structure, graph, value = stage.structure, stage.graph, stage.at({})
     if not (names := structure.linear_block):
         return {}

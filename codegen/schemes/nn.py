@@ -15,7 +15,10 @@ from .stage import Stage, State
 
 
 def step(stage: Stage, x: State) -> Stepped:
-    """Each flow follows σ⁰ + Σ (√h S_j / (h/2)) σʲ for the time h/2: the paper's, rescaled."""
+    """One step of the Ninomiya–Ninomiya scheme.
+
+    Each flow follows σ⁰ + Σ (√h S_j / (h/2)) σʲ for the time h/2: the paper's, rescaled.
+    """
     if stage.flows not in ("auto", "exact", "rk5"):
         raise ModelError(
             f'The Ninomiya-Ninomiya scheme needs flows of order 5, and flows="{stage.flows}" '

@@ -42,7 +42,10 @@ class Factors:
 
 
 def factored(matrix: Matrix) -> Factors:
-    """Markowitz's rule picks each pivot: the one that can fill in the fewest entries."""
+    """The sparse LU factors of the matrix.
+
+    Markowitz's rule picks each pivot: the one that can fill in the fewest entries.
+    """
     rows = {x: dict(row) for x, row in matrix.items()}
     columns = {y: {x: None for x in rows if y in rows[x]} for y in rows}
     pivots = []

@@ -13,7 +13,7 @@ _ROOT_3 = math.sqrt(3)
 
 
 def step(stage: Stage, x: State) -> Stepped:
-    """`stage.second` holds the space-time areas H."""
+    """One step of the splitting. `stage.second` holds the space-time areas H."""
     if not stage.structure.noise_commutes:
         raise ModelError(
             'scheme="strang32" needs Brownian fields that are proved to commute, and these are '

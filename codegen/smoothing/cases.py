@@ -46,7 +46,7 @@ _ONE = Shape()
 
 
 class Sign(NamedTuple):
-    """That side·excess > 0, or ≥ 0 if not `strict`."""
+    """The condition side·excess > 0, or ≥ 0 if not `strict`."""
 
     excess: Sum
     side: int
@@ -74,7 +74,10 @@ def is_affine_sum(total: Sum) -> bool:
 
 @dataclass(frozen=True)
 class Expander:
-    """Each symbol of `numbers` is a random quantity. In a coefficient it means its centre."""
+    """Splits a payoff into cases whose means have closed forms.
+
+    Each symbol of `numbers` is a random quantity. In a coefficient it means its centre.
+    """
 
     numbers: Mapping[sp.Symbol, int]
     lognormal: Collection[sp.Symbol]
@@ -93,7 +96,7 @@ class Expander:
         return symbols_in(e).isdisjoint(self.numbers)
 
     def _cases(self, e: sp.Expr) -> list[Case]:
-        """They never overlap, and they cover everything."""
+        """The cases of e. They never overlap, and they cover everything."""
         if self._is_free(e):
             return [Case(_constant(e))]
         if e in self.numbers:
@@ -138,7 +141,7 @@ class Expander:
         return _few(found)
 
     def _extremes(self, e: sp.Expr) -> list[Case]:
-        """A tie goes to the earlier argument."""
+        """The cases of a Max or a Min. A tie goes to the earlier argument."""
         side, found = 1 if isinstance(e, sp.Max) else -1, list[Case]()
         choices = reduce(
             partial(_joined, lambda a, b: (*a, b)), map(self._cases, e.args), [Case(())]
@@ -177,7 +180,7 @@ class Expander:
 
 
 def _holding(excess: Sum, side: int, strict: bool) -> Case:
-    """Where side·excess is positive. An excess and its negative are one switch."""
+    """The case in which side·excess is positive. An excess and its negative are one switch."""
     if all(shape == _ONE for shape, _ in excess):
         test = sp.Gt if strict else sp.Ge
         return Case(True, given=test(side * dict(excess).get(_ONE, sp.S.Zero), 0))

@@ -47,12 +47,12 @@ class GaussianPart:
         return combine(terms, sorted({k for _, row in terms for k in row}))
 
     def slopes(self, x: sp.Symbol) -> dict[sp.Symbol, sp.Expr]:
-        """Of its rate, in the normal coordinates."""
+        """The derivatives of its rate in the normal coordinates."""
         rate = self.equations[x].rate
         return {y: derivative(rate, y) for y in self.equations if y in symbols_in(rate)}
 
     def feeding(self, read: Collection[sp.Symbol]) -> list[sp.Symbol]:
-        """These, and the coordinates that move them."""
+        """The coordinates that are read, and those that move them."""
         found = set(read)
         while more := {y for x in found for y in self.slopes(x)} - found:
             found |= more
@@ -99,7 +99,10 @@ def gaussian_part(sde: SDE, payoffs: Sequence[sp.Expr]) -> GaussianPart | None:
 
 
 def _read_by_events(sde: SDE, equations: Mapping[sp.Symbol, Equation]) -> Iterator[sp.Basic]:
-    """A normal variable may be shifted and a lognormal one scaled: its deviation stays the same."""
+    """The formulas by which events read the coordinates.
+
+    A normal variable may be shifted and a lognormal one scaled: its deviation stays the same.
+    """
     for event in sde.events:
         yield from event.triggers
         if event.when is not None:  # a step that is cut at an edge shares out every increment
@@ -139,7 +142,7 @@ def _bent(e: sp.Expr, equations: Mapping[sp.Symbol, Equation]) -> set[sp.Symbol]
 
 
 def _unreached(equations: Mapping[sp.Symbol, Equation], taken: Collection[int]) -> set[sp.Symbol]:
-    """Those that the other drivers fix entirely."""
+    """The coordinates that the other drivers fix entirely."""
     left = {x for x, equation in equations.items() if all(j in taken for j in equation.loads)}
     while moved := {x for x in left if symbols_in(equations[x].rate) & (equations.keys() - left)}:
         left -= moved
@@ -149,7 +152,10 @@ def _unreached(equations: Mapping[sp.Symbol, Equation], taken: Collection[int]) 
 def _projection(
     sde: SDE, own: Sequence[int]
 ) -> tuple[Mapping[int, Loads], Mapping[tuple[int, int], sp.Expr]] | None:
-    """None if the drivers to regress on are too many, or may repeat one another."""
+    """The regression of these drivers on the others, and the covariance that it leaves.
+
+    It is None if the drivers to regress on are too many, or may repeat one another.
+    """
     rho = sde.correlation.todok()
     regression: dict[int, Loads] = {j: {} for j in own}
     for block in correlated_blocks(sde):

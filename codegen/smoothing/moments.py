@@ -44,7 +44,7 @@ class KnownMoments:
 
 
 class _Open(Exception):
-    """The generator leads out of every small span of monomials, or is not to be trusted."""
+    """Raised if the generator leads out of every small span of monomials, or is not to be trusted."""
 
 
 @lru_cache(maxsize=16)
@@ -114,9 +114,10 @@ class _Basis:
         return Summand(coefficient, self.places[monomial], date)
 
     def _close_sublinear(self, x: sp.Expr) -> sp.Basic:
-        """For a drift a·x and a variance x^p·g: the condition on p, which may hold parameters.
+        """Add x, with a drift a·x and a variance x^p·g, and return the condition on p.
 
-        If p < 2 and g has every moment, then x has a second one, by Young's inequality.
+        That condition may hold parameters. If p < 2 and g has every moment, then x has a second
+        one, by Young's inequality.
         """
         if x not in self.sde.state or self.sde.domain[x] != (0, sp.oo):
             raise _Open
@@ -175,7 +176,10 @@ class _Basis:
         return sp.Add(*(self.drift[x] * f.diff(x) for x in read), *bends)
 
     def _check_every_moment(self, monomial: sp.Expr) -> None:
-        """A linear drift and a quadratic variance give them."""
+        """Raise `_Open` unless its variables have every moment.
+
+        A linear drift and a quadratic variance give them.
+        """
         seen, waiting = set(), list(symbols_in(monomial))
         while waiting:
             if (x := waiting.pop()) in self.drift and x not in seen:
@@ -189,7 +193,10 @@ class _Basis:
                 waiting += symbols_in(sp.Tuple(*parts))
 
     def _is_exponential_affine(self, x: sp.Symbol) -> bool:
-        """Then a change of measure keeps the factors affine, so that none of them explodes."""
+        """Whether x is the exponential of an affine process.
+
+        Then a change of measure keeps the factors affine, so that none of them explodes.
+        """
         factors = {factor.coordinate for factor in square_root_factors(self.sde)}
         with suppress(_Open):
             variance = self._polynomial(sp.expand_mul(self._covariance(x, x) / x**2), 1)

@@ -118,7 +118,10 @@ def _symbol_for(
 def _in_quantities(
     payoff: sp.Expr, sde: SDE, part: GaussianPart, found: dict[sp.Symbol, Quantity]
 ) -> sp.Expr:
-    """With a symbol for each quantity. A fixing of a formula becomes that formula of fixings."""
+    """The payoff with a symbol for each quantity.
+
+    A fixing of a formula becomes that formula of fixings.
+    """
     named: dict[sp.Basic, sp.Expr] = {}
     for node in functionals_in([payoff]):
         read = symbols_in(node.argument)
@@ -196,7 +199,7 @@ def _with_direction(
 
 
 def _rewritten(sde: SDE, changed: Mapping[sp.Symbol, Equation], drivers: Sequence[int]) -> SDE:
-    """With these equations in place of the old or after them, on these drivers alone."""
+    """The model with these equations in place of the old or after them, on these drivers alone."""
     state = list(dict.fromkeys([*sde.state, *changed]))
     drift, rows = dict(ito_drift(sde)), dict(noise_rows(sde))
     for x, equation in changed.items():

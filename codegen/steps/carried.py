@@ -15,7 +15,10 @@ LOG_OF_LARGEST = 709.78
 
 
 def carry(step: Step, rates: Rates | None) -> Program:
-    """A coordinate that is only ever multiplied is carried as x₀·exp(y), which saves every exp."""
+    """The program that carries the state from step to step.
+
+    A coordinate that is only ever multiplied is carried as x₀·exp(y), which saves every exp.
+    """
     stage, graph = step.stage, step.stage.graph
     logs = {x: graph.input(f"{x.name} growth", Pace.STATE) for x in step.before}
     grown = {x: y for x in logs if (y := _logarithm(step, x, logs[x])) is not None}

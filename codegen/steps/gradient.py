@@ -21,7 +21,7 @@ _FEWEST_REVERSED = 5  # symbols: with fewer, the longer kernel takes more to com
 
 
 def with_gradient(programs: Sequence[Program], wrt: Sequence[Variable]) -> Sequence[Program]:
-    """Derivatives are compiled in only where they are right, for every one of the programs."""
+    """The programs with pathwise derivatives in those of `wrt` for which all of them are right."""
     gathered = frozenset().union(*(program.gathered for program in programs))
     wrt = [x for x in wrt if x.name not in gathered]
     wrt = [x for x in wrt if all(_is_pathwise(program, x) for program in programs)]
@@ -39,7 +39,10 @@ def with_gradient(programs: Sequence[Program], wrt: Sequence[Variable]) -> Seque
 
 
 def _reverse_is_cheaper(program: Program, wrt: Sequence[Variable]) -> bool:
-    """Forward takes a pass for each symbol. Reverse takes the step and one for each payoff."""
+    """Whether adjoints cost less than tangents.
+
+    Forward takes a pass for each symbol. Reverse takes the step and one for each payoff.
+    """
     if len(wrt) < _FEWEST_REVERSED:
         return False
     again = usual_cost([slot.next for slot in program.slots]) + len(program.slots)

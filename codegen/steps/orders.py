@@ -31,7 +31,7 @@ _UNKNOWN_POWER = 0.5  # for a power of time that is given at run time: that of 1
 
 
 class Orders(NamedTuple):
-    """Under the paper's hypotheses."""
+    """The orders of convergence, under the paper's hypotheses."""
 
     strong: float
     weak: float
@@ -72,7 +72,10 @@ def step_orders(step: Step) -> Orders:
 
 
 def _flow_order(flow: FieldFlow) -> float:
-    """A method of order p errs by θ^(p + 1) in a step, and for the noise θ is about √h."""
+    """The order that a flow's integrator allows the step.
+
+    A method of order p errs by θ^(p + 1) in a step, and for the noise θ is about √h.
+    """
     order = flow.integrator.order
     if order == math.inf:
         return order
@@ -105,7 +108,10 @@ def _payoff_order(structure: Structure, observed: Observed) -> float:
 
 
 def _watch_order(structure: Structure, height: sp.Expr) -> float:
-    """Across a jump or a ridge a height is no Brownian bridge."""
+    """The weak order that monitoring this height allows.
+
+    Across a jump or a ridge a height is no Brownian bridge.
+    """
     if isinstance(height, sp.Abs) or under_ridge(height) is not None:
         return _watch_order(structure, height.as_coeff_Mul()[1].args[0])
     moving = symbols_in(height) & set(structure.sde.state)
@@ -163,8 +169,9 @@ def _is_stopped_by_its_increment(structure: Structure, x: sp.Symbol) -> bool:
 
 
 def _absorption_order(structure: Structure, x: sp.Symbol, end: End) -> float:
-    """The law has the repulsion's limit at the end, and errs as that settles within a step's reach.
+    """The weak order that absorption at this end allows.
 
+    The law has the repulsion's limit at the end, and errs as that settles within a step's reach.
     The reach is h^(1/(2 − 2β)), so a term that fades like distance^q allows the order q/(2 − 2β).
     """
     if not (end.singular and structure.may_repel(x, end)):

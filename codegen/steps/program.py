@@ -163,13 +163,13 @@ class Program:
 
     @property
     def times(self) -> list[sp.Expr]:
-        """That the grid must hold: the dates first."""
+        """The times that the grid must hold, with the dates first."""
         pricing = self.pricing
         return [*pricing.dates, *self.step.stage.structure.breakpoints, *pricing.breakpoints]
 
 
 def pruned(program: Program) -> Program:
-    """Without the slots that nothing reads."""
+    """The program without the slots that nothing reads."""
     following = {slot.now: [slot.next, slot.after_event] for slot in program.carried}
     roots = [*program.state, *program.results, program.valid, program.step.near_edge]
     roots += [

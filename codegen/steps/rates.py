@@ -37,7 +37,10 @@ class Rates:
 
 
 def drift_rates(step: Step, is_exact: bool) -> Rates | None:
-    """None if the drift has no rate, or if the step `is_exact` for all that is read of it."""
+    """The drift's Jacobian, and how the runtime judges a step by it.
+
+    It is None if the drift has no rate, or if the step `is_exact` for all that is read of it.
+    """
     stage, structure, has_flows = step.stage, step.stage.structure, step.scheme.has_flows
     degrees = [flow.integrator.degree for flow in step.flows if Part.DRIFT in flow.part]
     degree = max(degrees, default=1)  # a scheme without flows takes an Euler step
@@ -70,15 +73,16 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
 
 
 def _without_runaways(sde: SDE, drift: Field) -> Field:
-    """Without the terms by which a variable runs away on its own."""
+    """The drift without the terms by which a variable runs away on its own."""
     rest = {x: sp.expand_mul(drift[x], deep=False) for x in runaways(sde) if x in drift}
     return {**drift, **{x: b.as_independent(x, as_Add=True)[0] for x, b in rest.items()}}
 
 
 def _fastest_rate(field: Mapping[sp.Symbol, Node], state: Mapping[sp.Symbol, Node]) -> Node:
-    """By the power method, where the Jacobian has too many entries. It is taken to be a decay.
+    """The spectral radius of a Jacobian with too many entries, by the power method.
 
-    The growth over two products is little changed by the units of positions and velocities.
+    It is taken to be a decay. The growth over two products is little changed by the units of
+    positions and velocities.
     """
     graph, sizes = next(iter(field.values())).graph, []
     vector = [graph.lift(math.sin(k * k)) for k in range(1, len(field) + 1)]  # of no pattern

@@ -24,7 +24,7 @@ def input_of(program: Program, x: sp.Symbol) -> Node:
 
 
 def moving_slots(program: Program, variables: Collection[Variable]) -> list[Slot]:
-    """Those that have a slope in the variables, after any number of steps."""
+    """The slots that depend on the variables, after any number of steps."""
     inputs, tables = _sources(program, variables)
     started = moved_by([slot.first for slot in program.slots], inputs, tables)
     moved = {slot.now for slot in program.slots if slot.first in started}
@@ -39,7 +39,7 @@ def moving_slots(program: Program, variables: Collection[Variable]) -> list[Slot
 
 
 def step_cost(program: Program, variables: Collection[Variable]) -> int:
-    """Of the part of a step that has a slope in the variables."""
+    """The operations in the part of a step that depends on the variables."""
     (inputs, tables), slots = _sources(program, variables), moving_slots(program, variables)
     moved = moved_by([slot.next for slot in slots], [*inputs, *(s.now for s in slots)], tables)
     return sum(node.cost for node in moved if node.pace == Pace.STATE)

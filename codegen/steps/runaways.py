@@ -27,7 +27,7 @@ class Runaway(NamedTuple):
 
 @lru_cache(maxsize=64)
 def runaways(sde: SDE) -> Mapping[sp.Symbol, Runaway]:
-    """Those whose event changes them, or something else in their drift."""
+    """The variables that can blow up into an event which changes them, or changes their drift."""
     return {
         x: runaway
         for event in sde.events
@@ -62,7 +62,7 @@ def may_blow_up(sde: SDE, x: sp.Symbol) -> bool:
 
 
 def _degree(e: sp.Basic, large: Set[sp.Symbol]) -> float:
-    """About the power with which it grows, as these symbols grow together."""
+    """The power, roughly, with which e grows as these symbols grow together."""
     if large.isdisjoint(symbols_in(e)):
         return 0
     if e.is_Symbol:
@@ -89,7 +89,10 @@ def _sides(condition: sp.Basic, x: sp.Symbol) -> set[int]:
 
 
 def _may_escape(sde: SDE, x: sp.Symbol, drift: sp.Expr, side: int) -> bool:
-    """It cannot if the domain ends on that side, or if a polynomial drift turns it back."""
+    """Whether x may blow up on this side.
+
+    It cannot if the domain ends on that side, or if a polynomial drift turns it back.
+    """
     if not sde.domain[x][side > 0].is_infinite:
         return False
     if not drift.is_polynomial(x):

@@ -43,11 +43,14 @@ def with_speeds(program: Program) -> Program:
         return {y: value(jacobian[x][y]) * value(jacobian[y][x]) for y in others}
 
     def rate(x: sp.Symbol) -> Node:
-        """Unlike a row's sum, it does not depend on the units of the variables."""
+        """The size of the rates that act on x.
+
+        Unlike a row's sum, it does not depend on the units of the variables.
+        """
         return abs(own(x)) + graph.total(sqrt(abs(both)) for both in mutual(x).values())
 
     def eigenvalues(x: sp.Symbol, y: sp.Symbol) -> tuple[Node, Node]:
-        """Those of the two alone are centre ± √square."""
+        """The centre and the square, where the two alone have the eigenvalues centre ± √square."""
         gap = 0.5 * (own(x) - own(y))
         return 0.5 * (own(x) + own(y)), gap * gap + mutual(x)[y]
 
@@ -66,7 +69,10 @@ def with_speeds(program: Program) -> Program:
         return _largest(graph.lift(0), rates)
 
     def for_noise(x: sp.Symbol) -> Node:
-        """A root is infinitely steep at 0, but there the law suffices on the drift's own scale."""
+        """The rate that a step must follow for the noise of x.
+
+        A root is infinitely steep at 0, but there the law suffices on the drift's own scale.
+        """
         row, squares = structure.rows[x].values(), {}
         for has_root in (False, True):
             noise = (structure.with_real_roots(c) for c in row if structure.has_root(c) == has_root)
@@ -94,7 +100,7 @@ def with_speeds(program: Program) -> Program:
     rates = (map(rate, damped), followed, skewed, map(rate, jolted), growing, ringing, noisy)
 
     def with_decays(entries: Iterable[sp.Expr]) -> list[tuple[Node, Node]]:
-        """Each that depends on the state, and the fastest decay of a variable in it."""
+        """Each entry that depends on the state, and the fastest decay of a variable in it."""
         read = {e: [x for x in state if x in symbols_in(e)] for e in entries}
         return [(value(e), _largest(graph.lift(0), map(decay, xs))) for e, xs in read.items() if xs]
 
@@ -126,5 +132,5 @@ def _displaced(structure: Structure, events: Iterable[Event]) -> list[sp.Symbol]
 
 
 def _largest(least: Node, nodes: Iterable[Node]) -> Node:
-    """A NaN is passed over: the step itself will fail."""
+    """The largest of the nodes, or `least`. A NaN is passed over: the step itself will fail."""
     return reduce(partial(apply, "at_least"), dict.fromkeys(nodes), least)

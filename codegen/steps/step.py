@@ -40,7 +40,10 @@ class Step:
 def build_step(
     structure: Structure, scheme: Scheme, flows: str, parameters: Sequence[sp.Symbol]
 ) -> Step:
-    """`parameters` are the model's, and those of whatever else will share the graph."""
+    """One step of the scheme as a graph, with its boundary laws and its checks.
+
+    `parameters` are the model's, and those of whatever else will share the graph.
+    """
     stage, state = _stage(structure, flows, parameters), structure.sde.state
     graph = stage.graph
     before = {x: graph.input(x.name, Pace.STATE) for x in state}

@@ -65,7 +65,7 @@ def strong_order(sde: SDE) -> float:
 
 
 def noise_commutes(sde: SDE) -> bool:
-    """Whether that is proved, as the model stands or as it was meant."""
+    """Whether the noise is proved to commute, as the model stands or as it was meant."""
     return not (noise_obstacle(sde) and noise_obstacle(readings(sde)[-1]))
 
 
@@ -91,7 +91,7 @@ def drift_field(sde: SDE) -> Field:
 
 @lru_cache(maxsize=16)
 def noise_obstacle(sde: SDE) -> Obstacle | None:
-    """None if the Brownian fields of the independent drivers are proved to commute."""
+    """What stops the proof that the fields of the independent drivers commute, or None."""
     return _within_budget(lambda budget: find_noise_obstacle(sde, budget))
 
 
@@ -108,7 +108,7 @@ def find_noise_obstacle(sde: SDE, budget: Budget) -> Obstacle | None:
 
 @lru_cache(maxsize=16)
 def exactness_obstacle(sde: SDE) -> Obstacle | None:
-    """None if the drift and the Brownian fields are all proved to commute."""
+    """What stops the proof that the drift and the Brownian fields all commute, or None."""
     if obstacle := noise_obstacle(sde):
         return obstacle
     try:
@@ -137,7 +137,10 @@ def spanning_fields(sde: SDE, budget: Budget) -> list[Field]:
 
 
 def may_be_singular(sde: SDE) -> bool:
-    """False if the correlation is invertible somewhere, and so almost everywhere."""
+    """Whether the correlation may be singular.
+
+    It is not if it is invertible somewhere, and so almost everywhere.
+    """
     return not any(is_invertible(sde, point) for point in points(sde, 2))
 
 

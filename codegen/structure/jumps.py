@@ -77,7 +77,7 @@ def read_by_flows(sde: SDE) -> frozenset[sp.Symbol]:
 
 @lru_cache(maxsize=256)
 def clash(sde: SDE, k: int, with_drift: bool) -> Clash | None:
-    """None if event k is proved to commute with the Brownian fields, and perhaps the drift."""
+    """Why event k is not proved to commute with the Brownian fields and any drift, or None."""
     name, stepped = title(sde, k), _stepped(sde)
     event = stepped.events[k]
     if noise_discontinuities(sde):
@@ -115,7 +115,7 @@ def clash(sde: SDE, k: int, with_drift: bool) -> Clash | None:
 
 
 def _new_values(sde: SDE, event: Event) -> dict[sp.Symbol, sp.Expr]:
-    """With plain symbols for its marks and its time, which no flow moves."""
+    """The event's new values, with plain symbols for its marks and time, which no flow moves."""
     marks = drawn(event.new_values).values
     plain = (mark for mark in marks if symbols_in(mark).isdisjoint(sde.state))
     known = {**marks, **{mark: sp.Symbol(f"{mark.label} ", real=True) for mark in plain}}
@@ -129,7 +129,10 @@ def _landings(sde: SDE, event: Event) -> list[sp.Expr]:
 
 
 def _defects(sde: SDE, event: Event, field: Field) -> list[Field]:
-    """On each of its dates. At a breakpoint, the pieces on both sides must commute with it."""
+    """The event's defect on each of its dates.
+
+    At a breakpoint, the pieces on both sides must commute with it.
+    """
     defect, found = _defect(sde, event, field), {}
     for date, side in product(on_dates(sde, event), (-_MOMENT, _MOMENT)):
         there = {**date, MIDSTEP: date[JUMP_TIME] + side} if date else {}
@@ -157,7 +160,10 @@ def _shift_in_time(sde: SDE, event: Event, field: Field) -> Field:
 
 
 def clashes(sde: SDE, with_drift: bool) -> Iterator[tuple[int, Clash]]:
-    """Dated events fall on grid points, so nothing is lost if they do not commute."""
+    """Each event that is not proved to commute, with its clash.
+
+    Dated events fall on grid points, so nothing is lost if they do not commute.
+    """
     for k, event in enumerate(sde.events):
         if event.at is None and (found := clash(sde, k, with_drift)):
             yield k, found
@@ -222,7 +228,7 @@ def noisy_edges(sde: SDE) -> list[sp.Expr]:
 
 
 def _as_wall(sde: SDE, condition: sp.Basic) -> tuple[sp.Symbol, End] | None:
-    """If it only compares a coordinate with a level that has no noise."""
+    """The coordinate and its wall, if the condition only compares it with a noiseless level."""
     if isinstance(condition, sp.Gt | sp.Ge | sp.Lt | sp.Le):
         level, height = (condition.gts - condition.lts).as_independent(*sde.state, as_Add=True)
         scale, x = height.as_coeff_Mul()
@@ -239,7 +245,10 @@ def walls(sde: SDE) -> dict[sp.Symbol, list[End]]:
 
 
 def meets_edge_blindly(sde: SDE, height: sp.Expr) -> bool:
-    """The bridge of a coordinate is drawn given that it has not met its one wall on either side."""
+    """Whether the height's bridge and that of some edge are drawn apart, though they share noise.
+
+    The bridge of a coordinate is drawn given that it has not met its one wall on either side.
+    """
     x = lone_coordinate(height, sde)
     sides = [end.inward for end in walls(sde).get(x, ())]
     known = (c for c in _conditions(sde) if (wall := _as_wall(sde, c)) and wall[0] == x)

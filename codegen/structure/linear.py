@@ -15,7 +15,7 @@ _LARGEST_BLOCK = 12  # its law costs the cube of this for each vector of paths
 
 
 def jacobian(sde: SDE) -> dict[sp.Symbol, Field]:
-    """Of the Itô drift, by rows."""
+    """The Jacobian of the Itô drift, by rows."""
     place, rows = {x: i for i, x in enumerate(sde.state)}, dict[sp.Symbol, Field]()
     for x in sde.state:
         drift = ito_drift(sde).get(x, sp.S.Zero)
@@ -25,7 +25,7 @@ def jacobian(sde: SDE) -> dict[sp.Symbol, Field]:
 
 
 def linear_block(sde: SDE, slopes: Mapping[sp.Symbol, Field]) -> list[sp.Symbol]:
-    """Those with constant coefficients, which read no other coordinate.
+    """The coordinates with constant coefficients, which read no coordinate outside this block.
 
     It is empty if it would share a linear invariant with the rest, since two methods could not
     keep that between them.

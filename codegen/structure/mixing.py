@@ -78,7 +78,10 @@ def is_cheap_to_mix(sde: SDE) -> bool:
 
 
 def smallest_eigenvalue(sde: SDE, point: Point) -> float:
-    """Of the correlation at a point, in double precision; -inf if an entry is not real there."""
+    """The correlation's smallest eigenvalue at a point; -inf if an entry is not real there.
+
+    It is found in double precision.
+    """
     entries = sde.correlation.todok()
     if len(entries) == len(sde.drivers):
         return 1.0
@@ -94,7 +97,7 @@ def smallest_eigenvalue(sde: SDE, point: Point) -> float:
 
 
 def is_invertible(sde: SDE, point: Point) -> bool:
-    """Whether the correlation clearly is, at a point."""
+    """Whether the correlation is clearly invertible at a point."""
     return smallest_eigenvalue(sde, point) > _CLEAR
 
 

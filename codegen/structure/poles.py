@@ -155,7 +155,10 @@ def _growths(u: sp.Expr, sde: SDE) -> list[float]:
 
 
 def _growth(far: float, near: float) -> float:
-    """Infinite where the drift cannot be evaluated, since nothing is then known."""
+    """The factor by which the drift grows from the far probe to the near one.
+
+    It is infinite where the drift cannot be evaluated, since nothing is then known.
+    """
     if math.isnan(far + near):
         return math.inf
     return abs(near / far) if far else 0

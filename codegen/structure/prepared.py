@@ -17,7 +17,7 @@ from .ends import square_root_factors
 
 @lru_cache(maxsize=16)
 def prepared(sde: SDE) -> tuple[SDE, tuple[sp.Expr, ...]]:
-    """One piece in time, square-root factors non-negative; and the breakpoints between pieces.
+    """The model on one piece in time, with non-negative square-root factors; and its breakpoints.
 
     A guard such as √Max(v, 0) goes: on the factor's domain it does nothing but hide the flow.
     """
@@ -51,7 +51,10 @@ def by_pieces(sde: SDE) -> tuple[SDE, tuple[sp.Expr, ...]]:
 
 
 def _with_triggers(sde: SDE, change: Callable[[Any], Any]) -> tuple[Event, ...]:
-    """New values are left as they are: they read the event's own time."""
+    """The events with their triggers changed.
+
+    New values are left as they are: they read the event's own time.
+    """
     return tuple(e.with_triggers(change) for e in sde.events)
 
 

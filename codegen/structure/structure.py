@@ -24,7 +24,10 @@ from .prepared import prepared, softened
 
 @lru_cache(maxsize=16)
 def structure_of(sde: SDE) -> Structure:
-    """Of the model as one step sees it: on one piece in time, and finite at both of its ends."""
+    """The structure of the model as one step sees it.
+
+    That is on one piece in time, and finite at both of its ends.
+    """
     sde, breakpoints = prepared(sde)
     sde, time_poles = softened(sde)
     dates = (date for event in sde.events for date in event.at or ())
@@ -33,8 +36,10 @@ def structure_of(sde: SDE) -> Structure:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Each fact is worked out once, when first read: Euler's scheme needs no Stratonovich drift,
-    and some models have none.
+    """The facts about a model that later stages build on.
+
+    Each fact is worked out once, when first read: Euler's scheme needs no Stratonovich drift, and
+    some models have none.
     """
 
     sde: SDE
@@ -52,7 +57,7 @@ class Structure:
         return drifts.stratonovich_drift(self.sde)
 
     def drift_of(self, x: sp.Symbol) -> sp.Expr:
-        """In Itô's form."""
+        """The drift of x, in Itô's form."""
         return self.ito_drift.get(x, sp.S.Zero)
 
     @cached_property
@@ -62,7 +67,7 @@ class Structure:
 
     @cached_property
     def is_ito_smooth(self) -> bool:
-        """Likewise, for a step that reads only the Itô coefficients."""
+        """Whether none of the Itô coefficients can jump as the state moves."""
         if drifts.noise_discontinuities(self.sde) or self.cusps or jumps.is_rough(self.sde):
             return False
         return self._is_continuous(self.ito_drift)
@@ -73,7 +78,7 @@ class Structure:
 
     @cached_property
     def jacobian(self) -> Mapping[sp.Symbol, Field]:
-        """Of the Itô drift, by rows."""
+        """The Jacobian of the Itô drift, by rows."""
         return linear.jacobian(self.sde)
 
     @cached_property
@@ -113,7 +118,7 @@ class Structure:
 
     @cached_property
     def noise_commutes(self) -> bool:
-        """Whether the fields of the independent drivers are proved to."""
+        """Whether the fields of the independent drivers are proved to commute."""
         return commutativity.noise_commutes(self.sde)
 
     @cached_property
@@ -128,7 +133,7 @@ class Structure:
     def noise_of(
         self, e: sp.Expr, weights: Mapping[sp.Symbol, sp.Expr] | None = None
     ) -> dict[int, sp.Expr]:
-        """Of an expression of the state, by driver. `weights` scale a coordinate's own."""
+        """The noise of a formula of the state, by driver. `weights` scale a coordinate's own."""
         return shared_noise.loadings_of(e, self.sde, weights)
 
     def lone_coordinate(self, e: sp.Expr) -> sp.Symbol | None:
@@ -238,7 +243,7 @@ class Structure:
         return any(roots.is_root(power, self.sde) for power in e.atoms(sp.Pow))
 
     def with_real_roots(self, e: sp.Expr) -> sp.Expr:
-        """Each of those is 0 where its argument is negative."""
+        """The expression in which each root of the noise is 0 where its argument is negative."""
         found = (power for power in e.atoms(sp.Pow) if roots.is_root(power, self.sde))
         return e.xreplace({p: sp.Max(p.base, 0, evaluate=False) ** p.exp for p in found})
 

@@ -43,7 +43,10 @@ class Round(NamedTuple):
 
 
 def _pair_cost(parts: int) -> float:
-    """In coarse paths. The coarse walk draws all the fine noise, which is about half of a step."""
+    """The cost of a pair of paths, in coarse paths.
+
+    The coarse walk draws all the fine noise, which is about half of a step.
+    """
     return 1 + parts + (parts - 1) / 2
 
 
@@ -102,7 +105,10 @@ class Sizes:
         return FEWEST_PATHS if self.pairing.paths_differ else 1
 
     def _nodes(self, work: float, last: int, path_work: float) -> int:
-        """How many can be compared. That may take a third as long as walking, and half the work."""
+        """How many nodes can be compared.
+
+        That may take a third as long as walking, and half the work.
+        """
         wanted = max(path_work / self._node_work, 2 * _JUDGED)
         return int(min(wanted, work / 2 / FEWEST_PATHS / self._node_work, _MOST_NODES, last)) or 1
 
@@ -142,7 +148,7 @@ class Sizes:
         return Round(self._deep_paths, parts, judged, judged, is_deep=True)
 
     def deep_start(self, work: float) -> Round | None:
-        """Likewise over the first steps, or None if the work covers the whole run."""
+        """A deep round over the first steps, or None if the work covers the whole run."""
         length = max(int(self.pairing.run.grid.steps * self._deep_share(work)), 1)
         if length >= self.pairing.saved_nodes[-1]:
             return None
@@ -151,11 +157,11 @@ class Sizes:
 
     @property
     def _deep_paths(self) -> int:
-        """With fewer, a variance that is doubled would often be taken for noise."""
+        """The paths of a deep round. With fewer, a doubled variance would often pass for noise."""
         return 2 * FEWEST_PATHS if self.pairing.model.is_random else self._fewest_paths
 
     def _deep_share(self, work: float) -> float:
-        """Of the run, that this work covers with the fewest parts."""
+        """The share of the run that this work covers with the fewest parts."""
         return work / (self._deep_paths * self.path_work * _pair_cost(_DEEP))
 
     def stretch(self, work: float, stretches: int) -> Round | None:

@@ -69,7 +69,7 @@ class Study:
 
 
 def real_form(module: ModuleType, states: Any) -> Any:
-    """With each complex variable as its two parts."""
+    """The states with each complex variable as its two parts."""
     model = module._MODEL
     return model.layout.parted(states, model.state) if model.layout else states
 

@@ -69,12 +69,12 @@ def _is_netcdf_name(name: str) -> bool:
 
 
 def _apart(parameters: Mapping[str, Any], taken: Sequence[str]) -> dict[str, Any]:
-    """Under their own names, unless those are taken."""
+    """The parameters under their own names, with a prefix where a name is taken."""
     return {f"parameter {name}" if name in taken else name: x for name, x in parameters.items()}
 
 
 def _parameters(model: Model, params: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Those that the paths share, as numbers and flat arrays, which netCDF takes; and the rest.
+    """The parameters that the paths share, in forms that netCDF takes; and those that are swept.
 
     They are copies, since the caller may go on to reuse an array.
     """

@@ -17,7 +17,10 @@ class Means:
 
 
 def means_of(batches: Iterable[np.ndarray]) -> Means:
-    """Each batch has a row for each quantity and a column for each path."""
+    """The means of some quantities, and their covariance.
+
+    Each batch has a row for each quantity and a column for each path.
+    """
     count, origin, total, products = 0, np.empty(0), np.zeros(1), np.zeros(1)
     with np.errstate(over="ignore", invalid="ignore"):
         for batch in batches:
@@ -35,7 +38,7 @@ def means_of(batches: Iterable[np.ndarray]) -> Means:
 
 
 def roots_of(squares: Means) -> Means:
-    """By the delta method."""
+    """The square roots of the means, with their covariance by the delta method."""
     roots = np.sqrt(np.maximum(squares.values, 0))
     slopes = np.divide(0.5, roots, out=np.zeros_like(roots), where=roots > 0)
     return Means(roots, squares.covariance * slopes * slopes[:, None])

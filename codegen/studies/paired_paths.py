@@ -57,7 +57,7 @@ class Pairing:
 
     @property
     def order(self) -> float:
-        """At which a bias is taken to fall. Long steps fall short of a weak order of 2."""
+        """The order at which a bias is taken to fall. Long steps fall short of weak order 2."""
         return 1.5 if self.module.WEAK_ORDER >= 2 else 1.0
 
     @property
@@ -83,10 +83,11 @@ class Pairing:
     def on_two_tolerances(
         self, stretch: Stretch, paths: int, parts: int, seed: int, halvings: float
     ) -> Pair:
-        """Likewise for adaptive steps, which keep their grid and so all of their Brownian path.
+        """Walk so many paths on adaptive steps, and again with tighter tolerances.
 
-        The second walk has shorter parts, whichever rule decides their length, and never fewer in
-        a step than the first has on average: its `halvings`.
+        Both walks keep their grid, and so all of their Brownian path. The second walk has shorter
+        parts, whichever rule decides their length, and never fewer in a step than the first has on
+        average: its `halvings`.
         """
         run, shortening = self.over(stretch, paths, seed), min(parts, _MOST_PARTS)
         assert run.tolerance is not None
@@ -128,7 +129,7 @@ class Pairing:
         return self.model.is_random or is_swept
 
     def extreme_paths(self) -> list[int]:
-        """Those at up to four corners of a sweep, where a bias would be lost among the others."""
+        """The paths at up to four corners of a sweep, whose bias would be lost among the others."""
         if not self._swept:
             return []
         ranks = np.array([np.unique(x, return_inverse=True)[1] for x in self._swept.values()])
@@ -138,7 +139,7 @@ class Pairing:
 
     @cached_property
     def saved_nodes(self) -> np.ndarray:
-        """Those after the start at which the run keeps its state, in order."""
+        """The nodes after the start at which the run keeps its state, in order."""
         taken = self.run.grid.saves[: -len(Save._fields) : len(Save._fields)]
         return taken[np.diff(taken, prepend=0) > 0]
 

@@ -18,7 +18,7 @@ Payoff = Callable[[np.ndarray], np.ndarray]
 
 
 def read_payoff(payoff: Any, sde: SDE, study: Study) -> Payoff:
-    """It maps (paths, n) to (paths,). The values may be NaN: see `finite`."""
+    """The payoff as a function from (paths, n) to (paths,). It may give NaN: see `finite`."""
     is_function = callable(payoff) and not isinstance(payoff, sp.Basic)
     on_states = OnComplexStates(payoff, layout_of(sde), [x.name for x in sde.state])
     function = on_states if is_function else _lambdified(payoff, sde, study)

@@ -99,7 +99,10 @@ def simulate(
 
 
 def _grid_times(t0: float, T: float, steps: int) -> np.ndarray:
-    """Each is the float nearest to its decimal, so that `sel(time=0.3)` finds it."""
+    """The times of an even grid.
+
+    Each is the float nearest to its decimal, so that `sel(time=0.3)` finds it.
+    """
     first, last = Fraction(repr(t0)), Fraction(repr(T))
     unit = first.denominator * last.denominator * steps
     start, step = int(first * unit), int((last - first) * unit / steps)

@@ -11,7 +11,7 @@ _MOST_EXCESS = 100  # times that aim: a bias as large as the number itself follo
 
 
 class StepFault(NamedTuple):
-    """It has a bias or an error."""
+    """Why steps failed the check: a bias or an error."""
 
     bias: Bias | None = None
     error: ArithmeticError | None = None  # that ended the paths of the check
@@ -49,6 +49,6 @@ class StepFault(NamedTuple):
 
 
 def _rounded_up(number: float) -> int:
-    """To two digits."""
+    """The number, rounded up to two digits."""
     unit = 10 ** max(math.floor(math.log10(number)) - 1, 0)
     return int(math.ceil(number / unit) * unit)

@@ -66,7 +66,7 @@ def derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
 
 @lru_cache(maxsize=1 << 10)
 def _terms_by_symbol(total: sp.Add) -> Mapping[sp.Symbol, list[sp.Expr]]:
-    """So that the whole gradient of a long sum takes one pass over it."""
+    """The terms that hold each symbol, so that a long sum's gradient takes one pass over it."""
     terms: dict[sp.Symbol, list[sp.Expr]] = {}
     for term in total.args:
         for x in symbols_in(term):

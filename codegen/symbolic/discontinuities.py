@@ -72,7 +72,10 @@ def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Dom
 
 
 def _with_kinks_shown(expr: sp.Expr) -> sp.Expr:
-    """A kink over its own zero is a jump: as in Max(x, 0)/x, or (x − 1)/√(x² − 2x + 1)."""
+    """The expression with `Abs` written out in each kink that is divided by its own zero.
+
+    That is a jump, as in Max(x, 0)/x, or (x − 1)/√(x² − 2x + 1).
+    """
     powers = expr.atoms(sp.Pow)
     if not (divisors := {p.base for p in powers if p.exp.is_negative}):
         return expr

@@ -137,7 +137,7 @@ class Enclosure:
         return self.iv.exp(self._moderate(self.of(exponent) * self._log(base)))
 
     def _special(self, expr: sp.Expr) -> Any:
-        """A function without an interval form: its values at the arguments' ends, widened."""
+        """Enclose a function without an interval form: widen its values at its arguments' ends."""
         ends = []
         for arg in expr.args:
             if not isinstance(arg, sp.Expr):

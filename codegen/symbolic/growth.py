@@ -73,7 +73,7 @@ def _is_away_from_zero(expr: sp.Expr, domain: Domain) -> bool:
 
 
 def _is_continuous(expr: sp.Expr, domain: Domain) -> bool:
-    """In the interior of the domain."""
+    """Whether expr is proved continuous in the interior of the domain."""
     if expr.is_Atom or symbols_in(expr).isdisjoint(domain):
         return True
     if isinstance(expr, sp.log) or (expr.is_Pow and not expr.exp.is_positive):

@@ -8,7 +8,9 @@ _LONGEST, _HIGHEST, _MOST_KERNELS = 400, 8, 6  # nodes, a power and variables: b
 
 
 def vanishes_with(e: sp.Expr, zero: sp.Expr) -> bool:
-    """True only with a proof. It takes each function and root for a variable.
+    """Whether e is proved to vanish wherever `zero` does.
+
+    It takes each function and root for a variable.
 
     >>> x = sp.Symbol("x")
     >>> vanishes_with(sp.sinh(x) ** 2 - 1, sp.sinh(x) - 1)

@@ -57,7 +57,7 @@ class NormalForm:
         self._i: Polynomial = {((0, number(1, 2)),): 1}
 
     def residue(self, p: Polynomial) -> Polynomial:
-        """Empty if p is shown to vanish; else a part of its numerator that does not cancel."""
+        """A part of p's numerator that does not cancel. It is empty if p is shown to vanish."""
         self.budget.spend(len(p))
         defined = [index for monomial in p for index, _ in monomial if index in self._definitions]
         if not defined:

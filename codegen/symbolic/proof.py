@@ -28,9 +28,10 @@ class Gap:
 def find_gap(
     expr: sp.Expr, domain: Domain, coordinates: Collection[sp.Symbol], budget: Budget
 ) -> Gap | None:
-    """None if expr is proved 0 for almost every value of the coordinates, whatever the others.
+    """The case in which a proof that expr vanishes stops, or None if it is proved.
 
-    Raises OutOfBudget.
+    A proof is for almost every value of the coordinates, whatever the other symbols are. Raises
+    OutOfBudget.
 
     >>> x = sp.Symbol("x")
     >>> find_gap(sp.Max(x, 0) - (x + abs(x)) / 2, {}, [x], Budget(10_000)) is None

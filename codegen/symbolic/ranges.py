@@ -42,7 +42,7 @@ UNKNOWN = Range(np.float64(-np.inf), np.float64(np.inf))
 
 
 class Ranges:
-    """Call it on an expression. `select` is `np.where`, or its like for nodes.
+    """Bounds an expression when called on it. `select` is `np.where`, or its like for nodes.
 
     Both ends are NaN if the expression has no value anywhere in the box. Of a function that has no
     rule here, such as a table, they hold only the values at the ends of its arguments' ranges.
@@ -100,7 +100,7 @@ class Ranges:
         )
 
     def _times(self, a: Range, b: Range) -> Range:
-        """An infinite end stands for numbers without bound, so 0 times it is 0."""
+        """The range of a product. An infinite end stands for finite numbers, so 0 times it is 0."""
         select = self.select
         if (k := a.low) is a.high:
             first, last = (select((k < 0) | (k > 0), k * end, k) for end in b)
@@ -163,10 +163,11 @@ class Ranges:
 
 
 class SureRanges(Ranges):
-    """Ends may be infinite, and are never NaN. A condition's values are 0 and 1.
+    """Bounds that are proved.
 
-    A function that has no rule here, or no value in a part of the box, is `UNKNOWN`. Silence
-    NumPy's warnings around the calls.
+    Ends may be infinite, and are never NaN. A condition's values are 0 and 1. A function that has
+    no rule here, or no value in a part of the box, is `UNKNOWN`. Silence NumPy's warnings around
+    the calls.
     """
 
     _BESIDE_POLE = (-LEAST, 0.0, LEAST)

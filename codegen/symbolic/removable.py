@@ -99,20 +99,20 @@ def is_removed(divisor: sp.Expr, expr: sp.Expr) -> bool:
 
 
 def _with_scales(parts: Sequence[sp.Expr], factors: Sequence[sp.Expr]) -> list[sp.Expr]:
-    """Divisors and powers of the same symbols join in, as t does in (1 − exp(−kt))/(kt)."""
+    """The parts, and divisors and powers of the same symbols, as t is in (1 − exp(−kt))/(kt)."""
     shared = frozenset().union(*map(symbols_in, parts))
     scales = (f for f in factors if open_divisors(f) or f.as_base_exp()[0].is_Symbol)
     return list(dict.fromkeys([*parts, *(f for f in scales if symbols_in(f) <= shared)]))
 
 
 def spelled_out(expr: sp.Expr) -> sp.Expr:
-    """In the functions that have series, as cos/sin for cot."""
+    """The expression in the functions that have series, as cos/sin for cot."""
     return REWRITES[type(expr)](*expr.args) if type(expr) in REWRITES else expr
 
 
 @lru_cache(maxsize=1 << 12)
 def zeros(divisor: sp.Expr) -> tuple[Zero, ...]:
-    """Those that can be read off. Of a periodic divisor that is the one at the origin."""
+    """The zeros that can be read off. Of a periodic divisor that is the one at the origin."""
     found: list[Zero] = []
     for suspect in dict.fromkeys(_suspects(divisor)):
         zero = _solved(suspect)
@@ -147,7 +147,10 @@ def _suspects(expr: sp.Expr) -> Iterator[sp.Expr]:
 
 
 def _balances(first: sp.Expr, second: sp.Expr) -> Iterator[sp.Expr]:
-    """For c·exp(a) − exp(b), a − b + log c. For xⁿ − yⁿ, x − y and x + y. Likewise for logs."""
+    """Expressions that vanish where these two terms cancel.
+
+    For c·exp(a) − exp(b), a − b + log c. For xⁿ − yⁿ, x − y and x + y. Likewise for logs.
+    """
     logs = [term.as_coeff_Mul()[1] for term in (first, second)]
     if all(isinstance(log, sp.log) for log in logs):
         yield logs[0].args[0] - logs[1].args[0]
@@ -168,7 +171,10 @@ def _balances(first: sp.Expr, second: sp.Expr) -> Iterator[sp.Expr]:
 
 
 def _solved(suspect: sp.Expr) -> Zero | None:
-    """By a part in which it is linear: best a symbol, and one with a constant slope."""
+    """The suspect's zero, solved for a part in which it is linear, or None.
+
+    The best part is a symbol, and one with a constant slope.
+    """
     factors = (f for term in sp.Add.make_args(suspect) for f in sp.Mul.make_args(term))
     pivots = {f for f in factors if symbols_in(f) and not f.is_Add} | symbols_in(suspect)
     options = []
@@ -198,7 +204,10 @@ def vanishes(expr: sp.Expr, zero: Zero) -> bool:
 
 
 def _by_root(expr: sp.Expr, zero: Zero) -> Zero:
-    """sin(r)/r with r = √(x² + y²) is a series in r."""
+    """The zero as that of a square root in expr, if one vanishes there.
+
+    sin(r)/r with r = √(x² + y²) is a series in r.
+    """
     roots = (p for p in expr.atoms(sp.Pow) if p.exp.is_Rational and p.exp.q == 2)
     for base in sorted({root.base for root in roots}, key=sp.default_sort_key):
         if sp.sqrt(base).is_Pow and vanishes(base, zero):
@@ -208,7 +217,10 @@ def _by_root(expr: sp.Expr, zero: Zero) -> Zero:
 
 @lru_cache(maxsize=1 << 14)
 def _substituted(expr: sp.Expr, pivot: sp.Expr, value: sp.Expr) -> sp.Expr:
-    """Kinks, tables and the like are left alone: the series takes them as they are."""
+    """The expression with the value in place of the pivot.
+
+    Kinks, tables and the like are left alone: the series takes them as they are.
+    """
     if not symbols_in(pivot) <= symbols_in(expr):
         return expr
     (base, power), (pivot_base, pivot_power) = expr.as_base_exp(), pivot.as_base_exp()
@@ -229,7 +241,10 @@ def _substituted(expr: sp.Expr, pivot: sp.Expr, value: sp.Expr) -> sp.Expr:
 
 
 def _multiple(expr: sp.Add, of: sp.Add) -> sp.Expr | None:
-    """SymPy multiplies a number into a sum, so −u/10 holds no u where u is a sum."""
+    """The number by which `of` must be multiplied to give expr, or None.
+
+    SymPy multiplies a number into a sum, so −u/10 holds no u where u is a sum.
+    """
     terms, others = expr.as_coefficients_dict(), of.as_coefficients_dict()
     if terms.keys() != others.keys():
         return None

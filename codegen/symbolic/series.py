@@ -175,7 +175,10 @@ class Expansion:
         return self._stripped(0, terms)
 
     def _of_several(self, expr: sp.Function) -> Series:
-        """By repeated differentiation, which needs arguments without a 0/0 of their own."""
+        """The series of a function of several arguments, by repeated differentiation.
+
+        That needs arguments without a 0/0 of their own.
+        """
         for arg in expr.args:
             self._note_rates(self._argument(arg), sp.S.One)
         terms = []
@@ -185,6 +188,6 @@ class Expansion:
         return self._stripped(0, terms)
 
     def _note_rates(self, terms: Sequence[sp.Expr], scale: sp.Expr) -> None:
-        """The first two terms that vary: the first alone may be 0 at run time."""
+        """Add to `rates` the first two terms that vary: the first alone may be 0 at run time."""
         varying = [(term / scale, k) for k, term in enumerate(terms) if k and term != 0]
         self.rates.update(dict.fromkeys(varying[:2]))

@@ -44,7 +44,7 @@ def _sign(expr: sp.Expr, intervals: frozenset[tuple[sp.Symbol, Ends]], strict: b
 
 
 def _is_long(total: sp.Expr) -> bool:
-    """SymPy finds the sign of a sum from its roots, which takes minutes at a high degree."""
+    """Whether to keep it from SymPy, whose sign of a sum of high degree takes minutes."""
     return size(total) > 400 or _degree(total) > 24
 
 

@@ -22,7 +22,7 @@ def over_root(expr: sp.Expr, v: sp.Symbol) -> sp.Expr | None:
 
 
 def value_at(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> sp.Expr:
-    """NaN where SymPy refuses, as it does for Min(1, 1/x) at 0."""
+    """The value of expr at x = `at`, or NaN where SymPy refuses, as for Min(1, 1/x) at 0."""
     try:
         return expr.xreplace({x: at})
     except (ValueError, TypeError):

@@ -331,7 +331,7 @@ class ExpmEntry(Special):
 
     @staticmethod
     def exact(*args: Any) -> Any:
-        """Takes i, j and then the entries one by one."""
+        """The entry at mpmath numbers. It takes i, j and then the entries one by one."""
         return _expm(args[2:], mp.mp.prec)[int(args[0]), int(args[1])]
 
     def along(self, direction: Sequence[sp.Expr]) -> sp.Expr:

@@ -108,7 +108,10 @@ def at_ends(expr: sp.Expr, t: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
 def step_averaged(
     expr: sp.Basic, t: sp.Symbol, moving: Collection[sp.Symbol], moment: int = 1
 ) -> sp.Expr:
-    """With roots and logarithms of time averaged. Noise needs the mean square: `moment` 2."""
+    """The expression with roots and logarithms of time averaged over the step.
+
+    Noise needs the mean square: `moment` 2.
+    """
     if t not in symbols_in(expr) or not expr.args:
         return expr
     kept = {p for zero, found in removals(expr).items() if t in zero.symbols for p in found.parts}
