@@ -23,7 +23,7 @@ from .timing import at_least, at_most
 RELEASE = "c8bf00e"
 FAR, DIGITAL, CALL = "far call", "Heston digital", "Heston call"
 COLD_ROUNDS = 3
-WARM_ROUNDS = 2  # of each seed, since any may be the first to try a device and compile for it
+WARM_ROUNDS = 2  # of each seed, since any may be the first to compile a variance reduction
 
 
 class Run(NamedTuple):

@@ -15,7 +15,7 @@ from .families import FAMILIES
 from .problems import Problem
 
 VALUE_LIMIT = 4  # tolerances: an honest root mean square error passes it once in 16,000 runs
-SLOPE_LIMIT = 5  # of a derivative's own errors, stderr + bias
+DERIVATIVE_LIMIT = 5  # of a derivative's own errors, stderr + bias
 LEAST_CONVERGED = 0.95  # giving up is honest, but is not a way to pass
 
 
@@ -38,9 +38,9 @@ class Outcome:
         """The error, in tolerances."""
         return (self.found.value - self.problem.truth.value) / self.problem.tol
 
-    def slope_miss(self, name: str) -> float:
+    def derivative_miss(self, name: str) -> float:
         """A derivative's error beyond the truth's own, in units of the error that it states."""
-        found, truth = self.problem.slope_in(self.found, name), self.problem.slopes[name]
+        found, truth = self.problem.derivative_in(self.found, name), self.problem.derivatives[name]
         excess, stated = abs(found.value - truth.value) - truth.error, found.error
         return 0 if excess <= 0 else excess / stated if stated else math.inf
 
@@ -49,15 +49,15 @@ class Outcome:
         return self.converged and not abs(self.miss) <= VALUE_LIMIT
 
     @property
-    def wrong_slope(self) -> bool:
-        misses = (self.slope_miss(name) for name in self.problem.slopes)
-        return self.converged and not all(miss <= SLOPE_LIMIT for miss in misses)
+    def wrong_derivative(self) -> bool:
+        misses = (self.derivative_miss(name) for name in self.problem.derivatives)
+        return self.converged and not all(miss <= DERIVATIVE_LIMIT for miss in misses)
 
     @property
     def verdict(self) -> str:
         if not self.converged:
             return "RAISED" if self.raised else "GAVE UP"
-        return "WRONG" if self.wrong else "WRONG SLOPE" if self.wrong_slope else "ok"
+        return "WRONG" if self.wrong else "WRONG DERIVATIVE" if self.wrong_derivative else "ok"
 
     @property
     def notable(self) -> bool:
@@ -69,10 +69,10 @@ class Outcome:
         if self.raised:
             return f"{head} {cause(found)}; {self.seconds:.2f} s | {problem}"
         parts = [f"{found.value:.7g} for {problem.truth.value:.7g} ({self.miss:+.1f} tol)"]
-        for name, truth in problem.slopes.items():
-            slope, miss = problem.slope_in(found, name), self.slope_miss(name)
+        for name, truth in problem.derivatives.items():
+            derivative, miss = problem.derivative_in(found, name), self.derivative_miss(name)
             parts.append(
-                f"d/d{name} {slope.value:.5g} +- {slope.error:.2g} "
+                f"d/d{name} {derivative.value:.5g} +- {derivative.error:.2g} "
                 f"for {truth.value:.5g} ({miss:.1f} errors)"
             )
         steps = max((level.steps for level in found.levels), default=0)
@@ -99,7 +99,7 @@ def attempt(problem: Problem, **options: Any) -> Outcome:
 
 def targets_met(outcomes: Sequence[Outcome]) -> bool:
     enough = sum(o.converged for o in outcomes) >= LEAST_CONVERGED * len(outcomes)
-    return enough and not any(o.wrong or o.wrong_slope for o in outcomes)
+    return enough and not any(o.wrong or o.wrong_derivative for o in outcomes)
 
 
 def title_row(titles: Sequence[str]) -> str:
@@ -124,7 +124,7 @@ def _row(label: str, outcomes: Sequence[Outcome]) -> str:
     counts = [
         len(outcomes),
         sum(o.wrong for o in outcomes),
-        sum(o.wrong_slope for o in outcomes),
+        sum(o.wrong_derivative for o in outcomes),
         sum(not (o.converged or o.raised) for o in outcomes),
         sum(o.raised for o in outcomes),
         sum(len(o.problem.redraws) for o in outcomes),
@@ -138,7 +138,7 @@ def summary(outcomes: Sequence[Outcome]) -> str:
     groups = defaultdict(list)
     for outcome in outcomes:
         groups[outcome.problem.family].append(outcome)
-    titles = ["problems", "wrong", "slopes", "gave up", "raised", "redraws", "rms/tol"]
+    titles = ["problems", "wrong", "derivs", "gave up", "raised", "redraws", "rms/tol"]
     lines = [title_row(titles)]
     lines += [_row(f"{f.kind}: {n}", groups[n]) for n, f in FAMILIES.items() if n in groups]
     lines.append(_row("all", outcomes))

@@ -14,7 +14,7 @@ SHARES = (0.003, 0.03)  # the range of tol, over the payoff's standard deviation
 # Plain sampling takes 1 / share² paths, and some tens of steps for each unit of pace. This bound on
 # pace / share² keeps that to a second or two.
 _WORK = 3e6
-_FINE_SHARES = (3e-4, 2e-3)  # at which the devices repay their pilots
+_FINE_SHARES = (3e-4, 2e-3)  # at which variance reduction repays its pilots
 _GENTLE = 30  # the most pace for those, and for rare events
 _LEAST_SPREAD = 0.01  # of the mean: below it, a central fourth moment is lost to rounding
 

@@ -36,13 +36,15 @@ class Problem:
     values: Values
     tol: float
     truth: Known
-    slopes: dict[str, Known]
+    derivatives: dict[str, Known]
     redraws: list[str]  # why each earlier draw of this number was dropped
 
     @classmethod
     def restored(cls, entry: dict[str, Any]) -> Self:
-        slopes = {name: Known(**slope) for name, slope in entry["slopes"].items()}
-        return cls(**entry | {"truth": Known(**entry["truth"]), "slopes": slopes})
+        derivatives = {
+            name: Known(**derivative) for name, derivative in entry["derivatives"].items()
+        }
+        return cls(**entry | {"truth": Known(**entry["truth"]), "derivatives": derivatives})
 
     @property
     def sde(self) -> nvsde.SDE:
@@ -56,7 +58,7 @@ class Problem:
         """What nvsde answers. `options` go to `expectation`."""
         sde, payoff = self.sde, self.payoff
         symbols = {*sde.parameters, *payoff.free_symbols} - {*sde.state, sde.time}
-        wrt = [self._holder(name)[0] for name in self.slopes]
+        wrt = [self._holder(name)[0] for name in self.derivatives]
         options = {"tol": self.tol, "seed": self.number, "wrt": wrt} | options
         x0, params = ({s.name: self.values[s.name] for s in some} for some in (sde.state, symbols))
         for name, parts in FAMILIES[self.family].tables.items():
@@ -74,11 +76,13 @@ class Problem:
                 return table, names.index(name)
         return name, ()
 
-    def slope_in(self, found: nvsde.Estimate, name: str) -> Known:
+    def derivative_in(self, found: nvsde.Estimate, name: str) -> Known:
         """With the error that nvsde states."""
         key, place = self._holder(name)
-        slope = found.gradient[key]
-        return Known(*(np.array(x)[place] for x in (slope.value, slope.stderr + slope.bias)))
+        derivative = found.gradient[key]
+        return Known(
+            *(np.array(x)[place] for x in (derivative.value, derivative.stderr + derivative.bias))
+        )
 
     def __str__(self) -> str:
         values = " ".join(f"{name}={value:.7g}" for name, value in self.values.items())

@@ -11,7 +11,7 @@ from .parts import Redraw, Solution
 from .symbols import Values
 
 _SHARE_OF_TOL = 0.05  # the measured change may be this much of tol: it moves the limit of 4 by 1%
-_SHARE_OF_SLOPE = 1e-3  # or, for a derivative, this much of itself
+_SHARE_OF_DERIVATIVE = 1e-3  # or, for a derivative, this much of itself
 _TO_COME = 5  # at order 1/4, as near a singular end, later changes add up to five times the last
 _FINEST = 5  # this level takes seconds, and each further one four times as long
 _BUMPS = {1: 1e-4, 2: 3e-3}  # of a symbol's scale, by order: truncation and rounding are then small
@@ -38,17 +38,19 @@ def verified(
     bumps = np.array([_BUMPS[len(each)] ** len(each) for each in scales.values()])
 
     def solved(level: int, wide: bool = False, times: float = 1) -> Array:
-        def slope(at: Values, steps: Sequence[tuple[str, float]]) -> float:
+        def derivative(at: Values, steps: Sequence[tuple[str, float]]) -> float:
             if not steps:
                 return solution.mean(at, level, wide)
             (name, step), *rest = steps
             up, down = at[name] + step, at[name] - step
-            return (slope({**at, name: up}, rest) - slope({**at, name: down}, rest)) / (up - down)
+            return (derivative({**at, name: up}, rest) - derivative({**at, name: down}, rest)) / (
+                up - down
+            )
 
-        found = [slope(values, [])]
+        found = [derivative(values, [])]
         for names, each in scales.items():
             steps = (times * _BUMPS[len(each)] * scale for scale in each)
-            found.append(slope(values, list(zip(names.split(","), steps, strict=True))))
+            found.append(derivative(values, list(zip(names.split(","), steps, strict=True))))
         return np.array(found)
 
     coarse, middle = solved(0), solved(1)
@@ -61,11 +63,13 @@ def verified(
         best, before = (4 * fine - middle) / 3, (4 * middle - coarse) / 3
         change = abs(best - before)
         allowed = _SHARE_OF_TOL * tol / np.append(1, sizes)
-        allowed[1:] += _SHARE_OF_SLOPE * abs(best[1:])
+        allowed[1:] += _SHARE_OF_DERIVATIVE * abs(best[1:])
         if np.all(change + fixed <= allowed):
             error = _TO_COME * change + fixed
-            value, *slopes = (Known(float(b), float(e)) for b, e in zip(best, error, strict=True))
-            return value, dict(zip(scales, slopes, strict=True))
+            value, *derivatives = (
+                Known(float(b), float(e)) for b, e in zip(best, error, strict=True)
+            )
+            return value, dict(zip(scales, derivatives, strict=True))
         if not np.all(fixed <= allowed):
             raise Redraw("the domain or the bump matters")
         coarse, middle = middle, fine

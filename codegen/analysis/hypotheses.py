@@ -98,7 +98,7 @@ class _Judge:
             self.domain[sde.time] = sp.S.Zero, sp.Dummy("T", positive=True)
         self.points = list(trial_points(sde, 2))
 
-    def slopes(self, expr: sp.Expr) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
+    def partials(self, expr: sp.Expr) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
         for x in sorted((x for x in symbols_in(expr) if x in self.space), key=natural_key):
             yield x, tidy(derivative(expr, x))
 
@@ -119,8 +119,9 @@ class _Judge:
         if size(expr) > _LARGEST:
             return "unknown", f"{label} is too long to examine"
         what = f"{label}, {expr}," if size(expr) < 25 else label
-        slopes = self.slopes(expr)
-        finding = _all(self.bounded(slope, f"the slope in {x} of {what}") for x, slope in slopes)
+        partials = self.partials(expr)
+        # Stored reports have this wording.
+        finding = _all(self.bounded(each, f"the slope in {x} of {what}") for x, each in partials)
         if finding[0] == "holds" and (where := find_discontinuity(expr, self.space, self.space)):
             return self._at_jump(expr), f"{what} may jump {where}"
         return finding
@@ -132,22 +133,24 @@ class _Judge:
     def smooth(self, expr: sp.Expr, label: str) -> Finding:
         if size(expr) <= _LARGEST and is_smooth(expr, self.domain):
             return _HOLDS
-        for x, slope in self.slopes(expr) if size(expr) <= _LARGEST else ():
-            if where := find_discontinuity(slope, self.space, self.space):
-                return self._at_jump(slope), f"the slope of {label} may jump {where}"
-            for part in (slope, derivative(slope, x)):
+        for x, partial in self.partials(expr) if size(expr) <= _LARGEST else ():
+            if where := find_discontinuity(partial, self.space, self.space):
+                return self._at_jump(partial), f"the slope of {label} may jump {where}"
+            for part in (partial, derivative(partial, x)):
                 for point in self.points[:1]:
                     if place := unbounded_as(part, self.space, point, finite_only=True):
                         return "fails", f"a derivative of {label} is unbounded as {place}"
         return "unknown", f"{label} is not built from functions known to be smooth throughout"
 
     def curvatures(self, field: Field) -> list[sp.Expr]:
-        slopes = (slope for e in field.values() for _, slope in self.slopes(e))
-        return [second for slope in slopes for _, second in self.slopes(slope) if second != 0]
+        partials = (partial for e in field.values() for _, partial in self.partials(e))
+        return [
+            second for partial in partials for _, second in self.partials(partial) if second != 0
+        ]
 
     def is_affine(self, field: Field) -> bool:
-        slopes = [slope for e in field.values() for _, slope in self.slopes(e)]
-        constant = all(symbols_in(slope).isdisjoint(self.space) for slope in slopes)
+        partials = [partial for e in field.values() for _, partial in self.partials(e)]
+        constant = all(symbols_in(partial).isdisjoint(self.space) for partial in partials)
         return constant and not any(
             find_discontinuity(e, self.space, self.space) for e in field.values()
         )
@@ -196,7 +199,9 @@ def _bounded_and_smooth(judge: _Judge, label: str, field: Field) -> Finding:
         for x, e in field.items():
             yield judge.bounded(e, f"its component for {x}")
             yield judge.lipschitz(e, f"its component for {x}")
-            yield from (judge.lipschitz(slope, "its derivative") for _, slope in judge.slopes(e))
+            yield from (
+                judge.lipschitz(partial, "its derivative") for _, partial in judge.partials(e)
+            )
 
     status, detail = _all(findings())
     if status == "holds":

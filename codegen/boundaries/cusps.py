@@ -1,4 +1,4 @@
-"""Noise such as √|u| or √Max(u, 0), whose slope is infinite at points that paths can cross.
+"""Noise such as √|u| or √Max(u, 0), whose derivative is infinite at points that paths can cross.
 
 The Stratonovich form fails there: splitting it converges to another process. So near u = 0 the
 step is Euler's, which is consistent with the Itô equation.

@@ -28,8 +28,8 @@ def pinned(stage: Stage, poles: Sequence[TimePole], before: State, after: State)
     """The state after the step, given what the scheme made of it."""
     for pole in poles:
         stage.graph.section = "near a pole of the drift in time"
-        for y, slope in _slopes(pole).items():
-            stiffness = -stage.h * _middle(stage, before)(slope)
+        for y, partial in _partials(pole).items():
+            stiffness = -stage.h * _middle(stage, before)(partial)
             relaxed = _relaxed(stage, before, y, stiffness)
             after = override((stiffness > _UNSTABLE) & _is_free(stage, before, y), relaxed, after)
         middle = float(ON_GRID) * abs(_middle(stage, {})(pole.distance))
@@ -44,13 +44,13 @@ def unpinned(field: Field, poles: Sequence[TimePole]) -> Field:
     """The field without the terms whose stiffness `pinned` takes care of."""
     handled: dict[sp.Symbol, set[sp.Expr]] = {y: set() for y in field}
     for pole in poles:
-        for y in _slopes(pole).keys() & field.keys():
+        for y in _partials(pole).keys() & field.keys():
             handled[y].update(sp.Add.make_args(pole.terms[y]))  # x/(t(1 − t)) is in two poles
     return {y: component - sp.Add(*handled[y]) for y, component in field.items()}
 
 
-def _slopes(pole: TimePole) -> Field:
-    return {y: slope for y, term in pole.terms.items() if (slope := derivative(term, y)) != 0}
+def _partials(pole: TimePole) -> Field:
+    return {y: partial for y, term in pole.terms.items() if (partial := derivative(term, y)) != 0}
 
 
 def _middle(stage: Stage, x: State) -> Translator:
@@ -72,15 +72,15 @@ def _relaxed(stage: Stage, x: State, y: sp.Symbol, stiffness: Node) -> State:
 
 
 def _at_pole(stage: Stage, pole: TimePole, x: State, ends: Node) -> State:
-    slopes, roots, result = _slopes(pole), _roots(stage, pole, x), {}
+    partials, roots, result = _partials(pole), _roots(stage, pole, x), {}
     closer = stage.timed(x, stage.t + stage.h * select(ends, 1 - _CLOSER, _CLOSER))
     for y, term in pole.terms.items():
-        if y not in slopes and not symbols_in(term).isdisjoint(slopes):
+        if y not in partials and not symbols_in(term).isdisjoint(partials):
             continue  # it is finite because others are pinned
         push = _middle(stage, x)(term)
         value = select(push < 0, -math.inf, math.inf)
-        if y in slopes:
-            value = select(_middle(stage, x)(slopes[y]) < 0, select(ends, roots[y], x[y]), value)
+        if y in partials:
+            value = select(_middle(stage, x)(partials[y]) < 0, select(ends, roots[y], x[y]), value)
         # Term times distance stays level at a pole, and falls in exp(−1/t)/t².
         grows = abs(stage.at(closer)(term)) * _CLOSER > 0.25 * abs(push)
         result[y] = select(grows & _is_free(stage, x, y), value, x[y])
@@ -89,11 +89,11 @@ def _at_pole(stage: Stage, pole: TimePole, x: State, ends: Node) -> State:
 
 def _roots(stage: Stage, pole: TimePole, x: State) -> State:
     """Where the pole's terms vanish, by Newton's method on each in turn; NaN if it diverges."""
-    slopes, x = _slopes(pole), dict(x)
-    moves: dict[sp.Symbol, list[Node]] = {y: [] for y in slopes}
+    partials, x = _partials(pole), dict(x)
+    moves: dict[sp.Symbol, list[Node]] = {y: [] for y in partials}
     for _ in range(_NEWTON_STEPS):
-        for y, slope in slopes.items():
+        for y, partial in partials.items():
             term = _middle(stage, x)(pole.terms[y])
-            moves[y].append(select(term.equals(0), 0, term / _middle(stage, x)(slope)))
+            moves[y].append(select(term.equals(0), 0, term / _middle(stage, x)(partial)))
             x[y] = clamp(x[y] - moves[y][-1], *stage.ends(y))
     return {y: select(abs(each[-1]) <= abs(each[0]), x[y], math.nan) for y, each in moves.items()}

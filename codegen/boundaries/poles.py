@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from ..model.fields import along
 from ..program.graph import Node, override, select, sqrt
 from ..schemes.correlation import covariance
-from ..schemes.flow import Part
+from ..schemes.flow import FieldPart
 from ..schemes.scheme import Scheme, Stepped
 from ..schemes.stage import LAYER, Stage, State
 from ..structure.poles import Pole
@@ -48,7 +48,7 @@ def with_poles(scheme: Scheme, stage: Stage, x: State) -> Stepped:
     for pole in poles:
         start = _read(stage, pole, x)
         near = ~(start.u * stage.at(after)(pole.denominator) > 0)
-        if not all(flow.is_exact for flow in usual.flows if Part.DRIFT in flow.part):
+        if not all(flow.is_exact for flow in usual.flows if FieldPart.DRIFT in flow.part):
             near |= start.u * start.u < LAYER**2 * start.variance * stage.h
         needed.append(near & (start.repulsion > 0))
     special, (split, mirrored) = graph.any_of(needed), _split_step(scheme, stage, poles, x)

@@ -11,7 +11,7 @@ import sympy as sp
 from ..program.graph import Node, apply, exp, override, select, sqrt
 from ..program.translate import Translator
 from ..schemes.correlation import correlated, covariance, noise_by
-from ..schemes.flow import Part, compose, drift_flow, flow_of
+from ..schemes.flow import FieldPart, compose, drift_flow, flow_of
 from ..schemes.scheme import Scheme, Stepped
 from ..schemes.stage import LAYER, Stage, State
 from ..structure.ends import SquareRootFactor
@@ -42,7 +42,7 @@ def with_factors(scheme: Scheme, stage: Stage, x: State) -> Stepped:
     # Runge-Kutta on √v is poor near 0. An explicit `flows` asks for it all the same, but h_V is
     # infinite there.
     numeric = stage.flows in ("auto", "rk4h") and any(
-        Part.NOISE in flow.part and not flow.is_exact for flow in plain.flows
+        FieldPart.NOISE in flow.part and not flow.is_exact for flow in plain.flows
     )
     needed = []
     for factor in factors:
@@ -53,7 +53,7 @@ def with_factors(scheme: Scheme, stage: Stage, x: State) -> Stepped:
             reach = (LAYER / 2) ** 2 * _variance(stage, factor, values[-1]) * stage.h
             needed.append(x[factor.coordinate] < reach)
         needed.append(~(usual[factor.coordinate] >= 0))
-    special = graph.any_of(sorted(dict.fromkeys(needed), key=lambda node: node.pace))
+    special = graph.any_of(sorted(dict.fromkeys(needed), key=lambda node: node.loop_level))
     return Stepped(override(special, _by_factor_laws(stage, x), usual), plain.flows, special)
 
 

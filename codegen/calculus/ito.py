@@ -107,19 +107,19 @@ def coefficients_of(sde: SDE, f: sp.Expr, calculus: str) -> tuple[sp.Expr, list[
     """
     columns, moving = loadings(sde), {*flowing(sde), sde.time}
     noisy = {x for column in columns for x in column}
-    slopes = {x: derivative(f, x) for x in sde.state if x in noisy & symbols_in(f)}
+    partials = {x: derivative(f, x) for x in sde.state if x in noisy & symbols_in(f)}
     if kink := _hidden_kink(sde, f, noisy):
         raise ModelError(_KINKED.format(f=f, where=kink))
     wound = f.replace(sp.atan2, lambda y, x: x + y)  # an angle winds on across its cut
-    for e, symbols in ((wound, moving), *((slope, noisy) for slope in slopes.values())):
+    for e, symbols in ((wound, moving), *((partial, noisy) for partial in partials.values())):
         if where := find_discontinuity(e, symbols, sde.domain):
             raise ModelError(_KINKED.format(f=f, where=where))
     drift = ito_drift(sde) if calculus == "ito" else dict(zip(sde.state, sde.drift, strict=True))
     terms = [along({**drift, sde.time: sp.S.One}, f)]
     for (j, k), rho in sde.correlation.todok().items() if calculus == "ito" else ():
         terms += [
-            multiply(rho / 2, columns[j][x], along(columns[k], slope))
-            for x, slope in slopes.items()
+            multiply(rho / 2, columns[j][x], along(columns[k], partial))
+            for x, partial in partials.items()
             if x in columns[j]
         ]
     return tidy(sp.Add(*terms)), [tidy(along(column, f)) for column in columns]

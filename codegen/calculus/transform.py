@@ -142,8 +142,8 @@ def _check_regular(sde: SDE, forward: Formulas, old: Sequence[sp.Symbol]) -> Non
         return
     for factor in factors(sp.factor(jacobian.det(method="berkowitz"))):
         base, power = factor.as_base_exp()
-        slopes = [derivative(base, x) for x in sde.state if x in symbols_in(base)]
-        is_plane = slopes and all(slope.is_number for slope in slopes)
+        partials = [derivative(base, x) for x in sde.state if x in symbols_in(base)]
+        is_plane = partials and all(partial.is_number for partial in partials)
         if is_plane and power.is_positive and not sign_in(base, region(sde)):
             raise ModelError(
                 f"The change is singular where {base} = 0, so the new equation would not determine "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from ..program.cheapen import cheapened
-from ..program.graph import Node, Pace
+from ..program.graph import LoopLevel, Node
 from ..program.latency import registers_for
 from ..program.schedule import frontier, schedule, usual_cost
 from ..program.traversal import reachable
@@ -113,7 +113,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     firsts, outputs = [slot.first for slot in slots], [*program.state, *program.results]
     optional = {
         "jacobian(x, t)": program.jacobian,
-        **{f"{name}(x, t)": nodes for name, nodes in program.gauges.items()},
+        **{f"{name}(x, t)": nodes for name, nodes in program.indicators.items()},
         "readings(x)": program.readings,
         "running(x)": program.running,
     }
@@ -128,7 +128,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         }
     everything = [*stepping, *firsts, *outputs, *(n for v in optional.values() for n in v)]
     everything += [*reverse.finish, *retreating, *reverse.start] if reverse else []
-    once, _ = scope(frontier(everything, (Pace.CONSTANT, Pace.PARAMETER)))
+    once, _ = scope(frontier(everything, (LoopLevel.CONSTANT, LoopLevel.PARAMETER)))
     known = once.known
     start, finish = function(state, firsts), function(carried, outputs)
     others = {name: function(carried, roots) for name, roots in optional.items() if roots}
@@ -136,12 +136,12 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     if reverse:
         unfinish = function(carried, reverse.finish, adjoints=reverse.weights)
         unstart = function(state, reverse.start, adjoints=reverse.inputs)
-        per_size, _ = scope(frontier(retreating, (Pace.STEP_SIZE,)))
+        per_size, _ = scope(frontier(retreating, (LoopLevel.STEP_SIZE,)))
         known, noise = per_size.known, {"dW": stage.dW, "eta": stage.second}
         retreat = function(carried, retreating, **noise, adjoints=reverse.inputs)
         backwards = BackwardFunctions(unfinish, "\n".join(per_size.lines), retreat, unstart)
         known = once.known
-    per_size, _ = scope(frontier(stepping, (Pace.STEP_SIZE,)))
+    per_size, _ = scope(frontier(stepping, (LoopLevel.STEP_SIZE,)))
     known = per_size.known
     advance, results = scope(stepping, comments=True)
     after, (valid, near_edge, *crossing) = results[: len(slots)], results[len(slots) :]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..program.graph import Graph, Node, Pace
+from ..program.graph import Graph, LoopLevel, Node
 from ..program.operations import ATOM, OPERATIONS, UNARY
 from ..program.schedule import Branch, Schedule, schedule
 from ..program.translate import Formula, inlined, title_of
@@ -63,7 +63,7 @@ class Globals:
 
     def _function(self, name: str, shape: sp.Expr, count: int) -> str:
         graph, names = Graph(), Names(self.names.reserved)
-        inputs = {graph.input("", Pace.STATE): names.fresh(f"z{k}") for k in range(count)}
+        inputs = {graph.input("", LoopLevel.STATE): names.fresh(f"z{k}") for k in range(count)}
         printer = Printer(self, names, inputs)
         [result] = printer.run(schedule([inlined(graph, shape, list(inputs))], inputs))
         body = [f'"""{shape}, accurate at its removable singularities."""', *printer.lines]

@@ -91,7 +91,7 @@ def print_estimator(
         controls=len(pricing.controls),
         readings=_readings(first),
         continuous=pricing.continuous and not request.sde.events,
-        sloped_laws=all(program.step.has_sloped_laws for program in programs),
+        differentiable_laws=all(program.step.has_differentiable_laws for program in programs),
         pathwise=list(map(request.wrt.index, first.pathwise)),
     )
 
@@ -141,7 +141,7 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
         "advice": literal(advice) if (advice := _advice(program.step)) else "",
         "events": program.landing and print_events(program, program.landing),
         "is_implicit": program.step.scheme.is_implicit,
-        "has_ladder": "speeds" in program.gauges,
+        "has_ladder": "speeds" in program.indicators,
         "has_laws": not program.step.near_edge.is_constant(False),
         "one_way": literal(reason) if (reason := why_forward_only(program.step)) else "",
         "reverse": program.reverse and _reverse(program, program.reverse),
@@ -152,7 +152,7 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
 
 def _reverse(program: Program, reverse: Reversed) -> str:
     count = len(program.pricing.payoffs)
-    first = count * (1 + len(program.slopes))
+    first = count * (1 + len(program.tangents))
     sizes = f"carried={len(program.carried)}, kept={len(reverse.kept)}"
     return f"Reverse(payoffs={count}, first={first}, {sizes})"
 

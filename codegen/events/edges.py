@@ -43,8 +43,8 @@ def moving_in(structure: Structure, e: sp.Basic) -> list[sp.Symbol]:
 
 def is_straight(structure: Structure, e: sp.Expr) -> bool:
     """Whether it is linear in all that changes within a step."""
-    slopes = [derivative(e, x) for x in moving_in(structure, e)]
-    return not moving_in(structure, sp.Tuple(*slopes, *steps_in(e)))
+    partials = [derivative(e, x) for x in moving_in(structure, e)]
+    return not moving_in(structure, sp.Tuple(*partials, *steps_in(e)))
 
 
 def steps_in(e: sp.Expr) -> list[sp.Expr]:

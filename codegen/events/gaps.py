@@ -37,7 +37,7 @@ def with_gaps(program: Program) -> Program:
         loads = value.loads(structure.noise_of(gap))
         variance = covariance(stage, loads, loads)
         rows += [value(gap), select(apply("finite", variance), variance, 0), graph.lift(is_switch)]
-    return replace(program, gauges={**program.gauges, "gaps": rows})
+    return replace(program, indicators={**program.indicators, "gaps": rows})
 
 
 def _switches(structure: Structure) -> Iterator[sp.Expr]:

@@ -11,7 +11,7 @@ from ..model.marks import drawn
 from ..payoffs.barriers import Barrier
 from ..payoffs.span import Span
 from ..payoffs.surface import onto, with_noise
-from ..program.graph import Node, Pace, apply, clamp, override, select
+from ..program.graph import LoopLevel, Node, apply, clamp, override, select
 from ..program.translate import Translator
 from ..program.traversal import substitute
 from ..schemes.stage import Stage, State
@@ -37,9 +37,9 @@ def with_events(program: Program) -> Program:
     edges, draws = edges_of(structure, conditions), [drawn(e.new_values) for e in events]
 
     def inputs(label: str, count: int, truth: bool = False) -> list[Node]:
-        return [graph.input(f"{label}{k + 1}", Pace.STATE, truth) for k in range(count)]
+        return [graph.input(f"{label}{k + 1}", LoopLevel.STATE, truth) for k in range(count)]
 
-    midstep, lag = graph.input("midstep", Pace.TIME), graph.input("lag", Pace.TIME)
+    midstep, lag = graph.input("midstep", LoopLevel.TIME), graph.input("lag", LoopLevel.TIME)
     instant = replace(stage.given({MIDSTEP: midstep, STEP: graph.lift(0)}), h=graph.lift(0))
     landing = Landing(
         stage=instant,
@@ -48,7 +48,7 @@ def with_events(program: Program) -> Program:
         chosen=inputs("is event ", len(events), True) + inputs("at edge ", len(edges), True),
         normals=inputs("normal", max(len(each.normals) for each in draws)),
         uniforms=inputs("uniform", max(len(each.uniforms) for each in draws)),
-        jumped=graph.input("jumped", Pace.STATE, truth=True),
+        jumped=graph.input("jumped", LoopLevel.STATE, truth=True),
         touched=inputs("touched", len(edges), True),
     )
     state = dict(zip(stage.sde.state, program.state, strict=True))

@@ -69,8 +69,8 @@ def meeting_of(span: Span, edge: Barrier, salt: int, is_side: bool) -> Meeting:
 def _on_independent(stage: Stage, loads: Mapping[int, Node]) -> list[Node]:
     """Loads on the model's drivers, as loads on the independent increments."""
     graph, own = stage.graph, correlated(stage, stage.dW)
-    slopes = (tangents([own[m] for m in loads], {dW: graph.lift(1)}) for dW in stage.dW)
-    return [graph.total(map(operator.mul, loads.values(), each)) for each in slopes]
+    partials = (tangents([own[m] for m in loads], {dW: graph.lift(1)}) for dW in stage.dW)
+    return [graph.total(map(operator.mul, loads.values(), each)) for each in partials]
 
 
 def slope_of(span: Span, edge: Barrier) -> Node:

@@ -15,14 +15,14 @@ from ..symbolic.ranges import Range, Ranges
 from .edges import moving_in, steps_in
 
 _EXCURSION = 2.5  # deviations beyond both its ends, which a bridge passes once in 270,000 times
-_BEND = 0.5  # of a gap's slope, by which it may change over all that a step can reach
+_BEND = 0.5  # of a gap's gradient, by which it may change over all that a step can reach
 _CROSSING_BEND = 1e-3  # likewise where a parabola places a crossing, to about the square of this
 
 
 class SweptEdge(NamedTuple):
     is_reached: Node  # some of the box is past the edge
     is_left: Node  # and some of it is not
-    bend: Node  # the change of the gap's slope over the box, as a share of that slope
+    bend: Node  # the change of the gap's gradient over the box, as a share of that gradient
 
     def is_bent(self, is_placed: Node) -> Node:
         """Whether the edge bends too much. `is_placed` if a parabola is to place a crossing."""
@@ -37,12 +37,12 @@ def sweep_of(span: Span, edge: Barrier) -> SweptEdge:
     stage, graph, gap = span.stage, span.stage.graph, edge.level - edge.height
     box = {x: _swept(span, x) for x in moving_in(stage.structure, gap)}
     over = Ranges(box, lambda more: stage.at({**span.before, **more}), select)
-    slopes = {x: derivative(gap, x) for x in box}
-    changes = {x: over(e).high - over(e).low for x, e in slopes.items()}
+    gradient = {x: derivative(gap, x) for x in box}
+    changes = {x: over(e).high - over(e).low for x, e in gradient.items()}
     if stage.structure.noise_of(gap):
         changes = {x: each * _weight_in_bridge(span, x, box[x]) for x, each in changes.items()}
     change = _along(box, changes)
-    size = _along(box, {x: abs(span.ends(e)[0]) for x, e in slopes.items()})
+    size = _along(box, {x: abs(span.ends(e)[0]) for x, e in gradient.items()})
     jumps = graph.any_of(over(part).low < over(part).high for part in steps_in(gap))
     bend = select(jumps, math.inf, select(change > 0, change / size, change))
     first, last = span.ends(gap)
@@ -61,9 +61,9 @@ def _weight_in_bridge(span: Span, x: sp.Symbol, swept: Range) -> Node:
     return 1 + covered * covered
 
 
-def _along(box: Mapping[sp.Symbol, Range], slopes: Mapping[sp.Symbol, Node]) -> Node:
+def _along(box: Mapping[sp.Symbol, Range], gradient: Mapping[sp.Symbol, Node]) -> Node:
     widths = [high - low for low, high in box.values()]
-    moves = (select(w > 0, w * slopes[x], 0) for x, w in zip(box, widths, strict=True))
+    moves = (select(w > 0, w * gradient[x], 0) for x, w in zip(box, widths, strict=True))
     return widths[0].graph.total(moves)
 
 

@@ -35,8 +35,8 @@ class Observables:
         self.forward = forward
         self.theta = self.time(forward)
         self._budget = 600 + 40 * sum(map(len, field.values()))
-        self._slopes: dict[Monomial, Terms] = {power(x): terms for x, terms in field.items()}
-        self._blocks = Blocks(self._slope, LARGEST_MATRIX, NO_FAMILY)
+        self._derivatives: dict[Monomial, Terms] = {power(x): terms for x, terms in field.items()}
+        self._blocks = Blocks(self._derivative_of, LARGEST_MATRIX, NO_FAMILY)
 
     @staticmethod
     def time(forward: bool) -> sp.Symbol:
@@ -45,7 +45,7 @@ class Observables:
 
     def derivative(self, terms: Terms) -> Terms:
         """The rate of change along the field."""
-        return add({n: a * b for n, b in self._slope(m).items()} for m, a in terms.items())
+        return add({n: a * b for n, b in self._derivative_of(m).items()} for m, a in terms.items())
 
     def paths(self, terms: Terms) -> list[Path]:
         """Everything that contributes to the value of `terms` along the flow."""
@@ -76,24 +76,26 @@ class Observables:
 
     def _paths(self, start: Monomial, weight: sp.Expr, chain: tuple[Link, ...]) -> Iterator[Path]:
         block = self._blocks[start]
-        matrix = tuple(tuple(self._slope(m).get(n, sp.S.Zero) for n in block) for m in block)
+        matrix = tuple(
+            tuple(self._derivative_of(m).get(n, sp.S.Zero) for n in block) for m in block
+        )
         for column, source in enumerate(block):
             self._spend(1)
             longer = (*chain, Link(matrix, block.index(start), column))
             yield Path(weight, longer, source)
-            for target, coefficient in self._slope(source).items():
+            for target, coefficient in self._derivative_of(source).items():
                 if target not in block:
                     yield from self._paths(target, weight * coefficient, longer)
 
-    def _slope(self, monomial: Monomial) -> Terms:
-        if monomial not in self._slopes:
-            slope = add(
+    def _derivative_of(self, monomial: Monomial) -> Terms:
+        if monomial not in self._derivatives:
+            change = add(
                 multiply({monomial: sp.S.One}, self._growth(base, exponent), self.keys)
                 for base, exponent in monomial
             )
-            self._spend(len(slope))
-            self._slopes[monomial] = slope
-        return self._slopes[monomial]
+            self._spend(len(change))
+            self._derivatives[monomial] = change
+        return self._derivatives[monomial]
 
     def _growth(self, base: sp.Expr, exponent: sp.Expr) -> Terms:
         """The derivative of log(base^exponent) along the field."""
@@ -101,10 +103,10 @@ class Observables:
             return self.derivative(split(exponent, self.keys))
         if isinstance(base, FUNCTIONS):
             inner = self.derivative(split(base.args[0], self.keys))
-            slope = multiply(split(base.fdiff(), self.keys), inner, self.keys)
+            change = multiply(split(base.fdiff(), self.keys), inner, self.keys)
         else:
-            slope = self.derivative(split(base, self.keys))
-        return multiply({power(base, sp.S.NegativeOne): exponent}, slope, self.keys)
+            change = self.derivative(split(base, self.keys))
+        return multiply({power(base, sp.S.NegativeOne): exponent}, change, self.keys)
 
     def _spend(self, work: int) -> None:
         self._budget -= work

@@ -34,7 +34,7 @@ def barriers(condition: Boolean, moving: frozenset[sp.Symbol]) -> list[Barrier]:
         return [Barrier(sp.S.Zero, sp.S.One if condition else -sp.S.One, True)]
     if not isinstance(condition, sp.Lt | sp.Le | sp.Gt | sp.Ge):
         raise ModelError(
-            f"{condition} cannot be watched in continuous time. Use inequalities joined by &; "
+            f"{condition} cannot be monitored in continuous time. Use inequalities joined by &; "
             "write 'a > 0 or b > 0' as Max(a, b) > 0, and a window in time as a Piecewise level."
         )
     strict = isinstance(condition, sp.Lt | sp.Gt)
@@ -49,7 +49,7 @@ def _below(excess: sp.Expr, strict: bool, moving: frozenset[sp.Symbol]) -> list[
     return [Barrier(height / size, -rest / size, strict)]
 
 
-def watched_barriers(
+def monitored_barriers(
     condition: Boolean, moving: frozenset[sp.Symbol], time: sp.Symbol | None
 ) -> list[Barrier]:
     """The barriers of a payoff's condition.

@@ -83,7 +83,9 @@ def bridge_of(height: sp.Expr, span: Span, levels: Sequence[Node] = ()) -> Bridg
     in_logs = logarithmic(height, structure)
     loads = in_logs or structure.noise_of(height, free)
     variance = _covariance(loads, loads, span)
-    if not variance.is_constant(0):  # where √x or log x has no slope, only the grid points count
+    if not variance.is_constant(
+        0
+    ):  # where √x or log x has no derivative, only the grid points count
         variance = select(apply("finite", variance), variance, 0)
     before, after = span.ends(height)
     growths = span.growth_of(before), span.growth_of(after)

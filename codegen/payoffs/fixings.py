@@ -7,7 +7,7 @@ import sympy as sp
 from ..model.errors import ModelError
 from ..model.functionals import Fixing, Functional
 from ..model.sde import SDE
-from ..program.graph import Node, Pace, apply, select
+from ..program.graph import LoopLevel, Node, apply, select
 from ..schemes.stage import State
 from ..steps.program import Slot
 from ..symbolic.discontinuities import find_discontinuity
@@ -74,7 +74,7 @@ def fixing(e: sp.Expr, date: sp.Expr, spans: Sequence[Span], first: State) -> Sl
     The spans are a step's, and an event's if there are any.
     """
     stage = spans[0].stage
-    now = stage.graph.input("at", Pace.STATE)
+    now = stage.graph.input("at", LoopLevel.STATE)
 
     def after(span: Span) -> Node:
         # Time is the date itself, and not a sum of steps that may round across a switch.
@@ -91,7 +91,7 @@ def fixing_sum(
     stage, graph, dates = spans[0].stage, spans[0].stage.graph, node.dates
     weights = list(map(stage.at({}), node.operands[2::2]))
     labels = ("dates ahead", "weight ahead", "sum of fixings")
-    count, weight, total = nows = [graph.input(label, Pace.STATE) for label in labels]
+    count, weight, total = nows = [graph.input(label, LoopLevel.STATE) for label in labels]
 
     def after(span: Span) -> list[Node]:
         ahead = [_is_ahead(span, date) for date in dates]

@@ -16,7 +16,7 @@ from ..model.functionals import (
 from ..model.schedules import Previous
 from .stopped import check_stopped
 
-_WATCHED = (Maximum, Survival, ExitTime)
+_MONITORED = (Maximum, Survival, ExitTime)
 DATED = (Fixing, Previous)
 
 
@@ -27,10 +27,12 @@ def is_followed(payoffs: Sequence[sp.Expr]) -> bool:
 
 def lone_barrier(payoff: sp.Expr) -> Functional | None:
     """Its only function that needs a bridge, unless that is a maximum or inside another."""
-    watched = payoff.atoms(*_WATCHED)
-    if len(watched) != 1 or any(outer.args[0].has(*_WATCHED) for outer in payoff.atoms(Functional)):
+    monitored = payoff.atoms(*_MONITORED)
+    if len(monitored) != 1 or any(
+        outer.args[0].has(*_MONITORED) for outer in payoff.atoms(Functional)
+    ):
         return None
-    return None if payoff.has(Maximum, Stopped) else watched.pop()
+    return None if payoff.has(Maximum, Stopped) else monitored.pop()
 
 
 def is_affine_in(expr: sp.Expr, x: sp.Expr) -> bool:
@@ -50,8 +52,8 @@ def check_nesting(node: Functional) -> None:
             f"{node} holds `at` or `fixings`, whose value is not known all along the path. "
             "Move it outside, as in integral(S) / at(S, 0.5)."
         )
-    if isinstance(node, _WATCHED) and inner.has(*_WATCHED):
+    if isinstance(node, _MONITORED) and inner.has(*_MONITORED):
         raise ModelError(
-            f"{node} watches something that is itself watched in continuous time, and one "
+            f"{node} monitors something that is itself monitored in continuous time, and one "
             "Brownian bridge cannot correct for both."
         )

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from ..program.graph import Graph, Node, apply, exp, largest, least, select, sqrt
-from ..program.slopes import density
-from ..smoothing.cases import Case, Shape, Sign, Sum, is_affine_sum
+from ..program.tangent_rules import density
+from ..smoothing.cases import Case, ExpMonomial, Sign, Sum, is_affine_sum
 from ..smoothing.plan import direction_of
 from .roots import FAR, Crossing, Exponential, of_exponentials, of_line
 
@@ -35,7 +35,7 @@ class Deviations:
 class Mean(NamedTuple):
     mean: Node
     is_sure: Node  # every root
-    is_blurred: Node
+    is_smoothed: Node
 
 
 def mean_of(cases: Sequence[Case], deviations: Deviations) -> Mean:
@@ -57,8 +57,8 @@ def mean_of(cases: Sequence[Case], deviations: Deviations) -> Mean:
             holds &= ~(region.high <= region.low)
         means.append(select(holds, total, 0))
     found = crossings.values()
-    sure, blurred = [each.is_sure for each in found], [each.is_blurred for each in found]
-    return Mean(graph.total(means), graph.all_of(sure), graph.all_of(blurred))
+    sure, smoothed = [each.is_sure for each in found], [each.is_smoothed for each in found]
+    return Mean(graph.total(means), graph.all_of(sure), graph.all_of(smoothed))
 
 
 class _Region(NamedTuple):
@@ -127,7 +127,7 @@ class _Law:
             ]
         )
 
-    def mean(self, shape: Shape, region: _Region | None) -> Node:
+    def mean(self, shape: ExpMonomial, region: _Region | None) -> Node:
         """The mean of the shape times the region's indicator."""
         rates = self._weights(shape.rates)
         moments = _moments(self.graph, region, self._along(rates), len(shape.factors))

@@ -32,12 +32,12 @@ class Passage:
 
 @dataclass(frozen=True)
 class Monitor:
-    """Watches heights over a step, and keeps their random draws consistent."""
+    """Monitors heights over a step, and keeps their random draws consistent."""
 
     span: Span
     salts: dict[sp.Expr, int] = field(default_factory=dict)
     joined: dict[sp.Expr, Node] = field(default_factory=dict)  # the uniform of each maximum
-    heights: list[sp.Expr] = field(default_factory=list)  # all that have been watched
+    heights: list[sp.Expr] = field(default_factory=list)  # all that have been monitored
 
     @property
     def stage(self) -> Stage:

@@ -17,7 +17,7 @@ class Crossing(NamedTuple):
     rises: Node  # it is positive above the root
     vanishes: Node  # for every ξ
     is_sure: Node  # that there is no other root, and that this one was found
-    is_blurred: Node  # ξ moves the sum enough for a sample to see the slope of a jump at the root
+    is_smoothed: Node  # ξ moves the sum enough for a sample to see the derivative of a jump there
 
 
 class Exponential(NamedTuple):
@@ -30,9 +30,9 @@ class Exponential(NamedTuple):
 
 def of_line(height: Node, slope: Node) -> Crossing:
     graph, is_level = height.graph, slope.equals(0)
-    is_blurred = abs(height) < _SHARP * abs(slope)
+    is_smoothed = abs(height) < _SHARP * abs(slope)
     root = select(is_level, select(height > 0, -FAR, FAR), _within_reach(-height / slope))
-    return Crossing(root, ~(slope < 0), is_level & height.equals(0), graph.lift(True), is_blurred)
+    return Crossing(root, ~(slope < 0), is_level & height.equals(0), graph.lift(True), is_smoothed)
 
 
 def of_exponentials(terms: Sequence[Exponential]) -> Crossing:

@@ -19,8 +19,8 @@ _RATE_STEP = 0.5  # rate × step, below which no blow-up can follow within the s
 
 def stopped_runaways(sde: SDE, payoffs: Sequence[sp.Expr]) -> dict[sp.Symbol, Runaway]:
     """The runaways that a barrier monitors, if no payoff reads a path after its exits."""
-    watched = [f for f in functionals_in(payoffs) if isinstance(f, Survival | ExitTime)]
-    found = {x: each for f in watched for x, each in runaways_into(sde, ~f.argument).items()}
+    monitored = [f for f in functionals_in(payoffs) if isinstance(f, Survival | ExitTime)]
+    found = {x: each for f in monitored for x, each in runaways_into(sde, ~f.argument).items()}
     return found if found and all(is_fixed_by_exits(e, sde.state) for e in payoffs) else {}
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import sympy as sp
 
 from ..model.schedules import Dates, MaximumOverDates, Previous, ProductOverDates, SumOverDates
-from ..program.graph import Node, Pace, apply, select
+from ..program.graph import LoopLevel, Node, apply, select
 from ..program.values import Numbers
 from ..schemes.stage import State
 from ..steps.program import Slot
@@ -36,7 +36,7 @@ class Calendar:
         table = graph.apply("matrix", value=Numbers("dates", self.dates))
         middles = (span.stage.constants[MIDSTEP] for span in spans)
         self.passed = [graph.apply("passed", table, t, value=len(self.dates)) for t in middles]
-        taken = graph.input("dates taken", Pace.STATE)
+        taken = graph.input("dates taken", LoopLevel.STATE)
         self.counter = Slot(taken, graph.lift(0), *(passed[0] for passed in self.passed))
 
     def _after_moves(self, e: sp.Expr, now: Node, fold: Any, skipped: int) -> list[Node]:
@@ -50,13 +50,13 @@ class Calendar:
 
     def previous(self, e: sp.Expr, first: State) -> Slot:
         stage = self.spans[0].stage
-        now = stage.graph.input(Previous.word, Pace.STATE)
+        now = stage.graph.input(Previous.word, LoopLevel.STATE)
         return Slot(now, stage.at(first)(e), *self._after_moves(e, now, lambda _, new: new, 0))
 
     def folded(self, kind: type, e: sp.Expr, skipped: int, last: State) -> tuple[Slot, Node]:
         """Its slot, and its value at T. The first `skipped` dates only serve later ones."""
         stage, (first, fold) = self.spans[0].stage, _FOLDS[kind]
-        now = stage.graph.input("fixings", Pace.STATE)
+        now = stage.graph.input("fixings", LoopLevel.STATE)
         slot = Slot(now, stage.graph.lift(first), *self._after_moves(e, now, fold, skipped))
         at_end = stage.at(stage.timed(last, stage.graph.lift(self.dates[-1])))(e)
         return slot, select(self.counter.now < len(self.dates), fold(now, at_end), now)

@@ -34,7 +34,7 @@ def integrated(
             return read(covariance_of(quantities[i].coordinate, quantities[j].coordinate), {})
 
         found = mean_of(cases, Deviations(lambda e: read(e, sampled), covariance))
-        return apply("sloped_if", found.is_blurred, found.mean) if jumps else found.mean
+        return apply("differentiable_if", found.is_smoothed, found.mean) if jumps else found.mean
     variance = read(VARIANCE, {})
     scale = select(variance <= 0, 0, 1 / sqrt(variance))
     slopes = [read(q.read(covariance_of(q.coordinate, NOISE)), {}) * scale for q in quantities]
@@ -43,12 +43,12 @@ def integrated(
         centres[symbol] = (
             value * exp(-slope * drawn) if quantity.is_lognormal else value - slope * drawn
         )
-    mean, is_sure, is_blurred = mean_of(
+    mean, is_sure, is_smoothed = mean_of(
         cases, Deviations(lambda e: read(e, centres), slopes=slopes)
     )
     # Whether a root is sure does not depend on the normal, so the plain payoff can stand in.
     mean = override(~is_sure, {0: read(payoff, sampled)}, {0: mean})[0]
-    return apply("sloped_if", is_sure & is_blurred, mean) if jumps else mean
+    return apply("differentiable_if", is_sure & is_smoothed, mean) if jumps else mean
 
 
 def with_helpers_hidden(

@@ -26,7 +26,7 @@ def still_running(program: Program, payoffs: Sequence[sp.Expr], alive: Sequence[
 
 
 def is_fixed_by_exits(payoff: sp.Expr, state: Sequence[sp.Symbol]) -> bool:
-    """Whether it is a constant of the path once every watched condition has failed."""
+    """Whether it is a constant of the path once every monitored condition has failed."""
     exits = {node: sp.Dummy(real=True) for node in payoff.atoms(ExitTime, Stopped)}
     try:
         rest = payoff.xreplace(dict.fromkeys(payoff.atoms(Survival), sp.S.Zero) | exits)

@@ -37,13 +37,13 @@ def onto(
 ) -> State:
     """The point, moved until it is on the barrier by at `most` so many times the direction."""
     excess, graph = barrier.height - barrier.level, stage.graph
-    slopes = {x: derivative(excess, x) for x in direction if x in symbols_in(excess)}
-    is_flat = all(symbols_in(slope).isdisjoint(direction) for slope in slopes.values())
+    partials = {x: derivative(excess, x) for x in direction if x in symbols_in(excess)}
+    is_flat = all(symbols_in(partial).isdisjoint(direction) for partial in partials.values())
     found = dict(point)
-    for _ in range(bool(slopes) if is_flat else _NEWTON_STEPS):
+    for _ in range(bool(partials) if is_flat else _NEWTON_STEPS):
         value = stage.at(found)
         past = _PAST * graph.total(abs(value(term)) for term in sp.Add.make_args(excess))
-        speed = graph.total(value(slope) * direction[x] for x, slope in slopes.items())
+        speed = graph.total(value(partial) * direction[x] for x, partial in partials.items())
         move = (past - value(excess)) / speed
         move = select(apply("finite", move) & (abs(move) <= most), move, 0)
         found |= {x: found[x] + move * along for x, along in direction.items()}

@@ -16,7 +16,7 @@ from ..model.functionals import (
     functionals_in,
 )
 from ..model.schedules import Dates, OverDates, Previous, lag_of
-from ..program.graph import Node, Pace, apply, override, select
+from ..program.graph import LoopLevel, Node, apply, override, select
 from ..program.traversal import substitute
 from ..steps.orders import Observed
 from ..steps.program import Program, Slot
@@ -24,7 +24,7 @@ from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.trees import symbols_in
 from ..time_dependence.singular_times import step_averaged
 from .at_events import all_hold, change_in, is_moved, span_of_event
-from .barriers import Barrier, watched_barriers
+from .barriers import Barrier, monitored_barriers
 from .fixings import FixingSum, dates_of, fixing, fixing_sum
 from .forms import DATED
 from .monitor import Monitor, Passage, barrier_holds
@@ -82,7 +82,7 @@ class Tracker:
         return Observed(self.monitor.heights, self.integrands, bool(self.occupations), self.counts)
 
     def _input(self, label: str) -> Node:
-        return self.graph.input(label, Pace.STATE)
+        return self.graph.input(label, LoopLevel.STATE)
 
     def read(self, expr: sp.Basic) -> sp.Basic:
         """The expression as `tracked` gives it. This also notes how it jumps."""
@@ -200,18 +200,20 @@ class Tracker:
 
     def _survival(self, condition: sp.Basic, averaged: bool) -> tuple[Slot, Passage, list[Barrier]]:
         """Whether the path is alive, or its chance; and how it fares in a step."""
-        watched = watched_barriers(condition, self.span.moving, self.sde.time)
+        monitored = monitored_barriers(condition, self.span.moving, self.sde.time)
         start = self.stage.at(self.first)
-        for barrier in watched:
+        for barrier in monitored:
             self._note_jumps(barrier.height - barrier.level)
-        held = self.graph.all_of(barrier_holds(b, start(b.height), start(b.level)) for b in watched)
+        held = self.graph.all_of(
+            barrier_holds(b, start(b.height), start(b.level)) for b in monitored
+        )
         now = self._input("alive")
-        passage = self.monitor.passage(watched, averaged, now)
+        passage = self.monitor.passage(monitored, averaged, now)
         self.continuous &= passage.continuous
-        if self.event and any(is_moved(barrier, self.event) for barrier in watched):
+        if self.event and any(is_moved(barrier, self.event) for barrier in monitored):
             self.continuous = False  # whether a jump clears it is all or nothing
-        landed = now * all_hold(watched, self.event) if self.event else None
-        return Slot(now, select(held, 1, 0), now * passage.kept, landed), passage, watched
+        landed = now * all_hold(monitored, self.event) if self.event else None
+        return Slot(now, select(held, 1, 0), now * passage.kept, landed), passage, monitored
 
     def _exit_time(self, condition: sp.Basic, averaged: bool) -> tuple[Slot, Node, Node]:
         """The time alive so far, its value at the end (T for a survivor), and whether it lives."""
@@ -226,9 +228,9 @@ class Tracker:
     def _stopped(self, e: sp.Expr, time: ExitTime) -> Slot:
         """The slot that follows e while the path lives."""
         self.track(time)
-        alive, passage, watched = self.exits[self.tracked(time.argument), False]
+        alive, passage, monitored = self.exits[self.tracked(time.argument), False]
         now, lives = self._input("stopped"), alive.now > 0
-        there = {0: at_exit(e, watched, passage, self.span)}
+        there = {0: at_exit(e, monitored, passage, self.span)}
         after = override(lives & (passage.kept <= 0), there, {0: self.span.ends(e)[1]})[0]
         landed = None
         if self.event:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from .graph import Node, override, select
 from .operations import OPERATIONS, Kind
 from .schedule import Branch, Schedule, schedule
-from .slopes import flat
+from .tangent_rules import flat
 from .traversal import reachable
 from .values import TableDeposit
 
@@ -22,7 +22,7 @@ Target = Node | tuple[Node, int] | str  # a number, an entry of a list, or a tab
 class _Share(NamedTuple):
     """A term of an adjoint. It is 0 unless the tests pass, whatever `value` is.
 
-    A branch that was not chosen may have an infinite slope, which a factor of 0 would make NaN.
+    A branch that was not chosen may have an infinite tangent, which a factor of 0 would make NaN.
     """
 
     value: Node
@@ -55,11 +55,11 @@ def _merged(shares: Sequence[_Share]) -> _Share:
 def moved_by(
     roots: Sequence[Node], sources: Collection[Node], tables: Collection[str]
 ) -> set[Node]:
-    """The nodes under the roots that have a slope in those inputs or in those tables' values."""
+    """The nodes under the roots that depend on those inputs or on those tables' values."""
     moved = set(sources)
     for node in reachable(roots):
         is_read = node.op == "lookup" and node.value.table in tables
-        if is_read or (not moved.isdisjoint(node.args) and OPERATIONS[node.op].slope is not flat):
+        if is_read or (not moved.isdisjoint(node.args) and OPERATIONS[node.op].tangent is not flat):
             moved.add(node)
     return moved
 
@@ -113,10 +113,10 @@ class _Sweep:
         self._deposit()
         return {target: _merged(shares).settled() for target, shares in self.shares.items()}
 
-    def _slope(self, node: Node, arg: Node, tangent: Any) -> Any:
+    def _tangent(self, node: Node, arg: Node, tangent: Any) -> Any:
         zero = node.graph.lift(0)
         moves = (tangent if each is arg else self._tie(each) or zero for each in node.args)
-        return OPERATIONS[node.op].slope(node, *node.args, *moves)
+        return OPERATIONS[node.op].tangent(node, *node.args, *moves)
 
     def _tie(self, node: Node) -> Node | None:
         """The tangent of a condition, as the forward rules give it."""
@@ -133,7 +133,7 @@ class _Sweep:
         if node.op == "lookup" and node.value.table in self.tables:
             self.reads[node.value.table, *node.args].append((node, share.settled()))
         for arg in self._moved_arguments(node):
-            self.give(arg, share._replace(value=self._slope(node, arg, share.value)))
+            self.give(arg, share._replace(value=self._tangent(node, arg, share.value)))
 
     def _list(self, node: Node) -> None:
         """Pass the adjoints of a list back to its arguments.
@@ -149,9 +149,9 @@ class _Sweep:
             if arg.kind is Kind.LIST:
                 units = {i: [lift(float(i == j)) for j in size] for i in size}
             for place, unit in units.items():
-                slopes = self._slope(node, arg, unit)
+                partials = self._tangent(node, arg, unit)
                 for j, share in entries.items():
-                    self.give(arg, share._replace(value=share.value * slopes[j]), place)
+                    self.give(arg, share._replace(value=share.value * partials[j]), place)
 
     def _branch(self, branch: Branch) -> None:
         """The adjoints of its rare side are a rare branch too."""

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
-from .graph import Node, Pace, apply
+from .graph import LoopLevel, Node, apply
 from .traversal import reachable, rebuilt
 
 # In x^(mb + n), the most that |m| + |n| may be. Each factor adds its rounding, and narrows the
@@ -33,7 +33,7 @@ def cheapened(roots: Sequence[Node], small: Collection[Node]) -> list[Node]:
 
     `small` are the inputs that tend to 0 with the step.
     """
-    nodes = [node for node in reachable(roots) if node.pace == Pace.STATE]
+    nodes = [node for node in reachable(roots) if node.loop_level == LoopLevel.STATE]
     uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
     rewrites = {node: _Rewrite(_root, node.args) for node in nodes if _undoes_a_square(node)}
     rewrites |= _squared_roots(nodes, roots)
@@ -99,7 +99,7 @@ def _powers(nodes: Sequence[Node]) -> dict[Node, _Rewrite]:
     """
     by_base: dict[Node, list[Node]] = {}
     for node in nodes:
-        if node.op == "power" and node.args[1].pace < Pace.TIME:
+        if node.op == "power" and node.args[1].loop_level < LoopLevel.TIME:
             by_base.setdefault(node.args[0], []).append(node)
     rewrites: dict[Node, _Rewrite] = {}
     for powers in by_base.values():
@@ -193,7 +193,7 @@ def _squared_roots(nodes: Sequence[Node], results: Sequence[Node]) -> dict[Node,
 
 
 def _factors(node: Node, depth: int) -> list[Node]:
-    if node.op != "mul" or node.pace < Pace.STATE or not depth:
+    if node.op != "mul" or node.loop_level < LoopLevel.STATE or not depth:
         return [node]
     return [factor for arg in node.args for factor in _factors(arg, depth - 1)]
 
@@ -212,7 +212,7 @@ def _inverse_roots(nodes: Sequence[Node], uses: Counter[Node]) -> dict[Node, _Re
     return {
         node: _Rewrite(lambda a, x: a * x.under("inverse_root"), [node.args[0], *root.args])
         for node in quotients
-        if (root := node.args[1]).pace == Pace.STATE
+        if (root := node.args[1]).loop_level == LoopLevel.STATE
         and uses[root] == divided[root]
         and _lower_bound(root.args[0]) >= _LEAST_NORMAL
     }

@@ -21,7 +21,7 @@ class TooLarge(Exception):
     """The graph has reached `MOST_NODES`."""
 
 
-class Pace(IntEnum):
+class LoopLevel(IntEnum):
     """How often a value changes, which decides how far out of the loops it is computed."""
 
     CONSTANT = 0
@@ -40,7 +40,7 @@ class Node:
         "kind",
         "label",
         "op",
-        "pace",
+        "loop_level",
         "place",
         "section",
         "serial",
@@ -48,10 +48,16 @@ class Node:
     )
 
     def __init__(
-        self, graph: Graph, op: str, args: tuple[Node, ...], value: Any, kind: Kind, pace: Pace
+        self,
+        graph: Graph,
+        op: str,
+        args: tuple[Node, ...],
+        value: Any,
+        kind: Kind,
+        loop_level: LoopLevel,
     ):
         self.graph, self.op, self.args, self.value = graph, op, args, value
-        self.kind, self.pace, self.serial = kind, pace, len(graph.nodes)
+        self.kind, self.loop_level, self.serial = kind, loop_level, len(graph.nodes)
         self.section, self.place = graph.section, graph.place or self.serial
         self.label: str | None = None  # the user's name for it, if it has one
 
@@ -137,16 +143,20 @@ class Graph:
         self.section = ""  # a comment for the nodes that are made next
         self.place = 0  # where they are printed, if not in the order of their making
 
-    def _intern(self, op: str, args: tuple[Node, ...], value: Any, kind: Kind, pace: Pace) -> Node:
+    def _intern(
+        self, op: str, args: tuple[Node, ...], value: Any, kind: Kind, loop_level: LoopLevel
+    ) -> Node:
         key = (op, repr(value) if op == "constant" else value, *(arg.serial for arg in args))
         if key not in self.nodes:
             if len(self.nodes) >= MOST_NODES:
                 raise TooLarge
-            self.nodes[key] = Node(self, op, args, value, kind, pace)
+            self.nodes[key] = Node(self, op, args, value, kind, loop_level)
         return self.nodes[key]
 
-    def input(self, label: str, pace: Pace, truth: bool = False) -> Node:
-        node = self._intern("input", (), len(self.nodes), Kind.TRUTH if truth else Kind.REAL, pace)
+    def input(self, label: str, loop_level: LoopLevel, truth: bool = False) -> Node:
+        node = self._intern(
+            "input", (), len(self.nodes), Kind.TRUTH if truth else Kind.REAL, loop_level
+        )
         node.label = label
         return node
 
@@ -154,8 +164,8 @@ class Graph:
         if isinstance(x, Node):
             return x
         if isinstance(x, bool):
-            return self._intern("constant", (), x, Kind.TRUTH, Pace.CONSTANT)
-        return self._intern("constant", (), x + 0.0, Kind.REAL, Pace.CONSTANT)
+            return self._intern("constant", (), x, Kind.TRUTH, LoopLevel.CONSTANT)
+        return self._intern("constant", (), x + 0.0, Kind.REAL, LoopLevel.CONSTANT)
 
     def apply(self, op: str, *operands: Operand, value: Any = None) -> Node:
         operation, args = OPERATIONS[op], tuple(map(self.lift, operands))
@@ -170,16 +180,16 @@ class Graph:
             return self.lift(operation.fold(*(arg.value for arg in args)))
         if operation.shortcut and (simpler := operation.shortcut(*args)) is not None:
             return self.lift(simpler)
-        pace = max((arg.pace for arg in args), default=Pace.CONSTANT)
-        return self._intern(op, args, value, operation.gives, pace)
+        loop_level = max((arg.loop_level for arg in args), default=LoopLevel.CONSTANT)
+        return self._intern(op, args, value, operation.gives, loop_level)
 
     def total(self, terms: Iterable[Operand]) -> Node:
         """The sum, slowest-changing terms first so that they can be hoisted together."""
-        return sum(sorted(map(self.lift, terms), key=lambda term: term.pace), self.lift(0))
+        return sum(sorted(map(self.lift, terms), key=lambda term: term.loop_level), self.lift(0))
 
     def product(self, factors: Iterable[Operand]) -> Node:
         result = self.lift(1)
-        for factor in sorted(map(self.lift, factors), key=lambda factor: factor.pace):
+        for factor in sorted(map(self.lift, factors), key=lambda factor: factor.loop_level):
             result = result * factor
         return result
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .graph import Node, Pace
+from .graph import LoopLevel, Node
 from .schedule import always_needed, usual_cost
 from .traversal import reachable
 
@@ -20,7 +20,7 @@ def registers_for(roots: Sequence[Node], carried: int) -> int:
     waits: dict[Node, int] = {}
     for node in reachable(roots, always_needed):
         before = max((waits[arg] for arg in always_needed(node)), default=0)
-        waits[node] = before + (node.op in _SLOW and node.pace == Pace.STATE)
+        waits[node] = before + (node.op in _SLOW and node.loop_level == LoopLevel.STATE)
     if max(waits.values()) < _LONG_CHAIN:
         return 0
     cost = usual_cost(roots)

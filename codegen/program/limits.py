@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from ..symbolic.removable import Removal
-from .graph import Node, Pace, apply, largest, select
+from .graph import LoopLevel, Node, apply, largest, select
 
 if TYPE_CHECKING:
     from .translate import Translator
@@ -51,16 +51,16 @@ def _speeds(value: Callable[[sp.Expr], Node], removal: Removal) -> tuple[list[No
             size = abs(value(rate))
             root = apply("sqrt", size) if k == 2 else apply("power", size, 1 / k)
             speeds.append(size if k == 1 else root)
-    steady = [speed for speed in speeds if speed.pace < Pace.STATE]
-    return steady, [speed for speed in speeds if speed.pace == Pace.STATE]
+    steady = [speed for speed in speeds if speed.loop_level < LoopLevel.STATE]
+    return steady, [speed for speed in speeds if speed.loop_level == LoopLevel.STATE]
 
 
 def _is_near(offset: Node, radius: float, speeds: Sequence[Node]) -> Node:
     speed = largest(sorted(speeds, key=_slowest_first))
-    if speed.pace < Pace.TIME:  # the division leaves the loop
+    if speed.loop_level < LoopLevel.TIME:  # the division leaves the loop
         return abs(offset) < radius / speed
     return abs(offset) * speed < radius
 
 
-def _slowest_first(node: Node) -> tuple[Pace, int]:
-    return node.pace, node.serial
+def _slowest_first(node: Node) -> tuple[LoopLevel, int]:
+    return node.loop_level, node.serial

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
-from . import shortcuts, slopes
-from .slopes import density, flat, never_read, refused
+from . import shortcuts, tangent_rules
+from .tangent_rules import density, flat, never_read, refused
 from .traversal import reachable, rebuilt
 
 
@@ -37,7 +37,7 @@ class Operation:
     takes: tuple[Kind, ...]
     gives: Kind
     cost: Callable[[int, Any], int] | int  # vector instructions; or from argument count and value
-    slope: Callable[..., Any]  # of the node, its arguments and their tangents
+    tangent: Callable[..., Any]  # of the node, its arguments and their tangents
     form: Form
     fold: Callable[..., Any] | None = None  # of constant arguments
     shortcut: Callable[..., Any] | None = None
@@ -70,19 +70,19 @@ def _call(name: str, arguments: str = "{all}") -> Form:
     return Form(f"{name}({arguments})", ATOM)
 
 
-def _function(name: str, cost: int, slope: Callable[..., Any], count: int = 1) -> Operation:
-    return Operation((REAL,) * count, REAL, cost, slope, _call(name))
+def _function(name: str, cost: int, tangent: Callable[..., Any], count: int = 1) -> Operation:
+    return Operation((REAL,) * count, REAL, cost, tangent, _call(name))
 
 
-def _library(name: str, slope: Callable[..., Any], count: int = 1) -> Operation:
+def _library(name: str, tangent: Callable[..., Any], count: int = 1) -> Operation:
     """A function of the C library, which computes one lane at a time."""
     form = _call("lane_by_lane", f'"{name}", {{all}}')
-    return Operation((REAL,) * count, REAL, _SERIES, slope, form)
+    return Operation((REAL,) * count, REAL, _SERIES, tangent, form)
 
 
-def _of_list(name: str, cost: Any, slope: Callable[..., Any], *first: Kind) -> Operation:
+def _of_list(name: str, cost: Any, tangent: Callable[..., Any], *first: Kind) -> Operation:
     form = _call(name, "{0}, " * len(first) + "{list}")
-    return Operation((*first, REAL), LIST, cost, slope, form, repeats=True)
+    return Operation((*first, REAL), LIST, cost, tangent, form, repeats=True)
 
 
 def _bell(a: Any) -> Any:
@@ -98,14 +98,15 @@ OPERATIONS: Mapping[str, Operation] = {
     "mul": Operation(_TWO, REAL, 1,
                      lambda y, a, b, da, db: (a + a) * da if a is b else a * db + da * b,
                      _infix("*", PRODUCT), operator.mul, shortcuts.of_product),
-    "div": Operation(_TWO, REAL, 1, slopes.quotient,
+    "div": Operation(_TWO, REAL, 1, tangent_rules.quotient,
                      _infix("/", PRODUCT), None, shortcuts.of_quotient),
     "neg": Operation(_ONE, REAL, 1, lambda y, a, da: -da,
                      _prefix("-"), operator.neg, shortcuts.of_negation),
     "abs": Operation(_ONE, REAL, 1, lambda y, a, da: (a < 0).pick(-da, da), _call("abs"), abs),
-    "sqrt": Operation(_ONE, REAL, 1, slopes.root, _call("sqrt"), None, shortcuts.of_root),
-    "sloped_if": Operation((TRUTH, REAL), REAL, 0, lambda y, c, a, tie, da: c.pick(da, math.nan),
-                           Form("{1}", ATOM, (0, ATOM))),
+    "sqrt": Operation(_ONE, REAL, 1, tangent_rules.root, _call("sqrt"), None, shortcuts.of_root),
+    "differentiable_if": Operation((TRUTH, REAL), REAL, 0,
+                                   lambda y, c, a, tie, da: c.pick(da, math.nan),
+                                   Form("{1}", ATOM, (0, ATOM))),
     "floor": _function("floor", 1, flat),
     "at_least": _function("at_least", 1, lambda y, a, b, da, db: (a < b).pick(db, da), 2),
     "larger": _function("larger", 1, lambda y, a, b, da, db: (a < b).pick(db, da), 2),
@@ -121,7 +122,7 @@ OPERATIONS: Mapping[str, Operation] = {
                      _prefix("~"), operator.not_, shortcuts.of_negation),
     "and": Operation((TRUTH, TRUTH), TRUTH, 1, flat, _infix("&", BOTH), None, shortcuts.of_both),
     "or": Operation((TRUTH, TRUTH), TRUTH, 1, flat, _infix("|", EITHER), None, shortcuts.of_either),
-    "select": Operation(_CHOICE, REAL, 1, slopes.chosen,
+    "select": Operation(_CHOICE, REAL, 1, tangent_rules.chosen,
                         _call("select"), None, shortcuts.of_choice),
     "override": Operation(_CHOICE, REAL, 1,
                           lambda y, c, a, b, tie, da, db: rebuilt(y, "override", c, da, db),
@@ -135,16 +136,16 @@ OPERATIONS: Mapping[str, Operation] = {
     "sin": _function("sin", _SERIES, lambda y, a, da: a.under("cos") * da),
     "cos": _function("cos", _SERIES, lambda y, a, da: -(a.under("sin") * da)),
     "tanh": _function("tanh", _SERIES, lambda y, a, da: (1 - y * y) * da),
-    "power": _function("power", _COMPOSITE, slopes.power, 2),
+    "power": _function("power", _COMPOSITE, tangent_rules.power, 2),
     "normal_cdf": _function("normal_cdf", _COMPOSITE, lambda y, a, da: density(a) * da),
     "normal_quantile": _function("normal_quantile", _COMPOSITE, lambda y, a, da: da / density(y)),
     "series": Operation(_ONE, REAL, lambda _, series: 2 * len(series.entries) - 2,
                         lambda y, a, da: a.under("series", y.value.differentiated()) * da,
                         _call("horner", "{value}, {0}")),
-    "special": Operation(_ONE, REAL, 1, slopes.special, _call("{value}"), repeats=True),
+    "special": Operation(_ONE, REAL, 1, tangent_rules.special, _call("{value}"), repeats=True),
     "cell": Operation(_ONE, REAL, _SERIES, flat, _call("cell_at", "data, {value}, {0}")),
     "beyond": Operation(_ONE, TRUTH, 1, flat, _call("is_beyond_knots", "data, {value}, {0}")),
-    "lookup": Operation(_ONE, REAL, lambda _, read: 3 * math.prod(read.terms), slopes.lookup,
+    "lookup": Operation(_ONE, REAL, lambda _, read: 3 * math.prod(read.terms), tangent_rules.lookup,
                         _call("lookup", "data, {value}, {all}"), repeats=True),
     "deposit": Operation(_ONE, REAL, lambda _, what: 8 * math.prod(what.terms), refused,
                          _call("deposit", "data, {value}, sums, {list}"), repeats=True),
@@ -172,7 +173,7 @@ OPERATIONS: Mapping[str, Operation] = {
 
     # Random laws
     "uniform_from": Operation(_ONE, REAL, _COMPOSITE, flat, _call("uniform_from", "{0}, {value}")),
-    "positive_law": Operation((REAL,) * 3, LIST, _COMPOSITE, slopes.positive_law,
+    "positive_law": Operation((REAL,) * 3, LIST, _COMPOSITE, tangent_rules.positive_law,
                               _call("positive_law")),
     "absorbed_bessel": _function("absorbed_bessel", 4 * _COMPOSITE, never_read, 4),
 
@@ -185,13 +186,15 @@ OPERATIONS: Mapping[str, Operation] = {
     "gathered": Operation((LIST,), LIST, 0, flat, _call("gathered", "data, {0}, {value}")),
     "passed": Operation((LIST, REAL), LIST, _SERIES, flat,
                         _call("dates_passed", "{0}, {value}, {1}")),
-    "linear": Operation((LIST, REAL), LIST, lambda count, rows: (count - 1) * rows, slopes.linear,
-                        _call("matrix_times", "{0}, {value}, {list}"), repeats=True),
-    "cholesky": _of_list("cholesky", 1, slopes.cholesky),
-    "correlate": _of_list("correlate", lambda count, _: count**2 // 2, slopes.correlate, LIST),
+    "linear": Operation((LIST, REAL), LIST, lambda count, rows: (count - 1) * rows,
+                        tangent_rules.linear, _call("matrix_times", "{0}, {value}, {list}"),
+                        repeats=True),
+    "cholesky": _of_list("cholesky", 1, tangent_rules.cholesky),
+    "correlate": _of_list("correlate", lambda count, _: count**2 // 2, tangent_rules.correlate,
+                          LIST),
     "linear_law": _of_list("linear_law", 1, refused),
     "newton": Operation(_TWO, LIST, lambda _, program: _ROUNDS * len(reachable(program.results)),
                         refused, _call("newton", "{value}, data, {0}, {list}"), repeats=True),
-    "matrix_exp": _of_list("matrix_exp", 1, slopes.matrix_exp),
+    "matrix_exp": _of_list("matrix_exp", 1, tangent_rules.matrix_exp),
 }
 # fmt: on

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
 
-from .graph import Node, Pace, apply, exp, largest, select
+from .graph import LoopLevel, Node, apply, exp, largest, select
 
 # For the product of a formula's parts. The rest of a double's range is left to their derivatives.
 _SAFE = 1e250
@@ -105,7 +105,7 @@ class Guard:
             return False
         if not power.is_Number or abs(power) >= _STEEP_POWER or self.overflows(base):
             return True
-        return bool(power < 0) and base.is_Symbol and self.value(base).pace == Pace.STATE
+        return bool(power < 0) and base.is_Symbol and self.value(base).loop_level == LoopLevel.STATE
 
 
 class _Evaluator:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-from .graph import Node, Pace
+from .graph import LoopLevel, Node
 from .traversal import reachable
 
 
@@ -33,11 +33,11 @@ class Schedule:
     shared: Collection[Node]  # results, and the nodes that are used more than once
 
 
-def frontier(roots: Iterable[Node], paces: Collection[Pace]) -> list[Node]:
-    """The nodes at these paces that faster-changing nodes, or the roots, use: what to hoist."""
-    top = max(paces)
-    nodes = reachable(roots, lambda node: node.args if node.pace > top else ())
-    return [node for node in nodes if node.pace in paces and node.op != "constant"]
+def frontier(roots: Iterable[Node], loop_levels: Collection[LoopLevel]) -> list[Node]:
+    """The nodes to hoist: those at these loop levels that inner nodes, or the roots, use."""
+    top = max(loop_levels)
+    nodes = reachable(roots, lambda node: node.args if node.loop_level > top else ())
+    return [node for node in nodes if node.loop_level in loop_levels and node.op != "constant"]
 
 
 def always_needed(node: Node) -> Sequence[Node]:
@@ -50,7 +50,9 @@ def always_needed(node: Node) -> Sequence[Node]:
 
 def usual_cost(roots: Sequence[Node]) -> int:
     """The operations in a step that takes no rare branch, counting those within functions."""
-    return sum(node.cost for node in reachable(roots, always_needed) if node.pace == Pace.STATE)
+    return sum(
+        node.cost for node in reachable(roots, always_needed) if node.loop_level == LoopLevel.STATE
+    )
 
 
 def schedule(roots: Sequence[Node], known: Collection[Node]) -> Schedule:

@@ -18,5 +18,5 @@ def tangents(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Node]:
         moves = [found.get(arg, zero) for arg in node.args]
         if node not in found and any(move is not zero for move in moves):
             graph.section = "derivatives"
-            found[node] = OPERATIONS[node.op].slope(node, *node.args, *moves)
+            found[node] = OPERATIONS[node.op].tangent(node, *node.args, *moves)
     return [found.get(root, zero) for root in roots]

@@ -19,7 +19,7 @@ from ..symbolic.removable import removals
 from ..symbolic.rewrites import REWRITES
 from ..symbolic.special import ExpmEntry, PowerSeries, Special
 from .dense import dense_sums
-from .graph import Graph, Node, Pace, apply, exp, select, sqrt
+from .graph import Graph, LoopLevel, Node, apply, exp, select, sqrt
 from .limits import separate_sums, with_limit
 from .scaled import Guard
 from .tangent import tangents
@@ -96,7 +96,7 @@ class Translator:
     @property
     def parameters(self) -> frozenset[sp.Symbol]:
         inputs = ((x, node) for x, node in self.values.items() if node.op == "input")
-        return frozenset(x for x, node in inputs if node.pace == Pace.PARAMETER)
+        return frozenset(x for x, node in inputs if node.loop_level == LoopLevel.PARAMETER)
 
     def field(self, field: Field) -> dict[sp.Symbol, Node]:
         """Its components. Long sums over the same terms become one matrix product."""
@@ -192,7 +192,7 @@ class Translator:
         """
         args = list(dict.fromkeys(arg for arg in expr.args if not arg.is_number))
         nodes = [self(arg) for arg in args]
-        if not nodes or any(node.pace >= Pace.TIME for node in nodes):
+        if not nodes or any(node.loop_level >= LoopLevel.TIME for node in nodes):
             return self._lowered(expr, args)
         names = dict(zip(args, formal_arguments(len(args)), strict=True))
         shape = expr.func(*(names.get(arg, arg) for arg in expr.args))
@@ -215,9 +215,9 @@ class Translator:
                 below.append(self._power(factor.base, -factor.exp))
             else:
                 above.append(self(factor))
-        top = max(node.pace for node in above + below)
-        slow = self.graph.product(node for node in below if node.pace < top)
-        fast = self.graph.product(node for node in below if node.pace == top)
+        top = max(node.loop_level for node in above + below)
+        slow = self.graph.product(node for node in below if node.loop_level < top)
+        fast = self.graph.product(node for node in below if node.loop_level == top)
         return self.graph.product([*above, 1 / slow]) / fast
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> Node:
@@ -238,16 +238,16 @@ class Formula:
 
     shape: Special
 
-    def slopes(self, args: Sequence[Node]) -> list[Node]:
+    def partials(self, args: Sequence[Node]) -> list[Node]:
         """The partial derivatives of its formula at these arguments.
 
         They are taken on inputs of its own, so that nothing else is seen.
         """
         graph = args[0].graph
-        inputs = [graph.input("", Pace.STATE) for _ in args]
+        inputs = [graph.input("", LoopLevel.STATE) for _ in args]
         formula = inlined(graph, self.shape, inputs)
-        slopes = [tangents([formula], {z: graph.lift(1)})[0] for z in inputs]
-        return substitute(slopes, dict(zip(inputs, args, strict=True)))
+        partials = [tangents([formula], {z: graph.lift(1)})[0] for z in inputs]
+        return substitute(partials, dict(zip(inputs, args, strict=True)))
 
 
 def title_of(function: Special) -> str:

@@ -39,7 +39,7 @@ class Numbers:
     def differentiated(self) -> "Numbers":
         powers = range(len(self.entries) - 1, 0, -1)
         entries = tuple(n * c for n, c in zip(powers, self.entries, strict=False))
-        return Numbers(f"{self.name} slope", entries or (0.0,))
+        return Numbers(f"{self.name} derivative", entries or (0.0,))
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ EULER = Scheme(
     step,
     Accuracy(weak=1, additive=1),
     has_flows=False,
-    reads_slopes=False,
+    reads_derivatives=False,
     calculus="ito",
     substeps=1,
     seen=truncated,

@@ -25,7 +25,7 @@ _ROUNDING = 4e-15  # of an end: the dozen or two ulp that a closed form can lose
 Map = Callable[[State], State]
 
 
-class Part(Flag):
+class FieldPart(Flag):
     """What of the model a field holds. With the drift it moves time too."""
 
     DRIFT = auto()
@@ -39,7 +39,7 @@ class FieldFlow:
     stage: Stage
     name: str
     field: Field
-    part: Part
+    part: FieldPart
     integrator: Integrator
 
     @property
@@ -53,7 +53,7 @@ class FieldFlow:
             moved = self.integrator.moved(stage, self.field, x, theta)
             moved = {y: _rounded_in(stage, y, node) for y, node in moved.items()}
             if time is not None:
-                moved[time] = x[time] + theta if Part.DRIFT in self.part else x[time]
+                moved[time] = x[time] + theta if FieldPart.DRIFT in self.part else x[time]
             for y, node in moved.items():
                 node.label = node.label or y.name
             return {**x, **moved}
@@ -75,16 +75,20 @@ def _rounded_in(stage: Stage, y: sp.Symbol, value: Node) -> Node:
 
 
 def flow_of(
-    stage: Stage, name: str, field: Field, part: Part = Part.NOISE, numeric: Integrator = RK4
+    stage: Stage,
+    name: str,
+    field: Field,
+    part: FieldPart = FieldPart.NOISE,
+    numeric: Integrator = RK4,
 ) -> FieldFlow:
     """The flow that the `flows` option asks for; `numeric` serves where none is solved.
 
     The option names an integrator for the noise. The drift alone needs no more than `numeric`.
     """
-    if forward := Part.DRIFT in part:
+    if forward := FieldPart.DRIFT in part:
         field = with_time(field, stage.sde.time)
     if field and stage.flows in INTEGRATORS:
-        chosen = INTEGRATORS[stage.flows] if Part.NOISE in part else numeric
+        chosen = INTEGRATORS[stage.flows] if FieldPart.NOISE in part else numeric
         return FieldFlow(stage, name, field, part, chosen)
     found = solve_flow(field, stage.sde.domain, forward=forward)
     if isinstance(found, Solution):
@@ -98,7 +102,9 @@ def flow_of(
 
 
 def drift_flow(stage: Stage) -> FieldFlow:
-    return flow_of(stage, "flow of the drift", stage.structure.stratonovich_drift, Part.DRIFT, RK2)
+    return flow_of(
+        stage, "flow of the drift", stage.structure.stratonovich_drift, FieldPart.DRIFT, RK2
+    )
 
 
 def compose(*maps: Map) -> Map:

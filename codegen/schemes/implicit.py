@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from ..program.graph import Graph, Node, Pace
+from ..program.graph import Graph, LoopLevel, Node
 from ..program.translate import Translator
 from ..program.values import Subprogram
 from ..structure.structure import Structure
@@ -22,7 +22,7 @@ def implicit_matrix(
     """I − half·J, over these coordinates."""
     wanted = set(names)
     rows = {
-        x: {y: -half * value(slope) for y, slope in structure.jacobian[x].items() if y in wanted}
+        x: {y: -half * value(entry) for y, entry in structure.jacobian[x].items() if y in wanted}
         for x in names
     }
     return factored({x: {**row, x: 1 + row.get(x, half.graph.lift(0))} for x, row in rows.items()})
@@ -34,8 +34,8 @@ def solved(stage: Stage, names: Sequence[sp.Symbol], right: Vector, guess: State
     `guess` also gives the others, and time, at the end of the step.
     """
     structure, half = stage.structure, 0.5 * stage.h
-    slopes = sp.Tuple(*(e for x in names for y, e in structure.jacobian[x].items() if y in right))
-    if symbols_in(slopes).isdisjoint(names):  # one update is exact
+    entries = sp.Tuple(*(e for x in names for y, e in structure.jacobian[x].items() if y in right))
+    if symbols_in(entries).isdisjoint(names):  # one update is exact
         moves = _update(structure, stage.at(guess), half, right, guess)
         return {x: guess[x] + moves[x] for x in names}
 
@@ -60,15 +60,15 @@ def _iteration(
 ) -> Subprogram:
     """One round of Newton's method, on inputs of its own. It keeps every linear invariant."""
     graph = Graph()
-    at = {x: graph.input(x.name, Pace.STATE) for x in known}
-    right = {x: graph.input(f"{x.name} right", Pace.STATE) for x in names}
-    half, value = graph.input("half", Pace.STATE), Translator(graph, at)
+    at = {x: graph.input(x.name, LoopLevel.STATE) for x in known}
+    right = {x: graph.input(f"{x.name} right", LoopLevel.STATE) for x in names}
+    half, value = graph.input("half", LoopLevel.STATE), Translator(graph, at)
     moves, settled = _update(structure, value, half, right, at), graph.lift(True)
     for x in names:
         # A variable near 0 is only known as well as the terms that cancel in its equation.
-        slopes = {y: abs(half * value(e)) for y, e in structure.jacobian[x].items()}
-        terms = graph.total(slope * abs(at[y]) for y, slope in slopes.items()) + abs(right[x])
-        size = abs(at[x]) + _SETTLED * terms / (1 + slopes.get(x, graph.lift(0)))
+        entries = {y: abs(half * value(e)) for y, e in structure.jacobian[x].items()}
+        terms = graph.total(entry * abs(at[y]) for y, entry in entries.items()) + abs(right[x])
+        size = abs(at[x]) + _SETTLED * terms / (1 + entries.get(x, graph.lift(0)))
         settled &= abs(moves[x]) <= _SETTLED * size + _UNDERFLOW
     results = (*(at[x] + moves[x] for x in names), settled)
     return Subprogram("newton step", (*at.values(), *right.values(), half), results)

@@ -8,7 +8,7 @@ from ..model.errors import ModelError
 from ..model.fields import combine
 from ..runtime.solver.description import StepNoise
 from .correlation import along, correlated
-from .flow import Part, compose, flow_of
+from .flow import FieldPart, compose, flow_of
 from .integrators import RK5
 from .scheme import Accuracy, Scheme, Stepped
 from .stage import Stage, State
@@ -30,7 +30,9 @@ def step(stage: Stage, x: State) -> Stepped:
         speeds = [(w + sign * math.sqrt(2) * z) * (1 / stage.h) for w, z in pairs]
         weighted, noise = along(stage, correlated(stage, speeds), "speed")
         field = combine([(sp.S.One, drift), (sp.S.One, noise)], stage.sde.state)
-        flows.append(flow_of(weighted, f"{name} flow", field, Part.DRIFT | Part.NOISE, RK5))
+        flows.append(
+            flow_of(weighted, f"{name} flow", field, FieldPart.DRIFT | FieldPart.NOISE, RK5)
+        )
     return Stepped(compose(*(flow.over(stage.h * 0.5) for flow in flows))(x), flows)
 
 

@@ -38,7 +38,7 @@ class Scheme:
     has_flows: bool = True  # if not, it takes no law for poles, cusps and square-root factors
     calculus: str = "stratonovich"  # of the drift that it steps
     is_implicit: bool = False  # so it is stable at any step, and its steps start with a ladder
-    reads_slopes: bool = True  # of the noise, so that a kink in it is a jump in the step
+    reads_derivatives: bool = True  # of the noise, so that a kink in it is a jump in the step
     adapts: bool = False  # whether it stays right when the noise has a say in the steps
     substeps: float = 2  # the step over the longest time for which the drift is followed
     # A scheme may carry a state outside the domain. Then this is what coefficients and users see,

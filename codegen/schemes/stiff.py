@@ -35,8 +35,8 @@ def step(stage: Stage, x: State) -> Stepped:
     if not (names := [y for y in stage.sde.state if y not in exact]):
         return Stepped({**x, **exact})
     graph.section = "the explicit half of the drift"
-    slopes = stage.at(x).field({y: structure.drift_of(y) for y in stage.sde.state})
-    pushes = {y: half * slope for y, slope in slopes.items()}
+    drift = stage.at(x).field({y: structure.drift_of(y) for y in stage.sde.state})
+    pushes = {y: half * b for y, b in drift.items()}
     end = stage.timed({**x, **exact}, stage.t + stage.h)
 
     def landing(noise: Mapping[sp.Symbol, Node]) -> Vector:
@@ -119,9 +119,9 @@ def _near_roots(stage: Stage, x: State, matrix: Factors, pushes: Vector) -> Vect
     response = matrix.solve(_euler_noise(stage, middle, list(stage.dW)))
     increments, value, root_h = list(stage.dW), stage.at(x), sqrt(abs(stage.h))
     for u in structure.roots[:_MOST_LAWS]:
-        slopes = {y: value(derivative(u, y)) for y in travel if y in symbols_in(u)}
+        partials = {y: value(derivative(u, y)) for y in travel if y in symbols_in(u)}
         mean = 2 * stage.at(middle)(u) - value(u)
-        change = graph.total(slope * response[y] for y, slope in slopes.items())
+        change = graph.total(each * response[y] for y, each in partials.items())
         weights = [tangents([change], {dW: graph.lift(1)})[0] for dW in stage.dW]
         size = sqrt(graph.total(w * w for w in weights))
         z = graph.total(w * dW for w, dW in zip(weights, increments, strict=True)) / (size * root_h)

@@ -24,25 +24,25 @@ class NotIntegrable(Exception):
     """The payoff has no such form."""
 
 
-class Shape(NamedTuple):
+class ExpMonomial(NamedTuple):
     """exp(Σ rate·δ) times a product of deviations, each named by its number."""
 
     rates: tuple[tuple[int, sp.Expr], ...] = ()
     factors: tuple[int, ...] = ()
 
-    def times(self, other: Shape) -> Shape:
+    def times(self, other: ExpMonomial) -> ExpMonomial:
         rates = dict(self.rates)
         for i, rate in other.rates:
             rates[i] = rates.get(i, 0) + rate
         if len(factors := tuple(sorted(self.factors + other.factors))) > _MOST_DEGREE:
             raise NotIntegrable
-        return Shape(tuple((i, rates[i]) for i in sorted(rates) if rates[i] != 0), factors)
+        return ExpMonomial(tuple((i, rates[i]) for i in sorted(rates) if rates[i] != 0), factors)
 
 
-Sum = tuple[tuple[Shape, sp.Expr], ...]
+Sum = tuple[tuple[ExpMonomial, sp.Expr], ...]
 """Shapes with their coefficients, in a fixed order."""
 
-_ONE = Shape()
+_ONE = ExpMonomial()
 
 
 class Sign(NamedTuple):
@@ -102,8 +102,8 @@ class Expander:
         if e in self.numbers:
             i = self.numbers[e]
             if e in self.lognormal:
-                return [Case(((Shape(rates=((i, sp.S.One),)), e),))]
-            return [Case(((_ONE, e), (Shape(factors=(i,)), sp.S.One)))]
+                return [Case(((ExpMonomial(rates=((i, sp.S.One),)), e),))]
+            return [Case(((_ONE, e), (ExpMonomial(factors=(i,)), sp.S.One)))]
         if e.is_Add or e.is_Mul:
             join = _total if e.is_Add else _product
             return reduce(partial(_joined, join), map(self._cases, e.args))
@@ -207,8 +207,8 @@ def _constant(value: sp.Expr) -> Sum:
     return ((_ONE, value),) if value != 0 else ()
 
 
-def _gathered(terms: Iterable[tuple[Shape, sp.Expr]]) -> Sum:
-    totals: dict[Shape, sp.Expr] = {}
+def _gathered(terms: Iterable[tuple[ExpMonomial, sp.Expr]]) -> Sum:
+    totals: dict[ExpMonomial, sp.Expr] = {}
     for shape, coefficient in terms:
         totals[shape] = totals.get(shape, 0) + coefficient
     if len(totals) > _MOST_TERMS:
@@ -231,7 +231,10 @@ def _power(exponent: sp.Expr, base: Sum) -> Sum:
     if len(base) == 1 and not base[0][0].factors:
         [(shape, coefficient)] = base
         return (
-            (Shape(tuple((i, rate * exponent) for i, rate in shape.rates)), coefficient**exponent),
+            (
+                ExpMonomial(tuple((i, rate * exponent) for i, rate in shape.rates)),
+                coefficient**exponent,
+            ),
         )
     if not (exponent.is_Integer and 0 < exponent <= _MOST_DEGREE):
         raise NotIntegrable
@@ -242,12 +245,12 @@ def _exponential(exponent: Sum) -> Sum:
     if not is_affine_sum(exponent):
         raise NotIntegrable
     rates = tuple((shape.factors[0], c) for shape, c in exponent if shape.factors)
-    return ((Shape(rates), sp.exp(dict(exponent).get(_ONE, sp.S.Zero))),)
+    return ((ExpMonomial(rates), sp.exp(dict(exponent).get(_ONE, sp.S.Zero))),)
 
 
 def _logarithm(argument: Sum) -> Sum:
     if len(argument) != 1 or argument[0][0].factors:
         raise NotIntegrable
     [(shape, coefficient)] = argument
-    linear = [(Shape(factors=(i,)), rate) for i, rate in shape.rates]
+    linear = [(ExpMonomial(factors=(i,)), rate) for i, rate in shape.rates]
     return _gathered([(_ONE, sp.log(coefficient)), *linear])

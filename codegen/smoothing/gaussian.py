@@ -46,7 +46,7 @@ class GaussianPart:
         terms = [(c, self.regression.get(j, {j: sp.S.One})) for j, c in loads.items()]
         return combine(terms, sorted({k for _, row in terms for k in row}))
 
-    def slopes(self, x: sp.Symbol) -> dict[sp.Symbol, sp.Expr]:
+    def partials(self, x: sp.Symbol) -> dict[sp.Symbol, sp.Expr]:
         """The derivatives of its rate in the normal coordinates."""
         rate = self.equations[x].rate
         return {y: derivative(rate, y) for y in self.equations if y in symbols_in(rate)}
@@ -54,7 +54,7 @@ class GaussianPart:
     def feeding(self, read: Collection[sp.Symbol]) -> list[sp.Symbol]:
         """The coordinates that are read, and those that move them."""
         found = set(read)
-        while more := {y for x in found for y in self.slopes(x)} - found:
+        while more := {y for x in found for y in self.partials(x)} - found:
             found |= more
         return [x for x in self.equations if x in found]
 

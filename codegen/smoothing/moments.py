@@ -44,7 +44,7 @@ class KnownMoments:
 
 
 class _Open(Exception):
-    """Raised if the generator leads out of every small span of monomials, or is not to be trusted."""
+    """Raised if the generator leaves every small span of monomials, or is not to be trusted."""
 
 
 @lru_cache(maxsize=16)

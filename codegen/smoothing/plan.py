@@ -174,7 +174,7 @@ def _given_the_others(sde: SDE, part: GaussianPart, joint: Sequence[sp.Symbol]) 
             moved = (
                 a * covariance_of(z, v)
                 for u, v in ((x, y), (y, x))
-                for z, a in part.slopes(u).items()
+                for z, a in part.partials(u).items()
             )
             fresh = part.covariance(part.equations[x].loads, part.equations[y].loads)
             changed[covariance_of(x, y)] = Equation(sp.Add(fresh, *moved), {})
@@ -192,7 +192,7 @@ def _with_direction(
     )
     changed[VARIANCE] = Equation(part.covariance(loads, loads), {})
     for x in joint:
-        moved = (a * covariance_of(z, NOISE) for z, a in part.slopes(x).items())
+        moved = (a * covariance_of(z, NOISE) for z, a in part.partials(x).items())
         fresh = part.covariance(part.equations[x].loads, loads)
         changed[covariance_of(x, NOISE)] = Equation(sp.Add(fresh, *moved), {})
     return _rewritten(sde, changed, drivers)

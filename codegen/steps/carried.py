@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import sympy as sp
 
-from ..program.graph import Node, Pace, exp
+from ..program.graph import LoopLevel, Node, exp
 from ..program.traversal import reachable, rebuilt, substitute
 from .program import Growth, Program, Slot
 from .rates import Rates
@@ -20,7 +20,7 @@ def carry(step: Step, rates: Rates | None) -> Program:
     A coordinate that is only ever multiplied is carried as x₀·exp(y), which saves every exp.
     """
     stage, graph = step.stage, step.stage.graph
-    logs = {x: graph.input(f"{x.name} growth", Pace.STATE) for x in step.before}
+    logs = {x: graph.input(f"{x.name} growth", LoopLevel.STATE) for x in step.before}
     grown = {x: y for x in logs if (y := _logarithm(step, x, logs[x])) is not None}
     used = set(reachable([step.sound, *(grown.get(x, node) for x, node in step.after.items())]))
     grown = {x: y for x, y in grown.items() if step.before[x] not in used}
@@ -29,7 +29,7 @@ def carry(step: Step, rates: Rates | None) -> Program:
     graph.section = "whether the path is still valid"
     for (x, now), seen in zip(step.before.items(), shown, strict=True):
         if x in grown:
-            base = graph.input(f"{x.name} start", Pace.STATE)
+            base = graph.input(f"{x.name} start", LoopLevel.STATE)
             slots += [Slot(logs[x], graph.lift(0), grown[x]), Slot(base, now, base)]
             checks.append(grown[x] < LOG_OF_LARGEST)  # x₀·exp(y) is checked when it is output
             replacements[now] = base * exp(logs[x])

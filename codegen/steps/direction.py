@@ -1,7 +1,7 @@
 """Whether a step is right for a negative h."""
 
 from ..flows.solution import FlowFamily
-from ..schemes.flow import Part
+from ..schemes.flow import FieldPart
 from ..schemes.integrators import ClosedForm
 from .step import Step
 
@@ -28,6 +28,6 @@ def why_forward_only(step: Step) -> str:
     for flow in step.flows:
         method = flow.integrator
         families = method.solution.families if isinstance(method, ClosedForm) else ()
-        if Part.DRIFT in flow.part and not _TWO_WAY.issuperset(families):
+        if FieldPart.DRIFT in flow.part and not _TWO_WAY.issuperset(families):
             return 'its drift was solved for forward time. Compile it with flows="rk4"'
     return ""

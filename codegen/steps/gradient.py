@@ -8,13 +8,13 @@ import sympy as sp
 
 from ..model.request import Variable
 from ..model.tables import Table
-from ..program.graph import Pace
+from ..program.graph import LoopLevel
 from ..program.schedule import usual_cost
-from ..program.slopes import NoDerivative
 from ..program.tangent import tangents
+from ..program.tangent_rules import NoDerivative
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.trees import symbols_in
-from .program import Program, Slopes, Slot
+from .program import Program, Slot, Tangents
 from .reverse import input_of, moving_slots, reversed_program, step_cost
 
 _FEWEST_REVERSED = 5  # symbols: with fewer, the longer kernel takes more to compile than it saves
@@ -26,7 +26,7 @@ def with_gradient(programs: Sequence[Program], wrt: Sequence[Variable]) -> Seque
     wrt = [x for x in wrt if x.name not in gathered]
     wrt = [x for x in wrt if all(_is_pathwise(program, x) for program in programs)]
     tables = [x for x in wrt if isinstance(x, Table)]
-    if not any(program.landing or program.gauges for program in programs):  # steps are one call
+    if not any(program.landing or program.indicators for program in programs):  # steps are one call
         for chosen in (wrt, tables) if tables else [wrt] * _reverse_is_cheaper(programs[0], wrt):
             with suppress(NoDerivative):
                 programs = [replace(p, reverse=reversed_program(p, chosen)) for p in programs]
@@ -34,7 +34,7 @@ def with_gradient(programs: Sequence[Program], wrt: Sequence[Variable]) -> Seque
                 break
     for x in (x for x in wrt if x not in tables):
         with suppress(NoDerivative):
-            programs = [replace(p, slopes=[*p.slopes, _slopes(p, x)]) for p in programs]
+            programs = [replace(p, tangents=[*p.tangents, _tangents_in(p, x)]) for p in programs]
     return programs
 
 
@@ -55,7 +55,9 @@ def _is_pathwise(program: Program, x: Variable) -> bool:
     structure, sde = program.step.stage.structure, program.step.stage.sde
     if not program.pricing.continuous or structure.absorbed:
         return False
-    if not (structure.is_smooth if program.step.scheme.reads_slopes else structure.is_ito_smooth):
+    if not (
+        structure.is_smooth if program.step.scheme.reads_derivatives else structure.is_ito_smooth
+    ):
         return False
     if isinstance(x, Table):
         return True
@@ -68,12 +70,12 @@ def _is_pathwise(program: Program, x: Variable) -> bool:
     return not any(find_discontinuity(c, [x], sde.domain) for c in coefficients)
 
 
-def _slopes(program: Program, x: sp.Symbol) -> Slopes:
+def _tangents_in(program: Program, x: sp.Symbol) -> Tangents:
     graph, wrt, slots = program.valid.graph, input_of(program, x), moving_slots(program, [x])
-    seeds = {wrt: graph.lift(1)} if wrt.pace == Pace.PARAMETER else {}
-    carried = {slot.now: graph.input(f"d {slot.now.label}", Pace.STATE) for slot in slots}
+    seeds = {wrt: graph.lift(1)} if wrt.loop_level == LoopLevel.PARAMETER else {}
+    carried = {slot.now: graph.input(f"d {slot.now.label}", LoopLevel.STATE) for slot in slots}
     firsts = tangents([slot.first for slot in slots], {wrt: graph.lift(1)})
     moves = tangents([slot.next for slot in slots], seeds | carried)
     jumps = tangents([slot.after_event for slot in slots], seeds | carried)
     added = list(map(Slot, carried.values(), firsts, moves, jumps))
-    return Slopes(x, added, tangents(program.pricing.payoffs, seeds | carried))
+    return Tangents(x, added, tangents(program.pricing.payoffs, seeds | carried))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from ..runtime.kernels.walks import WeakOrders
-from ..schemes.flow import FieldFlow, Part
+from ..schemes.flow import FieldFlow, FieldPart
 from ..structure.ends import End
 from ..structure.shared_noise import MOST_JOINED
 from ..structure.structure import Structure
@@ -21,11 +21,11 @@ from .step import Step
 
 _BEST = 2  # no scheme here is believed to do better
 _AT_BOUNDARY = 1  # weak, wherever a boundary law, a bridge or a discontinuity is met
-_CORNER = 0.5  # independent bridges that should be nearly one err as a watch at grid points does
+_CORNER = 0.5  # independent bridges that should be nearly one err as discrete monitoring does
 _POLE = 0.5  # a step errs by its own size within √h of a pole
 _REPELLED = 0.25  # of the moments' law, measured on a squared Bessel process of dimension 3/2
 _COUNTED = 0.5  # of a digital on an occupation time, which the grid counts in whole steps
-_AT_NODES = 0.5  # of a watch that sees the grid points alone
+_AT_NODES = 0.5  # of monitoring at the grid points alone
 _REDUCED = 1  # of an implicit step that is long beside a fast variable
 _UNKNOWN_POWER = 0.5  # for a power of time that is given at run time: that of 1/√t
 
@@ -41,7 +41,7 @@ class Orders(NamedTuple):
 class Observed:
     """How the payoffs read the path, as far as that bears on the order."""
 
-    heights: Sequence[sp.Expr] = ()  # watched in continuous time
+    heights: Sequence[sp.Expr] = ()  # monitored in continuous time
     integrands: Sequence[sp.Expr] = ()
     has_occupation: bool = False  # some integrand jumps with the state
     counts_steps: bool = False  # and a payoff jumps with its integral
@@ -79,7 +79,7 @@ def _flow_order(flow: FieldFlow) -> float:
     order = flow.integrator.order
     if order == math.inf:
         return order
-    return min(_BEST, order // 2 if Part.NOISE in flow.part else order)
+    return min(_BEST, order // 2 if FieldPart.NOISE in flow.part else order)
 
 
 def weak_orders_of(step: Step, observed: Observed) -> WeakOrders:
@@ -101,19 +101,19 @@ def weak_orders_of(step: Step, observed: Observed) -> WeakOrders:
 
 
 def _payoff_order(structure: Structure, observed: Observed) -> float:
-    orders = [_watch_order(structure, height) for height in observed.heights]
+    orders = [_monitoring_order(structure, height) for height in observed.heights]
     orders += [min(_BEST, _order_in_time(e)) for e in observed.integrands]  # the trapezoid rule's
     orders += [_AT_BOUNDARY] * observed.has_occupation + [_COUNTED] * observed.counts_steps
     return min(orders, default=math.inf)
 
 
-def _watch_order(structure: Structure, height: sp.Expr) -> float:
+def _monitoring_order(structure: Structure, height: sp.Expr) -> float:
     """The weak order that monitoring this height allows.
 
     Across a jump or a ridge a height is no Brownian bridge.
     """
     if isinstance(height, sp.Abs) or under_ridge(height) is not None:
-        return _watch_order(structure, height.as_coeff_Mul()[1].args[0])
+        return _monitoring_order(structure, height.as_coeff_Mul()[1].args[0])
     moving = symbols_in(height) & set(structure.sde.state)
     ridge = any(moving & symbols_in(kink) for kink in height.atoms(sp.Abs))
     rough = ridge or find_discontinuity(height, moving, structure.sde.domain)
@@ -129,7 +129,7 @@ def _order_in_time(expr: sp.Basic) -> float:
 
 
 def assured_order(structure: Structure, heights: Sequence[sp.Expr], has_flows: bool) -> float:
-    """What the model's ends and poles allow, with these heights watched in continuous time."""
+    """What the model's ends and poles allow, with these heights monitored in continuous time."""
     sde = structure.sde
     rates = [event.rate for event in sde.events if event.rate is not None]
     orders = [_order_in_time(sp.Tuple(*sde.drift, *sde.diffusion.values(), *rates))]

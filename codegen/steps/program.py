@@ -37,7 +37,7 @@ class Growth(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Tangents:
     """The payoffs' derivatives in one symbol, and the numbers that carry them."""
 
     symbol: sp.Symbol
@@ -107,15 +107,15 @@ class Program:
     notes: Sequence[str] = ()  # on slots whose names need a word
     growths: Mapping[Node, Growth] = field(default_factory=dict)  # of the values that have one
     pricing: Pricing = field(default_factory=Pricing)
-    slopes: Sequence[Slopes] = ()
+    tangents: Sequence[Tangents] = ()
     reverse: Reversed | None = None
     landing: Landing | None = None
     # What stiff and adaptive steps are cut by, under its name in the runtime's `Dynamics`.
-    gauges: Mapping[str, Sequence[Node]] = field(default_factory=dict)
+    indicators: Mapping[str, Sequence[Node]] = field(default_factory=dict)
 
     @property
     def carried(self) -> list[Slot]:
-        forward = (slot for each in self.slopes for slot in each.slots)
+        forward = (slot for each in self.tangents for slot in each.slots)
         return [*self.slots, *forward, *(self.reverse.kept if self.reverse else ())]
 
     @property
@@ -124,9 +124,10 @@ class Program:
 
         It gives 0 for the derivatives that the reverse pass fills in.
         """
-        payoffs, slopes = self.pricing.payoffs, (y for each in self.slopes for y in each.payoffs)
-        later = [self.valid.graph.lift(0)] * len(payoffs) * len(self.pathwise[len(self.slopes) :])
-        return [*payoffs, *slopes, *later, *self.pricing.controls]
+        payoffs = self.pricing.payoffs
+        tangents = (y for each in self.tangents for y in each.payoffs)
+        later = [self.valid.graph.lift(0)] * len(payoffs) * len(self.pathwise[len(self.tangents) :])
+        return [*payoffs, *tangents, *later, *self.pricing.controls]
 
     @property
     def gathered(self) -> frozenset[str]:
@@ -136,7 +137,7 @@ class Program:
 
     @property
     def pathwise(self) -> list[Variable]:
-        forward = (each.symbol for each in self.slopes)
+        forward = (each.symbol for each in self.tangents)
         return [*forward, *(self.reverse.variables if self.reverse else ())]
 
     @property
@@ -173,7 +174,7 @@ def pruned(program: Program) -> Program:
     following = {slot.now: [slot.next, slot.after_event] for slot in program.carried}
     roots = [*program.state, *program.results, program.valid, program.step.near_edge]
     roots += [
-        *(node for nodes in program.gauges.values() for node in nodes),
+        *(node for nodes in program.indicators.values() for node in nodes),
         *program.jacobian,
         *program.readings,
         *(program.landing.results if program.landing else ()),
@@ -183,5 +184,5 @@ def pruned(program: Program) -> Program:
     def kept(slots: Sequence[Slot]) -> list[Slot]:
         return [slot for slot in slots if slot.now in used]
 
-    slopes = [replace(each, slots=kept(each.slots)) for each in program.slopes]
-    return replace(program, slots=kept(program.slots), slopes=slopes)
+    tangents = [replace(each, slots=kept(each.slots)) for each in program.tangents]
+    return replace(program, slots=kept(program.slots), tangents=tangents)

@@ -12,12 +12,12 @@ from ..boundaries.poles import is_tame
 from ..model.fields import Field
 from ..model.sde import SDE
 from ..program.dense import dense_sums
-from ..program.graph import Node, Pace, select, sqrt
-from ..program.slopes import NoDerivative
+from ..program.graph import LoopLevel, Node, select, sqrt
 from ..program.tangent import tangents
+from ..program.tangent_rules import NoDerivative
 from ..program.translate import as_double
 from ..runtime.solver.stability import Stability
-from ..schemes.flow import Part
+from ..schemes.flow import FieldPart
 from ..symbolic.dependence import links_on_cycles
 from ..symbolic.derivatives import derivative
 from ..symbolic.singularities import is_singular
@@ -42,7 +42,7 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
     It is None if the drift has no rate, or if the step `is_exact` for all that is read of it.
     """
     stage, structure, has_flows = step.stage, step.stage.structure, step.scheme.has_flows
-    degrees = [flow.integrator.degree for flow in step.flows if Part.DRIFT in flow.part]
+    degrees = [flow.integrator.degree for flow in step.flows if FieldPart.DRIFT in flow.part]
     degree = max(degrees, default=1)  # a scheme without flows takes an Euler step
     if (is_exact and not degree) or step.scheme.is_implicit:
         return None
@@ -67,7 +67,7 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
         jacobian = list(map(value, shapes))
     else:
         jacobian = list(map(value, entries.values()))
-    constant = all(node.pace < Pace.TIME for node in jacobian)
+    constant = all(node.loop_level < LoopLevel.TIME for node in jacobian)
     stability = Stability(degree, substeps, list(entries), constant, multiples)
     return Rates(stability, jacobian) if entries else None
 
@@ -111,11 +111,11 @@ def drift_jacobian(sde: SDE, field: Field) -> dict[tuple[int, int], sp.Expr]:
     edges = {y: {sp.S.Zero, *(e for e in sde.domain[y] if not e.is_infinite)} for y in sde.state}
     for x, component in field.items():
         for y in sorted(symbols_in(component) & index.keys(), key=index.__getitem__):
-            ends, slope = edges[y], derivative(component, y)
-            if any(is_singular(slope, y, end) for end in ends):
-                terms = sp.Add.make_args(sp.expand_mul(slope))
-                slope = sp.Add(*(e for e in terms if not any(is_singular(e, y, at) for at in ends)))
-            if slope != 0 and not (x == y and x in runaways(sde)):
-                entries[index[x], index[y]] = slope
+            ends, entry = edges[y], derivative(component, y)
+            if any(is_singular(entry, y, end) for end in ends):
+                terms = sp.Add.make_args(sp.expand_mul(entry))
+                entry = sp.Add(*(e for e in terms if not any(is_singular(e, y, at) for at in ends)))
+            if entry != 0 and not (x == y and x in runaways(sde)):
+                entries[index[x], index[y]] = entry
     cyclic = links_on_cycles(entries)
     return {place: entry for place, entry in entries.items() if place in cyclic}

@@ -10,7 +10,7 @@ import sympy as sp
 from ..model.request import Variable
 from ..model.tables import Table
 from ..program.adjoint import adjoints, moved_by
-from ..program.graph import Node, Pace, select
+from ..program.graph import LoopLevel, Node, select
 from ..program.operations import Kind
 from ..program.schedule import always_needed
 from ..program.traversal import reachable, substitute
@@ -28,7 +28,7 @@ def moving_slots(program: Program, variables: Collection[Variable]) -> list[Slot
     inputs, tables = _sources(program, variables)
     started = moved_by([slot.first for slot in program.slots], inputs, tables)
     moved = {slot.now for slot in program.slots if slot.first in started}
-    moved |= {node for node in inputs if node.pace == Pace.PARAMETER}
+    moved |= {node for node in inputs if node.loop_level == LoopLevel.PARAMETER}
     following = [node for slot in program.slots for node in (slot.next, slot.after_event)]
     while True:
         reached = moved_by(following, moved, tables)
@@ -42,7 +42,7 @@ def step_cost(program: Program, variables: Collection[Variable]) -> int:
     """The operations in the part of a step that depends on the variables."""
     (inputs, tables), slots = _sources(program, variables), moving_slots(program, variables)
     moved = moved_by([slot.next for slot in slots], [*inputs, *(s.now for s in slots)], tables)
-    return sum(node.cost for node in moved if node.pace == Pace.STATE)
+    return sum(node.cost for node in moved if node.loop_level == LoopLevel.STATE)
 
 
 def _sources(program: Program, variables: Collection[Variable]) -> tuple[list[Node], list[str]]:
@@ -51,17 +51,17 @@ def _sources(program: Program, variables: Collection[Variable]) -> tuple[list[No
 
 
 def _is_worth_keeping(node: Node) -> bool:
-    return node.pace == Pace.STATE and node.kind is Kind.REAL and node.cost > _STORING
+    return node.loop_level == LoopLevel.STATE and node.kind is Kind.REAL and node.cost > _STORING
 
 
 def reversed_program(program: Program, variables: Sequence[Variable]) -> Reversed:
     graph, slots = program.valid.graph, moving_slots(program, variables)
     (inputs, tables), zero = _sources(program, variables), graph.lift(0)
-    parameters = [node for node in inputs if node.pace == Pace.PARAMETER]
+    parameters = [node for node in inputs if node.loop_level == LoopLevel.PARAMETER]
     targets = [x.name if isinstance(x, Table) else input_of(program, x) for x in variables]
-    bars = [graph.input(f"{slot.now.label} bar", Pace.STATE) for slot in slots]
-    sums = [graph.input(f"d {x.name}", Pace.STATE) for x in variables]
-    weights = [graph.input("weight", Pace.STATE) for _ in program.pricing.payoffs]
+    bars = [graph.input(f"{slot.now.label} bar", LoopLevel.STATE) for slot in slots]
+    sums = [graph.input(f"d {x.name}", LoopLevel.STATE) for x in variables]
+    weights = [graph.input("weight", LoopLevel.STATE) for _ in program.pricing.payoffs]
 
     def back(roots: Sequence[Node], seeds: Sequence[Node], so_far: Sequence[Node]) -> list[Node]:
         sources = [*parameters, *(slot.now for slot in slots)]
@@ -76,7 +76,7 @@ def reversed_program(program: Program, variables: Sequence[Variable]) -> Reverse
     following = [select(runs, slot.next, slot.now) for slot in slots]
     step = back(following, bars, sums)
     costly = [node for node in reachable(following, always_needed) if _is_worth_keeping(node)]
-    kept = {node: graph.input("kept", Pace.STATE) for node in costly}
+    kept = {node: graph.input("kept", LoopLevel.STATE) for node in costly}
     step = substitute(step, kept)
     read = set(reachable(step))
     return Reversed(

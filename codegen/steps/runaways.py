@@ -84,8 +84,8 @@ def _degree(e: sp.Basic, large: Set[sp.Symbol]) -> float:
 def _sides(condition: sp.Basic, x: sp.Symbol) -> set[int]:
     """The directions, as ±1, in which x may move into the condition."""
     tests = (test for test in sp.to_nnf(condition, False).atoms(Relational) if test.has(x))
-    slopes = [derivative(t.gts - t.lts, x) for t in tests if not isinstance(t, sp.Eq | sp.Ne)]
-    return {side for side in (1, -1) for slope in slopes if not (side * slope).is_nonpositive}
+    partials = [derivative(t.gts - t.lts, x) for t in tests if not isinstance(t, sp.Eq | sp.Ne)]
+    return {side for side in (1, -1) for partial in partials if not (side * partial).is_nonpositive}
 
 
 def _may_escape(sde: SDE, x: sp.Symbol, drift: sp.Expr, side: int) -> bool:

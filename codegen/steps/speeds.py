@@ -7,7 +7,7 @@ from functools import cache, partial, reduce
 import sympy as sp
 
 from ..model.events import Event
-from ..program.graph import Node, Pace, apply, select, sqrt
+from ..program.graph import LoopLevel, Node, apply, select, sqrt
 from ..structure.structure import Structure
 from ..symbolic.dependence import links_on_cycles
 from ..symbolic.derivatives import derivative
@@ -16,7 +16,7 @@ from ..time_dependence.pieces import MIDSTEP
 from ..time_dependence.singular_times import STEP
 from .program import Program
 
-# A root's squared slope over the rate. Beyond it, long steps lose 5% of the variance.
+# A root's squared derivative over the rate. Beyond it, long steps lose 5% of the variance.
 _SKEWED = 0.05
 
 
@@ -24,7 +24,7 @@ def with_speeds(program: Program) -> Program:
     """Add the runtime's `speeds`, `stiffnesses` and `couplings`, which are read with t at mid-step.
 
     A step must follow a growth, noise in proportion to its own variable, and the rates of whatever
-    a Brownian bridge watches or an event displaces.
+    a Brownian bridge monitors or an event displaces.
     """
     stage, graph = program.step.stage, program.valid.graph
     structure, sde = stage.structure, stage.sde
@@ -76,8 +76,8 @@ def with_speeds(program: Program) -> Program:
         row, squares = structure.rows[x].values(), {}
         for has_root in (False, True):
             noise = (structure.with_real_roots(c) for c in row if structure.has_root(c) == has_root)
-            slopes = [value(derivative(c, x)) for c in noise]
-            squares[has_root] = graph.total(slope * slope for slope in slopes)
+            partials = [value(derivative(c, x)) for c in noise]
+            squares[has_root] = graph.total(each * each for each in partials)
         return 2 * squares[False] + select(squares[True] <= _SKEWED * rate(x), 0, rate(x))
 
     implicit = [x for x in sde.state if x not in structure.linear_block]
@@ -105,19 +105,19 @@ def with_speeds(program: Program) -> Program:
         return [(value(e), _largest(graph.lift(0), map(decay, xs))) for e, xs in read.items() if xs]
 
     couplings = with_decays(e for x in implicit for e in jacobian[x].values())
-    couplings += [(each, graph.lift(0)) for each in skewed if each.pace == Pace.STATE]
-    decays = [decay(x) for x in implicit if couplings and decay(x).pace == Pace.STATE]
+    couplings += [(each, graph.lift(0)) for each in skewed if each.loop_level == LoopLevel.STATE]
+    decays = [decay(x) for x in implicit if couplings and decay(x).loop_level == LoopLevel.STATE]
     cyclic = links_on_cycles([(x, y) for x, row in jacobian.items() for y in row])
     stiffnesses = with_decays(
         e for x in implicit for y, e in jacobian[x].items() if (x, y) in cyclic
     )
     stiffnesses += [(each, each) for each in decays]
-    gauges = {
+    indicators = {
         "speeds": [_largest(graph.lift(0), each) for each in rates],
         "stiffnesses": [node for pair in dict.fromkeys(stiffnesses) for node in pair],
         "couplings": [node for pair in dict.fromkeys(couplings) for node in pair],
     }
-    return replace(program, gauges=gauges) if implicit or bridged or reset else program
+    return replace(program, indicators=indicators) if implicit or bridged or reset else program
 
 
 def _displaced(structure: Structure, events: Iterable[Event]) -> list[sp.Symbol]:

@@ -8,7 +8,7 @@ import sympy as sp
 from ..boundaries.pinning import pinned
 from ..boundaries.poles import keeps_clear, stays_on_its_side
 from ..boundaries.rules import with_boundaries
-from ..program.graph import Graph, Node, Pace
+from ..program.graph import Graph, LoopLevel, Node
 from ..schemes.flow import FieldFlow
 from ..schemes.scheme import Scheme
 from ..schemes.stage import Stage, State
@@ -29,7 +29,7 @@ class Step:
     near_edge: Node
 
     @property
-    def has_sloped_laws(self) -> bool:
+    def has_differentiable_laws(self) -> bool:
         """Whether its only laws are those of square-root factors, which have derivatives."""
         structure = self.stage.structure
         return self.scheme.has_flows and not (
@@ -46,7 +46,7 @@ def build_step(
     """
     stage, state = _stage(structure, flows, parameters), structure.sde.state
     graph = stage.graph
-    before = {x: graph.input(x.name, Pace.STATE) for x in state}
+    before = {x: graph.input(x.name, LoopLevel.STATE) for x in state}
     stepped = with_boundaries(scheme, stage, stage.timed(before, stage.t))
     after = pinned(stage, structure.time_poles, before, {x: stepped.state[x] for x in state})
     graph.section = "whether the path is still valid"
@@ -59,9 +59,11 @@ def build_step(
 
 def _stage(structure: Structure, flows: str, parameters: Sequence[sp.Symbol]) -> Stage:
     graph, drivers = Graph(), range(1, len(structure.columns) + 1)
-    constants = {p: graph.input(p.name, Pace.PARAMETER) for p in parameters}
-    t, h = graph.input("t", Pace.TIME), graph.input("h", Pace.STEP_SIZE)
-    dW, second = ([graph.input(f"{s}{j}", Pace.STATE) for j in drivers] for s in ("dW", "extra"))
-    forward = graph.input("forward", Pace.STATE, truth=True)
+    constants = {p: graph.input(p.name, LoopLevel.PARAMETER) for p in parameters}
+    t, h = graph.input("t", LoopLevel.TIME), graph.input("h", LoopLevel.STEP_SIZE)
+    dW, second = (
+        [graph.input(f"{s}{j}", LoopLevel.STATE) for j in drivers] for s in ("dW", "extra")
+    )
+    forward = graph.input("forward", LoopLevel.STATE, truth=True)
     constants |= {MIDSTEP: t + 0.5 * h, STEP: h}
     return Stage(structure, flows, constants, t, h, dW, forward, second)

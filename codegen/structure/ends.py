@@ -129,10 +129,10 @@ def linear_poles(sde: SDE) -> list[sp.Expr]:
             if not (moving and power.exp.is_Integer and power.exp < 0) or b.has(sp.Piecewise):
                 continue
             x = min(moving, key=sde.state.index)
-            slopes = {y: derivative(u, y) for y in moving}
-            if all(slope.is_number for slope in slopes.values()) and slopes[x] != 0:
+            partials = {y: derivative(u, y) for y in moving}
+            if all(partial.is_number for partial in partials.values()) and partials[x] != 0:
                 residue = sp.Add(*(multiply(term, 1 / power) for term in sp.Add.make_args(b)))
-                if value_at(residue, x, x - u / slopes[x]) not in (0, sp.nan) and not is_removed(
+                if value_at(residue, x, x - u / partials[x]) not in (0, sp.nan) and not is_removed(
                     u, b
                 ):
                     found.add(u)

@@ -20,11 +20,11 @@ def jacobian(sde: SDE) -> dict[sp.Symbol, Field]:
     for x in sde.state:
         drift = ito_drift(sde).get(x, sp.S.Zero)
         read = sorted(symbols_in(drift) & place.keys(), key=place.__getitem__)
-        rows[x] = {y: slope for y in read if (slope := derivative(drift, y)) != 0}
+        rows[x] = {y: entry for y in read if (entry := derivative(drift, y)) != 0}
     return rows
 
 
-def linear_block(sde: SDE, slopes: Mapping[sp.Symbol, Field]) -> list[sp.Symbol]:
+def linear_block(sde: SDE, entries: Mapping[sp.Symbol, Field]) -> list[sp.Symbol]:
     """The coordinates with constant coefficients, which read no coordinate outside this block.
 
     It is empty if it would share a linear invariant with the rest, since two methods could not
@@ -34,21 +34,21 @@ def linear_block(sde: SDE, slopes: Mapping[sp.Symbol, Field]) -> list[sp.Symbol]
 
     def is_linear(x: sp.Symbol) -> bool:
         own = drift.get(x, sp.S.Zero)
-        constants = sp.Tuple(*slopes[x].values(), *rows[x].values())
+        constants = sp.Tuple(*entries[x].values(), *rows[x].values())
         is_plain = (
-            own.is_polynomial(*slopes[x]) and symbols_in(own) & moving == slopes[x].keys()
-            if slopes[x]
+            own.is_polynomial(*entries[x]) and symbols_in(own) & moving == entries[x].keys()
+            if entries[x]
             else moving.isdisjoint(symbols_in(own))
         )
         return bool(is_plain and moving.isdisjoint(symbols_in(constants)) and x not in sde.boundary)
 
     block = set(filter(is_linear, sde.state))
-    while open_ended := {x for x in block if not block.issuperset(slopes[x])}:
+    while open_ended := {x for x in block if not block.issuperset(entries[x])}:
         block -= open_ended
     feeds = (
-        slope for x in sde.state if x not in block for y, slope in slopes[x].items() if y in block
+        entry for x in sde.state if x not in block for y, entry in entries[x].items() if y in block
     )
-    terms = (term for slope in feeds for term in sp.Add.make_args(sp.expand_mul(slope)))
+    terms = (term for entry in feeds for term in sp.Add.make_args(sp.expand_mul(entry)))
     is_shared = any(symbols_in(term).isdisjoint(sde.state) for term in terms)
     if is_shared or len(block) > _LARGEST_BLOCK:
         return []

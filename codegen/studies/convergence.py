@@ -119,9 +119,11 @@ def weak_convergence(
             values = np.array([finite(function, x, sde) for x in states])
             seen |= {values.min(), values.max()} if len(seen) < 2 else set()
             # What rounding can do to the payoff, directly and through the state.
-            blur = share * abs(values[-1]) + np.nan_to_num(abs(nudged - values[-1]), posinf=0)
+            rounding_error = share * abs(values[-1]) + np.nan_to_num(
+                abs(nudged - values[-1]), posinf=0
+            )
             truths = values[size:] if exact is None else [exact]
-            yield np.vstack([*(values[:size] - truth for truth in truths), blur])
+            yield np.vstack([*(values[:size] - truth for truth in truths), rounding_error])
         if len(seen) == 1:
             raise ValueError(
                 f"payoff is {seen.pop():g} on every path of every grid, so there is nothing to "

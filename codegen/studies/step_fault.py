@@ -6,8 +6,8 @@ from typing import NamedTuple
 from .paired_paths import Pairing
 from .step_bias import Bias
 
-_AIM = 0.5  # of a visible bias, for the steps that are advised
-_MOST_EXCESS = 100  # times that aim: a bias as large as the number itself follows no order
+_TARGET = 0.5  # of a visible bias, for the steps that are advised
+_MOST_EXCESS = 100  # times that target: a bias as large as the number itself follows no order
 
 
 class StepFault(NamedTuple):
@@ -21,7 +21,7 @@ class StepFault(NamedTuple):
     def growth(self, pairing: Pairing) -> float:
         """The factor on the steps that would cure the bias, at the scheme's weak order."""
         assert self.bias is not None
-        return float(min(max(self.bias.excess / _AIM, 2), _MOST_EXCESS) ** (1 / pairing.order))
+        return float(min(max(self.bias.excess / _TARGET, 2), _MOST_EXCESS) ** (1 / pairing.order))
 
     def warning(self, pairing: Pairing, steps: int, is_auto: bool) -> str:
         if not (bias := self.bias):

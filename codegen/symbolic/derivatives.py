@@ -75,7 +75,7 @@ def _terms_by_symbol(total: sp.Add) -> Mapping[sp.Symbol, list[sp.Expr]]:
 
 
 def _extremum_derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
-    # A tie goes to an argument free of x, so that √Max(x, 0) has a finite slope at 0.
+    # A tie goes to an argument free of x, so that √Max(x, 0) has a finite derivative at 0.
     args = sorted(expr.args, key=lambda arg: x not in symbols_in(arg))
     beats = sp.Gt if isinstance(expr, sp.Max) else sp.Lt
     pieces = [

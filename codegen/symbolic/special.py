@@ -47,8 +47,8 @@ class Special(sp.Function):
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         slots = [sp.Dummy(real=True) for _ in self.args]
-        slope = self.func(*slots).formula().diff(slots[argindex - 1])
-        return slope.subs(dict(zip(slots, self.args, strict=True)), simultaneous=True)
+        partial = self.func(*slots).formula().diff(slots[argindex - 1])
+        return partial.subs(dict(zip(slots, self.args, strict=True)), simultaneous=True)
 
     def _eval_evalf(self, prec: int) -> sp.Expr | None:
         return self._evalf_at(self.args, prec)

@@ -85,11 +85,11 @@ def test_the_backward_equation_matches_closed_forms(family, payoff, formula, wrt
     p, width = setting.values, setting.width
     spread = sqrt(FAMILIES[family].solve(PAYOFFS[payoff].claim, setting).variance())
     tol = least_share(setting) * spread
-    value, slopes = solved(family, payoff, setting, tol, **dict.fromkeys(wrt, width))
+    value, derivatives = solved(family, payoff, setting, tol, **dict.fromkeys(wrt, width))
     assert value.value == pytest.approx(formula(p), abs=0.05 * tol)
     for name in wrt:
         up, down = (formula(p | {name: p[name] + sign * 1e-5 * width}) for sign in (1, -1))
-        exact, found = (up - down) / (2e-5 * width), slopes[name]
+        exact, found = (up - down) / (2e-5 * width), derivatives[name]
         assert found.value == pytest.approx(exact, abs=found.error + 1e-4 * tol / width)
 
 
@@ -168,19 +168,19 @@ def test_a_problem_depends_on_its_number_alone_and_survives_the_file(tmp_path, m
 
 
 @pytest.mark.parametrize(
-    ("converged", "miss", "slope_miss", "verdict"),
+    ("converged", "miss", "derivative_miss", "verdict"),
     [
         (True, 3.9, 4.9, "ok"),
         (True, -4.1, 0, "WRONG"),
         (True, float("nan"), 0, "WRONG"),
-        (True, 0, -5.1, "WRONG SLOPE"),
+        (True, 0, -5.1, "WRONG DERIVATIVE"),
         (False, 9, 9, "GAVE UP"),
     ],
 )
-def test_verdicts_follow_the_limits(converged, miss, slope_miss, verdict):
-    asked = replace(problem(3), tol=1, truth=Known(0, 0), slopes={"x": Known(0, 0)})
-    slope = SimpleNamespace(value=slope_miss, stderr=0.5, bias=0.5)
-    found = SimpleNamespace(converged=converged, value=miss, gradient={"x": slope})
+def test_verdicts_follow_the_limits(converged, miss, derivative_miss, verdict):
+    asked = replace(problem(3), tol=1, truth=Known(0, 0), derivatives={"x": Known(0, 0)})
+    derivative = SimpleNamespace(value=derivative_miss, stderr=0.5, bias=0.5)
+    found = SimpleNamespace(converged=converged, value=miss, gradient={"x": derivative})
     outcome = Outcome(asked, found, 0)
     assert outcome.verdict == verdict
     assert targets_met([outcome]) == (verdict == "ok")

@@ -115,7 +115,7 @@ def test_fixings_are_exact_at_any_date(date):
 
 
 @pytest.mark.parametrize("gap", [1, 0.01])
-def test_a_barrier_is_watched_in_continuous_time_however_close(gap):
+def test_a_barrier_is_monitored_in_continuous_time_however_close(gap):
     tau, alive = exit_time(x < b), stays(gap)
     cases = [
         (survives(x < b), alive),

@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from nvsde.program.cheapen import cheapened
-from nvsde.program.graph import Graph, Pace, apply, exp, override, select, sqrt
+from nvsde.program.graph import Graph, LoopLevel, apply, exp, override, select, sqrt
 from nvsde.program.latency import registers_for
 from nvsde.program.traversal import reachable
 from scipy.stats import norm
@@ -15,8 +15,13 @@ from scipy.stats import norm
 @pytest.fixture
 def inputs():
     graph = Graph()
-    paces = {"x": Pace.STATE, "dW": Pace.STATE, "b": Pace.PARAMETER, "c": Pace.PARAMETER}
-    return [graph.input(name, pace) for name, pace in paces.items()]
+    loop_levels = {
+        "x": LoopLevel.STATE,
+        "dW": LoopLevel.STATE,
+        "b": LoopLevel.PARAMETER,
+        "c": LoopLevel.PARAMETER,
+    }
+    return [graph.input(name, loop_level) for name, loop_level in loop_levels.items()]
 
 
 def count(op, *roots, small=()):

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from nvsde.emit.paste import runtime_names
-from nvsde.program.graph import Graph, Pace, override
+from nvsde.program.graph import Graph, LoopLevel, override
 from nvsde.program.operations import OPERATIONS, Kind
 from nvsde.program.schedule import Branch, frontier, schedule, usual_cost
-from nvsde.program.slopes import NoDerivative, flat, never_read, refused
 from nvsde.program.tangent import tangents
+from nvsde.program.tangent_rules import NoDerivative, flat, never_read, refused
 from nvsde.program.traversal import reachable, substitute
 from nvsde.program.values import Numbers
 from scipy import special
@@ -28,7 +28,7 @@ PLAIN = [
     name
     for name, each in OPERATIONS.items()
     if {*each.takes, each.gives} == {Kind.REAL}
-    and each.slope not in (flat, refused, never_read)
+    and each.tangent not in (flat, refused, never_read)
     and "{value}" not in each.form.text
 ]
 
@@ -51,12 +51,12 @@ def graph():
 
 @pytest.fixture
 def x(graph):
-    return graph.input("x", Pace.STATE)
+    return graph.input("x", LoopLevel.STATE)
 
 
 @pytest.fixture
 def p(graph):
-    return graph.input("p", Pace.PARAMETER)
+    return graph.input("p", LoopLevel.PARAMETER)
 
 
 def test_equal_expressions_are_one_node(x, p):
@@ -78,7 +78,7 @@ def test_an_argument_of_the_wrong_type_or_an_unknown_operation_is_an_error(x):
 
 def test_slow_terms_are_summed_first_and_hoisted(graph, x, p):
     total = graph.total([x, p * p, 2])
-    assert frontier([total], (Pace.PARAMETER,)) == [2 + p * p]
+    assert frontier([total], (LoopLevel.PARAMETER,)) == [2 + p * p]
 
 
 def test_substitution_rebuilds_what_depends_on_a_node(graph, x, p):
@@ -93,18 +93,18 @@ def test_every_function_that_is_printed_exists_in_the_runtime():
 
 @pytest.mark.parametrize("name", PLAIN)
 def test_each_derivative_rule_matches_differences(graph, name):
-    inputs = [graph.input("", Pace.STATE) for _ in OPERATIONS[name].takes]
+    inputs = [graph.input("", LoopLevel.STATE) for _ in OPERATIONS[name].takes]
     point = np.array([1.7 if name == "acosh" else 0.3, 0.8])[: len(inputs)]
     for z, nudge in zip(inputs, 1e-6 * np.eye(len(inputs)), strict=True):
-        [slope] = tangents([graph.apply(name, *inputs)], {z: graph.lift(1)})
+        [tangent] = tangents([graph.apply(name, *inputs)], {z: graph.lift(1)})
         expected = (NUMPY[name](*point + nudge) - NUMPY[name](*point - nudge)) / 2e-6
-        found = evaluated(slope, dict(zip(inputs, point, strict=True)))
+        found = evaluated(tangent, dict(zip(inputs, point, strict=True)))
         assert found == pytest.approx(expected, rel=1e-7, abs=1e-9)
 
 
 def test_a_series_differentiates_term_by_term(graph, x):
-    [slope] = tangents([x.under("series", Numbers("cubic", (4, 3, 2, 1)))], {x: graph.lift(1)})
-    assert evaluated(slope, {x: 2.0}) == 12 * 4 + 6 * 2 + 2
+    [tangent] = tangents([x.under("series", Numbers("cubic", (4, 3, 2, 1)))], {x: graph.lift(1)})
+    assert evaluated(tangent, {x: 2.0}) == 12 * 4 + 6 * 2 + 2
 
 
 def test_a_missing_rule_is_an_error_only_for_what_reaches_it(graph, x, p):
@@ -125,7 +125,7 @@ def test_a_rare_branch_holds_only_what_nothing_else_needs(x, p):
 @given(st.lists(st.tuples(st.booleans(), *[st.integers(0, 99)] * 3), min_size=1, max_size=30))
 def test_a_schedule_computes_each_argument_before_its_use(recipe):
     graph = Graph()
-    nodes = [graph.input(name, Pace.STATE) for name in "xy"]
+    nodes = [graph.input(name, LoopLevel.STATE) for name in "xy"]
     for rare, *picks in recipe:
         a, b, c = (nodes[k % len(nodes)] for k in picks)
         nodes.append(override(a < b, {0: c.under("sin")}, {0: b})[0] if rare else a * b + c)

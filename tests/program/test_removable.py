@@ -44,7 +44,7 @@ def limits(exprs, symbols, points):
 
 
 @pytest.mark.parametrize(("formulas", "root"), [(AT_ZERO, 0), (ELSEWHERE, 1.5)])
-def test_formulas_and_their_slopes_are_right_at_and_near_zero_over_zero(formulas, root):
+def test_formulas_and_their_derivatives_are_right_at_and_near_zero_over_zero(formulas, root):
     exprs, points = (
         [*formulas, *(derivative(f, u) for f in formulas)],
         root + np.r_[DISTANCES, -DISTANCES],

@@ -25,7 +25,7 @@ SIGMOIDS = [
 HILLS = [u**n / (2**n + u**n), 1 / (1 + (2 / u) ** n), 1 / (1 + (2 / u) ** 4), u**12 / (1 + u**12)]
 
 
-def assert_right_with_slopes(formulas, points, **params):
+def assert_right_with_derivatives(formulas, points, **params):
     exprs = [*formulas, *(derivative(f, u) for f in formulas)]
     found = evaluated(exprs, [u], points, **params)
     truth = sp.lambdify(u, [f.subs(n, params.get("n", 0)) for f in exprs], "mpmath")
@@ -34,14 +34,14 @@ def assert_right_with_slopes(formulas, points, **params):
     assert_allclose(found, expected, rtol=1e-11, atol=1e-13)
 
 
-def test_sigmoids_and_their_slopes_are_right_far_into_both_tails():
+def test_sigmoids_and_their_derivatives_are_right_far_into_both_tails():
     sizes = np.array([0.5, 30, 290, 360, 580, 709.5, 720, 801, 1e4, 1e12])
-    assert_right_with_slopes(SIGMOIDS, [*sizes, *-sizes])
+    assert_right_with_derivatives(SIGMOIDS, [*sizes, *-sizes])
 
 
 @pytest.mark.parametrize("power", [1, 2.5, 400])
-def test_hill_functions_and_their_slopes_are_right_from_zero_up(power):
-    assert_right_with_slopes(HILLS, [0, 1e-200, 1e-3, 1.99, 2.01, 7, 1e3, 1e30], n=power)
+def test_hill_functions_and_their_derivatives_are_right_from_zero_up(power):
+    assert_right_with_derivatives(HILLS, [0, 1e-200, 1e-3, 1.99, 2.01, 7, 1e3, 1e30], n=power)
 
 
 @pytest.mark.parametrize("scheme", ["nv", "nn", "gs"])

@@ -12,7 +12,7 @@ import sympy as sp
 
 from ...model.functionals import Functional
 from ...model.sde import SDE, flowing
-from ...payoffs.barriers import watched_barriers
+from ...payoffs.barriers import monitored_barriers
 from ...structure.ends import noise_rows
 from ...symbolic.ranges import Range, Ranges
 from ...symbolic.singularities import under_ridge
@@ -40,7 +40,7 @@ def by_skipped_regions(pilot: Pilot) -> Iterator[Demand]:
     sde = sampler.problem.sde
     moving = frozenset({*sde.state, *sampler.functionals})
     for node in sampler.barriers:
-        for barrier in watched_barriers(node.argument, moving, sde.time):
+        for barrier in monitored_barriers(node.argument, moving, sde.time):
             if not _may_be_skipped(sde, barrier.height):
                 continue
             gap = barrier.level - barrier.height

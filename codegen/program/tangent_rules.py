@@ -46,9 +46,9 @@ def never_read(y: Node, *_: Any) -> Any:
 
 def root(y: Node, a: Node, da: Node) -> Node:
     """The tangent of √a. The root of what has been clipped at 0 is flat there."""
-    slope = 0.5 / y * da
+    tangent = 0.5 / y * da
     is_clipped = a.op == "at_least" and a.args[1].is_constant(0)
-    return (a.args[0] < 0).pick(0, slope) if is_clipped else slope
+    return (a.args[0] < 0).pick(0, tangent) if is_clipped else tangent
 
 
 def positive_law(
@@ -85,17 +85,17 @@ def chosen(y: Node, c: Node, a: Node, b: Node, tie: Node, da: Node, db: Node) ->
     The tangent of an equality is the equality itself. Any change would break it, so the piece that
     it picks has the wrong derivative.
     """
-    slope = c.pick(da, db)
-    return slope if tie.is_constant(0) or slope.is_constant(0) else tie.pick(math.nan, slope)
+    tangent = c.pick(da, db)
+    return tangent if tie.is_constant(0) or tangent.is_constant(0) else tie.pick(math.nan, tangent)
 
 
 def quotient(y: Node, a: Node, b: Node, da: Node, db: Node) -> Node:
     """The tangent of a/b. It is 0 where the divisor overflows, as in 1/(1 + exp(u))."""
-    slope = (da - y * db) * (1 / b)
+    tangent = (da - y * db) * (1 / b)
     parts = reachable([b], lambda node: node.args if node.op in _ARITHMETIC else ())
     if all(node.op not in _OVERFLOWING for node in parts):
-        return slope
-    return ((abs(b) > _SATURATED) & (abs(y) < _SATURATED**-0.5)).pick(0, slope)
+        return tangent
+    return ((abs(b) > _SATURATED) & (abs(y) < _SATURATED**-0.5)).pick(0, tangent)
 
 
 def power(y: Node, a: Node, b: Node, da: Node, db: Node) -> Node:
@@ -113,13 +113,13 @@ def _halves(both: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
     return both[: len(both) // 2], both[len(both) // 2 :]
 
 
-def _chained(slopes: Sequence[Node], moves: Sequence[Node]) -> Node:
-    return slopes[0].graph.total(slope * move for slope, move in zip(slopes, moves, strict=True))
+def _chained(partials: Sequence[Node], moves: Sequence[Node]) -> Node:
+    return partials[0].graph.total(a * move for a, move in zip(partials, moves, strict=True))
 
 
 def special(y: Node, *both: Node) -> Node:
     args, moves = _halves(both)
-    return _chained(y.value.slopes(args), moves)
+    return _chained(y.value.partials(args), moves)
 
 
 def lookup(y: Node, *both: Node) -> Node:
@@ -127,12 +127,12 @@ def lookup(y: Node, *both: Node) -> Node:
 
     A table's first derivative jumps to 0 at its last knot, so beyond that it has no second.
     """
-    (args, moves), read, slopes = _halves(both), y.value, []
+    (args, moves), read, partials = _halves(both), y.value, []
     for axis, order in enumerate(read.orders):
-        slope = y.graph.apply("lookup", *args, value=read.differentiated(axis))
+        partial = y.graph.apply("lookup", *args, value=read.differentiated(axis))
         beyond = args[axis].under("beyond", TableAxis(read.table, axis))
-        slopes.append(beyond.pick(math.nan, slope) if order else slope)
-    return _chained(slopes, moves[: len(slopes)])
+        partials.append(beyond.pick(math.nan, partial) if order else partial)
+    return _chained(partials, moves[: len(partials)])
 
 
 def linear(y: Node, *both: Node) -> list[Node]:
@@ -147,7 +147,7 @@ def _packed(i: int, j: int) -> int:
 
 def cholesky(factor: Node, *both: Node) -> list[Node]:
     """Solve dA = dL Lᵀ + L dLᵀ, entry by entry."""
-    (_, moves), slopes = _halves(both), list["Node"]()
+    (_, moves), tangents = _halves(both), list["Node"]()
     if len(moves) > _MOST_CORRELATIONS:
         raise NoDerivative("a correlation matrix this large has no derivative rule")
     for i in range(math.isqrt(2 * len(moves))):
@@ -155,23 +155,23 @@ def cholesky(factor: Node, *both: Node) -> list[Node]:
             known = [(_packed(i, k), _packed(j, k)) for k in range(j)]
             known += [(b, a) for a, b in known] + [(_packed(j, j), _packed(i, j))] * (i > j)
             rest = moves[_packed(i, j)] - factor.graph.total(
-                slopes[a] * factor[b] for a, b in known
+                tangents[a] * factor[b] for a, b in known
             )
-            slopes.append(rest / (factor[_packed(j, j)] * (1 if i > j else 2)))
-    return slopes
+            tangents.append(rest / (factor[_packed(j, j)] * (1 if i > j else 2)))
+    return tangents
 
 
 def correlate(y: Node, *both: Any) -> list[Node]:
     """d(Lz) = dL z + L dz."""
-    graph, ((factor, *z), (slopes, *moves)) = y.graph, _halves(both)
+    graph, ((factor, *z), (tangents, *moves)) = y.graph, _halves(both)
     totals = [graph.lift(0)] * len(z)
     if not all(move.is_constant(0) for move in moves):
         mixed = graph.apply("correlate", factor, *moves)
         totals = [mixed[i] for i in range(len(z))]
-    if not isinstance(slopes, list):
+    if not isinstance(tangents, list):
         return totals
     return [
-        total + graph.total(slopes[_packed(i, j)] * z[j] for j in range(i + 1))
+        total + graph.total(tangents[_packed(i, j)] * z[j] for j in range(i + 1))
         for i, total in enumerate(totals)
     ]
 
