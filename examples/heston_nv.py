@@ -1187,7 +1187,7 @@ class Stability(NamedTuple):
     entries: Sequence[tuple[int, int]]
     constant: bool
     multiples: Sequence[tuple[int, float]] = ()  # if entries share values: (which, times what)
-    is_costly: bool = False  # to find, so that after the start only scouts are probed
+    is_costly: bool = False  # to find, so that after the start only a few paths are probed
     @property
     def size(self) -> int:
         return 1 + max(self.multiples)[0] if self.multiples else len(self.entries)
@@ -1225,15 +1225,15 @@ class Stability(NamedTuple):
     def probe(
         self, monitor: FailureMonitor, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes
     ) -> None:
-        report, watched = monitor.report, monitor.alive.get()
+        report, probed = monitor.report, monitor.alive.get()
         if self.is_costly or not self.degree:
-            watched = watched & (k.equals(0) | (monitor.path < _PROBED_PATHS))
-        with when(watched):
+            probed = probed & (k.equals(0) | (monitor.path < _PROBED_PATHS))
+        with when(probed):
             found, bound = [h, *map(lift, values())], lift(0.0)
             for row in self.bounds():
                 terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
                 bound = at_least(sum(terms[1:], terms[0]), bound)
-            suspect = watched & (bound * abs(h) > report[PROBE_ABOVE])
+            suspect = probed & (bound * abs(h) > report[PROBE_ABOVE])
             with when(suspect, likely=False):
                 self.record(monitor, suspect, found)
                 report[PROBE_ABOVE] = lane_of(bound * abs(h), first_lane(suspect)) * 2.0
@@ -1401,7 +1401,7 @@ class Part(NamedTuple):
     dW: Sequence[Lanes]
     place: Lanes  # 1 for the whole step; the halves of p are 2p and 2p + 1
     is_first: Lanes  # it starts with the step
-    is_rung: Lanes  # it is as long as all that came before it in the step
+    is_rung: Lanes  # it is as long as all that came before it in the step, as in a `Ladder`
     is_last: Lanes  # it ends with the step
     may_halve: Lanes
     @property
@@ -2304,7 +2304,7 @@ class AdaptiveStepper(HalvingStepper):
         passes = valid.get() & ~stiffness_differs(once, twice, part.length)
         states = map(self._state, (start, whole.carried, halves.read()))
         for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
-            # A jump is misplaced by as much as the flows move in the piece.
+            # A jump is misplaced by as much as the flows move in the part.
             error = abs(fine - coarse) + abs(fine - before) * chance
             size = at_least(abs(before), abs(fine))
             allowed = fma(size, self.tolerance.relative, self.tolerance.absolute[i])
@@ -2975,7 +2975,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "03f2798f98f3aa2a"  # names this code in Numba's cache
+_DIGEST = "58427f3458312a9b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

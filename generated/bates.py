@@ -327,7 +327,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "cf23f42061ce50dd"  # names this code in Numba's cache
+_DIGEST = "c53c2f4bbb07a522"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

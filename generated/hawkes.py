@@ -215,7 +215,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "58c921d1d407d5af"  # names this code in Numba's cache
+_DIGEST = "e859d2297de4adfb"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -294,7 +294,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "f16561d90572058b"  # names this code in Numba's cache
+_DIGEST = "a8fe1a4d695742eb"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -378,7 +378,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "bfc60141e8e66d1e"  # names this code in Numba's cache
+_DIGEST = "ae923e5aad89aa5d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

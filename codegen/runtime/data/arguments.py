@@ -18,6 +18,7 @@ PerPath = float | np.ndarray  # one number for all paths, or one for each
 
 
 def real_number(name: str, value: UserData) -> float:
+    """Return the argument as a finite float, or raise an error that names it."""
     if type(value) is float and math.isfinite(value):
         return value
     try:
@@ -33,6 +34,7 @@ def real_number(name: str, value: UserData) -> float:
 
 
 def whole_number(name: str, value: UserData, least: int, most: int = 2**62) -> int:
+    """Return the argument as an int between `least` and `most`, or raise."""
     if isinstance(value, bool | np.bool_) or not hasattr(value, "__int__"):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     try:
@@ -48,7 +50,7 @@ def whole_number(name: str, value: UserData, least: int, most: int = 2**62) -> i
 
 
 def real_array(name: str, value: UserData) -> np.ndarray:
-    """Finite, C-ordered, writable float64, copied only if it is not that already."""
+    """Return a finite, C-ordered, writable float64 array, copied only if it is not one already."""
     few = type(value) in (list, tuple) and len(value) < 32  # NumPy's checks outlast a short call
     if few and all(type(x) is float and math.isfinite(x) for x in value):
         return np.array(value)
@@ -69,7 +71,7 @@ def real_array(name: str, value: UserData) -> np.ndarray:
 
 
 def number_or_sweep(name: str, value: UserData, paths: int | None) -> PerPath:
-    """A float, or an array with a value for each path."""
+    """Return a float, or an array with a value for each path."""
     if type(value) is float and math.isfinite(value):
         return value
     if not isinstance(value, list | tuple) and not np.ndim(value):
@@ -85,13 +87,14 @@ def number_or_sweep(name: str, value: UserData, paths: int | None) -> PerPath:
 
 
 def one_of(name: str, value: UserData, options: Collection[str]) -> str:
+    """Return the argument if it is one of the options, or raise."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value
 
 
 def by_name(what: str, given: UserData, known: Collection[str]) -> dict[str, UserData]:
-    """A mapping or labelled data, keyed by symbols or by their names, keyed by names."""
+    """Return a mapping or labelled data as a dict by name. Its keys may be symbols or names."""
     if (items := labelled_items(given, known)) is None:
         raise TypeError(
             f"give each {what} by name, in a dict or a Series; got {type(given).__name__} "
@@ -111,18 +114,21 @@ def by_name(what: str, given: UserData, known: Collection[str]) -> dict[str, Use
 
 
 def seed_key(seed: UserData) -> int:
-    """The seed as a signed 64-bit word. None draws a fresh one."""
+    """Return the seed as a signed 64-bit word. None draws a fresh one."""
     key = secrets.randbits(64) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
     return key - 2**64 if key >= 2**63 else key
 
 
 def chosen_seed(seed: UserData) -> int:
-    """The seed, or a fresh one to be reported: of 53 bits, which any JSON reader keeps."""
+    """Return the seed, or a fresh one to be reported: of 53 bits, which any JSON reader keeps."""
     return seed_key(secrets.randbits(53) if seed is None else seed) % 2**64
 
 
 def empty_output(*shape: int) -> np.ndarray:
-    """np.empty succeeds for more than the machine has, and the process is killed on writing."""
+    """Return an empty array, or raise if it exceeds the machine's memory.
+
+    np.empty would succeed, and the process be killed on writing.
+    """
     size = 8 * math.prod(shape)
     if size > 2**28 and hasattr(os, "sysconf"):
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -26,10 +26,14 @@ class TableForm(NamedTuple):
     default: UserData = None
 
     def arrays(self, name: str, given: UserData) -> list[np.ndarray]:
+        """Return the checked knots of each axis, and then the values."""
         return table_arrays(name, self.arguments, given)
 
     def packed(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """For each axis the number of its edges, and those; then each cell's polynomial."""
+        """Return the array that a kernel reads.
+
+        For each axis it holds the number of edges, and those; then each cell's polynomial.
+        """
         *grids, values = arrays
         edges = [  # the last value of a step function has a cell too
             np.append(knots, knots[-1]) if kind == "previous" else knots
@@ -39,7 +43,7 @@ class TableForm(NamedTuple):
         return np.concatenate([*(np.append(len(x), x) for x in edges), cells.ravel()])
 
     def overshoot(self, name: str, arrays: Sequence[np.ndarray]) -> str | None:
-        """A warning, if a spline changes the sign of its data or goes far beyond their range."""
+        """Return a warning if a spline changes its data's sign or goes far beyond their range."""
         if "cubic" not in self.interpolation:
             return None
         *grids, values = arrays
@@ -63,7 +67,7 @@ class TableForm(NamedTuple):
 def cell_polynomials(
     kinds: Sequence[str], grids: Sequence[np.ndarray], values: np.ndarray
 ) -> np.ndarray:
-    """Indexed by the cell along each axis, and then by the power of the offset along each."""
+    """Return the coefficients, by the cell along each axis and then by each offset's power."""
     cells = local_cells(kinds, grids, values)
     for axis in (k for k, kind in enumerate(kinds) if kind == "cubic"):
         cells = _along(axis, spline_cells, grids[axis], cells)
@@ -73,7 +77,7 @@ def cell_polynomials(
 def local_cells(
     kinds: Sequence[str], grids: Sequence[np.ndarray], values: np.ndarray
 ) -> np.ndarray:
-    """As above, but for the cubic axes. Cell i reads only the values from i - 1 to i + 2.
+    """Return `cell_polynomials` without the splines, so cell i reads values i - 1 to i + 2 only.
 
     Monotone axes come first: means of monotone curves keep to the data, but not the reverse.
     """
@@ -96,7 +100,7 @@ def local_cells(
 def _along(
     axis: int, rule: Callable[..., np.ndarray], knots: np.ndarray, *arrays: np.ndarray
 ) -> np.ndarray:
-    """A rule works along the first axis, and gives the powers on a new last one."""
+    """Apply a rule along this axis. It works along the first, and adds the powers as the last."""
     places = (axis, arrays[0].ndim // 2 + axis)
     found = rule(knots, *(np.moveaxis(x, places, (0, -1))[..., 0] for x in arrays))
     return np.moveaxis(found, (0, -1), places)
@@ -109,17 +113,19 @@ def _chords(knots: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _straight_cells(knots: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the cells of linear interpolation."""
     return np.stack([y[:-1], _chords(knots, y)[1]], axis=-1)
 
 
 def _hermite_cells(knots: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Return the cubics that have these values and slopes at the knots."""
     gap, chord = _chords(knots, y)
     early, late = slopes[:-1] - chord, slopes[1:] - chord
     return np.stack([y[:-1], slopes[:-1], -(2 * early + late) / gap, (early + late) / gap**2], -1)
 
 
 def _monotone_slopes(knots: np.ndarray, y: np.ndarray, steepest: float) -> np.ndarray:
-    """PCHIP's: a weighted harmonic mean of the two chords, and at an end a parabola's slope."""
+    """Return PCHIP's slopes: a weighted harmonic mean of two chords, or at an end a parabola's."""
     gap, chord = _chords(knots, y)
     if len(knots) == 2:
         return np.concatenate([chord, chord])
@@ -137,7 +143,7 @@ def _monotone_slopes(knots: np.ndarray, y: np.ndarray, steepest: float) -> np.nd
 
 
 def spline_cells(knots: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Of the natural cubic spline."""
+    """Return the cells of the natural cubic spline."""
     gap, slope = _chords(knots, y)
     bend, ratio = np.zeros(y.shape), np.zeros(y.shape)  # half the second derivative
     for i in range(1, len(knots) - 1):  # tridiagonal elimination

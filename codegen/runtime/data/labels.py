@@ -15,23 +15,27 @@ UserData = Any
 
 
 def is_labelled(value: UserData) -> bool:
+    """Whether it is a pandas Series or DataFrame."""
     return hasattr(value, "iloc")
 
 
 def has_labels(axis: UserData) -> bool:
-    """0, 1, 2, ... is what pandas puts on an axis that was given no labels."""
+    """Whether an axis has labels other than 0, 1, 2, ..., which pandas gives by default."""
     return not all(type(label) is int and label == k for k, label in enumerate(axis))
 
 
 def label_name(label: UserData) -> str:
+    """Return the name of a symbol, or any other label as text."""
     return str(getattr(label, "name", label))
 
 
 def names_any(labels: UserData, names: Collection[str]) -> bool:
+    """Whether some label is one of the names."""
     return any(label_name(label) in names for label in labels)
 
 
 def is_sparse(value: UserData) -> bool:
+    """Whether it is a SciPy sparse matrix."""
     return hasattr(value, "toarray")
 
 
@@ -46,6 +50,7 @@ def dense_array(value: UserData) -> np.ndarray:
 
 
 def _unmasked(value: UserData) -> UserData:
+    """Return the data with NaN for masked entries, and sparse matrices filled in."""
     if _holds_arrays(value):
         return list(map(_unmasked, value))
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
@@ -61,7 +66,7 @@ def axes_of(value: UserData) -> list[UserData]:
 
 
 def standard_form(value: UserData) -> UserData:
-    """A sparse matrix as a dense one, and another library's labelled data as pandas'."""
+    """Return a sparse matrix as a dense one, and another library's labelled data as pandas'."""
     if is_sparse(value):
         return dense_array(value)
     if hasattr(type(value), "to_pandas") and (hasattr(value, "columns") or hasattr(value, "dims")):
@@ -95,7 +100,7 @@ def labelled_items(
 
 
 def label_places(what: str, labels: Sequence[UserData], wanted: Sequence[UserData]) -> list[int]:
-    """Where each of `wanted` stands among `labels`, which must be the same but for their order."""
+    """Return where each of `wanted` stands among `labels`, or raise unless they are the same."""
     places: dict[UserData, int] = {}
     known = set(wanted)
     for place, label in enumerate(labels):
@@ -112,7 +117,7 @@ def label_places(what: str, labels: Sequence[UserData], wanted: Sequence[UserDat
 
 
 def in_named_order(what: str, row: UserData, names: Sequence[str]) -> UserData:
-    """A row that has labels, as a list in the order of `names`. UserData other is left as it is."""
+    """Return a row that has labels as a list in the order of `names`, and any other as it is."""
     if (items := labelled_items(row, names)) is None:
         return row
     places = label_places(what, [label_name(label) for label, _ in items], names)
@@ -120,7 +125,7 @@ def in_named_order(what: str, row: UserData, names: Sequence[str]) -> UserData:
 
 
 def in_index_order(what: str, value: UserData, axes: int) -> np.ndarray:
-    """An array's entries are numbered, so any labels on its last axes must be those numbers."""
+    """Return an array sorted by any labels on its last axes, which must number its entries."""
     if _holds_arrays(value):
         return np.array([in_index_order(what, row, axes) for row in value])
     array = dense_array(value)
@@ -137,7 +142,7 @@ def paths_first(value: UserData) -> UserData:
 
 
 def check_same_labels(items: Sequence[tuple[UserData, UserData]], each: str, axis: int = 0) -> None:
-    """These values are paired by position, so any labels that they have on this axis must agree."""
+    """Raise if values that are paired by position have different labels on this axis."""
     axes = {}
     for key, given in items:
         own = axes_of(given) if getattr(given, "ndim", 0) else []

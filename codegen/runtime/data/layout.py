@@ -19,30 +19,34 @@ from .labels import (
 
 
 def entry_name(array: str, index: Sequence[int]) -> str:
+    """Return the name of an array's entry, such as "A[0, 1]"."""
     return f"{array}[{', '.join(map(str, index))}]"
 
 
 def array_name(entry: str) -> str:
-    """UserData other name is its own."""
+    """Return "A" for the entry "A[0, 1]", and any other name as it is."""
     return entry.partition("[")[0]
 
 
 def part_names(name: str) -> tuple[str, str]:
+    """Return the names of a complex number's real and imaginary parts."""
     return f"re({name})", f"im({name})"
 
 
 def _row_in_order(row: UserData, names: Sequence[str], reals: Sequence[str]) -> UserData:
-    """A row of x0 may be labelled with the user's variables, or with their real parts."""
+    """Return a row of x0 in order. It may be labelled by the variables, or by their real parts."""
     by_parts = (items := labelled_items(row, names)) is not None and len(items) == len(reals)
     return in_named_order("a row of x0", row, reals if by_parts else names)
 
 
 class Layout(NamedTuple):
+    """Which of a model's real numbers make up arrays and complex numbers."""
+
     shapes: Mapping[str, tuple[int, ...]]  # of the arrays
     complex: Collection[str]  # the variables, parameters and entries that are
 
     def spelled_out(self, given: UserData, known: Collection[str]) -> UserData:
-        """Data with keys, keyed by real numbers. Entries that are not `known` are left out."""
+        """Return keyed data with a key for each real number, less the entries not `known`."""
         items = labelled_items(given, [*known, *self.shapes, *self.complex])
         if items is None:
             return given
@@ -57,6 +61,7 @@ class Layout(NamedTuple):
         return found
 
     def _reals(self, name: str, value: UserData) -> Iterator[tuple[str, UserData]]:
+        """Yield the name and the value of each real number in an array or a complex number."""
         if name in self.shapes:
             array = self._array(name, value)
             for index in np.ndindex(self.shapes[name]):
@@ -71,7 +76,7 @@ class Layout(NamedTuple):
             yield name, float(value) if type(value) is np.float64 else value
 
     def _array(self, name: str, value: UserData) -> np.ndarray:
-        """With any axis of paths last."""
+        """Return the value in the array's own shape, with any axis of paths last."""
         shape, value = self.shapes[name], paths_first(value)
         array = dense_array(value)
         is_column = shape[1:] == (1,)  # which may be given flat
@@ -99,10 +104,11 @@ class Layout(NamedTuple):
         return columns
 
     def names(self, state: Sequence[str]) -> list[str]:
+        """Return the variables as the user wrote them."""
         return list(self._columns(state))
 
     def joined(self, reals: np.ndarray, state: Sequence[str]) -> np.ndarray:
-        """States along the last axis, as complex numbers if any variable is one."""
+        """Return the states along the last axis as complex numbers, if any variable is one."""
         if len(columns := self._columns(state)) == len(state):
             return reals
         found = np.zeros((*reals.shape[:-1], len(columns)), complex)
@@ -112,7 +118,7 @@ class Layout(NamedTuple):
         return found
 
     def parted(self, given: UserData, state: Sequence[str]) -> UserData:
-        """States that `joined` could have given, as real numbers. Anything else stays as it is."""
+        """Return states that `joined` could have given as real numbers, and all else as it is."""
         columns = self._columns(state)
         if len(columns) == len(state) or given is None or isinstance(given, Mapping):
             return given
@@ -132,7 +138,7 @@ class Layout(NamedTuple):
         return found
 
     def for_both_parts(self, given: UserData, state: Sequence[str]) -> UserData:
-        """Sizes that are given for the user's variables, for the real ones."""
+        """Return sizes that are given for the user's variables as sizes for the real ones."""
         columns = self._columns(state)
         if np.shape(given) == (len(columns),):
             given = dict(zip(columns, given, strict=True))

@@ -14,7 +14,7 @@ _KNOT_ROUNDING = 1e-6  # a label and its knot may differ by a trip through float
 
 
 def table_arrays(name: str, arguments: Sequence[str], given: UserData) -> list[np.ndarray]:
-    """The knots of each axis, then the values. `arguments` are the symbols that it is read at."""
+    """Return the knots of each axis, then the values. It is read at the symbols `arguments`."""
     what = f"table {name!r}"
     if bare := [axis for axis in getattr(given, "dims", ()) if axis not in given.coords]:
         raise ValueError(f"{what} has no coordinate for {bare[0]!r}. Assign its knots to that axis")
@@ -42,7 +42,7 @@ def table_arrays(name: str, arguments: Sequence[str], given: UserData) -> list[n
 
 
 def _oriented(what: str, data: UserData, arguments: Sequence[str]) -> UserData:
-    """With an axis for each argument. An axis that is named after an argument goes to its place."""
+    """Return the data with an axis for each argument, each named axis in that argument's place."""
     if data.ndim == 2 and data.shape[1] == 1:
         data = data.iloc[:, 0]
     if data.ndim == 1 and data.index.nlevels == 2 == len(arguments):
@@ -58,7 +58,7 @@ def _oriented(what: str, data: UserData, arguments: Sequence[str]) -> UserData:
 
 
 def _numbers(axis: UserData) -> np.ndarray | None:
-    """Labels as numbers, which a header read from a file spells as text; None if they are not."""
+    """Return labels as numbers, which a file's header spells as text, or None if they are not."""
     try:
         return np.array([float(label) for label in axis])
     except (TypeError, ValueError):
@@ -88,6 +88,7 @@ def _check_not_row_numbers(what: str, data: UserData) -> None:
 
 
 def _knots_of(what: str, axis: UserData) -> np.ndarray:
+    """Return an axis's labels as sorted knots, or raise."""
     if (knots := _numbers(axis)) is None:
         raise ValueError(
             f"{what} has labels such as {axis[-1]!r}, but its knots must be numbers. Convert them, "

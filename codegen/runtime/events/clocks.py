@@ -40,12 +40,15 @@ def _least(values: Sequence[Lanes]) -> Lanes:
 
 
 def _are_sound(rates: Sequence[Lanes]) -> Lanes:
-    """Finite and not negative. Two comparisons serve them all, as masks are slow to combine."""
+    """Whether all the rates are finite and not negative.
+
+    Two comparisons serve them all, as masks are slow to combine.
+    """
     return (_least(rates) >= 0.0) & (sum(map(rounded, rates[1:]), rates[0]) <= LARGEST)
 
 
 class Clocks:
-    """For rates that are constant between jumps, or read at the middle of each piece."""
+    """Runs clocks whose rates are constant between jumps, or read at the middle of each run."""
 
     is_timed = False
     picks = 0  # the uniforms that it needs at a jump, beside the event's own
@@ -62,7 +65,7 @@ class Clocks:
         self.pace, self.growth = (Variable(math.nan, self.shape, FLOAT) for _ in range(2))
 
     def run(self, lanes: Lanes, start: Lanes, length: Lanes, h: Lanes, node: Lanes) -> None:
-        """Through this part of a step of h, with the flows at the time `node`."""
+        """Fire the jumps in this part of a step of h, with the flows at the time `node`."""
         rest, active = Variable(length, self.shape), Variable(lanes, self.shape)
         due, rates, spent = Variable(lanes, self.shape), list[Lanes](), list[Lanes]()
 
@@ -89,6 +92,7 @@ class Clocks:
         self.left.write_in(is_live, spent)
 
     def _rates(self, t: Lanes, h: Lanes) -> list[Lanes]:
+        """Return each clock's rate at the carried state."""
         applier = self.applier
         assert applier.dynamics.rates is not None
         return list(
@@ -96,10 +100,11 @@ class Clocks:
         )
 
     def _speeds(self, rates: Sequence[Lanes]) -> Sequence[Lanes]:
-        """At which the waits run down."""
+        """Return the speeds at which the waits run down."""
         return rates
 
     def _check(self, lanes: Lanes, rates: Sequence[Lanes], t: Lanes) -> None:
+        """Fail those of these paths that have a negative or infinite rate, or NaN."""
         with when(failed := lanes & ~_are_sound(rates), likely=False):
             bad, value = {k: ~_are_sound([rate]) for k, rate in enumerate(rates)}, rates[0]
             for k, rate in enumerate(rates):
@@ -107,7 +112,7 @@ class Clocks:
             self.applier.fail(failed, BAD_RATE, index_of(bad), t, value)
 
     def _soonest(self, speeds: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
-        """When the first clock rings at these speeds, and its number."""
+        """Return when the first clock rings at these speeds, and its number."""
         least, which = lift(math.inf), lift(0.0)
         for k, speed in enumerate(speeds):
             wait = self.left[k] / abs(speed)  # a rate of -0.0 never rings either
@@ -115,11 +120,12 @@ class Clocks:
         return least, which
 
     def _spend(self, speeds: Sequence[Lanes], time: Lanes) -> None:
+        """Run the waits down for so long."""
         for k, speed in enumerate(speeds):
             self.left[k] = at_least(fma(-speed, time, self.left[k]), 0.0)
 
     def _draw(self, due: Lanes, soonest: Lanes, rates: Sequence[Lanes]) -> _Drawn:
-        """It also sets the next wait."""
+        """Return which clock rings in each lane and the jump's marks, and set the next wait."""
         ringing = select(due, soonest, -1.0)
         chosen = {k: ringing.equals(float(k)) for k in self.events}
         is_few = len(self.events) <= FEW_CLOCKS
@@ -132,6 +138,7 @@ class Clocks:
     def _ring(
         self, due: Lanes, chosen: dict[int, Lanes], marks: list[Lanes], t: Lanes, node: Lanes
     ) -> None:
+        """Apply the jumps and the events that they set off, and at times check for an explosion."""
         applier = self.applier
         applier.apply(chosen, due, t, node - t, marks)
         if applier.events.edges:  # the flows will read these conditions from the node on
@@ -167,7 +174,7 @@ class Clocks:
 class PooledClocks(Clocks):
     """One wait for all the clocks, and a uniform that picks among them: Gillespie's direct method.
 
-    It is twice as fast for many clocks. But nearby paths soon part, and no clock can be steered.
+    It is twice as fast for many clocks. But nearby paths soon part, and no clock can be forced.
     """
 
     picks = 1
@@ -197,7 +204,7 @@ _FINEST_SPAN = 2.0**-40  # of the largest time: a shorter span would be lost to 
 
 
 class TimedClocks(Clocks):
-    """For rates that change with time alone between jumps: they are integrated, adaptively."""
+    """Runs clocks whose rates change with time alone between jumps, by adaptive quadrature."""
 
     is_timed = True
 

@@ -21,7 +21,7 @@ MET_EDGE, MET_SHARE, MET_PARTS, MET_NOISE = range(4)
 
 
 class Cutter:
-    """What is left of a step, from the carried state. `after` is its end, were there no events."""
+    """Cuts a step at each edge that it meets. `after` is its end, were there no more events."""
 
     def __init__(
         self,
@@ -39,32 +39,36 @@ class Cutter:
         self.valid, self.rounds = Variable(lift(whole.valid), shape), Variable(0)
 
     def run(self, lanes: Lanes) -> StepResult:
+        """Return the step of these lanes, with the events of every crossing."""
         self.expect(lanes, self.crossing.read())
         with repeat_while(lambda: self.is_unfinished() & self.applier.monitor.alive.get()):
             self.cross()
         return StepResult(self.after.read(), self.valid.get(), self.near_edge)
 
     def is_unfinished(self) -> Lanes:
+        """Whether what is left of the step meets an edge."""
         return self.crossing[MET_EDGE] >= 0.0
 
     def expect(self, lanes: Lanes, crossing: Sequence[Real]) -> None:
-        """The other lanes have finished the step."""
+        """Hold the next crossing of these lanes. The others have finished the step."""
         self.crossing.write(crossing)
         self.crossing[MET_EDGE] = select(lanes, crossing[MET_EDGE], -1.0)
         self.crossing[MET_PARTS] = select(lanes, crossing[MET_PARTS], 0.0)
 
     def part(self, t: Lanes, length: Lanes, dW: Sequence[Lanes]) -> StepResult:
+        """Return a shorter step from the carried state."""
         eta = self.eta
         second = [z * sqrt(length / self.h) for z in eta] if isinstance(eta, list) else eta
         return self.applier.dynamics.stepper(length)(self.carried.read(), t, dW, second)
 
     def spend(self, lanes: Lanes, length: Lanes, dW: Sequence[Lanes]) -> None:
+        """Take a part's length and increments off what is left of the step."""
         self.now.set(select(lanes, self.now.get() + length, self.now.get()))
         self.rest.set(select(lanes, self.rest.get() - length, self.rest.get()))
         self.noise.write_in(lanes, [w - z for w, z in zip(self.noise.read(), dW, strict=True)])
 
     def reach(self, hit: Lanes) -> Lanes:
-        """Steps to the edge, and gives the lanes that are still sound."""
+        """Step to the edge, and return the lanes that are still valid."""
         length, early = self.rest.get() * self.crossing[MET_SHARE], self.crossing.read()[MET_NOISE:]
         before = self.part(self.now.get(), length, early)
         self.carried.write_in(hit, before.carried)
@@ -72,7 +76,7 @@ class Cutter:
         return hit & before.valid
 
     def cross(self) -> None:
-        """Takes each path that meets an edge there, fires its events, and tries the rest."""
+        """Take each path that meets an edge there, fire its events, and try the rest."""
         applier, events, edge = self.applier, self.applier.events, self.crossing[MET_EDGE]
         hit = (edge >= 0.0) & applier.monitor.alive.get()
         sound, now = self.reach(hit), self.now.get()
@@ -93,7 +97,7 @@ class Cutter:
 class HalvingCutter(Cutter):
     """Halves what is left of the step wherever that is too long to tell where an edge is met.
 
-    After a crossing the rest is one piece again. What the halves had drawn of it can be forgotten,
+    After a crossing the rest is one part again. What the halves had drawn of it can be forgotten,
     because a first crossing does not depend on the path's future.
     """
 
@@ -107,7 +111,7 @@ class HalvingCutter(Cutter):
             super().cross()
 
     def reach(self, hit: Lanes) -> Lanes:
-        """A share of 0 takes no step."""
+        """Step to the edge, leaving a sliver of the step. A share of 0 takes no step."""
         is_there = hit & self.crossing[MET_SHARE].equals(0.0)
         sound, sliver = super().reach(hit & ~is_there), self.h * _SLIVER
         self.now.set(at_most(self.now.get(), self.t + (self.h - sliver)))
@@ -115,7 +119,7 @@ class HalvingCutter(Cutter):
         return sound | is_there
 
     def _search(self, lanes: Lanes) -> None:
-        """Takes these lanes to the start of the first part that meets an edge, or to the end."""
+        """Take these lanes to the start of the first part that meets an edge, or to the end."""
         halving = HalvingStepper(self.applier.vector)
         crossing = self.crossing
         crossing[MET_EDGE] = select(lanes, -1.0, crossing[MET_EDGE])

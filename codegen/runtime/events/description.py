@@ -37,15 +37,17 @@ class Events(NamedTuple):
 
     @property
     def slots(self) -> int:
+        """The random numbers in a draw: the wait, and the most marks."""
         return 1 + self.normals + self.uniforms
 
     @property
     def choices(self) -> int:
-        """Of `apply_event`: each event, and then the touch of each edge."""
+        """The cases of `apply_event`: each event, and then the touch of each edge."""
         return len(self.names) + self.edges
 
     @property
     def is_random(self) -> bool:
+        """Whether some event has a random time or size."""
         return bool(self.clocks or self.slots > 1)
 
     def widest_on(self, target: Target) -> int:
@@ -55,21 +57,24 @@ class Events(NamedTuple):
 
     @property
     def is_timed(self) -> bool:
+        """Whether some rate changes with time between jumps."""
         return bool(self.clock_type and self.clock_type.is_timed)
 
     @property
     def room(self) -> int:
-        """In a report. For each event and lane, it tallies the count and then the exposure."""
+        """Their part of a report: a fault, then each event's count and exposure in each lane."""
         return FAULT_HEADER + 2 * len(self.names) * WIDEST
 
     def seed(self, key: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
+        """Return the seed of each path's jumps, for a run that starts at this step."""
         return jump_seed(key, path, step)
 
     def begin(self, vector: PathVector, inputs: EventInputs) -> EventStepper:
+        """Return the stepper that fires them in one vector of paths."""
         return EventStepper(self, vector, inputs, self.clock_type, self.cutter)
 
     def calendar(self, setup: Setup) -> list[float]:
-        """Rows of `CalendarRow`, flattened."""
+        """Return the rows of `CalendarRow`, flattened."""
         if any(np.ndim(date) for date, _ in setup.dated):
             raise ValueError("a parameter that sets an event's date cannot differ between paths")
         if not all(math.isfinite(date) for date, _ in setup.dated):
@@ -79,15 +84,21 @@ class Events(NamedTuple):
         )
 
     def own(self, model: Model, report: np.ndarray) -> np.ndarray:
+        """Return their part of a report."""
         return report[HEADER + len(model.state) :][: self.room]
 
     def take_counts(self, model: Model, report: np.ndarray) -> np.ndarray:
-        """(2, event): how often each happened; and the mean count of paths on which it did not."""
+        """Return the counts in a report, of shape (2, event), and clear them.
+
+        The first row is how often each happened. The second is its integrated rate on the paths
+        where it did not.
+        """
         counts = self.own(model, report)[FAULT_HEADER:]
         found, counts[:] = counts.reshape(2, -1, WIDEST).sum(-1), 0
         return np.asarray(found)
 
     def has_exploded(self, model: Model, report: np.ndarray) -> bool:
+        """Whether some path's jumps would never end."""
         return bool(self.own(model, report)[FAULT] == EXPLODED)
 
     def fault(self, model: Model, reports: Sequence[np.ndarray]) -> str | None:

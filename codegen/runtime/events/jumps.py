@@ -14,18 +14,22 @@ from ..random.jump_noise import JumpStream
 from ..solver.description import ModelEvents, PathVector
 from ..solver.monitor import HEADER
 
-# The events' part of a report starts with these. Its tallies follow.
+# The events' part of a report starts with these. Its counts follow.
 FAULT, FAULT_EVENT, FAULT_TIME, FAULT_VALUE, FAULT_COORDINATE, FAULT_HEADER = range(6)
 BAD_RATE, BAD_LAW, LEFT_DOMAIN, RESET_INSIDE, ENDLESS, EXPLODED = range(1, 7)
 _LONGEST_CASCADE = 100  # rounds in which events set one another off at one instant
 
 
 def in_any(masks: Iterable[Lanes]) -> Lanes:
+    """Return the lanes in which some mask holds."""
     return lift(reduce(operator.or_, masks, lift(False)))
 
 
 class JumpApplier:
-    """`lag` is the time from a jump to the node of the grid at which the flows have the state."""
+    """Applies events to the carried state of one vector of paths.
+
+    `lag` is the time from a jump to the node of the grid at which the flows have the state.
+    """
 
     midstep: Lanes  # of the current step, which picks the piece in time
     within: Real = True  # the lanes that take that step
@@ -48,7 +52,7 @@ class JumpApplier:
     def apply(
         self, chosen: Mapping[int, Lanes], lanes: Lanes, t: Real, lag: Real, marks: Sequence[Real]
     ) -> None:
-        """In each of these lanes, the event or the touch of an edge that it has chosen."""
+        """Apply, in each of these lanes, the event or the touch of an edge that it has chosen."""
         assert self.dynamics.apply_event is not None
         every = [chosen.get(k, lift(False)) for k in range(self.events.choices)]
         *values, lawful, stray, value = map(
@@ -60,6 +64,7 @@ class JumpApplier:
             self.fail(failed, kind, index_of(chosen), t, value, stray)
 
     def fire(self, chosen: Mapping[int, Lanes], t: Real, lag: Real) -> None:
+        """Draw the marks of the event that each lane has chosen, and apply it."""
         _, *marks = self.stream.take(chosen, lanes := in_any(chosen.values()))
         self.apply(chosen, lanes, t, lag, marks[: self.events.slots - 1])
 
@@ -92,6 +97,7 @@ class JumpApplier:
             holding.write([select(c, 1.0, 0.0) for c in again])
 
     def _conditions(self, t: Real, jumped: bool, touched: Sequence[Lanes]) -> list[Lanes]:
+        """Return whether each event's condition holds at the carried state."""
         assert self.dynamics.conditions is not None
         touched = touched or [lift(False)] * self.events.edges
         found = self.dynamics.conditions(
@@ -102,7 +108,7 @@ class JumpApplier:
     def fail(
         self, lanes: Lanes, kind: Real, event: Real, t: Real, value: Real = 0, coordinate: Real = 0
     ) -> None:
-        """These paths end as NaN. The report keeps the first fault."""
+        """End these paths as NaN. The report keeps the first fault."""
         report = self.monitor.report
         with when(lanes := lanes & self.monitor.alive.get(), likely=False):
             with when(report[self.first + FAULT].equals(0.0)):

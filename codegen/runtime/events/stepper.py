@@ -30,7 +30,7 @@ class CalendarRow(NamedTuple):
 
 
 class EventStepper:
-    """The events of one vector of paths, from the first time of `span` to the second."""
+    """Steps one vector of paths with its events, over the span of its inputs."""
 
     ladder: FlowSubstepper | None = None  # that takes the flows' step, under the stiff scheme
 
@@ -58,6 +58,7 @@ class EventStepper:
                 self.place.set(self.place.get() + len(CalendarRow._fields))
 
     def next_dated(self) -> CalendarRow:
+        """Return the first row of the calendar that has not fired."""
         return CalendarRow(
             *(self.packed[self.place.get() + k] for k in range(len(CalendarRow._fields)))
         )
@@ -65,6 +66,7 @@ class EventStepper:
     def step(
         self, advance: Advance, t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Eta
     ) -> StepResult:
+        """Take the carried state from t to t + h."""
         return self.end_step(self.step_between_dates(advance, t, h, dW, eta), t, h)
 
     def step_between_dates(
@@ -76,7 +78,7 @@ class EventStepper:
         eta: Eta,
         lanes: Real = True,
     ) -> StepResult:
-        """A step, or a part of one that only these lanes take, without its dated events."""
+        """Take a step, or a part of one in these lanes alone, without its dated events."""
         applier, carried, events = self.applier, self.applier.carried, self.events
         applier.midstep, applier.within = t + h * 0.5, lanes
         applier.fire_conditions(applier.live(), t, 0.0, jumped=False)
@@ -105,7 +107,7 @@ class EventStepper:
         return self.cutter(self.applier, eta, whole, t, h, dW).run(lanes)
 
     def end_step(self, advanced: StepResult, t: Lanes, h: Lanes) -> StepResult:
-        """The step after the events that are dated at its end."""
+        """Return the step after the events that are dated at its end."""
         self.applier.midstep, self.applier.within = t + h * 0.5, True
         if self.events.dated:
             self._fire_dated(lift(advanced.valid), t + h)
@@ -123,11 +125,12 @@ class EventStepper:
         return [reduce(at_least, each, lift(0.0)) * h for each in zip(*found, strict=True)]
 
     def may_ring(self, hazards: Sequence[Lanes]) -> Lanes:
-        """Whether some clock's wait runs out within those."""
+        """Whether some clock's wait runs out within these hazards."""
         assert self.clocks is not None
         return in_any(self.clocks.left[k] < hazard for k, hazard in enumerate(hazards))
 
     def _fire_dated(self, valid: Lanes, end: Lanes) -> None:
+        """Fire the events that are dated up to `end`."""
         applier = self.applier
         with repeat_while(lambda: self.next_dated().date <= end + self.slack):
             (date, event), lanes = self.next_dated(), applier.live() & valid
@@ -136,7 +139,7 @@ class EventStepper:
             self.place.set(self.place.get() + len(CalendarRow._fields))
 
     def cost(self) -> Lanes:
-        """Of the jumps and parts so far, in path-steps."""
+        """Return the work of the jumps and parts so far, in path-steps."""
         each = math.ceil(self.events.operations / self.model.work)
         parts = self.search_cost() + (self.ladder.cost() if self.ladder else 0)
         return parts + (self.clocks.jumps.get() * each if self.clocks else 0)

@@ -33,6 +33,8 @@ ASSUMPTIONS: dict[str, Callable[[PerPath], bool | np.ndarray]] = {
 
 
 class Parameters(NamedTuple):
+    """The parameters of one call, as kernels and checks read them."""
+
     packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
@@ -40,11 +42,12 @@ class Parameters(NamedTuple):
 
 
 def everywhere(holds: bool | np.ndarray) -> bool:
+    """Whether it holds for one number, or for every path of a sweep."""
     return holds if isinstance(holds, bool) else bool(holds.all())
 
 
 def _some(model: Model, missing: Sequence[str], argument: str) -> str:
-    """With the fix, in the user's own names."""
+    """Return the missing names as the user wrote them, and how to pass one."""
     if model.layout:
         wholes = (array_name(name) for name in model.layout.names(missing))
         missing = list(dict.fromkeys(wholes))
@@ -61,6 +64,7 @@ def with_defaults(model: Model, params: UserData) -> dict[str, UserData]:
 
 
 def read_parameters(model: Model, params: UserData, paths: int | None) -> Parameters:
+    """Check and pack the parameters. With `paths`, each may have a value for every path."""
     given = with_defaults(model, params)
     if missing := [name for name, value in given.items() if value is None]:
         clock = ". If t is time, build the model with time=t" * ("t" in missing)
@@ -102,6 +106,7 @@ def overshoots(model: Model, tables: TableArrays) -> list[str]:
 
 
 def _sweep(values: Sequence[PerPath]) -> np.ndarray:
+    """Return the rows of `Sweep`, and then the values that they point to."""
     columns = [np.atleast_1d(value) for value in values]
     offsets = np.cumsum([2 * len(values), *map(len, columns[:-1])])
     strides = [len(column) > 1 for column in columns]
@@ -109,7 +114,7 @@ def _sweep(values: Sequence[PerPath]) -> np.ndarray:
 
 
 def check_correlation(triangle: Sequence[PerPath]) -> None:
-    """Of one block, given by rows up to the diagonal."""
+    """Raise unless a block of correlations, by rows up to the diagonal, is semidefinite."""
     if len(triangle) == 3 and everywhere((triangle[1] >= -1) & (triangle[1] <= 1)):
         return
     shape = max(getattr(entry, "shape", ()) for entry in triangle)
@@ -126,6 +131,7 @@ def check_correlation(triangle: Sequence[PerPath]) -> None:
 
 
 def check_path_labels(model: Model, x0: UserData, params: UserData) -> None:
+    """Raise if values that differ between paths label those paths differently."""
     items = labelled_items(x0, model.state) or [("x0", x0)]
     items += labelled_items(params, model.defaults) or []
     swept = [
@@ -138,6 +144,7 @@ def check_path_labels(model: Model, x0: UserData, params: UserData) -> None:
 
 
 def _start_by_position(x0: UserData, state: Sequence[str]) -> UserData:
+    """Return x0 as rows in the order of the state, with any axis of paths first."""
     if getattr(x0, "is_Matrix", False) is True and x0.shape == (len(state), 1):  # of SymPy
         return list(x0)
     if isinstance(x0, list | tuple) and not {*map(type, x0)} <= {float, int, list, np.ndarray}:

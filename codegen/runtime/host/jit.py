@@ -32,6 +32,7 @@ Job = Any  # named tuples of `Scalar` and `FlatArray`, nested to any depth, or a
 
 
 def _refuse_without_jit(*_: object) -> None:
+    """Raise if Numba's compiler is switched off."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError(JIT_DISABLED)
 
@@ -44,9 +45,10 @@ def _inside_kernel(argument: KernelArgument) -> Memory | Lanes:
 
 
 def staged(body: Callable[..., Lanes | None], target: Target | None = None) -> NumbaObject:
-    """A Numba function of one tuple. `body` gets arrays as `Memory` and numbers as `Lanes`.
+    """Return `body` as a Numba function of one tuple, for the target or else this processor.
 
-    It returns the truth value that `body` returns, or True.
+    `body` gets arrays as `Memory` and numbers as `Lanes`. The function returns the truth value that
+    `body` returns, or True.
     """
     if numba.config.DISABLE_JIT:
         return _refuse_without_jit
@@ -62,12 +64,16 @@ _body: NumbaObject = None  # each kernel has its own copy of these globals, with
 
 
 def _launch(job: tuple[object, ...]) -> None:
+    """Run a kernel. This is the one function that Numba sees."""
     _body(job)
 
 
 @cache
 def _compiler_lock() -> NumbaObject:
-    """Held across a fork, or the child would wait for ever for a thread that was compiling."""
+    """Return Numba's lock, made to be held across a fork.
+
+    Otherwise the child would wait for ever for a thread that was compiling.
+    """
     try:
         from numba.core.compiler_lock import global_compiler_lock as lock
     except ImportError:
@@ -80,7 +86,7 @@ def _compiler_lock() -> NumbaObject:
 
 
 def _leaves(job: Job, prefix: str = "") -> Iterator[str]:
-    """The dotted names of its numbers and arrays."""
+    """Yield the dotted names of a job's numbers and arrays."""
     for name, part in job._asdict().items():
         yield from _leaves(part, f"{prefix}{name}.") if isinstance(part, tuple) else [prefix + name]
 
@@ -115,6 +121,7 @@ class Kernel:
         self.dispatcher(self.flattened(job))
 
     def _compile(self, given: Job) -> NumbaObject:
+        """Return Numba's dispatcher for jobs like this one, from the cache if it is there."""
         self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
         job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
         body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))), self.target)

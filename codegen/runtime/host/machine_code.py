@@ -1,5 +1,7 @@
-"""Numba's cache on disk, made safe. Its classes are private to Numba, so callers must be ready
-for anything here to raise."""
+"""Numba's cache on disk, made safe.
+
+Its classes are private to Numba, so callers must be ready for anything here to raise.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +16,7 @@ from .folders import made_private
 
 
 def machine_code_cache(function: FunctionType) -> NumbaObject:
-    """A cache for the function's dispatcher. It raises if there is no folder to trust."""
+    """Return a cache for the function's dispatcher, or raise if there is no folder to trust."""
     from numba.core.caching import CompileResultCacheImpl, FunctionCache
     from numba.core.serialize import dumps
 
@@ -26,14 +28,14 @@ def machine_code_cache(function: FunctionType) -> NumbaObject:
             raise PermissionError(f"others could change {folder}")
 
     class Private:
-        """Numba tries NUMBA_CACHE_DIR, then other places, and passes over one that raises."""
+        """Refuses a folder that others could change. Numba then tries its next place."""
 
         def ensure_cache_path(self: NumbaObject) -> None:
             check_folder(self.get_cache_path())
             super().ensure_cache_path()  # type: ignore[misc]
 
     class CheckedCode(CompileResultCacheImpl):
-        """Numba would run damaged machine code, so each entry carries a checksum."""
+        """Gives each entry a checksum, as Numba would run damaged machine code."""
 
         _locator_classes = tuple(
             type(locator.__name__, (Private, locator), {})
@@ -54,7 +56,7 @@ def machine_code_cache(function: FunctionType) -> NumbaObject:
             return hashlib.sha256(self.filename_base.encode() + data).digest()
 
     class ForgivingCache(FunctionCache):
-        """An entry that cannot be read is a miss, and one that cannot be written is let go."""
+        """Takes an entry that cannot be read for a miss, and skips one that cannot be written."""
 
         _impl_class = CheckedCode
 

@@ -58,6 +58,7 @@ DATED_AT_ZERO = (
 
 
 def _is_three_point(dW: np.ndarray) -> bool:
+    """Whether given increments look like three-point ones."""
     values = np.unique(dW[:1000])
     return dW.size >= 1000 and len(values) == 3 and values[1] == 0 == values[0] + values[2]
 
@@ -65,6 +66,7 @@ def _is_three_point(dW: np.ndarray) -> bool:
 def _seeded_source(
     increments: UserData, seed: UserData, first_step: UserData, grid: Grid
 ) -> NoiseSource:
+    """Check the arguments that choose a seed's noise."""
     first = whole_number("first_step", first_step, 0, max(MOST_STEPS - grid.steps, 0))
     kind = SOURCES[one_of("increments", increments, SOURCES)]
     return NoiseSource(kind, seed_key(seed), first_step=first)
@@ -96,6 +98,7 @@ class Walked(NamedTuple):
 
     @property
     def warnings(self) -> list[str]:
+        """What the caller should be told."""
         replaced = f"{_NEEDS_NORMALS}, so they were used in place of three-point ones"
         return [text for text in (self.took_normals and replaced, self.inaccuracy) if text]
 
@@ -119,10 +122,11 @@ class Simulator:
 
     @cached_property
     def defaults(self) -> Parameters:
-        """Checked once: that is a quarter of a short call."""
+        """The default parameters. They are checked once, as that is a quarter of a short call."""
         return read_parameters(self.model, None, None)
 
     def kernel(self, body: Callable[..., None], *options: object) -> Kernel:
+        """Return the kernel of `body` for the model and these options."""
         numbers = [int(x) if isinstance(x, int) else int(bool(x)) for x in options]
         key = "_".join(map(str, [body.__name__, *numbers, self.model.digest]))
         if key not in self.kernels:
@@ -131,6 +135,7 @@ class Simulator:
         return self.kernels[key]
 
     def simulate(self, **call: UserData) -> np.ndarray:
+        """Return what a module's `simulate` does."""
         return self._results(self.read_run(**call), call["save_at"])
 
     def read_run(
@@ -149,6 +154,7 @@ class Simulator:
         return run._replace(source=source, alternate=alternate, tolerance=tolerance)
 
     def _read_tolerance(self, rtol: UserData, atol: UserData, alternate: bool) -> Tolerance:
+        """Check rtol and atol."""
         state = self.model.state
         if self.adaptive is None:
             raise ValueError(
@@ -171,6 +177,7 @@ class Simulator:
         return Tolerance(relative, absolute + np.zeros(len(state)))
 
     def integrate(self, T: UserData, dW: UserData, eta: UserData, **call: UserData) -> np.ndarray:
+        """Return what a module's `integrate` does."""
         dW, d = real_array("dW", dW), self.model.noise.drivers
         if dW.ndim != 3 or dW.shape[2] != d or 0 in dW.shape[:2]:
             raise ValueError(f"dW has shape {dW.shape}, but must be (paths, steps, {d})")
@@ -188,6 +195,7 @@ class Simulator:
     def noise(
         self, T: UserData, steps: UserData, paths: UserData, **call: UserData
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return what a module's `noise` does."""
         model, paths = self.model, whole_number("paths", paths, 1)
         grid, alternate = time_grid(T, steps, call["t0"], None), self._alternates(call["eta"])
         source = _seeded_source(call["increments"], call["seed"], call["first_step"], grid)
@@ -206,6 +214,7 @@ class Simulator:
 
     @staticmethod
     def _alternates(eta: UserData) -> bool:
+        """Check the option `eta`, and return whether the signs alternate."""
         return one_of("eta", eta, ("random", "alternate")) == "alternate"
 
     def _read(
@@ -236,10 +245,11 @@ class Simulator:
         return grid
 
     def _eta_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """From that of dW."""
+        """Return the shape of eta, given that of dW."""
         return (*shape[:2], self.model.eta_size) if self.model.noise.paired else shape[:2]
 
     def _read_eta(self, given: UserData, shape: tuple[int, ...]) -> np.ndarray:
+        """Check the eta that `integrate` is given, for a dW of this shape."""
         noise, is_seeded = self.model.noise, self.model.has_random_jumps
         if given is None and not (noise.signs or noise.paired or is_seeded):
             return NOTHING
@@ -257,7 +267,7 @@ class Simulator:
         return second
 
     def _results(self, run: PathRun, save_at: UserData) -> np.ndarray:
-        """The paths as a module returns them, with any warnings."""
+        """Return the paths as a module does, and give any warnings."""
         for text in run.warnings:  # first, as they may be why it fails
             warnings.warn(text, stacklevel=4)
         walked = self.walk(run)

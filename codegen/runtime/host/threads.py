@@ -19,6 +19,7 @@ TaskResult = TypeVar("TaskResult")
 
 
 def thread_count(threads: UserData) -> int:
+    """Return the checked number of threads, by default one for each usable processor."""
     if threads is not None:
         return whole_number("threads", threads, 1)
     if hasattr(os, "sched_getaffinity"):
@@ -34,10 +35,11 @@ def over_paths(
     open_ended: bool = False,
     done: Callable[[int], None] | None = None,
 ) -> Sequence[TaskResult]:
-    """task(first, last, stop) over ranges of paths, in order. `work` counts operations in all,
-    or the fewest if it is `open_ended`, as with jumps. `done` is told how many paths are finished.
+    """Return task(first, last, stop) for ranges of the paths, in order.
 
-    Long work leaves this thread free to see Ctrl-C, which sets stop[0] for the kernels to read.
+    `work` counts the operations in all, or the fewest if it is `open_ended`, as with jumps. `done`
+    is told how many paths are finished. Long work leaves this thread free to see Ctrl-C, which sets
+    stop[0] for the kernels to read.
     """
     stop = np.zeros(1, np.int64)
     report = done or (lambda _: None)

@@ -24,6 +24,8 @@ Stepped = TypeVar("Stepped")  # what a step gives, forwards or backwards
 
 
 class Tape(NamedTuple):
+    """The memory of the reverse pass, and how it is laid out."""
+
     stretch: Scalar  # steps from one checkpoint to the next; 0 if no derivative is wanted
     checkpoints: Scalar  # how many there is room for
     states: FlatArray  # scratch: the checkpoints, and then every node of one stretch
@@ -35,6 +37,8 @@ class Tape(NamedTuple):
 
 
 class StepTime(NamedTuple):
+    """The start and the length of a step on the tape."""
+
     t: Lanes
     h: Lanes
 
@@ -58,22 +62,25 @@ class ForwardWalk(Protocol):
 
 
 class AdjointPass:
-    """`forward` is that of the walk, which knows the noise of any step."""
+    """Records a walk on the tape, and retraces it for the derivatives of its payoffs."""
 
     def __init__(self, reverse: Reverse, tape: Tape, forward: ForwardWalk) -> None:
         self.reverse, self.tape, self.forward = reverse, tape, forward
         self.shape, self.width = forward.carried.shape, forward.carried.width
 
     def _store(self, row: Lanes, carried: Sequence[Real]) -> None:
+        """Write the carried numbers to a row of the tape."""
         first = row * (self.reverse.carried * self.width)
         for i, x in enumerate(carried):
             self.tape.states[first + i * self.width] = spread(lift(x), self.shape)
 
     def _load(self, row: Lanes) -> list[Lanes]:
+        """Read the carried numbers from a row of the tape."""
         first, count = row * (self.reverse.carried * self.width), self.reverse.carried
         return [self.tape.states.load(first + i * self.width, self.shape) for i in range(count)]
 
     def record(self, k: Lanes, t: Lanes, h: Lanes) -> None:
+        """Keep the time and the state before step k."""
         tape, carried = self.tape, self.forward.carried
         with when(tape.stretch > 0):
             tape.times[k * 2], tape.times[k * 2 + 1] = t, h
@@ -90,7 +97,10 @@ class AdjointPass:
         by: int,
         stepper: Callable[[Lanes], Callable[..., Stepped]],
     ) -> Iterator[tuple[Lanes, Callable[..., Stepped]]]:
-        """A loop over steps. It gives each with its stepper, which equal steps share."""
+        """Loop over steps. Yield each number and a function that takes that step on its noise.
+
+        Equal steps share one call of `stepper`.
+        """
         done = Variable(0)
 
         def next_time() -> StepTime:
@@ -107,6 +117,7 @@ class AdjointPass:
                 done.set(done.get() + 1)
 
     def _retake(self, number: Lanes, steps: Lanes) -> None:
+        """Put a stretch's states on the tape again, by stepping from its checkpoint."""
         tape, first = self.tape, number * self.tape.stretch
         self._store(tape.checkpoints, self._load(number))
         with self._steps(first, steps, 1, self.forward.dynamics.stepper) as (k, advance):
@@ -115,7 +126,7 @@ class AdjointPass:
             self._store(row + 1, self.forward.held(before, after))
 
     def run(self, taken: Lanes, walk: Lanes, x0: Sequence[Lanes], out: Rows) -> None:
-        """After a walk of so many steps. The derivatives go to their rows of `out`."""
+        """Retrace a walk of so many steps, and write the derivatives to their rows of `out`."""
         tape, forward, (payoffs, first_row, count, kept) = self.tape, self.forward, self.reverse
         own = count - kept
         backwards = forward.dynamics.backwards

@@ -27,6 +27,8 @@ class Points(NamedTuple):
 
 
 class Sobol(NamedTuple):
+    """The tables and scrambling keys of the Sobol points, and the bridge that they drive."""
+
     dimensions: Scalar  # 0 for plain Monte Carlo
     tables: FlatArray
     keys: FlatArray
@@ -36,7 +38,7 @@ class Sobol(NamedTuple):
 
 
 class Reflections(NamedTuple):
-    """Reflections z - (v . z) v of the leading Sobol normals, for vectors v of squared length 2."""
+    """Householder reflections z - (v . z) v of the leading Sobol normals, where v . v = 2."""
 
     size: Scalar  # of each; 0 leaves the normals as they are
     number: Scalar
@@ -45,7 +47,7 @@ class Reflections(NamedTuple):
 
 
 class Shifts(NamedTuple):
-    """A mixture of drifts for the Brownian path. Each path takes one, and a weight to undo it."""
+    """A mixture of drifts, for importance sampling. A path takes one, and a likelihood ratio."""
 
     number: Scalar  # 0 leaves the path as it is
     components: FlatArray  # rows of `Component`
@@ -54,11 +56,15 @@ class Shifts(NamedTuple):
 
 
 class Component(NamedTuple):
+    """One drift of a mixture."""
+
     below: Scalar  # the share of the paths that earlier components take
     offset: Scalar  # log(share) - (the integral of the squared rate) / 2
 
 
 class DrawJob(NamedTuple):
+    """All that decides the Brownian paths of one call, and the memory for them."""
+
     points: Points
     sobol: Sobol
     reflections: Reflections
@@ -85,6 +91,8 @@ class BridgeRow(NamedTuple):
 
 
 class BrownianPath:
+    """One vector's path, indexed by the node and the draw. The last column is eta."""
+
     def __init__(self, memory: Memory, draws: int, shape: Shape) -> None:
         self.memory, self.draws, self.shape, self.width = memory, draws, shape, shape.width
 
@@ -109,6 +117,7 @@ class PathGenerator:
         self.segment, self.segment_end = Variable(-1), Variable(0)
 
     def draw_to(self, node: Lanes) -> None:
+        """Draw the path up to this node at least. A shifted or given path is drawn whole."""
         job, steps = self.job, self.job.timeline.steps
         node = select((node > steps) | (job.shifts.number + job.is_given > 0), steps, node)
         with when(self.ready.get() < node):
@@ -123,20 +132,23 @@ class PathGenerator:
             self.ready.set(node)
 
     def fill_for_jumps(self, table: Memory) -> None:
+        """Write the first Sobol dimensions to the table of `JumpOverrides`."""
         with repeat(self.job.sobol.skipped) as i:
             table[i * WIDEST + (self.first & (WIDEST - 1))] = self._uniform(i) * 0.5 + 0.5
 
     def _copy(self) -> None:
+        """Add up the increments that the caller has chosen."""
         path, points = self.path, self.job.points
         with repeat(self.job.timeline.steps) as k, repeat(path.draws) as j:
             place = (k * path.draws + j) * points.each + (self.first - points.first)
             path[k + 1, j] = path[k, j] + self.job.given.load(place, path.shape)
 
     def _current_run(self) -> Segment:
+        """Return the segment of the grid that is being drawn."""
         return self.job.timeline.segments.row(Segment, self.segment.get())
 
     def _forwards(self, node: Lanes) -> None:
-        """The noise that `simulate` would use on this grid."""
+        """Draw step by step, with the noise that `simulate` would use on this grid."""
         job, path, noise = self.job, self.path, self.noise
         index = job.points.stream + self.first + lane_numbers(path.shape)
         with repeat_while(lambda: self.ready.get() < node):
@@ -155,7 +167,10 @@ class PathGenerator:
             self.ready.set(end)
 
     def _uniform(self, dimension: Lanes) -> Lanes:
-        """In (-1, 1), of each path's Sobol point. Philox stands in when the dimensions run out."""
+        """Return a coordinate of each path's Sobol point, in (-1, 1).
+
+        Philox stands in when the dimensions run out.
+        """
         (points, sobol, *_), shape = self.job, self.path.shape
         x = Variable(lift(0.0), shape)
         with when(dimension < sobol.dimensions):
@@ -167,6 +182,7 @@ class PathGenerator:
         return x.get()
 
     def _normal(self, dimension: Lanes) -> Lanes:
+        """Return the normal of a dimension, counted after those that the jumps take."""
         x, is_long = (
             self._uniform(dimension + self.job.sobol.skipped),
             self.job.sobol.is_short.equals(0),
@@ -174,7 +190,10 @@ class PathGenerator:
         return either(is_long, lambda: [inverse_normal(x)], lambda: [short_inverse_normal(x)])[0]
 
     def _by_bridge(self, node: Lanes) -> None:
-        """Rows are sorted by their left end, so that the path's start can be drawn alone."""
+        """Draw by the Brownian bridge.
+
+        Rows are sorted by their left end, so that the path's start can be drawn alone.
+        """
         job, path = self.job, self.path
         with when(self.row.get().equals(0)):
             self._draw_leading()
@@ -197,6 +216,7 @@ class PathGenerator:
             self.row.set(self.row.get() + 1)
 
     def _draw_leading(self) -> None:
+        """Draw the leading normals, and reflect them."""
         (size, number, vectors, normals), shape = self.job.reflections, self.path.shape
         width = shape.width
         with repeat(size) as i:
@@ -210,7 +230,10 @@ class PathGenerator:
                 normals[i * width] = fma(-height.get(), vectors[m * size + i], z)
 
     def _shift(self) -> None:
-        """The weight is the density of Brownian paths over that of the mixture."""
+        """Add to each path one drift of the mixture, and write its likelihood ratio.
+
+        That is the density of Brownian paths over the density of the mixture.
+        """
         shifts, path, steps = self.job.shifts, self.path, self.job.timeline.steps
         size = steps * path.draws
         uniform, chosen = (

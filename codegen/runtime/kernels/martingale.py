@@ -17,6 +17,8 @@ REACH = 4.0  # in deviations: variables are cut off there, which keeps the tails
 
 
 class Scaling(NamedTuple):
+    """How a reading is standardised into a variable of the polynomials."""
+
     reading: Scalar
     centre: Scalar
     inverse_spread: Scalar
@@ -30,6 +32,8 @@ class MonomialRow(NamedTuple):
 
 
 class Polynomials(NamedTuple):
+    """The integrands of the control variate, and the memory for its sums."""
+
     payoffs: Scalar  # 0 if there is no control
     variables: Scalar
     terms: Scalar
@@ -43,7 +47,7 @@ class Polynomials(NamedTuple):
 def add_increment(
     job: Polynomials, readings: Rows, generator: PathGenerator, k: Lanes, running: Lanes
 ) -> None:
-    """That of step k, which must be one step of the grid."""
+    """Add step k's term to each payoff's control variate. It must be one step of the grid."""
     path, width, points = generator.path, readings.width, generator.job.points
 
     def held(row: Lanes) -> Lanes:

@@ -34,6 +34,8 @@ class PathRange(NamedTuple):
 
 
 class NoiseSource(NamedTuple):
+    """Where a run's noise comes from: a seed, or the caller's arrays."""
+
     kind: Scalar  # NORMAL, NORMAL32, THREE_POINT or GIVEN
     seed: Scalar = 0
     dW: FlatArray = NOTHING
@@ -43,6 +45,8 @@ class NoiseSource(NamedTuple):
 
 
 class Inputs(NamedTuple):
+    """The starting values and the parameters."""
+
     x0: FlatArray
     x0_stride: Scalar  # 0 if the paths share it
     packed: FlatArray
@@ -57,12 +61,16 @@ class Sweep(NamedTuple):
 
 
 class Output(NamedTuple):
+    """When states are saved, and where."""
+
     saves: FlatArray
     times: Scalar  # how many each path has
     values: FlatArray  # (path, time, coordinate)
 
 
 class PathJob(NamedTuple):
+    """The argument of the kernel `walk`."""
+
     share: PathRange
     source: NoiseSource
     timeline: Timeline
@@ -73,6 +81,8 @@ class PathJob(NamedTuple):
 
 
 class NoiseJob(NamedTuple):
+    """The argument of the kernel `record_noise`."""
+
     share: PathRange
     source: NoiseSource  # whose arrays are filled
     steps: Scalar
@@ -87,17 +97,21 @@ def _vectors_of(paths: PathRange, width: int) -> Iterator[Lanes]:
 
 
 def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present: Lanes) -> None:
+    """Write the rows of the first `present` lanes to `out`, a `stride` apart for each path."""
     with repeat(present) as lane, repeat(rows.count) as i:
         out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
 
 
 def _stream_for(model: Model, shape: Shape, short: bool) -> NoiseStream:
-    """Short normals have kernels of their own, so that others pay nothing for them."""
+    """Return the model's noise stream.
+
+    Short normals have kernels of their own, so that others pay nothing for them.
+    """
     return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, shape)
 
 
 class _PathHooks:
-    """The course of `simulate` and `integrate`."""
+    """The `StepHooks` of `simulate` and `integrate`."""
 
     stride, probes = 1.0, True
     substepper: Substepper | None = None
@@ -188,7 +202,7 @@ def walk(
     short: bool,
     job: PathJob,
 ) -> None:
-    """The kernel of `simulate` and `integrate`. With a `adaptive` the steps adapt."""
+    """Write the kernel of `simulate` and `integrate`. With `adaptive`, the steps adapt."""
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     shape = varying(width)
     if not swept:
@@ -221,7 +235,7 @@ def walk(
 
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
-    """The kernel of `noise`."""
+    """Write the kernel of `noise`."""
     (share, source, steps, h), noise, shape = job, model.noise, varying(width)
     with _vectors_of(share, width) as first:
         path = first + lane_numbers(shape)

@@ -55,7 +55,10 @@ class WeakOrders(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """How many of each a trace holds. Covariances, whether it runs and the Jacobian follow."""
+    """How many readings of each kind a trace holds.
+
+    Covariances, whether the path still runs and the Jacobian follow them.
+    """
 
     values: int  # the state, then the functions of the path
     barriers: int  # each one's chance of holding so far
@@ -63,28 +66,32 @@ class Readings(NamedTuple):
 
     @property
     def covariances(self) -> int:
-        """Of those, up to the diagonal and by rows."""
+        """The number of covariances of the Gaussian values, which go by rows up to the diagonal."""
         return triangle_size(len(self.gaussian))
 
 
 class Trace(NamedTuple):
+    """Where a pilot records its paths."""
+
     nodes: FlatArray  # at which a pilot records its paths, in order, and then -1
     values: FlatArray  # (node, reading, path)
 
 
 class Reports(NamedTuple):
-    """One for each model."""
+    """A report for each model."""
 
     first: FlatArray
     second: FlatArray = NOTHING
 
 
 class SampleJob(NamedTuple):
+    """The argument of the kernel `walk_all`."""
+
     draw: DrawJob
     walks: FlatArray  # rows of `Walk`
     walk_count: Scalar
-    timeline: Timeline  # as that of the drawing, unless a bump has moved the horizon or a date
-    stretches: FlatArray  # for each step, its length over that in the drawing
+    timeline: Timeline  # as the one that is drawn, unless a bump has moved the horizon or a date
+    stretches: FlatArray  # for each step, its length over that of the one that is drawn
     x0: FlatArray
     packed: FlatArray
     out: FlatArray  # (walk, result, replicate, path)
@@ -143,6 +150,7 @@ class _WalkHooks:
         return events.begin(self.vector, EventInputs(seed, span, job.packed, always, job.overrides))
 
     def _running(self, carried: Sequence[Real]) -> Lanes:
+        """Whether each path's payoff may still change."""
         assert self.dynamics.running is not None
         return lift(self.dynamics.running(list(map(lift, carried)))[0])
 
@@ -150,7 +158,7 @@ class _WalkHooks:
         return self.open.get()
 
     def likelihood_ratio(self) -> Lanes:
-        """That of importance sampling."""
+        """Return each path's weight under importance sampling, or 1 without it."""
         draw = self.job.draw
         found = draw.weights.load(self.generator.place, self.carried.shape)
         return select(draw.shifts.number > 0, found, 1.0)
@@ -158,6 +166,7 @@ class _WalkHooks:
     def held(
         self, before: Sequence[Real], after: Sequence[Real], running: Lanes | None = None
     ) -> Sequence[Real]:
+        """Return `after`, or `before` for a path that has stopped."""
         if self.dynamics.running is None:
             return after
         running = self._running(before) if running is None else running
@@ -238,7 +247,7 @@ def walk_all(
     alternate: bool,
     job: SampleJob,
 ) -> None:
-    """The kernel."""
+    """Write the kernel, which draws each vector's Brownian path and takes every walk along it."""
     parameters = [job.packed[k] for k in range(len(models[0].defaults))]
     dynamics = [model.dynamics(parameters, job.packed) for model in models]
     shape = varying(width)

@@ -44,11 +44,12 @@ ROOT_SERIES = (
 
 
 def _is_reduced(x: Lanes) -> Lanes:
+    """Whether `exp` would reduce this argument to a shorter range."""
     return abs(x) > _UNREDUCED
 
 
 def exp_near_zero(x: Real) -> Lanes:
-    """The bits of `exp`, without its range reduction while no lane needs that."""
+    """Return the bits of `exp`, without its range reduction while no lane needs that."""
     z = rounded(lift(x))
 
     def short() -> list[Lanes]:

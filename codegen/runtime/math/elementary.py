@@ -62,6 +62,7 @@ COS_SERIES = (
 
 
 def horner(coefficients: Sequence[Real], x: Real) -> Lanes:
+    """Return the polynomial at x. Its coefficients start with the highest degree."""
     total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = fma(total, x, coefficient)
@@ -101,6 +102,7 @@ def smaller(a: Real, b: Real) -> Lanes:
 
 
 def finite(x: Real) -> Lanes:
+    """Whether x is neither infinite nor NaN."""
     return abs(lift(x)) <= LARGEST
 
 
@@ -114,11 +116,13 @@ def split_exp(x: Lanes, tail: Real | None = None) -> tuple[Lanes, Lanes]:
 
 
 def two_to_the(k: Lanes) -> Lanes:
+    """Return 2^k, for the k in the low bits of a word."""
     return as_float((k + 1023) << 52)
 
 
 @limited_inlining
 def exp(x: Real, tail: Real | None = None) -> Lanes:
+    """Return exp(x + tail), for a tail below the last bit of x."""
     e, k = split_exp(at_least(at_most(x, 710.0), -746.0), tail)
     half = k >> 1  # two factors, so that overflow and subnormals round as they should
     scale = two_to_the(half)
@@ -127,6 +131,7 @@ def exp(x: Real, tail: Real | None = None) -> Lanes:
 
 @limited_inlining
 def expm1(x: Real) -> Lanes:
+    """Return exp(x) - 1, which stays accurate near 0."""
     e, k = split_exp(at_least(at_most(x, 710.0), -50.0))
     half = two_to_the(k - 1)
     return select(abs(lift(x)) < 1e-17, x, fma(half, e, half - 0.5) * 2.0)
@@ -140,12 +145,14 @@ def split_log(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 def _split_any_log(x: Lanes) -> tuple[Lanes, Lanes]:
+    """Return `split_log` of an x that may be subnormal."""
     subnormal = x < 2.0**-1022
     k, f = split_log(select(subnormal, x * 2.0**54, x))
     return select(subnormal, k - 54.0, k), f
 
 
 def _join_log(k: Lanes, f: Lanes) -> Lanes:
+    """Return log(2^k (1 + f))."""
     s = f / (f + 2.0)  # log(1 + f) = 2 atanh(s), and 2s = f - s f
     return fma(k, LN2, fma(s, fma(s * s, horner(LOG_SERIES, s * s), -f), f))
 
@@ -156,6 +163,7 @@ def log_of_normal(x: Lanes) -> Lanes:
 
 
 def _log_or_limit(x: Lanes, usual: Lanes) -> Lanes:
+    """Return `usual` for a positive and finite x, and else the special value of log(x)."""
     limit = select(x.equals(0.0), -math.inf, select(x < 0.0, math.nan, x))
     return select((x > 0.0) & (x <= LARGEST), usual, limit)
 
@@ -168,6 +176,7 @@ def log(x: Real) -> Lanes:
 
 @limited_inlining
 def log1p(x: Real) -> Lanes:
+    """Return log(1 + x), which stays accurate near 0."""
     x = rounded(lift(x))
     u = x + 1.0
     value = _log_or_limit(u, log_of_normal(u) + (x - (u - 1.0)) / u)
@@ -205,6 +214,7 @@ power = limited_inlining(any_power)
 
 
 def _circular(x: Lanes, name: str) -> Lanes:
+    """Return "sin" or "cos" of x. Beyond 1e9 the reduction loses digits, and C's is called."""
     shifted = fma(x, 2 / math.pi, ROUNDER)
     k, r = shifted - ROUNDER, x
     for part in (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33):  # pi/2

@@ -16,12 +16,12 @@ Count = TypeVar("Count", int, Lanes)
 
 
 def triangle_size(rows: Count) -> Count:
-    """The entries in so many rows of a packed lower triangle: so, where the next row starts."""
+    """Return the entries in so many rows of a packed lower triangle, where the next starts."""
     return (rows * (rows + 1)) >> 1
 
 
 def _filled(entries: Sequence[Real]) -> Rows:
-    """As `rows_of`, by one loop: a large matrix is mostly numbers and a few repeated symbols."""
+    """Return `rows_of(entries)`, by one loop: a large matrix has many numbers and few symbols."""
     symbols = list({id(x): x for x in entries if isinstance(x, Lanes)}.values())
     place = {id(x): k for k, x in enumerate(symbols, 1)}
     places = constant_table([place.get(id(x), 0) for x in entries], WORD)
@@ -47,6 +47,20 @@ def cholesky(entries: Sequence[Real], rounding: float = 1e-14) -> Rows:
     return factor
 
 
+def _row_sums(
+    matrix: Memory | Rows, starts: Sequence[Lanes | int], vector: Rows, columns: Lanes | int
+) -> list[Variable]:
+    """Return the products of the vector and the rows at `starts`, over their first columns.
+
+    One loop serves all the rows, so that their sums need not wait for one another.
+    """
+    sums = [Variable(0.0, vector.shape, FLOAT) for _ in starts]
+    with repeat(columns) as k:
+        for start, total in zip(starts, sums, strict=True):
+            total.set(fma(matrix[k + start], vector[k], total.get()))
+    return sums
+
+
 def correlate(factor: Rows, increments: Sequence[Real]) -> list[Lanes]:
     """The product of a packed lower triangle and a vector, four rows at a time."""
     size = len(increments)
@@ -55,10 +69,7 @@ def correlate(factor: Rows, increments: Sequence[Real]) -> list[Lanes]:
 
     def rows_from(first: Lanes | int, count: int) -> None:
         starts = [triangle_size(lift(first, WORD) + r) for r in range(count)]
-        sums = [Variable(0.0, mixed.shape, FLOAT) for _ in starts]
-        with repeat(first) as k:
-            for start, total in zip(starts, sums, strict=True):
-                total.set(fma(factor[start + k], independent[k], total.get()))
+        sums = _row_sums(factor, starts, independent, first)
         for r, (start, total) in enumerate(zip(starts, sums, strict=True)):
             for k_past in range(r + 1):
                 column = first + k_past
@@ -86,11 +97,8 @@ def matrix_times(matrix: Memory, count: int, vector: Sequence[Real]) -> Rows:
     product = Rows(count, given.shape)
 
     def rows_from(first: Lanes | int, rows: int) -> None:
-        sums = [Variable(0.0, given.shape, FLOAT) for _ in range(rows)]
-        with repeat(given.count) as k:
-            for r, total in enumerate(sums):
-                total.set(fma(matrix[k + (first + r) * given.count], given[k], total.get()))
-        for r, total in enumerate(sums):
+        starts = [(first + r) * given.count for r in range(rows)]
+        for r, total in enumerate(_row_sums(matrix, starts, given, given.count)):
             product[first + r] = total.get()
 
     with repeat(count // 8) as group:
@@ -100,7 +108,7 @@ def matrix_times(matrix: Memory, count: int, vector: Sequence[Real]) -> Rows:
 
 
 def multiply_into(product: Rows, left: Rows, right: Rows, transposed: bool = False) -> None:
-    """Square matrices, by rows. `transposed` applies to `right`."""
+    """Write the product of square matrices, held by rows. `transposed` applies to `right`."""
     n = math.isqrt(product.count)
     with repeat(n) as i, repeat(n) as j:
         total = Variable(0.0, product.shape, FLOAT)

@@ -105,7 +105,7 @@ SHORT_RADIUS_SERIES = (
 
 
 def minus_two_log(x: Lanes, power: int = 0) -> Lanes:
-    """Of x / 2^power, in single precision."""
+    """Return -2 log(x / 2^power), in single precision."""
     word = reinterpreted(x, HALF_WORD) + (SINGLE_ONE - _ROOT_HALF)  # as in `split_log`
     k = converted((word >> 23) - (127 + power), SINGLE)
     f = reinterpreted((word & _FRACTION) + _ROOT_HALF, SINGLE) - 1.0
@@ -115,6 +115,7 @@ def minus_two_log(x: Lanes, power: int = 0) -> Lanes:
 
 @limited_inlining
 def normal_cdf(z: Real) -> Lanes:
+    """Return P(Z <= z) for a standard normal Z."""
     z = lift(z)
     size = at_most(abs(z), 37.0)  # so that the lower tail stays a normal number above 0
     t = 4.0 / (size + 4.0)
@@ -123,7 +124,7 @@ def normal_cdf(z: Real) -> Lanes:
 
 
 def normal_quantile(chance: Real) -> Lanes:
-    """Finite at 0 and at 1."""
+    """Return the standard normal quantile, which is cut off to be finite at 0 and at 1."""
     chance = at_most(at_least(lift(chance), LEAST_CHANCE), 1.0 - LEAST_CHANCE)
     series = _quantile_over_x(-log(chance * (1.0 - chance) * 4.0), QUANTILE_CENTRE)
     return (chance * 2.0 - 1.0) * series
@@ -135,11 +136,15 @@ def inverse_normal(x: Lanes) -> Lanes:
 
 
 def short_inverse_normal(x: Lanes) -> Lanes:
-    """To a relative 3e-7. The last product is in double precision, and keeps all the bits of x."""
+    """Return `inverse_normal` to a relative 3e-7.
+
+    The last product is in double precision, and keeps all the bits of x.
+    """
     w = minus_two_log(converted(1.0 - x * x, SINGLE)) * 0.5
     return x * converted(_quantile_over_x(w, SHORT_QUANTILE_CENTRE), FLOAT)
 
 
 def _quantile_over_x(w: Lanes, centre: tuple[float, ...]) -> Lanes:
+    """Return sqrt(2) erfinv(x) / x, given w = -log(1 - x^2) and the series for small w."""
     usual = horner(centre, w - 3.125)
     return override(w >= 6.25, lambda: [horner(QUANTILE_TAIL, sqrt(w) - 4.3)], [usual])[0]

@@ -15,6 +15,8 @@ from .elementary import at_least, at_most, horner
 
 
 class _Axis:
+    """The knots along one axis of a packed table."""
+
     end: Lanes  # where the next axis begins, or the cells
 
     def __init__(self, data: Memory, slot: int, axis: int) -> None:
@@ -23,7 +25,7 @@ class _Axis:
         self.end = self.edges + self.cells + 1
 
     def inside(self, x: Real) -> Lanes:
-        """Tables are flat beyond their knots."""
+        """Return x clipped to the knots, as tables are flat beyond them."""
         return at_most(at_least(lift(x), self.data[self.edges]), self.data[self.end - 1])
 
     def is_beyond(self, x: Real) -> Lanes:
@@ -31,12 +33,13 @@ class _Axis:
 
 
 def cell_at(data: Memory, slot: int, axis: int, x: Real) -> Lanes:
+    """Return the number of the cell that holds x along this axis."""
     along = _Axis(data, slot, axis)
     return to_float(last_not_after(data, along.edges, along.cells, along.inside(x)))
 
 
 def last_not_after(data: Memory, first: Lanes | int, count: Lanes | int, x: Lanes) -> Lanes:
-    """Its place among so many sorted numbers, or 0 if all are after x."""
+    """Return the place of the last of so many sorted numbers that is at most x, or else 0."""
     index, span = Variable(0, x.shape), Variable(count)
     with repeat_while(lambda: span.get() > 1):
         half = span.get() >> 1
@@ -53,6 +56,7 @@ def dates_passed(dates: Memory, count: int, t: Real) -> list[Lanes]:
 
 
 def is_beyond_knots(data: Memory, slot: int, axis: int, x: Real) -> Lanes:
+    """Whether x lies where the table is flat along this axis."""
     return _Axis(data, slot, axis).is_beyond(x)
 
 
@@ -106,9 +110,9 @@ def deposit(
     sums: TableSums,
     values: Sequence[Real],
 ) -> Real:
-    """The adjoint of lookups with these orders. The values are their `where`, then their adjoints.
+    """Add the adjoints of lookups to their cell's sums, and return that of a parallel shift.
 
-    It gives the adjoint of a parallel shift of the table.
+    `reads` has each lookup's orders. The values are their common `where`, then their adjoints.
     """
     where, adjoints = values[: 2 * len(terms)], values[2 * len(terms) :]
     shares: list[Real] = [0.0] * math.prod(terms)

@@ -34,7 +34,7 @@ TAIL_SERIES = (
 
 
 def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
-    """Andersen's QE: the draw, and the same draw standardised, which stays exact for tiny spreads.
+    """Return a draw of Andersen's QE law, and that standardised, which is exact for tiny spreads.
 
     It is a squared shifted normal where deviation^2 <= 1.5 mean^2, and otherwise an atom at 0 with
     an exponential tail. A negative mean comes back as it is, for the domain check to report.
@@ -67,7 +67,10 @@ def hashed_normal(increment: Lanes, salt: Lanes | int) -> Lanes:
 
 
 def hashed_gamma(shape: Real, increment: Lanes, salt: int) -> Lanes:
-    """Marsaglia and Tsang's rejection for shape + 1, scaled down by a power of a uniform."""
+    """Return a gamma variate, hashed from an increment.
+
+    It takes Marsaglia and Tsang's rejection for shape + 1, scaled down by a power of a uniform.
+    """
     shape = lift(shape)
     centre = shape + 2.0 / 3.0
     scale = 1.0 / sqrt(centre * 9.0)

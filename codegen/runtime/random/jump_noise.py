@@ -24,12 +24,12 @@ SEEDING_DRAW = 1 << 62  # in place of a driver's number, which never gets so far
 
 
 def jump_seed(seed: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
-    """The size of a step's eta, in [1, 2). That of the first step fixes a path's jumps."""
+    """Return the size of a step's eta, in [1, 2). That of the first step fixes a path's jumps."""
     return one_to_two(philox(path, lift(step, WORD) | SEEDING_DRAW, seed)[0])
 
 
 class JumpOverrides(NamedTuple):
-    """What an estimator may do to the first draws."""
+    """What an estimator puts in place of the first draws: Sobol points, or forced rare jumps."""
 
     depth: Scalar  # so many of each event come from the table
     table: FlatArray  # (number, event, slot, path % WIDEST): uniforms, or NaN to leave one as it is
@@ -53,7 +53,7 @@ class DrawSizes(Protocol):
 
 
 class JumpStream:
-    """The slots of a draw are the wait, the standard normals, the uniforms and any `picks`.
+    """The draws of one vector of paths: a wait, standard normals, uniforms and any `picks`.
 
     A draw serves all lanes at once. So each lane keeps the one that it will need next, and rare
     jumps seldom have to draw.
@@ -75,10 +75,11 @@ class JumpStream:
             self.counters[k] = k << EVENT_SHIFT
 
     def count(self, event: Lanes | int) -> Lanes:
-        """How often it has happened."""
+        """Return how often the event has happened on each path."""
         return self.counters[event] & NUMBER_BITS
 
     def first_wait(self, event: Lanes) -> Lanes:
+        """Return the exponential wait for the event's first jump."""
         wait = -log_of_normal(self._uniforms(event << EVENT_SHIFT, 1)[0])
         return wait * self.overrides.wait_factors[event] if self.overrides else wait
 
@@ -104,7 +105,7 @@ class JumpStream:
         return self.values.read()
 
     def _uniforms(self, counter: Lanes, count: int) -> list[Lanes]:
-        """On (0, 1), for the first slots."""
+        """Return uniforms on (0, 1) for the first slots of a draw."""
         shape, salt = self.values.shape, lift(JUMP_SALT, WORD)
         pairs = (philox(self.key, counter | (k << PAIR_SHIFT), salt) for k in range(-(-count // 2)))
         found = Rows(count, shape)

@@ -53,14 +53,15 @@ def philox(counter_low: Lanes, counter_high: Lanes, key: Lanes) -> tuple[Lanes, 
 
 
 def one_to_two(word: Lanes) -> Lanes:
-    """Uniform on [1, 2), from the top 52 bits."""
+    """Return a uniform on [1, 2), from the top 52 bits."""
     return as_float((word >> 12) | 0x3FF0000000000000)
 
 
 def two_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
-    """Box-Muller. The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which.
+    """Return two standard normals from two random words, by Box-Muller.
 
-    The sine fills the wait for the logarithm's division, and the cosine that for the root.
+    The angle is drawn in one quadrant, and bits 0 and 1 of `second` pick which. The sine fills the
+    wait for the logarithm's division, and the cosine that for the root.
     """
     k, f = split_log(2.0 - one_to_two(first))
     s = f / (f + 2.0)
@@ -80,13 +81,13 @@ def three_point(word: Lanes) -> Lanes:
 
 
 def three_point_near(z: Lanes) -> Lanes:
-    """The same law, as a rising function of a standard normal."""
+    """Return the law of `three_point`, as a rising function of a standard normal."""
     return select(z < -_SEXTILE, -math.sqrt(3), select(z > _SEXTILE, math.sqrt(3), 0.0))
 
 
 @contextmanager
 def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
-    """A loop over parts narrow enough for Philox to stay in registers, each with its first lane."""
+    """Loop over parts of a vector in which Philox stays in registers, each with its first lane."""
     size = backend().target.best_width()
     if path.shape.width <= size:
         yield path, 0
@@ -140,6 +141,7 @@ class NoiseStream:
             self._hold(places, first, second, lattice)
 
     def _hold(self, places: list[Lanes], first: Lanes, second: Lanes, lattice: Real) -> None:
+        """Turn two random words into a number for each step of the span, at these places."""
         memory, (even, odd) = self.numbers.memory, places
         with when(~lift(lattice)):
             memory[even], memory[odd] = two_normals(first, second)
@@ -147,9 +149,11 @@ class NoiseStream:
             memory[even], memory[odd] = three_point(first), three_point(second)
 
     def _counter(self, k: Lanes) -> Lanes:
+        """Return the m that serves step k."""
         return k >> int(math.log2(self.span))
 
     def _place(self, k: Lanes, row: Lanes | int) -> Lanes:
+        """Return where step k's lanes begin in this row."""
         return (self._counter(k) & (self.counters - 1)) + row * self.numbers.width
 
     def _number_place(self, k: Lanes, j: Lanes | int) -> Lanes:
@@ -159,6 +163,7 @@ class NoiseStream:
         return self._place(k, (self.draws - 1) % self.group)  # the last draw's spare bits
 
     def standard(self, k: Lanes, j: Lanes | int) -> Lanes:
+        """Return draw j of step k."""
         return self.numbers.memory.load(self._number_place(k, j), self.shape)
 
     def forward(self, k: Lanes) -> Lanes:
@@ -171,11 +176,12 @@ class NoiseStream:
         self.numbers.memory[self._number_place(k, j)] = value
 
     def give_sign(self, k: Lanes, eta: Lanes) -> None:
+        """Hold the caller's eta in place of a drawn one."""
         self.spare.memory[self._sign_place(k)] = select(eta > 0.0, lift(0, WORD), -1)
 
 
 def normals_from(increment: Lanes, place: Lanes | int, salt: Lanes | int) -> list[Lanes]:
-    """Two that are independent of the increment that they are hashed from, and 0 if that is."""
+    """Return two normals hashed from an increment and independent of it, or 0 if it is 0."""
     words = philox(as_word(increment), lift(place, WORD), lift(salt, WORD))
     return [select(increment.equals(0.0), 0.0, z) for z in two_normals(*words)]
 

@@ -31,7 +31,9 @@ def _short_radius(bits: Lanes) -> Lanes:
 
 
 def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
-    """From two 32-bit words. The lowest 2 `bits` pick the quadrant, and the top 23 the angle.
+    """Return two normals from two 32-bit words.
+
+    The lowest 2 `bits` pick the quadrant, and the top 23 the angle.
 
     The last product is exact, in double precision. So an increment takes some 2^50 values and not
     2^26, which the uniforms that are hashed from its bits need.
@@ -48,20 +50,23 @@ def _two_short_normals(first: Lanes, bits: Lanes) -> tuple[Lanes, Lanes]:
 
 
 def _halves_of(word: Lanes) -> Lanes:
-    """Twice as many lanes: every low half, then every high one."""
+    """Return twice as many lanes of 32 bits: every low half, then every high one."""
     count = 2 * word.shape.width
     both = reinterpreted(word, HALF_WORD, varying(count))
     return lanes_at(both, [*range(0, count, 2), *range(1, count, 2)])
 
 
 def four_normals(first: Lanes, second: Lanes) -> list[Lanes]:
-    """Two from the low halves of the words, and two from the high. One long vector is fastest."""
+    """Return two normals from the low halves of the words, and two from the high.
+
+    They are drawn as one long vector, which is fastest.
+    """
     pair, size = _two_short_normals(_halves_of(first), _halves_of(second)), first.shape.width
     return [lanes_at(z, range(start, start + size)) for start in (0, size) for z in pair]
 
 
 class ShortNoiseStream(NoiseStream):
-    """A counter serves four steps. Their signs are bits 2 to 5 of its second word."""
+    """A stream in which a counter serves four steps, with signs in bits 2 to 5 of a word."""
 
     span = 4
 

@@ -21,7 +21,9 @@ def sobol_word(tables: Memory, dimension: Lanes, first: Lanes, shape: Shape) -> 
 
 
 def scrambled(reversed_word: Lanes, keys: Memory, row: Lanes) -> Lanes:
-    """In (-1, 1), with Owen's nested scrambling of 32 digits by a hash, as Laine and Karras do.
+    """Return a Sobol coordinate in (-1, 1), with Owen's nested scrambling of its 32 digits.
+
+    The scrambling is by a hash, as Laine and Karras do it.
 
     Each operation is a bijection that flips a bit according to lower bits alone, which in the
     reversed word are the leading digits. So strata stay strata. The digits that follow are random

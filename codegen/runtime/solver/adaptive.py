@@ -26,6 +26,8 @@ _FINEST_PLACE = 2.0**-36  # of a step, which leaves the flows some halvings of t
 
 
 class Tolerance(NamedTuple):
+    """The error that a part may have, and limits on its length."""
+
     relative: Scalar = 0.0
     absolute: FlatArray = NOTHING  # for each coordinate
     least_parts: Scalar = 1  # of each step
@@ -33,12 +35,12 @@ class Tolerance(NamedTuple):
 
 
 def _of_usual_size(z: Lanes) -> Lanes:
-    """A normal, kept away from 0: a trial on little noise would pass a part that is too long."""
+    """Return a normal moved away from 0: a trial on little noise would pass too long a part."""
     return select(z.equals(0.0), 0.0, (z + select(z < 0.0, -1.0, 1.0)) * 0.6)
 
 
 class _Compared(NamedTuple):
-    """A piece that was taken whole and in halves."""
+    """A part that was taken whole and in halves."""
 
     halves: StepResult
     points: Sequence[Point]  # the start, the middle and the end of those
@@ -71,6 +73,8 @@ class AdaptiveStepper(HalvingStepper):
     def step(
         self, advance: Advance, t: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Eta
     ) -> StepResult:
+        """Take the carried state from t to t + h. Each part has an `advance` of its own."""
+
         def visit(part: Part) -> Lanes:
             lanes, start = part.lanes & self.goes_on(), self.carried.read()
             speeds = self.speeds(part, start)
@@ -99,7 +103,7 @@ class AdaptiveStepper(HalvingStepper):
         return self.event_stepper.end_step(advanced, t, h) if self.event_stepper else advanced
 
     def refuse(self, part: Part, lanes: Lanes) -> None:
-        """It keeps the drift's rates there, which tell whether the cause is stiffness."""
+        """Fail these paths, and keep the drift's rates, which tell if the cause is stiffness."""
         if (jacobian := self.dynamics.jacobian) and (stability := self.model.stability):
             with when(lanes, likely=False):
                 values = [part.length, *jacobian(self.carried.read(), part.middle)]
@@ -109,7 +113,7 @@ class AdaptiveStepper(HalvingStepper):
     def _trials(
         self, part: Part, lanes: Lanes, h: Lanes, dW: Sequence[Lanes], eta: Eta
     ) -> tuple[StepResult, Lanes]:
-        """The piece in halves on its own noise, and the lanes that pass both trials."""
+        """Return the part in halves on its own noise, and the lanes that pass both trials."""
         root = sqrt(abs(part.length))
         total, middle = (
             [_of_usual_size(z) * root for z in normals]
@@ -138,7 +142,7 @@ class AdaptiveStepper(HalvingStepper):
     def _compared(
         self, part: Part, first_half: Sequence[Lanes], slack: Lanes, eta: Eta
     ) -> _Compared:
-        """The piece in two halves, and whether that agrees with the whole to `slack` tolerances."""
+        """Take the part whole and in halves, and see if they agree to `slack` tolerances."""
         dynamics, start = self.dynamics, self.carried.read()
         whole = dynamics.stepper(part.length)(start, part.t, part.dW, eta)
         advance = dynamics.stepper(part.length * 0.5)
@@ -161,7 +165,7 @@ class AdaptiveStepper(HalvingStepper):
         passes = valid.get() & ~stiffness_differs(once, twice, part.length)
         states = map(self._state, (start, whole.carried, halves.read()))
         for i, (before, coarse, fine) in enumerate(zip(*states, strict=True)):
-            # A jump is misplaced by as much as the flows move in the piece.
+            # A jump is misplaced by as much as the flows move in the part.
             error = abs(fine - coarse) + abs(fine - before) * chance
             size = at_least(abs(before), abs(fine))
             allowed = fma(size, self.tolerance.relative, self.tolerance.absolute[i])
@@ -169,17 +173,20 @@ class AdaptiveStepper(HalvingStepper):
         return _Compared(StepResult(halves.read(), valid.get(), near_edge.get()), points, passes)
 
     def _state(self, carried: Sequence[Real]) -> list[Lanes]:
+        """Return the state that the carried numbers stand for."""
         return list(map(lift, self.dynamics.finish(list(map(lift, carried)))))
 
     def _hazards(self, part: Part, points: Sequence[Point]) -> list[Lanes]:
+        """Return each clock's largest rate at these points, times the part's length."""
         return self.event_stepper.hazards(points, part.t, part.length) if self.event_stepper else []
 
     def _in_reach(self, part: Part, points: Sequence[Point]) -> InReach:
+        """Return which kinds of edge the part may reach from these points."""
         gaps = self.dynamics.gaps
         return in_reach([gaps(*point) if gaps else [] for point in points], part.length)
 
     def _misplaces(self, part: Part, h: Lanes, points: Sequence[Point]) -> Lanes:
-        """Whether a jump or an edge may fall in the piece, which is too long to say where.
+        """Whether a jump or an edge may fall in the part, which is too long to say where.
 
         The scale of time is how long the path has flowed. For an event it is at most the step,
         since other flows may follow.
@@ -202,6 +209,7 @@ class AdaptiveStepper(HalvingStepper):
         return at_most(relative * _OWN_SLACK, _ROUGHEST_PLACE / tolerance.shortening)
 
     def _whole(self, part: Part, lanes: Lanes, eta: Eta) -> StepResult:
+        """Take the part as one step, with its events."""
         advance = self.dynamics.stepper(part.length)
         if not (events := self.event_stepper):
             return advance(self.carried.read(), part.t, part.dW, eta)

@@ -47,10 +47,12 @@ class StepNoise(NamedTuple):
 
     @property
     def draws(self) -> int:
+        """The normals in one step."""
         return self.drivers * (1 + self.paired)
 
     @property
     def meaning(self) -> str:
+        """What eta holds, in the words of an error message."""
         return "the areas" if self.areas else "the normals" if self.normals else "+1 or -1"
 
     def scaled(self, draws: Sequence[Lanes], h: Lanes, given: Real = False) -> list[list[Lanes]]:
@@ -153,15 +155,17 @@ class Model(NamedTuple):
 
     @property
     def has_random_jumps(self) -> bool:
+        """Whether some event has a random time or size."""
         return bool(self.events and self.events.is_random)
 
     @property
     def eta_size(self) -> int:
-        """The numbers of one step. The size of the last is the seed of any random jumps."""
+        """How many numbers eta has in one step. The size of the last seeds any random jumps."""
         return self.noise.drivers + self.has_random_jumps if self.noise.paired else 1
 
     @property
     def eta_meaning(self) -> str:
+        """What eta holds, with that seed, in the words of an error message."""
         if not self.has_random_jumps:
             return self.noise.meaning
         if self.noise.paired:
@@ -172,6 +176,7 @@ class Model(NamedTuple):
 
     @property
     def is_random(self) -> bool:
+        """Whether its paths depend on the seed."""
         return bool(self.noise.draws or self.has_random_jumps)
 
     def width_on(self, target: Target) -> int:

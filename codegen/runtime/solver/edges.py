@@ -17,7 +17,7 @@ _DEVIATIONS = 2.5  # a bridge between points this far from an edge touches it on
 
 
 class EdgeGap(NamedTuple):
-    """From a state to one edge."""
+    """The distance from a state to one edge."""
 
     size: Real  # its sign tells the side
     variance: Real  # of that, in a unit of time
@@ -25,6 +25,8 @@ class EdgeGap(NamedTuple):
 
 
 class InReach(NamedTuple):
+    """Whether a part may reach each kind of edge."""
+
     of_event: Lanes  # an end of the domain, or the edge of an event's condition
     of_switch: Lanes
 

@@ -12,6 +12,7 @@ from .monitor import FAILED, FAILED_AT, FAILED_PATH, HEADER, PROBE_ABOVE, TOO_MA
 
 
 def blank_report(model: Model, steps: int) -> np.ndarray:
+    """Return the report that a kernel starts from, for a run of so many steps."""
     stability = model.stability
     report = np.zeros(model.probes_begin + (stability.room if stability else 0))
     report[FAILED_AT] = report[TOO_MANY_PARTS] = report[UNRESOLVED] = math.inf
@@ -20,7 +21,7 @@ def blank_report(model: Model, steps: int) -> np.ndarray:
 
 
 def unresolved_motion(reports: Sequence[np.ndarray]) -> str | None:
-    """Why fixed steps of the stiff scheme are in doubt, if they are."""
+    """Return a warning if fixed steps of the stiff scheme skipped motion that matters."""
     if (t := min(report[UNRESOLVED] for report in reports)) == math.inf:
         return None
     return (

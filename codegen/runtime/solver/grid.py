@@ -33,6 +33,8 @@ class Segment(NamedTuple):
 
 
 class Save(NamedTuple):
+    """A time at which the state is saved."""
+
     taken: Scalar  # steps before it; -1 ends the list
     slot: Scalar  # of the output
 
@@ -45,12 +47,14 @@ class Timeline(NamedTuple):
     segment_count: Scalar
 
     def span(self) -> Span:
-        """In a kernel: the first time and the last."""
+        """Return the first time and the last, inside a kernel."""
         first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
         return first.start, last.start + last.step * last.steps
 
 
 class Grid(NamedTuple):
+    """The steps of a run, as segments of equal ones, and the times that are saved."""
+
     segments: np.ndarray  # rows of `Segment`, flattened
     saves: np.ndarray  # rows of `Save`, in order and flattened
     steps: int  # with the inserted ones
@@ -58,10 +62,12 @@ class Grid(NamedTuple):
 
     @property
     def runs(self) -> Segment:
+        """The segments, with an array for each field."""
         return Segment(*self.segments.reshape(-1, len(Segment._fields)).T)
 
     @property
     def timeline(self) -> Timeline:
+        """The part of it that a kernel takes."""
         return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
 
 
@@ -118,7 +124,10 @@ def time_grid(
     breakpoints: Breakpoints | None = None,
     dates: Sequence[float] = (),
 ) -> Grid:
-    """`dates` are those breakpoints at which events happen, which no rounding may move."""
+    """Return the grid of so many equal steps, with the saving times and breakpoints inserted.
+
+    `dates` are those breakpoints at which events happen, which no rounding may move.
+    """
     T, t0 = real_number("T", T), real_number("t0", t0)
     steps = whole_number("steps", steps, 1, MOST_STEPS)
     h = (T - t0) / steps

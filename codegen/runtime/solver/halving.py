@@ -29,7 +29,7 @@ CHANGED = 0.2  # of a rate or a coupling: less leaves the rule's error in a fast
 
 
 def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[list[Lanes]]:
-    """Two lists with one for each increment. Each depends on its own increment alone."""
+    """Return two lists of normals, with one for each increment that depends on it alone."""
     given = rows_of(increments)
     first, second = (Rows(given.count, given.shape) for _ in range(2))
     with repeat(given.count) as j:
@@ -46,7 +46,7 @@ class Part(NamedTuple):
     dW: Sequence[Lanes]
     place: Lanes  # 1 for the whole step; the halves of p are 2p and 2p + 1
     is_first: Lanes  # it starts with the step
-    is_rung: Lanes  # it is as long as all that came before it in the step
+    is_rung: Lanes  # it is as long as all that came before it in the step, as in a `Ladder`
     is_last: Lanes  # it ends with the step
     may_halve: Lanes
 
@@ -60,7 +60,7 @@ class Part(NamedTuple):
 
 
 class Speeds(NamedTuple):
-    """At one state: the fastest rates of seven kinds, each times the length of a piece."""
+    """The fastest rates of seven kinds at one state, each times the length of a part."""
 
     damped: Lanes  # by a ladder of parts
     followed: Lanes  # by parts that are all short
@@ -89,6 +89,8 @@ def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lane
 
 
 class HalvingStepper:
+    """Walks the binary tree of a step's parts, for one vector of paths."""
+
     def __init__(self, vector: PathVector) -> None:
         self.model, self.dynamics, self.monitor, self.carried = vector
         self.shape = self.carried.shape
@@ -96,11 +98,11 @@ class HalvingStepper:
         self.valid, self.near_edge = Variable(True, self.shape), Variable(False, self.shape)
 
     def cost(self) -> Lanes:
-        """In path-steps, beyond one for each whole step."""
+        """Return the work so far in path-steps, beyond one for each whole step."""
         return self.parts.get()
 
     def first_half(self, part: Part, whole: Sequence[Lanes]) -> list[Lanes]:
-        """Its increments, given those of the whole step."""
+        """Return the increments of the part's first half, given those of the whole step."""
         normals, deviation = (
             hashed_normals(whole, part.place, _MIDDLE_SALT)[0],
             sqrt(abs(part.length)) * 0.5,
@@ -110,7 +112,10 @@ class HalvingStepper:
     def walk(
         self, visit: Callable[[Part], Lanes], lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
     ) -> StepResult:
-        """Depth first. `visit` takes a piece in some lanes, and gives those that need halves."""
+        """Take a step in parts, depth first.
+
+        `visit` takes a part in some of its lanes, and returns those that need halves.
+        """
         d, shape = len(dW), self.shape
         waiting, reached = Rows((DEEPEST + 1) * d, shape), Rows(DEEPEST + 1, shape)
         noise, reached[0] = rows_of(dW, shape), select(lanes, 1.0, 0.0)
@@ -159,16 +164,19 @@ class HalvingStepper:
         return wanted & ~refused
 
     def refuse(self, part: Part, lanes: Lanes) -> None:
+        """Fail these paths, as their step needs too many parts."""
         with when(lanes, likely=False):
             self.monitor.note_first(TOO_MANY_PARTS, part.t)
             self.take(lanes, StepResult([math.nan] * self.carried.count, False))
 
     def take(self, lanes: Lanes, advanced: StepResult) -> None:
+        """Accept a part's result in these lanes."""
         self.carried.write_in(lanes, advanced.carried)
         self.valid.set(self.valid.get() & (~lanes | advanced.valid))
         self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
 
     def speeds(self, part: Part, carried: Sequence[Real]) -> Speeds:
+        """Return the rates at this state, times the part's length."""
         state = list(map(lift, carried))
         found: Sequence[Real] = [0.0] * len(Speeds._fields)
         if self.dynamics.speeds:
@@ -180,5 +188,6 @@ class HalvingStepper:
         return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
 
     def stiffnesses(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
+        """Return the model's `stiffnesses` at this state, if it has any."""
         read = self.dynamics.stiffnesses
         return read(list(map(lift, carried)), t) if read else []

@@ -25,7 +25,7 @@ def newton(
     count: float,
     values: Sequence[Real],
 ) -> list[Lanes]:
-    """The first `count` values are guesses. NaN where they do not settle.
+    """Return a root by Newton's method, or NaN. The first `count` values are the guesses.
 
     `improve` maps all the values to better guesses, and then whether those are good enough.
     """
@@ -44,15 +44,16 @@ def newton(
 
 
 def rest_normals(increment: Lanes, count: int) -> list[Lanes]:
-    """For the noise of a linear block that the step's increments leave open."""
+    """Return normals for the noise of a linear block that the step's increments leave open."""
     return [z for k in range(0, count, 2) for z in normals_from(increment, k, _REST_SALT)]
 
 
 def linear_law(entries: Sequence[Real]) -> Rows:
-    """For dx = Z x ds + noise of covariance Q ds, over a unit of s. It takes Z and Q by rows.
+    """Return the exact law of dx = Z x ds + noise of covariance Q ds, over a unit of s.
 
-    It gives exp(Z) - I and its mean over s, by rows; then the packed lower factor of the covariance
-    that the whole increment leaves unexplained. Series serve for a short time, which is doubled.
+    It takes Z and Q by rows. It gives exp(Z) - I and its mean over s, by rows; then the packed
+    lower factor of the covariance that the whole increment leaves unexplained. Series serve for a
+    short time, which is doubled.
     """
     n, given = math.isqrt(len(entries) // 2), rows_of(entries)
     size, shape = n * n, given.shape

@@ -1,4 +1,4 @@
-"""Watching paths for failure in a kernel, and explaining it afterwards."""
+"""The failure monitor, which records in a kernel's report the paths that go wrong."""
 
 from __future__ import annotations
 
@@ -33,6 +33,7 @@ class FailureMonitor:
         self.alive, self.out = Variable(present), Rows(size + payoffs, path.shape)
 
     def note_first(self, place: int, t: Lanes) -> None:
+        """Put the time t at this place of the report, unless it holds one already."""
         self.report[place] = select(self.report[place].equals(math.inf), t, self.report[place])
 
     def check(self, dynamics: Dynamics, advanced: StepResult, t: Lanes, due: Lanes) -> None:

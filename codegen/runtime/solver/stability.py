@@ -1,4 +1,4 @@
-"""Watching the drift's rates in a kernel, and telling afterwards if the steps were too long."""
+"""Probing the drift's rates in a kernel, and telling afterwards if the steps were too long."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Stability(NamedTuple):
     entries: Sequence[tuple[int, int]]
     constant: bool
     multiples: Sequence[tuple[int, float]] = ()  # if entries share values: (which, times what)
-    is_costly: bool = False  # to find, so that after the start only scouts are probed
+    is_costly: bool = False  # to find, so that after the start only a few paths are probed
 
     @property
     def size(self) -> int:
@@ -47,7 +47,7 @@ class Stability(NamedTuple):
 
     @property
     def room(self) -> int:
-        """For the probes, at the end of a report. Each has its step and the values."""
+        """The probes' part of a report, at its end. Each has its step and the values."""
         return MOST_PROBES * (self.size + 1)
 
     def rates(self, values: np.ndarray) -> np.ndarray:
@@ -68,7 +68,7 @@ class Stability(NamedTuple):
         return [reduce(operator.or_, sums)] if self.multiples else sums
 
     def speed(self, values: Sequence[Real]) -> Lanes:
-        """In a kernel: about the fastest rate. Unlike the bounds, it is the same in any units."""
+        """Return about the fastest rate, in a kernel. Unlike the bounds, it is free of units."""
         if self.multiples:
             values = [lift(values[k]) * times for k, times in self.multiples]
         entries, rows = dict(zip(self.entries, map(lift, values), strict=True)), dict[int, Lanes]()
@@ -94,15 +94,15 @@ class Stability(NamedTuple):
         self, monitor: FailureMonitor, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes
     ) -> None:
         """Before step k, keep the values if h times a bound on the rates has doubled."""
-        report, watched = monitor.report, monitor.alive.get()
+        report, probed = monitor.report, monitor.alive.get()
         if self.is_costly or not self.degree:
-            watched = watched & (k.equals(0) | (monitor.path < _PROBED_PATHS))
-        with when(watched):
+            probed = probed & (k.equals(0) | (monitor.path < _PROBED_PATHS))
+        with when(probed):
             found, bound = [h, *map(lift, values())], lift(0.0)
             for row in self.bounds():
                 terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
                 bound = at_least(sum(terms[1:], terms[0]), bound)
-            suspect = watched & (bound * abs(h) > report[PROBE_ABOVE])
+            suspect = probed & (bound * abs(h) > report[PROBE_ABOVE])
             with when(suspect, likely=False):
                 self.record(monitor, suspect, found)
                 report[PROBE_ABOVE] = lane_of(bound * abs(h), first_lane(suspect)) * 2.0
@@ -126,6 +126,7 @@ class Stability(NamedTuple):
         return [(row[0], row[1:]) for row in probes[np.argsort(abs(probes).max(axis=1))]]
 
     def _fails(self, rates: np.ndarray, h: float, steps: int) -> bool:
+        """Whether so many steps of h are unstable at these rates, or too long for an exact flow."""
         z = rates * (h / self.substeps)
         if not self.degree:  # an exact flow is stable, but its splitting misses what is faster
             return bool((abs(z) > 1).any())
