@@ -1538,7 +1538,7 @@ class Parameters(NamedTuple):
     packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
-    tables: TableArrays = {}
+    tables: Mapping[str, Sequence[np.ndarray]] = {}  # each one's knots and values
 
 def everywhere(holds: bool | np.ndarray) -> bool:
     return holds if isinstance(holds, bool) else bool(holds.all())
@@ -2975,7 +2975,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "58427f3458312a9b"  # names this code in Numba's cache
+_DIGEST = "c9ff11c5f19fe7a4"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -431,7 +431,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "95f7e8a1e40b8a1d"  # names this code in Numba's cache
+_DIGEST = "a17674db5116b9ee"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

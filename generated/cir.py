@@ -218,7 +218,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "f7729d3d88b4f54d"  # names this code in Numba's cache
+_DIGEST = "8ef0db151a404b62"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

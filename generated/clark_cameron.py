@@ -170,7 +170,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "bcc40938cd39f30b"  # names this code in Numba's cache
+_DIGEST = "4e9d5944704d2934"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -217,7 +217,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "29de6c44e8ae97b0"  # names this code in Numba's cache
+_DIGEST = "b2124e0ebed5cf14"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

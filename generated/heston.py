@@ -291,7 +291,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "58427f3458312a9b"  # names this code in Numba's cache
+_DIGEST = "c9ff11c5f19fe7a4"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

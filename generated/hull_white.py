@@ -294,7 +294,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a8fe1a4d695742eb"  # names this code in Numba's cache
+_DIGEST = "944b2280874df4f4"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

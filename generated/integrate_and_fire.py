@@ -290,7 +290,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "cd8a3eb8695fc4ac"  # names this code in Numba's cache
+_DIGEST = "bfab103e77e0bd2b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

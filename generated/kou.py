@@ -209,7 +209,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "f1be11f4a5f5d510"  # names this code in Numba's cache
+_DIGEST = "334883bd7d3a5a26"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -180,7 +180,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c91320f08496b2a9"  # names this code in Numba's cache
+_DIGEST = "a55996680fba9534"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

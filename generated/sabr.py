@@ -369,7 +369,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "b81a7c33e44c329c"  # names this code in Numba's cache
+_DIGEST = "6009ebf805619a4f"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +38,7 @@ class Parameters(NamedTuple):
     packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
-    tables: TableArrays = {}
+    tables: Mapping[str, Sequence[np.ndarray]] = {}  # each one's knots and values
 
 
 def everywhere(holds: bool | np.ndarray) -> bool:
