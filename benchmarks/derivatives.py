@@ -1,13 +1,21 @@
 """What many derivatives cost: beside the price on the same paths, and beside `jax.grad`."""
 
+import math
 import os
 import tempfile
 
 import numpy as np
 import nvsde
 import sympy as sp
-from nvsde.estimators.planning.run import Family, Sampler
+from nvsde.estimators.planning.budget import WorkBudget
+from nvsde.estimators.planning.drawing import draw
+from nvsde.estimators.planning.mesh import Mesh
+from nvsde.estimators.planning.plan import Plan
+from nvsde.estimators.planning.run import Call, Family, Run
 from nvsde.estimators.problem.arguments import read_problem
+from nvsde.estimators.problem.compiled import Attempt, CompiledProblem
+from nvsde.estimators.problem.differences import differences_for
+from nvsde.estimators.report.progress import Bar
 from nvsde.estimators.sampling.design import ONE_WALK
 from nvsde.estimators.sampling.pool import Pool
 
@@ -29,18 +37,20 @@ CALL, LEVEL, NODES = sp.Max(S - 100, 0), 6, 25  # 64 steps; a rate and a noise f
 
 
 def sampling(sde, payoff, wrt, paths, scheme="nv", params=None):
-    """A function that walks the same pseudo-random paths on one grid, and gives their tally."""
-    problem, pool = read_problem(sde, payoff, 1, None, params, wrt), Pool(1, None, False)
-    sampler = Sampler(problem, [scheme], 1, pool, problem.variables)
-    assert not sampler.bumped
-    sampler.remesh(sampler.mesh.between([0, 1]))
+    """A function that walks the same pseudo-random paths on one grid, and gives their sample."""
+    problem = read_problem(sde, payoff, 1, None, params, wrt)
+    compiled = CompiledProblem(problem, Attempt((scheme,), problem.variables))
+    assert not compiled.bumped
+    call = Call("mc", scheme, 0, 1, Pool(1, None), WorkBudget(None, Bar(False)))
+    plan = Plan(Mesh.between([0, 1]), differences_for(compiled, {}))
 
-    def run():
-        sampler.bump({})
-        sampler.grow(tally := sampler.tally(ONE_WALK, LEVEL, Family.RANDOM), paths)
-        return tally
+    def walk():
+        run = Run(call, compiled, 1, math.inf, plan)
+        sample = run.sample(ONE_WALK, LEVEL, Family.RANDOM)
+        assert draw(run, {sample: paths}) is None
+        return sample
 
-    return run
+    return walk
 
 
 def surface(name, knots):
@@ -116,9 +126,9 @@ def in_parameters(paths, rounds):
     }
     found = race(runs, rounds)  # apart, as JAX frees its memory while the next contender runs
     found |= race(by_jax(np.array([*params.values()]), paths), rounds)
-    tally = found["nvsde"].answer
+    sample = found["nvsde"].answer
     for k, theirs in enumerate(found["jax"].answer, 1):
-        check(f"derivative {k}", tally.mean()[k], theirs, 2**0.5 * tally.stderr()[k])
+        check(f"derivative {k}", sample.mean()[k], theirs, 2**0.5 * sample.stderr()[k])
     price, ours, theirs, given = (each.best for each in found.values())
     return [
         at_least("50 derivatives: jax.grad over nvsde, both drawing noise", theirs / ours, 5),

@@ -1,17 +1,23 @@
 """`expectation`: from the arguments, through a driver, to an honest `Estimate`."""
 
 import warnings
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE
 from ..runtime.data.arguments import chosen_seed, one_of, real_number, seed_key
-from .control.attempts import Run
+from .control.complex_values import by_parts
+from .control.controller import solve
 from .control.relative import to_relative
 from .control.strikes import in_shape, with_copies
 from .methods.choice import METHODS, schemes_for
+from .planning.budget import WorkBudget
+from .planning.run import Call
 from .problem.arguments import TOLERANCES, read_problem, split_names
+from .report.progress import Bar
 from .result import Estimate
 from .sampling.pool import Pool
 
@@ -69,17 +75,20 @@ def expectation(
     tol, rtol = _read_tolerances(tol, rtol, budget)
     key = seed_key(chosen_seed(seed))
     schemes_for(one_of("method", method, METHODS), "nv" if scheme == "auto" else scheme)
-    with refusing_deep_nesting(), Pool(threads, executor, progress) as pool:
-        run = Run(problem, method, scheme, tol, rtol, budget, key, pool)
+    with refusing_deep_nesting(), Pool(threads, executor) as pool, closing(Bar(progress)) as bar:
+        call = Call(method, scheme, rtol, key, pool, WorkBudget(budget, bar))
+        to_absolute = partial(by_parts, partial(solve, call))
         try:
-            found = to_relative(run.solve, problem, tol, rtol) if rtol else run.solve(problem, tol)
+            found = (
+                to_relative(to_absolute, problem, tol, rtol) if rtol else to_absolute(problem, tol)
+            )
         finally:  # they may be why it failed
-            for text in run.overshoots:
+            for text in call.overshoots:
                 warnings.warn(text, stacklevel=2)
     for text in found.warnings:
         warnings.warn(text, stacklevel=2)
     found = in_shape(found, arrays, asked.single) if arrays else found
-    return replace(found, names=names, warnings=(*run.overshoots, *found.warnings))
+    return replace(found, names=names, warnings=(*call.overshoots, *found.warnings))
 
 
 def _read_tolerances(tol: Any, rtol: Any, budget: Any) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ..estimators.control.complex_values import OnComplexStates
+from ..estimators.sampling.numpy_payoff import OnComplexStates
 from ..model.errors import ModelError
 from ..model.expressions import listing, read_expression
 from ..model.sde import SDE, layout_of, reader_for

@@ -8,10 +8,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from nvsde import SDE, ModelError, at, exit_time, expectation, integral, maximum, minimum, survives
-from nvsde.estimators.planning.run import Sampler
-from nvsde.estimators.problem.arguments import read_problem
 from nvsde.estimators.sampling.design import Design
-from nvsde.estimators.sampling.pool import Pool
 from nvsde.models import black_scholes, heston
 from nvsde.runtime.kernels.walks import Walk
 from scipy.integrate import quad
@@ -20,6 +17,7 @@ from scipy.stats import norm
 
 from tests.assertions import assert_converged
 from tests.references import DOWN_AND_OUT_CALL, FLOATING_LOOKBACK_CALL
+from tests.sampling import grown, run_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*kurtosis")
 
@@ -201,14 +199,12 @@ def test_a_reflected_path_survives_a_barrier_that_lies_beyond_its_end():
 
 def weak_slopes(model, payoffs, truth, levels, params=None):
     """From errors on fixed grids, each clear of its noise."""
-    problem, errors = read_problem(model, payoffs, 1, None, params, None), []
+    run, errors = run_for(model, payoffs, ("nv",), 1, params=params), []
     design = Design((Walk(),), ((1,),), alternate=True, replicates=16)
-    with Pool(1, None, False) as pool:
-        sampler = Sampler(problem, ("nv",), 1, pool, ())
-        for level in levels:
-            sampler.grow(tally := sampler.tally(design, level, 0), 2**15)
-            errors.append(abs(tally.mean() - truth))
-            assert (errors[-1] > 4 * tally.stderr()).all()
+    for level in levels:
+        sample = grown(run, run.sample(design, level, 0), 2**15)
+        errors.append(abs(sample.mean() - truth))
+        assert (errors[-1] > 4 * sample.stderr()).all()
     return -np.polyfit(levels, np.log2(errors), 1)[0]
 
 

@@ -6,7 +6,6 @@ way, such as a phase or a switch that falls between their nodes, shows on this o
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -14,12 +13,13 @@ import sympy as sp
 from ...runtime.kernels.walks import Walk
 from ..methods.bias import may_stall
 from ..methods.outcome import MOST_BIAS, Outcome
-from ..planning.run import Family, Sampler
+from ..planning.findings import Proposal
+from ..planning.run import Family, Run
 from ..sampling.launcher import Launcher
 from ..sampling.moments import SQUARABLE
 from ..sampling.task import BLOCK
 from .branches import unreached_stake
-from .failed_check import Objection
+from .failed_check import FailedCheck
 
 _SHARE = 0.08  # of the run's cost
 _LEAST_WORK, _MOST_WORK = 2e7, 2e9  # operations: about a millisecond, and a tenth of a second
@@ -50,67 +50,69 @@ class _Gaps:
         return shift, self.finer.std(1) / math.sqrt(count - 1) if self.finer.size else 0 * shift
 
 
-def audit(
-    sampler: Sampler, outcome: Outcome, tol: float, budget: float
-) -> tuple[Outcome, Objection | None]:
+def audit(run: Run, outcome: Outcome) -> tuple[Outcome, FailedCheck | None]:
     """The outcome, with any larger bias that was seen in its derivatives, and the verdict."""
-    if sampler.exact:
+    if run.compiled.is_exact:
         return outcome, None
-    unreached = 0 if outcome.tallies[0].design.tilt else unreached_stake(sampler, tol)
-    parts, paths = _size(sampler, outcome, budget)
+    tol = run.tol
+    unreached = 0 if outcome.terms[0].design.importance else unreached_stake(run)
+    parts, paths = _size(run, outcome)
     if not paths:
-        doubt = "The budget left no room to check the bias on a finer grid. Raise it."
-        return outcome, Objection(doubt, biased=True)
-    k = sampler.payoffs
-    rough = bool(unreached) or may_stall(sampler, outcome.tallies[-1])
+        warning = "The budget left no room to check the bias on a finer grid. Raise it."
+        return outcome, FailedCheck(warning, biased=True)
+    k = run.compiled.payoff_count
+    rough = bool(unreached) or may_stall(run, outcome.terms[-1])
     doubts = 0
     while True:
-        spent, gaps = sampler.cost, _walked(sampler, outcome, parts, paths)
+        spent, gaps = run.cost, _walked(run, outcome, parts, paths)
         outliers = _outliers(gaps, k, tol)
         shift, noise = gaps.shift(outcome.correction)
         clear = shift - _CLEAR * noise
         failed = (clear[:k] > MOST_BIAS * tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS
         suspect = outliers or (shift - _SUSPECT * noise > tol / 2)[:k].any()
-        doubts, ahead = doubts + bool(suspect), 4 * (sampler.cost - spent)
+        doubts, ahead = doubts + bool(suspect), 4 * (run.cost - spent)
         blurred = rough and bool((noise[:k] > _SHARP * tol).any())
         blurred = blurred or paths < _SEARCHED * unreached / tol
-        blurred = blurred and ahead * sampler.operations < _MOST_WORK
+        blurred = blurred and ahead * run.compiled.operations < _MOST_WORK
         wanted = blurred or (suspect and doubts < _ROUNDS)
-        if failed or not wanted or sampler.cost + ahead > budget:
+        if failed or not wanted or run.cost + ahead > run.budget:
             break
         paths *= 4
     if failed:
-        return outcome, _too_coarse(sampler, outcome, parts)
+        return outcome, _too_coarse(run, outcome, parts)
     seen = np.where(clear > outcome.bias, shift, outcome.bias)
     return replace(outcome, bias=np.append(outcome.bias[:k], seen[k:])), None
 
 
-def _size(sampler: Sampler, outcome: Outcome, budget: float) -> tuple[int, int]:
+def _size(run: Run, outcome: Outcome) -> tuple[int, int]:
     """The parts of each step, and the paths, of which there are none if the budget is spent."""
-    finest, each = outcome.tallies[-1], sampler.operations * len(sampler.scenarios)
-    steps, left = finest.grid.steps, max(budget - sampler.cost, 0) / len(sampler.scenarios)
-    work = min(max(_SHARE * sampler.cost * sampler.operations, _LEAST_WORK), _MOST_WORK)
+    finest, each = outcome.terms[-1], run.compiled.operations * len(run.plan.differences.scenarios)
+    steps, left = (
+        finest.grid.steps,
+        max(run.budget - run.cost, 0) / len(run.plan.differences.scenarios),
+    )
+    work = min(max(_SHARE * run.cost * run.compiled.operations, _LEAST_WORK), _MOST_WORK)
     allowed = min(work / each, left)  # path-steps in each scenario
     fine = min(math.sqrt(_STEPS_PER_PATH * allowed), allowed / BLOCK, _MOST_STEPS)
     parts = int(sp.prevprime(max(int(fine / steps), _LEAST_PARTS) + 1))
-    if parts * steps > sampler.most_steps or BLOCK * (parts + 2) * steps > left:
+    if parts * steps > run.compiled.most_steps or BLOCK * (parts + 2) * steps > left:
         parts = 3
     price = (parts + 1.5) * steps
     blocks = max(int(allowed / price / BLOCK), 1)
     return parts, BLOCK * blocks if BLOCK * price <= left else 0
 
 
-def _walked(sampler: Sampler, outcome: Outcome, parts: int, paths: int) -> _Gaps:
-    finest = outcome.tallies[-1]
+def _walked(run: Run, outcome: Outcome, parts: int, paths: int) -> _Gaps:
+    finest = outcome.terms[-1]
     walks = (Walk(), Walk(stride=parts), Walk(stride=2 * parts))
     design = replace(finest.design, walks=walks, replicates=1, rotation=None, control=None)
-    grid = sampler.mesh.grid(parts * 2**finest.level)
+    grid = run.mesh.grid(parts * 2**finest.level)
     launcher = Launcher(
-        sampler.task(design, grid, Family.AUDIT, range(paths)), sampler.module_for(design)
+        run.task(design, grid, Family.AUDIT, range(paths)), run.compiled.module_for(design)
     )
     with np.errstate(all="ignore"):
         fine, own, coarse = np.concatenate(list(launcher.chunks()), axis=-1)[:, :, 0]
-    sampler.cost += launcher.steps
+    run.spend(launcher.steps)
     sound = [(abs(outputs) < SQUARABLE).all(0) for outputs in (fine, own, coarse)]
     kept = sound[0] & sound[1] & sound[2]
     fine, own, coarse = fine[:, kept], own[:, kept], coarse[:, kept]
@@ -125,14 +127,15 @@ def _outliers(gaps: _Gaps, payoffs: int, tol: float) -> int:
     return int(far.sum(1).max(where=matters, initial=0))
 
 
-def _too_coarse(sampler: Sampler, outcome: Outcome, parts: int) -> Objection:
-    finest = outcome.tallies[-1]
-    doubt = (
+def _too_coarse(run: Run, outcome: Outcome, parts: int) -> FailedCheck:
+    finest = outcome.terms[-1]
+    warning = (
         f"Paths on {parts * finest.grid.steps:,} steps disagree with those on "
         f"{finest.grid.steps:,} by more than the coarser grids explain, so the bias is unknown. "
         "The model has a feature that is too fast or too narrow for these steps."
     )
-    if (steps := finest.grid.steps * 2**_HALVINGS) > sampler.most_steps:
-        return Objection(doubt, biased=True)
-    mesh = sampler.mesh.with_steps(steps)
-    return Objection(doubt, partial(sampler.remesh, mesh), 4 * BLOCK * steps, biased=True)
+    if (steps := finest.grid.steps * 2**_HALVINGS) > run.compiled.most_steps:
+        return FailedCheck(warning, biased=True)
+    reason = f"Refining the mesh to {steps:,} steps. {warning.partition('. ')[0]}"
+    remedy = Proposal(reason, [run.mesh.with_steps(steps)])
+    return FailedCheck(warning, remedy, 4 * BLOCK * steps, biased=True)

@@ -5,7 +5,6 @@ Pilot paths tell how often each branch is taken, how near the others come, and w
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise, product
 from typing import Any, NamedTuple
 
@@ -14,10 +13,10 @@ import sympy as sp
 
 from ...model.functionals import ExitTime, Fixing, Functional, Survival
 from ..methods.outcome import Outcome
-from ..pilot.drift import is_affine
 from ..pilot.model_branches import approach_to, stakes_of
 from ..pilot.paths import Pilot, pilots
-from ..planning.run import Sampler
+from ..planning.run import Run
+from ..problem.linearity import is_affine
 from ..problem.path_ranges import ranges_of
 from ..problem.switches import (
     OVERSHOOT,
@@ -29,7 +28,7 @@ from ..problem.switches import (
     switches_in,
     switches_of,
 )
-from .failed_check import Objection, may_search, more_samples
+from .failed_check import FailedCheck, may_reach, too_few
 
 _FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
 _RARE, _RARITY_PATHS = 0.01, 1024  # the chance below which paths may be aimed at a branch
@@ -60,63 +59,62 @@ class _Approach(NamedTuple):
 
 
 class _Risk(NamedTuple):
-    samples: float  # that the estimate needs
+    size: float  # of the sample that the estimate needs
     stakes: np.ndarray  # for each payoff
 
 
-def branches(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
-    tally, paths = outcome.tallies[0], _FIRST_PATHS
-    aimed, tilt = sampler.devices.aimed or {}, tally.design.tilt
-    doubted = [key for key in _every_side(sampler) if aimed.get(key, math.inf) > tally.samples]
-    plain = tally.samples * (tilt.shares[0] if tilt else 1)
-    while doubted and sampler.random_payoffs.any():
-        sides = _explored(sampler, doubted, paths)
+def branches(run: Run, outcome: Outcome) -> FailedCheck | None:
+    sample, paths, tol = outcome.terms[0], _FIRST_PATHS, run.tol
+    weighted, importance = run.plan.reduction.rare_branches or {}, sample.design.importance
+    doubted = [key for key in _every_side(run) if weighted.get(key, math.inf) > sample.size]
+    plain = sample.size * (importance.shares[0] if importance else 1)
+    while doubted and run.compiled.random_payoffs.any():
+        sides = _explored(run, doubted, paths)
         risks = {
-            key: _risk(side, tol, _leaps(sampler, *key, side))
+            key: _risk(side, tol, _leaps(run, *key, side))
             for key, side in zip(doubted, sides, strict=True)
         }
-        doubted = _possible(sampler, [key for key, risk in risks.items() if risk.samples > plain])
+        doubted = _possible(run, [key for key, risk in risks.items() if risk.size > plain])
         paths *= _GROWTH
         if doubted and paths > min(plain, _MOST_PATHS):
             (switch, on), risk = doubted[0], risks[doubted[0]]
-            doubt = (
-                f"Too few of the {tally.samples:,} paths, or none, had {switch.condition} "
+            warning = (
+                f"Too few of the {sample.size:,} paths, or none, had {switch.condition} "
                 f"{'true' if on else 'false'}{' in the model' * isinstance(switch, ModelSwitch)}. "
                 f"That changes the payoff by about "
                 f"{risk.stakes.max():.2g}, so the error is unknown. Raise the budget or tol."
             )
-            objection = more_samples(doubt, sampler, tally, 4)
-            needed = min(risk.samples, aimed.get((switch, on), math.inf))
-            objection = replace(objection, rare=needed > _MANY)
-            hopeless = sampler.cost_to(tally, needed / tally.design.replicates) > budget
-            remedy = None if hopeless and not may_search(sampler, tally) else objection.remedy
-            return replace(objection, remedy=remedy, outputs=np.flatnonzero(risk.stakes > tol))
+            needed = min(risk.size, weighted.get((switch, on), math.inf))
+            may_help, outputs = may_reach(run, sample, needed), np.flatnonzero(risk.stakes > tol)
+            return too_few(warning, sample, 4, may_help, outputs=outputs, rare=needed > _MANY)
     return None
 
 
-def _payoffs_sides(sampler: Sampler) -> list[_Key]:
-    return list(product(switches_in(sampler.traced), (True, False)))
+def _payoffs_sides(run: Run) -> list[_Key]:
+    return list(product(switches_in(run.compiled.traced), (True, False)))
 
 
-def _every_side(sampler: Sampler) -> list[_Key]:
-    thrown = (s for s in switches_of(sampler.problem.sde) if s.condition.has(*sampler.random_state))
-    return [*_payoffs_sides(sampler), *product(thrown, (True, False))]
+def _every_side(run: Run) -> list[_Key]:
+    thrown = (
+        s for s in switches_of(run.compiled.sde) if s.condition.has(*run.compiled.random_state)
+    )
+    return [*_payoffs_sides(run), *product(thrown, (True, False))]
 
 
-def _possible(sampler: Sampler, keys: list[_Key]) -> list[_Key]:
+def _possible(run: Run, keys: list[_Key]) -> list[_Key]:
     """Without those that are proved never to be taken."""
     if not keys:
         return keys
     with np.errstate(all="ignore"):
-        ranges = ranges_of(sampler)
+        ranges = ranges_of(run.compiled)
         held = {s: (ranges.running if s.is_along else ranges)(s.condition) for s, _ in keys}
     return [(s, on) for s, on in keys if held[s].low <= on <= held[s].high]
 
 
-def rare_sides(sampler: Sampler) -> dict[_Key, float]:
+def rare_sides(run: Run) -> dict[_Key, float]:
     """The branches that few paths take, with what each may change. A payoff's may be unknown: 0."""
-    keys = _every_side(sampler)
-    sides = zip(keys, _explored(sampler, keys, _RARITY_PATHS), strict=True)
+    keys = _every_side(run)
+    sides = zip(keys, _explored(run, keys, _RARITY_PATHS), strict=True)
     found = {
         key: side.stakes.max(initial=0)
         for key, side in sides
@@ -126,37 +124,37 @@ def rare_sides(sampler: Sampler) -> dict[_Key, float]:
     return {key: float(found[key]) for key in sorted(found, key=lambda key: -found[key])}
 
 
-def unreached_stake(sampler: Sampler, tol: float) -> float:
+def unreached_stake(run: Run) -> float:
     """The most that is paid on a branch which may be beyond the reach of the mesh's steps.
 
     A long step has a floor beside a pole or a root, and a ceiling under a strong drift. A branch
     past those looks rare on every coarse grid. A normal or lognormal variable has neither.
     """
-    if is_affine(sde := sampler.problem.sde) or not sampler.random_payoffs.any():
+    if is_affine(sde := run.compiled.sde) or not run.compiled.random_payoffs.any():
         return 0.0
-    values = (*sde.state, *sampler.functionals)
-    normal = [values[which] for which, _ in sampler.module.READINGS.gaussian]
-    untaken = {key: 0.0 for key in _payoffs_sides(sampler) if not key[0].condition.has(*normal)}
+    values = (*sde.state, *run.compiled.functionals)
+    normal = [values[which] for which, _ in run.compiled.module.READINGS.gaussian]
+    untaken = {key: 0.0 for key in _payoffs_sides(run) if not key[0].condition.has(*normal)}
     for paths in (_FIRST_PATHS, _REACHED_PATHS):
-        sides = zip(untaken, _explored(sampler, list(untaken), paths), strict=True)
+        sides = zip(untaken, _explored(run, list(untaken), paths), strict=True)
         untaken = {
             key: stake
             for key, side in sides
-            if (stake := side.stakes.max(initial=0)) > tol and (side.margins > 0).sum() < _TAKEN
+            if (stake := side.stakes.max(initial=0)) > run.tol and (side.margins > 0).sum() < _TAKEN
         }
     return float(max(untaken.values(), default=0))
 
 
-def _explored(sampler: Sampler, doubted: Sequence[_Key], paths: int) -> Iterator[_Side]:
+def _explored(run: Run, doubted: Sequence[_Key], paths: int) -> Iterator[_Side]:
     """Each side, with margins for all paths on which its switch matters, and the nearest stakes."""
     if not doubted:
         return
     along = any(switch.is_along for switch, _ in doubted)
     margins: list[list[np.ndarray]] = [[] for _ in doubted]
     nearest: dict[int, _Approach] = {}
-    for pilot in pilots(sampler, paths, along):
+    for pilot in pilots(run, paths, along):
         with np.errstate(all="ignore"):
-            found = {s: _approaches(sampler, s, pilot) for s in dict(doubted)}
+            found = {s: _approaches(run, s, pilot) for s in dict(doubted)}
         for k, (switch, on) in enumerate(doubted):
             margins[k].append(found[switch][on].margins)
             nearest[k] = _nearest(
@@ -165,10 +163,10 @@ def _explored(sampler: Sampler, doubted: Sequence[_Key], paths: int) -> Iterator
     for k, (switch, on) in enumerate(doubted):
         side = _Side(np.concatenate(margins[k]), nearest[k].details)
         if isinstance(switch, ModelSwitch):
-            stakes = np.zeros(sampler.payoffs)
+            stakes = np.zeros(run.compiled.payoff_count)
             if nearest[k].margins.size and (side.margins > 0).mean() < _COMMON:
                 with np.errstate(all="ignore"):
-                    stakes = stakes_of(sampler, switch, on, nearest[k].details)
+                    stakes = stakes_of(run, switch, on, nearest[k].details)
             side = side._replace(stakes=stakes[:, None])
         yield side
 
@@ -179,21 +177,21 @@ def _nearest(parts: Sequence[_Approach]) -> _Approach:
     return _Approach(margins[kept], details[:, kept])
 
 
-def _approaches(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Approach]:
+def _approaches(run: Run, switch: Switch, pilot: Pilot) -> dict[bool, _Approach]:
     if isinstance(switch, ModelSwitch):
         return {on: _Approach(*approach_to(switch, on, pilot)) for on in (True, False)}
     return {
         on: _Approach(np.where(stakes.any(0) & np.isfinite(margins), margins, -np.inf), stakes)
-        for on, (margins, stakes) in _sides(sampler, switch, pilot).items()
+        for on, (margins, stakes) in _sides(run, switch, pilot).items()
     }
 
 
-def _sides(sampler: Sampler, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
+def _sides(run: Run, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
     node, end, shape = switch.inside, pilot.at(-1), pilot.payoffs.shape[-1:]
 
     def stakes(part: sp.Basic, one: Any, other: Any) -> np.ndarray:
         a, b = end.given({part: one}), end.given({part: other})
-        gaps = np.array([np.zeros(shape) + abs(a(e) - b(e)) for e in sampler.traced])
+        gaps = np.array([np.zeros(shape) + abs(a(e) - b(e)) for e in run.compiled.traced])
         return np.where(np.isfinite(gaps), gaps, 0) * (OVERSHOOT if switch.is_kink else 1)
 
     if node is None:
@@ -236,14 +234,14 @@ def _outermost(
     return within[-1], before, after
 
 
-def _leaps(sampler: Sampler, switch: Switch, on: bool, side: _Side) -> bool:
+def _leaps(run: Run, switch: Switch, on: bool, side: _Side) -> bool:
     """Whether a jump may take a path to the branch from afar.
 
     Models often have a far cap, so theirs are judged by the approach wherever there is one.
     """
     if isinstance(switch, ModelSwitch) and chance_of_reaching(side.margins):
         return False
-    return sampler.model.has_random_jumps and not switch.must_endure(on)
+    return run.compiled.model.has_random_jumps and not switch.must_endure(on)
 
 
 def _risk(side: _Side, tol: float, leaps: bool) -> _Risk:

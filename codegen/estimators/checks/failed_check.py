@@ -1,38 +1,58 @@
 """What a check says of an estimate that fails it."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from ..planning.run import Sampler
-from ..sampling.statistics import Tally
+from ..methods.outcome import more_paths
+from ..planning.findings import Proposal
+from ..planning.run import Run
+from ..sampling.statistics import Sample
 
 _SEARCH = 4e10  # operations, about a second, for a doubt that the budget may not settle
 _SAMPLE = 400  # operations for a sample's payoff and moments, which outweigh a few small steps
 
 
-@dataclass(frozen=True)
-class Objection:
-    doubt: str  # the warning, should the fault stay
-    remedy: Callable[[], None] | None = None  # after it, the driver runs again
+class FailedCheck(NamedTuple):
+    warning: str  # for the user, should the fault stay
+    remedy: Proposal | None = None
     cost: float = 0  # of the remedy, in path-steps, at least
     biased: bool = False  # the fault lies in the steps, and not in the sample
     outputs: Iterable[int] = ()  # those whose standard error it leaves unknown
-    rare: bool = False  # aiming the paths at a rare branch may settle it
+    rare: bool = False  # importance sampling of a rare branch may settle it
 
 
-def may_search(sampler: Sampler, tally: Tally) -> bool:
+def may_search(run: Run, sample: Sample) -> bool:
     """Whether four times the samples would still be a short search."""
-    overhead = _SAMPLE * tally.samples * tally.scenarios
-    return 4 * (tally.cost * sampler.operations + overhead) < _SEARCH
+    overhead = _SAMPLE * sample.size * sample.scenarios
+    return 4 * (sample.cost * run.compiled.operations + overhead) < _SEARCH
 
 
-def may_grow(sampler: Sampler, tally: Tally, budget: float) -> bool:
+def may_grow(run: Run, sample: Sample) -> bool:
     """Whether that search would also leave half of the budget."""
-    cost = sampler.cost + sampler.cost_to(tally, 4 * tally.count)
-    return may_search(sampler, tally) and cost < budget / 2
+    return may_search(run, sample) and run.cost + sample.cost_to(4 * sample.count) < run.budget / 2
 
 
-def more_samples(doubt: str, sampler: Sampler, tally: Tally, factor: int) -> Objection:
-    count = factor * tally.count
-    return Objection(doubt, partial(sampler.grow, tally, count), sampler.cost_to(tally, count))
+def larger(sample: Sample, why: str, factor: int = 4) -> Proposal:
+    """A proposal of so many times the paths."""
+    proposal = more_paths({sample: factor * sample.count})
+    return replace(proposal, reason=f"{proposal.reason}. {why}")
+
+
+def too_few(
+    warning: str, sample: Sample, factor: int = 4, may_help: bool = True, **details: Any
+) -> FailedCheck:
+    """A failed check whose remedy, if it `may_help`, is so many times the paths."""
+    remedy = (
+        larger(sample, warning.partition(", so ")[0].partition(". ")[0], factor)
+        if may_help
+        else None
+    )
+    return FailedCheck(warning, remedy, sample.cost_to(factor * sample.count), **details)
+
+
+def may_reach(run: Run, sample: Sample, size: float) -> bool:
+    """Whether the budget allows a sample of this size, or at least a short search goes on."""
+    return not sample.cost_to(size / sample.design.replicates) > run.budget or may_search(
+        run, sample
+    )

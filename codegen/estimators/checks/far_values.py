@@ -5,16 +5,16 @@ would give it. That needs no formula, so it sees into NumPy payoffs and steep sm
 is a guess, so it asks for more samples and cannot fail an estimate.
 """
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
 
 from ..methods.outcome import Outcome
 from ..pilot.paths import USUAL_PATHS, usual_ends
-from ..planning.run import Sampler
-from .failed_check import may_grow
+from ..planning.findings import Proposal
+from ..planning.run import Run
+from .failed_check import larger, may_grow
 
 _STRETCH = 3  # takes the farthest of them to 8 deviations
 _SURPRISE = 2  # times the sample's farthest value: less is the ordinary tail, which `tails` judges
@@ -22,26 +22,24 @@ _MISSED = 3  # a sample misses an event of this chance, over its size, once in 2
 _ALLOWED = 0.1  # of the tolerance: the guess may be 5 times too small
 
 
-def better_reach(
-    sampler: Sampler, outcome: Outcome, tol: float, budget: float
-) -> Callable[[], None] | None:
+def far_values(run: Run, outcome: Outcome) -> Proposal | None:
     """More samples, if far values could matter and that is cheap."""
-    tally, k = outcome.tallies[0], sampler.payoffs
-    if tally.design.tilt or not (may_grow(sampler, tally, budget) and sampler.model.is_random):
+    sample, k = outcome.terms[0], run.compiled.payoff_count
+    if sample.design.importance or not (may_grow(run, sample) and run.compiled.model.is_random):
         return None
     with np.errstate(all="ignore"):
-        far = np.nan_to_num(
-            _stretched_payoffs(sampler) - tally.mean()[:k, None], posinf=0, neginf=0
-        )
+        far = np.nan_to_num(_stretched_payoffs(run) - sample.mean()[:k, None], posinf=0, neginf=0)
         ranked = -np.sort([-far, far])  # (side, payoff, rank)
-        farthest = tally.extremes[:, :k, :1]
-        if sampler.reduced or tally.design.is_fitted:  # as far as plain paths would have gone
-            rank = np.searchsorted(_chances(), 1 / tally.samples)
+        farthest = sample.extremes[:, :k, :1]
+        if (
+            run.compiled.integrates_drivers or sample.design.is_fitted
+        ):  # as far as plain paths would have gone
+            rank = np.searchsorted(_chances(), 1 / sample.size)
             farthest = np.maximum(farthest, ranked[..., rank, None])
         unseen = ranked * (ranked > _SURPRISE * farthest)
-        chances = np.diff(np.minimum(_chances(), _MISSED / tally.samples), prepend=0)
-        matters = ((unseen * chances).sum(-1) > _ALLOWED * tol).any()
-    return partial(sampler.grow, tally, 4 * tally.count) if matters else None
+        chances = np.diff(np.minimum(_chances(), _MISSED / sample.size), prepend=0)
+        matters = ((unseen * chances).sum(-1) > _ALLOWED * run.tol).any()
+    return larger(sample, "The payoff may be large where no path went") if matters else None
 
 
 @lru_cache(maxsize=1)
@@ -52,11 +50,11 @@ def _chances() -> np.ndarray:
     return np.array([law.cdf(_STRETCH * law.inv_cdf(rank / (USUAL_PATHS + 1))) for rank in ranks])
 
 
-def _stretched_payoffs(sampler: Sampler) -> np.ndarray:
+def _stretched_payoffs(run: Run) -> np.ndarray:
     """(payoff, path)."""
-    problem, pilot = sampler.problem, usual_ends(sampler)
+    problem, pilot = run.compiled.problem, usual_ends(run)
     end, state = pilot.at(-1), problem.sde.state
-    names = [*state, *sampler.summaries]
+    names = [*state, *run.compiled.summaries]
     far = dict(zip(names, _stretched(np.array([end(e) for e in names])), strict=True))
     for x, (low, high) in problem.sde.domain.items():
         far[x] = far[x].clip(end(low), end(high))

@@ -6,7 +6,6 @@ pilot paths are made to jump, or to jump far, and show what that would change.
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +16,13 @@ from ...model.marks import FINITE, Mark, drawn, marks_in
 from ...runtime.targets.target import WIDEST
 from ..methods.outcome import Outcome
 from ..pilot.paths import USUAL_PATHS, pilots, read_paths, usual_ends
-from ..planning.run import Sampler
+from ..planning.run import Run
 from ..problem.formulas import at_start
 from ..problem.switches import margin
-from ..sampling.statistics import Tally
+from ..sampling.statistics import Sample
 from ..sampling.task import Forcing
 from .branches import chance_of_reaching
-from .failed_check import Objection, may_search, more_samples
+from .failed_check import FailedCheck, may_reach, too_few
 from .spread import ENOUGH
 
 _NEGLIGIBLE = 0.02  # of the tolerance: a few pilot paths may understate the stakes tenfold
@@ -43,22 +42,20 @@ class _Shortfall(NamedTuple):
     losses: np.ndarray  # in each payoff, as a multiple of what a tolerance of 1 allows
 
 
-def rare_events(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
-    tally = outcome.tallies[0]
+def rare_events(run: Run, outcome: Outcome) -> FailedCheck | None:
+    sample = outcome.terms[0]
     with np.errstate(all="ignore"):
-        found = [*_rare_clocks(sampler, tally), *_rare_conditions(sampler, tally)]
-        found += _rare_sizes(sampler, tally)
+        found = [*_rare_clocks(run, sample), *_rare_conditions(run, sample)]
+        found += _rare_sizes(run, sample)
     for what, chance, losses in found:
-        if not (matters := ~(losses <= tol) & sampler.random_payoffs).any():
+        if not (matters := ~(losses <= run.tol) & run.compiled.random_payoffs).any():
             continue
-        doubt = (
-            f"{what} on too few of the {tally.samples:,} paths, or on none. That may change the "
+        warning = (
+            f"{what} on too few of the {sample.size:,} paths, or on none. That may change the "
             "payoff by more than tol, so the error is unknown. Raise the budget or tol."
         )
-        objection = replace(more_samples(doubt, sampler, tally, 4), outputs=np.flatnonzero(matters))
-        hopeless = sampler.cost_to(tally, ENOUGH / chance / tally.design.replicates) > budget
-        gives_up = hopeless and not may_search(sampler, tally)
-        return replace(objection, remedy=None) if gives_up else objection
+        may_help = may_reach(run, sample, ENOUGH / chance)
+        return too_few(warning, sample, 4, may_help, outputs=np.flatnonzero(matters))
     return None
 
 
@@ -71,103 +68,106 @@ class _Seen(NamedTuple):
     chance: float  # its mean count on a path, which for a clock is known even if it never rang
 
 
-def _seen(sampler: Sampler, tally: Tally) -> list[_Seen]:
-    given, (counts, exposures) = sampler.problem.sde.events, tally.happened
-    events, names = [given[k] for k in clocks_first(given)], sampler.model.events.names
-    return list(map(_Seen, events, names, counts, (counts + exposures) / tally.samples))
+def _seen(run: Run, sample: Sample) -> list[_Seen]:
+    given, (counts, exposures) = run.compiled.sde.events, sample.event_counts
+    events, names = [given[k] for k in clocks_first(given)], run.compiled.model.events.names
+    return list(map(_Seen, events, names, counts, (counts + exposures) / sample.size))
 
 
 def _is_rare_clock(seen: _Seen, fewest: float) -> bool:
     return seen.event.rate is not None and seen.times < fewest and seen.chance > 0
 
 
-def _changes_by_rare_clocks(
-    sampler: Sampler, seen: list[_Seen], fewest: float, paths: int
-) -> np.ndarray:
+def _changes_by_rare_clocks(run: Run, seen: list[_Seen], fewest: float, paths: int) -> np.ndarray:
     """(result, path): the change in payoffs and pathwise derivatives if they ring on most paths."""
     hurry = np.array([each.chance if _is_rare_clock(each, fewest) else 1.0 for each in seen])
     usual, hurried = (
-        read_paths(sampler, range(paths), along=False, forcing=forcing).results
+        read_paths(run, range(paths), along=False, forcing=forcing).results
         for forcing in (None, Forcing(hurry))
     )
-    return np.asarray(hurried - usual)[: sampler.payoffs * (1 + len(sampler.pathwise))]
+    return np.asarray(hurried - usual)[
+        : run.compiled.payoff_count * (1 + len(run.compiled.pathwise))
+    ]
 
 
-def _rare_clocks(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
-    seen = _seen(sampler, tally)
+def _rare_clocks(run: Run, sample: Sample) -> Iterator[_Shortfall]:
+    seen = _seen(run, sample)
     if rare := [each for each in seen if _is_rare_clock(each, ENOUGH)]:
-        changes = _changes_by_rare_clocks(sampler, seen, ENOUGH, USUAL_PATHS)
-        stakes = abs(changes[: sampler.payoffs]).mean(1)
+        changes = _changes_by_rare_clocks(run, seen, ENOUGH, USUAL_PATHS)
+        stakes = abs(changes[: run.compiled.payoff_count]).mean(1)
         for _, name, _, chance in rare:
             yield _Shortfall(f"{name} jumped", chance, chance * stakes / _NEGLIGIBLE)
 
 
-def unseen_in_slopes(sampler: Sampler, tally: Tally) -> np.ndarray:
+def unseen_in_slopes(run: Run, sample: Sample) -> np.ndarray:
     """For every output, about the most that jumps too rare for the sample add to a derivative.
 
     They may be negligible in the value, and yet be all of its derivative in a jump's size.
     """
-    unseen, columns = np.zeros(len(tally.mean())), sampler.columns
-    if not (sampler.model.has_random_jumps and sampler.problem.wrt):
+    unseen, columns = np.zeros(len(sample.mean())), run.columns
+    if not (run.compiled.model.has_random_jumps and run.compiled.problem.wrt):
         return unseen
-    seen = _seen(sampler, tally)
+    seen = _seen(run, sample)
     with np.errstate(all="ignore"):
-        losses = [_losses_in_tails(sampler, seen, k) for k in range(len(seen))]
+        losses = [_losses_in_tails(run, seen, k) for k in range(len(seen))]
         if rare := [each for each in seen if _is_rare_clock(each, _MANY)]:
-            changes = _changes_by_rare_clocks(sampler, seen, _MANY, _SLOPE_PATHS)
+            changes = _changes_by_rare_clocks(run, seen, _MANY, _SLOPE_PATHS)
             weight = sum(each.chance / math.sqrt(max(each.times, 1)) for each in rare)
             losses.append(2 * weight * np.sqrt(np.square(changes).mean(1)))
     total = np.nan_to_num(np.sum(losses, axis=0), nan=math.inf, posinf=math.inf)
     unseen[columns.tangents] = total[columns.tangents]
-    for x in sampler.bumps:
-        source, weights = sampler.sources_of(x)
-        unseen[columns.slope(x)] = 2 * weights * total[source]
+    for x in run.plan.differences.bumps:
+        source, weights = run.plan.differences.sources_of(x)
+        unseen[columns.derivative(x)] = 2 * weights * total[source]
     return unseen
 
 
-def _rare_conditions(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
-    for event, name, count, chance in _seen(sampler, tally):
+def _rare_conditions(run: Run, sample: Sample) -> Iterator[_Shortfall]:
+    for event, name, count, chance in _seen(run, sample):
         if event.when is not None and count < ENOUGH:
-            chance = chance or min(_reach(sampler, event), 3 / tally.samples)
+            chance = chance or min(_reach(run, event), 3 / sample.size)
             if chance:
-                stakes = _stakes_at_end(sampler, event)
+                stakes = _stakes_at_end(run, event)
                 yield _Shortfall(f"{name} fired", chance, chance * stakes / _NEGLIGIBLE)
 
 
-def _reach(sampler: Sampler, event: Event) -> float:
+def _reach(run: Run, event: Event) -> float:
     nearest = [
         (np.zeros(pilot.running.shape) + margin(event.when, pilot.at(slice(None)))).max(0)
-        for pilot in pilots(sampler, _REACH_PATHS, along=True)
+        for pilot in pilots(run, _REACH_PATHS, along=True)
     ]
     return chance_of_reaching(np.concatenate(nearest))
 
 
-def _stakes_at_end(sampler: Sampler, event: Event) -> np.ndarray:
+def _stakes_at_end(run: Run, event: Event) -> np.ndarray:
     """What it would change at T. Earlier it may change more, so the payoffs' spread counts too."""
-    pilot = usual_ends(sampler)
+    pilot = usual_ends(run)
     end, ones = pilot.at(-1), dict.fromkeys(marks_in(event.new_values), sp.S.One)
     after = end.given({x: end(value.xreplace(ones)) for x, value in event.changes})
-    changes = [np.nan_to_num(abs(after(e) - end(e))).max() for e in sampler.traced]
+    changes = [np.nan_to_num(abs(after(e) - end(e))).max() for e in run.compiled.traced]
     return np.asarray(np.maximum(changes or 0, pilot.payoffs.std(1)))
 
 
-def _rare_sizes(sampler: Sampler, tally: Tally) -> Iterator[_Shortfall]:
-    for k, (event, name, count, chance) in enumerate(seen := _seen(sampler, tally)):
-        losses = _losses_in_tails(sampler, seen, k)[: sampler.payoffs]
-        yield _Shortfall(f"{name} took its largest sizes", 1 / tally.samples, losses)
+def _rare_sizes(run: Run, sample: Sample) -> Iterator[_Shortfall]:
+    for k, (event, name, count, chance) in enumerate(seen := _seen(run, sample)):
+        losses = _losses_in_tails(run, seen, k)[: run.compiled.payoff_count]
+        yield _Shortfall(f"{name} took its largest sizes", 1 / sample.size, losses)
         for mark in marks_in(event.new_values) if count >= ENOUGH else ():
-            if count * (least := _rarest_outcome(sampler, mark)) < ENOUGH:
-                unknown = np.full(sampler.payoffs, math.inf)
+            if count * (least := _rarest_outcome(run, mark)) < ENOUGH:
+                unknown = np.full(run.compiled.payoff_count, math.inf)
                 yield _Shortfall(f"{mark} took its rarest value", chance * least, unknown)
 
 
-def _losses_in_tails(sampler: Sampler, seen: list[_Seen], k: int) -> np.ndarray:
+def _losses_in_tails(run: Run, seen: list[_Seen], k: int) -> np.ndarray:
     """What the sizes of event k beyond the sample's add to each payoff and pathwise derivative.
 
     Each draw of its first jump is put far into each tail in turn.
     """
-    (event, _, count, chance), events = seen[k], sampler.model.events
-    draws, total = drawn(event.new_values), np.zeros(sampler.payoffs * (1 + len(sampler.pathwise)))
+    (event, _, count, chance), events = seen[k], run.compiled.model.events
+    draws, total = (
+        drawn(event.new_values),
+        np.zeros(run.compiled.payoff_count * (1 + len(run.compiled.pathwise))),
+    )
     slots = [1 + i for i in range(len(draws.normals))]
     slots += [1 + events.normals + i for i in range(len(draws.uniforms))]
     if not (slots and count):
@@ -177,7 +177,7 @@ def _losses_in_tails(sampler: Sampler, seen: list[_Seen], k: int) -> np.ndarray:
     shares *= _UNSEEN / count > _TAIL_CHANCES
 
     def results(uniforms: np.ndarray | None) -> np.ndarray:
-        pilot = read_paths(sampler, range(_TAIL_PATHS), False, forcing=Forcing(hurry, uniforms))
+        pilot = read_paths(run, range(_TAIL_PATHS), False, forcing=Forcing(hurry, uniforms))
         return pilot.results[: len(total)]
 
     usual = results(None)
@@ -189,11 +189,11 @@ def _losses_in_tails(sampler: Sampler, seen: list[_Seen], k: int) -> np.ndarray:
     return np.asarray(chance * total)
 
 
-def _rarest_outcome(sampler: Sampler, mark: Mark) -> float:
+def _rarest_outcome(run: Run, mark: Mark) -> float:
     """The least chance, at the start, of an outcome with a notable share of the variance."""
     if mark.law != FINITE or any(e.has(Mark) for e in mark.parameters):
         return 1.0
-    at = at_start(sampler.problem.sde, sampler.params, sampler.base.x0)
+    at = at_start(run.compiled.sde, run.compiled.params, run.compiled.base.x0)
     values, chances = np.array([at(e) for e in mark.parameters], float).reshape(-1, 2).T
     shares = chances * (values - chances @ values) ** 2
     return float(chances.min(where=shares > _NOTABLE * shares.sum(), initial=1))

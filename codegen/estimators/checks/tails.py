@@ -5,17 +5,16 @@ An index of ½ or more means an infinite variance, and of 1 or more an infinite 
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..methods.outcome import Outcome
-from ..pilot.drift import is_affine
-from ..planning.run import Sampler
+from ..planning.run import Run
+from ..problem.linearity import is_affine
 from ..sampling.moments import EXTREMES
-from ..sampling.statistics import Tally
-from .failed_check import Objection, may_search, more_samples
+from ..sampling.statistics import Sample
+from .failed_check import FailedCheck, may_search, too_few
 
 # The extremes that are fitted, and a factor that makes the fit an upper bound. The last is two of
 # its standard errors. The others serve only to clear a mixture, and fail once in 1,000 times.
@@ -38,9 +37,9 @@ class Tail(NamedTuple):
     unseen: np.ndarray  # the share of the mean that lies beyond the sample, if the tail is heavy
 
 
-def tail_of(tally: Tally, may_rise: bool = True) -> Tail:
+def tail_of(sample: Sample, may_rise: bool = True) -> Tail:
     """The worse of the two sides. `may_rise` says whether the index may grow farther out."""
-    distances = tally.extremes
+    distances = sample.extremes
     if distances.shape[-1] < EXTREMES:
         return Tail(*np.zeros((2, distances.shape[1])))
     with np.errstate(all="ignore"):
@@ -51,13 +50,13 @@ def tail_of(tally: Tally, may_rise: bool = True) -> Tail:
         power = np.fmin(power, _by_excesses(distances) + _EXCESS_SLACK)
     power = np.interp(power, *_DISTRUST) if may_rise else power.clip(0, _HEAVIEST)
     largest = distances[..., _ANCHOR - 1].clip(0) * _ANCHOR**power
-    unseen = np.where(power > _LIGHT, largest / tally.samples * power / (1 - power), 0)
+    unseen = np.where(power > _LIGHT, largest / sample.size * power / (1 - power), 0)
     side, outputs = np.where(unseen.any(0), unseen, power).argmax(0), np.arange(unseen.shape[1])
     return Tail(power[side, outputs], unseen[side, outputs])
 
 
-def is_light(tally: Tally, payoffs: int) -> bool:
-    return bool((tail_of(tally).power[:payoffs] < _LIGHT).all())
+def is_light(sample: Sample, payoffs: int) -> bool:
+    return bool((tail_of(sample).power[:payoffs] < _LIGHT).all())
 
 
 def _hill(logs: np.ndarray, depth: int) -> np.ndarray:
@@ -76,27 +75,28 @@ def _by_excesses(distances: np.ndarray) -> np.ndarray:
     return np.asarray(2 - plain / (plain - 2 * weighted))
 
 
-def tails(sampler: Sampler, outcome: Outcome, tol: float, budget: float) -> Objection | None:
-    for tally in outcome.tallies:
+def tails(run: Run, outcome: Outcome) -> FailedCheck | None:
+    for sample in outcome.terms:
         # A lognormal's index only falls. Rare crossings make the differences of levels look heavy.
-        may_rise = tally is outcome.tallies[0] and not is_affine(sampler.problem.sde)
-        may_rise &= not (tally.design.known and sampler.devices.was_light)  # so does a polynomial's
-        power, unseen = (each[: sampler.payoffs] for each in tail_of(tally, may_rise))
-        excess = unseen / (_ALLOWED * tol)
-        cut_short = outcome.needed and tally.samples < _FAIR_TRIAL  # and fails for that reason
+        may_rise = sample is outcome.terms[0] and not is_affine(run.compiled.sde)
+        may_rise &= not (
+            sample.design.known and run.plan.reduction.was_light
+        )  # so does a polynomial's
+        power, unseen = (each[: run.compiled.payoff_count] for each in tail_of(sample, may_rise))
+        excess = unseen / (_ALLOWED * run.tol)
+        cut_short = outcome.ahead and sample.size < _FAIR_TRIAL  # and fails for that reason
         if excess[worst := excess.argmax()] <= 1 or cut_short:
             continue
-        doubt = (
+        warning = (
             "The payoff has a heavy tail, and may have no finite variance. Paths "
-            f"rarer than any of these {tally.samples:,} could add {unseen[worst]:.2g}, so the "
+            f"rarer than any of these {sample.size:,} could add {unseen[worst]:.2g}, so the "
             "error is unknown. If the payoff has no bound, use one that has, such as a put for a "
             "call. Otherwise raise tol or the budget."
         )
-        objection = more_samples(doubt, sampler, tally, 4 if excess[worst] > 2 else 2)
         # The unseen mass falls as samples^(index − 1).
         growth = math.log(excess[worst]) / (1 - power[worst])
-        hopeless = growth > math.log(budget / max(tally.cost, 1))
-        hopeless &= tally.samples >= _FAIR_TRIAL and not may_search(sampler, tally)
-        remedy = None if hopeless else objection.remedy
-        return replace(objection, remedy=remedy, outputs=np.flatnonzero(excess > 1))
+        hopeless = growth > math.log(run.budget / max(sample.cost, 1))
+        hopeless &= sample.size >= _FAIR_TRIAL and not may_search(run, sample)
+        factor = 4 if excess[worst] > 2 else 2
+        return too_few(warning, sample, factor, not hopeless, outputs=np.flatnonzero(excess > 1))
     return None

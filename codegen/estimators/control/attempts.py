@@ -1,138 +1,94 @@
-"""The attempts of one call: which scheme it takes, and what it smooths and differentiates."""
+"""The attempts of one call: which scheme each takes, and what it smooths and differentiates."""
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ...model.errors import ModelError
-from ...model.request import DRIVERS, Variable
 from ...runtime.host.inputs import overshoots
 from ...runtime.solver.monitor import DomainError
-from ..derivatives.sensitivities import with_differences
 from ..methods.choice import check_giles_szpruch, schemes_for
 from ..methods.multilevel import SCHEMES
-from ..planning.run import NO_HANDOVER, Handover, NoTangent, Sampler
+from ..planning.findings import Abandoned, Failure, NoAdjoint, NoTangent, TooStiff
+from ..planning.run import Call, Run
 from ..problem.arguments import Problem
-from ..problem.compiled import PLAIN, Options, options_of
-from ..refinement.refine import TooStiff, survey
+from ..problem.compiled import PLAIN, Attempt, CompiledProblem, options_of
+from ..problem.wrt import title_of
 from ..result import Estimate
-from ..sampling.pool import Pool
-from .complex_values import rejoined
-from .conclusion import estimate_of
-from .controller import settle
 
 _WORTH_SWITCHING = 4  # times fewer steps, that the stiff scheme must make do with
-_OPERATIONS = 1.5e12  # the default budget: about a minute on one core
+
+Ending: TypeAlias = Estimate | Abandoned
+NextAttempt: TypeAlias = tuple[Attempt, str]  # with its reason, for the log
 
 
-class _NoAdjoint(Exception):
-    """Under this scheme a table would have to be bumped value by value."""
+def first_attempt(call: Call, problem: Problem) -> NextAttempt:
+    """The scheme that was asked for, or else NV."""
+    if call.scheme != "auto":
+        return _by(call, problem, call.scheme), f"Stepping by {call.scheme}"
+    may_switch = call.method not in SCHEMES
+    needs_adjoint = may_switch and bool(problem.tables) and not problem.sde.events
+    attempt = _by(call, problem, "nv", may_switch=may_switch, needs_adjoint=needs_adjoint)
+    return attempt, f"Stepping by {attempt.schemes[0]}"
 
 
-@dataclass
-class Run:
-    """One call, which may take several attempts."""
+def next_attempt(call: Call, problem: Problem, last: Attempt, ending: Ending) -> NextAttempt | None:
+    """What follows an attempt that ended so, if anything does."""
+    by, is_on_trial = partial(_by, call, problem), last.most_steps < math.inf
+    match ending:
+        case NoTangent(variables, cause):
+            names = ", ".join(map(title_of, variables))
+            fewer = last._replace(wrt=tuple(x for x in last.wrt if x not in variables))
+            return fewer, f"Starting again without the pathwise derivative in {names}, as {cause}"
+        case TooStiff(steps):
+            stiff = by("stiff", most_steps=steps / _WORTH_SWITCHING)
+            return stiff, f"Trying the stiff scheme, as NV would need {steps:,.0f} steps"
+        case Failure() if last.is_smoothed:  # the plain model says why in the user's own terms
+            plain = last._replace(options=PLAIN, wrt=by("nv").wrt)
+            return plain, "Starting again with no noise integrated out, as that failed"
+        case NoAdjoint() if last.schemes == ("nv",):  # a kink of the noise is a jump in NV's step
+            return by("euler", needs_adjoint=True), "Trying Euler, as NV has no adjoint in a table"
+        case NoAdjoint() | Failure() if last.needs_adjoint and last.schemes == ("euler",):
+            return by("nv", may_switch=True), "Going back to NV, and bumping each value of a table"
+        case Failure() | Estimate(converged=False) if is_on_trial:
+            return by("nv"), "Going back to NV, as the stiff scheme did not converge"
+    return None
 
-    problem: Problem
-    method: str
-    scheme: str
-    tol: float
-    rtol: float  # for messages: `tol` is what it comes to
-    budget: float | None
-    key: int
-    pool: Pool
-    spent: int = 0  # path-steps, in all the attempts so far
-    operations: float = 0  # that they took
-    overshoots: Sequence[str] = ()  # of the tables' splines
 
-    def solve(self, problem: Problem, tol: float) -> Estimate:
-        self.problem = problem
-        self.tol = tol * math.sqrt(0.5) if problem.complex_ones else tol  # for each part
-        found = self.by_best_scheme() if self.scheme == "auto" else self.by(self.scheme)
-        found = replace(found, cost=self.spent)  # an attempt that was not kept may be the last
-        if problem.complex_ones:
-            return replace(rejoined(found, problem.complex_ones, problem.single), tol=tol)
-        return found
+def _by(call: Call, problem: Problem, scheme: str, **limits: Any) -> Attempt:
+    """An attempt by this scheme. Integrating drivers out always pays, so it needs no trial."""
+    may_smooth = call.method in ("auto", "qmc") and scheme == "nv"
+    options = options_of(problem) if may_smooth else PLAIN
+    wrt = () if problem.function else problem.variables
+    return Attempt(schemes_for(call.method, scheme), wrt, options, **limits)
 
-    def by_best_scheme(self) -> Estimate:
-        """NV, unless the stiff scheme settles a stiff problem in far fewer steps."""
-        try:
-            return self._explicitly()
-        except TooStiff as found:
-            stiff, failure, most = None, None, found.steps / _WORTH_SWITCHING
-        try:
-            if (stiff := self.by("stiff", Handover(most_steps=most))).converged:
-                return stiff
-        except DomainError as error:
-            failure = error
-        except ModelError:  # the stiff step is too large to compile
-            pass
-        try:
-            explicit = self.by("nv")
-        except DomainError as error:
-            if stiff is None:
-                raise (failure or error) from None
-            return stiff
+
+def start(call: Call, problem: Problem, attempt: Attempt, tol: float) -> Run | Abandoned:
+    """Compile an attempt, and give its run or the reason that there is none."""
+    try:
+        compiled = CompiledProblem(problem, attempt)
+    except (ModelError, DomainError) as error:  # such as a step that is too large to compile
+        return Failure(error)
+    if attempt.needs_adjoint and len(compiled.pathwise_tables) < len(problem.tables):
+        return NoAdjoint()
+    call.overshoots[:] = overshoots(compiled.model, compiled.params)
+    if "gs" in attempt.schemes:
+        check_giles_szpruch(compiled)
+    return Run.of(call, compiled, tol)
+
+
+def best_of(endings: Sequence[tuple[Attempt, Ending]]) -> Estimate:
+    """The last estimate, unless it failed and the stiff scheme's has a known bias.
+
+    Without any, it raises the last error; but the stiff scheme's paths say more than NV's.
+    """
+    if found := [ending for _, ending in endings if isinstance(ending, Estimate)]:
         return (
-            stiff
-            if stiff and not explicit.converged and np.isfinite(stiff.bias).all()
-            else explicit
+            found[-1] if found[-1].converged or not np.isfinite(found[0].bias).all() else found[0]
         )
-
-    def _explicitly(self) -> Estimate:
-        """Kinks in a table of the noise are jumps in NV's step, but Euler's has an adjoint."""
-        may_leave = self.method not in SCHEMES
-        if self.problem.tables and may_leave and not self.problem.sde.events:
-            with suppress(_NoAdjoint):
-                return self.by("nv", Handover(may_leave, needs_adjoint=True))
-            with suppress(_NoAdjoint, DomainError):
-                return self.by("euler", Handover(needs_adjoint=True))
-        return self.by("nv", Handover(may_leave))
-
-    def by(self, scheme: str, handover: Handover = NO_HANDOVER) -> Estimate:
-        """Integrating drivers out lowers both the variance and the cost, so it needs no pilot.
-
-        Where that fails, the plain model either succeeds or says why in the user's own terms.
-        """
-        is_smoothed = self.method in ("auto", "qmc") and scheme == "nv"
-        options = options_of(self.problem) if is_smoothed else PLAIN
-        wrt = () if self.problem.function else self.problem.variables
-        attempt = partial(self._attempt, scheme, handover, wrt)
-        if options.smoothing == DRIVERS or (wrt and options.smooths_a_jump):
-            with suppress(DomainError, ModelError):
-                return attempt(options)
-            options = PLAIN
-        return attempt(options)
-
-    def _attempt(
-        self, scheme: str, handover: Handover, wrt: Sequence[Variable], options: Options
-    ) -> Estimate:
-        problem, tol, schemes = self.problem, self.tol, schemes_for(self.method, scheme)
-        sampler = Sampler(problem, schemes, self.key, self.pool, wrt, options)
-        sampler.handover, sampler.cost = handover, self.spent
-        if handover.needs_adjoint and not set(problem.tables) <= set(sampler.pathwise):
-            raise _NoAdjoint
-        self.overshoots = overshoots(sampler.model, sampler.params)
-        if "gs" in schemes:
-            check_giles_szpruch(sampler)
-        default = self.spent + max(_OPERATIONS - self.operations, 0) / sampler.operations
-        limit = default if self.budget is None else float(self.budget)
-        try:
-            if sampler.bumped:
-                survey(sampler, tol, limit)  # bumps are sized on paths that resolve the model
-            outcome = with_differences(
-                sampler, lambda: settle(sampler, self.method, scheme, tol, limit)
-            )
-        except NoTangent as found:
-            left = [x for x in sampler.pathwise if x not in found.variables]
-        else:
-            self.pool.bar.update(sampler.cost, sampler.cost)
-            return replace(estimate_of(sampler, outcome, tol, self.rtol, limit), scheme=schemes[0])
-        finally:
-            self.operations += (sampler.cost - self.spent) * sampler.operations
-            self.spent = sampler.cost
-        return self._attempt(scheme, handover, left, options)
+    errors = [(each.schemes[0], end.error) for each, end in endings if isinstance(end, Failure)]
+    stiff = dict(errors).get("stiff")
+    raise stiff if isinstance(stiff, DomainError) else errors[-1][1]

@@ -1,12 +1,13 @@
 """Complex payoffs: each is sampled as its two parts, and put together afterwards."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...runtime.data.layout import Layout
+from ..problem.arguments import Problem
 from ..result import Estimate, with_numbers
 
 _JOINED: dict[str, Callable[[Any, Any], Any]] = {
@@ -17,26 +18,16 @@ _JOINED: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-@dataclass(frozen=True)
-class OnComplexStates:
-    """A NumPy payoff, which sees the state as `simulate` gives it."""
-
-    function: Callable[[np.ndarray], np.ndarray]
-    layout: Layout
-    state: Sequence[str]
-
-    def __call__(self, reals: np.ndarray) -> np.ndarray:
-        return self.function(self.layout.joined(reals, self.state))
-
-
-def rejoined(found: Estimate, complex_ones: Sequence[int], single: bool) -> Estimate:
-    """The imaginary parts of these payoffs come after all the real parts."""
+def by_parts(solve: Callable[[Problem, float], Estimate], problem: Problem, tol: float) -> Estimate:
+    """Solve for the real and imaginary parts, each to its share of `tol`, and join them."""
+    if not problem.complex_ones:
+        return solve(problem, tol)
 
     def together(name: str, parts: np.ndarray) -> Any:
-        count = len(parts) - len(complex_ones)
+        count = len(parts) - len(problem.complex_ones)
         imaginary = np.zeros_like(parts[:count])
-        imaginary[list(complex_ones)] = parts[count:]
+        imaginary[list(problem.complex_ones)] = parts[count:]
         whole = _JOINED[name](parts[:count], imaginary)
-        return whole[0] if single else whole
+        return whole[0] if problem.single else whole
 
-    return with_numbers(found, together)
+    return replace(with_numbers(solve(problem, tol * math.sqrt(0.5)), together), tol=tol)

@@ -7,67 +7,93 @@ import numpy as np
 
 from ...runtime.host.simulator import DATED_AT_ZERO
 from ..derivatives.sensitivities import gradient_of
+from ..methods.multilevel import SCHEMES
 from ..methods.outcome import Outcome
-from ..planning.run import Sampler
+from ..planning.run import Run
+from ..problem.compiled import CompiledProblem
 from ..result import Estimate, Level
 
 
-def estimate_of(
-    sampler: Sampler, outcome: Outcome, tol: float, rtol: float, budget: float
-) -> Estimate:
-    k = sampler.payoffs
+def estimate_of(run: Run, outcome: Outcome) -> Estimate:
+    compiled = run.compiled
 
     def shaped(values: np.ndarray) -> Any:
-        return float(values[0]) if sampler.single else values[:k].copy()
+        return float(values[0]) if compiled.single else values[: compiled.payoff_count].copy()
 
-    gradient, doubts = gradient_of(sampler, outcome)
-    doubts, stderr = [*outcome.doubts, *doubts], outcome.estimate.stderr[:k]
-    if any(date == 0 for date, _ in sampler.setup.dated):
-        doubts.append(f"{DATED_AT_ZERO.capitalize()}.")
-    if outcome.needed:
-        reached = np.hypot(stderr, outcome.bias[:k]).max()
-        cause = (
-            f"It needs a cost of about {outcome.needed:.2g} path-steps; the budget is "
-            f"{budget:.2g}. Raise it or tol."
-            if outcome.needed > budget
-            else "It needs more steps or Sobol points than this method can take. Raise tol or try "
-            "another method."
-        )
-        asked, size = f"tol = {tol:g}", f"{reached:.2g}"
-        if rtol:
-            asked, size = f"rtol = {rtol:g}", f"{reached / tol:.2g} times what it allows"
-        error = f"about {size}" if np.isfinite(reached) else "unknown"
-        if reached < tol:
-            error = "probably within it, but that is not sure"
-        doubts.append(f"{asked} was not met: the error is {error}. {cause}")
+    gradient, of_gradient = gradient_of(run, outcome)
+    warnings = [*outcome.warnings, *of_gradient]
+    if any(date == 0 for date, _ in compiled.setup.dated):
+        warnings.append(f"{DATED_AT_ZERO.capitalize()}.")
+    if outcome.ahead:
+        warnings.append(_not_met(run, outcome, outcome.ahead.forecast))
     levels = tuple(
         Level(
-            level=tally.level,
-            steps=tally.grid.steps,
-            samples=tally.samples,
-            mean=shaped(tally.mean()),
-            variance=shaped(tally.variance()),
-            kurtosis=shaped(tally.kurtosis),
-            cost=tally.cost,
+            level=term.level,
+            steps=term.grid.steps,
+            samples=term.size,
+            mean=shaped(term.mean()),
+            variance=shaped(term.variance()),
+            kurtosis=shaped(term.kurtosis),
+            cost=term.cost,
         )
-        for tally in outcome.tallies
+        for term in outcome.terms
     )
     if outcome.method == "qmc" and len(levels) > 1:  # the coarser grids served as a control
         whole = {name: sum(getattr(level, name) for level in levels) for name in ("mean", "cost")}
         levels = (replace(levels[0], level=levels[-1].level, steps=levels[-1].steps, **whole),)
+    run.call.budget.bar.update(run.cost, run.cost)
     return Estimate(
         value=shaped(outcome.estimate.value),
-        stderr=shaped(stderr),
+        stderr=shaped(outcome.estimate.stderr),
         bias=shaped(outcome.bias),
         converged=all(outcome.checks.values()),
         method=outcome.method,
-        cost=sampler.cost,
+        cost=run.cost,
         levels=levels,
         gradient=gradient,
-        tol=tol,
-        seed=sampler.seed % 2**64,
+        tol=run.tol,
+        seed=run.call.seed % 2**64,
         extrapolated=outcome.extrapolations > 0,
-        warnings=tuple(doubts),
+        warnings=tuple(warnings),
         checks=dict(outcome.checks),
-        devices=tuple(outcome.devices),
+        devices=() if outcome.method in SCHEMES else _techniques(compiled, outcome),
+        scheme=compiled.attempt.schemes[0],
     )
+
+
+def _not_met(run: Run, outcome: Outcome, needed: float) -> str:
+    """The warning for a tolerance that would take this cost."""
+    tol, rtol = run.tol, run.call.rtol
+    reached = np.hypot(outcome.estimate.stderr, outcome.bias)[: run.compiled.payoff_count].max()
+    cause = (
+        f"It needs a cost of about {needed:.2g} path-steps; the budget is "
+        f"{run.budget:.2g}. Raise it or tol."
+        if needed > run.budget
+        else "It needs more steps or Sobol points than this method can take. Raise tol or try "
+        "another method."
+    )
+    asked, size = f"tol = {tol:g}", f"{reached:.2g}"
+    if rtol:
+        asked, size = f"rtol = {rtol:g}", f"{reached / tol:.2g} times what it allows"
+    error = f"about {size}" if np.isfinite(reached) else "unknown"
+    if reached < tol:
+        error = "probably within it, but that is not sure"
+    return f"{asked} was not met: the error is {error}. {cause}"
+
+
+def _techniques(compiled: CompiledProblem, outcome: Outcome) -> tuple[str, ...]:
+    """The names of the variance reduction that an estimate on one grid used."""
+    design, by_drivers = outcome.terms[0].design, compiled.integrates_drivers
+    used = {
+        "closed form": by_drivers and not compiled.model.is_random,
+        "drivers integrated out": by_drivers and compiled.model.is_random,
+        "direction integrated out": design.smoothed
+        or (compiled.attempt.is_smoothed and not by_drivers),
+        "known means": design.known,
+        "rotation": design.rotation,
+        "importance sampling": design.importance,
+        "coarse grids": len(outcome.terms) > 1,
+        "martingale control": design.control,
+        "double extrapolation": outcome.extrapolations > 1,
+    }
+    return tuple(name for name, is_used in used.items() if is_used)

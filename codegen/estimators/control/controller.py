@@ -1,151 +1,99 @@
-"""One run from start to end: fit the mesh, meet the tolerance, pass the checks."""
+"""The controller. It alone changes a plan, and it logs each decision with its reason."""
 
-import math
-from collections.abc import Callable, Mapping
+import logging
 from dataclasses import replace
-from typing import Any
+from functools import reduce
 
-import numpy as np
+from ..derivatives.sensitivities import bumps_after_failure, first_bumps, smaller_bumps
+from ..methods.choice import estimate, finer_grids, first_method, next_method
+from ..methods.outcome import Outcome, next_round
+from ..planning.drawing import draw
+from ..planning.findings import Failure, Finding, Proposal, TooCoarse
+from ..planning.mesh import Mesh
+from ..planning.plan import Change, Grids, MethodChoice, Plan, Resolution, VarianceReduction
+from ..planning.run import Call, Run
+from ..problem.arguments import Problem
+from ..problem.compiled import Attempt
+from ..problem.differences import Differences
+from ..refinement.refine import refine_mesh
+from ..result import Estimate
+from ..variance_reduction.trials import reduce_variance
+from .attempts import Ending, NextAttempt, best_of, first_attempt, next_attempt, start
+from .conclusion import estimate_of
+from .review import review
 
-from ...runtime.solver.monitor import DomainError
-from ..checks.audit import audit
-from ..checks.branches import branches
-from ..checks.failed_check import Objection
-from ..checks.far_values import better_reach
-from ..checks.rare_events import rare_events
-from ..checks.spread import spread
-from ..checks.tails import tails
-from ..checks.telescope import telescope
-from ..derivatives.error_bars import better_slopes
-from ..methods.choice import run
-from ..methods.multilevel import SCHEMES
-from ..methods.outcome import Outcome
-from ..planning.run import Sampler, TooCoarse
-from ..refinement.refine import TOO_NEAR, survey
-from ..sampling.statistics import Measured
-from ..variance_reduction.importance import aim
-
-_GLANCE = 2e8  # operations for a rough value, once it is known that the steps are too long
-
-SAMPLE_CHECKS = {
-    "events": rare_events,
-    "tails": tails,
-    "spread": spread,
-    "branches": branches,
-    "levels": telescope,
-}
+_log = logging.getLogger("nvsde")
 
 
-def settle(sampler: Sampler, method: str, scheme: str, tol: float, budget: float) -> Outcome:
-    """A failed check asks for more samples or steps. It stands if the budget has no room."""
-    surveyed, chosen = None, method
+def solve(call: Call, problem: Problem, tol: float) -> Estimate:
+    """Make attempts until one needs no successor, and return the best estimate among them."""
+    endings: list[tuple[Attempt, Ending]] = []
+    following: NextAttempt | None = first_attempt(call, problem)
+    _tell(call, f"Estimating to tol = {tol:.2g}")
+    while following:
+        attempt, reason = following
+        _tell(call, reason)
+        run = start(call, problem, attempt, tol)
+        endings.append((attempt, _settle(run) if isinstance(run, Run) else run))
+        following = next_attempt(call, problem, *endings[-1])
+    return replace(best_of(endings), cost=call.budget.steps)
+
+
+def _settle(run: Run) -> Ending:
+    """Act on one finding after another, until there is an estimate or the attempt is abandoned."""
+    finding = _examine(run)
     while True:
-        if surveyed is not sampler.mesh:
-            if too_fast := survey(sampler, tol, budget):
-                return _unresolved(sampler, method, scheme, tol, budget, too_fast)
-            surveyed, chosen = sampler.mesh, method
-        outcome = run(sampler, chosen, scheme, tol, budget)
-        chosen = outcome.method
-        objections = _objections(sampler, outcome, tol, budget)
-        if not outcome.needed and not any(objections.values()):
-            improve = better_reach(sampler, outcome, tol, budget)
-            if improve := improve or better_slopes(sampler, outcome, tol, budget):
-                _attempt(sampler, outcome, improve)
-                continue
-            outcome, objections["audit"] = audit(sampler, outcome, tol, budget)
-        first = next(filter(None, objections.values()), None)
-        if (
-            first
-            and outcome.method == "qmc"
-            and _changed_devices(sampler, outcome, first, objections, tol, budget)
-        ):
-            continue
-        if first and not first.remedy and not outcome.needed and "audit" not in objections:
-            # What no sample showed may be out of this grid's reach, and not rare at all.
-            first = objections["audit"] = audit(sampler, outcome, tol, budget)[1]
-        if outcome.needed or not first or not first.remedy or sampler.cost + first.cost > budget:
-            return _judged(outcome, {"time scales": None, **objections})
-        _attempt(sampler, outcome, first.remedy)
+        match finding:
+            case Proposal():
+                _tell(run.call, finding.reason, finding.is_routine)
+                run = replace(run, plan=reduce(_changed, finding.changes, run.plan))
+                finding = draw(run, finding.counts, finding.forecast) or _examine(run)
+            case TooCoarse():
+                finding = finer_grids(run, finding)
+            case Failure() if retry := bumps_after_failure(run):
+                finding = retry
+            case Outcome():
+                found = estimate_of(run, finding)
+                _tell(run.call, "Converged" if found.converged else f"Gave up. {found.warnings[0]}")
+                return found
+            case _:
+                return finding
 
 
-def _changed_devices(
-    sampler: Sampler,
-    outcome: Outcome,
-    first: Objection,
-    objections: Mapping[str, Any],
-    tol: float,
-    budget: float,
-) -> bool:
-    """Polynomial controls can bring a heavy tail of their own. If the samples that it calls for
-    would cost more than the controls save, the run does without them.
-    """
-    devices = sampler.devices
-    is_heavy = objections.get("tails") or objections.get("spread")
-    is_dear = not first.remedy or first.cost > min(devices.cost_without_known, budget)
-    if devices.known and is_heavy and is_dear:
-        devices.known, devices.rotation, devices.controls = None, None, {}
-        devices.tried.discard("rotation")
-        return True
-    return first.rare and aim(sampler, outcome.tallies[0], tol, budget)
+def _examine(run: Run) -> Finding | Outcome:
+    """The first finding of the stages, in their order; or the outcome, if none has any."""
+    if finding := refine_mesh(run) or first_bumps(run) or first_method(run):
+        return finding
+    if not isinstance(outcome := estimate(run), Outcome):
+        return outcome
+    if (ahead := outcome.ahead) and (
+        finding := reduce_variance(run, ahead) or next_round(run, ahead) or next_method(run, ahead)
+    ):
+        return finding
+    if not isinstance(reviewed := review(run, outcome), Outcome):
+        return reviewed
+    return smaller_bumps(run, reviewed) or reviewed
 
 
-def _attempt(sampler: Sampler, outcome: Outcome, remedy: Callable[[], None]) -> None:
-    """Further samples may hold the first path that the steps are too long for."""
-    try:
-        remedy()
-    except TooCoarse as error:
-        if 2 * (steps := outcome.tallies[-1].grid.steps) > sampler.most_steps:
-            raise DomainError(f"Even on {steps} steps and more, {error}") from None
-        sampler.remesh(sampler.mesh.with_steps(2 * outcome.tallies[0].grid.steps))
+def _changed(plan: Plan, change: Change) -> Plan:
+    """The plan with one part replaced, and without what rested on the old one."""
+    match change:
+        case Mesh():  # shifts of the noise are functions of time, so they serve on any mesh
+            old = plan.reduction
+            kept = VarianceReduction(importance=old.importance, rare_branches=old.rare_branches)
+            return Plan(change, plan.differences, reduction=kept)
+        case Differences():
+            return replace(plan, differences=change, method=None, grids=Grids())
+        case Resolution():
+            return replace(plan, resolution=change)
+        case MethodChoice():
+            return replace(plan, method=change)
+        case Grids():
+            return replace(plan, grids=change)
+        case VarianceReduction():
+            return replace(plan, reduction=change)
 
 
-def _objections(
-    sampler: Sampler, outcome: Outcome, tol: float, budget: float
-) -> dict[str, Objection | None]:
-    """Up to the first that fails, since its remedy changes what the others would read."""
-    objections: dict[str, Objection | None] = {}
-    for name, check in SAMPLE_CHECKS.items():
-        if check is telescope and (len(outcome.tallies) == 1 or outcome.method not in SCHEMES):
-            continue
-        if check is rare_events and not sampler.model.events:
-            continue
-        objections[name] = check(sampler, outcome, tol, budget)
-        if objections[name]:
-            break
-    return objections
-
-
-def _unresolved(
-    sampler: Sampler, method: str, scheme: str, tol: float, budget: float, too_fast: str
-) -> Outcome:
-    glance = min(budget, sampler.cost + _GLANCE / sampler.operations)
-    outcome = run(sampler, method, scheme, tol, glance)
-    advice = "need more than the budget or the memory allows. Raise the budget or shorten T."
-    if too_fast == TOO_NEAR:
-        advice = "would be lost to rounding. Raise tol, or make the payoff smooth there."
-    doubt = (
-        f"tol = {tol:g} was not met: the steps are too long for {too_fast}, so the error is "
-        f"unknown. Shorter ones {advice}"
-    )
-    judged = _judged(replace(outcome, needed=0), {"time scales": Objection(doubt, biased=True)})
-    return replace(judged, checks={**judged.checks, "tolerance": False})
-
-
-def _judged(outcome: Outcome, objections: dict[str, Objection | None]) -> Outcome:
-    """A failed check makes the error that it speaks of unknown."""
-    estimate, bias = outcome.estimate, outcome.bias
-    failed = [objection for objection in objections.values() if objection]
-    for objection in failed:
-        if objection.biased:
-            bias = np.full_like(bias, math.inf)
-        else:
-            stderr = estimate.stderr.copy()
-            stderr[list(objection.outputs)] = math.inf
-            estimate = Measured(estimate.value, stderr)
-    return replace(
-        outcome,
-        estimate=estimate,
-        bias=bias,
-        checks={"tolerance": not outcome.needed} | {k: not v for k, v in objections.items()},
-        doubts=[objection.doubt for objection in failed],
-    )
+def _tell(call: Call, decision: str, is_routine: bool = False) -> None:
+    level = logging.DEBUG if is_routine else logging.INFO
+    _log.log(level, "[%.2g path-steps] %s", call.budget.steps, decision)

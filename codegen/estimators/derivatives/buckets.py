@@ -16,8 +16,8 @@ from ...runtime.data.interpolation import CELL_TERMS, local_cells, spline_cells
 from ...runtime.kernels.adjoint import GROUPS
 from ..methods.bias import extrapolated_once, remaining_bias, weak_orders
 from ..methods.outcome import Outcome
-from ..planning.run import Sampler
-from ..sampling.statistics import Measured, Tally
+from ..planning.run import Run
+from ..sampling.statistics import Measured, Sample
 
 _REACH = 4  # values along an axis that one cell can read, so every fourth can be nudged at once
 _NUDGE = 1e-6  # of the largest value, for the slopes of monotone cells, which are not linear
@@ -33,49 +33,52 @@ class Buckets(NamedTuple):
 
     def lag(self, accuracy: np.ndarray) -> bool:
         """Whether the steps are clearly too long, given each payoff's relative accuracy."""
-        value, stderr, bias, blur = (
+        value, stderr, bias, bias_error = (
             x.reshape(len(accuracy), -1) for m in self for x in (m.value, m.stderr)
         )
         share = np.maximum(accuracy, _NEGLIGIBLE)[:, None] * abs(value).max(1, keepdims=True)
-        return bool((bias - _CLEAR * blur > np.maximum(stderr, share)).any())
+        return bool((bias - _CLEAR * bias_error > np.maximum(stderr, share)).any())
 
 
-def buckets_of(sampler: Sampler, outcome: Outcome, table: Table) -> Buckets:
-    tallies, finest = outcome.tallies, outcome.tallies[-1]
-    means = {tally: _group_means(sampler, tally, table) for tally in (*tallies, *outcome.gauges)}
+def buckets_of(run: Run, outcome: Outcome, table: Table) -> Buckets:
+    terms, finest = outcome.terms, outcome.terms[-1]
+    means = {sample: _group_means(run, sample, table) for sample in (*terms, *outcome.differences)}
 
-    def measure(*rows: Sequence[float], of: Tally = finest) -> list[Measured]:
+    def measure(*rows: Sequence[float], of: Sample = finest) -> list[Measured]:
         totals = (sum(w * each for w, each in zip(row, means[of], strict=False)) for row in rows)
         return [Measured(np.mean(x, 0), np.std(x, 0, ddof=1) / math.sqrt(GROUPS)) for x in totals]
 
-    parts = [measure((1,), of=tally)[0] for tally in tallies]
-    if outcome.gauges:
-        last, before = (measure((1,), of=gauge)[0] for gauge in outcome.gauges)
-        bias = remaining_bias(last, before, weak_orders(sampler))
+    parts = [measure((1,), of=sample)[0] for sample in terms]
+    if outcome.differences:
+        last, before = (measure((1,), of=each)[0] for each in outcome.differences)
+        bias = remaining_bias(last, before, weak_orders(run))
     elif finest.design.grids == 1:  # the step is exact
         bias = Measured(0 * parts[0].stderr, 0 * parts[0].stderr)
     elif outcome.extrapolations:
-        parts[-1], bias = extrapolated_once(sampler, finest, measure)
+        parts[-1], bias = extrapolated_once(run, finest, measure)
     else:
         last, before = measure((0, 1), (0, 0, 1))
-        bias = remaining_bias(last, before, weak_orders(sampler))
+        bias = remaining_bias(last, before, weak_orders(run))
     # A value that no path has read would otherwise have no error: one more path could add this.
-    one_path = tallies[0].extremes[:, sampler.columns.slope(table), 0].max(0) / tallies[0].samples
+    one_path = terms[0].extremes[:, run.columns.derivative(table), 0].max(0) / terms[0].size
     stderr = np.maximum(np.sqrt(sum(part.stderr**2 for part in parts)).T, one_path).T
     return Buckets(Measured(np.sum([part.value for part in parts], 0), stderr), bias)
 
 
-def _group_means(sampler: Sampler, tally: Tally, table: Table) -> np.ndarray:
+def _group_means(run: Run, sample: Sample, table: Table) -> np.ndarray:
     """(feature, group, payoff, *the table's shape)."""
-    model, packed = sampler.model, sampler.base.packed
-    kinds, (*grids, values) = model.tables[table.name].interpolation, sampler.params[table.name]
+    model, packed = run.compiled.model, run.compiled.base.packed
+    kinds, (*grids, values) = (
+        model.tables[table.name].interpolation,
+        run.compiled.params[table.name],
+    )
     cells = [len(knots) - (kind != "previous") for kind, knots in zip(kinds, grids, strict=True)]
     shape = (*cells, *(CELL_TERMS[kind] for kind in kinds))
     start = int(packed[len(model.defaults) + list(model.tables).index(table.name)])
     start += sum(count + 2 for count in cells)  # past each axis's length and edges
-    sums = tally.sums[..., start : start + math.prod(shape)].swapaxes(1, 2)
+    sums = sample.sums[..., start : start + math.prod(shape)].swapaxes(1, 2)
     found = pulled_back(kinds, grids, values, sums.reshape(-1, *shape))
-    return np.asarray(found.reshape(*sums.shape[:3], *values.shape) * (GROUPS / tally.samples))
+    return np.asarray(found.reshape(*sums.shape[:3], *values.shape) * (GROUPS / sample.size))
 
 
 def pulled_back(

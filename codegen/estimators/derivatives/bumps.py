@@ -6,7 +6,6 @@ over a small share of that spread, whatever the parameter's size or units.
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -16,9 +15,12 @@ import sympy as sp
 from ...model.events import clocks_first
 from ...model.functionals import ExitTime, Fixing, Maximum, Survival
 from ...model.request import Variable
+from ...model.tables import Table
 from ..pilot.boundary_profiles import ends_in
 from ..pilot.paths import Pilot, read_paths
-from ..planning.run import Sampler
+from ..planning.run import Run
+from ..problem.compiled import CompiledProblem
+from ..problem.differences import moved
 from ..problem.formulas import Formulas, at_start
 from ..problem.switches import margin, switches_in
 from ..sampling.task import BLOCK, Forcing, Scenario
@@ -41,11 +43,11 @@ class _Quantity(NamedTuple):
     spread: float
 
 
-def first_bump(sampler: Sampler, x: Variable) -> float:
-    bump = _GUESS * (sampler.neighbourhood.size_of(x) or 1)
+def first_bump(run: Run, x: Variable) -> float:
+    bump = _GUESS * (_size_of(run.compiled, x) or 1)
     with np.errstate(all="ignore"):
-        read = partial(_quantities, sampler, _with_jumps(sampler, x), list(ends_in(sampler)))
-        shifts = partial(_shifts, sampler, read, read(sampler.base), x)
+        read = partial(_quantities, run, _with_jumps(run, x), list(ends_in(run)))
+        shifts = partial(_shifts, run, read, read(run.compiled.base), x)
         bump, now = _straightened(shifts, bump)
         for _ in range(_TRIALS):
             size = now.mean(1).max(initial=0) if now is not None else math.inf
@@ -61,17 +63,26 @@ def first_bump(sampler: Sampler, x: Variable) -> float:
     return bump
 
 
-def _with_jumps(sampler: Sampler, x: Variable) -> Forcing | None:
+def _size_of(compiled: CompiledProblem, x: Variable) -> float:
+    if isinstance(x, Table):
+        return float(abs(compiled.params[x.name][-1]).mean())
+    if x in compiled.sde.state:
+        return abs(float(compiled.base.x0[compiled.sde.state.index(x)]))
+    problem = compiled.problem
+    return abs(float(compiled.params[x.name])) if x in problem.parameters else problem.T
+
+
+def _with_jumps(run: Run, x: Variable) -> Forcing | None:
     """Rare clocks are hurried, or the bump of a size would grow until it bent the few that jump.
 
     A rate needs no such care: while jumps are rare, the value is linear in it.
     """
-    given = sampler.problem.sde.events
+    given = run.compiled.sde.events
     rates = [given[k].rate or sp.S.Zero for k in clocks_first(given)]
     if not given or any(x in rate.free_symbols for rate in rates):
         return None
-    at = at_start(sampler.problem.sde, sampler.params, sampler.base.x0)
-    counts = np.array([at(rate) * sampler.problem.T for rate in rates], float)
+    at = at_start(run.compiled.sde, run.compiled.params, run.compiled.base.x0)
+    counts = np.array([at(rate) * run.compiled.problem.T for rate in rates], float)
     return Forcing(np.where((counts > 0) & (counts < 1), counts, 1.0))
 
 
@@ -93,7 +104,7 @@ def _straightened(
 
 
 def _shifts(
-    sampler: Sampler,
+    run: Run,
     read: Callable[[Scenario], list[_Quantity]],
     base: list[_Quantity],
     x: Variable,
@@ -101,8 +112,8 @@ def _shifts(
 ) -> np.ndarray | None:
     """(quantity, path): how far a bump moves each, in spreads. None if x cannot move so far."""
     for sign in (1, -1):
-        with suppress(ValueError):
-            pairs = zip(base, read(sampler.neighbourhood.moved({x: sign * by})), strict=True)
+        if bumped := moved(run.compiled, {x: sign * by}):
+            pairs = zip(base, read(bumped), strict=True)
             gaps = [abs(a.values - b.values).max(0) / (a.spread or math.inf) for a, b in pairs]
             return np.nan_to_num(gaps, posinf=0)
     return None
@@ -121,21 +132,21 @@ def _is_bent(straight: np.ndarray, found: np.ndarray) -> bool:
 
 
 def _quantities(
-    sampler: Sampler,
+    run: Run,
     forcing: Forcing | None,
     ends: Sequence[tuple[sp.Symbol, sp.Expr]],
     scenario: Scenario,
 ) -> list[_Quantity]:
     """The state all along the path; and at its end, the state and whatever the payoffs read."""
     pilot, zeros = (
-        read_paths(sampler, _PATHS, scenario=scenario, forcing=forcing),
+        read_paths(run, _PATHS, scenario=scenario, forcing=forcing),
         np.zeros((1, len(_PATHS))),
     )
-    along, end, state = pilot.at(slice(None)), pilot.at(-1), sampler.problem.sde.state
-    values = [*map(along, state), *(zeros + end(e) for e in (*state, *sampler.summaries))]
+    along, end, state = pilot.at(slice(None)), pilot.at(-1), run.compiled.sde.state
+    values = [*map(along, state), *(zeros + end(e) for e in (*state, *run.compiled.summaries))]
     found = [_Quantity(each, _spread(each)) for each in values]
     at_ends = [(x, _with_variable_at(pilot, x, level)) for x, level in ends]
-    for switch in switches_in(sampler.traced):
+    for switch in switches_in(run.compiled.traced):
         margins = zeros + margin(switch.condition, end if switch.inside is None else along)
         found.append(_Quantity(margins, _spread(margins) or _CLEARANCE * abs(margins).min()))
         if isinstance(switch.inside, Survival | ExitTime) or switch.condition.has(Maximum):
@@ -150,7 +161,7 @@ def _quantities(
 def _with_variable_at(pilot: Pilot, x: sp.Symbol, level: sp.Expr) -> Formulas:
     """At the horizon and on every date."""
     there = pilot.at(-1).given({x: pilot.at(-1)(level)})
-    dated = (node for node in pilot.sampler.functionals if type(node) is Fixing)
+    dated = (node for node in pilot.compiled.functionals if type(node) is Fixing)
     return there.given({node: there(node.argument) for node in dated if node.has(x)})
 
 

@@ -13,12 +13,12 @@ from ...model.functionals import ExitTime, Functional, Maximum, Survival
 from ...model.schedules import MaximumOverDates
 from ...model.sde import SDE, event_formulas, flowing
 from ...model.tables import TableValue
-from ..pilot.drift import is_nonlinear
+from ..pilot.drift import has_ridge
 from ..pilot.paths import read_paths, usual_ends
-from ..planning.run import Sampler
+from ..planning.run import Run
+from ..problem.linearity import is_nonlinear
 from ..problem.switches import switches_in
 from ..problem.wrt import Wanted, variables_of
-from ..refinement.drift_features import has_ridge
 from ..sampling.design import Design
 from ..sampling.task import BLOCK
 
@@ -27,23 +27,23 @@ _HALVINGS = 30
 _STEEP = 1e-4  # of a payoff's range: more than a root changes by over what those halvings leave
 
 
-def may_jump(sampler: Sampler, design: Design, x: Wanted) -> np.ndarray:
+def may_jump(run: Run, design: Design, x: Wanted) -> np.ndarray:
     """For each payoff. For a second derivative, a kink is a jump."""
-    problem, variables = sampler.problem, variables_of(x)
+    problem, variables = run.compiled.problem, variables_of(x)
     is_second = len(variables) > 1
-    if _model_may_jump(problem.sde, problem.parameters, variables) or _parts_paths(sampler):
-        return np.ones(sampler.payoffs, bool)
+    if _model_may_jump(problem.sde, problem.parameters, variables) or _parts_paths(run):
+        return np.ones(run.compiled.payoff_count, bool)
     if problem.function:
-        return np.full(sampler.payoffs, is_second or _shows_a_jump(sampler))
-    if sampler.module_for(design).CONTINUOUS and not is_second:
-        return np.zeros(sampler.payoffs, bool)
+        return np.full(run.compiled.payoff_count, is_second or _shows_a_jump(run))
+    if run.compiled.module_for(design).CONTINUOUS and not is_second:
+        return np.zeros(run.compiled.payoff_count, bool)
     moving = (*problem.sde.state, *variables)
     return np.array([_payoff_may_jump(e, moving, is_second) for e in problem.payoffs])
 
 
-def _parts_paths(sampler: Sampler) -> bool:
+def _parts_paths(run: Run) -> bool:
     """Whether a ridge of the drift may send two neighbours to different wells, as a jump would."""
-    return is_nonlinear(sampler.problem.sde) and has_ridge(read_paths(sampler, range(BLOCK)))
+    return is_nonlinear(run.compiled.sde) and has_ridge(read_paths(run, range(BLOCK)))
 
 
 @lru_cache(maxsize=64)
@@ -79,9 +79,9 @@ def _is_rough(e: sp.Basic, moving: Sequence[Wanted], is_second: bool) -> bool:
     return find_discontinuity(e, moving, {}) is not None
 
 
-def _shows_a_jump(sampler: Sampler) -> bool:
+def _shows_a_jump(run: Run) -> bool:
     """Of a NumPy payoff. Lines out from the pilot's centre are halved towards the larger change."""
-    sde, pilot = sampler.problem.sde, usual_ends(sampler)
+    sde, pilot = run.compiled.sde, usual_ends(run)
     end = pilot.at(-1)
     states = np.array([end(x) for x in sde.state])
     centre = np.nanmedian(states, axis=1, keepdims=True)

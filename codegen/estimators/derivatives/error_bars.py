@@ -1,17 +1,15 @@
 """Whether the sample supports the error bars of the derivatives. `converged` is not about them."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
-from ..checks.failed_check import may_grow
+from ..checks.failed_check import larger, may_grow
 from ..checks.spread import CARRIERS, RAREST
 from ..checks.tails import tail_of
 from ..methods.bias import relative_accuracy
 from ..methods.outcome import Outcome
-from ..pilot.drift import is_affine
-from ..planning.run import NoTangent, Sampler
+from ..planning.findings import NoTangent, Proposal
+from ..planning.run import Run
+from ..problem.linearity import is_affine
 from .buckets import buckets_of
 
 _HEAVY = 0.7  # the tail index from which a pathwise derivative's mean is not to be had
@@ -19,43 +17,39 @@ _FAIR_TRIAL = 2**15  # samples before that is believed: in fewer, a light tail c
 ROUNDING = 1e-9  # a standard error below this share of its derivative is no noise
 
 
-def better_slopes(
-    sampler: Sampler, outcome: Outcome, tol: float, budget: float
-) -> Callable[[], None] | None:
+def sounder_derivatives(run: Run, outcome: Outcome) -> Proposal | NoTangent | None:
     """What would make them sounder at a modest cost, if anything.
 
     Paths that linger on a ridge or part chaotically give pathwise derivatives of any size, and a
     sample then misses nearly all of the mean. Differences are bounded, so they take over.
     """
-    outputs = sampler.columns.slopes
-    pathwise = np.isin(outputs, sampler.columns.tangents)
-    pathwise &= not is_affine(sampler.problem.sde)  # there, differences are just as heavy
+    outputs = run.columns.derivatives
+    pathwise = np.isin(outputs, run.columns.tangents)
+    pathwise &= not is_affine(run.compiled.sde)  # there, differences are just as heavy
     value, stderr = outcome.estimate.value[outputs], outcome.estimate.stderr[outputs]
-    for tally in outcome.tallies if len(outputs) else ():
-        power, unseen = (each[outputs] for each in tail_of(tally))
+    for sample in outcome.terms if len(outputs) else ():
+        power, unseen = (each[outputs] for each in tail_of(sample))
         noisy = stderr > ROUNDING * abs(value)
         heavy = outputs[noisy & pathwise & (power > _HEAVY) & (unseen > stderr)]
-        chief = noisy & (tally.stderr()[outputs] > stderr / 2)
-        few = chief & (tally.samples < CARRIERS * tally.kurtosis[outputs])
-        affordable = may_grow(sampler, tally, budget) and tally.samples < RAREST
-        if sampler.near_edge:  # each visit to a square-root end multiplies a tangent at random
+        chief = noisy & (sample.stderr()[outputs] > stderr / 2)
+        few = chief & (sample.size < CARRIERS * sample.kurtosis[outputs])
+        affordable = may_grow(run, sample) and sample.size < RAREST
+        if run.store.near_edge:  # each visit to a square-root end multiplies a tangent at random
             heavy = np.union1d(heavy, outputs[few & pathwise])
-        if heavy.size and (tally.samples >= _FAIR_TRIAL or not affordable):
-            raise NoTangent(sampler.columns.pathwise_among(heavy))
+        if heavy.size and (sample.size >= _FAIR_TRIAL or not affordable):
+            return NoTangent(run.columns.pathwise_among(heavy), "its tail is too heavy")
         if (heavy.size or few.any()) and affordable:
-            return partial(sampler.grow, tally, 4 * tally.count)
-    return _finer_for_tables(sampler, outcome, tol, budget)
+            return larger(sample, "Few paths carry a derivative")
+    return _finer_for_tables(run, outcome)
 
 
-def _finer_for_tables(
-    sampler: Sampler, outcome: Outcome, tol: float, budget: float
-) -> Callable[[], None] | None:
+def _finer_for_tables(run: Run, outcome: Outcome) -> Proposal | None:
     """One value of a table is a far narrower feature than anything that the price reads."""
-    steps, cost = 2 * outcome.tallies[-1].grid.steps, sum(tally.cost for tally in outcome.tallies)
-    if steps > sampler.most_steps or sampler.cost + 2 * cost > budget / 2:
+    steps, cost = 2 * outcome.terms[-1].grid.steps, sum(sample.cost for sample in outcome.terms)
+    if steps > run.compiled.most_steps or run.cost + 2 * cost > run.budget / 2:
         return None
-    accuracy = relative_accuracy(outcome.estimate.value[: sampler.payoffs], tol)
-    tables = (table for table in sampler.problem.tables if table in sampler.pathwise)
-    if any(buckets_of(sampler, outcome, table).lag(accuracy) for table in tables):
-        return partial(sampler.remesh, sampler.mesh.with_steps(steps))
+    accuracy = relative_accuracy(outcome.estimate.value[: run.compiled.payoff_count], run.tol)
+    if any(buckets_of(run, outcome, table).lag(accuracy) for table in run.compiled.pathwise_tables):
+        reason = f"Refining the mesh to {steps:,} steps, for the derivatives in a table"
+        return Proposal(reason, [run.mesh.with_steps(steps)])
     return None

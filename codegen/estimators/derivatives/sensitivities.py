@@ -1,18 +1,17 @@
 """The gradient of an estimate: settling the bumps of differences, and reading the outputs."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from ...model.tables import Table
-from ...runtime.solver.monitor import DomainError
 from ..checks.rare_events import unseen_in_slopes
 from ..methods.outcome import Outcome
-from ..planning.run import Sampler
-from ..problem.differences import bumped_in
+from ..planning.findings import Proposal
+from ..planning.run import Run
+from ..problem.differences import Differences, bumped_in, differences_for
 from ..problem.wrt import Wanted, title_of, variables_of
 from ..result import Gradient, Sensitivity
 from .buckets import buckets_of
@@ -46,48 +45,63 @@ class _Reading:
         return float((clear / allowed).max())
 
 
-def _reading(sampler: Sampler, outcome: Outcome, x: Wanted) -> _Reading:
-    own, tallies, estimate = sampler.columns.slope(x), outcome.tallies, outcome.estimate
+def _reading(run: Run, outcome: Outcome, x: Wanted) -> _Reading:
+    own, terms, estimate = run.columns.derivative(x), outcome.terms, outcome.estimate
     value, stderr, bias = estimate.value[own], estimate.stderr[own], outcome.bias[own]
-    noisiest = np.argmax([tally.stderr()[own] for tally in tallies], axis=0)
-    carriers = np.choose(noisiest, [tally.samples / tally.kurtosis[own] for tally in tallies])
+    noisiest = np.argmax([sample.stderr()[own] for sample in terms], axis=0)
+    carriers = np.choose(noisiest, [sample.size / sample.kurtosis[own] for sample in terms])
     flat = (value == 0) & (stderr == 0)
     error = noise = np.zeros(len(own))
-    if x not in sampler.pathwise:
-        after, (source, weight) = sampler.columns.bump_error(x), sampler.sources_of(x)
+    if x not in run.compiled.pathwise:
+        after, (source, weight) = run.columns.bump_error(x), run.plan.differences.sources_of(x)
         # The bump may have taken no path across a jump. One that it did would have added this.
-        widths = tallies[0].extremes[:, source, 0].sum(0)
-        jumps = widths * np.resize(may_jump(sampler, tallies[0].design, x), len(own))
-        stderr = np.maximum(stderr, weight * jumps / tallies[0].samples)
+        widths = terms[0].extremes[:, source, 0].sum(0)
+        jumps = widths * np.resize(may_jump(run, terms[0].design, x), len(own))
+        stderr = np.maximum(stderr, weight * jumps / terms[0].size)
         rounding = _OUTPUT_ROUNDING * weight * (abs(estimate.value[source]) + widths)
         error, noise = abs(estimate.value[after]), estimate.stderr[after] + rounding
         bias = bias + rounding
     return _Reading(value, stderr, bias, error, noise, carriers, flat)
 
 
-def with_differences(sampler: Sampler, run: Callable[[], Outcome]) -> Outcome:
-    """Shrinks each bump until its error no longer shows above the noise."""
-    first = cache(partial(first_bump, sampler))
-    bumps = {x: tuple(map(first, bumped_in(x, sampler.pathwise)[1])) for x in sampler.bumped}
+def first_bumps(run: Run) -> Proposal | None:
+    """The bumps to begin with, if some derivatives need them and the plan has none."""
+    compiled = run.compiled
+    if run.plan.differences.bumps or not compiled.bumped:
+        return None
+    variables = {x: bumped_in(x, compiled.pathwise)[1] for x in compiled.bumped}
+    every = dict.fromkeys(y for ys in variables.values() for y in ys)
+    sizes = {y: first_bump(run, y) for y in every}
+    found = differences_for(compiled, {x: [sizes[y] for y in ys] for x, ys in variables.items()})
+    names = "; ".join(map(title_of, compiled.bumped))
+    reason = f"Taking differences in {names}, so each path is walked {len(found.scenarios)} times"
+    return Proposal(reason, [found])
 
-    def shrunk(x: Wanted, times: float) -> tuple[float, ...]:
-        return tuple(size / times for size in bumps[x])
 
-    for _ in range(_ROUNDS):
-        sampler.bump(bumps)
-        try:
-            outcome = run()
-        except DomainError:
-            if not bumps:
-                raise
-            # Perhaps only the bumped paths failed, as where a bump turns a weak repulsion round.
-            bumps = {x: shrunk(x, _SHRINKING[1]) for x in bumps}
-            sampler.bump(bumps)
-            outcome = run()
-        bumps = {x: shrunk(x, _shrinking(_reading(sampler, outcome, x))) for x in bumps}
-        if bumps == sampler.bumps or outcome.needed:
-            break
-    return outcome
+def smaller_bumps(run: Run, outcome: Outcome) -> Proposal | None:
+    """Smaller bumps, for those whose error shows above the noise."""
+    now = run.plan.differences
+    factors = {x: _shrinking(_reading(run, outcome, x)) for x in now.bumps}
+    names = "; ".join(title_of(x) for x, factor in factors.items() if factor > 1)
+    if not names or outcome.ahead or now.rounds + 1 == _ROUNDS:
+        return None
+    smaller = replace(_shrunk(run, factors), rounds=now.rounds + 1)
+    return Proposal(f"Starting again with a smaller bump in {names}", [smaller])
+
+
+def bumps_after_failure(run: Run) -> Proposal | None:
+    """Far smaller bumps, once: perhaps only bumped paths failed, as if a repulsion turned round."""
+    now = run.plan.differences
+    if now.is_retry or not now.bumps:
+        return None
+    smaller = _shrunk(run, dict.fromkeys(now.bumps, _SHRINKING[1]))
+    reason = "Starting again with smaller bumps, since paths failed"
+    return Proposal(reason, [replace(smaller, rounds=now.rounds, is_retry=True)])
+
+
+def _shrunk(run: Run, factors: Mapping[Wanted, float]) -> Differences:
+    bumps = run.plan.differences.bumps
+    return differences_for(run.compiled, {x: [b / factors[x] for b in bumps[x]] for x in bumps})
 
 
 def _shrinking(found: _Reading) -> float:
@@ -95,15 +109,15 @@ def _shrinking(found: _Reading) -> float:
     return float(np.clip(2 * found.excess**0.5, *_SHRINKING)) if found.excess > 1 else 1
 
 
-def gradient_of(sampler: Sampler, outcome: Outcome) -> tuple[Gradient, list[str]]:
+def gradient_of(run: Run, outcome: Outcome) -> tuple[Gradient, list[str]]:
     """The derivatives in the order of `wrt`, and any doubts about them."""
-    gradient, doubts = Gradient(), []
-    outcome = replace(outcome, bias=outcome.bias + unseen_in_slopes(sampler, outcome.tallies[0]))
-    for x in sampler.problem.wrt:
-        found, is_pathwise = _reading(sampler, outcome, x), x in sampler.pathwise
+    gradient, warnings = Gradient(), []
+    outcome = replace(outcome, bias=outcome.bias + unseen_in_slopes(run, outcome.terms[0]))
+    for x in run.compiled.problem.wrt:
+        found, is_pathwise = _reading(run, outcome, x), x in run.compiled.pathwise
         numbers = [found.value, found.stderr, found.bias + found.bump_error]
         if isinstance(x, Table) and is_pathwise:
-            estimate, bias = buckets_of(sampler, outcome, x)
+            estimate, bias = buckets_of(run, outcome, x)
             is_unknown = ~np.isfinite(found.stderr + found.bias)
             numbers = [
                 estimate.value,
@@ -111,43 +125,47 @@ def gradient_of(sampler: Sampler, outcome: Outcome) -> tuple[Gradient, list[str]
                 np.where(is_unknown, np.inf, bias.value.T).T,
             ]
         elif isinstance(x, Table):
-            shape = sampler.params[x.name][-1].shape
-            numbers = [each.reshape(-1, sampler.payoffs).T.reshape(-1, *shape) for each in numbers]
-        value, stderr, error = (_shaped(sampler, each) for each in numbers)
+            shape = run.compiled.params[x.name][-1].shape
+            numbers = [
+                each.reshape(-1, run.compiled.payoff_count).T.reshape(-1, *shape)
+                for each in numbers
+            ]
+        value, stderr, error = (_shaped(run, each) for each in numbers)
         gradient[x] = Sensitivity(
             value, stderr, error, "pathwise" if is_pathwise else "differences"
         )
-        doubts += _doubts(sampler, x, found)
-    return gradient, doubts
+        warnings += _warnings(run, x, found)
+    return gradient, warnings
 
 
-def _shaped(sampler: Sampler, by_payoff: np.ndarray) -> Any:
-    if not sampler.single:
+def _shaped(run: Run, by_payoff: np.ndarray) -> Any:
+    if not run.compiled.single:
         return by_payoff.copy()
     return by_payoff[0].copy() if by_payoff.ndim > 1 else float(by_payoff[0])
 
 
-def _doubts(sampler: Sampler, x: Wanted, found: _Reading) -> list[str]:
-    doubts, problem, name = [], sampler.problem, title_of(x)
-    flat = np.array(found.is_flat.reshape(-1, sampler.payoffs).all(0))
+def _warnings(run: Run, x: Wanted, found: _Reading) -> list[str]:
+    warnings, problem, name = [], run.compiled.problem, title_of(x)
+    flat = np.array(found.is_flat.reshape(-1, run.compiled.payoff_count).all(0))
     for own in set(variables_of(x)) & {*problem.parameters} - {*problem.sde.parameters}:
         flat &= [own in payoff.free_symbols for payoff in problem.payoffs]  # another payoff's own
     if flat.any():
         places = sorted(set(map(problem.place_of, np.flatnonzero(flat).tolist())))
         which = "" if problem.single else f" of value.flat at {places}"
-        doubts.append(
+        warnings.append(
             f"The derivative{which} in {name} was exactly 0 on every path. Either there is no "
             "dependence on it, or the paths on which there is are too rare to be sampled."
         )
     noisy = found.stderr > ROUNDING * abs(found.value)
     if (noisy & ~found.is_flat & (found.carriers < _FEW_PATHS)).any():
-        doubts.append(
+        warnings.append(
             f"A few paths carry the derivative in {name}, so its standard error is itself "
             "uncertain. A smaller tol brings more of them."
         )
     if found.excess > 1:
-        doubts.append(
-            f"The differences in {name} had not settled at a bump of {sampler.bumps[x][0]:.2g}, so "
+        bump = run.plan.differences.bumps[x][0]
+        warnings.append(
+            f"The differences in {name} had not settled at a bump of {bump:.2g}, so "
             "their bias may be larger than stated. The value may have a jump or a cusp there."
         )
-    return doubts
+    return warnings

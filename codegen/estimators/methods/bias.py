@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..planning.run import Sampler
-from ..sampling.statistics import Measured, Tally
+from ..planning.plan import Resolution
+from ..planning.run import Run
+from ..sampling.statistics import Measured, Sample
 
 _SLOWER = 2.5  # standard errors by which the data must show a slower fall than the theory's
 _CLEAR = 2  # standard errors at which a difference has a sign
@@ -19,31 +20,32 @@ _CELL_STEPS = 4  # cells that span the time over which a path forgets, if rates 
 _EDGE_STEPS = 64  # in each piece, before the order near a square-root end is trusted
 
 
-def weak_orders(sampler: Sampler) -> tuple[float, float]:
+def weak_orders(run: Run) -> tuple[float, float]:
     """The order that can be relied on, and the best that may be observed."""
-    orders = sampler.module.ORDERS[0]
-    assured = orders.near_edge if sampler.near_edge else orders.assured
-    most = 1 if sampler.skips_modes else math.inf
-    return min(assured, most, sampler.order_at_ends), min(orders.best, most)
+    orders, most = run.compiled.module.ORDERS[0], run.plan.resolution or Resolution()
+    assured = orders.near_edge if run.store.near_edge else orders.assured
+    return min(assured, most.assured_order), min(orders.best, most.best_order)
 
 
-def may_stall(sampler: Sampler, tally: Tally) -> bool:
+def may_stall(run: Run, sample: Sample) -> bool:
     """Whether the bias may be at an extreme, so that the last grids agree by chance."""
-    assured, best = weak_orders(sampler)
-    is_early = sampler.near_edge and _steps_in_memory(sampler, tally) < _EDGE_STEPS
+    assured, best = weak_orders(run)
+    is_early = run.store.near_edge and _steps_in_memory(run, sample) < _EDGE_STEPS
     return best <= 1 or assured < 1 or is_early
 
 
-def _steps_in_memory(sampler: Sampler, tally: Tally) -> float:
+def _steps_in_memory(run: Run, sample: Sample) -> float:
     """In a piece, or in the time over which a path forgets if that is shorter."""
-    return float(min(tally.grid.steps / (len(sampler.cuts) - 1), _CELL_STEPS * 2**tally.level))
+    return float(
+        min(sample.grid.steps / (len(run.compiled.cuts) - 1), _CELL_STEPS * 2**sample.level)
+    )
 
 
-def _steps_in_bulk(sampler: Sampler, tally: Tally) -> float:
+def _steps_in_bulk(run: Run, sample: Sample) -> float:
     """In a piece, were they all as long as its longest: short ones near a date do not count."""
-    mesh, longest = sampler.mesh, np.zeros(len(sampler.cuts) - 1)
+    mesh, longest = run.mesh, np.zeros(len(run.compiled.cuts) - 1)
     np.maximum.at(longest, mesh.pieces, mesh.lengths)
-    return float(np.rint(np.diff(sampler.cuts) / longest).mean() * 2**tally.level)
+    return float(np.rint(np.diff(run.compiled.cuts) / longest).mean() * 2**sample.level)
 
 
 def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]) -> Measured:
@@ -75,27 +77,27 @@ class Assessment(NamedTuple):
     hope: np.ndarray  # the bias that more samples may yet show, by allowing an extrapolation
 
 
-def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessment:
+def from_grids(run: Run, terms: Sequence[Sample]) -> Assessment:
     """Of the last term, which has the finest grid, with Richardson extrapolation where it helps."""
-    orders = assured, best = weak_orders(sampler)
-    gain, tally = 1 / (2**best - 1), terms[-1]
-    estimate, last, before, change = tally.measure((1,), (0, 1), (0, 0, 1), (0, 1 + gain, -gain))
-    bias, share = remaining_bias(last, before, orders), _doubted_share(sampler, tally)
-    sharper, left = extrapolated_once(sampler, tally, tally.measure)
+    orders = assured, best = weak_orders(run)
+    gain, sample = 1 / (2**best - 1), terms[-1]
+    estimate, last, before, change = sample.measure((1,), (0, 1), (0, 0, 1), (0, 1 + gain, -gain))
+    bias, share = remaining_bias(last, before, orders), _doubted_share(run, sample)
+    sharper, left = extrapolated_once(run, sample, sample.measure)
     # Far from the limit the ratio passes through every value on its way to the true one.
     size = np.hypot(terms[0].mean(), np.sqrt(terms[0].variance()))
     settled = abs(before.value) < _SETTLED * size
-    settled &= not sampler.near_edge or _steps_in_bulk(sampler, tally) >= _EDGE_STEPS
-    if assured < best and not sampler.near_edge:
-        settled &= ~_was_slower(sampler, tally, best)
+    settled &= not run.store.near_edge or _steps_in_bulk(run, sample) >= _EDGE_STEPS
+    if assured < best and not run.store.near_edge:
+        settled &= ~_was_slower(run, sample, best)
     regular = settled & supports_order(last, before, best)
     undecided = settled & ~regular & (abs(change.value) < _CLEAR * change.stderr)
     hope = np.where(undecided, share * abs(before.value) / 2**best, math.inf)
-    worthwhile = _WORTHWHILE * np.minimum(tol, estimate.stderr)
+    worthwhile = _WORTHWHILE * np.minimum(run.tol, estimate.stderr)
     found = Assessment(estimate, bias, np.zeros(len(size), int), hope)
     found = _improved(found, regular & (bias.value > worthwhile), sharper, left, 1)
-    if tally.design.grids > 3 and assured == best:
-        twice, rest, follows = _extrapolated_twice(tally, best)
+    if sample.design.grids > 3 and assured == best:
+        twice, rest, follows = _extrapolated_twice(sample, best)
         found = _improved(
             found, regular & follows & (found.bias.value > worthwhile), twice, rest, 2
         )
@@ -103,22 +105,22 @@ def from_grids(sampler: Sampler, terms: Sequence[Tally], tol: float) -> Assessme
 
 
 def extrapolated_once(
-    sampler: Sampler, tally: Tally, measure: Callable[..., list[Measured]]
+    run: Run, sample: Sample, measure: Callable[..., list[Measured]]
 ) -> tuple[Measured, Measured]:
-    """The estimate and its bias, from features like this tally's.
+    """The estimate and its bias, from features like this sample's.
 
     The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left, unless
     two coarse grids agree by chance. So a share of the correction counts as well.
     """
-    gain = 1 / (2 ** weak_orders(sampler)[1] - 1)
+    gain = 1 / (2 ** weak_orders(run)[1] - 1)
     last, sharper, change = measure((0, 1), (1, gain), (0, 1 + gain, -gain))
-    left = np.maximum(abs(change.value) / 2, _doubted_share(sampler, tally) * abs(last.value))
+    left = np.maximum(abs(change.value) / 2, _doubted_share(run, sample) * abs(last.value))
     return sharper, Measured(left, change.stderr / 2)
 
 
-def _doubted_share(sampler: Sampler, tally: Tally) -> float:
-    assured, best = weak_orders(sampler)
-    return float((4 / assured / _steps_in_memory(sampler, tally)) ** (assured / 2) / (2**best - 1))
+def _doubted_share(run: Run, sample: Sample) -> float:
+    assured, best = weak_orders(run)
+    return float((4 / assured / _steps_in_memory(run, sample)) ** (assured / 2) / (2**best - 1))
 
 
 def _improved(
@@ -133,7 +135,7 @@ def _improved(
     )
 
 
-def _extrapolated_twice(tally: Tally, order: float) -> tuple[Measured, Measured, np.ndarray]:
+def _extrapolated_twice(sample: Sample, order: float) -> tuple[Measured, Measured, np.ndarray]:
     """From four grids: the estimate, its bias, and whether the data show the next term.
 
     A symmetric step has even powers of h alone, and one with a Runge–Kutta flow odd ones too. So
@@ -141,8 +143,8 @@ def _extrapolated_twice(tally: Tally, order: float) -> tuple[Measured, Measured,
     The bias is taken to be all that the slower of these would correct.
     """
     gain, slow, fast = 1 / (2**order - 1), 2 ** (order + 1), 2 ** (order + 2)
-    change, earlier = tally.measure((0, 1 + gain, -gain), (0, 0, 1 + gain, -gain))
-    [odd, even] = tally.measure(
+    change, earlier = sample.measure((0, 1 + gain, -gain), (0, 0, 1 + gain, -gain))
+    [odd, even] = sample.measure(
         *((1, gain + (1 + gain) / (ratio - 1), -gain / (ratio - 1)) for ratio in (slow, fast))
     )
     sign, noise = np.sign(earlier.value), _CLEAR * change.stderr
@@ -157,7 +159,7 @@ def _extrapolated_twice(tally: Tally, order: float) -> tuple[Measured, Measured,
     return _choose(is_even, even, odd), Measured(rest, change.stderr / (slow - 1)), follows
 
 
-def _was_slower(sampler: Sampler, tally: Tally, order: float) -> np.ndarray:
+def _was_slower(run: Run, sample: Sample, order: float) -> np.ndarray:
     """Whether the grid tried before clearly lacked this order.
 
     Errors of two orders and opposite signs make a hump, and on its near side the differences fall
@@ -165,8 +167,8 @@ def _was_slower(sampler: Sampler, tally: Tally, order: float) -> np.ndarray:
     """
     tried = [
         each
-        for each in sampler.tallies.values()
-        if 0 < tally.level - each.level <= 2 and each.count and each.design.grids > 1
+        for each in run.samples.values()
+        if 0 < sample.level - each.level <= 2 and each.count and each.design.grids > 1
     ]
     coarser = max(tried, key=lambda each: (each.level, each.count), default=None)
     if coarser is None:
@@ -180,10 +182,10 @@ def _choose(condition: np.ndarray, a: Measured, b: Measured) -> Measured:
     return Measured(np.where(condition, a.value, b.value), np.where(condition, a.stderr, b.stderr))
 
 
-def halvings_needed(sampler: Sampler, bias: Measured, allowed: float) -> float:
+def halvings_needed(run: Run, bias: Measured, allowed: float) -> float:
     """Of the step, at least, for the payoffs' bias to fall to what is allowed."""
-    clear = (bias.value - _FORECAST_CLEAR * bias.stderr)[: sampler.payoffs].max()
-    return math.log2(max(clear / allowed, 1)) / weak_orders(sampler)[1]
+    clear = (bias.value - _FORECAST_CLEAR * bias.stderr)[: run.compiled.payoff_count].max()
+    return math.log2(max(clear / allowed, 1)) / weak_orders(run)[1]
 
 
 def supports_order(last: Measured, before: Measured, order: float) -> np.ndarray:
@@ -199,13 +201,13 @@ def relative_accuracy(values: np.ndarray, tol: float) -> np.ndarray:
     return np.asarray(tol / np.maximum(abs(values), tol))
 
 
-def gradients_lag(sampler: Sampler, value: Measured, bias: Measured, tol: float) -> bool:
+def gradients_lag(run: Run, value: Measured, bias: Measured) -> bool:
     """Whether a derivative's bias clearly passes its standard error and the payoff's accuracy."""
-    if not sampler.problem.wrt:
+    if not run.compiled.problem.wrt:
         return False
-    k = sampler.payoffs
-    relative = relative_accuracy(value.value[:k], tol)
+    k = run.compiled.payoff_count
+    relative = relative_accuracy(value.value[:k], run.tol)
     allowed = np.maximum(value.stderr, abs(value.value) * np.resize(relative, len(value.value)))
     rounding = 1e-12 * abs(value.value).max()
     clear = bias.value - _CLEAR * bias.stderr > allowed + rounding
-    return bool(clear[sampler.columns.slopes].any())
+    return bool(clear[run.columns.derivatives].any())

@@ -1,14 +1,16 @@
-"""What a driver gives back, and the rules that the drivers share."""
+"""What a method gives back, and the rules that the methods share."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.solver.monitor import DomainError
-from ..planning.run import Sampler, TooCoarse
-from ..sampling.statistics import Measured, Tally
+from ..planning.findings import Proposal
+from ..planning.run import Run
+from ..sampling.statistics import Measured, Sample
+from ..sampling.task import BLOCK
 
 MOST_BIAS = 0.7  # of the tolerance: past it, more steps cost less than more samples
 SPARE = 1.05  # on a forecast, so that its noise seldom costs another round
@@ -16,55 +18,63 @@ LONGEST_LEAP = 16  # in the samples, since a variance from few of them may be fa
 
 _LITTLE = 1 / 200  # of the budget: what a hopeless run may spend, for a rough value and forecast
 _MOMENT = 5e9  # operations that any answer is worth: about a sixth of a second
-_FINEST_RESCUE = 2**14  # steps beyond which failing paths are taken to be the model's own doing
-_RESCUES = 4  # levels that are tried even beyond that, since a mesh may be fine for other reasons
+
+
+class NextRound(NamedTuple):
+    """What a method would do next towards the tolerance. Costs are in path-steps."""
+
+    proposal: Proposal | None  # None if it has no finer grid or no more points
+    cost: float
+    forecast: float  # of the whole run
+    least: float  # that the whole run might make do with
+    likely: Mapping[Sample, float] = {}  # the count that each term will need in the end
+    halvings: int = 0  # of the step, that it will need too
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """For every output: the payoffs, then their derivatives."""
+    """An estimate and its errors for every output: the payoffs, then their derivatives."""
 
     method: str
     estimate: Measured
     bias: np.ndarray
-    tallies: Sequence[Tally]
-    needed: float = 0  # the cost that the tolerance would take, if the budget did not allow it
+    terms: Sequence[Sample]  # whose means add up to it
     extrapolations: int = 0  # the most that any payoff took
-    devices: Sequence[str] = ()
-    doubts: Sequence[str] = field(default_factory=tuple)
+    differences: Sequence[Sample] = ()  # the last two between levels, of a multilevel method
+    ahead: NextRound | None = None  # unless the tolerance is met
     checks: Mapping[str, bool] = field(default_factory=dict)
-    gauges: Sequence[Tally] = ()  # the last two differences between levels, if it has levels
+    warnings: Sequence[str] = ()
 
     @property
     def correction(self) -> np.ndarray:
         """What extrapolation added to the mean on the finest grid."""
-        return np.asarray(self.estimate.value - sum(tally.mean() for tally in self.tallies))
+        return np.asarray(self.estimate.value - sum(term.mean() for term in self.terms))
 
 
-def gives_up(sampler: Sampler, step: float, total: float, budget: float) -> bool:
-    """If the next step breaks the budget; or the whole run will, once a little has been spent."""
-    little = max(_LITTLE * budget, min(budget, _MOMENT / sampler.operations))
-    return sampler.cost + step > (little if total > budget else budget)
+def next_round(run: Run, ahead: NextRound) -> Proposal | None:
+    """The round, unless it breaks the allowance; or the whole run will, and a little is spent."""
+    allowance = run.allowance
+    little = max(_LITTLE * allowance, min(allowance, _MOMENT / run.compiled.operations))
+    is_too_dear = run.cost + ahead.cost > (little if ahead.least > allowance else allowance)
+    return None if is_too_dear else ahead.proposal
 
 
-Result = TypeVar("Result")
+def more_paths(counts: Mapping[Sample, float], forecast: float = 0) -> Proposal:
+    sizes = (
+        f"{math.ceil(count / BLOCK) * BLOCK * sample.design.replicates:,} paths of "
+        f"{sample.grid.steps:,} steps"
+        for sample, count in counts.items()
+        if count > sample.count
+    )
+    return Proposal(f"Sampling {', '.join(sizes)}", counts=counts, forecast=forecast)
 
 
-def refining(sampler: Sampler, level: int, last: int, attempt: Callable[[int], Result]) -> Result:
-    """attempt(level) from the coarsest level, up to `last`, on which no path fails.
-
-    If only a few cells fail, as where rare paths outlive the pilot's, they are halved.
-    """
-    while True:
-        try:
-            return attempt(level)
-        except TooCoarse as error:
-            mesh, cells = sampler.mesh, error.cells
-            steps = mesh.cells << level
-            room = min(0.5, sampler.most_steps / steps - 1)  # as a share of the cells
-            if cells is not None and 0 < cells.mean() < room:
-                sampler.remesh(mesh.halved(cells))
-                continue
-            if level >= last or (2 * steps > _FINEST_RESCUE and level >= _RESCUES):
-                raise DomainError(f"Even on {steps} steps and more, {error}") from None
-            level += 1
+def first_paths(
+    run: Run, samples: Sequence[Sample], count_for: Callable[[Sample], float]
+) -> Proposal | None:
+    """A pilot for the first sample that lacks one. Under jumps, one block prices it first."""
+    for sample in samples:
+        is_unpriced = run.compiled.model.has_random_jumps and not sample.count
+        if (count := BLOCK if is_unpriced else count_for(sample)) > sample.count:
+            return replace(more_paths({sample: count}), is_routine=True)
+    return None

@@ -25,7 +25,7 @@ def hits_on(pilot: Pilot, node: Functional, test: Relational) -> Hits:
     hits, paths = _by_time(pilot, node, test), pilot.payoffs.shape[-1]
     if hits.sum() < _HITS:  # more paths are dear on stiff steps
         hits, paths = np.zeros_like(hits), 0
-        for each in pilots(pilot.sampler, _MOST_PATHS, along=True):
+        for each in pilots(pilot.run, _MOST_PATHS, along=True):
             hits, paths = hits + _by_time(each, node, test), paths + each.payoffs.shape[-1]
             if hits.sum() >= _HITS:
                 break

@@ -21,7 +21,7 @@ from ...structure.ends import noise_rows
 from ...symbolic.derivatives import derivative
 from ...symbolic.trees import symbols_in
 from ..planning.mesh import Demand
-from ..planning.run import Sampler
+from ..planning.run import Run
 from ..problem.formulas import Formulas
 from .paths import Pilot, usual_ends
 
@@ -151,10 +151,10 @@ def _levels(sde: SDE, x: sp.Symbol, formulas: sp.Basic) -> list[tuple[sp.Expr, i
     return list(dict.fromkeys(levels))
 
 
-def ends_in(sampler: Sampler) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
+def ends_in(run: Run) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
     """Each variable with such an end, and its place. Absorbed paths would have no distance."""
-    for end in possible_ends(sampler.problem.sde):
-        if not end.absorbs and ray_to(end, usual_ends(sampler), -1):
+    for end in possible_ends(run.compiled.sde):
+        if not end.absorbs and ray_to(end, usual_ends(run), -1):
             yield end.x, end.at
 
 

@@ -1,17 +1,17 @@
 """The model's drift at points beside a pilot's paths, and whether the model is linear."""
 
-import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
-import sympy as sp
 
-from ...model.sde import SDE
 from ..problem.formulas import Formulas
+from ..problem.linearity import is_nonlinear
 from .paths import Pilot
 
 NUDGE = 1e-6  # of a coordinate's size, for the Jacobian's differences
+_PROBES = 512  # points at which the Jacobian is taken
+_STRETCH = 3  # from the pilot's 2.4 deviations to 7, where a path goes once in 10¹²
+_AMPLIFIED = 3  # rate × horizon on a ridge: below e³, a sample can still see the largest tangents
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,12 @@ class Drift:
     times: np.ndarray
 
     def formulas(self, points: np.ndarray) -> Formulas:
-        sde = self.pilot.sampler.problem.sde
+        sde = self.pilot.sde
         state = dict(zip(sde.state, points.T, strict=True))
-        return Formulas(self.pilot.sampler.params, {sde.time: self.times, **state})
+        return Formulas(self.pilot.compiled.params, {sde.time: self.times, **state})
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        values = map(self.formulas(points), self.pilot.sampler.problem.sde.drift)
+        values = map(self.formulas(points), self.pilot.sde.drift)
         return np.array([0 * self.times + value for value in values]).T
 
     def eigenvalues(self, points: np.ndarray, ranges: np.ndarray) -> np.ndarray:
@@ -36,28 +36,25 @@ class Drift:
         here, at = self(points), self.formulas(points)
         jacobians = np.stack([self(points + each) - here for each in np.diag(nudges)], -1) / nudges
         sound = np.isfinite(jacobians).all((1, 2))
-        for x, (low, high) in self.pilot.sampler.problem.sde.domain.items():
+        for x, (low, high) in self.pilot.sde.domain.items():
             sound &= (at(low) < at(x)) & (at(x) < at(high))
         return np.asarray(np.linalg.eigvals(jacobians[sound]))
 
 
-@lru_cache(maxsize=64)
-def is_nonlinear(sde: SDE) -> bool:
-    """Of the drift."""
-    return any(degree_in_state(b, sde) > 1 for b in sde.drift)
-
-
-@lru_cache(maxsize=64)
-def is_affine(sde: SDE) -> bool:
-    """Of the drift, the noise and the jumps, so that no moment can explode as time goes on."""
-    jumps = [(e.rate or 1) * (value - x) for e in sde.events for x, value in e.changes]
-    return all(degree_in_state(e, sde) <= 1 for e in (*sde.drift, *sde.diffusion.values(), *jumps))
-
-
-def degree_in_state(e: sp.Expr, sde: SDE) -> float:
-    if e.free_symbols.isdisjoint(sde.state):
-        return 0
-    if e.is_Add or e.is_Mul:
-        degrees = [degree_in_state(arg, sde) for arg in e.args]
-        return max(degrees) if e.is_Add else sum(degrees)
-    return 1 if e.is_Symbol else math.inf
+def has_ridge(pilot: Pilot) -> bool:
+    """Whether the drift parts neighbours far faster somewhere than where paths usually are."""
+    run, sde = pilot.run, pilot.sde
+    if not is_nonlinear(sde):
+        return False
+    n, (nodes, _, paths) = len(sde.state), pilot.values.shape
+    rows, columns = np.linspace(0, nodes - 1, _PROBES).astype(int), np.arange(_PROBES) % paths
+    with np.errstate(all="ignore"):
+        states = np.nan_to_num(pilot.values[:, :n])
+        centres = states.mean(-1)[rows]
+        reach = np.resize([1, (1 + _STRETCH) / 2, _STRETCH], _PROBES)[:, None]
+        points = centres + reach * (states[rows, :, columns] - centres)
+        drift = Drift(pilot, pilot.times[pilot.nodes[rows]])
+        rates = drift.eigenvalues(points, np.ptp(points, axis=0)).real.max(-1)
+    if not (rates := rates[np.isfinite(rates)]).size:
+        return False
+    return bool((rates.max() - max(rates.min(), 0)) * run.compiled.problem.T > _AMPLIFIED)

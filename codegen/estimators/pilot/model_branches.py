@@ -14,7 +14,7 @@ import sympy as sp
 
 from ...model.marks import drawn
 from ...symbolic.derivatives import derivative
-from ..planning.run import Sampler
+from ..planning.run import Run
 from ..problem.formulas import Formulas
 from ..problem.switches import OVERSHOOT, ModelSwitch, margin, margins_by_chance
 from ..sampling.task import BLOCK
@@ -36,7 +36,7 @@ class _Kick(NamedTuple):
 
 def approach_to(switch: ModelSwitch, on: bool, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
     """Each path's largest margin; and its point there, as the time above the state."""
-    rows, state, event = pilot.rows_of(switch), pilot.sampler.problem.sde.state, switch.event
+    rows, state, event = pilot.rows_of(switch), pilot.sde.state, switch.event
     path, times, running = pilot.at(rows), pilot.times[pilot.nodes[rows]], pilot.running[rows]
     paths = np.arange(running.shape[1])
     if not len(times):  # its dates lie beyond the horizon
@@ -53,12 +53,12 @@ def approach_to(switch: ModelSwitch, on: bool, pilot: Pilot) -> tuple[np.ndarray
     return margins, np.vstack([times[best], pilot.values[rows][best, : len(state), paths].T])
 
 
-def stakes_of(sampler: Sampler, switch: ModelSwitch, on: bool, points: np.ndarray) -> np.ndarray:
+def stakes_of(run: Run, switch: ModelSwitch, on: bool, points: np.ndarray) -> np.ndarray:
     """About the most that each payoff changes if a path goes on from these points to the branch."""
-    near, beyond = _at(sampler, points), _at(sampler, _across(sampler, switch, on, points))
+    near, beyond = _at(run, points), _at(run, _across(run, switch, on, points))
     values = (switch.on, switch.off) if on else (switch.off, switch.on)
     inside, outside = (beyond.given({switch.node: beyond(value)}) for value in values)
-    near, inside, outside = (_with_marks(sampler, switch, at) for at in (near, inside, outside))
+    near, inside, outside = (_with_marks(run, switch, at) for at in (near, inside, outside))
 
     def change(e: sp.Expr) -> Any:
         """The other branch may be undefined there, as where a kink guards a root."""
@@ -67,32 +67,32 @@ def stakes_of(sampler: Sampler, switch: ModelSwitch, on: bool, points: np.ndarra
         before = inside(e) if switch.is_kink else near(e)
         return inside(e) - np.where(np.isfinite(outside(e)), outside(e), before)
 
-    kicks = (_by_event if switch.event else _by_flows)(sampler, switch, inside, change)
+    kicks = (_by_event if switch.event else _by_flows)(run, switch, inside, change)
     if not (felt := [kick for kick in kicks if kick.times and kick.size.any()]):
-        return np.zeros(sampler.payoffs)
-    usual = read_paths(sampler, range(BLOCK))
+        return np.zeros(run.compiled.payoff_count)
+    usual = read_paths(run, range(BLOCK))
     return np.asarray(np.max([_effect(usual, kick) for kick in felt], axis=0))
 
 
-def _at(sampler: Sampler, points: np.ndarray) -> Formulas:
-    sde = sampler.problem.sde
-    return Formulas(sampler.params, dict(zip((sde.time, *sde.state), points, strict=True)))
+def _at(run: Run, points: np.ndarray) -> Formulas:
+    sde = run.compiled.sde
+    return Formulas(run.compiled.params, dict(zip((sde.time, *sde.state), points, strict=True)))
 
 
-def _into_domain(sampler: Sampler, states: np.ndarray) -> np.ndarray:
-    sde, at = sampler.problem.sde, Formulas(sampler.params, {})
+def _into_domain(run: Run, states: np.ndarray) -> np.ndarray:
+    sde, at = run.compiled.sde, Formulas(run.compiled.params, {})
     lows, highs = np.array([list(map(at, sde.domain[x])) for x in sde.state]).T
     return np.asarray(states.T.clip(lows, highs).T)
 
 
-def _across(sampler: Sampler, switch: ModelSwitch, on: bool, points: np.ndarray) -> np.ndarray:
+def _across(run: Run, switch: ModelSwitch, on: bool, points: np.ndarray) -> np.ndarray:
     """The points, moved by Newton's method as far into the branch as a path might overshoot."""
-    state, sign = sampler.problem.sde.state, 1 if on else -1
+    state, sign = run.compiled.sde.state, 1 if on else -1
 
     def margins(points: np.ndarray) -> np.ndarray:
-        return np.asarray(sign * margin(switch.condition, _at(sampler, points)))
+        return np.asarray(sign * margin(switch.condition, _at(run, points)))
 
-    spreads = np.nan_to_num(usual_ends(sampler).values[-1, : len(state)]).std(-1)
+    spreads = np.nan_to_num(usual_ends(run).values[-1, : len(state)]).std(-1)
     read = [i for i, x in enumerate(state) if switch.condition.has(x)]
     axes = np.diag(np.append(0, spreads))[np.add(read, 1), :, None]  # (axis, coordinate, 1)
     aim = np.maximum(first := margins(points), -OVERSHOOT * first)
@@ -102,15 +102,15 @@ def _across(sampler: Sampler, switch: ModelSwitch, on: bool, points: np.ndarray)
         slopes = np.array([(margins(points + _NUDGE * axis) - here) / _NUDGE for axis in axes])
         steps = np.nan_to_num(slopes * (aim - here) / (slopes * slopes).sum(0), posinf=0, neginf=0)
         points = points + (axes * steps[:, None]).sum(0)
-        points[1:] = _into_domain(sampler, points[1:])
+        points[1:] = _into_domain(run, points[1:])
     return points
 
 
-def _with_marks(sampler: Sampler, switch: ModelSwitch, at: Formulas) -> Formulas:
+def _with_marks(run: Run, switch: ModelSwitch, at: Formulas) -> Formulas:
     """With a draw of the event's random sizes at each point, the same in every call."""
     if not (switch.event and (draws := drawn(switch.event.new_values)).values):
         return at
-    noise, count = generator(sampler, _STREAM, _STREAM), len(at(sampler.problem.sde.state[0]))
+    noise, count = generator(run, _STREAM, _STREAM), len(at(run.compiled.sde.state[0]))
     standard = {z: noise.standard_normal(count) for z in draws.normals}
     at = at.given(standard | {u: noise.random(count) for u in draws.uniforms})
     return at.given({mark: at(value) for mark, value in draws.values.items()})
@@ -122,9 +122,9 @@ def _largest(values: Any) -> float:
     return float(finite[abs(finite).argmax()])
 
 
-def _by_flows(sampler: Sampler, _: ModelSwitch, at: Formulas, change: _Change) -> Iterator[_Kick]:
+def _by_flows(run: Run, _: ModelSwitch, at: Formulas, change: _Change) -> Iterator[_Kick]:
     """A variable that reverts gathers a push only for as long as it remembers."""
-    sde, stay = sampler.problem.sde, _STAY * sampler.problem.T
+    sde, stay = run.compiled.sde, _STAY * run.compiled.problem.T
     drift, variance = np.array([_largest(change(b)) for b in sde.drift]), np.zeros(len(sde.state))
     for (i, _j), loading in sde.diffusion.todok().items():
         variance[i] += _largest(change(loading)) ** 2
@@ -137,12 +137,10 @@ def _by_flows(sampler: Sampler, _: ModelSwitch, at: Formulas, change: _Change) -
     )
 
 
-def _by_event(
-    sampler: Sampler, switch: ModelSwitch, at: Formulas, change: _Change
-) -> Iterator[_Kick]:
+def _by_event(run: Run, switch: ModelSwitch, at: Formulas, change: _Change) -> Iterator[_Kick]:
     """A rate's branch adds jumps. A new value's adds to each jump."""
     assert (event := switch.event)
-    state, new, stay = sampler.problem.sde.state, dict(event.changes), _STAY * sampler.problem.T
+    state, new, stay = run.compiled.sde.state, dict(event.changes), _STAY * run.compiled.problem.T
     if switch.is_in_rate:
         sizes = [at(new.get(x, x)) - at(x) for x in state]
         count = stay * _largest(change(event.rate))
@@ -154,21 +152,21 @@ def _by_event(
 
 def _effect(usual: Pilot, kick: _Kick) -> np.ndarray:
     """On each payoff: of one kick at the worst time, or of them all, spread evenly."""
-    sampler, base = usual.sampler, usual.scenario
+    run, base = usual.run, usual.scenario
     for shrink in _SHRINKS:
-        start = _into_domain(sampler, base.x0 + kick.size / shrink)
-        kicked = read_paths(sampler, range(BLOCK), scenario=replace(base, x0=start))
+        start = _into_domain(run, base.x0 + kick.size / shrink)
+        kicked = read_paths(run, range(BLOCK), scenario=replace(base, x0=start))
         if np.isfinite(kicked.payoffs).sum() >= np.isfinite(usual.payoffs).sum():
             break
     # By node, this is what is left at the horizon of a kick so long before it.
     response = shrink * np.nan_to_num(kicked.values - usual.values, posinf=0, neginf=0)
-    shares = np.diff(usual.times[usual.nodes]) / sampler.problem.T
+    shares = np.diff(usual.times[usual.nodes]) / run.compiled.problem.T
     of_all = kick.times * (shares[:, None, None] * response[1:]).sum(0)
     n, at_end = len(kick.size), np.zeros_like(of_all)
     at_end[:n] = kick.size[:, None]  # in full, although the domain may have cut it at the start
     ends = usual.values[-1][:, None] + np.stack([0 * of_all, of_all, at_end, *response], axis=1)
-    ends[:n] = _into_domain(sampler, ends[:n])
-    names = (*sampler.problem.sde.state, *sampler.functionals)
+    ends[:n] = _into_domain(run, ends[:n])
+    names = (*run.compiled.sde.state, *run.compiled.functionals)
     payoffs = usual.payoffs_with(dict(zip(names, ends, strict=True)))  # (payoff, shift, path)
     changes = np.nan_to_num(abs(payoffs - payoffs[:, :1]), posinf=0).mean(-1)
     return np.asarray(np.maximum(changes[:, 1], min(abs(kick.times), 1) * changes[:, 2:].max(1)))

@@ -9,10 +9,12 @@ import sympy as sp
 
 from ...model.functionals import ExitTime, Fixing, Functional, TimeIntegral
 from ...model.schedules import ProductOverDates, SumOverDates
+from ...model.sde import SDE
 from ...payoffs.fixings import FixingSum
 from ...runtime.data.arguments import NOTHING
 from ...runtime.solver.grid import Grid
-from ..planning.run import Family, Sampler
+from ..planning.run import Family, Run
+from ..problem.compiled import CompiledProblem
 from ..problem.formulas import Formulas
 from ..problem.switches import ModelSwitch, Switch
 from ..sampling.design import ONE_WALK, Design
@@ -32,7 +34,7 @@ _PATHS_ALONG = 2 * BLOCK  # that a trace of the whole path must have room for
 class Pilot:
     """Arrays have the shape (node, ..., path). Paths that fail read NaN."""
 
-    sampler: Sampler
+    run: Run
     scenario: Scenario
     nodes: np.ndarray  # of the grid, at which the paths were read
     times: np.ndarray  # of all the grid's nodes
@@ -43,13 +45,20 @@ class Pilot:
     results: np.ndarray  # (result, path): the payoffs, and then their pathwise derivatives
 
     @property
+    def compiled(self) -> CompiledProblem:
+        return self.run.compiled
+
+    @property
+    def sde(self) -> SDE:
+        return self.compiled.sde
+
+    @property
     def payoffs(self) -> np.ndarray:
-        return self.results[: self.sampler.payoffs]
+        return self.results[: self.compiled.payoff_count]
 
     def at(self, rows: Any) -> Formulas:
         """Formulas at one of the nodes that were read, or at a slice of them."""
-        sampler, time = self.sampler, self.sampler.problem.sde.time
-        names = (*sampler.problem.sde.state, *sampler.functionals)
+        names, time = (*self.sde.state, *self.compiled.functionals), self.sde.time
         known = dict(zip(names, np.moveaxis(self.values[rows], -2, 0), strict=True))
         if time is not None:
             known[time] = self.times[self.nodes[rows], None]
@@ -77,7 +86,7 @@ class Pilot:
         return np.unique(rows - switch.condition.has(*dict(switch.event.changes))).clip(0)
 
     def survival(self, node: Functional) -> np.ndarray:
-        return np.nan_to_num(self.alive[:, self.sampler.barriers.index(node)])
+        return np.nan_to_num(self.alive[:, self.compiled.barriers.index(node)])
 
     def extent(self, node: Functional) -> Any:
         """The most that it changes with a unit of its argument, or the truth of its condition."""
@@ -87,7 +96,7 @@ class Pilot:
             return np.maximum(abs(self.at(-1)(node)), 1)
         if isinstance(node, FixingSum):
             return sum(abs(self.at(-1)(weight)) for weight in node.operands[2::2])
-        return self.sampler.problem.T if isinstance(node, TimeIntegral | ExitTime) else 1.0
+        return self.compiled.problem.T if isinstance(node, TimeIntegral | ExitTime) else 1.0
 
     def worth(self, node: Functional) -> float:
         """About what a hit on this barrier changes.
@@ -96,16 +105,16 @@ class Pilot:
         """
         held = self.at(-1)(node) if isinstance(node, ExitTime) else np.ones(self.payoffs.shape[-1])
         kept, lost = (self.payoffs_with({node: share * held}) for share in (1, 0))
-        is_held = any(f != node and f.has(node) for f in self.sampler.functionals)
+        is_held = any(f != node and f.has(node) for f in self.compiled.functionals)
         spread = is_held * self.payoffs.std(-1)
         return float(np.fmax(np.nan_to_num(abs(kept - lost)).mean(-1), spread).max())
 
     def payoffs_with(self, changed: Mapping[sp.Basic, np.ndarray]) -> np.ndarray:
         """(payoff, ..., path), had these variables or functions of the path ended otherwise."""
-        sampler, problem, end = self.sampler, self.sampler.problem, self.at(-1).given(changed)
+        problem, end = self.compiled.problem, self.at(-1).given(changed)
         zeros = np.zeros(np.broadcast_shapes(*map(np.shape, changed.values())))
         if problem.function is None:
-            return np.array([zeros + end(payoff) for payoff in sampler.traced])
+            return np.array([zeros + end(payoff) for payoff in self.compiled.traced])
         states = np.nan_to_num([(zeros + end(x)).ravel() for x in problem.sde.state]).T
         try:
             values = payoff_values(problem.function, np.ascontiguousarray(states))
@@ -115,75 +124,76 @@ class Pilot:
 
 
 def read_paths(
-    sampler: Sampler,
+    run: Run,
     paths: range,
     along: bool = True,
     scenario: Scenario | None = None,
     forcing: Forcing | None = None,
 ) -> Pilot:
     """On the mesh's first grid, at many nodes or at the last. A path keeps its noise."""
-    per_cell = _steps_per_cell(sampler, along)
-    walk = _Walked(per_cell, _nodes(sampler, per_cell, along), paths, forcing)
-    return _read(sampler, walk, NOTHING, _rest(sampler, paths), scenario or sampler.base)
+    per_cell = _steps_per_cell(run, along)
+    walk = _Walked(per_cell, _nodes(run, per_cell, along), paths, forcing)
+    return _read(run, walk, NOTHING, _rest(run, paths), scenario or run.compiled.base)
 
 
-def finer_paths(sampler: Sampler, paths: range, times: int, along: bool = True) -> Pilot:
+def finer_paths(run: Run, paths: range, times: int, along: bool = True) -> Pilot:
     """On a grid with so many times the steps of the mesh's first."""
-    per_cell = times * _steps_per_cell(sampler, along=True)
-    walk = _Walked(per_cell, _nodes(sampler, per_cell, along), paths)
-    return _read(sampler, walk, NOTHING, _rest(sampler, paths), sampler.base)
+    per_cell = times * _steps_per_cell(run, along=True)
+    walk = _Walked(per_cell, _nodes(run, per_cell, along), paths)
+    return _read(run, walk, NOTHING, _rest(run, paths), run.compiled.base)
 
 
-def _rest(sampler: Sampler, paths: range) -> np.ndarray:
-    if not completing(sampler):
+def _rest(run: Run, paths: range) -> np.ndarray:
+    if not completing(run):
         return NOTHING
-    return generator(sampler, paths.start).standard_normal((len(paths), completing(sampler))).T
+    return generator(run, paths.start).standard_normal((len(paths), completing(run))).T
 
 
-def usual_ends(sampler: Sampler) -> Pilot:
-    """A few paths at the horizon, which several checks read."""
-    if sampler.mesh not in sampler.ends:
-        sampler.ends = {sampler.mesh: read_paths(sampler, range(USUAL_PATHS), along=False)}
-    found: Pilot = sampler.ends[sampler.mesh]
+def usual_ends(run: Run) -> Pilot:
+    """A few paths at the horizon, which several checks read. They are drawn once for a mesh."""
+    kept = run.store.final_pilots
+    if run.mesh not in kept:
+        kept[run.mesh] = read_paths(run, range(USUAL_PATHS), along=False)
+    found: Pilot = kept[run.mesh]
     return found
 
 
 def read_given(
-    sampler: Sampler, level: int, increments: np.ndarray, rest: np.ndarray, along: bool
+    run: Run, level: int, increments: np.ndarray, rest: np.ndarray, along: bool
 ) -> Pilot:
     """The paths with these increments, (step, draw, path), and these normals for completion."""
     steps, _, count = increments.shape
     walk = _Walked(2**level, np.arange(steps + 1) if along else np.array([steps]), range(count))
-    return _read(sampler, walk, np.ascontiguousarray(increments), rest, sampler.base)
+    return _read(run, walk, np.ascontiguousarray(increments), rest, run.compiled.base)
 
 
-def payoffs_given(
-    sampler: Sampler, design: Design, grid: Grid, increments: np.ndarray
-) -> np.ndarray:
+def payoffs_given(run: Run, design: Design, grid: Grid, increments: np.ndarray) -> np.ndarray:
     """(payoff, path), as a design of one walk would sample them on these increments."""
-    return end_results(sampler, design, grid, increments.shape[-1], increments)[: sampler.payoffs]
+    return end_results(run, design, grid, increments.shape[-1], increments)[
+        : run.compiled.payoff_count
+    ]
 
 
 def end_results(
-    sampler: Sampler, design: Design, grid: Grid, paths: int, increments: np.ndarray = NOTHING
+    run: Run, design: Design, grid: Grid, paths: int, increments: np.ndarray = NOTHING
 ) -> np.ndarray:
     """(result, path) of a design of one walk: the payoffs first, and any controls last."""
-    task = sampler.task(replace(design, tilt=None), grid, Family.PILOT, range(paths))
-    launcher = Launcher(task, sampler.module_for(design))
+    task = run.task(replace(design, importance=None), grid, Family.PILOT, range(paths))
+    launcher = Launcher(task, run.compiled.module_for(design))
     with np.errstate(all="ignore"):
-        _, results = launcher.traced(sampler.base, np.empty(0, np.int64), 0, increments)
-    sampler.cost += launcher.steps
+        _, results = launcher.traced(run.compiled.base, np.empty(0, np.int64), 0, increments)
+    run.spend(launcher.steps)
     return results
 
 
-def generator(sampler: Sampler, *purpose: int) -> np.random.Generator:
+def generator(run: Run, *purpose: int) -> np.random.Generator:
     """For pilots that NumPy draws. Each purpose has its own stream."""
-    return np.random.default_rng([sampler.seed % 2**64, Family.PILOT, *purpose])
+    return np.random.default_rng([run.call.seed % 2**64, Family.PILOT, *purpose])
 
 
-def completing(sampler: Sampler) -> int:
+def completing(run: Run) -> int:
     """The normals that stand for the drivers which the module has integrated out."""
-    return len(sampler.module.READINGS.gaussian)
+    return len(run.compiled.module.READINGS.gaussian)
 
 
 class _Walked(NamedTuple):
@@ -194,21 +204,21 @@ class _Walked(NamedTuple):
 
 
 def _read(
-    sampler: Sampler, walk: _Walked, given: np.ndarray, rest: np.ndarray, scenario: Scenario
+    run: Run, walk: _Walked, given: np.ndarray, rest: np.ndarray, scenario: Scenario
 ) -> Pilot:
-    sizes, grid = _sizes(sampler), sampler.mesh.grid(walk.per_cell)
-    task = replace(sampler.task(ONE_WALK, grid, Family.PILOT, walk.paths), forcing=walk.forcing)
-    launcher = Launcher(task, sampler.module)
+    sizes, grid = _sizes(run), run.mesh.grid(walk.per_cell)
+    task = replace(run.task(ONE_WALK, grid, Family.PILOT, walk.paths), forcing=walk.forcing)
+    launcher = Launcher(task, run.compiled.module)
     with np.errstate(all="ignore"):
         trace, results = launcher.traced(scenario, walk.nodes, sum(sizes), given)
         values, alive, covariances, running, jacobian = np.split(trace, np.cumsum(sizes[:-1]), 1)
-        _complete(values, sampler.module.READINGS.gaussian, covariances, rest)
-    sampler.cost += launcher.steps
+        _complete(values, run.compiled.module.READINGS.gaussian, covariances, rest)
+    run.spend(launcher.steps)
     return Pilot(
-        sampler=sampler,
+        run=run,
         scenario=scenario,
         nodes=walk.nodes,
-        times=sampler.mesh.times(walk.per_cell),
+        times=run.mesh.times(walk.per_cell),
         values=values,
         alive=alive,
         running=running[:, 0] > 0,
@@ -237,24 +247,24 @@ def _complete(
         )
 
 
-def pilots(sampler: Sampler, paths: int, along: bool) -> Iterator[Pilot]:
+def pilots(run: Run, paths: int, along: bool) -> Iterator[Pilot]:
     """So many paths at least, in portions that keep the memory flat."""
     if paths <= USUAL_PATHS and not along:
-        yield usual_ends(sampler)
+        yield usual_ends(run)
         return
-    nodes = _nodes(sampler, _steps_per_cell(sampler, along), along)
-    room = _TRACE // (len(nodes) * sum(_sizes(sampler)))
+    nodes = _nodes(run, _steps_per_cell(run, along), along)
+    room = _TRACE // (len(nodes) * sum(_sizes(run)))
     portion = BLOCK * max(room // BLOCK, 1)
     for first in range(0, paths, portion):
-        yield read_paths(sampler, range(first, min(first + portion, paths)), along)
+        yield read_paths(run, range(first, min(first + portion, paths)), along)
 
 
-def _steps_per_cell(sampler: Sampler, along: bool) -> int:
-    return 1 if sampler.exact and not along else int(2**sampler.mesh.first_level)
+def _steps_per_cell(run: Run, along: bool) -> int:
+    return 1 if run.compiled.is_exact and not along else int(2**run.mesh.first_level)
 
 
-def _sizes(sampler: Sampler) -> list[int]:
-    readings, stability = sampler.module.READINGS, sampler.model.stability
+def _sizes(run: Run) -> list[int]:
+    readings, stability = run.compiled.module.READINGS, run.compiled.model.stability
     return [
         readings.values,
         readings.barriers,
@@ -264,21 +274,21 @@ def _sizes(sampler: Sampler) -> list[int]:
     ]
 
 
-def _nodes(sampler: Sampler, per_cell: int, along: bool) -> np.ndarray:
-    last = sampler.mesh.cells * per_cell
+def _nodes(run: Run, per_cell: int, along: bool) -> np.ndarray:
+    last = run.mesh.cells * per_cell
     if not along:
         return np.array([last])
-    room = max(_TRACE // (_PATHS_ALONG * sum(_sizes(sampler))), _FEWEST_NODES)
+    room = max(_TRACE // (_PATHS_ALONG * sum(_sizes(run))), _FEWEST_NODES)
     return np.linspace(0, last, min(last + 1, room)).round().astype(np.int64)
 
 
-def pilot_level(sampler: Sampler) -> int:
+def pilot_level(run: Run) -> int:
     """The coarsest on which the payoffs at T are near their limit."""
-    return 0 if sampler.exact else sampler.mesh.first_level
+    return 0 if run.compiled.is_exact else run.mesh.first_level
 
 
-def trial_level(sampler: Sampler) -> int:
+def trial_level(run: Run) -> int:
     """On which devices are compared. The first pilot has walked it too, as one of its grids."""
-    level = pilot_level(sampler)
-    short = (_TRIAL_STEPS // sampler.mesh.cells).bit_length() - 1
-    return min(level, max(level - 2, short, sampler.devices.too_coarse + 1))
+    level = pilot_level(run)
+    short = (_TRIAL_STEPS // run.mesh.cells).bit_length() - 1
+    return min(level, max(level - 2, short, run.failed_level + 1))

@@ -19,7 +19,7 @@ from ...model.tables import Table
 from ...runtime.data.arguments import by_name, real_number
 from ...runtime.data.layout import Layout
 from ...symbolic.trees import natural_key
-from ..control.complex_values import OnComplexStates
+from ..sampling.numpy_payoff import OnComplexStates
 from .wrt import Wanted, read_wrt, variables_of
 
 TOLERANCES = (1e-100, 1e100)  # beyond them a tolerance's square, and costs, would overflow

@@ -31,11 +31,11 @@ class Columns:
         return self.blocks(*range(1, 1 + len(self.pathwise)))
 
     @property
-    def slopes(self) -> np.ndarray:
+    def derivatives(self) -> np.ndarray:
         """All the derivatives."""
-        return np.concatenate([self.tangents, *map(self.slope, self.bumped)])
+        return np.concatenate([self.tangents, *map(self.derivative, self.bumped)])
 
-    def slope(self, x: Wanted) -> np.ndarray:
+    def derivative(self, x: Wanted) -> np.ndarray:
         return self.blocks(*self._numbers[x])
 
     @cached_property
@@ -48,8 +48,8 @@ class Columns:
         return found
 
     def bump_error(self, x: Wanted) -> np.ndarray:
-        return self.slope(x) + self.count
+        return self.derivative(x) + self.count
 
     def pathwise_among(self, chosen: np.ndarray) -> list[Variable]:
         """The variables with a column among these."""
-        return [x for x in self.pathwise if np.isin(self.slope(x), chosen).any()]
+        return [x for x in self.pathwise if np.isin(self.derivative(x), chosen).any()]

@@ -1,63 +1,142 @@
 """What the compiler makes of a problem. Its stages are imported only on a miss of the cache."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import fields
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from ...compiler.modules import cache_key
 from ...emit.cache import cached_module
-from ...model.functionals import Fixing
-from ...model.request import Request, Variable
+from ...model.fields import with_readers
+from ...model.functionals import ExitTime, Fixing, Functional, Survival, functionals_in
+from ...model.marks import Mark
+from ...model.request import DRIVERS, Request, Variable
 from ...model.sde import SDE
+from ...model.tables import Table
+from ..sampling.design import Design
+from ..sampling.numpy_payoff import payoff_values
+from ..sampling.task import BLOCK
 from .arguments import Problem
+from .scenarios import parameter_values, scenario
 
-if TYPE_CHECKING:
-    from ...smoothing.moments import KnownMoments
+_MOST_NODES = 2**19  # Brownian values for one path: a vector of them stays within 128 MiB
 
 
 class Options(NamedTuple):
-    """What a run may have compiled into its modules."""
+    """The variance reduction that the formulas allow, and that needs code in a module."""
 
     smoothing: str = ""  # DRIVERS, DIRECTION or neither
-    controlled: bool = False
+    controlled: bool = False  # whether some controls have known means
     smooths_a_jump: bool = False  # so that only the smoothed payoff has a pathwise derivative
 
 
 PLAIN = Options()
 
 
+class Attempt(NamedTuple):
+    """One way to compile a problem, and when it gives way to another."""
+
+    schemes: tuple[str, ...]  # the first steps the finest grid
+    wrt: tuple[Variable, ...] = ()  # derivatives that are pathwise, wherever that is right
+    options: Options = PLAIN
+    may_switch: bool = False  # to the stiff scheme
+    most_steps: float = math.inf  # beyond which another scheme would do better
+    needs_adjoint: bool = False  # in its tables, which would otherwise be bumped value by value
+
+    @property
+    def is_smoothed(self) -> bool:
+        """Whether every path has some of its noise integrated out."""
+        return self.options.smoothing == DRIVERS or bool(self.wrt and self.options.smooths_a_jump)
+
+
+class CompiledProblem:
+    """A problem with the module of one attempt, and the facts that hold for all its plans."""
+
+    def __init__(self, problem: Problem, attempt: Attempt) -> None:
+        self.problem, self.attempt, self.sde = problem, attempt, problem.sde
+        self.integrates_drivers = attempt.options.smoothing == DRIVERS
+        self.module = self._module(attempt.is_smoothed)
+        self.model, self.is_exact = self.module.MODELS[0], self.module.ORDERS[0].exact
+        self.operations = int(self.model.work)  # for one path-step, with its noise
+        self.most_steps = int(min(_MOST_NODES // (self.model.noise.draws + 1), attempt.most_steps))
+        self.params = parameter_values(problem, self.model)
+        self.base, self.setup = scenario(self.module, self.params, problem.x0)
+        self.cuts, self.pathwise = self.base.cuts, [attempt.wrt[i] for i in self.module.PATHWISE]
+        self.bumped = [x for x in problem.wrt if x not in self.pathwise]
+        self.payoff_count = len(problem.payoffs)
+        self.single = problem.single and not problem.complex_ones
+        if problem.function is not None:
+            with np.errstate(all="ignore"):
+                trial = payoff_values(problem.function, np.tile(self.base.x0, (BLOCK + 1, 1)))
+            self.payoff_count, self.single = trial[0].size, trial.ndim == 1
+
+    def module_for(self, design: Design) -> ModuleType:
+        return self._along_direction if design.smoothed else self.module
+
+    @cached_property
+    def _along_direction(self) -> ModuleType:
+        return self._module(smoothed=True)
+
+    def _module(self, smoothed: bool) -> ModuleType:
+        problem, attempt = self.problem, self.attempt
+        asked = (problem.payoffs, attempt.wrt, smoothed, attempt.options.controlled, problem.tables)
+        return _cached_module(Request(self.sde, problem.parameters, *asked), attempt.schemes)
+
+    @cached_property
+    def pathwise_tables(self) -> list[Table]:
+        return [table for table in self.problem.tables if table in self.pathwise]
+
+    @cached_property
+    def random_state(self) -> frozenset[sp.Symbol]:
+        """The variables that noise reaches at these parameters."""
+        if not self.model.is_random:
+            return frozenset()
+        values = tuple(float(self.params[p.name]) for p in self.sde.parameters)
+        return _reached_by_noise(self.sde, values)
+
+    @cached_property
+    def random_payoffs(self) -> np.ndarray:
+        """For each payoff, whether noise reaches it."""
+        problem, random = self.problem, self.random_state
+        if problem.function is not None:
+            return np.full(self.payoff_count, bool(random))
+        return np.array([bool(payoff.free_symbols & random) for payoff in problem.payoffs])
+
+    @cached_property
+    def traced(self) -> tuple[sp.Expr, ...]:
+        """The payoffs in terms of the state and `functionals`. A NumPy payoff has no formula."""
+        return () if self.problem.function else _summed(self.sde, self.problem.payoffs)
+
+    @cached_property
+    def functionals(self) -> list[Functional]:
+        """The functions of the path that a pilot reads."""
+        return functionals_in(self.traced)
+
+    @property
+    def barriers(self) -> list[Functional]:
+        """The functions of the path that watch a condition."""
+        return [f for f in self.functionals if isinstance(f, Survival | ExitTime)]
+
+    @property
+    def summaries(self) -> list[Functional]:
+        """The functions of the path that watch none, such as integrals and fixings."""
+        return [f for f in self.functionals if not isinstance(f, Survival | ExitTime)]
+
+
 def options_of(problem: Problem) -> Options:
     if problem.function is not None:
         return PLAIN
-    found = _module(Request(problem.sde, problem.parameters, problem.payoffs), None)
+    found = _cached_module(Request(problem.sde, problem.parameters, problem.payoffs), None)
     return Options(found.SMOOTHING, found.CONTROLS > 0, found.SMOOTHS_A_JUMP)
 
 
-def sampler_module(
-    problem: Problem,
-    schemes: Sequence[str],
-    wrt: Sequence[Variable],
-    smoothed: bool,
-    controlled: bool,
-) -> ModuleType:
-    asked = (problem.payoffs, tuple(wrt), smoothed, controlled, problem.tables)
-    request = Request(problem.sde, problem.parameters, *asked)
-    return _module(request, tuple(schemes))
-
-
-def known_moments(problem: Problem) -> "KnownMoments":
-    from ...smoothing.moments import moments_for
-
-    return moments_for(problem.sde, problem.payoffs)
-
-
 @lru_cache(maxsize=128)  # the digest alone would take a tenth of a short call
-def _module(request: Request, schemes: tuple[str, ...] | None) -> ModuleType:
-    """Without schemes, it is the module of the options."""
+def _cached_module(request: Request, schemes: tuple[str, ...] | None) -> ModuleType:
+    """The module for these schemes, or without any, the one that holds the `Options`."""
 
     def render() -> str:
         from ...compiler import driver
@@ -71,10 +150,26 @@ def _module(request: Request, schemes: tuple[str, ...] | None) -> ModuleType:
 
 
 @lru_cache(maxsize=64)
-def summed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
-    """As the sampler carries them, with a long sum of fixings as one function of the path."""
+def _summed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
+    """The payoffs as a module carries them, with a long sum of fixings as one function."""
     if not any(payoff.has(Fixing) for payoff in payoffs):
         return payoffs
     from ...payoffs.fixings import with_sums
 
     return tuple(with_sums(payoff, sde) for payoff in payoffs)
+
+
+@lru_cache(maxsize=64)
+def _reached_by_noise(sde: SDE, parameters: tuple[float, ...]) -> frozenset[sp.Symbol]:
+    values = dict(zip(sde.parameters, parameters, strict=True))
+    drift = dict(zip(sde.state, sde.drift.xreplace(values), strict=True))
+    noise = sde.diffusion.xreplace(values).todok()
+    random = {sde.state[i] for (i, _), loading in noise.items() if not loading.is_zero}
+    reads = {x: set(b.free_symbols) for x, b in drift.items()}
+    for event in sde.events:
+        for x, value in event.changes:
+            reads[x] |= sp.Tuple(value, *event.triggers).free_symbols
+            rate = None if event.rate is None else sp.S(event.rate.xreplace(values))
+            if value.has(Mark) if rate is None else not rate.is_zero:
+                random.add(x)
+    return with_readers(random, reads)

@@ -6,10 +6,8 @@ A second derivative is a difference of pathwise ones if it can be, and else of t
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +18,8 @@ from ...model.request import Variable
 from ...model.tables import Table
 from ...runtime.solver.description import Setup
 from ..sampling.task import Difference, Scenario
-from .arguments import Problem
+from .columns import Columns
+from .compiled import CompiledProblem
 from .formulas import at_start
 from .scenarios import scenario
 from .wrt import Wanted, title_of, variables_of
@@ -50,114 +49,127 @@ def bumped_in(wanted: Wanted, pathwise: Sequence[Variable]) -> tuple[int, tuple[
     return 0, variables
 
 
-@dataclass(frozen=True)
-class Neighbourhood:
-    """The scenarios around the one that was asked for."""
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """The bumped scenarios that every path is walked in, and the outputs that they give."""
 
-    problem: Problem
-    module: ModuleType
-    params: Mapping[str, Any]
-    base: Scenario
-    setup: Setup
+    bumps: Mapping[Wanted, Sequence[float]]
+    scenarios: Sequence[Scenario]  # the first is the one asked for
+    weights: Mapping[Wanted, Sequence[Difference]]  # a table has one for each value
+    columns: Columns
+    rounds: int = 0  # of shrinking, that led to these bumps
+    is_retry: bool = False  # whether paths failed under the bumps before
 
-    def size_of(self, x: Variable) -> float:
-        problem = self.problem
-        if isinstance(x, Table):
-            return float(abs(self.params[x.name][-1]).mean())
-        if x in problem.sde.state:
-            return abs(float(self.base.x0[problem.sde.state.index(x)]))
-        return abs(float(self.params[x.name])) if x in problem.parameters else problem.T
-
-    def moved(self, moves: Mapping[Any, float]) -> Scenario:
-        """A table moves in parallel. It raises ValueError if the result is not admissible."""
-        problem, params, sde = self.problem, dict(self.params), self.problem.sde
-        *_, horizon = self.module.MODELS[0].defaults
-        for x, by in moves.items():
-            if isinstance(x, Table | Entry):
-                table, place = x if isinstance(x, Entry) else (x, ...)
-                *knots, values = (np.array(part) for part in params[table.name])
-                keeps_sign = values.min() >= 0
-                values[place] += by
-                if keeps_sign and values.min() < 0:
-                    raise ValueError("a table may need its sign, as a rate of jumps does")
-                params[table.name] = [*knots, values]
-            elif x not in sde.state:
-                name = x.name if x in problem.parameters else horizon
-                params[name] = (before := float(params[name])) + by
-                if params[name] == before:
-                    raise ValueError("the move is lost in rounding")
-                if (
-                    (name == horizon or x in sde.parameters)
-                    and before
-                    and before * params[name] <= 0
-                ):
-                    raise ValueError("a model may need its parameter's sign, as to feed an end")
-        found, setup = scenario(self.module, params, problem.x0)
-        if not moves.keys().isdisjoint(sde.state):
-            start = found.x0 + [moves.get(x, 0.0) for x in sde.state]
-            found, setup = scenario(self.module, params, start)
-        _check_timing((found, setup), (self.base, self.setup))
-        self._check_events(params, found)
-        return found
-
-    def _check_events(self, params: Mapping[str, Any], moved: Scenario) -> None:
-        sde = self.problem.sde
-        at, before = at_start(sde, params, moved.x0), at_start(sde, self.params, self.base.x0)
-        for event in sde.events:
-            limits = drawn(event.new_values).limits
-            fixed = (e for e, _ in limits if e.free_symbols <= {*sde.parameters})
-            with np.errstate(all="ignore"):
-                # A rate of 0 may have rounded below it.
-                if any(at(e) < min(before(e), 0) for e in (sp.S(event.rate or 0), *fixed)):
-                    raise ValueError("a rate or the parameter of a law would be out of its range")
-
-    def differences(
-        self, bumps: Mapping[Wanted, Sequence[float]], pathwise: Sequence[Variable]
-    ) -> tuple[list[Scenario], dict[Wanted, list[Difference]]]:
-        """Central ones, or one-sided where the other side is not allowed. A table has many."""
-        scenarios: dict[Moves, Scenario] = {frozenset(): self.base}
-        found = {}
-        for wanted, sizes in bumps.items():
-            block, variables = bumped_in(wanted, pathwise)
-            each: Sequence[Sequence[Any]] = [variables]
-            if isinstance(wanted, Table):
-                places = np.ndindex(self.params[wanted.name][-1].shape)
-                each = [[Entry(wanted, place)] for place in places]
-            found[wanted] = [self._difference(wanted, block, x, sizes, scenarios) for x in each]
-        return list(scenarios.values()), found
-
-    def _difference(
-        self,
-        wanted: Wanted,
-        block: int,
-        variables: Sequence[Any],
-        sizes: Sequence[float],
-        scenarios: dict[Moves, Scenario],
-    ) -> Difference:
-        for fine, coarse in _candidates(variables, sizes):
-            with suppress(ValueError):
-                fresh = [moves for moves in (*fine, *coarse) if moves not in scenarios]
-                scenarios |= {moves: self.moved(dict(moves)) for moves in fresh}
-                index = {moves: k for k, moves in enumerate(scenarios)}
-                weights = ({index[m]: w for m, w in each.items() if m} for each in (fine, coarse))
-                return Difference(block, *weights)
-        raise ValueError(
-            f"{title_of(wanted)} cannot move in either direction and stay admissible, so there is "
-            "no derivative in it. Neither a date nor the horizon can move away from a date that it "
-            "falls on, nor a date from a breakpoint. Remove it from wrt"
-        )
+    def sources_of(self, x: Wanted) -> tuple[np.ndarray, np.ndarray]:
+        """For each column of a bumped derivative: the one that is differenced, and its weight."""
+        weights = [min(map(abs, each.fine.values())) for each in self.weights[x]]
+        blocks = (each.block for each in self.weights[x])
+        return self.columns.blocks(*blocks), np.repeat(weights, self.columns.count)
 
 
-def _check_timing(*scenarios: tuple[Scenario, Setup]) -> None:
-    """One grid serves both, stretched piece by piece. So the same things must happen in both."""
+def differences_for(
+    compiled: CompiledProblem, bumps: Mapping[Wanted, Sequence[float]]
+) -> Differences:
+    """Central differences with these bumps, or one-sided ones where a side is not admissible."""
+    scenarios: dict[Moves, Scenario] = {frozenset(): compiled.base}
+    found = {}
+    for wanted, sizes in bumps.items():
+        block, variables = bumped_in(wanted, compiled.pathwise)
+        each: Sequence[Sequence[Any]] = [variables]
+        if isinstance(wanted, Table):
+            places = np.ndindex(compiled.params[wanted.name][-1].shape)
+            each = [[Entry(wanted, place)] for place in places]
+        found[wanted] = [
+            Difference(block, *_admissible(compiled, wanted, _candidates(x, sizes), scenarios))
+            for x in each
+        ]
+    counts = {x: len(weights) for x, weights in found.items()}
+    columns = Columns(compiled.payoff_count, compiled.pathwise, counts)
+    return Differences(bumps, list(scenarios.values()), found, columns)
+
+
+def _admissible(
+    compiled: CompiledProblem,
+    wanted: Wanted,
+    candidates: Iterator[tuple[dict[Moves, float], dict[Moves, float]]],
+    scenarios: dict[Moves, Scenario],
+) -> list[dict[int, float]]:
+    """The weights, by scenario, of the first admissible candidate. It adds to `scenarios`."""
+    for fine, coarse in candidates:
+        fresh = {m: moved(compiled, dict(m)) for m in {**fine, **coarse} if m not in scenarios}
+        if all(fresh.values()):
+            scenarios |= {moves: found for moves, found in fresh.items() if found}
+            index = {moves: k for k, moves in enumerate(scenarios)}
+            return [{index[m]: w for m, w in each.items() if m} for each in (fine, coarse)]
+    raise ValueError(
+        f"{title_of(wanted)} cannot move in either direction and stay admissible, so there is "
+        "no derivative in it. Neither a date nor the horizon can move away from a date that it "
+        "falls on, nor a date from a breakpoint. Remove it from wrt"
+    )
+
+
+def moved(compiled: CompiledProblem, moves: Mapping[Any, float]) -> Scenario | None:
+    """The scenario after these moves, or None if it is not admissible."""
+    if (params := _moved_parameters(compiled, moves)) is None:
+        return None
+    state = compiled.sde.state
+    try:
+        found, setup = scenario(compiled.module, params, compiled.problem.x0)
+        if not moves.keys().isdisjoint(state):
+            start = found.x0 + [moves.get(x, 0.0) for x in state]
+            found, setup = scenario(compiled.module, params, start)
+    except ValueError:  # the module refuses them, as it would a user's
+        return None
+    is_admissible = _has_same_timing((found, setup), (compiled.base, compiled.setup))
+    return found if is_admissible and _has_valid_events(compiled, found) else None
+
+
+def _moved_parameters(
+    compiled: CompiledProblem, moves: Mapping[Any, float]
+) -> dict[str, Any] | None:
+    """The parameters after the moves, or None if one is lost in rounding or changes a sign.
+
+    A model may need a sign, as for a rate of jumps or to feed an end. A table moves in parallel.
+    """
+    params, sde, (*_, horizon) = dict(compiled.params), compiled.sde, compiled.model.defaults
+    for x, by in moves.items():
+        if isinstance(x, Table | Entry):
+            table, place = x if isinstance(x, Entry) else (x, ...)
+            params[table.name] = [np.array(part) for part in params[table.name]]
+            values = params[table.name][-1]
+            was_positive = values.min() >= 0
+            values[place] += by
+            if was_positive and values.min() < 0:
+                return None
+        elif x not in sde.state:
+            name = x.name if x in compiled.problem.parameters else horizon
+            params[name] = after = (before := float(params[name])) + by
+            has_sign = before and (name == horizon or x in sde.parameters)
+            if after == before or (has_sign and before * after <= 0):
+                return None
+    return params
+
+
+@np.errstate(all="ignore")
+def _has_valid_events(compiled: CompiledProblem, found: Scenario) -> bool:
+    """Whether the rates, and the parameters of the jumps' laws, stay in their ranges."""
+    sde = compiled.sde
+    after, before = (at_start(sde, each.params, each.x0) for each in (found, compiled.base))
+    limits = (e for event in sde.events for e, _ in drawn(event.new_values).limits)
+    positive = [sp.S(event.rate or 0) for event in sde.events]
+    positive += [e for e in limits if e.free_symbols <= {*sde.parameters}]
+    return not any(after(e) < min(before(e), 0) for e in positive)  # a 0 may have rounded below
+
+
+def _has_same_timing(*scenarios: tuple[Scenario, Setup]) -> bool:
+    """Whether the same things happen in both, so that one grid serves, stretched piece by piece."""
     counts, times = set(), []
     for found, setup in scenarios:
         T = found.cuts[-1]
         counts.add((len(found.cuts), sum(0 < t <= T * (1 + 1e-12) for t, _ in setup.dated)))
         times.append([T, *(setup.breakpoints(0.0, T) if setup.breakpoints else ())])
     delay = max(abs(a - b) for a, b in zip(*times, strict=False))
-    if len(counts) > 1 or 0 < delay < _LEAST_DELAY * T:
-        raise ValueError("the grids of the two scenarios would not match")
+    return len(counts) == 1 and not 0 < delay < _LEAST_DELAY * T
 
 
 def _candidates(

@@ -27,7 +27,7 @@ from ...model.schedules import OverDates, Previous
 from ...model.sde import SDE, flowing
 from ...symbolic.ranges import LEAST, UNKNOWN, Range, SureRanges, spanning
 from ...symbolic.trees import symbols_in
-from ..planning.run import Sampler
+from .compiled import CompiledProblem
 from .formulas import Formulas, at_start
 from .switches import margin
 
@@ -121,13 +121,13 @@ class PathRanges(SureRanges):
             yield read(start.given({x: start(x) + side * start(g) for x, g in moves}))
 
 
-def ranges_of(sampler: Sampler) -> PathRanges:
+def ranges_of(compiled: CompiledProblem) -> PathRanges:
     """Each variable is held at its start, and then let go in every direction that it may move.
 
     Silence NumPy's warnings around this, and around the calls.
     """
-    sde, T = sampler.problem.sde, sampler.problem.T
-    start = at_start(sde, sampler.params, sampler.base.x0)
+    sde, T = compiled.sde, compiled.problem.T
+    start = at_start(sde, compiled.params, compiled.base.x0)
     state = {x: spanning(start(x)) for x in sde.state}
     limits = {x: _limits(sde, start, x) for x in sde.state}
     before = None
@@ -138,7 +138,7 @@ def ranges_of(sampler: Sampler) -> PathRanges:
                 changes = _changes(PathRanges(sde, start, T, state), x)
                 falls, rises = any(c.low < 0 for c in changes), any(c.high > 0 for c in changes)
                 state[x] = spanning(*state[x], *[low] * falls, *[high] * rises)
-    return PathRanges(sde, start, T, state, sampler.random_state)
+    return PathRanges(sde, start, T, state, compiled.random_state)
 
 
 def _changes(ranges: PathRanges, x: sp.Symbol) -> list[Range]:

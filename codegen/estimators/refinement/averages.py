@@ -10,7 +10,7 @@ import sympy as sp
 from ...model.functionals import Fixing, Functional, TimeIntegral
 from ...symbolic.trees import symbols_in
 from ..pilot.paths import USUAL_PATHS, Pilot, finer_paths
-from ..planning.run import Sampler
+from ..planning.run import Run
 
 _FINER = 4  # times the steps, on the grid that is compared
 _FALLEN = 0.5  # of a variance: four standard errors below no fall at all
@@ -19,19 +19,19 @@ _STALLED = 0.4  # of the coarser grid's bias. A smooth payoff keeps a quarter
 _ROUNDING = 1e-9  # of a value: a smaller spread is none
 
 
-def hides_averages(sampler: Sampler, tol: float) -> bool:
+def hides_averages(run: Run, tol: float) -> bool:
     """Whether a spurious variance may bias the payoffs in a way that grids do not show."""
-    pilots = [finer_paths(sampler, range(USUAL_PATHS), times, along=False) for times in (1, _FINER)]
+    pilots = [finer_paths(run, range(USUAL_PATHS), times, along=False) for times in (1, _FINER)]
     coarse, fine = (pilot.values[0][:, np.isfinite(pilot.values[0]).all(0)] for pilot in pilots)
     if not (coarse.size and fine.size):
         return False  # paths fail, and that refines the grid
     centre, before, after = fine.mean(1, keepdims=True), _variance(coarse), _variance(fine)
     is_spurious = (after < _FALLEN * before) & (after > (_ROUNDING * centre) ** 2)
-    names = (*sampler.problem.sde.state, *sampler.functionals)
+    names = (*run.compiled.sde.state, *run.compiled.functionals)
     spurious = {name for name, is_so in zip(names, is_spurious[:, 0], strict=True) if is_so}
     if not spurious:
         return False
-    if sampler.problem.function or spurious & _read_on_the_way(sampler):
+    if run.compiled.problem.function or spurious & _read_on_the_way(run):
         return True
 
     limit = ((_FINER * after - before) / (_FINER - 1) - _UNSURE * after).clip(0)
@@ -53,18 +53,18 @@ def _variance(values: np.ndarray) -> np.ndarray:
 
 def _mean_payoffs(pilot: Pilot, values: dict[sp.Basic, np.ndarray]) -> np.ndarray:
     formulas = pilot.at(0).given(values)
-    return np.array([np.mean(formulas(payoff)) for payoff in pilot.sampler.problem.payoffs])
+    return np.array([np.mean(formulas(payoff)) for payoff in pilot.compiled.problem.payoffs])
 
 
-def _read_on_the_way(sampler: Sampler) -> set[sp.Basic]:
+def _read_on_the_way(run: Run) -> set[sp.Basic]:
     """What the model or a function of the path reads other than linearly, before the horizon."""
-    sde = sampler.problem.sde
+    sde = run.compiled.sde
     sums: list[sp.Basic] = list(sde.drift)
     others = [*sde.diffusion.values(), *(e for event in sde.events for e in event.formulas)]
-    for functional in sampler.functionals:
+    for functional in run.compiled.functionals:
         is_sum = isinstance(functional, TimeIntegral | Fixing)
         (sums if is_sum else others).extend(functional.operands)
-    moving = {*sde.state, *sampler.functionals}
+    moving = {*sde.state, *run.compiled.functionals}
 
     def read(e: sp.Basic) -> set[sp.Basic]:
         return moving & {*symbols_in(e), *e.atoms(Functional)}

@@ -11,9 +11,10 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from ..pilot.barrier_hits import hits_on
-from ..pilot.drift import Drift, is_nonlinear
+from ..pilot.drift import Drift
 from ..pilot.paths import Pilot
 from ..planning.mesh import Demand
+from ..problem.linearity import is_nonlinear
 
 _RATE_STEP = 1  # rate × step from which the differences between grids fall steadily
 _SLACK = 2  # so that the next pilot does not ask for more again
@@ -21,8 +22,8 @@ _SLACK = 2  # so that the next pilot does not ask for more again
 
 def by_barriers(pilot: Pilot) -> Iterator[Demand]:
     """A variable with a boundary rule is left to the law of that rule."""
-    sde, steps = pilot.sampler.problem.sde, np.diff(pilot.times)
-    for node in pilot.sampler.barriers if is_nonlinear(sde) else ():
+    sde, steps = pilot.sde, np.diff(pilot.times)
+    for node in pilot.compiled.barriers if is_nonlinear(sde) else ():
         for test in sp.ordered(node.argument.atoms(Relational)):
             rate = _rate(pilot, test)
             too_long = rate * steps > _SLACK * _RATE_STEP
@@ -33,7 +34,7 @@ def by_barriers(pilot: Pilot) -> Iterator[Demand]:
 
 def _rate(pilot: Pilot, test: Relational) -> float:
     """Where a path came nearest. It is 0 if the drift sweeps paths across, or has no value."""
-    sde, along = pilot.sampler.problem.sde, pilot.at(slice(None))
+    sde, along = pilot.sde, pilot.at(slice(None))
     x, level = (test.lhs, test.rhs) if test.lhs in sde.state else (test.rhs, test.lhs)
     if x not in sde.state or x in sde.boundary or level.has(x):
         return 0

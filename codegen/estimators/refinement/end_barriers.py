@@ -23,13 +23,18 @@ _FEW_LEFT = 0.02  # of the paths: later hits are left to those differences
 @np.errstate(all="ignore")
 def end_barriers(pilot: Pilot, tol: float) -> EndNeeds:
     """Steps must resolve each level, or reach so near it that the hits between do not matter."""
-    sampler, times = pilot.sampler, pilot.times[pilot.nodes]
-    watched = [*sampler.barriers, *(f for f in sampler.summaries if isinstance(f, Maximum))]
+    run, times = pilot.run, pilot.times[pilot.nodes]
+    watched = [
+        *run.compiled.barriers,
+        *(f for f in run.compiled.summaries if isinstance(f, Maximum)),
+    ]
     demands, order = [], math.inf
-    for end in possible_ends(sampler.problem.sde):
+    for end in possible_ends(run.compiled.sde):
         ray_at = cache(partial(ray_to, end, pilot))  # the levels of an array often share a row
         for node in (node for node in watched if node.argument.has(end.x)):
-            alive = pilot.survival(node).mean(-1) if node in sampler.barriers else 1 + 0 * times
+            alive = (
+                pilot.survival(node).mean(-1) if node in run.compiled.barriers else 1 + 0 * times
+            )
             life = np.diff(times) @ alive[:-1]
             row = int(np.searchsorted(times, life).clip(1, len(times) - 1))
             if not life or not (ray := ray_at(row)):

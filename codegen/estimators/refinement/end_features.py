@@ -56,8 +56,8 @@ def end_features(pilot: Pilot, tol: float) -> EndNeeds:
 
     An integral needs them throughout, so a slow fall is left to the differences between grids.
     """
-    sampler, problem = pilot.sampler, pilot.sampler.problem
-    read = set(problem.sde.state) if problem.function else _read_at_the_end(sampler.traced)
+    run, problem = pilot.run, pilot.compiled.problem
+    read = set(problem.sde.state) if problem.function else _read_at_the_end(run.compiled.traced)
     longest, demands, order = np.diff(pilot.times).max(), list[Demand](), math.inf
 
     for end in possible_ends(problem.sde):
@@ -71,7 +71,7 @@ def end_features(pilot: Pilot, tol: float) -> EndNeeds:
             for y, rate in _own_integrals(problem.sde)
             if y in read and not rate.is_polynomial(end.x)
         ]
-        for node in (node for node in sampler.functionals if node.argument.has(end.x)):
+        for node in (node for node in run.compiled.functionals if node.argument.has(end.x)):
             if isinstance(node, TimeIntegral) and not node.argument.is_polynomial(end.x):
                 integrals.append(_reading_by(pilot, node))
             elif isinstance(node, Fixing):
@@ -96,7 +96,7 @@ def _read_at_the_end(payoffs: tuple[sp.Expr, ...]) -> frozenset[sp.Symbol]:
 def _reading_by(pilot: Pilot, node: Functional) -> _Reading:
     if type(node) in (Fixing, MaximumOverDates, ProductOverDates):  # one date can decide these
         return _Reading(node.argument, [node])
-    holders = [f for f in pilot.sampler.functionals if f.has(node)]
+    holders = [f for f in pilot.compiled.functionals if f.has(node)]
     return _Reading(node.argument, holders, pilot.extent(node))
 
 

@@ -40,7 +40,7 @@ class _Point:
 
     def noise(self, states: np.ndarray) -> np.ndarray:
         """(state, coordinate, driver), without the correlation."""
-        sde = self.pilot.sampler.problem.sde
+        sde = self.pilot.sde
         at = Drift(self.pilot, np.array(self.time)).formulas(states)
         found = np.zeros((len(states), *sde.diffusion.shape))
         for (i, j), loading in sde.diffusion.todok().items():
@@ -98,15 +98,15 @@ class FastModes(NamedTuple):
 
 @np.errstate(all="ignore")
 def fast_modes(pilot: Pilot, tol: float) -> FastModes:
-    sampler, times = pilot.sampler, pilot.times
-    if not sampler.model.is_implicit:
+    run, times = pilot.run, pilot.times
+    if not run.compiled.model.is_implicit:
         return FastModes()
-    n, longest = len(sampler.problem.sde.state), np.diff(times).max()
+    n, longest = len(run.compiled.sde.state), np.diff(times).max()
     states = pilot.values[:, :n]
     sizes = abs(np.nan_to_num(states, posinf=0, neginf=0)).max((0, 2))
     sizes = np.where(sizes > 0, sizes, 1)
     rows, paths = np.nonzero(pilot.running & np.isfinite(states).all(1))
-    noise, fastest, needed = generator(sampler, _STREAM), 0.0, 0.0
+    noise, fastest, needed = generator(run, _STREAM), 0.0, 0.0
     spread, at_end = _spread(pilot.payoffs), list[Demand]()
     for k in np.unique(np.linspace(0, len(rows) - 1, _POINTS).astype(int)) if len(rows) else ():
         point = _Point(pilot, times[pilot.nodes[rows[k]]], states[rows[k], :, paths[k]], sizes)
@@ -125,7 +125,7 @@ def fast_modes(pilot: Pilot, tol: float) -> FastModes:
             if bend * _remembered_spread(point, decaying) > tol:
                 needed = max(needed, speeds.max())
     are_skipped = fastest * longest > _SLACK * _RATE_STEP
-    if are_skipped and not needed and hides_averages(sampler, tol):
+    if are_skipped and not needed and hides_averages(run, tol):
         needed = fastest
     throughout = [Demand(0, times[-1], _RATE_STEP / needed)] if needed else []
     unmet = [each for each in at_end if _is_unmet(each, times)]
@@ -138,7 +138,7 @@ def _spread(payoffs: np.ndarray) -> float:
 
 def _remembered_spread(point: _Point, fast: np.ndarray) -> float:
     """The payoffs' spread if these modes end alike on all paths, as they do on a few of them."""
-    pilot, state = point.pilot, point.pilot.sampler.problem.sde.state
+    pilot, state = point.pilot, point.pilot.sde.state
     ends = pilot.values[-1, : len(state)]
     parts = (point.modes[1][:, fast] @ point.projection(fast) @ np.nan_to_num(ends)).real
     alike = (ends - parts)[:, None] + parts[:, :_PROBES, None]
@@ -153,9 +153,11 @@ def _is_unmet(demand: Demand, times: np.ndarray) -> bool:
 
 def _initial_layers(pilot: Pilot, rate: float) -> Iterator[Demand]:
     """From the start and from each change of the model, steps that grow with the time since."""
-    sampler, times = pilot.sampler, pilot.times
-    setup, steps = sampler.setup, np.diff(times)
-    changes = setup.breakpoints(0.0, times[-1])[sampler.module.DATES :] if setup.breakpoints else []
+    run, times = pilot.run, pilot.times
+    setup, steps = run.compiled.setup, np.diff(times)
+    changes = (
+        setup.breakpoints(0.0, times[-1])[run.compiled.module.DATES :] if setup.breakpoints else []
+    )
     for start in (0.0, *(time for time in changes if 0 < time < times[-1])):
         step = _RATE_STEP / rate if rate else np.inf
         while step < steps.max():

@@ -25,7 +25,7 @@ _Jump = tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]  # a rate, and the new values
 
 
 def by_jumps(pilot: Pilot) -> Iterator[Demand]:
-    if not (jumps := _typical_jumps(pilot.sampler.problem.sde)):
+    if not (jumps := _typical_jumps(pilot.sde)):
         return
     last = np.flatnonzero(pilot.running.any(1)).max(initial=0)
     rows = np.unique(np.linspace(0, last, _NODES).astype(int))

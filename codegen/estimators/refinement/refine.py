@@ -13,13 +13,16 @@ from ...model.functionals import Maximum
 from ...payoffs.runaways import stopped_runaways
 from ...runtime.solver.stability import Stability
 from ...steps.runaways import runaways
+from ..pilot.drift import has_ridge
 from ..pilot.paths import LATER, Pilot, finer_paths, read_paths
+from ..planning.findings import Finding, NoTangent, Proposal, TooStiff
 from ..planning.mesh import Demand
-from ..planning.run import NoTangent, Sampler
+from ..planning.plan import Resolution
+from ..planning.run import Run
 from ..sampling.moments import SQUARABLE
 from ..sampling.task import BLOCK, Forcing
 from .barrier_rates import by_barriers
-from .drift_features import has_ridge, step_for_layers
+from .drift_features import step_for_layers
 from .end_barriers import end_barriers
 from .end_features import end_features
 from .fast_modes import fast_modes
@@ -48,68 +51,71 @@ TOO_NEAR = "a feature of the payoff very near the end of a domain"  # for any bu
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
 
 
-def survey(sampler: Sampler, tol: float, budget: float) -> str | None:
-    """Refines the sampler's mesh. Returns what it is still too coarse for, if anything."""
-    is_timed = sampler.model.events and sampler.model.events.is_timed
-    while is_timed or not sampler.exact:
-        mesh, pilot = sampler.mesh, read_paths(sampler, range(_PATHS))
-        if (events := sampler.model.events) and events.clocks and np.isnan(pilot.payoffs).all():
-            # Jumps that excite more can explode while a long step holds back the drift.
-            never = Forcing(np.full(len(events.names), math.inf))
-            pilot = read_paths(sampler, range(_PATHS), forcing=never)
-        if sampler.pathwise and has_ridge(pilot):
-            # The few paths that linger there would carry the whole derivative.
-            raise NoTangent(sampler.pathwise)
-        modes = fast_modes(pilot, tol)
-        sampler.skips_modes = modes.are_skipped
-        features, barriers = end_features(pilot, tol), end_barriers(pilot, tol)
-        sampler.order_at_ends = min(features.order, barriers.order)
-        needs = {
-            _IN_TIME: _by_formulas(sampler, pilot, tol),
-            "the time that paths take to stop": _by_exits(pilot),
-            _RATES: _earliest(_by_rates(sampler.model.stability, pilot), pilot),
-            "a variable that blows up": _earliest(_by_runaways(pilot), pilot),
-            "a fast variable that turns or is not linear": iter(modes.demands),
-            "the rates of the jumps": _earliest(by_jumps(pilot), pilot),
-            "a narrow feature of the drift": _by_layers(pilot),
-            "the drift's rate at a barrier": by_barriers(pilot),
-            "a barrier round a small target": by_small_targets(pilot, tol),
-            "a region that a step enters and leaves": by_skipped_regions(pilot),
-            "a phase that turns": _by_phases(pilot),
-            _NEAR_END: iter(features.demands),
-            "a barrier on or near the end of a domain": iter(barriers.demands),
-        }
-        if sampler.exact:  # only the quadrature of the rates can miss anything
-            needs = {_IN_TIME: (d._replace(step=_QUADRATURE * d.step) for d in needs[_IN_TIME])}
-        with np.errstate(all="ignore"):
-            demands = {reason: list(each) for reason, each in needs.items()}
-        if sampler.handover.may_leave:
-            _check_stiffness(pilot, demands.get(_RATES, []))
-        finer = mesh.refined([demand for each in demands.values() for demand in each])
-        if finer is mesh:
-            return None if mesh.can_meet(demands.get(_NEAR_END, [])) else TOO_NEAR
-        steps = finer.cells * 2**finer.first_level
-        if steps > sampler.most_steps or sampler.cost + _AFFORDABLE * steps > budget:
-            return next(reason for reason, each in demands.items() if each)
-        sampler.remesh(finer)
-    return None
+def refine_mesh(run: Run) -> Finding | None:
+    """A finer mesh, or else what is known of this one. None once that is in the plan."""
+    compiled, tol, mesh, events = run.compiled, run.tol, run.mesh, run.compiled.model.events
+    if run.plan.resolution:
+        return None
+    if compiled.is_exact and not (events and events.is_timed):
+        return Proposal("The step is exact", [Resolution()], is_routine=True)
+    pilot = read_paths(run, range(_PATHS))
+    if events and events.clocks and np.isnan(pilot.payoffs).all():
+        # Jumps that excite more can explode while a long step holds back the drift.
+        never = Forcing(np.full(len(events.names), math.inf))
+        pilot = read_paths(run, range(_PATHS), forcing=never)
+    if compiled.pathwise and has_ridge(pilot):
+        return NoTangent(compiled.pathwise, "a few paths on a ridge would carry all of it")
+    modes = fast_modes(pilot, tol)
+    features, barriers = end_features(pilot, tol), end_barriers(pilot, tol)
+    needs = {
+        _IN_TIME: _by_formulas(run, pilot, tol),
+        "the time that paths take to stop": _by_exits(pilot),
+        _RATES: _earliest(_by_rates(run.compiled.model.stability, pilot), pilot),
+        "a variable that blows up": _earliest(_by_runaways(pilot), pilot),
+        "a fast variable that turns or is not linear": iter(modes.demands),
+        "the rates of the jumps": _earliest(by_jumps(pilot), pilot),
+        "a narrow feature of the drift": _by_layers(pilot),
+        "the drift's rate at a barrier": by_barriers(pilot),
+        "a barrier round a small target": by_small_targets(pilot, tol),
+        "a region that a step enters and leaves": by_skipped_regions(pilot),
+        "a phase that turns": _by_phases(pilot),
+        _NEAR_END: iter(features.demands),
+        "a barrier on or near the end of a domain": iter(barriers.demands),
+    }
+    if run.compiled.is_exact:  # only the quadrature of the rates can miss anything
+        needs = {_IN_TIME: (d._replace(step=_QUADRATURE * d.step) for d in needs[_IN_TIME])}
+    with np.errstate(all="ignore"):
+        demands = {reason: list(each) for reason, each in needs.items()}
+    if compiled.attempt.may_switch and (stiff := _stiffness(pilot, demands.get(_RATES, []))):
+        return stiff
+    finer = mesh.refined([demand for each in demands.values() for demand in each])
+    steps, cause = finer.cells * 2**finer.first_level, ""
+    advice = "need more than the budget or the memory allows. Raise the budget or shorten T."
+    if finer is not mesh:
+        cause = next(reason for reason, each in demands.items() if each)
+        if steps <= compiled.most_steps and run.cost + _AFFORDABLE * steps <= run.budget:
+            return Proposal(f"Refining the mesh to {steps:,} steps, for {cause}", [finer])
+    elif not mesh.can_meet(demands.get(_NEAR_END, [])):
+        cause = TOO_NEAR
+        advice = "would be lost to rounding. Raise tol, or make the payoff smooth there."
+    warning = cause and (
+        f"tol = {tol:g} was not met: the steps are too long for {cause}, so the error is "
+        f"unknown. Shorter ones {advice}"
+    )
+    best = 1 if modes.are_skipped else math.inf
+    found = Resolution(warning, min(features.order, barriers.order, best), best)
+    return Proposal(warning or "The mesh will do", [found], is_routine=not warning)
 
 
-class TooStiff(Exception):
-    """An explicit scheme would need about this many steps for the drift's rates."""
-
-    def __init__(self, steps: float) -> None:
-        self.steps = steps
-
-
-def _check_stiffness(pilot: Pilot, demands: list[Demand]) -> None:
+def _stiffness(pilot: Pilot, demands: list[Demand]) -> TooStiff | None:
     """Paths that coarse steps throw far off find rates that are not the model's: so look again."""
-    sampler = pilot.sampler
+    run = pilot.run
     if _steps_for(demands) > _STIFF and len(pilot.times) < _STIFF // 2:
-        finer = finer_paths(sampler, range(_PATHS), _STIFF // (len(pilot.times) - 1))
-        demands = list(_by_rates(sampler.model.stability, finer))
+        finer = finer_paths(run, range(_PATHS), _STIFF // (len(pilot.times) - 1))
+        demands = list(_by_rates(run.compiled.model.stability, finer))
     if _steps_for(demands) > _STIFF:
-        raise TooStiff(sampler.problem.T / min(demand.step for demand in demands))
+        return TooStiff(run.compiled.problem.T / min(demand.step for demand in demands))
+    return None
 
 
 def _steps_for(demands: list[Demand]) -> float:
@@ -125,12 +131,12 @@ def _earliest(demands: Iterator[Demand], pilot: Pilot) -> Iterator[Demand]:
             return
 
 
-def _by_formulas(sampler: Sampler, pilot: Pilot, tol: float) -> Iterator[Demand]:
+def _by_formulas(run: Run, pilot: Pilot, tol: float) -> Iterator[Demand]:
     """The three grids that judge the bias must all show whatever `tol` could notice."""
-    problem, times = sampler.problem, pilot.times
-    detail = hidden_detail(problem, sampler.params, sampler.base.x0, sampler.cuts)
+    problem, times = run.compiled.problem, pilot.times
+    detail = hidden_detail(problem, run.compiled.params, run.compiled.base.x0, run.compiled.cuts)
     peaked = [payoff.has(Maximum) for payoff in problem.payoffs]
-    if any(peaked) and (peaked & ~sampler.random_payoffs).any():
+    if any(peaked) and (peaked & ~run.compiled.random_payoffs).any():
         # Without noise, several grids can share their best point: each hides a term in h².
         detail = {k: max(detail.get(k, 0), 4.0**-k) for k in range(20)}
     if not detail:
@@ -141,7 +147,7 @@ def _by_formulas(sampler: Sampler, pilot: Pilot, tol: float) -> Iterator[Demand]
     negligible = max(0.1 * tol / max(size, 100 * tol), 1e-12)
     if shown := [level for level, share in detail.items() if share > negligible]:
         steps = np.diff(times)
-        for start, end in zip(sampler.cuts, sampler.cuts[1:], strict=False):
+        for start, end in zip(run.compiled.cuts, run.compiled.cuts[1:], strict=False):
             step, middles = (end - start) / 2 ** (max(shown) + 2), times[:-1] + steps / 2
             if steps[(start < middles) & (middles < end)].max() > 1.01 * step:
                 yield Demand(start, end, step)
@@ -156,7 +162,7 @@ def _by_layers(pilot: Pilot) -> Iterator[Demand]:
 
 def _by_phases(pilot: Pilot) -> Iterator[Demand]:
     """If each step turns a wave's phase by whole circles, all grids see it stand still."""
-    problem, times = pilot.sampler.problem, pilot.times[pilot.nodes]
+    problem, times = pilot.compiled.problem, pilot.times[pilot.nodes]
     steps = np.maximum.reduceat(np.diff(pilot.times), pilot.nodes[:-1])
     for phase in map(pilot.at(slice(None)), phases_in(problem.sde, problem.payoffs)):
         turns = np.nan_to_num(np.diff(phase, axis=0)) * pilot.running[:-1]
@@ -187,7 +193,7 @@ def _by_runaways(pilot: Pilot) -> Iterator[Demand]:
     """Steps must be short beside its usual rate. No grid can follow it to the end."""
     steps, along = np.diff(pilot.times), pilot.at(slice(-1))
     weights = np.diff(pilot.times[pilot.nodes])[:, None] * pilot.running[:-1]
-    problem = pilot.sampler.problem
+    problem = pilot.compiled.problem
     found = {**runaways(problem.sde), **stopped_runaways(problem.sde, problem.payoffs)}
     for runaway in found.values() if weights.any() else ():
         rates = np.nan_to_num(abs(along(runaway.rate)) + 0 * weights).ravel()

@@ -17,10 +17,10 @@ from ...structure.ends import noise_rows
 from ...symbolic.ranges import Range, Ranges
 from ...symbolic.singularities import under_ridge
 from ...symbolic.trees import symbols_in
-from ..pilot.drift import degree_in_state
 from ..pilot.paths import LATER, Pilot
 from ..planning.mesh import Demand
 from ..problem.formulas import Formulas
+from ..problem.linearity import degree_in_state
 
 _HALVINGS = 40  # of a step: a shorter part would be lost to rounding
 _MOST_PARTS = 2**15  # that are searched at once, the earliest first
@@ -36,10 +36,10 @@ _Curves = Mapping[sp.Basic, np.ndarray]  # Bézier's four control points, as (po
 
 def by_skipped_regions(pilot: Pilot) -> Iterator[Demand]:
     """Under noise, other paths come to the region at other times, so those get short steps too."""
-    sampler, times, steps = pilot.sampler, pilot.times[pilot.nodes], np.diff(pilot.times)
-    sde = sampler.problem.sde
-    moving = frozenset({*sde.state, *sampler.functionals})
-    for node in sampler.barriers:
+    run, times, steps = pilot.run, pilot.times[pilot.nodes], np.diff(pilot.times)
+    sde = run.compiled.sde
+    moving = frozenset({*sde.state, *run.compiled.functionals})
+    for node in run.compiled.barriers:
         for barrier in monitored_barriers(node.argument, moving, sde.time):
             if not _may_be_skipped(sde, barrier.height):
                 continue
@@ -108,7 +108,7 @@ def _curves(pilot: Pilot, gap: sp.Expr) -> tuple[_Curves, np.ndarray]:
     It is a cubic with the drift's slopes, or straight under noise. It is not known across a jump,
     nor across several steps unless the gap has just one way to go.
     """
-    sde, along, shape = pilot.sampler.problem.sde, pilot.at(slice(None)), pilot.running.shape
+    sde, along, shape = pilot.sde, pilot.at(slice(None)), pilot.running.shape
     h, zeros = np.diff(pilot.times[pilot.nodes])[:, None], np.zeros(shape)
     read = [x for x in along.known if gap.has(x)]
     changed = {x for event in sde.events for x, _ in event.changes}

@@ -16,10 +16,11 @@ from sympy.core.relational import Relational
 from ...model.sde import SDE
 from ...structure.ends import noise_rows
 from ..pilot.barrier_hits import hits_on
-from ..pilot.drift import NUDGE, degree_in_state
+from ..pilot.drift import NUDGE
 from ..pilot.paths import LATER, Pilot, generator
 from ..planning.mesh import Demand
 from ..problem.formulas import Formulas
+from ..problem.linearity import degree_in_state
 from ..problem.switches import margin
 
 _STREAM = 5
@@ -62,8 +63,8 @@ class _Probe:
 
 def by_small_targets(pilot: Pilot, tol: float) -> Iterator[Demand]:
     """Long steps count too many hits, so a target whose hits cannot matter on them is left."""
-    sde, steps = pilot.sampler.problem.sde, np.diff(pilot.times)
-    for node in pilot.sampler.barriers:
+    sde, steps = pilot.sde, np.diff(pilot.times)
+    for node in pilot.compiled.barriers:
         for test in sp.ordered(node.argument.atoms(Relational)):
             if not (moved := _curved_in(sde, test)):
                 continue
@@ -100,7 +101,7 @@ def _probes(pilot: Pilot, test: Relational, moved: Sequence[sp.Symbol]) -> Itera
     for path in gaps.min(0).argsort():
         there = pilot.at(gaps[:, path].argmin())
         here = there.given({x: values.take(path, mode="clip") for x, values in there.known.items()})
-        yield _Probe(test, here, moved, _noise_root(pilot.sampler.problem.sde, here, moved), nudge)
+        yield _Probe(test, here, moved, _noise_root(pilot.sde, here, moved), nudge)
 
 
 def _size(pilot: Pilot, probe: _Probe) -> tuple[float, float] | None:
@@ -116,7 +117,7 @@ def _size(pilot: Pilot, probe: _Probe) -> tuple[float, float] | None:
         fits = (~(ends >= 0)).mean(1) >= _INSIDE  # nor can a path pass where there is no value
         return float(steps[fits][0]) if fits.any() else math.inf
 
-    normals = generator(pilot.sampler, _STREAM).standard_normal((_DIRECTIONS, len(inward)))
+    normals = generator(pilot.run, _STREAM).standard_normal((_DIRECTIONS, len(inward)))
     wide = longest_inside(np.vstack([normals, -normals]))
     is_found = wide < math.inf and np.isfinite(inward).all()
     return (wide, longest_inside(inward[None])) if is_found else None

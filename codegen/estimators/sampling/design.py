@@ -1,11 +1,10 @@
-"""What a tally samples: walks along one Brownian path, and the devices that shape that path.
+"""What a sample samples: walks along one Brownian path, and the devices that shape that path.
 
 It is plain data, which any worker can use. Devices compare by identity: each is fitted once.
 """
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,7 +22,7 @@ class Rotation:
 
 
 @dataclass(frozen=True, eq=False)
-class Tilt:
+class ImportanceSampling:
     """A mixture of drifts that carries paths to rare events. The first drift is 0."""
 
     times: np.ndarray
@@ -89,49 +88,17 @@ class Design:
     replicates: int = 1  # more than one means scrambled Sobol points
     smoothed: bool = False  # by the module that integrates one direction out
     rotation: Rotation | None = None
-    tilt: Tilt | None = None
+    importance: ImportanceSampling | None = None
     known: KnownMeans | None = None
     control: Martingale | None = None  # taken from every walk, though it follows the first
 
     @property
     def is_fitted(self) -> bool:
-        return any([self.smoothed, self.rotation, self.tilt, self.known, self.control])
+        return any([self.smoothed, self.rotation, self.importance, self.known, self.control])
 
     @property
     def quasi(self) -> bool:
         return self.replicates > 1
-
-
-@dataclass
-class Devices:
-    """What pilots have settled for a run. Each device is tried once on a mesh."""
-
-    tried: set[str] = field(default_factory=set)
-    level: int = 0  # that had been reached when the last was kept
-    too_coarse: int = -1  # the finest level on which paths may have failed
-    smoothed: bool = False
-    rotation: Rotation | None = None
-    tilt: Tilt | None = None
-    known: KnownMeans | None = None
-    cost_without_known: float = 0  # in path-steps, as forecast when they were taken up
-    was_light: bool = False  # the payoffs' own tails, then
-    aimed: dict[Any, float] | None = None  # by rare branch: the tilted samples that it needs
-    bases: dict[int, int] = field(default_factory=dict)  # by finest level, the coarsest
-    controls: dict[int, Martingale | None] = field(default_factory=dict)  # by level
-
-    def applied(self, design: Design) -> Design:
-        return replace(
-            design,
-            smoothed=self.smoothed,
-            rotation=self.rotation,
-            tilt=self.tilt,
-            known=self.known,
-        )
-
-    def first_try(self, name: str) -> bool:
-        fresh = name not in self.tried
-        self.tried.add(name)
-        return fresh
 
 
 ONE_WALK = Design((Walk(),), ((1,),), alternate=True)

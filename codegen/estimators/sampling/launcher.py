@@ -54,7 +54,7 @@ def run_task(task: Task, module: ModuleType, stop: threading.Event | None = None
     assert moments is not None
     rows = task.design.features if task.has_sums else ()
     sums = np.array([_weighted(dict(enumerate(row)), launcher.sums) for row in rows]) if rows else 0
-    return Done(moments, launcher.reports, launcher.steps, launcher.happened, sums)
+    return Done(moments, launcher.reports, launcher.steps, launcher.event_counts, sums)
 
 
 def _weighted(weights: dict[int, float], arrays: Any) -> np.ndarray:
@@ -79,20 +79,25 @@ class Launcher:
             keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
             rows = bridge_rows(tuple(grid.segments))
             self._sobol = Sobol(
-                dimensions, digit_tables(dimensions), keys, rows, int(task.is_short), skipped
+                dimensions,
+                digit_tables(dimensions),
+                keys,
+                rows,
+                int(task.single_precision),
+                skipped,
             )
         if design.rotation:  # a coarser grid than the pilot's has fewer normals
             vectors = _cut_to(design.rotation.vectors, grid.steps * model.noise.draws)
             number, size = vectors.shape
             self._mirrors = Reflections(size, number, vectors.ravel(), _aligned_zeros(size * width))
-        if design.tilt:
-            self._shifts = design.tilt.on(step_sizes(tuple(grid.segments)))
+        if design.importance:
+            self._shifts = design.importance.on(step_sizes(tuple(grid.segments)))
         if design.control:
             self._control = design.control.job(width)
         self._path = _aligned_zeros((grid.steps + 1) * (model.noise.draws + 1) * module.WIDTH)
         self._walks = np.array(design.walks, np.int64).ravel()
         self._taken, self._ones = np.zeros(1, np.int64), np.ones(grid.steps)
-        self.happened: Any = 0  # the events' tallies in the first scenario
+        self.event_counts: Any = 0  # the events' tallies in the first scenario
         size = task.has_sums * len(task.scenarios[0].packed)
         self.sums = np.zeros((len(design.walks), task.payoffs, GROUPS, size))
         self._tape = _tape(task, module, self.sums)
@@ -114,7 +119,7 @@ class Launcher:
         for first in range(task.first, task.first + task.count, size):
             count = min(size, task.first + task.count - first)
             batches = [self._batch(task.scenarios[0], first, count)]
-            self.happened += self._take_tallies()
+            self.event_counts += self._take_tallies()
             batches += [self._batch(scenario, first, count) for scenario in task.scenarios[1:]]
             self._take_tallies()  # a bumped rate says nothing of how often the events happen
             results = [self._results(batch) for batch in batches]
@@ -154,10 +159,10 @@ class Launcher:
         task = self.task
         out = batch.out[:, : self._shape[1] - self.module.CONTROLS]
         out = out if task.function is None else applied(task.function, out)
-        if task.design.tilt is None:
+        if task.design.importance is None:
             return out
         others = np.zeros(out.shape[1] - task.payoffs)
-        centres = np.append(task.design.tilt.centres, others)[:, None, None]
+        centres = np.append(task.design.importance.centres, others)[:, None, None]
         return np.asarray(centres + batch.weights * (out - centres))
 
     def _batch(self, scenario: Scenario, first: int, count: int) -> _Batch:

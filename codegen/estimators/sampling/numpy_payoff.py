@@ -1,9 +1,12 @@
 """Calling the user's NumPy payoff, and checking what it gives."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+
+from ...runtime.data.layout import Layout
 
 
 def applied(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
@@ -35,3 +38,15 @@ def payoff_values(function: Callable[[np.ndarray], np.ndarray], states: np.ndarr
     if np.ma.is_masked(given):  # what lies under a mask is not a value
         return np.where(np.ma.getmaskarray(given), math.nan, values)
     return values.astype(float)
+
+
+@dataclass(frozen=True)
+class OnComplexStates:
+    """A NumPy payoff, which sees the state as `simulate` gives it."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    layout: Layout
+    state: Sequence[str]
+
+    def __call__(self, reals: np.ndarray) -> np.ndarray:
+        return self.function(self.layout.joined(reals, self.state))

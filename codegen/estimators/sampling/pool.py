@@ -17,7 +17,6 @@ import numpy as np
 
 from ...emit.cache import module_from
 from ...runtime.host.threads import thread_count
-from ..report.progress import Bar
 from .launcher import run_task
 from .task import Done, Task
 
@@ -28,7 +27,7 @@ _RAMP, _LARGEST = 16, 16  # a batch gains a task after so many batches, up to so
 class Pool(contextlib.ExitStack):
     """Leaving it cancels what has not started, and stops threads at their next call of a kernel."""
 
-    def __init__(self, threads: Any, executor: Any, progress: bool | None) -> None:
+    def __init__(self, threads: Any, executor: Any) -> None:
         super().__init__()
         if isinstance(executor, type):
             raise TypeError(f"executor is the class {executor.__name__}. Pass an instance of it")
@@ -41,7 +40,6 @@ class Pool(contextlib.ExitStack):
             )
         self.threads, self.executor = thread_count(threads), executor
         self.local: ThreadPoolExecutor | None = None
-        self.bar = self.enter_context(contextlib.closing(Bar(progress)))
 
     def results(self, tasks: Iterable[Task], module: ModuleType, brief: bool) -> Iterator[Done]:
         """The tasks are shares of one sample, and `brief` says that threads would not pay."""

@@ -1,4 +1,4 @@
-"""The samples of one design on one grid, as moments, and what they say."""
+"""Sample statistics: the moments of the paths of one design on one grid, and what they say."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ import numpy as np
 
 from ...runtime.solver.grid import Grid
 from .design import Design
-from .moments import Moments
+from .moments import Moments, merged
+from .task import Done
 
 _ALIKE = 1e-6  # replicates that agree so closely have met a slope as steep as a jump
 
@@ -22,7 +23,9 @@ class Measured:
 
 
 @dataclass(eq=False)
-class Tally:
+class Sample:
+    """The statistics of the paths drawn so far for one design on one grid."""
+
     design: Design
     level: int
     grid: Grid
@@ -32,24 +35,40 @@ class Tally:
     jumping: int = 0  # or that are known to
     moments: Moments | None = None
     cost: int = 0  # path-steps, over all scenarios
-    happened: Any = 0  # the events' tallies, over one walk of one scenario
+    event_counts: Any = 0  # with their exposures, over one walk of one scenario
     sums: Any = 0  # the adjoints of tables, as in `Done`
 
     @property
     def count(self) -> int:
-        """Samples in each replicate."""
+        """Paths in each replicate."""
         return self.moments.count if self.moments else 0
 
     @property
-    def samples(self) -> int:
+    def size(self) -> int:
+        """Paths in all the replicates."""
         return self.count * self.design.replicates
 
     @property
     def price(self) -> float:
         """Path-steps for one sample of one scenario: as measured, since paths may stop early."""
         if self.cost:
-            return self.cost / (self.samples * self.scenarios)
+            return self.cost / (self.size * self.scenarios)
         return sum(self.grid.steps // walk.stride for walk in self.design.walks)
+
+    def cost_to(self, count: float) -> float:
+        """The path-steps that it takes to have `count` paths in each replicate."""
+        return max(0, count - self.count) * self.design.replicates * self.price * self.scenarios
+
+    @property
+    def cost_of_next(self) -> float:
+        """The path-steps of one more path in each replicate."""
+        return self.cost_to(self.count + 1)
+
+    def add(self, done: Done) -> None:
+        self.cost += done.steps
+        self.event_counts += done.event_counts / len(self.design.walks)
+        self.sums += done.sums
+        self.moments = merged(self.moments, done.moments)
 
     @property
     def _found(self) -> Moments:
@@ -82,7 +101,7 @@ class Tally:
         is known to jump may do so by its whole range; otherwise a jump at the median is assumed.
         """
         whole, even = self._found.extremes.max(-1).sum(0), 2 * np.sqrt(self.variance())
-        least = np.where(np.arange(len(even)) < self.jumping, whole, even) / self.samples
+        least = np.where(np.arange(len(even)) < self.jumping, whole, even) / self.size
         may_jump = np.arange(len(even)) >= self.continuous
         return np.where(may_jump | (errors < _ALIKE * least / self.count), least, 0)
 

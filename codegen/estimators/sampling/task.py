@@ -52,7 +52,7 @@ class Task:
     differences: Sequence[Difference]
     payoffs: int
     function: Callable[[np.ndarray], np.ndarray] | None  # of the state, for a NumPy payoff
-    is_short: bool = False  # whether Sobol normals may be of single precision
+    single_precision: bool = False  # whether Sobol normals may be of single precision
     forcing: Forcing | None = None
     has_sums: bool = False  # whether the adjoints of tables are added up
 
@@ -62,5 +62,5 @@ class Done:
     moments: Moments
     reports: list[np.ndarray]  # one for each model
     steps: int  # taken by paths that had not stopped
-    happened: np.ndarray | int  # the events' tallies, over all walks of the first scenario
+    event_counts: np.ndarray | int  # with their exposures, over all walks of the first scenario
     sums: np.ndarray | int  # (feature, payoff, group, place in `packed`), of that scenario

@@ -6,7 +6,7 @@ A share of them stays as it was, so that no weight is large and common branches 
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +14,11 @@ from sympy.core.relational import Relational
 
 from ..checks.branches import rare_sides
 from ..pilot.paths import generator, pilot_level, usual_ends
-from ..planning.run import Sampler
+from ..planning.findings import Proposal
+from ..planning.run import Run
 from ..problem.switches import Switch, switches_in
-from ..sampling.design import Tilt
-from ..sampling.statistics import Tally
+from ..sampling.design import ImportanceSampling
+from ..sampling.statistics import Sample
 from .mixture import Mixture, cover
 from .rare_events import RareEvent, as_increments, dimension, events_of, joint
 from .subset_simulation import PATHS_PER_LEVEL, populate
@@ -39,47 +40,51 @@ class _Target(NamedTuple):
     size: float  # what it adds to a payoff, about
 
 
-def aim(sampler: Sampler, plain: Tally, tol: float, budget: float) -> bool:
-    """Whether anything was learnt: a tilt, or that a rare branch does not matter. It tries once."""
-    devices = sampler.devices
-    if devices.aimed is not None or dimension(sampler) > _MOST_NORMALS or sampler.problem.function:
-        return False
-    if sampler.model.has_random_jumps:  # the normals alone do not decide whether a branch is taken
-        return False
-    devices.aimed, most = {}, sampler.cost + _BUDGET_SHARE * (budget - sampler.cost)
-    usual = np.nan_to_num(usual_ends(sampler).payoffs)
+def importance_sampling(run: Run, plain: Sample, budget: float) -> Proposal | None:
+    """Search once for the rare branches: for shifts that reach them, or to show they do not matter.
+
+    It cannot serve random jumps, where the normals alone do not decide whether a branch is taken.
+    """
+    compiled, reduction = run.compiled, run.plan.reduction
+    is_beyond = dimension(run) > _MOST_NORMALS or compiled.model.has_random_jumps
+    if reduction.rare_branches is not None or is_beyond or compiled.problem.function:
+        return None
+    most = run.cost + _BUDGET_SHARE * (budget - run.cost)
+    usual = np.nan_to_num(usual_ends(run).payoffs)
     low, centres, high = np.quantile(usual, [0.02, 0.5, 0.98], axis=1, method="nearest")
     spread = float(usual.clip(low[:, None], high[:, None]).std(1).max())  # of the common branches
-    is_flat = not plain.variance()[: sampler.payoffs].all()
-    negligible = 0 if is_flat else _NEGLIGIBLE * tol  # a flat payoff needs its event anyway
-    search = _Search(sampler, centres, negligible, most, generator(sampler, _STREAM, _STREAM))
-    sought = 0
-    for side, stake in rare_sides(sampler).items():
-        events = events_of(sampler, *side)
+    is_flat = not plain.variance()[: compiled.payoff_count].all()
+    negligible = 0 if is_flat else _NEGLIGIBLE * run.tol  # a flat payoff needs its event anyway
+    search = _Search(run, centres, negligible, most, generator(run, _STREAM, _STREAM))
+    needed, sought = dict[tuple[Switch, bool], float](), 0
+    for side, stake in rare_sides(run).items():
+        events = events_of(run, *side)
         if (sought := sought + len(events)) > _MOST_EVENTS:
             break
         with np.errstate(all="ignore"):
             settled = [search.settles((event,), side, stake) for event in events]
         if all(settled):
-            devices.aimed[side] = 0
-    targets = search.targets
-    if not targets:
-        return bool(devices.aimed)
-    devices.tilt, shares = _tilt(sampler, targets, centres, spread)
+            needed[side] = 0
+    if not (targets := search.targets):
+        reason = "A search of the rare branches found none for importance sampling"
+        return Proposal(reason, [replace(reduction, rare_branches=needed)])
+    importance, shares = _mixture(run, targets, centres, spread)
     for target, share in zip(targets, shares, strict=True):
-        if target.side in devices.aimed:
-            needed = _PATHS_PER_VARIANCE * target.mixture.variance / share
-            devices.aimed[target.side] = max(devices.aimed[target.side], needed)
-    devices.smoothed, devices.known, devices.rotation, devices.controls = False, None, None, {}
-    return True
+        if target.side in needed:
+            paths = _PATHS_PER_VARIANCE * target.mixture.variance / share
+            needed[target.side] = max(needed[target.side], paths)
+    conditions = ", ".join(dict.fromkeys(str(target.side[0].condition) for target in targets))
+    plainer = replace(reduction, smoothed=False, known=None, rotation=None, martingales={})
+    weighted = replace(plainer, importance=importance, rare_branches=needed)
+    return Proposal(f"Using importance sampling, for a rare side of {conditions}", [weighted])
 
 
 @dataclass
 class _Search:
-    sampler: Sampler
+    run: Run
     centres: np.ndarray  # the usual value of each payoff
     negligible: float
-    most: float  # the sampler's cost at which the search ends
+    most: float  # the run's cost at which the search ends
     noise: np.random.Generator
     targets: list[_Target] = field(default_factory=list)
     joints: int = 0  # joint events sought so far
@@ -88,15 +93,15 @@ class _Search:
         self, parts: tuple[RareEvent, ...], side: tuple[Switch, bool], stake: float
     ) -> bool:
         """Whether paths with all these events are now aimed at, or are known not to matter."""
-        sampler, floor = self.sampler, max(_RAREST, self.negligible / stake if stake else 0)
-        level = PATHS_PER_LEVEL * (sampler.mesh.cells << pilot_level(sampler))
+        run, floor = self.run, max(_RAREST, self.negligible / stake if stake else 0)
+        level = PATHS_PER_LEVEL * (run.mesh.cells << pilot_level(run))
         event = joint(parts, self.noise)
         self.joints += len(parts) > 1
         found = populate(
             event,
-            dimension(sampler),
+            dimension(run),
             self.noise,
-            lambda chance: chance > floor and sampler.cost + level < self.most,
+            lambda chance: chance > floor and run.cost + level < self.most,
         )
         if not found.reached:  # then the check of branches judges a single event
             return len(parts) > 1 and found.chance <= floor
@@ -122,12 +127,12 @@ class _Search:
 
         The sign is that few of its paths change the payoff, and few take that branch.
         """
-        sampler, own, others = self.sampler, {part.switch for part in parts}, []
-        for payoff, change in zip(sampler.traced, changes, strict=True):
+        run, own, others = self.run, {part.switch for part in parts}, []
+        for payoff, change in zip(run.compiled.traced, changes, strict=True):
             if own <= set(switches := switches_in((payoff,))) and not _is_shared(change):
                 others += [s for s in switches if not any(_are_nested(s, o) for o in own)]
         sides = itertools.product(dict.fromkeys(others), (True, False))
-        events = [event for side in sides for event in events_of(sampler, *side)]
+        events = [event for side in sides for event in events_of(run, *side)]
         return [event for event in events if (event(normals)[0] > 0).mean() < _SELDOM]
 
 
@@ -145,9 +150,9 @@ def _are_nested(one: Switch, other: Switch) -> bool:
     return bool((first - second).is_number or (first + second).is_number)
 
 
-def _tilt(
-    sampler: Sampler, targets: Sequence[_Target], centres: np.ndarray, common: float
-) -> tuple[Tilt, np.ndarray]:
+def _mixture(
+    run: Run, targets: Sequence[_Target], centres: np.ndarray, common: float
+) -> tuple[ImportanceSampling, np.ndarray]:
     """And each target's share. Shares go by the deviation that each part of the payoff brings."""
     deviations = np.array([t.size * math.sqrt(t.mixture.variance) for t in targets])
     plain = float(np.clip(common / (common + deviations.sum()), *_PLAIN_SHARES))
@@ -155,10 +160,10 @@ def _tilt(
     parts = np.concatenate(
         [[plain], *(s * t.mixture.shares for s, t in zip(shares, targets, strict=True))]
     )
-    shifts = np.vstack([np.zeros(dimension(sampler)), *(t.mixture.shifts for t in targets)])
+    shifts = np.vstack([np.zeros(dimension(run)), *(t.mixture.shifts for t in targets)])
     # Rounding makes the result the same whatever BLAS the machine has.
     parts, shifts = np.ceil(parts * 2**12), np.round(shifts * 2**10) / 2**10
-    moves = as_increments(sampler, shifts.T)[0].transpose(2, 0, 1)
+    moves = as_increments(run, shifts.T)[0].transpose(2, 0, 1)
     drifts = np.cumsum(np.pad(moves, [(0, 0), (1, 0), (0, 0)]), axis=1)
-    times = sampler.mesh.times(2 ** pilot_level(sampler))
-    return Tilt(times, drifts, parts / parts.sum(), centres), shares
+    times = run.mesh.times(2 ** pilot_level(run))
+    return ImportanceSampling(times, drifts, parts / parts.sum(), centres), shares

@@ -7,8 +7,7 @@ import numpy as np
 import sympy as sp
 
 from ..pilot.paths import end_results, trial_level
-from ..planning.run import Sampler
-from ..problem.compiled import known_moments
+from ..planning.run import Run
 from ..problem.formulas import Formulas
 from ..sampling.design import ONE_WALK, KnownMeans
 from .blas import one_thread
@@ -22,12 +21,12 @@ _LARGEST = 1e70  # of a sample whose fourth power, for the kurtosis, must not ov
 _STILL = 1e-9  # a spread below this share of its control is rounding
 
 
-def fit_known(sampler: Sampler, smoothed: bool) -> KnownMeans | None:
-    grid = sampler.mesh.grid(2 ** trial_level(sampler))
-    results = end_results(sampler, replace(ONE_WALK, smoothed=smoothed), grid, _PATHS)
+def fit_known(run: Run, smoothed: bool) -> KnownMeans | None:
+    grid = run.mesh.grid(2 ** trial_level(run))
+    results = end_results(run, replace(ONE_WALK, smoothed=smoothed), grid, _PATHS)
     with np.errstate(all="ignore"):
-        means = _means(sampler)
-    payoffs, controls = results[: sampler.payoffs], results[-len(means) :]
+        means = _means(run)
+    payoffs, controls = results[: run.compiled.payoff_count], results[-len(means) :]
     if not (abs(np.vstack([payoffs, controls])) < _LARGEST).all():
         return None
     centred, spreads = controls - controls.mean(1, keepdims=True), controls.std(1)
@@ -46,11 +45,16 @@ def _kurtosis(rows: np.ndarray) -> np.ndarray:
     return np.asarray(np.square(np.square(standard)).mean(1))
 
 
-def _means(sampler: Sampler) -> np.ndarray:
+def _means(run: Run) -> np.ndarray:
     from scipy.linalg import expm  # slow to import
 
-    problem, moments = sampler.problem, known_moments(sampler.problem)
-    value = Formulas(sampler.params, dict(zip(problem.sde.state, sampler.base.x0, strict=True)))
+    from ...smoothing.moments import moments_for  # a short run needs no analysis
+
+    problem = run.compiled.problem
+    moments = moments_for(problem.sde, problem.payoffs)
+    value = Formulas(
+        run.compiled.params, dict(zip(problem.sde.state, run.compiled.base.x0, strict=True))
+    )
     starts = np.array([value(monomial) for monomial in moments.starts])
     generator = np.zeros((len(starts), len(starts)))
     for place, entry in moments.generator.items():

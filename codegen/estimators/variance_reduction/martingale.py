@@ -11,7 +11,7 @@ import numpy as np
 
 from ...runtime.kernels.martingale import REACH, MonomialRow, Scaling
 from ..pilot.paths import completing, generator, payoffs_given, read_given
-from ..planning.run import Sampler
+from ..planning.run import Run
 from ..sampling.bridge import step_sizes
 from ..sampling.design import Design, Martingale
 from ..sampling.moments import SQUARABLE
@@ -26,16 +26,16 @@ _RIDGE = 1e-6  # of the mean diagonal: at the start all paths agree, and most te
 _STREAM = 2
 
 
-def fit_martingale(sampler: Sampler, level: int, design: Design) -> Martingale | None:
-    grid, draws = sampler.mesh.grid(2**level), sampler.model.noise.draws
-    if grid.steps * max(_TERMS, draws, len(sampler.model.state)) * _PATHS > _MOST_NUMBERS:
+def fit_martingale(run: Run, level: int, design: Design) -> Martingale | None:
+    grid, draws = run.mesh.grid(2**level), run.compiled.model.noise.draws
+    if grid.steps * max(_TERMS, draws, len(run.compiled.model.state)) * _PATHS > _MOST_NUMBERS:
         return None
-    noise, sizes = generator(sampler, _STREAM, level), step_sizes(tuple(grid.segments))
+    noise, sizes = generator(run, _STREAM, level), step_sizes(tuple(grid.segments))
     increments = noise.standard_normal((grid.steps, draws, _PATHS)) * np.sqrt(sizes)[:, None, None]
-    pilot = read_given(sampler, level, increments, np.zeros((completing(sampler), _PATHS)), True)
+    pilot = read_given(run, level, increments, np.zeros((completing(run), _PATHS)), True)
     readings = np.concatenate([pilot.values, pilot.alive], axis=1)[:-1]
     payoffs = (
-        payoffs_given(sampler, design, grid, increments)
+        payoffs_given(run, design, grid, increments)
         if design.smoothed or design.known
         else pilot.payoffs
     )

@@ -9,7 +9,7 @@ from sympy.logic.boolalg import to_nnf
 from ...model.functionals import Maximum
 from ...symbolic.singularities import largest_of
 from ..pilot.paths import completing, pilot_level, read_given
-from ..planning.run import Sampler
+from ..planning.run import Run
 from ..problem.switches import Switch, margin
 from ..sampling.task import BLOCK
 
@@ -21,7 +21,7 @@ _SPREAD_PATHS = 256  # give a spread to a tenth
 class RareEvent:
     """One way for a branch to be taken. Its margin is positive on the paths that take it so."""
 
-    sampler: Sampler
+    run: Run
     switch: Switch
     condition: sp.Basic
     throughout: bool  # it must hold all along the path, and not just once
@@ -38,9 +38,9 @@ class RareEvent:
 
     def _read(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         is_along, peaks = self.switch.is_along, self.condition.atoms(Maximum)
-        increments, rest = as_increments(self.sampler, normals)
+        increments, rest = as_increments(self.run, normals)
         along = is_along or bool(peaks)
-        pilot = read_given(self.sampler, pilot_level(self.sampler), increments, rest, along)
+        pilot = read_given(self.run, pilot_level(self.run), increments, rest, along)
         path, zeros = pilot.at(slice(1, None)), np.zeros((1, normals.shape[1]))
         if not is_along:  # a drawn maximum is noisy, and that at the nodes is not
             at = pilot.at(-1).given({peak: (zeros + path(peak.argument)).max(0) for peak in peaks})
@@ -67,29 +67,29 @@ def joint(parts: tuple[RareEvent, ...], noise: np.random.Generator) -> Joint:
     """Margins that must be compared take their spreads over usual paths as units."""
     if len(parts) == 1:
         return Joint(parts, (1.0,))
-    usual = noise.standard_normal((dimension(parts[0].sampler), _SPREAD_PATHS))
+    usual = noise.standard_normal((dimension(parts[0].run), _SPREAD_PATHS))
     spreads = (float(np.subtract(*np.quantile(part(usual)[0], [0.9, 0.1]))) for part in parts)
     return Joint(parts, tuple(s if 0 < s < np.inf else 1.0 for s in spreads))
 
 
-def dimension(sampler: Sampler) -> int:
-    steps = sampler.mesh.cells << pilot_level(sampler)
-    return int(steps * sampler.model.noise.draws + completing(sampler))
+def dimension(run: Run) -> int:
+    steps = run.mesh.cells << pilot_level(run)
+    return int(steps * run.compiled.model.noise.draws + completing(run))
 
 
-def as_increments(sampler: Sampler, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def as_increments(run: Run, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(step, draw, path), and the normals that complete a pilot's paths."""
-    roots = np.sqrt(np.diff(sampler.mesh.times(2 ** pilot_level(sampler))))
-    own, rest = np.split(normals, [len(normals) - completing(sampler)])
+    roots = np.sqrt(np.diff(run.mesh.times(2 ** pilot_level(run))))
+    own, rest = np.split(normals, [len(normals) - completing(run)])
     return own.reshape(len(roots), -1, normals.shape[1]) * roots[:, None, None], rest
 
 
-def events_of(sampler: Sampler, switch: Switch, on: bool) -> list[RareEvent]:
+def events_of(run: Run, switch: Switch, on: bool) -> list[RareEvent]:
     """Ways that lie far apart are sought apart: a search for both could lose one."""
     condition = to_nnf(switch.condition if on else ~switch.condition, simplify=False)
     throughout = switch.must_endure(on)
     ways = [condition] if throughout else _ways(condition)
-    return [RareEvent(sampler, switch, way, throughout) for way in ways]
+    return [RareEvent(run, switch, way, throughout) for way in ways]
 
 
 def _ways(condition: sp.Basic) -> list[sp.Basic]:

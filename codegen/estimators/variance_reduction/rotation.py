@@ -9,7 +9,7 @@ import numpy as np
 
 from ...runtime.solver.grid import Grid
 from ..pilot.paths import completing, generator, payoffs_given, read_given, trial_level
-from ..planning.run import Sampler
+from ..planning.run import Run
 from ..problem.switches import margin, switches_in
 from ..sampling.bridge import bridge_increments, step_sizes
 from ..sampling.design import Design, Rotation
@@ -27,8 +27,8 @@ _MOST_NUMBERS = 2**22  # in the increments of the bumped paths
 _STREAM = 1
 
 
-def fit_rotation(sampler: Sampler, design: Design) -> Rotation | None:
-    gradients = _gradients(sampler, design)
+def fit_rotation(run: Run, design: Design) -> Rotation | None:
+    gradients = _gradients(run, design)
     if gradients is None:
         return None
     scales = np.sqrt((gradients * gradients).sum((1, 2), keepdims=True))
@@ -57,16 +57,16 @@ def reflections(directions: np.ndarray) -> np.ndarray:
     return np.array(found[::-1])
 
 
-def _gradients(sampler: Sampler, design: Design) -> np.ndarray | None:
+def _gradients(run: Run, design: Design) -> np.ndarray | None:
     """(quantity, leading normal, point). A payoff that jumps adds the margins of its switches."""
-    level, draws = trial_level(sampler), sampler.model.noise.draws
-    grid = sampler.mesh.grid(2**level)
+    level, draws = trial_level(run), run.compiled.model.noise.draws
+    grid = run.mesh.grid(2**level)
     size = min(grid.steps * draws, max(_NORMALS, 2 * draws), _MOST_NORMALS)
     size = min(size, _MOST_NUMBERS // (grid.steps * draws * _POINTS) - 1)
     if size < 2:
         return None
     segments, normals = tuple(grid.segments), np.arange(size)
-    noise = generator(sampler, _STREAM, _STREAM)
+    noise = generator(run, _STREAM, _STREAM)
     base = (
         noise.standard_normal((grid.steps, draws, 1, _POINTS))
         * np.sqrt(step_sizes(segments))[:, None, None, None]
@@ -74,24 +74,24 @@ def _gradients(sampler: Sampler, design: Design) -> np.ndarray | None:
     paths = np.repeat(base, size + 1, axis=2)
     moves = bridge_increments(segments, -(-size // draws))[:, normals // draws]
     paths[:, normals % draws, normals + 1] += _BUMP * moves[..., None]
-    values = _quantities(sampler, design, grid, paths.reshape(grid.steps, draws, -1))
+    values = _quantities(run, design, grid, paths.reshape(grid.steps, draws, -1))
     values = values.reshape(-1, size + 1, _POINTS)
     with np.errstate(all="ignore"):
         changes = values[:, 1:] - values[:, :1]
     return np.where(abs(changes) < SQUARABLE, changes, 0)
 
 
-def _quantities(sampler: Sampler, design: Design, grid: Grid, increments: np.ndarray) -> np.ndarray:
+def _quantities(run: Run, design: Design, grid: Grid, increments: np.ndarray) -> np.ndarray:
     count = increments.shape[-1]
-    if sampler.module_for(design).CONTINUOUS:
-        return payoffs_given(sampler, design, grid, increments)
-    rest = np.zeros((completing(sampler), count))
-    pilot = read_given(sampler, trial_level(sampler), increments, rest, along=False)
-    jumps = [s for s in switches_in(sampler.traced) if s.inside is None and not s.is_kink]
+    if run.compiled.module_for(design).CONTINUOUS:
+        return payoffs_given(run, design, grid, increments)
+    rest = np.zeros((completing(run), count))
+    pilot = read_given(run, trial_level(run), increments, rest, along=False)
+    jumps = [s for s in switches_in(run.compiled.traced) if s.inside is None and not s.is_kink]
     with np.errstate(all="ignore"):
         margins = [np.zeros(count) + margin(s.condition, pilot.at(-1)) for s in jumps]
     return np.array(
         margins
-        if margins and sampler.payoffs == 1 and len(jumps) == 1
+        if margins and run.compiled.payoff_count == 1 and len(jumps) == 1
         else [*pilot.payoffs, *margins]
     )

@@ -1,20 +1,23 @@
-"""Which devices a run tries, and whether it keeps them."""
+"""Trials of variance reduction: which techniques a run tries, and whether it keeps them."""
 
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
 
 from ...model.errors import ModelError
 from ...model.request import DIRECTION
 from ..checks.tails import is_light
-from ..methods.terms import try_coarser_grid
+from ..methods.outcome import NextRound, first_paths
+from ..methods.terms import PILOT_SIZE, RUNG, difference_at, pilot_count
 from ..pilot.paths import trial_level
-from ..planning.run import Family, PayoffError, Sampler
-from ..sampling.design import ONE_WALK, REPLICATES, Design
-from ..sampling.statistics import Tally
-from .importance import aim
+from ..planning.drawing import draw
+from ..planning.findings import Proposal
+from ..planning.plan import VarianceReduction
+from ..planning.run import Family, Run
+from ..sampling.design import ONE_WALK, REPLICATES, Design, Martingale
+from ..sampling.statistics import Sample
+from .importance import importance_sampling
 from .known_means import fit_known
 from .martingale import fit_martingale
 from .rotation import fit_rotation
@@ -26,145 +29,168 @@ _DECISIVE = 1.8  # a ratio of errors that chance gives once in 1,000 trials
 _POWER = 1.4  # a run's work goes about as this power of its error at a given number of points
 _HIDDEN_POWER = 3  # smoothing and rotation also make the error fall faster, which a trial hides
 _GAIN = 0.9  # of the work, which a trial must promise
-_TRIALS_AHEAD = 4  # pilots' worth of work that must lie ahead, for a device to repay its trial
+_TRIALS_AHEAD = 4  # pilots' worth of work that must lie ahead, for a technique to repay its trial
 _WORTH_COMPILING = 4e8  # operations ahead, about 20 ms, from which a smoothed module is tried
 _WORTH_FITTING = 4e9  # and from which a martingale is: its regression takes a quarter of that
 _FITTING = 4e7  # operations: about 2 ms of NumPy, for any fit
 _RARE_KURTOSIS = 100  # that of an event of chance 1%
 _BUDGET_SHARE = 0.1  # that one trial may take
+_PILOTS_AHEAD = 6  # that a coarser grid must be able to save, to be worth one of its own
+_BASE_SHARE = 0.4  # of a term's work, left for the coarser one: a quarter, with less of the error
+_ALLOWED = 0.55, 0.35  # of the tolerance: the error of the finest difference, and of another
+_SOBOL_GAIN = 0.85  # in the error of a difference, which is nearly all fine detail
 
 
-def improve(
-    sampler: Sampler, ahead: Mapping[Tally, float], halvings: int, tol: float, budget: float
-) -> bool:
-    """Whether a device was taken up. `ahead` has the samples that each term is likely to need."""
-    devices, (base, *_), (*_, finest) = sampler.devices, ahead, ahead
-    work = {
-        tally: sampler.work(tally) * REPLICATES * (count * 2**halvings - tally.count)
-        for tally, count in ahead.items()
-    }
-    total, steps = sum(work.values()), sampler.mesh.cells << trial_level(sampler)
-    point = _REPLICATES * steps * sampler.work(finest) / finest.price  # its work
-    worthwhile = _TRIALS_AHEAD * (2 * _POINTS[0] * point + _FITTING)
-    affordable = _BUDGET_SHARE * (budget - sampler.cost) / len(sampler.scenarios)
-    most = affordable / (len(_TRIALS) + 1) / (_REPLICATES * steps)  # points
-    if most < _POINTS[0] or total < worthwhile:
-        return False
-    is_rare = (base.kurtosis[: sampler.payoffs] > _RARE_KURTOSIS).any()
-    if is_rare and aim(sampler, base, tol, budget):
-        return True
-    left = total  # as each device lessens it
-    for name, (attempt, least) in _TRIALS.items():
-        if left > max(least, worthwhile) and devices.first_try(name):
-            if attempt is _try_known:
-                devices.was_light = is_light(base, sampler.payoffs)
-                devices.cost_without_known = left * finest.price / sampler.work(finest)
-            points = min(max(_TRIAL_SHARE * left / point, _POINTS[0]), _POINTS[1], most)
-            left *= attempt(_Trial(sampler, trial_level(sampler), 2 ** int(math.log2(points))))
-    if left < total:
-        return True
-    if halvings or sampler.exact:
-        return False
-    if try_coarser_grid(sampler, list(ahead), ahead[base], tol, budget):
-        return True
-    is_new = base.level not in devices.controls
-    return is_new and work[base] > _WORTH_FITTING and _try_control(sampler, base)
+def reduce_variance(run: Run, ahead: NextRound) -> Proposal | None:
+    """What trials have found, if the work ahead could repay one. They need Sobol points."""
+    terms, before = list(ahead.likely), run.plan.reduction
+    if not (terms and terms[0].design.quasi):
+        return None
+    work = [
+        run.work(term) * REPLICATES * (count * 2**ahead.halvings - term.count)
+        for term, count in ahead.likely.items()
+    ]
+    if _most_points(run) < _POINTS[0] or sum(work) < _worthwhile(run, terms[-1]):
+        return None
+    is_rare = (terms[0].kurtosis[: run.compiled.payoff_count] > _RARE_KURTOSIS).any()
+    if is_rare and (weighted := importance_sampling(run, terms[0], run.allowance)):
+        return weighted
+    after, kept = _try_techniques(run, terms, sum(work))
+    if not (kept or ahead.halvings or run.compiled.is_exact):
+        if _is_coarser_grid_better(run, terms, ahead.likely[terms[0]]):
+            bases = {**after.bases, terms[-1].level: terms[0].level - RUNG}
+            after, kept = replace(after, bases=bases), ["coarse grids"]
+        elif terms[0].level not in after.martingales and work[0] > _WORTH_FITTING:
+            control = _martingale(run, terms[0].level)
+            after = replace(after, martingales={**after.martingales, terms[0].level: control})
+            kept = ["martingale control"] if control else []
+    reason = f"Trials of variance reduction kept {', '.join(kept) or 'nothing'}"
+    return None if after is before else Proposal(reason, [after])
 
 
-def names_of(sampler: Sampler, terms: Sequence[Tally], extrapolations: int) -> list[str]:
-    design = terms[0].design
-    used = {
-        "closed form": sampler.reduced and not sampler.model.is_random,
-        "drivers integrated out": sampler.reduced and sampler.model.is_random,
-        "direction integrated out": design.smoothed or sampler.is_always_smoothed,
-        "known means": design.known,
-        "rotation": design.rotation,
-        "importance sampling": design.tilt,
-        "coarse grids": len(terms) > 1,
-        "martingale control": design.control,
-        "double extrapolation": extrapolations > 1,
-    }
-    return [name for name, is_used in used.items() if is_used]
+def _most_points(run: Run) -> float:
+    """The points in each replicate that the budget allows to one trial."""
+    affordable = _BUDGET_SHARE * (run.allowance - run.cost) / len(run.plan.differences.scenarios)
+    return affordable / (len(_TECHNIQUES) + 1) / (_REPLICATES * run.mesh.cells << trial_level(run))
 
 
-class _Trial(NamedTuple):
-    """Small runs on noise of their own, which all designs share."""
+def _work_of_point(run: Run, like: Sample) -> float:
+    """The operations for one more point in each replicate of a trial."""
+    return _REPLICATES * (run.mesh.cells << trial_level(run)) * run.work(like) / like.price
 
-    sampler: Sampler
-    level: int
-    points: int
 
-    def share(self, before: Design, after: Design, power: float = _POWER) -> float:
-        """Of a run's work that would be left, if that is a gain, and else 1."""
-        sampler = self.sampler
-        tallies = [
-            sampler.tally(replace(design, replicates=_REPLICATES), self.level, Family.TRIAL)
-            for design in (before, after)
-        ]
-        for points in (_POINTS[0], self.points):
-            for tally in tallies:
-                sampler.grow(tally, max(points, *(each.count for each in tallies)))
-            old, new = (tally.stderr()[: sampler.payoffs].max() for tally in tallies)
-            if new < old / _DECISIVE or new > old * _DECISIVE:
-                break
-        if not new < old:
+def _worthwhile(run: Run, like: Sample) -> float:
+    """The operations that must lie ahead for a technique to repay its fit and its trial."""
+    return _TRIALS_AHEAD * (2 * _POINTS[0] * _work_of_point(run, like) + _FITTING)
+
+
+def _try_techniques(
+    run: Run, terms: Sequence[Sample], left: float
+) -> tuple[VarianceReduction, list[str]]:
+    """Try each in turn on top of those that were kept, while enough work is `left`."""
+    reduction, kept, finest = run.plan.reduction, [], terms[-1]
+    most, point, worthwhile = (
+        _most_points(run),
+        _work_of_point(run, finest),
+        _worthwhile(run, finest),
+    )
+    for name, (fit, least, power) in _TECHNIQUES.items():
+        if name in reduction.tried or not left > max(least, worthwhile):
+            continue
+        reduction = replace(reduction, tried=reduction.tried | {name})
+        if not (fitted := fit(run, reduction)):
+            continue
+        if fit is _with_known_means:
+            was_light = is_light(terms[0], run.compiled.payoff_count)
+            cost = left * finest.price / run.work(finest)
+            fitted = replace(fitted, was_light=was_light, cost_without_known=cost)
+        points = min(max(_TRIAL_SHARE * left / point, _POINTS[0]), _POINTS[1], most)
+        old, new = reduction.applied(ONE_WALK), fitted.applied(ONE_WALK)
+        if (
+            share := _share(run, old, new, trial_level(run), 2 ** int(math.log2(points)), power)
+        ) < 1:
+            reduction, left = replace(fitted, martingales={}, bases={}), left * share
+            kept.append(name)
+    return reduction, kept
+
+
+def _share(
+    run: Run, before: Design, after: Design, level: int, points: int, power: float = _POWER
+) -> float:
+    """The share of a run's work that a design would leave, if that is a gain, and else 1.
+
+    Both designs walk the same noise, which no estimate uses. If paths fail, nothing is gained.
+    """
+    designs = (replace(design, replicates=_REPLICATES) for design in (before, after))
+    samples = [run.sample(design, level, Family.TRIAL) for design in designs]
+    for count in (_POINTS[0], points):
+        if draw(run, dict.fromkeys(samples, max(count, *(each.count for each in samples)))):
             return 1
-        dearer = sampler.work(tallies[1]) / sampler.work(tallies[0])
-        gains = (new / old) ** power * dearer < _GAIN
-        return float(min((new / old) ** _POWER * dearer, _GAIN)) if gains else 1
-
-    def of(self, power: float = _POWER, **changes: Any) -> float:
-        """The share after these changes to the devices, which are made if they gain."""
-        now = self.sampler.devices.applied(ONE_WALK)
-        if (left := self.share(now, replace(now, **changes), power)) < 1:
-            vars(self.sampler.devices).update(changes, controls={}, bases={})
-        return left
-
-
-def _try_rotation(trial: _Trial) -> float:
-    if not trial.sampler.model.noise.draws:
+        old, new = (sample.stderr()[: run.compiled.payoff_count].max() for sample in samples)
+        if new < old / _DECISIVE or new > old * _DECISIVE:
+            break
+    if not new < old:
         return 1
-    rotation = fit_rotation(trial.sampler, trial.sampler.devices.applied(ONE_WALK))
-    return trial.of(_HIDDEN_POWER, rotation=rotation) if rotation else 1
+    dearer = run.work(samples[1]) / run.work(samples[0])
+    gains = (new / old) ** power * dearer < _GAIN
+    return float(min((new / old) ** _POWER * dearer, _GAIN)) if gains else 1
 
 
-def _try_direction(trial: _Trial) -> float:
-    """A tilt would weight paths by the very normal that is integrated out."""
-    sampler, left = trial.sampler, 1.0
-    devices, plain = sampler.devices, sampler.module
-    if devices.tilt or sampler.options.smoothing != DIRECTION or sampler.is_always_smoothed:
-        return 1
-    with suppress(ModelError, PayoffError):  # too large, or a part of its formula overflows
-        module = sampler.module_for(replace(ONE_WALK, smoothed=True))
-        if (module.PATHWISE, module.ORDERS) == (plain.PATHWISE, plain.ORDERS):
-            left = trial.of(_HIDDEN_POWER, smoothed=True, known=None, rotation=None)
-    if left < 1:
-        devices.tried -= {"known means", "rotation"}
-    return left
+def _with_direction(run: Run, now: VarianceReduction) -> VarianceReduction | None:
+    """With one direction integrated out. Importance sampling would weight by that very normal."""
+    attempt, plain = run.compiled.attempt, run.compiled.module
+    if now.importance or attempt.options.smoothing != DIRECTION or attempt.is_smoothed:
+        return None
+    try:
+        module = run.compiled.module_for(replace(ONE_WALK, smoothed=True))
+    except ModelError:  # the compiler refuses so large a formula
+        return None
+    if (module.PATHWISE, module.ORDERS) != (plain.PATHWISE, plain.ORDERS):
+        return None
+    tried = now.tried - {"known means", "rotation"}  # they are fitted to the payoffs
+    return replace(now, smoothed=True, known=None, rotation=None, tried=tried)
 
 
-def _try_known(trial: _Trial) -> float:
-    sampler = trial.sampler
-    if sampler.devices.tilt or not sampler.options.controlled:
-        return 1
-    known = fit_known(sampler, sampler.devices.smoothed)
-    return trial.of(known=known) if known else 1
+def _with_known_means(run: Run, now: VarianceReduction) -> VarianceReduction | None:
+    may_help = run.compiled.attempt.options.controlled and not now.importance
+    known = fit_known(run, now.smoothed) if may_help else None
+    return replace(now, known=known) if known else None
 
 
-# In order, each with the work that must lie ahead.
-_TRIALS = {
-    "direction": (_try_direction, _WORTH_COMPILING),
-    "known means": (_try_known, 0),
-    "rotation": (_try_rotation, 0),
+def _with_rotation(run: Run, now: VarianceReduction) -> VarianceReduction | None:
+    rotation = fit_rotation(run, now.applied(ONE_WALK)) if run.compiled.model.noise.draws else None
+    return replace(now, rotation=rotation) if rotation else None
+
+
+# In order, each with the work that must lie ahead, and the power of its gain.
+_TECHNIQUES = {
+    "direction integrated out": (_with_direction, _WORTH_COMPILING, _HIDDEN_POWER),
+    "known means": (_with_known_means, 0, _POWER),
+    "rotation": (_with_rotation, 0, _HIDDEN_POWER),
 }
 
 
-def _try_control(sampler: Sampler, base: Tally) -> bool:
-    now = sampler.devices.applied(ONE_WALK)
-    is_futile = now.tilt or not sampler.model.noise.draws
-    control = None if is_futile else fit_martingale(sampler, base.level, now)
-    trial = _Trial(sampler, base.level, 2 * _POINTS[0])
-    if control is not None and trial.share(now, replace(now, control=control)) == 1:
-        control = None
-    sampler.devices.controls[base.level] = control
-    return control is not None
+def _martingale(run: Run, level: int) -> Martingale | None:
+    """A martingale control for this level, if a trial shows a gain."""
+    now = run.plan.reduction.applied(ONE_WALK)
+    if now.importance or not run.compiled.model.noise.draws:
+        return None
+    control = fit_martingale(run, level, now)
+    gains = control and _share(run, now, replace(now, control=control), level, 2 * _POINTS[0]) < 1
+    return control if gains else None
+
+
+def _is_coarser_grid_better(run: Run, terms: Sequence[Sample], likely: float) -> bool:
+    """Whether a coarser grid is a good control for the first term, which needs `likely` points."""
+    base, is_finest = terms[0], len(terms) == 1
+    spare = run.work(base) * REPLICATES * (likely * (1 - _BASE_SHARE) - base.count)
+    has_room = run.mesh.first_level <= base.level > run.failed_level + RUNG
+    if not has_room or spare < _PILOTS_AHEAD * PILOT_SIZE * run.work(base):
+        return False
+    term = difference_at(run, base.level, is_finest)
+    while pilot := first_paths(run, [term], partial(pilot_count, run)):
+        if draw(run, pilot.counts):
+            return False
+    error = _ALLOWED[not is_finest] * run.tol / _SOBOL_GAIN
+    variance = term.variance()[: run.compiled.payoff_count].max()
+    return bool(variance / error**2 * run.work(term) < spare)

@@ -10,7 +10,7 @@ from nvsde import SDE, at, expectation, integral, survives
 from nvsde.estimators.checks.tails import tail_of
 from nvsde.estimators.sampling.design import Design
 from nvsde.estimators.sampling.moments import moments_of
-from nvsde.estimators.sampling.statistics import Tally
+from nvsde.estimators.sampling.statistics import Sample
 from scipy.integrate import quad
 from scipy.stats import beta, norm
 
@@ -28,7 +28,7 @@ def test_an_estimate_lists_the_checks_that_it_passed():
 
 def tail(samples):
     moments = moments_of([samples.reshape(1, 1, -1)], covariances=False)
-    return tail_of(Tally(Design((), ()), 0, None, 0, moments=moments))
+    return tail_of(Sample(Design((), ()), 0, None, 0, moments=moments))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

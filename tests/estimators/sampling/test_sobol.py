@@ -7,12 +7,9 @@ import numpy as np
 import nvsde
 import pytest
 import sympy as sp
-from nvsde.estimators.planning.run import Sampler
-from nvsde.estimators.problem.arguments import read_problem
 from nvsde.estimators.sampling import launcher
 from nvsde.estimators.sampling.bridge import bridge_increments, bridge_rows
 from nvsde.estimators.sampling.design import Design
-from nvsde.estimators.sampling.pool import Pool
 from nvsde.estimators.sampling.sobol import MOST_DIMENSIONS, digit_tables, scrambling_keys
 from nvsde.estimators.variance_reduction.rotation import reflections
 from nvsde.runtime.host.jit import staged
@@ -22,6 +19,8 @@ from nvsde.runtime.math.normal import inverse_normal, short_inverse_normal
 from nvsde.runtime.random.sobol import scrambled, sobol_word
 from nvsde.runtime.targets.backend import varying
 from scipy import special, stats
+
+from tests.sampling import grown, run_for
 
 WIDTH = 8
 
@@ -159,27 +158,25 @@ def test_reflections_are_orthogonal_and_take_the_first_axes_to_the_directions(co
 def levy_area():
     a, u, w = sp.symbols("a u w", real=True)
     sde = nvsde.SDE([a, u, w], [0, 0, 0], [[w, 0], [1, 0], [0, 1]], x0=[0, 0, 0])
-    problem = read_problem(sde, lambda states: states, 1, None, None, None)
-    return Sampler(problem, ("euler",), 3, Pool(1, None, False), ())
+    return run_for(sde, lambda states: states, ("euler",), 3)
 
 
 def swapped_and_plain(level, count):
     """The difference is the sum over pairs of steps of ΔW¹ΔW²' − ΔW²ΔW¹'."""
-    sampler = levy_area()
-    sampler.tallies.clear()
+    run = levy_area()
+    run.samples.clear()
     design = Design((Walk(), Walk(swap=1)), ((1, -1),), replicates=16)
-    sampler.grow(tally := sampler.tally(design, level, 1), count)
-    return tally
+    return grown(run, run.sample(design, level, 1), count)
 
 
 @pytest.mark.parametrize("level", [3, 11])
 def test_the_finest_increments_are_right_within_the_table_and_beyond(level):
     assert 2 * 2**3 < MOST_DIMENSIONS <= 2**10  # at level 11 no pair is split by a Sobol point
-    tally = swapped_and_plain(level, 512)
-    assert abs(tally.mean()[0]) < 4 * tally.stderr()[0]
-    spread = np.sqrt((tally.kurtosis[0] - 1) / tally.samples)
-    assert tally.variance()[0] == pytest.approx(2.0**-level, rel=4 * spread)
-    assert len(np.unique(tally.moments.mean[0, 0])) == 16
+    sample = swapped_and_plain(level, 512)
+    assert abs(sample.mean()[0]) < 4 * sample.stderr()[0]
+    spread = np.sqrt((sample.kurtosis[0] - 1) / sample.size)
+    assert sample.variance()[0] == pytest.approx(2.0**-level, rel=4 * spread)
+    assert len(np.unique(sample.moments.mean[0, 0])) == 16
 
 
 def test_a_long_call_cut_by_replicates_gives_the_same_bits(monkeypatch):

@@ -1,0 +1,86 @@
+"""The review of an outcome: its checks, and whether a remedy for one that fails is affordable."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..checks.audit import audit
+from ..checks.catalogue import check_sample
+from ..checks.failed_check import FailedCheck
+from ..checks.far_values import far_values
+from ..derivatives.error_bars import sounder_derivatives
+from ..methods.outcome import Outcome
+from ..planning.findings import NoTangent, Proposal
+from ..planning.plan import MethodChoice
+from ..planning.run import Run
+from ..sampling.statistics import Measured
+from ..variance_reduction.importance import importance_sampling
+
+
+def review(run: Run, outcome: Outcome) -> Outcome | Proposal | NoTangent:
+    """The outcome with its verdicts, or else what to do about the first check that fails."""
+    if run.plan.resolution and (warning := run.plan.resolution.warning):
+        failed = FailedCheck(warning, biased=True)
+        return _judged(replace(outcome, ahead=None), False, {"time scales": failed})
+    found = _checked(run, outcome)
+    if isinstance(found, Proposal):  # a method that has come so far is no longer on trial
+        return replace(found, changes=[MethodChoice(outcome.method), *found.changes])
+    return found
+
+
+def _checked(run: Run, outcome: Outcome) -> Outcome | Proposal | NoTangent:
+    verdicts, is_met = check_sample(run, outcome), not outcome.ahead
+    if is_met and not any(verdicts.values()):
+        if advice := far_values(run, outcome) or sounder_derivatives(run, outcome):
+            return advice
+        outcome, verdicts["audit"] = audit(run, outcome)
+    failed = next(filter(None, verdicts.values()), None)
+    if (
+        failed
+        and outcome.method == "qmc"
+        and (other := _other_sampling(run, outcome, verdicts, failed))
+    ):
+        return other
+    if is_met and failed and not failed.remedy and "audit" not in verdicts:
+        # What no sample showed may be out of this grid's reach, and not rare at all.
+        failed = verdicts["audit"] = audit(run, outcome)[1]
+    if is_met and failed and failed.remedy and run.cost + failed.cost <= run.budget:
+        return failed.remedy
+    return _judged(outcome, is_met, {"time scales": None, **verdicts})
+
+
+def _other_sampling(
+    run: Run, outcome: Outcome, verdicts: Mapping[str, Any], failed: FailedCheck
+) -> Proposal | None:
+    """A change of variance reduction that may settle a failed check more cheaply than its remedy.
+
+    Polynomial controls can bring a heavy tail of their own, which may cost more than they save.
+    """
+    now = run.plan.reduction
+    is_dear = not failed.remedy or failed.cost > min(now.cost_without_known, run.budget)
+    if now.known and (verdicts.get("tails") or verdicts.get("spread")) and is_dear:
+        tried = now.tried - {"rotation"}
+        plainer = replace(now, known=None, rotation=None, martingales={}, tried=tried)
+        return Proposal("Dropping the known means, which bring a heavy tail", [plainer])
+    return importance_sampling(run, outcome.terms[0], run.budget) if failed.rare else None
+
+
+def _judged(outcome: Outcome, is_met: bool, verdicts: Mapping[str, FailedCheck | None]) -> Outcome:
+    """The outcome with its verdicts. A failed check makes the error that it speaks of unknown."""
+    stderr, bias = outcome.estimate.stderr.copy(), outcome.bias
+    failures = list(filter(None, verdicts.values()))
+    for failed in failures:
+        if failed.biased:
+            bias = np.full_like(bias, math.inf)
+        else:
+            stderr[list(failed.outputs)] = math.inf
+    return replace(
+        outcome,
+        estimate=Measured(outcome.estimate.value, stderr),
+        bias=bias,
+        checks={"tolerance": is_met} | {name: not failed for name, failed in verdicts.items()},
+        warnings=[failed.warning for failed in failures],
+    )
