@@ -8,12 +8,11 @@ from sympy.core.relational import Relational
 
 from ...model.functionals import Functional
 from ..problem.switches import margin
-from .paths import Pilot, pilots
+from .paths import COMMON, Pilot, pilots
 
 _HITS = 4  # pilot paths that show when a barrier is hit
 _MOST_PATHS = 2**13  # in the search for those
 _LEAST_HITS = 0.5  # among them all, for the barrier to count
-_MOST_HITS = 0.9  # the share of the hits that gets short steps; the grids' differences see the rest
 
 
 class Hits(NamedTuple):
@@ -31,7 +30,7 @@ def hits_on(pilot: Pilot, node: Functional, test: Relational) -> Hits:
                 break
     if hits.sum() < _LEAST_HITS:
         return Hits(0, 0)
-    last = np.searchsorted(np.cumsum(hits), _MOST_HITS * hits.sum())
+    last = np.searchsorted(np.cumsum(hits), COMMON * hits.sum())
     return Hits(float(pilot.times[pilot.nodes[last + 1]]), float(hits.sum() / paths))
 
 

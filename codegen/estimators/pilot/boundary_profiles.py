@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -20,7 +20,6 @@ from ...structure.drifts import ito_drift
 from ...structure.ends import noise_rows
 from ...symbolic.derivatives import derivative
 from ...symbolic.trees import symbols_in
-from ..planning.mesh import Demand
 from ..planning.run import Run
 from ..problem.formulas import Formulas
 from .paths import Pilot, usual_ends
@@ -34,12 +33,7 @@ _SLOW_ORDER = 1.5  # from which a bias is at most 1.6 times what order 2 makes o
 _LEAST_ORDER = 0.1  # for errors that hardly fall, which would give the bias no bound
 
 
-class EndNeeds(NamedTuple):
-    demands: list[Demand]
-    order: float  # the most that the bias can be relied on to have
-
-
-class RayEnd(NamedTuple):
+class SingularEnd(NamedTuple):
     x: sp.Symbol
     at: sp.Expr
     inward: int  # +1 at the low end
@@ -49,10 +43,10 @@ class RayEnd(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ray:
+class BoundaryProfile:
     """Points between the paths and an end. Each array has an entry for each distance."""
 
-    end: RayEnd
+    end: SingularEnd
     time: float  # at which the paths were read
     distances: np.ndarray
     along: Formulas  # of the shape (distance, path)
@@ -61,9 +55,7 @@ class Ray:
 
     @cached_property
     def crossing_times(self) -> np.ndarray:
-        """By the drift or the noise, whichever is faster."""
-        d = self.distances
-        return np.asarray(d / np.fmax(self.inflow, self.variance / d))
+        return np.asarray(crossing_time(self.distances, self.inflow, self.variance))
 
     @cached_property
     def chances_within(self) -> np.ndarray:
@@ -121,7 +113,7 @@ def slow_order(errors: np.ndarray, steps: np.ndarray) -> float:
 
 
 @lru_cache(maxsize=64)
-def possible_ends(sde: SDE) -> list[RayEnd]:
+def possible_ends(sde: SDE) -> list[SingularEnd]:
     """Poles, and where the noise may die while the drift does not, or paths are absorbed."""
     found, correlation = [], sde.correlation.todok()
     for x, row in noise_rows(sde).items():
@@ -134,7 +126,7 @@ def possible_ends(sde: SDE) -> list[RayEnd]:
             absorbs = sde.boundary.get(x) == "absorb" and at in sde.domain[x]
             if inflow.has(sp.zoo, sp.nan) or (may_die and (absorbs or inflow != 0)):
                 variance = covariance_rate(row, row, correlation)
-                found.append(RayEnd(x, at, inward, drift, variance, absorbs))
+                found.append(SingularEnd(x, at, inward, drift, variance, absorbs))
     return found
 
 
@@ -154,11 +146,11 @@ def _levels(sde: SDE, x: sp.Symbol, formulas: sp.Basic) -> list[tuple[sp.Expr, i
 def ends_in(run: Run) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
     """Each variable with such an end, and its place. Absorbed paths would have no distance."""
     for end in possible_ends(run.compiled.sde):
-        if not end.absorbs and ray_to(end, usual_ends(run), -1):
+        if not end.absorbs and profile_of(end, usual_ends(run), -1):
             yield end.x, end.at
 
 
-def ray_to(end: RayEnd, pilot: Pilot, row: int) -> Ray | None:
+def profile_of(end: SingularEnd, pilot: Pilot, row: int) -> BoundaryProfile | None:
     """At this row of the pilot. None if the level proves to be an ordinary one."""
     here = pilot.at(row)
     gaps = end.inward * (here(end.x) - here(end.at))
@@ -177,4 +169,9 @@ def ray_to(end: RayEnd, pilot: Pilot, row: int) -> Ray | None:
     dies = end.absorbs and variance[-1] < _DYING * variance[-2]
     if not ((repels or dies) and variance[_BEYOND] > 0):
         return None
-    return Ray(end, pilot.times[pilot.nodes[row]], distances, along, inflow, variance)
+    return BoundaryProfile(end, pilot.times[pilot.nodes[row]], distances, along, inflow, variance)
+
+
+def crossing_time(width: Any, drift: Any, variance: Any) -> Any:
+    """The time to cross a width by the drift or by the noise, whichever is faster."""
+    return width / np.fmax(drift, variance / width)

@@ -25,6 +25,7 @@ from ..sampling.task import BLOCK, Forcing, Scenario
 _TRACE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
 _FEWEST_NODES = 16  # however large the model
 USUAL_PATHS = 256
+COMMON = 0.9  # of the paths: what only rarer ones meet is left to the differences between grids
 LATER = 4  # how long rare paths may outlive a pilot's, as a multiple of the time
 _TRIAL_STEPS = 16  # a grid with more than these is coarsened for trials
 _PATHS_ALONG = 2 * BLOCK  # that a trace of the whole path must have room for
@@ -55,6 +56,14 @@ class Pilot:
     @property
     def payoffs(self) -> np.ndarray:
         return self.results[: self.compiled.payoff_count]
+
+    @property
+    def lifetime(self) -> float:
+        """The time until which paths may run. Rare ones outlive all of the pilot's."""
+        last = np.flatnonzero(self.running.any(1)).max(initial=0)
+        return min(
+            LATER * self.times[self.nodes[min(last + 1, len(self.nodes) - 1)]], self.times[-1]
+        )
 
     def at(self, rows: Any) -> Formulas:
         """Formulas at one of the nodes that were read, or at a slice of them."""

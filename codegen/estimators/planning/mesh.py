@@ -12,9 +12,10 @@ _CELL_LEVEL = 2  # the first level with three grids to compare
 _FEW_CELLS = 3  # these start a level higher, so that η alternates on the coarsest grid too
 _HALVINGS = 3  # at a time: what coarse paths ask for is often far too much
 _SHORTEST = 2.0**-30  # of the horizon: shorter steps would lose their times to rounding
+TOUCH = 1e-3  # of a cell: one that overlaps a stretch of time by less lies outside it
 
 
-class Demand(NamedTuple):
+class StepLimit(NamedTuple):
     """No step between two times may be longer than this."""
 
     start: float
@@ -41,7 +42,7 @@ class Mesh:
 
     @property
     def first_level(self) -> int:
-        """The coarsest on which an estimate may stand, and the one that meets the demands."""
+        """The coarsest on which an estimate may stand, and the one that meets the limits."""
         return _CELL_LEVEL + (self.cells <= _FEW_CELLS)
 
     def grid(self, count: int) -> Grid:
@@ -83,18 +84,17 @@ class Mesh:
             mesh = mesh.halved(too_long)
         return mesh
 
-    def can_meet(self, demands: Sequence[Demand]) -> bool:
-        """Whether cells can be made so short."""
-        return all(step * 2**_CELL_LEVEL >= _SHORTEST * self.lengths.sum() for *_, step in demands)
+    def can_meet(self, step: float) -> bool:
+        """Whether cells can be made short enough for such steps."""
+        return bool(step * 2**_CELL_LEVEL >= _SHORTEST * self.lengths.sum())
 
-    def refined(self, demands: Sequence[Demand]) -> "Mesh":
-        """Closer to the demands. It is the same mesh if no cell that they touch can be halved."""
+    def refined(self, limits: Sequence[StepLimit]) -> "Mesh":
+        """Closer to the limits. It is the same mesh if no cell that they touch can be halved."""
         mesh, shortest = self, _SHORTEST * self.lengths.sum()
         for _ in range(_HALVINGS + self.first_level - _CELL_LEVEL):
             allowed, ends = np.full(mesh.cells, np.inf), mesh.starts + mesh.lengths
-            for start, end, step in demands:
-                # A cell that only touches a demand lies outside it.
-                slack = 1e-3 * np.minimum(mesh.lengths, end - start)
+            for start, end, step in limits:
+                slack = TOUCH * np.minimum(mesh.lengths, end - start)
                 inside = (mesh.starts + slack < end) & (ends - slack > start)
                 allowed[inside] = np.minimum(allowed[inside], step * 2**_CELL_LEVEL)
             too_long = mesh.lengths > np.maximum(allowed * (1 + 1e-9), shortest)

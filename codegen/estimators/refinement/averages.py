@@ -19,7 +19,7 @@ _STALLED = 0.4  # of the coarser grid's bias. A smooth payoff keeps a quarter
 _ROUNDING = 1e-9  # of a value: a smaller spread is none
 
 
-def hides_averages(run: Run, tol: float) -> bool:
+def hides_averages(run: Run) -> bool:
     """Whether a spurious variance may bias the payoffs in a way that grids do not show."""
     pilots = [finer_paths(run, range(USUAL_PATHS), times, along=False) for times in (1, _FINER)]
     coarse, fine = (pilot.values[0][:, np.isfinite(pilot.values[0]).all(0)] for pilot in pilots)
@@ -43,7 +43,7 @@ def hides_averages(run: Run, tol: float) -> bool:
         )
 
     first, second = (abs(payoffs(variance) - payoffs(limit)) for variance in (before, after))
-    return bool((~(second <= np.maximum(tol, _STALLED * first))).any())
+    return bool((~(second <= np.maximum(run.tol, _STALLED * first))).any())
 
 
 def _variance(values: np.ndarray) -> np.ndarray:

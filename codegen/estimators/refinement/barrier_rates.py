@@ -13,23 +13,16 @@ from sympy.core.relational import Relational
 from ..pilot.barrier_hits import hits_on
 from ..pilot.drift import Drift
 from ..pilot.paths import Pilot
-from ..planning.mesh import Demand
 from ..problem.linearity import is_nonlinear
-
-_RATE_STEP = 1  # rate × step from which the differences between grids fall steadily
-_SLACK = 2  # so that the next pilot does not ask for more again
+from .scales import Rate, is_unresolved
 
 
-def by_barriers(pilot: Pilot) -> Iterator[Demand]:
-    """A variable with a boundary rule is left to the law of that rule."""
-    sde, steps = pilot.sde, np.diff(pilot.times)
-    for node in pilot.compiled.barriers if is_nonlinear(sde) else ():
+def barrier_rates(pilot: Pilot) -> Iterator[Rate]:
+    """The drift's rate at each barrier, for as long as paths hit it."""
+    for node in pilot.compiled.barriers if is_nonlinear(pilot.sde) else ():
         for test in sp.ordered(node.argument.atoms(Relational)):
-            rate = _rate(pilot, test)
-            too_long = rate * steps > _SLACK * _RATE_STEP
-            until = hits_on(pilot, node, test).until if too_long.any() else 0
-            if too_long[pilot.times[:-1] < until].any():
-                yield Demand(0, until, _RATE_STEP / rate)
+            if is_unresolved(rate := Rate(0, pilot.times[-1], _rate(pilot, test)), pilot):
+                yield rate._replace(end=hits_on(pilot, node, test).until)
 
 
 def _rate(pilot: Pilot, test: Relational) -> float:

@@ -7,32 +7,31 @@ from functools import lru_cache
 import numpy as np
 
 from ...model.sde import SDE
+from ..pilot.boundary_profiles import crossing_time
 from ..pilot.paths import Pilot
 from ..problem.formulas import Formulas
+from .scales import Feature, is_unresolved
 
 _SCAN = 2**14  # points along a coordinate's range: a narrower feature escapes
 _FELT = 0.1  # a feature's push over the move that crosses it; coarse grids miss about its square
 
 
-def step_for_layers(pilot: Pilot) -> float:
-    """The longest step that cannot jump a narrow hump or trough of a coordinate's own drift."""
+def drift_features(pilot: Pilot) -> Iterator[Feature]:
+    """Narrow humps and troughs of a coordinate's own drift, which a step could jump."""
     sde = pilot.sde
-    steps = [math.inf]
-    with np.errstate(all="ignore"):
-        for i in _layered(sde):
-            alone = sde.drift[i].free_symbols.isdisjoint({*sde.state, sde.time} - {sde.state[i]})
-            for row in (-1,) if alone else (len(pilot.nodes) // 3, -1):
-                steps += _steps_along(pilot, i, row)
-    return min(steps)
+    for i in _not_polynomial(sde):
+        alone = sde.drift[i].free_symbols.isdisjoint({*sde.state, sde.time} - {sde.state[i]})
+        for row in (-1,) if alone else (len(pilot.nodes) // 3, -1):
+            yield from _narrowest_along(pilot, i, row)
 
 
 @lru_cache(maxsize=64)
-def _layered(sde: SDE) -> list[int]:
+def _not_polynomial(sde: SDE) -> list[int]:
     """A polynomial has no feature that its rates do not show."""
     return [i for i, x in enumerate(sde.state) if not sde.drift[i].is_polynomial(x)]
 
 
-def _steps_along(pilot: Pilot, i: int, row: int) -> Iterator[float]:
+def _narrowest_along(pilot: Pilot, i: int, row: int) -> Iterator[Feature]:
     """On the line along coordinate i through the first path, at one node."""
     sde, visited = pilot.sde, pilot.values[:, i][pilot.running]
     if not (visited := visited[np.isfinite(visited)]).size:
@@ -45,13 +44,14 @@ def _steps_along(pilot: Pilot, i: int, row: int) -> Iterator[float]:
     speed, variance = np.median(abs(drift[::64])), np.median(np.nan_to_num(variance[::64]))
     for half in 2 ** np.arange(int(math.log2(_SCAN)) - 2):
         move = 2 * half * spacing
-        step = np.fmin(move / speed, move**2 / variance)
-        if not 0 < step / 4 < np.diff(pilot.times).max():
+        time = crossing_time(move, speed, variance)
+        feature = Feature(0, pilot.times[-1], time / 2)  # it lies within half of the move
+        if not (time > 0 and is_unresolved(feature, pilot)):
             return
         before, after, between = drift[: -2 * half], drift[2 * half :], drift[half:-half]
         hidden = abs(between - between.clip(np.minimum(before, after), np.maximum(before, after)))
         total = np.cumsum(hidden)
-        push = (total[2 * half :] - total[: -2 * half]).max() / (2 * half) * step
+        push = (total[2 * half :] - total[: -2 * half]).max() / (2 * half) * time
         if push > _FELT * move:
-            yield step / 4  # so that the coarsest of three grids has this step
+            yield feature
             return

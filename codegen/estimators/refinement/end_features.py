@@ -21,16 +21,14 @@ from ...model.schedules import MaximumOverDates, ProductOverDates
 from ...model.sde import SDE
 from ...structure.ends import noise_rows
 from ...symbolic.trees import symbols_in
-from ..pilot.boundary_profiles import EndNeeds, Ray, possible_ends, ray_to, slow_order
+from ..pilot.boundary_profiles import BoundaryProfile, possible_ends, profile_of, slow_order
 from ..pilot.paths import Pilot
-from ..planning.mesh import Demand
+from .scales import CROSSED_ONCE, Feature, LowOrder
 
 _RISE = 1.5  # from one distance to the next: what a logarithm adds does not rise at all
-_NEGLIGIBLE = 0.5  # of the tolerance: the chance and the bend of a threshold are both overstated
+_OVERSTATED = 0.5  # of the tolerance: the chance and the bend of a threshold are both overstated
 _ONLY_FEATURE = 1e-9  # likewise, if the payoff is otherwise constant and would get no error bar
-_STEP_SHARE = 0.5  # of the time to cross a feature's distance, so that three grids all reach it
-_SUMMED = 4  # times that step will do for an integral: the differences between grids then see it
-_GRADED_STEPS = 4  # of each length, as they shorten towards a date
+_REMEMBERED = 2  # crossing times before a date, within which an error at that distance still shows
 _MOST_ROWS = 4  # times at which the paths are read, for a payoff that reads them often
 
 
@@ -45,45 +43,41 @@ class _Reading(NamedTuple):
 class _Need(NamedTuple):
     """What a reading asks of the steps."""
 
-    for_rise: float = math.inf  # the step that resolves its nearest feature
-    for_fall: float = math.inf  # the one beyond which slowly falling weights are negligible
+    for_rise: float = math.inf  # the time to cross its nearest feature
+    for_fall: float = (
+        math.inf
+    )  # and the distance within which slowly falling weights are negligible
     order: float = math.inf  # at which those fall
 
 
-@np.errstate(all="ignore")
-def end_features(pilot: Pilot, tol: float) -> EndNeeds:
-    """A date needs short steps only just before it, so it gets all that could matter.
+def end_features(pilot: Pilot) -> Iterator[Feature | LowOrder]:
+    """The features that the payoffs have near each end, on dates and in integrals.
 
-    An integral needs them throughout, so a slow fall is left to the differences between grids.
+    A date needs short steps only just before it, so it gets all that could matter. An integral
+    needs them throughout, so a slow fall is left to the differences between grids.
     """
-    run, problem = pilot.run, pilot.compiled.problem
-    read = set(problem.sde.state) if problem.function else _read_at_the_end(run.compiled.traced)
-    longest, demands, order = np.diff(pilot.times).max(), list[Demand](), math.inf
-
+    compiled, problem = pilot.compiled, pilot.compiled.problem
+    read = set(problem.sde.state) if problem.function else _read_at_the_end(compiled.traced)
     for end in possible_ends(problem.sde):
-        ray_at = cache(partial(ray_to, end, pilot))  # each strike's functions read the same rows
-        need_of = partial(_greatest_need, pilot, ray_at, tol)
+        # Each strike's functions read the same rows.
+        need_of = partial(_greatest_need, pilot, cache(partial(profile_of, end, pilot)))
         if end.x in read:
-            need = need_of(_Reading(end.x, [end.x]), slice(-1, None))
-            demands += _graded(problem.T, need, longest)
+            yield from _graded(pilot, problem.T, need_of(_Reading(end.x, [end.x]), slice(-1, None)))
         integrals = [
             _Reading(rate, [y], problem.T)
             for y, rate in _own_integrals(problem.sde)
             if y in read and not rate.is_polynomial(end.x)
         ]
-        for node in (node for node in run.compiled.functionals if node.argument.has(end.x)):
+        for node in (node for node in compiled.functionals if node.argument.has(end.x)):
             if isinstance(node, TimeIntegral) and not node.argument.is_polynomial(end.x):
                 integrals.append(_reading_by(pilot, node))
             elif isinstance(node, Fixing):
                 need = need_of(_reading_by(pilot, node), pilot.rows_for((node,)))
                 for date in map(pilot.at(0), node.dates):
-                    demands += _graded(date, need, longest)
-        for reading in integrals:
-            need = need_of(reading, slice(1, None))
-            order = min(order, need.order)
-            if (step := _SUMMED * need.for_rise) < longest:
-                demands.append(Demand(0, problem.T, step))
-    return EndNeeds(demands, order)
+                    yield from _graded(pilot, date, need)
+        for need in (need_of(reading, slice(1, None)) for reading in integrals):
+            yield Feature(0, problem.T, need.for_rise, recurs=True)
+            yield LowOrder(need.order)
 
 
 @lru_cache(maxsize=64)
@@ -100,12 +94,12 @@ def _reading_by(pilot: Pilot, node: Functional) -> _Reading:
     return _Reading(node.argument, holders, pilot.extent(node))
 
 
-def _graded(date: float, need: _Need, longest: float) -> Iterator[Demand]:
-    """A path forgets an error at some distance in about the time that it takes to cross it."""
-    step = min(need.for_rise, need.for_fall)
-    while step < longest and date > 0:
-        yield Demand(max(date - _GRADED_STEPS * step, 0), date, step)
-        step *= 2
+def _graded(pilot: Pilot, date: float, need: _Need) -> Iterator[Feature]:
+    """Ever wider features before a date: a path forgets an error in about the time to cross it."""
+    feature = Feature(date, date, min(need.for_rise, need.for_fall))
+    while feature.step < np.diff(pilot.times).max() and date > 0:
+        yield feature._replace(start=max(date - _REMEMBERED * feature.crossing, 0))
+        feature = feature._replace(crossing=2 * feature.crossing)
 
 
 @lru_cache(maxsize=64)
@@ -117,40 +111,41 @@ def _own_integrals(sde: SDE) -> list[tuple[sp.Symbol, sp.Expr]]:
 
 def _greatest_need(
     pilot: Pilot,
-    ray_at: Callable[[int], Ray | None],
-    tol: float,
+    profile_at: Callable[[int], BoundaryProfile | None],
     reading: _Reading,
     rows: slice | np.ndarray,
 ) -> _Need:
     """Over a few of these rows."""
     every = np.arange(len(pilot.nodes))[rows]
     some = np.unique(np.quantile(every, np.linspace(0, 1, _MOST_ROWS), method="nearest"))
-    needs = (_need(pilot, ray, reading, row, tol) for row in some if (ray := ray_at(row)))
+    needs = (_need(pilot, profile, reading, row) for row in some if (profile := profile_at(row)))
     return _Need(*map(min, zip(*needs, strict=True)))
 
 
-def _need(pilot: Pilot, ray: Ray, reading: _Reading, row: int, tol: float) -> _Need:
+def _need(pilot: Pilot, profile: BoundaryProfile, reading: _Reading, row: int) -> _Need:
     """At this row of the pilot."""
-    values = ray.along(reading.formula) + 0 * ray.along(ray.end.x)
+    tol, values = pilot.run.tol, profile.along(reading.formula) + 0 * profile.along(profile.end.x)
     if reading.extent is None and isinstance(holder := reading.holders[0], ProductOverDates):
         values = values * pilot.at(-1)(holder) / pilot.at(row)(reading.formula)  # other dates stay
     changes = _changes(pilot, reading, values)
-    weights = np.nan_to_num(changes, posinf=0).mean(-1) * ray.chances_within[1:-1]  # (payoff, bend)
-    steps = _STEP_SHARE * ray.crossing_times[2:]  # for the nearest of each bend's three points
-    negligible = np.full((len(weights), 1), _NEGLIGIBLE * tol)
+    weights = (
+        np.nan_to_num(changes, posinf=0).mean(-1) * profile.chances_within[1:-1]
+    )  # (payoff, bend)
+    crossings = profile.crossing_times[2:]  # for the nearest of each bend's three points
+    negligible = np.full((len(weights), 1), _OVERSTATED * tol)
     if reading.extent is None:  # so the short steps are few
         negligible[np.ptp(pilot.payoffs, axis=1) == 0] = _ONLY_FEATURE * tol
     rises = (weights[:, 1:] > _RISE * weights[:, :-1]) & (weights[:, 1:] > negligible)
-    for_rise = steps[1:][rises.any(0)].min(initial=math.inf)
-    unresolved = steps < min(for_rise, np.diff(pilot.times).max())
-    return _Need(for_rise, *_slow_fall(weights.max(0)[unresolved], steps[unresolved], tol))
+    for_rise = crossings[1:][rises.any(0)].min(initial=math.inf)
+    unresolved = (crossings < for_rise) & (CROSSED_ONCE * crossings < np.diff(pilot.times).max())
+    return _Need(for_rise, *_slow_fall(weights.max(0)[unresolved], crossings[unresolved], tol))
 
 
-def _slow_fall(weights: np.ndarray, steps: np.ndarray, tol: float) -> tuple[float, float]:
+def _slow_fall(weights: np.ndarray, crossings: np.ndarray, tol: float) -> tuple[float, float]:
     """The step that leaves a negligible sum of weights, and their order. Infinite if it is high."""
-    matter = int((np.cumsum(weights[::-1]) > _NEGLIGIBLE * tol).sum())
-    order = slow_order(weights[: matter + 1], steps[: matter + 1]) if matter else math.inf
-    return steps[matter - 1] if order < math.inf else math.inf, order
+    matter = int((np.cumsum(weights[::-1]) > _OVERSTATED * tol).sum())
+    order = slow_order(weights[: matter + 1], crossings[: matter + 1]) if matter else math.inf
+    return crossings[matter - 1] if order < math.inf else math.inf, order
 
 
 def _bends(values: np.ndarray) -> np.ndarray:
@@ -159,7 +154,7 @@ def _bends(values: np.ndarray) -> np.ndarray:
 
 
 def _changes(pilot: Pilot, reading: _Reading, values: np.ndarray) -> np.ndarray:
-    """(payoff, bend, path): what each bend is worth, given the formula's values along the ray."""
+    """What each bend is worth, as (payoff, bend, path), given the formula along the profile."""
     if reading.extent is None:
         return _bends(pilot.payoffs_with(dict.fromkeys(reading.holders, values)))
     shift, now = _bends(values) * reading.extent, pilot.at(-1)

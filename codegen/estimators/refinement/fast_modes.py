@@ -4,24 +4,22 @@ On steps that are long beside a fast mode, it gives that mode a normal law with 
 All such grids agree with one another, so whatever else the mode does must be found here.
 """
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ..pilot.drift import NUDGE, Drift
 from ..pilot.paths import Pilot, generator
-from ..planning.mesh import Demand
 from ..sampling.moments import SQUARABLE
 from .averages import hides_averages
+from .scales import RATE_STEP, LowOrder, Rate, is_too_long, is_unresolved
 
-_POINTS = 24  # of the pilot's, each with an eigendecomposition
+_STATES = 24  # of the pilot's, each with an eigendecomposition
 _PROBES = 8  # random displacements at each
-_RATE_STEP = 0.5  # rate × step at which a mode counts as resolved
-_SLACK = 2  # so that the next pilot does not ask for more again
-_GRADING = 0.25  # of the time since the start, for a step in the initial layer
+_LAYER = 4  # times a mode's memory, after which it has 2% left and the steps may double
 _FORGOTTEN = 10  # times a mode's memory, after which 1/20,000 of an error in it is left
 _STREAM = 4
 
@@ -91,45 +89,41 @@ class _Point:
         return float(np.nan_to_num(shares, nan=1).max())
 
 
-class FastModes(NamedTuple):
-    are_skipped: bool = False  # by the pilot's mesh
-    demands: Sequence[Demand] = ()
-
-
-@np.errstate(all="ignore")
-def fast_modes(pilot: Pilot, tol: float) -> FastModes:
-    run, times = pilot.run, pilot.times
-    if not run.compiled.model.is_implicit:
-        return FastModes()
-    n, longest = len(run.compiled.sde.state), np.diff(times).max()
-    states = pilot.values[:, :n]
-    sizes = abs(np.nan_to_num(states, posinf=0, neginf=0)).max((0, 2))
-    sizes = np.where(sizes > 0, sizes, 1)
-    rows, paths = np.nonzero(pilot.running & np.isfinite(states).all(1))
-    noise, fastest, needed = generator(run, _STREAM), 0.0, 0.0
-    spread, at_end = _spread(pilot.payoffs), list[Demand]()
-    for k in np.unique(np.linspace(0, len(rows) - 1, _POINTS).astype(int)) if len(rows) else ():
-        point = _Point(pilot, times[pilot.nodes[rows[k]]], states[rows[k], :, paths[k]], sizes)
+def fast_modes(pilot: Pilot) -> Iterator[Rate | LowOrder]:
+    """The rates of the modes that must be followed. Skipping the others costs an order."""
+    if not pilot.compiled.model.is_implicit:
+        return
+    tol, T, longest = pilot.run.tol, pilot.times[-1], np.diff(pilot.times).max()
+    noise, fastest, needed = generator(pilot.run, _STREAM), 0.0, 0.0
+    spread = _spread(pilot.payoffs)
+    for point in _points(pilot):
         rates = point.modes[0]
-        fast = abs(rates) * longest > _SLACK * _RATE_STEP
+        fast = is_too_long(longest, RATE_STEP / abs(rates))
         fastest = max(fastest, abs(rates).max())
         # Where a mode rings or grows, the rule loses its phase.
         turning = fast & (abs(rates.imag) > -rates.real)
         needed = max(needed, abs(rates).max(where=turning, initial=0))
-        if not (rows[k] and (decaying := fast & ~turning).any()):
+        if not (point.time and (decaying := fast & ~turning).any()):
             continue
         bend, speeds = point.bend(decaying, noise), abs(rates[decaying])
         if bend * spread > tol:  # their law matters, for as long as the payoffs remember it
-            start = times[-1] - _FORGOTTEN / (-rates[decaying].real).min()
-            at_end.append(Demand(max(start, 0), times[-1], _RATE_STEP / speeds.max()))
+            yield Rate(max(T - _FORGOTTEN / (-rates[decaying].real).min(), 0), T, speeds.max())
             if bend * _remembered_spread(point, decaying) > tol:
                 needed = max(needed, speeds.max())
-    are_skipped = fastest * longest > _SLACK * _RATE_STEP
-    if are_skipped and not needed and hides_averages(run, tol):
-        needed = fastest
-    throughout = [Demand(0, times[-1], _RATE_STEP / needed)] if needed else []
-    unmet = [each for each in at_end if _is_unmet(each, times)]
-    return FastModes(are_skipped, [*throughout, *unmet, *_initial_layers(pilot, fastest)])
+    if is_unresolved(Rate(0, T, fastest), pilot):
+        yield LowOrder(1, 1)
+        yield from _initial_layers(pilot, fastest)
+        yield Rate(0, T, needed or fastest * hides_averages(pilot.run))
+
+
+def _points(pilot: Pilot) -> Iterator[_Point]:
+    """Some of the states that running paths visit, spread evenly over time."""
+    states = pilot.values[:, : len(pilot.sde.state)]
+    sizes = abs(np.nan_to_num(states, posinf=0, neginf=0)).max((0, 2))
+    rows, paths = np.nonzero(pilot.running & np.isfinite(states).all(1))
+    for k in np.unique(np.linspace(0, len(rows) - 1, _STATES).astype(int)) if len(rows) else ():
+        time, state = pilot.times[pilot.nodes[rows[k]]], states[rows[k], :, paths[k]]
+        yield _Point(pilot, time, state, np.where(sizes > 0, sizes, 1))
 
 
 def _spread(payoffs: np.ndarray) -> float:
@@ -145,22 +139,10 @@ def _remembered_spread(point: _Point, fast: np.ndarray) -> float:
     return _spread(pilot.payoffs_with(dict(zip(state, alike, strict=True))))
 
 
-def _is_unmet(demand: Demand, times: np.ndarray) -> bool:
-    start, end, step = demand
-    within = (times[1:] > start + step / 2) & (times[:-1] < end)
-    return bool(np.diff(times)[within].max(initial=0) > _SLACK * step)
-
-
-def _initial_layers(pilot: Pilot, rate: float) -> Iterator[Demand]:
-    """From the start and from each change of the model, steps that grow with the time since."""
-    run, times = pilot.run, pilot.times
-    setup, steps = run.compiled.setup, np.diff(times)
-    changes = (
-        setup.breakpoints(0.0, times[-1])[run.compiled.module.DATES :] if setup.breakpoints else []
-    )
-    for start in (0.0, *(time for time in changes if 0 < time < times[-1])):
-        step = _RATE_STEP / rate if rate else np.inf
-        while step < steps.max():
-            if _is_unmet(demand := Demand(start, start + 2 * step / _GRADING, step), times):
-                yield demand
-            step *= 2
+def _initial_layers(pilot: Pilot, rate: float) -> Iterator[Rate]:
+    """From the start and from each change of the model, rates that fall with the time since."""
+    setup, T = pilot.compiled.setup, pilot.times[-1]
+    changes = setup.breakpoints(0.0, T)[pilot.compiled.module.DATES :] if setup.breakpoints else []
+    for start in (0.0, *(time for time in changes if 0 < time < T)):
+        for slower in rate / 2.0 ** np.arange(math.log2(rate * T / RATE_STEP)):
+            yield Rate(start, start + _LAYER / slower, slower)

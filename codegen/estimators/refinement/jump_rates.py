@@ -12,19 +12,18 @@ import sympy as sp
 
 from ...model.marks import drawn
 from ...model.sde import SDE
-from ..pilot.paths import LATER, Pilot
-from ..planning.mesh import Demand
+from ..pilot.paths import COMMON, Pilot
 from ..problem.formulas import Formulas
+from .scales import Rate
 
-_RATE_STEP = 1  # rate × step from which the differences between grids fall steadily
-_SLACK = 1.5  # so that the next pilot does not ask for more again
 _NODES = 32
 _TYPICAL = ((1, sp.Rational(5, 6)), (-1, sp.Rational(1, 6)))  # a normal and a uniform, to each side
 
 _Jump = tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]  # a rate, and the new values
 
 
-def by_jumps(pilot: Pilot) -> Iterator[Demand]:
+def jump_rates(pilot: Pilot) -> Iterator[Rate]:
+    """The fastest change that one jump makes in the mean speed of the jumps, over its size."""
     if not (jumps := _typical_jumps(pilot.sde)):
         return
     last = np.flatnonzero(pilot.running.any(1)).max(initial=0)
@@ -37,13 +36,7 @@ def by_jumps(pilot: Pilot) -> Iterator[Demand]:
         for x in changes:
             slope = abs((moved[x] - usual[x]) / (after[x] - at(x)))
             rates = np.fmax(rates, np.where((at(rate) > 0) & np.isfinite(slope), slope, 0))
-    # One path in ten counts: faster ones are left to the differences between grids.
-    fastest = np.quantile((rates * counted).max(0), 0.9)
-    until = min(
-        LATER * pilot.times[pilot.nodes[min(last + 1, len(pilot.nodes) - 1)]], pilot.times[-1]
-    )
-    if fastest * np.diff(pilot.times)[pilot.times[:-1] < until].max() > _SLACK * _RATE_STEP:
-        yield Demand(0, until, _RATE_STEP / fastest)
+    yield Rate(0, pilot.lifetime, np.quantile((rates * counted).max(0), COMMON))
 
 
 def _velocity(jumps: list[_Jump], at: Formulas) -> dict[sp.Symbol, np.ndarray]:

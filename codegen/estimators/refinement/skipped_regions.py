@@ -18,14 +18,13 @@ from ...symbolic.ranges import Range, Ranges
 from ...symbolic.singularities import under_ridge
 from ...symbolic.trees import symbols_in
 from ..pilot.paths import LATER, Pilot
-from ..planning.mesh import Demand
 from ..problem.formulas import Formulas
 from ..problem.linearity import degree_in_state
+from .scales import Feature
 
 _HALVINGS = 40  # of a step: a shorter part would be lost to rounding
 _MOST_PARTS = 2**15  # that are searched at once, the earliest first
 _MISSED = 0.05  # of the paths that stop: with fewer, the differences between grids see the rest
-_SHORTER = 4  # times, at each look
 _TRACE = 1e-3  # of one path: a bridge that lets less through has seen the region
 _KEPT = 0.5  # chance of surviving a step, above which its bridge has not seen the region
 _NOISE = 5  # deviations of a step, beyond which a move is not the work of its noise
@@ -34,12 +33,12 @@ _DEPTH = 1e-9  # of the gaps at a step's ends: a path that is less far inside on
 _Curves = Mapping[sp.Basic, np.ndarray]  # Bézier's four control points, as (point, curve)
 
 
-def by_skipped_regions(pilot: Pilot) -> Iterator[Demand]:
+def skipped_regions(pilot: Pilot) -> Iterator[Feature]:
     """Under noise, other paths come to the region at other times, so those get short steps too."""
-    run, times, steps = pilot.run, pilot.times[pilot.nodes], np.diff(pilot.times)
-    sde = run.compiled.sde
-    moving = frozenset({*sde.state, *run.compiled.functionals})
-    for node in run.compiled.barriers:
+    compiled, times, steps = pilot.compiled, pilot.times[pilot.nodes], np.diff(pilot.times)
+    sde = compiled.sde
+    moving = frozenset({*sde.state, *compiled.functionals})
+    for node in compiled.barriers:
         for barrier in monitored_barriers(node.argument, moving, sde.time):
             if not _may_be_skipped(sde, barrier.height):
                 continue
@@ -47,9 +46,9 @@ def by_skipped_regions(pilot: Pilot) -> Iterator[Demand]:
             missed = _missed(pilot, gap, pilot.survival(node), len(symbols_in(gap) & moving) == 1)
             is_spread = np.ptp(np.nan_to_num(pilot.at(slice(1, None))(gap)), axis=-1).any()
             for row in np.flatnonzero(missed > _TRACE):
-                step = steps[pilot.nodes[row] : pilot.nodes[row + 1]].max() / _SHORTER
+                step = steps[pilot.nodes[row] : pilot.nodes[row + 1]].max()
                 later = min(LATER * times[row + 1], times[-1]) if is_spread else times[row + 1]
-                yield Demand(times[row], later, step)
+                yield Feature(times[row], later, step / 2)  # at most; the next pilot tells more
 
 
 def _missed(pilot: Pilot, gap: sp.Expr, alive: np.ndarray, is_on_a_line: bool) -> np.ndarray:

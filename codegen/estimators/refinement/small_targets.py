@@ -18,22 +18,20 @@ from ...structure.ends import noise_rows
 from ..pilot.barrier_hits import hits_on
 from ..pilot.drift import NUDGE
 from ..pilot.paths import LATER, Pilot, generator
-from ..planning.mesh import Demand
 from ..problem.formulas import Formulas
 from ..problem.linearity import degree_in_state
 from ..problem.switches import margin
+from .scales import Feature, is_unresolved
 
 _STREAM = 5
 _DIRECTIONS = 128  # of a step from a point of the barrier, each also taken backwards
 _INSIDE = 1 / 8  # of those must end in the target: half do if it is flat, a quarter at a corner
-_STEP_SHARE = 0.5  # of that step, so that three grids all lie past the extreme of the bias
 _THIN = 128  # times the longest step, from which on no target is too small or too thin
 _HALVINGS = 40  # of the step: a shorter one would be lost to rounding
 _NEWTON_STEPS = 24  # onto the barrier: on a squared distance, each only halves the way
 _STARTS = 16  # for that method, which can pass by the tips of a thin target
 _REACH = 4  # of its first steps, within which a ridge lies: twice that of a squared distance
 _ZOOMS, _ZOOMED = 6, 33  # searches along a line, and their points: each is 16 times finer
-_SLACK = 2  # so that the next pilot does not ask for more again
 
 
 @dataclass(frozen=True)
@@ -61,19 +59,16 @@ class _Probe:
         return np.asarray(-self.margins(move) * slopes / (slopes @ slopes))
 
 
-def by_small_targets(pilot: Pilot, tol: float) -> Iterator[Demand]:
-    """Long steps count too many hits, so a target whose hits cannot matter on them is left."""
-    sde, steps = pilot.sde, np.diff(pilot.times)
+def small_targets(pilot: Pilot) -> Iterator[Feature]:
+    """Each curved barrier's target. Long steps count too many hits, so they bound its stake."""
     for node in pilot.compiled.barriers:
         for test in sp.ordered(node.argument.atoms(Relational)):
-            if not (moved := _curved_in(sde, test)):
+            if not (moved := _curved_in(pilot.sde, test)):
                 continue
-            step = _STEP_SHARE * _fitting_step(pilot, test, moved)
-            if (too_long := steps > _SLACK * step).any():
+            target = Feature(0, pilot.times[-1], _crossing_time(pilot, test, moved))
+            if is_unresolved(target, pilot):
                 hits = hits_on(pilot, node, test)
-                matters, until = hits.share * pilot.worth(node) > tol, LATER * hits.until
-                if matters and too_long[pilot.times[:-1] < until].any():
-                    yield Demand(0, until, step)
+                yield target._replace(end=LATER * hits.until, stake=hits.share * pilot.worth(node))
 
 
 def _curved_in(sde: SDE, test: Relational) -> list[sp.Symbol]:
@@ -84,7 +79,7 @@ def _curved_in(sde: SDE, test: Relational) -> list[sp.Symbol]:
     return moved if is_curved else []
 
 
-def _fitting_step(pilot: Pilot, test: Relational, moved: Sequence[sp.Symbol]) -> float:
+def _crossing_time(pilot: Pilot, test: Relational, moved: Sequence[sp.Symbol]) -> float:
     """It is infinite if no point of the barrier is found."""
     sizes = (_size(pilot, probe) for probe in islice(_probes(pilot, test, moved), _STARTS))
     wide, deep = next(filter(None, sizes), (math.inf, math.inf))

@@ -6,36 +6,57 @@ Such features are found here instead, by reading the formulas on a far finer gri
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from ...model.functionals import Fixing, Functional
+from ...model.functionals import Fixing, Functional, Maximum
 from ...model.marks import Mark
 from ...model.sde import SDE
 from ...model.tables import TableValue
 from ...symbolic.derivatives import derivative
-from ..problem.arguments import Problem
+from ..pilot.paths import Pilot
+from ..problem.compiled import CompiledProblem
 from ..problem.formulas import Formulas
+from ..sampling.moments import ROUNDED, SQUARABLE
+from ..sampling.statistics import SLIGHT
+from .scales import Feature
 
-_POINTS = 2**14
+_TIMES = 2**14  # at which the formulas are read: a briefer feature escapes
+_QUADRATURE = 4  # an exact step's 14 nodes see more than a grid with this many times the steps
 _FALLING = 0.75  # what a level adds, over what the one before did; ¼ once a signal is resolved
 _WAVES = (sp.sin, sp.cos, sp.exp, sp.Mod, TableValue)  # these may hide a feature beside the state
 
 
-def hidden_detail(
-    problem: Problem, params: Mapping[str, Any], x0: np.ndarray, cuts: Sequence[float]
-) -> dict[int, float]:
+def time_features(pilot: Pilot) -> Iterator[Feature]:
+    """The finest detail in time that `tol` could notice, for each piece between two cuts."""
+    compiled, tol = pilot.compiled, pilot.run.tol
+    detail = _hidden_detail(compiled)
+    peaked = [payoff.has(Maximum) for payoff in compiled.problem.payoffs]
+    if any(peaked) and (peaked & ~compiled.random_payoffs).any():
+        # Without noise, several grids can share their best point: each hides a term in h².
+        detail = {k: max(detail.get(k, 0), 4.0**-k) for k in range(20)}
+    if not detail:
+        return
+    squares = np.square(np.nan_to_num(pilot.payoffs).clip(-SQUARABLE, SQUARABLE))
+    size = max(np.sqrt(squares.mean(1)).max(), 100 * tol)
+    if shown := [k for k, share in detail.items() if share > max(SLIGHT * tol / size, ROUNDED)]:
+        crossing = 2.0 ** -(max(shown) + 1) * (_QUADRATURE if compiled.is_exact else 1)
+        yield from (Feature(a, b, (b - a) * crossing) for a, b in pairwise(compiled.cuts))
+
+
+def _hidden_detail(compiled: CompiledProblem) -> dict[int, float]:
     """By level: the size of what first shows there, as a share of its own function's size."""
+    problem, params, x0, cuts = compiled.problem, compiled.params, compiled.base.x0, compiled.cuts
     symbols = tuple(x for x in problem.variables if x not in problem.tables)
     t, parts = _timed_parts(problem.sde, problem.payoffs, symbols)
     if not parts:
         return {}
-    depth = max(6, int(math.log2(_POINTS / (len(cuts) - 1))))
+    depth = max(6, int(math.log2(_TIMES / (len(cuts) - 1))))
     share = np.linspace(0, 1, 2**depth + 1).clip(1e-9, 1 - 1e-9)  # each piece has its own ends
     times = np.array(cuts[:-1])[:, None] + np.diff(cuts)[:, None] * share
     start = dict(zip(problem.sde.state, x0, strict=True))

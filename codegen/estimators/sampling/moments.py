@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 SQUARABLE = 1e150  # a larger number would overflow in a sum of squares
+ROUNDED = 1e-12  # of a number: what the arithmetic of a long path may lose
 EXTREMES = 129  # kept on each side: Hill's estimator on 128 of them is good to a tenth
 _GROUP = 16  # a large sample is first cut to the extremes of such groups, for speed
 _GROUPS_PER_EXTREME = 4  # at least, so that few extremes share a group

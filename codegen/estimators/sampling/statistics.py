@@ -11,6 +11,9 @@ from .design import Design
 from .moments import Moments, merged
 from .task import Done
 
+SIGNED = 2  # standard errors at which a difference has a sign: chance passes it once in 20 times
+CLEAR = 3  # standard errors at which it is acted on: chance passes it once in 400 times
+SLIGHT = 0.1  # of the tolerance: an error that adds only 1% to the mean square
 _ALIKE = 1e-6  # replicates that agree so closely have met a slope as steep as a jump
 
 

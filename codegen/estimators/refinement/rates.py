@@ -1,0 +1,84 @@
+"""The rates of the drift, of blow-ups, of phases and of exits, along pilot paths."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...payoffs.runaways import stopped_runaways
+from ...steps.runaways import runaways
+from ..pilot.paths import COMMON, LATER, Pilot
+from ..sampling.statistics import CLEAR
+from .scales import RATE_STEP, Rate, is_too_long, is_unresolved
+from .time_features import phases_in
+
+_WINDOWS = 64  # stretches of the grid, each with one rate
+_LIVE = 4  # paths, below which a loss of half of them is chance
+_NEARLY_NONE = 1e-3  # of the paths: too few to tell whether the next step is calm
+_SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is enough to place it
+
+
+def drift_rates(pilot: Pilot) -> Iterator[Rate]:
+    """The largest eigenvalue of the drift's Jacobian where paths go, in each window of time."""
+    if (stability := pilot.compiled.model.stability) is None:
+        return
+    times, nodes = pilot.times, pilot.nodes
+    weights = np.zeros((stability.size, 1))
+    for row in stability.bounds():
+        weights[list(row), 0] += list(row.values())
+    bounds = (abs(pilot.jacobian) * weights).sum(1)  # on the eigenvalues, for each node and path
+    counted = pilot.running & np.isfinite(bounds)
+    if not is_unresolved(Rate(0, times[-1], bounds.max(where=counted, initial=0)), pilot):
+        return
+    last_live = np.flatnonzero(counted.any(1))[-1]
+    for window in np.array_split(np.arange(last_live + 1), min(_WINDOWS, last_live + 1)):
+        rows, paths = np.nonzero(counted[window])
+        if not len(rows):
+            continue
+        rows = window[rows]
+        common = np.argsort(bounds[rows, paths])[int(COMMON * len(rows))]
+        rate = abs(stability.rates(pilot.jacobian[rows[common], :, paths[common]])).max()
+        start, end = times[nodes[np.clip([window[0] - 1, window[-1] + 1], 0, len(nodes) - 1)]]
+        if window[-1] == last_live and not pilot.running[-1].any():
+            end = max(end, min(LATER * times[nodes[last_live]], times[-1]))
+        yield Rate(start, end, rate)
+
+
+def runaway_rates(pilot: Pilot) -> Iterator[Rate]:
+    """The usual rate of each variable that blows up. No grid can follow it to the end."""
+    along, payoffs = pilot.at(slice(-1)), pilot.compiled.problem.payoffs
+    weights = np.diff(pilot.times[pilot.nodes])[:, None] * pilot.running[:-1]
+    found = {**runaways(pilot.sde), **stopped_runaways(pilot.sde, payoffs)}
+    for runaway in found.values() if weights.any() else ():
+        rates = np.nan_to_num(abs(along(runaway.rate)) + 0 * weights).ravel()
+        order = np.argsort(rates)
+        spent = np.cumsum(weights.ravel()[order])
+        yield Rate(0, pilot.lifetime, rates[order[np.searchsorted(spent, COMMON * spent[-1])]])
+
+
+def phase_rates(pilot: Pilot) -> Iterator[Rate]:
+    """How fast each wave's phase turns. If by whole circles in a step, all grids see it stand."""
+    times, running = pilot.times[pilot.nodes], pilot.running[:-1]
+    for phase in map(pilot.at(slice(None)), phases_in(pilot.sde, pilot.compiled.problem.payoffs)):
+        turns = np.nan_to_num(np.diff(phase, axis=0)) * running / np.diff(times)[:, None]
+        speeds = abs(turns.sum(1)) / np.maximum(running.sum(1), _LIVE)
+        clear = speeds - CLEAR * turns.std(1) / math.sqrt(turns.shape[1])
+        steps = np.maximum.reduceat(np.diff(pilot.times), pilot.nodes[:-1])
+        if (fast := np.flatnonzero(is_too_long(steps, RATE_STEP / clear.clip(0)))).size:
+            yield Rate(times[fast[0]], times[fast[-1] + 1], np.median(speeds[fast]))
+
+
+def exit_rates(pilot: Pilot) -> Iterator[Rate]:
+    """Where one step stops most of the paths that it meets, unless it is short beside its time.
+
+    A start near a barrier is no such case: a bridge gets it right, and the next step is calm.
+    """
+    times, nodes = pilot.times, pilot.nodes
+    live = np.column_stack([np.nan_to_num(pilot.alive).sum(-1), pilot.running.sum(-1)])
+    halved = live[1:] < 0.5 * live[:-1]
+    halved[0] &= halved[1] | (live[1] < _NEARLY_NONE * live[0])
+    sudden = (halved & (live[:-1] >= _LIVE)).any(1)
+    for first, last in zip(nodes[:-1][sudden], nodes[1:][sudden], strict=True):
+        step = np.diff(times[first : last + 1]).max()
+        if step > times[first] / _SHARP_EXIT:
+            yield Rate(times[first], times[last], 2 / step)  # at least; the next pilot tells more
