@@ -15,9 +15,9 @@ from nvsde.estimators.planning.run import Call, Family, Run
 from nvsde.estimators.problem.arguments import read_problem
 from nvsde.estimators.problem.compiled import Attempt, CompiledProblem
 from nvsde.estimators.problem.differences import differences_for
-from nvsde.estimators.report.progress import Bar
 from nvsde.estimators.sampling.design import ONE_WALK
 from nvsde.estimators.sampling.pool import Pool
+from nvsde.output.progress import Bar
 
 from .timing import (
     TARGETS,

@@ -64,7 +64,7 @@ def main() -> None:
         both = [(on, off) for on, off in pairs[name] if on.converged and off.converged]
         cells = [
             len(pairs[name]),
-            sum(off.wrong or off.wrong_slope for _, off in pairs[name]),
+            sum(off.wrong or off.wrong_derivative for _, off in pairs[name]),
             sum(on.converged > off.converged for on, off in pairs[name]),
             sum(on.converged < off.converged for on, off in pairs[name]),
             f"{max((abs(off.miss) for _, off in pairs[name] if off.converged), default=0):.1f}",

@@ -5,8 +5,8 @@ from nvsde.estimators.planning.drawing import draw
 from nvsde.estimators.planning.run import Call, Run
 from nvsde.estimators.problem.arguments import read_problem
 from nvsde.estimators.problem.compiled import Attempt, CompiledProblem
-from nvsde.estimators.report.progress import Bar
 from nvsde.estimators.sampling.pool import Pool
+from nvsde.output.progress import Bar
 
 
 def run_for(sde, payoff, schemes, seed, T=1, params=None):

@@ -10,9 +10,10 @@ from tests.imports import COMPUTED, Import, cycles_within, imports_in
 
 ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "codegen"
-ORDER = ["runtime", "symbolic", "model", "flows", "time_dependence", "structure", "calculus"]
-ORDER += ["analysis", "smoothing", "program", "schemes", "boundaries", "steps", "payoffs"]
-ORDER += ["events", "emit", "compiler", "estimators", "studies", "models", "commands"]
+ORDER = ["runtime", "symbolic", "model", "flows", "time_dependence", "structure", "evaluation"]
+ORDER += ["calculus", "analysis", "smoothing", "program", "schemes", "boundaries", "steps"]
+ORDER += ["payoffs", "events", "emit", "compiler", "output", "estimators"]
+ORDER += ["studies", "models", "commands"]
 MOST_FILES = 25  # beside `__init__.py`: a listing that fits on a screen
 
 UPWARD = {
@@ -77,13 +78,7 @@ def test_later_stages_learn_of_the_model_only_through_its_structure():
     assert found and [each for each in found if not each.name[:1].isupper()] == []
 
 
-@pytest.mark.parametrize(
-    "folder",
-    [
-        pytest.param(name, marks=pytest.mark.xfail(strict=True)) if name == "estimators" else name
-        for name in ORDER
-    ],
-)
+@pytest.mark.parametrize("folder", ORDER)
 def test_imports_between_subfolders_go_one_way(folder):
     nested = [".".join(each.relative_to(SOURCE).parts) for each in folders_in(SOURCE / folder)]
     assert [cycle for name in nested for cycle in cycles_within(SOURCE, name, IMPORTS)] == []

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE
+from ..output.progress import Bar
 from ..runtime.data.arguments import chosen_seed, one_of, real_number, seed_key
 from .control.complex_values import by_parts
 from .control.controller import solve
@@ -17,7 +18,6 @@ from .methods.choice import METHODS, schemes_for
 from .planning.budget import WorkBudget
 from .planning.run import Call
 from .problem.arguments import TOLERANCES, read_problem, split_names
-from .report.progress import Bar
 from .result import Estimate
 from .sampling.pool import Pool
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from . import display
 from .problem.wrt import names_of, title_of
-from .report import display
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..compiler.modules import module_of
-from ..estimators.report.figures import literal, subplots
 from ..model.sde import SDE, layout_of
+from ..output.figures import literal, subplots
 from ..runtime.data.arguments import by_name, real_array, real_number, whole_number
 from ..runtime.data.layout import Layout
 from .coupling import real_form

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.report.figures import literal, subplots
 from ..model.spelling import for_print
+from ..output.figures import literal, subplots
 
 Z_95 = 1.959963984540054
 

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from ..compiler.modules import module_of
-from ..estimators.report.progress import Bar
 from ..model.sde import SDE
+from ..output.progress import Bar
 from ..runtime.data.arguments import chosen_seed, real_number, whole_number
 from .auto_steps import FIRST_STEPS, find_steps
 from .dataset import as_dataset, check_names

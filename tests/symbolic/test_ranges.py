@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from nvsde.estimators.problem.formulas import Formulas
+from nvsde.evaluation.formulas import Formulas
 from nvsde.symbolic.ranges import LEAST, UNKNOWN, Range, Ranges, SureRanges
 
 x, y, k = sp.symbols("x y k", real=True)

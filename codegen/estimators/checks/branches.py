@@ -11,14 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ...model.functionals import ExitTime, Fixing, Functional, Survival
-from ..methods.outcome import Outcome
-from ..pilot.model_branches import approach_to, stakes_of
-from ..pilot.paths import Pilot, pilots
-from ..planning.run import Run
-from ..problem.linearity import is_affine
-from ..problem.path_ranges import ranges_of
-from ..problem.switches import (
+from ...evaluation.switches import (
     OVERSHOOT,
     SHAPE,
     ModelSwitch,
@@ -28,6 +21,12 @@ from ..problem.switches import (
     switches_in,
     switches_of,
 )
+from ...model.functionals import ExitTime, Fixing, Functional, Survival
+from ...structure.degrees import is_affine
+from ..methods.outcome import Outcome
+from ..pilot.model_branches import approach_to, stakes_of
+from ..pilot.paths import Pilot, pilots
+from ..planning.run import Run
 from .failed_check import FailedCheck, may_reach, too_few
 
 _FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
@@ -106,7 +105,7 @@ def _possible(run: Run, keys: list[_Key]) -> list[_Key]:
     if not keys:
         return keys
     with np.errstate(all="ignore"):
-        ranges = ranges_of(run.compiled)
+        ranges = run.compiled.ranges
         held = {s: (ranges.running if s.is_along else ranges)(s.condition) for s, _ in keys}
     return [(s, on) for s, on in keys if held[s].low <= on <= held[s].high]
 

@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from ...evaluation.switches import margin
 from ...model.events import Event, clocks_first
 from ...model.marks import FINITE, Mark, drawn, marks_in
 from ...runtime.targets.target import WIDEST
 from ..methods.outcome import Outcome
 from ..pilot.paths import USUAL_PATHS, pilots, read_paths, usual_ends
 from ..planning.run import Run
-from ..problem.formulas import at_start
-from ..problem.switches import margin
 from ..sampling.statistics import Sample
 from ..sampling.task import Forcing
 from .branches import chance_of_reaching
@@ -193,7 +192,7 @@ def _rarest_outcome(run: Run, mark: Mark) -> float:
     """The least chance, at the start, of an outcome with a notable share of the variance."""
     if mark.law != FINITE or any(e.has(Mark) for e in mark.parameters):
         return 1.0
-    at = at_start(run.compiled.sde, run.compiled.params, run.compiled.base.x0)
+    at = run.compiled.start
     values, chances = np.array([at(e) for e in mark.parameters], float).reshape(-1, 2).T
     shares = chances * (values - chances @ values) ** 2
     return float(chances.min(where=shares > _NOTABLE * shares.sum(), initial=1))

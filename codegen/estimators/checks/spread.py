@@ -11,7 +11,6 @@ import sympy as sp
 from ..methods.outcome import Outcome
 from ..pilot.paths import usual_ends
 from ..planning.run import Run
-from ..problem.path_ranges import ranges_of
 from ..sampling.statistics import Sample
 from .failed_check import FailedCheck, may_search, too_few
 
@@ -77,7 +76,7 @@ def _unproved(run: Run, flat: np.ndarray) -> list[int]:
     """Those of these payoffs that are not proved to be the same on every path."""
     problem, chosen = run.compiled.problem, np.flatnonzero(flat).tolist()
     with np.errstate(all="ignore"):
-        ranges = ranges_of(run.compiled)
+        ranges = run.compiled.ranges
         if problem.function:
             return chosen if any(ranges.is_random(x) for x in problem.sde.state) else []
         left = (k for k in chosen if ranges.is_random(problem.payoffs[k]))

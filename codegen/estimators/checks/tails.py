@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...structure.degrees import is_affine
 from ..methods.outcome import Outcome
 from ..planning.run import Run
-from ..problem.linearity import is_affine
 from ..sampling.moments import EXTREMES
 from ..sampling.statistics import Sample
 from .failed_check import FailedCheck, may_search, too_few

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from ...evaluation.formulas import Formulas
+from ...evaluation.switches import margin, switches_in
 from ...model.events import clocks_first
 from ...model.functionals import ExitTime, Fixing, Maximum, Survival
 from ...model.request import Variable
@@ -21,8 +23,6 @@ from ..pilot.paths import Pilot, read_paths
 from ..planning.run import Run
 from ..problem.compiled import CompiledProblem
 from ..problem.differences import moved
-from ..problem.formulas import Formulas, at_start
-from ..problem.switches import margin, switches_in
 from ..sampling.task import BLOCK, Forcing, Scenario
 
 _GUESS = 0.02  # of the parameter, or absolute at 0. It stands if nothing random moves with it
@@ -81,7 +81,7 @@ def _with_jumps(run: Run, x: Variable) -> Forcing | None:
     rates = [given[k].rate or sp.S.Zero for k in clocks_first(given)]
     if not given or any(x in rate.free_symbols for rate in rates):
         return None
-    at = at_start(run.compiled.sde, run.compiled.params, run.compiled.base.x0)
+    at = run.compiled.start
     counts = np.array([at(rate) * run.compiled.problem.T for rate in rates], float)
     return Forcing(np.where((counts > 0) & (counts < 1), counts, 1.0))
 

@@ -9,15 +9,15 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
+from ...evaluation.switches import switches_in
 from ...model.functionals import ExitTime, Functional, Maximum, Survival
 from ...model.schedules import MaximumOverDates
 from ...model.sde import SDE, event_formulas, flowing
 from ...model.tables import TableValue
+from ...structure.degrees import is_nonlinear
 from ..pilot.drift import has_ridge
 from ..pilot.paths import read_paths, usual_ends
 from ..planning.run import Run
-from ..problem.linearity import is_nonlinear
-from ..problem.switches import switches_in
 from ..problem.wrt import Wanted, variables_of
 from ..sampling.design import Design
 from ..sampling.task import BLOCK

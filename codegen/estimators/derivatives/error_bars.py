@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...structure.degrees import is_affine
 from ..checks.failed_check import larger, may_grow
 from ..checks.spread import CARRIERS, RAREST
 from ..checks.tails import tail_of
@@ -9,7 +10,6 @@ from ..methods.bias import relative_accuracy
 from ..methods.outcome import Outcome
 from ..planning.findings import NoTangent, Proposal
 from ..planning.run import Run
-from ..problem.linearity import is_affine
 from .buckets import buckets_of
 
 _HEAVY = 0.7  # the tail index from which a pathwise derivative's mean is not to be had

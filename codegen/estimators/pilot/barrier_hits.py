@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from sympy.core.relational import Relational
 
+from ...evaluation.switches import margin
 from ...model.functionals import Functional
-from ..problem.switches import margin
 from .paths import COMMON, Pilot, pilots
 
 _HITS = 4  # pilot paths that show when a barrier is hit

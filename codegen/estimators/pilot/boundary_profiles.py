@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from ...evaluation.formulas import Formulas
 from ...model.fields import covariance_rate
 from ...model.sde import SDE
 from ...structure.drifts import ito_drift
@@ -21,7 +22,6 @@ from ...structure.ends import noise_rows
 from ...symbolic.derivatives import derivative
 from ...symbolic.trees import symbols_in
 from ..planning.run import Run
-from ..problem.formulas import Formulas
 from .paths import Pilot, usual_ends
 
 _OCTAVES = 36  # of distance: steps for any nearer feature would be lost to rounding

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.formulas import Formulas
-from ..problem.linearity import is_nonlinear
+from ...evaluation.formulas import Formulas
+from ...structure.degrees import is_nonlinear
 from .paths import Pilot
 
 NUDGE = 1e-6  # of a coordinate's size, for the Jacobian's differences

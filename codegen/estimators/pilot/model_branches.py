@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from ...evaluation.formulas import Formulas
+from ...evaluation.switches import OVERSHOOT, ModelSwitch, margin, margins_by_chance
 from ...model.marks import drawn
 from ...symbolic.derivatives import derivative
 from ..planning.run import Run
-from ..problem.formulas import Formulas
-from ..problem.switches import OVERSHOOT, ModelSwitch, margin, margins_by_chance
 from ..sampling.task import BLOCK
 from .paths import Pilot, generator, read_paths, usual_ends
 

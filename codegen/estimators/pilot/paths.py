@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from ...evaluation.formulas import Formulas
+from ...evaluation.switches import ModelSwitch, Switch
 from ...model.functionals import ExitTime, Fixing, Functional, TimeIntegral
 from ...model.schedules import ProductOverDates, SumOverDates
 from ...model.sde import SDE
@@ -15,8 +17,6 @@ from ...runtime.data.arguments import NOTHING
 from ...runtime.solver.grid import Grid
 from ..planning.run import Family, Run
 from ..problem.compiled import CompiledProblem
-from ..problem.formulas import Formulas
-from ..problem.switches import ModelSwitch, Switch
 from ..sampling.design import ONE_WALK, Design
 from ..sampling.launcher import Launcher
 from ..sampling.numpy_payoff import payoff_values

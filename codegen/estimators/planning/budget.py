@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..report.progress import Bar
+from ...output.progress import Bar
 
 _DEFAULT = 1.5e12  # operations: about a minute on one core
 

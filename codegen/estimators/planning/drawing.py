@@ -96,7 +96,7 @@ def _fault_in_outputs(run: Run, done: Done) -> NoTangent | Failure | None:
 def _fault_in_tangents(run: Run, finite: np.ndarray, done: Done) -> NoTangent | None:
     """The pathwise derivatives that fail, given which of the outputs are finite."""
     compiled, differences, columns = run.compiled, run.plan.differences, run.columns
-    if run.store.near_edge and not compiled.module.SLOPED_LAWS:
+    if run.store.near_edge and not compiled.module.LAWS_HAVE_TANGENTS:
         return NoTangent(compiled.pathwise, "paths came near an end, where a step has none")
     failed = [np.flatnonzero(~finite)]
     failed += [

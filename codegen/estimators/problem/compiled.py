@@ -11,6 +11,8 @@ import sympy as sp
 
 from ...compiler.modules import cache_key
 from ...emit.cache import cached_module
+from ...evaluation.formulas import Formulas, at_start
+from ...evaluation.path_ranges import PathRanges, ranges_of
 from ...model.fields import with_readers
 from ...model.functionals import ExitTime, Fixing, Functional, Survival, functionals_in
 from ...model.marks import Mark
@@ -105,6 +107,16 @@ class CompiledProblem:
         if problem.function is not None:
             return np.full(self.payoff_count, bool(random))
         return np.array([bool(payoff.free_symbols & random) for payoff in problem.payoffs])
+
+    @cached_property
+    def start(self) -> Formulas:
+        """The formulas at the starting state and time."""
+        return at_start(self.sde, self.params, self.base.x0)
+
+    @cached_property
+    def ranges(self) -> PathRanges:
+        """What is proved of all paths. Silence NumPy's warnings around it."""
+        return ranges_of(self.sde, self.start, self.problem.T, self.random_state)
 
     @cached_property
     def traced(self) -> tuple[sp.Expr, ...]:

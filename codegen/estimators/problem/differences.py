@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from ...evaluation.formulas import at_start
 from ...model.marks import drawn
 from ...model.request import Variable
 from ...model.tables import Table
@@ -20,7 +21,6 @@ from ...runtime.solver.description import Setup
 from ..sampling.task import Difference, Scenario
 from .columns import Columns
 from .compiled import CompiledProblem
-from .formulas import at_start
 from .scenarios import scenario
 from .wrt import Wanted, title_of, variables_of
 

@@ -10,10 +10,10 @@ import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
+from ...structure.degrees import is_nonlinear
 from ..pilot.barrier_hits import hits_on
 from ..pilot.drift import Drift
 from ..pilot.paths import Pilot
-from ..problem.linearity import is_nonlinear
 from .scales import Rate, is_unresolved
 
 

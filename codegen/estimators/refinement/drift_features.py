@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...evaluation.formulas import Formulas
 from ...model.sde import SDE
 from ..pilot.boundary_profiles import crossing_time
 from ..pilot.paths import Pilot
-from ..problem.formulas import Formulas
 from .scales import Feature, is_unresolved
 
 _SCAN = 2**14  # points along a coordinate's range: a narrower feature escapes

@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
+from ...evaluation.formulas import Formulas
 from ...model.marks import drawn
 from ...model.sde import SDE
 from ..pilot.paths import COMMON, Pilot
-from ..problem.formulas import Formulas
 from .scales import Rate
 
 _NODES = 32

@@ -10,16 +10,16 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
+from ...evaluation.formulas import Formulas
 from ...model.functionals import Functional
 from ...model.sde import SDE, flowing
 from ...payoffs.barriers import monitored_barriers
+from ...structure.degrees import degree_in_state
 from ...structure.ends import noise_rows
 from ...symbolic.ranges import Range, Ranges
 from ...symbolic.singularities import under_ridge
 from ...symbolic.trees import symbols_in
 from ..pilot.paths import LATER, Pilot
-from ..problem.formulas import Formulas
-from ..problem.linearity import degree_in_state
 from .scales import Feature
 
 _HALVINGS = 40  # of a step: a shorter part would be lost to rounding

@@ -13,14 +13,14 @@ import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
+from ...evaluation.formulas import Formulas
+from ...evaluation.switches import margin
 from ...model.sde import SDE
+from ...structure.degrees import degree_in_state
 from ...structure.ends import noise_rows
 from ..pilot.barrier_hits import hits_on
 from ..pilot.drift import NUDGE
 from ..pilot.paths import LATER, Pilot, generator
-from ..problem.formulas import Formulas
-from ..problem.linearity import degree_in_state
-from ..problem.switches import margin
 from .scales import Feature, is_unresolved
 
 _STREAM = 5

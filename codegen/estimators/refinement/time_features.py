@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from ...evaluation.formulas import Formulas
 from ...model.functionals import Fixing, Functional, Maximum
 from ...model.marks import Mark
 from ...model.sde import SDE
@@ -21,7 +22,6 @@ from ...model.tables import TableValue
 from ...symbolic.derivatives import derivative
 from ..pilot.paths import Pilot
 from ..problem.compiled import CompiledProblem
-from ..problem.formulas import Formulas
 from ..sampling.moments import ROUNDED, SQUARABLE
 from ..sampling.statistics import SLIGHT
 from .scales import Feature

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from sympy.core.relational import Relational
 
+from ...evaluation.switches import Switch, switches_in
 from ..checks.branches import rare_sides
 from ..pilot.paths import generator, pilot_level, usual_ends
 from ..planning.findings import Proposal
 from ..planning.run import Run
-from ..problem.switches import Switch, switches_in
 from ..sampling.design import ImportanceSampling
 from ..sampling.statistics import Sample
 from .mixture import Mixture, cover

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 import sympy as sp
 
+from ...evaluation.formulas import Formulas
 from ..pilot.paths import end_results, trial_level
 from ..planning.run import Run
-from ..problem.formulas import Formulas
 from ..sampling.design import ONE_WALK, KnownMeans
 from .blas import one_thread
 from .regression import regression

@@ -6,11 +6,11 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import to_nnf
 
+from ...evaluation.switches import Switch, margin
 from ...model.functionals import Maximum
 from ...symbolic.singularities import largest_of
 from ..pilot.paths import completing, pilot_level, read_given
 from ..planning.run import Run
-from ..problem.switches import Switch, margin
 from ..sampling.task import BLOCK
 
 _MOST_NUMBERS = 2**21  # in the normals of one call

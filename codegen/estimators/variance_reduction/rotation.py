@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
+from ...evaluation.switches import margin, switches_in
 from ...runtime.solver.grid import Grid
 from ..pilot.paths import completing, generator, payoffs_given, read_given, trial_level
 from ..planning.run import Run
-from ..problem.switches import margin, switches_in
 from ..sampling.bridge import bridge_increments, step_sizes
 from ..sampling.design import Design, Rotation
 from ..sampling.moments import SQUARABLE

@@ -3,7 +3,7 @@ import sys
 
 import nvsde
 import pytest
-from nvsde.estimators.report import progress
+from nvsde.output import progress
 
 
 class Terminal(io.StringIO):

@@ -1,6 +1,6 @@
 import numpy as np
 import sympy as sp
-from nvsde.estimators.problem.formulas import Formulas
+from nvsde.evaluation.formulas import Formulas
 
 x, a = sp.symbols("x a", real=True)
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ...model.functionals import (
+from ..model.functionals import (
     ExitTime,
     Fixing,
     Functional,
@@ -22,13 +22,12 @@ from ...model.functionals import (
     Survival,
     TimeIntegral,
 )
-from ...model.marks import drawn
-from ...model.schedules import OverDates, Previous
-from ...model.sde import SDE, flowing
-from ...symbolic.ranges import LEAST, UNKNOWN, Range, SureRanges, spanning
-from ...symbolic.trees import symbols_in
-from .compiled import CompiledProblem
-from .formulas import Formulas, at_start
+from ..model.marks import drawn
+from ..model.schedules import OverDates, Previous
+from ..model.sde import SDE, flowing
+from ..symbolic.ranges import LEAST, UNKNOWN, Range, SureRanges, spanning
+from ..symbolic.trees import symbols_in
+from .formulas import Formulas
 from .switches import margin
 
 _SHAKE = 1e-4  # of the noise over the horizon: a move that shows its direction, above rounding
@@ -121,13 +120,13 @@ class PathRanges(SureRanges):
             yield read(start.given({x: start(x) + side * start(g) for x, g in moves}))
 
 
-def ranges_of(compiled: CompiledProblem) -> PathRanges:
+def ranges_of(
+    sde: SDE, start: Formulas, T: float, random_state: Collection[sp.Symbol]
+) -> PathRanges:
     """Each variable is held at its start, and then let go in every direction that it may move.
 
     Silence NumPy's warnings around this, and around the calls.
     """
-    sde, T = compiled.sde, compiled.problem.T
-    start = at_start(sde, compiled.params, compiled.base.x0)
     state = {x: spanning(start(x)) for x in sde.state}
     limits = {x: _limits(sde, start, x) for x in sde.state}
     before = None
@@ -138,7 +137,7 @@ def ranges_of(compiled: CompiledProblem) -> PathRanges:
                 changes = _changes(PathRanges(sde, start, T, state), x)
                 falls, rises = any(c.low < 0 for c in changes), any(c.high > 0 for c in changes)
                 state[x] = spanning(*state[x], *[low] * falls, *[high] * rises)
-    return PathRanges(sde, start, T, state, compiled.random_state)
+    return PathRanges(sde, start, T, state, random_state)
 
 
 def _changes(ranges: PathRanges, x: sp.Symbol) -> list[Range]:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ...model.sde import SDE
-from ...model.tables import TableValue
+from ..model.sde import SDE
+from ..model.tables import TableValue
 
 _FOLDED: dict[type, Callable[[Any, Any], Any]] = {
     sp.Add: np.add,

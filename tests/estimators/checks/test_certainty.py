@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import sympy as sp
 from nvsde import SDE, at, exit_time, expectation, integral, maximum, poisson, survives
-from nvsde.estimators.problem.formulas import at_start
-from nvsde.estimators.problem.path_ranges import PathRanges
+from nvsde.evaluation.formulas import at_start
+from nvsde.evaluation.path_ranges import PathRanges
 from nvsde.symbolic.ranges import Range
 from scipy.stats import norm
 

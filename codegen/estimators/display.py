@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...model.spelling import for_print
-from ...model.tables import Table
-from ..problem.wrt import title_of
-from .figures import subplots
+from ..model.spelling import for_print
+from ..model.tables import Table
+from ..output.figures import subplots
+from .problem.wrt import title_of
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from ..result import Estimate, Sensitivity
+    from .result import Estimate, Sensitivity
 
 
 def with_error(value: Any, stderr: Any) -> str:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ...model.events import Event
-from ...model.functionals import ExitTime, Functional, Survival
-from ...model.marks import Mark
-from ...model.sde import SDE
+from ..model.events import Event
+from ..model.functionals import ExitTime, Functional, Survival
+from ..model.marks import Mark
+from ..model.sde import SDE
 from .formulas import Formulas
 
 SHAPE = 0.25  # of the Pareto tail assumed for the approach to a branch: heavier than most prices'

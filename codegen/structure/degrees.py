@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from ...model.sde import SDE
+from ..model.sde import SDE
 
 
 @lru_cache(maxsize=64)

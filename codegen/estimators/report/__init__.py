@@ -1,1 +1,0 @@
-"""Showing an estimate, and the progress towards it."""

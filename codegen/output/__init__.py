@@ -1,0 +1,1 @@
+"""Figures and the progress bar, which estimates and studies share."""
