@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def with_error(value: Any, stderr: Any) -> str:
-    """To the second digit of the error."""
+    """Values with their errors, as text, to the second digit of each error."""
     parts = []
     for x, error in zip(np.ravel(value), np.ravel(stderr), strict=True):
         digits = (
@@ -33,12 +33,14 @@ def with_error(value: Any, stderr: Any) -> str:
 
 
 def as_text(found: "Estimate") -> str:
-    slopes = ((_title(x), _slope(x, slope)) for x, slope in found.gradient.items())
+    derivatives = (
+        (_title(x), _derivative(x, derivative)) for x, derivative in found.gradient.items()
+    )
     rows = [
         *_value_rows(found),
         ("bias", _numbers(found.bias, ".2g")),
         *_account(found),
-        *slopes,
+        *derivatives,
         *(("warning", text) for text in found.warnings),
     ]
     rows = [(for_print(label), for_print(text)) for label, text in rows]
@@ -49,7 +51,7 @@ def as_text(found: "Estimate") -> str:
 def as_html(found: "Estimate") -> str:
     """The numbers as a table, and under it how they were reached."""
     rows = [*_account(found), *(("warning", text) for text in found.warnings)]
-    rows += [(_title(x), _slope(x, s)) for x, s in found.gradient.items() if _is_table(x)]
+    rows += [(_title(x), _derivative(x, s)) for x, s in found.gradient.items() if _is_table(x)]
     lines = "<br>".join(f"<b>{html.escape(label)}</b>: {html.escape(text)}" for label, text in rows)
     table = as_frame(found).to_html(
         float_format="{:.6g}".format, index=bool(found.names or np.ndim(found.value)), max_rows=60
@@ -62,11 +64,11 @@ def as_frame(found: "Estimate") -> "pd.DataFrame":
     import pandas as pd  # it takes longer to load than a short estimate does to run
 
     columns: dict[str, Any] = {"value": found.value, "stderr": found.stderr, "bias": found.bias}
-    for wanted, slope in found.gradient.items():
+    for wanted, derivative in found.gradient.items():
         if not _is_table(wanted):
             title = _title(wanted)
-            columns |= {title: slope.value, f"{title} stderr": slope.stderr}
-            columns[f"{title} bias"] = slope.bias
+            columns |= {title: derivative.value, f"{title} stderr": derivative.stderr}
+            columns[f"{title} bias"] = derivative.bias
     axes = [pd.Index(values, name=name) for name, values in _labels(found)]
     index = pd.MultiIndex.from_arrays(axes) if len(axes) > 1 else axes[0]
     frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
@@ -118,7 +120,7 @@ def _account(found: "Estimate") -> list[tuple[str, str]]:
         *([("checks", _listed(found.checks))] if found.checks else []),
         ("method", found.method + " with Richardson extrapolation" * found.extrapolated),
         *([("scheme", found.scheme)] if found.scheme not in ("", "nv") else []),
-        *([("devices", ", ".join(found.devices))] if found.devices else []),
+        *([("variance reduction", ", ".join(found.devices))] if found.devices else []),
         ("paths x steps", steps),
         ("cost", f"{found.cost:.3g} path-steps"),
         ("seed", str(found.seed)),
@@ -137,14 +139,15 @@ def _title(wanted: Any) -> str:
     return f"{'d2' if isinstance(wanted, tuple) else 'd'}/d {title_of(wanted)}"
 
 
-def _slope(wanted: Any, slope: "Sensitivity") -> str:
+def _derivative(wanted: Any, derivative: "Sensitivity") -> str:
     if _is_table(wanted):
-        sizes = " x ".join(map(str, np.shape(slope.value)))
-        text = f"{sizes} values, with errors up to {np.max(slope.stderr):.2g}"
-        text += f" and biases up to {np.max(slope.bias):.2g}"
+        sizes = " x ".join(map(str, np.shape(derivative.value)))
+        text = f"{sizes} values, with errors up to {np.max(derivative.stderr):.2g}"
+        text += f" and biases up to {np.max(derivative.bias):.2g}"
     else:
-        text = f"{with_error(slope.value, slope.stderr)}; bias {_numbers(slope.bias, '.2g')}"
-    return f"{text} ({slope.method})"
+        text = with_error(derivative.value, derivative.stderr)
+        text += f"; bias {_numbers(derivative.bias, '.2g')}"
+    return f"{text} ({derivative.method})"
 
 
 def _listed(checks: Mapping[str, bool]) -> str:

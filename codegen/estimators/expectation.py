@@ -1,4 +1,4 @@
-"""`expectation`: from the arguments, through a driver, to an honest `Estimate`."""
+"""`expectation`: from the arguments, through the controller, to an honest `Estimate`."""
 
 import warnings
 from contextlib import closing
@@ -92,7 +92,7 @@ def expectation(
 
 
 def _read_tolerances(tol: Any, rtol: Any, budget: Any) -> tuple[float, float]:
-    """0 stands for one that is not given."""
+    """The checked `tol` and `rtol`, with 0 for one that is not given."""
     if tol is None and rtol is None:
         raise TypeError("expectation needs tol, an absolute error, or rtol, a relative one")
     for name, number in (("tol", tol), ("rtol", rtol), ("budget", budget)):

@@ -34,7 +34,7 @@ _OPTIONAL: dict[str, Any] = {
 
 
 class _ComparedByValue:
-    """A dataclass's own equality raises on arrays."""
+    """Equality by value, since a dataclass's own raises on arrays."""
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
@@ -70,7 +70,7 @@ def _is_named(wanted: Any, key: Any) -> bool:
 
 
 def _stacked(entries: Mapping[tuple[int, ...], Sensitivity]) -> Sensitivity:
-    """With the payoff first. An entry that the model does not read has the derivative 0."""
+    """The derivatives in an array's entries, payoff first. An entry that is not read has 0."""
     shape, first = np.max(list(entries), axis=0) + 1, next(iter(entries.values()))
 
     def array(name: str) -> np.ndarray:
@@ -85,7 +85,7 @@ def _stacked(entries: Mapping[tuple[int, ...], Sensitivity]) -> Sensitivity:
 
 
 class Gradient(dict[Any, Sensitivity]):
-    """Keyed by symbols and tables, and by pairs in either order. Their names work too."""
+    """Derivatives by symbol or table, and by pairs in either order. Their names work too."""
 
     def __missing__(self, key: Any) -> Sensitivity:
         for wanted, found in self.items():
@@ -147,7 +147,7 @@ class Estimate(_ComparedByValue):
     checks: Mapping[str, bool] = field(default_factory=dict)
     """Each check that was made, and whether it was passed."""
     devices: tuple[str, ...] = ()
-    """The reductions of variance that were used."""
+    """The same as `variance_reduction`."""
     scheme: str = ""
     """The scheme that stepped the finest grid."""
     rtol: float | None = None
@@ -156,6 +156,11 @@ class Estimate(_ComparedByValue):
     """Of the payoffs, if they were named."""
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The payoffs' parameters that were given as arrays, such as strikes."""
+
+    @property
+    def variance_reduction(self) -> tuple[str, ...]:
+        """The names of the techniques that were used to need fewer paths."""
+        return self.devices
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(_OPTIONAL | state)
@@ -231,7 +236,7 @@ class Estimate(_ComparedByValue):
 
 
 def with_numbers(found: Estimate, change: Callable[[str, np.ndarray], Any]) -> Estimate:
-    """With `change(field, array)` in place of each array whose first axis is the payoffs'."""
+    """The estimate with `change(field, array)` for each array whose first axis is the payoffs'."""
 
     def changed(item: Any, *names: str) -> Any:
         new = {name: change(name, getattr(item, name)) for name in names}
@@ -241,7 +246,9 @@ def with_numbers(found: Estimate, change: Callable[[str, np.ndarray], Any]) -> E
     return replace(
         changed(found, *errors, *["tol"] * bool(np.ndim(found.tol))),
         levels=tuple(changed(level, "mean", "variance", "kurtosis") for level in found.levels),
-        gradient=Gradient({x: changed(slope, *errors) for x, slope in found.gradient.items()}),
+        gradient=Gradient(
+            {x: changed(derivative, *errors) for x, derivative in found.gradient.items()}
+        ),
     )
 
 

@@ -25,7 +25,7 @@ _FOLDED: dict[type, Callable[[Any, Any], Any]] = {
 
 
 class Formulas:
-    """Call it on an expression. `known` gives symbols, or any other parts, their values.
+    """Evaluates expressions on arrays. `known` gives symbols, or any other parts, their values.
 
     What NumPy and SciPy cannot evaluate is NaN. Silence NumPy's warnings around the calls.
     """
@@ -75,12 +75,12 @@ def _function(head: type, count: int) -> Callable[..., Any]:
 
 
 def _is_elementary(head: type) -> bool:
-    """The others need SciPy, which is slow to import."""
+    """Whether NumPy has the function. The others need SciPy, which is slow to import."""
     return not head.__module__.startswith("sympy.functions.special") or head is sp.Heaviside
 
 
 def _interpolated(table: Sequence[np.ndarray], kinds: Sequence[str], point: Sequence[Any]) -> Any:
-    """Straight lines stand in for cubics: they have the same features."""
+    """A table's value, with straight lines for cubics: they have the same features."""
     *axes, values = table
     places = [  # in units of knots
         np.interp(x, knots, np.arange(len(knots))) for x, knots in zip(point, axes, strict=True)

@@ -37,7 +37,7 @@ _KNOWN = (Survival, ExitTime, TimeIntegral, Maximum, Fixing, Stopped, Previous)
 
 @dataclass
 class PathRanges(SureRanges):
-    """Call it on an expression, for its range over all paths and all times up to the horizon."""
+    """Gives an expression's range over all paths and all times up to the horizon."""
 
     sde: SDE
     start: Formulas
@@ -51,11 +51,11 @@ class PathRanges(SureRanges):
 
     @cached_property
     def running(self) -> "PathRanges":
-        """For what lies inside a function of the path."""
+        """The ranges for what lies inside a function of the path."""
         return replace(self, is_running=True)
 
     def is_random(self, e: sp.Basic) -> bool:
-        """False if it is proved to be the same on every path."""
+        """Whether it may differ between paths: False is proved."""
         if not self._moves(e) or self(e).low == self(e).high:
             return False
         if isinstance(e, Functional):
@@ -78,7 +78,7 @@ class PathRanges(SureRanges):
         return spanning(self.start(e)) if self._is_conserved(e) else super()._bounds(e)
 
     def _is_conserved(self, e: sp.Basic) -> bool:
-        """As the total of a network's molecules is."""
+        """Whether no event changes this sum, as with the total of a network's molecules."""
         sde, read = self.sde, symbols_in(e) & self.box.keys()
         if not (e.is_Add and sde.events and read <= {*sde.state} - {*flowing(sde)}):
             return False
@@ -123,7 +123,7 @@ class PathRanges(SureRanges):
 def ranges_of(
     sde: SDE, start: Formulas, T: float, random_state: Collection[sp.Symbol]
 ) -> PathRanges:
-    """Each variable is held at its start, and then let go in every direction that it may move.
+    """The ranges of a model: each variable is held at its start, then let go wherever it may move.
 
     Silence NumPy's warnings around this, and around the calls.
     """
@@ -141,7 +141,7 @@ def ranges_of(
 
 
 def _changes(ranges: PathRanges, x: sp.Symbol) -> list[Range]:
-    """By its drift, its noise and its jumps. Only their signs count."""
+    """The changes of x by its drift, its noise and its jumps. Only their signs count."""
     sde, i = ranges.sde, ranges.sde.state.index(x)
     is_noisy = sde.drivers and any(ranges(g) != _ZERO for g in sde.diffusion[i, :])
     found = [UNKNOWN if is_noisy else ranges(sde.drift[i])]
@@ -159,7 +159,7 @@ def _with_marks(ranges: PathRanges, e: sp.Expr) -> Range:
 
 
 def _limits(sde: SDE, start: Formulas, x: sp.Symbol) -> tuple[float, float]:
-    """Its domain, less what it cannot reach: an absorbed one stays, and a price stays above 0."""
+    """The domain, less what x cannot reach: an absorbed one stays, and a price stays above 0."""
     (low, high), first, i = map(start, sde.domain[x]), start(x), sde.state.index(x)
     if sde.boundary.get(x) == "absorb" and first in (low, high):
         return first, first

@@ -22,7 +22,7 @@ _Choice = tuple[sp.Basic, sp.Basic, sp.Basic, sp.Basic]  # the first four fields
 
 @dataclass(frozen=True)
 class Switch:
-    """`node` is worth `on` where the condition holds, and `off` elsewhere."""
+    """A choice in a formula: `node` is `on` where the condition holds, and `off` elsewhere."""
 
     node: sp.Basic
     condition: sp.Basic
@@ -32,7 +32,7 @@ class Switch:
 
     @property
     def inside(self) -> Functional | None:
-        """If there is one, the switch is met along the path, and not at the end."""
+        """The function of the path that holds it, if it is met along the path."""
         return self.within[0] if self.within else None
 
     @property
@@ -50,7 +50,7 @@ class Switch:
 
 @dataclass(frozen=True)
 class ModelSwitch(Switch):
-    """One in the drift or the noise, or else in the rate or the new values of an event."""
+    """A switch in the drift or the noise, or else in the rate or the new values of an event."""
 
     event: Event | None = None
     is_in_rate: bool = False
@@ -62,7 +62,7 @@ class ModelSwitch(Switch):
 
 @lru_cache(maxsize=64)
 def switches_of(sde: SDE) -> tuple[ModelSwitch, ...]:
-    """Those that the state throws. A jump's random size is the business of `rare_events`."""
+    """The model's switches on the state. Those on a jump's random size are left out."""
     places: list[tuple[Sequence[sp.Expr], Event | None, bool]]
     places = [([*sde.drift, *sde.diffusion.values()], None, False)]
     for event in sde.events:
@@ -81,7 +81,7 @@ def switches_of(sde: SDE) -> tuple[ModelSwitch, ...]:
 
 
 def _joint_choice(e: sp.Basic) -> Iterator[_Choice]:
-    """If it is 0 unless several conditions hold. Each may be common, and all together be rare."""
+    """The choice of a term that is 0 unless several conditions hold, which may be rare together."""
     conditions, value = _gated(e)
     if len(conditions) > 1:
         yield e, sp.And(*conditions), value, sp.S.Zero
@@ -131,7 +131,7 @@ def _choices(e: sp.Basic) -> Iterator[_Choice]:
 
 
 def margin(condition: sp.Basic, at: Formulas) -> Any:
-    """Positive where the condition holds, and small where it is about to change."""
+    """A number that is positive where the condition holds, and small where that may change."""
     if isinstance(condition, sp.And | sp.Or):
         parts = np.broadcast_arrays(*(margin(part, at) for part in condition.args))
         return (np.min if isinstance(condition, sp.And) else np.max)(parts, axis=0)

@@ -13,7 +13,7 @@ def subplots(*shape: int, **options: Any) -> tuple[Any, Any]:
 
 
 def _leave_pyplot(figure: Any, **_: Any) -> None:
-    """A notebook shows a cell's value, and then each open figure. So one that it shows is closed.
+    """Close a figure that a notebook shows as a cell's value, or it would be shown again.
 
     This gives no data of its own, and IPython goes on to draw the figure as it does any other.
     """
@@ -32,5 +32,5 @@ def _pyplot() -> Any:
 
 
 def literal(text: str) -> str:
-    """Matplotlib would read what lies between two dollar signs as TeX."""
+    """The text with its dollar signs escaped, as Matplotlib would read TeX between them."""
     return text.replace("$", r"\$")

@@ -14,7 +14,7 @@ _CELLS, _COLUMNS = 24, 64
 
 
 class Bar:
-    """Unless it is asked for, it shows only in a long run that is watched, and is then erased."""
+    """A progress bar. Unless asked for, it shows only in a long, watched run, and is erased."""
 
     def __init__(self, wanted: bool | None) -> None:
         if wanted not in (None, True, False):
@@ -25,7 +25,7 @@ class Bar:
         self.done, self.total, self.drawn = 0.0, 0.0, False
 
     def update(self, done: float, total: float) -> None:
-        """In path-steps. The total is a forecast, and 0 where there is no new one."""
+        """Redraw with this work done. The total is a forecast, and 0 where there is no new one."""
         self.done, self.total = done, max(done, total or self.total)
         if self.shown and (now := monotonic()) >= self.due:
             self.due, self.drawn = now + _INTERVAL, True

@@ -10,13 +10,13 @@ from ..model.sde import SDE
 
 @lru_cache(maxsize=64)
 def is_nonlinear(sde: SDE) -> bool:
-    """Of the drift."""
+    """Whether the drift is not linear."""
     return any(degree_in_state(b, sde) > 1 for b in sde.drift)
 
 
 @lru_cache(maxsize=64)
 def is_affine(sde: SDE) -> bool:
-    """Of the drift, the noise and the jumps, so that no moment can explode as time goes on."""
+    """Whether drift, noise and jumps are all linear, so that no moment can explode in time."""
     jumps = [(e.rate or 1) * (value - x) for e in sde.events for x, value in e.changes]
     return all(degree_in_state(e, sde) <= 1 for e in (*sde.drift, *sde.diffusion.values(), *jumps))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from ..estimators.variance_reduction.blas import one_thread
+from ..estimators.variance_reduction.linear_algebra import one_thread
 from .paired_paths import Pair
 
 # What a bias is measured against.

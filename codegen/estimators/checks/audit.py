@@ -16,23 +16,23 @@ from ..methods.outcome import MOST_BIAS, Outcome
 from ..planning.findings import Proposal
 from ..planning.run import Family, Run
 from ..sampling.launcher import Launcher
-from ..sampling.moments import SQUARABLE
 from ..sampling.task import BLOCK
+from ..sampling.thresholds import SIGNED, SQUARABLE
 from .branches import unreached_stake
 from .failed_check import FailedCheck
 
-_SHARE = 0.08  # of the run's cost
+_AUDIT_SHARE = 0.08  # of the run's cost: little beside the scatter of that cost over seeds
 _LEAST_WORK, _MOST_WORK = 2e7, 2e9  # operations: about a millisecond, and a tenth of a second
 _STEPS_PER_PATH = 16  # depth finds narrow features, and numbers find rarely visited ones
-_MOST_STEPS = 2**13  # unless the estimate's own grid asks for more: a vector's path is 6 MiB
-_LEAST_PARTS = 7
-_CLEAR, _SUSPECT = 3.5, 2  # standard errors at which a shift fails, or calls for more paths
+_DEEPEST = 2**13  # unless the estimate's own grid asks for more: a vector's path is 6 MiB
+_LEAST_PARTS = 7  # of each step: a first-order bias then shows 6/7 of itself
+_FAILING = 3.5  # standard errors of a shift: more than is clear, as it is looked at several times
 _OUTLIER = 5  # times the largest difference between the estimate's two finest grids
 _MANY_OUTLIERS = 8  # for an indicator, so many with no such difference have a chance of 2⁻⁸
-_ROUNDS = 3  # each with four times the paths, while a fault is suspected but not clear
+_SUSPICIONS = 3  # each with four times the paths, while a fault is suspected but not clear
 _SHARP = 0.7  # of the tolerance: the noise at which a shift of 3 tolerances is clear
 _SEARCHED = 2  # paths, times a branch's stake over tol: six then take one that is worth 3 tol
-_HALVINGS = 2  # of the estimate's steps, when it fails
+_FINER_LEVELS = 2  # after a failure: the estimate's own grid is then the coarsest of three
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class _Gaps:
 
 
 def audit(run: Run, outcome: Outcome) -> tuple[Outcome, FailedCheck | None]:
-    """The outcome, with any larger bias that was seen in its derivatives, and the verdict."""
+    """The outcome, with any larger bias that a finer grid shows in derivatives, and the verdict."""
     if run.compiled.is_exact:
         return outcome, None
     tol = run.tol
@@ -62,19 +62,19 @@ def audit(run: Run, outcome: Outcome) -> tuple[Outcome, FailedCheck | None]:
         return outcome, FailedCheck(warning, biased=True)
     k = run.compiled.payoff_count
     rough = bool(unreached) or may_stall(run, outcome.terms[-1])
-    doubts = 0
+    suspicions = 0
     while True:
         spent, gaps = run.cost, _walked(run, outcome, parts, paths)
         outliers = _outliers(gaps, k, tol)
         shift, noise = gaps.shift(outcome.correction)
-        clear = shift - _CLEAR * noise
+        clear = shift - _FAILING * noise
         failed = (clear[:k] > MOST_BIAS * tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS
-        suspect = outliers or (shift - _SUSPECT * noise > tol / 2)[:k].any()
-        doubts, ahead = doubts + bool(suspect), 4 * (run.cost - spent)
-        blurred = rough and bool((noise[:k] > _SHARP * tol).any())
-        blurred = blurred or paths < _SEARCHED * unreached / tol
-        blurred = blurred and ahead * run.compiled.operations < _MOST_WORK
-        wanted = blurred or (suspect and doubts < _ROUNDS)
+        suspect = outliers or (shift - SIGNED * noise > tol / 2)[:k].any()
+        suspicions, ahead = suspicions + bool(suspect), 4 * (run.cost - spent)
+        is_vague = rough and bool((noise[:k] > _SHARP * tol).any())
+        is_vague = is_vague or paths < _SEARCHED * unreached / tol
+        is_vague = is_vague and ahead * run.compiled.operations < _MOST_WORK
+        wanted = is_vague or (suspect and suspicions < _SUSPICIONS)
         if failed or not wanted or run.cost + ahead > run.budget:
             break
         paths *= 4
@@ -91,9 +91,9 @@ def _size(run: Run, outcome: Outcome) -> tuple[int, int]:
         finest.grid.steps,
         max(run.budget - run.cost, 0) / len(run.plan.differences.scenarios),
     )
-    work = min(max(_SHARE * run.cost * run.compiled.operations, _LEAST_WORK), _MOST_WORK)
+    work = min(max(_AUDIT_SHARE * run.cost * run.compiled.operations, _LEAST_WORK), _MOST_WORK)
     allowed = min(work / each, left)  # path-steps in each scenario
-    fine = min(math.sqrt(_STEPS_PER_PATH * allowed), allowed / BLOCK, _MOST_STEPS)
+    fine = min(math.sqrt(_STEPS_PER_PATH * allowed), allowed / BLOCK, _DEEPEST)
     parts = int(sp.prevprime(max(int(fine / steps), _LEAST_PARTS) + 1))
     if parts * steps > run.compiled.most_steps or BLOCK * (parts + 2) * steps > left:
         parts = 3
@@ -134,7 +134,7 @@ def _too_coarse(run: Run, outcome: Outcome, parts: int) -> FailedCheck:
         f"{finest.grid.steps:,} by more than the coarser grids explain, so the bias is unknown. "
         "The model has a feature that is too fast or too narrow for these steps."
     )
-    if (steps := finest.grid.steps * 2**_HALVINGS) > run.compiled.most_steps:
+    if (steps := finest.grid.steps * 2**_FINER_LEVELS) > run.compiled.most_steps:
         return FailedCheck(warning, biased=True)
     reason = f"Refining the mesh to {steps:,} steps. {warning.partition('. ')[0]}"
     remedy = Proposal(reason, [run.mesh.with_steps(steps)])

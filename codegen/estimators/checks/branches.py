@@ -27,18 +27,18 @@ from ..methods.outcome import Outcome
 from ..pilot.model_branches import approach_to, stakes_of
 from ..pilot.paths import Pilot, pilots
 from ..planning.run import Run
+from ..sampling.thresholds import SLIGHT, UNSEEN
 from .failed_check import FailedCheck, may_reach, too_few
 
-_FIRST_PATHS, _GROWTH, _MOST_PATHS = 128, 16, 2**19
-_RARE, _RARITY_PATHS = 0.01, 1024  # the chance below which paths may be aimed at a branch
-_MANY = 2**16  # samples, beyond which aiming at a branch is cheaper than waiting for it
+_FIRST_PATHS, _GROWTH, _LAST_PATHS = 128, 16, 2**19  # of the pilots: the last takes about a second
+_RARE = 0.01  # the chance below which a branch may get importance sampling
+RARITY_PATHS = 1024  # of a pilot that tells whether something is rare: it meets 1% ten times
+_LONG_WAIT = 2**16  # samples, beyond which importance sampling is cheaper than waiting for a branch
 _REACHED_PATHS = 2**11  # a branch that a few of these take shows in the differences between grids
 _TAKEN = 4  # pilot paths from which a branch's chance is roughly known
-_ENOUGH = 10  # paths of the estimate on a branch; from there on, `spread` and `tails` see it
-_MISSED = 6  # n paths miss a branch of chance 3/n once in 20 times, and half of tol may be lost
+_ON_BRANCH = 10  # paths of the estimate on a branch; from there on, `spread` and `tails` see it
 _NEAREST = 16  # pilot paths that show what a branch pays and how fast the approach to it thins
-_NEGLIGIBLE = 0.1  # of the tolerance
-_COMMON = 1 / 16  # the chance from which the fewest samples take a branch, whatever its stakes
+_OFTEN = 1 / 16  # the chance from which the fewest samples take a branch, whatever its stakes
 
 _Key = tuple[Switch, bool]  # a switch, and the side of it
 
@@ -51,7 +51,7 @@ class _Side(NamedTuple):
 
 
 class _Approach(NamedTuple):
-    """The same, before the stakes of a branch of the model are known, as they take a pilot."""
+    """A `_Side` whose stakes are not yet known, as those of a model's branch take a pilot."""
 
     margins: np.ndarray  # -inf where the switch does not matter
     details: np.ndarray  # (..., path): the stakes, or else the nearest point
@@ -65,18 +65,18 @@ class _Risk(NamedTuple):
 def branches(run: Run, outcome: Outcome) -> FailedCheck | None:
     sample, paths, tol = outcome.terms[0], _FIRST_PATHS, run.tol
     weighted, importance = run.plan.reduction.rare_branches or {}, sample.design.importance
-    doubted = [key for key in _every_side(run) if weighted.get(key, math.inf) > sample.size]
+    unsettled = [key for key in _every_side(run) if weighted.get(key, math.inf) > sample.size]
     plain = sample.size * (importance.shares[0] if importance else 1)
-    while doubted and run.compiled.random_payoffs.any():
-        sides = _explored(run, doubted, paths)
+    while unsettled and run.compiled.random_payoffs.any():
+        sides = _explored(run, unsettled, paths)
         risks = {
             key: _risk(side, tol, _leaps(run, *key, side))
-            for key, side in zip(doubted, sides, strict=True)
+            for key, side in zip(unsettled, sides, strict=True)
         }
-        doubted = _possible(run, [key for key, risk in risks.items() if risk.size > plain])
+        unsettled = _possible(run, [key for key, risk in risks.items() if risk.size > plain])
         paths *= _GROWTH
-        if doubted and paths > min(plain, _MOST_PATHS):
-            (switch, on), risk = doubted[0], risks[doubted[0]]
+        if unsettled and paths > min(plain, _LAST_PATHS):
+            (switch, on), risk = unsettled[0], risks[unsettled[0]]
             warning = (
                 f"Too few of the {sample.size:,} paths, or none, had {switch.condition} "
                 f"{'true' if on else 'false'}{' in the model' * isinstance(switch, ModelSwitch)}. "
@@ -85,7 +85,7 @@ def branches(run: Run, outcome: Outcome) -> FailedCheck | None:
             )
             needed = min(risk.size, weighted.get((switch, on), math.inf))
             may_help, outputs = may_reach(run, sample, needed), np.flatnonzero(risk.stakes > tol)
-            return too_few(warning, sample, 4, may_help, outputs=outputs, rare=needed > _MANY)
+            return too_few(warning, sample, 4, may_help, outputs=outputs, rare=needed > _LONG_WAIT)
     return None
 
 
@@ -94,14 +94,12 @@ def _payoffs_sides(run: Run) -> list[_Key]:
 
 
 def _every_side(run: Run) -> list[_Key]:
-    thrown = (
-        s for s in switches_of(run.compiled.sde) if s.condition.has(*run.compiled.random_state)
-    )
+    thrown = (s for s in switches_of(run.sde) if s.condition.has(*run.compiled.random_state))
     return [*_payoffs_sides(run), *product(thrown, (True, False))]
 
 
 def _possible(run: Run, keys: list[_Key]) -> list[_Key]:
-    """Without those that are proved never to be taken."""
+    """The sides, without those that are proved never to be taken."""
     if not keys:
         return keys
     with np.errstate(all="ignore"):
@@ -113,7 +111,7 @@ def _possible(run: Run, keys: list[_Key]) -> list[_Key]:
 def rare_sides(run: Run) -> dict[_Key, float]:
     """The branches that few paths take, with what each may change. A payoff's may be unknown: 0."""
     keys = _every_side(run)
-    sides = zip(keys, _explored(run, keys, _RARITY_PATHS), strict=True)
+    sides = zip(keys, _explored(run, keys, RARITY_PATHS), strict=True)
     found = {
         key: side.stakes.max(initial=0)
         for key, side in sides
@@ -129,7 +127,7 @@ def unreached_stake(run: Run) -> float:
     A long step has a floor beside a pole or a root, and a ceiling under a strong drift. A branch
     past those looks rare on every coarse grid. A normal or lognormal variable has neither.
     """
-    if is_affine(sde := run.compiled.sde) or not run.compiled.random_payoffs.any():
+    if is_affine(sde := run.sde) or not run.compiled.random_payoffs.any():
         return 0.0
     values = (*sde.state, *run.compiled.functionals)
     normal = [values[which] for which, _ in run.compiled.module.READINGS.gaussian]
@@ -144,26 +142,26 @@ def unreached_stake(run: Run) -> float:
     return float(max(untaken.values(), default=0))
 
 
-def _explored(run: Run, doubted: Sequence[_Key], paths: int) -> Iterator[_Side]:
+def _explored(run: Run, unsettled: Sequence[_Key], paths: int) -> Iterator[_Side]:
     """Each side, with margins for all paths on which its switch matters, and the nearest stakes."""
-    if not doubted:
+    if not unsettled:
         return
-    along = any(switch.is_along for switch, _ in doubted)
-    margins: list[list[np.ndarray]] = [[] for _ in doubted]
+    along = any(switch.is_along for switch, _ in unsettled)
+    margins: list[list[np.ndarray]] = [[] for _ in unsettled]
     nearest: dict[int, _Approach] = {}
     for pilot in pilots(run, paths, along):
         with np.errstate(all="ignore"):
-            found = {s: _approaches(run, s, pilot) for s in dict(doubted)}
-        for k, (switch, on) in enumerate(doubted):
+            found = {s: _approaches(run, s, pilot) for s in dict(unsettled)}
+        for k, (switch, on) in enumerate(unsettled):
             margins[k].append(found[switch][on].margins)
             nearest[k] = _nearest(
                 [nearest[k], found[switch][on]] if k in nearest else [found[switch][on]]
             )
-    for k, (switch, on) in enumerate(doubted):
+    for k, (switch, on) in enumerate(unsettled):
         side = _Side(np.concatenate(margins[k]), nearest[k].details)
         if isinstance(switch, ModelSwitch):
             stakes = np.zeros(run.compiled.payoff_count)
-            if nearest[k].margins.size and (side.margins > 0).mean() < _COMMON:
+            if nearest[k].margins.size and (side.margins > 0).mean() < _OFTEN:
                 with np.errstate(all="ignore"):
                     stakes = stakes_of(run, switch, on, nearest[k].details)
             side = side._replace(stakes=stakes[:, None])
@@ -186,6 +184,7 @@ def _approaches(run: Run, switch: Switch, pilot: Pilot) -> dict[bool, _Approach]
 
 
 def _sides(run: Run, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
+    """Both sides of a switch of the payoffs, on a pilot's paths."""
     node, end, shape = switch.inside, pilot.at(-1), pilot.payoffs.shape[-1:]
 
     def stakes(part: sp.Basic, one: Any, other: Any) -> np.ndarray:
@@ -244,13 +243,13 @@ def _leaps(run: Run, switch: Switch, on: bool, side: _Side) -> bool:
 
 
 def _risk(side: _Side, tol: float, leaps: bool) -> _Risk:
-    """Where a path `leaps`, those that came near a branch say nothing of its chance."""
+    """The sample size that a branch needs. If a path `leaps`, near ones do not show its chance."""
     stakes, paths = side.stakes.max(1, initial=0), len(side.margins)
-    taken, regardless = int((side.margins > 0).sum()), _MISSED * stakes.max() / tol
-    if taken >= _TAKEN:
-        return _Risk(min(_ENOUGH * paths / taken, regardless), stakes)
+    taken, regardless = int((side.margins > 0).sum()), 2 * UNSEEN * stakes.max() / tol
+    if taken >= _TAKEN:  # with `regardless` paths, an unseen branch costs half of tol
+        return _Risk(min(_ON_BRANCH * paths / taken, regardless), stakes)
     chance = 1.0 if leaps else max(chance_of_reaching(side.margins), taken / paths)
-    return _Risk(regardless if chance * stakes.max() > _NEGLIGIBLE * tol else 0, stakes)
+    return _Risk(regardless if chance * stakes.max() > SLIGHT * tol else 0, stakes)
 
 
 def chance_of_reaching(margins: np.ndarray) -> float:

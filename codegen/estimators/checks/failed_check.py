@@ -9,8 +9,8 @@ from ..planning.findings import Proposal
 from ..planning.run import Run
 from ..sampling.statistics import Sample
 
-_SEARCH = 4e10  # operations, about a second, for a doubt that the budget may not settle
-_SAMPLE = 400  # operations for a sample's payoff and moments, which outweigh a few small steps
+_SEARCH = 4e10  # operations, about a second, for a failed check that the budget may not settle
+_OVERHEAD = 400  # operations for a sample's payoff and moments, which outweigh a few small steps
 
 
 class FailedCheck(NamedTuple):
@@ -24,7 +24,7 @@ class FailedCheck(NamedTuple):
 
 def may_search(run: Run, sample: Sample) -> bool:
     """Whether four times the samples would still be a short search."""
-    overhead = _SAMPLE * sample.size * sample.scenarios
+    overhead = _OVERHEAD * sample.size * sample.scenarios
     return 4 * (sample.cost * run.compiled.operations + overhead) < _SEARCH
 
 

@@ -11,15 +11,13 @@ from statistics import NormalDist
 import numpy as np
 
 from ..methods.outcome import Outcome
-from ..pilot.paths import USUAL_PATHS, usual_ends
+from ..pilot.paths import STRETCH, USUAL_PATHS, usual_ends
 from ..planning.findings import Proposal
 from ..planning.run import Run
+from ..sampling.thresholds import SLIGHT, UNSEEN
 from .failed_check import larger, may_grow
 
-_STRETCH = 3  # takes the farthest of them to 8 deviations
 _SURPRISE = 2  # times the sample's farthest value: less is the ordinary tail, which `tails` judges
-_MISSED = 3  # a sample misses an event of this chance, over its size, once in 20 times
-_ALLOWED = 0.1  # of the tolerance: the guess may be 5 times too small
 
 
 def far_values(run: Run, outcome: Outcome) -> Proposal | None:
@@ -37,21 +35,21 @@ def far_values(run: Run, outcome: Outcome) -> Proposal | None:
             rank = np.searchsorted(_chances(), 1 / sample.size)
             farthest = np.maximum(farthest, ranked[..., rank, None])
         unseen = ranked * (ranked > _SURPRISE * farthest)
-        chances = np.diff(np.minimum(_chances(), _MISSED / sample.size), prepend=0)
-        matters = ((unseen * chances).sum(-1) > _ALLOWED * run.tol).any()
+        chances = np.diff(np.minimum(_chances(), UNSEEN / sample.size), prepend=0)
+        matters = ((unseen * chances).sum(-1) > SLIGHT * run.tol).any()
     return larger(sample, "The payoff may be large where no path went") if matters else None
 
 
 @lru_cache(maxsize=1)
 def _chances() -> np.ndarray:
-    """Of going as far as the stretched path of each rank."""
+    """The chance of going as far as the stretched path of each rank."""
     law = NormalDist()
     ranks = range(1, USUAL_PATHS + 1)
-    return np.array([law.cdf(_STRETCH * law.inv_cdf(rank / (USUAL_PATHS + 1))) for rank in ranks])
+    return np.array([law.cdf(STRETCH * law.inv_cdf(rank / (USUAL_PATHS + 1))) for rank in ranks])
 
 
 def _stretched_payoffs(run: Run) -> np.ndarray:
-    """(payoff, path)."""
+    """The payoffs of the stretched pilot, as (payoff, path)."""
     problem, pilot = run.compiled.problem, usual_ends(run)
     end, state = pilot.at(-1), problem.sde.state
     names = [*state, *run.compiled.summaries]
@@ -62,12 +60,12 @@ def _stretched_payoffs(run: Run) -> np.ndarray:
 
 
 def _stretched(values: np.ndarray) -> np.ndarray:
-    """Each row as it is, as roots or as logarithms, whichever is the least skew."""
+    """Each row stretched as it is, as roots or as logarithms, whichever is the least skew."""
     forms = np.array([values, np.sqrt(values), np.log(values)])
     centres = forms.mean(-1, keepdims=True)
     gaps = forms - centres
     squares = gaps * gaps
     skews = abs((squares * gaps).mean(-1)) / squares.mean(-1) ** 1.5
-    plain, root, log = centres + _STRETCH * gaps
+    plain, root, log = centres + STRETCH * gaps
     best = np.nan_to_num(skews, nan=np.inf).argmin(0)[:, None]
     return np.choose(best, [plain, root.clip(0) ** 2, np.exp(log)])

@@ -20,19 +20,19 @@ from ..pilot.paths import USUAL_PATHS, pilots, read_paths, usual_ends
 from ..planning.run import Run
 from ..sampling.statistics import Sample
 from ..sampling.task import Forcing
-from .branches import chance_of_reaching
+from ..sampling.thresholds import UNSEEN
+from .branches import RARITY_PATHS, chance_of_reaching
 from .failed_check import FailedCheck, may_reach, too_few
 from .spread import ENOUGH
 
-_NEGLIGIBLE = 0.02  # of the tolerance: a few pilot paths may understate the stakes tenfold
-_NOTABLE = 0.01  # an outcome's share of the variance of its law
-_MANY = 500  # jumps, from which the sample's own spread tells what they do to a derivative
-_SLOPE_PATHS = 8192  # that are made to jump, when it has fewer
-_REACH_PATHS = 1024
+_UNDERSTATED = 0.02  # of the tolerance: a few pilot paths may understate the stakes tenfold
+_NOTABLE = 0.01  # of the variance of a law: an outcome with less hardly moves the standard error
+_MANY_JUMPS = 500  # jumps, from which the sample's own spread tells what they do to a derivative
+_HURRIED_PATHS = 8192  # that are made to jump, when it has fewer
 _TAIL_CHANCES = 10.0 ** (-1 - 0.9 * np.arange(WIDEST // 2))  # at which a mark is read on each side
 _TAIL_SHARE = 2.8  # of the chance beyond one of those, for which it stands: halfway to the last
-_UNSEEN = 5  # a tail that this many jumps should have met is missed once in 150 times
-_TAIL_PATHS = 16 * WIDEST
+_UNMET = 5  # a tail that this many jumps should have met is missed once in 150 times
+_TAIL_PATHS = 16 * WIDEST  # 16 for each of those chances, which gives its mean effect roughly
 
 
 class _Shortfall(NamedTuple):
@@ -68,7 +68,7 @@ class _Seen(NamedTuple):
 
 
 def _seen(run: Run, sample: Sample) -> list[_Seen]:
-    given, (counts, exposures) = run.compiled.sde.events, sample.event_counts
+    given, (counts, exposures) = run.sde.events, sample.event_counts
     events, names = [given[k] for k in clocks_first(given)], run.compiled.model.events.names
     return list(map(_Seen, events, names, counts, (counts + exposures) / sample.size))
 
@@ -78,7 +78,7 @@ def _is_rare_clock(seen: _Seen, fewest: float) -> bool:
 
 
 def _changes_by_rare_clocks(run: Run, seen: list[_Seen], fewest: float, paths: int) -> np.ndarray:
-    """(result, path): the change in payoffs and pathwise derivatives if they ring on most paths."""
+    """The change in each result, as (result, path), if the rare clocks ring on most paths."""
     hurry = np.array([each.chance if _is_rare_clock(each, fewest) else 1.0 for each in seen])
     usual, hurried = (
         read_paths(run, range(paths), along=False, forcing=forcing).results
@@ -93,12 +93,12 @@ def _rare_clocks(run: Run, sample: Sample) -> Iterator[_Shortfall]:
     seen = _seen(run, sample)
     if rare := [each for each in seen if _is_rare_clock(each, ENOUGH)]:
         changes = _changes_by_rare_clocks(run, seen, ENOUGH, USUAL_PATHS)
-        stakes = abs(changes[: run.compiled.payoff_count]).mean(1)
+        stakes = abs(changes[run.payoffs]).mean(1)
         for _, name, _, chance in rare:
-            yield _Shortfall(f"{name} jumped", chance, chance * stakes / _NEGLIGIBLE)
+            yield _Shortfall(f"{name} jumped", chance, chance * stakes / _UNDERSTATED)
 
 
-def unseen_in_slopes(run: Run, sample: Sample) -> np.ndarray:
+def unseen_in_derivatives(run: Run, sample: Sample) -> np.ndarray:
     """For every output, about the most that jumps too rare for the sample add to a derivative.
 
     They may be negligible in the value, and yet be all of its derivative in a jump's size.
@@ -109,8 +109,8 @@ def unseen_in_slopes(run: Run, sample: Sample) -> np.ndarray:
     seen = _seen(run, sample)
     with np.errstate(all="ignore"):
         losses = [_losses_in_tails(run, seen, k) for k in range(len(seen))]
-        if rare := [each for each in seen if _is_rare_clock(each, _MANY)]:
-            changes = _changes_by_rare_clocks(run, seen, _MANY, _SLOPE_PATHS)
+        if rare := [each for each in seen if _is_rare_clock(each, _MANY_JUMPS)]:
+            changes = _changes_by_rare_clocks(run, seen, _MANY_JUMPS, _HURRIED_PATHS)
             weight = sum(each.chance / math.sqrt(max(each.times, 1)) for each in rare)
             losses.append(2 * weight * np.sqrt(np.square(changes).mean(1)))
     total = np.nan_to_num(np.sum(losses, axis=0), nan=math.inf, posinf=math.inf)
@@ -124,22 +124,22 @@ def unseen_in_slopes(run: Run, sample: Sample) -> np.ndarray:
 def _rare_conditions(run: Run, sample: Sample) -> Iterator[_Shortfall]:
     for event, name, count, chance in _seen(run, sample):
         if event.when is not None and count < ENOUGH:
-            chance = chance or min(_reach(run, event), 3 / sample.size)
+            chance = chance or min(_reach(run, event), UNSEEN / sample.size)
             if chance:
                 stakes = _stakes_at_end(run, event)
-                yield _Shortfall(f"{name} fired", chance, chance * stakes / _NEGLIGIBLE)
+                yield _Shortfall(f"{name} fired", chance, chance * stakes / _UNDERSTATED)
 
 
 def _reach(run: Run, event: Event) -> float:
     nearest = [
         (np.zeros(pilot.running.shape) + margin(event.when, pilot.at(slice(None)))).max(0)
-        for pilot in pilots(run, _REACH_PATHS, along=True)
+        for pilot in pilots(run, RARITY_PATHS, along=True)
     ]
     return chance_of_reaching(np.concatenate(nearest))
 
 
 def _stakes_at_end(run: Run, event: Event) -> np.ndarray:
-    """What it would change at T. Earlier it may change more, so the payoffs' spread counts too."""
+    """What an event would change at T; or the payoffs' spread, as earlier it may change more."""
     pilot = usual_ends(run)
     end, ones = pilot.at(-1), dict.fromkeys(marks_in(event.new_values), sp.S.One)
     after = end.given({x: end(value.xreplace(ones)) for x, value in event.changes})
@@ -149,7 +149,7 @@ def _stakes_at_end(run: Run, event: Event) -> np.ndarray:
 
 def _rare_sizes(run: Run, sample: Sample) -> Iterator[_Shortfall]:
     for k, (event, name, count, chance) in enumerate(seen := _seen(run, sample)):
-        losses = _losses_in_tails(run, seen, k)[: run.compiled.payoff_count]
+        losses = _losses_in_tails(run, seen, k)[run.payoffs]
         yield _Shortfall(f"{name} took its largest sizes", 1 / sample.size, losses)
         for mark in marks_in(event.new_values) if count >= ENOUGH else ():
             if count * (least := _rarest_outcome(run, mark)) < ENOUGH:
@@ -172,8 +172,8 @@ def _losses_in_tails(run: Run, seen: list[_Seen], k: int) -> np.ndarray:
     if not (slots and count):
         return total
     hurry = np.array([min(each.chance, 1.0) or 1.0 for each in seen])
-    shares = np.minimum(_TAIL_SHARE * _TAIL_CHANCES, _UNSEEN / count)
-    shares *= _UNSEEN / count > _TAIL_CHANCES
+    shares = np.minimum(_TAIL_SHARE * _TAIL_CHANCES, _UNMET / count)
+    shares *= _UNMET / count > _TAIL_CHANCES
 
     def results(uniforms: np.ndarray | None) -> np.ndarray:
         pilot = read_paths(run, range(_TAIL_PATHS), False, forcing=Forcing(hurry, uniforms))

@@ -22,22 +22,17 @@ _SOME_CARRIERS = 8  # with fewer, the standard error is often too small by a fac
 
 def spread(run: Run, outcome: Outcome) -> FailedCheck | None:
     base, *levels = outcome.terms
-    failed = [
-        _flat(run, outcome),
-        _uncertain(run, base, sought=not base.design.known),
-    ]
+    failed = [_flat(run, outcome), _uncertain(run, base, sought=not base.design.known)]
     failed += [_uncertain(run, level, sought=False) for level in levels]
     failed += [_blind(run, base, level) for level in levels]
     return next(filter(None, failed), None)
 
 
 def _blind(run: Run, base: Sample, level: Sample) -> FailedCheck | None:
-    """If rare paths carry the payoff, a difference between grids that met none looks small."""
-    kurtosis = base.kurtosis[: run.compiled.payoff_count]
+    """Fails a difference between grids that met too few of the rare paths that carry a payoff."""
+    kurtosis = base.kurtosis[run.payoffs]
     few = np.isfinite(kurtosis) & (level.size < _SOME_CARRIERS * kurtosis)
-    worth = np.sqrt(
-        base.variance()[: run.compiled.payoff_count] / kurtosis
-    )  # of those paths, in the mean
+    worth = np.sqrt(base.variance()[run.payoffs] / kurtosis)  # of those paths, in the mean
     if not (few & (worth > run.tol)).any():
         return None
     warning = (
@@ -52,6 +47,7 @@ def _may_seek(run: Run, sample: Sample) -> bool:
 
 
 def _flat(run: Run, outcome: Outcome) -> FailedCheck | None:
+    """Fails a payoff that was the same on every path, unless that is proved."""
     k, sample = run.compiled.payoff_count, outcome.terms[0]
     flat = (sample.variance()[:k] == 0) & (outcome.estimate.stderr[:k] == 0)
     if flat.any() and (
@@ -85,7 +81,7 @@ def _unproved(run: Run, flat: np.ndarray) -> list[int]:
 
 def _cancels(run: Run, payoff: sp.Expr) -> bool:
     """Whether it drops the state at these values of its own parameters, as (K − 1) x does at 1."""
-    problem, sde = run.compiled.problem, run.compiled.sde
+    problem, sde = run.compiled.problem, run.sde
     # Without their signs, or SymPy would rule out a path that touches 0.
     state = {x: sp.Dummy(real=True) for x in sde.state}
     own = problem.parameters[len(sde.parameters) :]
@@ -96,15 +92,15 @@ def _cancels(run: Run, payoff: sp.Expr) -> bool:
 
 
 def _uncertain(run: Run, sample: Sample, sought: bool) -> FailedCheck | None:
-    """An uncertain variance does no harm if it could be far larger and still meet `tol`.
+    """Fails a variance that few paths carry, unless it could be far larger and still meet `tol`.
 
     Even so, some carriers are `sought` where that is cheap, for an error bar of the right size.
     """
-    kurtosis = sample.kurtosis[: run.compiled.payoff_count]
+    kurtosis = sample.kurtosis[run.payoffs]
     carriers = np.where(np.isfinite(kurtosis), sample.size / kurtosis, CARRIERS)
     if not (carriers < CARRIERS).any():
         return None
-    harmful = sample.stderr()[: run.compiled.payoff_count] * np.sqrt(CARRIERS / carriers) >= run.tol
+    harmful = sample.stderr()[run.payoffs] * np.sqrt(CARRIERS / carriers) >= run.tol
     if sought and _may_seek(run, sample):
         harmful |= carriers < _SOME_CARRIERS
     if not (harmful := harmful & (carriers < CARRIERS) & run.compiled.random_payoffs).any():

@@ -20,25 +20,25 @@ from .failed_check import FailedCheck, may_search, too_few
 # its standard errors. The others serve only to clear a mixture, and fail once in 1,000 times.
 _FITS = {8: 4, 32: 1.9, EXTREMES - 1: 1.18}
 _EXCESS_SLACK = 0.35  # three standard errors of the second estimator, and its bias
-_FAIR_TRIAL = 2**17  # samples before a tail is given up on: in fewer, a light one can look heavy
+_GIVEN_UP = 2**17  # samples before a tail is given up on: in fewer, a light one can look heavy
 _LIGHT = 0.4  # the index up to which the standard error covers what the sample missed
 # An index that is clearly past ½ may still be rising, as where a moment explodes. So it is taken
 # for 0.98, at which the mass beyond the sample is 49 times that of its largest value.
 _HEAVIEST = 0.98
 _DISTRUST = ((0, 0.55, 0.7), (0, 0.55, _HEAVIEST))
 _ANCHOR = 8  # the rank from which the largest value is predicted, being steadier than itself
-_ALLOWED = 0.5  # of the tolerance
+_UNSEEN_SHARE = 0.5  # of the tolerance, for the mean beyond the sample, which the fit overstates
 
 
 class Tail(NamedTuple):
-    """For each output."""
+    """The fitted tail of each output."""
 
     power: np.ndarray  # an upper bound on the index
     unseen: np.ndarray  # the share of the mean that lies beyond the sample, if the tail is heavy
 
 
 def tail_of(sample: Sample, may_rise: bool = True) -> Tail:
-    """The worse of the two sides. `may_rise` says whether the index may grow farther out."""
+    """The worse of a sample's two tails. `may_rise` says whether the index may grow farther out."""
     distances = sample.extremes
     if distances.shape[-1] < EXTREMES:
         return Tail(*np.zeros((2, distances.shape[1])))
@@ -78,13 +78,13 @@ def _by_excesses(distances: np.ndarray) -> np.ndarray:
 def tails(run: Run, outcome: Outcome) -> FailedCheck | None:
     for sample in outcome.terms:
         # A lognormal's index only falls. Rare crossings make the differences of levels look heavy.
-        may_rise = sample is outcome.terms[0] and not is_affine(run.compiled.sde)
+        may_rise = sample is outcome.terms[0] and not is_affine(run.sde)
         may_rise &= not (
             sample.design.known and run.plan.reduction.was_light
         )  # so does a polynomial's
-        power, unseen = (each[: run.compiled.payoff_count] for each in tail_of(sample, may_rise))
-        excess = unseen / (_ALLOWED * run.tol)
-        cut_short = outcome.ahead and sample.size < _FAIR_TRIAL  # and fails for that reason
+        power, unseen = (each[run.payoffs] for each in tail_of(sample, may_rise))
+        excess = unseen / (_UNSEEN_SHARE * run.tol)
+        cut_short = outcome.ahead and sample.size < _GIVEN_UP  # and fails for that reason
         if excess[worst := excess.argmax()] <= 1 or cut_short:
             continue
         warning = (
@@ -96,7 +96,7 @@ def tails(run: Run, outcome: Outcome) -> FailedCheck | None:
         # The unseen mass falls as samples^(index − 1).
         growth = math.log(excess[worst]) / (1 - power[worst])
         hopeless = growth > math.log(run.budget / max(sample.cost, 1))
-        hopeless &= sample.size >= _FAIR_TRIAL and not may_search(run, sample)
+        hopeless &= sample.size >= _GIVEN_UP and not may_search(run, sample)
         factor = 4 if excess[worst] > 2 else 2
         return too_few(warning, sample, factor, not hopeless, outputs=np.flatnonzero(excess > 1))
     return None

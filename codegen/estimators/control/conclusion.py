@@ -64,7 +64,7 @@ def estimate_of(run: Run, outcome: Outcome) -> Estimate:
 def _not_met(run: Run, outcome: Outcome, needed: float) -> str:
     """The warning for a tolerance that would take this cost."""
     tol, rtol = run.tol, run.call.rtol
-    reached = np.hypot(outcome.estimate.stderr, outcome.bias)[: run.compiled.payoff_count].max()
+    reached = np.hypot(outcome.estimate.stderr, outcome.bias)[run.payoffs].max()
     cause = (
         f"It needs a cost of about {needed:.2g} path-steps; the budget is "
         f"{run.budget:.2g}. Raise it or tol."

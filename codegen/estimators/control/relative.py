@@ -9,15 +9,15 @@ import sympy as sp
 
 from ..problem.arguments import TOLERANCES, Problem, given_parameters
 from ..result import Estimate, with_numbers
+from ..sampling.thresholds import CLEAR
 
 Solve = Callable[[Problem, float], Estimate]
 
 _ROUGHEST = TOLERANCES[1]
-_SURE = 3  # errors: a value is taken to be no nearer to 0 than this allows
-_MARGIN = 0.98  # so that a value which moves a little still meets its tolerance
+_HEADROOM = 0.98  # so that a value which moves a little still meets its tolerance
 _CLOSER = 8  # times a smaller error, for a value that is not yet told from 0: 64 times the work
-_UNSEEN = 1e-4  # times the last tolerance, for a payoff that was 0 on every path
-_ROUNDS = 8  # enough to find a payoff of 1e-24; nearly every problem takes two
+_FROM_ZERO = 1e-4  # times the last tolerance, for a payoff that was 0 on every path
+_SIZING_ROUNDS = 8  # enough to find a payoff of 1e-24; nearly every problem takes two
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,10 @@ class _Scaled:
 
 
 def to_relative(solve: Solve, problem: Problem, tol: float, rtol: float) -> Estimate:
-    """Each payoff to the larger of `tol`, which may be 0, and `rtol` times its size."""
+    """Estimate each payoff to the larger of `tol`, which may be 0, and `rtol` times its size."""
     found = solve(problem, _ROUGHEST)
     used = np.full(np.shape(found.value), _ROUGHEST)
-    for _ in range(_ROUNDS):
+    for _ in range(_SIZING_ROUNDS):
         used = np.minimum(used, _next_tolerances(found, used, tol, rtol))
         found = _each_to(solve, problem, used, rtol)
         allowed = np.maximum(tol, rtol * np.abs(found.value))
@@ -43,30 +43,34 @@ def to_relative(solve: Solve, problem: Problem, tol: float, rtol: float) -> Esti
     found = replace(found, tol=allowed if allowed.ndim else float(allowed), rtol=rtol)
     if is_met and found.converged:
         return found
-    if not tol and np.any(np.abs(found.value) <= _SURE * _error(found)):
-        doubt = "A value could not be told from 0, where rtol means nothing. Give tol too."
+    if not tol and np.any(np.abs(found.value) <= CLEAR * _error(found)):
+        warning = "A value could not be told from 0, where rtol means nothing. Give tol too."
     elif found.converged:
-        doubt = f"rtol = {rtol:g} was not met: a value is below 1e-100, or its size did not settle."
+        warning = (
+            f"rtol = {rtol:g} was not met: a value is below 1e-100, or its size did not settle."
+        )
     else:
         return found
-    return replace(found, converged=False, warnings=(*found.warnings, doubt))
+    return replace(found, converged=False, warnings=(*found.warnings, warning))
 
 
 def _error(found: Estimate) -> np.ndarray:
-    """A part that a failed check left unknown says nothing of the value's size."""
+    """The error of each value, without any part that a failed check left unknown."""
     return np.hypot(*(np.where(np.isfinite(x), x, 0) for x in (found.stderr, found.bias)))
 
 
 def _next_tolerances(found: Estimate, used: np.ndarray, tol: float, rtol: float) -> np.ndarray:
     size, error = np.abs(found.value), _error(found)
-    wanted = _MARGIN * rtol * np.maximum(size - _SURE * error, size / 2)
-    closer = np.where(error > 0, np.minimum(used, error) / _CLOSER, np.minimum(used, 1) * _UNSEEN)
-    is_seen = size > _SURE * error
+    wanted = _HEADROOM * rtol * np.maximum(size - CLEAR * error, size / 2)
+    closer = np.where(
+        error > 0, np.minimum(used, error) / _CLOSER, np.minimum(used, 1) * _FROM_ZERO
+    )
+    is_seen = size > CLEAR * error
     return np.maximum(np.where(is_seen, wanted, closer), tol).clip(*TOLERANCES)
 
 
 def _each_to(solve: Solve, problem: Problem, tolerances: np.ndarray, common: float) -> Estimate:
-    """Several payoffs are scaled until they share one tolerance."""
+    """Estimate each payoff to its own tolerance, by scaling them until they share one."""
     if tolerances.size == 1:
         return solve(problem, tolerances.item())
     scales = common / tolerances

@@ -56,7 +56,7 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
 
 
 def _moves_in_proportion(array: np.ndarray) -> bool:
-    """So each value is bumped on its own scale. Values that reach 0 must be shifted instead."""
+    """Whether each value can be bumped on its own scale. Values that reach 0 must be shifted."""
     return bool((array > 0).all() or (array < 0).all())
 
 
@@ -87,7 +87,7 @@ def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarr
 
 
 def _check_dimensions(given: dict[sp.Symbol, Any]) -> None:
-    """xarray would pair its dimensions by name, and broadcasting pairs them from the last."""
+    """Refuse arrays that xarray would pair by name otherwise than broadcasting does."""
     named = [(x, array.dims) for x, array in given.items() if hasattr(array, "dims")]
     for (x, dims), (other, others) in combinations(named, 2):
         if any(a != b for a, b in zip(dims[::-1], others[::-1], strict=False)):
@@ -99,14 +99,21 @@ def _check_dimensions(given: dict[sp.Symbol, Any]) -> None:
 
 
 def in_shape(found: Estimate, arrays: dict[str, np.ndarray], single: bool) -> Estimate:
-    """With an axis for the payoffs, if there are several, and then those of the arrays."""
+    """The estimate with an axis for the payoffs, if there are several, and then the arrays'."""
     shape = (*[-1] * (not single), *next(iter(arrays.values())).shape)
     shaped = with_numbers(found, lambda _, x: x.reshape(*shape, *x.shape[1:]))
     units = {name: abs(array) for name, array in arrays.items() if _moves_in_proportion(array)}
 
-    def in_own_units(wanted: Any, slope: Sensitivity) -> Sensitivity:
+    def in_own_units(wanted: Any, derivative: Sensitivity) -> Sensitivity:
         unit = math.prod(units.get(name, 1) for name in names_of(wanted))
-        return Sensitivity(slope.value / unit, slope.stderr / unit, slope.bias / unit, slope.method)
+        return Sensitivity(
+            derivative.value / unit,
+            derivative.stderr / unit,
+            derivative.bias / unit,
+            derivative.method,
+        )
 
-    gradient = Gradient({x: in_own_units(x, slope) for x, slope in shaped.gradient.items()})
+    gradient = Gradient(
+        {x: in_own_units(x, derivative) for x, derivative in shaped.gradient.items()}
+    )
     return replace(shaped, gradient=gradient, arrays=arrays)

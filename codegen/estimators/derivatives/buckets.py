@@ -18,15 +18,16 @@ from ..methods.bias import extrapolated_once, remaining_bias, weak_orders
 from ..methods.outcome import Outcome
 from ..planning.run import Run
 from ..sampling.statistics import Measured, Sample
+from ..sampling.thresholds import CLEAR, NUDGE
 
-_REACH = 4  # values along an axis that one cell can read, so every fourth can be nudged at once
-_NUDGE = 1e-6  # of the largest value, for the slopes of monotone cells, which are not linear
-_NEGLIGIBLE = 0.01  # of the largest derivative: a bias that is not worth a finer grid
-_CLEAR = 3  # standard errors by which a bias must be too large
+_CELL_VALUES = (
+    4  # values along an axis that one cell can read, so every fourth can be nudged at once
+)
+_SMALL_BIAS = 0.01  # of the largest derivative: a bias that is not worth a finer grid
 
 
 class Buckets(NamedTuple):
-    """Arrays are (payoff, *the table's shape)."""
+    """The derivatives in a table's values. Arrays are (payoff, *the table's shape)."""
 
     estimate: Measured
     bias: Measured
@@ -36,8 +37,8 @@ class Buckets(NamedTuple):
         value, stderr, bias, bias_error = (
             x.reshape(len(accuracy), -1) for m in self for x in (m.value, m.stderr)
         )
-        share = np.maximum(accuracy, _NEGLIGIBLE)[:, None] * abs(value).max(1, keepdims=True)
-        return bool((bias - _CLEAR * bias_error > np.maximum(stderr, share)).any())
+        share = np.maximum(accuracy, _SMALL_BIAS)[:, None] * abs(value).max(1, keepdims=True)
+        return bool((bias - CLEAR * bias_error > np.maximum(stderr, share)).any())
 
 
 def buckets_of(run: Run, outcome: Outcome, table: Table) -> Buckets:
@@ -66,7 +67,7 @@ def buckets_of(run: Run, outcome: Outcome, table: Table) -> Buckets:
 
 
 def _group_means(run: Run, sample: Sample, table: Table) -> np.ndarray:
-    """(feature, group, payoff, *the table's shape)."""
+    """The mean derivatives in each group, as (feature, group, payoff, *the table's shape)."""
     model, packed = run.compiled.model, run.compiled.base.packed
     kinds, (*grids, values) = (
         model.tables[table.name].interpolation,
@@ -84,7 +85,7 @@ def _group_means(run: Run, sample: Sample, table: Table) -> np.ndarray:
 def pulled_back(
     kinds: Sequence[str], grids: Sequence[np.ndarray], values: np.ndarray, adjoints: np.ndarray
 ) -> np.ndarray:
-    """From many adjoints of what `cell_polynomials` gives, those of the values."""
+    """The adjoints of a table's values, from many adjoints of what `cell_polynomials` gives."""
     n = len(kinds)
     for axis in (k for k, kind in enumerate(kinds) if kind == "cubic"):
         basis = spline_cells(grids[axis], np.eye(len(grids[axis])))  # (cell, value, power)
@@ -92,16 +93,18 @@ def pulled_back(
         adjoints = np.moveaxis(moved[..., None], (-2, -1), (1 + axis, 1 + n + axis))
     if set(kinds) == {"cubic"}:
         return adjoints.reshape(-1, *values.shape)
-    nudge = (abs(values).max() or 1) * (_NUDGE if "monotone" in kinds else 1)
+    nudge = (abs(values).max() or 1) * (NUDGE if "monotone" in kinds else 1)
     found = np.zeros((len(adjoints), *values.shape))
-    for firsts in product(range(_REACH), repeat=n):
+    for firsts in product(range(_CELL_VALUES), repeat=n):
         nudges = np.zeros(values.shape)
-        nudges[tuple(slice(first, None, _REACH) for first in firsts)] = nudge
+        nudges[tuple(slice(first, None, _CELL_VALUES) for first in firsts)] = nudge
         above, below = (local_cells(kinds, grids, values + side * nudges) for side in (1, -1))
         shares = (adjoints * (above - below)).sum(tuple(range(-n, 0))) / (2 * nudge)
         for axis, first in enumerate(firsts):
             lowest = np.arange(shares.shape[1 + axis]) - 1  # of the values that each cell reads
-            nudged = (lowest + (first - lowest) % _REACH)[:, None] == range(values.shape[axis])
+            nudged = (lowest + (first - lowest) % _CELL_VALUES)[:, None] == range(
+                values.shape[axis]
+            )
             shares = np.moveaxis(np.tensordot(shares, nudged, (1 + axis, 0)), -1, 1 + axis)
         found += shares
     return found

@@ -19,23 +19,22 @@ from ...model.functionals import ExitTime, Fixing, Maximum, Survival
 from ...model.request import Variable
 from ...model.tables import Table
 from ..pilot.boundary_profiles import ends_in
-from ..pilot.paths import Pilot, read_paths
+from ..pilot.paths import FEW_PATHS, Pilot, read_paths
 from ..planning.run import Run
 from ..problem.compiled import CompiledProblem
 from ..problem.differences import moved
-from ..sampling.task import BLOCK, Forcing, Scenario
+from ..sampling.task import Forcing, Scenario
+from ..sampling.thresholds import NOISELESS
 
 _GUESS = 0.02  # of the parameter, or absolute at 0. It stands if nothing random moves with it
 _SHIFT = 0.08  # of the spread: a normal density's slope is then right to about 0.1%
 _CLEARANCE = 2.5  # a certain distance from a switch counts as a spread this many times its size
-_CLOSE = 1.5  # a bump within this factor of the aim is kept
-_STRIDE = 10  # the most that one trial changes the bump by
+_CLOSE = 1.5  # a bump within this factor of the wanted shift is kept: a pilot tells no better
+_DECADE = 10  # the most that one trial changes the bump by
 _TRIALS = 16  # enough to cross 15 decades of units
 _STRAIGHTENINGS = 6  # paths that are bent at a millionth of the guess are so at any scale
 _BENT = 0.3  # the departure from a straight line at which a bump stops growing
 _STUCK = 0.25  # it stops shrinking if the shift falls more slowly than this power of it
-_ROUNDING = 1e-9  # a spread below this share of its quantity is no noise
-_PATHS = range(2 * BLOCK)
 
 
 class _Quantity(NamedTuple):
@@ -53,7 +52,7 @@ def first_bump(run: Run, x: Variable) -> float:
             size = now.mean(1).max(initial=0) if now is not None else math.inf
             if not size or 1 / _CLOSE < size / _SHIFT < _CLOSE:
                 break
-            factor = float(np.clip(_SHIFT / size, 1 / _STRIDE, _STRIDE))
+            factor = float(np.clip(_SHIFT / size, 1 / _DECADE, _DECADE))
             then = shifts(bump * factor)
             if factor > 1 and (now is None or then is None or _is_bent(factor * now, then)):
                 break
@@ -73,11 +72,11 @@ def _size_of(compiled: CompiledProblem, x: Variable) -> float:
 
 
 def _with_jumps(run: Run, x: Variable) -> Forcing | None:
-    """Rare clocks are hurried, or the bump of a size would grow until it bent the few that jump.
+    """A forcing that hurries rare clocks, lest a size's bump grow until it bends the few that jump.
 
     A rate needs no such care: while jumps are rare, the value is linear in it.
     """
-    given = run.compiled.sde.events
+    given = run.sde.events
     rates = [given[k].rate or sp.S.Zero for k in clocks_first(given)]
     if not given or any(x in rate.free_symbols for rate in rates):
         return None
@@ -95,11 +94,11 @@ def _straightened(
     """
     bump, now = guess, (first := shifts(guess))
     for _ in range(_STRAIGHTENINGS):
-        if now is None or not now.any() or (then := shifts(bump / _STRIDE)) is None:
+        if now is None or not now.any() or (then := shifts(bump / _DECADE)) is None:
             break
-        if not _is_bent(_STRIDE * then, now):
+        if not _is_bent(_DECADE * then, now):
             return bump, now
-        bump, now = bump / _STRIDE, then
+        bump, now = bump / _DECADE, then
     return guess, first
 
 
@@ -110,7 +109,7 @@ def _shifts(
     x: Variable,
     by: float,
 ) -> np.ndarray | None:
-    """(quantity, path): how far a bump moves each, in spreads. None if x cannot move so far."""
+    """How far a bump moves each (quantity, path), in spreads. None if x cannot move so far."""
     for sign in (1, -1):
         if bumped := moved(run.compiled, {x: sign * by}):
             pairs = zip(base, read(bumped), strict=True)
@@ -120,29 +119,26 @@ def _shifts(
 
 
 def _is_stuck(before: np.ndarray, after: np.ndarray, factor: float) -> bool:
-    """Chaotic paths part after any bump, and a smaller one would only add noise."""
+    """Whether a smaller bump hardly shrinks the shift, as chaotic paths part after any."""
     return bool(after.mean(1).max() > factor**_STUCK * before.mean(1).max())
 
 
 def _is_bent(straight: np.ndarray, found: np.ndarray) -> bool:
-    """By the median path, since a few may be absorbed or cross a switch."""
+    """Whether the median path leaves a straight line. A few may be absorbed or cross a switch."""
     most = found.mean(1).argmax()
     off = abs(found[most] - straight[most]) / np.maximum(found[most], straight[most])
     return bool(np.median(off[found[most] > 0]) > _BENT) if found.any() else True
 
 
 def _quantities(
-    run: Run,
-    forcing: Forcing | None,
-    ends: Sequence[tuple[sp.Symbol, sp.Expr]],
-    scenario: Scenario,
+    run: Run, forcing: Forcing | None, ends: Sequence[tuple[sp.Symbol, sp.Expr]], scenario: Scenario
 ) -> list[_Quantity]:
     """The state all along the path; and at its end, the state and whatever the payoffs read."""
     pilot, zeros = (
-        read_paths(run, _PATHS, scenario=scenario, forcing=forcing),
-        np.zeros((1, len(_PATHS))),
+        read_paths(run, range(FEW_PATHS), scenario=scenario, forcing=forcing),
+        np.zeros((1, FEW_PATHS)),
     )
-    along, end, state = pilot.at(slice(None)), pilot.at(-1), run.compiled.sde.state
+    along, end, state = pilot.at(slice(None)), pilot.at(-1), run.sde.state
     values = [*map(along, state), *(zeros + end(e) for e in (*state, *run.compiled.summaries))]
     found = [_Quantity(each, _spread(each)) for each in values]
     at_ends = [(x, _with_variable_at(pilot, x, level)) for x, level in ends]
@@ -159,13 +155,13 @@ def _quantities(
 
 
 def _with_variable_at(pilot: Pilot, x: sp.Symbol, level: sp.Expr) -> Formulas:
-    """At the horizon and on every date."""
+    """The formulas with x at this level, at the horizon and on every date."""
     there = pilot.at(-1).given({x: pilot.at(-1)(level)})
     dated = (node for node in pilot.compiled.functionals if type(node) is Fixing)
     return there.given({node: there(node.argument) for node in dated if node.has(x)})
 
 
 def _spread(values: np.ndarray) -> float:
-    """Where it is widest. It is 0 without noise."""
+    """The spread between paths where it is widest, or 0 without noise."""
     widest = float(np.nan_to_num(values.std(1)).max())
-    return widest if widest > _ROUNDING * abs(np.nan_to_num(values)).max() else 0.0
+    return widest if widest > NOISELESS * abs(np.nan_to_num(values)).max() else 0.0

@@ -16,19 +16,18 @@ from ...model.sde import SDE, event_formulas, flowing
 from ...model.tables import TableValue
 from ...structure.degrees import is_nonlinear
 from ..pilot.drift import has_ridge
-from ..pilot.paths import read_paths, usual_ends
+from ..pilot.paths import STRETCH, read_paths, usual_ends
 from ..planning.run import Run
 from ..problem.wrt import Wanted, variables_of
 from ..sampling.design import Design
 from ..sampling.task import BLOCK
 
-_STRETCH = 3  # takes a pilot's paths farther out than those of any sample
-_HALVINGS = 30
+_BISECTIONS = 30  # of a line: they leave a smooth payoff a billionth of its change
 _STEEP = 1e-4  # of a payoff's range: more than a root changes by over what those halvings leave
 
 
 def may_jump(run: Run, design: Design, x: Wanted) -> np.ndarray:
-    """For each payoff. For a second derivative, a kink is a jump."""
+    """Whether each payoff may jump under the bump. For a second derivative, a kink is a jump."""
     problem, variables = run.compiled.problem, variables_of(x)
     is_second = len(variables) > 1
     if _model_may_jump(problem.sde, problem.parameters, variables) or _parts_paths(run):
@@ -43,7 +42,7 @@ def may_jump(run: Run, design: Design, x: Wanted) -> np.ndarray:
 
 def _parts_paths(run: Run) -> bool:
     """Whether a ridge of the drift may send two neighbours to different wells, as a jump would."""
-    return is_nonlinear(run.compiled.sde) and has_ridge(read_paths(run, range(BLOCK)))
+    return is_nonlinear(run.sde) and has_ridge(read_paths(run, range(BLOCK)))
 
 
 @lru_cache(maxsize=64)
@@ -80,12 +79,12 @@ def _is_rough(e: sp.Basic, moving: Sequence[Wanted], is_second: bool) -> bool:
 
 
 def _shows_a_jump(run: Run) -> bool:
-    """Of a NumPy payoff. Lines out from the pilot's centre are halved towards the larger change."""
-    sde, pilot = run.compiled.sde, usual_ends(run)
+    """Whether a NumPy payoff jumps, by bisecting lines out from the pilot's centre."""
+    sde, pilot = run.sde, usual_ends(run)
     end = pilot.at(-1)
     states = np.array([end(x) for x in sde.state])
     centre = np.nanmedian(states, axis=1, keepdims=True)
-    far = centre + _STRETCH * (states - centre)
+    far = centre + STRETCH * (states - centre)
     far = np.array(
         [row.clip(*map(end, sde.domain[x])) for x, row in zip(sde.state, far, strict=True)]
     )
@@ -98,7 +97,7 @@ def _shows_a_jump(run: Run) -> bool:
 
     with np.errstate(all="ignore"):
         ranges = changes(near, far).max((1, 2), keepdims=True)
-        for _ in range(_HALVINGS):
+        for _ in range(_BISECTIONS):
             middle = (near + far) / 2
             inner, outer = np.nan_to_num(changes(near, middle, far) / ranges).max(0)
             near, far = np.where(inner > outer, near, middle), np.where(inner > outer, middle, far)

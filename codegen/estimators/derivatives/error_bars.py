@@ -10,11 +10,11 @@ from ..methods.bias import relative_accuracy
 from ..methods.outcome import Outcome
 from ..planning.findings import NoTangent, Proposal
 from ..planning.run import Run
+from ..sampling.thresholds import NOISELESS
 from .buckets import buckets_of
 
 _HEAVY = 0.7  # the tail index from which a pathwise derivative's mean is not to be had
-_FAIR_TRIAL = 2**15  # samples before that is believed: in fewer, a light tail can look heavy
-ROUNDING = 1e-9  # a standard error below this share of its derivative is no noise
+_BELIEVED = 2**15  # samples before that is believed: in fewer, a light tail can look heavy
 
 
 def sounder_derivatives(run: Run, outcome: Outcome) -> Proposal | NoTangent | None:
@@ -25,18 +25,18 @@ def sounder_derivatives(run: Run, outcome: Outcome) -> Proposal | NoTangent | No
     """
     outputs = run.columns.derivatives
     pathwise = np.isin(outputs, run.columns.tangents)
-    pathwise &= not is_affine(run.compiled.sde)  # there, differences are just as heavy
+    pathwise &= not is_affine(run.sde)  # there, differences are just as heavy
     value, stderr = outcome.estimate.value[outputs], outcome.estimate.stderr[outputs]
     for sample in outcome.terms if len(outputs) else ():
         power, unseen = (each[outputs] for each in tail_of(sample))
-        noisy = stderr > ROUNDING * abs(value)
+        noisy = stderr > NOISELESS * abs(value)
         heavy = outputs[noisy & pathwise & (power > _HEAVY) & (unseen > stderr)]
         chief = noisy & (sample.stderr()[outputs] > stderr / 2)
         few = chief & (sample.size < CARRIERS * sample.kurtosis[outputs])
         affordable = may_grow(run, sample) and sample.size < RAREST
         if run.store.near_edge:  # each visit to a square-root end multiplies a tangent at random
             heavy = np.union1d(heavy, outputs[few & pathwise])
-        if heavy.size and (sample.size >= _FAIR_TRIAL or not affordable):
+        if heavy.size and (sample.size >= _BELIEVED or not affordable):
             return NoTangent(run.columns.pathwise_among(heavy), "its tail is too heavy")
         if (heavy.size or few.any()) and affordable:
             return larger(sample, "Few paths carry a derivative")
@@ -44,11 +44,11 @@ def sounder_derivatives(run: Run, outcome: Outcome) -> Proposal | NoTangent | No
 
 
 def _finer_for_tables(run: Run, outcome: Outcome) -> Proposal | None:
-    """One value of a table is a far narrower feature than anything that the price reads."""
+    """A finer mesh, if a table's values need it: each is far narrower than what the price reads."""
     steps, cost = 2 * outcome.terms[-1].grid.steps, sum(sample.cost for sample in outcome.terms)
     if steps > run.compiled.most_steps or run.cost + 2 * cost > run.budget / 2:
         return None
-    accuracy = relative_accuracy(outcome.estimate.value[: run.compiled.payoff_count], run.tol)
+    accuracy = relative_accuracy(outcome.estimate.value[run.payoffs], run.tol)
     if any(buckets_of(run, outcome, table).lag(accuracy) for table in run.compiled.pathwise_tables):
         reason = f"Refining the mesh to {steps:,} steps, for the derivatives in a table"
         return Proposal(reason, [run.mesh.with_steps(steps)])

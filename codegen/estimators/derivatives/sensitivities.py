@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from ...model.tables import Table
-from ..checks.rare_events import unseen_in_slopes
+from ..checks.rare_events import unseen_in_derivatives
 from ..methods.outcome import Outcome
 from ..planning.findings import Proposal
 from ..planning.run import Run
 from ..problem.differences import Differences, bumped_in, differences_for
 from ..problem.wrt import Wanted, title_of, variables_of
 from ..result import Gradient, Sensitivity
+from ..sampling.thresholds import NOISELESS, SIGNED
 from .buckets import buckets_of
 from .bumps import first_bump
 from .continuity import may_jump
-from .error_bars import ROUNDING
 
-_ROUNDS = 5
+_BUMP_ROUNDS = 5  # each a whole run: together they can shrink a bump a million times
 _SHRINKING = (3, 30)  # in a round: less is not worth a new run, and more trusts a saturated error
-_FEW_PATHS = 10  # carrying a derivative's variance, below which its standard error is doubted
+_FEW_CARRIERS = 10  # of a derivative's variance: with fewer, its standard error is uncertain
 _OUTPUT_ROUNDING = 1e-14  # of what is differenced, after the steps of a path
 
 
@@ -41,7 +41,7 @@ class _Reading:
     def excess(self) -> float:
         """How many times the bump's error, clear of its noise, is what it may be."""
         allowed = 0.5 * self.stderr + 1e-6 * abs(self.value) + 1e-300
-        clear = np.clip(self.bump_error - 2 * self.bump_noise, 0, 1e6 * allowed)
+        clear = np.clip(self.bump_error - SIGNED * self.bump_noise, 0, 1e6 * allowed)
         return float((clear / allowed).max())
 
 
@@ -83,7 +83,7 @@ def smaller_bumps(run: Run, outcome: Outcome) -> Proposal | None:
     now = run.plan.differences
     factors = {x: _shrinking(_reading(run, outcome, x)) for x in now.bumps}
     names = "; ".join(title_of(x) for x, factor in factors.items() if factor > 1)
-    if not names or outcome.ahead or now.rounds + 1 == _ROUNDS:
+    if not names or outcome.ahead or now.rounds + 1 == _BUMP_ROUNDS:
         return None
     smaller = replace(_shrunk(run, factors), rounds=now.rounds + 1)
     return Proposal(f"Starting again with a smaller bump in {names}", [smaller])
@@ -105,14 +105,14 @@ def _shrunk(run: Run, factors: Mapping[Wanted, float]) -> Differences:
 
 
 def _shrinking(found: _Reading) -> float:
-    """The error goes as the bump squared. Aim at a quarter of what it may be."""
+    """The factor that takes a bump's error, which goes as its square, to a quarter of its limit."""
     return float(np.clip(2 * found.excess**0.5, *_SHRINKING)) if found.excess > 1 else 1
 
 
 def gradient_of(run: Run, outcome: Outcome) -> tuple[Gradient, list[str]]:
-    """The derivatives in the order of `wrt`, and any doubts about them."""
+    """The derivatives in the order of `wrt`, and any warnings about them."""
     gradient, warnings = Gradient(), []
-    outcome = replace(outcome, bias=outcome.bias + unseen_in_slopes(run, outcome.terms[0]))
+    outcome = replace(outcome, bias=outcome.bias + unseen_in_derivatives(run, outcome.terms[0]))
     for x in run.compiled.problem.wrt:
         found, is_pathwise = _reading(run, outcome, x), x in run.compiled.pathwise
         numbers = [found.value, found.stderr, found.bias + found.bump_error]
@@ -156,8 +156,8 @@ def _warnings(run: Run, x: Wanted, found: _Reading) -> list[str]:
             f"The derivative{which} in {name} was exactly 0 on every path. Either there is no "
             "dependence on it, or the paths on which there is are too rare to be sampled."
         )
-    noisy = found.stderr > ROUNDING * abs(found.value)
-    if (noisy & ~found.is_flat & (found.carriers < _FEW_PATHS)).any():
+    noisy = found.stderr > NOISELESS * abs(found.value)
+    if (noisy & ~found.is_flat & (found.carriers < _FEW_CARRIERS)).any():
         warnings.append(
             f"A few paths carry the derivative in {name}, so its standard error is itself "
             "uncertain. A smaller tol brings more of them."

@@ -9,12 +9,10 @@ import numpy as np
 from ..planning.plan import Resolution
 from ..planning.run import Run
 from ..sampling.statistics import Measured, Sample
+from ..sampling.thresholds import CLEAR, ROUNDED, SIGNED, SLIGHT
 
 _SLOWER = 2.5  # standard errors by which the data must show a slower fall than the theory's
-_CLEAR = 2  # standard errors at which a difference has a sign
 _NEAR_ORDER = (0.85, 1.4)  # the ratio's band about the theory's; a slower fall is the harmful side
-_FORECAST_CLEAR = 3  # standard errors taken off a bias before steps are planned from it
-_WORTHWHILE = 0.1  # of the error: a smaller bias is not worth the variance of extrapolating
 _SETTLED = 0.1  # of the payoff's size: coarser differences are too far from the limit to trust
 _CELL_STEPS = 4  # cells that span the time over which a path forgets, if rates set the mesh
 _EDGE_STEPS = 64  # in each piece, before the order near a square-root end is trusted
@@ -35,14 +33,14 @@ def may_stall(run: Run, sample: Sample) -> bool:
 
 
 def _steps_in_memory(run: Run, sample: Sample) -> float:
-    """In a piece, or in the time over which a path forgets if that is shorter."""
+    """The steps in a piece, or in the time over which a path forgets if that is shorter."""
     return float(
         min(sample.grid.steps / (len(run.compiled.cuts) - 1), _CELL_STEPS * 2**sample.level)
     )
 
 
 def _steps_in_bulk(run: Run, sample: Sample) -> float:
-    """In a piece, were they all as long as its longest: short ones near a date do not count."""
+    """The steps in a piece, were all as long as its longest: those near a date do not count."""
     mesh, longest = run.mesh, np.zeros(len(run.compiled.cuts) - 1)
     np.maximum.at(longest, mesh.pieces, mesh.lengths)
     return float(np.rint(np.diff(run.compiled.cuts) / longest).mean() * 2**sample.level)
@@ -58,9 +56,9 @@ def remaining_bias(last: Measured, before: Measured, orders: tuple[float, float]
     small, large = abs(last.value), abs(before.value)
     with np.errstate(all="ignore"):
         low = np.fmax((large - before.stderr) / (small + last.stderr), least)
-        high = (large + _CLEAR * before.stderr) / np.maximum(small - _SLOWER * last.stderr, 0)
+        high = (large + SIGNED * before.stderr) / np.maximum(small - _SLOWER * last.stderr, 0)
         ratio = np.where(high < least, np.fmax(large / small, slowest), np.minimum(low, most))
-    signed = (small > _CLEAR * last.stderr) & (large > _CLEAR * before.stderr)
+    signed = (small > SIGNED * last.stderr) & (large > SIGNED * before.stderr)
     ratio = np.where(signed & (last.value * before.value < 0), np.minimum(ratio, 2), ratio)
     from_last, from_before = 1 / (ratio - 1), 1 / (most * (np.minimum(ratio, least) - 1))
     by_last = from_last * small >= from_before * large
@@ -78,11 +76,11 @@ class Assessment(NamedTuple):
 
 
 def from_grids(run: Run, terms: Sequence[Sample]) -> Assessment:
-    """Of the last term, which has the finest grid, with Richardson extrapolation where it helps."""
+    """Assess the last term, which has the finest grid, with extrapolation where it helps."""
     orders = assured, best = weak_orders(run)
     gain, sample = 1 / (2**best - 1), terms[-1]
     estimate, last, before, change = sample.measure((1,), (0, 1), (0, 0, 1), (0, 1 + gain, -gain))
-    bias, share = remaining_bias(last, before, orders), _doubted_share(run, sample)
+    bias, share = remaining_bias(last, before, orders), _residual_share(run, sample)
     sharper, left = extrapolated_once(run, sample, sample.measure)
     # Far from the limit the ratio passes through every value on its way to the true one.
     size = np.hypot(terms[0].mean(), np.sqrt(terms[0].variance()))
@@ -91,9 +89,9 @@ def from_grids(run: Run, terms: Sequence[Sample]) -> Assessment:
     if assured < best and not run.store.near_edge:
         settled &= ~_was_slower(run, sample, best)
     regular = settled & supports_order(last, before, best)
-    undecided = settled & ~regular & (abs(change.value) < _CLEAR * change.stderr)
+    undecided = settled & ~regular & (abs(change.value) < SIGNED * change.stderr)
     hope = np.where(undecided, share * abs(before.value) / 2**best, math.inf)
-    worthwhile = _WORTHWHILE * np.minimum(run.tol, estimate.stderr)
+    worthwhile = SLIGHT * np.minimum(run.tol, estimate.stderr)
     found = Assessment(estimate, bias, np.zeros(len(size), int), hope)
     found = _improved(found, regular & (bias.value > worthwhile), sharper, left, 1)
     if sample.design.grids > 3 and assured == best:
@@ -114,11 +112,17 @@ def extrapolated_once(
     """
     gain = 1 / (2 ** weak_orders(run)[1] - 1)
     last, sharper, change = measure((0, 1), (1, gain), (0, 1 + gain, -gain))
-    left = np.maximum(abs(change.value) / 2, _doubted_share(run, sample) * abs(last.value))
+    left = np.maximum(abs(change.value) / 2, _residual_share(run, sample) * abs(last.value))
     return sharper, Measured(left, change.stderr / 2)
 
 
-def _doubted_share(run: Run, sample: Sample) -> float:
+def _residual_share(run: Run, sample: Sample) -> float:
+    """The share of the last difference that is taken to remain after one extrapolation.
+
+    The correction is 1/(2^best − 1) of that difference. The bias's next term is smaller by about
+    h^(p/2) at the assured order p: h at order 2, and √h at order 1. Here h = 4/(p·n) for n steps in
+    a path's memory: the middle grid's step at order 2, and the coarsest's at order 1.
+    """
     assured, best = weak_orders(run)
     return float((4 / assured / _steps_in_memory(run, sample)) ** (assured / 2) / (2**best - 1))
 
@@ -147,13 +151,13 @@ def _extrapolated_twice(sample: Sample, order: float) -> tuple[Measured, Measure
     [odd, even] = sample.measure(
         *((1, gain + (1 + gain) / (ratio - 1), -gain / (ratio - 1)) for ratio in (slow, fast))
     )
-    sign, noise = np.sign(earlier.value), _CLEAR * change.stderr
+    sign, noise = np.sign(earlier.value), SIGNED * change.stderr
     least, most = (
         abs(earlier.value) / (_NEAR_ORDER[1] * fast),
         abs(earlier.value) / (_NEAR_ORDER[0] * slow),
     )
     follows = (sign * change.value + noise > least) & (sign * change.value - noise < most)
-    follows &= abs(earlier.value) > 2 * _CLEAR * earlier.stderr
+    follows &= abs(earlier.value) > 2 * SIGNED * earlier.stderr
     rest = np.maximum(abs(change.value), abs(earlier.value) / fast) / (slow - 1)
     is_even = abs(earlier.value) > math.sqrt(slow * fast) * abs(change.value)
     return _choose(is_even, even, odd), Measured(rest, change.stderr / (slow - 1)), follows
@@ -174,8 +178,8 @@ def _was_slower(run: Run, sample: Sample, order: float) -> np.ndarray:
     if coarser is None:
         return np.array(False)
     last, before = coarser.measure((0, 1), (0, 0, 1))
-    slowest = (2 * _NEAR_ORDER[0]) ** order * (abs(last.value) - _CLEAR * last.stderr)
-    return np.asarray(abs(before.value) + _CLEAR * before.stderr < slowest)
+    slowest = (2 * _NEAR_ORDER[0]) ** order * (abs(last.value) - SIGNED * last.stderr)
+    return np.asarray(abs(before.value) + SIGNED * before.stderr < slowest)
 
 
 def _choose(condition: np.ndarray, a: Measured, b: Measured) -> Measured:
@@ -183,8 +187,8 @@ def _choose(condition: np.ndarray, a: Measured, b: Measured) -> Measured:
 
 
 def halvings_needed(run: Run, bias: Measured, allowed: float) -> float:
-    """Of the step, at least, for the payoffs' bias to fall to what is allowed."""
-    clear = (bias.value - _FORECAST_CLEAR * bias.stderr)[: run.compiled.payoff_count].max()
+    """The fewest halvings of the step for the payoffs' bias to fall to what is allowed."""
+    clear = (bias.value - CLEAR * bias.stderr)[run.payoffs].max()
     return math.log2(max(clear / allowed, 1)) / weak_orders(run)[1]
 
 
@@ -193,7 +197,7 @@ def supports_order(last: Measured, before: Measured, order: float) -> np.ndarray
     with np.errstate(all="ignore"):
         ratio = before.value / last.value / 2**order
     slow, fast = _NEAR_ORDER
-    return (abs(last.value) > _CLEAR * last.stderr) & (ratio > slow**order) & (ratio < fast)
+    return (abs(last.value) > SIGNED * last.stderr) & (ratio > slow**order) & (ratio < fast)
 
 
 def relative_accuracy(values: np.ndarray, tol: float) -> np.ndarray:
@@ -208,6 +212,6 @@ def gradients_lag(run: Run, value: Measured, bias: Measured) -> bool:
     k = run.compiled.payoff_count
     relative = relative_accuracy(value.value[:k], run.tol)
     allowed = np.maximum(value.stderr, abs(value.value) * np.resize(relative, len(value.value)))
-    rounding = 1e-12 * abs(value.value).max()
-    clear = bias.value - _CLEAR * bias.stderr > allowed + rounding
+    rounding = ROUNDED * abs(value.value).max()
+    clear = bias.value - SIGNED * bias.stderr > allowed + rounding
     return bool(clear[run.columns.derivatives].any())

@@ -33,7 +33,7 @@ def schemes_for(method: str, scheme: str) -> tuple[str, ...]:
 
 
 def check_giles_szpruch(compiled: CompiledProblem) -> None:
-    """Its step for a square-root factor is a square plus (level − ξ²/4 − rate·v)·h."""
+    """Refuse a factor that this step, a square plus (level − ξ²/4 − rate·v)·h, takes below 0."""
     from ...structure.ends import square_root_factors
 
     sde, problem = compiled.sde, compiled.problem

@@ -32,7 +32,7 @@ def _nv_fine(flips: Sequence[int]) -> list[Walk]:
 
 
 def nv_level(signs: bool) -> Design:
-    """Both sides average over ±η; a coarse step takes the η of its first half.
+    """NV's level, averaged over ±η on both sides. A coarse step takes the η of its first half.
 
     Where the noise commutes the walks with −η repeat the others, and are left out.
     """

@@ -20,7 +20,9 @@ SCHEMES = {"mlmc-gs": ("gs",), "mlmc-nv": ("nv",), "mlmc-gs-nv": ("nv", "gs")}
 _PILOT = 2048  # samples that give a level's variance to about 5%
 _PILOT_SHARE, _PILOT_COST = 1 / 16, 2e6  # of the budget, and in path-steps: the most for one level
 _FINE_PILOT, _AMPLE_BUDGET = 256, 1e7  # even a costly level gets so many, if the budget is ample
-_MARGIN = 1.2  # on the standard error: wider than for one level, as coarse levels judge the bias
+_LEVELS_MARGIN = (
+    1.2  # on the standard error: wider than for one level, as coarse levels judge the bias
+)
 _BIAS_SHARE, _BIAS_ERROR_SHARE = 0.5, 0.3  # of the tolerance: the bias, and its standard error
 _FINEST_BASE = 6  # beyond it, levels cannot save what the pilots of the dropped ones cost
 _EARLY, _FINAL = -4, 0.5  # standard errors added to the bias: only a clear one adds a level early
@@ -117,7 +119,7 @@ def _counts(run: Run, outcome: Outcome, bias: Measured) -> dict[Sample, float]:
     """The sizes for those samples that are too small, for the variance or to see the bias."""
     k, tol, (assured, best) = run.compiled.payoff_count, run.tol, weak_orders(run)
     share = np.minimum(np.hypot(bias.value, bias.stderr)[:k] / tol, MOST_BIAS)
-    allowed = tol * np.sqrt(1 - share**2) / _MARGIN
+    allowed = tol * np.sqrt(1 - share**2) / _LEVELS_MARGIN
     counts = dict(zip(outcome.terms, _sample_sizes(outcome.terms, allowed, k), strict=True))
     for each, weight in zip(outcome.differences, (1, 2**-best), strict=False):
         excess = weight * each.stderr()[:k].max() / (2**assured - 1) / (_BIAS_ERROR_SHARE * tol)

@@ -1,7 +1,7 @@
 """Monte Carlo and randomised quasi-Monte Carlo on one grid, chosen from the measured bias.
 
 The differences between grids give the bias and the observed order, and Richardson extrapolation
-where that order supports it. With Sobol points, devices are tried before a long run.
+where that order supports it. With Sobol points, variance reduction is tried before a long run.
 """
 
 import math
@@ -18,24 +18,22 @@ from ..planning.run import Run
 from ..sampling.sobol import MOST_POINTS
 from ..sampling.statistics import Measured, Sample
 from ..sampling.task import BLOCK
+from ..sampling.thresholds import CLEAR
 from .bias import Assessment, from_grids, gradients_lag, halvings_needed
 from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, NextRound, Outcome, first_paths, more_paths
 from .terms import USUAL_RATE, pilot_count, terms_at
 
-_MARGIN = 1.1  # on the standard error, which is itself estimated and is looked at more than once
-_CLEAR = 3  # standard errors by which a bias must be too large; fewer, as they fall below `tol`
-_EDGE_STEPS = 16  # near a square-root end, the bias still changes sign on fewer
-_NOISE_SHARE = 0.8  # of the tolerance: what a finer grid is expected to leave for the noise
-_BIAS_ERROR_WEIGHT = (
-    1.4  # the bias's standard error counts as itself, and again in the bias it shows
+_ERROR_MARGIN = (
+    1.1  # on the standard error, which is itself estimated and is looked at more than once
 )
+_SIGN_STEPS = 16  # near a square-root end, the bias still changes sign on fewer
+_NOISE_SHARE = 0.8  # of the tolerance: what a finer grid is expected to leave for the noise
+_TWICE = 1.4  # √2: the bias's standard error counts as itself, and again in the bias
 _MOST_HALVINGS = 2  # in one round, since coarse grids overstate what is needed
 _BEST_RATE = 1.25  # believed in the fall of a Sobol error, as a power of the samples
 _RATE_GAIN = 0.2  # by which that rate may yet rise; a run is hopeless only if even that fails
 _TOGETHER = 1.5  # terms within this factor of the worst grow in the same round
-_SINGLE_PRECISION = (
-    1e-5  # of a payoff's deviation: 300 times what single-precision normals move its mean by
-)
+_COARSE_TOL = 1e-5  # of a payoff's deviation: 300 times what single-precision normals move its mean
 _POOR_RATE = 0.7  # below it, most of the error is that of plain Monte Carlo
 
 
@@ -49,7 +47,7 @@ def single_level(run: Run, method: str) -> Outcome | Proposal:
     terms, grids = terms_at(run, quasi, level_of(run)), run.plan.grids
     if pilot := first_paths(run, terms, partial(pilot_count, run)):
         return pilot
-    single = bool(quasi and terms[0].variance()[:k].max() * _SINGLE_PRECISION**2 < run.tol**2)
+    single = bool(quasi and terms[0].variance()[:k].max() * _COARSE_TOL**2 < run.tol**2)
     if single != grids.single_precision:
         reason = f"Drawing normals in {'single' if single else 'double'} precision"
         return Proposal(reason, [replace(grids, single_precision=single)], is_routine=True)
@@ -83,7 +81,7 @@ def _next_round(run: Run, targets: Sequence["_Target"], halvings: int) -> NextRo
 
 
 def _assess(run: Run, terms: Sequence[Sample]) -> tuple[Assessment, list[np.ndarray]]:
-    """Of the sum of the terms, and each one's standard error."""
+    """The assessment of the sum of the terms, and each term's standard error."""
     parts = [sample.measure((1,))[0] for sample in terms[:-1]]
     if run.compiled.is_exact:
         [finest] = terms[-1].measure((1,))
@@ -101,7 +99,7 @@ class _Need:
     halvings: int  # of the step
     shortfall: float  # the factor by which the standard error must fall
     growth: float = 1.25  # of the samples, at least
-    in_doubt: bool = False  # whether the grid will do, so that coarser terms may go to waste
+    may_refine: bool = False  # the grid, so that coarser terms may go to waste
 
 
 def _need(run: Run, sample: Sample, found: Assessment) -> _Need | None:
@@ -109,25 +107,27 @@ def _need(run: Run, sample: Sample, found: Assessment) -> _Need | None:
     estimate, bias, tol = found.estimate, found.bias, run.tol
     k, steps = run.compiled.payoff_count, sample.grid.steps / (len(run.compiled.cuts) - 1)
     error, size, bias_error = (
-        x[:k] / tol for x in (_MARGIN * estimate.stderr, bias.value, bias.stderr)
+        x[:k] / tol for x in (_ERROR_MARGIN * estimate.stderr, bias.value, bias.stderr)
     )
     met = error**2 + size**2 + bias_error**2 <= 1
     sharp = np.hypot(error, bias_error) < MOST_BIAS  # so more samples would hardly help
-    doubt = np.clip(_CLEAR * bias_error, 1, _CLEAR) * bias_error
-    clear = np.where(sharp, size, np.minimum(size - doubt, found.hope[:k] / tol))
+    by_chance = np.clip(CLEAR * bias_error, 1, CLEAR) * bias_error
+    clear = np.where(sharp, size, np.minimum(size - by_chance, found.hope[:k] / tol))
     coarse = ~met & (clear > MOST_BIAS)
-    coarse |= run.store.near_edge and 1 < steps < _EDGE_STEPS
+    coarse |= run.store.near_edge and 1 < steps < _SIGN_STEPS
     if coarse.any() or (met.all() and gradients_lag(run, estimate, bias)):
         halvings = math.floor(halvings_needed(run, bias, MOST_BIAS * tol))
         return _Need(max(1, halvings), float(error.max()) / _NOISE_SHARE, growth=1)
     room = np.sqrt(1 - np.clip(size - bias_error, 0, MOST_BIAS) ** 2)
-    shortfall = np.hypot(error, _BIAS_ERROR_WEIGHT * bias_error) / room
-    in_doubt = (size > MOST_BIAS) & (bias_error > MOST_BIAS / _CLEAR)
-    return None if met.all() else _Need(0, float(shortfall.max()), in_doubt=bool(in_doubt.any()))
+    shortfall = np.hypot(error, _TWICE * bias_error) / room
+    may_refine = (size > MOST_BIAS) & (bias_error > MOST_BIAS / CLEAR)
+    return (
+        None if met.all() else _Need(0, float(shortfall.max()), may_refine=bool(may_refine.any()))
+    )
 
 
 class _Target(NamedTuple):
-    """Samples in each replicate of one term."""
+    """The counts that one term may need in each replicate."""
 
     sample: Sample
     likely: float  # to be needed in the end
@@ -136,22 +136,18 @@ class _Target(NamedTuple):
 
 
 def _targets(
-    run: Run,
-    terms: Sequence[Sample],
-    errors: Sequence[np.ndarray],
-    bias: Measured,
-    need: _Need,
+    run: Run, terms: Sequence[Sample], errors: Sequence[np.ndarray], bias: Measured, need: _Need
 ) -> list[_Target]:
-    """Each term's share of the variance is set by what it costs to lower. The worst off grow."""
+    """Share the variance among the terms by what it costs to lower. The worst off grow."""
     k = run.compiled.payoff_count
-    variances = np.array([(_MARGIN * error[:k]) ** 2 for error in errors])
-    variances[-1] += (_BIAS_ERROR_WEIGHT * bias.stderr[:k]) ** 2
+    variances = np.array([(_ERROR_MARGIN * error[:k]) ** 2 for error in errors])
+    variances[-1] += (_TWICE * bias.stderr[:k]) ** 2
     variances = np.maximum(variances[:, variances.sum(0).argmax()], 1e-300)
     spent = np.array([run.work(sample) * sample.count for sample in terms])
     shares = (variances * spent ** (2 * USUAL_RATE)) ** (1 / (1 + 2 * USUAL_RATE))
     shortfalls = need.shortfall * np.sqrt(variances / variances.sum() / (shares / shares.sum()))
     growing = (shortfalls == shortfalls.max()) | (shortfalls > max(1, shortfalls.max() / _TOGETHER))
-    if need.in_doubt and shortfalls[-1] > 1:
+    if need.may_refine and shortfalls[-1] > 1:
         growing = np.arange(len(terms)) == len(terms) - 1
     targets = []
     for sample, error, shortfall, grows in zip(terms, errors, shortfalls, growing, strict=True):
@@ -183,7 +179,7 @@ def _counts(sample: Sample, need: _Need, stderr: np.ndarray) -> tuple[float, flo
 
 
 def _next_count(sample: Sample, likely: float, least: float, stderr: np.ndarray) -> float:
-    """Sobol points are balanced at powers of 2. Where that gains little, halfway will do."""
+    """The next count: for Sobol points a power of 2, or halfway where balance gains little."""
     if not sample.design.quasi:
         return min(SPARE * likely, LONGEST_LEAP * sample.count)
     power = 2 ** int(math.log2(sample.count))

@@ -52,7 +52,7 @@ def difference_at(run: Run, level: int, is_finest: bool) -> Sample:
 
 
 def _grid_count(run: Run, level: int) -> int:
-    """One more allows a second extrapolation."""
+    """The grids that the finest term compares. A fourth allows a second extrapolation."""
     has_room = level > run.mesh.first_level and level - USUAL_GRIDS > run.failed_level
     return USUAL_GRIDS + (has_room and weak_orders(run)[0] == 2)
 
@@ -77,7 +77,7 @@ def pilot_count(run: Run, term: Sample) -> int:
 
 
 def _design(features: Sequence[tuple[Mean, Mean]], grids: int = 1) -> Design:
-    """Each feature is one mean less another, which may be empty."""
+    """The design whose every feature is one mean less another, which may be empty."""
     walks = sorted({walk for pair in features for mean in pair for walk in mean})
     rows = [
         tuple(Counter(a)[w] / len(a) - Counter(b)[w] / max(len(b), 1) for w in walks)
@@ -98,7 +98,7 @@ def _compared(grids: int) -> Design:
 
 
 def _either_way(signs: bool, stride: int = 1, swap: int = 0) -> list[Walk]:
-    """The mirror image of a whole step is the step with −η."""
+    """A walk with both signs of η, if it has one. That mirrors each whole step."""
     return [Walk(0, stride, swap, flip) for flip in range(1 + signs)]
 
 

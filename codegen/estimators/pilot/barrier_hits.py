@@ -11,7 +11,7 @@ from ...model.functionals import Functional
 from .paths import COMMON, Pilot, pilots
 
 _HITS = 4  # pilot paths that show when a barrier is hit
-_MOST_PATHS = 2**13  # in the search for those
+_HIT_PATHS = 2**13  # at most, in the search for those: they find a chance of 1 in 2,000
 _LEAST_HITS = 0.5  # among them all, for the barrier to count
 
 
@@ -24,7 +24,7 @@ def hits_on(pilot: Pilot, node: Functional, test: Relational) -> Hits:
     hits, paths = _by_time(pilot, node, test), pilot.payoffs.shape[-1]
     if hits.sum() < _HITS:  # more paths are dear on stiff steps
         hits, paths = np.zeros_like(hits), 0
-        for each in pilots(pilot.run, _MOST_PATHS, along=True):
+        for each in pilots(pilot.run, _HIT_PATHS, along=True):
             hits, paths = hits + _by_time(each, node, test), paths + each.payoffs.shape[-1]
             if hits.sum() >= _HITS:
                 break

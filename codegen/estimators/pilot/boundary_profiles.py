@@ -1,8 +1,8 @@
-"""Repelling poles and ends where the noise dies, and the chance that paths come near them.
+"""Boundary profiles: the chance that paths come near a pole, or an end where the noise dies.
 
 No step lands nearer to such an end than the drift carries it in half a step, and the law of a step
 is rough for some way beyond. No coarse pilot can count the paths in that layer. So the model is
-read on a ray of points whose distances from the end halve, and taken as a diffusion along it.
+read at points whose distances from the end halve, and taken as a diffusion along that line.
 """
 
 import math
@@ -81,24 +81,24 @@ class BoundaryProfile:
 
     @cached_property
     def hitting_times(self) -> np.ndarray:
-        """Their means, from the paths' mean distance: 2∫ s′(y) ∫ m(z) dz dy, over z > y."""
+        """The mean times to hit each distance from the paths' own: 2∫ s′(y) ∫ m(z) dz dy, z > y."""
         logs = self._log_scales + np.logaddexp.accumulate(self._log_shells)
         return np.asarray(2 * math.log(2) ** 2 * np.cumsum(np.exp(logs)))
 
     @cached_property
     def _log_scales(self) -> np.ndarray:
-        """Of distance × s′, where s is the diffusion's scale function."""
+        """log(distance × s′), where s is the diffusion's scale function."""
         logs = np.log(self.distances) + self._integrated(2 * self.inflow / self.variance)
         return np.nan_to_num(logs, nan=-np.inf)
 
     @cached_property
     def _log_shells(self) -> np.ndarray:
-        """Of distance × m, where m = 1/(σ²s′) is its speed density."""
+        """log(distance × m), where m = 1/(σ²s′) is its speed density."""
         logs = np.log(self.distances**2 / self.variance) - self._log_scales
         return np.nan_to_num(logs, nan=-np.inf, posinf=-np.inf)
 
     def _integrated(self, density: np.ndarray) -> np.ndarray:
-        """From each distance out to the paths' mean one, by the trapezoid rule in log d.
+        """The integral from each distance to the paths' mean one, by trapezoids in log d.
 
         It is 0 for those beyond, which may lie outside the domain.
         """
@@ -107,7 +107,7 @@ class BoundaryProfile:
 
 
 def slow_order(errors: np.ndarray, steps: np.ndarray) -> float:
-    """At which the first error falls to the last. Infinite if the usual orders will do."""
+    """The order at which the first error falls to the last, or inf if the usual ones will do."""
     order = np.log(errors[0] / errors[-1]) / np.log(steps[0] / steps[-1])
     return max(order, _LEAST_ORDER) if order < _SLOW_ORDER else math.inf
 
@@ -145,13 +145,13 @@ def _levels(sde: SDE, x: sp.Symbol, formulas: sp.Basic) -> list[tuple[sp.Expr, i
 
 def ends_in(run: Run) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
     """Each variable with such an end, and its place. Absorbed paths would have no distance."""
-    for end in possible_ends(run.compiled.sde):
+    for end in possible_ends(run.sde):
         if not end.absorbs and profile_of(end, usual_ends(run), -1):
             yield end.x, end.at
 
 
 def profile_of(end: SingularEnd, pilot: Pilot, row: int) -> BoundaryProfile | None:
-    """At this row of the pilot. None if the level proves to be an ordinary one."""
+    """The end's profile at this row of the pilot, or None if it proves to be an ordinary level."""
     here = pilot.at(row)
     gaps = end.inward * (here(end.x) - here(end.at))
     gaps = gaps[np.isfinite(gaps)]

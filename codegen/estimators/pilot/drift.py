@@ -1,4 +1,4 @@
-"""The model's drift at points beside a pilot's paths, and whether the model is linear."""
+"""The model's drift at points beside a pilot's paths, and whether it has a ridge."""
 
 from dataclasses import dataclass
 
@@ -6,17 +6,16 @@ import numpy as np
 
 from ...evaluation.formulas import Formulas
 from ...structure.degrees import is_nonlinear
-from .paths import Pilot
+from ..sampling.thresholds import NUDGE
+from .paths import STRETCH, Pilot
 
-NUDGE = 1e-6  # of a coordinate's size, for the Jacobian's differences
-_PROBES = 512  # points at which the Jacobian is taken
-_STRETCH = 3  # from the pilot's 2.4 deviations to 7, where a path goes once in 10¹²
+_RIDGE_POINTS = 512  # at which the Jacobian is taken: a few milliseconds' worth
 _AMPLIFIED = 3  # rate × horizon on a ridge: below e³, a sample can still see the largest tangents
 
 
 @dataclass(frozen=True)
 class Drift:
-    """At points of shape (point, coordinate), each with its own time."""
+    """The drift at points of shape (point, coordinate), each with its own time."""
 
     pilot: Pilot
     times: np.ndarray
@@ -31,7 +30,7 @@ class Drift:
         return np.array([0 * self.times + value for value in values]).T
 
     def eigenvalues(self, points: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-        """Of the Jacobian, at those points that are inside the domain."""
+        """The eigenvalues of the Jacobian, at those points that are inside the domain."""
         nudges = NUDGE * np.where(ranges > 0, ranges, 1)
         here, at = self(points), self.formulas(points)
         jacobians = np.stack([self(points + each) - here for each in np.diag(nudges)], -1) / nudges
@@ -47,11 +46,14 @@ def has_ridge(pilot: Pilot) -> bool:
     if not is_nonlinear(sde):
         return False
     n, (nodes, _, paths) = len(sde.state), pilot.values.shape
-    rows, columns = np.linspace(0, nodes - 1, _PROBES).astype(int), np.arange(_PROBES) % paths
+    rows, columns = (
+        np.linspace(0, nodes - 1, _RIDGE_POINTS).astype(int),
+        np.arange(_RIDGE_POINTS) % paths,
+    )
     with np.errstate(all="ignore"):
         states = np.nan_to_num(pilot.values[:, :n])
         centres = states.mean(-1)[rows]
-        reach = np.resize([1, (1 + _STRETCH) / 2, _STRETCH], _PROBES)[:, None]
+        reach = np.resize([1, (1 + STRETCH) / 2, STRETCH], _RIDGE_POINTS)[:, None]
         points = centres + reach * (states[rows, :, columns] - centres)
         drift = Drift(pilot, pilot.times[pilot.nodes[rows]])
         rates = drift.eigenvalues(points, np.ptp(points, axis=0)).real.max(-1)

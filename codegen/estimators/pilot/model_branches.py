@@ -18,13 +18,12 @@ from ...model.marks import drawn
 from ...symbolic.derivatives import derivative
 from ..planning.run import Run
 from ..sampling.task import BLOCK
-from .paths import Pilot, generator, read_paths, usual_ends
+from .paths import Pilot, Stream, generator, read_paths, usual_ends
 
-_NEWTON_STEPS = 4  # a joint condition takes one for each of its parts
-_NUDGE = 1e-4  # of a variable's spread, for the margin's gradient
-_SHRINKS = (1, 32, 32**2, 32**3)  # of a kick, in turn, until the pilot's steps can follow it
+_STEPS_ACROSS = 4  # of Newton's method: a joint condition takes one for each of its parts
+_SPREAD_NUDGE = 1e-4  # of a variable's spread, for the margin's gradient
+_KICK_SHRINKS = (1, 32, 32**2, 32**3)  # in turn, until the pilot's steps can follow a kick
 _STAY = 0.25  # of T, in a branch: a trap holds a path for half, and a rare excursion for a tenth
-_STREAM = 7
 
 _Change = Callable[[sp.Expr], Any]  # what the branch adds to a formula, at each point
 
@@ -75,19 +74,19 @@ def stakes_of(run: Run, switch: ModelSwitch, on: bool, points: np.ndarray) -> np
 
 
 def _at(run: Run, points: np.ndarray) -> Formulas:
-    sde = run.compiled.sde
+    sde = run.sde
     return Formulas(run.compiled.params, dict(zip((sde.time, *sde.state), points, strict=True)))
 
 
 def _into_domain(run: Run, states: np.ndarray) -> np.ndarray:
-    sde, at = run.compiled.sde, Formulas(run.compiled.params, {})
+    sde, at = run.sde, Formulas(run.compiled.params, {})
     lows, highs = np.array([list(map(at, sde.domain[x])) for x in sde.state]).T
     return np.asarray(states.T.clip(lows, highs).T)
 
 
 def _across(run: Run, switch: ModelSwitch, on: bool, points: np.ndarray) -> np.ndarray:
     """The points, moved by Newton's method as far into the branch as a path might overshoot."""
-    state, sign = run.compiled.sde.state, 1 if on else -1
+    state, sign = run.sde.state, 1 if on else -1
 
     def margins(points: np.ndarray) -> np.ndarray:
         return np.asarray(sign * margin(switch.condition, _at(run, points)))
@@ -95,36 +94,40 @@ def _across(run: Run, switch: ModelSwitch, on: bool, points: np.ndarray) -> np.n
     spreads = np.nan_to_num(usual_ends(run).values[-1, : len(state)]).std(-1)
     read = [i for i, x in enumerate(state) if switch.condition.has(x)]
     axes = np.diag(np.append(0, spreads))[np.add(read, 1), :, None]  # (axis, coordinate, 1)
-    aim = np.maximum(first := margins(points), -OVERSHOOT * first)
-    for _ in range(_NEWTON_STEPS):
-        if ((here := margins(points)) >= aim / 2).all():
+    wanted = np.maximum(first := margins(points), -OVERSHOOT * first)
+    for _ in range(_STEPS_ACROSS):
+        if ((here := margins(points)) >= wanted / 2).all():
             break
-        slopes = np.array([(margins(points + _NUDGE * axis) - here) / _NUDGE for axis in axes])
-        steps = np.nan_to_num(slopes * (aim - here) / (slopes * slopes).sum(0), posinf=0, neginf=0)
+        gradient = np.array(
+            [(margins(points + _SPREAD_NUDGE * axis) - here) / _SPREAD_NUDGE for axis in axes]
+        )
+        steps = np.nan_to_num(
+            gradient * (wanted - here) / (gradient * gradient).sum(0), posinf=0, neginf=0
+        )
         points = points + (axes * steps[:, None]).sum(0)
         points[1:] = _into_domain(run, points[1:])
     return points
 
 
 def _with_marks(run: Run, switch: ModelSwitch, at: Formulas) -> Formulas:
-    """With a draw of the event's random sizes at each point, the same in every call."""
+    """The formulas with a draw of the event's random sizes at each point, the same each time."""
     if not (switch.event and (draws := drawn(switch.event.new_values)).values):
         return at
-    noise, count = generator(run, _STREAM, _STREAM), len(at(run.compiled.sde.state[0]))
+    noise, count = generator(run, Stream.MARKS, Stream.MARKS), len(at(run.sde.state[0]))
     standard = {z: noise.standard_normal(count) for z in draws.normals}
     at = at.given(standard | {u: noise.random(count) for u in draws.uniforms})
     return at.given({mark: at(value) for mark, value in draws.values.items()})
 
 
 def _largest(values: Any) -> float:
-    """Of those that are finite, with its sign."""
+    """The finite value of the largest size, with its sign."""
     finite = np.nan_to_num(np.ravel(values), posinf=0, neginf=0)
     return float(finite[abs(finite).argmax()])
 
 
 def _by_flows(run: Run, _: ModelSwitch, at: Formulas, change: _Change) -> Iterator[_Kick]:
-    """A variable that reverts gathers a push only for as long as it remembers."""
-    sde, stay = run.compiled.sde, _STAY * run.compiled.problem.T
+    """The kicks of a branch of the flows. A reverting variable gathers only what it remembers."""
+    sde, stay = run.sde, _STAY * run.compiled.problem.T
     drift, variance = np.array([_largest(change(b)) for b in sde.drift]), np.zeros(len(sde.state))
     for (i, _j), loading in sde.diffusion.todok().items():
         variance[i] += _largest(change(loading)) ** 2
@@ -138,9 +141,9 @@ def _by_flows(run: Run, _: ModelSwitch, at: Formulas, change: _Change) -> Iterat
 
 
 def _by_event(run: Run, switch: ModelSwitch, at: Formulas, change: _Change) -> Iterator[_Kick]:
-    """A rate's branch adds jumps. A new value's adds to each jump."""
+    """The kick of a branch of an event: more jumps if it is in the rate, and else larger ones."""
     assert (event := switch.event)
-    state, new, stay = run.compiled.sde.state, dict(event.changes), _STAY * run.compiled.problem.T
+    state, new, stay = run.sde.state, dict(event.changes), _STAY * run.compiled.problem.T
     if switch.is_in_rate:
         sizes = [at(new.get(x, x)) - at(x) for x in state]
         count = stay * _largest(change(event.rate))
@@ -151,9 +154,9 @@ def _by_event(run: Run, switch: ModelSwitch, at: Formulas, change: _Change) -> I
 
 
 def _effect(usual: Pilot, kick: _Kick) -> np.ndarray:
-    """On each payoff: of one kick at the worst time, or of them all, spread evenly."""
+    """The change in each payoff from one kick at the worst time, or from all, spread evenly."""
     run, base = usual.run, usual.scenario
-    for shrink in _SHRINKS:
+    for shrink in _KICK_SHRINKS:
         start = _into_domain(run, base.x0 + kick.size / shrink)
         kicked = read_paths(run, range(BLOCK), scenario=replace(base, x0=start))
         if np.isfinite(kicked.payoffs).sum() >= np.isfinite(usual.payoffs).sum():
@@ -166,7 +169,7 @@ def _effect(usual: Pilot, kick: _Kick) -> np.ndarray:
     at_end[:n] = kick.size[:, None]  # in full, although the domain may have cut it at the start
     ends = usual.values[-1][:, None] + np.stack([0 * of_all, of_all, at_end, *response], axis=1)
     ends[:n] = _into_domain(run, ends[:n])
-    names = (*run.compiled.sde.state, *run.compiled.functionals)
+    names = (*run.sde.state, *run.compiled.functionals)
     payoffs = usual.payoffs_with(dict(zip(names, ends, strict=True)))  # (payoff, shift, path)
     changes = np.nan_to_num(abs(payoffs - payoffs[:, :1]), posinf=0).mean(-1)
     return np.asarray(np.maximum(changes[:, 1], min(abs(kick.times), 1) * changes[:, 2:].max(1)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,18 +23,25 @@ from ..sampling.launcher import Launcher
 from ..sampling.numpy_payoff import payoff_values
 from ..sampling.task import BLOCK, Forcing, Scenario
 
-_TRACE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
+_TRACE_SIZE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
 _FEWEST_NODES = 16  # however large the model
-USUAL_PATHS = 256
+FEW_PATHS = 2 * BLOCK  # of a pilot that is read all along: enough to tell what is common
+USUAL_PATHS = 256  # of one that is read at the horizon: they give a spread to a tenth
+STRETCH = 3  # takes a pilot's farthest path to 7 deviations or more, where no sample goes
 COMMON = 0.9  # of the paths: what only rarer ones meet is left to the differences between grids
 LATER = 4  # how long rare paths may outlive a pilot's, as a multiple of the time
 _TRIAL_STEPS = 16  # a grid with more than these is coarsened for trials
-_PATHS_ALONG = 2 * BLOCK  # that a trace of the whole path must have room for
+
+
+class Stream(IntEnum):
+    """The purposes for which NumPy draws noise."""
+
+    ROTATION, MARTINGALE, RARE_BRANCHES, FAST_MODES, SMALL_TARGETS, MARKS = 1, 2, 3, 4, 5, 7
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """Arrays have the shape (node, ..., path). Paths that fail read NaN."""
+    """A few paths, read at some nodes. Arrays are (node, ..., path), and NaN where paths fail."""
 
     run: Run
     scenario: Scenario
@@ -74,7 +82,7 @@ class Pilot:
         return Formulas(self.scenario.params, known)
 
     def rows_for(self, within: Sequence[Functional], first: int = 0) -> slice | np.ndarray:
-        """Those that the first of these nested functions reads. A fixing ends what it holds."""
+        """The rows that the first of these nested functions reads. A fixing ends what it holds."""
         if not isinstance(outermost := within[-1], Fixing):
             return slice(first, None)
         dates = list(map(self.at(0), outermost.dates))
@@ -83,7 +91,7 @@ class Pilot:
         return rows if len(within) == 1 else slice(min(first, rows[-1]), rows[-1] + 1)
 
     def rows_of(self, switch: Switch, first: int = 0) -> slice | np.ndarray:
-        """Those at which a switch along the path is met."""
+        """The rows at which a switch along the path is met."""
         if not isinstance(switch, ModelSwitch):
             return self.rows_for(switch.within, first)
         if switch.event is None or switch.event.at is None:
@@ -98,7 +106,7 @@ class Pilot:
         return np.nan_to_num(self.alive[:, self.compiled.barriers.index(node)])
 
     def extent(self, node: Functional) -> Any:
-        """The most that it changes with a unit of its argument, or the truth of its condition."""
+        """The most that a function changes with a unit of its argument, or with its condition."""
         if isinstance(node, SumOverDates):
             return len(node.dates)
         if isinstance(node, ProductOverDates):
@@ -119,7 +127,7 @@ class Pilot:
         return float(np.fmax(np.nan_to_num(abs(kept - lost)).mean(-1), spread).max())
 
     def payoffs_with(self, changed: Mapping[sp.Basic, np.ndarray]) -> np.ndarray:
-        """(payoff, ..., path), had these variables or functions of the path ended otherwise."""
+        """The payoffs, (payoff, ..., path), had these variables or functions ended otherwise."""
         problem, end = self.compiled.problem, self.at(-1).given(changed)
         zeros = np.zeros(np.broadcast_shapes(*map(np.shape, changed.values())))
         if problem.function is None:
@@ -139,14 +147,14 @@ def read_paths(
     scenario: Scenario | None = None,
     forcing: Forcing | None = None,
 ) -> Pilot:
-    """On the mesh's first grid, at many nodes or at the last. A path keeps its noise."""
+    """A pilot on the mesh's first grid, read at many nodes or the last. A path keeps its noise."""
     per_cell = _steps_per_cell(run, along)
     walk = _Walked(per_cell, _nodes(run, per_cell, along), paths, forcing)
     return _read(run, walk, NOTHING, _rest(run, paths), scenario or run.compiled.base)
 
 
 def finer_paths(run: Run, paths: range, times: int, along: bool = True) -> Pilot:
-    """On a grid with so many times the steps of the mesh's first."""
+    """A pilot on a grid with so many times the steps of the mesh's first."""
     per_cell = times * _steps_per_cell(run, along=True)
     walk = _Walked(per_cell, _nodes(run, per_cell, along), paths)
     return _read(run, walk, NOTHING, _rest(run, paths), run.compiled.base)
@@ -177,7 +185,7 @@ def read_given(
 
 
 def payoffs_given(run: Run, design: Design, grid: Grid, increments: np.ndarray) -> np.ndarray:
-    """(payoff, path), as a design of one walk would sample them on these increments."""
+    """The payoffs, (payoff, path), that a design of one walk would sample on these increments."""
     return end_results(run, design, grid, increments.shape[-1], increments)[
         : run.compiled.payoff_count
     ]
@@ -186,7 +194,7 @@ def payoffs_given(run: Run, design: Design, grid: Grid, increments: np.ndarray) 
 def end_results(
     run: Run, design: Design, grid: Grid, paths: int, increments: np.ndarray = NOTHING
 ) -> np.ndarray:
-    """(result, path) of a design of one walk: the payoffs first, and any controls last."""
+    """The results, (result, path), of a design of one walk: payoffs first, any controls last."""
     task = run.task(replace(design, importance=None), grid, Family.PILOT, range(paths))
     launcher = Launcher(task, run.compiled.module_for(design))
     with np.errstate(all="ignore"):
@@ -196,7 +204,7 @@ def end_results(
 
 
 def generator(run: Run, *purpose: int) -> np.random.Generator:
-    """For pilots that NumPy draws. Each purpose has its own stream."""
+    """NumPy's noise for one purpose, which has a stream of its own."""
     return np.random.default_rng([run.call.seed % 2**64, Family.PILOT, *purpose])
 
 
@@ -257,12 +265,12 @@ def _complete(
 
 
 def pilots(run: Run, paths: int, along: bool) -> Iterator[Pilot]:
-    """So many paths at least, in portions that keep the memory flat."""
+    """Pilots of so many paths at least, in portions that keep the memory flat."""
     if paths <= USUAL_PATHS and not along:
         yield usual_ends(run)
         return
     nodes = _nodes(run, _steps_per_cell(run, along), along)
-    room = _TRACE // (len(nodes) * sum(_sizes(run)))
+    room = _TRACE_SIZE // (len(nodes) * sum(_sizes(run)))
     portion = BLOCK * max(room // BLOCK, 1)
     for first in range(0, paths, portion):
         yield read_paths(run, range(first, min(first + portion, paths)), along)
@@ -287,17 +295,17 @@ def _nodes(run: Run, per_cell: int, along: bool) -> np.ndarray:
     last = run.mesh.cells * per_cell
     if not along:
         return np.array([last])
-    room = max(_TRACE // (_PATHS_ALONG * sum(_sizes(run))), _FEWEST_NODES)
+    room = max(_TRACE_SIZE // (FEW_PATHS * sum(_sizes(run))), _FEWEST_NODES)
     return np.linspace(0, last, min(last + 1, room)).round().astype(np.int64)
 
 
 def pilot_level(run: Run) -> int:
-    """The coarsest on which the payoffs at T are near their limit."""
+    """The coarsest level on which the payoffs at T are near their limit."""
     return 0 if run.compiled.is_exact else run.mesh.first_level
 
 
 def trial_level(run: Run) -> int:
-    """On which devices are compared. The first pilot has walked it too, as one of its grids."""
+    """The level on which trials compare designs. The first sample has walked it too."""
     level = pilot_level(run)
     short = (_TRIAL_STEPS // run.mesh.cells).bit_length() - 1
     return min(level, max(level - 2, short, run.failed_level + 1))

@@ -10,13 +10,13 @@ from ...runtime.solver.grid import Grid
 
 _CELL_LEVEL = 2  # the first level with three grids to compare
 _FEW_CELLS = 3  # these start a level higher, so that η alternates on the coarsest grid too
-_HALVINGS = 3  # at a time: what coarse paths ask for is often far too much
+_HALVINGS_AT_ONCE = 3  # what coarse paths ask for is often far too much
 _SHORTEST = 2.0**-30  # of the horizon: shorter steps would lose their times to rounding
 TOUCH = 1e-3  # of a cell: one that overlaps a stretch of time by less lies outside it
 
 
 class StepLimit(NamedTuple):
-    """No step between two times may be longer than this."""
+    """A limit on the length of every step between two times."""
 
     start: float
     end: float
@@ -25,7 +25,7 @@ class StepLimit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Each cell is a piece between two cuts, or an exact half of a cell."""
+    """A partition of the horizon. Each cell is a piece between two cuts, or half of a cell."""
 
     starts: np.ndarray
     lengths: np.ndarray
@@ -42,11 +42,11 @@ class Mesh:
 
     @property
     def first_level(self) -> int:
-        """The coarsest on which an estimate may stand, and the one that meets the limits."""
+        """The coarsest level on which an estimate may stand, and the one that meets the limits."""
         return _CELL_LEVEL + (self.cells <= _FEW_CELLS)
 
     def grid(self, count: int) -> Grid:
-        """With `count` steps in each cell. Equal cells of one piece share a segment."""
+        """The grid with `count` steps in each cell. Equal cells of one piece share a segment."""
         if count not in self._grids:
             self._grids[count] = self._divided(count)
         return self._grids[count]
@@ -71,14 +71,14 @@ class Mesh:
         return Mesh(starts, lengths, np.repeat(self.pieces, parts))
 
     def with_steps(self, steps: int) -> "Mesh":
-        """Halved all over, at least once, until its first level has so many."""
+        """The mesh halved all over, at least once, until its first level has so many steps."""
         mesh = self.halved()
         while mesh.cells * 2**mesh.first_level < steps:
             mesh = mesh.halved()
         return mesh
 
     def balanced(self) -> "Mesh":
-        """A long piece beside many short ones would otherwise get no more steps than they do."""
+        """The mesh with its long cells halved, which would get no more steps than short ones."""
         mesh, longest = self, 2 * self.lengths.mean()
         while (too_long := mesh.lengths > longest).any():
             mesh = mesh.halved(too_long)
@@ -89,9 +89,9 @@ class Mesh:
         return bool(step * 2**_CELL_LEVEL >= _SHORTEST * self.lengths.sum())
 
     def refined(self, limits: Sequence[StepLimit]) -> "Mesh":
-        """Closer to the limits. It is the same mesh if no cell that they touch can be halved."""
+        """A mesh closer to the limits; this one, if no cell that they touch can be halved."""
         mesh, shortest = self, _SHORTEST * self.lengths.sum()
-        for _ in range(_HALVINGS + self.first_level - _CELL_LEVEL):
+        for _ in range(_HALVINGS_AT_ONCE + self.first_level - _CELL_LEVEL):
             allowed, ends = np.full(mesh.cells, np.inf), mesh.starts + mesh.lengths
             for start, end, step in limits:
                 slack = TOUCH * np.minimum(mesh.lengths, end - start)

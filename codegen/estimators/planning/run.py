@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
+from ...model.sde import SDE
 from ...runtime.solver.grid import Grid
 from ..problem.columns import Columns
 from ..problem.compiled import CompiledProblem
@@ -23,7 +24,7 @@ from .plan import Plan
 
 _FAMILY = 64  # streams of noise in a family: one for each level
 _NORMAL = 40  # operations for one Sobol normal
-SAMPLE_WORK = 300  # operations for one sample's moments
+_MOMENTS_WORK = 300  # operations for one sample's moments
 
 
 class Family(IntEnum):
@@ -78,6 +79,15 @@ class Run:
         mesh = Mesh.between(compiled.cuts)
         plan = Plan(mesh if compiled.is_exact else mesh.balanced(), differences_for(compiled, {}))
         return cls(call, compiled, tol, call.budget.limit(compiled.operations), plan)
+
+    @property
+    def sde(self) -> SDE:
+        return self.compiled.sde
+
+    @property
+    def payoffs(self) -> slice:
+        """Where the payoffs lie among a sample's outputs."""
+        return slice(self.compiled.payoff_count)
 
     @property
     def mesh(self) -> Mesh:
@@ -154,4 +164,4 @@ class Run:
         fitted = 2 * design.rotation.vectors.size if design.rotation else 0
         fitted += 3 * design.control.weights.size if design.control else 0
         fitted += 2 * len(design.importance.shares) * drawn if design.importance else 0
-        return float(sample.scenarios * (steps + _NORMAL * drawn + fitted + SAMPLE_WORK))
+        return float(sample.scenarios * (steps + _NORMAL * drawn + fitted + _MOMENTS_WORK))

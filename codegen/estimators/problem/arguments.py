@@ -41,17 +41,17 @@ class Problem:
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        """In which derivatives are taken, of either order. The horizon is left out."""
+        """The variables of the derivatives, of either order. The horizon is left out."""
         every = dict.fromkeys(x for wanted in self.wrt for x in variables_of(wanted))
         return tuple(x for x in every if x in (*self.tables, *self.sde.state, *self.parameters))
 
     @property
     def tables(self) -> tuple[Table, ...]:
-        """Those in `wrt`."""
+        """The tables in `wrt`."""
         return tuple(x for x in self.wrt if isinstance(x, Table))
 
     def place_of(self, payoff: int) -> int:
-        """In the estimate's flattened value, where both parts of a complex payoff are one."""
+        """A payoff's place in the flattened value, where both parts of a complex one are one."""
         imaginary = payoff - (len(self.payoffs) - len(self.complex_ones))
         return self.complex_ones[imaginary] if self.complex_ones and imaginary >= 0 else payoff
 

@@ -12,10 +12,11 @@ from .wrt import Wanted
 
 @dataclass(frozen=True)
 class Columns:
-    """Outputs come in blocks, with a column for each payoff: the payoffs, then a derivative for
-    each pathwise variable, then for each difference a derivative and the error of its bump.
+    """The layout of the outputs, in blocks with a column for each payoff.
 
-    A pathwise table's block is that of a parallel shift. A bumped one has a difference per value.
+    First come the payoffs, then each pathwise derivative, then for each difference a derivative and
+    the error of its bump. A pathwise table's block is that of a parallel shift. A bumped one has a
+    difference for each value.
     """
 
     count: int  # of payoffs
@@ -40,7 +41,7 @@ class Columns:
 
     @cached_property
     def _numbers(self) -> dict[Wanted, range]:
-        """Of each derivative's blocks."""
+        """The numbers of each derivative's blocks."""
         found = {x: range(k, k + 1) for k, x in enumerate(self.pathwise, 1)}
         first = 1 + len(self.pathwise)
         for x, count in self.bumped.items():

@@ -26,7 +26,7 @@ from .wrt import Wanted, title_of, variables_of
 
 # Weights by multiple of the bump. Each is exact for quadratics.
 _STENCILS = ({1: 0.5, -1: -0.5}, {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5})
-_SHRINKS = (1, 8, 64, 512)  # of a bump, in turn, until some stencil fits
+_BUMP_SHRINKS = (1, 8, 64, 512)  # of a bump, in turn, until some stencil fits
 _LEAST_DELAY = 1e-9  # of T: a date that moves less may still count as the cut that it was on
 
 
@@ -177,7 +177,7 @@ def _candidates(
 ) -> Iterator[tuple[dict[Moves, float], dict[Moves, float]]]:
     """Weights at the bumps and at twice the bumps, the best first."""
     distinct = list(dict.fromkeys(variables))
-    for shrink, chosen in product(_SHRINKS, product(_STENCILS, repeat=len(distinct))):
+    for shrink, chosen in product(_BUMP_SHRINKS, product(_STENCILS, repeat=len(distinct))):
         stencils = [chosen[distinct.index(x)] for x in variables]
         fine, coarse = ([times * size / shrink for size in sizes] for times in (1, 2))
         yield _weights(variables, fine, stencils), _weights(variables, coarse, stencils)
@@ -186,7 +186,7 @@ def _candidates(
 def _weights(
     variables: Sequence[Any], sizes: Sequence[float], stencils: Sequence[Mapping[int, float]]
 ) -> dict[Moves, float]:
-    """Of one stencil applied after another."""
+    """The weights of one stencil applied after another."""
     weights, size_of = dict[Moves, float](), dict(zip(variables, sizes, strict=True))
     for multiples in product(*stencils):
         counts = Counter[Any]()

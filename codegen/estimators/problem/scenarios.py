@@ -12,7 +12,7 @@ from .arguments import Problem
 
 
 def parameter_values(problem: Problem, model: Model) -> dict[str, Any]:
-    """By name. The model's last parameter is the horizon, which users do not set."""
+    """The parameters by name. The model's last one is the horizon, which users do not set."""
     *names, horizon = model.defaults
     given = {} if problem.params is None else problem.params
     named = by_name("parameter", given, dict.fromkeys([*names, *model.tables]))

@@ -54,7 +54,7 @@ def variables_of(wanted: Any) -> tuple[Any, ...]:
 
 
 def names_of(wanted: Any) -> tuple[str, ...]:
-    """The same for either order of a pair."""
+    """The names in an entry of `wrt`, the same for either order of a pair."""
     return tuple(sorted(map(label_name, variables_of(wanted))))
 
 

@@ -11,12 +11,12 @@ from ...model.functionals import Fixing, Functional, TimeIntegral
 from ...symbolic.trees import symbols_in
 from ..pilot.paths import USUAL_PATHS, Pilot, finer_paths
 from ..planning.run import Run
+from ..sampling.thresholds import NOISELESS
 
 _FINER = 4  # times the steps, on the grid that is compared
 _FALLEN = 0.5  # of a variance: four standard errors below no fall at all
 _UNSURE = 0.3  # of the finer grid's variance, by which its limit may be less than it seems
 _STALLED = 0.4  # of the coarser grid's bias. A smooth payoff keeps a quarter
-_ROUNDING = 1e-9  # of a value: a smaller spread is none
 
 
 def hides_averages(run: Run) -> bool:
@@ -26,8 +26,8 @@ def hides_averages(run: Run) -> bool:
     if not (coarse.size and fine.size):
         return False  # paths fail, and that refines the grid
     centre, before, after = fine.mean(1, keepdims=True), _variance(coarse), _variance(fine)
-    is_spurious = (after < _FALLEN * before) & (after > (_ROUNDING * centre) ** 2)
-    names = (*run.compiled.sde.state, *run.compiled.functionals)
+    is_spurious = (after < _FALLEN * before) & (after > (NOISELESS * centre) ** 2)
+    names = (*run.sde.state, *run.compiled.functionals)
     spurious = {name for name, is_so in zip(names, is_spurious[:, 0], strict=True) if is_so}
     if not spurious:
         return False
@@ -47,7 +47,7 @@ def hides_averages(run: Run) -> bool:
 
 
 def _variance(values: np.ndarray) -> np.ndarray:
-    """Up to a factor. Absolute deviations are steadier than squares where tails are long."""
+    """A multiple of the variance, by absolute deviations, which are steadier under long tails."""
     return np.asarray(abs(values - values.mean(1, keepdims=True)).mean(1, keepdims=True) ** 2)
 
 
@@ -58,7 +58,7 @@ def _mean_payoffs(pilot: Pilot, values: dict[sp.Basic, np.ndarray]) -> np.ndarra
 
 def _read_on_the_way(run: Run) -> set[sp.Basic]:
     """What the model or a function of the path reads other than linearly, before the horizon."""
-    sde = run.compiled.sde
+    sde = run.sde
     sums: list[sp.Basic] = list(sde.drift)
     others = [*sde.diffusion.values(), *(e for event in sde.events for e in event.formulas)]
     for functional in run.compiled.functionals:

@@ -1,6 +1,6 @@
 """The drift's rate at a barrier that it pushes paths away from, as beside a pole.
 
-Few nodes of any path lie near a barrier, so the survey of rates misses this one. But a bridge takes
+Few nodes of any path lie near a barrier, so the usual rates miss this one. But a bridge takes
 the drift there to be constant, and on longer steps the chance of a hit is wrong on all grids alike.
 """
 
@@ -26,7 +26,7 @@ def barrier_rates(pilot: Pilot) -> Iterator[Rate]:
 
 
 def _rate(pilot: Pilot, test: Relational) -> float:
-    """Where a path came nearest. It is 0 if the drift sweeps paths across, or has no value."""
+    """The rate where a path came nearest, or 0 if the drift sweeps paths across or has no value."""
     sde, along = pilot.sde, pilot.at(slice(None))
     x, level = (test.lhs, test.rhs) if test.lhs in sde.state else (test.rhs, test.lhs)
     if x not in sde.state or x in sde.boundary or level.has(x):

@@ -1,4 +1,4 @@
-"""What the drift does between and around the points that pilot paths visit."""
+"""Narrow features of the drift, between the points that pilot paths visit."""
 
 import math
 from collections.abc import Iterator
@@ -27,12 +27,12 @@ def drift_features(pilot: Pilot) -> Iterator[Feature]:
 
 @lru_cache(maxsize=64)
 def _not_polynomial(sde: SDE) -> list[int]:
-    """A polynomial has no feature that its rates do not show."""
+    """The coordinates whose drift may have a feature that its rates do not show."""
     return [i for i, x in enumerate(sde.state) if not sde.drift[i].is_polynomial(x)]
 
 
 def _narrowest_along(pilot: Pilot, i: int, row: int) -> Iterator[Feature]:
-    """On the line along coordinate i through the first path, at one node."""
+    """The narrowest feature on the line along coordinate i through the first path, at one node."""
     sde, visited = pilot.sde, pilot.values[:, i][pilot.running]
     if not (visited := visited[np.isfinite(visited)]).size:
         return

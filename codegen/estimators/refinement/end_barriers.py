@@ -19,12 +19,12 @@ _FEW_LEFT = 0.02  # of the paths: later hits are left to those differences
 
 
 def end_barriers(pilot: Pilot) -> Iterator[Feature | LowOrder]:
-    """For each level that is watched, the nearest distance to an end at which false hits matter."""
+    """For each monitored level, the nearest distance to an end at which false hits matter."""
     compiled, times = pilot.compiled, pilot.times[pilot.nodes]
-    watched = [*compiled.barriers, *(f for f in compiled.summaries if isinstance(f, Maximum))]
+    monitored = [*compiled.barriers, *(f for f in compiled.summaries if isinstance(f, Maximum))]
     for end in possible_ends(pilot.sde):
         profile_at = cache(partial(profile_of, end, pilot))  # an array's levels often share a row
-        for node in (node for node in watched if node.argument.has(end.x)):
+        for node in (node for node in monitored if node.argument.has(end.x)):
             alive = pilot.survival(node).mean(-1) if node in compiled.barriers else 1 + 0 * times
             life = np.diff(times) @ alive[:-1]
             row = int(np.searchsorted(times, life).clip(1, len(times) - 1))
@@ -39,7 +39,7 @@ def end_barriers(pilot: Pilot) -> Iterator[Feature | LowOrder]:
 
 
 def _spurious_hits(profile: BoundaryProfile, life: float) -> np.ndarray:
-    """(distance, level): about the chance to hit the one and not the other, which is nearer.
+    """About the chance to hit a distance and not a nearer level, as (distance, level).
 
     Each level is the next distance. The last is the end, and counts as the last distance.
     """
@@ -61,7 +61,7 @@ def _stakes(pilot: Pilot, profile: BoundaryProfile, node: Functional) -> np.ndar
 
 
 def _on_the_end(profile: BoundaryProfile, node: Functional, nearest: np.ndarray) -> np.ndarray:
-    """The law of an absorbing end has the right chance of a hit there, on any step."""
+    """The argument on the end itself. An absorbing end's law hits it rightly, on any step."""
     if profile.end.absorbs:
         return nearest
     there = profile.along.given({profile.end.x: profile.along(profile.end.at)})

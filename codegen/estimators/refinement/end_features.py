@@ -1,7 +1,7 @@
 """Features of a payoff near a repelling pole, or an end where the noise dies, as a variance's does.
 
-The payoff is read along a ray to the end, and its bend at each distance is weighed by the chance of
-coming so near. That is about what steps which cannot resolve the distance get wrong.
+The payoff is read along the end's profile, and its bend at each distance is weighed by the chance
+of coming so near. That is about what steps which cannot resolve the distance get wrong.
 
 - If the weights rise, as at a threshold, all coarse grids miss the feature, and so they agree.
 - If they fall slowly, as for a root or a logarithm, the bias has a lower order than is assumed.
@@ -115,7 +115,7 @@ def _greatest_need(
     reading: _Reading,
     rows: slice | np.ndarray,
 ) -> _Need:
-    """Over a few of these rows."""
+    """The greatest need of a reading, over a few of these rows."""
     every = np.arange(len(pilot.nodes))[rows]
     some = np.unique(np.quantile(every, np.linspace(0, 1, _MOST_ROWS), method="nearest"))
     needs = (_need(pilot, profile, reading, row) for row in some if (profile := profile_at(row)))
@@ -123,7 +123,7 @@ def _greatest_need(
 
 
 def _need(pilot: Pilot, profile: BoundaryProfile, reading: _Reading, row: int) -> _Need:
-    """At this row of the pilot."""
+    """What a reading needs at this row of the pilot."""
     tol, values = pilot.run.tol, profile.along(reading.formula) + 0 * profile.along(profile.end.x)
     if reading.extent is None and isinstance(holder := reading.holders[0], ProductOverDates):
         values = values * pilot.at(-1)(holder) / pilot.at(row)(reading.formula)  # other dates stay
@@ -142,14 +142,14 @@ def _need(pilot: Pilot, profile: BoundaryProfile, reading: _Reading, row: int) -
 
 
 def _slow_fall(weights: np.ndarray, crossings: np.ndarray, tol: float) -> tuple[float, float]:
-    """The step that leaves a negligible sum of weights, and their order. Infinite if it is high."""
+    """The crossing time that leaves a negligible sum of weights, and their order; inf if high."""
     matter = int((np.cumsum(weights[::-1]) > _OVERSTATED * tol).sum())
     order = slow_order(weights[: matter + 1], crossings[: matter + 1]) if matter else math.inf
     return crossings[matter - 1] if order < math.inf else math.inf, order
 
 
 def _bends(values: np.ndarray) -> np.ndarray:
-    """Of each three neighbouring distances, on the last axis but one. A straight line has none."""
+    """The bend of each three neighbouring distances, on the last axis but one. A line has none."""
     return np.asarray(abs(values[..., :-2, :] - 3 * values[..., 1:-1, :] + 2 * values[..., 2:, :]))
 
 

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..pilot.drift import NUDGE, Drift
-from ..pilot.paths import Pilot, generator
-from ..sampling.moments import SQUARABLE
+from ..pilot.drift import Drift
+from ..pilot.paths import Pilot, Stream, generator
+from ..sampling.thresholds import NUDGE, SQUARABLE
 from .averages import hides_averages
 from .scales import RATE_STEP, LowOrder, Rate, is_too_long, is_unresolved
 
@@ -21,7 +21,6 @@ _STATES = 24  # of the pilot's, each with an eigendecomposition
 _PROBES = 8  # random displacements at each
 _LAYER = 4  # times a mode's memory, after which it has 2% left and the steps may double
 _FORGOTTEN = 10  # times a mode's memory, after which 1/20,000 of an error in it is left
-_STREAM = 4
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class _Point:
         return Drift(self.pilot, np.full(len(states), self.time))(states)
 
     def noise(self, states: np.ndarray) -> np.ndarray:
-        """(state, coordinate, driver), without the correlation."""
+        """The loadings, as (state, coordinate, driver), without the correlation."""
         sde = self.pilot.sde
         at = Drift(self.pilot, np.array(self.time)).formulas(states)
         found = np.zeros((len(states), *sde.diffusion.shape))
@@ -94,7 +93,7 @@ def fast_modes(pilot: Pilot) -> Iterator[Rate | LowOrder]:
     if not pilot.compiled.model.is_implicit:
         return
     tol, T, longest = pilot.run.tol, pilot.times[-1], np.diff(pilot.times).max()
-    noise, fastest, needed = generator(pilot.run, _STREAM), 0.0, 0.0
+    noise, fastest, needed = generator(pilot.run, Stream.FAST_MODES), 0.0, 0.0
     spread = _spread(pilot.payoffs)
     for point in _points(pilot):
         rates = point.modes[0]

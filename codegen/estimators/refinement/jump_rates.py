@@ -16,7 +16,7 @@ from ...model.sde import SDE
 from ..pilot.paths import COMMON, Pilot
 from .scales import Rate
 
-_NODES = 32
+_NODES = 32  # at which the paths are read: one rate serves the whole horizon, so a few will do
 _TYPICAL = ((1, sp.Rational(5, 6)), (-1, sp.Rational(1, 6)))  # a normal and a uniform, to each side
 
 _Jump = tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]  # a rate, and the new values
@@ -50,7 +50,7 @@ def _velocity(jumps: list[_Jump], at: Formulas) -> dict[sp.Symbol, np.ndarray]:
 
 @lru_cache(maxsize=64)
 def _typical_jumps(sde: SDE) -> list[_Jump]:
-    """A clock with marks counts as two at half its rate."""
+    """The clocks with typical sizes. One with marks counts as two at half its rate."""
     found = []
     for event in (event for event in sde.events if event.rate is not None):
         draws = drawn(event.new_values)

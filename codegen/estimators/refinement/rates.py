@@ -8,11 +8,11 @@ import numpy as np
 from ...payoffs.runaways import stopped_runaways
 from ...steps.runaways import runaways
 from ..pilot.paths import COMMON, LATER, Pilot
-from ..sampling.statistics import CLEAR
+from ..sampling.thresholds import CLEAR
 from .scales import RATE_STEP, Rate, is_too_long, is_unresolved
 from .time_features import phases_in
 
-_WINDOWS = 64  # stretches of the grid, each with one rate
+_WINDOWS = 64  # stretches of time, each with one rate and so one eigendecomposition
 _LIVE = 4  # paths, below which a loss of half of them is chance
 _NEARLY_NONE = 1e-3  # of the paths: too few to tell whether the next step is calm
 _SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is enough to place it
@@ -69,7 +69,7 @@ def phase_rates(pilot: Pilot) -> Iterator[Rate]:
 
 
 def exit_rates(pilot: Pilot) -> Iterator[Rate]:
-    """Where one step stops most of the paths that it meets, unless it is short beside its time.
+    """The rate of stopping, where one step that is long beside its time stops most of its paths.
 
     A start near a barrier is no such case: a bridge gets it right, and the next step is calm.
     """

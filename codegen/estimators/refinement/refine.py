@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..pilot.drift import has_ridge
-from ..pilot.paths import Pilot, finer_paths, read_paths
+from ..pilot.paths import FEW_PATHS, Pilot, finer_paths, read_paths
 from ..planning.findings import Finding, NoTangent, Proposal, TooStiff
 from ..planning.mesh import StepLimit
 from ..planning.plan import Resolution
@@ -26,7 +26,6 @@ from .skipped_regions import skipped_regions
 from .small_targets import small_targets
 from .time_features import time_features
 
-_PATHS = 2 * BLOCK  # of the pilot: enough for the quantile that counts as common
 _FIRST_ROOM = 1024  # steps that are granted before it is asked whether paths live so long
 _STIFF = 2048  # explicit steps from which the stiff scheme is tried, at 20 to 100 times the cost
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
@@ -59,11 +58,11 @@ def refine_mesh(run: Run) -> Finding | None:
         return None
     if compiled.is_exact and not (events and events.is_timed):
         return Proposal("The step is exact", [Resolution()], is_routine=True)
-    pilot = read_paths(run, range(_PATHS))
+    pilot = read_paths(run, range(FEW_PATHS))
     if events and events.clocks and np.isnan(pilot.payoffs).all():
         # Jumps that excite more can explode while a long step holds back the drift.
         never = Forcing(np.full(len(events.names), math.inf))
-        pilot = read_paths(run, range(_PATHS), forcing=never)
+        pilot = read_paths(run, range(FEW_PATHS), forcing=never)
     if compiled.pathwise and has_ridge(pilot):
         return NoTangent(compiled.pathwise, "a few paths on a ridge would carry all of it")
     # Under an exact step, only the quadrature of the jumps' rates can miss anything.
@@ -104,7 +103,7 @@ def _stiffness(pilot: Pilot, rates: Sequence[Scale]) -> TooStiff | None:
     Paths that coarse steps throw far off find rates that are not the model's, so it looks again.
     """
     if _steps_for(rates) > _STIFF and len(pilot.times) < _STIFF // 2:
-        finer = finer_paths(pilot.run, range(_PATHS), _STIFF // (len(pilot.times) - 1))
+        finer = finer_paths(pilot.run, range(FEW_PATHS), _STIFF // (len(pilot.times) - 1))
         rates = [rate for rate in drift_rates(finer) if is_unresolved(rate, finer)]
     if _steps_for(rates) > _STIFF:
         return TooStiff(pilot.compiled.problem.T / min(rate.step for rate in rates))

@@ -16,6 +16,7 @@ RATE_STEP = 0.5  # rate × step at which the finest grid is close to the truth, 
 CROSSED_ONCE = 0.5  # steps in units of the crossing time, so that all three grids reach a feature
 _CROSSED_OFTEN = 2  # likewise where errors average over many crossings, and so show on long steps
 _SLACK = 1.2  # on a limit, so that the noise of the next pilot does not ask for more again
+HALVINGS_TO_ROUNDING = 40  # of a step, in a search: a shorter part would be lost to rounding
 
 
 class Rate(NamedTuple):

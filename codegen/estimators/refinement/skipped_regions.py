@@ -20,11 +20,10 @@ from ...symbolic.ranges import Range, Ranges
 from ...symbolic.singularities import under_ridge
 from ...symbolic.trees import symbols_in
 from ..pilot.paths import LATER, Pilot
-from .scales import Feature
+from .scales import HALVINGS_TO_ROUNDING, Feature
 
-_HALVINGS = 40  # of a step: a shorter part would be lost to rounding
 _MOST_PARTS = 2**15  # that are searched at once, the earliest first
-_MISSED = 0.05  # of the paths that stop: with fewer, the differences between grids see the rest
+_FEW_MISSED = 0.05  # of the paths that stop: the differences between grids see so few
 _TRACE = 1e-3  # of one path: a bridge that lets less through has seen the region
 _KEPT = 0.5  # chance of surviving a step, above which its bridge has not seen the region
 _NOISE = 5  # deviations of a step, beyond which a move is not the work of its noise
@@ -34,7 +33,7 @@ _Curves = Mapping[sp.Basic, np.ndarray]  # Bézier's four control points, as (po
 
 
 def skipped_regions(pilot: Pilot) -> Iterator[Feature]:
-    """Under noise, other paths come to the region at other times, so those get short steps too."""
+    """The regions that pilot paths skip. Under noise, other paths come to them later too."""
     compiled, times, steps = pilot.compiled, pilot.times[pilot.nodes], np.diff(pilot.times)
     sde = compiled.sde
     moving = frozenset({*sde.state, *compiled.functionals})
@@ -58,12 +57,12 @@ def _missed(pilot: Pilot, gap: sp.Expr, alive: np.ndarray, is_on_a_line: bool) -
     """
     skips = _skips(pilot, gap, alive[1:] > (_TRACE if is_on_a_line else _KEPT * alive[:-1]))
     missed = (alive[1:] * (skips & (skips.cumsum(0) == 1))).sum(1)
-    are_many = missed.sum() > _MISSED * (alive[0] - alive[-1]).sum()
+    are_many = missed.sum() > _FEW_MISSED * (alive[0] - alive[-1]).sum()
     return np.asarray(missed * (is_on_a_line or are_many))
 
 
 def _may_be_skipped(sde: SDE, height: sp.Expr) -> bool:
-    """A flat barrier is crossed for good by a straight step. A bridge follows |u| as u."""
+    """Whether a step can cross the barrier and return. Not if it is flat, or |u| of a flat u."""
     inner = under_ridge(height)
     is_flat = degree_in_state(height if inner is None else inner, sde) <= 1
     has_noise = any(row and height.has(x) for x, row in noise_rows(sde).items())
@@ -72,7 +71,7 @@ def _may_be_skipped(sde: SDE, height: sp.Expr) -> bool:
 
 
 def _skips(pilot: Pilot, gap: sp.Expr, kept: np.ndarray) -> np.ndarray:
-    """(interval, path): of those that were `kept`, the ones on which the gap turns negative."""
+    """Of the `kept` (interval, path) pairs, those on which the gap turns negative."""
     curves, is_known = _curves(pilot, gap)
     which = np.flatnonzero(kept & is_known)
     curves = {x: points.reshape(4, -1)[:, which] for x, points in curves.items()}
@@ -80,7 +79,7 @@ def _skips(pilot: Pilot, gap: sp.Expr, kept: np.ndarray) -> np.ndarray:
     first, last = (at({x: p[k] for x, p in curves.items()})(gap) for k in (0, -1))
     found, depth = np.zeros(kept.size, bool), np.zeros(kept.size)
     depth[which] = -_DEPTH * np.fmin(abs(first), abs(last))
-    for _ in range(_HALVINGS):
+    for _ in range(HALVINGS_TO_ROUNDING):
         box = {x: Range(points.min(0), points.max(0)) for x, points in curves.items()}
         may_fail = Ranges(box, at, np.where)(gap).low < depth[which]
         if not (open_ones := np.flatnonzero(may_fail & ~found[which])[:_MOST_PARTS]).size:
@@ -93,7 +92,7 @@ def _skips(pilot: Pilot, gap: sp.Expr, kept: np.ndarray) -> np.ndarray:
 
 
 def _halves(points: np.ndarray) -> np.ndarray:
-    """By de Casteljau's rule. Each curve's two halves lie side by side."""
+    """Each curve's two halves, side by side, by de Casteljau's rule."""
     first, second = list[np.ndarray](), list[np.ndarray]()
     while len(points):
         first, second = [*first, points[0]], [points[-1], *second]
@@ -129,7 +128,7 @@ def _curves(pilot: Pilot, gap: sp.Expr) -> tuple[_Curves, np.ndarray]:
 
 
 def _speed(sde: SDE, x: sp.Basic) -> sp.Expr:
-    """Of a coordinate, of time, or of an integral."""
+    """The speed of a coordinate, of time, or of an integral."""
     if isinstance(x, Functional):
         return x.argument
     return sp.S.One if x == sde.time else sde.drift[sde.state.index(x)]

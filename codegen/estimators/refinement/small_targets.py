@@ -19,16 +19,14 @@ from ...model.sde import SDE
 from ...structure.degrees import degree_in_state
 from ...structure.ends import noise_rows
 from ..pilot.barrier_hits import hits_on
-from ..pilot.drift import NUDGE
-from ..pilot.paths import LATER, Pilot, generator
-from .scales import Feature, is_unresolved
+from ..pilot.paths import LATER, Pilot, Stream, generator
+from ..sampling.thresholds import NUDGE
+from .scales import HALVINGS_TO_ROUNDING, Feature, is_unresolved
 
-_STREAM = 5
 _DIRECTIONS = 128  # of a step from a point of the barrier, each also taken backwards
 _INSIDE = 1 / 8  # of those must end in the target: half do if it is flat, a quarter at a corner
 _THIN = 128  # times the longest step, from which on no target is too small or too thin
-_HALVINGS = 40  # of the step: a shorter one would be lost to rounding
-_NEWTON_STEPS = 24  # onto the barrier: on a squared distance, each only halves the way
+_STEPS_ONTO = 24  # of Newton's method: on a squared distance, each only halves the way
 _STARTS = 16  # for that method, which can pass by the tips of a thin target
 _REACH = 4  # of its first steps, within which a ridge lies: twice that of a squared distance
 _ZOOMS, _ZOOMED = 6, 33  # searches along a line, and their points: each is 16 times finer
@@ -49,14 +47,14 @@ class _Probe:
         there = self.here.given({x: self.here(x) + dx for x, dx in shifts})
         return np.asarray(margin(self.test, there))
 
-    def slopes(self, move: np.ndarray) -> np.ndarray:
+    def gradient(self, move: np.ndarray) -> np.ndarray:
         nudges = self.nudge * np.eye(len(move))
         return (self.margins(move + nudges) - self.margins(move - nudges)) / (2 * self.nudge)
 
     def newton_step(self, move: np.ndarray) -> np.ndarray:
-        """Along the gradient."""
-        slopes = self.slopes(move)
-        return np.asarray(-self.margins(move) * slopes / (slopes @ slopes))
+        """Newton's step towards the barrier, along the gradient."""
+        gradient = self.gradient(move)
+        return np.asarray(-self.margins(move) * gradient / (gradient @ gradient))
 
 
 def small_targets(pilot: Pilot) -> Iterator[Feature]:
@@ -80,7 +78,7 @@ def _curved_in(sde: SDE, test: Relational) -> list[sp.Symbol]:
 
 
 def _crossing_time(pilot: Pilot, test: Relational, moved: Sequence[sp.Symbol]) -> float:
-    """It is infinite if no point of the barrier is found."""
+    """The noise's time to cross the target, or inf if no point of its barrier is found."""
     sizes = (_size(pilot, probe) for probe in islice(_probes(pilot, test, moved), _STARTS))
     wide, deep = next(filter(None, sizes), (math.inf, math.inf))
     # The plane of a thin target stops paths beyond its tips too, until steps are shorter still.
@@ -90,7 +88,7 @@ def _crossing_time(pilot: Pilot, test: Relational, moved: Sequence[sp.Symbol]) -
 
 
 def _probes(pilot: Pilot, test: Relational, moved: Sequence[sp.Symbol]) -> Iterator[_Probe]:
-    """Where each path came nearest to the barrier, with the nearest first."""
+    """Probes where each path came nearest to the barrier, with the nearest first."""
     gaps = np.nan_to_num(abs(margin(test, pilot.at(slice(None)))), nan=np.inf)
     nudge = NUDGE * math.sqrt(np.diff(pilot.times).max())
     for path in gaps.min(0).argsort():
@@ -102,17 +100,17 @@ def _probes(pilot: Pilot, test: Relational, moved: Sequence[sp.Symbol]) -> Itera
 def _size(pilot: Pilot, probe: _Probe) -> tuple[float, float] | None:
     """The longest steps from the barrier that end inside: in any direction, and straight in."""
     on_barrier = np.zeros(len(probe.moved))
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(_STEPS_ONTO):
         on_barrier = on_barrier + probe.newton_step(on_barrier)
-    inward = -(slopes := probe.slopes(on_barrier)) / np.linalg.norm(slopes)
-    steps = np.diff(pilot.times).max() * _THIN / 2.0 ** np.arange(_HALVINGS)
+    inward = -(gradient := probe.gradient(on_barrier)) / np.linalg.norm(gradient)
+    steps = np.diff(pilot.times).max() * _THIN / 2.0 ** np.arange(HALVINGS_TO_ROUNDING)
 
     def longest_inside(directions: np.ndarray) -> float:
         ends = probe.margins(on_barrier + np.sqrt(steps)[:, None, None] * directions)
         fits = (~(ends >= 0)).mean(1) >= _INSIDE  # nor can a path pass where there is no value
         return float(steps[fits][0]) if fits.any() else math.inf
 
-    normals = generator(pilot.run, _STREAM).standard_normal((_DIRECTIONS, len(inward)))
+    normals = generator(pilot.run, Stream.SMALL_TARGETS).standard_normal((_DIRECTIONS, len(inward)))
     wide = longest_inside(np.vstack([normals, -normals]))
     is_found = wide < math.inf and np.isfinite(inward).all()
     return (wide, longest_inside(inward[None])) if is_found else None
@@ -132,7 +130,7 @@ def _is_beyond_a_tip(probe: _Probe) -> bool:
 
 
 def _noise_root(sde: SDE, here: Formulas, moved: Sequence[sp.Symbol]) -> np.ndarray:
-    """(variable, driver): as many independent drivers as variables, with their covariance."""
+    """A root of the variables' covariance, as (variable, independent driver)."""
     correlation = np.zeros(sde.correlation.shape)
     for place, entry in sde.correlation.todok().items():
         correlation[place] = here(entry)

@@ -1,6 +1,6 @@
-"""The grid that a problem's dependence on time needs.
+"""The features of a problem's dependence on time.
 
-The drivers judge the bias by the differences between grids. A season that divides the step, or a
+The methods judge the bias by the differences between grids. A season that divides the step, or a
 pulse between grid points, looks the same on all coarse grids, so that they agree on a wrong value.
 Such features are found here instead, by reading the formulas on a far finer grid.
 """
@@ -22,8 +22,7 @@ from ...model.tables import TableValue
 from ...symbolic.derivatives import derivative
 from ..pilot.paths import Pilot
 from ..problem.compiled import CompiledProblem
-from ..sampling.moments import ROUNDED, SQUARABLE
-from ..sampling.statistics import SLIGHT
+from ..sampling.thresholds import ROUNDED, SLIGHT, SQUARABLE
 from .scales import Feature
 
 _TIMES = 2**14  # at which the formulas are read: a briefer feature escapes
@@ -50,7 +49,7 @@ def time_features(pilot: Pilot) -> Iterator[Feature]:
 
 
 def _hidden_detail(compiled: CompiledProblem) -> dict[int, float]:
-    """By level: the size of what first shows there, as a share of its own function's size."""
+    """The size of what first shows on each level, as a share of its own function's size."""
     problem, params, x0, cuts = compiled.problem, compiled.params, compiled.base.x0, compiled.cuts
     symbols = tuple(x for x in problem.variables if x not in problem.tables)
     t, parts = _timed_parts(problem.sde, problem.payoffs, symbols)
@@ -84,7 +83,7 @@ class _Surplus(NamedTuple):
 
 
 def _surpluses(signal: np.ndarray, lengths: np.ndarray, depth: int) -> Iterator[_Surplus]:
-    """From level 1 on."""
+    """The surplus of each level, from level 1 on."""
     size = abs(signal).mean(1) @ lengths or 1.0
     for level in range(1, depth + 1):
         seen = signal[:, :: 2 ** (depth - level)]
@@ -128,7 +127,7 @@ def _followed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> set[sp.Basic]:
 
 @lru_cache(maxsize=64)
 def phases_in(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> list[sp.Expr]:
-    """In radians, of the periodic functions of the state among them."""
+    """The phases, in radians, of the periodic functions of the state that every step reads."""
     formulas = sp.Tuple(*_followed(sde, payoffs))
     phases = {wave.args[0] for wave in formulas.atoms(sp.sin, sp.cos, sp.tan, sp.cot)}
     phases |= {2 * sp.pi * wave.args[0] / wave.args[1] for wave in formulas.atoms(sp.Mod)}

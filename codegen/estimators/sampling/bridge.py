@@ -35,7 +35,7 @@ def bridge_rows(segments: tuple[float, ...]) -> np.ndarray:
 
 
 def bridge_increments(segments: tuple[float, ...], ranks: int) -> np.ndarray:
-    """(step, rank): how each of the first normals of one driver moves its increments."""
+    """How each of one driver's first normals moves its increments, as (step, rank)."""
     rows = BridgeRow(*bridge_rows(segments).reshape(-1, len(BridgeRow._fields))[:-1].T)
     steps = step_sizes(segments)
     moves = np.zeros((len(steps), ranks))

@@ -1,6 +1,6 @@
-"""What a sample samples: walks along one Brownian path, and the devices that shape that path.
+"""What is sampled: walks along one Brownian path, and the variance reduction that shapes it.
 
-It is plain data, which any worker can use. Devices compare by identity: each is fitted once.
+It is plain data, which any worker can use. Fits compare by identity: each is fitted once.
 """
 
 import math
@@ -31,7 +31,7 @@ class ImportanceSampling:
     centres: np.ndarray  # of the payoffs: only departures from them are weighted
 
     def on(self, steps: np.ndarray) -> Shifts:
-        """For a grid with these step sizes."""
+        """The kernel's shifts, for a grid with these step sizes."""
         nodes = np.append(0, np.cumsum(steps))
         drifts = np.apply_along_axis(lambda y: np.interp(nodes, self.times, y), 1, self.drifts)
         moves = np.diff(drifts, axis=1)
@@ -53,7 +53,7 @@ class Martingale:
     weights: np.ndarray
 
     def job(self, width: int) -> Polynomials:
-        """The sums are left to be given."""
+        """The kernel's form of it, whose sums are left to be given."""
         (_, payoffs, _, terms), variables = self.weights.shape, self.scalings.shape[1]
         scalings, monomials, weights = (
             x.ravel() for x in (self.scalings, self.monomials, self.weights)
@@ -69,11 +69,11 @@ class KnownMeans:
     """Controls whose means the generator gives. The module computes them after its results."""
 
     means: np.ndarray
-    slopes: np.ndarray  # (payoff, control)
+    weights: np.ndarray  # (payoff, control)
 
     def departures(self, controls: np.ndarray) -> np.ndarray:
         """What is taken from each payoff. Both arrays are (walk, column, replicate, path)."""
-        pairs = zip(self.slopes.T, self.means, controls.swapaxes(0, 1), strict=True)
+        pairs = zip(self.weights.T, self.means, controls.swapaxes(0, 1), strict=True)
         return np.asarray(sum(s[:, None, None] * (x - mean)[:, None] for s, mean, x in pairs))
 
 

@@ -73,7 +73,7 @@ class Launcher:
         self._sobol, width = Sobol(0, _NO_WORDS, _NO_WORDS, NOTHING, 0), module.WIDTH
         self._mirrors, self._shifts, self._control = _NO_MIRRORS, _NO_SHIFTS, _NO_CONTROL
         self._steering = _steering(task, model)
-        if design.quasi:  # the last dimension picks a tilt's component
+        if design.quasi:  # the last dimension picks the shift of importance sampling
             skipped = len(self._steering.table) // WIDEST
             dimensions = min(skipped + grid.steps * model.noise.draws + 1, MOST_DIMENSIONS)
             keys = scrambling_keys(task.seed, task.stream, design.replicates, dimensions)
@@ -97,7 +97,7 @@ class Launcher:
         self._path = _aligned_zeros((grid.steps + 1) * (model.noise.draws + 1) * module.WIDTH)
         self._walks = np.array(design.walks, np.int64).ravel()
         self._taken, self._ones = np.zeros(1, np.int64), np.ones(grid.steps)
-        self.event_counts: Any = 0  # the events' tallies in the first scenario
+        self.event_counts: Any = 0  # in the first scenario
         size = task.has_sums * len(task.scenarios[0].packed)
         self.sums = np.zeros((len(design.walks), task.payoffs, GROUPS, size))
         self._tape = _tape(task, module, self.sums)
@@ -107,7 +107,7 @@ class Launcher:
         return int(self._taken[0])
 
     def chunks(self) -> Iterator[np.ndarray]:
-        """Arrays of shape (walk, output, replicate, sample).
+        """The task's outputs, in arrays of shape (walk, output, replicate, sample).
 
         Outputs are the payoffs, their pathwise derivatives, and for each difference the derivatives
         and their errors.
@@ -119,9 +119,9 @@ class Launcher:
         for first in range(task.first, task.first + task.count, size):
             count = min(size, task.first + task.count - first)
             batches = [self._batch(task.scenarios[0], first, count)]
-            self.event_counts += self._take_tallies()
+            self.event_counts += self._take_event_counts()
             batches += [self._batch(scenario, first, count) for scenario in task.scenarios[1:]]
-            self._take_tallies()  # a bumped rate says nothing of how often the events happen
+            self._take_event_counts()  # a bumped rate says nothing of how often the events happen
             results = [self._results(batch) for batch in batches]
             outputs = _with_differences(task, results) if task.differences else results[0]
             self._control_by_means(outputs, batches[0])
@@ -129,14 +129,14 @@ class Launcher:
                 outputs[:, : task.payoffs] -= batches[0].control
             yield outputs
 
-    def _take_tallies(self) -> np.ndarray | int:
+    def _take_event_counts(self) -> np.ndarray | int:
         pairs = zip(self.module.MODELS, self.reports, strict=True)
         return sum(m.events.take_counts(m, report) for m, report in pairs if m.events)
 
     def traced(
         self, scenario: Scenario, nodes: np.ndarray, readings: int, given: np.ndarray = NOTHING
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(node, reading, path) and (result, path), for a task of one walk and one replicate.
+        """The readings, (node, reading, path), and results of one walk and one replicate.
 
         The paths may be `given`, as increments of shape (step, draw, path).
         """
@@ -253,7 +253,7 @@ def _tape(task: Task, module: ModuleType, sums: np.ndarray) -> Tape:
 
 
 def _steering(task: Task, model: Model) -> JumpOverrides:
-    """With Sobol points, the first draws of every event take the best dimensions."""
+    """Where the events take their first draws: with Sobol points, from the best dimensions."""
     if not model.events:
         return JumpOverrides(0, NOTHING, NOTHING)
     size = len(model.events.names) * model.events.slots
@@ -286,6 +286,6 @@ def _with_differences(task: Task, results: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _aligned_zeros(size: int) -> np.ndarray:
-    """On a cache line, so that no vector straddles two."""
+    """Zeros that start on a cache line, so that no vector straddles two."""
     room = np.zeros(size + 8)
     return room[-room.ctypes.data % 64 // 8 :][:size]

@@ -7,8 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-SQUARABLE = 1e150  # a larger number would overflow in a sum of squares
-ROUNDED = 1e-12  # of a number: what the arithmetic of a long path may lose
 EXTREMES = 129  # kept on each side: Hill's estimator on 128 of them is good to a tenth
 _GROUP = 16  # a large sample is first cut to the extremes of such groups, for speed
 _GROUPS_PER_EXTREME = 4  # at least, so that few extremes share a group
@@ -16,7 +14,7 @@ _GROUPS_PER_EXTREME = 4  # at least, so that few extremes share a group
 
 @dataclass(frozen=True)
 class Moments:
-    """Of several features of a sample. The last two axes are the output and the replicate."""
+    """The moments of a sample's features. The last two axes are the output and the replicate."""
 
     count: int  # in each replicate
     mean: np.ndarray  # (feature, ...)
@@ -26,7 +24,7 @@ class Moments:
     extremes: np.ndarray  # (side, output, rank): the largest of the first feature and its negative
 
     def variance_of(self, weights: Sequence[float]) -> np.ndarray:
-        """Of a weighted sum of the features, pooled over the replicates."""
+        """The variance of a weighted sum of the features, pooled over the replicates."""
         terms = list(enumerate(weights))
         total = np.asarray(sum(a * b * self.products[i, j] for i, a in terms for j, b in terms))
         return np.maximum(total.sum(-1), 0) / ((self.count - 1) * total.shape[-1])
@@ -37,7 +35,7 @@ class Moments:
 
     @cached_property
     def kurtosis(self) -> np.ndarray:
-        """Infinite where every sample is the same, or so nearly that fourth powers underflow."""
+        """The kurtosis; inf where all samples are so nearly equal that fourth powers underflow."""
         second = self.products[0, 0].mean(-1) / self.count
         with np.errstate(all="ignore"):
             ratio = self.fourth.mean(-1) / self.count / second / second
@@ -45,8 +43,9 @@ class Moments:
 
 
 def moments_of(features: list[np.ndarray], covariances: bool) -> Moments:
-    """Each feature has shape (output, replicate, sample). Without `covariances`, only the first
-    gets its spread. Only NumPy's pairwise sums are used: BLAS would round by the processor.
+    """The moments of features of shape (output, replicate, sample), by NumPy's pairwise sums.
+
+    BLAS would round by the processor. Without `covariances`, only the first gets its spread.
     """
     count = features[0].shape[-1]
     # Taken about the first sample, the mean of a constant is exact, and so is its variance of 0.
@@ -78,7 +77,7 @@ def _extremes(values: np.ndarray) -> np.ndarray:
 
 
 def _largest(values: np.ndarray) -> np.ndarray:
-    """In no order."""
+    """The largest values, in no order."""
     if values.shape[-1] <= EXTREMES:
         return values
     return np.partition(values, -EXTREMES)[..., -EXTREMES:].copy()

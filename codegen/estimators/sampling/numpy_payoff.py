@@ -10,7 +10,7 @@ from ...runtime.data.layout import Layout
 
 
 def applied(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
-    """To the states of a batch, (walk, coordinate, replicate, path)."""
+    """The function's values on the states of a batch, (walk, coordinate, replicate, path)."""
     walks, n, replicates, count = states.shape
     rows = np.ascontiguousarray(states.transpose(0, 2, 3, 1)).reshape(-1, n)
     if not np.isfinite(rows).all():  # the reports say why; the function need not see it

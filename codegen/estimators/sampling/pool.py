@@ -25,7 +25,7 @@ _RAMP, _LARGEST = 16, 16  # a batch gains a task after so many batches, up to so
 
 
 class Pool(contextlib.ExitStack):
-    """Leaving it cancels what has not started, and stops threads at their next call of a kernel."""
+    """Runs tasks. Leaving it cancels what has not started, and stops threads between kernels."""
 
     def __init__(self, threads: Any, executor: Any) -> None:
         super().__init__()
@@ -42,7 +42,7 @@ class Pool(contextlib.ExitStack):
         self.local: ThreadPoolExecutor | None = None
 
     def results(self, tasks: Iterable[Task], module: ModuleType, brief: bool) -> Iterator[Done]:
-        """The tasks are shares of one sample, and `brief` says that threads would not pay."""
+        """The results of a sample's tasks, in order. `brief` says that threads would not pay."""
         if self.executor is None and (brief or self.threads == 1):
             yield from (run_task(task, module) for task in tasks)
             return
@@ -63,8 +63,9 @@ class Pool(contextlib.ExitStack):
     def _submitted(
         self, tasks: Iterator[Task], module: ModuleType, stop: threading.Event
     ) -> Iterator[Future[list[Done]]]:
-        """A scheduler spends milliseconds on each submission, so long runs send batches. Each task
-        still has its own result, and the sums do not depend on how they travelled.
+        """Submit the tasks. A scheduler spends milliseconds on each, so long runs send batches.
+
+        Each task has its own result, so the sums do not depend on how they travelled.
         """
         executor = self.executor
         if executor is None:
@@ -92,7 +93,7 @@ def _version() -> str:
 
 
 def sample(tasks: list[Task], module: str, version: str) -> list[Done]:
-    """On a worker. Kernels trust their arguments, so both sides must lay them out alike."""
+    """Run tasks on a worker. Kernels trust their arguments, so the versions must agree."""
     if version != _version():
         raise RuntimeError(
             f"A worker has nvsde {_version()} and the client has {version}. Install one version."

@@ -14,7 +14,7 @@ MOST_POINTS = 2**_BITS
 
 @cache
 def _directions() -> np.ndarray:
-    """(dimension, bit): Joe and Kuo's direction numbers, with their binary digits reversed.
+    """Joe and Kuo's direction numbers, as (dimension, bit), with their binary digits reversed.
 
     SciPy has no public view of them, and `scipy.stats` takes most of a second to import. So they
     are continued from the first ones in its data file. A test holds them to its points.

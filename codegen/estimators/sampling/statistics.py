@@ -11,9 +11,6 @@ from .design import Design
 from .moments import Moments, merged
 from .task import Done
 
-SIGNED = 2  # standard errors at which a difference has a sign: chance passes it once in 20 times
-CLEAR = 3  # standard errors at which it is acted on: chance passes it once in 400 times
-SLIGHT = 0.1  # of the tolerance: an error that adds only 1% to the mean square
 _ALIKE = 1e-6  # replicates that agree so closely have met a slope as steep as a jump
 
 
@@ -53,7 +50,7 @@ class Sample:
 
     @property
     def price(self) -> float:
-        """Path-steps for one sample of one scenario: as measured, since paths may stop early."""
+        """Path-steps for one path of one scenario: as measured, since paths may stop early."""
         if self.cost:
             return self.cost / (self.size * self.scenarios)
         return sum(self.grid.steps // walk.stride for walk in self.design.walks)
@@ -98,10 +95,10 @@ class Sample:
         return list(map(Measured, means.sum(-1) / replicates, errors))
 
     def _least_error(self, errors: np.ndarray) -> np.ndarray:
-        """Strata can put the same count on each side of a jump in every replicate, and hide it.
+        """The least standard error that Sobol points may claim, since strata can hide a jump.
 
-        The error is at least that of one replicate having one point more beyond it. A payoff that
-        is known to jump may do so by its whole range; otherwise a jump at the median is assumed.
+        It is that of one replicate having one point more beyond the jump. A payoff that is known to
+        jump may do so by its whole range; otherwise a jump at the median is assumed.
         """
         whole, even = self._found.extremes.max(-1).sum(0), 2 * np.sqrt(self.variance())
         least = np.where(np.arange(len(even)) < self.jumping, whole, even) / self.size
@@ -109,7 +106,7 @@ class Sample:
         return np.where(may_jump | (errors < _ALIKE * least / self.count), least, 0)
 
     def mean(self, *weights: float) -> np.ndarray:
-        """Of a weighted sum of the features, by default the first, for each output."""
+        """The mean of a weighted sum of the features, by default the first, for each output."""
         _, [means] = self._weighted([weights or (1,)])
         return means.sum(-1) / self.design.replicates
 
@@ -117,7 +114,7 @@ class Sample:
         return self.measure(weights or (1,))[0].stderr
 
     def variance(self, *weights: float) -> np.ndarray:
-        """Of one sample. For Sobol points it is known of the first feature only."""
+        """The variance of one path. For Sobol points it is known of the first feature only."""
         return self._found.variance_of(weights) if weights else self._found.variance
 
     @property
@@ -126,6 +123,6 @@ class Sample:
 
     @property
     def extremes(self) -> np.ndarray:
-        """(side, output, rank): how far they lie beyond the mean, the farthest first."""
+        """How far the extremes lie beyond the mean, as (side, output, rank), farthest first."""
         mean = self.mean()[:, None]
         return np.asarray(-np.sort(-self._found.extremes) - [mean, -mean])

@@ -1,4 +1,4 @@
-"""Importance sampling: the paths are aimed at the rare branches of the payoffs or model.
+"""Importance sampling: the paths are shifted towards the rare branches of the payoffs or model.
 
 A share of them stays as it was, so that no weight is large and common branches keep their paths.
 """
@@ -14,7 +14,7 @@ from sympy.core.relational import Relational
 
 from ...evaluation.switches import Switch, switches_in
 from ..checks.branches import rare_sides
-from ..pilot.paths import generator, pilot_level, usual_ends
+from ..pilot.paths import Stream, generator, pilot_level, usual_ends
 from ..planning.findings import Proposal
 from ..planning.run import Run
 from ..sampling.design import ImportanceSampling
@@ -24,14 +24,13 @@ from .rare_events import RareEvent, as_increments, dimension, events_of, joint
 from .subset_simulation import PATHS_PER_LEVEL, populate
 
 _MOST_EVENTS, _MOST_NORMALS = 12, 512  # the search grows with the square of the normals
-_RAREST = 1e-40
-_NEGLIGIBLE = 0.003  # of the tolerance: a rough chance may be ten times too small
+_LEAST_CHANCE = 1e-40  # the search ends there, after some 45 levels
+_HARMLESS = 0.003  # of the tolerance: a rough chance may be ten times too small
 _WORST = 1e3  # a relative variance beyond which the population is too small to show it
 _PATHS_PER_VARIANCE = 50  # with so many, a branch is as good as sampled
 _SELDOM = 0.05  # of a population, whose paths are copies of about 100
-_PLAIN_SHARES = (0.1, 0.8)
-_BUDGET_SHARE = 0.25
-_STREAM = 3
+_PLAIN_SHARES = (0.1, 0.8)  # of the paths, left unshifted: with the least, no weight passes 10
+_SEARCH_SHARE = 0.25  # of the budget that is left: the rest is for the estimate
 
 
 class _Target(NamedTuple):
@@ -49,13 +48,15 @@ def importance_sampling(run: Run, plain: Sample, budget: float) -> Proposal | No
     is_beyond = dimension(run) > _MOST_NORMALS or compiled.model.has_random_jumps
     if reduction.rare_branches is not None or is_beyond or compiled.problem.function:
         return None
-    most = run.cost + _BUDGET_SHARE * (budget - run.cost)
+    most = run.cost + _SEARCH_SHARE * (budget - run.cost)
     usual = np.nan_to_num(usual_ends(run).payoffs)
     low, centres, high = np.quantile(usual, [0.02, 0.5, 0.98], axis=1, method="nearest")
     spread = float(usual.clip(low[:, None], high[:, None]).std(1).max())  # of the common branches
     is_flat = not plain.variance()[: compiled.payoff_count].all()
-    negligible = 0 if is_flat else _NEGLIGIBLE * run.tol  # a flat payoff needs its event anyway
-    search = _Search(run, centres, negligible, most, generator(run, _STREAM, _STREAM))
+    negligible = 0 if is_flat else _HARMLESS * run.tol  # a flat payoff needs its event anyway
+    search = _Search(
+        run, centres, negligible, most, generator(run, Stream.RARE_BRANCHES, Stream.RARE_BRANCHES)
+    )
     needed, sought = dict[tuple[Switch, bool], float](), 0
     for side, stake in rare_sides(run).items():
         events = events_of(run, *side)
@@ -92,8 +93,8 @@ class _Search:
     def settles(
         self, parts: tuple[RareEvent, ...], side: tuple[Switch, bool], stake: float
     ) -> bool:
-        """Whether paths with all these events are now aimed at, or are known not to matter."""
-        run, floor = self.run, max(_RAREST, self.negligible / stake if stake else 0)
+        """Whether paths with all these events are now covered, or are known not to matter."""
+        run, floor = self.run, max(_LEAST_CHANCE, self.negligible / stake if stake else 0)
         level = PATHS_PER_LEVEL * (run.mesh.cells << pilot_level(run))
         event = joint(parts, self.noise)
         self.joints += len(parts) > 1
@@ -123,7 +124,7 @@ class _Search:
     def _partners(
         self, parts: tuple[RareEvent, ...], normals: np.ndarray, changes: np.ndarray
     ) -> list[RareEvent]:
-        """An event may pay only together with another branch, as a knock-in does with a call.
+        """The other branches that an event pays only together with, as a knock-in with a call.
 
         The sign is that few of its paths change the payoff, and few take that branch.
         """
@@ -142,7 +143,7 @@ def _is_shared(change: np.ndarray) -> bool:
 
 
 def _are_nested(one: Switch, other: Switch) -> bool:
-    """Levels of one quantity, like the strikes of a spread, have no joint event of their own."""
+    """Whether both are levels of one quantity, like a spread's strikes, with no joint event."""
     tests = one.condition, other.condition
     if one.within != other.within or not all(isinstance(test, Relational) for test in tests):
         return one == other
@@ -153,7 +154,7 @@ def _are_nested(one: Switch, other: Switch) -> bool:
 def _mixture(
     run: Run, targets: Sequence[_Target], centres: np.ndarray, common: float
 ) -> tuple[ImportanceSampling, np.ndarray]:
-    """And each target's share. Shares go by the deviation that each part of the payoff brings."""
+    """The mixture, and each target's share of it, by the deviation that the target brings."""
     deviations = np.array([t.size * math.sqrt(t.mixture.variance) for t in targets])
     plain = float(np.clip(common / (common + deviations.sum()), *_PLAIN_SHARES))
     shares = (1 - plain) * (deviations / deviations.sum() + 1 / len(targets)) / 2

@@ -10,33 +10,32 @@ from ...evaluation.formulas import Formulas
 from ..pilot.paths import end_results, trial_level
 from ..planning.run import Run
 from ..sampling.design import ONE_WALK, KnownMeans
-from .blas import one_thread
-from .regression import regression
+from ..sampling.thresholds import NOISELESS
+from .linear_algebra import one_thread, regression
 
-_PATHS = 2048
+_CONTROL_PATHS = 2048  # a hundred or more for each weight, so that the fit adds little variance
 _RIDGE = 1e-12  # powers of one quantity are nearly proportional
 _MOST_KURTOSIS = 200  # or the payoffs': beyond it, much of a mean may lie where no sample goes
 _NEAR = 0.2  # in deviations: how far the pilot's mean of a control may be from the true one
-_LARGEST = 1e70  # of a sample whose fourth power, for the kurtosis, must not overflow
-_STILL = 1e-9  # a spread below this share of its control is rounding
+_FOURTH_POWER = 1e70  # of a sample whose fourth power, for the kurtosis, must not overflow
 
 
 def fit_known(run: Run, smoothed: bool) -> KnownMeans | None:
     grid = run.mesh.grid(2 ** trial_level(run))
-    results = end_results(run, replace(ONE_WALK, smoothed=smoothed), grid, _PATHS)
+    results = end_results(run, replace(ONE_WALK, smoothed=smoothed), grid, _CONTROL_PATHS)
     with np.errstate(all="ignore"):
         means = _means(run)
-    payoffs, controls = results[: run.compiled.payoff_count], results[-len(means) :]
-    if not (abs(np.vstack([payoffs, controls])) < _LARGEST).all():
+    payoffs, controls = results[run.payoffs], results[-len(means) :]
+    if not (abs(np.vstack([payoffs, controls])) < _FOURTH_POWER).all():
         return None
     centred, spreads = controls - controls.mean(1, keepdims=True), controls.std(1)
     tame = _kurtosis(controls) < np.fmax(_MOST_KURTOSIS, _kurtosis(payoffs).min())
-    tame &= (spreads > _STILL * abs(means)) & (abs(controls.mean(1) - means) < _NEAR * spreads)
+    tame &= (spreads > NOISELESS * abs(means)) & (abs(controls.mean(1) - means) < _NEAR * spreads)
     scales = np.where(tame, 2.0 ** -np.frexp(spreads)[1], 0)
     if not scales.any():
         return None
-    slopes = regression(centred * scales[:, None], payoffs, _RIDGE) * scales
-    return KnownMeans(np.where(tame, means, 0), slopes)
+    weights = regression(centred * scales[:, None], payoffs, _RIDGE) * scales
+    return KnownMeans(np.where(tame, means, 0), weights)
 
 
 def _kurtosis(rows: np.ndarray) -> np.ndarray:

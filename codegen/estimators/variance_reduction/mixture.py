@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blas import one_thread
+from .linear_algebra import one_thread
 from .rare_events import Joint
 from .subset_simulation import Population
 
 _BATCH, _ROUNDS = 8, 5  # starts in a round; a barrier needs a shift for each time of crossing
-_NEWTON_STEPS = 3
-_NUDGE = 1e-2  # of a normal, for the margin's gradient
+_NEWTON_STEPS = 3  # a margin is nearly linear in the normals, and a shift need not be exact
+_NORMAL_NUDGE = 1e-2  # of a normal, for the margin's gradient
 _GOOD = 20  # a relative variance at which further shifts cost more than they save
 _TWINS = 0.5  # shifts closer than this are one
-_LEAST_SHARE = 1e-3
+_LEAST_SHARE = 1e-3  # a rarer component would cost every path and move almost none
 
 
 class Mixture(NamedTuple):
@@ -25,7 +25,7 @@ class Mixture(NamedTuple):
 
 
 def cover(event: Joint, found: Population, noise: np.random.Generator) -> Mixture:
-    """Each round starts from the paths that are covered worst.
+    """A mixture that covers the population, in rounds that start from the paths covered worst.
 
     The first also starts from mirror images and from afar, for ways that the population has lost.
     """
@@ -47,8 +47,8 @@ def cover(event: Joint, found: Population, noise: np.random.Generator) -> Mixtur
 
 
 def _nearest_points(event: Joint, starts: np.ndarray) -> Iterator[np.ndarray]:
-    """Where the margins' tangent planes are nearest to 0, repeatedly (Hasofer and Lind 1974)."""
-    nudges = np.column_stack([np.zeros(len(starts)), _NUDGE * np.eye(len(starts))])
+    """The event's most likely points, by repeated tangent planes (Hasofer and Lind 1974)."""
+    nudges = np.column_stack([np.zeros(len(starts)), _NORMAL_NUDGE * np.eye(len(starts))])
     points = starts
     for _ in range(_NEWTON_STEPS):
         nudged = (points[:, :, None] + nudges[:, None]).reshape(len(points), -1)
@@ -56,11 +56,11 @@ def _nearest_points(event: Joint, starts: np.ndarray) -> Iterator[np.ndarray]:
         axes: list[np.ndarray] = []
         for part in event.parts:
             margins = part(nudged)[0].reshape(before.shape[1], -1).T
-            slopes = across = (margins[1:] - margins[0]) / _NUDGE
+            gradient = across = (margins[1:] - margins[0]) / _NORMAL_NUDGE
             for axis in axes:  # so as to stay on the planes before this one
                 across = across - axis * (axis * across).sum(0)
-            gap = (slopes * (before - points)).sum(0) - margins[0]
-            points = points + across * gap / (slopes * across).sum(0)
+            gap = (gradient * (before - points)).sum(0) - margins[0]
+            points = points + across * gap / (gradient * across).sum(0)
             axes.append(across / np.linalg.norm(across, axis=0))
         sound = np.isfinite(points).all(0)
         if not sound.any():

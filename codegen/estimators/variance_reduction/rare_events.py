@@ -9,12 +9,11 @@ from sympy.logic.boolalg import to_nnf
 from ...evaluation.switches import Switch, margin
 from ...model.functionals import Maximum
 from ...symbolic.singularities import largest_of
-from ..pilot.paths import completing, pilot_level, read_given
+from ..pilot.paths import USUAL_PATHS, completing, pilot_level, read_given
 from ..planning.run import Run
 from ..sampling.task import BLOCK
 
-_MOST_NUMBERS = 2**21  # in the normals of one call
-_SPREAD_PATHS = 256  # give a spread to a tenth
+_CALL_SIZE = 2**21  # normals in one call, which keeps them to 16 MiB
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class RareEvent:
 
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The margins and the payoffs of these paths, given as (normal, path)."""
-        count, portion = normals.shape[1], BLOCK * max(_MOST_NUMBERS // (BLOCK * len(normals)), 1)
+        count, portion = normals.shape[1], BLOCK * max(_CALL_SIZE // (BLOCK * len(normals)), 1)
         padded = np.pad(normals, [(0, 0), (0, -count % BLOCK)])
         parts = [self._read(padded[:, k : k + portion]) for k in range(0, count, portion)]
         margins, payoffs = (
@@ -64,10 +63,10 @@ class Joint:
 
 
 def joint(parts: tuple[RareEvent, ...], noise: np.random.Generator) -> Joint:
-    """Margins that must be compared take their spreads over usual paths as units."""
+    """The joint event, with each margin in units of its spread over usual paths."""
     if len(parts) == 1:
         return Joint(parts, (1.0,))
-    usual = noise.standard_normal((dimension(parts[0].run), _SPREAD_PATHS))
+    usual = noise.standard_normal((dimension(parts[0].run), USUAL_PATHS))
     spreads = (float(np.subtract(*np.quantile(part(usual)[0], [0.9, 0.1]))) for part in parts)
     return Joint(parts, tuple(s if 0 < s < np.inf else 1.0 for s in spreads))
 
@@ -78,14 +77,14 @@ def dimension(run: Run) -> int:
 
 
 def as_increments(run: Run, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(step, draw, path), and the normals that complete a pilot's paths."""
+    """The normals as increments, (step, draw, path), and those that complete a pilot's paths."""
     roots = np.sqrt(np.diff(run.mesh.times(2 ** pilot_level(run))))
     own, rest = np.split(normals, [len(normals) - completing(run)])
     return own.reshape(len(roots), -1, normals.shape[1]) * roots[:, None, None], rest
 
 
 def events_of(run: Run, switch: Switch, on: bool) -> list[RareEvent]:
-    """Ways that lie far apart are sought apart: a search for both could lose one."""
+    """An event for each way to take a branch. One search for two distant ways could lose one."""
     condition = to_nnf(switch.condition if on else ~switch.condition, simplify=False)
     throughout = switch.must_endure(on)
     ways = [condition] if throughout else _ways(condition)

@@ -9,22 +9,20 @@ import numpy as np
 
 from ...evaluation.switches import margin, switches_in
 from ...runtime.solver.grid import Grid
-from ..pilot.paths import completing, generator, payoffs_given, read_given, trial_level
+from ..pilot.paths import Stream, completing, generator, payoffs_given, read_given, trial_level
 from ..planning.run import Run
 from ..sampling.bridge import bridge_increments, step_sizes
 from ..sampling.design import Design, Rotation
-from ..sampling.moments import SQUARABLE
 from ..sampling.task import BLOCK
-from .blas import one_thread
+from ..sampling.thresholds import SQUARABLE
+from .linear_algebra import one_thread
 
-_POINTS = BLOCK  # at which gradients are taken
 _BUMP = 0.25  # in deviations: wide enough to see through noise that is hashed from the increments
-_NORMALS, _MOST_NORMALS = 64, 256  # that may turn: finer features of a path matter little
+_NORMALS, _MOST_TURNED = 64, 256  # that may turn: finer features of a path matter little
 _FAINT = 1e-4  # of the largest eigenvalue, below which a direction is not worth a dimension
 _PRODUCTS = 640  # reflections times normals: as costly as drawing a dozen more
 _FEWEST = 4  # directions, however many normals there are
-_MOST_NUMBERS = 2**22  # in the increments of the bumped paths
-_STREAM = 1
+_BUMPED_SIZE = 2**22  # increments of the bumped paths, which keeps them to 32 MiB
 
 
 def fit_rotation(run: Run, design: Design) -> Rotation | None:
@@ -44,7 +42,7 @@ def fit_rotation(run: Run, design: Design) -> Rotation | None:
 
 
 def reflections(directions: np.ndarray) -> np.ndarray:
-    """Householder's, in the order that takes the first axes to these columns, up to sign."""
+    """Householder reflections, in the order that takes the first axes to these columns."""
     # Rounding makes the result the same whatever LAPACK the machine has.
     signs = np.sign(np.take_along_axis(directions, abs(directions).argmax(0)[None], 0))
     rest, found = np.round(directions * signs * 2**12) / 2**12, []
@@ -58,24 +56,24 @@ def reflections(directions: np.ndarray) -> np.ndarray:
 
 
 def _gradients(run: Run, design: Design) -> np.ndarray | None:
-    """(quantity, leading normal, point). A payoff that jumps adds the margins of its switches."""
+    """Gradients, as (quantity, leading normal, point). A payoff that jumps adds its margins."""
     level, draws = trial_level(run), run.compiled.model.noise.draws
     grid = run.mesh.grid(2**level)
-    size = min(grid.steps * draws, max(_NORMALS, 2 * draws), _MOST_NORMALS)
-    size = min(size, _MOST_NUMBERS // (grid.steps * draws * _POINTS) - 1)
+    size = min(grid.steps * draws, max(_NORMALS, 2 * draws), _MOST_TURNED)
+    size = min(size, _BUMPED_SIZE // (grid.steps * draws * BLOCK) - 1)
     if size < 2:
         return None
     segments, normals = tuple(grid.segments), np.arange(size)
-    noise = generator(run, _STREAM, _STREAM)
+    noise = generator(run, Stream.ROTATION, Stream.ROTATION)
     base = (
-        noise.standard_normal((grid.steps, draws, 1, _POINTS))
+        noise.standard_normal((grid.steps, draws, 1, BLOCK))
         * np.sqrt(step_sizes(segments))[:, None, None, None]
     )
     paths = np.repeat(base, size + 1, axis=2)
     moves = bridge_increments(segments, -(-size // draws))[:, normals // draws]
     paths[:, normals % draws, normals + 1] += _BUMP * moves[..., None]
     values = _quantities(run, design, grid, paths.reshape(grid.steps, draws, -1))
-    values = values.reshape(-1, size + 1, _POINTS)
+    values = values.reshape(-1, size + 1, BLOCK)
     with np.errstate(all="ignore"):
         changes = values[:, 1:] - values[:, :1]
     return np.where(abs(changes) < SQUARABLE, changes, 0)

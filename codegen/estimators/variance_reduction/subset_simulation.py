@@ -15,7 +15,7 @@ from .rare_events import Joint
 _FAMILIES, _SIZE = 4, 256  # that never mix, so that a way which one loses lives on in another
 _COPIES = 8  # of each survivor: a level is that much rarer than the last
 _MOVES = 6  # of the chain, at each level
-_ACCEPTED = 0.4  # the share of the moves that the stride aims at
+_ACCEPTED = 0.4  # the share of the moves that the stride is tuned to, near the best for a chain
 PATHS_PER_LEVEL = _FAMILIES * _SIZE * _MOVES
 
 
@@ -29,7 +29,7 @@ class Population(NamedTuple):
 def populate(
     event: Joint, size: int, noise: np.random.Generator, goes_on: Callable[[float], bool]
 ) -> Population:
-    """`goes_on` is asked at each level, with the chance so far."""
+    """Paths from the event, level by level. `goes_on` is asked at each, with the chance so far."""
     normals = noise.standard_normal((size, _FAMILIES * _SIZE))
     (margins, payoffs), chance, stride = event(normals), 1.0, 0.6
     floors = np.full(len(margins), -np.inf)

@@ -22,22 +22,22 @@ from .known_means import fit_known
 from .martingale import fit_martingale
 from .rotation import fit_rotation
 
-_REPLICATES = 32  # of a trial, which gives its error to an eighth
+_TRIAL_REPLICATES = 32  # of a trial, which gives its error to an eighth
 _POINTS = (64, 512)  # in each replicate of a trial: the fewest and the most
 _TRIAL_SHARE = 0.03  # of the work ahead, for a trial with more than the fewest
 _DECISIVE = 1.8  # a ratio of errors that chance gives once in 1,000 trials
 _POWER = 1.4  # a run's work goes about as this power of its error at a given number of points
 _HIDDEN_POWER = 3  # smoothing and rotation also make the error fall faster, which a trial hides
-_GAIN = 0.9  # of the work, which a trial must promise
+_GAIN = 0.9  # of the work, which a trial must promise: a smaller gain may be its own noise
 _TRIALS_AHEAD = 4  # pilots' worth of work that must lie ahead, for a technique to repay its trial
 _WORTH_COMPILING = 4e8  # operations ahead, about 20 ms, from which a smoothed module is tried
 _WORTH_FITTING = 4e9  # and from which a martingale is: its regression takes a quarter of that
 _FITTING = 4e7  # operations: about 2 ms of NumPy, for any fit
 _RARE_KURTOSIS = 100  # that of an event of chance 1%
-_BUDGET_SHARE = 0.1  # that one trial may take
+_BUDGET_SHARE = 0.1  # that all the trials of a round may take, since none may gain
 _PILOTS_AHEAD = 6  # that a coarser grid must be able to save, to be worth one of its own
 _BASE_SHARE = 0.4  # of a term's work, left for the coarser one: a quarter, with less of the error
-_ALLOWED = 0.55, 0.35  # of the tolerance: the error of the finest difference, and of another
+_ERROR_SHARES = 0.55, 0.35  # of the tolerance: the error of the finest difference, and of another
 _SOBOL_GAIN = 0.85  # in the error of a difference, which is nearly all fine detail
 
 
@@ -52,7 +52,7 @@ def reduce_variance(run: Run, ahead: NextRound) -> Proposal | None:
     ]
     if _most_points(run) < _POINTS[0] or sum(work) < _worthwhile(run, terms[-1]):
         return None
-    is_rare = (terms[0].kurtosis[: run.compiled.payoff_count] > _RARE_KURTOSIS).any()
+    is_rare = (terms[0].kurtosis[run.payoffs] > _RARE_KURTOSIS).any()
     if is_rare and (weighted := importance_sampling(run, terms[0], run.allowance)):
         return weighted
     after, kept = _try_techniques(run, terms, sum(work))
@@ -71,12 +71,16 @@ def reduce_variance(run: Run, ahead: NextRound) -> Proposal | None:
 def _most_points(run: Run) -> float:
     """The points in each replicate that the budget allows to one trial."""
     affordable = _BUDGET_SHARE * (run.allowance - run.cost) / len(run.plan.differences.scenarios)
-    return affordable / (len(_TECHNIQUES) + 1) / (_REPLICATES * run.mesh.cells << trial_level(run))
+    return (
+        affordable
+        / (len(_TECHNIQUES) + 1)
+        / (_TRIAL_REPLICATES * run.mesh.cells << trial_level(run))
+    )
 
 
 def _work_of_point(run: Run, like: Sample) -> float:
     """The operations for one more point in each replicate of a trial."""
-    return _REPLICATES * (run.mesh.cells << trial_level(run)) * run.work(like) / like.price
+    return _TRIAL_REPLICATES * (run.mesh.cells << trial_level(run)) * run.work(like) / like.price
 
 
 def _worthwhile(run: Run, like: Sample) -> float:
@@ -121,12 +125,12 @@ def _share(
 
     Both designs walk the same noise, which no estimate uses. If paths fail, nothing is gained.
     """
-    designs = (replace(design, replicates=_REPLICATES) for design in (before, after))
+    designs = (replace(design, replicates=_TRIAL_REPLICATES) for design in (before, after))
     samples = [run.sample(design, level, Family.TRIAL) for design in designs]
     for count in (_POINTS[0], points):
         if draw(run, dict.fromkeys(samples, max(count, *(each.count for each in samples)))):
             return 1
-        old, new = (sample.stderr()[: run.compiled.payoff_count].max() for sample in samples)
+        old, new = (sample.stderr()[run.payoffs].max() for sample in samples)
         if new < old / _DECISIVE or new > old * _DECISIVE:
             break
     if not new < old:
@@ -137,7 +141,7 @@ def _share(
 
 
 def _with_direction(run: Run, now: VarianceReduction) -> VarianceReduction | None:
-    """With one direction integrated out. Importance sampling would weight by that very normal."""
+    """The techniques with one direction integrated out, unless that normal weights the paths."""
     attempt, plain = run.compiled.attempt, run.compiled.module
     if now.importance or attempt.options.smoothing != DIRECTION or attempt.is_smoothed:
         return None
@@ -191,6 +195,6 @@ def _is_coarser_grid_better(run: Run, terms: Sequence[Sample], likely: float) ->
     while pilot := first_paths(run, [term], partial(pilot_count, run)):
         if draw(run, pilot.counts):
             return False
-    error = _ALLOWED[not is_finest] * run.tol / _SOBOL_GAIN
-    variance = term.variance()[: run.compiled.payoff_count].max()
+    error = _ERROR_SHARES[not is_finest] * run.tol / _SOBOL_GAIN
+    variance = term.variance()[run.payoffs].max()
     return bool(variance / error**2 * run.work(term) < spare)

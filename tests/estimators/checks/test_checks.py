@@ -137,7 +137,7 @@ def test_an_event_out_of_a_coarse_grids_reach_is_not_taken_for_a_rare_one():
 def test_an_audit_that_fails_after_another_check_keeps_its_objection(monkeypatch):
     """The search for the event is given up at once, and no finer grid is allowed."""
     monkeypatch.setattr("nvsde.estimators.checks.failed_check._SEARCH", 0)
-    monkeypatch.setattr("nvsde.estimators.checks.audit._HALVINGS", 40)
+    monkeypatch.setattr("nvsde.estimators.checks.audit._FINER_LEVELS", 40)
     with pytest.warns(UserWarning):
         found = expectation(BROWNIAN, MOSTLY_ABOVE, 1, tol=0.01, seed=1)
     assert [name for name, passed in found.checks.items() if not passed] == ["spread", "audit"]

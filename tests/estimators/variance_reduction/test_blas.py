@@ -2,7 +2,7 @@
 
 import threading
 
-from nvsde.estimators.variance_reduction.blas import one_thread
+from nvsde.estimators.variance_reduction.linear_algebra import one_thread
 from threadpoolctl import threadpool_info, threadpool_limits
 
 

@@ -1,4 +1,4 @@
-"""Holding BLAS to one thread, and giving the caller's limit back."""
+"""Linear algebra for the fits, with BLAS held to one thread."""
 
 import os
 import threading
@@ -7,8 +7,10 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+_KEPT_BITS = 20  # of a fitted weight: LAPACKs differ only in later ones, and no gain rests on those
 _turn = threading.RLock()
 
 if hasattr(os, "register_at_fork"):  # or a child could inherit the lock and the limit for good
@@ -31,3 +33,13 @@ def one_thread() -> Iterator[None]:
 @cache
 def _controller() -> Any:
     return ThreadpoolController()
+
+
+def regression(regressors: np.ndarray, payoffs: np.ndarray, ridge: float) -> np.ndarray:
+    """Ridge weights, (payoff, regressor), rounded so that every LAPACK gives the same."""
+    with one_thread():
+        gram = regressors @ regressors.T
+        gram += ridge * gram.diagonal().mean() * np.eye(len(gram))
+        weights = np.linalg.solve(gram, regressors @ (payoffs.T - payoffs.mean(1))).T
+    unit = 2.0 ** (np.frexp(abs(weights).max(1, keepdims=True))[1] - _KEPT_BITS)
+    return np.asarray(np.round(weights / unit) * unit)
