@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-JSON_FORMAT = 1
+JSON_FORMAT = 1  # keys may be added within a format, and none is changed or removed
 
 # A number for one payoff, and an array for several.
 Value: TypeAlias = float | complex | np.ndarray

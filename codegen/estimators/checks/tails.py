@@ -22,9 +22,8 @@ _FITS = {8: 4, 32: 1.9, EXTREMES - 1: 1.18}
 _EXCESS_SLACK = 0.35  # three standard errors of the second estimator, and its bias
 _GIVEN_UP = 2**17  # samples before a tail is given up on: in fewer, a light one can look heavy
 _LIGHT = 0.4  # the index up to which the standard error covers what the sample missed
-# An index that is clearly past ½ may still be rising, as where a moment explodes. So it is taken
-# for 0.98, at which the mass beyond the sample is 49 times that of its largest value.
-_HEAVIEST = 0.98
+_HEAVIEST = 0.98  # the index at which the mass beyond the sample is 49 times its largest value's
+# An index that is clearly past ½ may still be rising, as where a moment explodes: it maps to that.
 _DISTRUST = ((0, 0.55, 0.7), (0, 0.55, _HEAVIEST))
 _ANCHOR = 8  # the rank from which the largest value is predicted, being steadier than itself
 _UNSEEN_SHARE = 0.5  # of the tolerance, for the mean beyond the sample, which the fit overstates

@@ -96,4 +96,4 @@ def _changed(plan: Plan, change: Change) -> Plan:
 
 def _tell(call: Call, decision: str, is_routine: bool = False) -> None:
     level = logging.DEBUG if is_routine else logging.INFO
-    _log.log(level, "[%.2g path-steps] %s", call.budget.steps, decision)
+    _log.log(level, "[%s path-steps] %s", f"{call.budget.steps:,}", decision)

@@ -21,7 +21,7 @@ from .bias import weak_orders
 
 USUAL_RATE = 0.65  # at which a Sobol error falls, as a power of the samples
 RUNG = 2  # levels between terms
-_STRIDE = 2**RUNG
+_STRIDE = 2**RUNG  # the steps of one term in each of the next coarser
 PILOT_SIZE = 4096  # samples: about a millisecond of a small model
 
 Mean = Sequence[Walk]  # a payoff, averaged over these walks

@@ -9,7 +9,7 @@ from ...runtime.random.sobol import DIGIT_BITS, DIGITS, KEYS
 
 MOST_DIMENSIONS = 1024  # later ones gain nothing over random numbers, which fill in for them
 _BITS = DIGIT_BITS * DIGITS
-MOST_POINTS = 2**_BITS
+MOST_POINTS = 2**_BITS  # in one replicate, since an index has no more bits
 
 
 @cache

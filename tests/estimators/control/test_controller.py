@@ -27,7 +27,7 @@ def test_the_log_says_why_a_run_was_slow(cause, caplog):
     with caplog.at_level(logging.INFO, "nvsde"):
         found = expectation(*arguments, seed=1, **{"tol": 0.02, "budget": 2e7} | options)
     assert cause in caplog.text
-    assert caplog.messages[-1].startswith(f"[{found.cost:.2g} path-steps]")
+    assert caplog.messages[-1].startswith(f"[{found.cost:,} path-steps]")
 
 
 def test_the_log_is_silent_unless_it_is_asked_for(caplog):
