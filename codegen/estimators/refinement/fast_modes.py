@@ -15,7 +15,7 @@ from ..pilot.drift import Drift
 from ..pilot.paths import Pilot, Stream, generator
 from ..sampling.thresholds import NUDGE, SQUARABLE
 from .averages import hides_averages
-from .scales import RATE_STEP, LowOrder, Rate, is_too_long, is_unresolved
+from .scales import RATE_STEP, LowOrder, Rate, is_too_fast, is_unresolved
 
 _STATES = 24  # of the pilot's, each with an eigendecomposition
 _PROBES = 8  # random displacements at each
@@ -97,7 +97,7 @@ def fast_modes(pilot: Pilot) -> Iterator[Rate | LowOrder]:
     spread = _spread(pilot.payoffs)
     for point in _points(pilot):
         rates = point.modes[0]
-        fast = is_too_long(longest, RATE_STEP / abs(rates))
+        fast = is_too_fast(abs(rates), longest)
         fastest = max(fastest, abs(rates).max())
         # Where a mode rings or grows, the rule loses its phase.
         turning = fast & (abs(rates.imag) > -rates.real)

@@ -9,7 +9,7 @@ from ...payoffs.runaways import stopped_runaways
 from ...steps.runaways import runaways
 from ..pilot.paths import COMMON, LATER, Pilot
 from ..sampling.thresholds import CLEAR
-from .scales import RATE_STEP, Rate, is_too_long, is_unresolved
+from .scales import Rate, is_too_fast, is_unresolved
 from .time_features import phases_in
 
 _WINDOWS = 64  # stretches of time, each with one rate and so one eigendecomposition
@@ -64,7 +64,7 @@ def phase_rates(pilot: Pilot) -> Iterator[Rate]:
         speeds = abs(turns.sum(1)) / np.maximum(running.sum(1), _LIVE)
         clear = speeds - CLEAR * turns.std(1) / math.sqrt(turns.shape[1])
         steps = np.maximum.reduceat(np.diff(pilot.times), pilot.nodes[:-1])
-        if (fast := np.flatnonzero(is_too_long(steps, RATE_STEP / clear.clip(0)))).size:
+        if (fast := np.flatnonzero(is_too_fast(clear, steps))).size:
             yield Rate(times[fast[0]], times[fast[-1] + 1], np.median(speeds[fast]))
 
 

@@ -15,7 +15,7 @@ from ..planning.mesh import TOUCH
 RATE_STEP = 0.5  # rate × step at which the finest grid is close to the truth, and others are not
 CROSSED_ONCE = 0.5  # steps in units of the crossing time, so that all three grids reach a feature
 _CROSSED_OFTEN = 2  # likewise where errors average over many crossings, and so show on long steps
-_SLACK = 1.2  # on a limit, so that the noise of the next pilot does not ask for more again
+_SLACK = 1.2  # on a rate, so that the noise of the next pilot does not ask for more again
 HALVINGS_TO_ROUNDING = 40  # of a step, in a search: a shorter part would be lost to rounding
 
 
@@ -57,13 +57,14 @@ Scale: TypeAlias = Rate | Feature
 
 def is_unresolved(scale: Scale, pilot: Pilot) -> bool:
     """Whether it matters, and some step of the pilot's between its times is too long for it."""
-    if isinstance(scale, Feature) and not scale.stake > pilot.run.tol:
-        return False
     steps = np.diff(pilot.times)
     overlaps = np.minimum(pilot.times[1:], scale.end) - np.maximum(pilot.times[:-1], scale.start)
     inside = overlaps > TOUCH * np.minimum(steps, scale.end - scale.start)
-    return bool(is_too_long(steps.max(where=inside, initial=0), scale.step))
+    longest = steps.max(where=inside, initial=0)
+    if isinstance(scale, Rate):
+        return bool(is_too_fast(scale.rate, longest))
+    return bool(longest > (1 + TOUCH) * scale.step and scale.stake > pilot.run.tol)
 
 
-def is_too_long(step: Any, limit: Any) -> Any:
-    return step > _SLACK * limit
+def is_too_fast(rate: Any, step: Any) -> Any:
+    return rate * step > _SLACK * RATE_STEP

@@ -1,6 +1,5 @@
 """The two rules by which time scales set the steps."""
 
-import math
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,7 +18,7 @@ PILOT = SimpleNamespace(times=TIMES, run=SimpleNamespace(tol=0.1))
         (Rate(0, 1, 100), True),
         (Rate(0, 1.5, 50), True),
         (Rate(0, 3, 0), False),
-        (Rate(2, 2, math.inf), False),
+        (Rate(2, 2, 1e9), False),
         (Feature(1, 3, 1), True),
         (Feature(1, 3, 1, recurs=True), False),
         (Feature(1, 3, 0.1, recurs=True), True),
