@@ -7,7 +7,7 @@ import sympy as sp
 
 from ...runtime.solver.monitor import DomainError
 from ..planning.findings import Failure, Proposal, TooCoarse
-from ..planning.plan import MethodChoice
+from ..planning.plan import MethodChoice, Resolution
 from ..planning.run import Run
 from ..problem.compiled import CompiledProblem
 from .multilevel import SCHEMES, multilevel
@@ -102,7 +102,8 @@ def finer_grids(run: Run, fault: TooCoarse) -> Proposal | Failure:
     steps = run.mesh.cells << level
     room = min(0.5, run.compiled.most_steps / steps - 1)  # as a share of the cells
     if fault.cells is not None and 0 < fault.cells.mean() < room:
-        return Proposal(f"Halving some of the steps: {cause}", [run.mesh.halved(fault.cells)])
+        still_resolved = (run.mesh.halved(fault.cells), run.plan.resolution or Resolution())
+        return Proposal(f"Halving some of the steps: {cause}", still_resolved)
     if level >= last or (2 * steps > _FINEST_RESCUE and level >= _RESCUES):
         return Failure(DomainError(f"Even on {steps} steps and more, {fault.cause}"))
     return Proposal(f"Going to {2 * steps:,} steps: {cause}", [finer])
