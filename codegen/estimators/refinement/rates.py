@@ -1,6 +1,5 @@
-"""The rates of the drift, of blow-ups, of phases and of exits, along pilot paths."""
+"""The rates of the drift, of blow-ups and of exits, along pilot paths."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,9 +7,7 @@ import numpy as np
 from ...payoffs.runaways import stopped_runaways
 from ...steps.runaways import runaways
 from ..pilot.paths import COMMON, LATER, Pilot
-from ..sampling.thresholds import CLEAR
-from .scales import Rate, is_too_fast, is_unresolved
-from .time_features import phases_in
+from .scales import Rate, is_unresolved
 
 _WINDOWS = 64  # stretches of time, each with one rate and so one eigendecomposition
 _LIVE = 4  # paths, below which a loss of half of them is chance
@@ -54,18 +51,6 @@ def runaway_rates(pilot: Pilot) -> Iterator[Rate]:
         order = np.argsort(rates)
         spent = np.cumsum(weights.ravel()[order])
         yield Rate(0, pilot.lifetime, rates[order[np.searchsorted(spent, COMMON * spent[-1])]])
-
-
-def phase_rates(pilot: Pilot) -> Iterator[Rate]:
-    """How fast each wave's phase turns. If by whole circles in a step, all grids see it stand."""
-    times, running = pilot.times[pilot.nodes], pilot.running[:-1]
-    for phase in map(pilot.at(slice(None)), phases_in(pilot.sde, pilot.compiled.problem.payoffs)):
-        turns = np.nan_to_num(np.diff(phase, axis=0)) * running / np.diff(times)[:, None]
-        speeds = abs(turns.sum(1)) / np.maximum(running.sum(1), _LIVE)
-        clear = speeds - CLEAR * turns.std(1) / math.sqrt(turns.shape[1])
-        steps = np.maximum.reduceat(np.diff(pilot.times), pilot.nodes[:-1])
-        if (fast := np.flatnonzero(is_too_fast(clear, steps))).size:
-            yield Rate(times[fast[0]], times[fast[-1] + 1], np.median(speeds[fast]))
 
 
 def exit_rates(pilot: Pilot) -> Iterator[Rate]:

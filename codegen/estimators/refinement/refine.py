@@ -20,7 +20,7 @@ from .end_barriers import end_barriers
 from .end_features import end_features
 from .fast_modes import fast_modes
 from .jump_rates import jump_rates
-from .rates import drift_rates, exit_rates, phase_rates, runaway_rates
+from .rates import drift_rates, exit_rates, runaway_rates
 from .scales import Feature, LowOrder, Scale, is_unresolved
 from .skipped_regions import skipped_regions
 from .small_targets import small_targets
@@ -44,7 +44,6 @@ DETECTORS: dict[Detector, str] = {
     barrier_rates: "the drift's rate at a barrier",
     small_targets: "a barrier round a small target",
     skipped_regions: "a region that a step enters and leaves",
-    phase_rates: "a phase that turns",
     end_features: "a feature of the payoff near the end of a domain",
     end_barriers: "a barrier on or near the end of a domain",
 }

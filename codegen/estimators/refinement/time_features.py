@@ -125,16 +125,6 @@ def _followed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> set[sp.Basic]:
     return {*sde.drift, *sde.diffusion.values(), *arguments, *sized}
 
 
-@lru_cache(maxsize=64)
-def phases_in(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> list[sp.Expr]:
-    """The phases, in radians, of the periodic functions of the state that every step reads."""
-    formulas = sp.Tuple(*_followed(sde, payoffs))
-    phases = {wave.args[0] for wave in formulas.atoms(sp.sin, sp.cos, sp.tan, sp.cot)}
-    phases |= {2 * sp.pi * wave.args[0] / wave.args[1] for wave in formulas.atoms(sp.Mod)}
-    phases |= {2 * sp.pi * wave.args[0] for wave in formulas.atoms(sp.floor, sp.ceiling, sp.frac)}
-    return [e for e in sp.ordered(phases) if e.has(*sde.state) and not e.has(Functional)]
-
-
 def _parts(e: sp.Basic, t: sp.Symbol, moving: set[sp.Symbol]) -> Iterator[sp.Expr]:
     """The largest parts in time alone; and waves that hold the state too, to be read at x0."""
     if t not in e.free_symbols or isinstance(e, Functional):

@@ -8,6 +8,7 @@ import nvsde
 import pytest
 import sympy as sp
 from nvsde import SDE, at, exit_time, expectation, integral
+from scipy.integrate import cumulative_trapezoid
 from scipy.stats import norm
 
 from tests.assertions import assert_converged, assert_solves
@@ -90,3 +91,32 @@ def test_a_layer_that_the_steps_jump_is_not_passed_as_converged():
     with pytest.warns(UserWarning, match="narrow feature of the drift"):
         found = expectation(sde, x > 0.002, 1, tol=0.01, seed=1, budget=3e6)
     assert not found.converged and not found.checks["time scales"] and found.bias == math.inf
+
+
+@pytest.mark.slow
+def test_a_barrier_on_a_steep_wall_is_resolved():
+    """The mean exit time by quadrature of the scale and speed densities."""
+    low, start, high = -0.015, 0.5, 2
+    points = np.append(np.linspace(low, start, 10**5 + 1), np.linspace(start, high, 10**5)[1:])
+    speed = np.exp(-np.exp(-40 * points))
+    integrated = partial(cumulative_trapezoid, x=points, initial=0)
+    scale, spent = integrated(1 / speed), integrated(2 * integrated(speed) / speed)
+    truth = spent[-1] * scale[10**5] / scale[-1] - spent[10**5]
+    wall, payoff = SDE(x, 20 * sp.exp(-40 * x), 1, x0=start), exit_time((x > low) & (x < high))
+    assert_solves(truth, wall, payoff, 100, 0.01 * truth, tols=3, seed=2)
+
+
+@pytest.mark.slow
+def test_fast_switches_are_resolved_within_the_budget():
+    """The integral of a telegraph signal has the variance 1/a − (1 − exp(−2a))/(2a²)."""
+    telegraph = SDE([x, y], [y, 0], [], x0=[0, 1], events=[nvsde.event({y: -y}, rate=1000)])
+    assert_solved(1e-3 - 0.5e-6, telegraph, x**2, 1, 5e-5, budget=1e8)
+
+
+@pytest.mark.slow
+def test_a_noisy_neuron_that_blows_up_is_resolved_within_the_budget():
+    """Weak noise hardly changes the period, and the count lags the periods by about a half."""
+    fires = nvsde.event({x: -20, y: y + 1}, when=x > 100)
+    neuron = SDE([x, y], [4 + x**2, 0], [[0.5], [0]], x0=[-20, 0], events=[fires])
+    period = (math.atan(50) + math.atan(10)) / 2
+    assert_solved(60 / period - 0.5, neuron, y, 60, 0.2, budget=5e7)
