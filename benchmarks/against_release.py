@@ -112,7 +112,9 @@ def main() -> None:
         usual = mode(run.devices for run in new)
         gain = f"{gains[name]:.1f}×" if name in gains else "–"
         rows.append([name, f"{1e3 * before:,.0f}", f"{1e3 * now:,.1f}", gain, ", ".join(usual)])
-    timing.print_table(["problem", "release, ms", "now, ms", "speed-up", "variance reduction"], rows)
+    timing.print_table(
+        ["problem", "release, ms", "now, ms", "speed-up", "variance reduction"], rows
+    )
     targets = [
         at_least("geometric mean of the speed-ups", geometric_mean(gains.values()), 10),
         at_least("the least of them", min(gains.values()), 1),

@@ -103,7 +103,10 @@ def test_a_barrier_on_a_steep_wall_is_resolved():
     scale, spent = integrated(1 / speed), integrated(2 * integrated(speed) / speed)
     truth = spent[-1] * scale[10**5] / scale[-1] - spent[10**5]
     wall, payoff = SDE(x, 20 * sp.exp(-40 * x), 1, x0=start), exit_time((x > low) & (x < high))
-    assert_solves(truth, wall, payoff, 100, 0.01 * truth, tols=3, seed=2)
+    found = [expectation(wall, payoff, 100, tol=0.01 * truth, seed=seed) for seed in range(1, 6)]
+    # The mean square of five honest errors passes 3 once in 100 times.
+    assert all(each.converged for each in found)
+    assert np.mean([((each.value - truth) / each.tol) ** 2 for each in found]) < 3
 
 
 @pytest.mark.slow
