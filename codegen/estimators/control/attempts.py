@@ -12,7 +12,7 @@ from ...runtime.host.inputs import overshoots
 from ...runtime.solver.monitor import DomainError
 from ..methods.choice import check_giles_szpruch, schemes_for
 from ..methods.multilevel import SCHEMES
-from ..planning.findings import Abandoned, Failure, NoAdjoint, NoTangent, TooStiff
+from ..planning.findings import Abandoned, Failure, NoAdjoint, NoTangent, Proposal, TooStiff
 from ..planning.run import Call, Run
 from ..problem.arguments import Problem
 from ..problem.compiled import PLAIN, Attempt, CompiledProblem, options_of
@@ -54,7 +54,8 @@ def next_attempt(call: Call, problem: Problem, last: Attempt, ending: Ending) ->
         case NoAdjoint() | Failure() if last.needs_adjoint and last.schemes == ("euler",):
             return by("nv", may_switch=True), "Going back to NV, and bumping each value of a table"
         case Failure() | Estimate(converged=False) if is_on_trial:
-            return by("nv"), "Going back to NV, as the stiff scheme did not converge"
+            back = by("nv", is_spare=isinstance(ending, Estimate))
+            return back, "Trying NV after all, as the stiff scheme did not converge"
     return None
 
 
@@ -78,6 +79,13 @@ def start(call: Call, problem: Problem, attempt: Attempt, tol: float) -> Run | A
     if "gs" in attempt.schemes:
         check_giles_szpruch(compiled)
     return Run.of(call, compiled, tol)
+
+
+def is_futile(run: Run, proposal: Proposal) -> bool:
+    """Whether a spare attempt should end, since it cannot converge within the budget."""
+    is_unresolved = bool(run.plan.resolution and run.plan.resolution.warning)
+    is_hopeless = is_unresolved or run.cost + proposal.cost > run.budget
+    return run.compiled.attempt.is_spare and is_hopeless
 
 
 def best_of(endings: Sequence[tuple[Attempt, Ending]]) -> Estimate:

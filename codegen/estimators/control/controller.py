@@ -4,6 +4,7 @@ import logging
 from dataclasses import replace
 from functools import reduce
 
+from ...runtime.solver.monitor import DomainError
 from ..derivatives.sensitivities import bumps_after_failure, first_bumps, smaller_bumps
 from ..methods.choice import estimate, finer_grids, first_method, next_method
 from ..methods.outcome import Outcome, next_round
@@ -18,7 +19,7 @@ from ..problem.differences import Differences
 from ..refinement.refine import refine_mesh
 from ..result import Estimate
 from ..variance_reduction.trials import reduce_variance
-from .attempts import Ending, NextAttempt, best_of, first_attempt, next_attempt, start
+from .attempts import Ending, NextAttempt, best_of, first_attempt, is_futile, next_attempt, start
 from .conclusion import estimate_of
 from .review import review
 
@@ -44,6 +45,8 @@ def _settle(run: Run) -> Ending:
     finding = _examine(run)
     while True:
         match finding:
+            case Proposal() if is_futile(run, finding):
+                return Failure(DomainError("The budget has no room for this attempt."))
             case Proposal():
                 _tell(run.call, finding.reason, finding.is_routine)
                 run = replace(run, plan=reduce(_changed, finding.changes, run.plan))

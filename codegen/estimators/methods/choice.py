@@ -100,6 +100,9 @@ def finer_grids(run: Run, fault: TooCoarse) -> Proposal | Failure:
         level, last = level_of(run), run.finest_level
         finer = replace(grids, level=level + 1)
     steps = run.mesh.cells << level
+    if run.cost > max(run.budget, _TRIAL / run.compiled.operations):
+        advice = f"The budget allows no more than {steps} steps, so raise it. On those"
+        return Failure(DomainError(f"{advice}, {fault.cause}"))
     room = min(0.5, run.compiled.most_steps / steps - 1)  # as a share of the cells
     if fault.cells is not None and 0 < fault.cells.mean() < room:
         still_resolved = (run.mesh.halved(fault.cells), run.plan.resolution or Resolution())

@@ -105,7 +105,7 @@ def _next_round(run: Run, outcome: Outcome, bias: Measured) -> NextRound | None:
     forecast = run.cost + sum(t.cost_to(count) for t, count in counts.items())
     forecast += _FINE_PILOT * finest.price * 2**missing
     counts = {t: min(count, LONGEST_LEAP * t.count) for t, count in counts.items()}
-    proposal, cost = more_paths(counts, forecast), sum(t.cost_to(n) for t, n in counts.items())
+    cost = (proposal := more_paths(counts, forecast)).cost
     if is_biased:
         reason = f"Adding a level of {2 * finest.grid.steps:,} steps, to lower the bias"
         proposal = Proposal(reason, [replace(run.plan.grids, top=finest.level + 1)])

@@ -73,7 +73,7 @@ def _next_round(run: Run, targets: Sequence["_Target"], halvings: int) -> NextRo
         is_possible = level <= run.finest_level
     else:
         counts = {target.sample: target.next for target in targets}
-        proposal, cost = more_paths(counts, forecast), sum(s.cost_to(n) for s, n in counts.items())
+        cost = (proposal := more_paths(counts, forecast)).cost
         is_possible = not finest.design.quasi or max(counts.values()) <= MOST_POINTS
     likely = {target.sample: target.likely for target in targets}
     forecast = max(forecast, run.cost + cost)

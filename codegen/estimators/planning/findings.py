@@ -21,6 +21,11 @@ class Proposal:
     forecast: float = 0  # of the whole run's cost, if there is one
     is_routine: bool = False  # every run takes it, so it explains no slow one
 
+    @property
+    def cost(self) -> float:
+        """The path-steps of its samples."""
+        return sum(sample.cost_to(count) for sample, count in self.counts.items())
+
 
 @dataclass(frozen=True)
 class TooCoarse:

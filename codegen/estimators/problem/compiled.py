@@ -48,6 +48,7 @@ class Attempt(NamedTuple):
     may_switch: bool = False  # to the stiff scheme
     most_steps: float = math.inf  # beyond which another scheme would do better
     needs_adjoint: bool = False  # in its tables, which would otherwise be bumped value by value
+    is_spare: bool = False  # whether an earlier attempt has left an estimate to fall back on
 
     @property
     def is_smoothed(self) -> bool:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ...structure.degrees import is_nonlinear
 from ..pilot.drift import has_ridge
 from ..pilot.paths import FEW_PATHS, Pilot, finer_paths, read_paths
 from ..planning.findings import Finding, NoTangent, Proposal, TooStiff
@@ -99,9 +100,10 @@ def _steps_for(scales: Iterable[Scale]) -> float:
 def _stiffness(pilot: Pilot, rates: Sequence[Scale]) -> TooStiff | None:
     """Whether the drift's rates call for the stiff scheme.
 
-    Paths that coarse steps throw far off find rates that are not the model's, so it looks again.
+    Coarse steps may throw paths far off, or keep them alive too long, so it may look again.
     """
-    if _steps_for(rates) > _STIFF and len(pilot.times) < _STIFF // 2:
+    may_mislead = is_nonlinear(pilot.sde) or pilot.alive.size
+    if may_mislead and _steps_for(rates) > _STIFF and len(pilot.times) < _STIFF // 2:
         finer = finer_paths(pilot.run, range(FEW_PATHS), _STIFF // (len(pilot.times) - 1))
         rates = [rate for rate in drift_rates(finer) if is_unresolved(rate, finer)]
     if _steps_for(rates) > _STIFF:

@@ -2,7 +2,7 @@
 
 import pytest
 import sympy as sp
-from nvsde import SDE, expectation
+from nvsde import SDE, DomainError, expectation
 from nvsde.estimators.sampling.launcher import Launcher
 
 x, a = sp.symbols("x a", real=True)
@@ -24,3 +24,24 @@ def test_the_cost_is_every_step_that_a_kernel_took(name, monkeypatch):
     *arguments, options = CALLS[name]
     found = expectation(*arguments, seed=1, threads=1, **options)
     assert found.converged and found.cost == sum(launcher.steps for launcher in launchers)
+
+
+def test_a_linear_model_is_found_stiff_within_a_small_budget():
+    found = expectation(FAST, x**2, 1, tol=1e-3, params={a: 1e6}, budget=5e4, seed=1)
+    assert found.converged and found.value == pytest.approx(100**2 / 2e6, abs=4e-3)
+
+
+def test_a_spent_budget_keeps_the_stiff_estimate():
+    """The stationary mean of x² is 1/200, and NV would need two million steps."""
+    with pytest.warns(UserWarning):
+        found = expectation(
+            FAST, x**2, 1, tol=1e-7, params={a: 1e6}, budget=1e4, method="mc", seed=1
+        )
+    assert not found.converged and found.scheme == "stiff" and found.cost < 2e4
+    assert found.value == pytest.approx(1 / 200, rel=0.5)
+
+
+def test_failing_paths_are_not_refined_far_past_the_budget(monkeypatch):
+    monkeypatch.setattr("nvsde.estimators.methods.choice._TRIAL", 0)
+    with pytest.raises(DomainError, match="The budget allows no more than .* steps, so raise it"):
+        expectation(SDE(x, x**2, 0.1, x0=1), x, 2, tol=0.01, budget=1e4, seed=1, scheme="euler")
