@@ -80,8 +80,8 @@ def branches(run: Run, outcome: Outcome) -> FailedCheck | None:
             warning = (
                 f"Too few of the {sample.size:,} paths, or none, had {switch.condition} "
                 f"{'true' if on else 'false'}{' in the model' * isinstance(switch, ModelSwitch)}. "
-                f"That changes the payoff by about "
-                f"{risk.stakes.max():.2g}, so the error is unknown. Raise the budget or tol."
+                f"That changes the payoff by about {risk.stakes.max() / tol:.2g} tol, so the "
+                "error is unknown. Raise the budget or tol."
             )
             needed = min(risk.size, weighted.get((switch, on), math.inf))
             may_help, outputs = may_reach(run, sample, needed), np.flatnonzero(risk.stakes > tol)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from ..planning.run import LOG
 from ..problem.arguments import TOLERANCES, Problem, given_parameters
 from ..result import Estimate, with_numbers
 from ..sampling.thresholds import CLEAR
@@ -31,11 +32,14 @@ class _Scaled:
 
 def to_relative(solve: Solve, problem: Problem, tol: float, rtol: float) -> Estimate:
     """Estimate each payoff to the larger of `tol`, which may be 0, and `rtol` times its size."""
+    LOG.info("For rtol, a rough run first finds the size of each value")
     found = solve(problem, _ROUGHEST)
     used = np.full(np.shape(found.value), _ROUGHEST)
-    for _ in range(_SIZING_ROUNDS):
+    for earlier in range(_SIZING_ROUNDS):
         used = np.minimum(used, _next_tolerances(found, used, tol, rtol))
-        found = _each_to(solve, problem, used, rtol)
+        LOG.info("For rtol, the sizes so far call for a run to tol = %.3g", used.min())
+        latest = _each_to(solve, problem, used, rtol)
+        found = _better(found, latest) if earlier else latest
         allowed = np.maximum(tol, rtol * np.abs(found.value))
         is_met = (used <= allowed).all()
         if is_met or not found.converged:
@@ -52,6 +56,16 @@ def to_relative(solve: Solve, problem: Problem, tol: float, rtol: float) -> Esti
     else:
         return found
     return replace(found, converged=False, warnings=(*found.warnings, warning))
+
+
+def _better(before: Estimate, latest: Estimate) -> Estimate:
+    """The latest estimate, unless it failed with a larger error than the one that converged."""
+    old, new = (np.hypot(each.stderr, each.bias) for each in (before, latest))
+    if latest.converged or np.any(new < old):
+        return latest
+    warning = "rtol was not met. These values met a looser tolerance, and the next run failed."
+    checks, warnings = {**before.checks, "tolerance": False}, (warning, *latest.warnings)
+    return replace(before, converged=False, cost=latest.cost, checks=checks, warnings=warnings)
 
 
 def _error(found: Estimate) -> np.ndarray:

@@ -3,6 +3,7 @@
 What is drawn depends on the seed and the request alone.
 """
 
+import logging
 import math
 import sys
 from dataclasses import dataclass, field
@@ -21,6 +22,8 @@ from ..sampling.task import Task
 from .budget import WorkBudget
 from .mesh import Mesh
 from .plan import Plan
+
+LOG = logging.getLogger("nvsde")
 
 _FAMILY = 64  # streams of noise in a family: one for each level
 _NORMAL = 40  # operations for one Sobol normal
