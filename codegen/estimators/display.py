@@ -117,7 +117,7 @@ def _account(found: "Estimate") -> list[tuple[str, str]]:
     steps = " + ".join(f"{level.samples:,} x {level.steps}" for level in found.levels)
     return [
         ("tolerance", f"{tolerance}, {'met' if found.converged else 'NOT met'}"),
-        *([("checks", _listed(found.checks))] if found.checks else []),
+        *([("checks", listed_checks(found.checks))] if found.checks else []),
         ("method", found.method + " with Richardson extrapolation" * found.extrapolated),
         *([("scheme", found.scheme)] if found.scheme not in ("", "nv") else []),
         *([("variance reduction", ", ".join(found.devices))] if found.devices else []),
@@ -150,5 +150,5 @@ def _derivative(wanted: Any, derivative: "Sensitivity") -> str:
     return f"{text} ({derivative.method})"
 
 
-def _listed(checks: Mapping[str, bool]) -> str:
+def listed_checks(checks: Mapping[str, bool]) -> str:
     return ", ".join(name if passed else f"{name} FAILED" for name, passed in checks.items())

@@ -6,13 +6,14 @@ from functools import reduce
 
 from ...runtime.solver.monitor import DomainError
 from ..derivatives.sensitivities import bumps_after_failure, first_bumps, smaller_bumps
+from ..display import listed_checks
 from ..methods.choice import estimate, finer_grids, first_method, next_method
 from ..methods.outcome import Outcome, next_round
 from ..planning.drawing import draw
 from ..planning.findings import Failure, Finding, Proposal, TooCoarse
 from ..planning.mesh import Mesh
 from ..planning.plan import Change, Grids, MethodChoice, Plan, Resolution, VarianceReduction
-from ..planning.run import Call, Run
+from ..planning.run import LOG, Call, Run
 from ..problem.arguments import Problem
 from ..problem.compiled import Attempt
 from ..problem.differences import Differences
@@ -23,21 +24,20 @@ from .attempts import Ending, NextAttempt, best_of, first_attempt, is_futile, ne
 from .conclusion import estimate_of
 from .review import review
 
-_log = logging.getLogger("nvsde")
-
 
 def solve(call: Call, problem: Problem, tol: float) -> Estimate:
     """Make attempts until one needs no successor, and return the best estimate among them."""
     endings: list[tuple[Attempt, Ending]] = []
     following: NextAttempt | None = first_attempt(call, problem)
-    _tell(call, f"Estimating to tol = {tol:.2g}")
     while following:
         attempt, reason = following
         _tell(call, reason)
         run = start(call, problem, attempt, tol)
         endings.append((attempt, _settle(run) if isinstance(run, Run) else run))
         following = next_attempt(call, problem, *endings[-1])
-    return replace(best_of(endings), cost=call.budget.steps)
+    best = best_of(endings)
+    _tell(call, f"Keeping the estimate by {best.scheme}{', NOT converged' * (not best.converged)}")
+    return replace(best, cost=call.budget.steps)
 
 
 def _settle(run: Run) -> Ending:
@@ -56,9 +56,8 @@ def _settle(run: Run) -> Ending:
             case Failure() if retry := bumps_after_failure(run):
                 finding = retry
             case Outcome():
-                found = estimate_of(run, finding)
-                _tell(run.call, "Converged" if found.converged else f"Gave up. {found.warnings[0]}")
-                return found
+                _tell(run.call, f"Made the checks: {listed_checks(finding.checks)}")
+                return estimate_of(run, finding)
             case _:
                 return finding
 
@@ -99,4 +98,4 @@ def _changed(plan: Plan, change: Change) -> Plan:
 
 def _tell(call: Call, decision: str, is_routine: bool = False) -> None:
     level = logging.DEBUG if is_routine else logging.INFO
-    _log.log(level, "[%s path-steps] %s", f"{call.budget.steps:,}", decision)
+    LOG.log(level, "[%s path-steps] %s", f"{call.budget.steps:,}", decision)

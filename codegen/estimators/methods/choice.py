@@ -78,6 +78,8 @@ def next_method(run: Run, ahead: NextRound) -> Proposal | None:
         after = MethodChoice(choice.name if needed < choice.rival / 2 else "qmc")
     verb = "Trying" if after.is_trial else "Choosing"
     reason = f"{verb} {after.name}, after a trial of {choice.name} forecast {needed:.2g} path-steps"
+    if after.name == "qmc" != choice.name:
+        reason += ", which would not halve the cost"
     return Proposal(reason, [after])
 
 
@@ -109,4 +111,4 @@ def finer_grids(run: Run, fault: TooCoarse) -> Proposal | Failure:
         return Proposal(f"Halving some of the steps: {cause}", still_resolved)
     if level >= last or (2 * steps > _FINEST_RESCUE and level >= _RESCUES):
         return Failure(DomainError(f"Even on {steps} steps and more, {fault.cause}"))
-    return Proposal(f"Going to {2 * steps:,} steps: {cause}", [finer])
+    return Proposal(f"Raising the level from {steps:,} to {2 * steps:,} steps: {cause}", [finer])

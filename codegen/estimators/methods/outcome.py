@@ -61,12 +61,13 @@ def next_round(run: Run, ahead: NextRound) -> Proposal | None:
 
 def more_paths(counts: Mapping[Sample, float], forecast: float = 0) -> Proposal:
     sizes = (
-        f"{math.ceil(count / BLOCK) * BLOCK * sample.design.replicates:,} paths of "
-        f"{sample.grid.steps:,} steps"
+        f"{math.ceil(count / BLOCK) * BLOCK * sample.design.replicates:,} x {sample.grid.steps:,}"
         for sample, count in counts.items()
         if count > sample.count
     )
-    return Proposal(f"Sampling {', '.join(sizes)}", counts=counts, forecast=forecast)
+    return Proposal(
+        f"Sampling paths x steps = {' + '.join(sizes)}", counts=counts, forecast=forecast
+    )
 
 
 def first_paths(

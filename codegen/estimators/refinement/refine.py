@@ -39,7 +39,7 @@ DETECTORS: dict[Detector, str] = {
     exit_rates: "the time that paths take to stop",
     drift_rates: "the drift's rates",
     runaway_rates: "a variable that blows up",
-    fast_modes: "a fast variable that turns or is not linear",
+    fast_modes: "a fast variable that the stiff scheme must follow",
     jump_rates: "the rates of the jumps",
     drift_features: "a narrow feature of the drift",
     barrier_rates: "the drift's rate at a barrier",

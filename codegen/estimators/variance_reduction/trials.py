@@ -64,7 +64,7 @@ def reduce_variance(run: Run, ahead: NextRound) -> Proposal | None:
             control = _martingale(run, terms[0].level)
             after = replace(after, martingales={**after.martingales, terms[0].level: control})
             kept = ["martingale control"] if control else []
-    reason = f"Trials of variance reduction kept {', '.join(kept) or 'nothing'}"
+    reason = f"Tried variance reduction, and {'kept ' + ', '.join(kept) if kept else 'none gained'}"
     return None if after is before else Proposal(reason, [after])
 
 
