@@ -88,9 +88,9 @@ def tails(run: Run, outcome: Outcome) -> FailedCheck | None:
             continue
         warning = (
             "The payoff has a heavy tail, and may have no finite variance. Paths "
-            f"rarer than any of these {sample.size:,} could add {unseen[worst] / run.tol:.2g} tol, so "
-            "the error is unknown. If the payoff has no bound, use one that has, such as a put for "
-            "a call. Otherwise raise tol or the budget."
+            f"rarer than any of these {sample.size:,} could add {unseen[worst] / run.tol:.2g} tol, "
+            "so the error is unknown. If the payoff has no bound, use one that has, such as a put "
+            "for a call. Otherwise raise tol or the budget."
         )
         # The unseen mass falls as samples^(index − 1).
         growth = math.log(excess[worst]) / (1 - power[worst])
