@@ -29,9 +29,8 @@ def far_values(run: Run, outcome: Outcome) -> Proposal | None:
         far = np.nan_to_num(_stretched_payoffs(run) - sample.mean()[:k, None], posinf=0, neginf=0)
         ranked = -np.sort([-far, far])  # (side, payoff, rank)
         farthest = sample.extremes[:, :k, :1]
-        if (
-            run.compiled.integrates_drivers or sample.design.is_fitted
-        ):  # as far as plain paths would have gone
+        if run.compiled.integrates_drivers or sample.design.is_fitted:
+            # Take it as far as plain paths would have gone.
             rank = np.searchsorted(_chances(), 1 / sample.size)
             farthest = np.maximum(farthest, ranked[..., rank, None])
         unseen = ranked * (ranked > _SURPRISE * farthest)

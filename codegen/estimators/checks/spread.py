@@ -50,9 +50,8 @@ def _flat(run: Run, outcome: Outcome) -> FailedCheck | None:
     """Fails a payoff that was the same on every path, unless that is proved."""
     k, sample = run.compiled.payoff_count, outcome.terms[0]
     flat = (sample.variance()[:k] == 0) & (outcome.estimate.stderr[:k] == 0)
-    if flat.any() and (
-        run.compiled.integrates_drivers or sample.design.smoothed
-    ):  # its noise may be integrated out
+    if flat.any() and (run.compiled.integrates_drivers or sample.design.smoothed):
+        # It may be flat only because its noise is integrated out.
         end = usual_ends(run).at(-1)
         with np.errstate(all="ignore"):
             flat &= [not np.ptp(end(payoff)) > 0 for payoff in run.compiled.traced]

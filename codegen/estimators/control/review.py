@@ -38,11 +38,7 @@ def _checked(run: Run, outcome: Outcome) -> Outcome | Proposal | NoTangent:
             return advice
         outcome, verdicts["audit"] = audit(run, outcome)
     failed = next(filter(None, verdicts.values()), None)
-    if (
-        failed
-        and outcome.method == "qmc"
-        and (other := _other_sampling(run, outcome, verdicts, failed))
-    ):
+    if failed and (other := _other_sampling(run, outcome, verdicts, failed)):
         return other
     if is_met and failed and not failed.remedy and "audit" not in verdicts:
         # What no sample showed may be out of this grid's reach, and not rare at all.
@@ -59,6 +55,8 @@ def _other_sampling(
 
     Polynomial controls can bring a heavy tail of their own, which may cost more than they save.
     """
+    if outcome.method != "qmc":
+        return None
     now = run.plan.reduction
     is_dear = not failed.remedy or failed.cost > min(now.cost_without_known, run.budget)
     if now.known and (verdicts.get("tails") or verdicts.get("spread")) and is_dear:

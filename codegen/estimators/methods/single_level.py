@@ -23,9 +23,7 @@ from .bias import Assessment, from_grids, gradients_lag, halvings_needed
 from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, NextRound, Outcome, first_paths, more_paths
 from .terms import USUAL_RATE, pilot_count, terms_at
 
-_ERROR_MARGIN = (
-    1.1  # on the standard error, which is itself estimated and is looked at more than once
-)
+_ERROR_MARGIN = 1.1  # on the standard error, which is itself estimated, and read more than once
 _SIGN_STEPS = 16  # near a square-root end, the bias still changes sign on fewer
 _NOISE_SHARE = 0.8  # of the tolerance: what a finer grid is expected to leave for the noise
 _TWICE = 1.4  # √2: the bias's standard error counts as itself, and again in the bias
@@ -120,10 +118,8 @@ def _need(run: Run, sample: Sample, found: Assessment) -> _Need | None:
         return _Need(max(1, halvings), float(error.max()) / _NOISE_SHARE, growth=1)
     room = np.sqrt(1 - np.clip(size - bias_error, 0, MOST_BIAS) ** 2)
     shortfall = np.hypot(error, _TWICE * bias_error) / room
-    may_refine = (size > MOST_BIAS) & (bias_error > MOST_BIAS / CLEAR)
-    return (
-        None if met.all() else _Need(0, float(shortfall.max()), may_refine=bool(may_refine.any()))
-    )
+    may_refine = bool(((size > MOST_BIAS) & (bias_error > MOST_BIAS / CLEAR)).any())
+    return None if met.all() else _Need(0, float(shortfall.max()), may_refine=may_refine)
 
 
 class _Target(NamedTuple):
@@ -183,11 +179,8 @@ def _next_count(sample: Sample, likely: float, least: float, stderr: np.ndarray)
     if not sample.design.quasi:
         return min(SPARE * likely, LONGEST_LEAP * sample.count)
     power = 2 ** int(math.log2(sample.count))
-    if (
-        sample.count == power
-        and SPARE * likely < 1.5 * power
-        and _rate(sample, stderr) < _POOR_RATE
-    ):
+    is_near = sample.count == power and SPARE * likely < 1.5 * power
+    if is_near and _rate(sample, stderr) < _POOR_RATE:
         return 1.5 * power
     if sample.design.grids == 1 and least > LONGEST_LEAP * power:  # no grid can prove too coarse
         return LONGEST_LEAP * power

@@ -68,9 +68,7 @@ def refine_mesh(run: Run) -> Finding | None:
     # Under an exact step, only the quadrature of the jumps' rates can miss anything.
     found = {d: list(d(pilot)) for d in DETECTORS if d is time_features or not compiled.is_exact}
     unresolved = {detector: _unresolved(each, pilot) for detector, each in found.items()}
-    if compiled.attempt.may_switch and (
-        stiff := _stiffness(pilot, unresolved.get(drift_rates, []))
-    ):
+    if stiff := _stiffness(pilot, unresolved.get(drift_rates, [])):
         return stiff
     orders = [each for some in found.values() for each in some if isinstance(each, LowOrder)]
     return _proposal(run, {DETECTORS[d]: some for d, some in unresolved.items() if some}, orders)
@@ -79,9 +77,10 @@ def refine_mesh(run: Run) -> Finding | None:
 def _unresolved(found: Iterable[Scale | LowOrder], pilot: Pilot) -> list[Scale]:
     """The scales that need shorter steps.
 
-    Paths that can stop may live too long on a coarse grid, so rates may only double the steps.
+    Paths that can stop may live too long on long explicit steps, so rates may only double those.
     """
-    room, kept = max(_FIRST_ROOM, len(pilot.times)) if pilot.alive.size else math.inf, list[Scale]()
+    may_outlive = pilot.alive.size and not pilot.compiled.model.is_implicit
+    room, kept = max(_FIRST_ROOM, len(pilot.times)) if may_outlive else math.inf, list[Scale]()
     for scale in found:
         if isinstance(scale, LowOrder) or not is_unresolved(scale, pilot):
             continue
@@ -102,6 +101,8 @@ def _stiffness(pilot: Pilot, rates: Sequence[Scale]) -> TooStiff | None:
 
     Coarse steps may throw paths far off, or keep them alive too long, so it may look again.
     """
+    if not pilot.compiled.attempt.may_switch:
+        return None
     may_mislead = is_nonlinear(pilot.sde) or pilot.alive.size
     if may_mislead and _steps_for(rates) > _STIFF and len(pilot.times) < _STIFF // 2:
         finer = finer_paths(pilot.run, range(FEW_PATHS), _STIFF // (len(pilot.times) - 1))
@@ -125,9 +126,8 @@ def _proposal(
         causes = list(unresolved)
         advice = "need more than the budget or the memory allows. Raise the budget or shorten T."
     else:
-        return Proposal(
-            f"Refining the mesh to {steps:,} steps, for {'; '.join(unresolved)}", [finer]
-        )
+        reason = f"Refining the mesh to {steps:,} steps, for {'; '.join(unresolved)}"
+        return Proposal(reason, [finer])
     assured, best = np.min([LowOrder(math.inf), *orders], axis=0).tolist()
     found = Resolution("", assured, best)
     if not causes:
