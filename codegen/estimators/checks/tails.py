@@ -76,11 +76,10 @@ def _by_excesses(distances: np.ndarray) -> np.ndarray:
 
 def tails(run: Run, outcome: Outcome) -> FailedCheck | None:
     for sample in outcome.terms:
-        # A lognormal's index only falls. Rare crossings make the differences of levels look heavy.
+        # The index of a lognormal, or of a polynomial of a light tail, only falls. Rare crossings
+        # make the differences of levels look heavy.
         may_rise = sample is outcome.terms[0] and not is_affine(run.sde)
-        may_rise &= not (
-            sample.design.known and run.plan.reduction.was_light
-        )  # so does a polynomial's
+        may_rise &= not (sample.design.known and run.plan.reduction.was_light)
         power, unseen = (each[run.payoffs] for each in tail_of(sample, may_rise))
         excess = unseen / (_UNSEEN_SHARE * run.tol)
         cut_short = outcome.ahead and sample.size < _GIVEN_UP  # and fails for that reason

@@ -35,11 +35,10 @@ def to_relative(solve: Solve, problem: Problem, tol: float, rtol: float) -> Esti
     LOG.info("For rtol, a rough run first finds the size of each value")
     found = solve(problem, _ROUGHEST)
     used = np.full(np.shape(found.value), _ROUGHEST)
-    for earlier in range(_SIZING_ROUNDS):
+    for _ in range(_SIZING_ROUNDS):
         used = np.minimum(used, _next_tolerances(found, used, tol, rtol))
         LOG.info("For rtol, the sizes so far call for a run to tol = %.3g", used.min())
-        latest = _each_to(solve, problem, used, rtol)
-        found = _better(found, latest) if earlier else latest
+        found = _better(found, _each_to(solve, problem, used, rtol))
         allowed = np.maximum(tol, rtol * np.abs(found.value))
         is_met = (used <= allowed).all()
         if is_met or not found.converged:
@@ -59,13 +58,12 @@ def to_relative(solve: Solve, problem: Problem, tol: float, rtol: float) -> Esti
 
 
 def _better(before: Estimate, latest: Estimate) -> Estimate:
-    """The latest estimate, unless it failed with a larger error than the one that converged."""
-    old, new = (np.hypot(each.stderr, each.bias) for each in (before, latest))
-    if latest.converged or np.any(new < old):
+    """The latest estimate, unless the budget left it only steps that are known to be too long."""
+    if latest.checks.get("time scales", True) or not before.converged:
         return latest
-    warning = "rtol was not met. These values met a looser tolerance, and the next run failed."
-    checks, warnings = {**before.checks, "tolerance": False}, (warning, *latest.warnings)
-    return replace(before, converged=False, cost=latest.cost, checks=checks, warnings=warnings)
+    verdict = {name: getattr(latest, name) for name in ("bias", "converged", "cost", "checks")}
+    warning = "The values are those of an earlier run, to a looser tolerance."
+    return replace(before, **verdict, warnings=(*latest.warnings, warning))
 
 
 def _error(found: Estimate) -> np.ndarray:

@@ -20,9 +20,7 @@ from ..planning.run import Run
 from ..sampling.statistics import Measured, Sample
 from ..sampling.thresholds import CLEAR, NUDGE
 
-_CELL_VALUES = (
-    4  # values along an axis that one cell can read, so every fourth can be nudged at once
-)
+_CELL_VALUES = 4  # along an axis, that one cell can read: so every fourth can be nudged at once
 _SMALL_BIAS = 0.01  # of the largest derivative: a bias that is not worth a finer grid
 
 

@@ -20,9 +20,7 @@ SCHEMES = {"mlmc-gs": ("gs",), "mlmc-nv": ("nv",), "mlmc-gs-nv": ("nv", "gs")}
 _PILOT = 2048  # samples that give a level's variance to about 5%
 _PILOT_SHARE, _PILOT_COST = 1 / 16, 2e6  # of the budget, and in path-steps: the most for one level
 _FINE_PILOT, _AMPLE_BUDGET = 256, 1e7  # even a costly level gets so many, if the budget is ample
-_LEVELS_MARGIN = (
-    1.2  # on the standard error: wider than for one level, as coarse levels judge the bias
-)
+_LEVELS_MARGIN = 1.2  # on the standard error: wider than on one grid, as few paths judge the bias
 _BIAS_SHARE, _BIAS_ERROR_SHARE = 0.5, 0.3  # of the tolerance: the bias, and its standard error
 _FINEST_BASE = 6  # beyond it, levels cannot save what the pilots of the dropped ones cost
 _EARLY, _FINAL = -4, 0.5  # standard errors added to the bias: only a clear one adds a level early

@@ -44,9 +44,7 @@ class _Need(NamedTuple):
     """What a reading asks of the steps."""
 
     for_rise: float = math.inf  # the time to cross its nearest feature
-    for_fall: float = (
-        math.inf
-    )  # and the distance within which slowly falling weights are negligible
+    for_fall: float = math.inf  # and to cross the layer where slowly falling weights are slight
     order: float = math.inf  # at which those fall
 
 
@@ -127,10 +125,8 @@ def _need(pilot: Pilot, profile: BoundaryProfile, reading: _Reading, row: int) -
     tol, values = pilot.run.tol, profile.along(reading.formula) + 0 * profile.along(profile.end.x)
     if reading.extent is None and isinstance(holder := reading.holders[0], ProductOverDates):
         values = values * pilot.at(-1)(holder) / pilot.at(row)(reading.formula)  # other dates stay
-    changes = _changes(pilot, reading, values)
-    weights = (
-        np.nan_to_num(changes, posinf=0).mean(-1) * profile.chances_within[1:-1]
-    )  # (payoff, bend)
+    changes = np.nan_to_num(_changes(pilot, reading, values), posinf=0).mean(-1)  # (payoff, bend)
+    weights = changes * profile.chances_within[1:-1]
     crossings = profile.crossing_times[2:]  # for the nearest of each bend's three points
     negligible = np.full((len(weights), 1), _OVERSTATED * tol)
     if reading.extent is None:  # so the short steps are few

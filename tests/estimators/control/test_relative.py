@@ -1,27 +1,17 @@
-from nvsde.estimators.control.relative import to_relative
-from nvsde.estimators.result import Estimate, Gradient
+import math
+
+import pytest
+import sympy as sp
+from nvsde import SDE, expectation
+
+x = sp.Symbol("x", real=True)
 
 
-def scripted(*runs):
-    """A solver that gives these values, errors and verdicts in turn."""
-    left = iter(enumerate(runs, 1))
-
-    def solve(problem, tol):
-        cost, (value, error, converged) = next(left)
-        return Estimate(
-            value, error, 0.0, converged, "qmc", cost, (), Gradient(), tol, 1, False, ()
-        )
-
-    return solve
-
-
-def test_a_run_that_fails_does_not_replace_a_better_one():
-    solve = scripted((10.0, 0.1, True), (1.0, 0.05, True), (7.0, float("inf"), False))
-    found = to_relative(solve, None, 0, 0.01)
-    assert (found.value, found.stderr, found.cost, found.converged) == (1.0, 0.05, 3, False)
-    assert "looser tolerance" in found.warnings[0]
-
-
-def test_a_run_that_falls_short_replaces_a_rougher_one():
-    solve = scripted((10.0, 0.1, True), (1.0, 0.05, True), (1.01, 0.02, False))
-    assert to_relative(solve, None, 0, 0.01).value == 1.01
+def test_a_run_on_steps_that_are_too_long_does_not_replace_a_better_one():
+    """The stationary mean of x² is 1/2000. The budget allows one run that resolves the rate."""
+    decay, options = SDE(x, -1000 * x, 1, x0=0), {"method": "mc", "scheme": "nv", "seed": 1}
+    with pytest.warns(UserWarning) as caught:
+        found = expectation(decay, x**2, 1, rtol=0.001, budget=1e6, **options)
+    assert "an earlier run" in str(caught[-1].message)
+    assert not found.converged and found.bias == math.inf
+    assert found.value == pytest.approx(1 / 2000, abs=4 * found.stderr)
