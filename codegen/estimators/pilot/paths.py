@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +65,11 @@ class Pilot:
     @property
     def payoffs(self) -> np.ndarray:
         return self.results[: self.compiled.payoff_count]
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The lengths of all the grid's steps."""
+        return np.diff(self.times)
 
     @property
     def lifetime(self) -> float:

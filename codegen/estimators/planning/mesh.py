@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -91,7 +92,7 @@ class Mesh:
     def refined(self, limits: Sequence[StepLimit]) -> "Mesh":
         """A mesh closer to the limits; this one, if no cell that they touch can be halved."""
         mesh, shortest = self, _SHORTEST * self.lengths.sum()
-        for _ in range(_HALVINGS_AT_ONCE + self.first_level - _CELL_LEVEL):
+        for _ in range(_HALVINGS_AT_ONCE + self.first_level - _CELL_LEVEL) if limits else ():
             allowed, ends = np.full(mesh.cells, np.inf), mesh.starts + mesh.lengths
             for start, end, step in limits:
                 slack = TOUCH * np.minimum(mesh.lengths, end - start)
@@ -102,3 +103,9 @@ class Mesh:
                 break
             mesh = mesh.halved(too_long)
         return mesh
+
+
+@lru_cache(maxsize=16)  # so that short calls share its grids
+def first_mesh(cuts: tuple[float, ...], is_exact: bool) -> Mesh:
+    """The mesh of a problem's dates and breakpoints, balanced unless the step is exact."""
+    return Mesh.between(cuts) if is_exact else Mesh.between(cuts).balanced()

@@ -20,7 +20,7 @@ from ..sampling.pool import Pool
 from ..sampling.statistics import Sample
 from ..sampling.task import Task
 from .budget import WorkBudget
-from .mesh import Mesh
+from .mesh import Mesh, first_mesh
 from .plan import Plan
 
 LOG = logging.getLogger("nvsde")
@@ -79,8 +79,8 @@ class Run:
     @classmethod
     def of(cls, call: Call, compiled: CompiledProblem, tol: float) -> "Run":
         """A run that has drawn nothing, on the mesh of the problem's dates and breakpoints."""
-        mesh = Mesh.between(compiled.cuts)
-        plan = Plan(mesh if compiled.is_exact else mesh.balanced(), differences_for(compiled, {}))
+        mesh = first_mesh(tuple(compiled.cuts), compiled.is_exact)
+        plan = Plan(mesh, differences_for(compiled, {}))
         return cls(call, compiled, tol, call.budget.limit(compiled.operations), plan)
 
     @property

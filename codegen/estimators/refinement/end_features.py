@@ -95,7 +95,7 @@ def _reading_by(pilot: Pilot, node: Functional) -> _Reading:
 def _graded(pilot: Pilot, date: float, need: _Need) -> Iterator[Feature]:
     """Ever wider features before a date: a path forgets an error in about the time to cross it."""
     feature = Feature(date, date, min(need.for_rise, need.for_fall))
-    while feature.step < np.diff(pilot.times).max() and date > 0:
+    while feature.step < pilot.steps.max() and date > 0:
         yield feature._replace(start=max(date - _REMEMBERED * feature.crossing, 0))
         feature = feature._replace(crossing=2 * feature.crossing)
 
@@ -133,7 +133,7 @@ def _need(pilot: Pilot, profile: BoundaryProfile, reading: _Reading, row: int) -
         negligible[np.ptp(pilot.payoffs, axis=1) == 0] = _ONLY_FEATURE * tol
     rises = (weights[:, 1:] > _RISE * weights[:, :-1]) & (weights[:, 1:] > negligible)
     for_rise = crossings[1:][rises.any(0)].min(initial=math.inf)
-    unresolved = (crossings < for_rise) & (CROSSED_ONCE * crossings < np.diff(pilot.times).max())
+    unresolved = (crossings < for_rise) & (CROSSED_ONCE * crossings < pilot.steps.max())
     return _Need(for_rise, *_slow_fall(weights.max(0)[unresolved], crossings[unresolved], tol))
 
 

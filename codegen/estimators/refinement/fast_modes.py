@@ -92,7 +92,7 @@ def fast_modes(pilot: Pilot) -> Iterator[Rate | LowOrder]:
     """The rates of the modes that must be followed. Skipping the others costs an order."""
     if not pilot.compiled.model.is_implicit:
         return
-    tol, T, longest = pilot.run.tol, pilot.times[-1], np.diff(pilot.times).max()
+    tol, T, longest = pilot.run.tol, pilot.times[-1], pilot.steps.max()
     noise, fastest, needed = generator(pilot.run, Stream.FAST_MODES), 0.0, 0.0
     spread = _spread(pilot.payoffs)
     for point in _points(pilot):

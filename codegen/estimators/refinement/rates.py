@@ -1,9 +1,12 @@
 """The rates of the drift, of blow-ups and of exits, along pilot paths."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
+import sympy as sp
 
+from ...model.sde import SDE
 from ...payoffs.runaways import stopped_runaways
 from ...steps.runaways import runaways
 from ..pilot.paths import COMMON, LATER, Pilot
@@ -43,14 +46,17 @@ def drift_rates(pilot: Pilot) -> Iterator[Rate]:
 
 def runaway_rates(pilot: Pilot) -> Iterator[Rate]:
     """The usual rate of each variable that blows up. No grid can follow it to the end."""
-    along, payoffs = pilot.at(slice(-1)), pilot.compiled.problem.payoffs
-    weights = np.diff(pilot.times[pilot.nodes])[:, None] * pilot.running[:-1]
-    found = {**runaways(pilot.sde), **stopped_runaways(pilot.sde, payoffs)}
-    for runaway in found.values() if weights.any() else ():
-        rates = np.nan_to_num(abs(along(runaway.rate)) + 0 * weights).ravel()
-        order = np.argsort(rates)
-        spent = np.cumsum(weights.ravel()[order])
-        yield Rate(0, pilot.lifetime, rates[order[np.searchsorted(spent, COMMON * spent[-1])]])
+    for rate in _runaway_rates(pilot.sde, pilot.compiled.problem.payoffs):
+        weights = np.diff(pilot.times[pilot.nodes])[:, None] * pilot.running[:-1]
+        rates = np.nan_to_num(abs(pilot.at(slice(-1))(rate)) + 0 * weights).ravel()
+        spent = np.cumsum(weights.ravel()[order := np.argsort(rates)])
+        if spent[-1]:
+            yield Rate(0, pilot.lifetime, rates[order[np.searchsorted(spent, COMMON * spent[-1])]])
+
+
+@lru_cache(maxsize=64)
+def _runaway_rates(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> list[sp.Expr]:
+    return [each.rate for each in {**runaways(sde), **stopped_runaways(sde, payoffs)}.values()]
 
 
 def exit_rates(pilot: Pilot) -> Iterator[Rate]:

@@ -128,8 +128,8 @@ def _proposal(
     else:
         reason = f"Refining the mesh to {steps:,} steps, for {'; '.join(unresolved)}"
         return Proposal(reason, [finer])
-    assured, best = np.min([LowOrder(math.inf), *orders], axis=0).tolist()
-    found = Resolution("", assured, best)
+    assured = min((each.assured for each in orders), default=math.inf)
+    found = Resolution("", assured, min((each.best for each in orders), default=math.inf))
     if not causes:
         return Proposal("The mesh resolves every time scale", [found], is_routine=True)
     warning = (

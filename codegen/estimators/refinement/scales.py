@@ -57,7 +57,8 @@ Scale: TypeAlias = Rate | Feature
 
 def is_unresolved(scale: Scale, pilot: Pilot) -> bool:
     """Whether it matters, and some step of the pilot's between its times is too long for it."""
-    steps = np.diff(pilot.times)
+    if (steps := pilot.steps).max() <= scale.step:
+        return False
     overlaps = np.minimum(pilot.times[1:], scale.end) - np.maximum(pilot.times[:-1], scale.start)
     inside = overlaps > TOUCH * np.minimum(steps, scale.end - scale.start)
     longest = steps.max(where=inside, initial=0)

@@ -34,7 +34,7 @@ _Curves = Mapping[sp.Basic, np.ndarray]  # Bézier's four control points, as (po
 
 def skipped_regions(pilot: Pilot) -> Iterator[Feature]:
     """The regions that pilot paths skip. Under noise, other paths come to them later too."""
-    compiled, times, steps = pilot.compiled, pilot.times[pilot.nodes], np.diff(pilot.times)
+    compiled, times, steps = pilot.compiled, pilot.times[pilot.nodes], pilot.steps
     sde = compiled.sde
     moving = frozenset({*sde.state, *compiled.functionals})
     for node in compiled.barriers:

@@ -90,7 +90,7 @@ def _crossing_time(pilot: Pilot, test: Relational, moved: Sequence[sp.Symbol]) -
 def _probes(pilot: Pilot, test: Relational, moved: Sequence[sp.Symbol]) -> Iterator[_Probe]:
     """Probes where each path came nearest to the barrier, with the nearest first."""
     gaps = np.nan_to_num(abs(margin(test, pilot.at(slice(None)))), nan=np.inf)
-    nudge = NUDGE * math.sqrt(np.diff(pilot.times).max())
+    nudge = NUDGE * math.sqrt(pilot.steps.max())
     for path in gaps.min(0).argsort():
         there = pilot.at(gaps[:, path].argmin())
         here = there.given({x: values.take(path, mode="clip") for x, values in there.known.items()})
@@ -103,7 +103,7 @@ def _size(pilot: Pilot, probe: _Probe) -> tuple[float, float] | None:
     for _ in range(_STEPS_ONTO):
         on_barrier = on_barrier + probe.newton_step(on_barrier)
     inward = -(gradient := probe.gradient(on_barrier)) / np.linalg.norm(gradient)
-    steps = np.diff(pilot.times).max() * _THIN / 2.0 ** np.arange(HALVINGS_TO_ROUNDING)
+    steps = pilot.steps.max() * _THIN / 2.0 ** np.arange(HALVINGS_TO_ROUNDING)
 
     def longest_inside(directions: np.ndarray) -> float:
         ends = probe.margins(on_barrier + np.sqrt(steps)[:, None, None] * directions)

@@ -34,6 +34,11 @@ class Moments:
         return self.variance_of((1,))
 
     @cached_property
+    def ranked(self) -> np.ndarray:
+        """The extremes, with the farthest first."""
+        return -np.sort(-self.extremes)
+
+    @cached_property
     def kurtosis(self) -> np.ndarray:
         """The kurtosis; inf where all samples are so nearly equal that fourth powers underflow."""
         second = self.products[0, 0].mean(-1) / self.count

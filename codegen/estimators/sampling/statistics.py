@@ -107,7 +107,7 @@ class Sample:
 
     def mean(self, *weights: float) -> np.ndarray:
         """The mean of a weighted sum of the features, by default the first, for each output."""
-        _, [means] = self._weighted([weights or (1,)])
+        means = self._weighted([weights])[1][0] if weights else self._found.mean[0]
         return means.sum(-1) / self.design.replicates
 
     def stderr(self, *weights: float) -> np.ndarray:
@@ -125,4 +125,4 @@ class Sample:
     def extremes(self) -> np.ndarray:
         """How far the extremes lie beyond the mean, as (side, output, rank), farthest first."""
         mean = self.mean()[:, None]
-        return np.asarray(-np.sort(-self._found.extremes) - [mean, -mean])
+        return np.asarray(self._found.ranked - [mean, -mean])

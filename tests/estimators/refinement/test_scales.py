@@ -8,7 +8,7 @@ from nvsde.estimators.refinement.scales import Feature, Rate, is_unresolved
 
 # Steps of 0.01 up to t = 1, and then of 1.
 TIMES = np.append(np.linspace(0, 1, 101), [2, 3])
-PILOT = SimpleNamespace(times=TIMES, run=SimpleNamespace(tol=0.1))
+PILOT = SimpleNamespace(times=TIMES, steps=np.diff(TIMES), run=SimpleNamespace(tol=0.1))
 
 
 @pytest.mark.parametrize(
