@@ -27,11 +27,10 @@ NextAttempt: TypeAlias = tuple[Attempt, str]  # with its reason, for the log
 
 def first_attempt(call: Call, problem: Problem) -> NextAttempt:
     """The scheme that was asked for, or else NV."""
-    if call.scheme != "auto":
-        return _by(call, problem, call.scheme), f"Stepping by {call.scheme}"
-    may_switch = call.method not in SCHEMES
+    scheme = "nv" if call.scheme == "auto" else call.scheme
+    may_switch = call.scheme == "auto" and call.method not in SCHEMES
     needs_adjoint = may_switch and bool(problem.tables) and not problem.sde.events
-    attempt = _by(call, problem, "nv", may_switch=may_switch, needs_adjoint=needs_adjoint)
+    attempt = _by(call, problem, scheme, may_switch=may_switch, needs_adjoint=needs_adjoint)
     return attempt, f"Stepping by {attempt.schemes[0]}"
 
 
@@ -83,8 +82,7 @@ def start(call: Call, problem: Problem, attempt: Attempt, tol: float) -> Run | A
 
 def is_futile(run: Run, proposal: Proposal) -> bool:
     """Whether a spare attempt should end, since it cannot converge within the budget."""
-    is_unresolved = bool(run.plan.resolution and run.plan.resolution.warning)
-    is_hopeless = is_unresolved or run.cost + proposal.cost > run.budget
+    is_hopeless = bool(run.plan.mesh_warning) or run.cost + proposal.cost > run.budget
     return run.compiled.attempt.is_spare and is_hopeless
 
 

@@ -22,7 +22,7 @@ from ..variance_reduction.importance import importance_sampling
 
 def review(run: Run, outcome: Outcome) -> Outcome | Proposal | NoTangent:
     """The outcome with its verdicts, or else what to do about the first check that fails."""
-    if run.plan.resolution and (warning := run.plan.resolution.warning):
+    if warning := run.plan.mesh_warning:
         failed = FailedCheck(warning, biased=True)
         return _judged(replace(outcome, ahead=None), False, {"time scales": failed})
     found = _checked(run, outcome)

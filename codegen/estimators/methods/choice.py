@@ -56,7 +56,7 @@ def first_method(run: Run) -> Proposal | None:
         return None
     is_auto, operations = run.call.method == "auto", run.compiled.operations
     choice = MethodChoice("qmc" if is_auto else run.call.method)
-    if run.plan.resolution and run.plan.resolution.warning:
+    if run.plan.mesh_warning:
         choice = replace(choice, until=run.cost + _GLANCE / operations)
     elif is_auto and run.cost + _TRIAL / operations < run.budget:
         choice = replace(choice, until=run.cost + _TRIAL / operations, is_trial=True)

@@ -15,6 +15,7 @@ from .run import Run
 
 _TASK = 2e9  # operations in a task: about 50 ms, so that Ctrl-C is prompt
 _BRIEF = 8e7  # operations that are not worth handing to threads
+_NOT_FINITE = "it is not finite on some paths"
 
 
 class PayoffError(DomainError, ValueError):
@@ -98,11 +99,13 @@ def _fault_in_tangents(run: Run, finite: np.ndarray, done: Done) -> NoTangent | 
     compiled, differences, columns = run.compiled, run.plan.differences, run.columns
     if run.store.near_edge and not compiled.module.LAWS_HAVE_TANGENTS:
         return NoTangent(compiled.pathwise, "paths came near an end, where a step has none")
+    if not np.isfinite(done.sums).all():
+        return NoTangent(compiled.pathwise, _NOT_FINITE)
+    if finite.all():
+        return None
     failed = [np.flatnonzero(~finite)]
     failed += [
         differences.sources_of(x)[0][~finite[columns.derivative(x)]] for x in differences.bumps
     ]
-    variables = [] if finite.all() else columns.pathwise_among(np.concatenate(failed))
-    if not np.isfinite(done.sums).all():
-        variables = compiled.pathwise
-    return NoTangent(variables, "it is not finite on some paths") if variables else None
+    variables = columns.pathwise_among(np.concatenate(failed))
+    return NoTangent(variables, _NOT_FINITE) if variables else None

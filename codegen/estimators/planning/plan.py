@@ -72,5 +72,10 @@ class Plan:
     grids: Grids = Grids()
     reduction: VarianceReduction = VarianceReduction()
 
+    @property
+    def mesh_warning(self) -> str:
+        """The warning, if refinement has ended on steps that are still too long."""
+        return self.resolution.warning if self.resolution else ""
+
 
 Change: TypeAlias = Mesh | Differences | Resolution | MethodChoice | Grids | VarianceReduction

@@ -154,7 +154,7 @@ def _moved_parameters(
 def _has_valid_events(compiled: CompiledProblem, found: Scenario) -> bool:
     """Whether the rates, and the parameters of the jumps' laws, stay in their ranges."""
     sde = compiled.sde
-    after, before = (at_start(sde, each.params, each.x0) for each in (found, compiled.base))
+    after, before = at_start(sde, found.params, found.x0), compiled.start
     limits = (e for event in sde.events for e, _ in drawn(event.new_values).limits)
     positive = [sp.S(event.rate or 0) for event in sde.events]
     positive += [e for e in limits if e.free_symbols <= {*sde.parameters}]
