@@ -40,6 +40,7 @@ def test_nor_on_whether_its_noise_is_skewed_where_the_path_happens_to_be():
     assert_mean((ends - 0.8) ** 2, variance := 0.8 * 4.8**2 / 400, bias=0.05 * variance)
 
 
+@pytest.mark.slow
 def test_expectation_resolves_a_fast_factor_only_while_the_payoff_remembers_it():
     """The stationary variance is ξ² θ / 2κ."""
     fed = SDE([v, y], [1e6 * (1 - v), v**2 - y], [[200 * sp.sqrt(v)], [0]], x0=[1, 1])

@@ -65,6 +65,7 @@ def test_black_scholes_has_its_gamma_vanna_volga_theta_and_charm(payoff, price, 
     assert list(found.to_dict()["gradient"])[:2] == ["S,S", "S,sigma"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xi", [0.3, 0.8])
 def test_heston_has_fouriers_greeks_whether_or_not_its_variance_reaches_zero(xi):
     spot, point = heston.state[0], {"S": 100, "v": 0.04, "xi": xi}

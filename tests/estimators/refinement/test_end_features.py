@@ -122,6 +122,7 @@ def moment(power, t):
     return (-3 * CENTRE * math.expm1(-RATE * t)) ** power * gamma(1 / 3 + power) / gamma(1 / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_root_at_zero_is_resolved_on_a_date_and_has_its_own_order_in_an_integral(seed):
     asked = {"x0": 0, "params": {xi: math.sqrt(6 * RATE * CENTRE)}, "seed": seed}
