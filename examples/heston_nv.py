@@ -2094,13 +2094,15 @@ def _regrouped(like: Job, flat: Iterator[object]) -> Job:
     return type(like)(*(_regrouped(part, flat) for part in like))
 
 class Kernel:
+    # Surrounds each compilation. nvsde sets it in the modules that it loads, to show the stage.
+    compiling: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
     def __init__(self, name: str, body: Callable[..., None], target: Target) -> None:
         self.name, self.body, self.target, self.lock = name, body, target, _compiler_lock()
         self.dispatcher: NumbaObject = None
     def __call__(self, job: Job) -> None:
         if self.dispatcher is None:
             _refuse_without_jit()
-            with self.lock, interruptible():
+            with self.lock, interruptible(), Kernel.compiling():
                 warn_without_fma()
                 self.dispatcher = self.dispatcher or self._compile(job)
         self.dispatcher(self.flattened(job))
@@ -2975,7 +2977,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c9ff11c5f19fe7a4"  # names this code in Numba's cache
+_DIGEST = "849f3364b5c44f28"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -218,7 +218,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8ef0db151a404b62"  # names this code in Numba's cache
+_DIGEST = "bd5522f098505993"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -170,7 +170,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "4e9d5944704d2934"  # names this code in Numba's cache
+_DIGEST = "27e5c9ab8241d490"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

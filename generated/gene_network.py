@@ -217,7 +217,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "b2124e0ebed5cf14"  # names this code in Numba's cache
+_DIGEST = "c832f60116da02b6"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

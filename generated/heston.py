@@ -291,7 +291,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c9ff11c5f19fe7a4"  # names this code in Numba's cache
+_DIGEST = "849f3364b5c44f28"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -209,7 +209,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "334883bd7d3a5a26"  # names this code in Numba's cache
+_DIGEST = "7960c8969a2c5f07"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

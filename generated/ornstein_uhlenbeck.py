@@ -184,7 +184,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "f6f947d039781d6a"  # names this code in Numba's cache
+_DIGEST = "fd0b3819ff244832"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -439,7 +439,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "7bda16b9c0d7bb65"  # names this code in Numba's cache
+_DIGEST = "84b7697dd4b59162"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

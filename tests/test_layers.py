@@ -10,9 +10,9 @@ from tests.imports import COMPUTED, Import, cycles_within, imports_in
 
 ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "codegen"
-ORDER = ["runtime", "symbolic", "model", "flows", "time_dependence", "structure", "evaluation"]
-ORDER += ["calculus", "analysis", "smoothing", "program", "schemes", "boundaries", "steps"]
-ORDER += ["payoffs", "events", "emit", "compiler", "output", "estimators"]
+ORDER = ["runtime", "output", "symbolic", "model", "flows", "time_dependence", "structure"]
+ORDER += ["evaluation", "calculus", "analysis", "smoothing", "program", "schemes", "boundaries"]
+ORDER += ["steps", "payoffs", "events", "emit", "compiler", "estimators"]
 ORDER += ["studies", "models", "commands"]
 MOST_FILES = 25  # beside `__init__.py`: a listing that fits on a screen
 

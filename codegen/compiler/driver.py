@@ -10,6 +10,7 @@ from ..events.gaps import with_gaps
 from ..events.landing import with_events
 from ..model.request import Request
 from ..model.sde import SDE
+from ..output.stages import stage
 from ..payoffs.forms import is_followed
 from ..payoffs.pricing import with_payoffs
 from ..payoffs.tracker import HORIZON
@@ -31,18 +32,23 @@ def module_source(sde: SDE, scheme: str, flows: str, stands_alone: bool = True) 
     """The module that `compile` and `generate` give. The catalogue's import their runtime."""
     request = Request(sde, sde.parameters)
     [program] = programs_for(request, [scheme], flows)
-    orders, commutes = step_orders(program.step), commutativity(sde).holds
-    return print_module(request, program, orders, commutes, stands_alone)
+    with stage("analysis"):
+        orders, commutes = step_orders(program.step), commutativity(sde).holds
+    with stage("source"):
+        return print_module(request, program, orders, commutes, stands_alone)
 
 
 def estimator_source(request: Request, schemes: Sequence[str]) -> str:
     """The module that `expectation` samples: a step for each scheme, with the payoffs in it."""
     request = replace(request, parameters=(*request.parameters, HORIZON))
     programs = programs_for(request, schemes, "auto")
-    orders = [weak_orders_of(program.step, program.pricing.observed) for program in programs]
-    return print_estimator(request, programs, orders)
+    with stage("analysis"):
+        orders = [weak_orders_of(program.step, program.pricing.observed) for program in programs]
+    with stage("source"):
+        return print_estimator(request, programs, orders)
 
 
+@stage("analysis")
 def options_source(request: Request) -> str:
     """A module that only says what the formulas allow, so that the cache holds that answer too."""
     controls = moments_for(request.sde, request.payoffs).controls
@@ -57,11 +63,12 @@ def options_source(request: Request) -> str:
 
 def programs_for(request: Request, names: Sequence[str], flows: str) -> list[Program]:
     schemes, programs = [choose_scheme(name, flows) for name in names], []
-    controls = moments_for(request.sde, request.payoffs).controls if request.controlled else ()
-    sde, wanted = request.sde, (*request.payoffs, *controls)
-    if smoothing := smoothing_of(sde, wanted) if request.smoothed else None:
-        sde, wanted = smoothing.sde, tuple(smoothing.payoffs)
-    with within_limits(sde, schemes):
+    with stage("analysis"):
+        controls = moments_for(request.sde, request.payoffs).controls if request.controlled else ()
+        sde, wanted = request.sde, (*request.payoffs, *controls)
+        if smoothing := smoothing_of(sde, wanted) if request.smoothed else None:
+            sde, wanted = smoothing.sde, tuple(smoothing.payoffs)
+    with stage("program"), within_limits(sde, schemes):
         structure = structure_of(sde)
         for scheme in schemes:
             step = build_step(structure, scheme, flows, request.parameters)

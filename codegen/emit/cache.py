@@ -19,6 +19,7 @@ from typing import Any
 
 import platformdirs
 
+from ..output.stages import stage
 from ..runtime.host.folders import made_private
 from ..runtime.host.interrupts import interruptible
 from ..runtime.solver.monitor import DomainError
@@ -139,6 +140,8 @@ def _executed(name: str, source: str, path: Path | None) -> ModuleType:
         members["__file__"] = str(path)
     exec(compile(source, path or f"<{name}>", "exec"), members)  # the text that was checked
     members.update(_source=source, DomainError=DomainError)  # one class, in every process
+    if "Kernel" in members:
+        members["Kernel"].compiling = partial(stage, "machine code")
     for key in members.get("__all__", ()):
         if isinstance(members[key], FunctionType):
             members[key] = update_wrapper(_Function(members[key]), members[key])

@@ -9,6 +9,7 @@ from typing import Any
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE
 from ..output.progress import Bar
+from ..output.stages import showing_stages
 from ..runtime.data.arguments import chosen_seed, one_of, real_number, seed_key
 from .control.complex_values import by_parts
 from .control.controller import solve
@@ -75,7 +76,12 @@ def expectation(
     tol, rtol = _read_tolerances(tol, rtol, budget)
     key = seed_key(chosen_seed(seed))
     schemes_for(one_of("method", method, METHODS), "nv" if scheme == "auto" else scheme)
-    with refusing_deep_nesting(), Pool(threads, executor) as pool, closing(Bar(progress)) as bar:
+    with (
+        refusing_deep_nesting(),
+        showing_stages(progress),
+        Pool(threads, executor) as pool,
+        closing(Bar(progress)) as bar,
+    ):
         call = Call(method, scheme, rtol, key, pool, WorkBudget(budget, bar))
         to_absolute = partial(by_parts, partial(solve, call))
         try:

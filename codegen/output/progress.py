@@ -17,9 +17,7 @@ class Bar:
     """A progress bar. Unless asked for, it shows only in a long, watched run, and is erased."""
 
     def __init__(self, wanted: bool | None) -> None:
-        if wanted not in (None, True, False):
-            raise TypeError(f"progress must be True, False or None, not {wanted!r}")
-        self.shown, self.kept = _watched() if wanted is None else wanted, bool(wanted)
+        self.shown, self.kept = is_shown(wanted), bool(wanted)
         self.start = monotonic()
         self.due = self.start + (0 if wanted else _DELAY)
         self.done, self.total, self.drawn = 0.0, 0.0, False
@@ -31,22 +29,28 @@ class Bar:
             self.due, self.drawn = now + _INTERVAL, True
             share = done / self.total
             left = timedelta(seconds=round(min((now - self.start) * (1 / share - 1), 1e9)))
-            _draw(f"sampling [{'#' * int(share * _CELLS):{_CELLS}}] {share:4.0%}, {left} left")
+            draw(f"sampling [{'#' * int(share * _CELLS):{_CELLS}}] {share:4.0%}, {left} left")
 
     def close(self) -> None:
         if self.drawn and self.kept:
-            _draw(f"sampled {self.done:.3g} path-steps in {monotonic() - self.start:.1f} s", "\n")
+            draw(f"sampled {self.done:.3g} path-steps in {monotonic() - self.start:.1f} s", "\n")
         elif self.drawn:
-            _draw("", "\r")
+            draw("", "\r")
 
 
-def _watched() -> bool:
+def is_shown(wanted: bool | None) -> bool:
+    """Whether to show progress: as the user asked, or else on a terminal or in a notebook."""
+    if wanted not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {wanted!r}")
+    if wanted is not None:
+        return wanted
     with contextlib.suppress(AttributeError, ValueError):  # standard error is absent or closed
         return "ipykernel" in sys.modules or sys.stderr.isatty()
     return False
 
 
-def _draw(line: str, end: str = "") -> None:
+def draw(line: str, end: str = "") -> None:
+    """Write over the current line of standard error."""
     with contextlib.suppress(AttributeError, ValueError, OSError):  # no reason to lose the result
         sys.stderr.write(f"\r{line:{_COLUMNS}}{end}")
         sys.stderr.flush()

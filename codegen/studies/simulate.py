@@ -13,6 +13,7 @@ import xarray as xr
 from ..compiler.modules import module_of
 from ..model.sde import SDE
 from ..output.progress import Bar
+from ..output.stages import showing_stages
 from ..runtime.data.arguments import chosen_seed, real_number, whole_number
 from .auto_steps import FIRST_STEPS, find_steps
 from .dataset import as_dataset, check_names
@@ -58,7 +59,8 @@ def simulate(
     >>> data.S.dims, data.S.shape, data.attrs["seed"]
     (('path', 'time'), (1000, 13), 1)
     """
-    module = module_of(sde, scheme, flows)
+    with showing_stages(progress):
+        module = module_of(sde, scheme, flows)
     check_names(module.STATE)
     simulator, seed, bar = module._SIMULATOR, chosen_seed(seed), Bar(progress)
     if check not in (True, False):
@@ -80,7 +82,7 @@ def simulate(
     for text in run.warnings:  # first, as they may be why it fails
         warnings.warn(text, stacklevel=2)
     pairing, fault = Pairing(module, run, params, bar.update), None
-    with closing(bar):
+    with showing_stages(progress), closing(bar):
         if is_auto:
             count, pairing, walked, fault = find_steps(
                 pairing, lambda n: simulator.grid(run.parameters.setup, T, n, t0, times(n))

@@ -108,6 +108,9 @@ class Kernel:
     processes can swap theirs. Hence an index for each kernel, processor and version of Numba.
     """
 
+    # Surrounds each compilation. nvsde sets it in the modules that it loads, to show the stage.
+    compiling: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
+
     def __init__(self, name: str, body: Callable[..., None], target: Target) -> None:
         self.name, self.body, self.target, self.lock = name, body, target, _compiler_lock()
         self.dispatcher: NumbaObject = None
@@ -115,7 +118,7 @@ class Kernel:
     def __call__(self, job: Job) -> None:
         if self.dispatcher is None:
             _refuse_without_jit()
-            with self.lock, interruptible():
+            with self.lock, interruptible(), Kernel.compiling():
                 warn_without_fma()
                 self.dispatcher = self.dispatcher or self._compile(job)
         self.dispatcher(self.flattened(job))
