@@ -2702,6 +2702,10 @@ def over_paths(
             stop[0] = 1
 
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
+SLOW_TO_COMPILE = 1000  # operations of a step, from which each kernel takes seconds
+# After so many steps of few paths, such a model has lost as much time in its full vector as a
+# kernel of one path takes to compile. Both times grow with the step. The bits are the same.
+_STEPS_TO_REPAY = 2_000_000
 _NEEDS_NORMALS = (
     "the law that steps this model at its boundary or threshold needs normal increments"
 )
@@ -2748,6 +2752,7 @@ class Simulator:
     def __init__(self, model: Model, adaptive: type[AdaptiveStepper] | None = None) -> None:
         self.model, self.adaptive = model, adaptive
         self.kernels: dict[str, Kernel] = {}
+        self.idle_steps = 0.0  # that runs of few paths have taken, or are about to
     @cached_property
     def target(self) -> Target:
         return cpu_target()
@@ -2908,7 +2913,12 @@ class Simulator:
         extra, searched = (
             sum(r[k] for r in reports) / run.paths for k in (EXTRA_STEPS, SEARCH_STEPS)
         )
+        self.idle_steps += run.paths * extra if self._has_few_paths(run) else 0
         return Walked(states, grid.steps + extra, searched / grid.steps, inaccuracy)
+    def _has_few_paths(self, run: PathRun) -> bool:
+        if run.tolerance:
+            return run.paths == 1
+        return 8 * run.paths <= self.width and run.grid.steps >= 1000
     def _launch(
         self, run: PathRun, progress: Progress | None
     ) -> tuple[np.ndarray, Sequence[np.ndarray]]:
@@ -2917,15 +2927,16 @@ class Simulator:
         out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
         while saves[0] == 0:  # a `Save` before any step
             out[:, saves[1]], saves = start, saves[len(Save._fields) :]
-        few = 8 * paths <= self.width and grid.steps >= 1000  # then a vector would be mostly idle
         swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
         if tolerance:  # a vector takes the parts that any of its paths needs
-            few, width = paths == 1, min(width, max(self.target.best_width() // 2, 1))
+            width = min(width, max(self.target.best_width() // 2, 1))
         if swept:  # each parameter is a vector, which lies on the stack
             width = min(width, self.target.widest_holding(len(model.defaults)))
-        kernel = self.kernel(
-            walk, tolerance and self.adaptive, 1 if few else width, swept, run.alternate, short
-        )
+        if self._has_few_paths(run):
+            self.idle_steps += paths * grid.steps
+            if model.operations < SLOW_TO_COMPILE or self.idle_steps >= _STEPS_TO_REPAY:
+                width = 1
+        kernel = self.kernel(walk, tolerance and self.adaptive, width, swept, run.alternate, short)
         inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
         output = Output(saves, out.shape[1], out.ravel())
         def task(first: int, last: int, stop: np.ndarray) -> np.ndarray:
@@ -2977,7 +2988,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "849f3364b5c44f28"  # names this code in Numba's cache
+_DIGEST = "57d7a02138a5b852"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -365,7 +365,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "1f9b6aa379895e01"  # names this code in Numba's cache
+_DIGEST = "e0c8a464e720dbde"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -185,7 +185,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e6b65e7b1599b1ce"  # names this code in Numba's cache
+_DIGEST = "fade99c036b75130"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

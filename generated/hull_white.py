@@ -294,7 +294,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "86f931b2cc9262e2"  # names this code in Numba's cache
+_DIGEST = "d1eb96acd0f6492b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

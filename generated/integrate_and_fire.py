@@ -290,7 +290,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c1e862d7dc7f1b3a"  # names this code in Numba's cache
+_DIGEST = "f10111b9bb0c334f"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

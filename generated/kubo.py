@@ -171,7 +171,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "10b217cce9e860e6"  # names this code in Numba's cache
+_DIGEST = "7b8a9ec09ae3e4e4"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -369,7 +369,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e54b1663d65f0221"  # names this code in Numba's cache
+_DIGEST = "0fecb19dd1d2c5f8"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -72,7 +72,8 @@ def next_method(run: Run, ahead: NextRound) -> Proposal | None:
     has_levels = compiled.attempt.schemes == ("nv",) and not compiled.is_exact
     has_room = run.cost < run.budget
     is_beatable = not (reduction.bases or reduction.importance)
-    if choice.name == "qmc" and has_levels and is_beatable and needed > 4 * trial and has_room:
+    is_long = needed > max(4 * _TRIAL, compiled.work_of_compiling) / compiled.operations
+    if choice.name == "qmc" and has_levels and is_beatable and is_long and has_room:
         after = MethodChoice("mlmc-nv", run.cost + trial, is_trial=True, rival=needed)
     else:
         after = MethodChoice(choice.name if needed < choice.rival / 2 else "qmc")

@@ -19,6 +19,7 @@ from ...model.marks import Mark
 from ...model.request import DRIVERS, Request, Variable
 from ...model.sde import SDE
 from ...model.tables import Table
+from ...runtime.host.simulator import SLOW_TO_COMPILE
 from ..sampling.design import Design
 from ..sampling.numpy_payoff import payoff_values
 from ..sampling.task import BLOCK
@@ -26,6 +27,7 @@ from .arguments import Problem
 from .scenarios import parameter_values, scenario
 
 _MOST_NODES = 2**19  # Brownian values for one path: a vector of them stays within 128 MiB
+_COMPILING = 1e7  # operations that run in the time that it takes to compile one
 
 
 class Options(NamedTuple):
@@ -76,6 +78,12 @@ class CompiledProblem:
             with np.errstate(all="ignore"):
                 trial = payoff_values(problem.function, np.tile(self.base.x0, (BLOCK + 1, 1)))
             self.payoff_count, self.single = trial[0].size, trial.ndim == 1
+
+    @property
+    def work_of_compiling(self) -> float:
+        """The operations that must lie ahead to repay another kernel. A brief one counts as 0."""
+        operations = self.model.operations + self.model.finishing
+        return float(_COMPILING * operations) if operations >= SLOW_TO_COMPILE else 0.0
 
     def module_for(self, design: Design) -> ModuleType:
         return self._along_direction if design.smoothed else self.module

@@ -101,6 +101,8 @@ def _try_techniques(
     for name, (fit, least, power) in _TECHNIQUES.items():
         if name in reduction.tried or not left > max(least, worthwhile):
             continue
+        if fit is _with_direction and left < run.compiled.work_of_compiling:
+            continue
         reduction = replace(reduction, tried=reduction.tried | {name})
         if not (fitted := fit(run, reduction)):
             continue

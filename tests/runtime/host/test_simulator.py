@@ -22,6 +22,20 @@ def module():
     return nvsde.compile(heston)
 
 
+@pytest.mark.parametrize("tolerances", [{}, {"rtol": 0.1, "atol": 0.1}])
+def test_a_long_step_takes_a_kernel_for_one_path_only_when_that_is_repaid(monkeypatch, tolerances):
+    module = nvsde.compile(SDE(x, -sp.sin(x), 1, x0=0, name=f"long_{len(tolerances)}"))
+    monkeypatch.setattr(module, "SLOW_TO_COMPILE", 0)
+    monkeypatch.setattr(module, "_STEPS_TO_REPAY", 10_000)
+    many = module.simulate(1, 1000, 40, seed=1, **tolerances)
+    module.simulate(1, 7, 3, seed=1, save_at=[0.3, 1], **tolerances)
+    assert module.simulate(1, 1000, 1, seed=1, **tolerances) == many[0]
+    assert len(module._SIMULATOR.kernels) == 1
+    module.simulate(1, 10_000, 1, seed=1, **tolerances)
+    assert module.simulate(1, 1000, 1, seed=1, **tolerances) == many[0]
+    assert len(module._SIMULATOR.kernels) == 2
+
+
 @pytest.mark.parametrize("params", [{}, {"xi": 1.5}])
 def test_a_path_has_the_same_bits_for_any_threads_paths_and_width(module, params):
     many = module.simulate(1, 1001, 3001, seed=7, params=params, threads=1)
