@@ -304,8 +304,8 @@ def __dir__() -> list[str]:
 AdjointDynamics = Advance = Backend = Breakpoints = Eta = EventSubstepper = FlatArray = Any
 FlowSubstepper = Handle = Job = JumpOverrides = Kind = Layout = LlvmObject = ModelEvents = Any
 NumbaObject = OfState = OfStateAndTime = PerPath = Point = Progress = Real = Record = Any
-Reverse = Scalar = Span = StepHooks = Substepper = TableArrays = TableForm = TaskResult = Any
-UserData = Any
+Reverse = Scalar = Span = StepHooks = StripForm = Substepper = TableArrays = TableForm = Any
+TaskResult = UserData = Any
 
 def is_labelled(value: UserData) -> bool:
     return hasattr(value, "iloc")
@@ -1030,6 +1030,7 @@ class Dynamics(NamedTuple):
     jacobian: OfStateAndTime | None = None
     readings: OfState | None = None  # for a pilot's trace
     running: OfState | None = None  # [whether the payoff may still change]
+    of_entry: Callable[..., Sequence[Real]] | None = None  # a strip's results, not in `finish`
     # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
     apply_event: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
@@ -1348,6 +1349,7 @@ class Model(NamedTuple):
     layout: Layout | None = None  # if it has arrays or complex numbers
     unswept: Sequence[str] = ()  # the parameters and arrays of a matrix that all paths share
     reverse: Reverse | None = None  # if derivatives are taken in reverse
+    strip: StripForm | None = None  # if its results are those of one entry of a strip
     has_laws: bool = False  # whether a boundary law may replace a step
     one_way: str = ""  # why time cannot run backwards, if it cannot
     @property
@@ -1556,6 +1558,14 @@ def with_defaults(model: Model, params: UserData) -> dict[str, UserData]:
         given.update(by_name("parameter", params, given))
     return given
 
+def check_assumptions(name: str, value: PerPath, assumptions: Sequence[str]) -> None:
+    for assumption in assumptions:
+        if not everywhere(ASSUMPTIONS[assumption](value)):
+            raise ValueError(
+                f"parameter {name!r} = {value} is not {assumption}, which its symbol "
+                "promised and the compiler relied on. Declare it real=True to allow this"
+            )
+
 def read_parameters(model: Model, params: UserData, paths: int | None) -> Parameters:
     given = with_defaults(model, params)
     if missing := [name for name, value in given.items() if value is None]:
@@ -1569,12 +1579,8 @@ def read_parameters(model: Model, params: UserData, paths: int | None) -> Parame
         swept = swept or type(values[-1]) is not float
         if type(values[-1]) is not float and array_name(name) in model.unswept:
             raise ValueError(f"{name!r} is in a matrix that all paths share, so it cannot be swept")
-        for assumption in model.assumptions.get(name, ()):
-            if not everywhere(ASSUMPTIONS[assumption](values[-1])):
-                raise ValueError(
-                    f"parameter {name!r} = {given[name]} is not {assumption}, which its symbol "
-                    "promised and the compiler relied on. Declare it real=True to allow this"
-                )
+        if name in model.assumptions:
+            check_assumptions(name, values[-1], model.assumptions[name])
     arrays = {name: form.arrays(name, given[name]) for name, form in model.tables.items()}
     with np.errstate(all="ignore"):
         setup = model.setup(values, arrays)
@@ -2988,7 +2994,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "57d7a02138a5b852"  # names this code in Numba's cache
+_DIGEST = "d03915cdcf7f4bf9"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -165,7 +165,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "de5bce336aee0aec"  # names this code in Numba's cache
+_DIGEST = "b9a49184ad35f0eb"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

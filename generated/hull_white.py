@@ -294,7 +294,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d1eb96acd0f6492b"  # names this code in Numba's cache
+_DIGEST = "8719112744df92de"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -439,7 +439,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "bd5a3c2ece54de77"  # names this code in Numba's cache
+_DIGEST = "9dacad0ba8d79a6a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

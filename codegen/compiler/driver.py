@@ -24,6 +24,7 @@ from ..steps.program import Program, pruned
 from ..steps.rates import drift_rates
 from ..steps.speeds import with_speeds
 from ..steps.step import build_step
+from ..steps.strip import with_loop
 from ..structure.structure import structure_of
 from .limits import within_limits
 
@@ -76,4 +77,5 @@ def programs_for(request: Request, names: Sequence[str], flows: str) -> list[Pro
             program = with_events(carry(step, drift_rates(step, is_exact)))
             program = with_payoffs(program, request.payoffs, controls, smoothing)
             programs.append(pruned(with_gaps(with_speeds(program))))
-        return list(map(pruned, with_gradient(programs, request.wrt)))
+        derived = with_gradient(programs, request.wrt, may_reverse=not request.looped)
+        return [with_loop(pruned(each), request.looped, request.dates) for each in derived]

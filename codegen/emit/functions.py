@@ -31,7 +31,7 @@ _OF_EVENTS = {
 }
 _OF_REVERSE = {"backwards", "unfinish", "unstepper", "retreat", "unstart", "adjoints", "sums"}
 _OPTIONAL = {"jacobian", "speeds", "stiffnesses", "couplings", "gaps", "readings", "running"}
-_RESERVED = {*_LOCALS, *_OPTIONAL, "math", "np", *_OF_EVENTS, *_OF_REVERSE}
+_RESERVED = {*_LOCALS, *_OPTIONAL, "math", "np", "of_entry", "entry", *_OF_EVENTS, *_OF_REVERSE}
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,10 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     if reverse := program.reverse:
         known |= {n: names.fresh(n.label or "") for n in (*reverse.weights, *reverse.inputs)}
 
+    if looped := program.looped:
+        lists["entry"] = looped.constants
+        known |= {node: names.fresh(node.label or "") for node in looped.constants}
+
     def unpack(nodes: Sequence[Node], source: str, roots: Sequence[Node]) -> list[str]:
         used = set(reachable(roots))
         targets = [known[node] if node in used else "_" for node in nodes]
@@ -110,12 +114,14 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     small = [stage.h, *stage.dW, *stage.second]
     stepping = cheapened(stepping, small)
     retreating = cheapened(reverse.step, small) if reverse else []
-    firsts, outputs = [slot.first for slot in slots], [*program.state, *program.results]
+    firsts = [slot.first for slot in slots]
+    outputs = [*program.state, *(() if looped else program.results)]
     optional = {
         "jacobian(x, t)": program.jacobian,
         **{f"{name}(x, t)": nodes for name, nodes in program.indicators.items()},
         "readings(x)": program.readings,
         "running(x)": program.running,
+        "of_entry(x, entry)": looped.results if looped else (),
     }
     if landing:
         optional |= {

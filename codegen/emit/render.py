@@ -18,7 +18,7 @@ from ..runtime.kernels.walks import WeakOrders
 from ..runtime.solver.stability import Stability
 from ..steps.direction import why_forward_only
 from ..steps.orders import Orders
-from ..steps.program import Program, Reversed
+from ..steps.program import Looped, Program, Reversed
 from ..steps.step import Step
 from ..structure.structure import Structure
 from ..time_dependence.pieces import knot_times
@@ -88,6 +88,7 @@ def print_estimator(
         definitions=module.definitions,
         orders=listed(map(repr, orders), "()"),
         dates=len(pricing.dates),
+        payoffs=len(pricing.payoffs),
         controls=len(pricing.controls),
         readings=_readings(first),
         continuous=pricing.continuous and not request.sde.events,
@@ -145,9 +146,16 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
         "has_laws": not program.step.near_edge.is_constant(False),
         "one_way": literal(reason) if (reason := why_forward_only(program.step)) else "",
         "reverse": program.reverse and _reverse(program, program.reverse),
+        "strip": program.looped and _strip(request, program.looped),
         "payoffs": len(program.results),
-        "finishing": usual_cost(program.results),
+        "finishing": usual_cost((program.looped or program).results),
     }
+
+
+def _strip(request: Request, looped: Looped) -> str:
+    sizes = f"constants={len(request.looped)}, dates={len(request.dates)}"
+    recorded = listed(map(str, looped.recorded))
+    return f"StripForm({sizes}, controls=CONTROLS, recorded={recorded})"
 
 
 def _reverse(program: Program, reverse: Reversed) -> str:

@@ -93,6 +93,15 @@ def functionals_in(payoffs: Iterable[sp.Expr]) -> list[Functional]:
     return list(dict.fromkeys(node for node in found if isinstance(node, Functional)))
 
 
+def apart(node: Fixing | Stopped, state: Iterable[sp.Symbol], time: sp.Symbol | None) -> sp.Expr:
+    """at(f(x, t), τ) as f(at(x, τ), τ), where x is the state or a function of the path."""
+    e, date = node.operands
+    read = {x: type(node)(x, date) for x in (*state, *e.atoms(Functional))}
+    found = e.xreplace(read | {time: date})
+    is_lost = isinstance(node, Fixing) and not found.has(Fixing)  # the date, which must be checked
+    return Fixing(found, date) if is_lost else found
+
+
 @refusing_deep_nesting()
 def integral(e: Any) -> sp.Expr:
     """∫ e dt from 0 to T. `e` may hold the state, time and parameters.

@@ -26,6 +26,8 @@ class Request:
     smoothed: bool = False  # with noise integrated out, which the formulas must allow
     controlled: bool = False  # with further outputs, whose means the generator gives
     bucketed: tuple[Table, ...] = ()  # differentiated in some way, so steps must end on their knots
+    looped: tuple[sp.Symbol, ...] = ()  # the parameters that differ between the entries of a strip
+    dates: tuple[sp.Symbol, ...] = ()  # those of them that are dates of fixings
 
     @property
     def formulas(self) -> list[sp.Basic]:

@@ -20,13 +20,16 @@ from .reverse import input_of, moving_slots, reversed_program, step_cost
 _FEWEST_REVERSED = 5  # symbols: with fewer, the longer kernel takes more to compile than it saves
 
 
-def with_gradient(programs: Sequence[Program], wrt: Sequence[Variable]) -> Sequence[Program]:
+def with_gradient(
+    programs: Sequence[Program], wrt: Sequence[Variable], may_reverse: bool = True
+) -> Sequence[Program]:
     """The programs with pathwise derivatives in those of `wrt` for which all of them are right."""
     gathered = frozenset().union(*(program.gathered for program in programs))
     wrt = [x for x in wrt if x.name not in gathered]
     wrt = [x for x in wrt if all(_is_pathwise(program, x) for program in programs)]
     tables = [x for x in wrt if isinstance(x, Table)]
-    if not any(program.landing or program.indicators for program in programs):  # steps are one call
+    is_one_call = not any(program.landing or program.indicators for program in programs)  # a step
+    if may_reverse and is_one_call:
         for chosen in (wrt, tables) if tables else [wrt] * _reverse_is_cheaper(programs[0], wrt):
             with suppress(NoDerivative):
                 programs = [replace(p, reverse=reversed_program(p, chosen)) for p in programs]

@@ -59,6 +59,15 @@ class Reversed:
 
 
 @dataclass(frozen=True)
+class Looped:
+    """The results of one entry of a strip."""
+
+    constants: Sequence[Node]  # inputs
+    results: Sequence[Node]
+    recorded: Sequence[tuple[int, int]]  # as in the runtime's `StripForm`
+
+
+@dataclass(frozen=True)
 class Pricing:
     """The payoffs in a program, and what is known of them. The nodes read the slots."""
 
@@ -109,6 +118,7 @@ class Program:
     pricing: Pricing = field(default_factory=Pricing)
     tangents: Sequence[Tangents] = ()
     reverse: Reversed | None = None
+    looped: Looped | None = None
     landing: Landing | None = None
     # What stiff and adaptive steps are cut by, under its name in the runtime's `Dynamics`.
     indicators: Mapping[str, Sequence[Node]] = field(default_factory=dict)

@@ -47,7 +47,7 @@ class _Side(NamedTuple):
     """One branch of a switch, on some pilot paths."""
 
     margins: np.ndarray  # (path,): positive if it took the branch
-    stakes: np.ndarray  # (payoff, path): what the switch changes
+    stakes: np.ndarray  # (payoff, path): what the switch changes in each that `_holders` gives
 
 
 class _Approach(NamedTuple):
@@ -59,7 +59,7 @@ class _Approach(NamedTuple):
 
 class _Risk(NamedTuple):
     size: float  # of the sample that the estimate needs
-    stakes: np.ndarray  # for each payoff
+    stakes: np.ndarray  # for each of those payoffs
 
 
 def branches(run: Run, outcome: Outcome) -> FailedCheck | None:
@@ -84,9 +84,17 @@ def branches(run: Run, outcome: Outcome) -> FailedCheck | None:
                 "error is unknown. Raise the budget or tol."
             )
             needed = min(risk.size, weighted.get((switch, on), math.inf))
-            may_help, outputs = may_reach(run, sample, needed), np.flatnonzero(risk.stakes > tol)
+            may_help = may_reach(run, sample, needed)
+            outputs = np.array(_holders(run, switch))[risk.stakes > tol]
             return too_few(warning, sample, 4, may_help, outputs=outputs, rare=needed > _LONG_WAIT)
     return None
+
+
+def _holders(run: Run, switch: Switch) -> Sequence[int]:
+    """The payoffs that a switch may change. Among many strikes that is one."""
+    if isinstance(switch, ModelSwitch):
+        return range(run.compiled.payoff_count)
+    return run.compiled.readers[switch.within[-1] if switch.within else switch.node]
 
 
 def _payoffs_sides(run: Run) -> list[_Key]:
@@ -127,10 +135,9 @@ def unreached_stake(run: Run) -> float:
     A long step has a floor beside a pole or a root, and a ceiling under a strong drift. A branch
     past those looks rare on every coarse grid. A normal or lognormal variable has neither.
     """
-    if is_affine(sde := run.sde) or not run.compiled.random_payoffs.any():
+    if is_affine(run.sde) or not run.compiled.random_payoffs.any():
         return 0.0
-    values = (*sde.state, *run.compiled.functionals)
-    normal = [values[which] for which, _ in run.compiled.module.READINGS.gaussian]
+    normal = run.compiled.integrated_out
     untaken = {key: 0.0 for key in _payoffs_sides(run) if not key[0].condition.has(*normal)}
     for paths in (_FIRST_PATHS, _REACHED_PATHS):
         sides = zip(untaken, _explored(run, list(untaken), paths), strict=True)
@@ -189,7 +196,8 @@ def _sides(run: Run, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
 
     def stakes(part: sp.Basic, one: Any, other: Any) -> np.ndarray:
         a, b = end.given({part: one}), end.given({part: other})
-        gaps = np.array([np.zeros(shape) + abs(a(e) - b(e)) for e in run.compiled.traced])
+        payoffs = (run.compiled.traced[k] for k in _holders(run, switch))
+        gaps = np.array([np.zeros(shape) + abs(a(e) - b(e)) for e in payoffs])
         return np.where(np.isfinite(gaps), gaps, 0) * (OVERSHOOT if switch.is_kink else 1)
 
     if node is None:

@@ -83,7 +83,7 @@ def _cancels(run: Run, payoff: sp.Expr) -> bool:
     problem, sde = run.compiled.problem, run.sde
     # Without their signs, or SymPy would rule out a path that touches 0.
     state = {x: sp.Dummy(real=True) for x in sde.state}
-    own = problem.parameters[len(sde.parameters) :]
+    own = payoff.free_symbols.intersection(problem.parameters) - {*sde.parameters}
     values = {p: sp.Rational(float(run.compiled.params[p.name])) for p in own}
     with suppress(TypeError, ValueError):  # SymPy refuses to compare what is not real
         return not payoff.xreplace(state | values).has(sp.nan, sp.zoo, *state.values())

@@ -16,6 +16,7 @@ from ..planning.findings import Abandoned, Failure, NoAdjoint, NoTangent, Propos
 from ..planning.run import Call, Run
 from ..problem.arguments import Problem
 from ..problem.compiled import PLAIN, Attempt, CompiledProblem, options_of
+from ..problem.strip import strip_of
 from ..problem.wrt import title_of
 from ..result import Estimate
 
@@ -62,7 +63,8 @@ def _by(call: Call, problem: Problem, scheme: str, **limits: Any) -> Attempt:
     """An attempt by this scheme. Integrating drivers out always pays, so it needs no trial."""
     may_smooth = call.method in ("auto", "qmc") and scheme == "nv"
     options = options_of(problem) if may_smooth else PLAIN
-    wrt = () if problem.function else problem.variables
+    hidden = strip.hidden if (strip := strip_of(problem)) else ()
+    wrt = () if problem.function else tuple(x for x in problem.variables if x not in hidden)
     return Attempt(schemes_for(call.method, scheme), wrt, options, **limits)
 
 

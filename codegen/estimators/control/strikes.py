@@ -13,8 +13,11 @@ from ...runtime.data.arguments import real_array
 from ...runtime.data.labels import check_same_labels
 from ...runtime.data.layout import entry_name
 from ..problem.arguments import Problem, given_parameters
+from ..problem.forms import filled_in
 from ..problem.wrt import names_of
 from ..result import Estimate, Gradient, Sensitivity, with_numbers
+
+_MOST_VALUES = 30_000  # the smallest sample takes about 100 KB of memory for each
 
 
 def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
@@ -23,6 +26,12 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
     if not (arrays := _arrays(problem, given)):
         return problem, {}
     count = next(iter(arrays.values())).size
+    if count * len(problem.payoffs) * (1 + len(problem.wrt)) > _MOST_VALUES:
+        raise ValueError(
+            f"{count:,} values of {', '.join(x.name for x in arrays)} give more than "
+            f"{_MOST_VALUES:,} payoffs and derivatives, which is the limit for one call. Split "
+            "the array between several calls with one seed"
+        )
     rules: list[dict[sp.Symbol, sp.Expr]] = [{} for _ in range(count)]
     parameters = list(problem.parameters)
     for symbol, array in arrays.items():
@@ -38,21 +47,29 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
         else:
             given[symbol.name] = max(array.flat, key=abs)
             values, assumptions = array - given[symbol.name], {"real": True}
+        copies: dict[tuple[int, ...], sp.Expr] = {}  # the rows of a grid share theirs
+        last = [
+            n - 1 if stride else 0 for n, stride in zip(array.shape, array.strides, strict=True)
+        ]
         for rule, (index, value) in zip(rules, np.ndenumerate(values), strict=True):
-            copy = sp.Symbol(entry_name(symbol.name, index), **assumptions)
-            moved = symbol * copy if in_proportion else symbol + copy
-            rule[symbol], given[copy.name] = moved if is_kept else copy, float(value)
-            parameters.append(copy)
+            if (key := tuple(map(min, index, last))) not in copies:
+                copy = sp.Symbol(entry_name(symbol.name, index), **assumptions)
+                copies[key] = copy
+                if is_kept:
+                    copies[key] = symbol * copy if in_proportion else symbol + copy
+                given[copy.name] = float(value)
+                parameters.append(copy)
+            rule[symbol] = copies[key]
     check_names([*problem.sde.state, *parameters])
     copied = replace(
         problem,
-        payoffs=tuple(payoff.xreplace(rule) for payoff in problem.payoffs for rule in rules),
+        payoffs=tuple(filled_in(payoff, rule) for payoff in problem.payoffs for rule in rules),
         single=False,
         parameters=tuple(parameters),
         params=given,
         complex_ones=tuple(k * count + j for k in problem.complex_ones for j in range(count)),
     )
-    return copied, {symbol.name: array for symbol, array in arrays.items()}
+    return copied, {symbol.name: np.array(array) for symbol, array in arrays.items()}
 
 
 def _moves_in_proportion(array: np.ndarray) -> bool:
@@ -71,14 +88,14 @@ def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarr
                 "an array share their paths, so it must be a parameter of the payoff alone, such "
                 "as a strike. For one of the model, call expectation in a loop with one seed"
             )
-        found[symbol] = real_array(f"parameter {symbol.name!r}", value)
+        found[symbol] = real_array(f"parameter {symbol.name!r}", value).copy()
         if not found[symbol].size:
             raise ValueError(f"parameter {symbol.name!r} is an empty array. Give it a value")
     _check_dimensions({x: given[x.name] for x in found})
     for axis in range(-max((x.ndim for x in found.values()), default=0), 0):  # as they broadcast
         check_same_labels([(x, given[x.name]) for x in found], "payoff", axis)
     try:
-        return dict(zip(found, map(np.array, np.broadcast_arrays(*found.values())), strict=True))
+        return dict(zip(found, np.broadcast_arrays(*found.values()), strict=True))
     except ValueError:
         shapes = ", ".join(f"{x} has shape {array.shape}" for x, array in found.items())
         raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...model.tables import Table
+from ...symbolic.trees import symbols_in
 from ..checks.rare_events import unseen_in_derivatives
 from ..methods.outcome import Outcome
 from ..planning.findings import Proposal
@@ -148,7 +149,7 @@ def _warnings(run: Run, x: Wanted, found: _Reading) -> list[str]:
     warnings, problem, name = [], run.compiled.problem, title_of(x)
     flat = np.array(found.is_flat.reshape(-1, run.compiled.payoff_count).all(0))
     for own in set(variables_of(x)) & {*problem.parameters} - {*problem.sde.parameters}:
-        flat &= [own in payoff.free_symbols for payoff in problem.payoffs]  # another payoff's own
+        flat &= [own in symbols_in(payoff) for payoff in problem.payoffs]  # another payoff's own
     if flat.any():
         places = sorted(set(map(problem.place_of, np.flatnonzero(flat).tolist())))
         which = "" if problem.single else f" of value.flat at {places}"

@@ -20,11 +20,14 @@ from ...runtime.solver.grid import Grid
 from ..planning.run import Family, Run
 from ..problem.compiled import CompiledProblem
 from ..sampling.design import ONE_WALK, Design
-from ..sampling.launcher import Launcher
+from ..sampling.launcher import Launcher, nodes_at
 from ..sampling.numpy_payoff import payoff_values
 from ..sampling.task import BLOCK, Forcing, Scenario
+from .strip_readings import Traced, of_all_entries
 
 _TRACE_SIZE = 2**19  # numbers in a pilot's trace, which keeps it to 4 MiB
+# Each payoff's switches are read in Python on every portion of a pilot, so many get larger ones.
+_PAYOFFS_PER_TRACE, _MOST_TRACES = 16, 16
 _FEWEST_NODES = 16  # however large the model
 FEW_PATHS = 2 * BLOCK  # of a pilot that is read all along: enough to tell what is common
 USUAL_PATHS = 256  # of one that is read at the horizon: they give a spread to a tenth
@@ -231,22 +234,29 @@ def _read(
 ) -> Pilot:
     sizes, grid = _sizes(run), run.mesh.grid(walk.per_cell)
     task = replace(run.task(ONE_WALK, grid, Family.PILOT, walk.paths), forcing=walk.forcing)
-    launcher = Launcher(task, run.compiled.module)
+    compiled, launcher = run.compiled, Launcher(task, run.compiled.module)
+    is_dated = compiled.strip and compiled.strip.dates
+    on_cuts = nodes_at(grid, compiled.cuts) if is_dated else walk.nodes[:0]
+    nodes = np.union1d(walk.nodes, on_cuts) if is_dated else walk.nodes
     with np.errstate(all="ignore"):
-        trace, results = launcher.traced(scenario, walk.nodes, sum(sizes), given)
-        values, alive, covariances, running, jacobian = np.split(trace, np.cumsum(sizes[:-1]), 1)
-        _complete(values, run.compiled.module.READINGS.gaussian, covariances, rest)
+        trace, results = launcher.traced(scenario, nodes, sum(sizes), given)
+        values, alive, covariances, running, jacobian = np.split(trace, np.cumsum(sizes[:-1]), 2)
+        for pair in zip(values, covariances, strict=True):
+            _complete(pair[0], compiled.module.READINGS.gaussian, pair[1], rest)
+    found = Traced(values, alive, running[:, :, 0] > 0, jacobian)
+    if compiled.strip:
+        rows = np.searchsorted(nodes, walk.nodes), np.searchsorted(nodes, on_cuts)
+        read = of_all_entries(compiled.strip, scenario, found, *rows)
+    else:
+        read = Traced(*(each[0] for each in found))
     run.spend(launcher.steps)
     return Pilot(
         run=run,
         scenario=scenario,
         nodes=walk.nodes,
         times=run.mesh.times(walk.per_cell),
-        values=values,
-        alive=alive,
-        running=running[:, 0] > 0,
-        jacobian=jacobian,
         results=results,
+        **read._asdict(),
     )
 
 
@@ -276,7 +286,9 @@ def pilots(run: Run, paths: int, along: bool) -> Iterator[Pilot]:
         yield usual_ends(run)
         return
     nodes = _nodes(run, _steps_per_cell(run, along), along)
-    room = _TRACE_SIZE // (len(nodes) * sum(_sizes(run)))
+    results = run.compiled.payoff_count * (1 + len(run.compiled.pathwise))
+    size = _TRACE_SIZE * min(1 + results // _PAYOFFS_PER_TRACE, _MOST_TRACES)
+    room = size // (len(nodes) * _node_size(run) + results)
     portion = BLOCK * max(room // BLOCK, 1)
     for first in range(0, paths, portion):
         yield read_paths(run, range(first, min(first + portion, paths)), along)
@@ -297,11 +309,17 @@ def _sizes(run: Run) -> list[int]:
     ]
 
 
+def _node_size(run: Run) -> int:
+    """The numbers that a pilot holds for one node of one path."""
+    copies = len(run.compiled.functionals) if run.compiled.has_own_readings else 0
+    return sum(_sizes(run)) * run.compiled.passes + copies
+
+
 def _nodes(run: Run, per_cell: int, along: bool) -> np.ndarray:
     last = run.mesh.cells * per_cell
     if not along:
         return np.array([last])
-    room = max(_TRACE_SIZE // (FEW_PATHS * sum(_sizes(run))), _FEWEST_NODES)
+    room = max(_TRACE_SIZE // (FEW_PATHS * _node_size(run)), _FEWEST_NODES)
     return np.linspace(0, last, min(last + 1, room)).round().astype(np.int64)
 
 

@@ -101,6 +101,11 @@ class Run:
         return self.plan.differences.columns
 
     @property
+    def repeats(self) -> int:
+        """How many times each walk is taken: in every scenario, and for every pass of a strip."""
+        return len(self.plan.differences.scenarios) * self.compiled.passes
+
+    @property
     def cost(self) -> int:
         """The path-steps of the whole call so far."""
         return self.call.budget.steps
@@ -131,7 +136,7 @@ class Run:
         """The sample of a design on a level, which is empty until paths are drawn for it."""
         compiled, samples = self.compiled, self.samples
         if (key := (design, level, family)) not in samples:
-            grid, scenarios = self.mesh.grid(2**level), len(self.plan.differences.scenarios)
+            grid, scenarios = self.mesh.grid(2**level), self.repeats
             stream = _FAMILY * family + int(math.log2(grid.steps / (len(compiled.cuts) - 1)))
             known = 0 if compiled.problem.function else compiled.payoff_count
             kinds = (known, 0) if compiled.module_for(design).CONTINUOUS else (0, known)
@@ -162,9 +167,12 @@ class Run:
     def work(self, sample: Sample) -> float:
         """The operations for one of its paths: a guide to time, which no clock may decide."""
         design, model = sample.design, self.compiled.module_for(sample.design).MODELS[0]
-        steps = sample.price * (model.operations + 10) + len(design.walks) * model.finishing
+        entries, walks = self.compiled.entries, len(design.walks)
+        steps = sample.price * (model.operations + 10) + walks * model.finishing * entries
         drawn = sample.price / sum(1 / walk.stride for walk in design.walks) * model.noise.draws
         fitted = 2 * design.rotation.vectors.size if design.rotation else 0
         fitted += 3 * design.control.weights.size if design.control else 0
         fitted += 2 * len(design.importance.shares) * drawn if design.importance else 0
-        return float(sample.scenarios * (steps + _NORMAL * drawn + fitted + _MOMENTS_WORK))
+        return float(
+            sample.scenarios * (steps + _NORMAL * drawn + fitted + _MOMENTS_WORK * entries)
+        )

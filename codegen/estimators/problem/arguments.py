@@ -11,7 +11,7 @@ from sympy.logic.boolalg import Boolean
 from ...model.errors import ModelError, ModelTypeError
 from ...model.events import refuse_jumps_in
 from ...model.expressions import check_names, exact, read_expression
-from ...model.functionals import Functional, Stopped
+from ...model.functionals import Stopped, apart
 from ...model.request import Request, Variable
 from ...model.scalars import entries_of, explicit
 from ...model.sde import SDE, check_model, reader_for
@@ -130,10 +130,4 @@ def _checked_payoff(given: sp.Expr) -> sp.Expr:
 
 def _stopped_apart(payoff: sp.Expr, sde: SDE) -> sp.Expr:
     """at(f(x), τ) as f(at(x, τ)), so that the checks see the branches of f."""
-
-    def apart(node: Stopped) -> sp.Expr:
-        e, time = node.operands
-        read = [*sde.state, *e.atoms(Functional)]
-        return e.xreplace({x: Stopped(x, time) for x in read} | {sde.time: time})
-
-    return payoff.xreplace({node: apart(node) for node in payoff.atoms(Stopped)})
+    return payoff.xreplace({f: apart(f, sde.state, sde.time) for f in payoff.atoms(Stopped)})

@@ -20,11 +20,13 @@ from ...model.request import DRIVERS, Request, Variable
 from ...model.sde import SDE
 from ...model.tables import Table
 from ...runtime.host.simulator import SLOW_TO_COMPILE
+from ...symbolic.trees import symbols_in
 from ..sampling.design import Design
 from ..sampling.numpy_payoff import payoff_values
 from ..sampling.task import BLOCK
 from .arguments import Problem
 from .scenarios import parameter_values, scenario
+from .strip import strip_of
 
 _MOST_NODES = 2**19  # Brownian values for one path: a vector of them stays within 128 MiB
 _COMPILING = 1e7  # operations that run in the time that it takes to compile one
@@ -63,13 +65,14 @@ class CompiledProblem:
 
     def __init__(self, problem: Problem, attempt: Attempt) -> None:
         self.problem, self.attempt, self.sde = problem, attempt, problem.sde
+        self.strip = strip_of(problem)
         self.integrates_drivers = attempt.options.smoothing == DRIVERS
         self.module = self._module(attempt.is_smoothed)
         self.model, self.is_exact = self.module.MODELS[0], self.module.ORDERS[0].exact
         self.operations = int(self.model.work)  # for one path-step, with its noise
         self.most_steps = int(min(_MOST_NODES // (self.model.noise.draws + 1), attempt.most_steps))
         self.params = parameter_values(problem, self.model)
-        self.base, self.setup = scenario(self.module, self.params, problem.x0)
+        self.base, self.setup = scenario(self.module, self.strip, self.params, problem.x0)
         self.cuts, self.pathwise = self.base.cuts, [attempt.wrt[i] for i in self.module.PATHWISE]
         self.bumped = [x for x in problem.wrt if x not in self.pathwise]
         self.payoff_count = len(problem.payoffs)
@@ -94,8 +97,26 @@ class CompiledProblem:
 
     def _module(self, smoothed: bool) -> ModuleType:
         problem, attempt = self.problem, self.attempt
-        asked = (problem.payoffs, attempt.wrt, smoothed, attempt.options.controlled, problem.tables)
-        return _cached_module(Request(self.sde, problem.parameters, *asked), attempt.schemes)
+        asked = (attempt.wrt, smoothed, attempt.options.controlled, problem.tables)
+        loop = (self.strip.looped, self.strip.dates) if self.strip else ((), ())
+        parameters, payoffs = formulas_of(problem)
+        request = Request(self.sde, parameters, payoffs, *asked, *loop)
+        return _cached_module(request, attempt.schemes)
+
+    @property
+    def passes(self) -> int:
+        """How many times a path is walked for all the payoffs."""
+        return len(self.base.passes) or 1
+
+    @property
+    def entries(self) -> float:
+        """How many times the module's results are computed after each of those walks."""
+        return sum(len(each.constants) for each in self.base.passes) / self.passes or 1
+
+    @property
+    def has_own_readings(self) -> bool:
+        """Whether the entries of a strip have functions of the path that they do not share."""
+        return bool(self.strip and (self.strip.followed or self.strip.dates))
 
     @cached_property
     def pathwise_tables(self) -> list[Table]:
@@ -115,7 +136,7 @@ class CompiledProblem:
         problem, random = self.problem, self.random_state
         if problem.function is not None:
             return np.full(self.payoff_count, bool(random))
-        return np.array([bool(payoff.free_symbols & random) for payoff in problem.payoffs])
+        return np.array([bool(symbols_in(payoff) & random) for payoff in problem.payoffs])
 
     @cached_property
     def start(self) -> Formulas:
@@ -130,28 +151,57 @@ class CompiledProblem:
     @cached_property
     def traced(self) -> tuple[sp.Expr, ...]:
         """The payoffs in terms of the state and `functionals`. A NumPy payoff has no formula."""
+        if self.strip:
+            return self.strip.payoffs
         return () if self.problem.function else _summed(self.sde, self.problem.payoffs)
+
+    @cached_property
+    def readers(self) -> dict[sp.Basic, list[int]]:
+        """The payoffs that hold each part of a formula, outside any function of the path."""
+        found: dict[sp.Basic, list[int]] = {}
+        for k, payoff in enumerate(self.traced):
+            waiting = [payoff]
+            while waiting:
+                if (each := found.setdefault(part := waiting.pop(), []))[-1:] != [k]:
+                    each.append(k)
+                    waiting += () if isinstance(part, Functional) else part.args
+        return found
 
     @cached_property
     def functionals(self) -> list[Functional]:
         """The functions of the path that a pilot reads."""
-        return functionals_in(self.traced)
+        return list(self.strip.functionals) if self.strip else functionals_in(self.traced)
 
-    @property
+    @cached_property
+    def integrated_out(self) -> list[sp.Basic]:
+        """The variables and functions of the path whose own noise the module integrates out."""
+        strip, state = self.strip, self.sde.state
+        read = (*state, *(functionals_in(strip.summed) if strip else self.functionals))
+        found = [read[which] for which, _ in self.module.READINGS.gaussian]
+        copies = strip.functionals.items() if strip else ()
+        return [*found, *(node for node, (form, _) in copies if form in found)]
+
+    @cached_property
     def barriers(self) -> list[Functional]:
         """The functions of the path that watch a condition."""
         return [f for f in self.functionals if isinstance(f, Survival | ExitTime)]
 
-    @property
+    @cached_property
     def summaries(self) -> list[Functional]:
         """The functions of the path that watch none, such as integrals and fixings."""
         return [f for f in self.functionals if not isinstance(f, Survival | ExitTime)]
 
 
+def formulas_of(problem: Problem) -> tuple[tuple[sp.Symbol, ...], tuple[sp.Expr, ...]]:
+    """The parameters and the payoffs that its modules are compiled for."""
+    strip = strip_of(problem)
+    return (strip.parameters, strip.forms) if strip else (problem.parameters, problem.payoffs)
+
+
 def options_of(problem: Problem) -> Options:
     if problem.function is not None:
         return PLAIN
-    found = _cached_module(Request(problem.sde, problem.parameters, problem.payoffs), None)
+    found = _cached_module(Request(problem.sde, *formulas_of(problem)), None)
     return Options(found.SMOOTHING, found.CONTROLS > 0, found.SMOOTHS_A_JUMP)
 
 

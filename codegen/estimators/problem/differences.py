@@ -114,10 +114,10 @@ def moved(compiled: CompiledProblem, moves: Mapping[Any, float]) -> Scenario | N
         return None
     state = compiled.sde.state
     try:
-        found, setup = scenario(compiled.module, params, compiled.problem.x0)
+        found, setup = scenario(compiled.module, compiled.strip, params, compiled.problem.x0)
         if not moves.keys().isdisjoint(state):
             start = found.x0 + [moves.get(x, 0.0) for x in state]
-            found, setup = scenario(compiled.module, params, start)
+            found, setup = scenario(compiled.module, compiled.strip, params, start)
     except ValueError:  # the module refuses them, as it would a user's
         return None
     is_admissible = _has_same_timing((found, setup), (compiled.base, compiled.setup))

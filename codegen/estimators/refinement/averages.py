@@ -53,7 +53,7 @@ def _variance(values: np.ndarray) -> np.ndarray:
 
 def _mean_payoffs(pilot: Pilot, values: dict[sp.Basic, np.ndarray]) -> np.ndarray:
     formulas = pilot.at(0).given(values)
-    return np.array([np.mean(formulas(payoff)) for payoff in pilot.compiled.problem.payoffs])
+    return np.array([np.mean(formulas(payoff)) for payoff in pilot.compiled.traced])
 
 
 def _read_on_the_way(run: Run) -> set[sp.Basic]:

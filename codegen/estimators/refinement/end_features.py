@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ...model.functionals import Fixing, Functional, TimeIntegral, functionals_in
+from ...model.functionals import Fixing, Functional, TimeIntegral
 from ...model.schedules import MaximumOverDates, ProductOverDates
 from ...model.sde import SDE
 from ...structure.ends import noise_rows
@@ -55,7 +55,7 @@ def end_features(pilot: Pilot) -> Iterator[Feature | LowOrder]:
     needs them throughout, so a slow fall is left to the differences between grids.
     """
     compiled, problem = pilot.compiled, pilot.compiled.problem
-    read = set(problem.sde.state) if problem.function else _read_at_the_end(compiled.traced)
+    read = problem.sde.state if problem.function else compiled.readers
     for end in possible_ends(problem.sde):
         # Each strike's functions read the same rows.
         need_of = partial(_greatest_need, pilot, cache(partial(profile_of, end, pilot)))
@@ -76,13 +76,6 @@ def end_features(pilot: Pilot) -> Iterator[Feature | LowOrder]:
         for need in (need_of(reading, slice(1, None)) for reading in integrals):
             yield Feature(0, problem.T, need.for_rise, recurs=True)
             yield LowOrder(need.order)
-
-
-@lru_cache(maxsize=64)
-def _read_at_the_end(payoffs: tuple[sp.Expr, ...]) -> frozenset[sp.Symbol]:
-    """The symbols outside all functions of the path."""
-    hidden = {node: sp.Dummy(real=True) for node in functionals_in(payoffs)}
-    return symbols_in(sp.Tuple(*payoffs).xreplace(hidden))
 
 
 def _reading_by(pilot: Pilot, node: Functional) -> _Reading:

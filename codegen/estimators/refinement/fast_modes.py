@@ -141,7 +141,7 @@ def _remembered_spread(point: _Point, fast: np.ndarray) -> float:
 def _initial_layers(pilot: Pilot, rate: float) -> Iterator[Rate]:
     """From the start and from each change of the model, rates that fall with the time since."""
     setup, T = pilot.compiled.setup, pilot.times[-1]
-    changes = setup.breakpoints(0.0, T)[pilot.compiled.module.DATES :] if setup.breakpoints else []
+    changes = setup.breakpoints(0.0, T)[pilot.compiled.base.fixings :] if setup.breakpoints else []
     for start in (0.0, *(time for time in changes if 0 < time < T)):
         for slower in rate / 2.0 ** np.arange(math.log2(rate * T / RATE_STEP)):
             yield Rate(start, start + _LAYER / slower, slower)

@@ -13,17 +13,18 @@ from ...runtime.data.arguments import NOTHING
 from ...runtime.kernels.adjoint import GROUPS, Tape
 from ...runtime.kernels.brownian import DrawJob, Points, Reflections, Shifts, Sobol
 from ...runtime.kernels.martingale import Polynomials
+from ...runtime.kernels.strip import StripJob
 from ...runtime.kernels.walks import Reports, SampleJob, Trace
 from ...runtime.random.jump_noise import JumpOverrides
 from ...runtime.solver.description import Model
 from ...runtime.solver.failures import blank_report
-from ...runtime.solver.grid import Timeline
+from ...runtime.solver.grid import Grid, Timeline
 from ...runtime.targets.target import WIDEST
 from .bridge import bridge_rows, step_sizes
 from .moments import merged, moments_of
 from .numpy_payoff import applied
 from .sobol import MOST_DIMENSIONS, digit_tables, scrambling_keys
-from .task import BLOCK, Done, Forcing, Scenario, Task
+from .task import BLOCK, Done, Forcing, Pass, Scenario, Task
 
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
 _TAPE = 2**16  # numbers between the checkpoints of a reverse pass, so that they stay in the cache
@@ -34,6 +35,7 @@ _NO_WORDS = np.empty(0, np.int64)
 _NO_TRACE = Trace(np.array([-1]), NOTHING)
 _NO_MIRRORS = Reflections(0, 0, NOTHING, NOTHING)
 _NO_SHIFTS = Shifts(0, NOTHING, NOTHING, NOTHING)
+_NO_STRIP = StripJob(1, NOTHING, _NO_WORDS, _NO_WORDS, NOTHING)
 _NO_CONTROL = Polynomials(0, 0, 0, NOTHING, _NO_WORDS, NOTHING, NOTHING, NOTHING)
 
 
@@ -69,7 +71,13 @@ class Launcher:
         self.task, self.module, self.stop = task, module, stop
         design, grid, model = task.design, task.grid, module.MODELS[0]
         self.reports = [blank_report(each, grid.steps) for each in module.MODELS]
-        self._shape = (len(design.walks), model.payoffs)
+        self._passes = task.scenarios[0].passes
+        self._forms = module.PAYOFFS
+        self._blocks = (model.payoffs - module.CONTROLS) // self._forms  # payoffs, and derivatives
+        results = self._blocks * task.payoffs + module.CONTROLS if self._passes else model.payoffs
+        self._shape = (len(design.walks), results)
+        self._is_in_order = len(self._passes) == 1 and self._passes[0].is_in_order(self._forms)
+        self._strip = _recording(task, module)
         self._sobol, width = Sobol(0, _NO_WORDS, _NO_WORDS, NOTHING, 0), module.WIDTH
         self._mirrors, self._shifts, self._control = _NO_MIRRORS, _NO_SHIFTS, _NO_CONTROL
         self._steering = _steering(task, model)
@@ -100,7 +108,9 @@ class Launcher:
         self.event_counts: Any = 0  # in the first scenario
         size = task.has_sums * len(task.scenarios[0].packed)
         self.sums = np.zeros((len(design.walks), task.payoffs, GROUPS, size))
-        self._tape = _tape(task, module, self.sums)
+        self._pass_sums = np.zeros_like(self.sums[:, :1]).repeat(self._forms, 1)
+        is_collected = self._passes and not self._is_in_order
+        self._tape = _tape(task, module, self._pass_sums if is_collected else self.sums)
 
     @property
     def steps(self) -> int:
@@ -119,7 +129,7 @@ class Launcher:
         for first in range(task.first, task.first + task.count, size):
             count = min(size, task.first + task.count - first)
             batches = [self._batch(task.scenarios[0], first, count)]
-            self.event_counts += self._take_event_counts()
+            self.event_counts += self._take_event_counts() / (len(self._passes) or 1)
             batches += [self._batch(scenario, first, count) for scenario in task.scenarios[1:]]
             self._take_event_counts()  # a bumped rate says nothing of how often the events happen
             results = [self._results(batch) for batch in batches]
@@ -136,20 +146,20 @@ class Launcher:
     def traced(
         self, scenario: Scenario, nodes: np.ndarray, readings: int, given: np.ndarray = NOTHING
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The readings, (node, reading, path), and results of one walk and one replicate.
+        """The readings, (pass, node, reading, path), and results of one walk and one replicate.
 
         The paths may be `given`, as increments of shape (step, draw, path).
         """
         task = self.task
-        values = np.full((len(nodes), readings, task.count), math.nan)
-        trace = Trace(np.append(nodes, -1), values.ravel())
+        values = np.full((len(self._passes) or 1, len(nodes), readings, task.count), math.nan)
+        trace = Trace(np.append(nodes, -1), values)
         batch = self._call(scenario, task.first, task.count, range(1), trace, given.ravel())
         results = self._results(batch)
         self._control_by_means(results, batch)
         return values, np.concatenate([results, self._known_part(batch)], axis=1)[0, :, 0]
 
     def _known_part(self, batch: _Batch) -> np.ndarray:
-        return batch.out[:, self._shape[1] - self.module.CONTROLS :]
+        return batch.out[:, batch.out.shape[1] - self.module.CONTROLS :]
 
     def _control_by_means(self, outputs: np.ndarray, batch: _Batch) -> None:
         if known := self.task.design.known:
@@ -194,11 +204,53 @@ class Launcher:
         trace: Trace = _NO_TRACE,
         given: np.ndarray = NOTHING,
     ) -> _Batch:
+        """The results of these paths. `trace` has values for each pass, if it has any."""
+        paths, traces = (scenario, first, count, replicates, given), iter(trace.values)
+
+        def launched(packed: np.ndarray, strip: StripJob) -> _Batch:
+            own = trace._replace(values=next(traces).ravel()) if trace is not _NO_TRACE else trace
+            return self._launch(*paths, own, packed, strip)
+
+        if not self._passes:
+            return launched(scenario.packed, _NO_STRIP)
+        out, packed = np.empty((*self._shape, len(replicates), count)), scenario.packed.copy()
+        for each in scenario.passes:
+            packed[: len(each.scalars)] = each.scalars
+            entries = {"constants": each.constants.ravel(), "dates": each.dates.ravel()}
+            batch = launched(packed, self._strip._replace(count=len(each.constants), **entries))
+            if self._is_in_order:
+                return batch
+            self._collect(each, batch.out, out)
+        out[:, self._shape[1] - self.module.CONTROLS :] = self._known_part(batch)
+        return batch._replace(out=out)
+
+    def _collect(self, each: Pass, found: np.ndarray, out: np.ndarray) -> None:
+        """Put a pass's results, and its adjoints of the tables, in the places of its payoffs."""
+        blocks = np.arange(self._blocks)[:, None]
+        rows = (blocks * self._forms + each.forms) * len(each.constants) + each.entries
+        out[:, (blocks * self.task.payoffs + each.payoffs).ravel()] = found[:, rows.ravel()]
+        if self.task.has_sums:
+            self.sums[:, each.payoffs] += self._pass_sums[:, each.forms]
+            self._pass_sums[:] = 0
+
+    def _launch(
+        self,
+        scenario: Scenario,
+        first: int,
+        count: int,
+        replicates: range,
+        given: np.ndarray,
+        trace: Trace,
+        packed: np.ndarray,
+        strip: StripJob,
+    ) -> _Batch:
+        """One call of the kernel."""
         if self.stop is not None and self.stop.is_set():
             raise CancelledError
         task, design, shape = self.task, self.task.design, (len(replicates), count)
+        results = self._blocks * self._forms * strip.count + self.module.CONTROLS
         batch = _Batch(
-            np.empty((*self._shape, *shape)),
+            np.empty((len(design.walks), results, *shape)),
             np.empty(shape),
             np.zeros((self._control.payoffs, *shape)),
         )
@@ -228,7 +280,7 @@ class Launcher:
             timeline=timeline,
             stretches=stretches,
             x0=scenario.x0,
-            packed=scenario.packed,
+            packed=packed,
             out=batch.out.ravel(),
             taken=self._taken,
             trace=trace,
@@ -236,9 +288,25 @@ class Launcher:
             reports=Reports(*self.reports),
             overrides=self._steering,
             tape=tape,
+            strip=strip,
         )
         self.module.KERNELS[design.alternate](job)
         return batch
+
+
+def nodes_at(grid: Grid, cuts: Sequence[float]) -> np.ndarray:
+    """The number of the grid's node on each of the cuts. Its segments start on them."""
+    start, step, steps = grid.runs
+    times, nodes = np.append(start, start[-1] + step[-1] * steps[-1]), np.cumsum([0, *steps])
+    return np.asarray(np.rint(np.interp(cuts, times, nodes)), np.int64)
+
+
+def _recording(task: Task, module: ModuleType) -> StripJob:
+    """The part of a strip's job that all passes share: a walk is recorded on each of the cuts."""
+    if not (rows := max(len(m.strip.recorded) if m.strip else 0 for m in module.MODELS)):
+        return _NO_STRIP
+    nodes = np.append(nodes_at(task.grid, task.scenarios[0].cuts), task.grid.steps + 1)
+    return _NO_STRIP._replace(nodes=nodes, records=_aligned_zeros(len(nodes) * rows * module.WIDTH))
 
 
 def _tape(task: Task, module: ModuleType, sums: np.ndarray) -> Tape:

@@ -30,7 +30,7 @@ class Sample:
     level: int
     grid: Grid
     stream: int
-    scenarios: int = 1
+    scenarios: int = 1  # times the passes of any strip
     continuous: int = 0  # the leading outputs that are known not to jump
     jumping: int = 0  # or that are known to
     moments: Moments | None = None

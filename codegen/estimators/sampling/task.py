@@ -15,11 +15,30 @@ BLOCK = WIDEST  # sample counts are multiples of it
 
 
 @dataclass(frozen=True)
+class Pass:
+    """The entries of a strip that share their walks. The kernel is called once for each pass."""
+
+    scalars: np.ndarray  # the first numbers of `packed`
+    constants: np.ndarray  # (entry, constant)
+    dates: np.ndarray  # (entry, date): its place among the cuts
+    payoffs: np.ndarray  # the places of those that it gives
+    forms: np.ndarray  # of each of those
+    entries: np.ndarray  # likewise, counted within the pass
+
+    def is_in_order(self, forms: int) -> bool:
+        """Whether the kernel's results for so many forms are its payoffs, as they stand."""
+        count = len(self.constants)
+        return np.array_equal(self.forms * count + self.entries, np.arange(forms * count))
+
+
+@dataclass(frozen=True)
 class Scenario:
     packed: np.ndarray
     x0: np.ndarray
     cuts: Sequence[float]  # 0, the dates and breakpoints, and T
     params: Mapping[str, Any]  # what was packed, by name
+    fixings: int = 0  # how many of the module's breakpoints, from the first, are fixing dates
+    passes: Sequence[Pass] = ()  # if the payoffs are a strip
 
 
 @dataclass(frozen=True)

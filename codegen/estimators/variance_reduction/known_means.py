@@ -9,6 +9,7 @@ import sympy as sp
 from ...evaluation.formulas import Formulas
 from ..pilot.paths import end_results, trial_level
 from ..planning.run import Run
+from ..problem.compiled import formulas_of
 from ..sampling.design import ONE_WALK, KnownMeans
 from ..sampling.thresholds import NOISELESS
 from .linear_algebra import one_thread, regression
@@ -49,11 +50,14 @@ def _means(run: Run) -> np.ndarray:
 
     from ...smoothing.moments import moments_for  # a short run needs no analysis
 
-    problem = run.compiled.problem
-    moments = moments_for(problem.sde, problem.payoffs)
-    value = Formulas(
-        run.compiled.params, dict(zip(problem.sde.state, run.compiled.base.x0, strict=True))
-    )
+    compiled, problem = run.compiled, run.compiled.problem
+    moments = moments_for(problem.sde, formulas_of(problem)[1])
+    known = dict(zip(problem.sde.state, compiled.base.x0, strict=True))
+    if strip := compiled.strip:  # its controls are those of the last entry of the last pass
+        known |= {
+            x: each[strip.passes[-1][-1]] for x, each in strip.values(compiled.params).items()
+        }
+    value = Formulas(compiled.params, known)
     starts = np.array([value(monomial) for monomial in moments.starts])
     generator = np.zeros((len(starts), len(starts)))
     for place, entry in moments.generator.items():

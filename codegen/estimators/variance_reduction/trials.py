@@ -70,7 +70,7 @@ def reduce_variance(run: Run, ahead: NextRound) -> Proposal | None:
 
 def _most_points(run: Run) -> float:
     """The points in each replicate that the budget allows to one trial."""
-    affordable = _BUDGET_SHARE * (run.allowance - run.cost) / len(run.plan.differences.scenarios)
+    affordable = _BUDGET_SHARE * (run.allowance - run.cost) / run.repeats
     return (
         affordable
         / (len(_TECHNIQUES) + 1)
@@ -179,7 +179,7 @@ _TECHNIQUES = {
 def _martingale(run: Run, level: int) -> Martingale | None:
     """A martingale control for this level, if a trial shows a gain."""
     now = run.plan.reduction.applied(ONE_WALK)
-    if now.importance or not run.compiled.model.noise.draws:
+    if now.importance or run.compiled.has_own_readings or not run.compiled.model.noise.draws:
         return None
     control = fit_martingale(run, level, now)
     gains = control and _share(run, now, replace(now, control=control), level, 2 * _POINTS[0]) < 1

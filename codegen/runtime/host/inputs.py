@@ -63,6 +63,16 @@ def with_defaults(model: Model, params: UserData) -> dict[str, UserData]:
     return given
 
 
+def check_assumptions(name: str, value: PerPath, assumptions: Sequence[str]) -> None:
+    """Raise unless a parameter's value is all that its symbol promised."""
+    for assumption in assumptions:
+        if not everywhere(ASSUMPTIONS[assumption](value)):
+            raise ValueError(
+                f"parameter {name!r} = {value} is not {assumption}, which its symbol "
+                "promised and the compiler relied on. Declare it real=True to allow this"
+            )
+
+
 def read_parameters(model: Model, params: UserData, paths: int | None) -> Parameters:
     """Check and pack the parameters. With `paths`, each may have a value for every path."""
     given = with_defaults(model, params)
@@ -77,12 +87,8 @@ def read_parameters(model: Model, params: UserData, paths: int | None) -> Parame
         swept = swept or type(values[-1]) is not float
         if type(values[-1]) is not float and array_name(name) in model.unswept:
             raise ValueError(f"{name!r} is in a matrix that all paths share, so it cannot be swept")
-        for assumption in model.assumptions.get(name, ()):
-            if not everywhere(ASSUMPTIONS[assumption](values[-1])):
-                raise ValueError(
-                    f"parameter {name!r} = {given[name]} is not {assumption}, which its symbol "
-                    "promised and the compiler relied on. Declare it real=True to allow this"
-                )
+        if name in model.assumptions:
+            check_assumptions(name, values[-1], model.assumptions[name])
     arrays = {name: form.arrays(name, given[name]) for name, form in model.tables.items()}
     with np.errstate(all="ignore"):
         setup = model.setup(values, arrays)

@@ -16,6 +16,7 @@ from ..ir.lanes import (
     lift,
     select,
     select_each,
+    spread,
     to_float,
 )
 from ..ir.memory import FlatArray, Scalar, rows_of
@@ -32,6 +33,7 @@ from ..targets.target import WIDEST
 from .adjoint import AdjointPass, Tape
 from .brownian import BrownianPath, DrawJob, PathGenerator
 from .martingale import Polynomials, add_increment
+from .strip import StripJob, StripLoop
 
 _AHEAD = 32  # steps drawn at a time where paths can stop
 
@@ -94,13 +96,14 @@ class SampleJob(NamedTuple):
     stretches: FlatArray  # for each step, its length over that of the one that is drawn
     x0: FlatArray
     packed: FlatArray
-    out: FlatArray  # (walk, result, replicate, path)
+    out: FlatArray  # (walk, result, replicate, path); in a strip, each result for each entry
     taken: FlatArray  # one counter: the steps of paths that had not stopped
     trace: Trace
     control: Polynomials
     reports: Reports
     overrides: JumpOverrides
     tape: Tape
+    strip: StripJob
 
 
 class _WalkRow(Protocol):
@@ -136,6 +139,7 @@ class _WalkHooks:
         self.event_stepper = self._begin_events(model.events) if model.events else None
         self.substepper = fixed_substepper(self.vector, self.event_stepper, strict=True)
         self.adjoint: AdjointPass | None = None
+        self.strip = model.strip and StripLoop(model.strip, job.strip, self.carried)
 
     def _begin_events(self, events: ModelEvents) -> EventSubstepper:
         """Return the event stepper.
@@ -213,6 +217,8 @@ class _WalkHooks:
         """Write the readings, if this node is traced. `midstep` picks the piece in time."""
         dynamics, trace, points = self.dynamics, self.job.trace, self.job.draw.points
         assert dynamics.readings is not None
+        if self.strip:
+            self.strip.record(taken * self.walk.stride)
         with when(trace.nodes[self.traced.get()].equals(taken), likely=False):
             carried, offset = self.carried.read(), self.generator.first - points.first
             jacobian = dynamics.jacobian(carried, midstep) if dynamics.jacobian else []
@@ -238,6 +244,27 @@ class _WalkHooks:
             self.job.taken[0] = self.job.taken[0] + self.substepper.cost()
         if self.event_stepper:
             self.event_stepper.record_counts()
+
+    def write(self, number: Lanes) -> None:
+        """Write the results of the walk of this number, which has been taken."""
+        job, model, points = self.job, self.model, self.job.draw.points
+
+        def put(row: Lanes, result: Real) -> None:
+            place = row * points.replicates * points.each + self.generator.place
+            job.out[place] = spread(lift(result), self.carried.shape)
+
+        if not self.strip:
+            with repeat(model.payoffs) as j:
+                put(number * model.payoffs + j, self.monitor.out[j + len(model.state)])
+            return
+        assert self.dynamics.of_entry is not None
+        self.strip.record(job.timeline.steps)  # the later dates, if all the paths have stopped
+        controls, count = self.strip.form.controls, job.strip.count
+        own = model.payoffs - controls
+        first = number * (count * own + controls)
+        with self.strip.results(self.dynamics.of_entry) as (entry, results):
+            for k, result in enumerate(results):
+                put(first + (count * k + entry if k < own else count * own + k - own), result)
 
 
 def walk_all(
@@ -266,8 +293,6 @@ def walk_all(
                 with when(walk.model.equals(number)):
                     monitor = model.monitor(job.reports[number], index, index >= 0)
                     own = (model, dynamics[number], monitor)
-                    _WalkHooks(job, *own, generator, walk, alternate).run(w, adjoint)
-                    with repeat(model.payoffs) as j:
-                        row = (w * model.payoffs + j) * points.replicates + replicate
-                        result = monitor.out[j + len(model.state)]
-                        job.out[row * points.each + vector * width] = result
+                    hooks = _WalkHooks(job, *own, generator, walk, alternate)
+                    hooks.run(w, adjoint)
+                    hooks.write(w)

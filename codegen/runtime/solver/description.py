@@ -73,6 +73,15 @@ class Reverse(NamedTuple):
     kept: int  # the last of those: a step's adjoint reads them as they are after it
 
 
+class StripForm(NamedTuple):
+    """What a module says of its loop over the entries of a strip of payoffs."""
+
+    constants: int  # of an entry
+    dates: int  # among those
+    controls: int  # the last results, which only the last entry gives
+    recorded: Sequence[tuple[int, int]]  # each carried number that is a fixing, and its date
+
+
 class PathVector(NamedTuple):
     """One vector of paths on its way through a grid."""
 
@@ -150,6 +159,7 @@ class Model(NamedTuple):
     layout: Layout | None = None  # if it has arrays or complex numbers
     unswept: Sequence[str] = ()  # the parameters and arrays of a matrix that all paths share
     reverse: Reverse | None = None  # if derivatives are taken in reverse
+    strip: StripForm | None = None  # if its results are those of one entry of a strip
     has_laws: bool = False  # whether a boundary law may replace a step
     one_way: str = ""  # why time cannot run backwards, if it cannot
 

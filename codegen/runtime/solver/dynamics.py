@@ -43,6 +43,7 @@ class Dynamics(NamedTuple):
     jacobian: OfStateAndTime | None = None
     readings: OfState | None = None  # for a pilot's trace
     running: OfState | None = None  # [whether the payoff may still change]
+    of_entry: Callable[..., Sequence[Real]] | None = None  # a strip's results, not in `finish`
     # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
     apply_event: Callable[..., Sequence[Real]] | None = None
     rates: Callable[..., Sequence[Real]] | None = None
