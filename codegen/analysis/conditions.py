@@ -9,10 +9,11 @@ import sympy as sp
 from ..model.domain import breaks_assumptions
 from ..model.errors import ModelError
 from ..model.sde import SDE, replace
-from ..structure.commutativity import WORK, find_noise_obstacle, readings
+from ..structure.commutativity import find_noise_obstacle, readings
 from ..structure.jumps import clashes
 from ..structure.points import coordinates, region
-from ..symbolic.polynomials import Budget, OutOfBudget, Polynomial
+from ..symbolic.budget import WORK, Budget, OutOfBudget
+from ..symbolic.polynomials import Polynomial
 from ..symbolic.proof import find_gap
 from ..symbolic.signs import factors
 from ..symbolic.trees import natural_key, size, symbols_in

@@ -15,13 +15,13 @@ from ..model.expressions import listing
 from ..model.fields import Field, with_readers
 from ..model.sde import SDE
 from ..model.tables import TableValue
-from ..structure.commutativity import WORK, drift_field, may_be_singular, spanning_fields
+from ..structure.commutativity import drift_field, may_be_singular, spanning_fields
 from ..structure.drifts import loadings, noise_discontinuities
 from ..structure.mixing import is_admissible
 from ..structure.points import coordinates, is_inside, region, trial_points
+from ..symbolic.budget import WORK, Budget, OutOfBudget
 from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.enclosure import Enclosure, Point, Undefined
-from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from ..symbolic.signs import factors, is_short, sign_in
 from ..symbolic.tidy import tidy

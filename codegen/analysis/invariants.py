@@ -12,16 +12,16 @@ from ..calculus.ito import after
 from ..model.fields import along
 from ..model.marks import marks_in
 from ..model.sde import SDE, flowing
-from ..structure.commutativity import WORK, drift_field, may_be_singular, readings, spanning_fields
+from ..structure.commutativity import drift_field, may_be_singular, readings, spanning_fields
 from ..structure.drifts import loadings, noise_discontinuities
 from ..structure.jumps import on_dates
 from ..structure.mixing import is_admissible
 from ..structure.points import region, trial_points, without_atoms
 from ..structure.structure import structure_of
+from ..symbolic.budget import WORK, Budget, OutOfBudget
 from ..symbolic.derivatives import derivative
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.enclosure import Enclosure, Undefined
-from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from ..symbolic.trees import symbols_in
 from .rounding import BY_ROUNDING, is_rounding_leak

@@ -9,12 +9,12 @@ import sympy as sp
 from ..flows.brackets import bracket_field
 from ..model.fields import Field
 from ..model.sde import SDE
-from ..structure.commutativity import WORK, drift_field, interacting_pairs
+from ..structure.commutativity import drift_field, interacting_pairs
 from ..structure.drifts import loadings
 from ..structure.mixing import cholesky_columns, is_admissible
 from ..structure.points import coordinates, points, region, trial_points
+from ..symbolic.budget import WORK, Budget, OutOfBudget
 from ..symbolic.enclosure import Enclosure, Opaque, Point, Undefined
-from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from ..symbolic.trees import size, symbols_in
 

@@ -26,6 +26,7 @@ from ..model.marks import drawn
 from ..model.schedules import OverDates, Previous
 from ..model.sde import SDE, flowing
 from ..symbolic.ranges import LEAST, UNKNOWN, Range, SureRanges, spanning
+from ..symbolic.tidy import multiplied_out
 from ..symbolic.trees import symbols_in
 from .formulas import Formulas
 from .switches import margin
@@ -83,7 +84,7 @@ class PathRanges(SureRanges):
         if not (e.is_Add and sde.events and read <= {*sde.state} - {*flowing(sde)}):
             return False
         changes = (e.xreplace(dict(event.changes)) - e for event in sde.events)
-        return not e.has(Functional) and all(sp.expand_mul(change) == 0 for change in changes)
+        return not e.has(Functional) and all(multiplied_out(change) == 0 for change in changes)
 
     def _of_path(self, e: Functional) -> Iterable[float]:
         """Values that span its range at the horizon."""
@@ -167,7 +168,7 @@ def _limits(sde: SDE, start: Formulas, x: sp.Symbol) -> tuple[float, float]:
     at_zero = start.given({x: np.float64(0)})
     anywhere = PathRanges(sde, start, math.inf, dict.fromkeys(sde.state, UNKNOWN))
     factors = (new / x for event in sde.events for y, new in event.changes if y == x)
-    is_multiplied = all(np.isfinite(at_zero(sp.expand_mul(c / x))) for c in coefficients)
+    is_multiplied = all(np.isfinite(at_zero(multiplied_out(c / x))) for c in coefficients)
     if is_multiplied and first and all(_with_marks(anywhere, f).low > 0 for f in factors):
         return (max(low, LEAST), high) if first > 0 else (low, min(high, -LEAST))
     return low, high

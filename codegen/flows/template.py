@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from ..model.tables import TableValue
+from ..symbolic.building import built
 from .roots import Interval
 from .solution import NoClosedForm
 from .terms import FUNCTIONS, ONE, power, split
@@ -115,7 +116,7 @@ class Renaming:
             return self._name(expr, "nonnegative" if known or expr is sp.pi else "real")
         if expr.is_Pow and expr.exp.is_Rational:
             return self._rename(expr.base) ** expr.exp
-        return expr.func(*map(self._rename, expr.args))
+        return built(expr.func, *map(self._rename, expr.args))
 
 
 def _is_arithmetic(constant: sp.Expr) -> bool:

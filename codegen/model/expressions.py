@@ -11,6 +11,7 @@ import sympy as sp
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from ..runtime.data.labels import labelled_items
+from ..symbolic.building import rebuilt
 from .errors import ModelError, ModelTypeError
 from .labelled import as_vector, ordered_vector
 
@@ -244,7 +245,7 @@ def exact(node: sp.Basic) -> sp.Basic:
         return args[0]
     if isinstance(node, sp.im):
         return sp.S.Zero
-    return node if args == node.args else node.func(*args)
+    return rebuilt(node, args)
 
 
 def rounding_slips(exprs: Iterable[sp.Expr]) -> Iterator[tuple[sp.Rational, sp.Rational]]:

@@ -1,11 +1,13 @@
 """Functions of a whole path, for use in payoffs."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
 from sympy.logic.boolalg import Boolean, BooleanAtom
 
+from ..symbolic.building import replaced
 from .errors import ModelError, ModelTypeError
 from .expressions import read_formula
 from .nesting import refusing_deep_nesting
@@ -23,6 +25,15 @@ class _Cases(sp.Expr):
     is_number = False
 
 
+def _hidden(e: sp.Basic) -> sp.Basic:
+    return replaced(e, sp.Piecewise, lambda *pairs: _Cases(*(x for pair in pairs for x in pair)))
+
+
+@lru_cache(maxsize=1 << 12)
+def _shown(e: sp.Basic) -> sp.Basic:
+    return replaced(e, _Cases, lambda *x: sp.Piecewise(*zip(x[::2], x[1::2], strict=True)))
+
+
 class Functional(sp.Expr):
     """A function of the whole path, which SymPy must not evaluate or see through."""
 
@@ -32,10 +43,7 @@ class Functional(sp.Expr):
     word = ""
 
     def __new__(cls, *args: sp.Basic) -> "Functional":
-        def hidden(*pairs: sp.Tuple) -> sp.Expr:
-            return _Cases(*(part for pair in pairs for part in pair.args))
-
-        return super().__new__(cls, *(arg.replace(sp.Piecewise, hidden) for arg in args))
+        return super().__new__(cls, *map(_hidden, args))
 
     @property
     def argument(self) -> sp.Basic:
@@ -44,10 +52,7 @@ class Functional(sp.Expr):
 
     @property
     def operands(self) -> tuple[sp.Basic, ...]:
-        def shown(*parts: sp.Basic) -> sp.Expr:
-            return sp.Piecewise(*zip(parts[::2], parts[1::2], strict=True))
-
-        return tuple(arg.replace(_Cases, shown) for arg in self.args)
+        return tuple(map(_shown, self.args))
 
     def _sympystr(self, printer: Any) -> str:
         return f"{self.word}({', '.join(map(printer.doprint, self.operands))})"

@@ -11,6 +11,7 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 
 from ..runtime.data.labels import is_labelled, is_sparse
 from ..runtime.data.layout import entry_name
+from ..symbolic.building import rebuilt
 from .errors import ModelError
 from .events import Event
 from .expressions import is_sequence
@@ -106,7 +107,7 @@ class Scalars:
         if isinstance(node, sp.Derivative):
             return self._derivative(node)
         args = tuple(map(self, node.args))
-        return node if args == node.args else node.func(*args)
+        return rebuilt(node, args)
 
     def _written_out(self, node: sp.Sum | sp.Product) -> sp.Basic:
         *inner, (index, low, high) = node.limits

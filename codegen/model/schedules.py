@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.symbol import Str
 
+from ..symbolic.building import replaced
 from .errors import ModelError, ModelTypeError
 from .expressions import read_formula
 from .functionals import Fixing, Functional
@@ -122,7 +123,7 @@ def fixings(e: Any, dates: Any) -> Fixings:
     for node in e.atoms(Functional):
         if not isinstance(node, Previous) and node.has(Previous):
             raise ModelError(f"{node} holds `previous`. Write it as previous({node.word}(...)).")
-    e = e.replace(lambda node: isinstance(node, Previous), lambda x: Previous(x.args[0], schedule))
+    e = replaced(e, Previous, lambda earlier, *_: Previous(earlier, schedule))
     if len(schedule.values) <= lag_of(e):
         raise ModelError(f"{e} reads earlier dates, so it needs at least {lag_of(e) + 1} of them.")
     return Fixings(e, schedule)

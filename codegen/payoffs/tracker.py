@@ -20,6 +20,7 @@ from ..program.graph import LoopLevel, Node, apply, override, select
 from ..program.traversal import substitute
 from ..steps.orders import Observed
 from ..steps.program import Program, Slot
+from ..symbolic.building import substituted
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.trees import symbols_in
 from ..time_dependence.singular_times import step_averaged
@@ -105,7 +106,7 @@ class Tracker:
             if isinstance(node, Functional):
                 outer.append(node)
                 walk.skip()
-        return expr.xreplace({node: self.track(node) for node in outer})
+        return substituted(expr, {node: self.track(node) for node in outer})
 
     def track(self, node: Functional, averaged: bool = False) -> sp.Symbol:
         if (node, averaged) in self.symbols:

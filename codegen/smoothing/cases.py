@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from ..symbolic.trees import symbols_in
+from ..symbolic.budget import NODE, Budget
+from ..symbolic.trees import size, symbols_in
 
 _MOST_CASES, _MOST_TERMS, _MOST_DEGREE = 128, 128, 8  # beyond these the formula is slow to compile
 
@@ -76,11 +77,13 @@ def is_affine_sum(total: Sum) -> bool:
 class Expander:
     """Splits a payoff into cases whose means have closed forms.
 
-    Each symbol of `numbers` is a random quantity. In a coefficient it means its centre.
+    Each symbol of `numbers` is a random quantity. In a coefficient it means its centre. Raises
+    OutOfBudget.
     """
 
     numbers: Mapping[sp.Symbol, int]
     lognormal: Collection[sp.Symbol]
+    budget: Budget
 
     def summands(self, e: sp.Expr) -> list[Case]:
         """Cases whose values add up to e. Those of different terms may overlap."""
@@ -97,6 +100,15 @@ class Expander:
 
     def _cases(self, e: sp.Expr) -> list[Case]:
         """The cases of e. They never overlap, and they cover everything."""
+        return self._paid_for(self._split(e))
+
+    def _paid_for(self, cases: list[Case]) -> list[Case]:
+        """The cases, once their formulas are paid for. Each may be built again, and compiled."""
+        sums = (total for case in cases for total in (case.value, *(s.excess for s in case.signs)))
+        self.budget.spend(sum(NODE + size(c) for total in sums for _, c in total))
+        return cases
+
+    def _split(self, e: sp.Expr) -> list[Case]:
         if self._is_free(e):
             return [Case(_constant(e))]
         if e in self.numbers:
@@ -106,7 +118,9 @@ class Expander:
             return [Case(((_ONE, e), (ExpMonomial(factors=(i,)), sp.S.One)))]
         if e.is_Add or e.is_Mul:
             join = _total if e.is_Add else _product
-            return reduce(partial(_joined, join), map(self._cases, e.args))
+            return reduce(
+                lambda a, b: self._paid_for(_joined(join, a, b)), map(self._cases, e.args)
+            )
         if isinstance(e, sp.Piecewise):
             return self._pieces(e.args)
         if isinstance(e, sp.Max | sp.Min):

@@ -13,6 +13,7 @@ from ..structure.drifts import ito_drift
 from ..structure.ends import noise_rows
 from ..structure.mixing import correlated_blocks
 from ..symbolic.derivatives import derivative, multiply
+from ..symbolic.tidy import common_factors
 from ..symbolic.trees import symbols_in
 
 _MOST_INVERTED = 3  # drivers whose correlation matrix is inverted in symbols
@@ -112,7 +113,7 @@ def _read_by_events(sde: SDE, equations: Mapping[sp.Symbol, Equation]) -> Iterat
                 yield value
             else:
                 yield (
-                    multiply(sp.factor_terms(value), 1 / x)
+                    multiply(common_factors(value), 1 / x)
                     if equations[x].is_lognormal
                     else value - x
                 )
@@ -121,7 +122,7 @@ def _read_by_events(sde: SDE, equations: Mapping[sp.Symbol, Equation]) -> Iterat
 def _equation(sde: SDE, x: sp.Symbol, drift: sp.Expr, loads: Loads) -> Equation | None:
     if x in sde.boundary or not set(sde.domain[x]) <= {0, *_LINE}:
         return None
-    rate = multiply(sp.factor_terms(drift), 1 / x) if x in symbols_in(drift) else drift / x
+    rate = multiply(common_factors(drift), 1 / x) if x in symbols_in(drift) else drift / x
     relative = {j: multiply(c, 1 / x) for j, c in loads.items()}
     is_random = loads or not symbols_in(rate).isdisjoint(sde.state)
     if is_random and x not in symbols_in(sp.Tuple(rate, *relative.values())):

@@ -22,11 +22,14 @@ from ..model.sde import SDE
 from ..model.tables import TableValue
 from ..structure.drifts import ito_drift, noise_discontinuities
 from ..structure.ends import noise_rows, square_root_factors
-from ..symbolic.trees import size, symbols_in
+from ..symbolic.budget import NODE, WORK, Budget, OutOfBudget, work_to_expand, work_to_rebuild
+from ..symbolic.building import substituted
+from ..symbolic.tidy import multiplied_out
+from ..symbolic.trees import symbols_in
 
 _DEGREES = {1: 3, 2: 2, 3: 2}  # of the controls, by the number of quantities read; else 1
-_LONGEST = 200  # nodes of a coefficient: closing a span under longer ones takes seconds
 _MOST_CONTROLS, _MOST_MONOMIALS = 10, 128
+_POLY = 4 * NODE  # the work of making a `Poly`, beside that of expanding it
 
 
 class Summand(NamedTuple):
@@ -49,6 +52,7 @@ class _Open(Exception):
 
 @lru_cache(maxsize=16)
 def moments_for(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> KnownMoments:
+    """The controls that are found before the budget runs out."""
     functionals = functionals_in(payoffs)
     if sde.events:  # the generator below has no terms for them
         return KnownMoments()
@@ -60,15 +64,11 @@ def moments_for(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> KnownMoments:
     basis = _Basis(sde, {x: f.argument for f, x in integrals.items()})
     found: dict[sp.Expr, list[Summand]] = {}
     for candidate in _candidates(sde, payoffs):
-        with suppress(_Open):
+        with suppress(_Open, OutOfBudget):
             if len(found) < _MOST_CONTROLS:
-                found[candidate] = [basis.term(e) for e in _terms(candidate.xreplace(integrals))]
+                found[candidate] = basis.terms(substituted(candidate, integrals))
     starts = [m.xreplace(dict.fromkeys(integrals.values(), sp.S.Zero)) for m in basis.places]
     return KnownMoments(tuple(found), list(found.values()), starts, basis.generator)
-
-
-def _terms(e: sp.Expr) -> tuple[sp.Expr, ...]:
-    return tuple(sp.Add.make_args(sp.expand_mul(e)))
 
 
 def _candidates(sde: SDE, payoffs: Sequence[sp.Expr]) -> list[sp.Expr]:
@@ -96,8 +96,14 @@ class _Basis:
         self.places: dict[sp.Expr, int] = {}
         self.generator: dict[tuple[int, int], sp.Expr] = {}
         self.doubtful: set[sp.Expr] = set()  # known only at some values of the parameters
+        self.budget = Budget(WORK)
 
-    def term(self, e: sp.Expr) -> Summand:
+    def terms(self, e: sp.Expr) -> list[Summand]:
+        """The terms of a candidate. The basis gains their monomials."""
+        self.budget.spend(work_to_rebuild(e))
+        return [self._term(term) for term in sp.Add.make_args(multiplied_out(e))]
+
+    def _term(self, e: sp.Expr) -> Summand:
         date = None
         if fixings := e.atoms(Fixing):
             coefficient, fixing = e.as_independent(*fixings, as_Add=False)
@@ -139,14 +145,14 @@ class _Basis:
     def _polynomial(self, e: sp.Expr, degree: float = math.inf) -> dict[sp.Expr, sp.Expr]:
         """Its coefficients by monomial, if they are constant."""
         variables = [x for x in self.drift if x in symbols_in(e)]
-        if size(e) > _LONGEST or e.has(Functional, TableValue) or self.sde.time in symbols_in(e):
+        if e.has(Functional, TableValue) or self.sde.time in symbols_in(e):
             raise _Open
         if not variables:
             return {sp.S.One: e} if e != 0 else {}
-        if (
-            not e.is_polynomial(*variables)
-            or (polynomial := sp.Poly(e, *variables)).total_degree() > degree
-        ):
+        if not e.is_polynomial(*variables):
+            raise _Open
+        self.budget.spend(_POLY * len(variables) + work_to_expand(e))
+        if (polynomial := sp.Poly(e, *variables)).total_degree() > degree:
             raise _Open
         return {sp.Mul(*map(sp.Pow, variables, powers)): c for powers, c in polynomial.terms()}
 
@@ -172,6 +178,7 @@ class _Basis:
 
     def _applied(self, f: sp.Expr) -> sp.Expr:
         read = [x for x in self.drift if x in symbols_in(f)]
+        self.budget.spend(len(read) ** 2 * work_to_rebuild(f))
         bends = (self._covariance(x, y) * f.diff(x, y) / 2 for x in read for y in read)
         return sp.Add(*(self.drift[x] * f.diff(x) for x in read), *bends)
 
@@ -199,7 +206,7 @@ class _Basis:
         """
         factors = {factor.coordinate for factor in square_root_factors(self.sde)}
         with suppress(_Open):
-            variance = self._polynomial(sp.expand_mul(self._covariance(x, x) / x**2), 1)
+            variance = self._polynomial(multiplied_out(self._covariance(x, x) / x**2), 1)
             grows = self._polynomial(self.drift[x]).keys() <= {x}
             return grows and x not in self.sde.boundary and variance.keys() <= {sp.S.One, *factors}
         return False

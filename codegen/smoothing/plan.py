@@ -8,9 +8,10 @@ integrated out, and further coordinates carry it, its variance and each one's co
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import sympy as sp
@@ -21,6 +22,8 @@ from ..model.request import DIRECTION, DRIVERS
 from ..model.sde import SDE, replace
 from ..structure.drifts import ito_drift, noise_discontinuities
 from ..structure.ends import noise_rows
+from ..symbolic.budget import Budget, within_budget, work_to_rebuild
+from ..symbolic.building import substituted
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.trees import symbols_in
 from .cases import Case, Expander, NotIntegrable, Sum, is_affine_sum
@@ -55,9 +58,11 @@ class Smoothing:
     def has_jump(self) -> bool:
         return any(find_discontinuity(payoff, self.quantities, {}) for payoff in self.payoffs)
 
-    def cases(self, payoff: sp.Expr) -> list[Case]:
+    def cases(self, payoff: sp.Expr, budget: Budget | None = None) -> list[Case]:
+        """The payoff's cases. Those of a finished plan were paid for, and need no budget."""
         lognormal = [symbol for symbol, each in self.quantities.items() if each.is_lognormal]
-        return Expander({s: i for i, s in enumerate(self.quantities)}, lognormal).summands(payoff)
+        numbers = {symbol: i for i, symbol in enumerate(self.quantities)}
+        return Expander(numbers, lognormal, budget or Budget(math.inf)).summands(payoff)
 
 
 NOISE, VARIANCE = sp.Symbol("M ", real=True), sp.Symbol("var M ", real=True)
@@ -81,7 +86,12 @@ def direction_of(excess: Sum) -> dict[int, sp.Expr] | None:
 
 @lru_cache(maxsize=16)
 def smoothing_of(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> Smoothing | None:
-    """DRIVERS where the formulas allow it, or else DIRECTION."""
+    """DRIVERS where the formulas allow it, or else DIRECTION. None if that is too much work."""
+    return within_budget(partial(_plan, sde, payoffs), None)
+
+
+def _plan(sde: SDE, payoffs: tuple[sp.Expr, ...], budget: Budget) -> Smoothing | None:
+    budget.spend(sum(map(work_to_rebuild, payoffs)))
     if not sde.drivers or noise_discontinuities(sde) or not (part := gaussian_part(sde, payoffs)):
         return None
     quantities: dict[sp.Symbol, Quantity] = {}
@@ -92,11 +102,11 @@ def smoothing_of(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> Smoothing | None:
         for x in joint:
             _symbol_for(x, None, part, quantities)
     plan = Smoothing(DIRECTION, sde, len(sde.state), part.integrals, quantities, payoffs)
+    if len(quantities) > _MOST_QUANTITIES:
+        return None
     try:
-        cases = list(map(plan.cases, payoffs)) if len(quantities) <= _MOST_QUANTITIES else None
+        cases = [plan.cases(payoff, budget) for payoff in payoffs]
     except (NotIntegrable, TypeError):  # SymPy refuses to compare what is not real
-        cases = None
-    if cases is None:
         return None
     if at_horizon and all(map(_has_one_direction, cases)):
         return dataclasses.replace(plan, kind=DRIVERS, sde=_given_the_others(sde, part, joint))
@@ -131,10 +141,10 @@ def _in_quantities(
             date = node.operands[1]
             fixed = {x: Fixing(x, date) for x in sde.state if x in read} | {sde.time: date}
             fixed |= {x: _symbol_for(x, date, part, found) for x in part.equations if x in read}
-            named[node] = node.argument.xreplace(fixed)
-    rest = symbols_in(payoff.xreplace(named))
+            named[node] = substituted(node.argument, fixed)
+    rest = symbols_in(substituted(payoff, named))
     named |= {x: _symbol_for(x, None, part, found) for x in part.equations if x in rest}
-    return payoff.xreplace(named)
+    return substituted(payoff, named)
 
 
 def _has_one_direction(cases: Sequence[Case]) -> bool:

@@ -21,6 +21,7 @@ from ..schemes.flow import FieldPart
 from ..symbolic.dependence import links_on_cycles
 from ..symbolic.derivatives import derivative
 from ..symbolic.singularities import is_singular
+from ..symbolic.tidy import multiplied_out
 from ..symbolic.trees import symbols_in
 from ..time_dependence.pieces import MIDSTEP
 from ..time_dependence.singular_times import STEP
@@ -113,7 +114,7 @@ def drift_jacobian(sde: SDE, field: Field) -> dict[tuple[int, int], sp.Expr]:
         for y in sorted(symbols_in(component) & index.keys(), key=index.__getitem__):
             ends, entry = edges[y], derivative(component, y)
             if any(is_singular(entry, y, end) for end in ends):
-                terms = sp.Add.make_args(sp.expand_mul(entry))
+                terms = sp.Add.make_args(multiplied_out(entry))
                 entry = sp.Add(*(e for e in terms if not any(is_singular(e, y, at) for at in ends)))
             if entry != 0 and not (x == y and x in runaways(sde)):
                 entries[index[x], index[y]] = entry

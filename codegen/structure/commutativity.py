@@ -11,19 +11,14 @@ from ..flows.brackets import bracket_field
 from ..model.errors import ModelError
 from ..model.fields import Field, combine
 from ..model.sde import SDE, is_still, replace
+from ..symbolic.budget import NODE, WORK, Budget, OutOfBudget
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.enclosure import Enclosure, Undefined
-from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from ..symbolic.trees import size, symbols_in
 from .drifts import loadings, noise_discontinuities, stratonovich_drift
 from .mixing import is_invertible
 from .points import coordinates, points, region, without_atoms
-
-WORK = 500_000
-"""The budget of one proof."""
-
-_TERM = 25  # the work of building one product of SymPy expressions
 
 
 @dataclass(frozen=True)
@@ -131,7 +126,7 @@ def spanning_fields(sde: SDE, budget: Budget) -> list[Field]:
     """The columns of σC."""
     terms: list[list[tuple[sp.Expr, Field]]] = [[] for _ in sde.drivers]
     for (j, k), rho in sorted(sde.correlation.todok().items()):
-        budget.spend(_TERM * len(loadings(sde)[j]))
+        budget.spend(NODE * len(loadings(sde)[j]))
         terms[k].append((rho, loadings(sde)[j]))
     return [combine(column, sde.state) for column in terms]
 
@@ -192,7 +187,7 @@ def _first_obstacle(
             if not symbols_in(value).isdisjoint(other)
         ]
         budget.spend(
-            sum(_TERM + size(value) * len(symbols_in(value) & moving) for value, _ in active)
+            sum(NODE + size(value) * len(symbols_in(value) & moving) for value, _ in active)
         )
         for component in bracket_field(u, v).values():
             probe = probe or Enclosure(next(points(sde, 4), {}))

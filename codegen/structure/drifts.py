@@ -7,10 +7,13 @@ import sympy as sp
 from ..model.errors import ModelError
 from ..model.fields import Field
 from ..model.sde import SDE, flowing
+from ..symbolic.budget import WORK
 from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.tidy import factor_out
 from ..symbolic.trees import symbols_in
+
+_SEARCH = 10 * WORK  # for a jump in the noise: more than usual, as one that is left open is refused
 
 
 @lru_cache(maxsize=16)
@@ -22,6 +25,7 @@ def loadings(sde: SDE) -> tuple[Field, ...]:
     return tuple(columns)
 
 
+@lru_cache(maxsize=16)
 def noise_discontinuities(sde: SDE) -> list[str]:
     """A description of each entry of the diffusion that is not shown continuous in the state."""
     moving = flowing(sde) if sde.events else sde.state
@@ -29,7 +33,7 @@ def noise_discontinuities(sde: SDE) -> list[str]:
         f"the coefficient {value} of {driver} in d{x} may jump {where}"
         for driver, column in zip(sde.drivers, loadings(sde), strict=True)
         for x, value in column.items()
-        if (where := find_discontinuity(value, moving, sde.domain))
+        if (where := find_discontinuity(value, moving, sde.domain, _SEARCH))
     ]
 
 

@@ -13,13 +13,12 @@ from ..model.events import Event
 from ..model.fields import Field, directional, with_readers
 from ..model.marks import drawn
 from ..model.sde import SDE, flowing
+from ..symbolic.budget import WORK, Budget, OutOfBudget
 from ..symbolic.discontinuities import find_discontinuity
-from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from ..symbolic.trees import size, symbols_in
 from ..time_dependence.pieces import MIDSTEP
 from ..time_dependence.singular_times import STEP
-from .commutativity import WORK
 from .drifts import loadings, noise_discontinuities, stratonovich_drift
 from .ends import End
 from .points import region, without_atoms

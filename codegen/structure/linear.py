@@ -7,6 +7,7 @@ import sympy as sp
 from ..model.fields import Field
 from ..model.sde import SDE
 from ..symbolic.derivatives import derivative
+from ..symbolic.tidy import multiplied_out
 from ..symbolic.trees import symbols_in
 from .drifts import ito_drift
 from .ends import noise_rows
@@ -48,7 +49,7 @@ def linear_block(sde: SDE, entries: Mapping[sp.Symbol, Field]) -> list[sp.Symbol
     feeds = (
         entry for x in sde.state if x not in block for y, entry in entries[x].items() if y in block
     )
-    terms = (term for entry in feeds for term in sp.Add.make_args(sp.expand_mul(entry)))
+    terms = (term for entry in feeds for term in sp.Add.make_args(multiplied_out(entry)))
     is_shared = any(symbols_in(term).isdisjoint(sde.state) for term in terms)
     if is_shared or len(block) > _LARGEST_BLOCK:
         return []

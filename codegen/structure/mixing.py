@@ -8,8 +8,8 @@ import sympy as sp
 
 from ..model.fields import Field, combine
 from ..model.sde import SDE
+from ..symbolic.budget import Budget, OutOfBudget
 from ..symbolic.enclosure import Enclosure, Point, Undefined
-from ..symbolic.polynomials import Budget, OutOfBudget
 from ..symbolic.proof import find_gap
 from ..symbolic.trees import size, symbols_in
 from .drifts import loadings

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import sympy as sp
 
+from .building import built, first_that_holds
 from .trees import symbols_in
 
 _STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
@@ -42,7 +43,7 @@ def derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
             result += multiply(expr, sp.log(base), derivative(power, x))
         return result
     if isinstance(expr, sp.Abs):
-        return multiply(sp.sign(args[0]), derivative(args[0], x))
+        return multiply(built(sp.sign, args[0]), derivative(args[0], x))
     if isinstance(expr, sp.re | sp.conjugate | sp.frac | sp.UnevaluatedExpr):
         return derivative(args[0], x)
     if isinstance(expr, sp.Mod):
@@ -79,10 +80,10 @@ def _extremum_derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
     args = sorted(expr.args, key=lambda arg: x not in symbols_in(arg))
     beats = sp.Gt if isinstance(expr, sp.Max) else sp.Lt
     pieces = [
-        (derivative(arg, x), beats(arg, expr.func(*args[i + 1 :])))
+        (derivative(arg, x), built(beats, arg, built(expr.func, *args[i + 1 :])))
         for i, arg in enumerate(args[:-1])
     ]
-    return sp.Piecewise(*pieces, (derivative(args[-1], x), True))
+    return first_that_holds(*pieces, (derivative(args[-1], x), sp.true))
 
 
 def _substituted_derivative(expr: sp.Subs, x: sp.Symbol) -> sp.Expr:

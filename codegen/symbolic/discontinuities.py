@@ -1,23 +1,30 @@
 """Finding jumps, whose Dirac deltas an almost-everywhere derivative would lose.
 
 Each switch (a condition, or the argument of sign or Heaviside) changes on a surface. The two
-one-sided values are compared there. What cannot be shown continuous counts as a jump.
+one-sided values are compared there. What cannot be shown continuous counts as a jump, and so does
+what is left when the budget runs out.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
 
 import sympy as sp
 
+from .budget import WORK, Budget, within_budget, work_to_expand, work_to_factor
+from .building import built, rebuilt, replaced, substituted
 from .derivatives import derivative
 from .domain import Domain
 from .ideals import vanishes_with
 from .signs import is_short, sign_in
-from .trees import natural_key, symbols_in
+from .trees import natural_key, size, symbols_in
 
 _STAIRS = (sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.DiracDelta, sp.KroneckerDelta, sp.arg)
 _SATURATING = (sp.atan, sp.tanh, sp.erf, sp.erfc)
 _SUSPECTS = (sp.Piecewise, sp.sign, sp.Heaviside, sp.Abs, sp.atan2, sp.acot, *_STAIRS)
+_VISIT = 4  # the work for a node that a substitution visits, and seldom changes
+_LONGEST_SHOWN = 200  # nodes of a formula in a message
+_UNSEARCHED = "somewhere, as the search for jumps ran out of its budget of work"
 
 
 class Interpolant(sp.Function):
@@ -29,7 +36,9 @@ class Interpolant(sp.Function):
         raise NotImplementedError
 
 
-def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Domain) -> str | None:
+def find_discontinuity(
+    expr: sp.Expr, moving: Collection[sp.Symbol], domain: Domain, work: float = WORK
+) -> str | None:
     """Where expr may jump as the given coordinates move, or None if it is continuous.
 
     >>> x = sp.Symbol("x", real=True)
@@ -38,12 +47,18 @@ def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Dom
     """
     if expr.is_Atom:
         return None
+    return within_budget(partial(_search, expr, moving, domain), _UNSEARCHED, work)
+
+
+def _search(
+    expr: sp.Expr, moving: Collection[sp.Symbol], domain: Domain, budget: Budget
+) -> str | None:
     for use in sp.ordered(expr.atoms(Interpolant)):
         if any(x in moving for argument in use.jumps_along for x in symbols_in(argument)):
             return f"at the knots of {use}"
-    expr = _with_kinks_shown(expr).replace(
-        _is_root_of_square, lambda p: sp.Abs(p.base.base) ** (p.base.exp * p.exp)
-    )
+    expr = _with_kinks_shown(expr)
+    if any(_is_even_power(power.base) for power in expr.atoms(sp.Pow)):
+        expr = replaced(expr, sp.Pow, _power_of_size)
     nodes = [
         node
         for node in sp.ordered(expr.atoms(*_SUSPECTS, *_SATURATING))
@@ -51,24 +66,47 @@ def find_discontinuity(expr: sp.Expr, moving: Collection[sp.Symbol], domain: Dom
     ]
     for node in nodes:
         if isinstance(node, _STAIRS) or _crosses_cut(node, moving, domain):
-            return f"in {node}"
+            return f"in {_shown(node)}"
     for switch in dict.fromkeys(s for node in nodes for s in _switches(node, expr, domain)):
         variables = sorted((x for x in symbols_in(switch) if x in moving), key=natural_key)
-        if not variables or sign_in(switch, domain):
+        if not variables:
             continue
-        roots = next(filter(None, (_roots(switch, x) for x in variables)), None)
+        budget.spend(_VISIT * size(switch))
+        if sign_in(switch, domain):
+            continue
+        roots = next(filter(None, (_roots(switch, x, budget) for x in variables)), None)
         if roots is None:
-            if not (_agrees_on(expr, switch) or _pieces_meet(nodes, switch, domain)):
-                return f"where {switch} = 0"
+            if not (
+                _agrees_on(expr, switch, budget) or _pieces_meet(nodes, switch, domain, budget)
+            ):
+                return f"where {_shown(switch)} = 0"
             continue
         for x, root in roots:
-            low, high = domain.get(x, (-sp.oo, sp.oo))
-            if (root - low).is_extended_nonpositive or (high - root).is_extended_nonpositive:
+            if _is_outside(root, *domain.get(x, (-sp.oo, sp.oo))):
                 continue
-            cases = _cases_at(switch, x, root) if root.is_extended_real is not False else ()
-            if not all(_continuous_at(expr, x, root, case) for case in cases):
-                return f"at {x} = {root}"
+            cases = _cases_at(switch, x, root, budget)
+            if not all(_continuous_at(expr, switch, {x: root}, case, budget) for case in cases):
+                return f"at {x} = {_shown(root)}"
     return None
+
+
+def _shown(expr: sp.Expr) -> str:
+    return str(expr) if size(expr) <= _LONGEST_SHOWN else "(a long formula)"
+
+
+def _expanded(expr: sp.Expr, budget: Budget) -> sp.Expr:
+    if expr.is_Atom:
+        return expr
+    budget.spend(work_to_expand(expr))
+    return sp.expand(expr)
+
+
+def _is_outside(root: sp.Expr, low: sp.Expr, high: sp.Expr) -> bool:
+    """Whether a root is proved not to lie inside the interval."""
+    if not is_short(root):
+        return False
+    beyond = (root - low).is_extended_nonpositive or (high - root).is_extended_nonpositive
+    return bool(beyond or root.is_extended_real is False)
 
 
 def _with_kinks_shown(expr: sp.Expr) -> sp.Expr:
@@ -83,16 +121,23 @@ def _with_kinks_shown(expr: sp.Expr) -> sp.Expr:
     for kink in (k for k in expr.atoms(sp.Max, sp.Min) if len(k.args) == 2):
         gap, sign = kink.args[0] - kink.args[1], 1 if isinstance(kink, sp.Max) else -1
         if {gap, -gap} & divisors:
-            shown[kink] = (sp.Add(*kink.args) + sign * sp.Abs(gap)) / 2
+            shown[kink] = (sp.Add(*kink.args) + sign * built(sp.Abs, gap)) / 2
     for root in (p for p in powers if p.base.is_Add and not p.exp.is_Integer):
         is_plain = is_short(root) and root.base.is_polynomial()
         if is_plain and (factored := sp.factor(root.base)).has(sp.Pow) and not factored.is_Add:
             shown[root] = factored**root.exp
-    return expr.xreplace(shown)
+    return substituted(expr, shown)
 
 
-def _is_root_of_square(node: sp.Basic) -> bool:
-    return bool(node.is_Pow and node.base.is_Pow and node.base.exp.is_even)
+def _is_even_power(base: sp.Expr) -> bool:
+    return bool(base.is_Pow and base.exp.is_even)
+
+
+def _power_of_size(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    """base^exponent, with (u²)^p written as |u|^2p."""
+    if _is_even_power(base):
+        return built(sp.Abs, base.base) ** (base.exp * exponent)
+    return base**exponent
 
 
 def _crosses_cut(node: sp.Expr, moving: Collection[sp.Symbol], domain: Domain) -> bool:
@@ -120,59 +165,88 @@ def _switches(node: sp.Expr, whole: sp.Expr, domain: Domain) -> Iterator[sp.Expr
                 yield node.args[0]
 
 
-def _roots(switch: sp.Expr, x: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]] | None:
+def _roots(switch: sp.Expr, x: sp.Symbol, budget: Budget) -> list[tuple[sp.Symbol, sp.Expr]] | None:
     """Every x at which the switch can change sign, or None if they cannot all be found."""
+    budget.spend(_VISIT * size(switch))
     for kink in sp.ordered(switch.atoms(sp.Abs)):
         if x in symbols_in(kink):
-            sides = [_roots(switch.xreplace({kink: s * kink.args[0]}), x) for s in (1, -1)]
+            sides = [
+                _roots(substituted(switch, {kink: s * kink.args[0]}), x, budget) for s in (1, -1)
+            ]
             return sides[0] + sides[1] if sides[0] and sides[1] else None
     if not switch.is_polynomial(x):
         return None
-    if any(p.exp.is_Integer and p.exp > 8 for p in switch.atoms(sp.Pow)):
+    if x not in symbols_in(slope := derivative(switch, x)) and _is_nonzero(slope):
+        return [(x, -substituted(switch, {x: sp.S.Zero}) / slope)]
+    if not is_short(switch):
         return None
+    budget.spend(work_to_factor(switch))
     polynomial = sp.Poly(switch, x)
-    # With a leading coefficient that may vanish, as in x·y > 0, there are other surfaces.
-    if not 1 <= polynomial.degree() <= 2 or not polynomial.LC().is_nonzero:
+    if not 1 <= polynomial.degree() <= 2 or not _is_nonzero(polynomial.LC()):
         return None
-    return [(x, root) for root in sp.ordered(sp.roots(polynomial))]
+    *higher, c = polynomial.all_coeffs()
+    if len(higher) == 1:
+        return [(x, -c / higher[0])]
+    a, b = higher  # SymPy's `roots` would call `simplify`, whose work has no bound
+    square = b**2 - 4 * a * c
+    width = _signed_root(sp.factor(square) if is_short(square) else square)
+    return [(x, root) for root in sp.ordered({(-b + s * width) / (2 * a) for s in (1, -1)})]
 
 
-def _with_switches(expr: sp.Expr, values: dict[sp.Expr, sp.Expr]) -> sp.Expr:
+def _signed_root(square: sp.Expr) -> sp.Expr:
+    """One of its two square roots. That of u² is u, which has no kink."""
+    powers = (factor.as_base_exp() for factor in sp.Mul.make_args(square))
+    whole = sp.Mul(*(base ** (k // 2) for base, k in powers if k.is_Integer))
+    return whole * sp.sqrt(square / whole**2)
+
+
+def _is_nonzero(leading: sp.Expr) -> bool:
+    """Whether a leading coefficient never vanishes. If it may, as in x·y > 0, so may the switch."""
+    return bool(leading.is_nonzero if is_short(leading) else sign_in(leading, {}))
+
+
+def _with_switches(expr: sp.Expr, values: dict[sp.Expr, sp.Expr], budget: Budget) -> sp.Expr:
     """expr, with each listed switch given the sign of its value."""
+    budget.spend(_VISIT * size(expr))
 
     def settle(node: sp.Basic) -> sp.Basic:
         if node.is_Relational and node.lhs - node.rhs in values:
-            return node.func(values[node.lhs - node.rhs], 0)
+            return built(node.func, values[node.lhs - node.rhs], sp.S.Zero)
         if isinstance(node, sp.sign | sp.Heaviside) and node.args[0] in values:
-            return node.func(values[node.args[0]])
+            return built(node.func, values[node.args[0]])
         if isinstance(node, sp.Abs) and node.args[0] in values:
-            return sp.sign(values[node.args[0]]) * settle(node.args[0])
-        args = tuple(map(settle, node.args))
-        return node if args == node.args else node.func(*args)
+            return built(sp.sign, values[node.args[0]]) * settle(node.args[0])
+        return rebuilt(node, list(map(settle, node.args)))
 
     return settle(expr)
 
 
-def _agrees_on(expr: sp.Expr, switch: sp.Expr) -> bool:
+def _sides(expr: sp.Expr, switch: sp.Expr, budget: Budget) -> list[sp.Expr]:
+    """expr where the switch is positive, and where it is negative."""
+    return [_with_switches(expr, {switch: s, -switch: -s}, budget) for s in (sp.S.One, -sp.S.One)]
+
+
+def _agrees_on(expr: sp.Expr, switch: sp.Expr, budget: Budget) -> bool:
     """Whether the two sides differ by a multiple of the switch itself."""
-    above, below = (_with_switches(expr, {switch: s, -switch: -s}) for s in (sp.S.One, -sp.S.One))
-    if (
-        above.has(*_SUSPECTS)
-        or below.has(*_SUSPECTS)
-        or not all(map(is_short, (above, below, switch)))
-    ):
+    above, below = _sides(expr, switch, budget)
+    if above.has(*_SUSPECTS) or below.has(*_SUSPECTS):
         return False
-    ratio = sp.cancel((above - below) / switch)
+    if not is_short(ratio := (above - below) / switch):
+        return False
+    budget.spend(work_to_factor(ratio))
+    ratio = sp.cancel(ratio)
     return bool(ratio == 0 or (sp.denom(ratio).is_number and _is_entire(ratio)))
 
 
-def _pieces_meet(nodes: Sequence[sp.Expr], switch: sp.Expr, domain: Domain) -> bool:
+def _pieces_meet(nodes: Sequence[sp.Expr], switch: sp.Expr, domain: Domain, budget: Budget) -> bool:
     """Whether only `Piecewise` turns on this switch, and each one's pieces agree where it is 0."""
     for node in (node for node in nodes if {switch, -switch} & {*_switches(node, node, domain)}):
-        above, below = (
-            _with_switches(node, {switch: s, -switch: -s}) for s in (sp.S.One, -sp.S.One)
-        )
-        if not (isinstance(node, sp.Piecewise) and vanishes_with(above - below, switch)):
+        if not isinstance(node, sp.Piecewise):
+            return False
+        above, below = _sides(node, switch, budget)
+        if above - below not in (switch, -switch) and not vanishes_with(
+            above - below, switch, budget
+        ):
             return False
     return not any(isinstance(node, sp.Abs) and node.args[0] in (switch, -switch) for node in nodes)
 
@@ -182,14 +256,17 @@ def _is_entire(expr: sp.Expr) -> bool:
     return powers and all(isinstance(f, sp.sin | sp.cos | sp.exp) for f in expr.atoms(sp.Function))
 
 
-def _cases_at(switch: sp.Expr, x: sp.Symbol, root: sp.Expr) -> list[dict[sp.Expr, sp.Expr]]:
+def _cases_at(
+    switch: sp.Expr, x: sp.Symbol, root: sp.Expr, budget: Budget
+) -> list[dict[sp.Expr, sp.Expr]]:
     """The signs under which this is a root. |x| - a has the root a only if a is positive."""
-    kinks = list(sp.ordered((there := switch.xreplace({x: root})).atoms(sp.Abs)))
+    kinks = list(sp.ordered((there := substituted(switch, {x: root})).atoms(sp.Abs)))
+    budget.spend(2 ** len(kinks) * _VISIT * size(there))
     cases = [
         {k: v for u, s in zip(kinks, signs, strict=True) for k, v in _as_signed(u, s)}
         for signs in product((1, -1), repeat=len(kinks))
     ]
-    return [case for case in cases if not kinks or sp.expand(there.xreplace(case)) == 0]
+    return [case for case in cases if not kinks or _expanded(substituted(there, case), budget) == 0]
 
 
 def _as_signed(kink: sp.Abs, sign: int) -> list[tuple[sp.Expr, sp.Expr]]:
@@ -197,31 +274,43 @@ def _as_signed(kink: sp.Abs, sign: int) -> list[tuple[sp.Expr, sp.Expr]]:
 
 
 def _continuous_at(
-    expr: sp.Expr, x: sp.Symbol, root: sp.Expr, case: Mapping[sp.Expr, sp.Expr]
+    expr: sp.Expr,
+    own: sp.Expr,
+    root: Mapping[sp.Symbol, sp.Expr],
+    case: Mapping[sp.Expr, sp.Expr],
+    budget: Budget,
 ) -> bool:
+    """Whether the two sides agree at this root of the switch `own`."""
+    [x] = root
+
     def there(e: sp.Expr) -> sp.Expr:
-        return e.xreplace({x: root}).xreplace(case)
+        budget.spend(_VISIT * size(e))
+        return substituted(substituted(e, root), case)
+
+    def vanishes(switch: sp.Expr) -> bool:
+        """Expansion alone does not cancel the denominator of a root."""
+        return switch in (own, -own) or _expanded(there(switch), budget) == 0
 
     switches = {r.lhs - r.rhs for r in expr.atoms(sp.Rel)}
     switches |= {node.args[0] for node in expr.atoms(sp.sign, sp.Heaviside, sp.Abs)}
     above, below = {}, {}
-    for switch in switches:
-        if x not in symbols_in(switch) or sp.expand(there(switch)) != 0:
+    for switch in sp.ordered(switches):
+        if x not in symbols_in(switch) or not vanishes(switch):
             continue
         # Just off the root a switch has the sign of its first non-zero Taylor term.
         slope = switch
         for order in range(1, 5):
             slope = derivative(slope, x)
-            if (leading := sp.expand(there(slope))) != 0:
+            if (leading := _expanded(there(slope), budget)) != 0:
                 above[switch], below[switch] = leading, (-1) ** order * leading
                 break
         else:
             return False
     try:
-        sides = [_with_switches(expr, values) for values in (above, below)]
+        sides = [_with_switches(expr, values, budget) for values in (above, below)]
         if above and sides[0] == sides[1]:
             return True
         right, left = map(there, sides)
     except (TypeError, ValueError):  # SymPy refuses to compare a value that is not real
         return False
-    return bool(right == left and not right.has(sp.nan) or sp.expand(right - left) == 0)
+    return bool(right == left and not right.has(sp.nan) or _expanded(right - left, budget) == 0)

@@ -2,22 +2,21 @@
 
 import sympy as sp
 
-from .trees import size
+from .budget import Budget, work_to_factor, work_to_rebuild
 
-_LONGEST, _HIGHEST, _MOST_KERNELS = 400, 8, 6  # nodes, a power and variables: beyond, it is slow
+_HIGHEST, _MOST_KERNELS = 8, 6  # a power and variables: no price foretells a larger Gröbner basis
 
 
-def vanishes_with(e: sp.Expr, zero: sp.Expr) -> bool:
+def vanishes_with(e: sp.Expr, zero: sp.Expr, budget: Budget) -> bool:
     """Whether e is proved to vanish wherever `zero` does.
 
     It takes each function and root for a variable.
 
     >>> x = sp.Symbol("x")
-    >>> vanishes_with(sp.sinh(x) ** 2 - 1, sp.sinh(x) - 1)
+    >>> vanishes_with(sp.sinh(x) ** 2 - 1, sp.sinh(x) - 1, Budget(10_000))
     True
     """
-    if size(e) + size(zero) > _LONGEST:
-        return False
+    budget.spend(work_to_rebuild(e) + work_to_rebuild(zero))
     kernels: dict[sp.Expr, sp.Symbol] = {}
     relations: list[sp.Expr] = []
 
@@ -40,5 +39,6 @@ def vanishes_with(e: sp.Expr, zero: sp.Expr) -> bool:
     dividend, divisor = polynomial(e), polynomial(zero)
     if not 0 < len(kernels) <= _MOST_KERNELS:
         return bool(dividend == 0)
+    budget.spend(work_to_factor(dividend, divisor, *relations))
     basis = sp.groebner([divisor, *relations], *kernels.values(), order="grevlex", domain=sp.QQ)
     return bool(basis.contains(sp.expand(dividend)))

@@ -12,10 +12,10 @@ from math import floor
 
 import sympy as sp
 
+from .budget import Budget
 from .domain import Domain
 from .polynomials import (
     ONE,
-    Budget,
     Monomial,
     Number,
     Polynomial,

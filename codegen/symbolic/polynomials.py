@@ -1,9 +1,10 @@
 """Sparse polynomials with rational exponents, whose arithmetic is paid for from a budget."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import TypeAlias
+
+from .budget import Budget
 
 Number: TypeAlias = int | Fraction
 Monomial: TypeAlias = tuple[tuple[int, Number], ...]
@@ -11,22 +12,6 @@ Monomial: TypeAlias = tuple[tuple[int, Number], ...]
 Polynomial: TypeAlias = dict[Monomial, Number]
 
 ONE: Polynomial = {(): 1}
-
-
-class OutOfBudget(Exception):
-    """The work allowed for a question is spent."""
-
-
-@dataclass
-class Budget:
-    """Work left, in products of two terms. No clock is read, so every machine stops alike."""
-
-    left: int
-
-    def spend(self, work: int) -> None:
-        self.left -= work
-        if self.left < 0:
-            raise OutOfBudget
 
 
 def number(numerator: Number, denominator: Number = 1) -> Number:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from .budget import Budget
 from .derivatives import derivative
 from .domain import Domain, implied_interval
 from .normal_form import NormalForm
-from .polynomials import Budget, Polynomial
+from .polynomials import Polynomial
 from .signs import factors, sign_in
 from .trees import natural_key, size, symbols_in
 

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import sympy as sp
 
+from .budget import REWRITING, Budget, work_to_factor
 from .domain import Domain
-from .polynomials import Budget
 from .trees import size, symbols_in
 
 Ends = tuple[sp.Expr, sp.Expr]
@@ -136,7 +136,7 @@ def factors(expr: sp.Expr) -> tuple[sp.Expr, ...]:
         return tuple(factor for arg in expr.args for factor in factors(arg))
     if expr.is_Pow and expr.exp.is_Integer and abs(expr.exp) <= 100:
         return tuple(factor**expr.exp for factor in factors(expr.base))
-    if not expr.is_Add or size(expr) > 60:
+    if not expr.is_Add or size(expr) > 60 or not is_short(expr):
         return (expr,)
     for f in sp.ordered(expr.atoms(*_SQUARES)):
         if not (other := expr.xreplace({f**2: _SQUARES[f.func](f.args[0])})).is_Add:
@@ -165,5 +165,5 @@ def _as_rational_function(expr: sp.Expr, kernels: dict[sp.Expr, sp.Symbol]) -> t
 
 
 def is_short(expr: sp.Expr) -> bool:
-    """Whether expr can be multiplied out quickly."""
-    return size(expr) <= 100 and _degree(expr) <= 8
+    """Whether expr can be multiplied out and factored quickly."""
+    return work_to_factor(expr) <= REWRITING

@@ -2,8 +2,10 @@
 
 import sympy as sp
 
+from .building import substituted
 from .derivatives import multiply
 from .rewrites import QUOTIENTS
+from .tidy import common_factors, multiplied_out
 from .trees import symbols_in
 
 _ROUNDED_PI = 1e-14  # a sine this small is that of a multiple of π given as a float
@@ -14,8 +16,8 @@ def over_root(expr: sp.Expr, v: sp.Symbol) -> sp.Expr | None:
     if not any(v in symbols_in(power.base) for power in expr.atoms(sp.Pow)):
         return None
     root = sp.Dummy(positive=True)
-    for form in (lambda e: e, sp.factor_terms):
-        quotient = multiply(form(expr.xreplace({v: root**2})), 1 / root)
+    for form in (lambda e: e, common_factors):
+        quotient = multiply(form(substituted(expr, {v: root**2})), 1 / root)
         if root not in symbols_in(quotient) and not quotient.has(sp.I):
             return quotient
     return None
@@ -24,7 +26,7 @@ def over_root(expr: sp.Expr, v: sp.Symbol) -> sp.Expr | None:
 def value_at(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> sp.Expr:
     """The value of expr at x = `at`, or NaN where SymPy refuses, as for Min(1, 1/x) at 0."""
     try:
-        return expr.xreplace({x: at})
+        return substituted(expr, {x: at})
     except (ValueError, TypeError):
         return sp.nan
 
@@ -32,7 +34,7 @@ def value_at(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> sp.Expr:
 def _vanishes(expr: sp.Expr, x: sp.Symbol, at: sp.Expr) -> bool:
     if x not in symbols_in(expr):
         return False
-    value = sp.expand_mul(value_at(expr, x, at))
+    value = multiplied_out(value_at(expr, x, at))
     is_wave = isinstance(expr, sp.sin | sp.cos) and value.is_comparable
     return bool(value == 0 or (is_wave and abs(value) < _ROUNDED_PI))
 

@@ -6,6 +6,7 @@ from math import prod
 
 import sympy as sp
 
+from .budget import REWRITING, WORK, work_to_expand, work_to_rebuild
 from .derivatives import multiply
 from .trees import size
 
@@ -20,6 +21,26 @@ def factor_out(total: sp.Expr) -> sp.Expr:
     shared = {f for f in products[0] if not f.is_Number}.intersection(*products[1:])
     rest = sp.Add(*(sp.Mul(*(f for f in factors if f not in shared)) for factors in products))
     return sp.Mul(*shared, rest)
+
+
+def common_factors(expr: sp.Expr) -> sp.Expr:
+    """What `factor_terms` gives. If that is too much work, only the outermost sum is factored."""
+    return sp.factor_terms(expr) if work_to_rebuild(expr) <= REWRITING else factor_out(expr)
+
+
+def multiplied_out(expr: sp.Expr) -> sp.Expr:
+    """What `expand_mul` gives, but with the terms that are too much work left as they are."""
+    terms, left = [], float(WORK)
+    for term in sp.Add.make_args(expr):
+        if (work := work_to_expand(term, powers=False)) <= min(left, REWRITING):
+            term, left = sp.expand_mul(term), left - work
+        terms.append(term)
+    return sp.Add(*terms)
+
+
+def expanded(expr: sp.Expr) -> sp.Expr:
+    """What `expand` gives, or the expression itself if that is too much work."""
+    return sp.expand(expr) if work_to_expand(expr) <= REWRITING else expr
 
 
 def tidy(expr: sp.Expr) -> sp.Expr:

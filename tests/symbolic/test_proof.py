@@ -4,8 +4,8 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from nvsde.symbolic.budget import Budget, OutOfBudget
 from nvsde.symbolic.enclosure import Enclosure, Undefined
-from nvsde.symbolic.polynomials import Budget, OutOfBudget
 from nvsde.symbolic.proof import find_gap
 from sympy import Max, Min, Piecewise, cos, cosh, exp, log, sign, sin, sinh, sqrt, tan, tanh
 

@@ -18,6 +18,7 @@ from ...model.sde import SDE, check_model, reader_for
 from ...model.tables import Table
 from ...runtime.data.arguments import by_name, real_number
 from ...runtime.data.layout import Layout
+from ...symbolic.building import first_that_holds
 from ...symbolic.trees import natural_key
 from ..sampling.numpy_payoff import OnComplexStates
 from .wrt import Wanted, read_wrt, variables_of
@@ -119,7 +120,7 @@ def split_names(payoff: Any) -> tuple[tuple[str, ...], Any]:
 
 def _as_number(given: Any) -> Any:
     is_condition = isinstance(given, Boolean) and not given.is_Symbol
-    return sp.Piecewise((1, given), (0, True)) if is_condition else given
+    return first_that_holds((sp.S.One, given), (sp.S.Zero, sp.true)) if is_condition else given
 
 
 def _checked_payoff(given: sp.Expr) -> sp.Expr:
