@@ -795,7 +795,7 @@ def rows_of(values: Sequence[Real], least: Shape = UNIFORM) -> Rows:
     rows.write(values)
     return rows
 
-def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
+def _name_for(function: Callable[..., object], arguments: Sequence[Lanes | Rows]) -> str:
     shapes = (f"v{x.shape.width}" if x.shape.is_varying else "u" for x in arguments)
     return "_".join(["nvsde", function.__name__, *shapes])
 
@@ -1959,6 +1959,8 @@ class LlvmBackend:
             self.builder.ret(body(*function.args))
             self.builder = caller
         return self._call(name, result, *arguments)
+    def reference(self, array: Handle, kind: Kind) -> Handle:
+        return self._address(array, kind, INT64(0), UNIFORM)
     def call_library(self, name: str, *arguments: Handle) -> Handle:
         return self._call(name, LLVM_TYPES[FLOAT], *arguments)
     def _call(self, name: str, returns: LlvmObject, *arguments: Handle) -> Handle:
@@ -2994,7 +2996,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d03915cdcf7f4bf9"  # names this code in Numba's cache
+_DIGEST = "038455c51681a2a9"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

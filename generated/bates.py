@@ -327,7 +327,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "aecb345010039830"  # names this code in Numba's cache
+_DIGEST = "c3da0b3c5c97ccaa"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

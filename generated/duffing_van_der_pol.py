@@ -185,7 +185,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "5d1c85485f87d5f2"  # names this code in Numba's cache
+_DIGEST = "d60c779fea7f3b6b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -217,7 +217,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3792cdf65254fc25"  # names this code in Numba's cache
+_DIGEST = "aa07535838946f24"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

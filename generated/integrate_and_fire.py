@@ -290,7 +290,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c870820bbf847e84"  # names this code in Numba's cache
+_DIGEST = "da29a4ad8df12789"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

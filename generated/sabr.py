@@ -369,7 +369,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3e17468ac3956323"  # names this code in Numba's cache
+_DIGEST = "1b673a8447cb6024"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

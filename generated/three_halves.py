@@ -312,7 +312,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "2d3d657d420902c5"  # names this code in Numba's cache
+_DIGEST = "3c2832e050f14f63"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

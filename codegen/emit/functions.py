@@ -103,6 +103,13 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         printer = Printer(module, names, known, comments)
         return printer, printer.run(schedule(roots, known))
 
+    memos: list[str] = []
+
+    def of_step_size(roots: Sequence[Node]) -> Printer:
+        printer = Printer(module, names, known, memos=memos)
+        printer.run(schedule(frontier(roots, (LoopLevel.STEP_SIZE,)), known))
+        return printer
+
     def function(inputs: Sequence[Node], roots: Sequence[Node], **more: Sequence[Node]) -> str:
         printer, results = scope(roots)
         sources = {"x": inputs, **lists, **more}
@@ -142,12 +149,12 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     if reverse:
         unfinish = function(carried, reverse.finish, adjoints=reverse.weights)
         unstart = function(state, reverse.start, adjoints=reverse.inputs)
-        per_size, _ = scope(frontier(retreating, (LoopLevel.STEP_SIZE,)))
+        per_size = of_step_size(retreating)
         known, noise = per_size.known, {"dW": stage.dW, "eta": stage.second}
         retreat = function(carried, retreating, **noise, adjoints=reverse.inputs)
         backwards = BackwardFunctions(unfinish, "\n".join(per_size.lines), retreat, unstart)
         known = once.known
-    per_size, _ = scope(frontier(stepping, (LoopLevel.STEP_SIZE,)))
+    per_size = of_step_size(stepping)
     known = per_size.known
     advance, results = scope(stepping, comments=True)
     after, (valid, near_edge, *crossing) = results[: len(slots)], results[len(slots) :]
@@ -155,6 +162,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     header = [line for name, nodes in sources.items() for line in unpack(nodes, name, stepping)]
     header += [f"# {note}" for note in program.notes]
     result = listed([listed(after), valid, near_edge, *[listed(crossing)] * bool(crossing)], "()")
+    once.lines += [f"{memo} = Memo()" for memo in memos]
     return Functions(
         once="\n".join([*unpack(constants, "p", everything), *once.lines]),
         start=start,

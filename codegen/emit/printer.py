@@ -10,9 +10,19 @@ from ..program.graph import Graph, LoopLevel, Node
 from ..program.operations import ATOM, OPERATIONS, UNARY
 from ..program.schedule import Branch, Schedule, schedule
 from ..program.translate import Formula, inlined, title_of
-from ..program.values import Gathered, Numbers, Subprogram, TableAxis, TableDeposit, TableRead
+from ..program.values import (
+    ExpDerivatives,
+    Gathered,
+    Numbers,
+    Subprogram,
+    TableAxis,
+    TableDeposit,
+    TableRead,
+)
 from .names import Names
 from .text import ONE_LINE, indented, listed, number
+
+_WORTH_KEEPING = ("matrix_exp", "exp_derivatives")  # they cost as much as many steps
 
 
 class _Text(NamedTuple):
@@ -35,6 +45,9 @@ class Globals:
             return f"{self.places[value.table]}, {list(value.terms)}, {list(value.orders)}"
         if isinstance(value, TableAxis):
             return f"{self.places[value.table]}, {value.axis}"
+        if isinstance(value, ExpDerivatives):
+            lists = (Numbers("directions", value.directions), Numbers("wanted", value.wanted))
+            return ", ".join(self.spelled(each, count) for each in lists)
         if isinstance(value, Gathered):
             value = Numbers("places", tuple(self.places.get(name, -1) for name in value.parameters))
         if not isinstance(value, Formula | Numbers | Subprogram):
@@ -72,11 +85,20 @@ class Globals:
 
 
 class Printer:
-    """Prints one scope. `known` holds the names that enclosing scopes have bound."""
+    """Prints one scope. `known` holds the names that enclosing scopes have bound.
+
+    In the scope of a step size, `memos` gains a name for each value that is worth keeping.
+    """
 
     def __init__(
-        self, module: Globals, names: Names, known: Mapping[Node, str], comments: bool = False
+        self,
+        module: Globals,
+        names: Names,
+        known: Mapping[Node, str],
+        comments: bool = False,
+        memos: list[str] | None = None,
     ) -> None:
+        self.memos = memos
         self.module, self.names, self.known, self.comments = module, names, dict(known), comments
         self.lines: list[str] = []
         self.pending: dict[Node, _Text] = {}  # used once, so written where it is used
@@ -89,6 +111,9 @@ class Printer:
                 self._branch(statement)
                 continue
             text = self.pending[statement] = self._expression(statement)
+            if self.memos is not None and statement.op in _WORTH_KEEPING:
+                self.memos.append(memo := self.names.fresh("memo"))
+                self.pending[statement] = _Text(f"{memo}.of(h, lambda: {text.source})", ATOM)
             if statement in plan.shared or statement.label or "\n" in text.source:
                 self._bind(statement)
         return [self._text(result) for result in plan.results]

@@ -4,6 +4,7 @@ A rule is linear in each tangent. So with a node's adjoint in the place of one a
 and 0 for the others, it gives that argument's share.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 from .graph import Node, override, select
 from .operations import OPERATIONS, Kind
 from .schedule import Branch, Schedule, schedule
-from .tangent_rules import flat
+from .tangent_rules import exp_derivatives, flat, is_set_up, matrix_exp
 from .traversal import reachable
 from .values import TableDeposit
 
@@ -79,6 +80,24 @@ def adjoints(
     return sweep.back_through(schedule(roots, still))
 
 
+def _through_exponential(
+    y: Node, bars: Mapping[int, Node], moved: Sequence[Node]
+) -> Iterable[tuple[Node, Node]]:
+    """The adjoints of a matrix's entries, from those of its exponential.
+
+    At set-up they are a product with its derivatives. Within a step they are the derivative of
+    exp at the transpose, along the adjoints.
+    """
+    graph, n = y.graph, math.isqrt(len(y.args))
+    if is_set_up(y):
+        partials = exp_derivatives(y, moved, bars)
+        product = graph.apply("linear", partials, *bars.values(), value=len(moved))
+        return [(arg, product[k]) for k, arg in enumerate(moved)]
+    transpose = [y.args[j * n + i] for i in range(n) for j in range(n)]
+    along = [bars.get(k, graph.lift(0)) for k in range(n * n)]
+    return zip(y.args, matrix_exp(y, *transpose, *along), strict=True)
+
+
 class _Sweep:
     def __init__(self, moved: set[Node], tables: Collection[str]) -> None:
         self.moved, self.tables = moved, tables
@@ -138,12 +157,22 @@ class _Sweep:
     def _list(self, node: Node) -> None:
         """Pass the adjoints of a list back to its arguments.
 
-        It goes entry by entry, since a rule takes one tangent and here there are many adjoints.
+        A rule takes one tangent, and here there are many adjoints. So it goes entry by entry,
+        except through a matrix exponential.
         """
         targets = [key for key in self.shares if isinstance(key, tuple) and key[0] is node]
         entries = {target[1]: _merged(self.shares.pop(target)) for target in targets}
-        lift = node.graph.lift
-        for arg in self._moved_arguments(node) if entries else ():
+        lift, moved = node.graph.lift, self._moved_arguments(node)
+        if not (entries and moved):
+            return
+        if node.op == "matrix_exp":
+            bars = {j: entries[j].settled() for j in sorted(entries)}
+            some = node.graph.any_of(_all_pass(share.tests, node) for share in entries.values())
+            tests = frozenset([] if some.op == "constant" else [(some, True)])
+            for arg, bar in _through_exponential(node, bars, moved):
+                self.give(arg, _Share(bar, tests))
+            return
+        for arg in moved:
             size = range(len(arg.args))  # a list that is an argument has an entry for each of its
             units: Mapping[Any, Any] = {None: lift(1)}
             if arg.kind is Kind.LIST:

@@ -196,5 +196,7 @@ OPERATIONS: Mapping[str, Operation] = {
     "newton": Operation(_TWO, LIST, lambda _, program: _ROUNDS * len(reachable(program.results)),
                         refused, _call("newton", "{value}, data, {0}, {list}"), repeats=True),
     "matrix_exp": _of_list("matrix_exp", 1, tangent_rules.matrix_exp),
+    "exp_derivatives": Operation(_ONE, LIST, 1, refused,
+                                 _call("exp_derivatives", "{value}, {list}"), repeats=True),
 }
 # fmt: on

@@ -7,13 +7,13 @@ the constant 0.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from ..runtime.math.matrices import triangle_size
 from ..runtime.random.boundary_laws import TAIL_RATIO
 from .traversal import reachable
-from .values import TableAxis
+from .values import ExpDerivatives, TableAxis
 
 if TYPE_CHECKING:
     from .graph import Node
@@ -176,9 +176,30 @@ def correlate(y: Node, *both: Any) -> list[Node]:
     ]
 
 
+def is_set_up(node: Node) -> bool:
+    """Whether it is computed outside the loop over steps."""
+    return node.loop_level < type(node.loop_level).TIME
+
+
+def exp_derivatives(y: Node, moved: Sequence[Node], wanted: Iterable[int]) -> Node:
+    """The derivatives of these entries of a matrix exponential, with a row for each argument."""
+    directions = tuple(moved.index(arg) if arg in moved else -1 for arg in y.args)
+    which = ExpDerivatives(directions, tuple(wanted))
+    return y.graph.apply("exp_derivatives", *y.args, value=which)
+
+
 def matrix_exp(y: Node, *both: Node) -> list[Node]:
-    """The upper right block of exp([[M, dM], [0, M]])."""
+    """The upper right block of exp([[M, dM], [0, M]]).
+
+    At set-up, one loop gives that block for each entry of M, whatever the variables that move it.
+    """
     args, moves = _halves(both)
+    if is_set_up(y):
+        moved, size = [a for a in dict.fromkeys(args) if a.op != "constant"], len(args)
+        found = exp_derivatives(y, moved, range(size))
+        pairs = [(k * size, moves[args.index(a)]) for k, a in enumerate(moved)]
+        pairs = [(row, move) for row, move in pairs if not move.is_constant(0)]
+        return [y.graph.total(found[row + j] * move for row, move in pairs) for j in range(size)]
     n = math.isqrt(len(moves))
     rows = [slice(i * n, (i + 1) * n) for i in range(n)]
     upper = [entry for row in rows for entry in (*args[row], *moves[row])]

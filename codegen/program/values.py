@@ -43,6 +43,14 @@ class Numbers:
 
 
 @dataclass(frozen=True)
+class ExpDerivatives:
+    """Which derivatives of a matrix exponential are taken, as the runtime's function takes them."""
+
+    directions: tuple[int, ...]  # for each entry of the matrix, the one that moves it, or -1
+    wanted: tuple[int, ...]  # entries of the exponential
+
+
+@dataclass(frozen=True)
 class Gathered:
     """For each entry of a matrix, the parameter that multiplies it, or "".
 

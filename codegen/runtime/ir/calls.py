@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 
-from ..targets.backend import FLOAT, UNIFORM, Handle, backend
+from ..targets.backend import FLOAT, UNIFORM, WORD, Handle, backend
 from .control import repeat
 from .lanes import Lanes, Real, lane_of, lift, rounded, shape_of
-from .memory import Rows
+from .memory import Memory, Rows
 
 
-def _name_for(function: Callable[..., Lanes], arguments: Sequence[Lanes]) -> str:
+def _name_for(function: Callable[..., object], arguments: Sequence[Lanes | Rows]) -> str:
     """Return the name of the function's copy for arguments of these shapes."""
     shapes = (f"v{x.shape.width}" if x.shape.is_varying else "u" for x in arguments)
     return "_".join(["nvsde", function.__name__, *shapes])
@@ -38,6 +39,20 @@ def call_outlined(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
 
     name, shape = _name_for(function, arguments), shape_of(arguments)
     return Lanes(backend().call(name, shape, body, *(x.value for x in arguments)), FLOAT, shape)
+
+
+def call_on_rows(procedure: Callable[..., None], size: int, *arrays: Rows) -> None:
+    """Call `procedure(size, *arrays)` without inlining it. One copy serves all sizes of a shape."""
+
+    def body(number: Handle, *pointers: Handle) -> Handle:
+        inside = list(map(copy.copy, arrays))
+        for rows, pointer in zip(inside, pointers, strict=True):
+            rows.memory = Memory(pointer, FLOAT)
+        procedure(Lanes(number, WORD, UNIFORM), *inside)
+        return lift(0.0).value
+
+    pointers = (backend().reference(rows.memory.pointer, FLOAT) for rows in arrays)
+    backend().call(_name_for(procedure, arrays), UNIFORM, body, lift(size, WORD).value, *pointers)
 
 
 def lane_by_lane(name: str, *operands: Real) -> Lanes:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import TypeVar
 
+from ..ir.calls import call_on_rows
 from ..ir.control import Variable, repeat, repeat_while
 from ..ir.lanes import Lanes, Real, fma, lift, select
 from ..ir.memory import Memory, Rows, constant_table, rows_of
@@ -13,6 +14,7 @@ from ..targets.backend import FLOAT, UNIFORM, WORD
 from .elementary import at_least, finite, sqrt
 
 Count = TypeVar("Count", int, Lanes)
+_INLINED = 4  # rows of a matrix: LLVM writes its products out, in a time that grows as their cube
 
 
 def triangle_size(rows: Count) -> Count:
@@ -109,7 +111,12 @@ def matrix_times(matrix: Memory, count: int, vector: Sequence[Real]) -> Rows:
 
 def multiply_into(product: Rows, left: Rows, right: Rows, transposed: bool = False) -> None:
     """Write the product of square matrices, held by rows. `transposed` applies to `right`."""
-    n = math.isqrt(product.count)
+    _multiply_into(math.isqrt(product.count), product, left, right, transposed)
+
+
+def _multiply_into(
+    n: Lanes | int, product: Rows, left: Rows, right: Rows, transposed: bool = False
+) -> None:
     with repeat(n) as i, repeat(n) as j:
         total = Variable(0.0, product.shape, FLOAT)
         with repeat(n) as k:
@@ -119,25 +126,63 @@ def multiply_into(product: Rows, left: Rows, right: Rows, transposed: bool = Fal
 
 
 def matrix_exp(entries: Sequence[Real]) -> Rows:
-    """exp of a square matrix given by rows: scale to norm 1/2, sum the series, square back."""
-    n = math.isqrt(len(entries))
-    matrix = rows_of(entries)
-    shape = matrix.shape
-    excess, product = rows_of([0.0] * (n * n), shape), Rows(n * n, shape)
+    """Return the exponential of a square matrix. Both are held by rows."""
+    return _exp(rows_of(entries) if len(entries) <= _INLINED**2 else _filled(entries))
 
-    norm = lift(0.0)
-    for row in range(n):
-        norm = at_least(sum((abs(matrix[row * n + j]) for j in range(n)), lift(0.0)), norm)
+
+def exp_derivatives(
+    directions: Sequence[int], wanted: Sequence[int], entries: Sequence[Real]
+) -> Rows:
+    """Return the derivatives of the `wanted` entries of exp(M), with a row for each direction.
+
+    Direction d moves the entries of M at which `directions` is d. Along D the derivative is the
+    upper right block of exp([[M, D], [0, M]]).
+    """
+    n, count, matrix = math.isqrt(len(entries)), max(directions) + 1, _filled(entries)
+    moved, read = constant_table(directions, WORD), constant_table(wanted, WORD)
+    block, found = Rows(4 * n * n, matrix.shape), Rows(count * len(wanted), matrix.shape)
+    with repeat(count) as direction:
+        with repeat(n) as i, repeat(n) as j:
+            k, upper, lower = i * n + j, i * (2 * n) + j, (i + n) * (2 * n) + j
+            block[upper] = block[lower + n] = matrix[k]
+            block[upper + n], block[lower] = select(moved[k].equals(direction), 1.0, 0.0), 0.0
+        whole = _exp(block)
+        with repeat(len(wanted)) as w:
+            found[direction * len(wanted) + w] = whole[read[w] + (read[w] / n + 1) * n]
+    return found
+
+
+def _exp(matrix: Rows) -> Rows:
+    """Return the exponential. Only a small one that differs between paths is inlined."""
+    n, shape = math.isqrt(matrix.count), matrix.shape
+    found, *work = (Rows(count, shape) for count in (n * n, n * n, n))
+    if n <= _INLINED and shape.is_varying:
+        _exp_into(n, found, matrix, *work)
+    else:
+        call_on_rows(_exp_into, n, found, matrix, *work)
+    return found
+
+
+def _exp_into(n: Lanes | int, excess: Rows, matrix: Rows, product: Rows, unit: Rows) -> None:
+    """Write the exponential to `excess`: scale to norm 1/2, sum the series, and square back."""
+    shape = matrix.shape
+    largest = Variable(0.0, shape, FLOAT)
+    with repeat(n) as i:
+        unit[i], row = 1.0, Variable(0.0, shape, FLOAT)
+        with repeat(n) as j:
+            excess[i * n + j] = 0.0
+            row.set(row.get() + abs(matrix[i * n + j]))
+        largest.set(at_least(row.get(), largest.get()))
+    norm = largest.get()
     norm = select(finite(norm), norm, 0.0)
     scale = Variable(1.0, shape, FLOAT)
     with repeat_while(lambda: norm * scale.get() > 0.5):
         scale.set(select(norm * scale.get() > 0.5, scale.get() * 0.5, scale.get()))
     # exp = diag(unit) + excess. A 1 in `unit` keeps a diagonal entry near 1 accurate through the
     # squarings; it turns to 0 once the entry has decayed, which keeps that accurate too.
-    unit = rows_of([1.0] * n, shape)
     degree = Variable(15.0, kind=FLOAT)
     with repeat(15):
-        multiply_into(product, matrix, excess)
+        _multiply_into(n, product, matrix, excess)
         with repeat(n * n) as k:
             excess[k] = (matrix[k] + product[k]) * (scale.get() / degree.get())
         degree.set(degree.get() - 1.0)
@@ -145,7 +190,7 @@ def matrix_exp(entries: Sequence[Real]) -> Rows:
         with repeat(n) as i:
             moved = select(excess[i * (n + 1)] < -0.5, unit[i], 0.0)
             excess[i * (n + 1)], unit[i] = excess[i * (n + 1)] + moved, unit[i] - moved
-        multiply_into(product, excess, excess)
+        _multiply_into(n, product, excess, excess)
         with repeat(n) as i, repeat(n) as j:
             k = i * n + j
             squared = fma(excess[k], unit[i] + unit[j], product[k])
@@ -153,4 +198,3 @@ def matrix_exp(entries: Sequence[Real]) -> Rows:
         scale.set(select(scale.get() < 1.0, scale.get() * 2.0, 1.0))
     with repeat(n) as i:
         excess[i * (n + 1)] = excess[i * (n + 1)] + unit[i]
-    return excess

@@ -133,6 +133,9 @@ class Backend(Protocol):
     ) -> Handle:
         """Call a function that returns floats of this shape. `body` writes it at its first call."""
 
+    def reference(self, array: Handle, kind: Kind) -> Handle:
+        """Return the array as an argument of `call`, which is of one type whatever its length."""
+
     def call_library(self, name: str, *arguments: Handle) -> Handle:
         """Call a function of the C maths library on uniform floats."""
 

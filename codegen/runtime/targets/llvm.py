@@ -217,6 +217,9 @@ class LlvmBackend:
             self.builder = caller
         return self._call(name, result, *arguments)
 
+    def reference(self, array: Handle, kind: Kind) -> Handle:
+        return self._address(array, kind, INT64(0), UNIFORM)
+
     def call_library(self, name: str, *arguments: Handle) -> Handle:
         return self._call(name, LLVM_TYPES[FLOAT], *arguments)
 

@@ -10,6 +10,7 @@ from nvsde import SDE, at, expectation, integral, survives
 from nvsde.estimators.sampling import launcher
 from nvsde.models import black_scholes, heston
 from nvsde.steps import gradient
+from scipy.linalg import expm
 from scipy.stats import norm
 
 from examples.exact import black_scholes_call
@@ -140,3 +141,24 @@ def test_a_pillar_of_one_day_in_ten_years_has_the_area_of_its_hat():
     model = SDE(x, rate(t), 1, x0=0, time=t, params={rate: (knots, np.full(4, 0.03))})
     found = expectation(model, x, 10, tol=1e-3, wrt=[rate], seed=1).gradient[rate]
     assert found.value == pytest.approx(np.convolve(np.diff(knots), [0.5, 0.5]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "is_noise"), [(5, False), (3, True)])
+def test_the_gradient_in_a_matrix_passes_through_its_exponential(size, is_noise):
+    u, A = sp.MatrixSymbol("u", size, 1), sp.MatrixSymbol("A", size, size)
+    rates, start = (
+        np.random.default_rng(size).normal(0, 0.3, (size, size)),
+        np.arange(1.0, size + 1),
+    )
+    change = A * u * (nvsde.wiener("dW") if is_noise else nvsde.dt)
+    sde = nvsde.SDE.from_equations({u: change}, x0={u: list(start)}, calculus="stratonovich")
+
+    def mean(m):
+        return (expm(m @ m / 2 if is_noise else m) @ start)[0]
+
+    bumps = 1e-5 * np.eye(size * size).reshape(-1, size, size)
+    truth = np.reshape([(mean(rates + b) - mean(rates - b)) / 2e-5 for b in bumps], rates.shape)
+    found = nvsde.expectation(sde, u[0, 0], 1, tol=2e-4, params={A: rates}, wrt=[A], seed=1)
+    assert found.gradient[A].method == "pathwise"
+    assert found.gradient[A].value == pytest.approx(truth, abs=2e-3 if is_noise else 1e-8)

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from nvsde.runtime.ir.memory import rows_of
-from nvsde.runtime.math.matrices import cholesky, correlate, matrix_exp
-from scipy.linalg import expm
+from nvsde.runtime.ir.control import Variable, repeat
+from nvsde.runtime.ir.memory import constant_table, rows_of
+from nvsde.runtime.math.matrices import cholesky, correlate, exp_derivatives, matrix_exp
+from nvsde.runtime.math.memo import Memo
+from nvsde.runtime.targets.backend import FLOAT
+from scipy.linalg import expm, expm_frechet
 
 
 def factor_of(*entries):
@@ -62,7 +65,7 @@ def test_correlate_is_the_product_with_the_factor(lanewise, size):
     assert_allclose(mixed, lower @ z, atol=1e-14)
 
 
-@pytest.mark.parametrize("size", [2, 4])
+@pytest.mark.parametrize("size", [2, 4, pytest.param(7, marks=pytest.mark.slow)])
 def test_matrix_exp_agrees_with_scipy_at_every_scale_and_width(lanewise, size):
     rng = np.random.default_rng(size)
     matrices = rng.normal(size=(300, size, size)) * 10 ** rng.uniform(-8, 1, (300, 1, 1))
@@ -70,6 +73,34 @@ def test_matrix_exp_agrees_with_scipy_at_every_scale_and_width(lanewise, size):
     scale = np.maximum(abs(expected).max(axis=(1, 2), keepdims=True), 1)
     assert_allclose(found / scale, expected / scale, atol=1e-11, rtol=0)
     assert_array_equal(exponentials(lanewise, matrices, width=1), found)
+
+
+def test_exp_derivatives_agree_with_scipy(lanewise):
+    directions, wanted = np.array([0, 1, -1, 2, 0, -1, -1, 1, 3]), [1, 3, 8]
+    matrices = np.random.default_rng(1).normal(size=(40, 3, 3))
+
+    def derivatives(*entries):
+        return exp_derivatives(directions.tolist(), wanted, entries).read()
+
+    found = np.transpose(lanewise(derivatives, *matrices.reshape(-1, 9).T, outputs=12)).reshape(
+        -1, 4, 3
+    )
+    moves = [1.0 * (directions == d).reshape(3, 3) for d in range(4)]
+    expected = [[expm_frechet(m, move)[1].ravel()[wanted] for move in moves] for m in matrices]
+    assert_allclose(found, expected, atol=1e-11)
+
+
+def test_a_memo_gives_each_size_its_own_value_after_it_has_overflowed(lanewise):
+    sizes = [*range(20), 19, 4, 3, 0, 3]
+
+    def total(x):
+        memo, table = Memo(), constant_table(sizes)
+        found = Variable(0.0, x.shape, FLOAT)
+        with repeat(len(sizes)) as k:
+            found.set(found.get() + memo.of(table[k], lambda: rows_of([1.0, x * table[k]]))[1])
+        return [found.get()]
+
+    assert_array_equal(lanewise(total, np.arange(32.0)), np.arange(32.0) * sum(sizes))
 
 
 def test_matrix_exp_handles_defective_oscillating_and_stiff_matrices(lanewise):
