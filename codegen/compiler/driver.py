@@ -52,8 +52,9 @@ def estimator_source(request: Request, schemes: Sequence[str]) -> str:
 @stage("analysis")
 def options_source(request: Request) -> str:
     """A module that only says what the formulas allow, so that the cache holds that answer too."""
-    controls = moments_for(request.sde, request.payoffs).controls
-    smoothing = smoothing_of(request.sde, (*request.payoffs, *controls))
+    with within_limits(request.sde, [choose_scheme("nv", "auto")]):
+        controls = moments_for(request.sde, request.payoffs).controls
+        smoothing = smoothing_of(request.sde, (*request.payoffs, *controls))
     facts = {
         "SMOOTHING": smoothing.kind if smoothing else "",
         "SMOOTHS_A_JUMP": bool(smoothing and smoothing.has_jump),

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import sympy as sp
 
+from ..symbolic.budget import REWRITING, OutOfBudget, work_to_expand
 from .blocks import Blocks
 from .check import is_flow
 from .families import coordinate_flow
@@ -18,7 +19,6 @@ Dependencies = dict[sp.Symbol, list[sp.Symbol]]
 
 # Beyond this the flow is a dense function of many coordinates, and Runge–Kutta is cheaper.
 LONGEST_CHAIN = 8
-_SHORT = 60  # operations: a longer field may multiply out to thousands of terms
 _TOO_COUPLED = f"it is coupled to a chain of more than {LONGEST_CHAIN} coordinates"
 
 
@@ -75,11 +75,11 @@ def _solve(
 
 
 def _multiplied_out(field: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
-    """The field with its products multiplied out, if it is short.
+    """The field with its products multiplied out, if that and a second search are little work.
 
     A template names each number, and so hides terms that cancel only for these numbers.
     """
-    if sum(map(sp.count_ops, field.values())) > _SHORT:
+    if sum(work_to_expand(e, powers=False) for e in field.values()) > REWRITING // 4:
         return field
     return {x: sp.expand_mul(component) for x, component in field.items()}
 
@@ -115,8 +115,8 @@ def _solve_group(
     renaming = Renaming(field, domain)
     try:
         flow = _solve_template(renaming.template(), forward)
-    except NoClosedForm as failure:
-        reason, *culprit = failure.args
+    except (NoClosedForm, OutOfBudget) as failure:
+        reason, *culprit = failure.args or ["the search ran out of its budget of work"]
         names = [str(renaming.restore(x)) for x in culprit] or list(map(str, field))
         listed = ", ".join(names[:4]) + (", …" if len(names) > 4 else "")
         return Unsolved(f"the equation of {listed} is not solved: {reason}")

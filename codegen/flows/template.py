@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from ..model.tables import TableValue
+from ..symbolic.budget import NODE, WORK, Budget
 from ..symbolic.building import built
 from .roots import Interval
 from .solution import NoClosedForm
@@ -31,7 +32,10 @@ class Template:
 
 
 class Renaming:
-    """Takes one connected field to its template, and expressions of the template back."""
+    """Takes one connected field to its template, and expressions of the template back.
+
+    Each node of the template is paid for, as the families then work on it. Raises OutOfBudget.
+    """
 
     def __init__(self, field: Mapping[sp.Symbol, sp.Expr], domain: Mapping[sp.Symbol, Interval]):
         self._field = field
@@ -39,6 +43,7 @@ class Renaming:
         self._keys = set(field)
         self._names: dict[sp.Expr, sp.Symbol] = {}
         self.originals: dict[sp.Expr, sp.Expr] = {}
+        self._budget = Budget(WORK)
 
     def template(self) -> Template:
         if (affine := self._lone_affine()) is not None:
@@ -98,6 +103,7 @@ class Renaming:
         return low, high
 
     def _rename(self, expr: sp.Expr) -> sp.Expr:
+        self._budget.spend(4 * NODE)  # to rename it, split it, match it and check the flow
         if expr in self._names:
             return self._names[expr]
         if expr.is_Symbol:

@@ -9,6 +9,8 @@ from functools import cmp_to_key
 
 import sympy as sp
 
+from ..symbolic.signs import is_short
+from ..symbolic.tidy import common_factors, expanded
 from .solution import NoClosedForm
 
 Monomial = tuple[tuple[sp.Expr, sp.Expr], ...]
@@ -81,7 +83,7 @@ def split(expr: sp.Expr, keys: Keys) -> Terms:
     if isinstance(expr, sp.exp):
         return {power(sp.E, expr.exp): sp.S.One}
     if expr.is_Pow and not expr.exp.has_xfree(keys):
-        return _split_power(expr.base, sp.expand(expr.exp), keys)
+        return _split_power(expr.base, expanded(expr.exp), keys)
     if expr.is_Pow and expr.base.is_Rational and expr.base > 0:
         return {power(sp.E, expr.exp * sp.log(expr.base)): sp.S.One}
     raise NoClosedForm(f"no family has {type(expr).__name__} of a moving coordinate")
@@ -103,14 +105,14 @@ def _split_power(base: sp.Expr, exponent: sp.Expr, keys: Keys) -> Terms:
         return _split_product(sp.S.One, [base] * int(exponent), keys)
     # (ab)^p = a^p b^p needs a ≥ 0, unless p is an integer.
     free, bound = [], []
-    for factor in sp.Mul.make_args(sp.factor_terms(base)):
+    for factor in sp.Mul.make_args(common_factors(base)):
         inner, times = factor.as_base_exp()
         if not (exponent.is_Integer or factor.is_nonnegative):
             bound.append(factor)
         elif not factor.has_xfree(keys):
             free.append({ONE: factor**exponent})
         elif exponent.is_Integer or inner.is_nonnegative:
-            free.append({power(inner, sp.expand(times * exponent)): sp.S.One})
+            free.append({power(inner, expanded(times * exponent)): sp.S.One})
         else:
             bound.append(factor)
     rest = sp.Mul(*bound)
@@ -124,7 +126,7 @@ def normal_form(expr: sp.Expr, keys: Keys) -> Terms:
     """`split`, which also cancels what expansion has torn apart, as in x/(1 − x) − x²/(1 − x)."""
     terms = split(expr, keys)
     exponents = [e for monomial in terms for base, e in monomial if base.is_Add]
-    if len(terms) > 1 and -1 in exponents and sp.count_ops(expr) <= 80:
+    if len(terms) > 1 and -1 in exponents and is_short(expr):
         return min(terms, split(sp.cancel(expr), keys), key=len)
     return terms
 

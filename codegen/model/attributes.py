@@ -9,7 +9,7 @@ import sympy as sp
 from ..runtime.data.layout import Layout
 from ..symbolic.trees import natural_key, symbols_in
 from .correlation import check_semidefinite, read_correlation
-from .diffusion import check_size, declared_drivers, numbered_drivers, read_diffusion
+from .diffusion import declared_drivers, numbered_drivers, read_diffusion
 from .domain import (
     check_start,
     read_boundary,
@@ -30,6 +30,7 @@ from .expressions import (
     read_vector,
     rounding_slips,
 )
+from .limits import check_size
 from .notation import spelled_out
 from .tables import Table, split_table_data, tables_in
 

@@ -10,6 +10,7 @@ from functools import reduce
 import sympy as sp
 
 from ..runtime.data.layout import part_names
+from ..symbolic.budget import WORK, work_to_expand
 from ..symbolic.trees import size
 from .errors import ModelError
 from .expressions import exact
@@ -70,7 +71,11 @@ class Parts:
     def __call__(self, node: sp.Basic) -> Pair:
         if node not in self._done:
             real, imaginary = self._parts(node)
-            if imaginary.is_Add and size(imaginary) <= _EXPANDABLE:
+            if (
+                imaginary.is_Add
+                and size(imaginary) <= _EXPANDABLE
+                and work_to_expand(imaginary) <= WORK
+            ):
                 imaginary = imaginary if sp.expand(exact(imaginary)) != 0 else _ZERO
             self._done[node] = real, imaginary
         return self._done[node]

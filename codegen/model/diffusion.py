@@ -1,4 +1,4 @@
-"""Reading the diffusion matrix, and the limit on its size."""
+"""Reading the diffusion matrix."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,17 +19,7 @@ from .expressions import (
     read_rows,
 )
 from .labelled import axis_names, axis_order, frame_rows, ordered_vector
-
-MAX_SIZE = 500
-"""The most state variables, and the most drivers, that a model may have."""
-
-
-def check_size(count: int, what: str) -> None:
-    if count > MAX_SIZE:
-        raise ModelError(
-            f"The model has {count} {what}, and the limit is {MAX_SIZE}. "
-            "Split it into independent parts, or reduce its dimension."
-        )
+from .limits import check_size
 
 
 def numbered_drivers(count: int) -> list[str]:

@@ -19,6 +19,7 @@ from .domain import read_start
 from .errors import ModelError, ModelTypeError, as_model_error
 from .events import Event, listed_events
 from .expressions import as_list, read_formula, read_state, read_vector
+from .limits import check_formulas, check_size, entry_count
 from .marks import with_marks
 from .scalars import Scalars, entries_of, mapped
 
@@ -33,6 +34,7 @@ class Notation:
     """
 
     def __init__(self, state: Any, keywords: Mapping[str, Any]) -> None:
+        check_size(entry_count(state), "state variables")
         written = entries_of(state) if not isinstance(state, Mapping | set | frozenset) else state
         functions = [x for x in written if isinstance(x, AppliedUndef)]
         time = _time_of(functions, keywords.get("time"))
@@ -45,6 +47,8 @@ class Notation:
                 self.keywords[name] = self.plain(keywords[name])
 
     def plain(self, tree: Any) -> Any:
+        check_formulas(tree)
+
         def change(formula: sp.Basic) -> sp.Basic:
             formula = self.scalars(formula)
             self.is_complex = self.is_complex or _is_complex(formula)
@@ -54,6 +58,8 @@ class Notation:
 
     def coefficients(self, drift: Any, diffusion: Any) -> dict[str, Any]:
         """The arguments of `SDE`, from these two and the others."""
+        if isinstance(diffusion, sp.MatrixExpr | sp.MatrixBase) and sp.S(diffusion.cols).is_Integer:
+            check_size(int(diffusion.cols), "drivers")
         drift, diffusion = self.plain(drift), self.plain(diffusion)
         if not self.is_complex:
             return {**self._arguments(), "drift": drift, "diffusion": diffusion}
@@ -73,6 +79,7 @@ class Notation:
 
     def equations(self, sides: Sequence[Any]) -> tuple[list[Any], dict[str, Any]]:
         """The right side for each real variable, and the other arguments."""
+        check_formulas(sides)
         sides = [self.plain(with_marks(side)) for side in sides]
         if self.is_complex:
             pairs = zip(self.state, sides, strict=True)
@@ -204,6 +211,7 @@ def vector_equations(equations: Any) -> tuple[list[Any], list[Any]]:
             f"equations must be a dict such as {{x: -x * dt + dW}}, not {type(equations).__name__}."
             + " In place of Eq(dx, right), write {x: right}." * has_equality
         )
+    check_size(entry_count(list(equations)), "state variables")
     variables, sides = list[Any](), list[Any]()
     for key, given in equations.items():
         is_vector = isinstance(key, sp.IndexedBase | sp.MatrixExpr | tuple)
@@ -214,6 +222,7 @@ def vector_equations(equations: Any) -> tuple[list[Any], list[Any]]:
         if len(entries) != len(each):
             raise ModelError(f"{key} has {len(entries)} entries, but its equation has {len(each)}.")
         variables, sides = variables + entries, sides + each
+    check_size(len(variables), "state variables")
     return variables, sides
 
 

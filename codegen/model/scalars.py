@@ -1,7 +1,8 @@
 """Functions of time, entries of arrays, sums and matrices, as formulas in plain symbols."""
 
+import operator
 from collections.abc import Callable, Collection, Mapping
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 from ..runtime.data.labels import is_labelled, is_sparse
 from ..runtime.data.layout import entry_name
 from ..symbolic.building import rebuilt
+from ..symbolic.trees import size
 from .errors import ModelError
 from .events import Event
 from .expressions import is_sequence
+from .limits import check_entries, check_formulas, is_closed, is_inverted
 
 _FACTS = ("complex", "real", "positive", "negative", "nonnegative", "nonpositive", "integer")
-_MOST_TERMS = 10**6  # of a sum: SymPy takes minutes to build more
+_SUMMED = 40  # nodes of a term whose closed form SymPy seeks: its search has no bound of its own
 
 
 def mapped(tree: Any, change: Callable[[sp.Basic], Any]) -> Any:
@@ -46,23 +49,48 @@ def mapped(tree: Any, change: Callable[[sp.Basic], Any]) -> Any:
 
 
 def explicit(matrix: sp.MatrixExpr) -> sp.MatrixBase:
+    check_entries(matrix)
+    check_formulas(matrix)
     try:
         entries = {symbol: symbol.as_explicit() for symbol in matrix.atoms(sp.MatrixSymbol)}
-        return matrix.xreplace(entries).doit().as_explicit()
+        plain = matrix.replace(is_inverted, _by_cramer)
+        return plain.xreplace(entries).doit().as_explicit()
     except ValueError:
         raise ModelError(
             f"{matrix} has the shape {matrix.shape}. Give arrays a fixed size."
         ) from None
 
 
+def _by_cramer(node: sp.Determinant | sp.MatPow) -> sp.Basic:
+    """A determinant or a negative power. SymPy simplifies each pivot, for minutes on four rows."""
+    entries = explicit(node.args[0])
+    whole = _determinant(entries)
+    if isinstance(node, sp.Determinant):
+        return whole
+    inverse = sp.ImmutableMatrix(*entries.shape, lambda i, j: _cofactor(entries, j, i) / whole)
+    return reduce(operator.mul, [inverse] * int(-node.exp))
+
+
+def _determinant(matrix: sp.MatrixBase) -> sp.Expr:
+    terms = (entry * _cofactor(matrix, 0, j) for j, entry in enumerate(matrix[0, :]) if entry != 0)
+    return sp.Add(*terms)
+
+
+def _cofactor(matrix: sp.MatrixBase, i: int, j: int) -> sp.Expr:
+    if matrix.rows == 1:
+        return sp.S.One
+    return (-1) ** (i + j) * _determinant(matrix.minor_submatrix(i, j))
+
+
 def entries_of(variables: Any) -> list[Any]:
     """A variable, an array of them, or a list of those, as one flat list."""
     if isinstance(variables, sp.IndexedBase):
-        if not (variables.shape and all(size.is_Integer for size in variables.shape)):
+        if not (variables.shape and all(n.is_Integer for n in variables.shape)):
             raise ModelError(
                 f"The size of {variables} is not known. Make it with shape=(10,), or list its "
                 f"entries: [{variables}[i] for i in range(10)]."
             )
+        check_entries(variables)
         return [variables[index] for index in np.ndindex(*map(int, variables.shape))]
     if isinstance(variables, sp.MatrixSymbol):
         return list(explicit(variables))
@@ -100,6 +128,8 @@ class Scalars:
             return self(explicit(node.parent)[node.i, node.j])
         if isinstance(node, sp.IndexedBase | sp.MatrixSymbol):
             raise ModelError(f"{node} is an array, where one number belongs. Give it an index.")
+        if isinstance(node, sp.Determinant) and is_inverted(node):
+            return self(_by_cramer(node))
         if isinstance(node, sp.Trace | sp.Determinant):
             return self(node.func(explicit(node.arg)).doit())
         if isinstance(node, AppliedUndef) and node.name in self.functions:
@@ -111,15 +141,17 @@ class Scalars:
 
     def _written_out(self, node: sp.Sum | sp.Product) -> sp.Basic:
         *inner, (index, low, high) = node.limits
-        if not (low.is_Integer and high.is_Integer and -1 <= high - low < _MOST_TERMS):
-            if (closed := node.doit()).has(sp.Sum, sp.Product):
-                raise ModelError(f"{node} cannot be evaluated. Give it whole numbers as limits.")
-            return self(closed)
+        check_formulas(node)  # an outer sum may have just given it its limits
+        if is_closed(node) or not (high - low).is_Integer:
+            return self(_closed_form(node))
+        if high < low - 1:  # Karr's convention, as in SymPy
+            between = self(node.func(node.function, *inner, (index, high + 1, low - 1)))
+            return -between if isinstance(node, sp.Sum) else 1 / between
         term = node.func(node.function, *inner) if inner else node.function
-        terms = (self._at(term, index, sp.Integer(k)) for k in range(low, high + 1))
+        terms = (self._at(term, index, low + k) for k in range(high - low + 1))
         return (sp.Add if isinstance(node, sp.Sum) else sp.Mul)(*terms)
 
-    def _at(self, term: sp.Basic, index: sp.Basic, k: sp.Integer) -> sp.Basic:
+    def _at(self, term: sp.Basic, index: sp.Basic, k: sp.Expr) -> sp.Basic:
         """The term of a sum or product at index k, in plain symbols.
 
         Each function is built once, on plain symbols: that is most of the time of a long sum.
@@ -140,7 +172,7 @@ class Scalars:
                 "entry, as in {u[i]: ... for i in range(10)}, or sum over the index with sympy.Sum."
             )
         reach = tuple(int(i) + 1 for i in index)
-        if is_fixed := declared and all(sp.S(size).is_Integer for size in declared):
+        if is_fixed := declared and all(sp.S(n).is_Integer for n in declared):
             self.shapes[array.name] = tuple(map(int, declared))
         shape = self.shapes.get(array.name, reach)
         if len(shape) != len(reach) or min(reach) < 1 or (is_fixed and any(np.less(shape, reach))):
@@ -167,6 +199,16 @@ class Scalars:
                 f"own, v, and give {moving[0]} the drift v."
             )
         return sp.diff(self(node.expr), *((self(x), order) for x, order in node.variable_count))
+
+
+def _closed_form(node: sp.Sum | sp.Product) -> sp.Basic:
+    """A sum or product whose terms are too many, or not a fixed number, as SymPy evaluates it."""
+    is_short = size(node.function) <= _SUMMED and all(
+        abs(power.exp) <= _SUMMED for power in node.atoms(sp.Pow) if power.exp.is_Number
+    )
+    if not (is_short or is_closed(node)) or (closed := node.doit()).has(sp.Sum, sp.Product):
+        raise ModelError(f"{node} cannot be evaluated. Give it whole numbers as limits.")
+    return closed
 
 
 @lru_cache(maxsize=256)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..symbolic.building import replaced
 from .errors import ModelError, ModelTypeError
 from .expressions import read_formula
 from .functionals import Fixing, Functional
+from .limits import MOST_DATES
 from .nesting import refusing_deep_nesting
 
 _TWINS = 1e-9  # of the last date: a grid could not tell closer dates apart
@@ -142,7 +144,7 @@ def previous(e: Any) -> sp.Expr:
 
 def _read_dates(given: Any) -> Dates:
     try:
-        items = list(given)
+        items = list(islice(given, MOST_DATES + 1))
         if isinstance(given, str) or np.asarray(items).dtype.kind in "mMUSb":
             raise TypeError
         dates = np.array([float(date) for date in items])
@@ -151,6 +153,11 @@ def _read_dates(given: Any) -> Dates:
             "The dates of fixings must be a sequence of numbers, in the model's unit of time. For "
             "a date that is a parameter, use `at`."
         ) from None
+    if dates.size > MOST_DATES:
+        raise ModelError(
+            f"fixings has more than {MOST_DATES:,} dates, which is the limit. For dates so close "
+            "together, use `integral`, `maximum` or `minimum`, which follow the whole path."
+        )
     if not (
         dates.size and np.isfinite(dates).all() and (np.diff(dates) > _TWINS * dates[-1]).all()
     ):

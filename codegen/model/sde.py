@@ -13,7 +13,6 @@ from ..runtime.data.layout import Layout
 from ..symbolic.domain import Domain
 from ..symbolic.trees import natural_key, size
 from .attributes import checked, flowing_among
-from .diffusion import check_size
 from .digest import digest
 from .domain import with_integers
 from .equations import Increment, coefficients, dt
@@ -21,6 +20,7 @@ from .errors import ModelTypeError
 from .events import Event, as_event, clocks_in
 from .expressions import as_list, exact, listing, read_expression
 from .latex import model_latex
+from .limits import check_size
 from .nesting import refusing_deep_nesting
 from .notation import Notation, Reader, vector_equations
 from .spelling import for_print
@@ -100,7 +100,6 @@ class SDE:
             raise ModelTypeError(
                 f"from_equations has no keyword {unknown[0]}. It takes {listing(_KEYWORDS)}."
             )
-        check_size(len(variables), "state variables")
         written, keywords = Notation(variables, keywords).equations(written)
         state = keywords.pop("state")
         sides = {

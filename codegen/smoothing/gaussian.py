@@ -12,6 +12,7 @@ from ..model.sde import SDE
 from ..structure.drifts import ito_drift
 from ..structure.ends import noise_rows
 from ..structure.mixing import correlated_blocks
+from ..symbolic.budget import Budget, work_to_rebuild
 from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.tidy import common_factors
 from ..symbolic.trees import symbols_in
@@ -60,10 +61,10 @@ class GaussianPart:
         return [x for x in self.equations if x in found]
 
 
-def gaussian_part(sde: SDE, payoffs: Sequence[sp.Expr]) -> GaussianPart | None:
+def gaussian_part(sde: SDE, payoffs: Sequence[sp.Expr], budget: Budget) -> GaussianPart | None:
     """The largest such set of coordinates whose whole paths the payoffs do not need."""
     drift, rows = ito_drift(sde), noise_rows(sde)
-    found = {x: _equation(sde, x, drift.get(x, sp.S.Zero), rows[x]) for x in sde.state}
+    found = {x: _equation(sde, x, drift.get(x, sp.S.Zero), rows[x], budget) for x in sde.state}
     equations = {x: equation for x, equation in found.items() if equation}
     functionals = functionals_in(payoffs)
     while True:
@@ -119,10 +120,16 @@ def _read_by_events(sde: SDE, equations: Mapping[sp.Symbol, Equation]) -> Iterat
                 )
 
 
-def _equation(sde: SDE, x: sp.Symbol, drift: sp.Expr, loads: Loads) -> Equation | None:
+def _equation(
+    sde: SDE, x: sp.Symbol, drift: sp.Expr, loads: Loads, budget: Budget
+) -> Equation | None:
     if x in sde.boundary or not set(sde.domain[x]) <= {0, *_LINE}:
         return None
-    rate = multiply(common_factors(drift), 1 / x) if x in symbols_in(drift) else drift / x
+    if all(x in symbols_in(term) for term in sp.Add.make_args(drift)):  # then x may be a factor
+        budget.spend(work_to_rebuild(drift))
+        rate = multiply(common_factors(drift), 1 / x)
+    else:
+        rate = drift / x
     relative = {j: multiply(c, 1 / x) for j, c in loads.items()}
     is_random = loads or not symbols_in(rate).isdisjoint(sde.state)
     if is_random and x not in symbols_in(sp.Tuple(rate, *relative.values())):

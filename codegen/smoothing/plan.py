@@ -92,7 +92,11 @@ def smoothing_of(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> Smoothing | None:
 
 def _plan(sde: SDE, payoffs: tuple[sp.Expr, ...], budget: Budget) -> Smoothing | None:
     budget.spend(sum(map(work_to_rebuild, payoffs)))
-    if not sde.drivers or noise_discontinuities(sde) or not (part := gaussian_part(sde, payoffs)):
+    if (
+        not sde.drivers
+        or noise_discontinuities(sde)
+        or not (part := gaussian_part(sde, payoffs, budget))
+    ):
         return None
     quantities: dict[sp.Symbol, Quantity] = {}
     payoffs = tuple(_in_quantities(payoff, sde, part, quantities) for payoff in payoffs)

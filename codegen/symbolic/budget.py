@@ -105,11 +105,11 @@ def _expansion(expr: sp.Basic, powers: bool) -> _Expansion:
     if expr.is_Pow and (power := expr.exp.as_coeff_Add(rational=True)[0]) and abs(power) >= 1:
         base, k = parts[0], min(int(abs(power)), 10**6)
         if powers or base.terms == 1:
-            count, length = _monomials(k, base.terms - 1), min(k, base.terms) / base.terms
-            variables = base.variables if expr.exp.is_Integer else base.variables | {expr}
-            return _collected(
-                count, length * base.nodes + parts[1].nodes, k * base.degree, variables
-            )
+            length = min(k, base.terms) * (1 + base.nodes / base.terms + parts[1].nodes)
+            variables = base.variables
+            if not expr.exp.is_Integer:  # what is left of the power is a factor of each term
+                length, variables = length + base.nodes, variables | {expr}
+            return _collected(_monomials(k, base.terms - 1), length, k * base.degree, variables)
     return _Expansion(1, 1 + sum(part.nodes for part in parts), 1, frozenset([expr]))
 
 
