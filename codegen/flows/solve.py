@@ -6,6 +6,7 @@ from functools import lru_cache
 import sympy as sp
 
 from ..symbolic.budget import REWRITING, OutOfBudget, work_to_expand
+from ..symbolic.trees import symbols_in
 from .blocks import Blocks
 from .check import is_flow
 from .families import coordinate_flow
@@ -87,7 +88,7 @@ def _multiplied_out(field: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]
 def _dependencies(field: Mapping[sp.Symbol, sp.Expr]) -> Dependencies:
     position = {x: i for i, x in enumerate(field)}
     return {
-        x: sorted((y for y in component.free_symbols if y in position), key=position.__getitem__)
+        x: sorted(symbols_in(component) & position.keys(), key=position.__getitem__)
         for x, component in field.items()
     }
 

@@ -5,13 +5,16 @@ or the path fails, as in any other model.
 """
 
 from collections.abc import Callable, Collection
+from fractions import Fraction
 from functools import reduce
 
 import sympy as sp
 
 from ..runtime.data.layout import part_names
-from ..symbolic.budget import WORK, work_to_expand
-from ..symbolic.trees import size
+from ..symbolic.budget import Budget, within_budget
+from ..symbolic.long_sums import PRODUCT_ROUNDING, Multiples, is_long
+from ..symbolic.normal_form import NormalForm, Probe
+from ..symbolic.polynomials import add
 from .errors import ModelError
 from .expressions import exact
 from .functionals import Fixing, Stopped, TimeIntegral
@@ -19,7 +22,6 @@ from .schedules import Previous, SumOverDates
 
 Pair = tuple[sp.Expr, sp.Expr]
 
-_EXPANDABLE = 2000  # nodes of an imaginary part that is multiplied out, to see if it is 0
 _LINEAR = (TimeIntegral, Fixing, Stopped, Previous, SumOverDates)
 _ZERO = sp.S.Zero
 
@@ -58,6 +60,11 @@ def _times(z: Pair, w: Pair) -> Pair:
     return z[0] * w[0] - z[1] * w[1], z[0] * w[1] + z[1] * w[0]
 
 
+def _is_power_of_long_sum(factor: sp.Expr) -> bool:
+    base, exponent = factor.as_base_exp()
+    return bool(exponent.is_Integer) and is_long(base, parts=2)
+
+
 class Parts:
     """Splits a formula into its real and imaginary parts when called on it.
 
@@ -67,18 +74,36 @@ class Parts:
     def __init__(self, names: Collection[str]) -> None:
         self.names = set(names)
         self._done: dict[sp.Basic, Pair] = {}
+        self._probe, self._multiples = Probe(), Multiples()
 
     def __call__(self, node: sp.Basic) -> Pair:
         if node not in self._done:
             real, imaginary = self._parts(node)
-            if (
-                imaginary.is_Add
-                and size(imaginary) <= _EXPANDABLE
-                and work_to_expand(imaginary) <= WORK
-            ):
-                imaginary = imaginary if sp.expand(exact(imaginary)) != 0 else _ZERO
+            if imaginary.is_Add and self._cancels(imaginary):
+                imaginary = _ZERO
             self._done[node] = real, imaginary
         return self._done[node]
+
+    def _cancels(self, total: sp.Expr) -> bool:
+        """Whether it multiplies out to 0, but for the rounding of any floats in it.
+
+        SymPy has rounded those if it has multiplied a sum by a number. A value at one point rules
+        most sums out.
+        """
+
+        def cancels(budget: Budget) -> bool:
+            form = NormalForm({}, budget)
+            terms = [form.of(exact(term)) for term in total.args]
+            sizes = add({monomial: max(c, -c) for monomial, c in term.items()} for term in terms)
+            slack = Fraction(PRODUCT_ROUNDING) * total.has(sp.Float)
+            return all(abs(c) <= slack * sizes[monomial] for monomial, c in add(terms).items())
+
+        if not self._probe.may_vanish(total):
+            return False
+        try:
+            return within_budget(cancels, False)
+        except ZeroDivisionError:
+            return False
 
     def real(self, node: sp.Basic, where: object) -> sp.Basic:
         real, imaginary = self(node)
@@ -101,6 +126,8 @@ class Parts:
             pieces = [(self(piece), self.real(where, node)) for piece, where in node.args]
             real, imaginary = (sp.Piecewise(*((z[k], c) for z, c in pieces)) for k in (0, 1))
             return real, imaginary
+        if node.is_Mul and any(map(_is_power_of_long_sum, node.args)):
+            return self._with_long_sums(node)
         pairs = list(map(self, getattr(node, "operands", node.args)))
         reals, imaginaries = zip(*pairs, strict=True)
         if not any(part != 0 for part in imaginaries):
@@ -120,6 +147,23 @@ class Parts:
         if node.func in _LINEAR and not any(part != 0 for part in imaginaries[1:]):
             return node.func(*reals), node.func(imaginaries[0], *reals[1:])
         return node.func(*(self.real(arg, node) for arg in node.args)), _ZERO  # it raises
+
+    def _with_long_sums(self, product: sp.Expr) -> Pair:
+        """The parts of a product, in which a long sum stays one factor that others can share."""
+        short, real, others = [], [], []
+        for factor in product.args:
+            if not _is_power_of_long_sum(factor):
+                short.append(factor)
+                continue
+            base, exponent = factor.as_base_exp()
+            ratio, total = self._multiples.of(base)
+            short.append(ratio**exponent)
+            if (pair := self(total**exponent))[1] == 0:
+                real.append(pair[0])
+            else:
+                others.append(pair)
+        first, second = reduce(_times, others, self(sp.Mul(*short)))
+        return sp.Mul(first, *real), sp.Mul(second, *real)
 
     @staticmethod
     def _power(base: Pair, exponent: Pair) -> Pair:

@@ -1,6 +1,7 @@
 """The drift's Jacobian, by which a kernel tells whether its steps are stable and short enough."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from ..runtime.solver.stability import Stability
 from ..schemes.flow import FieldPart
 from ..symbolic.dependence import links_on_cycles
 from ..symbolic.derivatives import derivative
+from ..symbolic.long_sums import long_sums_in
 from ..symbolic.singularities import is_singular
 from ..symbolic.tidy import multiplied_out
 from ..symbolic.trees import symbols_in
@@ -29,6 +31,7 @@ from .runaways import runaways
 from .step import Step
 
 _FEW_ENTRIES = 1024  # with more, those that differ only by a number are computed once
+_FEW_PRODUCTS = 400  # entries of long formulas, which take a second or two to compile
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,8 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
     there = stage.timed(step.reported, stage.t)
     value, multiples = instant.at(there), list[tuple[int, float]]()
     drift, substeps = unpinned(drift, structure.time_poles), step.scheme.substeps if degree else 2
-    if (dense := dense_sums(tuple(drift.items()), value.parameters)) and dense.is_network:
+    dense = dense_sums(tuple(drift.items()), value.parameters)
+    if (dense and dense.is_network) or _has_curved_mean_field(drift):
         with suppress(NoDerivative):
             rate = _fastest_rate(value.field(_without_runaways(stage.sde, drift)), there)
             return Rates(Stability(degree, substeps, [(0, 0)], False, is_costly=True), [-rate])
@@ -71,6 +75,19 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
     constant = all(node.loop_level < LoopLevel.TIME for node in jacobian)
     stability = Stability(degree, substeps, list(entries), constant, multiples)
     return Rates(stability, jacobian) if entries else None
+
+
+def _has_curved_mean_field(drift: Field) -> bool:
+    """Whether many equations read one long sum that is not linear.
+
+    Each entry of the Jacobian is then a product of its own, far more work than the drift itself.
+    """
+    readers = Counter(total for b in drift.values() for total in long_sums_in(b))
+    return any(
+        count * len(read := symbols_in(total) & drift.keys()) > _FEW_PRODUCTS
+        and any(not symbols_in(derivative(total, x)).isdisjoint(read) for x in read)
+        for total, count in readers.items()
+    )
 
 
 def _without_runaways(sde: SDE, drift: Field) -> Field:

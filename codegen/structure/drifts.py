@@ -1,5 +1,6 @@
 """A model's columns of noise, and its drift in Itô's form and in Stratonovich's."""
 
+from collections import Counter
 from functools import lru_cache
 
 import sympy as sp
@@ -8,8 +9,10 @@ from ..model.errors import ModelError
 from ..model.fields import Field
 from ..model.sde import SDE, flowing
 from ..symbolic.budget import WORK
+from ..symbolic.building import substituted
 from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.long_sums import long_sums_in
 from ..symbolic.tidy import factor_out
 from ..symbolic.trees import symbols_in
 
@@ -71,12 +74,32 @@ def _correction(sde: SDE) -> dict[sp.Symbol, list[sp.Expr]]:
     for j, column in enumerate(loadings(sde)):
         for x, value in column.items():
             movers.setdefault(x, []).append((j, value))
+    names = _shared_sums(sde)
+    for total, name in names.items():
+        along: dict[int, list[sp.Expr]] = {}
+        for y in symbols_in(total):
+            for j, speed in movers.get(y, ()):
+                along.setdefault(j, []).append(multiply(derivative(total, y), speed))
+        movers[name] = [(j, sp.Add(*along[j])) for j in sorted(along)]
     terms: dict[sp.Symbol, list[sp.Expr]] = {}
     for k, column in enumerate(loadings(sde)):
         for x, value in column.items():
-            for y in symbols_in(value):
+            sums = {names[total]: total for total in long_sums_in(value) if total in names}
+            named = substituted(value, {total: name for name, total in sums.items()})
+            for y in symbols_in(named):
+                partial = substituted(derivative(named, y), sums)
                 for j, speed in movers.get(y, ()):
                     if (j, k) in rho:
-                        term = multiply(rho[j, k], derivative(value, y), speed)
+                        term = multiply(rho[j, k], partial, speed)
                         terms.setdefault(x, []).extend(sp.Add.make_args(term))
     return terms
+
+
+def _shared_sums(sde: SDE) -> dict[sp.Expr, sp.Symbol]:
+    """A name for each long sum that several loadings hold.
+
+    The chain rule stops at those. Otherwise each of n equations would get n terms of its own.
+    """
+    uses = Counter(total for value in sde.diffusion.values() for total in long_sums_in(value))
+    shared = (total for total, count in uses.items() if count > 1)
+    return {total: sp.Symbol(f"sum {k} ", real=True) for k, total in enumerate(shared)}

@@ -6,9 +6,11 @@ rewriting is an identity wherever the expression is real and finite, so an empty
 that it is zero. A result that is not empty proves nothing.
 """
 
+import math
+import zlib
 from collections.abc import Callable, Hashable
 from functools import reduce
-from math import floor
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -40,6 +42,7 @@ _REWRITES: dict[type, Callable[..., sp.Expr]] = {
     sp.erfc: lambda u: 1 - sp.erf(u),
 }
 _ANGLES = (sp.asin, sp.atan, sp.atan2)
+_ROUNDING = 1e-9  # of the terms' sizes: far above what floats lose, and a wrong guess costs a proof
 
 
 class NormalForm:
@@ -67,7 +70,7 @@ class NormalForm:
         classes: dict[Number, dict[int, Polynomial]] = {}
         for monomial, coefficient in p.items():
             exponent = dict(monomial).get(last, 0)
-            whole = floor(exponent)
+            whole = math.floor(exponent)
             rest = tuple(item for item in monomial if item[0] != last)
             classes.setdefault(exponent - whole, {}).setdefault(whole, {})[rest] = coefficient
         for by_power in classes.values():
@@ -216,3 +219,55 @@ class NormalForm:
 
 def _single(index: int, exponent: Number = 1) -> Polynomial:
     return {((index, exponent),): 1}
+
+
+class _Value(NamedTuple):
+    value: float
+    scale: float  # the value if no terms cancelled
+
+
+class Probe:
+    """Shows cheaply, by its value at one point, that an expression's normal form is not empty.
+
+    Symbols are positive there. Of functions it knows only exp and log. Any other is some
+    function of its arguments' values.
+
+    >>> x, y = sp.symbols("x y")
+    >>> [Probe().may_vanish(e) for e in (x * (y + 1) - x * y - x, x * (y + 1) - y)]
+    [True, False]
+    """
+
+    def __init__(self) -> None:
+        self._found: dict[sp.Basic, _Value] = {}
+
+    def may_vanish(self, e: sp.Basic) -> bool:
+        """False if multiplying it out cannot leave 0."""
+        value, scale = self._at(e)
+        return not abs(value) > _ROUNDING * scale
+
+    def _at(self, e: sp.Basic) -> _Value:
+        if e not in self._found:
+            try:
+                self._found[e] = self._evaluated(e)
+            except (ArithmeticError, ValueError, TypeError):
+                self._found[e] = _Value(math.nan, math.nan)
+        return self._found[e]
+
+    def _evaluated(self, e: sp.Basic) -> _Value:
+        if e.is_Number or e.is_NumberSymbol:
+            return _Value(float(e), abs(float(e)))
+        values, scales = zip(*map(self._at, e.args), strict=True) if e.args else ((), ())
+        if e.is_Add:
+            return _Value(sum(values), sum(scales))
+        if e.is_Mul:
+            return _Value(math.prod(values), math.prod(scales))
+        if e.is_Pow and e.exp.is_Integer and e.exp > 0:
+            return _Value(values[0] ** values[1], scales[0] ** values[1])
+        if e.is_Pow:
+            value = math.pow(*values)
+        elif isinstance(e, sp.exp | sp.log):
+            value = getattr(math, e.func.__name__)(*values)
+        else:
+            name = zlib.crc32((e.func.__name__ if e.args else str(e)).encode())
+            value = 0.75 + math.sin(name % 1000 + name / 2**32 + math.fsum(values)) / 4
+        return _Value(value, abs(value))
