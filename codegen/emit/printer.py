@@ -7,7 +7,8 @@ from typing import NamedTuple
 import sympy as sp
 
 from ..program.graph import Graph, LoopLevel, Node
-from ..program.operations import ATOM, OPERATIONS, UNARY
+from ..program.loops import LongSum, Loop, with_loops
+from ..program.operations import ATOM, OPERATIONS, PRODUCT, UNARY
 from ..program.schedule import Branch, Schedule, schedule
 from ..program.translate import Formula, inlined, title_of
 from ..program.values import (
@@ -106,17 +107,49 @@ class Printer:
 
     def run(self, plan: Schedule) -> list[str]:
         """Print the statements, and give a name or a number for each result."""
-        for statement in plan.statements:
+        for statement in with_loops(plan):
             if isinstance(statement, Branch):
                 self._branch(statement)
-                continue
-            text = self.pending[statement] = self._expression(statement)
-            if self.memos is not None and statement.op in _WORTH_KEEPING:
-                self.memos.append(memo := self.names.fresh("memo"))
-                self.pending[statement] = _Text(f"{memo}.of(h, lambda: {text.source})", ATOM)
-            if statement in plan.shared or statement.label or "\n" in text.source:
-                self._bind(statement)
+            elif isinstance(statement, Loop):
+                call = self._loop("each_of", statement)
+                self.lines.append(f"{listed(map(self._named, statement.members))} = {call}")
+            elif isinstance(statement, LongSum):
+                self._long_sum(statement)
+            else:
+                self._node(statement, is_shared=statement in plan.shared)
         return [self._text(result) for result in plan.results]
+
+    def _node(self, node: Node, is_shared: bool) -> None:
+        text = self.pending[node] = self._expression(node)
+        if self.memos is not None and node.op in _WORTH_KEEPING:
+            self.memos.append(memo := self.names.fresh("memo"))
+            self.pending[node] = _Text(f"{memo}.of(h, lambda: {text.source})", ATOM)
+        if is_shared or node.label or "\n" in text.source:
+            self._bind(node)
+
+    def _loop(self, runner: str, loop: Loop) -> str:
+        """Print the loop's formula, and give the call of the runtime's function that runs it."""
+        for node in loop.reads:
+            if node in self.pending:
+                self._bind(node)
+        arguments = {node: self.names.fresh("z", numbered=True) for node in loop.columns}
+        shared = {node: self._text(outer) for node, outer in loop.shared.items()}
+        name, inner = self.names.fresh("term"), Printer(self.module, self.names, arguments | shared)
+        [result] = inner.run(loop.body)
+        head = f"def {name}{listed(arguments.values(), '()')}:"
+        self.lines += ["", head, *indented([*inner.lines, f"return {result}"]), ""]
+        columns = (listed(map(self._text, column)) for column in loop.columns.values())
+        return runner + listed([name, *columns], "()")
+
+    def _long_sum(self, long: LongSum) -> None:
+        texts = [
+            self._loop("sum_of", value) if isinstance(value, Loop) else self._text(value, PRODUCT)
+            for value, _ in long.terms
+        ]
+        name = self._named(long.total)
+        for k, (text, term) in enumerate(zip(texts, long.terms, strict=True)):
+            first, later = ("-", "- ") if term.is_subtracted else ("", "+ ")
+            self.lines.append(f"{name} = {name} {later}{text}" if k else f"{name} = {first}{text}")
 
     def _named(self, node: Node) -> str:
         self.known[node] = self.names.fresh(node.label or "a", numbered=not node.label)

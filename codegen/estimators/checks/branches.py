@@ -98,7 +98,10 @@ def _holders(run: Run, switch: Switch) -> Sequence[int]:
 
 
 def _payoffs_sides(run: Run) -> list[_Key]:
-    return list(product(switches_in(run.compiled.traced), (True, False)))
+    """The sides of the payoffs' switches, but for those in time alone, which all paths share."""
+    moving = (Functional, *run.sde.state)
+    thrown = (s for s in switches_in(run.compiled.traced) if s.condition.has(*moving))
+    return list(product(thrown, (True, False)))
 
 
 def _every_side(run: Run) -> list[_Key]:
