@@ -13,6 +13,7 @@ from ..symbolic.discontinuities import Interpolant
 from .errors import ModelError, ModelTypeError
 from .expressions import read_formula
 
+_ARGUMENTS = (1, 2, 3)  # with four, each reading of a cubic table would gather 256 numbers
 # The lowest derivative that jumps at an inner knot.
 _FIRST_JUMP = {"previous": 0, "linear": 1, "monotone": 2, "cubic": 3}
 
@@ -87,8 +88,8 @@ class Table:
     def __call__(self, *point: Any) -> sp.Expr:
         kinds = self.interpolation
         kinds = (kinds,) * len(point) if isinstance(kinds, str) else kinds
-        if len(point) not in (1, 2) or len(point) != len(kinds):
-            takes = "one or two" if isinstance(self.interpolation, str) else len(kinds)
+        if len(point) not in _ARGUMENTS or len(point) != len(kinds):
+            takes = "one to three" if isinstance(self.interpolation, str) else len(kinds)
             raise ModelError(f"The table {self.name} takes {takes} arguments, not {len(point)}.")
         where = [read_formula(x, f"An argument of the table {self.name}") for x in point]
         words = sp.Tuple(*map(Str, (self.name, *kinds)))
@@ -110,9 +111,9 @@ class Table:
 
 
 def table(name: str, interpolation: str | Sequence[str] = "cubic") -> Table:
-    """A function of one or two arguments, whose knots and values are given in `params`.
+    """A function of up to three arguments, whose knots and values are given in `params`.
 
-    `interpolation` is "cubic", "monotone", "linear" or "previous", or a pair of them.
+    `interpolation` is "cubic", "monotone", "linear" or "previous", or one for each argument.
 
     >>> t, S = sp.symbols("t S")
     >>> table("vol", interpolation=("previous", "monotone"))(t, S) * S
@@ -121,10 +122,11 @@ def table(name: str, interpolation: str | Sequence[str] = "cubic") -> Table:
     if not isinstance(name, str) or not name:
         raise ModelTypeError(f"A table's name must be a non-empty string, not {name!r}.")
     kinds = tuple(interpolation) if isinstance(interpolation, list | tuple) else (interpolation,)
-    if len(kinds) not in (1, 2) or not all(kind in tuple(CELL_TERMS) for kind in kinds):
+    if len(kinds) not in _ARGUMENTS or not all(kind in tuple(CELL_TERMS) for kind in kinds):
         raise ModelError(
             f"The interpolation of the table {name} is {interpolation!r}. Use one of "
-            f"{', '.join(map(repr, CELL_TERMS))}, or a pair of them for two arguments."
+            f"{', '.join(map(repr, CELL_TERMS))}, or a tuple with one of them for each of up to "
+            "three arguments."
         )
     return Table(name, interpolation if isinstance(interpolation, str) else tuple(map(str, kinds)))
 

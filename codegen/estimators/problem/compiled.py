@@ -28,6 +28,7 @@ from .arguments import Problem
 from .scenarios import parameter_values, scenario
 from .strip import strip_of
 
+_MOST_ADJOINTS = 2**21  # coefficients times payoffs: each has a sum for 16 groups on 3 grids
 _MOST_NODES = 2**19  # Brownian values for one path: a vector of them stays within 128 MiB
 _COMPILING = 1e7  # operations that run in the time that it takes to compile one
 
@@ -77,6 +78,12 @@ class CompiledProblem:
         self.bumped = [x for x in problem.wrt if x not in self.pathwise]
         self.payoff_count = len(problem.payoffs)
         self.single = problem.single and not problem.complex_ones
+        if self.pathwise_tables and len(self.base.packed) * self.payoff_count > _MOST_ADJOINTS:
+            raise ValueError(
+                f"The derivatives of {self.payoff_count:,} payoffs in the "
+                f"{len(self.base.packed):,} coefficients of these tables would take gigabytes. Use "
+                "fewer knots, linear interpolation, or fewer payoffs in one call"
+            )
         if problem.function is not None:
             with np.errstate(all="ignore"):
                 trial = payoff_values(problem.function, np.tile(self.base.x0, (BLOCK + 1, 1)))

@@ -12,7 +12,9 @@ from .labels import UserData
 from .table_data import table_arrays
 
 CELL_TERMS = {"cubic": 4, "monotone": 4, "linear": 2, "previous": 1}
-_STEEPEST = 1.5  # of the gentler chord: both axes' slopes together then stay in a cell's range
+# A monotone slope over the gentler chord, shared out between the monotone axes. Each control
+# point of a cell is then a mean of its corners, so the cell stays in their range.
+_STEEPEST = 3.0
 _OVERSHOOT = 0.25  # of the data's range: a spline through a plain step overshoots by about 0.11
 
 TableArrays = Mapping[str, Sequence[np.ndarray]]  # by name: the knots of each axis, then the values
@@ -83,15 +85,14 @@ def local_cells(
     """
     cells = values.reshape(values.shape + (1,) * values.ndim)
     monotone = [axis for axis, kind in enumerate(kinds) if kind == "monotone"]
-    steepest = _STEEPEST if len(monotone) == 2 else 3.0
+    steepest = _STEEPEST / max(len(monotone), 1)
     slopes = [
         np.moveaxis(_monotone_slopes(grids[k], np.moveaxis(cells, k, 0), steepest), 0, k)
         for k in monotone
     ]
-    if len(monotone) == 2:
-        slopes[1] = _along(0, _hermite_cells, grids[0], slopes[1], 0 * slopes[1])
-    for axis, slope in zip(monotone, slopes, strict=True):
-        cells = _along(axis, _hermite_cells, grids[axis], cells, slope)
+    for axis in monotone:  # mixed derivatives are 0 at the knots
+        cells = _along(axis, _hermite_cells, grids[axis], cells, slopes[0])
+        slopes = [_along(axis, _hermite_cells, grids[axis], each, 0 * each) for each in slopes[1:]]
     for axis in (k for k, kind in enumerate(kinds) if kind == "linear"):
         cells = _along(axis, _straight_cells, grids[axis], cells)
     return cells

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from .arguments import real_array
-from .labels import UserData, has_labels, is_labelled, label_name, standard_form
+from .labels import UserData, axes_of, has_labels, is_labelled, label_name, standard_form
 
 _KNOT_ROUNDING = 1e-6  # a label and its knot may differ by a trip through float32
+# The two ways to give a table, by the number of its arguments.
+_TUPLES = {
+    1: "(knots, values)",
+    2: "(first knots, second knots, values)",
+    3: "(first knots, second knots, third knots, values)",
+}
+_LABELLED = {
+    1: "a Series",
+    2: "a frame with knots along both axes",
+    3: "a DataArray, or a Series with three levels in its index",
+}
 
 
 def table_arrays(name: str, arguments: Sequence[str], given: UserData) -> list[np.ndarray]:
@@ -18,27 +30,72 @@ def table_arrays(name: str, arguments: Sequence[str], given: UserData) -> list[n
     what = f"table {name!r}"
     if bare := [axis for axis in getattr(given, "dims", ()) if axis not in given.coords]:
         raise ValueError(f"{what} has no coordinate for {bare[0]!r}. Assign its knots to that axis")
-    if is_labelled(given := standard_form(given)):
+    if _is_cube(given):
+        values, axes = given, _cube(what, given, arguments)[1]
+        grids = [_knots_of(what, axis) for axis in axes]
+    elif is_labelled(given := standard_form(given)):
         values = _oriented(what, given, arguments)
         _check_not_row_numbers(what, values)
         grids = [_knots_of(what, axis) for axis in values.axes]
     elif isinstance(given, list | tuple) and len(given) == len(arguments) + 1:
-        *grids, values = map(standard_form, given)
-    elif len(arguments) == 1:
-        raise TypeError(f"{what} must be given as (knots, values), or as a Series")
+        grids, values = list(map(standard_form, given[:-1])), given[-1]
     else:
-        raise TypeError(f"{what} must be given as (first knots, second knots, values), or a frame")
+        count = len(arguments)
+        raise TypeError(f"{what} must be given as {_TUPLES[count]}, or as {_LABELLED[count]}")
     knots = [real_array(what, grid) for grid in grids]
     if any(x.ndim != 1 or len(x) < 2 or not (np.diff(x) > 0).all() for x in knots):
         raise ValueError(f"the knots of {what} must be two or more, and increasing")
-    if is_labelled(values):
-        values = _at_knots(what, _oriented(what, values, arguments), grids)
-    elif isinstance(values, list | tuple) and len(grids) == 2:
-        values = [_at_knots(what, row, grids[1:]) if is_labelled(row) else row for row in values]
-    values = real_array(what, values)
+    values = real_array(what, _in_order(what, values, arguments, grids))
     if values.shape != (shape := tuple(map(len, knots))):
         raise ValueError(f"{what} has values of shape {values.shape}, not {shape}")
     return [*knots, values]
+
+
+def _in_order(
+    what: str, values: UserData, arguments: Sequence[str], grids: Sequence[UserData]
+) -> UserData:
+    """Return the values, with any that have labels put in the order of the knots."""
+    if len(grids) > 1 and _is_cube(values):
+        array, axes = _cube(what, values, arguments)
+        orders = list(map(_knot_order, axes, grids))
+        if len(found := [order for order in orders if order is not None]) < len(axes):
+            raise _mislabelled(what, axes)
+        return array[np.ix_(*found)]
+    if is_labelled(values := standard_form(values)):
+        return _at_knots(what, _oriented(what, values, arguments), grids)
+    if isinstance(values, list | tuple) and len(grids) > 1:
+        return [_in_order(what, part, arguments[1:], grids[1:]) for part in values]
+    return values
+
+
+def _is_cube(data: UserData) -> bool:
+    """Whether it has labels along three axes or more: in xarray, or in the levels of a Series."""
+    is_series = is_labelled(data) and data.shape[1:] in ((), (1,))
+    return bool((data.index.nlevels if is_series else len(axes_of(data))) > 2)
+
+
+def _cube(what: str, data: UserData, arguments: Sequence[str]) -> tuple[np.ndarray, list[UserData]]:
+    """Return such data as an array and its axes, each named axis in that argument's place."""
+    if is_labelled(data):
+        index = data.index.remove_unused_levels()
+        axes = list(index.levels)
+        if (
+            not index.is_unique
+            or len(index) != math.prod(map(len, axes))
+            or np.min(index.codes) < 0
+        ):
+            raise ValueError(f"{what} needs one value for each combination of its index's levels")
+        array = np.empty(index.levshape)
+        array[tuple(index.codes)] = real_array(what, data).ravel()
+    else:
+        array, axes = real_array(what, data.to_numpy()), axes_of(data)
+    if len(axes) != len(arguments):
+        raise ValueError(f"{what} has data along {len(axes)} axes, but needs {len(arguments)}")
+    names = [None if axis.name in (None, "") else label_name(axis.name) for axis in axes]
+    named = [names.index(x) if x in names and arguments.count(x) == 1 else -1 for x in arguments]
+    others = (k for k in range(len(axes)) if k not in named)
+    order = [next(others) if k < 0 else k for k in named]
+    return array.transpose(order), [axes[k] for k in order]
 
 
 def _oriented(what: str, data: UserData, arguments: Sequence[str]) -> UserData:
@@ -48,7 +105,7 @@ def _oriented(what: str, data: UserData, arguments: Sequence[str]) -> UserData:
     if data.ndim == 1 and data.index.nlevels == 2 == len(arguments):
         data = data.unstack()
     if data.ndim != len(arguments):
-        form = "a Series" if len(arguments) == 1 else "a frame with knots along both axes"
+        form = _LABELLED[len(arguments)]
         raise ValueError(f"{what} has data of shape {data.shape}, but needs {form}")
     if data.ndim == 2 and arguments[0] != arguments[1]:
         rows, columns = (None if x.name in (None, "") else label_name(x.name) for x in data.axes)
@@ -103,8 +160,12 @@ def _at_knots(what: str, data: UserData, grids: Sequence[UserData]) -> np.ndarra
         orders = [_knot_order(axis, grid) for axis, grid in zip(turned.axes, grids, strict=False)]
         if all(order is not None for order in orders) and turned.ndim == len(grids):
             return real_array(what, turned)[np.ix_(*orders)]
-    labels = " by ".join(f"{list(axis)!r:.100}" for axis in data.axes)
-    raise ValueError(
+    raise _mislabelled(what, data.axes)
+
+
+def _mislabelled(what: str, axes: Sequence[UserData]) -> ValueError:
+    labels = " by ".join(f"{list(axis)!r:.100}" for axis in axes)
+    return ValueError(
         f"{what} has values labelled {labels}, which are not its knots. Relabel them, or pass "
         "their .to_numpy() to have them read by position"
     )
