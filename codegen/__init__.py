@@ -17,7 +17,16 @@ if TYPE_CHECKING:
     from .model.equations import dt, wiener
     from .model.errors import ModelError
     from .model.events import event, poisson
-    from .model.functionals import at, exit_time, integral, maximum, minimum, survives
+    from .model.functionals import (
+        at,
+        exit_time,
+        integral,
+        largest,
+        maximum,
+        minimum,
+        smallest,
+        survives,
+    )
     from .model.schedules import fixings, previous
     from .model.sde import SDE
     from .model.tables import table
@@ -44,6 +53,7 @@ __all__ = [
     "generate",
     "integral",
     "ito",
+    "largest",
     "lie_bracket",
     "maximum",
     "minimum",
@@ -53,6 +63,7 @@ __all__ = [
     "previous",
     "rk4_error",
     "simulate",
+    "smallest",
     "strong_convergence",
     "survives",
     "table",
@@ -71,7 +82,16 @@ _HOMES = {
     "model.equations": ["dt", "wiener"],
     "model.errors": ["ModelError"],
     "model.events": ["event", "poisson"],
-    "model.functionals": ["at", "exit_time", "integral", "maximum", "minimum", "survives"],
+    "model.functionals": [
+        "at",
+        "exit_time",
+        "integral",
+        "largest",
+        "maximum",
+        "minimum",
+        "smallest",
+        "survives",
+    ],
     "model.schedules": ["fixings", "previous"],
     "model.sde": ["SDE"],
     "model.tables": ["table"],

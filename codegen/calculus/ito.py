@@ -37,7 +37,7 @@ def ito(sde: SDE, f: Any) -> sp.Expr:
     >>> ito(SDE(S, 0, sigma * S), sp.log(S))
     dW1*sigma - dt*sigma**2/2
     """
-    check_model(sde)
+    check_model(sde, "Itô's formula")
     real, imaginary = (_differential(sde, part) for part in read_function(sde, f, "f"))
     return real + sp.I * imaginary
 

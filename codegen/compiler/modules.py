@@ -1,18 +1,26 @@
 """`generate` and `compile`."""
 
+import math
 import os
+import warnings
 from pathlib import Path
 from types import ModuleType
-from typing import cast
+from typing import Any, cast
 
+import numpy as np
 import sympy as sp
 
-from ..emit.cache import cached_module
+from ..emit.cache import cached_module, with_defaults
 from ..emit.files import write_module
 from ..emit.interface import CompiledModule
+from ..model.arrays.attributes import KeptArrays, equations_as_text
+from ..model.arrays.defaults import ArrayDefaults
 from ..model.digest import digest
+from ..model.expressions import listing
 from ..model.nesting import refusing_deep_nesting
-from ..model.sde import SDE, check_model, fingerprint
+from ..model.sde import SDE, arrays_of, check_model, fingerprint
+
+_MOST_WRITTEN = 10_000  # entries of a default in a generated file: a few hundred kilobytes of text
 
 
 def cache_key(sde: SDE, *options: object) -> str | None:
@@ -25,8 +33,31 @@ def cache_key(sde: SDE, *options: object) -> str | None:
 def source_of(sde: SDE, scheme: str = "nv", flows: str = "auto") -> str:
     from .driver import module_source  # a warm start needs neither the analysis nor Jinja
 
+    if arrays := arrays_of(sde):
+        return _array_source(arrays, scheme, flows, _written_defaults(arrays.defaults))
     check_model(sde)
     return module_source(sde, scheme, flows)
+
+
+def _array_source(arrays: KeptArrays, scheme: str, flows: str, defaults: ArrayDefaults) -> str:
+    from .arrays import array_source
+
+    return array_source(arrays.system, scheme, flows, equations_as_text(arrays.source), defaults)
+
+
+def _written_defaults(defaults: ArrayDefaults) -> ArrayDefaults:
+    """The defaults that are short enough to stand in a file. It warns of the others."""
+
+    def count(value: Any) -> int:
+        return sum(map(count, value)) if isinstance(value, tuple) else math.prod(np.shape(value))
+
+    if long := [name for each in defaults for name, x in each.items() if count(x) > _MOST_WRITTEN]:
+        warnings.warn(
+            f"the defaults of {listing(long)} have more than {_MOST_WRITTEN:,} entries, and are "
+            "left out of the file. Pass them to its functions",
+            stacklevel=5,
+        )
+    return ArrayDefaults(*({k: x for k, x in each.items() if k not in long} for each in defaults))
 
 
 def generate(
@@ -65,5 +96,12 @@ def compile(sde: SDE, *, scheme: str = "nv", flows: str = "auto") -> CompiledMod
 @refusing_deep_nesting()
 def module_of(sde: SDE, scheme: str, flows: str) -> ModuleType:
     """The module that `compile` gives, with the private members that the studies read."""
+    if arrays := arrays_of(sde):
+        code = arrays.system.fingerprint
+        key = code and digest((code, scheme, flows, sp.__version__))
+        bare = cached_module(
+            key, lambda: _array_source(arrays, scheme, flows, ArrayDefaults({}, {}))
+        )
+        return with_defaults(bare, *arrays.defaults)
     check_model(sde)
     return cached_module(cache_key(sde, scheme, flows), lambda: source_of(sde, scheme, flows))

@@ -10,7 +10,7 @@ import hashlib
 import os
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial, update_wrapper
 from importlib import resources
 from pathlib import Path
@@ -83,8 +83,10 @@ class _Module(ModuleType):
 class _Function(partial[Any]):
     """A function that pickles with its module, which another process could not import."""
 
+    owner: ModuleType | None = None  # if that is not the one of its name
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return getattr, (sys.modules[self.func.__module__], self.func.__name__)
+        return getattr, (self.owner or sys.modules[self.func.__module__], self.func.__name__)
 
     def __repr__(self) -> str:
         return repr(self.func)
@@ -105,6 +107,32 @@ def cached_module(request: str | None, render: Callable[[], str]) -> ModuleType:
         return cached_module(source, lambda: source)
     name = _PREFIX + hashlib.sha256(f"{_own_digest()}{request}".encode()).hexdigest()[:32]
     return _load(name, render)
+
+
+class _ModuleWithDefaults(ModuleType):
+    """A module with arrays and the data of its defaults, which its source and its kernels lack."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return with_defaults, self._made_from
+
+
+def with_defaults(
+    module: ModuleType, params: Mapping[str, Any], x0: Mapping[str, Any]
+) -> ModuleType:
+    """A module with arrays, as one that has these defaults and shares its kernels."""
+    if not (params or x0):
+        return module
+    bound = _ModuleWithDefaults(module.__name__)
+    members = vars(bound)
+    members.update(vars(module), _made_from=(module, params, x0))
+    members["_SIMULATOR"] = module._SIMULATOR.with_defaults(params, x0)
+    for key in (key for key in module.__all__ if isinstance(members[key], _Function)):
+        own = members[key].func
+        function = FunctionType(own.__code__, members, key, own.__defaults__)
+        function.__kwdefaults__ = own.__kwdefaults__
+        members[key] = update_wrapper(_Function(function), own)
+        members[key].owner = bound
+    return bound
 
 
 def module_from(name: str, source: str) -> ModuleType:

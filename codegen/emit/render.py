@@ -120,7 +120,7 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
     shared = sorted({array_name(name) for name in program.gathered})
     order = program.landing.order if program.landing else ()
     assumed = {p.name: [f'"{a}"' for a in ASSUMPTIONS if getattr(p, f"is_{a}")] for p in parameters}
-    tables = {name: _table_form(form) for name, form in request.tables.items()}
+    tables = {name: table_form(form) for name, form in request.tables.items()}
     return {
         "functions": print_dynamics(program, parameters, module),
         "setup": print_setup(
@@ -184,7 +184,7 @@ def _knots(request: Request) -> list[sp.Expr]:
     return list(sp.ordered({time for times in found for time in times}))
 
 
-def _table_form(form: TableForm) -> str:
+def table_form(form: TableForm) -> str:
     def data(part: Any) -> str:
         return listed(map(data, part)) if isinstance(part, tuple) else number(part)
 

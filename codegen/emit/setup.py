@@ -15,12 +15,18 @@ from .names import literal
 from .text import listed, number
 
 
-class _SetupPrinter(NumPyPrinter):
+class SetupPrinter(NumPyPrinter):
     """Expressions of the parameters, for NumPy: p[k] is a float or an array."""
 
     def __init__(self, index: Mapping[sp.Symbol, int]) -> None:
         super().__init__()
         self.index = index
+
+    def text(self, expr: sp.Basic) -> str:
+        try:
+            return self._print(expr)
+        except NotImplementedError:
+            raise unsupported(expr) from None
 
     def _print(self, expr: sp.Basic, **options: object) -> str:
         if isinstance(expr, sp.Basic):
@@ -51,6 +57,14 @@ def _knots(knot: Knot) -> str:
     return f"tables[{literal(table)}][{axis}]"
 
 
+def timing(printer: SetupPrinter, time: sp.Expr) -> str:
+    """The source of a breakpoint: a time, a table's times, or a function that jumps at them."""
+    if time.has(MIDSTEP):
+        return f"lambda t: {printer.text(time)}"
+    knots = time.atoms(Knot)
+    return f"*({printer.text(time)} for knot in {_knots(*knots)})" if knots else printer.text(time)
+
+
 def print_setup(
     structure: Structure,
     ends: Domain,
@@ -63,20 +77,9 @@ def print_setup(
     `order` lists its events as the runtime numbers them.
     """
     sde = structure.sde
-    printer = _SetupPrinter({symbol: k for k, symbol in enumerate(parameters)})
+    printer = SetupPrinter({symbol: k for k, symbol in enumerate(parameters)})
 
-    def text(expr: sp.Expr) -> str:
-        try:
-            return printer._print(expr)
-        except NotImplementedError:
-            raise unsupported(expr) from None
-
-    def timing(time: sp.Expr) -> str:
-        if time.has(MIDSTEP):
-            return f"lambda t: {text(time)}"
-        knots = time.atoms(Knot)
-        return f"*({text(time)} for knot in {_knots(*knots)})" if knots else text(time)
-
+    text = printer.text
     domain = {i: ends[x] for i, x in enumerate(sde.state) if ends[x] != (-sp.oo, sp.oo)}
     triangles = map(structure.triangle, structure.blocks)
     symbolic = [entries for entries in triangles if any(map(symbols_in, entries))]
@@ -85,7 +88,7 @@ def print_setup(
         "domain": listed((f"{i}: ({text(a)}, {text(b)})" for i, (a, b) in domain.items()), "{}"),
     }
     if breakpoints:
-        times = listed(map(timing, breakpoints))
+        times = listed(timing(printer, time) for time in breakpoints)
         fields["breakpoints"] = "partial" + listed(["switching_times", times], "()")
     if dated := [(t, k) for k, given in enumerate(order) for t in sde.events[given].at or ()]:
         fields["dated"] = listed(f"({text(date)}, {k})" for date, k in dated)

@@ -1,7 +1,7 @@
 """The calculus of vector fields: brackets, and the leading error of RK4."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import sympy as sp
 
@@ -11,6 +11,8 @@ from ..model.nesting import refusing_deep_nesting
 from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.tidy import tidy
 from ..symbolic.trees import symbols_in
+
+AnyField = TypeVar("AnyField")
 
 
 @refusing_deep_nesting()
@@ -60,10 +62,15 @@ def rk4_error_field(field: Field) -> Field:
         totals = {x: sp.Add(*_contract(component, directions)) for x, component in field.items()}
         return {x: total for x, total in totals.items() if total != 0}
 
-    v = field
+    total = combine(rk4_trees(field, form), field)
+    return {x: e for x, component in total.items() if (e := tidy(component)) != 0}
+
+
+def rk4_trees(v: AnyField, form: Callable[..., AnyField]) -> list[tuple[sp.Expr, AnyField]]:
+    """The terms of h_V: each tree's weight, and its elementary differential from V's `form`."""
     v1 = form(v)
     v11, v2 = form(v1), form(v, v)
-    trees = [
+    return [
         (sp.Rational(-1, 2880), form(v, v, v, v)),
         (sp.Rational(-1, 480), form(v, v, v1)),
         (sp.Rational(1, 480), form(v, v2)),
@@ -74,7 +81,6 @@ def rk4_error_field(field: Field) -> Field:
         (sp.Rational(-1, 480), form(form(v2))),
         (sp.Rational(1, 120), form(form(v11))),
     ]
-    return {x: e for x, total in combine(trees, field).items() if (e := tidy(total)) != 0}
 
 
 def _contract(expr: sp.Expr, directions: tuple[Field, ...], *weights: sp.Expr) -> Iterable[sp.Expr]:

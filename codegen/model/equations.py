@@ -7,7 +7,7 @@ import sympy as sp
 
 from ..symbolic.trees import symbols_in
 from .errors import ModelError, ModelTypeError
-from .expressions import is_sequence
+from .expressions import as_list, is_sequence, read_formula
 
 
 class Increment(sp.Symbol):
@@ -16,18 +16,38 @@ class Increment(sp.Symbol):
     __slots__ = ()
 
 
+class IncrementColumn(sp.MatrixSymbol):
+    """A column of increments, which a matrix can multiply."""
+
+
 dt = Increment("dt", real=True)
 
 
-def wiener(names: str | Iterable[str]) -> sp.Symbol | tuple[sp.Symbol, ...]:
+def wiener(names: str | Iterable[str], shape: Any = None) -> Any:
     """Increments of Brownian motions for `SDE.from_equations`, named as in `sympy.symbols`.
+
+    With a `shape`, each is an array of independent ones. The shape (n, 1) gives a column that a
+    matrix can multiply.
 
     >>> wiener("dW")
     dW
     >>> wiener("dW1:4")
     (dW1, dW2, dW3)
+    >>> wiener("dW", shape=(100,))[7]
+    dW[7]
     """
-    return read_names(names, "wiener", "dW")
+    made = read_names(names, "wiener", "dW")
+    if shape is None:
+        return made
+    sizes = tuple(read_formula(size, "The shape of a driver") for size in as_list(shape))
+    if not sizes or any(x.is_integer is False or x.is_positive is False for x in sizes):
+        raise ModelError(f"shape is {shape!r}, but must hold positive whole numbers or symbols.")
+
+    def family(name: sp.Symbol) -> sp.Basic:
+        is_column = sizes[1:] == (1,)
+        return IncrementColumn(name.name, *sizes) if is_column else sp.IndexedBase(name, sizes)
+
+    return family(made) if isinstance(made, sp.Symbol) else tuple(map(family, made))
 
 
 def read_names(names: Any, caller: str, example: str) -> sp.Symbol | tuple[sp.Symbol, ...]:

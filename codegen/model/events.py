@@ -136,7 +136,12 @@ def event(
             f"An event's changes must be a dict of new values, such as {{S: S - D}}, not "
             f"{changes!r:.80}."
         )
-    values = [read_formula(with_marks(e), f"The new value of {x}") for x, e in changes.items()]
+    values = [
+        sp.S(with_marks(e))
+        if isinstance(x, sp.MatrixSymbol) and getattr(e, "is_Matrix", False)
+        else read_formula(with_marks(e), f"The new value of {x}")
+        for x, e in changes.items()
+    ]
     return Event(
         changes=tuple(zip(changes, values, strict=True)),
         rate=None if rate is None else _read_rate(rate, "An event's rate"),

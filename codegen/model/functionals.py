@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 import sympy as sp
+from sympy.concrete.expr_with_limits import ExprWithLimits
 from sympy.logic.boolalg import Boolean, BooleanAtom
 
 from ..symbolic.building import replaced
@@ -92,6 +93,23 @@ class Stopped(Functional):
     word = "at"
 
 
+class LargestEntry(ExprWithLimits):
+    """LargestEntry(e, (j, low, high)): the largest value of e along an index."""
+
+    is_commutative = True
+    is_real = True
+
+    def __new__(cls, term: sp.Expr, limits: Any) -> "LargestEntry":
+        return sp.Expr.__new__(cls, term, sp.Tuple(*limits))
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"largest({', '.join(map(printer.doprint, self.args))})"
+
+    def _latex(self, printer: Any) -> str:
+        index, low, high = map(printer._print, self.args[1])
+        return rf"\max_{{{low} \le {index} \le {high}}} {printer._print(self.args[0])}"
+
+
 def functionals_in(payoffs: Iterable[sp.Expr]) -> list[Functional]:
     """The functions of the path in the payoffs, each once, in the same order in every process."""
     found = (node for e in payoffs for node in sp.preorder_traversal(e))
@@ -170,6 +188,34 @@ def exit_time(condition: Any) -> sp.Expr:
     exit_time(Abs(x) < 1)
     """
     return ExitTime(_condition(condition, "exit_time"))
+
+
+def largest(e: Any, limits: Any) -> sp.Expr:
+    """The largest value of `e` along an index. `limits` are those of `sympy.Sum`.
+
+    >>> u, j = sp.IndexedBase("u", shape=(100,)), sp.Symbol("j", integer=True)
+    >>> largest(u[j], (j, 0, 99))
+    largest(u[j], (j, 0, 99))
+    """
+    return LargestEntry(read_formula(e, "The argument of largest"), _limits(limits))
+
+
+def smallest(e: Any, limits: Any) -> sp.Expr:
+    """The smallest value of `e` along an index. `limits` are those of `sympy.Sum`.
+
+    >>> u, j = sp.IndexedBase("u", shape=(100,)), sp.Idx("j", 100)
+    >>> smallest(u[j], j)
+    -largest(-u[j], (j, 0, 99))
+    """
+    return -LargestEntry(-read_formula(e, "The argument of smallest"), _limits(limits))
+
+
+def _limits(given: Any) -> tuple[sp.Basic, ...]:
+    limits = (given, given.lower, given.upper) if isinstance(given, sp.Idx) else given
+    is_triple = isinstance(limits, tuple | list | sp.Tuple) and len(limits) == 3
+    if not (is_triple and isinstance(limits[0], sp.Symbol | sp.Idx) and None not in limits):
+        raise ModelTypeError(f"Give an index and its limits, as in (j, 0, n - 1), not {given!r}.")
+    return limits[0], *(read_formula(end, "A limit") for end in limits[1:])
 
 
 def _condition(given: Any, word: str) -> Boolean:

@@ -12,11 +12,20 @@ import sympy as sp
 from ..runtime.data.layout import Layout
 from ..symbolic.domain import Domain
 from ..symbolic.trees import natural_key, size
+from .arrays.attributes import (
+    KeptArrays,
+    attributes_of,
+    equations_as_latex,
+    equations_as_text,
+    read_arrays,
+)
+from .arrays.defaults import data_key
+from .arrays.written import keeps_indices
 from .attributes import checked, flowing_among
 from .digest import digest
 from .domain import with_integers
 from .equations import Increment, coefficients, dt
-from .errors import ModelTypeError
+from .errors import ModelError, ModelTypeError
 from .events import Event, as_event, clocks_in
 from .expressions import as_list, exact, listing, read_expression
 from .latex import model_latex
@@ -87,7 +96,8 @@ class SDE:
         """A model from `{state: expression linear in dt and the drivers}`.
 
         The keywords are those of `SDE`. Columns follow the natural order of the drivers' names.
-        A term in `poisson` becomes an event.
+        A term in `poisson` becomes an event. A key with a symbol for its index, such as u[i],
+        stands for all the entries of its array.
 
         >>> from nvsde import dt, wiener
         >>> U, S = sp.symbols("U S")
@@ -95,11 +105,13 @@ class SDE:
         >>> SDE.from_equations({U: S * dW, S: dt + dZ}).diffusion.tolist()
         [[S, 0], [0, 1]]
         """
-        variables, written = vector_equations(equations)
         if unknown := sorted(keywords.keys() - set(_KEYWORDS)):
             raise ModelTypeError(
                 f"from_equations has no keyword {unknown[0]}. It takes {listing(_KEYWORDS)}."
             )
+        if keeps_indices(equations, keywords.get("events")):
+            return _assemble({"_source": (equations, keywords)}, cls)
+        variables, written = vector_equations(equations)
         written, keywords = Notation(variables, keywords).equations(written)
         state = keywords.pop("state")
         sides = {
@@ -145,13 +157,18 @@ class SDE:
         """
         from ..calculus.transform import transformed  # a later stage, which imports this file
 
+        check_model(self, "A change of variables")
         return transformed(self, variables, inverse)
 
     def __getstate__(self) -> dict[str, Any]:
+        if arrays := arrays_of(self):
+            return {"_source": arrays.source[:2]}
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
         return {key: dict(v) if isinstance(v, Mapping) else v for key, v in values}
 
     def __setstate__(self, values: Mapping[str, Any]) -> None:
+        if "_source" in values:
+            values = attributes_of(read_arrays(*values["_source"]))
         newer: dict[str, Any] = {"events": (), "_layout": ({}, ())}  # than some stored models
         for key, value in {**newer, **values}.items():
             frozen = MappingProxyType(value) if isinstance(value, dict) else value
@@ -159,6 +176,9 @@ class SDE:
 
     def _identity(self) -> dict[str, Any]:
         """What tells models apart. A start at 1.0 is a start at 1."""
+        if arrays := arrays_of(self):
+            system = arrays.system
+            return {"arrays": system.fingerprint or id(system), "data": data_key(arrays.defaults)}
         return self.__getstate__() | {"x0": with_integers(self.x0)}
 
     @cached_property
@@ -180,11 +200,14 @@ class SDE:
         )
 
     def __str__(self) -> str:
+        if arrays := arrays_of(self):
+            return for_print("\n".join(equations_as_text(arrays.source)))
         equations = (equation(self, i) for i in range(len(self.state)))
         return for_print("\n".join([*equations, *map(str, self.events)]))
 
     def _repr_latex_(self) -> str:
-        return model_latex(self)
+        arrays = arrays_of(self)
+        return equations_as_latex(arrays.source) if arrays else model_latex(self)
 
 
 _KEYWORDS = (
@@ -200,7 +223,18 @@ _KEYWORDS = (
 )
 
 
-def check_model(sde: object) -> None:
+def arrays_of(sde: object) -> KeptArrays | None:
+    """What stands behind a model whose arrays are kept; None for one that is written out."""
+    return vars(sde).get("_arrays") if isinstance(sde, SDE) else None
+
+
+def check_model(sde: object, what: str = "This") -> None:
+    """Raise unless it is a model that is written out. `what` names the feature that needs one."""
+    if arrays_of(sde):
+        raise ModelError(
+            f"{what} reads a model entry by entry, and this one keeps its arrays. Write a small "
+            "one out, with a key for each entry, as in {u[k]: ... for k in range(5)}."
+        )
     if not isinstance(sde, SDE):
         raise ModelTypeError(
             f"Expected an nvsde.SDE, not {type(sde).__name__}. Build one with SDE(...) or "

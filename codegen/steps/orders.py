@@ -9,7 +9,9 @@ from typing import NamedTuple
 import sympy as sp
 
 from ..runtime.kernels.walks import WeakOrders
-from ..schemes.flow import FieldFlow, FieldPart
+from ..schemes.flow import FieldPart
+from ..schemes.scheme import Scheme
+from ..structure.array_structure import ArrayStructure
 from ..structure.ends import End
 from ..structure.shared_noise import MOST_JOINED
 from ..structure.structure import Structure
@@ -59,7 +61,8 @@ def step_orders(step: Step) -> Orders:
     if structure.is_still:
         strong = math.inf
     strong = min(strong, structure.jump_order)
-    allowed = min(map(_flow_order, step.flows), default=math.inf)
+    flows = ((flow.integrator.order, FieldPart.NOISE in flow.part) for flow in step.flows)
+    allowed = min((_flow_order(*flow) for flow in flows), default=math.inf)
     has_roots = step.scheme.is_implicit and structure.roots
     if (
         has_roots
@@ -71,15 +74,43 @@ def step_orders(step: Step) -> Orders:
     return Orders(min(strong, allowed), min(accuracy.weak, allowed))
 
 
-def _flow_order(flow: FieldFlow) -> float:
+def _flow_order(order: float, is_noise: bool) -> float:
     """The order that a flow's integrator allows the step.
 
     A method of order p errs by θ^(p + 1) in a step, and for the noise θ is about √h.
     """
-    order = flow.integrator.order
     if order == math.inf:
         return order
-    return min(_BEST, order // 2 if FieldPart.NOISE in flow.part else order)
+    return min(_BEST, order // 2 if is_noise else order)
+
+
+def array_orders(
+    structure: ArrayStructure,
+    scheme: Scheme,
+    flows: Sequence[tuple[float, bool]],
+    entry_steps: Sequence[Orders],
+) -> Orders:
+    """The orders of a step on arrays, from those of its flows and of its steps entry by entry.
+
+    Its events fire on the grid. So each is late by half a step, and noise can meet a condition
+    between two grid points unseen.
+    """
+    system, accuracy = structure.system, scheme.accuracy
+    strong, weak = accuracy.strong, accuracy.weak
+    if accuracy.additive > strong and structure.is_additive:
+        strong = accuracy.additive
+    if accuracy.commuting > strong and structure.noise_commutes:
+        is_exact = all(order == math.inf for order, _ in flows) and not entry_steps
+        strong = (
+            accuracy.all_commuting if is_exact and structure.drift_commutes else accuracy.commuting
+        )
+    if system.boundary or not structure.is_smooth(structure.drift(scheme.calculus).values()):
+        strong, weak = min(strong, 0.5), _AT_BOUNDARY
+    if structure.has_undated_events:
+        strong, weak = min(strong, 0.5), _AT_NODES if structure.has_noisy_edges else _AT_BOUNDARY
+    allowed = min((_flow_order(*flow) for flow in flows), default=math.inf)
+    limits = [Orders(strong, weak), Orders(allowed, allowed), *entry_steps]
+    return Orders(min(x.strong for x in limits), min(x.weak for x in limits))
 
 
 def weak_orders_of(step: Step, observed: Observed) -> WeakOrders:

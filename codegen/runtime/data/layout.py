@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .arguments import real_array
 from .labels import (
     UserData,
+    axes_of,
     dense_array,
     in_index_order,
     in_named_order,
+    is_sparse,
     label_name,
     labelled_items,
     paths_first,
@@ -26,6 +30,45 @@ def entry_name(array: str, index: Sequence[int]) -> str:
 def array_name(entry: str) -> str:
     """Return "A" for the entry "A[0, 1]", and any other name as it is."""
     return entry.partition("[")[0]
+
+
+def family_name(key: UserData) -> str:
+    """Return "u" for the keys u, u[i] and "u", and any other name as it is."""
+    return re.sub(r"(?<=.)\[[^\W\d]\w*(, [^\W\d]\w*)*\]$", "", label_name(key))
+
+
+def checked_numbers(
+    what: str, value: UserData, axes: int, is_complex: bool, is_column: bool
+) -> UserData:
+    """Return finite numbers as an array, or as a sparse matrix in compressed rows.
+
+    Labels must number the entries on the last `axes`. A column may have a further axis of size 1.
+    """
+    if is_sparse(value) and axes == value.ndim == 2:
+        matrix = value.tocsr()
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        numbers = checked_numbers(what, matrix.data, 0, is_complex, False)
+        return matrix if is_complex or numbers.dtype == matrix.dtype else matrix.real.astype(float)
+    value = paths_first(value)
+    try:
+        array = in_index_order(what, value, axes) if axes and axes_of(value) else value
+        array = np.array(array, complex) if hasattr(array, "is_Matrix") else dense_array(array)
+    except TypeError:
+        raise TypeError(f"{what} must hold numbers, and no symbols") from None
+    if array.dtype.kind != "c":
+        array = real_array(what, array)
+    elif is_complex:
+        array = real_array(what, array.real) + 1j * real_array(what, array.imag)
+    elif array.imag.any():
+        raise TypeError(
+            f"{what} is complex, but real in this model. Declare its symbol complex=True, or give "
+            "it a complex default when the model is made"
+        )
+    else:
+        array = real_array(what, array.real)
+    return array[..., 0] if is_column and array.shape[1:][-1:] == (1,) else array
 
 
 def part_names(name: str) -> tuple[str, str]:

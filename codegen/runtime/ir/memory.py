@@ -37,10 +37,14 @@ class Memory:
         size = len(layout._fields)
         return layout._make(self[index * size + k] for k in range(size))
 
-    def poll(self, index: int) -> Lanes:
+    def poll(self, index: Lanes | int) -> Lanes:
         """Read a number that another thread may change."""
         value = backend().poll(self.pointer, self.kind, _uniform_index(index))
         return Lanes(value, self.kind, UNIFORM)
+
+    def post(self, index: Lanes | int, x: Real) -> None:
+        """Write a number that another thread may poll."""
+        backend().post(self.pointer, self.kind, _uniform_index(index), lift(x, self.kind).value)
 
     def __getitem__(self, index: Lanes | int) -> Lanes:
         if not (isinstance(index, Lanes) and index.shape.is_varying):
@@ -53,6 +57,11 @@ class Memory:
             raise TypeError("an array that is changed in place is read-only; pass a copy of it")
         x = lift(x, self.kind)
         backend().store(self.pointer, self.kind, _uniform_index(index), x.shape, x.value)
+
+
+def fence() -> None:
+    """Keep reads and writes on their side of a post or a poll, as other threads see them."""
+    backend().fence()
 
 
 class Rows:

@@ -98,6 +98,12 @@ class Backend(Protocol):
     def poll(self, array: Handle, kind: Kind, index: Handle) -> Handle:
         """Read a number that another thread may change."""
 
+    def post(self, array: Handle, kind: Kind, index: Handle, x: Handle) -> None:
+        """Write a number that another thread may poll."""
+
+    def fence(self) -> None:
+        """Keep reads and writes on their side of a post or a poll, as other threads see them."""
+
     def gather(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
         """Read, in each lane, the 64-bit number at that lane's index."""
 

@@ -37,6 +37,7 @@ _CONVERSIONS = {
     (FLOAT, WORD): "fptosi",
     (WORD, FLOAT): "sitofp",
     (WORD, HALF_WORD): "trunc",
+    (HALF_WORD, WORD): "sext",
     (HALF_WORD, FLOAT): "sitofp",
     (HALF_WORD, SINGLE): "sitofp",
 }
@@ -144,6 +145,13 @@ class LlvmBackend:
     def poll(self, array: Handle, kind: Kind, index: Handle) -> Handle:
         address = self._address(array, kind, index, UNIFORM)
         return self.builder.load_atomic(address, "monotonic", 8, **_load_options(kind, UNIFORM))
+
+    def post(self, array: Handle, kind: Kind, index: Handle, x: Handle) -> None:
+        address = self._address(array, kind, index, UNIFORM)
+        self.builder.atomic_rmw("xchg", address, x, "monotonic")  # llvmlite's store needs a pointee
+
+    def fence(self) -> None:
+        self.builder.fence("acq_rel")
 
     def gather(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
         if shape.width == 1:

@@ -1,0 +1,1 @@
+"""Models whose arrays keep their indices: families of equations, sums and matrix products."""

@@ -1,0 +1,56 @@
+"""Formulas in entries, written back in SymPy's own `Indexed` and `Sum`."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import sympy as sp
+
+from ...symbolic.trees import symbols_in
+from ..functionals import LargestEntry
+from .entries import Entry, Index, Join, in_order, indices_in
+
+_LETTERS = "jklmpqr"
+_CLASSES = {Join.SUM: sp.Sum, Join.PRODUCT: sp.Product, Join.LARGEST: LargestEntry}
+
+
+def letter(name: str) -> sp.Symbol:
+    return sp.Symbol(name, integer=True)
+
+
+def as_written(
+    expr: sp.Basic, names: Mapping[Index, sp.Basic], taken: Collection[str] = ()
+) -> sp.Basic:
+    """The formula in SymPy's notation. Sums and unnamed indices get letters that are not taken."""
+    names = dict(names)
+    used = {*taken, *(str(x) for value in names.values() for x in value.free_symbols)}
+    for index in in_order(indices_in(expr) - names.keys()):
+        names[index] = letter(_unused(used))
+        used.add(str(names[index]))
+
+    def written(x: sp.Symbol) -> sp.Basic:
+        if not isinstance(x, Entry):
+            return names.get(x, x)
+        array, indices = x.array, [as_written(index, names, used) for index in x.indices]
+        if not array.definition:
+            facts = dict.fromkeys(("real", *array.facts), True)
+            label = sp.Symbol(array.name, **facts)
+            return sp.IndexedBase(label, array.shape)[tuple(indices)] if indices else label
+        join, term, index, low, high = array.definition
+        own = dict(zip(array.axes, indices, strict=True))
+        if index is None:
+            return as_written(term, own, used)
+        summed = letter(_unused(used))
+        limits = (summed, *(as_written(end, own, used) for end in (low, high)))
+        term = as_written(term, {**own, index: summed}, {*used, str(summed)})
+        return _CLASSES[join](term, limits)
+
+    return expr.xreplace({x: written(x) for x in symbols_in(expr)})
+
+
+def _unused(used: Collection[str]) -> str:
+    candidates = (*_LETTERS, *(f"j{k}" for k in range(1, len(used) + 2)))
+    return next(name for name in candidates if name not in used)
+
+
+def letters_for(axes: Sequence[Index], names: Sequence[str]) -> dict[Index, sp.Basic]:
+    """These names for a family's axes."""
+    return {axis: letter(name) for axis, name in zip(axes, names, strict=False)}

@@ -1,0 +1,106 @@
+"""The memory in which a kernel works, as the host plans it. Lengths count entries of one path.
+
+It holds two copies of the state, of which each step reads one and writes the other; the arrays
+that outlast a program; and the temporaries. A reverse pass has a second arena for the adjoints.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.labels import is_sparse
+from .description import ArrayDynamics, ArrayModel, ArrayTrace
+from .extents import ENTRY_LANES, Extent
+from .packing import HELD_BY_PATH, HELD_SPARSE, RealPart
+from .programs import ArraySlot, LoopRecorder, place_temporaries, slot_length
+
+_NORMAL_WORK = 50  # operations to draw one
+_LINK_WORK = 6  # dense entries that take as long as one link
+_CALL_WORK = 100  # operations that a call of a loop costs, however short
+
+
+class ArenaHeader(NamedTuple):
+    """The first words of a plan. The offsets of the slots and of the programs' tables follow."""
+
+    state: int  # the length of one copy
+    temporaries: int  # where they begin
+    changes: int  # where an event lists what it will write
+    length: int
+
+
+class ArenaPlan(NamedTuple):
+    """Where everything lies, for one set of sizes."""
+
+    header: ArenaHeader
+    words: np.ndarray
+    trace: ArrayTrace
+    dynamics: ArrayDynamics
+    state_offsets: Sequence[int]
+    padding: int
+    work: float  # operations in one step of one path
+
+
+class HostMatrix(NamedTuple):
+    """What stands for an array parameter while the host plans."""
+
+    cost: float  # of a sum along it, as a share of that along a dense matrix
+
+
+def host_parameter(part: RealPart) -> object:
+    """Return what the model's code is given for a parameter, when it runs on placeholders."""
+    form, value, held = part
+    if form.is_whole and not form.axes:
+        return value
+    if held != HELD_SPARSE:
+        return HostMatrix(1.0)
+    links = value.nnz if is_sparse(value) else np.count_nonzero(value)
+    return HostMatrix(_LINK_WORK * links / math.prod(value.shape))
+
+
+def plan_arena(
+    model: ArrayModel, parts: Sequence[RealPart], paths: int, is_reversed: bool = False
+) -> ArenaPlan:
+    """Plan the memory of a vector of so many paths. A reverse pass keeps every temporary."""
+    recorder, padding = LoopRecorder(), ENTRY_LANES if paths == 1 else 1
+    recorder.gradients = [None] * sum(part.form.name in model.differentiated for part in parts)
+    dynamics = model.dynamics(list(map(host_parameter, parts)), None, recorder)
+    trace = ArrayTrace(dynamics, recorder)
+    swept = [ArraySlot(Extent(x.value.shape[1:])) for x in parts if x.held == HELD_BY_PATH]
+    gradients = [gradient_slot(x) for x in parts if x.form.name in model.differentiated]
+
+    offsets: dict[ArraySlot, int] = {}
+    end = 0
+    for slot in (*trace.state, *trace.step.results, *trace.lasting, *swept, *gradients):
+        offsets[slot], end = end, end + slot_length(slot, padding)
+    state = offsets[trace.step.results[0]]
+    changes = max(
+        place_temporaries(p, offsets, end, padding, not is_reversed) for p in trace.programs
+    )
+    length = changes + 2 * max((event.writes for event in dynamics.events), default=0)
+    header = ArenaHeader(state, end, changes, length)
+
+    slots = [offsets[slot] for slot in (*swept, *gradients, *trace.state, *trace.lasting)]
+    tables = [program.table(offsets).ravel() for program in trace.programs]
+    firsts = np.cumsum([len(header) + len(slots) + len(tables), *map(len, tables[:-1])])
+    words = np.concatenate([header, slots, firsts, *tables]).astype(np.int64)
+    state_offsets = [offsets[slot] for slot in trace.state]
+    return ArenaPlan(header, words, trace, dynamics, state_offsets, padding, _work(trace))
+
+
+def gradient_slot(part: RealPart) -> ArraySlot:
+    """Return a placeholder for a parameter's adjoints: one for each entry, or for each link."""
+    shape = [part.value.nnz] if part.held == HELD_SPARSE else part.value.shape[1:]
+    return ArraySlot(Extent(shape))
+
+
+def _work(trace: ArrayTrace) -> float:
+    """Return about how many operations one step of one path takes."""
+    work = _NORMAL_WORK * sum(math.prod(slot.extent.sizes) for slot in trace.increments)
+    for call in (*trace.step.calls, *trace.rates.calls, *trace.conditions.calls):
+        share = call.loop.linked[0].cost if call.loop.linked else 1
+        work += _CALL_WORK + math.prod(call.loop.extent.sizes) * (1 + call.loop.work * share)
+    return float(work)

@@ -1,0 +1,181 @@
+"""The kernels of a model with arrays. Each takes vectors of paths through every step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from ..ir.control import Variable, repeat, repeat_while, when
+from ..ir.lanes import Lanes, first_lane, lane_numbers, lift, select, to_float
+from ..ir.memory import FlatArray, Scalar
+from ..math.elementary import finite
+from ..solver.grid import Save, Segment
+from ..targets.backend import FLOAT, WORD, varying
+from .description import ArrayModel
+from .firing import GridEvents
+from .increments import draw_increments, firing_seed
+from .links import LinkAdjoints
+from .views import DenseView, clear_numbers, copy_numbers
+from .workspace import NOT_FINITE, ArrayJob, Workspace, entry_count
+
+
+@contextmanager
+def _workspaces(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> Iterator[Workspace]:
+    """Loop over the job's vectors of paths, each at its start."""
+    work, first = Workspace(model, paths, held, job), Variable(job.share.first)
+    with repeat_while(lambda: (first.get() < job.share.last) & work.team.goes_on()):
+        path = first.get() + lane_numbers(work.loops.of_paths)
+        work.begin(first.get(), select(path < job.share.last, path, first.get()))
+        yield work
+        first.set(first.get() + paths)
+
+
+def _check_finite(work: Workspace, t: Lanes) -> None:
+    """Fail if an entry of the state is not finite. One that left its domain is NaN."""
+    width, first = max(work.paths, work.loops.padding), work.current.get() * work.paths
+    begin, end = work.team.share(work.header.state / work.loops.padding)
+    with repeat(end - begin) as k:
+        is_lost = ~finite(work.job.arena.load(first + (begin + k) * width, varying(width)))
+        with when(is_lost, likely=False):
+            lane = first_lane(is_lost)
+            place = (begin + k) * width + lane if work.paths == 1 else begin + k
+            work.fail(NOT_FINITE, t, lane if work.paths > 1 else lift(0, WORD), to_float(place))
+    work.team.wait()
+
+
+def _row_length(views: Sequence[DenseView]) -> Lanes:
+    """Return how many numbers these arrays hold for one path."""
+    return sum(map(entry_count, views), lift(0, WORD))
+
+
+def walk_arrays(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> None:
+    """Write the kernel of `simulate` and `integrate`, for vectors of so many paths."""
+    with _workspaces(model, paths, held, job) as work:
+        events = GridEvents(work) if work.dynamics.events else None
+        fires, output = job.options.fires > 0, job.output
+        turn, saved, segment = Variable(0), Variable(0), Variable(0)
+        clock, unchecked = Variable(0.0, kind=FLOAT), Variable(0)
+        now = Variable(job.timeline.segments.row(Segment, 0).start)
+        # Turn 0 takes no step, so that conditions are read at the start by the same code.
+        with repeat_while(lambda: (turn.get() <= job.timeline.steps) & work.team.goes_on()):
+            taken = turn.get()
+            with when(taken > 0):
+                start, h, steps = job.timeline.segments.row(Segment, segment.get())
+                t, is_last = start + clock.get() * h, clock.get() + 1.0 >= steps
+                draw_increments(work, taken - 1, h, follows=taken > 1)
+                work.run(work.trace.step, t, h)
+                work.take_turn()
+                if events:
+                    with when(fires):
+                        events.ring_clocks(t, h)
+                        events.keep_dates(taken, t, h)
+                now.set(t + h)
+                segment.set(select(is_last, segment.get() + 1, segment.get()))
+                clock.set(select(is_last, 0.0, clock.get() + 1.0))
+            if events:
+                with when(fires):
+                    events.meet_conditions(now.get())
+
+            def is_due() -> Lanes:
+                return output.saves.row(Save, saved.get()).taken.equals(turn.get())
+
+            unchecked.set(unchecked.get() + 1)
+            with when(is_due() | (unchecked.get() > job.options.checked_every)):
+                _check_finite(work, now.get())
+                unchecked.set(0)
+            with repeat_while(is_due):
+                work.run(work.trace.payoffs, now.get(), lift(0.0))
+                views = work.views(work.trace.payoffs.results or work.trace.state)
+                length, slot = _row_length(views), output.saves.row(Save, saved.get()).slot
+                work.write_rows(views, output.values, slot * length, output.times * length)
+                work.team.wait()
+                saved.set(saved.get() + 1)
+            turn.set(taken + 1)
+
+
+def record_array_noise(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> None:
+    """Write the kernel of `noise`, which fills the arrays of the job's source."""
+    with _workspaces(model, paths, held, job) as work:
+        steps, h = job.timeline.steps, job.timeline.segments.row(Segment, 0).step
+        increments, [eta] = work.views(work.trace.increments), work.views([work.trace.eta])
+        length = _row_length(increments)
+        with repeat(steps) as k:
+            eta.store([], 1.0)
+            draw_increments(work, k, h, follows=k > 0)
+            if model.has_random_jumps:
+                eta.store([], eta[()] * firing_seed(work))
+            work.write_rows(increments, job.source.dW, k * length, steps * length)
+            work.write_rows([eta], job.source.eta, k, steps)
+
+
+class SweepAction(NamedTuple):
+    """One step of a reverse pass's schedule. A checkpoint is a copy of the state; -1 is none."""
+
+    step: Scalar
+    restored: Scalar  # the checkpoint that it starts from
+    kept: Scalar  # the checkpoint that keeps the state before it
+    kind: Scalar
+
+
+GO_ON, TURN_ROUND, GO_BACK = range(3)  # take a step; then seed the adjoints; or reverse the step
+
+
+class ReverseJob(NamedTuple):
+    """The argument of the kernel `reverse_arrays`."""
+
+    job: ArrayJob
+    actions: FlatArray
+    action_count: Scalar
+    times: FlatArray  # the start and the length of each step
+    weights: FlatArray  # of the payoffs, in the sum that is differentiated
+
+
+def reverse_arrays(model: ArrayModel, paths: int, held: str, reverse: ReverseJob) -> None:
+    """Write the kernel that gives the payoffs, and the derivatives of a weighted sum of them.
+
+    Each path's row has the payoffs, then the derivatives in the start, then in the parameters.
+    The arena is followed by that of the adjoints, and then by the checkpoints.
+    """
+    job, zero = reverse.job, lift(0, WORD)
+    with _workspaces(model, paths, held, job) as work:
+        header, arena, trace = work.header, job.arena, work.trace
+        state, mirror = header.state * paths, header.length * paths
+        sums = [x.sums if isinstance(x, LinkAdjoints) else x for x in work.loops.gradients]
+
+        def clear(first: Lanes, end: Lanes) -> None:
+            clear_numbers(arena, first * paths, end - first, paths)
+
+        def clear_temporary_adjoints() -> None:
+            clear(header.length + header.temporaries, 2 * header.length)
+
+        clear(header.length, 2 * header.length)
+        for view in sums:
+            clear_numbers(arena, view.copies[-1], entry_count(view), paths)
+        with repeat(reverse.action_count) as number, when(work.team.goes_on()):
+            k, restored, kept, kind = reverse.actions.row(SweepAction, number)
+            t, h = reverse.times[2 * k], reverse.times[2 * k + 1]
+            with when(restored >= 0):
+                copy_numbers(arena, 2 * mirror + restored * state, zero, header.state, paths)
+            with when(kept >= 0):
+                copy_numbers(arena, zero, 2 * mirror + kept * state, header.state, paths)
+            draw_increments(work, k, h, follows=lift(False))
+            work.run(trace.step, t, h)
+            with when(kind < GO_BACK):
+                copy_numbers(arena, state, zero, header.state, paths)
+            with when(kind.equals(TURN_ROUND)):
+                _check_finite(work, t + h)
+                work.run(trace.payoffs, t + h, lift(0.0))
+                seeds = work.views(trace.payoffs.results, header.length)
+                work.read_rows(seeds, reverse.weights, zero, zero)
+                work.run(trace.payoffs, t + h, lift(0.0), backwards=True)
+            with when(kind.equals(GO_BACK)):
+                copy_numbers(arena, mirror, mirror + state, header.state, paths)
+                clear(header.length, header.length + header.state)
+                clear_temporary_adjoints()
+                work.run(trace.step, t, h, backwards=True)
+        clear_temporary_adjoints()
+        work.run(trace.constants, lift(0.0), lift(0.0))  # later programs reused its temporaries
+        work.run(trace.constants, lift(0.0), lift(0.0), backwards=True)
+        views = [*work.views(trace.payoffs.results), *work.views(trace.state, header.length), *sums]
+        work.write_rows(views, job.output.values, zero, _row_length(views))
