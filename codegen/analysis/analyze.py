@@ -5,7 +5,7 @@ import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import sympy as sp
 
@@ -18,7 +18,7 @@ from ..model.expressions import read_keys, rounding_slips
 from ..model.fields import Field, as_column, with_time
 from ..model.nesting import refusing_deep_nesting
 from ..model.notation import spelled_out
-from ..model.sde import SDE, check_model, layout_of
+from ..model.sde import SDE, arrays_of, check_model, layout_of
 from ..structure.commutativity import drift_field, readings, strong_order
 from ..structure.drifts import loadings, noise_discontinuities, stratonovich_drift
 from ..structure.jumps import jump_order
@@ -27,6 +27,7 @@ from ..structure.notes import notes
 from ..structure.prepared import prepared
 from ..symbolic.tidy import tidy
 from . import error_law, verdict
+from .array_analysis import analyze_arrays
 from .conditions import with_values
 from .display import as_latex, as_text
 from .events import EventEntry, event_entries, event_orders, with_events
@@ -50,6 +51,8 @@ def analyze(sde: SDE, params: Mapping[Any, Any] | None = None) -> "Analysis":
     >>> analyze(model, params={"a": 0}).strong_order
     inf
     """
+    if arrays := arrays_of(sde):  # it has the same members, and refuses those that it cannot give
+        return cast(Analysis, analyze_arrays(sde, arrays, params))
     check_model(sde)
     params = spelled_out(params, sde.parameters, layout_of(sde))
     values = read_params(params, sde.parameters)

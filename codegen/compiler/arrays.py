@@ -40,8 +40,8 @@ def array_source(
             program = array_program(ArrayStructure(system), chosen, flows, wrt)
     except TooLarge:
         raise ModelError(
-            f"One entry's step takes more than {MOST_NODES:,} operations, which is the limit. Write "
-            "long sums with sympy.Sum, so that they stay loops."
+            f"One entry's step takes more than {MOST_NODES:,} operations, which is the limit. "
+            "Write long sums with sympy.Sum, so that they stay loops."
         ) from None
     with stage("source"):
         return print_array_module(program, equations, defaults)

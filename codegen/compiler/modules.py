@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any, cast
@@ -15,6 +16,7 @@ from ..emit.files import write_module
 from ..emit.interface import CompiledModule
 from ..model.arrays.attributes import KeptArrays, equations_as_text
 from ..model.arrays.defaults import ArrayDefaults
+from ..model.arrays.system import ArraySystem
 from ..model.digest import digest
 from ..model.expressions import listing
 from ..model.nesting import refusing_deep_nesting
@@ -105,3 +107,15 @@ def module_of(sde: SDE, scheme: str, flows: str) -> ModuleType:
         return with_defaults(bare, *arrays.defaults)
     check_model(sde)
     return cached_module(cache_key(sde, scheme, flows), lambda: source_of(sde, scheme, flows))
+
+
+def array_estimator(system: ArraySystem, scheme: str, wrt: Sequence[str] | None) -> ModuleType:
+    """The module of a system that has payoffs. With `wrt`, it has a reverse pass for those."""
+
+    def source() -> str:
+        from .arrays import array_source
+
+        return array_source(system, scheme, "auto", (), ArrayDefaults({}, {}), wrt)
+
+    code = system.fingerprint
+    return cached_module(code and digest((code, scheme, wrt, sp.__version__)), source)

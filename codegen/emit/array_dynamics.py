@@ -59,7 +59,7 @@ class DynamicsPrinter:
             lines += self._loop(loop) + self._reverse(loop)
         for name, function in self.program.functions.items():
             lines += self._calls(name, function)
-        events = []
+        events: list[str] = []
         for each in self.program.events:
             own, text = self._event(each)
             lines, events = lines + own, [*events, text]
@@ -157,9 +157,8 @@ class DynamicsPrinter:
         for spans, targets, scope in program.changes:
             own, texts = printer.body(scope)
             for target, text in zip(targets, texts, strict=True):
-                own.append(
-                    f"change({printer.spellings[target.array]}, [{printer.indices(target)}], {text})"
-                )
+                array, places = printer.spellings[target.array], printer.indices(target)
+                own.append(f"change({array}, [{places}], {text})")
             for span in reversed(spans):
                 name = printer.names.fresh("for each")
                 own = ["", *_function(f"{name}({printer.index(span.index)})", own)]

@@ -116,5 +116,5 @@ def print_array_setup(program: ArrayProgram) -> str:
         + listed(["switching_times", listed(timing(printer, t) for t in times)], "()"),
         "dated": dated and listed(f"({printer.in_axes(date)}, {k})" for date, k in dated),
     }
-    arguments = listed((f"{name}={text}" for name, text in fields.items() if text), "()")
-    return "\n".join([*lines, f"return ArraySetup{arguments}"])
+    given = listed((f"{name}={text}" for name, text in fields.items() if text), "()")
+    return "\n".join([*lines, f"return ArraySetup{given}"])

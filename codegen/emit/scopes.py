@@ -111,8 +111,8 @@ class ScopePrinter:
         if symbol := {sp.Mod: "%", sp.And: "&", sp.Or: "|", **_COMPARISONS}.get(type(expr)):
             return joined(symbol, expr.args)
         raise ModelError(
-            f"An index or a size holds {expr}, which may not be a whole number. It may use +, -, *, "
-            "%, //, floor, ceiling, Min, Max, Abs and Piecewise."
+            f"An index or a size holds {expr}, which may not be a whole number. It may use +, -, "
+            "*, %, //, floor, ceiling, Min, Max, Abs and Piecewise."
         )
 
     def indices(self, entry: Entry) -> str:

@@ -47,7 +47,7 @@ class SetupPrinter(NumPyPrinter):
         return str(super()._print(expr, **options))
 
     def _module_format(self, name: str, register: bool = True) -> str:
-        if not name.startswith("numpy."):
+        if not name.startswith("numpy.") and name != "abs":
             raise NotImplementedError(name)
         return name.replace("numpy.", "np.")
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..model.spelling import for_print
-from ..model.tables import Table
 from ..output.figures import subplots
 from .problem.wrt import title_of
 
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from .result import Estimate, Sensitivity
+    from .result import Estimate
 
 
 def with_error(value: Any, stderr: Any) -> str:
@@ -33,9 +32,7 @@ def with_error(value: Any, stderr: Any) -> str:
 
 
 def as_text(found: "Estimate") -> str:
-    derivatives = (
-        (_title(x), _derivative(x, derivative)) for x, derivative in found.gradient.items()
-    )
+    derivatives = ((_title(x), _derivative(found, x)) for x in found.gradient)
     rows = [
         *_value_rows(found),
         ("bias", _numbers(found.bias, ".2g")),
@@ -51,7 +48,7 @@ def as_text(found: "Estimate") -> str:
 def as_html(found: "Estimate") -> str:
     """The numbers as a table, and under it how they were reached."""
     rows = [*_account(found), *(("warning", text) for text in found.warnings)]
-    rows += [(_title(x), _derivative(x, s)) for x, s in found.gradient.items() if _is_table(x)]
+    rows += [(_title(x), _derivative(found, x)) for x in found.gradient if _is_bulk(found, x)]
     lines = "<br>".join(f"<b>{html.escape(label)}</b>: {html.escape(text)}" for label, text in rows)
     table = as_frame(found).to_html(
         float_format="{:.6g}".format, index=bool(found.names or np.ndim(found.value)), max_rows=60
@@ -65,7 +62,7 @@ def as_frame(found: "Estimate") -> "pd.DataFrame":
 
     columns: dict[str, Any] = {"value": found.value, "stderr": found.stderr, "bias": found.bias}
     for wanted, derivative in found.gradient.items():
-        if not _is_table(wanted):
+        if not _is_bulk(found, wanted):
             title = _title(wanted)
             columns |= {title: derivative.value, f"{title} stderr": derivative.stderr}
             columns[f"{title} bias"] = derivative.bias
@@ -131,16 +128,18 @@ def _numbers(values: Any, spec: str) -> str:
     return ", ".join(format(x, spec) for x in np.ravel(values))
 
 
-def _is_table(wanted: Any) -> bool:
-    return isinstance(wanted, Table)
+def _is_bulk(found: "Estimate", wanted: Any) -> bool:
+    """Whether a derivative is in a whole table or array, and so has many numbers for each value."""
+    return np.shape(found.gradient[wanted].value) != np.shape(found.value)
 
 
 def _title(wanted: Any) -> str:
     return f"{'d2' if isinstance(wanted, tuple) else 'd'}/d {title_of(wanted)}"
 
 
-def _derivative(wanted: Any, derivative: "Sensitivity") -> str:
-    if _is_table(wanted):
+def _derivative(found: "Estimate", wanted: Any) -> str:
+    derivative = found.gradient[wanted]
+    if _is_bulk(found, wanted):
         sizes = " x ".join(map(str, np.shape(derivative.value)))
         text = f"{sizes} values, with errors up to {np.max(derivative.stderr):.2g}"
         text += f" and biases up to {np.max(derivative.bias):.2g}"

@@ -7,10 +7,11 @@ from functools import partial
 from typing import Any
 
 from ..model.nesting import refusing_deep_nesting
-from ..model.sde import SDE
+from ..model.sde import SDE, arrays_of
 from ..output.progress import Bar
 from ..output.stages import showing_stages
 from ..runtime.data.arguments import chosen_seed, one_of, real_number, seed_key
+from .arrays.estimate import array_expectation
 from .control.complex_values import by_parts
 from .control.controller import solve
 from .control.relative import to_relative
@@ -70,9 +71,15 @@ def expectation(
     (0.57, 0.27)
     """
     names, payoff = split_names(payoff)
-    with refusing_deep_nesting():
-        asked = read_problem(sde, payoff, T, x0, params, wrt)
-        problem, arrays = with_copies(asked)
+    kept, arrays = arrays_of(sde), dict[str, Any]()
+    if kept and executor is not None:
+        raise ValueError(
+            "A model with arrays is sampled on threads, which share its data. Drop executor"
+        )
+    if not kept:
+        with refusing_deep_nesting():
+            asked = read_problem(sde, payoff, T, x0, params, wrt)
+            problem, arrays = with_copies(asked)
     tol, rtol = _read_tolerances(tol, rtol, budget)
     key = seed_key(chosen_seed(seed))
     schemes_for(one_of("method", method, METHODS), "nv" if scheme == "auto" else scheme)
@@ -85,9 +92,12 @@ def expectation(
         call = Call(method, scheme, rtol, key, pool, WorkBudget(budget, bar))
         to_absolute = partial(by_parts, partial(solve, call))
         try:
-            found = (
-                to_relative(to_absolute, problem, tol, rtol) if rtol else to_absolute(problem, tol)
-            )
+            if kept:
+                found = array_expectation(kept, payoff, T, x0, params, wrt, tol, call, threads)
+            elif rtol:
+                found = to_relative(to_absolute, problem, tol, rtol)
+            else:
+                found = to_absolute(problem, tol)
         finally:  # they may be why it failed
             for text in call.overshoots:
                 warnings.warn(text, stacklevel=2)

@@ -38,7 +38,7 @@ def entry_flow(
             )
             if not (is_own or sources_of(entry).isdisjoint(moved)):
                 return Unsolved(f"the equation of {x.name} reads other entries that move")
-    values, families = {}, []
+    values, families = dict[Array, sp.Expr](), []
     for shape in dict.fromkeys(x.shape for x in field):
         own = {x.own: component for x, component in field.items() if x.shape == shape}
         ends = {x.own: pair for x, pair in domain.items() if x.own in own}

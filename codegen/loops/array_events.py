@@ -52,8 +52,8 @@ def _is_constant(entry: Entry, writer: ScopeWriter) -> bool:
 
 
 def triggers(writer: CallWriter, events: Sequence[ArrayEvent], values: Values) -> list[Computed]:
-    """Write the calls that give each event's condition as 1 or 0, or its rate and that rate's sums."""
-    results = []
+    """Write the calls that give each condition as 1 or 0, or each rate and its stored sums."""
+    results: list[Computed] = []
     for event in events:
         array = Array("rate" if event.when is None else "holds", event.shape, Role.PLACEHOLDER)
         if event.when is not None:
@@ -66,8 +66,16 @@ def triggers(writer: CallWriter, events: Sequence[ArrayEvent], values: Values) -
 
 
 def _rate_scope(writer: ScopeWriter, event: ArrayEvent) -> tuple[Scope, list[Array]]:
-    """The rate of one entry's clock, and the stored sums that it reads and that move."""
-    scope = writer.scope([event.rate], axes_for(event.shape))
+    """The rate of one entry's clock as it is now, and the stored sums that it reads and that move.
+
+    Only a family's mean fields are stored. One firing hardly moves them, and each costs a sweep.
+    """
+
+    def is_stored(entry: Entry, depth: int) -> bool:
+        is_mean_field = bool(event.shape) and not entry.indices
+        return is_mean_field or (_is_constant(entry, writer) and writer.is_stored(entry, depth))
+
+    scope = writer.scope([event.rate], axes_for(event.shape), is_stored)
     stored = (x for x in scope.reads if x.array.definition and not _is_constant(x, writer))
     return scope, list(dict.fromkeys(x.array for x in stored))
 

@@ -65,7 +65,7 @@ def loops_in(functions: Mapping[str, CallList]) -> list[Loop]:
 def array_program(
     structure: ArrayStructure, scheme: Scheme, flows: str, wrt: Sequence[str] | None = None
 ) -> ArrayProgram:
-    """Write a model's functions. With `wrt`, loops are reversed for the start and those parameters."""
+    """Write a model's functions. With `wrt`, they are reversed for those and for the start."""
     system = structure.system
     wanted = [x for each in system.parameters if each.name in (wrt or ()) for x in each.reals]
     library = LoopLibrary(ScopeWriter(structure, [x for x in wanted if isinstance(x, Array)]))

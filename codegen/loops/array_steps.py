@@ -49,14 +49,14 @@ def array_step(writer: CallWriter, values: Values, scheme: Scheme, flows: str) -
         values = {**values, **writer.evaluate("euler", formulas, values, "x + b h + sigma dW.")}
         values = _checked(writer, values, formulas)
         for each in entry_steps:
-            values = each(writer, values)
+            values = each.take(writer, values)
         return ArrayStepped(values, [], entry_steps)
 
     outer = flow_for(structure.system, "the drift", drift, True, flows)
     noise, parts = _noise_parts(writer, drivers, flows)
     for each in entry_steps:
         reads = sources_of(sp.Tuple(*each.model.meanings.values()))
-        parts.append(_Part(partial(each, writer), each.model.arrays, reads))
+        parts.append(_Part(partial(each.take, writer), each.model.arrays, reads))
     values = _checked(writer, outer.over(writer, 0.0, 0.5)(values), set(own) & set(drift))
     values = _in_either_order(writer, parts, values)
     values = outer.over(writer, 0.5, 0.5)(values)

@@ -84,7 +84,7 @@ class Loop:
 
     @property
     def width(self) -> int:
-        """The most entries in a vector. It is 1 if they would each need an inner loop of their own."""
+        """The most entries in a vector: 1 if each would need an inner loop of its own."""
         for k, inner in enumerate(self.scope.nested()):
             _, _, low, high, link = inner.span
             own = [low, high, *([link.index] if link and not (k == 0 and self.linked) else [])]
@@ -141,7 +141,7 @@ class CallWriter:
         **numbers: float,
     ) -> dict[Array, Computed]:
         """Compute a formula for each of these arrays, in one loop for each shape."""
-        found = {}
+        found: dict[Array, Computed] = {}
         for shape in dict.fromkeys(array.shape for array in formulas):
             own = {array: e for array, e in formulas.items() if array.shape == shape}
             key = (shape, tuple(own.values()), in_pieces)
@@ -207,7 +207,7 @@ class CallWriter:
         self, arrays: Sequence[Array], value_of: Callable[[Array], Computed | None], in_pieces: bool
     ) -> dict[Array, Loop]:
         """The arrays without a value that these need, and whose own arguments all have one."""
-        found = {}
+        found: dict[Array, Loop] = {}
         for array in (x for x in arrays if not value_of(x)):
             loop = self._defining([array], in_pieces)
             found |= self._waiting(loop.arguments, value_of, in_pieces) or {array: loop}
@@ -228,7 +228,9 @@ class CallWriter:
 
             scope = self.writer.scope(formulas, axes_for(shape), is_stored, in_pieces)
             link = (
-                scope.sums[0].span.link if scope.sums and definitions[0].index is not None else None
+                scope.sums[0].span.link
+                if scope.sums and definitions[0].summed is not None
+                else None
             )
             name = definitions[0].join.value + (f" over {link.matrix.name}" if link else "s")
             self.library.loops[key] = Loop(name, shape, scope, [array.name for array in arrays])

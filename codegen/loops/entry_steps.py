@@ -30,7 +30,7 @@ class EntryStep(NamedTuple):
     loop: Loop
     inputs: dict[Array, sp.Expr]  # those that a loop must compute first
 
-    def __call__(self, writer: CallWriter, values: Values) -> Values:
+    def take(self, writer: CallWriter, values: Values) -> Values:
         writer.section = f"step of {', '.join(x.name for x in self.model.arrays)}, entry by entry"
         given = writer.evaluate(
             "held", self.inputs, values, "What an entry's step holds still.", at=0.5
@@ -54,7 +54,7 @@ def entry_step(writer: ScopeWriter, model: EntryModel, scheme: Scheme, flows: st
     meanings |= {stage.constants[x]: model.meanings[x] for x in model.sde.parameters}
     meanings |= dict(zip(stage.dW, model.increments, strict=True))
     meanings |= {stage.t: START_TIME, stage.h: STEP, stage.forward: ETA.own > 0}
-    used, inputs = set(reachable(results)), {}
+    used, inputs = set(reachable(results)), dict[Array, sp.Expr]()
     for node, meaning in meanings.items():
         is_sum = isinstance(meaning, Entry) and meaning.array.definition
         if node in used and node is not stage.forward and (is_sum or not meaning.is_Atom):

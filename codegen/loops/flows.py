@@ -1,4 +1,4 @@
-"""The flow of a field on arrays: in closed form if each entry's is a scalar one, or by Runge–Kutta."""
+"""The flow of a field on arrays: in closed form if each entry moves alone, or by Runge–Kutta."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -71,7 +71,7 @@ def _rows(tableau: Tableau) -> list[_Row]:
 
 @dataclass(frozen=True)
 class ArrayFlow:
-    """exp(θ·field). For the drift θ is a share of the step; a field of noise holds its increments."""
+    """exp(θ·field). The drift's θ is a share of the step; a field of noise holds its increments."""
 
     system: ArraySystem
     name: str
@@ -96,7 +96,7 @@ class ArrayFlow:
         )
 
     def over(self, writer: CallWriter, start: float = _MIDDLE, share: float = 1.0) -> Move:
-        """The map that follows the field from this share of the step, for this share of its time."""
+        """The map that follows the field from `start` in the step, for a share of its time."""
 
         def move(values: Values) -> Values:
             writer.section = f"flow of {self.name}, by {self.title}"
@@ -107,9 +107,11 @@ class ArrayFlow:
                 x: within_ends(self.system, x, e.xreplace(theta), x.own)
                 for x, e in self.solution.items()
             }
-            numbers = {"at": start, "share": share} if self.is_drift else {"at": start}
             purpose = f"The flow of {self.name}, in closed form."
-            return {**values, **writer.evaluate(self._stem, formulas, values, purpose, **numbers)}
+            moved = writer.evaluate(
+                self._stem, formulas, values, purpose, at=start, share=share * self.is_drift
+            )
+            return {**values, **moved}
 
         return move
 
@@ -136,9 +138,18 @@ class ArrayFlow:
             base = _blended(writer, stages, row.weights) if row.weights else stages[0]
             given = {**values, **stages[-1], **{bases[x]: value for x, value in base.items()}}
             at = start + row.at * share * self.is_drift
-            numbers = {"at": at, "share": row.share * share, "keep": row.keep}
             purpose = f"A Runge-Kutta stage of {self.name}."
-            stages.append(writer.evaluate(self._stem, formulas, given, purpose, **numbers))
+            stages.append(
+                writer.evaluate(
+                    self._stem,
+                    formulas,
+                    given,
+                    purpose,
+                    at=at,
+                    share=row.share * share,
+                    keep=row.keep,
+                )
+            )
         if self.method != "rk4h":
             return stages[-1]
         errors, ends = array_rk4_error(self.field), {x: stand_in(x, "by RK4") for x in self.field}

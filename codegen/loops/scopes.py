@@ -149,7 +149,7 @@ class ScopeWriter:
         )
 
     def is_stored(self, entry: Entry, depth: int) -> bool:
-        """Whether to keep a sum in an array: if that is small, or a factor of a chain of matrices."""
+        """Whether to keep a sum in an array: if that is small, or part of a chain of products."""
         array, definition = entry.array, entry.array.definition
         assert definition is not None
         is_product = all(factor.is_Atom for factor in sp.Mul.make_args(definition.term))
@@ -207,8 +207,9 @@ class ScopeWriter:
         self, entry: Entry, outer: Sequence[Index], is_stored: Stored
     ) -> tuple[Span, sp.Expr]:
         """A sum's inner loop and its term, within these indices."""
-        assert entry.array.definition is not None and entry.array.definition.index is not None
+        assert entry.array.definition is not None
         join, term, summed, low, high = entry.array.definition
+        assert summed is not None
         index = Index.of(len(outer), summed.size)
         names = {**dict(zip(entry.array.axes, entry.indices, strict=True)), summed: index}
         term, low, high = (reindexed(e, names) for e in (term, low, high))
@@ -228,7 +229,7 @@ class ScopeWriter:
     def link_in(
         self, term: sp.Expr, index: Index, limits: sp.Tuple, idle: sp.Expr = sp.S.Zero
     ) -> Link | None:
-        """A matrix of parameters that runs along the index, and at whose zeros the term is `idle`."""
+        """A parameter matrix that runs along the index, and at whose zeros the term is `idle`."""
         for x in entries_in(term):
             array = x.array
             is_matrix = array.role is Role.PARAMETER and len(array.shape) == 2

@@ -30,7 +30,7 @@ def check_size(count: int, what: str) -> None:
     if count > MAX_SIZE:
         raise ModelError(
             f"The model has {count} {what}, and the limit is {MAX_SIZE}. "
-            "Split it into independent parts, or reduce its dimension."
+            f"Split it into independent parts, {_BY_INDEX}."
         )
 
 

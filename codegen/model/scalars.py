@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.concrete.expr_with_limits import ExprWithLimits
 from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from ..runtime.data.labels import is_labelled, is_sparse
 from ..runtime.data.layout import entry_name
-from ..symbolic.building import rebuilt
+from ..symbolic.building import built, rebuilt
 from ..symbolic.trees import size
+from .equations import Increment, IncrementColumn
 from .errors import ModelError
 from .events import Event
 from .expressions import is_sequence
+from .functionals import LargestEntry
 from .limits import check_entries, check_formulas, is_closed, is_inverted
 
 _FACTS = ("complex", "real", "positive", "negative", "nonnegative", "nonpositive", "integer")
@@ -120,6 +123,8 @@ class Scalars:
     def _plain(self, node: sp.Basic) -> sp.Basic:
         if isinstance(node, sp.Sum | sp.Product):
             return self._written_out(node)
+        if isinstance(node, LargestEntry):
+            return self._largest(node)
         if isinstance(node, sp.Indexed):
             return self._entry(node, node.base, node.indices)
         if isinstance(node, MatrixElement):
@@ -151,6 +156,13 @@ class Scalars:
         terms = (self._at(term, index, low + k) for k in range(high - low + 1))
         return (sp.Add if isinstance(node, sp.Sum) else sp.Mul)(*terms)
 
+    def _largest(self, node: LargestEntry) -> sp.Basic:
+        term, (index, low, high) = node.args
+        if not (high - low).is_Integer:
+            raise ModelError(f"{node} cannot be evaluated. Give it whole numbers as limits.")
+        check_formulas(sp.Sum(term, (index, low, high)))
+        return built(sp.Max, *(self._at(term, index, low + k) for k in range(high - low + 1)))
+
     def _at(self, term: sp.Basic, index: sp.Basic, k: sp.Expr) -> sp.Basic:
         """The term of a sum or product at index k, in plain symbols.
 
@@ -160,16 +172,14 @@ class Scalars:
             return self(term)
         if isinstance(term, sp.Add | sp.Mul | sp.Pow | sp.sin | sp.cos | sp.tanh | sp.exp):
             return term.func(*(self._at(arg, index, k) for arg in term.args))
-        return self(
-            term.subs(index, k) if term.has(sp.Sum, sp.Product) else term.xreplace({index: k})
-        )
+        return self(term.subs(index, k) if term.has(ExprWithLimits) else term.xreplace({index: k}))
 
     def _entry(self, node: sp.Basic, array: Any, indices: Any) -> sp.Symbol:
         index, declared = [self(i) for i in indices], array.shape
         if not all(i.is_Integer for i in index):
             raise ModelError(
-                f"{node} has an index that is not a whole number. Write an equation for each "
-                "entry, as in {u[i]: ... for i in range(10)}, or sum over the index with sympy.Sum."
+                f"{node} has an index that is not a whole number. Sum over it with sympy.Sum, or "
+                "make it the index of a key of SDE.from_equations, as in {u[i]: ...}."
             )
         reach = tuple(int(i) + 1 for i in index)
         if is_fixed := declared and all(sp.S(n).is_Integer for n in declared):
@@ -180,6 +190,9 @@ class Scalars:
                 f"{node} lies outside {array.name}. Indices count from 0: on a ring of n, "
                 "write (i - 1) % n."
             )
+        if isinstance(getattr(array, "label", array), Increment | IncrementColumn):
+            self.shapes.pop(array.name, None)
+            return Increment(entry_name(array.name, index), real=True)
         self.shapes[array.name] = tuple(map(max, shape, reach))
         return sp.Symbol(entry_name(array.name, index), **_facts(array))
 

@@ -15,9 +15,9 @@ from .step_check import check
 from .step_fault import StepFault
 
 FIRST_STEPS = 16  # so that even an exact model's paths can be drawn
-_MOST_GROWTH = 8  # at a time, as steps that are far too long say little about short ones
+MOST_GROWTH = 8  # at a time, as steps that are far too long say little about short ones
 _MOST_STEPS = 2**25  # a second for one path, and a quarter of a gigabyte if each is kept
-_MOST_WORK = 1e12  # operations: about a minute
+MOST_WORK = 1e12  # operations: about a minute
 _CHECKED_PATHS = 128  # a check takes at least the work of so many
 
 
@@ -47,7 +47,7 @@ def find_steps(pairing: Pairing, grid_of: Callable[[int], Grid]) -> Found:
         except pairing.module.DomainError as error:  # shorter steps may keep the paths sound
             fault = StepFault(error=error)
         work = max(run.paths, _CHECKED_PATHS) * sizes.path_work
-        if (room := min(_MOST_STEPS / steps, _MOST_WORK / work, _MOST_GROWTH)) < 2:
+        if (room := min(_MOST_STEPS / steps, MOST_WORK / work, MOST_GROWTH)) < 2:
             return Found(steps, pairing, pairing.walk(run), fault)
-        wanted = fault.growth(pairing) if fault and fault.bias else _MOST_GROWTH
+        wanted = fault.growth(pairing) if fault and fault.bias else MOST_GROWTH
         steps *= 2 ** min(math.ceil(math.log2(wanted)), math.floor(math.log2(room)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler.modules import module_of
-from ..model.sde import SDE
+from ..model.sde import SDE, check_model
 from ..runtime.data.arguments import one_of, real_array, real_number
 from .coupling import Noise, Study, common_steps, read_study, real_form, reference_steps
 from .fit import fit, means_of, roots_of
@@ -42,6 +42,7 @@ def strong_convergence(
     """
     if against is not None and not callable(against):
         raise TypeError("against must be a function of (dW, eta) that gives the states at T")
+    check_model(sde, "A convergence study")
     module = module_of(sde, scheme, flows)
     study = read_study(module, T, steps, paths, x0, params, seed, threads)
     references = reference_steps(study.steps, refine) if against is None else ()
@@ -97,6 +98,7 @@ def weak_convergence(
     """
     coupled = one_of("increments", increments, ("normal", "three_point")) == "normal"
     exact = None if exact is None else real_number("exact", exact)
+    check_model(sde, "A convergence study")
     module = module_of(sde, scheme, flows)
     study = read_study(module, T, steps, paths, x0, params, seed, threads)
     function = read_payoff(payoff, sde, study)

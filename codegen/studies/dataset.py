@@ -15,13 +15,13 @@ from ..runtime.data.layout import Layout, entry_name
 from ..runtime.host.inputs import with_defaults
 from ..runtime.solver.description import Model
 
-_AXES = ("path", "time")
+AXES = ("path", "time")
 _XARRAYS_OWN = "coordinates"  # an attribute that it writes to a file
 
 
 def check_names(state: Sequence[str]) -> None:
     """Refuse variables whose names a Dataset cannot hold."""
-    if taken := [name for name in state if name in _AXES]:
+    if taken := [name for name in state if name in AXES]:
         raise ModelError(
             f"The variable {taken[0]} has the name of one of the Dataset's axes. Rename it, or "
             "take a bare array from compile(sde).simulate."
@@ -35,19 +35,34 @@ def as_dataset(
     model: Model = module._MODEL
     is_complex = model.layout.complex if model.layout else ()
     variables = {
-        name: (_AXES, x[..., k] if name in is_complex else x[..., k].real)
+        name: (AXES, x[..., k] if name in is_complex else x[..., k].real)
         for k, name in enumerate(module.STATE)
     }
-    shared, swept = _parameters(model, params)
+    return labelled(variables, len(x), save_at, *_parameters(model, params), settings, {})
+
+
+def labelled(
+    variables: Mapping[str, tuple[Sequence[str], np.ndarray]],
+    paths: int,
+    save_at: Any,
+    shared: Mapping[str, Any],
+    swept: Mapping[str, np.ndarray],
+    settings: Mapping[str, Any],
+    indices: Mapping[str, np.ndarray],
+) -> xr.Dataset:
+    """The Dataset of these variables, each with its axes. `indices` label any further axes."""
     coordinates: dict[str, Any] = {
-        "path": np.arange(len(x)),
+        "path": np.arange(paths),
         "time": real_array("save_at", save_at).copy(),
+        **indices,
     }
-    coordinates |= {name: ("path", values) for name, values in _apart(swept, _AXES).items()}
+    taken = list(coordinates)
+    coordinates |= {name: ("path", values) for name, values in _apart(swept, taken).items()}
     attributes = {name: value for name, value in settings.items() if value is not None}
     attributes |= _apart(shared, [*settings, _XARRAYS_OWN])
     names = [*variables, *coordinates, *attributes]
-    if np.iscomplexobj(x) or not all(map(_is_netcdf_name, names)):
+    is_complex = any(np.iscomplexobj(values) for _, values in variables.values())
+    if is_complex or not all(map(_is_netcdf_name, names)):
         _prefer_h5netcdf()
     return xr.Dataset(variables, coordinates, attributes)
 

@@ -15,7 +15,7 @@ from ..runtime.host.simulator import PathRun, Simulator, Walked
 from ..runtime.kernels.paths import NORMAL, THREE_POINT
 from ..runtime.solver.adaptive import Tolerance
 from ..runtime.solver.description import Model
-from ..runtime.solver.grid import Grid, Save
+from ..runtime.solver.grid import Grid, Save, divided
 
 _MOST_PARTS = 3  # of each of a path's own parts. With jumps, the work can grow far faster
 
@@ -74,7 +74,7 @@ class Pairing:
     def on_two_grids(self, stretch: Stretch, paths: int, parts: int, seed: int) -> Pair:
         """Walk so many paths, and again with each step in so many parts."""
         run = self.over(stretch, paths, seed)
-        source, grid = run.source, _divided(self.run.grid, stretch, parts)
+        source, grid = run.source, divided(self.run.grid, stretch.first, stretch.nodes, parts)
         normals = source._replace(kind=NORMAL) if source.kind == THREE_POINT else source
         coarse = run._replace(source=source._replace(merged=parts))
         fine = run._replace(grid=grid, source=normals, shortening=float(min(parts, _MOST_PARTS)))
@@ -100,7 +100,7 @@ class Pairing:
         """The run with so many paths of this seed, over the stretch alone."""
         run = self.sample(paths, stretch.start)
         source = run.source._replace(seed=seed, first_step=0)
-        return run._replace(grid=_divided(run.grid, stretch, 1), source=source)
+        return run._replace(grid=divided(run.grid, stretch.first, stretch.nodes, 1), source=source)
 
     def _pair(self, coarse: PathRun, fine: PathRun, kept: float) -> Pair:
         first, second = (self.simulator.walk(each).states for each in (coarse, fine))
@@ -156,14 +156,3 @@ def also_saving(grid: Grid, nodes: np.ndarray) -> Grid:
     more = np.column_stack([nodes, len(saves) + np.arange(len(nodes))])
     saves = np.insert(saves, np.searchsorted(saves[:, 0], nodes), more, axis=0)
     return grid._replace(saves=np.append(saves, [-1, 0]))
-
-
-def _divided(grid: Grid, stretch: Stretch, parts: int) -> Grid:
-    """The grid of the stretch, with each step in equal parts."""
-    runs, nodes = grid.runs, (stretch.nodes - stretch.first) * parts
-    ends = np.cumsum(runs.steps)
-    low, high = (x.clip(stretch.first, stretch.nodes[-1]) for x in (ends - runs.steps, ends))
-    starts = runs.start + (low - (ends - runs.steps)) * runs.step
-    segments = np.column_stack([starts, runs.step / parts, (high - low) * parts])[high > low]
-    saves = np.append(np.column_stack([nodes, np.arange(len(nodes))]), [-1, 0])
-    return Grid(segments.ravel(), saves, int(nodes[-1]), ())

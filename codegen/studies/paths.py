@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..compiler.modules import module_of
-from ..model.sde import SDE, layout_of
+from ..model.sde import SDE, check_model, layout_of
 from ..output.figures import literal, subplots
 from ..runtime.data.arguments import by_name, real_array, real_number, whole_number
 from ..runtime.data.layout import Layout
@@ -42,6 +42,7 @@ def plot_paths(
     >>> [panel.get_ylabel() for panel in plot_paths(heston, 1.0, seed=1).axes]
     ['S', 'v']
     """
+    check_model(sde, "plot_paths")
     module = module_of(sde, scheme, flows)
     names = _names(variables, state := module._MODEL.state, layout_of(sde))
     masses = np.sort(real_array("bands", bands).ravel())

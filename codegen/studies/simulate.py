@@ -11,10 +11,11 @@ import numpy as np
 import xarray as xr
 
 from ..compiler.modules import module_of
-from ..model.sde import SDE
+from ..model.sde import SDE, arrays_of
 from ..output.progress import Bar
 from ..output.stages import showing_stages
 from ..runtime.data.arguments import chosen_seed, real_number, whole_number
+from .array_paths import as_array_dataset, checked_paths, paths_on_found_steps
 from .auto_steps import FIRST_STEPS, find_steps
 from .dataset import as_dataset, check_names
 from .paired_paths import Pairing
@@ -45,8 +46,9 @@ def simulate(
 ) -> xr.Dataset:
     """Paths as an xarray Dataset, with a variable for each state over ("path", "time").
 
-    It keeps every time of the grid unless `save_at` lists some. The seed, the scheme and the
-    parameters are its attributes, and a parameter that differs between paths is a coordinate.
+    A family of variables has a further axis for each index. It keeps every time of the grid unless
+    `save_at` lists some. The seed, the scheme and the parameters are its attributes, and a
+    parameter that differs between paths is a coordinate.
 
     With `check`, a few paths are also walked on a finer grid, and it warns if the steps visibly
     bias a variable's mean or variance. `steps="auto"` takes steps that pass that check.
@@ -76,11 +78,30 @@ def simulate(
 
     options = {"seed": seed, "increments": increments, "eta": eta, "rtol": rtol}
     inputs = {"x0": x0, "params": params, "t0": t0, "atol": atol, "first_step": first_step}
-    run = simulator.read_run(
-        T, count, paths, save_at=times(count), threads=threads, **options, **inputs
-    )
-    for text in run.warnings:  # first, as they may be why it fails
+
+    def run_for(steps: int) -> Any:
+        given = {"save_at": times(steps), "threads": threads, **options, **inputs}
+        return simulator.read_run(T, steps, paths, **given)
+
+    def settings(steps: int, run: Any) -> dict[str, Any]:
+        first = run.source.first_step
+        found = {"model": sde.name, "scheme": scheme, "flows": flows, "steps": steps, **options}
+        found |= {"t0": float(t0), "T": float(T), "atol": _storable(atol)}
+        return found | {"first_step": first, "next_step": first + run.grid.steps}
+
+    run, arrays = run_for(count), arrays_of(sde)
+    for text in simulator.notes(run) if arrays else run.warnings:  # they may be why it fails
         warnings.warn(text, stacklevel=2)
+    if arrays:
+        with showing_stages(progress), closing(bar):
+            if is_auto:
+                found = paths_on_found_steps(module, run_for, bar.update)
+            else:
+                found = checked_paths(module, run, count, check, bar.update)
+        if found.warning:
+            warnings.warn(found.warning, stacklevel=2)
+        labels = times(found.steps), settings(found.steps, found.run)
+        return as_array_dataset(simulator, arrays.system.variables, found, *labels)
     pairing, fault = Pairing(module, run, params, bar.update), None
     with showing_stages(progress), closing(bar):
         if is_auto:
@@ -93,11 +114,8 @@ def simulate(
             walked = pairing.walk(run)
     for text in filter(None, [*walked.warnings, fault and fault.warning(pairing, count, is_auto)]):
         warnings.warn(text, stacklevel=2)
-    first = run.source.first_step
-    settings = {"model": sde.name, "scheme": scheme, "flows": flows, "steps": count, **options}
-    settings |= {"t0": float(t0), "T": float(T), "atol": _storable(atol)}
-    settings |= {"first_step": first, "next_step": first + pairing.run.grid.steps}
-    return as_dataset(module, simulator.joined(walked.states), times(count), params, settings)
+    states = simulator.joined(walked.states)
+    return as_dataset(module, states, times(count), params, settings(count, pairing.run))
 
 
 def _grid_times(t0: float, T: float, steps: int) -> np.ndarray:

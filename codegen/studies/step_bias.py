@@ -14,7 +14,7 @@ _SPREAD = 0.5  # of the standard deviation: the least size of a mean
 _NEIGHBOUR = 0.1  # of the mean at the next node: its least size where it passes through 0
 _ROUNDING = 1e-11  # of a variable's largest value: what millions of steps may lose
 _DECAYED = 1e-7  # of its farthest move from the start: what is left when it has come to rest
-_VISIBLE = 0.025  # of that size
+VISIBLE = 0.025  # of that size
 _ERRORS = 2  # of the run's own standard errors: a bias within them is not visible either,
 _FEW_PATHS = 0.05  # unless it is this much of the spread, since few paths are averaged over time
 _HARMLESS = 0.4  # of a visible bias, which makes it 1%
@@ -77,6 +77,11 @@ class _Scales(NamedTuple):
     scatter: np.ndarray  # the standard deviation of one path's part in it
 
 
+def visible_bias(size: np.ndarray, error: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """The least bias that shows in a number of this size, which the run has to this error."""
+    return np.asarray(np.maximum(VISIBLE * size, np.minimum(_ERRORS * error, _FEW_PATHS * spread)))
+
+
 def _scales(fine: np.ndarray, squares: np.ndarray, start: np.ndarray, run: RunSize) -> _Scales:
     """The scales of each bias, from the fine paths, their squared deviations and their start."""
     least = (_DECAYED * abs(fine - start).max((1, 2))).clip(_ROUNDING)[:, None]
@@ -86,12 +91,11 @@ def _scales(fine: np.ndarray, squares: np.ndarray, start: np.ndarray, run: RunSi
     of_mean = np.maximum.reduce([height, beside, _SPREAD * deviation])
     size = np.stack([of_mean.clip(least), variance.clip(least**2)])
     scatter = np.stack([deviation, squares.std(-1)])
-    noise = _ERRORS * scatter / np.sqrt(run.samples)[:, None, None]
-    spread = _FEW_PATHS * np.stack([deviation, variance])
-    limit = 2 * np.maximum(_VISIBLE * size, noise)
+    error = scatter / np.sqrt(run.samples)[:, None, None]
+    limit = 2 * np.maximum(VISIBLE * size, _ERRORS * error)
     gross = _GROSS * limit
     gross[0] = np.maximum(gross[0], _GROSS_SHIFT * deviation * (height < _SPREAD * deviation))
-    visible = np.maximum(_VISIBLE * size, np.minimum(noise, spread))
+    visible = visible_bias(size, error, np.stack([deviation, variance]))
     return _Scales(size, visible, limit, gross, scatter)
 
 

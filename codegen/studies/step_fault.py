@@ -39,13 +39,18 @@ class StepFault(NamedTuple):
                 f"the adaptive steps change the law: {fault}, beside the same paths on shorter "
                 "ones. Lower rtol and atol, or use more steps"
             )
-        remedy = f'Use at least {_rounded_up(steps * self.growth(pairing))} steps, or steps="auto"'
-        if is_auto:
-            remedy = 'steps="auto" stops here, as more would take too long. Give a number, or rtol'
-        return (
-            f"{steps} steps are too few: {fault}, beside the same paths on {self.parts} times as "
-            f"many. {remedy}"
-        )
+        return too_few_steps(fault, steps, self.parts, self.growth(pairing), is_auto)
+
+
+def too_few_steps(fault: str, steps: int, parts: int, growth: float, is_auto: bool) -> str:
+    """The warning about a fault that a grid of so many parts showed, with the steps to take."""
+    remedy = f'Use at least {_rounded_up(steps * growth)} steps, or steps="auto"'
+    if is_auto:
+        remedy = 'steps="auto" stops here, as more would take too long. Give a number, or rtol'
+    return (
+        f"{steps} steps are too few: {fault}, beside the same paths on {parts} times as many. "
+        f"{remedy}"
+    )
 
 
 def _rounded_up(number: float) -> int:

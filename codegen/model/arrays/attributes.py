@@ -9,11 +9,12 @@ from ..events import Event, listed_events
 from .declarations import Declared
 from .defaults import ArrayDefaults, read_defaults
 from .display import as_written, letter, letters_for
+from .domains import is_formula, keyed
 from .entries import Array, axes_for
 from .events import without_clocks
 from .families import variable_of
 from .fields import FIRST_DRIVER, column_of, noise_of
-from .system import ArraySource, ArraySystem, is_formula, keyed, read_system
+from .system import ArraySource, ArraySystem, read_system
 
 
 class KeptArrays(NamedTuple):
@@ -64,7 +65,7 @@ def as_column(system: ArraySystem, field: Mapping[Array, sp.Expr]) -> sp.Immutab
 
 def driver_letters(system: ArraySystem) -> dict[Any, sp.Basic]:
     """Names for the indices that pick one driver of a family, and for those of a second."""
-    found = {}
+    found: dict[Any, sp.Basic] = {}
     for driver in system.drivers:
         for first, stem in ((FIRST_DRIVER, "a"), (2 * FIRST_DRIVER, "b")):
             axes = axes_for(driver.shape, first)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ...runtime.data.labels import dense_array
+from ...runtime.data.labels import dense_array, label_name
 from ...symbolic.dependence import coupled_groups
 from ..errors import ModelError
 from ..expressions import read_formula
@@ -59,8 +59,8 @@ def read_mixing(reader: FormulaReader, given: Any) -> Mixing:
         members = [x for x in drivers if x.name in group]
         if len(members) > _MOST_MIXED or any(x.arrays[0] in formulas for x in members):
             raise ModelError(
-                f"correlation ties {', '.join(x.name for x in members)} to one another, and they are "
-                f"more than {_MOST_MIXED} or are correlated within themselves too. {_FORMS}"
+                f"correlation ties {', '.join(x.name for x in members)} to one another, and they "
+                f"are more than {_MOST_MIXED} or are correlated within themselves too. {_FORMS}"
             )
         formulas |= _mixed_by_entry(members, pairs)
     return Mixing(formulas, factors)
@@ -72,7 +72,7 @@ def _written(driver: Any) -> tuple[Any, ...]:
 
 def _pair(reader: FormulaReader, key: Any) -> list[Declared]:
     """The two drivers that a key names."""
-    names = [getattr(variable_of(x), "name", x) for x in key] if isinstance(key, tuple) else []
+    names = [label_name(variable_of(x)) for x in key] if isinstance(key, tuple) else []
     found = [x for name in names if (x := reader.declared.get(name)) and x.role is Role.DRIVER]
     if len(found) != 2 or any(
         not isinstance(i, sp.Symbol | sp.Idx) for x in key for i in _written(x)

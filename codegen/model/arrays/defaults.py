@@ -11,8 +11,9 @@ from ...runtime.data.layout import checked_numbers, family_name
 from ..errors import ModelError, as_model_error
 from ..expressions import listing
 from .declarations import Declared
+from .domains import keyed
 from .families import variable_of
-from .system import ArraySystem, keyed
+from .system import ArraySystem
 
 
 class ArrayDefaults(NamedTuple):

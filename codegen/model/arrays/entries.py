@@ -28,7 +28,7 @@ def _key(*parts: object) -> str:
 
 
 class Index(sp.Symbol):
-    """An index that runs from 0 to below its size. Positions tell the indices of a formula apart."""
+    """An index that runs from 0 to below its size. Positions tell a formula's indices apart."""
 
     position: int
     size: sp.Expr | None
@@ -68,18 +68,18 @@ class Join(Enum):
 
 
 class Definition(NamedTuple):
-    """An array's entry at its own axes: the terms for `index` from `low` to `high`, joined."""
+    """An array's entry at its own axes: the terms for `summed` from `low` to `high`, joined."""
 
     join: Join
     term: sp.Expr
-    index: Index | None = None
+    summed: Index | None = None
     low: sp.Expr = sp.S.Zero
     high: sp.Expr = sp.S.Zero
 
 
 @dataclass(frozen=True, eq=False)
 class Array:
-    """A real array, or with no axes a real number. `facts` are SymPy's assumptions on its entries."""
+    """A real array, or with no axes a number. `facts` are SymPy's assumptions on its entries."""
 
     name: str
     shape: Sizes

@@ -131,7 +131,7 @@ class MatrixReader:
         for rest, numbers in weights.items():
             for unit, part in ((sp.S.One, numbers.real), (sp.I, numbers.imag)):
                 if part.any():
-                    constant = self.reader.constant(part.reshape(tuple(map(int, shape))), shape)
+                    constant = self.reader.constant(part.squeeze(), shape)
                     terms.append(unit * self.reader(rest, self.bound) * constant[kept])
         return sp.Add(*terms)
 

@@ -19,14 +19,18 @@ from ..functionals import (
     functionals_in,
 )
 from ..schedules import MaximumOverDates, OverDates, Previous, ProductOverDates, SumOverDates
+from .domains import keyed
 from .events import checked_events
-from .system import ArraySource, keyed
+from .system import ArraySource
 from .written import free_indices, size_of_index, size_symbols
 
 _LOWEST = -1e300  # below any value, and still finite
 _HALF = sp.S.Half  # between the two values of a flag
-_ACCUMULATED = {SumOverDates: (sp.Add, 0), ProductOverDates: (sp.Mul, 1)}
-_ACCUMULATED[MaximumOverDates] = (sp.Max, _LOWEST)
+_ACCUMULATED = {
+    SumOverDates: (sp.Add, 0.0),
+    ProductOverDates: (sp.Mul, 1.0),
+    MaximumOverDates: (sp.Max, _LOWEST),
+}
 
 
 class _Tracker:
@@ -110,7 +114,7 @@ def with_payoffs(
             f"{read[0]} is an array, but stands inside a function of the path. Give it an index "
             "of its own, as an IndexedBase."
         )
-    more = {"x0": {**keyed(keywords.get("x0"), "x0"), **tracker.x0}}
+    more: dict[str, Any] = {"x0": {**keyed(keywords.get("x0"), "x0"), **tracker.x0}}
     more["events"] = [*checked_events(keywords.get("events")), *tracker.events]
     more["time"] = tracker.time if tracker.events else keywords.get("time")
     return ArraySource(

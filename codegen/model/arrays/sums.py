@@ -159,7 +159,7 @@ def _picked_by_delta(term: sp.Expr, index: Index, low: sp.Expr, high: sp.Expr) -
 
 
 def rewritten(expr: sp.Basic, change: Callable[[sp.Symbol], sp.Expr | None]) -> sp.Expr:
-    """The formula with each symbol or entry changed, within its sums too. None leaves one as it is."""
+    """The formula with each symbol or entry changed, within its sums too. None leaves one be."""
     done: dict[Array, sp.Expr | None] = {}
 
     def new_array(array: Array, definition: Definition) -> sp.Expr | None:

@@ -12,24 +12,21 @@ from sympy.core.function import AppliedUndef
 from ...runtime.data.interpolation import TableForm
 from ...runtime.data.labels import is_sparse
 from ...runtime.data.layout import family_name
-from ...symbolic.domain import implied_interval
 from ..digest import digest
 from ..errors import ModelError, ModelTypeError
 from ..events import Event
-from ..expressions import as_list, listing, read_symbol
+from ..expressions import read_symbol
 from ..marks import with_marks
 from ..tables import tables_in
 from .correlations import read_mixing
 from .declarations import Declared, is_complex_by_declaration
+from .domains import keyed, read_array_domain, read_array_starts
 from .entries import Array, Role, axes_for, sources_of, with_terms
 from .events import ArrayEvent, checked_events, read_event, without_clocks
 from .families import (
     by_variable,
     declare_variables,
     drift_and_noise,
-    formula_for,
-    key_indices,
-    variable_of,
 )
 from .fields import ArrayField
 from .formulas import FormulaReader
@@ -131,23 +128,6 @@ def _plain(value: Any) -> Any:
     return list(map(_plain, value)) if isinstance(value, tuple | list) else value
 
 
-def is_formula(value: Any) -> bool:
-    """Whether a default is a formula with symbols, and not data."""
-    return isinstance(value, sp.Basic) and bool(value.free_symbols)
-
-
-def keyed(given: Any, what: str) -> dict[Any, Any]:
-    """A keyword's mapping."""
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping | sp.Dict):
-        raise ModelTypeError(
-            f"{what} must be a dict for a model with arrays, keyed by its symbols, its arrays or "
-            f"their names, not {type(given).__name__}."
-        )
-    return dict(given)
-
-
 def read_system(source: ArraySource) -> ArraySystem:
     """Read and check a model. A variable is complex if any of its formulas is, or its start."""
     keywords = source.keywords
@@ -191,13 +171,13 @@ def _read(source: ArraySource, complex_names: set[str]) -> tuple[ArraySystem, se
                 variable.name, side, [x.arrays[0] for x in drivers]
             )
             noise[array] = with_arrays(terms, mixing.formulas)
-    domain, boundary = _read_domain(reader, variables, keywords)
-    starts = _read_starts(reader, keyed(keywords.get("x0"), "x0"))
+    domain, boundary = read_array_domain(reader, variables, keywords)
+    starts = read_array_starts(reader, keyed(keywords.get("x0"), "x0"))
     payoffs = [_read_payoff(reader, k, e, source.strikes) for k, e in enumerate(source.payoffs)]
     if clash := sorted(reader.letters & reader.wholes):
         raise ModelError(
-            f"The index {clash[0]} is used where it is neither in the key nor summed over. Sum over "
-            f"it with sympy.Sum(..., ({clash[0]}, 0, n - 1))."
+            f"The index {clash[0]} is used where it is neither in the key nor summed over. Sum "
+            f"over it with sympy.Sum(..., ({clash[0]}, 0, n - 1))."
         )
     system = ArraySystem(
         name=keywords.get("name") or "model",
@@ -245,99 +225,12 @@ def _reader_for(
     return FormulaReader(sizes, time, names, is_complex)
 
 
-def _variable_for(reader: FormulaReader, key: Any, what: str) -> Declared:
-    name = variable_of(key).name if isinstance(key, sp.Basic) else family_name(key)
-    declared = reader.declared.get(name)
-    if not declared or declared.role is not Role.STATE:
-        known = listing(x.name for x in reader.of_role(Role.STATE))
-        raise ModelError(f"{what} names {key}, which is not a state variable. They are: {known}.")
-    return declared
-
-
-def _fixed_formula(reader: FormulaReader, formula: sp.Expr, what: str) -> sp.Expr:
-    """The formula, if it holds only numbers, indices and parameters."""
-    for x in sources_of(formula):
-        if x == reader.time or (isinstance(x, Array) and x.role is not Role.PARAMETER):
-            raise ModelError(
-                f"{what} depends on {x.name}, but may hold only numbers and parameters."
-            )
-    return formula
-
-
-def _read_domain(
-    reader: FormulaReader, variables: Sequence[Declared], keywords: Mapping[str, Any]
-) -> tuple[dict[Array, tuple[sp.Expr, sp.Expr]], dict[Array, str]]:
-    """The ends of each real variable that has a finite one, and the rules there."""
-    domain = {array: implied_interval(array.own) for x in variables for array in x.arrays}
-    boundary = {}
-    for what in ("domain", "boundary"):
-        for key, given in keyed(keywords.get(what), what).items():
-            variable, (bound, condition) = (
-                _variable_for(reader, key, what),
-                key_indices(reader, key),
-            )
-            if condition is not sp.true or variable.is_complex:
-                raise ModelError(
-                    f"{what} names {key}, but takes whole real families. For ends that differ "
-                    "between entries, write them with an index, as in {u[i]: (0, cap[i])}."
-                )
-            [array] = variable.arrays
-            if what == "domain":
-                domain[array] = _read_ends(reader, key, given, bound, domain[array])
-            elif given not in ("absorb", "reflect"):
-                raise ModelError(f"The boundary of {key} is {given!r}. Use 'absorb' or 'reflect'.")
-            elif domain[array] == (-sp.oo, sp.oo):
-                raise ModelError(
-                    f"{key} is to {given} at its boundary, but its domain has no finite end. Give "
-                    f"one, as in domain={{{key}: (0, sympy.oo)}}, or declare it positive."
-                )
-            else:
-                boundary[array] = given
-    return {x: ends for x, ends in domain.items() if ends != (-sp.oo, sp.oo)}, boundary
-
-
-def _read_ends(
-    reader: FormulaReader, key: Any, given: Any, bound: Any, implied: tuple[sp.Expr, sp.Expr]
-) -> tuple[sp.Expr, sp.Expr]:
-    pair = [given.start, given.end] if isinstance(given, sp.Interval) else as_list(given)
-    where = f"The domain of {key}"
-    if len(pair) != 2:
-        raise ModelTypeError(f"{where} is {given!r}. Give (low, high), with sympy.oo for no end.")
-    low, high = (
-        default
-        if end is None or (isinstance(end, float | sp.Expr) and abs(end) == sp.oo)
-        else _fixed_formula(
-            reader, formula_for(reader, reader.written(key), end, bound, where), where
-        )
-        for end, default in zip(pair, implied, strict=True)
-    )
-    if (high - low).is_extended_nonpositive:
-        raise ModelError(f"{where}, ({low}, {high}), is empty. Give (low, high) with low < high.")
-    if (low - implied[0]).is_negative or (high - implied[1]).is_positive:
-        raise ModelError(
-            f"{where} is ({low}, {high}), but its sign confines it to {implied}. Declare it with "
-            "real=True, or change the domain."
-        )
-    return low, high
-
-
-def _read_starts(reader: FormulaReader, x0: Mapping[Any, Any]) -> dict[str, Any]:
-    """The starts that are formulas, or that are given for some entries by themselves."""
-    names = {key: _variable_for(reader, key, "x0").name for key in x0}
-    listed = list(names.values())
-    wanted = {names[k] for k, e in x0.items() if is_formula(e) or listed.count(names[k]) > 1}
-    wanted |= {names[k] for k in x0 if key_indices(reader, k).condition is not sp.true}
-    given = {reader.written(key): value for key, value in x0.items() if names[key] in wanted}
-    found = by_variable(reader, given, "x0")
-    return {k: reader.split(_fixed_formula(reader, e, f"x0 for {k}")) for k, e in found.items()}
-
-
 def _read_payoff(
     reader: FormulaReader, number: int, given: Any, strikes: Sequence[sp.Symbol]
 ) -> Payoff:
     """A payoff, with an axis for the strikes and then one for each free index."""
     count = sp.Symbol("number of strikes", integer=True, positive=True)
-    sizes = [reader.whole(count, {})] * bool(strikes)
+    sizes = [reader.whole(count, {})] if strikes else []
     letters = free_indices(given, reader.sizes)
     sizes += [reader.whole(size_of_index(letter, [given]), {}) for letter in letters]
     is_matrix = getattr(given, "is_Matrix", False)

@@ -9,13 +9,14 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 from ..errors import ModelError
 from ..events import Event, listed_events
 from ..functionals import LargestEntry
+from ..limits import MAX_SIZE
 
 ELEMENTS = (sp.Indexed, MatrixElement)
 REDUCTIONS = (sp.Sum, sp.Product, LargestEntry)
 
-# A matrix of fixed size is written out, so that all that a plain model can do is open to it. From
-# so many real entries on, an equation that is more than linear in a vector is too long for that.
-_MANY_ENTRIES = 40
+# A matrix of fixed size is written out, so that all that a plain model can do is open to it. Beyond
+# so many real entries, an equation that is more than linear in a vector is too long for that.
+_MANY_ENTRIES = 36
 
 
 def base_of(element: sp.Basic) -> Any:
@@ -127,6 +128,6 @@ def _is_large_matrix_equation(equations: Mapping[Any, Any]) -> bool:
         products = (x.args for x in walk(side) if isinstance(x, sp.MatMul | sp.Mul))
         is_linear = all(sum(factor.has(key) for factor in each) < 2 for each in products)
         entries = key.rows * key.cols * (1 + side.has(sp.I))
-        if entries >= _MANY_ENTRIES and not (is_linear and key.cols == 1):
+        if entries > (MAX_SIZE if is_linear and key.cols == 1 else _MANY_ENTRIES):
             return True
     return False

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.labels import is_sparse
+from ..ir.memory import Scalar
 from .description import ArrayDynamics, ArrayModel, ArrayTrace
 from .extents import ENTRY_LANES, Extent
 from .packing import HELD_BY_PATH, HELD_SPARSE, RealPart
@@ -26,10 +27,10 @@ _CALL_WORK = 100  # operations that a call of a loop costs, however short
 class ArenaHeader(NamedTuple):
     """The first words of a plan. The offsets of the slots and of the programs' tables follow."""
 
-    state: int  # the length of one copy
-    temporaries: int  # where they begin
-    changes: int  # where an event lists what it will write
-    length: int
+    state: Scalar  # the length of one copy
+    temporaries: Scalar  # where they begin
+    changes: Scalar  # where an event lists what it will write
+    length: Scalar
 
 
 class ArenaPlan(NamedTuple):

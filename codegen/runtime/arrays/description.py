@@ -104,7 +104,7 @@ class ArrayModel(NamedTuple):
     tables: Mapping[str, TableForm] = {}
     signs: bool = False  # whether the step reads eta
     has_random_jumps: bool = False
-    payoffs: Sequence[ArrayForm] = ()  # if so, a kernel gives them in place of the state
+    payoffs: Sequence[ArrayForm] = ()  # that a kernel can give in place of the state
     differentiated: Sequence[str] = ()  # the parameters whose adjoints it takes
     advice: str = ""  # added to the message when paths fail
     params: Mapping[str, Any] = {}  # the defaults

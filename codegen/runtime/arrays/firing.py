@@ -31,7 +31,14 @@ from .description import ON_CLOCK, ON_CONDITION, ON_DATES
 from .increments import firing_seed, firing_words
 from .places import Place, as_place
 from .views import DenseView, Indices, is_within, places_of
-from .workspace import INVALID_RATE, ENDLESS_EVENTS, LoopStage, Workspace, entry_count, number_by_rows
+from .workspace import (
+    ENDLESS_EVENTS,
+    INVALID_RATE,
+    LoopStage,
+    Workspace,
+    entry_count,
+    number_by_rows,
+)
 
 MOST_ROUNDS = 10_000  # of events that set one another off: an avalanche may be that deep
 MOST_FIRINGS = 100  # for each entry, at one instant

@@ -1,4 +1,4 @@
-"""The parameters and starting values of a model with arrays, checked. Its sizes are read off them."""
+"""The parameters and start of a model with arrays, checked. Its sizes are read off them."""
 
 from __future__ import annotations
 
@@ -115,12 +115,11 @@ def _split_start(
             f"x0 has shape {flat.shape}, but the state has {sum(counts)} entries. Give each "
             f"family by name, as in x0={{{model.state[0].name!r}: ...}}"
         )
-    parts, shapes = np.split(flat, np.cumsum(counts)[:-1], axis=-1), model.shapes(sizes)
-    return {
-        form.name: _form_numbers(f"x0 of {form.name!r}", form._replace(is_column=False), part)
-        .reshape(*flat.shape[:-1], *shapes[form.name])
-        for form, part in zip(model.state, parts, strict=True)
-    }  # fmt: skip
+    parts, found = np.split(flat, np.cumsum(counts)[:-1], axis=-1), {}
+    for form, part in zip(model.state, parts, strict=True):
+        numbers = _form_numbers(f"x0 of {form.name!r}", form._replace(is_column=False), part)
+        found[form.name] = numbers.reshape(flat.shape[:-1] + model.shapes(sizes)[form.name])
+    return found
 
 
 def read_array_inputs(

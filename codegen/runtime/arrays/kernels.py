@@ -49,6 +49,12 @@ def _row_length(views: Sequence[DenseView]) -> Lanes:
     return sum(map(entry_count, views), lift(0, WORD))
 
 
+def _save(work: Workspace, views: Sequence[DenseView], slot: Lanes) -> None:
+    """Write these arrays into the output, at one of its times."""
+    output, length = work.job.output, _row_length(views)
+    work.write_rows(views, output.values, slot * length, output.times * length)
+
+
 def walk_arrays(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> None:
     """Write the kernel of `simulate` and `integrate`, for vectors of so many paths."""
     with _workspaces(model, paths, held, job) as work:
@@ -85,10 +91,13 @@ def walk_arrays(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> None
                 _check_finite(work, now.get())
                 unchecked.set(0)
             with repeat_while(is_due):
-                work.run(work.trace.payoffs, now.get(), lift(0.0))
-                views = work.views(work.trace.payoffs.results or work.trace.state)
-                length, slot = _row_length(views), output.saves.row(Save, saved.get()).slot
-                work.write_rows(views, output.values, slot * length, output.times * length)
+                slot = output.saves.row(Save, saved.get()).slot
+                with when(job.options.pays.equals(0)):
+                    _save(work, work.views(work.trace.state), slot)
+                if model.payoffs:
+                    with when(job.options.pays > 0):
+                        work.run(work.trace.payoffs, now.get(), lift(0.0))
+                        _save(work, work.views(work.trace.payoffs.results), slot)
                 work.team.wait()
                 saved.set(saved.get() + 1)
             turn.set(taken + 1)

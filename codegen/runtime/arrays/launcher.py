@@ -16,7 +16,7 @@ from ..host.jit import Kernel
 from ..host.simulator import Progress
 from ..host.threads import BRIEF
 from ..kernels.paths import NoiseSource, Output, PathRange
-from ..solver.grid import Grid, Save
+from ..solver.grid import Grid, Save, divided
 from ..solver.monitor import DomainError
 from ..targets.cpu import cpu_target
 from .arena import ArenaPlan, plan_arena
@@ -30,11 +30,11 @@ from .packing import HELD_BY_PATH, aligned_zeros, pack_arrays, real_parts
 from .team import CELL_WORDS, TeamSeat
 from .workspace import (
     ARRAY_FAULT,
-    ARRAY_REPORT,
-    INVALID_RATE,
     ARRAY_FAULT_PATH,
     ARRAY_FAULT_PLACE,
     ARRAY_FAULT_TIME,
+    ARRAY_REPORT,
+    INVALID_RATE,
     NOT_FINITE,
     ArrayJob,
     PathValues,
@@ -60,7 +60,15 @@ class ArrayRun(NamedTuple):
     calendar: np.ndarray = np.array([-1, 0])  # as `StepOptions` has it
     alternates: bool = False
     fires: bool = True
+    pays: bool = False
     first_path: int = 0  # of the seed's. Only a start and parameters that all share allow it
+
+    def divided(self, first: int, kept: np.ndarray, parts: int) -> ArrayRun:
+        """Return the run from node `first` to the last that is `kept`, with each step in parts."""
+        dates = self.calendar.reshape(-1, 2)[:-1]
+        dates = (dates[dates[:, 0] > first] - [first, 0]) * [parts, 1]
+        grid = divided(self.grid, first, kept, parts)
+        return self._replace(grid=grid, calendar=np.append(dates, [-1, 0]))
 
 
 class RunData:
@@ -108,11 +116,11 @@ class RunData:
         stride = start.shape[1] * (len(start) > 1)
         return PathValues(start.flatten(), stride, swept.flatten(), swept.shape[1])
 
-    @property
-    def row_length(self) -> int:
-        """The real numbers that a kernel gives for a path at one time."""
+    def row_length(self, pays: bool) -> int:
+        """Return the real numbers that a kernel gives for a path: its payoffs, or its state."""
         trace = self.plan().trace
-        return sum(math.prod(slot.extent.sizes) for slot in trace.payoffs.results or trace.state)
+        slots = trace.payoffs.results if pays else trace.state
+        return sum(math.prod(slot.extent.sizes) for slot in slots)
 
 
 class ArrayLauncher:
@@ -146,8 +154,8 @@ class ArrayLauncher:
     def walk(self, run: ArrayRun, progress: Progress | None = None) -> np.ndarray:
         """Return the real numbers of each path at each saved time, or raise `DomainError`."""
         saves, width = run.grid.saves, len(Save._fields)
-        out = empty_output(run.paths, len(saves) // width - 1, run.data.row_length)
-        while saves[0] == 0 and not self.model.payoffs:  # before any event at the start
+        out = empty_output(run.paths, len(saves) // width - 1, run.data.row_length(run.pays))
+        while saves[0] == 0:  # before any event at the start
             out[:, saves[1]], saves = run.data.inputs.start, saves[width:]
         lanes = self.lanes_for(run)
         kernel = self.kernel(walk_arrays, lanes, run.data.held)
@@ -177,8 +185,10 @@ class ArrayLauncher:
         length = (plan.header.length + spare) * lanes
         empty_output(teams, length)  # it refuses more than the machine has
         checked = int(min(max(10 * BRIEF / (lanes * plan.work), 1), _MOST_UNCHECKED))
-        options = StepOptions(int(run.alternates), int(run.fires), checked, run.calendar)
-        shared = (run.source, run.grid.timeline, run.data.packed(lanes), plan.words)
+        options = StepOptions(
+            int(run.alternates), int(run.fires), int(run.pays), checked, run.calendar
+        )
+        data, timeline = run.data.packed(lanes), run.grid.timeline
         stop, done = np.zeros(1, np.int64), [0] * teams
         reports = np.zeros((teams, size, ARRAY_REPORT))
         arenas = [aligned_zeros(length) for _ in range(teams)]
@@ -188,8 +198,22 @@ class ArrayLauncher:
             for task in range(team, tasks, teams):
                 first, last = (run.first_path + k for k in firsts[task : task + 2])
                 seat, share = TeamSeat(rank, size, cells[task]), PathRange(first, last, stop)
-                rest = (run.data.values, options, output, reports[team, rank], run.first_path)
-                kernel(ArrayJob(share, seat, *shared, arenas[team], *rest))
+                kernel(
+                    ArrayJob(
+                        share,
+                        seat,
+                        run.source,
+                        timeline,
+                        data,
+                        plan.words,
+                        arenas[team],
+                        run.data.values,
+                        options,
+                        output,
+                        reports[team, rank],
+                        run.first_path,
+                    )
+                )
                 done[team] += (last - first) * (rank == 0)
 
         def show() -> None:

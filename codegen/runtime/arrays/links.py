@@ -117,14 +117,14 @@ class Links(NamedTuple):
 
     matrix: SparseView
     axis: int
-    index: Place
+    outer: Place
 
     @contextmanager
     def others(self) -> Iterator[Place]:
         """Loop over the links, with the index at the other end of each."""
-        matrix, lanes = self.matrix, self.index.lanes
+        matrix, lanes = self.matrix, self.outer.lanes
         lists, words = matrix.lists[LinkOrder(self.axis, bool(lanes))], matrix.data.words
-        number = self.index.sliced if lanes else self.index.at(0)
+        number = self.outer.sliced if lanes else self.outer.at(0)
         assert number is not None
         start, width = words[lists.starts + number], lanes.width if lanes else 1
         with repeat((words[lists.starts + number + 1] - start) / width) as k:
@@ -135,7 +135,7 @@ class Links(NamedTuple):
             else:
                 other = as_place(matrix.other_end(lists, link))
                 weight = matrix.data.numbers[lists.weights + link]
-            other.link = (matrix, self.axis, self.index, weight)
+            other.link = (matrix, self.axis, self.outer, weight)
             yield other
 
 

@@ -109,7 +109,7 @@ def _sliced(links: CompressedRows) -> tuple[np.ndarray, CompressedRows]:
 
 def aligned_zeros(count: int, kind: type = float) -> np.ndarray:
     """Return zeros that begin on a cache line, with room for a vector to be read past them."""
-    block = np.zeros(count + ENTRY_LANES + 2 * _LINE, kind)
+    block: np.ndarray = np.zeros(count + ENTRY_LANES + 2 * _LINE, kind)
     return block[-block.ctypes.data % (8 * _LINE) // block.itemsize :]
 
 
@@ -155,7 +155,7 @@ def pack_arrays(
     """
     numbers, words, halves = _Shelf(float, len(model.tables)), _Shelf(np.int64, 1), _Shelf(np.int32)
     tables = [numbers.put(form.packed(inputs.tables[k])) for k, form in model.tables.items()]
-    header, padding = [], ENTRY_LANES if paths == 1 else 1
+    header, padding = list[int](), ENTRY_LANES if paths == 1 else 1
     for form, value, held in parts:
         header += inputs.shapes.get(form.name, ())
         if form.is_whole and not form.axes:

@@ -1,7 +1,7 @@
 """Whether a run's steps were stable, from a few steps without noise at its end.
 
-An unstable mode has grown by then. It makes one step err by more than the solution moves, and the
-step magnifies a small change in the direction of that error, where shorter steps do not.
+An unstable mode has grown by then, so one step errs by about as much as the solution moves. That
+is confirmed if the step magnifies a small change along that error, and shorter steps disagree.
 """
 
 from __future__ import annotations
@@ -16,10 +16,11 @@ from ..solver.monitor import DomainError
 from .increments import NO_NOISE
 from .launcher import ArrayLauncher, ArrayRun
 
-_PROBE_PARTS = 4  # of a step: enough to be stable where the whole step just is not
-_AT_REST = 1e-9  # of a family's largest entry: an error below it may be rounding
+_PROBE_PARTS = (4, 16)  # of a step. The first may be unstable too, and by chance to the same degree
+_FAR_MOVE = 3  # times a family's largest entry: what only a step that runs away moves it by
+_AT_REST = 1e-9  # of that entry: an error below it may be rounding
 _NUDGE = 1e-4  # of the error: small enough to be linear, and far above rounding
-_WORSE = 1.5  # times the growth under the shorter steps, so that a model's own growth passes
+_DISAGREEMENT = 1.5  # between two rates of growth in a step, so that a model's own growth passes
 
 
 def check_stability(launcher: ArrayLauncher, run: ArrayRun, ends: np.ndarray) -> None:
@@ -33,20 +34,20 @@ def check_stability(launcher: ArrayLauncher, run: ArrayRun, ends: np.ndarray) ->
         probe = ArrayRun(1, data.with_start(x[None]), grid, source, run.threads, fires=False)
         return np.asarray(launcher.walk(probe)[0, 0])
 
-    whole, in_parts = stepped(start, 1), stepped(start, _PROBE_PARTS)
+    whole, in_parts = stepped(start, 1), stepped(start, _PROBE_PARTS[0])
     last = 0
     for form in launcher.model.state:
         own = slice(last, last := last + form.parts * math.prod(data.inputs.shapes[form.name]))
-        error, move = abs(whole - in_parts)[own].max(), abs(in_parts - start)[own].max()
-        if error <= max(move, _AT_REST * abs(start[own]).max()):
+        error, move, size = (abs(x[own]).max() for x in (whole - in_parts, in_parts - start, start))
+        if error <= _AT_REST * size or (2 * error <= move <= _FAR_MOVE * size):
             continue
-        nudge = _NUDGE * (whole - in_parts)
-        growths = (
-            stepped(start + nudge, 1) - whole,
-            stepped(start + nudge, _PROBE_PARTS) - in_parts,
+        nudge = (whole - in_parts) * (_NUDGE * min(size / error, 1) if size else _NUDGE)
+        growth, *others = (
+            abs(stepped(start + nudge, parts) - stepped(start, parts))[own].max()
+            / abs(nudge[own]).max()
+            for parts in (1, *_PROBE_PARTS)
         )
-        growth, true = (np.linalg.norm(x[own]) / np.linalg.norm(nudge[own]) for x in growths)
-        if growth > max(1, _WORSE * true):
+        if growth > 1 and not all(x / _DISAGREEMENT < growth < x * _DISAGREEMENT for x in others):
             raise DomainError(
                 f"Steps of {h:.3g} are unstable for {form.name}: each magnifies an error "
                 f"{growth:.3g} times. Use more steps. On a lattice, their number grows as the "

@@ -58,7 +58,11 @@ class ReversePass:
         lengths, within = np.repeat(runs.step, counts), np.concatenate(list(map(np.arange, counts)))
         times = np.column_stack([np.repeat(runs.start, counts) + within * lengths, lengths])
         wanted = (gradient_slot(x) for x in data.parts if x.form.name in model.differentiated)
-        size = data.row_length + plan.header.state + sum(math.prod(x.extent.sizes) for x in wanted)
+        size = (
+            data.row_length(pays=True)
+            + plan.header.state
+            + sum(math.prod(x.extent.sizes) for x in wanted)
+        )
         out = empty_output(run.paths, size)
         kernel = self.launcher.kernel(reverse_arrays, PATH_LANES, data.held)
 

@@ -36,11 +36,12 @@ class PackedParameters(NamedTuple):
 
 
 def joined_parts(
-    forms: Sequence[ArrayForm], counts: Sequence[int], reals: np.ndarray
+    forms: Sequence[ArrayForm], shapes: Mapping[str, tuple[int, ...]], reals: np.ndarray
 ) -> np.ndarray:
     """Return a kernel's rows as complex numbers, if any of these arrays is complex."""
     if not any(form.is_complex for form in forms):
         return reals
+    counts = [math.prod(shapes[form.name]) for form in forms]
     found, source, target = np.zeros((*reals.shape[:-1], sum(counts)), complex), 0, 0
     for form, count in zip(forms, counts, strict=True):
         for part in (found.real, found.imag)[: form.parts]:
@@ -193,8 +194,7 @@ class ArraySimulator:
 
     def joined(self, run: ArrayRun, states: np.ndarray) -> np.ndarray:
         """Return the real numbers along the last axis as the user's variables."""
-        counts = [math.prod(run.data.inputs.shapes[form.name]) for form in self.model.state]
-        return joined_parts(self.model.state, counts, states)
+        return joined_parts(self.model.state, run.data.inputs.shapes, states)
 
     def walk(self, run: ArrayRun, progress: Progress | None = None) -> np.ndarray:
         """Step the paths. It raises `DomainError` if one fails, or the steps are unstable."""

@@ -42,6 +42,7 @@ class StepOptions(NamedTuple):
 
     alternates: Scalar  # whether eta does
     fires: Scalar  # whether events do
+    pays: Scalar  # whether the payoffs are saved, in place of the state
     checked_every: Scalar  # so many steps, the state is searched for numbers that are not finite
     calendar: FlatArray  # the steps before each date of an event, and which event; -1 ends it
 
@@ -81,7 +82,7 @@ class Workspace:
         self.model, self.job, self.team = model, job, Team(job.seat, job.share.stop)
         self.loops, self.paths = KernelLoops(paths, self.team), paths
         self._plan = words_from(job.plan, 0)
-        self.header = ArenaHeader(*(next(self._plan) for _ in ArenaHeader._fields))  # type: ignore[arg-type]
+        self.header = ArenaHeader(*(next(self._plan) for _ in ArenaHeader._fields))
         self.current = Variable(0)  # where the copy of the state lies that is up to date
         shared = unpack_arrays(model, held, job.data, paths)
         self.parameters = [
@@ -217,7 +218,11 @@ class Workspace:
         """Report a fault unless there is one already, and stop every thread."""
         report = self.job.report
         with when(report[ARRAY_FAULT].equals(0.0) & self.team.goes_on()):
-            report[ARRAY_FAULT], report[ARRAY_FAULT_TIME], report[ARRAY_FAULT_PLACE] = fault, t, place
+            report[ARRAY_FAULT], report[ARRAY_FAULT_TIME], report[ARRAY_FAULT_PLACE] = (
+                fault,
+                t,
+                place,
+            )
             report[ARRAY_FAULT_PATH] = to_float(lane_of(self.path, lane))
         self.job.share.stop.post(0, 1)
 

@@ -182,3 +182,14 @@ def _backwards(
         raise ValueError(f"{error}, with the sign of each time changed") from None
     segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
     return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])
+
+
+def divided(grid: Grid, first: int, kept: np.ndarray, parts: int) -> Grid:
+    """Return the grid from node `first` to the last that is `kept`, with each step in parts."""
+    runs, nodes = grid.runs, (kept - first) * parts
+    ends = np.cumsum(runs.steps)
+    low, high = (x.clip(first, kept[-1]) for x in (ends - runs.steps, ends))
+    starts = runs.start + (low - (ends - runs.steps)) * runs.step
+    segments = np.column_stack([starts, runs.step / parts, (high - low) * parts])[high > low]
+    saves = np.append(np.column_stack([nodes, np.arange(len(nodes))]), [-1, 0])
+    return Grid(segments.ravel(), saves, int(nodes[-1]), ())

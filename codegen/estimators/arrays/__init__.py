@@ -1,0 +1,1 @@
+"""Expectations of a model with arrays, by multilevel Monte Carlo."""

@@ -1,0 +1,43 @@
+"""The bias of the finest grid, from the last two differences between levels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+SURE = 2.5  # standard errors
+BIAS_ERROR_SHARE = 0.15  # of the tolerance: the most that may be in doubt of the bias
+_BIAS_SHARE = 0.35  # the most that the bias may be, less that doubt
+_WORST_ORDER = 0.5  # that a bias is taken to fall at, however slowly it seems to
+_NEGLIGIBLE_GAP = 0.01  # of the tolerance: a difference below it may grow, as rounding does
+
+
+class LevelGap(NamedTuple):
+    """The size of the mean difference between two levels, and its standard error."""
+
+    size: np.ndarray
+    error: np.ndarray
+
+
+class GridBias(NamedTuple):
+    size: np.ndarray
+    doubts: list[np.ndarray]  # what the error of each of the two differences leaves of it
+    is_too_large: bool  # for some payoff, beyond those doubts
+
+
+def grid_bias(before: LevelGap, last: LevelGap, order: float, tol: np.ndarray) -> GridBias:
+    """The bias of each column. The first ones are payoffs, which have these tolerances.
+
+    Differences that fall by a ratio r leave 1/(r − 1) of the last. The one before has a say too,
+    as the last may be small by chance, where the error changes sign.
+    """
+    least, most = last.size - SURE * last.error, before.size + SURE * before.error
+    observed = np.maximum(before.size / last.size.clip(1e-300), 2**_WORST_ORDER)
+    ratio = np.where(least * 2**order > most, np.minimum(observed, 2**order), 2**order)
+    shares = [1 / (ratio * (ratio - 1)), 1 / (ratio - 1)]
+    sizes = np.array([gap.size * x for gap, x in zip((before, last), shares, strict=True)])
+    doubts = np.array([gap.error * x for gap, x in zip((before, last), shares, strict=True)])
+    own = slice(len(tol))
+    errors = np.where(doubts[:, own].max(0) <= BIAS_ERROR_SHARE * tol, 1, SURE)
+    is_large = (sizes[:, own] - errors * doubts[:, own]).max(0) > _BIAS_SHARE * tol
+    is_growing = (least > most)[own] & (last.size[own] > _NEGLIGIBLE_GAP * tol)
+    return GridBias(sizes.max(0), list(doubts), bool((is_large | is_growing).any()))

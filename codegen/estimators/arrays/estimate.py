@@ -1,0 +1,130 @@
+"""`expectation` for a model with arrays: from its arguments to an `Estimate`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...model.arrays.attributes import KeptArrays
+from ...model.errors import ModelError
+from ...runtime.arrays.description import ArrayForm
+from ...runtime.arrays.simulator import joined_parts
+from ...runtime.data.arguments import real_number
+from ...runtime.host.threads import thread_count
+from ..planning.run import Call
+from ..result import Estimate, Gradient, Level, Sensitivity
+from .levels import LevelLadder, Standing
+from .request import read_request
+from .sampler import ArraySampler
+
+_METHODS = ("auto", "mlmc-nv")
+_CHECKS = ("tails", "variation", "audit")
+
+
+class _Outputs:
+    """Turns columns of real numbers into values of the shape that the user asked for."""
+
+    def __init__(self, sampler: ArraySampler) -> None:
+        request, shapes = sampler.request, sampler.shapes
+        if len(set(shapes)) > 1:
+            raise ModelError(
+                f"The payoffs have different shapes, {sorted(set(shapes))}, as their free indices "
+                "differ. Estimate them in separate calls."
+            )
+        self.forms = sampler.model.payoffs or [ArrayForm("")]
+        self.shapes = {form.name: shapes[0] for form in self.forms}
+        strikes = np.broadcast_shapes(*(x.shape for x in request.strikes.values()))
+        self.shape = (*[len(shapes)] * (not request.single), *strikes, *shapes[0][bool(strikes) :])
+        counts = [math.prod(shapes[0])] * len(self.forms)
+        firsts = np.cumsum([0, *counts[:-1]])
+        pairs = zip(self.forms, firsts, counts, strict=True)
+        self.owners = np.concatenate([np.tile(k + np.arange(n), x.parts) for x, k, n in pairs])
+
+    def values(self, columns: np.ndarray, more: Sequence[int] = ()) -> Any:
+        """Values, or derivatives of them in an array of a further shape."""
+        by_entry = columns.reshape(len(self.owners), -1).T
+        found = joined_parts(self.forms, self.shapes, by_entry).T.reshape((*self.shape, *more))
+        return found if found.ndim else found.item()
+
+    def sizes(self, columns: np.ndarray, more: Sequence[int] = ()) -> Any:
+        """Errors, which for a complex value are distances in the plane."""
+        return abs(self.values(columns, more))
+
+    def tolerances(self, columns: np.ndarray, tol: float, rtol: float) -> np.ndarray:
+        """Each real column's share of its payoff's tolerance."""
+        whole = np.maximum(tol, rtol * np.ravel(self.sizes(columns))).clip(1e-100)
+        return np.asarray(whole[self.owners] / np.sqrt(np.bincount(self.owners)[self.owners]))
+
+
+def array_expectation(
+    arrays: KeptArrays,
+    payoff: Any,
+    T: Any,
+    x0: Any,
+    params: Any,
+    wrt: Any,
+    tol: float,
+    call: Call,
+    threads: Any,
+) -> Estimate:
+    """Estimate the payoffs of a model with arrays."""
+    if not (T := real_number("T", T)) > 0:
+        raise ValueError(f"T must be positive, not {T}")
+    if call.method not in _METHODS:
+        raise ValueError(
+            f"A model with arrays is estimated by {_METHODS[1]!r}, and not by {call.method!r}: it "
+            "has too many drivers for Sobol points, and its other schemes have no loops"
+        )
+    request = read_request(arrays, payoff, x0, params, wrt)
+    scheme = "nv" if call.scheme == "auto" else call.scheme
+    sampler = ArraySampler(request, T, scheme, thread_count(threads))
+    call.overshoots.extend(sampler.module._SIMULATOR.notes(sampler.run(sampler.data, 1, 1)))
+    outputs = _Outputs(sampler)
+    standing = LevelLadder(
+        sampler, lambda x: outputs.tolerances(x, tol, call.rtol), call.seed, call.budget
+    ).solve()
+    own = slice(sampler.width)
+    is_unknown = "tails" in standing.failed or "variation" in standing.failed
+    return Estimate(
+        value=outputs.values(standing.value[own]),
+        stderr=outputs.sizes(standing.stderr[own]) + (math.inf if is_unknown else 0),
+        bias=outputs.sizes(standing.bias[own]),
+        converged=not standing.failed,
+        method=f"mlmc-{scheme}",
+        cost=call.budget.steps,
+        levels=tuple(
+            Level(
+                term.parts.bit_length() - 1,
+                term.steps,
+                term.sums.count,
+                outputs.values(term.sums.mean[own]),
+                outputs.sizes(np.sqrt(term.sums.variance[own])) ** 2,
+                outputs.sizes(term.sums.kurtosis[own].clip(max=1e300)),
+                term.sums.count * term.cost,
+            )
+            for term in standing.terms
+        ),
+        gradient=_gradient(sampler, outputs, standing),
+        tol=outputs.sizes(standing.tol) if call.rtol else tol,
+        seed=call.seed % 2**64,
+        extrapolated=False,
+        warnings=tuple(standing.failed.values()),
+        checks={name: name not in standing.failed for name in _CHECKS},
+        scheme=scheme,
+        rtol=call.rtol or None,
+        arrays={name: x.copy() for name, x in request.strikes.items()},
+    )
+
+
+def _gradient(sampler: ArraySampler, outputs: _Outputs, standing: Standing) -> Gradient:
+    """The derivatives. A central difference errs by a third of its gap from the wider one."""
+    found = Gradient()
+    for key, _, shape, columns, wider, bumps in sampler.derivatives:
+        value, bias = standing.value[columns], standing.bias[columns]
+        if bumps:
+            bias = bias + abs(standing.value[wider] - value) / 3
+        stderr, bias = (outputs.sizes(x, shape) for x in (standing.stderr[columns], bias))
+        method = "differences" if bumps else "pathwise"
+        found[key] = Sensitivity(outputs.values(value, shape), stderr, bias, method)
+    return found

@@ -1,0 +1,273 @@
+"""Multilevel Monte Carlo on grids that double, as in Giles (2008), with its checks.
+
+Level 0 is the coarsest grid that is stable. Each finer level samples its difference from the one
+before. The last differences give the bias, and the sum starts at whichever level makes it cheapest.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ..planning.budget import WorkBudget
+from .bias import BIAS_ERROR_SHARE, SURE, LevelGap, grid_bias
+from .sampler import ArraySampler
+from .terms import Term
+
+_LOG = logging.getLogger("nvsde")
+_FIRST_STEPS, _FIRST_LEVELS = 4, 2
+_PILOT_WORK, _PILOTS = (
+    2e8,
+    (32, 1024),
+)  # operations of a term's first sample; its fewest and most paths
+_STDERR = 0.75  # of the tolerance. The bias may take half of it
+_MARGIN = 1.15  # on a number of paths, so that one more round is seldom needed
+_BEST_ORDER = 1.5  # that a bias is taken to fall at: long steps fall short of weak order 2
+_ROUNDING = 1e-6  # of the tolerance: a payoff whose whole range is less has no tail that matters
+_PER_KURTOSIS = 20  # paths, which give a variance to about 20%
+_MOST_GROWTH = (
+    16  # of a sample in one round, as its variance and a relative tolerance are estimates
+)
+_SEARCHED = 2**17  # paths on which a payoff with branches must vary, for its error to be known
+_LAST_SHARE = 0.1  # of the budget that is left: what is spent on a tolerance that it cannot meet
+_HOPELESS = 1e-5  # of the cost: a last round that is smaller would leave 300 times the tolerance
+_AUDIT_STEPS, _AUDIT_PATHS, _AUDIT_WORK = (
+    1000,
+    16,
+    2e9,
+)  # and the operations that it may always take
+
+
+class Standing(NamedTuple):
+    """The estimate as it stands. Each array has all the columns."""
+
+    terms: list[Term]
+    value: np.ndarray
+    stderr: np.ndarray
+    bias: np.ndarray
+    tol: np.ndarray  # of the payoffs
+    failed: dict[str, str]  # the checks that failed, each with its warning
+
+
+class Judgement(NamedTuple):
+    standing: Standing
+    counts: dict[Term, float]  # the paths that terms should have, where they have fewer
+    is_biased: bool  # whether it needs a finer level
+
+
+class LevelLadder:
+    """The levels of one estimate. `tolerance` gives each payoff's from their values."""
+
+    def __init__(
+        self,
+        sampler: ArraySampler,
+        tolerance: Callable[[np.ndarray], np.ndarray],
+        seed: int,
+        budget: WorkBudget,
+    ) -> None:
+        self.sampler, self.tolerance, self.seed, self.budget = sampler, tolerance, seed, budget
+        self.work, self.payoffs = int(sampler.data.plan().work), slice(sampler.width)
+        self.is_exact = sampler.module.STRONG_ORDER == math.inf
+        self.order = min(sampler.module.WEAK_ORDER, 1 if sampler.request.is_rough else _BEST_ORDER)
+        self.is_random, self.planned = sampler.model.is_random, 0.0
+
+    def solve(self) -> Standing:
+        """Meet the tolerance, from the coarsest grid on which no path fails."""
+        steps = 1 if self.is_exact else _FIRST_STEPS
+        while True:
+            try:
+                self.sampler.check_stable(steps, _PILOTS[0] // 4, self.seed)
+                return self._from_grid(steps)
+            except self.sampler.module.DomainError as error:
+                self._spend(steps * _PILOTS[0] // 4)
+                if self.is_exact or not self._can_afford(
+                    16 * steps * _PILOTS[0] * self.sampler.passes, 0.25
+                ):
+                    raise
+                _LOG.debug("arrays: %d steps are too few. %s", steps, error)
+                steps *= 2
+
+    def _spend(self, steps: int) -> None:
+        self.budget.spend(steps, self.work)
+        self.budget.bar.update(self.budget.steps, self.planned)
+
+    def _can_afford(self, steps: float, share: float = 1) -> bool:
+        return steps <= share * (self.budget.limit(self.work) - self.budget.steps)
+
+    def _begun(self, steps: int, parts: int, merged: int) -> Term:
+        """A new term, with its first sample."""
+        term = Term(self.sampler, steps, parts, merged, self.seed)
+        term.draw_to(np.clip(_PILOT_WORK / (term.cost * self.work), *_PILOTS), self._spend)
+        return term
+
+    def _from_grid(self, steps: int) -> Standing:
+        levels = range(0 if self.is_exact else _FIRST_LEVELS)
+        differences = [self._begun(steps, 2 << level, 2) for level in levels]
+        bases = {0: self._begun(steps, 1, 1)}
+        while True:
+            first = self._cheapest_start(bases[0], differences)
+            if first not in bases:
+                bases[first] = self._begun(steps, 1 << first, 1)
+            standing, counts, is_biased = self._judged(
+                [bases[first], *differences[first:]], differences
+            )
+            if not (counts or is_biased) and (
+                warning := self._audit(steps, differences, standing.tol)
+            ):
+                is_biased, standing.failed["audit"] = True, warning
+            cost = sum((count - term.sums.count) * term.cost for term, count in counts.items())
+            finer = 2 * differences[-1].cost * differences[-1].sums.count if is_biased else 0
+            _LOG.debug(
+                "arrays: levels %d to %d; %.3g path-steps to go",
+                first,
+                len(differences),
+                cost + finer,
+            )
+            self.planned = self.budget.steps + cost + finer
+            if not (counts or is_biased):
+                return standing
+            if not self._can_afford(cost + finer):
+                return self._given_up(standing, counts, cost, differences)
+            if is_biased:
+                differences.append(self._begun(steps, 2 << len(differences), 2))
+                continue
+            for term, count in counts.items():
+                term.draw_to(min(count, _MOST_GROWTH * term.sums.count), self._spend)
+
+    def _given_up(
+        self, standing: Standing, counts: dict[Term, float], cost: float, differences: list[Term]
+    ) -> Standing:
+        """The estimate after a last, small round."""
+        left = _LAST_SHARE * (self.budget.limit(self.work) - self.budget.steps)
+        for term, count in counts.items() if left > _HOPELESS * cost else ():
+            term.draw_to(count * min(left / cost, 1), self._spend)
+        last = self._judged(standing.terms, differences).standing
+        need = max(self.planned, self.budget.steps)
+        warning = (
+            f"The tolerance needs over {need:.2g} path-steps, which is beyond the budget. Raise "
+            "tol, or the budget."
+        )
+        audit = {k: text for k, text in standing.failed.items() if k == "audit"}
+        return last._replace(failed={"budget": warning, **last.failed, **audit})
+
+    def _spread(self, term: Term, is_whole: bool, tol: np.ndarray) -> float:
+        """The largest standard deviation of a payoff in a term, in tolerances."""
+        variance = (term.fine if is_whole else term.sums).variance[self.payoffs]
+        return float((np.sqrt(variance) / tol).max())
+
+    def _cheapest_start(self, base: Term, differences: list[Term]) -> int:
+        """The level at which the sum should start. Coarser ones may say little of the finer."""
+        tol = self.tolerance(([base, *differences][-1]).fine.mean)
+
+        def effort(first: int) -> float:
+            whole = [base, *differences][first]
+            own = self._spread(whole, True, tol) * math.sqrt(base.cost * 2**first)
+            return own + sum(
+                self._spread(x, False, tol) * math.sqrt(x.cost) for x in differences[first:]
+            )
+
+        return min(range(len(differences) + 1), key=effort)
+
+    def _errors(self, term: Term, jumps: np.ndarray) -> np.ndarray:
+        """The standard errors of a term's means. A sample of n may miss a jump in n."""
+        count = term.sums.count
+        return np.asarray(
+            np.sqrt(term.sums.variance / count + (jumps * (term.merged > 1) / count) ** 2)
+        )
+
+    def _judged(self, terms: list[Term], differences: list[Term]) -> Judgement:
+        """The estimate of these terms, and what it still needs."""
+        jumps, own = self._unseen_jumps(terms[0]), self.payoffs
+        value = np.sum([term.sums.mean for term in terms], 0)
+        stderr = np.sqrt(np.sum([self._errors(term, jumps) ** 2 for term in terms], 0))
+        tol, bias, is_biased = self.tolerance(value[own]), np.zeros_like(value), False
+        needs = self._for_stderr(terms, jumps, tol) if (stderr[own] > _STDERR * tol).any() else []
+        if last := differences[-2:]:
+            before, finest = (LevelGap(abs(x.sums.mean), self._errors(x, jumps)) for x in last)
+            bias, doubts, is_biased = grid_bias(before, finest, self.order, tol)
+            excesses = ((doubt[own] / (BIAS_ERROR_SHARE * tol)).max() for doubt in doubts)
+            pairs = zip(last, excesses, strict=True)
+            needs += [(term, _MARGIN * term.sums.count * x**2) for term, x in pairs if x > 1]
+        checks = self._failed_checks(terms[0], tol)
+        needs += [(terms[0], count) for count, _ in checks.values()]
+        counts = dict(sorted(needs, key=lambda need: need[1])) if self.is_random else {}
+        counts = {term: count for term, count in counts.items() if count > term.sums.count}
+        failed = {name: warning for name, (_, warning) in checks.items()}
+        return Judgement(Standing(terms, value, stderr, bias, tol, failed), counts, is_biased)
+
+    def _unseen_jumps(self, base: Term) -> np.ndarray:
+        """How far each column may jump between two grids, on a path that no sample has shown."""
+        jumps, values = np.zeros(self.sampler.columns), base.fine
+        if self.sampler.request.is_rough and self.is_random:
+            reach = 4 * np.sqrt(values.variance * values.kurtosis.clip(1, values.count))
+            jumps[self.payoffs] = np.minimum(values.high - values.low, reach)
+        return jumps
+
+    def _for_stderr(
+        self, terms: list[Term], jumps: np.ndarray, tol: np.ndarray
+    ) -> list[tuple[Term, float]]:
+        """The paths of each term that meet the standard error at least cost, by Giles's formula."""
+        allowed, own = _STDERR * tol, self.payoffs
+        spreads = [np.sqrt(term.sums.variance[own]) / allowed for term in terms]
+        effort = sum(x * math.sqrt(term.cost) for x, term in zip(spreads, terms, strict=True))
+        # So many paths leave all the unseen jumps a ninth of the variance, which the margin covers.
+        unseen = 3 * math.sqrt(len(terms)) * (jumps[own] / allowed).max()
+        return [
+            (
+                term,
+                max(
+                    _MARGIN * (x * effort).max() / math.sqrt(term.cost), unseen * (term.merged > 1)
+                ),
+            )
+            for term, x in zip(terms, spreads, strict=True)
+        ]
+
+    def _failed_checks(self, base: Term, tol: np.ndarray) -> dict[str, tuple[float, str]]:
+        """The checks that the first term fails, each with the paths that may cure it and why."""
+        values, failed = base.fine, {}
+        matters = values.high - values.low > _ROUNDING * tol
+        if (
+            need := _PER_KURTOSIS * values.kurtosis.clip(max=values.count)[matters].max(initial=0)
+        ) > values.count:
+            failed["tails"] = (
+                need,
+                (
+                    f"A payoff's variance rests on a few of the {values.count:,} paths, so its error "
+                    "is unknown. It is rare or has a heavy tail: raise the budget."
+                ),
+            )
+        if self.is_random and self.sampler.request.has_branches and not values.variance.all():
+            failed["variation"] = (
+                _SEARCHED,
+                (
+                    f"A payoff took one value on all {values.count:,} paths. If another is possible, "
+                    "it is too rare to have been seen, and the error is unknown."
+                ),
+            )
+        return failed
+
+    def _audit(self, steps: int, differences: list[Term], tol: np.ndarray) -> str | None:
+        """Compare a few paths with a far finer grid, which shows what all the levels step over.
+
+        Its parts are a prime number, so that a period that fools doubled grids does not fool it.
+        """
+        if self.is_exact:
+            return None
+        finest = differences[-1]
+        parts = int(sp.nextprime(max(_AUDIT_STEPS // finest.steps, 2)))
+        term = Term(self.sampler, steps, finest.parts * parts, parts, self.seed)
+        cost = _AUDIT_PATHS * term.cost
+        is_cheap = cost * self.work < _AUDIT_WORK or cost < self.budget.steps / 4
+        if not (is_cheap or self.sampler.request.is_timed):
+            return None
+        term.draw_to(_AUDIT_PATHS, self._spend)
+        gap = abs(term.sums.mean) - 2 * SURE * np.sqrt(term.sums.variance / term.sums.count)
+        if (gap[self.payoffs] <= tol).all():
+            return None
+        return (
+            f"{term.steps:,} steps give other values than {finest.steps:,}, which the levels do not "
+            "show. The model has a feature that is shorter than a step."
+        )

@@ -1,0 +1,230 @@
+"""The check of `simulate` for a model with arrays: whether its steps visibly change the law.
+
+As for a plain model, a few Brownian paths are walked on the run's grid and on one twice as fine.
+One path of a large model is dear, but its entries are many samples. So short stretches of a path
+or two can clear the steps. Only several whole paths can fail them, as entries may move together.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ..runtime.arrays.launcher import ArrayRun
+from ..runtime.data.layout import entry_name, part_names
+from ..runtime.solver.grid import Save
+from .step_bias import VISIBLE, visible_bias
+from .step_fault import too_few_steps
+
+_PAIR_COST = 3.5  # paths: a coarse one that draws the fine noise, and a fine one
+_FIRST_SHARE, _FIRST_WORK = 0.15, 1e8  # of the run's work, and some 10 ms more
+_LAST_SHARE, _LAST_WORK = 4, 2e10  # likewise, for the most that a doubt is worth
+_GROWTH = 4  # of the work from round to round
+_SAMPLES = 256  # entries of all the pairs of a round: they show a bias of a tenth of the spread
+_FEWEST_PAIRS, _MOST_PAIRS = 4, 4096  # that can fail the steps, and that a round ever takes
+_MOST_NUMBERS = 2**24  # that a round keeps of each grid
+_SHORTEST = 4  # steps in a stretch
+_JUDGED = 4  # saved times of a whole run
+_SUSPECT = 2.5  # standard errors, beyond which a visible bias calls for a larger round
+_FALSE_ALARM = 1e-3  # over all the numbers that are compared
+_ADDS_UP = 1.5  # a bias that grows so much over the second half of a stretch may go on growing
+_ROUNDING = 1e-9  # of a family's largest value or move: what long runs may lose, or leave at rest
+_SEED = 0x0B5E55ED  # any will do
+
+
+class Finding(NamedTuple):
+    """The coarse grid's error in one number, at each node that was kept."""
+
+    statistic: str
+    name: str
+    amount: np.ndarray
+    error: np.ndarray  # its standard error
+    visible: np.ndarray
+    size: np.ndarray
+    chosen_from: int = 1  # entries, of which it is the worst
+
+
+class ArrayFault(NamedTuple):
+    """Why the steps failed."""
+
+    text: str
+    growth: float  # the factor on the steps that would cure it
+
+    def warning(self, steps: int, is_auto: bool) -> str:
+        return too_few_steps(self.text, steps, 2, self.growth, is_auto)
+
+
+def middle_node(run: ArrayRun) -> np.ndarray:
+    """The node at which a run should keep its state, so that a stretch can start there."""
+    return np.array([run.grid.steps // 2] * (run.grid.steps >= 8 * _SHORTEST), int)
+
+
+class ArrayCheck:
+    """Checks the steps of one run."""
+
+    def __init__(self, module: ModuleType, run: ArrayRun) -> None:
+        self.module, self.run, self.model = module, run, module._SIMULATOR.model
+        self.order = min(module.WEAK_ORDER, 1.5)  # long steps fall short of weak order 2
+        self.work = run.data.plan().work
+        self.entries = run.data.row_length(pays=False)
+        taken = run.grid.saves[: -len(Save._fields) : len(Save._fields)]
+        self.saved = np.unique(taken[taken > 0])
+
+    def fault(
+        self, starts: Mapping[int, np.ndarray], is_thorough: bool = False
+    ) -> ArrayFault | None:
+        """Say why the steps fail, or return None. `starts` has the run's states at some nodes."""
+        if self.module.STRONG_ORDER == math.inf or not self.saved.size:
+            return None
+        steps, own = int(self.saved[-1]), self.run.paths * self.run.grid.steps * self.work
+        work, last = _FIRST_SHARE * own + _FIRST_WORK, _LAST_SHARE * own + _LAST_WORK
+        few = min(-(-_SAMPLES // self.entries), 4 * _FEWEST_PAIRS) if self.model.is_random else 1
+        starts = {0: self.run.data.inputs.start, **starts}
+        while len(starts) > 1 and not is_thorough:
+            length = max(int(work / (len(starts) * few * _PAIR_COST * self.work)), _SHORTEST)
+            if 2 * length > steps:
+                break
+            if not any(self._looks_biased(node, x, length, few) for node, x in starts.items()):
+                return None
+            work *= _GROWTH
+        nodes = self.saved[
+            np.unique(np.linspace(-1, len(self.saved) - 1, _JUDGED + 1)[1:].clip(0).astype(int))
+        ]
+        most = max(min(_MOST_PAIRS, _MOST_NUMBERS // (len(nodes) * self.entries)), _FEWEST_PAIRS)
+        pairs = max(int(work / (_PAIR_COST * steps * self.work)), few, _FEWEST_PAIRS * is_thorough)
+        for seed in range(_SEED, _SEED + _MOST_PAIRS):
+            pairs = min(pairs, most) if self.model.is_random else 1
+            found = list(self._compared(0, starts[0], nodes, pairs, seed))
+            can_fail = pairs >= _FEWEST_PAIRS or not self.model.is_random
+            if can_fail and (fault := self._failure(found, nodes, pairs)):
+                return fault
+            is_dear = _GROWTH * pairs * _PAIR_COST * steps * self.work > last
+            is_clear = not any(_is_suspect(x, 1, can_fail).any() for x in found)
+            if is_clear or (can_fail and (is_dear or pairs == most or not self.model.is_random)):
+                break
+            pairs *= _GROWTH
+        return None
+
+    def _looks_biased(self, first: int, start: np.ndarray, length: int, pairs: int) -> bool:
+        """Whether a stretch shows a bias that is visible, or would be if it went on growing."""
+        nodes = first + np.array([length // 2, length])
+        for found in self._compared(first, start, nodes, pairs, _SEED - 1 - first):
+            early, late = abs(found.amount)
+            times = self.run.grid.steps / length if late > _ADDS_UP * early else 1
+            if _is_suspect(found, times, False)[-1]:
+                return True
+        return False
+
+    def _compared(
+        self, first: int, start: np.ndarray, nodes: np.ndarray, pairs: int, seed: int
+    ) -> Iterator[Finding]:
+        """Walk so many paths from a node on both grids, and compare each family."""
+        run, launcher = self.run, self.module._SIMULATOR.launcher
+        chosen = ((np.arange(pairs) + 0.5) * (run.paths / pairs)).astype(int)
+        start = start[chosen] if len(start) > 1 else start
+        source = run.source._replace(seed=seed, first_step=0)
+        run = run._replace(
+            paths=pairs, data=run.data.for_paths(chosen).with_start(start), source=source
+        )
+        coarse = launcher.walk(
+            run.divided(first, nodes, 1)._replace(source=source._replace(merged=2))
+        )
+        fine, last = launcher.walk(run.divided(first, nodes, 2)), 0
+        for form in self.model.state:
+            shape = run.data.inputs.shapes[form.name]
+            for name in part_names(form.name) if form.is_complex else [form.name]:
+                own = slice(last, last := last + math.prod(shape))
+                yield from self._findings(
+                    name, shape, coarse[..., own], fine[..., own], start[:, own]
+                )
+
+    def _findings(
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        coarse: np.ndarray,
+        fine: np.ndarray,
+        start: np.ndarray,
+    ) -> Iterator[Finding]:
+        """Compare one family, over (path, node, entry): all its entries together, and the worst."""
+        pairs, _, entries = fine.shape
+        unit = max(abs(fine).max(), abs(start).max(), np.finfo(float).tiny)
+        coarse, fine = (coarse / unit).clip(-1e30, 1e30), fine / unit  # whose squares stay finite
+        by_paths = pairs >= _FEWEST_PAIRS
+        centred = [x - x.mean(0 if by_paths else (0, 2), keepdims=True) for x in (coarse, fine)]
+        squares, share = centred[1] ** 2, 1 - 2**-self.order
+        variance, height = squares.mean((0, 2)), np.sqrt((fine.mean(0) ** 2).mean(1))
+        of_mean = np.maximum(np.maximum(height, np.sqrt(variance) / 2), _ROUNDING / VISIBLE)
+        of_variance = np.maximum(variance, (_ROUNDING / VISIBLE) ** 2)
+        cases = [("mean", coarse - fine, of_mean, np.sqrt(variance), np.sqrt(variance), unit)]
+        if self.model.is_random:
+            gaps = centred[0] ** 2 - squares
+            cases.append(("variance", gaps, of_variance, squares.std((0, 2)), variance, unit**2))
+        for statistic, gaps, size, scatter, spread, scale in cases:
+            samples = (
+                gaps.mean(2) if by_paths else gaps.transpose(0, 2, 1).reshape(-1, gaps.shape[1])
+            )
+            visible = visible_bias(size, scatter / math.sqrt(self.run.paths * entries), spread)
+            numbers = (samples.mean(0) / share, self._error(samples) / share, visible, size)
+            yield Finding(
+                statistic,
+                f"the entries of {name}" if shape else name,
+                *(x * scale for x in numbers),
+            )
+            if entries > 1 and (by_paths or not self.model.is_random):
+                visible = visible_bias(size, scatter / math.sqrt(self.run.paths), spread)
+                amount, error = gaps.mean(0) / share, self._error(gaps) / share
+                k = int((abs(amount) - 2 * _SUSPECT * error)[-1].argmax())
+                numbers = (amount[:, k], error[:, k], visible, size)
+                entry = entry_name(name, list(map(int, np.unravel_index(k, shape))))
+                yield Finding(statistic, entry, *(x * scale for x in numbers))._replace(
+                    chosen_from=entries
+                )
+
+    def _error(self, samples: np.ndarray) -> np.ndarray:
+        """The standard error of the mean along the first axis."""
+        return np.asarray(
+            samples.std(0) * self.model.is_random / math.sqrt(max(len(samples) - 1, 1))
+        )
+
+    def _failure(self, found: list[Finding], nodes: np.ndarray, pairs: int) -> ArrayFault | None:
+        """The worst bias that is visible, and harmful beyond doubt."""
+        worst: tuple[float, Finding, int] | None = None
+        for each in found:
+            chance = _FALSE_ALARM / (2 * len(found) * len(nodes) * each.chosen_from)
+            least = abs(each.amount) + stdtrit(max(pairs - 1, 1), chance) * each.error
+            excess = np.where(least > each.visible / 2, abs(each.amount) / each.visible, 0)
+            k = len(nodes) - 1 if excess[-1] > 1 else int(excess.argmax())
+            if excess[k] > (worst[0] if worst else 1):
+                worst = float(excess[k]), each, k
+        if not worst:
+            return None
+        ratio, each, k = worst
+        grid = self.run.divided(0, nodes[k : k + 1], 1).grid.runs
+        amount, t = each.amount[k], grid.start[-1] + grid.step[-1] * grid.steps[-1]
+        share = abs(amount) / each.size[k]
+        text = (
+            f"the {each.statistic} of {each.name} at t = {t:.6g} is too "
+            f"{'high' if amount > 0 else 'low'} by about {abs(amount):.2g}"
+        )
+        return ArrayFault(
+            text + f" ({share:.0%})" * bool(share < 10), min(2 * ratio, 100) ** (1 / self.order)
+        )
+
+
+def _is_suspect(found: Finding, times: float, must_be_sure: bool) -> np.ndarray:
+    """Where a bias, if it grew so many times, would be visible and is more than noise.
+
+    If it `must_be_sure`, one that could be twice as large as is visible is suspect too.
+    """
+    amount = abs(found.amount)
+    errors = _SUSPECT + math.sqrt(2 * math.log(found.chosen_from))  # the largest of so many normals
+    is_likely = (amount * times > found.visible) & (amount > errors * found.error)
+    is_open = must_be_sure and found.chosen_from == 1
+    return np.asarray(
+        is_likely
+        | (is_open & (amount > found.visible) & (amount + found.error > 2 * found.visible))
+    )

@@ -1,0 +1,49 @@
+"""Each indexed form against the same small model written out."""
+
+import numpy as np
+import nvsde
+import pytest
+
+from benchmarks.written_out import written_out
+from tests.loops.forms import FORMS, numbers
+
+
+def paths_of(form, scheme, paths):
+    """Paths by a kernel that is laid out for their number, whatever was compiled before."""
+    module = nvsde.compile(nvsde.SDE.from_equations(form.equations, **form.keywords), scheme=scheme)
+    module._SIMULATOR.launcher.kernels.clear()
+    return module.simulate(0.5, 8, paths, x0=numbers(form.entries), params=form.values, seed=1)
+
+
+def plain_paths_of(form, scheme, paths):
+    plain = nvsde.compile(written_out(form.equations, form.values, **form.keywords), scheme=scheme)
+    return plain.simulate(0.5, 8, paths, x0=numbers(form.entries), seed=1)
+
+
+@pytest.mark.parametrize("make", FORMS)
+def test_eulers_path_is_that_of_the_model_written_out(make):
+    np.testing.assert_allclose(
+        paths_of(make(), "euler", 1), plain_paths_of(make(), "euler", 1), atol=1e-13
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", FORMS)
+def test_nv_has_the_same_bits_across_entries_and_paths_and_is_the_written_out_step(make):
+    form = make()
+    few, many = paths_of(form, "nv", 2), paths_of(form, "nv", 11)
+    assert (few == many[:2]).all()
+    if form.is_the_same_step:
+        np.testing.assert_allclose(many, plain_paths_of(form, "nv", 11), atol=1e-13)
+
+
+@pytest.mark.parametrize("flows", ["rk3", "rk5", "rk4h"])
+def test_each_integrator_gives_the_written_out_flow(flows):
+    from tests.loops.forms import dB, dt, i, n, u
+
+    equations = {u[i]: -u[i] * dt + u[i] * u[(i + 1) % n] * dB / 2}
+    models = nvsde.SDE.from_equations(equations), written_out(equations, {n: 2})
+    kept, plain = (
+        nvsde.compile(x, flows=flows).simulate(1, 4, 3, x0=[1, 0.5], seed=1) for x in models
+    )
+    np.testing.assert_allclose(kept, plain, atol=1e-13)
