@@ -412,110 +412,6 @@ def check_same_labels(items: Sequence[tuple[UserData, UserData]], each: str, axi
                 "position"
             )
 
-NOTHING = np.empty(0)  # in place of an array that a kernel will not read
-
-def real_number(name: str, value: UserData) -> float:
-    if type(value) is float and math.isfinite(value):
-        return value
-    try:
-        if isinstance(value, str | bytes | complex) or np.ndim(value):
-            raise TypeError
-        number = float(value)
-    except (TypeError, ValueError, OverflowError):
-        fix = ". Declare its symbol complex=True" * isinstance(value, complex)
-        raise TypeError(f"{name} must be a real number, not {value!r}{fix}") from None
-    if not math.isfinite(number):
-        raise ValueError(f"{name} must be finite, not {number}")
-    return number
-
-def whole_number(name: str, value: UserData, least: int, most: int = 2**62) -> int:
-    if isinstance(value, bool | np.bool_) or not hasattr(value, "__int__"):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
-    try:
-        number = operator.index(value)
-    except TypeError:
-        number = int(real_number(name, value))
-        if number != float(value):
-            raise ValueError(f"{name} must be a whole number, not {value!r}") from None
-    if not least <= number <= most:
-        bound = f"at least {least}" if number < least else f"at most {most}"
-        raise ValueError(f"{name} must be {bound}, not {number}")
-    return number
-
-def real_array(name: str, value: UserData) -> np.ndarray:
-    few = type(value) in (list, tuple) and len(value) < 32  # NumPy's checks outlast a short call
-    if few and all(type(x) is float and math.isfinite(x) for x in value):
-        return np.array(value)
-    try:
-        array = dense_array(value)
-        if array.dtype.kind == "O" and not any(
-            isinstance(x, str | bytes | None) for x in array.flat
-        ):
-            array = array.astype(float)
-        if array.dtype.kind not in "fiub":
-            raise TypeError
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a rectangular array of real numbers") from None
-    array = np.require(array, float, ("C", "W", "A"))
-    if array.size and not (math.isfinite(array.min()) and math.isfinite(array.max())):
-        raise ValueError(f"{name} must be finite, but holds NaN, an infinity or a masked entry")
-    return array
-
-def number_or_sweep(name: str, value: UserData, paths: int | None) -> PerPath:
-    if type(value) is float and math.isfinite(value):
-        return value
-    if not isinstance(value, list | tuple) and not np.ndim(value):
-        return real_number(name, value)
-    if paths is None:
-        raise ValueError(f"{name} must be one number here, not an array")
-    array = real_array(name, value)
-    if array.shape != (paths,):
-        raise ValueError(
-            f"{name} has shape {array.shape}; give one number, or one for each of the {paths} paths"
-        )
-    return array
-
-def one_of(name: str, value: UserData, options: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
-    return value
-
-def by_name(what: str, given: UserData, known: Collection[str]) -> dict[str, UserData]:
-    if (items := labelled_items(given, known)) is None:
-        raise TypeError(
-            f"give each {what} by name, in a dict or a Series; got {type(given).__name__} "
-            "without names"
-        )
-    named = {}
-    for key, value in items:
-        name = label_name(key)
-        if name not in known:
-            near = difflib.get_close_matches(name, known, 1)
-            hint = f"Did you mean {near[0]!r}? " if near else ""
-            raise ValueError(f"unknown {what} {name!r}. {hint}The model has: {list(known)!r:.2000}")
-        if name in named:
-            raise ValueError(f"{what} {name!r} is given twice. Keep one")
-        named[name] = value
-    return named
-
-def seed_key(seed: UserData) -> int:
-    key = secrets.randbits(64) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
-    return key - 2**64 if key >= 2**63 else key
-
-def empty_output(*shape: int) -> np.ndarray:
-    size = 8 * math.prod(shape)
-    if size > 2**28 and hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if size > memory:
-            raise ValueError(
-                f"the output, of shape {shape}, needs {size / 2**30:,.0f} GiB of memory and this "
-                f"machine has {memory / 2**30:,.0f}. Ask for fewer paths or times in one call"
-            )
-    return np.empty(shape)
-
-def array_name(entry: str) -> str:
-    return entry.partition("[")[0]
-
 # The most paths in a vector on any target. Callers cut their paths into multiples of it.
 WIDEST = 32
 
@@ -702,6 +598,277 @@ def lane_of(x: Real, lane: Lanes) -> Lanes:
     x = lift(x)
     return Lanes(backend().extract(x.value, x.shape, lane.value), x.kind, UNIFORM)
 
+def _uniform_index(index: Lanes | int) -> Handle:
+    return spread(lift(index, WORD), UNIFORM).value
+
+class Memory:
+    def __init__(self, pointer: Handle, kind: Kind, writable: bool = True) -> None:
+        self.pointer, self.kind, self.writable = pointer, kind, writable
+    def load(self, index: Lanes | int, shape: Shape) -> Lanes:
+        value = backend().load(self.pointer, self.kind, _uniform_index(index), shape)
+        return Lanes(value, self.kind, shape)
+    def row(self, layout: type[Record], index: Lanes | int) -> Record:
+        size = len(layout._fields)
+        return layout._make(self[index * size + k] for k in range(size))
+    def poll(self, index: Lanes | int) -> Lanes:
+        value = backend().poll(self.pointer, self.kind, _uniform_index(index))
+        return Lanes(value, self.kind, UNIFORM)
+    def post(self, index: Lanes | int, x: Real) -> None:
+        backend().post(self.pointer, self.kind, _uniform_index(index), lift(x, self.kind).value)
+    def __getitem__(self, index: Lanes | int) -> Lanes:
+        if not (isinstance(index, Lanes) and index.shape.is_varying):
+            return self.load(index, UNIFORM)
+        value = backend().gather(self.pointer, self.kind, index.value, index.shape)
+        return Lanes(value, self.kind, index.shape)
+    def __setitem__(self, index: Lanes | int, x: Real) -> None:
+        if not self.writable:
+            raise TypeError("an array that is changed in place is read-only; pass a copy of it")
+        x = lift(x, self.kind)
+        backend().store(self.pointer, self.kind, _uniform_index(index), x.shape, x.value)
+
+class Rows:
+    def __init__(self, count: int, shape: Shape, kind: Kind = FLOAT) -> None:
+        self.count, self.shape, self.width = count, shape, shape.width
+        self.memory = Memory(backend().scratch(kind, max(count, 1) * self.width), kind)
+    def __getitem__(self, row: Lanes | int) -> Lanes:
+        return self.memory.load(row * self.width, self.shape)
+    def __setitem__(self, row: Lanes | int, x: Real) -> None:
+        self.memory[row * self.width] = spread(lift(x, self.memory.kind), self.shape)
+    def read(self) -> list[Lanes]:
+        return [self[row] for row in range(self.count)]
+    def write(self, values: Sequence[Real]) -> None:
+        for row, x in enumerate(values):
+            self[row] = x
+    def write_in(self, lanes: Real, values: Sequence[Real]) -> None:
+        self.write(select_each(lanes, values, self.read()))
+
+def rows_of(values: Sequence[Real], least: Shape = UNIFORM) -> Rows:
+    rows = Rows(len(values), shape_of(values, least))
+    rows.write(values)
+    return rows
+
+NOTHING = np.empty(0)  # in place of an array that a kernel will not read
+
+def real_number(name: str, value: UserData) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
+    try:
+        if isinstance(value, str | bytes | complex) or np.ndim(value):
+            raise TypeError
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        fix = ". Declare its symbol complex=True" * isinstance(value, complex)
+        raise TypeError(f"{name} must be a real number, not {value!r}{fix}") from None
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, not {number}")
+    return number
+
+def whole_number(name: str, value: UserData, least: int, most: int = 2**62) -> int:
+    if isinstance(value, bool | np.bool_) or not hasattr(value, "__int__"):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = int(real_number(name, value))
+        if number != float(value):
+            raise ValueError(f"{name} must be a whole number, not {value!r}") from None
+    if not least <= number <= most:
+        bound = f"at least {least}" if number < least else f"at most {most}"
+        raise ValueError(f"{name} must be {bound}, not {number}")
+    return number
+
+def real_array(name: str, value: UserData) -> np.ndarray:
+    few = type(value) in (list, tuple) and len(value) < 32  # NumPy's checks outlast a short call
+    if few and all(type(x) is float and math.isfinite(x) for x in value):
+        return np.array(value)
+    try:
+        array = dense_array(value)
+        if array.dtype.kind == "O" and not any(
+            isinstance(x, str | bytes | None) for x in array.flat
+        ):
+            array = array.astype(float)
+        if array.dtype.kind not in "fiub":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a rectangular array of real numbers") from None
+    array = np.require(array, float, ("C", "W", "A"))
+    if array.size and not (math.isfinite(array.min()) and math.isfinite(array.max())):
+        raise ValueError(f"{name} must be finite, but holds NaN, an infinity or a masked entry")
+    return array
+
+def number_or_sweep(name: str, value: UserData, paths: int | None) -> PerPath:
+    if type(value) is float and math.isfinite(value):
+        return value
+    if not isinstance(value, list | tuple) and not np.ndim(value):
+        return real_number(name, value)
+    if paths is None:
+        raise ValueError(f"{name} must be one number here, not an array")
+    array = real_array(name, value)
+    if array.shape != (paths,):
+        raise ValueError(
+            f"{name} has shape {array.shape}; give one number, or one for each of the {paths} paths"
+        )
+    return array
+
+def one_of(name: str, value: UserData, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+def by_name(what: str, given: UserData, known: Collection[str]) -> dict[str, UserData]:
+    if (items := labelled_items(given, known)) is None:
+        raise TypeError(
+            f"give each {what} by name, in a dict or a Series; got {type(given).__name__} "
+            "without names"
+        )
+    named = {}
+    for key, value in items:
+        name = label_name(key)
+        if name not in known:
+            near = difflib.get_close_matches(name, known, 1)
+            hint = f"Did you mean {near[0]!r}? " if near else ""
+            raise ValueError(f"unknown {what} {name!r}. {hint}The model has: {list(known)!r:.2000}")
+        if name in named:
+            raise ValueError(f"{what} {name!r} is given twice. Keep one")
+        named[name] = value
+    return named
+
+def seed_key(seed: UserData) -> int:
+    key = secrets.randbits(64) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
+    return key - 2**64 if key >= 2**63 else key
+
+def empty_output(*shape: int) -> np.ndarray:
+    size = 8 * math.prod(shape)
+    if size > 2**28 and hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if size > memory:
+            raise ValueError(
+                f"the output, of shape {shape}, needs {size / 2**30:,.0f} GiB of memory and this "
+                f"machine has {memory / 2**30:,.0f}. Ask for fewer paths or times in one call"
+            )
+    return np.empty(shape)
+
+class StepResult(NamedTuple):
+    carried: Sequence[Real]
+    valid: Real  # finite and in the domain
+    near_edge: Real = False  # a boundary law was used, which needs normal increments
+    crossing: Sequence[Real] = ()  # where it met the edge of an event's condition
+
+class Dynamics(NamedTuple):
+    start: OfState  # state -> carried
+    finish: OfState  # carried -> state
+    stepper: Callable[[Lanes], Advance]  # of the step's length
+    jacobian: OfStateAndTime | None = None
+    readings: OfState | None = None  # for a pilot's trace
+    running: OfState | None = None  # [whether the payoff may still change]
+    of_entry: Callable[..., Sequence[Real]] | None = None  # a strip's results, not in `finish`
+    # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
+    apply_event: Callable[..., Sequence[Real]] | None = None
+    rates: Callable[..., Sequence[Real]] | None = None
+    conditions: Callable[..., Sequence[Real]] | None = None
+    # For cutting steps. A stiffness sets a fast rate, and a coupling is any entry of the Jacobian.
+    # They are listed if they depend on the state, each followed by the fastest decay that it reads.
+    speeds: OfStateAndTime | None = None  # the fields of `Speeds`
+    stiffnesses: OfStateAndTime | None = None
+    couplings: OfStateAndTime | None = None
+    gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
+    backwards: AdjointDynamics | None = None  # if derivatives are taken in reverse
+
+MOST_STEPS = 2**32  # that the counters of the noise can tell apart
+
+class Segment(NamedTuple):
+    start: Scalar
+    step: Scalar
+    steps: Scalar
+
+class Save(NamedTuple):
+    taken: Scalar  # steps before it; -1 ends the list
+    slot: Scalar  # of the output
+
+class Timeline(NamedTuple):
+    steps: Scalar
+    segments: FlatArray
+    segment_count: Scalar
+    def span(self) -> Span:
+        first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
+        return first.start, last.start + last.step * last.steps
+
+class Grid(NamedTuple):
+    segments: np.ndarray  # rows of `Segment`, flattened
+    saves: np.ndarray  # rows of `Save`, in order and flattened
+    steps: int  # with the inserted ones
+    inserted: Sequence[float]
+    @property
+    def runs(self) -> Segment:
+        return Segment(*self.segments.reshape(-1, len(Segment._fields)).T)
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
+
+def time_grid(
+    T: UserData,
+    steps: UserData,
+    t0: UserData,
+    save_at: UserData,
+    breakpoints: Breakpoints | None = None,
+    dates: Sequence[float] = (),
+) -> Grid:
+    T, t0 = real_number("T", T), real_number("t0", t0)
+    steps = whole_number("steps", steps, 1, MOST_STEPS)
+    h = (T - t0) / steps
+    if h < 0:
+        return _backwards(T, steps, t0, save_at, breakpoints)
+    if not h > 0:
+        raise ValueError(f"T = {T} must differ from the starting time t0 = {t0}")
+    if save_at is None and not breakpoints:
+        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
+    breaks = breakpoints(t0, T) if breakpoints else ()
+    wanted = real_array("save_at", [T] if save_at is None else save_at)
+    if wanted.ndim != 1 or not wanted.size:
+        raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
+    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (1e-13, 2e-7))
+    slack = single if np.asarray(save_at).dtype == np.float32 else exact  # of a grid point
+    if wanted.min() < t0 - slack or wanted.max() > T + slack:
+        raise ValueError(
+            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
+            f"and T = {T}"
+        )
+    for date in dates:
+        wanted = np.where(abs(wanted - date) <= slack, date, wanted)
+    times = np.append(wanted, [time for time in breaks if t0 < time < T])
+    place = (times - t0) / h  # in units of the step
+    on_grid = abs(place - place.round()) * h <= slack
+    if dates:
+        on_grid &= ~np.isin(times, dates) | (abs(place - place.round()) * h <= exact)
+    place[on_grid] = place[on_grid].round()
+    extra = np.unique(place[~on_grid])
+    nodes = np.unique(np.concatenate([[0, steps], np.floor(extra), extra, np.ceil(extra)]))
+    gaps = np.diff(nodes)
+    counts = np.ceil(gaps)
+    segments = np.column_stack([t0 + nodes[:-1] * h, gaps / counts * h, counts])
+    place = place[: len(wanted)]
+    taken = np.floor(place).astype(np.int64) + np.searchsorted(extra, place, side="right")
+    slots = np.argsort(taken, kind="stable")
+    saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
+    return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
+
+def _backwards(
+    T: float, steps: int, t0: float, save_at: UserData, breakpoints: Breakpoints | None
+) -> Grid:
+    if save_at is not None:
+        wanted = real_array("save_at", save_at)
+        save_at = -wanted.astype(np.float32) if np.asarray(save_at).dtype == np.float32 else -wanted
+    mirrored = (lambda *_: [-time for time in breakpoints(T, t0)]) if breakpoints else None
+    try:
+        grid = time_grid(-T, steps, -t0, save_at, mirrored)
+    except ValueError as error:
+        raise ValueError(f"{error}, with the sign of each time changed") from None
+    segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
+    return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])
+
+def array_name(entry: str) -> str:
+    return entry.partition("[")[0]
+
 class Variable:
     def __init__(self, initial: Real, shape: Shape = UNIFORM, kind: Kind = WORD) -> None:
         initial = lift(initial, kind)
@@ -747,53 +914,6 @@ def override(
 ) -> list[Lanes]:
     mask = lift(condition, MASK)
     return either(mask, lambda: select_each(mask, rare(), usual), lambda: usual)
-
-def _uniform_index(index: Lanes | int) -> Handle:
-    return spread(lift(index, WORD), UNIFORM).value
-
-class Memory:
-    def __init__(self, pointer: Handle, kind: Kind, writable: bool = True) -> None:
-        self.pointer, self.kind, self.writable = pointer, kind, writable
-    def load(self, index: Lanes | int, shape: Shape) -> Lanes:
-        value = backend().load(self.pointer, self.kind, _uniform_index(index), shape)
-        return Lanes(value, self.kind, shape)
-    def row(self, layout: type[Record], index: Lanes | int) -> Record:
-        size = len(layout._fields)
-        return layout._make(self[index * size + k] for k in range(size))
-    def poll(self, index: int) -> Lanes:
-        value = backend().poll(self.pointer, self.kind, _uniform_index(index))
-        return Lanes(value, self.kind, UNIFORM)
-    def __getitem__(self, index: Lanes | int) -> Lanes:
-        if not (isinstance(index, Lanes) and index.shape.is_varying):
-            return self.load(index, UNIFORM)
-        value = backend().gather(self.pointer, self.kind, index.value, index.shape)
-        return Lanes(value, self.kind, index.shape)
-    def __setitem__(self, index: Lanes | int, x: Real) -> None:
-        if not self.writable:
-            raise TypeError("an array that is changed in place is read-only; pass a copy of it")
-        x = lift(x, self.kind)
-        backend().store(self.pointer, self.kind, _uniform_index(index), x.shape, x.value)
-
-class Rows:
-    def __init__(self, count: int, shape: Shape, kind: Kind = FLOAT) -> None:
-        self.count, self.shape, self.width = count, shape, shape.width
-        self.memory = Memory(backend().scratch(kind, max(count, 1) * self.width), kind)
-    def __getitem__(self, row: Lanes | int) -> Lanes:
-        return self.memory.load(row * self.width, self.shape)
-    def __setitem__(self, row: Lanes | int, x: Real) -> None:
-        self.memory[row * self.width] = spread(lift(x, self.memory.kind), self.shape)
-    def read(self) -> list[Lanes]:
-        return [self[row] for row in range(self.count)]
-    def write(self, values: Sequence[Real]) -> None:
-        for row, x in enumerate(values):
-            self[row] = x
-    def write_in(self, lanes: Real, values: Sequence[Real]) -> None:
-        self.write(select_each(lanes, values, self.read()))
-
-def rows_of(values: Sequence[Real], least: Shape = UNIFORM) -> Rows:
-    rows = Rows(len(values), shape_of(values, least))
-    rows.write(values)
-    return rows
 
 def _name_for(function: Callable[..., object], arguments: Sequence[Lanes | Rows]) -> str:
     shapes = (f"v{x.shape.width}" if x.shape.is_varying else "u" for x in arguments)
@@ -1016,124 +1136,6 @@ class NoiseStream:
 def normals_from(increment: Lanes, place: Lanes | int, salt: Lanes | int) -> list[Lanes]:
     words = philox(as_word(increment), lift(place, WORD), lift(salt, WORD))
     return [select(increment.equals(0.0), 0.0, z) for z in two_normals(*words)]
-
-class StepResult(NamedTuple):
-    carried: Sequence[Real]
-    valid: Real  # finite and in the domain
-    near_edge: Real = False  # a boundary law was used, which needs normal increments
-    crossing: Sequence[Real] = ()  # where it met the edge of an event's condition
-
-class Dynamics(NamedTuple):
-    start: OfState  # state -> carried
-    finish: OfState  # carried -> state
-    stepper: Callable[[Lanes], Advance]  # of the step's length
-    jacobian: OfStateAndTime | None = None
-    readings: OfState | None = None  # for a pilot's trace
-    running: OfState | None = None  # [whether the payoff may still change]
-    of_entry: Callable[..., Sequence[Real]] | None = None  # a strip's results, not in `finish`
-    # With events: the carried numbers after one, the clocks' rates, and which conditions hold.
-    apply_event: Callable[..., Sequence[Real]] | None = None
-    rates: Callable[..., Sequence[Real]] | None = None
-    conditions: Callable[..., Sequence[Real]] | None = None
-    # For cutting steps. A stiffness sets a fast rate, and a coupling is any entry of the Jacobian.
-    # They are listed if they depend on the state, each followed by the fastest decay that it reads.
-    speeds: OfStateAndTime | None = None  # the fields of `Speeds`
-    stiffnesses: OfStateAndTime | None = None
-    couplings: OfStateAndTime | None = None
-    gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
-    backwards: AdjointDynamics | None = None  # if derivatives are taken in reverse
-
-MOST_STEPS = 2**32  # that the counters of the noise can tell apart
-
-class Segment(NamedTuple):
-    start: Scalar
-    step: Scalar
-    steps: Scalar
-
-class Save(NamedTuple):
-    taken: Scalar  # steps before it; -1 ends the list
-    slot: Scalar  # of the output
-
-class Timeline(NamedTuple):
-    steps: Scalar
-    segments: FlatArray
-    segment_count: Scalar
-    def span(self) -> Span:
-        first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
-        return first.start, last.start + last.step * last.steps
-
-class Grid(NamedTuple):
-    segments: np.ndarray  # rows of `Segment`, flattened
-    saves: np.ndarray  # rows of `Save`, in order and flattened
-    steps: int  # with the inserted ones
-    inserted: Sequence[float]
-    @property
-    def runs(self) -> Segment:
-        return Segment(*self.segments.reshape(-1, len(Segment._fields)).T)
-    @property
-    def timeline(self) -> Timeline:
-        return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
-
-def time_grid(
-    T: UserData,
-    steps: UserData,
-    t0: UserData,
-    save_at: UserData,
-    breakpoints: Breakpoints | None = None,
-    dates: Sequence[float] = (),
-) -> Grid:
-    T, t0 = real_number("T", T), real_number("t0", t0)
-    steps = whole_number("steps", steps, 1, MOST_STEPS)
-    h = (T - t0) / steps
-    if h < 0:
-        return _backwards(T, steps, t0, save_at, breakpoints)
-    if not h > 0:
-        raise ValueError(f"T = {T} must differ from the starting time t0 = {t0}")
-    if save_at is None and not breakpoints:
-        return Grid(np.array([t0, h, steps]), np.array([steps, 0, -1, 0]), steps, ())
-    breaks = breakpoints(t0, T) if breakpoints else ()
-    wanted = real_array("save_at", [T] if save_at is None else save_at)
-    if wanted.ndim != 1 or not wanted.size:
-        raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (1e-13, 2e-7))
-    slack = single if np.asarray(save_at).dtype == np.float32 else exact  # of a grid point
-    if wanted.min() < t0 - slack or wanted.max() > T + slack:
-        raise ValueError(
-            f"save_at runs from {wanted.min()} to {wanted.max()}, but must lie between t0 = {t0} "
-            f"and T = {T}"
-        )
-    for date in dates:
-        wanted = np.where(abs(wanted - date) <= slack, date, wanted)
-    times = np.append(wanted, [time for time in breaks if t0 < time < T])
-    place = (times - t0) / h  # in units of the step
-    on_grid = abs(place - place.round()) * h <= slack
-    if dates:
-        on_grid &= ~np.isin(times, dates) | (abs(place - place.round()) * h <= exact)
-    place[on_grid] = place[on_grid].round()
-    extra = np.unique(place[~on_grid])
-    nodes = np.unique(np.concatenate([[0, steps], np.floor(extra), extra, np.ceil(extra)]))
-    gaps = np.diff(nodes)
-    counts = np.ceil(gaps)
-    segments = np.column_stack([t0 + nodes[:-1] * h, gaps / counts * h, counts])
-    place = place[: len(wanted)]
-    taken = np.floor(place).astype(np.int64) + np.searchsorted(extra, place, side="right")
-    slots = np.argsort(taken, kind="stable")
-    saves = np.append(np.column_stack([taken[slots], slots]), [-1, 0])
-    return Grid(segments.ravel(), saves, steps + len(extra), (t0 + extra * h).tolist())
-
-def _backwards(
-    T: float, steps: int, t0: float, save_at: UserData, breakpoints: Breakpoints | None
-) -> Grid:
-    if save_at is not None:
-        wanted = real_array("save_at", save_at)
-        save_at = -wanted.astype(np.float32) if np.asarray(save_at).dtype == np.float32 else -wanted
-    mirrored = (lambda *_: [-time for time in breakpoints(T, t0)]) if breakpoints else None
-    try:
-        grid = time_grid(-T, steps, -t0, save_at, mirrored)
-    except ValueError as error:
-        raise ValueError(f"{error}, with the sign of each time changed") from None
-    segments = np.column_stack([-grid.runs.start, -grid.runs.step, grid.runs.steps]).ravel()
-    return grid._replace(segments=segments, inserted=[-time for time in grid.inserted])
 
 # A report holds these, then the state at the first failure, the events' part, and the probes.
 FAILED, FAILED_AT, FAILED_PATH, NEAR_EDGE, PROBES, PROBE_ABOVE, TOO_MANY_PARTS, UNRESOLVED = range(
@@ -1383,150 +1385,6 @@ class Model(NamedTuple):
         sizes = len(self.state), self.payoffs, self.probes_begin
         return FailureMonitor(report, path, present, *sizes)
 
-DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
-MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
-_MIDDLE_SALT = 0x452821E638D01377  # any key will do
-RESOLVED = 0.5  # rate × length, for a part to follow what happens at that rate
-CHANGED = 0.2  # of a rate or a coupling: less leaves the rule's error in a fast mode small
-
-def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[list[Lanes]]:
-    given = rows_of(increments)
-    first, second = (Rows(given.count, given.shape) for _ in range(2))
-    with repeat(given.count) as j:
-        first[j], second[j] = normals_from(given[j], place, (j << 32) ^ salt)
-    return [first.read(), second.read()]
-
-class Part(NamedTuple):
-    lanes: Lanes
-    t: Lanes
-    length: Lanes
-    dW: Sequence[Lanes]
-    place: Lanes  # 1 for the whole step; the halves of p are 2p and 2p + 1
-    is_first: Lanes  # it starts with the step
-    is_rung: Lanes  # it is as long as all that came before it in the step, as in a `Ladder`
-    is_last: Lanes  # it ends with the step
-    may_halve: Lanes
-    @property
-    def middle(self) -> Lanes:
-        return self.t + self.length * 0.5
-    def over_step(self, speed: Lanes, h: Lanes) -> Lanes:
-        return speed * abs(h / self.length)
-
-class Speeds(NamedTuple):
-    damped: Lanes  # by a ladder of parts
-    followed: Lanes  # by parts that are all short
-    skewed: Lanes  # likewise, since the noise changes much over a variable's spread
-    jolted: Lanes  # of what random jumps displace, which only the grid can follow
-    growing: Lanes  # of an instability, which is followed too
-    ringing: Lanes  # of an oscillation, which long parts do not damp
-    noisy: Lanes  # of the decay of a variable with noise, whose law the choice of parts can change
-
-def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
-    found = lift(False)
-    for a, b in zip(map(lift, some), map(lift, others), strict=True):
-        found |= abs(a - b) > at_least(abs(a), abs(b)) * share
-    return found
-
-def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lanes) -> Lanes:
-    found = lift(False)
-    for k in range(0, len(some), 2):
-        is_fast = at_least(some[k + 1], others[k + 1]) * abs(length) > 1.0
-        found |= is_fast & apart([some[k]], [others[k]], CHANGED)
-    return found
-
-class HalvingStepper:
-    def __init__(self, vector: PathVector) -> None:
-        self.model, self.dynamics, self.monitor, self.carried = vector
-        self.shape = self.carried.shape
-        self.asked, self.parts = Variable(0, self.shape), Variable(0)
-        self.valid, self.near_edge = Variable(True, self.shape), Variable(False, self.shape)
-    def cost(self) -> Lanes:
-        return self.parts.get()
-    def first_half(self, part: Part, whole: Sequence[Lanes]) -> list[Lanes]:
-        normals, deviation = (
-            hashed_normals(whole, part.place, _MIDDLE_SALT)[0],
-            sqrt(abs(part.length)) * 0.5,
-        )
-        return [fma(z, deviation, w * 0.5) for z, w in zip(normals, part.dW, strict=True)]
-    def walk(
-        self, visit: Callable[[Part], Lanes], lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
-    ) -> StepResult:
-        d, shape = len(dW), self.shape
-        waiting, reached = Rows((DEEPEST + 1) * d, shape), Rows(DEEPEST + 1, shape)
-        noise, reached[0] = rows_of(dW, shape), select(lanes, 1.0, 0.0)
-        place, depth = Variable(1), Variable(0)
-        share, done = Variable(1.0, kind=FLOAT), Variable(0.0, kind=FLOAT)
-        self.valid.set(True)
-        self.near_edge.set(False)
-        with repeat_while(lambda: place.get() > 0):
-            here = (reached[depth.get()] > 0.0) & self.valid.get() & self.monitor.alive.get()
-            start, length = fma(done.get(), h, t), h * share.get()
-            is_first, may_halve = done.get().equals(0.0), depth.get() < DEEPEST
-            is_rung, is_last = done.get().equals(share.get()), (done.get() + share.get()) >= 1.0
-            position = (place.get(), is_first, is_rung, is_last, may_halve)
-            part = Part(here, start, length, noise.read(), *position)
-            halved = visit(part)
-            def descend(part: Part = part, halved: Lanes = halved) -> list[Lanes]:
-                depth.set(depth.get() + 1)
-                for j, early in enumerate(self.first_half(part, dW)):
-                    waiting[depth.get() * d + j], noise[j] = noise[j] - early, early
-                reached[depth.get()] = select(halved, 1.0, 0.0)
-                self.parts.set(self.parts.get() + count_lanes(halved))
-                place.set(place.get() << 1)
-                share.set(share.get() * 0.5)
-                return []
-            def go_on() -> list[Lanes]:
-                done.set(done.get() + share.get())
-                with repeat_while(lambda: (place.get() & 1).equals(1)):
-                    place.set(place.get() >> 1)
-                    depth.set(depth.get() - 1)
-                    share.set(share.get() * 2.0)
-                with when(place.get() > 0):
-                    place.set(place.get() + 1)
-                    noise.write([waiting[depth.get() * d + j] for j in range(d)])
-                return []
-            either(halved, descend, go_on)
-        return StepResult(self.carried.read(), self.valid.get(), self.near_edge.get())
-    def granted(self, part: Part, wanted: Lanes, strict: Real = False) -> Lanes:
-        self.asked.set(self.asked.get() + select(wanted, lift(1, WORD), 0))
-        refused = wanted & (strict | ~part.may_halve | (self.asked.get() > MOST_HALVINGS))
-        self.refuse(part, refused)
-        return wanted & ~refused
-    def refuse(self, part: Part, lanes: Lanes) -> None:
-        with when(lanes, likely=False):
-            self.monitor.note_first(TOO_MANY_PARTS, part.t)
-            self.take(lanes, StepResult([math.nan] * self.carried.count, False))
-    def take(self, lanes: Lanes, advanced: StepResult) -> None:
-        self.carried.write_in(lanes, advanced.carried)
-        self.valid.set(self.valid.get() & (~lanes | advanced.valid))
-        self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
-    def speeds(self, part: Part, carried: Sequence[Real]) -> Speeds:
-        state = list(map(lift, carried))
-        found: Sequence[Real] = [0.0] * len(Speeds._fields)
-        if self.dynamics.speeds:
-            found = self.dynamics.speeds(state, part.middle)
-        elif self.dynamics.jacobian and self.model.stability:
-            fastest = self.model.stability.speed(self.dynamics.jacobian(state, part.middle))
-            found = [0.0, fastest, *found[2:]]
-        speeds = Speeds(*(abs(part.length) * rate for rate in found))
-        return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
-    def stiffnesses(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
-        read = self.dynamics.stiffnesses
-        return read(list(map(lift, carried)), t) if read else []
-
-def made_private(folder: Path) -> bool:
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if os.name != "posix":
-        return True
-    own, above = folder.stat(), folder.parent.stat()
-    open_to_all = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
-    replaceable = open_to_all or above.st_uid not in (0, os.getuid())
-    if replaceable or own.st_uid != os.getuid() or own.st_mode & 0o022:
-        return False
-    if own.st_mode & 0o077:
-        folder.chmod(own.st_mode & 0o700)
-    return True
-
 # Zero passes for a positive or negative symbol: flows are written to hold in that limit.
 ASSUMPTIONS: dict[str, Callable[[PerPath], bool | np.ndarray]] = {
     "nonnegative": lambda x: x >= 0,
@@ -1669,477 +1527,6 @@ def read_start(model: Model, setup: Setup, x0: UserData, paths: int | None) -> n
             )
     return start
 
-@contextmanager
-def interruptible() -> Iterator[None]:
-    handler, report = signal.getsignal(signal.SIGINT), sys.unraisablehook
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield  # Ctrl-C raises nothing here
-        return
-    raised: list[BaseException] = []
-    def remember(number: int, frame: FrameType | None) -> None:
-        try:
-            handler(number, frame)
-        except BaseException as error:
-            raised.append(error)
-            raise
-    def report_others(ignored: sys.UnraisableHookArgs) -> None:
-        if ignored.exc_value not in raised:
-            report(ignored)
-    try:
-        signal.signal(signal.SIGINT, remember)
-        sys.unraisablehook = report_others
-        yield
-    finally:
-        sys.unraisablehook = report
-        signal.signal(signal.SIGINT, handler)
-        if raised:
-            raise raised[0] from None
-
-JIT_DISABLED = (
-    "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
-    "plain Python form. Unset it for the process that simulates"
-)
-
-@cache
-def processor() -> tuple[str, str]:
-    name, features = (getattr(numba.config, key, None) for key in ("CPU_NAME", "CPU_FEATURES"))
-    if features is None:
-        with contextlib.suppress(RuntimeError):  # LLVM cannot list them on every system
-            features = binding.get_host_cpu_features().flatten()
-        if not getattr(numba.config, "ENABLE_AVX", True):
-            features = (features or "").replace("+avx", "-avx")
-    return binding.get_host_cpu_name() if name is None else name, features or ""
-
-@cache
-def cpu_target() -> Target:
-    has_fma = True
-    with contextlib.suppress(Exception):  # a change in llvmlite must not stop a run for a hint
-        has_fma = _has_fma()
-    return Target(
-        register_lanes=8 if "+avx512f" in processor()[1] else 4,
-        short_steps=(400, 1500),
-        has_fma=has_fma,
-        counters_ahead=16,  # so that a lone path's noise is drawn in full vectors too
-        inlined_uses=24,  # LLVM takes minutes on a thousand copies
-        stack_bytes=2**17,  # a thread may have only 1 MB, and spilled registers need most of that
-        spill_bytes=2**19,  # the rest of a step near the size limit spills 0.3 MB
-        alignment=64,  # a cache line
-    )
-
-def _has_fma() -> bool:
-    name, features = processor()
-    if "+fma" in features.split(","):
-        return True
-    binding.initialize_native_target()  # Numba has not, before its first function
-    binding.initialize_native_asmprinter()
-    module = binding.parse_assembly(
-        "declare double @llvm.fma.f64(double, double, double) define double @f(double %x) {"
-        "%y = call double @llvm.fma.f64(double %x, double %x, double %x) ret double %y }"
-    )
-    target = binding.Target.from_triple(binding.get_process_triple())
-    code = target.create_target_machine(cpu=name, features=features).emit_assembly(module)
-    return not re.search(r"\b_?fma\b", code)  # a call of the C library
-
-@cache
-def warn_without_fma() -> None:
-    if not cpu_target().has_fma:
-        warnings.warn(
-            f"Numba compiles for the processor {processor()[0]!r} without fused multiply-add "
-            "(FMA). Results are the same, but take 10 to several hundred times as long. Unset "
-            "NUMBA_CPU_NAME and NUMBA_CPU_FEATURES; in a virtual machine or an emulator, expose "
-            "the host's processor or use a native Python",
-            stacklevel=2,
-        )
-
-# LLVM has only opaque pointers from version 17 on. Older ones serve Numba 0.60 and 0.61.
-OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
-INT1, INT8, INT32, INT64 = map(ir.IntType, (1, 8, 32, 64))
-
-def declared(builder: LlvmObject, name: str, returns: LlvmObject, *takes: LlvmObject) -> LlvmObject:
-    module = builder.module
-    return module.globals.get(name) or ir.Function(module, ir.FunctionType(returns, takes), name)
-
-class ScratchSpace:
-    def __init__(self, builder: LlvmObject, target: Target) -> None:
-        self.builder, self.alignment = builder, target.alignment
-        self.stack_left = target.stack_bytes
-        self.blocks: list[LlvmObject] = []
-        self.pointer = ir.PointerType() if OPAQUE_POINTERS else INT8.as_pointer()
-        self.prologue, self.body = builder.append_basic_block(), builder.append_basic_block()
-        builder.branch(self.prologue)
-        builder.position_at_end(self.body)
-    def reserve_stack(self, size: int) -> bool:
-        fits = 4 * size <= self.stack_left
-        self.stack_left -= size * fits
-        return fits
-    def allocate(self, size: int) -> LlvmObject:
-        builder = self.builder
-        allocator = declared(builder, "PyMem_RawMalloc", self.pointer, INT64)
-        allocator.return_value.add_attribute("noalias")
-        with builder.goto_block(self.prologue):
-            self.blocks.append(block := builder.call(allocator, [INT64(size + self.alignment)]))
-            gap = builder.and_(
-                builder.neg(builder.ptrtoint(block, INT64)), INT64(self.alignment - 1)
-            )
-            return builder.gep(block, [gap], **{"source_etype": INT8} if OPAQUE_POINTERS else {})
-    def close(self, out_of_memory: Callable[[], None]) -> None:
-        builder = self.builder
-        self._free()
-        with builder.goto_block(self.prologue):
-            failed = INT1(0)
-            for block in self.blocks:
-                is_null = builder.icmp_unsigned("==", builder.ptrtoint(block, INT64), INT64(0))
-                failed = builder.or_(failed, is_null)
-            if self.blocks:
-                with builder.if_then(failed, likely=False):
-                    self._free()
-                    out_of_memory()
-            builder.branch(self.body)
-    def _free(self) -> None:
-        for block in self.blocks:
-            free = declared(self.builder, "PyMem_RawFree", ir.VoidType(), self.pointer)
-            self.builder.call(free, [block])
-
-LLVM_TYPES = {
-    FLOAT: ir.DoubleType(),
-    SINGLE: ir.FloatType(),
-    WORD: INT64,
-    HALF_WORD: INT32,
-    MASK: INT1,
-}
-_ON_FLOATS = {"+": "fadd", "*": "fmul", "/": "fdiv"}
-_ON_INTEGERS = {"+": "add", "*": "mul", "/": "sdiv", "&": "and_", "|": "or_", "^": "xor"}
-_SHIFTS = {"<<": "shl", ">>": "lshr"}
-_CONVERSIONS = {
-    (FLOAT, SINGLE): "fptrunc",
-    (SINGLE, FLOAT): "fpext",
-    (FLOAT, WORD): "fptosi",
-    (WORD, FLOAT): "sitofp",
-    (WORD, HALF_WORD): "trunc",
-    (HALF_WORD, FLOAT): "sitofp",
-    (HALF_WORD, SINGLE): "sitofp",
-}
-
-def _llvm_type(kind: Kind, shape: Shape) -> LlvmObject:
-    return LLVM_TYPES[kind] if shape.width == 1 else ir.VectorType(LLVM_TYPES[kind], shape.width)
-
-def _load_options(kind: Kind, shape: Shape) -> dict[str, LlvmObject]:
-    return {"typ": _llvm_type(kind, shape)} if OPAQUE_POINTERS else {}
-
-class LlvmBackend:
-    def __init__(self, builder: LlvmObject, target: Target, space: ScratchSpace) -> None:
-        self.builder, self.target, self.space = builder, target, space
-        self.uses: Counter[str] = Counter()
-    def constant(self, kind: Kind, number: float) -> Handle:
-        return ir.Constant(LLVM_TYPES[kind], number)
-    def binary(self, symbol: str, kind: Kind, a: Handle, b: Handle) -> Handle:
-        names = _ON_FLOATS if kind in (FLOAT, SINGLE) else _ON_INTEGERS
-        return getattr(self.builder, names.get(symbol) or _SHIFTS[symbol])(a, b)
-    def compare(self, symbol: str, kind: Kind, a: Handle, b: Handle) -> Handle:
-        if kind in (FLOAT, SINGLE):
-            return self.builder.fcmp_ordered(symbol, a, b)
-        return self.builder.icmp_signed(symbol, a, b)
-    def negate(self, x: Handle) -> Handle:
-        return self.builder.fneg(x)
-    def select(self, condition: Handle, a: Handle, b: Handle) -> Handle:
-        return self.builder.select(condition, a, b)
-    def instruction(self, name: str, kind: Kind, shape: Shape, *operands: Handle) -> Handle:
-        lanes = f"v{shape.width}" * (shape.width > 1)
-        return self._call(f"llvm.{name}.{lanes}{kind}", operands[0].type, *operands)
-    def convert(self, x: Handle, old: Kind, kind: Kind, shape: Shape) -> Handle:
-        return getattr(self.builder, _CONVERSIONS[old, kind])(x, _llvm_type(kind, shape))
-    def reinterpret(self, x: Handle, kind: Kind, shape: Shape) -> Handle:
-        return self.builder.bitcast(x, _llvm_type(kind, shape))
-    def lane_numbers(self, shape: Shape) -> Handle:
-        numbers = 0 if shape.width == 1 else list(range(shape.width))
-        return ir.Constant(_llvm_type(WORD, shape), numbers)
-    def broadcast(self, x: Handle, kind: Kind, shape: Shape) -> Handle:
-        if shape.width == 1:
-            return x
-        blank, zeros = (ir.Constant(_llvm_type(each, shape), None) for each in (kind, HALF_WORD))
-        return self.builder.shuffle_vector(self.insert(blank, 0, x), blank, zeros)
-    def shuffle(self, x: Handle, places: Sequence[int]) -> Handle:
-        if len(places) == 1:
-            return self.builder.extract_element(x, INT32(places[0]))
-        order = ir.Constant(ir.VectorType(INT32, len(places)), list(places))
-        return self.builder.shuffle_vector(x, x, order)
-    def insert(self, vector: Handle, lane: int, x: Handle) -> Handle:
-        return self.builder.insert_element(vector, x, INT32(lane))
-    def extract(self, x: Handle, shape: Shape, lane: Handle) -> Handle:
-        return x if shape.width == 1 else self.builder.extract_element(x, lane)
-    def any_lane(self, mask: Handle, shape: Shape) -> Handle:
-        if shape.width == 1:
-            return mask
-        return self.builder.icmp_unsigned("!=", self._bits(mask, shape), INT64(0))
-    def count_lanes(self, mask: Handle, shape: Shape) -> Handle:
-        return self.builder.ctpop(self._bits(mask, shape))
-    def first_lane(self, mask: Handle, shape: Shape) -> Handle:
-        return self.builder.cttz(self._bits(mask, shape), INT1(0))
-    def scratch(self, kind: Kind, count: int) -> Handle:
-        is_kernel = self.builder is self.space.builder  # a function that it calls holds a vector
-        if is_kernel and not self.space.reserve_stack(8 * count):
-            return self.space.allocate(8 * count)
-        with self.builder.goto_entry_block():
-            block = self.builder.alloca(ir.ArrayType(LLVM_TYPES[kind], count))
-        block.align = self.target.alignment
-        return block
-    def table(self, data: bytes) -> Handle:
-        module = self.builder.module
-        array = ir.Constant(ir.ArrayType(INT8, len(data)), bytearray(data))
-        table = ir.GlobalVariable(module, array.type, module.get_unique_name("table"))
-        table.linkage, table.global_constant, table.initializer = "internal", True, array
-        table.align = 8
-        return table
-    def load(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
-        address = self._address(array, kind, index, shape)
-        return self.builder.load(address, align=1, **_load_options(kind, shape))
-    def poll(self, array: Handle, kind: Kind, index: Handle) -> Handle:
-        address = self._address(array, kind, index, UNIFORM)
-        return self.builder.load_atomic(address, "monotonic", 8, **_load_options(kind, UNIFORM))
-    def gather(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
-        if shape.width == 1:
-            return self.load(array, kind, index, shape)
-        builder, first = self.builder, self._address(array, kind, INT64(0), UNIFORM)
-        start = builder.ptrtoint(first, INT64)
-        offsets = builder.shl(index, self.broadcast(INT64(3), WORD, shape))  # 8 bytes each
-        places = builder.add(self.broadcast(start, WORD, shape), offsets)
-        addresses = builder.inttoptr(places, ir.VectorType(first.type, shape.width))
-        name = f"llvm.masked.gather.v{shape.width}{kind}.v{shape.width}p0"
-        result, every = _llvm_type(kind, shape), self.broadcast(INT1(1), MASK, shape)
-        return self._call(name, result, addresses, INT32(8), every, ir.Constant(result, None))
-    def store(self, array: Handle, kind: Kind, index: Handle, shape: Shape, x: Handle) -> None:
-        self.builder.store(x, self._address(array, kind, index, shape), align=1)
-    def declare(self, kind: Kind, shape: Shape) -> Handle:
-        with self.builder.goto_entry_block():
-            return self.builder.alloca(_llvm_type(kind, shape))
-    def read(self, variable: Handle, kind: Kind, shape: Shape) -> Handle:
-        return self.builder.load(variable, **_load_options(kind, shape))
-    def assign(self, variable: Handle, x: Handle) -> None:
-        self.builder.store(x, variable)
-    def branch(self, condition: Handle, likely: bool | None) -> AbstractContextManager[None]:
-        return self.builder.if_then(condition, likely)
-    def choose(
-        self,
-        condition: Handle,
-        likely: bool | None,
-        then: Callable[[], Sequence[Handle]],
-        otherwise: Callable[[], Sequence[Handle]],
-    ) -> list[Handle]:
-        builder = self.builder
-        with builder.if_else(condition, likely) as (first, second):
-            with first:
-                chosen, taken = then(), builder.block
-            with second:
-                others, skipped = otherwise(), builder.block
-        merged = [builder.phi(x.type) for x in chosen]
-        for phi, a, b in zip(merged, chosen, others, strict=True):
-            phi.add_incoming(a, taken)
-            phi.add_incoming(b, skipped)
-        return merged
-    @contextmanager
-    def loop(self, condition: Callable[[], Handle]) -> Iterator[None]:
-        builder = self.builder
-        test, body, done = (builder.append_basic_block() for _ in range(3))
-        builder.branch(test)
-        builder.position_at_end(test)
-        builder.cbranch(condition(), body, done)
-        builder.position_at_end(body)
-        yield
-        builder.branch(test)
-        builder.position_at_end(done)
-    def call(
-        self, name: str, shape: Shape, body: Callable[..., Handle], *arguments: Handle
-    ) -> Handle:
-        caller, result = self.builder, _llvm_type(FLOAT, shape)
-        if name not in caller.module.globals:
-            function = declared(caller, name, result, *(x.type for x in arguments))
-            function.linkage = "internal"
-            function.attributes.add("noinline")
-            self.builder = ir.IRBuilder(function.append_basic_block())
-            self.builder.ret(body(*function.args))
-            self.builder = caller
-        return self._call(name, result, *arguments)
-    def reference(self, array: Handle, kind: Kind) -> Handle:
-        return self._address(array, kind, INT64(0), UNIFORM)
-    def call_library(self, name: str, *arguments: Handle) -> Handle:
-        return self._call(name, LLVM_TYPES[FLOAT], *arguments)
-    def _call(self, name: str, returns: LlvmObject, *arguments: Handle) -> Handle:
-        function = declared(self.builder, name, returns, *(x.type for x in arguments))
-        return self.builder.call(function, arguments)
-    def _bits(self, mask: Handle, shape: Shape) -> Handle:
-        return self.builder.zext(self.builder.bitcast(mask, ir.IntType(shape.width)), INT64)
-    def _address(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
-        builder, element = self.builder, LLVM_TYPES[kind]
-        if not OPAQUE_POINTERS:
-            address = builder.gep(builder.bitcast(array, element.as_pointer()), [index])
-            return builder.bitcast(address, _llvm_type(kind, shape).as_pointer())
-        address = builder.gep(array, [index], source_etype=element)
-        address.type = ir.PointerType()  # llvmlite would hand on the base's type, if it has one
-        return address
-
-_NO_MEMORY = "no memory is left for the work arrays of this model's step. Use fewer threads"
-
-class KernelArgument(NamedTuple):
-    value: Handle
-    kind: Kind
-    is_array: bool = False
-    is_writable: bool = False
-
-def _kind_of(element: LlvmObject) -> Kind:
-    return next((kind for kind, known in LLVM_TYPES.items() if known == element), str(element))
-
-def as_intrinsic(
-    body: Callable[[Sequence[KernelArgument]], Handle], target: Target | None
-) -> NumbaObject:
-    def lower(
-        context: NumbaObject, builder: LlvmObject, signature: NumbaObject, values: LlvmObject
-    ) -> LlvmObject:
-        warn_without_fma()
-        arguments = []
-        for position, given in enumerate(signature.args[0]):
-            value = builder.extract_value(values[0], position)
-            if not isinstance(given, numba.types.Array):
-                arguments.append(KernelArgument(value, _kind_of(value.type)))
-            elif given.ndim != 1 or given.layout != "C":
-                raise TypeError(f"got {given}; pass a contiguous one-dimensional array")
-            else:
-                data = context.make_array(given)(context, builder, value).data
-                kind = _kind_of(context.get_data_type(given.dtype))
-                arguments.append(KernelArgument(data, kind, True, given.mutable))
-        facts = target or cpu_target()
-        space = ScratchSpace(builder, facts)
-        with writing_with(LlvmBackend(builder, facts, space)):
-            result = body(arguments)
-        space.close(lambda: context.call_conv.return_user_exc(builder, MemoryError, (_NO_MEMORY,)))
-        return result
-    return intrinsic(lambda _, arguments: (numba.types.boolean(arguments), lower))
-
-def machine_code_cache(function: FunctionType) -> NumbaObject:
-    from numba.core.caching import CompileResultCacheImpl, FunctionCache
-    from numba.core.serialize import dumps
-    # Python runs bytecode from this folder, so it is trusted as far as the module is.
-    beside = Path(function.__code__.co_filename).parent / "__pycache__"
-    def check_folder(folder: str) -> None:
-        if Path(folder) != beside and not made_private(Path(folder)):
-            raise PermissionError(f"others could change {folder}")
-    class Private:
-        def ensure_cache_path(self: NumbaObject) -> None:
-            check_folder(self.get_cache_path())
-            super().ensure_cache_path()  # type: ignore[misc]
-    class CheckedCode(CompileResultCacheImpl):
-        _locator_classes = tuple(
-            type(locator.__name__, (Private, locator), {})
-            for locator in CompileResultCacheImpl._locator_classes
-        )
-        def reduce(self, result: NumbaObject) -> tuple[bytes, bytes]:
-            data = dumps(super().reduce(result))
-            return self._checksum(data), data
-        def rebuild(self, context: NumbaObject, entry: tuple[bytes, bytes]) -> NumbaObject:
-            checksum, data = entry
-            if checksum != self._checksum(data):
-                return None
-            return super().rebuild(context, pickle.loads(data))
-        def _checksum(self, data: bytes) -> bytes:
-            return hashlib.sha256(self.filename_base.encode() + data).digest()
-    class ForgivingCache(FunctionCache):
-        _impl_class = CheckedCode
-        def load_overload(self, signature: NumbaObject, context: NumbaObject) -> NumbaObject:
-            with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
-                # The public method first imports all of Numba's library, which kernels do not use.
-                return self._load_overload(signature, context)
-            return None
-        def save_overload(self, signature: NumbaObject, result: NumbaObject) -> None:
-            with contextlib.suppress(Exception):
-                self.flush()  # saving reads the index, which may be what was damaged
-                super().save_overload(signature, result)
-    cache = ForgivingCache(function)
-    if not isinstance(cache._impl, CheckedCode):
-        raise TypeError("this version of Numba would skip the checksum")
-    check_folder(cache.cache_path)  # the environment can name other locators
-    return cache
-
-def _refuse_without_jit(*_: object) -> None:
-    if numba.config.DISABLE_JIT:
-        raise RuntimeError(JIT_DISABLED)
-
-def _inside_kernel(argument: KernelArgument) -> Memory | Lanes:
-    if argument.is_array:
-        return Memory(argument.value, argument.kind, argument.is_writable)
-    return Lanes(argument.value, argument.kind, UNIFORM)
-
-def staged(body: Callable[..., Lanes | None], target: Target | None = None) -> NumbaObject:
-    if numba.config.DISABLE_JIT:
-        return _refuse_without_jit
-    def write(arguments: Sequence[KernelArgument]) -> Handle:
-        result = body(*map(_inside_kernel, arguments))
-        return lift(True if result is None else result, MASK).value
-    return as_intrinsic(write, target)
-
-_body: NumbaObject = None  # each kernel has its own copy of these globals, with its own body
-
-def _launch(job: tuple[object, ...]) -> None:
-    _body(job)
-
-@cache
-def _compiler_lock() -> NumbaObject:
-    try:
-        from numba.core.compiler_lock import global_compiler_lock as lock
-    except ImportError:
-        lock = threading.RLock()
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(
-            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
-        )
-    return lock
-
-def _leaves(job: Job, prefix: str = "") -> Iterator[str]:
-    for name, part in job._asdict().items():
-        yield from _leaves(part, f"{prefix}{name}.") if isinstance(part, tuple) else [prefix + name]
-
-def _regrouped(like: Job, flat: Iterator[object]) -> Job:
-    if not isinstance(like, tuple):
-        return next(flat)
-    return type(like)(*(_regrouped(part, flat) for part in like))
-
-class Kernel:
-    # Surrounds each compilation. nvsde sets it in the modules that it loads, to show the stage.
-    compiling: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
-    def __init__(self, name: str, body: Callable[..., None], target: Target) -> None:
-        self.name, self.body, self.target, self.lock = name, body, target, _compiler_lock()
-        self.dispatcher: NumbaObject = None
-    def __call__(self, job: Job) -> None:
-        if self.dispatcher is None:
-            _refuse_without_jit()
-            with self.lock, interruptible(), Kernel.compiling():
-                warn_without_fma()
-                self.dispatcher = self.dispatcher or self._compile(job)
-        self.dispatcher(self.flattened(job))
-    def _compile(self, given: Job) -> NumbaObject:
-        self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
-        job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
-        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))), self.target)
-        machine = (
-            processor(),
-            tuple(self.target),
-            numba.__version__,
-            str(getattr(numba.config, "OPT", "")),
-        )
-        name = f"{self.name}_{hashlib.sha256(repr(machine).encode()).hexdigest()[:8]}"
-        # Loading from the cache imports the function's module: name one that always exists.
-        namespace = {"__name__": "numba", "_body": body}
-        function = FunctionType(_launch.__code__, namespace, name)
-        function.__qualname__ = name
-        # The first try fails on a Numba whose private parts differ, but Ctrl-C must end both.
-        with contextlib.suppress(Exception), interruptible():
-            # Kernels make no Numba arrays, and without its allocator they load sooner.
-            dispatcher = numba.njit(nogil=True, fastmath=False, _nrt=False)(function)
-            with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to trust
-                dispatcher._cache = machine_code_cache(function)
-            dispatcher.compile((job,))
-            dispatcher.disable_compile()
-            return dispatcher
-        return numba.njit([(job,)], nogil=True, fastmath=False)(function)
-
 SHORT_SINE_SERIES = (
     -0.000195039043, 0.00833203579, -0.166666507, 0.999999997,
 )
@@ -2197,6 +1584,137 @@ def in_reach(points: Sequence[Sequence[Real]], length: Lanes) -> InReach:
         is_near = reduce(at_most, map(abs, sizes)) < change + sqrt(variance) * _DEVIATIONS
         found[bool(gaps[0].is_switch)] |= is_near & ~sizes[0].equals(0.0)
     return InReach(*found)
+
+DEEPEST = 50  # halvings of a step; any more would be lost in the rounding of time
+MOST_HALVINGS = 2**22  # that one path may ask for: seconds of work
+_MIDDLE_SALT = 0x452821E638D01377  # any key will do
+RESOLVED = 0.5  # rate × length, for a part to follow what happens at that rate
+CHANGED = 0.2  # of a rate or a coupling: less leaves the rule's error in a fast mode small
+
+def hashed_normals(increments: Sequence[Real], place: Lanes, salt: int) -> list[list[Lanes]]:
+    given = rows_of(increments)
+    first, second = (Rows(given.count, given.shape) for _ in range(2))
+    with repeat(given.count) as j:
+        first[j], second[j] = normals_from(given[j], place, (j << 32) ^ salt)
+    return [first.read(), second.read()]
+
+class Part(NamedTuple):
+    lanes: Lanes
+    t: Lanes
+    length: Lanes
+    dW: Sequence[Lanes]
+    place: Lanes  # 1 for the whole step; the halves of p are 2p and 2p + 1
+    is_first: Lanes  # it starts with the step
+    is_rung: Lanes  # it is as long as all that came before it in the step, as in a `Ladder`
+    is_last: Lanes  # it ends with the step
+    may_halve: Lanes
+    @property
+    def middle(self) -> Lanes:
+        return self.t + self.length * 0.5
+    def over_step(self, speed: Lanes, h: Lanes) -> Lanes:
+        return speed * abs(h / self.length)
+
+class Speeds(NamedTuple):
+    damped: Lanes  # by a ladder of parts
+    followed: Lanes  # by parts that are all short
+    skewed: Lanes  # likewise, since the noise changes much over a variable's spread
+    jolted: Lanes  # of what random jumps displace, which only the grid can follow
+    growing: Lanes  # of an instability, which is followed too
+    ringing: Lanes  # of an oscillation, which long parts do not damp
+    noisy: Lanes  # of the decay of a variable with noise, whose law the choice of parts can change
+
+def apart(some: Sequence[Real], others: Sequence[Real], share: float) -> Lanes:
+    found = lift(False)
+    for a, b in zip(map(lift, some), map(lift, others), strict=True):
+        found |= abs(a - b) > at_least(abs(a), abs(b)) * share
+    return found
+
+def stiffness_differs(some: Sequence[Real], others: Sequence[Real], length: Lanes) -> Lanes:
+    found = lift(False)
+    for k in range(0, len(some), 2):
+        is_fast = at_least(some[k + 1], others[k + 1]) * abs(length) > 1.0
+        found |= is_fast & apart([some[k]], [others[k]], CHANGED)
+    return found
+
+class HalvingStepper:
+    def __init__(self, vector: PathVector) -> None:
+        self.model, self.dynamics, self.monitor, self.carried = vector
+        self.shape = self.carried.shape
+        self.asked, self.parts = Variable(0, self.shape), Variable(0)
+        self.valid, self.near_edge = Variable(True, self.shape), Variable(False, self.shape)
+    def cost(self) -> Lanes:
+        return self.parts.get()
+    def first_half(self, part: Part, whole: Sequence[Lanes]) -> list[Lanes]:
+        normals, deviation = (
+            hashed_normals(whole, part.place, _MIDDLE_SALT)[0],
+            sqrt(abs(part.length)) * 0.5,
+        )
+        return [fma(z, deviation, w * 0.5) for z, w in zip(normals, part.dW, strict=True)]
+    def walk(
+        self, visit: Callable[[Part], Lanes], lanes: Lanes, t: Lanes, h: Lanes, dW: Sequence[Lanes]
+    ) -> StepResult:
+        d, shape = len(dW), self.shape
+        waiting, reached = Rows((DEEPEST + 1) * d, shape), Rows(DEEPEST + 1, shape)
+        noise, reached[0] = rows_of(dW, shape), select(lanes, 1.0, 0.0)
+        place, depth = Variable(1), Variable(0)
+        share, done = Variable(1.0, kind=FLOAT), Variable(0.0, kind=FLOAT)
+        self.valid.set(True)
+        self.near_edge.set(False)
+        with repeat_while(lambda: place.get() > 0):
+            here = (reached[depth.get()] > 0.0) & self.valid.get() & self.monitor.alive.get()
+            start, length = fma(done.get(), h, t), h * share.get()
+            is_first, may_halve = done.get().equals(0.0), depth.get() < DEEPEST
+            is_rung, is_last = done.get().equals(share.get()), (done.get() + share.get()) >= 1.0
+            position = (place.get(), is_first, is_rung, is_last, may_halve)
+            part = Part(here, start, length, noise.read(), *position)
+            halved = visit(part)
+            def descend(part: Part = part, halved: Lanes = halved) -> list[Lanes]:
+                depth.set(depth.get() + 1)
+                for j, early in enumerate(self.first_half(part, dW)):
+                    waiting[depth.get() * d + j], noise[j] = noise[j] - early, early
+                reached[depth.get()] = select(halved, 1.0, 0.0)
+                self.parts.set(self.parts.get() + count_lanes(halved))
+                place.set(place.get() << 1)
+                share.set(share.get() * 0.5)
+                return []
+            def go_on() -> list[Lanes]:
+                done.set(done.get() + share.get())
+                with repeat_while(lambda: (place.get() & 1).equals(1)):
+                    place.set(place.get() >> 1)
+                    depth.set(depth.get() - 1)
+                    share.set(share.get() * 2.0)
+                with when(place.get() > 0):
+                    place.set(place.get() + 1)
+                    noise.write([waiting[depth.get() * d + j] for j in range(d)])
+                return []
+            either(halved, descend, go_on)
+        return StepResult(self.carried.read(), self.valid.get(), self.near_edge.get())
+    def granted(self, part: Part, wanted: Lanes, strict: Real = False) -> Lanes:
+        self.asked.set(self.asked.get() + select(wanted, lift(1, WORD), 0))
+        refused = wanted & (strict | ~part.may_halve | (self.asked.get() > MOST_HALVINGS))
+        self.refuse(part, refused)
+        return wanted & ~refused
+    def refuse(self, part: Part, lanes: Lanes) -> None:
+        with when(lanes, likely=False):
+            self.monitor.note_first(TOO_MANY_PARTS, part.t)
+            self.take(lanes, StepResult([math.nan] * self.carried.count, False))
+    def take(self, lanes: Lanes, advanced: StepResult) -> None:
+        self.carried.write_in(lanes, advanced.carried)
+        self.valid.set(self.valid.get() & (~lanes | advanced.valid))
+        self.near_edge.set(self.near_edge.get() | (lanes & advanced.near_edge))
+    def speeds(self, part: Part, carried: Sequence[Real]) -> Speeds:
+        state = list(map(lift, carried))
+        found: Sequence[Real] = [0.0] * len(Speeds._fields)
+        if self.dynamics.speeds:
+            found = self.dynamics.speeds(state, part.middle)
+        elif self.dynamics.jacobian and self.model.stability:
+            fastest = self.model.stability.speed(self.dynamics.jacobian(state, part.middle))
+            found = [0.0, fastest, *found[2:]]
+        speeds = Speeds(*(abs(part.length) * rate for rate in found))
+        return speeds._replace(followed=at_least(speeds.followed, speeds.growing))
+    def stiffnesses(self, carried: Sequence[Real], t: Lanes) -> Sequence[Real]:
+        read = self.dynamics.stiffnesses
+        return read(list(map(lift, carried)), t) if read else []
 
 _PROBE_SALT = 0x3E5466CF34E90C6C  # any key will do that no other hash uses
 _OWN_SLACK = 10.0  # tolerances: so rare an error that refusing it leaves no bias to be seen
@@ -2602,6 +2120,496 @@ def single_step(
         x[i] = value
     return lift(advanced.valid)
 
+JIT_DISABLED = (
+    "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
+    "plain Python form. Unset it for the process that simulates"
+)
+
+@cache
+def processor() -> tuple[str, str]:
+    name, features = (getattr(numba.config, key, None) for key in ("CPU_NAME", "CPU_FEATURES"))
+    if features is None:
+        with contextlib.suppress(RuntimeError):  # LLVM cannot list them on every system
+            features = binding.get_host_cpu_features().flatten()
+        if not getattr(numba.config, "ENABLE_AVX", True):
+            features = (features or "").replace("+avx", "-avx")
+    return binding.get_host_cpu_name() if name is None else name, features or ""
+
+@cache
+def cpu_target() -> Target:
+    has_fma = True
+    with contextlib.suppress(Exception):  # a change in llvmlite must not stop a run for a hint
+        has_fma = _has_fma()
+    return Target(
+        register_lanes=8 if "+avx512f" in processor()[1] else 4,
+        short_steps=(400, 1500),
+        has_fma=has_fma,
+        counters_ahead=16,  # so that a lone path's noise is drawn in full vectors too
+        inlined_uses=24,  # LLVM takes minutes on a thousand copies
+        stack_bytes=2**17,  # a thread may have only 1 MB, and spilled registers need most of that
+        spill_bytes=2**19,  # the rest of a step near the size limit spills 0.3 MB
+        alignment=64,  # a cache line
+    )
+
+def _has_fma() -> bool:
+    name, features = processor()
+    if "+fma" in features.split(","):
+        return True
+    binding.initialize_native_target()  # Numba has not, before its first function
+    binding.initialize_native_asmprinter()
+    module = binding.parse_assembly(
+        "declare double @llvm.fma.f64(double, double, double) define double @f(double %x) {"
+        "%y = call double @llvm.fma.f64(double %x, double %x, double %x) ret double %y }"
+    )
+    target = binding.Target.from_triple(binding.get_process_triple())
+    code = target.create_target_machine(cpu=name, features=features).emit_assembly(module)
+    return not re.search(r"\b_?fma\b", code)  # a call of the C library
+
+@cache
+def warn_without_fma() -> None:
+    if not cpu_target().has_fma:
+        warnings.warn(
+            f"Numba compiles for the processor {processor()[0]!r} without fused multiply-add "
+            "(FMA). Results are the same, but take 10 to several hundred times as long. Unset "
+            "NUMBA_CPU_NAME and NUMBA_CPU_FEATURES; in a virtual machine or an emulator, expose "
+            "the host's processor or use a native Python",
+            stacklevel=2,
+        )
+
+# LLVM has only opaque pointers from version 17 on. Older ones serve Numba 0.60 and 0.61.
+OPAQUE_POINTERS = binding.llvm_version_info[0] >= 17
+INT1, INT8, INT32, INT64 = map(ir.IntType, (1, 8, 32, 64))
+
+def declared(builder: LlvmObject, name: str, returns: LlvmObject, *takes: LlvmObject) -> LlvmObject:
+    module = builder.module
+    return module.globals.get(name) or ir.Function(module, ir.FunctionType(returns, takes), name)
+
+class ScratchSpace:
+    def __init__(self, builder: LlvmObject, target: Target) -> None:
+        self.builder, self.alignment = builder, target.alignment
+        self.stack_left = target.stack_bytes
+        self.blocks: list[LlvmObject] = []
+        self.pointer = ir.PointerType() if OPAQUE_POINTERS else INT8.as_pointer()
+        self.prologue, self.body = builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(self.prologue)
+        builder.position_at_end(self.body)
+    def reserve_stack(self, size: int) -> bool:
+        fits = 4 * size <= self.stack_left
+        self.stack_left -= size * fits
+        return fits
+    def allocate(self, size: int) -> LlvmObject:
+        builder = self.builder
+        allocator = declared(builder, "PyMem_RawMalloc", self.pointer, INT64)
+        allocator.return_value.add_attribute("noalias")
+        with builder.goto_block(self.prologue):
+            self.blocks.append(block := builder.call(allocator, [INT64(size + self.alignment)]))
+            gap = builder.and_(
+                builder.neg(builder.ptrtoint(block, INT64)), INT64(self.alignment - 1)
+            )
+            return builder.gep(block, [gap], **{"source_etype": INT8} if OPAQUE_POINTERS else {})
+    def close(self, out_of_memory: Callable[[], None]) -> None:
+        builder = self.builder
+        self._free()
+        with builder.goto_block(self.prologue):
+            failed = INT1(0)
+            for block in self.blocks:
+                is_null = builder.icmp_unsigned("==", builder.ptrtoint(block, INT64), INT64(0))
+                failed = builder.or_(failed, is_null)
+            if self.blocks:
+                with builder.if_then(failed, likely=False):
+                    self._free()
+                    out_of_memory()
+            builder.branch(self.body)
+    def _free(self) -> None:
+        for block in self.blocks:
+            free = declared(self.builder, "PyMem_RawFree", ir.VoidType(), self.pointer)
+            self.builder.call(free, [block])
+
+LLVM_TYPES = {
+    FLOAT: ir.DoubleType(),
+    SINGLE: ir.FloatType(),
+    WORD: INT64,
+    HALF_WORD: INT32,
+    MASK: INT1,
+}
+_ON_FLOATS = {"+": "fadd", "*": "fmul", "/": "fdiv"}
+_ON_INTEGERS = {"+": "add", "*": "mul", "/": "sdiv", "&": "and_", "|": "or_", "^": "xor"}
+_SHIFTS = {"<<": "shl", ">>": "lshr"}
+_CONVERSIONS = {
+    (FLOAT, SINGLE): "fptrunc",
+    (SINGLE, FLOAT): "fpext",
+    (FLOAT, WORD): "fptosi",
+    (WORD, FLOAT): "sitofp",
+    (WORD, HALF_WORD): "trunc",
+    (HALF_WORD, WORD): "sext",
+    (HALF_WORD, FLOAT): "sitofp",
+    (HALF_WORD, SINGLE): "sitofp",
+}
+
+def _llvm_type(kind: Kind, shape: Shape) -> LlvmObject:
+    return LLVM_TYPES[kind] if shape.width == 1 else ir.VectorType(LLVM_TYPES[kind], shape.width)
+
+def _load_options(kind: Kind, shape: Shape) -> dict[str, LlvmObject]:
+    return {"typ": _llvm_type(kind, shape)} if OPAQUE_POINTERS else {}
+
+class LlvmBackend:
+    def __init__(self, builder: LlvmObject, target: Target, space: ScratchSpace) -> None:
+        self.builder, self.target, self.space = builder, target, space
+        self.uses: Counter[str] = Counter()
+    def constant(self, kind: Kind, number: float) -> Handle:
+        return ir.Constant(LLVM_TYPES[kind], number)
+    def binary(self, symbol: str, kind: Kind, a: Handle, b: Handle) -> Handle:
+        names = _ON_FLOATS if kind in (FLOAT, SINGLE) else _ON_INTEGERS
+        return getattr(self.builder, names.get(symbol) or _SHIFTS[symbol])(a, b)
+    def compare(self, symbol: str, kind: Kind, a: Handle, b: Handle) -> Handle:
+        if kind in (FLOAT, SINGLE):
+            return self.builder.fcmp_ordered(symbol, a, b)
+        return self.builder.icmp_signed(symbol, a, b)
+    def negate(self, x: Handle) -> Handle:
+        return self.builder.fneg(x)
+    def select(self, condition: Handle, a: Handle, b: Handle) -> Handle:
+        return self.builder.select(condition, a, b)
+    def instruction(self, name: str, kind: Kind, shape: Shape, *operands: Handle) -> Handle:
+        lanes = f"v{shape.width}" * (shape.width > 1)
+        return self._call(f"llvm.{name}.{lanes}{kind}", operands[0].type, *operands)
+    def convert(self, x: Handle, old: Kind, kind: Kind, shape: Shape) -> Handle:
+        return getattr(self.builder, _CONVERSIONS[old, kind])(x, _llvm_type(kind, shape))
+    def reinterpret(self, x: Handle, kind: Kind, shape: Shape) -> Handle:
+        return self.builder.bitcast(x, _llvm_type(kind, shape))
+    def lane_numbers(self, shape: Shape) -> Handle:
+        numbers = 0 if shape.width == 1 else list(range(shape.width))
+        return ir.Constant(_llvm_type(WORD, shape), numbers)
+    def broadcast(self, x: Handle, kind: Kind, shape: Shape) -> Handle:
+        if shape.width == 1:
+            return x
+        blank, zeros = (ir.Constant(_llvm_type(each, shape), None) for each in (kind, HALF_WORD))
+        return self.builder.shuffle_vector(self.insert(blank, 0, x), blank, zeros)
+    def shuffle(self, x: Handle, places: Sequence[int]) -> Handle:
+        if len(places) == 1:
+            return self.builder.extract_element(x, INT32(places[0]))
+        order = ir.Constant(ir.VectorType(INT32, len(places)), list(places))
+        return self.builder.shuffle_vector(x, x, order)
+    def insert(self, vector: Handle, lane: int, x: Handle) -> Handle:
+        return self.builder.insert_element(vector, x, INT32(lane))
+    def extract(self, x: Handle, shape: Shape, lane: Handle) -> Handle:
+        return x if shape.width == 1 else self.builder.extract_element(x, lane)
+    def any_lane(self, mask: Handle, shape: Shape) -> Handle:
+        if shape.width == 1:
+            return mask
+        return self.builder.icmp_unsigned("!=", self._bits(mask, shape), INT64(0))
+    def count_lanes(self, mask: Handle, shape: Shape) -> Handle:
+        return self.builder.ctpop(self._bits(mask, shape))
+    def first_lane(self, mask: Handle, shape: Shape) -> Handle:
+        return self.builder.cttz(self._bits(mask, shape), INT1(0))
+    def scratch(self, kind: Kind, count: int) -> Handle:
+        is_kernel = self.builder is self.space.builder  # a function that it calls holds a vector
+        if is_kernel and not self.space.reserve_stack(8 * count):
+            return self.space.allocate(8 * count)
+        with self.builder.goto_entry_block():
+            block = self.builder.alloca(ir.ArrayType(LLVM_TYPES[kind], count))
+        block.align = self.target.alignment
+        return block
+    def table(self, data: bytes) -> Handle:
+        module = self.builder.module
+        array = ir.Constant(ir.ArrayType(INT8, len(data)), bytearray(data))
+        table = ir.GlobalVariable(module, array.type, module.get_unique_name("table"))
+        table.linkage, table.global_constant, table.initializer = "internal", True, array
+        table.align = 8
+        return table
+    def load(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
+        address = self._address(array, kind, index, shape)
+        return self.builder.load(address, align=1, **_load_options(kind, shape))
+    def poll(self, array: Handle, kind: Kind, index: Handle) -> Handle:
+        address = self._address(array, kind, index, UNIFORM)
+        return self.builder.load_atomic(address, "monotonic", 8, **_load_options(kind, UNIFORM))
+    def post(self, array: Handle, kind: Kind, index: Handle, x: Handle) -> None:
+        address = self._address(array, kind, index, UNIFORM)
+        self.builder.atomic_rmw("xchg", address, x, "monotonic")  # llvmlite's store needs a pointee
+    def fence(self) -> None:
+        self.builder.fence("acq_rel")
+    def gather(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
+        if shape.width == 1:
+            return self.load(array, kind, index, shape)
+        builder, first = self.builder, self._address(array, kind, INT64(0), UNIFORM)
+        start = builder.ptrtoint(first, INT64)
+        offsets = builder.shl(index, self.broadcast(INT64(3), WORD, shape))  # 8 bytes each
+        places = builder.add(self.broadcast(start, WORD, shape), offsets)
+        addresses = builder.inttoptr(places, ir.VectorType(first.type, shape.width))
+        name = f"llvm.masked.gather.v{shape.width}{kind}.v{shape.width}p0"
+        result, every = _llvm_type(kind, shape), self.broadcast(INT1(1), MASK, shape)
+        return self._call(name, result, addresses, INT32(8), every, ir.Constant(result, None))
+    def store(self, array: Handle, kind: Kind, index: Handle, shape: Shape, x: Handle) -> None:
+        self.builder.store(x, self._address(array, kind, index, shape), align=1)
+    def declare(self, kind: Kind, shape: Shape) -> Handle:
+        with self.builder.goto_entry_block():
+            return self.builder.alloca(_llvm_type(kind, shape))
+    def read(self, variable: Handle, kind: Kind, shape: Shape) -> Handle:
+        return self.builder.load(variable, **_load_options(kind, shape))
+    def assign(self, variable: Handle, x: Handle) -> None:
+        self.builder.store(x, variable)
+    def branch(self, condition: Handle, likely: bool | None) -> AbstractContextManager[None]:
+        return self.builder.if_then(condition, likely)
+    def choose(
+        self,
+        condition: Handle,
+        likely: bool | None,
+        then: Callable[[], Sequence[Handle]],
+        otherwise: Callable[[], Sequence[Handle]],
+    ) -> list[Handle]:
+        builder = self.builder
+        with builder.if_else(condition, likely) as (first, second):
+            with first:
+                chosen, taken = then(), builder.block
+            with second:
+                others, skipped = otherwise(), builder.block
+        merged = [builder.phi(x.type) for x in chosen]
+        for phi, a, b in zip(merged, chosen, others, strict=True):
+            phi.add_incoming(a, taken)
+            phi.add_incoming(b, skipped)
+        return merged
+    @contextmanager
+    def loop(self, condition: Callable[[], Handle]) -> Iterator[None]:
+        builder = self.builder
+        test, body, done = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        builder.cbranch(condition(), body, done)
+        builder.position_at_end(body)
+        yield
+        builder.branch(test)
+        builder.position_at_end(done)
+    def call(
+        self, name: str, shape: Shape, body: Callable[..., Handle], *arguments: Handle
+    ) -> Handle:
+        caller, result = self.builder, _llvm_type(FLOAT, shape)
+        if name not in caller.module.globals:
+            function = declared(caller, name, result, *(x.type for x in arguments))
+            function.linkage = "internal"
+            function.attributes.add("noinline")
+            self.builder = ir.IRBuilder(function.append_basic_block())
+            self.builder.ret(body(*function.args))
+            self.builder = caller
+        return self._call(name, result, *arguments)
+    def reference(self, array: Handle, kind: Kind) -> Handle:
+        return self._address(array, kind, INT64(0), UNIFORM)
+    def call_library(self, name: str, *arguments: Handle) -> Handle:
+        return self._call(name, LLVM_TYPES[FLOAT], *arguments)
+    def _call(self, name: str, returns: LlvmObject, *arguments: Handle) -> Handle:
+        function = declared(self.builder, name, returns, *(x.type for x in arguments))
+        return self.builder.call(function, arguments)
+    def _bits(self, mask: Handle, shape: Shape) -> Handle:
+        return self.builder.zext(self.builder.bitcast(mask, ir.IntType(shape.width)), INT64)
+    def _address(self, array: Handle, kind: Kind, index: Handle, shape: Shape) -> Handle:
+        builder, element = self.builder, LLVM_TYPES[kind]
+        if not OPAQUE_POINTERS:
+            address = builder.gep(builder.bitcast(array, element.as_pointer()), [index])
+            return builder.bitcast(address, _llvm_type(kind, shape).as_pointer())
+        address = builder.gep(array, [index], source_etype=element)
+        address.type = ir.PointerType()  # llvmlite would hand on the base's type, if it has one
+        return address
+
+_NO_MEMORY = "no memory is left for the work arrays of this model's step. Use fewer threads"
+
+class KernelArgument(NamedTuple):
+    value: Handle
+    kind: Kind
+    is_array: bool = False
+    is_writable: bool = False
+
+def _kind_of(element: LlvmObject) -> Kind:
+    return next((kind for kind, known in LLVM_TYPES.items() if known == element), str(element))
+
+def as_intrinsic(
+    body: Callable[[Sequence[KernelArgument]], Handle], target: Target | None
+) -> NumbaObject:
+    def lower(
+        context: NumbaObject, builder: LlvmObject, signature: NumbaObject, values: LlvmObject
+    ) -> LlvmObject:
+        warn_without_fma()
+        arguments = []
+        for position, given in enumerate(signature.args[0]):
+            value = builder.extract_value(values[0], position)
+            if not isinstance(given, numba.types.Array):
+                arguments.append(KernelArgument(value, _kind_of(value.type)))
+            elif given.ndim != 1 or given.layout != "C":
+                raise TypeError(f"got {given}; pass a contiguous one-dimensional array")
+            else:
+                data = context.make_array(given)(context, builder, value).data
+                kind = _kind_of(context.get_data_type(given.dtype))
+                arguments.append(KernelArgument(data, kind, True, given.mutable))
+        facts = target or cpu_target()
+        space = ScratchSpace(builder, facts)
+        with writing_with(LlvmBackend(builder, facts, space)):
+            result = body(arguments)
+        space.close(lambda: context.call_conv.return_user_exc(builder, MemoryError, (_NO_MEMORY,)))
+        return result
+    return intrinsic(lambda _, arguments: (numba.types.boolean(arguments), lower))
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    handler, report = signal.getsignal(signal.SIGINT), sys.unraisablehook
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield  # Ctrl-C raises nothing here
+        return
+    raised: list[BaseException] = []
+    def remember(number: int, frame: FrameType | None) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            raised.append(error)
+            raise
+    def report_others(ignored: sys.UnraisableHookArgs) -> None:
+        if ignored.exc_value not in raised:
+            report(ignored)
+    try:
+        signal.signal(signal.SIGINT, remember)
+        sys.unraisablehook = report_others
+        yield
+    finally:
+        sys.unraisablehook = report
+        signal.signal(signal.SIGINT, handler)
+        if raised:
+            raise raised[0] from None
+
+def made_private(folder: Path) -> bool:
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.name != "posix":
+        return True
+    own, above = folder.stat(), folder.parent.stat()
+    open_to_all = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
+    replaceable = open_to_all or above.st_uid not in (0, os.getuid())
+    if replaceable or own.st_uid != os.getuid() or own.st_mode & 0o022:
+        return False
+    if own.st_mode & 0o077:
+        folder.chmod(own.st_mode & 0o700)
+    return True
+
+def machine_code_cache(function: FunctionType) -> NumbaObject:
+    from numba.core.caching import CompileResultCacheImpl, FunctionCache
+    from numba.core.serialize import dumps
+    # Python runs bytecode from this folder, so it is trusted as far as the module is.
+    beside = Path(function.__code__.co_filename).parent / "__pycache__"
+    def check_folder(folder: str) -> None:
+        if Path(folder) != beside and not made_private(Path(folder)):
+            raise PermissionError(f"others could change {folder}")
+    class Private:
+        def ensure_cache_path(self: NumbaObject) -> None:
+            check_folder(self.get_cache_path())
+            super().ensure_cache_path()  # type: ignore[misc]
+    class CheckedCode(CompileResultCacheImpl):
+        _locator_classes = tuple(
+            type(locator.__name__, (Private, locator), {})
+            for locator in CompileResultCacheImpl._locator_classes
+        )
+        def reduce(self, result: NumbaObject) -> tuple[bytes, bytes]:
+            data = dumps(super().reduce(result))
+            return self._checksum(data), data
+        def rebuild(self, context: NumbaObject, entry: tuple[bytes, bytes]) -> NumbaObject:
+            checksum, data = entry
+            if checksum != self._checksum(data):
+                return None
+            return super().rebuild(context, pickle.loads(data))
+        def _checksum(self, data: bytes) -> bytes:
+            return hashlib.sha256(self.filename_base.encode() + data).digest()
+    class ForgivingCache(FunctionCache):
+        _impl_class = CheckedCode
+        def load_overload(self, signature: NumbaObject, context: NumbaObject) -> NumbaObject:
+            with contextlib.suppress(Exception):  # a damaged file raises whatever unpickling does
+                # The public method first imports all of Numba's library, which kernels do not use.
+                return self._load_overload(signature, context)
+            return None
+        def save_overload(self, signature: NumbaObject, result: NumbaObject) -> None:
+            with contextlib.suppress(Exception):
+                self.flush()  # saving reads the index, which may be what was damaged
+                super().save_overload(signature, result)
+    cache = ForgivingCache(function)
+    if not isinstance(cache._impl, CheckedCode):
+        raise TypeError("this version of Numba would skip the checksum")
+    check_folder(cache.cache_path)  # the environment can name other locators
+    return cache
+
+def _refuse_without_jit(*_: object) -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(JIT_DISABLED)
+
+def _inside_kernel(argument: KernelArgument) -> Memory | Lanes:
+    if argument.is_array:
+        return Memory(argument.value, argument.kind, argument.is_writable)
+    return Lanes(argument.value, argument.kind, UNIFORM)
+
+def staged(body: Callable[..., Lanes | None], target: Target | None = None) -> NumbaObject:
+    if numba.config.DISABLE_JIT:
+        return _refuse_without_jit
+    def write(arguments: Sequence[KernelArgument]) -> Handle:
+        result = body(*map(_inside_kernel, arguments))
+        return lift(True if result is None else result, MASK).value
+    return as_intrinsic(write, target)
+
+_body: NumbaObject = None  # each kernel has its own copy of these globals, with its own body
+
+def _launch(job: tuple[object, ...]) -> None:
+    _body(job)
+
+@cache
+def _compiler_lock() -> NumbaObject:
+    try:
+        from numba.core.compiler_lock import global_compiler_lock as lock
+    except ImportError:
+        lock = threading.RLock()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+    return lock
+
+def _leaves(job: Job, prefix: str = "") -> Iterator[str]:
+    for name, part in job._asdict().items():
+        yield from _leaves(part, f"{prefix}{name}.") if isinstance(part, tuple) else [prefix + name]
+
+def _regrouped(like: Job, flat: Iterator[object]) -> Job:
+    if not isinstance(like, tuple):
+        return next(flat)
+    return type(like)(*(_regrouped(part, flat) for part in like))
+
+class Kernel:
+    # Surrounds each compilation. nvsde sets it in the modules that it loads, to show the stage.
+    compiling: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
+    def __init__(self, name: str, body: Callable[..., None], target: Target) -> None:
+        self.name, self.body, self.target, self.lock = name, body, target, _compiler_lock()
+        self.dispatcher: NumbaObject = None
+    def __call__(self, job: Job) -> None:
+        if self.dispatcher is None:
+            _refuse_without_jit()
+            with self.lock, interruptible(), Kernel.compiling():
+                warn_without_fma()
+                self.dispatcher = self.dispatcher or self._compile(job)
+        self.dispatcher(self.flattened(job))
+    def _compile(self, given: Job) -> NumbaObject:
+        self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
+        job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
+        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))), self.target)
+        machine = (
+            processor(),
+            tuple(self.target),
+            numba.__version__,
+            str(getattr(numba.config, "OPT", "")),
+        )
+        name = f"{self.name}_{hashlib.sha256(repr(machine).encode()).hexdigest()[:8]}"
+        # Loading from the cache imports the function's module: name one that always exists.
+        namespace = {"__name__": "numba", "_body": body}
+        function = FunctionType(_launch.__code__, namespace, name)
+        function.__qualname__ = name
+        # The first try fails on a Numba whose private parts differ, but Ctrl-C must end both.
+        with contextlib.suppress(Exception), interruptible():
+            # Kernels make no Numba arrays, and without its allocator they load sooner.
+            dispatcher = numba.njit(nogil=True, fastmath=False, _nrt=False)(function)
+            with contextlib.suppress(RuntimeError, OSError):  # no file, or no folder to trust
+                dispatcher._cache = machine_code_cache(function)
+            dispatcher.compile((job,))
+            dispatcher.disable_compile()
+            return dispatcher
+        return numba.njit([(job,)], nogil=True, fastmath=False)(function)
+
 def blank_report(model: Model, steps: int) -> np.ndarray:
     stability = model.stability
     report = np.zeros(model.probes_begin + (stability.room if stability else 0))
@@ -2996,7 +3004,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "038455c51681a2a9"  # names this code in Numba's cache
+_DIGEST = "da408c9edcfb0654"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

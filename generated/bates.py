@@ -327,7 +327,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c3da0b3c5c97ccaa"  # names this code in Numba's cache
+_DIGEST = "2e92264f4f50fe01"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

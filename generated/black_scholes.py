@@ -165,7 +165,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d1e5ca9b0eb5ab43"  # names this code in Numba's cache
+_DIGEST = "fb87d79702045b5a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -431,7 +431,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "9155557693e996c7"  # names this code in Numba's cache
+_DIGEST = "361da51a79c7c0ac"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

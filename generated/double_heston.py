@@ -365,7 +365,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "bfebeb37473cc646"  # names this code in Numba's cache
+_DIGEST = "291a8193d11a90ae"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

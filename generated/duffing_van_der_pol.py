@@ -185,7 +185,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d60c779fea7f3b6b"  # names this code in Numba's cache
+_DIGEST = "a22c3dd2eaec8472"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -215,7 +215,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "fc933c529287b7ef"  # names this code in Numba's cache
+_DIGEST = "a188d0cd0c68d00a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

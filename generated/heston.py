@@ -291,7 +291,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "038455c51681a2a9"  # names this code in Numba's cache
+_DIGEST = "da408c9edcfb0654"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

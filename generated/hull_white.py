@@ -294,7 +294,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "21f991c4d1b0ea8a"  # names this code in Numba's cache
+_DIGEST = "a3a89b523fa9169e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

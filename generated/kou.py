@@ -209,7 +209,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "590364b0b847f50a"  # names this code in Numba's cache
+_DIGEST = "242eb0b4b09e0055"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

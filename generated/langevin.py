@@ -180,7 +180,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "240cf35a77c7252f"  # names this code in Numba's cache
+_DIGEST = "47b341b5c6ceb4fe"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

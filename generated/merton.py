@@ -199,7 +199,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "73614bfd6453adbd"  # names this code in Numba's cache
+_DIGEST = "865ed3e5770888c3"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

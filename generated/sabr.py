@@ -369,7 +369,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "1b673a8447cb6024"  # names this code in Numba's cache
+_DIGEST = "2420cc057223cc4b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

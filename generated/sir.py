@@ -439,7 +439,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "5bc67951d27e6136"  # names this code in Numba's cache
+_DIGEST = "d4943a3f130b0bd2"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

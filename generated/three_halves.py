@@ -312,7 +312,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "3c2832e050f14f63"  # names this code in Numba's cache
+_DIGEST = "4f748e4eee28a172"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -378,7 +378,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "368c3abc02918b3f"  # names this code in Numba's cache
+_DIGEST = "429d7a974c8af9a0"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -6,7 +6,7 @@ import sympy as sp
 
 from ..loops.array_events import EventProgram
 from ..loops.array_program import ArrayProgram, CallList
-from ..loops.calls import Computed, Loop, lane_axis
+from ..loops.calls import Computed, EntryLoop, lane_axis
 from ..loops.entry_steps import ETA
 from ..model.arrays.entries import Array, Sizes, axes_for
 from ..runtime.arrays.extents import ENTRY_LANES
@@ -78,7 +78,7 @@ class DynamicsPrinter:
         lanes = f", {lane_axis(shape)}" * (lane_axis(shape) != -1)
         return f"Extent({listed(self._sizes(shape))}{lanes})"
 
-    def _loop(self, loop: Loop) -> list[str]:
+    def _loop(self, loop: EntryLoop) -> list[str]:
         printer, options = self.printer(), self._sizes(loop.shape)
         arguments = [printer.name(array, array.name) for array in loop.arguments]
         options += [f"results={len(loop.outputs)}"] * (len(loop.outputs) > 1)
@@ -95,7 +95,7 @@ class DynamicsPrinter:
         body = [*purpose, *lines, f"return {listed(results)}"]
         return [f"@loops.over{listed(options, '()').replace(',)', ')')}", *_function(head, body)]
 
-    def _reverse(self, loop: Loop) -> list[str]:
+    def _reverse(self, loop: EntryLoop) -> list[str]:
         if not (adjoint := self.program.adjoints.get(loop)):
             return []
         printer = self.printer()

@@ -9,7 +9,7 @@ import sympy as sp
 from ..loops.array_adjoints import ScopeAdjoint
 from ..loops.calls import is_grand_total
 from ..loops.entry_steps import START_TIME
-from ..loops.scopes import KEEP, SHARE, InnerSum, Scope, Span
+from ..loops.scopes import KEEP, SHARE, InnerRange, InnerSum, Scope
 from ..model.arrays.entries import Array, Entry, Index, Join, Role
 from ..model.arrays.ranges import is_inside
 from ..model.arrays.system import ArraySystem
@@ -164,7 +164,7 @@ class ScopePrinter:
         texts = printer.run(schedule(roots, known))
         return lines + printer.lines, texts
 
-    def span(self, span: Span) -> str:
+    def span(self, span: InnerRange) -> str:
         """The arguments that tell the runtime what an inner loop runs over."""
         texts = [self.index(span.low), self.index(span.high)]
         if link := span.link:

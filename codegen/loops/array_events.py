@@ -22,13 +22,13 @@ from ..model.arrays.events import ArrayEvent, Change
 from ..model.arrays.ranges import is_inside
 from .calls import CallWriter, Computed, Values
 from .flows import within_ends
-from .scopes import Checked, Scope, ScopeWriter, Span
+from .scopes import Checked, InnerRange, Scope, ScopeWriter
 
 
 class ChangeLoop(NamedTuple):
     """New values of some entries, within loops over any further indices."""
 
-    spans: Sequence[Span]
+    spans: Sequence[InnerRange]
     targets: Sequence[Entry]
     scope: Scope
 
@@ -96,7 +96,7 @@ def event_program(calls: CallWriter, event: ArrayEvent) -> EventProgram:
     def is_known(entry: Entry, depth: int) -> bool:
         return entry in shared or is_constant(entry, depth)
 
-    groups: list[tuple[tuple[Span, ...], list[Change]]] = []
+    groups: list[tuple[tuple[InnerRange, ...], list[Change]]] = []
     for change in event.changes:
         spans = _spans(writer, change)
         if not groups or groups[-1][0] != spans or _may_meet(change, groups[-1][1]):
@@ -124,16 +124,16 @@ def _may_meet(change: Change, others: Sequence[Change]) -> bool:
     return any(other.target.array == change.target.array for other in others)
 
 
-def _spans(writer: ScopeWriter, change: Change) -> tuple[Span, ...]:
+def _spans(writer: ScopeWriter, change: Change) -> tuple[InnerRange, ...]:
     """The loops of a change. The last skips the zeros of a matrix at which nothing would change."""
-    spans = [Span(Join.NONE, index, sp.S.Zero, index.size - 1, None) for index in change.over]  # type: ignore[operator]
+    spans = [InnerRange(Join.NONE, index, sp.S.Zero, index.size - 1, None) for index in change.over]  # type: ignore[operator]
     if spans and is_inside(change.target):
         link = writer.link_in(change.value, spans[-1].index, sp.Tuple(), idle=change.target)
         spans[-1] = spans[-1]._replace(link=link)
     return tuple(spans)
 
 
-def _kept_inside(writer: ScopeWriter, change: Change, spans: Sequence[Span]) -> sp.Expr:
+def _kept_inside(writer: ScopeWriter, change: Change, spans: Sequence[InnerRange]) -> sp.Expr:
     """A new value under its variable's rule, or NaN outside a domain that has none."""
     system, target, value = writer.system, change.target, change.value
     x = target.array

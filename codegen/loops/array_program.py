@@ -14,7 +14,7 @@ from ..structure.array_structure import ArrayStructure
 from .array_adjoints import ScopeAdjoint, scope_adjoint
 from .array_events import EventProgram, event_program, triggers
 from .array_steps import ArrayStepped, array_step
-from .calls import CallWriter, Computed, Loop, LoopCalled, LoopLibrary, Values
+from .calls import CallWriter, Computed, EntryLoop, LoopCalled, LoopLibrary, Values
 from .entry_steps import ETA
 from .scopes import ScopeWriter
 
@@ -36,14 +36,14 @@ class ArrayProgram:
     events: Sequence[EventProgram]
     breakpoints: Sequence[sp.Expr]
     differentiated: Sequence[str]  # the parameters that the adjoints are for
-    adjoints: Mapping[Loop, ScopeAdjoint | None]
+    adjoints: Mapping[EntryLoop, ScopeAdjoint | None]
 
     @property
     def system(self) -> ArraySystem:
         return self.structure.system
 
     @property
-    def loops(self) -> list[Loop]:
+    def loops(self) -> list[EntryLoop]:
         return loops_in(self.functions)
 
     @property
@@ -57,7 +57,7 @@ class ArrayProgram:
         return array_orders(self.structure, self.scheme, flows, parts)
 
 
-def loops_in(functions: Mapping[str, CallList]) -> list[Loop]:
+def loops_in(functions: Mapping[str, CallList]) -> list[EntryLoop]:
     """The loops that are called, in the order of their first calls."""
     return list(dict.fromkeys(call.loop for each in functions.values() for call in each.calls))
 

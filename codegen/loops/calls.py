@@ -22,7 +22,7 @@ from ..model.arrays.entries import (
 from ..runtime.arrays.extents import ENTRY_LANES
 from ..time_dependence.pieces import MIDSTEP
 from ..time_dependence.singular_times import STEP
-from .scopes import InnerSum, Link, Scope, ScopeWriter
+from .scopes import InnerSum, LinkMatrix, Scope, ScopeWriter
 
 _LONG_BODY = 400  # operations, beyond which a vector of half the width fills the registers
 
@@ -50,7 +50,7 @@ Values = Mapping[Array, Computed]
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
+class EntryLoop:
     """A scope, for each entry of a shape."""
 
     name: str
@@ -74,7 +74,7 @@ class Loop:
         return [array for array in arrays if array.role is not Role.PARAMETER]
 
     @property
-    def linked(self) -> Link | None:
+    def linked(self) -> LinkMatrix | None:
         """The matrix whose rows its lanes take, if it is one plain sum along them."""
         if len(self.scope.sums) != 1:
             return None
@@ -105,7 +105,7 @@ def is_grand_total(inner: InnerSum) -> bool:
 class LoopCalled(NamedTuple):
     """One call of a loop."""
 
-    loop: Loop
+    loop: EntryLoop
     arguments: Sequence[Computed]
     results: Sequence[Computed]
     numbers: Mapping[str, float]  # its `StageNumbers`
@@ -117,7 +117,7 @@ class LoopLibrary:
     """What the programs of one module share: its loops, and the calls that give its constants."""
 
     writer: ScopeWriter
-    loops: dict[object, Loop] = field(default_factory=dict)
+    loops: dict[object, EntryLoop] = field(default_factory=dict)
     constants: list[LoopCalled] = field(default_factory=list)
     known: dict[object, Sequence[Computed]] = field(default_factory=dict)
 
@@ -147,13 +147,15 @@ class CallWriter:
             key = (shape, tuple(own.values()), in_pieces)
             if key not in self.library.loops:
                 scope = self.writer.scope(key[1], axes_for(shape), in_pieces=in_pieces)
-                self.library.loops[key] = Loop(name, shape, scope, [x.name for x in own], purpose)
+                self.library.loops[key] = EntryLoop(
+                    name, shape, scope, [x.name for x in own], purpose
+                )
             results = self.call(self.library.loops[key], values, in_pieces, **numbers)
             found |= dict(zip(own, results, strict=True))
         return {array: found[array] for array in formulas}
 
     def call(
-        self, loop: Loop, values: Values, in_pieces: bool = True, **numbers: float
+        self, loop: EntryLoop, values: Values, in_pieces: bool = True, **numbers: float
     ) -> list[Computed]:
         """Call a loop on these values, after the loops of the sums that it reads."""
         arguments = self.resolved(loop.arguments, values, numbers.get("at", 0.0), in_pieces)
@@ -205,15 +207,15 @@ class CallWriter:
 
     def _waiting(
         self, arrays: Sequence[Array], value_of: Callable[[Array], Computed | None], in_pieces: bool
-    ) -> dict[Array, Loop]:
+    ) -> dict[Array, EntryLoop]:
         """The arrays without a value that these need, and whose own arguments all have one."""
-        found: dict[Array, Loop] = {}
+        found: dict[Array, EntryLoop] = {}
         for array in (x for x in arrays if not value_of(x)):
             loop = self._defining([array], in_pieces)
             found |= self._waiting(loop.arguments, value_of, in_pieces) or {array: loop}
         return found
 
-    def _defining(self, arrays: Sequence[Array], in_pieces: bool) -> Loop:
+    def _defining(self, arrays: Sequence[Array], in_pieces: bool) -> EntryLoop:
         """The loop that computes these defined arrays, which have one shape."""
         if (key := (tuple(arrays), in_pieces)) not in self.library.loops:
             shape, owns = arrays[0].shape, [array.own for array in arrays]
@@ -233,10 +235,12 @@ class CallWriter:
                 else None
             )
             name = definitions[0].join.value + (f" over {link.matrix.name}" if link else "s")
-            self.library.loops[key] = Loop(name, shape, scope, [array.name for array in arrays])
+            self.library.loops[key] = EntryLoop(
+                name, shape, scope, [array.name for array in arrays]
+            )
         return self.library.loops[key]
 
 
-def _kind(loop: Loop) -> object:
+def _kind(loop: EntryLoop) -> object:
     """What defined arrays must have in common to be computed in one loop."""
     return loop.shape, [inner.span for inner in loop.scope.sums]

@@ -12,7 +12,7 @@ from ..steps.step import Step, build_step
 from ..structure.entry_models import EntryModel
 from ..symbolic.trees import symbols_in
 from ..time_dependence.singular_times import STEP
-from .calls import CallWriter, Loop, Values
+from .calls import CallWriter, EntryLoop, Values
 from .scopes import Scope, ScopeWriter
 
 ETA = Array("eta", (), Role.PLACEHOLDER)
@@ -27,7 +27,7 @@ class EntryStep(NamedTuple):
 
     model: EntryModel
     step: Step
-    loop: Loop
+    loop: EntryLoop
     inputs: dict[Array, sp.Expr]  # those that a loop must compute first
 
     def take(self, writer: CallWriter, values: Values) -> Values:
@@ -67,5 +67,5 @@ def entry_step(writer: ScopeWriter, model: EntryModel, scheme: Scheme, flows: st
     names = [x.name for x in model.arrays]
     purpose = f"One step of {', '.join(names)}, with the laws near their ends."
     return EntryStep(
-        model, step, Loop("entry step", shape, Scope(own, results), names, purpose), inputs
+        model, step, EntryLoop("entry step", shape, Scope(own, results), names, purpose), inputs
     )

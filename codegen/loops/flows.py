@@ -17,7 +17,7 @@ from ..model.arrays.system import ArraySystem
 from ..model.errors import ModelError
 from ..time_dependence.singular_times import STEP
 from .calls import CallWriter, Computed, Values
-from .scopes import KEEP, SHARE, Clamped, Difference
+from .scopes import KEEP, SHARE, Clamped, KeptDifference
 
 Move = Callable[[Values], Values]
 
@@ -166,7 +166,7 @@ def _blended(
     for x in stages[0]:
         others = [stand_in(x, f"stage {k + 2}") for k in range(len(weights))]
         pairs = zip(weights, others, strict=True)
-        moves = (sp.Float(weight) * Difference(y.own, x.own) for weight, y in pairs if weight)
+        moves = (sp.Float(weight) * KeptDifference(y.own, x.own) for weight, y in pairs if weight)
         formulas[x] = x.own + sp.Add(*moves)
         given |= {y: stage[x] for y, stage in zip(others, stages[1:], strict=True)}
     return writer.evaluate("blend", formulas, given, "The earlier stages' share of the next.")

@@ -46,8 +46,8 @@ class Checked(sp.Function):
     """Checked(x, low, high): x if it lies between the ends, and otherwise NaN."""
 
 
-class Difference(sp.Function):
-    """Difference(a, b): a − b, which SymPy must not multiply out, as it is far smaller than a."""
+class KeptDifference(sp.Function):
+    """a − b for (a, b), which SymPy must not multiply out, as it is far smaller than a."""
 
 
 class Coin(sp.Function):
@@ -58,7 +58,7 @@ class _LoopTranslator(Translator):
     def _translate(self, expr: sp.Basic) -> Node:
         if isinstance(expr, Coin):
             return select(self(expr.args[0]).under("uniform_from", _COIN_SALT) < 0.5, 1, -1)
-        if isinstance(expr, Difference):
+        if isinstance(expr, KeptDifference):
             return self(expr.args[0]) - self(expr.args[1])
         if not isinstance(expr, Clamped | Checked):
             return super()._translate(expr)
@@ -68,7 +68,7 @@ class _LoopTranslator(Translator):
         return select((low <= x) & (x <= high), x, float("nan"))
 
 
-class Link(NamedTuple):
+class LinkMatrix(NamedTuple):
     """A matrix that multiplies a sum's term. The sum runs along its row or column `index`."""
 
     matrix: Array
@@ -76,20 +76,20 @@ class Link(NamedTuple):
     index: sp.Expr
 
 
-class Span(NamedTuple):
+class InnerRange(NamedTuple):
     """What an inner loop runs over."""
 
     join: Join
     index: Index
     low: sp.Expr
     high: sp.Expr
-    link: Link | None
+    link: LinkMatrix | None
 
 
 class InnerSum(NamedTuple):
     """Sums that one inner loop takes together."""
 
-    span: Span
+    span: InnerRange
     entries: Sequence[Entry]  # that stand for them outside
     scope: Scope
 
@@ -169,7 +169,7 @@ class ScopeWriter:
         """
         is_stored = is_stored or self.is_stored
         formulas = [self._prepared(e, in_pieces) for e in formulas]
-        groups: dict[Span, dict[Entry, sp.Expr]] = {}
+        groups: dict[InnerRange, dict[Entry, sp.Expr]] = {}
         for entry in entries_in(sp.Tuple(*formulas)):
             if entry.array.definition and not is_stored(entry, len(indices)):
                 span, term = self._opened(entry, indices, is_stored)
@@ -205,7 +205,7 @@ class ScopeWriter:
 
     def _opened(
         self, entry: Entry, outer: Sequence[Index], is_stored: Stored
-    ) -> tuple[Span, sp.Expr]:
+    ) -> tuple[InnerRange, sp.Expr]:
         """A sum's inner loop and its term, within these indices."""
         assert entry.array.definition is not None
         join, term, summed, low, high = entry.array.definition
@@ -217,9 +217,9 @@ class ScopeWriter:
         hoisted = self._hoisted(term, index, len(outer) + 1, is_stored)
         if link and not _is_always_finite(term):
             hoisted = self.where_linked(hoisted, link, index, sp.S.Zero)
-        return Span(join, index, low, high, link), hoisted
+        return InnerRange(join, index, low, high, link), hoisted
 
-    def where_linked(self, term: sp.Expr, link: Link, index: Index, idle: sp.Expr) -> sp.Expr:
+    def where_linked(self, term: sp.Expr, link: LinkMatrix, index: Index, idle: sp.Expr) -> sp.Expr:
         """The term, which is `idle` at a weight of 0 even if another of its factors is infinite."""
         if link.matrix in self.differentiated:  # there its derivative in the weight is needed
             return term
@@ -228,7 +228,7 @@ class ScopeWriter:
 
     def link_in(
         self, term: sp.Expr, index: Index, limits: sp.Tuple, idle: sp.Expr = sp.S.Zero
-    ) -> Link | None:
+    ) -> LinkMatrix | None:
         """A parameter matrix that runs along the index, and at whose zeros the term is `idle`."""
         for x in entries_in(term):
             array = x.array
@@ -243,7 +243,7 @@ class ScopeWriter:
                 and (is_whole_row or (indices_in(limits) and is_inside(x)))
                 and term.xreplace({x: sp.S.Zero}) == idle
             ):
-                return Link(array, axis, other)
+                return LinkMatrix(array, axis, other)
         return None
 
     def _hoisted(self, expr: sp.Basic, index: Index, depth: int, is_stored: Stored) -> sp.Basic:

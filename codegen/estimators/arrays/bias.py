@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 SURE = 2.5  # standard errors
-BIAS_ERROR_SHARE = 0.15  # of the tolerance: the most that may be in doubt of the bias
-_BIAS_SHARE = 0.35  # the most that the bias may be, less that doubt
+DOUBT_SHARE = 0.15  # of the tolerance: the most that may be in doubt of the bias
+_SURE_BIAS_SHARE = 0.35  # the most that the bias may be, less that doubt
 _WORST_ORDER = 0.5  # that a bias is taken to fall at, however slowly it seems to
 _NEGLIGIBLE_GAP = 0.01  # of the tolerance: a difference below it may grow, as rounding does
 
@@ -37,7 +37,7 @@ def grid_bias(before: LevelGap, last: LevelGap, order: float, tol: np.ndarray) -
     sizes = np.array([gap.size * x for gap, x in zip((before, last), shares, strict=True)])
     doubts = np.array([gap.error * x for gap, x in zip((before, last), shares, strict=True)])
     own = slice(len(tol))
-    errors = np.where(doubts[:, own].max(0) <= BIAS_ERROR_SHARE * tol, 1, SURE)
-    is_large = (sizes[:, own] - errors * doubts[:, own]).max(0) > _BIAS_SHARE * tol
+    errors = np.where(doubts[:, own].max(0) <= DOUBT_SHARE * tol, 1, SURE)
+    is_large = (sizes[:, own] - errors * doubts[:, own]).max(0) > _SURE_BIAS_SHARE * tol
     is_growing = (least > most)[own] & (last.size[own] > _NEGLIGIBLE_GAP * tol)
     return GridBias(sizes.max(0), list(doubts), bool((is_large | is_growing).any()))

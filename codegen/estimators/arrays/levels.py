@@ -13,38 +13,32 @@ import numpy as np
 import sympy as sp
 
 from ..planning.budget import WorkBudget
-from .bias import BIAS_ERROR_SHARE, SURE, LevelGap, grid_bias
+from .bias import DOUBT_SHARE, SURE, LevelGap, grid_bias
 from .sampler import ArraySampler
-from .terms import Term
+from .terms import LevelTerm
 
 _LOG = logging.getLogger("nvsde")
-_FIRST_STEPS, _FIRST_LEVELS = 4, 2
-_PILOT_WORK, _PILOTS = (
-    2e8,
-    (32, 1024),
-)  # operations of a term's first sample; its fewest and most paths
+_COARSEST_STEPS = 4  # fewer say little of the finer grids, and save next to nothing
+_FIRST_DIFFERENCES = 2  # the fewest that show a bias and its order
+_FIRST_SAMPLE_WORK = 2e8  # operations of a term's first sample: some 20 ms
+_PILOTS = (32, 1024)  # its fewest and most paths
 _STDERR = 0.75  # of the tolerance. The bias may take half of it
 _MARGIN = 1.15  # on a number of paths, so that one more round is seldom needed
 _BEST_ORDER = 1.5  # that a bias is taken to fall at: long steps fall short of weak order 2
-_ROUNDING = 1e-6  # of the tolerance: a payoff whose whole range is less has no tail that matters
+_FLAT_RANGE = 1e-6  # of the tolerance: a payoff whose whole range is less has no tail that matters
 _PER_KURTOSIS = 20  # paths, which give a variance to about 20%
-_MOST_GROWTH = (
-    16  # of a sample in one round, as its variance and a relative tolerance are estimates
-)
-_SEARCHED = 2**17  # paths on which a payoff with branches must vary, for its error to be known
+_ROUND_GROWTH = 16  # of a sample at most, as its variance and a relative tolerance are estimates
+_MOST_CONSTANT = 2**17  # paths on which a payoff with branches must vary, or its error is unknown
 _LAST_SHARE = 0.1  # of the budget that is left: what is spent on a tolerance that it cannot meet
 _HOPELESS = 1e-5  # of the cost: a last round that is smaller would leave 300 times the tolerance
-_AUDIT_STEPS, _AUDIT_PATHS, _AUDIT_WORK = (
-    1000,
-    16,
-    2e9,
-)  # and the operations that it may always take
+_DEEP_STEPS, _DEEP_PATHS = 1000, 16  # of the audit, which looks only for a gross error
+_DEEP_WORK = 2e9  # operations that it may always take: a fifth of a second
 
 
 class Standing(NamedTuple):
     """The estimate as it stands. Each array has all the columns."""
 
-    terms: list[Term]
+    terms: list[LevelTerm]
     value: np.ndarray
     stderr: np.ndarray
     bias: np.ndarray
@@ -54,7 +48,7 @@ class Standing(NamedTuple):
 
 class Judgement(NamedTuple):
     standing: Standing
-    counts: dict[Term, float]  # the paths that terms should have, where they have fewer
+    counts: dict[LevelTerm, float]  # the paths that terms should have, where they have fewer
     is_biased: bool  # whether it needs a finer level
 
 
@@ -76,7 +70,7 @@ class LevelLadder:
 
     def solve(self) -> Standing:
         """Meet the tolerance, from the coarsest grid on which no path fails."""
-        steps = 1 if self.is_exact else _FIRST_STEPS
+        steps = 1 if self.is_exact else _COARSEST_STEPS
         while True:
             try:
                 self.sampler.check_stable(steps, _PILOTS[0] // 4, self.seed)
@@ -97,14 +91,14 @@ class LevelLadder:
     def _can_afford(self, steps: float, share: float = 1) -> bool:
         return steps <= share * (self.budget.limit(self.work) - self.budget.steps)
 
-    def _begun(self, steps: int, parts: int, merged: int) -> Term:
+    def _begun(self, steps: int, parts: int, merged: int) -> LevelTerm:
         """A new term, with its first sample."""
-        term = Term(self.sampler, steps, parts, merged, self.seed)
-        term.draw_to(np.clip(_PILOT_WORK / (term.cost * self.work), *_PILOTS), self._spend)
+        term = LevelTerm(self.sampler, steps, parts, merged, self.seed)
+        term.draw_to(np.clip(_FIRST_SAMPLE_WORK / (term.cost * self.work), *_PILOTS), self._spend)
         return term
 
     def _from_grid(self, steps: int) -> Standing:
-        levels = range(0 if self.is_exact else _FIRST_LEVELS)
+        levels = range(0 if self.is_exact else _FIRST_DIFFERENCES)
         differences = [self._begun(steps, 2 << level, 2) for level in levels]
         bases = {0: self._begun(steps, 1, 1)}
         while True:
@@ -135,10 +129,14 @@ class LevelLadder:
                 differences.append(self._begun(steps, 2 << len(differences), 2))
                 continue
             for term, count in counts.items():
-                term.draw_to(min(count, _MOST_GROWTH * term.sums.count), self._spend)
+                term.draw_to(min(count, _ROUND_GROWTH * term.sums.count), self._spend)
 
     def _given_up(
-        self, standing: Standing, counts: dict[Term, float], cost: float, differences: list[Term]
+        self,
+        standing: Standing,
+        counts: dict[LevelTerm, float],
+        cost: float,
+        differences: list[LevelTerm],
     ) -> Standing:
         """The estimate after a last, small round."""
         left = _LAST_SHARE * (self.budget.limit(self.work) - self.budget.steps)
@@ -153,12 +151,12 @@ class LevelLadder:
         audit = {k: text for k, text in standing.failed.items() if k == "audit"}
         return last._replace(failed={"budget": warning, **last.failed, **audit})
 
-    def _spread(self, term: Term, is_whole: bool, tol: np.ndarray) -> float:
+    def _spread(self, term: LevelTerm, is_whole: bool, tol: np.ndarray) -> float:
         """The largest standard deviation of a payoff in a term, in tolerances."""
         variance = (term.fine if is_whole else term.sums).variance[self.payoffs]
         return float((np.sqrt(variance) / tol).max())
 
-    def _cheapest_start(self, base: Term, differences: list[Term]) -> int:
+    def _cheapest_start(self, base: LevelTerm, differences: list[LevelTerm]) -> int:
         """The level at which the sum should start. Coarser ones may say little of the finer."""
         tol = self.tolerance(([base, *differences][-1]).fine.mean)
 
@@ -171,14 +169,14 @@ class LevelLadder:
 
         return min(range(len(differences) + 1), key=effort)
 
-    def _errors(self, term: Term, jumps: np.ndarray) -> np.ndarray:
+    def _errors(self, term: LevelTerm, jumps: np.ndarray) -> np.ndarray:
         """The standard errors of a term's means. A sample of n may miss a jump in n."""
         count = term.sums.count
         return np.asarray(
             np.sqrt(term.sums.variance / count + (jumps * (term.merged > 1) / count) ** 2)
         )
 
-    def _judged(self, terms: list[Term], differences: list[Term]) -> Judgement:
+    def _judged(self, terms: list[LevelTerm], differences: list[LevelTerm]) -> Judgement:
         """The estimate of these terms, and what it still needs."""
         jumps, own = self._unseen_jumps(terms[0]), self.payoffs
         value = np.sum([term.sums.mean for term in terms], 0)
@@ -188,7 +186,7 @@ class LevelLadder:
         if last := differences[-2:]:
             before, finest = (LevelGap(abs(x.sums.mean), self._errors(x, jumps)) for x in last)
             bias, doubts, is_biased = grid_bias(before, finest, self.order, tol)
-            excesses = ((doubt[own] / (BIAS_ERROR_SHARE * tol)).max() for doubt in doubts)
+            excesses = ((doubt[own] / (DOUBT_SHARE * tol)).max() for doubt in doubts)
             pairs = zip(last, excesses, strict=True)
             needs += [(term, _MARGIN * term.sums.count * x**2) for term, x in pairs if x > 1]
         checks = self._failed_checks(terms[0], tol)
@@ -198,7 +196,7 @@ class LevelLadder:
         failed = {name: warning for name, (_, warning) in checks.items()}
         return Judgement(Standing(terms, value, stderr, bias, tol, failed), counts, is_biased)
 
-    def _unseen_jumps(self, base: Term) -> np.ndarray:
+    def _unseen_jumps(self, base: LevelTerm) -> np.ndarray:
         """How far each column may jump between two grids, on a path that no sample has shown."""
         jumps, values = np.zeros(self.sampler.columns), base.fine
         if self.sampler.request.is_rough and self.is_random:
@@ -207,8 +205,8 @@ class LevelLadder:
         return jumps
 
     def _for_stderr(
-        self, terms: list[Term], jumps: np.ndarray, tol: np.ndarray
-    ) -> list[tuple[Term, float]]:
+        self, terms: list[LevelTerm], jumps: np.ndarray, tol: np.ndarray
+    ) -> list[tuple[LevelTerm, float]]:
         """The paths of each term that meet the standard error at least cost, by Giles's formula."""
         allowed, own = _STDERR * tol, self.payoffs
         spreads = [np.sqrt(term.sums.variance[own]) / allowed for term in terms]
@@ -225,31 +223,26 @@ class LevelLadder:
             for term, x in zip(terms, spreads, strict=True)
         ]
 
-    def _failed_checks(self, base: Term, tol: np.ndarray) -> dict[str, tuple[float, str]]:
+    def _failed_checks(self, base: LevelTerm, tol: np.ndarray) -> dict[str, tuple[float, str]]:
         """The checks that the first term fails, each with the paths that may cure it and why."""
-        values, failed = base.fine, {}
-        matters = values.high - values.low > _ROUNDING * tol
-        if (
-            need := _PER_KURTOSIS * values.kurtosis.clip(max=values.count)[matters].max(initial=0)
-        ) > values.count:
-            failed["tails"] = (
-                need,
-                (
-                    f"A payoff's variance rests on a few of the {values.count:,} paths, so its error "
-                    "is unknown. It is rare or has a heavy tail: raise the budget."
-                ),
+        values, failed = base.fine, dict[str, tuple[float, str]]()
+        matters = values.high - values.low > _FLAT_RANGE * tol
+        need = _PER_KURTOSIS * values.kurtosis.clip(max=values.count)[matters].max(initial=0)
+        if need > values.count:
+            warning = (
+                f"A payoff's variance rests on a few of the {values.count:,} paths, so its error "
+                "is unknown. It is rare or has a heavy tail: raise the budget."
             )
+            failed["tails"] = need, warning
         if self.is_random and self.sampler.request.has_branches and not values.variance.all():
-            failed["variation"] = (
-                _SEARCHED,
-                (
-                    f"A payoff took one value on all {values.count:,} paths. If another is possible, "
-                    "it is too rare to have been seen, and the error is unknown."
-                ),
+            warning = (
+                f"A payoff took one value on all {values.count:,} paths. If another is possible, "
+                "it is too rare to have been seen, and the error is unknown."
             )
+            failed["variation"] = _MOST_CONSTANT, warning
         return failed
 
-    def _audit(self, steps: int, differences: list[Term], tol: np.ndarray) -> str | None:
+    def _audit(self, steps: int, differences: list[LevelTerm], tol: np.ndarray) -> str | None:
         """Compare a few paths with a far finer grid, which shows what all the levels step over.
 
         Its parts are a prime number, so that a period that fools doubled grids does not fool it.
@@ -257,17 +250,17 @@ class LevelLadder:
         if self.is_exact:
             return None
         finest = differences[-1]
-        parts = int(sp.nextprime(max(_AUDIT_STEPS // finest.steps, 2)))
-        term = Term(self.sampler, steps, finest.parts * parts, parts, self.seed)
-        cost = _AUDIT_PATHS * term.cost
-        is_cheap = cost * self.work < _AUDIT_WORK or cost < self.budget.steps / 4
+        parts = int(sp.nextprime(max(_DEEP_STEPS // finest.steps, 2)))
+        term = LevelTerm(self.sampler, steps, finest.parts * parts, parts, self.seed)
+        cost = _DEEP_PATHS * term.cost
+        is_cheap = cost * self.work < _DEEP_WORK or cost < self.budget.steps / 4
         if not (is_cheap or self.sampler.request.is_timed):
             return None
-        term.draw_to(_AUDIT_PATHS, self._spend)
+        term.draw_to(_DEEP_PATHS, self._spend)
         gap = abs(term.sums.mean) - 2 * SURE * np.sqrt(term.sums.variance / term.sums.count)
         if (gap[self.payoffs] <= tol).all():
             return None
         return (
-            f"{term.steps:,} steps give other values than {finest.steps:,}, which the levels do not "
-            "show. The model has a feature that is shorter than a step."
+            f"{term.steps:,} steps give other values than {finest.steps:,}, which the levels do "
+            "not show. The model has a feature that is shorter than a step."
         )

@@ -46,7 +46,7 @@ class PowerSums:
         return np.where(self.variance > 0, np.nan_to_num(found, nan=np.inf, posinf=np.inf), 0.0)
 
 
-class Term:
+class LevelTerm:
     """Paths on a grid of `parts` times so many steps, less the same paths on a coarser one.
 
     The coarser grid takes `merged` steps as one. With 1, nothing is taken off.

@@ -30,14 +30,14 @@ _BUMP_SHRINKS = (1, 8, 64, 512)  # of a bump, in turn, until some stencil fits
 _LEAST_DELAY = 1e-9  # of T: a date that moves less may still count as the cut that it was on
 
 
-class Entry(NamedTuple):
+class DifferenceEntry(NamedTuple):
     """One value of a table."""
 
     table: Table
     place: tuple[int, ...]
 
 
-Moves = frozenset[tuple[Variable | Entry, float]]
+Moves = frozenset[tuple[Variable | DifferenceEntry, float]]
 
 
 def bumped_in(wanted: Wanted, pathwise: Sequence[Variable]) -> tuple[int, tuple[Variable, ...]]:
@@ -78,7 +78,7 @@ def differences_for(
         each: Sequence[Sequence[Any]] = [variables]
         if isinstance(wanted, Table):
             places = np.ndindex(compiled.params[wanted.name][-1].shape)
-            each = [[Entry(wanted, place)] for place in places]
+            each = [[DifferenceEntry(wanted, place)] for place in places]
         found[wanted] = [
             Difference(block, *_admissible(compiled, wanted, _candidates(x, sizes), scenarios))
             for x in each
@@ -133,8 +133,8 @@ def _moved_parameters(
     """
     params, sde, (*_, horizon) = dict(compiled.params), compiled.sde, compiled.model.defaults
     for x, by in moves.items():
-        if isinstance(x, Table | Entry):
-            table, place = x if isinstance(x, Entry) else (x, ...)
+        if isinstance(x, Table | DifferenceEntry):
+            table, place = x if isinstance(x, DifferenceEntry) else (x, ...)
             params[table.name] = [np.array(part) for part in params[table.name]]
             values = params[table.name][-1]
             was_positive = values.min() >= 0
