@@ -15,6 +15,7 @@ from ..schemes.flow import FieldPart, compose, drift_flow, flow_of
 from ..schemes.scheme import Scheme, Stepped
 from ..schemes.stage import LAYER, Stage, State
 from ..structure.ends import SquareRootFactor
+from ..symbolic.building import substituted
 from ..symbolic.singularities import over_root
 from ..symbolic.special import ExpDivided, Exprel
 from ..symbolic.trees import symbols_in
@@ -80,7 +81,7 @@ def _by_factor_laws(stage: Stage, x: State) -> State:
                 weights[weight] = path.root_integrals[m]
                 return c * weight
         weights[weight := sp.Symbol(f"dB[{m}] ", real=True)] = dB[m]
-        return loading.xreplace(at_start) * weight  # Itô's rule: the factor must not look ahead
+        return substituted(loading, at_start) * weight  # Itô's rule: the factor must not look ahead
 
     noise = {
         y: sp.Add(*(term(m, loading) for m, loading in row.items()))

@@ -25,6 +25,7 @@ from ..model.functionals import (
 from ..model.marks import drawn
 from ..model.schedules import OverDates, Previous
 from ..model.sde import SDE, flowing
+from ..symbolic.building import substituted
 from ..symbolic.ranges import LEAST, UNKNOWN, Range, SureRanges, spanning
 from ..symbolic.tidy import multiplied_out
 from ..symbolic.trees import symbols_in
@@ -83,7 +84,7 @@ class PathRanges(SureRanges):
         sde, read = self.sde, symbols_in(e) & self.box.keys()
         if not (e.is_Add and sde.events and read <= {*sde.state} - {*flowing(sde)}):
             return False
-        changes = (e.xreplace(dict(event.changes)) - e for event in sde.events)
+        changes = (substituted(e, dict(event.changes)) - e for event in sde.events)
         return not e.has(Functional) and all(multiplied_out(change) == 0 for change in changes)
 
     def _of_path(self, e: Functional) -> Iterable[float]:
@@ -156,7 +157,7 @@ def _changes(ranges: PathRanges, x: sp.Symbol) -> list[Range]:
 def _with_marks(ranges: PathRanges, e: sp.Expr) -> Range:
     draws = drawn([e])
     known = dict.fromkeys(draws.normals, UNKNOWN) | dict.fromkeys(draws.uniforms, Range(0, 1))
-    return replace(ranges, known={**ranges.known, **known})(e.xreplace(draws.values))
+    return replace(ranges, known={**ranges.known, **known})(substituted(e, draws.values))
 
 
 def _limits(sde: SDE, start: Formulas, x: sp.Symbol) -> tuple[float, float]:

@@ -18,6 +18,7 @@ from ..schemes.stage import Stage, State
 from ..steps.carried import LOG_OF_LARGEST
 from ..steps.program import Landing, Program, Slot
 from ..steps.runaways import runaways
+from ..symbolic.building import substituted
 from ..symbolic.derivatives import multiply
 from ..symbolic.trees import symbols_in
 from ..time_dependence.pieces import MIDSTEP
@@ -129,7 +130,7 @@ def _outcomes(
         outcomes.append(
             {
                 x: _ruled(
-                    stage, x, now[x], _reader(landing, event, now, x)(e.xreplace(draws.values))
+                    stage, x, now[x], _reader(landing, event, now, x)(substituted(e, draws.values))
                 )
                 for x, e in event.changes
             }

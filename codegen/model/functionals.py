@@ -8,7 +8,7 @@ import sympy as sp
 from sympy.concrete.expr_with_limits import ExprWithLimits
 from sympy.logic.boolalg import Boolean, BooleanAtom
 
-from ..symbolic.building import replaced
+from ..symbolic.building import built, replaced, substituted
 from .errors import ModelError, ModelTypeError
 from .expressions import read_formula
 from .nesting import refusing_deep_nesting
@@ -27,12 +27,15 @@ class _Cases(sp.Expr):
 
 
 def _hidden(e: sp.Basic) -> sp.Basic:
-    return replaced(e, sp.Piecewise, lambda *pairs: _Cases(*(x for pair in pairs for x in pair)))
+    return replaced(e, sp.Piecewise, lambda node: _Cases(*(x for pair in node.args for x in pair)))
 
 
 @lru_cache(maxsize=1 << 12)
 def _shown(e: sp.Basic) -> sp.Basic:
-    return replaced(e, _Cases, lambda *x: sp.Piecewise(*zip(x[::2], x[1::2], strict=True)))
+    def pieces(node: _Cases) -> sp.Expr:
+        return built(sp.Piecewise, *zip(node.args[::2], node.args[1::2], strict=True))
+
+    return replaced(e, _Cases, pieces)
 
 
 class Functional(sp.Expr):
@@ -120,7 +123,7 @@ def apart(node: Fixing | Stopped, state: Iterable[sp.Symbol], time: sp.Symbol | 
     """at(f(x, t), τ) as f(at(x, τ), τ), where x is the state or a function of the path."""
     e, date = node.operands
     read = {x: type(node)(x, date) for x in (*state, *e.atoms(Functional))}
-    found = e.xreplace(read | {time: date})
+    found = substituted(e, read | {time: date})
     is_lost = isinstance(node, Fixing) and not found.has(Fixing)  # the date, which must be checked
     return Fixing(found, date) if is_lost else found
 

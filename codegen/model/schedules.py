@@ -125,7 +125,7 @@ def fixings(e: Any, dates: Any) -> Fixings:
     for node in e.atoms(Functional):
         if not isinstance(node, Previous) and node.has(Previous):
             raise ModelError(f"{node} holds `previous`. Write it as previous({node.word}(...)).")
-    e = replaced(e, Previous, lambda earlier, *_: Previous(earlier, schedule))
+    e = replaced(e, Previous, lambda node: Previous(node.args[0], schedule))
     if len(schedule.values) <= lag_of(e):
         raise ModelError(f"{e} reads earlier dates, so it needs at least {lag_of(e) + 1} of them.")
     return Fixings(e, schedule)

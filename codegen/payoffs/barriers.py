@@ -9,6 +9,7 @@ from ..model.errors import ModelError
 from ..structure.structure import Structure
 from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.singularities import largest_of, under_ridge
+from ..symbolic.tidy import common_factors
 from ..symbolic.trees import symbols_in
 
 
@@ -96,7 +97,7 @@ def logarithmic(height: sp.Expr, structure: Structure) -> dict[int, sp.Expr] | N
     if x not in sde.state or x in sde.boundary or height not in (x, -x):
         return None
     loads = {m: multiply(loading, 1 / x) for m, loading in structure.rows[x].items()}
-    drift = multiply(sp.factor_terms(sde.drift[sde.state.index(x)]), 1 / x)
+    drift = multiply(common_factors(sde.drift[sde.state.index(x)]), 1 / x)
     keeps_sign = sde.domain[x][0] == 0 or x not in symbols_in(drift)
     proportional = not any(x in symbols_in(c) for c in loads.values())
     return loads if loads and keeps_sign and proportional else None

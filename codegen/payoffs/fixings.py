@@ -10,6 +10,7 @@ from ..model.sde import SDE
 from ..program.graph import LoopLevel, Node, apply, override, select
 from ..schemes.stage import State
 from ..steps.program import Slot
+from ..symbolic.building import replaced
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.trees import size, symbols_in
 from ..time_dependence.pieces import MIDSTEP
@@ -41,7 +42,7 @@ def with_sums(payoff: sp.Expr, sde: SDE) -> sp.Expr:
         sums = [FixingSum(e, *(x for row in group for x in row[1:])) for e, group in long.items()]
         return sp.Add(*sums, *(term for term in total.args if term not in taken)) if sums else total
 
-    return payoff.replace(lambda node: node.is_Add and len(node.args) >= _LONG, gathered)
+    return replaced(payoff, sp.Add, lambda e: gathered(e) if len(e.args) >= _LONG else e)
 
 
 def _switches_in(e: sp.Expr, time: sp.Symbol | None) -> bool:

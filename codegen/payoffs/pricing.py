@@ -15,6 +15,7 @@ from ..program.graph import Node, select
 from ..schemes.stage import State
 from ..smoothing.plan import Smoothing
 from ..steps.program import Pricing, Program
+from ..symbolic.building import substituted
 from ..symbolic.discontinuities import find_discontinuity
 from .fixings import with_sums
 from .forms import check_nesting, is_affine_in, lone_barrier
@@ -64,11 +65,11 @@ def _value(payoff: sp.Expr, tracker: Tracker, smoothing: Smoothing | None) -> No
     lone, payoff = lone_barrier(payoff), with_sums(payoff, tracker.sde)
     at_horizon = partial(_at_horizon, tracker, smoothing)
     if isinstance(lone, Survival):
-        alive, dead = (at_horizon(payoff.xreplace({lone: sp.S(k)})) for k in (1, 0))
+        alive, dead = (at_horizon(substituted(payoff, {lone: sp.S(k)})) for k in (1, 0))
         chance = tracker.last[tracker.track(lone, averaged=True)]
         return select(chance <= 0, 0, chance * alive) + (1 - chance) * dead
     if lone is not None and is_affine_in(payoff, lone):
-        payoff = payoff.xreplace({lone: tracker.track(lone, averaged=True)})
+        payoff = substituted(payoff, {lone: tracker.track(lone, averaged=True)})
     return at_horizon(payoff)
 
 

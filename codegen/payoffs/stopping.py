@@ -7,6 +7,7 @@ import sympy as sp
 from ..model.functionals import ExitTime, Functional, Stopped, Survival, TimeIntegral
 from ..program.graph import Node
 from ..steps.program import Program
+from ..symbolic.building import substituted
 
 
 def still_running(program: Program, payoffs: Sequence[sp.Expr], alive: Sequence[Node]) -> Node:
@@ -29,8 +30,8 @@ def is_fixed_by_exits(payoff: sp.Expr, state: Sequence[sp.Symbol]) -> bool:
     """Whether it is a constant of the path once every monitored condition has failed."""
     exits = {node: sp.Dummy(real=True) for node in payoff.atoms(ExitTime, Stopped)}
     try:
-        rest = payoff.xreplace(dict.fromkeys(payoff.atoms(Survival), sp.S.Zero) | exits)
+        rest = substituted(payoff, dict.fromkeys(payoff.atoms(Survival), sp.S.Zero) | exits)
     except TypeError:  # a comparison with something that is undefined there
         return False
-    rest = rest.xreplace({TimeIntegral(sp.S.Zero): sp.Dummy(real=True)})
+    rest = substituted(rest, {TimeIntegral(sp.S.Zero): sp.Dummy(real=True)})
     return not rest.has(Functional, *state)

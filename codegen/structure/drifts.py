@@ -16,7 +16,7 @@ from ..symbolic.long_sums import long_sums_in
 from ..symbolic.tidy import factor_out
 from ..symbolic.trees import symbols_in
 
-_SEARCH = 10 * WORK  # for a jump in the noise: more than usual, as one that is left open is refused
+_SEARCH = 20 * WORK  # for a jump in the noise: more than usual, as one that is left open is refused
 
 
 @lru_cache(maxsize=16)

@@ -8,6 +8,7 @@ import sympy as sp
 
 from ..model.fields import covariance_rate
 from ..model.sde import SDE
+from ..symbolic.building import substituted
 from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.removable import is_removed
 from ..symbolic.singularities import is_singular, over_root, value_at, vanishing_power
@@ -65,11 +66,11 @@ def square_root_factors(sde: SDE) -> tuple[SquareRootFactor, ...]:
         loads = {m: over_root(value, v) for m, value in row.items()}
         if any(c is None or not symbols_in(c).isdisjoint(sde.state) for c in loads.values()):
             continue
-        drift = ito_drift(sde).get(v, sp.S.Zero).xreplace({v: positive})
+        drift = substituted(ito_drift(sde).get(v, sp.S.Zero), {v: positive})
         rate = -derivative(drift, positive)
         if positive in symbols_in(rate):
             continue
-        level = drift.xreplace({positive: sp.S.Zero})
+        level = substituted(drift, {positive: sp.S.Zero})
         if symbols_in(sp.Tuple(level, rate)).isdisjoint(sde.state):
             found.append(SquareRootFactor(v, level, rate, loads))
     return tuple(found)

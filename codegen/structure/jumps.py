@@ -14,6 +14,7 @@ from ..model.fields import Field, directional, with_readers
 from ..model.marks import drawn
 from ..model.sde import SDE, flowing
 from ..symbolic.budget import WORK, Budget, OutOfBudget
+from ..symbolic.building import substituted
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.proof import find_gap
 from ..symbolic.trees import size, symbols_in
@@ -118,13 +119,15 @@ def _new_values(sde: SDE, event: Event) -> dict[sp.Symbol, sp.Expr]:
     marks = drawn(event.new_values).values
     plain = (mark for mark in marks if symbols_in(mark).isdisjoint(sde.state))
     known = {**marks, **{mark: sp.Symbol(f"{mark.label} ", real=True) for mark in plain}}
-    return {x: e.xreplace(known).xreplace({sde.time: JUMP_TIME}) for x, e in event.changes}
+    return {x: substituted(substituted(e, known), {sde.time: JUMP_TIME}) for x, e in event.changes}
 
 
 def _landings(sde: SDE, event: Event) -> list[sp.Expr]:
     """The new values, on each of its dates if it has any."""
     values = _new_values(sde, event).values()
-    return list(dict.fromkeys(e.xreplace(date) for date in on_dates(sde, event) for e in values))
+    return list(
+        dict.fromkeys(substituted(e, date) for date in on_dates(sde, event) for e in values)
+    )
 
 
 def _defects(sde: SDE, event: Event, field: Field) -> list[Field]:
@@ -135,7 +138,7 @@ def _defects(sde: SDE, event: Event, field: Field) -> list[Field]:
     defect, found = _defect(sde, event, field), {}
     for date, side in product(on_dates(sde, event), (-_MOMENT, _MOMENT)):
         there = {**date, MIDSTEP: date[JUMP_TIME] + side} if date else {}
-        gaps = {x: gap.xreplace(there) for x, gap in defect.items()}
+        gaps = {x: substituted(gap, there) for x, gap in defect.items()}
         found[tuple(gaps.items())] = gaps
     return list(found.values())
 
@@ -144,7 +147,7 @@ def _defect(sde: SDE, event: Event, field: Field) -> Field:
     """∂φ V − V∘φ for the jump map φ. It vanishes if flowing first or jumping first is all one."""
     new = _new_values(sde, event)
     pushed = {x: v for x, v in field.items() if x not in new} | dict(directional(field, new))
-    gaps = {x: pushed.get(x, 0) - field.get(x, sp.S.Zero).xreplace(new) for x in sde.state}
+    gaps = {x: pushed.get(x, 0) - substituted(field.get(x, sp.S.Zero), new) for x in sde.state}
     return {x: gap for x, gap in gaps.items() if gap != 0}
 
 
@@ -209,7 +212,7 @@ def moves_jumps(sde: SDE, x: sp.Symbol) -> bool:
         return True
     formulas = [*sde.drift, *sde.diffusion.values()] if sde.events else []
     for event in sde.events:
-        formulas += [e.xreplace(drawn(event.new_values).values) for e in event.new_values]
+        formulas += [substituted(e, drawn(event.new_values).values) for e in event.new_values]
     return any(find_discontinuity(e, reached, {}) for e in formulas)
 
 

@@ -9,6 +9,7 @@ from sympy.logic.boolalg import Boolean
 
 from ..model.events import Event
 from ..model.sde import SDE, replace
+from ..symbolic.building import substituted
 from ..time_dependence.pieces import freeze_pieces
 from ..time_dependence.singular_times import TimePole, off_poles, step_averaged, time_poles
 from .drifts import noise_discontinuities
@@ -27,7 +28,10 @@ def prepared(sde: SDE) -> tuple[SDE, tuple[sp.Expr, ...]]:
         return sde, breakpoints
     there = {v: sp.Dummy(positive=True) for v in factors}
     back = {dummy: v for v, dummy in there.items()}
-    drift, diffusion = (m.xreplace(there).xreplace(back) for m in (sde.drift, sde.diffusion))
+    drift, diffusion = (
+        m.xreplace({e: substituted(substituted(e, there), back) for e in m.values()})
+        for m in (sde.drift, sde.diffusion)
+    )
     domain = {**sde.domain, **dict.fromkeys(factors, (sp.S.Zero, sp.oo))}
     if (drift, diffusion, domain) != (sde.drift, sde.diffusion, sde.domain):
         sde = replace(sde, drift=drift, diffusion=diffusion, domain=domain)

@@ -3,6 +3,7 @@
 import sympy as sp
 
 from ..model.sde import SDE
+from ..symbolic.building import substituted
 from ..symbolic.trees import symbols_in
 
 
@@ -21,4 +22,4 @@ def is_root(node: sp.Basic, sde: SDE) -> bool:
     if not node.is_Pow or node.exp.is_integer or symbols_in(node.base).isdisjoint(sde.state):
         return False
     closed = {x: sp.Dummy(nonnegative=True) for x in sde.state if x.is_positive}
-    return not node.base.xreplace(closed).is_positive
+    return not substituted(node.base, closed).is_positive

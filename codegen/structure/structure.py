@@ -11,6 +11,7 @@ import sympy as sp
 
 from ..model.fields import Field
 from ..model.sde import SDE, flowing, is_still, replace
+from ..symbolic.building import substituted
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.trees import symbols_in
 from ..time_dependence.singular_times import TimePole
@@ -245,7 +246,7 @@ class Structure:
     def with_real_roots(self, e: sp.Expr) -> sp.Expr:
         """The expression in which each root of the noise is 0 where its argument is negative."""
         found = (power for power in e.atoms(sp.Pow) if roots.is_root(power, self.sde))
-        return e.xreplace({p: sp.Max(p.base, 0, evaluate=False) ** p.exp for p in found})
+        return substituted(e, {p: sp.Max(p.base, 0, evaluate=False) ** p.exp for p in found})
 
     @cached_property
     def cusps(self) -> Sequence[tuple[sp.Expr, sp.Expr]]:

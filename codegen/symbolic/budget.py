@@ -27,6 +27,7 @@ NODE = 25
 
 _Found = TypeVar("_Found")
 _Safe = TypeVar("_Safe")
+_LONG_EXPONENT = 10**4  # above or below the line: an exact power then has about so many digits
 _ENDLESS = 1e18  # beyond any budget: counts stop here, so that they stay finite
 
 
@@ -60,9 +61,30 @@ def within_budget(
         return otherwise
 
 
-def work_to_rebuild(expr: sp.Basic) -> int:
+def work_to_rebuild(expr: sp.Basic) -> float:
     """The price of a pass in which SymPy builds each node again, as `factor_terms` does."""
-    return NODE * size(expr)
+    return _ENDLESS if _hides_exact_power(expr) else NODE * size(expr)
+
+
+@lru_cache(maxsize=1 << 16)
+def has_long_number(expr: sp.Basic) -> bool:
+    """Whether it holds a number that is too long to be the exponent of an exact power."""
+    if expr.is_Rational:
+        return bool(max(abs(expr.p), expr.q) > _LONG_EXPONENT)
+    return any(map(has_long_number, expr.args))
+
+
+@lru_cache(maxsize=1 << 16)
+def _hides_exact_power(expr: sp.Basic) -> bool:
+    """Whether SymPy may raise one of its numbers to a long exponent, once it has factored that out.
+
+    It does so in exact integers, and reads c·log(u) in an exponential as log(u^c).
+    """
+    if isinstance(expr, sp.exp) and has_long_number(expr) and expr.has(sp.log):
+        return True
+    if expr.is_Pow and has_long_number(expr.exp) and expr.base.atoms(sp.Rational) - {1, -1}:
+        return bool(expr.base.args)
+    return any(map(_hides_exact_power, expr.args))
 
 
 def work_to_expand(expr: sp.Basic, *, powers: bool = True) -> float:
@@ -78,7 +100,8 @@ def work_to_factor(*exprs: sp.Basic) -> float:
     forms = [_expansion(expr, True) for expr in exprs]
     variables = frozenset().union(*(form.variables for form in forms))
     degree = max(form.degree for form in forms)
-    return sum(map(work_to_expand, exprs)) * (2 + degree * len(variables) / 8)
+    expanding = sum(map(work_to_expand, exprs))
+    return sum(map(work_to_rebuild, exprs)) + expanding * (1.5 + degree * len(variables) / 8)
 
 
 class _Expansion(NamedTuple):

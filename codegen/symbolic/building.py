@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from .budget import NODE, REWRITING, work_to_rebuild
+from .budget import NODE, REWRITING, has_long_number, work_to_rebuild
 from .trees import size, symbols_in
 
 _SIGNED = (sp.Max, sp.Min, sp.Abs, sp.sign, sp.Heaviside, sp.Rel)
@@ -29,6 +29,11 @@ def built(head: type, *args: sp.Basic) -> sp.Basic:
     """
     if issubclass(head, _SIGNED) and _is_costly(head, args):
         return head(*args, evaluate=False)
+    # It builds each of its conditions again.
+    if head is sp.Piecewise and any(_is_costly(head, [test]) for _, test in args):
+        return head(*args, evaluate=False)
+    if head is sp.exp and has_long_number(args[0]):
+        return head(_with_logs_split(args[0]))
     return head(*args)
 
 
@@ -39,6 +44,22 @@ def _is_costly(head: type, args: Sequence[sp.Basic]) -> bool:
     return work > _BUILDING and any(map(symbols_in, args))
 
 
+@lru_cache(maxsize=1 << 14)
+def _with_logs_split(e: sp.Basic) -> sp.Basic:
+    """e with each log(q·u) split at the primes of q, where SymPy could not take powers of q.
+
+    It tries to in any exponent. For 12^(m/n) it writes down an integer of about n digits, and a
+    float's n is 10¹⁶. It has no such trouble with primes of equal multiplicity.
+    """
+    if isinstance(e, sp.log):
+        q, u = e.args[0].as_coeff_Mul(rational=True)
+        above, below = (sp.factorint(abs(n), limit=2**15) for n in (q.p, q.q))  # as SymPy does
+        if max(len(set(primes.values())) for primes in (above, below)) > 1:
+            powers = [*above.items(), *((p, -k) for p, k in below.items())]
+            return sp.log(sp.sign(q) * u) + sum(k * sp.log(p) for p, k in powers)
+    return rebuilt(e, [_with_logs_split(arg) for arg in e.args])
+
+
 def rebuilt(node: sp.Basic, args: Sequence[sp.Basic]) -> sp.Basic:
     """The node with these arguments."""
     return node if tuple(args) == node.args else built(node.func, *args)
@@ -46,9 +67,11 @@ def rebuilt(node: sp.Basic, args: Sequence[sp.Basic]) -> sp.Basic:
 
 def substituted(expr: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
     """What `xreplace` gives. A part that occurs often is visited once."""
-    done = dict(values)
+    done: dict[sp.Basic, sp.Basic] = {}
 
     def visit(node: sp.Basic) -> sp.Basic:
+        if node in values:
+            return sp.sympify(values[node])
         if node not in done:
             done[node] = rebuilt(node, [visit(arg) for arg in node.args])
         return done[node]
@@ -56,14 +79,16 @@ def substituted(expr: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic
     return visit(expr) if values else expr
 
 
-def replaced(expr: sp.Basic, head: type, make: Callable[..., sp.Basic]) -> sp.Basic:
-    """What `replace` gives: each head(*args) becomes make(*args), from the leaves up."""
+def replaced(
+    expr: sp.Basic, heads: type | tuple[type, ...], change: Callable[[sp.Basic], sp.Basic]
+) -> sp.Basic:
+    """What `replace` gives: each node of these types is changed, from the leaves up."""
     done: dict[sp.Basic, sp.Basic] = {}
 
     def visit(node: sp.Basic) -> sp.Basic:
         if node not in done:
-            args = [visit(arg) for arg in node.args]
-            done[node] = make(*args) if isinstance(node, head) else rebuilt(node, args)
+            new = rebuilt(node, [visit(arg) for arg in node.args])
+            done[node] = change(new) if isinstance(new, heads) else new
         return done[node]
 
     return visit(expr)
@@ -77,7 +102,7 @@ def first_that_holds(*pieces: tuple[sp.Expr, sp.Basic]) -> sp.Expr:
     if all(
         NODE * _cases(test) * size(test) <= REWRITING or _cases(test) == 1 for _, test in pieces
     ):
-        return sp.Piecewise(*pieces)
+        return built(sp.Piecewise, *pieces)
     total = pieces[-1][0]
     for piece, test in reversed(pieces[:-1]):
         total = _indicator(test) * piece + _indicator(~test) * total

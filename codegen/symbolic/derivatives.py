@@ -54,6 +54,9 @@ def derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
         return sp.Piecewise(*((derivative(piece, x), where) for piece, where in args))
     if isinstance(expr, sp.Subs):
         return _substituted_derivative(expr, x)
+    if isinstance(expr, sp.erf | sp.erfc):
+        slope = 2 / sp.sqrt(sp.pi) * built(sp.exp, -(args[0] ** 2))
+        return multiply(slope if isinstance(expr, sp.erf) else -slope, derivative(args[0], x))
     if isinstance(expr, sp.Function) and all(isinstance(arg, sp.Expr) for arg in args):
         return sp.Add(
             *(

@@ -133,11 +133,10 @@ def _is_even_power(base: sp.Expr) -> bool:
     return bool(base.is_Pow and base.exp.is_even)
 
 
-def _power_of_size(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    """base^exponent, with (u²)^p written as |u|^2p."""
-    if _is_even_power(base):
-        return built(sp.Abs, base.base) ** (base.exp * exponent)
-    return base**exponent
+def _power_of_size(power: sp.Pow) -> sp.Expr:
+    """The power, with (u²)^p written as |u|^2p."""
+    base, exponent = power.args
+    return built(sp.Abs, base.base) ** (base.exp * exponent) if _is_even_power(base) else power
 
 
 def _crosses_cut(node: sp.Expr, moving: Collection[sp.Symbol], domain: Domain) -> bool:

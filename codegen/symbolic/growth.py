@@ -1,10 +1,13 @@
 """Whether an expression is bounded, or smooth, on a domain. A True or a place is proved."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import sympy as sp
 
 from .asymptotics import BOUNDED, EXPLOSIVE, LARGE, Term, leading
+from .budget import Budget, within_budget, work_to_rebuild
+from .building import built, substituted
 from .derivatives import derivative
 from .domain import Domain
 from .enclosure import Enclosure, Point, Undefined
@@ -38,7 +41,9 @@ def is_bounded(expr: sp.Expr, domain: Domain) -> bool:
     if keeps_bounds and all(is_bounded(arg, domain) for arg in expr.args):
         return True
     if len(variables) == 1 and _is_continuous(expr, domain):
-        orders = [leading(expr.xreplace({variables[0]: x})) for x in _rays(domain[variables[0]])]
+        orders = [
+            leading(substituted(expr, {variables[0]: x})) for x in _rays(domain[variables[0]])
+        ]
         if all(term is not None and term.order <= (0, 0) for term in orders):
             return True
     if expr.is_Mul:
@@ -123,9 +128,13 @@ def unbounded_as(
 
 def is_certain_jump(expr: sp.Expr, domain: Domain, point: Point) -> bool:
     """Whether expr has two different one-sided limits, on a line through the point."""
+    return within_budget(partial(_shows_a_jump, expr, domain, point), False)
+
+
+def _shows_a_jump(expr: sp.Expr, domain: Domain, point: Point, budget: Budget) -> bool:
     switches = [r.lhs - r.rhs for r in expr.atoms(sp.Rel)]
     switches += [node.args[0] for node in expr.atoms(sp.Abs, *_STEPS)]
-    for switch in switches:
+    for switch in sp.ordered(switches):
         for x in (x for x in symbols_in(switch) if x in domain and switch.is_polynomial(x)):
             others = {s: value for s, value in point.items() if s != x}
             slope = derivative(switch, x).xreplace(others)
@@ -134,6 +143,7 @@ def is_certain_jump(expr: sp.Expr, domain: Domain, point: Point) -> bool:
             root = -switch.xreplace({**others, x: sp.S.Zero}) / slope
             low, high = (end.xreplace(others) for end in domain[x])
             if root.is_comparable and low < root < high:
+                budget.spend(4 * work_to_rebuild(expr))  # each side is built, and its limit taken
                 left, right = (_limit(_at(expr, {**others, x: root + k / LARGE})) for k in (-1, 1))
                 if left is not None and right is not None and _is_real_nonzero(left - right):
                     return True
@@ -155,7 +165,7 @@ def _at(expr: sp.Expr, values: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
         args = [_at(arg, values) for arg in expr.args]
         if expr.is_Pow and not args[1].is_Integer:
             return sp.Pow(*args, evaluate=False)
-        return expr.func(*args)
+        return built(expr.func, *args)
     except (TypeError, ValueError):  # a comparison of values that are not real
         return sp.nan
 

@@ -2,7 +2,8 @@
 
 import sympy as sp
 
-from .budget import Budget, work_to_factor, work_to_rebuild
+from .budget import NODE, Budget, work_to_factor
+from .trees import size
 
 _HIGHEST, _MOST_KERNELS = 8, 6  # a power and variables: no price foretells a larger Gröbner basis
 
@@ -16,7 +17,7 @@ def vanishes_with(e: sp.Expr, zero: sp.Expr, budget: Budget) -> bool:
     >>> vanishes_with(sp.sinh(x) ** 2 - 1, sp.sinh(x) - 1, Budget(10_000))
     True
     """
-    budget.spend(work_to_rebuild(e) + work_to_rebuild(zero))
+    budget.spend(NODE * (size(e) + size(zero)))
     kernels: dict[sp.Expr, sp.Symbol] = {}
     relations: list[sp.Expr] = []
 

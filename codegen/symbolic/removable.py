@@ -14,6 +14,7 @@ from .cancellation import Cancellation
 from .derivatives import derivative
 from .rewrites import REWRITES
 from .series import ANALYTIC, OFFSET, Expansion, NoSeries, Series, TooShort
+from .tidy import common_factors
 from .trees import symbols_in
 
 # The series takes over before the formula, or its derivative, has lost more bits than this.
@@ -141,7 +142,7 @@ def _suspects(expr: sp.Expr) -> Iterator[sp.Expr]:
         if not expr.is_polynomial():
             for term in expr.args:
                 yield from _suspects(term)
-        yield from (f for f in sp.Mul.make_args(sp.factor_terms(expr)) if symbols_in(f))
+        yield from (f for f in sp.Mul.make_args(common_factors(expr)) if symbols_in(f))
         if expr.is_polynomial():
             yield expr
 
@@ -160,7 +161,7 @@ def _balances(first: sp.Expr, second: sp.Expr) -> Iterator[sp.Expr]:
     factors = sp.Mul.make_args(ratio)
     if all(isinstance(factor, sp.exp) for factor in factors):
         exponent = sp.Add(*(factor.args[0] for factor in factors), sp.log(number))
-        yield from sp.Mul.make_args(sp.factor_terms(exponent))
+        yield from sp.Mul.make_args(common_factors(exponent))
         return
     bases, powers = zip(*(factor.as_base_exp() for factor in factors), strict=True)
     if powers[0] not in (1, -1) and set(powers) <= {powers[0], -powers[0]}:
@@ -296,7 +297,7 @@ def _rescaled(local: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """(1 − exp(−kt))/(kt) as a series in kt, which holds even where both k and t are 0."""
     arguments = {arg for function in local.atoms(*ANALYTIC) for arg in function.args}
     for argument in sorted(arguments, key=sp.default_sort_key):
-        slope, rest = sp.factor_terms(argument).as_independent(OFFSET, as_Add=False)
+        slope, rest = common_factors(argument).as_independent(OFFSET, as_Add=False)
         scale = slope.as_coeff_Mul()[1]
         if rest == OFFSET and symbols_in(scale):
             scaled = local.xreplace({OFFSET: OFFSET / scale})

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from .budget import REWRITING, Budget, work_to_factor
+from .budget import REWRITING, Budget, work_to_factor, work_to_rebuild
 from .domain import Domain
 from .trees import size, symbols_in
 
@@ -45,7 +45,7 @@ def _sign(expr: sp.Expr, intervals: frozenset[tuple[sp.Symbol, Ends]], strict: b
 
 def _is_long(total: sp.Expr) -> bool:
     """Whether to keep it from SymPy, whose sign of a sum of high degree takes minutes."""
-    return size(total) > 400 or _degree(total) > 24
+    return work_to_rebuild(total) > REWRITING // 5 or _degree(total) > 24
 
 
 @lru_cache(maxsize=1 << 14)

@@ -6,6 +6,7 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from ..model.tables import Knot, KnotsPassed, TableValue
+from ..symbolic.building import replaced
 from ..symbolic.derivatives import derivative
 from ..symbolic.trees import symbols_in
 
@@ -32,9 +33,7 @@ def freeze_pieces(
         breakpoints.append(-difference.subs(t, 0) / slope)
         return True
 
-    def is_switch(node: sp.Basic) -> bool:
-        if not isinstance(node, _SWITCHES + _SAWTEETH):
-            return False
+    def in_time_alone(node: sp.Basic) -> bool:
         return t in symbols_in(node) and symbols_in(node).isdisjoint(state)
 
     def frozen(node: sp.Basic) -> sp.Basic:
@@ -63,7 +62,8 @@ def freeze_pieces(
 
     if t not in symbols_in(expr):
         return expr
-    return expr.replace(is_switch, frozen).replace(lambda e: isinstance(e, TableValue), by_cells)
+    expr = replaced(expr, _SWITCHES + _SAWTEETH, lambda e: frozen(e) if in_time_alone(e) else e)
+    return replaced(expr, TableValue, by_cells)
 
 
 def knot_times(

@@ -12,6 +12,7 @@ import mpmath as mp
 import sympy as sp
 
 from ..model.fields import Field
+from ..symbolic.building import substituted
 from ..symbolic.derivatives import derivative
 from ..symbolic.removable import open_divisors, removals, spelled_out, vanishes, zeros
 from ..symbolic.special import Special, size
@@ -102,7 +103,7 @@ def time_poles(drift: Field, t: sp.Symbol) -> tuple[TimePole, ...]:
 
 def at_ends(expr: sp.Expr, t: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
     """Its values where the step starts and ends."""
-    return expr.xreplace({t: MIDSTEP - STEP / 2}), expr.xreplace({t: MIDSTEP + STEP / 2})
+    return substituted(expr, {t: MIDSTEP - STEP / 2}), substituted(expr, {t: MIDSTEP + STEP / 2})
 
 
 def step_averaged(
@@ -148,7 +149,7 @@ def _is_weakly_singular(expr: sp.Basic, t: sp.Symbol) -> bool:
 
 
 def _from_zero_on(expr: sp.Expr, t: sp.Symbol) -> sp.Expr:
-    return expr.xreplace({t: sp.Dummy(nonnegative=True)})
+    return substituted(expr, {t: sp.Dummy(nonnegative=True)})
 
 
 def _may_reach_zero(distance: sp.Expr, t: sp.Symbol) -> bool:
@@ -161,7 +162,7 @@ def off_poles(expr: sp.Expr, t: sp.Symbol, moving: Collection[sp.Symbol]) -> sp.
         if _polar(expr, distance, t, moving) != 0 or expr.atoms(sp.Function):
             start, end = at_ends(distance, t)
             time = OffPole(time, MIDSTEP, distance, end - start)
-    return expr.xreplace({t: time} | {mean: mean for mean in expr.atoms(StepPower, StepLog)})
+    return substituted(expr, {t: time} | {mean: mean for mean in expr.atoms(StepPower, StepLog)})
 
 
 def _distances(expr: sp.Basic, t: sp.Symbol, moving: Collection[sp.Symbol]) -> list[sp.Expr]:

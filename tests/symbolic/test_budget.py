@@ -8,6 +8,7 @@ from nvsde import SDE
 from nvsde.evaluation.formulas import Formulas
 from nvsde.flows.solution import Unsolved
 from nvsde.flows.solve import solve_flow
+from nvsde.model.expressions import exact
 from nvsde.smoothing.moments import moments_for
 from nvsde.smoothing.plan import smoothing_of
 from nvsde.symbolic import budget
@@ -76,7 +77,7 @@ def test_a_long_switch_is_rebuilt_without_asking_for_its_sign(monkeypatch):
     kink = built(sp.Max, long, sp.S.Zero)
     monkeypatch.setattr(sp.Max, "_is_connected", None)
     assert set(substituted(kink, {y: K}).args) == {long + y - K, 0}
-    assert replaced(kink, sp.exp, sp.cosh).has(sp.cosh(x / 7))
+    assert replaced(kink, sp.exp, lambda e: sp.cosh(*e.args)).has(sp.cosh(x / 7))
 
 
 @pytest.mark.parametrize(
@@ -92,6 +93,16 @@ def test_a_condition_on_many_cases_keeps_its_values(test):
 def test_a_maximum_of_many_cases_has_its_derivative():
     at = Formulas({}, {x: np.array([0.5, 1.5, 2.5, 7.5])})
     assert at(derivative(built(sp.Max, STAIRS, sp.S(3)), x)).tolist() == [0, 0, 3, 8]
+
+
+@pytest.mark.parametrize("strike", [120, sp.Rational(-1, 12), sp.Rational(18, 175)])
+def test_the_normal_density_of_a_logarithm_takes_no_exact_root(strike):
+    s, width = sp.Symbol("s", positive=strike > 0, negative=strike < 0), 0.2 * math.sqrt(0.46)
+    d = sp.log(s / strike) / width + 0.1
+    at, z = Formulas({}, {s: 1.1 * float(strike)}), math.log(1.1) / width + 0.1
+    assert at(exact(sp.exp(-(d**2)))) == pytest.approx(math.exp(-z * z), rel=1e-12)
+    slope = 2 / math.sqrt(math.pi) * math.exp(-z * z) / (width * at(s))
+    assert at(derivative(exact(sp.erf(d)), s)) == pytest.approx(slope, rel=1e-12)
 
 
 def test_plans_that_are_too_much_work_give_their_safe_answers(monkeypatch):

@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 import sympy as sp
 
+from ...symbolic.building import substituted
 from ..methods.outcome import Outcome
 from ..pilot.paths import usual_ends
 from ..planning.run import Run
@@ -86,7 +87,7 @@ def _cancels(run: Run, payoff: sp.Expr) -> bool:
     own = payoff.free_symbols.intersection(problem.parameters) - {*sde.parameters}
     values = {p: sp.Rational(float(run.compiled.params[p.name])) for p in own}
     with suppress(TypeError, ValueError):  # SymPy refuses to compare what is not real
-        return not payoff.xreplace(state | values).has(sp.nan, sp.zoo, *state.values())
+        return not substituted(payoff, state | values).has(sp.nan, sp.zoo, *state.values())
     return False
 
 

@@ -15,6 +15,7 @@ from ...model.schedules import MaximumOverDates
 from ...model.sde import SDE, event_formulas, flowing
 from ...model.tables import TableValue
 from ...structure.degrees import is_nonlinear
+from ...symbolic.building import substituted
 from ..pilot.drift import has_ridge
 from ..pilot.paths import STRETCH, read_paths, usual_ends
 from ..planning.run import Run
@@ -65,7 +66,7 @@ def _payoff_may_jump(e: sp.Expr, moving: Sequence[Wanted], is_second: bool) -> b
     if e.has(Survival, ExitTime) or (is_second and e.has(Maximum, MaximumOverDates)):
         return True
     names = {f: sp.Dummy(real=True) for f in e.atoms(Functional)}
-    parts = (part.xreplace(names) for part in (e, *(f.argument for f in names)))
+    parts = (substituted(part, names) for part in (e, *(f.argument for f in names)))
     return any(_is_rough(part, (*moving, *names.values()), is_second) for part in parts)
 
 

@@ -19,6 +19,7 @@ from ...model.fields import covariance_rate
 from ...model.sde import SDE
 from ...structure.drifts import ito_drift
 from ...structure.ends import noise_rows
+from ...symbolic.building import substituted
 from ...symbolic.derivatives import derivative
 from ...symbolic.trees import symbols_in
 from ..planning.run import Run
@@ -122,7 +123,7 @@ def possible_ends(sde: SDE) -> list[SingularEnd]:
         drift = ito_drift(sde).get(x, sp.S.Zero)
         may_die = any(x in symbols_in(loading) for loading in row.values())
         for at, inward in _levels(sde, x, sp.Tuple(drift, *row.values())):
-            inflow = drift.xreplace({x: at})
+            inflow = substituted(drift, {x: at})
             absorbs = sde.boundary.get(x) == "absorb" and at in sde.domain[x]
             if inflow.has(sp.zoo, sp.nan) or (may_die and (absorbs or inflow != 0)):
                 variance = covariance_rate(row, row, correlation)

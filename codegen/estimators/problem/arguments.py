@@ -18,7 +18,7 @@ from ...model.sde import SDE, check_model, reader_for
 from ...model.tables import Table
 from ...runtime.data.arguments import by_name, real_number
 from ...runtime.data.layout import Layout
-from ...symbolic.building import first_that_holds
+from ...symbolic.building import first_that_holds, substituted
 from ...symbolic.trees import natural_key
 from ..sampling.numpy_payoff import OnComplexStates
 from .wrt import Wanted, read_wrt, variables_of
@@ -131,4 +131,4 @@ def _checked_payoff(given: sp.Expr) -> sp.Expr:
 
 def _stopped_apart(payoff: sp.Expr, sde: SDE) -> sp.Expr:
     """at(f(x), τ) as f(at(x, τ)), so that the checks see the branches of f."""
-    return payoff.xreplace({f: apart(f, sde.state, sde.time) for f in payoff.atoms(Stopped)})
+    return substituted(payoff, {f: apart(f, sde.state, sde.time) for f in payoff.atoms(Stopped)})

@@ -20,6 +20,7 @@ from ...model.request import DRIVERS, Request, Variable
 from ...model.sde import SDE
 from ...model.tables import Table
 from ...runtime.host.simulator import SLOW_TO_COMPILE
+from ...symbolic.building import substituted
 from ...symbolic.trees import symbols_in
 from ..sampling.design import Design
 from ..sampling.numpy_payoff import payoff_values
@@ -240,8 +241,8 @@ def _summed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
 @lru_cache(maxsize=64)
 def _reached_by_noise(sde: SDE, parameters: tuple[float, ...]) -> frozenset[sp.Symbol]:
     values = dict(zip(sde.parameters, parameters, strict=True))
-    drift = dict(zip(sde.state, sde.drift.xreplace(values), strict=True))
-    noise = sde.diffusion.xreplace(values).todok()
+    drift = {x: substituted(b, values) for x, b in zip(sde.state, sde.drift, strict=True)}
+    noise = {place: substituted(g, values) for place, g in sde.diffusion.todok().items()}
     random = {sde.state[i] for (i, _), loading in noise.items() if not loading.is_zero}
     reads = {x: set(b.free_symbols) for x, b in drift.items()}
     for event in sde.events:

@@ -10,6 +10,7 @@ import sympy as sp
 from sympy.core.operations import AssocOp, LatticeOp
 from sympy.core.relational import Relational
 
+from ...symbolic.building import built
 from ...symbolic.trees import symbols_in
 
 _SIGNS = ("positive", "negative", "nonnegative", "nonpositive")
@@ -78,7 +79,9 @@ class Forms:
 
     def joined(self, column: Column) -> sp.Basic:
         """The form of applications of one function, from the forms of their arguments."""
-        return column[0].func(*map(self.form, zip(*map(self._arguments, column), strict=True)))
+        return built(
+            column[0].func, *map(self.form, zip(*map(self._arguments, column), strict=True))
+        )
 
     def symbol_for(self, column: Column) -> sp.Expr:
         """The symbol that stands for a column, with any sign that all its entries have."""

@@ -19,6 +19,7 @@ from ...model.functionals import Fixing, Functional, Maximum
 from ...model.marks import Mark
 from ...model.sde import SDE
 from ...model.tables import TableValue
+from ...symbolic.building import substituted
 from ...symbolic.derivatives import derivative
 from ..pilot.paths import Pilot
 from ..problem.compiled import CompiledProblem
@@ -112,7 +113,7 @@ def _timed_parts(
     if sde.time is None and not clocks:
         return t, set()
     formulas = _followed(sde, payoffs)
-    parts = {p for e in formulas for p in _parts(e.xreplace(clocks), t, state - set(clocks))}
+    parts = {p for e in formulas for p in _parts(substituted(e, clocks), t, state - set(clocks))}
     return t, parts | {derivative(p, x) for p in parts for x in wrt if p.has(x)}
 
 
