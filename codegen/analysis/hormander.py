@@ -178,7 +178,7 @@ def _zeros_to_avoid(sde: SDE, fields: Sequence[Field], budget: Budget) -> set[sp
         if sign_in(entry, domain):
             return set()
         bases = (f.base if f.is_Pow and f.exp.is_positive else f for f in factors(entry))
-        unsure = {e for e in bases if not (e.is_nonzero or sign_in(e, domain))}
+        unsure = {e for e in bases if not (sign_in(e, domain) or (is_short(e) and e.is_nonzero))}
         return unsure if all(symbols_in(e).isdisjoint(domain) for e in unsure) else None
 
     for missing in range(len(sde.state), 0, -1):

@@ -9,7 +9,7 @@ from functools import cmp_to_key
 
 import sympy as sp
 
-from ..symbolic.signs import is_short
+from ..symbolic.signs import is_positive, is_short
 from ..symbolic.tidy import common_factors, expanded
 from .solution import NoClosedForm
 
@@ -107,11 +107,11 @@ def _split_power(base: sp.Expr, exponent: sp.Expr, keys: Keys) -> Terms:
     free, bound = [], []
     for factor in sp.Mul.make_args(common_factors(base)):
         inner, times = factor.as_base_exp()
-        if not (exponent.is_Integer or factor.is_nonnegative):
+        if not (exponent.is_Integer or is_positive(factor, strict=False)):
             bound.append(factor)
         elif not factor.has_xfree(keys):
             free.append({ONE: factor**exponent})
-        elif exponent.is_Integer or inner.is_nonnegative:
+        elif exponent.is_Integer or is_positive(inner, strict=False):
             free.append({power(inner, expanded(times * exponent)): sp.S.One})
         else:
             bound.append(factor)

@@ -11,6 +11,7 @@ from ..model.sde import SDE
 from ..symbolic.building import substituted
 from ..symbolic.derivatives import derivative, multiply
 from ..symbolic.removable import is_removed
+from ..symbolic.signs import is_positive
 from ..symbolic.singularities import is_singular, over_root, value_at, vanishing_power
 from ..symbolic.trees import symbols_in
 from .drifts import ito_drift, loadings
@@ -112,7 +113,7 @@ def cusps(sde: SDE) -> list[tuple[sp.Expr, sp.Expr]]:
                 inner = [arg for arg in guard.args if arg != 0]
                 if len(inner) == 1 and value_at(root.base, guard, sp.S.Zero) == 0:
                     found.add((inner[0], root.exp))
-            if not root.base.is_positive and any(p.has(root) for p in loading.atoms(sp.Piecewise)):
+            if any(p.has(root) for p in loading.atoms(sp.Piecewise)) and not is_positive(root.base):
                 found.add(root.args)
     moving = (pair for pair in found if not symbols_in(pair[0]).isdisjoint(sde.state))
     return sorted(moving, key=sp.default_sort_key)

@@ -4,6 +4,7 @@ import sympy as sp
 
 from ..model.sde import SDE
 from ..symbolic.building import substituted
+from ..symbolic.signs import is_positive
 from ..symbolic.trees import symbols_in
 
 
@@ -22,4 +23,4 @@ def is_root(node: sp.Basic, sde: SDE) -> bool:
     if not node.is_Pow or node.exp.is_integer or symbols_in(node.base).isdisjoint(sde.state):
         return False
     closed = {x: sp.Dummy(nonnegative=True) for x in sde.state if x.is_positive}
-    return not substituted(node.base, closed).is_positive
+    return not is_positive(substituted(node.base, closed))

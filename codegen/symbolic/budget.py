@@ -101,7 +101,8 @@ def work_to_factor(*exprs: sp.Basic) -> float:
     variables = frozenset().union(*(form.variables for form in forms))
     degree = max(form.degree for form in forms)
     expanding = sum(map(work_to_expand, exprs))
-    return sum(map(work_to_rebuild, exprs)) + expanding * (1.5 + degree * len(variables) / 8)
+    dense = expanding * (1.5 + degree * len(variables) / 8) + NODE * degree**2
+    return sum(map(work_to_rebuild, exprs)) + dense
 
 
 class _Expansion(NamedTuple):

@@ -123,7 +123,7 @@ def _with_kinks_shown(expr: sp.Expr) -> sp.Expr:
         if {gap, -gap} & divisors:
             shown[kink] = (sp.Add(*kink.args) + sign * built(sp.Abs, gap)) / 2
     for root in (p for p in powers if p.base.is_Add and not p.exp.is_Integer):
-        is_plain = is_short(root) and root.base.is_polynomial()
+        is_plain = is_short(root) and is_short(root.base) and root.base.is_polynomial()
         if is_plain and (factored := sp.factor(root.base)).has(sp.Pow) and not factored.is_Add:
             shown[root] = factored**root.exp
     return substituted(expr, shown)

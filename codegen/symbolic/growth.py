@@ -11,7 +11,7 @@ from .building import built, substituted
 from .derivatives import derivative
 from .domain import Domain
 from .enclosure import Enclosure, Point, Undefined
-from .signs import sign_in
+from .signs import has_long_sum, sign_in
 from .trees import natural_key, size, symbols_in
 
 _STEPS = (sp.sign, sp.Heaviside)
@@ -40,7 +40,7 @@ def is_bounded(expr: sp.Expr, domain: Domain) -> bool:
     )
     if keeps_bounds and all(is_bounded(arg, domain) for arg in expr.args):
         return True
-    if len(variables) == 1 and _is_continuous(expr, domain):
+    if len(variables) == 1 and not has_long_sum(expr) and _is_continuous(expr, domain):
         orders = [
             leading(substituted(expr, {variables[0]: x})) for x in _rays(domain[variables[0]])
         ]
@@ -109,7 +109,7 @@ def unbounded_as(
     expr: sp.Expr, domain: Domain, point: Point, *, finite_only: bool = False
 ) -> str | None:
     """A line through the point along which expr tends to infinity, such as "v → 0"."""
-    if size(expr) > 400 or expr.has(sp.Derivative, sp.Subs):
+    if size(expr) > 400 or has_long_sum(expr) or expr.has(sp.Derivative, sp.Subs):
         return None
     for x in sorted((x for x in symbols_in(expr) if x in domain), key=natural_key):
         others = {s: value for s, value in point.items() if s != x}

@@ -14,6 +14,7 @@ from .cancellation import Cancellation
 from .derivatives import derivative
 from .rewrites import REWRITES
 from .series import ANALYTIC, OFFSET, Expansion, NoSeries, Series, TooShort
+from .signs import is_positive
 from .tidy import common_factors
 from .trees import symbols_in
 
@@ -136,7 +137,7 @@ def _suspects(expr: sp.Expr) -> Iterator[sp.Expr]:
             yield from _suspects(arg)
     elif not expr.is_Add:
         yield expr
-    elif not expr.is_positive:
+    elif not is_positive(expr):
         if len(expr.args) == 2:
             yield from _balances(*expr.args)
         if not expr.is_polynomial():

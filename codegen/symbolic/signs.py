@@ -34,13 +34,25 @@ def _sign(expr: sp.Expr, intervals: frozenset[tuple[sp.Symbol, Ends]], strict: b
         signs = [sign_in(term, domain, strict=False) for term in expr.args]
         is_firm = not strict or any(sign_in(term, domain) for term in expr.args)
         return signs[0] if len(set(signs)) == 1 and is_firm else None
-    if any(map(_is_long, expr.atoms(sp.Add))):
+    if has_long_sum(expr):
         return 1 if isinstance(expr, sp.exp | sp.cosh) else None
     inside = expr.xreplace({x: _inside(x, domain.get(x)) for x in symbols_in(expr)})
     sign = _known_sign(inside, strict)
     if sign is None and domain and expr.is_Add and size(expr) < 40 and is_short(expr):
         sign = _known_sign(sp.factor_terms(sp.together(inside).expand(multinomial=False)), strict)
     return sign
+
+
+def is_positive(expr: sp.Expr, *, strict: bool = True) -> bool:
+    """Whether the symbols' own assumptions prove it. A long sum is judged term by term."""
+    if has_long_sum(expr):
+        return sign_in(expr, {}, strict=strict) == 1
+    return bool(expr.is_positive if strict else expr.is_nonnegative)
+
+
+def has_long_sum(expr: sp.Basic) -> bool:
+    """Whether it holds a sum whose sign is too much work for SymPy."""
+    return any(map(_is_long, expr.atoms(sp.Add)))
 
 
 def _is_long(total: sp.Expr) -> bool:

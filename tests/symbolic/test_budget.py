@@ -15,6 +15,7 @@ from nvsde.symbolic import budget
 from nvsde.symbolic.building import built, first_that_holds, replaced, substituted
 from nvsde.symbolic.derivatives import derivative
 from nvsde.symbolic.discontinuities import _search, find_discontinuity
+from nvsde.symbolic.signs import is_positive
 from nvsde.symbolic.tidy import common_factors, expanded, multiplied_out
 from nvsde.symbolic.trees import size
 from scipy.stats import norm
@@ -103,6 +104,15 @@ def test_the_normal_density_of_a_logarithm_takes_no_exact_root(strike):
     assert at(exact(sp.exp(-(d**2)))) == pytest.approx(math.exp(-z * z), rel=1e-12)
     slope = 2 / math.sqrt(math.pi) * math.exp(-z * z) / (width * at(s))
     assert at(derivative(exact(sp.erf(d)), s)) == pytest.approx(slope, rel=1e-12)
+
+
+def test_a_root_of_a_polynomial_of_high_degree_is_analysed_without_its_zeros(monkeypatch):
+    s = sp.Symbol("s", positive=True)
+    sde = SDE(s, -s, sp.sqrt(3 + s**300 - s**151 - s))
+    monkeypatch.setattr(sp.Poly, "real_roots", None)
+    report = nvsde.analyze(sde)
+    assert str(report) and report.commutativity.holds
+    assert is_positive(3 + s**300 + s**151) and not is_positive(s**300 - s**151)
 
 
 def test_plans_that_are_too_much_work_give_their_safe_answers(monkeypatch):
