@@ -7,6 +7,7 @@ import sympy as sp
 from sympy.core.symbol import Str
 from sympy.logic.boolalg import Boolean, BooleanAtom
 
+from ..symbolic.building import first_that_holds
 from ..symbolic.trees import size, symbols_in
 from .equations import Increment, read_names
 from .errors import ModelError, ModelTypeError
@@ -259,6 +260,9 @@ def read_events(given: Any, state: Sequence[sp.Symbol], time: sp.Symbol | None) 
         for formula in each.formulas:
             is_test = not isinstance(formula, sp.Expr)
             for part in formula.atoms(sp.Rel) if is_test else [formula]:
-                read_expression(sp.Piecewise((1, part), (0, True)) if is_test else part, "An event")
+                read_expression(
+                    first_that_holds((sp.S.One, part), (sp.S.Zero, sp.true)) if is_test else part,
+                    "An event",
+                )
         marks_in(each.new_values)
         yield each._replace(changes=tuple(changes.items())).mapped(exact)

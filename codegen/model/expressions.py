@@ -14,7 +14,7 @@ from ..runtime.data.labels import labelled_items
 from ..symbolic.building import rebuilt
 from .errors import ModelError, ModelTypeError
 from .labelled import as_vector, ordered_vector
-from .limits import check_formulas
+from .limits import check_length
 
 Entries = dict[tuple[int, int], sp.Expr]
 """The non-zero entries of a matrix."""
@@ -70,7 +70,7 @@ def read_formula(value: Any, where: str) -> sp.Expr:
             f"{where} must be one SymPy expression or number, not {type(value).__name__} "
             f"({value!r:.80})."
         )
-    check_formulas(expr)
+    check_length(expr)
     return expr
 
 

@@ -53,29 +53,29 @@ def entry_count(variables: Any) -> int:
     return math.prod(int(n) if sp.S(n).is_Integer else 1 for n in variables.shape or ())
 
 
-def _check_formula(formula: sp.Basic) -> None:
-    """Refuse a formula that is too long, or that inverts too large a matrix of symbols."""
+def check_length(formula: sp.Basic) -> None:
+    """Refuse a formula of too many nodes. A sum over an index counts as it is written."""
     if (nodes := size(formula)) > _MOST_NODES:
         raise ModelError(
             f"A formula has {nodes:,} nodes when its repeated parts are written out, and the limit "
             f"is {_MOST_NODES:,}. A recurrence that reads its last value twice doubles with each "
             "round: take fewer rounds, or tabulate it with nvsde.table."
         )
-    for node in _special_nodes(formula):
-        if not isinstance(node, _Series) and entry_count(node.args[0]) > _MOST_INVERTED**2:
-            raise ModelError(
-                f"{_named(node)} would be written out in the entries of its matrix, and the limit "
-                f"for that is {_MOST_INVERTED} rows. Compute it with NumPy, and pass the result as "
-                "a parameter."
-            )
 
 
 def check_formulas(formulas: Any) -> None:
     """Refuse formulas, in any nesting of lists and matrices, that are too long to write out."""
     found = set[sp.Basic]()
     for formula in _formulas_in(formulas):
-        _check_formula(formula)
+        check_length(formula)
         found |= _special_nodes(formula)
+    for node in sp.ordered(filter(is_inverted, found)):
+        if entry_count(node.args[0]) > _MOST_INVERTED**2:
+            raise ModelError(
+                f"{_named(node)} would be written out in the entries of its matrix, and the limit "
+                f"for that is {_MOST_INVERTED} rows. Compute it with NumPy, and pass the result as "
+                "a parameter."
+            )
     if found:
         _check_sums(found)
 

@@ -241,7 +241,9 @@ class Reader:
         """Its real and imaginary parts."""
         if getattr(given, "is_Matrix", False) and given.shape == (1, 1):
             given = mapped(given, self.scalars)[0]
-        formula = self.scalars(read_formula(with_marks(given), where))
+        formula = read_formula(with_marks(given), where)
+        check_formulas(formula)
+        formula = self.scalars(formula)
         if self.parts.names or _is_complex(formula):
             return self.parts(formula)
         return formula, sp.S.Zero

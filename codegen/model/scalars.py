@@ -134,6 +134,7 @@ class Scalars:
         if isinstance(node, sp.IndexedBase | sp.MatrixSymbol):
             raise ModelError(f"{node} is an array, where one number belongs. Give it an index.")
         if isinstance(node, sp.Determinant) and is_inverted(node):
+            check_formulas(node)
             return self(_by_cramer(node))
         if isinstance(node, sp.Trace | sp.Determinant):
             return self(node.func(explicit(node.arg)).doit())

@@ -41,7 +41,7 @@ def nothing_is_written_out(monkeypatch):
         (lambda: SDE.from_equations({x: ENDLESS * dt}), "terms"),
         (lambda: SDE(x, 0, 1, events=[nvsde.event({x: ENDLESS}, rate=1)]), "terms"),
         (lambda: nvsde.expectation(SDE(x, 0, 1, x0=0), ENDLESS, 1, tol=1), "terms"),
-        (lambda: nvsde.integral(ENDLESS), "terms"),
+        (lambda: nvsde.expectation(SDE(x, 0, 1, x0=0), nvsde.at(ENDLESS, 1), 1, tol=1), "terms"),
         (lambda: SDE(x, sp.Product(1 + x / j, (j, 1, 10**9)), 1), "terms"),
         (lambda: SDE(x, sp.Sum(sp.sin(j * x), (j, 10**9, 1)), 1), "terms"),
         (lambda: SDE(x, sp.Sum(sp.sin(j * x), (j, n, n + 10**9)), 1), "terms"),
@@ -62,6 +62,14 @@ def nothing_is_written_out(monkeypatch):
 def test_input_past_a_limit_is_refused_before_it_is_expanded(nothing_is_written_out, make, cause):
     with pytest.raises(ModelError, match=cause):
         make()
+
+
+def test_a_sum_that_stays_a_loop_has_no_limit(nothing_is_written_out):
+    v, dW = sp.IndexedBase("v", shape=(10**5,)), nvsde.wiener("dW", shape=(10**5,))
+    mean = sp.Sum(sp.tanh(v[j]), (j, 0, 10**5 - 1)) / 10**5
+    reset = nvsde.event({v[i]: 0}, when=v[i] > 1 + mean)
+    assert SDE.from_equations({v[i]: (mean - v[i]) * dt + dW[i]}, events=[reset]).events
+    assert nvsde.integral(mean).has(sp.Sum)
 
 
 def test_a_function_that_all_equations_share_is_counted_once(monkeypatch):
