@@ -4,6 +4,7 @@ SymPy's own `as_real_imag` doubts that the root or logarithm of a real number is
 or the path fails, as in any other model.
 """
 
+import math
 from collections.abc import Callable, Collection
 from fractions import Fraction
 from functools import reduce
@@ -15,6 +16,7 @@ from ..symbolic.budget import Budget, within_budget
 from ..symbolic.long_sums import PRODUCT_ROUNDING, Multiples, is_long
 from ..symbolic.normal_form import NormalForm, Probe
 from ..symbolic.polynomials import add
+from ..symbolic.tidy import multiplied_out
 from .errors import ModelError
 from .expressions import exact
 from .functionals import Fixing, Stopped, TimeIntegral
@@ -23,6 +25,7 @@ from .schedules import Previous, SumOverDates
 Pair = tuple[sp.Expr, sp.Expr]
 
 _LINEAR = (TimeIntegral, Fixing, Stopped, Previous, SumOverDates)
+_HIGHEST_POWER = 40  # that is a polynomial in the parts. Its terms lose 2^(k/2) ulp to cancellation
 _ZERO = sp.S.Zero
 
 _RULES: dict[type, Callable[[sp.Expr, sp.Expr], Pair]] = {
@@ -63,6 +66,12 @@ def _times(z: Pair, w: Pair) -> Pair:
 def _is_power_of_long_sum(factor: sp.Expr) -> bool:
     base, exponent = factor.as_base_exp()
     return bool(exponent.is_Integer) and is_long(base, parts=2)
+
+
+def _binomial(a: sp.Expr, b: sp.Expr, k: int) -> Pair:
+    """The parts of (a + ib)ᵏ."""
+    terms = [(-1) ** (j // 2) * math.comb(k, j) * a ** (k - j) * b**j for j in range(k + 1)]
+    return sp.Add(*terms[::2]), sp.Add(*terms[1::2])
 
 
 class Parts:
@@ -168,8 +177,8 @@ class Parts:
     @staticmethod
     def _power(base: Pair, exponent: Pair) -> Pair:
         (a, b), whole = base, exponent[0]
-        if whole.is_Integer and exponent[1] == 0:
-            real, imaginary = map(sp.expand_mul, reduce(_times, [base] * abs(int(whole))))
+        if whole.is_Integer and exponent[1] == 0 and abs(whole) <= _HIGHEST_POWER:
+            real, imaginary = map(multiplied_out, _binomial(a, b, abs(int(whole))))
             return (
                 (real, imaginary)
                 if whole > 0

@@ -8,6 +8,7 @@ import sympy as sp
 from ..symbolic.trees import symbols_in
 from .errors import ModelError, ModelTypeError
 from .expressions import as_list, is_sequence, read_formula
+from .limits import check_names_in
 
 
 class Increment(sp.Symbol):
@@ -56,6 +57,8 @@ def read_names(names: Any, caller: str, example: str) -> sp.Symbol | tuple[sp.Sy
         raise ModelTypeError(
             f"{caller} takes names, such as '{example}' or '{example}1:4', not {names!r}."
         )
+    for part in parts:
+        check_names_in(part)
     try:
         made = sp.symbols(names if isinstance(names, str) else parts, cls=Increment, real=True)
     except ValueError as error:

@@ -1,6 +1,7 @@
 """The limits on what a user writes. Each is checked by counting, before anything is written out."""
 
 import math
+import re
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -32,6 +33,17 @@ def check_size(count: int, what: str) -> None:
             f"The model has {count} {what}, and the limit is {MAX_SIZE}. "
             f"Split it into independent parts, {_BY_INDEX}."
         )
+
+
+def check_names_in(text: str) -> None:
+    """Refuse a range of names, such as "dW:1000000", that would take seconds to spell out."""
+    for name in text.replace(",", " ").split():
+        ranges = re.findall(r"(\d*):(\d+)", name)
+        if (count := math.prod(int(end) - int(start or 0) for start, end in ranges)) > _MOST_TERMS:
+            raise ModelError(
+                f"{name!r} stands for {count:,} names, and the limit is {_MOST_TERMS:,}. For so "
+                "many drivers, give one name a shape, as in wiener('dW', shape=(n,))."
+            )
 
 
 def check_entries(array: sp.Basic) -> None:

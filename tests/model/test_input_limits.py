@@ -56,6 +56,8 @@ def nothing_is_written_out(monkeypatch):
         (lambda: SDE(x, sp.Trace(matrix(2000, 2000)), 1), "4,000,000 entries"),
         (lambda: SDE(x, sp.Determinant(matrix(6, 6)), 1), "5 rows"),
         (lambda: SDE(x, doubling(40), 1), "nodes"),
+        (lambda: SDE.from_equations({x: sp.Mul(doubling(40), dt, evaluate=False)}), "nodes"),
+        (lambda: nvsde.wiener("dZ dW1:1001:1000"), "1,000,000 names"),
         (lambda: nvsde.fixings(x, itertools.count(1)), "more than 100,000 dates"),
     ],
 )
@@ -89,6 +91,14 @@ def test_a_function_that_all_equations_share_is_counted_once(monkeypatch):
 )
 def test_sums_with_a_closed_form_or_reversed_limits_are_evaluated(given, meant):
     assert SDE(x, given, 1).drift[0] == meant
+
+
+@pytest.mark.parametrize("power", [3, -5, 30, 1000])
+def test_a_high_power_of_a_complex_variable_has_its_parts(power):
+    z, start = sp.Symbol("z", complex=True), 0.6 + 0.801j
+    sde = SDE(z, z**power, [])
+    parts = sde.drift.xreplace(dict(zip(sde.state, (start.real, start.imag), strict=True)))
+    assert complex(*parts) == pytest.approx(start**power, rel=1e-9)
 
 
 def test_an_inverse_and_a_determinant_of_symbols_are_those_of_numpy():

@@ -9,7 +9,7 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 from ..errors import ModelError
 from ..events import Event, listed_events
 from ..functionals import LargestEntry
-from ..limits import MAX_SIZE
+from ..limits import MAX_SIZE, check_length
 
 ELEMENTS = (sp.Indexed, MatrixElement)
 REDUCTIONS = (sp.Sum, sp.Product, LargestEntry)
@@ -104,6 +104,8 @@ def keeps_indices(equations: Any, events: Any) -> bool:
         if is_whole and not all(size.is_Integer for size in key.shape or ()):
             return True
     sides = [side for side in equations.values() if isinstance(side, sp.Basic)]
+    for side in sides:
+        check_length(side)  # before any pass over it
     return any(map(_has_open_sum, sides)) or _is_large_matrix_equation(equations)
 
 
