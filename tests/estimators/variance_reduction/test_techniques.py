@@ -76,6 +76,17 @@ def test_one_direction_is_integrated_out_of_a_digital_on_fixing_dates():
     assert_right(found, norm.sf(3 / deviation), "direction integrated out")
 
 
+def test_a_long_model_is_not_compiled_again_for_a_short_run(monkeypatch):
+    monkeypatch.setattr("nvsde.estimators.problem.compiled.SLOW_TO_COMPILE", 0)
+    total = sp.Add(*(at(x, sp.Rational(k, 8)) for k in range(1, 9)))
+    monkeypatch.setattr("nvsde.estimators.problem.compiled._COMPILING", 1e12)
+    found = nvsde.expectation(brownian, total > 3, 1, tol=3e-5, seed=1)
+    assert found.converged and "direction integrated out" not in found.variance_reduction
+    monkeypatch.undo()
+    found = nvsde.expectation(brownian, total > 3, 1, tol=3e-5, seed=1)
+    assert "direction integrated out" in found.variance_reduction
+
+
 def test_a_numpy_payoff_gets_the_best_dimensions():
     state = sp.symbols("z0:12", real=True)
     sde = nvsde.SDE(state, [0] * 12, sp.eye(12), x0=[0] * 12)
