@@ -182,6 +182,12 @@ class DynamicsPrinter:
                 f"{rate}({indices}stage, x, fixed, sums)", [*lines, *own, f"return {text}"]
             )
             fields.append(f"rate={rate}")
+        if program.again:
+            printer, lines = self._event_printer(program)
+            own, [text] = printer.body(program.again)
+            head = f"{(again := fresh('still due'))}({indices}stage, x, fixed)"
+            found += _function(head, [*lines, *own, f"return {text}"])
+            fields.append(f"again={again}")
         fields += [f"{name}={len(each)}" for name, each in counts.items() if each]
         return found, "EventFamily" + listed(fields, "()")
 

@@ -38,7 +38,7 @@ class _Uses:
                 loop.scope, loop.lane_index if is_wide else None, is_wide and bool(loop.linked)
             )
         for event in program.events:
-            for scope in (event.shared, event.rate, *(change.scope for change in event.changes)):
+            for scope in (event.shared, event.rate, event.again, *(change.scope for change in event.changes)):
                 if scope:
                     self._note(scope, None)
             for link in filter(None, (x.link for change in event.changes for x in change.spans)):

@@ -41,6 +41,7 @@ class EventProgram(NamedTuple):
     shared_sums: Sequence[Entry]
     changes: Sequence[ChangeLoop]
     rate: Scope | None
+    again: Scope | None  # whether its entry meets a condition after it, if no other entry can
     sums: Sequence[Array]  # that `rate` reads as they were when the clocks were run
     constants: Values  # that it reads
 
@@ -108,15 +109,33 @@ def event_program(calls: CallWriter, event: ArrayEvent) -> EventProgram:
         scope = writer.scope(formulas, [*axes, *each[0].over], is_known, in_pieces=False)
         changes.append(ChangeLoop(spans, [change.target for change in each], scope))
     first = writer.scope(shared, axes, is_constant, in_pieces=False)
+    met = _conditions_after(writer, event)
+    again = None if met is None else writer.scope([met], axes, is_constant, in_pieces=False)
     rate, moving = (None, []) if event.rate is None else _rate_scope(writer, event)
     reads = [
-        x for scope in (first, rate, *(c.scope for c in changes)) if scope for x in scope.reads
+        x for scope in (first, rate, again, *(c.scope for c in changes)) if scope for x in scope.reads
     ]
     arrays = list(
         dict.fromkeys(x.array for x in reads if x.array.definition and _is_constant(x, writer))
     )
     constants = dict(zip(arrays, calls.resolved(arrays, {}, 0.0), strict=True))
-    return EventProgram(event, first, shared, changes, rate, moving, constants)
+    return EventProgram(event, first, shared, changes, rate, again, moving, constants)
+
+
+def _conditions_after(writer: ScopeWriter, event: ArrayEvent) -> sp.Basic | None:
+    """The conditions that a firing on a condition can leave true, if all are its own entry's."""
+    if event.when is None:
+        return None
+    changed = {change.target.array for change in event.changes}
+    others = {x.target.array for x in event.changes if x.target.indices != axes_for(event.shape)}
+    found = [event.when]
+    for each in (x for x in writer.system.events if x.when is not None):
+        reads = [x for x in entries_in(each.when) if not sources_of(x).isdisjoint(changed)]
+        is_own = all(x.array in changed - others and x.indices == axes_for(event.shape) for x in reads)
+        if reads and not (is_own and each.shape == event.shape):
+            return None
+        found += [each.when] * bool(reads)
+    return sp.Or(*found)
 
 
 def _may_meet(change: Change, others: Sequence[Change]) -> bool:

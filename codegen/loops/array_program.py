@@ -73,10 +73,7 @@ def array_program(
 
     writer = CallWriter(library)
     stepped = array_step(writer, inputs, scheme, flows)
-    after = {x: stepped.values[x] for x in system.state}
-    writer.section = "what only events change"
-    after |= writer.evaluate("kept", {x: x.own for x in after if after[x] is inputs[x]}, inputs)
-    functions = {"step": CallList(writer.calls, list(after.values()))}
+    functions = {"step": CallList(writer.calls, [stepped.values[x] for x in system.state])}
 
     clocks = [event for event in system.events if event.rate is not None]
     thresholds = [event for event in system.events if event.when is not None]

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...runtime.arrays.launcher import PATH_LANES
 from ...runtime.kernels.paths import NORMAL, NoiseSource
 from .sampler import ArraySampler
 
 _BATCH_NUMBERS, _BATCH_WORK = 2**22, 5e9  # of one batch: 32 MB, and half a second between reports
-_LANES = 8  # batches are whole vectors of paths
 
 
 class PowerSums:
@@ -71,8 +71,8 @@ class LevelTerm:
             _BATCH_NUMBERS / sampler.row_length,
             _BATCH_WORK / (self.cost * sampler.data.plan().work),
         )
-        batch = max(int(most) // (2 * _LANES), 1) * 2 * _LANES
-        count = -(-int(np.ceil(count)) // _LANES) * _LANES if sampler.model.is_random else 1
+        batch = max(int(most) // (2 * PATH_LANES), 1) * 2 * PATH_LANES
+        count = -(-int(np.ceil(count)) // PATH_LANES) * PATH_LANES if sampler.model.is_random else 1
         while (first := self.sums.count) < count:
             paths = range(first, min(first + batch, count))
             rows = sampler.sample(self.base, self.parts, self.source, paths)

@@ -1,7 +1,8 @@
 """The memory in which a kernel works, as the host plans it. Lengths count entries of one path.
 
-It holds two copies of the state, of which each step reads one and writes the other; the arrays
-that outlast a program; and the temporaries. A reverse pass has a second arena for the adjoints.
+It holds two copies of the moving variables and the increments, of which each step reads one and
+writes the other; the variables that only events change; the other arrays that outlast a program;
+and the temporaries. A reverse pass has a second arena for the adjoints.
 """
 
 from __future__ import annotations
@@ -27,7 +28,9 @@ _CALL_WORK = 100  # operations that a call of a loop costs, however short
 class ArenaHeader(NamedTuple):
     """The first words of a plan. The offsets of the slots and of the programs' tables follow."""
 
-    state: Scalar  # the length of one copy
+    state: Scalar  # the length of the moving variables
+    copy: Scalar  # and of those with the increments
+    still: Scalar  # of the other variables
     temporaries: Scalar  # where they begin
     changes: Scalar  # where an event lists what it will write
     length: Scalar
@@ -75,16 +78,18 @@ def plan_arena(
 
     offsets: dict[ArraySlot, int] = {}
     end = 0
-    for slot in (*trace.state, *trace.step.results, *trace.lasting, *swept, *gradients):
+    copies = (*trace.moving, *trace.increments, *trace.moved, *trace.next_increments)
+    for slot in (*copies, *trace.still, *trace.lasting, *swept, *gradients):
         offsets[slot], end = end, end + slot_length(slot, padding)
-    state = offsets[trace.step.results[0]]
+    groups = (trace.moving, trace.moving + trace.increments, trace.still)
+    state, copy, still = (sum(slot_length(slot, padding) for slot in each) for each in groups)
     changes = max(
         place_temporaries(p, offsets, end, padding, not is_reversed) for p in trace.programs
     )
     length = changes + 2 * max((event.writes for event in dynamics.events), default=0)
-    header = ArenaHeader(state, end, changes, length)
+    header = ArenaHeader(state, copy, still, end, changes, length)
 
-    slots = [offsets[slot] for slot in (*swept, *gradients, *trace.state, *trace.lasting)]
+    slots = [offsets[slot] for slot in (*swept, *gradients, *trace.named)]
     tables = [program.table(offsets).ravel() for program in trace.programs]
     firsts = np.cumsum([len(header) + len(slots) + len(tables), *map(len, tables[:-1])])
     words = np.concatenate([header, slots, firsts, *tables]).astype(np.int64)
@@ -100,7 +105,7 @@ def gradient_slot(part: RealPart) -> ArraySlot:
 
 def _work(trace: ArrayTrace) -> float:
     """Return about how many operations one step of one path takes."""
-    work = _NORMAL_WORK * sum(math.prod(slot.extent.sizes) for slot in trace.increments)
+    work = _CALL_WORK + _NORMAL_WORK * sum(math.prod(slot.extent.sizes) for slot in trace.increments)
     for call in (*trace.step.calls, *trace.rates.calls, *trace.conditions.calls):
         share = call.loop.linked[0].cost if call.loop.linked else 1
         work += _CALL_WORK + math.prod(call.loop.extent.sizes) * (1 + call.loop.work * share)

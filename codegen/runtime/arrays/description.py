@@ -49,6 +49,7 @@ class EventFamily(NamedTuple):
     apply: Callable[..., None]  # of the indices, the stage, the marks, `change`, and the arrays
     writes: Any  # the most entries that one firing changes
     rate: Callable[..., Any] | None = None  # of one entry, from the state as it is now
+    again: Callable[..., Any] | None = None  # whether it left its entry due, and can leave no other
     normals: int = 0
     uniforms: int = 0
     sums: int = 0  # further results of `rates` that `rate` reads
@@ -71,7 +72,7 @@ class ArrayTrace:
     """A model's programs, and the arrays that outlast them."""
 
     def __init__(self, dynamics: ArrayDynamics, recorder: LoopRecorder) -> None:
-        self.state, self.increments, self.spare_normals = (
+        self.state, self.increments, self.next_increments = (
             [ArraySlot(extent) for extent in extents]
             for extents in (dynamics.state, dynamics.drivers, dynamics.drivers)
         )
@@ -85,9 +86,13 @@ class ArrayTrace:
             for function in (dynamics.rates, dynamics.conditions, dynamics.payoffs)
         )
         self.programs = [self.constants, self.step, self.rates, self.conditions, self.payoffs]
-        lasting = [*fixed, *self.increments, *self.spare_normals, self.eta]
-        lasting += [*self.waits, *self.firings, *(x for p in self.programs[2:] for x in p.results)]
-        self.lasting = [slot for slot in dict.fromkeys(lasting) if slot not in self.state]
+        pairs = list(zip(self.state, self.step.results, strict=True))
+        self.moving = [before for before, after in pairs if after is not before]
+        self.moved = [after for before, after in pairs if after is not before]
+        self.still = [before for before, after in pairs if after is before]  # but for events
+        self.lasting = [*fixed, self.eta, *self.waits, *self.firings]
+        self.lasting += dict.fromkeys(x for each in self.programs[2:] for x in each.results if x not in fixed)
+        self.named = [*self.state, *self.increments, *self.next_increments, *self.lasting]
 
 
 class ArrayModel(NamedTuple):

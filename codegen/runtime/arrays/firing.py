@@ -145,7 +145,9 @@ class GridEvents:
                     self._each_due(k, lambda at, x=held: x[at] > 0.0) as (places, lane),  # type: ignore[misc]
                 ):
                     self._apply(k, places, lane, stage, self._draws(k, places, lane))
-                    fired.set(1)
+                    again = work.dynamics_of(lane).events[k].again
+                    is_due = again(*places, stage, *self._arrays(lane)) if again else True
+                    fired.set(select(is_due, lift(1, WORD), fired.get()))
                     firings.set(firings.get() + 1)
                     with when((rounds.get() > MOST_ROUNDS) | (firings.get() > most), likely=False):
                         work.fail(ENDLESS_EVENTS, t, lane, float(k))

@@ -14,7 +14,7 @@ from ..solver.grid import Save, Segment
 from ..targets.backend import FLOAT, WORD, varying
 from .description import ArrayModel
 from .firing import GridEvents
-from .increments import draw_increments, firing_seed
+from .increments import IncrementSource, firing_seed
 from .links import LinkAdjoints
 from .views import DenseView, clear_numbers, copy_numbers
 from .workspace import NOT_FINITE, ArrayJob, Workspace, entry_count
@@ -33,14 +33,16 @@ def _workspaces(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> Iter
 
 def _check_finite(work: Workspace, t: Lanes) -> None:
     """Fail if an entry of the state is not finite. One that left its domain is NaN."""
-    width, first = max(work.paths, work.loops.padding), work.current.get() * work.paths
-    begin, end = work.team.share(work.header.state / work.loops.padding)
+    width, header = max(work.paths, work.loops.padding), work.header
+    begin, end = work.team.share((header.state + header.still) / work.loops.padding)
     with repeat(end - begin) as k:
-        is_lost = ~finite(work.job.arena.load(first + (begin + k) * width, varying(width)))
+        place = (begin + k) * work.loops.padding
+        place = select(place < header.state, place, place - header.state + 2 * header.copy)
+        is_lost = ~finite(work.job.arena.load(work.located(place) * work.paths, varying(width)))
         with when(is_lost, likely=False):
-            lane = first_lane(is_lost)
-            place = (begin + k) * width + lane if work.paths == 1 else begin + k
-            work.fail(NOT_FINITE, t, lane if work.paths > 1 else lift(0, WORD), to_float(place))
+            lane, zero = first_lane(is_lost), lift(0, WORD)
+            path, entry = (lane, zero) if work.paths > 1 else (zero, lane)
+            work.fail(NOT_FINITE, t, path, to_float(place + entry))
     work.team.wait()
 
 
@@ -59,7 +61,7 @@ def walk_arrays(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> None
     """Write the kernel of `simulate` and `integrate`, for vectors of so many paths."""
     with _workspaces(model, paths, held, job) as work:
         events = GridEvents(work) if work.dynamics.events else None
-        fires, output = job.options.fires > 0, job.output
+        noise, fires, output = IncrementSource(work), job.options.fires > 0, job.output
         turn, saved, segment = Variable(0), Variable(0), Variable(0)
         clock, unchecked = Variable(0.0, kind=FLOAT), Variable(0)
         now = Variable(job.timeline.segments.row(Segment, 0).start)
@@ -69,7 +71,7 @@ def walk_arrays(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> None
             with when(taken > 0):
                 start, h, steps = job.timeline.segments.row(Segment, segment.get())
                 t, is_last = start + clock.get() * h, clock.get() + 1.0 >= steps
-                draw_increments(work, taken - 1, h, follows=taken > 1)
+                noise.draw(taken - 1, h)
                 work.run(work.trace.step, t, h)
                 work.take_turn()
                 if events:
@@ -107,15 +109,16 @@ def record_array_noise(model: ArrayModel, paths: int, held: str, job: ArrayJob) 
     """Write the kernel of `noise`, which fills the arrays of the job's source."""
     with _workspaces(model, paths, held, job) as work:
         steps, h = job.timeline.steps, job.timeline.segments.row(Segment, 0).step
-        increments, [eta] = work.views(work.trace.increments), work.views([work.trace.eta])
-        length = _row_length(increments)
+        noise, [eta] = IncrementSource(work), work.views([work.trace.eta])
         with repeat(steps) as k:
             eta.store([], 1.0)
-            draw_increments(work, k, h, follows=k > 0)
+            noise.draw(k, h)
+            length = _row_length(increments := work.views(work.trace.increments))
             if model.has_random_jumps:
                 eta.store([], eta[()] * firing_seed(work))
             work.write_rows(increments, job.source.dW, k * length, steps * length)
             work.write_rows([eta], job.source.eta, k, steps)
+            work.take_turn()
 
 
 class SweepAction(NamedTuple):
@@ -148,8 +151,8 @@ def reverse_arrays(model: ArrayModel, paths: int, held: str, reverse: ReverseJob
     """
     job, zero = reverse.job, lift(0, WORD)
     with _workspaces(model, paths, held, job) as work:
-        header, arena, trace = work.header, job.arena, work.trace
-        state, mirror = header.state * paths, header.length * paths
+        header, arena, trace, noise = work.header, job.arena, work.trace, IncrementSource(work)
+        state, other, mirror = (x * paths for x in (header.state, header.copy, header.length))
         sums = [x.sums if isinstance(x, LinkAdjoints) else x for x in work.loops.gradients]
 
         def clear(first: Lanes, end: Lanes) -> None:
@@ -168,10 +171,11 @@ def reverse_arrays(model: ArrayModel, paths: int, held: str, reverse: ReverseJob
                 copy_numbers(arena, 2 * mirror + restored * state, zero, header.state, paths)
             with when(kept >= 0):
                 copy_numbers(arena, zero, 2 * mirror + kept * state, header.state, paths)
-            draw_increments(work, k, h, follows=lift(False))
+            noise.forget()
+            noise.draw(k, h)
             work.run(trace.step, t, h)
             with when(kind < GO_BACK):
-                copy_numbers(arena, state, zero, header.state, paths)
+                copy_numbers(arena, other, zero, header.state, paths)
             with when(kind.equals(TURN_ROUND)):
                 _check_finite(work, t + h)
                 work.run(trace.payoffs, t + h, lift(0.0))
@@ -179,7 +183,7 @@ def reverse_arrays(model: ArrayModel, paths: int, held: str, reverse: ReverseJob
                 work.read_rows(seeds, reverse.weights, zero, zero)
                 work.run(trace.payoffs, t + h, lift(0.0), backwards=True)
             with when(kind.equals(GO_BACK)):
-                copy_numbers(arena, mirror, mirror + state, header.state, paths)
+                copy_numbers(arena, mirror, mirror + other, header.state, paths)
                 clear(header.length, header.length + header.state)
                 clear_temporary_adjoints()
                 work.run(trace.step, t, h, backwards=True)

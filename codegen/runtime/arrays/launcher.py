@@ -41,7 +41,7 @@ from .workspace import (
     StepOptions,
 )
 
-PATH_LANES = 8  # a cache line, so that a link reads its neighbour for all of them at once
+PATH_LANES = 16  # enough to hide the latency of a sum; with 8, a link took half as long again
 _LARGEST_ARENA = 2**27  # numbers, or a gigabyte for each thread: beyond it paths go one at a time
 _WORTH_COMPILING = 1e10  # operations: about the second that the other layout's kernel would cost
 _WORTH_A_THREAD = 2e4  # operations of each loop. Threads take about a tenth of that to meet
@@ -146,7 +146,7 @@ class ArrayLauncher:
         plan, held = run.data.plan(), run.data.held
         if plan.header.length * PATH_LANES > _LARGEST_ARENA:
             return 1
-        best, other = (PATH_LANES, 1) if run.paths >= PATH_LANES else (1, PATH_LANES)
+        best, other = (PATH_LANES, 1) if 2 * run.paths >= PATH_LANES else (1, PATH_LANES)
         is_ready = {key[1] for key in self.kernels if key[::2] == (walk_arrays.__name__, held)}
         work = max(run.paths, other) * run.grid.steps * run.source.merged * plan.work
         return other if is_ready == {other} and work < _WORTH_COMPILING else best
@@ -259,7 +259,7 @@ class ArrayLauncher:
             for form in self.model.state
             for name in (part_names(form.name) if form.is_complex else [form.name])
         ]
-        k = int(np.searchsorted(plan.state_offsets, place, side="right")) - 1
+        k = plan.state_offsets.index(max(x for x in plan.state_offsets if x <= place))
         extent: Extent = plan.trace.state[k].extent
         strides, rest = extent.strides(plan.padding)[0], place - plan.state_offsets[k]
         index = [0] * len(strides)

@@ -48,6 +48,7 @@ class KernelLoops(LoopRecorder):
         self.paths, self.team = paths, team
         self.padding = ENTRY_LANES if paths == 1 else 1
         self.of_paths = UNIFORM if paths == 1 else varying(paths)
+        self.is_returning: Real = False
         self.shape = self.of_paths  # of the values in the loop that is being written
 
     @contextmanager
@@ -69,6 +70,8 @@ class KernelLoops(LoopRecorder):
         width = 1 if self.paths > 1 else SLICE_ROWS if is_sliced else width
         vectors = (sizes[along] + (width - 1)) / width
         with self._vectors([sizes[k] for k in outer], vectors, is_shared) as (indices, vector):
+            if linked and width > 1 and not (is_sliced or outer):
+                vector = select(self.is_returning, vectors - 1 - vector, vector)
             first = vector * width
             if is_sliced:
                 place = linked[0].rows_of_slice(linked[1], vector)

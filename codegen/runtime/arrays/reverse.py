@@ -13,7 +13,7 @@ from .kernels import GO_BACK, GO_ON, TURN_ROUND, ReverseJob, reverse_arrays
 from .launcher import PATH_LANES, ArrayLauncher, ArrayRun
 from .workspace import ArrayJob
 
-_KEPT_WHOLE = 2**22  # entries of all the states of a path: a quarter of a gigabyte for a vector
+_KEPT_WHOLE = 2**21  # entries of all the states of a path: a quarter of a gigabyte for a vector
 
 
 def sweep_schedule(steps: int, stretch: int) -> tuple[np.ndarray, int]:
@@ -60,7 +60,7 @@ class ReversePass:
         wanted = (gradient_slot(x) for x in data.parts if x.form.name in model.differentiated)
         size = (
             data.row_length(pays=True)
-            + plan.header.state
+            + data.row_length(pays=False)
             + sum(math.prod(x.extent.sizes) for x in wanted)
         )
         out = empty_output(run.paths, size)

@@ -83,6 +83,7 @@ class Workspace:
         self.loops, self.paths = KernelLoops(paths, self.team), paths
         self._plan = words_from(job.plan, 0)
         self.header = ArenaHeader(*(next(self._plan) for _ in ArenaHeader._fields))
+        self.sweeps = Variable(0)
         self.current = Variable(0)  # where the copy of the state lies that is up to date
         shared = unpack_arrays(model, held, job.data, paths)
         self.parameters = [
@@ -109,7 +110,7 @@ class Workspace:
         self.team.wait()
         self.dynamics = self.dynamics_of(None)
         self.trace = trace = ArrayTrace(self.dynamics, self.loops)
-        self._offsets = {slot: next(self._plan) for slot in (*trace.state, *trace.lasting)}
+        self._offsets = {slot: next(self._plan) for slot in trace.named}
         self._tables = {id(program): next(self._plan) for program in trace.programs}
         self.current.set(0)
         self.read_rows(self.views(trace.state), values.start, lift(0, WORD), values.start_stride)
@@ -133,16 +134,16 @@ class Workspace:
 
     def views(self, slots: Sequence[ArraySlot], shift: Lanes | int = 0) -> list[DenseView]:
         """Return the state or other lasting arrays, or with a `shift` their adjoints."""
-        return [self.view(x.extent, self._located(self._offsets[x]) + shift) for x in slots]
+        return [self.view(x.extent, self.located(self._offsets[x]) + shift) for x in slots]
 
-    def _located(self, offset: Lanes) -> Lanes:
+    def located(self, offset: Lanes) -> Lanes:
         """Return where an array lies now, since the two copies of the state take turns."""
-        state, current = self.header.state, self.current.get()
-        return offset + select(offset < state, current, select(offset < 2 * state, -current, 0))
+        copy, current = self.header.copy, self.current.get()
+        return offset + select(offset < copy, current, select(offset < 2 * copy, -current, 0))
 
     def take_turn(self) -> None:
         """Make the copy of the state that a step has written the current one."""
-        self.current.set(self.header.state - self.current.get())
+        self.current.set(self.header.copy - self.current.get())
 
     def run(self, program: LoopProgram, t: Lanes, h: Lanes, backwards: bool = False) -> None:
         """Make the program's calls, in the step from t. Backwards, it passes their adjoints on."""
@@ -158,7 +159,7 @@ class Workspace:
             for number, call in enumerate(program.loops):
                 with when(chosen.equals(number)):
                     slots = zip((*call.arguments, *call.results), offsets, strict=False)
-                    located = [(slot.extent, self._located(offset)) for slot, offset in slots]
+                    located = [(slot.extent, self.located(offset)) for slot, offset in slots]
                     (self._reverse if backwards else self._call)(call, stage, located)
             self.team.wait()
 
@@ -166,6 +167,9 @@ class Workspace:
         """Write one loop, given its arguments and then its results."""
         loop, views, count = call.loop, [self.view(*x) for x in arrays], len(call.arguments)
         arguments = [view if view.sizes else view[()] for view in views[:count]]
+        if loop.linked:
+            self.sweeps.set(self.sweeps.get() + 1)
+            self.loops.is_returning = (self.sweeps.get() & 1).equals(0)
         with self.loops.sweep(loop.extent, loop.width, loop.linked) as places:
             values = loop.body(*places, stage, *arguments)
             for result, value in zip(views[count:], values, strict=True):
