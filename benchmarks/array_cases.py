@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import nvsde
 import scipy.sparse
 import sympy as sp
-
-import nvsde
 from nvsde import SDE, dt
 
 n = sp.Symbol("n", integer=True, positive=True)
@@ -40,7 +39,9 @@ def lattice(side: int) -> Case:
     """Allen and Cahn's equation on a torus."""
     u, dW = sp.IndexedBase("u", shape=(n, n)), nvsde.wiener("dW", shape=(n, n))
     around = u[(i + 1) % n, j] + u[(i - 1) % n, j] + u[i, (j + 1) % n] + u[i, (j - 1) % n]
-    sde = SDE.from_equations({u[i, j]: (around - 3 * u[i, j] - u[i, j] ** 3) * dt + NOISE * dW[i, j]})
+    sde = SDE.from_equations(
+        {u[i, j]: (around - 3 * u[i, j] - u[i, j] ** 3) * dt + NOISE * dW[i, j]}
+    )
     return Case(sde, 0.01, {"u": np.zeros((side, side))}, {})
 
 
@@ -57,9 +58,11 @@ def oscillators(nodes: int) -> Case:
 
 
 def neurons(count: int) -> Case:
-    """Vogels and Abbott's current-based network, in ms and mV: 2% of the links, a fifth inhibitory."""
+    """Vogels and Abbott's current-based network in ms and mV, with 2% of the links."""
     t, E, I = sp.Symbol("t"), *(sp.IndexedBase(name, shape=(n, n)) for name in "EI")
-    v, ge, gi, last, spikes = (sp.IndexedBase(x, shape=(n,)) for x in ("v", "ge", "gi", "last", "spikes"))
+    v, ge, gi, last, spikes = (
+        sp.IndexedBase(x, shape=(n,)) for x in ("v", "ge", "gi", "last", "spikes")
+    )
     is_free = t > last[i] + 4.95  # refractory for 50 steps
     equations = {
         v[i]: sp.Piecewise(((ge[i] + gi[i] - v[i] - 49) / 20, is_free), (0, True)) * dt,

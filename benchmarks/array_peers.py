@@ -119,7 +119,9 @@ def qutip_homodyne(case: Case, method: str, T: float, steps: int):
 
     H, a = (qutip.Qobj(case.params[name]).to("csr") for name in "Ha")
     options = {"method": method, "dt": T / steps, "progress_bar": False, "store_final_state": True}
-    solver = qutip.SSESolver(H, [a], heterodyne=False, options={**options, "keep_runs_results": True})
+    solver = qutip.SSESolver(
+        H, [a], heterodyne=False, options={**options, "keep_runs_results": True}
+    )
     return solver, qutip.Qobj(case.x0["psi"])
 
 

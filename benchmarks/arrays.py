@@ -13,7 +13,6 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-
 import nvsde
 
 from . import array_cases, array_peers, timing
@@ -65,7 +64,9 @@ def first_paths(quick: bool) -> Iterator[Row]:
 
 def scaling(nodes: int, steps: int) -> Iterator[Row]:
     print(f"networks of {nodes:,} and {10 * nodes:,} nodes")
-    runs = {f"{k:,} nodes": ours(array_cases.network(k), steps, 1, "nv") for k in (nodes, 10 * nodes)}
+    runs = {
+        f"{k:,} nodes": ours(array_cases.network(k), steps, 1, "nv") for k in (nodes, 10 * nodes)
+    }
     (small, _), (large, _) = means(runs).values()
     peaks = []
     for run in runs.values():
@@ -77,7 +78,9 @@ def scaling(nodes: int, steps: int) -> Iterator[Row]:
     yield at_most(f"memory, likewise ({peaks[1] / 1e6:.0f} MB)", peaks[1] / peaks[0], 12)
 
 
-def against_loop(title: str, own: Callable[[int], Any], loop: Callable[[Any], Any], required: float) -> Row:
+def against_loop(
+    title: str, own: Callable[[int], Any], loop: Callable[[Any], Any], required: float
+) -> Row:
     """The ratio of the times, if the two agree on the mean square."""
     print(title)
     found = means({"nvsde": own, "loop": lambda seed: loop(np.random.default_rng(seed))})
@@ -102,7 +105,9 @@ def euler_steps(nodes: int, side: int, steps: int) -> Iterator[Row]:
         yield against_loop(
             f"Euler, {side} x {side} lattice, paths: {paths}",
             ours(case, count, paths, "euler"),
-            lambda rng, x=(case.x0["u"], case.h, count, paths): array_peers.lattice_by_euler(*x, rng),
+            lambda rng, x=(case.x0["u"], case.h, count, paths): array_peers.lattice_by_euler(
+                *x, rng
+            ),
             required,
         )
 
@@ -127,12 +132,14 @@ def spikes(count: int, steps: int) -> Iterator[Row]:
         seconds, fired = np.array([run() for _ in range(SEEDS + 1)])[1:].T
         print(f"  Brian2, {title}: {', '.join(f'{x:.3g}' for x in seconds)} s", flush=True)
         check(title, found["euler"][1][0, -count:].sum(), fired[0], 0.02 * fired[0])
-        yield at_least(f"Euler, {count:,} neurons, Brian2's {title}", seconds.mean() / found["euler"][0], 2)
+        yield at_least(
+            f"Euler, {count:,} neurons, Brian2's {title}", seconds.mean() / found["euler"][0], 2
+        )
         yield reported("the same by NV", f"{seconds.mean() / found['nv'][0]:.2f}×")
 
 
 def homodyne_paths(levels: int, finest: int) -> Iterator[Row]:
-    """Each solver takes the fewest steps, in powers of 2, that keep its state's error that small."""
+    """Each solver takes the fewest steps, in powers of 2, that keep its error that small."""
     case, T = array_cases.homodyne(levels), 2.0
     module, given = nvsde.compile(case.sde), {"x0": case.x0, "params": case.params}
     fine, _ = module.noise(T, finest, 4, seed=1, **given)
@@ -142,7 +149,9 @@ def homodyne_paths(levels: int, finest: int) -> Iterator[Row]:
         for steps in 2 ** np.arange(8, np.log2(finest) - 2, dtype=int):
             with np.errstate(all="ignore"):
                 ends = solve(fine.reshape(4, steps, -1).sum(2))
-                ends, true = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (ends, reference))
+                ends, true = (
+                    x / np.linalg.norm(x, axis=1, keepdims=True) for x in (ends, reference)
+                )
                 error = np.sqrt(np.mean(1 - abs((ends.conj() * true).sum(1)) ** 2))
             if error < STRONG_ERROR:
                 return int(steps)
@@ -158,7 +167,9 @@ def homodyne_paths(levels: int, finest: int) -> Iterator[Row]:
     for paths in (1, 32):
         runs = {"nvsde": ours(case._replace(h=T / own), own, paths, "nv")}
         for method, steps in theirs.items():
-            runs[method] = lambda seed, x=(case, method, T, steps, paths): array_peers.qutip_seconds(*x, seed)
+            runs[method] = lambda seed, x=(case, method, T, steps, paths): (
+                array_peers.qutip_seconds(*x, seed)
+            )
         first, *others = (seconds for seconds, _ in means(runs).values())
         yield at_least(f"homodyne, paths: {paths}, beside QuTiP's best", min(others) / first, 5)
 

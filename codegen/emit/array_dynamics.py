@@ -6,7 +6,8 @@ import sympy as sp
 
 from ..loops.array_events import EventProgram
 from ..loops.array_program import ArrayProgram, CallList
-from ..loops.calls import Computed, EntryLoop, lane_axis
+from ..loops.calls import Computed
+from ..loops.entry_loops import EntryLoop, lane_axis
 from ..loops.entry_steps import ETA
 from ..model.arrays.entries import Array, Sizes, axes_for
 from ..runtime.arrays.extents import ENTRY_LANES

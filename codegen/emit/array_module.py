@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..loops.array_program import ArrayProgram
-from ..loops.calls import is_grand_total
+from ..loops.entry_loops import is_grand_total
 from ..loops.scopes import Scope
 from ..model.arrays.declarations import Declared
 from ..model.arrays.defaults import ArrayDefaults
@@ -38,7 +38,12 @@ class _Uses:
                 loop.scope, loop.lane_index if is_wide else None, is_wide and bool(loop.linked)
             )
         for event in program.events:
-            for scope in (event.shared, event.rate, event.again, *(change.scope for change in event.changes)):
+            for scope in (
+                event.shared,
+                event.rate,
+                event.again,
+                *(change.scope for change in event.changes),
+            ):
                 if scope:
                     self._note(scope, None)
             for link in filter(None, (x.link for change in event.changes for x in change.spans)):

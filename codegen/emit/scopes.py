@@ -7,7 +7,7 @@ from functools import reduce
 import sympy as sp
 
 from ..loops.array_adjoints import ScopeAdjoint
-from ..loops.calls import is_grand_total
+from ..loops.entry_loops import is_grand_total
 from ..loops.entry_steps import START_TIME
 from ..loops.scopes import KEEP, SHARE, InnerRange, InnerSum, Scope
 from ..model.arrays.entries import Array, Entry, Index, Join, Role

@@ -113,7 +113,10 @@ def event_program(calls: CallWriter, event: ArrayEvent) -> EventProgram:
     again = None if met is None else writer.scope([met], axes, is_constant, in_pieces=False)
     rate, moving = (None, []) if event.rate is None else _rate_scope(writer, event)
     reads = [
-        x for scope in (first, rate, again, *(c.scope for c in changes)) if scope for x in scope.reads
+        x
+        for scope in (first, rate, again, *(c.scope for c in changes))
+        if scope
+        for x in scope.reads
     ]
     arrays = list(
         dict.fromkeys(x.array for x in reads if x.array.definition and _is_constant(x, writer))
@@ -131,7 +134,9 @@ def _conditions_after(writer: ScopeWriter, event: ArrayEvent) -> sp.Basic | None
     found = [event.when]
     for each in (x for x in writer.system.events if x.when is not None):
         reads = [x for x in entries_in(each.when) if not sources_of(x).isdisjoint(changed)]
-        is_own = all(x.array in changed - others and x.indices == axes_for(event.shape) for x in reads)
+        is_own = all(
+            x.array in changed - others and x.indices == axes_for(event.shape) for x in reads
+        )
         if reads and not (is_own and each.shape == event.shape):
             return None
         found += [each.when] * bool(reads)

@@ -14,7 +14,8 @@ from ..structure.array_structure import ArrayStructure
 from .array_adjoints import ScopeAdjoint, scope_adjoint
 from .array_events import EventProgram, event_program, triggers
 from .array_steps import ArrayStepped, array_step
-from .calls import CallWriter, Computed, EntryLoop, LoopCalled, LoopLibrary, Values
+from .calls import CallWriter, Computed, LoopCalled, LoopLibrary, Values
+from .entry_loops import EntryLoop
 from .entry_steps import ETA
 from .scopes import ScopeWriter
 

@@ -11,30 +11,16 @@ import sympy as sp
 from ..model.arrays.entries import (
     Array,
     Entry,
-    Index,
     Join,
     Role,
     Sizes,
     axes_for,
-    indices_in,
     sources_of,
 )
-from ..runtime.arrays.extents import ENTRY_LANES
 from ..time_dependence.pieces import MIDSTEP
 from ..time_dependence.singular_times import STEP
-from .scopes import InnerSum, LinkMatrix, Scope, ScopeWriter
-
-_LONG_BODY = 400  # operations, beyond which a vector of half the width fills the registers
-
-
-def lane_axis(shape: Sizes) -> int:
-    """The axis across which a vector's lanes run: the last, unless that would leave most idle."""
-
-    def length(axis: int) -> int:
-        size = shape[axis]
-        return min(int(size), ENTRY_LANES) if size is not None and size.is_Integer else ENTRY_LANES
-
-    return max(range(-1, -len(shape) - 1, -1), key=length, default=-1)
+from .entry_loops import EntryLoop, loop_form
+from .scopes import ScopeWriter
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,59 +33,6 @@ class Computed:
 
 
 Values = Mapping[Array, Computed]
-
-
-@dataclass(frozen=True, eq=False)
-class EntryLoop:
-    """A scope, for each entry of a shape."""
-
-    name: str
-    shape: Sizes
-    scope: Scope
-    outputs: Sequence[str]  # a name for each result
-    purpose: str = ""
-
-    @property
-    def axes(self) -> tuple[Index, ...]:
-        return axes_for(self.shape)
-
-    @property
-    def lane_index(self) -> Index | None:
-        return self.axes[lane_axis(self.shape)] if self.shape else None
-
-    @property
-    def arguments(self) -> list[Array]:
-        """The arrays that it is called with. It reads the parameters by itself."""
-        arrays = dict.fromkeys(entry.array for entry in self.scope.reads)
-        return [array for array in arrays if array.role is not Role.PARAMETER]
-
-    @property
-    def linked(self) -> LinkMatrix | None:
-        """The matrix whose rows its lanes take, if it is one plain sum along them."""
-        if len(self.scope.sums) != 1:
-            return None
-        span = self.scope.sums[0].span
-        is_whole = not indices_in(sp.Tuple(span.low, span.high))
-        return span.link if span.link and span.link.index == self.lane_index and is_whole else None
-
-    @property
-    def width(self) -> int:
-        """The most entries in a vector: 1 if each would need an inner loop of its own."""
-        for k, inner in enumerate(self.scope.nested()):
-            _, _, low, high, link = inner.span
-            own = [low, high, *([link.index] if link and not (k == 0 and self.linked) else [])]
-            moving = {self.lane_index, *[self.scope.sums[0].span.index] * bool(self.linked and k)}
-            if not moving.isdisjoint(indices_in(sp.Tuple(*own))):
-                return 1
-        work = self.scope.work
-        return ENTRY_LANES // 2 if work.is_Integer and work > _LONG_BODY else ENTRY_LANES
-
-
-def is_grand_total(inner: InnerSum) -> bool:
-    """Whether a sum that has no other index around it may have its own index across the lanes."""
-    span = inner.span
-    is_whole = span.index.size is not None and span.low == 0 and span.high == span.index.size - 1
-    return span.index.position == 0 and is_whole and not (span.link or inner.scope.sums)
 
 
 class LoopCalled(NamedTuple):
@@ -119,7 +52,27 @@ class LoopLibrary:
     writer: ScopeWriter
     loops: dict[object, EntryLoop] = field(default_factory=dict)
     constants: list[LoopCalled] = field(default_factory=list)
-    known: dict[object, Sequence[Computed]] = field(default_factory=dict)
+    known: dict[object, Computed] = field(default_factory=dict)
+    forms: dict[object, tuple[EntryLoop, list[Array]]] = field(default_factory=dict)
+
+    def first_like(self, loop: EntryLoop) -> tuple[EntryLoop, list[Array]]:
+        """The first loop of the same form, and what this one reads in place of its arguments."""
+        form, order = loop_form(loop)
+        first, its_order = self.forms.setdefault(form, (loop, order))
+        meanings = dict(zip(its_order, order, strict=True))
+        return first, [meanings[array] for array in first.arguments]
+
+
+class _Reading(NamedTuple):
+    """A defined array, with all that its value depends on beside the parameters."""
+
+    array: Array
+    sources: frozenset[tuple[Array, Computed]]
+    time: object
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.sources or self.time)
 
 
 class CallWriter:
@@ -129,7 +82,7 @@ class CallWriter:
         self.library, self.writer = library, library.writer
         self.calls: list[LoopCalled] = []
         self.section = ""  # a comment for the calls that are made next
-        self._known: dict[object, Sequence[Computed]] = {}
+        self._known: dict[object, Computed] = {}
 
     def evaluate(
         self,
@@ -168,41 +121,33 @@ class CallWriter:
     ) -> list[Computed]:
         """The values of these arrays. Those that are defined are computed if they are not known."""
 
-        def key_of(array: Array) -> tuple[object, ...]:
+        def reading(array: Array) -> _Reading:
             sources = sources_of(array.own)
-            moving = [x for x in sources if isinstance(x, Array) and x.role is not Role.PARAMETER]
+            moving = (x for x in sources if isinstance(x, Array) and x.role is not Role.PARAMETER)
             is_timed = not sources.isdisjoint([self.writer.system.time, MIDSTEP, STEP])
-            return (
-                array,
-                frozenset((x, values[x]) for x in moving),
-                (at, in_pieces) if is_timed else None,
-            )
+            time = (at, in_pieces) if is_timed else None
+            return _Reading(array, frozenset((x, values[x]) for x in moving), time)
 
         def value_of(array: Array) -> Computed | None:
             if not array.definition:
                 return values[array]
-            found = self._known.get(key := key_of(array)) or self.library.known.get(key)
-            return found[0] if found else None
+            return self._known.get(key := reading(array)) or self.library.known.get(key)
 
         while waiting := self._waiting(arrays, value_of, in_pieces):
+            # Terms come before sums, so that more sums are ready to share a loop.
+            kinds = {x: (_kind(loop), reading(x).is_constant) for x, loop in waiting.items()}
             first = min(waiting, key=lambda array: bool(waiting[array].scope.sums))
-            is_constant = not any(key_of(first)[1:])
-            kind = _kind(waiting[first])
-            group = [
-                x
-                for x in waiting
-                if _kind(waiting[x]) == kind and is_constant != any(key_of(x)[1:])
-            ]
-            loop = self._defining(group, in_pieces)
-            results = [Computed(name, loop.shape, is_constant) for name in loop.outputs]
-            arguments = [x for x in map(value_of, loop.arguments) if x]
-            numbers = {"at": at} if any(key_of(x)[2] for x in group) else {}
-            calls = self.library.constants if is_constant else self.calls
-            calls.append(
-                LoopCalled(loop, arguments, results, numbers, "" if is_constant else self.section)
-            )
+            group = [reading(x) for x in waiting if kinds[x] == kinds[first]]
+            own = self._defining([x.array for x in group], in_pieces)
+            loop, meanings = self.library.first_like(own)
+            is_constant = group[0].is_constant
+            results = [Computed(name, loop.shape, is_constant) for name in own.outputs]
+            arguments = [x for x in map(value_of, meanings) if x]
+            numbers = {"at": at} if any(x.time for x in group) else {}
+            call = LoopCalled(loop, arguments, results, numbers, self.section * (not is_constant))
+            (self.library.constants if is_constant else self.calls).append(call)
             known = self.library.known if is_constant else self._known
-            known |= {key_of(array): [result] for array, result in zip(group, results, strict=True)}
+            known |= dict(zip(group, results, strict=True))
         return [x for x in map(value_of, arrays) if x]
 
     def _waiting(

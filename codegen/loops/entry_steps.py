@@ -12,7 +12,8 @@ from ..steps.step import Step, build_step
 from ..structure.entry_models import EntryModel
 from ..symbolic.trees import symbols_in
 from ..time_dependence.singular_times import STEP
-from .calls import CallWriter, EntryLoop, Values
+from .calls import CallWriter, Values
+from .entry_loops import EntryLoop
 from .scopes import Scope, ScopeWriter
 
 ETA = Array("eta", (), Role.PLACEHOLDER)

@@ -15,6 +15,7 @@ from .entries import (
     Role,
     at_entry,
     axes_for,
+    entries_in,
     in_order,
     indices_in,
     reindexed,
@@ -36,6 +37,8 @@ def defined_entry(
 ) -> Entry:
     """The entry that stands for the joined terms. Its array has an axis for each other index."""
     free = in_order(indices_in(sp.Tuple(term, low, high)) - {index})
+    alike = (list(x.indices) for x in entries_in(term) if len(x.indices) == len(free))
+    free = next((x for x in alike if set(x) == set(free)), free)  # so both are read side by side
     shape = tuple(x.size for x in free)
     names = dict(zip(free, axes_for(shape), strict=True))
     if index is not None:

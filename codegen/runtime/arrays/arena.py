@@ -78,9 +78,13 @@ def plan_arena(
 
     offsets: dict[ArraySlot, int] = {}
     end = 0
+    calls = (call for program in trace.programs for call in program.calls)
+    zeros = [x for call in calls if call.is_idle for x in call.results if x not in trace.named]
     copies = (*trace.moving, *trace.increments, *trace.moved, *trace.next_increments)
     for slot in (*copies, *trace.still, *trace.lasting, *swept, *gradients):
         offsets[slot], end = end, end + slot_length(slot, padding)
+    offsets |= dict.fromkeys(zeros, end)
+    end += max((slot_length(slot, padding) for slot in zeros), default=0)
     groups = (trace.moving, trace.moving + trace.increments, trace.still)
     state, copy, still = (sum(slot_length(slot, padding) for slot in each) for each in groups)
     changes = max(
@@ -105,7 +109,9 @@ def gradient_slot(part: RealPart) -> ArraySlot:
 
 def _work(trace: ArrayTrace) -> float:
     """Return about how many operations one step of one path takes."""
-    work = _CALL_WORK + _NORMAL_WORK * sum(math.prod(slot.extent.sizes) for slot in trace.increments)
+    work = _CALL_WORK + _NORMAL_WORK * sum(
+        math.prod(slot.extent.sizes) for slot in trace.increments
+    )
     for call in (*trace.step.calls, *trace.rates.calls, *trace.conditions.calls):
         share = call.loop.linked[0].cost if call.loop.linked else 1
         work += _CALL_WORK + math.prod(call.loop.extent.sizes) * (1 + call.loop.work * share)

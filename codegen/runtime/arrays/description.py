@@ -91,7 +91,9 @@ class ArrayTrace:
         self.moved = [after for before, after in pairs if after is not before]
         self.still = [before for before, after in pairs if after is before]  # but for events
         self.lasting = [*fixed, self.eta, *self.waits, *self.firings]
-        self.lasting += dict.fromkeys(x for each in self.programs[2:] for x in each.results if x not in fixed)
+        self.lasting += dict.fromkeys(
+            x for each in self.programs[2:] for x in each.results if x not in fixed
+        )
         self.named = [*self.state, *self.increments, *self.next_increments, *self.lasting]
 
 

@@ -7,7 +7,7 @@ same model written out has the same noise.
 from __future__ import annotations
 
 from ..ir.control import Variable, either, repeat, when
-from ..ir.lanes import Lanes, as_word, lift, select, rounded, to_float
+from ..ir.lanes import Lanes, as_word, lift, rounded, select, to_float
 from ..kernels.paths import GIVEN, NORMAL
 from ..math.elementary import sqrt
 from ..random.noise import one_to_two, philox, two_normals

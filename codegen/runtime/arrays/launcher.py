@@ -19,7 +19,7 @@ from ..kernels.paths import NoiseSource, Output, PathRange
 from ..solver.grid import Grid, Save, divided
 from ..solver.monitor import DomainError
 from ..targets.cpu import cpu_target
-from .arena import ArenaPlan, plan_arena
+from .arena import ArenaPlan, host_parameter, plan_arena
 from .description import ArrayModel
 from .extents import Extent
 from .firing import MOST_FIRINGS, MOST_RINGS, MOST_ROUNDS
@@ -47,6 +47,8 @@ _WORTH_COMPILING = 1e10  # operations: about the second that the other layout's 
 _WORTH_A_THREAD = 2e4  # operations of each loop. Threads take about a tenth of that to meet
 _MOST_UNCHECKED = 16  # steps. A search of the state costs about a tenth of the cheapest step
 _TASKS = 4  # for each thread, so that they end together
+_MOST_PLANS = 64  # that are remembered. Making one takes a millisecond, as does a short run
+_PLANS: dict[object, ArenaPlan] = {}
 
 
 class ArrayRun(NamedTuple):
@@ -72,12 +74,17 @@ class ArrayRun(NamedTuple):
 
 
 class RunData:
-    """A call's inputs, with their plan and their packed form for each layout that is asked for."""
+    """A call's inputs, with their packed form for each layout that is asked for."""
 
     def __init__(self, model: ArrayModel, inputs: ArrayInputs) -> None:
         self.model, self.inputs, self.parts = model, inputs, real_parts(model, inputs)
         self.held = "".join(part.held for part in self.parts)
-        self._plans: dict[tuple[int, bool], ArenaPlan] = {}
+        self._sizes = (
+            model.digest,
+            self.held,
+            *inputs.shapes.values(),
+            *map(host_parameter, self.parts),
+        )
         self._packed: dict[int, PackedArrays] = {}
 
     def with_start(self, start: np.ndarray) -> RunData:
@@ -98,9 +105,11 @@ class RunData:
 
     def plan(self, lanes: int = PATH_LANES, is_reversed: bool = False) -> ArenaPlan:
         """Return the plan of the arena, for vectors of so many paths."""
-        if (key := (lanes, is_reversed)) not in self._plans:
-            self._plans[key] = plan_arena(self.model, self.parts, *key)
-        return self._plans[key]
+        if (plan := _PLANS.get(key := (self._sizes, lanes, is_reversed))) is None:
+            if len(_PLANS) > _MOST_PLANS:
+                _PLANS.clear()
+            plan = _PLANS[key] = plan_arena(self.model, self.parts, lanes, is_reversed)
+        return plan
 
     def packed(self, lanes: int) -> PackedArrays:
         """Return the shared parameters, for vectors of so many paths."""

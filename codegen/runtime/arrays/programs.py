@@ -37,6 +37,11 @@ class LoopCall(NamedTuple):
     results: Sequence[ArraySlot]
     numbers: StageNumbers
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether the host's plan has it sum along a matrix of zeros, such as an imaginary part."""
+        return bool(self.loop.linked and not self.loop.linked[0].cost)
+
 
 class ModelLoop(NamedTuple):
     """Formulas for one entry of some arrays. Calling it on placeholders records a call."""
@@ -46,7 +51,7 @@ class ModelLoop(NamedTuple):
     extent: Extent
     results: int
     width: int  # the most entries in a vector
-    linked: Any  # the matrix and axis along whose links it sums, if its lanes are that axis
+    linked: Any  # the matrix and axis along which it sums, if that is all and its lanes fit
     work: Any  # operations for each entry, were that matrix dense
     adjoint: list[Callable[..., None]]  # its reverse, if derivatives are taken
 
@@ -104,12 +109,12 @@ class LoopProgram(NamedTuple):
         return 1 + max((len(c.arguments) + len(c.results) for c in self.calls), default=0)
 
     def table(self, offsets: Mapping[ArraySlot, int]) -> np.ndarray:
-        """Return a row for each call."""
+        """Return a row for each call. One that is idle names no loop."""
         numbers = {id(call.loop): k for k, call in enumerate(self.loops)}
         rows = np.zeros((len(self.calls), self.row_length), np.int64)
         for row, call in zip(rows, self.calls, strict=True):
             own = [numbers[id(call.loop)], *(offsets[x] for x in (*call.arguments, *call.results))]
-            row[: len(own)] = own
+            row[: len(own)] = [-1] if call.is_idle else own
         return rows
 
 
