@@ -44,7 +44,6 @@ def lattice_by_euler(start, h, steps, paths, rng):
     return ends
 
 
-@numba.njit(fastmath=True)
 def _oscillator_drift(x, y, weights, omega, dx, dy):
     for i in range(len(x)):
         pull_x = pull_y = 0.0
@@ -56,16 +55,23 @@ def _oscillator_drift(x, y, weights, omega, dx, dy):
         dy[i] = growth * y[i] + omega[i] * x[i] + pull_y
 
 
+# With fastmath, Numba may reorder the sums, and so vectorises them.
+OSCILLATOR_DRIFTS = {
+    "plain": numba.njit(_oscillator_drift),
+    "fastmath": numba.njit(fastmath=True)(_oscillator_drift),
+}
+
+
 @numba.njit(fastmath=True)
-def oscillators_by_heun(start, weights, omega, h, steps, rng):
+def oscillators_by_heun(drift, start, weights, omega, h, steps, rng):
     z, kick = np.stack((start.real, start.imag)), NOISE * np.sqrt(h)
     first, second, guess = np.empty_like(z), np.empty_like(z), np.empty_like(z)
     for _ in range(steps):
-        _oscillator_drift(z[0], z[1], weights, omega, first[0], first[1])
+        drift(z[0], z[1], weights, omega, first[0], first[1])
         for part in range(2):
             for i in range(len(start)):
                 guess[part, i] = z[part, i] + first[part, i] * h + kick * rng.standard_normal()
-        _oscillator_drift(guess[0], guess[1], weights, omega, second[0], second[1])
+        drift(guess[0], guess[1], weights, omega, second[0], second[1])
         for part in range(2):
             for i in range(len(start)):
                 z[part, i] = guess[part, i] + (second[part, i] - first[part, i]) * h / 2

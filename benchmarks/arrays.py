@@ -27,8 +27,8 @@ FIRST_PATH = """
 import sys, time, nvsde
 from benchmarks import array_cases
 case = getattr(array_cases, sys.argv[1])(int(sys.argv[2]))
-nvsde.simulate(case.sde, 1000 * case.h, 1000, 1, x0=case.x0, params=case.params, seed=1, threads=1,
-               save_at=[1000 * case.h])
+nvsde.simulate(case.sde, 500 * case.h, 500, 1, x0=case.x0, params=case.params, seed=1, threads=1,
+               save_at=[500 * case.h])
 """
 
 
@@ -52,7 +52,7 @@ def ours(case: Case, steps: int, paths: int, scheme: str) -> Callable[[int], np.
 
 
 def first_paths(quick: bool) -> Iterator[Row]:
-    """A new process with an empty cache: imports, the model, 1,000 NV steps and their check."""
+    """A new process with an empty cache: imports, the model, 500 NV steps and their check."""
     sizes = {"network": 100_000, "lattice": 256, "neurons": 4000, "master_equation": 16}
     for name, size in ({"lattice": 8} if quick else sizes).items():
         with tempfile.TemporaryDirectory() as folder:
@@ -115,12 +115,13 @@ def euler_steps(nodes: int, side: int, steps: int) -> Iterator[Row]:
 def dense_steps(steps: int) -> Iterator[Row]:
     case = array_cases.oscillators(80)
     given = (case.x0["z"], case.params["A"], case.params["omega"], case.h, steps)
-    yield against_loop(
-        "NV, 80 dense Stuart-Landau nodes, beside Heun's loop",
-        ours(case, steps, 1, "nv"),
-        lambda rng: array_peers.oscillators_by_heun(*given, rng),
-        1.5,
-    )
+    for name, drift in array_peers.OSCILLATOR_DRIFTS.items():
+        yield against_loop(
+            f"NV, 80 dense Stuart-Landau nodes, beside Heun's loop ({name})",
+            ours(case, steps, 1, "nv"),
+            lambda rng, drift=drift: array_peers.oscillators_by_heun(drift, *given, rng),
+            1.5,
+        )
 
 
 def spikes(count: int, steps: int) -> Iterator[Row]:
@@ -182,7 +183,7 @@ def main(arguments: list[str] | None = None) -> None:
     timing.print_machine(quick, *peers)
     parts = {
         "first": first_paths(quick),
-        "scaling": scaling(100, 10) if quick else scaling(10_000, 200),
+        "scaling": scaling(100, 10) if quick else scaling(10_000, 500),
         "euler": euler_steps(1000, 16, 50) if quick else euler_steps(100_000, 256, 1000),
         "dense": dense_steps(100 if quick else 100_000),
         "spikes": spikes(4000, 10_000) if "brian2" in peers and not quick else (),

@@ -1,5 +1,6 @@
 """Indices as users write them: which ones a formula leaves free, and what each runs over."""
 
+import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,9 +15,12 @@ from ..limits import MAX_SIZE, check_length
 ELEMENTS = (sp.Indexed, MatrixElement)
 REDUCTIONS = (sp.Sum, sp.Product, LargestEntry)
 
-# A matrix of fixed size is written out, so that all that a plain model can do is open to it. Beyond
-# so many real entries, an equation that is more than linear in a vector is too long for that.
-_MANY_ENTRIES = 36
+# A matrix of fixed size is written out if that can be compiled, so that all that a plain model can
+# do is open to it. A step has 60,000 operations, and reads each term of two operations four times.
+_MANY_TERMS = 7500
+_FEW_ENTRIES = (
+    36  # real ones: beyond them a complex equation that is not linear is too long as well
+)
 
 
 def base_of(element: sp.Basic) -> Any:
@@ -127,9 +131,21 @@ def _is_large_matrix_equation(equations: Mapping[Any, Any]) -> bool:
     for key, side in equations.items():
         if not (isinstance(key, sp.MatrixSymbol) and isinstance(side, sp.MatrixExpr)):
             continue
-        products = (x.args for x in walk(side) if isinstance(x, sp.MatMul | sp.Mul))
-        is_linear = all(sum(factor.has(key) for factor in each) < 2 for each in products)
-        entries = key.rows * key.cols * (1 + side.has(sp.I))
-        if entries > (MAX_SIZE if is_linear and key.cols == 1 else _MANY_ENTRIES):
+        products = [x for x in walk(side) if isinstance(x, sp.MatMul | sp.Mul) and x.has(key)]
+        is_linear = all(sum(factor.has(key) for factor in x.args) < 2 for x in products)
+        parts = 1 + side.has(sp.I)
+        if (entries := parts * key.rows * key.cols) > MAX_SIZE:
+            return True
+        # Sums along the rows of a vector's matrix are one product even when they are written out.
+        terms = 0 if is_linear and key.cols == 1 else parts * sum(map(_term_count, products))
+        if entries > _FEW_ENTRIES and (terms > _MANY_TERMS or (parts > 1 and not is_linear)):
             return True
     return False
+
+
+def _term_count(product: sp.Basic) -> float:
+    """The terms in all the entries of a product of matrices, when it is multiplied out."""
+    factors = [x for x in product.args if x.is_Matrix]
+    typed = (len(x.todok()) / len(x) for x in factors if isinstance(x, sp.MatrixBase))
+    sizes = [factors[0].rows, *(x.cols for x in factors)] if len(factors) > 1 else [0]
+    return float(sp.Mul(*sizes, *typed)) if all(sp.S(n).is_Integer for n in sizes) else math.inf

@@ -108,8 +108,8 @@ def _sliced(links: CompressedRows) -> tuple[np.ndarray, CompressedRows]:
 
 
 def aligned_zeros(count: int, kind: type = float) -> np.ndarray:
-    """Return zeros that begin on a cache line, with room for a vector to be read past them."""
-    block: np.ndarray = np.zeros(count + ENTRY_LANES + 2 * _LINE, kind)
+    """Return zeros that begin on a cache line, with room for a vector before and after them."""
+    block: np.ndarray = np.zeros(count + 2 * ENTRY_LANES + 2 * _LINE, kind)[ENTRY_LANES:]
     return block[-block.ctypes.data % (8 * _LINE) // block.itemsize :]
 
 

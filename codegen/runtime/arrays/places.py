@@ -75,6 +75,7 @@ class Place:
     """An index, or a condition on indices. `at(lane)` is its value in one lane."""
 
     link: Any = None  # if it runs along a sparse matrix: that matrix, the other index, the weight
+    period: Lanes | None = None  # if it is a contiguous index that wraps round
     sliced: Lanes | None = None  # if it runs over the rows of a sparse matrix: the slice's number
 
     def __init__(
@@ -105,7 +106,7 @@ class Place:
     def __mod__(self, period: Whole) -> Place:
         found = _lifted(_wrapped)(self, period)
         if self.motion == CONTIGUOUS and not as_place(period).lanes:
-            found.motion = NEARLY_CONTIGUOUS
+            found.motion, found.period = NEARLY_CONTIGUOUS, as_place(period).at(0)
         return found
 
     def __rmod__(self, other: Whole) -> Place:

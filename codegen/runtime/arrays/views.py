@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from ..ir.control import either, repeat
-from ..ir.lanes import Lanes, Real, lane_of, lift, select, spread
+from ..ir.lanes import Lanes, Real, lane_numbers, lane_of, lift, select, spread
 from ..ir.memory import Memory
 from ..targets.backend import UNIFORM, WORD, Shape, varying
 from .extents import Extent
@@ -105,7 +105,24 @@ class DenseView:
         is_run = (last - first[axis]).equals(lanes.last)
         if is_checked:
             is_run = is_run & is_within(first, self.sizes) & (last < self.sizes[axis])
-        return either(~is_run, lambda: [lanes.in_turn(one)], side_by_side, likely=False)[0]
+
+        def in_turn() -> list[Lanes]:
+            return [lanes.in_turn(one)]
+
+        def wrapped() -> list[Lanes]:
+            """Read a vector that passes the end of a ring once as two, which overlap."""
+            assert place.period is not None
+            start, shape = self.position(first, copy), varying(lanes.width)
+            is_once = (last + place.period - first[axis]).equals(lanes.last)
+
+            def joined() -> list[Lanes]:
+                ends = (self.memory.load(x, shape) for x in (start, start - place.period))
+                return [select(lane_numbers(shape) < place.period - first[axis], *ends)]
+
+            return either(~is_once, in_turn, joined, likely=False)
+
+        is_ring = place.period is not None and not is_checked
+        return either(~is_run, wrapped if is_ring else in_turn, side_by_side, likely=False)[0]
 
     def store(self, places: Sequence[Place], x: Real) -> None:
         """Write the entries that a loop stands at. A row's padding gets 0."""
