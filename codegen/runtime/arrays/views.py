@@ -109,20 +109,17 @@ class DenseView:
         def in_turn() -> list[Lanes]:
             return [lanes.in_turn(one)]
 
-        def wrapped() -> list[Lanes]:
+        def round_the_end() -> list[Lanes]:
             """Read a vector that passes the end of a ring once as two, which overlap."""
-            assert place.period is not None
+            if (period := place.period) is None or is_checked:
+                return in_turn()
             start, shape = self.position(first, copy), varying(lanes.width)
-            is_once = (last + place.period - first[axis]).equals(lanes.last)
+            ends = [self.memory.load(x, shape) for x in (start, start - period)]
+            joined = select(lane_numbers(shape) < period - first[axis], *ends)
+            is_once = (last + period - first[axis]).equals(lanes.last)
+            return either(~is_once, in_turn, lambda: [joined], likely=False)
 
-            def joined() -> list[Lanes]:
-                ends = (self.memory.load(x, shape) for x in (start, start - place.period))
-                return [select(lane_numbers(shape) < place.period - first[axis], *ends)]
-
-            return either(~is_once, in_turn, joined, likely=False)
-
-        is_ring = place.period is not None and not is_checked
-        return either(~is_run, wrapped if is_ring else in_turn, side_by_side, likely=False)[0]
+        return either(~is_run, round_the_end, side_by_side, likely=False)[0]
 
     def store(self, places: Sequence[Place], x: Real) -> None:
         """Write the entries that a loop stands at. A row's padding gets 0."""
