@@ -9,15 +9,17 @@ import matplotlib.pyplot as plt
 import numpy as np
 import nvsde
 import sympy as sp
+from nvsde import dt
 from scipy.optimize import brentq
 from scipy.special import i0e, i1e
 
-
-def network(n):
-    """Identical oscillators, each coupled to all, with unit diffusion."""
-    theta, K = sp.IndexedBase("theta", shape=(n,)), sp.Symbol("K", real=True)
-    pull = [K / n * sum(sp.sin(theta[j] - theta[i]) for j in range(n)) for i in range(n)]
-    return nvsde.SDE(theta, pull, sp.sqrt(2) * sp.eye(n), x0={theta: np.zeros(n)})
+n, i, j = sp.symbols("n i j", integer=True)
+theta, K = sp.IndexedBase("theta", shape=(n,)), sp.Symbol("K", real=True)
+dW = nvsde.wiener("dW", shape=(n,))
+pull = K / n * sp.Sum(sp.sin(theta[j] - theta[i]), (j, 0, n - 1))
+OSCILLATORS = nvsde.SDE.from_equations(
+    {theta[i]: pull * dt + sp.sqrt(2) * dW[i]}, x0={theta: 0}, name="kuramoto"
+)
 
 
 def exact(coupling):
@@ -27,25 +29,26 @@ def exact(coupling):
     return brentq(lambda r: i1e(coupling * r) / i0e(coupling * r) - r, 1e-6, 1)
 
 
-def order(model, couplings, paths=200):
-    """One run sweeps the coupling over the paths."""
-    swept = np.repeat(couplings, paths)
-    data = nvsde.simulate(model, 20, 400, len(swept), params={"K": swept}, save_at=[20], seed=1)
-    r = abs(np.exp(1j * data.to_dataarray("node")).mean("node"))
-    return r.isel(time=0).groupby("K").mean()
+def order(size, couplings):
+    """The order parameter's mean over time. One run sweeps the coupling over the paths."""
+    given = {"params": {n: size, K: couplings}, "save_at": np.arange(30, 61)}
+    data = nvsde.simulate(OSCILLATORS, 60, 1500, len(couplings), seed=1, **given)
+    return abs(np.exp(1j * data.theta).mean("i")).mean("time")
 
 
-def main(path="kuramoto.png", sizes=(10, 40), couplings=(0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6)):
-    found = [order(network(n), couplings) for n in sizes]
+def main(path="kuramoto.png", sizes=(30, 10_000), couplings=(0.5, 1, 1.7, 2.3, 3, 4, 5, 6)):
+    found = [order(size, couplings) for size in sizes]
     figure, ax = plt.subplots(figsize=(5, 3), layout="constrained")
     curve = np.linspace(0, max(couplings), 200)
     ax.plot(curve, list(map(exact, curve)), "k", linewidth=1, label="infinitely many")
-    for n, r in zip(sizes, found, strict=True):
-        ax.plot(r.K, r, "o", label=f"{n} oscillators")
+    for size, r in zip(sizes, found, strict=True):
+        ax.plot(r.K, r, "o", label=f"{size:,} oscillators")
     ax.set(xlabel="coupling K", ylabel="order parameter")
     ax.legend()
     figure.savefig(path, dpi=160)
     plt.close(figure)
+    for coupling, r in zip(couplings, found[-1].values, strict=True):
+        print(f"K = {coupling:3}: {r:.3f}, for infinitely many {exact(coupling):.3f}")
     return found
 
 

@@ -1,9 +1,20 @@
 """The examples of docs/gallery.md, at small settings."""
 
+import numpy as np
 import pytest
 
-from examples import asian, barrier, calibration, double_well, kuramoto, local_volatility, qubit
-from tests.assertions import assert_converged
+from examples import (
+    asian,
+    balanced_network,
+    barrier,
+    calibration,
+    double_well,
+    kuramoto,
+    local_volatility,
+    qubit,
+    swift_hohenberg,
+)
+from tests.assertions import assert_converged, assert_mean
 
 
 @pytest.fixture
@@ -46,8 +57,24 @@ def test_the_escape_time_matches_quadrature(figure):
 
 
 def test_strongly_coupled_oscillators_have_the_order_of_the_mean_field(figure):
-    [found] = kuramoto.main(figure, sizes=[20], couplings=[6])
-    assert found.item() == pytest.approx(kuramoto.exact(6), abs=1 / 20)  # the size's own effect
+    [found] = kuramoto.main(figure, sizes=[100], couplings=[5, 6])
+    expected = [kuramoto.exact(5), kuramoto.exact(6)]
+    assert found.values == pytest.approx(expected, abs=1 / 100)  # the size's own effect
+
+
+@pytest.mark.slow
+def test_a_balanced_network_fires_near_its_mean_field_rate(figure):
+    [rate] = balanced_network.main(figure, size=2500, inputs=200, drives=[30])
+    assert rate == pytest.approx(balanced_network.exact(30, 200), abs=1)  # as the gallery says
+
+
+@pytest.mark.slow
+def test_the_pattern_has_its_spectrum_on_the_ring_and_off_it(figure):
+    k, power = swift_hohenberg.main(figure, size=32, T=500)
+    is_own = np.tri(32, dtype=bool) & (np.arange(32) < 16)[:, None]  # not another mode's conjugate
+    for low, high in [(0.5, 0.9), (0.9, 2)]:
+        ratios = (power / swift_hohenberg.exact(k))[is_own & (low < k) & (k < high)]
+        assert_mean(ratios, 1)
 
 
 @pytest.mark.slow
