@@ -104,7 +104,8 @@ def array_orders(
         strong = (
             accuracy.all_commuting if is_exact and structure.drift_commutes else accuracy.commuting
         )
-    if system.boundary or not structure.is_smooth(structure.drift(scheme.calculus).values()):
+    is_smooth = structure.is_smooth(structure.drift(scheme.calculus).values())
+    if system.boundary or not is_smooth or structure.has_staggered_switches:
         strong, weak = min(strong, 0.5), _AT_BOUNDARY
     if structure.has_undated_events:
         strong, weak = min(strong, 0.5), _AT_NODES if structure.has_noisy_edges else _AT_BOUNDARY

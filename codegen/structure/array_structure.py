@@ -7,7 +7,7 @@ from itertools import combinations
 
 import sympy as sp
 
-from ..model.arrays.entries import Array, axes_for, sources_of
+from ..model.arrays.entries import Array, Entry, Index, axes_for, sources_of, with_terms
 from ..model.arrays.fields import (
     FIRST_DRIVER,
     SECOND_DRIVER,
@@ -20,7 +20,10 @@ from ..model.arrays.fields import (
 )
 from ..model.arrays.system import ArraySystem
 from ..model.errors import ModelError
+from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.tidy import factor_out, tidy
+from ..symbolic.trees import symbols_in
+from ..time_dependence.pieces import freeze_pieces
 from .array_brackets import entries_moved, fields_commute, jump_in
 from .entry_models import EntryModel, entry_models, with_piecewise_deltas
 from .structure import Structure, structure_of
@@ -89,6 +92,8 @@ class ArrayStructure:
     @cached_property
     def drift_commutes(self) -> bool:
         """Whether the drift, which moves time too, is proved to commute with all the noise."""
+        if self.has_staggered_switches:  # whose derivatives in time hold deltas within a step
+            return False
         drift = dict(self.drift("stratonovich"))
         drift |= {self.system.time: sp.S.One} if self.system.time else {}
         return all(fields_commute(drift, self.column(x), self.flowing) for x in self.noises)
@@ -136,6 +141,17 @@ class ArrayStructure:
     def is_smooth(self, exprs: Collection[sp.Basic]) -> bool:
         """Whether none of the formulas can jump as the state flows."""
         return jump_in(exprs, self.flowing) is None
+
+    @cached_property
+    def has_staggered_switches(self) -> bool:
+        """Whether a coefficient jumps at a time that depends on the entry, and so off the grid."""
+        if (t := self.system.time) is None:
+            return False
+        for e in with_terms([*self.system.drift.values(), *self.system.noise.values()]):
+            own = [x for x in symbols_in(e) if isinstance(x, Entry | Index)]
+            if find_discontinuity(freeze_pieces(self.plain(e), t, own, []), [t], {}):
+                return True
+        return False
 
     @cached_property
     def has_noisy_edges(self) -> bool:
