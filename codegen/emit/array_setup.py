@@ -84,9 +84,12 @@ def print_array_setup(program: ArrayProgram) -> str:
     """The body of `setup`."""
     system = program.system
     printer, ranks = _ArraySetupPrinter(system), {x.name: len(x.shape) for x in system.variables}
-    lines = [
-        f"p[{literal(name)}] = {array_literal(x)}[None]" for name, x in system.constants.items()
-    ]
+    lines, shapes = [], {x.name: x.shape for x in system.parameters}
+    for name, numbers in system.constants.items():
+        text = array_literal(numbers)
+        if numbers.shape != shapes[name]:  # only a correlation takes its shape from elsewhere
+            text = "fitting_correlation" + listed([text, _shape(printer, shapes[name])], "()")
+        lines.append(f"p[{literal(name)}] = {text}[None]")
     for name, (driver, formula) in system.factors.items():
         [size] = next(x.shape for x in system.drivers if x.name == driver)
         arguments = [literal(driver), printer.in_axes(formula, 2), f"int({printer.in_axes(size)})"]

@@ -1,7 +1,7 @@
 """Formulas and models as LaTeX, in which a user's names stay text."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
@@ -9,7 +9,7 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter, greek_letters_set, other_symbols, translate
 
 from ..symbolic.trees import size
-from .equations import Increment
+from .equations import Increment, IncrementColumn
 from .events import Event
 from .marks import FINITE, marks_in
 
@@ -79,6 +79,9 @@ class _Printer(LatexPrinter):
 
     _print_Dummy = _print_Symbol
 
+    def _print_MatrixSymbol(self, matrix: sp.MatrixSymbol) -> str:
+        return (_increment if isinstance(matrix, IncrementColumn) else name_of)(matrix.name)
+
     def _print_Mod(self, mod: sp.Mod, exp: Any = None) -> str:
         return self._call(r"\operatorname{mod}", mod.args, exp)
 
@@ -116,7 +119,23 @@ def model_latex(sde: "SDE") -> str:
             len(pairs),
             (rf"{drivers[j]}\,{drivers[k]} &= {_term(rho, _dt(sde))}" for j, k, rho in pairs),
         ),
-        *_some(len(sde.events), map(_event, sde.events)),
+    ]
+    return _aligned(sde, rows, sde.events)
+
+
+def array_model_latex(sde: "SDE", equations: Mapping[Any, Any]) -> str:
+    """The same for a model with arrays, whose equations are shown as they were written."""
+    sense = text(" (Stratonovich)") * (sde.calculus == "stratonovich")
+    rows = (rf"\mathrm{{d}}{formula(x)} &= {_short(sp.S(e))}{sense}" for x, e in equations.items())
+    shown = _some(len(equations), rows)
+    return _aligned(sde, shown, [event for event in sde.events if not event.clock])
+
+
+def _aligned(sde: "SDE", equations: Sequence[str], events: Sequence[Event]) -> str:
+    """These rows, and after them the events and the model's boundary rules."""
+    rows = [
+        *equations,
+        *_some(len(events), map(_event, events)),
         *_some(len(sde.boundary), (_boundary(sde, x) for x in sde.boundary)),
     ]
     return "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"

@@ -45,6 +45,12 @@ class Notation:
         for name in ("correlation", "events", "x0", "domain"):
             if name in keywords:
                 self.keywords[name] = self.plain(keywords[name])
+        if isinstance(pairs := self.keywords.get("correlation"), Mapping):
+            self.keywords["correlation"] = {self._pair(key): rho for key, rho in pairs.items()}
+
+    def _pair(self, key: Any) -> Any:
+        """A key of `correlation`, with an entry of an array of drivers as a plain driver."""
+        return tuple(self.plain(key)) if isinstance(key, tuple) else key
 
     def plain(self, tree: Any) -> Any:
         check_formulas(tree)

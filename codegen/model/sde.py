@@ -12,13 +12,7 @@ import sympy as sp
 from ..runtime.data.layout import Layout
 from ..symbolic.domain import Domain
 from ..symbolic.trees import natural_key, size
-from .arrays.attributes import (
-    KeptArrays,
-    attributes_of,
-    equations_as_latex,
-    equations_as_text,
-    read_arrays,
-)
+from .arrays.attributes import KeptArrays, attributes_of, equations_as_text, read_arrays
 from .arrays.defaults import data_key
 from .arrays.written import keeps_indices
 from .attributes import checked, flowing_among
@@ -28,7 +22,7 @@ from .equations import Increment, coefficients, dt
 from .errors import ModelError, ModelTypeError
 from .events import Event, as_event, clocks_in
 from .expressions import as_list, exact, listing, read_expression
-from .latex import model_latex
+from .latex import array_model_latex, model_latex
 from .limits import check_size
 from .nesting import refusing_deep_nesting
 from .notation import Notation, Reader, vector_equations
@@ -207,7 +201,7 @@ class SDE:
 
     def _repr_latex_(self) -> str:
         arrays = arrays_of(self)
-        return equations_as_latex(arrays.source) if arrays else model_latex(self)
+        return array_model_latex(self, arrays.source.equations) if arrays else model_latex(self)
 
 
 _KEYWORDS = (

@@ -10,9 +10,11 @@ from pathlib import Path
 import numpy as np
 import nvsde
 import pytest
+import sympy as sp
 import xarray as xr
 from numpy.testing import assert_allclose
 
+from tests.loops.forms import dW, i, j, n, omega, u
 from tests.stored import make
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/paths.npz"))
@@ -22,14 +24,16 @@ SEEDED = [(folder, key) for folder in RELEASES for key in np.load(folder / "path
 # Pickles name these, so each must stay importable from there.
 STABLE_NAMES = {
     "nvsde.model.sde": {"SDE"},
-    "nvsde.model.events": {"Event"},
+    "nvsde.model.equations": {"Increment", "IncrementColumn"},
+    "nvsde.model.events": {"Event", "Clock"},
     "nvsde.model.marks": {"Mark"},
     "nvsde.model.tables": {"TableValue", "Table"},
     "nvsde.model.schedules": {
         *("Dates", "Previous", "SumOverDates", "ProductOverDates", "MaximumOverDates")
     },
     "nvsde.model.functionals": {
-        *("TimeIntegral", "Fixing", "Maximum", "Survival", "ExitTime", "Stopped", "_Cases")
+        *("TimeIntegral", "Fixing", "Maximum", "Survival", "ExitTime", "Stopped", "_Cases"),
+        "LargestEntry",
     },
     "nvsde.estimators.result": {"Estimate", "Level", "Gradient", "Sensitivity"},
 }
@@ -121,6 +125,13 @@ def test_a_pickled_model_and_payoff_are_those_that_were_written(release):
     assert nvsde.expectation(model, payoff, 1, tol=0.5, params=make.PARAMS, seed=1).converged
 
 
+def models_with_arrays():
+    x, jumps = sp.MatrixSymbol("x", n, 1), nvsde.poisson("dN", omega[i])
+    family = {u[i]: nvsde.largest(u[j], (j, 0, n - 1)) * nvsde.dt + dW[i] + jumps}
+    column = {x: nvsde.wiener("dF", shape=(n, 1))}
+    return nvsde.SDE.from_equations(family, x0={u: [1, 2]}), nvsde.SDE.from_equations(column)
+
+
 def test_pickles_use_only_the_stable_names():
     named = {}
 
@@ -136,5 +147,6 @@ def test_pickles_use_only_the_stable_names():
     rate, dates = nvsde.table("rate"), nvsde.fixings(S / nvsde.previous(S), [0, 1])
     kept += nvsde.SDE(S, rate(S), 1, params={rate: ([0, 1], [1, 2])}), dates.sum(), dates.max()
     kept += (dates.product(),)
+    kept += models_with_arrays()
     Listing(io.BytesIO(pickle.dumps(kept))).load()
     assert named == STABLE_NAMES

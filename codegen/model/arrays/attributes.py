@@ -1,10 +1,12 @@
 """The attributes of an `SDE` whose arrays are kept, and how it is shown."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import sympy as sp
 
+from ...runtime.data.labels import is_sparse
 from ..events import Event, listed_events
 from .declarations import Declared
 from .defaults import ArrayDefaults, read_defaults
@@ -27,7 +29,10 @@ class KeptArrays(NamedTuple):
 
 def read_arrays(equations: Mapping[Any, Any], keywords: Mapping[str, Any]) -> KeptArrays:
     """Read a model. Its source holds copies of the data, so that it cannot change afterwards."""
-    keywords = {**keywords, "events": listed_events(keywords.get("events"))}
+    equations, keywords = (
+        _copied(equations),
+        {**keywords, "events": listed_events(keywords.get("events"))},
+    )
     system = read_system(ArraySource(equations, keywords))
     defaults = read_defaults(system, keywords)
     given = keyed(keywords.get("x0"), "x0").items()
@@ -37,7 +42,17 @@ def read_arrays(equations: Mapping[Any, Any], keywords: Mapping[str, Any]) -> Ke
         if is_formula(e) or getattr(variable_of(k), "name", k) in system.starts
     }
     keywords |= {"params": defaults.params, "x0": {**defaults.x0, **formulas}}
-    return KeptArrays(ArraySource(dict(equations), keywords), system, defaults)
+    keywords |= {k: _copied(keywords.get(k)) for k in ("correlation", "domain", "boundary")}
+    return KeptArrays(ArraySource(equations, keywords), system, defaults)
+
+
+def _copied(given: Any) -> Any:
+    """A copy of an argument, down to its formulas, which cannot change."""
+    if is_sparse(given):  # which may be a dict too
+        return given.copy()
+    if isinstance(given, Mapping):
+        return {key: _copied(value) for key, value in given.items()}
+    return given if isinstance(given, sp.Basic) else copy.copy(given)
 
 
 def written_name(declared: Declared) -> sp.Basic:
@@ -116,9 +131,6 @@ def attributes_of(arrays: KeptArrays) -> dict[str, Any]:
 def equations_as_text(source: ArraySource) -> list[str]:
     """The equations as the user wrote them, and then the events."""
     events: list[Event] = source.keywords["events"]
-    return [*(f"d{key} = {side}" for key, side in source.equations.items()), *map(str, events)]
-
-
-def equations_as_latex(source: ArraySource) -> str:
-    rows = (rf"\mathrm{{d}}{sp.latex(x)} &= {sp.latex(e)}" for x, e in source.equations.items())
-    return "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"
+    sense = " (Stratonovich)" * (source.keywords.get("calculus") == "stratonovich")
+    equations = (f"d{key} = {side}{sense}" for key, side in source.equations.items())
+    return [*equations, *map(str, events)]

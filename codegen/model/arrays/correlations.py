@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import sympy as sp
 
-from ...runtime.data.labels import dense_array, label_name
+from ...runtime.data.labels import dense_array, is_sparse, label_name
+from ...runtime.data.layout import checked_numbers
 from ...symbolic.dependence import coupled_groups
-from ..errors import ModelError
-from ..expressions import read_formula
+from ..errors import ModelError, as_model_error
+from ..expressions import is_sequence, read_formula
 from .declarations import Declared
-from .entries import Array, Index, Role, axes_for, sources_of
+from .entries import Array, Entry, Index, Role, axes_for, sources_of
 from .families import variable_of
 from .formulas import FormulaReader
 from .sums import total
@@ -44,11 +44,15 @@ def read_mixing(reader: FormulaReader, given: Any) -> Mixing:
     formulas, factors, pairs = dict[Array, sp.Expr](), {}, dict[tuple[str, str], sp.Expr]()
     for key, value in given.items():
         one, other = _pair(reader, key)
-        if one == other and len(one.shape) == 1:
+        is_one_entry = bool(_written(key[0])) and _written(key[0]) == _written(key[1])
+        if one == other and len(one.shape) == 1 and not is_one_entry:
             factor = Declared(f"root of corr({one.name})", one.shape * 2, Role.PARAMETER)
             reader.declared[factor.name] = factor
-            factors[factor.name] = one.name, _value(reader, key, value, axes_for(factor.shape), 1)
             i, j = axes_for(factor.shape)
+            rho = _value(reader, key, value, (i, j), 1)
+            is_matrix = isinstance(rho, Entry) and len(rho.indices) == 2  # with its own diagonal
+            whole = rho if is_matrix else sp.Piecewise((1, sp.Eq(i, j)), (rho, True))
+            factors[factor.name] = one.name, whole
             formulas[one.arrays[0]] = total(factor[i, j] * one[[j]], j)
         elif one != other and one.shape == other.shape and len(set(map(_written, key))) == 1:
             rho = _value(reader, key, value, axes_for(one.shape), 0)
@@ -88,11 +92,14 @@ def _value(
 ) -> sp.Expr:
     """A correlation as a formula in these axes. With `more`, the second driver has one of them."""
     if isinstance(value, sp.IndexedBase | sp.MatrixSymbol):
-        return reader.array_of(value, list(axes))[axes]
-    if not isinstance(value, sp.Expr) or isinstance(value, sp.MatrixBase):
-        numbers = np.array(dense_array(value), float)
-        if numbers.ndim:
-            return reader.constant(numbers, tuple(axis.size for axis in axes))[axes]
+        array = reader.array_of(value, list(axes))
+        _check_axes(key, len(array.shape), axes)
+        return array[axes]
+    if is_sequence(value) or is_sparse(value):
+        with as_model_error():
+            numbers = dense_array(checked_numbers("A correlation", value, len(axes), False, False))
+        _check_axes(key, numbers.ndim, axes)
+        return reader.constant(numbers.copy(), tuple(axis.size for axis in axes))[axes]
     letters = [*_written(key[0]), *_written(key[1]) * more]
     bound = dict(zip(letters, axes, strict=False))
     found = reader.real(read_formula(value, "A correlation"), bound, "a correlation")
@@ -104,6 +111,14 @@ def _value(
     if found.is_number and abs(found) > 1:
         raise ModelError(f"The correlation of {key} is {value}, but must lie in [-1, 1].")
     return found
+
+
+def _check_axes(key: Any, count: int, axes: tuple[Index, ...]) -> None:
+    if count != len(axes):
+        raise ModelError(
+            f"The correlation of {key} needs an array of the shape "
+            f"{tuple(axis.size for axis in axes)}, or one number."
+        )
 
 
 def _mixed_by_entry(

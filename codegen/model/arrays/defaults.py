@@ -67,12 +67,12 @@ def _copied(what: str, declared: Declared, value: Any) -> Any:
 
 
 def data_key(defaults: ArrayDefaults) -> list[Any]:
-    """What tells these defaults from others."""
+    """What tells these defaults from others. Adding 0 makes one number of 0 and −0."""
 
     def key(value: Any) -> Any:
         if isinstance(value, tuple):
             return list(map(key, value))
         parts = [value.indptr, value.indices, value.data] if is_sparse(value) else [value]
-        return [np.shape(value), *(np.asarray(x, complex).tobytes() for x in parts)]
+        return [np.shape(value), *((np.asarray(x, complex) + 0).tobytes() for x in parts)]
 
     return [{name: key(value) for name, value in each.items()} for each in defaults]

@@ -1,5 +1,6 @@
 """The domains, boundary rules and starting formulas of a model's families."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -114,6 +115,8 @@ def read_array_starts(reader: FormulaReader, x0: Mapping[Any, Any]) -> dict[str,
     listed = list(names.values())
     wanted = {names[k] for k, e in x0.items() if is_formula(e) or listed.count(names[k]) > 1}
     wanted |= {names[k] for k in x0 if key_indices(reader, k).condition is not sp.true}
+    if twice := [key for key, count in Counter(map(reader.written, x0)).items() if count > 1]:
+        raise ModelError(f"x0 gives {twice[0]} twice. Keep one.")
     given = {reader.written(key): value for key, value in x0.items() if names[key] in wanted}
     found = by_variable(reader, given, "x0")
     return {k: reader.split(_fixed_formula(reader, e, f"x0 for {k}")) for k, e in found.items()}

@@ -34,12 +34,19 @@ def variable_of(key: Any) -> Any:
 
 def declare_variables(reader: FormulaReader, keys: Sequence[Any]) -> list[Declared]:
     """Declare the variable of each key, in the order of the equations."""
+    indices_used = {x for key in keys if isinstance(key, ELEMENTS) for x in indices_of(key)}
+    if reader.time in indices_used:
+        raise ModelError(f"{reader.time} is both the time and an index. Rename one.")
     for key in keys:
         variable, indices = variable_of(key), indices_of(key) if isinstance(key, ELEMENTS) else ()
         if not isinstance(variable, sp.Symbol | sp.IndexedBase | sp.MatrixSymbol | AppliedUndef):
             raise ModelTypeError(
                 f"A key must be a symbol, an entry such as u[i] or a MatrixSymbol, not {key!r:.80}."
             )
+        if reader.role_of(variable) is Role.DRIVER:
+            raise ModelError(f"The key {key} is a differential. A key is the variable itself.")
+        if variable in reader.sizes or variable in indices_used:
+            raise ModelError(f"{key} is a size or an index, so it cannot have an equation too.")
         shape = None
         if isinstance(variable, sp.IndexedBase) and variable.shape is None:
             if not (indices and all(isinstance(x, sp.Idx) and x.lower == 0 for x in indices)):

@@ -108,7 +108,7 @@ class FormulaReader:
     def constant(self, numbers: np.ndarray, shape: tuple[sp.Expr, ...]) -> Declared:
         """Note a matrix of numbers as a parameter that users do not give."""
         for name, known in self.constants.items():
-            if np.array_equal(known, numbers):
+            if np.array_equal(known, numbers) and self.declared[name].shape == shape:
                 return self.declared[name]
         name = f"matrix {len(self.constants) + 1}"
         self.constants[name] = numbers
@@ -144,7 +144,7 @@ class FormulaReader:
         if isinstance(node, sp.Dummy | sp.Wild) or node in (sp.nan, sp.zoo):
             read_expression(node, "A formula")  # it raises
         if node.is_Symbol or (isinstance(node, AppliedUndef) and node in self._written.values()):
-            return self.declare(node, self._role_of(node))[()]
+            return self.declare(node, self.role_of(node))[()]
         if isinstance(node, REDUCTIONS):
             return self._reduction(node, bound)
         if isinstance(node, sp.Derivative):
@@ -158,7 +158,8 @@ class FormulaReader:
         with self.guarded(isinstance(node, sp.Piecewise)):
             return rebuilt(node, tuple(self(arg, bound) for arg in node.args))
 
-    def _role_of(self, written: Any) -> Role:
+    def role_of(self, written: Any) -> Role:
+        """The role of a symbol or an array that is no variable."""
         label = written.label if isinstance(written, sp.IndexedBase) else written
         return Role.DRIVER if isinstance(label, Increment | IncrementColumn) else Role.PARAMETER
 
@@ -181,8 +182,8 @@ class FormulaReader:
         if base.shape is None and base.name not in self.declared:
             if not all(isinstance(x, Index) and x.size is not None for x in indices):
                 raise ModelError(f"The size of {base} is not known. Make it with shape=(n,).")
-            return self.declare(base, self._role_of(base), [x.size for x in indices])
-        return self.declare(base, self._role_of(base))
+            return self.declare(base, self.role_of(base), [x.size for x in indices])
+        return self.declare(base, self.role_of(base))
 
     def _element(self, node: sp.Basic, bound: Bound) -> sp.Expr:
         base = base_of(node)

@@ -222,10 +222,24 @@ def _real_start(
     return np.hstack([np.broadcast_to(block, (rows, block.shape[1])) for block in blocks])
 
 
+def fitting_correlation(numbers: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the correlations that were typed into a model, if they fit this call's sizes."""
+    if numbers.shape != shape:
+        raise ValueError(
+            f"the model's correlation has the shape {numbers.shape}, but its drivers need {shape}. "
+            "For any size, make it a parameter, as in {(dW[i], dW[j]): rho[i, j]}"
+        )
+    return numbers
+
+
 def correlation_factor(name: str, matrix: np.ndarray, size: int) -> np.ndarray:
     """Return L with L Lᵀ equal to a correlation matrix: Cholesky's factor, if there is one."""
     matrix = np.array(np.broadcast_to(matrix, (size, size)), float)
-    np.fill_diagonal(matrix, 1.0)
+    if not np.allclose(matrix.diagonal(), 1, 0, _SEMIDEFINITE_SLACK):
+        raise ValueError(
+            f"the correlation of {name!r} must have 1 on its diagonal. If it is a covariance, move "
+            "the standard deviations into the equations"
+        )
     if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, 0, _SEMIDEFINITE_SLACK)):
         raise ValueError(f"the correlation of {name!r} must be finite and symmetric")
     try:
