@@ -177,6 +177,9 @@ class ArrayCheck:
             if entries > 1 and (by_paths or not self.model.is_random):
                 visible = visible_bias(size, scatter / math.sqrt(self.run.paths), spread)
                 amount, error = gaps.mean(0) / share, self._error(gaps) / share
+                # A count may differ by the same in all of a few pairs, by chance. So no entry's
+                # error is taken to be below the family's root mean square.
+                error = np.maximum(error, np.sqrt((error**2).mean(1, keepdims=True)))
                 k = int((abs(amount) - 2 * _SUSPECT * error)[-1].argmax())
                 numbers = (amount[:, k], error[:, k], visible, size)
                 entry = entry_name(name, list(map(int, np.unravel_index(k, shape))))
