@@ -12,7 +12,7 @@ import sympy as sp
 
 from ..estimators.expectation import expectation
 from ..estimators.methods.choice import METHODS
-from ..model.sde import SDE
+from ..model.sde import SDE, arrays_of
 from ..runtime.solver.monitor import DomainError
 from ..runtime.targets.cpu import JIT_DISABLED
 from .ending import BadInput, Ending, ExitStatus
@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> Ending:
     variables = load_variables(path)
     sde = choose_model(variables, name, path)
     payoff = _choose_payoff(variables, arguments.payoff, sde, path)
-    starts = {x.name: values.pop(x.name) for x in sde.state if x.name in values}
+    starts = {name: values.pop(name) for name in _state_names(sde) if name in values}
     if numba.config.DISABLE_JIT:
         raise BadInput(JIT_DISABLED)
     keys = ("T", "tol", "rtol", "method", "seed", "wrt", "threads", "budget")
@@ -70,6 +70,12 @@ def run(arguments: argparse.Namespace) -> Ending:
     if arguments.json:
         return Ending(found.to_json(), status, "\n".join(found.warnings))
     return Ending(str(found), status)
+
+
+def _state_names(sde: SDE) -> list[str]:
+    """The names of the variables, or of their families."""
+    arrays = arrays_of(sde)
+    return [x.name for x in (arrays.system.variables if arrays else sde.state)]
 
 
 def _read_settings(settings: list[str]) -> dict[str, float]:
@@ -92,10 +98,11 @@ def _read_settings(settings: list[str]) -> dict[str, float]:
 
 def _choose_payoff(variables: dict[str, Any], name: str, sde: SDE, path: Path) -> Any:
     if name not in variables:
+        state = set(_state_names(sde))
         offered = [
             key
             for key, value in variables.items()
-            if isinstance(value, sp.Expr) and value.has(*sde.state)
+            if isinstance(value, sp.Expr) and not state.isdisjoint(map(str, value.free_symbols))
         ]
         advice = f"Choose from {', '.join(offered)}." if offered else "Define one in the file."
         raise BadInput(f"{path} has no variable {name!r}, and --payoff takes only a name. {advice}")
