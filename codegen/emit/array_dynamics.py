@@ -1,5 +1,7 @@
 """The model's own section of a module with arrays: its loops, and the functions that call them."""
 
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import sympy as sp
@@ -15,7 +17,7 @@ from .names import Names, prose
 from .paste import runtime_names
 from .printer import Globals
 from .scopes import INDEX_NAMES, ScopePrinter
-from .text import indented, listed, number
+from .text import ONE_LINE, indented, listed, number
 
 _FUNCTIONS = {
     "constants": "",
@@ -25,11 +27,19 @@ _FUNCTIONS = {
     "payoffs": "x, fixed",
 }
 _RESERVED = {*_FUNCTIONS, *INDEX_NAMES, "p", "data", "loops", "stage", "x", "dW", "eta", "fixed"}
-_RESERVED |= {"marks", "change", "sums", "seeds", "adjoints", "math", "np"}
+_RESERVED |= {"marks", "change", "sums", "seeds", "adjoints", "math", "np", "_"}
+_HEAD = 32  # columns before a call's arguments that a line has beside `ONE_LINE` and its indent
 
 
 def _function(head: str, lines: Sequence[str]) -> list[str]:
-    return [f"def {head}:", *indented(lines), ""]
+    """A function's lines. What it unpacks and never reads is named `_`."""
+    uses = Counter(re.findall(r"\w+", "\n".join(lines)))
+
+    def blanked(targets: re.Match[str]) -> str:
+        return re.sub(r"\w+", lambda name: name[0] if uses[name[0]] > 1 else "_", targets[0])
+
+    body = [re.sub(r"^\[[\w,\s]+\](?= = )", blanked, line) for line in lines]
+    return [f"def {head}:", *indented(body), ""]
 
 
 def _unpacked(names: Sequence[str], source: str) -> list[str]:
@@ -122,15 +132,15 @@ class DynamicsPrinter:
             spelled |= {value: names.fresh(value.name) for value in groups[source]}
             lines += _unpacked([spelled[value] for value in groups[source]], source)
         for call in function.calls:
-            lines += [f"# {prose(call.section)}".replace("\n", " ")] * (call.section != section)
+            lines += [f"# {x}" for x in prose(call.section).split("\n") if call.section != section]
             section = call.section
             arguments = [spelled[value] for value in call.arguments]
             arguments += [f"{name}={number(x)}" for name, x in call.numbers.items() if x]
             spelled |= {value: names.fresh(value.name) for value in call.results}
             results = listed(spelled[value] for value in call.results)
-            lines.append(
-                f"{results} = {self.loops[call.loop]}{listed(arguments, '()').replace(',)', ')')}"
-            )
+            head = f"{results} = {self.loops[call.loop]}"
+            room = ONE_LINE - max(len(head.rpartition("\n")[2]) - _HEAD, 0)
+            lines.append(head + listed(arguments, "()", room).replace(",)", ")"))
         lines.append(f"return {listed(spelled[value] for value in function.results)}")
         return _function(f"{title}({_FUNCTIONS[title]})", lines)
 

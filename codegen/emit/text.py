@@ -13,11 +13,11 @@ def number(value: float) -> str:
     return "math.nan" if math.isnan(value) else "math.inf" if value > 0 else "-math.inf"
 
 
-def listed(items: Iterable[str], brackets: str = "[]") -> str:
-    """A list display, on one line if it is short."""
+def listed(items: Iterable[str], brackets: str = "[]", room: int = ONE_LINE) -> str:
+    """A list display, on one line if it fits in so many columns."""
     items = list(items)
     comma = "," if brackets == "()" and len(items) == 1 else ""
-    if sum(len(item) + 2 for item in items) <= ONE_LINE and not any("\n" in item for item in items):
+    if sum(len(item) + 2 for item in items) <= room and not any("\n" in item for item in items):
         return f"{brackets[0]}{', '.join(items)}{comma}{brackets[1]}"
     lines = [""]
     for item in items:
