@@ -37,7 +37,7 @@ def read_mixing(reader: FormulaReader, given: Any) -> Mixing:
     drivers = reader.of_role(Role.DRIVER)
     if given is None:
         return Mixing({}, {})
-    if not isinstance(given, Mapping):
+    if not isinstance(given, Mapping) or is_sparse(given):  # which may be a dict too
         if len(drivers) != 1:
             raise ModelError(f"correlation is a matrix, but there are several drivers. {_FORMS}")
         given = {(drivers[0].name, drivers[0].name): given}

@@ -186,8 +186,8 @@ class SetupValues(dict[str, UserData]):
             return dense_array(value) if is_sparse(value) else value
         if len(value) > 1:
             raise ValueError(
-                f"{name!r} sets a start, an end of a domain, a date or a correlation, so it "
-                "cannot differ between paths"
+                f"{name!r} sets a start, an end of a domain, a date, a switch in time or a "
+                "correlation, so it cannot differ between paths"
             )
         return value[0]
 

@@ -178,8 +178,9 @@ class ArraySimulator:
         self, x: np.ndarray, t: float, h: float, dW: UserData, eta: UserData, p: UserData
     ) -> np.ndarray:
         """Return what a module's `step` does."""
-        if not (isinstance(p, PackedParameters) and isinstance(x, np.ndarray) and x.ndim == 1):
-            raise ValueError("step needs a flat array x, and p = pack(params)")
+        is_state = isinstance(x, np.ndarray) and x.ndim == 1 and x.dtype.kind in "fc"
+        if not (isinstance(p, PackedParameters) and is_state):
+            raise ValueError("step needs a flat array x of floats, and p = pack(params)")
         call = {"x0": x, "params": p.params, "t0": t, "threads": 1}
         run = self._on_noise(t + h, np.reshape(dW, (1, 1, -1)), np.reshape(eta, (1, 1)), call)
         np.copyto(x, self.joined(run, self.launcher.walk(run))[0, 0])

@@ -24,7 +24,7 @@ def linear(rows, columns):
         ({u[k]: dW[k] for k in range(3)}, 3),
         (linear(n, 1), 1),
         (linear(6, 6), 36),
-        (linear(7, 7), 1),
+        (linear(20, 20), 1),
         (linear(501, 1), 1),
     ],
 )

@@ -88,6 +88,12 @@ def test_a_correlation_may_be_a_number_a_matrix_or_a_parameter(rho, params):
     assert_allclose(loads.T @ loads, RHO)
 
 
+def test_a_lone_familys_correlation_may_be_a_bare_matrix():
+    expected = SDE.from_equations({u[i]: dW[i]}, correlation={(dW[i], dW[j]): RHO})
+    for form in (np.array, sp.Matrix, scipy.sparse.dok_array):
+        assert SDE.from_equations({u[i]: dW[i]}, correlation=form(RHO)) == expected
+
+
 @pytest.mark.parametrize(
     "rho, params, size, reason",
     [

@@ -115,3 +115,5 @@ def test_increments_that_do_not_fit_are_refused(module):
         module.integrate(1, np.zeros((1, 4, 3)), None, save_at=[0.3], **given(3))
     with pytest.raises(ValueError, match=r"p = pack\(params\)"):
         module.step(np.zeros(3), 0, 1, np.zeros(3), 1, given(3)["params"])
+    with pytest.raises(ValueError, match="x of floats"):
+        module.step(np.arange(3), 0, 1, np.zeros(3), 1, module.pack(given(3)["params"]))
