@@ -102,6 +102,13 @@ def print_array_setup(program: ArrayProgram) -> str:
     def ends(x: Array) -> str:
         return listed((printer.in_axes(end, len(x.shape)) for end in system.domain[x]), "()")
 
+    def when(time: sp.Expr) -> str:
+        return (
+            f"*distinct_times({printer.in_axes(time, 1)})"
+            if indices_in(time)
+            else timing(printer, time)
+        )
+
     dated = [(date, k) for k, event in enumerate(system.events) for date in event.at or ()]
     times = [*program.breakpoints, *dict.fromkeys(date for date, _ in dated)]
     indexes = [
@@ -115,8 +122,7 @@ def print_array_setup(program: ArrayProgram) -> str:
         "domain": system.domain and _mapping({x.name: ends(x) for x in system.domain}),
         "indexes": indexes and listed(indexes),
         "breakpoints": times
-        and "partial"
-        + listed(["switching_times", listed(timing(printer, t) for t in times)], "()"),
+        and f"partial{listed(['switching_times', listed(map(when, times))], '()')}",
         "dated": dated and listed(f"({printer.in_axes(date)}, {k})" for date, k in dated),
     }
     given = listed((f"{name}={text}" for name, text in fields.items() if text), "()")

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.arrays.entries import Array, Entry, Index, Role, axes_for
+from ..model.arrays.entries import Array, Entry, Role, axes_for
 from ..program.graph import select
 from ..program.traversal import reachable, substitute
 from ..schemes.scheme import Scheme
 from ..steps.step import Step, build_step
 from ..structure.entry_models import EntryModel
-from ..symbolic.trees import symbols_in
 from ..time_dependence.singular_times import STEP
 from .calls import CallWriter, Values
 from .entry_loops import EntryLoop
@@ -62,9 +61,7 @@ def entry_step(writer: ScopeWriter, model: EntryModel, scheme: Scheme, flows: st
             array = Array(f"held {len(inputs) + 1}", shape, Role.PLACEHOLDER)
             inputs[array], meanings[node] = meaning, array[axes_for(shape)]
     own = {node: x for node, x in meanings.items() if node in used}
-    for time in structure.breakpoints:  # one that differs between entries cannot be on the grid
-        if not any(isinstance(model.meanings.get(x), Entry | Index) for x in symbols_in(time)):
-            writer.breakpoints.append(time)
+    writer.add_breakpoints(time.xreplace(model.meanings) for time in structure.breakpoints)
     names = [x.name for x in model.arrays]
     purpose = f"One step of {', '.join(names)}, with the laws near their ends."
     return EntryStep(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from ..model.arrays.entries import (
 )
 from ..model.arrays.ranges import is_inside, is_within
 from ..model.arrays.sums import defined_entry
+from ..model.tables import Knot, TableValue
 from ..program.graph import Graph, LoopLevel, Node, clamp, select
 from ..program.schedule import usual_cost
 from ..program.translate import Translator
@@ -191,9 +192,23 @@ class ScopeWriter:
     def _prepared(self, expr: sp.Basic, in_pieces: bool) -> sp.Basic:
         expr, time = self.structure.plain(expr), self.system.time
         if in_pieces and time is not None:
-            others = [x for x in symbols_in(expr) if isinstance(x, Entry | Index)]
-            expr = freeze_pieces(expr, time, others, self.breakpoints)
+            found: list[sp.Expr] = []
+            moving = [x for x in entries_in(expr) if x.array.role is not Role.PARAMETER]
+            expr = freeze_pieces(expr, time, moving, found)
+            self.add_breakpoints(found)
         return expr
+
+    def add_breakpoints(self, times: Iterable[sp.Expr]) -> None:
+        """Note the switches that a grid can hold: those that all share, or one for each entry."""
+        for time in times:
+            indices, entries = indices_in(time), entries_in(time)
+            is_given = all(x.array.role is Role.PARAMETER and is_inside(x) for x in entries)
+            is_listed = len(indices) < 2 and all(x.size is not None for x in indices)
+            is_one_time = not time.has(MIDSTEP, Knot, TableValue)
+            if not (indices or entries):
+                self.breakpoints.append(time)
+            elif is_given and is_listed and is_one_time:
+                self.breakpoints.append(reindexed(time, {x: Index.of(0, x.size) for x in indices}))
 
     def _level(self, x: sp.Symbol, indices: Sequence[Index]) -> LoopLevel:
         """How often a symbol changes. The slower terms of a formula are joined first."""

@@ -144,7 +144,7 @@ class ArrayStructure:
 
     @cached_property
     def has_staggered_switches(self) -> bool:
-        """Whether a coefficient jumps at a time that depends on the entry, and so off the grid."""
+        """Whether a coefficient jumps at a time of each entry's own, which may be off the grid."""
         if (t := self.system.time) is None:
             return False
         for e in with_terms([*self.system.drift.values(), *self.system.noise.values()]):

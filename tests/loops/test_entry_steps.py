@@ -8,7 +8,7 @@ from nvsde import SDE, dt
 from scipy.linalg import expm
 from scipy.stats import norm
 
-from tests.loops.forms import A, c, dB, dW, dZ, i, j, n, numbers, omega, over, s, u
+from tests.loops.forms import A, c, dB, dW, dZ, i, j, n, numbers, omega, over, s, t, u
 from tests.loops.test_array_events import assert_mean
 
 
@@ -81,3 +81,11 @@ def test_a_common_square_root_factor_may_drive_a_family():
         1, 20, 20_000, x0={S: [1, 1], V: 1}, seed=1
     )
     assert_mean(np.log(x[:, 1]), -0.5)
+
+
+@pytest.mark.parametrize("domain", [{}, {u: (-9, 9)}])
+def test_each_entrys_own_switch_goes_on_the_grid(domain):
+    rules = {"domain": domain, "boundary": dict.fromkeys(domain, "reflect"), "time": t}
+    model = SDE.from_equations({u[i]: sp.Heaviside(omega[i] - t) * dt + s * dW[i]}, **rules)
+    x = nvsde.compile(model).simulate(1, 2, 1, x0=0, params={omega: numbers(7), s: 0})
+    np.testing.assert_allclose(x[0], numbers(7), atol=1e-14)

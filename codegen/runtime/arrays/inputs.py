@@ -22,6 +22,7 @@ from ..host.inputs import ASSUMPTIONS
 from .description import ArrayForm, ArrayModel, ArraySetup
 
 _LARGEST_AXIS = 2**31 - 1  # that a link's index and a counter of the noise can hold
+_MOST_SWITCHES = 512  # of one family on the grid: monthly dates for forty years
 _SEMIDEFINITE_SLACK = 1e-12  # of the largest eigenvalue: what rounding may take from the least
 
 
@@ -252,6 +253,12 @@ def correlation_factor(name: str, matrix: np.ndarray, size: int) -> np.ndarray:
             f"{eigenvalues[0]:.3g}). Each correlation must lie in [-1, 1] and fit the others"
         )
     return np.asarray(vectors * np.sqrt(eigenvalues.clip(0)))
+
+
+def distinct_times(times: np.ndarray) -> list[float]:
+    """Return the times at which a family's entries switch, or none if they are too many."""
+    found = np.unique(times)
+    return found.tolist() if len(found) <= _MOST_SWITCHES else []
 
 
 def matrix_from(
