@@ -135,11 +135,16 @@ class ScopePrinter:
             f"{array}[{self.indices(x)}]" if is_inside(x) else f"{array}.checked({self.indices(x)})"
         )
 
-    def body(self, scope: Scope, labels: Sequence[str] = ()) -> tuple[list[str], list[str]]:
-        """A scope's lines, and the text of each result. Results are named after the `labels`."""
+    def body(
+        self, scope: Scope, labels: Sequence[str] = (), is_compared: bool = False
+    ) -> tuple[list[str], list[str]]:
+        """A scope's lines, and the text of each result. Results are named after the `labels`.
+
+        One that `is_compared` with its value in the reverse pass must keep its bits.
+        """
         lines = [line for inner in scope.sums for line in self._sum(inner)]
         small = [node for node, x in scope.inputs.items() if _is_small(x)]
-        results = cheapened(scope.results, small)
+        results = scope.results if is_compared else cheapened(scope.results, small)
         for node, label in zip(results, labels, strict=False):
             node.label = f"{label} new"
         own, texts = self._nodes(scope, results, {})
@@ -174,7 +179,7 @@ class ScopePrinter:
 
     def _sum(self, inner: InnerSum) -> list[str]:
         span, function = inner.span, self.names.fresh("terms")
-        lines, texts = self.body(inner.scope)
+        lines, texts = self.body(inner.scope, is_compared=span.join is Join.LARGEST)
         totals = listed(self.name(entry, span.join.value + " of") for entry in inner.entries)
         by = f", by={_REDUCTIONS[span.join]}" if span.join in _REDUCTIONS else ""
         if is_grand_total(inner):
@@ -218,11 +223,32 @@ class ScopePrinter:
             if back:
                 seeds = [shares.get(entry, "lift(0.0)") for entry in inner.entries]
                 totals = [self.spellings[entry] for entry in inner.entries if back.totals]
+                if totals:
+                    own, counts = self._ties(inner, back, totals)
+                    lines += own
+                    seeds = [f"(({x}) / {count})" for x, count in zip(seeds, counts, strict=True)]
                 function = self.names.fresh("terms back")
                 within = self.reverse(inner.scope, back, [*seeds, *totals], targets) or ["pass"]
                 lines += ["", f"def {function}({self.index(inner.span.index)}):", *indented(within)]
                 lines += ["", f"loops.each({function}, {self.span(inner.span)})"]
         return lines
+
+    def _ties(
+        self, inner: InnerSum, back: ScopeAdjoint, totals: Sequence[str]
+    ) -> tuple[list[str], list[str]]:
+        """Lines that count the terms at which each extreme is taken, and the counts' names."""
+        function, counts = self.names.fresh("leads"), [self.names.fresh("ties") for _ in totals]
+        lines = [line for each in inner.scope.sums for line in self._sum(each)]
+        own, texts = self._nodes(
+            inner.scope, back.leads, dict(zip(back.totals, totals, strict=True))
+        )
+        return [
+            "",
+            f"def {function}({self.index(inner.span.index)}):",
+            *indented([*lines, *own, f"return {listed(texts)}"]),
+            "",
+            f"{listed(counts)} = loops.total({function}, {len(texts)}, {self.span(inner.span)})",
+        ], counts
 
 
 def _is_small(x: sp.Basic) -> bool:

@@ -18,6 +18,7 @@ class ScopeAdjoint(NamedTuple):
 
     seeds: Sequence[Node]  # inputs: the adjoint of each result
     totals: Sequence[Node]  # inputs, in a term of an extreme: the value of each
+    leads: Sequence[Node]  # there, 1 if the term has that value. Those that tie share the seed
     shares: Mapping[sp.Symbol, Node]  # what it adds to the adjoint of each entry and parameter
     sums: Sequence["ScopeAdjoint | None"]
 
@@ -47,9 +48,8 @@ def scope_adjoint(
     graph = scope.results[0].graph
     seeds = [graph.input("", LoopLevel.STATE) for _ in scope.results]
     totals = [graph.input("", LoopLevel.STATE) for _ in scope.results if join is Join.LARGEST]
-    weights = [
-        select(x.equals(top), y, 0) for x, top, y in zip(scope.results, totals, seeds, strict=False)
-    ]
+    ties = [x.equals(top) for x, top in zip(scope.results, totals, strict=False)]
+    weights = [select(tie, seed, 0) for tie, seed in zip(ties, seeds, strict=False)]
     found = adjoints(list(zip(scope.results, weights or seeds, strict=True)), sources, ())
     shares = {x: found[node] for node, x in sources.items() if node in found}
     sums = [
@@ -58,4 +58,4 @@ def scope_adjoint(
         else None
         for inner in scope.sums
     ]
-    return ScopeAdjoint(seeds, totals, shares, sums)
+    return ScopeAdjoint(seeds, totals, [select(tie, 1, 0) for tie in ties], shares, sums)

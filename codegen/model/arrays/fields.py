@@ -7,7 +7,17 @@ import sympy as sp
 
 from ...symbolic.derivatives import derivative, multiply
 from ...symbolic.trees import symbols_in
-from .entries import Array, Definition, Entry, Index, Join, at_entry, in_order, sources_of
+from .entries import (
+    Array,
+    Definition,
+    Entry,
+    Index,
+    Join,
+    at_entry,
+    in_order,
+    indices_in,
+    sources_of,
+)
 from .sums import rewritten, total
 
 ArrayField: TypeAlias = Mapping[Array, sp.Expr]
@@ -27,8 +37,15 @@ def derivative_along(field: ArrayField, expr: sp.Expr) -> sp.Expr:
             change = visit(term)
             if join is Join.PRODUCT:
                 change *= array.own / term
-            if join is Join.LARGEST:
-                change = sp.Piecewise((change, term >= array.own), (0, True))
+            if join is Join.LARGEST and (index is None or index not in indices_in(term)):
+                index = None
+            elif (
+                join is Join.LARGEST and index is not None
+            ):  # terms that are always equal share the lead
+                change, leads = (
+                    sp.Piecewise((e, term >= array.own), (0, True)) for e in (change, 1)
+                )
+                change /= total(leads, index, low, high)
             done[array] = change if index is None else total(change, index, low, high)
         return done[array]
 
