@@ -1,10 +1,12 @@
 """Formulas in entries, written back in SymPy's own `Indexed` and `Sum`."""
 
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import sympy as sp
+from sympy.functions.elementary.piecewise import ExprCondPair
 
-from ...symbolic.trees import symbols_in
+from ...symbolic.building import rebuilt
 from ..functionals import LargestEntry
 from .entries import Entry, Index, Join, in_order, indices_in
 
@@ -41,9 +43,26 @@ def as_written(
         summed = letter(_unused(used))
         limits = (summed, *(as_written(end, own, used) for end in (low, high)))
         term = as_written(term, {**own, index: summed}, {*used, str(summed)})
-        return _CLASSES[join](term, limits)
+        found = _unevaluated(_CLASSES[join], term, sp.Tuple(*limits))
+        found.is_commutative = True
+        return found
 
-    return expr.xreplace({x: written(x) for x in symbols_in(expr)})
+    def visit(node: sp.Basic) -> sp.Basic:
+        if node.is_Symbol:
+            return written(node)
+        args = [visit(arg) for arg in node.args]
+        if isinstance(node, ExprCondPair) and args[1].has(*_CLASSES.values()):
+            return _unevaluated(ExprCondPair, *args)
+        if isinstance(node, sp.Piecewise) and any(x[1].has(*_CLASSES.values()) for x in args):
+            return _unevaluated(sp.Piecewise, *args)
+        return rebuilt(node, args)
+
+    return visit(expr)
+
+
+def _unevaluated(head: type, *args: sp.Basic) -> Any:
+    """head(*args). SymPy's constructor would lift a `Piecewise` out of the sum that binds it."""
+    return sp.Basic.__new__(head, *args)
 
 
 def _unused(used: Collection[str]) -> str:

@@ -174,10 +174,13 @@ def _read(source: ArraySource, complex_names: set[str]) -> tuple[ArraySystem, se
     domain, boundary = read_array_domain(reader, variables, keywords)
     starts = read_array_starts(reader, keyed(keywords.get("x0"), "x0"))
     payoffs = [_read_payoff(reader, k, e, source.strikes) for k, e in enumerate(source.payoffs)]
-    if clash := sorted(reader.letters & reader.wholes):
+    integers = {x.name for x in reader.of_role(Role.PARAMETER) if "integer" in x.facts}
+    if clash := sorted(reader.letters & (reader.wholes | integers)):
         raise ModelError(
             f"The index {clash[0]} is used where it is neither in the key nor summed over. Sum "
-            f"over it with sympy.Sum(..., ({clash[0]}, 0, n - 1))."
+            f"over it with sympy.Sum(..., ({clash[0]}, 0, n - 1)). If it is in a Piecewise within "
+            "two sums, SymPy has lifted that out of the inner one: write them as one Sum with two "
+            "limits, or choose with a KroneckerDelta or a Heaviside."
         )
     system = ArraySystem(
         name=keywords.get("name") or "model",

@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 from nvsde import SDE, ModelError, dt, event
 
-from tests.loops.forms import A, c, dB, dW, dZ, i, j, n, omega, over, s, t, u, v, y
+from tests.loops.forms import A, c, dB, dW, dZ, i, j, k, n, omega, over, s, t, u, v, y
 
 x, M = sp.MatrixSymbol("x", n, 1), sp.MatrixSymbol("M", n, n)
 shapeless, price = sp.IndexedBase("q"), sp.IndexedBase("price", shape=(n,), positive=True)
@@ -32,6 +32,10 @@ def by_reason(names, cases):
         ({u[i]: dt, u[n]: 0}, "u[n] lies outside u"),
         ({u[i]: u[sp.floor(u[i])] * dt}, "reads the state or the time"),
         ({u[i]: (over(u[j]) + u[j]) * dt}, "The index j is used where it is neither in the key"),
+        (  # SymPy lifts this choice out of the sum over j
+            {u[i]: over(u[k] * over(sp.Piecewise((0, sp.Eq(j, k)), (u[j], True))), k) * dt},
+            "SymPy has lifted that out of the inner one",
+        ),
         ({u[i]: u[sp.Idx("k", n)] * dt}, "The index k is neither in the key nor summed over"),
         ({u[i]: sp.Sum(u[i] / 2**j, (j, 0, sp.oo)) * dt}, "has no end"),
         ({u[i]: omega * dt}, "omega is an array, where one number belongs"),
