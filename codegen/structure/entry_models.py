@@ -33,6 +33,7 @@ from ..symbolic.trees import symbols_in
 from .array_brackets import entries_moved
 
 _OWN = 30  # the position of an entry's own indices while they stand inside sums
+_ANY_VALUE = sp.Dummy(real=True)  # a root that is positive for it, as √(1 + x²) is, has no end
 
 
 class EntryModel(NamedTuple):
@@ -72,7 +73,8 @@ def entry_models(system: ArraySystem) -> list[EntryModel]:
 def _needs_law(system: ArraySystem, x: Array) -> bool:
     """Whether flows may break down at an end: it has a rule, a root in its noise, or a pole."""
     noise, drift = system.noise[x], system.drift.get(x, sp.S.Zero)
-    has_root = any(not p.exp.is_Integer and p.base.has(x.own) for p in noise.atoms(sp.Pow))
+    bases = (p.base for p in noise.atoms(sp.Pow) if not p.exp.is_Integer and p.base.has(x.own))
+    has_root = not all(base.xreplace({x.own: _ANY_VALUE}).is_positive for base in bases)
     has_pole = any(p.exp.is_negative and p.base == x.own for p in drift.atoms(sp.Pow))
     return x in system.boundary or has_root or (has_pole and x in system.domain)
 
