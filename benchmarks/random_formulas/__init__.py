@@ -1,0 +1,1 @@
+"""Seeded random models with arrays, to test the compiler and `analyze` on any way of indexing."""
