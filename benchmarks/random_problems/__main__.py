@@ -9,6 +9,14 @@ from functools import partial
 from pathlib import Path
 
 from . import outcomes, path_outcomes
+from .arrays.families import ARRAY_FAMILIES
+from .arrays.problems import (
+    ARRAY_STEPPINGS,
+    array_path_problem,
+    array_problem,
+    array_question_of,
+    array_stepping_of,
+)
 from .families import FAMILIES
 from .path_families import PATH_FAMILIES, STEPPINGS
 from .path_problems import stepping_of
@@ -24,12 +32,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--family", nargs="+", metavar="NAME", help="skip the other families")
     add("--truths", type=Path, metavar="FILE", help="a JSON file that keeps truths between runs")
     add("--verbose", action="store_true", help="also print the problems that pass")
+    add("--arrays", action="store_true", help="take the problems whose models keep their indices")
     add = parser.add_argument_group("expectation").add_argument
     add("--budget", type=float, help="path-steps for each problem; by default, nvsde's own")
     add("--method", default="auto", help="the method of `expectation`")
     add = parser.add_argument_group("simulate").add_argument
     add("--paths", action="store_true", help="take the problems of `simulate`")
-    add("--steps", nargs="+", choices=STEPPINGS, help="skip the other kinds of steps")
+    add(
+        "--steps",
+        nargs="+",
+        choices=dict.fromkeys([*STEPPINGS, *ARRAY_STEPPINGS]),
+        help="skip the other kinds of steps",
+    )
     add(
         "--patience",
         type=float,
@@ -49,6 +63,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     else:
         judge, families, kind_of = outcomes, FAMILIES, question_of
         attempt = partial(judge.attempt, budget=options.budget, method=options.method, threads=1)
+    if options.arrays:
+        families, kind_of = (
+            ARRAY_FAMILIES,
+            array_stepping_of if options.paths else array_question_of,
+        )
+    if options.arrays and options.truths:
+        parser.error("the truths of --arrays are quickly found, and are not kept: drop --truths")
     if options.steps and not options.paths:
         parser.error("--steps chooses among the problems of `simulate`: add --paths")
     if unknown := [name for name in options.family or () if name not in families]:
@@ -63,7 +84,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.first < 0 or not chosen:
         parser.error("no problem is chosen: --first is 0 or more, and --count must reach a family")
     try:
-        problems = load(chosen, options.truths, paths=options.paths)
+        if options.arrays:
+            problems = map(array_path_problem if options.paths else array_problem, chosen)
+        else:
+            problems = load(chosen, options.truths, paths=options.paths)
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
@@ -72,7 +96,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         found.append(attempt(problem))
         if options.verbose or found[-1].notable:
             print(found[-1], flush=True)
-    print(judge.summary(found))
+    print(judge.summary(found, families))
     return 0 if judge.targets_met(found) else 1
 
 

@@ -4,11 +4,12 @@ import math
 import time
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
+import numpy as np
 import nvsde
 
 from .families import FAMILIES
@@ -34,9 +35,17 @@ class Outcome:
         return not self.raised and self.found.converged
 
     @property
+    def worst(self) -> tuple[float, float]:
+        """The estimate and the truth, for the entry at which they differ most."""
+        found, truth = np.ravel(self.found.value), np.ravel(self.problem.truth.value)
+        place = abs(found - truth).argmax()
+        return float(found[place]), float(truth[place])
+
+    @property
     def miss(self) -> float:
         """The error, in tolerances."""
-        return (self.found.value - self.problem.truth.value) / self.problem.tol
+        found, truth = self.worst
+        return (found - truth) / self.problem.tol
 
     def derivative_miss(self, name: str) -> float:
         """A derivative's error beyond the truth's own, in units of the error that it states."""
@@ -68,7 +77,7 @@ class Outcome:
         head = f"{self.verdict} {problem.number} {problem.family} {problem.question}:"
         if self.raised:
             return f"{head} {cause(found)}; {self.seconds:.2f} s | {problem}"
-        parts = [f"{found.value:.7g} for {problem.truth.value:.7g} ({self.miss:+.1f} tol)"]
+        parts = ["{:.7g} for {:.7g} ({:+.1f} tol)".format(*self.worst, self.miss)]
         for name, truth in problem.derivatives.items():
             derivative, miss = problem.derivative_in(found, name), self.derivative_miss(name)
             parts.append(
@@ -133,14 +142,14 @@ def _row(label: str, outcomes: Sequence[Outcome]) -> str:
     return table_row(label, counts, f"{rms:9.2f}{timing([o.seconds for o in outcomes])}")
 
 
-def summary(outcomes: Sequence[Outcome]) -> str:
+def summary(outcomes: Sequence[Outcome], families: Mapping[str, Any] = FAMILIES) -> str:
     """A row for each family. "rms/tol" is over the answers that converged and are not wrong."""
     groups = defaultdict(list)
     for outcome in outcomes:
         groups[outcome.problem.family].append(outcome)
     titles = ["problems", "wrong", "derivs", "gave up", "raised", "redraws", "rms/tol"]
     lines = [title_row(titles)]
-    lines += [_row(f"{f.kind}: {n}", groups[n]) for n, f in FAMILIES.items() if n in groups]
+    lines += [_row(f"{f.kind}: {n}", groups[n]) for n, f in families.items() if n in groups]
     lines.append(_row("all", outcomes))
     lines += redraw_lines(o.problem.redraws for o in outcomes)
     share = sum(o.converged for o in outcomes) / len(outcomes)

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import Self
@@ -32,15 +32,17 @@ class Sample:
     truth: Array  # the mean, variance and kurtosis, each by time and variable
     paths: int
     sums: Array
+    limit: float = WRONG
 
     @classmethod
     def of(cls, problem: PathProblem, x: Array) -> Self:
         truth = np.moveaxis(np.array(problem.truth), -1, 0)
         standard = np.nan_to_num((x - truth[0]) / np.sqrt(truth[1]), nan=_FAR).clip(-_FAR, _FAR)
-        return cls(truth, len(x), np.cumprod([standard] * 4, axis=0).sum(axis=1))
+        sums = np.cumprod([standard] * 4, axis=0).sum(axis=1)
+        return cls(truth, len(x), sums, max(WRONG, problem.least_wrong))
 
     def __add__(self, other: Self) -> "Sample":
-        return Sample(self.truth, self.paths + other.paths, self.sums + other.sums)
+        return Sample(self.truth, self.paths + other.paths, self.sums + other.sums, self.limit)
 
     @property
     def _sizes(self) -> Array:
@@ -68,7 +70,7 @@ class Sample:
 
     @property
     def wrong(self) -> bool:
-        return bool(np.any(abs(self.misses) > np.maximum(WRONG, WRONG_ERRORS * self.errors)))
+        return bool(np.any(abs(self.misses) > np.maximum(self.limit, WRONG_ERRORS * self.errors)))
 
     @property
     def biased(self) -> bool:
@@ -81,10 +83,10 @@ class Sample:
         return bool(np.all(self.errors <= RESOLVED))
 
     def worst(self, problem: PathProblem) -> str:
-        badness = abs(self.misses) / np.maximum(WRONG, WRONG_ERRORS * self.errors)
+        badness = abs(self.misses) / np.maximum(self.limit, WRONG_ERRORS * self.errors)
         place = statistic, when, variable = np.unravel_index(badness.argmax(), badness.shape)
         return (
-            f"{_STATISTICS[statistic]} of {problem.sde.state[variable]} at "
+            f"{_STATISTICS[statistic]} of {problem.names[variable]} at "
             f"{problem.options['save_at'][when]:.4g} is {100 * self.misses[place]:+.3g}% "
             f"+- {100 * self.errors[place]:.2g}% from {self.truth[place]:.5g}, {self.paths} paths"
         )
@@ -145,8 +147,7 @@ def attempt(problem: PathProblem, patience: float = PATIENCE) -> PathOutcome:
         try:
             data = problem.simulate()
             seconds, steps = time.process_time() - began, int(data.attrs["steps"])
-            x = np.stack([data[symbol.name] for symbol in problem.sde.state], axis=-1)
-            found = Sample.of(problem, x)
+            found = Sample.of(problem, problem.states(data))
             if told := [w.message for w in caught if issubclass(w.category, UserWarning)]:
                 warning = cause(told[0])
                 found = _with_reruns(problem, steps, found, patience)
@@ -170,10 +171,11 @@ def _row(label: str, outcomes: Sequence[PathOutcome]) -> str:
     return table_row(label, [len(outcomes), *counts], timing([o.seconds for o in outcomes]))
 
 
-def summary(outcomes: Sequence[PathOutcome]) -> str:
+def summary(outcomes: Sequence[PathOutcome], families: Iterable[str] = PATH_FAMILIES) -> str:
     """A row for each family and for each kind of steps. "warned" counts the justified warnings."""
-    groups = {name: [o for o in outcomes if o.problem.family == name] for name in PATH_FAMILIES}
-    groups |= {f"steps: {s}": [o for o in outcomes if o.problem.stepping == s] for s in STEPPINGS}
+    groups = {name: [o for o in outcomes if o.problem.family == name] for name in families}
+    steppings = dict.fromkeys([*STEPPINGS, *(o.problem.stepping for o in outcomes)])
+    groups |= {f"steps: {s}": [o for o in outcomes if o.problem.stepping == s] for s in steppings}
     titles = ["problems", "silent", "warned", "false", "unsure", "raised", "in 1%"]
     lines = [title_row(titles), *(_row(label, some) for label, some in groups.items() if some)]
     lines += [_row("all", outcomes), *redraw_lines(o.problem.redraws for o in outcomes)]

@@ -41,6 +41,8 @@ class PathProblem:
     truth: list[list[Law]]  # by saving time and variable
     redraws: list[str]
 
+    least_wrong = 0.0  # no miss is excused beyond the usual limit
+
     @classmethod
     def restored(cls, entry: dict[str, Any]) -> Self:
         return cls(**entry | {"truth": [[Law(*law) for law in row] for row in entry["truth"]]})
@@ -63,6 +65,14 @@ class PathProblem:
         """What nvsde answers, with its check."""
         asked = {"steps": self.steps, "paths": self.paths, "seed": self.number}
         return nvsde.simulate(self.sde, scheme=self.scheme, **asked, **self.arguments)
+
+    @property
+    def names(self) -> list[str]:
+        return [symbol.name for symbol in self.sde.state]
+
+    def states(self, data: xr.Dataset) -> Array:
+        """The paths that are judged, by path, time and variable."""
+        return np.stack([data[name] for name in self.names], axis=-1)
 
     def rerun(self, steps: int, paths: int, seed: int) -> Array:
         """By path, time and variable. A module's own `simulate` makes no check."""
