@@ -121,5 +121,5 @@ def _bumps(request: ArrayRequest, data: RunData, declared: Declared) -> list[Bum
 
     numbers = np.abs(value.data if is_sparse(value) else np.ravel(value))
     share = _ROUGH_BUMP if request.is_rough else _SMOOTH_BUMP
-    bumps = share * np.where(numbers > 0, numbers, numbers.max() or 1)
+    bumps = share * np.where(numbers > 0, numbers, numbers.max(initial=0) or 1)
     return [BumpedEntry(x, [moved(k, m * x) for m in _MULTIPLES]) for k, x in enumerate(bumps)]

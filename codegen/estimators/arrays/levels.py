@@ -14,6 +14,7 @@ import sympy as sp
 
 from ..planning.budget import WorkBudget
 from .bias import DOUBT_SHARE, SURE, LevelGap, grid_bias
+from .rare_branches import RareBranches
 from .sampler import ArraySampler
 from .terms import LevelTerm
 
@@ -29,6 +30,7 @@ _FLAT_RANGE = 1e-6  # of the tolerance: a payoff whose whole range is less has n
 _PER_KURTOSIS = 20  # paths, which give a variance to about 20%
 _ROUND_GROWTH = 16  # of a sample at most, as its variance and a relative tolerance are estimates
 _MOST_CONSTANT = 2**17  # paths on which a payoff with branches must vary, or its error is unknown
+_RARE_HITS = 10  # paths that take a rare value, of those whose share of the mean is the tolerance
 _LAST_SHARE = 0.1  # of the budget that is left: what is spent on a tolerance that it cannot meet
 _HOPELESS = 1e-5  # of the cost: a last round that is smaller would leave 300 times the tolerance
 _DEEP_STEPS, _DEEP_PATHS = 1000, 16  # of the audit, which looks only for a gross error
@@ -67,6 +69,7 @@ class LevelLadder:
         self.is_exact = sampler.module.STRONG_ORDER == math.inf
         self.order = min(sampler.module.WEAK_ORDER, 1 if sampler.request.is_rough else _BEST_ORDER)
         self.is_random, self.planned = sampler.model.is_random, 0.0
+        self._rare: dict[LevelTerm, RareBranches] = {}
 
     def solve(self) -> Standing:
         """Meet the tolerance, from the coarsest grid on which no path fails."""
@@ -123,7 +126,9 @@ class LevelLadder:
             self.planned = self.budget.steps + cost + finer
             if not (counts or is_biased):
                 return standing
-            if not self._can_afford(cost + finer):
+            # A finer level may make the sum far cheaper, so a cheap one is tried in any case.
+            is_worth_trying = is_biased and self._can_afford(finer, _LAST_SHARE)
+            if not (is_worth_trying or self._can_afford(cost + finer)):
                 return self._given_up(standing, counts, cost, differences)
             if is_biased:
                 differences.append(self._begun(steps, 2 << len(differences), 2))
@@ -176,9 +181,16 @@ class LevelLadder:
             np.sqrt(term.sums.variance / count + (jumps * (term.merged > 1) / count) ** 2)
         )
 
+    def _paths_to_divide_errors(self, term: LevelTerm, jumps: np.ndarray, by: np.ndarray) -> float:
+        """The n at which the squared `_errors` of the payoffs, v/n + (jump/n)², fall so far."""
+        own = np.flatnonzero(by > 1)
+        wanted, variance = (self._errors(term, jumps)[own] / by[own]) ** 2, term.sums.variance[own]
+        root = np.sqrt(variance**2 + 4 * wanted * jumps[own] ** 2)
+        return float(((variance + root) / (2 * wanted)).max())
+
     def _judged(self, terms: list[LevelTerm], differences: list[LevelTerm]) -> Judgement:
         """The estimate of these terms, and what it still needs."""
-        jumps, own = self._unseen_jumps(terms[0]), self.payoffs
+        jumps, own = np.max([*map(self._unseen_jumps, terms)], 0), self.payoffs
         value = np.sum([term.sums.mean for term in terms], 0)
         stderr = np.sqrt(np.sum([self._errors(term, jumps) ** 2 for term in terms], 0))
         tol, bias, is_biased = self.tolerance(value[own]), np.zeros_like(value), False
@@ -186,19 +198,27 @@ class LevelLadder:
         if last := differences[-2:]:
             before, finest = (LevelGap(abs(x.sums.mean), self._errors(x, jumps)) for x in last)
             bias, doubts, is_biased = grid_bias(before, finest, self.order, tol)
-            excesses = ((doubt[own] / (DOUBT_SHARE * tol)).max() for doubt in doubts)
-            pairs = zip(last, excesses, strict=True)
-            needs += [(term, _MARGIN * term.sums.count * x**2) for term, x in pairs if x > 1]
+            for term, doubt in zip(last, doubts, strict=True):
+                if (excess := doubt[own] / (DOUBT_SHARE * tol)).max() > 1:
+                    needs.append(
+                        (term, _MARGIN * self._paths_to_divide_errors(term, jumps, excess))
+                    )
         checks = self._failed_checks(terms[0], tol)
         needs += [(terms[0], count) for count, _ in checks.values()]
+        needs += (rare := self._for_rare_branches(terms, [*terms, *differences][-1], tol))
         counts = dict(sorted(needs, key=lambda need: need[1])) if self.is_random else {}
         counts = {term: count for term, count in counts.items() if count > term.sums.count}
         failed = {name: warning for name, (_, warning) in checks.items()}
+        if rare:
+            failed["tails"] = (
+                "A payoff has a branch that matters, but is too rare for the paths to have shown "
+                "it, so its error is unknown. Raise the budget."
+            )
         return Judgement(Standing(terms, value, stderr, bias, tol, failed), counts, is_biased)
 
-    def _unseen_jumps(self, base: LevelTerm) -> np.ndarray:
+    def _unseen_jumps(self, term: LevelTerm) -> np.ndarray:
         """How far each column may jump between two grids, on a path that no sample has shown."""
-        jumps, values = np.zeros(self.sampler.columns), base.fine
+        jumps, values = np.zeros(self.sampler.columns), term.fine
         if self.sampler.request.is_rough and self.is_random:
             reach = 4 * np.sqrt(values.variance * values.kurtosis.clip(1, values.count))
             jumps[self.payoffs] = np.minimum(values.high - values.low, reach)
@@ -226,21 +246,50 @@ class LevelLadder:
     def _failed_checks(self, base: LevelTerm, tol: np.ndarray) -> dict[str, tuple[float, str]]:
         """The checks that the first term fails, each with the paths that may cure it and why."""
         values, failed = base.fine, dict[str, tuple[float, str]]()
-        matters = values.high - values.low > _FLAT_RANGE * tol
-        need = _PER_KURTOSIS * values.kurtosis.clip(max=values.count)[matters].max(initial=0)
-        if need > values.count:
+        has_branches = self.is_random and self.sampler.request.has_branches
+        needs = _PER_KURTOSIS * values.kurtosis.clip(max=values.count)
+        needs *= values.high - values.low > _FLAT_RANGE * tol
+        bounded = self._paths_that_bound(base, needs, tol) if has_branches else math.inf
+        if (need := np.minimum(needs, bounded).max()) > values.count:
             warning = (
                 f"A payoff's variance rests on a few of the {values.count:,} paths, so its error "
                 "is unknown. It is rare or has a heavy tail: raise the budget."
             )
             failed["tails"] = need, warning
-        if self.is_random and self.sampler.request.has_branches and not values.variance.all():
+        if (
+            has_branches
+            and (need := np.where(values.variance > 0, 0, bounded).max()) > values.count
+        ):
             warning = (
                 f"A payoff took one value on all {values.count:,} paths. If another is possible, "
                 "it is too rare to have been seen, and the error is unknown."
             )
-            failed["variation"] = _MOST_CONSTANT, warning
+            failed["variation"] = (_MOST_CONSTANT if need == math.inf else need), warning
         return failed
+
+    def _paths_that_bound(self, base: LevelTerm, needs: np.ndarray, tol: np.ndarray) -> np.ndarray:
+        """For each entry of a payoff, the paths after which its rare values cannot matter.
+
+        They are taken to be no larger than those of the formula's entries that are well sampled,
+        as a far strike pays no more than a near one. Without such entries it is infinite.
+        """
+        ranges, formulas = base.fine.high - base.fine.low, self.sampler.formula_of
+        widest = np.zeros(formulas.max() + 1)
+        np.maximum.at(widest, formulas, np.where(needs <= base.fine.count, ranges, 0))
+        widest = widest[formulas]
+        return np.where((widest > 0) & (ranges <= widest), _RARE_HITS * widest / tol, math.inf)
+
+    def _for_rare_branches(
+        self, terms: list[LevelTerm], finest: LevelTerm, tol: np.ndarray
+    ) -> list[tuple[LevelTerm, float]]:
+        """The terms that have too few paths to show a branch that matters, and how many would."""
+        if not (self.is_random and self.sampler.request.has_branches):
+            return []
+        if finest not in self._rare:
+            self._rare[finest] = RareBranches(finest)
+            self._spend(self._rare[finest].cost)
+        needs = ((term, self._rare[finest].paths_needed(term.fine, tol)) for term in terms)
+        return [(term, count) for term, count in needs if count > term.sums.count]
 
     def _audit(self, steps: int, differences: list[LevelTerm], tol: np.ndarray) -> str | None:
         """Compare a few paths with a far finer grid, which shows what all the levels step over.

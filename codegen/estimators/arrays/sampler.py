@@ -8,16 +8,19 @@ import numpy as np
 from ...compiler.modules import array_estimator
 from ...model.arrays.entries import Role
 from ...program.tangent_rules import NoDerivative
+from ...runtime.arrays.increments import NO_NOISE
 from ...runtime.arrays.inputs import read_array_inputs
 from ...runtime.arrays.launcher import ArrayRun, RunData
 from ...runtime.arrays.probe import check_stability
 from ...runtime.arrays.simulator import array_grid, joined_parts
 from ...runtime.data.labels import is_sparse
 from ...runtime.kernels.paths import NORMAL, NoiseSource
+from ...runtime.solver.grid import time_grid
 from .derivatives import plan_derivatives, state_columns, why_not_reversed
 from .request import ArrayRequest
 
 _REVERSE_COST = 4  # paths: out, each step again, and its adjoint
+_INSTANT = 1e-9  # of the horizon: a step that moves nothing, after which a kernel gives the payoffs
 
 
 def _compiled(request: ArrayRequest, scheme: str) -> tuple[ModuleType, dict[str, str | None]]:
@@ -64,6 +67,12 @@ class ArraySampler:
         holds_state = self.is_reversed or self.request.function
         return int(self.columns + self.data.inputs.start.size * bool(holds_state))
 
+    @property
+    def formula_of(self) -> np.ndarray:
+        """The number of the formula that each of the payoffs' columns belongs to."""
+        counts = [len(x.parts) * math.prod(self.shapes[0]) for x in self.request.system.payoffs]
+        return np.repeat(np.arange(len(counts)), counts) if counts else np.zeros(self.width, int)
+
     def _joined(self, states: np.ndarray) -> np.ndarray:
         return joined_parts(self.model.state, self.data.inputs.shapes, states)
 
@@ -77,6 +86,20 @@ class ArraySampler:
         """Raise `DomainError` if so many steps are unstable, or lose a path."""
         run = self.run(self.data, steps, 1)._replace(paths=paths, source=NoiseSource(NORMAL, seed))
         check_stability(self.launcher, run, self.launcher.walk(run)[:, 0])
+
+    def final_states(self, steps: int, parts: int, source: NoiseSource, paths: int) -> np.ndarray:
+        """The real numbers of the state at the horizon, on the first paths of the source."""
+        run = self.run(self.data, steps, parts)._replace(paths=paths, source=source)
+        return np.asarray(self.launcher.walk(run)[:, 0])
+
+    def payoffs_at(self, states: np.ndarray) -> np.ndarray:
+        """The payoffs of paths that end in these states."""
+        if function := self.request.function:
+            with np.errstate(all="ignore"):
+                return np.reshape(function(self._joined(states)), (len(states), -1)).astype(float)
+        grid = time_grid(self.T, 1, self.T * (1 - _INSTANT), None)
+        run = ArrayRun(len(states), self.data.with_start(states), grid, NoiseSource(NO_NOISE))
+        return np.asarray(self.launcher.walk(run._replace(fires=False, pays=True))[:, 0])
 
     def sample(self, steps: int, parts: int, source: NoiseSource, paths: range) -> np.ndarray:
         """A row for each of these paths of the source."""

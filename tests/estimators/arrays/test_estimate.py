@@ -186,3 +186,23 @@ def test_a_tolerance_beyond_the_budget_is_not_converged():
 def test_what_cannot_be_done_is_refused_with_the_reason(payoff, options, reason):
     with pytest.raises(ValueError, match=reason):
         nvsde.expectation(LINEAR, payoff, 1, tol=0.1, **options)
+
+
+def test_a_rare_branch_of_a_payoff_that_varies_otherwise_is_sought():
+    payoff = u[0] + sp.Piecewise((2000, u[0] > 3.7), (0, True))
+    assert abs(estimate(FREE, payoff, 0.03).value - 2000 * norm.sf(3.7)) < 3 * 0.03
+    with pytest.warns(UserWarning):
+        found = nvsde.expectation(FREE, payoff, 1, tol=0.03, seed=1, budget=3000)
+    assert not found.converged and "branch that matters" in found.warnings[-1]
+
+
+def test_a_strike_that_no_path_reaches_is_bounded_by_the_nearer_ones():
+    strikes = np.array([0, 4, 9])
+    found = estimate(FREE, sp.Max(over(u[j]) / sp.sqrt(n) - K, 0), 0.01, params={K: strikes})
+    assert abs(found.value - (norm.pdf(strikes) - strikes * norm.sf(strikes))).max() < 3 * 0.01
+    assert found.cost < 1e5
+
+
+def test_entries_that_tie_for_the_largest_share_its_derivative():
+    found = estimate(FREE, nvsde.largest(u[sp.Min(j, 1)], (j, 0, n - 1)), 5e-3, wrt=[s])
+    assert_close(found.gradient[s], 1 / np.sqrt(np.pi))  # the larger of two normals
