@@ -22,9 +22,10 @@ from .step_fault import too_few_steps
 _PAIR_COST = 3.5  # paths: a coarse one that draws the fine noise, and a fine one
 _FIRST_SHARE, _FIRST_WORK = 0.15, 1e8  # of the run's work, and some 10 ms more
 _LAST_SHARE, _LAST_WORK = 4, 2e10  # likewise, for the most that a doubt is worth
+_OPEN_SHARE, _OPEN_WORK = 1, 1e9  # for showing that a bias is small, if none is suspected
 _GROWTH = 4  # of the work from round to round
 _SAMPLES = 256  # entries of all the pairs of a round: they show a bias of a tenth of the spread
-_FEWEST_PAIRS, _MOST_PAIRS = 4, 4096  # that can fail the steps, and that a round ever takes
+_FEWEST_PAIRS, _MOST_PAIRS = 4, 2**16  # that can fail the steps, and that a round ever takes
 _MOST_NUMBERS = 2**24  # that a round keeps of each grid
 _SHORTEST = 4  # steps in a stretch
 _JUDGED = 4  # saved times of a whole run
@@ -32,6 +33,8 @@ _SUSPECT = 2.5  # standard errors, beyond which a visible bias calls for a large
 _FALSE_ALARM = 1e-3  # over all the numbers that are compared
 _ADDS_UP = 1.5  # a bias that grows so much over the second half of a stretch may go on growing
 _ROUNDING = 1e-9  # of a family's largest value or move: what long runs may lose, or leave at rest
+_LEAST_ENTRY = 1e-2  # of its family's mean square: an entry is judged on its own size down to this
+_ENTRY_PAIRS = 16  # and down to so many over the pairs, as few give its own size poorly
 _SEED = 0x0B5E55ED  # any will do
 
 
@@ -101,8 +104,11 @@ class ArrayCheck:
             can_fail = pairs >= _FEWEST_PAIRS or not self.model.is_random
             if can_fail and (fault := self._failure(found, nodes, pairs)):
                 return fault
-            is_dear = _GROWTH * pairs * _PAIR_COST * steps * self.work > last
-            is_clear = not any(_is_suspect(x, 1, can_fail).any() for x in found)
+            ahead = _GROWTH * pairs * _PAIR_COST * steps * self.work
+            is_dear, is_cheap = ahead > last, ahead < _OPEN_SHARE * own + _OPEN_WORK
+            is_clear = not any(
+                _is_suspect(x, 1, can_fail).any() or (is_cheap and _may_be_wrong(x)) for x in found
+            )
             if is_clear or (can_fail and (is_dear or pairs == most or not self.model.is_random)):
                 break
             pairs *= _GROWTH
@@ -156,32 +162,33 @@ class ArrayCheck:
         by_paths = pairs >= _FEWEST_PAIRS
         centred = [x - x.mean(0 if by_paths else (0, 2), keepdims=True) for x in (coarse, fine)]
         squares, share = centred[1] ** 2, 1 - 2**-self.order
-        variance, height = squares.mean((0, 2)), np.sqrt((fine.mean(0) ** 2).mean(1))
-        of_mean = np.maximum(np.maximum(height, np.sqrt(variance) / 2), _ROUNDING / VISIBLE)
-        of_variance = np.maximum(variance, (_ROUNDING / VISIBLE) ** 2)
-        cases = [("mean", coarse - fine, of_mean, np.sqrt(variance), np.sqrt(variance), unit)]
+        cases = {"mean": (coarse - fine, unit)}
         if self.model.is_random:
-            gaps = centred[0] ** 2 - squares
-            cases.append(("variance", gaps, of_variance, squares.std((0, 2)), variance, unit**2))
-        for statistic, gaps, size, scatter, spread, scale in cases:
+            cases["variance"] = centred[0] ** 2 - squares, unit**2
+        own = np.array([fine.mean(0) ** 2, squares.mean(0), (squares**2).mean(0)])
+        family = own.mean(-1, keepdims=True)
+        floor = min(max(_LEAST_ENTRY, _ENTRY_PAIRS / pairs if self.model.is_random else 0), 1)
+        own = np.maximum(own, family * np.reshape([floor, floor, floor**2], (3, 1, 1)))
+        for statistic, (gaps, scale) in cases.items():
             samples = (
                 gaps.mean(2) if by_paths else gaps.transpose(0, 2, 1).reshape(-1, gaps.shape[1])
             )
-            visible = visible_bias(size, scatter / math.sqrt(self.run.paths * entries), spread)
-            numbers = (samples.mean(0) / share, self._error(samples) / share, visible, size)
+            sizes = _sizes(statistic, family[..., 0], self.run.paths * entries)
+            numbers = (samples.mean(0) / share, self._error(samples) / share, *sizes)
             yield Finding(
                 statistic,
                 f"the entries of {name}" if shape else name,
                 *(x * scale for x in numbers),
             )
             if entries > 1 and (by_paths or not self.model.is_random):
-                visible = visible_bias(size, scatter / math.sqrt(self.run.paths), spread)
                 amount, error = gaps.mean(0) / share, self._error(gaps) / share
+                visible, size = _sizes(statistic, own, self.run.paths)
                 # A count may differ by the same in all of a few pairs, by chance. So no entry's
-                # error is taken to be below the family's root mean square.
-                error = np.maximum(error, np.sqrt((error**2).mean(1, keepdims=True)))
-                k = int((abs(amount) - 2 * _SUSPECT * error)[-1].argmax())
-                numbers = (amount[:, k], error[:, k], visible, size)
+                # error is taken to be a smaller share of its size than the family's is.
+                pooled = np.sqrt((error**2).mean(1, keepdims=True))
+                error = np.maximum(error, pooled * (size / sizes[1][:, None]).clip(max=1))
+                k = int(((abs(amount) - _SUSPECT * error) / visible).max(0).argmax())
+                numbers = (amount[:, k], error[:, k], visible[:, k], size[:, k])
                 entry = entry_name(name, list(map(int, np.unravel_index(k, shape))))
                 yield Finding(statistic, entry, *(x * scale for x in numbers))._replace(
                     chosen_from=entries
@@ -218,6 +225,21 @@ class ArrayCheck:
         )
 
 
+def _sizes(statistic: str, moments: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least bias that shows in a run of so many samples, and the size that it is a share of.
+
+    `moments` holds the squared mean, and the second and fourth moments about the mean.
+    """
+    height, variance, fourth = np.sqrt(moments[0]), moments[1], moments[2]
+    if statistic == "mean":
+        scatter = spread = np.sqrt(variance)
+        size = np.maximum(np.maximum(height, spread / 2), _ROUNDING / VISIBLE)
+    else:
+        scatter, spread = np.sqrt((fourth - variance**2).clip(0)), variance
+        size = np.maximum(variance, (_ROUNDING / VISIBLE) ** 2)
+    return visible_bias(size, scatter / math.sqrt(samples), spread), size
+
+
 def _is_suspect(found: Finding, times: float, must_be_sure: bool) -> np.ndarray:
     """Where a bias, if it grew so many times, would be visible and is more than noise.
 
@@ -231,3 +253,8 @@ def _is_suspect(found: Finding, times: float, must_be_sure: bool) -> np.ndarray:
         is_likely
         | (is_open & (amount > found.visible) & (amount + found.error > 2 * found.visible))
     )
+
+
+def _may_be_wrong(found: Finding) -> bool:
+    """Whether a bias of twice what is visible has not been ruled out."""
+    return bool((abs(found.amount) + _SUSPECT * found.error > 2 * found.visible).any())

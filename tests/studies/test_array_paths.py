@@ -88,3 +88,11 @@ def test_a_count_that_differs_by_one_in_each_of_a_few_pairs_fails_no_steps():
         x0={u: 0, v: 0},
     )
     nvsde.simulate(model, 1, 16, 100, params={n: 20_000}, save_at=[1], seed=1)
+
+
+@pytest.mark.slow
+def test_an_entry_is_judged_on_its_own_variance_and_not_its_familys():
+    """Its variance is 7% too high, as above, and a twenty-fifth of the others'."""
+    call = relaxing(np.where(np.arange(10) == 7, 4, 0.1))
+    with pytest.warns(UserWarning, match=r"variance of u\[7\]"):
+        nvsde.simulate(NETWORK, 4, 8, 4000, **call)
