@@ -395,6 +395,24 @@ def _hawkes(T, u, A, b, speed, **_):
     return closed_moments(T, u, A - speed * np.eye(len(u)), lambda x, _: A * x @ A.T, b, T * speed)
 
 
+def _shocked(dice: ArrayDice, length: float, rate: float) -> ArrayValues:
+    """A shock to all entries, which may be rare and large."""
+    values, share = _apart(dice, length, rate), dice.decades(1e-4, 3)
+    return values | {"speed": rate * share, "c": length * dice.decades(0.03, 0.3) / share}
+
+
+def _shocks(T, u, r, sigma, speed, c, **_):
+    noise = np.diag(sigma**2) + speed * c**2
+    normal = closed_moments(T, u, -np.diag(r), noise, speed * c, speed * T)
+
+    def at(time):
+        moments = normal.at(time)
+        cumulant = speed * c**4 * -np.expm1(-4 * r * time) / (4 * r)
+        return moments._replace(kurtosis=3 + cumulant / np.diag(moments.covariance) ** 2)
+
+    return normal._replace(at=at)
+
+
 # Open quantum systems
 
 
@@ -628,6 +646,15 @@ _ALL = [
         _hawkes,
         ("squares", "entries"),
         {"events": [nvsde.event({u[j]: u[j] + A[j, i]}, rate=u[i])]},
+        order=1,
+    ),
+    ArrayFamily(
+        "shocks",
+        "clocks",
+        {u[i]: -r[i] * u[i] * dt + sigma[i] * dW[i] + c * nvsde.poisson("dN", speed)},
+        _shocked,
+        _shocks,
+        ("entries",),
         order=1,
     ),
     *_quantum(),

@@ -77,10 +77,8 @@ class ArrayProblem:
         """What nvsde answers. `options` go to `expectation`."""
         family, (kind, *wrt) = ARRAY_FAMILIES[self.family], self.question.split()
         payoff = ARRAY_PAYOFFS[kind].expression(Observed(family))
-        size = np.max(np.abs(self.truth.value))
-        is_relative = self.number % RELATIVE_EVERY == 0 and 10 * self.tol < np.min(
-            np.abs(self.truth.value)
-        )
+        size = 0 if np.ndim(self.truth.value) else abs(self.truth.value)
+        is_relative = self.number % RELATIVE_EVERY == 0 and 10 * self.tol < size
         asked = {"rtol": self.tol / size} if is_relative else {"tol": self.tol}
         asked |= _arguments(family, self.values, payoff) | {"seed": self.number, "wrt": wrt}
         return nvsde.expectation(family.sde, payoff, **asked | options)

@@ -15,6 +15,7 @@ import sympy as sp
 from ..planning.budget import WorkBudget
 from .bias import DOUBT_SHARE, SURE, LevelGap, grid_bias
 from .rare_branches import RareBranches
+from .rare_clocks import RareClocks
 from .sampler import ArraySampler
 from .terms import LevelTerm
 
@@ -31,6 +32,7 @@ _PER_KURTOSIS = 20  # paths, which give a variance to about 20%
 _ROUND_GROWTH = 16  # of a sample at most, as its variance and a relative tolerance are estimates
 _MOST_CONSTANT = 2**17  # paths on which a payoff with branches must vary, or its error is unknown
 _RARE_HITS = 10  # paths that take a rare value, of those whose share of the mean is the tolerance
+_WILD = 3  # times a payoff's spread. Two grids that have nothing in common differ by √2 times it
 _LAST_SHARE = 0.1  # of the budget that is left: what is spent on a tolerance that it cannot meet
 _HOPELESS = 1e-5  # of the cost: a last round that is smaller would leave 300 times the tolerance
 _DEEP_STEPS, _DEEP_PATHS = 1000, 16  # of the audit, which looks only for a gross error
@@ -54,6 +56,11 @@ class Judgement(NamedTuple):
     is_biased: bool  # whether it needs a finer level
 
 
+def _next_cost(differences: list[LevelTerm]) -> int:
+    """The path-steps of a further level, if it takes as many paths as the finest."""
+    return int(2 * differences[-1].cost * differences[-1].sums.count)
+
+
 class LevelLadder:
     """The levels of one estimate. `tolerance` gives each payoff's from their values."""
 
@@ -70,6 +77,7 @@ class LevelLadder:
         self.order = min(sampler.module.WEAK_ORDER, 1 if sampler.request.is_rough else _BEST_ORDER)
         self.is_random, self.planned = sampler.model.is_random, 0.0
         self._rare: dict[LevelTerm, RareBranches] = {}
+        self._clocks: RareClocks | None = None
 
     def solve(self) -> Standing:
         """Meet the tolerance, from the coarsest grid on which no path fails."""
@@ -116,7 +124,7 @@ class LevelLadder:
             ):
                 is_biased, standing.failed["audit"] = True, warning
             cost = sum((count - term.sums.count) * term.cost for term, count in counts.items())
-            finer = 2 * differences[-1].cost * differences[-1].sums.count if is_biased else 0
+            finer = _next_cost(differences) if is_biased else 0
             _LOG.debug(
                 "arrays: levels %d to %d; %.3g path-steps to go",
                 first,
@@ -127,9 +135,10 @@ class LevelLadder:
             if not (counts or is_biased):
                 return standing
             # A finer level may make the sum far cheaper, so a cheap one is tried in any case.
-            is_worth_trying = is_biased and self._can_afford(finer, _LAST_SHARE)
-            if not (is_worth_trying or self._can_afford(cost + finer)):
-                return self._given_up(standing, counts, cost, differences)
+            if not self._can_afford(cost + finer):
+                is_biased = is_biased or self._has_wild_grid(differences, standing.tol)
+                if not (is_biased and self._can_afford(_next_cost(differences), _LAST_SHARE)):
+                    return self._given_up(standing, counts, cost, differences)
             if is_biased:
                 differences.append(self._begun(steps, 2 << len(differences), 2))
                 continue
@@ -160,6 +169,11 @@ class LevelLadder:
         """The largest standard deviation of a payoff in a term, in tolerances."""
         variance = (term.fine if is_whole else term.sums).variance[self.payoffs]
         return float((np.sqrt(variance) / tol).max())
+
+    def _has_wild_grid(self, differences: list[LevelTerm], tol: np.ndarray) -> bool:
+        """Whether a difference that the bias rests on spreads far more than the payoff does."""
+        spreads = [self._spread(term, False, tol) for term in differences[-2:]]
+        return bool(spreads) and max(spreads) > _WILD * self._spread(differences[-1], True, tol)
 
     def _cheapest_start(self, base: LevelTerm, differences: list[LevelTerm]) -> int:
         """The level at which the sum should start. Coarser ones may say little of the finer."""
@@ -211,7 +225,7 @@ class LevelLadder:
         failed = {name: warning for name, (_, warning) in checks.items()}
         if rare:
             failed["tails"] = (
-                "A payoff has a branch that matters, but is too rare for the paths to have shown "
+                "A jump or a payoff's branch matters, but is too rare for the paths to have shown "
                 "it, so its error is unknown. Raise the budget."
             )
         return Judgement(Standing(terms, value, stderr, bias, tol, failed), counts, is_biased)
@@ -282,13 +296,17 @@ class LevelLadder:
     def _for_rare_branches(
         self, terms: list[LevelTerm], finest: LevelTerm, tol: np.ndarray
     ) -> list[tuple[LevelTerm, float]]:
-        """The terms that have too few paths to show a branch that matters, and how many would."""
+        """The terms that have too few paths to show a branch or a jump, and how many would."""
         if not (self.is_random and self.sampler.request.has_branches):
             return []
         if finest not in self._rare:
             self._rare[finest] = RareBranches(finest)
             self._spend(self._rare[finest].cost)
-        needs = ((term, self._rare[finest].paths_needed(term.fine, tol)) for term in terms)
+        if self._clocks is None and self.sampler.request.clocks:
+            self._clocks = RareClocks(finest)
+            self._spend(self._clocks.cost)
+        least = self._clocks.paths_needed(tol) if self._clocks else 0
+        needs = ((x, max(self._rare[finest].paths_needed(x.fine, tol), least)) for x in terms)
         return [(term, count) for term, count in needs if count > term.sums.count]
 
     def _audit(self, steps: int, differences: list[LevelTerm], tol: np.ndarray) -> str | None:

@@ -17,18 +17,25 @@ _STRETCH = 2  # of the spread: one state in a thousand then shows a chance of 1e
 _MOST_PATHS, _MOST_STATES = 256, 1024  # whose spread is taken, and that are made up
 _MOST_NUMBERS, _FEWEST = 2**22, 32  # in either, which is 32 MB, but never fewer rows than these
 _OUTLYING = _STRETCH**3  # times the sample's reach: what stretching alone does to a cubic
-_HARMLESS = 0.3  # of the tolerance: what the unseen values may add to the mean
-_HITS = 10  # paths that should take the branch. The check of the tails then asks for more
+HARMLESS = 0.3  # of the tolerance: what the unseen values may add to the mean
+HITS = 10  # paths that should take the branch. The check of the tails then asks for more
+
+
+def _most_rows(sampler: ArraySampler) -> int:
+    return int(max(_MOST_NUMBERS // sampler.data.inputs.start.size, _FEWEST))
+
+
+def pilot_paths(term: LevelTerm) -> int:
+    """How many of a term's paths a search walks again."""
+    return min(term.sums.count, _MOST_PATHS, _most_rows(term.sampler))
 
 
 class RareBranches:
     """The payoffs on the stretched states of one term's paths."""
 
     def __init__(self, term: LevelTerm) -> None:
-        sampler, size = term.sampler, term.sampler.data.inputs.start.size
-        rows = max(_MOST_NUMBERS // size, _FEWEST)
-        count = min(term.sums.count, _MOST_PATHS, rows)
-        ends = sampler.final_states(term.base, term.parts, term.source, count)
+        sampler, count, rows = term.sampler, pilot_paths(term), _most_rows(term.sampler)
+        ends = sampler.final_states(sampler.data, term.base, term.parts, term.source, count)
         generator = np.random.default_rng(term.source.seed % 2**64)
         weights = generator.normal(0, _STRETCH / math.sqrt(count), (min(rows, _MOST_STATES), count))
         self.cost = count * term.steps
@@ -43,8 +50,8 @@ class RareBranches:
         gaps = -np.sort(-np.where(gaps > _OUTLYING * reach, gaps, 0), 0)[: len(gaps) // 2]
         chances = ndtr(_STRETCH * ndtri(np.arange(len(gaps) + 1) / len(self.payoffs)))
         beyond = np.cumsum(gaps * np.diff(chances)[:, None], 0)  # in the mean, from the largest
-        matters = (beyond > _HARMLESS * tol).any(1)
-        return _HITS / chances[1 + matters.argmax()] if matters.any() else 0.0
+        matters = (beyond > HARMLESS * tol).any(1)
+        return HITS / chances[1 + matters.argmax()] if matters.any() else 0.0
 
 
 def _stretched(sampler: ArraySampler, ends: np.ndarray, weights: np.ndarray) -> np.ndarray:

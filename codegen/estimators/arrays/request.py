@@ -14,7 +14,7 @@ from ...model.arrays.declarations import Declared
 from ...model.arrays.defaults import ArrayDefaults, read_defaults
 from ...model.arrays.domains import keyed
 from ...model.arrays.entries import sources_of, with_terms
-from ...model.arrays.payoffs import with_payoffs
+from ...model.arrays.payoffs import with_counted_clocks, with_payoffs
 from ...model.arrays.system import ArraySystem, read_system
 from ...model.errors import ModelError, ModelTypeError
 from ...model.events import refuse_jumps_in
@@ -34,6 +34,8 @@ class ArrayRequest:
     system: ArraySystem
     defaults: ArrayDefaults
     own_events: int  # the model's. Any later ones follow the payoffs' functions of the path
+    own_variables: int  # likewise
+    clocks: Sequence[tuple[str, str]]  # the names of each family's count, and of its rate's factor
     function: Callable[[np.ndarray], np.ndarray] | None  # of the state, in place of formulas
     single: bool  # one payoff, and not a list of one
     strikes: Mapping[str, np.ndarray]  # the payoffs' parameters that are arrays, as they were given
@@ -85,18 +87,21 @@ def read_request(arrays: KeptArrays, payoff: Any, x0: Any, params: Any, wrt: Any
         x.name: a.ravel()
         for x, a in zip(strikes, np.broadcast_arrays(*strikes.values()), strict=True)
     }
-    source = with_payoffs(arrays.source, payoffs, list(strikes))
+    counted, clocks = with_counted_clocks(arrays.source)
+    source = with_payoffs(counted, payoffs, list(strikes))
     system = read_system(source)
     return ArrayRequest(
         system,
         read_defaults(system, source.keywords),
         len(arrays.system.events),
+        len(arrays.system.variables),
+        clocks,
         payoff if is_function else None,
         single,
         {x.name: values for x, values in strikes.items()},
         x0,
         given,
-        _read_wrt(system, wrt),
+        _read_wrt(system, wrt, [name for names in clocks for name in names]),
     )
 
 
@@ -113,9 +118,9 @@ def _as_formula(given: Any) -> sp.Basic:
     return formula
 
 
-def _read_wrt(system: ArraySystem, given: Any) -> dict[Any, Declared]:
+def _read_wrt(system: ArraySystem, given: Any, added: Sequence[str]) -> dict[Any, Declared]:
     declared: Sequence[Declared] = [*system.variables, *system.given_parameters]
-    known = {x.name: x for x in declared if x.name not in system.wholes}
+    known = {x.name: x for x in declared if x.name not in {*system.wholes, *added}}
     is_one = isinstance(given, sp.Basic | str)
     found = {}
     for key in [] if given is None else [given] if is_one else as_list(given):

@@ -1,6 +1,7 @@
 """Samples of a model with arrays: on a grid, each path's payoffs and their derivatives."""
 
 import math
+from dataclasses import replace
 from types import ModuleType
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from ...compiler.modules import array_estimator
 from ...model.arrays.entries import Role
 from ...program.tangent_rules import NoDerivative
+from ...runtime.arrays.description import ArrayModel
 from ...runtime.arrays.increments import NO_NOISE
 from ...runtime.arrays.inputs import read_array_inputs
 from ...runtime.arrays.launcher import ArrayRun, RunData
 from ...runtime.arrays.probe import check_stability
 from ...runtime.arrays.simulator import array_grid, joined_parts
-from ...runtime.data.labels import is_sparse
+from ...runtime.data.labels import is_sparse, labelled_items
 from ...runtime.kernels.paths import NORMAL, NoiseSource
 from ...runtime.solver.grid import time_grid
 from .derivatives import plan_derivatives, state_columns, why_not_reversed
@@ -35,14 +37,29 @@ def _compiled(request: ArrayRequest, scheme: str) -> tuple[ModuleType, dict[str,
     return array_estimator(request.system, scheme, None), obstacles
 
 
+def _with_named_start(request: ArrayRequest, model: ArrayModel) -> ArrayRequest:
+    """The request with x0 by name, since a flat one knows nothing of the added variables."""
+    own = model.state[: request.own_variables]
+    if request.x0 is None or labelled_items(request.x0, [x.name for x in own]) is not None:
+        return request
+    inputs = read_array_inputs(model._replace(state=own, x0={}), request.x0, request.params, None)
+    named, last = {}, 0
+    for form in own:
+        shape = inputs.shapes[form.name]
+        reals = inputs.start[0, last : (last := last + form.parts * math.prod(shape))]
+        named[form.name] = joined_parts([form], inputs.shapes, reals).reshape(shape)
+    return replace(request, x0=named)
+
+
 class ArraySampler:
     """Walks the paths of one request. A sample has `width` real payoffs, and then derivatives."""
 
     def __init__(self, request: ArrayRequest, T: float, scheme: str, threads: int) -> None:
-        self.request, self.T, self.threads = request, T, threads
+        self.T, self.threads = T, threads
         self.module, obstacles = _compiled(request, scheme)
         simulator = self.module._SIMULATOR.with_defaults(*request.defaults)
         self.model, self.launcher = simulator.model, simulator.launcher
+        self.request = request = _with_named_start(request, self.model)
         inputs = read_array_inputs(self.model, request.x0, request.params, None)
         self.data = RunData(self.model, inputs)
         for date, event in inputs.setup.dated:
@@ -74,7 +91,9 @@ class ArraySampler:
         return np.repeat(np.arange(len(counts)), counts) if counts else np.zeros(self.width, int)
 
     def _joined(self, states: np.ndarray) -> np.ndarray:
-        return joined_parts(self.model.state, self.data.inputs.shapes, states)
+        """The user's own variables."""
+        own, shapes = self.model.state[: self.request.own_variables], self.data.inputs.shapes
+        return joined_parts(own, shapes, states[:, : state_columns(self.data, own[-1].name).stop])
 
     def run(self, data: RunData, steps: int, parts: int) -> ArrayRun:
         """One path on so many steps and the model's dates, with each step then cut into parts."""
@@ -87,19 +106,21 @@ class ArraySampler:
         run = self.run(self.data, steps, 1)._replace(paths=paths, source=NoiseSource(NORMAL, seed))
         check_stability(self.launcher, run, self.launcher.walk(run)[:, 0])
 
-    def final_states(self, steps: int, parts: int, source: NoiseSource, paths: int) -> np.ndarray:
+    def final_states(
+        self, data: RunData, steps: int, parts: int, source: NoiseSource, paths: int
+    ) -> np.ndarray:
         """The real numbers of the state at the horizon, on the first paths of the source."""
-        run = self.run(self.data, steps, parts)._replace(paths=paths, source=source)
+        run = self.run(data, steps, parts)._replace(paths=paths, source=source)
         return np.asarray(self.launcher.walk(run)[:, 0])
 
     def payoffs_at(self, states: np.ndarray) -> np.ndarray:
-        """The payoffs of paths that end in these states."""
+        """The payoffs of paths that end in these states, after any conditions that they meet."""
         if function := self.request.function:
             with np.errstate(all="ignore"):
                 return np.reshape(function(self._joined(states)), (len(states), -1)).astype(float)
         grid = time_grid(self.T, 1, self.T * (1 - _INSTANT), None)
         run = ArrayRun(len(states), self.data.with_start(states), grid, NoiseSource(NO_NOISE))
-        return np.asarray(self.launcher.walk(run._replace(fires=False, pays=True))[:, 0])
+        return np.asarray(self.launcher.walk(run._replace(pays=True))[:, 0])
 
     def sample(self, steps: int, parts: int, source: NoiseSource, paths: range) -> np.ndarray:
         """A row for each of these paths of the source."""

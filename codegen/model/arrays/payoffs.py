@@ -18,9 +18,10 @@ from ..functionals import (
     TimeIntegral,
     functionals_in,
 )
+from ..marks import with_marks
 from ..schedules import MaximumOverDates, OverDates, Previous, ProductOverDates, SumOverDates
 from .domains import keyed
-from .events import checked_events
+from .events import checked_events, without_clocks
 from .system import ArraySource
 from .written import free_indices, size_of_index, size_symbols
 
@@ -120,3 +121,21 @@ def with_payoffs(
     return ArraySource(
         {**source.equations, **tracker.equations}, {**keywords, **more}, terminal, strikes
     )
+
+
+def with_counted_clocks(source: ArraySource) -> tuple[ArraySource, list[tuple[str, str]]]:
+    """The model with a count and a factor of 1 for each family of clocks, and their names."""
+    keywords = source.keywords
+    equations, events = without_clocks({k: with_marks(e) for k, e in source.equations.items()})
+    events += checked_events(keywords.get("events"))
+    x0, params = (dict(keyed(keywords.get(what), what)) for what in ("x0", "params"))
+    names = []
+    for k, event in enumerate(events):
+        if event.rate is not None:
+            count, factor = (sp.Symbol(f"{what} of event {k + 1}") for what in ("count", "factor"))
+            changes = (*event.changes, (count, count + 1))
+            events[k] = event._replace(changes=changes, rate=factor * event.rate)
+            equations[count], x0[count], params[factor] = sp.S.Zero, 0.0, 1.0
+            names.append((count.name, factor.name))
+    more = {"events": events, "x0": x0, "params": params}
+    return ArraySource(equations, {**keywords, **more}) if names else source, names

@@ -193,7 +193,7 @@ def test_a_rare_branch_of_a_payoff_that_varies_otherwise_is_sought():
     assert abs(estimate(FREE, payoff, 0.03).value - 2000 * norm.sf(3.7)) < 3 * 0.03
     with pytest.warns(UserWarning):
         found = nvsde.expectation(FREE, payoff, 1, tol=0.03, seed=1, budget=3000)
-    assert not found.converged and "branch that matters" in found.warnings[-1]
+    assert not found.converged and "branch matters" in found.warnings[-1]
 
 
 def test_a_strike_that_no_path_reaches_is_bounded_by_the_nearer_ones():
@@ -206,3 +206,15 @@ def test_a_strike_that_no_path_reaches_is_bounded_by_the_nearer_ones():
 def test_entries_that_tie_for_the_largest_share_its_derivative():
     found = estimate(FREE, nvsde.largest(u[sp.Min(j, 1)], (j, 0, n - 1)), 5e-3, wrt=[s])
     assert_close(found.gradient[s], 1 / np.sqrt(np.pi))  # the larger of two normals
+
+
+def test_a_rare_clock_that_matters_is_waited_for():
+    model = SDE.from_equations({u[i]: dW[i] + s * nvsde.poisson("dN", 1e-4)}, x0={u: [0, 0]})
+    assert abs(estimate(model, u[0], 0.05, params={s: 3000}).value - 0.3) < 3 * 0.05
+    assert estimate(model, u[0], 0.05, params={s: 1}).cost < 1e5
+
+
+def test_a_flat_start_and_a_numpy_payoff_know_only_the_models_own_variables():
+    model = SDE.from_equations({u[i]: nvsde.poisson("dN", 2)})
+    assert abs(estimate(model, lambda x: x, 0.05, x0=[1, 5]).value - [3, 7]).max() < 3 * 0.05
+    assert abs(estimate(FREE, nvsde.integral(u[1]), 0.05, x0=[1, 5]).value - 5) < 3 * 0.05
