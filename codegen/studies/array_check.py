@@ -92,6 +92,7 @@ class ArrayCheck:
                 break
             if not any(self._looks_biased(node, x, length, few) for node, x in starts.items()):
                 return None
+            few = max(few, 2)
             work *= _GROWTH
         nodes = self.saved[
             np.unique(np.linspace(-1, len(self.saved) - 1, _JUDGED + 1)[1:].clip(0).astype(int))
@@ -116,7 +117,7 @@ class ArrayCheck:
 
     def _looks_biased(self, first: int, start: np.ndarray, length: int, pairs: int) -> bool:
         """Whether a stretch shows a bias that is visible, or would be if it went on growing."""
-        nodes = first + np.array([length // 2, length])
+        nodes, pairs = first + np.array([length // 2, length]), max(pairs, 1 if first else 2)
         for found in self._compared(first, start, nodes, pairs, _SEED - 1 - first):
             early, late = abs(found.amount)
             times = self.run.grid.steps / length if late > _ADDS_UP * early else 1
@@ -143,9 +144,27 @@ class ArrayCheck:
             shape = run.data.inputs.shapes[form.name]
             for name in part_names(form.name) if form.is_complex else [form.name]:
                 own = slice(last, last := last + math.prod(shape))
+                if first == 0 and 1 < pairs < _FEWEST_PAIRS and shape:
+                    yield self._shared_gaps(name, coarse[..., own], fine[..., own])
                 yield from self._findings(
                     name, shape, coarse[..., own], fine[..., own], start[:, own]
                 )
+
+    def _shared_gaps(self, name: str, coarse: np.ndarray, fine: np.ndarray) -> Finding:
+        """The root mean square of the biases in the entries' own means, from two pairs.
+
+        Those may cancel in the family's mean, as when waves drift out of phase. Two independent
+        gaps have only the bias in common, so their product estimates its square.
+        """
+        unit = max(abs(fine).max(), np.finfo(float).tiny)
+        gaps, fine = ((coarse - fine) / unit).clip(-1e30, 1e30)[:2], fine[:2] / unit
+        products = (gaps[0] * gaps[1]).T / (1 - 2**-self.order) ** 2
+        amount = np.sqrt(products.mean(0).clip(0))
+        error = np.sqrt(amount**2 + self._error(products)) - amount
+        variance = ((fine[0] - fine[1]) ** 2).mean(1) / 2
+        moments = np.array([(fine[0] * fine[1]).mean(1).clip(0), variance, variance**2])
+        numbers = (amount, error, *_sizes("mean", moments, self.run.paths))
+        return Finding("mean", f"the entries of {name}", *(x * unit for x in numbers))
 
     def _findings(
         self,

@@ -96,3 +96,14 @@ def test_an_entry_is_judged_on_its_own_variance_and_not_its_familys():
     call = relaxing(np.where(np.arange(10) == 7, 4, 0.1))
     with pytest.warns(UserWarning, match=r"variance of u\[7\]"):
         nvsde.simulate(NETWORK, 4, 8, 4000, **call)
+
+
+@pytest.mark.slow
+def test_waves_that_drift_out_of_phase_are_warned_of_though_their_law_is_right():
+    """Heun's half step turns a wave too far by (ωh/2)³/6: in all, by 0.07 at ω = 2."""
+    bend = u[(i + 1) % n] + u[(i - 1) % n] - 2 * u[i]
+    model = SDE.from_equations({u[i]: v[i] * dt, v[i]: bend * dt + dW[i] / 1000})
+    start = np.random.default_rng(1).normal(size=(2, 30_000))
+    start = {u: start[0], v: np.diff(start[1], append=start[1, 0])}
+    with pytest.warns(UserWarning, match=r"the mean of [uv]\[\d+\]"):
+        nvsde.simulate(model, 30, 360, 1, x0=start, save_at=[30], seed=1)
