@@ -136,7 +136,7 @@ def reverse(number):
     for reference, _ in _references(model, number, 2):
         data = reference.data
         sampler, rows = sampled(data)
-        if any(x.bumps for x in sampler.derivatives):
+        if any(x.bumps is not None for x in sampler.derivatives):
             return "differences"
         moves = {x.key: generator.normal(size=x.shape) for x in sampler.derivatives}
         found = sum(rows[:, x.columns] @ moves[x.key].ravel() for x in sampler.derivatives)

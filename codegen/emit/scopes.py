@@ -106,6 +106,8 @@ class ScopePrinter:
             return joined("//", sp.together(expr.args[0]).as_numer_denom())
         if isinstance(expr, sp.ceiling):
             return f"-{self.index(sp.floor(-expr.args[0], evaluate=False), True)}"
+        if isinstance(expr, sp.ITE):
+            return self.index(expr.to_nnf(simplify=False))
         if isinstance(expr, sp.Not):
             return f"~{self.index(expr.args[0], True)}"
         if symbol := {sp.Mod: "%", sp.And: "&", sp.Or: "|", **_COMPARISONS}.get(type(expr)):

@@ -44,7 +44,7 @@ class ArrayDerivative(NamedTuple):
     shape: tuple[int, ...]
     columns: slice
     wider: slice  # the same by twice the bump, if it is a difference
-    bumps: list[BumpedEntry]  # none if it is taken in reverse
+    bumps: list[BumpedEntry] | None  # None if it is taken in reverse
 
 
 def why_not_reversed(request: ArrayRequest, declared: Declared) -> str | None:
@@ -89,7 +89,7 @@ def plan_derivatives(
             )
         own = slice(last, last := last + width * entries)
         wider = slice(last, last := last + width * entries * bool(obstacle))
-        bumps = _bumps(request, data, declared) if obstacle else []
+        bumps = _bumps(request, data, declared) if obstacle else None
         found.append(ArrayDerivative(key, name, shape, own, wider, bumps))
     return found
 

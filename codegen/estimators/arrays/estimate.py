@@ -125,6 +125,6 @@ def _gradient(sampler: ArraySampler, outputs: _Outputs, standing: Standing) -> G
         if bumps:
             bias = bias + abs(standing.value[wider] - value) / 3
         stderr, bias = (outputs.sizes(x, shape) for x in (standing.stderr[columns], bias))
-        method = "differences" if bumps else "pathwise"
+        method = "pathwise" if bumps is None else "differences"
         found[key] = Sensitivity(outputs.values(value, shape), stderr, bias, method)
     return found

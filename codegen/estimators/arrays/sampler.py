@@ -74,8 +74,8 @@ class ArraySampler:
             self.shapes, self.width = [trial.shape[1:]], trial[0].size
         self.derivatives = plan_derivatives(request, self.data, self.width, obstacles)
         self.columns = max([self.width, *(x.wider.stop for x in self.derivatives)])
-        self.is_reversed = any(not x.bumps for x in self.derivatives)
-        bumped = sum(len(bump.inputs) for x in self.derivatives for bump in x.bumps)
+        self.is_reversed = any(x.bumps is None for x in self.derivatives)
+        bumped = sum(len(bump.inputs) for x in self.derivatives for bump in x.bumps or ())
         self.passes = bumped + (_REVERSE_COST * self.width if self.is_reversed else 1)
 
     @property
@@ -140,7 +140,7 @@ class ArraySampler:
         else:
             rows[:, : self.width] = payoffs(self.data)
         for each in (x for x in self.derivatives if x.bumps):
-            both = np.stack([bump.differences(payoffs) for bump in each.bumps], -1)
+            both = np.stack([bump.differences(payoffs) for bump in each.bumps or ()], -1)
             rows[:, each.columns], rows[:, each.wider] = both.reshape(2, len(rows), -1)
         if not np.isfinite(rows).all():
             raise self.module.DomainError(
@@ -163,6 +163,6 @@ class ArraySampler:
         for k, weights in enumerate(np.eye(self.width)):
             found = self.module._REVERSE(run, weights)
             rows[:, : self.width] = found[:, : self.width]
-            for each in (x for x in self.derivatives if not x.bumps):
+            for each in (x for x in self.derivatives if x.bumps is None):
                 first = each.columns.start + k * math.prod(each.shape)
                 rows[:, first : first + math.prod(each.shape)] = found[:, places[each.name]]
