@@ -6,6 +6,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from ..model.arrays.entries import Array, Entry, Join, Role, sources_of
+from ..model.arrays.ranges import is_inside
 from ..program.adjoint import adjoints
 from ..program.graph import LoopLevel, Node, select
 from ..program.tangent_rules import NoDerivative
@@ -50,7 +51,10 @@ def scope_adjoint(
     totals = [graph.input("", LoopLevel.STATE) for _ in scope.results if join is Join.LARGEST]
     ties = [x.equals(top) for x, top in zip(scope.results, totals, strict=False)]
     weights = [select(tie, seed, 0) for tie, seed in zip(ties, seeds, strict=False)]
-    found = adjoints(list(zip(scope.results, weights or seeds, strict=True)), sources, ())
+    results = scope.results
+    if not all(map(is_inside, scope.reads)):  # it may be NaN at an entry that nothing uses
+        results = [select(seed.equals(0), 0, x) for x, seed in zip(results, seeds, strict=True)]
+    found = adjoints(list(zip(results, weights or seeds, strict=True)), sources, ())
     shares = {x: found[node] for node, x in sources.items() if node in found}
     sums = [
         scope_adjoint(inner.scope, wanted, inner.span.join)

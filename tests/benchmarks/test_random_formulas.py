@@ -26,7 +26,16 @@ def test_random_verdicts_and_drifts_are_those_of_the_model_written_out(number):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("check", "number"),
-    [("euler", 0), ("euler", 7), ("euler", 45), ("nv", 11), ("reverse", 3), ("drift", 1)],
+    [
+        ("euler", 0),
+        ("euler", 7),
+        ("euler", 45),
+        ("nv", 11),
+        ("reverse", 3),
+        ("reverse", 1066),
+        ("nv", 1022),
+        ("drift", 1),
+    ],
 )
 def test_random_steps_and_derivatives_are_those_of_the_model_written_out(check, number):
     assert outcome(check, number) == ("right", "")
