@@ -18,6 +18,7 @@ from ..runtime.data.interpolation import CELL_TERMS
 from ..symbolic.removable import removals
 from ..symbolic.rewrites import REWRITES
 from ..symbolic.special import ExpmEntry, PowerSeries, Special
+from ..symbolic.trees import symbols_in
 from .dense import dense_sums
 from .graph import Graph, LoopLevel, Node, apply, exp, select, sqrt
 from .limits import separate_sums, with_limit
@@ -173,11 +174,22 @@ class Translator:
             return Translator(graph, {z: self(expr.args[0])})(REWRITES[kind](z))
         if kind in REWRITES:
             return self(REWRITES[kind](*expr.args))
+        if (kind is sp.floor or expr.is_Relational) and _is_of_whole_numbers(expr):
+            args = list(map(self._quotient, expr.args))
+            return _BUILT[kind](*args) if expr.is_Relational else graph.apply("floor", *args)
         if kind in _BUILT:
             return _BUILT[kind](*map(self, expr.args))
         if kind in _OPERATIONS:
             return graph.apply(_OPERATIONS[kind], *map(self, expr.args))
         raise unsupported(expr)
+
+    def _quotient(self, expr: sp.Expr) -> Node:
+        """A ratio of whole numbers by one division, which is exact where it is whole.
+
+        A product with a reciprocal is not: 49 × (1/49) is less than 1.
+        """
+        above, below = expr.as_numer_denom()
+        return self(expr) if below == 1 or expr.is_number else self(above) / self(below)
 
     def _lookup(self, use: TableValue) -> Node:
         point, terms = list(map(self, use.point)), tuple(CELL_TERMS[k] for k in use.interpolation)
@@ -253,6 +265,10 @@ class Formula:
 def title_of(function: Special) -> str:
     """Its class's name, as lower-case words."""
     return re.sub("(?<=.)(?=[A-Z])", " ", type(function).__name__).lower()
+
+
+def _is_of_whole_numbers(expr: sp.Basic) -> bool:
+    return all(x.is_integer for x in symbols_in(expr))
 
 
 def _is_negated(term: sp.Expr) -> bool:

@@ -3,9 +3,10 @@
 import numpy as np
 import nvsde
 import pytest
+import sympy as sp
 
 from benchmarks.written_out import written_out
-from tests.loops.forms import FORMS, numbers
+from tests.loops.forms import FORMS, dB, dt, i, n, numbers, u, v
 
 
 def paths_of(form, scheme, paths):
@@ -39,11 +40,22 @@ def test_nv_has_the_same_bits_across_entries_and_paths_and_is_the_written_out_st
 
 @pytest.mark.parametrize("flows", ["rk3", "rk5", "rk4h"])
 def test_each_integrator_gives_the_written_out_flow(flows):
-    from tests.loops.forms import dB, dt, i, n, u
-
     equations = {u[i]: -u[i] * dt + u[i] * u[(i + 1) % n] * dB / 2}
     models = nvsde.SDE.from_equations(equations), written_out(equations, {n: 2})
     kept, plain = (
         nvsde.compile(x, flows=flows).simulate(1, 4, 3, x0=[1, 0.5], seed=1) for x in models
     )
     np.testing.assert_allclose(kept, plain, atol=1e-13)
+
+
+def test_keys_for_the_ends_and_for_a_range_between_them_cover_a_family():
+    x, inner = sp.IndexedBase("x", shape=(5,)), sp.Idx("k", (1, 3))
+    model = nvsde.SDE.from_equations({x[0]: dt, x[4]: 2 * dt, x[inner]: inner * 10 * dt})
+    assert nvsde.compile(model).simulate(1, 1, 1, x0=0).tolist() == [[1, 10, 20, 30, 2]]
+
+
+def test_a_ratio_of_indices_is_exact_where_it_is_whole():
+    equations = {u[i]: (i + 49) // 49 * dt, v[i]: sp.Piecewise((dt, i / n < 0.8), (0, True))}
+    module = nvsde.compile(nvsde.SDE.from_equations(equations))
+    [end], index = module.simulate(1, 1, 1, x0={u: np.zeros(245), v: 0}), np.arange(245)
+    assert end.tolist() == [*(index // 49 + 1), *(index < 196)]

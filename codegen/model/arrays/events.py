@@ -126,7 +126,7 @@ def _bind(reader: FormulaReader, letters: list[Any], formulas: list[Any], bound:
     found = dict(bound)
     for letter in (x for x in letters if x not in bound):
         found[letter] = Index.of(len(found), reader.whole(size_of_index(letter, formulas), {}))
-        reader.letters.add(str(letter))
+        reader.note_index(letter)
     return found
 
 

@@ -1,6 +1,7 @@
 """The equations of a model with arrays: each family's variable, its drift and its noise."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -81,7 +82,7 @@ def key_indices(reader: FormulaReader, key: Any) -> KeyIndices:
     for index, axis in zip(written, axes_for(declared.shape), strict=True):
         if _is_letter(index, reader) and index not in bound:
             bound[index] = axis
-            reader.letters.add(str(index))
+            reader.note_index(index)
             if isinstance(index, sp.Idx) and index.lower is not None:
                 low, high = (reader.whole(end, {}) for end in (index.lower, index.upper))
                 conditions += [axis >= low] + [axis <= high] * (high != axis.size - 1)  # type: ignore[operator]
@@ -121,8 +122,7 @@ def by_variable(reader: FormulaReader, given: Mapping[Any, Any], what: str) -> d
             raise ModelError(
                 f"{general[0]} and {general[1]} both stand for all of {name}. Keep one."
             )
-        fixed = [key for key, indices in each if not indices.bound]
-        if not general and len(fixed) != sp.Mul(*reader.declared[name].shape):
+        if not _covers([indices.condition for _, indices in each], reader.declared[name].shape):
             raise ModelError(
                 f"{what} is given for only some entries of {name}. Give the others one too, under "
                 f"a key such as {name}[i]."
@@ -132,6 +132,17 @@ def by_variable(reader: FormulaReader, given: Mapping[Any, Any], what: str) -> d
         conditions = [*(indices.condition for _, indices in each[:-1]), True]
         found[name] = sp.Piecewise(*zip(values, conditions, strict=True))
     return found
+
+
+def _covers(conditions: Sequence[sp.Basic], shape: tuple[sp.Expr, ...]) -> bool:
+    """Whether each entry of an array surely meets one of these conditions on its indices."""
+    axes, met = axes_for(shape), sp.Or(*conditions)
+    if met is sp.true or not all(size.is_Integer for size in shape):
+        return met is sp.true
+    # An entry that is left out lies at an end of its axis, or next to a place that a key names.
+    named = {int(x) + by for x in met.atoms(sp.Integer) for by in (-1, 0, 1)}
+    places = ([k for k in {0, size - 1, *named} if 0 <= k < size] for size in map(int, shape))
+    return all(met.xreplace(dict(zip(axes, at, strict=True))) is sp.true for at in product(*places))
 
 
 def _is_differential(x: Array | sp.Symbol) -> bool:

@@ -27,6 +27,7 @@ Bound = Mapping[sp.Basic, sp.Expr]
 """What the user's indices stand for."""
 
 _JOINS = {sp.Sum: Join.SUM, sp.Product: Join.PRODUCT, LargestEntry: Join.LARGEST}
+_JOINED = (sp.And, sp.Or, sp.Not, sp.ITE)
 _FIRST_SUMMED = 100  # the position of the outermost sum's index, clear of all others
 
 
@@ -101,6 +102,15 @@ class FormulaReader:
             self.declared[name] = Declared(name, kept, role, is_complex, facts, is_column, **more)
         return self.declared[name]
 
+    def note_index(self, letter: sp.Basic, first: sp.Expr = sp.S.Zero) -> None:
+        """Note a name that is used as an index, from this value on."""
+        if letter.is_Symbol and letter.is_zero is False and first.is_zero:
+            raise ModelError(
+                f"The index {letter} is declared positive or nonzero, but indices count from 0, "
+                f"and SymPy has relied on that. Declare {letter} with integer=True alone."
+            )
+        self.letters.add(str(letter))
+
     def written(self, key: Any) -> Any:
         """A key that may be a name, as the user's own symbol or array."""
         return key if isinstance(key, sp.Basic) else self._written[family_name(key)]
@@ -155,6 +165,8 @@ class FormulaReader:
             raise ModelError(f"{node} has no loop. Compute it with NumPy, as a parameter.")
         if not node.args:
             return exact(node)
+        if isinstance(node, sp.Piecewise) and not isinstance(node.args[0].cond, _JOINED):
+            self(node.args[0].cond, bound)  # nothing guards the first comparison, so it may raise
         with self.guarded(isinstance(node, sp.Piecewise)):
             return rebuilt(node, tuple(self(arg, bound) for arg in node.args))
 
@@ -219,7 +231,7 @@ class FormulaReader:
         if len(limits) != 3:
             raise ModelError(f"{node} needs limits, as in (j, 0, n - 1).")
         letter, (low, high) = limits[0], (self.whole(end, bound) for end in limits[1:])
-        self.letters.add(str(letter))
+        self.note_index(letter, low)
         if high.has(sp.oo, -sp.oo) or low.has(sp.oo, -sp.oo):
             raise ModelError(f"{node} has no end. Give it whole numbers or sizes as limits.")
         is_ragged = bool(indices_in(sp.Tuple(low, high))) or sp.Tuple(low, high).has(Entry)

@@ -104,6 +104,8 @@ class MatrixReader:
             return self.reader(body, {**self.bound, argument: self(node.expr).entry})
         if isinstance(node, sp.ZeroMatrix | sp.OneMatrix):
             return sp.Integer(isinstance(node, sp.OneMatrix))
+        if isinstance(node, sp.DiagonalOf):
+            return self(node.arg).at(row, row)
         diagonal = sp.KroneckerDelta(row, column) if kept else sp.S.One
         if isinstance(node, sp.Identity):
             return diagonal

@@ -112,8 +112,8 @@ def with_payoffs(
     terminal = list(map(tracker, payoffs))
     if read := [x for x in strikes if any(f.has(x) for f in functionals_in(payoffs))]:
         raise ModelError(
-            f"{read[0]} is an array, but stands inside a function of the path. Give it an index "
-            "of its own, as an IndexedBase."
+            f"{read[0]} is an array, but stands inside a function of the path. Give a list of "
+            "payoffs, with one for each value."
         )
     more: dict[str, Any] = {"x0": {**keyed(keywords.get("x0"), "x0"), **tracker.x0}}
     more["events"] = [*checked_events(keywords.get("events")), *tracker.events]

@@ -12,6 +12,7 @@ from tests.loops.forms import A, c, dB, dW, dZ, i, j, k, n, omega, over, s, t, u
 
 x, M = sp.MatrixSymbol("x", n, 1), sp.MatrixSymbol("M", n, n)
 shapeless, price = sp.IndexedBase("q"), sp.IndexedBase("price", shape=(n,), positive=True)
+six = sp.IndexedBase("six", shape=(6,))
 NOISY = {u[i]: -u[i] * dt + s * dW[i], v[i]: dZ[i]}
 
 
@@ -27,6 +28,9 @@ def by_reason(names, cases):
     "equations, reason",
     [
         ({u[i]: u[i + 1] * dt}, "u[i + 1] lies outside u at an end"),
+        ({u[i]: sp.Piecewise((dt, u[i + 1] > 0), (0, True))}, "u[i + 1] lies outside u"),
+        ({u[sp.Symbol("p", integer=True, positive=True)]: dt}, "The index p is declared positive"),
+        ({six[0]: dt, six[sp.Idx("k", (1, 4))]: dt}, "given for only some entries of six"),
         ({u[i]: u[-1] * dt}, "Indices count from 0"),
         ({u[i]: sp.Sum(u[j], (j, 1, n)) * dt}, "u[j] lies outside u"),
         ({u[i]: dt, u[n]: 0}, "u[n] lies outside u"),
