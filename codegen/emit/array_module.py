@@ -23,6 +23,7 @@ from .text import listed, number
 
 _LONGEST_SHOWN = 600  # characters of an equation in the banner
 _OUTSIDE = ". An entry whose index lies outside its array reads as NaN"
+_AT_AN_END = ". If the solution reaches an end of its domain, give it a boundary rule"
 
 
 class _Uses:
@@ -115,6 +116,9 @@ def print_array_module(
     system, uses, dynamics = program.system, _Uses(program), DynamicsPrinter(program)
     body, orders = "\n".join(dynamics.lines()), program.orders
     tables = {name: table_form(form) for name, form in system.tables.items()}
+    advice = _OUTSIDE * uses.may_be_outside + _AT_AN_END * bool(
+        {*system.domain} - {*system.boundary}
+    )
     fields = {
         "state": listed(_form(x) for x in system.variables),
         "drivers": listed(_form(x) for x in system.drivers),
@@ -122,10 +126,11 @@ def print_array_module(
         "derived": listed(map(literal, [*system.constants, *system.factors])),
         "tables": listed((f"{literal(name)}: {form}" for name, form in tables.items()), "{}"),
         "signs": program.reads_eta,
+        "is_timed": system.is_timed,
         "has_random_jumps": any(event.is_random for event in system.events),
         "payoffs": listed(_form(payoff.declared) for payoff in system.payoffs),
         "differentiated": listed(map(literal, program.differentiated)),
-        "advice": uses.may_be_outside and literal(_OUTSIDE),
+        "advice": bool(advice) and literal(advice),
         "params": _data(defaults.params),
         "x0": _data(defaults.x0),
     }

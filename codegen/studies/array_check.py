@@ -27,6 +27,7 @@ _GROWTH = 4  # of the work from round to round
 _SAMPLES = 256  # entries of all the pairs of a round: they show a bias of a tenth of the spread
 _FEWEST_PAIRS, _MOST_PAIRS = 4, 2**16  # that can fail the steps, and that a round ever takes
 _MOST_NUMBERS = 2**24  # that a round keeps of each grid
+_ODD_PARTS = 7  # a period may fit every step of two grids that halve, but hardly of this one too
 _SHORTEST = 4  # steps in a stretch
 _JUDGED = 4  # saved times of a whole run
 _SUSPECT = 2.5  # standard errors, beyond which a visible bias calls for a larger round
@@ -55,9 +56,10 @@ class ArrayFault(NamedTuple):
 
     text: str
     growth: float  # the factor on the steps that would cure it
+    parts: int  # of each step on the grid that it was compared with
 
     def warning(self, steps: int, is_auto: bool) -> str:
-        return too_few_steps(self.text, steps, 2, self.growth, is_auto)
+        return too_few_steps(self.text, steps, self.parts, self.growth, is_auto)
 
 
 def middle_node(run: ArrayRun) -> np.ndarray:
@@ -68,17 +70,17 @@ def middle_node(run: ArrayRun) -> np.ndarray:
 class ArrayCheck:
     """Checks the steps of one run."""
 
-    def __init__(self, module: ModuleType, run: ArrayRun) -> None:
+    def __init__(self, module: ModuleType, run: ArrayRun, is_thorough: bool = False) -> None:
         self.module, self.run, self.model = module, run, module._SIMULATOR.model
+        self.is_thorough = is_thorough
+        self.parts = _ODD_PARTS if is_thorough and self.model.is_timed else 2  # of each step
         self.order = min(module.WEAK_ORDER, 1.5)  # long steps fall short of weak order 2
         self.work = run.data.plan().work
         self.entries = run.data.row_length(pays=False)
         taken = run.grid.saves[: -len(Save._fields) : len(Save._fields)]
         self.saved = np.unique(taken[taken > 0])
 
-    def fault(
-        self, starts: Mapping[int, np.ndarray], is_thorough: bool = False
-    ) -> ArrayFault | None:
+    def fault(self, starts: Mapping[int, np.ndarray]) -> ArrayFault | None:
         """Say why the steps fail, or return None. `starts` has the run's states at some nodes."""
         if self.module.STRONG_ORDER == math.inf or not self.saved.size:
             return None
@@ -86,7 +88,7 @@ class ArrayCheck:
         work, last = _FIRST_SHARE * own + _FIRST_WORK, _LAST_SHARE * own + _LAST_WORK
         few = min(-(-_SAMPLES // self.entries), 4 * _FEWEST_PAIRS) if self.model.is_random else 1
         starts = {0: self.run.data.inputs.start, **starts}
-        while len(starts) > 1 and not is_thorough:
+        while len(starts) > 1 and not self.is_thorough:
             length = max(int(work / (len(starts) * few * _PAIR_COST * self.work)), _SHORTEST)
             if 2 * length > steps:
                 break
@@ -98,8 +100,11 @@ class ArrayCheck:
             np.unique(np.linspace(-1, len(self.saved) - 1, _JUDGED + 1)[1:].clip(0).astype(int))
         ]
         most = max(min(_MOST_PAIRS, _MOST_NUMBERS // (len(nodes) * self.entries)), _FEWEST_PAIRS)
-        pairs = max(int(work / (_PAIR_COST * steps * self.work)), few, _FEWEST_PAIRS * is_thorough)
+        pairs = max(
+            int(work / (_PAIR_COST * steps * self.work)), few, _FEWEST_PAIRS * self.is_thorough
+        )
         for seed in range(_SEED, _SEED + _MOST_PAIRS):
+            pairs += pairs == _FEWEST_PAIRS - 1
             pairs = min(pairs, most) if self.model.is_random else 1
             found = list(self._compared(0, starts[0], nodes, pairs, seed))
             can_fail = pairs >= _FEWEST_PAIRS or not self.model.is_random
@@ -112,7 +117,7 @@ class ArrayCheck:
             )
             if is_clear or (can_fail and (is_dear or pairs == most or not self.model.is_random)):
                 break
-            pairs *= _GROWTH
+            pairs = _FEWEST_PAIRS if is_dear else _GROWTH * pairs
         return None
 
     def _looks_biased(self, first: int, start: np.ndarray, length: int, pairs: int) -> bool:
@@ -137,9 +142,9 @@ class ArrayCheck:
             paths=pairs, data=run.data.for_paths(chosen).with_start(start), source=source
         )
         coarse = launcher.walk(
-            run.divided(first, nodes, 1)._replace(source=source._replace(merged=2))
+            run.divided(first, nodes, 1)._replace(source=source._replace(merged=self.parts))
         )
-        fine, last = launcher.walk(run.divided(first, nodes, 2)), 0
+        fine, last = launcher.walk(run.divided(first, nodes, self.parts)), 0
         for form in self.model.state:
             shape = run.data.inputs.shapes[form.name]
             for name in part_names(form.name) if form.is_complex else [form.name]:
@@ -158,7 +163,7 @@ class ArrayCheck:
         """
         unit = max(abs(fine).max(), np.finfo(float).tiny)
         gaps, fine = ((coarse - fine) / unit).clip(-1e30, 1e30)[:2], fine[:2] / unit
-        products = (gaps[0] * gaps[1]).T / (1 - 2**-self.order) ** 2
+        products = (gaps[0] * gaps[1]).T / (1 - self.parts**-self.order) ** 2
         amount = np.sqrt(products.mean(0).clip(0))
         error = np.sqrt(amount**2 + self._error(products)) - amount
         variance = ((fine[0] - fine[1]) ** 2).mean(1) / 2
@@ -180,7 +185,7 @@ class ArrayCheck:
         coarse, fine = (coarse / unit).clip(-1e30, 1e30), fine / unit  # whose squares stay finite
         by_paths = pairs >= _FEWEST_PAIRS
         centred = [x - x.mean(0 if by_paths else (0, 2), keepdims=True) for x in (coarse, fine)]
-        squares, share = centred[1] ** 2, 1 - 2**-self.order
+        squares, share = centred[1] ** 2, 1 - self.parts**-self.order
         cases = {"mean": (coarse - fine, unit)}
         if self.model.is_random:
             cases["variance"] = centred[0] ** 2 - squares, unit**2
@@ -225,7 +230,8 @@ class ArrayCheck:
         for each in found:
             chance = _FALSE_ALARM / (2 * len(found) * len(nodes) * each.chosen_from)
             least = abs(each.amount) + stdtrit(max(pairs - 1, 1), chance) * each.error
-            excess = np.where(least > each.visible / 2, abs(each.amount) / each.visible, 0)
+            excess = np.zeros(len(nodes))
+            np.divide(abs(each.amount), each.visible, excess, where=least > each.visible / 2)
             k = len(nodes) - 1 if excess[-1] > 1 else int(excess.argmax())
             if excess[k] > (worst[0] if worst else 1):
                 worst = float(excess[k]), each, k
@@ -239,9 +245,8 @@ class ArrayCheck:
             f"the {each.statistic} of {each.name} at t = {t:.6g} is too "
             f"{'high' if amount > 0 else 'low'} by about {abs(amount):.2g}"
         )
-        return ArrayFault(
-            text + f" ({share:.0%})" * bool(share < 10), min(2 * ratio, 100) ** (1 / self.order)
-        )
+        growth = min(2 * ratio, 100) ** (1 / self.order)
+        return ArrayFault(text + f" ({share:.0%})" * bool(share < 10), growth, self.parts)
 
 
 def _sizes(statistic: str, moments: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:

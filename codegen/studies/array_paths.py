@@ -54,7 +54,7 @@ def paths_on_found_steps(
         run, fault = run_for(steps), None
         room = min(MOST_WORK / (max(run.paths, 16) * steps * run.data.plan().work), MOST_GROWTH)
         try:
-            fault = ArrayCheck(module, run).fault({}, is_thorough=True)
+            fault = ArrayCheck(module, run, is_thorough=True).fault({})
             if not fault or room < 2:
                 states = module._SIMULATOR.walk(run, progress)
                 return ArrayPaths(steps, run, states, fault.warning(steps, True) if fault else None)

@@ -107,3 +107,12 @@ def test_waves_that_drift_out_of_phase_are_warned_of_though_their_law_is_right()
     start = {u: start[0], v: np.diff(start[1], append=start[1, 0])}
     with pytest.warns(UserWarning, match=r"the mean of [uv]\[\d+\]"):
         nvsde.simulate(model, 30, 360, 1, x0=start, save_at=[30], seed=1)
+
+
+@pytest.mark.slow
+def test_automatic_steps_see_a_period_that_fits_their_first_grids():
+    t = sp.Symbol("t", real=True)
+    clock = nvsde.event({u[i]: u[i] + 1}, rate=v[i] * (1 + sp.cos(128 * sp.pi * t)))
+    model = SDE.from_equations({u[i]: 0}, events=[clock], time=t)
+    data = nvsde.simulate(model, 1, "auto", 2000, x0=0, params={v: [1, 1]}, save_at=[1], seed=1)
+    assert_mean(data.u.values.ravel(), 1)

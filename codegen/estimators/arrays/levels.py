@@ -321,7 +321,7 @@ class LevelLadder:
         term = LevelTerm(self.sampler, steps, finest.parts * parts, parts, self.seed)
         cost = _DEEP_PATHS * term.cost
         is_cheap = cost * self.work < _DEEP_WORK or cost < self.budget.steps / 4
-        if not (is_cheap or self.sampler.request.is_timed):
+        if not (is_cheap or self.sampler.model.is_timed):
             return None
         term.draw_to(_DEEP_PATHS, self._spend)
         gap = abs(term.sums.mean) - 2 * SURE * np.sqrt(term.sums.variance / term.sums.count)

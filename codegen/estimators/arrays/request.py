@@ -13,7 +13,7 @@ from ...model.arrays.attributes import KeptArrays
 from ...model.arrays.declarations import Declared
 from ...model.arrays.defaults import ArrayDefaults, read_defaults
 from ...model.arrays.domains import keyed
-from ...model.arrays.entries import sources_of, with_terms
+from ...model.arrays.entries import with_terms
 from ...model.arrays.payoffs import with_counted_clocks, with_payoffs
 from ...model.arrays.system import ArraySystem, read_system
 from ...model.errors import ModelError, ModelTypeError
@@ -59,15 +59,6 @@ class ArrayRequest:
     def has_branches(self) -> bool:
         """Whether a payoff that is constant on a sample may differ on other paths."""
         return self.is_rough or any(e.has(*_SWITCHES) for e in self._payoff_terms)
-
-    @property
-    def is_timed(self) -> bool:
-        """Whether a coefficient or a rate reads the time."""
-        system = self.system
-        rates = [event.rate for event in system.events if event.rate is not None]
-        return system.time in sources_of(
-            sp.Tuple(*system.drift.values(), *system.noise.values(), *rates)
-        )
 
 
 def read_request(arrays: KeptArrays, payoff: Any, x0: Any, params: Any, wrt: Any) -> ArrayRequest:

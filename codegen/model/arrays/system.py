@@ -94,6 +94,12 @@ class ArraySystem:
         """The parameters that users give."""
         return [x for x in self.parameters if x.name not in {**self.constants, **self.factors}]
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether a coefficient or a rate reads the time."""
+        rates = [event.rate for event in self.events if event.rate is not None]
+        return self.time in sources_of(sp.Tuple(*self.drift.values(), *self.noise.values(), *rates))
+
     @cached_property
     def tables(self) -> Mapping[str, TableForm]:
         names = [sp.Symbol(x.name) for x in self.parameters]

@@ -110,6 +110,7 @@ class ArrayModel(NamedTuple):
     derived: Sequence[str] = ()  # the parameters that users do not give, and `setup` adds
     tables: Mapping[str, TableForm] = {}
     signs: bool = False  # whether the step reads eta
+    is_timed: bool = False  # whether a coefficient or a rate reads the time
     has_random_jumps: bool = False
     payoffs: Sequence[ArrayForm] = ()  # that a kernel can give in place of the state
     differentiated: Sequence[str] = ()  # the parameters whose adjoints it takes
