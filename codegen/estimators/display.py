@@ -89,7 +89,7 @@ def _labels(found: "Estimate") -> list[tuple[str, np.ndarray]]:
     """What tells the values apart: their payoff, and the value of each array."""
     shape = np.shape(found.value) or (1,)
     labels = [(name, np.broadcast_to(x, shape).ravel()) for name, x in found.arrays.items()]
-    if any(array.shape == shape for array in found.arrays.values()) and not found.names:
+    if np.broadcast_shapes(*(x.shape for x in found.arrays.values())) == shape and not found.names:
         return labels
     return [("payoff", np.repeat(found.names or range(shape[0]), math.prod(shape[1:]))), *labels]
 

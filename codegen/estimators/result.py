@@ -155,7 +155,7 @@ class Estimate(_ComparedByValue):
     names: tuple[str, ...] = ()
     """Of the payoffs, if they were named."""
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """The payoffs' parameters that were given as arrays, such as strikes."""
+    """The payoffs' parameters that were given as arrays, such as strikes, and any free index."""
 
     @property
     def variance_reduction(self) -> tuple[str, ...]:

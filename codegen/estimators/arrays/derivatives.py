@@ -94,6 +94,15 @@ def plan_derivatives(
     return found
 
 
+def bump_failure(name: str, error: Exception) -> str:
+    """The message for an error that only a bumped value meets."""
+    return (
+        f"the derivative in {name} takes central differences, which move each of its entries a "
+        "little both ways. Differentiate in a plain parameter that may be so moved, since this one "
+        f"may not: {error}"
+    )
+
+
 def _bumps(request: ArrayRequest, data: RunData, declared: Declared) -> list[BumpedEntry]:
     """The bump of each entry of a variable's start or of a parameter."""
     name, inputs, model = declared.name, data.inputs, data.model
@@ -114,10 +123,7 @@ def _bumps(request: ArrayRequest, data: RunData, declared: Declared) -> list[Bum
         try:
             return RunData(model, read_array_inputs(model, x0, params, None))
         except ValueError as error:
-            raise ValueError(
-                f"the derivative in {name} takes central differences, but it lies too near an end "
-                f"of its values for them: {error}"
-            ) from None
+            raise ValueError(bump_failure(name, error)) from None
 
     numbers = np.abs(value.data if is_sparse(value) else np.ravel(value))
     share = _ROUGH_BUMP if request.is_rough else _SMOOTH_BUMP

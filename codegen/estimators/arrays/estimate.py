@@ -1,7 +1,7 @@
 """`expectation` for a model with arrays: from its arguments to an `Estimate`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ...model.errors import ModelError
 from ...runtime.arrays.description import ArrayForm
 from ...runtime.arrays.simulator import joined_parts
 from ...runtime.data.arguments import real_number
+from ...runtime.data.labels import is_sparse
 from ...runtime.host.threads import thread_count
 from ..planning.run import Call
 from ..result import Estimate, Gradient, Level, Sensitivity
@@ -36,6 +37,7 @@ class _Outputs:
         self.shapes = {form.name: shapes[0] for form in self.forms}
         strikes = np.broadcast_shapes(*(x.shape for x in request.strikes.values()))
         self.shape = (*[len(shapes)] * (not request.single), *strikes, *shapes[0][bool(strikes) :])
+        self.arrays = _labels(request.strikes, shapes[0][1:]) if strikes else {}
         counts = [math.prod(shapes[0])] * len(self.forms)
         firsts = np.cumsum([0, *counts[:-1]])
         pairs = zip(self.forms, firsts, counts, strict=True)
@@ -55,6 +57,12 @@ class _Outputs:
         """Each real column's share of its payoff's tolerance."""
         whole = np.maximum(tol, rtol * np.ravel(self.sizes(columns))).clip(1e-100)
         return np.asarray(whole[self.owners] / np.sqrt(np.bincount(self.owners)[self.owners]))
+
+
+def _labels(strikes: Mapping[str, np.ndarray], free: Sequence[int]) -> dict[str, np.ndarray]:
+    """The arrays of strikes and the free indices of these sizes, shaped to match the values."""
+    found = {name: x.reshape(x.shape + (1,) * len(free)).copy() for name, x in strikes.items()}
+    return found | {f"index {k + 1}": x for k, x in enumerate(np.indices(free, sparse=True))}
 
 
 def array_expectation(
@@ -113,18 +121,31 @@ def array_expectation(
         checks={name: name not in standing.failed for name in _CHECKS},
         scheme=scheme,
         rtol=call.rtol or None,
-        arrays={name: x.copy() for name, x in request.strikes.items()},
+        arrays=outputs.arrays,
     )
 
 
 def _gradient(sampler: ArraySampler, outputs: _Outputs, standing: Standing) -> Gradient:
     """The derivatives. A central difference errs by a third of its gap from the wider one."""
     found = Gradient()
-    for key, _, shape, columns, wider, bumps in sampler.derivatives:
+    given = {**sampler.request.defaults.params, **sampler.request.params}
+    for key, name, shape, columns, wider, bumps in sampler.derivatives:
         value, bias = standing.value[columns], standing.bias[columns]
         if bumps:
             bias = bias + abs(standing.value[wider] - value) / 3
-        stderr, bias = (outputs.sizes(x, shape) for x in (standing.stderr[columns], bias))
-        method = "pathwise" if bumps is None else "differences"
-        found[key] = Sensitivity(outputs.values(value, shape), stderr, bias, method)
+        numbers = [outputs.values(value, shape)]
+        numbers += [outputs.sizes(x, shape) for x in (standing.stderr[columns], bias)]
+        if is_sparse(matrix := given.get(name)) and len(shape) == 1:
+            numbers = [x[..., _sorted_places(matrix)] for x in numbers]
+        value, stderr, bias = numbers
+        found[key] = Sensitivity(
+            value, stderr, bias, "pathwise" if bumps is None else "differences"
+        )
     return found
+
+
+def _sorted_places(matrix: Any) -> np.ndarray:
+    """For each link of `matrix.tocsr()`, its place once the rows are sorted and repeats merged."""
+    links = matrix.tocsr().tocoo()
+    flat = np.ravel_multi_index((links.row, links.col), links.shape)
+    return np.unique(flat, return_inverse=True)[1]

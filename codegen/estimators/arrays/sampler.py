@@ -18,7 +18,7 @@ from ...runtime.arrays.simulator import array_grid, joined_parts
 from ...runtime.data.labels import is_sparse, labelled_items
 from ...runtime.kernels.paths import NORMAL, NoiseSource
 from ...runtime.solver.grid import time_grid
-from .derivatives import plan_derivatives, state_columns, why_not_reversed
+from .derivatives import bump_failure, plan_derivatives, state_columns, why_not_reversed
 from .request import ArrayRequest
 
 _REVERSE_COST = 4  # paths: out, each step again, and its adjoint
@@ -140,7 +140,10 @@ class ArraySampler:
         else:
             rows[:, : self.width] = payoffs(self.data)
         for each in (x for x in self.derivatives if x.bumps):
-            both = np.stack([bump.differences(payoffs) for bump in each.bumps or ()], -1)
+            try:
+                both = np.stack([bump.differences(payoffs) for bump in each.bumps or ()], -1)
+            except self.module.DomainError as error:
+                raise self.module.DomainError(bump_failure(each.name, error)) from None
             rows[:, each.columns], rows[:, each.wider] = both.reshape(2, len(rows), -1)
         if not np.isfinite(rows).all():
             raise self.module.DomainError(

@@ -60,7 +60,7 @@ def _copied(what: str, declared: Declared, value: Any) -> Any:
             "Pass a value for each path to simulate."
         )
     if is_sparse(numbers):
-        return numbers.copy()
+        return value.tocsr(copy=True)  # its derivatives follow the order of its own links
     numbers = dense_array(numbers).copy()
     numbers.flags.writeable = False
     return numbers if numbers.ndim else numbers.item()

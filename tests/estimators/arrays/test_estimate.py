@@ -218,3 +218,22 @@ def test_a_flat_start_and_a_numpy_payoff_know_only_the_models_own_variables():
     model = SDE.from_equations({u[i]: nvsde.poisson("dN", 2)})
     assert abs(estimate(model, lambda x: x, 0.05, x0=[1, 5]).value - [3, 7]).max() < 3 * 0.05
     assert abs(estimate(FREE, nvsde.integral(u[1]), 0.05, x0=[1, 5]).value - 5) < 3 * 0.05
+
+
+def test_strikes_and_a_free_index_label_their_own_values():
+    found = estimate(FREE, u[i] + K + 10 * i, 0.1, params={K: [1, 2, 3]})
+    frame = found.to_frame().reset_index()
+    np.testing.assert_allclose(frame["value"], frame["K"] + 10 * frame["index 1"], atol=0.3)
+    assert "K = 3, index 1 = 2" in str(found)
+
+
+def test_derivatives_follow_the_order_of_a_matrixs_own_links():
+    ordered = scipy.sparse.csr_array(WEIGHTS)
+    rows = np.repeat(np.arange(SIZE), np.diff(ordered.indptr))
+    order = np.lexsort((-ordered.indices, rows))
+    mixed = scipy.sparse.csr_array((ordered.data[order], ordered.indices[order], ordered.indptr))
+    one, other = (
+        estimate(LINEAR, SQUARES, 0.05, params={A: x}, wrt=[A]).gradient[A].value
+        for x in (ordered, mixed)
+    )
+    assert other.tolist() == one[order].tolist() != one.tolist()
