@@ -109,6 +109,8 @@ def array_orders(
         strong, weak = min(strong, 0.5), _AT_BOUNDARY
     if structure.has_undated_events:
         strong, weak = min(strong, 0.5), _AT_NODES if structure.has_noisy_edges else _AT_BOUNDARY
+    if any(x.shares_noise and x.sde.boundary for x in structure.entry_models):
+        weak = _AT_NODES  # each entry's own law is right, but they touch their ends independently
     allowed = min((_flow_order(*flow) for flow in flows), default=math.inf)
     limits = [Orders(strong, weak), Orders(allowed, allowed), *entry_steps]
     return Orders(min(x.strong for x in limits), min(x.weak for x in limits))

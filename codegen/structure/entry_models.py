@@ -1,8 +1,11 @@
 """One entry of some families as a plain SDE, so that it can take the laws near a boundary.
 
-That needs noise that reads no other entry of those families. The entry's own share of the drift
-goes with it: the drift as it would be if all entries were equal. What is left vanishes where they
-are equal, so splitting it off does not spoil the balance of a fine lattice.
+Weak order 2 needs noise that reads no other entry of those families. Under a boundary rule the
+order is 1 anyway, and Itô noise may then hold the other entries still over the step.
+
+The entry's own share of the drift goes with it: the drift as it would be if all entries were
+equal. What is left vanishes where they are equal, so splitting it off does not spoil the balance
+of a fine lattice.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -49,6 +52,15 @@ class EntryModel(NamedTuple):
     def arrays(self) -> list[Array]:
         return [self.meanings[x].array for x in self.sde.state]
 
+    @property
+    def shares_noise(self) -> bool:
+        """Whether two entries may have a driver in common."""
+        shape = self.arrays[0].shape
+        reads = [x for e in self.increments for x in entries_moved(e, self.drivers)]
+        return bool(shape) and any(
+            x.array.definition or x.indices != axes_for(shape) for x in reads
+        )
+
 
 def entry_models(system: ArraySystem) -> list[EntryModel]:
     """A model for each group of families that share drivers, and of which one needs a law."""
@@ -64,8 +76,9 @@ def entry_models(system: ArraySystem) -> list[EntryModel]:
         elif ruled := [x for x in arrays if x in system.boundary]:
             raise ModelError(
                 f"{ruled[0].name} has a boundary rule, which is applied entry by entry. So its "
-                "noise may not read its other entries, or share a driver with a family of another "
-                "shape, or hold two entries of one driver. Give it a family of drivers of its own."
+                "noise may not share a driver with a family of another shape, or hold two entries "
+                "of one driver, or read its other entries unless it is Itô's. Give it a family of "
+                "Itô drivers of its own."
             )
     return sorted(found, key=lambda model: system.state.index(model.arrays[0]))
 
@@ -93,7 +106,8 @@ def _entry_model(
     used = [w for x in atoms for w in sources_of(x) & set(drivers)]
     if len({x.shape for x in arrays}) > 1 or len(used) > len(drivers):
         return None
-    if not all(_is_own(e, arrays) for e in noise):
+    can_hold = system.calculus == "ito" and any(x in system.boundary for x in arrays)
+    if not (can_hold or all(_is_own(e, arrays) for e in noise)):
         return None
     sizes = [_deviation(atom, drivers) for atom in atoms]
     rows = [[derivative(e, x) * size for x, size in zip(atoms, sizes, strict=True)] for e in noise]

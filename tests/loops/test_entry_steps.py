@@ -8,7 +8,7 @@ from nvsde import SDE, dt
 from scipy.linalg import expm
 from scipy.stats import norm
 
-from tests.loops.forms import A, c, dB, dW, dZ, i, j, n, numbers, omega, over, s, t, u
+from tests.loops.forms import A, c, dB, dW, dZ, i, j, n, numbers, omega, over, s, t, u, v
 from tests.loops.test_array_events import assert_mean
 
 
@@ -55,7 +55,7 @@ def test_a_reflected_lattice_keeps_a_level_profile_that_it_never_touches():
 
 def test_a_boundary_rule_on_noise_that_ties_entries_is_refused():
     model = SDE.from_equations(
-        {u[i]: u[(i + 1) % n] * dW[i]}, domain={u: (0, 1)}, boundary={u: "reflect"}
+        {u[i]: dW[i] - dW[(i + 1) % n]}, domain={u: (0, 1)}, boundary={u: "reflect"}
     )
     with pytest.raises(nvsde.ModelError, match="applied entry by entry"):
         nvsde.compile(model)
@@ -89,3 +89,39 @@ def test_each_entrys_own_switch_goes_on_the_grid(domain):
     model = SDE.from_equations({u[i]: sp.Heaviside(omega[i] - t) * dt + s * dW[i]}, **rules)
     x = nvsde.compile(model).simulate(1, 2, 1, x0=0, params={omega: numbers(7), s: 0})
     np.testing.assert_allclose(x[0], numbers(7), atol=1e-14)
+
+
+@pytest.mark.slow
+def test_noise_that_reads_the_neighbours_takes_the_laws_near_an_end():
+    rate = (u[i] + u[(i + 1) % n]) / 2
+    model = SDE.from_equations(
+        {u[i]: sp.sqrt(u[i] * rate) * dW[i]}, domain={u: (0, sp.oo)}, boundary={u: "absorb"}
+    )
+    x = nvsde.compile(model).simulate(0.5, 200, 40_000, x0=[1, 0], seed=1)
+    assert not x[:, 1].any()  # so the first is a geometric Brownian motion
+    assert_mean(x[:, 0], 1)
+    assert_mean(x[:, 0] ** 2, np.exp(0.25))
+
+
+@pytest.mark.slow
+def test_an_epidemic_that_dies_out_is_not_taken_for_an_instability():
+    cases = u[i] * over(A[i, j] * v[j]) / 100
+    equations = {
+        u[i]: -cases * dt - sp.sqrt(cases) * dW[i],
+        v[i]: (cases - v[i]) * dt + sp.sqrt(cases) * dW[i] - sp.sqrt(v[i]) * dZ[i],
+    }
+    ends = {"domain": {u: (0, sp.oo), v: (0, sp.oo)}, "boundary": {u: "absorb", v: "reflect"}}
+    given = {"x0": {u: 100, v: [5, 0, 0]}, "params": {A: 2 * np.eye(3) + 0.1}, "seed": 1}
+    model = SDE.from_equations(equations, **ends)
+    x, by_euler = (
+        nvsde.compile(model, scheme=scheme).simulate(10, 1000, 500, **given)
+        for scheme in ("nv", "euler")
+    )
+    assert x.min() >= 0
+    assert_mean(x[:, :3].sum(1), by_euler[:, :3].sum(1).mean())
+
+
+def test_entries_that_share_a_driver_under_a_rule_have_weak_order_one_half():
+    ends = {"domain": {u: (0, sp.oo)}, "boundary": {u: "absorb"}}
+    modules = (nvsde.compile(SDE.from_equations({u[i]: e}, **ends)) for e in (dW[i], dW[i] + dB))
+    assert [module.WEAK_ORDER for module in modules] == [1, 0.5]

@@ -19,6 +19,7 @@ from .launcher import ArrayLauncher, ArrayRun
 _PROBE_PARTS = (4, 16)  # of a step. The first may be unstable too, and by chance to the same degree
 _FAR_MOVE = 3  # times a family's largest entry: what only a step that runs away moves it by
 _AT_REST = 1e-9  # of that entry: an error below it may be rounding
+_NEAR_AN_END = 0.05  # likewise, in a domain: near its ends, steps without noise do not converge
 _NUDGE = 1e-4  # of the error: small enough to be linear, and far above rounding
 _DISAGREEMENT = 1.5  # between two rates of growth in a step, so that a model's own growth passes
 
@@ -39,7 +40,10 @@ def check_stability(launcher: ArrayLauncher, run: ArrayRun, ends: np.ndarray) ->
     for form in launcher.model.state:
         own = slice(last, last := last + form.parts * math.prod(data.inputs.shapes[form.name]))
         error, move, size = (abs(x[own]).max() for x in (whole - in_parts, in_parts - start, start))
-        if error <= _AT_REST * size or (2 * error <= move <= _FAR_MOVE * size):
+        harmless = _AT_REST * size
+        if data.inputs.setup.domain:
+            harmless = _NEAR_AN_END * max(size, abs(data.inputs.start[0, own]).max())
+        if error <= harmless or (2 * error <= move <= _FAR_MOVE * size):
             continue
         nudge = (whole - in_parts) * (_NUDGE * min(size / error, 1) if size else _NUDGE)
         growth, *others = (
