@@ -23,6 +23,7 @@ from .description import ArrayForm, ArrayModel, ArraySetup
 
 _LARGEST_AXIS = 2**31 - 1  # that a link's index and a counter of the noise can hold
 _MOST_SWITCHES = 512  # of one family on the grid: monthly dates for forty years
+_MOST_CORRELATED = 10_000  # drivers: their dense factor takes 800 MB, and seconds
 _SEMIDEFINITE_SLACK = 1e-12  # of the largest eigenvalue: what rounding may take from the least
 
 
@@ -74,7 +75,8 @@ def _read_sizes(
                     sizes.setdefault(axis, size)
     if missing := [name for name in wholes if name not in sizes]:
         raise ValueError(
-            f"no value for {missing}, and no array shows it: pass params={{{missing[0]!r}: ...}}"
+            f"no value for {missing}, and no array shows it. If it is an index, sum over it. If it "
+            f"is a size or a fixed place, pass params={{{missing[0]!r}: ...}}"
         )
     return sizes
 
@@ -152,6 +154,11 @@ def read_array_inputs(
     for name, shape in shapes.items():
         if not (min(shape, default=1) >= 1 and math.prod(shape[-1:]) <= _LARGEST_AXIS):
             raise ValueError(f"{name!r} would have the shape {shape}, with the sizes {sizes}")
+        if name in model.derived and math.prod(shape) > _MOST_CORRELATED**2:
+            raise ValueError(
+                f"a correlation matrix may have {_MOST_CORRELATED:,} rows, and not {shape[0]:,}. "
+                "Use a few common factors, as in sqrt(rho) * dB + sqrt(1 - rho) * dW[i]"
+            )
     if is_flat:
         flat = checked_numbers("x0", x0, 0, True, False)
         starts = _split_start(model, flat, sizes)

@@ -43,6 +43,7 @@ from .workspace import (
 
 PATH_LANES = 16  # enough to hide the latency of a sum; with 8, a link took half as long again
 _LARGEST_ARENA = 2**27  # numbers, or a gigabyte for each thread: beyond it paths go one at a time
+_MOST_SCATTERED = 4096  # entries that events change. Beyond, a vector of paths spills the cache
 _WORTH_COMPILING = 1e10  # operations: about the second that the other layout's kernel would cost
 _WORTH_A_THREAD = 2e4  # operations of each loop. Threads take about a tenth of that to meet
 _MOST_UNCHECKED = 16  # steps. A search of the state costs about a tenth of the cheapest step
@@ -155,7 +156,9 @@ class ArrayLauncher:
         plan, held = run.data.plan(), run.data.held
         if plan.header.length * PATH_LANES > _LARGEST_ARENA:
             return 1
-        best, other = (PATH_LANES, 1) if 2 * run.paths >= PATH_LANES else (1, PATH_LANES)
+        is_scattered = plan.dynamics.events and run.data.inputs.start.shape[1] > _MOST_SCATTERED
+        is_wide = 2 * run.paths >= PATH_LANES and not is_scattered
+        best, other = (PATH_LANES, 1) if is_wide else (1, PATH_LANES)
         is_ready = {key[1] for key in self.kernels if key[::2] == (walk_arrays.__name__, held)}
         work = max(run.paths, other) * run.grid.steps * run.source.merged * plan.work
         return other if is_ready == {other} and work < _WORTH_COMPILING else best

@@ -63,8 +63,8 @@ def checked_numbers(
         array = real_array(what, array.real) + 1j * real_array(what, array.imag)
     elif array.imag.any():
         raise TypeError(
-            f"{what} is complex, but real in this model. Declare its symbol complex=True, or give "
-            "it a complex default when the model is made"
+            f"{what} is complex, but real in this model. Give it a complex default when the model "
+            "is made, or declare it complex=True if it is no matrix"
         )
     else:
         array = real_array(what, array.real)

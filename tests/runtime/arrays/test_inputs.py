@@ -107,3 +107,9 @@ def test_a_lone_familys_correlation_may_be_a_bare_matrix():
 def test_a_correlation_that_does_not_fit_is_refused(rho, params, size, reason):
     with pytest.raises(ValueError, match=re.escape(reason)):
         correlated(rho).simulate(1, 1, 1, x0=numbers(size), params=params)
+
+
+def test_a_correlation_matrix_beyond_the_limit_is_refused_before_it_is_built():
+    model = SDE.from_equations({u[i]: dW[i]}, correlation={(dW[i], dW[j]): 0.3})
+    with pytest.raises(ValueError, match="may have 10,000 rows, and not 100,000. Use a few common"):
+        nvsde.compile(model).simulate(1, 1, 1, x0=np.zeros(100_000))
