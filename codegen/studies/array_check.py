@@ -26,6 +26,7 @@ _OPEN_SHARE, _OPEN_WORK = 1, 1e9  # for showing that a bias is small, if none is
 _GROWTH = 4  # of the work from round to round
 _SAMPLES = 256  # entries of all the pairs of a round: they show a bias of a tenth of the spread
 _FEWEST_PAIRS, _MOST_PAIRS = 4, 2**16  # that can fail the steps, and that a round ever takes
+_SURE_PAIRS = 8  # that a suspicion gets at any cost, since fewer can prove only a gross bias
 _MOST_NUMBERS = 2**24  # that a round keeps of each grid
 _ODD_PARTS = 7  # a period may fit every step of two grids that halve, but hardly of this one too
 _SHORTEST = 4  # steps in a stretch
@@ -115,9 +116,12 @@ class ArrayCheck:
             is_clear = not any(
                 _is_suspect(x, 1, can_fail).any() or (is_cheap and _may_be_wrong(x)) for x in found
             )
-            if is_clear or (can_fail and (is_dear or pairs == most or not self.model.is_random)):
+            is_last = (
+                (is_dear and pairs >= _SURE_PAIRS) or pairs == most or not self.model.is_random
+            )
+            if is_clear or is_last:
                 break
-            pairs = _FEWEST_PAIRS if is_dear else _GROWTH * pairs
+            pairs = min(2 * max(pairs, 2), _SURE_PAIRS) if is_dear else _GROWTH * pairs
         return None
 
     def _looks_biased(self, first: int, start: np.ndarray, length: int, pairs: int) -> bool:
