@@ -37,6 +37,7 @@ _LAST_SHARE = 0.1  # of the budget that is left: what is spent on a tolerance th
 _HOPELESS = 1e-5  # of the cost: a last round that is smaller would leave 300 times the tolerance
 _DEEP_STEPS, _DEEP_PATHS = 1000, 16  # of the audit, which looks only for a gross error
 _DEEP_WORK = 2e9  # operations that it may always take: a fifth of a second
+_PULSE_STEPS, _PULSE_WORK = 10**5, 5 * 10**8  # the most it takes to find a brief pulse in time
 
 
 class Standing(NamedTuple):
@@ -316,12 +317,14 @@ class LevelLadder:
         """
         if self.is_exact:
             return None
-        finest = differences[-1]
-        parts = int(sp.nextprime(max(_DEEP_STEPS // finest.steps, 2)))
+        finest, is_timed = differences[-1], self.sampler.model.is_timed
+        affordable = _PULSE_WORK // (_DEEP_PATHS * self.work * self.sampler.passes)
+        deep = max(_DEEP_STEPS, min(affordable, _PULSE_STEPS) * is_timed)
+        parts = int(sp.nextprime(max(deep // finest.steps, 2)))
         term = LevelTerm(self.sampler, steps, finest.parts * parts, parts, self.seed)
         cost = _DEEP_PATHS * term.cost
         is_cheap = cost * self.work < _DEEP_WORK or cost < self.budget.steps / 4
-        if not (is_cheap or self.sampler.model.is_timed):
+        if not (is_cheap or is_timed):
             return None
         term.draw_to(_DEEP_PATHS, self._spend)
         gap = abs(term.sums.mean) - 2 * SURE * np.sqrt(term.sums.variance / term.sums.count)

@@ -203,17 +203,20 @@ def test_a_strike_that_no_path_reaches_is_bounded_by_the_nearer_ones():
     assert found.cost < 1e5
 
 
+@pytest.mark.slow
 def test_entries_that_tie_for_the_largest_share_its_derivative():
     found = estimate(FREE, nvsde.largest(u[sp.Min(j, 1)], (j, 0, n - 1)), 5e-3, wrt=[s])
     assert_close(found.gradient[s], 1 / np.sqrt(np.pi))  # the larger of two normals
 
 
+@pytest.mark.slow
 def test_a_rare_clock_that_matters_is_waited_for():
     model = SDE.from_equations({u[i]: dW[i] + s * nvsde.poisson("dN", 1e-4)}, x0={u: [0, 0]})
     assert abs(estimate(model, u[0], 0.05, params={s: 3000}).value - 0.3) < 3 * 0.05
     assert estimate(model, u[0], 0.05, params={s: 1}).cost < 1e5
 
 
+@pytest.mark.slow
 def test_a_flat_start_and_a_numpy_payoff_know_only_the_models_own_variables():
     model = SDE.from_equations({u[i]: nvsde.poisson("dN", 2)})
     assert abs(estimate(model, lambda x: x, 0.05, x0=[1, 5]).value - [3, 7]).max() < 3 * 0.05
@@ -237,3 +240,10 @@ def test_derivatives_follow_the_order_of_a_matrixs_own_links():
         for x in (ordered, mixed)
     )
     assert other.tolist() == one[order].tolist() != one.tolist()
+
+
+@pytest.mark.slow
+def test_a_pulse_that_a_thousand_steps_miss_is_found():
+    pulse = 1e5 * sp.exp(-((1e5 * (t - 0.3737)) ** 2))
+    model = SDE.from_equations({u[i]: pulse * dt + dW[i] / 10}, time=t, x0={u: [0, 0]})
+    assert abs(estimate(model, u[0], 0.01).value - np.sqrt(np.pi)) < 3 * 0.01
