@@ -34,6 +34,12 @@ _ACCUMULATED = {
 }
 
 
+def _general_entry(name: str, letters: list[sp.Basic], formulas: Sequence[Any]) -> sp.Expr:
+    """A new array at these indices, which has the sizes that they have in the formulas."""
+    shape = tuple(size_of_index(letter, formulas) for letter in letters)
+    return sp.IndexedBase(sp.Symbol(name), shape)[letters] if letters else sp.Symbol(name)
+
+
 class _Tracker:
     """Gives each function of the path its variables, and collects their equations and events."""
 
@@ -58,9 +64,7 @@ class _Tracker:
     def _variable(self, reads: sp.Basic, start: float, speed: Any = 0) -> sp.Expr:
         """A new variable, with an entry for each value of the free indices of what it reads."""
         name = f"path variable {len(self.equations) + 1}"
-        letters = free_indices(reads, self.sizes)
-        shape = tuple(size_of_index(letter, [reads]) for letter in letters)
-        key = sp.IndexedBase(sp.Symbol(name), shape)[letters] if letters else sp.Symbol(name)
+        key = _general_entry(name, free_indices(reads, self.sizes), [reads])
         self.equations[key], self.x0[key] = speed * dt, start
         return key
 
@@ -124,18 +128,21 @@ def with_payoffs(
 
 
 def with_counted_clocks(source: ArraySource) -> tuple[ArraySource, list[tuple[str, str]]]:
-    """The model with a count and a factor of 1 for each family of clocks, and their names."""
+    """The model with a count and a factor of 1 for each clock, and each family's names for them."""
     keywords = source.keywords
     equations, events = without_clocks({k: with_marks(e) for k, e in source.equations.items()})
     events += checked_events(keywords.get("events"))
     x0, params = (dict(keyed(keywords.get(what), what)) for what in ("x0", "params"))
-    names = []
+    names, sizes = [], size_symbols([*source.equations, *source.equations.values()])
     for k, event in enumerate(events):
         if event.rate is not None:
-            count, factor = (sp.Symbol(f"{what} of event {k + 1}") for what in ("count", "factor"))
+            own = f"count of event {k + 1}", f"factor of event {k + 1}"
+            formulas = [event.rate, *(e for change in event.changes for e in change)]
+            letters = free_indices(event.rate, {*sizes, *size_symbols(formulas)})
+            count, factor = (_general_entry(name, letters, formulas) for name in own)
             changes = (*event.changes, (count, count + 1))
             events[k] = event._replace(changes=changes, rate=factor * event.rate)
-            equations[count], x0[count], params[factor] = sp.S.Zero, 0.0, 1.0
-            names.append((count.name, factor.name))
+            equations[count], x0[count], params[own[1]] = sp.S.Zero, 0.0, 1.0
+            names.append(own)
     more = {"events": events, "x0": x0, "params": params}
     return ArraySource(equations, {**keywords, **more}) if names else source, names

@@ -11,7 +11,7 @@ from nvsde import SDE, dt
 from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.stats import norm
 
-from tests.loops.forms import A, dW, i, j, links, n, numbers, over, s, t, u
+from tests.loops.forms import A, dW, i, j, links, n, numbers, omega, over, s, t, u, v
 
 SIZE, K = 6, sp.Symbol("K")
 WEIGHTS, START = links(SIZE), numbers(SIZE)
@@ -214,6 +214,15 @@ def test_a_rare_clock_that_matters_is_waited_for():
     model = SDE.from_equations({u[i]: dW[i] + s * nvsde.poisson("dN", 1e-4)}, x0={u: [0, 0]})
     assert abs(estimate(model, u[0], 0.05, params={s: 3000}).value - 0.3) < 3 * 0.05
     assert estimate(model, u[0], 0.05, params={s: 1}).cost < 1e5
+
+
+@pytest.mark.slow
+def test_so_is_one_among_a_family_of_common_clocks():
+    default = nvsde.event({u[i]: 1}, rate=omega[i] * (1 - u[i]))
+    book = SDE.from_equations({u[i]: 0}, events=[default], x0={u: 0})
+    rates, sizes = np.array([0.1] * 10 + [1e-4]), np.array([1] * 10 + [5e3])
+    found = estimate(book, over(v[j] * u[j]), 0.1, params={omega: rates, v: sizes})
+    assert abs(found.value - sizes @ -np.expm1(-rates)) < 3 * 0.1
 
 
 @pytest.mark.slow
