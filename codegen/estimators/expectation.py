@@ -11,7 +11,6 @@ from ..model.sde import SDE, arrays_of
 from ..output.progress import Bar
 from ..output.stages import showing_stages
 from ..runtime.data.arguments import chosen_seed, one_of, real_number, seed_key
-from .arrays.estimate import array_expectation
 from .control.complex_values import by_parts
 from .control.controller import solve
 from .control.relative import to_relative
@@ -92,7 +91,9 @@ def expectation(
         call = Call(method, scheme, rtol, key, pool, WorkBudget(budget, bar))
         to_absolute = partial(by_parts, partial(solve, call))
         try:
-            if kept:
+            if kept:  # imported here, so that other models do not wait for it
+                from .arrays.estimate import array_expectation
+
                 found = array_expectation(kept, payoff, T, x0, params, wrt, tol, call, threads)
             elif rtol:
                 found = to_relative(to_absolute, problem, tol, rtol)

@@ -4,14 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import sympy as sp
 
 from ..runtime.kernels.walks import WeakOrders
 from ..schemes.flow import FieldPart
 from ..schemes.scheme import Scheme
-from ..structure.array_structure import ArrayStructure
 from ..structure.ends import End
 from ..structure.shared_noise import MOST_JOINED
 from ..structure.structure import Structure
@@ -20,6 +19,9 @@ from ..symbolic.singularities import under_ridge
 from ..symbolic.trees import symbols_in
 from ..time_dependence.singular_times import OffPole, StepLog, StepPower
 from .step import Step
+
+if TYPE_CHECKING:
+    from ..structure.array_structure import ArrayStructure
 
 _BEST = 2  # no scheme here is believed to do better
 _AT_BOUNDARY = 1  # weak, wherever a boundary law, a bridge or a discontinuity is met
@@ -85,7 +87,7 @@ def _flow_order(order: float, is_noise: bool) -> float:
 
 
 def array_orders(
-    structure: ArrayStructure,
+    structure: "ArrayStructure",
     scheme: Scheme,
     flows: Sequence[tuple[float, bool]],
     entry_steps: Sequence[Orders],

@@ -15,7 +15,6 @@ from ..model.sde import SDE, arrays_of
 from ..output.progress import Bar
 from ..output.stages import showing_stages
 from ..runtime.data.arguments import chosen_seed, real_number, whole_number
-from .array_paths import as_array_dataset, checked_paths, paths_on_found_steps
 from .auto_steps import FIRST_STEPS, find_steps
 from .dataset import as_dataset, check_names
 from .paired_paths import Pairing
@@ -92,7 +91,9 @@ def simulate(
     run, arrays = run_for(count), arrays_of(sde)
     for text in simulator.notes(run) if arrays else run.warnings:  # they may be why it fails
         warnings.warn(text, stacklevel=2)
-    if arrays:
+    if arrays:  # imported here, so that other models do not wait for it
+        from .array_paths import as_array_dataset, checked_paths, paths_on_found_steps
+
         with showing_stages(progress), closing(bar):
             if is_auto:
                 found = paths_on_found_steps(module, run_for, bar.update)
