@@ -10,7 +10,7 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from ..runtime.data.labels import label_name
+from ..runtime.data.labels import label_name, standard_form
 from ..runtime.data.layout import Layout
 from ..symbolic.trees import symbols_in
 from .complex_parts import Parts, is_declared_complex, parts_of
@@ -45,7 +45,7 @@ class Notation:
         for name in ("correlation", "events", "x0", "domain"):
             if name in keywords:
                 self.keywords[name] = self.plain(keywords[name])
-        if isinstance(pairs := self.keywords.get("correlation"), Mapping):
+        if isinstance(pairs := standard_form(self.keywords.get("correlation")), Mapping):
             self.keywords["correlation"] = {self._pair(key): rho for key, rho in pairs.items()}
 
     def _pair(self, key: Any) -> Any:

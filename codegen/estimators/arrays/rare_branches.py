@@ -13,16 +13,19 @@ from scipy.special import ndtr, ndtri
 from .sampler import ArraySampler
 from .terms import LevelTerm, PowerSums
 
-_STRETCH = 2  # of the spread: one state in a thousand then shows a chance of 1e-9
+_WIDENING = 2  # of the spread: one state in a thousand then shows a chance of 1e-9
 _MOST_PATHS, _MOST_STATES = 256, 1024  # whose spread is taken, and that are made up
-_MOST_NUMBERS, _FEWEST = 2**22, 32  # in either, which is 32 MB, but never fewer rows than these
-_OUTLYING = _STRETCH**3  # times the sample's reach: what stretching alone does to a cubic
-HARMLESS = 0.3  # of the tolerance: what the unseen values may add to the mean
-HITS = 10  # paths that should take the branch. The check of the tails then asks for more
+_MOST_NUMBERS, _FEWEST_ROWS = (
+    2**22,
+    32,
+)  # in either, which is 32 MB, but never fewer rows than these
+_OUTLYING = _WIDENING**3  # times the sample's reach: what stretching alone does to a cubic
+NEGLIGIBLE_SHARE = 0.3  # of the tolerance: what the unseen values may add to the mean
+WANTED_HITS = 10  # paths that should take the branch. The check of the tails then asks for more
 
 
 def _most_rows(sampler: ArraySampler) -> int:
-    return int(max(_MOST_NUMBERS // sampler.data.inputs.start.size, _FEWEST))
+    return int(max(_MOST_NUMBERS // sampler.data.inputs.start.size, _FEWEST_ROWS))
 
 
 def pilot_paths(term: LevelTerm) -> int:
@@ -37,7 +40,9 @@ class RareBranches:
         sampler, count, rows = term.sampler, pilot_paths(term), _most_rows(term.sampler)
         ends = sampler.final_states(sampler.data, term.base, term.parts, term.source, count)
         generator = np.random.default_rng(term.source.seed % 2**64)
-        weights = generator.normal(0, _STRETCH / math.sqrt(count), (min(rows, _MOST_STATES), count))
+        weights = generator.normal(
+            0, _WIDENING / math.sqrt(count), (min(rows, _MOST_STATES), count)
+        )
         self.cost = count * term.steps
         self.payoffs = np.zeros((1, sampler.width))
         with suppress(sampler.module.DomainError):  # they say nothing if a formula has no value
@@ -48,10 +53,10 @@ class RareBranches:
         reach = np.maximum(seen.high - seen.mean, seen.mean - seen.low)
         gaps = np.nan_to_num(abs(self.payoffs - np.median(self.payoffs, 0)), posinf=0)
         gaps = -np.sort(-np.where(gaps > _OUTLYING * reach, gaps, 0), 0)[: len(gaps) // 2]
-        chances = ndtr(_STRETCH * ndtri(np.arange(len(gaps) + 1) / len(self.payoffs)))
+        chances = ndtr(_WIDENING * ndtri(np.arange(len(gaps) + 1) / len(self.payoffs)))
         beyond = np.cumsum(gaps * np.diff(chances)[:, None], 0)  # in the mean, from the largest
-        matters = (beyond > HARMLESS * tol).any(1)
-        return HITS / chances[1 + matters.argmax()] if matters.any() else 0.0
+        matters = (beyond > NEGLIGIBLE_SHARE * tol).any(1)
+        return WANTED_HITS / chances[1 + matters.argmax()] if matters.any() else 0.0
 
 
 def _stretched(sampler: ArraySampler, ends: np.ndarray, weights: np.ndarray) -> np.ndarray:

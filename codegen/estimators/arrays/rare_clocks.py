@@ -14,10 +14,10 @@ import numpy as np
 from ...runtime.arrays.inputs import read_array_inputs
 from ...runtime.arrays.launcher import RunData
 from .derivatives import state_columns
-from .rare_branches import HARMLESS, HITS, pilot_paths
+from .rare_branches import NEGLIGIBLE_SHARE, WANTED_HITS, pilot_paths
 from .terms import LevelTerm
 
-_COMMON = 1 / 8  # of the paths: even the smallest sample then holds a few firings
+_OFTEN_FIRED = 1 / 8  # of the paths: even the smallest sample then holds a few firings
 _SPEED_UP, _TRIES = 16, 6  # so it fires at most twice on average. They reach a chance of 1e-8
 
 
@@ -38,7 +38,7 @@ class RareClocks:
         for count, factor in self.sampler.request.clocks:
             columns = state_columns(self.sampler.data, count)
             fired = ends[:, columns] > 0
-            is_rare = (fired.sum(0) < HITS) | (fired.any(1).mean() < _COMMON)
+            is_rare = (fired.sum(0) < WANTED_HITS) | (fired.any(1).mean() < _OFTEN_FIRED)
             with suppress(self.sampler.module.DomainError):  # faster, they may break the model
                 self._speed_up(columns, factor, is_rare, ends)
 
@@ -59,16 +59,18 @@ class RareClocks:
             inputs = read_array_inputs(sampler.model, request.x0, params, None)
             ends = self._ends(RunData(sampler.model, inputs))
             fired = (ends[:, columns] > 0) & is_rare
-            if fired.any(1).mean() >= _COMMON:
+            if fired.any(1).mean() >= _OFTEN_FIRED:
                 gaps = abs(sampler.payoffs_at(ends) - sampler.payoffs_at(usual))
                 hits = np.minimum(_mean_hits(gaps), ends[:, columns][:, is_rare].sum(1).mean())
                 self.found.append(RareEffect(hits / times, gaps.mean(0) / times))
-                is_rare = is_rare & (fired.sum(0) < HITS)
+                is_rare = is_rare & (fired.sum(0) < WANTED_HITS)
 
     def paths_needed(self, tol: np.ndarray) -> float:
         """The paths that would show each clock that matters, or 0."""
-        chances = (x.chance[x.size > HARMLESS * tol].min(initial=math.inf) for x in self.found)
-        return float(HITS / min(chances, default=math.inf))
+        chances = (
+            x.chance[x.size > NEGLIGIBLE_SHARE * tol].min(initial=math.inf) for x in self.found
+        )
+        return float(WANTED_HITS / min(chances, default=math.inf))
 
 
 def _mean_hits(gaps: np.ndarray) -> np.ndarray:
