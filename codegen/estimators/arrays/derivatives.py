@@ -63,13 +63,6 @@ def why_not_reversed(request: ArrayRequest, declared: Declared) -> str | None:
     return None
 
 
-def state_columns(data: RunData, name: str) -> slice:
-    """Where a variable lies in a row of the state."""
-    counts = [x.parts * math.prod(data.inputs.shapes[x.name]) for x in data.model.state]
-    k = [x.name for x in data.model.state].index(name)
-    return slice(sum(counts[:k]), sum(counts[: k + 1]))
-
-
 def plan_derivatives(
     request: ArrayRequest, data: RunData, width: int, obstacles: Mapping[str, str | None]
 ) -> list[ArrayDerivative]:
@@ -107,7 +100,7 @@ def _bumps(request: ArrayRequest, data: RunData, declared: Declared) -> list[Bum
     """The bump of each entry of a variable's start or of a parameter."""
     name, inputs, model = declared.name, data.inputs, data.model
     is_start = declared.role is Role.STATE
-    value: Any = inputs.start[0, state_columns(data, name)] if is_start else inputs.values[name]
+    value: Any = inputs.start[0, data.state_columns(name)] if is_start else inputs.values[name]
     sizes = {key: x for key, x in inputs.values.items() if isinstance(x, int)}
 
     def moved(k: int, by: float) -> RunData:
@@ -116,7 +109,7 @@ def _bumps(request: ArrayRequest, data: RunData, declared: Declared) -> list[Bum
         x0, params = request.x0, {**sizes, **request.params}
         if is_start:
             start = inputs.start[0].copy()
-            start[state_columns(data, name)] = new
+            start[data.state_columns(name)] = new
             x0 = joined_parts(model.state, inputs.shapes, start)
         else:
             params[name] = new

@@ -15,10 +15,8 @@ from .terms import LevelTerm, PowerSums
 
 _WIDENING = 2  # of the spread: one state in a thousand then shows a chance of 1e-9
 _MOST_PATHS, _MOST_STATES = 256, 1024  # whose spread is taken, and that are made up
-_MOST_NUMBERS, _FEWEST_ROWS = (
-    2**22,
-    32,
-)  # in either, which is 32 MB, but never fewer rows than these
+_MOST_NUMBERS = 2**22  # in either, which is 32 MB
+_FEWEST_ROWS = 32  # of either, however large the state
 _OUTLYING = _WIDENING**3  # times the sample's reach: what stretching alone does to a cubic
 NEGLIGIBLE_SHARE = 0.3  # of the tolerance: what the unseen values may add to the mean
 WANTED_HITS = 10  # paths that should take the branch. The check of the tails then asks for more

@@ -13,7 +13,6 @@ import numpy as np
 
 from ...runtime.arrays.inputs import read_array_inputs
 from ...runtime.arrays.launcher import RunData
-from .derivatives import state_columns
 from .rare_branches import NEGLIGIBLE_SHARE, WANTED_HITS, pilot_paths
 from .terms import LevelTerm
 
@@ -36,7 +35,7 @@ class RareClocks:
         self.found: list[RareEffect] = []
         ends = self._ends(self.sampler.data)
         for count, factor in self.sampler.request.clocks:
-            columns = state_columns(self.sampler.data, count)
+            columns = self.sampler.data.state_columns(count)
             fired = ends[:, columns] > 0
             is_rare = (fired.sum(0) < WANTED_HITS) | (fired.any(1).mean() < _OFTEN_FIRED)
             with suppress(self.sampler.module.DomainError):  # faster, they may break the model

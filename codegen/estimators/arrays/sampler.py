@@ -18,7 +18,7 @@ from ...runtime.arrays.simulator import array_grid, joined_parts
 from ...runtime.data.labels import is_sparse, labelled_items
 from ...runtime.kernels.paths import NORMAL, NoiseSource
 from ...runtime.solver.grid import time_grid
-from .derivatives import bump_failure, plan_derivatives, state_columns, why_not_reversed
+from .derivatives import bump_failure, plan_derivatives, why_not_reversed
 from .request import ArrayRequest
 
 _REVERSE_COST = 4  # paths: out, each step again, and its adjoint
@@ -93,7 +93,7 @@ class ArraySampler:
     def _joined(self, states: np.ndarray) -> np.ndarray:
         """The user's own variables."""
         own, shapes = self.model.state[: self.request.own_variables], self.data.inputs.shapes
-        return joined_parts(own, shapes, states[:, : state_columns(self.data, own[-1].name).stop])
+        return joined_parts(own, shapes, states[:, : self.data.state_columns(own[-1].name).stop])
 
     def run(self, data: RunData, steps: int, parts: int) -> ArrayRun:
         """One path on so many steps and the model's dates, with each step then cut into parts."""
@@ -156,7 +156,7 @@ class ArraySampler:
         """Fill in the payoffs and the pathwise derivatives, by a reverse pass for each payoff."""
         inputs, places = self.data.inputs, {}
         for form in self.model.state:
-            own = state_columns(self.data, form.name)
+            own = self.data.state_columns(form.name)
             places[form.name] = slice(self.width + own.start, self.width + own.stop)
         last = self.width + inputs.start.size
         for form in (x for x in self.model.parameters if x.name in self.model.differentiated):

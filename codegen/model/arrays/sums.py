@@ -1,6 +1,6 @@
 """Sums, products and extremes along an index, each as an entry of an array that it defines."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from itertools import product
 
 import sympy as sp
@@ -68,29 +68,23 @@ def total(
         return term
     if (picked := _picked_by_delta(term, index, low, high)) is not None:
         return picked
-    outside, inside = _split(sp.Mul.make_args(term), lambda e: index not in indices_in(e))
+    outside, inside = sp.sift(
+        sp.Mul.make_args(term), lambda e: index not in indices_in(e), binary=True
+    )
     factor, term = sp.Mul(*outside), sp.Mul(*inside)
     if not inside:
         count = high - low + 1
         return factor * (count if count.is_nonnegative else sp.Max(count, 0))
     if term.is_Add and indices_in(term) != {index}:
-        own, others = _split(term.args, lambda e: indices_in(e) == {index})
+        own, others = sp.sift(term.args, lambda e: indices_in(e) == {index}, binary=True)
         return factor * sp.Add(*(total(e, index, low, high) for e in (sp.Add(*own), *others)))
-    plain, coupled = _split(inside, lambda e: e.is_Atom or indices_in(e) == {index})
+    plain, coupled = sp.sift(inside, lambda e: e.is_Atom or indices_in(e) == {index}, binary=True)
     if coupled and (parts := _separated(sp.Mul(*coupled), index)):
         sums = (
             value * total(sp.Mul(key, *plain), index, low, high) for key, value in parts.items()
         )
         return factor * sp.Add(*sums)
     return factor * defined_entry(Join.SUM, term, index, low, high)
-
-
-def _split(
-    exprs: Iterable[sp.Expr], test: Callable[[sp.Expr], bool]
-) -> tuple[list[sp.Expr], list[sp.Expr]]:
-    """Those that pass the test, and the others."""
-    exprs = list(exprs)
-    return [e for e in exprs if test(e)], [e for e in exprs if not test(e)]
 
 
 def _separated(expr: sp.Expr, index: Index) -> Separated | None:
@@ -104,7 +98,7 @@ def _separated(expr: sp.Expr, index: Index) -> Separated | None:
     if held == {index} and not expr.is_Mul:
         return {expr: sp.S.One}
     if isinstance(expr, sp.sin | sp.cos) and expr.args[0].is_Add:
-        own, others = _split(expr.args[0].args, lambda e: index in indices_in(e))
+        own, others = sp.sift(expr.args[0].args, lambda e: index in indices_in(e), binary=True)
         a, b = sp.Add(*own), sp.Add(*others)
         if indices_in(a) != {index}:
             return None

@@ -18,9 +18,7 @@ REDUCTIONS = (sp.Sum, sp.Product, LargestEntry)
 # A matrix of fixed size is written out if that can be compiled, so that all that a plain model can
 # do is open to it. A step has 60,000 operations, and reads each term of two operations four times.
 _MANY_TERMS = 7500
-_FEW_ENTRIES = (
-    36  # real ones: beyond them a complex equation that is not linear is too long as well
-)
+_FEW_ENTRIES = 36  # real ones: beyond them a complex equation that is not linear is too long too
 
 
 def base_of(element: sp.Basic) -> Any:

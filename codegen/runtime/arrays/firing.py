@@ -36,8 +36,8 @@ from .workspace import (
     INVALID_RATE,
     LoopStage,
     Workspace,
-    entry_count,
     number_by_rows,
+    total_entries,
 )
 
 MOST_ROUNDS = 10_000  # of events that set one another off: an avalanche may be that deep
@@ -133,7 +133,7 @@ class GridEvents:
         if not kinds:
             return
         stage, holds = LoopStage(t, lift(0.0), t), work.views(work.trace.conditions.results)
-        most = MOST_FIRINGS * work.paths * sum(map(entry_count, holds), lift(0, WORD))
+        most = MOST_FIRINGS * work.paths * total_entries(holds)
         rounds, firings, fired = Variable(0), Variable(0), Variable(1)
         with repeat_while(lambda: (fired.get() > 0) & work.team.goes_on()):
             work.run(work.trace.conditions, t, stage.h)

@@ -14,7 +14,7 @@ from ..random.noise import one_to_two, philox, two_normals
 from ..targets.backend import FLOAT, WORD
 from .extents import ENTRY_LANES
 from .views import DenseView
-from .workspace import Workspace, entry_count
+from .workspace import Workspace, entry_count, total_entries
 
 NO_NOISE = -1  # a kind of `NoiseSource`, whose increments are 0
 _JUMP_DRAW = 2**32 - 1  # the number of the draw that seeds a path's jumps, which no entry has
@@ -38,7 +38,7 @@ class IncrementSource:
         """Fill them in for step k."""
         work, source = self.work, self.work.job.source
         increments, [eta] = work.views(work.trace.increments), work.views([work.trace.eta])
-        draws = sum(map(entry_count, increments), lift(0, WORD))
+        draws = total_entries(increments)
         first = source.first_step + k * source.merged
         last = first + (source.merged - 1)
         with when(source.kind.equals(NORMAL)):

@@ -17,7 +17,7 @@ from .firing import GridEvents
 from .increments import IncrementSource, firing_seed
 from .links import LinkAdjoints
 from .views import DenseView, clear_numbers, copy_numbers
-from .workspace import NOT_FINITE, ArrayJob, Workspace, entry_count
+from .workspace import NOT_FINITE, ArrayJob, Workspace, entry_count, total_entries
 
 
 @contextmanager
@@ -46,14 +46,9 @@ def _check_finite(work: Workspace, t: Lanes) -> None:
     work.team.wait()
 
 
-def _row_length(views: Sequence[DenseView]) -> Lanes:
-    """Return how many numbers these arrays hold for one path."""
-    return sum(map(entry_count, views), lift(0, WORD))
-
-
 def _save(work: Workspace, views: Sequence[DenseView], slot: Lanes) -> None:
     """Write these arrays into the output, at one of its times."""
-    output, length = work.job.output, _row_length(views)
+    output, length = work.job.output, total_entries(views)
     work.write_rows(views, output.values, slot * length, output.times * length)
 
 
@@ -113,7 +108,7 @@ def record_array_noise(model: ArrayModel, paths: int, held: str, job: ArrayJob) 
         with repeat(steps) as k:
             eta.store([], 1.0)
             noise.draw(k, h)
-            length = _row_length(increments := work.views(work.trace.increments))
+            length = total_entries(increments := work.views(work.trace.increments))
             if model.has_random_jumps:
                 eta.store([], eta[()] * firing_seed(work))
             work.write_rows(increments, job.source.dW, k * length, steps * length)
@@ -191,4 +186,4 @@ def reverse_arrays(model: ArrayModel, paths: int, held: str, reverse: ReverseJob
         work.run(trace.constants, lift(0.0), lift(0.0))  # later programs reused its temporaries
         work.run(trace.constants, lift(0.0), lift(0.0), backwards=True)
         views = [*work.views(trace.payoffs.results), *work.views(trace.state, header.length), *sums]
-        work.write_rows(views, job.output.values, zero, _row_length(views))
+        work.write_rows(views, job.output.values, zero, total_entries(views))

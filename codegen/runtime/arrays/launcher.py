@@ -126,6 +126,12 @@ class RunData:
         stride = start.shape[1] * (len(start) > 1)
         return PathValues(start.flatten(), stride, swept.flatten(), swept.shape[1])
 
+    def state_columns(self, name: str) -> slice:
+        """Return where a variable lies in a row of the state."""
+        counts = [x.parts * math.prod(self.inputs.shapes[x.name]) for x in self.model.state]
+        k = [x.name for x in self.model.state].index(name)
+        return slice(sum(counts[:k]), sum(counts[: k + 1]))
+
     def row_length(self, pays: bool) -> int:
         """Return the real numbers that a kernel gives for a path: its payoffs, or its state."""
         trace = self.plan().trace

@@ -6,8 +6,6 @@ is confirmed if the step magnifies a small change along that error, and shorter 
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..kernels.paths import NoiseSource
@@ -36,9 +34,8 @@ def check_stability(launcher: ArrayLauncher, run: ArrayRun, ends: np.ndarray) ->
         return np.asarray(launcher.walk(probe)[0, 0])
 
     whole, in_parts = stepped(start, 1), stepped(start, _PROBE_PARTS[0])
-    last = 0
     for form in launcher.model.state:
-        own = slice(last, last := last + form.parts * math.prod(data.inputs.shapes[form.name]))
+        own = data.state_columns(form.name)
         error, move, size = (abs(x[own]).max() for x in (whole - in_parts, in_parts - start, start))
         harmless = _AT_REST * size
         if data.inputs.setup.domain:

@@ -245,3 +245,8 @@ def entry_count(view: DenseView) -> Lanes:
     for size in view.sizes:
         count = count * size
     return count
+
+
+def total_entries(views: Sequence[DenseView]) -> Lanes:
+    """Return how many numbers these arrays hold for one path."""
+    return sum(map(entry_count, views), lift(0, WORD))
