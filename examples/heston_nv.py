@@ -86,13 +86,13 @@ def _dynamics(p, data):
     def stepper(h):
         a18 = h * 0.5
         a19 = a5 * a18
-        a20 = (a6 + a4 * _exp_divided(a19) * a18) * a18
-        a21 = _exprel(a19)
+        a20 = (a6 + a4 * applied(_exp_divided, a19) * a18) * a18
+        a21 = applied(_exprel, a19)
         a22 = 0.5 * a21 * a18
         a23 = exp(a19)
         a24 = a8 * a21 * a18
         a25 = a5 * h
-        a26 = _exprel(a25)
+        a26 = applied(_exprel, a25)
         a27 = exp(a25)
         a28 = a7 * h
         a29 = a28 * a26
@@ -101,7 +101,7 @@ def _dynamics(p, data):
         a32 = a14 * a30 * a30
         a33 = 1.0 / sqrt(h)
         a34 = a26 / (1.0 + a27)
-        a35 = a28 * _exp_divided(a25)
+        a35 = a28 * applied(_exp_divided, a25)
         a36 = a34 * a12
         a37 = 1.0 - a25 * a34
 
@@ -303,9 +303,9 @@ def __dir__() -> list[str]:
 # Types that only annotations name here.
 AdjointDynamics = Advance = Backend = Breakpoints = Eta = EventSubstepper = FlatArray = Any
 FlowSubstepper = Handle = Job = JumpOverrides = Kind = Layout = LlvmObject = ModelEvents = Any
-NumbaObject = OfState = OfStateAndTime = PerPath = Point = Progress = Real = Record = Any
-Reverse = Scalar = Span = StepHooks = StripForm = Substepper = TableArrays = TableForm = Any
-TaskResult = UserData = Any
+NumbaObject = OfState = OfStateAndTime = OutputArray = PathTask = PerPath = Point = Any
+Progress = Real = Record = ReportArray = Reverse = Scalar = Span = StepHooks = StopArray = Any
+StripForm = Substepper = TableArrays = TableForm = TaskResult = UserData = Any
 
 def is_labelled(value: UserData) -> bool:
     return hasattr(value, "iloc")
@@ -424,6 +424,9 @@ class Target(NamedTuple):
     stack_bytes: int  # for a kernel's scratch arrays; any more go on the heap
     spill_bytes: int  # of stack, for the vectors that do not fit the registers
     alignment: int  # of scratch arrays, in bytes
+    path_lanes: int  # the paths in a vector of a model with arrays: at least 2
+    polls_apart: int = 1  # steps from one look at the request to stop until the next
+    has_grid: bool = False  # whether many threads share one call of a kernel, as on a GPU
     def best_width(self, operations: int = 0, registers: int = 0) -> int:
         usual = 1 << sum(operations <= most for most in self.short_steps)
         return min(self.register_lanes * max(usual, registers), WIDEST)
@@ -441,7 +444,7 @@ UNIFORM = Shape(1, False)
 def varying(width: int) -> Shape:
     return Shape(width, True)
 
-# Numba compiles under a global lock, so one stack serves every thread.
+# Kernels are written under Numba's global lock, so one stack serves every thread.
 _BACKENDS: list[Backend] = []
 
 def backend() -> Backend:
@@ -615,6 +618,8 @@ class Memory:
         return Lanes(value, self.kind, UNIFORM)
     def post(self, index: Lanes | int, x: Real) -> None:
         backend().post(self.pointer, self.kind, _uniform_index(index), lift(x, self.kind).value)
+    def add(self, index: Lanes | int, x: Lanes) -> None:
+        backend().accumulate(self.pointer, self.kind, _uniform_index(index), x.shape, x.value)
     def __getitem__(self, index: Lanes | int) -> Lanes:
         if not (isinstance(index, Lanes) and index.shape.is_varying):
             return self.load(index, UNIFORM)
@@ -805,6 +810,13 @@ class Grid(NamedTuple):
     def timeline(self) -> Timeline:
         return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
 
+def saved_at_start(saves: np.ndarray) -> tuple[list[int], np.ndarray]:
+    slots = []
+    while saves[0] == 0:
+        slots.append(saves[1])
+        saves = saves[len(Save._fields) :]
+    return slots, saves
+
 def time_grid(
     T: UserData,
     steps: UserData,
@@ -894,6 +906,14 @@ def repeat(count: Lanes | int) -> Iterator[Lanes]:
         yield index
         done.set(index + 1)
 
+@contextmanager
+def shared_out(count: Lanes) -> Iterator[Lanes]:
+    thread, threads = (Lanes(x, WORD, UNIFORM) for x in backend().thread())
+    index = Variable(thread)
+    with repeat_while(lambda: index.get() < count):
+        yield (now := index.get())
+        index.set(now + threads)
+
 def either(
     condition: Lanes,
     general: Callable[[], Sequence[Lanes]],
@@ -917,16 +937,17 @@ def override(
 
 def _name_for(function: Callable[..., object], arguments: Sequence[Lanes | Rows]) -> str:
     shapes = (f"v{x.shape.width}" if x.shape.is_varying else "u" for x in arguments)
-    return "_".join(["nvsde", function.__name__, *shapes])
+    return "_".join(["nvsde", function.__name__.strip("_"), *shapes])
+
+def applied(function: Callable[..., Lanes], *operands: Real) -> Lanes:
+    arguments, uses = [rounded(lift(x)) for x in operands], backend().uses
+    uses[name := _name_for(function, arguments)] += 1
+    if uses[name] <= backend().target.inlined_uses:
+        return rounded(function(*arguments))
+    return call_outlined(function, *arguments)
 
 def limited_inlining(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
-    def use(*operands: Real) -> Lanes:
-        arguments, uses = [rounded(lift(x)) for x in operands], backend().uses
-        uses[name := _name_for(function, arguments)] += 1
-        if uses[name] <= backend().target.inlined_uses:
-            return rounded(function(*arguments))
-        return call_outlined(function, *arguments)
-    return use
+    return partial(applied, function)
 
 def call_outlined(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:
     def body(*values: Handle) -> Handle:
@@ -1329,6 +1350,13 @@ class PathVector(NamedTuple):
     dynamics: Dynamics
     monitor: FailureMonitor
     carried: Rows
+    def running(self, carried: Sequence[Real]) -> Lanes:
+        assert self.dynamics.running is not None
+        return lift(self.dynamics.running(list(map(lift, carried)))[0])
+    def set_stopped_aside(self) -> Lanes:
+        running = self.running(self.carried.read())
+        self.monitor.alive.set(self.monitor.alive.get() & running)
+        return running
 
 class Model(NamedTuple):
     digest: str
@@ -1910,18 +1938,25 @@ def march(vector: PathVector, timeline: Timeline, hooks: StepHooks) -> Lanes:
 
 NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
+def rows_between(flat: np.ndarray, first: int, last: int, paths: int) -> np.ndarray:
+    size = len(flat) // paths
+    return flat[first * size : last * size]
+
 class PathRange(NamedTuple):
     first: Scalar
     last: Scalar
-    stop: FlatArray  # another thread may set its one entry
+    stop: StopArray  # another thread may set its one entry
 
 class NoiseSource(NamedTuple):
     kind: Scalar  # NORMAL, NORMAL32, THREE_POINT or GIVEN
     seed: Scalar = 0
-    dW: FlatArray = NOTHING
-    eta: FlatArray = NOTHING  # shaped as `integrate` takes it
+    dW: OutputArray = NOTHING
+    eta: OutputArray = NOTHING  # shaped as `integrate` takes it
     first_step: Scalar = 0  # of the seed's noise
     merged: Scalar = 1  # steps of that noise in each step, so that a coarse grid follows a fine one
+    def between(self, first: int, last: int, paths: int) -> NoiseSource:
+        dW, eta = (rows_between(x, first, last, paths) for x in (self.dW, self.eta))
+        return self._replace(dW=dW, eta=eta) if dW.size or eta.size else self
 
 class Inputs(NamedTuple):
     x0: FlatArray
@@ -1936,7 +1971,7 @@ class Sweep(NamedTuple):
 class Output(NamedTuple):
     saves: FlatArray
     times: Scalar  # how many each path has
-    values: FlatArray  # (path, time, coordinate)
+    values: OutputArray  # (path, time, coordinate)
 
 class PathJob(NamedTuple):
     share: PathRange
@@ -1944,23 +1979,31 @@ class PathJob(NamedTuple):
     timeline: Timeline
     inputs: Inputs
     output: Output
-    report: FlatArray
+    report: ReportArray
     tolerance: Tolerance
+    @property
+    def paths(self) -> int:
+        return int(self.share.last - self.share.first)
 
 class NoiseJob(NamedTuple):
     share: PathRange
     source: NoiseSource  # whose arrays are filled
     steps: Scalar
     h: Scalar
+    @property
+    def paths(self) -> int:
+        return int(self.share.last - self.share.first)
 
 @contextmanager
-def _vectors_of(paths: PathRange, width: int) -> Iterator[Lanes]:
-    with repeat((paths.last - paths.first + (width - 1)) / width) as vector:
+def vectors_of(paths: PathRange, width: int) -> Iterator[Lanes]:
+    with shared_out((paths.last - paths.first + (width - 1)) / width) as vector:
         yield paths.first + vector * width
 
-def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present: Lanes) -> None:
-    with repeat(present) as lane, repeat(rows.count) as i:
-        out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
+def store_by_path(
+    rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present: Lanes, skipped: int = 0
+) -> None:
+    with repeat(present) as lane, repeat(rows.count - skipped) as i:
+        out[offset + lane * stride + i] = rows.memory[(i + skipped) * rows.width + lane]
 
 def _stream_for(model: Model, shape: Shape, short: bool) -> NoiseStream:
     return (ShortNoiseStream if short else NoiseStream)(model.noise.draws, shape)
@@ -1971,11 +2014,12 @@ class _PathHooks:
     def __init__(
         self, job: PathJob, vector: PathVector, first: Lanes, alternate: bool, short: bool
     ) -> None:
-        self.job, self.vector, self.first, self.alternate = job, vector, first, alternate
+        self.job, self.vector, self.alternate = job, vector, alternate
+        self.first_row, self.row = first - job.share.first, vector.monitor.path - job.share.first
         self.model, self.monitor, self.noise = vector.model, vector.monitor, vector.model.noise
         self.present = count_lanes(self.monitor.alive.get())
         self.stream = _stream_for(self.model, self.monitor.path.shape, short)
-        self.saved = Variable(0)
+        self.saved, self.unpolled = Variable(0), Variable(0)
     def _next_save(self) -> Save:
         return self.job.output.saves.row(Save, self.saved.get())
     def begin_events(self, events: ModelEvents) -> EventSubstepper:
@@ -1983,19 +2027,27 @@ class _PathHooks:
         seed = Variable(events.seed(job.source.seed, path, job.source.first_step))
         if model.has_random_jumps:
             with when(job.source.kind.equals(GIVEN)):
-                seed.set(job.source.eta[(path * job.timeline.steps + 1) * model.eta_size - 1])
+                seed.set(job.source.eta[(self.row * job.timeline.steps + 1) * model.eta_size - 1])
         inputs = EventInputs(seed.get(), job.timeline.span(), job.inputs.packed, self.goes_on)
         return events.begin(self.vector, inputs)
     def goes_on(self) -> Lanes:
-        return self.job.share.stop.poll(0).equals(0)
+        stop, apart = self.job.share.stop, backend().target.polls_apart
+        if apart == 1:
+            return stop.poll(0).equals(0)
+        with when(self.unpolled.get() <= 0, likely=False):
+            self.unpolled.set(select(stop.poll(0).equals(0), lift(apart, WORD), 0))
+        self.unpolled.set(self.unpolled.get() - 1)
+        return self.unpolled.get() >= 0
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         source, stream, d = self.job.source, self.stream, self.noise.drivers
+        if self.vector.dynamics.running:
+            self.running = self.vector.set_stopped_aside()
         self.drawn = source.first_step + (k + 1) * source.merged - 1
         is_due = stream.is_due(self.drawn, source.first_step) | (source.merged > 1)
         with when(~source.kind.equals(GIVEN) & is_due):
             self._draw()
         with when(source.kind.equals(GIVEN)):
-            row = self.monitor.path * self.job.timeline.steps + k
+            row = self.row * self.job.timeline.steps + k
             with repeat(d) as j:
                 stream.give(k, j, source.dW[row * d + j])
                 if self.noise.paired:
@@ -2026,18 +2078,23 @@ class _PathHooks:
         else:
             yield dW, pairs if self.noise.paired else self.stream.forward(self.drawn)
     def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
+        if self.vector.dynamics.running:
+            held = select_each(self.running, advanced.carried, self.vector.carried.read())
+            advanced = advanced._replace(carried=held)
         return advanced, self._next_save().taken.equals(k + 1)
     def keep(self, taken: Lanes, midstep: Lanes) -> None:
-        output, state = self.job.output, self.monitor.out
+        output, results = self.job.output, self.monitor.out
+        size = self.model.payoffs or results.count
         with repeat_while(lambda: self._next_save().taken.equals(taken)):
-            offset = (self.first * output.times + self._next_save().slot) * state.count
-            store_by_path(state, output.values, offset, output.times * state.count, self.present)
+            offset = (self.first_row * output.times + self._next_save().slot) * size
+            stride, skipped = output.times * size, results.count - size
+            store_by_path(results, output.values, offset, stride, self.present, skipped)
             self.saved.set(self.saved.get() + 1)
 
 def walk(
     model: Model,
-    adaptive: type[AdaptiveStepper] | None,
     width: int,
+    adaptive: type[AdaptiveStepper] | None,
     swept: bool,
     alternate: bool,
     short: bool,
@@ -2047,7 +2104,7 @@ def walk(
     shape = varying(width)
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
-    with _vectors_of(share, width) as first:
+    with vectors_of(share, width) as first:
         present = first + lane_numbers(shape) < share.last
         path = select(present, first + lane_numbers(shape), first)
         if swept:
@@ -2056,8 +2113,8 @@ def walk(
             dynamics = model.dynamics(values, inputs.packed)
         monitor = model.monitor(job.report, path, present)
         with repeat(len(model.state)) as i:
-            monitor.out[i] = inputs.x0[path * inputs.x0_stride + i]
-        carried = rows_of(dynamics.start(monitor.out.read()), shape)
+            monitor.out[i] = inputs.x0[(path - share.first) * inputs.x0_stride + i]
+        carried = rows_of(dynamics.start(monitor.out.read()[: len(model.state)]), shape)
         vector = PathVector(model, dynamics, monitor, carried)
         hooks = _PathHooks(job, vector, first, alternate, short)
         events = hooks.begin_events(model.events) if model.events else None
@@ -2075,7 +2132,7 @@ def walk(
 
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     (share, source, steps, h), noise, shape = job, model.noise, varying(width)
-    with _vectors_of(share, width) as first:
+    with vectors_of(share, width) as first:
         path = first + lane_numbers(shape)
         present, stream = count_lanes(path < share.last), _stream_for(model, shape, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
@@ -2088,7 +2145,11 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
                 eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
             for values, out in ((dW, source.dW), (eta, source.eta)):
                 rows, size = rows_of(values, shape), len(values)
-                store_by_path(rows, out, (first * steps + step) * size, steps * size, present)
+                offset = ((first - share.first) * steps + step) * size
+                store_by_path(rows, out, offset, steps * size, present)
+
+def _as_stored(values: Sequence[Real]) -> list[Lanes]:
+    return [rounded(lift(x)) for x in values]
 
 def single_step(
     model: Model, x: Memory, t: Lanes, h: Lanes, dW: Memory, eta: Memory | Lanes, packed: Memory
@@ -2115,8 +2176,8 @@ def single_step(
         advanced = substepper.step(dynamics.stepper(h), t, h, increments, second)
         advanced = advanced._replace(valid=monitor.alive.get() & advanced.valid)
     else:
-        advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
-    for i, value in enumerate(dynamics.finish(rows_of(advanced.carried).read())):
+        advanced = dynamics.stepper(h)(_as_stored(carried), t, increments, second)
+    for i, value in enumerate(dynamics.finish(_as_stored(advanced.carried))):
         x[i] = value
     return lift(advanced.valid)
 
@@ -2124,6 +2185,7 @@ JIT_DISABLED = (
     "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
     "plain Python form. Unset it for the process that simulates"
 )
+PATH_LANES = 16  # enough to hide the latency of a sum; with 8, a link took half as long again
 
 @cache
 def processor() -> tuple[str, str]:
@@ -2149,6 +2211,7 @@ def cpu_target() -> Target:
         stack_bytes=2**17,  # a thread may have only 1 MB, and spilled registers need most of that
         spill_bytes=2**19,  # the rest of a step near the size limit spills 0.3 MB
         alignment=64,  # a cache line
+        path_lanes=PATH_LANES,
     )
 
 def _has_fma() -> bool:
@@ -2340,6 +2403,11 @@ class LlvmBackend:
         return self._call(name, result, addresses, INT32(8), every, ir.Constant(result, None))
     def store(self, array: Handle, kind: Kind, index: Handle, shape: Shape, x: Handle) -> None:
         self.builder.store(x, self._address(array, kind, index, shape), align=1)
+    def accumulate(self, array: Handle, kind: Kind, index: Handle, shape: Shape, x: Handle) -> None:
+        total = self.builder.fadd(self.load(array, kind, index, shape), x)
+        self.store(array, kind, index, shape, total)
+    def thread(self) -> tuple[Handle, Handle]:
+        return INT64(0), INT64(1)
     def declare(self, kind: Kind, shape: Shape) -> Handle:
         with self.builder.goto_entry_block():
             return self.builder.alloca(_llvm_type(kind, shape))
@@ -2551,7 +2619,7 @@ def _launch(job: tuple[object, ...]) -> None:
     _body(job)
 
 @cache
-def _compiler_lock() -> NumbaObject:
+def compiler_lock() -> NumbaObject:
     try:
         from numba.core.compiler_lock import global_compiler_lock as lock
     except ImportError:
@@ -2566,16 +2634,16 @@ def _leaves(job: Job, prefix: str = "") -> Iterator[str]:
     for name, part in job._asdict().items():
         yield from _leaves(part, f"{prefix}{name}.") if isinstance(part, tuple) else [prefix + name]
 
-def _regrouped(like: Job, flat: Iterator[object]) -> Job:
+def regrouped(like: Job, flat: Iterator[object]) -> Job:
     if not isinstance(like, tuple):
         return next(flat)
-    return type(like)(*(_regrouped(part, flat) for part in like))
+    return type(like)(*(regrouped(part, flat) for part in like))
 
 class Kernel:
     # Surrounds each compilation. nvsde sets it in the modules that it loads, to show the stage.
     compiling: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
     def __init__(self, name: str, body: Callable[..., None], target: Target) -> None:
-        self.name, self.body, self.target, self.lock = name, body, target, _compiler_lock()
+        self.name, self.body, self.target, self.lock = name, body, target, compiler_lock()
         self.dispatcher: NumbaObject = None
     def __call__(self, job: Job) -> None:
         if self.dispatcher is None:
@@ -2586,8 +2654,8 @@ class Kernel:
         self.dispatcher(self.flattened(job))
     def _compile(self, given: Job) -> NumbaObject:
         self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
-        job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
-        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))), self.target)
+        job, layout = numba.typeof(self.flattened(given)), regrouped(given, itertools.count())
+        body = staged(lambda *flat: self.body(regrouped(layout, iter(flat))), self.target)
         machine = (
             processor(),
             tuple(self.target),
@@ -2609,6 +2677,64 @@ class Kernel:
             dispatcher.disable_compile()
             return dispatcher
         return numba.njit([(job,)], nogil=True, fastmath=False)(function)
+
+BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
+_REPORTS = 100  # of progress: one for each percent
+
+def thread_count(threads: UserData) -> int:
+    if threads is not None:
+        return whole_number("threads", threads, 1)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+def over_paths(
+    task: PathTask[TaskResult],
+    paths: int,
+    work: float,
+    threads: int,
+    open_ended: bool = False,
+    done: Callable[[int], None] | None = None,
+) -> Sequence[TaskResult]:
+    stop = np.zeros(1, np.int64)
+    report = done or (lambda _: None)
+    if work < (BRIEF if threads > 1 else 20 * BRIEF) and not open_ended:
+        results = [task(0, paths, stop)]
+        report(paths)
+        return results
+    parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
+    parts = max(parts, _REPORTS) if done else parts
+    size = -(-paths // (WIDEST * parts)) * WIDEST
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            starts = range(0, paths, size)
+            futures = [pool.submit(task, k, min(k + size, paths), stop) for k in starts]
+            for first, future in zip(starts, futures, strict=True):
+                future.result()
+                report(min(first + size, paths))
+            return [future.result() for future in futures]
+        finally:
+            stop[0] = 1
+
+class Machine:
+    @property
+    def target(self) -> Target:
+        return cpu_target()
+    def kernel(
+        self, name: str, body: Callable[..., None], width: int, models: Sequence[Any]
+    ) -> Callable[[Job], None]:
+        return Kernel(name, body, self.target)
+    def over_paths(
+        self,
+        task: PathTask[TaskResult],
+        paths: int,
+        work: float,
+        threads: int,
+        open_ended: bool = False,
+        done: Callable[[int], None] | None = None,
+        arrays: Sequence[np.ndarray] = (),
+    ) -> Sequence[TaskResult]:
+        return over_paths(task, paths, work, threads, open_ended, done)
 
 def blank_report(model: Model, steps: int) -> np.ndarray:
     stability = model.stability
@@ -2679,44 +2805,6 @@ def failure(
         ]
     )
 
-BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
-_REPORTS = 100  # of progress: one for each percent
-
-def thread_count(threads: UserData) -> int:
-    if threads is not None:
-        return whole_number("threads", threads, 1)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-def over_paths(
-    task: Callable[[int, int, np.ndarray], TaskResult],
-    paths: int,
-    work: float,
-    threads: int,
-    open_ended: bool = False,
-    done: Callable[[int], None] | None = None,
-) -> Sequence[TaskResult]:
-    stop = np.zeros(1, np.int64)
-    report = done or (lambda _: None)
-    if work < (BRIEF if threads > 1 else 20 * BRIEF) and not open_ended:
-        results = [task(0, paths, stop)]
-        report(paths)
-        return results
-    parts = 1 if threads == 1 else min(16 * threads, max(int(4 * work / BRIEF), 2 * threads))
-    parts = max(parts, _REPORTS) if done else parts
-    size = -(-paths // (WIDEST * parts)) * WIDEST
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            starts = range(0, paths, size)
-            futures = [pool.submit(task, k, min(k + size, paths), stop) for k in starts]
-            for first, future in zip(starts, futures, strict=True):
-                future.result()
-                report(min(first + size, paths))
-            return [future.result() for future in futures]
-        finally:
-            stop[0] = 1
-
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
 SLOW_TO_COMPILE = 1000  # operations of a step, from which each kernel takes seconds
 # After so many steps of few paths, such a model has lost as much time in its full vector as a
@@ -2765,25 +2853,29 @@ class Walked(NamedTuple):
         return [text for text in (self.took_normals and replaced, self.inaccuracy) if text]
 
 class Simulator:
-    def __init__(self, model: Model, adaptive: type[AdaptiveStepper] | None = None) -> None:
-        self.model, self.adaptive = model, adaptive
-        self.kernels: dict[str, Kernel] = {}
+    def __init__(
+        self, model: Model, machine: Machine, adaptive: type[AdaptiveStepper] | None = None
+    ) -> None:
+        self.model, self.machine, self.adaptive = model, machine, adaptive
+        self.kernels: dict[str, Callable[[Job], None]] = {}
         self.idle_steps = 0.0  # that runs of few paths have taken, or are about to
     @cached_property
     def target(self) -> Target:
-        return cpu_target()
+        return self.machine.target
     @cached_property
     def width(self) -> int:
         return self.model.width_on(self.target)
     @cached_property
     def defaults(self) -> Parameters:
         return read_parameters(self.model, None, None)
-    def kernel(self, body: Callable[..., None], *options: object) -> Kernel:
-        numbers = [int(x) if isinstance(x, int) else int(bool(x)) for x in options]
+    def kernel(
+        self, body: Callable[..., None], width: int, *options: object
+    ) -> Callable[[Job], None]:
+        numbers = [width, *(int(bool(x)) for x in options)]
         key = "_".join(map(str, [body.__name__, *numbers, self.model.digest]))
         if key not in self.kernels:
-            kernel = Kernel(key, partial(body, self.model, *options), self.target)
-            self.kernels.setdefault(key, kernel)
+            write = partial(body, self.model, width, *options)
+            self.kernels.setdefault(key, self.machine.kernel(key, write, width, [self.model]))
         return self.kernels[key]
     def simulate(self, **call: UserData) -> np.ndarray:
         return self._results(self.read_run(**call), call["save_at"])
@@ -2846,8 +2938,10 @@ class Simulator:
         kernel = self.kernel(record_noise, self.target.best_width(), source.kind == NORMAL32)
         source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
         def task(first: int, last: int, stop: np.ndarray) -> None:
-            kernel(NoiseJob(PathRange(first, last, stop), source, grid.steps, h))
-        over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
+            own = source.between(first, last, paths)
+            kernel(NoiseJob(PathRange(first, last, stop), own, grid.steps, h))
+        work = 50 * (dW.size + second.size)
+        self.machine.over_paths(task, paths, work, thread_count(None), arrays=(dW, second))
         if alternate and not model.noise.paired:
             np.copysign(second, (-1.0) ** (source.first_step + np.arange(grid.steps)), out=second)
         return dW, second
@@ -2940,9 +3034,8 @@ class Simulator:
     ) -> tuple[np.ndarray, Sequence[np.ndarray]]:
         model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
         given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance
-        out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
-        while saves[0] == 0:  # a `Save` before any step
-            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
+        out = empty_output(paths, len(saves) // len(Save._fields) - 1, model.payoffs or n)
+        at_start, saves = saved_at_start(saves)
         swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
         if tolerance:  # a vector takes the parts that any of its paths needs
             width = min(width, max(self.target.best_width() // 2, 1))
@@ -2952,13 +3045,15 @@ class Simulator:
             self.idle_steps += paths * grid.steps
             if model.operations < SLOW_TO_COMPILE or self.idle_steps >= _STEPS_TO_REPAY:
                 width = 1
-        kernel = self.kernel(walk, tolerance and self.adaptive, width, swept, run.alternate, short)
-        inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
-        output = Output(saves, out.shape[1], out.ravel())
+        kernel = self.kernel(walk, width, tolerance and self.adaptive, swept, run.alternate, short)
         def task(first: int, last: int, stop: np.ndarray) -> np.ndarray:
             share, report = PathRange(first, last, stop), blank_report(model, grid.steps)
             limits = tolerance or Tolerance(shortening=run.shortening)
-            kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
+            x0, stride = (start[first:last].ravel(), n) if start.ndim > 1 else (start, 0)
+            source = run.source.between(first, last, paths)
+            inputs = Inputs(x0, stride, given.packed, given.sweep)
+            output = Output(saves, out.shape[1], out[first:last].ravel())
+            kernel(PathJob(share, source, grid.timeline, inputs, output, report, limits))
             if report[TOO_MANY_PARTS] < math.inf or (
                 model.events and model.events.has_exploded(model, report)
             ):
@@ -2968,7 +3063,11 @@ class Simulator:
         open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
         total = paths * grid.steps
         done = (lambda count: progress(count * grid.steps, total)) if progress else None
-        return out, over_paths(task, paths, work, run.threads, open_ended, done)
+        arrays = (out, start, run.source.dW, run.source.eta)
+        reports = self.machine.over_paths(task, paths, work, run.threads, open_ended, done, arrays)
+        for slot in at_start:
+            out[:, slot] = start
+        return out, reports
 
 TAIL_RATIO = 1.5  # of the variance to the squared mean, from which QE takes its second form
 TAIL_SERIES = (
@@ -3004,7 +3103,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "da408c9edcfb0654"  # names this code in Numba's cache
+_DIGEST = "83d9e41bd5dd7b38"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -3027,7 +3126,8 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

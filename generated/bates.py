@@ -31,7 +31,9 @@ from nvsde.runtime.events.clocks import Clocks
 from nvsde.runtime.events.description import Events
 from nvsde.runtime.host.inputs import check_correlation, read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
@@ -85,13 +87,13 @@ def _dynamics(p, data):
     def stepper(h):
         a32 = h * 0.5
         a33 = a5 * a32
-        a34 = (a7 + a4 * _exp_divided(a33) * a32) * a32
-        a35 = _exprel(a33)
+        a34 = (a7 + a4 * applied(_exp_divided, a33) * a32) * a32
+        a35 = applied(_exprel, a33)
         a36 = 0.5 * a35 * a32
         a37 = exp(a33)
         a38 = a9 * a35 * a32
         a39 = a5 * h
-        a40 = _exprel(a39)
+        a40 = applied(_exprel, a39)
         a41 = exp(a39)
         a42 = a8 * h
         a43 = a42 * a40
@@ -100,7 +102,7 @@ def _dynamics(p, data):
         a46 = a15 * a44 * a44
         a47 = 1.0 / sqrt(h)
         a48 = a40 / (1.0 + a41)
-        a49 = a42 * _exp_divided(a39)
+        a49 = a42 * applied(_exp_divided, a39)
         a50 = a48 * a13
         a51 = 1.0 - a39 * a48
 
@@ -327,7 +329,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "2e92264f4f50fe01"  # names this code in Numba's cache
+_DIGEST = "c1ec9717d3593572"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -354,7 +356,8 @@ _MODEL = Model(
     "gn of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

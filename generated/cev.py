@@ -23,7 +23,9 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import equal, select
 from nvsde.runtime.kernels.paths import single_step
@@ -97,7 +99,7 @@ def _dynamics(p, data):
         a30 = a4 * a28
         a31 = a2 * a29
         a32 = at_least(a31, 0.0)
-        a33 = _exprel(a31 - 2.0 * a32)
+        a33 = applied(_exprel, a31 - 2.0 * a32)
         a34 = a2 * a30 * a33
         a35 = abs(a34)
         a36 = at_least(a31 - a32, -700.0)
@@ -109,7 +111,7 @@ def _dynamics(p, data):
         a42 = a9 * a28
         a43 = at_least(a42, 0.0)
         a44 = exp(at_least(a42 - a43, -700.0))
-        a45 = a11 * _exprel(a42 - 2.0 * a43) * a28
+        a45 = a11 * applied(_exprel, a42 - 2.0 * a43) * a28
         a46 = 0.5 * a28
         a47 = 0.16666666666666666 * a28
         a48 = a22 * h
@@ -431,7 +433,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "361da51a79c7c0ac"  # names this code in Numba's cache
+_DIGEST = "f69e1777aaca285a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -451,7 +453,8 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -25,7 +25,9 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
@@ -70,9 +72,9 @@ def _dynamics(p, data):
         a10 = h * 0.5
         a11 = a1 * a10
         a12 = exp(a11)
-        a13 = a4 * _exprel(a11) * a10
+        a13 = a4 * applied(_exprel, a11) * a10
         a14 = a1 * h
-        a15 = _exprel(a14)
+        a15 = applied(_exprel, a14)
         a16 = exp(a14)
         a17 = a3 * h * a15
         a18 = h * a15
@@ -218,7 +220,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c70dc04854bbec06"  # names this code in Numba's cache
+_DIGEST = "1a2ad62d9a7e8e1b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -237,7 +239,8 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

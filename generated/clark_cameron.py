@@ -21,6 +21,7 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
@@ -170,7 +171,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "424b2c208c23b6b3"  # names this code in Numba's cache
+_DIGEST = "0b305badab49b9a4"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -181,7 +182,8 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -37,7 +37,9 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import check_correlation, read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
@@ -106,121 +108,122 @@ def _dynamics(p, data):
         a31 = h * 0.5
         a32 = a5 * a31
         a33 = a8 * a31
-        a34 = (a4 * _exp_divided(a32) + a7 * _exp_divided(a33)) * a31
-        a35 = (a11 + a34) * a31
-        a36 = _exprel(a32)
-        a37 = 0.5 * a36 * a31
-        a38 = _exprel(a33)
-        a39 = 0.5 * a38 * a31
-        a40 = exp(a32)
-        a41 = a13 * a36 * a31
-        a42 = exp(a33)
-        a43 = a15 * a38 * a31
-        a44 = a5 * h
-        a45 = _exprel(a44)
-        a46 = exp(a44)
-        a47 = a12 * h
-        a48 = a47 * a45
-        a49 = h * a45
-        a50 = a49 * a46
-        a51 = a23 * a49 * a49
-        a52 = 1.0 / sqrt(h)
-        a53 = a45 / (1.0 + a46)
-        a54 = a47 * _exp_divided(a44)
-        a55 = a53 * a21
-        a56 = 1.0 - a44 * a53
-        a57 = a8 * h
-        a58 = _exprel(a57)
-        a59 = exp(a57)
-        a60 = a14 * h
-        a61 = a60 * a58
-        a62 = h * a58
-        a63 = a62 * a59
-        a64 = a27 * a62 * a62
-        a65 = a58 / (1.0 + a59)
-        a66 = a60 * _exp_divided(a57)
-        a67 = a65 * a25
-        a68 = 1.0 - a57 * a65
+        a34 = a4 * applied(_exp_divided, a32)
+        a35 = a11 + (a34 + a7 * applied(_exp_divided, a33)) * a31
+        a36 = a35 * a31
+        a37 = applied(_exprel, a32)
+        a38 = 0.5 * a37 * a31
+        a39 = applied(_exprel, a33)
+        a40 = 0.5 * a39 * a31
+        a41 = exp(a32)
+        a42 = a13 * a37 * a31
+        a43 = exp(a33)
+        a44 = a15 * a39 * a31
+        a45 = a5 * h
+        a46 = applied(_exprel, a45)
+        a47 = exp(a45)
+        a48 = a12 * h
+        a49 = a48 * a46
+        a50 = h * a46
+        a51 = a50 * a47
+        a52 = a23 * a50 * a50
+        a53 = 1.0 / sqrt(h)
+        a54 = a46 / (1.0 + a47)
+        a55 = a48 * applied(_exp_divided, a45)
+        a56 = a54 * a21
+        a57 = 1.0 - a45 * a54
+        a58 = a8 * h
+        a59 = applied(_exprel, a58)
+        a60 = exp(a58)
+        a61 = a14 * h
+        a62 = a61 * a59
+        a63 = h * a59
+        a64 = a63 * a60
+        a65 = a27 * a63 * a63
+        a66 = a59 / (1.0 + a60)
+        a67 = a61 * applied(_exp_divided, a58)
+        a68 = a66 * a25
+        a69 = 1.0 - a58 * a66
 
         def advance(x, t, dW, eta):
             [S_growth, S_start, v1, v2] = x
             [dW1, dW2, dW3, dW4] = dW
             # A growth is log(x / x_start): x is only ever multiplied.
             # flow of the drift, by closed form
-            S_growth_1 = S_growth + (a35 - a37 * v1 - a39 * v2)
-            v1_1 = a41 + a40 * v1
-            v2_1 = a43 + a42 * v2
+            S_growth_1 = S_growth + (a36 - a38 * v1 - a40 * v2)
+            v1_1 = a42 + a41 * v1
+            v2_1 = a44 + a43 * v2
             # flow of sigma^1, by closed form
-            a69 = sqrt(v1_1)
-            a70 = a9 * dW1
-            S_growth_2 = S_growth_1 + (a69 + a70) * dW1
-            a71 = a16 * dW1
+            a70 = sqrt(v1_1)
+            a71 = a9 * dW1
+            S_growth_2 = S_growth_1 + (a70 + a71) * dW1
+            a72 = a16 * dW1
             # flow of sigma^2, by closed form
-            a72 = sqrt(v2_1)
-            a73 = a10 * dW2
-            S_growth_3 = S_growth_2 + (a72 + a73) * dW2
-            a74 = a17 * dW2
+            a73 = sqrt(v2_1)
+            a74 = a10 * dW2
+            S_growth_3 = S_growth_2 + (a73 + a74) * dW2
+            a75 = a17 * dW2
             # flow of sigma^3, by closed form
-            a75 = a18 * dW3
-            a76 = abs(a69 + a71) + a75
-            v1_2 = a76 * a76
+            a76 = a18 * dW3
+            a77 = abs(a70 + a72) + a76
+            v1_2 = a77 * a77
             # flow of sigma^4, by closed form
-            a77 = a19 * dW4
-            a78 = abs(a72 + a74) + a77
-            v2_2 = a78 * a78
+            a78 = a19 * dW4
+            a79 = abs(a73 + a75) + a78
+            v2_2 = a79 * a79
             # flow of sigma^2, by closed form
-            a79 = abs(a72 + a77)
-            S_growth_4 = S_growth_1 + (a79 + a73) * dW2
-            a80 = a79 + a74
-            v2_3 = a80 * a80
+            a80 = abs(a73 + a78)
+            S_growth_4 = S_growth_1 + (a80 + a74) * dW2
+            a81 = a80 + a75
+            v2_3 = a81 * a81
             # flow of sigma^1, by closed form
-            a81 = abs(a69 + a75)
-            S_growth_5 = S_growth_4 + (a81 + a70) * dW1
-            a82 = a81 + a71
-            v1_3 = a82 * a82
+            a82 = abs(a70 + a76)
+            S_growth_5 = S_growth_4 + (a82 + a71) * dW1
+            a83 = a82 + a72
+            v1_3 = a83 * a83
             # the order that eta picks
             S_growth_6 = select(eta, S_growth_3, S_growth_5)
             v1_4 = select(eta, v1_2, v1_3)
             v2_4 = select(eta, v2_2, v2_3)
             # flow of the drift, by closed form
-            S_growth_7 = S_growth_6 + (a35 - a37 * v1_4 - a39 * v2_4)
-            v1_5 = a41 + a40 * v1_4
-            v2_5 = a43 + a42 * v2_4
+            S_growth_7 = S_growth_6 + (a36 - a38 * v1_4 - a40 * v2_4)
+            v1_5 = a42 + a41 * v1_4
+            v2_5 = a44 + a43 * v2_4
             # whether the factors need their own law
-            a83 = ~(a20 & (v1_5 >= 0.0) & (v2_5 >= 0.0))
+            a84 = ~(a20 & (v1_5 >= 0.0) & (v2_5 >= 0.0))
 
             def rarely():
                 # a square-root factor's exact mean and variance, and its law
-                a84 = a22 * (rho1 * dW1 + a1 * dW3)
-                a85 = sqrt(at_least(a50 * v1 + a51, 0.0))
-                a86 = positive_law(a46 * v1 + a48, a21 * a85, a84 * a52)
-                a87 = a85 * a86[1]
-                a88 = at_least(a45 * v1 + a54 + a55 * a87, 0.0)
-                v1_6 = a86[0]
-                a89 = a26 * (rho2 * dW2 + a2 * dW4)
-                a90 = sqrt(at_least(a63 * v2 + a64, 0.0))
-                a91 = positive_law(a59 * v2 + a61, a25 * a90, a89 * a52)
-                a92 = a90 * a91[1]
-                a93 = at_least(a58 * v2 + a66 + a67 * a92, 0.0)
-                v2_6 = a91[0]
+                a85 = a22 * (rho1 * dW1 + a1 * dW3)
+                a86 = sqrt(at_least(a51 * v1 + a52, 0.0))
+                a87 = positive_law(a47 * v1 + a49, a21 * a86, a85 * a53)
+                a88 = a86 * a87[1]
+                a89 = at_least(a46 * v1 + a55 + a56 * a88, 0.0)
+                v1_6 = a87[0]
+                a90 = a26 * (rho2 * dW2 + a2 * dW4)
+                a91 = sqrt(at_least(a64 * v2 + a65, 0.0))
+                a92 = positive_law(a60 * v2 + a62, a25 * a91, a90 * a53)
+                a93 = a91 * a92[1]
+                a94 = at_least(a59 * v2 + a67 + a68 * a93, 0.0)
+                v2_6 = a92[0]
                 # flow of the drift, by closed form
-                a94 = a31 * (r - 0.5 * a88 - 0.5 * a93)
-                S_growth_8 = S_growth + a94
+                a95 = a31 * (r - 0.5 * a89 - 0.5 * a94)
+                S_growth_8 = S_growth + a95
                 # a square-root factor's exact mean and variance, and its law
-                a95 = a24 * (a56 * a87) + sqrt(a88) * (dW1 - a24 * a84)
-                a96 = a28 * (a68 * a92) + sqrt(a93) * (dW2 - a28 * a89)
+                a96 = a24 * (a57 * a88) + sqrt(a89) * (dW1 - a24 * a85)
+                a97 = a28 * (a69 * a93) + sqrt(a94) * (dW2 - a28 * a90)
                 # flow of the noise given the factors, by closed form
-                S_growth_9 = S_growth_8 + (a95 + a96)
+                S_growth_9 = S_growth_8 + (a96 + a97)
                 # flow of the drift, by closed form
-                S_growth_10 = S_growth_9 + a94
+                S_growth_10 = S_growth_9 + a95
                 return [v1_6, v2_6, S_growth_10]
 
-            [v1_7, v2_7, S_growth_11] = override(a83, rarely, [v1_5, v2_5, S_growth_7])
+            [v1_7, v2_7, S_growth_11] = override(a84, rarely, [v1_5, v2_5, S_growth_7])
             # whether the path is still valid
-            a97 = (v1_7 >= 0.0) & (v1_7 < 1.797e+308)
-            a98 = (v2_7 >= 0.0) & (v2_7 < 1.797e+308)
-            a99 = (S_growth_11 < 709.78) & a97 & a98
-            return StepResult([S_growth_11, S_start, v1_7, v2_7], a99, a83)
+            a98 = (v1_7 >= 0.0) & (v1_7 < 1.797e+308)
+            a99 = (v2_7 >= 0.0) & (v2_7 < 1.797e+308)
+            a100 = (S_growth_11 < 709.78) & a98 & a99
+            return StepResult([S_growth_11, S_start, v1_7, v2_7], a100, a84)
 
         return advance
 
@@ -365,7 +368,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "291a8193d11a90ae"  # names this code in Numba's cache
+_DIGEST = "9597ae3f38778775"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -390,7 +393,8 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

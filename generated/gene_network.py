@@ -29,6 +29,7 @@ from nvsde.runtime.events.clocks import PooledClocks
 from nvsde.runtime.events.description import Events
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
@@ -217,7 +218,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "11eddf956474ce0d"  # names this code in Numba's cache
+_DIGEST = "dae5b6daf3952198"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -246,7 +247,8 @@ _MODEL = Model(
     "gn of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -23,7 +23,9 @@ from nvsde.runtime.events.clocks import Clocks
 from nvsde.runtime.events.description import Events
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
@@ -60,7 +62,7 @@ def _dynamics(p, data):
         a14 = h * 0.5
         a15 = a1 * a14
         a16 = exp(a15)
-        a17 = a2 * _exprel(a15) * a14
+        a17 = a2 * applied(_exprel, a15) * a14
 
         def advance(x, t, dW, eta):
             [intensity, N] = x
@@ -215,7 +217,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a188d0cd0c68d00a"  # names this code in Numba's cache
+_DIGEST = "a7b01a1cca53d1de"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -235,7 +237,8 @@ _MODEL = Model(
     "gn of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -28,7 +28,9 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import check_correlation, read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
@@ -78,13 +80,13 @@ def _dynamics(p, data):
     def stepper(h):
         a18 = h * 0.5
         a19 = a5 * a18
-        a20 = (a6 + a4 * _exp_divided(a19) * a18) * a18
-        a21 = _exprel(a19)
+        a20 = (a6 + a4 * applied(_exp_divided, a19) * a18) * a18
+        a21 = applied(_exprel, a19)
         a22 = 0.5 * a21 * a18
         a23 = exp(a19)
         a24 = a8 * a21 * a18
         a25 = a5 * h
-        a26 = _exprel(a25)
+        a26 = applied(_exprel, a25)
         a27 = exp(a25)
         a28 = a7 * h
         a29 = a28 * a26
@@ -93,7 +95,7 @@ def _dynamics(p, data):
         a32 = a14 * a30 * a30
         a33 = 1.0 / sqrt(h)
         a34 = a26 / (1.0 + a27)
-        a35 = a28 * _exp_divided(a25)
+        a35 = a28 * applied(_exp_divided, a25)
         a36 = a34 * a12
         a37 = 1.0 - a25 * a34
 
@@ -291,7 +293,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "da408c9edcfb0654"  # names this code in Numba's cache
+_DIGEST = "83d9e41bd5dd7b38"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -314,7 +316,8 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -20,7 +20,9 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
@@ -75,9 +77,9 @@ def _dynamics(p, data):
         a21 = h * 0.5
         a22 = a1 * a21
         a23 = exp(a22)
-        a24 = a3 * _exp_divided(a22, a4 * a21) * a21
-        a25 = a7 * _exprel(a22) * a21
-        a26 = a9 * _exp_divided(a8 * a21, a22) * a21
+        a24 = a3 * applied(_exp_divided, a22, a4 * a21) * a21
+        a25 = a7 * applied(_exprel, a22) * a21
+        a26 = a9 * applied(_exp_divided, a8 * a21, a22) * a21
         a27 = a21 * a21
         a28 = a27 * a27
         a29 = a27 * a28
@@ -294,7 +296,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a3a89b523fa9169e"  # names this code in Numba's cache
+_DIGEST = "a75b464daa8ac3a4"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -308,7 +310,8 @@ _MODEL = Model(
     dynamics=_dynamics,
     stability=Stability(degree=0, substeps=2, constant=True, entries=[(0, 0)]),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -23,7 +23,9 @@ from nvsde.runtime.events.crossings import Cutter
 from nvsde.runtime.events.description import Events
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
@@ -84,7 +86,7 @@ def _dynamics(p, data):
         a30 = h * 0.5
         a31 = a2 * a30
         a32 = exp(a31)
-        a33 = a3 * _exprel(a31) * a30
+        a33 = a3 * applied(_exprel, a31) * a30
         a34 = 0.5 * h * a9
         a35 = select(finite(a34), a34, 0.0)
         a36 = 20.0 * a35
@@ -290,7 +292,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "29663e4cf3c32108"  # names this code in Numba's cache
+_DIGEST = "fa5d8c6fc16848a6"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -314,7 +316,8 @@ _MODEL = Model(
     "gn of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

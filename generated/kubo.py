@@ -21,6 +21,7 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import cos, finite, sin
@@ -171,7 +172,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "ee259763f76d38de"  # names this code in Numba's cache
+_DIGEST = "51fdaadd8ebec744"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -182,7 +183,8 @@ _MODEL = Model(
     setup=_setup,
     dynamics=_dynamics,
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

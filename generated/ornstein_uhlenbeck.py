@@ -19,7 +19,9 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
 from nvsde.runtime.math.elementary import exp, expm1, finite, horner
@@ -55,7 +57,7 @@ def _dynamics(p, data):
         a3 = h * 0.5
         a4 = a1 * a3
         a5 = exp(a4)
-        a6 = a2 * _exprel(a4) * a3
+        a6 = a2 * applied(_exprel, a4) * a3
 
         def advance(x, t, dW, eta):
             [x_1] = x
@@ -184,7 +186,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "0f12cb49e321ddc3"  # names this code in Numba's cache
+_DIGEST = "17ab54e63705ea8f"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -196,7 +198,8 @@ _MODEL = Model(
     dynamics=_dynamics,
     stability=Stability(degree=0, substeps=2, constant=True, entries=[(0, 0)]),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

@@ -26,6 +26,7 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import check_correlation, read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import equal, select
@@ -369,7 +370,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "2420cc057223cc4b"  # names this code in Numba's cache
+_DIGEST = "9ecb8508905a7696"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -389,7 +390,8 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

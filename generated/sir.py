@@ -30,6 +30,7 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import equal, select
@@ -439,7 +440,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "d4943a3f130b0bd2"  # names this code in Numba's cache
+_DIGEST = "3a6b25f98fa4ce04"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -464,7 +465,8 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

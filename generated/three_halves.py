@@ -23,7 +23,9 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import check_correlation, read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import select
 from nvsde.runtime.kernels.paths import single_step
@@ -70,114 +72,115 @@ def _dynamics(p, data):
         a16 = a5 * a13
         a17 = a15 > 500.0
         a18 = (500.0 - a15) / a16
-        a19 = select(a17, 1.4035922178528375e+217 / a15, _exprel(a15))
-        a20 = -a16
-        a21 = -(1.0 / a16)
-        a22 = a2 * a13
-        a23 = at_least(a15, 0.0)
-        a24 = a5 * _exprel(a15 - 2.0 * a23) * a13
-        a25 = exp(-at_most(a23, 700.0))
-        a26 = exp(a15 - a23)
+        a19 = 1.4035922178528375e+217 / a15
+        a20 = select(a17, a19, applied(_exprel, a15))
+        a21 = -a16
+        a22 = -(1.0 / a16)
+        a23 = a2 * a13
+        a24 = at_least(a15, 0.0)
+        a25 = a5 * applied(_exprel, a15 - 2.0 * a24) * a13
+        a26 = exp(-at_most(a24, 700.0))
+        a27 = exp(a15 - a24)
 
         def advance(x, t, dW, eta):
             [S_growth, S_start, v] = x
             [dW1, dW2] = dW
             # A growth is log(x / x_start): x is only ever multiplied.
             # flow of the drift, by closed form
-            a27 = a19 * v
-            a28 = a16 * a27
-            a29 = a20 * a27
-            a30 = a21 * log1p(select(a28 < 1.0, a29, -2.0 + a28))
-            a31 = a27 * horner(_LOGISTIC_INTEGRAL_SERIES, a29)
-            a32 = select(abs(a29) < 0.00390625, a31, a30)
-            a33 = a22 * (select((abs(v) > 0.0) & a17, a18, 0.0) + a32)
-            S_growth_1 = S_growth + (a14 + a33)
-            a34 = a25 - a24 * v
-            a35 = a34 < 0.0
-            a36 = a26 * v / abs(a34)
+            a28 = a20 * v
+            a29 = a16 * a28
+            a30 = a21 * a28
+            a31 = a22 * log1p(select(a29 < 1.0, a30, -2.0 + a29))
+            a32 = a28 * horner(_LOGISTIC_INTEGRAL_SERIES, a30)
+            a33 = select(abs(a30) < 0.00390625, a32, a31)
+            a34 = a23 * (select((abs(v) > 0.0) & a17, a18, 0.0) + a33)
+            S_growth_1 = S_growth + (a14 + a34)
+            a35 = a26 - a25 * v
+            a36 = a35 < 0.0
+            a37 = a27 * v / abs(a35)
 
             def rarely():
                 # flow of the drift, by closed form
-                a37 = select(v < 0.0, -math.inf, math.inf)
-                return [a37]
+                a38 = select(v < 0.0, -math.inf, math.inf)
+                return [a38]
 
-            [v_1] = override(a35, rarely, [a36])
+            [v_1] = override(a36, rarely, [a37])
             # flow of sigma^2, by closed form
-            a38 = 1.0 - a8 * sqrt(v_1) * dW2
-            a39 = v_1 / (a38 * a38)
-            a40 = a38 < 0.0
+            a39 = 1.0 - a8 * sqrt(v_1) * dW2
+            a40 = v_1 / (a39 * a39)
+            a41 = a39 < 0.0
 
             def rarely_1():
                 # flow of sigma^1, by closed form
-                a41 = 1000000.0 * v_1
-                a42 = a4 * a41 * a41 * select(a41 < 0.0, math.nan, a41)
-                a43 = 2000000.0 * v_1 * (kappa * a41 * (theta - a41)) <= a42
+                a42 = 1000000.0 * v_1
+                a43 = a4 * a42 * a42 * select(a42 < 0.0, math.nan, a42)
+                a44 = 2000000.0 * v_1 * (kappa * a42 * (theta - a42)) <= a43
                 # flow of sigma^2, by closed form
-                a44 = select(a43, a39, select(v_1 < 0.0, -math.inf, math.inf))
-                return [a44]
+                a45 = select(a44, a40, select(v_1 < 0.0, -math.inf, math.inf))
+                return [a45]
 
-            [v_2] = override(a40, rarely_1, [a39])
+            [v_2] = override(a41, rarely_1, [a40])
             # the order that eta picks
             v_3 = select(eta, v_1, v_2)
             # flow of sigma^1, by closed form
-            a45 = sqrt(v_3)
-            a46 = a6 * a45 * dW1
-            a47 = log1p(select(a46 > -1.0, a46, -2.0 - a46)) / a46
-            a48 = horner(_LOGREL_SERIES, a46)
-            a49 = a45 * select(abs(a46) < 0.00390625, a48, a47) * dW1
-            S_growth_2 = S_growth_1 + a49
-            a50 = 1.0 - a7 * a45 * dW1
-            a51 = v_3 / (a50 * a50)
-            a52 = a50 < 0.0
+            a46 = sqrt(v_3)
+            a47 = a6 * a46 * dW1
+            a48 = log1p(select(a47 > -1.0, a47, -2.0 - a47)) / a47
+            a49 = horner(_LOGREL_SERIES, a47)
+            a50 = a46 * select(abs(a47) < 0.00390625, a49, a48) * dW1
+            S_growth_2 = S_growth_1 + a50
+            a51 = 1.0 - a7 * a46 * dW1
+            a52 = v_3 / (a51 * a51)
+            a53 = a51 < 0.0
 
             def rarely_2():
                 # flow of sigma^1, by closed form
-                a53 = 1000000.0 * v_3
-                a54 = a4 * a53 * a53 * select(a53 < 0.0, math.nan, a53)
-                a55 = 2000000.0 * v_3 * (kappa * a53 * (theta - a53)) <= a54
-                a56 = select(a55, a51, select(v_3 < 0.0, -math.inf, math.inf))
-                return [a56]
+                a54 = 1000000.0 * v_3
+                a55 = a4 * a54 * a54 * select(a54 < 0.0, math.nan, a54)
+                a56 = 2000000.0 * v_3 * (kappa * a54 * (theta - a54)) <= a55
+                a57 = select(a56, a52, select(v_3 < 0.0, -math.inf, math.inf))
+                return [a57]
 
-            [v_4] = override(a52, rarely_2, [a51])
+            [v_4] = override(a53, rarely_2, [a52])
             # flow of sigma^2, by closed form
-            a57 = 1.0 - a8 * sqrt(v_4) * dW2
-            a58 = v_4 / (a57 * a57)
-            a59 = a57 < 0.0
+            a58 = 1.0 - a8 * sqrt(v_4) * dW2
+            a59 = v_4 / (a58 * a58)
+            a60 = a58 < 0.0
 
             def rarely_3():
                 # flow of sigma^2, by closed form
-                a60 = 1000000.0 * v_4
-                a61 = a4 * a60 * a60 * select(a60 < 0.0, math.nan, a60)
-                a62 = 2000000.0 * v_4 * (kappa * a60 * (theta - a60)) <= a61
-                a63 = select(a62, a58, select(v_4 < 0.0, -math.inf, math.inf))
-                return [a63]
+                a61 = 1000000.0 * v_4
+                a62 = a4 * a61 * a61 * select(a61 < 0.0, math.nan, a61)
+                a63 = 2000000.0 * v_4 * (kappa * a61 * (theta - a61)) <= a62
+                a64 = select(a63, a59, select(v_4 < 0.0, -math.inf, math.inf))
+                return [a64]
 
-            [v_5] = override(a59, rarely_3, [a58])
+            [v_5] = override(a60, rarely_3, [a59])
             # the order that eta picks
             v_6 = select(eta, v_5, v_4)
             # flow of the drift, by closed form
-            a64 = a19 * v_6
-            a65 = a16 * a64
-            a66 = a20 * a64
-            a67 = a21 * log1p(select(a65 < 1.0, a66, -2.0 + a65))
-            a68 = a64 * horner(_LOGISTIC_INTEGRAL_SERIES, a66)
-            a69 = select((abs(v_6) > 0.0) & a17, a18, 0.0)
-            a70 = a22 * (a69 + select(abs(a66) < 0.00390625, a68, a67))
-            S_growth_3 = S_growth_2 + (a14 + a70)
-            a71 = a25 - a24 * v_6
-            a72 = a71 < 0.0
-            a73 = a26 * v_6 / abs(a71)
+            a65 = a20 * v_6
+            a66 = a16 * a65
+            a67 = a21 * a65
+            a68 = a22 * log1p(select(a66 < 1.0, a67, -2.0 + a66))
+            a69 = a65 * horner(_LOGISTIC_INTEGRAL_SERIES, a67)
+            a70 = select((abs(v_6) > 0.0) & a17, a18, 0.0)
+            a71 = a23 * (a70 + select(abs(a67) < 0.00390625, a69, a68))
+            S_growth_3 = S_growth_2 + (a14 + a71)
+            a72 = a26 - a25 * v_6
+            a73 = a72 < 0.0
+            a74 = a27 * v_6 / abs(a72)
 
             def rarely_4():
                 # flow of the drift, by closed form
-                a74 = select(v_6 < 0.0, -math.inf, math.inf)
-                return [a74]
+                a75 = select(v_6 < 0.0, -math.inf, math.inf)
+                return [a75]
 
-            [v_7] = override(a72, rarely_4, [a73])
+            [v_7] = override(a73, rarely_4, [a74])
             # whether the path is still valid
-            a75 = (v_7 >= 0.0) & (v_7 < 1.797e+308)
-            a76 = (S_growth_3 < 709.78) & a75
-            return StepResult([S_growth_3, S_start, v_7], a76, False)
+            a76 = (v_7 >= 0.0) & (v_7 < 1.797e+308)
+            a77 = (S_growth_3 < 709.78) & a76
+            return StepResult([S_growth_3, S_start, v_7], a77, False)
 
         return advance
 
@@ -312,7 +315,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "4f748e4eee28a172"  # names this code in Numba's cache
+_DIGEST = "f177262647e29f90"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -336,7 +339,8 @@ _MODEL = Model(
     "ged"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

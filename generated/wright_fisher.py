@@ -26,7 +26,9 @@ import numba
 import numpy as np
 from nvsde.runtime.host.inputs import read_parameters
 from nvsde.runtime.host.jit import staged
+from nvsde.runtime.host.machine import Machine
 from nvsde.runtime.host.simulator import Simulator
+from nvsde.runtime.ir.calls import applied
 from nvsde.runtime.ir.control import override
 from nvsde.runtime.ir.lanes import equal, select
 from nvsde.runtime.kernels.paths import single_step
@@ -85,128 +87,129 @@ def _dynamics(p, data):
         a19 = a18 + a4 * a14
         a20 = a18 + a5 * a14
         a21 = a6 * a15
-        a22 = _pair_cross(a19, a20, a21)
+        a22 = applied(_pair_cross, a19, a20, a21)
         a23 = s * a22 * a14
-        a24 = 9.85967654375977e-305 + _pair_diagonal(a20, a19, a21)
-        a25 = _pair_diagonal(a19, a20, a21)
-        a26 = 0.25 * a22 * a14
-        a27 = a16 - a17 < 9.869604401089358
-        a28 = a8 * h
+        a24 = applied(_pair_diagonal, a20, a19, a21)
+        a25 = 9.85967654375977e-305 + a24
+        a26 = applied(_pair_diagonal, a19, a20, a21)
+        a27 = 0.25 * a22 * a14
+        a28 = a16 - a17 < 9.869604401089358
+        a29 = a8 * h
 
         def advance(x, t, dW, eta):
             [x_1] = x
             [dW1] = dW
             # flow of the drift, by closed form
-            a29 = a24 + a23 * x_1
-            a30 = select(a27, a29, -1.0) < 0.0
-            a31 = (a25 * x_1 - a26) / abs(a29)
+            a30 = a25 + a23 * x_1
+            a31 = select(a28, a30, -1.0) < 0.0
+            a32 = (a26 * x_1 - a27) / abs(a30)
 
             def rarely():
                 # flow of the drift, by closed form
-                a32 = select(x_1 < 0.0, -math.inf, math.inf)
-                return [a32]
+                a33 = select(x_1 < 0.0, -math.inf, math.inf)
+                return [a33]
 
-            [a33] = override(a30, rarely, [a31])
+            [a34] = override(a31, rarely, [a32])
             # flow of the drift, by closed form
-            a34 = -(1.0 - a33)
-            x_2 = select((a34 > 0.0) & (a34 <= 4e-15), 1.0, a33)
+            a35 = -(1.0 - a34)
+            x_2 = select((a35 > 0.0) & (a35 <= 4e-15), 1.0, a34)
             # flow of sigma^1, by closed form
-            a35 = sqrt(x_2)
-            a36 = 0.5 * dW1
-            a37 = cos(a36)
-            a38 = sqrt(1.0 - x_2)
-            a39 = sin(a36)
-            a40 = a35 * a37 + a38 * a39
-            a41 = a40 * a40
-            a42 = a38 * a37 - a35 * a39
-            a43 = a41 / (a41 + a42 * a42)
-            a44 = select(dW1 > -3.141592653589793, a40, -1.0)
-            a45 = select(dW1 >= 0.0, 1.0, a44) < 0.0
+            a36 = sqrt(x_2)
+            a37 = 0.5 * dW1
+            a38 = cos(a37)
+            a39 = sqrt(1.0 - x_2)
+            a40 = sin(a37)
+            a41 = a36 * a38 + a39 * a40
+            a42 = a41 * a41
+            a43 = a39 * a38 - a36 * a40
+            a44 = a42 / (a42 + a43 * a43)
+            a45 = select(dW1 > -3.141592653589793, a41, -1.0)
+            a46 = select(dW1 >= 0.0, 1.0, a45) < 0.0
 
             def rarely_1():
                 # flow of sigma^1, by closed form
-                a46 = 1e-09 * x_2
-                a47 = x_2 * (-0.25 + 0.5 * a46 + s * a46 * (1.0 - a46)) >= 0.0
-                a48 = select(a47, a43, math.nan)
-                return [a48]
+                a47 = 1e-09 * x_2
+                a48 = x_2 * (-0.25 + 0.5 * a47 + s * a47 * (1.0 - a47)) >= 0.0
+                a49 = select(a48, a44, math.nan)
+                return [a49]
 
-            [a49] = override(a45, rarely_1, [a43])
+            [a50] = override(a46, rarely_1, [a44])
             # flow of sigma^1, by closed form
-            a50 = select(dW1 < 3.141592653589793, a42, -1.0)
-            a51 = select(dW1 <= 0.0, 1.0, a50) < 0.0
+            a51 = select(dW1 < 3.141592653589793, a43, -1.0)
+            a52 = select(dW1 <= 0.0, 1.0, a51) < 0.0
 
             def rarely_2():
                 # flow of sigma^1, by closed form
-                a52 = x_2 - 1.0
-                a53 = 1.0 + 1e-09 * a52
-                a54 = a52 * (-0.25 + 0.5 * a53 + s * a53 * (1.0 - a53)) >= 0.0
-                a55 = select(a54, a49, math.nan)
-                return [a55]
+                a53 = x_2 - 1.0
+                a54 = 1.0 + 1e-09 * a53
+                a55 = a53 * (-0.25 + 0.5 * a54 + s * a54 * (1.0 - a54)) >= 0.0
+                a56 = select(a55, a50, math.nan)
+                return [a56]
 
-            [a56] = override(a51, rarely_2, [a49])
+            [a57] = override(a52, rarely_2, [a50])
             # flow of sigma^1, by closed form
-            a57 = -(1.0 - a56)
-            x_3 = select((a57 > 0.0) & (a57 <= 4e-15), 1.0, a56)
+            a58 = -(1.0 - a57)
+            x_3 = select((a58 > 0.0) & (a58 <= 4e-15), 1.0, a57)
             # flow of the drift, by closed form
-            a58 = a24 + a23 * x_3
-            a59 = select(a27, a58, -1.0) < 0.0
-            a60 = (a25 * x_3 - a26) / abs(a58)
+            a59 = a25 + a23 * x_3
+            a60 = select(a28, a59, -1.0) < 0.0
+            a61 = (a26 * x_3 - a27) / abs(a59)
 
             def rarely_3():
                 # flow of the drift, by closed form
-                a61 = select(x_3 < 0.0, -math.inf, math.inf)
-                return [a61]
+                a62 = select(x_3 < 0.0, -math.inf, math.inf)
+                return [a62]
 
-            [a62] = override(a59, rarely_3, [a60])
+            [a63] = override(a60, rarely_3, [a61])
             # flow of the drift, by closed form
-            a63 = -(1.0 - a62)
-            x_4 = select((a63 > 0.0) & (a63 <= 4e-15), 1.0, a62)
+            a64 = -(1.0 - a63)
+            x_4 = select((a64 > 0.0) & (a64 <= 4e-15), 1.0, a63)
             # whether a path is near a boundary
-            a64 = 1.0 - x_1
-            a65 = x_1 * a64
-            a66 = a28 * select(a65 < 0.0, math.nan, a65)
-            a67 = -(x_1 - 1.0)
-            a68 = (a67 * a67 <= a66) | ~(-(x_4 - 1.0) >= 0.0)
-            a69 = (x_1 * x_1 <= a66) | ~(x_4 >= 0.0) | a68
-            a70 = (x_1 <= 0.0) | (a67 <= 0.0)
+            a65 = 1.0 - x_1
+            a66 = x_1 * a65
+            a67 = a29 * select(a66 < 0.0, math.nan, a66)
+            a68 = -(x_1 - 1.0)
+            a69 = (a68 * a68 <= a67) | ~(-(x_4 - 1.0) >= 0.0)
+            a70 = (x_1 * x_1 <= a67) | ~(x_4 >= 0.0) | a69
+            a71 = (x_1 <= 0.0) | (a68 <= 0.0)
 
             def rarely_4():
                 # the step at a boundary
-                a71 = a69 & ~a70
+                a72 = a70 & ~a71
 
                 def rarely_5():
                     # the step at a boundary
-                    a72 = x_1 <= a67
-                    a73 = select(a72, 0.0, 1.0)
-                    a74 = select(a72, 1.0, -1.0)
-                    a75 = larger(a74 * (x_1 - a73), 1e-15 * abs(a73) + 1e-100)
-                    a76 = a73 + a74 * a75
-                    a77 = at_least(a75 + a74 * (s * a76 * (1.0 - a76)) * h, 0.0)
-                    a78 = select(a70, x_1, a73 + a74 * (0.5 * (a75 + a77)))
-                    a79 = sqrt(a78 * (1.0 - a78))
-                    a80 = a79 * dW1
-                    a81 = x_1 + s * x_1 * a64 * h
-                    a82 = a79 * a79
-                    a83 = at_least(a82, 0.0)
-                    a84 = sqrt(a83 * h)
-                    a85 = a84 > 0.0
-                    a86 = select(a85, a74 * a80 / a84, 0.0)
-                    a87 = a73 + a74 * positive_law(a77, a84, a86)[0]
-                    a88 = a82 * select(a71 & a85, (a87 - a81 - a80) / a83, 0.0)
-                    a89 = a69 & (equal(a87, a73) | ~a85)
-                    a90 = select(a89, a87, a81 + (a80 + a88))
-                    a91 = select(a69, at_most(at_least(a90, 0.0), 1.0), a90)
-                    return [a91]
+                    a73 = x_1 <= a68
+                    a74 = select(a73, 0.0, 1.0)
+                    a75 = select(a73, 1.0, -1.0)
+                    a76 = larger(a75 * (x_1 - a74), 1e-15 * abs(a74) + 1e-100)
+                    a77 = a74 + a75 * a76
+                    a78 = at_least(a76 + a75 * (s * a77 * (1.0 - a77)) * h, 0.0)
+                    a79 = select(a71, x_1, a74 + a75 * (0.5 * (a76 + a78)))
+                    a80 = sqrt(a79 * (1.0 - a79))
+                    a81 = a80 * dW1
+                    a82 = x_1 + s * x_1 * a65 * h
+                    a83 = a80 * a80
+                    a84 = at_least(a83, 0.0)
+                    a85 = sqrt(a84 * h)
+                    a86 = a85 > 0.0
+                    a87 = select(a86, a75 * a81 / a85, 0.0)
+                    a88 = a74 + a75 * positive_law(a78, a85, a87)[0]
+                    a89 = a83 * select(a72 & a86, (a88 - a82 - a81) / a84, 0.0)
+                    a90 = a70 & (equal(a88, a74) | ~a86)
+                    a91 = select(a90, a88, a82 + (a81 + a89))
+                    a92 = select(a70, at_most(at_least(a91, 0.0), 1.0), a91)
+                    return [a92]
 
-                [x_5] = override(a71, rarely_5, [x_1])
+                [x_5] = override(a72, rarely_5, [x_1])
                 return [x_5]
 
-            [x_6] = override(a69, rarely_4, [x_4])
+            [x_6] = override(a70, rarely_4, [x_4])
             # the rule at the boundary
-            a92 = select(a70, x_1, at_most(at_least(x_6, 0.0), 1.0))
+            a93 = select(a71, x_1, at_most(at_least(x_6, 0.0), 1.0))
             # whether the path is still valid
-            a93 = (a92 >= 0.0) & (a92 <= 1.0)
-            return StepResult([a92], a93, True)
+            a94 = (a93 >= 0.0) & (a93 <= 1.0)
+            return StepResult([a93], a94, True)
 
         return advance
 
@@ -378,7 +381,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "429d7a974c8af9a0"  # names this code in Numba's cache
+_DIGEST = "85af92d2960cefe8"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
@@ -397,7 +400,8 @@ _MODEL = Model(
     "h the sign of its drift changed"
     ),
 )
-_SIMULATOR = Simulator(_MODEL, AdaptiveStepper)
+_MACHINE = Machine()
+_SIMULATOR = Simulator(_MODEL, _MACHINE, AdaptiveStepper)
 _step = staged(partial(single_step, _MODEL))
 
 

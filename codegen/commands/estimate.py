@@ -13,6 +13,7 @@ import sympy as sp
 from ..estimators.expectation import expectation
 from ..estimators.methods.choice import METHODS
 from ..model.sde import SDE, arrays_of
+from ..native.modules import TARGETS, machine_for
 from ..runtime.solver.monitor import DomainError
 from ..runtime.targets.cpu import JIT_DISABLED
 from .ending import BadInput, Ending, ExitStatus
@@ -42,6 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a derivative, or S,S for a second; may be repeated",
     )
     add("--threads", type=int, help="default: one for each processor")
+    add("--target", choices=TARGETS, default="cpu", help="default: cpu")
     add("--budget", type=float, help="the most path-steps; default: about a minute of one core")
     add("--json", action="store_true", help="print the estimate as JSON")
 
@@ -55,9 +57,13 @@ def run(arguments: argparse.Namespace) -> Ending:
     sde = choose_model(variables, name, path)
     payoff = _choose_payoff(variables, arguments.payoff, sde, path)
     starts = {name: values.pop(name) for name in _state_names(sde) if name in values}
-    if numba.config.DISABLE_JIT:
+    if numba.config.DISABLE_JIT and arguments.target == "cpu":
         raise BadInput(JIT_DISABLED)
-    keys = ("T", "tol", "rtol", "method", "seed", "wrt", "threads", "budget")
+    try:
+        machine_for(arguments.target)
+    except (ImportError, RuntimeError) as error:
+        raise BadInput(str(error)) from error
+    keys = ("T", "tol", "rtol", "method", "seed", "wrt", "threads", "budget", "target")
     options = {key: getattr(arguments, key) for key in keys}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=__name__)  # the estimate holds these

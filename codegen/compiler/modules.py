@@ -21,6 +21,7 @@ from ..model.digest import digest
 from ..model.expressions import listing
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE, arrays_of, check_model, fingerprint
+from ..native.modules import machine_for, on_target
 
 _MOST_WRITTEN = 10_000  # entries of a default in a generated file: a few hundred kilobytes of text
 
@@ -79,7 +80,9 @@ def generate(
     return Path(path)
 
 
-def compile(sde: SDE, *, scheme: str = "nv", flows: str = "auto") -> CompiledModule:
+def compile(
+    sde: SDE, *, scheme: str = "nv", flows: str = "auto", target: str = "cpu"
+) -> CompiledModule:
     """The model's module, imported through the user's cache.
 
     Args:
@@ -87,26 +90,29 @@ def compile(sde: SDE, *, scheme: str = "nv", flows: str = "auto") -> CompiledMod
         scheme: "nv", "nn", "strang32", "stiff", "gs" or "euler".
         flows: "auto" for closed forms where they are found, "exact" to insist on them, or one of
             "rk3", "rk4", "rk5" and "rk4h".
+        target: "cpu" for Numba, "c" for the system's C compiler, or "cuda" for an NVIDIA GPU.
 
     >>> x = sp.Symbol("x")
     >>> compile(SDE(x, -x, 1, x0=0)).simulate(T=1.0, steps=8, paths=1000, seed=1).shape
     (1000, 1)
     """
-    return cast(CompiledModule, module_of(sde, scheme, flows))
+    return cast(CompiledModule, module_of(sde, scheme, flows, target))
 
 
 @refusing_deep_nesting()
-def module_of(sde: SDE, scheme: str, flows: str) -> ModuleType:
+def module_of(sde: SDE, scheme: str, flows: str, target: str = "cpu") -> ModuleType:
     """The module that `compile` gives, with the private members that the studies read."""
+    machine_for(target)  # so that a missing one is refused before any algebra
     if arrays := arrays_of(sde):
         code = arrays.system.fingerprint
         key = code and digest((code, scheme, flows, sp.__version__))
         bare = cached_module(
             key, lambda: _array_source(arrays, scheme, flows, ArrayDefaults({}, {}))
         )
-        return with_defaults(bare, *arrays.defaults)
+        return with_defaults(on_target(bare, target), *arrays.defaults)
     check_model(sde)
-    return cached_module(cache_key(sde, scheme, flows), lambda: source_of(sde, scheme, flows))
+    module = cached_module(cache_key(sde, scheme, flows), lambda: source_of(sde, scheme, flows))
+    return on_target(module, target)
 
 
 def array_estimator(system: ArraySystem, scheme: str, wrt: Sequence[str] | None) -> ModuleType:

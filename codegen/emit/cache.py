@@ -25,7 +25,7 @@ from ..runtime.host.interrupts import interruptible
 from ..runtime.solver.monitor import DomainError
 from .files import write_atomically
 
-_PREFIX = "nvsde_"
+PREFIX = "nvsde_"
 _lock = threading.RLock()
 
 
@@ -42,7 +42,7 @@ def cache_folder() -> Path:
     return Path(os.environ.get("NVSDE_CACHE_DIR") or platformdirs.user_cache_dir("nvsde"))
 
 
-def _private_folder() -> Path | None:
+def private_folder() -> Path | None:
     """The cache, if it is ours alone."""
     with contextlib.suppress(OSError, RuntimeError):
         folder = cache_folder() / "modules"
@@ -105,7 +105,7 @@ def cached_module(request: str | None, render: Callable[[], str]) -> ModuleType:
         with _lock, interruptible():
             source = render()
         return cached_module(source, lambda: source)
-    name = _PREFIX + hashlib.sha256(f"{_own_digest()}{request}".encode()).hexdigest()[:32]
+    name = PREFIX + hashlib.sha256(f"{_own_digest()}{request}".encode()).hexdigest()[:32]
     return _load(name, render)
 
 
@@ -149,7 +149,7 @@ def _load(name: str, render: Callable[[], str]) -> ModuleType:
 
 
 def _stored(name: str, render: Callable[[], str]) -> tuple[str, Path | None]:
-    if (folder := _private_folder()) is None:
+    if (folder := private_folder()) is None:
         return render(), None
     path = folder / f"{name}.py"
     if (source := _intact(path)) is None:
@@ -179,5 +179,6 @@ def _executed(name: str, source: str, path: Path | None) -> ModuleType:
 def cache_files() -> list[Path]:
     """Every file that nvsde or Numba put in the cache, and no other."""
     folder = cache_folder() / "modules"
-    patterns = (f"{_PREFIX}*.py", f".{_PREFIX}*.tmp", f"__pycache__/{_PREFIX}*")
+    patterns = [f"{PREFIX}*.{suffix}" for suffix in ("py", "c", "so")]
+    patterns += [f".{PREFIX}*.tmp", f"__pycache__/{PREFIX}*"]
     return sorted(path for pattern in patterns for path in folder.glob(pattern))

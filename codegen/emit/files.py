@@ -15,7 +15,7 @@ def read_generated(path: Path) -> str | None:
     return text if text.startswith(BANNER) else None
 
 
-def write_atomically(path: Path, source: str, mode: int = 0o666) -> None:
+def write_atomically(path: Path, source: str | bytes, mode: int = 0o666) -> None:
     """Write the file so that readers see the old one or the whole new one.
 
     That holds even if this process is killed.
@@ -23,7 +23,7 @@ def write_atomically(path: Path, source: str, mode: int = 0o666) -> None:
     draft = path.with_name(f".{path.name}.{secrets.token_hex(6)}.tmp")
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(source.encode())
+            file.write(source.encode() if isinstance(source, str) else source)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)

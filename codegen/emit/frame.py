@@ -1,6 +1,7 @@
 """The templates, and the frame that puts a module's code and its runtime in one file."""
 
 import hashlib
+import re
 from functools import cache
 from typing import Any
 
@@ -9,6 +10,9 @@ import jinja2
 from .files import BANNER
 from .interface import head_of
 from .paste import imports_for, paste_for
+
+_FUTURE = "\nfrom __future__ import annotations\n"
+_IMPORTS = re.compile(r"\A(?:\s*(?:from \S+ )?import (?:\([^)]*\)|.*))*")
 
 
 @cache
@@ -22,6 +26,11 @@ def _environment() -> jinja2.Environment:
     )
 
 
+def filled_template(template: str, **values: Any) -> str:
+    """The text of a template, with these values in it."""
+    return _environment().get_template(template).render(values)
+
+
 def framed(template: str, stands_alone: bool = True, **values: Any) -> str:
     """The template's head, the runtime that its code needs, and its tail.
 
@@ -33,16 +42,21 @@ def framed(template: str, stands_alone: bool = True, **values: Any) -> str:
     digest = hashlib.sha256(f"{code}{tail}{runtime}".encode()).hexdigest()[:16]
     if not stands_alone:
         imports, runtime = imports_for(code + tail), ""
-    return (
-        _environment()
-        .get_template("frame.py.jinja")
-        .render(
-            banner=BANNER,
-            head=head.strip(),
-            imports=imports,
-            code=code.strip(),
-            runtime=runtime,
-            digest=digest,
-            tail=tail.strip(),
-        )
+    return filled_template(
+        "frame.py.jinja",
+        banner=BANNER,
+        head=head.strip(),
+        imports=imports,
+        code=code.strip(),
+        runtime=runtime,
+        digest=digest,
+        tail=tail.strip(),
     )
+
+
+def without_runtime(source: str) -> str:
+    """A module that stands alone, as one that imports the runtime."""
+    head, _, rest = source.partition(_FUTURE)
+    code, *_, tail = re.split(r"(?m)^# ={20,}$", rest)
+    own = re.sub(_IMPORTS, "", code) + tail
+    return f"{head}{_FUTURE}\n{imports_for(own)}\n\n{own}"

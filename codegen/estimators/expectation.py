@@ -8,6 +8,7 @@ from typing import Any
 
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE, arrays_of
+from ..native.modules import machine_for
 from ..output.progress import Bar
 from ..output.stages import showing_stages
 from ..runtime.data.arguments import chosen_seed, one_of, real_number, seed_key
@@ -40,6 +41,7 @@ def expectation(
     progress: bool | None = None,
     budget: float | None = None,
     scheme: str = "auto",
+    target: str = "cpu",
 ) -> Estimate:
     """E[payoff] at time T, to a root mean square error of `tol`, bias included.
 
@@ -62,6 +64,7 @@ def expectation(
         progress: whether to show a bar. By default a long run in a terminal or notebook has one.
         budget: the most path-steps. A tolerance beyond it gives `converged=False` and a warning.
         scheme: "auto" takes NV, or the stiff scheme where that needs far fewer steps.
+        target: "cpu", "c" or "cuda", as for `compile`. A seed gives the same estimate on each.
 
     >>> import sympy as sp
     >>> x = sp.Symbol("x")
@@ -75,9 +78,11 @@ def expectation(
         raise ValueError(
             "A model with arrays is sampled on threads, which share its data. Drop executor"
         )
+    if machine_for(target).target.has_grid and executor is not None:
+        raise ValueError('target="cuda" samples on the GPU of this process. Drop executor')
     if not kept:
         with refusing_deep_nesting():
-            asked = read_problem(sde, payoff, T, x0, params, wrt)
+            asked = replace(read_problem(sde, payoff, T, x0, params, wrt), target=target)
             problem, arrays = with_copies(asked)
     tol, rtol = _read_tolerances(tol, rtol, budget)
     key = seed_key(chosen_seed(seed))
@@ -94,7 +99,8 @@ def expectation(
             if kept:  # imported here, so that other models do not wait for it
                 from .arrays.estimate import array_expectation
 
-                found = array_expectation(kept, payoff, T, x0, params, wrt, tol, call, threads)
+                given = (payoff, T, x0, params, wrt, tol)
+                found = array_expectation(kept, *given, call, threads, target)
             elif rtol:
                 found = to_relative(to_absolute, problem, tol, rtol)
             else:

@@ -42,6 +42,7 @@ def simulate(
     flows: str = "auto",
     progress: bool | None = None,
     check: bool = True,
+    target: str = "cpu",
 ) -> xr.Dataset:
     """Paths as an xarray Dataset, with a variable for each state over ("path", "time").
 
@@ -52,8 +53,8 @@ def simulate(
     With `check`, a few paths are also walked on a finer grid, and it warns if the steps visibly
     bias a variable's mean or variance. `steps="auto"` takes steps that pass that check.
 
-    `scheme` and `flows` are those of `compile`, and `progress` is that of `expectation`. The other
-    arguments, and the paths, are those of the module's `simulate`.
+    `scheme`, `flows` and `target` are those of `compile`, and `progress` is that of `expectation`.
+    The other arguments, and the paths, are those of the module's `simulate`.
 
     >>> from nvsde.models import heston
     >>> data = simulate(heston, T=1.0, steps=12, paths=1000, seed=1)
@@ -61,7 +62,7 @@ def simulate(
     (('path', 'time'), (1000, 13), 1)
     """
     with showing_stages(progress):
-        module = module_of(sde, scheme, flows)
+        module = module_of(sde, scheme, flows, target)
     check_names(module.STATE)
     simulator, seed, bar = module._SIMULATOR, chosen_seed(seed), Bar(progress)
     if check not in (True, False):

@@ -75,6 +75,7 @@ def array_expectation(
     tol: float,
     call: Call,
     threads: Any,
+    target: str,
 ) -> Estimate:
     """Estimate the payoffs of a model with arrays."""
     if not (T := real_number("T", T)) > 0:
@@ -86,7 +87,7 @@ def array_expectation(
         )
     request = read_request(arrays, payoff, x0, params, wrt)
     scheme = "nv" if call.scheme == "auto" else call.scheme
-    sampler = ArraySampler(request, T, scheme, thread_count(threads))
+    sampler = ArraySampler(request, T, scheme, thread_count(threads), target)
     call.overshoots.extend(sampler.module._SIMULATOR.notes(sampler.run(sampler.data, 1, 1)))
     outputs = _Outputs(sampler)
     standing = LevelLadder(

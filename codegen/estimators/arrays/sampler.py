@@ -8,6 +8,7 @@ import numpy as np
 
 from ...compiler.modules import array_estimator
 from ...model.arrays.entries import Role
+from ...native.modules import on_target
 from ...program.tangent_rules import NoDerivative
 from ...runtime.arrays.description import ArrayModel
 from ...runtime.arrays.increments import NO_NOISE
@@ -54,9 +55,12 @@ def _with_named_start(request: ArrayRequest, model: ArrayModel) -> ArrayRequest:
 class ArraySampler:
     """Walks the paths of one request. A sample has `width` real payoffs, and then derivatives."""
 
-    def __init__(self, request: ArrayRequest, T: float, scheme: str, threads: int) -> None:
+    def __init__(
+        self, request: ArrayRequest, T: float, scheme: str, threads: int, target: str = "cpu"
+    ) -> None:
         self.T, self.threads = T, threads
-        self.module, obstacles = _compiled(request, scheme)
+        module, obstacles = _compiled(request, scheme)
+        self.module = on_target(module, target)
         simulator = self.module._SIMULATOR.with_defaults(*request.defaults)
         self.model, self.launcher = simulator.model, simulator.launcher
         self.request = request = _with_named_start(request, self.model)

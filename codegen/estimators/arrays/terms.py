@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...runtime.arrays.launcher import PATH_LANES
 from ...runtime.kernels.paths import NORMAL, NoiseSource
+from ...runtime.targets.cpu import PATH_LANES
 from .sampler import ArraySampler
 
 _BATCH_NUMBERS, _BATCH_WORK = 2**22, 5e9  # of one batch: 32 MB, and half a second between reports

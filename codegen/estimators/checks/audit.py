@@ -108,7 +108,8 @@ def _walked(run: Run, outcome: Outcome, parts: int, paths: int) -> _Gaps:
         run.task(design, grid, Family.AUDIT, range(paths)), run.compiled.module_for(design)
     )
     with np.errstate(all="ignore"):
-        fine, own, coarse = np.concatenate(list(launcher.chunks()), axis=-1)[:, :, 0]
+        batches = [launcher.space.on_host(outputs) for outputs, _ in launcher.batches()]
+    fine, own, coarse = np.concatenate(batches, axis=-1)[:, :, 0]
     run.spend(launcher.steps)
     sound = [(abs(outputs) < SQUARABLE).all(0) for outputs in (fine, own, coarse)]
     kept = sound[0] & sound[1] & sound[2]

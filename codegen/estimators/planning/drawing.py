@@ -8,6 +8,8 @@ import numpy as np
 from ...runtime.solver.failures import failure
 from ...runtime.solver.monitor import NEAR_EDGE, DomainError
 from ..sampling.design import USUAL_GRIDS
+from ..sampling.moments import MomentTree, merged
+from ..sampling.spaces import space_of
 from ..sampling.statistics import Sample
 from ..sampling.task import BLOCK, Done
 from .findings import Failure, Finding, NoTangent, TooCoarse
@@ -25,12 +27,18 @@ class PayoffError(DomainError, ValueError):
 def draw(run: Run, counts: Mapping[Sample, float], forecast: float = 0) -> Finding | None:
     """Grow each sample to so many paths in a replicate. It stops at a fault, and returns it."""
     for sample, count in counts.items():
+        tree, fault = MomentTree(), None
         for done in _results(run, sample, BLOCK * math.ceil(count / BLOCK)):
             run.spend(done.steps)
             if fault := _fault_in_steps(run, sample, done) or _fault_in_outputs(run, done):
-                return fault
-            sample.add(done)
+                break
+            sample.add_counts(done)
+            tree.add(done.moments)
             run.call.budget.bar.update(run.cost, forecast)
+        if tree.branches:
+            sample.moments = merged(sample.moments, tree.total())
+        if fault:
+            return fault
     return None
 
 
@@ -42,11 +50,11 @@ def _results(run: Run, sample: Sample, count: int) -> Iterable[Done]:
     work = sample.cost_to(count) * compiled.operations
     each = sample.cost_of_next * compiled.operations + 50 * compiled.payoff_count
     size = max(BLOCK, 2 ** int(math.log2(min(_TASK, max(_BRIEF, work / 8)) / each + 1)))
-    tasks = (
-        run.task(design, sample.grid, sample.stream, range(first, min(first + size, count)))
-        for first in range(sample.count, count, size)
-    )
-    return run.call.pool.results(tasks, compiled.module_for(design), brief=work < 2 * _BRIEF)
+    module = compiled.module_for(design)
+    span = size * space_of(module).tasks_at_once
+    ranges = (range(first, min(first + span, count)) for first in range(sample.count, count, span))
+    tasks = (run.task(design, sample.grid, sample.stream, paths, size) for paths in ranges)
+    return run.call.pool.results(tasks, module, brief=work < 2 * _BRIEF or span > size)
 
 
 def _fault_in_steps(run: Run, sample: Sample, done: Done) -> TooCoarse | Failure | None:

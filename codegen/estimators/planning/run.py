@@ -145,7 +145,9 @@ class Run:
             samples[key] = Sample(design, level, grid, stream, scenarios, *kinds)
         return samples[key]
 
-    def task(self, design: Design, grid: Grid, stream: int, paths: range) -> Task:
+    def task(
+        self, design: Design, grid: Grid, stream: int, paths: range, chunk: int = Task.chunk
+    ) -> Task:
         compiled, differences = self.compiled, self.plan.differences
         number = _FAMILY * stream if isinstance(stream, Family) else stream
         return Task(
@@ -162,6 +164,7 @@ class Run:
             function=compiled.problem.function,
             single_precision=self.plan.grids.single_precision,
             has_sums=bool(compiled.pathwise_tables) and number // _FAMILY not in _UNREAD,
+            chunk=chunk,
         )
 
     def work(self, sample: Sample) -> float:

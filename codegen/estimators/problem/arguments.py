@@ -39,6 +39,7 @@ class Problem:
     params: Any
     layout: Layout  # of the model and the payoffs
     complex_ones: tuple[int, ...]  # the payoffs whose imaginary parts follow all the real parts
+    target: str = "cpu"
 
     @property
     def variables(self) -> tuple[Variable, ...]:

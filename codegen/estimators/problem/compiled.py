@@ -19,6 +19,7 @@ from ...model.marks import Mark
 from ...model.request import DRIVERS, Request, Variable
 from ...model.sde import SDE
 from ...model.tables import Table
+from ...native.modules import on_target
 from ...runtime.host.simulator import SLOW_TO_COMPILE
 from ...symbolic.building import substituted
 from ...symbolic.trees import symbols_in
@@ -109,7 +110,7 @@ class CompiledProblem:
         loop = (self.strip.looped, self.strip.dates) if self.strip else ((), ())
         parameters, payoffs = formulas_of(problem)
         request = Request(self.sde, parameters, payoffs, *asked, *loop)
-        return _cached_module(request, attempt.schemes)
+        return on_target(_cached_module(request, attempt.schemes), problem.target)
 
     @property
     def passes(self) -> int:

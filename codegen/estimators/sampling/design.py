@@ -12,6 +12,7 @@ from ...runtime.data.arguments import NOTHING
 from ...runtime.kernels.brownian import Component, Shifts
 from ...runtime.kernels.martingale import Polynomials
 from ...runtime.kernels.walks import Walk
+from .spaces import HostSpace, SpaceArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +72,15 @@ class KnownMeans:
     means: np.ndarray
     weights: np.ndarray  # (payoff, control)
 
-    def departures(self, controls: np.ndarray) -> np.ndarray:
+    def departures(self, controls: SpaceArray, space: HostSpace) -> SpaceArray:
         """What is taken from each payoff. Both arrays are (walk, column, replicate, path)."""
-        pairs = zip(self.weights.T, self.means, controls.swapaxes(0, 1), strict=True)
-        return np.asarray(sum(s[:, None, None] * (x - mean)[:, None] for s, mean, x in pairs))
+        pairs = zip(
+            space.xp.asarray(self.weights.T),
+            self.means.tolist(),
+            controls.swapaxes(0, 1),
+            strict=True,
+        )
+        return sum(s[:, None, None] * (x - mean)[:, None] for s, mean, x in pairs)
 
 
 @dataclass(frozen=True)

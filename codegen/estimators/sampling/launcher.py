@@ -21,9 +21,10 @@ from ...runtime.solver.failures import blank_report
 from ...runtime.solver.grid import Grid, Timeline
 from ...runtime.targets.target import WIDEST
 from .bridge import bridge_rows, step_sizes
-from .moments import merged, moments_of
+from .moments import MomentTree, moments_of
 from .numpy_payoff import applied
 from .sobol import MOST_DIMENSIONS, digit_tables, scrambling_keys
+from .spaces import SpaceArray, space_of
 from .task import BLOCK, Done, Forcing, Pass, Scenario, Task
 
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
@@ -42,24 +43,24 @@ _NO_CONTROL = Polynomials(0, 0, 0, NOTHING, _NO_WORDS, NOTHING, NOTHING, NOTHING
 class _Batch(NamedTuple):
     """What one call of the kernel fills. The last axes are the replicate and the path."""
 
-    out: np.ndarray  # (walk, result, ...)
-    weights: np.ndarray
-    control: np.ndarray  # (payoff, ...)
+    out: SpaceArray  # (walk, result, ...)
+    weights: SpaceArray
+    control: SpaceArray  # (payoff, ...)
 
 
 def run_task(task: Task, module: ModuleType, stop: threading.Event | None = None) -> Done:
-    launcher, moments = Launcher(task, module, stop), None
+    launcher, tree = Launcher(task, module, stop), MomentTree()
     with np.errstate(all="ignore"):  # the caller looks for NaN in the moments
-        for outputs in launcher.chunks():
+        for outputs, chunks in launcher.batches():
             features = [_weighted(dict(enumerate(row)), outputs) for row in task.design.features]
-            moments = merged(moments, moments_of(features, covariances=not task.design.quasi))
-    assert moments is not None
+            tree.add(moments_of(features, not task.design.quasi, launcher.space, chunks))
+        moments = tree.total()
     rows = task.design.features if task.has_sums else ()
     sums = np.array([_weighted(dict(enumerate(row)), launcher.sums) for row in rows]) if rows else 0
     return Done(moments, launcher.reports, launcher.steps, launcher.event_counts, sums)
 
 
-def _weighted(weights: dict[int, float], arrays: Any) -> np.ndarray:
+def _weighted(weights: dict[int, float], arrays: Any) -> SpaceArray:
     terms = [arrays[k] if w == 1 else w * arrays[k] for k, w in weights.items() if w]
     return sum(terms[1:], terms[0])
 
@@ -68,7 +69,7 @@ class Launcher:
     """Calls the kernel for a task, and keeps its reports and its count of steps."""
 
     def __init__(self, task: Task, module: ModuleType, stop: threading.Event | None = None) -> None:
-        self.task, self.module, self.stop = task, module, stop
+        self.task, self.module, self.stop, self.space = task, module, stop, space_of(module)
         design, grid, model = task.design, task.grid, module.MODELS[0]
         self.reports = [blank_report(each, grid.steps) for each in module.MODELS]
         self._passes = task.scenarios[0].passes
@@ -116,18 +117,28 @@ class Launcher:
     def steps(self) -> int:
         return int(self._taken[0])
 
-    def chunks(self) -> Iterator[np.ndarray]:
-        """The task's outputs, in arrays of shape (walk, output, replicate, sample).
+    def _spans(self) -> Iterator[tuple[int, int, int]]:
+        """The first path of each batch, its paths, and its chunks: a power of 2 of equal ones."""
+        task, replicates = self.task, self.task.design.replicates
+        read = self._shape[1] - (0 if task.design.known else self.module.CONTROLS)
+        size = 2 ** int(math.log2(4 * _CHUNK / (self._shape[0] * read) / replicates + 1))
+        size = min(max(BLOCK, size), _CHUNK // replicates, task.chunk)
+        numbers = math.prod(self._shape) * replicates * size * len(task.scenarios)
+        first, end, chunks = task.first, task.first + task.count, self.space.chunks_at_once(numbers)
+        while first < end:
+            while chunks > 1 and first + chunks * size > end:
+                chunks //= 2
+            yield first, (count := min(chunks * size, end - first)), chunks
+            first += count
+
+    def batches(self) -> Iterator[tuple[SpaceArray, int]]:
+        """The task's outputs, of shape (walk, output, replicate, sample), and the chunks in each.
 
         Outputs are the payoffs, their pathwise derivatives, and for each difference the derivatives
         and their errors.
         """
-        task, replicates = self.task, self.task.design.replicates
-        read = self._shape[1] - (0 if task.design.known else self.module.CONTROLS)
-        size = 2 ** int(math.log2(4 * _CHUNK / (self._shape[0] * read) / replicates + 1))
-        size = min(max(BLOCK, size), _CHUNK // replicates)
-        for first in range(task.first, task.first + task.count, size):
-            count = min(size, task.first + task.count - first)
+        task = self.task
+        for first, count, chunks in self._spans():
             batches = [self._batch(task.scenarios[0], first, count)]
             self.event_counts += self._take_event_counts() / (len(self._passes) or 1)
             batches += [self._batch(scenario, first, count) for scenario in task.scenarios[1:]]
@@ -137,7 +148,7 @@ class Launcher:
             self._control_by_means(outputs, batches[0])
             if task.design.control:
                 outputs[:, : task.payoffs] -= batches[0].control
-            yield outputs
+            yield outputs, chunks
 
     def _take_event_counts(self) -> np.ndarray | int:
         pairs = zip(self.module.MODELS, self.reports, strict=True)
@@ -151,34 +162,37 @@ class Launcher:
         The paths may be `given`, as increments of shape (step, draw, path).
         """
         task = self.task
-        values = np.full((len(self._passes) or 1, len(nodes), readings, task.count), math.nan)
+        shape = len(self._passes) or 1, len(nodes), readings, task.count
+        values, fetch = self.space.xp.full(shape, math.nan), self.space.on_host
         trace = Trace(np.append(nodes, -1), values)
         batch = self._call(scenario, task.first, task.count, range(1), trace, given.ravel())
         results = self._results(batch)
         self._control_by_means(results, batch)
-        return values, np.concatenate([results, self._known_part(batch)], axis=1)[0, :, 0]
+        both = np.concatenate([results, self._known_part(batch)], axis=1)
+        return fetch(values), fetch(both)[0, :, 0]
 
-    def _known_part(self, batch: _Batch) -> np.ndarray:
+    def _known_part(self, batch: _Batch) -> SpaceArray:
         return batch.out[:, batch.out.shape[1] - self.module.CONTROLS :]
 
-    def _control_by_means(self, outputs: np.ndarray, batch: _Batch) -> None:
+    def _control_by_means(self, outputs: SpaceArray, batch: _Batch) -> None:
         if known := self.task.design.known:
-            outputs[:, : self.task.payoffs] -= known.departures(self._known_part(batch))
+            outputs[:, : self.task.payoffs] -= known.departures(self._known_part(batch), self.space)
 
-    def _results(self, batch: _Batch) -> np.ndarray:
-        task = self.task
+    def _results(self, batch: _Batch) -> SpaceArray:
+        task, space = self.task, self.space
         out = batch.out[:, : self._shape[1] - self.module.CONTROLS]
-        out = out if task.function is None else applied(task.function, out)
+        if task.function is not None:
+            out = space.xp.asarray(applied(task.function, space.on_host(out)))
         if task.design.importance is None:
             return out
         others = np.zeros(out.shape[1] - task.payoffs)
-        centres = np.append(task.design.importance.centres, others)[:, None, None]
-        return np.asarray(centres + batch.weights * (out - centres))
+        centres = space.xp.asarray(np.append(task.design.importance.centres, others))[:, None, None]
+        return centres + batch.weights * (out - centres)
 
     def _batch(self, scenario: Scenario, first: int, count: int) -> _Batch:
         task, replicates = self.task, self.task.design.replicates
         work = task.grid.steps * self.module.MODELS[0].work * len(task.design.walks)
-        if count * replicates * work < _LONG:
+        if count * replicates * work < _LONG * self.space.tasks_at_once:
             return self._call(scenario, first, count, range(replicates))
         parts = [self._call(scenario, first, count, range(k, k + 1)) for k in range(replicates)]
         return _Batch(*(np.concatenate(each, axis=-2) for each in zip(*parts, strict=True)))
@@ -213,7 +227,8 @@ class Launcher:
 
         if not self._passes:
             return launched(scenario.packed, _NO_STRIP)
-        out, packed = np.empty((*self._shape, len(replicates), count)), scenario.packed.copy()
+        out = self.space.xp.empty((*self._shape, len(replicates), count))
+        packed = scenario.packed.copy()
         for each in scenario.passes:
             packed[: len(each.scalars)] = each.scalars
             entries = {"constants": each.constants.ravel(), "dates": each.dates.ravel()}
@@ -224,7 +239,7 @@ class Launcher:
         out[:, self._shape[1] - self.module.CONTROLS :] = self._known_part(batch)
         return batch._replace(out=out)
 
-    def _collect(self, each: Pass, found: np.ndarray, out: np.ndarray) -> None:
+    def _collect(self, each: Pass, found: SpaceArray, out: SpaceArray) -> None:
         """Put a pass's results, and its adjoints of the tables, in the places of its payoffs."""
         blocks = np.arange(self._blocks)[:, None]
         rows = (blocks * self._forms + each.forms) * len(each.constants) + each.entries
@@ -249,10 +264,11 @@ class Launcher:
             raise CancelledError
         task, design, shape = self.task, self.task.design, (len(replicates), count)
         results = self._blocks * self._forms * strip.count + self.module.CONTROLS
+        xp = self.space.xp
         batch = _Batch(
-            np.empty((len(design.walks), results, *shape)),
-            np.empty(shape),
-            np.zeros((self._control.payoffs, *shape)),
+            xp.empty((len(design.walks), results, *shape)),
+            xp.empty(shape),
+            xp.zeros((self._control.payoffs, *shape)),
         )
         keys = self._sobol.keys[replicates.start * len(self._sobol.keys) // design.replicates :]
         stream = (task.stream << 44) + (replicates.start << 32)
@@ -341,7 +357,7 @@ def _cut_to(vectors: np.ndarray, size: int) -> np.ndarray:
     return np.asarray(vectors * np.sqrt(2 / np.where(squares > 0, squares, 1)))
 
 
-def _with_differences(task: Task, results: Sequence[np.ndarray]) -> np.ndarray:
+def _with_differences(task: Task, results: Sequence[SpaceArray]) -> SpaceArray:
     """The first scenario's outputs, then a derivative and its error for each difference."""
     columns = [results[0]]
     for difference in task.differences:

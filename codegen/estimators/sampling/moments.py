@@ -3,13 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
+
+from .spaces import HOST, HostSpace, SpaceArray
 
 EXTREMES = 129  # kept on each side: Hill's estimator on 128 of them is good to a tenth
 _GROUP = 16  # a large sample is first cut to the extremes of such groups, for speed
 _GROUPS_PER_EXTREME = 4  # at least, so that few extremes share a group
+
+_Sums = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -47,45 +51,62 @@ class Moments:
         return np.where(np.isfinite(ratio) & (ratio > 0), ratio, math.inf)
 
 
-def moments_of(features: list[np.ndarray], covariances: bool) -> Moments:
-    """The moments of features of shape (output, replicate, sample), by NumPy's pairwise sums.
+def moments_of(
+    features: list[SpaceArray], covariances: bool, space: HostSpace = HOST, chunks: int = 1
+) -> Moments:
+    """The moments of features of shape (output, replicate, sample).
 
-    BLAS would round by the processor. Without `covariances`, only the first gets its spread.
+    Without `covariances`, only the first gets its spread. The sample may be a power of 2 of
+    `chunks`, which gives the bits of a `MomentTree` of each one's moments.
     """
-    count = features[0].shape[-1]
+    extremes = _extremes(features[0], space, chunks)
+    if chunks == 1:
+        return Moments(features[0].shape[-1], *_sums(features, covariances, space), extremes)
+    features = [x.reshape(*x.shape[:-1], chunks, -1) for x in features]
+    count, sums = features[0].shape[-1], _sums(features, covariances, space)
+    while sums[0].shape[-1] > 1:
+        halves = (Moments(count, *_every_other(sums, k), np.empty(0)) for k in (0, 1))
+        both = merged(*halves)
+        count, sums = both.count, (both.mean, both.products, both.third, both.fourth)
+    mean, products, third, fourth = (x[..., 0] for x in sums)
+    return Moments(count, mean, products, third, fourth, extremes)
+
+
+def _every_other(sums: _Sums, first: int) -> _Sums:
+    mean, products, third, fourth = (x[..., first::2] for x in sums)
+    return mean, products, third, fourth
+
+
+def _sums(features: list[SpaceArray], covariances: bool, space: HostSpace) -> _Sums:
+    """The arrays of `Moments` but for the extremes, along the features' last axis."""
+    count, total = features[0].shape[-1], space.sums
     # Taken about the first sample, the mean of a constant is exact, and so is its variance of 0.
     deviations = [x - x[..., :1] for x in features[: None if covariances else 1]]
-    offsets = [x.sum(-1) / count for x in deviations]
+    offsets = [total(x) / count for x in deviations]
     mean = [x[..., 0] + offset for x, offset in zip(features, offsets, strict=False)]
-    mean += [x.sum(-1) / count for x in features[len(mean) :]]
-    products = np.zeros((len(features), len(features), *mean[0].shape))
+    mean += [total(x) / count for x in features[len(mean) :]]
+    products = space.xp.zeros((len(features), len(features), *mean[0].shape))
     for i, (x, offset) in enumerate(zip(deviations, offsets, strict=True)):
         x -= offset[..., None]
         for j in range(i + 1 if i else 0):
-            products[i, j] = products[j, i] = (x * deviations[j]).sum(-1)
+            products[i, j] = products[j, i] = total(x * deviations[j])
     x = deviations[0]
     square = x * x
-    products[0, 0] = square.sum(-1)
+    products[0, 0] = total(square)
     x *= square
     square *= square
-    extremes = _extremes(features[0])
-    return Moments(count, np.array(mean), products, x.sum(-1), square.sum(-1), extremes)
+    fetch = space.on_host
+    return fetch(space.xp.array(mean)), fetch(products), fetch(total(x)), fetch(total(square))
 
 
-def _extremes(values: np.ndarray) -> np.ndarray:
-    high = low = values.reshape(len(values), -1)
-    count, rest = divmod(high.shape[1], _GROUP)
+def _extremes(values: SpaceArray, space: HostSpace, chunks: int) -> np.ndarray:
+    outputs, replicates, _ = values.shape
+    high = low = values.reshape(outputs, replicates, chunks, -1).swapaxes(1, 2)
+    count, rest = divmod(replicates * high.shape[-1], _GROUP)
     if not rest and count >= _GROUPS_PER_EXTREME * (EXTREMES - 1):
-        groups = values.reshape(len(values), _GROUP, -1)
-        high, low = groups.max(1), groups.min(1)
-    return _largest(np.array([high, -low]))
-
-
-def _largest(values: np.ndarray) -> np.ndarray:
-    """The largest values, in no order."""
-    if values.shape[-1] <= EXTREMES:
-        return values
-    return np.partition(values, -EXTREMES)[..., -EXTREMES:].copy()
+        groups = high.reshape(outputs, chunks, _GROUP, -1)
+        high, low = groups.max(2), groups.min(2)
+    return space.largest(space.xp.array([high, -low]).reshape(2, outputs, -1), EXTREMES)
 
 
 def merged(a: Moments | None, b: Moments) -> Moments:
@@ -100,5 +121,24 @@ def merged(a: Moments | None, b: Moments) -> Moments:
         second, square = part.products[0, 0], shift * shift
         third = third + shift * (3 * second + part.count * square)
         fourth = fourth + 4 * shift * part.third + square * (6 * second + part.count * square)
-    extremes = _largest(np.append(a.extremes, b.extremes, axis=-1))
+    extremes = HOST.largest(np.append(a.extremes, b.extremes, axis=-1), EXTREMES)
     return Moments(count, a.mean + gap * (b.count / count), products, third, fourth, extremes)
+
+
+class MomentTree:
+    """Merges successive samples in pairs, then pairs of those, and so on.
+
+    So the bits do not depend on how many were merged beforehand, if that was a power of 2.
+    """
+
+    def __init__(self) -> None:
+        self.branches: list[Moments] = []  # each of more samples than the next
+
+    def add(self, moments: Moments) -> None:
+        while self.branches and self.branches[-1].count == moments.count:
+            moments = merged(self.branches.pop(), moments)
+        self.branches.append(moments)
+
+    def total(self) -> Moments:
+        """The moments of all the samples, of which there must be one."""
+        return reduce(lambda later, earlier: merged(earlier, later), reversed(self.branches))

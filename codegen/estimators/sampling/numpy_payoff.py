@@ -15,7 +15,8 @@ def applied(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) ->
     rows = np.ascontiguousarray(states.transpose(0, 2, 3, 1)).reshape(-1, n)
     if not np.isfinite(rows).all():  # the reports say why; the function need not see it
         rows = np.nan_to_num(rows, posinf=0, neginf=0)
-    return payoff_values(function, rows).reshape(walks, replicates, count, -1).transpose(0, 3, 1, 2)
+    values = payoff_values(function, rows).reshape(walks, replicates, count, -1)
+    return np.ascontiguousarray(values.transpose(0, 3, 1, 2))  # as the order of a sum depends on it
 
 
 def payoff_values(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:

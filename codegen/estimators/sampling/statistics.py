@@ -8,7 +8,7 @@ import numpy as np
 
 from ...runtime.solver.grid import Grid
 from .design import Design
-from .moments import Moments, merged
+from .moments import Moments
 from .task import Done
 
 _ALIKE = 1e-6  # replicates that agree so closely have met a slope as steep as a jump
@@ -64,11 +64,11 @@ class Sample:
         """The path-steps of one more path in each replicate."""
         return self.cost_to(self.count + 1)
 
-    def add(self, done: Done) -> None:
+    def add_counts(self, done: Done) -> None:
+        """Add all of a task's results but its moments, which are merged with other tasks' first."""
         self.cost += done.steps
         self.event_counts += done.event_counts / len(self.design.walks)
         self.sums += done.sums
-        self.moments = merged(self.moments, done.moments)
 
     @property
     def _found(self) -> Moments:

@@ -74,6 +74,7 @@ class Task:
     single_precision: bool = False  # whether Sobol normals may be of single precision
     forcing: Forcing | None = None
     has_sums: bool = False  # whether the adjoints of tables are added up
+    chunk: int = 2**62  # the most paths whose moments are taken in one piece
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,7 @@ def firing_seed(work: Workspace) -> Lanes:
     seed = Variable(one_to_two(word))
     if work.model.has_random_jumps:
         with when(source.kind.equals(GIVEN)):
-            seed.set(abs(source.eta[work.path * work.job.timeline.steps]))
+            seed.set(abs(source.eta[work.row * work.job.timeline.steps]))
     return seed.get()
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, first_lane, lane_numbers, lift, select, to_float
 from ..ir.memory import FlatArray, Scalar
+from ..kernels.paths import vectors_of
 from ..math.elementary import finite
 from ..solver.grid import Save, Segment
 from ..targets.backend import FLOAT, WORD, varying
@@ -23,12 +24,11 @@ from .workspace import NOT_FINITE, ArrayJob, Workspace, entry_count, total_entri
 @contextmanager
 def _workspaces(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> Iterator[Workspace]:
     """Loop over the job's vectors of paths, each at its start."""
-    work, first = Workspace(model, paths, held, job), Variable(job.share.first)
-    with repeat_while(lambda: (first.get() < job.share.last) & work.team.goes_on()):
-        path = first.get() + lane_numbers(work.loops.of_paths)
-        work.begin(first.get(), select(path < job.share.last, path, first.get()))
+    work = Workspace(model, paths, held, job)
+    with vectors_of(job.share, paths) as first, when(work.team.goes_on()):
+        path = first + lane_numbers(work.loops.of_paths)
+        work.begin(first, select(path < job.share.last, path, first))
         yield work
-        first.set(first.get() + paths)
 
 
 def _check_finite(work: Workspace, t: Lanes) -> None:
@@ -136,6 +136,10 @@ class ReverseJob(NamedTuple):
     action_count: Scalar
     times: FlatArray  # the start and the length of each step
     weights: FlatArray  # of the payoffs, in the sum that is differentiated
+
+    @property
+    def paths(self) -> int:
+        return self.job.paths
 
 
 def reverse_arrays(model: ArrayModel, paths: int, held: str, reverse: ReverseJob) -> None:

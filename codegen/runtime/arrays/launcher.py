@@ -12,13 +12,14 @@ import numpy as np
 
 from ..data.arguments import NOTHING, empty_output
 from ..data.layout import entry_name, part_names
-from ..host.jit import Kernel
+from ..host.jit import Job
+from ..host.machine import Machine
 from ..host.simulator import Progress
 from ..host.threads import BRIEF
-from ..kernels.paths import NoiseSource, Output, PathRange
-from ..solver.grid import Grid, Save, divided
+from ..kernels.paths import NoiseSource, Output, PathRange, rows_between
+from ..solver.grid import Grid, Save, divided, saved_at_start
 from ..solver.monitor import DomainError
-from ..targets.cpu import cpu_target
+from ..targets.cpu import PATH_LANES
 from .arena import ArenaPlan, host_parameter, plan_arena
 from .description import ArrayModel
 from .extents import Extent
@@ -27,7 +28,7 @@ from .inputs import ArrayInputs
 from .kernels import walk_arrays
 from .links import PackedArrays
 from .packing import HELD_BY_PATH, aligned_zeros, pack_arrays, real_parts
-from .team import CELL_WORDS, TeamSeat
+from .team import TeamSeat, team_cells
 from .workspace import (
     ARRAY_FAULT,
     ARRAY_FAULT_PATH,
@@ -41,7 +42,6 @@ from .workspace import (
     StepOptions,
 )
 
-PATH_LANES = 16  # enough to hide the latency of a sum; with 8, a link took half as long again
 _LARGEST_ARENA = 2**27  # numbers, or a gigabyte for each thread: beyond it paths go one at a time
 _MOST_SCATTERED = 4096  # entries that events change. Beyond, a vector of paths spills the cache
 _WORTH_COMPILING = 1e10  # operations: about the second that the other layout's kernel would cost
@@ -64,7 +64,7 @@ class ArrayRun(NamedTuple):
     alternates: bool = False
     fires: bool = True
     pays: bool = False
-    first_path: int = 0  # of the seed's. Only a start and parameters that all share allow it
+    first_path: int = 0  # of the seed's
 
     def divided(self, first: int, kept: np.ndarray, parts: int) -> ArrayRun:
         """Return the run from node `first` to the last that is `kept`, with each step in parts."""
@@ -142,43 +142,48 @@ class RunData:
 class ArrayLauncher:
     """Holds a model's kernels, each compiled on first use."""
 
-    def __init__(self, model: ArrayModel) -> None:
-        self.model = model
-        self.kernels: dict[tuple[str, int, str], Kernel] = {}
+    def __init__(self, model: ArrayModel, machine: Machine) -> None:
+        self.model, self.machine = model, machine
+        self.kernels: dict[tuple[str, int, str], Callable[[Job], None]] = {}
 
-    def kernel(self, body: Callable[..., None], lanes: int, held: str) -> Kernel:
+    def kernel(self, body: Callable[..., None], lanes: int, held: str) -> Callable[[Job], None]:
         """Return the kernel of `body` for vectors of so many paths, with parameters so held."""
         if (key := (body.__name__, lanes, held)) not in self.kernels:
-            name = "_".join(map(str, [*key[:2], f"{int(f'1{held}', 36) % 2**61:x}"]))
-            write = partial(body, self.model, lanes, held)
-            self.kernels.setdefault(key, Kernel(f"{name}_{self.model.digest}", write, cpu_target()))
+            parts = [*key[:2], f"{int(f'1{held}', 36) % 2**61:x}", self.model.digest]
+            name, write = "_".join(map(str, parts)), partial(body, self.model, lanes, held)
+            self.kernels.setdefault(key, self.machine.kernel(name, write, lanes, [self.model]))
         return self.kernels[key]
 
     def lanes_for(self, run: ArrayRun) -> int:
-        """Choose the paths in a vector: 1, so that its lanes hold entries, or `PATH_LANES`.
+        """Choose the paths in a vector: 1, so that its lanes hold entries, or the target's number.
 
         Both give the same bits, so a short run takes whichever kernel is at hand.
         """
-        plan, held = run.data.plan(), run.data.held
-        if plan.header.length * PATH_LANES > _LARGEST_ARENA:
+        plan, held, target = run.data.plan(), run.data.held, self.machine.target
+        if target.has_grid:  # whose threads are its lanes
+            return target.path_lanes
+        if plan.header.length * target.path_lanes > _LARGEST_ARENA:
             return 1
         is_scattered = plan.dynamics.events and run.data.inputs.start.shape[1] > _MOST_SCATTERED
-        is_wide = 2 * run.paths >= PATH_LANES and not is_scattered
-        best, other = (PATH_LANES, 1) if is_wide else (1, PATH_LANES)
+        is_wide = 2 * run.paths >= target.path_lanes and not is_scattered
+        best, other = (target.path_lanes, 1) if is_wide else (1, target.path_lanes)
         is_ready = {key[1] for key in self.kernels if key[::2] == (walk_arrays.__name__, held)}
         work = max(run.paths, other) * run.grid.steps * run.source.merged * plan.work
         return other if is_ready == {other} and work < _WORTH_COMPILING else best
 
     def walk(self, run: ArrayRun, progress: Progress | None = None) -> np.ndarray:
         """Return the real numbers of each path at each saved time, or raise `DomainError`."""
-        saves, width = run.grid.saves, len(Save._fields)
-        out = empty_output(run.paths, len(saves) // width - 1, run.data.row_length(run.pays))
-        while saves[0] == 0:  # before any event at the start
-            out[:, saves[1]], saves = run.data.inputs.start, saves[width:]
-        lanes = self.lanes_for(run)
+        times = len(run.grid.saves) // len(Save._fields) - 1
+        out, lanes = (
+            empty_output(run.paths, times, run.data.row_length(run.pays)),
+            self.lanes_for(run),
+        )
+        at_start, saves = saved_at_start(run.grid.saves)
         kernel = self.kernel(walk_arrays, lanes, run.data.held)
-        output = Output(saves, out.shape[1], out.ravel())
+        output = Output(saves, times, out.ravel())
         self.launch(kernel, run, run.data.plan(lanes), lanes, output, progress=progress)
+        for slot in at_start:  # before any event there
+            out[:, slot] = run.data.inputs.start
         return out
 
     def launch(
@@ -192,61 +197,41 @@ class ArrayLauncher:
         progress: Progress | None = None,
     ) -> None:
         """Run a kernel on all the paths. With `spare` entries of arena, no threads share a path."""
-        vectors, steps = -(-run.paths // lanes), run.grid.steps
-        work = vectors * lanes * steps * plan.work
-        threads = run.threads if work > BRIEF else 1
-        per_loop = lanes * plan.work / (len(plan.trace.step.calls) + 1)
-        size = 1 if spare else max(min(threads // vectors, int(per_loop / _WORTH_A_THREAD)), 1)
-        teams = min(threads // size, vectors)
-        tasks = min(vectors, 100 if progress else _TASKS * teams if teams > 1 else 1)
-        firsts = [min(vectors * k // tasks * lanes, run.paths) for k in range(tasks + 1)]
+        data, values, steps = run.data.packed(lanes), run.data.values, run.grid.steps
         length = (plan.header.length + spare) * lanes
-        empty_output(teams, length)  # it refuses more than the machine has
         checked = int(min(max(10 * BRIEF / (lanes * plan.work), 1), _MOST_UNCHECKED))
-        options = StepOptions(
-            int(run.alternates), int(run.fires), int(run.pays), checked, run.calendar
-        )
-        data, timeline = run.data.packed(lanes), run.grid.timeline
-        stop, done = np.zeros(1, np.int64), [0] * teams
-        reports = np.zeros((teams, size, ARRAY_REPORT))
-        arenas = [aligned_zeros(length) for _ in range(teams)]
-        cells = [np.zeros((size + 1) * CELL_WORDS, np.int64) for _ in range(tasks)]
+        alternates, fires, pays = map(int, (run.alternates, run.fires, run.pays))
+        options = StepOptions(alternates, fires, pays, checked, run.calendar)
 
-        def take_seat(team: int, rank: int) -> None:
-            for task in range(team, tasks, teams):
-                first, last = (run.first_path + k for k in firsts[task : task + 2])
-                seat, share = TeamSeat(rank, size, cells[task]), PathRange(first, last, stop)
-                kernel(
-                    ArrayJob(
-                        share,
-                        seat,
-                        run.source,
-                        timeline,
-                        data,
-                        plan.words,
-                        arenas[team],
-                        run.data.values,
-                        options,
-                        output,
-                        reports[team, rank],
-                        run.first_path,
-                    )
-                )
-                done[team] += (last - first) * (rank == 0)
+        def task(
+            first: int, last: int, stop: np.ndarray, seat: TeamSeat, arena: np.ndarray
+        ) -> np.ndarray:
+            rows = rows_between(output.values, first, last, run.paths)
+            job = ArrayJob(
+                share=PathRange(run.first_path + first, run.first_path + last, stop),
+                seat=seat,
+                source=run.source.between(first, last, run.paths),
+                timeline=run.grid.timeline,
+                data=data,
+                plan=plan.words,
+                arena=arena,
+                values=values.between(first, last),
+                options=options,
+                output=output._replace(values=rows),
+                report=np.zeros(ARRAY_REPORT),
+            )
+            kernel(job)
+            return np.asarray(job.report)
 
-        def show() -> None:
-            if progress:
-                progress(sum(done) * steps, run.paths * steps)
-
-        if work <= 20 * BRIEF and teams * size == 1 and not plan.dynamics.events:
-            take_seat(0, 0)
+        done = (lambda count: progress(count * steps, run.paths * steps)) if progress else None
+        if self.machine.target.has_grid:
+            alone = partial(task, seat=TeamSeat(0, 1, team_cells(1)), arena=aligned_zeros(length))
+            arrays = (output.values, values.start, values.swept, run.source.dW, run.source.eta)
+            work = run.paths * steps * plan.work
+            reports = self.machine.over_paths(alone, run.paths, work, 1, done=done, arrays=arrays)
         else:
-            seats = [partial(take_seat, *seat) for seat in np.ndindex(teams, size)]
-            _on_threads(seats, stop, show)
-        show()
-        if faults := [
-            report for report in reports.reshape(-1, ARRAY_REPORT) if report[ARRAY_FAULT]
-        ]:
+            reports = _in_teams(task, run, plan, lanes, length, not spare, done)
+        if faults := [report for report in reports if report[ARRAY_FAULT]]:
             raise DomainError(self._fault(min(faults, key=lambda x: x[ARRAY_FAULT_TIME]), plan))
 
     def _fault(self, report: np.ndarray, plan: ArenaPlan) -> str:
@@ -284,6 +269,50 @@ class ArrayLauncher:
         for axis in extent.order:
             index[axis], rest = divmod(rest, strides[axis])
         return entry_name(names[k], index) if index else names[k]
+
+
+def _in_teams(
+    task: Callable[..., np.ndarray],
+    run: ArrayRun,
+    plan: ArenaPlan,
+    lanes: int,
+    length: int,
+    may_share: bool,
+    report: Callable[[int], None] | None,
+) -> Sequence[np.ndarray]:
+    """Return the task's results for ranges of the paths, from each thread that takes part in it.
+
+    Each team has an arena of this length. `report` is told how many paths are finished.
+    """
+    vectors = -(-run.paths // lanes)
+    work = vectors * lanes * run.grid.steps * plan.work
+    threads = run.threads if work > BRIEF else 1
+    per_loop = lanes * plan.work / (len(plan.trace.step.calls) + 1)
+    size = max(min(threads // vectors, int(per_loop / _WORTH_A_THREAD)), 1) if may_share else 1
+    teams = min(threads // size, vectors)
+    count = min(vectors, 100 if report else _TASKS * teams if teams > 1 else 1)
+    firsts = [min(vectors * k // count * lanes, run.paths) for k in range(count + 1)]
+    empty_output(teams, length)  # it refuses more than the machine has
+    arenas = [aligned_zeros(length) for _ in range(teams)]
+    cells, stop = [team_cells(size) for _ in range(count)], np.zeros(1, np.int64)
+    results, done = dict[tuple[int, int], np.ndarray](), [0] * teams
+
+    def take_seat(team: int, rank: int) -> None:
+        for k in range(team, count, teams):
+            seat = TeamSeat(rank, size, cells[k])
+            results[k, rank] = task(firsts[k], firsts[k + 1], stop, seat, arenas[team])
+            done[team] += (firsts[k + 1] - firsts[k]) * (rank == 0)
+
+    def show() -> None:
+        if report:
+            report(sum(done))
+
+    if work <= 20 * BRIEF and teams * size == 1 and not plan.dynamics.events:
+        take_seat(0, 0)
+    else:
+        _on_threads([partial(take_seat, *seat) for seat in np.ndindex(teams, size)], stop, show)
+    show()
+    return [results[key] for key in sorted(results)]
 
 
 def _on_threads(

@@ -10,7 +10,7 @@ from ..data.arguments import empty_output
 from ..kernels.paths import Output
 from .arena import gradient_slot
 from .kernels import GO_BACK, GO_ON, TURN_ROUND, ReverseJob, reverse_arrays
-from .launcher import PATH_LANES, ArrayLauncher, ArrayRun
+from .launcher import ArrayLauncher, ArrayRun
 from .workspace import ArrayJob
 
 _KEPT_WHOLE = 2**21  # entries of all the states of a path: a quarter of a gigabyte for a vector
@@ -51,7 +51,8 @@ class ReversePass:
     def __call__(self, run: ArrayRun, weights: np.ndarray) -> np.ndarray:
         """Return a row for each path, as `reverse_arrays` writes it."""
         data, steps, model = run.data, run.grid.steps, self.launcher.model
-        plan, runs = data.plan(PATH_LANES, is_reversed=True), run.grid.runs
+        lanes = self.launcher.machine.target.path_lanes
+        plan, runs = data.plan(lanes, is_reversed=True), run.grid.runs
         is_short = steps * plan.header.state <= _KEPT_WHOLE
         actions, checkpoints = sweep_schedule(steps, steps if is_short else math.isqrt(steps) + 1)
         counts = runs.steps.astype(int)
@@ -64,12 +65,12 @@ class ReversePass:
             + sum(math.prod(x.extent.sizes) for x in wanted)
         )
         out = empty_output(run.paths, size)
-        kernel = self.launcher.kernel(reverse_arrays, PATH_LANES, data.held)
+        kernel = self.launcher.kernel(reverse_arrays, lanes, data.held)
 
         def reverse(job: ArrayJob) -> None:
             kernel(ReverseJob(job, actions.ravel(), len(actions), times.ravel(), weights))
 
         spare = plan.header.length + checkpoints * plan.header.state
         output = Output(run.grid.saves, 1, out.ravel())
-        self.launcher.launch(reverse, run, plan, PATH_LANES, output, spare)
+        self.launcher.launch(reverse, run, plan, lanes, output, spare)
         return out

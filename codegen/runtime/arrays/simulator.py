@@ -75,8 +75,8 @@ def array_grid(
 class ArraySimulator:
     """Checks a call's arguments, and has the launcher run it."""
 
-    def __init__(self, model: ArrayModel, launcher: ArrayLauncher | None = None) -> None:
-        self.model, self.launcher = model, launcher or ArrayLauncher(model)
+    def __init__(self, model: ArrayModel, launcher: ArrayLauncher) -> None:
+        self.model, self.launcher = model, launcher
 
     def with_defaults(self, params: Mapping[str, UserData], x0: UserData) -> ArraySimulator:
         """Return a simulator that has these defaults, and shares the kernels."""

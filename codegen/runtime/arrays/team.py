@@ -5,10 +5,13 @@ from __future__ import annotations
 import os
 from typing import NamedTuple
 
+import numpy as np
+
 from ..ir.calls import lane_by_lane
 from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes
-from ..ir.memory import FlatArray, Memory, Scalar, fence
+from ..ir.memory import Memory, Scalar, ScratchArray, fence
+from ..targets.backend import backend
 
 CELL_WORDS = 16  # between two threads' cells, so that they never share a cache line
 _PATIENT_POLLS = 4000  # a few microseconds. After that the other thread may need this processor
@@ -19,7 +22,12 @@ class TeamSeat(NamedTuple):
 
     rank: Scalar
     size: Scalar
-    cells: FlatArray  # for each thread the waits that it has reached, and then the leader's word
+    cells: ScratchArray  # the waits that each thread has reached, and then the leader's word
+
+
+def team_cells(size: int) -> np.ndarray:
+    """Return the cells of a new team of so many threads."""
+    return np.zeros((size + 1) * CELL_WORDS, np.int64)
 
 
 class Team:
@@ -54,7 +62,7 @@ class Team:
                     lambda: (cells.poll(other * CELL_WORDS) < self.waits.get()) & self.goes_on()
                 ):
                     polls.set(polls.get() + 1)
-                    if hasattr(os, "sched_yield"):
+                    if hasattr(os, "sched_yield") and not backend().target.has_grid:
                         with when(polls.get() > _PATIENT_POLLS):
                             lane_by_lane("sched_yield")
             fence()

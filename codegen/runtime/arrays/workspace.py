@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..ir.control import Variable, repeat, when
 from ..ir.lanes import Lanes, Real, lane_of, lift, select, to_float
-from ..ir.memory import FlatArray, Memory, Scalar, constant_table
+from ..ir.memory import FlatArray, Memory, ReportArray, Scalar, ScratchArray, constant_table
 from ..kernels.paths import NoiseSource, Output, PathRange
 from ..solver.grid import Timeline
 from ..targets.backend import WORD
@@ -36,6 +36,14 @@ class PathValues(NamedTuple):
     swept: FlatArray
     swept_stride: Scalar
 
+    def between(self, first: int, last: int) -> PathValues:
+        """Return the rows of these paths."""
+        start, swept = (
+            x[first * stride : last * stride] if stride else x
+            for x, stride in ((self.start, self.start_stride), (self.swept, self.swept_stride))
+        )
+        return self._replace(start=start, swept=swept)
+
 
 class StepOptions(NamedTuple):
     """What else a kernel is told."""
@@ -56,12 +64,15 @@ class ArrayJob(NamedTuple):
     timeline: Timeline
     data: PackedArrays
     plan: FlatArray
-    arena: FlatArray
+    arena: ScratchArray
     values: PathValues
     options: StepOptions
     output: Output
-    report: FlatArray
-    first_path: Scalar  # the one that has the first row of the output
+    report: ReportArray
+
+    @property
+    def paths(self) -> int:
+        return int(self.share.last - self.share.first)
 
 
 class LoopStage(NamedTuple):
@@ -106,6 +117,7 @@ class Workspace:
     def begin(self, first: Lanes, path: Lanes) -> None:
         """Read the start and the parameters of these paths, and compute the model's constants."""
         self.first, self.path, values = first, path, self.job.values
+        self.row = path - self.job.share.first  # in the arrays that have one for each path
         self.read_rows(self.swept, values.swept, lift(0, WORD), values.swept_stride)
         self.team.wait()
         self.dynamics = self.dynamics_of(None)
@@ -201,7 +213,7 @@ class Workspace:
         """Fill arrays from rows that hold them side by side. The paths' rows are `stride` apart."""
         for view in views:
             with self.flat_entries(view) as (places, number):
-                view.store(places, rows[first + number.at(0) + self.path * stride])
+                view.store(places, rows[first + number.at(0) + self.row * stride])
             first = first + entry_count(view)
 
     def write_rows(
@@ -214,7 +226,7 @@ class Workspace:
                 self.flat_entries(view) as (places, number),
                 repeat(select(left < self.paths, left, self.paths)) as lane,
             ):
-                place = first + number.at(0) + (self.first - self.job.first_path + lane) * stride
+                place = first + number.at(0) + (self.first - self.job.share.first + lane) * stride
                 rows[place] = view.of_lane(lane)[places]
             first = first + entry_count(view)
 

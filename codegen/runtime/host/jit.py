@@ -69,7 +69,7 @@ def _launch(job: tuple[object, ...]) -> None:
 
 
 @cache
-def _compiler_lock() -> NumbaObject:
+def compiler_lock() -> NumbaObject:
     """Return Numba's lock, made to be held across a fork.
 
     Otherwise the child would wait for ever for a thread that was compiling.
@@ -91,11 +91,11 @@ def _leaves(job: Job, prefix: str = "") -> Iterator[str]:
         yield from _leaves(part, f"{prefix}{name}.") if isinstance(part, tuple) else [prefix + name]
 
 
-def _regrouped(like: Job, flat: Iterator[object]) -> Job:
+def regrouped(like: Job, flat: Iterator[object]) -> Job:
     """The next values, in named tuples as those of `like` are."""
     if not isinstance(like, tuple):
         return next(flat)
-    return type(like)(*(_regrouped(part, flat) for part in like))
+    return type(like)(*(regrouped(part, flat) for part in like))
 
 
 class Kernel:
@@ -112,7 +112,7 @@ class Kernel:
     compiling: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
 
     def __init__(self, name: str, body: Callable[..., None], target: Target) -> None:
-        self.name, self.body, self.target, self.lock = name, body, target, _compiler_lock()
+        self.name, self.body, self.target, self.lock = name, body, target, compiler_lock()
         self.dispatcher: NumbaObject = None
 
     def __call__(self, job: Job) -> None:
@@ -126,8 +126,8 @@ class Kernel:
     def _compile(self, given: Job) -> NumbaObject:
         """Return Numba's dispatcher for jobs like this one, from the cache if it is there."""
         self.flattened = operator.attrgetter(*_leaves(given))  # Numba is quickest on a plain tuple
-        job, layout = numba.typeof(self.flattened(given)), _regrouped(given, itertools.count())
-        body = staged(lambda *flat: self.body(_regrouped(layout, iter(flat))), self.target)
+        job, layout = numba.typeof(self.flattened(given)), regrouped(given, itertools.count())
+        body = staged(lambda *flat: self.body(regrouped(layout, iter(flat))), self.target)
         machine = (
             processor(),
             tuple(self.target),

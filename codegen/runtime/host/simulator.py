@@ -38,13 +38,13 @@ from ..kernels.paths import (
 from ..solver.adaptive import AdaptiveStepper, Tolerance
 from ..solver.description import Model, Setup
 from ..solver.failures import blank_report, failure, unresolved_motion
-from ..solver.grid import MOST_STEPS, Grid, Save, time_grid
+from ..solver.grid import MOST_STEPS, Grid, Save, saved_at_start, time_grid
 from ..solver.monitor import EXTRA_STEPS, NEAR_EDGE, SEARCH_STEPS, TOO_MANY_PARTS, DomainError
-from ..targets.cpu import cpu_target
 from ..targets.target import Target
 from .inputs import Parameters, check_path_labels, overshoots, read_parameters, read_start
-from .jit import Kernel
-from .threads import over_paths, thread_count
+from .jit import Job
+from .machine import Machine
+from .threads import thread_count
 
 Progress = Callable[[float, float], None]  # is told the path-steps done, and those in all
 SOURCES = {"normal": NORMAL, "normal32": NORMAL32, "three_point": THREE_POINT}
@@ -110,15 +110,17 @@ class Walked(NamedTuple):
 class Simulator:
     """Checks a call's arguments and runs the kernel that suits them, compiled on first use."""
 
-    def __init__(self, model: Model, adaptive: type[AdaptiveStepper] | None = None) -> None:
-        self.model, self.adaptive = model, adaptive
-        self.kernels: dict[str, Kernel] = {}
+    def __init__(
+        self, model: Model, machine: Machine, adaptive: type[AdaptiveStepper] | None = None
+    ) -> None:
+        self.model, self.machine, self.adaptive = model, machine, adaptive
+        self.kernels: dict[str, Callable[[Job], None]] = {}
         self.idle_steps = 0.0  # that runs of few paths have taken, or are about to
 
     @cached_property
     def target(self) -> Target:
         """The processor that its kernels are laid out for."""
-        return cpu_target()
+        return self.machine.target
 
     @cached_property
     def width(self) -> int:
@@ -130,13 +132,15 @@ class Simulator:
         """The default parameters. They are checked once, as that is a quarter of a short call."""
         return read_parameters(self.model, None, None)
 
-    def kernel(self, body: Callable[..., None], *options: object) -> Kernel:
-        """Return the kernel of `body` for the model and these options."""
-        numbers = [int(x) if isinstance(x, int) else int(bool(x)) for x in options]
+    def kernel(
+        self, body: Callable[..., None], width: int, *options: object
+    ) -> Callable[[Job], None]:
+        """Return the kernel of `body` for the model, so many paths at once and these options."""
+        numbers = [width, *(int(bool(x)) for x in options)]
         key = "_".join(map(str, [body.__name__, *numbers, self.model.digest]))
         if key not in self.kernels:
-            kernel = Kernel(key, partial(body, self.model, *options), self.target)
-            self.kernels.setdefault(key, kernel)
+            write = partial(body, self.model, width, *options)
+            self.kernels.setdefault(key, self.machine.kernel(key, write, width, [self.model]))
         return self.kernels[key]
 
     def simulate(self, **call: UserData) -> np.ndarray:
@@ -210,9 +214,11 @@ class Simulator:
         source, h = source._replace(dW=dW.ravel(), eta=second.ravel()), float(grid.runs.step[0])
 
         def task(first: int, last: int, stop: np.ndarray) -> None:
-            kernel(NoiseJob(PathRange(first, last, stop), source, grid.steps, h))
+            own = source.between(first, last, paths)
+            kernel(NoiseJob(PathRange(first, last, stop), own, grid.steps, h))
 
-        over_paths(task, paths, 50 * (dW.size + second.size), thread_count(None))
+        work = 50 * (dW.size + second.size)
+        self.machine.over_paths(task, paths, work, thread_count(None), arrays=(dW, second))
         if alternate and not model.noise.paired:
             np.copysign(second, (-1.0) ** (source.first_step + np.arange(grid.steps)), out=second)
         return dW, second
@@ -325,9 +331,8 @@ class Simulator:
         """Run the kernel that suits the run. It gives the states, and each task's report."""
         model, n, paths, grid = self.model, len(self.model.state), run.paths, run.grid
         given, start, saves, tolerance = run.parameters, run.start, grid.saves, run.tolerance
-        out = empty_output(paths, len(saves) // len(Save._fields) - 1, n)
-        while saves[0] == 0:  # a `Save` before any step
-            out[:, saves[1]], saves = start, saves[len(Save._fields) :]
+        out = empty_output(paths, len(saves) // len(Save._fields) - 1, model.payoffs or n)
+        at_start, saves = saved_at_start(saves)
         swept, short, width = given.sweep.size > 0, run.source.kind == NORMAL32, self.width
         if tolerance:  # a vector takes the parts that any of its paths needs
             width = min(width, max(self.target.best_width() // 2, 1))
@@ -337,14 +342,16 @@ class Simulator:
             self.idle_steps += paths * grid.steps
             if model.operations < SLOW_TO_COMPILE or self.idle_steps >= _STEPS_TO_REPAY:
                 width = 1
-        kernel = self.kernel(walk, tolerance and self.adaptive, width, swept, run.alternate, short)
-        inputs = Inputs(start.ravel(), n * (start.ndim - 1), given.packed, given.sweep)
-        output = Output(saves, out.shape[1], out.ravel())
+        kernel = self.kernel(walk, width, tolerance and self.adaptive, swept, run.alternate, short)
 
         def task(first: int, last: int, stop: np.ndarray) -> np.ndarray:
             share, report = PathRange(first, last, stop), blank_report(model, grid.steps)
             limits = tolerance or Tolerance(shortening=run.shortening)
-            kernel(PathJob(share, run.source, grid.timeline, inputs, output, report, limits))
+            x0, stride = (start[first:last].ravel(), n) if start.ndim > 1 else (start, 0)
+            source = run.source.between(first, last, paths)
+            inputs = Inputs(x0, stride, given.packed, given.sweep)
+            output = Output(saves, out.shape[1], out[first:last].ravel())
+            kernel(PathJob(share, source, grid.timeline, inputs, output, report, limits))
             if report[TOO_MANY_PARTS] < math.inf or (
                 model.events and model.events.has_exploded(model, report)
             ):
@@ -355,4 +362,8 @@ class Simulator:
         open_ended = bool(tolerance or model.ladder or (model.events and model.events.clocks))
         total = paths * grid.steps
         done = (lambda count: progress(count * grid.steps, total)) if progress else None
-        return out, over_paths(task, paths, work, run.threads, open_ended, done)
+        arrays = (out, start, run.source.dW, run.source.eta)
+        reports = self.machine.over_paths(task, paths, work, run.threads, open_ended, done, arrays)
+        for slot in at_start:
+            out[:, slot] = start
+        return out, reports

@@ -16,6 +16,7 @@ from ..targets.target import WIDEST
 BRIEF = 2e7  # operations that take a few milliseconds: not worth a thread
 _REPORTS = 100  # of progress: one for each percent
 TaskResult = TypeVar("TaskResult")
+PathTask = Callable[[int, int, np.ndarray], TaskResult]  # of first, last and stop
 
 
 def thread_count(threads: UserData) -> int:
@@ -28,7 +29,7 @@ def thread_count(threads: UserData) -> int:
 
 
 def over_paths(
-    task: Callable[[int, int, np.ndarray], TaskResult],
+    task: PathTask[TaskResult],
     paths: int,
     work: float,
     threads: int,

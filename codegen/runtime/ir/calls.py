@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from ..targets.backend import FLOAT, UNIFORM, WORD, Handle, backend
 from .control import repeat
@@ -14,20 +15,21 @@ from .memory import Memory, Rows
 def _name_for(function: Callable[..., object], arguments: Sequence[Lanes | Rows]) -> str:
     """Return the name of the function's copy for arguments of these shapes."""
     shapes = (f"v{x.shape.width}" if x.shape.is_varying else "u" for x in arguments)
-    return "_".join(["nvsde", function.__name__, *shapes])
+    return "_".join(["nvsde", function.__name__.strip("_"), *shapes])
+
+
+def applied(function: Callable[..., Lanes], *operands: Real) -> Lanes:
+    """Apply a function of floats, which is inlined at its first uses and then called."""
+    arguments, uses = [rounded(lift(x)) for x in operands], backend().uses
+    uses[name := _name_for(function, arguments)] += 1
+    if uses[name] <= backend().target.inlined_uses:
+        return rounded(function(*arguments))
+    return call_outlined(function, *arguments)
 
 
 def limited_inlining(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
-    """Decorate a function of floats, to be inlined at its first uses and then called."""
-
-    def use(*operands: Real) -> Lanes:
-        arguments, uses = [rounded(lift(x)) for x in operands], backend().uses
-        uses[name := _name_for(function, arguments)] += 1
-        if uses[name] <= backend().target.inlined_uses:
-            return rounded(function(*arguments))
-        return call_outlined(function, *arguments)
-
-    return use
+    """Decorate a function of floats, so that each use is `applied`."""
+    return partial(applied, function)
 
 
 def call_outlined(function: Callable[..., Lanes], *arguments: Lanes) -> Lanes:

@@ -45,6 +45,16 @@ def repeat(count: Lanes | int) -> Iterator[Lanes]:
         done.set(index + 1)
 
 
+@contextmanager
+def shared_out(count: Lanes) -> Iterator[Lanes]:
+    """Run the block so many times in all. The threads of a GPU's grid take turns at the index."""
+    thread, threads = (Lanes(x, WORD, UNIFORM) for x in backend().thread())
+    index = Variable(thread)
+    with repeat_while(lambda: index.get() < count):
+        yield (now := index.get())
+        index.set(now + threads)
+
+
 def either(
     condition: Lanes,
     general: Callable[[], Sequence[Lanes]],

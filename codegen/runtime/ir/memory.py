@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from .lanes import Lanes, Real, lift, select_each, shape_of, spread
 # The fields of the records that cross into a kernel. Numba changes their types on the way.
 Scalar = Any  # an int or a float in Python, and uniform `Lanes` in the kernel
 FlatArray = Any  # a one-dimensional NumPy array in Python, and `Memory` in the kernel
+# An array that a kernel writes says how the threads of a GPU's grid keep out of each other's way.
+OutputArray = Annotated[FlatArray, "output"]  # each path has its own places, or they are added to
+ScratchArray = Annotated[FlatArray, "scratch"]  # each thread has a copy, which is then dropped
+ReportArray = Annotated[FlatArray, "report"]  # each has a copy, and those are merged
+CounterArray = Annotated[FlatArray, "counter"]  # each has zeros, which are then added to it
+StopArray = Annotated[FlatArray, "stop"]  # one word, which any thread or the host may set
 Record = TypeVar("Record", bound=NamedTuple)
 
 
@@ -45,6 +51,10 @@ class Memory:
     def post(self, index: Lanes | int, x: Real) -> None:
         """Write a number that another thread may poll."""
         backend().post(self.pointer, self.kind, _uniform_index(index), lift(x, self.kind).value)
+
+    def add(self, index: Lanes | int, x: Lanes) -> None:
+        """Add a float from each lane, from the index on. Other threads may be doing the same."""
+        backend().accumulate(self.pointer, self.kind, _uniform_index(index), x.shape, x.value)
 
     def __getitem__(self, index: Lanes | int) -> Lanes:
         if not (isinstance(index, Lanes) and index.shape.is_varying):

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, lift, select, spread
-from ..ir.memory import FlatArray, Rows, Scalar, rows_of
+from ..ir.memory import OutputArray, Rows, Scalar, ScratchArray, rows_of
 from ..math.tables import TableSums
 from ..solver.description import Reverse
 from ..solver.dynamics import Dynamics, Eta
@@ -28,9 +28,9 @@ class Tape(NamedTuple):
 
     stretch: Scalar  # steps from one checkpoint to the next; 0 if no derivative is wanted
     checkpoints: Scalar  # how many there is room for
-    states: FlatArray  # scratch: the checkpoints, and then every node of one stretch
-    times: FlatArray  # scratch: rows of `StepTime`
-    sums: FlatArray  # (walk, payoff, group, place in `packed`): the adjoints of the tables' cells
+    states: ScratchArray  # the checkpoints, and then every node of one stretch
+    times: ScratchArray  # rows of `StepTime`
+    sums: OutputArray  # (walk, payoff, group, place in `packed`): the tables' cells' adjoints
     size: Scalar  # of `packed`; 0 if those sums are not wanted
     group: Scalar  # of the first replicate
     by_path: Scalar  # 1 if there are no replicates, so that paths are dealt into the groups

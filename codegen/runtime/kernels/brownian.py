@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..ir.control import Variable, either, repeat, repeat_while, when
 from ..ir.lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
-from ..ir.memory import FlatArray, Memory, Scalar
+from ..ir.memory import FlatArray, Memory, OutputArray, Scalar, ScratchArray
 from ..math.elementary import exp, sqrt
 from ..math.normal import inverse_normal, short_inverse_normal
 from ..random.noise import NoiseStream, one_to_two, philox
@@ -43,7 +43,7 @@ class Reflections(NamedTuple):
     size: Scalar  # of each; 0 leaves the normals as they are
     number: Scalar
     vectors: FlatArray  # in the order of their use
-    normals: FlatArray  # scratch
+    normals: ScratchArray
 
 
 class Shifts(NamedTuple):
@@ -70,12 +70,10 @@ class DrawJob(NamedTuple):
     reflections: Reflections
     shifts: Shifts
     timeline: Timeline
-    weights: FlatArray  # (replicate, path): filled if there are shifts
+    weights: OutputArray  # (replicate, path): filled if there are shifts
     is_given: Scalar  # whether the caller has chosen the paths
     given: FlatArray  # (step, draw, path): their increments
-    path: (
-        FlatArray  # scratch: for each node of the grid, the Brownian values and the next step's eta
-    )
+    path: ScratchArray  # for each node of the grid, the Brownian values and the next step's eta
 
 
 class BridgeRow(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..ir.control import Variable, repeat
 from ..ir.lanes import Lanes, fma, lift, select, to_word
-from ..ir.memory import FlatArray, Rows, Scalar
+from ..ir.memory import FlatArray, OutputArray, Rows, Scalar, ScratchArray
 from ..math.elementary import at_least, at_most
 from .brownian import PathGenerator
 
@@ -40,8 +40,8 @@ class Polynomials(NamedTuple):
     scalings: FlatArray  # (step, variable): rows of `Scaling`
     monomials: FlatArray  # rows of `MonomialRow`
     weights: FlatArray  # (step, payoff, draw, term)
-    scratch: FlatArray
-    sums: FlatArray  # (payoff, replicate, path), to be added to
+    scratch: ScratchArray
+    sums: OutputArray  # (payoff, replicate, path), to be added to
 
 
 def add_increment(

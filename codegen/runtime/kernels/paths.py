@@ -6,10 +6,32 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import numpy as np
+
 from ..data.arguments import NOTHING
-from ..ir.control import Variable, repeat, repeat_while, when
-from ..ir.lanes import Lanes, count_lanes, lane_numbers, lift, select, to_float, to_word
-from ..ir.memory import FlatArray, Memory, Rows, Scalar, rows_of
+from ..ir.control import Variable, repeat, repeat_while, shared_out, when
+from ..ir.lanes import (
+    Lanes,
+    Real,
+    count_lanes,
+    lane_numbers,
+    lift,
+    rounded,
+    select,
+    select_each,
+    to_float,
+    to_word,
+)
+from ..ir.memory import (
+    FlatArray,
+    Memory,
+    OutputArray,
+    ReportArray,
+    Rows,
+    Scalar,
+    StopArray,
+    rows_of,
+)
 from ..math.elementary import sqrt
 from ..random.noise import NoiseStream, three_point_near
 from ..random.short_normals import ShortNoiseStream
@@ -20,17 +42,23 @@ from ..solver.grid import Save, Timeline
 from ..solver.monitor import EXTRA_STEPS, SEARCH_STEPS
 from ..solver.steppers import EventInputs, EventSubstepper, Substepper
 from ..solver.time_loop import always, fixed_substepper, march
-from ..targets.backend import FLOAT, UNIFORM, WORD, Shape, varying
+from ..targets.backend import FLOAT, UNIFORM, WORD, Shape, backend, varying
 
 NORMAL, NORMAL32, THREE_POINT, GIVEN = range(4)
 
 
+def rows_between(flat: np.ndarray, first: int, last: int, paths: int) -> np.ndarray:
+    """Return the part of an array, with a row for each of so many paths, that belongs to these."""
+    size = len(flat) // paths
+    return flat[first * size : last * size]
+
+
 class PathRange(NamedTuple):
-    """The paths of one call of a kernel."""
+    """The paths of one call of a kernel. Any array with a row for each begins with the first's."""
 
     first: Scalar
     last: Scalar
-    stop: FlatArray  # another thread may set its one entry
+    stop: StopArray  # another thread may set its one entry
 
 
 class NoiseSource(NamedTuple):
@@ -38,10 +66,15 @@ class NoiseSource(NamedTuple):
 
     kind: Scalar  # NORMAL, NORMAL32, THREE_POINT or GIVEN
     seed: Scalar = 0
-    dW: FlatArray = NOTHING
-    eta: FlatArray = NOTHING  # shaped as `integrate` takes it
+    dW: OutputArray = NOTHING
+    eta: OutputArray = NOTHING  # shaped as `integrate` takes it
     first_step: Scalar = 0  # of the seed's noise
     merged: Scalar = 1  # steps of that noise in each step, so that a coarse grid follows a fine one
+
+    def between(self, first: int, last: int, paths: int) -> NoiseSource:
+        """Return the source of these among so many paths."""
+        dW, eta = (rows_between(x, first, last, paths) for x in (self.dW, self.eta))
+        return self._replace(dW=dW, eta=eta) if dW.size or eta.size else self
 
 
 class Inputs(NamedTuple):
@@ -54,7 +87,7 @@ class Inputs(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """Where a parameter's values lie."""
+    """Where a parameter's values lie, from that of path 0 on."""
 
     offset: Scalar
     stride: Scalar
@@ -65,7 +98,7 @@ class Output(NamedTuple):
 
     saves: FlatArray
     times: Scalar  # how many each path has
-    values: FlatArray  # (path, time, coordinate)
+    values: OutputArray  # (path, time, coordinate)
 
 
 class PathJob(NamedTuple):
@@ -76,8 +109,12 @@ class PathJob(NamedTuple):
     timeline: Timeline
     inputs: Inputs
     output: Output
-    report: FlatArray
+    report: ReportArray
     tolerance: Tolerance
+
+    @property
+    def paths(self) -> int:
+        return int(self.share.last - self.share.first)
 
 
 class NoiseJob(NamedTuple):
@@ -88,18 +125,24 @@ class NoiseJob(NamedTuple):
     steps: Scalar
     h: Scalar
 
+    @property
+    def paths(self) -> int:
+        return int(self.share.last - self.share.first)
+
 
 @contextmanager
-def _vectors_of(paths: PathRange, width: int) -> Iterator[Lanes]:
+def vectors_of(paths: PathRange, width: int) -> Iterator[Lanes]:
     """Loop over vectors of so many paths, with the number of each one's first path."""
-    with repeat((paths.last - paths.first + (width - 1)) / width) as vector:
+    with shared_out((paths.last - paths.first + (width - 1)) / width) as vector:
         yield paths.first + vector * width
 
 
-def store_by_path(rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present: Lanes) -> None:
-    """Write the rows of the first `present` lanes to `out`, a `stride` apart for each path."""
-    with repeat(present) as lane, repeat(rows.count) as i:
-        out[offset + lane * stride + i] = rows.memory[i * rows.width + lane]
+def store_by_path(
+    rows: Rows, out: Memory, offset: Lanes, stride: Lanes, present: Lanes, skipped: int = 0
+) -> None:
+    """Write the rows after the `skipped` to `out`, a `stride` apart for each `present` path."""
+    with repeat(present) as lane, repeat(rows.count - skipped) as i:
+        out[offset + lane * stride + i] = rows.memory[(i + skipped) * rows.width + lane]
 
 
 def _stream_for(model: Model, shape: Shape, short: bool) -> NoiseStream:
@@ -119,11 +162,12 @@ class _PathHooks:
     def __init__(
         self, job: PathJob, vector: PathVector, first: Lanes, alternate: bool, short: bool
     ) -> None:
-        self.job, self.vector, self.first, self.alternate = job, vector, first, alternate
+        self.job, self.vector, self.alternate = job, vector, alternate
+        self.first_row, self.row = first - job.share.first, vector.monitor.path - job.share.first
         self.model, self.monitor, self.noise = vector.model, vector.monitor, vector.model.noise
         self.present = count_lanes(self.monitor.alive.get())
         self.stream = _stream_for(self.model, self.monitor.path.shape, short)
-        self.saved = Variable(0)
+        self.saved, self.unpolled = Variable(0), Variable(0)
 
     def _next_save(self) -> Save:
         return self.job.output.saves.row(Save, self.saved.get())
@@ -134,21 +178,29 @@ class _PathHooks:
         seed = Variable(events.seed(job.source.seed, path, job.source.first_step))
         if model.has_random_jumps:
             with when(job.source.kind.equals(GIVEN)):
-                seed.set(job.source.eta[(path * job.timeline.steps + 1) * model.eta_size - 1])
+                seed.set(job.source.eta[(self.row * job.timeline.steps + 1) * model.eta_size - 1])
         inputs = EventInputs(seed.get(), job.timeline.span(), job.inputs.packed, self.goes_on)
         return events.begin(self.vector, inputs)
 
     def goes_on(self) -> Lanes:
-        return self.job.share.stop.poll(0).equals(0)
+        stop, apart = self.job.share.stop, backend().target.polls_apart
+        if apart == 1:
+            return stop.poll(0).equals(0)
+        with when(self.unpolled.get() <= 0, likely=False):
+            self.unpolled.set(select(stop.poll(0).equals(0), lift(apart, WORD), 0))
+        self.unpolled.set(self.unpolled.get() - 1)
+        return self.unpolled.get() >= 0
 
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         source, stream, d = self.job.source, self.stream, self.noise.drivers
+        if self.vector.dynamics.running:
+            self.running = self.vector.set_stopped_aside()
         self.drawn = source.first_step + (k + 1) * source.merged - 1
         is_due = stream.is_due(self.drawn, source.first_step) | (source.merged > 1)
         with when(~source.kind.equals(GIVEN) & is_due):
             self._draw()
         with when(source.kind.equals(GIVEN)):
-            row = self.monitor.path * self.job.timeline.steps + k
+            row = self.row * self.job.timeline.steps + k
             with repeat(d) as j:
                 stream.give(k, j, source.dW[row * d + j])
                 if self.noise.paired:
@@ -183,20 +235,26 @@ class _PathHooks:
             yield dW, pairs if self.noise.paired else self.stream.forward(self.drawn)
 
     def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
+        if self.vector.dynamics.running:
+            held = select_each(self.running, advanced.carried, self.vector.carried.read())
+            advanced = advanced._replace(carried=held)
         return advanced, self._next_save().taken.equals(k + 1)
 
     def keep(self, taken: Lanes, midstep: Lanes) -> None:
-        output, state = self.job.output, self.monitor.out
+        """Save the state if it is due, or the payoffs if the model has any."""
+        output, results = self.job.output, self.monitor.out
+        size = self.model.payoffs or results.count
         with repeat_while(lambda: self._next_save().taken.equals(taken)):
-            offset = (self.first * output.times + self._next_save().slot) * state.count
-            store_by_path(state, output.values, offset, output.times * state.count, self.present)
+            offset = (self.first_row * output.times + self._next_save().slot) * size
+            stride, skipped = output.times * size, results.count - size
+            store_by_path(results, output.values, offset, stride, self.present, skipped)
             self.saved.set(self.saved.get() + 1)
 
 
 def walk(
     model: Model,
-    adaptive: type[AdaptiveStepper] | None,
     width: int,
+    adaptive: type[AdaptiveStepper] | None,
     swept: bool,
     alternate: bool,
     short: bool,
@@ -207,7 +265,7 @@ def walk(
     shape = varying(width)
     if not swept:
         dynamics = model.dynamics([inputs.packed[k] for k in scalars], inputs.packed)
-    with _vectors_of(share, width) as first:
+    with vectors_of(share, width) as first:
         present = first + lane_numbers(shape) < share.last
         path = select(present, first + lane_numbers(shape), first)
         if swept:
@@ -216,8 +274,8 @@ def walk(
             dynamics = model.dynamics(values, inputs.packed)
         monitor = model.monitor(job.report, path, present)
         with repeat(len(model.state)) as i:
-            monitor.out[i] = inputs.x0[path * inputs.x0_stride + i]
-        carried = rows_of(dynamics.start(monitor.out.read()), shape)
+            monitor.out[i] = inputs.x0[(path - share.first) * inputs.x0_stride + i]
+        carried = rows_of(dynamics.start(monitor.out.read()[: len(model.state)]), shape)
         vector = PathVector(model, dynamics, monitor, carried)
         hooks = _PathHooks(job, vector, first, alternate, short)
         events = hooks.begin_events(model.events) if model.events else None
@@ -237,7 +295,7 @@ def walk(
 def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
     """Write the kernel of `noise`."""
     (share, source, steps, h), noise, shape = job, model.noise, varying(width)
-    with _vectors_of(share, width) as first:
+    with vectors_of(share, width) as first:
         path = first + lane_numbers(shape)
         present, stream = count_lanes(path < share.last), _stream_for(model, shape, short)
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
@@ -250,7 +308,13 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
                 eta = [*pairs, seed] if noise.paired else [eta[0] * seed]
             for values, out in ((dW, source.dW), (eta, source.eta)):
                 rows, size = rows_of(values, shape), len(values)
-                store_by_path(rows, out, (first * steps + step) * size, steps * size, present)
+                offset = ((first - share.first) * steps + step) * size
+                store_by_path(rows, out, offset, steps * size, present)
+
+
+def _as_stored(values: Sequence[Real]) -> list[Lanes]:
+    """Return the numbers as a kernel with a loop holds them between steps."""
+    return [rounded(lift(x)) for x in values]
 
 
 def single_step(
@@ -282,7 +346,7 @@ def single_step(
         advanced = substepper.step(dynamics.stepper(h), t, h, increments, second)
         advanced = advanced._replace(valid=monitor.alive.get() & advanced.valid)
     else:
-        advanced = dynamics.stepper(h)(rows_of(carried).read(), t, increments, second)
-    for i, value in enumerate(dynamics.finish(rows_of(advanced.carried).read())):
+        advanced = dynamics.stepper(h)(_as_stored(carried), t, increments, second)
+    for i, value in enumerate(dynamics.finish(_as_stored(advanced.carried))):
         x[i] = value
     return lift(advanced.valid)

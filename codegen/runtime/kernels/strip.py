@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..ir.control import Variable, repeat, repeat_while
 from ..ir.lanes import Lanes, Real
-from ..ir.memory import FlatArray, Rows, Scalar
+from ..ir.memory import FlatArray, Rows, Scalar, ScratchArray
 from ..solver.description import StripForm
 
 
@@ -19,7 +19,7 @@ class StripJob(NamedTuple):
     constants: FlatArray  # (entry, constant)
     dates: FlatArray  # (entry, date): its place among the `nodes`
     nodes: FlatArray  # of the grid, in order, at which the walk is recorded; and then one beyond it
-    records: FlatArray  # scratch: (place among the nodes, recorded number, lane)
+    records: ScratchArray  # (place among the nodes, recorded number, lane)
 
 
 class StripLoop:

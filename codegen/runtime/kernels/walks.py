@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from ..data.arguments import NOTHING
-from ..ir.control import Variable, repeat, when
+from ..ir.control import Variable, repeat, shared_out, when
 from ..ir.lanes import (
     Lanes,
     Real,
@@ -19,7 +19,7 @@ from ..ir.lanes import (
     spread,
     to_float,
 )
-from ..ir.memory import FlatArray, Scalar, rows_of
+from ..ir.memory import CounterArray, FlatArray, OutputArray, ReportArray, Scalar, rows_of
 from ..math.matrices import triangle_size
 from ..random.jump_noise import JumpOverrides
 from ..solver.description import Model, ModelEvents, PathVector
@@ -76,14 +76,14 @@ class Trace(NamedTuple):
     """Where a pilot records its paths."""
 
     nodes: FlatArray  # at which a pilot records its paths, in order, and then -1
-    values: FlatArray  # (node, reading, path)
+    values: OutputArray  # (node, reading, path)
 
 
 class Reports(NamedTuple):
     """A report for each model."""
 
-    first: FlatArray
-    second: FlatArray = NOTHING
+    first: ReportArray
+    second: ReportArray = NOTHING
 
 
 class SampleJob(NamedTuple):
@@ -96,14 +96,18 @@ class SampleJob(NamedTuple):
     stretches: FlatArray  # for each step, its length over that of the one that is drawn
     x0: FlatArray
     packed: FlatArray
-    out: FlatArray  # (walk, result, replicate, path); in a strip, each result for each entry
-    taken: FlatArray  # one counter: the steps of paths that had not stopped
+    out: OutputArray  # (walk, result, replicate, path); in a strip, each result for each entry
+    taken: CounterArray  # one counter: the steps of paths that had not stopped
     trace: Trace
     control: Polynomials
     reports: Reports
     overrides: JumpOverrides
     tape: Tape
     strip: StripJob
+
+    @property
+    def paths(self) -> int:
+        return int(self.draw.points.each * self.draw.points.replicates)
 
 
 class _WalkRow(Protocol):
@@ -153,11 +157,6 @@ class _WalkHooks:
         seed = events.seed(points.seed, path)
         return events.begin(self.vector, EventInputs(seed, span, job.packed, always, job.overrides))
 
-    def _running(self, carried: Sequence[Real]) -> Lanes:
-        """Whether each path's payoff may still change."""
-        assert self.dynamics.running is not None
-        return lift(self.dynamics.running(list(map(lift, carried)))[0])
-
     def goes_on(self) -> Lanes:
         return self.open.get()
 
@@ -173,7 +172,7 @@ class _WalkHooks:
         """Return `after`, or `before` for a path that has stopped."""
         if self.dynamics.running is None:
             return after
-        running = self._running(before) if running is None else running
+        running = self.vector.running(before) if running is None else running
         return select_each(running, after, before)
 
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
@@ -183,8 +182,7 @@ class _WalkHooks:
             last = ((k ^ self.walk.swap) + 1) * self.walk.stride
             with when(last > self.generator.ready.get(), likely=False):
                 self.generator.draw_to(last + _AHEAD)
-            self.running = self._running(self.carried.read())
-            self.monitor.alive.set(self.monitor.alive.get() & self.running)
+            self.running = self.vector.set_stopped_aside()
             self.job.taken[0] = self.job.taken[0] + count_lanes(self.running)
         is_plain = self.walk.stride.equals(1) & (self.walk.swap | self.walk.flip).equals(0)
         with when((self.job.control.payoffs > 0) & is_plain, likely=False):
@@ -209,7 +207,7 @@ class _WalkHooks:
         if self.dynamics.running is None:
             return advanced, due
         held = self.held(self.carried.read(), advanced.carried, self.running)
-        due = due | (~any_lane(self._running(held)) & (self.job.trace.nodes[0] < 0))
+        due = due | (~any_lane(self.vector.running(held)) & (self.job.trace.nodes[0] < 0))
         self.open.set(~due)
         return advanced._replace(carried=held), due
 
@@ -279,8 +277,10 @@ def walk_all(
     dynamics = [model.dynamics(parameters, job.packed) for model in models]
     shape = varying(width)
     path, points = BrownianPath(job.draw.path, models[0].noise.draws, shape), job.draw.points
-    with repeat(points.replicates) as replicate, repeat(points.each / width) as vector:
-        first = points.first + vector * width
+    vectors = points.each / width
+    with shared_out(points.replicates * vectors) as number:
+        replicate = number / vectors
+        first = points.first + (number - replicate * vectors) * width
         index = first + lane_numbers(shape)
         generator = PathGenerator(job.draw, path, first, replicate)
         if any(each.running is None for each in dynamics):
@@ -289,10 +289,10 @@ def walk_all(
             generator.fill_for_jumps(job.overrides.table)
         with repeat(job.walk_count) as w:
             walk = job.walks.row(Walk, w)
-            for number, model in enumerate(models):
-                with when(walk.model.equals(number)):
-                    monitor = model.monitor(job.reports[number], index, index >= 0)
-                    own = (model, dynamics[number], monitor)
+            for which, model in enumerate(models):
+                with when(walk.model.equals(which)):
+                    monitor = model.monitor(job.reports[which], index, index >= 0)
+                    own = (model, dynamics[which], monitor)
                     hooks = _WalkHooks(job, *own, generator, walk, alternate)
                     hooks.run(w, adjoint)
                     hooks.write(w)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, Real, lift, select, side_by_side, to_float, to_word
 from ..ir.memory import Memory, rows_of
-from ..targets.backend import varying
 from .elementary import at_least, at_most, horner
 
 
@@ -130,5 +129,5 @@ def deposit(
         with repeat(rows.width) as lane:  # one at a time, since lanes may share a cell
             first = to_word(rows.memory[lane])
             own = [rows.memory[lane + (k + 1) * rows.width] for k in range(len(shares))]
-            sums.memory[first] = sums.memory.load(first, varying(len(own))) + side_by_side(own)
+            sums.memory.add(first, side_by_side(own))
     return next((y for orders, y in zip(reads, adjoints, strict=True) if not any(orders)), 0.0)

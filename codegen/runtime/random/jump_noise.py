@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 from ..ir.control import Variable, repeat, when
 from ..ir.lanes import Lanes, as_word, lift, select
-from ..ir.memory import FlatArray, Rows, Scalar
+from ..ir.memory import FlatArray, Rows, Scalar, ScratchArray
 from ..math.elementary import log_of_normal
 from ..math.normal import inverse_normal
 from ..targets.backend import WORD
@@ -32,7 +32,7 @@ class JumpOverrides(NamedTuple):
     """What an estimator puts in place of the first draws: Sobol points, or forced rare jumps."""
 
     depth: Scalar  # so many of each event come from the table
-    table: FlatArray  # (number, event, slot, path % WIDEST): uniforms, or NaN to leave one as it is
+    table: ScratchArray  # (number, event, slot, path % WIDEST): uniforms, or NaN for no change
     wait_factors: FlatArray  # for each event, a factor on its first wait
 
 

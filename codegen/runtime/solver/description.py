@@ -11,7 +11,7 @@ import numpy as np
 from ..data.arguments import PerPath
 from ..data.interpolation import TableArrays, TableForm
 from ..data.layout import Layout
-from ..ir.lanes import Lanes, Real, rounded, select
+from ..ir.lanes import Lanes, Real, lift, rounded, select
 from ..ir.memory import Memory, Rows
 from ..math.elementary import sqrt
 from ..random.jump_noise import DrawSizes
@@ -89,6 +89,17 @@ class PathVector(NamedTuple):
     dynamics: Dynamics
     monitor: FailureMonitor
     carried: Rows
+
+    def running(self, carried: Sequence[Real]) -> Lanes:
+        """Whether each path's payoff may still change. Only some payoffs can stop."""
+        assert self.dynamics.running is not None
+        return lift(self.dynamics.running(list(map(lift, carried)))[0])
+
+    def set_stopped_aside(self) -> Lanes:
+        """Stop monitoring the paths whose payoff is settled, and return the others."""
+        running = self.running(self.carried.read())
+        self.monitor.alive.set(self.monitor.alive.get() & running)
+        return running
 
 
 class ModelEvents(DrawSizes, Protocol):

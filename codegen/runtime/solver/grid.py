@@ -71,6 +71,15 @@ class Grid(NamedTuple):
         return Timeline(self.steps, self.segments, len(self.segments) // len(Segment._fields))
 
 
+def saved_at_start(saves: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Return the slots that are saved before any step, which no kernel fills, and the rest."""
+    slots = []
+    while saves[0] == 0:
+        slots.append(saves[1])
+        saves = saves[len(Save._fields) :]
+    return slots, saves
+
+
 def _brackets(
     switch: Switch, t0: float, T: float, also: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

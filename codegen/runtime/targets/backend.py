@@ -110,6 +110,12 @@ class Backend(Protocol):
     def store(self, array: Handle, kind: Kind, index: Handle, shape: Shape, x: Handle) -> None:
         """Write each lane's number, from the index on."""
 
+    def accumulate(self, array: Handle, kind: Kind, index: Handle, shape: Shape, x: Handle) -> None:
+        """Add each lane's float, from the index on. A grid's threads may all do so at once."""
+
+    def thread(self) -> tuple[Handle, Handle]:
+        """Return this thread's number in the grid that shares the call, and how many it has."""
+
     def declare(self, kind: Kind, shape: Shape) -> Handle:
         """Return a new variable."""
 
@@ -146,7 +152,7 @@ class Backend(Protocol):
         """Call a function of the C maths library on uniform floats."""
 
 
-# Numba compiles under a global lock, so one stack serves every thread.
+# Kernels are written under Numba's global lock, so one stack serves every thread.
 _BACKENDS: list[Backend] = []
 
 

@@ -16,6 +16,7 @@ JIT_DISABLED = (
     "NUMBA_DISABLE_JIT is set, but this model's code is written as vector instructions and has no "
     "plain Python form. Unset it for the process that simulates"
 )
+PATH_LANES = 16  # enough to hide the latency of a sum; with 8, a link took half as long again
 
 
 @cache
@@ -45,6 +46,7 @@ def cpu_target() -> Target:
         stack_bytes=2**17,  # a thread may have only 1 MB, and spilled registers need most of that
         spill_bytes=2**19,  # the rest of a step near the size limit spills 0.3 MB
         alignment=64,  # a cache line
+        path_lanes=PATH_LANES,
     )
 
 

@@ -168,6 +168,13 @@ class LlvmBackend:
     def store(self, array: Handle, kind: Kind, index: Handle, shape: Shape, x: Handle) -> None:
         self.builder.store(x, self._address(array, kind, index, shape), align=1)
 
+    def accumulate(self, array: Handle, kind: Kind, index: Handle, shape: Shape, x: Handle) -> None:
+        total = self.builder.fadd(self.load(array, kind, index, shape), x)
+        self.store(array, kind, index, shape, total)
+
+    def thread(self) -> tuple[Handle, Handle]:
+        return INT64(0), INT64(1)
+
     def declare(self, kind: Kind, shape: Shape) -> Handle:
         with self.builder.goto_entry_block():
             return self.builder.alloca(_llvm_type(kind, shape))

@@ -19,6 +19,9 @@ class Target(NamedTuple):
     stack_bytes: int  # for a kernel's scratch arrays; any more go on the heap
     spill_bytes: int  # of stack, for the vectors that do not fit the registers
     alignment: int  # of scratch arrays, in bytes
+    path_lanes: int  # the paths in a vector of a model with arrays: at least 2
+    polls_apart: int = 1  # steps from one look at the request to stop until the next
+    has_grid: bool = False  # whether many threads share one call of a kernel, as on a GPU
 
     def best_width(self, operations: int = 0, registers: int = 0) -> int:
         """Return the paths in a vector, for a step of so many operations.

@@ -29,7 +29,7 @@ def test_a_sweep_of_very_many_parameters_takes_fewer_lanes():
 )
 def test_a_target_of_one_path_in_a_vector_gives_the_same_bits(name, increments):
     module = nvsde.compile(getattr(nvsde.models, name))
-    other = module.Simulator(module._MODEL)
+    other = module.Simulator(module._MODEL, module._MACHINE)
     other.target = ONE_PATH
     call = {"T": 1.0, "steps": 41, "paths": 37, "seed": 3, "increments": increments}
     rest = dict.fromkeys(["x0", "params", "save_at", "rtol", "atol", "threads"])

@@ -1,0 +1,1 @@
+"""The C and CUDA files that `generate` writes."""

@@ -1,0 +1,175 @@
+"""Kernels on an NVIDIA GPU. Each thread takes one vector of paths after another."""
+
+import operator
+import threading
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...output.stages import stage
+from ...runtime.host.jit import Job
+from ...runtime.host.machine import Machine
+from ...runtime.host.threads import PathTask, TaskResult
+from ...runtime.targets.backend import FLOAT
+from ...runtime.targets.target import WIDEST, Target
+from ..targets import CUDA_TARGET
+from ..text.kernels import PRIVATE_ROLES, JobField, checked_array, kernel_source
+from .library import Cupy, GpuArray, free_bytes, usable_cupy
+from .reports import ThreadReports
+
+NVRTC_OPTIONS = ("--fmad=false", "--std=c++17")
+BLOCK_THREADS = 64  # few, so that a small run is spread over many multiprocessors
+MEMORY_SHARE = 0.25  # of what is free: for the rows of a batch, and again for the threads' copies
+_THREADS_EACH = 2048  # the most that a multiprocessor holds at once
+_BATCH_WORK = 4e12  # operations between reports of progress: a third of a second on an H100
+_FULL_BATCH = 2**20  # paths, with which every thread of the largest GPU has several
+_LONGEST_SLEEP = 0.01  # seconds, between looks at whether a kernel has ended
+
+
+class GpuKernel:
+    """A kernel that is compiled on first use.
+
+    A job's arrays are CuPy's, or NumPy's that are copied as the kernel reads and writes them.
+    """
+
+    def __init__(self, body: Callable[..., None], width: int, models: Sequence[Any]) -> None:
+        self.body, self.width, self.models, self.lock = body, width, models, threading.Lock()
+        self.function: Any = None
+
+    def _build(self, cupy: Cupy, job: Job) -> None:
+        self.kernel, source = kernel_source(self.body, job, CUDA_TARGET)
+        self.values = operator.attrgetter(*(field.path for field in self.kernel.fields))
+        function = cupy.RawKernel(source, self.kernel.name, options=NVRTC_OPTIONS)
+        function.compile()
+        self.function = function
+
+    def __call__(self, job: Job) -> None:
+        cupy = usable_cupy()
+        with self.lock:
+            if self.function is None:
+                with stage("machine code"):
+                    self._build(cupy, job)
+        given = list(zip(self.kernel.fields, self.values(job), strict=True))
+        own = self.kernel.heap_bytes + sum(x.nbytes for f, x in given if f.role in PRIVATE_ROLES)
+        blocks = _blocks(cupy, -(-job.paths // self.width), own)
+        launch = _Launch(cupy, blocks * BLOCK_THREADS, self.models)
+        arguments = [launch.argument(*each) for each in given]
+        if self.kernel.heap_bytes:
+            arguments.append(cupy.empty(self.kernel.heap_bytes * launch.threads, np.uint8))
+        self.function((blocks,), (BLOCK_THREADS,), tuple(arguments))
+        if launch.fetches:  # otherwise its results stay there, and later work waits for them
+            launch.wait()
+        for fetch in launch.fetches:
+            fetch()
+
+
+def _blocks(cupy: Cupy, vectors: int, own_bytes: int) -> int:
+    """How many blocks take so many vectors, if each thread needs so much memory of its own."""
+    resident = cupy.cuda.Device().attributes["MultiProcessorCount"] * _THREADS_EACH
+    blocks = -(-min(vectors, resident) // BLOCK_THREADS)
+    if not own_bytes:
+        return int(blocks)
+    free = free_bytes(cupy)
+    if not (fitting := int(MEMORY_SHARE * free) // (own_bytes * BLOCK_THREADS)):
+        raise MemoryError(
+            f"Each thread of the GPU needs {own_bytes / 2**20:,.1f} MiB for this model and these "
+            f"steps, so {BLOCK_THREADS} of them do not fit a quarter of the {free / 2**20:,.0f} "
+            'MiB that are free. Use target="cpu"'
+        )
+    return int(min(blocks, fitting))
+
+
+class _Launch:
+    """The arguments of one call on the GPU, and what must come back from it."""
+
+    def __init__(self, cupy: Cupy, threads: int, models: Sequence[Any]) -> None:
+        self.cupy, self.threads, self.reporters = cupy, threads, iter(models)
+        self.fetches: list[Callable[[], object]] = []
+        self.stop: GpuArray = None
+
+    def argument(self, field: JobField, x: Any) -> Any:
+        """A number or an array of the job, as the kernel takes it."""
+        if not field.is_array:
+            return np.float64(x) if field.kind == FLOAT else np.int64(x)
+        cupy, host = self.cupy, checked_array(x, field.kind)
+        if isinstance(x, cupy.ndarray):
+            return x
+        if not host.size:
+            return np.uint64(0)
+        if field.role == "report":
+            reports = ThreadReports(cupy, next(self.reporters), host, self.threads)
+            self.fetches.append(reports.merge)
+            return reports.rows
+        if field.role in PRIVATE_ROLES:
+            return self._copies(field, host)
+        there = cupy.asarray(host) if field.is_read else cupy.empty(host.shape, host.dtype)
+        if field.is_written or field.role == "stop":
+            self.fetches.append(partial(there.get, out=host))
+        if field.role == "stop":
+            self.stop = there
+        return there
+
+    def _copies(self, field: JobField, host: np.ndarray) -> GpuArray:
+        """A copy of scratch space or of counters for each thread, as (place, thread)."""
+        rows = self.cupy.zeros((host.size, self.threads), host.dtype)
+        if field.role == "counter":
+            self.fetches.append(lambda: np.add(host, self.cupy.asnumpy(rows.sum(1)), out=host))
+        elif host.any():
+            rows[:] = self.cupy.asarray(host)[:, None]
+        return rows
+
+    def wait(self) -> None:
+        """Wait for the kernel, in Python, so that Ctrl-C is seen. That asks the kernel to stop."""
+        stream, began = self.cupy.cuda.get_current_stream(), time.perf_counter()
+        try:
+            while not stream.done:
+                time.sleep(min((time.perf_counter() - began) / 100, _LONGEST_SLEEP))
+        except BaseException:
+            if self.stop is not None:
+                beside = self.cupy.cuda.Stream(non_blocking=True)
+                self.stop.set(np.ones(1, np.int64), stream=beside)
+                beside.synchronize()
+            raise
+
+
+class GpuMachine(Machine):
+    """CuPy's current GPU."""
+
+    def __init__(self) -> None:
+        usable_cupy()
+
+    @property
+    def target(self) -> Target:
+        return CUDA_TARGET
+
+    def kernel(
+        self, name: str, body: Callable[..., None], width: int, models: Sequence[Any]
+    ) -> Callable[[Job], None]:
+        return GpuKernel(body, width, models)
+
+    def over_paths(
+        self,
+        task: PathTask[TaskResult],
+        paths: int,
+        work: float,
+        threads: int,
+        open_ended: bool = False,
+        done: Callable[[int], None] | None = None,
+        arrays: Sequence[np.ndarray] = (),
+    ) -> Sequence[TaskResult]:
+        """Take the paths in batches, whose share of the arrays fits the GPU's memory."""
+        room = MEMORY_SHARE * free_bytes(usable_cupy())
+        fitting = paths * room / max(sum(x.nbytes for x in arrays), 1)
+        size = int(min(fitting, max(paths * _BATCH_WORK / work, _FULL_BATCH)))
+        size = size // WIDEST * WIDEST or max(size, 1)
+        stop, results = np.zeros(1, np.int64), []
+        for first in range(0, paths, size):
+            results.append(task(first, last := min(first + size, paths), stop))
+            if stop[0]:
+                break
+            if done:
+                done(last)
+        return results

@@ -1,0 +1,263 @@
+"""The types of vectors, and a small function for each operation on them that a kernel uses.
+
+A vector is a union of its lanes and, with AVX2, of its registers. A function loops over the
+registers where that has an instruction, and otherwise over the lanes in plain C. So the code is
+vectorised by construction, and any compiler can build it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ...runtime.targets.backend import FLOAT, MASK, SINGLE, WORD, Kind
+from .numbers import C_TYPES
+from .statements import Storage, Syntax, Value
+
+REGISTER_LANES = 4
+_REGISTERS = {FLOAT: "__m256d", WORD: "__m256i", MASK: "__m256i"}
+_ARGUMENTS = "abcd"
+
+
+def _masked(comparison: str) -> str:
+    return f"_mm256_castpd_si256(_mm256_cmp_pd({{0}}, {{1}}, {comparison}))"
+
+
+def _bitwise(name: str) -> dict[tuple[str, Kind], str]:
+    return {(name, kind): f"_mm256_{name}_si256({{0}}, {{1}})" for kind in (WORD, MASK)}
+
+
+_SIGN, _ONES = "_mm256_set1_pd(-0.0)", "_mm256_set1_epi64x(-1)"
+_BLEND = "_mm256_blendv_pd({2}, {1}, _mm256_castsi256_pd({0}))"
+_INSTRUCTIONS = {  # by the operation and the kind of its last operand
+    **{(x, FLOAT): f"_mm256_{x}_pd({{0}}, {{1}})" for x in ("add", "sub", "mul", "div")},
+    **{(x, FLOAT): f"_mm256_{x}_pd({{0}})" for x in ("sqrt", "floor")},
+    ("fma", FLOAT): "_mm256_fmadd_pd({0}, {1}, {2})",
+    ("minus", FLOAT): f"_mm256_xor_pd({{0}}, {_SIGN})",
+    ("fabs", FLOAT): f"_mm256_andnot_pd({_SIGN}, {{0}})",
+    ("copysign", FLOAT): (
+        f"_mm256_or_pd(_mm256_andnot_pd({_SIGN}, {{0}}), _mm256_and_pd({_SIGN}, {{1}}))"
+    ),
+    **{(x, FLOAT): _masked(f"_CMP_{x.upper()}_OQ") for x in ("lt", "le", "gt", "ge", "eq")},
+    ("select", FLOAT): _BLEND,
+    ("all", FLOAT): "_mm256_set1_pd({0})",
+    ("as_i64", FLOAT): "_mm256_castpd_si256({0})",
+    ("as_f64", WORD): "_mm256_castsi256_pd({0})",
+    **_bitwise("and"),
+    **_bitwise("or"),
+    **_bitwise("xor"),
+    ("add", WORD): "_mm256_add_epi64({0}, {1})",
+    ("sub", WORD): "_mm256_sub_epi64({0}, {1})",
+    ("mul_low_halves", WORD): "_mm256_mul_epu32({0}, {1})",
+    ("shl", WORD): "_mm256_sllv_epi64({0}, {1})",
+    ("shr", WORD): "_mm256_srlv_epi64({0}, {1})",
+    ("shl_all", WORD): "_mm256_slli_epi64({0}, (int){1})",
+    ("shr_all", WORD): "_mm256_srli_epi64({0}, (int){1})",
+    ("eq", WORD): "_mm256_cmpeq_epi64({0}, {1})",
+    ("gt", WORD): "_mm256_cmpgt_epi64({0}, {1})",
+    ("lt", WORD): "_mm256_cmpgt_epi64({1}, {0})",
+    ("le", WORD): f"_mm256_xor_si256(_mm256_cmpgt_epi64({{0}}, {{1}}), {_ONES})",
+    ("ge", WORD): f"_mm256_xor_si256(_mm256_cmpgt_epi64({{1}}, {{0}}), {_ONES})",
+    **{("select", kind): "_mm256_blendv_epi8({2}, {1}, {0})" for kind in (WORD, MASK)},
+    ("all", WORD): "_mm256_set1_epi64x((long long){0})",
+    ("all", MASK): "_mm256_set1_epi64x(-(long long){0})",
+}
+_LOADS = {
+    FLOAT: "_mm256_loadu_pd(a + 4 * k)",
+    WORD: "_mm256_loadu_si256((const __m256i *)(a + 4 * k))",
+}
+_STORES = {
+    FLOAT: "_mm256_storeu_pd(a + 4 * k, c.part[k])",
+    WORD: "_mm256_storeu_si256((__m256i *)(a + 4 * k), c.part[k])",
+}
+
+
+class Helper(NamedTuple):
+    """A definition that a file holds only if it is used."""
+
+    text: str
+    uses: Sequence[str] = ()
+
+
+def type_name(kind: Kind, width: int) -> str:
+    """The type of so many numbers. A vector of truth values has words of 1s or of 0s."""
+    return C_TYPES[kind] if width == 1 else f"{WORD if kind == MASK else kind}x{width}"
+
+
+def _lane(x: Value | Storage, name: str, lane: str = "k") -> str:
+    if isinstance(x, Storage) or x.width == 1:
+        return name
+    return f"({name}.lane[{lane}] != 0)" if x.kind == MASK else f"{name}.lane[{lane}]"
+
+
+def _as_lane(kind: Kind, text: str) -> str:
+    return f"-(uint64_t)({text})" if kind == MASK else text
+
+
+def _has_registers(kind: Kind, width: int) -> bool:
+    return kind in _REGISTERS and width in (4, 8, 16)  # as in the prelude
+
+
+def _each(width: int, by_lane: str, by_register: str | None = None) -> list[str]:
+    if by_register is None:
+        return [f"NVSDE_LANES({width}) {by_lane};"]
+    return [f"NVSDE_EITHER({width}, {by_lane},", f"             {by_register});"]
+
+
+class Helpers(dict[str, Helper]):
+    """The definitions that a file's kernels have asked for, each after those that it uses.
+
+    Each method makes one if it is new, and returns its name.
+    """
+
+    def vector(self, kind: Kind, width: int) -> str:
+        name, lane = type_name(kind, width), C_TYPES[WORD if kind == MASK else kind]
+        if width > 1 and name not in self:
+            has_parts = _has_registers(kind, width)
+            parts = f" NVSDE_REGISTERS({_REGISTERS[kind]}, {width})" if has_parts else ""
+            self[name] = Helper(f"typedef union {{ {lane} lane[{width}];{parts} }} {name};")
+        return name
+
+    def _function(
+        self,
+        name: str,
+        result: str,
+        operands: Sequence[Value | Storage],
+        body: Sequence[str],
+        uses: str = "",
+    ) -> str:
+        if name not in self:
+            types = [self._argument(x, is_read=result != "void") for x in operands]
+            arguments = ", ".join(x + y for x, y in zip(types, _ARGUMENTS, strict=False))
+            lines = "".join(f"    {line}\n" for line in body)
+            text = f"NVSDE_INLINE {result} {name}({arguments or 'void'}) {{\n{lines}}}"
+            self[name] = Helper(text, [result, uses, *(x.strip() for x in types)])
+        return name
+
+    def _argument(self, x: Value | Storage, is_read: bool) -> str:
+        if isinstance(x, Storage):
+            return f"{'const ' * is_read}{C_TYPES[x.kind]} *"
+        return f"{self.vector(x.kind, x.width)} "
+
+    def _filled(
+        self,
+        name: str,
+        kind: Kind,
+        width: int,
+        operands: Sequence[Value | Storage],
+        lines: Sequence[str],
+        uses: str = "",
+    ) -> str:
+        """A function whose lines fill in the result r."""
+        result = self.vector(kind, width)
+        return self._function(name, result, operands, [f"{result} r;", *lines, "return r;"], uses)
+
+    def lanewise(
+        self,
+        operation: str,
+        syntax: Syntax,
+        kind: Kind,
+        width: int,
+        operands: Sequence[Value],
+        uses: str = "",
+    ) -> str:
+        """The operation that `syntax` spells for single numbers. Its result has this kind."""
+        own = operands[-1].kind
+        if (name := f"{operation}_{own}x{width}") in self:
+            return name
+        named = list(zip(operands, _ARGUMENTS, strict=False))
+        by_lane = _as_lane(kind, syntax.text.format(*(_lane(*each) for each in named)))
+        instruction = _has_registers(kind, width) and _INSTRUCTIONS.get((operation, own))
+        parts = (f"{letter}.part[k]" if x.width > 1 else letter for x, letter in named)
+        by_register = f"r.part[k] = {instruction.format(*parts)}" if instruction else None
+        lines = _each(width, f"r.lane[k] = {by_lane}", by_register)
+        return self._filled(name, kind, width, operands, lines, uses)
+
+    def same_bits(self, x: Value, kind: Kind, width: int) -> str:
+        """The bits of x, as so many numbers of another kind."""
+        name = f"as_{kind}_{x.kind}" + f"x{x.width}" * (x.width > 1)
+        return self._filled(name, kind, width, [x], ["memcpy(&r, &a, sizeof r);"])
+
+    def reversed_bits(self, x: Value) -> str:
+        """The 32 bits of a number, in the opposite order."""
+        swaps = [(1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)]
+        lines = [
+            f"a = (a >> {k} & {mask:#010x}u) | (a & {mask:#010x}u) << {k};" for k, mask in swaps
+        ]
+        one = Value(x.kind, 1, x.syntax)
+        body = [*lines, "return a >> 16 | a << 16;"]
+        return self._function(f"bitreverse_{x.kind}", C_TYPES[x.kind], [one], body)
+
+    def product(self, kind: Kind) -> str:
+        """A product that CUDA's compilers never fuse into a sum, whatever their flags."""
+        one, exact = Value(kind, 1, Syntax("")), "__fmul_rn" if kind == SINGLE else "__dmul_rn"
+        body = [
+            "#ifdef __CUDA_ARCH__",
+            f"return {exact}(a, b);",
+            "#else",
+            "return a * b;",
+            "#endif",
+        ]
+        name = "times" if kind == FLOAT else f"times_{kind}"
+        return self._function(name, C_TYPES[kind], [one, one], body)
+
+    def lane_numbers(self, width: int) -> str:
+        lines = _each(width, "r.lane[k] = (uint64_t)k")
+        return self._filled(f"numbered_{WORD}x{width}", WORD, width, [], lines)
+
+    def shuffled(self, x: Value, places: Sequence[int]) -> str:
+        stem = f"shuffle_{x.kind}x{x.width}"
+        name = f"{stem}_{sum(known.startswith(stem + '_') for known in self)}"
+        table = f"const int places[] = {{{', '.join(map(str, places))}}};"
+        lines = [table, *_each(len(places), "r.lane[k] = a.lane[places[k]]")]
+        same = (k for k, each in self.items() if k.startswith(stem + "_") and table in each.text)
+        return next(same, None) or self._filled(name, x.kind, len(places), [x], lines)
+
+    def inserted(self, vector: Value, lane: Value, x: Value) -> str:
+        name, result = f"insert_{x.kind}x{vector.width}", self.vector(x.kind, vector.width)
+        body = [f"a.lane[b] = {_as_lane(x.kind, 'c')};", "return a;"]
+        return self._function(name, result, [vector, lane, x], body)
+
+    def extracted(self, x: Value, lane: Value) -> str:
+        body = [f"return {_lane(x, 'a', 'b')};"]
+        return self._function(f"lane_{x.kind}x{x.width}", C_TYPES[x.kind], [x, lane], body)
+
+    def mask_bits(self, mask: Value) -> str:
+        """One word, whose bit k is lane k of the mask."""
+        signs = "_mm256_movemask_pd(_mm256_castsi256_pd(a.part[k]))"
+        by_register = (
+            f"r |= (uint64_t){signs} << 4 * k" if _has_registers(MASK, mask.width) else None
+        )
+        lines = _each(mask.width, "r |= (a.lane[k] & 1) << k", by_register)
+        body = ["uint64_t r = 0;", *lines, "return r;"]
+        return self._function(f"bits_{MASK}x{mask.width}", "uint64_t", [mask], body)
+
+    def ones(self, bits: Value) -> str:
+        """How many bits of a word are 1."""
+        body = [
+            "a -= a >> 1 & 0x5555555555555555ull;",
+            "a = (a & 0x3333333333333333ull) + (a >> 2 & 0x3333333333333333ull);",
+            "return ((a + (a >> 4)) & 0x0f0f0f0f0f0f0f0full) * 0x0101010101010101ull >> 56;",
+        ]
+        return self._function(f"ones_{WORD}", "uint64_t", [bits], body)
+
+    def load(self, array: Storage, stride: Value, width: int) -> str:
+        """The numbers that lie `stride` apart from an address on."""
+        kind, is_run = array.kind, stride.number == 1
+        instruction = is_run and _has_registers(kind, width) and _LOADS.get(kind)
+        by_lane = f"r.lane[k] = {_as_lane(kind, 'a[k * b]')}"
+        lines = _each(width, by_lane, f"r.part[k] = {instruction}" if instruction else None)
+        name = f"{'load' if is_run else 'load_apart'}_{kind}x{width}"
+        return self._filled(name, kind, width, [array, stride], lines)
+
+    def store(self, array: Storage, stride: Value, x: Value) -> str:
+        """The reverse of `load`."""
+        is_run = stride.number == 1
+        by_register = _STORES.get(x.kind) if is_run and _has_registers(x.kind, x.width) else None
+        lines = _each(x.width, f"a[k * b] = {_lane(x, 'c')}", by_register)
+        name = f"{'store' if is_run else 'store_apart'}_{x.kind}x{x.width}"
+        return self._function(name, "void", [array, stride, x], lines)
+
+    def gather(self, array: Storage, index: Value) -> str:
+        name, lines = f"gather_{array.kind}x{index.width}", "r.lane[k] = a[b.lane[k]]"
+        return self._filled(
+            name, array.kind, index.width, [array, index], _each(index.width, lines)
+        )
