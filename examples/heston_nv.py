@@ -780,6 +780,7 @@ class Dynamics(NamedTuple):
     backwards: AdjointDynamics | None = None  # if derivatives are taken in reverse
 
 MOST_STEPS = 2**32  # that the counters of the noise can tell apart
+ON_GRID, _SINGLE = 1e-13, 2e-7  # of the largest time: its rounding, as a double and as a float32
 
 class Segment(NamedTuple):
     start: Scalar
@@ -838,7 +839,7 @@ def time_grid(
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (1e-13, 2e-7))
+    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (ON_GRID, _SINGLE))
     slack = single if np.asarray(save_at).dtype == np.float32 else exact  # of a grid point
     if wanted.min() < t0 - slack or wanted.max() > T + slack:
         raise ValueError(
@@ -1197,7 +1198,7 @@ class FailureMonitor:
 
 MOST_PROBES = 12
 _PROBED_PATHS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
-_RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
+RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
 _STIFF = 100  # times the rate of what must be followed: its steps cost about as much more
 
 def _is_stiff(rates: np.ndarray, span: float) -> bool:
@@ -1283,7 +1284,7 @@ class Stability(NamedTuple):
         spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
         lasting = self.constant & (spurious * steps * self.substeps > math.log(10))
         sudden = (abs(z) > 1) & (spurious > -1e-9) & (abs(factor) > 1)
-        return bool((lasting | sudden | (z.real > _RUNAWAY)).any())
+        return bool((lasting | sudden | (z.real > RUNAWAY)).any())
     def stiffness(self, reports: Sequence[np.ndarray], grid: Grid) -> str | None:
         for h, values in self.suspects(reports):
             if self._fails(rates := self.rates(values), h, grid.steps):
@@ -1421,6 +1422,7 @@ ASSUMPTIONS: dict[str, Callable[[PerPath], bool | np.ndarray]] = {
     "even": lambda x: x % 2 == 0,
     "odd": lambda x: x % 2 == 1,
 }
+CORRELATION_SLACK = 1e-12  # how far below 0 rounding may take an eigenvalue
 
 class Parameters(NamedTuple):
     packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
@@ -1501,7 +1503,7 @@ def check_correlation(triangle: Sequence[PerPath]) -> None:
     matrix = np.zeros((*entries.shape[1:], size, size))
     matrix[(..., *np.tril_indices(size))] = entries.T
     least = np.linalg.eigvalsh(matrix).min() if np.isfinite(matrix).all() else math.nan
-    if size == 2 or not least >= -1e-12:
+    if size == 2 or not least >= -CORRELATION_SLACK:
         raise ValueError(
             "at these parameters the correlation matrix is not positive semidefinite (its least "
             f"eigenvalue is {least:.3g}). Each correlation must lie in [-1, 1] and fit the others"
@@ -2020,6 +2022,7 @@ class _PathHooks:
         self.present = count_lanes(self.monitor.alive.get())
         self.stream = _stream_for(self.model, self.monitor.path.shape, short)
         self.saved, self.unpolled = Variable(0), Variable(0)
+        self.have_stopped = Variable(False) if vector.dynamics.running else None
     def _next_save(self) -> Save:
         return self.job.output.saves.row(Save, self.saved.get())
     def begin_events(self, events: ModelEvents) -> EventSubstepper:
@@ -2031,6 +2034,8 @@ class _PathHooks:
         inputs = EventInputs(seed.get(), job.timeline.span(), job.inputs.packed, self.goes_on)
         return events.begin(self.vector, inputs)
     def goes_on(self) -> Lanes:
+        return self._is_wanted() & (~self.have_stopped.get() if self.have_stopped else True)
+    def _is_wanted(self) -> Lanes:
         stop, apart = self.job.share.stop, backend().target.polls_apart
         if apart == 1:
             return stop.poll(0).equals(0)
@@ -2078,14 +2083,20 @@ class _PathHooks:
         else:
             yield dW, pairs if self.noise.paired else self.stream.forward(self.drawn)
     def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
-        if self.vector.dynamics.running:
+        if self.have_stopped:
             held = select_each(self.running, advanced.carried, self.vector.carried.read())
+            self.have_stopped.set(~any_lane(self.vector.running(held)))
             advanced = advanced._replace(carried=held)
-        return advanced, self._next_save().taken.equals(k + 1)
+        return advanced, self._is_due(k + 1)
+    def _is_due(self, taken: Lanes) -> Lanes:
+        due = self._next_save().taken
+        return due.equals(taken) | (
+            self.have_stopped.get() & (due > 0) if self.have_stopped else False
+        )
     def keep(self, taken: Lanes, midstep: Lanes) -> None:
         output, results = self.job.output, self.monitor.out
         size = self.model.payoffs or results.count
-        with repeat_while(lambda: self._next_save().taken.equals(taken)):
+        with repeat_while(lambda: self._is_due(taken)):
             offset = (self.first_row * output.times + self._next_save().slot) * size
             stride, skipped = output.times * size, results.count - size
             store_by_path(results, output.values, offset, stride, self.present, skipped)
@@ -2871,7 +2882,7 @@ class Simulator:
     def kernel(
         self, body: Callable[..., None], width: int, *options: object
     ) -> Callable[[Job], None]:
-        numbers = [width, *(int(bool(x)) for x in options)]
+        numbers = [self.model.payoffs, width, *(int(bool(x)) for x in options)]
         key = "_".join(map(str, [body.__name__, *numbers, self.model.digest]))
         if key not in self.kernels:
             write = partial(body, self.model, width, *options)
@@ -3103,7 +3114,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "83d9e41bd5dd7b38"  # names this code in Numba's cache
+_DIGEST = "462339a1c22b41f9"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import nvsde
 from nvsde.compiler.driver import module_source
-from nvsde.emit.files import read_generated, write_atomically, write_module
+from nvsde.emit.files import read_generated, write_atomically, write_generated
 
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs" / "models.md"
@@ -53,7 +53,7 @@ def refreshed_page() -> str:
 def main() -> None:
     folder, names = ROOT / "generated", nvsde.models.__all__
     for name in names:
-        write_module(folder / f"{name}.py", catalogue_source(name))
+        write_generated({folder / f"{name}.py": catalogue_source(name)})
     nvsde.generate(nvsde.models.heston, STANDALONE)
     for path in folder.glob("*.py"):
         if path.stem not in names and read_generated(path):

@@ -220,7 +220,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "1a2ad62d9a7e8e1b"  # names this code in Numba's cache
+_DIGEST = "556f83eb7a31704c"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

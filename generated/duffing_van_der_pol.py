@@ -186,7 +186,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e868e793b88756d0"  # names this code in Numba's cache
+_DIGEST = "029c8b70eedb59e4"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

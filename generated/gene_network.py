@@ -218,7 +218,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "dae5b6daf3952198"  # names this code in Numba's cache
+_DIGEST = "5bb288d99381d2bf"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

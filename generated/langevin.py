@@ -181,7 +181,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a040da985526b95f"  # names this code in Numba's cache
+_DIGEST = "226bc825f54f08fe"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -186,7 +186,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "17ab54e63705ea8f"  # names this code in Numba's cache
+_DIGEST = "e6c26dde6ba8f0d8"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -370,7 +370,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "9ecb8508905a7696"  # names this code in Numba's cache
+_DIGEST = "e80476e49c0ae723"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

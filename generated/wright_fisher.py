@@ -381,7 +381,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "85af92d2960cefe8"  # names this code in Numba's cache
+_DIGEST = "f82d7865fcb3fb37"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -4,20 +4,23 @@ import argparse
 import math
 import re
 import warnings
-from pathlib import Path
-from typing import Any
 
 import numba
-import sympy as sp
 
 from ..estimators.expectation import expectation
 from ..estimators.methods.choice import METHODS
-from ..model.sde import SDE, arrays_of
 from ..native.modules import TARGETS, machine_for
 from ..runtime.solver.monitor import DomainError
 from ..runtime.targets.cpu import JIT_DISABLED
 from .ending import BadInput, Ending, ExitStatus
-from .model_file import add_model_argument, choose_model, explain, load_variables, split_target
+from .model_file import (
+    add_model_argument,
+    choose_model,
+    choose_payoff,
+    load_variables,
+    split_target,
+    state_names,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -55,8 +58,8 @@ def run(arguments: argparse.Namespace) -> Ending:
     path, name = split_target(arguments.model)
     variables = load_variables(path)
     sde = choose_model(variables, name, path)
-    payoff = _choose_payoff(variables, arguments.payoff, sde, path)
-    starts = {name: values.pop(name) for name in _state_names(sde) if name in values}
+    payoff = choose_payoff(variables, arguments.payoff, sde, path)
+    starts = {name: values.pop(name) for name in state_names(sde) if name in values}
     if numba.config.DISABLE_JIT and arguments.target == "cpu":
         raise BadInput(JIT_DISABLED)
     try:
@@ -78,12 +81,6 @@ def run(arguments: argparse.Namespace) -> Ending:
     return Ending(str(found), status)
 
 
-def _state_names(sde: SDE) -> list[str]:
-    """The names of the variables, or of their families."""
-    arrays = arrays_of(sde)
-    return [x.name for x in (arrays.system.variables if arrays else sde.state)]
-
-
 def _read_settings(settings: list[str]) -> dict[str, float]:
     values: dict[str, float] = {}
     for setting in settings:
@@ -100,26 +97,3 @@ def _read_settings(settings: list[str]) -> dict[str, float]:
             raise BadInput(f"--set gives {name} twice.")
         values[name] = number
     return values
-
-
-def _choose_payoff(variables: dict[str, Any], name: str, sde: SDE, path: Path) -> Any:
-    if name not in variables:
-        state = set(_state_names(sde))
-        offered = [
-            key
-            for key, value in variables.items()
-            if isinstance(value, sp.Expr) and not state.isdisjoint(map(str, value.free_symbols))
-        ]
-        advice = f"Choose from {', '.join(offered)}." if offered else "Define one in the file."
-        raise BadInput(f"{path} has no variable {name!r}, and --payoff takes only a name. {advice}")
-    payoff = variables[name]
-    if not callable(payoff) or isinstance(payoff, sp.Basic | sp.FunctionClass):
-        return payoff
-
-    def explained(states: Any) -> Any:
-        try:
-            return payoff(states)
-        except Exception as error:
-            raise BadInput(explain(error, path, Path(variables["__file__"]))) from error
-
-    return explained

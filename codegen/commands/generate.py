@@ -1,23 +1,39 @@
-"""Write a model's module, or check that the one written is up to date."""
+"""Write a model's code, in Python, C or CUDA, or check that the one written is up to date."""
 
 import argparse
 import difflib
+import re
+from itertools import starmap
 from pathlib import Path
 
-from ..compiler.modules import source_of
-from ..emit.files import read_generated, write_module
+from ..compiler.modules import files_for
+from ..emit.files import C_BANNER, read_generated, write_generated
 from ..schemes.catalogue import SCHEMES
 from ..schemes.flow import FLOW_CHOICES
 from .ending import BadInput, Ending, ExitStatus
-from .model_file import add_model_argument, load_model
+from .model_file import (
+    add_model_argument,
+    choose_model,
+    choose_payoff,
+    load_variables,
+    split_target,
+)
 
-_RULE = "# " + "=" * 20  # it begins the lines that set the pasted runtime apart
+_RUNTIME = ("# The nvsde runtime", "// The nvsde runtime")  # the title of its section
+_HANDOVER = "# The model, handed to the runtime."  # and of the next, in Python
 _MOST_LINES, _WIDEST = 6, 100  # of the differences that are shown
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_model_argument(parser)
-    parser.add_argument("-o", "--output", type=Path, required=True, help="the module's file")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="the file: C for .c or .cpp, CUDA for .cu, and otherwise a Python module",
+    )
+    parser.add_argument("--payoff", metavar="NAME", help="the variable of a payoff to sample too")
     parser.add_argument("--scheme", choices=list(SCHEMES), default="nv", help="default: nv")
     parser.add_argument("--flows", choices=FLOW_CHOICES, default="auto", help="default: auto")
     parser.add_argument(
@@ -29,18 +45,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Ending:
     path: Path = arguments.output
-    source = source_of(load_model(arguments.model), arguments.scheme, arguments.flows)
+    up_to_date = Ending(f"{path} is up to date.")
+    model_path, name = split_target(arguments.model)
+    variables = load_variables(model_path)
+    sde = choose_model(variables, name, model_path)
+    payoff = arguments.payoff and choose_payoff(variables, arguments.payoff, sde, model_path)
     try:
+        files = files_for(sde, path, arguments.scheme, arguments.flows, payoff)
         if arguments.check:
-            return _compare(path, source)
-        write_module(path, source)
+            return next(filter(None, starmap(_staleness, reversed(files.items()))), up_to_date)
+        write_generated(files)
     except OSError as error:
         cause = f"cannot use {path}: {error.strerror}." if error.errno else str(error)
         raise BadInput(cause) from error
-    return Ending(f"{path} is up to date.")
+    return up_to_date
 
 
-def _compare(path: Path, source: str) -> Ending:
+def _staleness(path: Path, source: str) -> Ending | None:
+    """The failure of a check, if the file does not hold this text."""
     fix = "Run the same command without --check."
     if not path.exists():
         return Ending(status=ExitStatus.FAILS, remark=f"{path} is missing. {fix}")
@@ -51,7 +73,7 @@ def _compare(path: Path, source: str) -> Ending:
         return Ending(
             status=ExitStatus.FAILS, remark=f"{path} is stale: {_why(current, source)}\n{fix}"
         )
-    return Ending(f"{path} is up to date.")
+    return None
 
 
 def _why(current: str, source: str) -> str:
@@ -63,6 +85,12 @@ def _why(current: str, source: str) -> str:
         "runtime": "another version of nvsde wrote it, or it was edited",
         "model": "the model's defaults or assumptions have changed, or it was edited",
     }
+    if current.startswith(C_BANNER):  # whose runtime has the model's step written into it
+        causes = {
+            "summary": "the model, its scheme or its flows have changed",
+            "model": "the model or its payoff has changed, or it was edited",
+            "runtime": "its payoff or defaults have changed, or another version of nvsde wrote it",
+        }
     part = next((name for name in causes if old[name] != new[name]), "model")
     changes = difflib.unified_diff(old[part], new[part], n=0, lineterm="")
     lines = [line[:_WIDEST] for line in list(changes)[2:] if not line.startswith("@@")]
@@ -71,10 +99,11 @@ def _why(current: str, source: str) -> str:
 
 
 def _parts(source: str) -> dict[str, list[str]]:
-    lines = [line for line in source.split("\n") if not line.startswith("_DIGEST")]
-    rules = [k for k, line in enumerate(lines) if line.startswith(_RULE)]
-    start, end = (rules[0], rules[-1]) if rules else (0, 0)
-    summary = lines[: lines.index('"""')] if '"""' in lines else []
+    lines = [line for line in source.split("\n") if not re.match(r"(#\w+ \w+)?_DIGEST", line)]
+    is_title = [line.startswith(_RUNTIME) for line in lines]
+    start = is_title.index(True) if any(is_title) else len(lines)
+    end = next((k for k in range(start, len(lines)) if lines[k] == _HANDOVER), len(lines))
+    summary = lines[: next((k for k, line in enumerate(lines) if line in ('"""', "*/")), 0)]
     return {
         "SCHEME": [line for line in lines if line.startswith("SCHEME = ")],
         "summary": summary,

@@ -1,4 +1,4 @@
-"""Running a user's Python file and finding the model in it."""
+"""Running a user's Python file and finding the model and the payoff in it."""
 
 import argparse
 import codecs
@@ -11,7 +11,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ..model.sde import SDE
+import sympy as sp
+
+from ..model.sde import SDE, arrays_of
 from .ending import BadInput
 
 _MODULE = "__nvsde_model__"  # not __main__, so that a script's own work does not start
@@ -142,3 +144,33 @@ def choose_model(variables: dict[str, Any], name: str | None, path: Path) -> SDE
         raise BadInput(f"{path} has no variable {name!r}. {advice}")
     kind = type(variables[name]).__name__
     raise BadInput(f"{name} in {path} has type {kind}, not nvsde.SDE. {advice}")
+
+
+def state_names(sde: SDE) -> list[str]:
+    """The names of the variables, or of their families."""
+    arrays = arrays_of(sde)
+    return [x.name for x in (arrays.system.variables if arrays else sde.state)]
+
+
+def choose_payoff(variables: dict[str, Any], name: str, sde: SDE, path: Path) -> Any:
+    """The payoff in the file's variable of this name."""
+    if name not in variables:
+        state = set(state_names(sde))
+        offered = [
+            key
+            for key, value in variables.items()
+            if isinstance(value, sp.Expr) and not state.isdisjoint(map(str, value.free_symbols))
+        ]
+        advice = f"Choose from {', '.join(offered)}." if offered else "Define one in the file."
+        raise BadInput(f"{path} has no variable {name!r}, and --payoff takes only a name. {advice}")
+    payoff = variables[name]
+    if not callable(payoff) or isinstance(payoff, sp.Basic | sp.FunctionClass):
+        return payoff
+
+    def explained(states: Any) -> Any:
+        try:
+            return payoff(states)
+        except Exception as error:
+            raise BadInput(explain(error, path, Path(variables["__file__"]))) from error
+
+    return explained

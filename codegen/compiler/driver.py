@@ -1,13 +1,17 @@
 """The pipeline: model → structure → step → program → source."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 from ..analysis.verdict import commutativity
-from ..emit.render import print_estimator, print_module
+from ..emit.render import Priced, print_estimator, print_module, setup_of
+from ..emit.setup import SetupFormulas
 from ..events.gaps import with_gaps
 from ..events.landing import with_events
+from ..model.errors import ModelError, ModelTypeError
 from ..model.request import Request
 from ..model.sde import SDE
 from ..output.stages import stage
@@ -27,16 +31,50 @@ from ..steps.step import build_step
 from ..steps.strip import with_loop
 from ..structure.structure import structure_of
 from .limits import within_limits
+from .payoffs import read_payoffs, split_names
+
+_LONGEST_NAME = 200  # characters of a formula that names its payoff
 
 
-def module_source(sde: SDE, scheme: str, flows: str, stands_alone: bool = True) -> str:
+class ModuleText(NamedTuple):
+    """A module's source, and the formulas of its setup: the model's, then any payoff's."""
+
+    source: str
+    setups: Sequence[SetupFormulas]
+
+
+def module_text(
+    sde: SDE, scheme: str, flows: str, stands_alone: bool = True, payoff: Any = None
+) -> ModuleText:
     """The module that `compile` and `generate` give. The catalogue's import their runtime."""
     request = Request(sde, sde.parameters)
+    priced = None if payoff is None else _priced(sde, payoff, scheme, flows)
     [program] = programs_for(request, [scheme], flows)
     with stage("analysis"):
         orders, commutes = step_orders(program.step), commutativity(sde).holds
     with stage("source"):
-        return print_module(request, program, orders, commutes, stands_alone)
+        source = print_module(request, program, orders, commutes, stands_alone, priced)
+    later = [setup_of(priced.request, priced.program)] if priced else []
+    return ModuleText(source, [setup_of(request, program), *later])
+
+
+def module_source(sde: SDE, scheme: str, flows: str, stands_alone: bool = True) -> str:
+    return module_text(sde, scheme, flows, stands_alone).source
+
+
+def _priced(sde: SDE, payoff: Any, scheme: str, flows: str) -> Priced:
+    names, payoff = split_names(payoff)
+    read = read_payoffs(sde, payoff)
+    if read.is_function:
+        raise ModelTypeError("A file cannot hold a NumPy function. Write the payoff in SymPy.")
+    if read.complex_ones:
+        raise ModelError(
+            "A file samples real payoffs. List sympy.re and sympy.im of a complex one."
+        )
+    request = Request(sde, (*read.parameters, HORIZON), read.formulas)
+    [program] = programs_for(request, [scheme], flows)
+    names = names or tuple(textwrap.shorten(str(x), _LONGEST_NAME) for x in read.formulas)
+    return Priced(request, program, names, read.single, read.layout)
 
 
 def estimator_source(request: Request, schemes: Sequence[str]) -> str:

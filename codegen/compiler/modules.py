@@ -12,17 +12,19 @@ import numpy as np
 import sympy as sp
 
 from ..emit.cache import cached_module, with_defaults
-from ..emit.files import write_module
+from ..emit.files import write_generated
 from ..emit.interface import CompiledModule
 from ..model.arrays.attributes import KeptArrays, equations_as_text
 from ..model.arrays.defaults import ArrayDefaults
 from ..model.arrays.system import ArraySystem
 from ..model.digest import digest
+from ..model.errors import ModelError
 from ..model.expressions import listing
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE, arrays_of, check_model, fingerprint
 from ..native.modules import machine_for, on_target
 
+_C_SUFFIXES, _CUDA_SUFFIX = (".c", ".cc", ".cp", ".cpp", ".cxx", ".c++"), ".cu"
 _MOST_WRITTEN = 10_000  # entries of a default in a generated file: a few hundred kilobytes of text
 
 
@@ -58,15 +60,47 @@ def _written_defaults(defaults: ArrayDefaults) -> ArrayDefaults:
         warnings.warn(
             f"the defaults of {listing(long)} have more than {_MOST_WRITTEN:,} entries, and are "
             "left out of the file. Pass them to its functions",
-            stacklevel=5,
+            stacklevel=7,
         )
     return ArrayDefaults(*({k: x for k, x in each.items() if k not in long} for each in defaults))
 
 
+@refusing_deep_nesting()
+def files_for(sde: SDE, path: Path, scheme: str, flows: str, payoff: Any) -> dict[Path, str]:
+    """The text of each file that `generate` writes for this path."""
+    from .driver import module_text
+
+    is_python = path.suffix.lower() not in (*_C_SUFFIXES, _CUDA_SUFFIX)
+    if is_python and payoff is None:
+        return {path: source_of(sde, scheme, flows)}
+    if arrays_of(sde):
+        raise ModelError(
+            "A model with indexed arrays has no file with a payoff, and none in C or CUDA, as its "
+            "memory is planned in Python for each call. Use compile, simulate or expectation with "
+            'target="c" or "cuda", or write its entries out.'
+        )
+    check_model(sde)
+    source, setups = module_text(sde, scheme, flows, payoff=payoff)
+    if is_python:
+        return {path: source}
+    from ..native.files.source import c_files
+
+    return c_files(path, source, setups, is_cuda=path.suffix.lower() == _CUDA_SUFFIX)
+
+
 def generate(
-    sde: SDE, path: str | os.PathLike[str], *, scheme: str = "nv", flows: str = "auto"
+    sde: SDE,
+    path: str | os.PathLike[str],
+    *,
+    scheme: str = "nv",
+    flows: str = "auto",
+    payoff: Any = None,
 ) -> Path:
-    """Write the model's module, which needs only NumPy and Numba, and return its path.
+    """Write the model's code in a file that stands alone, and return its path.
+
+    The suffix ".c", or one of C++, gives C, and ".cu" gives CUDA. Both have a header beside them.
+    Any other gives a Python module, which needs only NumPy and Numba. With a `payoff`, which is an
+    expression or a list or dict of them, the file also samples that.
 
     A file that nvsde did not generate is never overwritten.
 
@@ -76,7 +110,7 @@ def generate(
     ...     generate(SDE(x, -x, 1), f"{folder}/decay_nv.py").name
     'decay_nv.py'
     """
-    write_module(Path(path), source_of(sde, scheme, flows))
+    write_generated(files_for(sde, Path(path), scheme, flows, payoff))
     return Path(path)
 
 

@@ -57,7 +57,7 @@ def private_folder() -> Path | None:
 def _own_digest() -> str:
     templates = resources.files("nvsde.templates")
     root = Path(__file__).parent.parent
-    files = [*root.rglob("*.py"), *Path(str(templates)).glob("*.jinja")]
+    files = [*root.rglob("*.py"), *Path(str(templates)).rglob("*.jinja")]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
 
 

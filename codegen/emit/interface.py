@@ -104,7 +104,44 @@ class CompiledModule(Protocol):
         """Move one path's state x from t to t + h, in place, and return it. p comes from pack."""
 
 
+class PricerModule(CompiledModule, Protocol):
+    """The members of a file that `generate` wrote with a payoff."""
+
+    PAYOFFS: tuple[str, ...]
+    """The names of the payoffs, or else their formulas."""
+
+    @staticmethod
+    def sample(
+        T: float,
+        steps: int,
+        paths: int,
+        *,
+        x0: Any = None,
+        params: Any = None,
+        seed: int | None = None,
+        threads: int | None = None,
+    ) -> np.ndarray:
+        """Each path's payoff, of shape (paths,), or (paths, k) for a list of them.
+
+        The paths run from time 0, and the arguments are those of simulate. params also holds the
+        payoff's own, such as a strike. Fixing dates are inserted among the steps.
+        """
+
+    @staticmethod
+    def price(
+        T: float,
+        steps: int,
+        paths: int,
+        *,
+        x0: Any = None,
+        params: Any = None,
+        seed: int | None = None,
+        threads: int | None = None,
+    ) -> tuple[Any, Any]:
+        """The mean of sample, and its standard error, which leaves out the bias of the steps."""
+
+
 def head_of(name: str) -> str:
     """A function's signature and docstring, as source."""
-    source = textwrap.dedent(inspect.getsource(getattr(CompiledModule, name)))
+    source = textwrap.dedent(inspect.getsource(getattr(PricerModule, name)))
     return source.removeprefix("@staticmethod").strip()

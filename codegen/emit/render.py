@@ -1,8 +1,9 @@
 """Programs as the source of a module: one that users import, or one that the estimators sample."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -27,7 +28,7 @@ from .frame import framed
 from .functions import globals_for, print_dynamics
 from .names import literal, prose
 from .printer import Globals
-from .setup import print_setup
+from .setup import SetupFormulas, print_setup, setup_formulas
 from .text import listed, number
 
 _SHOWN = 12  # equations and flows in the banner
@@ -40,8 +41,23 @@ _VERDICTS = {
 }
 
 
+class Priced(NamedTuple):
+    """The payoffs that a module samples, and the program that carries them."""
+
+    request: Request
+    program: Program
+    names: Sequence[str]
+    single: bool  # one payoff, and not a list of one
+    layout: Layout
+
+
 def print_module(
-    request: Request, program: Program, orders: Orders, commutes: bool | None, stands_alone: bool
+    request: Request,
+    program: Program,
+    orders: Orders,
+    commutes: bool | None,
+    stands_alone: bool,
+    priced: Priced | None = None,
 ) -> str:
     sde, scheme, structure = request.sde, program.step.scheme, program.step.stage.structure
     module = globals_for(request.parameters, list(request.tables))
@@ -63,6 +79,7 @@ def print_module(
         methods=_some([f"{flow.name}: {flow.integrator.title}" for flow in program.step.flows]),
         notes=[prose(note) for note in structure.notes[:_SHOWN]] if scheme.has_flows else [],
         model=_model(request, program, module) | {"layout": any(layout) and _layout(layout)},
+        pricer=priced and _pricer(priced, module),
         definitions=module.definitions,
         state=listed(map(literal, layout.names([x.name for x in sde.state])), "()"),
         parameters=listed(map(literal, dict.fromkeys(wholes)), "()"),
@@ -75,6 +92,19 @@ def print_module(
         dates=sum(len(event.at or ()) for event in sde.events),
         seeded=any(event.rate is not None or marks_in(event.new_values) for event in sde.events),
     )
+
+
+def _pricer(priced: Priced, module: Globals) -> dict[str, Any]:
+    """What the template needs of the second model. Its tables lie elsewhere in the packed data."""
+    request, program, names, single, layout = priced
+    places = globals_for(request.parameters, list(request.tables)).places
+    own = replace(module, places=places, defined={})
+    return {
+        "model": _model(request, program, own) | {"layout": any(layout) and _layout(layout)},
+        "names": listed(map(literal, names), "()"),
+        "dates": len(program.pricing.dates),
+        "single": single,
+    }
 
 
 def print_estimator(
@@ -118,18 +148,11 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
     sde, parameters, structure = request.sde, request.parameters, program.step.stage.structure
     noise = program.step.scheme.noise(structure)
     shared = sorted({array_name(name) for name in program.gathered})
-    order = program.landing.order if program.landing else ()
     assumed = {p.name: [f'"{a}"' for a in ASSUMPTIONS if getattr(p, f"is_{a}")] for p in parameters}
     tables = {name: table_form(form) for name, form in request.tables.items()}
     return {
         "functions": print_dynamics(program, parameters, module),
-        "setup": print_setup(
-            Structure(sde),
-            structure.sde.domain,
-            parameters,
-            [*program.times, *_knots(request)],
-            order,
-        ),
+        "setup": print_setup(setup_of(request, program)),
         "state": listed((literal(x.name) for x in sde.state), "()"),
         "layout": None,
         "unswept": shared and listed(map(literal, shared)),
@@ -150,6 +173,13 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
         "payoffs": len(program.results),
         "finishing": usual_cost((program.looped or program).results),
     }
+
+
+def setup_of(request: Request, program: Program) -> SetupFormulas:
+    """What the program's module computes before a kernel runs."""
+    ends, times = program.step.stage.structure.sde.domain, [*program.times, *_knots(request)]
+    order = program.landing.order if program.landing else ()
+    return setup_formulas(Structure(request.sde), ends, request.parameters, times, order)
 
 
 def _strip(request: Request, looped: Looped) -> str:

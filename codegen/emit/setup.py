@@ -1,6 +1,7 @@
 """A module's `setup` function: what NumPy computes from the parameters before a kernel runs."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import sympy as sp
 from sympy.printing.numpy import NumPyPrinter
@@ -65,32 +66,52 @@ def timing(printer: SetupPrinter, time: sp.Expr) -> str:
     return f"*({printer.text(time)} for knot in {_knots(*knots)})" if knots else printer.text(time)
 
 
-def print_setup(
+class SetupFormulas(NamedTuple):
+    """What is computed from the parameters before a kernel runs."""
+
+    parameters: Sequence[sp.Symbol]
+    x0: Sequence[sp.Expr | None]
+    domain: Mapping[int, tuple[sp.Expr, sp.Expr]]  # by coordinate, where an end is finite
+    triangles: Sequence[Sequence[sp.Expr]]  # the blocks of correlations that hold a parameter
+    breakpoints: Sequence[sp.Expr]
+    dated: Sequence[tuple[sp.Expr, int]]  # each date of an event, and the runtime's number for that
+
+
+def setup_formulas(
     structure: Structure,
     ends: Domain,
     parameters: Sequence[sp.Symbol],
     breakpoints: Sequence[sp.Expr],
     order: Sequence[int],
-) -> str:
-    """The source of `setup`, for the model as written, with the ends that the step keeps to.
+) -> SetupFormulas:
+    """The formulas of the model as written, with the ends that the step keeps to.
 
     `order` lists its events as the runtime numbers them.
     """
-    sde = structure.sde
-    printer = SetupPrinter({symbol: k for k, symbol in enumerate(parameters)})
+    sde, triangles = structure.sde, map(structure.triangle, structure.blocks)
+    return SetupFormulas(
+        parameters,
+        [sde.x0.get(x) for x in sde.state],
+        {i: ends[x] for i, x in enumerate(sde.state) if ends[x] != (-sp.oo, sp.oo)},
+        [entries for entries in triangles if any(map(symbols_in, entries))],
+        breakpoints,
+        [(t, k) for k, given in enumerate(order) for t in sde.events[given].at or ()],
+    )
 
+
+def print_setup(formulas: SetupFormulas) -> str:
+    """The source of `setup`."""
+    parameters, x0, domain, symbolic, breakpoints, dated = formulas
+    printer = SetupPrinter({symbol: k for k, symbol in enumerate(parameters)})
     text = printer.text
-    domain = {i: ends[x] for i, x in enumerate(sde.state) if ends[x] != (-sp.oo, sp.oo)}
-    triangles = map(structure.triangle, structure.blocks)
-    symbolic = [entries for entries in triangles if any(map(symbols_in, entries))]
     fields = {
-        "x0": listed(text(sde.x0[x]) if x in sde.x0 else "None" for x in sde.state),
+        "x0": listed("None" if x is None else text(x) for x in x0),
         "domain": listed((f"{i}: ({text(a)}, {text(b)})" for i, (a, b) in domain.items()), "{}"),
     }
     if breakpoints:
         times = listed(timing(printer, time) for time in breakpoints)
         fields["breakpoints"] = "partial" + listed(["switching_times", times], "()")
-    if dated := [(t, k) for k, given in enumerate(order) for t in sde.events[given].at or ()]:
+    if dated:
         fields["dated"] = listed(f"({text(date)}, {k})" for date, k in dated)
     body = "".join(f"check_correlation({listed(map(text, entries))})\n" for entries in symbolic)
     body += "return Setup" + listed((f"{k}={v}" for k, v in fields.items()), "()")

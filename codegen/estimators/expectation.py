@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ..compiler.payoffs import split_names
 from ..model.nesting import refusing_deep_nesting
 from ..model.sde import SDE, arrays_of
 from ..native.modules import machine_for
@@ -19,7 +20,7 @@ from .control.strikes import in_shape, with_copies
 from .methods.choice import METHODS, schemes_for
 from .planning.budget import WorkBudget
 from .planning.run import Call
-from .problem.arguments import TOLERANCES, read_problem, split_names
+from .problem.arguments import TOLERANCES, read_problem
 from .result import Estimate
 from .sampling.pool import Pool
 

@@ -1,25 +1,18 @@
 """The arguments of `expectation`, checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from sympy.logic.boolalg import Boolean
 
-from ...model.errors import ModelError, ModelTypeError
-from ...model.events import refuse_jumps_in
-from ...model.expressions import check_names, exact, read_expression
-from ...model.functionals import Stopped, apart
+from ...compiler.payoffs import read_payoffs
 from ...model.request import Request, Variable
-from ...model.scalars import entries_of, explicit
-from ...model.sde import SDE, check_model, reader_for
+from ...model.sde import SDE, check_model
 from ...model.tables import Table
 from ...runtime.data.arguments import by_name, real_number
 from ...runtime.data.layout import Layout
-from ...symbolic.building import first_that_holds, substituted
-from ...symbolic.trees import natural_key
 from ..sampling.numpy_payoff import OnComplexStates
 from .wrt import Wanted, read_wrt, variables_of
 
@@ -62,43 +55,23 @@ def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) 
     check_model(sde)
     if not (T := real_number("T", T)) > 0:
         raise ValueError(f"T must be positive, not {T}")
-    if isinstance(payoff, sp.FunctionClass):
-        raise ModelTypeError(
-            f"The payoff is the SymPy function {payoff}. Apply it, as in {payoff}({sde.state[0]})."
-        )
-    if isinstance(payoff, np.ndarray):
-        payoff = payoff.tolist()
-    function = payoff if callable(payoff) and not isinstance(payoff, sp.Basic) else None
-    read, names = reader_for(sde), [x.name for x in sde.state]
-    if function and read.layout.complex:
-        function = OnComplexStates(function, read.layout, names)
-    if isinstance(payoff, sp.IndexedBase | sp.MatrixExpr) and not isinstance(payoff, sp.MatrixBase):
-        entries = entries_of(payoff if isinstance(payoff, sp.IndexedBase) else explicit(payoff))
-        payoff = entries[0] if len(entries) == 1 else entries
-    single = not isinstance(payoff, list | tuple | sp.Tuple | sp.MatrixBase)
-    given = sde.state if function is not None else [payoff] if single else list(payoff)
-    if not given:
-        raise ModelError("payoff is empty. Give at least one expression.")
-    reals, imaginaries = zip(*(read(_as_number(e), "The payoff") for e in given), strict=True)
-    complex_ones = tuple(k for k, part in enumerate(imaginaries) if part != 0)
-    parts = (*reals, *(imaginaries[k] for k in complex_ones))
-    payoffs = tuple(_stopped_apart(_checked_payoff(each), sde) for each in parts)
-    known = {*sde.state, *sde.parameters, *([sde.time] if sde.time else [])}
-    own = sorted(set().union(*(p.free_symbols for p in payoffs)) - known, key=natural_key)
-    check_names([*known, *own])
-    parameters = (*sde.parameters, *own)
+    read, names = read_payoffs(sde, payoff), [x.name for x in sde.state]
+    payoffs, parameters, layout = read.formulas, read.parameters, read.layout
+    function = payoff if read.is_function else None
+    if function and layout.complex:
+        function = OnComplexStates(function, layout, names)
     tables = () if wrt is None else Request(sde, parameters, payoffs).tables
     chosen = read_wrt(
         wrt,
         [*sde.state, *parameters, *[sde.time] * (sde.time is not None)],
         tables,
-        read.layout.shapes,
+        layout.shapes,
     )
-    if any(layout := read.layout):
+    if any(layout):
         x0 = layout.parted(layout.spelled_out(x0, names), names)
         params = layout.spelled_out(params, {p.name for p in parameters})
-    asked = (parameters, chosen, T, x0, params, layout, complex_ones)
-    return Problem(sde, payoffs, function, single, *asked)
+    asked = (parameters, chosen, T, x0, params, layout, read.complex_ones)
+    return Problem(sde, payoffs, function, read.single, *asked)
 
 
 def given_parameters(problem: Problem) -> dict[str, Any]:
@@ -108,28 +81,3 @@ def given_parameters(problem: Problem) -> dict[str, Any]:
     tables = Request(problem.sde, problem.parameters, problem.payoffs).tables
     known = dict.fromkeys([*(p.name for p in problem.parameters), *tables])
     return by_name("parameter", problem.params, known)
-
-
-def split_names(payoff: Any) -> tuple[tuple[str, ...], Any]:
-    """The names of a mapping of payoffs, and its payoffs as a list. Anything else has no names."""
-    if not isinstance(payoff, Mapping):
-        return (), payoff
-    if odd := [name for name in payoff if not isinstance(name, str)]:
-        raise ModelTypeError(f"The name of a payoff must be a string, not {odd[0]!r}.")
-    return tuple(payoff), list(payoff.values())
-
-
-def _as_number(given: Any) -> Any:
-    is_condition = isinstance(given, Boolean) and not given.is_Symbol
-    return first_that_holds((sp.S.One, given), (sp.S.Zero, sp.true)) if is_condition else given
-
-
-def _checked_payoff(given: sp.Expr) -> sp.Expr:
-    payoff = exact(read_expression(given, "The payoff"))
-    refuse_jumps_in([payoff], "The payoff")
-    return payoff
-
-
-def _stopped_apart(payoff: sp.Expr, sde: SDE) -> sp.Expr:
-    """at(f(x), τ) as f(at(x, τ)), so that the checks see the branches of f."""
-    return substituted(payoff, {f: apart(f, sde.state, sde.time) for f in payoff.atoms(Stopped)})

@@ -9,12 +9,11 @@ import sympy as sp
 
 from ...runtime.data.arguments import by_name, number_or_sweep
 from ...runtime.host.inputs import ASSUMPTIONS, check_assumptions, read_parameters, read_start
+from ...runtime.host.pricer import TWIN_TIMES, check_fixing_dates
 from ...runtime.solver.description import Model, Setup
 from ..sampling.task import Pass, Scenario
 from .arguments import Problem
 from .strip import Strip
-
-_TWINS = 1e-12  # of the horizon: times that are so near differ only by rounding
 
 
 def parameter_values(problem: Problem, model: Model) -> dict[str, Any]:
@@ -63,7 +62,7 @@ def _strip_scenario(
     model, values = module.MODELS[0], strip.values(params)
     constants, dates = (_table(values, each, strip.size) for each in (strip.looped, strip.dates))
     fixings, others = dates.ravel().tolist(), list[float]()
-    _check_dates(T, fixings)
+    check_fixing_dates(T, fixings)
     own = {name: params[name] for name in (*model.defaults, *model.tables) if name in params}
     groups, scalars = strip.passes, []
     for entries in groups:
@@ -96,16 +95,10 @@ def _table(
     return np.array([values[x] for x in symbols]).reshape(len(symbols), size).T
 
 
-def _check_dates(T: float, dates: Sequence[float]) -> None:
-    slack = _TWINS * T
-    if late := [date for date in dates if not -slack <= date <= T + slack]:
-        raise ValueError(f"the date {late[0]} of a fixing must lie between 0 and T = {T}")
-
-
 def _cut_times(T: float, times: Sequence[float], dates: int) -> list[float]:
     """0, T, and the fixing dates and breakpoints between them. Near twins count once."""
-    _check_dates(T, times[:dates])
-    cuts, slack = [0.0], _TWINS * T
+    check_fixing_dates(T, times[:dates])
+    cuts, slack = [0.0], TWIN_TIMES * T
     for time in sorted(map(float, times)):
         if cuts[-1] + slack < time < T - slack:
             cuts.append(time)

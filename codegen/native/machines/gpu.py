@@ -15,15 +15,13 @@ from ...runtime.host.machine import Machine
 from ...runtime.host.threads import PathTask, TaskResult
 from ...runtime.targets.backend import FLOAT
 from ...runtime.targets.target import WIDEST, Target
-from ..targets import CUDA_TARGET
+from ..targets import BLOCK_THREADS, CUDA_TARGET, THREADS_EACH
 from ..text.kernels import PRIVATE_ROLES, JobField, checked_array, kernel_source
 from .library import Cupy, GpuArray, free_bytes, usable_cupy
 from .reports import ThreadReports
 
 NVRTC_OPTIONS = ("--fmad=false", "--std=c++17")
-BLOCK_THREADS = 64  # few, so that a small run is spread over many multiprocessors
 MEMORY_SHARE = 0.25  # of what is free: for the rows of a batch, and again for the threads' copies
-_THREADS_EACH = 2048  # the most that a multiprocessor holds at once
 _BATCH_WORK = 4e12  # operations between reports of progress: a third of a second on an H100
 _FULL_BATCH = 2**20  # paths, with which every thread of the largest GPU has several
 _LONGEST_SLEEP = 0.01  # seconds, between looks at whether a kernel has ended
@@ -68,7 +66,7 @@ class GpuKernel:
 
 def _blocks(cupy: Cupy, vectors: int, own_bytes: int) -> int:
     """How many blocks take so many vectors, if each thread needs so much memory of its own."""
-    resident = cupy.cuda.Device().attributes["MultiProcessorCount"] * _THREADS_EACH
+    resident = cupy.cuda.Device().attributes["MultiProcessorCount"] * THREADS_EACH
     blocks = -(-min(vectors, resident) // BLOCK_THREADS)
     if not own_bytes:
         return int(blocks)

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from ...runtime.targets.backend import FLOAT, MASK, UNIFORM, WORD, Kind, Shape
 from ...runtime.targets.target import Target
 from .helpers import Helper, Helpers, type_name
@@ -18,6 +20,7 @@ from .scalars import (
     OPERAND,
     WIDENED,
     arithmetic,
+    call_at_address,
     call_of,
     comparison,
     conversion,
@@ -44,7 +47,6 @@ _WORDS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "&": "and", "|": "or",
 _WORDS |= {"<<": "shl", ">>": "shr", "<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq"}
 _LOW_HALF = 2**32 - 1
 _LOW_HALVES = Syntax("(uint64_t)(uint32_t){0} * (uint32_t){1}", PRODUCT, [UNARY, UNARY])
-_ADDRESS = Syntax("{0} + {1}", SUM, [SUM, PRODUCT])
 _IS_NOT_0 = Syntax("{0} != 0", COMPARISON, [SUM])
 _THREAD = Syntax("(uint64_t)blockIdx.x * blockDim.x + threadIdx.x", SUM)
 _THREADS = Syntax("(uint64_t)gridDim.x * blockDim.x", PRODUCT)
@@ -196,11 +198,13 @@ class CBackend:
         place, stride = self._place(array, index)
         if shape.width == 1:
             return self._append(Value(kind, 1, ENTRY, (array, place)))
-        name = self.helpers.load(array, stride, shape.width)
-        syntax = Syntax(f"{name}({_ADDRESS.text}, {{2}})", needs=_ADDRESS.needs)
-        return self._append(Value(kind, shape.width, syntax, (array, place, stride), name))
+        name = self.helpers.load(array, shape.width, stride)
+        syntax = call_at_address(name, len(stride))
+        return self._append(Value(kind, shape.width, syntax, (array, place, *stride), name))
 
     def poll(self, array: Storage, kind: Kind, index: Value) -> Value:
+        if array.home is Home.TABLE and index.number is not None:  # which nothing can change
+            return c_constant(kind, np.frombuffer(array.data, np.int64)[int(index.number)])
         array.kind, array.is_read = kind, True
         if self.loops:
             self.loops[-1].waits = True
@@ -225,9 +229,9 @@ class CBackend:
         place, stride = self._place(array, index)
         if x.width == 1:
             return self._write(array, Syntax("{0}[{1}] = {2}"), place, x)
-        name = self.helpers.store(array, stride, x)
-        syntax = Syntax(f"{name}({_ADDRESS.text}, {{2}}, {{3}})", needs=_ADDRESS.needs)
-        return self._write(array, syntax, place, stride, x, callee=name)
+        name = self.helpers.store(array, x, stride)
+        syntax = call_at_address(name, 1 + len(stride))
+        return self._write(array, syntax, place, x, *stride, callee=name)
 
     def accumulate(self, array: Storage, kind: Kind, index: Value, shape: Shape, x: Value) -> None:
         if not self.target.has_grid:
@@ -361,16 +365,16 @@ class CBackend:
         self.kernel.body[:0] = thread, threads
         return thread, threads
 
-    def _place(self, array: Storage, index: Value) -> tuple[Value, Value]:
-        """Return where an entry lies, and how far the next lies from it.
+    def _place(self, array: Storage, index: Value) -> tuple[Value, Sequence[Value]]:
+        """Return where an entry lies, and the stride to the next unless that is 1.
 
         The copies of a private array take turns, so that the threads' reads are neighbours.
         """
         if not array.is_private:
-            return index, c_constant(WORD, 1)
+            return index, ()
         thread, threads = (self.broadcast(x, WORD, Shape(index.width, True)) for x in self._grid)
         place = self.binary("+", WORD, self.binary("*", WORD, index, threads), thread)
-        return place, self._grid[1]
+        return place, self._grid[1:]
 
     @contextmanager
     def _inside(self, block: Block) -> Iterator[None]:

@@ -65,8 +65,8 @@ _LOADS = {
     WORD: "_mm256_loadu_si256((const __m256i *)(a + 4 * k))",
 }
 _STORES = {
-    FLOAT: "_mm256_storeu_pd(a + 4 * k, c.part[k])",
-    WORD: "_mm256_storeu_si256((__m256i *)(a + 4 * k), c.part[k])",
+    FLOAT: "_mm256_storeu_pd(a + 4 * k, b.part[k])",
+    WORD: "_mm256_storeu_si256((__m256i *)(a + 4 * k), b.part[k])",
 }
 
 
@@ -193,7 +193,8 @@ class Helpers(dict[str, Helper]):
             "#ifdef __CUDA_ARCH__",
             f"return {exact}(a, b);",
             "#else",
-            "return a * b;",
+            f"volatile {C_TYPES[kind]} product = a * b;",
+            "return product;",
             "#endif",
         ]
         name = "times" if kind == FLOAT else f"times_{kind}"
@@ -239,22 +240,22 @@ class Helpers(dict[str, Helper]):
         ]
         return self._function(f"ones_{WORD}", "uint64_t", [bits], body)
 
-    def load(self, array: Storage, stride: Value, width: int) -> str:
-        """The numbers that lie `stride` apart from an address on."""
-        kind, is_run = array.kind, stride.number == 1
-        instruction = is_run and _has_registers(kind, width) and _LOADS.get(kind)
-        by_lane = f"r.lane[k] = {_as_lane(kind, 'a[k * b]')}"
-        lines = _each(width, by_lane, f"r.part[k] = {instruction}" if instruction else None)
-        name = f"{'load' if is_run else 'load_apart'}_{kind}x{width}"
-        return self._filled(name, kind, width, [array, stride], lines)
+    def load(self, array: Storage, width: int, stride: Sequence[Value]) -> str:
+        """The numbers from an address on, which are neighbours or lie a `stride` apart."""
+        kind, place = array.kind, "a[k * b]" if stride else "a[k]"
+        instruction = not stride and _has_registers(kind, width) and _LOADS.get(kind)
+        by_register = f"r.part[k] = {instruction}" if instruction else None
+        lines = _each(width, f"r.lane[k] = {_as_lane(kind, place)}", by_register)
+        name = f"load{'_apart' * bool(stride)}_{kind}x{width}"
+        return self._filled(name, kind, width, [array, *stride], lines)
 
-    def store(self, array: Storage, stride: Value, x: Value) -> str:
+    def store(self, array: Storage, x: Value, stride: Sequence[Value]) -> str:
         """The reverse of `load`."""
-        is_run = stride.number == 1
-        by_register = _STORES.get(x.kind) if is_run and _has_registers(x.kind, x.width) else None
-        lines = _each(x.width, f"a[k * b] = {_lane(x, 'c')}", by_register)
-        name = f"{'store' if is_run else 'store_apart'}_{x.kind}x{x.width}"
-        return self._function(name, "void", [array, stride, x], lines)
+        place = "a[k * c]" if stride else "a[k]"
+        by_register = None if stride or not _has_registers(x.kind, x.width) else _STORES.get(x.kind)
+        lines = _each(x.width, f"{place} = {_lane(x, 'b')}", by_register)
+        name = f"store{'_apart' * bool(stride)}_{x.kind}x{x.width}"
+        return self._function(name, "void", [array, x, *stride], lines)
 
     def gather(self, array: Storage, index: Value) -> str:
         name, lines = f"gather_{array.kind}x{index.width}", "r.lane[k] = a[b.lane[k]]"

@@ -1,5 +1,6 @@
 """A kernel of the runtime as a function in C, and the definitions that a file's kernels need."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, get_type_hints
@@ -49,6 +50,11 @@ class CKernel(NamedTuple):
     fields: Sequence[JobField]
     heap_bytes: int
     uses: Sequence[str]
+
+    @property
+    def arguments(self) -> list[str]:
+        """A name for each argument, such as "share_first"."""
+        return [x.path.replace(".", "_") for x in self.fields] + ["heap"] * bool(self.heap_bytes)
 
 
 def _roles(record: type) -> dict[str, str]:
@@ -132,8 +138,16 @@ def _is_live(argument: Value | Storage | Fixed, printer: CPrinter) -> bool:
     return not isinstance(argument, Fixed) and argument in printer.live
 
 
-def definitions_for(file: SourceFile, kernels: Iterable[CKernel]) -> tuple[str, str, str]:
-    """What the kernels use: the types and helpers, the functions' prototypes, and the functions."""
+class Definitions(NamedTuple):
+    """What some kernels use, as source."""
+
+    helpers: str  # and types
+    prototypes: str  # of the functions
+    functions: str
+    declarations: str  # of the helpers and the functions, for a kernel that stands before them
+
+
+def definitions_for(file: SourceFile, kernels: Iterable[CKernel]) -> Definitions:
     heads, bodies, wanted = {}, {}, set[str]()
     waiting = [name for kernel in kernels for name in kernel.uses]
     while waiting:
@@ -150,10 +164,13 @@ def definitions_for(file: SourceFile, kernels: Iterable[CKernel]) -> tuple[str, 
             bodies[name] = "\n".join(printer.body())
             waiting += printer.uses
     names = [name for name in file.functions if name in wanted]
-    return (
-        "\n\n".join(helper.text for name, helper in file.helpers.items() if name in wanted),
-        "\n".join(f"{heads[name]};" for name in names),
+    helpers = [helper.text for name, helper in file.helpers.items() if name in wanted]
+    prototypes = [f"{heads[name]};" for name in names]
+    return Definitions(
+        "\n\n".join(helpers),
+        "\n".join(prototypes),
         "\n\n".join(f"{heads[name]} {{\n{bodies[name]}\n}}" for name in names),
+        "\n".join([*(re.sub(r"(?s) \{\n.*", ";", text) for text in helpers), *prototypes]),
     )
 
 
@@ -163,6 +180,5 @@ def kernel_source(
     """A kernel, and the text of a file that holds it alone."""
     file = SourceFile(is_cuda=target.has_grid)
     kernel = write_kernel(file, name, body, job, target)
-    helpers, prototypes, functions = definitions_for(file, [kernel])
-    parts = {"helpers": helpers, "prototypes": prototypes, "functions": functions}
-    return kernel, filled_template("kernel.c.jinja", kernel=kernel, is_cuda=file.is_cuda, **parts)
+    parts = {"definitions": definitions_for(file, [kernel]), "is_cuda": file.is_cuda}
+    return kernel, filled_template("c/kernel.c.jinja", kernel=kernel, **parts)

@@ -1,7 +1,6 @@
 """Users' names as identifiers of C and C++, and their text as text."""
 
 import re
-from collections.abc import Iterable
 
 from ...emit.names import Names
 
@@ -22,8 +21,9 @@ _MACROS = """
     linux unix i386 near far small min max math_errhandling
 """
 _MACRO_FAMILIES = re.compile(
-    r"(M|FP|FE|MATH|HUGE|FLT|DBL|LDBL|EXIT|SEEK|FD|MB|CLOCK|CUDA|CUDART|CU|NVSDE|SCHED|CPU)_\w+"
-    r"|[A-Z0-9_]{3,}_(MAX|MIN|WIDTH|ENDIAN|ORDER|BIT|IMPLEMENTATION)|SNAN\w*|W[A-Z]{6,}|\w+_t"
+    r"(FP|FE|MATH|HUGE|FLT|DBL|LDBL|EXIT|SEEK|FD|MB|CLOCK|CUDA|CUDART|CU|NVSDE)_\w+"
+    r"|M_(E|(PI|LN|LOG|SQRT|[12]_PI|2_SQRT)\w*|E[lf]\w*)|SNAN\w*|W[A-Z]{6,}|u?int\d+_t|size_t"
+    r"|[A-Z0-9_]{3,}_(MAX|MIN|WIDTH|ENDIAN|ORDER|BIT|IMPLEMENTATION)"
 )
 # What the text of a kernel itself uses.
 _USED = """
@@ -37,15 +37,16 @@ _OURS = re.compile(r"nvsde_\w+|\w*[fi](1|32|64)x\d+\w*|\w+_[fi](1|32|64)")  # he
 class CNames(Names):
     """Hands out identifiers that no keyword, macro or function of the file has."""
 
-    def __init__(self, reserved: Iterable[str] = ()) -> None:
+    def __init__(self, is_prefixed: bool = False) -> None:
+        """With `is_prefixed` the names only end identifiers, so any will do."""
         super().__init__(())
-        self.taken = {*_KEYWORDS.split(), *_MACROS.split(), *_USED.split(), *reserved}
+        self.is_prefixed = is_prefixed
+        self.taken = set() if is_prefixed else set(f"{_KEYWORDS} {_MACROS} {_USED}".split())
 
     def fresh(self, wish: str, numbered: bool = False, longest: int = 40) -> str:
-        name = super().fresh(wish, numbered, longest)
-        while _MACRO_FAMILIES.fullmatch(name) or _OURS.fullmatch(name):
-            name = super().fresh(f"x{name.replace('_', '').upper()}", numbered, longest + 1)
-        return name
+        name = super().fresh(wish, numbered, longest)  # which never ends in an underscore
+        may_clash = _MACRO_FAMILIES.fullmatch(name) or _OURS.fullmatch(name)
+        return f"{name}_" if may_clash and not self.is_prefixed else name
 
 
 def c_string(text: str) -> str:

@@ -17,10 +17,13 @@ _COMMENT = re.compile(r"(?m)^( +)# (.*)$")
 def give_names(**values: object) -> None:
     """Name those values that a C kernel computes, unless they have a name already."""
     for name, x in values.items():
-        for each in x if isinstance(x, list) else [x]:
+        named = (
+            {f"{name}_{k}": each for k, each in enumerate(x)} if isinstance(x, list) else {name: x}
+        )
+        for own, each in named.items():
             value = each.value if isinstance(each, Lanes) else None
             if isinstance(value, Value) and value.number is None:
-                value.name = value.name or name
+                value.name = value.name or own
 
 
 def remark(text: str) -> None:

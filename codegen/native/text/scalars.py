@@ -19,6 +19,12 @@ def call_of(name: str, count: int) -> Syntax:
     return Syntax(f"{name}({', '.join(f'{{{k}}}' for k in range(count))})")
 
 
+def call_at_address(name: str, count: int) -> Syntax:
+    """A call with the address of an array's entry, and so many further arguments."""
+    further = "".join(f", {{{k + 2}}}" for k in range(count))
+    return Syntax(f"{name}({{0}} + {{1}}{further})", needs=[SUM, PRODUCT])
+
+
 def arithmetic(symbol: str, kind: Kind) -> Syntax:
     """One of + - * / & | ^ << >>."""
     if kind == MASK:

@@ -30,6 +30,7 @@ ASSUMPTIONS: dict[str, Callable[[PerPath], bool | np.ndarray]] = {
     "even": lambda x: x % 2 == 0,
     "odd": lambda x: x % 2 == 1,
 }
+CORRELATION_SLACK = 1e-12  # how far below 0 rounding may take an eigenvalue
 
 
 class Parameters(NamedTuple):
@@ -129,7 +130,7 @@ def check_correlation(triangle: Sequence[PerPath]) -> None:
     matrix = np.zeros((*entries.shape[1:], size, size))
     matrix[(..., *np.tril_indices(size))] = entries.T
     least = np.linalg.eigvalsh(matrix).min() if np.isfinite(matrix).all() else math.nan
-    if size == 2 or not least >= -1e-12:
+    if size == 2 or not least >= -CORRELATION_SLACK:
         raise ValueError(
             "at these parameters the correlation matrix is not positive semidefinite (its least "
             f"eigenvalue is {least:.3g}). Each correlation must lie in [-1, 1] and fit the others"

@@ -136,7 +136,7 @@ class Simulator:
         self, body: Callable[..., None], width: int, *options: object
     ) -> Callable[[Job], None]:
         """Return the kernel of `body` for the model, so many paths at once and these options."""
-        numbers = [width, *(int(bool(x)) for x in options)]
+        numbers = [self.model.payoffs, width, *(int(bool(x)) for x in options)]
         key = "_".join(map(str, [body.__name__, *numbers, self.model.digest]))
         if key not in self.kernels:
             write = partial(body, self.model, width, *options)

@@ -13,6 +13,7 @@ from ..ir.control import Variable, repeat, repeat_while, shared_out, when
 from ..ir.lanes import (
     Lanes,
     Real,
+    any_lane,
     count_lanes,
     lane_numbers,
     lift,
@@ -168,6 +169,7 @@ class _PathHooks:
         self.present = count_lanes(self.monitor.alive.get())
         self.stream = _stream_for(self.model, self.monitor.path.shape, short)
         self.saved, self.unpolled = Variable(0), Variable(0)
+        self.have_stopped = Variable(False) if vector.dynamics.running else None
 
     def _next_save(self) -> Save:
         return self.job.output.saves.row(Save, self.saved.get())
@@ -183,6 +185,10 @@ class _PathHooks:
         return events.begin(self.vector, inputs)
 
     def goes_on(self) -> Lanes:
+        return self._is_wanted() & (~self.have_stopped.get() if self.have_stopped else True)
+
+    def _is_wanted(self) -> Lanes:
+        """Whether no other thread has asked to stop."""
         stop, apart = self.job.share.stop, backend().target.polls_apart
         if apart == 1:
             return stop.poll(0).equals(0)
@@ -235,16 +241,24 @@ class _PathHooks:
             yield dW, pairs if self.noise.paired else self.stream.forward(self.drawn)
 
     def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
-        if self.vector.dynamics.running:
+        if self.have_stopped:
             held = select_each(self.running, advanced.carried, self.vector.carried.read())
+            self.have_stopped.set(~any_lane(self.vector.running(held)))
             advanced = advanced._replace(carried=held)
-        return advanced, self._next_save().taken.equals(k + 1)
+        return advanced, self._is_due(k + 1)
+
+    def _is_due(self, taken: Lanes) -> Lanes:
+        """Whether the next save is due. Once all the payoffs are settled, any that is left is."""
+        due = self._next_save().taken
+        return due.equals(taken) | (
+            self.have_stopped.get() & (due > 0) if self.have_stopped else False
+        )
 
     def keep(self, taken: Lanes, midstep: Lanes) -> None:
         """Save the state if it is due, or the payoffs if the model has any."""
         output, results = self.job.output, self.monitor.out
         size = self.model.payoffs or results.count
-        with repeat_while(lambda: self._next_save().taken.equals(taken)):
+        with repeat_while(lambda: self._is_due(taken)):
             offset = (self.first_row * output.times + self._next_save().slot) * size
             stride, skipped = output.times * size, results.count - size
             store_by_path(results, output.values, offset, stride, self.present, skipped)

@@ -14,11 +14,11 @@ from ..ir.memory import FlatArray, Scalar
 from .dynamics import Span
 
 MOST_STEPS = 2**32  # that the counters of the noise can tell apart
-_FIRST_SCAN, _FINEST_SCAN = 40_503, 2**24  # times at which a switch is read: 0.5 ms, and 0.2 s
-_GOLDEN = (1 + 5**0.5) / 2  # so the second scan has 65,535 cells
-_BISECTIONS = 64  # down to neighbouring floats, so that two switches at one time give one time
-_BESIDE = 1e-10  # of the horizon: clear of rounding, and within any pulse that a step could take
-
+FIRST_SCAN, FINEST_SCAN = 40_503, 2**24  # times at which a switch is read: 0.5 ms, and 0.2 s
+GOLDEN = (1 + 5**0.5) / 2  # so the second scan has 65,535 cells
+BISECTIONS = 64  # down to neighbouring floats, so that two switches at one time give one time
+BESIDE = 1e-10  # of the horizon: clear of rounding, and within any pulse that a step could take
+ON_GRID, _SINGLE = 1e-13, 2e-7  # of the largest time: its rounding, as a double and as a float32
 
 Breakpoints = Callable[[float, float], Sequence[float]]  # (t0, T) -> the times between them
 Switch = Callable[[ArrayLike], np.ndarray]  # of time, and constant but for its jumps
@@ -88,17 +88,17 @@ def _brackets(
     A scan that is too coarse for a period sees a slower one. So finer scans, whose spacings are no
     fractions of one another, follow until one finds no more changes than the last.
     """
-    cells, found = _FIRST_SCAN, None
-    while cells <= _FINEST_SCAN:
+    cells, found = FIRST_SCAN, None
+    while cells <= FINEST_SCAN:
         scan = np.linspace(t0, T, cells + 1)
         scan = np.union1d(scan, also) if also.size else scan
         values = switch(scan)
         changes = np.flatnonzero(values[:-1] != values[1:])
         if found and len(changes) <= len(found[0]):
             return found
-        cells, found = round(cells * _GOLDEN), (scan[changes], scan[changes + 1])
+        cells, found = round(cells * GOLDEN), (scan[changes], scan[changes + 1])
     raise ValueError(
-        f"a coefficient switches in time too often, or too briefly, for a scan of {_FINEST_SCAN:,} "
+        f"a coefficient switches in time too often, or too briefly, for a scan of {FINEST_SCAN:,} "
         f"times between {t0:g} and {T:g} to find every switch. Simulate a shorter time in each call"
     )
 
@@ -114,13 +114,13 @@ def switching_times(breakpoints: Sequence[float | Switch], t0: float, T: float) 
             continue
         low, high = _brackets(given, t0, T, beside)
         before = given(low)
-        for _ in range(_BISECTIONS):
+        for _ in range(BISECTIONS):
             middle = (low + high) / 2
             same = given(middle) == before
             low, high = np.where(same, middle, low), np.where(same, high, middle)
         times += high.tolist()
         # A sawtooth's jumps come before the switches on it, whose pulses then lie beside them.
-        offsets = np.array([-_BESIDE, _BESIDE]) * (T - t0)
+        offsets = np.array([-BESIDE, BESIDE]) * (T - t0)
         beside = np.append(beside, (high[:, None] + offsets).clip(t0, T))
     return times
 
@@ -150,7 +150,7 @@ def time_grid(
     wanted = real_array("save_at", [T] if save_at is None else save_at)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError("save_at must be a sequence of one or more times, such as [0.5, 1.0]")
-    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (1e-13, 2e-7))
+    exact, single = (min(share * max(abs(t0), abs(T)), h / 4) for share in (ON_GRID, _SINGLE))
     slack = single if np.asarray(save_at).dtype == np.float32 else exact  # of a grid point
     if wanted.min() < t0 - slack or wanted.max() > T + slack:
         raise ValueError(

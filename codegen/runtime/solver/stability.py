@@ -19,7 +19,7 @@ from .monitor import PROBE_ABOVE, PROBES, FailureMonitor
 
 MOST_PROBES = 12
 _PROBED_PATHS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
-_RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
+RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
 _STIFF = 100  # times the rate of what must be followed: its steps cost about as much more
 
 
@@ -134,7 +134,7 @@ class Stability(NamedTuple):
         spurious = np.log(np.maximum(abs(factor), 1e-300)) - np.maximum(z.real, 0)
         lasting = self.constant & (spurious * steps * self.substeps > math.log(10))
         sudden = (abs(z) > 1) & (spurious > -1e-9) & (abs(factor) > 1)
-        return bool((lasting | sudden | (z.real > _RUNAWAY)).any())
+        return bool((lasting | sudden | (z.real > RUNAWAY)).any())
 
     def stiffness(self, reports: Sequence[np.ndarray], grid: Grid) -> str | None:
         """Why the steps were too long, if they were."""
