@@ -1,6 +1,7 @@
 """Runs `expectation` on random problems with known answers. Exits with 1 if a converged answer is
 wrong, or if fewer than 95% converge. With --paths it runs `simulate`, and exits with 1 if paths are
-wrong without a warning, if over 2% of the right ones are warned about, or if "auto" raises."""
+wrong without a warning, if over 2% of the right ones are warned about, or if "auto" raises.
+With --target it exits with 1 if that target's answer to some problem is not Numba's."""
 
 import argparse
 import sys
@@ -8,7 +9,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from . import outcomes, path_outcomes
+from . import outcomes, path_outcomes, targets
 from .arrays.families import ARRAY_FAMILIES
 from .arrays.problems import (
     ARRAY_STEPPINGS,
@@ -33,6 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--truths", type=Path, metavar="FILE", help="a JSON file that keeps truths between runs")
     add("--verbose", action="store_true", help="also print the problems that pass")
     add("--arrays", action="store_true", help="take the problems whose models keep their indices")
+    add("--target", choices=targets.TARGETS, help="compare that target's answers with Numba's")
     add = parser.add_argument_group("expectation").add_argument
     add("--budget", type=float, help="path-steps for each problem; by default, nvsde's own")
     add("--method", default="auto", help="the method of `expectation`")
@@ -63,6 +65,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     else:
         judge, families, kind_of = outcomes, FAMILIES, question_of
         attempt = partial(judge.attempt, budget=options.budget, method=options.method, threads=1)
+    if options.target:
+        judge = targets
+        attempt = partial(targets.attempt, target=options.target, budget=options.budget)
     if options.arrays:
         families, kind_of = (
             ARRAY_FAMILIES,

@@ -61,9 +61,9 @@ class PathProblem:
         named = {key: {s.name: self.values[s.name] for s in some} for key, some in symbols.items()}
         return {"T": self.values["T"], **named, **self.options, "threads": 1}
 
-    def simulate(self) -> xr.Dataset:
-        """What nvsde answers, with its check."""
-        asked = {"steps": self.steps, "paths": self.paths, "seed": self.number}
+    def simulate(self, **options: Any) -> xr.Dataset:
+        """What nvsde answers, with its check. `options` go to `simulate`."""
+        asked = {"steps": self.steps, "paths": self.paths, "seed": self.number, **options}
         return nvsde.simulate(self.sde, scheme=self.scheme, **asked, **self.arguments)
 
     @property

@@ -185,9 +185,9 @@ class ArrayPathProblem:
     def least_wrong(self) -> float:
         return _WRONG_IF_FEW * (self.stepping == "few")
 
-    def simulate(self) -> xr.Dataset:
-        """What nvsde answers, with its check."""
-        asked = {"steps": self.steps, "paths": self.checked, "seed": self.number}
+    def simulate(self, **options: Any) -> xr.Dataset:
+        """What nvsde answers, with its check. `options` go to `simulate`."""
+        asked = {"steps": self.steps, "paths": self.checked, "seed": self.number, **options}
         return nvsde.simulate(ARRAY_FAMILIES[self.family].sde, **asked, **self.arguments)
 
     def states(self, data: xr.Dataset) -> Array:

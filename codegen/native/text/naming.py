@@ -28,17 +28,21 @@ def give_names(**values: object) -> None:
 
 def remark(text: str) -> None:
     """Put a comment before the next line of a C kernel."""
-    if isinstance(writer := backend(), CBackend):
+    if isinstance(writer := backend(), CBackend):  # a module's `step` is Numba's on any target
         writer.block.append(Comment(text))
 
 
 def with_naming(source: str) -> str:
-    """A module's source, with those calls in the functions that its kernels run."""
+    """A module's source, with those calls in the functions that its kernels run.
+
+    A model with arrays gets none, as the host runs its functions too.
+    """
     lines = source.split("\n")
     dynamics = (
         node
         for node in ast.parse(source).body
         if isinstance(node, ast.FunctionDef) and node.name.startswith("_dynamics")
+        if any(getattr(inner, "name", "") == "stepper" for inner in node.body)
     )
     for function in dynamics:
         for k in range(function.lineno, function.end_lineno or 0):

@@ -1,5 +1,6 @@
 """A function's statements as lines of C, under the user's names."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeGuard
@@ -109,7 +110,8 @@ class CPrinter:
                 is_real = array.kind == FLOAT
                 numbers = np.frombuffer(array.data, float if is_real else np.uint64).tolist() or [0]
                 items = [c_double(x) if is_real else f"{x}ull" for x in numbers]
-                lines.append(wrapped_list(f"static const {kind} {name}[] = {{", items, "};"))
+                lasting = "static " * all(map(math.isfinite, numbers))  # NVRTC's inf is a call
+                lines.append(wrapped_list(f"{lasting}const {kind} {name}[] = {{", items, "};"))
         if self.heap_bytes and self.has_grid:
             thread = "((uint64_t)blockIdx.x * blockDim.x + threadIdx.x)"
             lines.insert(0, f"heap += {thread} * {self.heap_bytes};")
