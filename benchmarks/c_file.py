@@ -37,7 +37,7 @@ class CFile:
 
     def __init__(self, path: Path, command: Sequence[str] = ("cc", *STRICT)) -> None:
         built = path.with_name(f"{path.name}.so")
-        shared = ["-shared", *["-Xcompiler"] * (path.suffix == ".cu"), "-fPIC"]
+        shared = ["-shared", *["-Xcompiler"] * (command[0] == "nvcc"), "-fPIC"]
         subprocess.run([*command, *shared, path, "-o", built, "-lm"], check=True)
         self.library, self.prefix = ctypes.CDLL(str(built)), path.stem
         lines = path.with_suffix(".h").read_text().splitlines()

@@ -4,7 +4,6 @@ It needs an NVIDIA GPU, the extra `cuda`, diffrax, and JAX with CUDA. Times are 
 with the copy to the host, as a mean over seeds.
 """
 
-import math
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -16,13 +15,11 @@ import numpy as np
 import nvsde
 from nvsde import models
 
-from examples import exact
-
 from . import gpu_peers, timing
 from .accuracy_problems import PROBLEMS
+from .c_target import by_module, check_call
 
 MOST_NANOSECONDS, LEAST_RATIO = 0.03, 3
-EULER_BIAS = 2.0  # of the call's price, times the steps
 SEEDS = range(1, 9)
 LIBRARIES = {
     "JAX scan": gpu_peers.jax_scan,
@@ -47,27 +44,17 @@ def check_bits(names: list[str]) -> None:
     print(f"{len(names)} models have the CPU's bits on 300,000 paths.\n")
 
 
-def ours(steps: int, paths: int, **options: Any) -> gpu_peers.Batch:
-    def run(seed: int) -> np.ndarray:
-        module = nvsde.compile(models.heston, **options)
-        return module.simulate(1.0, steps, paths, seed=seed)[:, 0]
-
-    return run
-
-
 def heston_steps(steps: int, paths: int) -> list[tuple[str, ...]]:
     contenders = {
-        "nvsde, NV": partial(ours, target="cuda"),
-        "nvsde, Euler": partial(ours, target="cuda", scheme="euler"),
+        "nvsde, NV": partial(by_module, target="cuda"),
+        "nvsde, Euler": partial(by_module, target="cuda", scheme="euler"),
         "hand-written CuPy kernel": gpu_peers.cupy_kernel,
         **LIBRARIES,
     }
     rows, each = [], {}
     for name, make in contenders.items():
         first, seconds, prices = mean_seconds(make(steps, paths))
-        calls = math.exp(-gpu_peers.R) * np.maximum(prices - 100, 0)
-        error = calls.std() / math.sqrt(paths)
-        timing.check(name, calls.mean(), exact.heston_call(), error, EULER_BIAS / steps)
+        check_call(name, prices, steps)
         each[name] = 1e9 * seconds / (steps * paths)
         rows.append((name, f"{each[name]:.4f}", f"{1e3 * seconds:.1f}", f"{first:.1f}"))
     size = f"{paths:,} paths of {steps:,} steps"

@@ -11,3 +11,7 @@ kappa, r, rho, theta, xi = heston.parameters
 
 # Discounted from T = 1, where it is worth 8.686015.
 call = sp.exp(-r) * sp.Max(S - 100, 0)
+
+# Likewise, with a strike that is given at run time.
+K = sp.Symbol("K", positive=True)
+call_at_K = sp.exp(-r) * sp.Max(S - K, 0)

@@ -119,12 +119,12 @@ def matrices(target):
     return paths(target, nvsde.SDE(state, drift, sp.eye(6), **given))
 
 
-def variance_reduction(target):
-    """Importance sampling, and a control that follows the path."""
-    price = models.black_scholes.state[0]
-    rare = estimate(target, models.black_scholes, sp.Max(price - 300, 0), 1e-9)
-    well = nvsde.SDE(x, x - x**3, 1, x0=0)
-    return [rare, estimate(target, well, nvsde.integral(x**4), 2e-3, method="mc")]
+def rare_events(target):
+    """By importance sampling."""
+    sde = nvsde.SDE(x, sp.sin(x), 1 + sp.cos(x) / 3, x0=0)
+    found = estimate(target, sde, sp.Max(x - 4, 0), 2e-7)
+    assert found["devices"] == ["importance sampling"]
+    return found
 
 
 def strips(target):
@@ -138,5 +138,5 @@ def strips(target):
 SAMPLES = {name: partial(scheme, name) for name in SCHEMES} | {
     each.__name__: each
     for each in (increments, boundaries, events, tables, adaptive, dense)
-    + (derivatives, path_payoffs, methods, sweeps, matrices, variance_reduction, strips)
+    + (derivatives, path_payoffs, methods, sweeps, matrices, rare_events, strips)
 }

@@ -55,6 +55,8 @@ def run(arguments: argparse.Namespace) -> Ending:
         if arguments.check:
             return next(filter(None, starmap(_staleness, reversed(files.items()))), up_to_date)
         write_generated(files)
+    except ValueError as error:  # of the data or the name of a file in C
+        raise BadInput(str(error)) from error
     except OSError as error:
         cause = f"cannot use {path}: {error.strerror}." if error.errno else str(error)
         raise BadInput(cause) from error

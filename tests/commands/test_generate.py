@@ -67,3 +67,17 @@ def test_check_says_why_a_module_is_stale(run, write, model, flags, why):
     run(*GENERATE)
     write(f"model = {model}")
     assert why in run(*GENERATE, "--check", *flags)[2]
+
+
+def test_a_pricer_in_c_is_written_and_checked_with_its_header(run, write):
+    write("model = nvsde.SDE(x, -x, 1)\ncall = sp.Max(x - a, 0)")
+    command = ("generate", "model.py", "-o", "desk/model.c", "--payoff", "call")
+    assert run(*command)[0] == run(*command, "--check")[0] == 0
+    assert "model_price(" in Path("desk/model.h").read_text()
+    status, _, err = run(*command[:4], "--check")
+    assert status == 1 and "model.c is stale" in err
+    Path("desk/model.h").unlink()
+    status, _, err = run(*command, "--check")
+    assert status == 1 and "model.h is missing" in err
+    Path("desk/model.h").write_text("int mine;")
+    assert run(*command)[0] == run(*command, "--check")[0] == run(*command[:5], "put")[0] == 2

@@ -21,9 +21,8 @@ GRID = """
 #define __threadfence()
 struct Place { unsigned x; };
 static Place threadIdx, blockIdx, blockDim, gridDim;
-template <class T> T atomicAdd(T *total, T x) { return (*total += x) - x; }
-template <class T> T atomicMax(T *most, T x) { T old = *most; *most = x > old ? x : old; return old; }
-template <class T> T atomicMin(T *least, T x) { T old = *least; *least = x < old ? x : old; return old; }
+template <class T> void atomicAdd(T *total, T x) { *total += x; }
+template <class T> void atomicMax(T *most, T x) { *most = x > *most ? x : *most; }
 
 #include <utility>
 template <class... A, std::size_t... k>
@@ -31,13 +30,33 @@ void call_with(void (*kernel)(A...), void **values, std::index_sequence<k...>) {
     kernel(*(A *)values[k]...);
 }
 // The last block comes first, since a GPU promises no order.
-template <class... A> void on_grid(void (*kernel)(A...), unsigned blocks, unsigned threads, void **values) {
+template <class... A>
+void on_grid(void (*kernel)(A...), unsigned blocks, unsigned threads, void **values) {
     gridDim.x = blocks, blockDim.x = threads;
     for (blockIdx.x = blocks; blockIdx.x-- > 0;)
         for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++)
             call_with(kernel, values, std::index_sequence_for<A...>());
 }
-"""  # noqa: E501
+"""
+# What a generated file calls of CUDA's runtime, on a GPU with 256 KiB of memory.
+RUNTIME = """
+#include <stdlib.h>
+#include <string.h>
+enum cudaError_t { cudaSuccess, cudaErrorMemoryAllocation };
+enum { cudaMemcpyDefault, cudaDevAttrMultiProcessorCount };
+#define cudaGetDevice(device) (*(device) = 0)
+#define cudaMemGetInfo(unused, total) (*(unused) = *(total) = 1 << 18, 0)
+#define cudaDeviceGetAttribute(count, what, device) (*(count) = 1 + device, 0)
+#define cudaMalloc(block, size) (*(block) = memset(malloc(size), 255, size), cudaSuccess)
+#define cudaFree free
+#define cudaMemcpy(to, from, size, kind) (memcpy(to, from, size), cudaSuccess)
+#define cudaLaunchKernel(...) (on_grid(__VA_ARGS__), cudaSuccess)
+inline cudaError_t cudaMemcpy2D(
+    void *to, size_t pitch, const void *from, size_t apart, size_t width, size_t rows, int) {
+    while (rows--) memcpy((char *)to + rows * pitch, (const char *)from + rows * apart, width);
+    return cudaSuccess;
+}
+"""
 LAUNCH = 'extern "C" void launch(unsigned b, unsigned t, void **x) {{ on_grid({}, b, t, x); }}'
 
 gpu = SimpleNamespace(memory=2**31, used=0, peak=0, multiprocessors=1, launches=[])
@@ -100,8 +119,8 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def __setitem__(self, index, x):
         self.numbers[_plain(index, may_be_host=True)] = _plain(x)
 
-    def get(self, out):
-        out[...] = self.numbers
+    def get(self, out=None):
+        return np.positive(self.numbers, out=out)
 
     def set(self, x, stream):
         self.numbers[...] = x
@@ -130,7 +149,7 @@ class RawKernel:
         with tempfile.TemporaryDirectory() as folder:
             source, library = Path(folder, "kernel.cpp"), Path(folder, "kernel.so")
             source.write_text(self.code)
-            flags = ["-std=c++17", "-Wall", "-Werror", "-shared", "-fPIC"]
+            flags = ["-std=c++17", "-O1", "-march=native", "-Wall", "-Werror", "-shared", "-fPIC"]
             subprocess.run(["c++", *flags, source, "-o", library], check=True)
             self.launch = ctypes.CDLL(str(library)).launch
 

@@ -114,7 +114,7 @@ class _Launch:
         """A copy of scratch space or of counters for each thread, as (place, thread)."""
         rows = self.cupy.zeros((host.size, self.threads), host.dtype)
         if field.role == "counter":
-            self.fetches.append(lambda: np.add(host, self.cupy.asnumpy(rows.sum(1)), out=host))
+            self.fetches.append(lambda: np.add(host, rows.sum(1).get(), out=host))
         elif host.any():
             rows[:] = self.cupy.asarray(host)[:, None]
         return rows

@@ -141,7 +141,8 @@ def _is_live(argument: Value | Storage | Fixed, printer: CPrinter) -> bool:
 class Definitions(NamedTuple):
     """What some kernels use, as source."""
 
-    helpers: str  # and types
+    types: str
+    helpers: str
     prototypes: str  # of the functions
     functions: str
     declarations: str  # of the helpers and the functions, for a kernel that stands before them
@@ -164,9 +165,11 @@ def definitions_for(file: SourceFile, kernels: Iterable[CKernel]) -> Definitions
             bodies[name] = "\n".join(printer.body())
             waiting += printer.uses
     names = [name for name in file.functions if name in wanted]
-    helpers = [helper.text for name, helper in file.helpers.items() if name in wanted]
+    texts = [helper.text for name, helper in file.helpers.items() if name in wanted]
+    helpers = [text for text in texts if not text.startswith("typedef")]
     prototypes = [f"{heads[name]};" for name in names]
     return Definitions(
+        "\n".join(text for text in texts if text.startswith("typedef")),
         "\n\n".join(helpers),
         "\n".join(prototypes),
         "\n\n".join(f"{heads[name]} {{\n{bodies[name]}\n}}" for name in names),

@@ -1,0 +1,1 @@
+"""The templates of files and kernels in C and CUDA."""
