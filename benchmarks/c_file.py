@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 STRICT = ("-std=c11", "-Wall", "-Wextra", "-pedantic", "-Werror")
-FAST = ("-O2", "-march=native")
 
 
 class Run(ctypes.Structure):
@@ -35,7 +34,9 @@ def _address(array: np.ndarray | None) -> ctypes.c_void_p:
 class CFile:
     """Each method returns the name of a status, such as "OK", and then its results."""
 
-    def __init__(self, path: Path, command: Sequence[str] = ("cc", *STRICT)) -> None:
+    def __init__(
+        self, path: Path, command: Sequence[str] = ("cc", *STRICT, "-DNVSDE_PORTABLE")
+    ) -> None:
         built = path.with_name(f"{path.name}.so")
         shared = ["-shared", *["-Xcompiler"] * (command[0] == "nvcc"), "-fPIC"]
         subprocess.run([*command, *shared, path, "-o", built, "-lm"], check=True)

@@ -21,7 +21,7 @@ from nvsde.models import heston
 from examples import exact
 
 from . import timing
-from .c_file import FAST, CFile
+from .c_file import CFile
 
 EULER_BIAS = 2.0  # of the call's price, times the steps
 Batch = Callable[[int], np.ndarray]  # of a seed: the prices at T = 1
@@ -68,15 +68,12 @@ def main() -> None:
         flags = ["-O3", "-march=native", "-fno-math-errno", "-shared", "-fPIC"]
         subprocess.run([compiler, *flags, source, "-o", folder / "euler.so", "-lm"], check=True)
         loop = partial(by_hand, library=folder / "euler.so")
+        portable = [compiler, "-O2", "-march=native", "-fno-math-errno", "-DNVSDE_PORTABLE"]
         makers = {
             "Numba": by_module,
             'target="c"': partial(by_module, target="c"),
-            f"the file, {' '.join(FAST)}": partial(
-                by_file, path=folder / "fast.c", command=[compiler, *FAST]
-            ),
-            "the file, -O2 alone": partial(
-                by_file, path=folder / "plain.c", command=[compiler, "-O2"]
-            ),
+            "the file, with -O2": partial(by_file, path=folder / "a.c", command=[compiler, "-O2"]),
+            "the file, without AVX2": partial(by_file, path=folder / "b.c", command=portable),
             "Euler by hand": partial(loop, name="path_by_path"),
             "Euler by hand, 8 paths at once": partial(loop, name="eight_paths_at_once"),
         }

@@ -1,7 +1,7 @@
 # Generates Heston's pricer, and builds and runs price.cpp with it. `make gpu` does so with nvcc.
 PYTHON ?= python3
 BUILD ?= ../../build/cpp
-CXXFLAGS ?= -O2 -march=native -Wall
+CXXFLAGS ?= -O2 -Wall
 
 .PHONY: cpu gpu
 

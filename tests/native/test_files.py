@@ -129,7 +129,7 @@ def test_every_status_has_a_message_of_its_own(heston):
     codes = {
         code for name, code in heston.constants.items() if name not in ("VARIABLES", "PAYOFFS")
     }
-    assert len({message(code) for code in [*codes, 99]}) == len(codes) + 1 == 14
+    assert len({message(code) for code in [*codes, 99]}) == len(codes) + 1 == 15
 
 
 @pytest.fixture(scope="module")
@@ -381,7 +381,7 @@ def test_the_example_prices_an_option_from_cpp(tmp_path):
             folder,
             f"BUILD={tmp_path}",
             f"PYTHON={sys.executable}",
-            "CXXFLAGS=-O1 -march=native",
+            "CXXFLAGS=-O1",
         ],
         check=True,
     )

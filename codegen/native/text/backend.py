@@ -28,7 +28,6 @@ from .scalars import (
 )
 from .statements import (
     ANY,
-    COMPARISON,
     PRODUCT,
     SUM,
     UNARY,
@@ -47,7 +46,6 @@ _WORDS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "&": "and", "|": "or",
 _WORDS |= {"<<": "shl", ">>": "shr", "<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq"}
 _LOW_HALF = 2**32 - 1
 _LOW_HALVES = Syntax("(uint64_t)(uint32_t){0} * (uint32_t){1}", PRODUCT, [UNARY, UNARY])
-_IS_NOT_0 = Syntax("{0} != 0", COMPARISON, [SUM])
 _THREAD = Syntax("(uint64_t)blockIdx.x * blockDim.x + threadIdx.x", SUM)
 _THREADS = Syntax("(uint64_t)gridDim.x * blockDim.x", PRODUCT)
 
@@ -171,7 +169,7 @@ class CBackend:
             return c_constant(MASK, mask.number)
         if mask.width == 1:
             return mask
-        return self._append(Value(MASK, 1, _IS_NOT_0, (self._bits(mask),)))
+        return self._call(self.helpers.any_lane(mask), MASK, 1, mask)
 
     def count_lanes(self, mask: Value, shape: Shape) -> Value:
         bits = self._bits(mask)

@@ -231,6 +231,14 @@ class Helpers(dict[str, Helper]):
         body = ["uint64_t r = 0;", *lines, "return r;"]
         return self._function(f"bits_{MASK}x{mask.width}", "uint64_t", [mask], body)
 
+    def any_lane(self, mask: Value) -> str:
+        """Whether some lane of the mask holds. That takes fewer instructions than its bits."""
+        first = "_mm256_or_si256(a.part[0], a.part[k])"
+        by_register = f"a.part[0] = {first}" if _has_registers(MASK, mask.width) else None
+        lines = _each(mask.width, "a.lane[0] |= a.lane[k]", by_register)
+        result = "return NVSDE_ANY(a);" if by_register else "return a.lane[0] != 0;"
+        return self._function(f"any_{MASK}x{mask.width}", "bool", [mask], [*lines, result])
+
     def ones(self, bits: Value) -> str:
         """How many bits of a word are 1."""
         body = [
