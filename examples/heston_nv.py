@@ -1339,11 +1339,12 @@ class StepNoise(NamedTuple):
     @property
     def meaning(self) -> str:
         return "the areas" if self.areas else "the normals" if self.normals else "+1 or -1"
-    def scaled(self, draws: Sequence[Lanes], h: Lanes, given: Real = False) -> list[list[Lanes]]:
+    def scales(self, h: Lanes, given: Real = False) -> tuple[Lanes, Lanes]:
         share = 1 / math.sqrt(12) if self.areas else 1.0
         root = sqrt(abs(h))
-        first, second = select(given, 1.0, root), select(given, 1.0, root * share)
-        parts = ((draws[: self.drivers], first), (draws[self.drivers :], second))
+        return select(given, 1.0, root), select(given, 1.0, root * share)
+    def scaled(self, draws: Sequence[Lanes], scales: tuple[Lanes, Lanes]) -> list[list[Lanes]]:
+        parts = zip((draws[: self.drivers], draws[self.drivers :]), scales, strict=True)
         return [[rounded(z * scale) for z in part] for part, scale in parts]
 
 class PathVector(NamedTuple):
@@ -1920,6 +1921,7 @@ def march(vector: PathVector, timeline: Timeline, hooks: StepHooks) -> Lanes:
         segment = timeline.segments.row(Segment, index)
         h, steps = segment.step * hooks.stride, segment.steps / hooks.stride
         advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
+        hooks.begin_segment(h)
         with repeat_while(lambda: (clock.get() < steps) & hooks.goes_on()):
             k, t = taken.get(), segment.start + clock.get() * h
             hooks.prepare(k, t, h)
@@ -2022,6 +2024,7 @@ class _PathHooks:
         self.present = count_lanes(self.monitor.alive.get())
         self.stream = _stream_for(self.model, self.monitor.path.shape, short)
         self.saved, self.unpolled = Variable(0), Variable(0)
+        self.next_due = Variable(self._next_save().taken)
         self.have_stopped = Variable(False) if vector.dynamics.running else None
     def _next_save(self) -> Save:
         return self.job.output.saves.row(Save, self.saved.get())
@@ -2043,6 +2046,8 @@ class _PathHooks:
             self.unpolled.set(select(stop.poll(0).equals(0), lift(apart, WORD), 0))
         self.unpolled.set(self.unpolled.get() - 1)
         return self.unpolled.get() >= 0
+    def begin_segment(self, h: Lanes) -> None:
+        self.scales = self.noise.scales(h, self.job.source.kind.equals(GIVEN))
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         source, stream, d = self.job.source, self.stream, self.noise.drivers
         if self.vector.dynamics.running:
@@ -2075,7 +2080,7 @@ class _PathHooks:
             stream.give(self.drawn, j, select(is_lattice, three_point_near(z), z))
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Eta]]:
         draws = [self.stream.standard(self.drawn, j) for j in range(self.noise.draws)]
-        dW, pairs = self.noise.scaled(draws, h, self.job.source.kind.equals(GIVEN))
+        dW, pairs = self.noise.scaled(draws, self.scales)
         if self.alternate:  # every lane has the same order, so the other is never computed
             for half in (0, 1):
                 with when(((k + self.job.source.first_step) & 1).equals(half)):
@@ -2089,7 +2094,7 @@ class _PathHooks:
             advanced = advanced._replace(carried=held)
         return advanced, self._is_due(k + 1)
     def _is_due(self, taken: Lanes) -> Lanes:
-        due = self._next_save().taken
+        due = self.next_due.get()
         return due.equals(taken) | (
             self.have_stopped.get() & (due > 0) if self.have_stopped else False
         )
@@ -2101,6 +2106,7 @@ class _PathHooks:
             stride, skipped = output.times * size, results.count - size
             store_by_path(results, output.values, offset, stride, self.present, skipped)
             self.saved.set(self.saved.get() + 1)
+            self.next_due.set(self._next_save().taken)
 
 def walk(
     model: Model,
@@ -2109,8 +2115,13 @@ def walk(
     swept: bool,
     alternate: bool,
     short: bool,
+    plain: bool,
     job: PathJob,
 ) -> None:
+    if plain:
+        job = job._replace(
+            source=job.source._replace(kind=lift(NORMAL, WORD), merged=lift(1, WORD))
+        )
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     shape = varying(width)
     if not swept:
@@ -2149,7 +2160,8 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
             k = source.first_step + step
             stream.draw_to(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
-            dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
+            draws = [stream.standard(k, j) for j in range(noise.draws)]
+            dW, pairs = noise.scaled(draws, noise.scales(h))
             eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
             if model.events and model.has_random_jumps:
                 seed = model.events.seed(source.seed, path, k)
@@ -3056,7 +3068,10 @@ class Simulator:
             self.idle_steps += paths * grid.steps
             if model.operations < SLOW_TO_COMPILE or self.idle_steps >= _STEPS_TO_REPAY:
                 width = 1
-        kernel = self.kernel(walk, width, tolerance and self.adaptive, swept, run.alternate, short)
+        # A vector shares the choice between kinds of noise, but each thread of a grid pays for it.
+        plain = self.target.has_grid and (run.source.kind, run.source.merged) == (NORMAL, 1)
+        options = (tolerance and self.adaptive, swept, run.alternate, short, plain)
+        kernel = self.kernel(walk, width, *options)
         def task(first: int, last: int, stop: np.ndarray) -> np.ndarray:
             share, report = PathRange(first, last, stop), blank_report(model, grid.steps)
             limits = tolerance or Tolerance(shortening=run.shortening)
@@ -3114,7 +3129,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "462339a1c22b41f9"  # names this code in Numba's cache
+_DIGEST = "ec431e4cfe07457c"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -329,7 +329,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "42cc0a7e999fb37a"  # names this code in Numba's cache
+_DIGEST = "b02f12d084464cd7"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

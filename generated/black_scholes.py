@@ -166,7 +166,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "89e7244a8bb4ceeb"  # names this code in Numba's cache
+_DIGEST = "ecdc8ad6e6f3ead1"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

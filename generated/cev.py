@@ -433,7 +433,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c8a81fb5d9411368"  # names this code in Numba's cache
+_DIGEST = "9da54f9a1f4b9ad0"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -171,7 +171,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "5c031d93a07a48dd"  # names this code in Numba's cache
+_DIGEST = "b1e861c1ea102e56"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -218,7 +218,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "5bb288d99381d2bf"  # names this code in Numba's cache
+_DIGEST = "3b661f7b98fead77"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -293,7 +293,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "462339a1c22b41f9"  # names this code in Numba's cache
+_DIGEST = "ec431e4cfe07457c"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -292,7 +292,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "5e798a4ca3b33aaa"  # names this code in Numba's cache
+_DIGEST = "ec8c313b016a37e2"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -210,7 +210,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "b44af8891ec8da22"  # names this code in Numba's cache
+_DIGEST = "a7de68171db808cc"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

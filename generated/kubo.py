@@ -172,7 +172,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c4a46a058a8c1447"  # names this code in Numba's cache
+_DIGEST = "c69c65f72d276e10"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

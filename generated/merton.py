@@ -200,7 +200,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "949b6f522ffd24ba"  # names this code in Numba's cache
+_DIGEST = "c0d4c818b2d7b865"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

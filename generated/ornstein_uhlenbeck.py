@@ -186,7 +186,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e6c26dde6ba8f0d8"  # names this code in Numba's cache
+_DIGEST = "cf54765e37ec76ab"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "codegen"
 ORDER = ["runtime", "output", "symbolic", "model", "flows", "time_dependence", "structure"]
 ORDER += ["evaluation", "calculus", "analysis", "smoothing", "program", "schemes", "boundaries"]
-ORDER += ["steps", "payoffs", "events", "loops", "emit", "compiler", "estimators"]
+ORDER += ["steps", "payoffs", "events", "loops", "emit", "native", "compiler", "estimators"]
 ORDER += ["studies", "models", "commands"]
 MOST_FILES = 25  # beside `__init__.py`: a listing that fits on a screen
 

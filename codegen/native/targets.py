@@ -26,5 +26,4 @@ CUDA_TARGET = C_TARGET._replace(
     polls_apart=256,  # every thread reads the same word, which at each step would halve the speed
     has_grid=True,
 )
-BLOCK_THREADS = 64  # few, so that a small run is spread over many multiprocessors
 THREADS_EACH = 2048  # the most that a multiprocessor holds at once

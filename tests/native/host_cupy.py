@@ -122,7 +122,8 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def get(self, out=None):
         return np.positive(self.numbers, out=out)
 
-    def set(self, x, stream):
+    def set(self, x, stream=None):
+        assert (x.shape, x.dtype) == (self.shape, self.dtype)
         self.numbers[...] = x
 
 
@@ -172,11 +173,12 @@ class CUDARuntimeError(RuntimeError):
 
 cuda = SimpleNamespace(
     runtime=SimpleNamespace(
+        streamQuery=lambda stream: 0,
         getDeviceCount=lambda: 1,
         memGetInfo=lambda: (gpu.memory - gpu.used, gpu.memory),
         CUDARuntimeError=CUDARuntimeError,
     ),
     Device=lambda: SimpleNamespace(attributes={"MultiProcessorCount": gpu.multiprocessors}),
     Stream=lambda non_blocking: SimpleNamespace(synchronize=lambda: None),
-    get_current_stream=lambda: SimpleNamespace(done=True),
+    get_current_stream=lambda: SimpleNamespace(ptr=0, synchronize=lambda: None),
 )

@@ -215,7 +215,7 @@ def test_the_step_has_the_names_and_the_comments_of_the_python(tmp_path):
     code, python = (
         nvsde.generate(models.heston, tmp_path / f"h.{k}").read_text() for k in ("c", "py")
     )
-    step = code.partition("static bool advance(")[2].partition("\n}\n")[0]
+    step = code.partition(" bool advance(")[2].partition("\n}\n")[0]
     advance = python.partition("def advance(")[2].partition("return advance")[0]
     names = set(re.findall(r"\b(?:S_growth|v)_\d\b", advance)) - {"v_6"}  # which is only renamed
     assert len(names) > 10 and all(f"const double {name} = " in step for name in names)

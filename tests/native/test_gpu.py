@@ -125,8 +125,16 @@ def test_a_kernel_that_would_race_is_refused(gpu):
 
 def test_ctrl_c_asks_the_kernel_to_stop(emulated_gpu, monkeypatch):
     module, written = nvsde.compile(models.heston, target="cuda"), []
-    monkeypatch.setattr(host_cupy.cuda, "get_current_stream", lambda: SimpleNamespace(done=False))
-    monkeypatch.setattr(host_cupy.ndarray, "set", lambda _, word, stream: written.extend(word))
+    module.simulate(1, 8, 8)
+    beside, copy = SimpleNamespace(synchronize=lambda: None), host_cupy.ndarray.set
+
+    def noted(array, x, stream=None):
+        written.extend(x if stream is beside else ())
+        copy(array, x)
+
+    monkeypatch.setattr(host_cupy.cuda.runtime, "streamQuery", lambda stream: 600)  # not ready
+    monkeypatch.setattr(host_cupy.cuda, "Stream", lambda non_blocking: non_blocking and beside)
+    monkeypatch.setattr(host_cupy.ndarray, "set", noted)
     monkeypatch.setattr(time, "sleep", lambda _: signal.default_int_handler(signal.SIGINT, None))
     with pytest.raises(KeyboardInterrupt):
         module.simulate(1, 8, 8)

@@ -30,10 +30,9 @@ from ..text.printer import wrapped_list
 from .formulas import CSetupPrinter
 
 _NO_WORDS = np.empty(0, np.int64)
-# A file takes fixed steps on normal increments, so the code for anything else is left out.
 _JOB = PathJob(
     share=PathRange(0, 0, stop=Fixed(np.zeros(1, np.int64))),
-    source=NoiseSource(Fixed(NORMAL), merged=Fixed(1)),
+    source=NoiseSource(NORMAL),
     timeline=Timeline(0, NOTHING, 0),
     inputs=Inputs(NOTHING, Fixed(0), NOTHING, NOTHING),
     output=Output(_NO_WORDS, 0, NOTHING),
@@ -83,7 +82,7 @@ def hosted(
 ) -> dict[str, Any]:
     """What the templates need of a model. Its functions in the file have names with this one."""
     width = model.width_on(target)
-    body = partial(walk, model, width, None, False, False, False)
+    body = partial(walk, model, width, None, False, False, False, True)
     kernel = write_kernel(file, f"walk_{name}", body, _JOB, target)
     knots = {(k, axis): x for k, each in tables.items() for axis, x in enumerate(each.axes)}
     printer = CSetupPrinter({x: k for k, x in enumerate(formulas.parameters)}, knots)

@@ -21,8 +21,8 @@ from ...runtime.kernels.paths import single_step
 from ...runtime.solver import grid, monitor, stability
 from ...runtime.solver.description import Model
 from ..modules import retargeted
-from ..targets import BLOCK_THREADS, C_TARGET, CUDA_TARGET, THREADS_EACH
-from ..text.backend import SourceFile
+from ..targets import C_TARGET, CUDA_TARGET, THREADS_EACH
+from ..text.backend import BLOCK_THREADS, SourceFile
 from ..text.kernels import definitions_for, write_kernel
 from ..text.names import CNames, c_comment, c_string
 from ..text.numbers import c_double

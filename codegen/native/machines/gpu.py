@@ -15,15 +15,17 @@ from ...runtime.host.machine import Machine
 from ...runtime.host.threads import PathTask, TaskResult
 from ...runtime.targets.backend import FLOAT
 from ...runtime.targets.target import WIDEST, Target
-from ..targets import BLOCK_THREADS, CUDA_TARGET, THREADS_EACH
+from ..targets import CUDA_TARGET, THREADS_EACH
+from ..text.backend import BLOCK_THREADS
 from ..text.kernels import PRIVATE_ROLES, JobField, checked_array, kernel_source
 from .library import Cupy, GpuArray, free_bytes, usable_cupy
-from .reports import ThreadReports
+from .reports import MergedReport
 
 NVRTC_OPTIONS = ("--fmad=false", "--std=c++17")
 MEMORY_SHARE = 0.25  # of what is free: for the rows of a batch, and again for the threads' copies
 _BATCH_WORK = 4e12  # operations between reports of progress: a third of a second on an H100
 _FULL_BATCH = 2**20  # paths, with which every thread of the largest GPU has several
+_NOT_READY = 600  # cudaErrorNotReady. CuPy's `done` would take any other error for it too
 _LONGEST_SLEEP = 0.01  # seconds, between looks at whether a kernel has ended
 
 
@@ -53,15 +55,11 @@ class GpuKernel:
         given = list(zip(self.kernel.fields, self.values(job), strict=True))
         own = self.kernel.heap_bytes + sum(x.nbytes for f, x in given if f.role in PRIVATE_ROLES)
         blocks = _blocks(cupy, -(-job.paths // self.width), own)
-        launch = _Launch(cupy, blocks * BLOCK_THREADS, self.models)
+        launch = _Launch(cupy, blocks, self.models)
         arguments = [launch.argument(*each) for each in given]
         if self.kernel.heap_bytes:
-            arguments.append(cupy.empty(self.kernel.heap_bytes * launch.threads, np.uint8))
-        self.function((blocks,), (BLOCK_THREADS,), tuple(arguments))
-        if launch.fetches:  # otherwise its results stay there, and later work waits for them
-            launch.wait()
-        for fetch in launch.fetches:
-            fetch()
+            arguments.append(cupy.empty((blocks, BLOCK_THREADS, self.kernel.heap_bytes), np.uint8))
+        launch.run(partial(self.function, (blocks,), (BLOCK_THREADS,), tuple(arguments)))
 
 
 def _blocks(cupy: Cupy, vectors: int, own_bytes: int) -> int:
@@ -83,8 +81,8 @@ def _blocks(cupy: Cupy, vectors: int, own_bytes: int) -> int:
 class _Launch:
     """The arguments of one call on the GPU, and what must come back from it."""
 
-    def __init__(self, cupy: Cupy, threads: int, models: Sequence[Any]) -> None:
-        self.cupy, self.threads, self.reporters = cupy, threads, iter(models)
+    def __init__(self, cupy: Cupy, blocks: int, models: Sequence[Any]) -> None:
+        self.cupy, self.blocks, self.reporters = cupy, blocks, iter(models)
         self.fetches: list[Callable[[], object]] = []
         self.stop: GpuArray = None
 
@@ -97,13 +95,11 @@ class _Launch:
             return x
         if not host.size:
             return np.uint64(0)
-        if field.role == "report":
-            reports = ThreadReports(cupy, next(self.reporters), host, self.threads)
-            self.fetches.append(reports.merge)
-            return reports.rows
         if field.role in PRIVATE_ROLES:
             return self._copies(field, host)
-        there = cupy.asarray(host) if field.is_read else cupy.empty(host.shape, host.dtype)
+        there = cupy.empty(host.shape, host.dtype)
+        if field.is_read or field.role == "stop":
+            there.set(host)
         if field.is_written or field.role == "stop":
             self.fetches.append(partial(there.get, out=host))
         if field.role == "stop":
@@ -111,26 +107,39 @@ class _Launch:
         return there
 
     def _copies(self, field: JobField, host: np.ndarray) -> GpuArray:
-        """A copy of scratch space or of counters for each thread, as (place, thread)."""
-        rows = self.cupy.zeros((host.size, self.threads), host.dtype)
+        """A copy of a private array for each thread, as (block, place, thread)."""
+        copies, start = self.cupy.zeros((self.blocks, host.size, BLOCK_THREADS), host.dtype), host
         if field.role == "counter":
-            self.fetches.append(lambda: np.add(host, rows.sum(1).get(), out=host))
-        elif host.any():
-            rows[:] = self.cupy.asarray(host)[:, None]
-        return rows
+            self.fetches.append(lambda: np.add(host, copies.sum((0, 2)).get(), out=host))
+            return copies
+        if field.role == "report":
+            report = MergedReport(next(self.reporters), host)
+            self.fetches.append(partial(report.take_in, self.cupy, copies))
+            start = report.without_counts
+        if start.any():
+            copies[:] = self.cupy.asarray(start)[:, None]
+        return copies
 
-    def wait(self) -> None:
-        """Wait for the kernel, in Python, so that Ctrl-C is seen. That asks the kernel to stop."""
-        stream, began = self.cupy.cuda.get_current_stream(), time.perf_counter()
+    def run(self, start: Callable[[], None]) -> None:
+        """Start the kernel and fetch its results. Ctrl-C is seen meanwhile, and stops it."""
+        if not self.fetches:  # they stay there, and later work waits for them
+            return start()
+        cuda, stream = self.cupy.cuda, self.cupy.cuda.get_current_stream()
+        stream.synchronize()  # or the word to stop could overtake the arguments
+        began = time.perf_counter()
         try:
-            while not stream.done:
+            start()
+            while cuda.runtime.streamQuery(stream.ptr) == _NOT_READY:
                 time.sleep(min((time.perf_counter() - began) / 100, _LONGEST_SLEEP))
         except BaseException:
             if self.stop is not None:
-                beside = self.cupy.cuda.Stream(non_blocking=True)
+                beside = cuda.Stream(non_blocking=True)
                 self.stop.set(np.ones(1, np.int64), stream=beside)
                 beside.synchronize()
             raise
+        for fetch in self.fetches:
+            fetch()
+        return None
 
 
 class GpuMachine(Machine):

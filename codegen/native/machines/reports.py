@@ -47,22 +47,21 @@ def report_parts(model: Any, size: int) -> list[ReportPart]:
     return parts
 
 
-class ThreadReports:
-    """A copy of the host's report for each thread, with its counts at 0."""
+class MergedReport:
+    """The host's report. Each thread starts from it, `without_counts`."""
 
-    def __init__(self, cupy: Cupy, model: Any, report: np.ndarray, threads: int) -> None:
-        self.cupy, self.report, self.parts = cupy, report, report_parts(model, len(report))
+    def __init__(self, model: Any, report: np.ndarray) -> None:
+        self.report, self.parts = report, report_parts(model, len(report))
         self.is_count = np.ones(len(report), bool)
         for part in self.parts:
             self.is_count[list(part.places)] = False
-        self.rows = cupy.empty((len(report), threads))
-        self.rows[:] = cupy.asarray(np.where(self.is_count, 0.0, report))[:, None]
+        self.without_counts = np.where(self.is_count, 0.0, report)
 
-    def merge(self) -> None:
-        """Bring what the threads found into the host's report."""
-        cupy, rows = self.cupy, self.rows
+    def take_in(self, cupy: Cupy, copies: GpuArray) -> None:
+        """Bring in what the threads found. Their reports lie as (block, place, thread)."""
+        rows = copies.swapaxes(0, 1).reshape(len(self.report), -1)
         chosen = cupy.stack([part.rank(rows) for part in self.parts]).argmin(1)
-        columns, counts = cupy.asnumpy(rows[:, chosen]), cupy.asnumpy(rows.sum(1))
+        columns, counts = rows[:, chosen].get(), rows.sum(1).get()
         self.report[self.is_count] += counts[self.is_count]
         for k, part in enumerate(self.parts):
             self.report[list(part.places)] = columns[list(part.places), k]

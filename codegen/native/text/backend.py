@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -42,12 +41,15 @@ from .statements import (
     While,
 )
 
+BLOCK_THREADS = 64  # of a GPU: few, so that a small run is spread over many multiprocessors
+
 _WORDS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "&": "and", "|": "or", "^": "xor"}
 _WORDS |= {"<<": "shl", ">>": "shr", "<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq"}
 _LOW_HALF = 2**32 - 1
-_LOW_HALVES = Syntax("(uint64_t)(uint32_t){0} * (uint32_t){1}", PRODUCT, [UNARY, UNARY])
+_LOW_HALVES = Syntax("(uint64_t)(uint32_t){0} * {1}", PRODUCT, [UNARY, UNARY])
 _THREAD = Syntax("(uint64_t)blockIdx.x * blockDim.x + threadIdx.x", SUM)
 _THREADS = Syntax("(uint64_t)gridDim.x * blockDim.x", PRODUCT)
+_OWN_START = Syntax(f"blockIdx.x * {{0}} * {BLOCK_THREADS} + threadIdx.x", SUM)
 
 
 @dataclass
@@ -68,6 +70,7 @@ class CBackend:
         self.kernel = self.function = kernel
         self.block, self.loops = kernel.body, list[While]()
         self.stack_left = target.stack_bytes
+        self.starts: dict[Storage, Value] = {}  # of this thread's copy of each private array
 
     def constant(self, kind: Kind, number: float) -> Value:
         return c_constant(kind, number)
@@ -90,15 +93,14 @@ class CBackend:
         if symbol == "*" and kind in REALS and self.file.is_cuda:
             product = self.helpers.product(kind)
             return self._apply("mul", call_of(product, 2), kind, a, b, uses=product)
-        if kind == WORD and a.width > 1 and b.number is not None:
-            if symbol in ("<<", ">>"):
-                shift = c_constant(kind, b.number)
-                return self._apply(
-                    f"{_WORDS[symbol]}_all", arithmetic(symbol, kind), kind, a, shift
-                )
-            if symbol == "*" and _is_low_half(a) and 0 <= b.number <= _LOW_HALF:
-                # Philox's product is one instruction, which compilers do not find in vectors.
-                return self._apply("mul_low_halves", _LOW_HALVES, kind, _first_operand(a), b)
+        if kind == WORD and a.width > 1 and b.number is not None and symbol in ("<<", ">>"):
+            shift = c_constant(kind, b.number)
+            return self._apply(f"{_WORDS[symbol]}_all", arithmetic(symbol, kind), kind, a, shift)
+        if symbol == "*" and _is_low_half(a) and 0 < (b.number or 0) <= _LOW_HALF:
+            # Philox's product is one instruction, which compilers do not find by themselves.
+            own = self.helpers.low_product() if self.file.is_cuda else ""
+            syntax = call_of(own, 2) if own else _LOW_HALVES
+            return self._apply("mul_low_halves", syntax, kind, _first_operand(a), b, uses=own)
         return self._apply(_WORDS[symbol], arithmetic(symbol, kind), kind, a, b)
 
     def compare(self, symbol: str, kind: Kind, a: Value, b: Value) -> Value:
@@ -244,7 +246,9 @@ class CBackend:
         return None
 
     def thread(self) -> tuple[Value, Value]:
-        return self._grid if self.target.has_grid else (c_constant(WORD, 0), c_constant(WORD, 1))
+        if not self.target.has_grid:
+            return c_constant(WORD, 0), c_constant(WORD, 1)
+        return self._append(Value(WORD, 1, _THREAD)), self._append(Value(WORD, 1, _THREADS))
 
     def declare(self, kind: Kind, shape: Shape) -> Storage:
         return Storage("held", kind, Home.VARIABLE, shape.width)
@@ -356,23 +360,19 @@ class CBackend:
         self.function.arrays.append(array)
         return array
 
-    @cached_property
-    def _grid(self) -> tuple[Value, Value]:
-        """This thread's number and the grid's size, which the kernel computes first."""
-        thread, threads = Value(WORD, 1, _THREAD), Value(WORD, 1, _THREADS)
-        self.kernel.body[:0] = thread, threads
-        return thread, threads
-
     def _place(self, array: Storage, index: Value) -> tuple[Value, Sequence[Value]]:
         """Return where an entry lies, and the stride to the next unless that is 1.
 
-        The copies of a private array take turns, so that the threads' reads are neighbours.
+        Threads' copies lie as (block, entry, thread), so that a block reads neighbours.
         """
-        if not array.is_private:
+        if array.own_size is None:
             return index, ()
-        thread, threads = (self.broadcast(x, WORD, Shape(index.width, True)) for x in self._grid)
-        place = self.binary("+", WORD, self.binary("*", WORD, index, threads), thread)
-        return place, self._grid[1:]
+        if array not in self.starts:
+            self.starts[array] = Value(WORD, 1, _OWN_START, (array.own_size,))
+            self.kernel.body.insert(0, self.starts[array])
+        stride, shape = c_constant(WORD, BLOCK_THREADS), Shape(index.width, True)
+        start, apart = (self.broadcast(x, WORD, shape) for x in (self.starts[array], stride))
+        return self.binary("+", WORD, start, self.binary("*", WORD, index, apart)), (stride,)
 
     @contextmanager
     def _inside(self, block: Block) -> Iterator[None]:

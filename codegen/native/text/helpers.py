@@ -102,6 +102,10 @@ def _each(width: int, by_lane: str, by_register: str | None = None) -> list[str]
     return [f"NVSDE_EITHER({width}, {by_lane},", f"             {by_register});"]
 
 
+def _on_gpu_or_host(on_gpu: Sequence[str], on_host: Sequence[str]) -> list[str]:
+    return ["#ifdef __CUDA_ARCH__", *on_gpu, "#else", *on_host, "#endif"]
+
+
 class Helpers(dict[str, Helper]):
     """The definitions that a file's kernels have asked for, each after those that it uses.
 
@@ -189,16 +193,18 @@ class Helpers(dict[str, Helper]):
     def product(self, kind: Kind) -> str:
         """A product that CUDA's compilers never fuse into a sum, whatever their flags."""
         one, exact = Value(kind, 1, Syntax("")), "__fmul_rn" if kind == SINGLE else "__dmul_rn"
-        body = [
-            "#ifdef __CUDA_ARCH__",
-            f"return {exact}(a, b);",
-            "#else",
-            f"volatile {C_TYPES[kind]} product = a * b;",
-            "return product;",
-            "#endif",
-        ]
+        on_host = [f"volatile {C_TYPES[kind]} product = a * b;", "return product;"]
+        body = _on_gpu_or_host([f"return {exact}(a, b);"], on_host)
         name = "times" if kind == FLOAT else f"times_{kind}"
         return self._function(name, C_TYPES[kind], [one, one], body)
+
+    def low_product(self) -> str:
+        """The product of two words' low halves, as the one instruction that a GPU has for it."""
+        one = Value(WORD, 1, Syntax(""))
+        operands = '"=l"(a) : "r"((uint32_t)a), "r"((uint32_t)b)'
+        instruction = f'asm("mul.wide.u32 %0, %1, %2;" : {operands});'
+        body = _on_gpu_or_host([instruction, "return a;"], ["return (uint64_t)(uint32_t)a * b;"])
+        return self._function(f"mul_low_halves_{WORD}", "uint64_t", [one, one], body)
 
     def lane_numbers(self, width: int) -> str:
         lines = _each(width, "r.lane[k] = (uint64_t)k")

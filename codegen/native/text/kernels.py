@@ -91,7 +91,9 @@ def _argument(path: str, role: str, value: Any, target: Target) -> Value | Stora
     name, kind = "_".join(path.split(".")[-2:]), _kind_of(value)
     if not getattr(value, "ndim", 0):
         return Value(kind, 1, OPERAND, name=name)
-    return Storage(name, kind, Home.ARGUMENT, is_private=target.has_grid and role in PRIVATE_ROLES)
+    is_private = target.has_grid and role in PRIVATE_ROLES
+    size = Value(WORD, 1, OPERAND, name=f"{name}_size") if is_private else None
+    return Storage(name, kind, Home.ARGUMENT, own_size=size)
 
 
 def _inside(argument: Value | Storage | Fixed, may_write: bool) -> Lanes | Memory:
@@ -120,22 +122,26 @@ def write_kernel(
         result = body(regrouped(job, inside))
         function.result = None if result is None else lift(result, MASK).value
     printer = CPrinter(function, target.has_grid)
-    used = [(leaf, x) for leaf, x in zip(leaves, given, strict=True) if _is_live(x, printer)]
-    function.arguments = [x for _, x in used if not isinstance(x, Fixed)]
-    arguments, lines = list(map(printer.argument, function.arguments)), printer.body()
+    paired = (pair for leaf, x in zip(leaves, given, strict=True) for pair in _fields(*leaf[:2], x))
+    fields = {x: field for x, field in paired if x in printer.live}
+    function.arguments = list(fields)
+    arguments, lines = list(map(printer.argument, fields)), printer.body()
     arguments += ["char *heap"] * bool(printer.heap_bytes)
-    fields = [
-        JobField(path, x.kind, True, role, x.is_read, x.is_written)
-        if isinstance(x, Storage)
-        else JobField(path, _kind_of(value), False, role)
-        for (path, role, value), x in used
-    ]
     head = wrapped_list(f"{printer.returns} {name}(", arguments, ")")
-    return CKernel(name, head, "\n".join(lines), fields, printer.heap_bytes, list(printer.uses))
+    needs = list(fields.values()), printer.heap_bytes, list(printer.uses)
+    return CKernel(name, head, "\n".join(lines), *needs)
 
 
-def _is_live(argument: Value | Storage | Fixed, printer: CPrinter) -> bool:
-    return not isinstance(argument, Fixed) and argument in printer.live
+def _fields(
+    path: str, role: str, x: Value | Storage | Fixed
+) -> Iterator[tuple[Value | Storage, JobField]]:
+    """The arguments that stand for one of a job's numbers or arrays."""
+    if isinstance(x, Value):
+        yield x, JobField(path, x.kind, False, role)
+    elif isinstance(x, Storage):
+        yield x, JobField(path, x.kind, True, role, x.is_read, x.is_written)
+        if x.own_size:
+            yield x.own_size, JobField(f"{path}.size", WORD, False, "")
 
 
 class Definitions(NamedTuple):

@@ -39,7 +39,7 @@ class Storage:
     home: Home
     count: int = 0  # of its numbers, unless it is an argument
     data: bytes = b""  # of a table
-    is_private: bool = False  # each thread of a grid has a copy, and their entries take turns
+    own_size: Value | None = None  # if each thread of a grid has a copy, of so many numbers
     is_read: bool = False
     is_written: bool = False
 

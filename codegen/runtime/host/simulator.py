@@ -342,7 +342,10 @@ class Simulator:
             self.idle_steps += paths * grid.steps
             if model.operations < SLOW_TO_COMPILE or self.idle_steps >= _STEPS_TO_REPAY:
                 width = 1
-        kernel = self.kernel(walk, width, tolerance and self.adaptive, swept, run.alternate, short)
+        # A vector shares the choice between kinds of noise, but each thread of a grid pays for it.
+        plain = self.target.has_grid and (run.source.kind, run.source.merged) == (NORMAL, 1)
+        options = (tolerance and self.adaptive, swept, run.alternate, short, plain)
+        kernel = self.kernel(walk, width, *options)
 
         def task(first: int, last: int, stop: np.ndarray) -> np.ndarray:
             share, report = PathRange(first, last, stop), blank_report(model, grid.steps)

@@ -169,6 +169,7 @@ class _PathHooks:
         self.present = count_lanes(self.monitor.alive.get())
         self.stream = _stream_for(self.model, self.monitor.path.shape, short)
         self.saved, self.unpolled = Variable(0), Variable(0)
+        self.next_due = Variable(self._next_save().taken)
         self.have_stopped = Variable(False) if vector.dynamics.running else None
 
     def _next_save(self) -> Save:
@@ -196,6 +197,9 @@ class _PathHooks:
             self.unpolled.set(select(stop.poll(0).equals(0), lift(apart, WORD), 0))
         self.unpolled.set(self.unpolled.get() - 1)
         return self.unpolled.get() >= 0
+
+    def begin_segment(self, h: Lanes) -> None:
+        self.scales = self.noise.scales(h, self.job.source.kind.equals(GIVEN))
 
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         source, stream, d = self.job.source, self.stream, self.noise.drivers
@@ -232,7 +236,7 @@ class _PathHooks:
 
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Eta]]:
         draws = [self.stream.standard(self.drawn, j) for j in range(self.noise.draws)]
-        dW, pairs = self.noise.scaled(draws, h, self.job.source.kind.equals(GIVEN))
+        dW, pairs = self.noise.scaled(draws, self.scales)
         if self.alternate:  # every lane has the same order, so the other is never computed
             for half in (0, 1):
                 with when(((k + self.job.source.first_step) & 1).equals(half)):
@@ -249,7 +253,7 @@ class _PathHooks:
 
     def _is_due(self, taken: Lanes) -> Lanes:
         """Whether the next save is due. Once all the payoffs are settled, any that is left is."""
-        due = self._next_save().taken
+        due = self.next_due.get()
         return due.equals(taken) | (
             self.have_stopped.get() & (due > 0) if self.have_stopped else False
         )
@@ -263,6 +267,7 @@ class _PathHooks:
             stride, skipped = output.times * size, results.count - size
             store_by_path(results, output.values, offset, stride, self.present, skipped)
             self.saved.set(self.saved.get() + 1)
+            self.next_due.set(self._next_save().taken)
 
 
 def walk(
@@ -272,9 +277,17 @@ def walk(
     swept: bool,
     alternate: bool,
     short: bool,
+    plain: bool,
     job: PathJob,
 ) -> None:
-    """Write the kernel of `simulate` and `integrate`. With `adaptive`, the steps adapt."""
+    """Write the kernel of `simulate` and `integrate`. With `adaptive`, the steps adapt.
+
+    A `plain` one only takes a seed's normal increments, one for each step.
+    """
+    if plain:
+        job = job._replace(
+            source=job.source._replace(kind=lift(NORMAL, WORD), merged=lift(1, WORD))
+        )
     share, inputs, scalars = job.share, job.inputs, range(len(model.defaults))
     shape = varying(width)
     if not swept:
@@ -315,7 +328,8 @@ def record_noise(model: Model, width: int, short: bool, job: NoiseJob) -> None:
         with repeat(select(share.stop.poll(0).equals(0), steps, 0)) as step:
             k = source.first_step + step
             stream.draw_to(k, source.seed, path, source.kind.equals(THREE_POINT), source.first_step)
-            dW, pairs = noise.scaled([stream.standard(k, j) for j in range(noise.draws)], h)
+            draws = [stream.standard(k, j) for j in range(noise.draws)]
+            dW, pairs = noise.scaled(draws, noise.scales(h))
             eta = pairs if noise.paired else [select(stream.forward(k), 1.0, -1.0)]
             if model.events and model.has_random_jumps:
                 seed = model.events.seed(source.seed, path, k)

@@ -175,6 +175,9 @@ class _WalkHooks:
         running = self.vector.running(before) if running is None else running
         return select_each(running, after, before)
 
+    def begin_segment(self, h: Lanes) -> None:
+        """Do nothing, as the path holds increments that are scaled already."""
+
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         if self.adjoint:
             self.adjoint.record(k, t, h)
@@ -194,7 +197,7 @@ class _WalkHooks:
         walk, path, noise = self.walk, self.generator.path, self.model.noise
         node = (k ^ walk.swap) * walk.stride
         moves = [path[node + walk.stride, j] - path[node, j] for j in range(noise.draws)]
-        dW, pairs = noise.scaled(moves, self.job.stretches[node])
+        dW, pairs = noise.scaled(moves, noise.scales(self.job.stretches[node]))
         if not noise.signs:
             yield dW, pairs
         elif self.alternate:

@@ -55,12 +55,15 @@ class StepNoise(NamedTuple):
         """What eta holds, in the words of an error message."""
         return "the areas" if self.areas else "the normals" if self.normals else "+1 or -1"
 
-    def scaled(self, draws: Sequence[Lanes], h: Lanes, given: Real = False) -> list[list[Lanes]]:
-        """The increments and their pairs, from standard normals or as they were `given`."""
+    def scales(self, h: Lanes, given: Real = False) -> tuple[Lanes, Lanes]:
+        """The deviations of the increments and of their pairs, or 1 for those that are `given`."""
         share = 1 / math.sqrt(12) if self.areas else 1.0
         root = sqrt(abs(h))
-        first, second = select(given, 1.0, root), select(given, 1.0, root * share)
-        parts = ((draws[: self.drivers], first), (draws[self.drivers :], second))
+        return select(given, 1.0, root), select(given, 1.0, root * share)
+
+    def scaled(self, draws: Sequence[Lanes], scales: tuple[Lanes, Lanes]) -> list[list[Lanes]]:
+        """The increments and their pairs, from standard normals."""
+        parts = zip((draws[: self.drivers], draws[self.drivers :]), scales, strict=True)
         return [[rounded(z * scale) for z in part] for part, scale in parts]
 
 

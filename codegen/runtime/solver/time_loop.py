@@ -27,6 +27,9 @@ class StepHooks(Protocol):
     def goes_on(self) -> Lanes:
         """Whether to take another step."""
 
+    def begin_segment(self, h: Lanes) -> None:
+        """Compute what the steps of this length share. A GPU's compiler would do so at each."""
+
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         """Do what is due before step k, such as drawing its noise."""
 
@@ -65,6 +68,7 @@ def march(vector: PathVector, timeline: Timeline, hooks: StepHooks) -> Lanes:
         segment = timeline.segments.row(Segment, index)
         h, steps = segment.step * hooks.stride, segment.steps / hooks.stride
         advance, clock = dynamics.stepper(h), Variable(0.0, kind=FLOAT)
+        hooks.begin_segment(h)
         with repeat_while(lambda: (clock.get() < steps) & hooks.goes_on()):
             k, t = taken.get(), segment.start + clock.get() * h
             hooks.prepare(k, t, h)

@@ -1,9 +1,11 @@
-"""Everything that a second target must replace lies in `targets/`."""
+"""All that another target must replace lies behind the primitives of `targets/`."""
 
 import ast
 from pathlib import Path
 
+import pytest
 from nvsde import runtime
+from nvsde.native.text.backend import CBackend
 from nvsde.runtime.targets.backend import Backend
 from nvsde.runtime.targets.llvm import LlvmBackend
 
@@ -43,5 +45,6 @@ def test_only_the_language_of_kernels_calls_the_primitives_and_it_needs_them_all
     assert asked - {None, "target", "uses"} == PRIMITIVES
 
 
-def test_the_llvm_back_end_offers_the_primitives_and_nothing_else():
-    assert {name for name in vars(LlvmBackend) if not name.startswith("_")} == PRIMITIVES
+@pytest.mark.parametrize("back_end", [LlvmBackend, CBackend])
+def test_each_back_end_offers_the_primitives_and_nothing_else(back_end):
+    assert {name for name in vars(back_end) if not name.startswith("_")} == PRIMITIVES
