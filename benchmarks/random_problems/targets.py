@@ -25,7 +25,7 @@ OfPaths = PathProblem | ArrayPathProblem
 AnyProblem = OfPaths | Problem | ArrayProblem
 
 TARGETS = ("c", "cuda", "file")
-_ROUNDING = 1e-9  # of an estimate's largest derivative in a table, whose sums have no fixed order
+_ROUNDING = 1e-9  # of the largest entry, where sums over the paths have no fixed order
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,11 @@ def _in_file(problem: PathProblem) -> tuple[str, str]:
     return "same bits" if np.array_equal(found, expected) else "OTHER BITS", ""
 
 
-def _only_tables_differ(found: nvsde.Estimate, expected: nvsde.Estimate) -> bool:
-    pairs = [(found.gradient[x].value, y.value) for x, y in expected.gradient.items()]
+def _agree_to_rounding(found: nvsde.Estimate, expected: nvsde.Estimate) -> bool:
+    both = [(found, expected), *((found.gradient[x], y) for x, y in expected.gradient.items())]
+    pairs = [(getattr(a, k), getattr(b, k)) for a, b in both for k in ("value", "stderr", "bias")]
     return np.array_equal(found.value, expected.value) and all(
-        abs(a - b).max() <= _ROUNDING * abs(b).max() if np.ndim(b) else a == b for a, b in pairs
+        np.allclose(a, b, rtol=0, atol=_ROUNDING * np.max(np.abs(b))) for a, b in pairs
     )
 
 
@@ -96,8 +97,8 @@ def _compared(problem: AnyProblem, target: str, budget: float | None) -> tuple[s
         return "same bits" if found.identical(expected) else "OTHER BITS", ""
     if found.to_dict() == expected.to_dict():
         return "same bits", ""
-    if found.cost == expected.cost and _only_tables_differ(found, expected):
-        return "same, but for a table's rounding", ""
+    if found.cost == expected.cost and _agree_to_rounding(found, expected):
+        return "same value, and errors or a table's derivatives to rounding", ""
     return (
         "OTHER BITS",
         f"{found.value} for {expected.value}, cost {found.cost} for {expected.cost}",

@@ -246,3 +246,13 @@ def test_a_cuda_file_gives_the_c_files_results_block_by_block(tmp_path):
 @needs_nvcc
 def test_and_on_a_real_gpu(real_gpu, tmp_path):
     assert_cuda_file_is_the_c_file(tmp_path, ["nvcc", "-arch=native"], 700_001)
+
+
+@pytest.mark.slow
+def test_an_estimate_that_meets_a_failing_grid_counts_the_cpus_cost(gpu, caplog):
+    """Only a few paths of many tasks go so far that the first grid loses them."""
+    sde = SDE(x, -(x**9), 1, x0=0)
+    call = {"T": 1, "tol": 3e-4, "seed": 1, "method": "mc", "scheme": "nv"}
+    with caplog.at_level("DEBUG", "nvsde"):
+        found, expected = (nvsde.expectation(sde, x**2, **call, target=k) for k in ("cuda", "cpu"))
+    assert "Raising the level" in caplog.text and found.to_dict() == expected.to_dict()

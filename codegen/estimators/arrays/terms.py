@@ -6,9 +6,11 @@ import numpy as np
 
 from ...runtime.kernels.paths import NORMAL, NoiseSource
 from ...runtime.targets.cpu import PATH_LANES
+from ..sampling.spaces import space_of
 from .sampler import ArraySampler
 
 _BATCH_NUMBERS, _BATCH_WORK = 2**22, 5e9  # of one batch: 32 MB, and half a second between reports
+_AT_ONCE = 2**26  # numbers in all the batches that a GPU takes in one call: half a gigabyte
 
 
 class PowerSums:
@@ -73,12 +75,18 @@ class LevelTerm:
         )
         batch = max(int(most) // (2 * PATH_LANES), 1) * 2 * PATH_LANES
         count = -(-int(np.ceil(count)) // PATH_LANES) * PATH_LANES if sampler.model.is_random else 1
+        at_once = min(
+            space_of(sampler.module).tasks_at_once, _AT_ONCE // batch // sampler.row_length
+        )
         while (first := self.sums.count) < count:
-            paths = range(first, min(first + batch, count))
+            paths = range(first, min(first + batch * max(at_once, 1), count))
             rows = sampler.sample(self.base, self.parts, self.source, paths)
-            self.fine.add(rows[:, : sampler.width])
+            batches = [rows[k : k + batch] for k in range(0, len(paths), batch)]
+            for each in batches:
+                self.fine.add(each[:, : sampler.width])
             if self.merged > 1:
                 source = self.source._replace(merged=self.merged)
                 rows -= sampler.sample(self.base, self.parts // self.merged, source, paths)
-            self.sums.add(rows)
+            for each in batches:
+                self.sums.add(each)
             spend(len(paths) * self.cost)

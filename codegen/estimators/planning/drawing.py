@@ -1,7 +1,7 @@
 """Drawing more paths for a sample, and reading what went wrong on them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -42,19 +42,37 @@ def draw(run: Run, counts: Mapping[Sample, float], forecast: float = 0) -> Findi
     return None
 
 
-def _results(run: Run, sample: Sample, count: int) -> Iterable[Done]:
+def _results(run: Run, sample: Sample, count: int) -> Iterator[Done]:
     """The results of tasks whose sizes depend on the request alone, in their order."""
     if count <= sample.count:
-        return ()
+        return
     compiled, design = run.compiled, sample.design
     work = sample.cost_to(count) * compiled.operations
     each = sample.cost_of_next * compiled.operations + 50 * compiled.payoff_count
     size = max(BLOCK, 2 ** int(math.log2(min(_TASK, max(_BRIEF, work / 8)) / each + 1)))
     module = compiled.module_for(design)
-    span = size * space_of(module).tasks_at_once
-    ranges = (range(first, min(first + span, count)) for first in range(sample.count, count, span))
-    tasks = (run.task(design, sample.grid, sample.stream, paths, size) for paths in ranges)
-    return run.call.pool.results(tasks, module, brief=work < 2 * _BRIEF or span > size)
+
+    def results(start: int, stop: int, span: int) -> Iterable[Done]:
+        ranges = (range(first, min(first + span, stop)) for first in range(start, stop, span))
+        tasks = (run.task(design, sample.grid, sample.stream, paths, size) for paths in ranges)
+        return run.call.pool.results(tasks, module, brief=work < 2 * _BRIEF or at_once > 1)
+
+    first, at_once = sample.count, space_of(module).tasks_at_once
+    for done in results(first, count, size * at_once):
+        # A GPU takes many tasks as one, and after a fault singly, to stop where a CPU would.
+        is_doubtful = done.moments.count > size and not _is_sound(run, sample, done)
+        yield from results(first, first + done.moments.count, size) if is_doubtful else [done]
+        first += done.moments.count
+
+
+def _is_sound(run: Run, sample: Sample, done: Done) -> bool:
+    """Whether the steps were stable, and every path and output is valid."""
+    pairs = zip(run.compiled.module_for(sample.design).MODELS, done.reports, strict=True)
+    return bool(np.isfinite(done.moments.products[0, 0]).all()) and not any(
+        (model.stability and model.stability.stiffness([report], sample.grid))
+        or failure(model, run.compiled.setup, [report], done.moments.count)
+        for model, report in pairs
+    )
 
 
 def _fault_in_steps(run: Run, sample: Sample, done: Done) -> TooCoarse | Failure | None:
