@@ -26,4 +26,3 @@ CUDA_TARGET = C_TARGET._replace(
     polls_apart=256,  # every thread reads the same word, which at each step would halve the speed
     has_grid=True,
 )
-THREADS_EACH = 2048  # the most that a multiprocessor holds at once

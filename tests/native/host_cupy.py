@@ -47,6 +47,7 @@ enum { cudaMemcpyDefault, cudaDevAttrMultiProcessorCount };
 #define cudaGetDevice(device) (*(device) = 0)
 #define cudaMemGetInfo(unused, total) (*(unused) = *(total) = 1 << 18, 0)
 #define cudaDeviceGetAttribute(count, what, device) (*(count) = 1 + device, 0)
+#define cudaOccupancyMaxActiveBlocksPerMultiprocessor(blocks, ...) (*(blocks) = 14, 0)
 #define cudaMalloc(block, size) (*(block) = memset(malloc(size), 255, size), cudaSuccess)
 #define cudaFree free
 #define cudaMemcpy(to, from, size, kind) (memcpy(to, from, size), cudaSuccess)
@@ -143,6 +144,8 @@ def asnumpy(x):
 
 
 class RawKernel:
+    kernel = SimpleNamespace(ptr=0)
+
     def __init__(self, code, name, options):
         self.code = "\n".join([GRID, code, LAUNCH.format(name)])
 
@@ -178,6 +181,7 @@ cuda = SimpleNamespace(
         memGetInfo=lambda: (gpu.memory - gpu.used, gpu.memory),
         CUDARuntimeError=CUDARuntimeError,
     ),
+    driver=SimpleNamespace(occupancyMaxActiveBlocksPerMultiprocessor=lambda *_: 14),
     Device=lambda: SimpleNamespace(attributes={"MultiProcessorCount": gpu.multiprocessors}),
     Stream=lambda non_blocking: SimpleNamespace(synchronize=lambda: None),
     get_current_stream=lambda: SimpleNamespace(ptr=0, synchronize=lambda: None),

@@ -250,9 +250,9 @@ def test_and_on_a_real_gpu(real_gpu, tmp_path):
 
 @pytest.mark.slow
 def test_an_estimate_that_meets_a_failing_grid_counts_the_cpus_cost(gpu, caplog):
-    """Only a few paths of many tasks go so far that the first grid loses them."""
-    sde = SDE(x, -(x**9), 1, x0=0)
-    call = {"T": 1, "tol": 3e-4, "seed": 1, "method": "mc", "scheme": "nv"}
-    with caplog.at_level("DEBUG", "nvsde"):
-        found, expected = (nvsde.expectation(sde, x**2, **call, target=k) for k in ("cuda", "cpu"))
-    assert "Raising the level" in caplog.text and found.to_dict() == expected.to_dict()
+    """Only a few paths of many tasks go where the drift is not defined."""
+    sde = SDE(x, sp.sqrt(3.9 - x) / 9, 1, x0=0)
+    call = {"T": 1, "tol": 2e-3, "seed": 1, "method": "mc", "scheme": "euler", "budget": 3e7}
+    with caplog.at_level("DEBUG", "nvsde"), pytest.warns(UserWarning):
+        found, expected = (nvsde.expectation(sde, x, **call, target=k) for k in ("cuda", "cpu"))
+    assert "2 of 196608 paths failed" in caplog.text and found.to_dict() == expected.to_dict()

@@ -21,7 +21,7 @@ from ...runtime.kernels.paths import single_step
 from ...runtime.solver import grid, monitor, stability
 from ...runtime.solver.description import Model
 from ..modules import retargeted
-from ..targets import C_TARGET, CUDA_TARGET, THREADS_EACH
+from ..targets import C_TARGET, CUDA_TARGET
 from ..text.backend import BLOCK_THREADS, SourceFile
 from ..text.kernels import definitions_for, write_kernel
 from ..text.names import CNames, c_comment, c_string
@@ -131,6 +131,6 @@ def _constants() -> dict[str, Any]:
     """The runtime's own thresholds, places and messages, so that the host code repeats none."""
     found = {**vars(monitor), **vars(grid), **vars(stability)}
     found |= {"SAME_TIME": SAME_TIME, "TWIN_TIMES": TWIN_TIMES, "BLOCK_THREADS": BLOCK_THREADS}
-    found |= {"THREADS_EACH": THREADS_EACH, "CORRELATION_SLACK": CORRELATION_SLACK}
+    found |= {"CORRELATION_SLACK": CORRELATION_SLACK}
     texts = {"DATED_AT_ZERO": DATED_AT_ZERO, "PAYOFF_NOT_FINITE": PAYOFF_NOT_FINITE}
     return found | {name: c_string(text) for name, text in texts.items()}

@@ -15,7 +15,7 @@ from ...runtime.host.machine import Machine
 from ...runtime.host.threads import PathTask, TaskResult
 from ...runtime.targets.backend import FLOAT
 from ...runtime.targets.target import WIDEST, Target
-from ..targets import CUDA_TARGET, THREADS_EACH
+from ..targets import CUDA_TARGET
 from ..text.backend import BLOCK_THREADS
 from ..text.kernels import PRIVATE_ROLES, JobField, checked_array, kernel_source
 from .library import Cupy, GpuArray, free_bytes, usable_cupy
@@ -54,7 +54,7 @@ class GpuKernel:
                     self._build(cupy, job)
         given = list(zip(self.kernel.fields, self.values(job), strict=True))
         own = self.kernel.heap_bytes + sum(x.nbytes for f, x in given if f.role in PRIVATE_ROLES)
-        blocks = _blocks(cupy, -(-job.paths // self.width), own)
+        blocks = _blocks(cupy, self.function, -(-job.paths // self.width), own)
         launch = _Launch(cupy, blocks, self.models)
         arguments = [launch.argument(*each) for each in given]
         if self.kernel.heap_bytes:
@@ -62,10 +62,15 @@ class GpuKernel:
         launch.run(partial(self.function, (blocks,), (BLOCK_THREADS,), tuple(arguments)))
 
 
-def _blocks(cupy: Cupy, vectors: int, own_bytes: int) -> int:
-    """How many blocks take so many vectors, if each thread needs so much memory of its own."""
-    resident = cupy.cuda.Device().attributes["MultiProcessorCount"] * THREADS_EACH
-    blocks = -(-min(vectors, resident) // BLOCK_THREADS)
+def _blocks(cupy: Cupy, function: Any, vectors: int, own_bytes: int) -> int:
+    """How many blocks take so many vectors, if each thread needs so much memory of its own.
+
+    All of them run at once, as a last wave of a few would leave the GPU half idle.
+    """
+    occupancy = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
+    each = occupancy(function.kernel.ptr, BLOCK_THREADS, 0)
+    resident = cupy.cuda.Device().attributes["MultiProcessorCount"] * each
+    blocks = min(-(-vectors // BLOCK_THREADS), resident)
     if not own_bytes:
         return int(blocks)
     free = free_bytes(cupy)
