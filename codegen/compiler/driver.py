@@ -11,13 +11,17 @@ from ..emit.render import Priced, print_estimator, print_module, setup_of
 from ..emit.setup import SetupFormulas
 from ..events.gaps import with_gaps
 from ..events.landing import with_events
+from ..model.domain import read_params
 from ..model.errors import ModelError, ModelTypeError
+from ..model.notation import spelled_out
 from ..model.request import Request
-from ..model.sde import SDE
+from ..model.sde import SDE, layout_of
+from ..model.tables import split_table_data
 from ..output.stages import stage
 from ..payoffs.forms import is_followed
 from ..payoffs.pricing import with_payoffs
 from ..payoffs.tracker import HORIZON
+from ..runtime.data.layout import Layout
 from ..schemes.catalogue import choose_scheme
 from ..smoothing.moments import moments_for
 from ..smoothing.plan import smoothing_of
@@ -44,11 +48,20 @@ class ModuleText(NamedTuple):
 
 
 def module_text(
-    sde: SDE, scheme: str, flows: str, stands_alone: bool = True, payoff: Any = None
+    sde: SDE,
+    scheme: str,
+    flows: str,
+    stands_alone: bool = True,
+    payoff: Any = None,
+    params: Any = None,
 ) -> ModuleText:
     """The module that `compile` and `generate` give. The catalogue's import their runtime."""
     request = Request(sde, sde.parameters)
     priced = None if payoff is None else _priced(sde, payoff, scheme, flows)
+    if params is not None:
+        widest, layout = (priced.request, priced.layout) if priced else (request, layout_of(sde))
+        request = replace(request, defaults=_read_defaults(widest, layout, params))
+        priced = priced and priced._replace(request=replace(widest, defaults=request.defaults))
     [program] = programs_for(request, [scheme], flows)
     with stage("analysis"):
         orders, commutes = step_orders(program.step), commutativity(sde).holds
@@ -60,6 +73,13 @@ def module_text(
 
 def module_source(sde: SDE, scheme: str, flows: str, stands_alone: bool = True) -> str:
     return module_text(sde, scheme, flows, stands_alone).source
+
+
+def _read_defaults(request: Request, layout: Layout, params: Any) -> tuple[Any, ...]:
+    """Values for some of the request's parameters and tables, checked as a model's are."""
+    rest, tables = split_table_data(spelled_out(params, request.parameters, layout), request.tables)
+    values = {symbol: float(x) for symbol, x in read_params(rest, request.parameters).items()}
+    return tuple((values | tables).items())
 
 
 def _priced(sde: SDE, payoff: Any, scheme: str, flows: str) -> Priced:

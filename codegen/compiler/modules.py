@@ -66,21 +66,23 @@ def _written_defaults(defaults: ArrayDefaults) -> ArrayDefaults:
 
 
 @refusing_deep_nesting()
-def files_for(sde: SDE, path: Path, scheme: str, flows: str, payoff: Any) -> dict[Path, str]:
+def files_for(
+    sde: SDE, path: Path, scheme: str, flows: str, payoff: Any, params: Any = None
+) -> dict[Path, str]:
     """The text of each file that `generate` writes for this path."""
     from .driver import module_text
 
     is_python = path.suffix.lower() not in (*_C_SUFFIXES, _CUDA_SUFFIX)
-    if is_python and payoff is None:
+    if is_python and payoff is None and params is None:
         return {path: source_of(sde, scheme, flows)}
     if arrays_of(sde):
         raise ModelError(
-            "A model with indexed arrays has no file with a payoff, and none in C or CUDA, as its "
-            "memory is planned in Python for each call. Use compile, simulate or expectation with "
-            'target="c" or "cuda", or write its entries out.'
+            "A model with indexed arrays has no file in C or CUDA, and none with a payoff or "
+            "params, as its memory is planned in Python for each call. Use compile, simulate or "
+            'expectation with target="c" or "cuda", or write its entries out.'
         )
     check_model(sde)
-    source, setups = module_text(sde, scheme, flows, payoff=payoff)
+    source, setups = module_text(sde, scheme, flows, payoff=payoff, params=params)
     if is_python:
         return {path: source}
     from ..native.files.source import c_files
@@ -95,12 +97,14 @@ def generate(
     scheme: str = "nv",
     flows: str = "auto",
     payoff: Any = None,
+    params: Any = None,
 ) -> Path:
     """Write the model's code in a file that stands alone, and return its path.
 
     The suffix ".c", or one of C++, gives C, and ".cu" gives CUDA. Both have a header beside them.
     Any other gives a Python module, which needs only NumPy and Numba. With a `payoff`, which is an
-    expression or a list or dict of them, the file also samples that.
+    expression or a list or dict of them, the file also samples that. `params` gives the file
+    further defaults, such as a strike or a table's data.
 
     A file that nvsde did not generate is never overwritten.
 
@@ -110,7 +114,7 @@ def generate(
     ...     generate(SDE(x, -x, 1), f"{folder}/decay_nv.py").name
     'decay_nv.py'
     """
-    write_generated(files_for(sde, Path(path), scheme, flows, payoff))
+    write_generated(files_for(sde, Path(path), scheme, flows, payoff, params))
     return Path(path)
 
 

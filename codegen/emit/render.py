@@ -158,7 +158,7 @@ def _model(request: Request, program: Program, module: Globals) -> dict[str, Any
         "unswept": shared and listed(map(literal, shared)),
         "noise": noise,
         "noise_fields": ", ".join(f"{k}={v}" for k, v in noise._asdict().items() if v is not False),
-        "defaults": _mapping({p.name: sde.params.get(p) for p in parameters}),
+        "defaults": _mapping({p.name: request.params.get(p) for p in parameters}),
         "assumptions": _mapping({name: listed(kinds) for name, kinds in assumed.items() if kinds}),
         "tables": tables and _mapping(tables),
         "stability": program.rates and _stability(program.rates.stability),

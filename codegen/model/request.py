@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import sympy as sp
 
@@ -28,6 +28,7 @@ class Request:
     bucketed: tuple[Table, ...] = ()  # differentiated in some way, so steps must end on their knots
     looped: tuple[sp.Symbol, ...] = ()  # the parameters that differ between the entries of a strip
     dates: tuple[sp.Symbol, ...] = ()  # those of them that are dates of fixings
+    defaults: tuple[tuple[Variable, Any], ...] = ()  # of a generated file, beside the model's own
 
     @property
     def formulas(self) -> list[sp.Basic]:
@@ -35,8 +36,13 @@ class Request:
         return [*sde.drift, *sde.diffusion.values(), *event_formulas(sde), *self.payoffs]
 
     @cached_property
+    def params(self) -> Mapping[Variable, Any]:
+        """The default of each parameter and table that has one."""
+        return {**self.sde.params, **dict(self.defaults)}
+
+    @cached_property
     def tables(self) -> Mapping[str, TableForm]:
-        return tables_in(self.formulas, self.parameters, self.sde.params)
+        return tables_in(self.formulas, self.parameters, self.params)
 
 
 DRIVERS, DIRECTION = "drivers", "direction"

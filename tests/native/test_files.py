@@ -4,6 +4,7 @@ import ctypes
 import importlib.util
 import math
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -18,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from nvsde import SDE, at, event, models, survives
 from nvsde.native.text.names import CNames
 
-from benchmarks.c_file import CFile
+from benchmarks.c_file import STRICT, CFile
 from examples import exact
 from tests.loops import forms
 
@@ -67,7 +68,9 @@ def test_the_paths_the_step_and_the_payoffs_have_pythons_bits(heston, tmp_path):
     assert_array_equal(found[1], module.step(start, 0, 0.1, dW, -1, module.pack(call["params"])))
     call["params"]["K"] = 95
     assert_array_equal(heston.sample(1, 12, 37, **call)[1], module.sample(1, 12, 37, **call))
-    assert_allclose(heston.price(1, 2, 5000, **call)[1:], module.price(1, 2, 5000, **call), 1e-12)
+    assert_allclose(
+        heston.price(1, 1, 50_000, **call)[1:], module.price(1, 1, 50_000, **call), 1e-12
+    )
 
 
 def test_the_price_of_a_call_is_hestons(heston):
@@ -88,6 +91,7 @@ def test_calls_can_share_a_seeds_paths(heston):
         ({"paths": -1}, "BAD_ARGUMENT"),
         ({"first_path": -1}, "BAD_ARGUMENT"),
         ({"first_step": 2**32}, "BAD_ARGUMENT"),
+        ({"first_step": 2**32 - 8, "save_at": [0.3]}, "BAD_ARGUMENT"),
         ({"save_at": []}, "BAD_ARGUMENT"),
         ({"T": 0}, "BAD_TIME"),
         ({"T": -1}, "BAD_TIME"),
@@ -121,6 +125,7 @@ def test_a_pricer_checks_its_own_arguments(heston):
     )
     status, mean, _ = heston.price(1, 8, 100, params={K: 500})
     assert status == "PAYOFF_FAILED" and np.isnan(mean).all()
+    assert heston.price(1, 8, 100, x0=[1e170, 0.04], **call)[0] == "PAYOFF_FAILED"
     assert heston.status("simulate", None, None, None, 0) == "BAD_ARGUMENT"
 
 
@@ -271,6 +276,27 @@ def test_neither_file_is_written_if_one_is_the_users_own(tmp_path, own):
     with pytest.raises(FileExistsError, match=own):
         nvsde.generate(SDE(x, -x, 1), tmp_path / "model.c")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(own, "int mine;")]
+
+
+def test_params_gives_a_file_its_strike_and_a_curve_that_only_the_payoff_reads(built):
+    curve = nvsde.table("curve", "linear")
+    payoff = sp.exp(-nvsde.integral(curve(t))) * (x - K)
+    given = {curve: ([0, 0.3, 1], [0.02, 0.05, 0.01]), K: 2, a: 3}
+    file = built(SDE(x, a, [], x0=0, time=t, params={a: 1}), payoff=payoff, params=given)
+    assert file.sample(1, 2, 1)[1] == pytest.approx(math.exp(-0.3 * 0.035 - 0.7 * 0.03), 1e-14)
+    with pytest.raises(nvsde.ModelError, match="declared as"):
+        built(SDE(x, a, 1), payoff=payoff.subs(t, x), params={K: -1})
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("clang"), reason="it needs Clang")
+@pytest.mark.parametrize("scheme", ["nv", "stiff"])
+def test_clang_has_no_warning_either(tmp_path, scheme):
+    sde = SDE(x, -(x**3) if scheme == "stiff" else 0, 1, x0=0)
+    file = CFile(
+        nvsde.generate(sde, tmp_path / "model.c", scheme=scheme), ["clang", *STRICT, "-O1"]
+    )
+    assert_as_python(file, nvsde.compile(sde, scheme=scheme), 1, 20, 40, seed=1)
 
 
 def test_a_cpp_suffix_gives_the_same_c_and_cuda_shares_its_header(tmp_path):

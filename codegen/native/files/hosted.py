@@ -54,8 +54,8 @@ def held_tables(model: Model) -> dict[str, HeldTable]:
     """The model's tables by name. It warns of any spline that overshoots."""
     if empty := [name for name, form in model.tables.items() if form.default is None]:
         raise ModelError(
-            f"A file in C holds the data of its tables, but table {empty[0]!r} has none. Give the "
-            f'model params={{{empty[0]!r}: ...}}, or pass the data at run time with target="c".'
+            f"A file in C holds the data of its tables, but table {empty[0]!r} has none. Pass "
+            f"params={{{empty[0]!r}: ...}} to generate."
         )
     arrays = {name: form.arrays(name, form.default) for name, form in model.tables.items()}
     for text in overshoots(model, arrays):

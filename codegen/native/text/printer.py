@@ -130,7 +130,8 @@ class CPrinter:
             elif isinstance(statement, Effect):
                 text = self._expression(statement, lines)
                 self._name_reads(lines, statement.target)
-                lines.append(f"{text.source};")
+                left, _, right = text.source.partition(" = ")
+                lines += [f"{text.source};"] * (left != right)  # Clang warns of x = x
             elif isinstance(statement, IfElse):
                 self._if(statement, lines)
             else:

@@ -17,8 +17,8 @@ from .simulator import PathRun, Simulator
 
 TWIN_TIMES = 1e-12  # of the horizon: times that are so near differ only by rounding
 PAYOFF_NOT_FINITE = (
-    "the payoff is NaN or infinite on some path. Look for a logarithm, root or quotient that the "
-    "state can make undefined"
+    "the payoff is NaN, infinite or too large to square on some path. Look for a logarithm, root "
+    "or quotient that the state can make undefined"
 )
 _PLAIN_RUN = {"t0": 0.0, "eta": "random", "first_step": 0, "rtol": None, "atol": None}
 
@@ -67,4 +67,8 @@ class Pricer(Simulator):
         """Return what a module's `price` does."""
         paths = whole_number("paths", call["paths"], 2)
         values = self._results(self._priced_run(**call), None).T.copy()  # rows are summed in pairs
-        return values.mean(-1), values.std(-1, ddof=1) / math.sqrt(paths)
+        with np.errstate(over="ignore"):
+            error = values.std(-1, ddof=1) / math.sqrt(paths)
+        if not np.isfinite(error).all():
+            raise DomainError(PAYOFF_NOT_FINITE)
+        return values.mean(-1), error
