@@ -23,6 +23,6 @@ CUDA_TARGET = C_TARGET._replace(
     counters_ahead=1,
     stack_bytes=2**13,  # the driver sets a thread's stack aside for all that could run at once
     path_lanes=2,
-    polls_apart=256,  # every thread reads the same word, which at each step would halve the speed
+    polls_apart=256,  # every thread reads the same word, so reads at each step would queue
     has_grid=True,
 )

@@ -273,6 +273,7 @@ found = nvsde.expectation(nvsde.SDE(x, -x, 1, x0=1), sympy.exp(x), 1, tol=1e-3, 
         assert "without fused multiply-add" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_optimised_kernels_give_the_same_bits(tmp_path):
     code = """
 import sympy

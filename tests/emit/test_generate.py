@@ -45,6 +45,7 @@ def test_a_module_imports_only_numpy_numba_its_llvmlite_and_the_standard_library
     assert_passes_ruff(path)
 
 
+@pytest.mark.slow
 def test_the_source_does_not_depend_on_the_hash_seed(tmp_path):
     code = (
         "import nvsde, nvsde.models as m, hashlib\n"

@@ -64,7 +64,7 @@ def test_a_strip_of_strikes_shares_its_paths_as_a_list_or_a_function(method):
     assert_close(listed, [undiscounted_call(K=k) for k in strikes])
     np.testing.assert_allclose(function.value, listed.value, rtol=1e-12)
     if method == "qmc":  # a function may hide a jump, which Sobol points must allow for
-        assert np.all(function.stderr >= listed.stderr)
+        assert np.all(function.stderr >= listed.stderr * (1 - 1e-12))  # which rounding may move
     else:
         np.testing.assert_allclose(function.stderr, listed.stderr, rtol=1e-8)
 

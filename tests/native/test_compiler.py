@@ -25,6 +25,7 @@ def test_a_missing_compiler_is_named(monkeypatch, name, value, cause):
         nvsde.compile(DECAY, target="c")
 
 
+@pytest.mark.slow
 def test_a_compiler_that_fails_is_quoted(monkeypatch):
     monkeypatch.setenv("CFLAGS", "-ffast-math")
     with pytest.raises(RuntimeError, match="(?s)Check CC and CFLAGS.*without -ffast-math"):

@@ -3,6 +3,7 @@
 import ctypes
 import importlib.util
 import math
+import os
 import re
 import shutil
 import subprocess
@@ -151,6 +152,7 @@ def switching(tmp_path_factory):
 TIMES = st.floats(-3, 3).map(lambda time: round(time, 2))
 
 
+@pytest.mark.slow
 @given(TIMES, TIMES, st.integers(8, 40), st.lists(st.floats(0, 1), min_size=1, max_size=4))
 def test_the_grid_is_pythons_forwards_and_backwards(switching, t0, T, steps, shares):
     T += 0.5 * (T == t0)
@@ -227,6 +229,7 @@ def test_the_step_has_the_names_and_the_comments_of_the_python(tmp_path):
     assert set(re.findall("# (flow.*)", advance)) == set(re.findall("// (flow.*)", step))
 
 
+@pytest.mark.slow
 def test_users_names_stay_text(tmp_path):
     names = ["int", "I", "NAN", "M_PI", "fma", "heap", "x", "σ²", "class", "a b", "a_b", "S_t"]
     names += ['*/ #error "', "??/", "line\nbreak", "slash\\", "uint64_t", "nvsde_exp_u", "linux"]
@@ -256,6 +259,7 @@ def test_no_macro_of_the_headers_can_be_a_name(tmp_path):
     } == set()
 
 
+@pytest.mark.slow
 def test_a_file_holds_no_state_and_shows_only_its_own_functions(tmp_path):
     path = nvsde.generate(
         models.hull_white, tmp_path / "rates.c", payoff=models.hull_white.state[0]
@@ -297,6 +301,17 @@ def test_clang_has_no_warning_either(tmp_path, scheme):
         nvsde.generate(sde, tmp_path / "model.c", scheme=scheme), ["clang", *STRICT, "-O1"]
     )
     assert_as_python(file, nvsde.compile(sde, scheme=scheme), 1, 20, 40, seed=1)
+
+
+@pytest.mark.slow
+def test_the_text_does_not_depend_on_the_hash_seed(tmp_path):
+    code = (
+        "from nvsde import *; import sys; generate(m := models.bates, sys.argv[1], payoff=m.state)"
+    )
+    for seed in "12":
+        command = [sys.executable, "-c", code, tmp_path / seed / "bates.c"]
+        subprocess.run(command, env=os.environ | {"PYTHONHASHSEED": seed}, check=True)
+    assert (tmp_path / "1/bates.c").read_text() == (tmp_path / "2/bates.c").read_text()
 
 
 def test_a_cpp_suffix_gives_the_same_c_and_cuda_shares_its_header(tmp_path):

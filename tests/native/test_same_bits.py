@@ -24,7 +24,8 @@ def without_table_derivatives(found):
     return [np.ravel(x[key]) for x in gradient.values() for key in ("value", "stderr")]
 
 
-@pytest.mark.parametrize("kind", quick_or_slow(SAMPLES, ["sweeps"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", SAMPLES)
 def test_each_kind_of_kernel_has_the_bits_of_numbas(kind, target):
     found, expected = SAMPLES[kind](target), SAMPLES[kind]("cpu")
     if kind == "tables":

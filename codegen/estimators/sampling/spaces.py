@@ -10,7 +10,7 @@ from ...native.machines.library import free_bytes, usable_cupy
 SpaceArray = Any  # NumPy's or CuPy's
 
 _BUFFER = 8192  # numbers, beyond which NumPy 2.2 and earlier leave their pairwise rule
-_GPU_TASKS = 256  # so that a task takes an H100 about as long as it takes one core
+_GPU_TASKS = 256  # a GPU's usual lead over one core, so that a task takes it about as long
 _GPU_COPIES = 32  # of a batch's outputs, that must fit: a few, for each scenario and each feature
 _GPU_BATCH = 2**26  # numbers. With so many, the calls around the kernel take little of the time
 

@@ -9,7 +9,6 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
@@ -20,7 +19,7 @@ import numpy as np
 from ...emit.cache import PREFIX, private_folder
 from ...emit.files import write_atomically
 from ...output.stages import stage
-from ...runtime.host.jit import Job
+from ...runtime.host.jit import Job, compiler_lock
 from ...runtime.host.machine import Machine
 from ...runtime.targets.backend import FLOAT
 from ...runtime.targets.cpu import processor
@@ -93,21 +92,21 @@ class _BuiltKernel:
     """A kernel that is built on first use. A call releases the GIL."""
 
     def __init__(self, body: Callable[..., None]) -> None:
-        self.body, self.lock = body, threading.Lock()
+        self.body = body
         self.function: Any = None
 
-    def _build(self, job: Job) -> None:
+    def _compiled(self, job: Job) -> Any:
         kernel, source = kernel_source(self.body, job, C_TARGET)
         function = library_from(source)[kernel.name]
         function.restype, function.argtypes = None, _argument_types(kernel)
         self.values = operator.attrgetter(*(field.path for field in kernel.fields))
-        self.kernel, self.function = kernel, function
+        self.kernel = kernel
+        return function
 
     def __call__(self, job: Job) -> None:
         if self.function is None:
-            with self.lock, stage("machine code"):
-                if self.function is None:
-                    self._build(job)
+            with compiler_lock(), stage("machine code"):
+                self.function = self.function or self._compiled(job)
         arguments = [
             checked_array(x, field.kind).ctypes.data if field.is_array else x
             for field, x in zip(self.kernel.fields, self.values(job), strict=True)

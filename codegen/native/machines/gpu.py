@@ -1,7 +1,6 @@
 """Kernels on an NVIDIA GPU. Each thread takes one vector of paths after another."""
 
 import operator
-import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...output.stages import stage
-from ...runtime.host.jit import Job
+from ...runtime.host.jit import Job, compiler_lock
 from ...runtime.host.machine import Machine
 from ...runtime.host.threads import PathTask, TaskResult
 from ...runtime.targets.backend import FLOAT
@@ -23,7 +22,7 @@ from .reports import MergedReport
 
 NVRTC_OPTIONS = ("--fmad=false", "--std=c++17")
 MEMORY_SHARE = 0.25  # of what is free: for the rows of a batch, and again for the threads' copies
-_BATCH_WORK = 4e12  # operations between reports of progress: a third of a second on an H100
+_BATCH_WORK = 4e12  # operations between reports of progress, which a GPU may take seconds for
 _FULL_BATCH = 2**20  # paths, with which every thread of the largest GPU has several
 _NOT_READY = 600  # cudaErrorNotReady. CuPy's `done` would take any other error for it too
 _LONGEST_SLEEP = 0.01  # seconds, between looks at whether a kernel has ended
@@ -36,22 +35,21 @@ class GpuKernel:
     """
 
     def __init__(self, body: Callable[..., None], width: int, models: Sequence[Any]) -> None:
-        self.body, self.width, self.models, self.lock = body, width, models, threading.Lock()
+        self.body, self.width, self.models = body, width, models
         self.function: Any = None
 
-    def _build(self, cupy: Cupy, job: Job) -> None:
+    def _compiled(self, cupy: Cupy, job: Job) -> Any:
         self.kernel, source = kernel_source(self.body, job, CUDA_TARGET)
         self.values = operator.attrgetter(*(field.path for field in self.kernel.fields))
         function = cupy.RawKernel(source, self.kernel.name, options=NVRTC_OPTIONS)
         function.compile()
-        self.function = function
+        return function
 
     def __call__(self, job: Job) -> None:
         cupy = usable_cupy()
-        with self.lock:
-            if self.function is None:
-                with stage("machine code"):
-                    self._build(cupy, job)
+        if self.function is None:
+            with compiler_lock(), stage("machine code"):
+                self.function = self.function or self._compiled(cupy, job)
         given = list(zip(self.kernel.fields, self.values(job), strict=True))
         own = self.kernel.heap_bytes + sum(x.nbytes for f, x in given if f.role in PRIVATE_ROLES)
         blocks = _blocks(cupy, self.function, -(-job.paths // self.width), own)
@@ -94,7 +92,7 @@ class _Launch:
     def argument(self, field: JobField, x: Any) -> Any:
         """A number or an array of the job, as the kernel takes it."""
         if not field.is_array:
-            return np.float64(x) if field.kind == FLOAT else np.int64(x)
+            return np.float64(x) if field.kind == FLOAT else np.int64(operator.index(x))
         cupy, host = self.cupy, checked_array(x, field.kind)
         if isinstance(x, cupy.ndarray):
             return x

@@ -101,7 +101,7 @@ def test_a_narrow_vector_that_takes_its_draws_in_groups_gets_the_same(width):
     state = sp.symbols("x:5", real=True)
     sde = nvsde.SDE(state, [0] * 5, sp.diag(state[1], 1, 1, 1, 1), x0=[0] * 5)
     module = nvsde.compile(sde)
-    narrow = module.Simulator(module._MODEL)
+    narrow = module.Simulator(module._MODEL, module._MACHINE)
     narrow.width = width
     call = {"x0": None, "params": None, "save_at": None, "t0": 0.0, "threads": 1, "eta": "random"}
     found = narrow.simulate(
