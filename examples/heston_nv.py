@@ -1250,10 +1250,10 @@ class Stability(NamedTuple):
     def probe(
         self, monitor: FailureMonitor, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes
     ) -> None:
-        report, probed = monitor.report, monitor.alive.get()
+        report, is_due = monitor.report, lift(True)
         if self.is_costly or not self.degree:
-            probed = probed & (k.equals(0) | (monitor.path < _PROBED_PATHS))
-        with when(probed):
+            is_due = k.equals(0) | (lane_of(monitor.path, lift(0, WORD)) < _PROBED_PATHS)
+        with when(is_due), when(probed := monitor.alive.get()):
             found, bound = [h, *map(lift, values())], lift(0.0)
             for row in self.bounds():
                 terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
@@ -3129,7 +3129,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "ec431e4cfe07457c"  # names this code in Numba's cache
+_DIGEST = "56b13a267df23e5b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

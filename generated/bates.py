@@ -329,7 +329,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "b02f12d084464cd7"  # names this code in Numba's cache
+_DIGEST = "8a9a5c75e2569b3d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -433,7 +433,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "9da54f9a1f4b9ad0"  # names this code in Numba's cache
+_DIGEST = "a69aeacfb5cd5109"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

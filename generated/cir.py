@@ -220,7 +220,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "241266249dbb38d8"  # names this code in Numba's cache
+_DIGEST = "8ee7fa058004d949"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -368,7 +368,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "5de3a4b595b66a78"  # names this code in Numba's cache
+_DIGEST = "44fbff76b7a93890"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -296,7 +296,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "ed46c085c9a0898d"  # names this code in Numba's cache
+_DIGEST = "7a2782d54847b932"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

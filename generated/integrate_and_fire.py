@@ -292,7 +292,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "ec8c313b016a37e2"  # names this code in Numba's cache
+_DIGEST = "c29a519d6e47a164"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

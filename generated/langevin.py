@@ -181,7 +181,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "ed1d9b3ac111091d"  # names this code in Numba's cache
+_DIGEST = "e8eaa34a8f0baf67"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -370,7 +370,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "1220bf3662e28734"  # names this code in Numba's cache
+_DIGEST = "ce638bd6461add86"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

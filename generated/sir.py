@@ -440,7 +440,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "efb3002ff7c712a6"  # names this code in Numba's cache
+_DIGEST = "9130365b7408e7eb"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -315,7 +315,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "4af4116243e0bdc2"  # names this code in Numba's cache
+_DIGEST = "ec8b718304c4f55e"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -381,7 +381,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "00217661ab403e02"  # names this code in Numba's cache
+_DIGEST = "6b5221e266a428ac"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -1,5 +1,6 @@
 """Where the outputs of a kernel lie until they are moments: in the host's memory, or a GPU's."""
 
+import math
 from types import ModuleType
 from typing import Any
 
@@ -9,7 +10,8 @@ from ...native.machines.library import free_bytes, usable_cupy
 
 SpaceArray = Any  # NumPy's or CuPy's
 
-_BUFFER = 8192  # numbers, beyond which NumPy 2.2 and earlier leave their pairwise rule
+# Older versions of NumPy leave their pairwise rule beyond the size of their buffer.
+_PAIRWISE = 8192 if np.lib.NumpyVersion(np.__version__) < "2.4.0" else math.inf
 _GPU_TASKS = 256  # a GPU's usual lead over one core, so that a task takes it about as long
 _GPU_COPIES = 32  # of a batch's outputs, that must fit: a few, for each scenario and each feature
 _GPU_BATCH = 2**26  # numbers. With so many, the calls around the kernel take little of the time
@@ -26,7 +28,7 @@ class HostSpace:
 
     def sums(self, x: SpaceArray) -> SpaceArray:
         """The sums along the last axis, by NumPy's pairwise rule. BLAS would round by processor."""
-        if (count := x.shape[-1]) <= _BUFFER:
+        if (count := x.shape[-1]) <= _PAIRWISE:
             return x.sum(-1)
         half = count // 16 * 8
         return self.sums(x[..., :half]) + self.sums(x[..., half:])

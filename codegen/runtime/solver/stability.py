@@ -14,6 +14,7 @@ import numpy as np
 from ..ir.control import when
 from ..ir.lanes import Lanes, Real, first_lane, lane_of, lift, to_word
 from ..math.elementary import at_least, sqrt
+from ..targets.backend import WORD
 from .grid import Grid
 from .monitor import PROBE_ABOVE, PROBES, FailureMonitor
 
@@ -94,10 +95,10 @@ class Stability(NamedTuple):
         self, monitor: FailureMonitor, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes
     ) -> None:
         """Before step k, keep the values if h times a bound on the rates has doubled."""
-        report, probed = monitor.report, monitor.alive.get()
+        report, is_due = monitor.report, lift(True)
         if self.is_costly or not self.degree:
-            probed = probed & (k.equals(0) | (monitor.path < _PROBED_PATHS))
-        with when(probed):
+            is_due = k.equals(0) | (lane_of(monitor.path, lift(0, WORD)) < _PROBED_PATHS)
+        with when(is_due), when(probed := monitor.alive.get()):
             found, bound = [h, *map(lift, values())], lift(0.0)
             for row in self.bounds():
                 terms = [abs(found[which + 1]) * weight for which, weight in row.items()]
