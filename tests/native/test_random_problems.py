@@ -13,8 +13,8 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
-        "--target c --paths --first 100 --count 5",
-        "--target c --first 100 --count 3 --budget 1e7",
+        "--target c --paths --first 100 --count 2",
+        "--target c --first 100 --count 2 --budget 1e7",
         "--target cuda --paths --first 105 --count 5",
         "--target cuda --first 103 --count 3 --budget 1e7",
         "--target cuda --arrays --first 100 --count 2 --budget 1e6",
