@@ -76,6 +76,7 @@ def array_expectation(
     call: Call,
     threads: Any,
     target: str,
+    bump: Any = None,
 ) -> Estimate:
     """Estimate the payoffs of a model with arrays."""
     if not (T := real_number("T", T)) > 0:
@@ -85,6 +86,8 @@ def array_expectation(
             f"A model with arrays is estimated by {_METHODS[1]!r}, and not by {call.method!r}: it "
             "has too many drivers for Sobol points, and its other schemes have no loops"
         )
+    if bump is not None or isinstance(wrt, Mapping):
+        raise ValueError("A model with arrays takes neither bump nor tolerances in wrt")
     request = read_request(arrays, payoff, x0, params, wrt)
     scheme = "nv" if call.scheme == "auto" else call.scheme
     sampler = ArraySampler(request, T, scheme, thread_count(threads), target)

@@ -1,6 +1,6 @@
 """What `wrt` asks for: symbols, tables, the horizon, and pairs for second derivatives."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import sympy as sp
@@ -45,8 +45,13 @@ def read_wrt(
             return [item]
         return [name for name in known if f"({array}[" in f"({name}"] or [item]
 
-    items = [x for item in ([] if given is None else as_list(given)) for x in entries(item)]
+    items = [x for item in keys_of(given) for x in entries(item)]
     return tuple({names_of(each): each for each in map(wanted, items)}.values())
+
+
+def keys_of(given: Any) -> list[Any]:
+    """The entries of `wrt`, which is one, a list, or a dict that gives them tolerances."""
+    return [] if given is None else list(given) if isinstance(given, Mapping) else as_list(given)
 
 
 def variables_of(wanted: Any) -> tuple[Any, ...]:
