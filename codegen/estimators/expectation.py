@@ -37,6 +37,7 @@ def expectation(
     params: Any = None,
     seed: int | None = None,
     wrt: Any = None,
+    bump: Any = None,
     threads: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -59,7 +60,9 @@ def expectation(
             as a strike, gives an array of values on shared paths.
         seed: one seed gives the same bits, whatever the threads or workers.
         wrt: what to differentiate in: symbols, tables, the time symbol for the horizon, and pairs
-            of symbols for second derivatives.
+            of symbols for second derivatives. A dict gives each a tolerance, or None, and
+            `converged` covers those that have one.
+        bump: sizes by symbol. Derivatives in those are central differences by exactly that much.
         threads: by default, one for each core.
         executor: a pool of processes or a Dask client, to sample on.
         progress: whether to show a bar. By default a long run in a terminal or notebook has one.
@@ -83,7 +86,7 @@ def expectation(
         raise ValueError('target="cuda" samples on the GPU of this process. Drop executor')
     if not kept:
         with refusing_deep_nesting():
-            asked = replace(read_problem(sde, payoff, T, x0, params, wrt), target=target)
+            asked = replace(read_problem(sde, payoff, T, x0, params, wrt, bump), target=target)
             problem, arrays = with_copies(asked)
     tol, rtol = _read_tolerances(tol, rtol, budget)
     key = seed_key(chosen_seed(seed))
@@ -101,7 +104,7 @@ def expectation(
                 from .arrays.estimate import array_expectation
 
                 given = (payoff, T, x0, params, wrt, tol)
-                found = array_expectation(kept, *given, call, threads, target)
+                found = array_expectation(kept, *given, call, threads, target, bump)
             elif rtol:
                 found = to_relative(to_absolute, problem, tol, rtol)
             else:
@@ -111,7 +114,7 @@ def expectation(
                 warnings.warn(text, stacklevel=2)
     for text in found.warnings:
         warnings.warn(text, stacklevel=2)
-    found = in_shape(found, arrays, asked.single) if arrays else found
+    found = in_shape(found, arrays, asked) if arrays else found
     return replace(found, names=names, warnings=(*call.overshoots, *found.warnings))
 
 

@@ -37,7 +37,7 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
     for symbol, array in arrays.items():
         del given[symbol.name]
         is_kept = symbol in problem.variables  # to move all its copies together
-        in_proportion = _moves_in_proportion(array)
+        in_proportion = _moves_in_proportion(problem, symbol.name, array)
         if not is_kept:
             parameters.remove(symbol)
             values, assumptions = array, symbol.assumptions0
@@ -61,6 +61,9 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
                 parameters.append(copy)
             rule[symbol] = copies[key]
     check_names([*problem.sde.state, *parameters])
+    by_name = {symbol.name: np.array(array) for symbol, array in arrays.items()}
+    payoffs = len(problem.payoffs)
+    demands = problem.demands.of_payoffs(np.repeat(range(payoffs), count).tolist())
     copied = replace(
         problem,
         payoffs=tuple(filled_in(payoff, rule) for payoff in problem.payoffs for rule in rules),
@@ -68,13 +71,23 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
         parameters=tuple(parameters),
         params=given,
         complex_ones=tuple(k * count + j for k in problem.complex_ones for j in range(count)),
+        demands=demands.scaled(lambda x: np.resize(_unit(problem, by_name, x), payoffs * count)),
     )
-    return copied, {symbol.name: np.array(array) for symbol, array in arrays.items()}
+    return copied, by_name
 
 
-def _moves_in_proportion(array: np.ndarray) -> bool:
-    """Whether each value can be bumped on its own scale. Values that reach 0 must be shifted."""
-    return bool((array > 0).all() or (array < 0).all())
+def _moves_in_proportion(problem: Problem, name: str, array: np.ndarray) -> bool:
+    """Whether each value is bumped on its own scale.
+
+    Values that reach 0 must be shifted, and so must those whose bump the user fixed.
+    """
+    return name not in problem.demands.bumps and bool((array > 0).all() or (array < 0).all())
+
+
+def _unit(problem: Problem, arrays: dict[str, np.ndarray], names: tuple[str, ...]) -> Any:
+    """How many times the user's derivative in these names the copies' derivative is."""
+    scaled = (x for x in names if x in arrays and _moves_in_proportion(problem, x, arrays[x]))
+    return math.prod(abs(arrays[x]) for x in scaled)
 
 
 def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarray]:
@@ -115,20 +128,14 @@ def _check_dimensions(given: dict[sp.Symbol, Any]) -> None:
             )
 
 
-def in_shape(found: Estimate, arrays: dict[str, np.ndarray], single: bool) -> Estimate:
+def in_shape(found: Estimate, arrays: dict[str, np.ndarray], asked: Problem) -> Estimate:
     """The estimate with an axis for the payoffs, if there are several, and then the arrays'."""
-    shape = (*[-1] * (not single), *next(iter(arrays.values())).shape)
+    shape = (*[-1] * (not asked.single), *next(iter(arrays.values())).shape)
     shaped = with_numbers(found, lambda _, x: x.reshape(*shape, *x.shape[1:]))
-    units = {name: abs(array) for name, array in arrays.items() if _moves_in_proportion(array)}
 
     def in_own_units(wanted: Any, derivative: Sensitivity) -> Sensitivity:
-        unit = math.prod(units.get(name, 1) for name in names_of(wanted))
-        return Sensitivity(
-            derivative.value / unit,
-            derivative.stderr / unit,
-            derivative.bias / unit,
-            derivative.method,
-        )
+        unit, numbers = _unit(asked, arrays, names_of(wanted)), ("value", "stderr", "bias")
+        return replace(derivative, **{x: getattr(derivative, x) / unit for x in numbers})
 
     gradient = Gradient(
         {x: in_own_units(x, derivative) for x, derivative in shaped.gradient.items()}

@@ -1,7 +1,8 @@
 """The arguments of `expectation`, checked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ...model.tables import Table
 from ...runtime.data.arguments import by_name, real_number
 from ...runtime.data.layout import Layout
 from ..sampling.numpy_payoff import OnComplexStates
+from .demands import Demands, read_demands
 from .wrt import Wanted, read_wrt, variables_of
 
 TOLERANCES = (1e-100, 1e100)  # beyond them a tolerance's square, and costs, would overflow
@@ -33,6 +35,7 @@ class Problem:
     layout: Layout  # of the model and the payoffs
     complex_ones: tuple[int, ...]  # the payoffs whose imaginary parts follow all the real parts
     target: str = "cpu"
+    demands: Demands = field(default_factory=Demands)  # of the derivatives
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -51,7 +54,9 @@ class Problem:
         return self.complex_ones[imaginary] if self.complex_ones and imaginary >= 0 else payoff
 
 
-def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) -> Problem:
+def read_problem(
+    sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any, bump: Any = None
+) -> Problem:
     check_model(sde)
     if not (T := real_number("T", T)) > 0:
         raise ValueError(f"T must be positive, not {T}")
@@ -61,17 +66,14 @@ def read_problem(sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any) 
     if function and layout.complex:
         function = OnComplexStates(function, layout, names)
     tables = () if wrt is None else Request(sde, parameters, payoffs).tables
-    chosen = read_wrt(
-        wrt,
-        [*sde.state, *parameters, *[sde.time] * (sde.time is not None)],
-        tables,
-        layout.shapes,
-    )
+    symbols = [*sde.state, *parameters, *[sde.time] * (sde.time is not None)]
+    read_keys = partial(read_wrt, symbols=symbols, tables=tables, arrays=layout.shapes)
+    chosen, demands = read_keys(wrt), read_demands(wrt, bump, read_keys)
     if any(layout):
         x0 = layout.parted(layout.spelled_out(x0, names), names)
         params = layout.spelled_out(params, {p.name for p in parameters})
     asked = (parameters, chosen, T, x0, params, layout, read.complex_ones)
-    return Problem(sde, payoffs, function, read.single, *asked)
+    return Problem(sde, payoffs, function, read.single, *asked, demands=demands)
 
 
 def given_parameters(problem: Problem) -> dict[str, Any]:
