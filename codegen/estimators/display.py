@@ -36,6 +36,7 @@ def as_text(found: "Estimate") -> str:
     rows = [
         *_value_rows(found),
         ("bias", _numbers(found.bias, ".2g")),
+        *_cap_rows(found),
         *_account(found),
         *derivatives,
         *(("warning", text) for text in found.warnings),
@@ -61,6 +62,7 @@ def as_frame(found: "Estimate") -> "pd.DataFrame":
     import pandas as pd  # it takes longer to load than a short estimate does to run
 
     columns: dict[str, Any] = {"value": found.value, "stderr": found.stderr, "bias": found.bias}
+    columns |= {} if found.capped is None else {"capped": found.capped}
     for wanted, derivative in found.gradient.items():
         if not _is_bulk(found, wanted):
             title = _title(wanted)
@@ -105,6 +107,13 @@ def _value_rows(found: "Estimate") -> list[tuple[str, str]]:
         zip(*titles, strict=True), np.ravel(found.value), np.ravel(found.stderr), strict=True
     )
     return [(", ".join(title), with_error(value, error)) for title, value, error in rows]
+
+
+def _cap_rows(found: "Estimate") -> list[tuple[str, str]]:
+    if found.capped is None:
+        return []
+    shares = ("-" if math.isnan(x) else f"{100 * x:.3g}%" for x in np.ravel(found.capped))
+    return [("capped", f"{', '.join(shares)} of the paths reached the cap T before they exited")]
 
 
 def _account(found: "Estimate") -> list[tuple[str, str]]:

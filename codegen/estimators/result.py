@@ -30,6 +30,7 @@ _OPTIONAL: dict[str, Any] = {
     "rtol": None,
     "names": (),
     "arrays": {},
+    "capped": None,
 }
 
 
@@ -156,6 +157,11 @@ class Estimate(_ComparedByValue):
     """Of the payoffs, if they were named."""
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The payoffs' parameters that were given as arrays, such as strikes, and any free index."""
+    capped: Size | None = None
+    """The share of paths on which a payoff's exit time was cut off at T, or None without any.
+
+    It is the largest share for a payoff with several exit times, and NaN for one with none.
+    """
 
     @property
     def variance_reduction(self) -> tuple[str, ...]:
@@ -215,7 +221,7 @@ class Estimate(_ComparedByValue):
         levels = list(map(asdict, self.levels))
         fields = {"format": JSON_FORMAT, **vars(self), "levels": levels, "gradient": gradient}
         for optional in _OPTIONAL:
-            if not fields[optional]:
+            if fields[optional] is None or (optional != "capped" and not fields[optional]):
                 del fields[optional]
         return {key: _plain(value) for key, value in fields.items()}
 
@@ -244,7 +250,7 @@ def with_numbers(found: Estimate, change: Callable[[str, np.ndarray], Any]) -> E
 
     errors = ("value", "stderr", "bias")
     return replace(
-        changed(found, *errors, *["tol"] * bool(np.ndim(found.tol))),
+        changed(found, *errors, *(x for x in ("tol", "capped") if np.ndim(getattr(found, x)))),
         levels=tuple(changed(level, "mean", "variance", "kurtosis") for level in found.levels),
         gradient=Gradient(
             {x: changed(derivative, *errors) for x, derivative in found.gradient.items()}

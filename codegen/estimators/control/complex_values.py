@@ -15,6 +15,7 @@ _JOINED: dict[str, Callable[[Any, Any], Any]] = {
     **dict.fromkeys(("stderr", "bias"), np.hypot),
     "variance": np.add,
     "kurtosis": np.maximum,
+    "capped": np.fmax,
 }
 
 
@@ -25,7 +26,7 @@ def by_parts(solve: Callable[[Problem, float], Estimate], problem: Problem, tol:
 
     def together(name: str, parts: np.ndarray) -> Any:
         count = len(parts) - len(problem.complex_ones)
-        imaginary = np.zeros_like(parts[:count])
+        imaginary = np.full_like(parts[:count], math.nan if name == "capped" else 0)
         imaginary[list(problem.complex_ones)] = parts[count:]
         whole = _JOINED[name](parts[:count], imaginary)
         return whole[0] if problem.single else whole

@@ -1,10 +1,12 @@
 """A run's outcome as the `Estimate` that users get, with its warnings."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ...model.functionals import ExitTime, Survival, functionals_in
 from ...runtime.host.simulator import DATED_AT_ZERO
 from ..derivatives.sensitivities import gradient_of
 from ..methods.multilevel import SCHEMES
@@ -12,6 +14,8 @@ from ..methods.outcome import Outcome
 from ..planning.run import Run
 from ..problem.compiled import CompiledProblem
 from ..result import Estimate, Level
+from ..sampling.statistics import Sample
+from ..sampling.task import WHOLE_PATH
 
 
 def estimate_of(run: Run, outcome: Outcome) -> Estimate:
@@ -58,7 +62,21 @@ def estimate_of(run: Run, outcome: Outcome) -> Estimate:
         checks=dict(outcome.checks),
         devices=() if outcome.method in SCHEMES else _techniques(compiled, outcome),
         scheme=compiled.attempt.schemes[0],
+        capped=shaped(_capped(compiled, outcome.terms[-1])) if compiled.has_exit_times else None,
     )
+
+
+def _capped(compiled: CompiledProblem, sample: Sample) -> np.ndarray:
+    """For each payoff, the largest share of the sample's paths that outlasted an exit time."""
+    shares = np.minimum(sample.survivors / (WHOLE_PATH * sample.size), 1)  # (pass, barrier)
+    if strip := compiled.strip:
+        forms = [f for f in functionals_in(strip.summed) if isinstance(f, Survival | ExitTime)]
+        passes = {entry: k for k, entries in enumerate(strip.passes) for entry in entries}
+        origins = (strip.functionals[node] for node in compiled.barriers)
+        shares = np.array([[shares[passes[entry], forms.index(form)] for form, entry in origins]])
+    by_node = dict(zip(compiled.barriers, shares[0], strict=True))
+    own = ([by_node[node] for node in payoff.atoms(ExitTime)] for payoff in compiled.traced)
+    return np.array([max(each, default=math.nan) for each in own])
 
 
 def _not_met(run: Run, outcome: Outcome, needed: float) -> str:

@@ -100,6 +100,6 @@ def _each_to(solve: Solve, problem: Problem, tolerances: np.ndarray, common: flo
         )
 
     def unscaled(name: str, numbers: np.ndarray) -> Any:
-        return (numbers.T / scales ** {"variance": 2, "kurtosis": 0}.get(name, 1)).T
+        return (numbers.T / scales ** {"variance": 2, "kurtosis": 0, "capped": 0}.get(name, 1)).T
 
     return with_numbers(solve(scaled, common), unscaled)

@@ -20,7 +20,7 @@ from ...runtime.solver.grid import Grid
 from ..planning.run import Family, Run
 from ..problem.compiled import CompiledProblem
 from ..sampling.design import ONE_WALK, Design
-from ..sampling.launcher import Launcher, nodes_at
+from ..sampling.launcher import Launcher, nodes_at, reading_sizes
 from ..sampling.numpy_payoff import payoff_values
 from ..sampling.task import BLOCK, Forcing, Scenario
 from .strip_readings import Traced, of_all_entries
@@ -232,7 +232,7 @@ class _Walked(NamedTuple):
 def _read(
     run: Run, walk: _Walked, given: np.ndarray, rest: np.ndarray, scenario: Scenario
 ) -> Pilot:
-    sizes, grid = _sizes(run), run.mesh.grid(walk.per_cell)
+    sizes, grid = reading_sizes(run.compiled.module), run.mesh.grid(walk.per_cell)
     task = replace(run.task(ONE_WALK, grid, Family.PILOT, walk.paths), forcing=walk.forcing)
     compiled, launcher = run.compiled, Launcher(task, run.compiled.module)
     is_dated = compiled.strip and compiled.strip.dates
@@ -298,21 +298,10 @@ def _steps_per_cell(run: Run, along: bool) -> int:
     return 1 if run.compiled.is_exact and not along else int(2**run.mesh.first_level)
 
 
-def _sizes(run: Run) -> list[int]:
-    readings, stability = run.compiled.module.READINGS, run.compiled.model.stability
-    return [
-        readings.values,
-        readings.barriers,
-        readings.covariances,
-        1,
-        stability.size if stability else 0,
-    ]
-
-
 def _node_size(run: Run) -> int:
     """The numbers that a pilot holds for one node of one path."""
     copies = len(run.compiled.functionals) if run.compiled.has_own_readings else 0
-    return sum(_sizes(run)) * run.compiled.passes + copies
+    return sum(reading_sizes(run.compiled.module)) * run.compiled.passes + copies
 
 
 def _nodes(run: Run, per_cell: int, along: bool) -> np.ndarray:

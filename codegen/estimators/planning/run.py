@@ -164,6 +164,7 @@ class Run:
             function=compiled.problem.function,
             single_precision=self.plan.grids.single_precision,
             has_sums=bool(compiled.pathwise_tables) and number // _FAMILY not in _UNREAD,
+            counts_survivors=compiled.has_exit_times and number // _FAMILY not in _UNREAD,
             chunk=chunk,
         )
 

@@ -196,6 +196,10 @@ class CompiledProblem:
         return [f for f in self.functionals if isinstance(f, Survival | ExitTime)]
 
     @cached_property
+    def has_exit_times(self) -> bool:
+        return any(isinstance(f, ExitTime) for f in self.barriers)
+
+    @cached_property
     def summaries(self) -> list[Functional]:
         """The functions of the path that watch none, such as integrals and fixings."""
         return [f for f in self.functionals if not isinstance(f, Survival | ExitTime)]

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from .moments import MomentTree, moments_of
 from .numpy_payoff import applied
 from .sobol import MOST_DIMENSIONS, digit_tables, scrambling_keys
 from .spaces import SpaceArray, space_of
-from .task import BLOCK, Done, Forcing, Pass, Scenario, Task
+from .task import BLOCK, WHOLE_PATH, Done, Forcing, Pass, Scenario, Task
 
 _CHUNK = 2**15  # numbers that one call of the kernel writes, so that they stay in the cache
 _TAPE = 2**16  # numbers between the checkpoints of a reverse pass, so that they stay in the cache
@@ -57,7 +58,15 @@ def run_task(task: Task, module: ModuleType, stop: threading.Event | None = None
         moments = tree.total()
     rows = task.design.features if task.has_sums else ()
     sums = np.array([_weighted(dict(enumerate(row)), launcher.sums) for row in rows]) if rows else 0
-    return Done(moments, launcher.reports, launcher.steps, launcher.event_counts, sums)
+    counts = (launcher.steps, launcher.event_counts, sums, launcher.survivors)
+    return Done(moments, launcher.reports, *counts)
+
+
+def reading_sizes(module: ModuleType) -> list[int]:
+    """How many readings of each kind a node of a trace holds, in the order of `Readings`."""
+    readings, stability = module.READINGS, module.MODELS[0].stability
+    jacobian = stability.size if stability else 0
+    return [readings.values, readings.barriers, readings.covariances, 1, jacobian]
 
 
 def _weighted(weights: dict[int, float], arrays: Any) -> SpaceArray:
@@ -107,6 +116,7 @@ class Launcher:
         self._walks = np.array(design.walks, np.int64).ravel()
         self._taken, self._ones = np.zeros(1, np.int64), np.ones(grid.steps)
         self.event_counts: Any = 0  # in the first scenario
+        self.survivors: Any = 0  # likewise
         size = task.has_sums * len(task.scenarios[0].packed)
         self.sums = np.zeros((len(design.walks), task.payoffs, GROUPS, size))
         self._pass_sums = np.zeros_like(self.sums[:, :1]).repeat(self._forms, 1)
@@ -192,10 +202,26 @@ class Launcher:
     def _batch(self, scenario: Scenario, first: int, count: int) -> _Batch:
         task, replicates = self.task, self.task.design.replicates
         work = task.grid.steps * self.module.MODELS[0].work * len(task.design.walks)
+        is_counted = task.counts_survivors and scenario is task.scenarios[0]
+        call = partial(self._counted_call if is_counted else self._call, scenario, first, count)
         if count * replicates * work < _LONG * self.space.tasks_at_once:
-            return self._call(scenario, first, count, range(replicates))
-        parts = [self._call(scenario, first, count, range(k, k + 1)) for k in range(replicates)]
+            return call(range(replicates))
+        parts = [call(range(k, k + 1)) for k in range(replicates)]
         return _Batch(*(np.concatenate(each, axis=-2) for each in zip(*parts, strict=True)))
+
+    def _counted_call(
+        self, scenario: Scenario, first: int, count: int, replicates: range
+    ) -> _Batch:
+        """The results of these paths. Those that each barrier let through join the survivors."""
+        xp, sizes = self.space.xp, reading_sizes(self.module)
+        values = xp.zeros((len(self._passes) or 1, sum(sizes), len(replicates), count))
+        trace = Trace(np.array([self.task.grid.steps, -1]), values)
+        batch = self._call(scenario, first, count, replicates, trace)
+        chances = values[:, sizes[0] : sizes[0] + sizes[1]]
+        chances = chances * batch.weights if self.task.design.importance else chances
+        parts = np.rint(np.nan_to_num(self.space.on_host(chances)) * WHOLE_PATH)
+        self.survivors += parts.astype(np.int64).sum((2, 3))
+        return batch
 
     def _timing(self, scenario: Scenario) -> tuple[Timeline, np.ndarray]:
         """The grid with each piece stretched to this scenario's, and the factor for each step."""
@@ -287,7 +313,7 @@ class Launcher:
         tape = self._tape._replace(group=replicates.start)
         if scenario is not task.scenarios[0]:
             tape = tape._replace(size=0)
-        if trace is not _NO_TRACE:  # no pilot reads derivatives that are taken in reverse
+        if trace is not _NO_TRACE and not task.counts_survivors:  # no pilot reads a reverse pass
             tape = tape._replace(stretch=0)
         job = SampleJob(
             draw=draw,

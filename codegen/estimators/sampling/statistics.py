@@ -37,6 +37,7 @@ class Sample:
     cost: int = 0  # path-steps, over all scenarios
     event_counts: Any = 0  # with their exposures, over one walk of one scenario
     sums: Any = 0  # the adjoints of tables, as in `Done`
+    survivors: Any = 0  # likewise
 
     @property
     def count(self) -> int:
@@ -69,6 +70,7 @@ class Sample:
         self.cost += done.steps
         self.event_counts += done.event_counts / len(self.design.walks)
         self.sums += done.sums
+        self.survivors += done.survivors
 
     @property
     def _found(self) -> Moments:

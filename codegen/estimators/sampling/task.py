@@ -12,6 +12,7 @@ from .design import Design
 from .moments import Moments
 
 BLOCK = WIDEST  # sample counts are multiples of it
+WHOLE_PATH = 2**24  # chances are added up in whole parts, so that no order of sums changes a bit
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Task:
     single_precision: bool = False  # whether Sobol normals may be of single precision
     forcing: Forcing | None = None
     has_sums: bool = False  # whether the adjoints of tables are added up
+    counts_survivors: bool = False  # of each barrier, at the horizon
     chunk: int = 2**62  # the most paths whose moments are taken in one piece
 
 
@@ -84,3 +86,4 @@ class Done:
     steps: int  # taken by paths that had not stopped
     event_counts: np.ndarray | int  # with their exposures, over all walks of the first scenario
     sums: np.ndarray | int  # (feature, payoff, group, place in `packed`), of that scenario
+    survivors: np.ndarray | int  # (pass, barrier), on its first walk, in parts of a `WHOLE_PATH`
