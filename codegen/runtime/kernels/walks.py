@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from ..data.arguments import NOTHING
-from ..ir.control import Variable, repeat, shared_out, when
+from ..ir.control import Variable, repeat, repeat_while, shared_out, when
 from ..ir.lanes import (
     Lanes,
     Real,
@@ -73,10 +73,10 @@ class Readings(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """Where a pilot records its paths."""
+    """Where the first walk records its paths."""
 
-    nodes: FlatArray  # at which a pilot records its paths, in order, and then -1
-    values: OutputArray  # (node, reading, path)
+    nodes: FlatArray  # at which it does, in order, and then -1
+    values: OutputArray  # (node, reading, replicate, path)
 
 
 class Reports(NamedTuple):
@@ -210,30 +210,39 @@ class _WalkHooks:
         if self.dynamics.running is None:
             return advanced, due
         held = self.held(self.carried.read(), advanced.carried, self.running)
-        due = due | (~any_lane(self.vector.running(held)) & (self.job.trace.nodes[0] < 0))
+        due = due | ~any_lane(self.vector.running(held))
         self.open.set(~due)
         return advanced._replace(carried=held), due
 
     def keep(self, taken: Lanes, midstep: Lanes) -> None:
-        """Write the readings, if this node is traced. `midstep` picks the piece in time."""
+        """Write the readings if this node is traced, and at all later ones if the walk is over.
+
+        `midstep` picks the piece in time.
+        """
         dynamics, trace, points = self.dynamics, self.job.trace, self.job.draw.points
         assert dynamics.readings is not None
         if self.strip:
             self.strip.record(taken * self.walk.stride)
-        with when(trace.nodes[self.traced.get()].equals(taken), likely=False):
-            carried, offset = self.carried.read(), self.generator.first - points.first
+
+        def is_due() -> Lanes:
+            node = trace.nodes[self.traced.get()]
+            return self.is_first & (node >= 0) & (node.equals(taken) | ~self.open.get())
+
+        with when(is_due(), likely=False):
+            carried = self.carried.read()
             jacobian = dynamics.jacobian(carried, midstep) if dynamics.jacobian else []
             values = rows_of([*dynamics.readings(carried), *jacobian], self.carried.shape)
-            with repeat(values.count) as i:
-                row = self.traced.get() * values.count + i
-                trace.values[row * points.each + offset] = values[i]
-            self.traced.set(self.traced.get() + 1)
+            with repeat_while(is_due):
+                with repeat(values.count) as i:
+                    row = (self.traced.get() * values.count + i) * points.replicates
+                    trace.values[row * points.each + self.generator.place] = values[i]
+                self.traced.set(self.traced.get() + 1)
 
     def run(self, number: Lanes, adjoint: type[AdjointPass] | None) -> None:
         """Take the walk of this number, and any reverse pass. The monitor holds the results."""
         if adjoint and self.model.reverse:
             self.adjoint = adjoint(self.model.reverse, self.job.tape, self)
-        timeline = self.job.timeline
+        timeline, self.is_first = self.job.timeline, number.equals(0)
         first = timeline.segments.row(Segment, 0)
         self.keep(lift(0, WORD), first.start + first.step * 0.5)
         taken = march(self.vector, timeline, self)
