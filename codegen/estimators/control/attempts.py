@@ -64,7 +64,8 @@ def _by(call: Call, problem: Problem, scheme: str, **limits: Any) -> Attempt:
     may_smooth = call.method in ("auto", "qmc") and scheme == "nv"
     options = options_of(problem) if may_smooth else PLAIN
     hidden = strip.hidden if (strip := strip_of(problem)) else ()
-    wrt = () if problem.function else tuple(x for x in problem.variables if x not in hidden)
+    free = (x for x in problem.variables if x not in hidden and not problem.demands.bump(x))
+    wrt = () if problem.function else tuple(free)
     return Attempt(schemes_for(call.method, scheme), wrt, options, **limits)
 
 
