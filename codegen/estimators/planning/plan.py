@@ -6,7 +6,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from ..problem.differences import Differences
-from ..sampling.design import Design, ImportanceSampling, KnownMeans, Martingale, Rotation
+from ..sampling.design import (
+    Design,
+    DynkinWeights,
+    ImportanceSampling,
+    KnownMeans,
+    Martingale,
+    Rotation,
+)
 from .mesh import Mesh
 
 
@@ -52,12 +59,13 @@ class VarianceReduction:
     known: KnownMeans | None = None
     cost_without_known: float = 0  # in path-steps, as forecast when they were taken up
     was_light: bool = False  # the payoffs' own tails, then
+    dynkin: DynkinWeights | None = None
     bases: Mapping[int, int] = field(default_factory=dict)  # by finest level, the coarsest
     martingales: Mapping[int, Martingale | None] = field(default_factory=dict)  # by level
 
     def applied(self, design: Design) -> Design:
         """The design with the techniques that serve on any grid."""
-        names = ("smoothed", "rotation", "importance", "known")
+        names = ("smoothed", "rotation", "importance", "known", "dynkin")
         return replace(design, **{name: getattr(self, name) for name in names})
 
 

@@ -83,6 +83,13 @@ class KnownMeans:
         return sum(s[:, None, None] * (x - mean)[:, None] for s, mean, x in pairs)
 
 
+@dataclass(frozen=True, eq=False)
+class DynkinWeights:
+    """Sums of a barrier's controls. The first are taken from the payoffs; a fit reads the rest."""
+
+    weights: np.ndarray  # (sum, function)
+
+
 @dataclass(frozen=True)
 class Design:
     """Walks along one Brownian path, and features: weighted sums of their payoffs."""
@@ -96,11 +103,13 @@ class Design:
     rotation: Rotation | None = None
     importance: ImportanceSampling | None = None
     known: KnownMeans | None = None
+    dynkin: DynkinWeights | None = None
     control: Martingale | None = None  # taken from every walk, though it follows the first
 
     @property
     def is_fitted(self) -> bool:
-        return any([self.smoothed, self.rotation, self.importance, self.known, self.control])
+        controls = (self.known, self.dynkin, self.control)
+        return any([self.smoothed, self.rotation, self.importance, *controls])
 
     @property
     def quasi(self) -> bool:

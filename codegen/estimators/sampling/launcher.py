@@ -13,6 +13,7 @@ import numpy as np
 from ...runtime.data.arguments import NOTHING
 from ...runtime.kernels.adjoint import GROUPS, Tape
 from ...runtime.kernels.brownian import DrawJob, Points, Reflections, Shifts, Sobol
+from ...runtime.kernels.dynkin import DynkinJob
 from ...runtime.kernels.martingale import Polynomials
 from ...runtime.kernels.strip import StripJob
 from ...runtime.kernels.walks import Reports, SampleJob, Trace
@@ -47,6 +48,7 @@ class _Batch(NamedTuple):
     out: SpaceArray  # (walk, result, ...)
     weights: SpaceArray
     control: SpaceArray  # (payoff, ...)
+    dynkin: SpaceArray  # (walk, sum, ...)
 
 
 def run_task(task: Task, module: ModuleType, stop: threading.Event | None = None) -> Done:
@@ -112,6 +114,8 @@ class Launcher:
             self._shifts = design.importance.on(step_sizes(tuple(grid.segments)))
         if design.control:
             self._control = design.control.job(width)
+        weights = design.dynkin.weights if design.dynkin else NOTHING
+        self._dynkin = DynkinJob(len(weights), weights.ravel(), NOTHING)
         self._path = _aligned_zeros((grid.steps + 1) * (model.noise.draws + 1) * module.WIDTH)
         self._walks = np.array(design.walks, np.int64).ravel()
         self._taken, self._ones = np.zeros(1, np.int64), np.ones(grid.steps)
@@ -178,8 +182,8 @@ class Launcher:
         batch = self._call(scenario, task.first, task.count, range(1), trace, given.ravel())
         results = self._results(batch)
         self._control_by_means(results, batch)
-        both = np.concatenate([results, self._known_part(batch)], axis=1)
-        return fetch(values), fetch(both)[0, :, 0]
+        parts = [results, self._known_part(batch), batch.dynkin[:, task.payoffs :]]
+        return fetch(values), fetch(np.concatenate(parts, axis=1))[0, :, 0]
 
     def _known_part(self, batch: _Batch) -> SpaceArray:
         return batch.out[:, batch.out.shape[1] - self.module.CONTROLS :]
@@ -193,6 +197,8 @@ class Launcher:
         out = batch.out[:, : self._shape[1] - self.module.CONTROLS]
         if task.function is not None:
             out = space.xp.asarray(applied(task.function, space.on_host(out)))
+        if task.design.dynkin:
+            out[:, : task.payoffs] -= batch.dynkin[:, : task.payoffs]
         if task.design.importance is None:
             return out
         others = np.zeros(out.shape[1] - task.payoffs)
@@ -295,6 +301,7 @@ class Launcher:
             xp.empty((len(design.walks), results, *shape)),
             xp.empty(shape),
             xp.zeros((self._control.payoffs, *shape)),
+            xp.zeros((len(design.walks), self._dynkin.count, *shape)),
         )
         keys = self._sobol.keys[replicates.start * len(self._sobol.keys) // design.replicates :]
         stream = (task.stream << 44) + (replicates.start << 32)
@@ -327,6 +334,7 @@ class Launcher:
             taken=self._taken,
             trace=trace,
             control=self._control._replace(sums=batch.control.ravel()),
+            dynkin=self._dynkin._replace(sums=batch.dynkin.ravel()),
             reports=Reports(*self.reports),
             overrides=self._steering,
             tape=tape,

@@ -17,6 +17,7 @@ from ..planning.plan import VarianceReduction
 from ..planning.run import Family, Run
 from ..sampling.design import ONE_WALK, REPLICATES, Design, Martingale
 from ..sampling.statistics import Sample
+from .dynkin import fit_dynkin
 from .importance import importance_sampling
 from .known_means import fit_known
 from .martingale import fit_martingale
@@ -163,6 +164,11 @@ def _with_known_means(run: Run, now: VarianceReduction) -> VarianceReduction | N
     return replace(now, known=known) if known else None
 
 
+def _with_dynkin(run: Run, now: VarianceReduction) -> VarianceReduction | None:
+    dynkin = None if now.importance else fit_dynkin(run, now.applied(ONE_WALK))
+    return replace(now, dynkin=dynkin) if dynkin else None
+
+
 def _with_rotation(run: Run, now: VarianceReduction) -> VarianceReduction | None:
     rotation = fit_rotation(run, now.applied(ONE_WALK)) if run.compiled.model.noise.draws else None
     return replace(now, rotation=rotation) if rotation else None
@@ -172,6 +178,7 @@ def _with_rotation(run: Run, now: VarianceReduction) -> VarianceReduction | None
 _TECHNIQUES = {
     "direction integrated out": (_with_direction, _WORTH_COMPILING, _HIDDEN_POWER),
     "known means": (_with_known_means, 0, _POWER),
+    "Dynkin control": (_with_dynkin, 0, _POWER),
     "rotation": (_with_rotation, 0, _HIDDEN_POWER),
 }
 

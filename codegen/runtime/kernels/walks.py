@@ -32,6 +32,7 @@ from ..targets.backend import WORD, varying
 from ..targets.target import WIDEST
 from .adjoint import AdjointPass, Tape
 from .brownian import BrownianPath, DrawJob, PathGenerator
+from .dynkin import DynkinControls, DynkinJob
 from .martingale import Polynomials, add_increment
 from .strip import StripJob, StripLoop
 
@@ -100,6 +101,7 @@ class SampleJob(NamedTuple):
     taken: CounterArray  # one counter: the steps of paths that had not stopped
     trace: Trace
     control: Polynomials
+    dynkin: DynkinJob
     reports: Reports
     overrides: JumpOverrides
     tape: Tape
@@ -144,6 +146,9 @@ class _WalkHooks:
         self.substepper = fixed_substepper(self.vector, self.event_stepper, strict=True)
         self.adjoint: AdjointPass | None = None
         self.strip = model.strip and StripLoop(model.strip, job.strip, self.carried)
+        self.dynkin = dynamics.barrier_gap and DynkinControls(
+            dynamics.barrier_gap, self.carried, job.timeline.span()[1], bool(dynamics.running)
+        )
 
     def _begin_events(self, events: ModelEvents) -> EventSubstepper:
         """Return the event stepper.
@@ -179,6 +184,7 @@ class _WalkHooks:
         """Do nothing, as the path holds increments that are scaled already."""
 
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
+        self.span = t, h
         if self.adjoint:
             self.adjoint.record(k, t, h)
         if self.dynamics.running is not None:
@@ -207,6 +213,11 @@ class _WalkHooks:
 
     def settled(self, k: Lanes, advanced: StepResult) -> tuple[StepResult, Lanes]:
         due = ((k + 1) * self.walk.stride).equals(self.job.draw.timeline.steps)
+        if self.dynkin:
+            with when(self.job.dynkin.count > 0):
+                self.dynkin.add_step(
+                    self.carried.read(), [*map(lift, advanced.carried)], *self.span
+                )
         if self.dynamics.running is None:
             return advanced, due
         held = self.held(self.carried.read(), advanced.carried, self.running)
@@ -263,6 +274,11 @@ class _WalkHooks:
             place = row * points.replicates * points.each + self.generator.place
             job.out[place] = spread(lift(result), self.carried.shape)
 
+        if self.dynkin:
+            with when(job.dynkin.count > 0):
+                apart = points.replicates * points.each
+                place = number * job.dynkin.count * apart + self.generator.place
+                self.dynkin.write(job.dynkin, self.carried.read(), place, apart)
         if not self.strip:
             with repeat(model.payoffs) as j:
                 put(number * model.payoffs + j, self.monitor.out[j + len(model.state)])
