@@ -3,6 +3,7 @@
 With DRIVERS, the Gaussian coordinates become their centres given the other drivers, and their
 covariances are further coordinates. With DIRECTION they keep all their noise. One martingale M is
 integrated out, and further coordinates carry it, its variance and each one's covariance with it.
+If the payoffs read them on one date alone, all of that is read on that date.
 """
 
 from __future__ import annotations
@@ -99,10 +100,14 @@ def _plan(sde: SDE, payoffs: tuple[sp.Expr, ...], budget: Budget) -> Smoothing |
     ):
         return None
     quantities: dict[sp.Symbol, Quantity] = {}
+    fixed = [f.argument for f in functionals_in(payoffs) if isinstance(f, Fixing)]
     payoffs = tuple(_in_quantities(payoff, sde, part, quantities) for payoff in payoffs)
     joint = part.feeding({each.coordinate for each in quantities.values()})
-    at_horizon = len(joint) <= _MOST_JOINT and all(q.date is None for q in quantities.values())
-    if at_horizon:  # a pilot completes its paths from all of these
+    dates = {each.date for each in quantities.values()}
+    # On a date, a pilot completes the fixings themselves, so each must be of a bare coordinate.
+    is_bare = all(e.is_Symbol or symbols_in(e).isdisjoint(joint) for e in fixed)
+    at_once = len(joint) <= _MOST_JOINT and len(dates) <= 1 and is_bare
+    if at_once and dates <= {None}:  # a pilot completes its paths from all of these
         for x in joint:
             _symbol_for(x, None, part, quantities)
     plan = Smoothing(DIRECTION, sde, len(sde.state), part.integrals, quantities, payoffs)
@@ -112,7 +117,7 @@ def _plan(sde: SDE, payoffs: tuple[sp.Expr, ...], budget: Budget) -> Smoothing |
         cases = [plan.cases(payoff, budget) for payoff in payoffs]
     except (NotIntegrable, TypeError):  # SymPy refuses to compare what is not real
         return None
-    if at_horizon and all(map(_has_one_direction, cases)):
+    if at_once and all(map(_has_one_direction, cases)):
         return dataclasses.replace(plan, kind=DRIVERS, sde=_given_the_others(sde, part, joint))
     if not any(case.signs for each in cases for case in each):
         return None  # nothing is rough, and Sobol points do as well
