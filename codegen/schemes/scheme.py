@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from ..model.fields import Field
 from ..program.graph import Node
 from ..runtime.solver.description import StepNoise
 from ..structure.structure import Structure
@@ -45,4 +46,9 @@ class Scheme:
     seen: Callable[[Stage, State], State] = lambda stage, x: x
     # and this tells whether the path is still sound.
     is_sound: Callable[[Stage, State], Node] = lambda stage, x: stage.graph.lift(True)
+    # A scheme that depends on the model's structure gives the one that steps this model.
+    for_model: "Callable[[Structure], Scheme] | None" = None
+    rated_drift: Field | None = None  # the part whose rates its steps must resolve, if not all
+    exact_factors: Callable[[Stage, State], State] | None = None  # that no boundary law may step
+    holds_factors: Callable[[Stage], Node] | None = None  # whether the rest then sees them still
     advice: Callable[[Structure], str] = lambda structure: ""  # for when paths fail

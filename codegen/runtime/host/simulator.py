@@ -160,6 +160,11 @@ class Simulator:
             raise ValueError(
                 "stiff and adaptive steps are cut by the Brownian bridge. Use normal increments"
             )
+        if source.kind == THREE_POINT and self.model.noise.hashed:
+            raise ValueError(
+                "this model's exact step draws more normals from the digits of the increments. "
+                "Use normal increments"
+            )
         return run._replace(source=source, alternate=alternate, tolerance=tolerance)
 
     def _read_tolerance(self, rtol: UserData, atol: UserData, alternate: bool) -> Tolerance:

@@ -22,7 +22,7 @@ def triangle_size(rows: Count) -> Count:
     return (rows * (rows + 1)) >> 1
 
 
-def _filled(entries: Sequence[Real]) -> Rows:
+def filled(entries: Sequence[Real]) -> Rows:
     """Return `rows_of(entries)`, by one loop: a large matrix has many numbers and few symbols."""
     symbols = list({id(x): x for x in entries if isinstance(x, Lanes)}.values())
     place = {id(x): k for k, x in enumerate(symbols, 1)}
@@ -37,7 +37,7 @@ def _filled(entries: Sequence[Real]) -> Rows:
 
 def cholesky(entries: Sequence[Real], rounding: float = 1e-14) -> Rows:
     """The lower factor of a semidefinite matrix. Both are packed by rows, up to the diagonal."""
-    factor = _filled(entries)
+    factor = filled(entries)
     with repeat(math.isqrt(2 * len(entries))) as i, repeat(i + 1) as j:
         row, other = triangle_size(i), triangle_size(j)
         rest = Variable(factor[row + j])
@@ -127,7 +127,7 @@ def _multiply_into(
 
 def matrix_exp(entries: Sequence[Real]) -> Rows:
     """Return the exponential of a square matrix. Both are held by rows."""
-    return _exp(rows_of(entries) if len(entries) <= _INLINED**2 else _filled(entries))
+    return _exp(rows_of(entries) if len(entries) <= _INLINED**2 else filled(entries))
 
 
 def exp_derivatives(
@@ -138,7 +138,7 @@ def exp_derivatives(
     Direction d moves the entries of M at which `directions` is d. Along D the derivative is the
     upper right block of exp([[M, D], [0, M]]).
     """
-    n, count, matrix = math.isqrt(len(entries)), max(directions) + 1, _filled(entries)
+    n, count, matrix = math.isqrt(len(entries)), max(directions) + 1, filled(entries)
     moved, read = constant_table(directions, WORD), constant_table(wanted, WORD)
     block, found = Rows(4 * n * n, matrix.shape), Rows(count * len(wanted), matrix.shape)
     with repeat(count) as direction:

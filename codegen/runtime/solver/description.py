@@ -39,6 +39,7 @@ class StepNoise(NamedTuple):
     signs: bool = False  # one, which picks the order of the flows
     areas: bool = False  # a space-time area for each driver, of variance h / 12
     normals: bool = False  # a second increment for each driver
+    hashed: bool = False  # whether it hashes further normals from the increments
 
     @property
     def paired(self) -> bool:
