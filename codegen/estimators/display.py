@@ -155,6 +155,8 @@ def _derivative(found: "Estimate", wanted: Any) -> str:
     else:
         text = with_error(derivative.value, derivative.stderr)
         text += f"; bias {_numbers(derivative.bias, '.2g')}"
+    if derivative.tol:
+        text += f"; tolerance {derivative.tol:g}"
     return f"{text} ({derivative.method})"
 
 

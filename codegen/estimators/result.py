@@ -58,12 +58,16 @@ class Level(_ComparedByValue):
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity(_ComparedByValue):
-    """A derivative. `method` is "pathwise" or "differences"."""
+    """A derivative. `method` is "pathwise" or "differences", and `tol` is what `wrt` gave it."""
 
     value: Value
     stderr: Size
     bias: Size
     method: str
+    tol: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"tol": None} | state)
 
 
 def _is_named(wanted: Any, key: Any) -> bool:
@@ -82,7 +86,8 @@ def _stacked(entries: Mapping[tuple[int, ...], Sensitivity]) -> Sensitivity:
         return found
 
     method = min(entry.method for entry in entries.values())  # "differences", if any took them
-    return Sensitivity(array("value"), array("stderr"), array("bias"), method)
+    tol = first.tol if all(entry.tol == first.tol for entry in entries.values()) else None
+    return Sensitivity(array("value"), array("stderr"), array("bias"), method, tol)
 
 
 class Gradient(dict[Any, Sensitivity]):
@@ -128,7 +133,7 @@ class Estimate(_ComparedByValue):
     bias: Size
     """An estimate of the size of the error that the steps leave."""
     converged: bool
-    """Whether the tolerance was met and every check was passed. If not, `warnings` says why."""
+    """Whether each tolerance was met and every check was passed. If not, `warnings` says why."""
     method: str
     """The estimator that was used."""
     cost: int
@@ -217,7 +222,10 @@ class Estimate(_ComparedByValue):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, in a format whose keys are only ever added to."""
-        gradient = {title_of(wanted): asdict(found) for wanted, found in self.gradient.items()}
+        gradient = {
+            title_of(wanted): {key: x for key, x in vars(found).items() if x is not None}
+            for wanted, found in self.gradient.items()
+        }
         levels = list(map(asdict, self.levels))
         fields = {"format": JSON_FORMAT, **vars(self), "levels": levels, "gradient": gradient}
         for optional in _OPTIONAL:

@@ -54,25 +54,24 @@ def audit(run: Run, outcome: Outcome) -> tuple[Outcome, FailedCheck | None]:
     """The outcome, with any larger bias that a finer grid shows in derivatives, and the verdict."""
     if run.compiled.is_exact:
         return outcome, None
-    tol = run.tol
+    tol = run.tolerances
     unreached = 0 if outcome.terms[0].design.importance else unreached_stake(run)
     parts, paths = _size(run, outcome)
     if not paths:
         warning = "The budget left no room to check the bias on a finer grid. Raise it."
         return outcome, FailedCheck(warning, biased=True)
-    k = run.compiled.payoff_count
     rough = bool(unreached) or may_stall(run, outcome.terms[-1])
     suspicions = 0
     while True:
         spent, gaps = run.cost, _walked(run, outcome, parts, paths)
-        outliers = _outliers(gaps, k, tol)
+        outliers = _outliers(gaps, run.judged, tol[run.judged])
         shift, noise = gaps.shift(outcome.correction)
         clear = shift - _FAILING * noise
-        failed = (clear[:k] > MOST_BIAS * tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS
-        suspect = outliers or (shift - SIGNED * noise > tol / 2)[:k].any()
+        failed = (clear > MOST_BIAS * tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS
+        suspect = outliers or (shift - SIGNED * noise > tol / 2).any()
         suspicions, ahead = suspicions + bool(suspect), 4 * (run.cost - spent)
-        is_vague = rough and bool((noise[:k] > _SHARP * tol).any())
-        is_vague = is_vague or paths < _SEARCHED * unreached / tol
+        is_vague = rough and bool((noise > _SHARP * tol).any())
+        is_vague = is_vague or paths < _SEARCHED * unreached / run.tol
         is_vague = is_vague and ahead * run.compiled.operations < _MOST_WORK
         wanted = is_vague or (suspect and suspicions < _SUSPICIONS)
         if failed or not wanted or run.cost + ahead > run.budget:
@@ -81,7 +80,8 @@ def audit(run: Run, outcome: Outcome) -> tuple[Outcome, FailedCheck | None]:
     if failed:
         return outcome, _too_coarse(run, outcome, parts)
     seen = np.where(clear > outcome.bias, shift, outcome.bias)
-    return replace(outcome, bias=np.append(outcome.bias[:k], seen[k:])), None
+    seen[run.payoffs] = outcome.bias[run.payoffs]
+    return replace(outcome, bias=seen), None
 
 
 def _size(run: Run, outcome: Outcome) -> tuple[int, int]:
@@ -117,10 +117,10 @@ def _walked(run: Run, outcome: Outcome, parts: int, paths: int) -> _Gaps:
     return _Gaps(fine - own, own - coarse, int((sound[1] & ~sound[0]).sum()))
 
 
-def _outliers(gaps: _Gaps, payoffs: int, tol: float) -> int:
+def _outliers(gaps: _Gaps, outputs: np.ndarray, tol: np.ndarray) -> int:
     """Paths that the finer grid moves far more than the estimate's grids differ, if they matter."""
-    moved, usual = abs(gaps.finer[:payoffs]), abs(gaps.coarser[:payoffs])
-    far = moved > np.maximum(_OUTLIER * usual.max(1, keepdims=True, initial=0), tol)
+    moved, usual = abs(gaps.finer[outputs]), abs(gaps.coarser[outputs])
+    far = moved > np.maximum(_OUTLIER * usual.max(1, keepdims=True, initial=0), tol[:, None])
     matters = (moved * far).sum(1) > tol * moved.shape[1]
     return int(far.sum(1).max(where=matters, initial=0))
 

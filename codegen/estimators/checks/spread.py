@@ -31,10 +31,10 @@ def spread(run: Run, outcome: Outcome) -> FailedCheck | None:
 
 def _blind(run: Run, base: Sample, level: Sample) -> FailedCheck | None:
     """Fails a difference between grids that met too few of the rare paths that carry a payoff."""
-    kurtosis = base.kurtosis[run.payoffs]
+    kurtosis = base.kurtosis[run.judged]
     few = np.isfinite(kurtosis) & (level.size < _SOME_CARRIERS * kurtosis)
-    worth = np.sqrt(base.variance()[run.payoffs] / kurtosis)  # of those paths, in the mean
-    if not (few & (worth > run.tol)).any():
+    worth = run.in_tolerances(np.sqrt(base.variance())) / np.sqrt(kurtosis)  # of those paths
+    if not (few & (worth > 1)).any():
         return None
     warning = (
         f"Rare paths carry the payoff, and the {level.size:,} that compare {level.grid.steps} "
@@ -96,14 +96,15 @@ def _uncertain(run: Run, sample: Sample, sought: bool) -> FailedCheck | None:
 
     Even so, some carriers are `sought` where that is cheap, for an error bar of the right size.
     """
-    kurtosis = sample.kurtosis[run.payoffs]
+    kurtosis = sample.kurtosis[run.judged]
     carriers = np.where(np.isfinite(kurtosis), sample.size / kurtosis, CARRIERS)
     if not (carriers < CARRIERS).any():
         return None
-    harmful = sample.stderr()[run.payoffs] * np.sqrt(CARRIERS / carriers) >= run.tol
+    harmful = run.in_tolerances(sample.stderr()) * np.sqrt(CARRIERS / carriers) >= 1
     if sought and _may_seek(run, sample):
         harmful |= carriers < _SOME_CARRIERS
-    if not (harmful := harmful & (carriers < CARRIERS) & run.compiled.random_payoffs).any():
+    is_random = run.compiled.random_payoffs[run.judged % run.compiled.payoff_count]
+    if not (harmful := harmful & (carriers < CARRIERS) & is_random).any():
         return None
     warning = (
         f"The samples on {sample.grid.steps} steps have kurtosis {kurtosis[harmful].max():.0f}, "

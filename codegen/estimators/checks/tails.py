@@ -80,14 +80,15 @@ def tails(run: Run, outcome: Outcome) -> FailedCheck | None:
         # make the differences of levels look heavy.
         may_rise = sample is outcome.terms[0] and not is_affine(run.sde)
         may_rise &= not (sample.design.known and run.plan.reduction.was_light)
-        power, unseen = (each[run.payoffs] for each in tail_of(sample, may_rise))
-        excess = unseen / (_UNSEEN_SHARE * run.tol)
+        power, unseen = tail_of(sample, may_rise)
+        excess = unseen / (_UNSEEN_SHARE * run.tolerances)
         cut_short = outcome.ahead and sample.size < _GIVEN_UP  # and fails for that reason
-        if excess[worst := excess.argmax()] <= 1 or cut_short:
+        if excess[worst := int(excess.argmax())] <= 1 or cut_short:
             continue
         warning = (
-            "The payoff has a heavy tail, and may have no finite variance. Paths "
-            f"rarer than any of these {sample.size:,} could add {unseen[worst] / run.tol:.2g} tol, "
+            f"The {run.subject(worst)} has a heavy tail, and may have no finite variance. Paths "
+            f"rarer than any of these {sample.size:,} could add "
+            f"{unseen[worst] / run.tolerances[worst]:.2g} tol, "
             "so the error is unknown. If the payoff has no bound, use one that has, such as a put "
             "for a call. Otherwise raise tol or the budget."
         )

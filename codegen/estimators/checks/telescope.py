@@ -18,8 +18,8 @@ def telescope(run: Run, outcome: Outcome) -> FailedCheck | None:
         own = (0, 1) if len(lower.design.features) > 1 else (1,)
         gap = abs(upper.mean(-1, 1) - lower.mean(*own))
         noise = np.hypot(upper.stderr(-1, 1), lower.stderr(*own))
-        allowed = _CERTAIN * noise + SLIGHT * run.tol + ROUNDED * abs(lower.mean(*own))
-        if (apart := (gap > allowed)[run.payoffs]).any():
+        allowed = _CERTAIN * noise + SLIGHT * run.tolerances + ROUNDED * abs(lower.mean(*own))
+        if (apart := gap > allowed).any():
             warning = (
                 f"The telescoping check failed at {upper.grid.steps} steps: two samples of one "
                 f"level disagree by over {_CERTAIN} standard errors. The payoff may have very "

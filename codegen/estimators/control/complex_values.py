@@ -31,4 +31,6 @@ def by_parts(solve: Callable[[Problem, float], Estimate], problem: Problem, tol:
         whole = _JOINED[name](parts[:count], imaginary)
         return whole[0] if problem.single else whole
 
-    return replace(with_numbers(solve(problem, tol * math.sqrt(0.5)), together), tol=tol)
+    share = math.sqrt(0.5)
+    parts = replace(problem, demands=problem.demands.scaled(lambda _: share))
+    return replace(with_numbers(solve(parts, tol * share), together), tol=tol)

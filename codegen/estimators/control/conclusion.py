@@ -55,7 +55,7 @@ def estimate_of(run: Run, outcome: Outcome) -> Estimate:
         cost=run.cost,
         levels=levels,
         gradient=gradient,
-        tol=run.tol,
+        tol=run.value_tol,
         seed=run.call.seed % 2**64,
         extrapolated=outcome.extrapolations > 0,
         warnings=tuple(warnings),
@@ -81,8 +81,9 @@ def _capped(compiled: CompiledProblem, sample: Sample) -> np.ndarray:
 
 def _not_met(run: Run, outcome: Outcome, needed: float) -> str:
     """The warning for a tolerance that would take this cost."""
-    tol, rtol = run.tol, run.call.rtol
-    reached = np.hypot(outcome.estimate.stderr, outcome.bias)[run.payoffs].max()
+    tol, rtol = run.value_tol, run.call.rtol
+    errors = np.hypot(outcome.estimate.stderr, outcome.bias)
+    reached = errors[worst := run.judged[run.in_tolerances(errors).argmax()]]
     cause = (
         f"It needs a cost of about {needed:.2g} path-steps; the budget is "
         f"{run.budget:.2g}. Raise it or tol."
@@ -91,7 +92,11 @@ def _not_met(run: Run, outcome: Outcome, needed: float) -> str:
         "another method."
     )
     asked, size = f"tol = {tol:g}", f"{reached:.2g}"
-    if rtol:
+    if (wanted := run.columns.variable_at(worst)) is not None:
+        given, tol = run.compiled.problem.demands.tolerance(wanted), run.tolerances[worst]
+        asked = f"The tolerance {given:g} of the {run.subject(worst)}"
+        size = f"{reached / tol:.2g} times that"
+    elif rtol:
         asked, size = f"rtol = {rtol:g}", f"{reached / tol:.2g} times what it allows"
     error = f"about {size}" if np.isfinite(reached) else "unknown"
     if reached < tol:

@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import reduce
 
 from ...runtime.solver.monitor import DomainError
-from ..derivatives.sensitivities import bumps_after_failure, first_bumps, smaller_bumps
+from ..derivatives.bump_choice import bumps_after_failure, first_bumps, smaller_bumps
+from ..derivatives.tolerances import heeding_derivatives, within_reach
 from ..display import listed_checks
 from ..methods.choice import estimate, finer_grids, first_method, next_method
 from ..methods.outcome import Outcome, next_round
@@ -42,7 +43,7 @@ def solve(call: Call, problem: Problem, tol: float) -> Estimate:
 
 def _settle(run: Run) -> Ending:
     """Act on one finding after another, until there is an estimate or the attempt is abandoned."""
-    finding = _examine(run)
+    finding = _examine(run := heeding_derivatives(run))
     while True:
         match finding:
             case Proposal() if is_futile(run, finding):
@@ -68,6 +69,8 @@ def _examine(run: Run) -> Finding | Outcome:
         return finding
     if not isinstance(outcome := estimate(run), Outcome):
         return outcome
+    if finding := within_reach(run, outcome):
+        return finding
     if (ahead := outcome.ahead) and (
         finding := reduce_variance(run, ahead) or next_round(run, ahead) or next_method(run, ahead)
     ):

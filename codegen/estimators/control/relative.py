@@ -33,7 +33,7 @@ class _Scaled:
 def to_relative(solve: Solve, problem: Problem, tol: float, rtol: float) -> Estimate:
     """Estimate each payoff to the larger of `tol`, which may be 0, and `rtol` times its size."""
     LOG.info("For rtol, a rough run first finds the size of each value")
-    found = solve(problem, _ROUGHEST)
+    found = solve(replace(problem, demands=problem.demands.without_tolerances()), _ROUGHEST)
     used = np.full(np.shape(found.value), _ROUGHEST)
     for _ in range(_SIZING_ROUNDS):
         used = np.minimum(used, _next_tolerances(found, used, tol, rtol))
@@ -86,6 +86,8 @@ def _each_to(solve: Solve, problem: Problem, tolerances: np.ndarray, common: flo
     if tolerances.size == 1:
         return solve(problem, tolerances.item())
     scales = common / tolerances
+    of_parts = np.append(scales, scales[list(problem.complex_ones)])
+    problem = replace(problem, demands=problem.demands.scaled(lambda _: of_parts))
     if problem.function:
         scaled = replace(problem, function=_Scaled(problem.function, scales))
     else:

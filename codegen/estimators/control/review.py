@@ -12,6 +12,7 @@ from ..checks.catalogue import check_sample
 from ..checks.failed_check import FailedCheck
 from ..checks.far_values import far_values
 from ..derivatives.error_bars import sounder_derivatives
+from ..derivatives.tolerances import missed_tolerance
 from ..methods.outcome import Outcome
 from ..planning.findings import NoTangent, Proposal
 from ..planning.plan import MethodChoice
@@ -36,16 +37,35 @@ def _checked(run: Run, outcome: Outcome) -> Outcome | Proposal | NoTangent:
     if is_met and not any(verdicts.values()):
         if advice := far_values(run, outcome) or sounder_derivatives(run, outcome):
             return advice
-        outcome, verdicts["audit"] = audit(run, outcome)
+        outcome, last_verdicts = _audited(run, outcome)
+        verdicts |= last_verdicts
     failed = next(filter(None, verdicts.values()), None)
     if failed and (other := _other_sampling(run, outcome, verdicts, failed)):
         return other
     if is_met and failed and not failed.remedy and "audit" not in verdicts:
         # What no sample showed may be out of this grid's reach, and not rare at all.
         failed = verdicts["audit"] = audit(run, outcome)[1]
-    if is_met and failed and failed.remedy and run.cost + failed.cost <= run.budget:
+    if is_met and failed and failed.remedy and _may_remedy(run, failed):
         return failed.remedy
     return _judged(outcome, is_met, {"time scales": None, **verdicts})
+
+
+def _audited(run: Run, outcome: Outcome) -> tuple[Outcome, dict[str, FailedCheck | None]]:
+    """The audit's outcome, with its verdict and that on the derivatives' tolerances.
+
+    The audit is dear, so it waits until those are met. It may then raise a derivative's bias.
+    """
+    has_tolerances = bool(run.compiled.problem.demands.tolerances)
+    if has_tolerances and (failed := missed_tolerance(run, outcome)) and _may_remedy(run, failed):
+        return outcome, {"derivatives": failed}
+    outcome, failed = audit(run, outcome)
+    if failed or not has_tolerances:
+        return outcome, {"audit": failed}
+    return outcome, {"audit": None, "derivatives": missed_tolerance(run, outcome)}
+
+
+def _may_remedy(run: Run, failed: FailedCheck) -> bool:
+    return bool(failed.remedy) and run.cost + failed.cost <= run.budget
 
 
 def _other_sampling(

@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from ...evaluation.formulas import Formulas
-from ...evaluation.switches import margin, switches_in
+from ...evaluation.switches import margin, switches_in, switches_of
 from ...model.events import clocks_first
 from ...model.functionals import ExitTime, Fixing, Maximum, Survival
 from ...model.request import Variable
@@ -24,10 +24,10 @@ from ..planning.run import Run
 from ..problem.compiled import CompiledProblem
 from ..problem.differences import moved
 from ..sampling.task import Forcing, Scenario
-from ..sampling.thresholds import NOISELESS
+from ..sampling.thresholds import NOISELESS, NUDGE
 
 _GUESS = 0.02  # of the parameter, or absolute at 0. It stands if nothing random moves with it
-_SHIFT = 0.08  # of the spread: a normal density's slope is then right to about 0.1%
+SHIFT = 0.08  # of the spread: a normal density's slope is then right to about 0.1%
 _CLEARANCE = 2.5  # a certain distance from a switch counts as a spread this many times its size
 _CLOSE = 1.5  # a bump within this factor of the wanted shift is kept: a pilot tells no better
 _DECADE = 10  # the most that one trial changes the bump by
@@ -42,17 +42,21 @@ class _Quantity(NamedTuple):
     spread: float
 
 
-def first_bump(run: Run, x: Variable) -> float:
+def first_bump(run: Run, x: Variable, widening: float | None = None) -> float:
+    """The bump that shifts paths by the usual share of their spread, or by a multiple of that.
+
+    A tolerance relies on the bump's size, so with a `widening` the dates of events count too.
+    """
     bump = _GUESS * (_size_of(run.compiled, x) or 1)
     with np.errstate(all="ignore"):
-        read = partial(_quantities, run, _with_jumps(run, x), list(ends_in(run)))
+        read = partial(_quantities, run, _with_jumps(run, x), list(ends_in(run)), widening)
         shifts = partial(_shifts, run, read, read(run.compiled.base), x)
         bump, now = _straightened(shifts, bump)
         for _ in range(_TRIALS):
             size = now.mean(1).max(initial=0) if now is not None else math.inf
-            if not size or 1 / _CLOSE < size / _SHIFT < _CLOSE:
+            if not size or 1 / _CLOSE < size / SHIFT < _CLOSE:
                 break
-            factor = float(np.clip(_SHIFT / size, 1 / _DECADE, _DECADE))
+            factor = float(np.clip(SHIFT / size, 1 / _DECADE, _DECADE))
             then = shifts(bump * factor)
             if factor > 1 and (now is None or then is None or _is_bent(factor * now, then)):
                 break
@@ -60,6 +64,11 @@ def first_bump(run: Run, x: Variable) -> float:
                 break
             bump, now = bump * factor, then
     return bump
+
+
+def smooth_range(run: Run, x: Variable) -> float:
+    """The change of x that moves paths by their spread. The value has no finer feature in x."""
+    return first_bump(run, x, widening=1) / SHIFT
 
 
 def _size_of(compiled: CompiledProblem, x: Variable) -> float:
@@ -124,33 +133,50 @@ def _is_stuck(before: np.ndarray, after: np.ndarray, factor: float) -> bool:
 
 
 def _is_bent(straight: np.ndarray, found: np.ndarray) -> bool:
-    """Whether the median path leaves a straight line. A few may be absorbed or cross a switch."""
-    most = found.mean(1).argmax()
+    """Whether the median path leaves a straight line. A few may be absorbed or cross a switch.
+
+    So a quantity that moves only on those few, as a coupon does, is not the one to judge by.
+    """
+    moving = (found > NUDGE * found.max(initial=0)).sum(1)
+    most = (found.mean(1) * (2 * moving > moving.max())).argmax()
     off = abs(found[most] - straight[most]) / np.maximum(found[most], straight[most])
     return bool(np.median(off[found[most] > 0]) > _BENT) if found.any() else True
 
 
 def _quantities(
-    run: Run, forcing: Forcing | None, ends: Sequence[tuple[sp.Symbol, sp.Expr]], scenario: Scenario
+    run: Run,
+    forcing: Forcing | None,
+    ends: Sequence[tuple[sp.Symbol, sp.Expr]],
+    widening: float | None,
+    scenario: Scenario,
 ) -> list[_Quantity]:
-    """The state all along the path; and at its end, the state and whatever the payoffs read."""
+    """The state all along the path; and at its end, the state and whatever the payoffs read.
+
+    A `widening` multiplies what noise spreads, and leaves each certain distance as it is.
+    """
+    wider = widening or 1
     pilot, zeros = (
         read_paths(run, range(FEW_PATHS), scenario=scenario, forcing=forcing),
         np.zeros((1, FEW_PATHS)),
     )
     along, end, state = pilot.at(slice(None)), pilot.at(-1), run.sde.state
     values = [*map(along, state), *(zeros + end(e) for e in (*state, *run.compiled.summaries))]
-    found = [_Quantity(each, _spread(each)) for each in values]
+    found = [_Quantity(each, wider * _spread(each)) for each in values]
     at_ends = [(x, _with_variable_at(pilot, x, level)) for x, level in ends]
     for switch in switches_in(run.compiled.traced):
         margins = zeros + margin(switch.condition, end if switch.inside is None else along)
-        found.append(_Quantity(margins, _spread(margins) or _CLEARANCE * abs(margins).min()))
+        spread = wider * _spread(margins) or _CLEARANCE * abs(margins).min()
+        found.append(_Quantity(margins, spread))
         if isinstance(switch.inside, Survival | ExitTime) or switch.condition.has(Maximum):
             start = zeros + margin(switch.condition, pilot.at(0))  # it must stay on its side
             found.append(_Quantity(start, _CLEARANCE * abs(start[0, 0])))
         for at_end in (at_end for x, at_end in at_ends if switch.condition.has(x)):
             room = zeros + margin(switch.condition, at_end)  # so must the end of a domain
             found.append(_Quantity(room, _CLEARANCE * float(np.median(abs(room)))))
+    for switch in switches_of(run.sde) if widening else ():
+        if switch.event and switch.event.at and len(rows := np.r_[pilot.rows_of(switch)]):
+            margins = zeros + margin(switch.condition, pilot.at(rows[:1]))  # the least spread
+            found.append(_Quantity(margins, wider * _spread(margins)))
     return found
 
 

@@ -1,4 +1,6 @@
-"""Whether the sample supports the error bars of the derivatives. `converged` is not about them."""
+"""Whether the sample supports the error bars of the derivatives, with a tolerance or without."""
+
+from itertools import filterfalse
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from ..methods.bias import relative_accuracy
 from ..methods.outcome import Outcome
 from ..planning.findings import NoTangent, Proposal
 from ..planning.run import Run
+from ..sampling.statistics import Sample
 from ..sampling.thresholds import NOISELESS
 from .buckets import buckets_of
 
@@ -18,7 +21,31 @@ _BELIEVED = 2**15  # samples before that is believed: in fewer, a light tail can
 
 
 def sounder_derivatives(run: Run, outcome: Outcome) -> Proposal | NoTangent | None:
-    """What would make them sounder at a modest cost, if anything.
+    """What would make them sounder at a modest cost, if anything."""
+    for sample in outcome.terms if len(run.columns.derivatives) else ():
+        heavy, few = _doubtful(run, outcome, sample)
+        affordable = may_grow(run, sample) and sample.size < RAREST
+        if heavy.size and (sample.size >= _BELIEVED or not affordable):
+            return _too_heavy(run, heavy)
+        if (heavy.size or few.size) and affordable:
+            return larger(sample, "Few paths carry a derivative")
+    return _finer_for_tables(run, outcome)
+
+
+def heavy_tangents(run: Run, outcome: Outcome) -> NoTangent | None:
+    """The pathwise derivatives that large samples show to have too heavy a tail, if any."""
+    for sample in outcome.terms if run.compiled.pathwise else ():
+        if sample.size >= _BELIEVED and (heavy := _doubtful(run, outcome, sample)[0]).size:
+            return _too_heavy(run, heavy)
+    return None
+
+
+def _too_heavy(run: Run, outputs: np.ndarray) -> NoTangent:
+    return NoTangent(run.columns.pathwise_among(outputs), "its tail is too heavy")
+
+
+def _doubtful(run: Run, outcome: Outcome, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """The pathwise derivatives with a heavy tail, and the derivatives that few paths carry.
 
     Paths that linger on a ridge or part chaotically give pathwise derivatives of any size, and a
     sample then misses nearly all of the mean. Differences are bounded, so they take over.
@@ -27,20 +54,14 @@ def sounder_derivatives(run: Run, outcome: Outcome) -> Proposal | NoTangent | No
     pathwise = np.isin(outputs, run.columns.tangents)
     pathwise &= not is_affine(run.sde)  # there, differences are just as heavy
     value, stderr = outcome.estimate.value[outputs], outcome.estimate.stderr[outputs]
-    for sample in outcome.terms if len(outputs) else ():
-        power, unseen = (each[outputs] for each in tail_of(sample))
-        noisy = stderr > NOISELESS * abs(value)
-        heavy = outputs[noisy & pathwise & (power > _HEAVY) & (unseen > stderr)]
-        chief = noisy & (sample.stderr()[outputs] > stderr / 2)
-        few = chief & (sample.size < CARRIERS * sample.kurtosis[outputs])
-        affordable = may_grow(run, sample) and sample.size < RAREST
-        if run.store.near_edge:  # each visit to a square-root end multiplies a tangent at random
-            heavy = np.union1d(heavy, outputs[few & pathwise])
-        if heavy.size and (sample.size >= _BELIEVED or not affordable):
-            return NoTangent(run.columns.pathwise_among(heavy), "its tail is too heavy")
-        if (heavy.size or few.any()) and affordable:
-            return larger(sample, "Few paths carry a derivative")
-    return _finer_for_tables(run, outcome)
+    power, unseen = (each[outputs] for each in tail_of(sample))
+    noisy = stderr > NOISELESS * abs(value)
+    heavy = noisy & pathwise & (power > _HEAVY) & (unseen > stderr)
+    chief = noisy & (sample.stderr()[outputs] > stderr / 2)
+    few = chief & (sample.size < CARRIERS * sample.kurtosis[outputs])
+    if run.store.near_edge:  # each visit to a square-root end multiplies a tangent at random
+        heavy |= few & pathwise
+    return outputs[heavy], outputs[few]
 
 
 def _finer_for_tables(run: Run, outcome: Outcome) -> Proposal | None:
@@ -48,8 +69,9 @@ def _finer_for_tables(run: Run, outcome: Outcome) -> Proposal | None:
     steps, cost = 2 * outcome.terms[-1].grid.steps, sum(sample.cost for sample in outcome.terms)
     if steps > run.compiled.most_steps or run.cost + 2 * cost > run.budget / 2:
         return None
-    accuracy = relative_accuracy(outcome.estimate.value[run.payoffs], run.tol)
-    if any(buckets_of(run, outcome, table).lag(accuracy) for table in run.compiled.pathwise_tables):
+    accuracy = relative_accuracy(outcome.estimate.value[run.payoffs], run.value_tol)
+    tables = filterfalse(run.compiled.problem.demands.tolerance, run.compiled.pathwise_tables)
+    if any(buckets_of(run, outcome, table).lag(accuracy) for table in tables):
         reason = f"Refining the mesh to {steps:,} steps, for the derivatives in a table"
         return Proposal(reason, [run.mesh.with_steps(steps)])
     return None

@@ -186,10 +186,10 @@ def _choose(condition: np.ndarray, a: Measured, b: Measured) -> Measured:
     return Measured(np.where(condition, a.value, b.value), np.where(condition, a.stderr, b.stderr))
 
 
-def halvings_needed(run: Run, bias: Measured, allowed: float) -> float:
-    """The fewest halvings of the step for the payoffs' bias to fall to what is allowed."""
-    clear = (bias.value - CLEAR * bias.stderr)[run.payoffs].max()
-    return math.log2(max(clear / allowed, 1)) / weak_orders(run)[1]
+def halvings_needed(run: Run, bias: Measured, allowed: np.ndarray) -> float:
+    """The fewest halvings of the step for each judged output's bias to fall to what is allowed."""
+    clear = (bias.value - CLEAR * bias.stderr)[run.judged]
+    return math.log2(max((clear / allowed).max(), 1)) / weak_orders(run)[1]
 
 
 def supports_order(last: Measured, before: Measured, order: float) -> np.ndarray:
@@ -206,12 +206,15 @@ def relative_accuracy(values: np.ndarray, tol: float) -> np.ndarray:
 
 
 def gradients_lag(run: Run, value: Measured, bias: Measured) -> bool:
-    """Whether a derivative's bias clearly passes its standard error and the payoff's accuracy."""
+    """Whether a derivative's bias clearly passes its standard error and the payoff's accuracy.
+
+    One that has a tolerance of its own is judged by that instead.
+    """
     if not run.compiled.problem.wrt:
         return False
     k = run.compiled.payoff_count
-    relative = relative_accuracy(value.value[:k], run.tol)
+    relative = relative_accuracy(value.value[:k], run.value_tol)
     allowed = np.maximum(value.stderr, abs(value.value) * np.resize(relative, len(value.value)))
     rounding = ROUNDED * abs(value.value).max()
     clear = bias.value - SIGNED * bias.stderr > allowed + rounding
-    return bool(clear[run.columns.derivatives].any())
+    return bool(clear[np.setdiff1d(run.columns.derivatives, run.judged)].any())

@@ -14,6 +14,7 @@ from ..sampling.task import BLOCK
 from .bias import gradients_lag, halvings_needed, remaining_bias, weak_orders
 from .levels import base_level, gs_level, gs_nv_level, nv_level
 from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, NextRound, Outcome, first_paths, more_paths
+from .tolerances import allowed_errors
 
 SCHEMES = {"mlmc-gs": ("gs",), "mlmc-nv": ("nv",), "mlmc-gs-nv": ("nv", "gs")}
 
@@ -76,14 +77,18 @@ def _pilot_count(run: Run, sample: Sample) -> float:
 
 def _better_base(run: Run, method: str) -> Proposal | None:
     """Drop the base if it and the level above cost more than sampling that level directly."""
-    grids, k = run.plan.grids, run.compiled.payoff_count
+    grids = run.plan.grids
     if grids.base >= min(_FINEST_BASE, run.finest_level - 3):
         return None
     base, above, _ = _terms(run, method, grids.base + 2)
     if pilot := first_paths(run, [base, above], partial(_pilot_count, run)):
         return pilot
-    both = sum(math.sqrt(t.variance()[:k].sum() * t.price) for t in (base, above))
-    if both <= SPARE * math.sqrt(above.variance(0, 1)[:k].sum() * above.grid.steps):
+
+    def deviation(variance: np.ndarray) -> float:
+        return float(np.linalg.norm(run.in_tolerances(np.sqrt(variance))))
+
+    both = sum(deviation(t.variance()) * math.sqrt(t.price) for t in (base, above))
+    if both <= SPARE * deviation(above.variance(0, 1)) * math.sqrt(above.grid.steps):
         return None
     reason = f"Dropping the level of {base.grid.steps:,} steps, which saves nothing"
     return Proposal(reason, [replace(grids, base=grids.base + 1)])
@@ -91,9 +96,9 @@ def _better_base(run: Run, method: str) -> Proposal | None:
 
 def _next_round(run: Run, outcome: Outcome, bias: Measured) -> NextRound | None:
     """One more level if the bias needs it, and else more paths, if any are needed."""
-    k, tol, finest = run.compiled.payoff_count, run.tol, outcome.terms[-1]
-    counts = _counts(run, outcome, bias)
-    size, error = bias.value[:k] / tol, bias.stderr[:k] / tol
+    tol, finest = allowed_errors(run, outcome.estimate, bias.value), outcome.terms[-1]
+    counts = _counts(run, outcome, bias, tol)
+    size, error = bias.value[run.judged] / tol, bias.stderr[run.judged] / tol
     is_biased = (size + (_EARLY if counts else _FINAL) * error > _BIAS_SHARE).any()
     if outcome.differences and not counts:
         is_biased |= gradients_lag(run, outcome.estimate, bias)
@@ -113,25 +118,25 @@ def _next_round(run: Run, outcome: Outcome, bias: Measured) -> NextRound | None:
     return NextRound(proposal if is_possible else None, cost, needed, least=forecast)
 
 
-def _counts(run: Run, outcome: Outcome, bias: Measured) -> dict[Sample, float]:
+def _counts(run: Run, outcome: Outcome, bias: Measured, tol: np.ndarray) -> dict[Sample, float]:
     """The sizes for those samples that are too small, for the variance or to see the bias."""
-    k, tol, (assured, best) = run.compiled.payoff_count, run.tol, weak_orders(run)
-    share = np.minimum(np.hypot(bias.value, bias.stderr)[:k] / tol, MOST_BIAS)
+    judged, (assured, best) = run.judged, weak_orders(run)
+    share = np.minimum(np.hypot(bias.value, bias.stderr)[judged] / tol, MOST_BIAS)
     allowed = tol * np.sqrt(1 - share**2) / _LEVELS_MARGIN
-    counts = dict(zip(outcome.terms, _sample_sizes(outcome.terms, allowed, k), strict=True))
+    counts = dict(zip(outcome.terms, _sample_sizes(outcome.terms, allowed, judged), strict=True))
     for each, weight in zip(outcome.differences, (1, 2**-best), strict=False):
-        excess = weight * each.stderr()[:k].max() / (2**assured - 1) / (_BIAS_ERROR_SHARE * tol)
+        excess = weight * (each.stderr()[judged] / tol).max() / (2**assured - 1) / _BIAS_ERROR_SHARE
         counts[each] = max(counts.get(each, 0), each.count * excess**2)
     return {t: SPARE * count for t, count in counts.items() if count > t.count}
 
 
-def _sample_sizes(terms: Sequence[Sample], allowed: np.ndarray, k: int) -> list[float]:
-    """N_l = √(V_l/C_l) Σ √(V_j C_j) / allowed², for the most demanding payoff.
+def _sample_sizes(terms: Sequence[Sample], allowed: np.ndarray, judged: np.ndarray) -> list[float]:
+    """N_l = √(V_l/C_l) Σ √(V_j C_j) / allowed², for the most demanding output.
 
     A fine level with few samples may miss the rare paths that carry its variance, so V_l is not
     believed to fall much faster than the theory says.
     """
-    variances = np.array([t.variance()[:k] for t in terms])
+    variances = np.array([t.variance()[judged] for t in terms])
     for level in range(2, len(terms)):
         variances[level] = np.maximum(variances[level], variances[level - 1] / _FASTEST_FALL)
     prices = np.array([[t.price] for t in terms])

@@ -22,6 +22,7 @@ from ..sampling.thresholds import CLEAR
 from .bias import Assessment, from_grids, gradients_lag, halvings_needed
 from .outcome import LONGEST_LEAP, MOST_BIAS, SPARE, NextRound, Outcome, first_paths, more_paths
 from .terms import USUAL_RATE, pilot_count, terms_at
+from .tolerances import allowed_errors
 
 _ERROR_MARGIN = 1.1  # on the standard error, which is itself estimated, and read more than once
 _SIGN_STEPS = 16  # near a square-root end, the bias still changes sign on fewer
@@ -45,7 +46,7 @@ def single_level(run: Run, method: str) -> Outcome | Proposal:
     terms, grids = terms_at(run, quasi, level_of(run)), run.plan.grids
     if pilot := first_paths(run, terms, partial(pilot_count, run)):
         return pilot
-    single = bool(quasi and terms[0].variance()[:k].max() * _COARSE_TOL**2 < run.tol**2)
+    single = bool(quasi and run.in_tolerances(terms[0].variance() ** 0.5).max() * _COARSE_TOL < 1)
     if single != grids.single_precision:
         reason = f"Drawing normals in {'single' if single else 'double'} precision"
         return Proposal(reason, [replace(grids, single_precision=single)], is_routine=True)
@@ -102,15 +103,16 @@ class _Need:
 
 def _need(run: Run, sample: Sample, found: Assessment) -> _Need | None:
     """What stands between this estimate and the tolerance, if anything."""
-    estimate, bias, tol = found.estimate, found.bias, run.tol
-    k, steps = run.compiled.payoff_count, sample.grid.steps / (len(run.compiled.cuts) - 1)
+    estimate, bias, judged = found.estimate, found.bias, run.judged
+    tol = allowed_errors(run, estimate, bias.value)
+    steps = sample.grid.steps / (len(run.compiled.cuts) - 1)
     error, size, bias_error = (
-        x[:k] / tol for x in (_ERROR_MARGIN * estimate.stderr, bias.value, bias.stderr)
+        x[judged] / tol for x in (_ERROR_MARGIN * estimate.stderr, bias.value, bias.stderr)
     )
     met = error**2 + size**2 + bias_error**2 <= 1
     sharp = np.hypot(error, bias_error) < MOST_BIAS  # so more samples would hardly help
     by_chance = np.clip(CLEAR * bias_error, 1, CLEAR) * bias_error
-    clear = np.where(sharp, size, np.minimum(size - by_chance, found.hope[:k] / tol))
+    clear = np.where(sharp, size, np.minimum(size - by_chance, found.hope[judged] / tol))
     coarse = ~met & (clear > MOST_BIAS)
     coarse |= run.store.near_edge and 1 < steps < _SIGN_STEPS
     if coarse.any() or (met.all() and gradients_lag(run, estimate, bias)):
@@ -135,10 +137,11 @@ def _targets(
     run: Run, terms: Sequence[Sample], errors: Sequence[np.ndarray], bias: Measured, need: _Need
 ) -> list[_Target]:
     """Share the variance among the terms by what it costs to lower. The worst off grow."""
-    k = run.compiled.payoff_count
-    variances = np.array([(_ERROR_MARGIN * error[:k]) ** 2 for error in errors])
-    variances[-1] += (_TWICE * bias.stderr[:k]) ** 2
-    variances = np.maximum(variances[:, variances.sum(0).argmax()], 1e-300)
+    variances = np.array([(_ERROR_MARGIN * run.in_tolerances(error)) ** 2 for error in errors])
+    variances[-1] += (_TWICE * run.in_tolerances(bias.stderr)) ** 2
+    worst = variances.sum(0).argmax()
+    variances = np.maximum(variances[:, worst], 1e-300)
+    block = run.columns.blocks(run.judged[worst] // run.columns.count)  # of that one's kind
     spent = np.array([run.work(sample) * sample.count for sample in terms])
     shares = (variances * spent ** (2 * USUAL_RATE)) ** (1 / (1 + 2 * USUAL_RATE))
     shortfalls = need.shortfall * np.sqrt(variances / variances.sum() / (shares / shares.sum()))
@@ -148,39 +151,37 @@ def _targets(
     targets = []
     for sample, error, shortfall, grows in zip(terms, errors, shortfalls, growing, strict=True):
         own = _Need(0, float(shortfall), need.growth if grows else 1)
-        likely, least = _counts(sample, own, error[:k])
-        following = _next_count(sample, likely, least, error[:k]) if grows else sample.count
+        rate = _rate(sample, error, block) if sample.design.quasi else 0.5
+        likely, least = _counts(sample, own, rate)
+        following = _next_count(sample, likely, least, rate) if grows else sample.count
         targets.append(_Target(sample, likely, least, following))
     return targets
 
 
-def _rate(sample: Sample, stderr: np.ndarray) -> float:
+def _rate(sample: Sample, stderr: np.ndarray, outputs: np.ndarray) -> float:
     """The power of the count that took the error from one sample's deviation to where it is."""
     with np.errstate(all="ignore"):
-        gain = np.sqrt(sample.variance()[: len(stderr)] / sample.design.replicates) / stderr
+        gain = np.sqrt(sample.variance()[outputs] / sample.design.replicates) / stderr[outputs]
     return max(math.log(max(np.fmin(gain, 1e9).min(), 1), sample.count), 0.5)
 
 
-def _counts(sample: Sample, need: _Need, stderr: np.ndarray) -> tuple[float, float]:
+def _counts(sample: Sample, need: _Need, rate: float) -> tuple[float, float]:
     """The samples that will likely be needed, and the fewest that might do.
 
     The error falls as 1/√count, and with Sobol points at least as fast as it has so far.
     """
-    rates = (0.5, 0.5)
-    if sample.design.quasi:
-        rate = _rate(sample, stderr)
-        rates = (min(rate, _BEST_RATE), rate + _RATE_GAIN)
+    rates = (min(rate, _BEST_RATE), rate + _RATE_GAIN * sample.design.quasi)
     likely, least = (sample.count * max(need.growth, need.shortfall ** (1 / r)) for r in rates)
     return likely, least
 
 
-def _next_count(sample: Sample, likely: float, least: float, stderr: np.ndarray) -> float:
+def _next_count(sample: Sample, likely: float, least: float, rate: float) -> float:
     """The next count: for Sobol points a power of 2, or halfway where balance gains little."""
     if not sample.design.quasi:
         return min(SPARE * likely, LONGEST_LEAP * sample.count)
     power = 2 ** int(math.log2(sample.count))
     is_near = sample.count == power and SPARE * likely < 1.5 * power
-    if is_near and _rate(sample, stderr) < _POOR_RATE:
+    if is_near and rate < _POOR_RATE:
         return 1.5 * power
     if sample.design.grids == 1 and least > LONGEST_LEAP * power:  # no grid can prove too coarse
         return LONGEST_LEAP * power

@@ -8,13 +8,17 @@ import math
 import sys
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from ...model.sde import SDE
 from ...runtime.solver.grid import Grid
 from ..problem.columns import Columns
 from ..problem.compiled import CompiledProblem
 from ..problem.differences import Differences, differences_for
+from ..problem.wrt import title_of
 from ..sampling.design import Design
 from ..sampling.pool import Pool
 from ..sampling.statistics import Sample
@@ -71,10 +75,11 @@ class Run:
 
     call: Call
     compiled: CompiledProblem
-    tol: float
+    tol: float  # the least change of a value that matters, to itself or to a derivative
     budget: float  # the most that `cost` may reach
     plan: Plan
     store: SampleStore = field(default_factory=SampleStore)
+    slack: float = 1  # the values' own tolerance over `tol`: a power of 2, so that it is exact
 
     @classmethod
     def of(cls, call: Call, compiled: CompiledProblem, tol: float) -> "Run":
@@ -91,6 +96,40 @@ class Run:
     def payoffs(self) -> slice:
         """Where the payoffs lie among a sample's outputs."""
         return slice(self.compiled.payoff_count)
+
+    @property
+    def value_tol(self) -> float:
+        """The tolerance of the payoffs."""
+        return self.tol * self.slack
+
+    @cached_property
+    def tolerances(self) -> np.ndarray:
+        """The error allowed in each output, which is infinite if it has no tolerance.
+
+        The values of a pathwise table are no outputs, so they are judged apart.
+        """
+        columns, demands = self.columns, self.compiled.problem.demands
+        found = np.full(columns.size, math.inf)
+        found[self.payoffs] = self.value_tol
+        for x in filter(demands.tolerance, (*columns.pathwise, *columns.bumped)):
+            if x not in self.compiled.pathwise_tables:
+                own = columns.derivative(x)
+                found[own] = np.resize(demands.allowed(x, columns.count), len(own))
+        return found
+
+    @cached_property
+    def judged(self) -> np.ndarray:
+        """The outputs that have a tolerance: the payoffs, and then perhaps some derivatives."""
+        return np.flatnonzero(np.isfinite(self.tolerances))
+
+    def in_tolerances(self, errors: np.ndarray) -> np.ndarray:
+        """The judged outputs' errors, as multiples of their tolerances."""
+        return np.asarray(errors[self.judged] / self.tolerances[self.judged])
+
+    def subject(self, output: int) -> str:
+        """What a message calls an output."""
+        wanted = self.columns.variable_at(output)
+        return "payoff" if wanted is None else f"derivative in {title_of(wanted)}"
 
     @property
     def mesh(self) -> Mesh:

@@ -27,6 +27,10 @@ class Columns:
         return (self.count * np.array(numbers, int)[:, None] + np.arange(self.count)).ravel()
 
     @property
+    def size(self) -> int:
+        return self.count * (1 + len(self.pathwise) + 2 * sum(self.bumped.values()))
+
+    @property
     def tangents(self) -> np.ndarray:
         """All the pathwise derivatives."""
         return self.blocks(*range(1, 1 + len(self.pathwise)))
@@ -50,6 +54,10 @@ class Columns:
 
     def bump_error(self, x: Wanted) -> np.ndarray:
         return self.derivative(x) + self.count
+
+    def variable_at(self, column: int) -> Wanted | None:
+        """What a column is the derivative in, or None for a payoff."""
+        return next((x for x, own in self._numbers.items() if column // self.count in own), None)
 
     def pathwise_among(self, chosen: np.ndarray) -> list[Variable]:
         """The variables with a column among these."""

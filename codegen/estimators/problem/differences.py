@@ -49,6 +49,11 @@ def bumped_in(wanted: Wanted, pathwise: Sequence[Variable]) -> tuple[int, tuple[
     return 0, variables
 
 
+def is_fixed(compiled: CompiledProblem, wanted: Wanted) -> bool:
+    """Whether the user fixed the bump of any of a derivative's variables."""
+    return any(map(compiled.problem.demands.bump, variables_of(wanted)))
+
+
 @dataclass(frozen=True, eq=False)
 class Differences:
     """The bumped scenarios that every path is walked in, and the outputs that they give."""
@@ -79,8 +84,9 @@ def differences_for(
         if isinstance(wanted, Table):
             places = np.ndindex(compiled.params[wanted.name][-1].shape)
             each = [[DifferenceEntry(wanted, place)] for place in places]
+        candidates = _fixed_candidates if is_fixed(compiled, wanted) else _candidates
         found[wanted] = [
-            Difference(block, *_admissible(compiled, wanted, _candidates(x, sizes), scenarios))
+            Difference(block, *_admissible(compiled, wanted, candidates(x, sizes), scenarios))
             for x in each
         ]
     counts = {x: len(weights) for x, weights in found.items()}
@@ -101,6 +107,11 @@ def _admissible(
             scenarios |= {moves: found for moves, found in fresh.items() if found}
             index = {moves: k for k, moves in enumerate(scenarios)}
             return [{index[m]: w for m, w in each.items() if m} for each in (fine, coarse)]
+    if is_fixed(compiled, wanted):
+        raise ValueError(
+            f"{title_of(wanted)} cannot move by the bump that was given and stay admissible: it "
+            "would change its sign, leave its range or pass a date. Give a smaller bump, or none"
+        )
     raise ValueError(
         f"{title_of(wanted)} cannot move in either direction and stay admissible, so there is "
         "no derivative in it. Neither a date nor the horizon can move away from a date that it "
@@ -181,6 +192,24 @@ def _candidates(
         stencils = [chosen[distinct.index(x)] for x in variables]
         fine, coarse = ([times * size / shrink for size in sizes] for times in (1, 2))
         yield _weights(variables, fine, stencils), _weights(variables, coarse, stencils)
+
+
+def _fixed_candidates(
+    variables: Sequence[Any], sizes: Sequence[float]
+) -> Iterator[tuple[dict[Moves, float], dict[Moves, float]]]:
+    """Weights at exactly these bumps, and for twice the bumps, the best first.
+
+    Where there is no room for twice the bumps, half of them stand in. As the error goes as the
+    bump squared, D(2h) = 5·D(h) − 4·D(h/2).
+    """
+    distinct = list(dict.fromkeys(variables))
+    for chosen in product(_STENCILS, repeat=len(distinct)):
+        stencils = [chosen[distinct.index(x)] for x in variables]
+        fine, coarse, half = (
+            _weights(variables, [times * size for size in sizes], stencils) for times in (1, 2, 0.5)
+        )
+        yield fine, coarse
+        yield fine, {m: 5 * fine.get(m, 0) - 4 * half.get(m, 0) for m in {**fine, **half}}
 
 
 def _weights(
