@@ -61,7 +61,7 @@ def estimate_of(run: Run, outcome: Outcome) -> Estimate:
         warnings=tuple(warnings),
         checks=dict(outcome.checks),
         devices=() if outcome.method in SCHEMES else _techniques(compiled, outcome),
-        scheme=compiled.attempt.schemes[0],
+        scheme=compiled.attempt.schemes[0].partition(",")[0],  # without the name of its form
         capped=shaped(_capped(compiled, outcome.terms[-1])) if compiled.has_exit_times else None,
     )
 
@@ -113,6 +113,7 @@ def _techniques(compiled: CompiledProblem, outcome: Outcome) -> tuple[str, ...]:
         "direction integrated out": design.smoothed
         or (compiled.attempt.is_smoothed and not by_drivers),
         "known means": design.known,
+        "Dynkin control": design.dynkin,
         "rotation": design.rotation,
         "importance sampling": design.importance,
         "coarse grids": len(outcome.terms) > 1,

@@ -31,6 +31,7 @@ LOG = logging.getLogger("nvsde")
 
 _FAMILY = 64  # streams of noise in a family: one for each level
 _NORMAL = 40  # operations for one Sobol normal
+_DYNKIN_WORK = 350  # operations for a barrier's controls at one node
 _MOMENTS_WORK = 300  # operations for one sample's moments
 
 
@@ -211,7 +212,8 @@ class Run:
         """The operations for one of its paths: a guide to time, which no clock may decide."""
         design, model = sample.design, self.compiled.module_for(sample.design).MODELS[0]
         entries, walks = self.compiled.entries, len(design.walks)
-        steps = sample.price * (model.operations + 10) + walks * model.finishing * entries
+        each = model.operations + 10 + _DYNKIN_WORK * bool(design.dynkin)
+        steps = sample.price * each + walks * model.finishing * entries
         drawn = sample.price / sum(1 / walk.stride for walk in design.walks) * model.noise.draws
         fitted = 2 * design.rotation.vectors.size if design.rotation else 0
         fitted += 3 * design.control.weights.size if design.control else 0
