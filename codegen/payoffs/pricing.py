@@ -11,12 +11,13 @@ from ..model.functionals import (
     Survival,
     functionals_in,
 )
-from ..program.graph import Node, select
+from ..program.graph import Node, override, select
 from ..schemes.stage import State
 from ..smoothing.plan import Smoothing
 from ..steps.program import Pricing, Program
 from ..symbolic.building import substituted
 from ..symbolic.discontinuities import find_discontinuity
+from ..symbolic.trees import symbols_in
 from .fixings import with_sums
 from .forms import check_nesting, is_affine_in, lone_barrier
 from .runaways import forgiven, kept_finite
@@ -42,7 +43,7 @@ def with_payoffs(
     running = still_running(program, wanted, [chance for each in alive for chance in each])
     pricing = Pricing(
         payoffs=values[: len(payoffs)],
-        controls=values[len(payoffs) :],
+        controls=_switched(controls, values[len(payoffs) :], tracker),
         functionals=[tracker.readings.get(node, tracker.graph.lift(0)) for node in tracked],
         alive=[each[0] for each in alive],
         running=None if running.op == "constant" else running,
@@ -53,6 +54,19 @@ def with_payoffs(
     )
     program = forgiven(replace(program, slots=tracker.slots, pricing=pricing), has_blown_up)
     return with_helpers_hidden(program, smoothing, tracked) if smoothing else program
+
+
+def _switched(controls: Sequence[sp.Expr], values: Sequence[Node], tracker: Tracker) -> list[Node]:
+    """The controls' values, in a branch for those that the parameters may switch off."""
+    found, zero = dict(enumerate(values)), tracker.graph.lift(0)
+    groups: dict[sp.Basic, list[int]] = {}
+    for k, control in enumerate(controls):
+        if isinstance(control, sp.Piecewise) and control.args[1:] == ((0, True),):
+            groups.setdefault(control.args[0].cond, []).append(k)
+    for condition, places in groups.items():
+        if symbols_in(condition) <= set(tracker.sde.parameters):
+            found |= override(tracker.stage.at({})(condition), found, dict.fromkeys(places, zero))
+    return list(found.values())
 
 
 def _value(payoff: sp.Expr, tracker: Tracker, smoothing: Smoothing | None) -> Node:

@@ -26,6 +26,7 @@ from ..symbolic.budget import NODE, WORK, Budget, OutOfBudget, work_to_expand, w
 from ..symbolic.building import substituted
 from ..symbolic.tidy import multiplied_out
 from ..symbolic.trees import symbols_in
+from .affine import AffinePowers, affine_powers
 
 _DEGREES = {1: 3, 2: 2, 3: 2}  # of the controls, by the number of quantities read; else 1
 _MOST_CONTROLS, _MOST_MONOMIALS = 10, 128
@@ -41,9 +42,10 @@ class Summand(NamedTuple):
 @dataclass(frozen=True)
 class KnownMoments:
     controls: tuple[sp.Expr, ...] = ()
-    terms: Sequence[Sequence[Summand]] = ()  # of each control
+    terms: Sequence[Sequence[Summand]] = ()  # of each control that is a polynomial
     starts: Sequence[sp.Expr] = ()  # each monomial of the basis at time 0, in the state's symbols
     generator: Mapping[tuple[int, int], sp.Expr] = field(default_factory=dict)
+    powers: AffinePowers | None = None  # whose controls come last
 
 
 class _Open(Exception):
@@ -63,16 +65,21 @@ def moments_for(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> KnownMoments:
     integrals = {f: sp.Dummy(real=True) for f in functionals if type(f) is TimeIntegral}
     basis = _Basis(sde, {x: f.argument for f, x in integrals.items()})
     found: dict[sp.Expr, list[Summand]] = {}
-    for candidate in _candidates(sde, payoffs):
+    read, sums = _quantities(sde, payoffs)
+    for candidate in _candidates(read, sums):
         with suppress(_Open, OutOfBudget):
             if len(found) < _MOST_CONTROLS:
                 found[candidate] = basis.terms(substituted(candidate, integrals))
     starts = [m.xreplace(dict.fromkeys(integrals.values(), sp.S.Zero)) for m in basis.places]
-    return KnownMoments(tuple(found), list(found.values()), starts, basis.generator)
+    powers = None
+    with suppress(OutOfBudget):
+        powers = affine_powers(sde, read[0], payoffs, basis.budget) if len(read) == 1 else None
+    controls = (*found, *(powers.controls if powers else ()))
+    return KnownMoments(controls, list(found.values()), starts, basis.generator, powers)
 
 
-def _candidates(sde: SDE, payoffs: Sequence[sp.Expr]) -> list[sp.Expr]:
-    """The monomials in a few quantities; with many, the long sums in which they come."""
+def _quantities(sde: SDE, payoffs: Sequence[sp.Expr]) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The variables and functions of the path that the payoffs read, and their long sums."""
     read, sums = dict[sp.Expr, None](), dict[sp.Expr, None]()
     for payoff in payoffs:
         for node in (walk := sp.preorder_traversal(payoff)):
@@ -81,6 +88,11 @@ def _candidates(sde: SDE, payoffs: Sequence[sp.Expr]) -> list[sp.Expr]:
                 walk.skip()
             elif node.is_Add and len(node.args) > 2:
                 sums[node] = None
+    return list(read), list(sums)
+
+
+def _candidates(read: Sequence[sp.Expr], sums: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """The monomials in a few quantities; with many, the long sums in which they come."""
     if len(read) not in _DEGREES:
         return [*sums, *read]
     degrees = range(1, _DEGREES[len(read)] + 1)

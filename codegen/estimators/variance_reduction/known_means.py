@@ -70,6 +70,5 @@ def _means(run: Run) -> np.ndarray:
                 expm(generator * (problem.T if date is None else value(date))) @ starts
             )
 
-    return np.array(
-        [sum(value(c) * at(date)[k] for c, k, date in terms) for terms in moments.terms]
-    )
+    means = [sum(value(c) * at(date)[k] for c, k, date in terms) for terms in moments.terms]
+    return np.append(means, moments.powers.means(value, problem.T) if moments.powers else [])
