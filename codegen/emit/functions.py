@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import sympy as sp
 
 from ..program.cheapen import cheapened
+from ..program.cursors import with_cursors
 from ..program.graph import LoopLevel, Node
 from ..program.latency import registers_for
 from ..program.schedule import frontier, schedule, usual_cost
 from ..program.traversal import reachable
+from ..runtime.data.interpolation import TableForm
 from ..steps.program import Program
 from ..time_dependence.pieces import MIDSTEP
 from .names import Names
@@ -31,6 +33,7 @@ _OF_EVENTS = {
 }
 _OF_REVERSE = {"backwards", "unfinish", "unstepper", "retreat", "unstart", "adjoints", "sums"}
 _OPTIONAL = {"jacobian", "speeds", "stiffnesses", "couplings", "gaps", "readings", "running"}
+_OPTIONAL |= {"barrier_gap"}
 _RESERVED = {*_LOCALS, *_OPTIONAL, "math", "np", "of_entry", "entry", *_OF_EVENTS, *_OF_REVERSE}
 
 
@@ -64,9 +67,10 @@ class Functions:
         return listed(["start", "finish", "stepper", *(f"{name}={name}" for name in names)], "()")
 
 
-def globals_for(parameters: Sequence[sp.Symbol], tables: Sequence[str]) -> Globals:
+def globals_for(parameters: Sequence[sp.Symbol], tables: Mapping[str, TableForm]) -> Globals:
     places = {name: k for k, name in enumerate([*(p.name for p in parameters), *tables])}
-    return Globals(Names(_RESERVED | runtime_names()), places)
+    nestings = {name: tables[name].nesting for name in tables}
+    return Globals(Names(_RESERVED | runtime_names()), places, nestings)
 
 
 def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Globals) -> Functions:
@@ -119,8 +123,8 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
     stepping = [*(slot.next for slot in slots), program.valid, program.step.near_edge]
     stepping += landing.crossing if landing else ()
     small = [stage.h, *stage.dW, *stage.second]
-    stepping = cheapened(stepping, small)
-    retreating = cheapened(reverse.step, small) if reverse else []
+    stepping = with_cursors(cheapened(stepping, small))
+    retreating = with_cursors(cheapened(reverse.step, small)) if reverse else []
     firsts = [slot.first for slot in slots]
     outputs = [*program.state, *(() if looped else program.results)]
     optional = {
@@ -139,6 +143,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
             "rates(x, t, midstep, h)": landing.rates,
             "conditions(x, t, midstep, jumped, touched)": landing.conditions,
         }
+    optional = {signature: with_cursors(roots) for signature, roots in optional.items()}
     everything = [*stepping, *firsts, *outputs, *(n for v in optional.values() for n in v)]
     everything += [*reverse.finish, *retreating, *reverse.start] if reverse else []
     once, _ = scope(frontier(everything, (LoopLevel.CONSTANT, LoopLevel.PARAMETER)))

@@ -1,6 +1,6 @@
 """A schedule as lines of Python, under the user's names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from ..program.values import (
     Numbers,
     Subprogram,
     TableAxis,
+    TableCursor,
     TableDeposit,
     TableRead,
 )
@@ -37,18 +38,23 @@ class Globals:
 
     names: Names
     places: Mapping[str, int]  # of each parameter and table, in the packed data
+    nestings: Mapping[str, Sequence[int]] = field(default_factory=dict)  # of tables' axes
     defined: dict[Formula | Numbers | Subprogram, str] = field(default_factory=dict)
     definitions: list[str] = field(default_factory=list)
 
     def spelled(self, value: object, count: int) -> str:
         """The value that a node with `count` arguments holds."""
-        if isinstance(value, TableRead | TableDeposit):
+        if isinstance(value, TableRead | TableCursor):
+            lists = [value.terms, self.nestings.get(value.table, ())]
+            lists += [value.orders] if isinstance(value, TableRead) else []
+            return ", ".join(map(str, [self.places[value.table], *map(list, lists)]))
+        if isinstance(value, TableDeposit):
             return f"{self.places[value.table]}, {list(value.terms)}, {list(value.orders)}"
         if isinstance(value, TableAxis):
             return f"{self.places[value.table]}, {value.axis}"
         if isinstance(value, ExpDerivatives):
-            lists = (Numbers("directions", value.directions), Numbers("wanted", value.wanted))
-            return ", ".join(self.spelled(each, count) for each in lists)
+            both = (Numbers("directions", value.directions), Numbers("wanted", value.wanted))
+            return ", ".join(self.spelled(each, count) for each in both)
         if isinstance(value, Gathered):
             value = Numbers("places", tuple(self.places.get(name, -1) for name in value.parameters))
         if not isinstance(value, Formula | Numbers | Subprogram):

@@ -60,7 +60,7 @@ def print_module(
     priced: Priced | None = None,
 ) -> str:
     sde, scheme, structure = request.sde, program.step.scheme, program.step.stage.structure
-    module = globals_for(request.parameters, list(request.tables))
+    module = globals_for(request.parameters, request.tables)
     pairs = [pair for block in structure.blocks for pair in combinations(block, 2)]
     correlations = [
         f"corr({sde.drivers[i]}, {sde.drivers[j]}) = {sde.correlation[i, j]}"
@@ -97,8 +97,8 @@ def print_module(
 def _pricer(priced: Priced, module: Globals) -> dict[str, Any]:
     """What the template needs of the second model. Its tables lie elsewhere in the packed data."""
     request, program, names, single, layout = priced
-    places = globals_for(request.parameters, list(request.tables)).places
-    own = replace(module, places=places, defined={})
+    packed = globals_for(request.parameters, request.tables)
+    own = replace(module, places=packed.places, nestings=packed.nestings, defined={})
     return {
         "model": _model(request, program, own) | {"layout": any(layout) and _layout(layout)},
         "names": listed(map(literal, names), "()"),
@@ -110,7 +110,7 @@ def _pricer(priced: Priced, module: Globals) -> dict[str, Any]:
 def print_estimator(
     request: Request, programs: Sequence[Program], orders: Sequence[WeakOrders]
 ) -> str:
-    first, module = programs[0], globals_for(request.parameters, list(request.tables))
+    first, module = programs[0], globals_for(request.parameters, request.tables)
     pricing = first.pricing
     return framed(
         "estimator.py.jinja",
@@ -219,12 +219,14 @@ def table_form(form: TableForm) -> str:
         return listed(map(data, part)) if isinstance(part, tuple) else number(part)
 
     fields = [listed(map(literal, words)) for words in (form.arguments, form.interpolation)]
-    return "TableForm" + listed(fields + ([data(form.default)] if form.default else []), "()")
+    fields += [data(form.default)] if form.default else []
+    fields += [f"nesting={list(form.nesting)}"] if form.nesting else []
+    return "TableForm" + listed(fields, "()")
 
 
 def _stability(stability: Stability) -> str:
     fields = {name: getattr(stability, name) for name in ("degree", "substeps", "constant")}
-    fields |= {"is_costly": True} if stability.is_costly else {}
+    fields |= {name: True for name in ("is_costly", "reads_tables") if getattr(stability, name)}
     fields["entries"] = listed(map(str, stability.entries))
     if stability.multiples:
         fields["multiples"] = listed(map(str, stability.multiples))

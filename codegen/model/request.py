@@ -42,7 +42,7 @@ class Request:
 
     @cached_property
     def tables(self) -> Mapping[str, TableForm]:
-        return tables_in(self.formulas, self.parameters, self.params)
+        return tables_in(self.formulas, self.parameters, self.params, self.sde.state)
 
 
 DRIVERS, DIRECTION = "drivers", "direction"

@@ -132,8 +132,12 @@ def table(name: str, interpolation: str | Sequence[str] = "cubic") -> Table:
 
 
 def tables_in(
-    exprs: Iterable[sp.Basic], parameters: Sequence[sp.Symbol], defaults: Mapping[Any, Any]
+    exprs: Iterable[sp.Basic],
+    parameters: Sequence[sp.Symbol],
+    defaults: Mapping[Any, Any],
+    state: Sequence[sp.Symbol] = (),
 ) -> dict[str, TableForm]:
+    """The form of each table that the expressions read. Axes of the `state` are nested last."""
     points: dict[tuple[str, tuple[str, ...]], list[tuple[sp.Expr, ...]]] = {}
     for use in (use for expr in exprs for use in expr.atoms(TableValue)):
         points.setdefault((use.table, use.interpolation), []).append(use.point)
@@ -148,11 +152,17 @@ def tables_in(
     def lone_symbol(arguments: Sequence[sp.Expr]) -> str:
         return str(arguments[0].name) if len(set(arguments)) == 1 and arguments[0].is_Symbol else ""
 
+    def nesting(uses: Sequence[tuple[sp.Expr, ...]]) -> tuple[int, ...]:
+        varies = [not sp.Tuple(*x).free_symbols.isdisjoint(state) for x in zip(*uses, strict=True)]
+        is_in_order = varies == sorted(varies)
+        return () if is_in_order else tuple(sorted(range(len(varies)), key=varies.__getitem__))
+
     return {
         name: TableForm(
             tuple(map(lone_symbol, zip(*points[name, kinds], strict=True))),
             kinds,
             defaults.get(Table(name)),
+            nesting(points[name, kinds]),
         )
         for name, kinds in found
     }

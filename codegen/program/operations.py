@@ -144,10 +144,10 @@ OPERATIONS: Mapping[str, Operation] = {
                         _call("horner", "{value}, {0}")),
     "special": Operation(_ONE, REAL, 1, tangent_rules.special,
                          _call("applied", "{value}, {all}"), repeats=True),
-    "cell": Operation(_ONE, REAL, _SERIES, flat, _call("cell_at", "data, {value}, {0}")),
     "beyond": Operation(_ONE, TRUTH, 1, flat, _call("is_beyond_knots", "data, {value}, {0}")),
-    "lookup": Operation(_ONE, REAL, lambda _, read: 3 * math.prod(read.terms), tangent_rules.lookup,
-                        _call("lookup", "data, {value}, {all}"), repeats=True),
+    "lookup": Operation(_ONE, REAL, lambda _, read: _SERIES + 2 * math.prod(read.terms),
+                        tangent_rules.lookup, _call("lookup", "data, {value}, {all}"),
+                        repeats=True),
     "deposit": Operation(_ONE, REAL, lambda _, what: 8 * math.prod(what.terms), refused,
                          _call("deposit", "data, {value}, sums, {list}"), repeats=True),
 
@@ -158,6 +158,11 @@ OPERATIONS: Mapping[str, Operation] = {
     "root_power": _function("root_power", 2 * _SERIES, refused, 3),
     "related_power": Operation((REAL,) * 3, REAL, _SERIES // 2, refused,
                                _call("related_power", "{all}, {value}")),
+
+    # And those that `cursors.py` puts in for lookups
+    "cursor": Operation((), LIST, 0, refused, _call("TableCursor", "data, {value}")),
+    "reading": Operation((LIST, REAL), LIST, lambda count, reads: 8 * (count + len(reads) - 1),
+                         refused, Form("{0}.at({value}, {list})", ATOM), repeats=True),
 
     # The C library's
     "asin": _library("asin", lambda y, a, da: da / (1 - a * a).under("sqrt")),

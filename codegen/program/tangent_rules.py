@@ -132,7 +132,7 @@ def lookup(y: Node, *both: Node) -> Node:
         partial = y.graph.apply("lookup", *args, value=read.differentiated(axis))
         beyond = args[axis].under("beyond", TableAxis(read.table, axis))
         partials.append(beyond.pick(math.nan, partial) if order else partial)
-    return _chained(partials, moves[: len(partials)])
+    return _chained(partials, moves)
 
 
 def linear(y: Node, *both: Node) -> list[Node]:

@@ -25,7 +25,7 @@ from .limits import separate_sums, with_limit
 from .scaled import Guard
 from .tangent import tangents
 from .traversal import substitute
-from .values import Gathered, Numbers, TableAxis, TableRead
+from .values import Gathered, Numbers, TableRead
 
 # A series may have a 0/0 in its coefficients, as where two rates vanish together. Each level
 # multiplies the size of the program.
@@ -193,9 +193,8 @@ class Translator:
 
     def _lookup(self, use: TableValue) -> Node:
         point, terms = list(map(self, use.point)), tuple(CELL_TERMS[k] for k in use.interpolation)
-        cells = [x.under("cell", TableAxis(use.table, k)) for k, x in enumerate(point)]
-        read = TableRead(use.table, terms, use.orders)
-        return self.graph.apply("lookup", *point, *cells, value=read)
+        read = TableRead(use.table, terms, use.orders, use.point)
+        return self.graph.apply("lookup", *point, value=read)
 
     def _special(self, expr: Special) -> Node:
         """The node of a special function.

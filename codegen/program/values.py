@@ -1,6 +1,6 @@
 """What some operations hold besides their arguments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 
@@ -15,9 +15,23 @@ class TableRead:
     table: str
     terms: tuple[int, ...]  # of a cell's polynomial along each axis
     orders: tuple[int, ...]  # of the derivative along each axis
+    point: Any = field(default=None, compare=False)  # as the model writes it
 
     def differentiated(self, axis: int) -> "TableRead":
         return replace(self, orders=tuple(n + (k == axis) for k, n in enumerate(self.orders)))
+
+
+@dataclass(frozen=True)
+class TableCursor:
+    """What follows the readings of a table at one of the model's points, such as one asset's."""
+
+    table: str
+    terms: tuple[int, ...]
+    point: Any
+
+    @classmethod
+    def of(cls, read: TableRead) -> "TableCursor":
+        return cls(read.table, read.terms, read.point)
 
 
 @dataclass(frozen=True, eq=False)

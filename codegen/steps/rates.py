@@ -17,6 +17,7 @@ from ..program.graph import LoopLevel, Node, select, sqrt
 from ..program.tangent import tangents
 from ..program.tangent_rules import NoDerivative
 from ..program.translate import as_double
+from ..program.traversal import reachable
 from ..runtime.solver.stability import Stability
 from ..schemes.flow import FieldPart
 from ..symbolic.dependence import links_on_cycles
@@ -73,7 +74,8 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
     else:
         jacobian = list(map(value, entries.values()))
     constant = all(node.loop_level < LoopLevel.TIME for node in jacobian)
-    stability = Stability(degree, substeps, list(entries), constant, multiples)
+    reads = any(n.op == "lookup" and n.loop_level == LoopLevel.STATE for n in reachable(jacobian))
+    stability = Stability(degree, substeps, list(entries), constant, multiples, reads_tables=reads)
     return Rates(stability, jacobian) if entries else None
 
 

@@ -47,7 +47,7 @@ def test_a_rolled_schedule_computes_the_same(seed, monkeypatch):
     for name in ("_WORTH_A_SUM", "_WORTH_A_LOOP", "_LONG_SCHEDULE"):
         monkeypatch.setattr(loops, name, -100)
     monkeypatch.setattr(loops, "_FEWEST", 3)
-    graph, module = Graph(), globals_for([], [])
+    graph, module = Graph(), globals_for([], {})
     inputs = {graph.input("", LoopLevel.STATE): name for name in "uvw"}
 
     def choose(condition, rare, usual):

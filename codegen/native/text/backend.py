@@ -157,6 +157,9 @@ class CBackend:
             return self.extract(x, UNIFORM, c_constant(WORD, places[0]))
         return self._call(self.helpers.shuffled(x, places), x.kind, len(places), x)
 
+    def shuffle_two(self, a: Value, b: Value, places: Sequence[int]) -> Value:
+        return self._call(self.helpers.shuffled_two(a, places), a.kind, len(places), a, b)
+
     def insert(self, vector: Value, lane: int, x: Value) -> Value:
         operands = vector, c_constant(WORD, lane), x
         return self._call(self.helpers.inserted(*operands), x.kind, vector.width, *operands)
@@ -189,6 +192,9 @@ class CBackend:
         fits = self.function is not self.kernel or 4 * 8 * count <= self.stack_left
         self.stack_left -= 8 * count * (fits and self.function is self.kernel)
         return self._declared(Storage("rows", kind, Home.STACK if fits else Home.HEAP, count))
+
+    def disguised(self, array: Storage, kind: Kind) -> Storage:
+        return array
 
     def table(self, data: bytes) -> Storage:
         return self._declared(Storage("table", FLOAT, Home.TABLE, len(data) // 8, data))

@@ -218,6 +218,12 @@ class Helpers(dict[str, Helper]):
         same = (k for k, each in self.items() if k.startswith(stem + "_") and table in each.text)
         return next(same, None) or self._filled(name, x.kind, len(places), [x], lines)
 
+    def shuffled_two(self, x: Value, places: Sequence[int]) -> str:
+        name = "_".join([f"shuffle_two_{x.kind}x{x.width}", *map(str, places)])
+        lanes = (f"{'ab'[place // x.width]}.lane[{place % x.width}]" for place in places)
+        lines = [f"r.lane[{k}] = {lane};" for k, lane in enumerate(lanes)]
+        return self._filled(name, x.kind, len(places), [x, x], lines)
+
     def inserted(self, vector: Value, lane: Value, x: Value) -> str:
         name, result = f"insert_{x.kind}x{vector.width}", self.vector(x.kind, vector.width)
         body = [f"a.lane[b] = {_as_lane(x.kind, 'c')};", "return a;"]

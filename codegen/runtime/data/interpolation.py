@@ -16,6 +16,7 @@ CELL_TERMS = {"cubic": 4, "monotone": 4, "linear": 2, "previous": 1}
 # point of a cell is then a mean of its corners, so the cell stays in their range.
 _STEEPEST = 3.0
 _OVERSHOOT = 0.25  # of the data's range: a spline through a plain step overshoots by about 0.11
+_FEW_BUCKETS = 1024  # that any axis may have: 32 KB, of which paths visit a small part
 
 TableArrays = Mapping[str, Sequence[np.ndarray]]  # by name: the knots of each axis, then the values
 
@@ -26,6 +27,7 @@ class TableForm(NamedTuple):
     arguments: Sequence[str]  # the symbol that it is read at, or ""
     interpolation: Sequence[str]
     default: UserData = None
+    nesting: Sequence[int] = ()  # the order of the axes in a cell's polynomial, if not their own
 
     def arrays(self, name: str, given: UserData) -> list[np.ndarray]:
         """Return the checked knots of each axis, and then the values."""
@@ -34,7 +36,8 @@ class TableForm(NamedTuple):
     def packed(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Return the array that a kernel reads.
 
-        For each axis it holds the number of edges, and those; then each cell's polynomial.
+        For each axis it holds the number of edges, and those. Then come each cell's polynomial,
+        and the axes' guide tables.
         """
         *grids, values = arrays
         edges = [  # the last value of a step function has a cell too
@@ -42,7 +45,14 @@ class TableForm(NamedTuple):
             for kind, knots in zip(self.interpolation, grids, strict=True)
         ]
         cells = cell_polynomials(self.interpolation, grids, values)
-        return np.concatenate([*(np.append(len(x), x) for x in edges), cells.ravel()])
+        if self.nesting:
+            cells = cells.transpose(*range(len(grids)), *(len(grids) + k for k in self.nesting))
+        axes = [np.append(len(x), x) for x in edges]
+        return np.concatenate([*axes, cells.ravel(), *_guides(edges, cells.size)])
+
+    def cells_begin(self, arrays: Sequence[np.ndarray]) -> int:
+        """Return the place of the first polynomial in the packed array."""
+        return sum(len(knots) + 1 for knots in arrays[:-1]) + self.interpolation.count("previous")
 
     def overshoot(self, name: str, arrays: Sequence[np.ndarray]) -> str | None:
         """Return a warning if a spline changes its data's sign or goes far beyond their range."""
@@ -64,6 +74,37 @@ class TableForm(NamedTuple):
             f'its data lie between {low:.3g} and {high:.3g}. With interpolation="monotone", '
             '"linear" or "previous" it stays between them.'
         )
+
+
+def _guides(edges: Sequence[np.ndarray], before: int) -> list[np.ndarray]:
+    """Return a header for each axis, and then their guide tables. So many coefficients lead them.
+
+    A header holds the scale, the last bucket, and how far ahead of it the first bucket's row is.
+    """
+    headers = np.zeros(3 * len(edges) + -(before + 3 * len(edges)) % 4)  # aligned as the cells are
+    found = [headers]
+    for k, (scale, rows) in enumerate(map(guide_table, edges)):
+        headers[3 * k : 3 * k + 3] = scale, len(rows) - 2, sum(map(len, found)) - 3 * k
+        found.append(rows.ravel())
+    return found
+
+
+def guide_table(edges: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the scale and the rows of even buckets, which find a cell with one comparison.
+
+    The bucket of x is the integer nearest to (x - edges[0]) * scale. Its row has the number of the
+    first cell that reaches into it, and three edges from there on. One more row closes the last.
+    Buckets are narrower than any cell, unless they would be too many: then some need a bisection.
+    """
+    cells, largest = len(edges) - 1, np.finfo(float).max
+    with np.errstate(all="ignore"):  # of knots that span all the floats, or only a few
+        span, gaps = edges[-1] - edges[0], np.diff(edges)
+        last = int(np.fmin(span / gaps[gaps > 0].min() + 2, max(2 * cells, _FEW_BUCKETS)))
+        scale = min(last / span, largest)
+        buckets = np.rint(np.fmin((edges[1:-1] - edges[0]) * scale, last)).astype(np.intp)
+    first = np.bincount(buckets + 1, minlength=last + 2).cumsum()
+    padded = np.append(edges[:-1], [largest, largest])  # the last cell holds the last knot
+    return scale, np.stack([first, *(padded[first + k] for k in range(3))], axis=-1)
 
 
 def cell_polynomials(

@@ -30,6 +30,7 @@ ASSUMPTIONS: dict[str, Callable[[PerPath], bool | np.ndarray]] = {
     "even": lambda x: x % 2 == 0,
     "odd": lambda x: x % 2 == 1,
 }
+_CACHE_LINE = 8  # in doubles: a load that straddles two takes twice as long
 CORRELATION_SLACK = 1e-12  # how far below 0 rounding may take an eigenvalue
 
 
@@ -96,14 +97,25 @@ def read_parameters(model: Model, params: UserData, paths: int | None) -> Parame
     if not (swept or model.tables or model.events):
         return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
-    tables = [form.packed(arrays[name]) for name, form in model.tables.items()]
     calendar = model.events.calendar(setup) if model.events else []
-    offset = len(header) + len(tables) + len(calendar)
-    for table in tables:
-        header.append(offset)
-        offset += len(table)
-    packed = np.concatenate([header, calendar, *tables])
+    packed = _packed(model, header, calendar, arrays)
     return Parameters(packed, _sweep(values) if swept else NOTHING, setup, arrays)
+
+
+def _packed(
+    model: Model, scalars: Sequence[float], calendar: Sequence[float], arrays: TableArrays
+) -> np.ndarray:
+    """Return the data of a kernel, in which each table's cells begin on a cache line."""
+    parts, offsets = list[np.ndarray](), list[int]()
+    size = len(scalars) + len(model.tables) + len(calendar)
+    for name, form in model.tables.items():
+        gap = -(size + form.cells_begin(arrays[name])) % _CACHE_LINE
+        parts += [np.zeros(gap), form.packed(arrays[name])]
+        offsets.append(size + gap)
+        size += gap + len(parts[-1])
+    room = np.empty(size + _CACHE_LINE)
+    first = -(room.ctypes.data // room.itemsize) % _CACHE_LINE
+    return np.concatenate([scalars, offsets, calendar, *parts], out=room[first : first + size])
 
 
 def overshoots(model: Model, tables: TableArrays) -> list[str]:

@@ -218,6 +218,11 @@ def lanes_at(x: Lanes, places: Sequence[int]) -> Lanes:
     return Lanes(backend().shuffle(x.value, places), x.kind, varying(len(places)))
 
 
+def lanes_of_two(a: Lanes, b: Lanes, places: Sequence[int]) -> Lanes:
+    """Return a vector of these lanes of a and b, which have one shape and are laid end to end."""
+    return Lanes(backend().shuffle_two(a.value, b.value, places), a.kind, varying(len(places)))
+
+
 def tiled(x: Lanes, times: int) -> Lanes:
     """Return so many copies of the vector, end to end."""
     return x if times == 1 else lanes_at(x, list(range(x.shape.width)) * times)
@@ -235,6 +240,13 @@ def side_by_side(values: Sequence[Lanes]) -> Lanes:
 def any_lane(mask: Lanes) -> Lanes:
     """Return whether the mask holds in some lane, which is uniform."""
     return Lanes(backend().any_lane(mask.value, mask.shape), MASK, UNIFORM)
+
+
+def any_negative(words: Lanes) -> Lanes:
+    """Return `any_lane(words < 0)`, in fewer instructions if they fill several registers."""
+    while (width := words.shape.width) > backend().target.register_lanes:
+        words = lanes_at(words, range(width // 2)) | lanes_at(words, range(width // 2, width))
+    return any_lane(words < 0)
 
 
 def count_lanes(mask: Lanes) -> Lanes:

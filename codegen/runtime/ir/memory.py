@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, TypeVar
 
@@ -86,6 +87,17 @@ class Rows:
 
     def __setitem__(self, row: Lanes | int, x: Real) -> None:
         self.memory[row * self.width] = spread(lift(x, self.memory.kind), self.shape)
+
+    def from_memory(self) -> Rows:
+        """Return the same rows, such that what was written before is loaded and not remembered.
+
+        Rows that outlive a branch and do not fit the registers would else be copied at its end.
+        """
+        if self.width == 1:
+            return self
+        rows, (pointer, kind) = copy.copy(self), (self.memory.pointer, self.memory.kind)
+        rows.memory = Memory(backend().disguised(pointer, kind), kind)
+        return rows
 
     def read(self) -> list[Lanes]:
         """Return every row."""

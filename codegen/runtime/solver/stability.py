@@ -20,6 +20,7 @@ from .monitor import PROBE_ABOVE, PROBES, FailureMonitor
 
 MOST_PROBES = 12
 _PROBED_PATHS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
+_TURNS = 16  # that groups of so many paths take, so 512 paths have some probed at every step
 RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
 _STIFF = 100  # times the rate of what must be followed: its steps cost about as much more
 
@@ -40,6 +41,7 @@ class Stability(NamedTuple):
     constant: bool
     multiples: Sequence[tuple[int, float]] = ()  # if entries share values: (which, times what)
     is_costly: bool = False  # to find, so that after the start only a few paths are probed
+    reads_tables: bool = False  # which takes half as long as a step, so the other paths take turns
 
     @property
     def size(self) -> int:
@@ -96,8 +98,10 @@ class Stability(NamedTuple):
     ) -> None:
         """Before step k, keep the values if h times a bound on the rates has doubled."""
         report, is_due = monitor.report, lift(True)
-        if self.is_costly or not self.degree:
-            is_due = k.equals(0) | (lane_of(monitor.path, lift(0, WORD)) < _PROBED_PATHS)
+        if (is_sparing := self.is_costly or not self.degree) or self.reads_tables:
+            group = lane_of(monitor.path, lift(0, WORD)) / _PROBED_PATHS
+            is_due = k.equals(0) | group.equals(0)
+            is_due |= False if is_sparing else ((k + group) & (_TURNS - 1)).equals(0)
         with when(is_due), when(probed := monitor.alive.get()):
             found, bound = [h, *map(lift, values())], lift(0.0)
             for row in self.bounds():

@@ -71,6 +71,9 @@ class Backend(Protocol):
     def shuffle(self, x: Handle, places: Sequence[int]) -> Handle:
         """Return these lanes of a vector of several."""
 
+    def shuffle_two(self, a: Handle, b: Handle, places: Sequence[int]) -> Handle:
+        """Return several lanes of two vectors, in which those of b are numbered after a's."""
+
     def insert(self, vector: Handle, lane: int, x: Handle) -> Handle:
         """Return a vector of several lanes with one replaced."""
 
@@ -88,6 +91,9 @@ class Backend(Protocol):
 
     def scratch(self, kind: Kind, count: int) -> Handle:
         """Return a new array, which lasts as long as the kernel's call."""
+
+    def disguised(self, array: Handle, kind: Kind) -> Handle:
+        """Return a scratch array at an address that the optimiser cannot tell from any other."""
 
     def table(self, data: bytes) -> Handle:
         """Return a constant array of 64-bit numbers."""

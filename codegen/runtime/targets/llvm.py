@@ -101,8 +101,11 @@ class LlvmBackend:
     def shuffle(self, x: Handle, places: Sequence[int]) -> Handle:
         if len(places) == 1:
             return self.builder.extract_element(x, INT32(places[0]))
+        return self.shuffle_two(x, x, places)
+
+    def shuffle_two(self, a: Handle, b: Handle, places: Sequence[int]) -> Handle:
         order = ir.Constant(ir.VectorType(INT32, len(places)), list(places))
-        return self.builder.shuffle_vector(x, x, order)
+        return self.builder.shuffle_vector(a, b, order)
 
     def insert(self, vector: Handle, lane: int, x: Handle) -> Handle:
         return self.builder.insert_element(vector, x, INT32(lane))
@@ -129,6 +132,11 @@ class LlvmBackend:
             block = self.builder.alloca(ir.ArrayType(LLVM_TYPES[kind], count))
         block.align = self.target.alignment
         return block
+
+    def disguised(self, array: Handle, kind: Kind) -> Handle:
+        address = self.reference(array, kind)
+        signature = ir.FunctionType(address.type, [address.type])
+        return self.builder.asm(signature, "", "=r,0", [address], side_effect=True)
 
     def table(self, data: bytes) -> Handle:
         module = self.builder.module
