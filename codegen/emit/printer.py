@@ -24,7 +24,7 @@ from ..program.values import (
 from .names import Names
 from .text import ONE_LINE, indented, listed, number
 
-_WORTH_KEEPING = ("matrix_exp", "exp_derivatives")  # they cost as much as many steps
+_WORTH_KEEPING = ("matrix_exp", "exp_derivatives", "transition")  # each costs many steps
 
 
 class _Text(NamedTuple):

@@ -50,6 +50,7 @@ COMPARISON, EITHER, BOTH, SUM, PRODUCT, UNARY, ATOM = range(1, 8)
 _SERIES = 25  # the cost of a function that is one range reduction and one polynomial
 _COMPOSITE = 60  # and of one that is about two such
 _ROUNDS = 3  # of Newton's method, in a usual step
+_RANK = 8  # of the noise that an increment leaves open in many linear factors, as a rule
 _ONE, _TWO, _CHOICE = (REAL,), (REAL, REAL), (TRUTH, REAL, REAL)
 
 
@@ -185,6 +186,10 @@ OPERATIONS: Mapping[str, Operation] = {
 
     "rest_normals": Operation(_ONE, LIST, lambda _, count: count * _COMPOSITE, flat,
                               _call("rest_normals", "{0}, {value}")),
+    "unexplained_noise": Operation((LIST, REAL), LIST,
+                                   lambda _, group: min(group[0], _RANK) * (group[0] + _SERIES),
+                                   refused, _call("unexplained_noise", "{0}, {1}, *{value}")),
+
     # Lists and matrices
     "item": Operation((LIST,), REAL, 0, lambda y, a, da: da[y.value],
                       Form("{0}[{value}]", ATOM, (ATOM,))),
@@ -199,6 +204,8 @@ OPERATIONS: Mapping[str, Operation] = {
     "correlate": _of_list("correlate", lambda count, _: count**2 // 2, tangent_rules.correlate,
                           LIST),
     "linear_law": _of_list("linear_law", 1, refused),
+    "transition": Operation(_ONE, LIST, 1, refused, _call("transition", "{value}, {list}"),
+                            repeats=True),
     "newton": Operation(_TWO, LIST, lambda _, program: _ROUNDS * len(reachable(program.results)),
                         refused, _call("newton", "{value}, data, {0}, {list}"), repeats=True),
     "matrix_exp": _of_list("matrix_exp", 1, tangent_rules.matrix_exp),

@@ -52,6 +52,7 @@ def drift_rates(step: Step, is_exact: bool) -> Rates | None:
     if (is_exact and not degree) or step.scheme.is_implicit:
         return None
     drift = structure.stratonovich_drift if has_flows else structure.ito_drift
+    drift = drift if step.scheme.rated_drift is None else step.scheme.rated_drift
     instant = stage.given({MIDSTEP: stage.t, STEP: stage.graph.lift(0)})
     there = stage.timed(step.reported, stage.t)
     value, multiples = instant.at(there), list[tuple[int, float]]()
