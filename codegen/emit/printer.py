@@ -17,9 +17,9 @@ from ..program.values import (
     Numbers,
     Subprogram,
     TableAxis,
-    TableCursor,
     TableDeposit,
     TableRead,
+    TableSite,
 )
 from .names import Names
 from .text import ONE_LINE, indented, listed, number
@@ -44,7 +44,7 @@ class Globals:
 
     def spelled(self, value: object, count: int) -> str:
         """The value that a node with `count` arguments holds."""
-        if isinstance(value, TableRead | TableCursor):
+        if isinstance(value, TableRead | TableSite):
             lists = [value.terms, self.nestings.get(value.table, ())]
             lists += [value.orders] if isinstance(value, TableRead) else []
             return ", ".join(map(str, [self.places[value.table], *map(list, lists)]))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from .graph import LoopLevel, Node
 from .traversal import reachable, rebuilt
-from .values import TableCursor
+from .values import TableSite
 
 
 def with_cursors(roots: Sequence[Node]) -> list[Node]:
@@ -22,7 +22,7 @@ def with_cursors(roots: Sequence[Node]) -> list[Node]:
         if node.op == "lookup" and (together := reads.get((node.value.table, *node.args))):
             first, orders = together[0], tuple(each.value.orders for each in together)
             graph.section, graph.place = first.section, first.place
-            cursor = graph.apply("cursor", value=TableCursor.of(first.value))
+            cursor = graph.apply("cursor", value=TableSite.of(first.value))
             cursor.label = first.value.table
             reading = graph.apply("reading", cursor, *args, value=orders)
             graph.section, graph.place = node.section, node.place

@@ -22,7 +22,7 @@ class TableRead:
 
 
 @dataclass(frozen=True)
-class TableCursor:
+class TableSite:
     """What follows the readings of a table at one of the model's points, such as one asset's."""
 
     table: str
@@ -30,7 +30,7 @@ class TableCursor:
     point: Any
 
     @classmethod
-    def of(cls, read: TableRead) -> "TableCursor":
+    def of(cls, read: TableRead) -> "TableSite":
         return cls(read.table, read.terms, read.point)
 
 

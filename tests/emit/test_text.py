@@ -13,7 +13,7 @@ x, y, t = sp.symbols("x y t", real=True)
 @pytest.mark.parametrize(
     ("name", "user"),
     [
-        ("lookup", nvsde.SDE(x, nvsde.table("b")(x), 1)),
+        ("TableCursor", nvsde.SDE(x, nvsde.table("b")(x), 1)),
         ("switching_times", nvsde.SDE(x, sp.Heaviside(t - 1), 1, time=t)),
         ("check_correlation", nvsde.models.heston),
         ("Stability", nvsde.models.langevin),
