@@ -118,6 +118,7 @@ def options_source(request: Request) -> str:
     facts = {
         "SMOOTHING": smoothing.kind if smoothing else "",
         "SMOOTHS_A_JUMP": bool(smoothing and smoothing.has_jump),
+        "GIVEN_SURVIVAL": bool(smoothing and smoothing.given_survival),
         "CONTROLS": len(controls),
     }
     return "".join(f"{name} = {value!r}\n" for name, value in facts.items())

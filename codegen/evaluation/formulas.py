@@ -34,7 +34,8 @@ class Formulas:
         self.params, self.known, self._found = params, known, dict(known)
 
     def given(self, more: Mapping[sp.Basic, Any]) -> "Formulas":
-        return Formulas(self.params, {**self.known, **more})
+        """The formulas with other values for these parts. What holds none of them is shared."""
+        return _Changed(self, more)
 
     def __call__(self, e: sp.Basic) -> Any:
         if e not in self._found:
@@ -59,6 +60,20 @@ class Formulas:
             return np.real(_function(e.func, len(e.args))(*map(self, e.args)))
         except (NameError, TypeError, ValueError, NotImplementedError):
             return np.nan
+
+
+class _Changed(Formulas):
+    def __init__(self, before: Formulas, more: Mapping[sp.Basic, Any]) -> None:
+        super().__init__(before.params, {**before.known, **more})
+        self.before, self.changed = before, frozenset(more)
+
+    def _evaluated(self, e: sp.Basic) -> Any:
+        return self.before(e) if self.changed.isdisjoint(_parts(e)) else super()._evaluated(e)
+
+
+@lru_cache(maxsize=1 << 14)
+def _parts(e: sp.Basic) -> frozenset[sp.Basic]:
+    return frozenset([e]).union(*map(_parts, e.args))
 
 
 def at_start(sde: SDE, params: Mapping[str, Any], x0: np.ndarray) -> Formulas:

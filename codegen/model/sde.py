@@ -262,6 +262,11 @@ def replace(sde: SDE, **keywords: Any) -> SDE:
     return _assemble(checked(**kept | keywords, parent=sde), type(sde))
 
 
+def with_events(sde: SDE, events: Sequence[Event]) -> SDE:
+    """The model with only some of its events. It keeps all its parameters and their defaults."""
+    return _assemble(sde.__getstate__() | {"events": tuple(events)}, type(sde))
+
+
 def flowing(sde: SDE) -> list[sp.Symbol]:
     """The variables that move between events."""
     return flowing_among(sde.state, sde.drift, sde.diffusion.todok())

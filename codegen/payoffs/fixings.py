@@ -7,17 +7,16 @@ import sympy as sp
 from ..model.errors import ModelError
 from ..model.functionals import Fixing, Functional
 from ..model.sde import SDE
-from ..program.graph import LoopLevel, Node, apply, override, select
+from ..program.graph import LoopLevel, Node, apply, select
 from ..schemes.stage import State
 from ..steps.program import Slot
 from ..symbolic.building import replaced
 from ..symbolic.discontinuities import find_discontinuity
-from ..symbolic.trees import size, symbols_in
+from ..symbolic.trees import symbols_in
 from ..time_dependence.pieces import MIDSTEP
 from .span import Span
 
 _LONG = 6  # terms from which a sum is cheaper than a number for each date
-_LONG_FORMULA = 50  # nodes, from which reading a fixing costs more than a usual step
 
 
 class FixingSum(Fixing):
@@ -73,19 +72,19 @@ def _is_ahead(span: Span, date: sp.Expr) -> Node:
 def fixing(e: sp.Expr, date: sp.Expr, spans: Sequence[Span], first: State) -> Slot:
     """The slot that follows e until the date.
 
-    The spans are a step's, and an event's if there are any. A long formula is read only by the
-    step that ends on the date.
+    The spans are a step's, and an event's if there are any. If the date is a number, only the
+    step that ends on it reads e, in a branch that all its fixings share.
     """
-    stage, is_long = spans[0].stage, date.is_number and size(e) > _LONG_FORMULA
+    stage = spans[0].stage
     now = stage.graph.input("at", LoopLevel.STATE)
 
     def after(span: Span) -> Node:
         # Time is the date itself, and not a sum of steps that may round across a switch.
         value = stage.at(stage.timed(span.after, stage.at({})(date)))(e)
-        if not is_long or span is not spans[0]:
+        if not date.is_number or span is not spans[0]:
             return select(_is_ahead(span, date), value, now)
         is_due = _is_ahead(span, date) & (stage.at({})(date) < stage.t + 1.5 * stage.h)
-        return override(is_due, {0: value}, {0: now})[0]
+        return stage.graph.apply("override", is_due, value, now, value=0)
 
     return Slot(now, stage.at(first)(e), *map(after, spans))
 

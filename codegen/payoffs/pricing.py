@@ -20,6 +20,7 @@ from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.trees import symbols_in
 from .fixings import with_sums
 from .forms import check_nesting, is_affine_in, lone_barrier
+from .given_survival import given_survival
 from .runaways import forgiven, kept_finite
 from .smoothed import integrated, with_helpers_hidden
 from .stopping import still_running
@@ -90,6 +91,11 @@ def _value(payoff: sp.Expr, tracker: Tracker, smoothing: Smoothing | None) -> No
 def _at_horizon(tracker: Tracker, smoothing: Smoothing | None, expr: sp.Expr) -> Node:
     if smoothing is None:
         return _as_sampled(tracker, tracker.read(expr))
+    if smoothing.given_survival:
+        stops = smoothing.stops(expr)
+        thresholds = [stop.threshold[:2] for each in stops.on.values() for stop in each]
+        tracker.read(sp.Tuple(*stops.values, *(e for pair in thresholds for e in pair)))
+        return given_survival(smoothing, expr, stops, partial(_as_sampled, tracker), tracker)
     cases = smoothing.cases(expr)
     for case in cases:
         values = (sp.Piecewise((c, case.given), (0, True)) for _, c in case.value)

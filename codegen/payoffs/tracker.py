@@ -19,7 +19,7 @@ from ..model.schedules import Dates, OverDates, Previous, lag_of
 from ..program.graph import LoopLevel, Node, apply, override, select
 from ..program.traversal import substitute
 from ..steps.orders import Observed
-from ..steps.program import Program, Slot
+from ..steps.program import Growth, Program, Slot
 from ..symbolic.building import substituted
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.trees import symbols_in
@@ -51,6 +51,7 @@ class Tracker:
         self.readings: dict[Functional, Node] = {}  # each one's value, were the horizon now
         self.alive: dict[Functional, list[Node]] = {}  # drawn or averaged, or both
         self.on_jump: dict[sp.Symbol, Node] = {}  # each integral, at an event's own time
+        self.growths: dict[sp.Symbol, Slot] = {}  # of the variables that are carried as logarithms
         self.exits: dict[tuple[sp.Basic, bool], tuple[Slot, Passage, list[Barrier]]] = {}
         self.first, self.span = dict(program.step.reported), Span(stage, {}, {}, [])
         self.last = dict(zip(self.sde.state, program.state, strict=True))
@@ -64,8 +65,9 @@ class Tracker:
                 landed = self.event.after[x] if self.event else None
                 self.slots.append(Slot(before, self.first[x], after, landed))
             if growth := program.growths.get(self.last[x]):
-                [log] = (slot.next for slot in self.slots if slot.now is growth.log)
-                self.span.growths.update({before: growth, after: growth._replace(log=log)})
+                [log] = (slot for slot in self.slots if slot.now is growth.log)
+                self.span.growths.update({before: growth, after: growth._replace(log=log.next)})
+                self.growths[x] = log
             self.span.before[x], self.span.after[x] = before, after
         if (t := self.sde.time) is not None:
             self.first[t], self.last[t] = self.graph.lift(0), stage.constants[HORIZON]
@@ -92,6 +94,18 @@ class Tracker:
         if self.occupations and find_discontinuity(expr, self.occupations, self.sde.domain):
             self.counts = True
         return expr
+
+    def growth_on(self, x: sp.Symbol, date: sp.Expr | None) -> Growth | None:
+        """x on a date or at T, with its logarithm, if it is carried as one."""
+        if (log := self.growths.get(x)) is None:
+            return None
+        symbol = sp.Symbol(f"{x.name} growth ", real=True)
+        self.first[symbol], self.last[symbol] = log.first, log.now
+        self.span.before[symbol], self.span.after[symbol] = log.now, log.next
+        if self.event:
+            self.event.after[symbol] = log.after_event
+        read = symbol if date is None else self.track(Fixing(symbol, date))
+        return Growth(self.span.growths[self.span.before[x]].start, self.last[read])
 
     def _note_jumps(self, expr: sp.Expr) -> None:
         moving = symbols_in(expr) - {self.sde.time}

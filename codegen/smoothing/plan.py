@@ -4,6 +4,7 @@ With DRIVERS, the Gaussian coordinates become their centres given the other driv
 covariances are further coordinates. With DIRECTION they keep all their noise. One martingale M is
 integrated out, and further coordinates carry it, its variance and each one's covariance with it.
 If the payoffs read them on one date alone, all of that is read on that date.
+If they stop early, M's increments are drawn given survival instead: see `stops.py`.
 """
 
 from __future__ import annotations
@@ -23,12 +24,13 @@ from ..model.request import DIRECTION, DRIVERS
 from ..model.sde import SDE, replace
 from ..structure.drifts import ito_drift, noise_discontinuities
 from ..structure.ends import noise_rows
-from ..symbolic.budget import Budget, within_budget, work_to_rebuild
+from ..symbolic.budget import Budget, OutOfBudget, within_budget, work_to_rebuild
 from ..symbolic.building import substituted
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.trees import symbols_in
 from .cases import Case, Expander, NotIntegrable, Sum, is_affine_sum
 from .gaussian import Equation, GaussianPart, Loads, gaussian_part
+from .stops import Stops, stops_of
 
 _MOST_JOINT = 3  # coordinates with a covariance matrix, whose flows are solved in symbols
 _MOST_QUANTITIES = 64  # along a direction: each costs a few exponentials on every path
@@ -54,10 +56,24 @@ class Smoothing:
     integrals: Mapping[Functional, sp.Symbol]  # that have become coordinates
     quantities: Mapping[sp.Symbol, Quantity]  # by the symbols that stand for them in `payoffs`
     payoffs: Sequence[sp.Expr]
+    given_survival: bool = False  # whether M is conditioned on each date, and not integrated out
 
     @property
     def has_jump(self) -> bool:
-        return any(find_discontinuity(payoff, self.quantities, {}) for payoff in self.payoffs)
+        """Whether the payoffs jump, and smoothing leaves no jump."""
+        return self.jumps(self.payoffs) and not (self.given_survival and self.jumps_on_survival)
+
+    @property
+    def jumps_on_survival(self) -> bool:
+        return self.jumps([value for e in self.payoffs for value in self.stops(e).values])
+
+    def jumps(self, payoffs: Sequence[sp.Expr]) -> bool:
+        return any(find_discontinuity(payoff, self.quantities, {}) for payoff in payoffs)
+
+    def stops(self, payoff: sp.Expr, budget: Budget | None = None) -> Stops:
+        """The payoff's stops. Those of a finished plan were paid for, and need no budget."""
+        dates = {s: sp.oo if q.date is None else q.date for s, q in self.quantities.items()}
+        return stops_of(payoff, dates, budget or Budget(math.inf))
 
     def cases(self, payoff: sp.Expr, budget: Budget | None = None) -> list[Case]:
         """The payoff's cases. Those of a finished plan were paid for, and need no budget."""
@@ -67,6 +83,7 @@ class Smoothing:
 
 
 NOISE, VARIANCE = sp.Symbol("M ", real=True), sp.Symbol("var M ", real=True)
+OWN_DRIVER = sp.Symbol("own driver ", real=True)  # what the other drivers leave of it
 
 
 def covariance_of(x: sp.Symbol, y: sp.Symbol) -> sp.Symbol:
@@ -113,15 +130,42 @@ def _plan(sde: SDE, payoffs: tuple[sp.Expr, ...], budget: Budget) -> Smoothing |
     plan = Smoothing(DIRECTION, sde, len(sde.state), part.integrals, quantities, payoffs)
     if len(quantities) > _MOST_QUANTITIES:
         return None
+    stopping = within_budget(partial(_given_survival, plan, part, joint), None)
+    if stopping and not stopping.jumps_on_survival:
+        return stopping
     try:
         cases = [plan.cases(payoff, budget) for payoff in payoffs]
-    except (NotIntegrable, TypeError):  # SymPy refuses to compare what is not real
-        return None
+    except (NotIntegrable, OutOfBudget, TypeError):  # SymPy refuses to compare what is not real
+        return stopping
     if at_once and all(map(_has_one_direction, cases)):
         return dataclasses.replace(plan, kind=DRIVERS, sde=_given_the_others(sde, part, joint))
     if not any(case.signs for each in cases for case in each):
         return None  # nothing is rough, and Sobol points do as well
-    return dataclasses.replace(plan, sde=_with_direction(sde, part, joint, _weights(plan, cases)))
+    changed = _along_direction(sde, part, joint, _weights(plan, cases))
+    return dataclasses.replace(plan, sde=_rewritten(sde, changed, range(len(sde.drivers))))
+
+
+def _given_survival(
+    plan: Smoothing, part: GaussianPart, joint: Sequence[sp.Symbol], budget: Budget
+) -> Smoothing | None:
+    """The plan for payoffs that stop early, if a move of their coordinates lasts as it is.
+
+    The noise of a lone coordinate is normal given its variance. So the bare increment of its
+    driver can stand for it, which is the same on every grid and leaves Sobol points less to do.
+    """
+    dates = [each.date for each in plan.quantities.values() if each.date is not None]
+    if not dates or not all(date.is_number for date in dates) or any(map(part.partials, joint)):
+        return None
+    if not any(plan.stops(payoff, budget).are_early for payoff in plan.payoffs):
+        return None
+    sde, changed = plan.sde, _along_direction(plan.sde, part, joint, {})
+    drivers, own = range(len(sde.drivers)), {part.own[0]: sp.S.One}
+    if len(joint) == len(part.own) == 1 < len(drivers):
+        left = combine([(1, own), (-1, part.explained(own))], drivers)
+        changed[OWN_DRIVER] = Equation(sp.S.Zero, left)
+        changed[covariance_of(OWN_DRIVER, OWN_DRIVER)] = Equation(part.covariance(own, own), {})
+    sde = _rewritten(sde, changed, drivers)
+    return dataclasses.replace(plan, sde=sde, given_survival=True)
 
 
 def _symbol_for(
@@ -200,9 +244,10 @@ def _given_the_others(sde: SDE, part: GaussianPart, joint: Sequence[sp.Symbol]) 
     return _rewritten(sde, changed, [j for j in range(len(sde.drivers)) if j not in part.own])
 
 
-def _with_direction(
+def _along_direction(
     sde: SDE, part: GaussianPart, joint: Sequence[sp.Symbol], signs: Mapping[sp.Symbol, int]
-) -> SDE:
+) -> dict[sp.Symbol, Equation]:
+    """The equations of M, its variance and its covariances."""
     loads: Loads = combine(((signs.get(x, 1), part.equations[x].loads) for x in joint), part.own)
     drivers = range(len(sde.drivers))
     changed = {x: part.equations[x] for x in part.integrals.values()}
@@ -214,7 +259,7 @@ def _with_direction(
         moved = (a * covariance_of(z, NOISE) for z, a in part.partials(x).items())
         fresh = part.covariance(part.equations[x].loads, loads)
         changed[covariance_of(x, NOISE)] = Equation(sp.Add(fresh, *moved), {})
-    return _rewritten(sde, changed, drivers)
+    return changed
 
 
 def _rewritten(sde: SDE, changed: Mapping[sp.Symbol, Equation], drivers: Sequence[int]) -> SDE:

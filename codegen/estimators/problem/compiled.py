@@ -41,6 +41,7 @@ class Options(NamedTuple):
     smoothing: str = ""  # DRIVERS, DIRECTION or neither
     controlled: bool = False  # whether some controls have known means
     smooths_a_jump: bool = False  # so that only the smoothed payoff has a pathwise derivative
+    given_survival: bool = False  # whether the direction is conditioned, and not integrated out
 
 
 PLAIN = Options()
@@ -215,7 +216,7 @@ def options_of(problem: Problem) -> Options:
     if problem.function is not None:
         return PLAIN
     found = _cached_module(Request(problem.sde, *formulas_of(problem)), None)
-    return Options(found.SMOOTHING, found.CONTROLS > 0, found.SMOOTHS_A_JUMP)
+    return Options(found.SMOOTHING, found.CONTROLS > 0, found.SMOOTHS_A_JUMP, found.GIVEN_SURVIVAL)
 
 
 @lru_cache(maxsize=128)  # the digest alone would take a tenth of a short call

@@ -117,7 +117,8 @@ def _try_techniques(
             share := _share(run, old, new, trial_level(run), 2 ** int(math.log2(points)), power)
         ) < 1:
             reduction, left = replace(fitted, martingales={}, bases={}), left * share
-            kept.append(name)
+            is_conditioned = fit is _with_direction and run.compiled.attempt.options.given_survival
+            kept.append("conditioning on survival" if is_conditioned else name)
     return reduction, kept
 
 
@@ -133,7 +134,7 @@ def _share(
     for count in (_POINTS[0], points):
         if draw(run, dict.fromkeys(samples, max(count, *(each.count for each in samples)))):
             return 1
-        old, new = (sample.stderr()[run.payoffs].max() for sample in samples)
+        old, new = (run.in_tolerances(sample.stderr()).max() for sample in samples)
         if new < old / _DECISIVE or new > old * _DECISIVE:
             break
     if not new < old:
@@ -204,6 +205,6 @@ def _is_coarser_grid_better(run: Run, terms: Sequence[Sample], likely: float) ->
     while pilot := first_paths(run, [term], partial(pilot_count, run)):
         if draw(run, pilot.counts):
             return False
-    error = _ERROR_SHARES[not is_finest] * run.tol / _SOBOL_GAIN
-    variance = term.variance()[run.payoffs].max()
+    error = _ERROR_SHARES[not is_finest] / _SOBOL_GAIN
+    variance = run.in_tolerances(term.variance() ** 0.5).max() ** 2
     return bool(variance / error**2 * run.work(term) < spare)
