@@ -54,7 +54,9 @@ def with_payoffs(
         observed=tracker.observed(wanted),
     )
     program = forgiven(replace(program, slots=tracker.slots, pricing=pricing), has_blown_up)
-    return with_helpers_hidden(program, smoothing, tracked) if smoothing else program
+    if smoothing is None:
+        return program
+    return with_helpers_hidden(program, smoothing, tracked, tracker.readings)
 
 
 def _switched(controls: Sequence[sp.Expr], values: Sequence[Node], tracker: Tracker) -> list[Node]:

@@ -26,12 +26,7 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
     if not (arrays := _arrays(problem, given)):
         return problem, {}
     count = next(iter(arrays.values())).size
-    if count * len(problem.payoffs) * (1 + len(problem.wrt)) > _MOST_VALUES:
-        raise ValueError(
-            f"{count:,} values of {', '.join(x.name for x in arrays)} give more than "
-            f"{_MOST_VALUES:,} payoffs and derivatives, which is the limit for one call. Split "
-            "the array between several calls with one seed"
-        )
+    _check_size(problem, count, ", ".join(x.name for x in arrays))
     rules: list[dict[sp.Symbol, sp.Expr]] = [{} for _ in range(count)]
     parameters = list(problem.parameters)
     for symbol, array in arrays.items():
@@ -74,6 +69,30 @@ def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
         demands=demands.scaled(lambda x: np.resize(_unit(problem, by_name, x), payoffs * count)),
     )
     return copied, by_name
+
+
+def with_horizons(problem: Problem, horizons: np.ndarray) -> Problem:
+    """The problem with a copy of each payoff for each horizon, side by side."""
+    count = len(horizons)
+    _check_size(problem, count, "T")
+    places = np.repeat(range(len(problem.payoffs)), count).tolist()
+    return replace(
+        problem,
+        payoffs=tuple(problem.payoffs[k] for k in places),
+        single=False,
+        complex_ones=tuple(k * count + j for k in problem.complex_ones for j in range(count)),
+        demands=problem.demands.of_payoffs(places),
+        horizons=tuple(horizons.tolist()) * len(problem.payoffs),
+    )
+
+
+def _check_size(problem: Problem, count: int, names: str) -> None:
+    if count * len(problem.payoffs) * (1 + len(problem.wrt)) > _MOST_VALUES:
+        raise ValueError(
+            f"{count:,} values of {names} give more than {_MOST_VALUES:,} payoffs and "
+            "derivatives, which is the limit for one call. Split the array between several calls "
+            "with one seed"
+        )
 
 
 def _moves_in_proportion(problem: Problem, name: str, array: np.ndarray) -> bool:
@@ -128,13 +147,16 @@ def _check_dimensions(given: dict[sp.Symbol, Any]) -> None:
             )
 
 
-def in_shape(found: Estimate, arrays: dict[str, np.ndarray], asked: Problem) -> Estimate:
-    """The estimate with an axis for the payoffs, if there are several, and then the arrays'."""
-    shape = (*[-1] * (not asked.single), *next(iter(arrays.values())).shape)
+def in_shape(
+    found: Estimate, arrays: dict[str, np.ndarray], asked: Problem, last: tuple[int, ...] = ()
+) -> Estimate:
+    """The estimate with an axis for any list of payoffs, then the arrays', then the `last`."""
+    wide = {name: x.reshape(x.shape + (1,) * len(last)) for name, x in arrays.items()}
+    shape = (*[-1] * (not asked.single), *next((x.shape for x in arrays.values()), ()), *last)
     shaped = with_numbers(found, lambda _, x: x.reshape(*shape, *x.shape[1:]))
 
     def in_own_units(wanted: Any, derivative: Sensitivity) -> Sensitivity:
-        unit, numbers = _unit(asked, arrays, names_of(wanted)), ("value", "stderr", "bias")
+        unit, numbers = _unit(asked, wide, names_of(wanted)), ("value", "stderr", "bias")
         return replace(derivative, **{x: getattr(derivative, x) / unit for x in numbers})
 
     gradient = Gradient(

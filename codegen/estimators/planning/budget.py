@@ -1,10 +1,15 @@
 """The work that one call has done in all its attempts, and the most that it may do."""
 
+import math
 from dataclasses import dataclass
 
 from ...output.progress import Bar
 
 _DEFAULT = 1.5e12  # operations: about a minute on one core
+
+
+class TooCostly(Exception):
+    """A run that was only worth making cheaply is forecast to cost more."""
 
 
 @dataclass
@@ -13,10 +18,28 @@ class WorkBudget:
     bar: Bar
     steps: int = 0
     operations: float = 0
+    whole: "WorkBudget | None" = None  # of which it is a part
+    worth: float = math.inf  # the path-steps beyond which its run is given up
+
+    def part(self, worth: float = math.inf) -> "WorkBudget":
+        """What is left, for a run that counts its cost from 0 and so plans as it would alone."""
+        left = None if self.given is None else max(self.given - self.steps, 1)
+        return WorkBudget(left, self.bar, 0, self.operations, self, worth)
 
     def spend(self, steps: int, operations_each: int) -> None:
         self.steps += steps
         self.operations += steps * operations_each
+        if self.whole:
+            self.whole.spend(steps, operations_each)
+
+    def expect(self, forecast: float) -> None:
+        """Show the progress towards this whole cost, or raise `TooCostly`. 0 is no forecast."""
+        if max(forecast, self.steps) > self.worth:
+            raise TooCostly
+        if self.whole:
+            self.whole.expect(forecast and forecast + self.whole.steps - self.steps)
+        else:
+            self.bar.update(self.steps, forecast)
 
     def limit(self, operations_each: int) -> float:
         """The cost in path-steps at which the budget runs out, if each takes so much work."""

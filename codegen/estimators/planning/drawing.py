@@ -26,6 +26,8 @@ class PayoffError(DomainError, ValueError):
 
 def draw(run: Run, counts: Mapping[Sample, float], forecast: float = 0) -> Finding | None:
     """Grow each sample to so many paths in a replicate. It stops at a fault, and returns it."""
+    if forecast:
+        run.call.budget.expect(forecast)
     for sample, count in counts.items():
         tree, fault = MomentTree(), None
         for done in _results(run, sample, BLOCK * math.ceil(count / BLOCK)):
@@ -34,7 +36,7 @@ def draw(run: Run, counts: Mapping[Sample, float], forecast: float = 0) -> Findi
                 break
             sample.add_counts(done)
             tree.add(done.moments)
-            run.call.budget.bar.update(run.cost, forecast)
+            run.call.budget.expect(forecast)
         if tree.branches:
             sample.moments = merged(sample.moments, tree.total())
         if fault:

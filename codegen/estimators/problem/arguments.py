@@ -12,7 +12,7 @@ from ...compiler.payoffs import read_payoffs
 from ...model.request import Request, Variable
 from ...model.sde import SDE, check_model
 from ...model.tables import Table
-from ...runtime.data.arguments import by_name, real_number
+from ...runtime.data.arguments import by_name, real_array, real_number
 from ...runtime.data.layout import Layout
 from ..sampling.numpy_payoff import OnComplexStates
 from .demands import Demands, read_demands
@@ -36,6 +36,9 @@ class Problem:
     complex_ones: tuple[int, ...]  # the payoffs whose imaginary parts follow all the real parts
     target: str = "cpu"
     demands: Demands = field(default_factory=Demands)  # of the derivatives
+    horizons: tuple[float, ...] = ()  # of each payoff, if the user gave a list. T is the latest
+    places: tuple[int, ...] = ()  # of its payoffs in the user's value, if they are only some
+    is_profile: bool = False  # each payoff is one fixing, which reads nothing but its own date
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -50,16 +53,42 @@ class Problem:
 
     def place_of(self, payoff: int) -> int:
         """A payoff's place in the flattened value, where both parts of a complex one are one."""
+        if self.places:
+            return self.places[payoff]
         imaginary = payoff - (len(self.payoffs) - len(self.complex_ones))
         return self.complex_ones[imaginary] if self.complex_ones and imaginary >= 0 else payoff
+
+
+def read_horizon(T: Any) -> float:
+    if not (horizon := real_number("T", T)) > 0:
+        raise ValueError(f"T must be positive, not {horizon}")
+    return horizon
+
+
+def read_list(name: str, given: Any) -> np.ndarray | None:
+    """The numbers of an argument that may be a list of them, or None if it is not one."""
+    if not (isinstance(given, list | tuple | range) or np.ndim(given)):
+        return None
+    numbers = real_array(name, list(given) if isinstance(given, range) else given).copy()
+    if numbers.ndim != 1 or not numbers.size:
+        raise ValueError(
+            f"{name} must be a number or a flat list of at least one, but has shape {numbers.shape}"
+        )
+    return numbers
+
+
+def read_horizons(T: Any) -> np.ndarray | None:
+    """The horizons, if T is a list."""
+    if (horizons := read_list("T", T)) is not None:
+        read_horizon(horizons.min())
+    return horizons
 
 
 def read_problem(
     sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any, bump: Any = None
 ) -> Problem:
     check_model(sde)
-    if not (T := real_number("T", T)) > 0:
-        raise ValueError(f"T must be positive, not {T}")
+    T = read_horizon(T)
     read, names = read_payoffs(sde, payoff), [x.name for x in sde.state]
     payoffs, parameters, layout = read.formulas, read.parameters, read.layout
     function = payoff if read.is_function else None

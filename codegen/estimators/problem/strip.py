@@ -98,17 +98,19 @@ class Strip:
 
 def strip_of(problem: Problem) -> Strip | None:
     """The payoffs as a strip, unless they are few or of many forms."""
-    if problem.function or len(problem.payoffs) <= _FEW:
+    few = 1 if problem.is_profile else _FEW  # drivers are integrated out on one date of a form
+    if problem.function or len(problem.payoffs) <= few:
         return None
-    return _strip_of(problem.sde, problem.parameters, problem.payoffs, problem.variables)
+    return _strip_of(problem.sde, problem.parameters, problem.payoffs, problem.variables, few)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def _strip_of(
     sde: SDE,
     parameters: tuple[sp.Symbol, ...],
     payoffs: tuple[sp.Expr, ...],
     wrt: Collection[sp.Symbol | Table],
+    few: int,
 ) -> Strip | None:
     from ...payoffs.fixings import with_sums
 
@@ -120,7 +122,7 @@ def _strip_of(
         alike.append(payoff)
         if len(lists) > _MOST_FORMS:
             return None
-    if (size := max(map(len, lists.values()))) <= _FEW:
+    if (size := max(map(len, lists.values()))) <= few:
         return None
     forms = tuple(finder.form((*each, *each[-1:] * (size - len(each)))) for each in lists.values())
     summed, read = tuple(with_sums(form, sde) for form in forms), symbols_in(sp.Tuple(*forms))
