@@ -26,6 +26,7 @@ _LEAST_WORK, _MOST_WORK = 2e7, 2e9  # operations: about a millisecond, and a ten
 _STEPS_PER_PATH = 16  # depth finds narrow features, and numbers find rarely visited ones
 _DEEPEST = 2**13  # unless the estimate's own grid asks for more: a vector's path is 6 MiB
 _LEAST_PARTS = 7  # of each step: a first-order bias then shows 6/7 of itself
+_SHALLOW = 11  # parts, for more paths against a stalled bias: one of order ½ shows 0.7 of itself
 _FAILING = 3.5  # standard errors of a shift: more than is clear, as it is looked at several times
 _OUTLIER = 5  # times the largest difference between the estimate's two finest grids
 _MANY_OUTLIERS = 8  # for an indicator, so many with no such difference have a chance of 2⁻⁸
@@ -61,7 +62,7 @@ def audit(run: Run, outcome: Outcome) -> tuple[Outcome, FailedCheck | None]:
         warning = "The budget left no room to check the bias on a finer grid. Raise it."
         return outcome, FailedCheck(warning, biased=True)
     rough = bool(unreached) or may_stall(run, outcome.terms[-1])
-    suspicions = 0
+    suspicions, depth = 0, parts
     while True:
         spent, gaps = run.cost, _walked(run, outcome, parts, paths)
         outliers = _outliers(gaps, run.judged, tol[run.judged])
@@ -69,19 +70,35 @@ def audit(run: Run, outcome: Outcome) -> tuple[Outcome, FailedCheck | None]:
         clear = shift - _FAILING * noise
         failed = (clear > MOST_BIAS * tol).any() or max(outliers, gaps.lost) >= _MANY_OUTLIERS
         suspect = outliers or (shift - SIGNED * noise > tol / 2).any()
-        suspicions, ahead = suspicions + bool(suspect), 4 * (run.cost - spent)
-        is_vague = rough and bool((noise > _SHARP * tol).any())
-        is_vague = is_vague or paths < _SEARCHED * unreached / run.tol
-        is_vague = is_vague and ahead * run.compiled.operations < _MOST_WORK
-        wanted = is_vague or (suspect and suspicions < _SUSPICIONS)
-        if failed or not wanted or run.cost + ahead > run.budget:
+        suspicions, cost = suspicions + bool(suspect), max(run.cost - spent, 1) / _price(parts)
+        vague = float((noise / tol).max() / _SHARP) ** 2 if rough else 0
+        wanted = max(vague, _SEARCHED * unreached / run.tol / paths)
+        growth = _growth(wanted, _MOST_WORK / (cost * _price(depth) * run.compiled.operations))
+        following = parts if unreached else min(parts, _SHALLOW)
+        if suspect and suspicions < _SUSPICIONS:
+            growth, following = 4, parts
+        growth = _growth(growth, (run.budget - run.cost) / (cost * _price(following)))
+        if failed or growth == 1:
             break
-        paths *= 4
+        paths, parts = growth * paths, following
     if failed:
         return outcome, _too_coarse(run, outcome, parts)
     seen = np.where(clear > outcome.bias, shift, outcome.bias)
     seen[run.payoffs] = outcome.bias[run.payoffs]
     return replace(outcome, bias=seen), None
+
+
+def _price(parts: int) -> float:
+    """The path-steps for each of the estimate's steps: on the audit's grid and two of its own."""
+    return parts + 1.5
+
+
+def _growth(wanted: float, affordable: float) -> int:
+    """The power of 4 that first reaches what is wanted, or else the last that is affordable."""
+    growth = 1
+    while growth < wanted and 4 * growth <= affordable:
+        growth *= 4
+    return growth
 
 
 def _size(run: Run, outcome: Outcome) -> tuple[int, int]:
@@ -94,7 +111,7 @@ def _size(run: Run, outcome: Outcome) -> tuple[int, int]:
     parts = int(sp.prevprime(max(int(fine / steps), _LEAST_PARTS) + 1))
     if parts * steps > run.compiled.most_steps or BLOCK * (parts + 2) * steps > left:
         parts = 3
-    price = (parts + 1.5) * steps
+    price = _price(parts) * steps
     blocks = max(int(allowed / price / BLOCK), 1)
     return parts, BLOCK * blocks if BLOCK * price <= left else 0
 
