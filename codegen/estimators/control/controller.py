@@ -23,11 +23,13 @@ from ..result import Estimate
 from ..variance_reduction.trials import reduce_variance
 from .attempts import Ending, NextAttempt, best_of, first_attempt, is_futile, next_attempt, start
 from .conclusion import estimate_of
+from .contracts import without_bookkeeping
 from .review import review
 
 
 def solve(call: Call, problem: Problem, tol: float) -> Estimate:
     """Make attempts until one needs no successor, and return the best estimate among them."""
+    problem = without_bookkeeping(call, problem)
     endings: list[tuple[Attempt, Ending]] = []
     following: NextAttempt | None = first_attempt(call, problem)
     while following:
