@@ -17,7 +17,7 @@ from scipy.linalg.lapack import dgttrf, dgttrs
 from . import mesh
 from .mesh import Array
 from .parts import Claim, Setting
-from .symbols import Values, date, number, numeric, t
+from .symbols import CALL_DATES, Values, date, number, numeric, t, z
 
 _GAMMA = 1 - np.sqrt(0.5)  # the diagonal of Alexander's two-stage method
 _ASIDE = 1e-6  # a coefficient may jump at a node, so it is read this share of a cell to each side
@@ -188,12 +188,16 @@ class Backward:
 
         fixed = number(date, values) if claim.fixing != 0 else None
         breaks = {number(moment, values) for moment in line.breaks}
-        inner = {fixed or 0.0, *breaks}
+        calls = CALL_DATES if claim.called else ()
+        inner = {fixed or 0.0, *breaks, *calls}
         times = sorted({0.0, values["T"], *(s for s in inner if 0 < s < values["T"])})
         varies = _varies_between_breaks(line)
         for end, begin in pairwise(reversed(times)):
             if end == fixed:
                 u = u + grid.project(claim.fixing)
+            if end in calls:
+                kept = grid.project(sp.Piecewise((0, z > claim.called), (1, True)))
+                u, w = kept * u + (1 - kept) * values["prize"], kept * w
             if end in breaks:
                 u, w = grid.before_break(u), grid.before_break(w)
             stepper, now = grid.stepper((begin + end) / 2), end

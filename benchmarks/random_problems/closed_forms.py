@@ -80,7 +80,8 @@ class Normal:
     exponential: bool = False
 
     def covers(self, claim: Claim) -> bool:
-        return not (claim.watched or claim.running != 0 or (claim.averaged and self.exponential))
+        is_followed = claim.watched or claim.called or claim.running != 0
+        return not (is_followed or (claim.averaged and self.exponential))
 
     def solve(self, claim: Claim, setting: Setting) -> Formula:
         def payment(paid: sp.Expr, values: Values, time: float, points: int, reach: float) -> Array:

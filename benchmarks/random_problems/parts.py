@@ -64,7 +64,8 @@ class Claim:
     """A payoff as the truth solvers read it, in the observable z.
 
     It pays terminal(z at T) if no barrier was touched, the integral of running(z) until one is,
-    fixing(z at `date`), and scheduled(z) on each of `DATES`.
+    fixing(z at `date`), and scheduled(z) on each of `DATES`. If z is above `called` on one of
+    `CALL_DATES`, it pays the prize and nothing more.
     """
 
     terminal: sp.Expr = sp.S.Zero
@@ -73,6 +74,7 @@ class Claim:
     scheduled: sp.Expr = sp.S.Zero
     below: sp.Symbol | None = None
     above: sp.Symbol | None = None
+    called: sp.Symbol | None = None
     kinks: tuple[sp.Symbol, ...] = ()  # the levels at which these functions are not smooth
     averaged: bool = False  # terminal reads the average of z over time, and not its last value
     stops: bool = False  # terminal is paid after a barrier too, on the value of z there

@@ -5,10 +5,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import sympy as sp
-from nvsde import at, exit_time, fixings, integral, survives
+from nvsde import SDE, at, event, exit_time, fixings, integral, survives
 
 from .parts import CALL, DIGITAL, Claim, Dice, Family, Redraw, Setting
-from .symbols import DATES, K2, K, T, beta, date, high, length, low, prize, z
+from .symbols import (
+    CALL_DATES,
+    DATES,
+    K2,
+    K,
+    T,
+    alive,
+    beta,
+    cash,
+    date,
+    high,
+    length,
+    low,
+    prize,
+    z,
+)
 
 SHARES = (0.003, 0.03)  # the range of tol, over the payoff's standard deviation
 # Plain sampling takes 1 / share² paths, and some tens of steps for each unit of pace. This bound on
@@ -26,6 +41,27 @@ _CORRIDOR = Claim(sp.S.One, below=low, above=high)
 class Payoff:
     claim: Claim
     place: Callable[[Dice, Family, Setting], Setting]  # gives values to the claim's own symbols
+    by_events: bool = False  # whether events keep its books, in the variables `alive` and `cash`
+
+    def contract(self, sde: SDE, observable: sp.Expr) -> tuple[SDE, sp.Expr]:
+        """The model and the payoff that nvsde is given."""
+        if not self.by_events:
+            return sde, self.expression(observable)
+        claim = self.claim
+        if claim.called:
+            goes_on = sp.Piecewise((alive, observable <= claim.called), (0, True))
+            changes = {alive: goes_on, cash: cash + (alive - goes_on) * prize}
+            events = [event(changes, at=CALL_DATES)]
+        else:
+            hits = [observable <= claim.below] if claim.below else []
+            hits += [observable >= claim.above] if claim.above else []
+            events = [event({alive: 0}, when=hit & (alive > 0)) for hit in hits]
+        noise = sde.diffusion.col_join(sp.zeros(2, len(sde.drivers)))
+        kept = {key: getattr(sde, key) for key in ("correlation", "time", "boundary")}
+        with_books = SDE(
+            [*sde.state, alive, cash], [*sde.drift, 0, 0], noise, events=events, **kept
+        )
+        return with_books, cash + alive * claim.terminal.subs(z, observable)
 
     def expression(self, observable: sp.Expr) -> sp.Expr:
         """The claim as nvsde takes it."""
@@ -36,6 +72,9 @@ class Payoff:
             paid += at(claim.fixing.subs(z, observable), date)
         if claim.scheduled != 0:
             paid += fixings(claim.scheduled.subs(z, observable), DATES).sum()
+        if claim.called:
+            calls = [(prize, at(observable, day) > claim.called) for day in CALL_DATES]
+            return sp.Piecewise(*calls, (paid, True))
         if not claim.watched:
             return paid + (integral(claim.running.subs(z, observable)) if claim.running != 0 else 0)
         # A barrier on the least of several assets is written as users do, with one for each.
@@ -163,6 +202,30 @@ def _knock_out(dice: Dice, family: Family, setting: Setting) -> Setting:
     return _floor(dice, family, _central(dice, family, setting))
 
 
+def _reverse_knock_out(dice: Dice, family: Family, setting: Setting) -> Setting:
+    """A call that jumps at its barrier."""
+    setting = _ceiling(dice, family, setting)
+    return setting.having(
+        K=setting.start + dice.uniform(-1, 0.7) * (setting.values["high"] - setting.start)
+    )
+
+
+def _no_touch(dice: Dice, family: Family, setting: Setting) -> Setting:
+    for name in ("low", "high"):
+        setting = _barrier(family, setting, name, dice.uniform(0.5, 0.95))
+    return setting
+
+
+def _autocall(dice: Dice, family: Family, setting: Setting) -> Setting:
+    if not CALL_DATES[-1] < setting.values["T"] < 5 * CALL_DATES[-1]:
+        raise Redraw("the horizon does not suit the dates")
+    level = _quantile(family, setting, dice.uniform(0.2, 0.6)).values["K"]
+    setting = _quantile(family, setting, dice.uniform(0.65, 0.95))
+    return setting.having(
+        K2=level, prize=level + (level - setting.values["K"]) * dice.uniform(0, 1)
+    )
+
+
 def _corridor(dice: Dice, family: Family, setting: Setting) -> Setting:
     """Two barriers and, half of the time, a cap far beyond the last exit."""
     name, other = ("high", "low") if dice.chance(0.5) else ("low", "high")
@@ -203,7 +266,14 @@ def _finely(payoff: Payoff) -> Payoff:
         placed = payoff.place(dice, family, _gentle(setting))
         return replace(placed, share=dice.decades(*_FINE_SHARES))
 
-    return Payoff(payoff.claim, place)
+    return replace(payoff, place=place)
+
+
+def _by_events(payoff: Payoff) -> Payoff:
+    def place(dice: Dice, family: Family, setting: Setting) -> Setting:
+        return payoff.place(dice, family, setting).having(alive=1, cash=0)
+
+    return Payoff(payoff.claim, place, by_events=True)
 
 
 def _as_drawn(dice: Dice, family: Family, setting: Setting) -> Setting:
@@ -216,6 +286,7 @@ def _at_zero(dice: Dice, family: Family, setting: Setting) -> Setting:
 
 
 _WINDOW = sp.Piecewise((prize, (z > K) & (z < K2)), (0, True))
+_PROTECTED = sp.Piecewise((K2, z > K), (z, True))
 
 PAYOFFS = {
     "mean": Payoff(Claim(z), _as_drawn),
@@ -242,10 +313,16 @@ PAYOFFS = {
     "stays-clear": Payoff(_STAYS["low"], _as_drawn),
     "stays-below": Payoff(_STAYS["high"], _ceiling),
     "knock-out": Payoff(replace(CALL, below=low), _knock_out),
+    "reverse-knock-out": Payoff(replace(CALL, above=high), _reverse_knock_out),
+    "no-touch": Payoff(_CORRIDOR, _no_touch),
+    "autocall": Payoff(Claim(_PROTECTED, called=K2, kinks=(K, K2)), _autocall),
     "exit": Payoff(Claim(running=sp.S.One, below=low, above=high), _corridor),
     "stopped": Payoff(Claim((z - low) ** 2, below=low, above=high, stops=True), _corridor),
     "far-digital": Payoff(DIGITAL, _far_strike),
     "far-call": Payoff(CALL, _far_strike),
     "far-ceiling": Payoff(_STAYS["high"], _far_ceiling),
+}
+PAYOFFS |= {
+    f"{name}-events": _by_events(PAYOFFS[name]) for name in ("knock-out", "no-touch", "autocall")
 }
 PAYOFFS |= {f"fine-{name}": _finely(payoff) for name, payoff in PAYOFFS.items()}

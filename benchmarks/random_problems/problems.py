@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -48,11 +48,11 @@ class Problem:
 
     @property
     def sde(self) -> nvsde.SDE:
-        return FAMILIES[self.family].sde
+        return _contract(self.family, self.question.split()[0])[0]
 
     @property
     def payoff(self) -> sp.Expr:
-        return PAYOFFS[self.question.split()[0]].expression(FAMILIES[self.family].observable)
+        return _contract(self.family, self.question.split()[0])[1]
 
     def estimate(self, **options: Any) -> nvsde.Estimate:
         """What nvsde answers. `options` go to `expectation`."""
@@ -88,6 +88,11 @@ class Problem:
         values = " ".join(f"{name}={value:.7g}" for name, value in self.values.items())
         equations = f"drift {[*self.sde.drift]}, noise {self.sde.diffusion.tolist()}"
         return f"E[{self.payoff}]; {equations}; {values} tol={self.tol:g}"
+
+
+@cache
+def _contract(family: str, payoff: str) -> tuple[nvsde.SDE, sp.Expr]:
+    return PAYOFFS[payoff].contract(FAMILIES[family].sde, FAMILIES[family].observable)
 
 
 def least_hash(number: int, pairs: Sequence[tuple[str, str]]) -> tuple[str, str]:

@@ -34,5 +34,10 @@ def number(expression: Any, values: Values) -> float:
     return float(numeric(expression)(values))
 
 
+alive, cash = sp.symbols("alive cash", real=True)  # the books of a contract that events keep
+
+CALL_DATES = (0.4, 0.9, 1.5)
+"""On which an autocallable may stop."""
+
 DATES = tuple(2.5 * (k / 40) ** 2 for k in range(1, 41))
 """Of a schedule. They are numbers in the payoff, so they cannot be drawn."""
