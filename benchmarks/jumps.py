@@ -12,6 +12,7 @@ from .timing import at_least, at_most, check, race, reported
 
 STEPS = (64, 252)
 HORIZON = 20.0  # of the gene network: about 630 reactions
+LONG_HORIZON = 1e4  # of one path of it
 
 
 @numba.njit
@@ -52,6 +53,18 @@ def bates_over_heston(steps: int, paths: int, rounds: int) -> float:
     return results["bates"].best / results["heston"].best
 
 
+def one_path_times(horizon: float, rounds: int) -> tuple[float, float]:
+    """Nanoseconds for a reaction along one long path: ours, and the loop's."""
+    simulate, rng = nvsde.compile(nvsde.models.gene_network).simulate, np.random.default_rng(1)
+    runs = {
+        "nvsde": partial(simulate, horizon, 1, 1, seed=1, threads=1),
+        "loop": partial(gillespie, 1, horizon, rng),
+    }
+    ours, loop = race(runs, rounds).values()
+    reactions = gillespie(16, horizon, rng)[1] / 16  # a path's count is within 1% of this
+    return 1e9 * ours.best / reactions, 1e9 * loop.best / reactions
+
+
 def reaction_times(paths: int, rounds: int) -> tuple[float, float]:
     """Nanoseconds for a reaction: ours, and the loop's."""
     simulate = nvsde.compile(nvsde.models.gene_network).simulate
@@ -78,6 +91,9 @@ def main() -> None:
     ours, loop = reaction_times(paths // 4, rounds)
     rows += [reported("a reaction", f"{ours:.1f} ns, and {loop:.1f} ns in the loop")]
     rows += [at_least("reactions a second, over the loop's", loop / ours, 2)]
+    ours, loop = one_path_times(LONG_HORIZON, rounds)
+    rows += [reported("a reaction of one path", f"{ours:.1f} ns, and {loop:.1f} ns in the loop")]
+    rows += [at_most("one path, over the loop's time", ours / loop, 1)]
     timing.print_table(timing.TARGETS, rows)
 
 

@@ -6,18 +6,33 @@ number of jumps in it. It is the next-reaction form of Gillespie's algorithm.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from itertools import accumulate
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 from ..ir.control import Variable, repeat, repeat_while, when
-from ..ir.lanes import Lanes, Real, count_lanes, fma, lift, rounded, select, to_float
-from ..ir.memory import Rows, constant_table
+from ..ir.lanes import (
+    Lanes,
+    Real,
+    any_lane,
+    count_lanes,
+    fma,
+    lanes_at,
+    lift,
+    rounded,
+    select,
+    select_each,
+    spread,
+    to_float,
+)
+from ..ir.memory import Rows, constant_table, rows_of
 from ..math.elementary import LARGEST, at_least, at_most
 from ..random.jump_noise import NUMBER_BITS
 from ..solver.dynamics import Span
-from ..targets.backend import FLOAT
+from ..targets.backend import FLOAT, WORD, varying
 from .jumps import BAD_RATE, EXPLODED, JumpApplier, in_any, index_of
 
 # The jumps that a path may still have ahead of it: as many as its noise can number, but only about
@@ -30,13 +45,27 @@ _GROWING, _FALLING = 1.6, 0.99
 # full vector do not fit the registers.
 FEW_CLOCKS = 3
 _FIRST_LOOK = 2**22  # rounds before a pace is first measured, so that a short burst is passed over
+_HURRIED = 2**12 - 1  # rounds, after which a lone path looks for Ctrl-C; a forecast is never missed
 
 
 _Drawn = tuple[dict[int, Lanes], list[Lanes]]  # the lanes in which each clock rings, and the marks
 
 
+class _NextJump(NamedTuple):
+    """A lone path's next jump."""
+
+    rung: Sequence[Lanes]  # whether each wait has run out
+    chosen: Sequence[Lanes]  # whether each clock rings
+    waits: Sequence[Lanes]  # the next of each, if it has run out
+    marks: Sequence[Lanes]
+
+
 def _least(values: Sequence[Lanes]) -> Lanes:
     return reduce(at_most, values)
+
+
+def _partial_sums(rates: Sequence[Lanes]) -> list[Lanes]:
+    return list(accumulate(map(rounded, rates)))
 
 
 def _are_sound(rates: Sequence[Lanes]) -> Lanes:
@@ -44,7 +73,7 @@ def _are_sound(rates: Sequence[Lanes]) -> Lanes:
 
     Two comparisons serve them all, as masks are slow to combine.
     """
-    return (_least(rates) >= 0.0) & (sum(map(rounded, rates[1:]), rates[0]) <= LARGEST)
+    return (_least(rates) >= 0.0) & (_partial_sums(rates)[-1] <= LARGEST)
 
 
 class Clocks:
@@ -87,17 +116,70 @@ class Clocks:
                 ringing, *self._draw(ringing, soonest, rates), start + (length - rest.get()), node
             )
             active.set(active.get() & self.applier.live() & self.goes_on())
+            if self._may_hurry():
+                with when(active.get()):
+                    self._hurry(rest, start, length, h, node)
         may_wait = self.applier.dynamics.running or self.applier.within is not True
         is_live = active.get() if may_wait else True
         self.left.write_in(is_live, spent)
 
-    def _rates(self, t: Lanes, h: Lanes) -> list[Lanes]:
-        """Return each clock's rate at the carried state."""
+    def _may_hurry(self) -> bool:
+        """Whether the path is alone, has few waits, and no jump can stop it or set an event off."""
         applier = self.applier
+        is_plain = not (applier.events.thresholds or applier.dynamics.running)
+        return applier.stream.is_lone and is_plain and self.left.count <= FEW_CLOCKS
+
+    def _hurry(self, rest: Variable, start: Lanes, length: Lanes, h: Lanes, node: Lanes) -> None:
+        """Take a lone path's next jumps as `run` would, but stop before any that needs its care.
+
+        The path is held twice in a vector, where a choice is one instruction. Between single
+        numbers LLVM makes it a branch, which the processor guesses wrongly at most jumps.
+        """
+        applier, counters, twin = self.applier, self.applier.stream.counters, copy.copy(self)
+        assert applier.dynamics.apply_event is not None
+        state, twin.left = (rows_of(x.read(), varying(2)) for x in (applier.carried, self.left))
+        ahead, is_usual = Variable(rest.get(), state.shape), Variable(True)
+        first, others = self.rounds.get(), [lift(False)] * applier.events.choices
+        with repeat_while(lambda: is_usual.get() & (self.rounds.get() < (first | _HURRIED))):
+            rates = self._rates(start + length * 0.5, h, state)
+            speeds = self._speeds(rates)
+            spent = [fma(-speed, ahead.get(), twin.left[k]) for k, speed in enumerate(speeds)]
+            wait, soonest = twin._soonest(speeds)
+            wait = at_most(wait, ahead.get())
+            rung, chosen, waits, marks = self._peek(soonest, rates)
+            t = start + (length - (ahead.get() - wait))
+            *values, lawful, stray, _ = applier.dynamics.apply_event(
+                state.read(), t, applier.midstep, node - t, [*chosen, *others[len(chosen) :]], marks
+            )
+            is_due = _are_sound(rates) & (_least(spent) < 0.0)
+            is_usual.set(any_lane(is_due & lawful & (lift(stray) < 0.0)))
+            with when(is_usual.get(), likely=True):
+                ahead.set(ahead.get() - wait)
+                twin._spend(speeds, wait)
+                state.write(values)
+                for k, has_rung in enumerate(rung):
+                    twin.left[k] = select(has_rung, waits[k], twin.left[k])
+                    counters[k] = counters[k] + select(any_lane(has_rung), lift(1, WORD), 0)
+                self.rounds.set(self.rounds.get() + 1)
+        self.jumps.set(self.jumps.get() + (self.rounds.get() - first))
+        rest.set(lanes_at(ahead.get(), [0]))
+        for own, twice in ((applier.carried, state), (self.left, twin.left)):
+            own.write([lanes_at(x, [0]) for x in twice.read()])
+
+    def _peek(self, soonest: Lanes, rates: Sequence[Lanes]) -> _NextJump:
+        """Return what `_draw` would for a lone path, and take no draw."""
+        chosen = [soonest.equals(float(k)) for k in self.events]
+        draws = [self.applier.stream.peek(k) for k in self.events]
+        marks = draws[0][1:]
+        for is_chosen, draw in zip(chosen[1:], draws[1:], strict=True):
+            marks = select_each(is_chosen, draw[1:], marks)
+        return _NextJump(chosen, chosen, [draw[0] for draw in draws], marks)
+
+    def _rates(self, t: Lanes, h: Lanes, state: Rows | None = None) -> list[Lanes]:
+        """Return each clock's rate at this state, or the carried one."""
+        applier, state = self.applier, state or self.applier.carried
         assert applier.dynamics.rates is not None
-        return list(
-            map(lift, applier.dynamics.rates(applier.carried.read(), t, applier.midstep, h))
-        )
+        return list(map(lift, applier.dynamics.rates(state.read(), t, applier.midstep, h)))
 
     def _speeds(self, rates: Sequence[Lanes]) -> Sequence[Lanes]:
         """Return the speeds at which the waits run down."""
@@ -180,16 +262,24 @@ class PooledClocks(Clocks):
     picks = 1
 
     def _speeds(self, rates: Sequence[Lanes]) -> Sequence[Lanes]:
-        return list(accumulate(map(rounded, rates)))[-1:]
+        return _partial_sums(rates)[-1:]
 
     def _draw(self, due: Lanes, soonest: Lanes, rates: Sequence[Lanes]) -> _Drawn:
         wait, *marks, uniform = self.applier.stream.take({0: due}, due)
-        *below, total = accumulate(map(rounded, rates))
+        *below, total = _partial_sums(rates)
         self.left[0], ringing = select(due, wait, self.left[0]), lift(0.0)
         for k, partial_sum in enumerate(below, 1):
             ringing = select(uniform * total >= partial_sum, float(k), ringing)
         ringing = select(due, ringing, -1.0)
         return {k: ringing.equals(float(k)) for k in self.events}, marks
+
+    def _peek(self, soonest: Lanes, rates: Sequence[Lanes]) -> _NextJump:
+        wait, *marks, uniform = self.applier.stream.peek(0)
+        *below, total = _partial_sums(rates)
+        point = rounded(spread(uniform, soonest.shape) * total)
+        reached = [lift(True), *(point >= partial_sum for partial_sum in below), lift(False)]
+        chosen = [own & ~later for own, later in pairwise(reached)]
+        return _NextJump([lift(True)], chosen, [wait], marks)
 
 
 # Kronrod's rule of seven points on [0, 1], and Lobatto's of four within it.

@@ -328,6 +328,8 @@ class Simulator:
         """Whether a vector would be mostly idle, so that a kernel of one path is faster."""
         if run.tolerance:
             return run.paths == 1
+        if (events := self.model.events) and events.clocks and not self.model.noise.draws:
+            return 4 * run.paths <= self.width  # its work lies in the jumps, however few the steps
         return 8 * run.paths <= self.width and run.grid.steps >= 1000
 
     def _launch(

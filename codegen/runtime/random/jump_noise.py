@@ -9,11 +9,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from ..ir.control import Variable, repeat, when
-from ..ir.lanes import Lanes, as_word, lift, select
+from ..ir.lanes import Lanes, as_word, lane_numbers, lane_of, lift, select
 from ..ir.memory import FlatArray, Rows, Scalar, ScratchArray
 from ..math.elementary import log_of_normal
 from ..math.normal import inverse_normal
-from ..targets.backend import WORD
+from ..targets.backend import UNIFORM, WORD, backend, varying
 from ..targets.target import WIDEST
 from .noise import one_to_two, philox
 
@@ -21,6 +21,7 @@ EVENT_SHIFT, PAIR_SHIFT = 40, 56  # in a counter: the number, then the event, th
 NUMBER_BITS = 2**EVENT_SHIFT - 1
 JUMP_SALT = 0x13198A2E03707344  # any key will do that the hashes of increments do not use
 SEEDING_DRAW = 1 << 62  # in place of a driver's number, which never gets so far
+_BLOCK = 64  # draws that a lone path makes at once: enough vectors for their waits to overlap
 
 
 def jump_seed(seed: Lanes, path: Lanes, step: Lanes | int = 0) -> Lanes:
@@ -56,7 +57,7 @@ class JumpStream:
     """The draws of one vector of paths: a wait, standard normals, uniforms and any `picks`.
 
     A draw serves all lanes at once. So each lane keeps the one that it will need next, and rare
-    jumps seldom have to draw.
+    jumps seldom have to draw. A lone path instead fills a vector with an event's successive draws.
     """
 
     def __init__(
@@ -71,8 +72,14 @@ class JumpStream:
         self.column, shape = path & (WIDEST - 1), path.shape
         self.counters = Rows(len(sizes.names), shape, WORD)  # of each event's last draw
         self.held, self.values = Variable(-1, shape), Rows(sizes.slots + picks, shape)
+        self.is_lone = shape == varying(1) and backend().target.counters_ahead > 1 and not overrides
+        if self.is_lone:  # each event's block of draws, and the counter at which that begins
+            self.blocks = Rows(self.counters.count * self.values.count * _BLOCK, UNIFORM).memory
+            self.firsts = Rows(self.counters.count, UNIFORM, WORD)
         with repeat(self.counters.count) as k:
             self.counters[k] = k << EVENT_SHIFT
+            if self.is_lone:
+                self.firsts[k] = -1
 
     def count(self, event: Lanes | int) -> Lanes:
         """Return how often the event has happened on each path."""
@@ -90,23 +97,46 @@ class JumpStream:
 
         `ahead` says which event every lane will take next, so that its draw can be kept.
         """
-        wanted = lift(0, WORD)
+        wanted, ahead = lift(0, WORD), None if self.is_lone else ahead
         for event, is_next in (ahead or chosen).items():
             wanted = select(is_next, self.counters[event], wanted)
         wanted += 1
         for event, is_chosen in chosen.items():
             self.counters[event] = select(is_chosen, wanted, self.counters[event])
+        if self.sizes.is_random and self.is_lone:
+            return self._from_block(wanted >> EVENT_SHIFT, wanted)
         if self.sizes.is_random:
             with when(lanes & ~wanted.equals(self.held.get()) if ahead else lift(True)):
                 self.held.set(wanted)
-                wait, *rest = self._uniforms(wanted, self.values.count)
-                normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.sizes.normals]]
-                self.values.write([-log_of_normal(wait), *normals, *rest[len(normals) :]])
+                self.values.write(self._draw(wanted))
         return self.values.read()
+
+    def peek(self, event: int) -> list[Lanes]:
+        """Return a lone path's next draw of the event, without taking it."""
+        return self._from_block(lift(event, WORD), self.counters[event] + 1)
+
+    def _from_block(self, event: Lanes, counter: Lanes) -> list[Lanes]:
+        """Return a lone path's draw, and first make the block that holds it if need be."""
+        event, counter = (lane_of(x, lift(0, WORD)) for x in (event, counter))
+        first, part = counter & -_BLOCK, varying(backend().target.counters_ahead)
+        rows = [(event * self.values.count + slot) * _BLOCK for slot in range(self.values.count)]
+        with when(~self.firsts[event].equals(first), likely=False):
+            self.firsts[event] = first
+            with repeat(_BLOCK // part.width) as k:
+                drawn = self._draw(first + k * part.width + lane_numbers(part))
+                for row, numbers in zip(rows, drawn, strict=True):
+                    self.blocks[row + k * part.width] = numbers
+        return [self.blocks.load(row + (counter & (_BLOCK - 1)), varying(1)) for row in rows]
+
+    def _draw(self, counter: Lanes) -> list[Lanes]:
+        """Return the wait, the normals and the uniforms of the draws with these counters."""
+        wait, *rest = self._uniforms(counter, self.values.count)
+        normals = [inverse_normal(u * 2.0 - 1.0) for u in rest[: self.sizes.normals]]
+        return [-log_of_normal(wait), *normals, *rest[len(normals) :]]
 
     def _uniforms(self, counter: Lanes, count: int) -> list[Lanes]:
         """Return uniforms on (0, 1) for the first slots of a draw."""
-        shape, salt = self.values.shape, lift(JUMP_SALT, WORD)
+        shape, salt = max(self.values.shape, counter.shape), lift(JUMP_SALT, WORD)
         pairs = (philox(self.key, counter | (k << PAIR_SHIFT), salt) for k in range(-(-count // 2)))
         found = Rows(count, shape)
         words = [word for pair in pairs for word in pair][:count]
