@@ -17,6 +17,7 @@ _REFUSED = {
     "gs": "it needs a term for every pair of drivers",
     "nn": 'NV does as it does wherever a family\'s fields do not commute. Use scheme="nv"',
     "strang32": 'it has no loops for its areas. Use scheme="nv"',
+    "split": 'it takes the exponential of a matrix that is written out. Use scheme="nv"',
 }
 
 

@@ -1,7 +1,9 @@
 """The flows of σ¹ … σ^d, which the splitting schemes share."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+
+import sympy as sp
 
 from ..flows.solution import Solution
 from ..flows.solve import solve_flow
@@ -26,9 +28,11 @@ class BrownianFlows:
         return [flow.over(theta) for flow, theta in zip(self.flows, times, strict=True)]
 
 
-def brownian_flows(stage: Stage) -> BrownianFlows:
+def brownian_flows(stage: Stage, without: Collection[sp.Symbol] = ()) -> BrownianFlows:
+    """The flows of the noise, which leave the coordinates of `without` as they are."""
     unmixed = _may_stay_unmixed(stage)
     stage, fields = (stage, [*stage.structure.columns]) if unmixed else independent_fields(stage)
+    fields = [{x: e for x, e in field.items() if x not in without} for field in fields]
     flows = [flow_of(stage, f"flow of sigma^{j}", field) for j, field in enumerate(fields, 1)]
     return BrownianFlows(stage, flows, unmixed)
 

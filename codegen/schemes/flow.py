@@ -30,6 +30,11 @@ class FieldPart(Flag):
 
     DRIFT = auto()
     NOISE = auto()
+    TIMELESS = auto()  # a drift that is read at one time
+
+    @property
+    def moves_time(self) -> bool:
+        return FieldPart.DRIFT in self and FieldPart.TIMELESS not in self
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class FieldFlow:
             moved = self.integrator.moved(stage, self.field, x, theta)
             moved = {y: _rounded_in(stage, y, node) for y, node in moved.items()}
             if time is not None:
-                moved[time] = x[time] + theta if FieldPart.DRIFT in self.part else x[time]
+                moved[time] = x[time] + theta if self.part.moves_time else x[time]
             for y, node in moved.items():
                 node.label = node.label or y.name
             return {**x, **moved}
@@ -85,7 +90,8 @@ def flow_of(
 
     The option names an integrator for the noise. The drift alone needs no more than `numeric`.
     """
-    if forward := FieldPart.DRIFT in part:
+    forward = FieldPart.DRIFT in part
+    if part.moves_time:
         field = with_time(field, stage.sde.time)
     if field and stage.flows in INTEGRATORS:
         chosen = INTEGRATORS[stage.flows] if FieldPart.NOISE in part else numeric

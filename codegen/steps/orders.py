@@ -73,7 +73,8 @@ def step_orders(step: Step) -> Orders:
         or structure.has_edges
     ):
         return Orders(min(strong, allowed, 0.5), _AT_BOUNDARY)
-    return Orders(min(strong, allowed), min(accuracy.weak, allowed))
+    weak = accuracy.weak if structure.jump_order == math.inf else min(accuracy.weak, _BEST)
+    return Orders(min(strong, allowed), min(weak, allowed))
 
 
 def _flow_order(order: float, is_noise: bool) -> float:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from ..boundaries.linear_factors import beside_factors
 from ..boundaries.pinning import pinned
 from ..boundaries.poles import keeps_clear, stays_on_its_side
-from ..boundaries.rules import with_boundaries
 from ..program.graph import Graph, LoopLevel, Node
 from ..schemes.flow import FieldFlow
 from ..schemes.scheme import Scheme
@@ -44,10 +44,11 @@ def build_step(
 
     `parameters` are the model's, and those of whatever else will share the graph.
     """
+    scheme = scheme.for_model(structure) if scheme.for_model else scheme
     stage, state = _stage(structure, flows, parameters), structure.sde.state
     graph = stage.graph
     before = {x: graph.input(x.name, LoopLevel.STATE) for x in state}
-    stepped = with_boundaries(scheme, stage, stage.timed(before, stage.t))
+    stepped = beside_factors(scheme, stage, stage.timed(before, stage.t))
     after = pinned(stage, structure.time_poles, before, {x: stepped.state[x] for x in state})
     graph.section = "whether the path is still valid"
     reported = scheme.seen(stage, before)

@@ -21,6 +21,7 @@ from .mixing import correlated_blocks
 from .notes import notes
 from .poles import Pole, split_drift
 from .prepared import prepared, softened
+from .splitting import Splitting, splitting_of
 
 
 @lru_cache(maxsize=16)
@@ -86,6 +87,16 @@ class Structure:
     def linear_block(self) -> Sequence[sp.Symbol]:
         """The coordinates that form a small linear system of their own, with constant noise."""
         return linear.linear_block(self.sde, self.jacobian)
+
+    @property
+    def splitting(self) -> Splitting:
+        """The linear part with its additive noise, and the rest."""
+        return splitting_of(self.sde)
+
+    @property
+    def linear_factors(self) -> Splitting:
+        """The splitting whose linear part has only the coordinates that are linear altogether."""
+        return splitting_of(self.sde, only_factors=True)
 
     # The noise
 
@@ -264,6 +275,11 @@ class Structure:
     @cached_property
     def has_other_poles(self) -> bool:
         return not split_drift(self.sde).complete
+
+    @cached_property
+    def has_laws(self) -> bool:
+        """Whether a law near an end, a pole or a cusp may replace a step."""
+        return bool(self.ruled or self.factors or self.fed_ends or self.poles or self.cusps)
 
     @cached_property
     def notes(self) -> Sequence[str]:

@@ -65,7 +65,8 @@ class Pairing:
         """Whether every grid gives the same law. The quadrature of a rate may miss a pulse."""
         is_timed = self.model.events and self.model.events.is_timed
         is_normal = self.run.source.kind != THREE_POINT
-        return bool(self.module.STRONG_ORDER == math.inf and is_normal and not is_timed)
+        orders = (self.module.STRONG_ORDER, self.module.WEAK_ORDER)
+        return bool(math.inf in orders and is_normal and not is_timed)
 
     def walk(self, run: PathRun) -> Walked:
         """Take the user's own paths, with their progress shown."""

@@ -10,6 +10,7 @@ import numpy as np
 from ...model.errors import ModelError
 from ...runtime.host.inputs import overshoots
 from ...runtime.solver.monitor import DomainError
+from ...structure.splitting import FOLLOWING, HOLDING
 from ..methods.choice import check_giles_szpruch, schemes_for
 from ..methods.multilevel import SCHEMES
 from ..planning.findings import Abandoned, Failure, NoAdjoint, NoTangent, Proposal, TooStiff
@@ -19,6 +20,7 @@ from ..problem.compiled import PLAIN, Attempt, CompiledProblem, options_of
 from ..problem.strip import strip_of
 from ..problem.wrt import title_of
 from ..result import Estimate
+from .splitting import split_choice
 
 _WORTH_SWITCHING = 4  # times fewer steps, that the stiff scheme must make do with
 
@@ -27,11 +29,17 @@ NextAttempt: TypeAlias = tuple[Attempt, str]  # with its reason, for the log
 
 
 def first_attempt(call: Call, problem: Problem) -> NextAttempt:
-    """The scheme that was asked for, or else NV."""
+    """The scheme that was asked for, or else the split scheme where it helps, or else NV."""
     scheme = "nv" if call.scheme == "auto" else call.scheme
     may_switch = call.scheme == "auto" and call.method not in SCHEMES
     needs_adjoint = may_switch and bool(problem.tables) and not problem.sde.events
-    attempt = _by(call, problem, scheme, may_switch=may_switch, needs_adjoint=needs_adjoint)
+    most_steps = math.inf
+    if scheme == "split" or (may_switch and not needs_adjoint):
+        choice = split_choice(problem)
+        if scheme == "split" or choice.helps:
+            scheme, most_steps = choice.form, choice.most_steps
+    limits = {"may_switch": may_switch, "needs_adjoint": needs_adjoint, "most_steps": most_steps}
+    attempt = _by(call, problem, scheme, **limits)
     return attempt, f"Stepping by {attempt.schemes[0]}"
 
 
@@ -53,6 +61,12 @@ def next_attempt(call: Call, problem: Problem, last: Attempt, ending: Ending) ->
             return by("euler", needs_adjoint=True), "Trying Euler, as NV has no adjoint in a table"
         case NoAdjoint() | Failure() if last.needs_adjoint and last.schemes == ("euler",):
             return by("nv", may_switch=True), "Going back to NV, and bumping each value of a table"
+        case Failure() | Estimate(converged=False) if is_on_trial and last.schemes == (HOLDING,):
+            scheme, is_spare = "nv" if last.may_switch else FOLLOWING, isinstance(ending, Estimate)
+            following = by(scheme, may_switch=last.may_switch, is_spare=is_spare)
+            return following, f"Stepping by {scheme}, as steps over the factors did not converge"
+        case Failure() if last.may_switch and last.schemes[0] in (FOLLOWING, HOLDING):
+            return by("nv", may_switch=True), "Trying NV after all, as the split scheme failed"
         case Failure() | Estimate(converged=False) if is_on_trial:
             back = by("nv", is_spare=isinstance(ending, Estimate))
             return back, "Trying NV after all, as the stiff scheme did not converge"
@@ -61,7 +75,7 @@ def next_attempt(call: Call, problem: Problem, last: Attempt, ending: Ending) ->
 
 def _by(call: Call, problem: Problem, scheme: str, **limits: Any) -> Attempt:
     """An attempt by this scheme. Integrating drivers out always pays, so it needs no trial."""
-    may_smooth = call.method in ("auto", "qmc") and scheme == "nv"
+    may_smooth = call.method in ("auto", "qmc") and scheme in ("nv", FOLLOWING, HOLDING)
     options = options_of(problem) if may_smooth else PLAIN
     hidden = strip.hidden if (strip := strip_of(problem)) else ()
     free = (x for x in problem.variables if x not in hidden and not problem.demands.bump(x))

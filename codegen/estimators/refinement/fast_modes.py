@@ -94,7 +94,7 @@ def fast_modes(pilot: Pilot) -> Iterator[Rate | LowOrder]:
         return
     tol, T, longest = pilot.run.tol, pilot.times[-1], pilot.steps.max()
     noise, fastest, needed = generator(pilot.run, Stream.FAST_MODES), 0.0, 0.0
-    spread = _spread(pilot.payoffs)
+    spread = payoff_spread(pilot.payoffs)
     for point in _points(pilot):
         rates = point.modes[0]
         fast = is_too_fast(abs(rates), longest)
@@ -111,7 +111,7 @@ def fast_modes(pilot: Pilot) -> Iterator[Rate | LowOrder]:
                 needed = max(needed, speeds.max())
     if is_unresolved(Rate(0, T, fastest), pilot):
         yield LowOrder(1, 1)
-        yield from _initial_layers(pilot, fastest)
+        yield from initial_layers(pilot, fastest)
         yield Rate(0, T, needed or fastest * hides_averages(pilot.run))
 
 
@@ -125,7 +125,8 @@ def _points(pilot: Pilot) -> Iterator[_Point]:
         yield _Point(pilot, time, state, np.where(sizes > 0, sizes, 1))
 
 
-def _spread(payoffs: np.ndarray) -> float:
+def payoff_spread(payoffs: np.ndarray) -> float:
+    """The largest standard deviation among the payoffs."""
     return float(np.nan_to_num(payoffs).clip(-SQUARABLE, SQUARABLE).std(-1).max())
 
 
@@ -135,10 +136,10 @@ def _remembered_spread(point: _Point, fast: np.ndarray) -> float:
     ends = pilot.values[-1, : len(state)]
     parts = (point.modes[1][:, fast] @ point.projection(fast) @ np.nan_to_num(ends)).real
     alike = (ends - parts)[:, None] + parts[:, :_PROBES, None]
-    return _spread(pilot.payoffs_with(dict(zip(state, alike, strict=True))))
+    return payoff_spread(pilot.payoffs_with(dict(zip(state, alike, strict=True))))
 
 
-def _initial_layers(pilot: Pilot, rate: float) -> Iterator[Rate]:
+def initial_layers(pilot: Pilot, rate: float) -> Iterator[Rate]:
     """From the start and from each change of the model, rates that fall with the time since."""
     setup, T = pilot.compiled.setup, pilot.times[-1]
     changes = setup.breakpoints(0.0, T)[pilot.compiled.base.fixings :] if setup.breakpoints else []

@@ -19,6 +19,7 @@ from .barrier_rates import barrier_rates
 from .drift_features import drift_features
 from .end_barriers import end_barriers
 from .end_features import end_features
+from .fast_factors import fast_factors
 from .fast_modes import fast_modes
 from .jump_rates import jump_rates
 from .rates import drift_rates, exit_rates, runaway_rates
@@ -28,7 +29,9 @@ from .small_targets import small_targets
 from .time_features import time_features
 
 _FIRST_ROOM = 1024  # steps that are granted before it is asked whether paths live so long
-_STIFF = 2048  # explicit steps from which the stiff scheme is tried, at 20 to 100 times the cost
+STIFF_STEPS = (
+    2048  # explicit steps from which the stiff scheme is tried, at 20 to 100 times the cost
+)
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
 
 Detector: TypeAlias = Callable[[Pilot], Iterable[Scale | LowOrder]]
@@ -40,6 +43,7 @@ DETECTORS: dict[Detector, str] = {
     drift_rates: "the drift's rates",
     runaway_rates: "a variable that blows up",
     fast_modes: "a fast variable that the stiff scheme must follow",
+    fast_factors: "a linear factor that the split scheme must follow",
     jump_rates: "the rates of the jumps",
     drift_features: "a narrow feature of the drift",
     barrier_rates: "the drift's rate at a barrier",
@@ -104,10 +108,10 @@ def _stiffness(pilot: Pilot, rates: Sequence[Scale]) -> TooStiff | None:
     if not pilot.compiled.attempt.may_switch:
         return None
     may_mislead = is_nonlinear(pilot.sde) or pilot.alive.size
-    if may_mislead and _steps_for(rates) > _STIFF and len(pilot.times) < _STIFF // 2:
-        finer = finer_paths(pilot.run, range(FEW_PATHS), _STIFF // (len(pilot.times) - 1))
+    if may_mislead and _steps_for(rates) > STIFF_STEPS and len(pilot.times) < STIFF_STEPS // 2:
+        finer = finer_paths(pilot.run, range(FEW_PATHS), STIFF_STEPS // (len(pilot.times) - 1))
         rates = [rate for rate in drift_rates(finer) if is_unresolved(rate, finer)]
-    if _steps_for(rates) > _STIFF:
+    if _steps_for(rates) > STIFF_STEPS:
         return TooStiff(pilot.compiled.problem.T / min(rate.step for rate in rates))
     return None
 

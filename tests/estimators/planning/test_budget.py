@@ -33,9 +33,10 @@ def test_a_linear_model_is_found_stiff_within_a_small_budget():
 
 def test_a_spent_budget_keeps_the_stiff_estimate():
     """The stationary mean of x² is 1/200, and NV would need two million steps."""
+    bent = SDE(x, FAST.drift[0] - x**3, FAST.diffusion, x0=FAST.x0)
     with pytest.warns(UserWarning):
         found = expectation(
-            FAST, x**2, 1, tol=1e-7, params={a: 1e6}, budget=1e4, method="mc", seed=1
+            bent, x**2, 1, tol=1e-7, params={a: 1e6}, budget=1e4, method="mc", seed=1
         )
     assert not found.converged and found.scheme == "stiff" and found.cost < 2e4
     assert found.value == pytest.approx(1 / 200, rel=0.5)
