@@ -38,7 +38,10 @@ def with_payoffs(
     wanted = (*payoffs, *controls)
     program, has_blown_up = kept_finite(program, wanted)
     tracker = Tracker(program)
-    values = [_value(e, tracker, smoothing) for e in (smoothing.payoffs if smoothing else wanted)]
+    formulas = smoothing.payoffs if smoothing else wanted
+    values = [_value(e, tracker, smoothing) for e in formulas[: len(payoffs)]]
+    is_continuous = tracker.continuous  # a control may jump, since none is differentiated
+    values += [_value(e, tracker, smoothing) for e in formulas[len(payoffs) :]]
     tracked = functionals_in([with_sums(payoff, tracker.sde) for payoff in payoffs])
     alive = [tracker.alive[node] for node in tracked if node in tracker.alive]
     running = still_running(program, wanted, [chance for each in alive for chance in each])
@@ -50,7 +53,7 @@ def with_payoffs(
         running=None if running.op == "constant" else running,
         dates=tracker.dates,
         breakpoints=list(dict.fromkeys(tracker.span.breakpoints)),
-        continuous=tracker.continuous,
+        continuous=is_continuous,
         observed=tracker.observed(wanted),
     )
     program = forgiven(replace(program, slots=tracker.slots, pricing=pricing), has_blown_up)
