@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .calculus.ito import ito
     from .compiler.modules import compile, generate
     from .estimators.expectation import expectation
+    from .estimators.quantile import quantile, shortfall
     from .estimators.result import Estimate
     from .flows.brackets import lie_bracket, rk4_error
     from .model.equations import dt, wiener
@@ -61,7 +62,9 @@ __all__ = [
     "plot_paths",
     "poisson",
     "previous",
+    "quantile",
     "rk4_error",
+    "shortfall",
     "simulate",
     "smallest",
     "strong_convergence",
@@ -78,6 +81,7 @@ _HOMES = {
     "flows.brackets": ["lie_bracket", "rk4_error"],
     "compiler.modules": ["compile", "generate"],
     "estimators.expectation": ["expectation"],
+    "estimators.quantile": ["quantile", "shortfall"],
     "estimators.result": ["Estimate"],
     "model.equations": ["dt", "wiener"],
     "model.errors": ["ModelError"],

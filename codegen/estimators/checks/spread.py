@@ -8,11 +8,13 @@ from contextlib import suppress
 import numpy as np
 import sympy as sp
 
+from ...evaluation.switches import switches_in
 from ...symbolic.building import substituted
 from ..methods.outcome import Outcome
 from ..pilot.paths import usual_ends
 from ..planning.run import Run
 from ..sampling.statistics import Sample
+from ..sampling.thresholds import UNSEEN
 from .failed_check import FailedCheck, may_search, too_few
 
 CARRIERS = 25  # with so many, the standard error is known to a tenth
@@ -23,7 +25,8 @@ _SOME_CARRIERS = 8  # with fewer, the standard error is often too small by a fac
 
 def spread(run: Run, outcome: Outcome) -> FailedCheck | None:
     base, *levels = outcome.terms
-    failed = [_flat(run, outcome), _uncertain(run, base, sought=not base.design.known)]
+    sought = not (base.design.known or run.compiled.problem.spans)
+    failed = [_flat(run, outcome), _uncertain(run, base, sought)]
     failed += [_uncertain(run, level, sought=False) for level in levels]
     failed += [_blind(run, base, level) for level in levels]
     return next(filter(None, failed), None)
@@ -51,6 +54,8 @@ def _flat(run: Run, outcome: Outcome) -> FailedCheck | None:
     """Fails a payoff that was the same on every path, unless that is proved."""
     k, sample = run.compiled.payoff_count, outcome.terms[0]
     flat = (sample.variance()[:k] == 0) & (outcome.estimate.stderr[:k] == 0)
+    if flat.any() and run.compiled.problem.spans:
+        flat &= ~_is_bounded(run, sample)
     if flat.any() and (run.compiled.integrates_drivers or sample.design.smoothed):
         # It may be flat only because its noise is integrated out.
         end = usual_ends(run).at(-1)
@@ -66,6 +71,21 @@ def _flat(run: Run, outcome: Outcome) -> FailedCheck | None:
         "whatever would change it is too rare to be sampled."
     )
     return too_few(warning, sample, 4, _may_seek(run, sample), outputs=np.array(left), rare=True)
+
+
+def _is_bounded(run: Run, sample: Sample) -> np.ndarray:
+    """For payoffs that are conditions: whether the side that no path took is too rare to matter.
+
+    Either the paths were so many, or the search for rare branches has settled that side.
+    """
+    importance, spans = sample.design.importance, np.array(run.compiled.problem.spans)
+    plain = sample.size * (importance.shares[0] if importance else 1)
+    found = plain * run.tol >= UNSEEN * spans
+    settled = run.plan.reduction.rare_branches or {}
+    for k, payoff in enumerate(run.compiled.traced if settled else ()):
+        own = [x for x in switches_in((payoff,)) if not x.is_along][:1]
+        found[k] |= any(settled.get((x, not sample.mean()[k])) == 0 for x in own)
+    return np.asarray(found)
 
 
 def _unproved(run: Run, flat: np.ndarray) -> list[int]:

@@ -47,6 +47,11 @@ def solve_in_groups(call: Call, problem: Problem, tol: float) -> Estimate:
     return joined(parts, (len(entries),))
 
 
+def solve_entries(call: Call, problem: Problem, entries: Sequence[Entry], tol: float) -> Estimate:
+    """Estimate these entries of one form, in place of the problem's own payoffs."""
+    return joined(list(_over_horizons(call, problem, entries, tol)), (len(entries),))
+
+
 def _smoothing(call: Call, problem: Problem) -> int:
     """The rank of the smoothing that all its payoffs allow together."""
     return _SMOOTHINGS.index(first_attempt(call, problem)[0].options.smoothing)

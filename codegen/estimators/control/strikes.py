@@ -23,7 +23,7 @@ _MOST_VALUES = 30_000  # the smallest sample takes about 100 KB of memory for ea
 def with_copies(problem: Problem) -> tuple[Problem, dict[str, np.ndarray]]:
     """The problem with the copies of each payoff side by side, and the arrays in one shape."""
     given = given_parameters(problem)
-    if not (arrays := _arrays(problem, given)):
+    if not (arrays := read_arrays(problem, given)):
         return problem, {}
     count = next(iter(arrays.values())).size
     _check_size(problem, count, ", ".join(x.name for x in arrays))
@@ -109,7 +109,8 @@ def _unit(problem: Problem, arrays: dict[str, np.ndarray], names: tuple[str, ...
     return math.prod(abs(arrays[x]) for x in scaled)
 
 
-def _arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarray]:
+def read_arrays(problem: Problem, given: dict[str, Any]) -> dict[sp.Symbol, np.ndarray]:
+    """The payoffs' own parameters that are given as arrays, broadcast together."""
     found = {}
     for symbol in problem.parameters:
         if not (isinstance(value := given.get(symbol.name, 0), list | tuple) or np.ndim(value)):

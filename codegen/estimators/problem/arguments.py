@@ -39,6 +39,7 @@ class Problem:
     horizons: tuple[float, ...] = ()  # of each payoff, if the user gave a list. T is the latest
     places: tuple[int, ...] = ()  # of its payoffs in the user's value, if they are only some
     is_profile: bool = False  # each payoff is one fixing, which reads nothing but its own date
+    spans: tuple[float, ...] = ()  # if each payoff is one condition: what it pays where that holds
 
     @property
     def variables(self) -> tuple[Variable, ...]:

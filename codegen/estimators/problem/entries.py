@@ -173,6 +173,7 @@ def problem_of(problem: Problem, entries: Sequence[Entry]) -> Problem:
         demands=problem.demands.of_payoffs(places),
         places=tuple(map(problem.place_of, places)),
         is_profile=is_shared,
+        spans=tuple(problem.spans[k] for k in places) if problem.spans else (),
     )
 
 

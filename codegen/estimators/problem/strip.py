@@ -98,7 +98,8 @@ class Strip:
 
 def strip_of(problem: Problem) -> Strip | None:
     """The payoffs as a strip, unless they are few or of many forms."""
-    few = 1 if problem.is_profile else _FEW  # drivers are integrated out on one date of a form
+    # Drivers are integrated out on one date of a form, and a search's thresholds vary in number.
+    few = 1 if problem.is_profile or problem.spans else _FEW
     if problem.function or len(problem.payoffs) <= few:
         return None
     return _strip_of(problem.sde, problem.parameters, problem.payoffs, problem.variables, few)

@@ -52,7 +52,7 @@ def importance_sampling(run: Run, plain: Sample, budget: float) -> Proposal | No
     usual = np.nan_to_num(usual_ends(run).payoffs)
     low, centres, high = np.quantile(usual, [0.02, 0.5, 0.98], axis=1, method="nearest")
     spread = float(usual.clip(low[:, None], high[:, None]).std(1).max())  # of the common branches
-    is_flat = not plain.variance()[: compiled.payoff_count].all()
+    is_flat = not (compiled.problem.spans or plain.variance()[: compiled.payoff_count].all())
     negligible = 0 if is_flat else _HARMLESS * run.tol  # a flat payoff needs its event anyway
     search = _Search(
         run, centres, negligible, most, generator(run, Stream.RARE_BRANCHES, Stream.RARE_BRANCHES)
@@ -104,8 +104,9 @@ class _Search:
             self.noise,
             lambda chance: chance > floor and run.cost + level < self.most,
         )
-        if not found.reached:  # then the check of branches judges a single event
-            return len(parts) > 1 and found.chance <= floor
+        if not found.reached:  # then the check of branches judges a single event of unknown size
+            is_bounded = len(parts) > 1 or bool(run.compiled.problem.spans)
+            return is_bounded and found.chance <= floor
         changes = abs(found.payoffs - self.centres[:, None])
         partners = self._partners(parts, found.normals, changes)
         settled = [

@@ -1,0 +1,1 @@
+"""Quantiles and shortfalls, from the means of functions of a payoff at some thresholds."""
