@@ -39,6 +39,7 @@ _TAKEN = 4  # pilot paths from which a branch's chance is roughly known
 _ON_BRANCH = 10  # paths of the estimate on a branch; from there on, `spread` and `tails` see it
 _NEAREST = 16  # pilot paths that show what a branch pays and how fast the approach to it thins
 _OFTEN = 1 / 16  # the chance from which the fewest samples take a branch, whatever its stakes
+_DOUBT, _LEAST_LEFT = 4, 0.01  # on a control's error, which a short trial measures on usual paths
 
 _Key = tuple[Switch, bool]  # a switch, and the side of it
 
@@ -70,7 +71,7 @@ def branches(run: Run, outcome: Outcome) -> FailedCheck | None:
     while unsettled and run.compiled.random_payoffs.any():
         sides = _explored(run, unsettled, paths)
         risks = {
-            key: _risk(side, tol, _leaps(run, *key, side))
+            key: _risk(side, tol / _share_left(run, *key), _leaps(run, *key, side))
             for key, side in zip(unsettled, sides, strict=True)
         }
         unsettled = _possible(run, [key for key, risk in risks.items() if risk.size > plain])
@@ -88,6 +89,20 @@ def branches(run: Run, outcome: Outcome) -> FailedCheck | None:
             outputs = np.array(_holders(run, switch))[risk.stakes > tol]
             return too_few(warning, sample, 4, may_help, outputs=outputs, rare=needed > _LONG_WAIT)
     return None
+
+
+def _share_left(run: Run, switch: Switch, on: bool) -> float:
+    """The share of a branch's stakes that a control leaves to the sample.
+
+    One from the backward equation follows a path for as long as it lives. So a long life adds to
+    the payoff only at the rate of the control's error.
+    """
+    solution = run.plan.reduction.backward
+    return (
+        min(max(_DOUBT * solution.share, _LEAST_LEFT), 1)
+        if solution and switch.must_endure(on)
+        else 1
+    )
 
 
 def _holders(run: Run, switch: Switch) -> Sequence[int]:
@@ -136,12 +151,17 @@ def unreached_stake(run: Run) -> float:
     """The most that is paid on a branch which may be beyond the reach of the mesh's steps.
 
     A long step has a floor beside a pole or a root, and a ceiling under a strong drift. A branch
-    past those looks rare on every coarse grid. A normal or lognormal variable has neither.
+    past those looks rare on every coarse grid. A normal or lognormal variable has neither. And a
+    path need not go far to outlast an exit time's cap.
     """
     if is_affine(run.sde) or not run.compiled.random_payoffs.any():
         return 0.0
     normal = run.compiled.integrated_out
-    untaken = {key: 0.0 for key in _payoffs_sides(run) if not key[0].condition.has(*normal)}
+    untaken = {
+        (switch, on): 0.0
+        for switch, on in _payoffs_sides(run)
+        if not (switch.condition.has(*normal) or (on and isinstance(switch.inside, ExitTime)))
+    }
     for paths in (_FIRST_PATHS, _REACHED_PATHS):
         sides = zip(untaken, _explored(run, list(untaken), paths), strict=True)
         untaken = {

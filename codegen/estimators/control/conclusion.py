@@ -116,6 +116,7 @@ def _techniques(compiled: CompiledProblem, outcome: Outcome) -> tuple[str, ...]:
         "conditioning on survival": by_direction and given_survival,
         "known means": design.known,
         "Dynkin control": design.dynkin,
+        "backward equation": design.backward,
         "rotation": design.rotation,
         "importance sampling": design.importance,
         "coarse grids": len(outcome.terms) > 1,

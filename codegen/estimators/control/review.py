@@ -18,6 +18,7 @@ from ..planning.findings import NoTangent, Proposal
 from ..planning.plan import MethodChoice
 from ..planning.run import Run
 from ..sampling.statistics import Measured
+from ..variance_reduction.backward import without_backward
 from ..variance_reduction.importance import importance_sampling
 
 
@@ -79,7 +80,10 @@ def _other_sampling(
         return None
     now = run.plan.reduction
     is_dear = not failed.remedy or failed.cost > min(now.cost_without_known, run.budget)
-    if now.known and (verdicts.get("tails") or verdicts.get("spread")) and is_dear:
+    is_rough = verdicts.get("tails") or verdicts.get("spread")
+    if is_rough and is_dear and (plain := without_backward(run, "which may bring a heavy tail")):
+        return plain
+    if now.known and is_rough and is_dear:
         tried = now.tried - {"rotation"}
         plainer = replace(now, known=None, rotation=None, martingales={}, tried=tried)
         return Proposal("Dropping the known means, which bring a heavy tail", [plainer])

@@ -43,6 +43,7 @@ def level_of(run: Run) -> int:
 def single_level(run: Run, method: str) -> Outcome | Proposal:
     """The estimate on the plan's level, with the round that would bring it nearer to `tol`."""
     quasi, k = method == "qmc" and run.compiled.model.is_random, run.compiled.payoff_count
+    quasi &= not (run.plan.reduction.backward and run.plan.reduction.backward.needs_few)
     terms, grids = terms_at(run, quasi, level_of(run)), run.plan.grids
     if pilot := first_paths(run, terms, partial(pilot_count, run)):
         return pilot

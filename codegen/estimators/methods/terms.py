@@ -23,6 +23,9 @@ USUAL_RATE = 0.65  # at which a Sobol error falls, as a power of the samples
 RUNG = 2  # levels between terms
 _STRIDE = 2**RUNG  # the steps of one term in each of the next coarser
 PILOT_SIZE = 4096  # samples: about a millisecond of a small model
+# Paths that run until an exit, or that carry a solved control, may be far dearer. Their pilot has
+# this many operations, about 5 ms; but at least the paths whose tail can be fitted.
+_PILOT_WORK, FEWEST_PATHS = 1e8, 128
 
 Mean = Sequence[Walk]  # a payoff, averaged over these walks
 
@@ -58,8 +61,8 @@ def _grid_count(run: Run, level: int) -> int:
 
 
 def _term(run: Run, design: Design, level: int, quasi: bool) -> Sample:
-    if quasi:
-        design = replace(run.plan.reduction.applied(design), replicates=REPLICATES)
+    if quasi or run.plan.reduction.backward:
+        design = replace(run.plan.reduction.applied(design), replicates=REPLICATES if quasi else 1)
     is_plain = not design.is_fitted and len(design.walks) == design.grids
     is_plain &= design.grids > 1 or run.compiled.is_exact
     family = Family.RANDOM if not quasi else Family.SOBOL if is_plain else Family.FITTED
@@ -71,9 +74,10 @@ def pilot_count(run: Run, term: Sample) -> int:
     if term.count > BLOCK or not run.compiled.model.is_random:
         return BLOCK
     affordable = (run.allowance - run.cost) / 4 / term.cost_of_next
-    return int(
-        2 ** int(math.log2(max(BLOCK, min(PILOT_SIZE / term.design.replicates, affordable))))
-    )
+    size = float(PILOT_SIZE)
+    if term.design.backward or run.compiled.has_exit_times:
+        size = min(max(_PILOT_WORK / run.work(term), FEWEST_PATHS), size)
+    return int(2 ** int(math.log2(max(BLOCK, min(size / term.design.replicates, affordable)))))
 
 
 def _design(features: Sequence[tuple[Mean, Mean]], grids: int = 1) -> Design:

@@ -82,6 +82,13 @@ class Pilot:
             LATER * self.times[self.nodes[min(last + 1, len(self.nodes) - 1)]], self.times[-1]
         )
 
+    def live_states(self, most: int) -> np.ndarray:
+        """Up to so many states, (point, variable), from all over the paths before they stop."""
+        rows, paths = np.nonzero(self.running)
+        some = np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)
+        states = self.values[rows[some], : len(self.sde.state), paths[some]]
+        return np.asarray(states[np.isfinite(states).all(1)])
+
     def at(self, rows: Any) -> Formulas:
         """Formulas at one of the nodes that were read, or at a slice of them."""
         names, time = (*self.sde.state, *self.compiled.functionals), self.sde.time
@@ -175,6 +182,11 @@ def _rest(run: Run, paths: range) -> np.ndarray:
     return generator(run, paths.start).standard_normal((len(paths), completing(run))).T
 
 
+def few_paths(run: Run) -> Pilot:
+    """The paths that the mesh is fitted to, read all along."""
+    return read_paths(run, range(FEW_PATHS))
+
+
 def usual_ends(run: Run) -> Pilot:
     """A few paths at the horizon, which several checks read. They are drawn once for a mesh."""
     kept = run.store.final_pilots
@@ -207,7 +219,7 @@ def end_results(
     task = run.task(replace(design, importance=None), grid, Family.PILOT, range(paths))
     launcher = Launcher(task, run.compiled.module_for(design))
     with np.errstate(all="ignore"):
-        _, results = launcher.traced(run.compiled.base, np.empty(0, np.int64), 0, increments)
+        _, results = launcher.traced(task.scenarios[0], np.empty(0, np.int64), 0, increments)
     run.spend(launcher.steps)
     return results
 

@@ -1,5 +1,6 @@
 """The cells that an estimator's grids divide: one step each at level 0, halved by every level."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -89,10 +90,15 @@ class Mesh:
         """Whether cells can be made short enough for such steps."""
         return bool(step * 2**_CELL_LEVEL >= _SHORTEST * self.lengths.sum())
 
-    def refined(self, limits: Sequence[StepLimit]) -> "Mesh":
-        """A mesh closer to the limits; this one, if no cell that they touch can be halved."""
+    def refined(self, limits: Sequence[StepLimit], may_extend: bool = False) -> "Mesh":
+        """A mesh closer to the limits; this one, if no cell that they touch can be halved.
+
+        A cell is halved only a few times, or if the mesh `may_extend`, until it is as most are.
+        """
         mesh, shortest = self, _SHORTEST * self.lengths.sum()
-        for _ in range(_HALVINGS_AT_ONCE + self.first_level - _CELL_LEVEL) if limits else ():
+        for halvings in itertools.count() if limits else ():
+            if halvings == _HALVINGS_AT_ONCE + self.first_level - _CELL_LEVEL:
+                shortest = max(shortest, float(np.median(self.lengths)) if may_extend else np.inf)
             allowed, ends = np.full(mesh.cells, np.inf), mesh.starts + mesh.lengths
             for start, end, step in limits:
                 slack = TOUCH * np.minimum(mesh.lengths, end - start)

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from ..problem.differences import Differences
 from ..sampling.design import (
+    BackwardSolution,
     Design,
     DynkinWeights,
     ImportanceSampling,
@@ -57,15 +58,18 @@ class VarianceReduction:
     # Once they are sought: the weighted samples that each rare branch needs.
     rare_branches: Mapping[Any, float] | None = None
     known: KnownMeans | None = None
-    cost_without_known: float = 0  # in path-steps, as forecast when they were taken up
+    cost_without_known: float = (
+        0  # in path-steps, as forecast when they or `backward` were taken up
+    )
     was_light: bool = False  # the payoffs' own tails, then
     dynkin: DynkinWeights | None = None
+    backward: BackwardSolution | None = None
     bases: Mapping[int, int] = field(default_factory=dict)  # by finest level, the coarsest
     martingales: Mapping[int, Martingale | None] = field(default_factory=dict)  # by level
 
     def applied(self, design: Design) -> Design:
         """The design with the techniques that serve on any grid."""
-        names = ("smoothed", "rotation", "importance", "known", "dynkin")
+        names = ("smoothed", "rotation", "importance", "known", "dynkin", "backward")
         return replace(design, **{name: getattr(self, name) for name in names})
 
 

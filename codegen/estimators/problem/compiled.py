@@ -4,7 +4,7 @@ import math
 from dataclasses import fields
 from functools import cached_property, lru_cache
 from types import ModuleType
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -29,6 +29,9 @@ from ..sampling.task import BLOCK
 from .arguments import Problem
 from .scenarios import parameter_values, scenario
 from .strip import strip_of
+
+if TYPE_CHECKING:
+    from .backward import BackwardForm
 
 _MOST_ADJOINTS = 2**21  # coefficients times payoffs: each has a sum for 16 groups on 3 grids
 _MOST_NODES = 2**19  # Brownian values for one path: a vector of them stays within 128 MiB
@@ -99,7 +102,31 @@ class CompiledProblem:
         return float(_COMPILING * operations) if operations >= SLOW_TO_COMPILE else 0.0
 
     def module_for(self, design: Design) -> ModuleType:
+        if design.backward:
+            return self.backward_module
         return self._along_direction if design.smoothed else self.module
+
+    @cached_property
+    def backward_form(self) -> "BackwardForm | None":
+        """The payoffs less a control from the backward equation, if they can have one."""
+        from .backward import backward_form  # a short run needs no analysis
+
+        problem = self.problem
+        if (
+            problem.function
+            or problem.wrt
+            or self.strip
+            or self.is_exact
+            or self.attempt.is_smoothed
+        ):
+            return None
+        return backward_form(self.sde, problem.parameters, problem.payoffs)
+
+    @cached_property
+    def backward_module(self) -> ModuleType:
+        assert self.backward_form
+        module = _cached_module(self.backward_form.request, self.attempt.schemes)
+        return on_target(module, self.problem.target)
 
     @cached_property
     def _along_direction(self) -> ModuleType:

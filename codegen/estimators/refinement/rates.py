@@ -9,6 +9,7 @@ import sympy as sp
 from ...model.sde import SDE
 from ...payoffs.runaways import stopped_runaways
 from ...steps.runaways import runaways
+from ..pilot.drift import Drift
 from ..pilot.paths import COMMON, LATER, Pilot
 from .scales import Rate, is_unresolved
 
@@ -16,6 +17,9 @@ _WINDOWS = 64  # stretches of time, each with one rate and so one eigendecomposi
 _LIVE = 4  # paths, below which a loss of half of them is chance
 _NEARLY_NONE = 1e-3  # of the paths: too few to tell whether the next step is calm
 _SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is enough to place it
+_STRAGGLERS = 0.25  # of the paths
+_SCALE_POINTS = 32  # at which the usual rates are compared
+_APART = 20  # a ratio of rates below which the stiff scheme's steps cost more than they save
 
 
 def drift_rates(pilot: Pilot) -> Iterator[Rate]:
@@ -31,7 +35,7 @@ def drift_rates(pilot: Pilot) -> Iterator[Rate]:
     if not is_unresolved(Rate(0, times[-1], bounds.max(where=counted, initial=0)), pilot):
         return
     last_live = np.flatnonzero(counted.any(1))[-1]
-    for window in np.array_split(np.arange(last_live + 1), min(_WINDOWS, last_live + 1)):
+    for window in _windows(pilot, last_live):
         rows, paths = np.nonzero(counted[window])
         if not len(rows):
             continue
@@ -42,6 +46,35 @@ def drift_rates(pilot: Pilot) -> Iterator[Rate]:
         if window[-1] == last_live and not pilot.running[-1].any():
             end = max(end, min(LATER * times[nodes[last_live]], times[-1]))
         yield Rate(start, end, rate)
+
+
+def _windows(pilot: Pilot, last: int) -> list[np.ndarray]:
+    """The pilot's rows up to the last, in stretches of time.
+
+    If the model does not change with time, those in which few paths still run are one. Apart, each
+    would show a rate by chance, and every new pilot another.
+    """
+    windows = np.array_split(np.arange(last + 1), min(_WINDOWS, last + 1))
+    if _is_forced(pilot.sde):
+        return windows
+    full = sum(pilot.running[window[0]].mean() >= _STRAGGLERS for window in windows)
+    return [*windows[:full], np.concatenate(windows[full:])] if full < len(windows) else windows
+
+
+def _is_forced(sde: SDE) -> bool:
+    return bool(sde.events) or (sde.time is not None and sde.drift.has(sde.time))
+
+
+def has_one_time_scale(pilot: Pilot) -> bool:
+    """Whether paths are watched for a barrier, and no slow mode or forcing carries them to it.
+
+    Then only the noise does, and any scheme must follow it at the drift's rates.
+    """
+    points = pilot.live_states(_SCALE_POINTS)
+    if not (pilot.alive.size and points.size) or _is_forced(pilot.sde):
+        return False
+    rates = abs(Drift(pilot, np.zeros(len(points))).eigenvalues(points, points.std(0)))
+    return bool(rates.size and np.median(rates.max(1)) < _APART * np.median(rates.min(1)))
 
 
 def runaway_rates(pilot: Pilot) -> Iterator[Rate]:

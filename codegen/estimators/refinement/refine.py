@@ -9,7 +9,7 @@ import numpy as np
 
 from ...structure.degrees import is_nonlinear
 from ..pilot.drift import has_ridge
-from ..pilot.paths import FEW_PATHS, Pilot, finer_paths, read_paths
+from ..pilot.paths import FEW_PATHS, Pilot, few_paths, finer_paths, read_paths
 from ..planning.findings import Finding, NoTangent, Proposal, TooStiff
 from ..planning.mesh import StepLimit
 from ..planning.plan import Resolution
@@ -22,7 +22,7 @@ from .end_features import end_features
 from .fast_factors import fast_factors
 from .fast_modes import fast_modes
 from .jump_rates import jump_rates
-from .rates import drift_rates, exit_rates, runaway_rates
+from .rates import drift_rates, exit_rates, has_one_time_scale, runaway_rates
 from .scales import Feature, LowOrder, Scale, is_unresolved
 from .skipped_regions import skipped_regions
 from .small_targets import small_targets
@@ -33,6 +33,7 @@ STIFF_STEPS = (
     2048  # explicit steps from which the stiff scheme is tried, at 20 to 100 times the cost
 )
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
+_MORE_STEPS = 8  # times the last pilot's: steps after paths have stopped cost little, and pilots do
 
 Detector: TypeAlias = Callable[[Pilot], Iterable[Scale | LowOrder]]
 
@@ -62,7 +63,7 @@ def refine_mesh(run: Run) -> Finding | None:
         return None
     if compiled.is_exact and not (events and events.is_timed):
         return Proposal("The step is exact", [Resolution()], is_routine=True)
-    pilot = read_paths(run, range(FEW_PATHS))
+    pilot = few_paths(run)
     if events and events.clocks and np.isnan(pilot.payoffs).all():
         # Jumps that excite more can explode while a long step holds back the drift.
         never = Forcing(np.full(len(events.names), math.inf))
@@ -81,10 +82,13 @@ def refine_mesh(run: Run) -> Finding | None:
 def _unresolved(found: Iterable[Scale | LowOrder], pilot: Pilot) -> list[Scale]:
     """The scales that need shorter steps.
 
-    Paths that can stop may live too long on long explicit steps, so rates may only double those.
+    Paths that can stop may live too long on long explicit steps, so rates may only add a few
+    times as many, and must leave room for more.
     """
     may_outlive = pilot.alive.size and not pilot.compiled.model.is_implicit
-    room, kept = max(_FIRST_ROOM, len(pilot.times)) if may_outlive else math.inf, list[Scale]()
+    steps, most = len(pilot.times), pilot.compiled.most_steps
+    granted = max(_FIRST_ROOM, steps, min(_MORE_STEPS * steps, most // _MORE_STEPS))
+    room, kept = granted if may_outlive else math.inf, list[Scale]()
     for scale in found:
         if isinstance(scale, LowOrder) or not is_unresolved(scale, pilot):
             continue
@@ -105,7 +109,7 @@ def _stiffness(pilot: Pilot, rates: Sequence[Scale]) -> TooStiff | None:
 
     Coarse steps may throw paths far off, or keep them alive too long, so it may look again.
     """
-    if not pilot.compiled.attempt.may_switch:
+    if not pilot.compiled.attempt.may_switch or (rates and has_one_time_scale(pilot)):
         return None
     may_mislead = is_nonlinear(pilot.sde) or pilot.alive.size
     if may_mislead and _steps_for(rates) > STIFF_STEPS and len(pilot.times) < STIFF_STEPS // 2:
@@ -121,7 +125,9 @@ def _proposal(
 ) -> Proposal:
     """The mesh that these causes need, if it can be had; and else a warning, if one is left."""
     scales = [(cause, scale) for cause, some in unresolved.items() for scale in some]
-    finer = run.mesh.refined([StepLimit(each.start, each.end, each.step) for _, each in scales])
+    limits = [StepLimit(each.start, each.end, each.step) for _, each in scales]
+    # Paths that live on into long cells need there the steps that they had before.
+    finer = run.mesh.refined(limits, may_extend=run.compiled.has_exit_times)
     steps = finer.cells * 2**finer.first_level
     if finer is run.mesh:  # whatever has so fast a rate is over before any step can end
         causes = [c for c, x in scales if isinstance(x, Feature) and not finer.can_meet(x.step)]

@@ -90,6 +90,15 @@ class DynkinWeights:
     weights: np.ndarray  # (sum, function)
 
 
+@dataclass(frozen=True, eq=False)
+class BackwardSolution:
+    """What the module with the control from the backward equation is called with."""
+
+    packed: np.ndarray  # its parameters and tables
+    share: float = 1  # of the payoffs' deviation, that it left in its trial
+    needs_few: bool = False  # whether it needs fewer paths than the least sample of Sobol points
+
+
 @dataclass(frozen=True)
 class Design:
     """Walks along one Brownian path, and features: weighted sums of their payoffs."""
@@ -104,11 +113,12 @@ class Design:
     importance: ImportanceSampling | None = None
     known: KnownMeans | None = None
     dynkin: DynkinWeights | None = None
+    backward: BackwardSolution | None = None  # by a module of its own
     control: Martingale | None = None  # taken from every walk, though it follows the first
 
     @property
     def is_fitted(self) -> bool:
-        controls = (self.known, self.dynkin, self.control)
+        controls = (self.known, self.dynkin, self.backward, self.control)
         return any([self.smoothed, self.rotation, self.importance, *controls])
 
     @property

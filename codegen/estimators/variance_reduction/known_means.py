@@ -11,6 +11,7 @@ from ..pilot.paths import end_results, trial_level
 from ..planning.run import Run
 from ..problem.compiled import formulas_of
 from ..sampling.design import ONE_WALK, KnownMeans
+from ..sampling.task import Scenario
 from ..sampling.thresholds import NOISELESS
 from .linear_algebra import one_thread, regression
 
@@ -39,6 +40,14 @@ def fit_known(run: Run, smoothed: bool) -> KnownMeans | None:
     return KnownMeans(np.where(tame, means, 0), weights)
 
 
+def has_known_mean(run: Run, x: sp.Symbol) -> bool:
+    """Whether the generator gives this variable's mean, so that its noise is a true martingale."""
+    from ...smoothing.moments import moments_for  # a short run needs no analysis
+
+    controls = moments_for(run.sde, formulas_of(run.compiled.problem)[1]).controls
+    return x in controls and bool(np.isfinite(_means(run)[controls.index(x)]))
+
+
 def _kurtosis(rows: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         standard = (rows - rows.mean(1, keepdims=True)) / rows.std(1, keepdims=True)
@@ -46,18 +55,23 @@ def _kurtosis(rows: np.ndarray) -> np.ndarray:
 
 
 def _means(run: Run) -> np.ndarray:
+    return means_in(run, run.compiled.base)
+
+
+def means_in(run: Run, scenario: Scenario) -> np.ndarray:
+    """Each control's mean, which may be NaN, at this scenario's parameters, start and horizon."""
     from scipy.linalg import expm  # slow to import
 
     from ...smoothing.moments import moments_for  # a short run needs no analysis
 
-    compiled, problem = run.compiled, run.compiled.problem
+    compiled, problem, T = run.compiled, run.compiled.problem, scenario.cuts[-1]
     moments = moments_for(problem.sde, formulas_of(problem)[1])
-    known = dict(zip(problem.sde.state, compiled.base.x0, strict=True))
+    known = dict(zip(problem.sde.state, scenario.x0, strict=True))
     if strip := compiled.strip:  # its controls are those of the last entry of the last pass
         known |= {
-            x: each[strip.passes[-1][-1]] for x, each in strip.values(compiled.params).items()
+            x: each[strip.passes[-1][-1]] for x, each in strip.values(scenario.params).items()
         }
-    value = Formulas(compiled.params, known)
+    value = Formulas(scenario.params, known)
     starts = np.array([value(monomial) for monomial in moments.starts])
     generator = np.zeros((len(starts), len(starts)))
     for place, entry in moments.generator.items():
@@ -66,9 +80,7 @@ def _means(run: Run) -> np.ndarray:
     @cache
     def at(date: sp.Expr | None) -> np.ndarray:
         with one_thread():
-            return np.asarray(
-                expm(generator * (problem.T if date is None else value(date))) @ starts
-            )
+            return np.asarray(expm(generator * (T if date is None else value(date))) @ starts)
 
     means = [sum(value(c) * at(date)[k] for c, k, date in terms) for terms in moments.terms]
-    return np.append(means, moments.powers.means(value, problem.T) if moments.powers else [])
+    return np.append(means, moments.powers.means(value, T) if moments.powers else [])
