@@ -219,7 +219,7 @@ def table_form(form: TableForm) -> str:
         return listed(map(data, part)) if isinstance(part, tuple) else number(part)
 
     fields = [listed(map(literal, words)) for words in (form.arguments, form.interpolation)]
-    fields += [data(form.default)] if form.default else []
+    fields += [listed(f"np.array({data(x)})" for x in form.default)] if form.default else []
     fields += [f"nesting={list(form.nesting)}"] if form.nesting else []
     return "TableForm" + listed(fields, "()")
 

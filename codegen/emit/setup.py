@@ -63,7 +63,11 @@ def timing(printer: SetupPrinter, time: sp.Expr) -> str:
     if time.has(MIDSTEP):
         return f"lambda t: {printer.text(time)}"
     knots = time.atoms(Knot)
-    return f"*({printer.text(time)} for knot in {_knots(*knots)})" if knots else printer.text(time)
+    return (
+        f"KnotTimes({_knots(*knots)}, lambda knot: {printer.text(time)})"
+        if knots
+        else printer.text(time)
+    )
 
 
 class SetupFormulas(NamedTuple):

@@ -31,11 +31,14 @@ MODELS = {
     ),
     "a condition": lambda: jumps(*HUNTING, event({x: 50}, when=x > 60), time=t),
     "a drift": lambda: SDE.from_equations(
-        {x: -x * dt, y: 0}, events=[event({x: x + 0.5, y: y + 1}, rate=20 + sp.Min(x, 30))], x0=[0, 0]
+        {x: -x * dt, y: 0},
+        events=[event({x: x + 0.5, y: y + 1}, rate=20 + sp.Min(x, 30))],
+        x0=[0, 0],
     ),
 }
 
 
+@pytest.mark.filterwarnings("ignore:the result is stable but inaccurate")
 @pytest.mark.parametrize("name", [pytest.param(name, marks=SLOW) for name in MODELS])
 def test_a_lone_path_has_the_bits_that_it_has_among_many(name):
     simulate = nvsde.compile(MODELS[name]()).simulate

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .labels import UserData
+from .recent import remembered
 from .table_data import table_arrays
 
 CELL_TERMS = {"cubic": 4, "monotone": 4, "linear": 2, "previous": 1}
@@ -34,21 +35,29 @@ class TableForm(NamedTuple):
         return table_arrays(name, self.arguments, given)
 
     def packed(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the array that a kernel reads.
+        """Return the array that a kernel reads."""
+        return np.concatenate(self.parts(arrays))
 
-        For each axis it holds the number of edges, and those. Then come each cell's polynomial,
+    def parts(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return the parts of that array, which must not be changed.
+
+        For each axis they hold the number of edges, and those. Then come each cell's polynomial,
         and the axes' guide tables.
         """
-        *grids, values = arrays
+        kinds, (*grids, values) = tuple(self.interpolation), arrays
         edges = [  # the last value of a step function has a cell too
             np.append(knots, knots[-1]) if kind == "previous" else knots
-            for kind, knots in zip(self.interpolation, grids, strict=True)
+            for kind, knots in zip(kinds, grids, strict=True)
         ]
-        cells = cell_polynomials(self.interpolation, grids, values)
-        if self.nesting:
-            cells = cells.transpose(*range(len(grids)), *(len(grids) + k for k in self.nesting))
-        axes = [np.append(len(x), x) for x in edges]
-        return np.concatenate([*axes, cells.ravel(), *_guides(edges, cells.size)])
+
+        def polynomials() -> np.ndarray:
+            powers = (len(grids) + k for k in self.nesting or range(len(grids)))
+            found = cell_polynomials(kinds, grids, values)
+            return found.transpose(*range(len(grids)), *powers).flatten()
+
+        cells = remembered(("cells", kinds, tuple(self.nesting)), arrays, polynomials)
+        guides = remembered(("guides", cells.size), edges, lambda: _guides(edges, cells.size))
+        return [*(part for x in edges for part in (np.array([len(x)], float), x)), cells, guides]
 
     def cells_begin(self, arrays: Sequence[np.ndarray]) -> int:
         """Return the place of the first polynomial in the packed array."""
@@ -58,14 +67,20 @@ class TableForm(NamedTuple):
         """Return a warning if a spline changes its data's sign or goes far beyond their range."""
         if "cubic" not in self.interpolation:
             return None
+        what = "overshoot", name, tuple(self.interpolation)
+        return remembered(what, arrays, lambda: self._overshoot(name, arrays))
+
+    def _overshoot(self, name: str, arrays: Sequence[np.ndarray]) -> str | None:
         *grids, values = arrays
         low, high = values.min(), values.max()
         least, most = math.inf, -math.inf
         for axis in (k for k, kind in enumerate(self.interpolation) if kind == "cubic"):
-            cells = spline_cells(grids[axis], np.moveaxis(values, axis, 0))
-            offsets = np.diff(grids[axis])[:, None] * np.linspace(0, 1, 9)
-            seen = np.einsum("c...k,csk->cs...", cells, offsets[..., None] ** np.arange(4))
-            least, most = min(least, seen.min()), max(most, seen.max())
+            along = np.moveaxis(values, axis, 0)
+            a, b, c, d = np.moveaxis(spline_cells(grids[axis], along), -1, 0).copy()
+            gap = _chords(grids[axis], along)[0]
+            for x in (share * gap for share in np.linspace(0, 1, 9)):
+                seen = a + x * (b + x * (c + x * d))
+                least, most = min(least, seen.min()), max(most, seen.max())
         is_far = max(low - least, most - high) > _OVERSHOOT * (high - low) + 1e-12 * abs(high)
         if not (is_far or least < 0 < low or high < 0 < most):
             return None
@@ -76,7 +91,7 @@ class TableForm(NamedTuple):
         )
 
 
-def _guides(edges: Sequence[np.ndarray], before: int) -> list[np.ndarray]:
+def _guides(edges: Sequence[np.ndarray], before: int) -> np.ndarray:
     """Return a header for each axis, and then their guide tables. So many coefficients lead them.
 
     A header holds the scale, the last bucket, and how far ahead of it the first bucket's row is.
@@ -86,7 +101,7 @@ def _guides(edges: Sequence[np.ndarray], before: int) -> list[np.ndarray]:
     for k, (scale, rows) in enumerate(map(guide_table, edges)):
         headers[3 * k : 3 * k + 3] = scale, len(rows) - 2, sum(map(len, found)) - 3 * k
         found.append(rows.ravel())
-    return found
+    return np.concatenate(found)
 
 
 def guide_table(edges: np.ndarray) -> tuple[float, np.ndarray]:
@@ -184,15 +199,33 @@ def _monotone_slopes(knots: np.ndarray, y: np.ndarray, steepest: float) -> np.nd
     return np.asarray(slopes.clip(np.minimum(limit, 0), np.maximum(limit, 0)))
 
 
+def _tridiagonal(before: np.ndarray, after: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve before[i] x[i - 1] + x[i] + after[i] x[i + 1] = right[i], where x is 0 past its ends.
+
+    This is cyclic reduction: the odd rows are eliminated from the even ones, which halves their
+    number. It is stable if the diagonal dominates, and needs no loop over the rows.
+    """
+    if len(right) < 2:
+        return right
+    odd, even = len(right) // 2, len(right[::2])
+    rows = (np.zeros((even + 1, *x.shape[1:])) for x in (before, after, right))
+    a, c, d = padded = list(rows)  # the odd rows, so that even row i lies between i and i + 1
+    for own, given in zip(padded, (before, after, right), strict=True):
+        own[1 : odd + 1] = given[1::2]
+    low, high = before[::2], after[::2]
+    pivot = 1 - low * c[:-1] - high * a[1:]
+    x = np.zeros((len(right) + 1, *right.shape[1:]))
+    reduced = (-low * a[:-1], -high * c[1:], right[::2] - low * d[:-1] - high * d[1:])
+    x[:-1:2] = _tridiagonal(*(each / pivot for each in reduced))
+    x[1:-1:2] = right[1::2] - before[1::2] * x[:-2:2] - after[1::2] * x[2::2]
+    return x[:-1]
+
+
+@np.errstate(under="ignore")  # of what far knots add
 def spline_cells(knots: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the cells of the natural cubic spline."""
     gap, slope = _chords(knots, y)
-    bend, ratio = np.zeros(y.shape), np.zeros(y.shape)  # half the second derivative
-    for i in range(1, len(knots) - 1):  # tridiagonal elimination
-        pivot = 2 * (gap[i - 1] + gap[i]) - gap[i - 1] * ratio[i - 1]
-        ratio[i] = gap[i] / pivot
-        bend[i] = (3 * (slope[i] - slope[i - 1]) - gap[i - 1] * bend[i - 1]) / pivot
-    for i in range(len(knots) - 2, 0, -1):
-        bend[i] -= ratio[i] * bend[i + 1]
+    bend, both = np.zeros(y.shape), 2 * (gap[:-1] + gap[1:])  # half the second derivative
+    bend[1:-1] = _tridiagonal(gap[:-1] / both, gap[1:] / both, 3 * np.diff(slope, axis=0) / both)
     linear = slope - gap * (2 * bend[:-1] + bend[1:]) / 3
     return np.stack([y[:-1], linear, bend[:-1], np.diff(bend, axis=0) / (3 * gap)], axis=-1)

@@ -116,6 +116,8 @@ def _oriented(what: str, data: UserData, arguments: Sequence[str]) -> UserData:
 
 def _numbers(axis: UserData) -> np.ndarray | None:
     """Return labels as numbers, which a file's header spells as text, or None if they are not."""
+    if isinstance(getattr(axis, "dtype", None), np.dtype) and axis.dtype.kind in "fiu":
+        return np.asarray(axis, float)
     try:
         return np.array([float(label) for label in axis])
     except (TypeError, ValueError):

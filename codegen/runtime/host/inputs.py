@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data.arguments import NOTHING, PerPath, by_name, number_or_sweep, real_array
-from ..data.interpolation import TableArrays
+from ..data.interpolation import TableArrays, TableForm
 from ..data.labels import (
     UserData,
     axes_of,
@@ -20,6 +22,7 @@ from ..data.labels import (
     paths_first,
 )
 from ..data.layout import array_name
+from ..data.recent import remembered
 from ..solver.description import Model, Setup
 
 # Zero passes for a positive or negative symbol: flows are written to hold in that limit.
@@ -37,7 +40,7 @@ CORRELATION_SLACK = 1e-12  # how far below 0 rounding may take an eigenvalue
 class Parameters(NamedTuple):
     """The parameters of one call, as kernels and checks read them."""
 
-    packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
+    packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables; shared
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
     tables: Mapping[str, Sequence[np.ndarray]] = {}  # each one's knots and values
@@ -98,21 +101,29 @@ def read_parameters(model: Model, params: UserData, paths: int | None) -> Parame
         return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
     calendar = model.events.calendar(setup) if model.events else []
-    packed = _packed(model, header, calendar, arrays)
+    pack = partial(_packed, model, header, calendar, arrays)
+    forms = [(tuple(x.interpolation), tuple(x.nesting)) for x in model.tables.values()]
+    numbers = chain(map(np.array, (header, calendar)), *arrays.values())
+    packed = remembered(forms, numbers, pack) if model.tables else pack()
     return Parameters(packed, _sweep(values) if swept else NOTHING, setup, arrays)
 
 
 def _packed(
     model: Model, scalars: Sequence[float], calendar: Sequence[float], arrays: TableArrays
 ) -> np.ndarray:
-    """Return the data of a kernel, in which each table's cells begin on a cache line."""
+    """Return the data of a kernel, in which each table's cells begin on a cache line.
+
+    A form is remade here, so that this runtime remembers its table for any module that asks.
+    """
     parts, offsets = list[np.ndarray](), list[int]()
     size = len(scalars) + len(model.tables) + len(calendar)
     for name, form in model.tables.items():
         gap = -(size + form.cells_begin(arrays[name])) % _CACHE_LINE
-        parts += [np.zeros(gap), form.packed(arrays[name])]
+        own = [np.zeros(gap), *TableForm(*form).parts(arrays[name])]
         offsets.append(size + gap)
-        size += gap + len(parts[-1])
+        parts, size = parts + own, size + sum(map(len, own))
+    if not parts:
+        return np.array([*scalars, *calendar], float)
     room = np.empty(size + _CACHE_LINE)
     first = -(room.ctypes.data // room.itemsize) % _CACHE_LINE
     return np.concatenate([scalars, offsets, calendar, *parts], out=room[first : first + size])
@@ -120,7 +131,7 @@ def _packed(
 
 def overshoots(model: Model, tables: TableArrays) -> list[str]:
     """Warnings about the splines through these knots and values."""
-    found = (form.overshoot(name, tables[name]) for name, form in model.tables.items())
+    found = (TableForm(*form).overshoot(name, tables[name]) for name, form in model.tables.items())
     return list(filter(None, found))
 
 

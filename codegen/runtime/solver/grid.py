@@ -103,12 +103,30 @@ def _brackets(
     )
 
 
-def switching_times(breakpoints: Sequence[float | Switch], t0: float, T: float) -> list[float]:
+class KnotTimes(NamedTuple):
+    """The times at which an argument of a table passes its knots."""
+
+    knots: np.ndarray
+    time_of: Callable[[ArrayLike], np.ndarray]
+
+    def near(self, t0: float, T: float) -> list[float]:
+        """Return those between t0 and T or not far off, so that a bump seldom adds or drops one."""
+        times = self.time_of(self.knots)
+        return list(times[abs(times - (t0 + T) / 2) < abs(T - t0) / GOLDEN].tolist())
+
+
+def switching_times(
+    breakpoints: Sequence[float | Switch | KnotTimes], t0: float, T: float
+) -> list[float]:
     """The breakpoints, with each function of time replaced by the times at which it jumps."""
     times, beside = [], np.empty(0)
     for given in breakpoints:
-        if np.ndim(given(t0) if callable(given) else given):
+        function = given.time_of if isinstance(given, KnotTimes) else given
+        if np.ndim(function(t0) if callable(function) else function):
             raise ValueError("a parameter that sets a breakpoint cannot differ between paths")
+        if isinstance(given, KnotTimes):
+            times += given.near(t0, T)
+            continue
         if not callable(given):
             times.append(given)
             continue
