@@ -9,6 +9,7 @@ from ..program.cheapen import cheapened
 from ..program.cursors import with_cursors
 from ..program.graph import LoopLevel, Node
 from ..program.latency import registers_for
+from ..program.operations import Kind
 from ..program.schedule import frontier, schedule, usual_cost
 from ..program.traversal import reachable
 from ..runtime.data.interpolation import TableForm
@@ -17,9 +18,10 @@ from ..time_dependence.pieces import MIDSTEP
 from .names import Names
 from .paste import runtime_names
 from .printer import Globals, Printer
-from .text import listed
+from .text import indented, listed
 
 _LOCALS = {"p", "data", "x", "t", "h", "dW", "eta", "start", "finish", "stepper", "advance"}
+_LOCALS |= {"of_time"}
 _OF_EVENTS = {
     "apply_event",
     "rates",
@@ -35,6 +37,8 @@ _OF_REVERSE = {"backwards", "unfinish", "unstepper", "retreat", "unstart", "adjo
 _OPTIONAL = {"jacobian", "speeds", "stiffnesses", "couplings", "gaps", "readings", "running"}
 _OPTIONAL |= {"barrier_gap"}
 _RESERVED = {*_LOCALS, *_OPTIONAL, "math", "np", "of_entry", "entry", *_OF_EVENTS, *_OF_REVERSE}
+
+_COSTLY_IN_TIME = 300  # operations: a dozen exponentials, which take longer than a short step
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,21 @@ def globals_for(parameters: Sequence[sp.Symbol], tables: Mapping[str, TableForm]
     places = {name: k for k, name in enumerate([*(p.name for p in parameters), *tables])}
     nestings = {name: tables[name].nesting for name in tables}
     return Globals(Names(_RESERVED | runtime_names()), places, nestings)
+
+
+def _worth_keeping_by_time(stepping: Sequence[Node]) -> list[Node]:
+    """The numbers of a step that depend on time alone, if they are costly. Tables keep their own."""
+
+    def timed(nodes: Sequence[Node]) -> list[Node]:
+        return [node for node in reachable(nodes) if node.loop_level == LoopLevel.TIME]
+
+    found = [
+        node
+        for node in frontier(stepping, (LoopLevel.TIME,))
+        if node.kind == Kind.REAL and node.args
+        if all(each.op != "reading" for each in timed([node]))
+    ]
+    return found if sum(node.cost for node in timed(found)) >= _COSTLY_IN_TIME else []
 
 
 def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Globals) -> Functions:
@@ -161,6 +180,13 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         known = once.known
     per_size = of_step_size(stepping)
     known = per_size.known
+    kept = []
+    if timed := _worth_keeping_by_time(stepping):
+        memo, (inner, values) = names.fresh("memo"), scope(timed)
+        known = known | {node: names.fresh("a", numbered=True) for node in timed}
+        once.lines.append(f"{memo} = TimeMemo(p, {len(timed)})")
+        kept = ["def of_time():", *indented([*inner.lines, f"return {listed(values)}"]), ""]
+        kept.append(f"{listed(known[node] for node in timed)} = {memo}.of(t, h, of_time)")
     advance, results = scope(stepping, comments=True)
     after, (valid, near_edge, *crossing) = results[: len(slots)], results[len(slots) :]
     sources = {"x": carried, "dW": stage.dW, "eta": stage.second}
@@ -174,7 +200,7 @@ def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Gl
         finish=finish,
         optional=others,
         per_size="\n".join(per_size.lines),
-        advance="\n".join([*header, *advance.lines, f"return StepResult{result}"]),
+        advance="\n".join([*header, *kept, *advance.lines, f"return StepResult{result}"]),
         backwards=backwards,
         operations=usual_cost(stepping) + len(program.pricing.payoffs) * usual_cost(retreating),
         registers=registers_for(stepping, len(slots)),

@@ -1,15 +1,19 @@
-"""A costly function of the step size, computed once for each size that a kernel meets."""
+"""Costly functions of the step size or of time, computed once for all the paths of a kernel."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 from ..ir.control import Variable, repeat, when
-from ..ir.lanes import Lanes, select
+from ..ir.lanes import Lanes, Real, as_word, select, shape_of
 from ..ir.memory import Rows
-from ..targets.backend import UNIFORM
+from ..targets.backend import UNIFORM, backend
 
 _SIZES = 16  # that are kept, a power of 2: three grids, whose steps may differ by rounding
+_STEPS = 2048  # that are kept, a power of 2: three grids of up to 1,024 steps
+_ROUNDER = 1.5 * 2.0**52  # added to a float, it leaves the nearest whole number in the low bits
+_APART = 782  # places between grids whose steps differ by a factor 2: the golden share of them all
 
 
 class Memo:
@@ -38,3 +42,25 @@ class Memo:
         with repeat(count) as k:
             found[k] = kept[place.get() * count + k]
         return found
+
+
+class TimeMemo:
+    """Keeps so many numbers for each step of a few grids, if all paths share the parameters."""
+
+    def __init__(self, parameters: Sequence[Real], count: int) -> None:
+        self.count, self.kept = count, None
+        if not (shape_of(parameters).is_varying or backend().target.has_grid):
+            self.kept = Rows(_STEPS * (count + 2), UNIFORM)  # t, h and the numbers
+            with repeat(_STEPS) as k:
+                self.kept[k * (count + 2)] = self.kept[k * (count + 2) + 1] = math.nan
+
+    def of(self, t: Lanes, h: Lanes, function: Callable[[], Sequence[Real]]) -> Sequence[Real]:
+        """Return `function()`, which may depend only on t, h and the model's parameters."""
+        if (kept := self.kept) is None or shape_of([t, h]).is_varying:
+            return function()
+        place = (as_word(t / h + _ROUNDER) + (as_word(h) >> 52) * _APART) & (_STEPS - 1)
+        first = place * (self.count + 2)
+        with when(~(kept[first].equals(t) & kept[first + 1].equals(h)), likely=False):
+            for k, value in enumerate([t, h, *function()]):
+                kept[first + k] = value
+        return [kept[first + k] for k in range(2, self.count + 2)]
