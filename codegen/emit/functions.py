@@ -78,7 +78,7 @@ def globals_for(parameters: Sequence[sp.Symbol], tables: Mapping[str, TableForm]
 
 
 def _worth_keeping_by_time(stepping: Sequence[Node]) -> list[Node]:
-    """The numbers of a step that depend on time alone, if they are costly. Tables keep their own."""
+    """The numbers of a step that depend on time alone, if costly. Tables keep their own."""
 
     def timed(nodes: Sequence[Node]) -> list[Node]:
         return [node for node in reachable(nodes) if node.loop_level == LoopLevel.TIME]

@@ -187,7 +187,7 @@ OPERATIONS: Mapping[str, Operation] = {
     "rest_normals": Operation(_ONE, LIST, lambda _, count: count * _COMPOSITE, flat,
                               _call("rest_normals", "{0}, {value}")),
     "unexplained_noise": Operation((LIST, REAL), LIST,
-                                   lambda _, group: min(group[0], _RANK) * (group[0] + _SERIES),
+                                   lambda _, group: min(group[0], _RANK) * (group[0] + 15),
                                    refused, _call("unexplained_noise", "{0}, {1}, *{value}")),
 
     # Lists and matrices

@@ -29,6 +29,13 @@ class Step:
     near_edge: Node
 
     @property
+    def held(self) -> frozenset[sp.Symbol]:
+        """The linear factors that the other coordinates always see as they were at its start."""
+        holds = self.scheme.holds_factors
+        is_held = holds is not None and holds(self.stage).is_constant(True)
+        return frozenset(self.stage.structure.linear_factors.factors if is_held else ())
+
+    @property
     def has_differentiable_laws(self) -> bool:
         """Whether its only laws are those of square-root factors, which have derivatives."""
         structure = self.stage.structure

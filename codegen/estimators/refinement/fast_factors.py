@@ -19,7 +19,9 @@ from .fast_modes import initial_layers, payoff_spread
 from .scales import LowOrder, Rate, is_too_fast
 
 _WITHIN_SIGHT = 4  # times the step that follows a mode: from there, finer grids show its effect
-_ROUGHEST = 0.5  # the order of a rough volatility's bias, as its Hurst index goes to 0
+# The order 3H + ½ of a rough volatility's bias at H = 1/12. A rougher one over six decades of rates
+# shows no less than 0.7, and the rule on leverage bounds that part of the bias by itself.
+_ROUGH_ORDER = 0.75
 
 
 def fast_factors(pilot: Pilot) -> Iterator[Rate | LowOrder]:
@@ -36,7 +38,7 @@ def fast_factors(pilot: Pilot) -> Iterator[Rate | LowOrder]:
         return
     if not is_too_fast(modes.fastest, pilot.steps.max()):
         return
-    yield LowOrder(_ROUGHEST, 1)
+    yield LowOrder(_ROUGH_ORDER, 1)
     yield Rate(0, T, modes.fastest if hides_averages(pilot.run) else modes.turning)
     if _is_displaced(pilot, modes.factors):
         yield from initial_layers(pilot, modes.fastest)

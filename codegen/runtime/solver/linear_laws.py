@@ -6,16 +6,18 @@ import math
 from collections.abc import Sequence
 
 from ..ir.control import Variable, repeat, repeat_while
-from ..ir.lanes import Lanes, Real, fma, select
+from ..ir.lanes import Lanes, Real, as_word, fma, lift, select
 from ..ir.memory import Rows, rows_of
 from ..math.elementary import at_least, expm1, finite, sqrt
 from ..math.matrices import filled, multiply_into
-from ..random.noise import normals_from
-from ..targets.backend import FLOAT
+from ..random.noise import philox
+from ..random.short_normals import four_normals
+from ..targets.backend import FLOAT, WORD
 
 NO_RANK = 1e-11  # a share of a variance that rounding could leave, after forty doublings
 _SERIES_TERMS, _SERIES_NORM = 13, 0.125  # the first term left out is then below 1e-18
 _BETTER_PIVOT = 1.5  # times the best so far: rounding must not choose between equal ones
+_AT_ONCE = 3  # sums in one loop: with four registers each, they all stay in registers
 _UNEXPLAINED_SALT = 0x452821E638D01377  # any key will do that no other hash uses
 
 
@@ -149,19 +151,23 @@ def _factor_into(law: Rows, covariance: Rows, explained: Rows) -> None:
 def unexplained_noise(law: Rows, increment: Lanes, size: int, first: int) -> list[Lanes]:
     """Return the noise of a `transition` that the step's increments leave open.
 
-    Its normals are hashed from one increment. Groups of coordinates differ in `first`.
+    Its normals are hashed from one increment, in single precision, and are 0 if that is. Groups of
+    coordinates differ in `first`.
     """
     shape = rows_of([increment], law.shape).shape
-    sums = [Variable(0.0, shape, FLOAT) for _ in range(size)]
-    column, drawn = Variable(0), Variable(0.0, kind=FLOAT)
-    with repeat_while(lambda: drawn.get() < law[0]):
-        k = column.get()
-        one, other = normals_from(increment, k + first, _UNEXPLAINED_SALT)
-        has_next = k + 1 < size
-        other, following = select(has_next, other, 0.0), select(has_next, k + 1, k)
-        for i, total in enumerate(sums, 1):
-            with_one = fma(law[k * size + i], one, total.get())
-            total.set(fma(law[following * size + i], other, with_one))
-        column.set(k + 2)
-        drawn.set(drawn.get() + 2.0)
-    return [total.get() for total in sums]
+    normals, drawn, as_number = Rows(size + 3, shape), Variable(0), Variable(0.0, kind=FLOAT)
+    with repeat_while(lambda: as_number.get() < law[0]):
+        k = drawn.get()
+        words = philox(as_word(increment), k + first, lift(_UNEXPLAINED_SALT, WORD))
+        for j, z in enumerate(four_normals(*words)):
+            normals[k + j] = select(increment.equals(0.0), 0.0, z)
+        drawn.set(k + 4)
+        as_number.set(as_number.get() + 4.0)
+    found = []
+    for top in range(0, size, _AT_ONCE):
+        sums = [Variable(0.0, shape, FLOAT) for _ in range(min(_AT_ONCE, size - top))]
+        with repeat(select(drawn.get() < size, drawn.get(), size)) as k:
+            for i, total in enumerate(sums, top + 1):
+                total.set(fma(law[k * size + i], normals[k], total.get()))
+        found += [total.get() for total in sums]
+    return found
