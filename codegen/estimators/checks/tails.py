@@ -14,6 +14,7 @@ from ..methods.outcome import Outcome
 from ..planning.run import Run
 from ..sampling.moments import EXTREMES
 from ..sampling.statistics import Sample
+from ..sampling.thresholds import UNSEEN
 from .failed_check import FailedCheck, may_search, too_few
 
 # The extremes that are fitted, and a factor that makes the fit an upper bound. The last is two of
@@ -81,6 +82,8 @@ def tails(run: Run, outcome: Outcome) -> FailedCheck | None:
         may_rise = sample is outcome.terms[0] and not is_affine(run.sde)
         may_rise &= not (sample.design.known and run.plan.reduction.was_light)
         power, unseen = tail_of(sample, may_rise)
+        if (spans := run.compiled.problem.spans) and not sample.design.importance:
+            unseen = np.minimum(unseen, UNSEEN * np.array(spans) / sample.size)  # they are bounded
         excess = unseen / (_UNSEEN_SHARE * run.tolerances)
         cut_short = outcome.ahead and sample.size < _GIVEN_UP  # and fails for that reason
         if excess[worst := int(excess.argmax())] <= 1 or cut_short:

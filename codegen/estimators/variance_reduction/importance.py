@@ -19,9 +19,10 @@ from ..planning.findings import Proposal
 from ..planning.run import Run
 from ..sampling.design import ImportanceSampling
 from ..sampling.statistics import Sample
+from ..sampling.thresholds import NOISELESS
 from .mixture import Mixture, cover
-from .rare_events import RareEvent, as_increments, dimension, events_of, joint
-from .subset_simulation import PATHS_PER_LEVEL, populate
+from .rare_events import Joint, RareEvent, as_increments, dimension, events_of, joint
+from .subset_simulation import PATHS_PER_LEVEL, Population, populate
 
 _MOST_EVENTS, _MOST_NORMALS = 12, 512  # the search grows with the square of the normals
 _LEAST_CHANCE = 1e-40  # the search ends there, after some 45 levels
@@ -29,6 +30,8 @@ _HARMLESS = 0.003  # of the tolerance: a rough chance may be ten times too small
 _WORST = 1e3  # a relative variance beyond which the population is too small to show it
 _PATHS_PER_VARIANCE = 50  # with so many, a branch is as good as sampled
 _SELDOM = 0.05  # of a population, whose paths are copies of about 100
+_ALIKE = 0.3  # of an event's paths: a part so large is served by the same mixture
+_MOST_WAYS = 2  # of one branch, as of |x| > c, that are looked through for a wider event
 _PLAIN_SHARES = (0.1, 0.8)  # of the paths, left unshifted: with the least, no weight passes 10
 _SEARCH_SHARE = 0.25  # of the budget that is left: the rest is for the estimate
 
@@ -37,6 +40,15 @@ class _Target(NamedTuple):
     side: tuple[Switch, bool]
     mixture: Mixture
     size: float  # what it adds to a payoff, about
+    within: dict[tuple[Switch, bool], float]  # the branches that it serves too, with their shares
+
+
+class _Covered(NamedTuple):
+    """An event that has a mixture."""
+
+    population: Population
+    margins: np.ndarray  # of those paths
+    target: _Target
 
 
 def importance_sampling(run: Run, plain: Sample, budget: float) -> Proposal | None:
@@ -57,10 +69,14 @@ def importance_sampling(run: Run, plain: Sample, budget: float) -> Proposal | No
     search = _Search(
         run, centres, negligible, most, generator(run, Stream.RARE_BRANCHES, Stream.RARE_BRANCHES)
     )
-    needed, sought = dict[tuple[Switch, bool], float](), 0
-    for side, stake in rare_sides(run).items():
+    needed = dict[tuple[Switch, bool], float]()
+    sides = rare_sides(run)
+    if compiled.problem.spans:  # their thresholds rise, so each event may lie within the last
+        order = {switch: k for k, switch in enumerate(switches_in(compiled.traced))}
+        sides = dict(sorted(sides.items(), key=lambda item: order.get(item[0][0], len(order))))
+    for side, stake in sides.items():
         events = events_of(run, *side)
-        if (sought := sought + len(events)) > _MOST_EVENTS:
+        if search.searches + len(events) > _MOST_EVENTS:
             break
         with np.errstate(all="ignore"):
             settled = [search.settles((event,), side, stake) for event in events]
@@ -71,9 +87,10 @@ def importance_sampling(run: Run, plain: Sample, budget: float) -> Proposal | No
         return Proposal(reason, [replace(reduction, rare_branches=needed)])
     importance, shares = _mixture(run, targets, centres, spread)
     for target, share in zip(targets, shares, strict=True):
-        if target.side in needed:
-            paths = _PATHS_PER_VARIANCE * target.mixture.variance / share
-            needed[target.side] = max(needed[target.side], paths)
+        for side, part in {target.side: 1.0, **target.within}.items():
+            if side in needed:
+                paths = _PATHS_PER_VARIANCE * target.mixture.variance / (share * part)
+                needed[side] = max(needed[side], paths)
     conditions = ", ".join(dict.fromkeys(str(target.side[0].condition) for target in targets))
     plainer = replace(reduction, smoothed=False, known=None, rotation=None, martingales={})
     weighted = replace(plainer, importance=importance, rare_branches=needed)
@@ -88,6 +105,8 @@ class _Search:
     most: float  # the run's cost at which the search ends
     noise: np.random.Generator
     targets: list[_Target] = field(default_factory=list)
+    covered: list[_Covered] = field(default_factory=list)  # which later events may lie within
+    searches: int = 0  # for single events, that began with plain paths
     joints: int = 0  # joint events sought so far
 
     def settles(
@@ -98,11 +117,17 @@ class _Search:
         level = PATHS_PER_LEVEL * (run.mesh.cells << pilot_level(run))
         event = joint(parts, self.noise)
         self.joints += len(parts) > 1
+        wider, share = self._holding(event)
+        if wider and share > _ALIKE:
+            wider.target.within[side] = min(share, wider.target.within.get(side, 1))
+            return True
+        self.searches += len(parts) == 1 and not wider
         found = populate(
             event,
             dimension(run),
             self.noise,
             lambda chance: chance > floor and run.cost + level < self.most,
+            wider.population if wider else None,
         )
         if not found.reached:  # then the check of branches judges a single event of unknown size
             is_bounded = len(parts) > 1 or bool(run.compiled.problem.spans)
@@ -119,8 +144,19 @@ class _Search:
             return all(settled) and not math.isnan(size)
         mixture = cover(event, found, self.noise)
         if is_covered := mixture.variance < min(_WORST, 0.25 / found.chance):
-            self.targets.append(_Target(side, mixture, size))
+            self.targets.append(_Target(side, mixture, size, {}))
+            if run.compiled.problem.spans and len(parts) == 1:
+                self.covered.append(_Covered(found, event(found.normals)[0], self.targets[-1]))
         return is_covered and all(settled)
+
+    def _holding(self, event: Joint) -> tuple[_Covered | None, float]:
+        """The latest covered event of which this is a higher level, and the share that it keeps."""
+        for each in self.covered[::-1][:_MOST_WAYS] if len(event.parts) == 1 else ():
+            margins = event(each.population.normals)[0]
+            gaps = each.margins - margins
+            if gaps.min() >= 0 and np.ptp(gaps) <= NOISELESS * (gaps.max() + np.ptp(margins)):
+                return each, float((margins > 0).mean())
+        return None, 0.0
 
     def _partners(
         self, parts: tuple[RareEvent, ...], normals: np.ndarray, changes: np.ndarray

@@ -27,11 +27,18 @@ class Population(NamedTuple):
 
 
 def populate(
-    event: Joint, size: int, noise: np.random.Generator, goes_on: Callable[[float], bool]
+    event: Joint,
+    size: int,
+    noise: np.random.Generator,
+    goes_on: Callable[[float], bool],
+    wider: Population | None = None,
 ) -> Population:
-    """Paths from the event, level by level. `goes_on` is asked at each, with the chance so far."""
-    normals = noise.standard_normal((size, _FAMILIES * _SIZE))
-    (margins, payoffs), chance, stride = event(normals), 1.0, 0.6
+    """Paths from the event, level by level. `goes_on` is asked at each, with the chance so far.
+
+    It starts from plain paths, or from those of a `wider` event that holds this one.
+    """
+    normals = wider.normals if wider else noise.standard_normal((size, _FAMILIES * _SIZE))
+    (margins, payoffs), chance, stride = event(normals), wider.chance if wider else 1.0, 0.6
     floors = np.full(len(margins), -np.inf)
     while not (floors >= 0).all():
         families = margins.reshape(_FAMILIES, _SIZE)

@@ -1,0 +1,1 @@
+"""Random problems of lists of horizons, quantiles and shortfalls."""
