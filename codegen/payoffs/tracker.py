@@ -43,6 +43,7 @@ class Tracker:
         stage = self.stage = program.step.stage
         self.sde, self.graph, self.slots = stage.sde, stage.graph, list(program.slots)
         self.dates: list[sp.Expr] = []
+        self.held = program.step.held
         self.calendars: dict[Dates, Calendar] = {}
         self.continuous, self.counts = True, False  # whether a payoff jumps with an occupation
         self.integrands: list[sp.Expr] = []
@@ -176,6 +177,8 @@ class Tracker:
         e = e if self.sde.time is None else step_averaged(e, self.sde.time, self.span.moving)
         self.integrands.append(e)
         now, (before, after) = self._input("integral"), self.span.ends(e)
+        if (read := symbols_in(e) & self.span.moving) and read <= self.held:
+            after = before  # as the step does, so that a variance is that of the step's own noise
         landed = now + self._since_event(change_in(e, self.event)) if self.event else None
         return Slot(now, self.graph.lift(0), now + 0.5 * self.stage.h * (before + after), landed)
 
