@@ -80,7 +80,7 @@ def checked(
     noise = {at: value for at, given in noise.items() if (value := exact(given)) != 0}
     refuse_jumps_in([*drift, *noise.values()], "A coefficient of dt or of a Brownian motion")
     events = (*read_events(jumps, state, time), *read_events(events, state, time))
-    for x in flowing_among(state, drift, noise) if events else state:
+    for x in flowing_among(state, drift, noise) if events or parent else state:
         check_continuous(x, "A state variable")
     if time is not None:
         check_continuous(time, "time")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..planning.plan import Resolution
 from ..planning.run import Run
+from ..sampling.design import USUAL_GRIDS
 from ..sampling.statistics import Measured, Sample
 from ..sampling.thresholds import CLEAR, ROUNDED, SIGNED, SLIGHT
 
@@ -172,7 +173,7 @@ def _was_slower(run: Run, sample: Sample, order: float) -> np.ndarray:
     tried = [
         each
         for each in run.samples.values()
-        if 0 < sample.level - each.level <= 2 and each.count and each.design.grids > 1
+        if 0 < sample.level - each.level <= 2 and each.count and each.design.grids >= USUAL_GRIDS
     ]
     coarser = max(tried, key=lambda each: (each.level, each.count), default=None)
     if coarser is None:

@@ -102,12 +102,16 @@ class DynkinControls:
     def add_step(self, before: Sequence[Lanes], after: Sequence[Lanes], t: Lanes, h: Lanes) -> None:
         """Add the node at which a step starts, by the trapezoid rule.
 
-        A path that dies in the step counts until then, or a start near the barrier would be biased.
+        A path that dies in the first step counts until then, since a start near the barrier loses
+        most paths at once. Later losses are smooth in time.
         """
-        here, there = self._gap(before, t), self._gap(after, t + h)
-        share = _share_before_hit(here, there, self._gap(before, t + h * 0.5).variance * h)
-        lived = fma(here.alive - there.alive, share, there.alive * 0.5)
-        self._add(before, t, select(self.earlier_step.get() > 0.0, 0.0, -1.0), h, lived)
+        here, is_first = self._gap(before, t), self.earlier_step.get().equals(0.0)
+        lived = Variable(here.alive * 0.5, self.shape)
+        with when(is_first):
+            there, variance = self._gap(after, t + h), self._gap(before, t + h * 0.5).variance
+            share = _share_before_hit(here, there, variance * h)
+            lived.set(fma(here.alive - there.alive, share, there.alive * 0.5))
+        self._add(before, t, select(is_first, -1.0, 0.0), h, lived.get())
         self.earlier_step.set(h)
 
     def write(self, job: DynkinJob, carried: Sequence[Lanes], first: Lanes, apart: Lanes) -> None:
