@@ -18,7 +18,7 @@ class Problem(NamedTuple):
     payoff: Any
     T: float
     tol: float
-    params: dict[str, float] | None = None
+    params: dict[Any, Any] | None = None
 
     def estimate(self, seed: int) -> nvsde.Estimate:
         options = {"tol": self.tol, "params": self.params, "seed": seed, "threads": 1}

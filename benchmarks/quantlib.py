@@ -1,4 +1,4 @@
-"""QuantLib's QE scheme for Heston, and its cheapest way to a given error with Sobol points."""
+"""QuantLib on Heston: its engines, and QE's cheapest way to a given error with Sobol points."""
 
 import math
 from dataclasses import dataclass
@@ -58,6 +58,16 @@ def heston_price(
     )
     forward = -100 * math.expm1(-case.r * case.T) if by_parity else 0.0
     return option.NPV() + forward, math.nan if sobol else option.errorEstimate()
+
+
+def down_and_out_call(times: int, prices: int, variances: int) -> float:
+    """The benchmark call with a barrier at 85, not discounted, by finite differences."""
+    case, spot = BENCHMARK, ql.QuoteHandle(ql.SimpleQuote(100.0))
+    model = ql.HestonModel(ql.HestonProcess(curve(case.r), curve(0.0), spot, *case[:5]))
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call, 100.0)
+    option = ql.BarrierOption(ql.Barrier.DownOut, 85.0, 0.0, payoff, exercise(case.T))
+    option.setPricingEngine(ql.FdHestonBarrierEngine(model, times, prices, variances))
+    return option.NPV() * math.exp(case.r * case.T)
 
 
 def sobol_words(dimensions: int, count: int) -> np.ndarray:
