@@ -12,6 +12,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
+import sympy as sp
+
+from ...model.functionals import Fixing, Functional, TimeIntegral
 from ...runtime.kernels.walks import Walk
 from ..planning.run import Family, Run
 from ..sampling.design import ONE_WALK, REPLICATES, USUAL_GRIDS, Design
@@ -26,6 +29,7 @@ PILOT_SIZE = 4096  # samples: about a millisecond of a small model
 # Paths that run until an exit, or that carry a solved control, may be far dearer. Their pilot has
 # this many operations, about 5 ms; but at least the paths whose tail can be fitted.
 _PILOT_WORK, FEWEST_PATHS = 1e8, 128
+_MANY_PIECES = 8  # between cuts: so many steps are the first grid of a problem that has none
 
 Mean = Sequence[Walk]  # a payoff, averaged over these walks
 
@@ -35,7 +39,7 @@ def terms_at(run: Run, quasi: bool, level: int) -> list[Sample]:
     reduction, signs = run.plan.reduction, run.compiled.model.noise.signs
     if run.compiled.is_exact:
         return [_term(run, ONE_WALK, level, quasi)]
-    base = reduction.bases.get(level, level) if quasi else level
+    base = reduction.bases.get(level, level - RUNG * _starts_coarse(run, level)) if quasi else level
     while base < level and base <= run.failed_level:
         base += RUNG
     if base == level:
@@ -45,6 +49,25 @@ def terms_at(run: Run, quasi: bool, level: int) -> list[Sample]:
     coarsest = replace(_base(signs), control=reduction.martingales.get(base))
     above = (difference_at(run, k, k == level) for k in range(base + RUNG, level + 1, RUNG))
     return [_term(run, coarsest, base, quasi), *above]
+
+
+def _starts_coarse(run: Run, level: int) -> bool:
+    """Whether most paths should take one step in each cell from the start, with no trial.
+
+    Where many knots or dates set the mesh, the finer grids may serve only to measure the bias.
+    Without noise between the grids' paths, which needs strong order 1 and a payoff that follows
+    the path continuously, a few of them measure it and correct it too.
+    """
+    compiled, pieces = run.compiled, len(run.compiled.cuts) - 1
+    if pieces < _MANY_PIECES or level > run.mesh.first_level or run.plan.reduction.importance:
+        return False
+    model, followed = compiled.model, sp.Tuple(*compiled.problem.payoffs).atoms(Functional)
+    return (
+        compiled.attempt.schemes == ("nv",)
+        and not (model.noise.signs or model.events or run.store.near_edge)
+        and compiled.module.CONTINUOUS
+        and all(isinstance(each, Fixing | TimeIntegral) for each in followed)
+    )
 
 
 def difference_at(run: Run, level: int, is_finest: bool) -> Sample:
@@ -75,6 +98,8 @@ def pilot_count(run: Run, term: Sample) -> int:
         return BLOCK
     affordable = (run.allowance - run.cost) / 4 / term.cost_of_next
     size = float(PILOT_SIZE)
+    if len(term.design.walks) > term.design.grids > 1 and _starts_coarse(run, term.level):
+        size /= _STRIDE  # a difference, whose paths are the dearer by more than that
     if term.design.backward or run.compiled.has_exit_times:
         size = min(max(_PILOT_WORK / run.work(term), FEWEST_PATHS), size)
     return int(2 ** int(math.log2(max(BLOCK, min(size / term.design.replicates, affordable)))))
