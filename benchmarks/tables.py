@@ -1,4 +1,4 @@
-"""What tables cost: a local-volatility step beside a hand-written Euler loop, and a long table."""
+"""What tables cost: a local-volatility step beside hand-written Euler loops, and a long table."""
 
 import math
 from functools import partial
@@ -28,13 +28,35 @@ def surface(levels: np.ndarray) -> np.ndarray:
 
 
 @numba.njit(fastmath=True, error_model="numpy")
-def euler(
-    levels: np.ndarray, cells: np.ndarray, is_even: bool, paths: int, rng: np.random.Generator
+def plain_euler(
+    levels: np.ndarray, cells: np.ndarray, paths: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Euler's scheme on polynomial cells, which are (time, level, power of time, power of level).
 
-    The surface is reduced to one row for each step. A cell is found by a division on even knots,
-    and otherwise by walking from the path's last one, which is faster than a bisection.
+    It bisects for the cell of each price, and sums that cell's polynomial.
+    """
+    h, terms, prices = 1 / STEPS, cells.shape[2], np.full(paths, 100.0)
+    for step in range(STEPS):
+        i = np.searchsorted(TIMES, step * h, side="right") - 1
+        for path in range(paths):
+            x, vol = min(max(prices[path], levels[0]), levels[-1]), 0.0
+            j = min(np.searchsorted(levels, x, side="right"), len(levels) - 1) - 1
+            for power in range(terms - 1, -1, -1):
+                part = 0.0
+                for k in range(terms - 1, -1, -1):
+                    part = part * (x - levels[j]) + cells[i, j, power, k]
+                vol = vol * (step * h - TIMES[i]) + part
+            prices[path] *= 1 + vol * math.sqrt(h) * rng.standard_normal()
+    return prices
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def tuned_euler(
+    levels: np.ndarray, cells: np.ndarray, is_even: bool, paths: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The same, with the surface reduced to one row for each step.
+
+    A cell is found by a division on even knots, and otherwise by walking from the path's last one.
     """
     h, count, terms = 1 / STEPS, cells.shape[1], cells.shape[2]
     root, scale = math.sqrt(h), count / (levels[-1] - levels[0])
@@ -64,20 +86,23 @@ def euler(
     return prices
 
 
-def step_times(kind: str, knots: str, paths: int, rounds: int) -> tuple[float, float]:
-    """Nanoseconds for a step: ours by NV, and the loop's."""
+def step_times(kind: str, knots: str, paths: int, rounds: int) -> list[float]:
+    """Nanoseconds for a step: ours by NV, the plain loop's, and the tuned loop's."""
     levels, vol = LEVELS[knots], nvsde.table("vol", kind)
     module = nvsde.compile(nvsde.SDE(S, 0, vol(t, S) * S, time=t, x0=100))
     data, rng = (TIMES, levels, surface(levels)), np.random.default_rng(1)
     cells = np.ascontiguousarray(cell_polynomials([kind] * 2, data[:2], data[2]))
     runs = {
         "nvsde": partial(module.simulate, 1.0, STEPS, paths, params={vol: data}, seed=1, threads=1),
-        "loop": partial(euler, levels, cells, "uneven" not in knots, paths, rng),
+        "plain": partial(plain_euler, levels, cells, paths, rng),
+        "tuned": partial(tuned_euler, levels, cells, "uneven" not in knots, paths, rng),
     }
-    ours, loop = race(runs, rounds).values()
-    calls = [np.maximum(each.answer.ravel() - 90, 0) for each in (ours, loop)]
-    check("nvsde", calls[0].mean(), calls[1].mean(), calls[1].std() * math.sqrt(2 / paths), 0.02)
-    return 1e9 * ours.best / (paths * STEPS), 1e9 * loop.best / (paths * STEPS)
+    results = race(runs, rounds)
+    calls = {name: np.maximum(each.answer.ravel() - 90, 0) for name, each in results.items()}
+    for name in ("plain", "tuned"):
+        stderr = calls[name].std() * math.sqrt(2 / paths)
+        check(name, calls[name].mean(), calls["nvsde"].mean(), stderr)
+    return [1e9 * each.best / (paths * STEPS) for each in results.values()]
 
 
 def short_calls(kind: str, rounds: int) -> list[tuple[str, ...]]:
@@ -105,10 +130,10 @@ def main() -> None:
     rows = []
     for kind in ("cubic",) if quick else ("cubic", "monotone", "linear"):
         for knots in LEVELS:
-            ours, loop = step_times(kind, knots, paths, rounds)
-            figure = f"{ours:.1f} ns, and {loop:.1f} ns in the loop"
-            rows.append(reported(f"a step, {knots} {kind} knots", figure))
-            rows.append(at_most("NV over the loop's Euler", ours / loop, 1))
+            ours, plain, tuned = step_times(kind, knots, paths, rounds)
+            rows.append(reported(f"an NV step, {knots} {kind} knots", f"{ours:.1f} ns"))
+            rows.append(at_most("over a plain Euler loop's", ours / plain, 1))
+            rows.append(at_most("over a tuned Euler loop's", ours / tuned, 1))
     timing.print_table(timing.TARGETS, rows + short_calls("cubic", rounds // 2))
 
 

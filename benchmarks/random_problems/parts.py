@@ -126,7 +126,7 @@ class Family:
     draw: Callable[[Dice], Setting]
     oracles: tuple[Oracle, ...]  # the first that covers a claim answers it
     questions: tuple[str, ...]  # a payoff's name, then the names for `wrt`; one compilation each
-    tables: Mapping[str, tuple[list, list]] = field(default_factory=dict)  # knots and values
+    tables: Mapping[str, tuple[list, ...]] = field(default_factory=dict)  # knots and values
 
     def solve(self, claim: Claim, setting: Setting) -> Solution:
         for oracle in self.oracles:

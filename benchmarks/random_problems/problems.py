@@ -28,6 +28,13 @@ QUESTIONS = [(name, question) for name, family in FAMILIES.items() for question 
 RELATIVE_EVERY = 7  # one problem in so many is asked with rtol, as one of two named payoffs
 
 
+def _numbers(formulas: Any, values: Values) -> Any:
+    """Nested lists of formulas, as numbers."""
+    if isinstance(formulas, list | tuple):
+        return [_numbers(each, values) for each in formulas]
+    return number(sp.S(formulas), values)
+
+
 @dataclass(frozen=True)
 class Problem:
     number: int
@@ -62,7 +69,7 @@ class Problem:
         options = {"tol": self.tol, "seed": self.number, "wrt": wrt} | options
         x0, params = ({s.name: self.values[s.name] for s in some} for some in (sde.state, symbols))
         for name, parts in FAMILIES[self.family].tables.items():
-            params[name] = [[number(sp.S(e), self.values) for e in part] for part in parts]
+            params[name] = _numbers(parts, self.values)
         ask = partial(nvsde.expectation, sde, T=self.values["T"], x0=x0, params=params)
         if self.number % RELATIVE_EVERY or not 10 * self.tol < abs(self.truth.value):
             return ask(payoff, **options)
@@ -71,8 +78,8 @@ class Problem:
 
     def _holder(self, name: str) -> tuple[str, Any]:
         """What `wrt` calls it, and its place in that: a table, if it is one of its values."""
-        for table, (_, values) in FAMILIES[self.family].tables.items():
-            if name in (names := [value.name for value in values]):
+        for table, (*_, values) in FAMILIES[self.family].tables.items():
+            if name in (names := list(map(str, values))):
                 return table, names.index(name)
         return name, ()
 

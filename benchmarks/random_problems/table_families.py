@@ -11,7 +11,7 @@ from . import settings
 from .backward import Line
 from .parts import Dice, Family, Setting
 from .settings import around
-from .symbols import DATES, centre, length, mu, rate, rate2, sigma, sigma2, switch, t, x, z
+from .symbols import DATES, T, centre, length, mu, rate, rate2, sigma, sigma2, switch, t, x, z
 
 
 def local_noise(dice: Dice) -> Setting:
@@ -49,20 +49,35 @@ def tabulated(originals: Mapping[str, Family]) -> list[Family]:
     ends = [centre - length, centre + length]
     share = sp.Piecewise((0, z < ends[0]), (1, z > ends[1]), ((z - ends[0]) / (2 * length), True))
     kinks = tuple((end, length) for end in ends)
+    line = Line(mu, sigma + (sigma2 - sigma) * share, x, features=kinks)
     local = Family(
         "local-noise",
         "table",
         nvsde.SDE(x, mu, nvsde.table("noise", "linear")(x)),
         x,
         local_noise,
-        (Line(mu, sigma + (sigma2 - sigma) * share, x, features=kinks),),
+        (line,),
         ("call sigma sigma2 x", "digital sigma"),
         tables={"noise": (ends, [sigma, sigma2])},
     )
     smooth = nvsde.SDE(x, mu, nvsde.table("noise", "monotone")(x))  # on two knots it is a line
+    times = [sp.Rational(k, 10) ** 2 * T for k in range(11)]  # dense at first, as quotes are
+    factors = [1 + sp.Rational((-1) ** k, k + 3) for k in range(11)]
+    level = sp.Piecewise(*zip(factors, [*(t < time for time in times[1:]), True], strict=True))
+    surface = Family(
+        "local-surface",
+        "table",
+        nvsde.SDE(x, mu, nvsde.table("noise", ("previous", "monotone"))(t, x), time=t),
+        x,
+        local_noise,
+        (replace(line, noise=level * line.noise, breaks=tuple(times[1:-1])),),
+        ("call mu x", "square"),
+        tables={"noise": (times, ends, [[each * sigma, each * sigma2] for each in factors])},
+    )
     return [
         pillars,
         local,
+        surface,
         replace(local, name="monotone-noise", sde=smooth, questions=("square sigma2 mu",)),
         Family(
             "scheduled",
