@@ -36,14 +36,14 @@ Mean = Sequence[Walk]  # a payoff, averaged over these walks
 
 def terms_at(run: Run, quasi: bool, level: int) -> list[Sample]:
     """The terms of an estimate on this level, from the coarsest."""
-    reduction, signs = run.plan.reduction, run.compiled.model.noise.signs
+    reduction, signs = run.plan.reduction, _mirrors_steps(run)
     if run.compiled.is_exact:
         return [_term(run, ONE_WALK, level, quasi)]
     base = reduction.bases.get(level, level - RUNG * _starts_coarse(run, level)) if quasi else level
     while base < level and base <= run.failed_level:
         base += RUNG
     if base == level:
-        design = _compared(_grid_count(run, level) if quasi else USUAL_GRIDS)
+        design = compared(_grid_count(run, level) if quasi else USUAL_GRIDS)
         control = reduction.martingales.get(level) if quasi else None
         return [_term(run, replace(design, control=control), level, quasi)]
     coarsest = replace(_base(signs), control=reduction.martingales.get(base))
@@ -72,9 +72,16 @@ def _starts_coarse(run: Run, level: int) -> bool:
 
 def difference_at(run: Run, level: int, is_finest: bool) -> Sample:
     """The term that corrects the one with a quarter of its steps."""
-    signs = run.compiled.model.noise.signs
+    signs = _mirrors_steps(run)
     design = _finest(_grid_count(run, level), signs) if is_finest else _between(signs)
     return _term(run, design, level, quasi=True)
+
+
+def _mirrors_steps(run: Run) -> bool:
+    """Whether walks are averaged over η. Given survival, that was found to gain nothing."""
+    attempt = run.compiled.attempt
+    is_smoothed = attempt.is_smoothed or run.plan.reduction.smoothed
+    return run.compiled.model.noise.signs and not (is_smoothed and attempt.options.given_survival)
 
 
 def _grid_count(run: Run, level: int) -> int:
@@ -120,7 +127,7 @@ def _differences(means: Sequence[Mean]) -> list[tuple[Mean, Mean]]:
 
 
 @cache
-def _compared(grids: int) -> Design:
+def compared(grids: int) -> Design:
     """The payoff, and each difference between neighbouring grids."""
     means = [[Walk(stride=2**k)] for k in range(grids)]
     return _design([(means[0], []), *_differences(means)], grids)
