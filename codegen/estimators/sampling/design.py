@@ -4,7 +4,7 @@ It is plain data, which any worker can use. Fits compare by identity: each is fi
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -52,17 +52,21 @@ class Martingale:
     scalings: np.ndarray
     monomials: np.ndarray
     weights: np.ndarray
+    first: int = 0
+    lengths: np.ndarray = field(default_factory=lambda: NOTHING)
+    sizes: np.ndarray = field(default_factory=lambda: NOTHING)
 
     def job(self, width: int) -> Polynomials:
         """The kernel's form of it, whose sums are left to be given."""
-        (_, payoffs, _, terms), variables = self.weights.shape, self.scalings.shape[1]
+        payoffs, variables = self.weights.shape[1], self.scalings.shape[1]
+        terms, powers = len(self.monomials) + 1, int(self.lengths.sum())
         scalings, monomials, weights = (
             x.ravel() for x in (self.scalings, self.monomials, self.weights)
         )
         scratch = np.zeros((terms + variables) * width)
-        return Polynomials(
-            payoffs, variables, terms, scalings, monomials, weights, scratch, NOTHING
-        )
+        arrays = (scalings, monomials, weights, scratch, NOTHING)
+        second_order = (powers, self.lengths, self.sizes)
+        return Polynomials(payoffs, variables, terms, *arrays, self.first, *second_order)
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,5 +41,10 @@ def regression(regressors: np.ndarray, payoffs: np.ndarray, ridge: float) -> np.
         gram = regressors @ regressors.T
         gram += ridge * gram.diagonal().mean() * np.eye(len(gram))
         weights = np.linalg.solve(gram, regressors @ (payoffs.T - payoffs.mean(1))).T
+    return rounded(weights)
+
+
+def rounded(weights: np.ndarray) -> np.ndarray:
+    """Rows of weights, without the last bits in which LAPACKs differ."""
     unit = 2.0 ** (np.frexp(abs(weights).max(1, keepdims=True))[1] - _KEPT_BITS)
     return np.asarray(np.round(weights / unit) * unit)

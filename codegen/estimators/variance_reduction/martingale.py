@@ -1,7 +1,8 @@
 """A martingale that follows the payoffs, fitted by least squares on pilot paths.
 
 By Itô's formula a payoff is its mean plus ∫ σ·∇u dW, where u solves the backward equation of the
-generator. That integrand is fitted, in each window of time, by a polynomial of the state.
+generator. That integrand is fitted, in each window of time, by a polynomial of the state. For a
+payoff that is smooth in a few variables, `value_function.py` fits u itself, which is far closer.
 """
 
 import math
@@ -16,6 +17,7 @@ from ..sampling.bridge import step_sizes
 from ..sampling.design import Design, Martingale
 from ..sampling.thresholds import NOISELESS, SQUARABLE
 from .linear_algebra import regression
+from .value_function import fit_value_function, suits_value_function
 
 _FIT_PATHS = 4096  # a fit on so many takes about 50 ms
 _UNKNOWNS = 320  # a thirteenth of the paths, so that chance adds about that share to the variance
@@ -26,6 +28,8 @@ _START_RIDGE = 1e-6  # of the mean diagonal: at the start all paths agree, and m
 
 
 def fit_martingale(run: Run, level: int, design: Design) -> Martingale | None:
+    if suits_value_function(run, design):
+        return fit_value_function(run, level, design)
     grid, draws = run.mesh.grid(2**level), run.compiled.model.noise.draws
     if grid.steps * max(_TERMS, draws, len(run.compiled.model.state)) * _FIT_PATHS > _FIT_SIZE:
         return None
