@@ -8,8 +8,9 @@ from functools import partial
 from ...model.errors import ModelError
 from ...model.request import DIRECTION
 from ..checks.tails import is_light
-from ..methods.outcome import NextRound, first_paths
-from ..methods.terms import PILOT_SIZE, RUNG, difference_at, pilot_count
+from ..methods.bias import weak_orders
+from ..methods.outcome import MOST_BIAS, NextRound, first_paths
+from ..methods.terms import PILOT_SIZE, RUNG, compared, difference_at, pilot_count
 from ..pilot.paths import trial_level
 from ..planning.drawing import draw
 from ..planning.findings import Proposal
@@ -17,6 +18,7 @@ from ..planning.plan import VarianceReduction
 from ..planning.run import Family, Run
 from ..sampling.design import ONE_WALK, REPLICATES, Design, Martingale
 from ..sampling.statistics import Sample
+from ..sampling.thresholds import SIGNED
 from .dynkin import fit_dynkin
 from .importance import importance_sampling
 from .known_means import fit_known
@@ -28,6 +30,7 @@ _POINTS = (64, 512)  # in each replicate of a trial: the fewest and the most
 _TRIAL_SHARE = 0.03  # of the work ahead, for a trial with more than the fewest
 _DECISIVE = 1.8  # a ratio of errors that chance gives once in 1,000 trials
 _POWER = 1.4  # a run's work goes about as this power of its error at a given number of points
+_BARRIER_POWER = 2  # with a barrier it does so as plain Monte Carlo's, since hits are fine detail
 _HIDDEN_POWER = 3  # smoothing and rotation also make the error fall faster, which a trial hides
 _GAIN = 0.9  # of the work, which a trial must promise: a smaller gain may be its own noise
 _TRIALS_AHEAD = 4  # pilots' worth of work that must lie ahead, for a technique to repay its trial
@@ -53,7 +56,9 @@ def reduce_variance(run: Run, ahead: NextRound) -> Proposal | None:
     ]
     if _most_points(run) < _POINTS[0] or sum(work) < _worthwhile(run, terms[-1]):
         return None
-    is_rare = (terms[0].kurtosis[run.payoffs] > _RARE_KURTOSIS).any()
+    # What good controls leave has a high kurtosis too, and importance sampling would drop them.
+    is_controlled = before.known or before.dynkin
+    is_rare = not is_controlled and (terms[0].kurtosis[run.payoffs] > _RARE_KURTOSIS).any()
     if is_rare and (weighted := importance_sampling(run, terms[0], run.allowance)):
         return weighted
     after, kept = _try_techniques(run, terms, sum(work))
@@ -112,10 +117,12 @@ def _try_techniques(
             cost = left * finest.price / run.work(finest)
             fitted = replace(fitted, was_light=was_light, cost_without_known=cost)
         points = min(max(_TRIAL_SHARE * left / point, _POINTS[0]), _POINTS[1], most)
-        old, new = reduction.applied(ONE_WALK), fitted.applied(ONE_WALK)
-        if (
-            share := _share(run, old, new, trial_level(run), 2 ** int(math.log2(points)), power)
-        ) < 1:
+        # Dynkin's controls have a bias of their own, so their trial compares two grids.
+        walks, level = (
+            (compared(2), finest.level) if fit is _with_dynkin else (ONE_WALK, trial_level(run))
+        )
+        old, new = reduction.applied(walks), fitted.applied(walks)
+        if (share := _share(run, old, new, level, 2 ** int(math.log2(points)), power)) < 1:
             reduction, left = replace(fitted, martingales={}, bases={}), left * share
             is_conditioned = fit is _with_direction and run.compiled.attempt.options.given_survival
             kept.append("conditioning on survival" if is_conditioned else name)
@@ -140,8 +147,18 @@ def _share(
     if not new < old:
         return 1
     dearer = run.work(samples[1]) / run.work(samples[0])
+    dearer *= _more_steps(run, samples[1], SIGNED) / _more_steps(run, samples[0], 0)
     gains = (new / old) ** power * dearer < _GAIN
     return float(min((new / old) ** _POWER * dearer, _GAIN)) if gains else 1
+
+
+def _more_steps(run: Run, sample: Sample, doubt: float) -> float:
+    """The factor on the steps that its grids' difference calls for, less so many errors."""
+    if sample.design.grids == 1:
+        return 1
+    [last] = sample.measure((0, 1))
+    clear = run.in_tolerances(abs(last.value) - doubt * last.stderr).max() / MOST_BIAS
+    return float(max(clear, 1) ** (1 / weak_orders(run)[1]))
 
 
 def _with_direction(run: Run, now: VarianceReduction) -> VarianceReduction | None:
@@ -179,7 +196,7 @@ def _with_rotation(run: Run, now: VarianceReduction) -> VarianceReduction | None
 _TECHNIQUES = {
     "direction integrated out": (_with_direction, _WORTH_COMPILING, _HIDDEN_POWER),
     "known means": (_with_known_means, 0, _POWER),
-    "Dynkin control": (_with_dynkin, 0, _POWER),
+    "Dynkin control": (_with_dynkin, 0, _BARRIER_POWER),
     "rotation": (_with_rotation, 0, _HIDDEN_POWER),
 }
 
@@ -187,7 +204,8 @@ _TECHNIQUES = {
 def _martingale(run: Run, level: int) -> Martingale | None:
     """A martingale control for this level, if a trial shows a gain."""
     now = run.plan.reduction.applied(ONE_WALK)
-    if now.importance or run.compiled.has_own_readings or not run.compiled.model.noise.draws:
+    is_settled = now.importance or now.dynkin  # which leaves a hedge nothing to take
+    if is_settled or run.compiled.has_own_readings or not run.compiled.model.noise.draws:
         return None
     control = fit_martingale(run, level, now)
     gains = control and _share(run, now, replace(now, control=control), level, 2 * _POINTS[0]) < 1
