@@ -24,6 +24,7 @@ from .importance import importance_sampling
 from .known_means import fit_known
 from .martingale import fit_martingale
 from .rotation import fit_rotation
+from .value_function import suits_value_function
 
 _TRIAL_REPLICATES = 32  # of a trial, which gives its error to an eighth
 _POINTS = (64, 512)  # in each replicate of a trial: the fewest and the most
@@ -63,10 +64,13 @@ def reduce_variance(run: Run, ahead: NextRound) -> Proposal | None:
         return weighted
     after, kept = _try_techniques(run, terms, sum(work))
     if not (kept or ahead.halvings or run.compiled.is_exact):
-        if _is_coarser_grid_better(run, terms, ahead.likely[terms[0]]):
+        may_fit = terms[0].level not in after.martingales and work[0] > _WORTH_FITTING
+        # A fitted value function leaves less noise than the difference between two grids has.
+        fits_first = may_fit and suits_value_function(run, after.applied(ONE_WALK))
+        if not fits_first and _is_coarser_grid_better(run, terms, ahead.likely[terms[0]]):
             bases = {**after.bases, terms[-1].level: terms[0].level - RUNG}
             after, kept = replace(after, bases=bases), ["coarse grids"]
-        elif terms[0].level not in after.martingales and work[0] > _WORTH_FITTING:
+        elif may_fit:
             control = _martingale(run, terms[0].level)
             after = replace(after, martingales={**after.martingales, terms[0].level: control})
             kept = ["martingale control"] if control else []
