@@ -7,7 +7,6 @@ than its error calls for.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, partial
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from ..sampling.design import ONE_WALK
 from ..sampling.thresholds import SIGNED
 from .bumps import SHIFT, first_bump, smooth_range
 from .continuity import may_jump
+from .controls import with_controls
 from .readings import Reading, reading_of
 
 _BUMP_ROUNDS = 5  # each a whole run: together they can shrink a bump a million times
@@ -38,16 +38,20 @@ _PARABOLIC = 0.1  # of a derivative: a larger error of its bump need not go as t
 def first_bumps(run: Run) -> Proposal | None:
     """The bumps to begin with, if some derivatives need them and the plan has none."""
     compiled, demands = run.compiled, run.compiled.problem.demands
-    if run.plan.differences.bumps or not compiled.bumped:
+    bumped = [x for x in compiled.bumped if x not in run.left_out]
+    if run.plan.differences.bumps or not bumped:
         return None
-    bump_of, bumps = cache(partial(first_bump, run)), {}
-    for x in compiled.bumped:
+    bumps = {}
+    for x in bumped:
         variables = bumped_in(x, compiled.pathwise)[1]
         widening = _widening(run, x) if demands.tolerance(x) else None
         # Two central differences by h/2 are the three-point second difference by h.
         fixed = [(demands.bump(y) or 0) / variables.count(y) for y in variables]
-        bumps[x] = [h or bump_of(y, widening) for y, h in zip(variables, fixed, strict=True)]
-    found, names = differences_for(compiled, bumps), "; ".join(map(title_of, compiled.bumped))
+        bumps[x] = [
+            h or first_bump(run, y, widening) for y, h in zip(variables, fixed, strict=True)
+        ]
+    found = with_controls(run, differences_for(compiled, bumps))
+    names = "; ".join(map(title_of, bumped))
     reason = f"Taking differences in {names}, so each path is walked {len(found.scenarios)} times"
     return Proposal(reason, [found])
 
@@ -112,18 +116,29 @@ def is_unsettled(run: Run, x: Wanted, found: Reading) -> bool:
     compiled = run.compiled
     if x in compiled.pathwise or is_fixed(compiled, x) or compiled.problem.demands.tolerance(x):
         return False
-    is_large = (_excess(found) > 1) & (_clear_error(found) > _PARABOLIC * abs(found.value))
-    return bool(is_large.any()) or _best_shrinking(run, x, found) > 1
+    return (
+        bool((_is_large(run, found) & (_excess(found) > 1)).any())
+        or _best_shrinking(run, x, found) > 1
+    )
 
 
 def _shrunk(run: Run, factors: Mapping[Wanted, float]) -> Differences:
     bumps = run.plan.differences.bumps
     smaller = {x: [bump / factors.get(x, 1) for bump in bumps[x]] for x in bumps}
-    return differences_for(run.compiled, smaller)
+    return with_controls(run, differences_for(run.compiled, smaller))
 
 
 def _clear_error(found: Reading) -> np.ndarray:
     return np.asarray((found.bump_error - SIGNED * found.bump_noise).clip(0))
+
+
+def _is_large(run: Run, found: Reading) -> np.ndarray:
+    """Whether the bump's error is large beside the derivative.
+
+    A run of a set effort is for a Jacobian, in which an entry near 0 counts beside the others.
+    """
+    sizes = abs(found.value)
+    return np.asarray(_clear_error(found) > _PARABOLIC * (sizes.max() if run.effort else sizes))
 
 
 def _excess(found: Reading) -> np.ndarray:
@@ -135,9 +150,10 @@ def _excess(found: Reading) -> np.ndarray:
 def _best_shrinking(run: Run, x: Wanted, found: Reading) -> float:
     """The factor that leaves the least mean square error where the bump's shows most, or else 1.
 
-    It goes no further than to take that error to a quarter of what would show.
+    It goes no further than to take that error to a quarter of what would show. A run of a set
+    effort starts again only for an error that is large.
     """
-    excess = _excess(found)
+    excess = _excess(found) * (_is_large(run, found) if run.effort else 1)
     if not excess[worst := np.nan_to_num(excess).argmax()] > 1:
         return 1
     n = len(bumped_in(x, run.compiled.pathwise)[1])

@@ -39,7 +39,7 @@ _STUCK = 0.25  # it stops shrinking if the shift falls more slowly than this pow
 
 class _Quantity(NamedTuple):
     values: np.ndarray  # (node, path)
-    spread: float
+    spread_of: Callable[[np.ndarray], float]  # it is asked of the unbumped paths alone
 
 
 def first_bump(run: Run, x: Variable, widening: float | None = None) -> float:
@@ -47,11 +47,19 @@ def first_bump(run: Run, x: Variable, widening: float | None = None) -> float:
 
     A tolerance relies on the bump's size, so with a `widening` the dates of events count too.
     """
-    bump = _GUESS * (_size_of(run.compiled, x) or 1)
+    if (key := (run.mesh, x, widening)) not in run.store.first_bumps:
+        run.store.first_bumps[key] = _sought(run, x, widening)
+    return run.store.first_bumps[key]
+
+
+def _sought(run: Run, x: Variable, widening: float | None) -> float:
+    is_wider = (widening or 1) > 1  # than the usual bump, over which paths are then straight
+    bump = first_bump(run, x, 1) if is_wider else _GUESS * (_size_of(run.compiled, x) or 1)
     with np.errstate(all="ignore"):
         read = partial(_quantities, run, _with_jumps(run, x), list(ends_in(run)), widening)
-        shifts = partial(_shifts, run, read, read(run.compiled.base), x)
-        bump, now = _straightened(shifts, bump)
+        base = [(each, spread_of(each)) for each, spread_of in read(run.compiled.base)]
+        shifts = partial(_shifts, run, read, base, x)
+        bump, now = (bump, shifts(bump)) if is_wider else _straightened(shifts, bump)
         for _ in range(_TRIALS):
             size = now.mean(1).max(initial=0) if now is not None else math.inf
             if not size or 1 / _CLOSE < size / SHIFT < _CLOSE:
@@ -114,7 +122,7 @@ def _straightened(
 def _shifts(
     run: Run,
     read: Callable[[Scenario], list[_Quantity]],
-    base: list[_Quantity],
+    base: list[tuple[np.ndarray, float]],
     x: Variable,
     by: float,
 ) -> np.ndarray | None:
@@ -122,7 +130,7 @@ def _shifts(
     for sign in (1, -1):
         if bumped := moved(run.compiled, {x: sign * by}):
             pairs = zip(base, read(bumped), strict=True)
-            gaps = [abs(a.values - b.values).max(0) / (a.spread or math.inf) for a, b in pairs]
+            gaps = [abs(a - b.values).max(0) / (spread or math.inf) for (a, spread), b in pairs]
             return np.nan_to_num(gaps, posinf=0)
     return None
 
@@ -154,29 +162,34 @@ def _quantities(
 
     A `widening` multiplies what noise spreads, and leaves each certain distance as it is.
     """
-    wider = widening or 1
+
+    def noise(values: np.ndarray) -> float:
+        return (widening or 1) * _spread(values)
+
+    def noise_or_clearance(margins: np.ndarray) -> float:
+        return noise(margins) or _CLEARANCE * float(abs(margins).min())
+
     pilot, zeros = (
         read_paths(run, range(FEW_PATHS), scenario=scenario, forcing=forcing),
         np.zeros((1, FEW_PATHS)),
     )
     along, end, state = pilot.at(slice(None)), pilot.at(-1), run.sde.state
     values = [*map(along, state), *(zeros + end(e) for e in (*state, *run.compiled.summaries))]
-    found = [_Quantity(each, wider * _spread(each)) for each in values]
+    found = [_Quantity(each, noise) for each in values]
     at_ends = [(x, _with_variable_at(pilot, x, level)) for x, level in ends]
     for switch in switches_in(run.compiled.traced):
         margins = zeros + margin(switch.condition, end if switch.inside is None else along)
-        spread = wider * _spread(margins) or _CLEARANCE * abs(margins).min()
-        found.append(_Quantity(margins, spread))
+        found.append(_Quantity(margins, noise_or_clearance))
         if isinstance(switch.inside, Survival | ExitTime) or switch.condition.has(Maximum):
             start = zeros + margin(switch.condition, pilot.at(0))  # it must stay on its side
-            found.append(_Quantity(start, _CLEARANCE * abs(start[0, 0])))
+            found.append(_Quantity(start, _clearance))
         for at_end in (at_end for x, at_end in at_ends if switch.condition.has(x)):
             room = zeros + margin(switch.condition, at_end)  # so must the end of a domain
-            found.append(_Quantity(room, _CLEARANCE * float(np.median(abs(room)))))
+            found.append(_Quantity(room, _clearance))
     for switch in switches_of(run.sde) if widening else ():
         if switch.event and switch.event.at and len(rows := np.r_[pilot.rows_of(switch)]):
             margins = zeros + margin(switch.condition, pilot.at(rows[:1]))  # the least spread
-            found.append(_Quantity(margins, wider * _spread(margins)))
+            found.append(_Quantity(margins, noise))
     return found
 
 
@@ -185,6 +198,11 @@ def _with_variable_at(pilot: Pilot, x: sp.Symbol, level: sp.Expr) -> Formulas:
     there = pilot.at(-1).given({x: pilot.at(-1)(level)})
     dated = (node for node in pilot.compiled.functionals if type(node) is Fixing)
     return there.given({node: there(node.argument) for node in dated if node.has(x)})
+
+
+def _clearance(margins: np.ndarray) -> float:
+    """The spread that a typical path's distance from a switch counts as."""
+    return _CLEARANCE * float(np.median(abs(margins)))
 
 
 def _spread(values: np.ndarray) -> float:

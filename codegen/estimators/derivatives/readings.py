@@ -12,6 +12,7 @@ from ..problem.wrt import Wanted
 from .buckets import buckets_of
 from .continuity import may_jump
 
+FEW_CARRIERS = 10  # of a derivative's variance: with fewer, its standard error is uncertain
 _OUTPUT_ROUNDING = 1e-14  # of what is differenced, after the steps of a path
 
 
@@ -45,6 +46,8 @@ def reading_of(run: Run, outcome: Outcome, x: Wanted) -> Reading:
         rounding = _OUTPUT_ROUNDING * weight * (abs(estimate.value[source]) + widths)
         error, noise = abs(estimate.value[after]), estimate.stderr[after] + rounding
     stderr = np.maximum(stderr, crossing)  # the bump may have taken no path across
+    if run.effort:  # no more paths are drawn to settle it, so it is taken at its likely most
+        stderr = stderr * np.sqrt(np.fmax(FEW_CARRIERS / carriers.clip(1), 1))
     return Reading(
         value, stderr, outcome.bias[own], carriers, flat, error, noise, crossing, rounding
     )

@@ -12,16 +12,16 @@ from ..problem.wrt import Wanted, title_of, variables_of
 from ..result import Gradient, Sensitivity
 from ..sampling.thresholds import NOISELESS
 from .bump_choice import is_unsettled
-from .readings import Reading, numbers_of, reading_of
+from .readings import FEW_CARRIERS, Reading, numbers_of, reading_of
 
-_FEW_CARRIERS = 10  # of a derivative's variance: with fewer, its standard error is uncertain
+_ROUGH = 0.1  # of the largest derivative: an error that is worth a warning even once it is widened
 
 
 def gradient_of(run: Run, outcome: Outcome) -> tuple[Gradient, list[str]]:
     """The derivatives in the order of `wrt`, and any warnings about them."""
     gradient, warnings, problem = Gradient(), [], run.compiled.problem
     unseen = unseen_in_derivatives(run, outcome.terms[0])
-    for x in problem.wrt:
+    for x in run.wrt:
         found = numbers_of(run, outcome, unseen, x)
         numbers = (found.value, found.stderr, found.bias)
         value, stderr, bias = (_shaped(run, each) for each in numbers)
@@ -50,7 +50,9 @@ def _warnings(run: Run, x: Wanted, found: Reading) -> list[str]:
             "dependence on it, or the paths on which there is are too rare to be sampled."
         )
     noisy = found.stderr > NOISELESS * abs(found.value)
-    if (noisy & ~found.is_flat & (found.carriers < _FEW_CARRIERS)).any():
+    if run.effort:
+        noisy &= found.stderr > _ROUGH * abs(found.value).max()
+    if (noisy & ~found.is_flat & (found.carriers < FEW_CARRIERS)).any():
         warnings.append(
             f"A few paths carry the derivative in {name}, so its standard error is itself "
             "uncertain. A smaller tol brings more of them."

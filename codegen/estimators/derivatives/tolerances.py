@@ -62,7 +62,7 @@ def missed_tolerance(run: Run, outcome: Outcome) -> FailedCheck | None:
     """
     problem, unseen = run.compiled.problem, unseen_in_derivatives(run, outcome.terms[0])
     failures = []
-    for x in filter(problem.demands.tolerance, problem.wrt):
+    for x in filter(problem.demands.tolerance, run.wrt):
         tol = problem.demands.allowed(x, run.compiled.payoff_count)
         found = Numbers(*((each.T / tol).T.ravel() for each in numbers_of(run, outcome, unseen, x)))
         if not (errors := np.hypot(found.stderr, found.bias)).max() <= 1:

@@ -6,7 +6,7 @@ What is drawn depends on the seed and the request alone.
 import logging
 import math
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from ...runtime.solver.grid import Grid
 from ..problem.columns import Columns
 from ..problem.compiled import CompiledProblem
 from ..problem.differences import Differences, differences_for
-from ..problem.wrt import title_of
+from ..problem.wrt import Wanted, title_of
 from ..sampling.design import Design
 from ..sampling.pool import Pool
 from ..sampling.statistics import Sample
@@ -62,10 +62,12 @@ class Call:
 
 @dataclass
 class SampleStore:
-    """What an attempt has drawn and seen. It is only ever added to."""
+    """What an attempt has drawn and seen. Nothing in it is ever changed."""
 
     samples: dict[tuple[Mesh, Differences], dict[Any, Sample]] = field(default_factory=dict)
     final_pilots: dict[Mesh, Any] = field(default_factory=dict)
+    last_pilot: dict[Mesh, Any] = field(default_factory=dict)  # one at most: it may be large
+    first_bumps: dict[Any, float] = field(default_factory=dict)  # by mesh, variable and widening
     failed_levels: dict[Mesh, int] = field(default_factory=dict)
     near_edge: bool = False  # whether any path took the law of a step near an end
 
@@ -81,6 +83,8 @@ class Run:
     plan: Plan
     store: SampleStore = field(default_factory=SampleStore)
     slack: float = 1  # the values' own tolerance over `tol`: a power of 2, so that it is exact
+    left_out: tuple[Wanted, ...] = ()  # the derivatives that another run of the attempt estimates
+    effort: float = 0  # the path-steps of its samples, if it has no tolerance to meet
 
     @classmethod
     def of(cls, call: Call, compiled: CompiledProblem, tol: float) -> "Run":
@@ -99,6 +103,11 @@ class Run:
         return slice(self.compiled.payoff_count)
 
     @property
+    def wrt(self) -> list[Wanted]:
+        """The derivatives that it estimates."""
+        return [x for x in self.compiled.problem.wrt if x not in self.left_out]
+
+    @property
     def value_tol(self) -> float:
         """The tolerance of the payoffs."""
         return self.tol * self.slack
@@ -113,7 +122,7 @@ class Run:
         found = np.full(columns.size, math.inf)
         found[self.payoffs] = self.value_tol
         for x in filter(demands.tolerance, (*columns.pathwise, *columns.bumped)):
-            if x not in self.compiled.pathwise_tables:
+            if x not in (*self.compiled.pathwise_tables, *self.left_out):
                 own = columns.derivative(x)
                 found[own] = np.resize(demands.allowed(x, columns.count), len(own))
         return found
@@ -190,6 +199,9 @@ class Run:
     ) -> Task:
         compiled, differences = self.compiled, self.plan.differences
         number = _FAMILY * stream if isinstance(stream, Family) else stream
+        scenarios = differences.scenarios
+        if design.backward:
+            scenarios = [replace(compiled.base, packed=design.backward.packed)]
         return Task(
             source=compiled.module_for(design)._source,
             design=design,
@@ -198,7 +210,7 @@ class Run:
             stream=number,
             first=paths.start,
             count=len(paths),
-            scenarios=differences.scenarios,
+            scenarios=scenarios,
             differences=[one for each in differences.weights.values() for one in each],
             payoffs=compiled.payoff_count,
             function=compiled.problem.function,

@@ -86,8 +86,7 @@ def differences_for(
             each = [[DifferenceEntry(wanted, place)] for place in places]
         candidates = _fixed_candidates if is_fixed(compiled, wanted) else _candidates
         found[wanted] = [
-            Difference(block, *_admissible(compiled, wanted, candidates(x, sizes), scenarios))
-            for x in each
+            _admissible(compiled, wanted, block, candidates(x, sizes), scenarios) for x in each
         ]
     counts = {x: len(weights) for x, weights in found.items()}
     columns = Columns(compiled.payoff_count, compiled.pathwise, counts)
@@ -97,16 +96,18 @@ def differences_for(
 def _admissible(
     compiled: CompiledProblem,
     wanted: Wanted,
+    block: int,
     candidates: Iterator[tuple[dict[Moves, float], dict[Moves, float]]],
     scenarios: dict[Moves, Scenario],
-) -> list[dict[int, float]]:
-    """The weights, by scenario, of the first admissible candidate. It adds to `scenarios`."""
+) -> Difference:
+    """The first admissible candidate, with its weights by scenario. It adds to `scenarios`."""
     for fine, coarse in candidates:
         fresh = {m: moved(compiled, dict(m)) for m in {**fine, **coarse} if m not in scenarios}
         if all(fresh.values()):
             scenarios |= {moves: found for moves, found in fresh.items() if found}
             index = {moves: k for k, moves in enumerate(scenarios)}
-            return [{index[m]: w for m, w in each.items() if m} for each in (fine, coarse)]
+            near, far = ({index[m]: w for m, w in each.items() if m} for each in (fine, coarse))
+            return Difference(block, near, far)
     if is_fixed(compiled, wanted):
         raise ValueError(
             f"{title_of(wanted)} cannot move by the bump that was given and stay admissible: it "

@@ -158,11 +158,34 @@ class Launcher:
             batches += [self._batch(scenario, first, count) for scenario in task.scenarios[1:]]
             self._take_event_counts()  # a bumped rate says nothing of how often the events happen
             results = [self._results(batch) for batch in batches]
-            outputs = _with_differences(task, results) if task.differences else results[0]
+            outputs = self._with_differences(results, batches) if task.differences else results[0]
             self._control_by_means(outputs, batches[0])
             if task.design.control:
                 outputs[:, : task.payoffs] -= batches[0].control
             yield outputs, chunks
+
+    def _with_differences(
+        self, results: Sequence[SpaceArray], batches: Sequence[_Batch]
+    ) -> SpaceArray:
+        """The first scenario's outputs, then a derivative and its error for each difference."""
+        task, columns = self.task, [results[0]]
+        for difference in task.differences:
+            block = slice(difference.block * task.payoffs, (difference.block + 1) * task.payoffs)
+            stencils = difference.fine, difference.coarse
+            used = {*difference.fine, *difference.coarse}
+            changes = {k: results[k][:, block] - results[0][:, block] for k in used}
+            both = [_weighted(stencil, changes) for stencil in stencils]
+            if difference.known:
+                changes = {
+                    k: self._known_part(batches[k]) - self._known_part(batches[0]) for k in used
+                }
+                ratios = 1 if task.design.importance is None else batches[0].weights
+                for k, known in enumerate(difference.known):
+                    controls = ratios * _weighted(stencils[k], changes)
+                    both[k] = both[k] - known.departures(controls, self.space)
+            fine, coarse = both
+            columns += [fine, (coarse - fine) / 3]  # the error goes as the bump squared
+        return np.concatenate(columns, axis=1)
 
     def _take_event_counts(self) -> np.ndarray | int:
         pairs = zip(self.module.MODELS, self.reports, strict=True)
@@ -389,18 +412,6 @@ def _cut_to(vectors: np.ndarray, size: int) -> np.ndarray:
     vectors = vectors[:, :size]
     squares = (vectors * vectors).sum(1, keepdims=True)
     return np.asarray(vectors * np.sqrt(2 / np.where(squares > 0, squares, 1)))
-
-
-def _with_differences(task: Task, results: Sequence[SpaceArray]) -> SpaceArray:
-    """The first scenario's outputs, then a derivative and its error for each difference."""
-    columns = [results[0]]
-    for difference in task.differences:
-        block = slice(difference.block * task.payoffs, (difference.block + 1) * task.payoffs)
-        used = {*difference.fine, *difference.coarse}
-        changes = {k: results[k][:, block] - results[0][:, block] for k in used}
-        fine, coarse = _weighted(difference.fine, changes), _weighted(difference.coarse, changes)
-        columns += [fine, (coarse - fine) / 3]  # the error goes as the bump squared
-    return np.concatenate(columns, axis=1)
 
 
 def _aligned_zeros(size: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...runtime.solver.grid import Grid
 from ...runtime.targets.target import WIDEST
-from .design import Design
+from .design import Design, KnownMeans
 from .moments import Moments
 
 BLOCK = WIDEST  # sample counts are multiples of it
@@ -49,6 +49,7 @@ class Difference:
     block: int  # of the outputs that are differenced: 0 for the payoffs, or a pathwise derivative's
     fine: dict[int, float]  # the first scenario's weight is implied
     coarse: dict[int, float]
+    known: tuple[KnownMeans, KnownMeans] | None = None  # the controls' differences, likewise
 
 
 @dataclass(frozen=True)

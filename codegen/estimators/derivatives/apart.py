@@ -1,0 +1,52 @@
+"""Differences on paths of their own, drawn after the values are known.
+
+Each path of a difference is walked in every scenario. So where the differences need fewer paths
+than the values, the values are estimated first and alone.
+"""
+
+import math
+from dataclasses import replace
+
+from ..methods.outcome import Outcome, more_paths
+from ..planning.findings import Proposal
+from ..planning.plan import Plan
+from ..planning.run import Run
+from .square_roots import rough_variables
+
+_UNJUDGED = 2.0**300  # times the tolerance: no value's error comes near it
+_TIMES_THE_VALUES = 2.5  # the most that differences without a tolerance cost, beyond a first sample
+
+
+def values_first(run: Run) -> Run:
+    """The run without its differences, if each has a tolerance or is in a rough variable.
+
+    Other differences take all the values' paths, since nothing else says how many they need. Those
+    in a rough variable are controlled, and so make do with far fewer.
+    """
+    compiled, demands = run.compiled, run.compiled.problem.demands
+    free = [x for x in compiled.bumped if not demands.tolerance(x)]
+    if free and not {*free} <= {*rough_variables(compiled)}:
+        return run
+    return replace(run, left_out=tuple(compiled.bumped))
+
+
+def differences_after(run: Run) -> Run | None:
+    """The run of any differences that were left out, with the same mesh and kind of noise."""
+    if not run.left_out or run.plan.differences.bumps:
+        return None
+    problem, now = run.compiled.problem, run.plan
+    reduction = replace(now.reduction, martingales={}, tried=now.reduction.tried | {"known means"})
+    plan = Plan(now.mesh, now.differences, now.resolution, reduction=reduction)
+    done = tuple(x for x in problem.wrt if x not in run.left_out)
+    later = replace(run, plan=plan, slack=_UNJUDGED, left_out=done)
+    if any(map(problem.demands.tolerance, run.left_out)):
+        return later
+    effort = min(_TIMES_THE_VALUES * run.cost, max(run.budget - run.cost, 1))
+    return replace(later, plan=replace(plan, grids=now.grids), effort=effort)
+
+
+def paths_for_effort(run: Run, outcome: Outcome) -> Proposal | None:
+    """As many more paths as the run's effort allows, by powers of 2."""
+    spent = sum(term.cost for term in outcome.terms)
+    factor = 2 ** math.floor(math.log2(run.effort / spent))
+    return more_paths({term: factor * term.count for term in outcome.terms}) if factor > 1 else None
