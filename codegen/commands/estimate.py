@@ -1,14 +1,18 @@
-"""Estimate the expectation of a payoff to a tolerance."""
+"""Estimate the expectation of a payoff to a tolerance, or its quantile or shortfall."""
 
 import argparse
 import math
 import re
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numba
 
 from ..estimators.expectation import expectation
 from ..estimators.methods.choice import METHODS
+from ..estimators.quantile import quantile, shortfall
+from ..estimators.result import Estimate
 from ..native.modules import TARGETS, machine_for
 from ..runtime.solver.monitor import DomainError
 from ..runtime.targets.cpu import JIT_DISABLED
@@ -27,7 +31,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_model_argument(parser)
     add = parser.add_argument
     add("--payoff", metavar="NAME", required=True, help="the variable that holds the payoff")
-    add("-T", type=float, required=True, help="the horizon")
+    add("-T", type=_numbers, required=True, help="the horizon, or several as 0.25,0.5,1")
+    tail = parser.add_mutually_exclusive_group().add_argument
+    tail("--quantile", type=_numbers, metavar="Q", help="the quantile at this level, or at several")
+    tail("--shortfall", type=_numbers, metavar="Q", help="the mean beyond that quantile")
     add("--tol", type=float, help="the root mean square error, bias included")
     add("--rtol", type=float, help="the same, relative to the value; with both, the looser decides")
     add("--method", choices=METHODS, default="auto", help="default: auto")
@@ -54,7 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Ending:
     if arguments.tol is None and arguments.rtol is None:
         raise BadInput("give --tol, an absolute error, or --rtol, a relative one.")
-    values = _read_settings(arguments.set)
+    estimator, values = _estimator(arguments), _read_settings(arguments.set)
     path, name = split_target(arguments.model)
     variables = load_variables(path)
     sde = choose_model(variables, name, path)
@@ -66,12 +73,12 @@ def run(arguments: argparse.Namespace) -> Ending:
         machine_for(arguments.target)
     except (ImportError, RuntimeError) as error:
         raise BadInput(str(error)) from error
-    keys = ("T", "tol", "rtol", "method", "seed", "wrt", "threads", "budget", "target")
+    keys = ("T", "tol", "rtol", "method", "seed", "threads", "budget", "target")
     options = {key: getattr(arguments, key) for key in keys}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=__name__)  # the estimate holds these
         try:
-            found = expectation(sde, payoff, x0=starts or None, params=values, **options)
+            found = estimator(sde, payoff, x0=starts or None, params=values, **options)
         except (ValueError, TypeError, DomainError) as error:
             advice = r"pass (?:params|x0)=\{'(.*)': \.\.\.\}"
             raise BadInput(re.sub(advice, r"use --set \1=NUMBER", str(error))) from error
@@ -79,6 +86,26 @@ def run(arguments: argparse.Namespace) -> Ending:
     if arguments.json:
         return Ending(found.to_json(), status, "\n".join(found.warnings))
     return Ending(str(found), status)
+
+
+def _numbers(text: str) -> float | list[float]:
+    """One number, or a list of those that commas separate."""
+    try:
+        return list(map(float, text.split(","))) if "," in text else float(text)
+    except ValueError:
+        message = f"give a number, or several as in 0.25,0.5,1, not {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+
+
+def _estimator(arguments: argparse.Namespace) -> Callable[..., Estimate]:
+    """The function that was asked for, with the arguments that only it takes."""
+    if arguments.quantile is None and arguments.shortfall is None:
+        return partial(expectation, wrt=arguments.wrt)
+    if arguments.wrt:
+        raise BadInput("a quantile or a shortfall has no derivatives here. Drop --wrt.")
+    if arguments.shortfall is None:
+        return partial(quantile, q=arguments.quantile)
+    return partial(shortfall, q=arguments.shortfall)
 
 
 def _read_settings(settings: list[str]) -> dict[str, float]:

@@ -31,6 +31,17 @@ def test_set_reaches_parameters_the_payoffs_own_and_starting_values(estimate):
         assert found["gradient"][name]["value"] == pytest.approx(slope, rel=1e-12)  # a closed form
 
 
+@pytest.mark.slow
+def test_a_list_of_horizons_and_a_quantile_or_shortfall(estimate):
+    """x is normal with mean and variance T. Its upper half has the mean T + √(2T/π)."""
+    truths = {(): [1, 4], ("--quantile", 0.5): [1, 4], ("--shortfall", 0.5): [1.7979, 5.5958]}
+    for options, truth in truths.items():
+        status, out, _ = estimate("--payoff", "x", "-T", "1,4", "--json", "--seed", 1, *options)
+        assert status == 0 and json.loads(out)["value"] == pytest.approx(truth, abs=0.01)
+    status, _, err = estimate("--payoff", "x", "--quantile", 0.5, "--wrt", "a")
+    assert status == 2 and "Drop --wrt" in err
+
+
 def test_the_printed_seed_repeats_the_run_on_any_threads(estimate):
     status, out, _ = estimate("--payoff", "strip", "--method", "mc")
     rows = dict(line.split(maxsplit=1) for line in out.splitlines())

@@ -80,12 +80,10 @@ def _judged(found: Estimate, located: _Located, what: str, accuracy: Accuracy) -
     search = located.search
     cause = search.fault or "the chances of the thresholds round it failed a check"
     if (last := search.crossing) and search.fault:
-        ends = (last.chances.place(search.level, z) for z in (-SURE, SURE))
-        low, high = sorted(located.side * end for end in ends)
-        cause += f". The quantile probably lies between {low:.6g} and {high:.6g}"
-        cause += ". At 0, rtol means nothing, so give tol too" * (
-            low <= 0 <= high > -accuracy.tol and not accuracy.tol
-        )
+        chances = last.chances
+        ends = chances.thresholds[[chances.last_above(last.level), chances.first_below(last.level)]]
+        low, high = sorted(located.side * ends)
+        cause += f". The quantile lies between {low:.6g} and {high:.6g}"
     inner = (
         f"For those chances, in units of their allowed error: {x}" for x in located.last.warnings
     )

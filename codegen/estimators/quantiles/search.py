@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..problem.arguments import TOLERANCES
 from .crossing import SURE, Chances, Crossing, roundest
 
 _MOST_ROUNDS = 80  # enough to cross 200 decades and then gain 15 digits
 _NEAR = 10  # times the level: from a chance within this, the crossing is placed by interpolation
 _LEAP = 30  # the fall in the chance that one round of the walk aims at
+_WIDER = 4  # times the stride, after a round that gained little
 _ROUGH = 0.2  # of a chance: an error at which it is still surely above 0
 _DECADES = 10.0 ** np.arange(1, 6)  # the first thresholds, in tolerances
 _WALK = np.array([0, 0.25, 0.5, 0.75, 1])  # few, as each may take a search for its rare paths
@@ -27,6 +29,7 @@ _NOISE = 0.8  # of the tolerance. The rest is for the space between two threshol
 _RUNGS = (3, 6)  # of the errors: from the last round to the one before, and between earlier ones
 _FUTILE = 200  # times smaller errors that leave the place as vague, before a gap is declared
 _UNIT = 0.01  # of the first thresholds, where rtol alone gives no scale
+_DIVE = 1e-8  # of a cell: the gap round an atom at 0, of which rtol alone asks for no size
 _GAP = 8  # units in the last place, that two thresholds keep between them
 
 
@@ -49,7 +52,7 @@ class Search:
     crossing: Crossing | None = None  # of the latest round that had one
     fault: str = ""  # why it ended short of the tolerance
     _progress: Crossing | None = None  # the last one that was much surer than those before
-    _stride: float = 1  # of the next window that goes beyond the last, in widths of that
+    _stride: float = 1  # of the next window that goes beyond the last, in its natural lengths
 
     def __post_init__(self) -> None:
         outer = (self.resolution(0) or _UNIT) * np.append(0.25, _DECADES)  # 0 is often an atom
@@ -78,6 +81,9 @@ class Search:
             self.crossing = Crossing(chances, self.level)
             if self.crossing.error <= (tolerance := self.tolerance(self, self.crossing)):
                 return None
+            if not tolerance and self.crossing.width < TOLERANCES[0]:
+                self.fault = "it cannot be told from 0, where rtol means nothing. Give tol too"
+                return None
             if not is_vague:
                 return self._closer(self.crossing, tolerance, allowed)
         if inner >= 0 and is_vague and (chances.values[between] <= self.level).any():
@@ -99,15 +105,15 @@ class Search:
 
     def _beyond(self, chances: Chances, inner: int) -> np.ndarray:
         """Thresholds past one end of a window that did not hold the crossing surely."""
-        c = chances.thresholds
-        reach, self._stride = (c[-1] - c[0]) * self._stride, 4 * self._stride
+        c, values = chances.thresholds, chances.values
+        stride, decay = self._stride, self._reach_of_decay(chances)
+        if inner < 0 or values[0] < _NEAR * values[-1]:  # as in a heavy tail, it fell but little
+            self._stride *= _WIDER
         if inner < 0:
-            return np.append(
-                c[0] - reach * _WALK, c[min(chances.first_below(self.level), len(c) - 1)]
-            )
-        if (decay := self._reach_of_decay(chances)) < reach:
-            reach, self._stride = decay, self._stride / 4
-        return np.append(c[inner], c[-1] + reach * _WALK)
+            outer = min(chances.first_below(self.level), len(c) - 1)
+            return np.append(c[0] - stride * (c[-1] - c[0]) * _WALK, c[outer])
+        reach = decay if math.isfinite(decay) else c[-1] - c[0]
+        return np.append(c[inner], c[-1] + stride * reach * _WALK)
 
     def _reach_of_decay(self, chances: Chances) -> float:
         """How far beyond the last threshold the next should go, if the tail stays exponential."""
@@ -166,7 +172,8 @@ def _beside_atom(
 
     One on the atom itself would leave that to rounding.
     """
-    atom, gap = roundest(low, high, near), min(resolution or math.inf, (high - low) / _NEAR) / 4
+    atom, width = roundest(low, high, near), high - low
+    gap = min(resolution or _DIVE * width, width / _NEAR) / 4
     return np.append(others[abs(others - atom) > 2 * gap], [atom - gap, atom + gap])
 
 
