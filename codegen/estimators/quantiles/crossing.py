@@ -42,6 +42,18 @@ class Chances:
         is_below = self.values + errors * self.errors <= level
         return len(is_below) - int(np.append(is_below[::-1], False).argmin())
 
+    def bounds(self, level: float, errors: float = SURE) -> tuple[float, float]:
+        """The nearest thresholds that are so many errors to each side of the level, or ±inf."""
+        padded = np.concatenate([[-math.inf], self.thresholds, [math.inf]])
+        first, last = self.last_above(level, errors), self.first_below(level, errors)
+        return float(padded[first + 1]), float(padded[last + 1])
+
+    def range_at(self, thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """About the least and the most that the chances of other thresholds can be."""
+        above, below = (np.searchsorted(self.thresholds, thresholds, x) for x in ("left", "right"))
+        least, most = self.values - self.errors, self.values + self.errors
+        return np.append(least, 0)[above], np.append(1, most)[below]
+
     def place(self, level: float, errors: float) -> float:
         """The crossing if every chance were higher by so many errors, or lower if that is negative.
 

@@ -80,9 +80,7 @@ def _judged(found: Estimate, located: _Located, what: str, accuracy: Accuracy) -
     search = located.search
     cause = search.fault or "the chances of the thresholds round it failed a check"
     if (last := search.crossing) and search.fault:
-        chances = last.chances
-        ends = chances.thresholds[[chances.last_above(last.level), chances.first_below(last.level)]]
-        low, high = sorted(located.side * ends)
+        low, high = sorted(located.side * end for end in last.chances.bounds(last.level))
         cause += f". The quantile lies between {low:.6g} and {high:.6g}"
     inner = (
         f"For those chances, in units of their allowed error: {x}" for x in located.last.warnings

@@ -30,6 +30,7 @@ _RUNGS = (3, 6)  # of the errors: from the last round to the one before, and bet
 _FUTILE = 200  # times smaller errors that leave the place as vague, before a gap is declared
 _UNIT = 0.01  # of the first thresholds, where rtol alone gives no scale
 _DIVE = 1e-8  # of a cell: the gap round an atom at 0, of which rtol alone asks for no size
+_LARGEST = 1e300  # of a threshold, so that a window's width is finite
 _GAP = 8  # units in the last place, that two thresholds keep between them
 
 
@@ -112,6 +113,8 @@ class Search:
         if inner < 0:
             outer = min(chances.first_below(self.level), len(c) - 1)
             return np.append(c[0] - stride * (c[-1] - c[0]) * _WALK, c[outer])
+        if values[-1] < self.level:  # it has passed the crossing, though not surely
+            stride = self._stride = 1
         reach = decay if math.isfinite(decay) else c[-1] - c[0]
         return np.append(c[inner], c[-1] + stride * reach * _WALK)
 
@@ -142,6 +145,9 @@ class Search:
             sides = np.array([centre - low, high - centre]) + SURE * found.spread
             # A side that is too short would leave no room for the next round's noise.
             sides = np.maximum(sides, _OFFSETS[0] * found.width)
+        sides = np.minimum(
+            sides, abs(np.array(found.chances.bounds(self.level, 2 * SURE)) - centre)
+        )
         left, right = centre - sides[0] * _OFFSETS, centre + sides[1] * _OFFSETS
         if not found.is_sharp:
             return self._round(np.concatenate([left, [centre], right]), allowed)
@@ -151,15 +157,13 @@ class Search:
     def _round(self, thresholds: np.ndarray, allowed: float) -> Round:
         """These thresholds with that error, or a looser one where the chance is far too high.
 
-        The last round bounds each chance by those of its neighbours. One that may be far above the
-        level needs to be known only to a share of itself, and one that surely is, only to be clear.
+        Earlier rounds bound each chance by those of its neighbours. One that may be far above the
+        level needs to be known only to a share of itself, and one that surely is, only to be sure.
         """
-        last, c = self.read_so_far[-1], np.unique(thresholds[abs(thresholds) < 1e300])
+        c = np.unique(thresholds[abs(thresholds) < _LARGEST])
         c = c[np.diff(c, prepend=-np.inf) > _GAP * np.spacing(abs(c))]
-        most = np.append(1, last.values + last.errors)[np.searchsorted(last.thresholds, c, "right")]
-        least = np.append(last.values - last.errors, 0)[np.searchsorted(last.thresholds, c)]
-        if c.size and c[0] < last.thresholds[0]:  # nothing bounds them, but they are seldom far off
-            most = np.minimum(most, _NEAR * (last.values[0] + last.errors[0]))
+        known = [each.range_at(c) for each in self.read_so_far]
+        least, most = np.max([x for x, _ in known], axis=0), np.min([x for _, x in known], axis=0)
         is_far = most > _NEAR * self.level
         loose = np.maximum(is_far * most * _ROUGH / _LEAP, (least - 2 * self.level) * _ROUGH / 2)
         return Round(c, np.maximum(allowed, loose))
