@@ -27,6 +27,7 @@ from ..symbolic.building import substituted
 from ..symbolic.tidy import multiplied_out
 from ..symbolic.trees import symbols_in
 from .affine import AffinePowers, affine_powers
+from .martingales import ExponentialMartingales, exponential_martingales
 
 _DEGREES = {1: 3, 2: 2, 3: 2}  # of the controls, by the number of quantities read; else 1
 _MOST_CONTROLS, _MOST_MONOMIALS = 10, 128
@@ -45,7 +46,7 @@ class KnownMoments:
     terms: Sequence[Sequence[Summand]] = ()  # of each control that is a polynomial
     starts: Sequence[sp.Expr] = ()  # each monomial of the basis at time 0, in the state's symbols
     generator: Mapping[tuple[int, int], sp.Expr] = field(default_factory=dict)
-    powers: AffinePowers | None = None  # whose controls come last
+    powers: AffinePowers | ExponentialMartingales | None = None  # whose controls come last
 
 
 class _Open(Exception):
@@ -71,9 +72,12 @@ def moments_for(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> KnownMoments:
             if len(found) < _MOST_CONTROLS:
                 found[candidate] = basis.terms(substituted(candidate, integrals))
     starts = [m.xreplace(dict.fromkeys(integrals.values(), sp.S.Zero)) for m in basis.places]
-    powers = None
-    with suppress(OutOfBudget):
-        powers = affine_powers(sde, read[0], payoffs, basis.budget) if len(read) == 1 else None
+    powers: AffinePowers | ExponentialMartingales | None = None
+    if len(read) == 1:
+        with suppress(OutOfBudget):
+            powers = affine_powers(sde, read[0], payoffs, basis.budget)
+        with suppress(OutOfBudget):
+            powers = powers or exponential_martingales(sde, read[0], Budget(WORK))
     controls = (*found, *(powers.controls if powers else ()))
     return KnownMoments(controls, list(found.values()), starts, basis.generator, powers)
 

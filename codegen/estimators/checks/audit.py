@@ -94,10 +94,10 @@ def _price(parts: int) -> float:
 
 
 def _growth(wanted: float, affordable: float) -> int:
-    """The power of 4 that first reaches what is wanted, or else the last that is affordable."""
+    """The power of 2 that first reaches what is wanted, or else the last that is affordable."""
     growth = 1
-    while growth < wanted and 4 * growth <= affordable:
-        growth *= 4
+    while growth < wanted and 2 * growth <= affordable:
+        growth *= 2
     return growth
 
 

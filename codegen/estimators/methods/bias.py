@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ def weak_orders(run: Run) -> tuple[float, float]:
     """The order that can be relied on, and the best that may be observed."""
     orders, most = run.compiled.module.ORDERS[0], run.plan.resolution or Resolution()
     assured = orders.near_edge if run.store.near_edge else orders.assured
+    if run.plan.reduction.backward:  # its integrand ends at a barrier, or is sharp near T
+        most = replace(most, assured_order=min(most.assured_order, 1))
     return min(assured, most.assured_order), min(orders.best, most.best_order)
 
 
@@ -30,7 +33,7 @@ def may_stall(run: Run, sample: Sample) -> bool:
     """Whether the bias may be at an extreme, so that the last grids agree by chance."""
     assured, best = weak_orders(run)
     is_early = run.store.near_edge and _steps_in_memory(run, sample) < _EDGE_STEPS
-    return best <= 1 or assured < 1 or is_early
+    return best <= 1 or assured < 1 or is_early or bool(run.plan.reduction.backward)
 
 
 def _steps_in_memory(run: Run, sample: Sample) -> float:

@@ -1,5 +1,6 @@
 """The model's drift at points beside a pilot's paths, and whether it has a ridge."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..sampling.thresholds import NUDGE
 from .paths import STRETCH, Pilot
 
 _RIDGE_POINTS = 512  # at which the Jacobian is taken: a few milliseconds' worth
+_USUAL_POINTS = 32  # and for a median
 _AMPLIFIED = 3  # rate × horizon on a ridge: below e³, a sample can still see the largest tangents
 
 
@@ -38,6 +40,16 @@ class Drift:
         for x, (low, high) in self.pilot.sde.domain.items():
             sound &= (at(low) < at(x)) & (at(x) < at(high))
         return np.asarray(np.linalg.eigvals(jacobians[sound]))
+
+
+def usual_rates(pilot: Pilot) -> tuple[float, float]:
+    """The drift's slowest and fastest rate at the first time, as medians over where paths go."""
+    if not len(points := pilot.live_states(_USUAL_POINTS)):
+        return math.nan, math.nan
+    sizes = np.median(abs(points - np.median(points, 0)), 0)  # long steps throw some far off
+    rates = np.sort(abs(Drift(pilot, np.zeros(len(points))).eigenvalues(points, sizes)))
+    slowest, fastest = np.median(rates[:, [0, -1]], 0) if rates.size else (math.nan, math.nan)
+    return float(slowest), float(fastest)
 
 
 def has_ridge(pilot: Pilot) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import sympy as sp
@@ -183,8 +183,12 @@ def _rest(run: Run, paths: range) -> np.ndarray:
 
 
 def few_paths(run: Run) -> Pilot:
-    """The paths that the mesh is fitted to, read all along."""
-    return read_paths(run, range(FEW_PATHS))
+    """The paths that the mesh is fitted to, read all along. The last mesh's are kept."""
+    kept = run.store.last_pilot
+    if run.mesh not in kept:
+        kept.clear()
+        kept[run.mesh] = read_paths(run, range(FEW_PATHS))
+    return replace(cast(Pilot, kept[run.mesh]), run=run)
 
 
 def usual_ends(run: Run) -> Pilot:

@@ -9,7 +9,7 @@ import sympy as sp
 from ...model.sde import SDE
 from ...payoffs.runaways import stopped_runaways
 from ...steps.runaways import runaways
-from ..pilot.drift import Drift
+from ..pilot.drift import usual_rates
 from ..pilot.paths import COMMON, LATER, Pilot
 from .scales import Rate, is_unresolved
 
@@ -18,7 +18,6 @@ _LIVE = 4  # paths, below which a loss of half of them is chance
 _NEARLY_NONE = 1e-3  # of the paths: too few to tell whether the next step is calm
 _SHARP_EXIT = 64  # steps before an exit that all paths take at once, which is enough to place it
 _STRAGGLERS = 0.25  # of the paths
-_SCALE_POINTS = 32  # at which the usual rates are compared
 _APART = 20  # a ratio of rates below which the stiff scheme's steps cost more than they save
 
 
@@ -70,11 +69,10 @@ def has_one_time_scale(pilot: Pilot) -> bool:
 
     Then only the noise does, and any scheme must follow it at the drift's rates.
     """
-    points = pilot.live_states(_SCALE_POINTS)
-    if not (pilot.alive.size and points.size) or _is_forced(pilot.sde):
+    if not pilot.alive.size or _is_forced(pilot.sde):
         return False
-    rates = abs(Drift(pilot, np.zeros(len(points))).eigenvalues(points, points.std(0)))
-    return bool(rates.size and np.median(rates.max(1)) < _APART * np.median(rates.min(1)))
+    slowest, fastest = usual_rates(pilot)
+    return fastest < _APART * slowest
 
 
 def runaway_rates(pilot: Pilot) -> Iterator[Rate]:

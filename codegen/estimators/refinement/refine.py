@@ -109,13 +109,13 @@ def _stiffness(pilot: Pilot, rates: Sequence[Scale]) -> TooStiff | None:
 
     Coarse steps may throw paths far off, or keep them alive too long, so it may look again.
     """
-    if not pilot.compiled.attempt.may_switch or (rates and has_one_time_scale(pilot)):
+    if not pilot.compiled.attempt.may_switch:
         return None
     may_mislead = is_nonlinear(pilot.sde) or pilot.alive.size
     if may_mislead and _steps_for(rates) > STIFF_STEPS and len(pilot.times) < STIFF_STEPS // 2:
-        finer = finer_paths(pilot.run, range(FEW_PATHS), STIFF_STEPS // (len(pilot.times) - 1))
-        rates = [rate for rate in drift_rates(finer) if is_unresolved(rate, finer)]
-    if _steps_for(rates) > STIFF_STEPS:
+        pilot = finer_paths(pilot.run, range(FEW_PATHS), STIFF_STEPS // (len(pilot.times) - 1))
+        rates = [rate for rate in drift_rates(pilot) if is_unresolved(rate, pilot)]
+    if _steps_for(rates) > STIFF_STEPS and not has_one_time_scale(pilot):
         return TooStiff(pilot.compiled.problem.T / min(rate.step for rate in rates))
     return None
 

@@ -75,6 +75,7 @@ class KnownMeans:
 
     means: np.ndarray
     weights: np.ndarray  # (payoff, control)
+    tamer: "KnownMeans | None" = None  # a looser fit, should this one leave a heavy tail
 
     def departures(self, controls: SpaceArray, space: HostSpace) -> SpaceArray:
         """What is taken from each payoff. Both arrays are (walk, column, replicate, path)."""

@@ -18,19 +18,24 @@ from ...runtime.host.inputs import read_parameters
 from ...symbolic.trees import symbols_in
 from ..methods.outcome import NextRound
 from ..methods.terms import FEWEST_PATHS
+from ..pilot.drift import usual_rates
 from ..pilot.paths import FEW_PATHS, USUAL_PATHS, Pilot, end_results, few_paths, usual_ends
 from ..planning.findings import Proposal
 from ..planning.plan import VarianceReduction
 from ..planning.run import Run
-from ..problem.backward import CLOCK_OFFSET, CONSTANTS, BackwardForm, clock_place
+from ..problem.backward import CLOCK_OFFSET, CONSTANTS, QUANTITY, BackwardForm, clock_place
+from ..refinement.scales import RATE_STEP
 from ..sampling.design import ONE_WALK, REPLICATES, BackwardSolution
 from ..sampling.task import BLOCK
+from ..sampling.thresholds import NOISELESS
 from .known_means import has_known_mean
+from .linear_algebra import one_thread
 
 NAME = "backward equation"
 _REPLACED = frozenset({NAME, "direction integrated out", "known means", "Dynkin control"})
 _WORTH_SOLVING = 1e9  # operations ahead, about 50 ms, from which a second module is compiled
 _TRIAL_WORK = 2e7  # operations of plain paths in the trial: about a millisecond
+_IDLE = 4  # a vector of 32 paths runs until the last exit, which takes so many times the mean
 _LEAST_SOBOL = REPLICATES * BLOCK  # paths
 _LONG_SAMPLE = 3e7  # operations of so many paths, which idle lanes and coarser grids make 10 ms
 _AMPLE = 0.3  # of the tolerance: a standard error that leaves room for those of the bias and trial
@@ -46,6 +51,7 @@ _USUAL_SHARE, _SPREADS = (
     3,
 )  # half of the knots lie within 4 times the distance that 80% stay in
 _LIVE_STATES, _NEIGHBOURS = 4096, 64  # of the pilot: for regressions, and to average others over
+_MOST_DEGREE, _ALIKE_STATES = 5, 4  # of a regression; and the states that count as one in it
 _LEVEL_SCAN = 1024  # points in each of two searches for a barrier, which place it to a millionth
 _FAR_OUT = 1e6  # spreads from the start, where coefficients show how fast they grow
 _SOLUTION_BITS = 36  # of a solution: LAPACKs differ only in later ones
@@ -54,6 +60,7 @@ _SOLUTION_BITS = 36  # of a solution: LAPACKs differ only in later ones
 class _Line(NamedTuple):
     """The nodes along the variable."""
 
+    centre: float
     spread: float
     places: np.ndarray  # even, and within [−1, 1]
     nodes: np.ndarray
@@ -71,11 +78,12 @@ def backward_control(run: Run, ahead: NextRound | None = None) -> Proposal | Non
     if not (method and method.name == "qmc"):
         return None
     needed = _work_ahead(run, ahead) if ahead else _work_for_long_paths(run)
+    needed *= _IDLE if compiled.has_exit_times else 1
     left = min(needed, (run.budget - run.cost) * compiled.operations)
     if left < max(_WORTH_SOLVING, compiled.work_of_compiling) or not compiled.backward_form:
         return None
     with np.errstate(all="ignore"):
-        solution = _solution(run, compiled.backward_form)
+        solution = _solution(run, compiled.backward_form) if _follows_rates(run) else None
         solution = solution and _if_it_gains(run, solution)
     if not solution:
         tried = replace(now, tried=now.tried | {NAME})
@@ -90,6 +98,16 @@ def without_backward(run: Run, cause: str) -> Proposal | None:
     if not run.plan.reduction.backward:
         return None
     return Proposal(f"Dropping the {NAME}, {cause}", [VarianceReduction(tried=frozenset({NAME}))])
+
+
+def _follows_rates(run: Run) -> bool:
+    """Whether the steps resolve every mode. If not, every grid errs alike in Dynkin's integral."""
+    if run.compiled.attempt.schemes == ("nv",):  # whose mesh is made to
+        return True
+    pilot = few_paths(run)
+    last = pilot.nodes[np.flatnonzero(pilot.running.mean(1) > 0.5).max(initial=0)]
+    is_resolved = usual_rates(pilot)[1] * pilot.steps[: last + 1].max() <= 2 * RATE_STEP
+    return bool(is_resolved) and run.sde.time not in symbols_in(run.sde.drift)
 
 
 def _work_ahead(run: Run, ahead: NextRound) -> float:
@@ -144,14 +162,22 @@ def _solution(run: Run, form: BackwardForm) -> BackwardSolution | None:
     squares = np.minimum(clocks, 1 - (clocks[1] - clocks[0]) / 2) ** 2
     left = T * (squares / (1 - squares) - float(CLOCK_OFFSET))
     values = _solved(pilot, form, line, points, left)
-    grows = _may_grow(run, form, start, line.spread)
-    values /= (1 + grows * np.hypot(line.spread, line.nodes - start) / line.spread)[:, None]
+    grows = _may_grow(run, form, line)
+    values /= (1 + grows * np.hypot(line.spread, line.nodes - line.centre) / line.spread)[:, None]
     if not np.isfinite(values).all():
         return None
     unit = 2.0 ** (np.frexp(abs(values).max((0, 1)))[1] - _SOLUTION_BITS)
     values = _extended(_extended(np.round(values / unit) * unit).swapaxes(0, 1)).swapaxes(0, 1)
     knots = _extended(clocks), _extended(line.places)
-    constants = (T, line.spread, start, *np.nan_to_num(_ends(run, form.x)), 1 / first_factor, grows)
+    constants = (
+        T,
+        line.spread,
+        start,
+        line.centre,
+        *np.nan_to_num(_ends(run, form.x)),
+        1 / first_factor,
+        grows,
+    )
     given: dict[str, Any] = dict(zip(map(str, CONSTANTS), constants, strict=True))
     given |= {table.name: (*knots, values[..., k]) for k, table in enumerate(form.tables)}
     try:
@@ -169,32 +195,36 @@ def _extended(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _ends(run: Run, x: sp.Symbol) -> tuple[float, float]:
-    low, high = (float(e if e.is_number else run.compiled.start(e)) for e in run.sde.domain[x])
+def _ends(run: Run, x: sp.Expr) -> tuple[float, float]:
+    ends = run.sde.domain.get(x, (-sp.oo, sp.oo))
+    low, high = (float(e if e.is_number else run.compiled.start(e)) for e in ends)
     return low, high
+
+
+def _at(run: Run, points: np.ndarray) -> Formulas:
+    return run.compiled.start.given(dict(zip(run.sde.state, points.T, strict=True)))
 
 
 def _line(run: Run, form: BackwardForm, points: np.ndarray) -> _Line | None:
     """Nodes from end to end of where the variable lives, closest round the points of a pilot."""
     at_start, x = run.compiled.start, form.x
-    start = float(at_start(x))
-    spread = _SPREADS * float(
-        np.quantile(abs(points[:, run.sde.state.index(x)] - start), _USUAL_SHARE)
-    )
+    seen = _at(run, points)(x)
+    centre = float(np.quantile(seen, 0.5, method="nearest"))  # which a live path has reached
+    spread = _SPREADS * float(np.quantile(abs(seen - centre), _USUAL_SHARE))
     if not spread > 0:
         return None
 
     def node(place: np.ndarray) -> np.ndarray:
-        return np.asarray(start + 2 * spread * place / (1 - place * place))
+        return np.asarray(centre + 2 * spread * place / (1 - place * place))
 
     def last_place(end: float) -> tuple[float, bool]:
         """That of the domain's end or of a barrier before it, and whether it is a barrier."""
-        inner, outer = 0.0, math.tan(math.atan((end - start) / spread) / 2)
+        inner, outer = 0.0, math.tan(math.atan((end - centre) / spread) / 2)
         outer, is_barrier = outer if math.isfinite(end) else math.copysign(1, end), False
-        for condition in [form.exit.argument] * 2 if form.exit else ():
+        for _ in range(2 if form.exit else 0):
             scan = np.linspace(inner, outer, _LEVEL_SCAN)[: None if abs(outer) < 1 else -1]
             nodes = np.where(scan == outer, end, node(scan)) if not is_barrier else node(scan)
-            if (fails := np.flatnonzero(~at_start.given({x: nodes})(condition))).size:
+            if (fails := np.flatnonzero(~at_start.given({QUANTITY: nodes})(form.inside))).size:
                 inner, outer, is_barrier = scan[max(fails[0] - 1, 0)], scan[fails[0]], True
         return outer, is_barrier
 
@@ -204,10 +234,10 @@ def _line(run: Run, form: BackwardForm, points: np.ndarray) -> _Line | None:
     places = np.linspace(low, high, _PLACES)
     farthest = 1 - (places[1] - places[0]) / 4  # which stands for infinity
     nodes = node(np.where(abs(places) < 1, places, farthest * places)).clip(*_ends(run, x))
-    return _Line(spread, places, nodes, (exits_low, exits_high))
+    return _Line(centre, spread, places, nodes, (exits_low, exits_high))
 
 
-def _may_grow(run: Run, form: BackwardForm, start: float, spread: float) -> bool:
+def _may_grow(run: Run, form: BackwardForm, line: _Line) -> bool:
     """Whether u should grow with x, as the payoffs may, and still gives a true martingale.
 
     A strict local martingale would lose mean, so the noise of x must not outgrow x.
@@ -217,8 +247,8 @@ def _may_grow(run: Run, form: BackwardForm, start: float, spread: float) -> bool
     if symbols_in(form.variance + form.drift) & set(run.sde.state) - {form.x}:
         return has_known_mean(run, form.x)
     sides = [s for s, end in zip((-1, 1), run.sde.domain[form.x], strict=True) if end.is_infinite]
-    gaps = spread * np.outer([_FAR_OUT, _FAR_OUT**2], sides)
-    far = run.compiled.start.given({form.x: start + gaps})
+    gaps = line.spread * np.outer([_FAR_OUT, _FAR_OUT**2], sides)
+    far = run.compiled.start.given({form.x: line.centre + gaps})
     rates = far(form.variance) / gaps**2 + np.maximum(far(form.drift) / gaps, 0)
     return bool((rates[1] <= 1.01 * rates[0]).all())
 
@@ -229,9 +259,15 @@ def _coefficients(
     """The drift and the variance, (time, node).
 
     Other variables stay at the start if they make a clock. Otherwise they follow their regression
-    on this one, and their scatter about it is averaged.
+    on this one, and their scatter about it is averaged. A height takes a regression of both.
     """
-    sde, known = pilot.sde, dict(pilot.compiled.start.known)
+    sde, known, shape = pilot.sde, dict(pilot.compiled.start.known), (len(times), len(nodes))
+    if form.x not in sde.state:
+        seen = _at(pilot.run, points)
+        drift, variance = (
+            _fitted(seen(form.x), seen(e), nodes) for e in (form.drift, form.variance)
+        )
+        return [np.broadcast_to(each, shape) for each in (drift, variance.clip(0))]
     if form.exit and len(sde.state) > 1:
         centred, own = points - points.mean(0), sde.state.index(form.x)
         slopes = (centred * centred[:, [own]]).sum(0) / (centred[:, own] ** 2).sum()
@@ -243,10 +279,28 @@ def _coefficients(
             known[y] = (line + scatter[:, k, None, None]).clip(*_ends(pilot.run, y))
     there = Formulas(pilot.compiled.params, known | {form.x: nodes, sde.time: times[:, None]})
     found = (there(e) + np.zeros((1, 1, len(nodes))) for e in (form.drift, form.variance))
-    shape = len(times), len(nodes)
     return [
         np.broadcast_to(np.nan_to_num(each.mean(0), posinf=0, neginf=0), shape) for each in found
     ]
+
+
+def _fitted(x: np.ndarray, y: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """On the nodes, the polynomial in x that Schwarz's criterion picks for y.
+
+    Paths are seldom near a barrier, so a degree that the data do not need would stray there.
+    """
+    y, centre, reach = y + 0 * x, x.mean(), np.ptp(x)
+    if not (np.isfinite(y).all() and reach > 0):
+        return nodes * math.nan
+    best, least = np.zeros(1), math.inf
+    powers = np.vander((x - centre) / reach, _MOST_DEGREE + 1, increasing=True)
+    for terms in range(1, _MOST_DEGREE + 2):
+        with one_thread():
+            weights = np.linalg.lstsq(powers[:, :terms], y)[0]
+        left = (y - (powers[:, :terms] * weights).sum(1)).std() + NOISELESS * abs(y).max()
+        if (score := left * len(x) ** (_ALIKE_STATES * terms / 2 / len(x))) < least:
+            best, least = weights, score
+    return np.asarray(np.polynomial.polynomial.polyval((nodes - centre) / reach, best))
 
 
 def _solved(
@@ -266,8 +320,8 @@ def _solved(
     drift, variance = _coefficients(pilot, form, nodes, points, times[1::2])
     up, down = _rates(drift, variance, nodes)
     held = [k for k, is_held in zip((0, -1), line.exits, strict=True) if is_held]
-    for k, end in zip((0, -1), pilot.sde.domain[form.x], strict=True):
-        if k in held or (form.x in pilot.sde.boundary and not end.is_infinite):
+    for k, end in zip((0, -1), _ends(pilot.run, form.x), strict=True):
+        if k in held or (form.x in pilot.sde.boundary and math.isfinite(end)):
             up[:, k] = down[:, k] = 0
     on_exit = _payoffs(pilot, form, times[:, None], nodes[held]) if held else None
 

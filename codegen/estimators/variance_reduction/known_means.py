@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy as sp
@@ -15,8 +16,14 @@ from ..sampling.task import Scenario
 from ..sampling.thresholds import NOISELESS
 from .linear_algebra import one_thread, regression
 
+if TYPE_CHECKING:
+    from ...smoothing.moments import KnownMoments
+
 _CONTROL_PATHS = 2048  # a hundred or more for each weight, so that the fit adds little variance
 _RIDGE = 1e-12  # powers of one quantity are nearly proportional
+# The fractional powers of a price that varies little fit as a polynomial of a high degree does:
+# closely, but with large errors beyond the pilot. This kurtosis shows it, and this ridge cures it.
+_WILD_KURTOSIS, _TAMING_RIDGE = 10, 1e-7
 _MOST_KURTOSIS = 200  # or the payoffs': beyond it, much of a mean may lie where no sample goes
 _NEAR = 0.2  # in deviations: how far the pilot's mean of a control may be from the true one
 _FOURTH_POWER = 1e70  # of a sample whose fourth power, for the kurtosis, must not overflow
@@ -36,15 +43,25 @@ def fit_known(run: Run, smoothed: bool) -> KnownMeans | None:
     scales = np.where(tame, 2.0 ** -np.frexp(spreads)[1], 0)
     if not scales.any():
         return None
-    weights = regression(centred * scales[:, None], payoffs, _RIDGE) * scales
-    return KnownMeans(np.where(tame, means, 0), weights)
+    regressors, means = centred * scales[:, None], np.where(tame, means, 0)
+    weights = regression(regressors, payoffs, _RIDGE)
+    if not _moments(run).powers:
+        return KnownMeans(means, weights * scales)
+    tamer = KnownMeans(means, regression(regressors, payoffs, _TAMING_RIDGE) * scales)
+    left = payoffs - (weights[..., None] * regressors).sum(1)
+    is_wild = (_kurtosis(left) > _WILD_KURTOSIS).any()
+    return tamer if is_wild else KnownMeans(means, weights * scales, tamer)
+
+
+def _moments(run: Run) -> "KnownMoments":
+    from ...smoothing.moments import moments_for  # a short run needs no analysis
+
+    return moments_for(run.sde, formulas_of(run.compiled.problem)[1])
 
 
 def has_known_mean(run: Run, x: sp.Symbol) -> bool:
     """Whether the generator gives this variable's mean, so that its noise is a true martingale."""
-    from ...smoothing.moments import moments_for  # a short run needs no analysis
-
-    controls = moments_for(run.sde, formulas_of(run.compiled.problem)[1]).controls
+    controls = _moments(run).controls
     return x in controls and bool(np.isfinite(_means(run)[controls.index(x)]))
 
 
@@ -62,10 +79,8 @@ def means_in(run: Run, scenario: Scenario) -> np.ndarray:
     """Each control's mean, which may be NaN, at this scenario's parameters, start and horizon."""
     from scipy.linalg import expm  # slow to import
 
-    from ...smoothing.moments import moments_for  # a short run needs no analysis
-
     compiled, problem, T = run.compiled, run.compiled.problem, scenario.cuts[-1]
-    moments = moments_for(problem.sde, formulas_of(problem)[1])
+    moments = _moments(run)
     known = dict(zip(problem.sde.state, scenario.x0, strict=True))
     if strip := compiled.strip:  # its controls are those of the last entry of the last pass
         known |= {
