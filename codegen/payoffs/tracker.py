@@ -22,8 +22,9 @@ from ..steps.orders import Observed
 from ..steps.program import Growth, Program, Slot
 from ..symbolic.building import substituted
 from ..symbolic.discontinuities import find_discontinuity
-from ..symbolic.trees import symbols_in
-from ..time_dependence.singular_times import step_averaged
+from ..symbolic.trees import size, symbols_in
+from ..time_dependence.pieces import MIDSTEP, freeze_pieces
+from ..time_dependence.singular_times import STEP, step_averaged
 from .at_events import all_hold, change_in, is_moved, span_of_event
 from .barriers import Barrier, monitored_barriers
 from .fixings import FixingSum, dates_of, fixing, fixing_sum
@@ -32,6 +33,8 @@ from .monitor import Monitor, Passage, barrier_holds
 from .schedules import Calendar
 from .span import Span
 from .stopped import at_exit
+
+_WORTH_CARRYING = 200  # nodes of an integrand, which is then computed once at a node and not twice
 
 HORIZON = sp.Symbol("T (the horizon)", real=True)
 
@@ -179,8 +182,17 @@ class Tracker:
         now, (before, after) = self._input("integral"), self.span.ends(e)
         if (read := symbols_in(e) & self.span.moving) and read <= self.held:
             after = before  # as the step does, so that a variance is that of the step's own noise
+        elif size(e) > _WORTH_CARRYING and not self.event and self._is_same_in_every_step(e):
+            before = self._input("integrand")
+            self.slots.append(Slot(before, self.stage.at(self.first)(e), after))
         landed = now + self._since_event(change_in(e, self.event)) if self.event else None
         return Slot(now, self.graph.lift(0), now + 0.5 * self.stage.h * (before + after), landed)
+
+    def _is_same_in_every_step(self, e: sp.Expr) -> bool:
+        """Whether its value at a node is the same for the steps on both sides."""
+        t = self.sde.time
+        frozen = e if t is None else freeze_pieces(e, t, self.span.moving, [])
+        return symbols_in(frozen).isdisjoint({MIDSTEP, STEP})
 
     def _since_event(self, change: Node) -> Node:
         """The correction of an integral for the time of a jump.

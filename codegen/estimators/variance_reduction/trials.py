@@ -58,8 +58,12 @@ def reduce_variance(run: Run, ahead: NextRound) -> Proposal | None:
     if _most_points(run) < _POINTS[0] or sum(work) < _worthwhile(run, terms[-1]):
         return None
     # What good controls leave has a high kurtosis too, and importance sampling would drop them.
-    is_controlled = before.known or before.dynkin
-    is_rare = not is_controlled and (terms[0].kurtosis[run.payoffs] > _RARE_KURTOSIS).any()
+    is_controlled = before.known or before.dynkin or before.backward
+    is_wild = (terms[0].kurtosis[run.payoffs] > _RARE_KURTOSIS).any()
+    if is_wild and before.known and before.known.tamer:
+        tamer = replace(before, known=before.known.tamer, martingales={})
+        return Proposal("Taking a looser fit of the known means, for a lighter tail", [tamer])
+    is_rare = is_wild and not is_controlled
     if is_rare and (weighted := importance_sampling(run, terms[0], run.allowance)):
         return weighted
     after, kept = _try_techniques(run, terms, sum(work))
