@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from . import outcomes, path_outcomes, targets
+from . import derivative_tolerances, outcomes, path_outcomes, targets
 from .arrays.families import ARRAY_FAMILIES
 from .arrays.problems import (
     ARRAY_STEPPINGS,
@@ -38,6 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("expectation").add_argument
     add("--budget", type=float, help="path-steps for each problem; by default, nvsde's own")
     add("--method", default="auto", help="the method of `expectation`")
+    add("--tolerances", action="store_true", help="take those with derivatives, to a tolerance")
     add = parser.add_argument_group("simulate").add_argument
     add("--paths", action="store_true", help="take the problems of `simulate`")
     add(
@@ -65,6 +66,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     else:
         judge, families, kind_of = outcomes, FAMILIES, question_of
         attempt = partial(judge.attempt, budget=options.budget, method=options.method, threads=1)
+    if options.tolerances:
+        if options.paths or options.target:
+            parser.error("--tolerances asks `expectation` on the CPU: drop --paths and --target")
+        asked = {"budget": options.budget, "method": options.method, "threads": 1}
+        attempt = partial(derivative_tolerances.attempt, **asked)
     if options.target:
         judge = targets
         attempt = partial(targets.attempt, target=options.target, budget=options.budget)
@@ -86,6 +92,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for number, (family, kind) in kinds.items()
         if family in (options.family or [family]) and kind in (options.steps or [kind])
     ]
+    chosen = [n for n in chosen if not options.tolerances or " " in kinds[n][1]]  # as "call S"
     if options.first < 0 or not chosen:
         parser.error("no problem is chosen: --first is 0 or more, and --count must reach a family")
     try:

@@ -48,9 +48,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--wrt",
-        metavar="NAME",
+        metavar="NAME[=TOL]",
         action="append",
-        help="a derivative, or S,S for a second; may be repeated",
+        default=[],
+        help="a derivative, or S,S for a second, with its own tolerance if any; may be repeated",
+    )
+    add(
+        "--bump",
+        metavar="NAME=NUMBER",
+        action="append",
+        default=[],
+        help="take the derivatives in NAME as differences by this much; may be repeated",
     )
     add("--threads", type=int, help="default: one for each processor")
     add("--target", choices=TARGETS, default="cpu", help="default: cpu")
@@ -61,7 +69,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Ending:
     if arguments.tol is None and arguments.rtol is None:
         raise BadInput("give --tol, an absolute error, or --rtol, a relative one.")
-    estimator, values = _estimator(arguments), _read_settings(arguments.set)
+    estimator, values = _estimator(arguments), _read_settings("--set", arguments.set, "kappa=2")
     path, name = split_target(arguments.model)
     variables = load_variables(path)
     sde = choose_model(variables, name, path)
@@ -100,15 +108,19 @@ def _numbers(text: str) -> float | list[float]:
 def _estimator(arguments: argparse.Namespace) -> Callable[..., Estimate]:
     """The function that was asked for, with the arguments that only it takes."""
     if arguments.quantile is None and arguments.shortfall is None:
-        return partial(expectation, wrt=arguments.wrt)
-    if arguments.wrt:
-        raise BadInput("a quantile or a shortfall has no derivatives here. Drop --wrt.")
+        tolerances = _read_settings("--wrt", [x for x in arguments.wrt if "=" in x], "S=1e-3")
+        names = (x.partition("=")[0].strip() for x in arguments.wrt)
+        wrt = {name: tolerances.get(name) for name in names}
+        bump = _read_settings("--bump", arguments.bump, "S=1")
+        return partial(expectation, wrt=wrt or None, bump=bump or None)
+    if arguments.wrt or arguments.bump:
+        raise BadInput("a quantile or a shortfall has no derivatives here. Drop --wrt and --bump.")
     if arguments.shortfall is None:
         return partial(quantile, q=arguments.quantile)
     return partial(shortfall, q=arguments.shortfall)
 
 
-def _read_settings(settings: list[str]) -> dict[str, float]:
+def _read_settings(option: str, settings: list[str], example: str) -> dict[str, float]:
     values: dict[str, float] = {}
     for setting in settings:
         name, _, text = map(str.strip, setting.rpartition("="))
@@ -118,9 +130,9 @@ def _read_settings(settings: list[str]) -> dict[str, float]:
             number = math.nan
         if not name or not math.isfinite(number):
             raise BadInput(
-                f"--set takes a name and a finite number, as in kappa=2, not {setting!r}."
+                f"{option} takes a name and a finite number, as in {example}, not {setting!r}."
             )
         if name in values:
-            raise BadInput(f"--set gives {name} twice.")
+            raise BadInput(f"{option} gives {name} twice.")
         values[name] = number
     return values

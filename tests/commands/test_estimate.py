@@ -42,6 +42,17 @@ def test_a_list_of_horizons_and_a_quantile_or_shortfall(estimate):
     assert status == 2 and "Drop --wrt" in err
 
 
+@pytest.mark.slow
+def test_a_derivative_takes_a_tolerance_and_a_bump(estimate):
+    """A central difference of a square is exact."""
+    settings = ("--set", "K=0.5", "--wrt", "a", "--wrt", "x,x=1e-3", "--bump", "x=2")
+    status, out, _ = estimate("--payoff", "square", "--seed", 1, "--json", *settings)
+    found = json.loads(out)
+    assert status == 0 and found["checks"]["derivatives"] and "tol" not in found["gradient"]["a"]
+    second = found["gradient"]["x,x"]
+    assert (second["value"], second["tol"]) == (pytest.approx(2), 1e-3)
+
+
 def test_the_printed_seed_repeats_the_run_on_any_threads(estimate):
     status, out, _ = estimate("--payoff", "strip", "--method", "mc")
     rows = dict(line.split(maxsplit=1) for line in out.splitlines())
@@ -77,6 +88,9 @@ def test_an_estimate_beyond_the_budget_is_printed_with_status_1(estimate):
         ("--set a=1 --set a=2", "gives a twice"),
         ("--set aa=1", "Did you mean 'a'?"),
         ("--wrt b", "unknown symbol in wrt 'b'"),
+        ("--wrt a=0", "the tolerance of a in wrt must be positive"),
+        ("--wrt a=small", "as in S=1e-3"),
+        ("--bump a=1", "bump holds a, but wrt does not"),
         ("--tol 0", "tol must be positive"),
         ("-T inf", "T must be finite"),
         ("--threads 0", "threads must be at least 1"),

@@ -21,11 +21,11 @@ class LevelGap(NamedTuple):
 class GridBias(NamedTuple):
     size: np.ndarray
     doubts: list[np.ndarray]  # what the error of each of the two differences leaves of it
-    is_too_large: bool  # for some payoff, beyond those doubts
+    is_too_large: bool  # for some column, beyond those doubts
 
 
 def grid_bias(before: LevelGap, last: LevelGap, order: float, tol: np.ndarray) -> GridBias:
-    """The bias of each column. The first ones are payoffs, which have these tolerances.
+    """The bias of each column. Its tolerance is infinite if it has none.
 
     Differences that fall by a ratio r leave 1/(r − 1) of the last. The one before has a say too,
     as the last may be small by chance, where the error changes sign.
@@ -36,8 +36,7 @@ def grid_bias(before: LevelGap, last: LevelGap, order: float, tol: np.ndarray) -
     shares = [1 / (ratio * (ratio - 1)), 1 / (ratio - 1)]
     sizes = np.array([gap.size * x for gap, x in zip((before, last), shares, strict=True)])
     doubts = np.array([gap.error * x for gap, x in zip((before, last), shares, strict=True)])
-    own = slice(len(tol))
-    errors = np.where(doubts[:, own].max(0) <= DOUBT_SHARE * tol, 1, SURE)
-    is_large = (sizes[:, own] - errors * doubts[:, own]).max(0) > _SURE_BIAS_SHARE * tol
-    is_growing = (least > most)[own] & (last.size[own] > _NEGLIGIBLE_GAP * tol)
+    errors = np.where(doubts.max(0) <= DOUBT_SHARE * tol, 1, SURE)
+    is_large = (sizes - errors * doubts).max(0) > _SURE_BIAS_SHARE * tol
+    is_growing = (least > most) & (last.size > _NEGLIGIBLE_GAP * tol)
     return GridBias(sizes.max(0), list(doubts), bool((is_large | is_growing).any()))

@@ -1,7 +1,7 @@
 """How each derivative of a model with arrays is taken: in reverse, or by central differences."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from .request import ArrayRequest
 _MOST_REVERSED = 32  # numbers in the payoffs: each takes a reverse pass of its own
 _MOST_BUMPED = 16  # entries of an array: each takes four more runs
 _SMOOTH_BUMP, _ROUGH_BUMP = 1e-4, 2e-2  # of a value. Across a jump, a small one would be all noise
+_BESIDE_BUMP = 0.6  # of a difference's tolerance: the rest is left for the error of its bump
 _MULTIPLES = (-1, 1, -2, 2)  # of a bump. The last two show its error
 
 
@@ -50,6 +51,8 @@ class ArrayDerivative(NamedTuple):
 def why_not_reversed(request: ArrayRequest, declared: Declared) -> str | None:
     """Why a derivative along each path would be wrong or cannot be had, if that is so."""
     system = request.system
+    if request.demands.bump(declared.name):
+        return "its bump was given"
     if request.function or system.events or system.boundary:
         return "events, boundary rules, dates and NumPy payoffs have no reverse pass"
     fixed = [e for pair in (*system.starts.values(), *system.domain.values()) for e in pair]
@@ -87,6 +90,17 @@ def plan_derivatives(
     return found
 
 
+def allowed_errors(request: ArrayRequest, derivatives: Sequence[ArrayDerivative]) -> np.ndarray:
+    """The error that sampling and steps may leave in each column after the payoffs', or inf."""
+    parts = max((len(payoff.parts) for payoff in request.system.payoffs), default=1)
+    found = [np.empty(0)]
+    for each in derivatives:
+        tol = (request.demands.tolerance(each.name) or math.inf) / math.sqrt(parts)
+        own, wider = (x.stop - x.start for x in (each.columns, each.wider))
+        found += [np.full(own, tol * (_BESIDE_BUMP if wider else 1)), np.full(wider, math.inf)]
+    return np.concatenate(found)
+
+
 def bump_failure(name: str, error: Exception) -> str:
     """The message for an error that only a bumped value meets."""
     return (
@@ -121,4 +135,6 @@ def _bumps(request: ArrayRequest, data: RunData, declared: Declared) -> list[Bum
     numbers = np.abs(value.data if is_sparse(value) else np.ravel(value))
     share = _ROUGH_BUMP if request.is_rough else _SMOOTH_BUMP
     bumps = share * np.where(numbers > 0, numbers, numbers.max(initial=0) or 1)
+    if fixed := request.demands.bump(name):
+        bumps = np.full_like(bumps, fixed)
     return [BumpedEntry(x, [moved(k, m * x) for m in _MULTIPLES]) for k, x in enumerate(bumps)]

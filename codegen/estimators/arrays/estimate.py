@@ -86,9 +86,7 @@ def array_expectation(
             f"A model with arrays is estimated by {_METHODS[1]!r}, and not by {call.method!r}: it "
             "has too many drivers for Sobol points, and its other schemes have no loops"
         )
-    if bump is not None or isinstance(wrt, Mapping):
-        raise ValueError("A model with arrays takes neither bump nor tolerances in wrt")
-    request = read_request(arrays, payoff, x0, params, wrt)
+    request = read_request(arrays, payoff, x0, params, wrt, bump)
     scheme = "nv" if call.scheme == "auto" else call.scheme
     sampler = ArraySampler(request, T, scheme, thread_count(threads), target)
     call.overshoots.extend(sampler.module._SIMULATOR.notes(sampler.run(sampler.data, 1, 1)))
@@ -98,11 +96,14 @@ def array_expectation(
     ).solve()
     own = slice(sampler.width)
     is_unknown = "tails" in standing.failed or "variation" in standing.failed
+    gradient = _gradient(sampler, outputs, standing)
+    failed = _missed_tolerance(gradient) | standing.failed
+    checks = (*_CHECKS, *["derivatives"] * bool(request.demands.tolerances))
     return Estimate(
         value=outputs.values(standing.value[own]),
         stderr=outputs.sizes(standing.stderr[own]) + (math.inf if is_unknown else 0),
         bias=outputs.sizes(standing.bias[own]),
-        converged=not standing.failed,
+        converged=not failed,
         method=f"mlmc-{scheme}",
         cost=call.budget.steps,
         levels=tuple(
@@ -117,12 +118,12 @@ def array_expectation(
             )
             for term in standing.terms
         ),
-        gradient=_gradient(sampler, outputs, standing),
+        gradient=gradient,
         tol=outputs.sizes(standing.tol) if call.rtol else tol,
         seed=call.seed % 2**64,
         extrapolated=False,
-        warnings=tuple(standing.failed.values()),
-        checks={name: name not in standing.failed for name in _CHECKS},
+        warnings=tuple(failed.values()),
+        checks={name: name not in failed for name in checks},
         scheme=scheme,
         rtol=call.rtol or None,
         arrays=outputs.arrays,
@@ -131,7 +132,7 @@ def array_expectation(
 
 def _gradient(sampler: ArraySampler, outputs: _Outputs, standing: Standing) -> Gradient:
     """The derivatives. A central difference errs by a third of its gap from the wider one."""
-    found = Gradient()
+    found, demands = Gradient(), sampler.request.demands
     given = {**sampler.request.defaults.params, **sampler.request.params}
     for key, name, shape, columns, wider, bumps in sampler.derivatives:
         value, bias = standing.value[columns], standing.bias[columns]
@@ -142,10 +143,21 @@ def _gradient(sampler: ArraySampler, outputs: _Outputs, standing: Standing) -> G
         if is_sparse(matrix := given.get(name)) and len(shape) == 1:
             numbers = [x[..., _sorted_places(matrix)] for x in numbers]
         value, stderr, bias = numbers
-        found[key] = Sensitivity(
-            value, stderr, bias, "pathwise" if bumps is None else "differences"
-        )
+        method = "pathwise" if bumps is None else "differences"
+        found[key] = Sensitivity(value, stderr, bias, method, demands.tolerance(name))
     return found
+
+
+def _missed_tolerance(gradient: Gradient) -> dict[str, str]:
+    """The failed check and its warning, if a derivative's errors add up to over its tolerance."""
+    for key, each in gradient.items():
+        if each.tol and not (error := np.max(np.hypot(each.stderr, each.bias))) <= each.tol:
+            advice = ", or give it a smaller bump" * (each.method == "differences")
+            return {
+                "derivatives": f"The tolerance {each.tol:g} of the derivative in {key} was not "
+                f"met: the error is about {error:.2g}. Raise the tolerance{advice}."
+            }
+    return {}
 
 
 def _sorted_places(matrix: Any) -> np.ndarray:

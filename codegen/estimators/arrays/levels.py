@@ -197,7 +197,7 @@ class LevelLadder:
         )
 
     def _paths_to_divide_errors(self, term: LevelTerm, jumps: np.ndarray, by: np.ndarray) -> float:
-        """The n at which the squared `_errors` of the payoffs, v/n + (jump/n)², fall so far."""
+        """The n at which the squared `_errors` of the columns, v/n + (jump/n)², fall so far."""
         own = np.flatnonzero(by > 1)
         wanted, variance = (self._errors(term, jumps)[own] / by[own]) ** 2, term.sums.variance[own]
         root = np.sqrt(variance**2 + 4 * wanted * jumps[own] ** 2)
@@ -209,16 +209,19 @@ class LevelLadder:
         value = np.sum([term.sums.mean for term in terms], 0)
         stderr = np.sqrt(np.sum([self._errors(term, jumps) ** 2 for term in terms], 0))
         tol, bias, is_biased = self.tolerance(value[own]), np.zeros_like(value), False
-        needs = self._for_stderr(terms, jumps, tol) if (stderr[own] > _STDERR * tol).any() else []
+        allowed = np.append(tol, self.sampler.allowed)
+        needs = (
+            self._for_stderr(terms, jumps, allowed) if (stderr > _STDERR * allowed).any() else []
+        )
         if last := differences[-2:]:
             before, finest = (LevelGap(abs(x.sums.mean), self._errors(x, jumps)) for x in last)
-            bias, doubts, is_biased = grid_bias(before, finest, self.order, tol)
+            bias, doubts, is_biased = grid_bias(before, finest, self.order, allowed)
             for term, doubt in zip(last, doubts, strict=True):
-                if (excess := doubt[own] / (DOUBT_SHARE * tol)).max() > 1:
+                if (excess := doubt / (DOUBT_SHARE * allowed)).max() > 1:
                     needs.append(
                         (term, _MARGIN * self._paths_to_divide_errors(term, jumps, excess))
                     )
-        checks = self._failed_checks(terms[0], tol)
+        checks = self._failed_checks(terms[0], tol) | self._check_of_derivatives(terms[0], allowed)
         needs += [(terms[0], count) for count, _ in checks.values()]
         needs += (rare := self._for_rare_branches(terms, [*terms, *differences][-1], tol))
         counts = dict(sorted(needs, key=lambda need: need[1])) if self.is_random else {}
@@ -243,11 +246,11 @@ class LevelLadder:
         self, terms: list[LevelTerm], jumps: np.ndarray, tol: np.ndarray
     ) -> list[tuple[LevelTerm, float]]:
         """The paths of each term that meet the standard error at least cost, by Giles's formula."""
-        allowed, own = _STDERR * tol, self.payoffs
-        spreads = [np.sqrt(term.sums.variance[own]) / allowed for term in terms]
+        allowed = _STDERR * tol
+        spreads = [np.sqrt(term.sums.variance) / allowed for term in terms]
         effort = sum(x * math.sqrt(term.cost) for x, term in zip(spreads, terms, strict=True))
         # So many paths leave all the unseen jumps a ninth of the variance, which the margin covers.
-        unseen = 3 * math.sqrt(len(terms)) * (jumps[own] / allowed).max()
+        unseen = 3 * math.sqrt(len(terms)) * (jumps / allowed).max()
         return [
             (
                 term,
@@ -281,6 +284,24 @@ class LevelLadder:
             )
             failed["variation"] = (_MOST_CONSTANT if need == math.inf else need), warning
         return failed
+
+    def _check_of_derivatives(
+        self, base: LevelTerm, allowed: np.ndarray
+    ) -> dict[str, tuple[float, str]]:
+        """Fails a derivative with a tolerance if few paths carry it, or a bump may hide a jump."""
+        sums, jumps = base.sums, self._unseen_jumps(base)[self.payoffs]
+        needs = _PER_KURTOSIS * sums.kurtosis.clip(max=sums.count)
+        needs[self.payoffs] = 0
+        needs *= sums.high - sums.low > _FLAT_RANGE * allowed
+        for each in self.sampler.derivatives:
+            if each.bumps:  # one path that a bump takes across a jump must not matter
+                crossing = np.outer(jumps, [0.5 / bump.size for bump in each.bumps]).ravel()
+                needs[each.columns] += crossing / allowed[each.columns]
+        warning = (
+            f"A derivative's variance rests on a few of the {sums.count:,} paths, so its tolerance "
+            "may not be met. Raise the budget."
+        )
+        return {"derivatives": (needs.max(), warning)} if needs.max() > sums.count else {}
 
     def _paths_that_bound(self, base: LevelTerm, needs: np.ndarray, tol: np.ndarray) -> np.ndarray:
         """For each entry of a payoff, the paths after which its rare values cannot matter.
@@ -328,7 +349,7 @@ class LevelLadder:
             return None
         term.draw_to(_DEEP_PATHS, self._spend)
         gap = abs(term.sums.mean) - 2 * SURE * np.sqrt(term.sums.variance / term.sums.count)
-        if (gap[self.payoffs] <= tol).all():
+        if (gap <= np.append(tol, self.sampler.allowed)).all():
             return None
         return (
             f"{term.steps:,} steps give other values than {finest.steps:,}, which the levels do "

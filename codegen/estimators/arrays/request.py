@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,15 @@ from ...model.arrays.payoffs import with_counted_clocks, with_payoffs
 from ...model.arrays.system import ArraySystem, read_system
 from ...model.errors import ModelError, ModelTypeError
 from ...model.events import refuse_jumps_in
-from ...model.expressions import as_list, listing, read_formula
+from ...model.expressions import listing, read_formula
 from ...runtime.data.arguments import real_array
 from ...runtime.data.labels import label_name
 from ...runtime.data.layout import family_name
 from ...structure.array_structure import ArrayStructure
 from ...symbolic.discontinuities import find_discontinuity
 from ...symbolic.trees import symbols_in
+from ..problem.demands import Demands, read_demands
+from ..problem.wrt import keys_of
 
 _SWITCHES = (sp.Max, sp.Min, sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling)
 
@@ -42,6 +44,7 @@ class ArrayRequest:
     x0: Any
     params: Mapping[str, Any]
     wrt: Mapping[Any, Declared]  # by the user's own key
+    demands: Demands  # of those, by their declared names
 
     @cached_property
     def _payoff_terms(self) -> list[sp.Basic]:
@@ -61,7 +64,9 @@ class ArrayRequest:
         return self.is_rough or any(e.has(*_SWITCHES) for e in self._payoff_terms)
 
 
-def read_request(arrays: KeptArrays, payoff: Any, x0: Any, params: Any, wrt: Any) -> ArrayRequest:
+def read_request(
+    arrays: KeptArrays, payoff: Any, x0: Any, params: Any, wrt: Any, bump: Any = None
+) -> ArrayRequest:
     """Check the payoffs, and read the model again with them."""
     is_function = callable(payoff) and not isinstance(payoff, sp.Basic | sp.FunctionClass)
     single = not isinstance(payoff, list | tuple | sp.Tuple | np.ndarray)
@@ -81,6 +86,7 @@ def read_request(arrays: KeptArrays, payoff: Any, x0: Any, params: Any, wrt: Any
     counted, clocks = with_counted_clocks(arrays.source)
     source = with_payoffs(counted, payoffs, list(strikes))
     system = read_system(source)
+    read_keys = partial(_read_wrt, system, [name for names in clocks for name in names])
     return ArrayRequest(
         system,
         read_defaults(system, source.keywords),
@@ -92,7 +98,8 @@ def read_request(arrays: KeptArrays, payoff: Any, x0: Any, params: Any, wrt: Any
         {x.name: values for x, values in strikes.items()},
         x0,
         given,
-        _read_wrt(system, wrt, [name for names in clocks for name in names]),
+        read_keys(wrt),
+        read_demands(wrt, bump, lambda keys: [x.name for x in read_keys(keys).values()]),
     )
 
 
@@ -109,12 +116,12 @@ def _as_formula(given: Any) -> sp.Basic:
     return formula
 
 
-def _read_wrt(system: ArraySystem, given: Any, added: Sequence[str]) -> dict[Any, Declared]:
+def _read_wrt(system: ArraySystem, added: Sequence[str], given: Any) -> dict[Any, Declared]:
     declared: Sequence[Declared] = [*system.variables, *system.given_parameters]
     known = {x.name: x for x in declared if x.name not in {*system.wholes, *added}}
     is_one = isinstance(given, sp.Basic | str)
     found = {}
-    for key in [] if given is None else [given] if is_one else as_list(given):
+    for key in [given] if is_one else keys_of(given):
         if isinstance(key, list | tuple) or (name := family_name(key)) not in known:
             raise ModelTypeError(
                 f"wrt holds {key}. A model with arrays has first derivatives in whole arrays and "

@@ -19,7 +19,7 @@ from ...runtime.arrays.simulator import array_grid, joined_parts
 from ...runtime.data.labels import is_sparse, labelled_items
 from ...runtime.kernels.paths import NORMAL, NoiseSource
 from ...runtime.solver.grid import time_grid
-from .derivatives import bump_failure, plan_derivatives, why_not_reversed
+from .derivatives import allowed_errors, bump_failure, plan_derivatives, why_not_reversed
 from .request import ArrayRequest
 
 _REVERSE_COST = 4  # paths: out, each step again, and its adjoint
@@ -78,6 +78,7 @@ class ArraySampler:
             self.shapes, self.width = [trial.shape[1:]], trial[0].size
         self.derivatives = plan_derivatives(request, self.data, self.width, obstacles)
         self.columns = max([self.width, *(x.wider.stop for x in self.derivatives)])
+        self.allowed = allowed_errors(request, self.derivatives)
         self.is_reversed = any(x.bumps is None for x in self.derivatives)
         bumped = sum(len(bump.inputs) for x in self.derivatives for bump in x.bumps or ())
         self.passes = bumped + (_REVERSE_COST * self.width if self.is_reversed else 1)

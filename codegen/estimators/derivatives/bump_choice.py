@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...model.request import Variable
 from ..methods.outcome import Outcome
 from ..methods.tolerances import MOST_BUMP_ERROR
 from ..pilot.paths import usual_ends
@@ -19,7 +20,7 @@ from ..problem.differences import Differences, bumped_in, differences_for, is_fi
 from ..problem.wrt import Wanted, title_of
 from ..sampling.design import ONE_WALK
 from ..sampling.thresholds import SIGNED
-from .bumps import SHIFT, first_bump, smooth_range
+from .bumps import CLOSE, SHIFT, first_bump, smooth_range
 from .continuity import may_jump
 from .controls import with_controls
 from .readings import Reading, reading_of
@@ -44,27 +45,45 @@ def first_bumps(run: Run) -> Proposal | None:
     bumps = {}
     for x in bumped:
         variables = bumped_in(x, compiled.pathwise)[1]
-        widening = _widening(run, x) if demands.tolerance(x) else None
         # Two central differences by h/2 are the three-point second difference by h.
         fixed = [(demands.bump(y) or 0) / variables.count(y) for y in variables]
-        bumps[x] = [
-            h or first_bump(run, y, widening) for y, h in zip(variables, fixed, strict=True)
-        ]
+        bumps[x] = [h or _first_size(run, x, y) for y, h in zip(variables, fixed, strict=True)]
     found = with_controls(run, differences_for(compiled, bumps))
     names = "; ".join(map(title_of, bumped))
     reason = f"Taking differences in {names}, so each path is walked {len(found.scenarios)} times"
     return Proposal(reason, [found])
 
 
-def _widening(run: Run, x: Wanted) -> float:
-    """How many times the usual bump a derivative's tolerance allows, if that lowers its noise.
+def _first_size(run: Run, x: Wanted, variable: Variable) -> float:
+    """A variable's bump for one derivative. Across jumps a wider one has less noise."""
+    compiled = run.compiled
+    may_widen = not is_fixed(compiled, x) and may_jump(run, ONE_WALK, x).any()
+    if compiled.problem.demands.tolerance(x):
+        return first_bump(run, variable, _within_tolerance(run, x) if may_widen else 1)
+    usual, widening = first_bump(run, variable), _against_noise(run, x) if may_widen else 1
+    return max(usual, first_bump(run, variable, widening)) if widening > CLOSE else usual
+
+
+def _against_noise(run: Run, x: Wanted) -> float:
+    """The multiple of the usual bump at which its error meets the noise of the values' paths.
+
+    With u for bump over range, a difference in n variables errs by about u², and has a standard
+    error of tol/u^(n − ½), both in units of the payoff's deviation.
+    """
+    n = len(bumped_in(x, run.compiled.pathwise)[1])
+    with np.errstate(all="ignore"):
+        deviation = np.nan_to_num(usual_ends(run).payoffs.std(1)).max()
+    shift = (run.value_tol / deviation) ** (1 / (n + 1.5)) if deviation else 0
+    return float(min(shift / SHIFT, _MOST_WIDENING))
+
+
+def _within_tolerance(run: Run, x: Wanted) -> float:
+    """The multiple of the usual bump that a derivative's tolerance allows.
 
     The error in the bump's square is measured. That in its fourth power can cancel in the
     measurement, so it is kept to half of the tolerance.
     """
     compiled = run.compiled
-    if is_fixed(compiled, x) or not may_jump(run, ONE_WALK, x).any():
-        return 1
     block, variables = bumped_in(x, compiled.pathwise)
     ranges = np.prod([smooth_range(run, y) for y in variables])
     allowed = compiled.problem.demands.allowed(x, compiled.payoff_count)

@@ -29,7 +29,7 @@ from ..sampling.thresholds import NOISELESS, NUDGE
 _GUESS = 0.02  # of the parameter, or absolute at 0. It stands if nothing random moves with it
 SHIFT = 0.08  # of the spread: a normal density's slope is then right to about 0.1%
 _CLEARANCE = 2.5  # a certain distance from a switch counts as a spread this many times its size
-_CLOSE = 1.5  # a bump within this factor of the wanted shift is kept: a pilot tells no better
+CLOSE = 1.5  # a bump within this factor of the wanted shift is kept: a pilot tells no better
 _DECADE = 10  # the most that one trial changes the bump by
 _TRIALS = 16  # enough to cross 15 decades of units
 _STRAIGHTENINGS = 6  # paths that are bent at a millionth of the guess are so at any scale
@@ -62,7 +62,7 @@ def _sought(run: Run, x: Variable, widening: float | None) -> float:
         bump, now = (bump, shifts(bump)) if is_wider else _straightened(shifts, bump)
         for _ in range(_TRIALS):
             size = now.mean(1).max(initial=0) if now is not None else math.inf
-            if not size or 1 / _CLOSE < size / SHIFT < _CLOSE:
+            if not size or 1 / CLOSE < size / SHIFT < CLOSE:
                 break
             factor = float(np.clip(SHIFT / size, 1 / _DECADE, _DECADE))
             then = shifts(bump * factor)

@@ -256,3 +256,21 @@ def test_a_pulse_that_a_thousand_steps_miss_is_found():
     pulse = 1e5 * sp.exp(-((1e5 * (t - 0.3737)) ** 2))
     model = SDE.from_equations({u[i]: pulse * dt + dW[i] / 10}, time=t, x0={u: [0, 0]})
     assert abs(estimate(model, u[0], 0.01).value - np.sqrt(np.pi)) < 3 * 0.01
+
+
+@pytest.mark.slow
+def test_a_tolerance_holds_for_each_entry_of_a_derivative():
+    found = estimate(LINEAR, SQUARES, 0.1, wrt={u: 2e-3, s: None})
+    slope = found.gradient[u]
+    assert found.checks["derivatives"] and np.all(np.hypot(slope.stderr, slope.bias) <= slope.tol)
+    assert abs(slope.value - slopes("start", START)).max() < 4 * 2e-3
+
+
+@pytest.mark.slow
+def test_a_fixed_bump_is_taken_and_its_error_counts():
+    """The chance that s·W(1) passes 1, by a bump of 0.45 about s = 1."""
+    with pytest.warns(UserWarning, match="smaller bump"):
+        found = nvsde.expectation(FREE, u[0] > 1, 1, tol=0.1, wrt={s: 2e-3}, bump={s: 0.45}, seed=1)
+    difference = (norm.sf(1 / 1.45) - norm.sf(1 / 0.55)) / 0.9
+    assert not found.converged and abs(found.gradient[s].value - difference) < 4 * 2e-3
+    assert abs(estimate(FREE, u[0] > 1, 0.1, wrt={s: 0.02}).gradient[s].value - norm.pdf(1)) < 0.08
