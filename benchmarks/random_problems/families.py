@@ -15,6 +15,7 @@ from .closed_forms import Basket, Heston, Moments, Normal, Phase, Wedge, linear_
 from .jump_families import with_events
 from .notation_families import rewritten
 from .parts import Dice, Family, Oracle, Setting
+from .split_families import split
 from .stiff_families import stiff
 from .symbols import (
     C,
@@ -398,6 +399,7 @@ _GROUPS = (
     _bounded,
     with_events,
     stiff,
+    split,
     closed,
 )
 _ORIGINALS = {family.name: family for group in _GROUPS for family in group()}

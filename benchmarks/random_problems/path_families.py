@@ -34,7 +34,7 @@ from .symbols import (
     z,
 )
 
-STEPPINGS = ("fixed", "auto", "adaptive", "stiff")
+STEPPINGS = ("fixed", "auto", "adaptive", "stiff", "split")
 _EXPLICIT, _ON_A_GRID = STEPPINGS[:3], STEPPINGS[:2]
 
 
@@ -45,7 +45,7 @@ class PathFamily:
     draw: Callable[[Dice], Setting]  # its pace is about the fewest steps that give the right law
     laws: Laws
     cost: float  # of a path's step, in nanoseconds, roughly
-    steppings: tuple[str, ...] = STEPPINGS  # "adaptive" and "stiff" each compile a kernel more
+    steppings: tuple[str, ...] = STEPPINGS  # the last three each compile a kernel more
     local_order: float = 1.5  # of the error of one step: 1 if the noise does not commute
 
 
@@ -115,7 +115,7 @@ def _neuron(name: str, draw: Callable[[Dice], Setting], shape: sp.Expr) -> PathF
     drift = rate * length * (force + shape.subs(z, (z - centre) / length))
     spike = event({x: low, n: n + 1}, when=x > high)
     sde = SDE([x, n], [drift.subs(z, x), 0], [[sigma], [0]], events=[spike])
-    return PathFamily(name, sde, draw, Firing(drift, sigma), 20, _EXPLICIT)
+    return PathFamily(name, sde, draw, Firing(drift, sigma), 20, (*_EXPLICIT, "split"))
 
 
 def _band(rule: str) -> PathFamily:
@@ -172,15 +172,16 @@ def _borrowed() -> list[PathFamily]:
     return [
         linear("ornstein-uhlenbeck", STEPPINGS),
         linear("oscillator", STEPPINGS),
-        linear("fast pair", ("stiff",)),
-        replace(polynomial("square-root", [centre]), draw=long_run, steppings=STEPPINGS),
+        linear("fast pair", ("stiff", "split")),
+        linear("coloured noise", ("split",)),
+        replace(polynomial("square-root", [centre]), draw=long_run, steppings=STEPPINGS[:4]),
         polynomial("hawkes", [centre, 1], Jump(S, {S: force, x: 1})),
         _shared("double-well", 6, STEPPINGS),
         _shared("logistic", 8, (*_ON_A_GRID, "stiff")),
         _shared("trap", 4, _ON_A_GRID),
         _shared("threshold", 6, _EXPLICIT),
         _shared("selection", 20, _ON_A_GRID),
-        closed("linear-drive", 10, (*_ON_A_GRID, "stiff")),
+        closed("linear-drive", 10, (*_ON_A_GRID, "stiff", "split")),
         closed("square-drive", 10, STEPPINGS),
         replace(closed("root-drive", 20, STEPPINGS), local_order=1),
         closed("shot-drive", 20, STEPPINGS),

@@ -53,7 +53,7 @@ class PathProblem:
 
     @property
     def scheme(self) -> str:
-        return "stiff" if self.stepping == "stiff" else "nv"
+        return self.stepping if self.stepping in ("stiff", "split") else "nv"
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -108,6 +108,9 @@ def _steps(
     if stepping == "fixed":
         steps = math.ceil(pace * dice.decades(0.03, 30))
         return steps, None, steps + pace  # jumps and crossings cost the same on any grid
+    if stepping == "split":  # often over a fast factor, and else on a fixed grid like any other
+        steps = math.ceil(min(pace, 1000) * dice.decades(0.01, 30))
+        return steps, None, steps + pace * bool(family.sde.events)
     if stepping == "adaptive":
         trials = 8 * pace  # each step is tried whole and in halves, and on two noises
         affordable = (trials * family.cost * PATHS[0] / _WORK) ** family.local_order

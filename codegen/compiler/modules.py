@@ -125,7 +125,7 @@ def compile(
 
     Args:
         sde: the model.
-        scheme: "nv", "nn", "strang32", "stiff", "gs" or "euler".
+        scheme: "nv", "split", "nn", "strang32", "stiff", "gs" or "euler".
         flows: "auto" for closed forms where they are found, "exact" to insist on them, or one of
             "rk3", "rk4", "rk5" and "rk4h".
         target: "cpu" for Numba, "c" for the system's C compiler, or "cuda" for an NVIDIA GPU.

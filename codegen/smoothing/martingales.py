@@ -1,11 +1,12 @@
-"""Exponential martingales of a price whose volatility is the exponential of linear factors.
+"""Exponential martingales of a price whose volatility is a function of linear factors.
 
 If dx/x = μ dt + σ dB, then xᵖ·exp(−p∫μ dt − p(p − 1)/2·∫σ² dt) is a local martingale. Its noise is
 that of a position in x which grows as the power p − 1 of the price. So a few of them hedge a call,
 which takes away most of its noise on every grid, however rough the volatility is.
 
-It is a true martingale if the factors do not explode when B gets the drift p·σ. For p > 0 that
-holds if the drift lowers each factor's term in log σ: they then stay below their Gaussian paths.
+It is a true martingale if the factors do not explode when B gets the drift p·σ. They stay linear if
+σ is linear in them. If log σ is, then for p > 0 the drift must lower each factor's term in it:
+those terms then stay below their Gaussian paths.
 """
 
 from collections.abc import Sequence
@@ -55,20 +56,24 @@ def exponential_martingales(sde: SDE, x: sp.Expr, budget: Budget) -> Exponential
         multiply(e, 1 / x) for e in (loading, common_factors(ito_drift(sde).get(x, 0 * x)))
     )
     factors = [y for y in sde.state if y in symbols_in(sigma)]
-    if not factors or x in symbols_in(sp.Tuple(sigma, mu)):
+    if not factors or x in symbols_in(mu) or not set(factors) <= set(parts.factors):
         return None
+    budget.spend(work_to_rebuild(sigma))
     feedbacks = []
-    for y in factors:
-        if y not in parts.factors or not parts.matrix[y].keys() <= {y}:
-            return None
-        budget.spend(work_to_rebuild(sigma) / len(factors))
+    for y in () if _is_linear(sigma, factors) else factors:
         weight = _log_derivative(sigma, y)
-        if not symbols_in(weight).isdisjoint({*sde.state, sde.time}):
+        if parts.matrix[y].keys() - {y} or symbols_in(weight) & {*sde.state, sde.time}:
             return None
         feedbacks.append(weight * covariance_rate({driver: sigma}, parts.rows[y], rho))
     growth, variance = TimeIntegral(mu) if mu != 0 else 0, TimeIntegral(sigma**2)
     controls = (x**p * sp.exp(-p * growth - p * (p - 1) // 2 * variance) for p in _EXPONENTS)
     return ExponentialMartingales(tuple(controls), x, sde.time, feedbacks)
+
+
+def _is_linear(e: sp.Expr, factors: Sequence[sp.Symbol]) -> bool:
+    return bool(e.is_polynomial(*factors)) and all(
+        symbols_in(derivative(e, y)).isdisjoint(factors) for y in factors
+    )
 
 
 def _log_derivative(e: sp.Expr, y: sp.Symbol) -> sp.Expr:

@@ -15,10 +15,13 @@ from ..model.sde import SDE, arrays_of
 from ..output.progress import Bar
 from ..output.stages import showing_stages
 from ..runtime.data.arguments import chosen_seed, real_number, whole_number
+from ..runtime.host.inputs import with_defaults
 from .auto_steps import FIRST_STEPS, find_steps
 from .dataset import as_dataset, check_names
 from .paired_paths import Pairing
 from .step_check import walk_and_check
+
+_LONG_STEPS = "at which a step of"  # in each verdict of a module on the drift's rates
 
 
 def simulate(
@@ -105,16 +108,31 @@ def simulate(
         labels = times(found.steps), settings(found.steps, found.run)
         return as_array_dataset(simulator, arrays.system.variables, found, *labels)
     pairing, fault = Pairing(module, run, params, bar.update), None
+
+    def advised(text: str) -> str:
+        """The text of a fault in the steps, with the split scheme's advice if that would help."""
+        from .split_advice import split_advice  # a run that passes needs no analysis
+
+        values, step = with_defaults(simulator.model, params), (T - t0) / count
+        advice = "" if scheme == "split" else split_advice(sde, values, T, step)
+        return f"{text.rstrip('.')}. {advice}" if advice else text
+
     with showing_stages(progress), closing(bar):
-        if is_auto:
-            count, pairing, walked, fault = find_steps(
-                pairing, lambda n: simulator.grid(run.parameters.setup, T, n, t0, times(n))
-            )
-        elif check:
-            walked, fault = walk_and_check(pairing)
-        else:
-            walked = pairing.walk(run)
-    for text in filter(None, [*walked.warnings, fault and fault.warning(pairing, count, is_auto)]):
+        try:
+            if is_auto:
+                count, pairing, walked, fault = find_steps(
+                    pairing, lambda n: simulator.grid(run.parameters.setup, T, n, t0, times(n))
+                )
+            elif check:
+                walked, fault = walk_and_check(pairing)
+            else:
+                walked = pairing.walk(run)
+        except module.DomainError as error:
+            if _LONG_STEPS in str(error):
+                error.args = (advised(str(error)),)
+            raise
+    texts = [advised(text) if _LONG_STEPS in text else text for text in walked.warnings]
+    for text in [*texts, *([advised(fault.warning(pairing, count, is_auto))] if fault else [])]:
         warnings.warn(text, stacklevel=2)
     states = simulator.joined(walked.states)
     return as_dataset(module, states, times(count), params, settings(count, pairing.run))

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import sympy as sp
 from ...evaluation.formulas import Formulas
 from ...model.functionals import Functional, TimeIntegral
 from ...model.sde import SDE
+from ...model.tables import TableValue
 from ...payoffs.forms import DATED
 from ...structure.splitting import Splitting, splitting_of
 from ...symbolic.trees import symbols_in
@@ -54,6 +56,18 @@ def readings_of(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> FactorReadings:
             read |= {x, *row}
     free = frozenset(parts.free_factors)
     return FactorReadings(parts.feeding(read) & free, parts.feeding(watched) & free)
+
+
+def plain_values(parts: Splitting, given: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The parameters of the factors' rates, or None if they are not all plain numbers.
+
+    They need not have been checked: a module will say what is wrong with any of them.
+    """
+    entries = sp.Tuple(*(a for x in parts.free_factors for a in parts.matrix[x].values()))
+    named = {**{p.name: value for p, value in parts.sde.params.items()}, **given}
+    found = {p.name: named.get(p.name) for p in symbols_in(entries) - {parts.sde.time}}
+    is_plain = all(isinstance(value, Real) for value in found.values())
+    return found if is_plain and not entries.has(TableValue) else None
 
 
 def modes_of(

@@ -11,11 +11,11 @@ import numpy as np
 import sympy as sp
 
 from ...structure.splitting import FOLLOWING, HOLDING, Splitting, splitting_of
-from ..pilot.paths import Pilot
+from ..pilot.paths import Pilot, usual_ends
 from ..problem.factors import Modes, modes_of, readings_of
-from ..sampling.thresholds import NUDGE
+from ..sampling.thresholds import NUDGE, SQUARABLE
 from .averages import hides_averages
-from .fast_modes import initial_layers, payoff_spread
+from .fast_modes import initial_layers
 from .scales import LowOrder, Rate, is_too_fast
 
 _WITHIN_SIGHT = 4  # times the step that follows a mode: from there, finer grids show its effect
@@ -59,7 +59,7 @@ def _fastest_leverage(pilot: Pilot, parts: Splitting, modes: Modes) -> float:
     A step's noise moves a factor, which changes the variance of later noise. That skews a
     coordinate by 6ℓ/√T, where ℓ is the relative change in its volatility, summed over time. A step
     that holds the factors has this to first order. It misses the share ν² of it, which is the
-    variance of that relative change. A skewness s moves a payoff by up to about s/6 of its spread.
+    variance of that relative change.
     """
     at, rows, T = pilot.at(-1), parts.rows, pilot.times[-1]
     drivers, factors = range(len(pilot.sde.drivers)), modes.factors
@@ -90,5 +90,17 @@ def _fastest_leverage(pilot: Pilot, parts: Splitting, modes: Modes) -> float:
         sizes = abs(slopes).mean(1)
         bends = np.diag(abs(covariance * np.outer(sizes, sizes)).cumsum(0).cumsum(1))
         skews = np.fmax(skews, 6 * leverage * bends.clip(max=1) / math.sqrt(T))
-    matters = skews / 6 * payoff_spread(pilot.payoffs) > pilot.run.tol
+    matters = skews * _effect_of_skewness(usual_ends(pilot.run).payoffs) > pilot.run.tol
     return float(abs(rates).max(where=matters, initial=0))
+
+
+def _effect_of_skewness(payoffs: np.ndarray) -> float:
+    """About the most that a payoff's mean moves with a unit of skewness.
+
+    By Edgeworth's series it is E[payoff·He₃]/6, which is at most √6/6 of the payoff's deviation.
+    Only a payoff of the tail comes near that, and it has a high kurtosis.
+    """
+    payoffs = np.nan_to_num(payoffs).clip(-SQUARABLE, SQUARABLE)
+    centred, spreads = payoffs - payoffs.mean(1, keepdims=True), payoffs.std(1)
+    kurtoses = np.nan_to_num(((centred / spreads[:, None]) ** 4).mean(1))
+    return float((spreads * np.sqrt(kurtoses / 3).clip(1, math.sqrt(6))).max() / 6)

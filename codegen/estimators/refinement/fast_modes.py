@@ -94,7 +94,7 @@ def fast_modes(pilot: Pilot) -> Iterator[Rate | LowOrder]:
         return
     tol, T, longest = pilot.run.tol, pilot.times[-1], pilot.steps.max()
     noise, fastest, needed = generator(pilot.run, Stream.FAST_MODES), 0.0, 0.0
-    spread = payoff_spread(pilot.payoffs)
+    spread = _spread(pilot.payoffs)
     for point in _points(pilot):
         rates = point.modes[0]
         fast = is_too_fast(abs(rates), longest)
@@ -125,8 +125,7 @@ def _points(pilot: Pilot) -> Iterator[_Point]:
         yield _Point(pilot, time, state, np.where(sizes > 0, sizes, 1))
 
 
-def payoff_spread(payoffs: np.ndarray) -> float:
-    """The largest standard deviation among the payoffs."""
+def _spread(payoffs: np.ndarray) -> float:
     return float(np.nan_to_num(payoffs).clip(-SQUARABLE, SQUARABLE).std(-1).max())
 
 
@@ -136,7 +135,7 @@ def _remembered_spread(point: _Point, fast: np.ndarray) -> float:
     ends = pilot.values[-1, : len(state)]
     parts = (point.modes[1][:, fast] @ point.projection(fast) @ np.nan_to_num(ends)).real
     alike = (ends - parts)[:, None] + parts[:, :_PROBES, None]
-    return payoff_spread(pilot.payoffs_with(dict(zip(state, alike, strict=True))))
+    return _spread(pilot.payoffs_with(dict(zip(state, alike, strict=True))))
 
 
 def initial_layers(pilot: Pilot, rate: float) -> Iterator[Rate]:
