@@ -10,6 +10,7 @@ from contextlib import suppress
 import sympy as sp
 
 from ...model.errors import ModelError
+from ...model.functionals import Survival
 from ...model.request import DIRECTION, DRIVERS
 from ...runtime.solver.monitor import DomainError
 from ..planning.budget import TooCostly
@@ -28,7 +29,9 @@ _MOST_GROUPS = 4  # each compiles a module, which takes seconds
 # Horizons share paths within this factor. The earliest sets the steps, and the latest the paths.
 _WIDEST_BAND = 4
 _FEWEST_SHARING = 4  # horizons: fewer save too little to repay the compiling of another module
-_OVERHEAD = 2**18  # path-steps that take as long as a run's planning and checks, about 3 ms
+_OVERHEAD = 2**18  # path-steps that take as long as a run's planning and checks, about 3 ms,
+# for one payoff. Each further one makes the paths dearer, and so that worth fewer of them.
+_SMALLEST_RUN = 2**17  # path-steps: the first sample on three grids, and its audit
 _TRIAL_SHARE = 0.5  # of the cost apart, beyond which shared paths are given up
 
 
@@ -97,13 +100,12 @@ def _over_horizons(
         at.setdefault(entry.horizon, []).append(entry)
     (last, latest), *earlier = at.items()
     yield (first := _part(call, problem, latest, tol))
-    # Both the steps and the variance grow with the horizon, so this errs on the high side.
-    cost_per_time = first[1].cost / last
-    may_share = first[1].converged and "importance sampling" not in first[1].devices
-    may_share = may_share and may_share_paths(problem, entries)
+    # The steps and the variance fall with the horizon, down to those of the smallest run.
+    cost, least = first[1].cost, min(first[1].cost, _SMALLEST_RUN)
+    may_share = may_share_paths(problem, entries) and _may_gain(first[1], latest)
     for band in _bands([horizon for horizon, _ in earlier]):
         if may_share and len(band) >= _FEWEST_SHARING:
-            apart = sum(cost_per_time * each + _OVERHEAD / len(at[each]) for each in band)
+            apart = sum(max(cost * T / last, least) + _OVERHEAD / len(at[T]) ** 0.5 for T in band)
             together = [entry for horizon in reversed(band) for entry in at[horizon]]
             shared = _shared(call, problem, together, latest, tol, _TRIAL_SHARE * apart)
             may_share = shared is not None
@@ -111,6 +113,17 @@ def _over_horizons(
                 yield [entry.place for entry in together], shared
                 continue
         yield from (_part(call, problem, at[horizon], tol) for horizon in band)
+
+
+def _may_gain(alone: Estimate, entries: Sequence[Entry]) -> bool:
+    """Whether shared paths are worth a trial, to judge by one horizon alone.
+
+    They serve too many rare events badly. And they draw a barrier that is averaged alone, which
+    takes more paths: that pays only where a run's planning outweighs its paths.
+    """
+    has_barrier = any(entry.form.has(Survival) for entry in entries)
+    is_rare = "importance sampling" in alone.devices
+    return alone.converged and not is_rare and not (has_barrier and alone.cost > _OVERHEAD / 2)
 
 
 def _bands(horizons: Sequence[float]) -> list[list[float]]:

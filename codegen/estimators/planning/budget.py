@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ...output.progress import Bar
 
 _DEFAULT = 1.5e12  # operations: about a minute on one core
+_OVERRUN = 1.5  # times its worth, at which a run is given up however little seems to be left
 
 
 class TooCostly(Exception):
@@ -19,7 +20,7 @@ class WorkBudget:
     steps: int = 0
     operations: float = 0
     whole: "WorkBudget | None" = None  # of which it is a part
-    worth: float = math.inf  # the path-steps beyond which its run is given up
+    worth: float = math.inf  # the path-steps ahead, beyond which its run is given up
 
     def part(self, worth: float = math.inf) -> "WorkBudget":
         """What is left, for a run that counts its cost from 0 and so plans as it would alone."""
@@ -34,7 +35,7 @@ class WorkBudget:
 
     def expect(self, forecast: float) -> None:
         """Show the progress towards this whole cost, or raise `TooCostly`. 0 is no forecast."""
-        if max(forecast, self.steps) > self.worth:
+        if max(forecast - self.steps, self.steps / _OVERRUN) > self.worth:  # what is spent is gone
             raise TooCostly
         if self.whole:
             self.whole.expect(forecast and forecast + self.whole.steps - self.steps)
@@ -44,4 +45,5 @@ class WorkBudget:
     def limit(self, operations_each: int) -> float:
         """The cost in path-steps at which the budget runs out, if each takes so much work."""
         left = max(_DEFAULT - self.operations, 0) / operations_each
-        return self.steps + left if self.given is None else float(self.given)
+        most = self.steps + left if self.given is None else float(self.given)
+        return min(most, _OVERRUN * self.worth)  # which keeps its trials in proportion

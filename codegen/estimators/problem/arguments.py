@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -106,10 +106,18 @@ def read_problem(
     return Problem(sde, payoffs, function, read.single, *asked, demands=demands)
 
 
+@lru_cache(maxsize=64)  # a long list takes milliseconds to look through
+def table_names(
+    sde: SDE, parameters: tuple[sp.Symbol, ...], payoffs: tuple[sp.Expr, ...]
+) -> tuple[str, ...]:
+    """The tables that a model and these payoffs read."""
+    return tuple(Request(sde, parameters, payoffs).tables)
+
+
 def given_parameters(problem: Problem) -> dict[str, Any]:
     """What the user passed as `params`, by name."""
     if problem.params is None:
         return {}
-    tables = Request(problem.sde, problem.parameters, problem.payoffs).tables
+    tables = table_names(problem.sde, problem.parameters, problem.payoffs)
     known = dict.fromkeys([*(p.name for p in problem.parameters), *tables])
     return by_name("parameter", problem.params, known)

@@ -14,14 +14,13 @@ import sympy as sp
 
 from ...evaluation.formulas import Formulas
 from ...model.functionals import ExitTime, Fixing, Functional, Stopped, Survival
-from ...model.request import Request
 from ...model.sde import SDE
 from ...runtime.data.arguments import number_or_sweep
 from ...runtime.host.inputs import ASSUMPTIONS, check_assumptions
 from ...runtime.host.pricer import TWIN_TIMES, check_fixing_dates
 from ...symbolic.building import substituted
 from ...symbolic.trees import natural_key, symbols_in
-from .arguments import Problem, given_parameters
+from .arguments import Problem, given_parameters, table_names
 from .forms import Column, Forms, filled_in
 from .wrt import variables_of
 
@@ -183,7 +182,7 @@ def with_payoffs(problem: Problem, payoffs: tuple[sp.Expr, ...]) -> Problem:
     needed = {*sde.parameters, *problem.variables, *read} - {*sde.state, sde.time}
     old = [x for x in problem.parameters if x in needed]
     new = sorted(read & needed - {*old}, key=natural_key)
-    names = {x.name for x in old} | _tables(sde, (*old, *new), payoffs)
+    names = {*(x.name for x in old), *table_names(sde, (*old, *new), payoffs)}
     return replace(
         problem,
         payoffs=payoffs,
@@ -193,11 +192,6 @@ def with_payoffs(problem: Problem, payoffs: tuple[sp.Expr, ...]) -> Problem:
         parameters=(*old, *new),
         params={name: x for name, x in given_parameters(problem).items() if name in names},
     )
-
-
-@lru_cache(maxsize=64)
-def _tables(sde: SDE, parameters: tuple[sp.Symbol, ...], payoffs: tuple[sp.Expr, ...]) -> set[str]:
-    return set(Request(sde, parameters, payoffs).tables)
 
 
 @lru_cache(maxsize=1 << 15)
