@@ -6,6 +6,7 @@ their paths where that keeps the smoothing and is less work.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import sympy as sp
 
@@ -17,7 +18,7 @@ from ..planning.budget import TooCostly
 from ..planning.run import LOG, Call
 from ..problem.arguments import Problem
 from ..problem.entries import Entry, entries_of, may_share_paths, problem_of, with_payoffs
-from ..result import Estimate
+from ..result import Estimate, Gradient
 from .attempts import first_attempt
 from .calls import part_of
 from .controller import solve
@@ -47,7 +48,8 @@ def solve_in_groups(call: Call, problem: Problem, tol: float) -> Estimate:
     if len(groups) == 1 and is_as_written:
         return solve(call, problem, tol)
     parts = [part for group in groups for part in _over_horizons(call, problem, group, tol)]
-    return joined(parts, (len(entries),))
+    found = joined(parts, (len(entries),))
+    return replace(found, gradient=Gradient({x: found.gradient[x] for x in problem.wrt}))
 
 
 def solve_entries(call: Call, problem: Problem, entries: Sequence[Entry], tol: float) -> Estimate:

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..result import Estimate, Gradient, Level, with_numbers
+from ..result import Estimate, Gradient, Level, Sensitivity
+
+_NUMBERS = ("value", "stderr", "bias")
 
 Part = tuple[Any, Estimate]
 """An index into the whole value, and the estimate of what lies there."""
@@ -19,19 +21,14 @@ def joined(parts: Sequence[Part], shape: tuple[int, ...]) -> Estimate:
     estimates = [found for _, found in parts]
     main = max(estimates, key=lambda found: found.cost)
     whole = partial(_whole, parts, shape)
-    columns = iter(zip(*map(_numbers, estimates), strict=True))
-    found = with_numbers(_bare(main), lambda *_: whole(next(columns)))
-    gradient = Gradient(
-        {  # "differences", if any part took them
-            x: replace(each, method=min(part.gradient[x].method for part in estimates))
-            for x, each in found.gradient.items()
-        }
-    )
     shares = [math.nan if each.capped is None else each.capped for each in estimates]
+    wanted = dict.fromkeys(x for each in estimates for x in each.gradient)
+    numbers: dict[str, Any] = {x: whole([getattr(each, x) for each in estimates]) for x in _NUMBERS}
     return replace(
-        with_verdicts(found, estimates),
+        with_verdicts(main, estimates),
+        **numbers,
         levels=_levels(parts, shape),
-        gradient=gradient,
+        gradient=Gradient({x: _derivative(parts, shape, x) for x in wanted}),
         tol=whole([each.tol for each in estimates]) if main.rtol else main.tol,
         capped=whole(shares) if any(each.capped is not None for each in estimates) else None,
     )
@@ -51,21 +48,13 @@ def with_verdicts(found: Estimate, parts: Sequence[Estimate]) -> Estimate:
     )
 
 
-def _bare(found: Estimate) -> Estimate:
-    """The estimate without the numbers that not every part has alike."""
-    return replace(found, levels=(), tol=0.0, capped=None)
-
-
-def _numbers(found: Estimate) -> list[np.ndarray]:
-    """Its arrays, in the order in which `with_numbers` meets them."""
-    met: list[np.ndarray] = []
-
-    def note(_: str, numbers: Any) -> np.ndarray:
-        met.append(np.asarray(numbers))
-        return met[-1]
-
-    with_numbers(_bare(found), note)
-    return met
+def _derivative(parts: Sequence[Part], shape: tuple[int, ...], wanted: Any) -> Sensitivity:
+    """A derivative of all the values. It is 0 for a part that does not read the variable."""
+    owners = [part for part in parts if wanted in part[1].gradient]
+    each = [found.gradient[wanted] for _, found in owners]
+    numbers: dict[str, Any]
+    numbers = {name: _whole(owners, shape, [getattr(x, name) for x in each]) for name in _NUMBERS}
+    return replace(min(each, key=lambda x: x.method), **numbers)  # "differences", if any took them
 
 
 def _whole(

@@ -177,12 +177,19 @@ def problem_of(problem: Problem, entries: Sequence[Entry]) -> Problem:
 
 
 def with_payoffs(problem: Problem, payoffs: tuple[sp.Expr, ...]) -> Problem:
-    """The problem of other real payoffs, with the parameters and tables that they need."""
+    """The problem of other real payoffs, without the parameters and tables that none of them reads.
+
+    Derivatives in those go too, since they are 0.
+    """
     sde, read = problem.sde, frozenset().union(*map(symbols_in, payoffs))
-    needed = {*sde.parameters, *problem.variables, *read} - {*sde.state, sde.time}
-    old = [x for x in problem.parameters if x in needed]
-    new = sorted(read & needed - {*old}, key=natural_key)
-    names = {*(x.name for x in old), *table_names(sde, (*old, *new), payoffs)}
+    new = sorted(read - {*problem.parameters, *sde.state, sde.time}, key=natural_key)
+    tables = table_names(sde, (*problem.parameters, *new), payoffs)
+    unread = {*problem.parameters} - {*sde.parameters, *read}
+    unread |= {table for table in problem.tables if table.name not in tables}
+    wrt = tuple(each for each in problem.wrt if not unread.issuperset(variables_of(each)))
+    unread -= {x for each in wrt for x in variables_of(each)}
+    old = [x for x in problem.parameters if x not in unread]
+    names = {*(x.name for x in old), *tables}
     return replace(
         problem,
         payoffs=payoffs,
@@ -190,6 +197,7 @@ def with_payoffs(problem: Problem, payoffs: tuple[sp.Expr, ...]) -> Problem:
         complex_ones=(),
         horizons=(),
         parameters=(*old, *new),
+        wrt=wrt,
         params={name: x for name, x in given_parameters(problem).items() if name in names},
     )
 

@@ -88,6 +88,15 @@ def test_a_payoff_that_cannot_be_smoothed_leaves_the_others_their_closed_form():
 
 
 @pytest.mark.slow
+def test_a_group_has_the_derivative_0_in_what_only_another_reads():
+    line, data = nvsde.table("line", interpolation="linear"), ([-9, 9], [0, 18])
+    given = {"params": {line: data, K: 1}, "wrt": [line, K]}
+    found = assert_solves([9, norm.sf(1)], WALK, [line(x), x > K], 1, 0.01, tols=3.5, **given)
+    assert np.allclose(found.gradient[line].value, [[0.5, 0.5], [0, 0]], atol=1e-3)
+    assert np.allclose(found.gradient[K].value, [0, -norm.pdf(1)], rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_horizons_with_rtol_a_complex_payoff_and_a_derivative_in_the_horizon():
     horizons = np.array([1e-4, 1.0])
     found = nvsde.expectation(WALK, x**2 + sp.I * x**4, horizons, rtol=1e-3, wrt=[t], seed=1)
