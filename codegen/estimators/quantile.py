@@ -24,10 +24,10 @@ from .problem.arguments import (
 )
 from .problem.entries import with_payoffs
 from .quantiles.laws import Law, of_arrays, of_formula, of_function
-from .quantiles.measures import Accuracy, quantiles, shortfalls
+from .quantiles.measures import AskedError, quantiles, shortfalls
 from .result import Estimate, with_numbers
 
-_Measure = Callable[[Law, Call, Sequence[float], float, Accuracy], Estimate]
+_Measure = Callable[[Law, Call, Sequence[float], float, AskedError], Estimate]
 
 _LEAST_LEVEL = 1e-30  # the search for rare paths ends at 1e-40, and thresholds lie beyond the level
 
@@ -62,7 +62,7 @@ def quantile(
     >>> f"{found:.2f}"
     '[1.96, 3.92]'
     """
-    accuracy = Accuracy(*read_tolerances("quantile", tol, rtol, budget))
+    accuracy = AskedError(*read_tolerances("quantile", tol, rtol, budget))
     with open_call(
         sde, method, scheme, 0, seed, threads, executor, progress, budget, target
     ) as call:
@@ -99,7 +99,7 @@ def shortfall(
     >>> f"{shortfall(SDE(x, 0, 1, x0=0), x, T=1, q=0.975, tol=1e-4, seed=1):.2f}"
     '2.34'
     """
-    accuracy = Accuracy(*read_tolerances("shortfall", tol, rtol, budget))
+    accuracy = AskedError(*read_tolerances("shortfall", tol, rtol, budget))
     with open_call(
         sde, method, scheme, 0, seed, threads, executor, progress, budget, target
     ) as call:
@@ -114,7 +114,7 @@ def _measured(
     e: Any,
     T: Any,
     q: Any,
-    accuracy: Accuracy,
+    accuracy: AskedError,
     x0: Any,
     params: Any,
     threads: int | None,

@@ -17,7 +17,7 @@ from ...runtime.solver.monitor import DomainError
 from ..planning.budget import TooCostly
 from ..planning.run import LOG, Call
 from ..problem.arguments import Problem
-from ..problem.entries import Entry, entries_of, may_share_paths, problem_of, with_payoffs
+from ..problem.entries import ListEntry, entries_of, may_share_paths, problem_of, with_payoffs
 from ..result import Estimate, Gradient
 from .attempts import first_attempt
 from .calls import part_of
@@ -52,7 +52,9 @@ def solve_in_groups(call: Call, problem: Problem, tol: float) -> Estimate:
     return replace(found, gradient=Gradient({x: found.gradient[x] for x in problem.wrt}))
 
 
-def solve_entries(call: Call, problem: Problem, entries: Sequence[Entry], tol: float) -> Estimate:
+def solve_entries(
+    call: Call, problem: Problem, entries: Sequence[ListEntry], tol: float
+) -> Estimate:
     """Estimate these entries of one form, in place of the problem's own payoffs."""
     return joined(list(_over_horizons(call, problem, entries, tol)), (len(entries),))
 
@@ -62,7 +64,9 @@ def _smoothing(call: Call, problem: Problem) -> int:
     return _SMOOTHINGS.index(first_attempt(call, problem)[0].options.smoothing)
 
 
-def _by_smoothing(call: Call, problem: Problem, entries: Sequence[Entry]) -> list[list[Entry]]:
+def _by_smoothing(
+    call: Call, problem: Problem, entries: Sequence[ListEntry]
+) -> list[list[ListEntry]]:
     """The entries in a few groups, within which each form is smoothed as well as it is alone."""
     forms = list(dict.fromkeys(entry.form for entry in entries))
     if not 1 < len(forms) <= _MOST_FORMS:
@@ -94,10 +98,10 @@ def _parted(
 
 
 def _over_horizons(
-    call: Call, problem: Problem, entries: Sequence[Entry], tol: float
+    call: Call, problem: Problem, entries: Sequence[ListEntry], tol: float
 ) -> Iterator[Part]:
     """The estimates of entries that may be smoothed together."""
-    at: dict[float, list[Entry]] = {}
+    at: dict[float, list[ListEntry]] = {}
     for entry in sorted(entries, key=lambda entry: -entry.horizon):
         at.setdefault(entry.horizon, []).append(entry)
     (last, latest), *earlier = at.items()
@@ -117,7 +121,7 @@ def _over_horizons(
         yield from (_part(call, problem, at[horizon], tol) for horizon in band)
 
 
-def _may_gain(alone: Estimate, entries: Sequence[Entry]) -> bool:
+def _may_gain(alone: Estimate, entries: Sequence[ListEntry]) -> bool:
     """Whether shared paths are worth a trial, to judge by one horizon alone.
 
     They serve too many rare events badly. And they draw a barrier that is averaged alone, which
@@ -138,7 +142,7 @@ def _bands(horizons: Sequence[float]) -> list[list[float]]:
     return bands
 
 
-def _part(call: Call, problem: Problem, entries: Sequence[Entry], tol: float) -> Part:
+def _part(call: Call, problem: Problem, entries: Sequence[ListEntry], tol: float) -> Part:
     """The estimate of entries with one horizon."""
     LOG.info("Estimating %d of the values, at the horizon %g", len(entries), entries[0].horizon)
     found = solve(part_of(call), problem_of(problem, entries), tol)
@@ -148,8 +152,8 @@ def _part(call: Call, problem: Problem, entries: Sequence[Entry], tol: float) ->
 def _shared(
     call: Call,
     problem: Problem,
-    entries: Sequence[Entry],
-    alone: Sequence[Entry],
+    entries: Sequence[ListEntry],
+    alone: Sequence[ListEntry],
     tol: float,
     most_cost: float,
 ) -> Estimate | None:

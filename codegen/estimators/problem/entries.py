@@ -25,7 +25,7 @@ from .forms import Column, Forms, filled_in
 from .wrt import variables_of
 
 
-class Entry(NamedTuple):
+class ListEntry(NamedTuple):
     """One payoff of a problem, as it is read at its own horizon."""
 
     place: int  # among the problem's payoffs
@@ -44,13 +44,13 @@ class _Family(NamedTuple):
     maturity: tuple[sp.Expr, sp.Expr] | None  # a date that differs, and the form as read on it
 
 
-def entries_of(problem: Problem) -> list[Entry]:
+def entries_of(problem: Problem) -> list[ListEntry]:
     """Each payoff with its horizon, which is its maturity if it has one."""
     own = frozenset(problem.parameters) - {*problem.sde.parameters, *problem.variables}
-    horizons, entries = problem.horizons or [problem.T] * len(problem.payoffs), list[Entry]()
+    horizons, entries = problem.horizons or [problem.T] * len(problem.payoffs), list[ListEntry]()
     for family in _families(problem.sde, problem.payoffs, own):
         written = [
-            Entry(k, problem.payoffs[k], horizons[k], family.form, {}) for k in family.places
+            ListEntry(k, problem.payoffs[k], horizons[k], family.form, {}) for k in family.places
         ]
         has_maturity = family.maturity and not moves_horizon(problem)
         values = _values(problem, family) if has_maturity or problem.horizons else None
@@ -115,16 +115,16 @@ def _values(problem: Problem, family: _Family) -> dict[sp.Expr, list[float]] | N
 
 
 def _in_form(
-    entry: Entry, form: sp.Expr, values: Mapping[sp.Expr, Sequence[float]], k: int
-) -> Entry:
+    entry: ListEntry, form: sp.Expr, values: Mapping[sp.Expr, Sequence[float]], k: int
+) -> ListEntry:
     """The entry as a form and the k-th values of its symbols."""
     constants = {x: each[k] for x, each in values.items() if x in symbols_in(form)}
     return entry._replace(payoff=form, form=form, constants=constants)
 
 
 def _at_maturity(
-    family: _Family, values: Mapping[sp.Expr, Sequence[float]], written: Sequence[Entry]
-) -> Iterator[Entry]:
+    family: _Family, values: Mapping[sp.Expr, Sequence[float]], written: Sequence[ListEntry]
+) -> Iterator[ListEntry]:
     """The entries with their dates as horizons. A date of 0 stays a date."""
     assert family.maturity
     date, form = family.maturity
@@ -143,7 +143,7 @@ def _checked(parameter: sp.Symbol, given: object) -> float:
     return value
 
 
-def may_share_paths(problem: Problem, entries: Sequence[Entry]) -> bool:
+def may_share_paths(problem: Problem, entries: Sequence[ListEntry]) -> bool:
     """Whether entries of different horizons can be fixings on the paths to the last.
 
     A fixing holds no date of its own. It draws a barrier, which then has no pathwise derivative.
@@ -152,7 +152,7 @@ def may_share_paths(problem: Problem, entries: Sequence[Entry]) -> bool:
     return not moves_horizon(problem) and not any(f.has(*unfit) for f in {e.form for e in entries})
 
 
-def problem_of(problem: Problem, entries: Sequence[Entry]) -> Problem:
+def problem_of(problem: Problem, entries: Sequence[ListEntry]) -> Problem:
     """The problem of these entries alone. If their horizons differ, each is a fixing on its own.
 
     Constants are numbered within it, so that the same forms on another date compile nothing.

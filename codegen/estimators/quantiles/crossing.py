@@ -66,7 +66,7 @@ class Chances:
 
 
 @dataclass(frozen=True)
-class Crossing:
+class LevelCrossing:
     """The crossing of a level that the first chance is surely above, and the last surely below."""
 
     chances: Chances

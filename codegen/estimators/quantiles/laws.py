@@ -19,14 +19,14 @@ from ..control.groups import solve_entries
 from ..control.joining import Part, joined
 from ..planning.run import Call
 from ..problem.arguments import Problem
-from ..problem.entries import Entry
+from ..problem.entries import ListEntry
 from ..result import Estimate
 from ..sampling.numpy_payoff import payoff_values
 
 _THRESHOLD, _SCALE = sp.Symbol("threshold ", real=True), sp.Symbol("scale ", positive=True)
 
 
-class Kind(Enum):
+class AtThreshold(Enum):
     """A function of the payoff e and a threshold c."""
 
     ABOVE = "e > c"
@@ -42,38 +42,40 @@ class Query(NamedTuple):
     scale: float
 
 
-Law = Callable[[Call, Kind, Sequence[Query]], Estimate]
+Law = Callable[[Call, AtThreshold, Sequence[Query]], Estimate]
 """Estimates the scaled means, to a tolerance of 1."""
 
 
 @lru_cache(maxsize=64)
-def _formula(kind: Kind, e: sp.Expr) -> sp.Expr:
-    if kind is Kind.EXCESS:
+def _formula(kind: AtThreshold, e: sp.Expr) -> sp.Expr:
+    if kind is AtThreshold.EXCESS:
         return _SCALE * built(sp.Max, e - _THRESHOLD, sp.S.Zero)
-    passes = built(sp.Gt, e if kind is Kind.ABOVE else -e, _THRESHOLD)
+    passes = built(sp.Gt, e if kind is AtThreshold.ABOVE else -e, _THRESHOLD)
     return _SCALE * first_that_holds((sp.S.One, passes), (sp.S.Zero, sp.true))
 
 
-def _spans(kind: Kind, queries: Sequence[Query]) -> tuple[float, ...]:
-    return () if kind is Kind.EXCESS else tuple(query.scale for query in queries)
+def _spans(kind: AtThreshold, queries: Sequence[Query]) -> tuple[float, ...]:
+    return () if kind is AtThreshold.EXCESS else tuple(query.scale for query in queries)
 
 
-def of_formula(problem: Problem, call: Call, kind: Kind, queries: Sequence[Query]) -> Estimate:
+def of_formula(
+    problem: Problem, call: Call, kind: AtThreshold, queries: Sequence[Query]
+) -> Estimate:
     """The law of a problem's one formula. Its horizons may share their paths."""
     form = _formula(kind, problem.payoffs[0])
     entries = [
-        Entry(k, form, horizon, form, {_THRESHOLD: threshold, _SCALE: scale})
+        ListEntry(k, form, horizon, form, {_THRESHOLD: threshold, _SCALE: scale})
         for k, (horizon, threshold, scale) in enumerate(queries)
     ]
     return solve_entries(call, replace(problem, spans=_spans(kind, queries)), entries, 1.0)
 
 
 @dataclass(frozen=True)
-class _AtThresholds:
+class _OfFunction:
     """The functions of a NumPy payoff, as a NumPy payoff that can be sent to workers."""
 
     function: Callable[[np.ndarray], np.ndarray]
-    kind: Kind
+    kind: AtThreshold
     queries: Sequence[Query]
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
@@ -83,17 +85,19 @@ class _AtThresholds:
                 "path. Give a function for each column, in calls of their own"
             )
         _, thresholds, scales = np.array(self.queries).T
-        excess = (-e if self.kind is Kind.BELOW else e)[:, None] - thresholds
-        values = excess.clip(0) if self.kind is Kind.EXCESS else np.heaviside(excess, 0)
+        excess = (-e if self.kind is AtThreshold.BELOW else e)[:, None] - thresholds
+        values = excess.clip(0) if self.kind is AtThreshold.EXCESS else np.heaviside(excess, 0)
         return np.asarray(scales * values)
 
 
-def of_function(problem: Problem, call: Call, kind: Kind, queries: Sequence[Query]) -> Estimate:
+def of_function(
+    problem: Problem, call: Call, kind: AtThreshold, queries: Sequence[Query]
+) -> Estimate:
     """The law of a problem's NumPy payoff."""
 
     def part(places: list[int], some: list[Query]) -> Part:
         assert problem.function
-        function, T = _AtThresholds(problem.function, kind, some), some[0].horizon
+        function, T = _OfFunction(problem.function, kind, some), some[0].horizon
         changed = replace(problem, function=function, T=T, spans=_spans(kind, some))
         return places, solve(part_of(call), changed, 1.0)
 
@@ -108,7 +112,7 @@ def of_arrays(
     threads: int | None,
     target: str,
     call: Call,
-    kind: Kind,
+    kind: AtThreshold,
     queries: Sequence[Query],
 ) -> Estimate:
     """The law of a payoff of a model with arrays."""

@@ -11,18 +11,18 @@ from ..control.joining import joined, with_verdicts
 from ..planning.run import LOG, Call
 from ..result import Estimate, with_numbers
 from ..sampling.thresholds import ROUNDED
-from .crossing import SURE, Chances, Crossing
-from .laws import Kind, Law, Query
+from .crossing import SURE, Chances, LevelCrossing
+from .laws import AtThreshold, Law, Query
 from .search import Search
 
 _FAILURES = 4  # rounds that fail a check, after which nearer thresholds are not expected to pass
 _MEAN_SHARE = 0.9  # of a shortfall's tolerance. The rest is for its threshold's error
 _SIZING_ROUNDS = 8  # for rtol; nearly every shortfall takes one
 
-Tolerance = Callable[[Search, Crossing], float]
+Tolerance = Callable[[Search, LevelCrossing], float]
 
 
-class Accuracy(NamedTuple):
+class AskedError(NamedTuple):
     tol: float  # either may be 0
     rtol: float
 
@@ -52,7 +52,7 @@ class _Located(NamedTuple):
 
 
 def quantiles(
-    law: Law, call: Call, horizons: Sequence[float], q: float, accuracy: Accuracy
+    law: Law, call: Call, horizons: Sequence[float], q: float, accuracy: AskedError
 ) -> Estimate:
     """inf {c : P(e ≤ c) ≥ q} at each horizon."""
     tolerances: list[Tolerance] = [lambda _, found: accuracy.of(found.value)] * len(horizons)
@@ -61,7 +61,7 @@ def quantiles(
     return joined(list(enumerate(parts)), (len(parts),))
 
 
-def _quantile(located: _Located, q: float, accuracy: Accuracy) -> Estimate:
+def _quantile(located: _Located, q: float, accuracy: AskedError) -> Estimate:
     crossing, last = located.search.crossing, located.last
     value, stderr, bias = located.guess, math.inf, math.inf
     if crossing and crossing.chances is located.search.read_so_far[-1]:
@@ -72,7 +72,7 @@ def _quantile(located: _Located, q: float, accuracy: Accuracy) -> Estimate:
     return _judged(found, located, f"The quantile at q = {q:.16g}", accuracy)
 
 
-def _judged(found: Estimate, located: _Located, what: str, accuracy: Accuracy) -> Estimate:
+def _judged(found: Estimate, located: _Located, what: str, accuracy: AskedError) -> Estimate:
     """The estimate with its tolerance, and with the reason for any failure of its search."""
     found = replace(found, tol=accuracy.of(float(found)), rtol=accuracy.rtol or None)
     if located.is_met:
@@ -99,7 +99,7 @@ def _locate(
     tolerances: Sequence[Tolerance],
 ) -> list[_Located]:
     """Search at all the horizons in step, so that their rounds may share paths."""
-    kind, side = (Kind.ABOVE, 1) if q >= 0.5 else (Kind.BELOW, -1)
+    kind, side = (AtThreshold.ABOVE, 1) if q >= 0.5 else (AtThreshold.BELOW, -1)
     searches = [Search(min(q, 1 - q), resolution, tolerance) for tolerance in tolerances]
     lasts, failures = dict[int, Estimate](), 0
     while rounds := {k: each.following for k, each in enumerate(searches) if each.following}:
@@ -149,7 +149,7 @@ def _one(found: Estimate, place: int, unit: float, sharing: int) -> Estimate:
 
 
 def shortfalls(
-    law: Law, call: Call, horizons: Sequence[float], q: float, accuracy: Accuracy
+    law: Law, call: Call, horizons: Sequence[float], q: float, accuracy: AskedError
 ) -> Estimate:
     """The mean of the upper 1 − q of the law, at each horizon.
 
@@ -194,7 +194,7 @@ def _shortfalls(
     call: Call,
     horizons: Sequence[float],
     q: float,
-    accuracy: Accuracy,
+    accuracy: AskedError,
     sizes: Sequence[float | None],
 ) -> list[Estimate]:
     """The shortfalls, to the tolerances of these sizes, or else of those that the searches show."""
@@ -204,7 +204,7 @@ def _shortfalls(
         return max(accuracy.of(_size(search, tail, side) if size is None else size), 1e-100)
 
     def tolerance(size: float | None) -> Tolerance:
-        def of(search: Search, found: Crossing) -> float:
+        def of(search: Search, found: LevelCrossing) -> float:
             room = (1 - _MEAN_SHARE) * allowed(search, size) * tail
             return found.error * math.sqrt(room / found.excess) if found.excess else math.inf
 
@@ -220,7 +220,7 @@ def _shortfalls(
         for horizon, each, error in zip(horizons, located, errors, strict=True)
     ]
     LOG.info("For q = %.16g, estimating the mean excess over the quantile", q)
-    means, parts = law(call, Kind.EXCESS, queries), []
+    means, parts = law(call, AtThreshold.EXCESS, queries), []
     for k, (each, error) in enumerate(zip(located, errors, strict=True)):
         mean, crossing = _one(means, k, error, len(queries)), each.search.crossing
         slack = crossing.excess / tail if crossing and each.is_met else math.inf

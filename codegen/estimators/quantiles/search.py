@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problem.arguments import TOLERANCES
-from .crossing import SURE, Chances, Crossing, roundest
+from .crossing import SURE, Chances, LevelCrossing, roundest
 
 _MOST_ROUNDS = 80  # enough to cross 200 decades and then gain 15 digits
 _NEAR = 10  # times the level: from a chance within this, the crossing is placed by interpolation
@@ -34,7 +34,7 @@ _LARGEST = 1e300  # of a threshold, so that a window's width is finite
 _GAP = 8  # units in the last place, that two thresholds keep between them
 
 
-class Round(NamedTuple):
+class SearchRound(NamedTuple):
     """Rising thresholds, and the error that is allowed in the chance of passing each."""
 
     thresholds: np.ndarray
@@ -47,18 +47,20 @@ class Search:
 
     level: float
     resolution: Callable[[float], float]  # a distance from this threshold that cannot matter
-    tolerance: Callable[["Search", Crossing], float]  # for the error of this crossing
-    following: Round | None = field(init=False)
+    tolerance: Callable[["Search", LevelCrossing], float]  # for the error of this crossing
+    following: SearchRound | None = field(init=False)
     read_so_far: list[Chances] = field(default_factory=list)
-    crossing: Crossing | None = None  # of the latest round that had one
+    crossing: LevelCrossing | None = None  # of the latest round that had one
     fault: str = ""  # why it ended short of the tolerance
-    _progress: Crossing | None = None  # the last one that was much surer than those before
+    _progress: LevelCrossing | None = None  # the last one that was much surer than those before
     _stride: float = 1  # of the next window that goes beyond the last, in its natural lengths
 
     def __post_init__(self) -> None:
         outer = (self.resolution(0) or _UNIT) * np.append(0.25, _DECADES)  # 0 is often an atom
         allowed = _ROUGH * max(self.level, 1 / _LEAP)
-        self.following = Round(np.append(-outer[::-1], outer), np.full(2 * len(outer), allowed))
+        self.following = SearchRound(
+            np.append(-outer[::-1], outer), np.full(2 * len(outer), allowed)
+        )
 
     def read(self, chances: Chances) -> None:
         """Take the chances that `following` asked for, and plan the next round if one is needed."""
@@ -74,12 +76,12 @@ class Search:
     def stop(self, fault: str) -> None:
         self.following, self.fault = None, fault
 
-    def _planned(self, chances: Chances, allowed: float) -> Round | None:
+    def _planned(self, chances: Chances, allowed: float) -> SearchRound | None:
         inner, outer = chances.last_above(self.level), chances.first_below(self.level)
         between = slice(inner + 1, outer)
         is_vague = (SURE * chances.errors[between] > self.level).any()
         if inner >= 0 and outer < len(chances.values):
-            self.crossing = Crossing(chances, self.level)
+            self.crossing = LevelCrossing(chances, self.level)
             if self.crossing.error <= (tolerance := self.tolerance(self, self.crossing)):
                 return None
             if not tolerance and self.crossing.width < TOLERANCES[0]:
@@ -128,7 +130,7 @@ class Search:
         fall = min(_LEAP, 4 * last / self.level)
         return float(length * math.log(fall) / math.log(chances.values[higher[-1]] / last))
 
-    def _closer(self, found: Crossing, tolerance: float, allowed: float) -> Round | None:
+    def _closer(self, found: LevelCrossing, tolerance: float, allowed: float) -> SearchRound | None:
         """A narrower window round the crossing, with errors to match; or None if that is futile."""
         self._stride, centre, (low, high) = 1, found.interpolated, found.ends
         before = self._progress
@@ -154,7 +156,7 @@ class Search:
         others = np.concatenate([left[1:], [centre], right[1:]])
         return self._round(_beside_atom(others, low, high, centre, tolerance), allowed)
 
-    def _round(self, thresholds: np.ndarray, allowed: float) -> Round:
+    def _round(self, thresholds: np.ndarray, allowed: float) -> SearchRound:
         """These thresholds with that error, or a looser one where the chance is far too high.
 
         Earlier rounds bound each chance by those of its neighbours. One that may be far above the
@@ -166,7 +168,7 @@ class Search:
         least, most = np.max([x for x, _ in known], axis=0), np.min([x for _, x in known], axis=0)
         is_far = most > _NEAR * self.level
         loose = np.maximum(is_far * most * _ROUGH / _LEAP, (least - 2 * self.level) * _ROUGH / 2)
-        return Round(c, np.maximum(allowed, loose))
+        return SearchRound(c, np.maximum(allowed, loose))
 
 
 def _beside_atom(
