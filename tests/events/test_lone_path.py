@@ -1,5 +1,7 @@
 """One path of a model of jumps has a loop of its own. It must give the bits of a full vector."""
 
+import shutil
+
 import numpy as np
 import nvsde
 import pytest
@@ -58,3 +60,11 @@ def test_a_lone_path_reports_the_jump_that_fails_after_thousands(limit, message)
     simulate = nvsde.compile(jumps(falling, params={reach: 0})).simulate
     with pytest.raises(DomainError, match=message):
         simulate(100, 1, 1, x0=[10_000, 0, 0], params={reach: limit}, seed=1)
+
+
+@SLOW
+@pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+@pytest.mark.parametrize("name", ["pooled", "few clocks"])
+def test_a_lone_path_has_the_same_bits_in_c(name):
+    modules = (nvsde.compile(MODELS[name](), target=target) for target in ("c", "cpu"))
+    assert_array_equal(*(module.simulate(50, 1, 1, seed=3) for module in modules))

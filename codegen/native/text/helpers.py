@@ -60,6 +60,13 @@ _INSTRUCTIONS = {  # by the operation and the kind of its last operand
     ("all", WORD): "_mm256_set1_epi64x((long long){0})",
     ("all", MASK): "_mm256_set1_epi64x(-(long long){0})",
 }
+# Of two registers, by the places of the result: those of a transposition.
+_SHUFFLES: dict[tuple[int, ...], str] = {
+    (0, 1, 4, 5): "_mm256_permute2f128_pd({}, 0x20)",
+    (2, 3, 6, 7): "_mm256_permute2f128_pd({}, 0x31)",
+    (0, 4, 2, 6): "_mm256_unpacklo_pd({})",
+    (1, 5, 3, 7): "_mm256_unpackhi_pd({})",
+}
 _LOADS = {
     FLOAT: "_mm256_loadu_pd(a + 4 * k)",
     WORD: "_mm256_loadu_si256((const __m256i *)(a + 4 * k))",
@@ -214,14 +221,23 @@ class Helpers(dict[str, Helper]):
         stem = f"shuffle_{x.kind}x{x.width}"
         name = f"{stem}_{sum(known.startswith(stem + '_') for known in self)}"
         table = f"const int places[] = {{{', '.join(map(str, places))}}};"
-        lines = [table, *_each(len(places), "r.lane[k] = a.lane[places[k]]")]
+        first, by_register = places[0], None
+        is_part = first % REGISTER_LANES == 0 and list(places) == [
+            *range(first, first + len(places))
+        ]
+        if is_part and _has_registers(x.kind, x.width) and _has_registers(x.kind, len(places)):
+            by_register = f"r.part[k] = a.part[places[0] / {REGISTER_LANES} + k]"
+        lines = [table, *_each(len(places), "r.lane[k] = a.lane[places[k]]", by_register)]
         same = (k for k, each in self.items() if k.startswith(stem + "_") and table in each.text)
         return next(same, None) or self._filled(name, x.kind, len(places), [x], lines)
 
     def shuffled_two(self, x: Value, places: Sequence[int]) -> str:
         name = "_".join([f"shuffle_two_{x.kind}x{x.width}", *map(str, places)])
-        lanes = (f"{'ab'[place // x.width]}.lane[{place % x.width}]" for place in places)
-        lines = [f"r.lane[{k}] = {lane};" for k, lane in enumerate(lanes)]
+        table = f"const int places[] = {{{', '.join(map(str, places))}}};"
+        by_lane = f"r.lane[k] = (places[k] < {x.width} ? a : b).lane[places[k] % {x.width}]"
+        known = _SHUFFLES.get(tuple(places)) if (x.kind, x.width) == (FLOAT, 4) else None
+        by_register = known and f"(void)places, r.part[k] = {known.format('a.part[k], b.part[k]')}"
+        lines = [table, *_each(len(places), by_lane, by_register and f"({by_register})")]
         return self._filled(name, x.kind, len(places), [x, x], lines)
 
     def inserted(self, vector: Value, lane: Value, x: Value) -> str:
