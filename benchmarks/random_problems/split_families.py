@@ -126,7 +126,7 @@ def split() -> list[Family]:
             x,
             _draw_coloured,
             Normal(linear_law(pair, x)),
-            ("early-call rate", "asian", "far-digital"),
+            ("early-call rate", "asian", "digital"),
         ),
         ("langevin", langevin, x, _draw_well, _Settled(well), ("call", "digital", "call sigma")),
     ]
