@@ -25,7 +25,7 @@ from ...model.functionals import ExitTime, Fixing, Functional, Survival
 from ...structure.degrees import is_affine
 from ..methods.outcome import Outcome
 from ..pilot.model_branches import approach_to, stakes_of
-from ..pilot.paths import Pilot, pilots
+from ..pilot.paths import FEW_PATHS, Pilot, pilots
 from ..planning.run import Run
 from ..sampling.thresholds import SLIGHT, UNSEEN
 from .failed_check import FailedCheck, may_reach, too_few
@@ -162,7 +162,8 @@ def unreached_stake(run: Run) -> float:
         for switch, on in _payoffs_sides(run)
         if not (switch.condition.has(*normal) or (on and isinstance(switch.inside, ExitTime)))
     }
-    for paths in (_FIRST_PATHS, _REACHED_PATHS):
+    at_hand = [FEW_PATHS] * run.compiled.has_exit_times  # the mesh's pilot, where paths are dear
+    for paths in (*at_hand, _FIRST_PATHS, _REACHED_PATHS):
         sides = zip(untaken, _explored(run, list(untaken), paths), strict=True)
         untaken = {
             key: stake

@@ -25,6 +25,11 @@ def far_values(run: Run, outcome: Outcome) -> Proposal | None:
     sample, k = outcome.terms[0], run.compiled.payoff_count
     if sample.design.importance or not (may_grow(run, sample) and run.compiled.model.is_random):
         return None
+    compiled = run.compiled
+    if compiled.traced and not any(
+        e in compiled.readers for e in (*run.sde.state, *compiled.summaries)
+    ):
+        return None  # they read nothing that could be stretched
     with np.errstate(all="ignore"):
         far = np.nan_to_num(_stretched_payoffs(run) - sample.mean()[:k, None], posinf=0, neginf=0)
         ranked = -np.sort([-far, far])  # (side, payoff, rank)

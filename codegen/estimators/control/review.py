@@ -81,6 +81,9 @@ def _other_sampling(
     now = run.plan.reduction
     is_dear = not failed.remedy or failed.cost > min(now.cost_without_known, run.budget)
     is_rough = verdicts.get("tails") or verdicts.get("spread")
+    if is_rough and now.known and now.known.tamer:
+        tamer = replace(now, known=now.known.tamer, martingales={})
+        return Proposal("Taking a looser fit of the known means, for a lighter tail", [tamer])
     if is_rough and is_dear and (plain := without_backward(run, "which may bring a heavy tail")):
         return plain
     if now.known and is_rough and is_dear:

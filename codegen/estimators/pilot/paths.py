@@ -307,7 +307,8 @@ def pilots(run: Run, paths: int, along: bool) -> Iterator[Pilot]:
     room = size // (len(nodes) * _node_size(run) + results)
     portion = BLOCK * max(room // BLOCK, 1)
     for first in range(0, paths, portion):
-        yield read_paths(run, range(first, min(first + portion, paths)), along)
+        some = range(first, min(first + portion, paths))
+        yield few_paths(run) if along and some == range(FEW_PATHS) else read_paths(run, some, along)
 
 
 def _steps_per_cell(run: Run, along: bool) -> int:

@@ -121,8 +121,8 @@ def _watched(sde: SDE, payoffs: Sequence[sp.Expr]) -> _Watched | None:
         [x] = read
         return _Watched(x, exit, condition.xreplace({x: QUANTITY}))
     sides = barriers(condition, frozenset(sde.state))
-    signs = [{sides[0].height: 1, -sides[0].height: -1}.get(side.height) for side in sides]
-    if None in signs or len(functionals) > 1:
+    signs = [{sides[0].height: 1, -sides[0].height: -1}.get(side.height, 0) for side in sides]
+    if signs not in ([1], [1, -1]) or len(functionals) > 1:
         return None
     inside = (sign * QUANTITY < side.level for sign, side in zip(signs, sides, strict=True))
     return _Watched(sides[0].height, exit, sp.And(*inside))
@@ -179,7 +179,19 @@ def _martingale(sde: SDE, time: sp.Symbol, exit: ExitTime | None, u: "_Function"
         return u(0, 0) - u.first - TimeIntegral(residual)
     # The step that exits ends where u solves nothing, which would only add noise.
     within = sp.Piecewise((residual, exit.argument), (0, True), evaluate=False)
-    return Stopped(u(0, 0) - TimeIntegral(within), exit) - u.first
+    last = u._replace(x=_at_exit(sde, x, exit), clock=1 - exit / HORIZON)
+    return last(0, 0) - u.first - Stopped(TimeIntegral(within), exit)
+
+
+def _at_exit(sde: SDE, x: sp.Expr, exit: ExitTime) -> sp.Expr:
+    """The value of x there. A step places a path only near a curved barrier, so it is the level."""
+    seen = Stopped(x, exit)
+    if x in sde.state:
+        return seen
+    sides = barriers(exit.argument, frozenset(sde.state))
+    [own, *other] = (side.level if side.height == x else -side.level for side in sides)
+    beyond = [(level, seen < (own + level) / 2) for level in other]
+    return sp.Piecewise((seen, exit >= HORIZON), *beyond, (own, True))
 
 
 class _Function(NamedTuple):

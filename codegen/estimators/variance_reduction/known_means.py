@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 _CONTROL_PATHS = 2048  # a hundred or more for each weight, so that the fit adds little variance
 _RIDGE = 1e-12  # powers of one quantity are nearly proportional
 # The fractional powers of a price that varies little fit as a polynomial of a high degree does:
-# closely, but with large errors beyond the pilot. This kurtosis shows it, and this ridge cures it.
-_WILD_KURTOSIS, _TAMING_RIDGE = 10, 1e-7
+# closely, but with large errors beyond the pilot. This kurtosis shows it, and these ridges cure it.
+_WILD_KURTOSIS, _TAMING_RIDGES = 10, (1e-7, 1e-4)
 _MOST_KURTOSIS = 200  # or the payoffs': beyond it, much of a mean may lie where no sample goes
 _NEAR = 0.2  # in deviations: how far the pilot's mean of a control may be from the true one
 _FOURTH_POWER = 1e70  # of a sample whose fourth power, for the kurtosis, must not overflow
@@ -47,7 +47,9 @@ def fit_known(run: Run, smoothed: bool) -> KnownMeans | None:
     weights = regression(regressors, payoffs, _RIDGE)
     if not _moments(run).powers:
         return KnownMeans(means, weights * scales)
-    tamer = KnownMeans(means, regression(regressors, payoffs, _TAMING_RIDGE) * scales)
+    tamer = None
+    for ridge in reversed(_TAMING_RIDGES):
+        tamer = KnownMeans(means, regression(regressors, payoffs, ridge) * scales, tamer)
     left = payoffs - (weights[..., None] * regressors).sum(1)
     is_wild = (_kurtosis(left) > _WILD_KURTOSIS).any()
     return tamer if is_wild else KnownMeans(means, weights * scales, tamer)
