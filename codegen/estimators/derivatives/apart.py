@@ -14,14 +14,15 @@ from ..planning.run import Run
 from .square_roots import rough_variables
 
 _UNJUDGED = 2.0**300  # times the tolerance: no value's error comes near it
-_TIMES_THE_VALUES = 2.5  # the most that differences without a tolerance cost, beyond a first sample
+_TIMES_THE_VALUES = 2.5  # the most that controlled differences cost, beyond a first sample
+_LAST_SAMPLE = 0.7  # of what the values cost: about that of the sample which gave them
 
 
 def values_first(run: Run) -> Run:
     """The run without its differences, if each has a tolerance or is in a rough variable.
 
     Other differences take all the values' paths, since nothing else says how many they need. Those
-    in a rough variable are controlled, and so make do with far fewer.
+    in a rough variable can mostly be controlled, and then make do with far fewer.
     """
     compiled, demands = run.compiled, run.compiled.problem.demands
     free = [x for x in compiled.bumped if not demands.tolerance(x)]
@@ -41,12 +42,18 @@ def differences_after(run: Run) -> Run | None:
     later = replace(run, plan=plan, slack=_UNJUDGED, left_out=done)
     if any(map(problem.demands.tolerance, run.left_out)):
         return later
-    effort = min(_TIMES_THE_VALUES * run.cost, max(run.budget - run.cost, 1))
-    return replace(later, plan=replace(plan, grids=now.grids), effort=effort)
+    return replace(later, plan=replace(plan, grids=now.grids), effort=run.cost)
 
 
 def paths_for_effort(run: Run, outcome: Outcome) -> Proposal | None:
-    """As many more paths as the run's effort allows, by powers of 2."""
+    """As many more paths as the run's effort allows, by powers of 2.
+
+    If no control follows the payoffs closely, the differences take about the values' paths.
+    """
+    differences = (one for each in run.plan.differences.weights.values() for one in each)
+    is_controlled = any(one.known and one.coarse == one.fine for one in differences)
+    times = _TIMES_THE_VALUES if is_controlled else _LAST_SAMPLE * run.repeats / run.compiled.passes
     spent = sum(term.cost for term in outcome.terms)
-    factor = 2 ** math.floor(math.log2(run.effort / spent))
+    allowed = min(times * run.effort, run.budget - run.cost + spent)
+    factor = 2 ** math.floor(math.log2(max(allowed / spent, 1)))
     return more_paths({term: factor * term.count for term in outcome.terms}) if factor > 1 else None

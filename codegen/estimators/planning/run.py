@@ -68,6 +68,7 @@ class SampleStore:
     final_pilots: dict[Mesh, Any] = field(default_factory=dict)
     last_pilot: dict[Mesh, Any] = field(default_factory=dict)  # one at most: it may be large
     first_bumps: dict[Any, float] = field(default_factory=dict)  # by mesh, variable and widening
+    branch_sides: dict[Any, Any] = field(default_factory=dict)  # by mesh and pilot's size
     failed_levels: dict[Mesh, int] = field(default_factory=dict)
     near_edge: bool = False  # whether any path took the law of a step near an end
 
@@ -84,7 +85,7 @@ class Run:
     store: SampleStore = field(default_factory=SampleStore)
     slack: float = 1  # the values' own tolerance over `tol`: a power of 2, so that it is exact
     left_out: tuple[Wanted, ...] = ()  # the derivatives that another run of the attempt estimates
-    effort: float = 0  # the path-steps of its samples, if it has no tolerance to meet
+    effort: float = 0  # what the values cost, if that sets its samples in place of a tolerance
 
     @classmethod
     def of(cls, call: Call, compiled: CompiledProblem, tol: float) -> "Run":
