@@ -37,7 +37,7 @@ _MOST_GROWTH = 3.0  # times the horizon: a forecast that grows faster would be m
 _NO_BARRIER = 1e29  # a gap that the step gives to a barrier which no path can reach
 
 
-class Gap(NamedTuple):
+class BarrierGap(NamedTuple):
     """The gap to a barrier and its factor w, with their drifts and covariances in unit time."""
 
     gap: Any  # each is a node of the compiler's graph, and `Lanes` in a kernel
@@ -79,7 +79,9 @@ class DynkinControls:
         self.totals, self.earlier_step = Rows(FUNCTIONS, self.shape), Variable(0.0, kind=FLOAT)
         with repeat(FUNCTIONS) as i:
             self.totals[i] = 0.0
-        first = Gap(*(lane_of(x, lift(0, WORD)) for x in self._gap(carried.read(), lift(0.0))))
+        first = BarrierGap(
+            *(lane_of(x, lift(0, WORD)) for x in self._gap(carried.read(), lift(0.0)))
+        )
         rate = at_least(first.reversion, -_MOST_GROWTH / horizon)
         self.rate = select(abs(rate) * horizon < _LEAST_REVERSION, _LEAST_REVERSION / horizon, rate)
         self.inflow = at_least(first.factor_drift + self.rate * first.factor, 0.0)
@@ -88,8 +90,8 @@ class DynkinControls:
         reach = sqrt(whole) * _SPREAD + at_most(abs(first.drift) * horizon, sqrt(whole) * _SPREAD)
         self.lowest, self.reach, self.rounding = first.gap - reach, reach, whole * _ROUNDING
 
-    def _gap(self, carried: Sequence[Lanes], t: Lanes) -> Gap:
-        return Gap(*map(lift, self.gap_at(carried, t)))
+    def _gap(self, carried: Sequence[Lanes], t: Lanes) -> BarrierGap:
+        return BarrierGap(*map(lift, self.gap_at(carried, t)))
 
     def _forecast(self, t: Lanes, factor: Lanes) -> tuple[Lanes, Lanes, Lanes]:
         """Return V and its derivatives in the factor and in time, as if its drift were linear."""
@@ -209,7 +211,7 @@ class DynkinControls:
             self.totals[last] = fma(node.value, normal_cdf(z) - 0.5, self.totals[last])
 
 
-def _share_before_hit(here: Gap, there: Gap, variance: Lanes) -> Lanes:
+def _share_before_hit(here: BarrierGap, there: BarrierGap, variance: Lanes) -> Lanes:
     """Return the mean share of a step before a bridge hits the nearer barrier, given that it does.
 
     It is a M(a + b), where a and b are the gaps in deviations and M is Mills's ratio.

@@ -54,5 +54,5 @@ class Dynamics(NamedTuple):
     stiffnesses: OfStateAndTime | None = None
     couplings: OfStateAndTime | None = None
     gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
-    barrier_gap: OfStateAndTime | None = None  # the fields of `Gap`
+    barrier_gap: OfStateAndTime | None = None  # the fields of `BarrierGap`
     backwards: AdjointDynamics | None = None  # if derivatives are taken in reverse
