@@ -157,6 +157,17 @@ def test_a_boundary_law_leaves_a_fast_factor_its_own_law():
     assert ends[:, 1].min() >= 0
 
 
+@pytest.mark.slow
+def test_a_single_step_and_the_c_target_hash_the_same_normals():
+    spring = SDE([x, y], [y, -4 * x - y], [[0], [1]], x0=[1, 0])
+    module, increments = split(spring), np.full((1, 1, 1), 0.3)
+    [end], state = module.integrate(0.5, increments), np.array([1.0, 0.0])
+    module.step(state, 0.0, 0.5, increments[0, 0], 1.0, module.pack())
+    assert np.array_equal(state, end)
+    in_c = nvsde.compile(spring, scheme="split", target="c")
+    assert np.array_equal(in_c.integrate(0.5, increments)[0], end)
+
+
 def test_with_nothing_to_split_it_is_nv():
     paths = [nvsde.compile(models.kubo, scheme=each) for each in ("nv", "split")]
     assert np.array_equal(*(module.simulate(1.0, 4, 8, seed=1) for module in paths))

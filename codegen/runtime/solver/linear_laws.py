@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from ..ir.control import Variable, repeat, repeat_while
-from ..ir.lanes import Lanes, Real, as_word, fma, lift, select
+from ..ir.lanes import Lanes, Real, as_word, fma, lane_of, lift, select
 from ..ir.memory import Rows, rows_of
 from ..math.elementary import at_least, expm1, finite, sqrt
 from ..math.matrices import filled, multiply_into
@@ -160,7 +160,8 @@ def unexplained_noise(law: Rows, increment: Lanes, size: int, first: int) -> lis
         k = drawn.get()
         words = philox(as_word(increment), k + first, lift(_UNEXPLAINED_SALT, WORD))
         for j, z in enumerate(four_normals(*words)):
-            normals[k + j] = select(increment.equals(0.0), 0.0, z)
+            own = z if increment.shape.is_varying else lane_of(z, lift(0, WORD))
+            normals[k + j] = select(increment.equals(0.0), 0.0, own)
         drawn.set(k + 4)
         as_number.set(as_number.get() + 4.0)
     found = []
