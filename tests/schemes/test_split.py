@@ -134,7 +134,6 @@ def test_a_step_has_the_generators_mean_to_the_second_order(name):
     for h in (0.04, 0.02):
         found = mean_of_a_step(module, payoff, h, [start[a] for a in sde.state])
         errors.append(found - np.polyval(series[::-1], h))
-    print(errors)
     assert 6 < errors[0] / errors[1] < 11
 
 
@@ -166,6 +165,19 @@ def test_a_single_step_and_the_c_target_hash_the_same_normals():
     assert np.array_equal(state, end)
     in_c = nvsde.compile(spring, scheme="split", target="c")
     assert np.array_equal(in_c.integrate(0.5, increments)[0], end)
+
+
+@pytest.mark.slow
+def test_a_costly_function_of_time_is_kept_for_each_grid_and_each_parameter():
+    """Beside y, x is the trapezoid rule for a sum of waves. Two vectors of paths read it."""
+    waves = sum(sp.cos(k * n * t) / n for n in range(1, 15))
+    module = split(SDE([x, y], [waves * y**2, -1e-30 * y], [[0], [0]], x0=[0, 1], time=t))
+    for rates in (1.0, np.linspace(1, 2, 70)):
+        ends = module.simulate(1.0, 10, 70, params={k: rates}, save_at=[0.55, 1.0], seed=1)
+        times = np.union1d(np.linspace(0, 1, 11), [0.55])[:, None]
+        heights = sp.lambdify((k, t), waves)(rates + np.zeros(70), times)
+        sums = (np.diff(times, axis=0) * (heights[1:] + heights[:-1]) / 2).sum(0)
+        assert ends[:, 1, 0] == pytest.approx(sums, rel=1e-12)
 
 
 def test_with_nothing_to_split_it_is_nv():

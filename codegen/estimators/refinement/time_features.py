@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import sympy as sp
@@ -30,12 +31,15 @@ _TIMES = 2**14  # at which the formulas are read: a briefer feature escapes
 _QUADRATURE = 4  # an exact step's 14 nodes see more than a grid with this many times the steps
 _FALLING = 0.75  # what a level adds, over what the one before did; ¼ once a signal is resolved
 _WAVES = (sp.sin, sp.cos, sp.exp, sp.Mod, TableValue)  # these may hide a feature beside the state
+_DETAILS = WeakKeyDictionary[CompiledProblem, dict[int, float]]()  # they are the same on every mesh
 
 
 def time_features(pilot: Pilot) -> Iterator[Feature]:
     """The finest detail in time that `tol` could notice, for each piece between two cuts."""
     compiled, tol = pilot.compiled, pilot.run.tol
-    detail = _hidden_detail(compiled)
+    if compiled not in _DETAILS:
+        _DETAILS[compiled] = _hidden_detail(compiled)
+    detail = _DETAILS[compiled]
     peaked = [payoff.has(Maximum) for payoff in compiled.problem.payoffs]
     if any(peaked) and (peaked & ~compiled.random_payoffs).any():
         # Without noise, several grids can share their best point: each hides a term in h².

@@ -11,9 +11,9 @@ from ..ir.memory import Rows
 from ..targets.backend import UNIFORM, backend
 
 _SIZES = 16  # that are kept, a power of 2: three grids, whose steps may differ by rounding
-_STEPS = 2048  # that are kept, a power of 2: three grids of up to 1,024 steps
+_STEPS = 8192  # that are kept, a power of 2: the grids of an estimate, and that of its audit
 _ROUNDER = 1.5 * 2.0**52  # added to a float, it leaves the nearest whole number in the low bits
-_APART = 782  # places between grids whose steps differ by a factor 2: the golden share of them all
+_APART = 3129  # places between grids whose steps differ by a factor 2: the golden share of them all
 
 
 class Memo:
