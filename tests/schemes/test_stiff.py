@@ -134,7 +134,9 @@ def test_an_explicit_scheme_names_the_stiff_one():
 def test_expectation_picks_it_and_a_time_average_has_no_spurious_variance():
     """The cubic term moves nothing, but keeps x from being a linear factor."""
     trap = SDE(x, TRAP.drift[0] - x**3, TRAP.diffusion, x0=TRAP.x0, time=TRAP.time)
-    found = nvsde.expectation(trap, nvsde.integral(x**2) ** 2, 1.0, tol=1e-3, seed=1)
+    found = nvsde.expectation(
+        trap, nvsde.integral(x**2) ** 2, 1, tol=1e-3, params={rate: 1e5}, seed=1
+    )
     assert (found.scheme, found.converged) == ("stiff", True)
     assert found.value == pytest.approx((0.59 - math.sin(2) / 4) ** 2, abs=3e-3)
 

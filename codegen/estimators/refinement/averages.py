@@ -7,9 +7,10 @@ passed about as often on every affordable grid, so those grids agree on a wrong 
 import numpy as np
 import sympy as sp
 
+from ...evaluation.formulas import Formulas
 from ...model.functionals import Fixing, Functional, TimeIntegral
 from ...symbolic.trees import symbols_in
-from ..pilot.paths import USUAL_PATHS, Pilot, finer_paths
+from ..pilot.paths import USUAL_PATHS, finer_paths
 from ..planning.run import Run
 from ..sampling.thresholds import NOISELESS
 
@@ -17,6 +18,7 @@ _FINER = 4  # times the steps, on the grid that is compared
 _FALLEN = 0.5  # of a variance: four standard errors below no fall at all
 _UNSURE = 0.3  # of the finer grid's variance, by which its limit may be less than it seems
 _STALLED = 0.4  # of the coarser grid's bias. A smooth payoff keeps a quarter
+_SWITCHES = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.Mod)
 
 
 def hides_averages(run: Run) -> bool:
@@ -31,17 +33,26 @@ def hides_averages(run: Run) -> bool:
     spurious = {name for name, is_so in zip(names, is_spurious[:, 0], strict=True) if is_so}
     if not spurious:
         return False
-    if run.compiled.problem.function or spurious & _read_on_the_way(run):
+    bent, watched = _read_on_the_way(run, spurious)
+    if run.compiled.problem.function or watched or (bent and not run.compiled.module.CONTINUOUS):
         return True
 
     limit = ((_FINER * after - before) / (_FINER - 1) - _UNSURE * after).clip(0)
 
-    def payoffs(variance: np.ndarray) -> np.ndarray:
+    def at(variance: np.ndarray) -> Formulas:
         scale = np.where(is_spurious, np.sqrt(variance / after), 1)
-        return _mean_payoffs(
-            pilots[1], dict(zip(names, centre + scale * (fine - centre), strict=True))
-        )
+        values = centre + scale * (fine - centre)
+        return pilots[1].at(0).given(dict(zip(names, values, strict=True)))
 
+    def payoffs(variance: np.ndarray) -> np.ndarray:
+        return np.array([np.mean(at(variance)(payoff)) for payoff in run.compiled.traced])
+
+    # A formula that is smooth across the spread moves in proportion to it. A steep one does not.
+    wide, narrow, still = at(_FINER * after), at(after), at(0 * after)
+    for e in bent:
+        far, near = (np.mean((each(e) - still(e)) ** 2) for each in (wide, narrow))
+        if not near <= _STALLED * far:
+            return True
     first, second = (abs(payoffs(variance) - payoffs(limit)) for variance in (before, after))
     return bool((~(second <= np.maximum(run.tol, _STALLED * first))).any())
 
@@ -51,16 +62,14 @@ def _variance(values: np.ndarray) -> np.ndarray:
     return np.asarray(abs(values - values.mean(1, keepdims=True)).mean(1, keepdims=True) ** 2)
 
 
-def _mean_payoffs(pilot: Pilot, values: dict[sp.Basic, np.ndarray]) -> np.ndarray:
-    formulas = pilot.at(0).given(values)
-    return np.array([np.mean(formulas(payoff)) for payoff in pilot.compiled.traced])
+def _read_on_the_way(run: Run, spurious: set[sp.Basic]) -> tuple[list[sp.Basic], bool]:
+    """The coefficients and summands that read these other than linearly, before the horizon.
 
-
-def _read_on_the_way(run: Run) -> set[sp.Basic]:
-    """What the model or a function of the path reads other than linearly, before the horizon."""
+    And whether anything switches with them, or watches them.
+    """
     sde = run.sde
     sums: list[sp.Basic] = list(sde.drift)
-    others = [*sde.diffusion.values(), *(e for event in sde.events for e in event.formulas)]
+    others = [e for event in sde.events for e in event.formulas]
     for functional in run.compiled.functionals:
         is_sum = isinstance(functional, TimeIntegral | Fixing)
         (sums if is_sum else others).extend(functional.operands)
@@ -77,4 +86,7 @@ def _read_on_the_way(run: Run) -> set[sp.Basic]:
             return set().union(*map(bent, parts))
         return read(e)
 
-    return set().union(*map(bent, sums), *map(read, others))
+    found = [e for e in sums if bent(e) & spurious]
+    found += [e for e in sde.diffusion.values() if read(e) & spurious]
+    switches = any(e.has(*_SWITCHES) for e in found)
+    return found, switches or any(read(e) & spurious for e in others)

@@ -38,6 +38,19 @@ def test_the_integral_of_a_fast_factor_needs_no_steps_that_follow_it():
 
 
 @pytest.mark.slow
+def test_an_average_may_feed_a_smooth_drift_but_not_a_steep_one():
+    """y stays at 1 to within 1e-4, so the steep term sums to 0. Long steps would make it 1."""
+    z, ask = sp.Symbol("z", real=True), {"tol": 0.01, "params": {k: 1e8}, "seed": 1, "budget": 1e7}
+    feed = sp.tanh((y - 1) / sp.Symbol("width", positive=True)) ** 2
+    sde = SDE([x, y, z], [-k * x, x**2 - y**3, feed], [[sp.sqrt(2 * k)], [0], [0]], x0=[0, 1, 0])
+    ask["params"]["width"] = 3
+    assert_right(nvsde.expectation(sde, z, 1, scheme="split", **ask), 0, 0.01)
+    ask["params"]["width"] = 3e-3
+    with pytest.warns(UserWarning, match="too long for"):
+        assert not nvsde.expectation(sde, z, 1, scheme="split", **ask).converged
+
+
+@pytest.mark.slow
 def test_a_barrier_on_a_factor_is_followed():
     """The mean time for x to fall from 3 to 0, from the backward equation. It is about 1/k."""
     truth = quad(lambda u: quad(lambda w: math.exp((u * u - w * w) / 2), u, np.inf)[0], 0, 3)[0]
