@@ -21,7 +21,7 @@ from ..symbols import K, Values, date, number
 from ..truth import Known, verified
 from .atoms import ATOMIC, Atomic
 
-_GENTLE = 30  # the most pace for a problem that takes several runs
+_GENTLE = 60  # the most pace for a problem that takes several runs
 _LEAST_TAIL = {False: 0.003, True: 1e-8}  # by whether it is far
 _NEWTON_STEPS = 6
 _NUDGE = 0.02  # of a setting's width, for a density
@@ -33,7 +33,9 @@ KINDS = (
 
 
 def _kinds_of(family: Family) -> list[str]:
-    """The questions whose truths its oracles are known to give."""
+    """The questions whose truths its oracles are known to give. A family that is stiff has none."""
+    if min(family.draw(Dice(seed)).pace for seed in range(10)) > _GENTLE:
+        return []
     asked = {question.split()[0].removeprefix("fine-") for question in family.questions}
     kinds = ["horizons", "maturities"] if "call" in asked else []
     kinds += ["quantile", "shortfall", "profile"] if asked & {"call", "digital"} else []
@@ -172,7 +174,7 @@ def _tail(dice: Dice, family: Family, kind: str) -> Drawn:
     setting, q = _setting(dice, family), _draw_level(dice, kind)
     tail, last = min(q, 1 - q), setting.values["T"]
     share = min(
-        dice.decades(least_share(setting), SHARES[1]) / math.sqrt(tail), dice.decades(0.02, 0.2)
+        dice.decades(least_share(setting), SHARES[1]) / math.sqrt(tail), dice.decades(0.01, 0.1)
     )
     horizons = _horizons(dice, last, 7) if kind == "profile" else [last]
     roots, moves = zip(

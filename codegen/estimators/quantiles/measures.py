@@ -43,12 +43,11 @@ class _Located(NamedTuple):
 
     @property
     def guess(self) -> float:
-        """The threshold whose chance was nearest to the level, for a search that failed."""
-        last = self.search.read_so_far[-1]
-        if (crossing := self.search.crossing) and crossing.chances is last:
+        """The latest crossing, or else the threshold that came nearest to one."""
+        if crossing := self.search.crossing:
             return self.side * crossing.interpolated
-        k = last.last_above(self.search.level, 0)
-        return self.side * float(last.thresholds[max(k, 0)])
+        last = self.search.read_so_far[-1]
+        return self.side * float(last.thresholds[max(last.last_above(self.search.level, 0), 0)])
 
 
 def quantiles(
@@ -111,6 +110,7 @@ def _locate(
         LOG.info("For q = %.16g, estimating the chances of %d thresholds", q, len(queries))
         found, first = law(call, kind, queries), 0
         failures += not found.converged
+        ended = {}
         for k, (thresholds, allowed) in rounds.items():
             own, search = slice(first, first := first + len(thresholds)), searches[k]
             search.read(chances := _chances(found, own, thresholds, allowed))
@@ -120,7 +120,11 @@ def _locate(
                 search.stop("the chances of thresholds near it keep failing their checks")
             if not search.following:
                 nearest = int(abs(chances.values - search.level).argmin())
-                lasts[k] = _one(found, own.start + nearest, allowed[nearest], len(rounds))
+                ended[k] = _one(found, own.start + nearest, allowed[nearest], len(rounds))
+        lasts |= ended
+        if not found.converged and len(ended) < len(rounds):  # it may be another horizon's fault
+            for k in (k for k in ended if not searches[k].fault):
+                searches[k].following = rounds[k]
     return [_Located(search, lasts[k], side) for k, search in enumerate(searches)]
 
 
