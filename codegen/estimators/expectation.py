@@ -62,7 +62,7 @@ def expectation(
         executor: a pool of processes or a Dask client, to sample on.
         progress: whether to show a bar. By default a long run in a terminal or notebook has one.
         budget: the most path-steps. A tolerance beyond it gives `converged=False` and a warning.
-        scheme: "auto" takes NV, or the stiff scheme where that needs far fewer steps.
+        scheme: "auto" takes NV, or the split or stiff scheme where that needs far fewer steps.
         target: "cpu", "c" or "cuda", as for `compile`. A seed gives the same estimate on each.
 
     >>> import sympy as sp
