@@ -240,6 +240,11 @@ def _corridor(dice: Dice, family: Family, setting: Setting) -> Setting:
     return setting
 
 
+def _escape(dice: Dice, family: Family, setting: Setting) -> Setting:
+    """One barrier, which from nearly none to most of the paths have not met by the cap."""
+    return _barrier(family, setting, "high", dice.decades(1e-3, 0.8))
+
+
 def _gentle(setting: Setting) -> Setting:
     if setting.pace > _GENTLE:
         raise Redraw("too stiff for so tight a tolerance")
@@ -317,6 +322,7 @@ PAYOFFS = {
     "no-touch": Payoff(_CORRIDOR, _no_touch),
     "autocall": Payoff(Claim(_PROTECTED, called=K2, kinks=(K, K2)), _autocall),
     "exit": Payoff(Claim(running=sp.S.One, below=low, above=high), _corridor),
+    "escape": Payoff(Claim(running=sp.S.One, above=high), _escape),
     "stopped": Payoff(Claim((z - low) ** 2, below=low, above=high, stops=True), _corridor),
     "far-digital": Payoff(DIGITAL, _far_strike),
     "far-call": Payoff(CALL, _far_strike),

@@ -69,7 +69,7 @@ def branches(run: Run, outcome: Outcome) -> FailedCheck | None:
     unsettled = [key for key in _every_side(run) if weighted.get(key, math.inf) > sample.size]
     plain = sample.size * (importance.shares[0] if importance else 1)
     while unsettled and run.compiled.random_payoffs.any():
-        sides = _explored(run, unsettled, paths)
+        sides = _remembered(run, unsettled, paths)
         risks = {
             key: _risk(side, tol / _share_left(run, *key), _leaps(run, *key, side))
             for key, side in zip(unsettled, sides, strict=True)
@@ -171,6 +171,15 @@ def unreached_stake(run: Run) -> float:
             if (stake := side.stakes.max(initial=0)) > run.tol and (side.margins > 0).sum() < _TAKEN
         }
     return float(max(untaken.values(), default=0))
+
+
+def _remembered(run: Run, keys: Sequence[_Key], paths: int) -> list[_Side]:
+    """What `_explored` gives. That of small pilots is kept, since every review asks again."""
+    kept = run.store.branch_sides if paths <= _REACHED_PATHS else {}
+    known = kept.setdefault((run.mesh, paths), {})
+    fresh = [key for key in keys if key not in known]
+    known |= zip(fresh, _explored(run, fresh, paths), strict=True)
+    return [known[key] for key in keys]
 
 
 def _explored(run: Run, unsettled: Sequence[_Key], paths: int) -> Iterator[_Side]:

@@ -12,7 +12,7 @@ path leaves the table.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -20,22 +20,19 @@ from typing import NamedTuple
 import sympy as sp
 
 from ...evaluation.switches import switches_in
-from ...model.fields import along, combine, covariance_rate
 from ...model.functionals import ExitTime, Functional, Stopped, TimeIntegral, functionals_in
 from ...model.request import Request
 from ...model.sde import SDE, replace
 from ...model.tables import Table, TableValue
 from ...payoffs.barriers import barriers
-from ...structure.drifts import ito_drift, noise_discontinuities
-from ...structure.ends import noise_rows
+from ...structure.drifts import noise_discontinuities
+from ...structure.generator import Generator
 from ...symbolic.building import substituted
-from ...symbolic.derivatives import derivative
 from ...symbolic.tidy import common_factors
 from ...symbolic.trees import size, symbols_in
 
 _MOST_PAYOFFS = 4  # each has a table, which costs more to read than most steps do
 _LONGEST = 2000  # nodes in the coefficients of x, which every step then computes twice
-_MOST_VARIABLES = 8  # in a height or a factor: their covariances grow as the square
 CLOCK_OFFSET = sp.Rational(1, 256)  # of the horizon: it keeps the clock's root smooth at T
 
 QUANTITY = sp.Symbol("x (of the control)", real=True)
@@ -81,26 +78,31 @@ def backward_form(
         return None
     if not (watched := _watched(sde, payoffs)):
         return None
-    x, exit, _ = watched
-    if not (_obeys_ito(sde, x) or (x in sde.state and _is_only_absorbed(sde, x))):
+    (x, exit, _), time = watched, sde.time or sp.Symbol("t (of the control)", real=True)
+    generator = Generator(sde if sde.time else replace(sde, time=time))
+    is_only_absorbed = sde.boundary.get(x) == "absorb" and not generator.may_have_pole(x)
+    if not (is_only_absorbed or generator.applies_to(x)):
         return None
-    drift, variance, factor = _drift(sde, x), _covariance(sde, x, x), sp.S.One
+    drift, variance, factor = generator.drift(x), generator.covariance(x, x), sp.S.One
     if variance == 0 or size(drift) + size(variance) > _LONGEST:
+        return None
+    # The table's few times cannot follow a forcing. At a barrier its error would then be so sharp
+    # that the grids understate the bias.
+    if exit and time in symbols_in(sp.Tuple(drift, variance)):
         return None
     if not exit and (others := symbols_in(drift + variance) & set(sde.state) - {x}):
         factor = common_factors(variance).as_independent(*others, as_Add=False)[1]
-        if drift.has(*others) or symbols_in(factor) & {x, sde.time} or not _obeys_ito(sde, factor):
+        is_clock = generator.applies_to(factor) and symbols_in(factor).isdisjoint({x, time})
+        if drift.has(*others) or not is_clock:
             return None
-    time = sde.time or sp.Symbol("t (of the control)", real=True)
     tables = tuple(Table(f"u{k} (of the control)") for k in range(len(payoffs)))
     clock = (1 - time / HORIZON) * (factor * PER_FACTOR if factor != 1 else 1)
     growth = GROWTH if not exit or sp.Tuple(*payoffs).has(Stopped) else sp.S.Zero
     controlled = tuple(
-        payoff - _martingale(sde, time, exit, _Function(table, x, clock, growth))
+        payoff - _martingale(generator, exit, _Function(table, x, clock, growth))
         for payoff, table in zip(payoffs, tables, strict=True)
     )
-    timed = sde if sde.time else replace(sde, time=time)
-    request = Request(timed, (*parameters, *CONSTANTS), controlled)
+    request = Request(generator.sde, (*parameters, *CONSTANTS), controlled)
     return BackwardForm(*watched, drift, variance, factor, tables, request)
 
 
@@ -128,53 +130,17 @@ def _watched(sde: SDE, payoffs: Sequence[sp.Expr]) -> _Watched | None:
     return _Watched(sides[0].height, exit, sp.And(*inside))
 
 
-def _obeys_ito(sde: SDE, f: sp.Expr) -> bool:
-    """Whether f is smooth, and only their equations move its variables."""
-    read, exponentials = symbols_in(f) & set(sde.state), f.atoms(sp.exp)
-    parts = [f.xreplace({e: sp.Dummy() for e in exponentials}), *(e.exp for e in exponentials)]
-    is_smooth = len(read) <= _MOST_VARIABLES and all(part.is_polynomial(*read) for part in parts)
-    return is_smooth and not any(x in sde.boundary or _may_have_pole(sde, x) for x in read)
-
-
-def _is_only_absorbed(sde: SDE, x: sp.Symbol) -> bool:
-    return sde.boundary.get(x) == "absorb" and not _may_have_pole(sde, x)
-
-
-def _may_have_pole(sde: SDE, x: sp.Symbol) -> bool:
-    """Whether its drift may be infinite inside the domain. A step mirrors paths there."""
-    drift = ito_drift(sde).get(x, sp.S.Zero)
-    denominators = (p.base for p in drift.atoms(sp.Pow) if not p.exp.is_nonnegative)
-    vanishes = any(symbols_in(e) & set(sde.state) and not e.is_positive for e in denominators)
-    return vanishes or bool(drift.has(sp.tan, sp.cot, sp.sec, sp.csc, sp.coth, sp.csch))
-
-
-def _loads(sde: SDE, f: sp.Expr) -> Mapping[int, sp.Expr]:
-    terms = ((derivative(f, x), noise_rows(sde)[x]) for x in sde.state if x in symbols_in(f))
-    return combine(terms, range(len(sde.drivers)))
-
-
-def _covariance(sde: SDE, f: sp.Expr, g: sp.Expr) -> sp.Expr:
-    return covariance_rate(_loads(sde, f), _loads(sde, g), sde.correlation.todok())
-
-
-def _drift(sde: SDE, f: sp.Expr) -> sp.Expr:
-    """L f, by Itô's formula."""
-    bends = (_covariance(sde, x, derivative(f, x)) / 2 for x in sde.state if x in symbols_in(f))
-    return sp.Add(along(ito_drift(sde), f), *bends)
-
-
-def _martingale(sde: SDE, time: sp.Symbol, exit: ExitTime | None, u: "_Function") -> sp.Expr:
+def _martingale(generator: Generator, exit: ExitTime | None, u: "_Function") -> sp.Expr:
     """The left side of Dynkin's formula."""
-    x, clock = u.x, u.clock
-    own = _drift(sde, x) * u(0, 1) + _covariance(sde, x, x) * u(0, 2) / 2
-    own += _covariance(sde, x, clock) * u(1, 1)
+    sde, x, clock, covariance = generator.sde, u.x, u.clock, generator.covariance
+    own = generator.drift(x) * u(0, 1) + covariance(x, x) * u(0, 2) / 2
+    own += covariance(x, clock) * u(1, 1)
     if x in sde.boundary:  # once it is absorbed, its equation no longer moves it
         # The ends are parameters, since SymPy holds that a positive variable is never 0.
         sides = zip((x > LOW, x < HIGH), sde.domain[x], strict=True)
         is_free = sp.And(*(side for side, end in sides if not end.is_infinite))
         own = sp.Piecewise((own, is_free), (0, True), evaluate=False)
-    ageing = derivative(clock, time) + _drift(sde, clock)
-    residual = own + ageing * u(1, 0) + _covariance(sde, clock, clock) * u(2, 0) / 2
+    residual = own + generator.drift(clock) * u(1, 0) + covariance(clock, clock) * u(2, 0) / 2
     if not exit:
         return u(0, 0) - u.first - TimeIntegral(residual)
     # The step that exits ends where u solves nothing, which would only add noise.
@@ -190,8 +156,9 @@ def _at_exit(sde: SDE, x: sp.Expr, exit: ExitTime) -> sp.Expr:
         return seen
     sides = barriers(exit.argument, frozenset(sde.state))
     [own, *other] = (side.level if side.height == x else -side.level for side in sides)
-    beyond = [(level, seen < (own + level) / 2) for level in other]
-    return sp.Piecewise((seen, exit >= HORIZON), *beyond, (own, True))
+    # A Piecewise would rewrite the exit's condition, and so make a second exit time of it.
+    level = own + sum((far - own) * sp.Heaviside((own + far) / 2 - seen) for far in other)
+    return level + (seen - level) * sp.Heaviside(exit - HORIZON, 1)
 
 
 class _Function(NamedTuple):

@@ -39,17 +39,15 @@ _IDLE = 4  # a vector of 32 paths runs until the last exit, which takes so many 
 _LEAST_SOBOL = REPLICATES * BLOCK  # paths
 _LONG_SAMPLE = 3e7  # operations of so many paths, which idle lanes and coarser grids make 10 ms
 _AMPLE = 0.3  # of the tolerance: a standard error that leaves room for those of the bias and trial
-_LEAST_GAIN = (
-    0.5  # of the work, which the trial must promise: it has few paths, and no Sobol points
-)
+# Of the work, which the trial must promise. A table that gains less has errors so sharp that their
+# integral needs finer steps than the payoff does.
+_LEAST_GAIN = 0.1
 _WORK_POWER = 1.4  # a run's work goes about as this power of a path's deviation
 _CLOCKS, _PLACES = 25, 129  # knots. With twice as many, the steps leave more noise than the table
 _FIRST_CLOCK, _WHOLE_CLOCK = (float(clock_place(sp.S(share))) for share in (0, 1))
 _GHOSTS = 3  # knots beyond each end, over which the natural spline's straight end dies away
-_USUAL_SHARE, _SPREADS = (
-    0.8,
-    3,
-)  # half of the knots lie within 4 times the distance that 80% stay in
+# Half of the knots lie within 4 times the distance from the median that this share of states keep.
+_USUAL_SHARE, _SPREADS = 0.8, 3
 _LIVE_STATES, _NEIGHBOURS = 4096, 64  # of the pilot: for regressions, and to average others over
 _MOST_DEGREE, _ALIKE_STATES = 5, 4  # of a regression; and the states that count as one in it
 _LEVEL_SCAN = 1024  # points in each of two searches for a barrier, which place it to a millionth
@@ -169,21 +167,16 @@ def _solution(run: Run, form: BackwardForm) -> BackwardSolution | None:
     unit = 2.0 ** (np.frexp(abs(values).max((0, 1)))[1] - _SOLUTION_BITS)
     values = _extended(_extended(np.round(values / unit) * unit).swapaxes(0, 1)).swapaxes(0, 1)
     knots = _extended(clocks), _extended(line.places)
-    constants = (
-        T,
-        line.spread,
-        start,
-        line.centre,
-        *np.nan_to_num(_ends(run, form.x)),
-        1 / first_factor,
-        grows,
-    )
+    ends = np.nan_to_num(_ends(run, form.x))
+    constants = (T, line.spread, start, line.centre, *ends, 1 / first_factor, grows)
     given: dict[str, Any] = dict(zip(map(str, CONSTANTS), constants, strict=True))
     given |= {table.name: (*knots, values[..., k]) for k, table in enumerate(form.tables)}
     try:
         model = compiled.backward_module.MODELS[0]
     except ModelError:  # the compiler refuses so large a formula
         return None
+    if compiled.backward_module.READINGS.barriers != compiled.module.READINGS.barriers:
+        return None  # SymPy has made a second exit time, by writing its condition another way
     return BackwardSolution(read_parameters(model, {**compiled.params, **given}, None)[0])
 
 

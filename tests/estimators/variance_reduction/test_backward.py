@@ -51,10 +51,20 @@ def controlled(sde, payoff, T, tol, truth, **options):
         (SDE([x, y], [0, 0], sp.diag(1 + abs(y), 1)), sp.Max(x, 0)),
         (SDE(x, 0, 1, time=t), exit_time(x < 1 + t)),
         (SDE(x, 0, 1), exit_time(x < 1) * x),
+        (SDE(x, sp.sin(t), 1, time=t), exit_time(x < 1)),
     ],
-    ids=["reflection", "pole", "jumps", "corners", "kinked clock", "moving", "read after the exit"],
+    ids=[
+        "reflection",
+        "pole",
+        "jumps",
+        "corners",
+        "kinked clock",
+        "moving",
+        "read later",
+        "forced",
+    ],
 )
-def test_there_is_none_where_its_formula_would_miss_a_term(sde, payoff):
+def test_there_is_none_where_it_would_miss_a_term_or_a_forcing(sde, payoff):
     assert backward_form(sde, sde.parameters, (payoff,)) is None
 
 
@@ -96,7 +106,8 @@ def test_the_cap_and_the_place_of_exit_are_counted():
 @pytest.mark.slow
 def test_a_curved_barrier_in_two_variables_has_it():
     plane = SDE([x, y], [0, 0], sp.eye(2), x0=[0.6, 0])
-    controlled(plane, exit_time(x**2 + y**2 < 1), 20, 1e-4, (1 - 0.6**2) / 2)
+    radius, truth = sp.Symbol("a", positive=True), (1 - 0.6**2) / 2
+    controlled(plane, exit_time(x**2 + y**2 < radius**2), 20, 1e-4, truth, params={radius: 1})
 
 
 @pytest.mark.slow
