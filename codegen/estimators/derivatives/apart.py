@@ -14,7 +14,7 @@ from ..planning.run import Run
 from .square_roots import rough_variables
 
 _UNJUDGED = 2.0**300  # times the tolerance: no value's error comes near it
-_TIMES_THE_VALUES = 2.5  # the most that controlled differences cost, beyond a first sample
+_TIMES_THE_VALUES = 2  # the most that controlled differences cost, beyond a first sample
 _LAST_SAMPLE = 0.7  # of what the values cost: about that of the sample which gave them
 
 

@@ -207,5 +207,5 @@ def _clearance(margins: np.ndarray) -> float:
 
 def _spread(values: np.ndarray) -> float:
     """The spread between paths where it is widest, or 0 without noise."""
-    widest = float(np.nan_to_num(values.std(1)).max())
-    return widest if widest > NOISELESS * abs(np.nan_to_num(values)).max() else 0.0
+    widest = float(np.fmax.reduce(values.std(1), initial=0))
+    return widest if widest > NOISELESS * np.fmax.reduce(abs(values), None, initial=0) else 0.0

@@ -22,7 +22,7 @@ from ..variance_reduction.known_means import fit_known, means_in
 from ..variance_reduction.linear_algebra import regression
 
 _PATHS = 1024  # in each scenario: a hundred or so for each weight
-_RIDGE = 1e-12  # powers of one quantity are nearly proportional
+_RIDGE = 1e-5  # powers of one quantity are nearly proportional: a closer fit is wild past the pilot
 _NEAR = 0.25  # in deviations: how far the pilot's mean of a control may be from the true one
 _CLOSE = 0.25  # of a difference's variance: controls that leave less follow the payoff itself
 

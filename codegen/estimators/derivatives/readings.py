@@ -53,7 +53,7 @@ def reading_of(run: Run, outcome: Outcome, x: Wanted) -> Reading:
     )
 
 
-class Numbers(NamedTuple):
+class ReportedDerivative(NamedTuple):
     """A derivative as it is reported. Arrays are (payoff, *the shape of any table)."""
 
     value: np.ndarray
@@ -68,10 +68,10 @@ class Numbers(NamedTuple):
         return np.asarray(self.step_bias + self.unseen + self.rounding + self.bump_error)
 
 
-def numbers_of(run: Run, outcome: Outcome, unseen: np.ndarray, x: Wanted) -> Numbers:
+def numbers_of(run: Run, outcome: Outcome, unseen: np.ndarray, x: Wanted) -> ReportedDerivative:
     """The numbers of one entry of `wrt`, given what is `unseen` in each output."""
     found, unseen = reading_of(run, outcome, x), unseen[run.columns.derivative(x)]
-    columns = Numbers(
+    columns = ReportedDerivative(
         found.value, found.stderr, found.step_bias, found.bump_error, found.rounding, unseen
     )
     if not isinstance(x, Table):
@@ -80,6 +80,6 @@ def numbers_of(run: Run, outcome: Outcome, unseen: np.ndarray, x: Wanted) -> Num
         estimate, bias = buckets_of(run, outcome, x)
         is_unknown, zeros = ~np.isfinite(found.stderr + columns.bias), np.zeros_like(bias.value)
         step_bias = np.where(is_unknown, np.inf, bias.value.T).T
-        return Numbers(estimate.value, estimate.stderr, step_bias, zeros, zeros, zeros)
+        return ReportedDerivative(estimate.value, estimate.stderr, step_bias, zeros, zeros, zeros)
     count, shape = run.compiled.payoff_count, run.compiled.params[x.name][-1].shape
-    return Numbers(*(each.reshape(-1, count).T.reshape(-1, *shape) for each in columns))
+    return ReportedDerivative(*(each.reshape(-1, count).T.reshape(-1, *shape) for each in columns))

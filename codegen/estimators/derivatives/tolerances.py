@@ -18,7 +18,7 @@ from ..sampling.thresholds import CLEAR, SIGNED
 from .bump_choice import shrinking, to_tolerance
 from .bumps import smooth_range
 from .error_bars import heavy_tangents
-from .readings import Numbers, numbers_of
+from .readings import ReportedDerivative, numbers_of
 
 _FAR = 4  # deviations: the chance of going so far changes e times in a quarter of one
 _NEAR_ENOUGH = (
@@ -64,14 +64,16 @@ def missed_tolerance(run: Run, outcome: Outcome) -> FailedCheck | None:
     failures = []
     for x in filter(problem.demands.tolerance, run.wrt):
         tol = problem.demands.allowed(x, run.compiled.payoff_count)
-        found = Numbers(*((each.T / tol).T.ravel() for each in numbers_of(run, outcome, unseen, x)))
+        found = ReportedDerivative(
+            *((each.T / tol).T.ravel() for each in numbers_of(run, outcome, unseen, x))
+        )
         if not (errors := np.hypot(found.stderr, found.bias)).max() <= 1:
-            worst = Numbers(*(each[errors.argmax()] for each in found))
+            worst = ReportedDerivative(*(each[errors.argmax()] for each in found))
             failures.append(_failed(run, outcome, x, worst))
     return min(failures, key=lambda failed: not failed.remedy, default=None)
 
 
-def _failed(run: Run, outcome: Outcome, x: Wanted, found: Numbers) -> FailedCheck:
+def _failed(run: Run, outcome: Outcome, x: Wanted, found: ReportedDerivative) -> FailedCheck:
     """The remedy for the part of the error that stands in the way. `found` is in tolerances."""
     noise, spent = found.stderr + found.unseen, sum(term.cost for term in outcome.terms)
     certain = found.step_bias + found.bump_error + found.rounding
