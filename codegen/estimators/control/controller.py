@@ -5,9 +5,8 @@ from dataclasses import replace
 from functools import reduce
 
 from ...runtime.solver.monitor import DomainError
-from ..derivatives.apart import differences_after, paths_for_effort, values_first
+from ..derivatives.apart import differences_after, needless_tangents, paths_for_effort, values_first
 from ..derivatives.bump_choice import bumps_after_failure, first_bumps, smaller_bumps
-from ..derivatives.square_roots import rough_variables
 from ..derivatives.tolerances import heeding_derivatives, within_reach
 from ..display import listed_checks
 from ..methods.choice import estimate, finer_grids, first_method, next_method
@@ -48,7 +47,7 @@ def solve(call: Call, problem: Problem, tol: float) -> Estimate:
 
 
 def _estimated(run: Run) -> Ending:
-    if rough := [x for x in rough_variables(run.compiled) if x in run.compiled.pathwise]:
+    if rough := needless_tangents(run.compiled):
         return NoTangent(rough, "it has no variance where a square-root factor reaches 0")
     return _settle(values_first(heeding_derivatives(run)))
 

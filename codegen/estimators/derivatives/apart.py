@@ -7,10 +7,12 @@ than the values, the values are estimated first and alone.
 import math
 from dataclasses import replace
 
+from ...model.request import Variable
 from ..methods.outcome import Outcome, more_paths
 from ..planning.findings import Proposal
 from ..planning.plan import Plan
 from ..planning.run import Run
+from ..problem.compiled import CompiledProblem
 from .square_roots import rough_variables
 
 _UNJUDGED = 2.0**300  # times the tolerance: no value's error comes near it
@@ -18,17 +20,28 @@ _TIMES_THE_VALUES = 2  # the most that controlled differences cost, beyond a fir
 _LAST_SAMPLE = 0.7  # of what the values cost: about that of the sample which gave them
 
 
-def values_first(run: Run) -> Run:
-    """The run without its differences, if each has a tolerance or is in a rough variable.
+def _may_part(compiled: CompiledProblem) -> bool:
+    """Whether each difference has a tolerance or is in a rough variable.
 
     Other differences take all the values' paths, since nothing else says how many they need. Those
     in a rough variable can mostly be controlled, and then make do with far fewer.
     """
-    compiled, demands = run.compiled, run.compiled.problem.demands
-    free = [x for x in compiled.bumped if not demands.tolerance(x)]
-    if free and not {*free} <= {*rough_variables(compiled)}:
-        return run
-    return replace(run, left_out=tuple(compiled.bumped))
+    free = {x for x in compiled.bumped if not compiled.problem.demands.tolerance(x)}
+    return not free or free <= {*rough_variables(compiled)}
+
+
+def needless_tangents(compiled: CompiledProblem) -> list[Variable]:
+    """The rough variables that are pathwise, if differences apart would be better and cheaper.
+
+    On all the values' paths they are dear, so there the tangents stay until a sample fails them.
+    """
+    rough = [x for x in rough_variables(compiled) if x in compiled.pathwise]
+    return rough if rough and _may_part(compiled) else []
+
+
+def values_first(run: Run) -> Run:
+    """The run without its differences, if they may be taken apart."""
+    return replace(run, left_out=tuple(run.compiled.bumped)) if _may_part(run.compiled) else run
 
 
 def differences_after(run: Run) -> Run | None:
