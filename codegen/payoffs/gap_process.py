@@ -26,7 +26,7 @@ _LONGEST = 2000  # nodes of a variance, which is differentiated twice
 
 
 def with_gap_process(program: Program, payoffs: Sequence[sp.Expr]) -> Program:
-    """Add the runtime's `BarrierGap`, if the payoffs have one barrier and Itô's formula holds for it."""
+    """Add the runtime's `BarrierGap`, if the payoffs have one barrier that obeys Itô's formula."""
     stage, graph = program.step.stage, program.valid.graph
     sde, generator = stage.sde, Generator(stage.sde)
     if not (sides := _sides(sde, payoffs)):

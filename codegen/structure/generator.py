@@ -30,8 +30,8 @@ class Generator:
         return sp.Add(along({**speeds, self.sde.time: sp.S.One}, f), *bends)
 
     def covariance(self, f: sp.Expr, g: sp.Expr) -> sp.Expr:
-        loads = (loadings_of(each, self.sde) for each in (f, g))
-        return covariance_rate(*loads, self.sde.correlation.todok())
+        one, other = loadings_of(f, self.sde), loadings_of(g, self.sde)
+        return covariance_rate(one, other, self.sde.correlation.todok())
 
     def applies_to(self, f: sp.Expr) -> bool:
         """Whether f is smooth, and no boundary rule, event or pole moves what it reads."""
