@@ -3,6 +3,8 @@
 import pytest
 import sympy as sp
 from nvsde import SDE, DomainError, expectation
+from nvsde.estimators.control import attempts
+from nvsde.estimators.control.splitting import SplitChoice
 from nvsde.estimators.sampling.launcher import Launcher
 
 x, a = sp.symbols("x a", real=True)
@@ -13,6 +15,12 @@ CALLS = {
     "schemes": (FAST, x**2, 1, {"tol": 0.02, "params": {a: 1e4}, "method": "mc"}),
     "tolerances": (RIDGE, x**2, 4, {"rtol": 0.02, "params": {a: 1}}),
 }
+
+
+@pytest.fixture(autouse=True)
+def without_the_split_scheme(monkeypatch):
+    """It would take FAST in one step, which leaves the budget nothing to decide."""
+    monkeypatch.setattr(attempts, "split_choice", lambda problem: SplitChoice("", helps=False))
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -33,10 +41,9 @@ def test_a_linear_model_is_found_stiff_within_a_small_budget():
 
 def test_a_spent_budget_keeps_the_stiff_estimate():
     """The stationary mean of x² is 1/200, and NV would need two million steps."""
-    bent = SDE(x, FAST.drift[0] - x**3, FAST.diffusion, x0=FAST.x0)
     with pytest.warns(UserWarning):
         found = expectation(
-            bent, x**2, 1, tol=1e-7, params={a: 1e6}, budget=1e4, method="mc", seed=1
+            FAST, x**2, 1, tol=1e-7, params={a: 1e6}, budget=1e4, method="mc", seed=1
         )
     assert not found.converged and found.scheme == "stiff" and found.cost < 2e4
     assert found.value == pytest.approx(1 / 200, rel=0.5)
