@@ -95,7 +95,7 @@ def _linear() -> list[Family]:
             reverting,
             *("square x rate", "digital", "square-integral", "knock-out", "exit", "rare"),
             *("far-ceiling", "call x,x x,rate T", "knock-out x,x"),
-            *("fine-no-touch", "fine-autocall"),
+            *("fine-no-touch", "fine-autocall", "fine-escape"),
             formula=Normal(linear_law(reverting, x)),
         ),
         _scalar(
@@ -176,6 +176,7 @@ def _bistable() -> list[Family]:
             *("square x", "digital", "occupation", "exit", "stopped", "stays-below sigma"),
             *("fine-square", "fine-digital", "far-digital", "far-ceiling", "fine-knock-out"),
             *("digital x,x T", "call x,x x rate length force sigma K"),
+            *("escape", "fine-exit", "fine-stopped"),
         ),
         Family(
             "sheared-well",
@@ -184,7 +185,7 @@ def _bistable() -> list[Family]:
             hidden,
             settings.sheared_well,
             (replace(_line(well), start=hidden),),
-            ("call x", "stays-above", "fine-knock-out"),
+            ("call x", "stays-above", "fine-knock-out", "fine-exit"),
         ),
         _scalar(
             "bistable",
@@ -227,7 +228,7 @@ def _periodic() -> list[Family]:
             radial,
             settings.limit_cycle,
             (radius,),
-            ("square sigma", "digital", "exit"),
+            ("square sigma", "digital", "exit", "fine-escape"),
         ),
     ]
 
