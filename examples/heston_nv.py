@@ -20,6 +20,7 @@ v is a square-root factor. Where xi**2 <= 4*kappa*theta the step is the scheme's
 from __future__ import annotations
 
 import contextlib
+import copy
 import difflib
 import hashlib
 import itertools
@@ -39,6 +40,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, cached_property, partial, reduce
+from itertools import accumulate, chain
 from pathlib import Path
 from types import FrameType, FunctionType
 from typing import Any, NamedTuple
@@ -288,7 +290,7 @@ def noise(
 
 def pack(params: Any = None) -> np.ndarray:
     """The parameters, checked, as the array that step takes."""
-    return read_parameters(_MODEL, params, None).packed
+    return read_parameters(_MODEL, params, None).packed.copy()
 
 
 def __dir__() -> list[str]:
@@ -301,11 +303,11 @@ def __dir__() -> list[str]:
 # ==================================================================================================
 
 # Types that only annotations name here.
-AdjointDynamics = Advance = Backend = Breakpoints = Eta = EventSubstepper = FlatArray = Any
-FlowSubstepper = Handle = Job = JumpOverrides = Kind = Layout = LlvmObject = ModelEvents = Any
-NumbaObject = OfState = OfStateAndTime = OutputArray = PathTask = PerPath = Point = Any
-Progress = Real = Record = ReportArray = Reverse = Scalar = Span = StepHooks = StopArray = Any
-StripForm = Substepper = TableArrays = TableForm = TaskResult = UserData = Any
+AdjointDynamics = Advance = Backend = Breakpoints = Computed = Eta = EventSubstepper = Any
+FlatArray = FlowSubstepper = Handle = Job = JumpOverrides = Kind = Layout = LlvmObject = Any
+ModelEvents = NumbaObject = OfState = OfStateAndTime = OutputArray = PathTask = PerPath = Any
+Point = Progress = Real = Record = ReportArray = Reverse = Scalar = Span = StepHooks = Any
+StopArray = StripForm = Substepper = TableArrays = TaskResult = UserData = Any
 
 def is_labelled(value: UserData) -> bool:
     return hasattr(value, "iloc")
@@ -639,6 +641,12 @@ class Rows:
         return self.memory.load(row * self.width, self.shape)
     def __setitem__(self, row: Lanes | int, x: Real) -> None:
         self.memory[row * self.width] = spread(lift(x, self.memory.kind), self.shape)
+    def from_memory(self) -> Rows:
+        if self.width == 1:
+            return self
+        rows, (pointer, kind) = copy.copy(self), (self.memory.pointer, self.memory.kind)
+        rows.memory = Memory(backend().disguised(pointer, kind), kind)
+        return rows
     def read(self) -> list[Lanes]:
         return [self[row] for row in range(self.count)]
     def write(self, values: Sequence[Real]) -> None:
@@ -651,6 +659,31 @@ def rows_of(values: Sequence[Real], least: Shape = UNIFORM) -> Rows:
     rows = Rows(len(values), shape_of(values, least))
     rows.write(values)
     return rows
+
+# What may be kept: enough for a model's tables and their bumps, and little beside a run's output.
+_MOST_KEPT, _MOST_KEPT_BYTES = 16, 2**26
+
+class _Kept(NamedTuple):
+    key: object
+    result: Any
+    size: int  # in bytes, with the key
+
+_RECENT: list[_Kept] = []  # the latest first
+
+def remembered(
+    what: object, arrays: Iterable[np.ndarray], compute: Callable[[], Computed]
+) -> Computed:
+    contents = [(x.shape, x.tobytes()) for x in arrays]
+    key, earlier = (what, contents), _RECENT.copy()  # which another thread may replace
+    if (found := next((each for each in earlier if each.key == key), None)) is None:
+        result = compute()
+        size = getattr(result, "nbytes", 0) + sum(len(data) for _, data in contents)
+        found, earlier = _Kept(key, result, size), _RECENT.copy()
+    if found.size <= _MOST_KEPT_BYTES:
+        kept = [found, *(each for each in earlier if each is not found)][:_MOST_KEPT]
+        totals = accumulate(each.size for each in kept)
+        _RECENT[:] = [x for x, total in zip(kept, totals, strict=True) if total <= _MOST_KEPT_BYTES]
+    return found.result
 
 NOTHING = np.empty(0)  # in place of an array that a kernel will not read
 
@@ -753,6 +786,316 @@ def empty_output(*shape: int) -> np.ndarray:
             )
     return np.empty(shape)
 
+_KNOT_ROUNDING = 1e-6  # a label and its knot may differ by a trip through float32
+# The two ways to give a table, by the number of its arguments.
+_TUPLES = {
+    1: "(knots, values)",
+    2: "(first knots, second knots, values)",
+    3: "(first knots, second knots, third knots, values)",
+}
+_LABELLED = {
+    1: "a Series",
+    2: "a frame with knots along both axes",
+    3: "a DataArray, or a Series with three levels in its index",
+}
+
+def table_arrays(name: str, arguments: Sequence[str], given: UserData) -> list[np.ndarray]:
+    what = f"table {name!r}"
+    if bare := [axis for axis in getattr(given, "dims", ()) if axis not in given.coords]:
+        raise ValueError(f"{what} has no coordinate for {bare[0]!r}. Assign its knots to that axis")
+    if _is_cube(given):
+        values, axes = given, _cube(what, given, arguments)[1]
+        grids = [_knots_of(what, axis) for axis in axes]
+    elif is_labelled(given := standard_form(given)):
+        values = _oriented(what, given, arguments)
+        _check_not_row_numbers(what, values)
+        grids = [_knots_of(what, axis) for axis in values.axes]
+    elif isinstance(given, list | tuple) and len(given) == len(arguments) + 1:
+        grids, values = list(map(standard_form, given[:-1])), given[-1]
+    else:
+        count = len(arguments)
+        raise TypeError(f"{what} must be given as {_TUPLES[count]}, or as {_LABELLED[count]}")
+    knots = [real_array(what, grid) for grid in grids]
+    if any(x.ndim != 1 or len(x) < 2 or not (np.diff(x) > 0).all() for x in knots):
+        raise ValueError(f"the knots of {what} must be two or more, and increasing")
+    values = real_array(what, _in_order(what, values, arguments, grids))
+    if values.shape != (shape := tuple(map(len, knots))):
+        raise ValueError(f"{what} has values of shape {values.shape}, not {shape}")
+    return [*knots, values]
+
+def _in_order(
+    what: str, values: UserData, arguments: Sequence[str], grids: Sequence[UserData]
+) -> UserData:
+    if len(grids) > 1 and _is_cube(values):
+        array, axes = _cube(what, values, arguments)
+        orders = list(map(_knot_order, axes, grids))
+        if len(found := [order for order in orders if order is not None]) < len(axes):
+            raise _mislabelled(what, axes)
+        return array[np.ix_(*found)]
+    if is_labelled(values := standard_form(values)):
+        return _at_knots(what, _oriented(what, values, arguments), grids)
+    if isinstance(values, list | tuple) and len(grids) > 1:
+        return [_in_order(what, part, arguments[1:], grids[1:]) for part in values]
+    return values
+
+def _is_cube(data: UserData) -> bool:
+    is_series = is_labelled(data) and data.shape[1:] in ((), (1,))
+    return bool((data.index.nlevels if is_series else len(axes_of(data))) > 2)
+
+def _cube(what: str, data: UserData, arguments: Sequence[str]) -> tuple[np.ndarray, list[UserData]]:
+    if is_labelled(data):
+        index = data.index.remove_unused_levels()
+        axes = list(index.levels)
+        if (
+            not index.is_unique
+            or len(index) != math.prod(map(len, axes))
+            or np.min(index.codes) < 0
+        ):
+            raise ValueError(f"{what} needs one value for each combination of its index's levels")
+        array = np.empty(index.levshape)
+        array[tuple(index.codes)] = real_array(what, data).ravel()
+    else:
+        array, axes = real_array(what, data.to_numpy()), axes_of(data)
+    if len(axes) != len(arguments):
+        raise ValueError(f"{what} has data along {len(axes)} axes, but needs {len(arguments)}")
+    names = [None if axis.name in (None, "") else label_name(axis.name) for axis in axes]
+    named = [names.index(x) if x in names and arguments.count(x) == 1 else -1 for x in arguments]
+    others = (k for k in range(len(axes)) if k not in named)
+    order = [next(others) if k < 0 else k for k in named]
+    return array.transpose(order), [axes[k] for k in order]
+
+def _oriented(what: str, data: UserData, arguments: Sequence[str]) -> UserData:
+    if data.ndim == 2 and data.shape[1] == 1:
+        data = data.iloc[:, 0]
+    if data.ndim == 1 and data.index.nlevels == 2 == len(arguments):
+        data = data.unstack()
+    if data.ndim != len(arguments):
+        form = _LABELLED[len(arguments)]
+        raise ValueError(f"{what} has data of shape {data.shape}, but needs {form}")
+    if data.ndim == 2 and arguments[0] != arguments[1]:
+        rows, columns = (None if x.name in (None, "") else label_name(x.name) for x in data.axes)
+        if rows == arguments[1] or columns == arguments[0]:
+            return data.T
+    return data
+
+def _numbers(axis: UserData) -> np.ndarray | None:
+    if isinstance(getattr(axis, "dtype", None), np.dtype) and axis.dtype.kind in "fiu":
+        return np.asarray(axis, float)
+    try:
+        return np.array([float(label) for label in axis])
+    except (TypeError, ValueError):
+        return None
+
+def _check_not_row_numbers(what: str, data: UserData) -> None:
+    if any(axis.name not in (None, "index") or axis.dtype.kind != "i" for axis in data.axes):
+        return
+    fix = "Label it with its knots, by set_index or as floats, or give (knots, values)"
+    rows = data.index
+    if data.ndim == 2:
+        if all(hasattr(axis, "step") and axis.start == 0 and axis.step == 1 for axis in data.axes):
+            raise ValueError(f"{what} is labelled 0, 1, 2, ..., as pandas does by default. {fix}")
+    elif data.name is not None and len(rows) and rows.min() >= 0:
+        text = f"{what} is a column whose index {list(rows)!r:.60} has no name"
+        if 2 * len(rows) > rows.max():  # at least half of a frame's rows
+            raise ValueError(f"{text} and numbers its rows, as pandas does by default. {fix}")
+        warnings.warn(f"{text}. It is read as knots, but may be row numbers. {fix}", stacklevel=2)
+
+def _knots_of(what: str, axis: UserData) -> np.ndarray:
+    if (knots := _numbers(axis)) is None:
+        raise ValueError(
+            f"{what} has labels such as {axis[-1]!r}, but its knots must be numbers. Convert them, "
+            "dates to the model's unit of time"
+        )
+    return np.sort(knots)
+
+def _at_knots(what: str, data: UserData, grids: Sequence[UserData]) -> np.ndarray:
+    for turned in (data, data.T):
+        orders = [_knot_order(axis, grid) for axis, grid in zip(turned.axes, grids, strict=False)]
+        if all(order is not None for order in orders) and turned.ndim == len(grids):
+            return real_array(what, turned)[np.ix_(*orders)]
+    raise _mislabelled(what, data.axes)
+
+def _mislabelled(what: str, axes: Sequence[UserData]) -> ValueError:
+    labels = " by ".join(f"{list(axis)!r:.100}" for axis in axes)
+    return ValueError(
+        f"{what} has values labelled {labels}, which are not its knots. Relabel them, or pass "
+        "their .to_numpy() to have them read by position"
+    )
+
+def _knot_order(axis: UserData, grid: UserData) -> np.ndarray | None:
+    if len(axis) != len(grid):
+        return None
+    if is_labelled(grid) and axis.equals(grid.index):  # two columns of one frame
+        return np.arange(len(grid))
+    if is_labelled(grid) and axis.is_unique and set(axis) == set(grid.index):  # and one was sorted
+        return np.asarray(axis.get_indexer(grid.index))
+    if (labels := _numbers(axis)) is not None:
+        order, knots = np.argsort(labels), np.asarray(grid, float)
+        if np.allclose(labels[order], knots, rtol=_KNOT_ROUNDING, atol=0):
+            return order
+    is_calendar = axis.dtype.kind in "mM" and axis.is_monotonic_increasing  # knots in another unit
+    if is_calendar or not has_labels(axis):
+        return np.arange(len(grid))
+    return None
+
+# A monotone slope over the gentler chord, shared out between the monotone axes. Each control
+# point of a cell is then a mean of its corners, so the cell stays in their range.
+_STEEPEST = 3.0
+_OVERSHOOT = 0.25  # of the data's range: a spline through a plain step overshoots by about 0.11
+_FEW_BUCKETS = 1024  # that any axis may have: 32 KB, of which paths visit a small part
+
+class TableForm(NamedTuple):
+    arguments: Sequence[str]  # the symbol that it is read at, or ""
+    interpolation: Sequence[str]
+    default: UserData = None
+    nesting: Sequence[int] = ()  # the order of the axes in a cell's polynomial, if not their own
+    def arrays(self, name: str, given: UserData) -> list[np.ndarray]:
+        return table_arrays(name, self.arguments, given)
+    def packed(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate(self.parts(arrays))
+    def parts(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        kinds, (*grids, values) = tuple(self.interpolation), arrays
+        edges = [  # the last value of a step function has a cell too
+            np.append(knots, knots[-1]) if kind == "previous" else knots
+            for kind, knots in zip(kinds, grids, strict=True)
+        ]
+        def polynomials() -> np.ndarray:
+            powers = (len(grids) + k for k in self.nesting or range(len(grids)))
+            found = cell_polynomials(kinds, grids, values)
+            return found.transpose(*range(len(grids)), *powers).flatten()
+        cells = remembered(("cells", kinds, tuple(self.nesting)), arrays, polynomials)
+        guides = remembered(("guides", cells.size), edges, lambda: _guides(edges, cells.size))
+        return [*(part for x in edges for part in (np.array([len(x)], float), x)), cells, guides]
+    def cells_begin(self, arrays: Sequence[np.ndarray]) -> int:
+        return sum(len(knots) + 1 for knots in arrays[:-1]) + self.interpolation.count("previous")
+    def overshoot(self, name: str, arrays: Sequence[np.ndarray]) -> str | None:
+        if "cubic" not in self.interpolation:
+            return None
+        what = "overshoot", name, tuple(self.interpolation)
+        return remembered(what, arrays, lambda: self._overshoot(name, arrays))
+    def _overshoot(self, name: str, arrays: Sequence[np.ndarray]) -> str | None:
+        *grids, values = arrays
+        low, high = values.min(), values.max()
+        least, most = math.inf, -math.inf
+        for axis in (k for k, kind in enumerate(self.interpolation) if kind == "cubic"):
+            along = np.moveaxis(values, axis, 0)
+            a, b, c, d = np.moveaxis(spline_cells(grids[axis], along), -1, 0).copy()
+            gap = _chords(grids[axis], along)[0]
+            for x in (share * gap for share in np.linspace(0, 1, 9)):
+                seen = a + x * (b + x * (c + x * d))
+                least, most = min(least, seen.min()), max(most, seen.max())
+        is_far = max(low - least, most - high) > _OVERSHOOT * (high - low) + 1e-12 * abs(high)
+        if not (is_far or least < 0 < low or high < 0 < most):
+            return None
+        return (
+            f"The cubic spline through table {name!r} runs from {least:.3g} to {most:.3g}, but "
+            f'its data lie between {low:.3g} and {high:.3g}. With interpolation="monotone", '
+            '"linear" or "previous" it stays between them.'
+        )
+
+def _guides(edges: Sequence[np.ndarray], before: int) -> np.ndarray:
+    headers = np.zeros(3 * len(edges) + -(before + 3 * len(edges)) % 4)  # aligned as the cells are
+    found = [headers]
+    for k, (scale, rows) in enumerate(map(guide_table, edges)):
+        headers[3 * k : 3 * k + 3] = scale, len(rows) - 2, sum(map(len, found)) - 3 * k
+        found.append(rows.ravel())
+    return np.concatenate(found)
+
+def guide_table(edges: np.ndarray) -> tuple[float, np.ndarray]:
+    cells, largest = len(edges) - 1, np.finfo(float).max
+    with np.errstate(all="ignore"):  # of knots that span all the floats, or only a few
+        span, gaps = edges[-1] - edges[0], np.diff(edges)
+        last = int(np.fmin(span / gaps[gaps > 0].min() + 2, max(2 * cells, _FEW_BUCKETS)))
+        scale = min(last / span, largest)
+        buckets = np.rint(np.fmin((edges[1:-1] - edges[0]) * scale, last)).astype(np.intp)
+    first = np.bincount(buckets + 1, minlength=last + 2).cumsum()
+    padded = np.append(edges[:-1], [largest, largest])  # the last cell holds the last knot
+    return scale, np.stack([first, *(padded[first + k] for k in range(3))], axis=-1)
+
+def cell_polynomials(
+    kinds: Sequence[str], grids: Sequence[np.ndarray], values: np.ndarray
+) -> np.ndarray:
+    cells = local_cells(kinds, grids, values)
+    for axis in (k for k, kind in enumerate(kinds) if kind == "cubic"):
+        cells = _along(axis, spline_cells, grids[axis], cells)
+    return cells
+
+def local_cells(
+    kinds: Sequence[str], grids: Sequence[np.ndarray], values: np.ndarray
+) -> np.ndarray:
+    cells = values.reshape(values.shape + (1,) * values.ndim)
+    monotone = [axis for axis, kind in enumerate(kinds) if kind == "monotone"]
+    steepest = _STEEPEST / max(len(monotone), 1)
+    slopes = [
+        np.moveaxis(_monotone_slopes(grids[k], np.moveaxis(cells, k, 0), steepest), 0, k)
+        for k in monotone
+    ]
+    for axis in monotone:  # mixed derivatives are 0 at the knots
+        cells = _along(axis, _hermite_cells, grids[axis], cells, slopes[0])
+        slopes = [_along(axis, _hermite_cells, grids[axis], each, 0 * each) for each in slopes[1:]]
+    for axis in (k for k, kind in enumerate(kinds) if kind == "linear"):
+        cells = _along(axis, _straight_cells, grids[axis], cells)
+    return cells
+
+def _along(
+    axis: int, rule: Callable[..., np.ndarray], knots: np.ndarray, *arrays: np.ndarray
+) -> np.ndarray:
+    places = (axis, arrays[0].ndim // 2 + axis)
+    found = rule(knots, *(np.moveaxis(x, places, (0, -1))[..., 0] for x in arrays))
+    return np.moveaxis(found, (0, -1), places)
+
+def _chords(knots: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    gap = np.diff(knots).reshape(-1, *[1] * (y.ndim - 1))
+    return gap, np.diff(y, axis=0) / gap
+
+def _straight_cells(knots: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.stack([y[:-1], _chords(knots, y)[1]], axis=-1)
+
+def _hermite_cells(knots: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    gap, chord = _chords(knots, y)
+    early, late = slopes[:-1] - chord, slopes[1:] - chord
+    return np.stack([y[:-1], slopes[:-1], -(2 * early + late) / gap, (early + late) / gap**2], -1)
+
+def _monotone_slopes(knots: np.ndarray, y: np.ndarray, steepest: float) -> np.ndarray:
+    gap, chord = _chords(knots, y)
+    if len(knots) == 2:
+        return np.concatenate([chord, chord])
+    left, right = chord[:-1], chord[1:]
+    share = (2 * gap[1:] + gap[:-1]) / (3 * (gap[1:] + gap[:-1]))
+    agree = np.sign(left) * np.sign(right) > 0
+    inner = left * (right / np.where(agree, share * right + (1 - share) * left, np.inf))
+    first, last = (
+        chord[i] + (chord[i] - chord[j]) * gap[i] / (gap[i] + gap[j]) for i, j in ((0, 1), (-1, -2))
+    )
+    gentler = np.where(abs(left) < abs(right), left, right)
+    limit = steepest * np.concatenate([[chord[0]], gentler, [chord[-1]]])
+    slopes = np.concatenate([[first], inner, [last]])
+    return np.asarray(slopes.clip(np.minimum(limit, 0), np.maximum(limit, 0)))
+
+def _tridiagonal(before: np.ndarray, after: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if len(right) < 2:
+        return right
+    odd, even = len(right) // 2, len(right[::2])
+    rows = (np.zeros((even + 1, *x.shape[1:])) for x in (before, after, right))
+    a, c, d = padded = list(rows)  # the odd rows, so that even row i lies between i and i + 1
+    for own, given in zip(padded, (before, after, right), strict=True):
+        own[1 : odd + 1] = given[1::2]
+    low, high = before[::2], after[::2]
+    pivot = 1 - low * c[:-1] - high * a[1:]
+    x = np.zeros((len(right) + 1, *right.shape[1:]))
+    reduced = (-low * a[:-1], -high * c[1:], right[::2] - low * d[:-1] - high * d[1:])
+    x[:-1:2] = _tridiagonal(*(each / pivot for each in reduced))
+    x[1:-1:2] = right[1::2] - before[1::2] * x[:-2:2] - after[1::2] * x[2::2]
+    return x[:-1]
+
+@np.errstate(under="ignore")  # of what far knots add
+def spline_cells(knots: np.ndarray, y: np.ndarray) -> np.ndarray:
+    gap, slope = _chords(knots, y)
+    bend, both = np.zeros(y.shape), 2 * (gap[:-1] + gap[1:])  # half the second derivative
+    bend[1:-1] = _tridiagonal(gap[:-1] / both, gap[1:] / both, 3 * np.diff(slope, axis=0) / both)
+    linear = slope - gap * (2 * bend[:-1] + bend[1:]) / 3
+    return np.stack([y[:-1], linear, bend[:-1], np.diff(bend, axis=0) / (3 * gap)], axis=-1)
+
 class StepResult(NamedTuple):
     carried: Sequence[Real]
     valid: Real  # finite and in the domain
@@ -777,6 +1120,7 @@ class Dynamics(NamedTuple):
     stiffnesses: OfStateAndTime | None = None
     couplings: OfStateAndTime | None = None
     gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
+    barrier_gap: OfStateAndTime | None = None  # the fields of `BarrierGap`
     backwards: AdjointDynamics | None = None  # if derivatives are taken in reverse
 
 MOST_STEPS = 2**32  # that the counters of the noise can tell apart
@@ -1198,6 +1542,7 @@ class FailureMonitor:
 
 MOST_PROBES = 12
 _PROBED_PATHS = 32  # a closed form cannot blow up, so after the start these few paths speak for all
+_TURNS = 16  # that groups of so many paths take, so 512 paths have some probed at every step
 RUNAWAY = 10  # a rate of growth times the substep, at which RK2 gains 61 and not 22,000
 _STIFF = 100  # times the rate of what must be followed: its steps cost about as much more
 
@@ -1213,6 +1558,7 @@ class Stability(NamedTuple):
     constant: bool
     multiples: Sequence[tuple[int, float]] = ()  # if entries share values: (which, times what)
     is_costly: bool = False  # to find, so that after the start only a few paths are probed
+    reads_tables: bool = False  # which takes half as long as a step, so the other paths take turns
     @property
     def size(self) -> int:
         return 1 + max(self.multiples)[0] if self.multiples else len(self.entries)
@@ -1251,8 +1597,10 @@ class Stability(NamedTuple):
         self, monitor: FailureMonitor, values: Callable[[], Sequence[Real]], k: Lanes, h: Lanes
     ) -> None:
         report, is_due = monitor.report, lift(True)
-        if self.is_costly or not self.degree:
-            is_due = k.equals(0) | (lane_of(monitor.path, lift(0, WORD)) < _PROBED_PATHS)
+        if (is_sparing := self.is_costly or not self.degree) or self.reads_tables:
+            group = lane_of(monitor.path, lift(0, WORD)) / _PROBED_PATHS
+            is_due = k.equals(0) | group.equals(0)
+            is_due |= False if is_sparing else ((k + group) & (_TURNS - 1)).equals(0)
         with when(is_due), when(probed := monitor.alive.get()):
             found, bound = [h, *map(lift, values())], lift(0.0)
             for row in self.bounds():
@@ -1330,6 +1678,7 @@ class StepNoise(NamedTuple):
     signs: bool = False  # one, which picks the order of the flows
     areas: bool = False  # a space-time area for each driver, of variance h / 12
     normals: bool = False  # a second increment for each driver
+    hashed: bool = False  # whether it hashes further normals from the increments
     @property
     def paired(self) -> bool:
         return self.areas or self.normals
@@ -1423,10 +1772,11 @@ ASSUMPTIONS: dict[str, Callable[[PerPath], bool | np.ndarray]] = {
     "even": lambda x: x % 2 == 0,
     "odd": lambda x: x % 2 == 1,
 }
+_CACHE_LINE = 8  # in doubles: a load that straddles two takes twice as long
 CORRELATION_SLACK = 1e-12  # how far below 0 rounding may take an eigenvalue
 
 class Parameters(NamedTuple):
-    packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables
+    packed: np.ndarray  # the scalars, each table's offset, the calendar, then the tables; shared
     sweep: np.ndarray  # empty, or (offset, stride) for each scalar, then their values
     setup: Setup
     tables: Mapping[str, Sequence[np.ndarray]] = {}  # each one's knots and values
@@ -1476,17 +1826,31 @@ def read_parameters(model: Model, params: UserData, paths: int | None) -> Parame
     if not (swept or model.tables or model.events):
         return Parameters(np.array(values), NOTHING, setup)
     header = [value if type(value) is float else math.nan for value in values]
-    tables = [form.packed(arrays[name]) for name, form in model.tables.items()]
     calendar = model.events.calendar(setup) if model.events else []
-    offset = len(header) + len(tables) + len(calendar)
-    for table in tables:
-        header.append(offset)
-        offset += len(table)
-    packed = np.concatenate([header, calendar, *tables])
+    pack = partial(_packed, model, header, calendar, arrays)
+    forms = [(tuple(x.interpolation), tuple(x.nesting)) for x in model.tables.values()]
+    numbers = chain(map(np.array, (header, calendar)), *arrays.values())
+    packed = remembered(forms, numbers, pack) if model.tables else pack()
     return Parameters(packed, _sweep(values) if swept else NOTHING, setup, arrays)
 
+def _packed(
+    model: Model, scalars: Sequence[float], calendar: Sequence[float], arrays: TableArrays
+) -> np.ndarray:
+    parts, offsets = list[np.ndarray](), list[int]()
+    size = len(scalars) + len(model.tables) + len(calendar)
+    for name, form in model.tables.items():
+        gap = -(size + form.cells_begin(arrays[name])) % _CACHE_LINE
+        own = [np.zeros(gap), *TableForm(*form).parts(arrays[name])]
+        offsets.append(size + gap)
+        parts, size = parts + own, size + sum(map(len, own))
+    if not parts:
+        return np.array([*scalars, *calendar], float)
+    room = np.empty(size + _CACHE_LINE)
+    first = -(room.ctypes.data // room.itemsize) % _CACHE_LINE
+    return np.concatenate([scalars, offsets, calendar, *parts], out=room[first : first + size])
+
 def overshoots(model: Model, tables: TableArrays) -> list[str]:
-    found = (form.overshoot(name, tables[name]) for name, form in model.tables.items())
+    found = (TableForm(*form).overshoot(name, tables[name]) for name, form in model.tables.items())
     return list(filter(None, found))
 
 def _sweep(values: Sequence[PerPath]) -> np.ndarray:
@@ -2373,8 +2737,10 @@ class LlvmBackend:
     def shuffle(self, x: Handle, places: Sequence[int]) -> Handle:
         if len(places) == 1:
             return self.builder.extract_element(x, INT32(places[0]))
+        return self.shuffle_two(x, x, places)
+    def shuffle_two(self, a: Handle, b: Handle, places: Sequence[int]) -> Handle:
         order = ir.Constant(ir.VectorType(INT32, len(places)), list(places))
-        return self.builder.shuffle_vector(x, x, order)
+        return self.builder.shuffle_vector(a, b, order)
     def insert(self, vector: Handle, lane: int, x: Handle) -> Handle:
         return self.builder.insert_element(vector, x, INT32(lane))
     def extract(self, x: Handle, shape: Shape, lane: Handle) -> Handle:
@@ -2395,6 +2761,10 @@ class LlvmBackend:
             block = self.builder.alloca(ir.ArrayType(LLVM_TYPES[kind], count))
         block.align = self.target.alignment
         return block
+    def disguised(self, array: Handle, kind: Kind) -> Handle:
+        address = self.reference(array, kind)
+        signature = ir.FunctionType(address.type, [address.type])
+        return self.builder.asm(signature, "", "=r,0", [address], side_effect=True)
     def table(self, data: bytes) -> Handle:
         module = self.builder.module
         array = ir.Constant(ir.ArrayType(INT8, len(data)), bytearray(data))
@@ -2914,6 +3284,11 @@ class Simulator:
             raise ValueError(
                 "stiff and adaptive steps are cut by the Brownian bridge. Use normal increments"
             )
+        if source.kind == THREE_POINT and self.model.noise.hashed:
+            raise ValueError(
+                "this model's exact step draws more normals from the digits of the increments. "
+                "Use normal increments"
+            )
         return run._replace(source=source, alternate=alternate, tolerance=tolerance)
     def _read_tolerance(self, rtol: UserData, atol: UserData, alternate: bool) -> Tolerance:
         state = self.model.state
@@ -3051,6 +3426,8 @@ class Simulator:
     def _has_few_paths(self, run: PathRun) -> bool:
         if run.tolerance:
             return run.paths == 1
+        if (events := self.model.events) and events.clocks and not self.model.noise.draws:
+            return 4 * run.paths <= self.width  # its work lies in the jumps, however few the steps
         return 8 * run.paths <= self.width and run.grid.steps >= 1000
     def _launch(
         self, run: PathRun, progress: Progress | None
@@ -3129,7 +3506,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "56b13a267df23e5b"  # names this code in Numba's cache
+_DIGEST = "7e7679f99ac85611"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -155,7 +155,7 @@ def noise(
 
 def pack(params: Any = None) -> np.ndarray:
     """The parameters, checked, as the array that step takes."""
-    return read_parameters(_MODEL, params, None).packed
+    return read_parameters(_MODEL, params, None).packed.copy()
 
 
 def __dir__() -> list[str]:
@@ -166,7 +166,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "ecdc8ad6e6f3ead1"  # names this code in Numba's cache
+_DIGEST = "4f4da7f35655fda0"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

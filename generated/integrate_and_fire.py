@@ -281,7 +281,7 @@ def noise(
 
 def pack(params: Any = None) -> np.ndarray:
     """The parameters, checked, as the array that step takes."""
-    return read_parameters(_MODEL, params, None).packed
+    return read_parameters(_MODEL, params, None).packed.copy()
 
 
 def __dir__() -> list[str]:
@@ -292,7 +292,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c29a519d6e47a164"  # names this code in Numba's cache
+_DIGEST = "39c5143d8ea53ac8"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -199,7 +199,7 @@ def noise(
 
 def pack(params: Any = None) -> np.ndarray:
     """The parameters, checked, as the array that step takes."""
-    return read_parameters(_MODEL, params, None).packed
+    return read_parameters(_MODEL, params, None).packed.copy()
 
 
 def __dir__() -> list[str]:
@@ -210,7 +210,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "a7de68171db808cc"  # names this code in Numba's cache
+_DIGEST = "2d731942b6b63cb2"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -359,7 +359,7 @@ def noise(
 
 def pack(params: Any = None) -> np.ndarray:
     """The parameters, checked, as the array that step takes."""
-    return read_parameters(_MODEL, params, None).packed
+    return read_parameters(_MODEL, params, None).packed.copy()
 
 
 def __dir__() -> list[str]:
@@ -370,7 +370,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "ce638bd6461add86"  # names this code in Numba's cache
+_DIGEST = "62ca873dd63e191f"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,
