@@ -26,6 +26,7 @@ from .stage import Stage, State
 from .transition import is_exact, linear_flow
 
 _FOLLOWED = 0.5  # rate × step, up to which NV's flows follow a factor
+_EXPLODING = 4  # frequency × step: twice the limit of stability, at which a step gains 14 times
 
 
 def step(stage: Stage, x: State) -> Stepped:
@@ -87,6 +88,26 @@ def _outruns_factors(stage: Stage) -> Node:
     return largest(rates) * abs(stage.h) > _FOLLOWED
 
 
+def _is_stable(stage: Stage, x: State) -> Node:
+    """Whether no mass has been thrown to where its force is far too stiff for the step.
+
+    The shears have closed forms, so nothing else would show that before the path overflows.
+    """
+    structure, value = stage.structure, stage.at(x)
+    jacobian, rows = structure.jacobian, structure.rows
+    squares = (
+        -value(force) * value(jacobian[q][p])
+        for p in structure.splitting.momenta
+        for q, force in jacobian[p].items()
+        if not rows[q] and p in jacobian[q]
+    )
+    return ~stage.graph.any_of(each * (stage.h * stage.h) > _EXPLODING**2 for each in squares)
+
+
+def _advice(structure: Structure) -> str:
+    return "BAOAB is unstable where a force makes a frequency times the step pass 2"
+
+
 def _for_model(holds: Callable[[Stage], Node], weak: float, structure: Structure) -> Scheme:
     """The scheme for this model. With nothing to split, it is NV."""
     apart, drivers = _steps_apart(structure), len(structure.columns)
@@ -101,6 +122,8 @@ def _for_model(holds: Callable[[Stage], Node], weak: float, structure: Structure
     rated = {y: b for y, b in drift.items() if y not in parts.free_factors}
     scheme = replace(scheme, noise=lambda _: noise, rated_drift=rated)
     if not apart:
+        if parts.momenta and not structure.has_laws:
+            scheme = replace(scheme, is_sound=_is_stable, advice=_advice)
         weak = math.inf if parts.is_linear and is_exact(parts) else 2
         strong = 0.5 if parts.read_by_noise else 1
         return replace(scheme, step=step, accuracy=Accuracy(weak, commuting=strong))

@@ -97,6 +97,12 @@ def test_on_langevins_equation_it_is_baoab():
     assert ends == pytest.approx(np.column_stack([q, p]), abs=1e-12)
 
 
+def test_baoab_fails_a_path_that_is_exploding_before_it_overflows():
+    module = split(models.langevin)
+    with pytest.raises(module.DomainError, match="BAOAB is unstable"):
+        module.integrate(1.0, np.zeros((1, 1, 1)), x0=[3, 0])
+
+
 def _generator(sde, f):
     drift, noise = sp.Matrix(sde.drift), sde.diffusion * sde.correlation * sde.diffusion.T
     state = sde.state
