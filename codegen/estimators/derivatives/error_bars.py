@@ -18,6 +18,7 @@ from .buckets import buckets_of
 
 _HEAVY = 0.7  # the tail index from which a pathwise derivative's mean is not to be had
 _BELIEVED = 2**15  # samples before that is believed: in fewer, a light tail can look heavy
+_ROUGH_SHARE, _AMPLE = 0.05, 2**16  # of a derivative, and the samples that are worth lowering it
 
 
 def sounder_derivatives(run: Run, outcome: Outcome) -> Proposal | NoTangent | None:
@@ -29,7 +30,21 @@ def sounder_derivatives(run: Run, outcome: Outcome) -> Proposal | NoTangent | No
             return _too_heavy(run, heavy)
         if (heavy.size or few.size) and affordable:
             return larger(sample, "Few paths carry a derivative")
+        if affordable and _is_starved(run, outcome, sample):
+            return larger(sample, "The controls left a derivative too few paths")
     return _finer_for_tables(run, outcome)
+
+
+def _is_starved(run: Run, outcome: Outcome, sample: Sample) -> bool:
+    """Whether a derivative without a tolerance is rough on a sample that controls have kept small.
+
+    Known means lower the noise of the values alone.
+    """
+    if not sample.design.known or sample.size >= _AMPLE:
+        return False
+    estimate, demands = outcome.estimate, run.compiled.problem.demands
+    free = map(run.columns.derivative, filterfalse(demands.tolerance, run.wrt))
+    return any(estimate.stderr[x].max() > _ROUGH_SHARE * abs(estimate.value[x]).max() for x in free)
 
 
 def heavy_tangents(run: Run, outcome: Outcome) -> NoTangent | None:

@@ -191,7 +191,9 @@ def _with_known_means(run: Run, now: VarianceReduction) -> VarianceReduction | N
 
 
 def _with_dynkin(run: Run, now: VarianceReduction) -> VarianceReduction | None:
-    dynkin = None if now.importance else fit_dynkin(run, now.applied(ONE_WALK))
+    """The techniques with Dynkin's controls, unless a derivative lives on the paths they save."""
+    is_shared = not all(map(run.compiled.problem.demands.tolerance, run.wrt))
+    dynkin = None if now.importance or is_shared else fit_dynkin(run, now.applied(ONE_WALK))
     return replace(now, dynkin=dynkin) if dynkin else None
 
 
