@@ -108,12 +108,10 @@ def _techniques(compiled: CompiledProblem, outcome: Outcome) -> tuple[str, ...]:
     """The names of the variance reduction that an estimate on one grid used."""
     design, by_drivers = outcome.terms[0].design, compiled.integrates_drivers
     by_direction = design.smoothed or (compiled.attempt.is_smoothed and not by_drivers)
-    given_survival = compiled.attempt.options.given_survival
     used = {
         "closed form": by_drivers and not compiled.model.is_random,
         "drivers integrated out": by_drivers and compiled.model.is_random,
-        "direction integrated out": by_direction and not given_survival,
-        "conditioning on survival": by_direction and given_survival,
+        compiled.attempt.options.direction_name: by_direction,
         "known means": design.known,
         "Dynkin control": design.dynkin,
         "backward equation": design.backward,

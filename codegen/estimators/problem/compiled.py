@@ -46,6 +46,11 @@ class Options(NamedTuple):
     smooths_a_jump: bool = False  # so that only the smoothed payoff has a pathwise derivative
     given_survival: bool = False  # whether the direction is conditioned, and not integrated out
 
+    @property
+    def direction_name(self) -> str:
+        """What users are told of smoothing along a direction."""
+        return "conditioning on survival" if self.given_survival else "direction integrated out"
+
 
 PLAIN = Options()
 

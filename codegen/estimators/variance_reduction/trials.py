@@ -1,9 +1,10 @@
 """Trials of variance reduction: which techniques a run tries, and whether it keeps them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from ...model.errors import ModelError
 from ...model.request import DIRECTION
@@ -112,28 +113,25 @@ def _try_techniques(
         _work_of_point(run, finest),
         _worthwhile(run, finest),
     )
-    for name, (fit, least, power) in _TECHNIQUES.items():
-        if name in reduction.tried or not left > max(least, worthwhile):
-            continue
-        if fit is _with_direction and left < run.compiled.work_of_compiling:
+    for name, technique in _TECHNIQUES.items():
+        compiling = max(_WORTH_COMPILING, run.compiled.work_of_compiling) * technique.compiles
+        if name in reduction.tried or not left > max(compiling, worthwhile):
             continue
         reduction = replace(reduction, tried=reduction.tried | {name})
-        if not (fitted := fit(run, reduction)):
+        if not (fitted := technique.fit(run, reduction)):
             continue
-        if fit is _with_known_means:
+        if fitted.known and not reduction.known:
             was_light = is_light(terms[0], run.compiled.payoff_count)
             cost = left * finest.price / run.work(finest)
             fitted = replace(fitted, was_light=was_light, cost_without_known=cost)
         points = min(max(_TRIAL_SHARE * left / point, _POINTS[0]), _POINTS[1], most)
-        # Dynkin's controls have a bias of their own, so their trial compares two grids.
-        walks, level = (
-            (compared(2), finest.level) if fit is _with_dynkin else (ONE_WALK, trial_level(run))
-        )
+        walks = compared(2) if technique.has_bias else ONE_WALK
+        level = finest.level if technique.has_bias else trial_level(run)
         old, new = reduction.applied(walks), fitted.applied(walks)
-        if (share := _share(run, old, new, level, 2 ** int(math.log2(points)), power)) < 1:
+        share = _share(run, old, new, level, 2 ** int(math.log2(points)), technique.power)
+        if share < 1:
             reduction, left = replace(fitted, martingales={}, bases={}), left * share
-            is_conditioned = fit is _with_direction and run.compiled.attempt.options.given_survival
-            kept.append("conditioning on survival" if is_conditioned else name)
+            kept.append(run.compiled.attempt.options.direction_name if technique.compiles else name)
     return reduction, kept
 
 
@@ -202,12 +200,18 @@ def _with_rotation(run: Run, now: VarianceReduction) -> VarianceReduction | None
     return replace(now, rotation=rotation) if rotation else None
 
 
-# In order, each with the work that must lie ahead, and the power of its gain.
-_TECHNIQUES = {
-    "direction integrated out": (_with_direction, _WORTH_COMPILING, _HIDDEN_POWER),
-    "known means": (_with_known_means, 0, _POWER),
-    "Dynkin control": (_with_dynkin, 0, _BARRIER_POWER),
-    "rotation": (_with_rotation, 0, _HIDDEN_POWER),
+class _Technique(NamedTuple):
+    fit: Callable[[Run, VarianceReduction], VarianceReduction | None]
+    power: float = _POWER  # of its gain in the error, as a gain in the work
+    compiles: bool = False  # the module that smooths along a direction
+    has_bias: bool = False  # of its own, so that its trial compares two grids
+
+
+_TECHNIQUES = {  # in the order of their trials
+    "direction integrated out": _Technique(_with_direction, _HIDDEN_POWER, compiles=True),
+    "known means": _Technique(_with_known_means),
+    "Dynkin control": _Technique(_with_dynkin, _BARRIER_POWER, has_bias=True),
+    "rotation": _Technique(_with_rotation, _HIDDEN_POWER),
 }
 
 
