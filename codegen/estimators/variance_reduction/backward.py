@@ -145,7 +145,8 @@ def _if_it_gains(run: Run, solution: BackwardSolution) -> BackwardSolution | Non
     if not (after / before) ** _WORK_POWER * dearer < _LEAST_GAIN:
         return None
     is_ample = after / math.sqrt(FEWEST_PATHS) < _AMPLE * run.tol
-    needs_few = is_ample and _LEAST_SOBOL * each > _LONG_SAMPLE
+    is_capped = plain.running[-1].any()  # then the share of such paths needs more of them
+    needs_few = is_ample and not is_capped and _LEAST_SOBOL * each > _LONG_SAMPLE
     return replace(solution, share=float(after / before), needs_few=bool(needs_few))
 
 
