@@ -30,7 +30,11 @@ from ..planning.run import Run
 from ..sampling.thresholds import SLIGHT, UNSEEN
 from .failed_check import FailedCheck, may_reach, too_few
 
-_FIRST_PATHS, _GROWTH, _LAST_PATHS = 128, 16, 2**19  # of the pilots: the last takes about a second
+_FIRST_PATHS, _PILOT_GROWTH, _LAST_PATHS = (
+    128,
+    16,
+    2**19,
+)  # of the pilots: the last takes about a second
 _RARE = 0.01  # the chance below which a branch may get importance sampling
 RARITY_PATHS = 1024  # of a pilot that tells whether something is rare: it meets 1% ten times
 _LONG_WAIT = 2**16  # samples, beyond which importance sampling is cheaper than waiting for a branch
@@ -75,7 +79,7 @@ def branches(run: Run, outcome: Outcome) -> FailedCheck | None:
             for key, side in zip(unsettled, sides, strict=True)
         }
         unsettled = _possible(run, [key for key, risk in risks.items() if risk.size > plain])
-        paths *= _GROWTH
+        paths *= _PILOT_GROWTH
         if unsettled and paths > min(plain, _LAST_PATHS):
             (switch, on), risk = unsettled[0], risks[unsettled[0]]
             warning = (

@@ -47,6 +47,8 @@ def next_attempt(call: Call, problem: Problem, last: Attempt, ending: Ending) ->
     """What follows an attempt that ended so, if anything does."""
     by, is_on_trial = partial(_by, call, problem), last.most_steps < math.inf
     match ending:
+        case Failure(is_final=True):
+            return None
         case NoTangent(variables, cause):
             names = ", ".join(map(title_of, variables))
             fewer = last._replace(wrt=tuple(x for x in last.wrt if x not in variables))

@@ -1,6 +1,7 @@
 """The controller. It alone changes a plan, and it logs each decision with its reason."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -57,6 +58,8 @@ def _settle(run: Run) -> Ending:
     finding = _examine(run)
     while True:
         match finding:
+            case Proposal() if run.call.budget.is_worthless(finding.forecast):
+                return Failure(DomainError("This run would cost too much."), is_final=True)
             case Proposal() if is_futile(run, finding):
                 return Failure(DomainError("The budget has no room for this attempt."))
             case Proposal():
@@ -72,13 +75,14 @@ def _settle(run: Run) -> Ending:
             case Outcome():
                 _tell(run.call, f"Made the checks: {listed_checks(finding.checks) or 'none'}")
                 found, later = estimate_of(run, finding), differences_after(run)
-                return _with_differences(found, later) if later else found
+                return _with_differences(found, *later) if later else found
             case _:
                 return finding
 
 
-def _with_differences(values: Estimate, run: Run) -> Ending:
+def _with_differences(values: Estimate, run: Run, changes: Sequence[Change]) -> Ending:
     """The estimate with the derivatives that this run is to take by differences."""
+    run = replace(run, plan=reduce(_changed, changes, run.plan))
     if not isinstance(found := _settle(run), Estimate):
         return found
     both = {**values.gradient, **found.gradient}

@@ -14,7 +14,6 @@ from ...model.errors import ModelError
 from ...model.functionals import Survival
 from ...model.request import DIRECTION, DRIVERS
 from ...runtime.solver.monitor import DomainError
-from ..planning.budget import TooCostly
 from ..planning.run import LOG, Call
 from ..problem.arguments import Problem
 from ..problem.entries import ListEntry, entries_of, may_share_paths, problem_of, with_payoffs
@@ -25,15 +24,15 @@ from .controller import solve
 from .joining import Part, joined
 
 _SMOOTHINGS = ("", DIRECTION, DRIVERS)  # from the weakest
-_MOST_FORMS = 32  # that are analysed one by one, at some hundredths of a second each
+_MOST_PARTED = 32  # that are analysed one by one, at some hundredths of a second each
 _MOST_GROUPS = 4  # each compiles a module, which takes seconds
 # Horizons share paths within this factor. The earliest sets the steps, and the latest the paths.
 _WIDEST_BAND = 4
 _FEWEST_SHARING = 4  # horizons: fewer save too little to repay the compiling of another module
-_OVERHEAD = 2**18  # path-steps that take as long as a run's planning and checks, about 3 ms,
+_RUN_OVERHEAD = 2**18  # path-steps that take as long as a run's planning and checks, about 3 ms,
 # for one payoff. Each further one makes the paths dearer, and so that worth fewer of them.
 _SMALLEST_RUN = 2**17  # path-steps: the first sample on three grids, and its audit
-_TRIAL_SHARE = 0.5  # of the cost apart, beyond which shared paths are given up
+_SHARING_GAIN = 0.5  # of the cost apart, beyond which shared paths are given up
 
 
 def solve_in_groups(call: Call, problem: Problem, tol: float) -> Estimate:
@@ -69,7 +68,7 @@ def _by_smoothing(
 ) -> list[list[ListEntry]]:
     """The entries in a few groups, within which each form is smoothed as well as it is alone."""
     forms = list(dict.fromkeys(entry.form for entry in entries))
-    if not 1 < len(forms) <= _MOST_FORMS:
+    if not 1 < len(forms) <= _MOST_PARTED:
         return [list(entries)]
 
     def rank(some: Sequence[sp.Expr]) -> int:
@@ -111,9 +110,11 @@ def _over_horizons(
     may_share = may_share_paths(problem, entries) and _may_gain(first[1], latest)
     for band in _bands([horizon for horizon, _ in earlier]):
         if may_share and len(band) >= _FEWEST_SHARING:
-            apart = sum(max(cost * T / last, least) + _OVERHEAD / len(at[T]) ** 0.5 for T in band)
+            apart = sum(
+                max(cost * T / last, least) + _RUN_OVERHEAD / len(at[T]) ** 0.5 for T in band
+            )
             together = [entry for horizon in reversed(band) for entry in at[horizon]]
-            shared = _shared(call, problem, together, latest, tol, _TRIAL_SHARE * apart)
+            shared = _shared(call, problem, together, latest, tol, _SHARING_GAIN * apart)
             may_share = shared is not None
             if shared is not None:
                 yield [entry.place for entry in together], shared
@@ -129,7 +130,7 @@ def _may_gain(alone: Estimate, entries: Sequence[ListEntry]) -> bool:
     """
     has_barrier = any(entry.form.has(Survival) for entry in entries)
     is_rare = "importance sampling" in alone.devices
-    return alone.converged and not is_rare and not (has_barrier and alone.cost > _OVERHEAD / 2)
+    return alone.converged and not is_rare and not (has_barrier and alone.cost > _RUN_OVERHEAD / 2)
 
 
 def _bands(horizons: Sequence[float]) -> list[list[float]]:
@@ -162,7 +163,7 @@ def _shared(
     if _smoothing(call, together) < _smoothing(call, problem_of(problem, alone)):
         return None
     LOG.info("Estimating %d of the values on shared paths, up to %g", len(entries), together.T)
-    with suppress(TooCostly, ModelError, DomainError):  # a run apart names any fault that stays
+    with suppress(ModelError, DomainError):  # a run apart names any fault that stays
         found = solve(part_of(call, most_cost), together, tol)
         if found.converged:
             return found

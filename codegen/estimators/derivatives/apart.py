@@ -10,7 +10,7 @@ from dataclasses import replace
 from ...model.request import Variable
 from ..methods.outcome import Outcome, more_paths
 from ..planning.findings import Proposal
-from ..planning.plan import Plan
+from ..planning.plan import Change
 from ..planning.run import Run
 from ..problem.compiled import CompiledProblem
 from .square_roots import rough_variables
@@ -44,18 +44,18 @@ def values_first(run: Run) -> Run:
     return replace(run, left_out=tuple(run.compiled.bumped)) if _may_part(run.compiled) else run
 
 
-def differences_after(run: Run) -> Run | None:
-    """The run of any differences that were left out, with the same mesh and kind of noise."""
+def differences_after(run: Run) -> tuple[Run, list[Change]] | None:
+    """The run of any differences that were left out, and the changes that start it afresh."""
     if not run.left_out or run.plan.differences.bumps:
         return None
     problem, now = run.compiled.problem, run.plan
     reduction = replace(now.reduction, martingales={}, tried=now.reduction.tried | {"known means"})
-    plan = Plan(now.mesh, now.differences, now.resolution, reduction=reduction)
     done = tuple(x for x in problem.wrt if x not in run.left_out)
-    later = replace(run, plan=plan, slack=_UNJUDGED, left_out=done)
+    later = replace(run, slack=_UNJUDGED, left_out=done)
+    afresh: list[Change] = [now.differences, reduction]
     if any(map(problem.demands.tolerance, run.left_out)):
-        return later
-    return replace(later, plan=replace(plan, grids=now.grids), effort=run.cost)
+        return later, afresh
+    return replace(later, effort=run.cost), [*afresh, now.grids]
 
 
 def paths_for_effort(run: Run, outcome: Outcome) -> Proposal | None:

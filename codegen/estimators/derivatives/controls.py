@@ -18,13 +18,12 @@ from ..sampling.design import ONE_WALK, KnownMeans
 from ..sampling.launcher import Launcher
 from ..sampling.task import Difference, Scenario
 from ..sampling.thresholds import SQUARABLE
-from ..variance_reduction.known_means import fit_known, means_in
+from ..variance_reduction.known_means import NEAR_MEAN, fit_known, means_in
 from ..variance_reduction.linear_algebra import regression
 
-_PATHS = 1024  # in each scenario: a hundred or so for each weight
+_SCENARIO_PATHS = 1024  # in each scenario: a hundred or so for each weight
 _RIDGE = 1e-5  # powers of one quantity are nearly proportional: a closer fit is wild past the pilot
-_NEAR = 0.25  # in deviations: how far the pilot's mean of a control may be from the true one
-_CLOSE = 0.25  # of a difference's variance: controls that leave less follow the payoff itself
+_CLOSE_FIT = 0.25  # of a difference's variance: controls that leave less follow the payoff itself
 
 
 def with_controls(run: Run, differences: Differences) -> Differences:
@@ -44,7 +43,7 @@ def with_controls(run: Run, differences: Differences) -> Differences:
         return differences
     # A bump may take away a control's mean, or switch the control off.
     controls = results[:, -means.shape[1] :]
-    usable = known.weights.any(0) & (abs(controls.mean(2) - means) < _NEAR * controls.std(2))
+    usable = known.weights.any(0) & (abs(controls.mean(2) - means) < NEAR_MEAN * controls.std(2))
     moves, changes = np.where(usable & usable[0], means - means[0], math.nan), results - results[0]
     controlled = {
         x: [_controlled(run, one, changes, moves) for one in each] for x, each in chosen.items()
@@ -55,7 +54,9 @@ def with_controls(run: Run, differences: Differences) -> Differences:
 def _pilot(run: Run, scenarios: Sequence[Scenario]) -> np.ndarray:
     """The results of a few paths, as (scenario, result, path). The controls come last."""
     design = replace(ONE_WALK, smoothed=run.plan.reduction.smoothed)
-    task = run.task(design, run.mesh.grid(2 ** trial_level(run)), Family.PILOT, range(_PATHS))
+    task = run.task(
+        design, run.mesh.grid(2 ** trial_level(run)), Family.PILOT, range(_SCENARIO_PATHS)
+    )
     launcher, no_nodes = Launcher(task, run.compiled.module_for(design)), np.empty(0, np.int64)
     with np.errstate(all="ignore"):
         results = np.array([launcher.traced(each, no_nodes, 0)[1] for each in scenarios])
@@ -79,7 +80,7 @@ def _controlled(run: Run, one: Difference, changes: np.ndarray, moves: np.ndarra
         return one
     weights = regression(controls * scales[:, None], payoffs, _RIDGE) * scales
     left = (payoffs - np.einsum("pc,cn->pn", weights, controls)).var(1)
-    is_close = run.effort and left.sum() <= _CLOSE * payoffs.var(1).sum()
+    is_close = run.effort and left.sum() <= _CLOSE_FIT * payoffs.var(1).sum()
     fine, coarse = (
         KnownMeans(np.sum([w * moves[k] for k, w in stencil.items()], axis=0), weights)
         for stencil in (one.fine, one.coarse)

@@ -18,7 +18,10 @@ from .buckets import buckets_of
 
 _HEAVY = 0.7  # the tail index from which a pathwise derivative's mean is not to be had
 _BELIEVED = 2**15  # samples before that is believed: in fewer, a light tail can look heavy
-_ROUGH_SHARE, _AMPLE = 0.05, 2**16  # of a derivative, and the samples that are worth lowering it
+_ROUGH_SHARE, _AMPLE_SAMPLES = (
+    0.05,
+    2**16,
+)  # of a derivative, and the samples that are worth lowering it
 
 
 def sounder_derivatives(run: Run, outcome: Outcome) -> Proposal | NoTangent | None:
@@ -40,7 +43,7 @@ def _is_starved(run: Run, outcome: Outcome, sample: Sample) -> bool:
 
     Known means lower the noise of the values alone.
     """
-    if not sample.design.known or sample.size >= _AMPLE:
+    if not sample.design.known or sample.size >= _AMPLE_SAMPLES:
         return False
     estimate, demands = outcome.estimate, run.compiled.problem.demands
     free = map(run.columns.derivative, filterfalse(demands.tolerance, run.wrt))

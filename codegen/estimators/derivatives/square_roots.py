@@ -15,7 +15,7 @@ from ...model.request import Variable
 from ...symbolic.trees import symbols_in
 from ..problem.compiled import CompiledProblem
 
-_LEAST_DIMENSION = 2 * math.sqrt(2) - 2
+_LEAST_DIMENSION = 2 * math.sqrt(2) - 2  # of 4κθ/ξ², below which the tangent has no variance
 _OUT_OF_REACH = 7  # of 2v₀ over ξ²·∫exp(κt) dt: about one path in a thousand then gets to 0
 
 

@@ -9,10 +9,6 @@ _DEFAULT = 1.5e12  # operations: about a minute on one core
 _OVERRUN = 1.5  # times its worth, at which a run is given up however little seems to be left
 
 
-class TooCostly(Exception):
-    """A run that was only worth making cheaply is forecast to cost more."""
-
-
 @dataclass
 class WorkBudget:
     given: float | None  # by the user, in path-steps
@@ -33,10 +29,12 @@ class WorkBudget:
         if self.whole:
             self.whole.spend(steps, operations_each)
 
+    def is_worthless(self, forecast: float) -> bool:
+        """Whether a run that was only worth making cheaply should end, at this whole cost."""
+        return max(forecast - self.steps, self.steps / _OVERRUN) > self.worth  # spent is gone
+
     def expect(self, forecast: float) -> None:
-        """Show the progress towards this whole cost, or raise `TooCostly`. 0 is no forecast."""
-        if max(forecast - self.steps, self.steps / _OVERRUN) > self.worth:  # what is spent is gone
-            raise TooCostly
+        """Show the progress towards this whole cost. 0 is no forecast."""
         if self.whole:
             self.whole.expect(forecast and forecast + self.whole.steps - self.steps)
         else:

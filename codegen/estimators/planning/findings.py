@@ -61,6 +61,7 @@ class Failure:
     """The attempt cannot go on. The user gets the error unless another attempt succeeds."""
 
     error: Exception
+    is_final: bool = False  # whether no other attempt is to follow
 
 
 Abandoned: TypeAlias = TooStiff | NoTangent | NoAdjoint | Failure

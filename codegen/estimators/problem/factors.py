@@ -16,7 +16,9 @@ from ...payoffs.forms import DATED
 from ...structure.splitting import Splitting, splitting_of
 from ...symbolic.trees import symbols_in
 
-_TIMES = 33  # at which rates that change are read. The grids' differences show what lies between
+_RATE_TIMES = (
+    33  # at which rates that change are read. The grids' differences show what lies between
+)
 
 
 class FactorReadings(NamedTuple):
@@ -77,7 +79,7 @@ def modes_of(
     places = {x: k for k, x in enumerate(x for x in parts.factors if x in chosen)}
     if not places:
         return Modes([], np.zeros((0, 0)), np.zeros(0))
-    times = np.linspace(0, T, 1 if parts.is_autonomous else _TIMES)
+    times = np.linspace(0, T, 1 if parts.is_autonomous else _RATE_TIMES)
     value = Formulas(params, {parts.sde.time: times})
     matrices = np.zeros((len(times), len(places), len(places)))
     with np.errstate(all="ignore"):

@@ -14,8 +14,10 @@ from ..sampling.thresholds import ROUNDED
 
 # Errors by which a chance is surely on one side of the level. Beside a gap the wrong side may be
 # any number of tolerances away, so this is more than is clear elsewhere.
-SURE = 4
-_PROBES = [z for z in range(-SURE, SURE + 1) if z]  # errors: the far ones find a gap nearby
+SURE_SIDE = 4
+_PROBES = [
+    z for z in range(-SURE_SIDE, SURE_SIDE + 1) if z
+]  # errors: the far ones find a gap nearby
 _STEEPER = 4  # times the slope beside it, from which a cell is taken to hold an atom
 
 
@@ -32,17 +34,17 @@ class Chances:
     def errors(self) -> np.ndarray:
         return np.asarray(np.hypot(self.stderr, self.bias))
 
-    def last_above(self, level: float, errors: float = SURE) -> int:
+    def last_above(self, level: float, errors: float = SURE_SIDE) -> int:
         """The last of the leading chances that are so many errors above the level, or -1."""
         is_above = self.values - errors * self.errors > level
         return int(np.append(is_above, False).argmin()) - 1
 
-    def first_below(self, level: float, errors: float = SURE) -> int:
+    def first_below(self, level: float, errors: float = SURE_SIDE) -> int:
         """The first of the trailing chances that are so many errors below the level."""
         is_below = self.values + errors * self.errors <= level
         return len(is_below) - int(np.append(is_below[::-1], False).argmin())
 
-    def bounds(self, level: float, errors: float = SURE) -> tuple[float, float]:
+    def bounds(self, level: float, errors: float = SURE_SIDE) -> tuple[float, float]:
         """The nearest thresholds that are so many errors to each side of the level, or ±inf."""
         padded = np.concatenate([[-math.inf], self.thresholds, [math.inf]])
         first, last = self.last_above(level, errors), self.first_below(level, errors)
@@ -109,7 +111,7 @@ class LevelCrossing:
     @property
     def is_sharp(self) -> bool:
         """Whether the cell's width, far more than noise, is what leaves the place unknown."""
-        return self.width > 2 * SURE * self.spread
+        return self.width > 2 * SURE_SIDE * self.spread
 
     @cached_property
     def holds_atom(self) -> bool:

@@ -11,13 +11,13 @@ from ..control.joining import joined, with_verdicts
 from ..planning.run import LOG, Call
 from ..result import Estimate, with_numbers
 from ..sampling.thresholds import ROUNDED
-from .crossing import SURE, Chances, LevelCrossing
+from .crossing import SURE_SIDE, Chances, LevelCrossing
 from .laws import AtThreshold, Law, Query
 from .search import Search
 
 _FAILURES = 4  # rounds that fail a check, after which nearer thresholds are not expected to pass
 _MEAN_SHARE = 0.9  # of a shortfall's tolerance. The rest is for its threshold's error
-_SIZING_ROUNDS = 8  # for rtol; nearly every shortfall takes one
+_SHORTFALL_ROUNDS = 8  # for rtol; nearly every shortfall takes one
 
 Tolerance = Callable[[Search, LevelCrossing], float]
 
@@ -162,7 +162,7 @@ def shortfalls(
     """
     sizes: list[float | None] = [None] * len(horizons)
     parts: dict[int, Estimate] = {}
-    for _ in range(_SIZING_ROUNDS):
+    for _ in range(_SHORTFALL_ROUNDS):
         if not (left := [k for k in range(len(horizons)) if k not in parts or _is_loose(parts[k])]):
             break
         found = _shortfalls(
@@ -171,7 +171,7 @@ def shortfalls(
         for k, each in zip(left, found, strict=True):
             parts[k], sizes[k] = (
                 each,
-                max(abs(float(each)) - _error(each), _error(each) / _SIZING_ROUNDS),
+                max(abs(float(each)) - _error(each), _error(each) / _SHORTFALL_ROUNDS),
             )
     return joined([(k, _if_loose(parts[k])) for k in range(len(horizons))], (len(horizons),))
 
@@ -244,7 +244,7 @@ def _size(search: Search, tail: float, side: int) -> float:
     at = side * (crossing.interpolated if crossing else float(read[-1].thresholds[0]))
     excess = 0.0
     for each in read:
-        beyond = (each.values if side > 0 else 1 - each.values) - SURE * each.errors
+        beyond = (each.values if side > 0 else 1 - each.values) - SURE_SIDE * each.errors
         gains = (side * each.thresholds - at).clip(0) * beyond.clip(0, tail) / tail
         excess = max(excess, float(gains.max()))
     return abs(at + excess)

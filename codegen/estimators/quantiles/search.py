@@ -13,19 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problem.arguments import TOLERANCES
-from .crossing import SURE, Chances, LevelCrossing, roundest
+from .crossing import SURE_SIDE, Chances, LevelCrossing, roundest
 
 _MOST_ROUNDS = 80  # enough to cross 200 decades and then gain 15 digits
-_NEAR = 10  # times the level: from a chance within this, the crossing is placed by interpolation
-_LEAP = 30  # the fall in the chance that one round of the walk aims at
+_NEAR_LEVEL = (
+    10  # times the level: from a chance within this, the crossing is placed by interpolation
+)
+_FALL_PER_ROUND = 30  # the fall in the chance that one round of the walk aims at
 _WIDER = 4  # times the stride, after a round that gained little
-_ROUGH = 0.2  # of a chance: an error at which it is still surely above 0
+_ROUGH_CHANCE = 0.2  # of a chance: an error at which it is still surely above 0
 _DECADES = 10.0 ** np.arange(1, 6)  # the first thresholds, in tolerances
 _WALK = np.array([0, 0.25, 0.5, 0.75, 1])  # few, as each may take a search for its rare paths
 # Of a window's half-width. They lie closest where the crossing is expected.
 _OFFSETS = np.array([0.14, 0.28, 0.43, 0.63, 1])
 _WINDOW = 4  # errors of the round before: the next crossing and its own interval then lie within
-_NOISE = 0.8  # of the tolerance. The rest is for the space between two thresholds
+_SAMPLING_SHARE = 0.8  # of the tolerance. The rest is for the space between two thresholds
 _RUNGS = (3, 6)  # of the errors: from the last round to the one before, and between earlier ones
 _FUTILE = 200  # times smaller errors that leave the place as vague, before a gap is declared
 _UNIT = 0.01  # of the first thresholds, where rtol alone gives no scale
@@ -57,7 +59,7 @@ class Search:
 
     def __post_init__(self) -> None:
         outer = (self.resolution(0) or _UNIT) * np.append(0.25, _DECADES)  # 0 is often an atom
-        allowed = _ROUGH * max(self.level, 1 / _LEAP)
+        allowed = _ROUGH_CHANCE * max(self.level, 1 / _FALL_PER_ROUND)
         self.following = SearchRound(
             np.append(-outer[::-1], outer), np.full(2 * len(outer), allowed)
         )
@@ -65,7 +67,7 @@ class Search:
     def read(self, chances: Chances) -> None:
         """Take the chances that `following` asked for, and plan the next round if one is needed."""
         assert self.following
-        allowed = min(_ROUGH * self.level, float(self.following.allowed.min()))
+        allowed = min(_ROUGH_CHANCE * self.level, float(self.following.allowed.min()))
         self.read_so_far.append(chances)
         self.following = self._planned(chances, allowed)
         if self.following and len(self.read_so_far) >= _MOST_ROUNDS:
@@ -79,7 +81,7 @@ class Search:
     def _planned(self, chances: Chances, allowed: float) -> SearchRound | None:
         inner, outer = chances.last_above(self.level), chances.first_below(self.level)
         between = slice(inner + 1, outer)
-        is_vague = (SURE * chances.errors[between] > self.level).any()
+        is_vague = (SURE_SIDE * chances.errors[between] > self.level).any()
         if inner >= 0 and outer < len(chances.values):
             self.crossing = LevelCrossing(chances, self.level)
             if self.crossing.error <= (tolerance := self.tolerance(self, self.crossing)):
@@ -103,14 +105,16 @@ class Search:
         if high - low <= (resolution := self.resolution(low)):
             return np.array([low, high])
         steps = low + (high - low) * _WALK
-        is_abrupt = chances.values[inner] > _LEAP * self.level and high == c[inner + 1]
+        is_abrupt = chances.values[inner] > _FALL_PER_ROUND * self.level and high == c[inner + 1]
         return _beside_atom(steps, low, high, steps[2], resolution) if is_abrupt else steps
 
     def _beyond(self, chances: Chances, inner: int) -> np.ndarray:
         """Thresholds past one end of a window that did not hold the crossing surely."""
         c, values = chances.thresholds, chances.values
         stride, decay = self._stride, self._reach_of_decay(chances)
-        if inner < 0 or values[0] < _NEAR * values[-1]:  # as in a heavy tail, it fell but little
+        if (
+            inner < 0 or values[0] < _NEAR_LEVEL * values[-1]
+        ):  # as in a heavy tail, it fell but little
             self._stride *= _WIDER
         if inner < 0:
             outer = min(chances.first_below(self.level), len(c) - 1)
@@ -127,7 +131,7 @@ class Search:
         if not higher.size or last < self.level:
             return math.inf
         length = chances.thresholds[-1] - chances.thresholds[higher[-1]]
-        fall = min(_LEAP, 4 * last / self.level)
+        fall = min(_FALL_PER_ROUND, 4 * last / self.level)
         return float(length * math.log(fall) / math.log(chances.values[higher[-1]] / last))
 
     def _closer(self, found: LevelCrossing, tolerance: float, allowed: float) -> SearchRound | None:
@@ -139,16 +143,16 @@ class Search:
         elif _FUTILE * found.chance_error < before.chance_error or found.is_exact:
             self.fault = "the distribution is flat there, or too nearly so"
             return None
-        goal = _rung_below(max(found.spread, found.width / SURE), tolerance)
+        goal = _rung_below(max(found.spread, found.width / SURE_SIDE), tolerance)
         if found.spread:
             allowed = min(allowed, found.chance_error * goal / found.spread)
         sides = np.full(2, _WINDOW * max(found.spread, goal))
         if found.is_sharp:
-            sides = np.array([centre - low, high - centre]) + SURE * found.spread
+            sides = np.array([centre - low, high - centre]) + SURE_SIDE * found.spread
             # A side that is too short would leave no room for the next round's noise.
             sides = np.maximum(sides, _OFFSETS[0] * found.width)
         sides = np.minimum(
-            sides, abs(np.array(found.chances.bounds(self.level, 2 * SURE)) - centre)
+            sides, abs(np.array(found.chances.bounds(self.level, 2 * SURE_SIDE)) - centre)
         )
         left, right = centre - sides[0] * _OFFSETS, centre + sides[1] * _OFFSETS
         if not found.is_sharp:
@@ -166,8 +170,11 @@ class Search:
         c = c[np.diff(c, prepend=-np.inf) > _GAP * np.spacing(abs(c))]
         known = [each.range_at(c) for each in self.read_so_far]
         least, most = np.max([x for x, _ in known], axis=0), np.min([x for _, x in known], axis=0)
-        is_far = most > _NEAR * self.level
-        loose = np.maximum(is_far * most * _ROUGH / _LEAP, (least - 2 * self.level) * _ROUGH / 2)
+        is_far = most > _NEAR_LEVEL * self.level
+        loose = np.maximum(
+            is_far * most * _ROUGH_CHANCE / _FALL_PER_ROUND,
+            (least - 2 * self.level) * _ROUGH_CHANCE / 2,
+        )
         return SearchRound(c, np.maximum(allowed, loose))
 
 
@@ -179,13 +186,13 @@ def _beside_atom(
     One on the atom itself would leave that to rounding.
     """
     atom, width = roundest(low, high, near), high - low
-    gap = min(resolution or _DIVE * width, width / _NEAR) / 4
+    gap = min(resolution or _DIVE * width, width / _NEAR_LEVEL) / 4
     return np.append(others[abs(others - atom) > 2 * gap], [atom - gap, atom + gap])
 
 
 def _rung_below(error: float, tolerance: float) -> float:
     """The error to aim at next, on a ladder whose last step is short, as the last round is dear."""
-    goal, step = _NOISE * tolerance, _RUNGS[0]
+    goal, step = _SAMPLING_SHARE * tolerance, _RUNGS[0]
     if not goal:
         return error / _RUNGS[1]
     while 1.5 * step * goal < error:

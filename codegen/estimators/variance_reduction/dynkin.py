@@ -16,7 +16,7 @@ _DYNKIN_PATHS = 2048  # eighty for each weight, so that the fit adds little vari
 # The ridge falls on the second derivative of a sum, as a smoothing spline's does. So beyond the
 # pilot's paths it goes on straight, and brings no heavy tail.
 _BENDS = np.array([*range(1, 2 * SINES, 2)] * 2 + [1]) ** 2
-_SMOOTHING_RIDGE = 1e-4
+_SMOOTHING_RIDGE = 1e-4  # of the mean variance. A tenth of it left a Heston put a kurtosis of 240
 
 
 def fit_dynkin(run: Run, design: Design) -> DynkinWeights | None:

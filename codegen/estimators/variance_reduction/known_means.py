@@ -25,7 +25,7 @@ _RIDGE = 1e-12  # powers of one quantity are nearly proportional
 # closely, but with large errors beyond the pilot. This kurtosis shows it, and these ridges cure it.
 _WILD_KURTOSIS, _TAMING_RIDGES = 10, (1e-7, 1e-4)
 _MOST_KURTOSIS = 200  # or the payoffs': beyond it, much of a mean may lie where no sample goes
-_NEAR = 0.2  # in deviations: how far the pilot's mean of a control may be from the true one
+NEAR_MEAN = 0.2  # in deviations: how far a control's mean on the pilot may be from its own
 _FOURTH_POWER = 1e70  # of a sample whose fourth power, for the kurtosis, must not overflow
 
 
@@ -39,7 +39,9 @@ def fit_known(run: Run, smoothed: bool) -> KnownMeans | None:
         return None
     centred, spreads = controls - controls.mean(1, keepdims=True), controls.std(1)
     tame = _kurtosis(controls) < np.fmax(_MOST_KURTOSIS, _kurtosis(payoffs).min())
-    tame &= (spreads > NOISELESS * abs(means)) & (abs(controls.mean(1) - means) < _NEAR * spreads)
+    tame &= (spreads > NOISELESS * abs(means)) & (
+        abs(controls.mean(1) - means) < NEAR_MEAN * spreads
+    )
     scales = np.where(tame, 2.0 ** -np.frexp(spreads)[1], 0)
     if not scales.any():
         return None

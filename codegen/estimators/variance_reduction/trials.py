@@ -128,7 +128,10 @@ def _try_techniques(
         walks = compared(2) if technique.has_bias else ONE_WALK
         level = finest.level if technique.has_bias else trial_level(run)
         old, new = reduction.applied(walks), fitted.applied(walks)
-        share = _share(run, old, new, level, 2 ** int(math.log2(points)), technique.power)
+        if technique.compiles and run.compiled.attempt.options.given_survival:
+            share = _share_of_variance(run, old, new, level)
+        else:
+            share = _share(run, old, new, level, 2 ** int(math.log2(points)), technique.power)
         if share < 1:
             reduction, left = replace(fitted, martingales={}, bases={}), left * share
             kept.append(run.compiled.attempt.options.direction_name if technique.compiles else name)
@@ -142,8 +145,7 @@ def _share(
 
     Both designs walk the same noise, which no estimate uses. If paths fail, nothing is gained.
     """
-    designs = (replace(design, replicates=_TRIAL_REPLICATES) for design in (before, after))
-    samples = [run.sample(design, level, Family.TRIAL) for design in designs]
+    samples = _trial_samples(run, (before, after), level)
     for count in (_POINTS[0], points):
         if draw(run, dict.fromkeys(samples, max(count, *(each.count for each in samples)))):
             return 1
@@ -156,6 +158,24 @@ def _share(
     dearer *= _more_steps(run, samples[1], SIGNED) / _more_steps(run, samples[0], 0)
     gains = (new / old) ** power * dearer < _GAIN
     return float(min((new / old) ** _POWER * dearer, _GAIN)) if gains else 1
+
+
+def _share_of_variance(run: Run, before: Design, after: Design, level: int) -> float:
+    """The share of a path's variance that conditioning on survival leaves, if it is a gain.
+
+    Any such gain removes jumps, which lowers the error of Sobol points by more than a trial shows.
+    """
+    samples = _trial_samples(run, (before, after), level)
+    if draw(run, {each: max(_POINTS[0], each.count) for each in samples}):
+        return 1
+    old, new = (run.in_tolerances(each.variance() ** 0.5).max() ** 2 for each in samples)
+    return float(new / old) if new < _GAIN * old else 1
+
+
+def _trial_samples(run: Run, designs: Sequence[Design], level: int) -> list[Sample]:
+    return [
+        run.sample(replace(x, replicates=_TRIAL_REPLICATES), level, Family.TRIAL) for x in designs
+    ]
 
 
 def _more_steps(run: Run, sample: Sample, doubt: float) -> float:

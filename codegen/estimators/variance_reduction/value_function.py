@@ -21,11 +21,11 @@ from ..sampling.thresholds import NOISELESS, SQUARABLE
 from .linear_algebra import one_thread, rounded
 
 _DEGREES = {1: 7, 2: 7, 3: 5}  # by the number of variables: 36 to 56 terms, and more gain little
-_PATHS = 2048  # twice as many cost more to fit than they save
+_VALUE_PATHS = 2048  # twice as many cost more to fit than they save
 _MOST_STEPS = 1024  # each takes a third of a millisecond
 _SWEEPS = 3  # over the Hermite polynomials, which a sample leaves not quite orthogonal
 _RIDGE = 1e-6  # of each diagonal entry: in the first steps, the variables are nearly dependent
-_FORGOTTEN = 0.05  # of the variance that the later steps leave: earlier ones would not repay
+_FADED = 0.05  # of the variance that the later steps leave: earlier ones would not repay
 
 
 class _Basis(NamedTuple):
@@ -71,9 +71,11 @@ def fit_value_function(run: Run, level: int, design: Design) -> Martingale | Non
     if grid.steps > _MOST_STEPS:
         return None
     sizes = step_sizes(tuple(grid.segments))
-    normals = generator(run, Stream.MARTINGALE, level).standard_normal((grid.steps, draws, _PATHS))
+    normals = generator(run, Stream.MARTINGALE, level).standard_normal(
+        (grid.steps, draws, _VALUE_PATHS)
+    )
     increments = normals * np.sqrt(sizes)[:, None, None]
-    pilot = read_given(run, level, increments, np.zeros((0, _PATHS)), True)
+    pilot = read_given(run, level, increments, np.zeros((0, _VALUE_PATHS)), True)
     values = payoffs_given(run, design, grid, increments) if design.known else pilot.payoffs
     if not (abs(pilot.values).max() < SQUARABLE and abs(values).max() < SQUARABLE):
         return None
@@ -88,7 +90,7 @@ def fit_value_function(run: Run, level: int, design: Design) -> Martingale | Non
             orders = [fits[1 : 1 + draws] / sizes[k] ** 0.5, fits[1 + draws :] / sizes[k] / 2**0.5]
             scalings.append(scaling)
             weights.append(np.stack(orders, axis=-1).swapaxes(0, 1))
-            if (values.var(1) < _FORGOTTEN * left).all():
+            if (values.var(1) < _FADED * left).all():
                 break
     recipe = np.array(basis.monomials, np.int64).reshape(-1, len(MonomialRow._fields))
     second_order = np.array(basis.lengths, float), sizes[k:].copy()

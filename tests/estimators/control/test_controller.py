@@ -12,9 +12,11 @@ from nvsde.estimators.checks.failed_check import FailedCheck, too_few
 x, a = sp.symbols("x a", real=True)
 DECAY = SDE(x, -a * x, 1, x0=1)
 WELLS = SDE(x, a * x - x**3, 0.5, x0=0.1)
+TRAP = SDE(x, -a * x - x**3, 1, x0=1)
 SLOW_RUNS = {
-    "for the drift's rates": (DECAY, x**2, 1, {"params": {a: 100}, "method": "mc"}),
-    "Trying the stiff scheme": (DECAY, x**2, 1, {"params": {a: 1e5}, "method": "mc"}),
+    "Stepping by split": (DECAY, x**2, 1, {"params": {a: 1e5}, "method": "mc"}),
+    "for the drift's rates": (DECAY, x**2, 1, {"params": {a: 100}, "method": "mc", "scheme": "nv"}),
+    "Trying the stiff scheme": (TRAP, x**2, 1, {"params": {a: 1e5}, "method": "mc"}),
     "without the pathwise derivative in x": (WELLS, x, 4, {"params": {a: 1}, "wrt": [x]}),
     "Using importance sampling": (WELLS, x > 2, 4, {"params": {a: 1}, "tol": 1e-14}),
 }
