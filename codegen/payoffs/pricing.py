@@ -98,15 +98,17 @@ def _at_horizon(tracker: Tracker, smoothing: Smoothing | None, expr: sp.Expr) ->
         return _as_sampled(tracker, tracker.read(expr))
     if smoothing.given_survival:
         stops = smoothing.stops(expr)
-        thresholds = [stop.threshold[:2] for each in stops.on.values() for stop in each]
-        tracker.read(sp.Tuple(*stops.values, *(e for pair in thresholds for e in pair)))
+        sides = (e for each in stops.on.values() for stop in each for e in stop.threshold[:2])
+        for e in (*stops.values, *sides):
+            tracker.read(e)
         return given_survival(smoothing, expr, stops, partial(_as_sampled, tracker), tracker)
     cases = smoothing.cases(expr)
     for case in cases:
         values = (sp.Piecewise((c, case.given), (0, True)) for _, c in case.value)
         tracker.read(sp.Add(*(sp.Dummy(real=True) * value for value in values)))
         for sign in case.signs:
-            tracker.read(sp.Tuple(*(c for _, c in sign.excess)))
+            for _, c in sign.excess:
+                tracker.read(c)
     jump = find_discontinuity(tracker.tracked(expr), smoothing.quantities, {})
     return integrated(smoothing, expr, cases, partial(_as_sampled, tracker), jump is not None)
 

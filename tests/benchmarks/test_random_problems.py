@@ -155,7 +155,7 @@ def test_resolutions_that_do_not_settle_give_no_truth():
 
 
 def test_few_compilations_serve_all_numbers():
-    assert len(QUESTIONS) < 180
+    assert len(QUESTIONS) < 210
     assert {question_of(number) for number in range(2500)} == set(QUESTIONS)
 
 

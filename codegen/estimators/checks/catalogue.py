@@ -9,6 +9,7 @@ from .branches import branches
 from .failed_check import FailedCheck
 from .rare_events import rare_events
 from .spread import spread
+from .stragglers import stragglers
 from .tails import tails
 from .telescope import telescope
 
@@ -23,6 +24,7 @@ class SampleCheck(NamedTuple):
 
 CHECKS = (
     SampleCheck("events", rare_events, lambda run, _: run.compiled.model.events),
+    SampleCheck("stragglers", stragglers, lambda run, _: run.compiled.has_exit_times),
     SampleCheck("tails", tails),
     SampleCheck("spread", spread),
     SampleCheck("branches", branches),

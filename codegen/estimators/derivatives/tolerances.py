@@ -21,9 +21,8 @@ from .error_bars import heavy_tangents
 from .readings import ReportedDerivative, numbers_of
 
 _FAR = 4  # deviations: the chance of going so far changes e times in a quarter of one
-_NEAR_ENOUGH = (
-    0.9  # of a tolerance: a bias that samples can still make room for, at 5 times the work
-)
+# Of a tolerance: a bias that samples can still make room for, at 5 times the work.
+_NEAR_ENOUGH = 0.9
 _LEAP = 4  # in the samples, at most, before the errors are read again
 
 

@@ -58,9 +58,8 @@ class VarianceReduction:
     # Once they are sought: the weighted samples that each rare branch needs.
     rare_branches: Mapping[Any, float] | None = None
     known: KnownMeans | None = None
-    cost_without_known: float = (
-        0  # in path-steps, as forecast when they or `backward` were taken up
-    )
+    # In path-steps, as forecast when they or `backward` were taken up.
+    cost_without_known: float = 0
     was_light: bool = False  # the payoffs' own tails, then
     dynkin: DynkinWeights | None = None
     backward: BackwardSolution | None = None

@@ -16,9 +16,8 @@ from ...payoffs.forms import DATED
 from ...structure.splitting import Splitting, splitting_of
 from ...symbolic.trees import symbols_in
 
-_RATE_TIMES = (
-    33  # at which rates that change are read. The grids' differences show what lies between
-)
+# At which rates that change are read. The grids' differences show what lies between.
+_RATE_TIMES = 33
 
 
 class FactorReadings(NamedTuple):

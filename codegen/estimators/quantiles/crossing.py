@@ -15,9 +15,7 @@ from ..sampling.thresholds import ROUNDED
 # Errors by which a chance is surely on one side of the level. Beside a gap the wrong side may be
 # any number of tolerances away, so this is more than is clear elsewhere.
 SURE_SIDE = 4
-_PROBES = [
-    z for z in range(-SURE_SIDE, SURE_SIDE + 1) if z
-]  # errors: the far ones find a gap nearby
+_PROBES = [z for z in range(-SURE_SIDE, SURE_SIDE + 1) if z]  # far errors find a gap nearby
 _STEEPER = 4  # times the slope beside it, from which a cell is taken to hold an atom
 
 

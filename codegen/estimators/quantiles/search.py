@@ -16,9 +16,8 @@ from ..problem.arguments import TOLERANCES
 from .crossing import SURE_SIDE, Chances, LevelCrossing, roundest
 
 _MOST_ROUNDS = 80  # enough to cross 200 decades and then gain 15 digits
-_NEAR_LEVEL = (
-    10  # times the level: from a chance within this, the crossing is placed by interpolation
-)
+# Times the level: from a chance within this, the crossing is placed by interpolation.
+_NEAR_LEVEL = 10
 _FALL_PER_ROUND = 30  # the fall in the chance that one round of the walk aims at
 _WIDER = 4  # times the stride, after a round that gained little
 _ROUGH_CHANCE = 0.2  # of a chance: an error at which it is still surely above 0
@@ -112,9 +111,7 @@ class Search:
         """Thresholds past one end of a window that did not hold the crossing surely."""
         c, values = chances.thresholds, chances.values
         stride, decay = self._stride, self._reach_of_decay(chances)
-        if (
-            inner < 0 or values[0] < _NEAR_LEVEL * values[-1]
-        ):  # as in a heavy tail, it fell but little
+        if inner < 0 or values[0] < _NEAR_LEVEL * values[-1]:  # it fell little, as a heavy tail
             self._stride *= _WIDER
         if inner < 0:
             outer = min(chances.first_below(self.level), len(c) - 1)

@@ -29,9 +29,8 @@ from .small_targets import small_targets
 from .time_features import time_features
 
 _FIRST_ROOM = 1024  # steps that are granted before it is asked whether paths live so long
-STIFF_STEPS = (
-    2048  # explicit steps from which the stiff scheme is tried, at 20 to 100 times the cost
-)
+# Explicit steps from which the stiff scheme is tried, at 20 to 100 times the cost.
+STIFF_STEPS = 2048
 _AFFORDABLE = 4 * BLOCK  # paths that the budget must allow on a mesh
 _MORE_STEPS = 8  # times the last pilot's: steps after paths have stopped cost little, and pilots do
 
