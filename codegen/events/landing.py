@@ -90,7 +90,8 @@ def _crossing(
 ) -> list[Node]:
     stage, following = program.step.stage, {slot.now: slot.next for slot in program.slots}
     stepped = dict(zip(stage.sde.state, substitute(program.state, following), strict=True))
-    span = Span(stage, dict(now), dict(stage.timed(stepped, stage.t + stage.h)), [])
+    after = dict(stage.timed(stepped, stage.t + stage.h))
+    span = Span(stage, dict(now), after, [], holds=program.step.holds)
     for x in stage.sde.state:
         if growth := program.growths.get(now[x]):
             span.growths.update(

@@ -77,7 +77,10 @@ def bridge_of(height: sp.Expr, span: Span, levels: Sequence[Node] = ()) -> Bridg
         plain = bridge_of(inner, span)
         after = select(plain.before < 0, plain.after, -plain.after)
         return replace(plain, before=-abs(plain.before), after=after, growths=(None, None))
-    structure = span.stage.structure
+    # The noise of a step that holds a factor has that factor's first value all the way.
+    holds = {y: each for y, each in span.holds.items() if y not in symbols_in(height)}
+    still = {y: select(each, span.before[y], span.after[y]) for y, each in holds.items()}
+    span, structure = replace(span, after=span.after | still, holds=holds), span.stage.structure
     free = {x: sp.Symbol(f"{x.name} is free ", real=True) for x in structure.absorbed}
     span = span.given({symbol: _is_free(x, span) for x, symbol in free.items()})
     in_logs = logarithmic(height, structure)
@@ -126,7 +129,7 @@ def _towards(levels: Sequence[Node], bridge: Bridge, loads: Loadings, span: Span
         for end, limit in zip(span.stage.ends(x), ("larger", "smaller"), strict=True):
             if not (end.op == "constant" and math.isinf(end.value)):
                 point = apply(limit, point, 0.5 * (middle + end))
-        there = there.holding(x, point)
+        there = there.holding(x, select(span.holds[x], middle, point) if x in span.holds else point)
     variance = _covariance(loads, loads, there)
     usable = apply("finite", variance) & (bridge.variance > 0)
     return replace(bridge, variance=select(usable, variance, bridge.variance))

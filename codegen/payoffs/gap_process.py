@@ -29,7 +29,7 @@ def with_gap_process(program: Program, payoffs: Sequence[sp.Expr]) -> Program:
     """Add the runtime's `BarrierGap`, if the payoffs have one barrier that obeys Itô's formula."""
     stage, graph = program.step.stage, program.valid.graph
     sde, generator = stage.sde, Generator(stage.sde)
-    if not (sides := _sides(sde, payoffs)):
+    if program.step.held or not (sides := _sides(sde, payoffs)):  # held factors outrun the steps
         return program
     height, level = sides[0].height, sides[0].level
     in_logs = _is_lognormal_like(stage.structure, height) and all(

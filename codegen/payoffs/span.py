@@ -23,6 +23,7 @@ class Span:
     after: dict[sp.Symbol, Node]
     breakpoints: list[sp.Expr]  # of the expressions that were read
     growths: dict[Node, Growth] = field(default_factory=dict)  # of the values that have one
+    holds: Mapping[sp.Symbol, Node] = field(default_factory=dict)  # as in `Step`
 
     @property
     def moving(self) -> frozenset[sp.Symbol]:

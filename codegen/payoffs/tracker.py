@@ -57,7 +57,10 @@ class Tracker:
         self.on_jump: dict[sp.Symbol, Node] = {}  # each integral, at an event's own time
         self.growths: dict[sp.Symbol, Slot] = {}  # of the variables that are carried as logarithms
         self.exits: dict[tuple[sp.Basic, bool], tuple[Slot, Passage, list[Barrier]]] = {}
-        self.first, self.span = dict(program.step.reported), Span(stage, {}, {}, [])
+        self.first, self.span = (
+            dict(program.step.reported),
+            Span(stage, {}, {}, [], holds=program.step.holds),
+        )
         self.last = dict(zip(self.sde.state, program.state, strict=True))
         self.monitor = Monitor(self.span)
         stepped = substitute(program.state, {slot.now: slot.next for slot in self.slots})

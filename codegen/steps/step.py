@@ -29,11 +29,16 @@ class Step:
     near_edge: Node
 
     @property
+    def holds(self) -> dict[sp.Symbol, Node]:
+        """For each linear factor that is stepped apart, whether the others see it stand still."""
+        if (holds := self.scheme.holds_factors) is None:
+            return {}
+        return dict.fromkeys(self.stage.structure.linear_factors.factors, holds(self.stage))
+
+    @property
     def held(self) -> frozenset[sp.Symbol]:
         """The linear factors that the other coordinates always see as they were at its start."""
-        holds = self.scheme.holds_factors
-        is_held = holds is not None and holds(self.stage).is_constant(True)
-        return frozenset(self.stage.structure.linear_factors.factors if is_held else ())
+        return frozenset(y for y, holds in self.holds.items() if holds.is_constant(True))
 
     @property
     def has_differentiable_laws(self) -> bool:

@@ -5,10 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...evaluation.switches import switches_in
+from ...model.functionals import Maximum
 from ...model.tables import Table
 from ..methods.outcome import Outcome
+from ..pilot.paths import read_paths
 from ..planning.run import Run
+from ..problem.differences import is_fixed
 from ..problem.wrt import Wanted
+from ..sampling.task import BLOCK
 from .buckets import buckets_of
 from .continuity import may_jump
 
@@ -45,12 +50,31 @@ def reading_of(run: Run, outcome: Outcome, x: Wanted) -> Reading:
         crossing = weight * jumps / terms[0].size
         rounding = _OUTPUT_ROUNDING * weight * (abs(estimate.value[source]) + widths)
         error, noise = abs(estimate.value[after]), estimate.stderr[after] + rounding
+        if is_fixed(run.compiled, x) and _crosses_a_barrier(run, x):
+            error = error + abs(value)  # twice the bump crosses too, and may agree with it
     stderr = np.maximum(stderr, crossing)  # the bump may have taken no path across
     if run.effort:  # no more paths are drawn to settle it, so it is taken at its likely most
         stderr = stderr * np.sqrt(np.fmax(FEW_CARRIERS / carriers.clip(1), 1))
     return Reading(
         value, stderr, outcome.bias[own], carriers, flat, error, noise, crossing, rounding
     )
+
+
+def _crosses_a_barrier(run: Run, x: Wanted) -> bool:
+    """Whether a bump of this difference takes the start to the other side of a barrier."""
+    switches = switches_in(run.compiled.traced)
+    barriers = [s.condition for s in switches if s.must_endure(True) or s.condition.has(Maximum)]
+    barriers += [event.when for event in run.sde.events if event.when is not None]
+    if not barriers:
+        return False
+    differences = run.plan.differences
+    used = {0, *(k for one in differences.weights[x] for k in one.fine)}
+    pilots = (
+        read_paths(run, range(BLOCK), scenario=differences.scenarios[k]) for k in sorted(used)
+    )
+    with np.errstate(all="ignore"):
+        sides = {tuple(bool(np.all(p.at(0)(e))) for e in barriers) for p in pilots}
+    return len(sides) > 1
 
 
 class ReportedDerivative(NamedTuple):

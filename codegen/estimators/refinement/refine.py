@@ -45,7 +45,7 @@ DETECTORS: dict[Detector, str] = {
     fast_modes: "a fast variable that the stiff scheme must follow",
     fast_factors: "a linear factor that the split scheme must follow",
     jump_rates: "the rates of the jumps",
-    drift_features: "a narrow feature of the drift",
+    drift_features: "a narrow feature of the drift or the noise",
     barrier_rates: "the drift's rate at a barrier",
     small_targets: "a barrier round a small target",
     skipped_regions: "a region that a step enters and leaves",

@@ -205,3 +205,11 @@ def test_a_notes_gamma_stays_out_of_its_noise(method):
         gamma = found.gradient[twice]
         assert gamma.stderr < 0.005 and abs(gamma.value + 0.0105) < 4 * gamma.stderr + 2e-4
     assert_met(estimate(note.sde, note.payoff, {twice: 1e-3}, T=3, method=method), twice, -0.0105)
+
+
+@pytest.mark.slow
+def test_a_fixed_bump_that_crosses_a_barrier_does_not_meet_a_tolerance():
+    """The difference is half of the derivative, at twice the bump too."""
+    with pytest.warns(UserWarning, match="The bump that was given"):
+        found = estimate(DRIFTING, nvsde.survives(x > -0.001), {x: 0.05}, bump={x: 0.1}, budget=1e7)
+    assert not found.converged and found.gradient[x].bias > found.gradient[x].value

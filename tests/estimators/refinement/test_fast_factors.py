@@ -13,6 +13,7 @@ from scipy.integrate import quad
 from benchmarks.hard_problems import rough_put
 from benchmarks.random_problems.families import FAMILIES
 from benchmarks.random_problems.parts import CALL, Setting
+from tests.assertions import assert_converged
 
 x, y, k = sp.symbols("x y k", real=True)
 FAST = SDE(x, -k * x, sp.sqrt(2 * k), x0=3)
@@ -90,3 +91,15 @@ def test_langevins_equation_gets_baoab_and_the_control_of_its_value_function():
     found = nvsde.expectation(models.langevin, q**2, 20, tol=1e-3, seed=1)
     assert_right(found, square / mass, 1e-3)
     assert "martingale control" in found.devices and found.levels[-1].samples < 100_000
+
+
+@pytest.mark.slow
+def test_a_barrier_is_bridged_with_the_variance_of_a_step_that_holds_its_factor():
+    """A martingale that is stopped at a barrier keeps its mean."""
+    price, level = sp.Symbol("S", positive=True), sp.Symbol("y", real=True)
+    noise = sp.diag(0.2 * sp.exp(level) * price, 0.3 * 2e5**0.5)
+    keywords = {"correlation": [[1, -0.3], [-0.3, 1]], "x0": [100, 0]}
+    sde = nvsde.SDE([price, level], [0, -1e5 * level], noise, **keywords)
+    found = nvsde.expectation(sde, (price - 80) * nvsde.survives(price > 80), 1, tol=0.2, seed=1)
+    assert found.scheme == "split"
+    assert_converged(found, 20, tols=3)

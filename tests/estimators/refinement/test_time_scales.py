@@ -123,3 +123,12 @@ def test_a_noisy_neuron_that_blows_up_is_resolved_within_the_budget():
     neuron = SDE([x, y], [4 + x**2, 0], [[0.5], [0]], x0=[-20, 0], events=[fires])
     period = (math.atan(50) + math.atan(10)) / 2
     assert_solved(60 / period - 0.5, neuron, y, 60, 0.2, budget=5e7)
+
+
+@pytest.mark.slow
+def test_a_steep_change_of_the_noise_is_not_passed_as_converged():
+    """A martingale keeps its mean, but steps that jump the change lose its correction."""
+    noise = nvsde.table("noise", "monotone")
+    sde = SDE(x, 0, noise(x), x0=0.1, params={noise: ([-9, 0, 0.002, 9], [2, 2, 1, 1])})
+    with pytest.warns(UserWarning, match="narrow feature of the drift or the noise"):
+        assert not expectation(sde, x, 1, tol=0.01, seed=1, budget=1e6, scheme="euler").converged
