@@ -12,6 +12,7 @@ from ..derivatives.sensitivities import gradient_of
 from ..methods.multilevel import SCHEMES
 from ..methods.outcome import Outcome
 from ..planning.run import Run
+from ..problem.arguments import TOLERANCES
 from ..problem.compiled import CompiledProblem
 from ..result import Estimate, Level
 from ..sampling.statistics import Sample
@@ -83,7 +84,8 @@ def _not_met(run: Run, outcome: Outcome, needed: float) -> str:
     """The warning for a tolerance that would take this cost."""
     tol, rtol = run.value_tol, run.call.rtol
     errors = np.hypot(outcome.estimate.stderr, outcome.bias)
-    reached = errors[worst := run.judged[run.in_tolerances(errors).argmax()]]
+    bounded = errors.clip(max=TOLERANCES[1])  # of unknown errors, the strictest tolerance's counts
+    reached = errors[worst := run.judged[run.in_tolerances(bounded).argmax()]]
     cause = (
         f"It needs a cost of about {needed:.2g} path-steps; the budget is "
         f"{run.budget:.2g}. Raise it or tol."
