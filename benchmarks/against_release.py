@@ -12,7 +12,7 @@ import tarfile
 import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import ExitStack
 from functools import cache
 from multiprocessing import get_context
@@ -28,14 +28,16 @@ from .timing import at_least, at_most
 FIRST, LAST = RELEASES = "c8bf00e", "aad2613"
 NOW = "now"
 FAR, CALL, BARRIER, ROUGH = "far call", "Heston call", "Heston barrier", "rough put"
+ESCAPE = "escape from a well"
 ROUGH_VALUE, ROUGH_ERROR = 7.65, 0.02
 LEFT_OUT = {  # what a release cannot write, or takes minutes over
-    FIRST: {"local-volatility call", "35 puts on five dates", "worst-of note", ROUGH},
+    FIRST: {"local-volatility call", "35 puts on five dates", "worst-of note", ROUGH, ESCAPE},
     LAST: {ROUGH},
 }
 SLOWEST = 5  # of the twelve problems, in the last release: they count in the geometric mean
 FINITE_DIFFERENCES = 50, 100, 50  # times, prices and variances
-COLD_ROUNDS = 3
+COLD_ROUNDS = 2
+PATIENCE = 2  # seconds on one problem, after which the first release gets no further seed
 
 
 class Run(NamedTuple):
@@ -89,7 +91,7 @@ def _warm_run(name: str, seed: int) -> Run:
         return sum(1 for _ in Path(os.environ["NVSDE_CACHE_DIR"]).rglob("*"))
 
     before, run = compiled(), _run(name, seed)
-    return run if seed and compiled() == before else _run(name, seed)
+    return run if compiled() == before else _run(name, seed)
 
 
 def worker(package: Path | None, folder: Path) -> ProcessPoolExecutor:
@@ -99,10 +101,16 @@ def worker(package: Path | None, folder: Path) -> ProcessPoolExecutor:
 
 
 def take_turns(workers: Mapping[str, ProcessPoolExecutor], name: str, seeds: int) -> Runs:
+    """Each version's warm runs, after they have all compiled at once."""
     found: dict[str, list[Run]] = {v: [] for v in workers if name not in LEFT_OUT.get(v, ())}
+    wait([workers[version].submit(_run, name, 0) for version in found])
     for seed in range(seeds):
         for version, runs in found.items():
-            runs.append(workers[version].submit(_warm_run, name, seed).result())
+            if version != FIRST or sum(run.seconds for run in runs) < PATIENCE:
+                runs.append(workers[version].submit(_warm_run, name, seed).result())
+    print(
+        name, {v: [round(x.seconds, 3) for x in runs] for v, runs in found.items()}, file=sys.stderr
+    )
     return found
 
 
