@@ -28,10 +28,9 @@ from .timing import at_least, at_most
 FIRST, LAST = RELEASES = "c8bf00e", "aad2613"
 NOW = "now"
 FAR, CALL, BARRIER, ROUGH = "far call", "Heston call", "Heston barrier", "rough put"
-ESCAPE = "escape from a well"
 ROUGH_VALUE, ROUGH_ERROR = 7.65, 0.02
 LEFT_OUT = {  # what a release cannot write, or takes minutes over
-    FIRST: {"local-volatility call", "35 puts on five dates", "worst-of note", ROUGH, ESCAPE},
+    FIRST: {"local-volatility call", "35 puts on five dates", "worst-of note", ROUGH},
     LAST: {ROUGH},
 }
 SLOWEST = 5  # of the twelve problems, in the last release: they count in the geometric mean
