@@ -36,6 +36,7 @@ LEFT_OUT = {  # what a release cannot write, or takes minutes over
 SLOWEST = 5  # of the twelve problems, in the last release: they count in the geometric mean
 FINITE_DIFFERENCES = 50, 100, 50  # times, prices and variances
 COLD_ROUNDS = 2
+BRIEF = 0.15  # seconds: in a shorter run, it counts that another version had the processor's caches
 PATIENCE = 2  # seconds on one problem, after which the first release gets no further seed
 
 
@@ -84,13 +85,13 @@ def _run(name: str, seed: int) -> Run:
 
 
 def _warm_run(name: str, seed: int) -> Run:
-    """The run, made again if it compiled anything: any seed may be the first to need a module."""
+    """The run, made again if it was brief or compiled anything, as any seed may be the first to."""
 
     def compiled() -> int:
         return sum(1 for _ in Path(os.environ["NVSDE_CACHE_DIR"]).rglob("*"))
 
     before, run = compiled(), _run(name, seed)
-    return run if compiled() == before else _run(name, seed)
+    return run if compiled() == before and run.seconds > BRIEF else _run(name, seed)
 
 
 def worker(package: Path | None, folder: Path) -> ProcessPoolExecutor:

@@ -1,6 +1,7 @@
 """A user's payoffs, checked and reduced to real formulas."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,10 @@ class Payoffs(NamedTuple):
 
 def read_payoffs(sde: SDE, payoff: Any) -> Payoffs:
     """Check an expression, a list or an array of them, or a NumPy function."""
+    return (_read_formula if isinstance(payoff, sp.Expr) else _read)(sde, payoff)
+
+
+def _read(sde: SDE, payoff: Any) -> Payoffs:
     if isinstance(payoff, sp.FunctionClass):
         raise ModelTypeError(
             f"The payoff is the SymPy function {payoff}. Apply it, as in {payoff}({sde.state[0]})."
@@ -52,6 +57,9 @@ def read_payoffs(sde: SDE, payoff: Any) -> Payoffs:
     check_names([*known, *own])
     parameters = (*sde.parameters, *own)
     return Payoffs(formulas, is_function, single, complex_ones, parameters, read.layout)
+
+
+_read_formula = lru_cache(maxsize=16)(_read)  # reading would take a tenth of a short call
 
 
 def split_names(payoff: Any) -> tuple[tuple[str, ...], Any]:

@@ -103,9 +103,11 @@ def _growth(wanted: float, affordable: float) -> int:
 
 def _size(run: Run, outcome: Outcome) -> tuple[int, int]:
     """The parts of each step, and the paths, of which there are none if the budget is spent."""
-    finest, each = outcome.terms[-1], run.compiled.operations * run.repeats
+    finest = outcome.terms[-1]
+    operations = run.compiled.operations + finest.design.work_of_controls
+    each = operations * run.repeats
     steps, left = finest.grid.steps, max(run.budget - run.cost, 0) / run.repeats
-    work = min(max(_AUDIT_SHARE * run.cost * run.compiled.operations, _LEAST_WORK), _MOST_WORK)
+    work = min(max(_AUDIT_SHARE * run.cost * operations, _LEAST_WORK), _MOST_WORK)
     allowed = min(work / each, left)  # path-steps in each scenario
     fine = min(math.sqrt(_STEPS_PER_PATH * allowed), allowed / BLOCK, _DEEPEST)
     parts = int(sp.prevprime(max(int(fine / steps), _LEAST_PARTS) + 1))

@@ -31,7 +31,6 @@ LOG = logging.getLogger("nvsde")
 
 _FAMILY = 64  # streams of noise in a family: one for each level
 _NORMAL = 40  # operations for one Sobol normal
-_DYNKIN_WORK = 350  # operations for a barrier's controls at one node
 _MOMENTS_WORK = 300  # operations for one sample's moments
 
 
@@ -225,7 +224,7 @@ class Run:
         """The operations for one of its paths: a guide to time, which no clock may decide."""
         design, model = sample.design, self.compiled.module_for(sample.design).MODELS[0]
         entries, walks = self.compiled.entries, len(design.walks)
-        each = model.operations + 10 + _DYNKIN_WORK * bool(design.dynkin)
+        each = model.operations + 10 + design.work_of_controls
         steps = sample.price * each + walks * model.finishing * entries
         drawn = sample.price / sum(1 / walk.stride for walk in design.walks) * model.noise.draws
         fitted = 2 * design.rotation.vectors.size if design.rotation else 0

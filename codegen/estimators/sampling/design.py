@@ -14,6 +14,8 @@ from ...runtime.kernels.martingale import Polynomials
 from ...runtime.kernels.walks import Walk
 from .spaces import HostSpace, SpaceArray
 
+_DYNKIN_WORK = 350  # operations for a barrier's controls at one node
+
 
 @dataclass(frozen=True, eq=False)
 class Rotation:
@@ -125,6 +127,11 @@ class Design:
     def is_fitted(self) -> bool:
         controls = (self.known, self.dynkin, self.backward, self.control)
         return any([self.smoothed, self.rotation, self.importance, *controls])
+
+    @property
+    def work_of_controls(self) -> int:
+        """The operations that they add to every step of every walk."""
+        return _DYNKIN_WORK * bool(self.dynkin)
 
     @property
     def quasi(self) -> bool:
