@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .model.equations import dt, wiener
     from .model.errors import ModelError
     from .model.events import event, poisson
+    from .model.exercise import exercise
     from .model.functionals import (
         at,
         exit_time,
@@ -48,6 +49,7 @@ __all__ = [
     "compile",
     "dt",
     "event",
+    "exercise",
     "exit_time",
     "expectation",
     "fixings",
@@ -86,6 +88,7 @@ _HOMES = {
     "model.equations": ["dt", "wiener"],
     "model.errors": ["ModelError"],
     "model.events": ["event", "poisson"],
+    "model.exercise": ["exercise"],
     "model.functionals": [
         "at",
         "exit_time",

@@ -103,7 +103,8 @@ def estimator_source(request: Request, schemes: Sequence[str]) -> str:
     request = replace(request, parameters=(*request.parameters, HORIZON))
     programs = programs_for(request, schemes, "auto")
     with stage("analysis"):
-        programs = [with_gap_process(program, request.payoffs) for program in programs]
+        if request.ranked is None:
+            programs = [with_gap_process(program, request.payoffs) for program in programs]
         orders = [weak_orders_of(program.step, program.pricing.observed) for program in programs]
     with stage("source"):
         return print_estimator(request, programs, orders)
@@ -132,12 +133,12 @@ def programs_for(request: Request, names: Sequence[str], flows: str) -> list[Pro
         if smoothing := smoothing_of(sde, wanted) if request.smoothed else None:
             sde, wanted = smoothing.sde, tuple(smoothing.payoffs)
     with stage("program"), within_limits(sde, schemes):
-        structure = structure_of(sde)
+        structure, is_reward = structure_of(sde), request.ranked is not None
         for scheme in schemes:
             step = build_step(structure, scheme, flows, request.parameters)
             is_exact = step_orders(step).strong == math.inf and not is_followed(wanted)
             program = with_events(carry(step, drift_rates(step, is_exact)))
-            program = with_payoffs(program, request.payoffs, controls, smoothing)
+            program = with_payoffs(program, request.payoffs, controls, smoothing, is_reward)
             programs.append(pruned(with_gaps(with_speeds(program))))
         derived = with_gradient(programs, request.wrt, may_reverse=not request.looped)
         return [with_loop(pruned(each), request.looped, request.dates) for each in derived]

@@ -10,6 +10,7 @@ from sympy.logic.boolalg import Boolean
 
 from ..model.errors import ModelError, ModelTypeError
 from ..model.events import refuse_jumps_in
+from ..model.exercise import Exercise
 from ..model.expressions import check_names, exact, read_expression
 from ..model.functionals import Stopped, apart
 from ..model.scalars import entries_of, explicit
@@ -26,11 +27,18 @@ class Payoffs(NamedTuple):
     complex_ones: tuple[int, ...]  # the payoffs whose imaginary parts follow all the real parts
     parameters: tuple[sp.Symbol, ...]  # the model's, then the payoffs' own
     layout: Layout  # of the model and the payoffs
+    has_exercise: bool
 
 
-def read_payoffs(sde: SDE, payoff: Any) -> Payoffs:
+def read_payoffs(sde: SDE, payoff: Any, may_exercise: bool = False) -> Payoffs:
     """Check an expression, a list or an array of them, or a NumPy function."""
-    return (_read_formula if isinstance(payoff, sp.Expr) else _read)(sde, payoff)
+    read = (_read_formula if isinstance(payoff, sp.Expr) else _read)(sde, payoff)
+    if not may_exercise and read.has_exercise:
+        raise ModelError(
+            "The payoff holds `exercise`, whose policy is fitted as its mean is estimated. Only "
+            "`expectation` takes it."
+        )
+    return read
 
 
 def _read(sde: SDE, payoff: Any) -> Payoffs:
@@ -56,7 +64,8 @@ def _read(sde: SDE, payoff: Any) -> Payoffs:
     own = sorted(set().union(*(p.free_symbols for p in formulas)) - known, key=natural_key)
     check_names([*known, *own])
     parameters = (*sde.parameters, *own)
-    return Payoffs(formulas, is_function, single, complex_ones, parameters, read.layout)
+    kinds, has_exercise = (is_function, single, complex_ones), any(e.has(Exercise) for e in formulas)
+    return Payoffs(formulas, *kinds, parameters, read.layout, has_exercise)
 
 
 _read_formula = lru_cache(maxsize=16)(_read)  # reading would take a tenth of a short call

@@ -124,6 +124,8 @@ def print_estimator(
         continuous=pricing.continuous and not request.sde.events,
         differentiable_laws=all(program.step.has_differentiable_laws for program in programs),
         pathwise=list(map(request.wrt.index, first.pathwise)),
+        ranked=request.ranked,
+        carried=len(first.carried),
     )
 
 

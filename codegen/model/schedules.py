@@ -17,6 +17,10 @@ from .limits import MOST_DATES
 from .nesting import refusing_deep_nesting
 
 _TWINS = 1e-9  # of the last date: a grid could not tell closer dates apart
+_INSTEAD = (
+    "For a date that is a parameter, use `at`. For dates very close together, use `integral`, "
+    "`maximum` or `minimum`, which follow the whole path."
+)
 
 
 class Dates(Str):
@@ -31,6 +35,10 @@ class Dates(Str):
 
     def _latex(self, printer: Any) -> str:
         return rf"\text{{{self._sympystr(printer)}}}"
+
+
+class AveragedDates(Dates):
+    """The dates of a mean. On a date of exercise, that is over those which have passed."""
 
 
 @lru_cache(maxsize=64)
@@ -92,7 +100,7 @@ class Fixings:
         return SumOverDates(self.e, self.dates)
 
     def mean(self) -> sp.Expr:
-        return self.sum() / len(self)
+        return SumOverDates(self.e, AveragedDates(self.dates.name)) / len(self)
 
     def product(self) -> sp.Expr:
         return ProductOverDates(self.e, self.dates)
@@ -121,7 +129,8 @@ def fixings(e: Any, dates: Any) -> Fixings:
     >>> len(fixings(sp.log(S / previous(S)) ** 2, np.linspace(0, 1, 253)))
     252
     """
-    e, schedule = read_formula(e, "The argument of fixings"), _read_dates(dates)
+    e = read_formula(e, "The argument of fixings")
+    schedule = read_dates(dates, "fixings", _INSTEAD)
     for node in e.atoms(Functional):
         if not isinstance(node, Previous) and node.has(Previous):
             raise ModelError(f"{node} holds `previous`. Write it as previous({node.word}(...)).")
@@ -142,7 +151,8 @@ def previous(e: Any) -> sp.Expr:
     return Previous(read_formula(e, "The argument of previous"))
 
 
-def _read_dates(given: Any) -> Dates:
+def read_dates(given: Any, word: str, instead: str) -> Dates:
+    """The dates of the function `word`, checked. `instead` is the advice if they are no list."""
     try:
         items = list(islice(given, MOST_DATES + 1))
         if isinstance(given, str) or np.asarray(items).dtype.kind in "mMUSb":
@@ -150,16 +160,13 @@ def _read_dates(given: Any) -> Dates:
         dates = np.array([float(date) for date in items])
     except (TypeError, ValueError):
         raise ModelTypeError(
-            "The dates of fixings must be a sequence of numbers, in the model's unit of time. For "
-            "a date that is a parameter, use `at`."
+            f"The dates of {word} must be a sequence of numbers, in the model's unit of time. "
+            + instead
         ) from None
     if dates.size > MOST_DATES:
-        raise ModelError(
-            f"fixings has more than {MOST_DATES:,} dates, which is the limit. For dates so close "
-            "together, use `integral`, `maximum` or `minimum`, which follow the whole path."
-        )
+        raise ModelError(f"{word} has more than {MOST_DATES:,} dates, which is the limit. {instead}")
     if not (
         dates.size and np.isfinite(dates).all() and (np.diff(dates) > _TWINS * dates[-1]).all()
     ):
-        raise ModelError("The dates of fixings must be one or more, finite and increasing.")
+        raise ModelError(f"The dates of {word} must be one or more, finite and increasing.")
     return Dates(" ".join(map(repr, dates.tolist())))

@@ -32,12 +32,14 @@ def with_payoffs(
     payoffs: Sequence[sp.Expr],
     controls: Sequence[sp.Expr],
     smoothing: Smoothing | None,
+    is_reward: bool = False,
 ) -> Program:
+    """The program that carries the payoffs. Those of a reward are read on any date on the way."""
     if not payoffs:
         return program
     wanted = (*payoffs, *controls)
     program, has_blown_up = kept_finite(program, wanted)
-    tracker = Tracker(program)
+    tracker = Tracker(program, is_reward)
     formulas = smoothing.payoffs if smoothing else wanted
     values = [_value(e, tracker, smoothing) for e in formulas[: len(payoffs)]]
     is_continuous = tracker.continuous  # a control may jump, since none is differentiated
@@ -78,11 +80,13 @@ def _switched(controls: Sequence[sp.Expr], values: Sequence[Node], tracker: Trac
 def _value(payoff: sp.Expr, tracker: Tracker, smoothing: Smoothing | None) -> Node:
     """The payoff's value at the horizon.
 
-    A lone barrier is averaged over the bridge instead of drawn: less noise, and no jump.
+    A lone barrier is averaged over the bridge instead of drawn: less noise, and no jump. But
+    whoever picks a date of exercise has seen the path.
     """
     for node in sp.ordered(payoff.atoms(Functional)):
         check_nesting(node)
-    lone, payoff = lone_barrier(payoff), with_sums(payoff, tracker.sde)
+    lone = None if tracker.is_reward else lone_barrier(payoff)
+    payoff = with_sums(payoff, tracker.sde)
     at_horizon = partial(_at_horizon, tracker, smoothing)
     if isinstance(lone, Survival):
         alive, dead = (at_horizon(substituted(payoff, {lone: sp.S(k)})) for k in (1, 0))

@@ -42,7 +42,8 @@ HORIZON = sp.Symbol("T (the horizon)", real=True)
 class Tracker:
     """Gives every quantity a symbol with four values: at 0, before and after a step, and at T."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, is_reward: bool = False) -> None:
+        self.is_reward = is_reward  # so that the horizon may come before a schedule ends
         stage = self.stage = program.step.stage
         self.sde, self.graph, self.slots = stage.sde, stage.graph, list(program.slots)
         self.dates: list[sp.Expr] = []
@@ -142,7 +143,8 @@ class Tracker:
         elif isinstance(node, OverDates):
             self.dates += node.dates
             calendar, lag = self._calendar(node), lag_of(node.argument)
-            slot, last = calendar.folded(type(node), argument, lag, self.last)
+            horizon = self.stage.constants[HORIZON] if self.is_reward else None
+            slot, last = calendar.folded(type(node), argument, lag, self.last, horizon)
         elif isinstance(node, Previous):
             slot = self._calendar(node).previous(argument, self.first)
         elif isinstance(node, Fixing):

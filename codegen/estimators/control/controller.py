@@ -47,6 +47,27 @@ def solve(call: Call, problem: Problem, tol: float) -> Estimate:
     return replace(best, cost=call.budget.steps)
 
 
+def resolved(call: Call, problem: Problem, tol: float) -> Run:
+    """A run whose scheme and mesh suit the problem, and which has sampled nothing."""
+    following: NextAttempt | None = first_attempt(call, problem)
+    while following:
+        attempt, reason = following
+        _tell(call, reason)
+        run = start(call, problem, attempt, tol)
+        while isinstance(run, Run):
+            if (finding := refine_mesh(run)) is None:
+                return run
+            if isinstance(finding, Proposal):
+                _tell(call, finding.reason, finding.is_routine)
+                run = replace(run, plan=reduce(_changed, finding.changes, run.plan))
+            else:
+                assert not isinstance(finding, TooCoarse)  # only a sample can be
+                run = finding
+        following = next_attempt(call, problem, attempt, run)
+    assert isinstance(run, Failure)  # any other ending has a successor
+    raise run.error
+
+
 def _estimated(run: Run) -> Ending:
     if rough := needless_tangents(run.compiled):
         return NoTangent(rough, "it has no variance where a square-root factor reaches 0")

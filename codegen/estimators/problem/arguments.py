@@ -40,6 +40,7 @@ class Problem:
     places: tuple[int, ...] = ()  # of its payoffs in the user's value, if they are only some
     is_profile: bool = False  # each payoff is one fixing, which reads nothing but its own date
     spans: tuple[float, ...] = ()  # if each payoff is one condition: what it pays where that holds
+    ranked: tuple[int, ...] | None = None  # as in a `Request`, if its payoffs are a reward's
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -86,11 +87,11 @@ def read_horizons(T: Any) -> np.ndarray | None:
 
 
 def read_problem(
-    sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any, bump: Any = None
+    sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any, bump: Any = None, may_exercise: bool = False
 ) -> Problem:
     check_model(sde)
     T = read_horizon(T)
-    read, names = read_payoffs(sde, payoff), [x.name for x in sde.state]
+    read, names = read_payoffs(sde, payoff, may_exercise), [x.name for x in sde.state]
     payoffs, parameters, layout = read.formulas, read.parameters, read.layout
     function = payoff if read.is_function else None
     if function and layout.complex:

@@ -142,7 +142,7 @@ class CompiledProblem:
         asked = (attempt.wrt, smoothed, attempt.options.controlled, problem.tables)
         loop = (self.strip.looped, self.strip.dates) if self.strip else ((), ())
         parameters, payoffs = formulas_of(problem)
-        request = Request(self.sde, parameters, payoffs, *asked, *loop)
+        request = Request(self.sde, parameters, payoffs, *asked, *loop, ranked=problem.ranked)
         return on_target(_cached_module(request, attempt.schemes), problem.target)
 
     @property
@@ -245,7 +245,7 @@ def formulas_of(problem: Problem) -> tuple[tuple[sp.Symbol, ...], tuple[sp.Expr,
 
 
 def options_of(problem: Problem) -> Options:
-    if problem.function is not None:
+    if problem.function is not None or problem.ranked is not None:
         return PLAIN
     found = _cached_module(Request(problem.sde, *formulas_of(problem)), None)
     return Options(found.SMOOTHING, found.CONTROLS > 0, found.SMOOTHS_A_JUMP, found.GIVEN_SURVIVAL)

@@ -100,7 +100,7 @@ def strip_of(problem: Problem) -> Strip | None:
     """The payoffs as a strip, unless they are few or of many forms."""
     # Drivers are integrated out on one date of a form, and a search's thresholds vary in number.
     few = 1 if problem.is_profile or problem.spans else _FEW
-    if problem.function or len(problem.payoffs) <= few:
+    if problem.function or problem.ranked is not None or len(problem.payoffs) <= few:
         return None
     return _strip_of(problem.sde, problem.parameters, problem.payoffs, problem.variables, few)
 

@@ -11,17 +11,29 @@ from dataclasses import replace
 from functools import cache, cached_property
 from importlib import import_module, metadata
 from types import ModuleType
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from ...emit.cache import module_from
 from ...runtime.host.threads import thread_count
 from .launcher import run_task
-from .task import Done, Task
+from .task import Task
 
 _QUEUED = 256  # batches in flight on an executor of unknown size
 _RAMP, _LARGEST = 16, 16  # a batch gains a task after so many batches, up to so many tasks
+
+
+class OtherTask(Protocol):
+    """A task that is not a sample of walks, and so runs itself."""
+
+    @property
+    def source(self) -> str: ...
+
+    def run(self, module: ModuleType, stop: threading.Event | None = None) -> Any: ...
+
+
+AnyTask: TypeAlias = Task | OtherTask
 
 
 class Pool(contextlib.ExitStack):
@@ -41,12 +53,12 @@ class Pool(contextlib.ExitStack):
         self.threads, self.executor = thread_count(threads), executor
         self.local: ThreadPoolExecutor | None = None
 
-    def results(self, tasks: Iterable[Task], module: ModuleType, brief: bool) -> Iterator[Done]:
+    def results(self, tasks: Iterable[AnyTask], module: ModuleType, brief: bool) -> Iterator[Any]:
         """The results of a sample's tasks, in order. `brief` says that threads would not pay."""
         if self.executor is None and (brief or self.threads == 1):
-            yield from (run_task(task, module) for task in tasks)
+            yield from (_run(task, module, None) for task in tasks)
             return
-        running: deque[Future[list[Done]]] = deque()
+        running: deque[Future[list[Any]]] = deque()
         stop, queued = threading.Event(), 4 * self.threads if self.executor is None else _QUEUED
         try:
             for future in self._submitted(iter(tasks), module, stop):
@@ -61,8 +73,8 @@ class Pool(contextlib.ExitStack):
                 future.cancel()
 
     def _submitted(
-        self, tasks: Iterator[Task], module: ModuleType, stop: threading.Event
-    ) -> Iterator[Future[list[Done]]]:
+        self, tasks: Iterator[AnyTask], module: ModuleType, stop: threading.Event
+    ) -> Iterator[Future[list[Any]]]:
         """Submit the tasks. A scheduler spends milliseconds on each, so long runs send batches.
 
         Each task has its own result, so the sums do not depend on how they travelled.
@@ -77,14 +89,18 @@ class Pool(contextlib.ExitStack):
             return
         for sent, first in enumerate(tasks):
             batch = [first, *itertools.islice(tasks, min(sent // _RAMP, _LARGEST - 1))]
-            if first.function is not None:
+            if isinstance(first, Task) and first.function is not None:
                 function = _Shipped(first.function)
-                batch = [replace(task, function=function) for task in batch]
+                batch = [replace(task, function=function) for task in batch if isinstance(task, Task)]
             yield executor.submit(sample, batch, module.__name__, _version())
 
 
-def _run_all(tasks: list[Task], module: ModuleType, stop: threading.Event | None) -> list[Done]:
-    return [run_task(task, module, stop) for task in tasks]
+def _run(task: AnyTask, module: ModuleType, stop: threading.Event | None) -> Any:
+    return run_task(task, module, stop) if isinstance(task, Task) else task.run(module, stop)
+
+
+def _run_all(tasks: list[AnyTask], module: ModuleType, stop: threading.Event | None) -> list[Any]:
+    return [_run(task, module, stop) for task in tasks]
 
 
 @cache
@@ -92,7 +108,7 @@ def _version() -> str:
     return metadata.version("nvsde")
 
 
-def sample(tasks: list[Task], module: str, version: str) -> list[Done]:
+def sample(tasks: list[AnyTask], module: str, version: str) -> list[Any]:
     """Run tasks on a worker. Kernels trust their arguments, so the versions must agree."""
     if version != _version():
         raise RuntimeError(

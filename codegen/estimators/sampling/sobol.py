@@ -50,3 +50,13 @@ def digit_tables(dimensions: int) -> np.ndarray:
 def scrambling_keys(seed: int, stream: int, replicates: int, dimensions: int) -> np.ndarray:
     words = np.random.PCG64([seed % 2**64, stream]).random_raw(replicates * dimensions * KEYS)
     return words.view(np.int64)
+
+
+@lru_cache(maxsize=8)
+def first_points(count: int, dimensions: int) -> np.ndarray:
+    """The first points, unscrambled, as words of 64 binary digits: (point, dimension), flattened."""
+    tables, index = digit_tables(dimensions).reshape(dimensions, DIGITS, -1), np.arange(count)
+    digits = (index >> (DIGIT_BITS * k) & (2**DIGIT_BITS - 1) for k in range(DIGITS))
+    backwards = np.bitwise_xor.reduce([tables[:, k, digit] for k, digit in enumerate(digits)])
+    words = sum((backwards.T >> k & 1) << (63 - k) for k in range(count.bit_length()))
+    return np.ravel(words)

@@ -1,0 +1,101 @@
+"""The dates of exercise and the steps between them, as the kernel takes them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...runtime.host.pricer import TWIN_TIMES
+from ...runtime.kernels.branching import Interval
+
+_MOMENT = 1e-6  # of the time between two cuts: how near to a jump in time one may exercise
+_SAME_STEP = 1e-9  # steps whose lengths differ by less, relatively, differ only by rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The nodes of a grid from time 0, of which some are dates of exercise."""
+
+    nodes: np.ndarray
+    marks: np.ndarray  # the number of each date's node. A date at 0 is not among them
+    sparsity: np.ndarray  # of each date, as in `Interval`
+
+    @property
+    def dates(self) -> np.ndarray:
+        return np.asarray(self.nodes[self.marks])
+
+    @property
+    def steps(self) -> int:
+        return len(self.nodes) - 1
+
+    @cached_property
+    def longest(self) -> int:
+        """The most steps between two dates."""
+        return int(np.diff(self.marks, prepend=0).max())
+
+    def divided(self, parts: int) -> "Schedule":
+        """The same dates, with each step in so many parts."""
+        places = np.arange(self.steps * parts + 1) / parts
+        nodes = np.interp(places, np.arange(self.steps + 1), self.nodes)
+        return Schedule(nodes, self.marks * parts, self.sparsity)
+
+    def stretched(self, cuts: Sequence[float], moved: Sequence[float]) -> "Schedule":
+        """The schedule after a bump has moved its cuts."""
+        nodes = np.interp(self.nodes, cuts, moved)
+        return self if cuts == moved else Schedule(nodes, self.marks, self.sparsity)
+
+    @cached_property
+    def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The kernel's intervals, segments and bridge."""
+        nodes, steps, firsts = self.nodes, np.diff(self.nodes), np.append(0, self.marks[:-1])
+        changes = np.flatnonzero(abs(np.diff(steps)) > _SAME_STEP * steps[1:]) + 1
+        edges = np.union1d(changes, [0, *self.marks]).astype(int)
+        counts = np.diff(edges)
+        segments = np.column_stack([nodes[edges[:-1]], np.diff(nodes[edges]) / counts, counts])
+        begin, end = np.searchsorted(edges, firsts), np.searchsorted(edges, self.marks)
+        sizes = self.marks - firsts
+        intervals = Interval(
+            nodes[firsts], self.dates, begin, end - begin, firsts, sizes, self.sparsity
+        )
+        shares = steps / (np.repeat(self.dates, sizes) - nodes[:-1])
+        deviations = np.sqrt(steps * (1 - shares).clip(0))
+        deviations[self.marks - 1] = np.sqrt(self.dates - nodes[firsts])
+        bridge = np.column_stack([shares, deviations])
+        return np.column_stack(intervals).ravel(), segments.ravel(), bridge.ravel()
+
+
+def schedule_of(
+    dates: np.ndarray, sparsity: np.ndarray, cuts: Sequence[float], mesh: np.ndarray | None
+) -> Schedule:
+    """The schedule with a node on each date and cut, and steps no longer than the mesh's there."""
+    slack, cuts = TWIN_TIMES * dates[-1], np.asarray(cuts)[1:]
+    nearest = dates[np.searchsorted(dates, cuts - slack).clip(max=len(dates) - 1)]
+    nodes = np.union1d([0, *dates], cuts[abs(cuts - nearest) > slack])
+    if mesh is not None:
+        places = np.interp(nodes, mesh, np.arange(len(mesh)))
+        counts = np.ceil(np.diff(places) - _SAME_STEP).clip(1).astype(int)
+        ends = np.append(0, np.cumsum(counts))
+        finer = np.interp(np.arange(ends[-1] + 1), ends, places)
+        nodes, given = np.interp(finer, np.arange(len(mesh)), mesh), nodes
+        nodes[ends] = given
+    return Schedule(nodes, np.searchsorted(nodes, dates), sparsity)
+
+
+def dates_for_any_time(
+    count: int, cuts: Sequence[float], before: bool, after: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """About so many dates that stand for all times, and their sparsity.
+
+    The reward may jump on a cut, as at a dividend. So each cut is a date, and if asked so is the
+    moment `before` or `after` it. Those are kept however the dates are thinned.
+    """
+    dates, sparsity = list[np.ndarray](), list[np.ndarray]()
+    for start, end in zip(cuts[:-1], cuts[1:], strict=True):
+        quarters = int(np.ceil(count / 4 * (end - start) / cuts[-1] - _SAME_STEP))
+        moment = _MOMENT * (end - start)
+        sides = [start + moment] * after + [end - moment] * before
+        dates += [np.linspace(start, end, 4 * max(quarters, 1) + 1)[1:], np.array(sides)]
+        sparsity += [np.tile([0, 1, 0, 2], max(quarters, 1)), np.full(len(sides), 2)]
+    order = np.argsort(np.concatenate(dates))
+    return np.concatenate(dates)[order], np.concatenate(sparsity)[order]

@@ -1,0 +1,130 @@
+"""The noise of the branches that leave a path on one date and reach the next.
+
+Branch 0 is the path's own. The others are inner samples, in antithetic pairs. The pairs take Sobol
+points under a digital shift, which each path draws afresh on each date. So each has the model's
+law, and is independent of the path's own branch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..ir.control import Variable, repeat
+from ..ir.lanes import Lanes, fma, lift, select, to_float, to_word
+from ..ir.memory import FlatArray, Memory, Scalar, ScratchArray
+from ..math.elementary import at_least, at_most
+from ..math.normal import inverse_normal
+from ..random.jump_noise import JumpOverrides
+from ..random.noise import one_to_two, philox
+from ..solver.description import Model
+from ..targets.target import WIDEST
+from .brownian import BrownianPath
+
+STEERED_DRAWS = 2  # of each event: the wait for its first jump, and then that jump's marks
+_HAZARD_MARGIN = 1.5  # a rate may rise on the way to the next date
+_LEAST_FORCED = 1e-9  # chance, so that a rate of 0 leaves no wait of 0
+
+
+class Interval(NamedTuple):
+    """The time from one date of exercise, or from 0, to the next."""
+
+    start: Scalar
+    date: Scalar
+    first_segment: Scalar
+    segments: Scalar
+    first_step: Scalar
+    steps: Scalar
+    sparsity: Scalar  # 1 if its date is kept among every second one, and 2 among every fourth
+
+
+class Branches(NamedTuple):
+    """What decides the branches of one call, and the memory for them."""
+
+    seed: Scalar
+    stream: Scalar  # added to a path's index
+    inner: Scalar  # how many inner samples; a multiple of 4
+    columns: Scalar  # of `points`: a power of 2. Further dimensions take them again
+    points: FlatArray  # (pair, column), as words
+    # For each step: the share of the way left that it goes, and its deviation. An interval's last
+    # step has no freedom, and holds the deviation of the whole increment.
+    bridge: FlatArray
+    eagerness: Scalar  # makes the paths' own rare jumps commoner, so that a fit sees where they land
+    shifts: ScratchArray  # (dimension, 2, lane): the word of the path's own branch, and the shift
+    path: ScratchArray
+    jumps: JumpOverrides
+
+
+def jump_dimensions(model: Model) -> int:
+    """Return the uniforms of a branch that steer its jumps."""
+    events = model.events
+    return STEERED_DRAWS * len(events.names) * events.slots if events and events.is_random else 0
+
+
+class BranchNoise:
+    """Draws the branches of one vector of paths over one interval.
+
+    The first dimensions are the whole increments. The jumps follow, and then each step's own.
+    """
+
+    def __init__(
+        self, job: Branches, model: Model, index: Lanes, number: Lanes, interval: Interval
+    ) -> None:
+        self.job, self.model, self.index, self.number = job, model, index, number
+        self.interval, self.steps = interval, to_word(interval.steps)
+        self.path = BrownianPath(job.path, model.noise.draws, index.shape)
+        self.leading = model.noise.draws + jump_dimensions(model)
+        self.weight = Variable(lift(1.0), index.shape)
+        with repeat(self.steps * (self.path.draws + 1) + self.leading) as dimension:
+            words = philox(index + job.stream, (number << 32) | dimension, job.seed)
+            for side, word in enumerate(words):
+                job.shifts[(dimension * 2 + side) * self.path.width] = word
+
+    def _uniform(self, branch: Lanes, dimension: Lanes | int) -> Lanes:
+        """Return a coordinate of the branch, in (0, 1)."""
+        job, is_own = self.job, branch.equals(0)
+        side, pair = (select(is_own, 0, x) for x in (lift(1, branch.kind), (branch - 1) >> 1))
+        shift = job.shifts.load((side + dimension * 2) * self.path.width, self.path.shape)
+        point = job.points[pair * job.columns + ((job.columns - 1) & dimension)]
+        return (one_to_two(shift ^ point) - 1.0) + 2.0**-53
+
+    def draw(self, branch: Lanes) -> None:
+        """Draw the Brownian path of a branch: first its end, and then each node given that.
+
+        An antithetic pair covers both signs of the first increment, so its points need only one.
+        """
+        path, steps, bridge = self.path, self.steps, self.job.bridge
+        first = to_word(self.interval.first_step) * 2
+        with repeat(path.draws) as j:
+            u = self._uniform(branch, j)
+            x = select(j.equals(0) & (branch > 0), u, u * 2.0 - 1.0)
+            path[steps, j] = inverse_normal(x) * bridge[first + steps * 2 - 1]
+        with repeat(steps) as k:
+            own = k * (path.draws + 1) + self.leading
+            with repeat(select(k + 1 < steps, lift(path.draws, k.kind), 0)) as j:
+                z = inverse_normal(self._uniform(branch, own + j) * 2.0 - 1.0)
+                mean = fma(path[steps, j] - path[k, j], bridge[first + k * 2], path[k, j])
+                path[k + 1, j] = fma(z, bridge[first + k * 2 + 1], mean)
+            if self.model.noise.signs:
+                path[k, path.draws] = self._uniform(branch, own + path.draws) - 0.5
+
+    def steer_jumps(self, branch: Lanes, rates: Sequence[Lanes], table: Memory, lane: Lanes) -> None:
+        """Write the first draws of the events, and set the branch's likelihood ratio.
+
+        Half of the inner samples take a wait short enough for some clock to ring. Otherwise a rare
+        jump would fall to a few of them, and be most of their noise.
+        """
+        events, first = self.model.events, self.model.noise.draws
+        assert events is not None
+        with repeat(jump_dimensions(self.model)) as i:
+            table[i * WIDEST + lane] = self._uniform(branch, i + first)
+        length, weight = self.interval.date - self.interval.start, lift(1.0)
+        forced = select(branch.equals(0), self.job.eagerness / to_float(self.number + 1), 0.5)
+        for clock, rate in enumerate(rates):
+            place = lane + clock * events.slots * WIDEST
+            chance = at_most(at_least(rate * length * _HAZARD_MARGIN, _LEAST_FORCED), 0.5)
+            share, u = at_least(chance, forced / len(rates)), table.load(place, self.path.shape)
+            ratio = select(u < share, chance / share, (1.0 - chance) / (1.0 - share))
+            table[place] = select(u < share, 1.0 - u * ratio, (1.0 - u) * ratio)
+            weight = weight * ratio
+        self.weight.set(weight)
