@@ -64,7 +64,10 @@ def _read(sde: SDE, payoff: Any) -> Payoffs:
     own = sorted(set().union(*(p.free_symbols for p in formulas)) - known, key=natural_key)
     check_names([*known, *own])
     parameters = (*sde.parameters, *own)
-    kinds, has_exercise = (is_function, single, complex_ones), any(e.has(Exercise) for e in formulas)
+    kinds, has_exercise = (
+        (is_function, single, complex_ones),
+        any(e.has(Exercise) for e in formulas),
+    )
     return Payoffs(formulas, *kinds, parameters, read.layout, has_exercise)
 
 

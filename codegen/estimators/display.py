@@ -37,6 +37,7 @@ def as_text(found: "Estimate") -> str:
         *_value_rows(found),
         ("bias", _numbers(found.bias, ".2g")),
         *_cap_rows(found),
+        *_exercise_rows(found),
         *_account(found),
         *derivatives,
         *(("warning", text) for text in found.warnings),
@@ -63,6 +64,7 @@ def as_frame(found: "Estimate") -> "pd.DataFrame":
 
     columns: dict[str, Any] = {"value": found.value, "stderr": found.stderr, "bias": found.bias}
     columns |= {} if found.capped is None else {"capped": found.capped}
+    columns |= dict(zip(("lower", "upper"), found.bounds or (), strict=False))
     for wanted, derivative in found.gradient.items():
         if not _is_bulk(found, wanted):
             title = _title(wanted)
@@ -96,17 +98,20 @@ def _labels(found: "Estimate") -> list[tuple[str, np.ndarray]]:
     return [("payoff", np.repeat(found.names or range(shape[0]), math.prod(shape[1:]))), *labels]
 
 
-def _value_rows(found: "Estimate") -> list[tuple[str, str]]:
-    if not (found.names or found.arrays):
-        return [("value", with_error(found.value, found.stderr))]
+def titles_of(found: "Estimate") -> list[str]:
+    """What each value is called, in the order of the flattened array."""
     titles = (
         [str(x) if k == 0 and name == "payoff" else f"{name} = {x:.12g}" for x in values]
         for k, (name, values) in enumerate(_labels(found))
     )
-    rows = zip(
-        zip(*titles, strict=True), np.ravel(found.value), np.ravel(found.stderr), strict=True
-    )
-    return [(", ".join(title), with_error(value, error)) for title, value, error in rows]
+    return [", ".join(title) for title in zip(*titles, strict=True)]
+
+
+def _value_rows(found: "Estimate") -> list[tuple[str, str]]:
+    if not (found.names or found.arrays):
+        return [("value", with_error(found.value, found.stderr))]
+    rows = zip(titles_of(found), np.ravel(found.value), np.ravel(found.stderr), strict=True)
+    return [(title, with_error(value, error)) for title, value, error in rows]
 
 
 def _cap_rows(found: "Estimate") -> list[tuple[str, str]]:
@@ -114,6 +119,18 @@ def _cap_rows(found: "Estimate") -> list[tuple[str, str]]:
         return []
     shares = ("-" if math.isnan(x) else f"{100 * x:.3g}%" for x in np.ravel(found.capped))
     return [("capped", f"{', '.join(shares)} of the paths reached the cap T before they exited")]
+
+
+def _exercise_rows(found: "Estimate") -> list[tuple[str, str]]:
+    if found.bounds is None:
+        return []
+    pairs = zip(*map(np.ravel, found.bounds), strict=True)
+    rows = [("bounds", ", ".join(f"[{lower:.8g}, {upper:.8g}]" for lower, upper in pairs))]
+    if found.exercised is not None:
+        early = (1 - x for x in np.ravel(found.exercised[..., -1]))
+        shares = ("-" if math.isnan(x) else f"{100 * x:.3g}%" for x in early)
+        rows.append(("exercised", f"{', '.join(shares)} of the paths stop before the last date"))
+    return rows
 
 
 def _account(found: "Estimate") -> list[tuple[str, str]]:

@@ -86,8 +86,15 @@ def expectation(
 
             found = _each_apart(at_horizon, call, T, horizons)
         else:
-            asked = replace(read_problem(sde, payoff, last, x0, params, wrt, bump), target=target)
-            found = _estimate(call, asked, horizons, tol)
+            read = partial(read_problem, payoff=payoff, T=last, x0=x0, params=params, wrt=wrt)
+            asked = read(sde, bump=bump, may_exercise=True)
+            estimate = _estimate
+            if asked.has_exercise:
+                from .exercise.contracts import exercise_expectation as estimate
+                from .exercise.contracts import with_time
+
+                asked = read(with_time(sde, asked), bump=bump, may_exercise=True)
+            found = estimate(call, replace(asked, target=target), horizons, tol)
     found = found if horizons is None else with_axis(found, "T", horizons)
     return reported(replace(found, names=names), call)
 

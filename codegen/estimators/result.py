@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from . import display
+from .exercise_figure import exercise_figure
 from .problem.wrt import names_of, title_of
 
 if TYPE_CHECKING:
@@ -31,6 +32,10 @@ _OPTIONAL: dict[str, Any] = {
     "names": (),
     "arrays": {},
     "capped": None,
+    "bounds": None,
+    "dates": None,
+    "exercised": None,
+    "region": {},
 }
 
 
@@ -167,6 +172,20 @@ class Estimate(_ComparedByValue):
 
     It is the largest share for a payoff with several exit times, and NaN for one with none.
     """
+    bounds: tuple[Size, Size] | None = None
+    """With `exercise`: the value of the fitted policy, and the dual bound, which none can beat.
+
+    Each is widened by two standard errors, and by the errors of the steps and of the dates.
+    """
+    dates: np.ndarray | None = None
+    """Those of exercise. For a right at any time, they are the ones that stood for all."""
+    exercised: np.ndarray | None = None
+    """The chance of stopping on each of `dates`, along the last axis.
+
+    It is NaN for a payoff that holds no right, or several.
+    """
+    region: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """What `plot` draws of an exercise region: points' "date", variables and whether one "stops"."""
 
     @property
     def variance_reduction(self) -> tuple[str, ...]:
@@ -229,7 +248,7 @@ class Estimate(_ComparedByValue):
         levels = list(map(asdict, self.levels))
         fields = {"format": JSON_FORMAT, **vars(self), "levels": levels, "gradient": gradient}
         for optional in _OPTIONAL:
-            if fields[optional] is None or (optional != "capped" and not fields[optional]):
+            if (value := fields[optional]) is None or optional == "region" or _is_blank(value):
                 del fields[optional]
         return {key: _plain(value) for key, value in fields.items()}
 
@@ -245,25 +264,36 @@ class Estimate(_ComparedByValue):
         return display.as_frame(self)
 
     def plot(self) -> "Figure":
-        """A Matplotlib figure of each level's mean, variance and cost."""
-        return display.as_figure(self)
+        """A Matplotlib figure of each level's mean, variance and cost.
+
+        With `exercise` it shows the chance of stopping by date, and the exercise region.
+        """
+        return display.as_figure(self) if self.exercised is None else exercise_figure(self)
 
 
 def with_numbers(found: Estimate, change: Callable[[str, np.ndarray], Any]) -> Estimate:
     """The estimate with `change(field, array)` for each array whose first axis is the payoffs'."""
 
     def changed(item: Any, *names: str) -> Any:
-        new = {name: change(name, getattr(item, name)) for name in names}
-        return replace(item, **{name: x if x.ndim else x.item() for name, x in new.items()})
+        return replace(item, **{name: entries(name, getattr(item, name)) for name in names})
 
-    errors = ("value", "stderr", "bias")
+    def entries(name: str, numbers: Any) -> Any:
+        return new if (new := change(name, numbers)).ndim else new.item()
+
+    errors, optional = ("value", "stderr", "bias"), ("tol", "capped", "exercised")
     return replace(
-        changed(found, *errors, *(x for x in ("tol", "capped") if np.ndim(getattr(found, x)))),
+        changed(found, *errors, *(x for x in optional if np.ndim(getattr(found, x)))),
+        bounds=found.bounds and tuple(entries("bounds", x) for x in found.bounds),
+        region={name: change("region", x) for name, x in found.region.items()},
         levels=tuple(changed(level, "mean", "variance", "kurtosis") for level in found.levels),
         gradient=Gradient(
             {x: changed(derivative, *errors) for x, derivative in found.gradient.items()}
         ),
     )
+
+
+def _is_blank(value: Any) -> bool:
+    return isinstance(value, str | tuple | Mapping) and not value
 
 
 def _plain(value: Any) -> Any:

@@ -164,7 +164,9 @@ def read_dates(given: Any, word: str, instead: str) -> Dates:
             + instead
         ) from None
     if dates.size > MOST_DATES:
-        raise ModelError(f"{word} has more than {MOST_DATES:,} dates, which is the limit. {instead}")
+        raise ModelError(
+            f"{word} has more than {MOST_DATES:,} dates, which is the limit. {instead}"
+        )
     if not (
         dates.size and np.isfinite(dates).all() and (np.diff(dates) > _TWINS * dates[-1]).all()
     ):

@@ -32,7 +32,8 @@ def first_attempt(call: Call, problem: Problem) -> NextAttempt:
     """The scheme that was asked for, or else the split scheme where it helps, or else NV."""
     scheme = "nv" if call.scheme == "auto" else call.scheme
     may_switch = call.scheme == "auto" and call.method not in SCHEMES
-    needs_adjoint = may_switch and bool(problem.tables) and not problem.sde.events
+    is_pathwise = not problem.sde.events and problem.ranked is None
+    needs_adjoint = may_switch and bool(problem.tables) and is_pathwise
     most_steps = math.inf
     if scheme == "split" or (may_switch and not needs_adjoint):
         choice = split_choice(problem)
@@ -81,7 +82,7 @@ def _by(call: Call, problem: Problem, scheme: str, **limits: Any) -> Attempt:
     options = options_of(problem) if may_smooth else PLAIN
     hidden = strip.hidden if (strip := strip_of(problem)) else ()
     free = (x for x in problem.variables if x not in hidden and not problem.demands.bump(x))
-    wrt = () if problem.function else tuple(free)
+    wrt = () if problem.function or problem.ranked is not None else tuple(free)
     return Attempt(schemes_for(call.method, scheme), wrt, options, **limits)
 
 

@@ -13,9 +13,10 @@ _DISTINCT = 1e-10  # of a feature's variance: with less of its own, it repeats e
 _INFORMATIVE = 1e-4  # likewise: with less, it serves the linear part but no ridge
 _VARYING = 1e-12  # of a feature's size: a smaller deviation is rounding
 MOST_INPUTS = 12  # of a ridge. The work of a fit goes as their square
-_REGULARISED = 1e-11  # of the normal equations' diagonal, which keeps them solvable
+_REGULARISED = 1e-10  # of the normal equations' diagonal, which keeps them solvable
 _CANDIDATES = 24  # for each ridge that is added
 _SHARPNESS = 0.7, 20.0  # of a candidate: the least and the most, per deviation of its input
+_STRAIGHT = 8  # of its widths from its bend, a ridge is a straight line
 _DAMPING = 1e-3  # of the first Levenberg-Marquardt step
 _STALLED = 0.05  # a step that takes less than this share off the squared error is the last
 
@@ -76,7 +77,9 @@ class Regression:
             gradient = slopes @ others / (np.linalg.norm(slopes) or 1)
             projection = np.vstack([projection[: MOST_INPUTS - 1], gradient])
         inputs = np.concatenate([ones, projection @ centred])
-        return cls(centres, covariance, whitening, projection, white * scales, inputs, scales, targets)
+        return cls(
+            centres, covariance, whitening, projection, white * scales, inputs, scales, targets
+        )
 
     def fitted(
         self, count: int, like: Fit | None, steps: int, rng: np.random.Generator
@@ -94,12 +97,14 @@ class Regression:
         return Fit(self.centres, slopes, heights, ridges), trial.residuals
 
     def _carried_over(self, like: Fit | None) -> np.ndarray:
-        """Another fit's ridges, as near as these inputs can come to them."""
+        """Another fit's ridges, as near as these inputs can come, if they bend among these paths."""
         if like is None or len(self.inputs) == 1:
             return np.empty((0, len(self.inputs)))
         slopes = like.ridges[:, 1:]
         offsets = like.ridges[:, 0] + slopes @ (self.centres - like.centres)
-        return np.column_stack([offsets, slopes @ (self.covariance @ self.projection.T)])
+        ridges = np.column_stack([offsets, slopes @ (self.covariance @ self.projection.T)])
+        z = ridges @ self.inputs
+        return np.asarray(ridges[(z.min(1) < _STRAIGHT) & (z.max(1) > -_STRAIGHT)])
 
     def _weighted(self, ridges: np.ndarray) -> _Trial:
         arguments = ridges @ self.inputs
@@ -123,7 +128,9 @@ class Regression:
             while trial is before and damping < 1 / _DAMPING:
                 step = _solved(reduced, gradient[known:], damping, damping)
                 tried = self._weighted(trial.ridges + step.reshape(trial.ridges.shape))
-                trial, damping = (tried, damping / 5) if tried.error < trial.error else (trial, damping * 10)
+                trial, damping = (
+                    (tried, damping / 5) if tried.error < trial.error else (trial, damping * 10)
+                )
             if trial.error > (1 - _STALLED) * before.error:
                 break
         return trial
@@ -139,7 +146,10 @@ class Regression:
         ridges = np.column_stack([-(slopes * inputs[:, through].T).sum(1), slopes])
         values = np.sqrt((ridges @ self.inputs) ** 2 + 1) * self.scales
         least = _REGULARISED * (values * values).sum(1) + np.finfo(float).tiny
-        values -= _solved(trial.basis @ trial.basis.T, trial.basis @ values.T, _REGULARISED).T @ trial.basis
+        values -= (
+            _solved(trial.basis @ trial.basis.T, trial.basis @ values.T, _REGULARISED).T
+            @ trial.basis
+        )
         chosen = []
         for _ in range(count):
             sizes = (values * values).sum(1) + least
@@ -165,5 +175,7 @@ def _whitening(covariance: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray,
 def _solved(gram: np.ndarray, sides: np.ndarray, damping: float, even: float = 0) -> np.ndarray:
     """The solution of normal equations, with shares of their diagonal and of its mean added to it."""
     diagonal, damped = abs(gram.diagonal()), gram.copy()
-    damped.flat[:: len(gram) + 1] += damping * diagonal + (even * diagonal.mean() + np.finfo(float).tiny)
+    damped.flat[:: len(gram) + 1] += damping * diagonal + (
+        even * diagonal.mean() + np.finfo(float).tiny
+    )
     return np.linalg.solve(damped, sides)

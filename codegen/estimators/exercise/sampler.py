@@ -35,6 +35,11 @@ class BranchSampler:
         module, model = self.run.compiled.module, self.run.compiled.model
         return feature_count(len(model.state), model.payoffs, module.RANKED)
 
+    @property
+    def rows(self) -> int:
+        """The numbers that a fit keeps of a path on each date."""
+        return int(self.run.compiled.module.CARRIED + 3 + self.features)
+
     def work(self, ridges: int) -> float:
         """The operations for one branch of a path, on all its dates."""
         model, schedule = self.run.compiled.model, self.schedule
@@ -63,10 +68,18 @@ class BranchSampler:
             walked = (task.run(module) for task in tasks)
         else:
             walked = pool.results(tasks, module, brief=False)
-        found = [self.checked(done, whole, each).results for done in walked]
+        found = [self.checked(done, each).results for done in walked]
         return PathResults(*np.concatenate(found, axis=1))
 
-    def checked(self, done: Walked, task: BranchTask, each: float) -> Walked:
+    def continued(self, whole: BranchTask, begun: PathResults | None) -> PathResults:
+        """The results of a task, whose first paths may have been walked already."""
+        if begun is None:
+            return self.results(whole)
+        if not (paths := whole.paths[len(begun.lower) :]):
+            return begun
+        return PathResults(*np.hstack([begun, self.results(replace(whole, paths=paths))]))
+
+    def checked(self, done: Walked, each: float) -> Walked:
         """Count a task's work, of so much for `each` path, and raise if any path failed."""
         run, count = self.run, done.results.shape[1]
         run.call.budget.spend(done.steps, max(1, round(each * count / max(done.steps, 1))))
@@ -75,5 +88,5 @@ class BranchSampler:
         if cause := failure(run.compiled.model, run.compiled.setup, [done.report], count):
             raise DomainError(cause)
         if not np.isfinite(PathResults(*done.results).lower).all():
-            raise PayoffError(PAYOFF_NOT_FINITE.capitalize().replace("nan", "NaN"))
+            raise PayoffError(PAYOFF_NOT_FINITE)
         return done

@@ -42,6 +42,7 @@ class BranchTask:
     inner: int
     grids: int = 1
     eagerness: float = 0
+    spread: float = 1
     is_recorded: bool = False
     only: int | None = None  # the one interval to walk, if not all
     starts: np.ndarray | None = None  # of that interval: (carried number, path)
@@ -92,6 +93,7 @@ class BranchTask:
             points=first_points(max(self.inner // 2, 1), columns),
             bridge=self.schedule.rows[2],
             eagerness=float(self.eagerness),
+            spread=float(self.spread),
             shifts=np.empty(2 * (room + steered) * module.WIDTH, np.int64),
             path=np.zeros(room * module.WIDTH),
             jumps=JumpOverrides(depth, np.empty(steered * WIDEST), np.ones(events)),

@@ -40,6 +40,7 @@ class Problem:
     places: tuple[int, ...] = ()  # of its payoffs in the user's value, if they are only some
     is_profile: bool = False  # each payoff is one fixing, which reads nothing but its own date
     spans: tuple[float, ...] = ()  # if each payoff is one condition: what it pays where that holds
+    has_exercise: bool = False  # whether the user's payoffs hold a right
     ranked: tuple[int, ...] | None = None  # as in a `Request`, if its payoffs are a reward's
 
     @property
@@ -87,7 +88,14 @@ def read_horizons(T: Any) -> np.ndarray | None:
 
 
 def read_problem(
-    sde: SDE, payoff: Any, T: Any, x0: Any, params: Any, wrt: Any, bump: Any = None, may_exercise: bool = False
+    sde: SDE,
+    payoff: Any,
+    T: Any,
+    x0: Any,
+    params: Any,
+    wrt: Any,
+    bump: Any = None,
+    may_exercise: bool = False,
 ) -> Problem:
     check_model(sde)
     T = read_horizon(T)
@@ -104,7 +112,9 @@ def read_problem(
         x0 = layout.parted(layout.spelled_out(x0, names), names)
         params = layout.spelled_out(params, {p.name for p in parameters})
     asked = (parameters, chosen, T, x0, params, layout, read.complex_ones)
-    return Problem(sde, payoffs, function, read.single, *asked, demands=demands)
+    return Problem(
+        sde, payoffs, function, read.single, *asked, demands=demands, has_exercise=read.has_exercise
+    )
 
 
 @lru_cache(maxsize=64)  # a long list takes milliseconds to look through

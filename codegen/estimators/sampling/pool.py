@@ -91,7 +91,9 @@ class Pool(contextlib.ExitStack):
             batch = [first, *itertools.islice(tasks, min(sent // _RAMP, _LARGEST - 1))]
             if isinstance(first, Task) and first.function is not None:
                 function = _Shipped(first.function)
-                batch = [replace(task, function=function) for task in batch if isinstance(task, Task)]
+                batch = [
+                    replace(task, function=function) for task in batch if isinstance(task, Task)
+                ]
             yield executor.submit(sample, batch, module.__name__, _version())
 
 

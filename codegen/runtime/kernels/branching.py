@@ -49,7 +49,10 @@ class Branches(NamedTuple):
     # For each step: the share of the way left that it goes, and its deviation. An interval's last
     # step has no freedom, and holds the deviation of the whole increment.
     bridge: FlatArray
-    eagerness: Scalar  # makes the paths' own rare jumps commoner, so that a fit sees where they land
+    # A fit must see further than the paths that use it will go. So it makes its paths' own rare
+    # jumps commoner, and widens the increments of every fourth path. Otherwise these are 0 and 1.
+    eagerness: Scalar
+    spread: Scalar
     shifts: ScratchArray  # (dimension, 2, lane): the word of the path's own branch, and the shift
     path: ScratchArray
     jumps: JumpOverrides
@@ -95,10 +98,11 @@ class BranchNoise:
         """
         path, steps, bridge = self.path, self.steps, self.job.bridge
         first = to_word(self.interval.first_step) * 2
+        spread = select((self.index & 3).equals(0), self.job.spread, 1.0)
         with repeat(path.draws) as j:
             u = self._uniform(branch, j)
             x = select(j.equals(0) & (branch > 0), u, u * 2.0 - 1.0)
-            path[steps, j] = inverse_normal(x) * bridge[first + steps * 2 - 1]
+            path[steps, j] = inverse_normal(x) * bridge[first + steps * 2 - 1] * spread
         with repeat(steps) as k:
             own = k * (path.draws + 1) + self.leading
             with repeat(select(k + 1 < steps, lift(path.draws, k.kind), 0)) as j:
@@ -108,7 +112,9 @@ class BranchNoise:
             if self.model.noise.signs:
                 path[k, path.draws] = self._uniform(branch, own + path.draws) - 0.5
 
-    def steer_jumps(self, branch: Lanes, rates: Sequence[Lanes], table: Memory, lane: Lanes) -> None:
+    def steer_jumps(
+        self, branch: Lanes, rates: Sequence[Lanes], table: Memory, lane: Lanes
+    ) -> None:
         """Write the first draws of the events, and set the branch's likelihood ratio.
 
         Half of the inner samples take a wait short enough for some clock to ring. Otherwise a rare

@@ -148,7 +148,10 @@ class _Bounds:
     ) -> None:
         """Take in a date. It `counts` where some best policy might stop on it."""
         found = self.results
-        for best, martingale in ((found.upper, self.martingale), (found.noisier_upper, self.noisier)):
+        for best, martingale in (
+            (found.upper, self.martingale),
+            (found.noisier_upper, self.noisier),
+        ):
             best.set(select(counts, at_least(best.get(), reward - martingale.get()), best.get()))
         for latest, value in ((found.stop, to_float(number)), (found.reward, reward)):
             latest.set(select(self.waiting[0].get(), value, latest.get()))
@@ -162,9 +165,14 @@ class _Walker:
 
     def __init__(self, model: Model, ranked: Sequence[int], job: ExerciseJob, index: Lanes) -> None:
         self.model, self.ranked, self.job, self.index = model, ranked, job, index
-        self.monitor, self.bounds = model.monitor(job.reports.first, index, index >= 0), _Bounds(index)
+        self.monitor, self.bounds = (
+            model.monitor(job.reports.first, index, index >= 0),
+            _Bounds(index),
+        )
         dynamics = self._dynamics(lift(0.0))
-        self.here = rows_of(dynamics.start([job.x0[i] for i in range(len(model.state))]), index.shape)
+        self.here = rows_of(
+            dynamics.start([job.x0[i] for i in range(len(model.state))]), index.shape
+        )
         self.bounds.results.first_reward.set(dynamics.finish(self.here.read())[len(model.state)])
 
     def _dynamics(self, date: Lanes) -> Dynamics:
@@ -187,7 +195,9 @@ class _Walker:
             walks = select(branch.equals(0), 1, job.grids)
             with repeat(walks) as walk:
                 grid = walk + CHECKED_GRIDS - walks
-                position = self._walk(vector, noise, branch, lift(1, WORD) << (walk + job.grids - walks))
+                position = self._walk(
+                    vector, noise, branch, lift(1, WORD) << (walk + job.grids - walks)
+                )
                 going_on = value_of_going_on(job.fit, number, position)
                 going_on = select(number < job.last, going_on, -math.inf)
                 value = at_least(going_on, position.reward)
@@ -195,7 +205,9 @@ class _Walker:
                     there.write(carried.read())
                     seen.write([position.reward, going_on])
                     own.set(value)
-                    self._record(number, first, [*carried.read(), *position[:3], *position.features])
+                    self._record(
+                        number, first, [*carried.read(), *position[:3], *position.features]
+                    )
                 sums[grid] = fma(noise.weight.get(), value - own.get(), sums[grid])
             with when((branch * 2).equals(inner), likely=False):
                 half.set(sums[CHECKED_GRIDS - 1])
@@ -204,7 +216,9 @@ class _Walker:
         self.bounds.add_means(own.get(), [x * share for x in sums.read()], half.get() * share * 2.0)
         reward, going_on = seen.read()
         counts = (reward > job.fit.floor) | number.equals(job.last)
-        self.bounds.add_date(number, interval.sparsity, reward, counts, counts & (reward >= going_on))
+        self.bounds.add_date(
+            number, interval.sparsity, reward, counts, counts & (reward >= going_on)
+        )
 
     def _draw(self, noise: BranchNoise, vector: PathVector, branch: Lanes, first: Lanes) -> None:
         """Draw the noise of a branch, which the next one may mirror."""

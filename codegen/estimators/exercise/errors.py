@@ -1,0 +1,148 @@
+"""From the kernel's results for each path to a value, and to each part of its error."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.kernels.exercise import PathResults
+
+CONFIDENCE = 2  # standard errors, by which the bounds are widened: as for a 95% interval
+_SEEN = 3  # standard errors, beyond which the loss from thinning the dates is not noise
+# Thinning the dates twice loses (1 + 2^p) times as much as once, if the error has the order p. The
+# policy is not refitted for it, which raises a ratio of 2 to about 2.2 and the loss with it.
+_SMOOTH_RATIO, _LEAST_RATIO = 2.2, 1.1
+
+
+class Mean(NamedTuple):
+    """A sample's mean and its standard error."""
+
+    value: float
+    stderr: float
+
+    @classmethod
+    def of(cls, sample: np.ndarray) -> "Mean":
+        """The error allows for a few more paths like the farthest, which a sample may lack."""
+        mean = float(sample.mean())
+        deviations = sample - mean
+        squares = float((deviations**2).sum() + 3 * abs(deviations).max() ** 2)
+        return cls(mean, math.sqrt(squares) / len(sample))
+
+    @property
+    def reach(self) -> float:
+        """A size that it is unlikely to exceed."""
+        return abs(self.value) + CONFIDENCE * self.stderr
+
+
+class Errors(NamedTuple):
+    """The parts of an error that more paths would not remove, by their causes."""
+
+    noise: float = 0  # half of the gap, as far as the inner samples' noise opens it
+    fit: float = 0  # and as far as the fit does
+    dates: float = 0
+    steps: float = 0
+    bump: float = 0
+
+
+class Valuation(NamedTuple):
+    """A value or a derivative, in the middle of what its bounds allow."""
+
+    value: float
+    stderr: float
+    errors: Errors
+    margin: float = 0  # the standard errors that its bias includes
+
+    @property
+    def bias(self) -> float:
+        return sum(self.errors) + self.margin * self.stderr
+
+    @property
+    def error(self) -> float:
+        return math.hypot(self.bias, self.stderr)
+
+    def stderr_for(self, tol: float) -> float:
+        """The standard error that would bring the whole error to `tol`, which exceeds the rest."""
+        rest, growth = sum(self.errors), 1 + self.margin**2
+        return (math.sqrt(growth * tol**2 - rest**2) - self.margin * rest) / growth
+
+
+class Measured(NamedTuple):
+    """What one scenario's paths gave."""
+
+    paths: PathResults
+    checked: PathResults | None  # on finer grids too, unless the step is exact
+
+
+class Judge(NamedTuple):
+    """Turns measurements into valuations."""
+
+    is_american: bool
+    may_stop_at_once: bool
+    order: float  # that the steps' bias is assured of
+
+    def valuation(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> Valuation:
+        """The weighted sum of these scenarios' values.
+
+        Each lies within half of its gap of the middle, so the gaps add up by the weights' sizes. The
+        errors of the dates and the steps change smoothly, and go by the weights themselves.
+        """
+        middle, noise, gap = np.zeros(len(measured[0].paths.lower)), 0.0, 0.0
+        open_ones = {}
+        for k, weight in weights.items():
+            paths = measured[k].paths
+            if self._stops_at_once(measured[k]):
+                middle += weight * paths.first_reward
+                continue
+            open_ones[k] = weight
+            middle += weight * (paths.lower + paths.upper) / 2
+            middle += weight * max(self.at_once(paths) - (paths.lower + paths.upper).mean() / 2, 0)
+            gap += abs(weight) * (own := (paths.upper - paths.lower).mean() / 2)
+            noise += abs(weight) * np.clip((paths.noisier_upper - paths.upper).mean() / 2, 0, own)
+        found, dates = Mean.of(middle), self._dates_error(measured, open_ones) / 2
+        errors = Errors(noise, gap - noise, abs(dates), self.steps_error(measured, open_ones))
+        return Valuation(found.value + (dates if math.isfinite(dates) else 0), found.stderr, errors)
+
+    def at_once(self, paths: PathResults) -> float:
+        """The reward at time 0, if that is a date of exercise."""
+        return float(paths.first_reward[0]) if self.may_stop_at_once else -math.inf
+
+    def _stops_at_once(self, measured: Measured) -> bool:
+        """Whether the reward at time 0 is above all that the value of going on can be."""
+        upper, alone = Mean.of(measured.paths.upper), ([measured], {0: 1})
+        most = upper.value + _SEEN * upper.stderr
+        if self.at_once(measured.paths) < most:
+            return False
+        return self.at_once(measured.paths) >= most + self._dates_error(*alone) + self.steps_error(
+            *alone
+        )
+
+    def _dates_error(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> float:
+        """What exercise at any time adds, from what is lost by thinning the dates. It has a sign."""
+        if not (self.is_american and weights):
+            return 0.0
+        own, losses = measured[0].paths, {k: measured[k].paths for k in weights}
+        once = Mean.of(own.lower - own.lower_by_halves)
+        again = Mean.of(own.lower_by_halves - own.lower_by_quarters)
+        ratio = math.sqrt(2)  # of the order 1/2, as where a barrier or a peak is to be caught
+        if once.value > _SEEN * once.stderr:
+            ratio = min(again.value / once.value, _SMOOTH_RATIO)
+        if ratio < _LEAST_RATIO:
+            return math.inf
+        loss = Mean.of(sum(weights[k] * (x.lower - x.lower_by_halves) for k, x in losses.items()))
+        most = math.copysign(abs(loss.value) + loss.stderr, loss.value if len(weights) > 1 else 1)
+        return most * (_SMOOTH_RATIO - 1) / (ratio - 1)
+
+    def steps_error(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> float:
+        return sum(x.reach for x in self.step_changes(measured, weights))
+
+    def step_changes(
+        self, measured: Sequence[Measured], weights: Mapping[int, float]
+    ) -> list[Mean]:
+        """The change of the value on steps a quarter as long, and what the order leaves after it."""
+        checks = [(w, x) for k, w in weights.items() if (x := measured[k].checked)]
+        if not checks:
+            return []
+        finest = sum(w * x.finest for w, x in checks)
+        both = finest + sum(w * x.finer for w, x in checks)
+        return [Mean.of(both), Mean.of(finest / (2**self.order - 1))]

@@ -1,0 +1,127 @@
+"""A round of the search: policies of one size, and the bounds that they give on fresh paths."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.kernels.exercise import CHECKED_GRIDS, PathResults
+from ..problem.differences import Differences, is_fixed
+from ..problem.wrt import Wanted
+from .errors import CONFIDENCE, Measured, Valuation
+from .policy import FitSize, Policy, fitted_policy
+from .right import Right
+from .sampler import BranchSampler
+
+_FIRST_STREAM = 1024  # beyond those of every other estimator
+_FIT, _BOUNDS, _CHECK, _CENSUS, _STREAMS = range(5)  # the streams of a round
+_CHECK_INNER = 16  # inner samples in the check of the steps, whose differences need no more
+_FIT_INNER = 4  # times fewer inner samples for a fit, which averages over its paths too
+
+
+class Effort(NamedTuple):
+    """The sizes that a round is made with."""
+
+    ridges: int = 6
+    inner: int = 32
+    dates: int = 32  # of an American right
+    parts: int = 1  # of each step of the mesh
+    shrinking: int = 1  # of the bumps
+    rarity: int = 0  # the least paths, if a rare outcome has to be met
+
+    def fit_size(self, sampler: BranchSampler) -> FitSize:
+        return FitSize.of(sampler, self.ridges, self.inner // _FIT_INNER, self.rarity)
+
+
+@dataclass(frozen=True)
+class Round:
+    """Each scenario's policy, and what its paths have given so far. The first is the one asked for."""
+
+    right: Right
+    effort: Effort
+    number: int
+    samplers: Sequence[BranchSampler]
+    policies: Sequence[Policy]
+    measured: Sequence[Measured] = ()
+    differences: Differences | None = None
+
+    @classmethod
+    def fitted(cls, right: Right, effort: Effort, number: int) -> "Round":
+        sampler = right.sampler(effort.dates, effort.parts)
+        policy = fitted_policy(sampler, effort.fit_size(sampler), _stream(number, _FIT), None)
+        return cls(right, effort, number, [sampler], [policy])
+
+    def with_derivatives(self) -> "Round":
+        """The round with its bumped scenarios. Each has its own policy, and the same noise."""
+        differences = self.right.differences(self.effort.shrinking)
+        first, like, stream = self.samplers[0], self.policies[0], _stream(self.number, _FIT)
+        samplers = [self.right.bumped(first, each) for each in differences.scenarios[1:]]
+        size = self.effort.fit_size(first)
+        policies = [like, *(fitted_policy(each, size, stream, like) for each in samplers)]
+        wider = replace(self, samplers=[first, *samplers], policies=policies)
+        return replace(wider.grown(self.paths, self.checked_paths), differences=differences)
+
+    @property
+    def paths(self) -> int:
+        return len(self.measured[0].paths.lower)
+
+    @property
+    def checked_paths(self) -> int:
+        return len(checked.lower) if (checked := self.measured[0].checked) else 0
+
+    def grown(self, paths: int, checked: int) -> "Round":
+        """The round with so many paths for the bounds, and so many for the check of the steps."""
+        measured = []
+        for k, (sampler, policy) in enumerate(zip(self.samplers, self.policies, strict=True)):
+            old, old_check = self.measured[k] if k < len(self.measured) else (None, None)
+            task = sampler.task(
+                policy.continuation, _stream(self.number, _BOUNDS), range(paths), self.effort.inner
+            )
+            check = None
+            if not sampler.run.compiled.is_exact:
+                finer = sampler.schedule.divided(2 ** (CHECKED_GRIDS - 1))
+                own = replace(task, stream=_stream(self.number, _CHECK), paths=range(checked))
+                own = replace(own, schedule=finer, grids=CHECKED_GRIDS, inner=_CHECK_INNER)
+                check = sampler.continued(own, old_check)
+            measured.append(Measured(sampler.continued(task, old), check))
+        return replace(self, measured=measured)
+
+    def steps_for(self, paths: int, checked: int) -> float:
+        """The path-steps of so many further paths of each kind, in all its scenarios."""
+        branches = paths * (self.effort.inner + 1) + checked * _CHECK_INNER * (2**CHECKED_GRIDS - 1)
+        return branches * self.samplers[0].schedule.steps * len(self.samplers)
+
+    def census(self, paths: int) -> PathResults:
+        """Where the policy stops, on so many fresh paths without inner samples."""
+        sampler, stream = self.samplers[0], _stream(self.number, _CENSUS)
+        return sampler.results(sampler.task(self.policies[0].continuation, stream, range(paths), 0))
+
+    @property
+    def value(self) -> Valuation:
+        return self.right.judge.valuation(self.measured, {0: 1})._replace(margin=CONFIDENCE)
+
+    def derivative(self, wanted: Wanted) -> Iterator[Valuation]:
+        """Its valuation, or one for each value of a table. A free bump is extrapolated to 0."""
+        assert self.differences
+        for difference in self.differences.weights[wanted]:
+            fine, coarse = (
+                self.right.judge.valuation(self.measured, all_weights(each))
+                for each in (difference.fine, difference.coarse)
+            )
+            if is_fixed(self.right.run.compiled, wanted):
+                yield fine
+            else:
+                error = (coarse.value - fine.value) / 3  # it goes as the bump squared
+                errors = fine.errors._replace(bump=abs(error))
+                yield fine._replace(value=fine.value - error, errors=errors)
+
+
+def all_weights(bumped: Mapping[int, float]) -> dict[int, float]:
+    """A difference's weights, with that of the first scenario."""
+    return {0: -math.fsum(bumped.values()), **bumped}
+
+
+def _stream(number: int, purpose: int) -> int:
+    return _FIRST_STREAM + _STREAMS * number + purpose
