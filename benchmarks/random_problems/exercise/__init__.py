@@ -1,0 +1,1 @@
+"""Random problems of early exercise, whose truths come from backward induction on a grid."""
