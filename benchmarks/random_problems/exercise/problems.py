@@ -10,9 +10,9 @@ import nvsde
 import sympy as sp
 
 from ..parts import Dice, Redraw
-from ..symbols import Values, y, z
+from ..symbols import Values, t, y, z
 from ..truth import Known, verified
-from .claims import Claim, Dates
+from .claims import SCHEDULE, Claim, Dates
 from .families import FAMILIES, S2, Family
 from .line import Line
 from .planes import Heston
@@ -41,14 +41,17 @@ class Induction:
         return found
 
     def spread(self, values: Values) -> float:
-        """The standard deviation of the claim's reward on the last date, less any income."""
-        claim = replace(self.contract.claim, running=sp.S.Zero, coupon=sp.S.Zero)
-        squared = replace(claim, reward=claim.reward**2, short_rate=2 * claim.short_rate)
+        """The standard deviation of the reward on the last date. That of any income is added
+        roughly, as if half of the income were fixed on that date."""
+        claim, value = self.contract.claim, self.family.process.value
         last = self.dates[-1:] if self.dates else [values["T"]]
-        mean, square = (
-            self.family.process.value(c, last, values, 0, False) for c in (claim, squared)
-        )
-        return sqrt(max(square - mean**2, 0))
+        income = (claim.running + claim.coupon * len(SCHEDULE)) * t / 2
+        bare, variance = replace(claim, running=sp.S.Zero, coupon=sp.S.Zero), 0.0
+        for part in [claim.reward, income][: 1 + (income != 0)]:
+            squared = replace(bare, reward=part**2, short_rate=2 * claim.short_rate)
+            variance += value(squared, last, values, 0, False)
+            variance -= value(replace(bare, reward=part), last, values, 0, False) ** 2
+        return sqrt(max(variance, 0))
 
 
 @dataclass(frozen=True)
