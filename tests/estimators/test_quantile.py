@@ -113,7 +113,7 @@ def test_a_model_with_arrays():
 @pytest.mark.slow
 def test_a_budget_that_is_too_small_is_said_to_be():
     with pytest.warns(UserWarning) as raised:
-        found = quantile(ROOT, v, 1, 0.99, tol=1e-7, seed=1, budget=3e6)
+        found = quantile(ROOT, v, 1, 0.99, tol=1e-7, seed=1, budget=1e7)
     assert "more than the budget" in str(raised[0].message) and raised[0].filename == __file__
     assert not found.converged and found.value == pytest.approx(root_law(1).ppf(0.99), rel=0.05)
 

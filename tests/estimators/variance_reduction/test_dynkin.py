@@ -43,7 +43,7 @@ def test_a_strip_of_knock_outs_and_knock_ins_is_right_with_few_paths():
 @pytest.mark.parametrize("barrier", [80, 99.5])
 def test_a_stopped_martingale_keeps_its_mean_under_correlation(barrier):
     payoff, params = (S - B) * survives(S > B), {"r": 0, B: barrier}
-    options = {"params": params, "wrt": [S], "bump": {S: 0.1}}
+    options = {"params": params, "wrt": {S: 0.01}, "bump": {S: 0.1}}
     found = estimate(models.heston, payoff, 0.004, **options)
     assert_converged(found, 100 - barrier, tols=3)
     assert "Dynkin control" in found.variance_reduction

@@ -142,9 +142,9 @@ def test_most_paths_of_a_long_horizon_take_a_coarse_grid():
 def test_a_barrier_uses_a_martingale_with_the_same_bits_on_workers():
     """Without correlation or drift, a down-and-out call struck at its barrier is worth S − K."""
     price = models.heston.state[0]
-    payoff = sp.Piecewise((price - 85, nvsde.minimum(price) > 85), (0, True))  # no Dynkin control
-    arguments = (models.heston, payoff, 1, 0.005)
-    options = {"params": HESTON, "x0": [100, 0.04]}
+    arguments = (models.heston, (price - 85) * nvsde.survives(price > 85), 1, 0.005)
+    # A derivative without a tolerance rules out Dynkin's controls, which would come first.
+    options = {"params": HESTON, "x0": [100, 0.04], "wrt": [price]}
     found = estimate(*arguments, **options)
     assert_right(found, 15, "martingale control")
     with ThreadPoolExecutor(3) as workers:
