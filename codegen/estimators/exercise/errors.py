@@ -87,21 +87,23 @@ class Judge(NamedTuple):
         Each lies within half of its gap of the middle, so the gaps add up by the weights' sizes. The
         errors of the dates and the steps change smoothly, and go by the weights themselves.
         """
-        middle, noise, gap = np.zeros(len(measured[0].paths.lower)), 0.0, 0.0
-        open_ones = {}
-        for k, weight in weights.items():
+        open_ones = {k: w for k, w in weights.items() if not self._stops_at_once(measured[k])}
+        value = sum(w * self.at_once(measured[k].paths) for k, w in weights.items() if k not in open_ones)
+        if not open_ones:
+            return Valuation(value, 0.0, Errors())
+        bounds, noise, gap = np.zeros((2, len(measured[0].paths.lower))), 0.0, 0.0
+        for k, weight in open_ones.items():
             paths = measured[k].paths
-            if self._stops_at_once(measured[k]):
-                middle += weight * paths.first_reward
-                continue
-            open_ones[k] = weight
-            middle += weight * (paths.lower + paths.upper) / 2
-            middle += weight * max(self.at_once(paths) - (paths.lower + paths.upper).mean() / 2, 0)
-            gap += abs(weight) * (own := (paths.upper - paths.lower).mean() / 2)
-            noise += abs(weight) * np.clip((paths.noisier_upper - paths.upper).mean() / 2, 0, own)
-        found, dates = Mean.of(middle), self._dates_error(measured, open_ones) / 2
-        errors = Errors(noise, gap - noise, abs(dates), self.steps_error(measured, open_ones))
-        return Valuation(found.value + (dates if math.isfinite(dates) else 0), found.stderr, errors)
+            lower, upper = float(paths.lower.mean()), float(paths.upper.mean())
+            wider = float((paths.noisier_upper - paths.noisier_lower).mean()) - (upper - lower)
+            bounds += weight * np.array([paths.lower, paths.upper])
+            value += weight * max((lower + upper) / 2, self.at_once(paths))
+            gap += abs(weight) * max(upper - lower, 0) / 2
+            noise += abs(weight) * max(min(wider, upper - lower), 0) / 2
+        dates = self._dates_error(measured, open_ones) / 2
+        errors = Errors(noise, gap - noise, abs(dates), self._steps_error(measured, open_ones))
+        stderr = max(Mean.of(bound).stderr for bound in bounds)
+        return Valuation(value + (dates if math.isfinite(dates) else 0), stderr, errors)
 
     def at_once(self, paths: PathResults) -> float:
         """The reward at time 0, if that is a date of exercise."""
@@ -109,13 +111,11 @@ class Judge(NamedTuple):
 
     def _stops_at_once(self, measured: Measured) -> bool:
         """Whether the reward at time 0 is above all that the value of going on can be."""
-        upper, alone = Mean.of(measured.paths.upper), ([measured], {0: 1})
-        most = upper.value + _SEEN * upper.stderr
-        if self.at_once(measured.paths) < most:
+        if not self.may_stop_at_once:
             return False
-        return self.at_once(measured.paths) >= most + self._dates_error(*alone) + self.steps_error(
-            *alone
-        )
+        upper, alone = Mean.of(measured.paths.upper), ([measured], {0: 1})
+        unseen = self._dates_error(*alone) + self._steps_error(*alone)
+        return self.at_once(measured.paths) >= upper.value + _SEEN * upper.stderr + unseen
 
     def _dates_error(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> float:
         """What exercise at any time adds, from what is lost by thinning the dates. It has a sign."""
@@ -126,14 +126,14 @@ class Judge(NamedTuple):
         again = Mean.of(own.lower_by_halves - own.lower_by_quarters)
         ratio = math.sqrt(2)  # of the order 1/2, as where a barrier or a peak is to be caught
         if once.value > _SEEN * once.stderr:
-            ratio = min(again.value / once.value, _SMOOTH_RATIO)
+            ratio = min((again.value - again.stderr) / once.value, _SMOOTH_RATIO)
         if ratio < _LEAST_RATIO:
             return math.inf
         loss = Mean.of(sum(weights[k] * (x.lower - x.lower_by_halves) for k, x in losses.items()))
         most = math.copysign(abs(loss.value) + loss.stderr, loss.value if len(weights) > 1 else 1)
         return most * (_SMOOTH_RATIO - 1) / (ratio - 1)
 
-    def steps_error(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> float:
+    def _steps_error(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> float:
         return sum(x.reach for x in self.step_changes(measured, weights))
 
     def step_changes(

@@ -13,7 +13,7 @@ from .ridges import MOST_INPUTS, Fit, Regression
 from .sampler import BranchSampler
 
 _EAGERNESS = 0.125  # about this share of a fit's paths has jumped by the first date
-_COLD_STEPS, _WARM_STEPS = 12, 6  # of a fit: without a start, and from a near fit
+_RENEWAL = 4  # dates between new ridges. On every date they narrowed the gap no further
 _FEWEST_FITTED = 512  # paths: fewer save no time, as the calls of NumPy then cost most
 _PATHS_PER_WEIGHT = 16  # so a fit keeps a quarter of its targets' noise
 _PASSES = 4  # over the Jacobian for a date, typically, in operations as costly as a kernel's
@@ -75,9 +75,9 @@ def fitted_policy(
             if k < dates - 1:
                 means = sampler.results(replace(task, only=k + 1, starts=starts)).mean
                 start = like.fits[k] if like else fits[-1] if fits else None
-                steps = _WARM_STEPS if start else _COLD_STEPS
+                renews = not like and k % _RENEWAL == 0
                 regression = Regression.of(features, scale, means - paid)
-                fit, residuals = regression.fitted(size.ridges, start, steps, rng)
+                fit, residuals = regression.fitted(size.ridges, start, renews, rng)
                 weights[k], going_on = fit.row(size.ridges), means - residuals
                 fits.append(fit)
             stops = (reward >= going_on) & (reward > sampler.floor)

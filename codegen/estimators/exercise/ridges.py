@@ -17,6 +17,7 @@ _REGULARISED = 1e-10  # of the normal equations' diagonal, which keeps them solv
 _CANDIDATES = 24  # for each ridge that is added
 _SHARPNESS = 0.7, 20.0  # of a candidate: the least and the most, per deviation of its input
 _STRAIGHT = 8  # of its widths from its bend, a ridge is a straight line
+_COLD_STEPS, _WARM_STEPS = 12, 6  # the most in a fit: without a start, and from a near fit
 _DAMPING = 1e-3  # of the first Levenberg-Marquardt step
 _STALLED = 0.05  # a step that takes less than this share off the squared error is the last
 
@@ -82,10 +83,18 @@ class Regression:
         )
 
     def fitted(
-        self, count: int, like: Fit | None, steps: int, rng: np.random.Generator
+        self, count: int, like: Fit | None, renews: bool, rng: np.random.Generator
     ) -> tuple[Fit, np.ndarray]:
-        """A fit with so many ridges and its residuals. It starts from any fit that it is `like`."""
-        trial = self._weighted(self._carried_over(like))
+        """A fit with so many ridges and its residuals. It starts from any fit that it is `like`.
+
+        If it `renews`, the least useful of those ridges gives way to a new one, which may bend
+        where no small move would take it.
+        """
+        trial, steps = self._weighted(self._carried_over(like)), _WARM_STEPS if like else _COLD_STEPS
+        if renews and len(trial.ridges) == count:
+            inverse = _solved(trial.basis @ trial.basis.T, np.eye(len(trial.basis)), _REGULARISED)
+            losses = (trial.weights**2 / inverse.diagonal())[len(self.linear) :]
+            trial = self._weighted(np.delete(trial.ridges, losses.argmin(), axis=0))
         is_fresh = len(trial.ridges) < count and len(self.inputs) > 1
         while len(trial.ridges) < count and len(self.inputs) > 1:
             more = min(count - len(trial.ridges), max(2, len(trial.ridges) // 2))

@@ -18,7 +18,7 @@ from .task import BranchTask, Walked
 
 _TASK_WORK = 1e9  # operations in a task: about 30 ms, so that Ctrl-C is prompt
 _WORTH_THREADS = 1e8  # operations, below which a sample stays on the caller's thread
-_RIDGE_WORK = 20  # operations for a ridge, beside two for each feature
+_RIDGE_WORK = 8  # operations for a ridge, beside two for each feature
 
 
 @dataclass(frozen=True)

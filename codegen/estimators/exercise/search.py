@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -14,19 +14,21 @@ from ..planning.run import LOG
 from ..problem.wrt import Wanted
 from ..result import Estimate
 from ..sampling.task import BLOCK
-from .errors import CONFIDENCE, Errors, Mean, Valuation
+from .errors import CONFIDENCE, Errors, Valuation
 from .right import Right
 from .rounds import Effort, Round, all_weights
 
 _FIRST_PATHS, _FIRST_CHECKED = 512, 128  # they tell which part of the error is the largest
 _FEWEST_PATHS = 1024  # of an estimate: the gap comes from a few paths in each hundred
-_MOST_PATHS = 2**22  # each keeps eleven numbers, for each scenario
-_ROOM = 0.7  # of a tolerance, for what more paths do not remove. The rest is for the sampling
+_MOST_PATHS = 2**22  # each keeps a dozen numbers, for each scenario
+# Of a tolerance, for the errors that more paths do not remove: the most that leaves any room for the
+# sampling, and what a new round aims at.
+_ROOM, _GOAL = 0.85, 0.6
 _MINOR = 0.1  # of a tolerance: a smaller part of the error is left as it is
 _AIM = 0.93  # of a tolerance, so that one growth of the sample is nearly always enough
 _LEAP = 8  # the most that one round multiplies a size by, as a rough round misjudges
 _NOISY = 1.8  # times the variance from half of the inner samples: then more of them beat more paths
-_MOST_RECORDED = 2**27  # numbers that a fit keeps of its paths: 1 GB
+_MOST_RECORDED = 2**26  # numbers that a fit keeps of its paths: 512 MB
 _LIMITS = Effort(ridges=96, inner=2**16, dates=2**14, parts=2**10, shrinking=64, rarity=2**20)
 _FAILURES = 4  # times that paths may fail, each on steps half as long
 _EUROPEAN_SHARE = 300  # of the reward's deviation: no check needs the European value more closely
@@ -61,7 +63,7 @@ class Search:
 
     def run(self) -> Round:
         """The first round that meets every tolerance, or else the best that the budget allows."""
-        effort, last, rounds, failures = Effort(), None, list[Round](), 0
+        effort, last, best, failures = Effort(), None, None, 0
         for number in itertools.count():
             try:
                 last, following = self._settled(self._fitted(effort, number, last))
@@ -71,20 +73,23 @@ class Search:
                     raise
                 effort = effort._replace(parts=2 * effort.parts)
                 continue
-            rounds = [min([last, *rounds], key=self._rank)]
-            if following is None or not self._allows(last, following):
+            best = min(last, best or last, key=self._rank)
+            if following is None:
                 break
             LOG.info("Exercise: %s leaves %s, so trying %s", effort, last.value.errors, following)
             effort = following
-        [best] = rounds
+        assert best
         if self.right.problem.wrt and not best.differences:
             best = best.with_derivatives()
         return self._sampled(best)
 
-    def _rank(self, found: Round) -> tuple[bool, bool, float]:
+    def _rank(self, found: Round) -> tuple[bool, bool, bool, float]:
         """What makes one round worse than another."""
         worst = max(target.excess for target in self.targets(found))
-        return self.is_refuted(found), not found.differences, worst
+        return self.is_refuted(found), not found.differences, not self._is_met(found), worst
+
+    def _is_met(self, found: Round) -> bool:
+        return found.paths >= _FEWEST_PATHS and all(x.excess <= 1 for x in self.targets(found))
 
     def _fitted(self, effort: Effort, number: int, last: Round | None) -> Round:
         """A round with its first paths. It keeps a policy that only needs more inner samples."""
@@ -108,17 +113,21 @@ class Search:
         """The round with as many paths as help, and the effort of the next if it needs one."""
         while True:
             found = self._checked(found)
-            targets = list(self.targets(found))
-            if biased := [x for x in targets if sum(x.found.errors) > _ROOM * x.tol]:
-                worst = max(biased, key=lambda x: sum(x.found.errors) / x.tol)
-                return found, _against(found.effort, worst.found.errors, worst.tol)
-            paths = self._paths_needed(found)
-            if paths > found.paths and (cheaper := self._less_variance(found, paths)):
-                return found, cheaper
+            worst = max(self.targets(found), key=lambda x: sum(x.found.errors) / x.tol)
+            better = self._allowed(found, _efforts_against(found.effort, worst))
+            if sum(worst.found.errors) > _ROOM * worst.tol:
+                return found, next(better, None)
+            paths, least = self._paths_needed(found), self._least_paths(found)
+            if paths > _LEAP * max(least, found.effort.fit_size(found.samplers[0]).paths):
+                is_biased = sum(worst.found.errors) > _GOAL * worst.tol
+                cheaper = better if is_biased else self._allowed(found, _efforts_for_variance(found))
+                if effort := next(cheaper, None):
+                    return found, effort
             if (affordable := self._affordable(found, paths)) > found.paths:
                 found = found.grown(affordable, found.checked_paths)
             elif self.is_refuted(found):
-                return found, found.effort._replace(rarity=_LEAP * found.paths)
+                rarer = found.effort._replace(rarity=_LEAP * found.paths)
+                return found, next(self._allowed(found, [rarer]), None)
             elif self.right.problem.wrt and not found.differences:
                 found = found.with_derivatives()
             else:
@@ -130,7 +139,7 @@ class Search:
         for target in self.targets(found):
             allowed = max(target.tol, sum(target.found.errors)) / (2 * CONFIDENCE)
             paths = max(paths, found.paths * (target.found.stderr / allowed) ** 2)
-        if found.paths >= _FEWEST_PATHS and all(x.excess <= 1 for x in self.targets(found)):
+        if self._is_met(found):
             return found
         return found.grown(max(self._affordable(found, paths), _FEWEST_PATHS), found.checked_paths)
 
@@ -149,31 +158,24 @@ class Search:
                 return found
             found = found.grown(found.paths, checked)
 
-    def _paths_needed(self, found: Round) -> float:
-        """The paths for every tolerance.
+    def _least_paths(self, found: Round) -> float:
+        """The paths that an estimate needs whatever its variance.
 
         An outcome that none of them meets may be worth a deviation of the reward over their number.
         """
         spread = float(found.measured[0].paths.reward.std())
-        paths = max(_FEWEST_PATHS, min(spread / self.tol, _MOST_PATHS), found.effort.rarity)
+        return max(_FEWEST_PATHS, min(spread / self.tol, _MOST_PATHS), found.effort.rarity)
+
+    def _paths_needed(self, found: Round) -> float:
+        paths = self._least_paths(found)
         for target in self.targets(found):
             if target.excess > 1:
                 shrinking = target.found.stderr / target.found.stderr_for(_AIM * target.tol)
                 paths = max(paths, found.paths * shrinking**2)
         return paths
 
-    def _less_variance(self, found: Round, paths: float) -> Effort | None:
-        """An effort with less variance, if that is likely to cost less than so many paths."""
-        own, effort = found.measured[0].paths, found.effort
-        fit = effort.fit_size(found.samplers[0])
-        spread = float(own.reward.std())
-        if paths < _LEAP * max(fit.paths, spread / self.tol):
-            return None
-        if own.noisier_upper.var() > _NOISY * own.upper.var():
-            following = effort._replace(inner=4 * effort.inner)
-        else:
-            following = effort._replace(ridges=2 * effort.ridges, inner=2 * effort.inner)
-        return following if self._allows(found, following) else None
+    def _allowed(self, last: Round, efforts: Iterable[Effort]) -> Iterator[Effort]:
+        return (effort for effort in efforts if effort != last.effort and self._allows(last, effort))
 
     def _affordable(self, found: Round, paths: float) -> int:
         """The most paths up to so many that the budget allows, in whole blocks."""
@@ -221,18 +223,40 @@ class Search:
         )
 
 
-def _against(effort: Effort, errors: Errors, tol: float) -> Effort:
-    """The effort that should bring each large part of these errors within its share of `tol`."""
-    allowed = _ROOM * tol / sum(part > _MINOR * tol for part in errors)
-    noise, fit, dates, steps, bump = (max(part / allowed, 1) for part in errors)
+def _efforts_against(effort: Effort, target: Target) -> Iterator[Effort]:
+    """Efforts that lower the large parts of an error: the boldest first, and then cheaper ones."""
+    errors, minor = target.found.errors, _MINOR * target.tol
+    room = _GOAL * target.tol - sum(part for part in errors if part <= minor)
+    share = max(room / max(sum(part > minor for part in errors), 1), minor)
+    excesses = Errors(*(max(part / share, 1) for part in errors))
+    yield _grown(effort, excesses, _LEAP)
+    yield _grown(effort, excesses, 2)
+    yield _grown(effort, Errors(*(2 if part == max(errors) else 1 for part in errors)), 2)
 
-    def factor(excess: float, order: float) -> int:
-        return int(2 ** math.ceil(math.log2(min(excess ** (1 / order), _LEAP))))
 
+def _grown(effort: Effort, excesses: Errors, most: int) -> Effort:
+    """The effort that should divide each error by its excess, with no size over `most` times larger.
+
+    The fit's, the steps' and the bump's errors fall as the square of their sizes.
+    """
+
+    def doubled(factor: float) -> int:
+        return int(2 ** math.ceil(math.log2(min(factor, most))))
+
+    for_fit = doubled(min(excesses.fit, 2))
     return effort._replace(
-        ridges=effort.ridges * min(factor(fit, 2), 2),
-        inner=effort.inner * max(factor(noise, 1), min(factor(fit, 2), 2)),
-        dates=effort.dates * factor(dates, 1),
-        parts=effort.parts * factor(steps, 2),
-        shrinking=effort.shrinking * factor(bump, 2),
+        ridges=effort.ridges * for_fit,
+        inner=effort.inner * max(doubled(excesses.noise), for_fit),
+        dates=4 * math.ceil(effort.dates / 4 * min(excesses.dates**1.25, most)),
+        parts=effort.parts * doubled(excesses.steps**0.5),
+        shrinking=effort.shrinking * doubled(excesses.bump**0.5),
     )
+
+
+def _efforts_for_variance(found: Round) -> Iterator[Effort]:
+    """An effort with less variance: more inner samples if it is theirs, and else a closer fit."""
+    own, effort = found.measured[0].paths, found.effort
+    if own.noisier_lower.var() > _NOISY * own.lower.var():
+        yield effort._replace(inner=4 * effort.inner)
+    else:
+        yield effort._replace(ridges=2 * effort.ridges, inner=2 * effort.inner)

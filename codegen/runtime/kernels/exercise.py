@@ -37,7 +37,8 @@ class PathResults(NamedTuple):
     lower_by_halves: Scalar  # the same, if it may stop only on every second date
     lower_by_quarters: Scalar  # and on every fourth
     upper: Scalar  # the largest reward less M
-    noisier_upper: Scalar  # the same, from half of the inner samples
+    noisier_lower: Scalar  # those two, from half of the inner samples
+    noisier_upper: Scalar
     stop: Scalar  # the number of the date on which the policy stops
     reward: Scalar  # there
     finer: Scalar  # the changes of the conditional means until then, if the steps are halved
@@ -153,7 +154,8 @@ class _Bounds:
             (found.noisier_upper, self.noisier),
         ):
             best.set(select(counts, at_least(best.get(), reward - martingale.get()), best.get()))
-        for latest, value in ((found.stop, to_float(number)), (found.reward, reward)):
+        noisier = (found.noisier_lower, reward - self.noisier.get())
+        for latest, value in (noisier, (found.stop, to_float(number)), (found.reward, reward)):
             latest.set(select(self.waiting[0].get(), value, latest.get()))
         for least, (lower, waiting) in enumerate(zip(found, self.waiting, strict=False)):
             lower.set(select(waiting.get(), reward - self.martingale.get(), lower.get()))
