@@ -13,6 +13,8 @@ _SEEN = 3  # standard errors, beyond which the loss from thinning the dates is n
 # Thinning the dates twice loses (1 + 2^p) times as much as once, if the error has the order p. The
 # policy is not refitted for it, which raises a ratio of 2 to about 2.2 and the loss with it.
 _SMOOTH_RATIO, _LEAST_RATIO = 2.2, 1.1
+_ROUGH_RATIO = 2**0.5  # of the order 1/2, as where a barrier or a peak is to be caught
+_SECOND_ORDER = 1 / 8  # of the steps' change, as it is measured along paths of the longer steps
 
 
 class Mean(NamedTuple):
@@ -74,6 +76,14 @@ class Measured(NamedTuple):
     checked: PathResults | None  # on finer grids too, unless the step is exact
 
 
+class StepBias(NamedTuple):
+    """What the check of the steps found."""
+
+    change: Mean  # of the value on steps a quarter as long. The bounds move by it
+    left: float  # the error after that
+    noise: float  # the part of that which more paths would remove
+
+
 class Judge(NamedTuple):
     """Turns measurements into valuations."""
 
@@ -101,9 +111,11 @@ class Judge(NamedTuple):
             gap += abs(weight) * max(upper - lower, 0) / 2
             noise += abs(weight) * max(min(wider, upper - lower), 0) / 2
         dates = self._dates_error(measured, open_ones) / 2
-        errors = Errors(noise, gap - noise, abs(dates), self._steps_error(measured, open_ones))
-        stderr = max(Mean.of(bound).stderr for bound in bounds)
-        return Valuation(value + (dates if math.isfinite(dates) else 0), stderr, errors)
+        steps = self.step_bias(measured, open_ones)
+        errors = Errors(noise, gap - noise, abs(dates), steps.left)
+        stderr = math.hypot(max(Mean.of(bound).stderr for bound in bounds), steps.change.stderr)
+        value += steps.change.value + (dates if math.isfinite(dates) else 0)
+        return Valuation(value, stderr, errors)
 
     def at_once(self, paths: PathResults) -> float:
         """The reward at time 0, if that is a date of exercise."""
@@ -114,7 +126,8 @@ class Judge(NamedTuple):
         if not self.may_stop_at_once:
             return False
         upper, alone = Mean.of(measured.paths.upper), ([measured], {0: 1})
-        unseen = self._dates_error(*alone) + self._steps_error(*alone)
+        steps = self.step_bias(*alone)
+        unseen = self._dates_error(*alone) + steps.change.reach + steps.left
         return self.at_once(measured.paths) >= upper.value + _SEEN * upper.stderr + unseen
 
     def _dates_error(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> float:
@@ -124,25 +137,21 @@ class Judge(NamedTuple):
         own, losses = measured[0].paths, {k: measured[k].paths for k in weights}
         once = Mean.of(own.lower - own.lower_by_halves)
         again = Mean.of(own.lower_by_halves - own.lower_by_quarters)
-        ratio = math.sqrt(2)  # of the order 1/2, as where a barrier or a peak is to be caught
-        if once.value > _SEEN * once.stderr:
-            ratio = min((again.value - again.stderr) / once.value, _SMOOTH_RATIO)
+        ratio = _ROUGH_RATIO
+        if once.value > _SEEN * once.stderr:  # the nearest to it that the sample allows
+            low, high = ((again.value + k * again.stderr) / once.value for k in (-1, CONFIDENCE))
+            ratio = min(max(ratio, low), high, _SMOOTH_RATIO)
         if ratio < _LEAST_RATIO:
             return math.inf
         loss = Mean.of(sum(weights[k] * (x.lower - x.lower_by_halves) for k, x in losses.items()))
         most = math.copysign(abs(loss.value) + loss.stderr, loss.value if len(weights) > 1 else 1)
         return most * (_SMOOTH_RATIO - 1) / (ratio - 1)
 
-    def _steps_error(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> float:
-        return sum(x.reach for x in self.step_changes(measured, weights))
-
-    def step_changes(
-        self, measured: Sequence[Measured], weights: Mapping[int, float]
-    ) -> list[Mean]:
-        """The change of the value on steps a quarter as long, and what the order leaves after it."""
+    def step_bias(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> StepBias:
         checks = [(w, x) for k, w in weights.items() if (x := measured[k].checked)]
         if not checks:
-            return []
-        finest = sum(w * x.finest for w, x in checks)
-        both = finest + sum(w * x.finer for w, x in checks)
-        return [Mean.of(both), Mean.of(finest / (2**self.order - 1))]
+            return StepBias(Mean(0, 0), 0, 0)
+        finest = Mean.of(sum(w * x.finest for w, x in checks) / (2**self.order - 1))
+        change = Mean.of(sum(w * (x.finer + x.finest) for w, x in checks))
+        left = abs(finest.value) + finest.stderr + _SECOND_ORDER * abs(change.value)
+        return StepBias(change, left, finest.stderr)

@@ -22,6 +22,8 @@ from ...model.schedules import (
     Dates,
     MaximumOverDates,
     OverDates,
+    Previous,
+    ProductOverDates,
     SumOverDates,
     lag_of,
 )
@@ -76,6 +78,30 @@ def reward_of(sde: SDE, given: sp.Expr) -> Reward:
     followed += [Survival(f.argument) for f in followed if isinstance(f, ExitTime)]
     branches, groups = _branches(rest, sde)
     return Reward(whole, paid, sp.Mul(*shared), rest, branches, (*dict.fromkeys(followed),), groups)
+
+
+def until(reward: sp.Expr, last: float) -> sp.Expr:
+    """The reward without the fixings of a schedule that come after the last date of exercise."""
+
+    def shortened(node: OverDates) -> sp.Expr:
+        e, dates = node.operands
+        kept = [date for date in dates.values if date <= last * (1 + TWIN_TIMES)]
+        count, whole = len(kept) - lag_of(e), len(dates.values) - lag_of(e)
+        if count == whole or (count < 1 and _needs_a_fixing(node)):  # which reads the future
+            return node
+        if count < 1:
+            return sp.S(int(isinstance(node, ProductOverDates)))
+        name = " ".join(map(repr, kept))
+        e = replaced(e, Previous, lambda each: Previous(each.argument, Dates(name)))
+        weight = sp.Rational(whole, count) if isinstance(dates, AveragedDates) else 1
+        return weight * type(node)(e, type(dates)(name))
+
+    return replaced(reward, OverDates, shortened)
+
+
+def _needs_a_fixing(node: OverDates) -> bool:
+    """Whether it has no value before its first date. A sum is then 0, and a product 1."""
+    return isinstance(node, MaximumOverDates) or isinstance(node.args[1], AveragedDates)
 
 
 def _so_far(node: SumOverDates) -> sp.Expr:
@@ -157,11 +183,10 @@ def check_adapted(reward: sp.Expr, sde: SDE, at: Formulas, times: Sequence[float
 
 
 def _known_from(node: Fixing, at: Formulas) -> float:
-    """The first time at which it has a value. A sum or a product of no fixings has one."""
+    """The first time at which it has a value."""
     if not isinstance(node, OverDates):
         return float(at(node.dates[0]))
-    needs_one = isinstance(node, MaximumOverDates) or isinstance(node.args[1], AveragedDates)
-    return float(node.args[1].values[lag_of(node.argument)]) if needs_one else 0.0
+    return float(node.args[1].values[lag_of(node.argument)]) if _needs_a_fixing(node) else 0.0
 
 
 def _times_read(

@@ -19,7 +19,7 @@ from ..problem.differences import Differences, differences_for
 from ..problem.wrt import title_of, variables_of
 from ..sampling.task import Scenario
 from .errors import Judge
-from .reward import Reward, check_adapted, reward_of
+from .reward import Reward, check_adapted, reward_of, until
 from .sampler import BranchSampler
 from .schedule import dates_for_any_time, schedule_of
 
@@ -44,7 +44,8 @@ class Right:
             raise ValueError(
                 f"The last date of exercise is {dates[-1]:g}, after T = {problem.T:g}. Raise T"
             )
-        problem = replace(problem, T=dates[-1]) if dates else problem
+        T = dates[-1] if dates else problem.T
+        problem = replace(problem, T=T, payoffs=(until(problem.payoffs[0], T),))
         reward = reward_of(problem.sde, problem.payoffs[0])
         ranked = tuple(map(len, reward.groups))
         features = replace(problem, payoffs=reward.outputs, ranked=ranked, wrt=problem.tables)

@@ -25,6 +25,7 @@ _MOST_PATHS = 2**22  # each keeps a dozen numbers, for each scenario
 # sampling, and what a new round aims at.
 _ROOM, _GOAL = 0.85, 0.6
 _MINOR = 0.1  # of a tolerance: a smaller part of the error is left as it is
+_SHARES = Errors(1, 1, 3, 1, 1)  # of that aim. The dates' error is the dearest to lower
 _AIM = 0.93  # of a tolerance, so that one growth of the sample is nearly always enough
 _LEAP = 8  # the most that one round multiplies a size by, as a rough round misjudges
 _NOISY = 1.8  # times the variance from half of the inner samples: then more of them beat more paths
@@ -148,10 +149,10 @@ class Search:
         while True:
             factor = 1.0
             for target in self.targets(found):
-                changes = self.right.judge.step_changes(found.measured, target.weights)
-                seen, noise = (sum(abs(x[k]) for x in changes) for k in (0, 1))
-                allowed = max(2 * _MINOR * target.tol, seen / 2)
-                factor = max(factor, (CONFIDENCE * noise / allowed) ** 2)
+                change, left, noise = self.right.judge.step_bias(found.measured, target.weights)
+                rest = math.sqrt(max(target.found.stderr**2 - change.stderr**2, 0))
+                allowed = max(rest, (1 - _ROOM) / _SURE * target.tol), max(_MINOR * target.tol / 2, left / 3)
+                factor = max(factor, (change.stderr / allowed[0]) ** 2, (noise / allowed[1]) ** 2)
             checked = 2 ** math.ceil(math.log2(min(factor, _LEAP))) * found.checked_paths
             steps = found.steps_for(0, checked)
             if factor == 1 or checked > _MOST_PATHS or not self._has_room(found, 2 * steps):
@@ -162,9 +163,10 @@ class Search:
         """The paths that an estimate needs whatever its variance.
 
         An outcome that none of them meets may be worth a deviation of the reward over their number.
+        That is kept within twice `tol`.
         """
         spread = float(found.measured[0].paths.reward.std())
-        return max(_FEWEST_PATHS, min(spread / self.tol, _MOST_PATHS), found.effort.rarity)
+        return max(_FEWEST_PATHS, min(spread / (2 * self.tol), _MOST_PATHS), found.effort.rarity)
 
     def _paths_needed(self, found: Round) -> float:
         paths = self._least_paths(found)
@@ -227,8 +229,9 @@ def _efforts_against(effort: Effort, target: Target) -> Iterator[Effort]:
     """Efforts that lower the large parts of an error: the boldest first, and then cheaper ones."""
     errors, minor = target.found.errors, _MINOR * target.tol
     room = _GOAL * target.tol - sum(part for part in errors if part <= minor)
-    share = max(room / max(sum(part > minor for part in errors), 1), minor)
-    excesses = Errors(*(max(part / share, 1) for part in errors))
+    pairs = list(zip(errors, _SHARES, strict=True))
+    unit = room / max(sum(share for part, share in pairs if part > minor), 1)
+    excesses = Errors(*(max(part / max(unit * share, minor), 1) for part, share in pairs))
     yield _grown(effort, excesses, _LEAP)
     yield _grown(effort, excesses, 2)
     yield _grown(effort, Errors(*(2 if part == max(errors) else 1 for part in errors)), 2)
@@ -237,17 +240,19 @@ def _efforts_against(effort: Effort, target: Target) -> Iterator[Effort]:
 def _grown(effort: Effort, excesses: Errors, most: int) -> Effort:
     """The effort that should divide each error by its excess, with no size over `most` times larger.
 
-    The fit's, the steps' and the bump's errors fall as the square of their sizes.
+    The powers follow how fast each error was seen to fall with its size.
     """
 
     def doubled(factor: float) -> int:
         return int(2 ** math.ceil(math.log2(min(factor, most))))
 
-    for_fit = doubled(min(excesses.fit, 2))
+    # A poor fit inflates the dates' error, and each further date adds to the fit's.
+    more_dates = 1 if excesses.fit > excesses.dates else min(excesses.dates**1.1, most)
+    more_ridges = max(min(excesses.fit**0.75, 2), more_dates ** (1 / 3))
     return effort._replace(
-        ridges=effort.ridges * for_fit,
-        inner=effort.inner * max(doubled(excesses.noise), for_fit),
-        dates=4 * math.ceil(effort.dates / 4 * min(excesses.dates**1.25, most)),
+        ridges=math.ceil(effort.ridges * more_ridges),
+        inner=effort.inner * doubled(excesses.noise**0.6),
+        dates=4 * math.ceil(effort.dates / 4 * more_dates),
         parts=effort.parts * doubled(excesses.steps**0.5),
         shrinking=effort.shrinking * doubled(excesses.bump**0.5),
     )
@@ -259,4 +264,4 @@ def _efforts_for_variance(found: Round) -> Iterator[Effort]:
     if own.noisier_lower.var() > _NOISY * own.lower.var():
         yield effort._replace(inner=4 * effort.inner)
     else:
-        yield effort._replace(ridges=2 * effort.ridges, inner=2 * effort.inner)
+        yield effort._replace(ridges=2 * effort.ridges)
