@@ -98,7 +98,9 @@ class Judge(NamedTuple):
         errors of the dates and the steps change smoothly, and go by the weights themselves.
         """
         open_ones = {k: w for k, w in weights.items() if not self._stops_at_once(measured[k])}
-        value = sum(w * self.at_once(measured[k].paths) for k, w in weights.items() if k not in open_ones)
+        value = sum(
+            w * self.at_once(measured[k].paths) for k, w in weights.items() if k not in open_ones
+        )
         if not open_ones:
             return Valuation(value, 0.0, Errors())
         bounds, noise, gap = np.zeros((2, len(measured[0].paths.lower))), 0.0, 0.0

@@ -90,7 +90,10 @@ class Regression:
         If it `renews`, the least useful of those ridges gives way to a new one, which may bend
         where no small move would take it.
         """
-        trial, steps = self._weighted(self._carried_over(like)), _WARM_STEPS if like else _COLD_STEPS
+        trial, steps = (
+            self._weighted(self._carried_over(like)),
+            _WARM_STEPS if like else _COLD_STEPS,
+        )
         if renews and len(trial.ridges) == count:
             inverse = _solved(trial.basis @ trial.basis.T, np.eye(len(trial.basis)), _REGULARISED)
             losses = (trial.weights**2 / inverse.diagonal())[len(self.linear) :]

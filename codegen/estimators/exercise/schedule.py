@@ -1,7 +1,7 @@
 """The dates of exercise and the steps between them, as the kernel takes them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +15,12 @@ _SAME_STEP = 1e-9  # steps whose lengths differ by less, relatively, differ only
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The nodes of a grid from time 0, of which some are dates of exercise."""
+    """Cells from time 0, each of so many equal steps. Some of their ends are dates of exercise."""
 
-    nodes: np.ndarray
+    nodes: np.ndarray  # the cells' ends
     marks: np.ndarray  # the number of each date's node. A date at 0 is not among them
     sparsity: np.ndarray  # of each date, as in `Interval`
+    parts: int = 1
 
     @property
     def dates(self) -> np.ndarray:
@@ -27,42 +28,44 @@ class Schedule:
 
     @property
     def steps(self) -> int:
-        return len(self.nodes) - 1
+        return (len(self.nodes) - 1) * self.parts
 
     @cached_property
     def longest(self) -> int:
         """The most steps between two dates."""
-        return int(np.diff(self.marks, prepend=0).max())
+        return int(np.diff(self.marks, prepend=0).max()) * self.parts
 
     def divided(self, parts: int) -> "Schedule":
         """The same dates, with each step in so many parts."""
-        places = np.arange(self.steps * parts + 1) / parts
-        nodes = np.interp(places, np.arange(self.steps + 1), self.nodes)
-        return Schedule(nodes, self.marks * parts, self.sparsity)
+        return replace(self, parts=self.parts * parts)
 
     def stretched(self, cuts: Sequence[float], moved: Sequence[float]) -> "Schedule":
         """The schedule after a bump has moved its cuts."""
-        nodes = np.interp(self.nodes, cuts, moved)
-        return self if cuts == moved else Schedule(nodes, self.marks, self.sparsity)
+        return self if cuts == moved else replace(self, nodes=np.interp(self.nodes, cuts, moved))
 
     @cached_property
-    def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The kernel's intervals, segments and bridge."""
-        nodes, steps, firsts = self.nodes, np.diff(self.nodes), np.append(0, self.marks[:-1])
-        changes = np.flatnonzero(abs(np.diff(steps)) > _SAME_STEP * steps[1:]) + 1
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The kernel's intervals and segments. Equal cells between two dates share a segment."""
+        nodes, lengths, firsts = self.nodes, np.diff(self.nodes), np.append(0, self.marks[:-1])
+        changes = np.flatnonzero(abs(np.diff(lengths)) > _SAME_STEP * lengths[1:]) + 1
         edges = np.union1d(changes, [0, *self.marks]).astype(int)
-        counts = np.diff(edges)
+        counts = np.diff(edges) * self.parts
         segments = np.column_stack([nodes[edges[:-1]], np.diff(nodes[edges]) / counts, counts])
         begin, end = np.searchsorted(edges, firsts), np.searchsorted(edges, self.marks)
-        sizes = self.marks - firsts
-        intervals = Interval(
-            nodes[firsts], self.dates, begin, end - begin, firsts, sizes, self.sparsity
-        )
-        shares = steps / (np.repeat(self.dates, sizes) - nodes[:-1])
-        deviations = np.sqrt(steps * (1 - shares).clip(0))
-        deviations[self.marks - 1] = np.sqrt(self.dates - nodes[firsts])
-        bridge = np.column_stack([shares, deviations])
-        return np.column_stack(intervals).ravel(), segments.ravel(), bridge.ravel()
+        steps = firsts * self.parts, (self.marks - firsts) * self.parts
+        intervals = Interval(nodes[firsts], self.dates, begin, end - begin, *steps, self.sparsity)
+        return np.column_stack(intervals).ravel(), segments.ravel()
+
+    @cached_property
+    def bridge(self) -> np.ndarray:
+        """The Brownian bridge to each date, as `Branches` takes it."""
+        steps = np.repeat(np.diff(self.nodes) / self.parts, self.parts)
+        found = []
+        for own in np.split(steps, self.marks[:-1] * self.parts):
+            left = own[::-1].cumsum()[::-1]
+            variances = np.append(own[:-1] * left[1:] / left[:-1], left[0])
+            found.append(np.column_stack([own / left, np.sqrt(variances)]))
+        return np.concatenate(found).ravel()
 
 
 def schedule_of(

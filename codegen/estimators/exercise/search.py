@@ -121,7 +121,9 @@ class Search:
             paths, least = self._paths_needed(found), self._least_paths(found)
             if paths > _LEAP * max(least, found.effort.fit_size(found.samplers[0]).paths):
                 is_biased = sum(worst.found.errors) > _GOAL * worst.tol
-                cheaper = better if is_biased else self._allowed(found, _efforts_for_variance(found))
+                cheaper = (
+                    better if is_biased else self._allowed(found, _efforts_for_variance(found))
+                )
                 if effort := next(cheaper, None):
                     return found, effort
             if (affordable := self._affordable(found, paths)) > found.paths:
@@ -151,7 +153,10 @@ class Search:
             for target in self.targets(found):
                 change, left, noise = self.right.judge.step_bias(found.measured, target.weights)
                 rest = math.sqrt(max(target.found.stderr**2 - change.stderr**2, 0))
-                allowed = max(rest, (1 - _ROOM) / _SURE * target.tol), max(_MINOR * target.tol / 2, left / 3)
+                allowed = (
+                    max(rest, (1 - _ROOM) / _SURE * target.tol),
+                    max(_MINOR * target.tol / 2, left / 3),
+                )
                 factor = max(factor, (change.stderr / allowed[0]) ** 2, (noise / allowed[1]) ** 2)
             checked = 2 ** math.ceil(math.log2(min(factor, _LEAP))) * found.checked_paths
             steps = found.steps_for(0, checked)
@@ -177,7 +182,9 @@ class Search:
         return paths
 
     def _allowed(self, last: Round, efforts: Iterable[Effort]) -> Iterator[Effort]:
-        return (effort for effort in efforts if effort != last.effort and self._allows(last, effort))
+        return (
+            effort for effort in efforts if effort != last.effort and self._allows(last, effort)
+        )
 
     def _affordable(self, found: Round, paths: float) -> int:
         """The most paths up to so many that the budget allows, in whole blocks."""

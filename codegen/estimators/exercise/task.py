@@ -51,7 +51,7 @@ class BranchTask:
         if stop is not None and stop.is_set():
             raise CancelledError
         model, count, dates = module.MODELS[0], len(self.paths), len(self.schedule.marks)
-        intervals, segments, _ = self.schedule.rows
+        intervals, segments = self.schedule.rows
         rows = module.CARRIED + 3 + feature_count(len(model.state), model.payoffs, module.RANKED)
         records = np.empty((dates * self.is_recorded, rows, count))
         out, taken = np.empty((len(PathResults._fields), count)), np.zeros(1, np.int64)
@@ -91,7 +91,7 @@ class BranchTask:
             inner=self.inner,
             columns=columns,
             points=first_points(max(self.inner // 2, 1), columns),
-            bridge=self.schedule.rows[2],
+            bridge=self.schedule.bridge,
             eagerness=float(self.eagerness),
             spread=float(self.spread),
             shifts=np.empty(2 * (room + steered) * module.WIDTH, np.int64),
