@@ -38,15 +38,15 @@ class Formulas:
         return _Changed(self, more)
 
     def __call__(self, e: sp.Basic) -> Any:
-        if e not in self._found:
-            self._found[e] = self._evaluated(e)
-        return self._found[e]
+        if (value := self._found.get(e)) is None:
+            value = self._found[e] = self._evaluated(e)
+        return value
 
     def _evaluated(self, e: sp.Basic) -> Any:
         if e.is_Symbol:
             return np.float64(self.params[e.name])
         if e.is_Atom:
-            return bool(e) if e.is_Boolean else np.float64(e if e.is_extended_real else np.nan)
+            return _constant(e)
         if isinstance(e, sp.Piecewise):
             value: Any = np.nan
             for piece, condition in reversed(e.args):
@@ -69,6 +69,11 @@ class _Changed(Formulas):
 
     def _evaluated(self, e: sp.Basic) -> Any:
         return self.before(e) if self.changed.isdisjoint(_parts(e)) else super()._evaluated(e)
+
+
+@lru_cache(maxsize=1024, typed=True)  # SymPy rounds through mpmath
+def _constant(e: sp.Atom) -> bool | np.float64:
+    return bool(e) if e.is_Boolean else np.float64(e if e.is_extended_real else np.nan)
 
 
 @lru_cache(maxsize=1 << 14)

@@ -5,6 +5,7 @@ Pilot paths tell how often each branch is taken, how near the others come, and w
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import pairwise, product
 from typing import Any, NamedTuple
 
@@ -116,16 +117,16 @@ def _holders(run: Run, switch: Switch) -> Sequence[int]:
     return run.compiled.readers[switch.within[-1] if switch.within else switch.node]
 
 
-def _payoffs_sides(run: Run) -> list[_Key]:
+@lru_cache(maxsize=16)
+def _payoffs_sides(payoffs: tuple[sp.Expr, ...], state: tuple[sp.Symbol, ...]) -> tuple[_Key, ...]:
     """The sides of the payoffs' switches, but for those in time alone, which all paths share."""
-    moving = (Functional, *run.sde.state)
-    thrown = (s for s in switches_in(run.compiled.traced) if s.condition.has(*moving))
-    return list(product(thrown, (True, False)))
+    thrown = (s for s in switches_in(payoffs) if s.condition.has(Functional, *state))
+    return tuple(product(thrown, (True, False)))
 
 
 def _every_side(run: Run) -> list[_Key]:
     thrown = (s for s in switches_of(run.sde) if s.condition.has(*run.compiled.random_state))
-    return [*_payoffs_sides(run), *product(thrown, (True, False))]
+    return [*_payoffs_sides(run.compiled.traced, run.sde.state), *product(thrown, (True, False))]
 
 
 def _possible(run: Run, keys: list[_Key]) -> list[_Key]:
@@ -163,7 +164,7 @@ def unreached_stake(run: Run) -> float:
     normal = run.compiled.integrated_out
     untaken = {
         (switch, on): 0.0
-        for switch, on in _payoffs_sides(run)
+        for switch, on in _payoffs_sides(run.compiled.traced, run.sde.state)
         if not (switch.condition.has(*normal) or (on and isinstance(switch.inside, ExitTime)))
     }
     at_hand = [FEW_PATHS] * run.compiled.has_exit_times  # the mesh's pilot, where paths are dear
@@ -197,10 +198,9 @@ def _explored(run: Run, unsettled: Sequence[_Key], paths: int) -> Iterator[_Side
         with np.errstate(all="ignore"):
             found = {s: _approaches(run, s, pilot) for s in dict(unsettled)}
         for k, (switch, on) in enumerate(unsettled):
-            margins[k].append(found[switch][on].margins)
-            nearest[k] = _nearest(
-                [nearest[k], found[switch][on]] if k in nearest else [found[switch][on]]
-            )
+            approach = found[switch][on]
+            margins[k].append(approach.margins)
+            nearest[k] = _nearest(approach, nearest.get(k))
     for k, (switch, on) in enumerate(unsettled):
         side = _Side(np.concatenate(margins[k]), nearest[k].details)
         if isinstance(switch, ModelSwitch):
@@ -212,10 +212,13 @@ def _explored(run: Run, unsettled: Sequence[_Key], paths: int) -> Iterator[_Side
         yield side
 
 
-def _nearest(parts: Sequence[_Approach]) -> _Approach:
-    margins, details = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-    kept = np.argsort(-margins)[: min(_NEAREST, np.isfinite(margins).sum())]
-    return _Approach(margins[kept], details[:, kept])
+def _nearest(approach: _Approach, earlier: _Approach | None) -> _Approach:
+    """The few paths with the largest margins, among these and any earlier ones."""
+    margins, details = approach
+    if earlier:
+        margins, details = (np.concatenate(x, -1) for x in zip(earlier, approach, strict=True))
+    kept = (-margins).argsort()[: min(_NEAREST, np.count_nonzero(np.isfinite(margins)))]
+    return _Approach(margins[kept], details.take(kept, 1))
 
 
 def _approaches(run: Run, switch: Switch, pilot: Pilot) -> dict[bool, _Approach]:
@@ -229,7 +232,7 @@ def _approaches(run: Run, switch: Switch, pilot: Pilot) -> dict[bool, _Approach]
 
 def _sides(run: Run, switch: Switch, pilot: Pilot) -> dict[bool, _Side]:
     """Both sides of a switch of the payoffs, on a pilot's paths."""
-    node, end, shape = switch.inside, pilot.at(-1), pilot.payoffs.shape[-1:]
+    node, end, shape = switch.inside, pilot.end, pilot.payoffs.shape[-1:]
 
     def stakes(part: sp.Basic, one: Any, other: Any) -> np.ndarray:
         a, b = end.given({part: one}), end.given({part: other})
@@ -272,7 +275,7 @@ def _outermost(
         path, zeros = pilot.at(pilot.rows_for(within[depth:])), np.zeros_like(pilot.payoffs[:1])
         a, b = (zeros + path.given({inner: value})(outer.argument) for value in (before, after))
         largest = np.take_along_axis(b - a, abs(b - a).argmax(0)[None], 0)[0]
-        before = a[0] if type(outer) is Fixing else pilot.at(-1)(outer)
+        before = a[0] if type(outer) is Fixing else pilot.end(outer)
         after = before + largest * pilot.extent(outer)
     return within[-1], before, after
 
@@ -290,7 +293,7 @@ def _leaps(run: Run, switch: Switch, on: bool, side: _Side) -> bool:
 def _risk(side: _Side, tol: float, leaps: bool) -> _Risk:
     """The sample size that a branch needs. If a path `leaps`, near ones do not show its chance."""
     stakes, paths = side.stakes.max(1, initial=0), len(side.margins)
-    taken, regardless = int((side.margins > 0).sum()), 2 * UNSEEN * stakes.max() / tol
+    taken, regardless = int(np.count_nonzero(side.margins > 0)), 2 * UNSEEN * stakes.max() / tol
     if taken >= _TAKEN:  # with `regardless` paths, an unseen branch costs half of tol
         return _Risk(min(_ON_BRANCH * paths / taken, regardless), stakes)
     chance = 1.0 if leaps else max(chance_of_reaching(side.margins), taken / paths)

@@ -31,7 +31,8 @@ def far_values(run: Run, outcome: Outcome) -> Proposal | None:
     ):
         return None  # they read nothing that could be stretched
     with np.errstate(all="ignore"):
-        far = np.nan_to_num(_stretched_payoffs(run) - sample.mean()[:k, None], posinf=0, neginf=0)
+        far = _stretched_payoffs(run) - sample.mean()[:k, None]
+        far = np.where(np.isfinite(far), far, 0)
         ranked = -np.sort([-far, far])  # (side, payoff, rank)
         farthest = sample.extremes[:, :k, :1]
         if run.compiled.integrates_drivers or sample.design.is_fitted:
@@ -39,8 +40,7 @@ def far_values(run: Run, outcome: Outcome) -> Proposal | None:
             rank = np.searchsorted(_chances(), 1 / sample.size)
             farthest = np.maximum(farthest, ranked[..., rank, None])
         unseen = ranked * (ranked > _SURPRISE * farthest)
-        chances = np.diff(np.minimum(_chances(), UNSEEN / sample.size), prepend=0)
-        matters = ((unseen * chances).sum(-1) > SLIGHT * run.tol).any()
+        matters = ((unseen * _unseen_chances(sample.size)).sum(-1) > SLIGHT * run.tol).any()
     return larger(sample, "The payoff may be large where no path went") if matters else None
 
 
@@ -52,10 +52,16 @@ def _chances() -> np.ndarray:
     return np.array([law.cdf(STRETCH * law.inv_cdf(rank / (USUAL_PATHS + 1))) for rank in ranks])
 
 
+@lru_cache(maxsize=16)
+def _unseen_chances(size: int) -> np.ndarray:
+    """The chance that each rank stands for, of what a sample of this size may have missed."""
+    return np.diff(np.minimum(_chances(), UNSEEN / size), prepend=0)
+
+
 def _stretched_payoffs(run: Run) -> np.ndarray:
     """The payoffs of the stretched pilot, as (payoff, path)."""
     problem, pilot = run.compiled.problem, usual_ends(run)
-    end, state = pilot.at(-1), problem.sde.state
+    end, state = pilot.end, problem.sde.state
     names = [*state, *run.compiled.summaries]
     far = dict(zip(names, _stretched(np.array([end(e) for e in names])), strict=True))
     for x, (low, high) in problem.sde.domain.items():
@@ -71,5 +77,5 @@ def _stretched(values: np.ndarray) -> np.ndarray:
     squares = gaps * gaps
     skews = abs((squares * gaps).mean(-1)) / squares.mean(-1) ** 1.5
     plain, root, log = centres + STRETCH * gaps
-    best = np.nan_to_num(skews, nan=np.inf).argmin(0)[:, None]
-    return np.choose(best, [plain, root.clip(0) ** 2, np.exp(log)])
+    best = np.where(np.isnan(skews), np.inf, skews).argmin(0)
+    return np.asarray(np.array([plain, root.clip(0) ** 2, np.exp(log)])[best, np.arange(len(best))])

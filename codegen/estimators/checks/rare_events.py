@@ -141,7 +141,7 @@ def _reach(run: Run, event: Event) -> float:
 def _stakes_at_end(run: Run, event: Event) -> np.ndarray:
     """What an event would change at T; or the payoffs' spread, as earlier it may change more."""
     pilot = usual_ends(run)
-    end, ones = pilot.at(-1), dict.fromkeys(marks_in(event.new_values), sp.S.One)
+    end, ones = pilot.end, dict.fromkeys(marks_in(event.new_values), sp.S.One)
     after = end.given({x: end(value.xreplace(ones)) for x, value in event.changes})
     changes = [np.nan_to_num(abs(after(e) - end(e))).max() for e in run.compiled.traced]
     return np.asarray(np.maximum(changes or 0, pilot.payoffs.std(1)))

@@ -58,7 +58,7 @@ def _flat(run: Run, outcome: Outcome) -> FailedCheck | None:
         flat &= ~_is_bounded(run, sample)
     if flat.any() and (run.compiled.integrates_drivers or sample.design.smoothed):
         # It may be flat only because its noise is integrated out.
-        end = usual_ends(run).at(-1)
+        end = usual_ends(run).end
         with np.errstate(all="ignore"):
             flat &= [not np.ptp(end(payoff)) > 0 for payoff in run.compiled.traced]
     if not flat.any() or not (flat := flat & run.compiled.random_payoffs).any():

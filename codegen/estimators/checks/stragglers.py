@@ -57,7 +57,7 @@ def _stake(run: Run, outcome: Outcome, since: float) -> tuple[float, int]:
     exits = [node for node in run.compiled.barriers if isinstance(node, ExitTime)]
     total, lasted = np.zeros(run.compiled.payoff_count), []
     for pilot in pilots(run, paths, along=False):
-        times = {node: pilot.at(-1)(node) for node in exits}
+        times = {node: pilot.end(node) for node in exits}
         lasted.append(np.any([each > since for each in times.values()], axis=0))
         with np.errstate(all="ignore"):
             capped = pilot.payoffs_with({x: np.where(y > since, T, y) for x, y in times.items()})

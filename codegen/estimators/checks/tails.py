@@ -43,10 +43,10 @@ def tail_of(sample: Sample, may_rise: bool = True) -> Tail:
     if distances.shape[-1] < EXTREMES:
         return Tail(*np.zeros((2, distances.shape[1])))
     with np.errstate(all="ignore"):
-        fits = [_hill(np.log(distances), depth) for depth in _FITS]
+        logs = np.log(distances)
         # A heavy tail shows at every depth. A rare large payment shows only below its own paths.
-        bounds = [fit * factor for fit, factor in zip(fits, _FITS.values(), strict=True)]
-        power = np.nan_to_num(np.minimum(np.minimum(*bounds[:2]), np.fmin(bounds[2], 1)))
+        bounds = [_hill(logs, depth) * factor for depth, factor in _FITS.items()]
+        power = np.fmax(np.minimum(np.minimum(*bounds[:2]), np.fmin(bounds[2], 1)), 0)  # NaN is 0
         power = np.fmin(power, _by_excesses(distances) + _EXCESS_SLACK)
     power = np.interp(power, *_DISTRUST) if may_rise else power.clip(0, _HEAVIEST)
     largest = distances[..., _ANCHOR - 1].clip(0) * _ANCHOR**power
@@ -60,7 +60,7 @@ def is_light(sample: Sample, payoffs: int) -> bool:
 
 
 def _hill(logs: np.ndarray, depth: int) -> np.ndarray:
-    return np.asarray(logs[..., :depth].mean(-1) - logs[..., depth])
+    return np.asarray(logs[..., :depth].sum(-1) / depth - logs[..., depth])
 
 
 def _by_excesses(distances: np.ndarray) -> np.ndarray:

@@ -173,7 +173,7 @@ def _quantities(
         read_paths(run, range(FEW_PATHS), scenario=scenario, forcing=forcing),
         np.zeros((1, FEW_PATHS)),
     )
-    along, end, state = pilot.at(slice(None)), pilot.at(-1), run.sde.state
+    along, end, state = pilot.at(slice(None)), pilot.end, run.sde.state
     values = [*map(along, state), *(zeros + end(e) for e in (*state, *run.compiled.summaries))]
     found = [_Quantity(each, noise) for each in values]
     at_ends = [(x, _with_variable_at(pilot, x, level)) for x, level in ends]
@@ -195,7 +195,7 @@ def _quantities(
 
 def _with_variable_at(pilot: Pilot, x: sp.Symbol, level: sp.Expr) -> Formulas:
     """The formulas with x at this level, at the horizon and on every date."""
-    there = pilot.at(-1).given({x: pilot.at(-1)(level)})
+    there = pilot.end.given({x: pilot.end(level)})
     dated = (node for node in pilot.compiled.functionals if type(node) is Fixing)
     return there.given({node: there(node.argument) for node in dated if node.has(x)})
 

@@ -82,7 +82,7 @@ def _is_rough(e: sp.Basic, moving: Sequence[Wanted], is_second: bool) -> bool:
 def _shows_a_jump(run: Run) -> bool:
     """Whether a NumPy payoff jumps, by bisecting lines out from the pilot's centre."""
     sde, pilot = run.sde, usual_ends(run)
-    end = pilot.at(-1)
+    end = pilot.end
     states = np.array([end(x) for x in sde.state])
     centre = np.nanmedian(states, axis=1, keepdims=True)
     far = centre + STRETCH * (states - centre)

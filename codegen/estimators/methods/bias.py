@@ -83,9 +83,10 @@ def from_grids(run: Run, terms: Sequence[Sample]) -> Assessment:
     """Assess the last term, which has the finest grid, with extrapolation where it helps."""
     orders = assured, best = weak_orders(run)
     gain, sample = 1 / (2**best - 1), terms[-1]
-    estimate, last, before, change = sample.measure((1,), (0, 1), (0, 0, 1), (0, 1 + gain, -gain))
+    estimate, last, before, sharper, change = sample.measure(
+        (1,), (0, 1), (0, 0, 1), (1, gain), (0, 1 + gain, -gain)
+    )
     bias, share = remaining_bias(last, before, orders), _residual_share(run, sample)
-    sharper, left = extrapolated_once(run, sample, sample.measure)
     # Far from the limit the ratio passes through every value on its way to the true one.
     size = np.hypot(terms[0].mean(), np.sqrt(terms[0].variance()))
     settled = abs(before.value) < _SETTLED * size
@@ -97,27 +98,31 @@ def from_grids(run: Run, terms: Sequence[Sample]) -> Assessment:
     hope = np.where(undecided, share * abs(before.value) / 2**best, math.inf)
     worthwhile = SLIGHT * np.minimum(run.tol, estimate.stderr)
     found = Assessment(estimate, bias, np.zeros(len(size), int), hope)
-    found = _improved(found, regular & (bias.value > worthwhile), sharper, left, 1)
-    if sample.design.grids > 3 and assured == best:
+    if (wanted := regular & (bias.value > worthwhile)).any():
+        found = _improved(found, wanted, sharper, _left_by_one(last, change, share), 1)
+    wanted = regular & (found.bias.value > worthwhile)
+    if sample.design.grids > 3 and assured == best and wanted.any():
         twice, rest, follows = _extrapolated_twice(sample, best)
-        found = _improved(
-            found, regular & follows & (found.bias.value > worthwhile), twice, rest, 2
-        )
+        found = _improved(found, wanted & follows, twice, rest, 2)
     return found
 
 
 def extrapolated_once(
     run: Run, sample: Sample, measure: Callable[..., list[Measured]]
 ) -> tuple[Measured, Measured]:
-    """The estimate and its bias, from features like this sample's.
-
-    The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds what is left, unless
-    two coarse grids agree by chance. So a share of the correction counts as well.
-    """
+    """The estimate and its bias, from features like this sample's."""
     gain = 1 / (2 ** weak_orders(run)[1] - 1)
     last, sharper, change = measure((0, 1), (1, gain), (0, 1 + gain, -gain))
-    left = np.maximum(abs(change.value) / 2, _residual_share(run, sample) * abs(last.value))
-    return sharper, Measured(left, change.stderr / 2)
+    return sharper, _left_by_one(last, change, _residual_share(run, sample))
+
+
+def _left_by_one(last: Measured, change: Measured, share: float) -> Measured:
+    """The bias that one extrapolation leaves.
+
+    The change between the extrapolations from (N, N/2) and (N/2, N/4) bounds it, unless two coarse
+    grids agree by chance. So a share of the last difference counts as well.
+    """
+    return Measured(np.maximum(abs(change.value) / 2, share * abs(last.value)), change.stderr / 2)
 
 
 def _residual_share(run: Run, sample: Sample) -> float:
@@ -151,9 +156,9 @@ def _extrapolated_twice(sample: Sample, order: float) -> tuple[Measured, Measure
     The bias is taken to be all that the slower of these would correct.
     """
     gain, slow, fast = 1 / (2**order - 1), 2 ** (order + 1), 2 ** (order + 2)
-    change, earlier = sample.measure((0, 1 + gain, -gain), (0, 0, 1 + gain, -gain))
-    [odd, even] = sample.measure(
-        *((1, gain + (1 + gain) / (ratio - 1), -gain / (ratio - 1)) for ratio in (slow, fast))
+    rows = ((1, gain + (1 + gain) / (ratio - 1), -gain / (ratio - 1)) for ratio in (slow, fast))
+    odd, even, change, earlier = sample.measure(
+        *rows, (0, 1 + gain, -gain), (0, 0, 1 + gain, -gain)
     )
     sign, noise = np.sign(earlier.value), SIGNED * change.stderr
     least, most = (

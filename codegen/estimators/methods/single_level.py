@@ -111,18 +111,19 @@ def _need(run: Run, sample: Sample, found: Assessment) -> _Need | None:
         x[judged] / tol for x in (_ERROR_MARGIN * estimate.stderr, bias.value, bias.stderr)
     )
     met = error**2 + size**2 + bias_error**2 <= 1
+    needs_steps = run.store.near_edge and 1 < steps < _SIGN_STEPS
+    if met.all() and not (needs_steps := needs_steps or gradients_lag(run, estimate, bias)):
+        return None
     sharp = np.hypot(error, bias_error) < MOST_BIAS  # so more samples would hardly help
-    by_chance = np.clip(CLEAR * bias_error, 1, CLEAR) * bias_error
+    by_chance = (CLEAR * bias_error).clip(1, CLEAR) * bias_error
     clear = np.where(sharp, size, np.minimum(size - by_chance, found.hope[judged] / tol))
-    coarse = ~met & (clear > MOST_BIAS)
-    coarse |= run.store.near_edge and 1 < steps < _SIGN_STEPS
-    if coarse.any() or (met.all() and gradients_lag(run, estimate, bias)):
+    if needs_steps or (~met & (clear > MOST_BIAS)).any():
         halvings = math.floor(halvings_needed(run, bias, MOST_BIAS * tol))
         return _Need(max(1, halvings), float(error.max()) / _NOISE_SHARE, growth=1)
-    room = np.sqrt(1 - np.clip(size - bias_error, 0, MOST_BIAS) ** 2)
+    room = np.sqrt(1 - (size - bias_error).clip(0, MOST_BIAS) ** 2)
     shortfall = np.hypot(error, _TWICE * bias_error) / room
     may_refine = bool(((size > MOST_BIAS) & (bias_error > MOST_BIAS / CLEAR)).any())
-    return None if met.all() else _Need(0, float(shortfall.max()), may_refine=may_refine)
+    return _Need(0, float(shortfall.max()), may_refine=may_refine)
 
 
 class _Target(NamedTuple):

@@ -9,7 +9,6 @@ increments within each coarse step in reverse order and so negates their areas.
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
 
 import sympy as sp
@@ -17,7 +16,7 @@ import sympy as sp
 from ...model.functionals import Fixing, Functional, TimeIntegral
 from ...runtime.kernels.walks import Walk
 from ..planning.run import Family, Run
-from ..sampling.design import ONE_WALK, REPLICATES, USUAL_GRIDS, Design
+from ..sampling.design import ONE_WALK, REPLICATES, USUAL_GRIDS, Design, Martingale
 from ..sampling.statistics import Sample
 from ..sampling.task import BLOCK
 from .bias import weak_orders
@@ -45,10 +44,9 @@ def terms_at(run: Run, quasi: bool, level: int) -> list[Sample]:
     if base == level:
         design = compared(_grid_count(run, level) if quasi else USUAL_GRIDS)
         control = reduction.martingales.get(level) if quasi else None
-        return [_term(run, replace(design, control=control), level, quasi)]
-    coarsest = replace(_base(signs), control=reduction.martingales.get(base))
+        return [_term(run, design, level, quasi, control)]
     above = (difference_at(run, k, k == level) for k in range(base + RUNG, level + 1, RUNG))
-    return [_term(run, coarsest, base, quasi), *above]
+    return [_term(run, _base(signs), base, quasi, reduction.martingales.get(base)), *above]
 
 
 def _starts_coarse(run: Run, level: int) -> bool:
@@ -90,9 +88,12 @@ def _grid_count(run: Run, level: int) -> int:
     return USUAL_GRIDS + (has_room and weak_orders(run)[0] == 2)
 
 
-def _term(run: Run, design: Design, level: int, quasi: bool) -> Sample:
+def _term(
+    run: Run, design: Design, level: int, quasi: bool, control: Martingale | None = None
+) -> Sample:
     if quasi or run.plan.reduction.backward:
-        design = replace(run.plan.reduction.applied(design), replicates=REPLICATES if quasi else 1)
+        replicates = REPLICATES if quasi else 1
+        design = run.plan.reduction.applied(design, replicates=replicates, control=control)
     is_plain = not design.is_fitted and len(design.walks) == design.grids
     is_plain &= design.grids > 1 or run.compiled.is_exact
     family = Family.RANDOM if not quasi else Family.SOBOL if is_plain else Family.FITTED

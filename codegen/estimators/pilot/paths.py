@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -92,10 +93,15 @@ class Pilot:
     def at(self, rows: Any) -> Formulas:
         """Formulas at one of the nodes that were read, or at a slice of them."""
         names, time = (*self.sde.state, *self.compiled.functionals), self.sde.time
-        known = dict(zip(names, np.moveaxis(self.values[rows], -2, 0), strict=True))
+        known = dict(zip(names, self.values[rows].swapaxes(0, -2), strict=True))
         if time is not None:
             known[time] = self.times[self.nodes[rows], None]
         return Formulas(self.scenario.params, known)
+
+    @cached_property
+    def end(self) -> Formulas:
+        """Formulas at the horizon. All its readers share the parts that have been evaluated."""
+        return self.at(-1)
 
     def rows_for(self, within: Sequence[Functional], first: int = 0) -> slice | np.ndarray:
         """The rows that the first of these nested functions reads. A fixing ends what it holds."""
@@ -126,9 +132,9 @@ class Pilot:
         if isinstance(node, SumOverDates):
             return len(node.dates)
         if isinstance(node, ProductOverDates):
-            return np.maximum(abs(self.at(-1)(node)), 1)
+            return np.maximum(abs(self.end(node)), 1)
         if isinstance(node, FixingSum):
-            return sum(abs(self.at(-1)(weight)) for weight in node.operands[2::2])
+            return sum(abs(self.end(weight)) for weight in node.operands[2::2])
         return self.compiled.problem.T if isinstance(node, TimeIntegral | ExitTime) else 1.0
 
     def worth(self, node: Functional) -> float:
@@ -136,7 +142,7 @@ class Pilot:
 
         The payoffs' spread stands in if another function of the path holds it.
         """
-        held = self.at(-1)(node) if isinstance(node, ExitTime) else np.ones(self.payoffs.shape[-1])
+        held = self.end(node) if isinstance(node, ExitTime) else np.ones(self.payoffs.shape[-1])
         kept, lost = (self.payoffs_with({node: share * held}) for share in (1, 0))
         is_held = any(f != node and f.has(node) for f in self.compiled.functionals)
         spread = is_held * self.payoffs.std(-1)
@@ -144,7 +150,7 @@ class Pilot:
 
     def payoffs_with(self, changed: Mapping[sp.Basic, np.ndarray]) -> np.ndarray:
         """The payoffs, (payoff, ..., path), had these variables or functions ended otherwise."""
-        problem, end = self.compiled.problem, self.at(-1).given(changed)
+        problem, end = self.compiled.problem, self.end.given(changed)
         zeros = np.zeros(np.broadcast_shapes(*map(np.shape, changed.values())))
         if problem.function is None:
             return np.array([zeros + end(payoff) for payoff in self.compiled.traced])
@@ -249,14 +255,16 @@ def _read(
     run: Run, walk: _Walked, given: np.ndarray, rest: np.ndarray, scenario: Scenario
 ) -> Pilot:
     sizes, grid = reading_sizes(run.compiled.module), run.mesh.grid(walk.per_cell)
-    task = replace(run.task(ONE_WALK, grid, Family.PILOT, walk.paths), forcing=walk.forcing)
+    task = run.task(ONE_WALK, grid, Family.PILOT, walk.paths)
+    task = replace(task, forcing=walk.forcing) if walk.forcing else task
     compiled, launcher = run.compiled, Launcher(task, run.compiled.module)
     is_dated = compiled.strip and compiled.strip.dates
     on_cuts = nodes_at(grid, compiled.cuts) if is_dated else walk.nodes[:0]
     nodes = np.union1d(walk.nodes, on_cuts) if is_dated else walk.nodes
     with np.errstate(all="ignore"):
         trace, results = launcher.traced(scenario, nodes, sum(sizes), given)
-        values, alive, covariances, running, jacobian = np.split(trace, np.cumsum(sizes[:-1]), 2)
+        kinds = (trace[:, :, a:b] for a, b in pairwise(accumulate(sizes, initial=0)))
+        values, alive, covariances, running, jacobian = kinds
         for pair in zip(values, covariances, strict=True):
             _complete(pair[0], compiled.module.READINGS.gaussian, pair[1], rest)
     found = Traced(values, alive, running[:, :, 0] > 0, jacobian)
@@ -326,7 +334,9 @@ def _nodes(run: Run, per_cell: int, along: bool) -> np.ndarray:
     if not along:
         return np.array([last])
     room = max(_TRACE_SIZE // (FEW_PATHS * _node_size(run)), _FEWEST_NODES)
-    return np.linspace(0, last, min(last + 1, room)).round().astype(np.int64)
+    if last < room:
+        return np.arange(last + 1, dtype=np.int64)
+    return np.linspace(0, last, room).round().astype(np.int64)
 
 
 def pilot_level(run: Run) -> int:

@@ -33,6 +33,7 @@ class Mesh:
     lengths: np.ndarray
     pieces: np.ndarray  # the piece that each cell lies in
     _grids: dict[int, Grid] = field(default_factory=dict, init=False, repr=False)
+    _times: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def between(cls, cuts: Sequence[float]) -> "Mesh":
@@ -62,8 +63,11 @@ class Mesh:
 
     def times(self, count: int) -> np.ndarray:
         """The nodes of `grid(count)`."""
-        inner = self.starts[:, None] + self.lengths[:, None] * (np.arange(count) / count)
-        return np.append(inner, self.starts[-1] + self.lengths[-1])
+        if count not in self._times:
+            inner = self.starts[:, None] + self.lengths[:, None] * (np.arange(count) / count)
+            self._times[count] = np.append(inner, self.starts[-1] + self.lengths[-1])
+            self._times[count].flags.writeable = False  # since calls share it
+        return self._times[count]
 
     def halved(self, chosen: np.ndarray | bool = True) -> "Mesh":
         parts = np.broadcast_to(1 + np.asarray(chosen), self.cells)
@@ -100,7 +104,8 @@ class Mesh:
             if halvings == _HALVINGS_AT_ONCE + self.first_level - _CELL_LEVEL:
                 shortest = max(shortest, float(np.median(self.lengths)) if may_extend else np.inf)
             allowed, ends = np.full(mesh.cells, np.inf), mesh.starts + mesh.lengths
-            for start, end, step in limits:
+            longest = mesh.lengths.max() / 2**_CELL_LEVEL
+            for start, end, step in (limit for limit in limits if limit.step < longest):
                 slack = TOUCH * np.minimum(mesh.lengths, end - start)
                 inside = (mesh.starts + slack < end) & (ends - slack > start)
                 allowed[inside] = np.minimum(allowed[inside], step * 2**_CELL_LEVEL)

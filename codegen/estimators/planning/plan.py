@@ -66,10 +66,10 @@ class VarianceReduction:
     bases: Mapping[int, int] = field(default_factory=dict)  # by finest level, the coarsest
     martingales: Mapping[int, Martingale | None] = field(default_factory=dict)  # by level
 
-    def applied(self, design: Design) -> Design:
-        """The design with the techniques that serve on any grid."""
+    def applied(self, design: Design, **changes: Any) -> Design:
+        """The design with the techniques that serve on any grid, and with these other changes."""
         names = ("smoothed", "rotation", "importance", "known", "dynkin", "backward")
-        return replace(design, **{name: getattr(self, name) for name in names})
+        return replace(design, **{name: getattr(self, name) for name in names}, **changes)
 
 
 @dataclass(frozen=True)

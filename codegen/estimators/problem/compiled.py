@@ -200,19 +200,12 @@ class CompiledProblem:
     @cached_property
     def readers(self) -> dict[sp.Basic, list[int]]:
         """The payoffs that hold each part of a formula, outside any function of the path."""
-        found: dict[sp.Basic, list[int]] = {}
-        for k, payoff in enumerate(self.traced):
-            waiting = [payoff]
-            while waiting:
-                if (each := found.setdefault(part := waiting.pop(), []))[-1:] != [k]:
-                    each.append(k)
-                    waiting += () if isinstance(part, Functional) else part.args
-        return found
+        return _readers(self.traced)
 
     @cached_property
     def functionals(self) -> list[Functional]:
         """The functions of the path that a pilot reads."""
-        return list(self.strip.functionals) if self.strip else functionals_in(self.traced)
+        return list(self.strip.functionals if self.strip else _functionals(self.traced))
 
     @cached_property
     def integrated_out(self) -> list[sp.Basic]:
@@ -274,6 +267,21 @@ def _summed(sde: SDE, payoffs: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
     from ...payoffs.fixings import with_sums
 
     return tuple(with_sums(payoff, sde) for payoff in payoffs)
+
+
+_functionals = lru_cache(maxsize=16)(functionals_in)
+
+
+@lru_cache(maxsize=16)
+def _readers(payoffs: tuple[sp.Expr, ...]) -> dict[sp.Basic, list[int]]:
+    found: dict[sp.Basic, list[int]] = {}
+    for k, payoff in enumerate(payoffs):
+        waiting = [payoff]
+        while waiting:
+            if (each := found.setdefault(part := waiting.pop(), []))[-1:] != [k]:
+                each.append(k)
+                waiting += () if isinstance(part, Functional) else part.args
+    return found
 
 
 @lru_cache(maxsize=64)

@@ -54,7 +54,7 @@ def _stakes(pilot: Pilot, profile: BoundaryProfile, node: Functional) -> np.ndar
     values = profile.along(node.argument) + 0 * profile.along(profile.end.x)
     values = np.vstack([values, _on_the_end(profile, node, values[-1])])
     if isinstance(node, Maximum):
-        payoffs = pilot.payoffs_with({node: np.fmax(values, pilot.at(-1)(node))})
+        payoffs = pilot.payoffs_with({node: np.fmax(values, pilot.end(node))})
         return np.asarray(np.nan_to_num(abs(np.diff(payoffs, axis=1)), posinf=0).mean(-1).max(0))
     failing = -np.diff(np.nan_to_num(values), axis=0)
     return np.asarray(pilot.worth(node) * failing.clip(0).mean(-1))

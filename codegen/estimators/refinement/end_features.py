@@ -117,7 +117,7 @@ def _need(pilot: Pilot, profile: BoundaryProfile, reading: _Reading, row: int) -
     """What a reading needs at this row of the pilot."""
     tol, values = pilot.run.tol, profile.along(reading.formula) + 0 * profile.along(profile.end.x)
     if reading.extent is None and isinstance(holder := reading.holders[0], ProductOverDates):
-        values = values * pilot.at(-1)(holder) / pilot.at(row)(reading.formula)  # other dates stay
+        values = values * pilot.end(holder) / pilot.at(row)(reading.formula)  # other dates stay
     changes = np.nan_to_num(_changes(pilot, reading, values), posinf=0).mean(-1)  # (payoff, bend)
     weights = changes * profile.chances_within[1:-1]
     crossings = profile.crossing_times[2:]  # for the nearest of each bend's three points
@@ -146,7 +146,7 @@ def _changes(pilot: Pilot, reading: _Reading, values: np.ndarray) -> np.ndarray:
     """What each bend is worth, as (payoff, bend, path), given the formula along the profile."""
     if reading.extent is None:
         return _bends(pilot.payoffs_with(dict.fromkeys(reading.holders, values)))
-    shift, now = _bends(values) * reading.extent, pilot.at(-1)
+    shift, now = _bends(values) * reading.extent, pilot.end
     shifted, usual = (
         pilot.payoffs_with({holder: now(holder) + share * shift for holder in reading.holders})
         for share in (1, 0)

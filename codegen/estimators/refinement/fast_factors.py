@@ -61,7 +61,7 @@ def _fastest_leverage(pilot: Pilot, parts: Splitting, modes: Modes) -> float:
     that holds the factors has this to first order. It misses the share ν² of it, which is the
     variance of that relative change.
     """
-    at, rows, T = pilot.at(-1), parts.rows, pilot.times[-1]
+    at, rows, T = pilot.end, parts.rows, pilot.times[-1]
     drivers, factors = range(len(pilot.sde.drivers)), modes.factors
     rho = np.array([[at(pilot.sde.correlation[j, k]) for k in drivers] for j in drivers], float)
     loads = [[np.mean(at(rows[y].get(j, sp.S.Zero))) for j in drivers] for y in factors]

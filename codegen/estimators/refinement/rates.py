@@ -34,14 +34,16 @@ def drift_rates(pilot: Pilot) -> Iterator[Rate]:
     if not is_unresolved(Rate(0, times[-1], bounds.max(where=counted, initial=0)), pilot):
         return
     last_live = np.flatnonzero(counted.any(1))[-1]
+    # A linear drift has the same Jacobian in every window.
+    fastest = lru_cache(maxsize=1)(lambda *values: abs(stability.rates(np.array(values))).max())
     for window in _windows(pilot, last_live):
         rows, paths = np.nonzero(counted[window])
         if not len(rows):
             continue
         rows = window[rows]
-        common = np.argsort(bounds[rows, paths])[int(COMMON * len(rows))]
-        rate = abs(stability.rates(pilot.jacobian[rows[common], :, paths[common]])).max()
-        start, end = times[nodes[np.clip([window[0] - 1, window[-1] + 1], 0, len(nodes) - 1)]]
+        common = bounds[rows, paths].argsort()[int(COMMON * len(rows))]
+        rate = fastest(*pilot.jacobian[rows[common], :, paths[common]].tolist())
+        start, end = times[nodes[[max(window[0] - 1, 0), min(window[-1] + 1, len(nodes) - 1)]]]
         if window[-1] == last_live and not pilot.running[-1].any():
             end = max(end, min(LATER * times[nodes[last_live]], times[-1]))
         yield Rate(start, end, rate)
@@ -56,7 +58,7 @@ def _windows(pilot: Pilot, last: int) -> list[np.ndarray]:
     windows = np.array_split(np.arange(last + 1), min(_WINDOWS, last + 1))
     if _is_forced(pilot.sde):
         return windows
-    full = sum(pilot.running[window[0]].mean() >= _STRAGGLERS for window in windows)
+    full = (pilot.running[[window[0] for window in windows]].mean(1) >= _STRAGGLERS).sum()
     return [*windows[:full], np.concatenate(windows[full:])] if full < len(windows) else windows
 
 
@@ -95,6 +97,8 @@ def exit_rates(pilot: Pilot) -> Iterator[Rate]:
 
     A start near a barrier is no such case: a bridge gets it right, and the next step is calm.
     """
+    if not pilot.alive.size and pilot.running.all():
+        return
     times, nodes = pilot.times, pilot.nodes
     live = np.column_stack([np.nan_to_num(pilot.alive).sum(-1), pilot.running.sum(-1)])
     halved = live[1:] < 0.5 * live[:-1]

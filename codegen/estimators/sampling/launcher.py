@@ -39,6 +39,7 @@ _NO_TRACE = Trace(np.array([-1]), NOTHING)
 _NO_MIRRORS = Reflections(0, 0, NOTHING, NOTHING)
 _NO_SHIFTS = Shifts(0, NOTHING, NOTHING, NOTHING)
 _NO_STRIP = StripJob(1, NOTHING, _NO_WORDS, _NO_WORDS, NOTHING)
+_NO_TAPE = Tape(0, 0, NOTHING, NOTHING, NOTHING, 0, 0, 0)
 _NO_CONTROL = Polynomials(0, 0, 0, NOTHING, _NO_WORDS, NOTHING, NOTHING, NOTHING)
 
 
@@ -117,13 +118,13 @@ class Launcher:
         weights = design.dynkin.weights if design.dynkin else NOTHING
         self._dynkin = DynkinJob(len(weights), weights.ravel(), NOTHING)
         self._path = _aligned_zeros((grid.steps + 1) * (model.noise.draws + 1) * module.WIDTH)
-        self._walks = np.array(design.walks, np.int64).ravel()
+        self._walks = np.array([field for walk in design.walks for field in walk], np.int64)
         self._taken, self._ones = np.zeros(1, np.int64), np.ones(grid.steps)
         self.event_counts: Any = 0  # in the first scenario
         self.survivors: Any = 0  # likewise
         size = task.has_sums * len(task.scenarios[0].packed)
         self.sums = np.zeros((len(design.walks), task.payoffs, GROUPS, size))
-        self._pass_sums = np.zeros_like(self.sums[:, :1]).repeat(self._forms, 1)
+        self._pass_sums = np.zeros((len(design.walks), self._forms, GROUPS, size))
         is_collected = self._passes and not self._is_in_order
         self._tape = _tape(task, module, self._pass_sums if is_collected else self.sums)
 
@@ -326,11 +327,14 @@ class Launcher:
             xp.zeros((self._control.payoffs, *shape)),
             xp.zeros((len(design.walks), self._dynkin.count, *shape)),
         )
-        keys = self._sobol.keys[replicates.start * len(self._sobol.keys) // design.replicates :]
-        stream = (task.stream << 44) + (replicates.start << 32)
+        sobol, tape, control, dynkin = self._sobol, self._tape, self._control, self._dynkin
+        if start := replicates.start:
+            sobol = sobol._replace(keys=sobol.keys[start * len(sobol.keys) // design.replicates :])
+            tape = tape._replace(group=start)
+        stream = (task.stream << 44) + (start << 32)
         draw = DrawJob(
             points=Points(task.seed, stream, first, count, len(replicates)),
-            sobol=self._sobol._replace(keys=keys),
+            sobol=sobol,
             reflections=self._mirrors,
             shifts=self._shifts,
             weights=batch.weights.ravel(),
@@ -340,7 +344,6 @@ class Launcher:
             path=self._path,
         )
         timeline, stretches = self._timing(scenario)
-        tape = self._tape._replace(group=replicates.start)
         if scenario is not task.scenarios[0]:
             tape = tape._replace(size=0)
         if trace is not _NO_TRACE and not task.counts_survivors:  # no pilot reads a reverse pass
@@ -356,8 +359,8 @@ class Launcher:
             out=batch.out.ravel(),
             taken=self._taken,
             trace=trace,
-            control=self._control._replace(sums=batch.control.ravel()),
-            dynkin=self._dynkin._replace(sums=batch.dynkin.ravel()),
+            control=control._replace(sums=batch.control.ravel()) if design.control else control,
+            dynkin=dynkin._replace(sums=batch.dynkin.ravel()) if design.dynkin else dynkin,
             reports=Reports(*self.reports),
             overrides=self._steering,
             tape=tape,
@@ -384,7 +387,7 @@ def _recording(task: Task, module: ModuleType) -> StripJob:
 
 def _tape(task: Task, module: ModuleType, sums: np.ndarray) -> Tape:
     if not module.MODELS[0].reverse:
-        return Tape(0, 0, NOTHING, NOTHING, NOTHING, 0, 0, 0)
+        return _NO_TAPE
     steps, each = task.grid.steps, max(m.reverse.carried for m in module.MODELS) * module.WIDTH
     stretch = min(max(_TAPE // each, math.isqrt(steps)), steps)
     checkpoints = math.ceil(steps / stretch)

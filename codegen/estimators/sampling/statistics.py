@@ -102,10 +102,13 @@ class Sample:
         It is that of one replicate having one point more beyond the jump. A payoff that is known to
         jump may do so by its whole range; otherwise a jump at the median is assumed.
         """
-        whole, even = self._found.extremes.max(-1).sum(0), 2 * np.sqrt(self.variance())
-        least = np.where(np.arange(len(even)) < self.jumping, whole, even) / self.size
-        may_jump = np.arange(len(even)) >= self.continuous
-        return np.where(may_jump | (errors < _ALIKE * least / self.count), least, 0)
+        jumps = 2 * np.sqrt(self.variance())
+        if self.jumping:
+            jumps[: self.jumping] = self._found.extremes[:, : self.jumping].max(-1).sum(0)
+        least = jumps / self.size
+        may_jump = errors < _ALIKE * least / self.count
+        may_jump[:, self.continuous :] = True
+        return np.where(may_jump, least, 0)
 
     def mean(self, *weights: float) -> np.ndarray:
         """The mean of a weighted sum of the features, by default the first, for each output."""

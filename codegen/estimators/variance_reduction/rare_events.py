@@ -42,7 +42,7 @@ class RareEvent:
         pilot = read_given(self.run, pilot_level(self.run), increments, rest, along)
         path, zeros = pilot.at(slice(1, None)), np.zeros((1, normals.shape[1]))
         if not is_along:  # a drawn maximum is noisy, and that at the nodes is not
-            at = pilot.at(-1).given({peak: (zeros + path(peak.argument)).max(0) for peak in peaks})
+            at = pilot.end.given({peak: (zeros + path(peak.argument)).max(0) for peak in peaks})
         else:
             at = pilot.at(pilot.rows_of(self.switch, first=1))
         margins = zeros + margin(self.condition, at)

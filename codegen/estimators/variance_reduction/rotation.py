@@ -87,7 +87,7 @@ def _quantities(run: Run, design: Design, grid: Grid, increments: np.ndarray) ->
     pilot = read_given(run, trial_level(run), increments, rest, along=False)
     jumps = [s for s in switches_in(run.compiled.traced) if s.inside is None and not s.is_kink]
     with np.errstate(all="ignore"):
-        margins = [np.zeros(count) + margin(s.condition, pilot.at(-1)) for s in jumps]
+        margins = [np.zeros(count) + margin(s.condition, pilot.end) for s in jumps]
     return np.array(
         margins
         if margins and run.compiled.payoff_count == 1 and len(jumps) == 1
