@@ -43,6 +43,8 @@ class Formulas:
         return value
 
     def _evaluated(self, e: sp.Basic) -> Any:
+        if fold := _FOLDED.get(type(e)):
+            return reduce(fold, map(self, e.args))
         if e.is_Symbol:
             return np.float64(self.params[e.name])
         if e.is_Atom:
@@ -54,8 +56,6 @@ class Formulas:
             return value
         if isinstance(e, TableValue):
             return _interpolated(self.params[e.table], e.interpolation, list(map(self, e.point)))
-        if e.func in _FOLDED:
-            return reduce(_FOLDED[e.func], map(self, e.args))
         try:
             return np.real(_function(e.func, len(e.args))(*map(self, e.args)))
         except (NameError, TypeError, ValueError, NotImplementedError):

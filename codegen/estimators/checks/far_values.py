@@ -72,10 +72,11 @@ def _stretched_payoffs(run: Run) -> np.ndarray:
 def _stretched(values: np.ndarray) -> np.ndarray:
     """Each row stretched as it is, as roots or as logarithms, whichever is the least skew."""
     forms = np.array([values, np.sqrt(values), np.log(values)])
-    centres = forms.mean(-1, keepdims=True)
+    count = values.shape[-1]
+    centres = forms.sum(-1, keepdims=True) / count
     gaps = forms - centres
     squares = gaps * gaps
-    skews = abs((squares * gaps).mean(-1)) / squares.mean(-1) ** 1.5
-    plain, root, log = centres + STRETCH * gaps
+    skews = abs((squares * gaps).sum(-1) / count) / (squares.sum(-1) / count) ** 1.5
     best = np.where(np.isnan(skews), np.inf, skews).argmin(0)
+    plain, root, log = centres + STRETCH * gaps
     return np.asarray(np.array([plain, root.clip(0) ** 2, np.exp(log)])[best, np.arange(len(best))])

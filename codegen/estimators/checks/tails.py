@@ -71,7 +71,7 @@ def _by_excesses(distances: np.ndarray) -> np.ndarray:
     """
     excesses = distances[..., :-1] - distances[..., -1:]
     beyond = np.arange(EXTREMES - 1) / (EXTREMES - 2)
-    plain, weighted = excesses.mean(-1), (beyond * excesses).mean(-1)
+    plain, weighted = (x.sum(-1) / len(beyond) for x in (excesses, beyond * excesses))
     return np.asarray(2 - plain / (plain - 2 * weighted))
 
 

@@ -26,7 +26,7 @@ _ROUGH_SHARE, _AMPLE_SAMPLES = (
 
 def sounder_derivatives(run: Run, outcome: Outcome) -> Proposal | NoTangent | None:
     """What would make them sounder at a modest cost, if anything."""
-    for sample in outcome.terms if len(run.columns.derivatives) else ():
+    for sample in outcome.terms if run.columns.size > run.columns.count else ():
         heavy, few = _doubtful(run, outcome, sample)
         affordable = may_grow(run, sample) and sample.size < RAREST
         if heavy.size and (sample.size >= _BELIEVED or not affordable):

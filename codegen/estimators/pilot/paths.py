@@ -151,7 +151,7 @@ class Pilot:
     def payoffs_with(self, changed: Mapping[sp.Basic, np.ndarray]) -> np.ndarray:
         """The payoffs, (payoff, ..., path), had these variables or functions ended otherwise."""
         problem, end = self.compiled.problem, self.end.given(changed)
-        zeros = np.zeros(np.broadcast_shapes(*map(np.shape, changed.values())))
+        zeros = np.zeros(np.broadcast_shapes(*set(map(np.shape, changed.values()))))
         if problem.function is None:
             return np.array([zeros + end(payoff) for payoff in self.compiled.traced])
         states = np.nan_to_num([(zeros + end(x)).ravel() for x in problem.sde.state]).T

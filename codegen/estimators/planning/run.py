@@ -130,7 +130,7 @@ class Run:
     @cached_property
     def judged(self) -> np.ndarray:
         """The outputs that have a tolerance: the payoffs, and then perhaps some derivatives."""
-        return np.flatnonzero(np.isfinite(self.tolerances))
+        return np.isfinite(self.tolerances).nonzero()[0]
 
     def in_tolerances(self, errors: np.ndarray) -> np.ndarray:
         """The judged outputs' errors, as multiples of their tolerances."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from types import ModuleType
 
 import numpy as np
 import sympy as sp
@@ -26,10 +27,8 @@ def drift_rates(pilot: Pilot) -> Iterator[Rate]:
     if (stability := pilot.compiled.model.stability) is None:
         return
     times, nodes = pilot.times, pilot.nodes
-    weights = np.zeros((stability.size, 1))
-    for row in stability.bounds():
-        weights[list(row), 0] += list(row.values())
-    bounds = (abs(pilot.jacobian) * weights).sum(1)  # on the eigenvalues, for each node and path
+    # On the eigenvalues, for each node and path.
+    bounds = (abs(pilot.jacobian) * _weights(pilot.compiled.module)).sum(1)
     counted = pilot.running & np.isfinite(bounds)
     if not is_unresolved(Rate(0, times[-1], bounds.max(where=counted, initial=0)), pilot):
         return
@@ -47,6 +46,16 @@ def drift_rates(pilot: Pilot) -> Iterator[Rate]:
         if window[-1] == last_live and not pilot.running[-1].any():
             end = max(end, min(LATER * times[nodes[last_live]], times[-1]))
         yield Rate(start, end, rate)
+
+
+@lru_cache(maxsize=16)
+def _weights(module: ModuleType) -> np.ndarray:
+    """The weights of the Jacobian's values in a sum that is at least every rate."""
+    stability = module.MODELS[0].stability
+    weights = np.zeros((stability.size, 1))
+    for row in stability.bounds():
+        weights[list(row), 0] += list(row.values())
+    return weights
 
 
 def _windows(pilot: Pilot, last: int) -> list[np.ndarray]:

@@ -45,9 +45,10 @@ class Moments:
     @cached_property
     def kurtosis(self) -> np.ndarray:
         """The kurtosis; inf where all samples are so nearly equal that fourth powers underflow."""
-        second = self.products[0, 0].mean(-1) / self.count
+        replicates = self.fourth.shape[-1]
+        second = self.products[0, 0].sum(-1) / replicates / self.count
         with np.errstate(all="ignore"):
-            ratio = self.fourth.mean(-1) / self.count / second / second
+            ratio = self.fourth.sum(-1) / replicates / self.count / second / second
         return np.where(np.isfinite(ratio) & (ratio > 0), ratio, math.inf)
 
 
@@ -117,12 +118,14 @@ def merged(a: Moments | None, b: Moments) -> Moments:
     gap = b.mean - a.mean
     products = a.products + b.products + gap * gap[:, None] * (a.count * b.count / count)
     third, fourth = a.third + b.third, a.fourth + b.fourth
-    for part, shift in ((a, -gap[0] * (b.count / count)), (b, gap[0] * (a.count / count))):
+    move = gap * (b.count / count)
+    for part, shift in ((a, -move[0]), (b, gap[0] * (a.count / count))):
         second, square = part.products[0, 0], shift * shift
-        third = third + shift * (3 * second + part.count * square)
-        fourth = fourth + 4 * shift * part.third + square * (6 * second + part.count * square)
-    extremes = HOST.largest(np.append(a.extremes, b.extremes, axis=-1), EXTREMES)
-    return Moments(count, a.mean + gap * (b.count / count), products, third, fourth, extremes)
+        squares = part.count * square
+        third = third + shift * (3 * second + squares)
+        fourth = fourth + 4 * shift * part.third + square * (6 * second + squares)
+    extremes = HOST.largest(np.concatenate([a.extremes, b.extremes], -1), EXTREMES)
+    return Moments(count, a.mean + move, products, third, fourth, extremes)
 
 
 class MomentTree:

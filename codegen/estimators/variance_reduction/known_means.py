@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -37,11 +37,9 @@ def fit_known(run: Run, smoothed: bool) -> KnownMeans | None:
     payoffs, controls = results[run.payoffs], results[-len(means) :]
     if not (abs(np.vstack([payoffs, controls])) < _FOURTH_POWER).all():
         return None
-    centred, spreads = controls - controls.mean(1, keepdims=True), controls.std(1)
-    tame = _kurtosis(controls) < np.fmax(_MOST_KURTOSIS, _kurtosis(payoffs).min())
-    tame &= (spreads > NOISELESS * abs(means)) & (
-        abs(controls.mean(1) - means) < NEAR_MEAN * spreads
-    )
+    centres, centred, spreads, kurtosis = _described(controls)
+    tame = kurtosis < np.fmax(_MOST_KURTOSIS, _described(payoffs).kurtosis.min())
+    tame &= (spreads > NOISELESS * abs(means)) & (abs(centres - means) < NEAR_MEAN * spreads)
     scales = np.where(tame, 2.0 ** -np.frexp(spreads)[1], 0)
     if not scales.any():
         return None
@@ -53,7 +51,7 @@ def fit_known(run: Run, smoothed: bool) -> KnownMeans | None:
     for ridge in reversed(_TAMING_RIDGES):
         tamer = KnownMeans(means, regression(regressors, payoffs, ridge) * scales, tamer)
     left = payoffs - (weights[..., None] * regressors).sum(1)
-    is_wild = (_kurtosis(left) > _WILD_KURTOSIS).any()
+    is_wild = (_described(left).kurtosis > _WILD_KURTOSIS).any()
     return tamer if is_wild else KnownMeans(means, weights * scales, tamer)
 
 
@@ -69,10 +67,21 @@ def has_known_mean(run: Run, x: sp.Symbol) -> bool:
     return x in controls and bool(np.isfinite(_means(run)[controls.index(x)]))
 
 
-def _kurtosis(rows: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        standard = (rows - rows.mean(1, keepdims=True)) / rows.std(1, keepdims=True)
-    return np.asarray(np.square(np.square(standard)).mean(1))
+class _Description(NamedTuple):
+    mean: np.ndarray
+    centred: np.ndarray
+    deviation: np.ndarray
+    kurtosis: np.ndarray
+
+
+@np.errstate(all="ignore")
+def _described(rows: np.ndarray) -> _Description:
+    """The statistics of each row."""
+    mean = rows.mean(1)
+    centred = rows - mean[:, None]
+    deviation = np.sqrt(np.square(centred).mean(1))
+    kurtosis = np.square(np.square(centred / deviation[:, None])).mean(1)
+    return _Description(mean, centred, deviation, kurtosis)
 
 
 def _means(run: Run) -> np.ndarray:
