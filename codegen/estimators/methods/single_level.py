@@ -5,7 +5,7 @@ where that order supports it. With Sobol points, variance reduction is tried bef
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import NamedTuple
@@ -138,18 +138,12 @@ class _Target(NamedTuple):
 def _targets(
     run: Run, terms: Sequence[Sample], errors: Sequence[np.ndarray], bias: Measured, need: _Need
 ) -> list[_Target]:
-    """Share the variance among the terms by what it costs to lower. The worst off grow."""
+    """The counts that each term needs, for the output that is furthest from its tolerance."""
     variances = np.array([(_ERROR_MARGIN * run.in_tolerances(error)) ** 2 for error in errors])
     variances[-1] += (_TWICE * run.in_tolerances(bias.stderr)) ** 2
     worst = variances.sum(0).argmax()
-    variances = np.maximum(variances[:, worst], 1e-300)
     block = run.columns.blocks(run.judged[worst] // run.columns.count)  # of that one's kind
-    spent = np.array([run.work(sample) * sample.count for sample in terms])
-    shares = (variances * spent ** (2 * USUAL_RATE)) ** (1 / (1 + 2 * USUAL_RATE))
-    shortfalls = need.shortfall * np.sqrt(variances / variances.sum() / (shares / shares.sum()))
-    growing = (shortfalls == shortfalls.max()) | (shortfalls > max(1, shortfalls.max() / _TOGETHER))
-    if need.may_refine and shortfalls[-1] > 1:
-        growing = np.arange(len(terms)) == len(terms) - 1
+    shortfalls, growing = _shortfalls(run, terms, variances[:, worst], need)
     targets = []
     for sample, error, shortfall, grows in zip(terms, errors, shortfalls, growing, strict=True):
         own = _Need(0, float(shortfall), need.growth if grows else 1)
@@ -158,6 +152,25 @@ def _targets(
         following = _next_count(sample, likely, least, rate) if grows else sample.count
         targets.append(_Target(sample, likely, least, following))
     return targets
+
+
+def _shortfalls(
+    run: Run, terms: Sequence[Sample], variances: np.ndarray, need: _Need
+) -> tuple[Iterable[float], Iterable[bool]]:
+    """The factor by which each term's error must fall, and whether the term grows now.
+
+    The terms share the variance by what it costs to lower, and the worst off grow.
+    """
+    if len(terms) == 1 and math.isfinite(float(variances[0]) * need.shortfall):
+        return [need.shortfall], [True]
+    variances = np.maximum(variances, 1e-300)
+    spent = np.array([run.work(sample) * sample.count for sample in terms])
+    shares = (variances * spent ** (2 * USUAL_RATE)) ** (1 / (1 + 2 * USUAL_RATE))
+    shortfalls = need.shortfall * np.sqrt(variances / variances.sum() / (shares / shares.sum()))
+    growing = (shortfalls == shortfalls.max()) | (shortfalls > max(1, shortfalls.max() / _TOGETHER))
+    if need.may_refine and shortfalls[-1] > 1:
+        growing = np.arange(len(terms)) == len(terms) - 1
+    return shortfalls, growing
 
 
 def _rate(sample: Sample, stderr: np.ndarray, outputs: np.ndarray) -> float:

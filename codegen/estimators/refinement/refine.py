@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ from ...structure.degrees import is_nonlinear
 from ..pilot.drift import has_ridge
 from ..pilot.paths import FEW_PATHS, Pilot, few_paths, finer_paths, read_paths
 from ..planning.findings import Finding, NoTangent, Proposal, TooStiff
-from ..planning.mesh import StepLimit
+from ..planning.mesh import Mesh, StepLimit
 from ..planning.plan import Resolution
 from ..planning.run import Run
 from ..sampling.task import BLOCK, Forcing
@@ -52,6 +53,8 @@ DETECTORS: dict[Detector, str] = {
     end_features: "a feature of the payoff near the end of a domain",
     end_barriers: "a barrier on or near the end of a domain",
 }
+
+_refined = lru_cache(maxsize=4)(Mesh.refined)  # a linear drift sets the same limits for every seed
 
 
 @np.errstate(all="ignore")
@@ -124,9 +127,9 @@ def _proposal(
 ) -> Proposal:
     """The mesh that these causes need, if it can be had; and else a warning, if one is left."""
     scales = [(cause, scale) for cause, some in unresolved.items() for scale in some]
-    limits = [StepLimit(each.start, each.end, each.step) for _, each in scales]
+    limits = tuple(StepLimit(float(x.start), float(x.end), float(x.step)) for _, x in scales)
     # Paths that live on into long cells need there the steps that they had before.
-    finer = run.mesh.refined(limits, may_extend=run.compiled.has_exit_times)
+    finer = _refined(run.mesh, limits, may_extend=run.compiled.has_exit_times)
     steps = finer.cells * 2**finer.first_level
     if finer is run.mesh:  # whatever has so fast a rate is over before any step can end
         causes = [c for c, x in scales if isinstance(x, Feature) and not finer.can_meet(x.step)]

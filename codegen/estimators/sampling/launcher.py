@@ -1,6 +1,5 @@
 """Calling the kernel for a task, and turning its outputs into moments."""
 
-import ctypes
 import math
 import threading
 from collections.abc import Iterator, Sequence
@@ -421,5 +420,4 @@ def _cut_to(vectors: np.ndarray, size: int) -> np.ndarray:
 def _aligned_zeros(size: int) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
     room = np.zeros(size + 8)
-    first = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % 64 // 8
-    return room[first : first + size]
+    return room[-room.ctypes.data % 64 // 8 :][:size]

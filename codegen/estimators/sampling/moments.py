@@ -30,12 +30,15 @@ class Moments:
     def variance_of(self, weights: Sequence[float]) -> np.ndarray:
         """The variance of a weighted sum of the features, pooled over the replicates."""
         terms = list(enumerate(weights))
-        total = np.asarray(sum(a * b * self.products[i, j] for i, a in terms for j, b in terms))
-        return np.maximum(total.sum(-1), 0) / ((self.count - 1) * total.shape[-1])
+        return self._pooled(sum(a * b * self.products[i, j] for i, a in terms for j, b in terms))
+
+    def _pooled(self, squares: SpaceArray) -> np.ndarray:
+        """The variance, from each replicate's sum of squared deviations."""
+        return np.asarray(np.maximum(squares.sum(-1), 0) / ((self.count - 1) * squares.shape[-1]))
 
     @cached_property
     def variance(self) -> np.ndarray:
-        return self.variance_of((1,))
+        return self._pooled(self.products[0, 0])
 
     @cached_property
     def ranked(self) -> np.ndarray:

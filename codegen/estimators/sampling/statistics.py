@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from .task import Done
 _ALIKE = 1e-6  # replicates that agree so closely have met a slope as steep as a jump
 
 
-@dataclass(frozen=True)
-class Measured:
+class Measured(NamedTuple):
     """A value for each output, with its standard error."""
 
     value: np.ndarray

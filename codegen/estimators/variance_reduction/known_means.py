@@ -1,7 +1,7 @@
 """Control variates whose means the generator gives, with weights fitted on pilot paths."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -90,8 +90,6 @@ def _means(run: Run) -> np.ndarray:
 
 def means_in(run: Run, scenario: Scenario) -> np.ndarray:
     """Each control's mean, which may be NaN, at this scenario's parameters, start and horizon."""
-    from scipy.linalg import expm  # slow to import
-
     compiled, problem, T = run.compiled, run.compiled.problem, scenario.cuts[-1]
     moments = _moments(run)
     known = dict(zip(problem.sde.state, scenario.x0, strict=True))
@@ -107,8 +105,18 @@ def means_in(run: Run, scenario: Scenario) -> np.ndarray:
 
     @cache
     def at(date: sp.Expr | None) -> np.ndarray:
-        with one_thread():
-            return np.asarray(expm(generator * (T if date is None else value(date))) @ starts)
+        exponent = generator * (T if date is None else value(date))
+        return _evolved(exponent.tobytes(), tuple(starts))
 
     means = [sum(value(c) * at(date)[k] for c, k, date in terms) for terms in moments.terms]
     return np.append(means, moments.powers.means(value, T) if moments.powers else [])
+
+
+@lru_cache(maxsize=8)  # calls that differ in the seed, the tolerance or a strike share it
+def _evolved(exponent: bytes, starts: tuple[float, ...]) -> np.ndarray:
+    """The exponential of the square matrix with these bytes, times the starts."""
+    from scipy.linalg import expm  # slow to import
+
+    matrix = np.frombuffer(exponent).reshape(len(starts), -1).copy()
+    with one_thread():
+        return np.asarray(expm(matrix) @ starts)
