@@ -30,7 +30,7 @@ class Payoffs(NamedTuple):
 
 def read_payoffs(sde: SDE, payoff: Any) -> Payoffs:
     """Check an expression, a list or an array of them, or a NumPy function."""
-    return (_read_formula if isinstance(payoff, sp.Expr) else _read)(sde, payoff)
+    return (_read_formula if isinstance(payoff, sp.Expr | Boolean) else _read)(sde, payoff)
 
 
 def _read(sde: SDE, payoff: Any) -> Payoffs:
