@@ -32,7 +32,7 @@ class Payoffs(NamedTuple):
 
 def read_payoffs(sde: SDE, payoff: Any, may_exercise: bool = False) -> Payoffs:
     """Check an expression, a list or an array of them, or a NumPy function."""
-    read = (_read_formula if isinstance(payoff, sp.Expr) else _read)(sde, payoff)
+    read = (_read_formula if isinstance(payoff, sp.Expr | Boolean) else _read)(sde, payoff)
     if not may_exercise and read.has_exercise:
         raise ModelError(
             "The payoff holds `exercise`, whose policy is fitted as its mean is estimated. Only "

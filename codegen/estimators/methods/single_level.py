@@ -5,7 +5,7 @@ where that order supports it. With Sobol points, variance reduction is tried bef
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import NamedTuple
@@ -111,18 +111,19 @@ def _need(run: Run, sample: Sample, found: Assessment) -> _Need | None:
         x[judged] / tol for x in (_ERROR_MARGIN * estimate.stderr, bias.value, bias.stderr)
     )
     met = error**2 + size**2 + bias_error**2 <= 1
+    needs_steps = run.store.near_edge and 1 < steps < _SIGN_STEPS
+    if met.all() and not (needs_steps := needs_steps or gradients_lag(run, estimate, bias)):
+        return None
     sharp = np.hypot(error, bias_error) < MOST_BIAS  # so more samples would hardly help
-    by_chance = np.clip(CLEAR * bias_error, 1, CLEAR) * bias_error
+    by_chance = (CLEAR * bias_error).clip(1, CLEAR) * bias_error
     clear = np.where(sharp, size, np.minimum(size - by_chance, found.hope[judged] / tol))
-    coarse = ~met & (clear > MOST_BIAS)
-    coarse |= run.store.near_edge and 1 < steps < _SIGN_STEPS
-    if coarse.any() or (met.all() and gradients_lag(run, estimate, bias)):
+    if needs_steps or (~met & (clear > MOST_BIAS)).any():
         halvings = math.floor(halvings_needed(run, bias, MOST_BIAS * tol))
         return _Need(max(1, halvings), float(error.max()) / _NOISE_SHARE, growth=1)
-    room = np.sqrt(1 - np.clip(size - bias_error, 0, MOST_BIAS) ** 2)
+    room = np.sqrt(1 - (size - bias_error).clip(0, MOST_BIAS) ** 2)
     shortfall = np.hypot(error, _TWICE * bias_error) / room
     may_refine = bool(((size > MOST_BIAS) & (bias_error > MOST_BIAS / CLEAR)).any())
-    return None if met.all() else _Need(0, float(shortfall.max()), may_refine=may_refine)
+    return _Need(0, float(shortfall.max()), may_refine=may_refine)
 
 
 class _Target(NamedTuple):
@@ -137,18 +138,12 @@ class _Target(NamedTuple):
 def _targets(
     run: Run, terms: Sequence[Sample], errors: Sequence[np.ndarray], bias: Measured, need: _Need
 ) -> list[_Target]:
-    """Share the variance among the terms by what it costs to lower. The worst off grow."""
+    """The counts that each term needs, for the output that is furthest from its tolerance."""
     variances = np.array([(_ERROR_MARGIN * run.in_tolerances(error)) ** 2 for error in errors])
     variances[-1] += (_TWICE * run.in_tolerances(bias.stderr)) ** 2
     worst = variances.sum(0).argmax()
-    variances = np.maximum(variances[:, worst], 1e-300)
     block = run.columns.blocks(run.judged[worst] // run.columns.count)  # of that one's kind
-    spent = np.array([run.work(sample) * sample.count for sample in terms])
-    shares = (variances * spent ** (2 * USUAL_RATE)) ** (1 / (1 + 2 * USUAL_RATE))
-    shortfalls = need.shortfall * np.sqrt(variances / variances.sum() / (shares / shares.sum()))
-    growing = (shortfalls == shortfalls.max()) | (shortfalls > max(1, shortfalls.max() / _TOGETHER))
-    if need.may_refine and shortfalls[-1] > 1:
-        growing = np.arange(len(terms)) == len(terms) - 1
+    shortfalls, growing = _shortfalls(run, terms, variances[:, worst], need)
     targets = []
     for sample, error, shortfall, grows in zip(terms, errors, shortfalls, growing, strict=True):
         own = _Need(0, float(shortfall), need.growth if grows else 1)
@@ -157,6 +152,25 @@ def _targets(
         following = _next_count(sample, likely, least, rate) if grows else sample.count
         targets.append(_Target(sample, likely, least, following))
     return targets
+
+
+def _shortfalls(
+    run: Run, terms: Sequence[Sample], variances: np.ndarray, need: _Need
+) -> tuple[Iterable[float], Iterable[bool]]:
+    """The factor by which each term's error must fall, and whether the term grows now.
+
+    The terms share the variance by what it costs to lower, and the worst off grow.
+    """
+    if len(terms) == 1 and math.isfinite(float(variances[0]) * need.shortfall):
+        return [need.shortfall], [True]
+    variances = np.maximum(variances, 1e-300)
+    spent = np.array([run.work(sample) * sample.count for sample in terms])
+    shares = (variances * spent ** (2 * USUAL_RATE)) ** (1 / (1 + 2 * USUAL_RATE))
+    shortfalls = need.shortfall * np.sqrt(variances / variances.sum() / (shares / shares.sum()))
+    growing = (shortfalls == shortfalls.max()) | (shortfalls > max(1, shortfalls.max() / _TOGETHER))
+    if need.may_refine and shortfalls[-1] > 1:
+        growing = np.arange(len(terms)) == len(terms) - 1
+    return shortfalls, growing
 
 
 def _rate(sample: Sample, stderr: np.ndarray, outputs: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from types import ModuleType
 
 import numpy as np
 import sympy as sp
@@ -26,25 +27,35 @@ def drift_rates(pilot: Pilot) -> Iterator[Rate]:
     if (stability := pilot.compiled.model.stability) is None:
         return
     times, nodes = pilot.times, pilot.nodes
-    weights = np.zeros((stability.size, 1))
-    for row in stability.bounds():
-        weights[list(row), 0] += list(row.values())
-    bounds = (abs(pilot.jacobian) * weights).sum(1)  # on the eigenvalues, for each node and path
+    # On the eigenvalues, for each node and path.
+    bounds = (abs(pilot.jacobian) * _weights(pilot.compiled.module)).sum(1)
     counted = pilot.running & np.isfinite(bounds)
     if not is_unresolved(Rate(0, times[-1], bounds.max(where=counted, initial=0)), pilot):
         return
     last_live = np.flatnonzero(counted.any(1))[-1]
+    # A linear drift has the same Jacobian in every window.
+    fastest = lru_cache(maxsize=1)(lambda *values: abs(stability.rates(np.array(values))).max())
     for window in _windows(pilot, last_live):
         rows, paths = np.nonzero(counted[window])
         if not len(rows):
             continue
         rows = window[rows]
-        common = np.argsort(bounds[rows, paths])[int(COMMON * len(rows))]
-        rate = abs(stability.rates(pilot.jacobian[rows[common], :, paths[common]])).max()
-        start, end = times[nodes[np.clip([window[0] - 1, window[-1] + 1], 0, len(nodes) - 1)]]
+        common = bounds[rows, paths].argsort()[int(COMMON * len(rows))]
+        rate = fastest(*pilot.jacobian[rows[common], :, paths[common]].tolist())
+        start, end = times[nodes[[max(window[0] - 1, 0), min(window[-1] + 1, len(nodes) - 1)]]]
         if window[-1] == last_live and not pilot.running[-1].any():
             end = max(end, min(LATER * times[nodes[last_live]], times[-1]))
         yield Rate(start, end, rate)
+
+
+@lru_cache(maxsize=16)
+def _weights(module: ModuleType) -> np.ndarray:
+    """The weights of the Jacobian's values in a sum that is at least every rate."""
+    stability = module.MODELS[0].stability
+    weights = np.zeros((stability.size, 1))
+    for row in stability.bounds():
+        weights[list(row), 0] += list(row.values())
+    return weights
 
 
 def _windows(pilot: Pilot, last: int) -> list[np.ndarray]:
@@ -56,7 +67,7 @@ def _windows(pilot: Pilot, last: int) -> list[np.ndarray]:
     windows = np.array_split(np.arange(last + 1), min(_WINDOWS, last + 1))
     if _is_forced(pilot.sde):
         return windows
-    full = sum(pilot.running[window[0]].mean() >= _STRAGGLERS for window in windows)
+    full = (pilot.running[[window[0] for window in windows]].mean(1) >= _STRAGGLERS).sum()
     return [*windows[:full], np.concatenate(windows[full:])] if full < len(windows) else windows
 
 
@@ -95,6 +106,8 @@ def exit_rates(pilot: Pilot) -> Iterator[Rate]:
 
     A start near a barrier is no such case: a bridge gets it right, and the next step is calm.
     """
+    if not pilot.alive.size and pilot.running.all():
+        return
     times, nodes = pilot.times, pilot.nodes
     live = np.column_stack([np.nan_to_num(pilot.alive).sum(-1), pilot.running.sum(-1)])
     halved = live[1:] < 0.5 * live[:-1]

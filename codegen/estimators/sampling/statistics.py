@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from .task import Done
 _ALIKE = 1e-6  # replicates that agree so closely have met a slope as steep as a jump
 
 
-@dataclass(frozen=True)
-class Measured:
+class Measured(NamedTuple):
     """A value for each output, with its standard error."""
 
     value: np.ndarray
@@ -102,10 +101,13 @@ class Sample:
         It is that of one replicate having one point more beyond the jump. A payoff that is known to
         jump may do so by its whole range; otherwise a jump at the median is assumed.
         """
-        whole, even = self._found.extremes.max(-1).sum(0), 2 * np.sqrt(self.variance())
-        least = np.where(np.arange(len(even)) < self.jumping, whole, even) / self.size
-        may_jump = np.arange(len(even)) >= self.continuous
-        return np.where(may_jump | (errors < _ALIKE * least / self.count), least, 0)
+        jumps = 2 * np.sqrt(self.variance())
+        if self.jumping:
+            jumps[: self.jumping] = self._found.extremes[:, : self.jumping].max(-1).sum(0)
+        least = jumps / self.size
+        may_jump = errors < _ALIKE * least / self.count
+        may_jump[:, self.continuous :] = True
+        return np.where(may_jump, least, 0)
 
     def mean(self, *weights: float) -> np.ndarray:
         """The mean of a weighted sum of the features, by default the first, for each output."""
