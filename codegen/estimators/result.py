@@ -185,7 +185,7 @@ class Estimate(_ComparedByValue):
     It is NaN for a payoff that holds no right, or several.
     """
     region: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """What `plot` draws of an exercise region: points' "date", variables and whether one "stops"."""
+    """The points that `plot` draws: their "date", their variables, and whether each "stops"."""
 
     @property
     def variance_reduction(self) -> tuple[str, ...]:

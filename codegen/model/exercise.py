@@ -27,7 +27,8 @@ def exercise(reward: Any, dates: Any = None) -> sp.Expr:
 
     The dates are increasing numbers, or None for any time from 0 to T. The reward is taken as it
     is written, with its own discounting, and is paid on the last date if not before. It may hold
-    the state, time, and functions of the path so far. An issuer's call is `-exercise(-cost, dates)`.
+    the state, time, and functions of the path so far. An issuer's call is
+    `-exercise(-cost, dates)`.
 
     >>> S, t = sp.symbols("S t")
     >>> exercise(sp.exp(-t / 20) * sp.Max(100 - S, 0), [0.5, 1])

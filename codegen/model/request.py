@@ -29,7 +29,7 @@ class Request:
     looped: tuple[sp.Symbol, ...] = ()  # the parameters that differ between the entries of a strip
     dates: tuple[sp.Symbol, ...] = ()  # those of them that are dates of fixings
     defaults: tuple[tuple[Variable, Any], ...] = ()  # of a generated file, beside the model's own
-    # If the payoffs are a reward of exercise and its features: the sizes of the last groups of them.
+    # If the payoffs are a reward of exercise and its features: the sizes of their ranked groups.
     ranked: tuple[int, ...] | None = None
 
     @property

@@ -16,13 +16,13 @@ from .search import Search, Target
 _CENSUS_PATHS = 2**13, 2**16  # the least and the most: chances to 0.5%, and to 0.2%
 _SHOWN_DATES = 32, 4  # in the plot of an exercise region in one variable, and in two
 
-_CAUSES = Errors(
-    noise="the gap between the bounds, which the noise of the inner samples keeps open",
-    fit="the gap between the bounds, which a closer fit of the value would narrow",
-    dates="what exercise between the dates would add",
-    steps="the bias of the steps",
-    bump="the error of the bump",
-)
+_CAUSES = {  # of the parts of `Errors`
+    "noise": "the gap between the bounds, which the noise of the inner samples keeps open",
+    "fit": "the gap between the bounds, which a closer fit of the value would narrow",
+    "dates": "what exercise between the dates would add",
+    "steps": "the bias of the steps",
+    "bump": "the error of the bump",
+}
 
 
 def estimate_of(search: Search, found: Round) -> Estimate:
@@ -77,9 +77,9 @@ def _not_met(target: Target, rtol: float) -> str:
     asked = f"rtol = {rtol:g}" if rtol else f"tol = {target.tol:g}"
     if target.wanted is not None:
         asked = f"The tolerance of the derivative in {title_of(target.wanted)}"
-    size, cause = max(zip(found.errors, _CAUSES, strict=True))
-    cause = cause if size > CONFIDENCE * found.stderr else "the noise of the paths"
-    error = f"up to {target.excess:.2g} times as large" if math.isfinite(size) else "unknown"
+    size, part = max(zip(found.errors, Errors._fields, strict=True))
+    cause = _CAUSES[part] if size > CONFIDENCE * found.stderr else "the noise of the paths"
+    error = f"up to {target.excess:.3g} times as large" if math.isfinite(size) else "unknown"
     return (
         f"{asked} was not met: the error is {error}, and most of it is {cause}. The bounds still "
         "hold. Raise the budget or the tolerance."
@@ -93,7 +93,8 @@ def _missed(european: Estimate, is_refuted: bool) -> str:
             "early exercise found. They miss a rare outcome, so there is no upper bound. Raise the "
             "budget or tol."
         )
-    return f"There is no upper bound, as the reward on the last date fails a check. {european.warnings[0]}"
+    cause = " ".join(european.warnings)
+    return f"There is no upper bound, as the reward on the last date fails a check. {cause}"
 
 
 def _sensitivity(found: Round, wanted: Wanted) -> Sensitivity:

@@ -136,7 +136,7 @@ def _contract(call: Call, share: float, problem: Problem, tol: float) -> Estimat
     if rest != 0:
         ordinary = solve(part_of(call), replace(problem, payoffs=(rest,)), _ORDINARY_SHARE * tol)
         parts.append(with_bounds(ordinary))
-        left -= min(ordinary.bias + (CONFIDENCE + 1 / 2) * ordinary.stderr, tol / 2)
+        left -= min(float(ordinary.bias + (CONFIDENCE + 1 / 2) * ordinary.stderr), tol / 2)
     for done, (number, node) in enumerate(rights):
         sign = _sign(number, problem)
         own = replace(problem, payoffs=(sign * number * node.argument,))

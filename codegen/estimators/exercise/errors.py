@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ _SEEN = 3  # standard errors, beyond which the loss from thinning the dates is n
 # policy is not refitted for it, which raises a ratio of 2 to about 2.2 and the loss with it.
 _SMOOTH_RATIO, _LEAST_RATIO = 2.2, 1.1
 _ROUGH_RATIO = 2**0.5  # of the order 1/2, as where a barrier or a peak is to be caught
+_NOISIER = 2  # times its share, that the gap gains with a quarter of the inner samples: 1 to 7
 _SECOND_ORDER = 1 / 8  # of the steps' change, as it is measured along paths of the longer steps
 
 
@@ -24,7 +25,7 @@ class Mean(NamedTuple):
     stderr: float
 
     @classmethod
-    def of(cls, sample: np.ndarray) -> "Mean":
+    def of(cls, sample: Any) -> "Mean":
         """The error allows for a few more paths like the farthest, which a sample may lack."""
         mean = float(sample.mean())
         deviations = sample - mean
@@ -94,8 +95,8 @@ class Judge(NamedTuple):
     def valuation(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> Valuation:
         """The weighted sum of these scenarios' values.
 
-        Each lies within half of its gap of the middle, so the gaps add up by the weights' sizes. The
-        errors of the dates and the steps change smoothly, and go by the weights themselves.
+        Each lies within half of its gap of the middle, so the gaps add up by the weights' sizes.
+        The errors of the dates and the steps change smoothly, and go by the weights themselves.
         """
         open_ones = {k: w for k, w in weights.items() if not self._stops_at_once(measured[k])}
         value = sum(
@@ -111,7 +112,7 @@ class Judge(NamedTuple):
             bounds += weight * np.array([paths.lower, paths.upper])
             value += weight * max((lower + upper) / 2, self.at_once(paths))
             gap += abs(weight) * max(upper - lower, 0) / 2
-            noise += abs(weight) * max(min(wider, upper - lower), 0) / 2
+            noise += abs(weight) * max(min(wider / _NOISIER, upper - lower), 0) / 2
         dates = self._dates_error(measured, open_ones) / 2
         steps = self.step_bias(measured, open_ones)
         errors = Errors(noise, gap - noise, abs(dates), steps.left)
@@ -133,7 +134,7 @@ class Judge(NamedTuple):
         return self.at_once(measured.paths) >= upper.value + _SEEN * upper.stderr + unseen
 
     def _dates_error(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> float:
-        """What exercise at any time adds, from what is lost by thinning the dates. It has a sign."""
+        """What exercise at any time adds, with its sign, from what thinning the dates loses."""
         if not (self.is_american and weights):
             return 0.0
         own, losses = measured[0].paths, {k: measured[k].paths for k in weights}
@@ -147,7 +148,9 @@ class Judge(NamedTuple):
             return math.inf
         loss = Mean.of(sum(weights[k] * (x.lower - x.lower_by_halves) for k, x in losses.items()))
         most = math.copysign(abs(loss.value) + loss.stderr, loss.value if len(weights) > 1 else 1)
-        return most * (_SMOOTH_RATIO - 1) / (ratio - 1)
+        # Below the rough ratio this is a geometric series. Above it the two orders are mixed.
+        series = (_SMOOTH_RATIO - 1) / (min(ratio, _ROUGH_RATIO) - 1)
+        return most * float(np.interp(ratio, [_ROUGH_RATIO, _SMOOTH_RATIO], [series, 1]))
 
     def step_bias(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> StepBias:
         checks = [(w, x) for k, w in weights.items() if (x := measured[k].checked)]

@@ -17,7 +17,7 @@ _SAME_DATE = 12  # decimals of the last date, to which two schedules' dates are 
 def with_bounds(found: Estimate) -> Estimate:
     """The estimate of an ordinary payoff, with bounds as wide as a right's would be."""
     reach = found.bias + CONFIDENCE * found.stderr
-    return replace(found, bounds=(found.value - reach, found.value + reach))
+    return replace(found, bounds=(float(found) - reach, float(found) + reach))
 
 
 def negated(found: Estimate) -> Estimate:

@@ -63,8 +63,8 @@ class Regression:
 
     @classmethod
     def of(cls, features: np.ndarray, scales: np.ndarray, targets: np.ndarray) -> "Regression":
-        """The problem of making scales · f(features) near the targets. Early features count most."""
-        shares = (scales > 0) / max(np.count_nonzero(scales), 1)
+        """The problem of making scales · f(features) near the targets. Early features lead."""
+        shares = (scales > 0) / max(int(np.count_nonzero(scales)), 1)
         centres = features @ shares
         centred = features - centres[:, None]
         covariance = (centred * shares) @ centred.T
@@ -109,7 +109,7 @@ class Regression:
         return Fit(self.centres, slopes, heights, ridges), trial.residuals
 
     def _carried_over(self, like: Fit | None) -> np.ndarray:
-        """Another fit's ridges, as near as these inputs can come, if they bend among these paths."""
+        """Those of another fit's ridges that bend among these paths, in these inputs."""
         if like is None or len(self.inputs) == 1:
             return np.empty((0, len(self.inputs)))
         slopes = like.ridges[:, 1:]
@@ -153,7 +153,7 @@ class Regression:
         misfit = np.cumsum(abs(trial.residuals))
         through = np.searchsorted(misfit, rng.random(size) * misfit[-1]).clip(max=len(misfit) - 1)
         slopes = rng.standard_normal((size, len(inputs))) * rng.random((size, len(inputs))) ** 3
-        sharpness = np.exp(rng.uniform(*np.log(_SHARPNESS), size))
+        sharpness = _SHARPNESS[0] * (_SHARPNESS[1] / _SHARPNESS[0]) ** rng.random(size)
         slopes *= (sharpness / np.linalg.norm(slopes, axis=1))[:, None]
         ridges = np.column_stack([-(slopes * inputs[:, through].T).sum(1), slopes])
         values = np.sqrt((ridges @ self.inputs) ** 2 + 1) * self.scales
@@ -185,7 +185,7 @@ def _whitening(covariance: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray,
 
 
 def _solved(gram: np.ndarray, sides: np.ndarray, damping: float, even: float = 0) -> np.ndarray:
-    """The solution of normal equations, with shares of their diagonal and of its mean added to it."""
+    """The solution of normal equations, whose diagonal gains shares of itself and its mean."""
     diagonal, damped = abs(gram.diagonal()), gram.copy()
     damped.flat[:: len(gram) + 1] += damping * diagonal + (
         even * diagonal.mean() + np.finfo(float).tiny

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import sympy as sp
 
 from ...model.functionals import Fixing
 from ...runtime.host.pricer import TWIN_TIMES
@@ -16,7 +15,7 @@ from ..planning.run import Call, Run
 from ..problem.arguments import Problem
 from ..problem.demands import Demands
 from ..problem.differences import Differences, differences_for
-from ..problem.wrt import title_of, variables_of
+from ..problem.wrt import variables_of
 from ..sampling.task import Scenario
 from .errors import Judge
 from .reward import Reward, check_adapted, reward_of, until
@@ -108,7 +107,7 @@ class Right:
         )
 
     def differences(self, shrinking: float) -> Differences:
-        """The scenarios of the derivatives, with each bump that is not fixed so many times smaller."""
+        """The scenarios of the derivatives, with each free bump so many times smaller."""
         demands, bumps = self.problem.demands, {}
         for wanted in self.problem.wrt:
             bumps[wanted] = [

@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from ...runtime.kernels.exercise import CHECKED_GRIDS, PathResults
 from ..problem.differences import Differences, is_fixed
 from ..problem.wrt import Wanted
@@ -37,7 +35,7 @@ class Effort(NamedTuple):
 
 @dataclass(frozen=True)
 class Round:
-    """Each scenario's policy, and what its paths have given so far. The first is the one asked for."""
+    """Each scenario's policy, and what its paths have given. The first is the one asked for."""
 
     right: Right
     effort: Effort

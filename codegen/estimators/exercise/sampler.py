@@ -1,6 +1,7 @@
 """Walking a right's paths on the call's threads or workers, within its budget."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,6 +65,7 @@ class BranchSampler:
 
         tasks = [whole] if size >= len(paths) else map(part, range(0, len(paths), size))
         pool, module = self.run.call.pool, self.run.compiled.module
+        walked: Iterable[Walked]
         if work < 2 * _WORTH_THREADS:  # a fit makes many such calls, too brief to send anywhere
             walked = (task.run(module) for task in tasks)
         else:

@@ -72,9 +72,9 @@ def schedule_of(
     dates: np.ndarray, sparsity: np.ndarray, cuts: Sequence[float], mesh: np.ndarray | None
 ) -> Schedule:
     """The schedule with a node on each date and cut, and steps no longer than the mesh's there."""
-    slack, cuts = TWIN_TIMES * dates[-1], np.asarray(cuts)[1:]
-    nearest = dates[np.searchsorted(dates, cuts - slack).clip(max=len(dates) - 1)]
-    nodes = np.union1d([0, *dates], cuts[abs(cuts - nearest) > slack])
+    slack, times = TWIN_TIMES * dates[-1], np.asarray(cuts)[1:]
+    nearest = dates[np.searchsorted(dates, times - slack).clip(max=len(dates) - 1)]
+    nodes = np.union1d([0, *dates], times[abs(times - nearest) > slack])
     if mesh is not None:
         places = np.interp(nodes, mesh, np.arange(len(mesh)))
         counts = np.ceil(np.diff(places) - _SAME_STEP).clip(1).astype(int)

@@ -21,14 +21,14 @@ from .rounds import Effort, Round, all_weights
 _FIRST_PATHS, _FIRST_CHECKED = 512, 128  # they tell which part of the error is the largest
 _FEWEST_PATHS = 1024  # of an estimate: the gap comes from a few paths in each hundred
 _MOST_PATHS = 2**22  # each keeps a dozen numbers, for each scenario
-# Of a tolerance, for the errors that more paths do not remove: the most that leaves any room for the
+# Of a tolerance, for the errors that more paths do not remove: the most that leaves room for the
 # sampling, and what a new round aims at.
 _ROOM, _GOAL = 0.85, 0.6
 _MINOR = 0.1  # of a tolerance: a smaller part of the error is left as it is
 _SHARES = Errors(1, 1, 3, 1, 1)  # of that aim. The dates' error is the dearest to lower
 _AIM = 0.93  # of a tolerance, so that one growth of the sample is nearly always enough
 _LEAP = 8  # the most that one round multiplies a size by, as a rough round misjudges
-_NOISY = 1.8  # times the variance from half of the inner samples: then more of them beat more paths
+_NOISY = 3  # times the variance from a quarter of the inner samples: then more beat more paths
 _MOST_RECORDED = 2**26  # numbers that a fit keeps of its paths: 512 MB
 _LIMITS = Effort(ridges=96, inner=2**16, dates=2**14, parts=2**10, shrinking=64, rarity=2**20)
 _FAILURES = 4  # times that paths may fail, each on steps half as long
@@ -138,7 +138,7 @@ class Search:
 
     def _sampled(self, found: Round) -> Round:
         """The round with the paths that an estimate needs, or that make its other errors clear."""
-        paths = _FEWEST_PATHS
+        paths = float(_FEWEST_PATHS)
         for target in self.targets(found):
             allowed = max(target.tol, sum(target.found.errors)) / (2 * CONFIDENCE)
             paths = max(paths, found.paths * (target.found.stderr / allowed) ** 2)
@@ -228,7 +228,7 @@ class Search:
             self.european = solve(part_of(self.right.run.call), self.right.european, tol)
         error, value = math.hypot(self.european.stderr, self.european.bias), found.value
         return bool(
-            self.european.value - _SURE * error > value.value + value.bias + self.tol / _SURE
+            float(self.european) - _SURE * error > value.value + value.bias + self.tol / _SURE
         )
 
 
@@ -245,9 +245,10 @@ def _efforts_against(effort: Effort, target: Target) -> Iterator[Effort]:
 
 
 def _grown(effort: Effort, excesses: Errors, most: int) -> Effort:
-    """The effort that should divide each error by its excess, with no size over `most` times larger.
+    """The effort that should divide each error by its excess, with no size `most` times larger.
 
-    The powers follow how fast each error was seen to fall with its size.
+    The powers follow how fast each error was seen to fall with its size. A fit is as noisy as its
+    inner samples, so they grow with its ridges.
     """
 
     def doubled(factor: float) -> int:
@@ -257,8 +258,8 @@ def _grown(effort: Effort, excesses: Errors, most: int) -> Effort:
     more_dates = 1 if excesses.fit > excesses.dates else min(excesses.dates**1.1, most)
     more_ridges = max(min(excesses.fit**0.75, 2), more_dates ** (1 / 3))
     return effort._replace(
-        ridges=math.ceil(effort.ridges * more_ridges),
-        inner=effort.inner * doubled(excesses.noise**0.6),
+        ridges=min(math.ceil(effort.ridges * more_ridges), _LIMITS.ridges),
+        inner=effort.inner * doubled(max(excesses.noise**0.6, min(excesses.fit, 2))),
         dates=4 * math.ceil(effort.dates / 4 * more_dates),
         parts=effort.parts * doubled(excesses.steps**0.5),
         shrinking=effort.shrinking * doubled(excesses.bump**0.5),
@@ -271,4 +272,4 @@ def _efforts_for_variance(found: Round) -> Iterator[Effort]:
     if own.noisier_lower.var() > _NOISY * own.lower.var():
         yield effort._replace(inner=4 * effort.inner)
     else:
-        yield effort._replace(ridges=2 * effort.ridges)
+        yield effort._replace(ridges=2 * effort.ridges, inner=2 * effort.inner)

@@ -54,7 +54,7 @@ def scrambling_keys(seed: int, stream: int, replicates: int, dimensions: int) ->
 
 @lru_cache(maxsize=8)
 def first_points(count: int, dimensions: int) -> np.ndarray:
-    """The first points, unscrambled, as words of 64 binary digits: (point, dimension), flattened."""
+    """The first points, unscrambled, as words of 64 digits: (point, dimension), flattened."""
     tables, index = digit_tables(dimensions).reshape(dimensions, DIGITS, -1), np.arange(count)
     digits = (index >> (DIGIT_BITS * k) & (2**DIGIT_BITS - 1) for k in range(DIGITS))
     backwards = np.bitwise_xor.reduce([tables[:, k, digit] for k, digit in enumerate(digits)])

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from ..ir.control import Variable, repeat
 from ..ir.lanes import Lanes, fma, lift, select, to_float, to_word
-from ..ir.memory import FlatArray, Memory, Scalar, ScratchArray
-from ..math.elementary import at_least, at_most
+from ..ir.memory import FlatArray, Scalar, ScratchArray
+from ..math.elementary import at_least
 from ..math.normal import inverse_normal
 from ..random.jump_noise import JumpOverrides
 from ..random.noise import one_to_two, philox
@@ -43,7 +43,7 @@ class Branches(NamedTuple):
 
     seed: Scalar
     stream: Scalar  # added to a path's index
-    inner: Scalar  # how many inner samples; a multiple of 4
+    inner: Scalar  # how many inner samples; a multiple of 8
     columns: Scalar  # of `points`: a power of 2. Further dimensions take them again
     points: FlatArray  # (pair, column), as words
     # For each step: the share of the way left that it goes, and its deviation. An interval's last
@@ -76,7 +76,7 @@ class BranchNoise:
         self.job, self.model, self.index, self.number = job, model, index, number
         self.interval, self.steps = interval, to_word(interval.steps)
         self.path = BrownianPath(job.path, model.noise.draws, index.shape)
-        self.leading = model.noise.draws + jump_dimensions(model)
+        self.leading = model.noise.draws + jump_dimensions(model) + model.has_random_jumps
         self.weight = Variable(lift(1.0), index.shape)
         with repeat(self.steps * (self.path.draws + 1) + self.leading) as dimension:
             words = philox(index + job.stream, (number << 32) | dimension, job.seed)
@@ -112,25 +112,31 @@ class BranchNoise:
             if self.model.noise.signs:
                 path[k, path.draws] = self._uniform(branch, own + path.draws) - 0.5
 
-    def steer_jumps(
-        self, branch: Lanes, rates: Sequence[Lanes], table: Memory, lane: Lanes
-    ) -> None:
+    def steer_jumps(self, branch: Lanes, rates: Sequence[Lanes], lane: Lanes) -> None:
         """Write the first draws of the events, and set the branch's likelihood ratio.
 
-        Half of the inner samples take a wait short enough for some clock to ring. Otherwise a rare
-        jump would fall to a few of them, and be most of their noise.
+        A rare jump would fall to few inner samples, and be most of their noise. So they are
+        stratified by the first of the rare clocks to have a short wait, and half go to those strata.
         """
-        events, first = self.model.events, self.model.noise.draws
+        events, first, table = self.model.events, self.model.noise.draws, self.job.jumps.table
         assert events is not None
         with repeat(jump_dimensions(self.model)) as i:
-            table[i * WIDEST + lane] = self._uniform(branch, i + first)
-        length, weight = self.interval.date - self.interval.start, lift(1.0)
-        forced = select(branch.equals(0), self.job.eagerness / to_float(self.number + 1), 0.5)
+            table[i * WIDEST + lane] = self._uniform(branch, i + first + 1)
+        strata = 2 ** max(len(rates) - 1, 0).bit_length()  # so that Sobol points fill them evenly
+        length, is_own = self.interval.date - self.interval.start, branch.equals(0)
+        share = select(is_own, self.job.eagerness / to_float(self.number + 1), 0.5) / strata
+        picker, picked = self._uniform(branch, first), lift(False)
+        weight, chance_left, share_left = lift(1.0), lift(1.0), lift(1.0)
         for clock, rate in enumerate(rates):
+            chance = at_least(rate * length * _HAZARD_MARGIN, _LEAST_FORCED)
+            is_rare = chance < 0.5 / strata
+            chance = select(is_rare, chance, 0.0)
+            is_short = is_rare & (picker >= share * clock) & (picker < share * (clock + 1))
             place = lane + clock * events.slots * WIDEST
-            chance = at_most(at_least(rate * length * _HAZARD_MARGIN, _LEAST_FORCED), 0.5)
-            share, u = at_least(chance, forced / len(rates)), table.load(place, self.path.shape)
-            ratio = select(u < share, chance / share, (1.0 - chance) / (1.0 - share))
-            table[place] = select(u < share, 1.0 - u * ratio, (1.0 - u) * ratio)
-            weight = weight * ratio
-        self.weight.set(weight)
+            u = table.load(place, self.path.shape)
+            otherwise = select(picked | is_own, u, u * (1.0 - chance))  # the wait is -log(u)
+            table[place] = select(is_short, 1.0 - u * chance, otherwise)
+            weight = select(is_short, chance_left * chance / share, weight)
+            picked, chance_left = picked | is_short, chance_left * (1.0 - chance)
+            share_left = share_left - select(is_rare, share, 0.0)
+        self.weight.set(select(picked, weight, chance_left / share_left))

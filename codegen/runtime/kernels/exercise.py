@@ -37,7 +37,7 @@ class PathResults(NamedTuple):
     lower_by_halves: Scalar  # the same, if it may stop only on every second date
     lower_by_quarters: Scalar  # and on every fourth
     upper: Scalar  # the largest reward less M
-    noisier_lower: Scalar  # those two, from half of the inner samples
+    noisier_lower: Scalar  # those two, from a quarter of the inner samples
     noisier_upper: Scalar
     stop: Scalar  # the number of the date on which the policy stops
     reward: Scalar  # there
@@ -190,7 +190,7 @@ class _Walker:
         carried, there = (Rows(self.here.count, shape) for _ in range(2))
         vector = PathVector(model, self._dynamics(interval.date), self.monitor, carried)
         sums, own = rows_of([0.0] * CHECKED_GRIDS, shape), Variable(lift(0.0), shape)
-        half, seen = Variable(lift(0.0), shape), rows_of([0.0] * 2, shape)
+        quarter, seen = Variable(lift(0.0), shape), rows_of([0.0] * 2, shape)
         with repeat(inner + 1) as branch:
             with when((branch & 1).equals(1) | branch.equals(0)):
                 self._draw(noise, vector, branch, first)
@@ -211,11 +211,11 @@ class _Walker:
                         number, first, [*carried.read(), *position[:3], *position.features]
                     )
                 sums[grid] = fma(noise.weight.get(), value - own.get(), sums[grid])
-            with when((branch * 2).equals(inner), likely=False):
-                half.set(sums[CHECKED_GRIDS - 1])
+            with when((branch * 4).equals(inner), likely=False):
+                quarter.set(sums[CHECKED_GRIDS - 1])
         self.here.write(there.read())
         share = 1.0 / at_least(to_float(inner), 1.0)
-        self.bounds.add_means(own.get(), [x * share for x in sums.read()], half.get() * share * 2.0)
+        self.bounds.add_means(own.get(), [x * share for x in sums.read()], quarter.get() * share * 4.0)
         reward, going_on = seen.read()
         counts = (reward > job.fit.floor) | number.equals(job.last)
         self.bounds.add_date(
@@ -229,8 +229,7 @@ class _Walker:
             (start, date, *_), rates_at = noise.interval, vector.dynamics.rates
             middle = (start + date) * 0.5
             rates = rates_at(self.here.read(), middle, middle, date - start) if rates_at else []
-            table = self.job.branches.jumps.table
-            noise.steer_jumps(branch, [*map(lift, rates)], table, first & (WIDEST - 1))
+            noise.steer_jumps(branch, [*map(lift, rates)], first & (WIDEST - 1))
 
     def _walk(self, vector: PathVector, noise: BranchNoise, branch: Lanes, step: Lanes) -> Position:
         """Return where a branch ends, on a grid whose steps are so many of the finest."""
