@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..output.figures import subplots
+from ..output.figures import literal, subplots
 from .display import titles_of
 
 if TYPE_CHECKING:
@@ -28,7 +28,9 @@ def exercise_figure(found: "Estimate") -> "Figure":
     for k, (first, *others), own in zip(shown, axes, panels, strict=False):
         first.step(found.dates, chances[k].cumsum(), where="post")
         title = titles_of(found)[k] if np.ndim(found.value) else ""
-        first.set(xlabel="date", ylabel="chance of having stopped", ylim=(0, 1.02), title=title)
+        first.set(
+            xlabel="date", ylabel="chance of having stopped", ylim=(0, 1.02), title=literal(title)
+        )
         for ax, panel in zip(others, own, strict=False):
             _draw(ax, *panel)
         for ax in others[len(own) :]:
@@ -60,4 +62,4 @@ def _draw(ax: Any, title: str, stops: np.ndarray, axes: dict[str, np.ndarray]) -
     (across, x), (up, y) = axes.items()
     for label, colour, chosen in (("wait", "0.75", stops == 0), ("stop", "C3", stops > 0)):
         ax.scatter(x[chosen], y[chosen], s=4, color=colour, label=label)
-    ax.set(title=title, xlabel=across, ylabel=up)
+    ax.set(title=title, xlabel=literal(across), ylabel=literal(up))

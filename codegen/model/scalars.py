@@ -201,7 +201,7 @@ class Scalars:
         if node.args != (self.time,):
             raise ModelError(
                 f"{node} reads a state variable at another time than {self.time}. A model has no "
-                f"delays; in a payoff, write nvsde.at({node.func(self.time)}, date)."
+                f"delays; in a payoff, write nvsde.at({node.func}({self.time or 't'}), date)."
             )
         return sp.Symbol(node.name, **_facts(node))
 

@@ -133,7 +133,7 @@ def _region(found: Round) -> dict[str, np.ndarray]:
         return {}
     choices, dates = found.policies[0].choices, found.samplers[0].schedule.dates
     count = _SHOWN_DATES[len(variables) - 1]
-    shown = np.unique(np.linspace(0, len(dates) - 1, count + 1).round().astype(int)[1:])
+    shown = np.unique(np.ceil(np.linspace(0, len(dates), count + 1)[1:]).astype(int) - 1)
     points = choices[shown, :, : SHOWN_PATHS * min(_SHOWN_DATES) // len(shown)]
     region = {"date": np.repeat(dates[shown], points.shape[2]), "stops": points[:, 0].ravel()}
     return region | {str(x): points[:, k].ravel() for k, x in enumerate(variables, -len(variables))}

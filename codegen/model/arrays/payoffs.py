@@ -8,6 +8,7 @@ import sympy as sp
 from ..equations import dt
 from ..errors import ModelError
 from ..events import Event
+from ..exercise import Exercise
 from ..functionals import (
     ExitTime,
     Fixing,
@@ -70,6 +71,11 @@ class _Tracker:
 
     def _followed(self, function: Functional) -> sp.Expr:
         e = function.argument
+        if isinstance(function, Exercise):
+            raise ModelError(
+                "The policy of `exercise` is fitted in each variable, and this model keeps its "
+                "arrays. Write it out, with a key for each entry: {u[k]: ... for k in range(50)}."
+            )
         if isinstance(function, Previous) or functionals_in([e]):
             raise ModelError(
                 f"{function} reads another function of the path, which a model with arrays does "

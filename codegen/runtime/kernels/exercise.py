@@ -215,7 +215,9 @@ class _Walker:
                 quarter.set(sums[CHECKED_GRIDS - 1])
         self.here.write(there.read())
         share = 1.0 / at_least(to_float(inner), 1.0)
-        self.bounds.add_means(own.get(), [x * share for x in sums.read()], quarter.get() * share * 4.0)
+        self.bounds.add_means(
+            own.get(), [x * share for x in sums.read()], quarter.get() * share * 4.0
+        )
         reward, going_on = seen.read()
         counts = (reward > job.fit.floor) | number.equals(job.last)
         self.bounds.add_date(
