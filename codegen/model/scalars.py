@@ -199,9 +199,10 @@ class Scalars:
 
     def _variable(self, node: AppliedUndef) -> sp.Symbol:
         if node.args != (self.time,):
+            time = self.time or "t"
             raise ModelError(
-                f"{node} reads a state variable at another time than {self.time}. A model has no "
-                f"delays; in a payoff, write nvsde.at({node.func}({self.time or 't'}), date)."
+                f"{node} reads a state variable at another time than {time}. A model has no "
+                f"delays; in a payoff, write nvsde.at({node.func}({time}), date)."
             )
         return sp.Symbol(node.name, **_facts(node))
 

@@ -12,6 +12,7 @@ from examples import (
     kuramoto,
     local_volatility,
     qubit,
+    swaption,
     swift_hohenberg,
 )
 from tests.assertions import assert_converged, assert_mean
@@ -82,3 +83,8 @@ def test_the_qubits_records_average_to_the_master_equation(figure):
     excited = qubit.main(figure)
     errors = abs(excited.mean("path") - qubit.exact(excited.time.values))
     assert (errors < 4 * excited.std("path") / len(excited) ** 0.5 + 1e-3).all()
+
+
+@pytest.mark.slow
+def test_the_bermudan_swaption_has_its_value_on_a_grid(figure):
+    assert_converged(swaption.main(figure, tol=0.002), swaption.ON_A_GRID, tols=2)

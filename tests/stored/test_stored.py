@@ -29,8 +29,10 @@ STABLE_NAMES = {
     "nvsde.model.marks": {"Mark"},
     "nvsde.model.tables": {"TableValue", "Table"},
     "nvsde.model.schedules": {
-        *("Dates", "Previous", "SumOverDates", "ProductOverDates", "MaximumOverDates")
+        *("Dates", "Previous", "SumOverDates", "ProductOverDates", "MaximumOverDates"),
+        "AveragedDates",
     },
+    "nvsde.model.exercise": {"Exercise"},
     "nvsde.model.functionals": {
         *("TimeIntegral", "Fixing", "Maximum", "Survival", "ExitTime", "Stopped", "_Cases"),
         "LargestEntry",

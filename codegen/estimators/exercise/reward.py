@@ -30,7 +30,7 @@ from ...model.schedules import (
 from ...model.sde import SDE
 from ...payoffs.fixings import with_sums
 from ...runtime.host.pricer import TWIN_TIMES
-from ...symbolic.building import replaced
+from ...symbolic.building import replaced, substituted
 from ...symbolic.trees import symbols_in
 
 _MOST_BRANCHES = 8  # of a reward, that become features. The state tells the rest apart
@@ -83,12 +83,20 @@ def reward_of(sde: SDE, given: sp.Expr) -> Reward:
 def until(reward: sp.Expr, last: float) -> sp.Expr:
     """The reward without the fixings of a schedule that come after the last date of exercise."""
 
-    def shortened(node: OverDates) -> sp.Expr:
+    end = last * (1 + TWIN_TIMES)
+
+    def shortened(node: Fixing) -> sp.Expr:
         e, dates = node.operands
-        kept = [date for date in dates.values if date <= last * (1 + TWIN_TIMES)]
-        count, whole = len(kept) - lag_of(e), len(dates.values) - lag_of(e)
-        if count == whole or (count < 1 and _needs_a_fixing(node)):  # which reads the future
+        if not isinstance(node, OverDates):
+            if dates.is_number and dates > end:
+                raise _reads_future(node, last, float(dates))
             return node
+        kept = [date for date in dates.values if date <= end]
+        count, whole = len(kept) - lag_of(e), len(dates.values) - lag_of(e)
+        if count == whole:
+            return node
+        if count < 1 and _needs_a_fixing(node):
+            raise _reads_future(node, last, dates.values[lag_of(e)])
         if count < 1:
             return sp.S(int(isinstance(node, ProductOverDates)))
         name = " ".join(map(repr, kept))
@@ -96,7 +104,20 @@ def until(reward: sp.Expr, last: float) -> sp.Expr:
         weight = sp.Rational(whole, count) if isinstance(dates, AveragedDates) else 1
         return weight * type(node)(e, type(dates)(name))
 
-    return replaced(reward, OverDates, shortened)
+    return replaced(reward, Fixing, shortened)
+
+
+@np.errstate(all="ignore")
+def on_last_date(reward: sp.Expr, sde: SDE, at: Formulas) -> sp.Expr:
+    """The reward with its switches in time alone as `at` has them, so that checks see what is left."""
+    parts = list(_outer_parts(reward))
+    hidden = {e: sp.Dummy(real=True) for e in parts if isinstance(e, Functional)}
+    switches = (
+        e for e in parts if isinstance(e, sp.Rel | sp.Heaviside) and sde.time in symbols_in(e)
+    )
+    thrown = {e: sp.S(at(e)) for e in switches if _is_fixed(e, {*sde.state})}
+    shown = {dummy: e for e, dummy in hidden.items()}
+    return substituted(substituted(reward, hidden | thrown), shown) if thrown else reward
 
 
 def _needs_a_fixing(node: OverDates) -> bool:
@@ -171,15 +192,19 @@ def check_adapted(reward: sp.Expr, sde: SDE, at: Formulas, times: Sequence[float
     for node, is_read in reads.items():
         known = _known_from(node, at)
         if (early := now[is_read & (now < known - slack)]).size:
-            advice = (
-                "Let its dates begin no later than those of exercise"
-                if isinstance(node, OverDates)
-                else f"Exercise only from then on, or write Piecewise((..., t >= {known:g}), ...)"
-            )
-            raise ModelError(
-                f"The reward reads the future: it can be taken at t = {early[0]:g}, but {node} is "
-                f"not known before t = {known:g}. {advice}."
-            )
+            raise _reads_future(node, early[0], known)
+
+
+def _reads_future(node: Fixing, time: float, known: float) -> ModelError:
+    advice = (
+        "Let its dates begin no later than those of exercise"
+        if isinstance(node, OverDates)
+        else f"Exercise only from then on, or write Piecewise((..., t >= {known:g}), ...)"
+    )
+    return ModelError(
+        f"The reward reads the future: it can be taken at t = {time:g}, but {node} is not known "
+        f"before t = {known:g}. {advice}."
+    )
 
 
 def _known_from(node: Fixing, at: Formulas) -> float:

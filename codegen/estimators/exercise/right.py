@@ -18,7 +18,7 @@ from ..problem.differences import Differences, differences_for
 from ..problem.wrt import variables_of
 from ..sampling.task import Scenario
 from .errors import Judge
-from .reward import Reward, check_adapted, reward_of, until
+from .reward import Reward, check_adapted, on_last_date, reward_of, until
 from .sampler import BranchSampler
 from .schedule import dates_for_any_time, schedule_of
 
@@ -56,7 +56,10 @@ class Right:
     @property
     def european(self) -> Problem:
         """The expectation of the reward on the last date."""
-        return replace(self.problem, wrt=(), demands=Demands())
+        problem = self.problem
+        at_end = self.run.compiled.start.given({problem.sde.time: problem.T})
+        payoff = on_last_date(problem.payoffs[0], problem.sde, at_end)
+        return replace(problem, payoffs=(payoff,), wrt=(), demands=Demands())
 
     @property
     def judge(self) -> Judge:

@@ -116,7 +116,7 @@ class BranchNoise:
         """Write the first draws of the events, and set the branch's likelihood ratio.
 
         A rare jump would fall to few inner samples, and be most of their noise. So they are
-        stratified by the first of the rare clocks to have a short wait, and half go to those strata.
+        stratified by the first of the rare clocks whose wait is short, and half go to those strata.
         """
         events, first, table = self.model.events, self.model.noise.draws, self.job.jumps.table
         assert events is not None
