@@ -17,6 +17,7 @@ from .problems import Problem
 _DECADES = (-0.3, 0.7)  # of a tolerance, over the first run's error
 _LOOSENINGS = (1, 10, 1000)  # of the value's tolerance
 _LEAST = 1e-3  # of a derivative: its truth is only sought to that
+_TINIEST = 1e-100  # tolerance that nvsde takes
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ def attempt(problem: Problem, **options: Any) -> Outcome:
     dice, wrt = np.random.default_rng(problem.number), {}
     for key, each in first.found.gradient.items():
         error = np.max(np.hypot(each.stderr, each.bias)) * 10 ** dice.uniform(*_DECADES)
-        wrt[key] = float(f"{max(error, _LEAST * np.max(np.abs(each.value))) or problem.tol:.2g}")
+        tol = max(error, _LEAST * np.max(np.abs(each.value)))
+        wrt[key] = float(f"{tol if tol > _TINIEST else problem.tol:.2g}")
     looser = replace(problem, tol=problem.tol * dice.choice(_LOOSENINGS))
     second = outcomes.attempt(looser, **options, wrt=wrt)
     return ToleranceOutcome(second.problem, second.found, second.seconds)

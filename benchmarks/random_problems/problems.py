@@ -28,10 +28,10 @@ QUESTIONS = [(name, question) for name, family in FAMILIES.items() for question 
 RELATIVE_EVERY = 7  # one problem in so many is asked with rtol, as one of two named payoffs
 
 
-def _numbers(formulas: Any, values: Values) -> Any:
+def numbers_in(formulas: Any, values: Values) -> Any:
     """Nested lists of formulas, as numbers."""
     if isinstance(formulas, list | tuple):
-        return [_numbers(each, values) for each in formulas]
+        return [numbers_in(each, values) for each in formulas]
     return number(sp.S(formulas), values)
 
 
@@ -69,7 +69,7 @@ class Problem:
         options = {"tol": self.tol, "seed": self.number, "wrt": wrt} | options
         x0, params = ({s.name: self.values[s.name] for s in some} for some in (sde.state, symbols))
         for name, parts in FAMILIES[self.family].tables.items():
-            params[name] = _numbers(parts, self.values)
+            params[name] = numbers_in(parts, self.values)
         ask = partial(nvsde.expectation, sde, T=self.values["T"], x0=x0, params=params)
         if self.number % RELATIVE_EVERY or not 10 * self.tol < abs(self.truth.value):
             return ask(payoff, **options)

@@ -16,8 +16,8 @@ import sympy as sp
 from ..families import FAMILIES
 from ..parts import CALL, DIGITAL, Claim, Dice, Family, Redraw, Setting
 from ..payoffs import PAYOFFS, SHARES, least_share
-from ..problems import first_sound, least_hash
-from ..symbols import K, Values, date, number
+from ..problems import first_sound, least_hash, numbers_in
+from ..symbols import K, Values, date
 from ..truth import Known, verified
 from .atoms import ATOMIC, Atomic
 
@@ -73,7 +73,7 @@ class Problem:
         symbols = {*sde.parameters, *e.free_symbols} - {*sde.state, sde.time}
         x0, params = ({s.name: self.values[s.name] for s in some} for some in (sde.state, symbols))
         for name, parts in getattr(law, "tables", {}).items():
-            params[name] = [[number(sp.S(x), self.values) for x in part] for part in parts]
+            params[name] = numbers_in(parts, self.values)
         options = {"tol": self.tol, "seed": self.number, "x0": x0, "params": params} | options
         if self.question == "maturities":
             params[date.name] = self.horizons
