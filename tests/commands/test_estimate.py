@@ -11,6 +11,7 @@ def function(states):
     return states[:, 0]
 def faulty(states):
     return states[:, 3]
+rights = {"late": nvsde.exercise(x, [1, 2])}
 """
 
 
@@ -106,3 +107,12 @@ def test_a_disabled_compiler_is_named_without_a_traceback(estimate, monkeypatch)
     monkeypatch.setattr("numba.config.DISABLE_JIT", True)
     status, _, err = estimate("--payoff", "strip")
     assert status == 2 and "NUMBA_DISABLE_JIT" in err and "Traceback" not in err
+
+
+@pytest.mark.slow
+def test_a_right_of_exercise_has_its_bounds_and_chances(estimate):
+    """x drifts up, so the holder waits."""
+    status, out, _ = estimate("--payoff", "rights", "--seed", 1, "--json")
+    found = json.loads(out)
+    assert (status, found["dates"], found["exercised"]) == (0, [1, 2], [[0, 1]])
+    assert found["bounds"] == [[pytest.approx(2, abs=0.01)]] * 2
