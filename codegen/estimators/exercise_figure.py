@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
     from .result import Estimate
 
-_MOST_ROWS = 6  # of values with a region each: more would not fit a screen
+_MOST_SHOWN = 6  # of values with a region each: more would not fit a screen
 _PANEL = 3.2  # inches
 
 
@@ -20,7 +20,7 @@ def exercise_figure(found: "Estimate") -> "Figure":
     """A row for each value: its chance of having stopped by each date, and then its region."""
     assert found.dates is not None and found.exercised is not None
     chances = found.exercised.reshape(-1, len(found.dates))
-    shown = np.flatnonzero(~np.isnan(chances[:, 0]))[:_MOST_ROWS]
+    shown = np.flatnonzero(~np.isnan(chances[:, 0]))[:_MOST_SHOWN]
     regions = [_region_of(found, k, len(chances)) for k in shown]
     panels = [_panels(region) for region in regions]
     rows, columns = max(len(shown), 1), 1 + max(map(len, panels), default=0)

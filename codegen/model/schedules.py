@@ -38,7 +38,16 @@ class Dates(Str):
 
 
 class AveragedDates(Dates):
-    """The dates of a mean. On a date of exercise, that is over those which have passed."""
+    """The dates of a mean. On a date of exercise, that is over those which have passed.
+
+    They equal plain dates, which means in older pickles have. Their hash differs, so that no cache
+    gives one for the other.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Dates) and self.name == other.name
+
+    __hash__ = Dates.__hash__
 
 
 @lru_cache(maxsize=64)

@@ -148,7 +148,7 @@ def test_pickles_use_only_the_stable_names():
     kept += nvsde.models.merton, nvsde.at(S, nvsde.exit_time(S > 1))
     rate, dates = nvsde.table("rate"), nvsde.fixings(S / nvsde.previous(S), [0, 1])
     kept += nvsde.SDE(S, rate(S), 1, params={rate: ([0, 1], [1, 2])}), dates.sum(), dates.max()
-    kept += (dates.product(),)
+    kept += dates.product(), nvsde.exercise(dates.mean())
     kept += models_with_arrays()
     Listing(io.BytesIO(pickle.dumps(kept))).load()
     assert named == STABLE_NAMES

@@ -8,10 +8,10 @@ import numpy as np
 from ...model.tables import Table
 from ..problem.wrt import Wanted, title_of
 from ..result import Estimate, Gradient, Level, Sensitivity
-from .errors import CONFIDENCE, Errors, Mean
+from .errors import CONFIDENCE, Errors, SampleMean
 from .policy import SHOWN_PATHS
-from .rounds import Round
-from .search import Search, Target
+from .rounds import PolicyRound
+from .search import EffortSearch, Goal
 
 _CENSUS_PATHS = 2**13, 2**16  # the least and the most: chances to 0.5%, and to 0.2%
 _SHOWN_DATES = 32, 4  # in the plot of an exercise region in one variable, and in two
@@ -25,7 +25,7 @@ _CAUSES = {  # of the parts of `Errors`
 }
 
 
-def estimate_of(search: Search, found: Round) -> Estimate:
+def estimate_of(search: EffortSearch, found: PolicyRound) -> Estimate:
     right, value, paths = search.right, found.value, found.measured[0].paths
     run, schedule, is_refuted = right.run, found.samplers[0].schedule, search.is_refuted(found)
     assert search.european
@@ -72,7 +72,7 @@ def estimate_of(search: Search, found: Round) -> Estimate:
     )
 
 
-def _not_met(target: Target, rtol: float) -> str:
+def _not_met(target: Goal, rtol: float) -> str:
     found = target.found
     asked = f"rtol = {rtol:g}" if rtol else f"tol = {target.tol:g}"
     if target.wanted is not None:
@@ -97,7 +97,7 @@ def _missed(european: Estimate, is_refuted: bool) -> str:
     return f"There is no upper bound, as the reward on the last date fails a check. {cause}"
 
 
-def _sensitivity(found: Round, wanted: Wanted) -> Sensitivity:
+def _sensitivity(found: PolicyRound, wanted: Wanted) -> Sensitivity:
     each = [(x.value, x.stderr, x.bias) for x in found.derivative(wanted)]
     numbers: Any = each[0]
     if isinstance(wanted, Table):
@@ -110,14 +110,14 @@ def _sensitivity(found: Round, wanted: Wanted) -> Sensitivity:
     )
 
 
-def _chances(found: Round) -> tuple[np.ndarray, np.ndarray]:
+def _chances(found: PolicyRound) -> tuple[np.ndarray, np.ndarray]:
     """The dates of exercise, and the chance that the policy stops on each."""
     judge, paths, dates = (
         found.right.judge,
         found.measured[0].paths,
         found.samplers[0].schedule.dates,
     )
-    if judge.at_once(paths) >= Mean.of(paths.lower).value:
+    if judge.at_once(paths) >= SampleMean.of(paths.lower).value:
         return np.append(0, dates), np.append(1.0, np.zeros(len(dates)))
     count = int(np.clip(found.paths * found.effort.inner // 4, *_CENSUS_PATHS))
     chances = np.bincount(found.census(count).stop.astype(int), minlength=len(dates)) / count
@@ -126,7 +126,7 @@ def _chances(found: Round) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _region(found: Round) -> dict[str, np.ndarray]:
+def _region(found: PolicyRound) -> dict[str, np.ndarray]:
     """Points of the fit with the policy's choice at each, if they have one variable or two."""
     variables = [*found.right.reward.functionals, *found.right.problem.sde.state]
     if len(variables) > 2:

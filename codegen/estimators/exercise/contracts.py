@@ -28,7 +28,7 @@ from .conclusion import estimate_of
 from .errors import CONFIDENCE
 from .joining import added, in_places, negated, with_bounds
 from .right import Right
-from .search import Search
+from .search import EffortSearch
 
 _ORDINARY_SHARE = 0.2  # of `tol`, for the rest of a payoff: its bounds then take under half
 
@@ -141,7 +141,7 @@ def _contract(call: Call, share: float, problem: Problem, tol: float) -> Estimat
         sign = _sign(number, problem)
         own = replace(problem, payoffs=(sign * number * node.argument,))
         right = Right.of(part_of(call), own, node.dates, left / len(rights))
-        search = Search(right, left / len(rights), share / (len(rights) - done))
+        search = EffortSearch(right, left / len(rights), share / (len(rights) - done))
         found = estimate_of(search, search.run())
         parts.append(found if sign > 0 else negated(found))
     return replace(added(parts), tol=tol)

@@ -18,14 +18,14 @@ _NOISIER = 2  # times its share, that the gap gains with a quarter of the inner 
 _SECOND_ORDER = 1 / 8  # of the steps' change, as it is measured along paths of the longer steps
 
 
-class Mean(NamedTuple):
+class SampleMean(NamedTuple):
     """A sample's mean and its standard error."""
 
     value: float
     stderr: float
 
     @classmethod
-    def of(cls, sample: Any) -> "Mean":
+    def of(cls, sample: Any) -> "SampleMean":
         """The error allows for a few more paths like the farthest, which a sample may lack."""
         mean = float(sample.mean())
         deviations = sample - mean
@@ -70,7 +70,7 @@ class Valuation(NamedTuple):
         return (math.sqrt(growth * tol**2 - rest**2) - self.margin * rest) / growth
 
 
-class Measured(NamedTuple):
+class Measurement(NamedTuple):
     """What one scenario's paths gave."""
 
     paths: PathResults
@@ -80,7 +80,7 @@ class Measured(NamedTuple):
 class StepBias(NamedTuple):
     """What the check of the steps found."""
 
-    change: Mean  # of the value on steps a quarter as long. The bounds move by it
+    change: SampleMean  # of the value on steps a quarter as long. The bounds move by it
     left: float  # the error after that
     noise: float  # the part of that which more paths would remove
 
@@ -92,7 +92,7 @@ class Judge(NamedTuple):
     may_stop_at_once: bool
     order: float  # that the steps' bias is assured of
 
-    def valuation(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> Valuation:
+    def valuation(self, measured: Sequence[Measurement], weights: Mapping[int, float]) -> Valuation:
         """The weighted sum of these scenarios' values.
 
         Each lies within half of its gap of the middle, so the gaps add up by the weights' sizes.
@@ -116,7 +116,9 @@ class Judge(NamedTuple):
         dates = self._dates_error(measured, open_ones) / 2
         steps = self.step_bias(measured, open_ones)
         errors = Errors(noise, gap - noise, abs(dates), steps.left)
-        stderr = math.hypot(max(Mean.of(bound).stderr for bound in bounds), steps.change.stderr)
+        stderr = math.hypot(
+            max(SampleMean.of(bound).stderr for bound in bounds), steps.change.stderr
+        )
         value += steps.change.value + (dates if math.isfinite(dates) else 0)
         return Valuation(value, stderr, errors)
 
@@ -124,39 +126,41 @@ class Judge(NamedTuple):
         """The reward at time 0, if that is a date of exercise."""
         return float(paths.first_reward[0]) if self.may_stop_at_once else -math.inf
 
-    def _stops_at_once(self, measured: Measured) -> bool:
+    def _stops_at_once(self, measured: Measurement) -> bool:
         """Whether the reward at time 0 is above all that the value of going on can be."""
         if not self.may_stop_at_once:
             return False
-        upper, alone = Mean.of(measured.paths.upper), ([measured], {0: 1})
+        upper, alone = SampleMean.of(measured.paths.upper), ([measured], {0: 1})
         steps = self.step_bias(*alone)
         unseen = self._dates_error(*alone) + steps.change.reach + steps.left
         return self.at_once(measured.paths) >= upper.value + _SEEN * upper.stderr + unseen
 
-    def _dates_error(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> float:
+    def _dates_error(self, measured: Sequence[Measurement], weights: Mapping[int, float]) -> float:
         """What exercise at any time adds, with its sign, from what thinning the dates loses."""
         if not (self.is_american and weights):
             return 0.0
         own, losses = measured[0].paths, {k: measured[k].paths for k in weights}
-        once = Mean.of(own.lower - own.lower_by_halves)
-        again = Mean.of(own.lower_by_halves - own.lower_by_quarters)
+        once = SampleMean.of(own.lower - own.lower_by_halves)
+        again = SampleMean.of(own.lower_by_halves - own.lower_by_quarters)
         ratio = _ROUGH_RATIO
         if once.value > _SEEN * once.stderr:  # the nearest to it that the sample allows
             low, high = ((again.value + k * again.stderr) / once.value for k in (-1, CONFIDENCE))
             ratio = min(max(ratio, low), high, _SMOOTH_RATIO)
         if ratio < _LEAST_RATIO:
             return math.inf
-        loss = Mean.of(sum(weights[k] * (x.lower - x.lower_by_halves) for k, x in losses.items()))
+        loss = SampleMean.of(
+            sum(weights[k] * (x.lower - x.lower_by_halves) for k, x in losses.items())
+        )
         most = math.copysign(abs(loss.value) + loss.stderr, loss.value if len(weights) > 1 else 1)
         # Below the rough ratio this is a geometric series. Above it the two orders are mixed.
         series = (_SMOOTH_RATIO - 1) / (min(ratio, _ROUGH_RATIO) - 1)
         return most * float(np.interp(ratio, [_ROUGH_RATIO, _SMOOTH_RATIO], [series, 1]))
 
-    def step_bias(self, measured: Sequence[Measured], weights: Mapping[int, float]) -> StepBias:
+    def step_bias(self, measured: Sequence[Measurement], weights: Mapping[int, float]) -> StepBias:
         checks = [(w, x) for k, w in weights.items() if (x := measured[k].checked)]
         if not checks:
-            return StepBias(Mean(0, 0), 0, 0)
-        finest = Mean.of(sum(w * x.finest for w, x in checks) / (2**self.order - 1))
-        change = Mean.of(sum(w * (x.finer + x.finest) for w, x in checks))
+            return StepBias(SampleMean(0, 0), 0, 0)
+        finest = SampleMean.of(sum(w * x.finest for w, x in checks) / (2**self.order - 1))
+        change = SampleMean.of(sum(w * (x.finer + x.finest) for w, x in checks))
         left = abs(finest.value) + finest.stderr + _SECOND_ORDER * abs(change.value)
         return StepBias(change, left, finest.stderr)

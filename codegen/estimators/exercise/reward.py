@@ -34,7 +34,7 @@ from ...symbolic.building import replaced, substituted
 from ...symbolic.trees import symbols_in
 
 _MOST_BRANCHES = 8  # of a reward, that become features. The state tells the rest apart
-_MOST_GROUPS = 2  # of ranked features: a best and a worst
+_MOST_RANKINGS = 2  # of ranked features: a best and a worst
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def until(reward: sp.Expr, last: float) -> sp.Expr:
 
 @np.errstate(all="ignore")
 def on_last_date(reward: sp.Expr, sde: SDE, at: Formulas) -> sp.Expr:
-    """The reward with its switches in time alone as `at` has them, so that checks see what is left."""
+    """The reward with its switches in time as `at` has them, so that checks see what is left."""
     parts = list(_outer_parts(reward))
     hidden = {e: sp.Dummy(real=True) for e in parts if isinstance(e, Functional)}
     switches = (
@@ -181,7 +181,7 @@ def _branches(
         elif isinstance(part, sp.Abs | sp.Heaviside | sp.sign):
             branches.append(part.args[0])
     useful = [e for e in dict.fromkeys(branches) if len(variables(e)) > 1]
-    return tuple(useful[:_MOST_BRANCHES]), tuple(groups[:_MOST_GROUPS])
+    return tuple(useful[:_MOST_BRANCHES]), tuple(groups[:_MOST_RANKINGS])
 
 
 @np.errstate(all="ignore")

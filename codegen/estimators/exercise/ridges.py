@@ -19,7 +19,7 @@ _SHARPNESS = 0.7, 20.0  # of a candidate: the least and the most, per deviation 
 _STRAIGHT = 8  # of its widths from its bend, a ridge is a straight line
 _COLD_STEPS, _WARM_STEPS = 12, 6  # the most in a fit: without a start, and from a near fit
 _DAMPING = 1e-3  # of the first Levenberg-Marquardt step
-_STALLED = 0.05  # a step that takes less than this share off the squared error is the last
+_SLIGHT_GAIN = 0.05  # a step that takes less than this share off the squared error is the last
 
 
 class Fit(NamedTuple):
@@ -143,7 +143,7 @@ class Regression:
                 trial, damping = (
                     (tried, damping / 5) if tried.error < trial.error else (trial, damping * 10)
                 )
-            if trial.error > (1 - _STALLED) * before.error:
+            if trial.error > (1 - _SLIGHT_GAIN) * before.error:
                 break
         return trial
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ...runtime.kernels.exercise import CHECKED_GRIDS, PathResults
 from ..problem.differences import Differences, is_fixed
 from ..problem.wrt import Wanted
-from .errors import CONFIDENCE, Measured, Valuation
+from .errors import CONFIDENCE, Measurement, Valuation
 from .policy import FitSize, Policy, fitted_policy
 from .right import Right
 from .sampler import BranchSampler
@@ -34,7 +34,7 @@ class Effort(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Round:
+class PolicyRound:
     """Each scenario's policy, and what its paths have given. The first is the one asked for."""
 
     right: Right
@@ -42,16 +42,16 @@ class Round:
     number: int
     samplers: Sequence[BranchSampler]
     policies: Sequence[Policy]
-    measured: Sequence[Measured] = ()
+    measured: Sequence[Measurement] = ()
     differences: Differences | None = None
 
     @classmethod
-    def fitted(cls, right: Right, effort: Effort, number: int) -> "Round":
+    def fitted(cls, right: Right, effort: Effort, number: int) -> "PolicyRound":
         sampler = right.sampler(effort.dates, effort.parts)
         policy = fitted_policy(sampler, effort.fit_size(sampler), _stream(number, _FIT), None)
         return cls(right, effort, number, [sampler], [policy])
 
-    def with_derivatives(self) -> "Round":
+    def with_derivatives(self) -> "PolicyRound":
         """The round with its bumped scenarios. Each has its own policy, and the same noise."""
         differences = self.right.differences(self.effort.shrinking)
         first, like, stream = self.samplers[0], self.policies[0], _stream(self.number, _FIT)
@@ -69,7 +69,7 @@ class Round:
     def checked_paths(self) -> int:
         return len(checked.lower) if (checked := self.measured[0].checked) else 0
 
-    def grown(self, paths: int, checked: int) -> "Round":
+    def grown(self, paths: int, checked: int) -> "PolicyRound":
         """The round with so many paths for the bounds, and so many for the check of the steps."""
         measured = []
         for k, (sampler, policy) in enumerate(zip(self.samplers, self.policies, strict=True)):
@@ -83,7 +83,7 @@ class Round:
                 own = replace(task, stream=_stream(self.number, _CHECK), paths=range(checked))
                 own = replace(own, schedule=finer, grids=CHECKED_GRIDS, inner=_CHECK_INNER)
                 check = sampler.continued(own, old_check)
-            measured.append(Measured(sampler.continued(task, old), check))
+            measured.append(Measurement(sampler.continued(task, old), check))
         return replace(self, measured=measured)
 
     def steps_for(self, paths: int, checked: int) -> float:

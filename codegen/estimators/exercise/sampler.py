@@ -14,8 +14,8 @@ from ...runtime.solver.monitor import NEAR_EDGE, DomainError
 from ..planning.drawing import PayoffError
 from ..planning.run import Run
 from ..sampling.task import BLOCK, Scenario
-from .schedule import Schedule
-from .task import BranchTask, Walked
+from .schedule import DatedGrid
+from .task import Branched, BranchTask
 
 _TASK_WORK = 1e9  # operations in a task: about 30 ms, so that Ctrl-C is prompt
 _WORTH_THREADS = 1e8  # operations, below which a sample stays on the caller's thread
@@ -28,7 +28,7 @@ class BranchSampler:
 
     run: Run
     scenario: Scenario
-    schedule: Schedule
+    schedule: DatedGrid
     floor: float
 
     @property
@@ -65,7 +65,7 @@ class BranchSampler:
 
         tasks = [whole] if size >= len(paths) else map(part, range(0, len(paths), size))
         pool, module = self.run.call.pool, self.run.compiled.module
-        walked: Iterable[Walked]
+        walked: Iterable[Branched]
         if work < 2 * _WORTH_THREADS:  # a fit makes many such calls, too brief to send anywhere
             walked = (task.run(module) for task in tasks)
         else:
@@ -81,7 +81,7 @@ class BranchSampler:
             return begun
         return PathResults(*np.hstack([begun, self.results(replace(whole, paths=paths))]))
 
-    def checked(self, done: Walked, each: float) -> Walked:
+    def checked(self, done: Branched, each: float) -> Branched:
         """Count a task's work, of so much for `each` path, and raise if any path failed."""
         run, count = self.run, done.results.shape[1]
         run.call.budget.spend(done.steps, max(1, round(each * count / max(done.steps, 1))))

@@ -14,7 +14,7 @@ _SAME_STEP = 1e-9  # steps whose lengths differ by less, relatively, differ only
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class DatedGrid:
     """Cells from time 0, each of so many equal steps. Some of their ends are dates of exercise."""
 
     nodes: np.ndarray  # the cells' ends
@@ -35,11 +35,11 @@ class Schedule:
         """The most steps between two dates."""
         return int(np.diff(self.marks, prepend=0).max()) * self.parts
 
-    def divided(self, parts: int) -> "Schedule":
+    def divided(self, parts: int) -> "DatedGrid":
         """The same dates, with each step in so many parts."""
         return replace(self, parts=self.parts * parts)
 
-    def stretched(self, cuts: Sequence[float], moved: Sequence[float]) -> "Schedule":
+    def stretched(self, cuts: Sequence[float], moved: Sequence[float]) -> "DatedGrid":
         """The schedule after a bump has moved its cuts."""
         return self if cuts == moved else replace(self, nodes=np.interp(self.nodes, cuts, moved))
 
@@ -70,7 +70,7 @@ class Schedule:
 
 def schedule_of(
     dates: np.ndarray, sparsity: np.ndarray, cuts: Sequence[float], mesh: np.ndarray | None
-) -> Schedule:
+) -> DatedGrid:
     """The schedule with a node on each date and cut, and steps no longer than the mesh's there."""
     slack, times = TWIN_TIMES * dates[-1], np.asarray(cuts)[1:]
     nearest = dates[np.searchsorted(dates, times - slack).clip(max=len(dates) - 1)]
@@ -82,7 +82,7 @@ def schedule_of(
         finer = np.interp(np.arange(ends[-1] + 1), ends, places)
         nodes, given = np.interp(finer, np.arange(len(mesh)), mesh), nodes
         nodes[ends] = given
-    return Schedule(nodes, np.searchsorted(nodes, dates), sparsity)
+    return DatedGrid(nodes, np.searchsorted(nodes, dates), sparsity)
 
 
 def dates_for_any_time(

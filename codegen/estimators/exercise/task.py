@@ -17,10 +17,10 @@ from ...runtime.random.jump_noise import JumpOverrides
 from ...runtime.solver.failures import blank_report
 from ...runtime.targets.target import WIDEST
 from ..sampling.sobol import MOST_DIMENSIONS, first_points
-from .schedule import Schedule
+from .schedule import DatedGrid
 
 
-class Walked(NamedTuple):
+class Branched(NamedTuple):
     """What a task gives."""
 
     results: np.ndarray  # (field of `PathResults`, path)
@@ -34,7 +34,7 @@ class BranchTask:
     source: str
     packed: np.ndarray
     x0: np.ndarray
-    schedule: Schedule  # on the finest of the grids
+    schedule: DatedGrid  # on the finest of the grids
     fit: Continuation
     seed: int
     stream: int
@@ -47,7 +47,7 @@ class BranchTask:
     only: int | None = None  # the one interval to walk, if not all
     starts: np.ndarray | None = None  # of that interval: (carried number, path)
 
-    def run(self, module: ModuleType, stop: threading.Event | None = None) -> Walked:
+    def run(self, module: ModuleType, stop: threading.Event | None = None) -> Branched:
         if stop is not None and stop.is_set():
             raise CancelledError
         model, count, dates = module.MODELS[0], len(self.paths), len(self.schedule.marks)
@@ -77,7 +77,7 @@ class BranchTask:
             reports=Reports(report),
         )
         module.EXERCISE(job)
-        return Walked(out, records, report, int(taken[0]))
+        return Branched(out, records, report, int(taken[0]))
 
     def _branches(self, module: ModuleType) -> Branches:
         model, steps = module.MODELS[0], self.schedule.longest
