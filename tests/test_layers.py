@@ -13,7 +13,7 @@ SOURCE = ROOT / "codegen"
 ORDER = ["runtime", "output", "symbolic", "model", "flows", "time_dependence", "structure"]
 ORDER += ["evaluation", "calculus", "analysis", "smoothing", "program", "schemes", "boundaries"]
 ORDER += ["steps", "payoffs", "events", "loops", "emit", "native", "compiler", "estimators"]
-ORDER += ["studies", "models", "commands"]
+ORDER += ["inference", "studies", "models", "commands"]
 MOST_FILES = 25  # beside `__init__.py`: a listing that fits on a screen
 
 UPWARD = {

@@ -1,0 +1,1 @@
+"""Models and data: likelihoods, filters and fits."""
