@@ -18,6 +18,7 @@ from ..steps.program import Pricing, Program
 from ..symbolic.building import substituted
 from ..symbolic.discontinuities import find_discontinuity
 from ..symbolic.trees import symbols_in
+from ..time_dependence.pieces import freeze_pieces
 from .fixings import with_sums
 from .forms import check_nesting, is_affine_in, lone_barrier
 from .given_survival import given_survival
@@ -42,6 +43,9 @@ def with_payoffs(
     tracker = Tracker(program, is_reward)
     formulas = smoothing.payoffs if smoothing else wanted
     values = [_value(e, tracker, smoothing) for e in formulas[: len(payoffs)]]
+    if is_reward and (t := tracker.sde.time):  # the best time may be one at which it switches
+        reward = tracker.tracked(with_sums(payoffs[0], tracker.sde))
+        freeze_pieces(reward, t, tracker.span.moving, tracker.span.breakpoints)
     is_continuous = tracker.continuous  # a control may jump, since none is differentiated
     values += [_value(e, tracker, smoothing) for e in formulas[len(payoffs) :]]
     tracked = functionals_in([with_sums(payoff, tracker.sde) for payoff in payoffs])

@@ -8,7 +8,7 @@ import numpy as np
 from ...model.tables import Table
 from ..problem.wrt import Wanted, title_of
 from ..result import Estimate, Gradient, Level, Sensitivity
-from .errors import CONFIDENCE, Errors, SampleMean
+from .errors import CONFIDENCE, Errors
 from .policy import SHOWN_PATHS
 from .rounds import PolicyRound
 from .search import EffortSearch, Goal
@@ -117,7 +117,7 @@ def _chances(found: PolicyRound) -> tuple[np.ndarray, np.ndarray]:
         found.measured[0].paths,
         found.samplers[0].schedule.dates,
     )
-    if judge.at_once(paths) >= SampleMean.of(paths.lower).value:
+    if judge.may_stop_at_once and judge.first_chance(paths):
         return np.append(0, dates), np.append(1.0, np.zeros(len(dates)))
     count = int(np.clip(found.paths * found.effort.inner // 4, *_CENSUS_PATHS))
     chances = np.bincount(found.census(count).stop.astype(int), minlength=len(dates)) / count

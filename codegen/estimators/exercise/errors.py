@@ -9,7 +9,7 @@ import numpy as np
 from ...runtime.kernels.exercise import PathResults
 
 CONFIDENCE = 2  # standard errors, by which the bounds are widened: as for a 95% interval
-_SEEN = 3  # standard errors, beyond which the loss from thinning the dates is not noise
+SEEN = 3  # standard errors, beyond which a mean is not noise
 # Thinning the dates twice loses (1 + 2^p) times as much as once, if the error has the order p. The
 # policy is not refitted for it, which raises a ratio of 2 to about 2.2 and the loss with it.
 _SMOOTH_RATIO, _LEAST_RATIO = 2.2, 1.1
@@ -91,6 +91,7 @@ class Judge(NamedTuple):
     is_american: bool
     may_stop_at_once: bool
     order: float  # that the steps' bias is assured of
+    unresolved: float = 0  # what the dates may miss altogether
 
     def valuation(self, measured: Sequence[Measurement], weights: Mapping[int, float]) -> Valuation:
         """The weighted sum of these scenarios' values.
@@ -126,6 +127,12 @@ class Judge(NamedTuple):
         """The reward at time 0, if that is a date of exercise."""
         return float(paths.first_reward[0]) if self.may_stop_at_once else -math.inf
 
+    def first_chance(self, paths: PathResults) -> float:
+        """The chance that the policy stops as early as it can."""
+        if self.at_once(paths) >= paths.lower.mean():
+            return 1.0
+        return 0.0 if self.may_stop_at_once else float(np.mean(paths.stop == 0))
+
     def _stops_at_once(self, measured: Measurement) -> bool:
         """Whether the reward at time 0 is above all that the value of going on can be."""
         if not self.may_stop_at_once:
@@ -133,17 +140,19 @@ class Judge(NamedTuple):
         upper, alone = SampleMean.of(measured.paths.upper), ([measured], {0: 1})
         steps = self.step_bias(*alone)
         unseen = self._dates_error(*alone) + steps.change.reach + steps.left
-        return self.at_once(measured.paths) >= upper.value + _SEEN * upper.stderr + unseen
+        return self.at_once(measured.paths) >= upper.value + SEEN * upper.stderr + unseen
 
     def _dates_error(self, measured: Sequence[Measurement], weights: Mapping[int, float]) -> float:
         """What exercise at any time adds, with its sign, from what thinning the dates loses."""
         if not (self.is_american and weights):
             return 0.0
+        if self.unresolved:
+            return self.unresolved * sum(map(abs, weights.values()))
         own, losses = measured[0].paths, {k: measured[k].paths for k in weights}
         once = SampleMean.of(own.lower - own.lower_by_halves)
         again = SampleMean.of(own.lower_by_halves - own.lower_by_quarters)
         ratio = _ROUGH_RATIO
-        if once.value > _SEEN * once.stderr:  # the nearest to it that the sample allows
+        if once.value > SEEN * once.stderr:  # the nearest to it that the sample allows
             low, high = ((again.value + k * again.stderr) / once.value for k in (-1, CONFIDENCE))
             ratio = min(max(ratio, low), high, _SMOOTH_RATIO)
         if ratio < _LEAST_RATIO:

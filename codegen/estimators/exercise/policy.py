@@ -30,15 +30,15 @@ class FitSize(NamedTuple):
     @classmethod
     def of(cls, sampler: BranchSampler, ridges: int, inner: int, least: int) -> "FitSize":
         """The size with enough paths for so many ridges, and at `least` so many."""
-        paths = max(_PATHS_PER_WEIGHT * _weight_count(sampler, ridges), _FEWEST_FITTED, least)
+        paths = max(_PATHS_PER_WEIGHT * _unknowns(sampler, ridges), _FEWEST_FITTED, least)
         return cls(ridges, BLOCK * math.ceil(paths / BLOCK), inner)
 
     def regression_work(self, sampler: BranchSampler) -> float:
         """The operations of the regressions, for each path."""
-        return _PASSES * _weight_count(sampler, self.ridges) ** 2 * len(sampler.schedule.marks)
+        return _PASSES * _unknowns(sampler, self.ridges) ** 2 * len(sampler.schedule.marks)
 
 
-def _weight_count(sampler: BranchSampler, ridges: int) -> int:
+def _unknowns(sampler: BranchSampler, ridges: int) -> int:
     return ridges * (min(sampler.features - 1, MOST_INPUTS) + 2)
 
 
@@ -61,7 +61,7 @@ def fitted_policy(
     Each fit starts from the next date's, or from that of a policy which it is `like`.
     """
     module, dates = sampler.run.compiled.module, len(sampler.schedule.marks)
-    weights = np.zeros((dates, size.ridges * (sampler.features + 2) + 2 * sampler.features + 1))
+    weights = np.zeros((dates, sampler.weight_count(size.ridges)))
     continuation = Continuation(size.ridges, weights.ravel(), sampler.floor)
     task = sampler.task(continuation, stream, range(size.paths), size.inner)
     records = _recorded(sampler, size, stream, continuation._replace(ridges=0))
@@ -94,6 +94,6 @@ def _recorded(
     """
     spread = 1 + 1 / math.sqrt(max(sampler.run.compiled.model.noise.draws, 1))
     task = sampler.task(blank, stream, range(size.paths), 0)
-    task = replace(task, eagerness=_EAGERNESS, spread=spread, is_recorded=True)
+    task = replace(task, eagerness=_EAGERNESS, spread=spread, recorded=range(sampler.rows))
     work = sampler.work(0) + size.regression_work(sampler)
     return sampler.checked(task.run(sampler.run.compiled.module), work).records

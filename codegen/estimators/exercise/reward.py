@@ -146,9 +146,9 @@ def _has_accrued(term: sp.Expr, moving: set[sp.Symbol | None]) -> bool:
 
 
 def _is_discount(factor: sp.Expr, sde: SDE) -> bool:
-    """Whether it is the exponential of a function of time and of integrals."""
-    read = (e for e in _outer_parts(factor) if isinstance(e, Functional) or e in sde.state)
-    return isinstance(factor, sp.exp) and all(isinstance(e, TimeIntegral) for e in read)
+    """Whether it is the exponential of some integrals, and perhaps of time."""
+    read = {type(e) for e in _outer_parts(factor) if isinstance(e, Functional) or e in sde.state}
+    return isinstance(factor, sp.exp) and read == {TimeIntegral}
 
 
 def _outer_parts(e: sp.Basic) -> Iterator[sp.Basic]:

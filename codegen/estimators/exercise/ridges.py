@@ -12,12 +12,15 @@ import numpy as np
 _DISTINCT = 1e-10  # of a feature's variance: with less of its own, it repeats earlier ones
 _INFORMATIVE = 1e-4  # likewise: with less, it serves the linear part but no ridge
 _VARYING = 1e-12  # of a feature's size: a smaller deviation is rounding
+_LEAST_VARIANCE = 1e-100  # of a feature, so that no weight overflows where it is larger
 MOST_INPUTS = 12  # of a ridge. The work of a fit goes as their square
 _REGULARISED = 1e-10  # of the normal equations' diagonal, which keeps them solvable
 _CANDIDATES = 24  # for each ridge that is added
 _SHARPNESS = 0.7, 20.0  # of a candidate: the least and the most, per deviation of its input
 _STRAIGHT = 8  # of its widths from its bend, a ridge is a straight line
 _COLD_STEPS, _WARM_STEPS = 12, 6  # the most in a fit: without a start, and from a near fit
+_BEYOND = 4  # times the range of its targets, that a fit may go past them, as a call's does
+_SHARPEST = 1e8  # widths of a ridge across the paths: more come of a feature that had no spread
 _DAMPING = 1e-3  # of the first Levenberg-Marquardt step
 _SLIGHT_GAIN = 0.05  # a step that takes less than this share off the squared error is the last
 
@@ -25,6 +28,7 @@ _SLIGHT_GAIN = 0.05  # a step that takes less than this share off the squared er
 class Fit(NamedTuple):
     """A fitted function of the features less their `centres`."""
 
+    limits: tuple[float, float]  # of its values
     centres: np.ndarray
     linear: np.ndarray  # the constant, and then each feature's weight
     heights: np.ndarray  # of the ridges
@@ -34,7 +38,7 @@ class Fit(NamedTuple):
         """The weights of one date, as a `Continuation` with so many ridges lays them out."""
         ridges = np.zeros((count, self.ridges.shape[1] + 1))
         ridges[: len(self.heights)] = np.column_stack([self.heights, self.ridges])
-        return np.concatenate([self.centres, self.linear, ridges.ravel()])
+        return np.concatenate([self.limits, self.centres, self.linear, ridges.ravel()])
 
 
 class _Trial(NamedTuple):
@@ -106,7 +110,10 @@ class Regression:
         linear, heights = np.split(trial.weights, [len(self.linear)])
         slopes = np.append(linear[0], linear[1:] @ self.whitening)
         ridges = np.column_stack([trial.ridges[:, 0], trial.ridges[:, 1:] @ self.projection])
-        return Fit(self.centres, slopes, heights, ridges), trial.residuals
+        values = self.targets[self.scales > 0] / self.scales[self.scales > 0]
+        low, high = (values.min(), values.max()) if values.size else (0, 0)
+        limits = low - _BEYOND * (high - low), high + _BEYOND * (high - low)
+        return Fit(limits, self.centres, slopes, heights, ridges), trial.residuals
 
     def _carried_over(self, like: Fit | None) -> np.ndarray:
         """Those of another fit's ridges that bend among these paths, in these inputs."""
@@ -116,7 +123,8 @@ class Regression:
         offsets = like.ridges[:, 0] + slopes @ (self.centres - like.centres)
         ridges = np.column_stack([offsets, slopes @ (self.covariance @ self.projection.T)])
         z = ridges @ self.inputs
-        return np.asarray(ridges[(z.min(1) < _STRAIGHT) & (z.max(1) > -_STRAIGHT)])
+        bends = (z.min(1) < _STRAIGHT) & (z.max(1) > -_STRAIGHT) & (np.ptp(z, 1) < _SHARPEST)
+        return np.asarray(ridges[bends])
 
     def _weighted(self, ridges: np.ndarray) -> _Trial:
         arguments = ridges @ self.inputs
@@ -176,7 +184,7 @@ def _whitening(covariance: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray,
     for k, variance in enumerate(covariance.diagonal()):
         overlaps = rows @ covariance[k]
         own = variance - overlaps @ overlaps
-        if own > _DISTINCT * variance and variance > (_VARYING * centres[k]) ** 2:
+        if own > _DISTINCT * variance and variance > (_VARYING * centres[k]) ** 2 + _LEAST_VARIANCE:
             row = -overlaps @ rows
             row[k] += 1
             rows = np.concatenate([rows, [row / np.sqrt(own)]])

@@ -75,9 +75,8 @@ class Right:
             return dates, np.full(len(dates), 2)
         sde, whole, cuts = self.problem.sde, self.reward.whole, self.run.compiled.cuts
         switches = bool(sde.time and find_discontinuity(whole, [sde.time], sde.domain))
-        if switches or whole.has(Fixing) or self.run.compiled.setup.dated:
-            return dates_for_any_time(count, cuts, before=True, after=switches)
-        return dates_for_any_time(count, [0, self.problem.T], before=False, after=False)
+        may_jump = switches or whole.has(Fixing) or bool(self.run.compiled.setup.dated)
+        return dates_for_any_time(count, cuts, may_jump)
 
     @cached_property
     def floor(self) -> float:
@@ -86,28 +85,22 @@ class Right:
             least = self.run.compiled.ranges.running(self.reward.rest).low
         return 0.0 if self.reward.paid == 0 and least >= 0 else -math.inf
 
-    def sampler(self, dates: int, parts: int) -> BranchSampler:
-        """The sampler of the scenario asked for, with each step of the mesh in so many parts."""
+    def sampler(self, dates: int, parts: int, scenario: Scenario | None = None) -> BranchSampler:
+        """The sampler of a scenario, or of the one asked for, with each step in so many parts."""
         compiled, mesh = self.run.compiled, self.run.mesh
-        nodes = (
-            None
-            if compiled.is_exact and mesh.cells < len(compiled.cuts)
-            else mesh.times(2**mesh.first_level)
-        )
-        schedule = schedule_of(*self.dates(dates), compiled.cuts, nodes).divided(parts)
-        return BranchSampler(self.run, compiled.base, schedule, self.floor)
-
-    def bumped(self, sampler: BranchSampler, scenario: Scenario) -> BranchSampler:
-        """The sampler of another scenario."""
-        cuts = sampler.scenario.cuts
-        if self.given_dates and scenario.cuts != cuts:
+        scenario, is_unrefined = scenario or compiled.base, mesh.cells < len(compiled.cuts)
+        nodes = None if compiled.is_exact and is_unrefined else mesh.times(2**mesh.first_level)
+        if not self.given_dates:  # its dates move with the cuts
+            grid = schedule_of(*self.dates(dates), compiled.cuts, nodes)
+            grid = grid.stretched(compiled.cuts, scenario.cuts)
+        elif scenario.cuts[-1] == compiled.cuts[-1]:
+            grid = schedule_of(*self.dates(dates), scenario.cuts, nodes)
+        else:
             raise ValueError(
-                "wrt holds the horizon or a date, but the dates of exercise are fixed and their "
-                "order could change. Remove it, and value the contract again with its dates moved"
+                "wrt holds the horizon, but the dates of exercise are fixed. Remove it, and value "
+                "the contract again with its dates moved"
             )
-        return replace(
-            sampler, scenario=scenario, schedule=sampler.schedule.stretched(cuts, scenario.cuts)
-        )
+        return BranchSampler(self.run, scenario, grid.divided(parts), self.floor)
 
     def differences(self, shrinking: float) -> Differences:
         """The scenarios of the derivatives, with each free bump so many times smaller."""

@@ -8,14 +8,16 @@ from typing import NamedTuple
 from ...runtime.kernels.exercise import CHECKED_GRIDS, PathResults
 from ..problem.differences import Differences, is_fixed
 from ..problem.wrt import Wanted
-from .errors import CONFIDENCE, Measurement, Valuation
+from .errors import CONFIDENCE, Judge, Measurement, Valuation
+from .hindsight import unresolved_gain
 from .policy import FitSize, Policy, fitted_policy
 from .right import Right
 from .sampler import BranchSampler
 
 _FIRST_STREAM = 1024  # beyond those of every other estimator
-_FIT, _BOUNDS, _CHECK, _CENSUS, _STREAMS = range(5)  # the streams of a round
+_FIT, _BOUNDS, _CHECK, _CENSUS, _HINDSIGHT, _STREAMS = range(6)  # the streams of a round
 _CHECK_INNER = 16  # inner samples in the check of the steps, whose differences need no more
+_ACROSS = 0.5  # change in the chance of stopping at first, from which bumps span the region's edge
 _FIT_INNER = 4  # times fewer inner samples for a fit, which averages over its paths too
 
 
@@ -42,6 +44,7 @@ class PolicyRound:
     number: int
     samplers: Sequence[BranchSampler]
     policies: Sequence[Policy]
+    unresolved: float  # as a `Judge` takes it
     measured: Sequence[Measurement] = ()
     differences: Differences | None = None
 
@@ -49,13 +52,17 @@ class PolicyRound:
     def fitted(cls, right: Right, effort: Effort, number: int) -> "PolicyRound":
         sampler = right.sampler(effort.dates, effort.parts)
         policy = fitted_policy(sampler, effort.fit_size(sampler), _stream(number, _FIT), None)
-        return cls(right, effort, number, [sampler], [policy])
+        gain = 0.0 if right.given_dates else unresolved_gain(sampler, _stream(number, _HINDSIGHT))
+        return cls(right, effort, number, [sampler], [policy], gain)
 
     def with_derivatives(self) -> "PolicyRound":
         """The round with its bumped scenarios. Each has its own policy, and the same noise."""
         differences = self.right.differences(self.effort.shrinking)
         first, like, stream = self.samplers[0], self.policies[0], _stream(self.number, _FIT)
-        samplers = [self.right.bumped(first, each) for each in differences.scenarios[1:]]
+        samplers = [
+            self.right.sampler(self.effort.dates, self.effort.parts, each)
+            for each in differences.scenarios[1:]
+        ]
         size = self.effort.fit_size(first)
         policies = [like, *(fitted_policy(each, size, stream, like) for each in samplers)]
         wider = replace(self, samplers=[first, *samplers], policies=policies)
@@ -97,23 +104,32 @@ class PolicyRound:
         return sampler.results(sampler.task(self.policies[0].continuation, stream, range(paths), 0))
 
     @property
+    def judge(self) -> Judge:
+        return self.right.judge._replace(unresolved=self.unresolved)
+
+    @property
     def value(self) -> Valuation:
-        return self.right.judge.valuation(self.measured, {0: 1})._replace(margin=CONFIDENCE)
+        return self.judge.valuation(self.measured, {0: 1})._replace(margin=CONFIDENCE)
 
     def derivative(self, wanted: Wanted) -> Iterator[Valuation]:
-        """Its valuation, or one for each value of a table. A free bump is extrapolated to 0."""
+        """Its valuation, or one for each value of a table. A free bump is extrapolated to 0.
+
+        On the edge of the exercise region the second derivative jumps. Across it a first
+        difference errs as the bump, and a second one by as much as itself.
+        """
         assert self.differences
         for difference in self.differences.weights[wanted]:
-            fine, coarse = (
-                self.right.judge.valuation(self.measured, all_weights(each))
-                for each in (difference.fine, difference.coarse)
-            )
-            if is_fixed(self.right.run.compiled, wanted):
-                yield fine
-            else:
-                error = (coarse.value - fine.value) / 3  # it goes as the bump squared
-                errors = fine.errors._replace(bump=abs(error))
-                yield fine._replace(value=fine.value - error, errors=errors)
+            stencils = all_weights(difference.fine), all_weights(difference.coarse)
+            fine, coarse = (self.judge.valuation(self.measured, each) for each in stencils)
+            used = (self.measured[k].paths for each in stencils for k in each)
+            chances, change = list(map(self.judge.first_chance, used)), coarse.value - fine.value
+            if max(chances) - min(chances) > _ACROSS:
+                error = abs(change) + isinstance(wanted, tuple) * abs(fine.value)
+                dates = self.value.errors.dates * sum(map(abs, stencils[0].values()))
+                yield fine._replace(errors=fine.errors._replace(bump=error, dates=dates))
+            else:  # the error goes as the bump squared
+                value = fine.value - change / 3 * (not is_fixed(self.right.run.compiled, wanted))
+                yield fine._replace(value=value, errors=fine.errors._replace(bump=abs(change) / 3))
 
 
 def all_weights(bumped: Mapping[int, float]) -> dict[int, float]:

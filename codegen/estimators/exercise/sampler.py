@@ -41,6 +41,10 @@ class BranchSampler:
         """The numbers that a fit keeps of a path on each date."""
         return int(self.run.compiled.module.CARRIED + 3 + self.features)
 
+    def weight_count(self, ridges: int) -> int:
+        """The weights of one date, in a `Continuation` with so many ridges."""
+        return ridges * (self.features + 2) + 2 * self.features + 3
+
     def work(self, ridges: int) -> float:
         """The operations for one branch of a path, on all its dates."""
         model, schedule = self.run.compiled.model, self.schedule
@@ -70,7 +74,7 @@ class BranchSampler:
             walked = (task.run(module) for task in tasks)
         else:
             walked = pool.results(tasks, module, brief=False)
-        found = [self.checked(done, each).results for done in walked]
+        found = [self.checked(done, each).paths for done in walked]
         return PathResults(*np.concatenate(found, axis=1))
 
     def continued(self, whole: BranchTask, begun: PathResults | None) -> PathResults:
@@ -83,12 +87,12 @@ class BranchSampler:
 
     def checked(self, done: Branched, each: float) -> Branched:
         """Count a task's work, of so much for `each` path, and raise if any path failed."""
-        run, count = self.run, done.results.shape[1]
+        run, count = self.run, len(done.paths.lower)
         run.call.budget.spend(done.steps, max(1, round(each * count / max(done.steps, 1))))
         run.call.budget.expect(0)
         run.store.near_edge |= bool(done.report[NEAR_EDGE])
         if cause := failure(run.compiled.model, run.compiled.setup, [done.report], count):
             raise DomainError(cause)
-        if not np.isfinite(PathResults(*done.results).lower).all():
+        if not np.isfinite(done.paths.lower).all():
             raise PayoffError(PAYOFF_NOT_FINITE)
         return done

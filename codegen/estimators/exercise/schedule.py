@@ -1,8 +1,10 @@
 """The dates of exercise and the steps between them, as the kernel takes them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -38,6 +40,12 @@ class DatedGrid:
     def divided(self, parts: int) -> "DatedGrid":
         """The same dates, with each step in so many parts."""
         return replace(self, parts=self.parts * parts)
+
+    def with_more_dates(self, times: int) -> "DatedGrid":
+        """The grid with so many times the dates, and steps that are no longer."""
+        places = np.arange(1, len(self.marks) * times + 1) / times
+        dates = np.interp(places, range(len(self.marks) + 1), [0, *self.dates])
+        return schedule_of(dates, np.zeros(len(dates)), self.nodes.tolist(), None)
 
     def stretched(self, cuts: Sequence[float], moved: Sequence[float]) -> "DatedGrid":
         """The schedule after a bump has moved its cuts."""
@@ -86,19 +94,19 @@ def schedule_of(
 
 
 def dates_for_any_time(
-    count: int, cuts: Sequence[float], before: bool, after: bool
+    count: int, cuts: Sequence[float], may_jump: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """About so many dates that stand for all times, and their sparsity.
 
-    The reward may jump on a cut, as at a dividend. So each cut is a date, and if asked so is the
-    moment `before` or `after` it. Those are kept however the dates are thinned.
+    Each cut is one. If the reward `may_jump` there, as at a dividend, so are the moments on either
+    side of it. All those are kept however the dates are thinned.
     """
     dates, sparsity = list[np.ndarray](), list[np.ndarray]()
-    for start, end in zip(cuts[:-1], cuts[1:], strict=True):
-        quarters = int(np.ceil(count / 4 * (end - start) / cuts[-1] - _SAME_STEP))
+    for start, end in pairwise(cuts):
+        quarters = max(math.ceil(count / 4 * (end - start) / cuts[-1] - _SAME_STEP), 1)
         moment = _MOMENT * (end - start)
-        sides = [start + moment] * after + [end - moment] * before
-        dates += [np.linspace(start, end, 4 * max(quarters, 1) + 1)[1:], np.array(sides)]
-        sparsity += [np.tile([0, 1, 0, 2], max(quarters, 1)), np.full(len(sides), 2)]
+        sides = [start + moment, end - moment] * may_jump
+        dates += [np.linspace(start, end, 4 * quarters + 1)[1:], np.array(sides)]
+        sparsity += [np.tile([0, 1, 0, 2], quarters), np.full(len(sides), 2)]
     order = np.argsort(np.concatenate(dates))
     return np.concatenate(dates)[order], np.concatenate(sparsity)[order]

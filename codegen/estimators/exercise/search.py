@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 from ...runtime.solver.monitor import DomainError
@@ -154,7 +155,7 @@ class EffortSearch:
         while True:
             factor = 1.0
             for target in self.targets(found):
-                change, left, noise = self.right.judge.step_bias(found.measured, target.weights)
+                change, left, noise = found.judge.step_bias(found.measured, target.weights)
                 rest = math.sqrt(max(target.found.stderr**2 - change.stderr**2, 0))
                 allowed = (
                     max(rest, (1 - _ROOM) / (2 * CONFIDENCE) * target.tol),
@@ -243,12 +244,13 @@ def _efforts_against(effort: Effort, target: Goal) -> Iterator[Effort]:
     pairs = list(zip(errors, _SHARES, strict=True))
     unit = room / max(sum(share for part, share in pairs if part > minor), 1)
     excesses = Errors(*(max(part / max(unit * share, minor), 1) for part, share in pairs))
-    yield _grown(effort, excesses, _MOST_GROWTH)
-    yield _grown(effort, excesses, 2)
-    yield _grown(effort, Errors(*(2 if part == max(errors) else 1 for part in errors)), 2)
+    grown = partial(_grown, effort, has_gap=errors.noise + errors.fit > _MINOR * minor)
+    yield grown(excesses, _MOST_GROWTH)
+    yield grown(excesses, 2)
+    yield grown(Errors(*(2 if part == max(errors) else 1 for part in errors)), 2)
 
 
-def _grown(effort: Effort, excesses: Errors, most: int) -> Effort:
+def _grown(effort: Effort, excesses: Errors, most: int, has_gap: bool) -> Effort:
     """The effort that should divide each error by its excess, with no size `most` times larger.
 
     The powers follow how fast each error was seen to fall with its size. A fit is as noisy as its
@@ -258,9 +260,9 @@ def _grown(effort: Effort, excesses: Errors, most: int) -> Effort:
     def doubled(factor: float) -> int:
         return int(2 ** math.ceil(math.log2(min(factor, most))))
 
-    # A poor fit inflates the dates' error, and each further date adds to the fit's.
+    # A poor fit inflates the dates' error, and each further date adds to any gap.
     more_dates = 1 if excesses.fit > excesses.dates else min(excesses.dates**1.1, most)
-    more_ridges = max(min(excesses.fit**0.75, 2), more_dates ** (1 / 3))
+    more_ridges = max(min(excesses.fit**0.75, 2), more_dates ** (has_gap / 3))
     return effort._replace(
         ridges=min(math.ceil(effort.ridges * more_ridges), _LIMITS.ridges),
         inner=effort.inner * doubled(max(excesses.noise**0.6, min(excesses.fit, 2))),

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...runtime.data.arguments import NOTHING
 from ...runtime.kernels.branching import STEERED_DRAWS, Branches, jump_dimensions
-from ...runtime.kernels.continuation import Continuation, feature_count
+from ...runtime.kernels.continuation import Continuation
 from ...runtime.kernels.exercise import ExerciseJob, PathResults
 from ...runtime.kernels.walks import Reports
 from ...runtime.random.jump_noise import JumpOverrides
@@ -23,8 +23,8 @@ from .schedule import DatedGrid
 class Branched(NamedTuple):
     """What a task gives."""
 
-    results: np.ndarray  # (field of `PathResults`, path)
-    records: np.ndarray  # (date, row, path), if they were asked for
+    paths: PathResults  # each an array
+    records: np.ndarray  # (date, row, path)
     report: np.ndarray
     steps: int
 
@@ -43,7 +43,7 @@ class BranchTask:
     grids: int = 1
     eagerness: float = 0
     spread: float = 1
-    is_recorded: bool = False
+    recorded: range = range(0)  # of the kernel's rows
     only: int | None = None  # the one interval to walk, if not all
     starts: np.ndarray | None = None  # of that interval: (carried number, path)
 
@@ -52,8 +52,7 @@ class BranchTask:
             raise CancelledError
         model, count, dates = module.MODELS[0], len(self.paths), len(self.schedule.marks)
         intervals, segments = self.schedule.rows
-        rows = module.CARRIED + 3 + feature_count(len(model.state), model.payoffs, module.RANKED)
-        records = np.empty((dates * self.is_recorded, rows, count))
+        records = np.empty((dates, len(self.recorded), count))
         out, taken = np.empty((len(PathResults._fields), count)), np.zeros(1, np.int64)
         report = blank_report(model, self.schedule.steps)
         job = ExerciseJob(
@@ -70,14 +69,15 @@ class BranchTask:
             packed=self.packed,
             branches=self._branches(module),
             fit=self.fit,
-            is_recorded=int(self.is_recorded),
+            first_recorded=self.recorded.start,
+            recorded=len(self.recorded),
             records=records.ravel(),
             out=out.ravel(),
             taken=taken,
             reports=Reports(report),
         )
         module.EXERCISE(job)
-        return Branched(out, records, report, int(taken[0]))
+        return Branched(PathResults(*out), records, report, int(taken[0]))
 
     def _branches(self, module: ModuleType) -> Branches:
         model, steps = module.MODELS[0], self.schedule.longest

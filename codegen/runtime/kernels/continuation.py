@@ -25,11 +25,12 @@ class Position(NamedTuple):
 class Continuation(NamedTuple):
     """For each date: paid + scale * (c + l . x + sum of a * sqrt(1 + (b + w . x)^2)).
 
-    Here x is the features less their centres, and the sum runs over the ridge functions.
+    Here x is the features less their centres, and the sum runs over the ridge functions. The
+    bracket is held between two limits, since a fit means little far beyond its data.
     """
 
     ridges: Scalar
-    weights: FlatArray  # for each date: the centres, c and l, then a, b and w for each ridge
+    weights: FlatArray  # for each date: two limits, the centres, c and l, then a, b and w by ridge
     floor: Scalar  # that no reward falls below, so that to stop there gains nothing
 
 
@@ -65,7 +66,7 @@ def _largest(values: Sequence[Lanes]) -> list[Lanes]:
 def value_of_going_on(fit: Continuation, date: Lanes, position: Position) -> Lanes:
     """Return the fitted value of not stopping on the date of this number."""
     weights, count = fit.weights, len(position.features)
-    first = date * (fit.ridges * (count + 2) + (2 * count + 1))
+    first = date * (fit.ridges * (count + 2) + (2 * count + 3)) + 2
     centred = [x - weights[first + i] for i, x in enumerate(position.features)]
 
     def affine(place: Lanes) -> Lanes:
@@ -79,4 +80,5 @@ def value_of_going_on(fit: Continuation, date: Lanes, position: Position) -> Lan
         place = first + ridge * (count + 2) + (2 * count + 1)
         z = affine(place + 1)
         total.set(fma(weights[place], sqrt(fma(z, z, 1.0)), total.get()))
-    return fma(position.scale, total.get(), position.paid)
+    held = at_most(at_least(total.get(), weights[first - 2]), weights[first - 1])
+    return fma(position.scale, held, position.paid)

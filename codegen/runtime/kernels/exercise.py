@@ -63,8 +63,10 @@ class ExerciseJob(NamedTuple):
     packed: FlatArray
     branches: Branches
     fit: Continuation
-    is_recorded: Scalar
-    records: OutputArray  # (date, row, path): the carried numbers, and then the `Position`
+    # The carried numbers and then the `Position` are rows, of which so many are recorded.
+    first_recorded: Scalar
+    recorded: Scalar
+    records: OutputArray  # (date, row, path)
     out: OutputArray  # (field of `PathResults`, path)
     taken: CounterArray  # one counter, of path-steps
     reports: Reports
@@ -244,12 +246,13 @@ class _Walker:
         return position_of(self.monitor.out.read(), len(self.model.state), self.ranked)
 
     def _record(self, number: Lanes, first: Lanes, values: Sequence[Lanes]) -> None:
-        """Write what a fit needs of a date, if that is wanted."""
+        """Write what is wanted of a date, if anything is."""
         job = self.job
-        with when(job.is_recorded > 0):
+        with when(job.recorded > 0):
             rows = rows_of(values, self.index.shape)
-            with repeat(rows.count) as i:
-                job.records[(number * rows.count + i) * job.paths + (first - job.first)] = rows[i]
+            with repeat(job.recorded) as i:
+                place = (number * job.recorded + i) * job.paths + (first - job.first)
+                job.records[place] = rows[job.first_recorded + i]
 
 
 def walk_branches(model: Model, ranked: Sequence[int], width: int, job: ExerciseJob) -> None:

@@ -34,7 +34,7 @@ def test_ridges_find_a_kink_along_any_direction_in_any_units(unit, offset):
 @given(st.integers(8, 300), st.floats(0.01, 0.99), st.sampled_from([1, 4, 64]))
 def test_every_segment_has_whole_cells_and_they_reach_each_date(count, cut, parts):
     cuts = [0, cut, 1]
-    dates, sparsity = dates_for_any_time(count, cuts, before=True, after=True)
+    dates, sparsity = dates_for_any_time(count, cuts, may_jump=True)
     schedule = schedule_of(dates, sparsity, cuts, np.linspace(0, 1, 41) ** 2).divided(parts)
     intervals, segments = (
         np.reshape(a, (-1, n)) for a, n in zip(schedule.rows, (7, 3), strict=True)

@@ -192,3 +192,40 @@ def test_a_seed_has_the_same_bits_on_any_workers_and_in_c():
     with ThreadPoolExecutor(3) as threads, ProcessPoolExecutor(2, get_context("spawn")) as pool:
         assert found(threads=2) == found(executor=threads) == found(executor=pool) == alone
     assert found(target="c") == alone
+
+
+@pytest.mark.slow
+def test_an_american_right_has_its_dates_where_the_reward_switches():
+    """A call that is never taken early: in a brief window, and on one date alone."""
+    windows = [(t > 0.3) & (t < 0.301), sp.Eq(t, 0.3)]
+    payoffs = [exercise(CALL * sp.Piecewise((1, each), (0, True))) for each in windows]
+    found = estimate(models.black_scholes, payoffs, 0.005, T=10, params={K: 100})
+    assert_converged(found, [black_scholes_call(T=T) for T in (0.301, 0.3)], tols=2)
+
+
+@pytest.mark.slow
+def test_what_falls_between_all_the_first_dates_is_not_missed():
+    """The put is nearly perpetual, and is decided in the first weeks of thirty years."""
+    power = 2 * 0.15 / 0.05**2
+    perpetual = 100 / (1 + power) * (power / (1 + power)) ** power
+    params = {K: 100, r: 0.15, "sigma": 0.05}
+    assert_converged(
+        estimate(models.black_scholes, exercise(PUT), 0.05, 30, params=params), perpetual, 2
+    )
+    assert_converged(
+        estimate(WALK, exercise(sp.sin(2 * sp.pi * t) + x / 1e4), 0.02, T=32), 1, tols=2
+    )
+    with pytest.warns(UserWarning, match="between the dates"):
+        band = estimate(
+            WALK, exercise(sp.Piecewise((1, abs(x - 1) < 1e-4), (0, True))), 0.01, budget=1e7
+        )
+    assert_between(band, 2 * norm.sf(1))
+
+
+@pytest.mark.slow
+def test_a_gamma_whose_bumps_span_the_edge_of_the_region_says_so():
+    """By QuantLib's QdFpAmericanEngine it is 0.0377 here, and 0 below 80.9."""
+    found = estimate(
+        models.black_scholes, exercise(PUT), 0.01, x0=81.5, params={K: 100}, wrt=[(S, S)]
+    )
+    assert abs(found.gradient[S, S].value - 0.0377) < found.gradient[S, S].bias < 0.05
