@@ -54,8 +54,8 @@ class _Once:
         return self._source
 
 
-class _Result:
-    """Equality by value, and the displays that follow from `__str__`."""
+class _ComparedByFields:
+    """Equality by value. The costly summary is compared last, and only if all else is equal."""
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
@@ -64,12 +64,9 @@ class _Result:
             _same(x, getattr(other, name)) for name, x in vars(self).items()
         )
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
-
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Filtered(_Result):
+class Filtered(_ComparedByFields):
     """The result of `filter`: the log-likelihood of the data, and the states that they imply.
 
     `states`, `predicted` and `residuals` are computed when one of them is first needed.
@@ -161,12 +158,15 @@ class Filtered(_Result):
     def __str__(self) -> str:
         return display.as_text(display.filtered_rows(self))
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
     def _repr_html_(self) -> str:
         return display.as_html(display.filtered_rows(self))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fitted(_Result):
+class Fitted(_ComparedByFields):
     """The result of `fit`: the parameters of greatest likelihood, and their errors."""
 
     params: pd.Series
@@ -221,6 +221,9 @@ class Fitted(_Result):
 
     def __str__(self) -> str:
         return display.as_text([*display.parameter_rows(self), *display.fitted_rows(self)])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
 
     def _repr_html_(self) -> str:
         return display.as_html(display.fitted_rows(self), self.to_frame())

@@ -132,7 +132,7 @@ def _position(frame: pd.DataFrame, column: Hashable) -> int:
     found = found or [k for k, name in enumerate(names) if str(name) == str(column)]
     if len(found) > 1:
         raise ModelError(
-            f"The data have {len(found)} columns named {column!r}. Rename them, or drop all but one."
+            f"The data have {len(found)} columns named {column!r}. Rename or drop all but one."
         )
     if not found:
         fix = "Use one of those as the key, or rename the column."

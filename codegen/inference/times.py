@@ -26,8 +26,8 @@ _DATE_TEXT = re.compile(
 )
 _DATE_DIGITS = re.compile(r"(18|19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
 _TIME_NAME = re.compile(
-    r"t|(time|timestamp|date|datetime|year|month|week|day|hour|minute|second)s?([\W_].*)?",
-    re.IGNORECASE,
+    r"(t|(?i:time|timestamp|date|datetime|year|month|week|day|hour|minute|second)s?)"
+    r"( ?[(\[].*|_(s|ms|sec|min|h|hr|hours|d|days|yr|years))?"  # with a unit
 )
 
 
@@ -52,6 +52,8 @@ def plain_labels(index: pd.Index) -> pd.Index:
         return index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         return index
+    if index.dtype.kind in "iuf" and np.isfinite(numbers := index.to_numpy()).all():
+        return pd.Index(numbers)
     labels = index.tolist()
     if all(isinstance(x, _DATES) for x in labels):
         dates = [x.start_time if isinstance(x, pd.Period) else pd.Timestamp(x) for x in labels]
@@ -60,7 +62,8 @@ def plain_labels(index: pd.Index) -> pd.Index:
                 f"Of the rows at {label_text(dates[0])} and {label_text(odd[0])}, only one has a "
                 "time zone. Give every date a zone, or none."
             )
-        return pd.to_datetime(dates, utc=dates[0].tz is not None)
+        zone = min(dates).tz  # one index cannot hold several
+        return pd.to_datetime(dates, utc=True).tz_convert(zone)
     if all(isinstance(x, _DURATIONS) for x in labels):
         return pd.to_timedelta(labels)
     if not all(map(_is_finite_number, labels)):
