@@ -11,7 +11,8 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set, other_symbols,
 from ..symbolic.trees import size
 from .equations import Increment, IncrementColumn
 from .events import Event
-from .marks import FINITE, marks_in
+from .laws.table import FINITE
+from .marks import marks_in
 
 if TYPE_CHECKING:
     from .sde import SDE

@@ -1,18 +1,17 @@
 """Marks: the random sizes of jumps, taken from `sympy.stats` and written in standard draws."""
 
 import sys
-from collections.abc import Callable, Iterable, Mapping
-from itertools import accumulate
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import sympy as sp
 from sympy.core.symbol import Str
 
 from .errors import ModelError
+from .laws.conditioned import truncation_of
+from .laws.discrete import MOST_OUTCOMES
+from .laws.table import FINITE, LAWS, NAMED
 
-FINITE = "finite"
-_MOST_OUTCOMES = 256  # each costs a comparison at every jump
-_ROUNDING = sp.Rational(1, 10**9)  # by which chances typed as floats may miss a total of 1
 _DRAWN_PROCESSES = ("WienerProcess", "BernoulliProcess")  # of which a value has a law that we draw
 _ANY_TIME = "(.)"
 _AS_INCREMENTS = (
@@ -57,49 +56,6 @@ class Mark(sp.Expr):
         return str(printer._print(sp.Symbol(self.label)))
 
 
-class _Law(NamedTuple):
-    value: Callable[..., sp.Expr]  # of the draw and the parameters
-    positive: Callable[..., list[sp.Expr]] = lambda *_: []  # what must be, of the parameters
-    nonnegative: Callable[..., list[sp.Expr]] = lambda *_: []
-    from_normal: bool = False  # the draw is a standard normal, and otherwise uniform on (0, 1)
-
-
-def _laplace(u: sp.Expr, centre: sp.Expr, scale: sp.Expr) -> sp.Expr:
-    standard = sp.Piecewise((sp.log(2 * u), 2 * u < 1), (-sp.log(2 - 2 * u), True))
-    return centre + scale * standard
-
-
-def _geometric(u: sp.Expr, p: sp.Expr) -> sp.Expr:
-    return sp.Piecewise((1 + sp.floor(sp.log(u) / sp.log(1 - p)), p < 1), (1, True))
-
-
-def _one_of(u: sp.Expr, *pairs: sp.Expr) -> sp.Expr:
-    *others, last = pairs[::2]
-    below = (u < total for total in accumulate(pairs[1::2]))
-    return sp.Piecewise(*zip(others, below, strict=False), (last, True))
-
-
-def _chances(*pairs: sp.Expr) -> list[sp.Expr]:
-    return [*(p + _ROUNDING for p in pairs[1::2]), _ROUNDING - abs(1 - sp.Add(*pairs[1::2]))]
-
-
-_FINITE = _Law(_one_of, nonnegative=_chances)
-
-# By SymPy's names, with the parameters in its order.
-LAWS: Mapping[str, _Law] = {
-    "Normal": _Law(lambda z, m, s: m + s * z, nonnegative=lambda m, s: [s], from_normal=True),
-    "LogNormal": _Law(
-        lambda z, m, s: sp.exp(m + s * z), nonnegative=lambda m, s: [s], from_normal=True
-    ),
-    "Exponential": _Law(lambda u, rate: -sp.log(u) / rate, lambda rate: [rate]),
-    "Uniform": _Law(lambda u, a, b: a + (b - a) * u, nonnegative=lambda a, b: [b - a]),
-    "Laplace": _Law(_laplace, nonnegative=lambda centre, scale: [scale]),
-    "Geometric": _Law(_geometric, lambda p: [p], lambda p: [1 - p]),
-    "Pareto": _Law(lambda u, least, k: least * u ** (-1 / k), lambda least, k: [least, k]),
-    "Weibull": _Law(lambda u, a, k: a * (-sp.log(u)) ** (1 / k), lambda a, k: [a, k]),
-}
-
-
 def with_marks(value: Any) -> Any:
     """The value with a `Mark` in place of each random variable. It never imports `sympy.stats`."""
     random = sys.modules.get("sympy.stats.rv")
@@ -133,21 +89,40 @@ def _mark_for(variable: Any) -> Mark:
     if _process_of(variable) == "WienerProcess":  # its values depend, so they share a name
         name = f"{variable.pspace.process.symbol}{_ANY_TIME}"
     if law is None:
-        raise ModelError(
-            f"{name} has no law of its own: it is conditioned on something, or was given none. "
-            "Write it as an expression of plain random variables, such as Abs(Normal('Z', 0, 1))."
-        )
+        kind, parameters = truncation_of(name, variable.pspace)
+        return Mark(Str(name), Str(kind), *map(with_marks, parameters))
     if _kind_of(law) == "Compound":  # its parameters are random too
         law = law.args[0]
-    if (kind := _kind_of(law)) in LAWS:
+    if (kind := _kind_of(law)) == "Binomial":
+        if (law.succ, law.fail) == (1, 0):
+            return Mark(Str(name), Str(kind), with_marks(law.n), with_marks(law.p))
+    elif kind in NAMED:
         return Mark(Str(name), Str(kind), *map(with_marks, law.args))
-    if 0 < len(outcomes := _outcomes(law)) <= _MOST_OUTCOMES:
+    if 0 < len(outcomes := _outcomes(law)) <= MOST_OUTCOMES:
         pairs = sorted(outcomes, key=lambda pair: sp.default_sort_key(pair[0]))
         return Mark(Str(name), Str(FINITE), *(with_marks(sp.S(e)) for pair in pairs for e in pair))
+    if kind == "Binomial":
+        raise ModelError(
+            f"{name} has a large or variable count, so its trials must give 1 and 0. Write it as "
+            "n * fail + (succ - fail) * Binomial(name, n, p)."
+        )
     raise ModelError(
-        f"The law of {name}, {kind}, cannot be drawn. Use {', '.join(LAWS)}, or a finite law of "
-        f"at most {_MOST_OUTCOMES} outcomes, or write it as an expression of those."
+        f"The law of {name}, {kind}, cannot be drawn. Use {', '.join(NAMED)}, or a finite law of "
+        f"at most {MOST_OUTCOMES} outcomes, or write it as an expression of those."
     )
+
+
+def _has_few_outcomes(trials: sp.Expr) -> bool:
+    return bool(trials.is_Integer and 0 <= trials < MOST_OUTCOMES)
+
+
+def as_listed(mark: Mark) -> Mark:
+    """The mark as it is drawn: a binomial of few outcomes is a finite law, which is faster."""
+    if mark.law != "Binomial" or not _has_few_outcomes(mark.parameters[0]):
+        return mark
+    n, p = mark.parameters
+    pairs = ((k, sp.binomial(n, k) * p**k * (1 - p) ** (n - k)) for k in range(n + 1))
+    return Mark(mark.args[0], Str(FINITE), *(sp.S(e) for pair in pairs for e in pair))
 
 
 def _name_of(symbol: sp.Symbol) -> str:
@@ -174,8 +149,9 @@ def _outcomes(law: Any) -> list[tuple[Any, Any]]:
     """
     if _kind_of(law) == "Bernoulli":
         return [(law.succ, law.p), (law.fail, 1 - law.p)]
-    if _kind_of(law) == "Binomial" and law.n.is_Integer:
-        return [(k * law.succ + (law.n - k) * law.fail, law.pmf(k)) for k in range(law.n + 1)]
+    if _kind_of(law) == "Binomial":
+        counts = range(law.n + 1 if _has_few_outcomes(law.n) else 0)
+        return [(k * law.succ + (law.n - k) * law.fail, law.pmf(k)) for k in counts]
     chances = getattr(law, "dict", None)
     return list(chances.items()) if isinstance(chances, Mapping | sp.Dict) else []
 
@@ -221,7 +197,8 @@ def drawn(exprs: Iterable[sp.Basic]) -> Draws:
     values, limits = dict[Mark, sp.Expr](), list[_Limit]()
     normals, uniforms = list[sp.Symbol](), list[sp.Symbol]()
     for mark in marks_in(exprs):
-        law, parameters = LAWS.get(mark.law, _FINITE), [e.xreplace(values) for e in mark.parameters]
+        listed = as_listed(mark)
+        law, parameters = LAWS[listed.law], [e.xreplace(values) for e in listed.parameters]
         if law.from_normal:
             normals.append(draw := sp.Symbol(f"normal {len(normals) + 1} ", real=True))
         else:

@@ -13,7 +13,8 @@ import sympy as sp
 
 from ...evaluation.switches import margin
 from ...model.events import Event, clocks_first
-from ...model.marks import FINITE, Mark, drawn, marks_in
+from ...model.laws.table import FINITE
+from ...model.marks import Mark, as_listed, drawn, marks_in
 from ...runtime.targets.target import WIDEST
 from ..methods.outcome import Outcome
 from ..pilot.paths import USUAL_PATHS, pilots, read_paths, usual_ends
@@ -152,7 +153,7 @@ def _rare_sizes(run: Run, sample: Sample) -> Iterator[_Shortfall]:
         losses = _losses_in_tails(run, seen, k)[run.payoffs]
         yield _Shortfall(f"{name} took its largest sizes", 1 / sample.size, losses)
         for mark in marks_in(event.new_values) if count >= ENOUGH else ():
-            if count * (least := _rarest_outcome(run, mark)) < ENOUGH:
+            if count * (least := _rarest_outcome(run, as_listed(mark))) < ENOUGH:
                 unknown = np.full(run.compiled.payoff_count, math.inf)
                 yield _Shortfall(f"{mark} took its rarest value", chance * least, unknown)
 
