@@ -31,7 +31,8 @@ def unresolved_gain(sampler: BranchSampler, stream: int) -> float:
     first, *gains = np.diff([thinned, *largest], axis=0)
     excesses = [gain - _RESOLVED_RATIO**k * first for k, gain in enumerate(gains, 1)]
     if not (
-        any(_is_positive(x, SEEN) for x in excesses) or _is_positive(sum(excesses), CONFIDENCE)
+        any(_is_positive(x, SEEN) for x in excesses)
+        or _is_positive(np.sum(excesses, 0), CONFIDENCE)
     ):
         return 0.0
     earlier, later = np.sum([first, *gains][-4:-2], 0), gains[-2] + gains[-1]

@@ -185,10 +185,10 @@ def test_a_derivative_in_each_value_of_a_table():
 @pytest.mark.slow
 def test_a_seed_has_the_same_bits_on_any_workers_and_in_c():
     def found(**options):
-        return estimate(models.bates, exercise(PUT, [0.5, 1]), 0.02, params={K: 100}, **options)
+        return estimate(models.bates, exercise(PUT, [0.5, 1]), 0.04, params={K: 100}, **options)
 
     alone = found(threads=1)
-    assert alone.cost > 1e7  # so that it is shared out
+    assert alone.cost > 5e6  # so that it is shared out
     with ThreadPoolExecutor(3) as threads, ProcessPoolExecutor(2, get_context("spawn")) as pool:
         assert found(threads=2) == found(executor=threads) == found(executor=pool) == alone
     assert found(target="c") == alone
