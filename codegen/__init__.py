@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from .estimators.quantile import quantile, shortfall
     from .estimators.result import Estimate
     from .flows.brackets import lie_bracket, rk4_error
+    from .inference.filter import filter
+    from .inference.fit import fit
     from .model.equations import dt, wiener
     from .model.errors import ModelError
     from .model.events import event, poisson
@@ -52,6 +54,8 @@ __all__ = [
     "exercise",
     "exit_time",
     "expectation",
+    "filter",
+    "fit",
     "fixings",
     "generate",
     "integral",
@@ -85,6 +89,8 @@ _HOMES = {
     "estimators.expectation": ["expectation"],
     "estimators.quantile": ["quantile", "shortfall"],
     "estimators.result": ["Estimate"],
+    "inference.filter": ["filter"],
+    "inference.fit": ["fit"],
     "model.equations": ["dt", "wiener"],
     "model.errors": ["ModelError"],
     "model.events": ["event", "poisson"],

@@ -20,6 +20,7 @@ from ..model.tables import split_table_data
 from ..output.stages import stage
 from ..payoffs.forms import is_followed
 from ..payoffs.gap_process import with_gap_process
+from ..payoffs.guides import with_guides
 from ..payoffs.pricing import with_payoffs
 from ..payoffs.tracker import HORIZON
 from ..runtime.data.layout import Layout
@@ -103,7 +104,9 @@ def estimator_source(request: Request, schemes: Sequence[str]) -> str:
     request = replace(request, parameters=(*request.parameters, HORIZON))
     programs = programs_for(request, schemes, "auto")
     with stage("analysis"):
-        if request.ranked is None:
+        if request.guides:
+            programs = [with_guides(program, request.guides) for program in programs]
+        elif request.ranked is None:
             programs = [with_gap_process(program, request.payoffs) for program in programs]
         orders = [weak_orders_of(program.step, program.pricing.observed) for program in programs]
     with stage("source"):

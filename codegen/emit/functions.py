@@ -35,7 +35,7 @@ _OF_EVENTS = {
 }
 _OF_REVERSE = {"backwards", "unfinish", "unstepper", "retreat", "unstart", "adjoints", "sums"}
 _OPTIONAL = {"jacobian", "speeds", "stiffnesses", "couplings", "gaps", "readings", "running"}
-_OPTIONAL |= {"barrier_gap"}
+_OPTIONAL |= {"barrier_gap", "guides"}
 _RESERVED = {*_LOCALS, *_OPTIONAL, "math", "np", "of_entry", "entry", *_OF_EVENTS, *_OF_REVERSE}
 
 _COSTLY_IN_TIME = 300  # operations: a dozen exponentials, which take longer than a short step

@@ -125,6 +125,8 @@ def print_estimator(
         differentiable_laws=all(program.step.has_differentiable_laws for program in programs),
         pathwise=list(map(request.wrt.index, first.pathwise)),
         ranked=request.ranked,
+        columns=request.columns,
+        guides=[(each.column, each.variable) for each in request.guides],
         carried=len(first.carried),
     )
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import sympy as sp
 
@@ -13,6 +13,15 @@ from .tables import Table, tables_in
 
 Variable: TypeAlias = sp.Symbol | Table
 """What a derivative is taken in."""
+
+
+class Reading(NamedTuple):
+    """A formula of the state that a filter reads, and towards which it can guide a particle."""
+
+    formula: sp.Expr
+    noise: sp.Expr  # the variance of its error
+    column: int
+    variable: int  # that it reads exactly, or -1
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,8 @@ class Request:
     defaults: tuple[tuple[Variable, Any], ...] = ()  # of a generated file, beside the model's own
     # If the payoffs are a reward of exercise and its features: the sizes of their ranked groups.
     ranked: tuple[int, ...] | None = None
+    columns: int = 0  # of a filter's data, if the first payoffs are their log-densities
+    guides: tuple[Reading, ...] = ()
 
     @property
     def formulas(self) -> list[sp.Basic]:

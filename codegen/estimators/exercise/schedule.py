@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...runtime.host.pricer import TWIN_TIMES
-from ...runtime.kernels.branching import Interval
+from ...runtime.solver.grid import Interval
 
 _MOMENT = 1e-6  # of the time between two cuts: how near to a jump in time one may exercise
 _SAME_STEP = 1e-9  # steps whose lengths differ by less, relatively, differ only by rounding
@@ -17,10 +17,10 @@ _SAME_STEP = 1e-9  # steps whose lengths differ by less, relatively, differ only
 
 @dataclass(frozen=True, eq=False)
 class DatedGrid:
-    """Cells from time 0, each of so many equal steps. Some of their ends are dates of exercise."""
+    """Cells, each of so many equal steps. Some of their ends are dates, of exercise or of data."""
 
     nodes: np.ndarray  # the cells' ends
-    marks: np.ndarray  # the number of each date's node. A date at 0 is not among them
+    marks: np.ndarray  # the number of each date's node. A date of exercise at 0 is left out
     sparsity: np.ndarray  # of each date, as in `Interval`
     parts: int = 1
 

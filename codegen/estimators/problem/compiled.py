@@ -130,7 +130,7 @@ class CompiledProblem:
     @cached_property
     def backward_module(self) -> ModuleType:
         assert self.backward_form
-        module = _cached_module(self.backward_form.request, self.attempt.schemes)
+        module = module_of(self.backward_form.request, self.attempt.schemes)
         return on_target(module, self.problem.target)
 
     @cached_property
@@ -143,7 +143,7 @@ class CompiledProblem:
         loop = (self.strip.looped, self.strip.dates) if self.strip else ((), ())
         parameters, payoffs = formulas_of(problem)
         request = Request(self.sde, parameters, payoffs, *asked, *loop, ranked=problem.ranked)
-        return on_target(_cached_module(request, attempt.schemes), problem.target)
+        return on_target(module_of(request, attempt.schemes), problem.target)
 
     @property
     def passes(self) -> int:
@@ -240,12 +240,12 @@ def formulas_of(problem: Problem) -> tuple[tuple[sp.Symbol, ...], tuple[sp.Expr,
 def options_of(problem: Problem) -> Options:
     if problem.function is not None or problem.ranked is not None:
         return PLAIN
-    found = _cached_module(Request(problem.sde, *formulas_of(problem)), None)
+    found = module_of(Request(problem.sde, *formulas_of(problem)), None)
     return Options(found.SMOOTHING, found.CONTROLS > 0, found.SMOOTHS_A_JUMP, found.GIVEN_SURVIVAL)
 
 
 @lru_cache(maxsize=128)  # the digest alone would take a tenth of a short call
-def _cached_module(request: Request, schemes: tuple[str, ...] | None) -> ModuleType:
+def module_of(request: Request, schemes: tuple[str, ...] | None) -> ModuleType:
     """The module for these schemes, or without any, the one that holds the `Options`."""
 
     def render() -> str:

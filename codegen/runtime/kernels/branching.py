@@ -18,24 +18,13 @@ from ..math.normal import inverse_normal
 from ..random.jump_noise import JumpOverrides
 from ..random.noise import one_to_two, philox
 from ..solver.description import Model
+from ..solver.grid import Interval
 from ..targets.target import WIDEST
 from .brownian import BrownianPath
 
 STEERED_DRAWS = 2  # of each event: the wait for its first jump, and then that jump's marks
 _HAZARD_MARGIN = 1.5  # a rate may rise on the way to the next date
 _LEAST_FORCED = 1e-9  # chance, so that a rate of 0 leaves no wait of 0
-
-
-class Interval(NamedTuple):
-    """The time from one date of exercise, or from 0, to the next."""
-
-    start: Scalar
-    date: Scalar
-    first_segment: Scalar
-    segments: Scalar
-    first_step: Scalar
-    steps: Scalar
-    sparsity: Scalar  # 1 if its date is kept among every second one, and 2 among every fourth
 
 
 class Branches(NamedTuple):

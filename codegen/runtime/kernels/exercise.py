@@ -13,17 +13,17 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..ir.control import Variable, repeat, shared_out, when
-from ..ir.lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
-from ..ir.memory import CounterArray, FlatArray, Memory, OutputArray, Record, Rows, Scalar, rows_of
+from ..ir.lanes import Lanes, fma, lane_numbers, lift, select, to_float
+from ..ir.memory import CounterArray, FlatArray, OutputArray, Rows, Scalar, rows_of
 from ..math.elementary import at_least
 from ..solver.description import Model, PathVector
 from ..solver.dynamics import Dynamics, Eta, StepResult
-from ..solver.grid import Timeline
+from ..solver.grid import Interval
 from ..solver.steppers import EventInputs
 from ..solver.time_loop import always, fixed_substepper, march
 from ..targets.backend import FLOAT, WORD, varying
 from ..targets.target import WIDEST
-from .branching import Branches, BranchNoise, Interval
+from .branching import Branches, BranchNoise
 from .continuation import Continuation, Position, position_of, value_of_going_on
 from .walks import Reports
 
@@ -72,16 +72,6 @@ class ExerciseJob(NamedTuple):
     reports: Reports
 
 
-class _RowsFrom(NamedTuple):
-    """The rows of an array, counted from a given one."""
-
-    memory: Memory
-    first: Lanes
-
-    def row(self, layout: type[Record], index: Lanes | int) -> Record:
-        return self.memory.row(layout, self.first + index)
-
-
 class _BranchHooks:
     """The `StepHooks` of one branch on one grid."""
 
@@ -93,8 +83,7 @@ class _BranchHooks:
         self.noise, self.step, self.stride = noise, step, to_float(step)
         self.sign = select((branch & 1).equals(0) & (branch > 0), -1.0, 1.0)
         interval, branches, events = noise.interval, job.branches, vector.model.events
-        segments = _RowsFrom(job.segments, to_word(interval.first_segment))
-        self.timeline = Timeline(noise.steps, segments, to_word(interval.segments))
+        self.timeline = interval.timeline(job.segments)
         stepper = None
         if events:
             path, count = noise.index + branches.stream, (noise.number << 24) | branch

@@ -55,4 +55,5 @@ class Dynamics(NamedTuple):
     couplings: OfStateAndTime | None = None
     gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
     barrier_gap: OfStateAndTime | None = None  # the fields of `BarrierGap`
+    guides: OfStateAndTime | None = None  # the numbers of each `Guide` of a filter
     backwards: AdjointDynamics | None = None  # if derivatives are taken in reverse

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..data.arguments import real_array, real_number, whole_number
 from ..data.labels import UserData
-from ..ir.memory import FlatArray, Scalar
+from ..ir.lanes import Lanes, to_word
+from ..ir.memory import FlatArray, Memory, Record, Scalar
 from .dynamics import Span
 
 MOST_STEPS = 2**32  # that the counters of the noise can tell apart
@@ -50,6 +51,33 @@ class Timeline(NamedTuple):
         """Return the first time and the last, inside a kernel."""
         first, last = (self.segments.row(Segment, k) for k in (0, self.segment_count - 1))
         return first.start, last.start + last.step * last.steps
+
+
+class _RowsFrom(NamedTuple):
+    """The rows of an array, counted from a given one."""
+
+    memory: Memory
+    first: Lanes
+
+    def row(self, layout: type[Record], index: Lanes | int) -> Record:
+        return self.memory.row(layout, self.first + index)
+
+
+class Interval(NamedTuple):
+    """The steps up to a date, from the one before it or from the start."""
+
+    start: Scalar
+    date: Scalar
+    first_segment: Scalar
+    segments: Scalar
+    first_step: Scalar
+    steps: Scalar
+    sparsity: Scalar  # of a date of exercise: 1 if it is among every second, 2 if every fourth
+
+    def timeline(self, segments: Memory) -> Timeline:
+        """Return its part of a grid's segments, inside a kernel."""
+        own = _RowsFrom(segments, to_word(self.first_segment))
+        return Timeline(to_word(self.steps), own, to_word(self.segments))
 
 
 class Grid(NamedTuple):

@@ -10,7 +10,7 @@ from nvsde.estimators.exercise.reward import reward_of
 from nvsde.estimators.exercise.ridges import Regression
 from nvsde.estimators.exercise.schedule import dates_for_any_time, schedule_of
 from nvsde.estimators.sampling.sobol import first_points
-from nvsde.runtime.kernels.branching import Interval
+from nvsde.runtime.solver.grid import Interval
 from scipy.stats import qmc
 
 x, y, t = sp.symbols("x y t", real=True)

@@ -1,0 +1,180 @@
+"""What each column of the data reads: a law, a variable exactly, or a count."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import sympy as sp
+
+from ..model.errors import ModelError, ModelTypeError
+from ..model.expressions import exact, read_expression
+from ..model.functionals import Fixing, Functional, TimeIntegral, apart
+from ..model.laws import log_density
+from ..model.marks import Mark
+from ..model.request import Reading
+from ..model.schedules import Previous
+from ..model.sde import SDE, flowing, reader_for
+from ..structure.ends import noise_rows
+from ..symbolic.building import replaced, substituted
+from ..symbolic.tidy import common_factors
+from ..symbolic.trees import symbols_in
+
+BEGIN = sp.Symbol("t (the row before)", real=True)
+_SAME_COUNT = sp.Rational(1, 10**9)  # of a count: a smaller difference from its reading is rounding
+_UNSMOOTH = (
+    Functional,
+    sp.Piecewise,
+    sp.Max,
+    sp.Min,
+    sp.Abs,
+    sp.sign,
+    sp.Heaviside,
+    sp.floor,
+    sp.ceiling,
+    sp.Mod,
+)
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """One column. `previous(e)` has become a fixing at BEGIN, and an integral runs from there."""
+
+    sde: SDE
+    name: Hashable
+    column: int
+    formula: sp.Expr  # a `Mark`, or what is read exactly
+
+    @property
+    def law(self) -> Mark | None:
+        return self.formula if isinstance(self.formula, Mark) else None
+
+    @property
+    def symbol(self) -> sp.Symbol:
+        """The parameter that holds a row's reading."""
+        return sp.Symbol(f"reading {self.column} ", real=True)
+
+    @property
+    def is_count(self) -> bool:
+        """Whether it exactly reads what only events change, so that a value has a chance."""
+        is_still = symbols_in(self.formula).isdisjoint(flowing(self.sde))
+        return not self.law and is_still and not self.formula.has(TimeIntegral)
+
+    @cached_property
+    def variable(self) -> sp.Symbol | None:
+        """The one variable of which it is an invertible function, if it is read exactly."""
+        return self._inverse[0] if self._inverse else None
+
+    @cached_property
+    def _inverse(self) -> tuple[sp.Symbol, sp.Expr] | None:
+        read = symbols_in(self.formula) & set(self.sde.state)
+        if self.law or len(read) != 1 or self.formula.has(*_UNSMOOTH):
+            return None
+        x, y = next(iter(read)), sp.Dummy(real=True)
+        try:
+            solutions = [y] if self.formula == x else sp.solve(self.formula - y, x)
+        except NotImplementedError:
+            return None
+        return (x, solutions[0].xreplace({y: self.symbol})) if len(solutions) == 1 else None
+
+    @property
+    def inverse(self) -> sp.Expr:
+        """`variable` in terms of the reading."""
+        assert self._inverse
+        return self._inverse[1]
+
+    @property
+    def log_weight(self) -> sp.Expr:
+        """The log of a particle's weight. That of a diffusion's exact reading comes with its guide."""
+        if self.law:
+            return log_density(self.law, self.symbol)
+        agrees = abs(self.formula - self.symbol) <= _SAME_COUNT * abs(self.symbol)
+        return sp.Piecewise((0, agrees), (-sp.oo, True)) if self.is_count else sp.S.Zero
+
+    @property
+    def shown(self) -> tuple[sp.Expr, ...]:
+        """What a prediction of it needs of each particle."""
+        return self.law.parameters if self.law else (self.formula,)
+
+    @cached_property
+    def guide(self) -> Reading | None:
+        """What leads a particle to it. Nothing does unless the noise moves it directly."""
+        noisy = {x for x, row in noise_rows(self.sde).items() if row}
+        if not self.law:
+            if (x := self.variable) not in noisy:
+                return None
+            formula = sp.log(x) if _is_multiplied(self.sde, x) else x
+            return Reading(formula, sp.S.Zero, self.column, self.sde.state.index(x))
+        mean, deviation = self.law.parameters if self.law.law == "Normal" else (sp.S.Zero,) * 2
+        if symbols_in(mean) & noisy and not (mean.has(*_UNSMOOTH) or deviation.has(Functional)):
+            return Reading(mean, deviation**2, self.column, -1)
+        return None
+
+
+def _is_multiplied(sde: SDE, x: sp.Symbol) -> bool:
+    """Whether it is positive and a factor of its own noise, so that its log is nearer a normal."""
+    loadings = map(common_factors, noise_rows(sde)[x].values())
+    is_positive = sde.domain[x][0].is_nonnegative
+    return bool(is_positive) and all(x in sp.Mul.make_args(g) for g in loadings)
+
+
+def read_formula_or_law(sde: SDE, given: Any, where: str) -> sp.Expr:
+    """A real formula of the model's symbols, with a `Mark` for each law."""
+    real, imaginary = reader_for(sde)(given, where)
+    if imaginary != 0:
+        raise ModelError(f"{where} is complex. Take its re and im, each as a column of its own.")
+    return exact(read_expression(real, where))
+
+
+def read_sensors(sde: SDE, observe: Any) -> tuple[Sensor, ...]:
+    if not isinstance(observe, Mapping):
+        raise ModelTypeError(
+            'observe must be a dict by column, as in {"level": Normal("Y", x, noise), "rate": r}, '
+            f"not {type(observe).__name__}."
+        )
+    read = (_cached_sensor if isinstance(x, sp.Basic) else _sensor for x in observe.values())
+    return tuple(
+        each(sde, name, k, observe[name])
+        for k, (name, each) in enumerate(zip(observe, read, strict=True))
+    )
+
+
+def _sensor(sde: SDE, name: Hashable, column: int, given: Any) -> Sensor:
+    where = f"The reading of {name!r}"
+    formula = _as_one_law(read_formula_or_law(sde, given, where), where)
+    for node in formula.atoms(Functional):
+        if not isinstance(node, Previous | TimeIntegral) or node.argument.has(Functional):
+            raise ModelError(
+                f"{where} holds {node}. Of the path it may read only previous(e), on the row "
+                "before, and integral(e) from there. Keep anything else in a variable."
+            )
+    formula = replaced(
+        formula, Previous, lambda e: apart(Fixing(e.argument, BEGIN), sde.state, sde.time)
+    )
+    if not isinstance(formula, Mark) and symbols_in(formula).isdisjoint(sde.state):
+        raise ModelError(
+            f"{where} is {formula}, which holds no variable of the model. Use the model's own "
+            f"symbols, with their assumptions: {', '.join(map(str, sde.state))}."
+        )
+    return Sensor(sde, name, column, formula)
+
+
+_cached_sensor = lru_cache(maxsize=64)(_sensor)  # a sampler calls `filter` thousands of times
+
+
+def _as_one_law(formula: sp.Expr, where: str) -> sp.Expr:
+    """The formula, with a + b·Z for a normal Z as a normal law itself."""
+    marks = formula.atoms(Mark)
+    if not marks or marks == {formula}:
+        return formula
+    mark, z = marks.pop(), sp.Dummy(real=True)
+    shift = substituted(formula, {mark: sp.S.Zero})
+    factor = sp.expand(substituted(formula, {mark: z}) - shift) / z
+    if marks or mark.law != "Normal" or (factor := sp.cancel(factor)).has(z):
+        raise ModelError(
+            f"{where} must be one law, whose parameters are formulas of the state, but is "
+            f"{formula}. Put the formula inside the law, as in Normal('Y', x, noise), or transform "
+            "the data."
+        )
+    mean, deviation = mark.parameters
+    return Mark(*mark.args[:2], shift + factor * mean, abs(factor) * deviation)

@@ -1,0 +1,28 @@
+"""What a filter reads, as Itô processes. They lead particles towards the readings."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..model.request import Reading
+from ..program.graph import Node
+from ..schemes.correlation import correlated, noise_by
+from ..steps.program import Program
+from ..structure.generator import Generator
+from ..time_dependence.pieces import MIDSTEP
+from ..time_dependence.singular_times import STEP
+
+
+def with_guides(program: Program, readings: Sequence[Reading]) -> Program:
+    """Add the numbers of the runtime's `Guide` for each reading."""
+    stage, graph = program.step.stage, program.valid.graph
+    graph.section = "the guides to the readings"
+    state = stage.timed(dict(zip(stage.sde.state, program.state, strict=True)), stage.t)
+    value = stage.given({MIDSTEP: stage.t, STEP: graph.lift(0)}).at(state)
+    drivers = range(len(stage.dW))
+    units = [correlated(stage, [graph.lift(int(i == j)) for i in drivers]) for j in drivers]
+    nodes: list[Node] = []
+    for formula, noise, *_ in readings:
+        loads = {j: value(g) for j, g in stage.structure.noise_of(formula).items()}
+        nodes += map(value, (formula, Generator(stage.sde).drift(formula), noise))
+        nodes += (noise_by(stage, loads, unit) for unit in units)
+    return replace(program, indicators={**program.indicators, "guides": nodes})
