@@ -36,16 +36,16 @@ def as_html(rows: Rows, frame: pd.DataFrame | None = None) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{lines}</div>'
 
 
-def loglik_text(run: "Filtered") -> str:
+def loglik_text(loglik: float, stderr: float) -> str:
     """The log-likelihood, with its error if it has one."""
-    if not (run.stderr and math.isfinite(run.loglik)):
-        return f"{run.loglik:.4f}"  # only differences matter, so the decimals are fixed
-    return with_error(run.loglik, run.stderr)
+    if not (stderr and math.isfinite(loglik)):
+        return f"{loglik:.4f}"  # only differences matter, so the decimals are fixed
+    return with_error(loglik, stderr)
 
 
 def filtered_rows(run: "Filtered") -> Rows:
     """The log-likelihood, and how it was reached."""
-    rows = [("loglik", loglik_text(run))]
+    rows = [("loglik", loglik_text(run.loglik, run.stderr))]
     if run.bias:
         rows.append(("bias", f"{run.bias:.2g}"))
     if run.tol is not None:
@@ -58,10 +58,8 @@ def filtered_rows(run: "Filtered") -> Rows:
 
 def fitted_rows(best: "Fitted") -> Rows:
     """How the estimates were reached."""
-    error = best.filtered.stderr
-    is_sampled = error and math.isfinite(best.loglik)
     rows = [
-        ("loglik", with_error(best.loglik, error) if is_sampled else f"{best.loglik:.4f}"),
+        ("loglik", loglik_text(best.loglik, best.filtered.stderr)),
         (
             "converged",
             f"{'yes' if best.converged else 'NO'}, after {best.evaluations:,} evaluations",
@@ -80,7 +78,7 @@ def parameter_rows(best: "Fitted") -> Rows:
 
 
 def estimates(best: "Fitted") -> list[str]:
-    """The same, as equations."""
+    """Each parameter's estimate as an equation, such as "r = 0.04 +- 0.01"."""
     return [f"{name} = {text}" for name, text in parameter_rows(best)]
 
 

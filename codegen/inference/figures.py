@@ -21,12 +21,14 @@ _WIDTH, _PANEL_HEIGHT = 11, 1.9  # inches
 _MOST_STATES, _MOST_COLUMNS = 12, 6  # with more, the figure is too tall to read
 _MOST_STACKED = 3  # states at the full width: more go two abreast
 _FEW_ROWS = 200  # up to here, markers of the full size do not overlap
+_VAGUE = 5  # a first band that is this much wider than all others would flatten them
 _Z95 = NormalDist().inv_cdf(0.975)
 
 
 def filtered_figure(run: "Filtered") -> "Figure":
     """The states, and under them the predictions and residuals of each column."""
-    return _figure(run, f"loglik {display.loglik_text(run)} by {run.method}", run.converged)
+    loglik = display.loglik_text(run.loglik, run.stderr)
+    return _figure(run, f"loglik {loglik} by {run.method}", run.converged)
 
 
 def fitted_figure(best: "Fitted") -> "Figure":
@@ -75,7 +77,7 @@ def _time_axis(index: pd.Index) -> pd.Index:
     if isinstance(labels, pd.TimedeltaIndex):  # Matplotlib would show nanoseconds
         span = labels[-1] - labels[0]
         units = ("days", "hours", "minutes", "seconds")
-        unit = next((x for x in units if span >= pd.Timedelta(**{x: 3})), "seconds")
+        unit = next((x for x in units if span > pd.Timedelta(**{x: 1})), "seconds")
         return pd.Index(labels / pd.Timedelta(**{unit: 1}), name=unit)
     if isinstance(labels, pd.DatetimeIndex):
         return labels.tz_localize(None).rename(None)
@@ -109,15 +111,16 @@ def _draw_law(ax: Any, time: pd.Index, law: np.ndarray, colour: str) -> None:
     lower, median, upper = law[:, 2:].T
     ax.fill_between(time, lower, upper, color=colour, alpha=0.3, linewidth=0)
     ax.plot(time, median, color=colour, linewidth=1, marker="_" if len(time) == 1 else "", zorder=3)
-    # A vague start would flatten all the rest, so its band may run off the panel.
+    # The band of a vague start is left to run off the panel.
     widths = upper - lower
-    if len(time) > 2 and widths[0] > 5 * np.nanmax(widths[1:], initial=0) > 0:
+    if len(time) > 2 and widths[0] > _VAGUE * np.nanmax(widths[1:], initial=0) > 0:
         rest = law[1:, 2:][np.isfinite(law[1:, 2:])]
         ax.dataLim.intervaly = rest.min(), rest.max()
     _label_time(ax, time)
 
 
 def _draw_points(ax: Any, x: Any, y: np.ndarray, colour: str) -> Any:
+    """Draw dots that cover no more area as they grow in number, while they can still be seen."""
     size = max(1.2, 4 * min(1, _FEW_ROWS / max(np.isfinite(y).sum(), 1)) ** 0.5)
     return ax.plot(x, y, ".", color=colour, markersize=size, markeredgewidth=0.3)[0]
 
@@ -143,7 +146,7 @@ def _draw_quantiles(ax: Any, scores: np.ndarray) -> None:
 
 
 def _draw_autocorrelation(ax: Any, scores: np.ndarray) -> None:
-    """Draw it by lag in readings, over the band that holds 95% of independent scores' values."""
+    """Draw the autocorrelation by lag in readings, over the 95% band of independent scores."""
     _set_title(ax, "their autocorrelation")
     ax.set_xlabel("lag")
     if len(scores) < 2 or not np.ptp(scores):

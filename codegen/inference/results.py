@@ -153,7 +153,8 @@ class Filtered(_ComparedByFields):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        return f"<Filtered loglik {display.loglik_text(self)} by {self.method}{state}>"
+        loglik = display.loglik_text(self.loglik, self.stderr)
+        return f"<Filtered loglik {loglik} by {self.method}{state}>"
 
     def __str__(self) -> str:
         return display.as_text(display.filtered_rows(self))

@@ -83,8 +83,7 @@ def check_times_are_the_index(frame: pd.DataFrame, observed: Collection[int]) ->
             raise ModelError(
                 f"The column {name!r} looks like the times, but they are taken from the index, "
                 f"which holds {', '.join(map(str, frame.index[:3]))}, ... Use "
-                f"frame.set_index({name!r}), or read_csv(..., index_col={name!r}), with "
-                "parse_dates=True for dates. If the index does hold the times, name it by "
+                f"frame.set_index({name!r}). If the index does hold the times, name it by "
                 'frame.rename_axis("time").'
             )
 
@@ -119,13 +118,15 @@ def _holds_times(name: Any, column: pd.Series) -> bool:
     if column.empty:
         return False
     first = column.iloc[0]
-    if isinstance(first, (*_DATES, *_DURATIONS, dt.time)):
-        return True
-    if isinstance(first, str) and _DATE_TEXT.match(first.strip()):
+    if isinstance(first, (*_DATES, *_DURATIONS, dt.time)) or _is_date_text(first):
         return True
     is_index = column.tolist() == column.index.tolist()
     is_numeric = re.match(r"\s*-?\d", str(first)) is not None
     return bool(_TIME_NAME.fullmatch(str(name).strip())) and is_numeric and not is_index
+
+
+def _is_date_text(x: Any) -> bool:
+    return isinstance(x, str) and _DATE_TEXT.match(x.strip()) is not None
 
 
 def _is_finite_number(x: Any) -> bool:
@@ -135,11 +136,13 @@ def _is_finite_number(x: Any) -> bool:
 
 def _not_times(labels: list[Any]) -> ModelError:
     """The error for an index that is neither all numbers, all dates nor all durations."""
-    if all(isinstance(x, str) for x in labels) and _DATE_TEXT.match(labels[0].strip()):
+    if all(isinstance(x, str) for x in labels) and _is_date_text(labels[0]):
+        words = [x for x in labels if not _is_date_text(x)]
+        drop = f" First drop or correct the row at {words[0]!r}." if words else ""
         return ModelError(
-            f"The index holds dates as text, such as {labels[0]!r}. Parse them by frame.index = "
-            'pd.to_datetime(frame.index, format=...), with a format such as "ISO8601", '
-            '"%d/%m/%Y" or "%m/%d/%Y", and utc=True if their offsets from UTC differ.'
+            f"The index holds dates as text, such as {labels[0]!r}.{drop} Parse them by "
+            "frame.index = pd.to_datetime(frame.index, format=...), with a format such as "
+            '"ISO8601", "%d/%m/%Y" or "%m/%d/%Y", and utc=True if their offsets from UTC differ.'
         )
     kind = next((kind for kind in (_DATES, _DURATIONS) if isinstance(labels[0], kind)), None)
     odd = [

@@ -103,7 +103,7 @@ def test_time_is_zero_at_a_starting_date_in_the_zone_of_the_data(t0, zone, dtype
 
 
 def test_numbers_and_durations_keep_their_own_zero():
-    assert read_rows(CLEAN[1:], ["y"]).start == 1
+    assert read_rows(CLEAN.iloc[1:], ["y"]).start == 1
     rows = read_rows(CLEAN, ["y"], sp.Rational(-1, 2))
     assert (rows.times.tolist(), rows.start) == (TIMES, -0.5)
     rows = read_rows(CLEAN.set_axis(pd.to_timedelta([2, 3, 5], "h")), ["y"], "30min", "1h")
@@ -159,9 +159,9 @@ REFUSED = [
     (CLEAN.set_axis([pd.NaT, *DATES[1:]]), DAILY, "position 0 has a reading but no time"),
     (CLEAN.set_axis([0, 1, np.inf]), {}, "holds inf at position 2"),
     (CLEAN.set_axis([0, DATES[0], 2]), {}, "2024-02-28.* at position 1"),
-    (CLEAN[:2].set_axis([False, True]), {}, "holds False at position 0"),
+    (CLEAN.iloc[:2].set_axis([False, True]), {}, "holds False at position 0"),
     (
-        CLEAN[:2].set_axis([DATES[0], DATES[1].tz_localize("UTC")]),
+        CLEAN.iloc[:2].set_axis([DATES[0], DATES[1].tz_localize("UTC")]),
         DAILY,
         "only one has a time zone",
     ),
@@ -177,6 +177,7 @@ REFUSED = [
             ({}, r"'d' looks like the times.*set_index\('d'\)"),
         ]
     ),
+    (csv("d,y\n2024-01-02,1\nTotal,1", index_col=0), DAILY, "drop or correct the row at 'Total'"),
     (DATED.reset_index(), DAILY, "'index' looks like the times"),
     (DATED.reset_index().iloc[[2, 0, 1]].dropna(), {}, "'index' looks like the times"),
     (csv("Time (s),y\n0,1\n0.5,2"), {}, r"'Time \(s\)' looks like the times"),
@@ -194,7 +195,7 @@ REFUSED = [
     (pd.concat([CLEAN, CLEAN], axis=1), {}, "2 columns named 'y'"),
     (CLEAN["y"].rename(None), {"columns": ["y", "z"]}, "one Series"),
     (CLEAN, {"columns": []}, "observe is empty"),
-    (CLEAN[:0], {}, "no rows"),
+    (CLEAN.iloc[:0], {}, "no rows"),
     (CLEAN * np.nan, {}, "Every reading of 'y' is missing"),
     *((data, {}, "index=times") for data in ({"y": [1]}, [1], np.ones(2), "data.csv", None)),
     (xr.DataArray(np.ones((2, 3)), dims=["path", "time"]), {}, r"isel\(path=0\)"),
