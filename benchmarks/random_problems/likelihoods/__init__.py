@@ -1,0 +1,1 @@
+"""Random problems of filtering, whose log-likelihoods and states are found without nvsde."""
