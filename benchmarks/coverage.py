@@ -17,7 +17,7 @@ from sympy.stats import Normal, Poisson
 x, centre = sp.symbols("x centre", real=True)
 rate, sigma, noise = sp.symbols("rate sigma noise", positive=True)
 
-# The number of data sets, and the least share. Honest intervals fall short about once in 1000.
+# The number of data sets, and the least share. A true share of 95% falls short once in 1000.
 FULL, QUICK = (200, 0.9), (10, 0.7)
 _SUBSTEPS = 50  # of Heun's scheme in a gap, whose bias is then far below a standard error
 _GUESS = 1.3  # times the truth: several standard errors away
@@ -69,10 +69,10 @@ CASES = {
         rate * (centre - x),
         {rate: 1, centre: 1, sigma: 0.8},
         (centre, sigma),
-        Poisson("Y", 3 * sp.exp(x)),
-        lambda path, random: random.poisson(3 * np.exp(path)),
+        Poisson("Y", 4 * sp.exp(x)),
+        lambda path, random: random.poisson(4 * np.exp(path)),
         rows=100,
-        gap=0.5,
+        gap=1.0,
     ),
 }
 

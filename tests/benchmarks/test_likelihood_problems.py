@@ -68,7 +68,7 @@ def test_a_grid_agrees_with_kalman_in_disguise(name, place, spread):
     ("name", "place", "span", "more"),
     [
         ("cir-exact", length * z**2, (0, 4), {"start": 1}),
-        ("cir-broken-exact", length * z**2, (0, 8), {"start": 1, "sigma": 1.8}),
+        ("cir-broken-exact", length * z**2, (0, 4), {"start": 1, "rate": 0.1, "sigma": 0.6}),
         ("cev-exact", length * sp.exp(z), (-4, 4), {"sigma": 0.4}),
         ("merton-exact", length * sp.exp(z), (-4, 4), {"lam": 0}),
     ],

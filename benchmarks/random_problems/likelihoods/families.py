@@ -1,4 +1,4 @@
-"""The pairings of a model and a way to read it. Each model is an SDE, and a process for the truth."""
+"""The pairings of a model and a way to read it. Each model is written for nvsde and for a truth."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
