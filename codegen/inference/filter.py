@@ -176,7 +176,7 @@ def _check_possible(instance: Instance, terms: np.ndarray, cause: str) -> None:
 def _result(instance: Instance, terms: np.ndarray, checks: list[str], **fields: Any) -> Filtered:
     """The result with these terms. Each of the `checks` that failed has left its warning."""
     space = instance.space
-    direct = {s.name: s.shown[0] for s in space.sensors if not s.law or s.law.law in _CENTRED}
+    direct = {each.name: each.centre for each in space.sensors}
     return Filtered(
         loglik=float(terms.sum()),
         contributions=terms,
@@ -187,9 +187,6 @@ def _result(instance: Instance, terms: np.ndarray, checks: list[str], **fields: 
         read={name: x.name for name, x in direct.items() if x in space.sde.state},
         **fields,
     )
-
-
-_CENTRED = ("Normal", "Poisson", "Laplace", "Cauchy")  # laws whose first parameter is their middle
 
 
 def _exact_result(

@@ -10,13 +10,14 @@ import sympy as sp
 from ..model.errors import ModelError, ModelTypeError
 from ..model.expressions import exact, read_expression
 from ..model.functionals import Fixing, Functional, TimeIntegral, apart
-from ..model.laws import log_density
+from ..model.laws import is_discrete, log_density
 from ..model.marks import Mark
-from ..model.request import Reading
+from ..model.request import GuidedReading
 from ..model.schedules import Previous
 from ..model.sde import SDE, flowing, reader_for
 from ..structure.ends import noise_rows
 from ..symbolic.building import replaced, substituted
+from ..symbolic.derivatives import derivative
 from ..symbolic.tidy import common_factors
 from ..symbolic.trees import symbols_in
 
@@ -44,6 +45,8 @@ class Sensor:
     name: Hashable
     column: int
     formula: sp.Expr  # a `Mark`, or what is read exactly
+    shift: sp.Expr = sp.S.Zero  # the reading is shift + factor · formula
+    factor: sp.Expr = sp.S.One
 
     @property
     def law(self) -> Mark | None:
@@ -87,27 +90,34 @@ class Sensor:
     def log_weight(self) -> sp.Expr:
         """The log of a particle's weight. That of a diffusion's exact reading comes with its guide."""
         if self.law:
-            return log_density(self.law, self.symbol)
+            standard = (self.symbol - self.shift) / self.factor
+            return log_density(self.law, standard) - sp.log(abs(self.factor))
         agrees = abs(self.formula - self.symbol) <= _SAME_COUNT * abs(self.symbol)
         return sp.Piecewise((0, agrees), (-sp.oo, True)) if self.is_count else sp.S.Zero
 
     @property
     def shown(self) -> tuple[sp.Expr, ...]:
         """What a prediction of it needs of each particle."""
-        return self.law.parameters if self.law else (self.formula,)
+        return (*self.law.parameters, self.shift, self.factor) if self.law else (self.formula,)
+
+    @property
+    def centre(self) -> sp.Expr:
+        """The formula about which its readings lie, if one is plain to see."""
+        is_centred = self.law and self.law.law in ("Normal", "Poisson", "Laplace", "Cauchy")
+        return self.shift if self.shift != 0 else self.shown[0] if is_centred else self.formula
 
     @cached_property
-    def guide(self) -> Reading | None:
+    def guide(self) -> GuidedReading | None:
         """What leads a particle to it. Nothing does unless the noise moves it directly."""
         noisy = {x for x, row in noise_rows(self.sde).items() if row}
         if not self.law:
             if (x := self.variable) not in noisy:
                 return None
             formula = sp.log(x) if _is_multiplied(self.sde, x) else x
-            return Reading(formula, sp.S.Zero, self.column, self.sde.state.index(x))
+            return GuidedReading(formula, sp.S.Zero, self.column, self.sde.state.index(x))
         mean, deviation = self.law.parameters if self.law.law == "Normal" else (sp.S.Zero,) * 2
         if symbols_in(mean) & noisy and not (mean.has(*_UNSMOOTH) or deviation.has(Functional)):
-            return Reading(mean, deviation**2, self.column, -1)
+            return GuidedReading(mean, deviation**2, self.column, -1)
         return None
 
 
@@ -141,7 +151,7 @@ def read_sensors(sde: SDE, observe: Any) -> tuple[Sensor, ...]:
 
 def _sensor(sde: SDE, name: Hashable, column: int, given: Any) -> Sensor:
     where = f"The reading of {name!r}"
-    formula = _as_one_law(read_formula_or_law(sde, given, where), where)
+    formula = read_formula_or_law(sde, given, where)
     for node in formula.atoms(Functional):
         if not isinstance(node, Previous | TimeIntegral) or node.argument.has(Functional):
             raise ModelError(
@@ -151,30 +161,31 @@ def _sensor(sde: SDE, name: Hashable, column: int, given: Any) -> Sensor:
     formula = replaced(
         formula, Previous, lambda e: apart(Fixing(e.argument, BEGIN), sde.state, sde.time)
     )
-    if not isinstance(formula, Mark) and symbols_in(formula).isdisjoint(sde.state):
+    if not formula.has(Mark) and symbols_in(formula).isdisjoint(sde.state):
         raise ModelError(
             f"{where} is {formula}, which holds no variable of the model. Use the model's own "
             f"symbols, with their assumptions: {', '.join(map(str, sde.state))}."
         )
-    return Sensor(sde, name, column, formula)
+    return Sensor(sde, name, column, *_as_one_law(formula, where))
 
 
 _cached_sensor = lru_cache(maxsize=64)(_sensor)  # a sampler calls `filter` thousands of times
 
 
-def _as_one_law(formula: sp.Expr, where: str) -> sp.Expr:
-    """The formula, with a + b·Z for a normal Z as a normal law itself."""
+def _as_one_law(formula: sp.Expr, where: str) -> tuple[sp.Expr, ...]:
+    """The formula; or the Z of a + b·Z, and then a and b unless a normal law takes them in."""
     marks = formula.atoms(Mark)
     if not marks or marks == {formula}:
-        return formula
+        return (formula,)
     mark, z = marks.pop(), sp.Dummy(real=True)
-    shift = substituted(formula, {mark: sp.S.Zero})
-    factor = sp.expand(substituted(formula, {mark: z}) - shift) / z
-    if marks or mark.law != "Normal" or (factor := sp.cancel(factor)).has(z):
+    plain = substituted(formula, {mark: z})
+    if marks or is_discrete(mark) or any(e.has(z) for e in plain.atoms(*_UNSMOOTH)) or (factor := derivative(plain, z)).has(z):
         raise ModelError(
-            f"{where} must be one law, whose parameters are formulas of the state, but is "
-            f"{formula}. Put the formula inside the law, as in Normal('Y', x, noise), or transform "
-            "the data."
+            f"{where} must be one law, or a + b·Z for a continuous law Z, but is {formula}. Put the "
+            "formula inside the law, as in Poisson('Y', rho * I), or transform the data."
         )
+    shift = substituted(formula, {mark: sp.S.Zero})
+    if mark.law != "Normal":
+        return mark, shift, factor
     mean, deviation = mark.parameters
-    return Mark(*mark.args[:2], shift + factor * mean, abs(factor) * deviation)
+    return (Mark(*mark.args[:2], shift + factor * mean, abs(factor) * deviation),)

@@ -44,7 +44,7 @@ class StateSpace:
     ) -> "StateSpace":
         check_model(sde, "A filter")
         sensors, start = read_sensors(sde, observe), _read_start(sde, x0)
-        formulas = [*(each.formula for each in sensors), *start.values()]
+        formulas = [*(each.formula for each in sensors), *(e for each in sensors for e in each.shown), *start.values()]
         known = {*sde.state, *sde.parameters, *[sde.time] * bool(sde.time)}
         own = sorted(set().union(*map(symbols_in, formulas)) - known - {BEGIN}, key=natural_key)
         check_names([*known, *own])
@@ -166,7 +166,7 @@ class Instance:
                 self._check(sensor, np.isfinite(values), "is no value of", sensor.formula)
                 self._check_domain(sensor, values)
                 found[:, sensor.column] = values
-            elif sensor.law:
+            elif sensor.law and (sensor.shift, sensor.factor) == (0, 1):
                 self._check_support(sensor, sensor.law, column)
         return found
 

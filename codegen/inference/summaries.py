@@ -26,7 +26,7 @@ _SUMMARY_STREAM = 2**31  # beyond those of any likelihood
 
 
 def particle_summary(instance: Instance, plan: FilterPlan, seed: int, smooths: bool) -> Summary:
-    space, rows, size = instance.space, instance.space.rows, len(instance.space.sde.state)
+    rows, size = instance.space.rows, len(instance.space.sde.state)
     count = max(2 * plan.count, _SMOOTHING_COUNT if smooths else _SUMMARY_COUNT)
     count = (
         min(count, max(_MOST_KEPT // (len(rows.times) * (size + 2)), plan.count))
@@ -77,12 +77,13 @@ def _drawn(
     """A reading for each particle, from what it has shown."""
     if not sensor.law:
         return numbers[0]
+    *numbers, shift, factor = numbers
     symbols = sp.symbols(f"parameter:{len(numbers)}", real=True)
     law = Mark(*sensor.law.args[:2], *symbols)
     draws, known = _draws_of(law), dict(zip(symbols, numbers, strict=True))
     known |= {z: rng.standard_normal(_PREDICTIONS) for z in draws.normals}
     known |= {u: 1 - rng.random(_PREDICTIONS) for u in draws.uniforms}
-    return np.asarray(Formulas({}, known)(draws.values[law]), float)
+    return np.asarray(shift + factor * Formulas({}, known)(draws.values[law]), float)
 
 
 @lru_cache(maxsize=16)

@@ -15,7 +15,7 @@ Variable: TypeAlias = sp.Symbol | Table
 """What a derivative is taken in."""
 
 
-class Reading(NamedTuple):
+class GuidedReading(NamedTuple):
     """A formula of the state that a filter reads, and towards which it can guide a particle."""
 
     formula: sp.Expr
@@ -41,7 +41,7 @@ class Request:
     # If the payoffs are a reward of exercise and its features: the sizes of their ranked groups.
     ranked: tuple[int, ...] | None = None
     columns: int = 0  # of a filter's data, if the first payoffs are their log-densities
-    guides: tuple[Reading, ...] = ()
+    guides: tuple[GuidedReading, ...] = ()
 
     @property
     def formulas(self) -> list[sp.Basic]:

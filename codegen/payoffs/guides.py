@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..model.request import Reading
+from ..model.request import GuidedReading
 from ..program.graph import Node
 from ..schemes.correlation import correlated, noise_by
 from ..steps.program import Program
@@ -12,7 +12,7 @@ from ..time_dependence.pieces import MIDSTEP
 from ..time_dependence.singular_times import STEP
 
 
-def with_guides(program: Program, readings: Sequence[Reading]) -> Program:
+def with_guides(program: Program, readings: Sequence[GuidedReading]) -> Program:
     """Add the numbers of the runtime's `Guide` for each reading."""
     stage, graph = program.step.stage, program.valid.graph
     graph.section = "the guides to the readings"

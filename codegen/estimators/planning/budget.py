@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...output.progress import Bar
 
-_DEFAULT = 1.5e12  # operations: about a minute on one core
+DEFAULT_WORK = 1.5e12  # operations: about a minute on one core
 _OVERRUN = 1.5  # times its worth, at which a run is given up however little seems to be left
 
 
@@ -42,6 +42,6 @@ class WorkBudget:
 
     def limit(self, operations_each: int) -> float:
         """The cost in path-steps at which the budget runs out, if each takes so much work."""
-        left = max(_DEFAULT - self.operations, 0) / operations_each
+        left = max(DEFAULT_WORK - self.operations, 0) / operations_each
         most = self.steps + left if self.given is None else float(self.given)
         return min(most, _OVERRUN * self.worth)  # which keeps its trials in proportion

@@ -23,7 +23,7 @@ from ..solver.time_loop import always, fixed_substepper, march
 from ..targets.backend import UNIFORM, WORD, Shape, varying
 from ..targets.target import WIDEST
 from .guidance import Guide, guided, guides_in, inner_product
-from .resampling import Cloud, Reduction, RowOutcome, keep, resample, weigh
+from .resampling import Cloud, CloudTotal, RowOutcome, keep, resample, weigh
 from .walks import Reports
 
 _RESAMPLING_DRAW = 2**32 - 1  # in place of a pair of normals' number, which never gets so far
@@ -235,7 +235,7 @@ def run_filter(model: Model, form: FilterForm, width: int, job: FilterJob) -> No
     """Write the kernel. Each block of particles is followed by one that mirrors its noise."""
     cloud, shape, size = job.cloud, varying(width), len(model.state)
     with repeat(job.end - job.begin) as k:
-        row, lost = _row_of(job, model, form, job.begin + k), Reduction(Lanes.__add__, 0.0)
+        row, lost = _row_of(job, model, form, job.begin + k), CloudTotal(Lanes.__add__, 0.0)
         with repeat(cloud.count / (2 * width)) as vector:
             first = vector * width + ((vector * width) & -WIDEST)
             _draw(job, model, row, first + lane_numbers(shape))

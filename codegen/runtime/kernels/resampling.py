@@ -41,7 +41,7 @@ class RowOutcome(NamedTuple):
     is_resampled: Scalar
 
 
-class Reduction:
+class CloudTotal:
     """A sum or the like over all particles, whose rounding does not depend on the vectors' width."""
 
     def __init__(self, fold: Callable[[Lanes, Lanes], Lanes], first: float) -> None:
@@ -63,11 +63,11 @@ class Reduction:
 
 def weigh(cloud: Cloud, copy: Lanes, shape: Shape) -> tuple[Lanes, Lanes, Lanes]:
     """Turn a copy's `logs` into `weights`. Return their mean, its log, and the effective size."""
-    first, largest = copy * cloud.count, Reduction(at_least, -math.inf)
+    first, largest = copy * cloud.count, CloudTotal(at_least, -math.inf)
     with repeat(cloud.count / shape.width) as k:
         largest.add(k * shape.width, cloud.logs.load(first + k * shape.width, shape))
     top = select((top := largest.result()) > -math.inf, top, 0.0)
-    sums, squares = Reduction(Lanes.__add__, 0.0), Reduction(lambda x, w: fma(w, w, x), 0.0)
+    sums, squares = CloudTotal(Lanes.__add__, 0.0), CloudTotal(lambda x, w: fma(w, w, x), 0.0)
     with repeat(cloud.count / shape.width) as k:
         place = k * shape.width
         cloud.weights[first + place] = weight = exp(cloud.logs.load(first + place, shape) - top)

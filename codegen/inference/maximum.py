@@ -1,0 +1,192 @@
+"""The maximum of a log-likelihood that may be noisy, and its curvature there.
+
+Nelder and Mead's method finds the neighbourhood. Then quadratics are fitted through points about
+the centre, which moves to their top. For an exact likelihood the points are close, and that is
+Newton's method. For a noisy one they lie a standard error apart, where the noise counts little.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .objective import IMPOSSIBLE, Objective
+
+Function = Callable[[np.ndarray], float]
+
+_FIRST_MOVE = 0.3  # of a coordinate, in the first simplex: a third of the guess
+_SIMPLEX_WORK = 400, 40  # evaluations for each parameter: if exact, and if noisy
+_RESTARTS = 4  # of the simplex, which may go flat before it arrives
+_ARRIVED = 0.01, 1.0  # gain in the log-likelihood that is not worth another: likewise
+_RADII = 0.01, 1.2  # of a quadratic's points, in standard errors: likewise
+_SETTLED = 1e-3, 0.7  # standard errors, within which the top must lie: likewise
+_ROUNDS = 40, 12  # of quadratics: likewise
+_TRUST = 3  # standard errors, that the centre may move in a round; and times that the frame may grow
+# The least curvature, in units of those along the coordinates, below which a direction is flat.
+_FLAT = 1e-5, 1 / 400
+_ROUGH_TOL = 0.4  # of a noisy log-likelihood, until the top is near
+_WIDEST_SCALE = 1e3  # of a coordinate: a likelihood that is flat so far says nothing of it
+_NEAR_END = 20  # of a coordinate: a value is then 2e-9 as far from an end as the guess was
+_SAME_HEIGHT = 1e-6, 0.25  # of the log-likelihood, if exact and if noisy
+_MISFIT = 0.35  # of the log-likelihood from its quadratic, beyond which that gives no errors
+
+
+class Summit(NamedTuple):
+    point: np.ndarray
+    covariance: np.ndarray  # of the coordinates. It leaves out any that are held or flat
+    at_boundary: np.ndarray  # for each coordinate
+    confounded: np.ndarray
+    fault: str  # why the search did not end on a maximum, if it did not
+
+
+class _Quadratic(NamedTuple):
+    gradient: np.ndarray
+    curvature: np.ndarray  # minus the Hessian
+    misfit: float  # the root mean square of what it leaves
+
+
+def maximum_of(objective: Objective) -> Summit:
+    is_noisy, size = bool(objective.plan), len(objective.free)
+    point, held = _by_simplex(objective, np.zeros(size)), np.zeros(size, bool)
+    objective.replan(point, max(objective.wishes.tol, _ROUGH_TOL * is_noisy))
+    frame, is_fine, fault = np.diag(_scales(objective, point)), not is_noisy, "it ran out of rounds"
+    covariance, flat = np.full((size, size), math.nan), held.copy()
+    for _ in range(_ROUNDS[is_noisy]):
+        if not objective.affords(point, 2 * size * (size + 1)):
+            fault = "the budget ran out"
+            break
+        if (ended := _at_ends(objective, point, held)) is not None:
+            held, point = held | (ended != point), ended
+            point = _by_simplex(objective, point, ~held)
+            frame = np.diag(_scales(objective, point))[:, ~held]
+        if held.all():
+            return Summit(point, covariance, held, flat & ~held, "")
+        found = _quadratic(lambda z, c=point, b=frame: objective(c + b @ z), frame.shape[1], _RADII[is_noisy])
+        if found is None:  # a point was impossible
+            frame, fault = frame / _TRUST, "it lies against parameters that the model does not allow"
+            continue
+        covariance, flat, step, change = _read(found, frame, is_noisy)
+        is_near = np.linalg.norm(step) < _SETTLED[is_noisy] and abs(np.log(np.linalg.svd(change)[1])).max() < 1 / 2
+        point = _climbed(objective, point, frame @ step)
+        frame, fault = frame @ change, "it did not settle"
+        if is_near and is_fine:
+            is_misfit = found.misfit > _MISFIT + objective.noise and not flat.any()
+            return Summit(point, covariance, held, flat, "the likelihood is far from quadratic there, as it is if parameters are nearly confounded" * is_misfit)
+        if is_noisy:
+            is_fine = is_fine or bool(np.linalg.norm(step) < 2 * _SETTLED[is_noisy])
+            objective.replan(point, max(objective.wishes.tol, _ROUGH_TOL * (not is_fine)))
+    return Summit(point, covariance, held, flat, fault)
+
+
+def _by_simplex(objective: Objective, point: np.ndarray, moving: np.ndarray | None = None) -> np.ndarray:
+    """A point near the maximum along these coordinates, or all."""
+    is_noisy, best = bool(objective.plan), objective(point)
+    axes = np.eye(len(point))[:, slice(None) if moving is None else moving]
+    size = axes.shape[1]
+    for _ in range(_RESTARTS * bool(size)):
+        if not objective.affords(point, _SIMPLEX_WORK[is_noisy] * size):
+            break
+        moves = np.maximum(_scales(objective, point) @ axes, _FIRST_MOVE)
+        options = {
+            "initial_simplex": np.vstack([np.zeros(size), np.diag(moves)]),
+            "maxfev": _SIMPLEX_WORK[is_noisy] * size,
+            "xatol": math.inf,
+            "fatol": _ARRIVED[is_noisy] / 2,
+            "adaptive": size > 2,
+        }
+        found = minimize(lambda z, c=point: -objective(c + axes @ z), np.zeros(size), method="Nelder-Mead", options=options)
+        point, gain, best = point + axes @ found.x, -found.fun - best, -found.fun
+        if gain < _ARRIVED[is_noisy] + 2 * objective.noise:
+            break
+    return point
+
+
+def _scales(objective: Objective, point: np.ndarray) -> np.ndarray:
+    """About each coordinate's standard error, were the others known."""
+    centre, drop, scales = objective(point), 1 / 2 + 2 * objective.noise, []
+    for axis in np.eye(len(point)):
+        move = _FIRST_MOVE / _TRUST
+        for _ in range(_ROUNDS[True]):
+            change = sum(abs(objective(point + side * move * axis) - centre) for side in (1, -1)) / 2
+            factor = float(np.clip(math.sqrt(drop / (change or 1e-300)), 1 / 10, 10))
+            move = min(move * factor, _WIDEST_SCALE)
+            if 1 / 2 < factor < 2 or move == _WIDEST_SCALE:
+                break
+        scales.append(move / math.sqrt(2 * drop))
+    return np.array(scales)
+
+
+def _at_ends(objective: Objective, point: np.ndarray, held: np.ndarray) -> np.ndarray | None:
+    """The point with one more coordinate at an end of its range, if it is no lower there.
+
+    One that changes nothing is flat, and has no end to speak of.
+    """
+    height, slack = objective(point), _SAME_HEIGHT[bool(objective.plan)]
+    for k in np.flatnonzero(~held):
+        for side in objective.free[k].bounded_sides:
+            end, inner = point.copy(), point.copy()
+            end[k], inner[k] = side * max(_NEAR_END, side * point[k] + 1), min(side * point[k], 0) * side - side * _TRUST
+            if objective(end) >= height - slack > objective(inner):
+                return end
+    return None
+
+
+def _quadratic(function: Function, size: int, radius: float) -> _Quadratic | None:
+    """The least-squares quadratic through the origin and points at this distance from it."""
+    axes, pairs = np.eye(size), list(combinations(range(size), 2))
+    slanted = [(axes[i] + side * axes[j]) / math.sqrt(2) for i, j in pairs for side in (1, -1)]
+    near = axes[: size == 1] / 2  # or three points would fit one parameter's parabola exactly
+    points = np.array([0 * axes[0], *(side * x for x in (*axes, *slanted, *near) for side in (1, -1))])
+    values = np.array([function(radius * x) for x in points])
+    if values.min() <= IMPOSSIBLE:
+        return None
+    rows, columns = np.triu_indices(size)
+    design = np.column_stack([np.ones(len(points)), points, points[:, rows] * points[:, columns]])
+    weights = np.linalg.lstsq(design, values - values[0], rcond=None)[0]
+    half = np.zeros((size, size))
+    half[rows, columns] = weights[1 + size :] / radius**2
+    misfit = math.sqrt(np.mean((design @ weights - (values - values[0])) ** 2))
+    return _Quadratic(weights[1 : 1 + size] / radius, -(half + half.T), misfit)
+
+
+def _read(found: _Quadratic, frame: np.ndarray, is_noisy: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The covariance, which coordinates are confounded, the step to the top, and the next frame.
+
+    A noisy frame follows the axes of the curvature. An exact one keeps to the coordinates: long
+    steps along a bent ridge would leave it, and see a curvature that it lacks.
+    """
+    inverse = np.linalg.pinv(frame)
+    alone = np.sqrt(abs((inverse.T @ found.curvature @ inverse).diagonal()))
+    alone = np.maximum(alone, 1 / _WIDEST_SCALE)
+    rates, axes = np.linalg.eigh(found.curvature)
+    directions = alone[:, None] * (frame @ axes)
+    lengths = np.linalg.norm(directions, axis=0)
+    is_flat = abs(rates) < _FLAT[is_noisy] * lengths**2
+    flat = (abs(directions[:, is_flat]) > lengths[is_flat] / (_TRUST * len(alone))).any(1)
+    kept = axes[:, ~is_flat]
+    with np.errstate(divide="ignore"):
+        covariance = frame @ (kept / rates[~is_flat]) @ kept.T @ frame.T
+    floor = 1 / _TRUST**2 if is_noisy else 0
+    step = kept @ (found.gradient @ kept / np.maximum(abs(rates[~is_flat]), floor))
+    distance = math.sqrt(abs(step @ found.gradient)) if not is_noisy else float(np.linalg.norm(step))
+    step = step * min(1, _TRUST / (distance or 1))
+    if is_noisy:
+        change = axes * np.where(is_flat, 1, rates.clip(floor, 1 / floor) ** -0.5)
+    else:
+        own = abs(found.curvature.diagonal())
+        change = np.diag(np.where(own < _FLAT[False], 1, own.clip(1e-2, 1e2) ** -0.5))
+    if (rates[~is_flat] < 0).any():  # it is no top, so the search must go on
+        step, covariance = step + axes[:, 0], covariance * math.nan
+    return covariance, flat, step, change
+
+
+def _climbed(objective: Objective, point: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The point after the step, or after the largest half of it that does not go down."""
+    lowest = objective(point) - 3 * objective.noise - _SAME_HEIGHT[False] * bool(objective.plan)
+    for share in 0.5 ** np.arange(_RESTARTS + 2):
+        if objective(point + share * step) >= lowest:
+            return np.asarray(point + share * step)
+    return point

@@ -1,0 +1,84 @@
+"""The log-likelihood as a function of a fit's coordinates."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .exact import Kalman, square_root_terms
+from .filter import settled_kalman
+from .particles import FilterPlan, FilterRunner, check_readable
+from .planning import FEW_FILTERS, Planner, Wishes
+from .ranges import FreeParameter, values_at
+from .space import Instance, StateSpace
+
+IMPOSSIBLE = -1e30  # for each row that is, and each after it: so a search can still find its way
+_ROUGH_COUNT = 256  # particles in a filter, while the maximum is still far off
+_ROUGH_PARTS = 2  # times the steps of a first plan, then
+_USUAL_SEARCH = 100  # evaluations that the progress bar takes to lie ahead
+
+
+@dataclass
+class Objective:
+    """Particles take the same noise at every point, until they are planned afresh."""
+
+    runner: FilterRunner
+    space: StateSpace
+    free: Sequence[FreeParameter]
+    wishes: Wishes
+    plan: FilterPlan | None = None  # if it is sampled
+    parts: int = 1  # of Kalman's filter
+    noise: float = 0  # the standard error of a value
+    stream: int = 0
+    evaluations: int = 0
+
+    def __post_init__(self) -> None:
+        (instance := self.at(np.zeros(len(self.free)))).check_limits()
+        if kalman := Kalman.of(instance):
+            self.parts = settled_kalman(kalman, self.wishes.tol)[0].parts
+        elif check_readable(self.space) or square_root_terms(instance) is None:
+            plan = Planner(self.runner, instance, self.wishes).first_plan()
+            count = plan.count if self.wishes.particles else _ROUGH_COUNT
+            step = plan.step / (_ROUGH_PARTS if plan.parts > 1 else 1)
+            self.plan, self.noise = plan._replace(step=step, count=count, filters=FEW_FILTERS), 1.0
+            self.stream = self.runner.fresh_stream(self.plan)
+
+    def at(self, point: np.ndarray) -> Instance:
+        return self.space.at(values_at(self.free, point), self.plan.scheme if self.plan else None)
+
+    def __call__(self, point: np.ndarray) -> float:
+        self.evaluations += 1
+        try:
+            terms = self._terms(point)
+        except ValueError:  # such as a correlation matrix that is not one
+            terms = None
+        if terms is None:
+            return IMPOSSIBLE * (len(self.space.rows.times) + 1)
+        lost = np.flatnonzero(~np.isfinite(terms))
+        return IMPOSSIBLE * (len(terms) - int(lost[0])) if lost.size else float(terms.sum())
+
+    def _terms(self, point: np.ndarray) -> np.ndarray | None:
+        (instance := self.at(point)).check_limits()
+        if self.plan:
+            return self.runner.run(instance, self.plan, stream=self.stream).contributions
+        self.runner.budget.bar.update(self.evaluations, self.evaluations + _USUAL_SEARCH)
+        kalman = Kalman.of(instance, self.parts)
+        return kalman.terms if kalman else square_root_terms(instance)
+
+    def replan(self, point: np.ndarray, tol: float) -> None:
+        """Choose the steps and the particles that meet this tolerance at the point."""
+        if not self.plan:
+            if kalman := Kalman.of(self.at(point)):
+                self.parts = settled_kalman(kalman, tol)[0].parts
+            return
+        planner = Planner(self.runner, self.at(point), self.wishes._replace(tol=tol))
+        filters = planner.planned(planner.first_plan()).filters
+        self.plan, self.noise = filters.plan, min(filters.stderr, 1.0)
+        self.stream = self.runner.fresh_stream(self.plan)
+
+    def affords(self, point: np.ndarray, evaluations: int) -> bool:
+        """Whether the budget allows so many more near the point."""
+        if not self.plan:
+            return True
+        return self.runner.affords(self.at(point), self.plan._replace(filters=self.plan.filters * evaluations))
