@@ -6,9 +6,9 @@ from math import exp, pi, sqrt
 import numpy as np
 import sympy as sp
 from nvsde import SDE, event
-from scipy.special import ive
+from scipy.special import gammaln, ive, roots_genlaguerre
 from scipy.stats import poisson
-from sympy.stats import Normal
+from sympy.stats import Binomial, Gamma, Normal
 
 from . import settings
 from .closed_forms import quadrature
@@ -168,6 +168,66 @@ def _draw_hawkes(dice: Dice) -> Setting:
     return Setting(values, 0, (0, 100 * base), 1, 1 + pace + base)
 
 
+def _draw_gamma_shocks(dice: Dice) -> Setting:
+    """Normal shocks whose variances are gamma, with the shape `force` and the scale `length`."""
+    T, width, jumps = dice.unit(), dice.unit(), dice.decades(0.01, 3)
+    start, shape, scale = dice.origin(width), dice.decades(0.05, 3), dice.decades(0.1, 1)
+    values = {"x": start, "sigma": width / sqrt(T), "rate2": jumps / T, "T": T}
+    values |= {"force": shape, "length": scale * width**2}
+    spread = width * sqrt(1 + jumps * shape * scale)
+    return Setting(values, start, around(3 * spread, start), spread, 1 + 30 * jumps)
+
+
+def _gamma_shock_law(p: Values, time: float, points: int) -> tuple[Array, Array, Array]:
+    """Given the sum of the shocks' variances, which is gamma given their number."""
+    jumps = p["rate2"] * time
+    weights, sums = [np.array([exp(-jumps)])], [np.zeros(1)]
+    for count in range(1, int(jumps + 8 * sqrt(jumps) + 10)):
+        shape = count * p["force"]
+        nodes, masses = roots_genlaguerre(16 + 2 * points, shape - 1)
+        weights.append(poisson.pmf(count, jumps) * masses * exp(-gammaln(shape)))
+        sums.append(nodes * p["length"])
+    variances = p["sigma"] ** 2 * time + np.concatenate(sums)
+    return np.concatenate(weights), np.full(len(variances), p["x"]), variances
+
+
+def _draw_dividing(dice: Dice) -> Setting:
+    """Molecules that are made steadily, of which a division keeps each with the chance `force`."""
+    T, made, pace = dice.unit(), dice.decades(0.3, 10), dice.decades(0.1, 6)
+    start = round(dice.decades(1, 60))
+    values = {"x": start, "rate": pace / T, "rate2": made * max(pace, 1) / T, "T": T}
+    values["force"] = dice.uniform(0.2, 0.8)
+    total = made * max(pace, 1)
+    top = start + total + 9 * sqrt(total) + 12
+    return Setting(values, start, (-0.5, top), sqrt(start + made), 1 + total + 10 * pace)
+
+
+def _drawn_by_inversion() -> list[Family]:
+    shock = sp.sqrt(Gamma("G", force, length)) * Normal("Z", 0, 1)
+    shocked = SDE(x, 0, sigma, events=[event({x: x + shock}, rate=rate2)])
+    cycle = [event({x: x + 1}, rate=rate2), event({x: Binomial("kept", x, force)}, rate=rate)]
+    return [
+        Family(
+            "gamma-shocks",
+            _KIND,
+            shocked,
+            x,
+            _draw_gamma_shocks,
+            (NormalMixture(_gamma_shock_law),),
+            ("call force length", "digital"),
+        ),
+        Family(
+            "dividing",
+            _KIND,
+            SDE(x, 0, [], events=cycle),
+            x,
+            _draw_dividing,
+            (Master(x, ((1, rate2),), divisions=rate, kept=force),),
+            ("mean force", "call", "exit"),
+        ),
+    ]
+
+
 def _priced() -> list[Family]:
     crash = [event({S: S * sp.exp(_SIZE)}, rate=rate2)]
     noises = sp.diag(sp.sqrt(v) * S, sigma * sp.sqrt(v))
@@ -285,4 +345,4 @@ def _physical() -> list[Family]:
 
 
 def with_events() -> list[Family]:
-    return [*_priced(), *_physical()]
+    return [*_priced(), *_physical(), *_drawn_by_inversion()]

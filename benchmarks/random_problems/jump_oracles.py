@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.sparse.linalg import splu
+from scipy.stats import binom
 
 from .backward import Backward, Grid, Line, Solver, Stepper
 from .closed_forms import (
@@ -93,10 +94,15 @@ def _interpolation(nodes: Array, points: Array) -> sparse.csr_array:
 
 @dataclass(frozen=True)
 class Master:
-    """A count z that changes by whole numbers. Each reaction is a change and its rate."""
+    """A count z that changes by whole numbers. Each reaction is a change and its rate.
+
+    At the rate `divisions`, each unit of z is kept with the chance `kept`.
+    """
 
     start: sp.Symbol
     reactions: tuple[tuple[int, sp.Expr], ...]
+    divisions: sp.Expr = sp.S.Zero
+    kept: sp.Expr = sp.S.One
 
     def covers(self, claim: Claim) -> bool:
         return claim.fixing == 0 and not claim.averaged and 0 in (claim.terminal, claim.running)
@@ -136,6 +142,9 @@ class Master:
             rates = numeric(rate)(values, z=counts, t=time) + 0 * counts
             np.add.at(matrix, (rows, (rows + change).clip(0, rows[-1])), rates)
             matrix[rows, rows] -= rates
+        if self.divisions != 0:
+            shares = binom.pmf(counts, counts[:, None], number(self.kept, values))
+            matrix += number(self.divisions, values) * (shares - np.eye(len(counts)))
         return matrix
 
 

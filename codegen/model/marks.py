@@ -11,6 +11,7 @@ from .errors import ModelError
 from .laws.conditioned import truncation_of
 from .laws.discrete import MOST_OUTCOMES
 from .laws.table import FINITE, LAWS, NAMED
+from .laws.truncated import ABOVE, BELOW, BETWEEN, FAMILIES
 
 _DRAWN_PROCESSES = ("WienerProcess", "BernoulliProcess")  # of which a value has a law that we draw
 _ANY_TIME = "(.)"
@@ -110,6 +111,27 @@ def _mark_for(variable: Any) -> Mark:
         f"The law of {name}, {kind}, cannot be drawn. Use {', '.join(NAMED)}, or a finite law of "
         f"at most {MOST_OUTCOMES} outcomes, or write it as an expression of those."
     )
+
+
+def truncated(variable: sp.Expr, low: Any = -sp.oo, high: Any = sp.oo) -> Mark:
+    """The random variable, given that it lies between two bounds, which may be any expressions.
+
+    `sympy.stats.given` does the same, but fails wherever it cannot order the bounds.
+
+    >>> from sympy.stats import Normal
+    >>> truncated(Normal("X", 0, 1), *sp.symbols("a b", real=True)).description
+    'X ~ NormalBetween(0, 1, a, b)'
+    """
+    mark, low, high = with_marks(variable), *(with_marks(sp.S(end)) for end in (low, high))
+    if not (isinstance(mark, Mark) and mark.law in FAMILIES):
+        raise ModelError(
+            f"{variable} cannot be truncated. It must be one random variable, whose law is one of "
+            f"{', '.join(FAMILIES)}."
+        )
+    if not (bounds := [low] * (low != -sp.oo) + [high] * (high != sp.oo)):
+        return mark
+    side = BETWEEN if len(bounds) == 2 else ABOVE if high == sp.oo else BELOW
+    return Mark(mark.args[0], Str(mark.law + side), *mark.parameters, *bounds)
 
 
 def _has_few_outcomes(trials: sp.Expr) -> bool:

@@ -49,6 +49,8 @@ COMPARISON, EITHER, BOTH, SUM, PRODUCT, UNARY, ATOM = range(1, 8)
 
 _SERIES = 25  # the cost of a function that is one range reduction and one polynomial
 _COMPOSITE = 60  # and of one that is about two such
+_INVERSION = 2000  # of a quantile that takes a few rounds of a continued fraction
+_COUNTING = 300  # and of one that adds up a few dozen chances
 _ROUNDS = 3  # of Newton's method, in a usual step
 _RANK = 8  # of the noise that an increment leaves open in many linear factors, as a rule
 _ONE, _TWO, _CHOICE = (REAL,), (REAL, REAL), (TRUTH, REAL, REAL)
@@ -88,6 +90,11 @@ def _of_list(name: str, cost: Any, tangent: Callable[..., Any], *first: Kind) ->
 
 def _bell(a: Any) -> Any:
     return (-a * a).under("exp") * (2 / math.sqrt(math.pi))
+
+
+def _tail_quantile(z: Any, log_tail: Any, move: Any) -> Any:
+    """The tangent of z, which is minus the tail over the density. Each may underflow alone."""
+    return (log_tail + z * z * 0.5).under("exp") * -math.sqrt(2 * math.pi) * move
 
 
 # fmt: off
@@ -179,6 +186,13 @@ OPERATIONS: Mapping[str, Operation] = {
     "lgamma": _library("lgamma", refused),
 
     # Random laws
+    "normal_tail_quantile": _function("normal_tail_quantile", 2 * _COMPOSITE, _tail_quantile),
+    "gamma_quantile": _function("gamma_quantile", _INVERSION, refused, 2),
+    "beta_quantile": _function("beta_quantile", _INVERSION, refused, 3),
+    "student_quantile": _function("student_quantile", _INVERSION, refused, 2),
+    "poisson_quantile": _function("poisson_quantile", _COUNTING, refused, 2),
+    "binomial_quantile": _function("binomial_quantile", _COUNTING, refused, 3),
+    "negative_binomial_quantile": _function("negative_binomial_quantile", _COUNTING, refused, 3),
     "uniform_from": Operation(_ONE, REAL, _COMPOSITE, flat, _call("uniform_from", "{0}, {value}")),
     "positive_law": Operation((REAL,) * 3, LIST, _COMPOSITE, tangent_rules.positive_law,
                               _call("positive_law")),

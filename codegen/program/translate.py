@@ -13,6 +13,7 @@ from sympy.core.function import AppliedUndef
 
 from ..model.errors import ModelError
 from ..model.fields import Field
+from ..model.laws.quantiles import Quantile
 from ..model.tables import TableValue
 from ..runtime.data.interpolation import CELL_TERMS
 from ..symbolic.removable import removals
@@ -159,6 +160,8 @@ class Translator:
             return result
         if isinstance(expr, TableValue):
             return self._lookup(expr)
+        if isinstance(expr, Quantile):
+            return graph.apply(expr.operation, *map(self, expr.args))
         if isinstance(expr, ExpmEntry):
             i, j, entries = expr.args
             matrix = graph.apply("matrix_exp", *map(self, entries))

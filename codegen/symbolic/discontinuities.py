@@ -19,7 +19,21 @@ from .ideals import vanishes_with
 from .signs import is_short, sign_in
 from .trees import natural_key, size, symbols_in
 
-_STAIRS = (sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.DiracDelta, sp.KroneckerDelta, sp.arg)
+
+class Staircase(sp.Function):
+    """A function with whole values, which jumps as any of its arguments moves."""
+
+
+_STAIRS = (
+    sp.floor,
+    sp.ceiling,
+    sp.frac,
+    sp.Mod,
+    sp.DiracDelta,
+    sp.KroneckerDelta,
+    sp.arg,
+    Staircase,
+)
 _SATURATING = (sp.atan, sp.tanh, sp.erf, sp.erfc)
 _SUSPECTS = (sp.Piecewise, sp.sign, sp.Heaviside, sp.Abs, sp.atan2, sp.acot, *_STAIRS)
 _VISIT = 4  # the work for a node that a substitution visits, and seldom changes

@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 from nvsde import SDE, ModelError, analyze, compile, dt, event, poisson, wiener
 from nvsde.model.sde import fingerprint
-from sympy.stats import Gamma, Normal
+from sympy.stats import Gumbel, Normal
 
 x, n, t, a, b = sp.symbols("x n t a b", real=True)
 dW, dN, J = wiener("dW"), poisson("dN", rate=a), Normal("J", 0, b)
@@ -62,7 +62,7 @@ def test_a_parameter_that_only_a_condition_reads_keeps_its_assumptions(fact, fit
         (lambda: event({x: 0}, when=x), "takes a condition"),
         (lambda: event({x: 0}, when=x == 1), "already False"),
         (lambda: event({x: 0}, when=x > J), "only be the size of a jump"),
-        (lambda: event({x: Gamma("G", 2, 1)}, rate=1), "Gamma, cannot be drawn"),
+        (lambda: event({x: Gumbel("G", 2, 1)}, rate=1), "Gumbel, cannot be drawn"),
         (lambda: poisson("dN", rate=-1), "negative"),
         (lambda: poisson("dA dB", rate=[1]), "2 names and 1 rates"),
         (lambda: SDE(x, J, 1), "only be the size of a jump"),

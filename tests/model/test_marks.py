@@ -31,7 +31,7 @@ dN = poisson("dN", rate=1)
         (stats.Normal("M", W(1), 1) + W(2), "stochastic process"),
         (stats.PoissonProcess("N", 3)(1), "stochastic process"),
         (stats.DiscreteMarkovChain("C", [0, 1], sp.eye(2))[1], "stochastic process"),
-        (stats.given(J, J > 0), "conditioned"),
+        (stats.given(G := stats.Gamma("G", 2, 1), G > 1), "conditioned"),
         (stats.given(D, D > 3), "conditioned"),
         (J - stats.Normal(sp.Symbol("J", real=True), 1, 2), "one name"),
         (PAIR[0] - PAIR[1], "random vector"),

@@ -22,6 +22,7 @@ NUMPY = {
     **{"at_least": max, "larger": max, "at_most": min, "smaller": min},
     **{"erf": special.erf, "erfc": special.erfc},
     **{"normal_cdf": special.ndtr, "normal_quantile": special.ndtri},
+    "normal_tail_quantile": lambda log_tail: -special.ndtri_exp(log_tail),
 }
 # Those with a value of their own, or a list, are tested through compiled models.
 PLAIN = [
@@ -94,7 +95,9 @@ def test_every_function_that_is_printed_exists_in_the_runtime():
 @pytest.mark.parametrize("name", PLAIN)
 def test_each_derivative_rule_matches_differences(graph, name):
     inputs = [graph.input("", LoopLevel.STATE) for _ in OPERATIONS[name].takes]
-    point = np.array([1.7 if name == "acosh" else 0.3, 0.8])[: len(inputs)]
+    point = np.array([{"acosh": 1.7, "normal_tail_quantile": -3}.get(name, 0.3), 0.8])[
+        : len(inputs)
+    ]
     for z, nudge in zip(inputs, 1e-6 * np.eye(len(inputs)), strict=True):
         [tangent] = tangents([graph.apply(name, *inputs)], {z: graph.lift(1)})
         expected = (NUMPY[name](*point + nudge) - NUMPY[name](*point - nudge)) / 2e-6

@@ -38,7 +38,7 @@ _TAIL_PATHS = 16 * WIDEST  # 16 for each of those chances, which gives its mean 
 
 class _Shortfall(NamedTuple):
     what: str
-    chance: float  # on one path
+    chance: float  # on one path; 0 if no sample would be enough
     losses: np.ndarray  # in each payoff, as a multiple of what a tolerance of 1 allows
 
 
@@ -50,6 +50,12 @@ def rare_events(run: Run, outcome: Outcome) -> FailedCheck | None:
     for what, chance, losses in found:
         if not (matters := ~(losses <= run.tol) & run.compiled.random_payoffs).any():
             continue
+        if chance == 0:
+            warning = (
+                f"{what} so heavy a tail that the payoff may have no mean, and the error is "
+                "unknown. Bound the payoff, or truncate the law."
+            )
+            return too_few(warning, sample, 4, False, outputs=np.flatnonzero(matters))
         warning = (
             f"{what} on too few of the {sample.size:,} paths, or on none. That may change the "
             "payoff by more than tol, so the error is unknown. Raise the budget or tol."
@@ -151,6 +157,7 @@ def _stakes_at_end(run: Run, event: Event) -> np.ndarray:
 def _rare_sizes(run: Run, sample: Sample) -> Iterator[_Shortfall]:
     for k, (event, name, count, chance) in enumerate(seen := _seen(run, sample)):
         losses = _losses_in_tails(run, seen, k)[run.payoffs]
+        yield _Shortfall(f"The sizes of {name} have", 0, np.where(np.isinf(losses), losses, 0))
         yield _Shortfall(f"{name} took its largest sizes", 1 / sample.size, losses)
         for mark in marks_in(event.new_values) if count >= ENOUGH else ():
             if count * (least := _rarest_outcome(run, as_listed(mark))) < ENOUGH:
@@ -185,8 +192,18 @@ def _losses_in_tails(run: Run, seen: list[_Seen], k: int) -> np.ndarray:
         uniforms = np.full((len(events.names), events.slots, WIDEST), math.nan)
         uniforms[k, slot] = np.append(_TAIL_CHANCES, 1 - _TAIL_CHANCES)
         changes = np.nan_to_num(abs(results(uniforms) - usual), posinf=0)  # unless the path fails
-        total += changes.reshape(len(total), -1, 2, len(shares)).mean(1).sum(1) @ shares
+        effects = changes.reshape(len(total), -1, 2, len(shares)).mean(1).sum(1)
+        total += np.where(_diverges(effects), math.inf, effects @ shares)
     return np.asarray(chance * total)
+
+
+def _diverges(effects: np.ndarray) -> np.ndarray:
+    """Whether each row's effects grow as fast as their chances fall, so that they have no mean.
+
+    It compares three chances, 4.5 decades apart. Halving over that span is a tail of index 1.07.
+    """
+    near, middle, far = (effects * _TAIL_CHANCES)[:, -11::5].T
+    return np.asarray((near > 0) & (2 * middle > near) & (2 * far > middle))
 
 
 def _rarest_outcome(run: Run, mark: Mark) -> float:

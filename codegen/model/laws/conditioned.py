@@ -17,7 +17,7 @@ def truncation_of(name: str, space: Any) -> tuple[str, tuple[sp.Expr, ...]]:
     found = None
     if type(space).__name__ == "ContinuousPSpace" and len(space.domain.symbols) == 1:
         whole, (symbol,) = space.domain.fulldomain, space.domain.symbols
-        x = sp.Dummy(positive=True)
+        x = sp.Dummy(real=True) if whole.set.inf == -sp.oo else sp.Dummy(positive=True)
         factors = sp.Mul.make_args(space.pdf)
         density = sp.Mul(*(f for f in factors if symbol in f.free_symbols)).xreplace({symbol: x})
         found, bounds = _recognised(density, x, whole.set), _bounds(space.domain.condition, symbol)
@@ -81,7 +81,7 @@ def _candidates(
     z = sp.Dummy(real=True)
     if in_log.has(sp.log(x)) and not (of_z := in_log.xreplace({sp.log(x): z})).has(x):
         yield "LogNormal", tuple(e.xreplace({z: x}) for e in _normal(of_z, z))
-    k, rest = in_log.as_independent(x, as_Add=True)  # Weibull's is k − k (x/a)^k
+    k, rest = in_log.as_independent(x, as_Add=True)  # Weibull's, and Rayleigh's, is k − k (x/a)^k
     if k != 0 and not (rate := sp.powsimp(sp.expand(-rest / k / x**k))).has(x):
         yield "Weibull", (sp.powdenest(rate ** (-1 / k), force=True), k)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from ...symbolic.discontinuities import Staircase
 from .functions import HALF_LOG_TWO_PI
 
 
@@ -19,7 +20,7 @@ class Quantile(sp.Function):
         return None
 
 
-class CountQuantile(Quantile):
+class CountQuantile(Quantile, Staircase):
     """The least count at which a distribution function reaches the chance."""
 
     is_integer = True
