@@ -1,15 +1,14 @@
 """The table of laws, against scipy.stats and against SymPy's own densities."""
 
 import numpy as np
+import nvsde
 import pytest
 import sympy as sp
 import sympy.stats as st
-from scipy import stats
-
-import nvsde
 from nvsde.evaluation.formulas import Formulas
 from nvsde.model.laws import is_discrete, log_density, support
 from nvsde.model.marks import drawn, truncated, with_marks
+from scipy import stats
 
 a, b, c, x, y = sp.symbols("a b c x y", real=True)
 VALUES = {"a": 2.5, "b": 0.3, "c": 40.0}

@@ -1,4 +1,4 @@
-"""The laws that have a density. An end of the support where it may be infinite counts as outside."""
+"""The laws that have a density. An end at which that may be infinite counts as outside."""
 
 from collections.abc import Mapping
 

@@ -50,7 +50,7 @@ class IfPositive(_Vectorised):
         return x > 0
 
     @classmethod
-    def exact(cls, *args: Any) -> Any:  # type: ignore[override]
+    def exact(cls, *args: Any) -> Any:
         return args[1] if cls._holds(args[0]) else -mp.inf
 
     @classmethod

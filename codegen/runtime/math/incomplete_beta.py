@@ -22,7 +22,7 @@ _STIRLING_SERIES = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 
 _DEVIANCE_SERIES = (-1 / 9, 1 / 8, -1 / 7, 1 / 6, -1 / 5, 1 / 4, -1 / 3, 1 / 2)
 
 
-def _stirling_rest(x: Lanes) -> Lanes:
+def _factorial_excess(x: Lanes) -> Lanes:
     """Return log x! - (x log x - x), by Stirling's series at x + 10 if x is below 10."""
     is_small = x < 10.0
     z, small, rising = select(is_small, x + 10.0, x), at_most(x, 10.0), lift(1.0)
@@ -34,7 +34,7 @@ def _stirling_rest(x: Lanes) -> Lanes:
 
 def _log_peak(a: Lanes, b: Lanes) -> Lanes:
     """Return the log of the density of t at its mode, where x = a / (a + b)."""
-    rests = [call_outlined(_stirling_rest, shape) for shape in (a, b, a + b)]
+    rests = [call_outlined(_factorial_excess, shape) for shape in (a, b, a + b)]
     return log(a * b / (a + b)) + rests[2] - rests[0] - rests[1]
 
 
