@@ -24,7 +24,9 @@ _ARRIVED = 0.01, 1.0  # gain in the log-likelihood that is not worth another: li
 _RADII = 0.01, 1.2  # of a quadratic's points, in standard errors: likewise
 _SETTLED = 1e-3, 0.7  # standard errors, within which the top must lie: likewise
 _ROUNDS = 40, 12  # of quadratics: likewise
-_TRUST = 3  # standard errors, that the centre may move in a round; and times that the frame may grow
+_TRUST = (
+    3  # standard errors, that the centre may move in a round; and times that the frame may grow
+)
 # The least curvature, in units of those along the coordinates, below which a direction is flat.
 _FLAT = 1e-5, 1 / 400
 _ROUGH_TOL = 0.4  # of a noisy log-likelihood, until the top is near
@@ -64,24 +66,41 @@ def maximum_of(objective: Objective) -> Summit:
             frame = np.diag(_scales(objective, point))[:, ~held]
         if held.all():
             return Summit(point, covariance, held, flat & ~held, "")
-        found = _quadratic(lambda z, c=point, b=frame: objective(c + b @ z), frame.shape[1], _RADII[is_noisy])
+        found = _quadratic(
+            lambda z, c=point, b=frame: objective(c + b @ z), frame.shape[1], _RADII[is_noisy]
+        )
         if found is None:  # a point was impossible
-            frame, fault = frame / _TRUST, "it lies against parameters that the model does not allow"
+            frame, fault = (
+                frame / _TRUST,
+                "it lies against parameters that the model does not allow",
+            )
             continue
         covariance, flat, step, change = _read(found, frame, is_noisy)
-        is_near = np.linalg.norm(step) < _SETTLED[is_noisy] and abs(np.log(np.linalg.svd(change)[1])).max() < 1 / 2
+        is_near = (
+            np.linalg.norm(step) < _SETTLED[is_noisy]
+            and abs(np.log(np.linalg.svd(change)[1])).max() < 1 / 2
+        )
         point = _climbed(objective, point, frame @ step)
         frame, fault = frame @ change, "it did not settle"
         if is_near and is_fine:
             is_misfit = found.misfit > _MISFIT + objective.noise and not flat.any()
-            return Summit(point, covariance, held, flat, "the likelihood is far from quadratic there, as it is if parameters are nearly confounded" * is_misfit)
+            return Summit(
+                point,
+                covariance,
+                held,
+                flat,
+                "the likelihood is far from quadratic there, as it is if parameters are nearly confounded"
+                * is_misfit,
+            )
         if is_noisy:
             is_fine = is_fine or bool(np.linalg.norm(step) < 2 * _SETTLED[is_noisy])
             objective.replan(point, max(objective.wishes.tol, _ROUGH_TOL * (not is_fine)))
     return Summit(point, covariance, held, flat, fault)
 
 
-def _by_simplex(objective: Objective, point: np.ndarray, moving: np.ndarray | None = None) -> np.ndarray:
+def _by_simplex(
+    objective: Objective, point: np.ndarray, moving: np.ndarray | None = None
+) -> np.ndarray:
     """A point near the maximum along these coordinates, or all."""
     is_noisy, best = bool(objective.plan), objective(point)
     axes = np.eye(len(point))[:, slice(None) if moving is None else moving]
@@ -97,7 +116,12 @@ def _by_simplex(objective: Objective, point: np.ndarray, moving: np.ndarray | No
             "fatol": _ARRIVED[is_noisy] / 2,
             "adaptive": size > 2,
         }
-        found = minimize(lambda z, c=point: -objective(c + axes @ z), np.zeros(size), method="Nelder-Mead", options=options)
+        found = minimize(
+            lambda z, c=point: -objective(c + axes @ z),
+            np.zeros(size),
+            method="Nelder-Mead",
+            options=options,
+        )
         point, gain, best = point + axes @ found.x, -found.fun - best, -found.fun
         if gain < _ARRIVED[is_noisy] + 2 * objective.noise:
             break
@@ -110,7 +134,9 @@ def _scales(objective: Objective, point: np.ndarray) -> np.ndarray:
     for axis in np.eye(len(point)):
         move = _FIRST_MOVE / _TRUST
         for _ in range(_ROUNDS[True]):
-            change = sum(abs(objective(point + side * move * axis) - centre) for side in (1, -1)) / 2
+            change = (
+                sum(abs(objective(point + side * move * axis) - centre) for side in (1, -1)) / 2
+            )
             factor = float(np.clip(math.sqrt(drop / (change or 1e-300)), 1 / 10, 10))
             move = min(move * factor, _WIDEST_SCALE)
             if 1 / 2 < factor < 2 or move == _WIDEST_SCALE:
@@ -128,7 +154,10 @@ def _at_ends(objective: Objective, point: np.ndarray, held: np.ndarray) -> np.nd
     for k in np.flatnonzero(~held):
         for side in objective.free[k].bounded_sides:
             end, inner = point.copy(), point.copy()
-            end[k], inner[k] = side * max(_NEAR_END, side * point[k] + 1), min(side * point[k], 0) * side - side * _TRUST
+            end[k], inner[k] = (
+                side * max(_NEAR_END, side * point[k] + 1),
+                min(side * point[k], 0) * side - side * _TRUST,
+            )
             if objective(end) >= height - slack > objective(inner):
                 return end
     return None
@@ -139,7 +168,9 @@ def _quadratic(function: Function, size: int, radius: float) -> _Quadratic | Non
     axes, pairs = np.eye(size), list(combinations(range(size), 2))
     slanted = [(axes[i] + side * axes[j]) / math.sqrt(2) for i, j in pairs for side in (1, -1)]
     near = axes[: size == 1] / 2  # or three points would fit one parameter's parabola exactly
-    points = np.array([0 * axes[0], *(side * x for x in (*axes, *slanted, *near) for side in (1, -1))])
+    points = np.array(
+        [0 * axes[0], *(side * x for x in (*axes, *slanted, *near) for side in (1, -1))]
+    )
     values = np.array([function(radius * x) for x in points])
     if values.min() <= IMPOSSIBLE:
         return None
@@ -152,7 +183,9 @@ def _quadratic(function: Function, size: int, radius: float) -> _Quadratic | Non
     return _Quadratic(weights[1 : 1 + size] / radius, -(half + half.T), misfit)
 
 
-def _read(found: _Quadratic, frame: np.ndarray, is_noisy: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _read(
+    found: _Quadratic, frame: np.ndarray, is_noisy: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The covariance, which coordinates are confounded, the step to the top, and the next frame.
 
     A noisy frame follows the axes of the curvature. An exact one keeps to the coordinates: long
@@ -171,7 +204,9 @@ def _read(found: _Quadratic, frame: np.ndarray, is_noisy: bool) -> tuple[np.ndar
         covariance = frame @ (kept / rates[~is_flat]) @ kept.T @ frame.T
     floor = 1 / _TRUST**2 if is_noisy else 0
     step = kept @ (found.gradient @ kept / np.maximum(abs(rates[~is_flat]), floor))
-    distance = math.sqrt(abs(step @ found.gradient)) if not is_noisy else float(np.linalg.norm(step))
+    distance = (
+        math.sqrt(abs(step @ found.gradient)) if not is_noisy else float(np.linalg.norm(step))
+    )
     step = step * min(1, _TRUST / (distance or 1))
     if is_noisy:
         change = axes * np.where(is_flat, 1, rates.clip(floor, 1 / floor) ** -0.5)

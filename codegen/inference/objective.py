@@ -1,6 +1,5 @@
 """The log-likelihood as a function of a fit's coordinates."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -81,4 +80,6 @@ class Objective:
         """Whether the budget allows so many more near the point."""
         if not self.plan:
             return True
-        return self.runner.affords(self.at(point), self.plan._replace(filters=self.plan.filters * evaluations))
+        return self.runner.affords(
+            self.at(point), self.plan._replace(filters=self.plan.filters * evaluations)
+        )

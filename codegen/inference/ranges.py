@@ -29,7 +29,11 @@ class FreeParameter(NamedTuple):
         above, below = self.guess - self.low, self.high - self.guess
         growth = math.exp(min(max(u, -_FARTHEST), _FARTHEST))
         if math.isinf(above):
-            return self.guess + u * (abs(self.guess) or 1) if math.isinf(below) else self.high - below / growth
+            return (
+                self.guess + u * (abs(self.guess) or 1)
+                if math.isinf(below)
+                else self.high - below / growth
+            )
         if math.isinf(below):
             return self.low + above * growth
         return self.low + (above + below) * above * growth / (above * growth + below)
@@ -38,7 +42,11 @@ class FreeParameter(NamedTuple):
         """The derivative of `value`."""
         x = self.value(u)
         gaps = [gap for gap in (x - self.low, self.high - x) if math.isfinite(gap)]
-        return math.prod(gaps) / (self.high - self.low) if len(gaps) == 2 else (gaps or [abs(self.guess) or 1])[0]
+        return (
+            math.prod(gaps) / (self.high - self.low)
+            if len(gaps) == 2
+            else (gaps or [abs(self.guess) or 1])[0]
+        )
 
     @property
     def bounded_sides(self) -> list[int]:
@@ -48,12 +56,16 @@ class FreeParameter(NamedTuple):
 
 def read_free(space: StateSpace, free: Any, domain: Any) -> list[FreeParameter]:
     symbols = {p.name: p for p in space.parameters}
-    if isinstance(free, list | tuple | set) or not len(guesses := by_name("free parameter", free, symbols)):
+    if isinstance(free, list | tuple | set) or not len(
+        guesses := by_name("free parameter", free, symbols)
+    ):
         raise ModelError("free must give each parameter to fit a first guess, as in {beta: 0.4}.")
     ranges, found = {} if domain is None else by_name("parameter in domain", domain, guesses), []
     for name, given in guesses.items():
         if symbols[name].is_integer:
-            raise ModelError(f"{name} is declared an integer. Fit the others at each of its values.")
+            raise ModelError(
+                f"{name} is declared an integer. Fit the others at each of its values."
+            )
         guess = real_number(f"the guess of {name}", given)
         ends = [*_implied_ranges(space, symbols[name]), *[_read_range(name, ranges.get(name))]]
         low, high = max(end for end, _ in ends), min(end for _, end in ends)
@@ -71,7 +83,9 @@ def _read_range(name: str, given: Any) -> tuple[float, float]:
         low, high = (None, None) if given is None else given
         return -math.inf if low is None else float(low), math.inf if high is None else float(high)
     except (TypeError, ValueError):
-        raise ModelError(f"The domain of {name} must be two numbers (low, high), not {given!r}.") from None
+        raise ModelError(
+            f"The domain of {name} must be two numbers (low, high), not {given!r}."
+        ) from None
 
 
 def _implied_ranges(space: StateSpace, p: sp.Symbol) -> Iterator[tuple[float, float]]:

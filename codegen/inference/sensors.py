@@ -179,7 +179,12 @@ def _as_one_law(formula: sp.Expr, where: str) -> tuple[sp.Expr, ...]:
         return (formula,)
     mark, z = marks.pop(), sp.Dummy(real=True)
     plain = substituted(formula, {mark: z})
-    if marks or is_discrete(mark) or any(e.has(z) for e in plain.atoms(*_UNSMOOTH)) or (factor := derivative(plain, z)).has(z):
+    if (
+        marks
+        or is_discrete(mark)
+        or any(e.has(z) for e in plain.atoms(*_UNSMOOTH))
+        or (factor := derivative(plain, z)).has(z)
+    ):
         raise ModelError(
             f"{where} must be one law, or a + b·Z for a continuous law Z, but is {formula}. Put the "
             "formula inside the law, as in Poisson('Y', rho * I), or transform the data."

@@ -44,7 +44,11 @@ class StateSpace:
     ) -> "StateSpace":
         check_model(sde, "A filter")
         sensors, start = read_sensors(sde, observe), _read_start(sde, x0)
-        formulas = [*(each.formula for each in sensors), *(e for each in sensors for e in each.shown), *start.values()]
+        formulas = [
+            *(each.formula for each in sensors),
+            *(e for each in sensors for e in each.shown),
+            *start.values(),
+        ]
         known = {*sde.state, *sde.parameters, *[sde.time] * bool(sde.time)}
         own = sorted(set().union(*map(symbols_in, formulas)) - known - {BEGIN}, key=natural_key)
         check_names([*known, *own])

@@ -22,7 +22,7 @@ _MOST_KEPT = 2**26  # numbers of the particles' history, for smoothing: 512 MB
 _PREDICTIONS = 1024  # draws of each reading, which place a residual out to 3.3
 _FEWEST_ANCESTORS = 200  # that count on a row: a mean is then good to 7% of a deviation
 _LEVELS = np.array([0.05, 0.5, 0.95])
-_SUMMARY_STREAM = 2**31  # beyond those of any likelihood
+_SUMMARY_STREAM = 2**30  # beyond those of any likelihood
 
 
 def particle_summary(instance: Instance, plan: FilterPlan, seed: int, smooths: bool) -> Summary:
