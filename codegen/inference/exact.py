@@ -20,7 +20,6 @@ from .linear import (
     LinearModel,
     affine,
     evaluated,
-    is_timed,
     linear_model,
     normal_start,
     transitions,
@@ -46,14 +45,14 @@ class Kalman:
     @classmethod
     def of(cls, instance: Instance, parts: int = 1) -> "Kalman | None":
         model = linear_model(instance.space.sde, instance.space.sensors)
-        start = normal_start(instance.start) if model else None
+        start = normal_start(instance.space.starts) if model else None
         return None if model is None or start is None else cls(instance, model, start, parts)
 
     def finer(self) -> "Kalman | None":
         """The filter with twice the parts, if they make a difference and fit the memory."""
         has_room = 2 * self.parts * len(self.instance.cuts) <= _MOST_CELLS
         more = Kalman(self.instance, self.model, self.start, 2 * self.parts)
-        return more if is_timed(self.model) and has_room else None
+        return more if self.model.is_timed and has_room else None
 
     @cached_property
     def _readings(self) -> np.ndarray:
@@ -68,7 +67,7 @@ class Kalman:
             self.model, instance.formulas, instance.cuts, rows.times, self.parts
         )
         start = np.zeros((n, self.start.cols))
-        start[: self.start.rows] = evaluated(self.start, instance.formulas, ())
+        start[: self.start.rows] = evaluated(self.start, instance.at_start, ())
         job = KalmanJob(
             rows=len(rows.times),
             columns=len(rows.columns),
@@ -175,12 +174,12 @@ def square_root_terms(instance: Instance) -> np.ndarray | None:
     """Each row's term, if the data are a square-root process: its steps are noncentral χ²."""
     space, rows = instance.space, instance.space.rows
     (sensor, *others), form = space.sensors, _square_root(space.sde)
-    if form is None or others or not sensor.variable or instance.start[0].has(Mark):
+    if form is None or others or not sensor.variable or space.starts[0].has(Mark):
         return None
     [[slope, inflow, variance]] = evaluated(form, instance.formulas, ())
     values = counted(instance, instance.readings)[:, 0]
     seen = np.flatnonzero(~np.isnan(values))
-    path = np.append(instance.formulas(instance.start[0]), values[seen])
+    path = np.append(instance.at_start(space.starts[0]), values[seen])
     if not (inflow > 0 and variance > 0 and path[0] > 0):
         return None
     lengths = np.diff(rows.times[seen], prepend=rows.start)

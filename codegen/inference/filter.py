@@ -18,7 +18,6 @@ from ..output.stages import showing_stages
 from ..runtime.data.arguments import chosen_seed, one_of, real_number, seed_key, whole_number
 from ..runtime.solver.monitor import DomainError
 from .exact import Kalman, square_root_terms
-from .linear import is_timed
 from .particles import FilterRunner, check_readable
 from .planning import FILTERS, LEAST_EFFECTIVE, STEADY, Planned, Planner, Wishes
 from .results import Filtered, Summary
@@ -145,7 +144,7 @@ def filtered(runner: FilterRunner, instance: Instance, wishes: Wishes, smooths: 
 
 def settled_kalman(kalman: Kalman, tol: float) -> tuple[Kalman, float]:
     """The filter with enough parts for coefficients that change with time, and its error."""
-    changes = [math.inf] * 2 * is_timed(kalman.model)  # one alone may be small by chance
+    changes = [math.inf] * 2 * kalman.model.is_timed  # one alone may be small by chance
     while sum(changes[-2:]) > _QUADRATURE_SHARE * tol and (finer := kalman.finer()):
         if not np.isfinite(kalman.terms).all():
             return kalman, 0.0

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy as sp
-from scipy.linalg import expm
 
 from ..evaluation.formulas import Formulas
 from ..model.functionals import Fixing, TimeIntegral, functionals_in
@@ -22,6 +21,7 @@ from .sensors import Sensor
 _GAUSS = np.array([1 / 2 - 3**0.5 / 6, 1 / 2 + 3**0.5 / 6])  # the points of a cell that are read
 # Two exponentials of such blends of those points have order 4 (a commutator-free Magnus method).
 _BLENDS = 1 / 4 + 3**0.5 / 6 * np.array([[1, -1], [-1, 1]])
+_TAYLOR_TERMS = 20  # of the exponential of a matrix whose rates are below 1: to rounding
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,11 @@ class LinearModel:
     noise: sp.Matrix  # its covariance in unit time
     resets: np.ndarray  # the matrix that starts z again after a row
     readings: sp.Matrix  # for each column: its loadings, its constant, and its error's variance
+
+    @cached_property
+    def is_timed(self) -> bool:
+        """Whether the equation's coefficients change with time."""
+        return self.sde.time in symbols_in(sp.Tuple(*self.drift, *self.noise))
 
 
 @lru_cache(maxsize=16)
@@ -84,7 +89,8 @@ def affine(formulas: Sequence[sp.Expr], variables: Sequence[sp.Symbol]) -> sp.Ma
     return sp.Matrix(rows)
 
 
-def normal_start(start: Sequence[sp.Expr]) -> sp.Matrix | None:
+@lru_cache(maxsize=16)
+def normal_start(start: tuple[sp.Expr, ...]) -> sp.Matrix | None:
     """The start as a linear function of independent normals, with its mean last, if it is one."""
     draws = drawn(start)
     return (
@@ -114,7 +120,7 @@ def transitions(
 
     Coefficients that change with time are followed over so many parts between two cuts.
     """
-    if not is_timed(model):
+    if not model.is_timed:
         lengths, kinds = np.unique(np.diff(times, prepend=cuts[0]), return_inverse=True)
         drift, noise = (
             evaluated(x, at, ()) * lengths[:, None, None] for x in (model.drift, model.noise)
@@ -136,10 +142,6 @@ def transitions(
     return _packed(model, *_composed(*flows, ends)), np.arange(len(times))
 
 
-def is_timed(model: LinearModel) -> bool:
-    return model.sde.time in symbols_in(sp.Tuple(*model.drift, *model.noise))
-
-
 def _flows(drift: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each flow over unit time of (z, 1), and the covariance that it adds: Van Loan's formula.
 
@@ -150,12 +152,14 @@ def _flows(drift: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray
     if not (np.isfinite(drift).all() and np.isfinite(noise).all()):
         raise ValueError("A coefficient of the model is not finite at these parameters and times")
     doublings = max(int(np.frexp(abs(drift[..., :-1]).sum(-1).max(initial=0))[1]), 0)
-    sizes = [abs(x).max(initial=0) or 1 for x in (drift[..., -1], noise)]  # expm must not see them
+    sizes = [abs(x).max(initial=0) or 1 for x in (drift[..., -1], noise)]  # which only scale
     block = np.zeros((len(drift), 2 * n, 2 * n))
     block[:, : n - 1, :n] = drift
     block[:, : n - 1, n - 1] /= sizes[0]
     block[:, n:, n:], block[:, : n - 1, n:-1] = -block[:, :n, :n].swapaxes(-1, -2), noise / sizes[1]
-    whole = expm(block / 2**doublings) if len(block) else block
+    whole = identity = np.eye(2 * n)
+    for k in range(_TAYLOR_TERMS, 0, -1):
+        whole = identity + block @ whole / (k * 2**doublings)
     matrix = whole[:, :n, :n]
     covariance = whole[:, :n, n:] @ matrix.swapaxes(-1, -2) * sizes[1]
     for _ in range(doublings):

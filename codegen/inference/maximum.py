@@ -7,7 +7,7 @@ Newton's method. For a noisy one they lie a standard error apart, where the nois
 
 import math
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,8 @@ _FIRST_MOVE = 0.3  # of a coordinate, in the first simplex: a third of the guess
 _SIMPLEX_WORK = 400, 40  # evaluations for each parameter: if exact, and if noisy
 _RESTARTS = 4  # of the simplex, which may go flat before it arrives
 _ARRIVED = 0.01, 1.0  # gain in the log-likelihood that is not worth another: likewise
-_RADII = 0.01, 1.2  # of a quadratic's points, in standard errors: likewise
-_SETTLED = 1e-3, 0.7  # standard errors, within which the top must lie: likewise
+_RADII = 0.005, 0.9  # of a quadratic's points, in standard errors: likewise
+_SETTLED = 1e-3, 0.5  # standard errors, within which the top must lie: likewise
 _ROUNDS = 40, 12  # of quadratics: likewise
 _TRUST = (
     3  # standard errors, that the centre may move in a round; and times that the frame may grow
@@ -30,10 +30,11 @@ _TRUST = (
 # The least curvature, in units of those along the coordinates, below which a direction is flat.
 _FLAT = 1e-5, 1 / 400
 _ROUGH_TOL = 0.4  # of a noisy log-likelihood, until the top is near
+_FINE_SHARE = 0.7  # of the tolerance after that: the top is then off by 0.7 tol standard errors
 _WIDEST_SCALE = 1e3  # of a coordinate: a likelihood that is flat so far says nothing of it
 _NEAR_END = 20  # of a coordinate: a value is then 2e-9 as far from an end as the guess was
 _SAME_HEIGHT = 1e-6, 0.25  # of the log-likelihood, if exact and if noisy
-_MISFIT = 0.35  # of the log-likelihood from its quadratic, beyond which that gives no errors
+_MISFIT = 0.25  # of the log-likelihood from its quadratic, beyond which that gives no errors
 
 
 class Summit(NamedTuple):
@@ -53,7 +54,8 @@ class _Quadratic(NamedTuple):
 def maximum_of(objective: Objective) -> Summit:
     is_noisy, size = bool(objective.plan), len(objective.free)
     point, held = _by_simplex(objective, np.zeros(size)), np.zeros(size, bool)
-    objective.replan(point, max(objective.wishes.tol, _ROUGH_TOL * is_noisy))
+    rough_tol = max(objective.wishes.tol, _ROUGH_TOL * is_noisy)
+    objective.replan(point, rough_tol)
     frame, is_fine, fault = np.diag(_scales(objective, point)), not is_noisy, "it ran out of rounds"
     covariance, flat = np.full((size, size), math.nan), held.copy()
     for _ in range(_ROUNDS[is_noisy]):
@@ -94,7 +96,7 @@ def maximum_of(objective: Objective) -> Summit:
             )
         if is_noisy:
             is_fine = is_fine or bool(np.linalg.norm(step) < 2 * _SETTLED[is_noisy])
-            objective.replan(point, max(objective.wishes.tol, _ROUGH_TOL * (not is_fine)))
+            objective.replan(point, objective.wishes.tol * _FINE_SHARE if is_fine else rough_tol)
     return Summit(point, covariance, held, flat, fault)
 
 
@@ -164,23 +166,30 @@ def _at_ends(objective: Objective, point: np.ndarray, held: np.ndarray) -> np.nd
 
 
 def _quadratic(function: Function, size: int, radius: float) -> _Quadratic | None:
-    """The least-squares quadratic through the origin and points at this distance from it."""
+    """The least-squares quadratic through the origin and points at this distance from it.
+
+    The axes have points twice as far too, and a cubic term, or a skew would move the top.
+    """
     axes, pairs = np.eye(size), list(combinations(range(size), 2))
-    slanted = [(axes[i] + side * axes[j]) / math.sqrt(2) for i, j in pairs for side in (1, -1)]
-    near = axes[: size == 1] / 2  # or three points would fit one parameter's parabola exactly
+    slanted = [axes[i] + side * axes[j] for i, j in pairs for side in (1, -1)]
     points = np.array(
-        [0 * axes[0], *(side * x for x in (*axes, *slanted, *near) for side in (1, -1))]
+        [0 * axes[0], *(side * x for x in (*axes, *2 * axes, *slanted) for side in (1, -1))]
     )
     values = np.array([function(radius * x) for x in points])
     if values.min() <= IMPOSSIBLE:
         return None
     rows, columns = np.triu_indices(size)
-    design = np.column_stack([np.ones(len(points)), points, points[:, rows] * points[:, columns]])
+    others = [
+        np.ones(len(points)),
+        points**3,
+        *(points[:, i] * points[:, j] ** 2 for i, j in permutations(range(size), 2)),
+    ]
+    design = np.column_stack([points, points[:, rows] * points[:, columns], *others])
     weights = np.linalg.lstsq(design, values - values[0], rcond=None)[0]
     half = np.zeros((size, size))
-    half[rows, columns] = weights[1 + size :] / radius**2
+    half[rows, columns] = weights[size:][: len(rows)] / radius**2
     misfit = math.sqrt(np.mean((design @ weights - (values - values[0])) ** 2))
-    return _Quadratic(weights[1 : 1 + size] / radius, -(half + half.T), misfit)
+    return _Quadratic(weights[:size] / radius, -(half + half.T), misfit)
 
 
 def _read(

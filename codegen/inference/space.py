@@ -1,7 +1,7 @@
 """A state-space model: an SDE with its sensors, its start and its data; and that at given numbers."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from types import ModuleType
@@ -70,6 +70,12 @@ class StateSpace:
         rows = self.rows
         seen = (each for each in self.sensors if not np.isnan(rows.values[0, each.column]))
         return [each for each in seen if each.variable and rows.times[0] == rows.start]
+
+    @cached_property
+    def starts(self) -> tuple[sp.Expr, ...]:
+        """Each variable's start; or the variable itself, if the model or the first row gives it."""
+        read = [each.variable for each in self.conditioned]
+        return tuple(x if x in read else self.start.get(x, x) for x in self.sde.state)
 
     @property
     def usual_scheme(self) -> str:
@@ -213,28 +219,30 @@ class Instance:
                     raise ValueError(f"For {laws}, {limit} must be {kind}, but it is {value:g}")
 
     @cached_property
-    def start(self) -> Sequence[sp.Expr]:
-        """Each variable's start. One that the first row reads exactly starts at that reading."""
+    def at_start(self) -> Formulas:
+        """The formulas, with a value for each variable that stands in the space's `starts`."""
         space = self.space
-        known = {x: self.readings[0, s.column] for s in space.conditioned if (x := s.variable)}
-        starts = dict(zip(space.sde.state, self.setup.x0, strict=True)) | {**space.start, **known}
-        if missing := [x.name for x, value in starts.items() if value is None]:
+        values = dict(zip(space.sde.state, self.setup.x0, strict=True))
+        values |= {each.variable: self.readings[0, each.column] for each in space.conditioned}
+        if missing := [
+            x.name for x, value in values.items() if value is None and x in space.starts
+        ]:
             raise ValueError(f"no starting value for {missing}: pass x0={{{missing[0]!r}: ...}}")
-        return [
-            value if isinstance(value, sp.Basic) else sp.Float(value) for value in starts.values()
-        ]
+        return self.formulas.given(values)
 
     @np.errstate(all="ignore")
     def starting_states(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """So many draws of the start, as (variable, draw). Each law's are stratified."""
         from scipy.special import ndtri
 
-        draws, known = drawn(self.start), {}
+        draws, known = _draws_in(self.space.starts), {}
         for symbol in (*draws.normals, *draws.uniforms):
             uniform = (rng.permutation(count) + rng.random(count)) / count
             known[symbol] = ndtri(uniform) if symbol in draws.normals else uniform
-        at = self.formulas.given(known)
-        states = np.array([at(e.xreplace(draws.values)) + np.zeros(count) for e in self.start])
+        at = self.at_start.given(known)
+        states = np.array(
+            [at(e.xreplace(draws.values)) + np.zeros(count) for e in self.space.starts]
+        )
         for i, (x, row) in enumerate(zip(self.space.sde.state, states, strict=True)):
             low, high = self.setup.domain.get(i, (-math.inf, math.inf))
             if not ((low <= row) & (row <= high) & np.isfinite(row)).all():
@@ -250,3 +258,6 @@ def _fixed_limits(formula: sp.Expr, parameters: frozenset[sp.Symbol]) -> list[tu
     return [
         (e, is_strict) for e, is_strict in drawn([formula]).limits if symbols_in(e) <= parameters
     ]
+
+
+_draws_in = lru_cache(maxsize=16)(drawn)
