@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         smallest,
         survives,
     )
+    from .model.marks import truncated
     from .model.schedules import fixings, previous
     from .model.sde import SDE
     from .model.tables import table
@@ -77,6 +78,7 @@ __all__ = [
     "survives",
     "table",
     "testing",
+    "truncated",
     "weak_convergence",
     "wiener",
 ]
@@ -105,6 +107,7 @@ _HOMES = {
         "smallest",
         "survives",
     ],
+    "model.marks": ["truncated"],
     "model.schedules": ["fixings", "previous"],
     "model.sde": ["SDE"],
     "model.tables": ["table"],

@@ -35,6 +35,9 @@ _WIDEST_SCALE = 1e3  # of a coordinate: a likelihood that is flat so far says no
 _NEAR_END = 20  # of a coordinate: a value is then 2e-9 as far from an end as the guess was
 _SAME_HEIGHT = 1e-6, 0.25  # of the log-likelihood, if exact and if noisy
 _MISFIT = 0.25  # of the log-likelihood from its quadratic, beyond which that gives no errors
+_CORRELATED = 3  # times that unknown others widen an error, from which a ridge is looked for
+_LEVEL_RIDGE = 1  # the fall over 3 standard errors, where a quadratic falls by 4.5
+_FAR_FROM_QUADRATIC = "the likelihood is far from quadratic there, as near a ridge"
 
 
 class Summit(NamedTuple):
@@ -85,15 +88,10 @@ def maximum_of(objective: Objective) -> Summit:
         point = _climbed(objective, point, frame @ step)
         frame, fault = frame @ change, "it did not settle"
         if is_near and is_fine:
+            if is_noisy and not flat.any():
+                flat = _along_a_ridge(objective, point, frame)
             is_misfit = found.misfit > _MISFIT + objective.noise and not flat.any()
-            return Summit(
-                point,
-                covariance,
-                held,
-                flat,
-                "the likelihood is far from quadratic there, as it is if parameters are nearly confounded"
-                * is_misfit,
-            )
+            return Summit(point, covariance, held, flat, _FAR_FROM_QUADRATIC * is_misfit)
         if is_noisy:
             is_fine = is_fine or bool(np.linalg.norm(step) < 2 * _SETTLED[is_noisy])
             objective.replan(point, objective.wishes.tol * _FINE_SHARE if is_fine else rough_tol)
@@ -205,9 +203,8 @@ def _read(
     alone = np.maximum(alone, 1 / _WIDEST_SCALE)
     rates, axes = np.linalg.eigh(found.curvature)
     directions = alone[:, None] * (frame @ axes)
-    lengths = np.linalg.norm(directions, axis=0)
-    is_flat = abs(rates) < _FLAT[is_noisy] * lengths**2
-    flat = (abs(directions[:, is_flat]) > lengths[is_flat] / (_TRUST * len(alone))).any(1)
+    is_flat = abs(rates) < _FLAT[is_noisy] * np.linalg.norm(directions, axis=0) ** 2
+    flat = _moved_by(directions[:, is_flat])
     kept = axes[:, ~is_flat]
     with np.errstate(divide="ignore"):
         covariance = frame @ (kept / rates[~is_flat]) @ kept.T @ frame.T
@@ -225,6 +222,34 @@ def _read(
     if (rates[~is_flat] < 0).any():  # it is no top, so the search must go on
         step, covariance = step + axes[:, 0], covariance * math.nan
     return covariance, flat, step, change
+
+
+def _moved_by(directions: np.ndarray) -> np.ndarray:
+    """Which coordinates have a real part in any of these columns."""
+    least = np.linalg.norm(directions, axis=0) / (_TRUST * len(directions))
+    return np.asarray((abs(directions) > least).any(1))
+
+
+def _along_a_ridge(objective: Objective, point: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """Which coordinates move along a level ridge, given a frame of unit standard errors.
+
+    A straight line leaves a bent ridge, and sees a curvature that it lacks. So go far out along the
+    least certain direction, and climb back across it.
+    """
+    alone = np.linalg.norm(np.linalg.pinv(frame), axis=0)
+    directions, lengths, turn = np.linalg.svd(alone[:, None] * frame, full_matrices=False)
+    along, *across = turn @ frame.T
+
+    def crest(start: np.ndarray) -> float:
+        for axis in across * _TRUST:
+            below, here, above = (objective(start + x * axis) for x in (-2, 0, 2))
+            start = start + axis * (above - below) / max(2 * here - above - below, 1)
+        return objective(start)
+
+    is_level = lengths[0] > _CORRELATED and all(
+        crest(point + side * _TRUST * along) > objective(point) - _LEVEL_RIDGE for side in (1, -1)
+    )
+    return _moved_by(directions[:, : int(is_level)])
 
 
 def _climbed(objective: Objective, point: np.ndarray, step: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from examples import (
     barrier,
     calibration,
     double_well,
+    epidemic,
     kuramoto,
     local_volatility,
     qubit,
@@ -88,3 +89,12 @@ def test_the_qubits_records_average_to_the_master_equation(figure):
 @pytest.mark.slow
 def test_the_bermudan_swaption_has_its_value_on_a_grid(figure):
     assert_converged(swaption.main(figure, tol=0.002), swaption.ON_A_GRID, tols=2)
+
+
+@pytest.mark.slow
+def test_the_epidemic_is_recovered_and_its_posterior_agrees_with_the_fit(figure):
+    best, draws = epidemic.main(figure, rounds=150)
+    assert best.converged
+    for name, truth in epidemic.TRUTH.items():
+        assert abs(best.params[name] - truth) < 3 * best.stderr[name]
+        assert abs(draws[name].mean() - best.params[name]) < best.stderr[name]
