@@ -28,7 +28,7 @@ _TRUST = (
     3  # standard errors, that the centre may move in a round; and times that the frame may grow
 )
 # The least curvature, in units of those along the coordinates, below which a direction is flat.
-_FLAT = 1e-5, 1 / 400
+_FLAT = 1e-5
 _ROUGH_TOL = 0.4  # of a noisy log-likelihood, until the top is near
 _FINE_SHARE = 0.7  # of the tolerance after that: the top is then off by 0.7 tol standard errors
 _WIDEST_SCALE = 1e3  # of a coordinate: a likelihood that is flat so far says nothing of it
@@ -203,7 +203,7 @@ def _read(
     alone = np.maximum(alone, 1 / _WIDEST_SCALE)
     rates, axes = np.linalg.eigh(found.curvature)
     directions = alone[:, None] * (frame @ axes)
-    is_flat = abs(rates) < _FLAT[is_noisy] * np.linalg.norm(directions, axis=0) ** 2
+    is_flat = abs(rates) < _FLAT * np.linalg.norm(directions, axis=0) ** 2
     flat = _moved_by(directions[:, is_flat])
     kept = axes[:, ~is_flat]
     with np.errstate(divide="ignore"):
@@ -218,7 +218,7 @@ def _read(
         change = axes * np.where(is_flat, 1, rates.clip(floor, 1 / floor) ** -0.5)
     else:
         own = abs(found.curvature.diagonal())
-        change = np.diag(np.where(own < _FLAT[False], 1, own.clip(1e-2, 1e2) ** -0.5))
+        change = np.diag(np.where(own < _FLAT, 1, own.clip(1e-2, 1e2) ** -0.5))
     if (rates[~is_flat] < 0).any():  # it is no top, so the search must go on
         step, covariance = step + axes[:, 0], covariance * math.nan
     return covariance, flat, step, change

@@ -96,18 +96,33 @@ class FilterTask:
         each = self.grid.steps * model.work + len(self.grid.marks) * (model.finishing + _ROW_WORK)
         return float(each * self.plan.count * self.copies * (1 + bool(self.plan.reach)))
 
+    def _cloud(self) -> Cloud:
+        space, count, copies = self.instance.space, self.plan.count, self.copies
+        rng = np.random.default_rng([self.seed % 2**64, self.stream])
+        states = np.tile(self.instance.starting_states(count, rng).ravel(), copies)
+        # Particles that differ in one variable, or were just pinned, lose little in a fresh draw.
+        is_harmless = len(space.sde.state) == 1 or len(space.hidden) < len(space.sde.state)
+        return Cloud(
+            count=count,
+            copies=copies,
+            threshold=math.inf if is_harmless else _RESAMPLED_BELOW,
+            key=space.sde.state.index((space.hidden or space.sde.state)[0]),
+            states=states,
+            logs=np.zeros(copies * count),
+            moved=np.empty_like(states),
+            weights=np.empty(copies * count),
+            parents=np.zeros(count, np.int64),
+            bins=np.zeros(count, np.int64),
+            below=np.zeros(count),
+            ranked=np.zeros(count + 1, np.int64),
+        )
+
     def job(self) -> FilterJob:
         """The kernel's argument, with the particles at their start."""
-        instance, count, copies = self.instance, self.plan.count, self.copies
-        model, space = instance.module.MODELS[0], instance.space
-        rng = np.random.default_rng([self.seed % 2**64, self.stream])
-        states = np.tile(instance.starting_states(count, rng).ravel(), copies)
-        # An exact reading makes particles alike, so a fresh draw of them loses nothing.
-        threshold = 2.0 if any(not each.law for each in space.guides) else _RESAMPLED_BELOW
-        arrays = states, np.zeros(copies * count), np.empty_like(states), np.empty(copies * count)
+        instance, model, copies = self.instance, self.instance.module.MODELS[0], self.copies
         intervals, segments = self.grid.rows
         return FilterJob(
-            cloud=Cloud(count, copies, threshold, *arrays, np.zeros(count + 1, np.int64)),
+            cloud=self._cloud(),
             intervals=intervals,
             segments=segments,
             begin=0,

@@ -65,6 +65,13 @@ class StateSpace:
         return sorted((each for each in self.sensors if each.guide), key=lambda x: bool(x.law))
 
     @cached_property
+    def hidden(self) -> list[sp.Symbol]:
+        """The variables that no column reads exactly. Those that readings depend on come first."""
+        read = set().union(*(symbols_in(each.formula) for each in self.sensors))
+        exact = {each.variable for each in self.sensors}
+        return sorted((x for x in self.sde.state if x not in exact), key=lambda x: x not in read)
+
+    @cached_property
     def conditioned(self) -> list[Sensor]:
         """The sensors whose variables start at the first row's readings."""
         rows = self.rows

@@ -46,7 +46,7 @@ def particle_summary(instance: Instance, plan: FilterPlan, seed: int, smooths: b
         moved = cloud.moved.reshape(size, -1)
         if smooths:
             is_resampled = RowOutcome(*job.out.reshape(len(rows.times), -1)[k]).is_resampled
-            parents = cloud.parents[:-1].copy() if is_resampled else None
+            parents = cloud.parents.copy() if is_resampled else None
             history.append((moved.copy(), cloud.weights.copy(), parents))
         else:
             states.append(_statistics(moved, cloud.weights))

@@ -13,7 +13,8 @@ from typing import NamedTuple
 from ..ir.control import Variable, repeat, when
 from ..ir.lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
 from ..ir.memory import CounterArray, FlatArray, OutputArray, Rows, Scalar, ScratchArray, rows_of
-from ..math.elementary import at_most, exp, finite, sqrt
+from ..math.elementary import at_most, exp, finite, floor, sqrt
+from ..math.normal import normal_quantile
 from ..random.noise import one_to_two, philox, two_normals
 from ..solver.description import Model, PathVector
 from ..solver.dynamics import Dynamics, Eta, StepResult
@@ -26,7 +27,9 @@ from .guidance import Guide, guided, guides_in, inner_product
 from .resampling import Cloud, CloudTotal, RowOutcome, keep, resample, weigh
 from .walks import Reports
 
-_RESAMPLING_DRAW = 2**32 - 1  # in place of a pair of normals' number, which never gets so far
+_SHARED_DRAW = 2**32 - 1  # in place of a pair of normals' number, which never gets so far
+# The strides of the first drivers' lattices. Quadratic irrationals keep multiples well apart.
+_LATTICE = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1, math.sqrt(3) - 1
 
 
 class FilterForm(NamedTuple):
@@ -168,6 +171,26 @@ def _draw(job: FilterJob, model: Model, row: _Row, index: Lanes) -> None:
                 )
 
 
+def _spread_evenly(job: FilterJob, model: Model, row: _Row, pair: Lanes) -> None:
+    """Give these pairs their total increments from a shifted lattice, and keep their bridges."""
+    shape, draws, steps = pair.shape, model.noise.draws, row.interval.steps
+    for j, stride in enumerate(_LATTICE[:draws]):
+        word, _ = philox(job.stream + (j + 1), _row_counter(row.number), job.seed)
+        point = fma(to_float(pair), stride, one_to_two(word))
+        total = Variable(normal_quantile(point - floor(point)) * sqrt(steps))
+        with repeat(to_word(steps)) as k:
+            total.set(total.get() - job.noise.load((k * draws + j) * 2 * shape.width, shape))
+        change = total.get() * (1.0 / steps)
+        with repeat(to_word(steps)) as k:
+            place = (k * draws + j) * 2 * shape.width
+            job.noise[place] = job.noise.load(place, shape) + change
+
+
+def _row_counter(number: Lanes) -> Lanes:
+    """Return the counter of the draws that all the particles of a row share."""
+    return (number << 32) | lift(_SHARED_DRAW, WORD)
+
+
 def _move(
     job: FilterJob,
     model: Model,
@@ -236,9 +259,13 @@ def run_filter(model: Model, form: FilterForm, width: int, job: FilterJob) -> No
     cloud, shape, size = job.cloud, varying(width), len(model.state)
     with repeat(job.end - job.begin) as k:
         row, lost = _row_of(job, model, form, job.begin + k), CloudTotal(Lanes.__add__, 0.0)
+        before = job.out.row(RowOutcome, select(row.number > 0, row.number - 1, row.number) * cloud.copies)
+        is_ordered = before.is_resampled > 0.0
         with repeat(cloud.count / (2 * width)) as vector:
             first = vector * width + ((vector * width) & -WIDEST)
             _draw(job, model, row, first + lane_numbers(shape))
+            with when(is_ordered):
+                _spread_evenly(job, model, row, vector * width + lane_numbers(shape))
             with repeat(2) as side, repeat(cloud.copies) as copy:
                 sign = to_float(1 - side * 2)
                 lost.add(
@@ -259,7 +286,7 @@ def _settle(job: FilterJob, row: Lanes, size: int, shape: Shape, lost: Lanes) ->
     least = at_most(sizes[0], sizes[cloud.copies - 1])
     is_due = (least > 0.0) & (least < cloud.threshold * to_float(cloud.count))
     with when(is_due):
-        word, _ = philox(job.stream, (row << 32) | lift(_RESAMPLING_DRAW, WORD), job.seed)
+        word, _ = philox(job.stream, _row_counter(row), job.seed)
         resample(cloud, size, means, one_to_two(word) - 1.0, shape)
     with when(~is_due):
         keep(cloud, size, terms, shape)
