@@ -14,6 +14,7 @@ import sympy as sp
 import xarray as xr
 from numpy.testing import assert_allclose
 
+from tests.inference.problems import LEVEL, NILE, NILE_BEST
 from tests.loops.forms import dW, i, j, n, omega, u
 from tests.stored import make
 
@@ -38,6 +39,8 @@ STABLE_NAMES = {
         "LargestEntry",
     },
     "nvsde.estimators.result": {"Estimate", "Level", "Gradient", "Sensitivity"},
+    "nvsde.inference.results": {"Filtered", "Fitted", "Summary", "SeriesByName"},
+    "nvsde.inference.rows": {"DataRows"},
 }
 
 
@@ -149,6 +152,6 @@ def test_pickles_use_only_the_stable_names():
     rate, dates = nvsde.table("rate"), nvsde.fixings(S / nvsde.previous(S), [0, 1])
     kept += nvsde.SDE(S, rate(S), 1, params={rate: ([0, 1], [1, 2])}), dates.sum(), dates.max()
     kept += dates.product(), nvsde.exercise(dates.mean())
-    kept += models_with_arrays()
+    kept += *models_with_arrays(), nvsde.fit(data=NILE, **LEVEL, free=NILE_BEST)
     Listing(io.BytesIO(pickle.dumps(kept))).load()
     assert named == STABLE_NAMES
