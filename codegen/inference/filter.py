@@ -166,7 +166,7 @@ def _check_possible(instance: Instance, terms: np.ndarray, cause: str) -> None:
     for k in np.flatnonzero(~np.isfinite(terms))[:1]:
         values = zip(rows.columns, rows.values[k], strict=True)
         read = ", ".join(f"{name!r} = {x:g}" for name, x in values if not math.isnan(x))
-        is_start = k == 0 and rows.start == rows.times[0]
+        is_start = bool(k == 0 and rows.start == rows.times[0])
         advice = "Check that row, the parameters and x0, or let the readings have more noise."
         advice += " That row is at t0, so no time has passed: give an earlier t0." * is_start
         raise ValueError(f"The model makes {rows.row(k)} impossible ({read}){cause}. {advice}")

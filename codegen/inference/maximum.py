@@ -6,7 +6,7 @@ Newton's method. For a noisy one they lie a standard error apart, where the nois
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import combinations, permutations
 from typing import NamedTuple
 
@@ -19,20 +19,20 @@ Function = Callable[[np.ndarray], float]
 
 _FIRST_MOVE = 0.3  # of a coordinate, in the first simplex: a third of the guess
 _SIMPLEX_WORK = 400, 40  # evaluations for each parameter: if exact, and if noisy
-_RESTARTS = 4  # of the simplex, which may go flat before it arrives
+_RESTARTS = 6  # of the simplex, which may go flat before it arrives
 _ARRIVED = 0.01, 1.0  # gain in the log-likelihood that is not worth another: likewise
 _RADII = 0.005, 0.9  # of a quadratic's points, in standard errors: likewise
 _SETTLED = 1e-3, 0.5  # standard errors, within which the top must lie: likewise
 _ROUNDS = 40, 12  # of quadratics: likewise
-_TRUST = (
-    3  # standard errors, that the centre may move in a round; and times that the frame may grow
-)
+_TRUST = 3  # standard errors that the centre may move in a round, and times the frame may grow
 # The least curvature, in units of those along the coordinates, below which a direction is flat.
 _FLAT = 1e-5
 _ROUGH_TOL = 0.4  # of a noisy log-likelihood, until the top is near
 _FINE_SHARE = 0.7  # of the tolerance after that: the top is then off by 0.7 tol standard errors
 _WIDEST_SCALE = 1e3  # of a coordinate: a likelihood that is flat so far says nothing of it
 _NEAR_END = 20  # of a coordinate: a value is then 2e-9 as far from an end as the guess was
+_DECADES = 100  # that a search may have strayed towards an end: all that a coordinate allows
+_FALLEN = 5  # of the log-likelihood: so far down, a scan has left any level stretch
 _SAME_HEIGHT = 1e-6, 0.25  # of the log-likelihood, if exact and if noisy
 _MISFIT = 0.25  # of the log-likelihood from its quadratic, beyond which that gives no errors
 _CORRELATED = 3  # times that unknown others widen an error, from which a ridge is looked for
@@ -122,7 +122,13 @@ def _by_simplex(
             method="Nelder-Mead",
             options=options,
         )
-        point, gain, best = point + axes @ found.x, -found.fun - best, -found.fun
+        # Near an end the likelihood is level in the coordinate, even if it rises further in.
+        tried = [(-found.fun, top := point + axes @ found.x)]
+        for k in np.flatnonzero(axes.any(1)).tolist():
+            for side in objective.free[k].bounded_sides:
+                tried += _inwards(objective, top, k, side)
+        height, point = max(tried, key=lambda each: each[0])
+        gain, best = height - best, height
         if gain < _ARRIVED[is_noisy] + 2 * objective.noise:
             break
     return point
@@ -153,14 +159,25 @@ def _at_ends(objective: Objective, point: np.ndarray, held: np.ndarray) -> np.nd
     height, slack = objective(point), _SAME_HEIGHT[bool(objective.plan)]
     for k in np.flatnonzero(~held):
         for side in objective.free[k].bounded_sides:
-            end, inner = point.copy(), point.copy()
-            end[k], inner[k] = (
-                side * max(_NEAR_END, side * point[k] + 1),
-                min(side * point[k], 0) * side - side * _TRUST,
-            )
-            if objective(end) >= height - slack > objective(inner):
+            end = point.copy()
+            end[k] = side * max(_NEAR_END, side * point[k] + 1)
+            if objective(end) >= height - slack and any(
+                lower < height - slack for lower, _ in _inwards(objective, point, k, side)
+            ):
                 return end
     return None
+
+
+def _inwards(
+    objective: Objective, point: np.ndarray, k: int, side: int
+) -> Iterator[tuple[float, np.ndarray]]:
+    """The heights and the points, a decade apart, away from one end of a range until they fall."""
+    lowest = objective(point) - _FALLEN
+    for _ in range(_DECADES):
+        point = point - side * math.log(10) * np.eye(len(point))[k]
+        yield (height := objective(point)), point
+        if height < lowest:
+            return
 
 
 def _quadratic(function: Function, size: int, radius: float) -> _Quadratic | None:
@@ -255,7 +272,7 @@ def _along_a_ridge(objective: Objective, point: np.ndarray, frame: np.ndarray) -
 def _climbed(objective: Objective, point: np.ndarray, step: np.ndarray) -> np.ndarray:
     """The point after the step, or after the largest half of it that does not go down."""
     lowest = objective(point) - 3 * objective.noise - _SAME_HEIGHT[False] * bool(objective.plan)
-    for share in 0.5 ** np.arange(_RESTARTS + 2):
+    for share in 0.5 ** np.arange(_RESTARTS):
         if objective(point + share * step) >= lowest:
             return np.asarray(point + share * step)
     return point

@@ -124,7 +124,7 @@ class Planner:
             shares = np.maximum(found.outcomes.effective.mean(0), 1 / 2) / _FIRST_COUNT
             return float((1 / shares - 1 + 1 / _FIRST_COUNT).sum() * found.work)
 
-        reaches = {0.0, math.inf, *[1 / rate] * (rate * self.spacing > 1)}
+        reaches = {0.0, math.inf, 1 / rate if rate * self.spacing > 1 else 0.0}
         return plan._replace(reach=min(sorted(reaches), key=cost))
 
     def planned(self, plan: FilterPlan) -> Planned:

@@ -11,7 +11,7 @@ from ..model.errors import ModelError, ModelTypeError
 from ..model.expressions import exact, read_expression
 from ..model.functionals import Fixing, Functional, TimeIntegral, apart
 from ..model.laws import is_discrete, log_density
-from ..model.marks import Mark
+from ..model.marks import Mark, drawn
 from ..model.request import GuidedReading
 from ..model.schedules import Previous
 from ..model.sde import SDE, flowing, reader_for
@@ -91,7 +91,10 @@ class Sensor:
         """The log of a particle's weight. That of a diffusion's exact reading comes with its guide."""
         if self.law:
             standard = (self.symbol - self.shift) / self.factor
-            return log_density(self.law, standard) - sp.log(abs(self.factor))
+            law = Mark(*self.law.args[:2], *map(_keeping_differences, self.law.parameters))
+            limits = (x.value for x in drawn([law]).limits if not x.value.is_nonnegative)
+            beyond = sum(sp.sqrt(sp.Min(x, 0)) for x in limits if is_discrete(law))  # 0, or NaN
+            return log_density(law, standard) - sp.log(abs(self.factor)) + beyond
         agrees = abs(self.formula - self.symbol) <= _SAME_COUNT * abs(self.symbol)
         return sp.Piecewise((0, agrees), (-sp.oo, True)) if self.is_count else sp.S.Zero
 
@@ -119,6 +122,21 @@ class Sensor:
         if symbols_in(mean) & noisy and not (mean.has(*_UNSMOOTH) or deviation.has(Functional)):
             return GuidedReading(mean, deviation**2, self.column, -1)
         return None
+
+
+def _keeping_differences(formula: sp.Expr) -> sp.Expr:
+    """The formula, with each change since the row before held as one factor.
+
+    SymPy would multiply it out, and a count of 0 would then be left with the terms' rounding.
+    """
+
+    def held(total: sp.Expr) -> sp.Expr:
+        if not total.has(Fixing):
+            return total
+        common, change = sp.factor_terms(total).as_independent(Fixing, as_Add=False)
+        return common * sp.sign(change) * sp.Abs(change)
+
+    return replaced(formula, sp.Add, held)
 
 
 def _is_multiplied(sde: SDE, x: sp.Symbol) -> bool:

@@ -59,6 +59,23 @@ def test_a_share_of_the_cases_since_the_row_before():
     assert_states(run.states["I"], exact.filtered, 1000)
 
 
+@pytest.mark.parametrize(
+    ("law", "chance"),
+    [
+        (Binomial("Y", previous(S) - S, 0.6), stats.binom(FALLS.clip(0), 0.6).pmf),
+        (Poisson("Y", 0.6 * (previous(S) - S)), stats.poisson(0.6 * FALLS.clip(0)).pmf),
+    ],
+    ids=["Binomial", "Poisson"],
+)
+def test_a_share_of_no_cases_is_not_rounded_below_zero(law, chance):
+    assert_loglik(filtered(CASES, law, tol=0.02), truth(CASES, chance).loglik)
+
+
 def test_all_the_cases_since_the_row_before():
     run = filtered(CASES, previous(S) - S, tol=0.03)
     assert_loglik(run, truth(CASES, lambda y: FALLS == y).loglik)
+
+
+def test_more_cases_than_people_are_refused_by_their_row():
+    with pytest.raises(ValueError, match=r"makes .*2\.5.* impossible \('y' = 16\)"):
+        filtered([4, 6, 6, 16, 5, 3], I, particles=512)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import sympy as sp
 from nvsde import SDE
+from scipy import stats
 from sympy.stats import Normal
 
 from benchmarks.random_problems.likelihoods import densities
@@ -64,3 +65,12 @@ def test_jumps_give_mertons_mixture():
     run = nvsde.filter(model, PRICES, observe={"price": r}, tol=0.03, seed=1)
     p = {"mu": 0.05, "sigma": 0.2, "lam": 0.8, "leap": -0.3, "delta": 0.2}
     assert_loglik(run, np.log(densities.merton(p, *STEPS)).sum())
+
+
+@pytest.mark.parametrize(("rule", "sign"), [("reflect", 1), ("absorb", -1)])
+def test_a_boundary_adds_or_takes_away_the_mirror_image(rule, sign):
+    model = SDE(x, 0, 0.6, domain={x: (0, sp.oo)}, boundary={x: rule})
+    run = nvsde.filter(model, PRICES, observe={"x": x}, tol=0.05, seed=1)
+    old, new, gaps = STEPS
+    direct, image = stats.norm.pdf(new, [old, -old], 0.6 * np.sqrt(gaps))
+    assert_loglik(run, np.log(direct + sign * image).sum())

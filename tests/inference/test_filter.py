@@ -71,6 +71,11 @@ def test_kalmans_filter_takes_the_same_outlier_exactly():
     assert run.converged and run.loglik == pytest.approx(level_loglik(**NILE_BEST, data=data))
 
 
+def test_an_exact_reading_of_what_cannot_move_is_refused_by_its_row():
+    with pytest.raises(ValueError, match=r"makes .*17.* impossible \('y' = 1\)"):
+        nvsde.filter(nvsde.SDE(x, 0, 0), pd.Series([0, 1], [10, 17]), observe={"y": x})
+
+
 def test_a_reading_outside_the_domain_is_refused_by_its_row():
     with pytest.raises(ValueError, match=r"'rate' holds -0\.1 in .*12\.5.*inside its domain"):
         nvsde.filter(data=BILLS.mask(BILLS.index == 12.5, -0.1), **CIR, params=CIR_BEST)

@@ -68,13 +68,22 @@ def test_guesses_may_be_orders_of_magnitude_off(guesses):
     assert_maximum(best, NILE_BEST, level_loglik)
 
 
+@pytest.mark.parametrize(
+    "guesses", [(0.01, 1e5), (1e4, 0.01), (1e5, 1e4), (0.01, 0.01), (1, 1000), (1000, 1)], ids=str
+)
+def test_the_search_does_not_stall_where_a_noise_is_near_zero(guesses):
+    """The likelihood is flat there in the noise's logarithm, yet rises with the noise."""
+    best = nvsde.fit(data=NILE, **LEVEL, free=dict(zip(NILE_BEST, guesses, strict=True)))
+    assert_maximum(best, NILE_BEST, level_loglik)
+
+
 def test_a_real_parameter_may_change_its_sign():
     best = nvsde.fit(data=-BILLS, **VASICEK, free={kappa: 1, theta: 1, sigma: 1})
     top = VASICEK_BEST | {"theta": -VASICEK_BEST["theta"]}
     assert_maximum(best, top, lambda *p: vasicek_loglik(*p, data=-BILLS))
 
 
-@pytest.mark.parametrize("guess", [-1, -100])
+@pytest.mark.parametrize("guess", [-1, -100, -500])
 def test_a_negative_parameter_keeps_its_sign_where_either_would_do(guess):
     a = sp.Symbol("a", negative=True)
     best = nvsde.fit(data=NILE, **LEVEL | {"sde": SDE(x, 0, a)}, free={a: guess, s: 10})

@@ -27,6 +27,15 @@ READINGS = {
     "Gamma": (laws.Gamma("Y", 5, MEAN[0] / 5), stats.gamma(5, scale=MEAN[1] / 5).pdf),
     "Cauchy": (laws.Cauchy("Y", 3 + x, 0.7), stats.cauchy(3 + GRID, 0.7).pdf),
     "LogNormal": (laws.LogNormal("Y", x + 1, 0.4), stats.lognorm(0.4, scale=MEAN[1]).pdf),
+    "Normal whose noise varies": (
+        laws.Normal("Y", 3 + x, sp.exp(x / 2)),
+        stats.norm(3 + GRID, np.exp(GRID / 2)).pdf,
+    ),
+}
+STARTS = {
+    "Uniform": (laws.Uniform("X", 700, 1100), stats.uniform(700, 400)),
+    "Gamma": (laws.Gamma("X", 16, 50), stats.gamma(16, scale=50)),
+    "shifted": (800 + laws.Exponential("X", 0.01), stats.expon(800, 100)),
 }
 
 
@@ -54,6 +63,20 @@ def test_what_is_no_outcome_of_the_law_is_refused_by_its_row(reading):
     data = pd.Series([3, reading, 4], [10, 17, 20])
     with pytest.raises(ValueError, match=f"'y' holds {reading} in .*17.* no outcome of .*Poisson"):
         filtered(data, READINGS["Poisson"][0])
+
+
+@pytest.mark.parametrize("name", STARTS)
+def test_a_law_of_the_start_agrees_with_a_grid(name):
+    (law, exact), nodes = STARTS[name], np.arange(2, 2000, 4)
+    run = nvsde.filter(
+        data=NILE.iloc[:5], **LEVEL | {"x0": law}, params=NILE_BEST, tol=0.01, seed=1
+    )
+    moves = [np.eye(500), *[4 * stats.norm.pdf(nodes, nodes[:, None], 37.983)] * 4]
+    weights = stats.norm.pdf(NILE.to_numpy()[:5, None], nodes, 123.025)
+    truth = on_chain(nodes, exact.pdf(nodes), moves, weights)
+    assert run.method == "particles"
+    assert_loglik(run, truth.loglik)
+    assert_states(run.states["x"], truth.filtered, 1000)
 
 
 def test_a_sum_of_normal_laws_keeps_kalmans_filter():

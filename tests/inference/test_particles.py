@@ -17,12 +17,14 @@ from tests.inference.truths import (
     assert_states,
     conditioned,
     normal_loglik,
+    on_chain,
     reverting_covariance,
 )
 
 y = sp.Symbol("y", real=True)
 PATCHY = NILE.where(np.arange(100) % 9 != 4).iloc[:45].drop([1873, 1880, 1881, 1882])
 READINGS = pd.Series([0.5, 0.1, -0.2, 0.3, 0.9, 1.2, 0.4, 0.0], np.arange(1, 9) / 2)
+GRID = np.linspace(-8, 8, 801)
 
 
 def test_a_linear_model_in_disguise_has_kalmans_likelihood():
@@ -65,6 +67,30 @@ def test_sharp_readings_do_not_collapse_the_particles():
     params = {"sigma": 150, "s": 0.1}
     run = nvsde.filter(data=PATCHY, **DISGUISED, params=params, seed=1)
     assert_loglik(run, level_truth(PATCHY, **params).loglik)
+
+
+def test_a_reflected_walk_agrees_with_a_grid():
+    model = SDE(x, 0, 1, x0=0.2, domain={x: (0, sp.oo)}, boundary={x: "reflect"})
+    run = nvsde.filter(model, READINGS, observe={"y": Normal("Y", x, 0.3)}, t0=0, tol=0.05, seed=1)
+    nodes = np.arange(0.008, 5, 0.016)  # the middles of cells, of which one is the start
+    move = 0.016 * sum(stats.norm.pdf(nodes, k * nodes[:, None], 0.5**0.5) for k in (1, -1))
+    weights = stats.norm.pdf(READINGS.to_numpy()[:, None], nodes, 0.3)
+    truth = on_chain(nodes, 1.0 * np.isclose(nodes, 0.2), [move] * 8, weights)
+    assert_loglik(run, truth.loglik)
+    assert_states(run.states["x"], truth.filtered, 1000)
+
+
+def test_hidden_jumps_agree_with_a_grid():
+    model = SDE(x, 0, 0.3, x0=0, events=[nvsde.event({x: x + Normal("J", 0.4, 0.5)}, rate=1)])
+    run = nvsde.filter(model, READINGS, observe={"y": Normal("Y", x, 0.3)}, t0=0, tol=0.03, seed=1)
+    laws = (stats.norm(0.4 * n, np.sqrt(0.3**2 / 2 + 0.5**2 * n)) for n in range(9))
+    changes = np.linspace(-16, 16, 1601)
+    chances = 0.02 * sum(stats.poisson.pmf(n, 0.5) * law.pdf(changes) for n, law in enumerate(laws))
+    move = chances[800 + np.arange(801) - np.arange(801)[:, None]]
+    weights = stats.norm.pdf(READINGS.to_numpy()[:, None], GRID, 0.3)
+    truth = on_chain(GRID, 1.0 * np.isclose(GRID, 0), [move] * 8, weights)
+    assert_loglik(run, truth.loglik)
+    assert_states(run.states["x"], truth.filtered, 1000)
 
 
 def test_a_stiff_drift_takes_the_stiff_scheme():

@@ -34,6 +34,8 @@ def estimate_of(search: EffortSearch, found: PolicyRound) -> Estimate:
     if math.isinf(value.errors.dates):  # which lie on the upper side alone
         lower = max(value.value - value._replace(errors=value.errors._replace(dates=0)).bias, least)
     warnings = [_not_met(x, run.call.rtol) for x in search.targets(found) if x.excess > 1][:1]
+    if warnings:  # the dates may be too far apart to show the order by which they are extended
+        upper += 2 * value.errors.dates
     checks = {"tolerance": not warnings, "time scales": not run.plan.mesh_warning}
     checks["European value"] = not is_refuted and math.isfinite(search.european.stderr)
     if run.plan.mesh_warning:
