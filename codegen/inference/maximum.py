@@ -81,10 +81,9 @@ def maximum_of(objective: Objective) -> Summit:
             )
             continue
         covariance, flat, step, change = _read(found, frame, is_noisy)
-        is_near = (
-            np.linalg.norm(step) < _SETTLED[is_noisy]
-            and abs(np.log(np.linalg.svd(change)[1])).max() < 1 / 2
-        )
+        is_framed = abs(np.log(np.linalg.svd(change)[1])).max() < 1 / 2
+        is_level = is_noisy or np.linalg.norm(found.gradient) < _FLAT  # or a ridge would seem bent
+        is_near = is_framed and is_level and np.linalg.norm(step) < _SETTLED[is_noisy]
         point = _climbed(objective, point, frame @ step)
         frame, fault = frame @ change, "it did not settle"
         if is_near and is_fine:
@@ -271,7 +270,7 @@ def _along_a_ridge(objective: Objective, point: np.ndarray, frame: np.ndarray) -
 
 def _climbed(objective: Objective, point: np.ndarray, step: np.ndarray) -> np.ndarray:
     """The point after the step, or after the largest half of it that does not go down."""
-    lowest = objective(point) - 3 * objective.noise - _SAME_HEIGHT[False] * bool(objective.plan)
+    lowest = objective(point) - 3 * objective.noise - _SAME_HEIGHT[False]
     for share in 0.5 ** np.arange(_RESTARTS):
         if objective(point + share * step) >= lowest:
             return np.asarray(point + share * step)

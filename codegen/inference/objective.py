@@ -36,7 +36,11 @@ class Objective:
         (instance := self.at(np.zeros(len(self.free)))).check_limits()
         if kalman := Kalman.of(instance):
             self.parts = settled_kalman(kalman, self.wishes.tol)[0].parts
-        elif check_readable(self.space) or square_root_terms(instance) is None:
+        else:
+            check_readable(self.space)
+        if kalman or square_root_terms(instance) is not None:
+            self.runner.budget.bar.unit = "likelihoods"
+        else:
             plan = Planner(self.runner, instance, self.wishes).first_plan()
             count = plan.count if self.wishes.particles else _ROUGH_COUNT
             step = plan.step / (_ROUGH_PARTS if plan.parts > 1 else 1)

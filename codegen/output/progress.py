@@ -21,6 +21,7 @@ class Bar:
         self.start = monotonic()
         self.due = self.start + (0 if wanted else _DELAY)
         self.done, self.total, self.drawn = 0.0, 0.0, False
+        self.unit = "path-steps"
 
     def update(self, done: float, total: float) -> None:
         """Redraw with this work done. The total is a forecast, and 0 where there is no new one."""
@@ -33,7 +34,7 @@ class Bar:
 
     def close(self) -> None:
         if self.drawn and self.kept:
-            draw(f"sampled {self.done:.3g} path-steps in {monotonic() - self.start:.1f} s", "\n")
+            draw(f"sampled {self.done:.3g} {self.unit} in {monotonic() - self.start:.1f} s", "\n")
         elif self.drawn:
             draw("", "\r")
 
