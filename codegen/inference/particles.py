@@ -66,9 +66,11 @@ def check_readable(space: StateSpace) -> None:
 
 
 def grid_of(instance: Instance, plan: FilterPlan) -> DatedGrid:
-    """Cells of at most the plan's step, with a node on each row and breakpoint."""
+    """Cells of at most the plan's step between two rows, which move to meet any breakpoints."""
     cuts, times = instance.cuts, instance.space.rows.times
-    ends = np.append(0, np.ceil(np.diff(cuts) / plan.step - _WHOLE_STEP).clip(1).cumsum())
+    bounds = np.union1d(cuts[0], times)
+    due = np.append(0, np.ceil(np.diff(bounds) / plan.step - _WHOLE_STEP).clip(1).cumsum())
+    ends = np.append(0, np.diff(np.interp(cuts, bounds, due).round()).clip(1).cumsum())
     nodes = np.interp(np.arange(ends[-1] + 1), ends, cuts)
     marks = ends[np.searchsorted(cuts, times)].astype(int)
     return DatedGrid(nodes, marks, np.zeros(len(marks)), plan.parts)

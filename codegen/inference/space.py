@@ -14,6 +14,7 @@ from ..estimators.problem.compiled import module_of
 from ..evaluation.formulas import Formulas
 from ..model.errors import ModelError
 from ..model.expressions import check_names
+from ..model.functionals import Fixing
 from ..model.laws import is_discrete, support
 from ..model.marks import Mark, drawn
 from ..model.request import Request
@@ -66,8 +67,15 @@ class StateSpace:
 
     @cached_property
     def hidden(self) -> list[sp.Symbol]:
-        """The variables that no column reads exactly. Those that readings depend on come first."""
+        """The variables that no column reads exactly. Those that readings depend on come first.
+
+        A change since the row before depends on what moves its variable, and not on the level.
+        """
         read = set().union(*(symbols_in(each.formula) for each in self.sensors))
+        changes = [e for each in self.sensors for e in each.formula.atoms(Fixing)]
+        for x, drift in zip(self.sde.state, self.sde.drift, strict=True):
+            if any(x in symbols_in(e) for e in changes):
+                read = read - {x} | symbols_in(drift)
         exact = {each.variable for each in self.sensors}
         return sorted((x for x in self.sde.state if x not in exact), key=lambda x: x not in read)
 
