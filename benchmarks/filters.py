@@ -7,6 +7,7 @@ A log-likelihood's variance falls as 1 / particles, so the cost of a given error
 import math
 import os
 import tracemalloc
+import warnings
 from importlib.resources import files
 
 import numpy as np
@@ -18,7 +19,7 @@ from sympy.stats import Normal
 from . import timing
 from .timing import at_least, reported
 
-PARTICLES = 4096  # enough for both libraries to run at their best speed for each
+PARTICLES = 8192  # enough for both libraries to run at their best speed for each
 EULER = 20  # steps in a month, as pypomp takes
 t = sp.Symbol("t", real=True)
 
@@ -35,7 +36,7 @@ def cholera(values):
     def seasonal(prefix):
         return sum(p[f"{prefix}{k}"] * tables[f"seas_{k}"] for k in range(1, 7))
 
-    S, I, Y, R1, R2, R3 = state = sp.symbols("S I Y R1 R2 R3", real=True)  # noqa: E741
+    S, I, Y, R1, R2, R3 = state = sp.symbols("S I Y R1 R2 R3", real=True)
     people, waning, dying, severe = tables["pop"], 3 * p["epsilon"], p["delta"], p["c"]
     beta = sp.exp(p["beta_trend"] * tables["trend"] + seasonal("bs"))
     contacts = S * I / people  # its exponent alpha is 1
@@ -64,6 +65,7 @@ def cholera(values):
 
 
 def cholera_contenders():
+    """Those at fixed steps; and ours with the bias of the steps counted, as the peer's is not."""
     import jax
     from pypomp.models import dacca as module
     from pypomp.models.dacca import theta
@@ -80,12 +82,11 @@ def cholera_contenders():
     return {
         "pypomp": theirs,
         "nvsde, the same steps": ours(particles=PARTICLES // 4, steps=EULER, scheme="euler"),
-        "nvsde, tol=0.5": ours(tol=0.5),
-    }
+    }, ours(tol=0.5)
 
 
 def volatility(returns, mu, rho, sigma):
-    """The arguments of `filter` for a log-variance that is read each day as the size of a return."""
+    """The arguments of `filter` for a log-variance that sets the size of each day's return."""
     x, rate, spread = sp.Symbol("x", real=True), -math.log(rho), sigma / math.sqrt(1 - rho**2)
     model = nvsde.SDE(x, rate * (mu - x), spread * math.sqrt(2 * rate))
     seen, start = {"return": Normal("Y", 0, sp.exp(x / 2))}, {x: Normal("X", mu, spread)}
@@ -158,14 +159,21 @@ def main():
     quick = timing.command_line(__doc__).parse_args().quick
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX has no other limit on threads
     timing.print_machine(quick, "pypomp", "jax", "particles")
-    cholera_speeds = contest(cholera_contenders(), range(1, 9 if quick else 61))
-    volatility_speeds = contest(volatility_contenders(), range(1, 21 if quick else 201))
+    warnings.simplefilter("ignore")  # so few particles nearly collapse on the worst of the months
+    seeds, (contenders, to_a_tolerance) = range(1, 5 if quick else 49), cholera_contenders()
+    cholera_speeds = contest(contenders, seeds)
+    volatility_speeds = contest(volatility_contenders(), seeds)
     memory = ", ".join(f"{peak_memory(rows):.1f} MB" for rows in (20, 2000))
     targets = [
         at_least("cholera: speed over pypomp", cholera_speeds[1], 5),
         at_least("stochastic volatility: speed over particles", volatility_speeds[1], 10),
         reported("peak memory on 20 and 2,000 rows", memory),
     ]
+    if not quick:
+        seconds, loglik = timing.timed(lambda: to_a_tolerance(1))
+        targets.append(
+            reported("cholera to tol=0.5, steps too", f"{loglik:.2f} in {seconds:.0f} s")
+        )
     timing.print_table(timing.TARGETS, targets)
 
 

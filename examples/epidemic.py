@@ -16,7 +16,7 @@ from sympy.stats import Poisson
 POPULATION, WEEKS = 100_000, np.arange(1.0, 27)
 TRUTH = {"beta": 1.7, "gamma": 1.0, "rho": 0.05}  # by the week, and the share that is reported
 
-S, I = sp.symbols("S I", positive=True)  # noqa: E741
+S, I = sp.symbols("S I", positive=True)
 beta, gamma, rho = sp.symbols("beta gamma rho", positive=True)
 CONTACTS = beta * S * I / POPULATION
 MODEL = nvsde.SDE(

@@ -198,7 +198,7 @@ def _exact_result(
     smooths: bool,
 ) -> Filtered:
     _check_possible(instance, terms, "")
-    unsettled = f"tol = {wishes.tol:g} was not met: the coefficients change too fast in time to be followed."
+    unsettled = f"tol = {wishes.tol:g} was not met: the coefficients change too fast in time."
     return _result(
         instance,
         terms,
@@ -216,7 +216,7 @@ def _particle_result(
     filters, plan, space = found.filters, found.filters.plan, instance.space
     if filters.loglik == -math.inf and filters.lost > 1 / 2 and filters.fault:
         raise DomainError(filters.fault)
-    cause = f", or so unlikely that none of {plan.count * plan.filters:,} particles gave it"
+    cause = f", or so unlikely that none of {plan.size * plan.filters:,} particles gave it"
     _check_possible(instance, filters.contributions, cause)
     read = {each.variable for each in space.guides if not each.law}
     return _result(
@@ -228,7 +228,7 @@ def _particle_result(
         method="density" if read == set(space.sde.state) else "particles",
         tol=wishes.tol if wishes.is_judged else None,
         seed=seed % 2**64,
-        particles=plan.count * plan.filters,
+        particles=plan.size * plan.filters,
         steps=filters.steps,
         scheme=plan.scheme.partition(",")[0],
         least_ess=float(filters.sizes.min()),
@@ -240,15 +240,16 @@ def _particle_result(
 def _failed_checks(instance: Instance, found: Planned, wishes: Wishes) -> Iterator[str]:
     filters, more = found.filters, "Use more particles" if wishes.particles else "Raise the budget"
     if filters.sizes.min() < LEAST_EFFECTIVE:
+        row = instance.space.rows.row(int(filters.sizes.argmin()))
         yield (
-            f"The particles collapsed at {instance.space.rows.row(int(filters.sizes.argmin()))}: only "
-            f"{filters.sizes.min():.2g} of {filters.plan.count:,} counted, so the log-likelihood may "
-            f"be far too low. That reading may be an outlier, or the parameters far off. {more}, or "
-            "give the readings a law with a heavier tail."
+            f"The particles collapsed at {row}: only {filters.sizes.min():.2g} of "
+            f"{filters.plan.size:,} counted, so the log-likelihood may be far too low. That "
+            f"reading may be an outlier, or the parameters far off. {more}, or give the readings a "
+            "law with a heavier tail."
         )
     elif filters.variance > STEADY * (FILTERS / filters.plan.filters):
         yield (
-            f"The log-likelihoods of independent filters differ by {math.sqrt(filters.variance):.2g}, "
+            f"The log-likelihoods of independent filters differ by {filters.variance**0.5:.2g}, "
             f"so their mean may be far too low. {more}."
         )
     elif wishes.is_judged and found.error > wishes.tol:

@@ -104,14 +104,14 @@ def _faults(names: np.ndarray, top: Summit, estimates: Any) -> Iterator[str]:
         )
     for name in names[top.at_boundary]:
         yield (
-            f"The maximum is on a boundary: {name} is at the end of its range, {estimates[name]:.3g}, "
-            "where it has no standard error. The others' errors hold it there. Fix it, or drop it "
-            "from the model."
+            f"The maximum is on a boundary: {name} is at the end of its range, "
+            f"{estimates[name]:.3g}, where it has no standard error. The others' errors hold it "
+            "there. Fix it, or drop it from the model."
         )
     if len(confounded := names[top.confounded]) == 1:
-        yield f"The data say nothing of {confounded[0]}: the likelihood is flat in it. Fix it in params."
+        yield f"The data say nothing of {confounded[0]}: the likelihood is flat in it. Fix it."
     elif len(confounded):
         yield (
-            f"The data cannot tell {' and '.join(confounded)} apart: the likelihood is flat along a "
-            "combination of them. Fix one in params, or fit that combination."
+            f"The data cannot tell {' and '.join(confounded)} apart: the likelihood is flat along "
+            "a combination of them. Fix one in params, or fit that combination."
         )

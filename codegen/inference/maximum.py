@@ -6,7 +6,7 @@ Newton's method. For a noisy one they lie a standard error apart, where the nois
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import combinations, permutations
 from typing import NamedTuple
 
@@ -14,8 +14,6 @@ import numpy as np
 from scipy.optimize import minimize
 
 from .objective import IMPOSSIBLE, Objective
-
-Function = Callable[[np.ndarray], float]
 
 _FIRST_MOVE = 0.3  # of a coordinate, in the first simplex: a third of the guess
 _SIMPLEX_WORK = 400, 40  # evaluations for each parameter: if exact, and if noisy
@@ -71,9 +69,7 @@ def maximum_of(objective: Objective) -> Summit:
             frame = np.diag(_scales(objective, point))[:, ~held]
         if held.all():
             return Summit(point, covariance, held, flat & ~held, "")
-        found = _quadratic(
-            lambda z, c=point, b=frame: objective(c + b @ z), frame.shape[1], _RADII[is_noisy]
-        )
+        found = _quadratic(objective, point, frame)
         if found is None:  # a point was impossible
             frame, fault = (
                 frame / _TRUST,
@@ -156,7 +152,7 @@ def _at_ends(objective: Objective, point: np.ndarray, held: np.ndarray) -> np.nd
     One that changes nothing is flat, and has no end to speak of.
     """
     height, slack = objective(point), _SAME_HEIGHT[bool(objective.plan)]
-    for k in np.flatnonzero(~held):
+    for k in np.flatnonzero(~held).tolist():
         for side in objective.free[k].bounded_sides:
             end = point.copy()
             end[k] = side * max(_NEAR_END, side * point[k] + 1)
@@ -179,17 +175,18 @@ def _inwards(
             return
 
 
-def _quadratic(function: Function, size: int, radius: float) -> _Quadratic | None:
-    """The least-squares quadratic through the origin and points at this distance from it.
+def _quadratic(objective: Objective, centre: np.ndarray, frame: np.ndarray) -> _Quadratic | None:
+    """The least-squares quadratic through points about the centre, in the frame's coordinates.
 
     The axes have points twice as far too, and a cubic term, or a skew would move the top.
     """
+    size, radius = frame.shape[1], _RADII[bool(objective.plan)]
     axes, pairs = np.eye(size), list(combinations(range(size), 2))
     slanted = [axes[i] + side * axes[j] for i, j in pairs for side in (1, -1)]
     points = np.array(
         [0 * axes[0], *(side * x for x in (*axes, *2 * axes, *slanted) for side in (1, -1))]
     )
-    values = np.array([function(radius * x) for x in points])
+    values = np.array([objective(centre + frame @ x * radius) for x in points])
     if values.min() <= IMPOSSIBLE:
         return None
     rows, columns = np.triu_indices(size)

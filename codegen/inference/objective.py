@@ -42,9 +42,9 @@ class Objective:
             self.runner.budget.bar.unit = "likelihoods"
         else:
             plan = Planner(self.runner, instance, self.wishes).first_plan()
-            count = plan.count if self.wishes.particles else _ROUGH_COUNT
+            count = plan.size if self.wishes.particles else _ROUGH_COUNT
             step = plan.step / (_ROUGH_PARTS if plan.parts > 1 else 1)
-            self.plan, self.noise = plan._replace(step=step, count=count, filters=FEW_FILTERS), 1.0
+            self.plan, self.noise = plan._replace(step=step, size=count, filters=FEW_FILTERS), 1.0
             self.stream = self.runner.fresh_stream(self.plan)
 
     def at(self, point: np.ndarray) -> Instance:

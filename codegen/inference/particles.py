@@ -38,7 +38,7 @@ class FilterPlan(NamedTuple):
     scheme: str
     step: float  # the longest of a cell; inf if the scheme is exact
     parts: int  # steps in each cell
-    count: int  # of the particles in one filter
+    size: int  # the particles in one filter
     filters: int
     reach: float = 0  # the time before a row, for which particles are guided to it
 
@@ -76,6 +76,14 @@ def grid_of(instance: Instance, plan: FilterPlan) -> DatedGrid:
     return DatedGrid(nodes, marks, np.zeros(len(marks)), plan.parts)
 
 
+class FilterOutput(NamedTuple):
+    """What is kept of one filter: not its particles."""
+
+    out: np.ndarray  # as in `FilterJob`
+    taken: int
+    report: np.ndarray
+
+
 @dataclass(frozen=True)
 class FilterTask:
     """One filter through all the rows."""
@@ -96,10 +104,10 @@ class FilterTask:
         """Its operations."""
         model = self.instance.module.MODELS[0]
         each = self.grid.steps * model.work + len(self.grid.marks) * (model.finishing + _ROW_WORK)
-        return float(each * self.plan.count * self.copies * (1 + bool(self.plan.reach)))
+        return float(each * self.plan.size * self.copies * (1 + bool(self.plan.reach)))
 
     def _cloud(self) -> Cloud:
-        space, count, copies = self.instance.space, self.plan.count, self.copies
+        space, count, copies = self.instance.space, self.plan.size, self.copies
         rng = np.random.default_rng([self.seed % 2**64, self.stream])
         states = np.tile(self.instance.starting_states(count, rng).ravel(), copies)
         # Particles that differ in one variable, or were just pinned, lose little in a fresh draw.
@@ -143,14 +151,14 @@ class FilterTask:
             reports=Reports(blank_report(model, self.grid.steps)),
         )
 
-    def run(self, module: ModuleType, stop: threading.Event | None = None) -> FilterJob:
+    def run(self, module: ModuleType, stop: threading.Event | None = None) -> FilterOutput:
         job = self.job()
         rows = max(int(job.end * _CALL_WORK / self.work), 1)
         for begin in range(0, job.end, rows):
             if stop is not None and stop.is_set():
                 raise CancelledError
             module.FILTER(job._replace(begin=begin, end=min(begin + rows, job.end)))
-        return job._replace(cloud=None)
+        return FilterOutput(job.out, int(job.taken[0]), job.reports.first)
 
 
 def _readings(instance: Instance) -> np.ndarray:
@@ -237,11 +245,12 @@ class FilterRunner:
             FilterTask(instance, grid, plan, self.seed, first + k, copies)
             for k in range(plan.filters)
         ]
-        work, jobs = tasks[0].work * plan.filters, []
+        work = tasks[0].work * plan.filters
+        jobs: list[FilterOutput] = []
         for job in self.pool.results(tasks, instance.module, brief=work < _SHARED_WORK):
-            steps = max(int(job.taken[0]), 1)
+            steps = max(job.taken, 1)
             self.budget.spend(
-                steps, math.ceil(tasks[0].work / max(grid.steps * plan.count * copies, 1))
+                steps, math.ceil(tasks[0].work / max(grid.steps * plan.size * copies, 1))
             )
             self.budget.expect(self.budget.steps + steps * (plan.filters - len(jobs) - 1))
             jobs.append(job)
@@ -250,10 +259,7 @@ class FilterRunner:
         )
         outcomes = RowOutcome(*np.moveaxis(numbers, -1, 0))
         outcomes = outcomes._replace(term=outcomes.term + log_slopes(instance)[:, None])
-        reports, paths = (
-            [job.reports.first for job in jobs],
-            plan.count * plan.filters * len(grid.marks),
-        )
+        reports, paths = [job.report for job in jobs], plan.size * plan.filters * len(grid.marks)
         fault = failure(instance.module.MODELS[0], instance.setup, reports, paths * copies)
         return FilterSet(
             plan, outcomes, grid.longest, work, fault or "", any(x[NEAR_EDGE] for x in reports)
@@ -262,10 +268,10 @@ class FilterRunner:
     def affords(self, instance: Instance, plan: FilterPlan, copies: int = 1) -> bool:
         """Whether the budget allows that set."""
         span, rows = instance.cuts[-1] - instance.cuts[0], len(instance.cuts)
-        steps = plan.parts * max(span / plan.step, rows) * plan.count * plan.filters * copies
+        steps = plan.parts * max(span / plan.step, rows) * plan.size * plan.filters * copies
         model = instance.module.MODELS[0]
         each = (
             model.work
-            + (model.finishing + _ROW_WORK) * rows * plan.count * plan.filters * copies / steps
+            + (model.finishing + _ROW_WORK) * rows * plan.size * plan.filters * copies / steps
         )
         return self.budget.steps + steps <= self.budget.limit(math.ceil(each))

@@ -117,7 +117,7 @@ class Planner:
             return plan
 
         def cost(reach: float) -> float:
-            trial = plan._replace(count=_FIRST_COUNT, filters=FEW_FILTERS, reach=reach)
+            trial = plan._replace(size=_FIRST_COUNT, filters=FEW_FILTERS, reach=reach)
             found = self.runner.run(
                 self.instance, trial._replace(parts=2 * plan.parts - (plan.parts == 1))
             )
@@ -144,10 +144,10 @@ class Planner:
 
     def _more(self, plan: FilterPlan, factor: float, copies: int) -> FilterPlan | None:
         """The plan with up to so many times the particles, as the user and the budget allow."""
-        factor = min(factor, _LARGEST_GROWTH**2, _MOST_COUNT / plan.count)
+        factor = min(factor, _LARGEST_GROWTH**2, _MOST_COUNT / plan.size)
         while factor > 1.2 and not self.wishes.particles:
             more = plan._replace(
-                count=PARTICLE_BLOCK * math.ceil(plan.count * factor / PARTICLE_BLOCK)
+                size=PARTICLE_BLOCK * math.ceil(plan.size * factor / PARTICLE_BLOCK)
             )
             if self.runner.affords(self.instance, more, copies):
                 return more
@@ -160,7 +160,7 @@ class Planner:
         return finer if may_change else None
 
     def _steady(self, plan: FilterPlan, copies: int) -> FilterSet:
-        """A set whose paths do not fail and whose weights have not collapsed, if that can be had."""
+        """A set whose paths do not fail and whose weights do not collapse, if it can be had."""
         halvings = 0
         while True:
             found = self.runner.run(self.instance, plan, copies)
@@ -171,7 +171,7 @@ class Planner:
                 halvings += 1
                 following = self._finer(plan, 2) if halvings <= _MOST_HALVINGS else None
             elif found.loglik == -math.inf:
-                following = self._more(plan, 8, copies) if plan.count < _MOST_IN_VAIN else None
+                following = self._more(plan, 8, copies) if plan.size < _MOST_IN_VAIN else None
             elif found.variance > STEADY or least < 2 * LEAST_EFFECTIVE:
                 factor = max(2 * found.variance / STEADY, 4 * LEAST_EFFECTIVE / max(least, 1), 2)
                 following = self._more(plan, min(factor, _LARGEST_GROWTH), copies)

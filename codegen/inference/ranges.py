@@ -18,7 +18,7 @@ _FARTHEST = 200  # of a logarithmic coordinate, so that no value overflows
 
 
 class FreeParameter(NamedTuple):
-    """Its coordinate is 0 at the guess. Near a finite end, it is the log of the distance to that."""
+    """A parameter to fit. Its coordinate is 0 at the guess, and logarithmic near a finite end."""
 
     name: str
     guess: float

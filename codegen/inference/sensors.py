@@ -88,7 +88,7 @@ class Sensor:
 
     @property
     def log_weight(self) -> sp.Expr:
-        """The log of a particle's weight. That of a diffusion's exact reading comes with its guide."""
+        """The log of a particle's weight. For a diffusion's exact reading, the guide gives it."""
         if self.law:
             standard = (self.symbol - self.shift) / self.factor
             law = Mark(*self.law.args[:2], *map(_keeping_differences, self.law.parameters))
@@ -204,8 +204,8 @@ def _as_one_law(formula: sp.Expr, where: str) -> tuple[sp.Expr, ...]:
         or (factor := derivative(plain, z)).has(z)
     ):
         raise ModelError(
-            f"{where} must be one law, or a + b·Z for a continuous law Z, but is {formula}. Put the "
-            "formula inside the law, as in Poisson('Y', rho * I), or transform the data."
+            f"{where} must be one law, or a + b·Z for a continuous law Z, but is {formula}. Put "
+            "the formula inside the law, as in Poisson('Y', rho * I), or transform the data."
         )
     shift = substituted(formula, {mark: sp.S.Zero})
     if mark.law != "Normal":

@@ -1,4 +1,4 @@
-"""A state-space model: an SDE with its sensors, its start and its data; and that at given numbers."""
+"""A state-space model: an SDE with its sensors, start and data; and that at given numbers."""
 
 import math
 from collections.abc import Mapping
@@ -125,8 +125,8 @@ def _read_start(sde: SDE, x0: Any) -> dict[sp.Symbol, sp.Expr]:
     for x, value in start.items():
         if read := symbols_in(value) & {*sde.state, sde.time}:
             raise ModelError(
-                f"x0 for {x} holds {read.pop()}, but may hold only parameters and laws. To tie two "
-                "starts together, use one law in both."
+                f"x0 for {x} holds {min(map(str, read))}, but may hold only parameters and laws. "
+                "To tie two starts together, use one law in both."
             )
     return start
 
@@ -199,8 +199,8 @@ class Instance:
         values = self.space.rows.values[:, sensor.column]
         for k in np.flatnonzero(~(is_possible | np.isnan(values)))[:1]:
             raise ValueError(
-                f"The column {sensor.name!r} holds {values[k]:g} in {self.space.rows.row(k)}, which "
-                f"{verb} {what}. Correct it, mark it as missing by NaN, or change the model."
+                f"The column {sensor.name!r} holds {values[k]:g} in {self.space.rows.row(k)}, "
+                f"which {verb} {what}. Correct it, mark it as missing by NaN, or change the model."
             )
 
     def _check_domain(self, sensor: Sensor, values: np.ndarray) -> None:

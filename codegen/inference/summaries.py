@@ -27,13 +27,13 @@ _SUMMARY_STREAM = 2**30  # beyond those of any likelihood
 
 def particle_summary(instance: Instance, plan: FilterPlan, seed: int, smooths: bool) -> Summary:
     rows, size = instance.space.rows, len(instance.space.sde.state)
-    count = max(2 * plan.count, _SMOOTHING_COUNT if smooths else _SUMMARY_COUNT)
+    count = max(2 * plan.size, _SMOOTHING_COUNT if smooths else _SUMMARY_COUNT)
     count = (
-        min(count, max(_MOST_KEPT // (len(rows.times) * (size + 2)), plan.count))
+        min(count, max(_MOST_KEPT // (len(rows.times) * (size + 2)), plan.size))
         if smooths
         else count
     )
-    plan = plan._replace(count=count - count % PARTICLE_BLOCK)
+    plan = plan._replace(size=count - count % PARTICLE_BLOCK)
     job = FilterTask(instance, grid_of(instance, plan), plan, seed, _SUMMARY_STREAM).job()
     cloud, rng = job.cloud, np.random.default_rng([seed % 2**64, _SUMMARY_STREAM])
     states, predicted, residuals, history = [], [], [], []

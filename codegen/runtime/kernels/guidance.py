@@ -35,7 +35,9 @@ def guides_in(numbers: Sequence[Real], count: int) -> list[Guide]:
 
 def inner_product(a: Sequence[Lanes], b: Sequence[Lanes]) -> Lanes:
     """Return the sum of the products."""
-    return reduce(lambda total, pair: fma(*pair, total), zip(a, b, strict=True), lift(0.0))
+    return reduce(
+        lambda total, pair: fma(pair[0], pair[1], total), zip(a, b, strict=True), lift(0.0)
+    )
 
 
 def guided(

@@ -259,7 +259,9 @@ def run_filter(model: Model, form: FilterForm, width: int, job: FilterJob) -> No
     cloud, shape, size = job.cloud, varying(width), len(model.state)
     with repeat(job.end - job.begin) as k:
         row, lost = _row_of(job, model, form, job.begin + k), CloudTotal(Lanes.__add__, 0.0)
-        before = job.out.row(RowOutcome, select(row.number > 0, row.number - 1, row.number) * cloud.copies)
+        before = job.out.row(
+            RowOutcome, select(row.number > 0, row.number - 1, row.number) * cloud.copies
+        )
         is_ordered = before.is_resampled > 0.0
         with repeat(cloud.count / (2 * width)) as vector:
             first = vector * width + ((vector * width) & -WIDEST)

@@ -49,7 +49,7 @@ class RowOutcome(NamedTuple):
 
 
 class CloudTotal:
-    """A sum or the like over all particles, whose rounding does not depend on the vectors' width."""
+    """A sum or the like over all particles, which rounds alike at any width of vector."""
 
     def __init__(self, fold: Callable[[Lanes, Lanes], Lanes], first: float) -> None:
         self.fold, self.parts = fold, Rows(WIDEST, UNIFORM).memory
