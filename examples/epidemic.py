@@ -4,6 +4,7 @@ python -m examples.epidemic [FIGURE]
 """
 
 import sys
+import warnings
 
 import emcee
 import matplotlib.pyplot as plt
@@ -48,7 +49,9 @@ def posterior(cases, best, rounds, seed):
 
     walkers = rng.multivariate_normal(best.params, best.covariance, 12)
     sampler = emcee.EnsembleSampler(*walkers.shape, log_likelihood)
-    sampler.run_mcmc(emcee.State(walkers, random_state=np.random.MT19937(seed).state), rounds)
+    start = emcee.State(walkers, random_state=np.random.MT19937(seed).state)
+    with warnings.catch_warnings(action="ignore"):  # particles collapse at far-off proposals
+        sampler.run_mcmc(start, rounds)
     return pd.DataFrame(sampler.get_chain(discard=rounds // 5, flat=True), columns=[*TRUTH])
 
 

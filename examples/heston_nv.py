@@ -1121,6 +1121,7 @@ class Dynamics(NamedTuple):
     couplings: OfStateAndTime | None = None
     gaps: OfStateAndTime | None = None  # rows of `EdgeGap`
     barrier_gap: OfStateAndTime | None = None  # the fields of `BarrierGap`
+    guides: OfStateAndTime | None = None  # the numbers of each `Guide` of a filter
     backwards: AdjointDynamics | None = None  # if derivatives are taken in reverse
 
 MOST_STEPS = 2**32  # that the counters of the noise can tell apart
@@ -3506,7 +3507,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "7e7679f99ac85611"  # names this code in Numba's cache
+_DIGEST = "03b2a8caa035387b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -171,7 +171,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "e5437b18645f75ad"  # names this code in Numba's cache
+_DIGEST = "31892bdf82ec042b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

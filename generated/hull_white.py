@@ -296,7 +296,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "9b062ec0b59dcac5"  # names this code in Numba's cache
+_DIGEST = "c06c40a2d1b210f1"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -292,7 +292,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "39c5143d8ea53ac8"  # names this code in Numba's cache
+_DIGEST = "dc457326d93dbd0c"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

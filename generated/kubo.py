@@ -172,7 +172,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "409e33f9e2ae7304"  # names this code in Numba's cache
+_DIGEST = "fdbcf19ebaabb692"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -186,7 +186,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c0587735a5e24438"  # names this code in Numba's cache
+_DIGEST = "7a8b3ff7b9be715a"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

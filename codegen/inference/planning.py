@@ -155,9 +155,14 @@ class Planner:
         return None
 
     def _finer(self, plan: FilterPlan, factor: float) -> FilterPlan | None:
-        finer = plan._replace(step=plan.step / factor)
-        may_change = plan.parts > 1 and self.runner.affords(self.instance, finer, 2)
-        return finer if may_change else None
+        """The plan with steps up to so many times shorter, as the user and the budget allow."""
+        while factor >= 2 and plan.parts > 1:
+            if self.runner.affords(
+                self.instance, finer := plan._replace(step=plan.step / factor), 2
+            ):
+                return finer
+            factor /= 2
+        return None
 
     def _steady(self, plan: FilterPlan, copies: int) -> FilterSet:
         """A set whose paths do not fail and whose weights do not collapse, if it can be had."""

@@ -25,7 +25,7 @@ def keyed(given: Any, what: str) -> dict[Any, Any]:
     """A keyword's mapping."""
     if given is None:
         return {}
-    if not isinstance(given, Mapping | sp.Dict):
+    if not hasattr(given, "keys"):  # a Series by name serves, as a fit gives one
         raise ModelTypeError(
             f"{what} must be a dict for a model with arrays, keyed by its symbols, its arrays or "
             f"their names, not {type(given).__name__}."
