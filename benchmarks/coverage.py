@@ -34,6 +34,7 @@ class Case:
     read: Callable[[np.ndarray, np.random.Generator], np.ndarray]  # draws from that law
     rows: int
     gap: float
+    particles: int | None = None  # few, as so many fits take long: their noise counts against us
 
     def data(self, seed: int) -> pd.DataFrame:
         """One data set, simulated without nvsde."""
@@ -64,6 +65,7 @@ CASES = {
         lambda path, random: path,
         rows=300,
         gap=0.2,
+        particles=64,
     ),
     "counts of a hidden process (particles)": Case(
         rate * (centre - x),
@@ -73,6 +75,7 @@ CASES = {
         lambda path, random: random.poisson(4 * np.exp(path)),
         rows=100,
         gap=1.0,
+        particles=512,
     ),
 }
 
@@ -86,7 +89,7 @@ def measure(name: str, sets: int) -> float:
     given = {"observe": {"y": case.law}, "params": fixed, "free": free, "t0": 0, "threads": 1}
     for seed in range(sets):
         frame, began = case.data(seed), time.perf_counter()
-        best = nvsde.fit(model, frame, seed=seed, **given)
+        best = nvsde.fit(model, frame, seed=seed, particles=case.particles, **given)
         seconds.append(time.perf_counter() - began)
         converged.append(best.converged)
         errors = {s.name: abs(best.params[s.name] - case.truth[s]) for s in free}

@@ -87,8 +87,9 @@ def maximum_of(objective: Objective) -> Summit:
                 flat = _along_a_ridge(objective, point, frame)
             is_misfit = found.misfit > _MISFIT + objective.noise and not flat.any()
             return Summit(point, covariance, held, flat, _FAR_FROM_QUADRATIC * is_misfit)
-        if is_noisy:
-            is_fine = is_fine or bool(np.linalg.norm(step) < 2 * _SETTLED[is_noisy])
+        is_close = bool(np.linalg.norm(step) < 2 * _SETTLED[is_noisy])
+        if is_noisy and not (is_fine and is_close):
+            is_fine = is_fine or is_close
             objective.replan(point, objective.wishes.tol * _FINE_SHARE if is_fine else rough_tol)
     return Summit(point, covariance, held, flat, fault)
 

@@ -76,7 +76,11 @@ class Objective:
                 self.parts = settled_kalman(kalman, tol)[0].parts
             return
         planner = Planner(self.runner, self.at(point), self.wishes._replace(tol=tol))
-        filters = planner.planned(planner.first_plan()).filters
+        first = planner.first_plan()
+        filters = planner.planned(first).filters
+        if first.parts > 1:  # the check of the steps may have taken more particles than values need
+            step = filters.plan.step / first.parts
+            filters = planner.planned(first._replace(step=step, parts=1)).filters
         self.plan, self.noise = filters.plan, min(filters.stderr, 1.0)
         self.stream = self.runner.fresh_stream(self.plan)
 

@@ -66,13 +66,25 @@ def check_readable(space: StateSpace) -> None:
 
 
 def grid_of(instance: Instance, plan: FilterPlan) -> DatedGrid:
-    """Cells of at most the plan's step between two rows, which move to meet any breakpoints."""
-    cuts, times = instance.cuts, instance.space.rows.times
+    """Cells of about the plan's step between two rows, which move to meet any breakpoints.
+
+    A step onto an exact reading is of order 1. So cells shrink towards it, the last like step².
+    """
+    cuts, times, power = instance.cuts, instance.space.rows.times, 1 + instance.space.is_pinned
     bounds = np.union1d(cuts[0], times)
+    whole = np.arange(len(bounds))
+
+    def warped(places: np.ndarray, power: float) -> np.ndarray:
+        return np.asarray(np.ceil(places) - (np.ceil(places) - places) ** power)
+
+    places = warped(np.interp(cuts, bounds, whole), 1 / power)
     due = np.append(0, np.ceil(np.diff(bounds) / plan.step - _WHOLE_STEP).clip(1).cumsum())
-    ends = np.append(0, np.diff(np.interp(cuts, bounds, due).round()).clip(1).cumsum())
-    nodes = np.interp(np.arange(ends[-1] + 1), ends, cuts)
-    marks = ends[np.searchsorted(cuts, times)].astype(int)
+    ends = np.append(0, np.diff(np.interp(places, whole, due).round()).clip(1).cumsum()).astype(int)
+    nodes = np.interp(
+        warped(np.interp(np.arange(ends[-1] + 1), ends, places), power), whole, bounds
+    )
+    nodes[ends] = cuts
+    marks = ends[np.searchsorted(cuts, times)]
     return DatedGrid(nodes, marks, np.zeros(len(marks)), plan.parts)
 
 

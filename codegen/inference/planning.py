@@ -187,7 +187,7 @@ class Planner:
     def _refined(self, found: FilterSet) -> tuple[FilterSet, float]:
         """A set on steps whose bias is within its share, if that can be had, and that bias."""
         orders = self.instance.module.ORDERS[0]
-        is_pinned = any(not each.law for each in self.instance.space.guides)
+        is_pinned = self.instance.space.is_pinned  # its last cell is halved, and shrinks as step²
         order = min(
             orders.near_edge if found.is_near_edge else orders.assured,
             1 if is_pinned else _TRUSTED_ORDER,
@@ -202,8 +202,8 @@ class Planner:
                     found.plan, min((3 * noise / allowed) ** 2, _LARGEST_GROWTH), 2
                 )
             else:
-                excess = min((seen / allowed * 3 / 2) ** (1 / order), _LARGEST_GROWTH / 2)
-                following = self._finer(found.plan, 2 ** max(math.ceil(math.log2(excess)), 1))
+                excess = (seen / allowed * 3 / 2) ** (1 / order / (1 + is_pinned))
+                following = self._finer(found.plan, min(max(excess, 2), _LARGEST_GROWTH / 2))
             if not following:
                 return found, seen + noise
             found = self._steady(following, 2)

@@ -65,6 +65,11 @@ class StateSpace:
         """The sensors that guide particles, with the exact ones first."""
         return sorted((each for each in self.sensors if each.guide), key=lambda x: bool(x.law))
 
+    @property
+    def is_pinned(self) -> bool:
+        """Whether particles must land on some exact reading."""
+        return any(not each.law for each in self.guides)
+
     @cached_property
     def hidden(self) -> list[sp.Symbol]:
         """The variables that no column reads exactly. Those that readings depend on come first.

@@ -162,7 +162,7 @@ def _entries_named(key: Any, state: Sequence[sp.Symbol], arrays: Collection[str]
 
 def spelled_out(params: Any, parameters: Sequence[sp.Symbol], layout: Layout) -> Any:
     """Values of parameters, with arrays and complex numbers taken apart."""
-    if not any(layout) or not isinstance(params, Mapping):
+    if not any(layout) or not hasattr(params, "keys"):
         return params
     given = {_key(key): value for key, value in params.items()}
     with as_model_error():
