@@ -21,6 +21,7 @@ from .exact import Kalman, square_root_terms
 from .particles import FilterRunner, check_readable
 from .planning import FILTERS, LEAST_EFFECTIVE, STEADY, Planned, Planner, Wishes
 from .results import Filtered, Summary
+from .scales import longest_step
 from .space import Instance, StateSpace
 from .summaries import particle_summary
 
@@ -144,6 +145,10 @@ def filtered(runner: FilterRunner, instance: Instance, wishes: Wishes, smooths: 
 
 def settled_kalman(kalman: Kalman, tol: float) -> tuple[Kalman, float]:
     """The filter with enough parts for coefficients that change with time, and its error."""
+    if kalman.model.is_timed:
+        least = np.diff(kalman.instance.cuts).max(initial=0) / longest_step(kalman.instance)
+        while kalman.parts < least and (finer := kalman.finer()):
+            kalman = finer
     changes = [math.inf] * 2 * kalman.model.is_timed  # one alone may be small by chance
     while sum(changes[-2:]) > _QUADRATURE_SHARE * tol and (finer := kalman.finer()):
         if not np.isfinite(kalman.terms).all():
@@ -257,6 +262,12 @@ def _failed_checks(instance: Instance, found: Planned, wishes: Wishes) -> Iterat
         yield (
             f"tol = {wishes.tol:g} was not met: the error is about {found.error:.2g}, and most of "
             f"it is {cause}. {more}, or raise tol."
+        )
+    if filters.is_near_edge and instance.space.is_pinned:
+        yield (
+            "Paths came near the end of a domain, where the density of an exact reading is not "
+            "that of a free step. So the log-likelihood may be far off. Give the reading a small "
+            'error, as in Normal("Y", ..., 0.01).'
         )
     if filters.lost > max(_LOST, wishes.tol / 2 * wishes.is_judged):
         cause = filters.fault or "A law's parameters left their range, or its density was infinite"

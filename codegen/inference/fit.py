@@ -106,10 +106,13 @@ def _faults(names: np.ndarray, top: Summit, estimates: Any) -> Iterator[str]:
         yield (
             f"The maximum is on a boundary: {name} is at the end of its range, "
             f"{estimates[name]:.3g}, where it has no standard error. The others' errors hold it "
-            "there. Fix it, or drop it from the model."
+            "there. Fix it, or drop it from the model, unless other guesses do better."
         )
     if len(confounded := names[top.confounded]) == 1:
-        yield f"The data say nothing of {confounded[0]}: the likelihood is flat in it. Fix it."
+        yield (
+            f"The data say nothing of {confounded[0]} here: the likelihood is flat in it. Check "
+            "that its guess is of the right size, or fix it in params."
+        )
     elif len(confounded):
         yield (
             f"The data cannot tell {' and '.join(confounded)} apart: the likelihood is flat along "

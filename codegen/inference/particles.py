@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..estimators.exercise.schedule import DatedGrid
 from ..estimators.planning.budget import WorkBudget
@@ -22,6 +23,7 @@ from ..runtime.solver.failures import blank_report, failure
 from ..runtime.solver.monitor import NEAR_EDGE
 from ..runtime.targets.target import WIDEST
 from .exact import counted, log_slopes
+from .scales import is_read_at_a_wall
 from .space import Instance, StateSpace
 
 PARTICLE_BLOCK = 2 * WIDEST  # counts are multiples of it: a block, and its mirror image
@@ -29,6 +31,7 @@ _RESAMPLED_BELOW = 0.5  # of the particles that count. Resampling more often onl
 _CALL_WORK = 1e9  # operations in one call of the kernel, which Ctrl-C cannot interrupt
 _SHARED_WORK = 1e8  # operations, from which filters are shared out between threads
 _ROW_WORK = 120  # operations to weigh and resample a particle
+_NEIGHBOURS = 7  # rows that show a usual term, even if three of them are not
 _WHOLE_STEP = 1e-6  # of a step: an interval that is longer by less is so by rounding
 
 
@@ -198,7 +201,10 @@ class FilterSet:
     steps: int  # the most between two rows
     work: float  # the operations that it took
     fault: str  # what went wrong with the first path that failed, if any did
-    is_near_edge: bool  # whether some step took a boundary law
+    is_near_edge: bool  # whether some step took a boundary law, or may have needed one
+    alike: tuple[
+        np.ndarray, ...
+    ]  # if there are events: each set of rows with the same columns read
 
     @cached_property
     def contributions(self) -> np.ndarray:
@@ -225,10 +231,20 @@ class FilterSet:
         relative = math.expm1(min(self.variance, math.log(self.plan.filters))) / self.plan.filters
         return math.sqrt(max(relative, self.variance - math.log(self.plan.filters)))
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
-        """Each row's effective sample size, in a typical filter."""
-        return np.asarray(np.median(self.outcomes.effective[..., 0], 0))
+        """Each row's effective sample size, in a typical filter.
+
+        An event that no particle met leaves the weights even, yet may explain a row that is far
+        less likely than those around it. So such a row has only that share of the particles.
+        """
+        sizes = np.median(self.outcomes.effective[..., 0], 0)
+        for rows in self.alike if self.loglik > -math.inf else ():
+            terms = self.contributions[rows]
+            shortfall = np.minimum(terms - median_filter(terms, _NEIGHBOURS, mode="mirror"), 0)
+            seen = self.plan.size * self.plan.filters * np.exp(shortfall)
+            sizes[rows] = np.minimum(sizes[rows], seen)
+        return np.asarray(sizes)
 
     @property
     def lost(self) -> float:
@@ -273,9 +289,11 @@ class FilterRunner:
         outcomes = outcomes._replace(term=outcomes.term + log_slopes(instance)[:, None])
         reports, paths = [job.report for job in jobs], plan.size * plan.filters * len(grid.marks)
         fault = failure(instance.module.MODELS[0], instance.setup, reports, paths * copies)
-        return FilterSet(
-            plan, outcomes, grid.longest, work, fault or "", any(x[NEAR_EDGE] for x in reports)
-        )
+        space, last_steps = instance.space, np.diff(grid.nodes, prepend=math.nan)[grid.marks]
+        is_near_edge = any(x[NEAR_EDGE] for x in reports)
+        is_near_edge |= is_read_at_a_wall(instance, last_steps / grid.parts)
+        alike = space.alike_rows if space.sde.events else ()
+        return FilterSet(plan, outcomes, grid.longest, work, fault or "", is_near_edge, alike)
 
     def affords(self, instance: Instance, plan: FilterPlan, copies: int = 1) -> bool:
         """Whether the budget allows that set."""

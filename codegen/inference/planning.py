@@ -12,6 +12,7 @@ from ..structure.generator import Generator
 from ..structure.splitting import FOLLOWING
 from ..symbolic.trees import symbols_in
 from .particles import PARTICLE_BLOCK, FilterPlan, FilterRunner, FilterSet
+from .scales import fastest_rate, longest_step
 from .space import Instance
 
 FILTERS, FEW_FILTERS = 16, 4  # in a set: for a tolerance, and if the user fixes the particles
@@ -47,21 +48,6 @@ class Planned(NamedTuple):
     @property
     def error(self) -> float:
         return math.hypot(self.filters.stderr, np.nan_to_num(self.bias, posinf=math.inf))
-
-
-@np.errstate(all="ignore")
-def fastest_rate(instance: Instance) -> float:
-    """The drift's fastest rate at a typical start, by differences."""
-    sde, rng = instance.space.sde, np.random.default_rng(0)
-    start = np.median(instance.starting_states(PARTICLE_BLOCK, rng), 1)
-    nudges = 1e-6 * np.where(start == 0, 1, abs(start))
-    points = start[:, None] + np.column_stack([0 * start, np.diag(nudges)])
-    at = instance.formulas.given(
-        {sde.time: instance.cuts[0], **dict(zip(sde.state, points, strict=True))}
-    )
-    drifts = np.array([at(b) + 0 * points[0] for b in sde.drift])
-    jacobian = np.nan_to_num((drifts[:, 1:] - drifts[:, :1]) / nudges, posinf=0, neginf=0)
-    return float(abs(np.linalg.eigvals(jacobian)).max())
 
 
 def is_exact(instance: Instance) -> bool:
@@ -105,7 +91,8 @@ class Planner:
             plan = plan._replace(step=self.spacing / steps)
         elif not is_exact(self.instance):
             is_followed = scheme != "stiff" and rate * self.spacing > 1
-            plan = plan._replace(step=1 / rate if is_followed else self.spacing, parts=2)
+            step = min(1 / rate if is_followed else self.spacing, longest_step(self.instance))
+            plan = plan._replace(step=step, parts=2)
         return self._guided(plan, rate)
 
     def _guided(self, plan: FilterPlan, rate: float) -> FilterPlan:

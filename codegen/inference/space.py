@@ -97,6 +97,14 @@ class StateSpace:
         read = [each.variable for each in self.conditioned]
         return tuple(x if x in read else self.start.get(x, x) for x in self.sde.state)
 
+    @cached_property
+    def alike_rows(self) -> tuple[np.ndarray, ...]:
+        """Each set of rows on which the same columns count."""
+        is_missing = np.isnan(self.rows.values)
+        is_missing[0, [each.column for each in self.conditioned]] = True
+        kinds = np.unique(is_missing, axis=0, return_inverse=True)[1].ravel()
+        return tuple(np.split(kinds.argsort(kind="stable"), np.bincount(kinds).cumsum()[:-1]))
+
     @property
     def usual_scheme(self) -> str:
         """The split scheme, if that is exact, and else NV."""

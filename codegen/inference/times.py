@@ -43,6 +43,11 @@ def model_times(index: pd.Index, t0: Any, time_unit: Any) -> tuple[np.ndarray, f
         return _elapsed(labels, 0, unit), start / unit
     _check_numbers(index, time_unit)
     times = labels.to_numpy(float, copy=True)
+    if labels.dtype.kind in "iu" and any(int(x) != float(x) for x in labels[abs(times) >= 2**53]):
+        raise ModelError(
+            "The times are integers with more digits than a float holds. Subtract the first of "
+            "them, or read them as dates by pd.to_datetime."
+        )
     return times, float(times.min()) if t0 is None else _start_number(t0)
 
 
