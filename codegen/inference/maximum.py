@@ -32,10 +32,11 @@ _NEAR_END = 20  # of a coordinate: a value is then 2e-9 as far from an end as th
 _DECADES = 100  # that a search may have strayed towards an end: all that a coordinate allows
 _FALLEN = 5  # of the log-likelihood: so far down, a scan has left any level stretch
 _SAME_HEIGHT = 1e-6, 0.25  # of the log-likelihood, if exact and if noisy
-_MISFIT = 0.25  # of the log-likelihood from its quadratic, beyond which that gives no errors
+_MISFIT = 1e-7, 0.25  # from a quadratic, beyond which its curvature is off by a per cent or more
+_VAGUEST = 10  # standard error of a logarithm: no quadratic holds over such a range
 _CORRELATED = 3  # times that unknown others widen an error, from which a ridge is looked for
 _LEVEL_RIDGE = 1  # the fall over 3 standard errors, where a quadratic falls by 4.5
-_FAR_FROM_QUADRATIC = "the likelihood is far from quadratic there, as near a ridge"
+_FAR_FROM_QUADRATIC = "the likelihood is far from quadratic there, as on a ridge or a plateau"
 
 
 class Summit(NamedTuple):
@@ -78,15 +79,21 @@ def maximum_of(objective: Objective) -> Summit:
             continue
         covariance, flat, step, change = _read(found, frame, is_noisy)
         is_framed = abs(np.log(np.linalg.svd(change)[1])).max() < 1 / 2
-        is_level = is_noisy or np.linalg.norm(found.gradient) < _FLAT  # or a ridge would seem bent
+        # Any slope that is left makes a level ridge seem bent. Rounding shows in the misfit.
+        is_level = (
+            is_noisy or np.linalg.norm(found.gradient) < _FLAT + _TRUST * found.misfit / _RADII[0]
+        )
         is_near = is_framed and is_level and np.linalg.norm(step) < _SETTLED[is_noisy]
         point = _climbed(objective, point, frame @ step)
         frame, fault = frame @ change, "it did not settle"
         if is_near and is_fine:
             if is_noisy and not flat.any():
                 flat = _along_a_ridge(objective, point, frame)
-            is_misfit = found.misfit > _MISFIT + objective.noise and not flat.any()
-            return Summit(point, covariance, held, flat, _FAR_FROM_QUADRATIC * is_misfit)
+            is_logarithm = [bool(each.bounded_sides) for each in objective.free]
+            is_vague = (covariance.diagonal()[is_logarithm] > _VAGUEST**2).any()
+            is_misfit = found.misfit > _MISFIT[is_noisy] + objective.noise or is_vague
+            fault = _FAR_FROM_QUADRATIC if is_misfit and not flat.any() else ""
+            return Summit(point, covariance, held, flat, fault)
         is_close = bool(np.linalg.norm(step) < 2 * _SETTLED[is_noisy])
         if is_noisy and not (is_fine and is_close):
             is_fine = is_fine or is_close
@@ -234,7 +241,8 @@ def _read(
         own = abs(found.curvature.diagonal())
         change = np.diag(np.where(own < _FLAT, 1, own.clip(1e-2, 1e2) ** -0.5))
     if (rates[~is_flat] < 0).any():  # it is no top, so the search must go on
-        step, covariance = step + axes[:, 0], covariance * math.nan
+        step = step + axes[:, 0] * math.copysign(1, found.gradient @ axes[:, 0])
+        covariance = covariance * math.nan
     return covariance, flat, step, change
 
 
@@ -269,7 +277,7 @@ def _along_a_ridge(objective: Objective, point: np.ndarray, frame: np.ndarray) -
 def _climbed(objective: Objective, point: np.ndarray, step: np.ndarray) -> np.ndarray:
     """The point after the step, or after the largest half of it that does not go down."""
     lowest = objective(point) - 3 * objective.noise - _SAME_HEIGHT[False]
-    for share in 0.5 ** np.arange(_RESTARTS):
+    for share in 0.5 ** np.arange(_ROUNDS[True]):
         if objective(point + share * step) >= lowest:
             return np.asarray(point + share * step)
     return point

@@ -67,10 +67,21 @@ def test_jumps_give_mertons_mixture():
     assert_loglik(run, np.log(densities.merton(p, *STEPS)).sum())
 
 
-@pytest.mark.parametrize(("rule", "sign"), [("reflect", 1), ("absorb", -1)])
-def test_a_boundary_adds_or_takes_away_the_mirror_image(rule, sign):
+def beside_a_wall(rule, sign):
+    """The filter's result, and the log-likelihood by the method of images."""
     model = SDE(x, 0, 0.6, domain={x: (0, sp.oo)}, boundary={x: rule})
     run = nvsde.filter(model, PRICES, observe={"x": x}, tol=0.05, seed=1)
     old, new, gaps = STEPS
     direct, image = stats.norm.pdf(new, [old, -old], 0.6 * np.sqrt(gaps))
-    assert_loglik(run, np.log(direct + sign * image).sum())
+    return run, np.log(direct + sign * image).sum()
+
+
+def test_a_reflecting_wall_adds_the_mirror_image():
+    assert_loglik(*beside_a_wall("reflect", 1))
+
+
+def test_an_absorbing_wall_takes_away_the_mirror_image_but_is_not_trusted():
+    with pytest.warns(UserWarning, match="near the end of a domain"):
+        run, truth = beside_a_wall("absorb", -1)
+    assert not run.converged
+    assert run.loglik == pytest.approx(truth, abs=run.tol)
