@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,24 @@ IMPOSSIBLE = -1e30  # for each row that is, and each after it: so a search can s
 _ROUGH_COUNT = 256  # particles in a filter, while the maximum is still far off
 _ROUGH_PARTS = 2  # times the steps of a first plan, then
 _USUAL_SEARCH = 100  # evaluations that the progress bar takes to lie ahead
+
+
+class Grain(NamedTuple):
+    """How finely a search can work on a log-likelihood."""
+
+    simplex_work: int  # the most evaluations for each parameter
+    arrived: float  # a gain that is not worth another simplex
+    radius: float  # of a quadratic's points, in standard errors
+    settled: float  # standard errors, within which the top must lie
+    rounds: int  # the most quadratics
+    same_height: float  # a difference that rounding or noise could make
+    misfit: float  # from a quadratic, beyond which its curvature is not to be trusted
+
+
+EXACT = Grain(
+    400, arrived=0.01, radius=0.005, settled=1e-3, rounds=40, same_height=1e-6, misfit=1e-7
+)
+_NOISY = Grain(40, arrived=1, radius=0.9, settled=0.5, rounds=12, same_height=0.25, misfit=0.25)
 
 
 @dataclass
@@ -46,6 +65,10 @@ class Objective:
             step = plan.step / (_ROUGH_PARTS if plan.parts > 1 else 1)
             self.plan, self.noise = plan._replace(step=step, size=count, filters=FEW_FILTERS), 1.0
             self.stream = self.runner.fresh_stream(self.plan)
+
+    @property
+    def grain(self) -> Grain:
+        return _NOISY if self.plan else EXACT
 
     def at(self, point: np.ndarray) -> Instance:
         return self.space.at(values_at(self.free, point), self.plan.scheme if self.plan else None)

@@ -202,16 +202,13 @@ class FilterSet:
     work: float  # the operations that it took
     fault: str  # what went wrong with the first path that failed, if any did
     is_near_edge: bool  # whether some step took a boundary law, or may have needed one
-    alike: tuple[
-        np.ndarray, ...
-    ]  # if there are events: each set of rows with the same columns read
+    alike: tuple[np.ndarray, ...]  # the space's `alike_rows`, if there are events
 
     @cached_property
     def contributions(self) -> np.ndarray:
         """Each row's term of the log of the filters' mean likelihood."""
-        so_far = np.logaddexp.reduce(self.outcomes.term[..., 0].cumsum(1)) - math.log(
-            self.plan.filters
-        )
+        each = self.outcomes.term[..., 0].cumsum(1)
+        so_far = np.logaddexp.reduce(each) - math.log(self.plan.filters)
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(np.diff(so_far, prepend=0), nan=-math.inf, neginf=-math.inf)
 

@@ -53,9 +53,3 @@ def test_an_exact_reading_near_the_end_of_a_domain_is_reported(model, start):
         )
     assert not run.converged
     assert any("near the end of a domain" in str(each.message) for each in caught)
-
-
-def test_integer_times_that_floats_would_round_are_refused():
-    levels = pd.Series(np.zeros(3), 1_700_000_000_000_000_000 + 1000 * np.arange(3))
-    with pytest.raises(nvsde.ModelError, match="more digits than a float holds"):
-        nvsde.filter(SDE(x, 0, 1), levels, observe={"y": x})

@@ -154,7 +154,7 @@ REFUSED = [
     (CLEAN.set_axis([1, 0, 1]), {}, "row at time 1 is repeated"),
     (CLEAN.set_axis(HOURS), DAILY, "02:30:00 is repeated.*tz_localize"),
     ({"y": pd.Series([1, 2], [4, 4]), "z": pd.Series([1])}, {}, "time 4 is repeated"),
-    (CLEAN.set_axis(2**60 + np.arange(3)), {}, "Floats cannot tell"),
+    (CLEAN.set_axis(2**60 + np.arange(3)), {}, "more digits than a float holds"),
     (CLEAN.set_axis([0, 1, np.nan]), {}, "position 2, after the row at time 1.0, .* no time"),
     (CLEAN.set_axis([pd.NaT, *DATES[1:]]), DAILY, "position 0 has a reading but no time"),
     (CLEAN.set_axis([0, 1, np.inf]), {}, "holds inf at position 2"),

@@ -19,7 +19,7 @@ _CANDIDATES = 24  # for each ridge that is added
 _SHARPNESS = 0.7, 20.0  # of a candidate: the least and the most, per deviation of its input
 _STRAIGHT = 8  # of its widths from its bend, a ridge is a straight line
 _COLD_STEPS, _WARM_STEPS = 12, 6  # the most in a fit: without a start, and from a near fit
-_BEYOND = 4  # times the range of its targets, that a fit may go past them, as a call's does
+_OVERREACH = 4  # times the range of its targets, that a fit may go past them, as a call's does
 _SHARPEST = 1e8  # widths of a ridge across the paths: more come of a feature that had no spread
 _DAMPING = 1e-3  # of the first Levenberg-Marquardt step
 _SLIGHT_GAIN = 0.05  # a step that takes less than this share off the squared error is the last
@@ -112,7 +112,7 @@ class Regression:
         ridges = np.column_stack([trial.ridges[:, 0], trial.ridges[:, 1:] @ self.projection])
         values = self.targets[self.scales > 0] / self.scales[self.scales > 0]
         low, high = (values.min(), values.max()) if values.size else (0, 0)
-        limits = low - _BEYOND * (high - low), high + _BEYOND * (high - low)
+        limits = low - _OVERREACH * (high - low), high + _OVERREACH * (high - low)
         return Fit(limits, self.centres, slopes, heights, ridges), trial.residuals
 
     def _carried_over(self, like: Fit | None) -> np.ndarray:
