@@ -23,7 +23,7 @@ from ..runtime.solver.failures import blank_report, failure
 from ..runtime.solver.monitor import NEAR_EDGE
 from ..runtime.targets.target import WIDEST
 from .exact import counted, log_slopes
-from .scales import is_read_at_a_wall
+from .scales import meets_an_end
 from .space import Instance, StateSpace
 
 PARTICLE_BLOCK = 2 * WIDEST  # counts are multiples of it: a block, and its mirror image
@@ -201,7 +201,7 @@ class FilterSet:
     steps: int  # the most between two rows
     work: float  # the operations that it took
     fault: str  # what went wrong with the first path that failed, if any did
-    is_near_edge: bool  # whether some step took a boundary law, or may have needed one
+    is_near_edge: bool  # whether the end of a domain mattered to the paths
     alike: tuple[np.ndarray, ...]  # the space's `alike_rows`, if there are events
 
     @cached_property
@@ -287,8 +287,8 @@ class FilterRunner:
         reports, paths = [job.report for job in jobs], plan.size * plan.filters * len(grid.marks)
         fault = failure(instance.module.MODELS[0], instance.setup, reports, paths * copies)
         space, last_steps = instance.space, np.diff(grid.nodes, prepend=math.nan)[grid.marks]
-        is_near_edge = any(x[NEAR_EDGE] for x in reports)
-        is_near_edge |= is_read_at_a_wall(instance, last_steps / grid.parts)
+        took_a_law = any(x[NEAR_EDGE] for x in reports)
+        is_near_edge = meets_an_end(instance, last_steps / grid.parts, took_a_law)
         alike = space.alike_rows if space.sde.events else ()
         return FilterSet(plan, outcomes, grid.longest, work, fault or "", is_near_edge, alike)
 
