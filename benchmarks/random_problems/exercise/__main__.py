@@ -1,24 +1,17 @@
 """Runs `expectation` on random problems of early exercise with known answers. Exits with 1 if an
 answer, a derivative or a pair of bounds is wrong, or if fewer than 90% converge."""
 
-import argparse
 import sys
 from collections.abc import Sequence
 
+from ..options import command_line
 from . import verdicts
 from .families import FAMILIES
 from .problems import pairing_of, problem
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    name = "python -m benchmarks.random_problems.exercise"
-    parser = argparse.ArgumentParser(name, description=__doc__)
-    add = parser.add_argument
-    add("--first", type=int, default=0, help="the number of the first problem")
-    add("--count", type=int, default=100, help="how many numbers to take")
-    add("--family", nargs="+", choices=FAMILIES, metavar="NAME", help="skip the other families")
-    add("--budget", type=float, help="path-steps for each problem; by default, nvsde's own")
-    add("--verbose", action="store_true", help="also print the problems that pass")
+    parser = command_line("exercise", __doc__, FAMILIES)
     options, found = parser.parse_args(arguments), []
     for number in range(max(options.first, 0), options.first + options.count):
         if pairing_of(number)[0] in (options.family or FAMILIES):
