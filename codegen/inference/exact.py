@@ -144,7 +144,7 @@ def _smoothed(before: np.ndarray, after: np.ndarray, matrices: np.ndarray) -> np
 def log_slopes(instance: Instance) -> np.ndarray:
     """What each row's term gains, as a density of the readings and not of what guides to them."""
     space, found = instance.space, np.zeros(instance.readings.shape)
-    for sensor in (each for each in space.guides if not each.law):
+    for sensor in space.pinned:
         assert sensor.guide
         x, values = sensor.variable, instance.readings[:, sensor.column]
         at = instance.formulas.given({space.sde.time: space.rows.times, x: values})

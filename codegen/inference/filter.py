@@ -223,7 +223,7 @@ def _particle_result(
         raise DomainError(filters.fault)
     cause = f", or so unlikely that none of {plan.size * plan.filters:,} particles gave it"
     _check_possible(instance, filters.contributions, cause)
-    read = {each.variable for each in space.guides if not each.law}
+    read = {each.variable for each in space.pinned}
     return _result(
         instance,
         filters.contributions,
@@ -263,7 +263,7 @@ def _failed_checks(instance: Instance, found: Planned, wishes: Wishes) -> Iterat
             f"tol = {wishes.tol:g} was not met: the error is about {found.error:.2g}, and most of "
             f"it is {cause}. {more}, or raise tol."
         )
-    if filters.is_near_edge and instance.space.is_pinned:
+    if filters.is_near_edge and instance.space.pinned:
         yield (
             "Paths came near the end of a domain, where the density of an exact reading is not "
             "that of a free step. So the log-likelihood may be far off. Give the reading a small "

@@ -39,7 +39,7 @@ class FilterPlan(NamedTuple):
     """How particles are run."""
 
     scheme: str
-    step: float  # the longest of a cell; inf if the scheme is exact
+    step: float  # the mean length of a cell, at most; inf if the scheme is exact
     parts: int  # steps in each cell
     size: int  # the particles in one filter
     filters: int
@@ -58,10 +58,8 @@ def check_readable(space: StateSpace) -> None:
                 "linear Gaussian model can be filtered so. Read the variable itself, or give the "
                 'reading a small error, as in Normal("Y", ..., 0.01).'
             )
-    pinned = [each for each in exact if each.guide]
-    if len({each.variable for each in pinned}) < len(pinned) or len(pinned) > len(
-        space.sde.drivers
-    ):
+    pinned = space.pinned
+    if len(pinned) > min(len({each.variable for each in pinned}), len(space.sde.drivers)):
         raise ModelError(
             f"The exact readings {[each.name for each in pinned]} have too few sources of noise "
             "between them to have a density. Give some a small error by a Normal law."
@@ -73,7 +71,7 @@ def grid_of(instance: Instance, plan: FilterPlan) -> DatedGrid:
 
     A step onto an exact reading is of order 1. So cells shrink towards it, the last like step².
     """
-    cuts, times, power = instance.cuts, instance.space.rows.times, 1 + instance.space.is_pinned
+    cuts, times, power = instance.cuts, instance.space.rows.times, 1 + bool(instance.space.pinned)
     bounds = np.union1d(cuts[0], times)
     whole = np.arange(len(bounds))
 
@@ -146,14 +144,15 @@ class FilterTask:
         """The kernel's argument, with the particles at their start."""
         instance, model, copies = self.instance, self.instance.module.MODELS[0], self.copies
         intervals, segments = self.grid.rows
+        readings = _readings(instance)
         return FilterJob(
             cloud=self._cloud(),
             intervals=intervals,
             segments=segments,
             begin=0,
             end=len(self.grid.marks),
-            readings=_readings(instance).ravel(),
-            targets=_targets(instance).ravel(),
+            readings=readings.ravel(),
+            targets=_targets(instance.space, readings).ravel(),
             reach=float(self.plan.reach),
             packed=instance.packed,
             seed=self.seed,
@@ -183,9 +182,9 @@ def _readings(instance: Instance) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _targets(instance: Instance) -> np.ndarray:
-    readings, found = _readings(instance), []
-    for sensor in instance.space.guides:
+def _targets(space: StateSpace, readings: np.ndarray) -> np.ndarray:
+    found = []
+    for sensor in space.guides:
         values = readings[:, sensor.column]
         is_logged = sensor.guide and not sensor.law and sensor.guide.formula != sensor.variable
         found.append(np.log(values) if is_logged else values)

@@ -53,7 +53,7 @@ class Planned(NamedTuple):
 def is_exact(instance: Instance) -> bool:
     """Whether one step from cut to cut has no bias, even in the density of an exact reading."""
     sde = instance.space.sde
-    pinned = [each.guide.formula for each in instance.space.guides if each.guide and not each.law]
+    pinned = [each.guide.formula for each in instance.space.pinned if each.guide]
     generator = Generator(sde)
     terms = [
         *map(generator.drift, pinned),
@@ -174,7 +174,7 @@ class Planner:
     def _refined(self, found: FilterSet) -> tuple[FilterSet, float]:
         """A set on steps whose bias is within its share, if that can be had, and that bias."""
         orders = self.instance.module.ORDERS[0]
-        is_pinned = self.instance.space.is_pinned  # its last cell is halved, and shrinks as step²
+        is_pinned = bool(self.instance.space.pinned)  # its last cell is halved, and goes as step²
         order = min(
             orders.near_edge if found.is_near_edge else orders.assured,
             1 if is_pinned else _TRUSTED_ORDER,

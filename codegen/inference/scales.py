@@ -77,8 +77,7 @@ def meets_an_end(instance: Instance, last_steps: np.ndarray, took_a_law: bool) -
     A reflected step takes none, but may touch a wall on its way onto an exact reading. And some
     models take one in each step, however far from the end their exact readings keep them.
     """
-    space = instance.space
-    pinned = [each for each in space.guides if not each.law]
+    space, pinned = instance.space, instance.space.pinned
     walled = [each for each in pinned if each.variable in space.sde.boundary]
     if any(_least_distance(instance, each, last_steps) < _STEP_REACH for each in walled):
         return True

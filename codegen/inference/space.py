@@ -65,10 +65,10 @@ class StateSpace:
         """The sensors that guide particles, with the exact ones first."""
         return sorted((each for each in self.sensors if each.guide), key=lambda x: bool(x.law))
 
-    @property
-    def is_pinned(self) -> bool:
-        """Whether particles must land on some exact reading."""
-        return any(not each.law for each in self.guides)
+    @cached_property
+    def pinned(self) -> list[Sensor]:
+        """The exact readings on which particles must land."""
+        return [each for each in self.guides if not each.law]
 
     @cached_property
     def hidden(self) -> list[sp.Symbol]:
