@@ -78,18 +78,14 @@ def globals_for(parameters: Sequence[sp.Symbol], tables: Mapping[str, TableForm]
 
 
 def _worth_keeping_by_time(stepping: Sequence[Node]) -> list[Node]:
-    """The numbers of a step that depend on time alone, if costly. Tables keep their own."""
+    """The numbers of a step that depend on time alone, if they are costly."""
 
-    def timed(nodes: Sequence[Node]) -> list[Node]:
-        return [node for node in reachable(nodes) if node.loop_level == LoopLevel.TIME]
+    def is_kept(node: Node) -> bool:
+        return node.loop_level == LoopLevel.TIME and node.kind == Kind.REAL and bool(node.args)
 
-    found = [
-        node
-        for node in frontier(stepping, (LoopLevel.TIME,))
-        if node.kind == Kind.REAL and node.args
-        if all(each.op != "reading" for each in timed([node]))
-    ]
-    return found if sum(node.cost for node in timed(found)) >= _COSTLY_IN_TIME else []
+    found = list(filter(is_kept, reachable(stepping, lambda n: () if is_kept(n) else n.args)))
+    cost = sum(node.cost for node in reachable(found) if node.loop_level == LoopLevel.TIME)
+    return found if cost >= _COSTLY_IN_TIME else []
 
 
 def print_dynamics(program: Program, parameters: Sequence[sp.Symbol], module: Globals) -> Functions:

@@ -50,17 +50,21 @@ class TimeMemo:
     def __init__(self, parameters: Sequence[Real], count: int) -> None:
         self.count, self.kept = count, None
         if not (shape_of(parameters).is_varying or backend().target.has_grid):
-            self.kept = Rows(_STEPS * (count + 2), UNIFORM)  # t, h and the numbers
+            self.kept = Rows(_STEPS * (count + 1), UNIFORM)  # h and the numbers
+            self.times = Rows(_STEPS, UNIFORM)  # apart, so that clearing them is quick
             with repeat(_STEPS) as k:
-                self.kept[k * (count + 2)] = self.kept[k * (count + 2) + 1] = math.nan
+                self.times[k] = math.nan
 
     def of(self, t: Lanes, h: Lanes, function: Callable[[], Sequence[Real]]) -> Sequence[Real]:
         """Return `function()`, which may depend only on t, h and the model's parameters."""
         if (kept := self.kept) is None or shape_of([t, h]).is_varying:
             return function()
         place = (as_word(t / h + _ROUNDER) + (as_word(h) >> 52) * _APART) & (_STEPS - 1)
-        first = place * (self.count + 2)
-        with when(~(kept[first].equals(t) & kept[first + 1].equals(h)), likely=False):
-            for k, value in enumerate([t, h, *function()]):
+        first, is_known = place * (self.count + 1), Variable(self.times[place].equals(t))
+        with when(is_known.get()):
+            is_known.set(kept[first].equals(h))
+        with when(~is_known.get(), likely=False):
+            self.times[place] = t
+            for k, value in enumerate([h, *function()]):
                 kept[first + k] = value
-        return [kept[first + k] for k in range(2, self.count + 2)]
+        return [kept[first + k] for k in range(1, self.count + 1)]
