@@ -127,6 +127,7 @@ def print_estimator(
         ranked=request.ranked,
         columns=request.columns,
         guides=[(each.column, each.variable) for each in request.guides],
+        integrated=list(request.integrated),
         carried=len(first.carried),
     )
 

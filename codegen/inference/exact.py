@@ -144,11 +144,11 @@ def _smoothed(before: np.ndarray, after: np.ndarray, matrices: np.ndarray) -> np
 def log_slopes(instance: Instance) -> np.ndarray:
     """What each row's term gains, as a density of the readings and not of what guides to them."""
     space, found = instance.space, np.zeros(instance.readings.shape)
-    for sensor in space.pinned:
-        assert sensor.guide
-        x, values = sensor.variable, instance.readings[:, sensor.column]
+    for sensor in (*space.pinned, *space.integrated):
+        x, values = sensor.variable, instance.unabsorbed[:, sensor.column]
+        coordinate = sensor.guide.formula if sensor.guide else x
         at = instance.formulas.given({space.sde.time: space.rows.times, x: values})
-        slope = at(derivative(sensor.guide.formula, x)) / at(derivative(sensor.formula, x))
+        slope = at(derivative(coordinate, x)) / at(derivative(sensor.formula, x))
         found[:, sensor.column] = np.log(abs(slope)) + 0 * values
     return np.asarray(np.nansum(counted(instance, found), 1))
 

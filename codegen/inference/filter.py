@@ -187,7 +187,7 @@ def _result(instance: Instance, terms: np.ndarray, checks: list[str], **fields: 
         converged=not checks,
         warnings=(*instance.warnings, *checks),
         rows=space.rows,
-        variables=tuple(x.name for x in space.sde.state),
+        variables=tuple(x.name for x in space.model.state),
         read={name: x.name for name, x in direct.items() if x in space.sde.state},
         **fields,
     )
@@ -223,14 +223,14 @@ def _particle_result(
         raise DomainError(filters.fault)
     cause = f", or so unlikely that none of {plan.size * plan.filters:,} particles gave it"
     _check_possible(instance, filters.contributions, cause)
-    read = {each.variable for each in space.pinned}
+    read = {each.variable for each in (*space.pinned, *space.integrated)}
     return _result(
         instance,
         filters.contributions,
         list(_failed_checks(instance, found, wishes)),
         stderr=filters.stderr,
         bias=found.bias,
-        method="density" if read == set(space.sde.state) else "particles",
+        method="density" if read == set(space.model.state) else "particles",
         tol=wishes.tol if wishes.is_judged else None,
         seed=seed % 2**64,
         particles=plan.size * plan.filters,
@@ -263,11 +263,11 @@ def _failed_checks(instance: Instance, found: Planned, wishes: Wishes) -> Iterat
             f"tol = {wishes.tol:g} was not met: the error is about {found.error:.2g}, and most of "
             f"it is {cause}. {more}, or raise tol."
         )
-    if filters.is_near_edge and instance.space.pinned:
+    if filters.is_near_edge and instance.space.noise_may_vanish:
         yield (
-            "Paths came near the end of a domain, where the density of an exact reading is not "
-            "that of a free step. So the log-likelihood may be far off. Give the reading a small "
-            'error, as in Normal("Y", ..., 0.01).'
+            "A hidden variable that sets the noise of an exact reading came near the end of its "
+            "domain, where bridges to the reading fail. So the log-likelihood may be far off. "
+            'Give the reading a small error, as in Normal("Y", ..., 0.01).'
         )
     if filters.lost > max(_LOST, wishes.tol / 2 * wishes.is_judged):
         cause = filters.fault or "A law's parameters left their range, or its density was infinite"

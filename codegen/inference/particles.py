@@ -23,7 +23,6 @@ from ..runtime.solver.failures import blank_report, failure
 from ..runtime.solver.monitor import NEAR_EDGE
 from ..runtime.targets.target import WIDEST
 from .exact import counted, log_slopes
-from .scales import meets_an_end
 from .space import Instance, StateSpace
 
 PARTICLE_BLOCK = 2 * WIDEST  # counts are multiples of it: a block, and its mirror image
@@ -44,11 +43,17 @@ class FilterPlan(NamedTuple):
     size: int  # the particles in one filter
     filters: int
     reach: float = 0  # the time before a row, for which particles are guided to it
+    shifts: np.ndarray | None = None  # (row, draw): the means of the noise's totals, if not 0
+
+    def __str__(self) -> str:
+        return (
+            f"{self.filters} filters of {self.size:,} by {self.scheme}, on cells of {self.step:g}"
+        )
 
 
 def check_readable(space: StateSpace) -> None:
     """Raise unless particles can be weighed by each exact reading."""
-    exact = [each for each in space.sensors if not (each.law or each.is_count)]
+    exact = [each for each in space.sensors if not (each.law or each.is_count or each.integrated)]
     later = space.rows.values[int(space.rows.times[0] == space.rows.start) :]
     for sensor in (each for each in exact if not each.guide):
         if sensor.variable is None or not np.isnan(later[:, sensor.column]).all():
@@ -93,6 +98,7 @@ class FilterOutput(NamedTuple):
     """What is kept of one filter: not its particles."""
 
     out: np.ndarray  # as in `FilterJob`
+    pulls: np.ndarray
     taken: int
     report: np.ndarray
 
@@ -144,23 +150,26 @@ class FilterTask:
         """The kernel's argument, with the particles at their start."""
         instance, model, copies = self.instance, self.instance.module.MODELS[0], self.copies
         intervals, segments = self.grid.rows
-        readings = _readings(instance)
+        rows, draws, shifts = len(self.grid.marks), model.noise.draws, self.plan.shifts
         return FilterJob(
             cloud=self._cloud(),
             intervals=intervals,
             segments=segments,
             begin=0,
-            end=len(self.grid.marks),
-            readings=readings.ravel(),
-            targets=_targets(instance.space, readings).ravel(),
+            end=rows,
+            readings=_readings(instance).ravel(),
+            targets=_targets(instance).ravel(),
             reach=float(self.plan.reach),
             packed=instance.packed,
             seed=self.seed,
             stream=self.stream << 32,
-            noise=np.zeros((self.grid.longest * model.noise.draws + 1) * 2 * instance.module.WIDTH),
+            noise=np.zeros((self.grid.longest * draws + 1) * 2 * instance.module.WIDTH),
+            shifts=np.zeros(rows * draws) if shifts is None else shifts.ravel(),
+            totals=np.empty(draws * self.plan.size),
+            pulls=np.zeros(rows * draws),
             predicts=0,
             shown=NOTHING,
-            out=np.zeros(len(self.grid.marks) * copies * len(RowOutcome._fields)),
+            out=np.zeros(rows * copies * len(RowOutcome._fields)),
             taken=np.zeros(1, np.int64),
             reports=Reports(blank_report(model, self.grid.steps)),
         )
@@ -172,7 +181,7 @@ class FilterTask:
             if stop is not None and stop.is_set():
                 raise CancelledError
             module.FILTER(job._replace(begin=begin, end=min(begin + rows, job.end)))
-        return FilterOutput(job.out, int(job.taken[0]), job.reports.first)
+        return FilterOutput(job.out, job.pulls, int(job.taken[0]), job.reports.first)
 
 
 def _readings(instance: Instance) -> np.ndarray:
@@ -182,9 +191,9 @@ def _readings(instance: Instance) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _targets(space: StateSpace, readings: np.ndarray) -> np.ndarray:
-    found = []
-    for sensor in space.guides:
+def _targets(instance: Instance) -> np.ndarray:
+    readings, found = counted(instance, instance.unabsorbed), []
+    for sensor in instance.space.guides:
         values = readings[:, sensor.column]
         is_logged = sensor.guide and not sensor.law and sensor.guide.formula != sensor.variable
         found.append(np.log(values) if is_logged else values)
@@ -197,10 +206,11 @@ class FilterSet:
 
     plan: FilterPlan
     outcomes: RowOutcome
+    pulls: np.ndarray  # (filter, row, draw): the means of the noise's totals, given each row
     steps: int  # the most between two rows
     work: float  # the operations that it took
     fault: str  # what went wrong with the first path that failed, if any did
-    is_near_edge: bool  # whether the end of a domain mattered to the paths
+    is_near_edge: bool  # whether a step took a boundary law
     alike: tuple[np.ndarray, ...]  # the space's `alike_rows`, if there are events
 
     @cached_property
@@ -241,6 +251,20 @@ class FilterSet:
             seen = self.plan.size * self.plan.filters * np.exp(shortfall)
             sizes[rows] = np.minimum(sizes[rows], seen)
         return np.asarray(sizes)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def tilted(self) -> FilterPlan:
+        """The plan whose noise is shifted to where the rows pulled it, by importance sampling.
+
+        A pull is shrunk towards 0 by its own variance, as James and Stein do.
+        """
+        terms, sizes = self.outcomes.term[..., :1], self.outcomes.effective[..., :1]
+        shares = np.exp(terms - np.logaddexp.reduce(terms))
+        pulls = np.nansum(shares * self.pulls, 0)
+        variance = np.nansum(shares**2 / sizes, 0) * pulls.shape[1]
+        kept = np.nan_to_num(1 - variance / (pulls**2).sum(1, keepdims=True)).clip(0)
+        return self.plan._replace(shifts=kept * pulls)
 
     @property
     def lost(self) -> float:
@@ -285,11 +309,12 @@ class FilterRunner:
         outcomes = outcomes._replace(term=outcomes.term + log_slopes(instance)[:, None])
         reports, paths = [job.report for job in jobs], plan.size * plan.filters * len(grid.marks)
         fault = failure(instance.module.MODELS[0], instance.setup, reports, paths * copies)
-        space, last_steps = instance.space, np.diff(grid.nodes, prepend=math.nan)[grid.marks]
-        took_a_law = any(x[NEAR_EDGE] for x in reports)
-        is_near_edge = meets_an_end(instance, last_steps / grid.parts, took_a_law)
+        pulls = np.reshape([job.pulls for job in jobs], (plan.filters, len(grid.marks), -1))
+        space, is_near_edge = instance.space, any(x[NEAR_EDGE] for x in reports)
         alike = space.alike_rows if space.sde.events else ()
-        return FilterSet(plan, outcomes, grid.longest, work, fault or "", is_near_edge, alike)
+        return FilterSet(
+            plan, outcomes, pulls, grid.longest, work, fault or "", is_near_edge, alike
+        )
 
     def affords(self, instance: Instance, plan: FilterPlan, copies: int = 1) -> bool:
         """Whether the budget allows that set."""

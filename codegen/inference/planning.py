@@ -12,11 +12,12 @@ from ..structure.generator import Generator
 from ..structure.splitting import FOLLOWING
 from ..symbolic.trees import symbols_in
 from .particles import PARTICLE_BLOCK, FilterPlan, FilterRunner, FilterSet
-from .scales import fastest_rate, longest_step
+from .scales import fastest_rate, longest_landing, longest_step
 from .space import Instance
 
 FILTERS, FEW_FILTERS = 16, 4  # in a set: for a tolerance, and if the user fixes the particles
 _FIRST_COUNT = 128  # particles in each filter of a first set
+_PILOTED = 8  # a pilot has at most this share of a fixed number of particles, as its inverse
 _MOST_COUNT = 2**21  # about 100 MB for each thread, with three variables
 _MOST_IN_VAIN = 2**16  # particles, after which a row that none reaches is taken to be impossible
 LEAST_EFFECTIVE = 5  # particles that count on a row. With fewer, the weights' tail goes unseen
@@ -60,7 +61,8 @@ def is_exact(instance: Instance) -> bool:
         *(generator.covariance(f, g) for f in pinned for g in pinned),
     ]
     is_constant = symbols_in(sp.Tuple(*map(sp.expand, terms))).isdisjoint({*sde.state, sde.time})
-    return bool(instance.module.ORDERS[0].exact) and is_constant
+    has_walls = any(each.variable in sde.boundary for each in instance.space.pinned)
+    return bool(instance.module.ORDERS[0].exact) and is_constant and not has_walls
 
 
 @dataclass
@@ -91,7 +93,8 @@ class Planner:
             plan = plan._replace(step=self.spacing / steps)
         elif not is_exact(self.instance):
             is_followed = scheme != "stiff" and rate * self.spacing > 1
-            step = min(1 / rate if is_followed else self.spacing, longest_step(self.instance))
+            features = longest_step(self.instance), longest_landing(self.instance)
+            step = min(1 / rate if is_followed else self.spacing, *features)
             plan = plan._replace(step=step, parts=2)
         return self._guided(plan, rate)
 
@@ -116,6 +119,8 @@ class Planner:
 
     def planned(self, plan: FilterPlan) -> Planned:
         """The set that meets the tolerance, or else the last that the budget allowed."""
+        if self.wishes.particles and plan.size >= _PILOTED * PARTICLE_BLOCK:  # else the sets learn
+            plan = self._piloted(plan)
         found, bias = self._steady(plan, 1 + (plan.parts > 1)), 0.0
         if plan.parts > 1:
             found, bias = self._refined(found)
@@ -124,10 +129,16 @@ class Planner:
         tol = self.wishes.tol
         allowed = math.sqrt(tol**2 - min(np.nan_to_num(bias), _BIAS_SHARE * tol) ** 2)
         while found.stderr > allowed and (
-            more := self._more(found.plan, (found.stderr / allowed / _HEADROOM) ** 2, 1)
+            more := self._more(found.tilted, (found.stderr / allowed / _HEADROOM) ** 2, 1)
         ):
             found = self._steady(more, 1)
         return Planned(found, bias + found.lost)
+
+    def _piloted(self, plan: FilterPlan) -> FilterPlan:
+        """The plan with the shifts that a small set finds."""
+        size = PARTICLE_BLOCK * math.ceil(plan.size / PARTICLE_BLOCK / _PILOTED / 2)
+        pilot = self.runner.run(self.instance, plan._replace(size=size))
+        return pilot.tilted._replace(size=plan.size)
 
     def _more(self, plan: FilterPlan, factor: float, copies: int) -> FilterPlan | None:
         """The plan with up to so many times the particles, as the user and the budget allow."""
@@ -156,7 +167,7 @@ class Planner:
         halvings = 0
         while True:
             found = self.runner.run(self.instance, plan, copies)
-            least = found.sizes.min()
+            least, plan = found.sizes.min(), found.tilted
             LOG.info("%s gives %.6g, with a variance of %.2g", plan, found.loglik, found.variance)
             following = None
             if found.lost > self.wishes.tol * (1 - _BIAS_SHARE) / 2:
@@ -186,11 +197,11 @@ class Planner:
                 return found, seen + noise
             if seen - 2 * noise < allowed / 2 < 2 * noise < math.inf:
                 following = self._more(
-                    found.plan, min((3 * noise / allowed) ** 2, _LARGEST_GROWTH), 2
+                    found.tilted, min((3 * noise / allowed) ** 2, _LARGEST_GROWTH), 2
                 )
             else:
                 excess = (seen / allowed * 3 / 2) ** (1 / order / (1 + is_pinned))
-                following = self._finer(found.plan, min(max(excess, 2), _LARGEST_GROWTH / 2))
+                following = self._finer(found.tilted, min(max(excess, 2), _LARGEST_GROWTH / 2))
             if not following:
                 return found, seen + noise
             found = self._steady(following, 2)

@@ -90,7 +90,7 @@ def _read_range(name: str, given: Any) -> tuple[float, float]:
 
 def _implied_ranges(space: StateSpace, p: sp.Symbol) -> Iterator[tuple[float, float]]:
     """What its sign allows, and each law, rate or correlation that it enters alone and linearly."""
-    sde = space.sde
+    sde = space.model
     laws = [*(each.formula for each in space.sensors), *space.start.values(), *event_formulas(sde)]
     limits = [limit.value for law in laws for limit in drawn([law]).limits]
     limits += [1 + side * rho for rho in sde.correlation for side in (1, -1)]

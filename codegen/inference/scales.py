@@ -8,14 +8,13 @@ import sympy as sp
 from ..evaluation.formulas import Formulas
 from ..model.functionals import TimeIntegral
 from ..structure.generator import Generator
+from ..symbolic.derivatives import derivative
 from ..symbolic.trees import symbols_in
-from .sensors import Sensor
 from .space import Instance
 
 _TYPICAL_DRAWS = 64  # of the start, for its median
 _LEAST_TIMES, _TIMES_IN_A_ROW, _MOST_TIMES = 2**16, 32, 2**22  # at which coefficients are read
-_STEP_REACH = 2  # deviations of a step: from further off, under 5% of the paths touch a wall
-_ROW_REACH = 4  # deviations between two readings: from further off, hardly any path meets an end
+_STEADY_NOISE = 1 / 8  # the variance of its relative change on a last cell: it moves by a third
 _FOLLOWED = 0.9  # of a coefficient's rises and falls: a cycle then has some five steps or more
 
 
@@ -71,30 +70,22 @@ def longest_step(instance: Instance) -> float:
     return math.inf if stride == count else float((last - first) * stride / count)
 
 
-def meets_an_end(instance: Instance, last_steps: np.ndarray, took_a_law: bool) -> bool:
-    """Whether the end of a domain matters to the paths, given whether a step took a boundary law.
-
-    A reflected step takes none, but may touch a wall on its way onto an exact reading. And some
-    models take one in each step, however far from the end their exact readings keep them.
-    """
-    space, pinned = instance.space, instance.space.pinned
-    walled = [each for each in pinned if each.variable in space.sde.boundary]
-    if any(_least_distance(instance, each, last_steps) < _STEP_REACH for each in walled):
-        return True
-    if space.hidden or len(pinned) < len(space.sde.state):
-        return took_a_law
-    return took_a_law and any(_least_distance(instance, each) < _ROW_REACH for each in pinned)
-
-
 @np.errstate(all="ignore")
-def _least_distance(instance: Instance, sensor: Sensor, spans: np.ndarray | None = None) -> float:
-    """That of the readings from an end, in deviations over these times or else the longest gap."""
-    space, sde, x = instance.space, instance.space.sde, sensor.variable
-    values = instance.readings[:, sensor.column]
-    if spans is None:
-        gaps = np.diff(space.rows.times[~np.isnan(values)], prepend=space.rows.start)
-        spans = gaps.max(initial=0)
-    at = _formulas_at(instance, space.rows.times, _typical_start(instance)).given({x: values})
-    deviations = np.sqrt(at(Generator(sde).covariance(x, x)) * spans)
-    distances = [abs(values - at(end)) / deviations for end in sde.domain[x]]
-    return float(np.nanmin(distances, initial=math.inf))
+def longest_landing(instance: Instance) -> float:
+    """The longest step, such that the noise hardly changes on the last cell before a reading.
+
+    Where it is σ(x), its relative change has the variance σ'² in unit time. Beyond that scale the
+    normal density of a step is no guide, and two grids can agree by chance.
+    """
+    space, steps = instance.space, [math.inf]
+    gaps = np.diff(space.rows.times, prepend=space.rows.start)
+    at = _formulas_at(instance, space.rows.times, _typical_start(instance))
+    for sensor in space.pinned:
+        assert sensor.guide
+        x, f = sensor.variable, sensor.guide.formula
+        variance = Generator(space.sde).covariance(f, f)
+        rate = (derivative(variance, x) / derivative(f, x)) ** 2 / (4 * variance)
+        rates = at.given({x: instance.unabsorbed[:, sensor.column]})(rate)
+        cells = np.sqrt(_STEADY_NOISE * gaps / rates)  # the last one is cell² / gap long
+        steps.append(cells[cells > 0].min(initial=math.inf))
+    return float(min(steps))

@@ -3,8 +3,9 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from ..model.errors import ModelError, ModelTypeError
@@ -23,6 +24,7 @@ from ..symbolic.trees import symbols_in
 
 BEGIN = sp.Symbol("t (the row before)", real=True)
 _SAME_COUNT = sp.Rational(1, 10**9)  # of a count: a smaller difference from its reading is rounding
+_ON_END = sp.Rational(1, 10**300)  # SymPy would hold that a positive variable is never 0
 _UNSMOOTH = (
     Functional,
     sp.Piecewise,
@@ -37,6 +39,22 @@ _UNSMOOTH = (
 )
 
 
+class Integrated(NamedTuple):
+    """The law of a variable given the other drivers. The variable itself holds its centre."""
+
+    variance: sp.Symbol  # a further variable
+    is_lognormal: bool
+
+    def log_density(self, centre: sp.Expr, value: sp.Expr) -> sp.Expr:
+        gap, slope = (sp.log(value / centre), value) if self.is_lognormal else (value - centre, 1)
+        found = -(gap**2 / self.variance + sp.log(2 * sp.pi * self.variance * slope**2)) / 2
+        return sp.Piecewise((found, self.variance > 0), (-sp.oo, True))
+
+    def drawn(self, centre: np.ndarray, variance: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        noise = np.sqrt(variance) * normal
+        return np.asarray(centre * np.exp(noise) if self.is_lognormal else centre + noise)
+
+
 @dataclass(frozen=True)
 class Sensor:
     """One column. `previous(e)` has become a fixing at BEGIN, and an integral runs from there."""
@@ -47,6 +65,7 @@ class Sensor:
     formula: sp.Expr  # a `Mark`, or what is read exactly
     shift: sp.Expr = sp.S.Zero  # the reading is shift + factor · formula
     factor: sp.Expr = sp.S.One
+    integrated: Integrated | None = None  # if the own noise of what it reads exactly is
 
     @property
     def law(self) -> Mark | None:
@@ -61,7 +80,7 @@ class Sensor:
     def is_count(self) -> bool:
         """Whether it exactly reads what only events change, so that a value has a chance."""
         is_still = symbols_in(self.formula).isdisjoint(flowing(self.sde))
-        return not self.law and is_still and not self.formula.has(TimeIntegral)
+        return not (self.law or self.integrated) and is_still and not self.formula.has(TimeIntegral)
 
     @cached_property
     def variable(self) -> sp.Symbol | None:
@@ -88,19 +107,36 @@ class Sensor:
 
     @property
     def log_weight(self) -> sp.Expr:
-        """The log of a particle's weight. For a diffusion's exact reading, the guide gives it."""
+        """The log of a particle's weight. A guide adds the density of a step onto a reading."""
         if self.law:
             standard = (self.symbol - self.shift) / self.factor
             law = Mark(*self.law.args[:2], *map(_keeping_differences, self.law.parameters))
             limits = (x.value for x in drawn([law]).limits if not x.value.is_nonnegative)
             beyond = sum(sp.sqrt(sp.Min(x, 0)) for x in limits if is_discrete(law))  # 0, or NaN
             return log_density(law, standard) - sp.log(abs(self.factor)) + beyond
-        agrees = abs(self.formula - self.symbol) <= _SAME_COUNT * abs(self.symbol)
-        return sp.Piecewise((0, agrees), (-sp.oo, True)) if self.is_count else sp.S.Zero
+        if self.integrated:
+            return self.integrated.log_density(self.variable, self.symbol)
+        if self.is_count:
+            agrees = abs(self.formula - self.symbol) <= _SAME_COUNT * abs(self.symbol)
+        else:  # a particle must be absorbed where the reading is, and not otherwise
+            both = self.variable, self.symbol
+            are_on = ([abs(x - end) < _ON_END for x in both] for end in self.absorbing_ends)
+            agrees = sp.And(*((a & b) | (~a & ~b) for a, b in are_on))
+        return sp.Piecewise((0, agrees), (-sp.oo, True))
+
+    @property
+    def absorbing_ends(self) -> list[sp.Expr]:
+        """Those of the variable that it reads exactly. There a reading has a chance."""
+        is_absorbed = self.sde.boundary.get(self.variable) == "absorb"
+        return (
+            [e for e in self.sde.domain[self.variable] if not e.is_infinite] if is_absorbed else []
+        )
 
     @property
     def shown(self) -> tuple[sp.Expr, ...]:
         """What a prediction of it needs of each particle."""
+        if self.integrated:
+            return self.variable, self.integrated.variance
         return (*self.law.parameters, self.shift, self.factor) if self.law else (self.formula,)
 
     @property
@@ -114,7 +150,7 @@ class Sensor:
         """What leads a particle to it. Nothing does unless the noise moves it directly."""
         noisy = {x for x, row in noise_rows(self.sde).items() if row}
         if not self.law:
-            if (x := self.variable) not in noisy:
+            if (x := self.variable) not in noisy or self.integrated:
                 return None
             formula = sp.log(x) if _is_multiplied(self.sde, x) else x
             return GuidedReading(formula, sp.S.Zero, self.column, self.sde.state.index(x))

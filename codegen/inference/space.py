@@ -12,6 +12,7 @@ import sympy as sp
 
 from ..estimators.problem.compiled import module_of
 from ..evaluation.formulas import Formulas
+from ..model.correlation import check_semidefinite
 from ..model.errors import ModelError
 from ..model.expressions import check_names
 from ..model.functionals import Fixing
@@ -25,14 +26,17 @@ from ..runtime.host.inputs import overshoots, read_parameters
 from ..runtime.host.pricer import TWIN_TIMES
 from ..runtime.solver.description import Setup
 from ..structure.splitting import FOLLOWING, splitting_of
+from ..structure.structure import structure_of
 from ..symbolic.trees import natural_key, symbols_in
+from .integrated import with_noise_integrated
 from .rows import DataRows, read_rows
 from .sensors import BEGIN, Sensor, read_formula_or_law, read_sensors
 
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    sde: SDE
+    model: SDE  # the user's
+    sde: SDE  # that, or what is left of it when the own noise of exact readings is integrated out
     sensors: tuple[Sensor, ...]
     start: Mapping[sp.Symbol, sp.Expr]  # what the user gave: formulas of parameters, and laws
     rows: DataRows
@@ -54,11 +58,14 @@ class StateSpace:
         own = sorted(set().union(*map(symbols_in, formulas)) - known - {BEGIN}, key=natural_key)
         check_names([*known, *own])
         parameters = (*sde.parameters, *own)
-        tables = _tables(sde, parameters, sensors)
+        sampled, sensors = with_noise_integrated(sde, sensors)
+        start |= dict.fromkeys(sampled.state[len(sde.state) :], sp.S.Zero)
+        tables = _tables(sampled, parameters, sensors)
         names = dict.fromkeys([*(p.name for p in parameters), *tables])
         params = layout_of(sde).spelled_out(params, names) if params is not None else {}
         rows = read_rows(frame, observe, t0, time_unit)
-        return cls(sde, sensors, start, rows, parameters, by_name("parameter", params, names))
+        given = by_name("parameter", params, names)
+        return cls(sde, sampled, sensors, start, rows, parameters, given)
 
     @cached_property
     def guides(self) -> list[Sensor]:
@@ -69,6 +76,19 @@ class StateSpace:
     def pinned(self) -> list[Sensor]:
         """The exact readings on which particles must land."""
         return [each for each in self.guides if not each.law]
+
+    @cached_property
+    def integrated(self) -> list[Sensor]:
+        """The exact readings that particles need not land on, as they carry their law."""
+        return [each for each in self.sensors if each.integrated]
+
+    @cached_property
+    def noise_may_vanish(self) -> bool:
+        """Whether a hidden variable that can reach an end sets the noise of a pinned reading."""
+        structure = structure_of(self.sde)
+        noise = [g for each in self.pinned for g in structure.rows[each.variable].values()]
+        ending = {*structure.ruled, *structure.root_ends} & set(self.hidden)
+        return not ending.isdisjoint(symbols_in(sp.Tuple(*noise)))
 
     @cached_property
     def hidden(self) -> list[sp.Symbol]:
@@ -82,7 +102,8 @@ class StateSpace:
             if any(x in symbols_in(e) for e in changes):
                 read = read - {x} | symbols_in(drift)
         exact = {each.variable for each in self.sensors}
-        return sorted((x for x in self.sde.state if x not in exact), key=lambda x: x not in read)
+        read |= symbols_in(self.sde.drift[len(self.model.state) :, :])  # the variances'
+        return sorted((x for x in self.model.state if x not in exact), key=lambda x: x not in read)
 
     @cached_property
     def conditioned(self) -> list[Sensor]:
@@ -154,6 +175,9 @@ def _request(sde: SDE, parameters: tuple[sp.Symbol, ...], sensors: tuple[Sensor,
         tuple(payoffs),
         columns=len(sensors),
         guides=tuple(each.guide for each in guided if each.guide),
+        integrated=tuple(
+            (each.column, *map(sde.state.index, each.shown)) for each in sensors if each.integrated
+        ),
     )
 
 
@@ -208,6 +232,15 @@ class Instance:
                 self._check_support(sensor, sensor.law, column)
         return found
 
+    @cached_property
+    def unabsorbed(self) -> np.ndarray:
+        """The `readings`, with NaN for those on an absorbing end."""
+        found = self.readings.copy()
+        for sensor in self.space.pinned:
+            ends = [self.formulas(end) for end in sensor.absorbing_ends]
+            found[np.isin(found[:, sensor.column], ends), sensor.column] = math.nan
+        return found
+
     def _check(self, sensor: Sensor, is_possible: Any, verb: str, what: Any) -> None:
         values = self.space.rows.values[:, sensor.column]
         for k in np.flatnonzero(~(is_possible | np.isnan(values)))[:1]:
@@ -217,11 +250,11 @@ class Instance:
             )
 
     def _check_domain(self, sensor: Sensor, values: np.ndarray) -> None:
-        """A diffusion has no density on the end of its domain, so only its start may lie there."""
+        """Raise unless each value is inside the domain, or on an end where a path may stay."""
         x = sensor.variable
         low, high = map(self.formulas, self.space.sde.domain[x])
         may_touch = np.arange(len(values)) < (sensor in self.space.conditioned)
-        may_touch |= sensor.is_count or self.space.sde.boundary.get(x) == "reflect"
+        may_touch |= sensor.is_count or x in self.space.sde.boundary
         is_inside = (low < values) & (values < high) | may_touch & np.isin(values, [low, high])
         self._check(
             sensor, is_inside, f"does not leave {x} inside its domain", f"({low:g}, {high:g})"
@@ -237,8 +270,11 @@ class Instance:
 
     @np.errstate(all="ignore")
     def check_limits(self) -> None:
-        """Raise if a law's parameter is outside its range, whatever the state."""
-        space = self.space
+        """Raise if a law's parameter or a correlation is outside its range, whatever the state."""
+        space, model = self.space, self.space.model
+        if space.integrated:  # the module no longer has all the drivers
+            values = {p: self.formulas.params[p.name] for p in model.parameters}
+            check_semidefinite(model.correlation.todok(), model.drivers, values)
         for formula in (*(each.formula for each in space.sensors), *space.start.values()):
             for limit, is_strict in _fixed_limits(formula, frozenset(space.parameters)):
                 if not ((value := self.formulas(limit)) > 0 or value == 0 and not is_strict):

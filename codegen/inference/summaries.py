@@ -9,12 +9,12 @@ from scipy.special import ndtri
 from ..evaluation.formulas import Formulas
 from ..model.marks import Draws, Mark, drawn
 from ..runtime.kernels.particles import FilterJob
-from ..runtime.kernels.resampling import RowOutcome
+from ..runtime.kernels.resampling import Cloud, RowOutcome
 from .exact import counted
 from .particles import PARTICLE_BLOCK, FilterPlan, FilterTask, grid_of
 from .results import Summary
 from .sensors import Sensor
-from .space import Instance
+from .space import Instance, StateSpace
 
 _SUMMARY_COUNT = 2**13  # particles at least: a mean is then good to about 2% of a deviation
 _SMOOTHING_COUNT = 2**15  # likewise, since few of them have descendants for long
@@ -43,10 +43,10 @@ def particle_summary(instance: Instance, plan: FilterPlan, seed: int, smooths: b
         predicted.append(_statistics(draws, np.ones(_PREDICTIONS)))
         residuals.append(_scores(draws, readings, rng))
         instance.module.FILTER(row)
-        moved = cloud.moved.reshape(size, -1)
+        is_resampled = RowOutcome(*job.out.reshape(len(rows.times), -1)[k]).is_resampled
+        parents = cloud.parents.copy() if is_resampled else None
+        moved = _completed(instance.space, cloud, parents, rng)
         if smooths:
-            is_resampled = RowOutcome(*job.out.reshape(len(rows.times), -1)[k]).is_resampled
-            parents = cloud.parents.copy() if is_resampled else None
             history.append((moved.copy(), cloud.weights.copy(), parents))
         else:
             states.append(_statistics(moved, cloud.weights))
@@ -58,23 +58,48 @@ def particle_summary(instance: Instance, plan: FilterPlan, seed: int, smooths: b
 
 
 @np.errstate(all="ignore")
+def _completed(
+    space: StateSpace, cloud: Cloud, parents: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    """The user's variables on a row. Noise that no reading has settled is drawn, and goes on."""
+    moved, states = (x.reshape(-1, cloud.count) for x in (cloud.moved, cloud.states))
+    for sensor in space.integrated:
+        assert sensor.integrated
+        places = [*map(space.sde.state.index, sensor.shown)]
+        centre, variance = moved[places]
+        value = sensor.integrated.drawn(centre, variance, rng.standard_normal(cloud.count))
+        moved[places] = value, 0 * variance
+        states[places] = moved[places] if parents is None else moved[places][:, parents]
+    return np.asarray(moved[: len(space.model.state)])
+
+
+@np.errstate(all="ignore")
 def _predictions(instance: Instance, row: FilterJob, rng: np.random.Generator) -> np.ndarray:
     """Draws of each of a row's readings, given the rows before it."""
     sensors, cloud = instance.space.sensors, row.cloud
     shown = np.empty((sum(len(each.shown) for each in sensors), cloud.count))
-    instance.module.FILTER(row._replace(predicts=1, shown=shown.ravel()))
+    instance.module.FILTER(row._replace(predicts=1, shown=shown.ravel(), shifts=0 * row.shifts))
     shares = np.where(np.isfinite(shown).all(0), np.exp(cloud.logs), 0).cumsum()
     places = (np.arange(_PREDICTIONS) + rng.random()) / _PREDICTIONS * shares[-1]
     numbers = iter(shown[:, np.searchsorted(shares, places).clip(max=cloud.count - 1)])
+    time = instance.space.rows.times[row.begin]
     return np.array(
-        [_drawn(instance, each, [next(numbers) for _ in each.shown], rng) for each in sensors]
+        [_drawn(instance, e, time, [next(numbers) for _ in e.shown], rng) for e in sensors]
     )
 
 
 def _drawn(
-    instance: Instance, sensor: Sensor, numbers: list[np.ndarray], rng: np.random.Generator
+    instance: Instance,
+    sensor: Sensor,
+    time: float,
+    numbers: list[np.ndarray],
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """A reading for each particle, from what it has shown."""
+    if sensor.integrated:
+        value = sensor.integrated.drawn(numbers[0], numbers[1], rng.standard_normal(_PREDICTIONS))
+        known = {sensor.variable: value, instance.space.sde.time: time}
+        return np.asarray(instance.formulas.given(known)(sensor.formula))
     if not sensor.law:
         return numbers[0]
     *numbers, shift, factor = numbers

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import sympy as sp
+
 from ..model.request import GuidedReading
+from ..model.sde import SDE
 from ..program.graph import Node
 from ..schemes.correlation import correlated, noise_by
 from ..steps.program import Program
@@ -21,8 +24,19 @@ def with_guides(program: Program, readings: Sequence[GuidedReading]) -> Program:
     drivers = range(len(stage.dW))
     units = [correlated(stage, [graph.lift(int(i == j)) for i in drivers]) for j in drivers]
     nodes: list[Node] = []
-    for formula, noise, *_ in readings:
+    for formula, noise, _, variable in readings:
         loads = {j: value(g) for j, g in stage.structure.noise_of(formula).items()}
         nodes += map(value, (formula, Generator(stage.sde).drift(formula), noise))
+        nodes += map(value, _walls(stage.sde, formula, variable))
         nodes += (noise_by(stage, loads, unit) for unit in units)
     return replace(program, indicators={**program.indicators, "guides": nodes})
+
+
+def _walls(sde: SDE, formula: sp.Expr, variable: int) -> list[sp.Expr]:
+    """The formula at the ends that reflect the variable which it reads exactly, or else inf."""
+    if variable < 0 or sde.boundary.get(x := sde.state[variable]) != "reflect":
+        return [sp.oo, sp.oo]
+    return [
+        wall if (wall := formula.subs(x, end)).is_finite is not False else sp.oo
+        for end in sde.domain[x]
+    ]

@@ -61,10 +61,17 @@ class GaussianPart:
         return [x for x in self.equations if x in found]
 
 
-def gaussian_part(sde: SDE, payoffs: Sequence[sp.Expr], budget: Budget) -> GaussianPart | None:
-    """The largest such set of coordinates whose whole paths the payoffs do not need."""
+def gaussian_part(
+    sde: SDE, payoffs: Sequence[sp.Expr], budget: Budget, among: Sequence[sp.Symbol] = ()
+) -> GaussianPart | None:
+    """The largest such set of coordinates whose whole paths the payoffs do not need.
+
+    They are `among` those given, if any are.
+    """
     drift, rows = ito_drift(sde), noise_rows(sde)
-    found = {x: _equation(sde, x, drift.get(x, sp.S.Zero), rows[x], budget) for x in sde.state}
+    found = {
+        x: _equation(sde, x, drift.get(x, sp.S.Zero), rows[x], budget) for x in among or sde.state
+    }
     equations = {x: equation for x, equation in found.items() if equation}
     functionals = functionals_in(payoffs)
     while True:

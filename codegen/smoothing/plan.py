@@ -138,7 +138,7 @@ def _plan(sde: SDE, payoffs: tuple[sp.Expr, ...], budget: Budget) -> Smoothing |
     except (NotIntegrable, OutOfBudget, TypeError):  # SymPy refuses to compare what is not real
         return stopping
     if at_once and all(map(_has_one_direction, cases)):
-        return dataclasses.replace(plan, kind=DRIVERS, sde=_given_the_others(sde, part, joint))
+        return dataclasses.replace(plan, kind=DRIVERS, sde=given_the_others(sde, part, joint))
     if not any(case.signs for each in cases for case in each):
         return None  # nothing is rough, and Sobol points do as well
     changed = _along_direction(sde, part, joint, _weights(plan, cases))
@@ -227,7 +227,8 @@ def _weights(plan: Smoothing, cases: Sequence[Sequence[Case]]) -> dict[sp.Symbol
     return signs
 
 
-def _given_the_others(sde: SDE, part: GaussianPart, joint: Sequence[sp.Symbol]) -> SDE:
+def given_the_others(sde: SDE, part: GaussianPart, joint: Sequence[sp.Symbol]) -> SDE:
+    """The model of the part's centres given the other drivers, and of the `joint` covariances."""
     changed = {}
     for x, (rate, loads, is_lognormal) in part.equations.items():
         rate -= part.covariance(loads, loads) / 2 if is_lognormal else 0

@@ -11,8 +11,9 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from ..ir.lanes import Lanes, Real, fma, lift, select
-from ..math.elementary import finite, log, sqrt
+from ..ir.control import Variable, when
+from ..ir.lanes import Lanes, Real, fma, lift, select, shape_of
+from ..math.elementary import exp, finite, log, sqrt
 
 _DISTINCT_NOISE = 1e-16  # of a reading's variance: with less of its own, earlier readings fix it
 
@@ -23,6 +24,7 @@ class Guide(NamedTuple):
     value: Lanes
     drift: Lanes
     noise: Lanes  # the variance of the reading's own error
+    walls: Sequence[Lanes]  # the two that reflect it, or ±inf
     loadings: Sequence[Lanes]  # on the independent drivers
 
 
@@ -30,7 +32,7 @@ def guides_in(numbers: Sequence[Real], count: int) -> list[Guide]:
     """Return so many guides, from what a module's function of that name gives."""
     size, lifted = len(numbers) // count, list(map(lift, numbers))
     rows = (lifted[k * size : (k + 1) * size] for k in range(count))
-    return [Guide(value, drift, noise, loadings) for value, drift, noise, *loadings in rows]
+    return [Guide(row[0], row[1], row[2], row[3:5], row[5:]) for row in rows]
 
 
 def inner_product(a: Sequence[Lanes], b: Sequence[Lanes]) -> Lanes:
@@ -38,6 +40,16 @@ def inner_product(a: Sequence[Lanes], b: Sequence[Lanes]) -> Lanes:
     return reduce(
         lambda total, pair: fma(pair[0], pair[1], total), zip(a, b, strict=True), lift(0.0)
     )
+
+
+def _images(guide: Guide, target: Lanes, variance: Lanes, is_pinned: Lanes) -> Lanes:
+    """Return the density of a step onto the target, with reflections, over that without them."""
+    total = Variable(lift(1.0), shape_of([guide.value, variance]))
+    for wall in guide.walls:
+        with when(is_pinned & finite(wall), likely=False):
+            touches = exp((guide.value - wall) * (target - wall) * -2.0 / variance)
+            total.set(total.get() + touches)
+    return total.get()
 
 
 def guided(
@@ -74,7 +86,8 @@ def guided(
         increments = [fma(moved - drawn, u, x) for x, u in zip(increments, direction, strict=True)]
         squares = select(is_pinned, 0.0, drawn * drawn) - moved * moved
         spread = select(is_pinned, 1.0 / (variance * (2 * math.pi)), kept)
+        images = _images(guide, target, variance, is_pinned)
         lost = select(is_pinned & target.equals(target), -math.inf, 0.0)
-        weight = weight + select(is_on, (squares / h + log(spread)) * 0.5, lost)
+        weight = weight + select(is_on, (squares / h + log(spread * images * images)) * 0.5, lost)
         earlier.append((direction, speed * left))
     return increments, weight

@@ -11,25 +11,20 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..ir.control import Variable, repeat, when
-from ..ir.lanes import Lanes, fma, lane_numbers, lift, select, to_float, to_word
+from ..ir.lanes import Lanes, fma, lane_numbers, lift, select, to_float
 from ..ir.memory import CounterArray, FlatArray, OutputArray, Rows, Scalar, ScratchArray, rows_of
-from ..math.elementary import at_most, exp, finite, floor, sqrt
-from ..math.normal import normal_quantile
-from ..random.noise import one_to_two, philox, two_normals
+from ..math.elementary import at_most, exp, finite, sqrt
 from ..solver.description import Model, PathVector
 from ..solver.dynamics import Dynamics, Eta, StepResult
 from ..solver.grid import Interval
 from ..solver.steppers import EventInputs
 from ..solver.time_loop import always, fixed_substepper, march
-from ..targets.backend import UNIFORM, WORD, Shape, varying
+from ..targets.backend import UNIFORM, Shape, varying
 from ..targets.target import WIDEST
 from .guidance import Guide, guided, guides_in, inner_product
-from .resampling import Cloud, CloudTotal, RowOutcome, keep, resample, weigh
+from .particle_noise import RowNoise, RowSeed
+from .resampling import Cloud, CloudTotal, RowOutcome, keep, resample, weigh, weighted_mean
 from .walks import Reports
-
-_SHARED_DRAW = 2**32 - 1  # in place of a pair of normals' number, which never gets so far
-# The strides of the first drivers' lattices. Quadratic irrationals keep multiples well apart.
-_LATTICE = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1, math.sqrt(3) - 1
 
 
 class FilterForm(NamedTuple):
@@ -38,6 +33,8 @@ class FilterForm(NamedTuple):
     columns: int
     # For each guide: its column, and the variable that this reads exactly or else -1.
     guides: Sequence[tuple[int, int]]
+    # For each exact reading whose own noise is integrated out: its column, variable and variance.
+    integrated: Sequence[tuple[int, int, int]]
 
 
 class FilterJob(NamedTuple):
@@ -54,7 +51,10 @@ class FilterJob(NamedTuple):
     packed: FlatArray
     seed: Scalar
     stream: Scalar  # added to a particle's index
-    noise: ScratchArray  # (step, draw, 2, lane): a normal, and a sign
+    noise: ScratchArray  # for `RowNoise`
+    shifts: FlatArray  # (row, draw): the mean with which each total of the noise is drawn
+    totals: OutputArray  # (draw, particle): those totals
+    pulls: OutputArray  # as `shifts`: their means, given the row
     predicts: Scalar  # whether only to write the results of unguided particles, and change nothing
     shown: OutputArray  # (result, particle): those
     out: OutputArray  # (row, copy, field of `RowOutcome`)
@@ -70,6 +70,8 @@ class _Row(NamedTuple):
     dynamics: Dynamics
     readings: Sequence[Lanes]
     targets: Sequence[Lanes]
+    noise: RowNoise
+    seed: RowSeed
 
 
 class _ParticleHooks:
@@ -94,24 +96,21 @@ class _ParticleHooks:
 
     def begin_segment(self, h: Lanes) -> None:
         self.root = sqrt(h / self.stride) * self.walk.sign
+        self.share = self.stride * self.walk.sign * self.row.noise.share  # of a shift
 
     def prepare(self, k: Lanes, t: Lanes, h: Lanes) -> None:
         self.t = t
 
-    def _drawn(self, node: Lanes, draw: int, part: int) -> Lanes:
-        shape, draws = self.vector.carried.shape, self.vector.model.noise.draws
-        return self.job.noise.load(((node * draws + draw) * 2 + part) * shape.width, shape)
-
     def noises(self, k: Lanes, h: Lanes) -> Iterator[tuple[Sequence[Lanes], Eta]]:
-        step, noise = self.walk.step, self.vector.model.noise
+        step, noise, dW = self.walk.step, self.row.noise, []
         node, is_double = k * step, self.stride - 1.0
-        dW = [
-            fma(self._drawn(node + step - 1, j, 0), is_double, self._drawn(node, j, 0)) * self.root
-            for j in range(noise.draws)
-        ]
+        for j in range(noise.kind.draws):
+            shift = self.job.shifts[self.row.number * noise.kind.draws + j]
+            normal = fma(noise.normal(node + step - 1, j), is_double, noise.normal(node, j))
+            dW.append(fma(normal, self.root, shift * self.share * self.root))
         if self.form.guides:
             dW = self._guided(rows_of(dW), (node + step).equals(self.timeline.steps), h)
-        yield dW, self._drawn(node, 0, 1) * self.walk.sign > 0.0 if noise.signs else True
+        yield dW, noise.sign(node) * self.walk.sign > 0.0 if noise.kind.signs else True
 
     def guides(self, t: Lanes) -> list[Guide]:
         assert self.row.dynamics.guides is not None
@@ -158,37 +157,15 @@ class _ParticleWalk(NamedTuple):
     expected: Rows
 
 
-def _draw(job: FilterJob, model: Model, row: _Row, index: Lanes) -> None:
-    """Draw the noise of these particles up to the row."""
-    width = index.shape.width
-    with repeat((to_word(row.interval.steps) * model.noise.draws + 1) >> 1) as pair:
-        words = philox(index + job.stream, (row.number << 32) | pair, job.seed)
-        for k, normal in enumerate(two_normals(*words)):
-            job.noise[(pair * 4 + 2 * k) * width] = normal
-            if model.noise.signs:
-                job.noise[(pair * 4 + 2 * k + 1) * width] = select(
-                    (words[1] & (4 << k)) > 0, 1.0, -1.0
-                )
-
-
-def _spread_evenly(job: FilterJob, model: Model, row: _Row, pair: Lanes) -> None:
-    """Give these pairs their total increments from a shifted lattice, and keep their bridges."""
-    shape, draws, steps = pair.shape, model.noise.draws, row.interval.steps
-    for j, stride in enumerate(_LATTICE[:draws]):
-        word, _ = philox(job.stream + (j + 1), _row_counter(row.number), job.seed)
-        point = fma(to_float(pair), stride, one_to_two(word))
-        total = Variable(normal_quantile(point - floor(point)) * sqrt(steps))
-        with repeat(to_word(steps)) as k:
-            total.set(total.get() - job.noise.load((k * draws + j) * 2 * shape.width, shape))
-        change = total.get() * (1.0 / steps)
-        with repeat(to_word(steps)) as k:
-            place = (k * draws + j) * 2 * shape.width
-            job.noise[place] = job.noise.load(place, shape) + change
-
-
-def _row_counter(number: Lanes) -> Lanes:
-    """Return the counter of the draws that all the particles of a row share."""
-    return (number << 32) | lift(_SHARED_DRAW, WORD)
+def _shifted(job: FilterJob, row: _Row, first: Lanes, sign: Lanes) -> Lanes:
+    """Note the totals of these particles' noise, and return the log-weight of their shifts."""
+    noise = row.noise
+    weight = Variable(lift(0.0), noise.shape)
+    with repeat(noise.kind.draws) as j:
+        shift = job.shifts[row.number * noise.kind.draws + j]
+        job.totals[j * job.cloud.count + first] = total = fma(noise.totals[j], sign, shift)
+        weight.set(fma(shift, shift * 0.5 - total, weight.get()))
+    return weight.get()
 
 
 def _move(
@@ -226,13 +203,17 @@ def _move(
         shown = rows_of(results[size + form.columns :], shape)
         with repeat(shown.count) as i:
             job.shown[i * cloud.count + first] = shown[i]
-    state, is_sound, log_weight = results[:size], monitor.alive.get(), weight.get()
+    state, is_sound = results[:size], monitor.alive.get()
+    log_weight = weight.get() + _shifted(job, row, first, sign)
     for reading, density in zip(row.readings, results[size:], strict=False):
         log_weight = log_weight + select(reading.equals(reading), density, 0.0)
     for x in state:
         is_sound = is_sound & finite(x)
-    for column, variable in (each for each in form.guides if each[1] >= 0):
-        state[variable] = select((x := row.readings[column]).equals(x), x, state[variable])
+    for column, variable, *variance in (*form.guides, *form.integrated):
+        if variable >= 0:
+            reading = row.readings[column]
+            for i, value in zip([variable, *variance], (reading, 0.0), strict=False):
+                state[i] = select(reading.equals(reading), value, state[i])
     is_sound = is_sound & (log_weight < math.inf)
     with when(job.predicts.equals(0)):
         for place, x in zip(places, rows_of(state, shape).read(), strict=True):
@@ -244,55 +225,56 @@ def _move(
     return lost.get()
 
 
-def _row_of(job: FilterJob, model: Model, form: FilterForm, number: Lanes) -> _Row:
+def _row_of(job: FilterJob, model: Model, form: FilterForm, number: Lanes, shape: Shape) -> _Row:
     interval = job.intervals.row(Interval, number)
     readings = [job.readings[number * form.columns + j] for j in range(form.columns)]
     targets = [job.targets[number * len(form.guides) + k] for k in range(len(form.guides))]
     own = [*(select(y.equals(y), y, 1.0) for y in readings), interval.start, interval.date]
     parameters = [job.packed[k] for k in range(len(model.defaults) - len(own))]
     dynamics = model.dynamics([*parameters, *own], job.packed)._replace(running=None)
-    return _Row(number, interval, dynamics, readings, targets)
+    noise, seed = RowNoise(job.noise, model, interval.steps, shape), (job.seed, job.stream, number)
+    return _Row(number, interval, dynamics, readings, targets, noise, RowSeed(*seed))
 
 
 def run_filter(model: Model, form: FilterForm, width: int, job: FilterJob) -> None:
     """Write the kernel. Each block of particles is followed by one that mirrors its noise."""
     cloud, shape, size = job.cloud, varying(width), len(model.state)
     with repeat(job.end - job.begin) as k:
-        row, lost = _row_of(job, model, form, job.begin + k), CloudTotal(Lanes.__add__, 0.0)
+        row = _row_of(job, model, form, job.begin + k, shape)
+        lost = CloudTotal(Lanes.__add__, 0.0)
         before = job.out.row(
             RowOutcome, select(row.number > 0, row.number - 1, row.number) * cloud.copies
         )
         is_ordered = before.is_resampled > 0.0
         with repeat(cloud.count / (2 * width)) as vector:
             first = vector * width + ((vector * width) & -WIDEST)
-            _draw(job, model, row, first + lane_numbers(shape))
+            row.noise.draw(row.seed, first + lane_numbers(shape))
             with when(is_ordered):
-                _spread_evenly(job, model, row, vector * width + lane_numbers(shape))
+                row.noise.spread_evenly(row.seed, vector * width + lane_numbers(shape))
             with repeat(2) as side, repeat(cloud.copies) as copy:
                 sign = to_float(1 - side * 2)
                 lost.add(
                     first, _move(job, model, form, row, first + side * WIDEST, copy, sign, width)
                 )
         with when(job.predicts.equals(0)):
-            _settle(
-                job, row.number, size, shape, lost.result() / to_float(cloud.count * cloud.copies)
-            )
+            _settle(job, row, size, lost.result() / to_float(cloud.count * cloud.copies))
 
 
-def _settle(job: FilterJob, row: Lanes, size: int, shape: Shape, lost: Lanes) -> None:
+def _settle(job: FilterJob, row: _Row, size: int, lost: Lanes) -> None:
     """Write the row's outcome, and resample the particles if too few of them count."""
-    cloud = job.cloud
+    cloud, shape, draws = job.cloud, row.noise.shape, row.noise.kind.draws
     means, terms, sizes = (Rows(2, UNIFORM) for _ in range(3))
     with repeat(cloud.copies) as copy:
         means[copy], terms[copy], sizes[copy] = weigh(cloud, copy, shape)
+    with repeat(draws) as j:
+        job.pulls[row.number * draws + j] = weighted_mean(cloud, job.totals, j, shape) / means[0]
     least = at_most(sizes[0], sizes[cloud.copies - 1])
     is_due = (least > 0.0) & (least < cloud.threshold * to_float(cloud.count))
     with when(is_due):
-        word, _ = philox(job.stream, _row_counter(row), job.seed)
-        resample(cloud, size, means, one_to_two(word) - 1.0, shape)
+        resample(cloud, size, means, row.seed.shared_uniform(0) - 1.0, shape)
     with when(~is_due):
         keep(cloud, size, terms, shape)
     with repeat(cloud.copies) as copy:
         outcome = RowOutcome(terms[copy], sizes[copy], lost, select(is_due, 1.0, 0.0))
         for field, value in enumerate(outcome):
-            job.out[(row * cloud.copies + copy) * len(outcome) + field] = value
+            job.out[(row.number * cloud.copies + copy) * len(outcome) + field] = value

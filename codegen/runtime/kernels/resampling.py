@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from ..ir.control import Variable, repeat, when
 from ..ir.lanes import Lanes, fma, lane_numbers, lift, select, spread, to_float, to_word
-from ..ir.memory import OutputArray, Rows, Scalar
+from ..ir.memory import Memory, OutputArray, Rows, Scalar
 from ..math.elementary import at_least, exp, finite, log
 from ..targets.backend import FLOAT, UNIFORM, Shape
 from ..targets.target import WIDEST
@@ -85,6 +85,16 @@ def weigh(cloud: Cloud, copy: Lanes, shape: Shape) -> tuple[Lanes, Lanes, Lanes]
         square.set(square.get() + squares.parts[i])
     mean = total / to_float(cloud.count)
     return mean, top + log(mean), select(total > 0.0, total * total / square.get(), 0.0)
+
+
+def weighted_mean(cloud: Cloud, values: Memory, row: Lanes, shape: Shape) -> Lanes:
+    """Return the mean over the particles of a row of values, times the first copy's `weights`."""
+    total = CloudTotal(Lanes.__add__, 0.0)
+    with repeat(cloud.count / shape.width) as k:
+        place = k * shape.width
+        value = values.load(row * cloud.count + place, shape)
+        total.add(place, cloud.weights.load(place, shape) * value)
+    return total.result() / to_float(cloud.count)
 
 
 def keep(cloud: Cloud, size: int, terms: Rows, shape: Shape) -> None:
