@@ -160,7 +160,7 @@ def main():
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX has no other limit on threads
     timing.print_machine(quick, "pypomp", "jax", "particles")
     warnings.simplefilter("ignore")  # so few particles nearly collapse on the worst of the months
-    seeds, (contenders, to_a_tolerance) = range(1, 5 if quick else 49), cholera_contenders()
+    seeds, (contenders, to_a_tolerance) = range(1, 5 if quick else 129), cholera_contenders()
     cholera_speeds = contest(contenders, seeds)
     volatility_speeds = contest(volatility_contenders(), seeds)
     memory = ", ".join(f"{peak_memory(rows):.1f} MB" for rows in (20, 2000))

@@ -1437,7 +1437,7 @@ def three_point_near(z: Lanes) -> Lanes:
     return select(z < -_SEXTILE, -math.sqrt(3), select(z > _SEXTILE, math.sqrt(3), 0.0))
 
 @contextmanager
-def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
+def in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
     size = backend().target.best_width()
     if path.shape.width <= size:
         yield path, 0
@@ -1466,7 +1466,7 @@ class NoiseStream:
         with (
             when(self.is_due(k, first)),
             repeat(self.rows // self.group) as g,
-            _in_parts(path) as (part, lane),
+            in_parts(path) as (part, lane),
         ):
             j = g * self.group
             draw = j + lane_numbers(varying(size * self.group)) / size if self.group > 1 else j
@@ -3507,7 +3507,7 @@ def positive_law(mean: Real, deviation: Real, z: Real) -> list[Lanes]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "03b2a8caa035387b"  # names this code in Numba's cache
+_DIGEST = "238262872fc47f10"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

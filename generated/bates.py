@@ -329,7 +329,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "315624d7e6237af1"  # names this code in Numba's cache
+_DIGEST = "15f3946a309a4c17"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -166,7 +166,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "2ffd4e0b25cb5c36"  # names this code in Numba's cache
+_DIGEST = "a2a526392f128c03"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -433,7 +433,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8ecb7e5e06628fa7"  # names this code in Numba's cache
+_DIGEST = "37a120b0911e8fa4"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

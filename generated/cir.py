@@ -220,7 +220,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "61df64b9a71c1d7f"  # names this code in Numba's cache
+_DIGEST = "d27e48dff8b09867"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -171,7 +171,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "31892bdf82ec042b"  # names this code in Numba's cache
+_DIGEST = "318977d522a0429d"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

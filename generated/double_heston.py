@@ -368,7 +368,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "1958b4a89e3c5882"  # names this code in Numba's cache
+_DIGEST = "62e486d5e0f4b86c"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

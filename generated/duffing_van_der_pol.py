@@ -186,7 +186,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8e6ed001acb33c01"  # names this code in Numba's cache
+_DIGEST = "7cf90d15fa836efe"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -218,7 +218,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8d8b807b408b3ed5"  # names this code in Numba's cache
+_DIGEST = "500714a1c1dc4f22"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

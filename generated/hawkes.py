@@ -217,7 +217,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "8fee167d032f6787"  # names this code in Numba's cache
+_DIGEST = "24862f09173b2390"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

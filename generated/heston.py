@@ -293,7 +293,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "03b2a8caa035387b"  # names this code in Numba's cache
+_DIGEST = "238262872fc47f10"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

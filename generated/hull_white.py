@@ -296,7 +296,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "c06c40a2d1b210f1"  # names this code in Numba's cache
+_DIGEST = "f9ea52939a93b6a1"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

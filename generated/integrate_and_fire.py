@@ -292,7 +292,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "dc457326d93dbd0c"  # names this code in Numba's cache
+_DIGEST = "16456d7167e4364c"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -210,7 +210,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "839c563eff930823"  # names this code in Numba's cache
+_DIGEST = "fdd3928e3ae5b190"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

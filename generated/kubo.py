@@ -172,7 +172,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "fdbcf19ebaabb692"  # names this code in Numba's cache
+_DIGEST = "83883f5238d7dfcf"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

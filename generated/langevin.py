@@ -181,7 +181,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "1cfd40a7a916cdc8"  # names this code in Numba's cache
+_DIGEST = "d3122feac5becf5b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

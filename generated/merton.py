@@ -200,7 +200,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "92afdb086c96301f"  # names this code in Numba's cache
+_DIGEST = "4240a9de11692fcd"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

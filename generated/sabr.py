@@ -370,7 +370,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "b86777e0bc7dea15"  # names this code in Numba's cache
+_DIGEST = "219e42887117ca72"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -440,7 +440,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "f0a54f94f869c3fe"  # names this code in Numba's cache
+_DIGEST = "868e0e7c90625f87"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

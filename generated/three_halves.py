@@ -315,7 +315,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "85c6e6b682ba22ed"  # names this code in Numba's cache
+_DIGEST = "69b73798889865e3"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

@@ -381,7 +381,7 @@ def __dir__() -> list[str]:
 # The model, handed to the runtime.
 # ==================================================================================================
 
-_DIGEST = "832a1c9f94fbf01a"  # names this code in Numba's cache
+_DIGEST = "854f5abd5b02267b"  # names this code in Numba's cache
 _MODEL = Model(
     digest=_DIGEST,
     state=STATE,

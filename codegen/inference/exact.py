@@ -44,8 +44,9 @@ class Kalman:
 
     @classmethod
     def of(cls, instance: Instance, parts: int = 1) -> "Kalman | None":
-        model = linear_model(instance.space.sde, instance.space.sensors)
-        start = normal_start(instance.space.starts) if model else None
+        space = instance.space
+        model = None if space.integrated else linear_model(space.sde, space.sensors)
+        start = normal_start(space.starts) if model else None
         return None if model is None or start is None else cls(instance, model, start, parts)
 
     def finer(self) -> "Kalman | None":

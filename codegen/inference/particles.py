@@ -163,7 +163,7 @@ class FilterTask:
             packed=instance.packed,
             seed=self.seed,
             stream=self.stream << 32,
-            noise=np.zeros((self.grid.longest * draws + 1) * 2 * instance.module.WIDTH),
+            noise=np.zeros((self.grid.longest * draws + 3) * 2 * instance.module.WIDTH),
             shifts=np.zeros(rows * draws) if shifts is None else shifts.ravel(),
             totals=np.empty(draws * self.plan.size),
             pulls=np.zeros(rows * draws),

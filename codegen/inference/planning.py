@@ -17,7 +17,8 @@ from .space import Instance
 
 FILTERS, FEW_FILTERS = 16, 4  # in a set: for a tolerance, and if the user fixes the particles
 _FIRST_COUNT = 128  # particles in each filter of a first set
-_PILOTED = 8  # a pilot has at most this share of a fixed number of particles, as its inverse
+_PILOT_SHARE = 1 / 32  # of a fixed number of particles. A larger pilot found no better shifts
+_LEAST_PILOTED = 8 * PARTICLE_BLOCK  # of those: else the smallest pilot costs what it gains
 _MOST_COUNT = 2**21  # about 100 MB for each thread, with three variables
 _MOST_IN_VAIN = 2**16  # particles, after which a row that none reaches is taken to be impossible
 LEAST_EFFECTIVE = 5  # particles that count on a row. With fewer, the weights' tail goes unseen
@@ -119,7 +120,7 @@ class Planner:
 
     def planned(self, plan: FilterPlan) -> Planned:
         """The set that meets the tolerance, or else the last that the budget allowed."""
-        if self.wishes.particles and plan.size >= _PILOTED * PARTICLE_BLOCK:  # else the sets learn
+        if self.wishes.particles and plan.size >= _LEAST_PILOTED:  # else each set shifts the next
             plan = self._piloted(plan)
         found, bias = self._steady(plan, 1 + (plan.parts > 1)), 0.0
         if plan.parts > 1:
@@ -136,7 +137,7 @@ class Planner:
 
     def _piloted(self, plan: FilterPlan) -> FilterPlan:
         """The plan with the shifts that a small set finds."""
-        size = PARTICLE_BLOCK * math.ceil(plan.size / PARTICLE_BLOCK / _PILOTED / 2)
+        size = PARTICLE_BLOCK * math.ceil(plan.size * _PILOT_SHARE / PARTICLE_BLOCK)
         pilot = self.runner.run(self.instance, plan._replace(size=size))
         return pilot.tilted._replace(size=plan.size)
 

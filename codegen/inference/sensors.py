@@ -50,8 +50,10 @@ class Integrated(NamedTuple):
         found = -(gap**2 / self.variance + sp.log(2 * sp.pi * self.variance * slope**2)) / 2
         return sp.Piecewise((found, self.variance > 0), (-sp.oo, True))
 
-    def drawn(self, centre: np.ndarray, variance: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        noise = np.sqrt(variance) * normal
+    def drawn(
+        self, centre: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        noise = np.sqrt(variance) * rng.standard_normal(len(variance))
         return np.asarray(centre * np.exp(noise) if self.is_lognormal else centre + noise)
 
 

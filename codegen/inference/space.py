@@ -142,7 +142,7 @@ class StateSpace:
         model, given = module.MODELS[0], {**self.given, **values}
         unread = dict.fromkeys([*model.defaults][len(self.parameters) :], 0.0)  # the kernel's own
         packed, _, setup, tables = read_parameters(model, given | unread, None)
-        numbers = dict(zip(model.defaults, packed.tolist(), strict=False))
+        numbers = dict(zip(model.defaults, packed[: len(model.defaults)].tolist(), strict=True))
         return Instance(self, module, packed, setup, Formulas({**numbers, **tables}, {}))
 
 

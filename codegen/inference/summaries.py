@@ -67,7 +67,7 @@ def _completed(
         assert sensor.integrated
         places = [*map(space.sde.state.index, sensor.shown)]
         centre, variance = moved[places]
-        value = sensor.integrated.drawn(centre, variance, rng.standard_normal(cloud.count))
+        value = sensor.integrated.drawn(centre, variance, rng)
         moved[places] = value, 0 * variance
         states[places] = moved[places] if parents is None else moved[places][:, parents]
     return np.asarray(moved[: len(space.model.state)])
@@ -97,7 +97,7 @@ def _drawn(
 ) -> np.ndarray:
     """A reading for each particle, from what it has shown."""
     if sensor.integrated:
-        value = sensor.integrated.drawn(numbers[0], numbers[1], rng.standard_normal(_PREDICTIONS))
+        value = sensor.integrated.drawn(numbers[0], numbers[1], rng)
         known = {sensor.variable: value, instance.space.sde.time: time}
         return np.asarray(instance.formulas.given(known)(sensor.formula))
     if not sensor.law:

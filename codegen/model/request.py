@@ -42,7 +42,7 @@ class Request:
     ranked: tuple[int, ...] | None = None
     columns: int = 0  # of a filter's data, if the first payoffs are their log-densities
     guides: tuple[GuidedReading, ...] = ()
-    integrated: tuple[tuple[int, int, int], ...] = ()  # as in the runtime's `FilterForm`
+    integrated: tuple[tuple[int, ...], ...] = ()  # as in the runtime's `FilterForm`
 
     @property
     def formulas(self) -> list[sp.Basic]:

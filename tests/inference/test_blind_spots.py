@@ -38,18 +38,11 @@ def test_a_row_that_only_an_unseen_jump_explains_is_reported():
         assert not nvsde.filter(model, levels, observe={"y": x}, **QUICK).converged
 
 
-@pytest.mark.parametrize(
-    ("model", "start"),
-    [
-        (SDE(S, 0, 1, boundary={S: "reflect"}), [0.5]),
-        (SDE([S, v], [0, 0.08 - 2 * v], sp.diag(S * sp.sqrt(v), sp.sqrt(v))), [0.01, 0.04]),
-    ],
-    ids=["a wall", "a variance that reaches 0"],
-)
-def test_an_exact_reading_near_the_end_of_a_domain_is_reported(model, start):
-    with pytest.warns(UserWarning, match="near the end of a domain|was not met") as caught:
+def test_a_bridge_whose_hidden_noise_can_vanish_is_reported():
+    model = SDE([S, v], [0, 0.08 - 2 * v], sp.diag(sp.sqrt(v * (1 + S**2)), sp.sqrt(v)))
+    with pytest.warns(UserWarning, match="near the end of its domain|was not met") as caught:
         run = nvsde.filter(
-            model, pd.Series([0.01], [0.1]), observe={"y": S}, x0=start, t0=0, **QUICK
+            model, pd.Series([1.01], [0.1]), observe={"y": S}, x0=[1, 0.04], t0=0, **QUICK
         )
     assert not run.converged
-    assert any("near the end of a domain" in str(each.message) for each in caught)
+    assert any("near the end of its domain" in str(each.message) for each in caught)

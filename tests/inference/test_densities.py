@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 import sympy as sp
 from nvsde import SDE
-from scipy import stats
 from sympy.stats import Normal
 
 from benchmarks.random_problems.likelihoods import densities
@@ -67,21 +66,24 @@ def test_jumps_give_mertons_mixture():
     assert_loglik(run, np.log(densities.merton(p, *STEPS)).sum())
 
 
-def beside_a_wall(rule, sign):
-    """The filter's result, and the log-likelihood by the method of images."""
-    model = SDE(x, 0, 0.6, domain={x: (0, sp.oo)}, boundary={x: rule})
-    run = nvsde.filter(model, PRICES, observe={"x": x}, tol=0.05, seed=1)
-    old, new, gaps = STEPS
-    direct, image = stats.norm.pdf(new, [old, -old], 0.6 * np.sqrt(gaps))
-    return run, np.log(direct + sign * image).sum()
+@pytest.mark.parametrize(
+    ("rule", "density", "last"),
+    [("reflect", densities.reflected, 0.3), ("absorb", densities.absorbed, 0)],
+)
+def test_readings_beside_a_wall_and_on_it_have_the_law_of_the_images(rule, density, last):
+    path = np.array([0.5, 0.05, 0.1, 0.7, 0, last])
+    model = SDE(r, -0.4, 0.6, boundary={r: rule})
+    run = nvsde.filter(model, pd.Series(path), observe={"r": r}, seed=1)
+    assert_loglik(run, np.log(density({"mu": -0.4, "sigma": 0.6}, path[:-1], path[1:], 1)).sum())
 
 
-def test_a_reflecting_wall_adds_the_mirror_image():
-    assert_loglik(*beside_a_wall("reflect", 1))
+def test_a_path_cannot_leave_the_end_that_absorbed_it():
+    model = SDE(r, -0.4, 0.6, boundary={r: "absorb"})
+    with pytest.raises(ValueError, match="the row at time 2 impossible"):
+        nvsde.filter(model, pd.Series([0.5, 0, 0.2]), observe={"r": r}, seed=1)
 
 
-def test_an_absorbing_wall_takes_away_the_mirror_image_but_is_not_trusted():
-    with pytest.warns(UserWarning, match="near the end of a domain"):
-        run, truth = beside_a_wall("absorb", -1)
-    assert not run.converged
-    assert run.loglik == pytest.approx(truth, abs=run.tol)
+def test_steps_follow_the_noise_where_it_changes_near_a_reading():
+    model = SDE(r, 0.01 * r, sp.sqrt(r), boundary={r: "absorb"})
+    run = nvsde.filter(model, pd.Series([1, 0.05]), observe={"r": r}, seed=1)
+    assert_loglik(run, np.log(densities.cev({"mu": 0.01, "sigma": 1, "beta": 0.5}, 1, 0.05, 1)))

@@ -65,6 +65,42 @@ def cev_step(p: Values, old: float, gap: float, random: np.random.Generator) -> 
     return old
 
 
+def _walk(p: Values, gap: Array | float) -> tuple:
+    """The mean and the deviation of a free move, and the rate of the drift's exponential tilt."""
+    return p["mu"] * gap, p["sigma"] * np.sqrt(gap), 2 * p["mu"] / p["sigma"] ** 2
+
+
+def reflected(p: Values, old: Array, new: Array, gap: Array) -> Array:
+    """A Brownian motion with a drift, which 0 reflects."""
+    mean, sd, tilt = _walk(p, gap)
+    image = stats.norm.pdf(new, -old - mean, sd) - tilt * stats.norm.sf(new, -old - mean, sd)
+    return stats.norm.pdf(new, old + mean, sd) + np.exp(tilt * new) * image
+
+
+def absorbed(p: Values, old: Array, new: Array, gap: Array) -> Array:
+    """The same if 0 absorbs it. There it is a chance."""
+    mean, sd, tilt = _walk(p, gap)
+    ends = stats.norm.cdf(0, old + mean, sd) + np.exp(-tilt * old) * stats.norm.sf(old, mean, sd)
+    survives = stats.norm.pdf(new, old + mean, sd) * -np.expm1(-2 * old * new / sd**2)
+    return np.where(new > 0, survives, ends)
+
+
+def _move_and_lowest(p: Values, gap: float, random: np.random.Generator) -> tuple[float, float]:
+    mean, sd, _ = _walk(p, gap)
+    move = random.normal(mean, sd)
+    return move, (move - np.sqrt(move**2 + 2 * sd**2 * random.exponential())) / 2
+
+
+def reflected_step(p: Values, old: float, gap: float, random: np.random.Generator) -> float:
+    move, lowest = _move_and_lowest(p, gap, random)
+    return move + max(old, -lowest)
+
+
+def absorbed_step(p: Values, old: float, gap: float, random: np.random.Generator) -> float:
+    move, lowest = _move_and_lowest(p, gap, random)
+    return old + move if old + lowest > 0 else 0.0
+
+
 @dataclass(frozen=True)
 class Closed:
     """A variable that starts at `length`, with its transition density and a sampler of it."""

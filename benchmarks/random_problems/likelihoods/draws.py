@@ -120,3 +120,9 @@ def epidemic(dice: Dice, p: Values) -> Drawn:
     """An outbreak among few enough for a dense matrix, which lasts about as long as the data."""
     well, rate = round(dice.uniform(10, 18)), dice.uniform(2, 4) / p["span"]
     return {"U": well, "I": 3, "rate": rate, "lam": dice.uniform(1.5, 4) * rate / well}
+
+
+def walled(dice: Dice, p: Values) -> Drawn:
+    """A walk that starts a few moves from a wall, and drifts towards it."""
+    move = p["length"] * dice.decades(0.2, 2)
+    return {"sigma": move / sqrt(p["gap"]), "mu": -dice.uniform(0.05, 0.5) * move / p["gap"]}

@@ -195,6 +195,14 @@ _CEV = (
     Closed("S", densities.cev, densities.cev_step),
 )
 _CIR_EXACT = _CIR[0], Closed("v", densities.cir, densities.cir_step)
+_WALL = (
+    SDE(v, mu, sigma, boundary={v: "reflect"}),
+    Closed("v", densities.reflected, densities.reflected_step),
+)
+_TRAP = (
+    SDE(v, mu, sigma, boundary={v: "absorb"}),
+    Closed("v", densities.absorbed, densities.absorbed_step),
+)
 
 _BIRTHS = _network((n,), [((1,), lam), ((-1,), rate * n)], lambda p: [(k,) for k in range(90)])
 _SIR = _network(
@@ -243,6 +251,8 @@ FAMILIES = {
     "cir-exact": Family(*_CIR_EXACT, draws.feller, _exact(v)),
     "cir-broken-exact": Family(*_CIR_EXACT, draws.broken_feller, _exact(v)),
     "reflected": Family(*_REFLECTED, draws.plain, _NOISY),
+    "reflected-exact": Family(*_WALL, draws.walled, _exact(v), most_rows=60),
+    "absorbed-exact": Family(*_TRAP, draws.walled, _exact(v), most_rows=40),
     "gbm-exact": Family(_GBM, _LOG_PRICE, draws.price, _exact(sp.log(S))),
     "cev-exact": Family(*_CEV, draws.elastic, _exact(S)),
     "merton-exact": Family(_MERTON, _PRICE, draws.jumping, _exact(S)),

@@ -14,11 +14,12 @@ from ..ir.lanes import Lanes, fma, lift, select, to_float, to_word
 from ..ir.memory import Memory, Rows
 from ..math.elementary import floor, sqrt
 from ..math.normal import normal_quantile
-from ..random.noise import one_to_two, philox, two_normals
+from ..random.noise import in_parts, one_to_two, philox
+from ..random.short_normals import four_normals
 from ..solver.description import Model
 from ..targets.backend import WORD, Shape
 
-_SHARED_DRAW = 2**32 - 1  # in place of a pair of normals' number, which never gets so far
+_SHARED_DRAW = 2**32 - 1  # in place of the number of four normals, which never gets so far
 # The strides of the first drivers' lattices. Quadratic irrationals keep multiples well apart.
 _LATTICE = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1, math.sqrt(3) - 1
 
@@ -56,13 +57,13 @@ class RowNoise:
     def draw(self, seed: RowSeed, index: Lanes) -> None:
         """Draw the noise of the particles with these indices."""
         width, steps = self.shape.width, to_word(self.steps)
-        with repeat((steps * self.kind.draws + 1) >> 1) as pair:
-            words = philox(index + seed.stream, (seed.row << 32) | pair, seed.seed)
-            for k, normal in enumerate(two_normals(*words)):
-                self.memory[(pair * 4 + 2 * k) * width] = normal
+        with repeat((steps * self.kind.draws + 3) >> 2) as four, in_parts(index) as (part, lane):
+            words = philox(part + seed.stream, (seed.row << 32) | four, seed.seed)
+            for k, normal in enumerate(four_normals(*words)):
+                self.memory[(four * 8 + 2 * k) * width + lane] = normal
                 if self.kind.signs:
                     sign = select((words[1] & (4 << k)) > 0, 1.0, -1.0)
-                    self.memory[(pair * 4 + 2 * k + 1) * width] = sign
+                    self.memory[(four * 8 + 2 * k + 1) * width + lane] = sign
         with repeat(self.kind.draws) as j:
             total = Variable(lift(0.0), self.shape)
             with repeat(steps) as step:

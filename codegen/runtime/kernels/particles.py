@@ -209,11 +209,11 @@ def _move(
         log_weight = log_weight + select(reading.equals(reading), density, 0.0)
     for x in state:
         is_sound = is_sound & finite(x)
-    for column, variable, *variance in (*form.guides, *form.integrated):
-        if variable >= 0:
-            reading = row.readings[column]
-            for i, value in zip([variable, *variance], (reading, 0.0), strict=False):
-                state[i] = select(reading.equals(reading), value, state[i])
+    for column, variable in (each for each in form.guides if each[1] >= 0):
+        state[variable] = select((x := row.readings[column]).equals(x), x, state[variable])
+    for column, variable, variance in form.integrated:
+        state[variable] = select((x := row.readings[column]).equals(x), x, state[variable])
+        state[variance] = select(x.equals(x), 0.0, state[variance])
     is_sound = is_sound & (log_weight < math.inf)
     with when(job.predicts.equals(0)):
         for place, x in zip(places, rows_of(state, shape).read(), strict=True):

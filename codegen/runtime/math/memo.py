@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable, Sequence
 
 from ..ir.control import Variable, repeat, when
-from ..ir.lanes import Lanes, Real, as_word, select, shape_of
+from ..ir.lanes import Lanes, Real, as_word, lift, select, shape_of, spread
 from ..ir.memory import Rows
-from ..targets.backend import UNIFORM, backend
+from ..targets.backend import UNIFORM, backend, varying
 
 _SIZES = 16  # that are kept, a power of 2: three grids, whose steps may differ by rounding
 _STEPS = 8192  # that are kept, a power of 2: the grids of an estimate, and that of its audit
@@ -52,8 +52,9 @@ class TimeMemo:
         if not (shape_of(parameters).is_varying or backend().target.has_grid):
             self.kept = Rows(_STEPS * (count + 1), UNIFORM)  # h and the numbers
             self.times = Rows(_STEPS, UNIFORM)  # apart, so that clearing them is quick
-            with repeat(_STEPS) as k:
-                self.times[k] = math.nan
+            blank = spread(lift(math.nan), varying(backend().target.register_lanes))
+            with repeat(_STEPS // blank.shape.width) as k:
+                self.times.memory[k * blank.shape.width] = blank
 
     def of(self, t: Lanes, h: Lanes, function: Callable[[], Sequence[Real]]) -> Sequence[Real]:
         """Return `function()`, which may depend only on t, h and the model's parameters."""

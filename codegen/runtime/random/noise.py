@@ -86,7 +86,7 @@ def three_point_near(z: Lanes) -> Lanes:
 
 
 @contextmanager
-def _in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
+def in_parts(path: Lanes) -> Iterator[tuple[Lanes, Lanes | int]]:
     """Loop over parts of a vector in which Philox stays in registers, each with its first lane."""
     size = backend().target.best_width()
     if path.shape.width <= size:
@@ -129,7 +129,7 @@ class NoiseStream:
         with (
             when(self.is_due(k, first)),
             repeat(self.rows // self.group) as g,
-            _in_parts(path) as (part, lane),
+            in_parts(path) as (part, lane),
         ):
             j = g * self.group
             draw = j + lane_numbers(varying(size * self.group)) / size if self.group > 1 else j
