@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .model.exercise import exercise
     from .model.functionals import (
         at,
+        delayed,
         exit_time,
         integral,
         largest,
@@ -50,6 +51,7 @@ __all__ = [
     "analyze",
     "at",
     "compile",
+    "delayed",
     "dt",
     "event",
     "exercise",
@@ -99,6 +101,7 @@ _HOMES = {
     "model.exercise": ["exercise"],
     "model.functionals": [
         "at",
+        "delayed",
         "exit_time",
         "integral",
         "largest",

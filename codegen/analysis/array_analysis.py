@@ -15,8 +15,9 @@ from ..flows.array_errors import array_rk4_error
 from ..flows.entry_flows import entry_flow
 from ..flows.solution import THETA, Unsolved
 from ..model.arrays.attributes import KeptArrays, as_column
+from ..model.arrays.display import as_written
 from ..model.arrays.domains import keyed
-from ..model.arrays.entries import Array
+from ..model.arrays.entries import Array, Use
 from ..model.arrays.fields import SECOND_DRIVER, ArrayField, array_bracket
 from ..model.arrays.sums import with_arrays
 from ..model.arrays.system import ArraySystem
@@ -29,6 +30,8 @@ from ..structure.array_structure import ArrayStructure
 from .array_witness import array_witness
 from .plain import FORMAT
 from .verdict import Verdict
+
+_ORDER_KEPT = "if the start continues the history, and no delay in the noise is below half a step"
 
 
 class FamilyFlow(NamedTuple):
@@ -114,12 +117,17 @@ class ArrayAnalysis:
         """h_V for V = σʲ: one step of RK4 for the time θ falls short by h_V θ⁵."""
         return as_column(self._system, array_rk4_error(self._field(j)))
 
-    def _verdict(self, is_proved: bool, pairs: Sequence[tuple[int, int]], what: str) -> Verdict:
+    def _verdict(
+        self, is_proved: bool, pairs: Sequence[tuple[int, int]], what: str, uses: Sequence[Use]
+    ) -> Verdict:
         if self._structure.noise_jump is not None:
             return Verdict(None, f"the noise {self._structure.noise_jump} may jump")
         for j, m in () if is_proved else pairs:
             if witness := array_witness(self._system, (j, m), self._bracket(j, m)):
                 return Verdict(False, f"the bracket of fields {j} and {m} is not zero", witness)
+        if not is_proved and (delayed := self._system.delayed_in(*uses)):
+            where = self._system.delayed[delayed[0]].use.value
+            return Verdict(None, f"the {where} holds a delay, of which brackets say nothing")
         if not is_proved:
             return Verdict(
                 None, "a bracket could not be shown to vanish, nor to be other than zero"
@@ -136,7 +144,7 @@ class ArrayAnalysis:
         unproved = [
             (j, m) for j, m in pairs if not structure.commute(drivers[j - 1], drivers[m - 1])
         ]
-        return self._verdict(structure.noise_commutes, unproved, "the Brownian fields")
+        return self._verdict(structure.noise_commutes, unproved, "the Brownian fields", [Use.NOISE])
 
     @cached_property
     def exactness(self) -> Verdict:
@@ -144,7 +152,7 @@ class ArrayAnalysis:
         if not self.commutativity:
             return self.commutativity
         pairs = [(0, j) for j in self._indices[1:]]
-        found = self._verdict(self._structure.drift_commutes, pairs, "the fields")
+        found = self._verdict(self._structure.drift_commutes, pairs, "the fields", [Use.DRIFT])
         if found and self._system.boundary:
             return Verdict(None, "the fields commute, but a step does not see the boundary")
         return found
@@ -152,7 +160,18 @@ class ArrayAnalysis:
     @property
     def strong_order(self) -> float:
         """0.5, 1 or `math.inf`, for smooth fields and exact flows."""
+        if self._structure.delay_obstacle:
+            return 0.5
         return math.inf if self.exactness else 1.0 if self.commutativity else 0.5
+
+    def _delays(self) -> dict[str, Any]:
+        """What the report says of delays, if there are any."""
+        recalls, reason = self._system.delayed, self._structure.delay_obstacle
+        inputs = [
+            {"in": x.use.value, "reads": str(as_written(k.own, {}))} for k, x in recalls.items()
+        ]
+        order = {"weak_order": 1 if reason else 2, "reason": reason or _ORDER_KEPT}
+        return {"delays": {"inputs": inputs, **order}} if recalls else {}
 
     @cached_property
     def flows(self) -> tuple[FamilyFlow, ...]:
@@ -172,8 +191,8 @@ class ArrayAnalysis:
     def _needs_entries(self, *_: Any) -> NoReturn:
         raise ModelError(
             "Hörmander's condition, invariants, the paper's hypotheses and the error's law are "
-            "judged entry by entry, and this model keeps its arrays. Write a small one out, with a "
-            "key for each entry, as in {u[k]: ... for k in range(5)}."
+            "judged entry by entry, without delays. If this model keeps its arrays, write a small "
+            "one out, with a key for each entry, as in {u[k]: ... for k in range(5)}."
         )
 
     conserves = error_sde = _needs_entries
@@ -208,6 +227,7 @@ class ArrayAnalysis:
             ],
             **{name: {"holds": x.holds, "reason": x.reason} for name, x in verdicts.items()},
             "strong_order": "exact" if self.strong_order == math.inf else self.strong_order,
+            **self._delays(),
         }
 
     def to_json(self) -> str:
@@ -221,7 +241,11 @@ class ArrayAnalysis:
             lines.append(f"field {field['index']}, {name}: flow by {method} ({detail})")
             lines += [f"    {x}: {e}" for x, e in field["components"].items()]
         lines += ["", f"commutativity {self.commutativity}", f"exactness {self.exactness}"]
-        return for_print("\n".join([*lines, f"strong order: {self.strong_order:g}"]))
+        lines.append(f"strong order: {self.strong_order:g}")
+        for delays in self._delays().values():
+            lines += [f"delayed in the {x['in']}: {x['reads']}" for x in delays["inputs"]]
+            lines.append(f"the delays allow weak order {delays['weak_order']}: {delays['reason']}")
+        return for_print("\n".join(lines))
 
     def __repr__(self) -> str:
         return f"<Analysis of {self.sde.name!r}>"

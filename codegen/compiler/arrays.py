@@ -33,7 +33,7 @@ def array_source(
     chosen = choose_scheme(scheme, flows)
     if scheme in _REFUSED:
         raise ModelError(
-            f'A model with arrays is stepped by scheme="nv" or "euler". "{scheme}" is left out, as '
+            f'A model with arrays or delays is stepped by scheme="nv" or "euler". "{scheme}" is left out, as '
             f"{_REFUSED[scheme]}."
         )
     try:

@@ -8,7 +8,7 @@ import sympy as sp
 
 from ..loops.array_events import EventProgram
 from ..loops.array_program import ArrayProgram, CallList
-from ..loops.calls import Computed
+from ..loops.calls import Computed, DelayCalled
 from ..loops.entry_loops import EntryLoop, lane_axis
 from ..loops.entry_steps import ETA
 from ..model.arrays.entries import Array, Sizes, axes_for
@@ -25,9 +25,11 @@ _FUNCTIONS = {
     "rates": "x, fixed",
     "conditions": "x, fixed",
     "payoffs": "x, fixed",
+    "remember": "x, fixed",
+    "recall": "x, fixed",
 }
 _RESERVED = {*_FUNCTIONS, *INDEX_NAMES, "p", "data", "loops", "stage", "x", "dW", "eta", "fixed"}
-_RESERVED |= {"marks", "change", "sums", "seeds", "adjoints", "math", "np", "_"}
+_RESERVED |= {"marks", "change", "sums", "seeds", "adjoints", "past", "math", "np", "_"}
 _HEAD = 32  # columns before a call's arguments that a line has beside `ONE_LINE` and its indent
 
 
@@ -65,6 +67,7 @@ class DynamicsPrinter:
 
     def lines(self) -> list[str]:
         lines = _unpacked(list(self.parameters.values()), "p")
+        lines += ["past = DelayCalls(loops)"] * bool(self.system.delayed)
         lines += [*_unpacked(list(self.gradients.values()), "loops.gradients"), ""]
         for loop in self.loops:
             lines += self._loop(loop) + self._reverse(loop)
@@ -80,6 +83,8 @@ class DynamicsPrinter:
         ]
         fields += [f"{name}={name}" for name in self.program.functions]
         fields += [f"events={listed(events)}"] * bool(events)
+        delayed = listed(self._extent(x.shape) for x in self.system.delayed)
+        fields += [f"delayed={delayed}"] * bool(self.system.delayed)
         return [*lines, f"return ArrayDynamics{listed(fields, '()')}"]
 
     def _sizes(self, shape: Sizes) -> list[str]:
@@ -123,7 +128,7 @@ class DynamicsPrinter:
         names, inputs = Names(self.module.names.taken), self.program.inputs
         spelled: dict[Computed, str] = {inputs[ETA]: "eta"}
         groups = {
-            "x": [inputs[x] for x in self.system.state],
+            "x": [inputs[x] for x in (*self.system.state, *self.system.delayed)],
             "dW": [inputs[x] for x in self.system.increments],
             "fixed": self.program.functions["constants"].results,
         }
@@ -135,6 +140,11 @@ class DynamicsPrinter:
             lines += [f"# {x}" for x in prose(call.section).split("\n") if call.section != section]
             section = call.section
             arguments = [spelled[value] for value in call.arguments]
+            if isinstance(call, DelayCalled):
+                spelled |= dict.fromkeys(call.results, arguments[0])
+                arguments += [f"{k}={x}" for k, x in call.numbers.items() if x or k != "at"]
+                lines.append(f"past.{call.action}{listed(arguments, '()')}")
+                continue
             arguments += [f"{name}={number(x)}" for name, x in call.numbers.items() if x]
             spelled |= {value: names.fresh(value.name) for value in call.results}
             results = listed(spelled[value] for value in call.results)
@@ -147,7 +157,8 @@ class DynamicsPrinter:
     def _event_printer(self, program: EventProgram) -> tuple[ScopePrinter, list[str]]:
         """A printer for one path's arrays, and the lines that name them."""
         printer = self.printer(views=True)
-        lines = _unpacked([printer.name(x, x.name) for x in self.system.state], "x")
+        arrays = (*self.system.state, *self.system.delayed)
+        lines = _unpacked([printer.name(x, x.name) for x in arrays], "x")
         constants = list(self.program.functions["constants"].results)
         for array, value in program.constants.items():
             lines.append(f"{printer.name(array, array.name)} = fixed[{constants.index(value)}]")

@@ -14,6 +14,7 @@ from ..model.arrays.entries import Array, Index, indices_in
 from ..model.arrays.ranges import is_inside
 from ..runtime.data.labels import dense_array
 from ..runtime.host.inputs import ASSUMPTIONS
+from .array_delays import print_delays
 from .array_dynamics import DynamicsPrinter
 from .array_setup import array_literal, print_array_setup, print_shapes
 from .frame import framed
@@ -104,6 +105,8 @@ def _notes(program: ArrayProgram) -> list[str]:
     for each in stepped.entry_steps:
         names = ", ".join(x.name for x in each.model.arrays)
         notes.append(f"    {names}: stepped entry by entry, with the laws near the ends")
+    if reason := program.structure.delay_obstacle:
+        notes.append(f"The weak order is at most 1, as {reason}.")
     if program.system.events:
         notes.append("Events fire at the end of the step in which they fall due.")
     return [prose(note.strip(), "    " * note.startswith(" ")) for note in notes]
@@ -119,6 +122,7 @@ def print_array_module(
     advice = _OUTSIDE * uses.may_be_outside + _AT_AN_END * bool(
         {*system.domain} - {*system.boundary}
     )
+    has_past = bool(system.delayed or system.histories)
     fields = {
         "state": listed(_form(x) for x in system.variables),
         "drivers": listed(_form(x) for x in system.drivers),
@@ -130,6 +134,7 @@ def print_array_module(
         "has_random_jumps": any(event.is_random for event in system.events),
         "payoffs": listed(_form(payoff.declared) for payoff in system.payoffs),
         "differentiated": listed(map(literal, program.differentiated)),
+        "delays": has_past and "Delays(_delays)",
         "advice": bool(advice) and literal(advice),
         "params": _data(defaults.params),
         "x0": _data(defaults.x0),
@@ -151,6 +156,7 @@ def print_array_module(
         definitions=dynamics.module.definitions,
         shapes=print_shapes(system),
         setup=print_array_setup(program),
+        delays=has_past and print_delays(program),
         fields={k: v for k, v in fields.items() if k in is_needed or v not in (False, "[]", "{}")},
         is_reversed=bool(program.adjoints),
     )

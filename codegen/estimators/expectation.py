@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..compiler.payoffs import split_names
-from ..model.sde import SDE, arrays_of
+from ..model.errors import DelayFound
+from ..model.sde import SDE, arrays_of, open_to_delays
 from .control.calls import open_call, part_of, read_tolerances, reported
 from .control.complex_values import by_parts
 from .control.groups import solve_in_groups
@@ -77,6 +78,11 @@ def expectation(
     tol, rtol = read_tolerances("expectation", tol, rtol, budget)
     settings = (method, scheme, rtol, seed, threads, executor, progress, budget, target)
     with open_call(sde, *settings) as call:
+        read = partial(read_problem, payoff=payoff, T=last, x0=x0, params=params, wrt=wrt)
+        try:
+            asked = None if kept else read(sde, bump=bump, may_exercise=True)
+        except DelayFound:
+            asked, kept = None, open_to_delays(sde)
         if kept:  # imported here, so that other models do not wait for it
             from .arrays.estimate import array_expectation
 
@@ -86,8 +92,7 @@ def expectation(
 
             found = _each_apart(at_horizon, call, T, horizons)
         else:
-            read = partial(read_problem, payoff=payoff, T=last, x0=x0, params=params, wrt=wrt)
-            asked = read(sde, bump=bump, may_exercise=True)
+            assert asked is not None
             estimate = _estimate
             if asked.has_exercise:
                 from .exercise.contracts import exercise_expectation as estimate

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..compiler.payoffs import split_names
-from ..model.errors import ModelError
-from ..model.sde import SDE, arrays_of
+from ..model.errors import DelayFound, ModelError
+from ..model.sde import SDE, arrays_of, open_to_delays
 from ..runtime.data.arguments import real_number
 from .control.calls import open_call, read_tolerances, reported
 from .control.joining import joined, with_axis
@@ -152,14 +152,21 @@ def _laws(
     sde: SDE, e: Any, T: float, x0: Any, params: Any, threads: int | None, target: str
 ) -> tuple[list[Law], tuple[int, ...], dict[str, np.ndarray]]:
     """The law of each payoff at each value of any arrays; the shape of that, and those arrays."""
-    if kept := arrays_of(sde):
+    try:
+        problem = None if (kept := arrays_of(sde)) else read_problem(sde, e, T, x0, params, None)
+    except DelayFound:
+        problem, kept = None, open_to_delays(sde)
+    if kept:
         is_list = isinstance(e, list | tuple)
         if (is_list and not e) or (callable(e) and not hasattr(e, "free_symbols")):
-            raise ModelError("For a quantile of a model with arrays, give one or more formulas.")
+            raise ModelError(
+                "For a quantile of a model with arrays or delays, give one or more formulas."
+            )
         settings = (x0, params, threads, target)
         laws: list[Law] = [partial(of_arrays, kept, x, *settings) for x in (e if is_list else [e])]
         return laws, (len(laws),) * is_list, {}
-    problem = replace(read_problem(sde, e, T, x0, params, None), target=target)
+    assert problem is not None
+    problem = replace(problem, target=target)
     if problem.complex_ones:
         raise ModelError(
             "A complex payoff has no order, and so no quantile. Give sympy.re, sympy.im or "

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.arrays.entries import Array
+from ..model.arrays.entries import Array, Use
 from ..model.arrays.system import ArraySystem
 from ..schemes.scheme import Scheme
 from ..steps.orders import Orders, array_orders, step_orders
@@ -14,7 +14,8 @@ from ..structure.array_structure import ArrayStructure
 from .array_adjoints import ScopeAdjoint, scope_adjoint
 from .array_events import EventProgram, event_program, triggers
 from .array_steps import ArrayStepped, array_step
-from .calls import CallWriter, Computed, LoopCalled, LoopLibrary, Values
+from .calls import CallWriter, Computed, DelayCalled, LoopCalled, LoopLibrary, Values
+from .delays import DelayPlan, delay_plan
 from .entry_loops import EntryLoop
 from .entry_steps import ETA
 from .scopes import ScopeWriter
@@ -23,7 +24,7 @@ from .scopes import ScopeWriter
 class CallList(NamedTuple):
     """One function of the module."""
 
-    calls: Sequence[LoopCalled]
+    calls: Sequence[LoopCalled | DelayCalled]
     results: Sequence[Computed]
 
 
@@ -31,7 +32,8 @@ class CallList(NamedTuple):
 class ArrayProgram:
     structure: ArrayStructure
     scheme: Scheme
-    inputs: Values  # the state, the increments and eta
+    inputs: Values  # the state, the delayed inputs, the increments and eta
+    delays: DelayPlan
     stepped: ArrayStepped
     functions: Mapping[str, CallList]  # by the names of `ArrayDynamics`
     events: Sequence[EventProgram]
@@ -60,7 +62,8 @@ class ArrayProgram:
 
 def loops_in(functions: Mapping[str, CallList]) -> list[EntryLoop]:
     """The loops that are called, in the order of their first calls."""
-    return list(dict.fromkeys(call.loop for each in functions.values() for call in each.calls))
+    calls = (call for each in functions.values() for call in each.calls)
+    return list(dict.fromkeys(call.loop for call in calls if isinstance(call, LoopCalled)))
 
 
 def array_program(
@@ -70,11 +73,19 @@ def array_program(
     system = structure.system
     wanted = [x for each in system.parameters if each.name in (wrt or ()) for x in each.reals]
     library = LoopLibrary(ScopeWriter(structure, [x for x in wanted if isinstance(x, Array)]))
-    inputs = {x: Computed(x.name, x.shape) for x in (*system.state, *system.increments, ETA)}
+    arrays = (*system.state, *system.delayed, *system.increments, ETA)
+    inputs, delays = {x: Computed(x.name, x.shape) for x in arrays}, delay_plan(structure, scheme)
 
     writer = CallWriter(library)
-    stepped = array_step(writer, inputs, scheme, flows)
+    stepped = array_step(writer, inputs, scheme, flows, delays)
     functions = {"step": CallList(writer.calls, [stepped.values[x] for x in system.state])}
+
+    if system.delayed:
+        delays.store(writer := CallWriter(library), inputs, list(Use))
+        functions["remember"] = CallList(writer.calls, [])
+    if system.delayed_in(Use.EVENT):
+        delays.at_present(writer := CallWriter(library), inputs, Use.EVENT)
+        functions["recall"] = CallList(writer.calls, [])
 
     clocks = [event for event in system.events if event.rate is not None]
     thresholds = [event for event in system.events if event.when is not None]
@@ -89,7 +100,8 @@ def array_program(
             for x, e in zip(each.declared.arrays, each.parts, strict=True)
         }
         writer = CallWriter(library)
-        found = writer.evaluate("payoff", formulas, inputs, in_pieces=False)
+        values = delays.at_present(writer, inputs, Use.PAYOFF)
+        found = writer.evaluate("payoff", formulas, values, in_pieces=False)
         functions["payoffs"] = CallList(writer.calls, list(found.values()))
 
     used = [x for each in functions.values() for call in each.calls for x in call.arguments]
@@ -100,5 +112,5 @@ def array_program(
     adjoints = {loop: scope_adjoint(loop.scope, wanted) for loop in loops}
     times = list(dict.fromkeys(library.writer.breakpoints))
     return ArrayProgram(
-        structure, scheme, inputs, stepped, functions, fired, times, wrt or (), adjoints
+        structure, scheme, inputs, delays, stepped, functions, fired, times, wrt or (), adjoints
     )

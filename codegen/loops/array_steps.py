@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..model.arrays.entries import Array, sources_of
+from ..model.arrays.entries import Array, Use, sources_of
 from ..model.arrays.fields import field_sum
 from ..schemes.scheme import Scheme
 from ..structure.array_structure import ArrayStructure
 from ..time_dependence.singular_times import STEP
 from .calls import CallWriter, Values
+from .delays import DelayPlan
 from .entry_steps import ETA, EntryStep, entry_step
 from .flows import ArrayFlow, Move, flow_for, within_ends
 from .scopes import Checked, Coin
@@ -33,9 +34,16 @@ class _Part(NamedTuple):
     reads: Collection[object]
 
 
-def array_step(writer: CallWriter, values: Values, scheme: Scheme, flows: str) -> ArrayStepped:
-    """Write the calls of one step. Families that need boundary laws are stepped entry by entry."""
+def array_step(
+    writer: CallWriter, values: Values, scheme: Scheme, flows: str, delays: DelayPlan
+) -> ArrayStepped:
+    """Write the calls of one step. Families that need boundary laws are stepped entry by entry.
+
+    Each half of NV's drift holds its delayed inputs at its own end of the step: the trapezoidal rule.
+    """
     structure = writer.writer.structure
+    delays.store(writer, values, list(Use), is_final=True)
+    values = delays.recalled(writer, values, [Use.DRIFT, Use.NOISE])
     entry_steps = [entry_step(writer.writer, x, scheme, flows) for x in structure.entry_models]
     drift = structure.drift(scheme.calculus, leaving=structure.entry_models)
     drivers = [
@@ -57,8 +65,8 @@ def array_step(writer: CallWriter, values: Values, scheme: Scheme, flows: str) -
     for each in entry_steps:
         reads = sources_of(sp.Tuple(*each.model.meanings.values()))
         parts.append(_Part(partial(each.take, writer), each.model.arrays, reads))
-    values = _checked(writer, outer.over(writer, 0.0, 0.5)(values), set(own) & set(drift))
-    values = _in_either_order(writer, parts, values)
+    half = _checked(writer, outer.over(writer, 0.0, 0.5)(values), set(own) & set(drift))
+    values = delays.at_step_end(writer, values, half, _in_either_order(writer, parts, half))
     values = outer.over(writer, 0.5, 0.5)(values)
     moved = {*drift, *(x for flow in noise for x in flow.field)}
     return ArrayStepped(_checked(writer, values, moved), [outer, *noise], entry_steps)

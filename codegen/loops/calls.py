@@ -45,6 +45,16 @@ class LoopCalled(NamedTuple):
     section: str
 
 
+class DelayCalled(NamedTuple):
+    """A call that stores an array in a delay line, or fills a delayed input from one in place."""
+
+    action: str  # a method of the runtime's `DelayCalls`
+    arguments: Sequence[Computed]
+    results: Sequence[Computed]  # the input, as it is afterwards
+    numbers: Mapping[str, float]  # which line and input, and the share of the step
+    section: str
+
+
 @dataclass
 class LoopLibrary:
     """What the programs of one module share: its loops, and the calls that give its constants."""
@@ -80,7 +90,7 @@ class CallWriter:
 
     def __init__(self, library: LoopLibrary) -> None:
         self.library, self.writer = library, library.writer
-        self.calls: list[LoopCalled] = []
+        self.calls: list[LoopCalled | DelayCalled] = []
         self.section = ""  # a comment for the calls that are made next
         self._known: dict[object, Computed] = {}
 

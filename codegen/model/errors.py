@@ -20,6 +20,16 @@ class ModelTypeError(ModelError, TypeError):
     """A part of a model has the wrong type, such as a string where an expression belongs."""
 
 
+class DelayFound(ModelError):
+    """A formula holds a delay. Whoever can go on with one catches this."""
+
+    def __init__(self, node: object) -> None:
+        super().__init__(
+            f"{node} holds a delay. Only a model's equations and events may, and the payoffs of "
+            "expectation, quantile and shortfall."
+        )
+
+
 @contextmanager
 def as_model_error() -> Iterator[None]:
     """Raise the errors of the runtime's checks of data as `ModelError`, which it does not know."""

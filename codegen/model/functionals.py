@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import sympy as sp
 from sympy.concrete.expr_with_limits import ExprWithLimits
@@ -38,15 +38,14 @@ def _shown(e: sp.Basic) -> sp.Basic:
     return replaced(e, _Cases, pieces)
 
 
-class Functional(sp.Expr):
-    """A function of the whole path, which SymPy must not evaluate or see through."""
+class Opaque(sp.Expr):
+    """A function of a formula at other times, which SymPy must not evaluate or see through."""
 
     is_commutative = True
-    is_real = True
     is_number = False
     word = ""
 
-    def __new__(cls, *args: sp.Basic) -> "Functional":
+    def __new__(cls, *args: sp.Basic) -> Self:
         return super().__new__(cls, *map(_hidden, args))
 
     @property
@@ -64,6 +63,12 @@ class Functional(sp.Expr):
     def _latex(self, printer: Any) -> str:
         inside = ", ".join(map(printer._print, self.operands))
         return rf"\operatorname{{{self.word.replace('_', ' ')}}}\left({inside}\right)"
+
+
+class Functional(Opaque):
+    """A function of the whole path."""
+
+    is_real = True
 
 
 class TimeIntegral(Functional):
@@ -94,6 +99,15 @@ class Stopped(Functional):
     """Stopped(e, exit_time(condition)): the value of e at that time."""
 
     word = "at"
+
+
+class Delayed(Opaque):
+    """Delayed(e, delay). It may be complex, so SymPy must not take it to be real."""
+
+    word = "delayed"
+
+    def _eval_is_extended_real(self) -> bool | None:
+        return self.argument.is_extended_real  # type: ignore[no-any-return]
 
 
 class LargestEntry(ExprWithLimits):
@@ -191,6 +205,26 @@ def exit_time(condition: Any) -> sp.Expr:
     exit_time(Abs(x) < 1)
     """
     return ExitTime(_condition(condition, "exit_time"))
+
+
+@refusing_deep_nesting()
+def delayed(e: Any, tau: Any) -> sp.Expr:
+    """The value of `e` the time `tau` earlier. For a variable x(t), that is also x(t - tau).
+
+    `tau` is a formula of numbers, parameters and entries of arrays, and may be 0.
+
+    >>> u, lag = sp.IndexedBase("u"), sp.IndexedBase("lag")
+    >>> i, j = sp.symbols("i j", integer=True)
+    >>> delayed(u[j], lag[i, j]) - u[i]
+    delayed(u[j], lag[i, j]) - u[i]
+    """
+    e, tau = read_formula(e, "The argument of delayed"), read_formula(tau, "The delay")
+    if inside := functionals_in([e, tau]):
+        raise ModelError(
+            f"delayed holds {inside[0]}, a function of the whole path. Keep that in a state "
+            "variable, or put the delay inside it."
+        )
+    return Delayed(e, tau)
 
 
 def largest(e: Any, limits: Any) -> sp.Expr:

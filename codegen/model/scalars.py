@@ -16,10 +16,10 @@ from ..runtime.data.layout import entry_name
 from ..symbolic.building import built, rebuilt
 from ..symbolic.trees import size
 from .equations import Increment, IncrementColumn
-from .errors import ModelError
+from .errors import DelayFound, ModelError
 from .events import Event
 from .expressions import is_sequence
-from .functionals import LargestEntry
+from .functionals import Delayed, LargestEntry
 from .limits import check_entries, check_formulas, is_closed, is_inverted
 
 _FACTS = ("complex", "real", "positive", "negative", "nonnegative", "nonpositive", "integer")
@@ -140,6 +140,8 @@ class Scalars:
             return self(node.func(explicit(node.arg)).doit())
         if isinstance(node, AppliedUndef) and node.name in self.functions:
             return self._variable(node)
+        if isinstance(node, Delayed):
+            raise DelayFound(node)
         if isinstance(node, sp.Derivative):
             return self._derivative(node)
         args = tuple(map(self, node.args))
@@ -199,11 +201,7 @@ class Scalars:
 
     def _variable(self, node: AppliedUndef) -> sp.Symbol:
         if node.args != (self.time,):
-            time = self.time or "t"
-            raise ModelError(
-                f"{node} reads a state variable at another time than {time}. A model has no "
-                f"delays; in a payoff, write nvsde.at({node.func}({time}), date)."
-            )
+            raise DelayFound(node)
         return sp.Symbol(node.name, **_facts(node))
 
     def _derivative(self, node: sp.Derivative) -> sp.Basic:

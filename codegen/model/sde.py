@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
 from types import MappingProxyType
@@ -14,12 +15,13 @@ from ..symbolic.domain import Domain
 from ..symbolic.trees import natural_key, size
 from .arrays.attributes import KeptArrays, attributes_of, equations_as_text, read_arrays
 from .arrays.defaults import data_key
+from .arrays.plain import as_equations, keyed_keywords
 from .arrays.written import keeps_indices
 from .attributes import checked, flowing_among
 from .digest import digest
 from .domain import with_integers
 from .equations import Increment, coefficients, dt
-from .errors import ModelError, ModelTypeError
+from .errors import DelayFound, ModelError, ModelTypeError
 from .events import Event, as_event, clocks_in
 from .expressions import as_list, exact, listing, read_expression
 from .latex import array_model_latex, model_latex
@@ -35,7 +37,8 @@ class SDE:
 
     `x0` and `params` are defaults, keyed by symbols or their names. Every free symbol other
     than the state and `time` is a parameter. Floats are read as the decimals typed. Variables may
-    be written as x(t), as entries of arrays, or as complex numbers.
+    be written as x(t), as entries of arrays, or as complex numbers. If the model has delays,
+    `history` gives variables a formula in time before the start; by default they are constant.
 
     >>> S, r, sigma = sp.symbols("S r sigma", positive=True)
     >>> model = SDE(S, r * S, sigma * S, x0=100, params={"r": 0.05}, name="black_scholes")
@@ -79,10 +82,17 @@ class SDE:
         boundary: Mapping[Any, str] | None = None,
         name: str | None = None,
         events: Sequence[Event] | None = None,
+        history: Any = None,
     ) -> None:
         given = locals()
-        notation = Notation(state, {key: given[key] for key in _KEYWORDS})
-        self.__setstate__(checked(**notation.coefficients(drift, diffusion)))
+        keywords = {key: given[key] for key in _KEYWORDS}
+        if history is None:
+            with suppress(DelayFound):
+                notation = Notation(state, keywords)
+                self.__setstate__(checked(**notation.coefficients(drift, diffusion)))
+                return
+        equations = as_equations(state, drift, diffusion)
+        self.__setstate__(_with_delays(equations, keywords | {"history": history}))
 
     @classmethod
     @refusing_deep_nesting()
@@ -99,14 +109,22 @@ class SDE:
         >>> SDE.from_equations({U: S * dW, S: dt + dZ}).diffusion.tolist()
         [[S, 0], [0, 1]]
         """
-        if unknown := sorted(keywords.keys() - set(_KEYWORDS)):
+        if unknown := sorted(keywords.keys() - set(known := (*_KEYWORDS, "history"))):
             raise ModelTypeError(
-                f"from_equations has no keyword {unknown[0]}. It takes {listing(_KEYWORDS)}."
+                f"from_equations has no keyword {unknown[0]}. It takes {listing(known)}."
             )
         if keeps_indices(equations, keywords.get("events")):
             return _assemble({"_source": (equations, keywords)}, cls)
-        variables, written = vector_equations(equations)
-        written, keywords = Notation(variables, keywords).equations(written)
+        variables, sides = vector_equations(equations)
+        if keywords.get("history") is None:
+            with suppress(DelayFound):
+                keywords.pop("history", None)
+                return cls._written_out(*Notation(variables, keywords).equations(sides))
+        return _assemble(_with_delays(dict(zip(variables, sides, strict=True)), keywords), cls)
+
+    @classmethod
+    def _written_out(cls, written: Sequence[Any], keywords: dict[str, Any]) -> "SDE":
+        """The model of these right sides, which are in plain real symbols."""
         state = keywords.pop("state")
         sides = {
             x: read_expression(side, f"The equation for {x.name}")
@@ -217,14 +235,40 @@ _KEYWORDS = (
 )
 
 
+def _with_delays(equations: Mapping[Any, Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The state of a model that has delays and no indices. It is kept as one with arrays is."""
+    return {"_source": (equations, keyed_keywords(equations, keywords))}
+
+
+def open_to_delays(sde: SDE) -> KeptArrays:
+    """A written-out model in the form that can follow a payoff with a delay."""
+    if any(layout_of(sde)):
+        raise ModelError(
+            "The payoff holds a delay, and the model's arrays or complex numbers are written out "
+            "in parts. Build the model with history={}, or read a date with nvsde.at."
+        )
+    keywords = {key: getattr(sde, key) for key in _KEYWORDS}
+    equations = as_equations(
+        sde.state, sde.drift, sde.diffusion if sde.drivers else [], sde.drivers
+    )
+    pairs = sde.correlation.todok().items()
+    keywords["correlation"] = {(sde.drivers[j], sde.drivers[k]): x for (j, k), x in pairs if j < k}
+    return read_arrays(equations, keywords)
+
+
 def arrays_of(sde: object) -> KeptArrays | None:
-    """What stands behind a model whose arrays are kept; None for one that is written out."""
+    """What stands behind a model with delays or kept arrays; None for one that is written out."""
     return vars(sde).get("_arrays") if isinstance(sde, SDE) else None
 
 
 def check_model(sde: object, what: str = "This") -> None:
     """Raise unless it is a model that is written out. `what` names the feature that needs one."""
-    if arrays_of(sde):
+    if (arrays := arrays_of(sde)) and (arrays.system.delayed or arrays.system.histories):
+        raise ModelError(
+            f"{what} takes the state to hold all that decides the future, which under a delay it "
+            "does not. A chain of linear stages can stand for the delay."
+        )
+    if arrays:
         raise ModelError(
             f"{what} reads a model entry by entry, and this one keeps its arrays. Write a small "
             "one out, with a key for each entry, as in {u[k]: ... for k in range(5)}."

@@ -110,6 +110,8 @@ def array_orders(
     is_smooth = structure.is_smooth(structure.drift(scheme.calculus).values())
     if system.boundary or not is_smooth or structure.has_staggered_switches:
         strong, weak = min(strong, 0.5), _AT_BOUNDARY
+    if structure.delay_obstacle:
+        strong, weak = min(strong, 0.5), _AT_BOUNDARY
     if structure.has_undated_events:
         strong, weak = min(strong, 0.5), _AT_NODES if structure.has_noisy_edges else _AT_BOUNDARY
     if any(x.shares_noise and x.sde.boundary for x in structure.entry_models):

@@ -7,7 +7,16 @@ from itertools import combinations
 
 import sympy as sp
 
-from ..model.arrays.entries import Array, Entry, Index, axes_for, sources_of, with_terms
+from ..model.arrays.entries import (
+    Array,
+    Entry,
+    Index,
+    Recall,
+    Use,
+    axes_for,
+    sources_of,
+    with_terms,
+)
 from ..model.arrays.fields import (
     FIRST_DRIVER,
     SECOND_DRIVER,
@@ -83,16 +92,21 @@ class ArrayStructure:
 
     @cached_property
     def noise_commutes(self) -> bool:
-        return self.noise_jump is None and self.all_commute(self.system.increments)
+        """A delay in the noise brings in areas with the driver's own past, which no bracket shows."""
+        is_plain = self.noise_jump is None and not self.system.delayed_in(Use.NOISE)
+        return is_plain and self.all_commute(self.system.increments)
 
     @cached_property
     def is_additive(self) -> bool:
-        return not any(entries_moved(e, self.flowing) for e in self.system.noise.values())
+        moving = [*self.flowing, *self.system.delayed]
+        return not any(entries_moved(e, moving) for e in self.system.noise.values())
 
     @cached_property
     def drift_commutes(self) -> bool:
         """Whether the drift, which moves time too, is proved to commute with all the noise."""
         if self.has_staggered_switches:  # whose derivatives in time hold deltas within a step
+            return False
+        if self.system.delayed:  # a step then needs the path between its nodes
             return False
         drift = dict(self.drift("stratonovich"))
         drift |= {self.system.time: sp.S.One} if self.system.time else {}
@@ -153,15 +167,48 @@ class ArrayStructure:
                 return True
         return False
 
+    def variables_of(self, recall: Recall) -> list[Array]:
+        """Those whose past a delayed input reads."""
+        return [x for x in self.system.state if x in sources_of(recall.source)]
+
+    def jumps_in_time(self, recall: Recall) -> bool:
+        """Whether what it reads may jump: by an event, at a branch, or in the history."""
+        system, variables = self.system, self.variables_of(recall)
+        changed = {change.target.array for event in system.events for change in event.changes}
+        names = [x.name for x in system.variables if not {*x.arrays}.isdisjoint(variables)]
+        past = [e for name in names for e in system.histories.get(name, ())]
+        return bool(
+            not changed.isdisjoint(variables)
+            or jump_in([recall.source], self.flowing) is not None
+            or (system.time and any(find_discontinuity(e, [system.time], {}) for e in past))
+        )
+
+    @cached_property
+    def delay_obstacle(self) -> str | None:
+        """Why delays leave only weak order 1, if they do."""
+        system, delayed = self.system, self.system.delayed
+        coefficients = [*system.drift.values(), *system.noise.values()]
+        held = sp.Tuple(*(e for model in self.entry_models for e in model.meanings.values()))
+        if system.delayed_in(Use.EVENT):
+            return "an event reads a delayed value"
+        if any(map(self.jumps_in_time, delayed.values())):
+            return "a delayed value may jump"
+        if jump_in(coefficients, delayed) is not None:
+            return "a coefficient may jump with a delayed value"
+        if not sources_of(held).isdisjoint(delayed):
+            return "a delayed value is held still over a step that has a boundary law"
+        return None
+
     @cached_property
     def has_noisy_edges(self) -> bool:
         """Whether noise can carry a path into an event's condition and out again within a step."""
         conditions = [event.when for event in self.system.events if event.when is not None]
-        return any(not sources_of(e).isdisjoint(self.system.noise) for e in conditions)
+        noisy = {*self.system.noise, *(self.system.delayed if self.system.noise else ())}
+        return any(not sources_of(e).isdisjoint(noisy) for e in conditions)
 
     @cached_property
     def has_undated_events(self) -> bool:
         """Whether an event can fall due between two grid points."""
-        moving = {*self.flowing, self.system.time}
+        moving = {*self.flowing, *self.system.delayed, self.system.time}
         triggers = (e for e in self.system.events if e.at is None)
         return any(e.when is None or not moving.isdisjoint(sources_of(e.when)) for e in triggers)

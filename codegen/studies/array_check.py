@@ -30,6 +30,7 @@ _SURE_PAIRS = 8  # that a suspicion gets at any cost, since fewer can prove only
 _MOST_NUMBERS = 2**24  # that a round keeps of each grid
 _ODD_PARTS = 7  # a period may fit every step of two grids that halve, but hardly of this one too
 _SHORTEST = 4  # steps in a stretch
+_DELAYS_IN_A_STRETCH = 4  # it has a constant history, so its first delay shows no error of theirs
 _JUDGED = 4  # saved times of a whole run
 _SUSPECT = 2.5  # standard errors, beyond which a visible bias calls for a larger round
 _FALSE_ALARM = 1e-3  # over all the numbers that are compared
@@ -80,6 +81,9 @@ class ArrayCheck:
         self.entries = run.data.row_length(pays=False)
         taken = run.grid.saves[: -len(Save._fields) : len(Save._fields)]
         self.saved = np.unique(taken[taken > 0])
+        delays, h = run.data.delays, run.grid.runs.step.max()
+        longest = math.inf if delays and delays.varies else delays.longest if delays else 0
+        self.shortest = max(_SHORTEST, int(min(_DELAYS_IN_A_STRETCH * longest / h, run.grid.steps)))
 
     def fault(self, starts: Mapping[int, np.ndarray]) -> ArrayFault | None:
         """Say why the steps fail, or return None. `starts` has the run's states at some nodes."""
@@ -90,7 +94,7 @@ class ArrayCheck:
         few = min(-(-_SAMPLES // self.entries), 4 * _FEWEST_PAIRS) if self.model.is_random else 1
         starts = {0: self.run.data.inputs.start, **starts}
         while len(starts) > 1 and not self.is_thorough:
-            length = max(int(work / (len(starts) * few * _PAIR_COST * self.work)), _SHORTEST)
+            length = max(int(work / (len(starts) * few * _PAIR_COST * self.work)), self.shortest)
             if 2 * length > steps:
                 break
             if not any(self._looks_biased(node, x, length, few) for node, x in starts.items()):

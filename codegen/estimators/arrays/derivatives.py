@@ -53,8 +53,8 @@ def why_not_reversed(request: ArrayRequest, declared: Declared) -> str | None:
     system = request.system
     if request.demands.bump(declared.name):
         return "its bump was given"
-    if request.function or system.events or system.boundary:
-        return "events, boundary rules, dates and NumPy payoffs have no reverse pass"
+    if request.function or system.events or system.boundary or system.delayed or system.histories:
+        return "delays, events, boundary rules, dates and NumPy payoffs have no reverse pass"
     fixed = [e for pair in (*system.starts.values(), *system.domain.values()) for e in pair]
     fixed += [formula for _, formula in system.factors.values()]
     if not sources_of(sp.Tuple(*fixed)).isdisjoint(declared.reals):
@@ -133,7 +133,9 @@ def _bumps(request: ArrayRequest, data: RunData, declared: Declared) -> list[Bum
             raise ValueError(bump_failure(name, error)) from None
 
     numbers = np.abs(value.data if is_sparse(value) else np.ravel(value))
-    share = _ROUGH_BUMP if request.is_rough else _SMOOTH_BUMP
+    delays = sp.Tuple(*(recall.delay for recall in request.system.delayed.values()))
+    is_rough = request.is_rough or not sources_of(delays).isdisjoint(declared.reals)
+    share = _ROUGH_BUMP if is_rough else _SMOOTH_BUMP  # a path is rough in a delay
     bumps = share * np.where(numbers > 0, numbers, numbers.max(initial=0) or 1)
     if fixed := request.demands.bump(name):
         bumps = np.full_like(bumps, fixed)

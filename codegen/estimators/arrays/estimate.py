@@ -83,7 +83,7 @@ def array_expectation(
         raise ValueError(f"T must be positive, not {T}")
     if call.method not in _METHODS:
         raise ValueError(
-            f"A model with arrays is estimated by {_METHODS[1]!r}, and not by {call.method!r}: it "
+            f"A model with arrays or delays is estimated by {_METHODS[1]!r}, and not by {call.method!r}: it "
             "has too many drivers for Sobol points, and its other schemes have no loops"
         )
     request = read_request(arrays, payoff, x0, params, wrt, bump)

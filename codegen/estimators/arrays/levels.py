@@ -215,7 +215,8 @@ class LevelLadder:
         )
         if last := differences[-2:]:
             before, finest = (LevelGap(abs(x.sums.mean), self._errors(x, jumps)) for x in last)
-            bias, doubts, is_biased = grid_bias(before, finest, self.order, allowed)
+            order = min(self.order, 1) if self.sampler.loses_order(last[0].base) else self.order
+            bias, doubts, is_biased = grid_bias(before, finest, order, allowed)
             for term, doubt in zip(last, doubts, strict=True):
                 if (excess := doubt / (DOUBT_SHARE * allowed)).max() > 1:
                     needs.append(

@@ -15,6 +15,7 @@ from ...model.arrays.defaults import ArrayDefaults, read_defaults
 from ...model.arrays.domains import keyed
 from ...model.arrays.entries import with_terms
 from ...model.arrays.payoffs import with_counted_clocks, with_payoffs
+from ...model.arrays.recalls import SWITCHES
 from ...model.arrays.system import ArraySystem, read_system
 from ...model.errors import ModelError, ModelTypeError
 from ...model.events import refuse_jumps_in
@@ -27,8 +28,6 @@ from ...symbolic.discontinuities import find_discontinuity
 from ...symbolic.trees import symbols_in
 from ..problem.demands import Demands, read_demands
 from ..problem.wrt import keys_of
-
-_SWITCHES = (sp.Max, sp.Min, sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling)
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class ArrayRequest:
     @property
     def has_branches(self) -> bool:
         """Whether a payoff that is constant on a sample may differ on other paths."""
-        return self.is_rough or any(e.has(*_SWITCHES) for e in self._payoff_terms)
+        return self.is_rough or any(e.has(*SWITCHES) for e in self._payoff_terms)
 
 
 def read_request(
@@ -124,7 +123,7 @@ def _read_wrt(system: ArraySystem, added: Sequence[str], given: Any) -> dict[Any
     for key in [given] if is_one else keys_of(given):
         if isinstance(key, list | tuple) or (name := family_name(key)) not in known:
             raise ModelTypeError(
-                f"wrt holds {key}. A model with arrays has first derivatives in whole arrays and "
+                f"wrt holds {key}. A model with arrays or delays has first derivatives in whole arrays and "
                 f"in plain symbols: {listing(known)}. It has none in tables, sizes or the horizon."
             )
         if known[name].is_complex:

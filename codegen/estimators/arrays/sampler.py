@@ -83,6 +83,11 @@ class ArraySampler:
         bumped = sum(len(bump.inputs) for x in self.derivatives for bump in x.bumps or ())
         self.passes = bumped + (_REVERSE_COST * self.width if self.is_reversed else 1)
 
+    def loses_order(self, steps: int) -> bool:
+        """Whether delays leave only order 1: as the start leaves its history, or steps are uneven."""
+        is_uneven = bool(self.run(self.data, steps, 1).grid.runs.step.std() > 0)
+        return bool(self.data.delays) and (self.data.inputs.leaves_history or is_uneven)
+
     @property
     def row_length(self) -> int:
         """The most numbers that are held for one path."""
@@ -125,7 +130,7 @@ class ArraySampler:
                 return np.reshape(function(self._joined(states)), (len(states), -1)).astype(float)
         grid = time_grid(self.T, 1, self.T * (1 - _INSTANT), None)
         run = ArrayRun(len(states), self.data.with_start(states), grid, NoiseSource(NO_NOISE))
-        return np.asarray(self.launcher.walk(run._replace(pays=True))[:, 0])
+        return np.asarray(self.launcher.walk(run._replace(pays=True, has_history=False))[:, 0])
 
     def sample(self, steps: int, parts: int, source: NoiseSource, paths: range) -> np.ndarray:
         """A row for each of these paths of the source."""

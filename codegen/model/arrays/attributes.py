@@ -41,8 +41,10 @@ def read_arrays(equations: Mapping[Any, Any], keywords: Mapping[str, Any]) -> Ke
         for k, e in given
         if is_formula(e) or getattr(variable_of(k), "name", k) in system.starts
     }
-    keywords |= {"params": defaults.params, "x0": {**defaults.x0, **formulas}}
-    keywords |= {k: _copied(keywords.get(k)) for k in ("correlation", "domain", "boundary")}
+    keywords |= {"params": defaults.params, "x0": {**defaults.x0, **formulas}, "time": system.time}
+    keywords |= {
+        k: _copied(keywords.get(k)) for k in ("correlation", "domain", "boundary", "history")
+    }
     return KeptArrays(ArraySource(equations, keywords), system, defaults)
 
 
@@ -133,4 +135,5 @@ def equations_as_text(source: ArraySource) -> list[str]:
     events: list[Event] = source.keywords["events"]
     sense = " (Stratonovich)" * (source.keywords.get("calculus") == "stratonovich")
     equations = (f"d{key} = {side}{sense}" for key, side in source.equations.items())
-    return [*equations, *map(str, events)]
+    past = keyed(source.keywords.get("history"), "history").items()
+    return [*equations, *map(str, events), *(f"before the start, {x} = {e}" for x, e in past)]

@@ -7,8 +7,8 @@ import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
 from ...symbolic.building import rebuilt
-from ..functionals import LargestEntry
-from .entries import Entry, Index, Join, in_order, indices_in
+from ..functionals import Delayed, LargestEntry
+from .entries import Definition, Entry, Index, Join, in_order, indices_in
 
 _LETTERS = "jklmpqr"
 _CLASSES = {Join.SUM: sp.Sum, Join.PRODUCT: sp.Product, Join.LARGEST: LargestEntry}
@@ -32,12 +32,20 @@ def as_written(
         if not isinstance(x, Entry):
             return names.get(x, x)
         array, indices = x.array, [as_written(index, names, used) for index in x.indices]
+        own = dict(zip(array.axes, indices, strict=True))
+        if recall := array.recall:
+            term = recall.weight * Delayed(recall.source, recall.delay)
+            if (over := recall.summed) is None:
+                return as_written(term, own, used)
+            return joined(Definition(Join.SUM, term, over, sp.S.Zero, over.size - 1), own)  # type: ignore[operator]
         if not array.definition:
             facts = dict.fromkeys(("real", *array.facts), True)
             label = sp.Symbol(array.name, **facts)
             return sp.IndexedBase(label, array.shape)[tuple(indices)] if indices else label
-        join, term, index, low, high = array.definition
-        own = dict(zip(array.axes, indices, strict=True))
+        return joined(array.definition, own)
+
+    def joined(definition: Definition, own: Mapping[Index, sp.Basic]) -> sp.Basic:
+        join, term, index, low, high = definition
         if index is None:
             return as_written(term, own, used)
         summed = letter(_unused(used))

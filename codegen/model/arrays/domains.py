@@ -9,7 +9,8 @@ import sympy as sp
 from ...runtime.data.layout import family_name
 from ...symbolic.domain import implied_interval
 from ..errors import ModelError, ModelTypeError
-from ..expressions import as_list, listing
+from ..expressions import as_list, is_sequence, listing
+from ..tables import Table
 from .declarations import Declared
 from .entries import Array, Role, sources_of
 from .families import by_variable, formula_for, key_indices, variable_of
@@ -27,7 +28,7 @@ def keyed(given: Any, what: str) -> dict[Any, Any]:
         return {}
     if not hasattr(given, "keys"):  # a Series by name serves, as a fit gives one
         raise ModelTypeError(
-            f"{what} must be a dict for a model with arrays, keyed by its symbols, its arrays or "
+            f"{what} must be a dict for a model with arrays or delays, keyed by its symbols, its arrays or "
             f"their names, not {type(given).__name__}."
         )
     return dict(given)
@@ -42,13 +43,15 @@ def _variable_for(reader: FormulaReader, key: Any, what: str) -> Declared:
     return declared
 
 
-def _fixed_formula(reader: FormulaReader, formula: sp.Expr, what: str) -> sp.Expr:
-    """The formula, if it holds only numbers, indices and parameters."""
+def _fixed_formula(
+    reader: FormulaReader, formula: sp.Expr, what: str, is_timed: bool = False
+) -> sp.Expr:
+    """The formula, if it holds only numbers, indices and parameters; and the time, if it may."""
     for x in sources_of(formula):
-        if x == reader.time or (isinstance(x, Array) and x.role is not Role.PARAMETER):
-            raise ModelError(
-                f"{what} depends on {x.name}, but may hold only numbers and parameters."
-            )
+        is_moving = isinstance(x, Array) and x.role is not Role.PARAMETER
+        if is_moving or (x == reader.time and not is_timed):
+            allowed = "numbers, parameters and the time" if is_timed else "numbers and parameters"
+            raise ModelError(f"{what} depends on {x.name}, but may hold only {allowed}.")
     return formula
 
 
@@ -120,3 +123,20 @@ def read_array_starts(reader: FormulaReader, x0: Mapping[Any, Any]) -> dict[str,
     given = {reader.written(key): value for key, value in x0.items() if names[key] in wanted}
     found = by_variable(reader, given, "x0")
     return {k: reader.split(_fixed_formula(reader, e, f"x0 for {k}")) for k, e in found.items()}
+
+
+def read_histories(reader: FormulaReader, given: Mapping[Any, Any]) -> dict[str, Any]:
+    """Each variable's values before the start, as a formula in time, in two parts."""
+    formulas = {}
+    for key, value in given.items():
+        _variable_for(reader, key, "history")
+        if is_sequence(value) or (isinstance(value, Table) and reader.time is None):
+            raise ModelTypeError(
+                f"The history of {key} must be a formula in the model's time. For data, give "
+                "nvsde.table('past')(t), with time=t and the knots and values in params."
+            )
+        formulas[reader.written(key)] = value(reader.time) if isinstance(value, Table) else value
+    return {
+        name: reader.split(_fixed_formula(reader, e, f"The history of {name}", is_timed=True))
+        for name, e in by_variable(reader, formulas, "The history").items()
+    }

@@ -56,6 +56,8 @@ class Role(Enum):
     PARAMETER = "parameter"
     DEFINED = "defined"  # by a formula in other arrays
     PLACEHOLDER = "placeholder"  # for something that a later stage supplies
+    PAST = "past"  # a variable a while ago, as it is read. Its last index is the delay
+    DELAYED = "delayed"  # an input of the step, which the runtime recalls from stored values
 
 
 class Join(Enum):
@@ -77,6 +79,25 @@ class Definition(NamedTuple):
     high: sp.Expr = sp.S.Zero
 
 
+class Use(Enum):
+    """Where a delayed value is read, which decides when and how it is interpolated."""
+
+    DRIFT = "drift"
+    NOISE = "noise"
+    EVENT = "events"
+    PAYOFF = "payoffs"
+
+
+class Recall(NamedTuple):
+    """An array's entry at its own axes: Σ weight · source, with each read `delay` ago."""
+
+    source: Entry  # of a variable, or of an array that a formula of the variables defines
+    delay: sp.Expr
+    weight: sp.Expr
+    summed: Index | None  # over its whole axis
+    use: Use
+
+
 @dataclass(frozen=True, eq=False)
 class Array:
     """A real array, or with no axes a number. `facts` are SymPy's assumptions on its entries."""
@@ -86,11 +107,13 @@ class Array:
     role: Role
     facts: tuple[str, ...] = ()
     definition: Definition | None = None
+    recall: Recall | None = None
     key: str = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         defined = self.definition and (self.definition.join.value, *self.definition[1:])
-        parts = (self.name, self.shape, self.role.value, self.facts, defined)
+        recalled = self.recall and (*self.recall[:-1], self.recall.use.value)
+        parts = (self.name, self.shape, self.role.value, self.facts, defined or recalled)
         object.__setattr__(self, "key", _key(*parts))
 
     def __eq__(self, other: object) -> bool:

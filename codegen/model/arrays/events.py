@@ -1,6 +1,6 @@
 """Families of events: one for each value of the indices of its trigger."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -38,6 +38,12 @@ class ArrayEvent(NamedTuple):
     def formulas(self) -> list[sp.Basic]:
         triggers = [e for e in (self.rate, self.when, *(self.at or ())) if e is not None]
         return [*triggers, *(e for change in self.changes for e in change[:2])]
+
+    def with_formulas(self, change: Callable[[Any], Any]) -> "ArrayEvent":
+        """The events with a function applied to their rate, their condition and the new values."""
+        rate, when = (None if e is None else change(e) for e in (self.rate, self.when))
+        changes = tuple(x._replace(value=change(x.value)) for x in self.changes)
+        return self._replace(changes=changes, rate=rate, when=when)
 
     @property
     def is_random(self) -> bool:

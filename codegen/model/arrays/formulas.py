@@ -15,11 +15,12 @@ from ..complex_parts import Parts
 from ..equations import Increment, IncrementColumn, dt
 from ..errors import ModelError
 from ..expressions import check_names, exact, read_expression
-from ..functionals import LargestEntry
+from ..functionals import Delayed, LargestEntry
 from .declarations import MOST_AXES, Declared, facts_of, is_complex_by_declaration
-from .entries import Entry, Index, Join, Role, indices_in
+from .entries import Array, Entry, Index, Join, Role, entries_in, indices_in, sources_of
 from .matrices import MatrixReader
 from .ranges import goes_outside, index_range
+from .recalls import past_entry
 from .sums import joined
 from .written import ELEMENTS, REDUCTIONS, base_of, indices_of
 
@@ -28,6 +29,7 @@ Bound = Mapping[sp.Basic, sp.Expr]
 
 _JOINS = {sp.Sum: Join.SUM, sp.Product: Join.PRODUCT, LargestEntry: Join.LARGEST}
 _JOINED = (sp.And, sp.Or, sp.Not, sp.ITE)
+_DELAY = sp.Symbol("the delay ")  # in `Bound`: how long ago a formula is read
 _FIRST_SUMMED = 100  # the position of the outermost sum's index, clear of all others
 
 
@@ -140,7 +142,9 @@ class FormulaReader:
         if node in bound:
             return bound[node]
         if node in (dt, self.time):
-            return node
+            return node - bound.get(_DELAY, 0)
+        if isinstance(node, Delayed):
+            return self._delayed(node, *node.operands, bound)
         if isinstance(node, sp.Idx):
             raise ModelError(f"The index {node} is neither in the key nor summed over.")
         if isinstance(node, ELEMENTS):
@@ -153,8 +157,14 @@ class FormulaReader:
             raise ModelError(f"{node} is an array, where one number belongs. Give it an index.")
         if isinstance(node, sp.Dummy | sp.Wild) or node in (sp.nan, sp.zoo):
             read_expression(node, "A formula")  # it raises
-        if node.is_Symbol or (isinstance(node, AppliedUndef) and node in self._written.values()):
-            return self.declare(node, self.role_of(node))[()]
+        if node.is_Symbol:
+            return self._at(self.declare(node, self.role_of(node)), [], bound)
+        if isinstance(node, AppliedUndef) and node.name in self.declared:
+            if node.args == (self.time,):
+                return self._at(self.declared[node.name], [], bound)
+            if self.time is not None and len(node.args) == 1:
+                delay = sp.expand_mul(self.time - node.args[0])
+                return self._delayed(node, node.func(self.time), delay, bound)
         if isinstance(node, REDUCTIONS):
             return self._reduction(node, bound)
         if isinstance(node, sp.Derivative):
@@ -169,6 +179,41 @@ class FormulaReader:
             self(node.args[0].cond, bound)  # nothing guards the first comparison, so it may raise
         with self.guarded(isinstance(node, sp.Piecewise)):
             return rebuilt(node, tuple(self(arg, bound) for arg in node.args))
+
+    def _at(self, declared: Declared, indices: list[sp.Expr], bound: Bound) -> sp.Expr:
+        """An entry. That of a variable is read as long ago as the formula is."""
+        found, delay = declared[indices], bound.get(_DELAY, 0)
+        if declared.role is not Role.STATE or delay == 0:
+            return found
+        return found.xreplace({x: past_entry(x, delay) for x in entries_in(found)})
+
+    def _delayed(self, node: sp.Basic, e: sp.Expr, written: sp.Expr, bound: Bound) -> sp.Expr:
+        """The formula e, read so much longer ago."""
+        delay = self.real(written, {**bound, _DELAY: sp.S.Zero}, f"the delay of {node}")
+        if self.time in sources_of(delay):
+            raise ModelError(
+                f"The delay of {node} changes with time, but must be constant. To read a variable "
+                "on a fixed date, use nvsde.at in a payoff, or keep it by an event with at=."
+            )
+        if moving := sorted(x.name for x in _arrays_in(delay) if x.role is not Role.PARAMETER):
+            raise ModelError(
+                f"The delay of {node} depends on {moving[0]}, but may hold only numbers and "
+                "parameters. A chain of linear stages can stand for a delay that varies."
+            )
+        if delay.is_negative:
+            raise ModelError(
+                f"The delay of {node} is {written}, which is negative, so it reads the future. "
+                "A value tau earlier is x(t - tau), or delayed(x, tau)."
+            )
+        delay += bound.get(_DELAY, 0)
+        found = self(e, {**bound, _DELAY: delay})
+        roles = {x.role for x in _arrays_in(found)}
+        if Role.DRIVER in roles or e.has(dt) or (Role.STATE in roles and delay != 0):
+            raise ModelError(
+                f"{node} holds a differential or a whole matrix. Delay only the coefficient, and "
+                "write a matrix by its entries, as in delayed(X[i, j], tau)."
+            )
+        return found
 
     def role_of(self, written: Any) -> Role:
         """The role of a symbol or an array that is no variable."""
@@ -203,7 +248,7 @@ class FormulaReader:
         if not isinstance(base, sp.IndexedBase | sp.MatrixSymbol):
             return MatrixReader(self, bound).element(base, *indices)
         declared = self.array_of(base, indices)
-        return declared[self.checked_indices(node, declared, indices)]
+        return self._at(declared, self.checked_indices(node, declared, indices), bound)
 
     def checked_indices(
         self, node: sp.Basic, declared: Declared, indices: list[sp.Expr]
@@ -257,6 +302,10 @@ class FormulaReader:
     def fresh_index(self, size: sp.Expr) -> Index:
         """An index for a sum within the formula that is being read."""
         return Index.of(_FIRST_SUMMED + self._depth, size)
+
+
+def _arrays_in(formula: sp.Basic) -> list[Array]:
+    return [x for x in sources_of(formula) if isinstance(x, Array)]
 
 
 def _by_name(declared: Declared) -> Any:

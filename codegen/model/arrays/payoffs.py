@@ -73,13 +73,14 @@ class _Tracker:
         e = function.argument
         if isinstance(function, Exercise):
             raise ModelError(
-                "The policy of `exercise` is fitted in each variable, and this model keeps its "
-                "arrays. Write it out, with a key for each entry: {u[k]: ... for k in range(50)}."
+                "The policy of `exercise` is a function of each variable's present value. So it "
+                "takes no delays, and a model that keeps its arrays must be written out, with a "
+                "key for each entry: {u[k]: ... for k in range(50)}."
             )
         if isinstance(function, Previous) or functionals_in([e]):
             raise ModelError(
-                f"{function} reads another function of the path, which a model with arrays does "
-                "not follow. Keep the inner one in a state variable that an event sets."
+                f"{function} reads another function of the path, which a model with arrays or "
+                "delays does not follow. Keep the inner one in a state variable that an event sets."
             )
         if isinstance(function, TimeIntegral):
             return self._variable(e, 0, e)

@@ -41,6 +41,14 @@ def is_inside(entry: Entry) -> bool:
     return all(map(is_within, entry.indices, entry.array.shape))
 
 
+def is_general_entry(x: sp.Basic) -> bool:
+    """Whether it is an entry with an index of its own for each axis, which runs over all of it."""
+    if not isinstance(x, Entry) or len({*x.indices}) < len(x.indices):
+        return False
+    pairs = zip(x.indices, x.array.shape, strict=True)
+    return all(isinstance(index, Index) and index.size == size for index, size in pairs)
+
+
 def goes_outside(index: sp.Expr, size: sp.Expr) -> bool:
     """Whether a fixed index, or a shift of one that takes all its values, leaves the axis."""
     moving = indices_in(index)

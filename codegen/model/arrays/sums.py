@@ -79,7 +79,7 @@ def total(
         own, others = sp.sift(term.args, lambda e: indices_in(e) == {index}, binary=True)
         return factor * sp.Add(*(total(e, index, low, high) for e in (sp.Add(*own), *others)))
     plain, coupled = sp.sift(inside, lambda e: e.is_Atom or indices_in(e) == {index}, binary=True)
-    if coupled and (parts := _separated(sp.Mul(*coupled), index)):
+    if coupled and (parts := separated(sp.Mul(*coupled), index)):
         sums = (
             value * total(sp.Mul(key, *plain), index, low, high) for key, value in parts.items()
         )
@@ -87,7 +87,7 @@ def total(
     return factor * defined_entry(Join.SUM, term, index, low, high)
 
 
-def _separated(expr: sp.Expr, index: Index) -> Separated | None:
+def separated(expr: sp.Expr, index: Index) -> Separated | None:
     """The formula as products of a function of the index alone and one of the other indices.
 
     That is found for sums, products, and the sine and cosine of a sum.
@@ -107,7 +107,7 @@ def _separated(expr: sp.Expr, index: Index) -> Separated | None:
         return {sp.cos(a): sp.cos(b), sp.sin(a): -sp.sin(b)}
     if not (expr.is_Add or expr.is_Mul):
         return None
-    parts = [part for arg in expr.args if (part := _separated(arg, index))]
+    parts = [part for arg in expr.args if (part := separated(arg, index))]
     if len(parts) < len(expr.args):
         return None
     pairs = [pair for part in parts for pair in part.items()]

@@ -1,7 +1,7 @@
 """A model with arrays, as all later stages see it; and how it is read from what the user wrote."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,8 +20,8 @@ from ..marks import with_marks
 from ..tables import tables_in
 from .correlations import read_mixing
 from .declarations import Declared, is_complex_by_declaration
-from .domains import keyed, read_array_domain, read_array_starts
-from .entries import Array, Role, axes_for, sources_of, with_terms
+from .domains import keyed, read_array_domain, read_array_starts, read_histories
+from .entries import Array, Recall, Role, Use, axes_for, entries_in, sources_of, with_terms
 from .events import ArrayEvent, checked_events, read_event, without_clocks
 from .families import (
     by_variable,
@@ -31,6 +31,7 @@ from .families import (
 from .fields import ArrayField
 from .formulas import FormulaReader
 from .matrices import MatrixReader
+from .recalls import RecallWriter
 from .sums import with_arrays
 from .written import free_indices, size_of_index, size_symbols, walk
 
@@ -68,6 +69,7 @@ class ArraySystem:
     boundary: Mapping[Array, str]
     events: tuple[ArrayEvent, ...]
     starts: Mapping[str, tuple[sp.Expr, sp.Expr]]  # those that are formulas, in two parts
+    histories: Mapping[str, tuple[sp.Expr, sp.Expr]]  # likewise, the values before the start
     constants: Mapping[str, np.ndarray]  # parameters that were typed in
     factors: Mapping[str, tuple[str, sp.Expr]]  # parameters that are roots of a correlation
     indexes: tuple[tuple[str, str, sp.Expr], ...]
@@ -89,6 +91,15 @@ class ArraySystem:
         found += [e for event in self.events for e in event.formulas]
         return found + [e for payoff in self.payoffs for e in payoff.parts]
 
+    @cached_property
+    def delayed(self) -> Mapping[Array, Recall]:
+        """The delayed inputs that those formulas read."""
+        entries = (x for e in with_terms(self.formulas) for x in entries_in(e))
+        return {x.array: x.array.recall for x in entries if x.array.recall}
+
+    def delayed_in(self, *uses: Use) -> list[Array]:
+        return [array for array, recall in self.delayed.items() if recall.use in uses]
+
     @property
     def given_parameters(self) -> list[Declared]:
         """The parameters that users give."""
@@ -103,13 +114,17 @@ class ArraySystem:
     @cached_property
     def tables(self) -> Mapping[str, TableForm]:
         names = [sp.Symbol(x.name) for x in self.parameters]
-        found = tables_in(list(with_terms(self.formulas)), names, {})
+        past = [e for recall in self.delayed.values() for e in recall[:3]]
+        past += [e for parts in self.histories.values() for e in parts]
+        found = tables_in(list(with_terms([*self.formulas, *past])), names, {})
         return {name: _with_plain_arguments(form) for name, form in found.items()}
 
     @cached_property
     def fingerprint(self) -> str | None:
         """A digest of everything but the defaults' data, or None if it can have none."""
-        terms = list(with_terms(self.formulas))  # a term may hold a function that has no digest
+        recalled = [e for recall in self.delayed.values() for e in recall[:3]]
+        # A term may hold a function that has no digest.
+        terms = list(with_terms([*self.formulas, *recalled]))
         return digest([terms, *(_plain(getattr(self, x.name)) for x in fields(self))])
 
 
@@ -179,6 +194,9 @@ def _read(source: ArraySource, complex_names: set[str]) -> tuple[ArraySystem, se
             noise[array] = with_arrays(terms, mixing.formulas)
     domain, boundary = read_array_domain(reader, variables, keywords)
     starts = read_array_starts(reader, keyed(keywords.get("x0"), "x0"))
+    histories = read_histories(reader, keyed(keywords.get("history"), "history"))
+    real = {x.name for x in variables if not x.is_complex}
+    reached |= {name for name, (_, imaginary) in histories.items() if imaginary != 0} & real
     payoffs = [_read_payoff(reader, k, e, source.strikes) for k, e in enumerate(source.payoffs)]
     integers = {x.name for x in reader.of_role(Role.PARAMETER) if "integer" in x.facts}
     if clash := sorted(reader.letters & (reader.wholes | integers)):
@@ -202,12 +220,26 @@ def _read(source: ArraySource, complex_names: set[str]) -> tuple[ArraySystem, se
         boundary=boundary,
         events=tuple(event for event, _ in read_events),
         starts=starts,
+        histories=histories,
         constants=reader.constants,
         factors=mixing.factors,
         indexes=tuple(reader.indexes),
         payoffs=tuple(payoffs),
     )
-    return system, reached
+    return _with_recalls(system), reached
+
+
+def _with_recalls(system: ArraySystem) -> ArraySystem:
+    """The system with a delayed input in place of each past value."""
+    parameters = [x for each in system.parameters for x in each.reals]
+    drift, noise, event, payoff = (RecallWriter(use, parameters) for use in Use)
+    return replace(
+        system,
+        drift={x: drift(e) for x, e in system.drift.items()},
+        noise={x: noise(e) for x, e in system.noise.items()},
+        events=tuple(each.with_formulas(event) for each in system.events),
+        payoffs=tuple(x._replace(parts=tuple(map(payoff, x.parts))) for x in system.payoffs),
+    )
 
 
 def _reader_for(

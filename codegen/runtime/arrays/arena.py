@@ -66,7 +66,11 @@ def host_parameter(part: RealPart) -> object:
 
 
 def plan_arena(
-    model: ArrayModel, parts: Sequence[RealPart], paths: int, is_reversed: bool = False
+    model: ArrayModel,
+    parts: Sequence[RealPart],
+    paths: int,
+    is_reversed: bool = False,
+    delay_work: int = 0,
 ) -> ArenaPlan:
     """Plan the memory of a vector of so many paths. A reverse pass keeps every temporary."""
     recorder, padding = LoopRecorder(), ENTRY_LANES if paths == 1 else 1
@@ -98,7 +102,9 @@ def plan_arena(
     firsts = np.cumsum([len(header) + len(slots) + len(tables), *map(len, tables[:-1])])
     words = np.concatenate([header, slots, firsts, *tables]).astype(np.int64)
     state_offsets = [offsets[slot] for slot in trace.state]
-    return ArenaPlan(header, words, trace, dynamics, state_offsets, padding, _work(trace))
+    return ArenaPlan(
+        header, words, trace, dynamics, state_offsets, padding, _work(trace) + delay_work
+    )
 
 
 def gradient_slot(part: RealPart) -> ArraySlot:

@@ -66,6 +66,10 @@ class ArrayDynamics(NamedTuple):
     conditions: Callable[..., Sequence[ArraySlot]] | None = None  # likewise, as 1 or 0
     payoffs: Callable[..., Sequence[ArraySlot]] | None = None
     events: Sequence[EventFamily] = ()
+    # With delays, each function takes these inputs after the state.
+    delayed: Sequence[Extent] = ()
+    remember: Callable[..., Sequence[ArraySlot]] | None = None  # stores the state as history
+    recall: Callable[..., Sequence[ArraySlot]] | None = None  # fills the inputs that events read
 
 
 class ArrayTrace:
@@ -80,17 +84,21 @@ class ArrayTrace:
         self.waits, self.firings = ([ArraySlot(e.extent) for e in dynamics.events] for _ in "wf")
         self.constants = recorder.record(dynamics.constants)
         fixed = self.constants.results
-        self.step = recorder.record(dynamics.step, self.state, self.increments, self.eta, fixed)
-        self.rates, self.conditions, self.payoffs = (
-            recorder.record(function, self.state, fixed) if function else LoopProgram((), ())
-            for function in (dynamics.rates, dynamics.conditions, dynamics.payoffs)
-        )
-        self.programs = [self.constants, self.step, self.rates, self.conditions, self.payoffs]
+        self.delayed = [ArraySlot(extent) for extent in dynamics.delayed]
+        self.inputs = x = [*self.state, *self.delayed]
+        self.step = recorder.record(dynamics.step, x, self.increments, self.eta, fixed)
+        functions = dynamics.rates, dynamics.conditions, dynamics.payoffs
+        others = [
+            recorder.record(function, x, fixed) if function else LoopProgram((), ())
+            for function in (*functions, dynamics.remember, dynamics.recall)
+        ]
+        self.rates, self.conditions, self.payoffs, self.remember, self.recall = others
+        self.programs = [self.constants, self.step, *others]
         pairs = list(zip(self.state, self.step.results, strict=True))
         self.moving = [before for before, after in pairs if after is not before]
         self.moved = [after for before, after in pairs if after is not before]
         self.still = [before for before, after in pairs if after is before]  # but for events
-        self.lasting = [*fixed, self.eta, *self.waits, *self.firings]
+        self.lasting = [*fixed, self.eta, *self.waits, *self.firings, *self.delayed]
         self.lasting += dict.fromkeys(
             x for each in self.programs[2:] for x in each.results if x not in fixed
         )
@@ -114,6 +122,7 @@ class ArrayModel(NamedTuple):
     has_random_jumps: bool = False
     payoffs: Sequence[ArrayForm] = ()  # that a kernel can give in place of the state
     differentiated: Sequence[str] = ()  # the parameters whose adjoints it takes
+    delays: Any = None  # its `Delays`, if it has any or a history
     advice: str = ""  # added to the message when paths fail
     params: Mapping[str, Any] = {}  # the defaults
     x0: Mapping[str, Any] = {}

@@ -179,7 +179,7 @@ class GridEvents:
 
     def _arrays(self, lane: Lanes) -> list[list[DenseView]]:
         """Return one path's state and constants."""
-        groups = (self.work.trace.state, self.work.trace.constants.results)
+        groups = (self.work.trace.inputs, self.work.trace.constants.results)
         return [[view.of_lane(lane) for view in self.work.views(slots)] for slots in groups]
 
     def _apply(

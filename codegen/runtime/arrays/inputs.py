@@ -35,6 +35,8 @@ class ArrayInputs(NamedTuple):
     tables: TableArrays
     setup: ArraySetup
     start: np.ndarray  # a row of real numbers, as a kernel reads it, for all paths or for each
+    t0: float = 0.0
+    leaves_history: bool = False  # whether the start differs from where a history ends
 
     def for_paths(self, chosen: np.ndarray) -> ArrayInputs:
         """Return the inputs of these paths alone."""
@@ -126,7 +128,12 @@ def _split_start(
 
 
 def read_array_inputs(
-    model: ArrayModel, x0: UserData, params: UserData, paths: int | None, needs_start: bool = True
+    model: ArrayModel,
+    x0: UserData,
+    params: UserData,
+    paths: int | None,
+    needs_start: bool = True,
+    t0: float = 0.0,
 ) -> ArrayInputs:
     """Check a call's start and parameters. With `paths`, each may have a value for every path."""
     forms = {f.name: f for f in model.parameters if f.name not in model.derived}
@@ -181,8 +188,13 @@ def read_array_inputs(
                 f"{name!r} runs from {values[name].min():g} to {values[name].max():g}, but holds "
                 f"indices into {target!r}, which run from 0 to {size - 1}"
             )
-    start = _real_start(model, shapes, setup, starts, paths) if needs_start else np.empty((1, 0))
-    return ArrayInputs(shapes, values, tables, setup, start)
+    if not needs_start:
+        return ArrayInputs(shapes, values, tables, setup, np.empty((1, 0)), t0)
+    ends = model.delays.starts(model, shapes, values, tables, t0) if model.delays else {}
+    defaults = {name: x for name, x in ends.items() if name not in setup.x0}
+    start = _real_start(model, shapes, setup, defaults | starts, paths)
+    is_apart = ends and (start != _real_start(model, shapes, setup, starts | ends, paths)).any()
+    return ArrayInputs(shapes, values, tables, setup, start, t0, bool(is_apart))
 
 
 class SetupValues(dict[str, UserData]):
@@ -220,7 +232,7 @@ def _real_start(
             raise ValueError(f"no starting value for {name!r}: pass x0={{{name!r}: ...}}")
         array = _in_shape(what, array, shapes[name], paths)
         low, high = setup.domain.get(name, (-math.inf, math.inf))
-        if name in setup.domain and not np.all((low <= array) & (array <= high)):
+        if not np.all(np.isfinite(array) & (low <= array.real) & (array.real <= high)):
             raise ValueError(
                 f"{what} runs from {array.min()} to {array.max()}, but its domain is "
                 f"[{np.min(low)}, {np.max(high)}]"

@@ -55,6 +55,9 @@ def _save(work: Workspace, views: Sequence[DenseView], slot: Lanes) -> None:
 def walk_arrays(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> None:
     """Write the kernel of `simulate` and `integrate`, for vectors of so many paths."""
     with _workspaces(model, paths, held, job) as work:
+        if work.trace.delayed:
+            work.lines = model.delays.kernel_part(work)
+            work.lines.fill()
         events = GridEvents(work) if work.dynamics.events else None
         noise, fires, output = IncrementSource(work), job.options.fires > 0, job.output
         turn, saved, segment = Variable(0), Variable(0), Variable(0)
@@ -63,21 +66,21 @@ def walk_arrays(model: ArrayModel, paths: int, held: str, job: ArrayJob) -> None
         # Turn 0 takes no step, so that conditions are read at the start by the same code.
         with repeat_while(lambda: (turn.get() <= job.timeline.steps) & work.team.goes_on()):
             taken = turn.get()
+            start, h, steps = job.timeline.segments.row(Segment, segment.get())
+            t, is_last = start + clock.get() * h, clock.get() + 1.0 >= steps
             with when(taken > 0):
-                start, h, steps = job.timeline.segments.row(Segment, segment.get())
-                t, is_last = start + clock.get() * h, clock.get() + 1.0 >= steps
                 noise.draw(taken - 1, h)
                 work.run(work.trace.step, t, h)
                 work.take_turn()
-                if events:
-                    with when(fires):
-                        events.ring_clocks(t, h)
-                        events.keep_dates(taken, t, h)
                 now.set(t + h)
                 segment.set(select(is_last, segment.get() + 1, segment.get()))
                 clock.set(select(is_last, 0.0, clock.get() + 1.0))
             if events:
                 with when(fires):
+                    work.run(work.trace.recall, now.get(), lift(0.0))
+                    with when(taken > 0):
+                        events.ring_clocks(t, h)
+                        events.keep_dates(taken, t, h)
                     events.meet_conditions(now.get())
 
             def is_due() -> Lanes:

@@ -65,13 +65,29 @@ class ArrayRun(NamedTuple):
     fires: bool = True
     pays: bool = False
     first_path: int = 0  # of the seed's
+    has_history: bool = True  # else delays read the start, as it stands for a later time
+
+    def past(self) -> Any:
+        """Return the `DelayTables` of its grid, whose ticks are its longest steps apart."""
+        runs = self.grid.runs
+        span = math.inf if self.has_history else float(runs.step @ runs.steps)
+        return self.data.delays.tables(runs.step.max(), runs.start[0], span)
+
+    def of_path(self, path: int) -> ArrayRun:
+        """Return the run of one of its paths."""
+        data, source = (
+            self.data.for_paths(np.array([path])),
+            self.source.between(path, path + 1, self.paths),
+        )
+        return self._replace(paths=1, data=data, source=source, first_path=self.first_path + path)
 
     def divided(self, first: int, kept: np.ndarray, parts: int) -> ArrayRun:
         """Return the run from node `first` to the last that is `kept`, with each step in parts."""
         dates = self.calendar.reshape(-1, 2)[:-1]
         dates = (dates[dates[:, 0] > first] - [first, 0]) * [parts, 1]
         grid = divided(self.grid, first, kept, parts)
-        return self._replace(grid=grid, calendar=np.append(dates, [-1, 0]))
+        calendar, has_history = np.append(dates, [-1, 0]), self.has_history and first == 0
+        return self._replace(grid=grid, calendar=calendar, has_history=has_history)
 
 
 class RunData:
@@ -80,8 +96,11 @@ class RunData:
     def __init__(self, model: ArrayModel, inputs: ArrayInputs) -> None:
         self.model, self.inputs, self.parts = model, inputs, real_parts(model, inputs)
         self.held = "".join(part.held for part in self.parts)
+        self.delays = model.delays and model.delays.read(model, inputs)
+        self._delay_work = self.delays.work if self.delays else 0
         self._sizes = (
             model.digest,
+            self._delay_work,
             self.held,
             *inputs.shapes.values(),
             *map(host_parameter, self.parts),
@@ -109,7 +128,9 @@ class RunData:
         if (plan := _PLANS.get(key := (self._sizes, lanes, is_reversed))) is None:
             if len(_PLANS) > _MOST_PLANS:
                 _PLANS.clear()
-            plan = _PLANS[key] = plan_arena(self.model, self.parts, lanes, is_reversed)
+            plan = _PLANS[key] = plan_arena(
+                self.model, self.parts, lanes, is_reversed, self._delay_work
+            )
         return plan
 
     def packed(self, lanes: int) -> PackedArrays:
@@ -162,7 +183,8 @@ class ArrayLauncher:
         plan, held, target = run.data.plan(), run.data.held, self.machine.target
         if target.has_grid:  # whose threads are its lanes
             return target.path_lanes
-        if plan.header.length * target.path_lanes > _LARGEST_ARENA:
+        stored = run.past().length if run.data.delays else 0
+        if (plan.header.length + stored) * target.path_lanes > _LARGEST_ARENA:
             return 1
         is_scattered = plan.dynamics.events and run.data.inputs.start.shape[1] > _MOST_SCATTERED
         is_wide = 2 * run.paths >= target.path_lanes and not is_scattered
@@ -173,6 +195,8 @@ class ArrayLauncher:
 
     def walk(self, run: ArrayRun, progress: Progress | None = None) -> np.ndarray:
         """Return the real numbers of each path at each saved time, or raise `DomainError`."""
+        if run.data.delays and run.data.delays.varies:  # a vector's paths share their taps
+            return np.concatenate([self.walk(run.of_path(k)) for k in range(run.paths)])
         times = len(run.grid.saves) // len(Save._fields) - 1
         out, lanes = (
             empty_output(run.paths, times, run.data.row_length(run.pays)),
@@ -198,7 +222,8 @@ class ArrayLauncher:
     ) -> None:
         """Run a kernel on all the paths. With `spare` entries of arena, no threads share a path."""
         data, values, steps = run.data.packed(lanes), run.data.values, run.grid.steps
-        length = (plan.header.length + spare) * lanes
+        past = run.past() if run.data.delays and not spare else NOTHING
+        length = (plan.header.length + spare + getattr(past, "length", 0)) * lanes
         checked = int(min(max(10 * BRIEF / (lanes * plan.work), 1), _MOST_UNCHECKED))
         alternates, fires, pays = map(int, (run.alternates, run.fires, run.pays))
         options = StepOptions(alternates, fires, pays, checked, run.calendar)
@@ -219,6 +244,7 @@ class ArrayLauncher:
                 options=options,
                 output=output._replace(values=rows),
                 report=np.zeros(ARRAY_REPORT),
+                past=past,
             )
             kernel(job)
             return np.asarray(job.report)

@@ -30,7 +30,9 @@ def check_stability(launcher: ArrayLauncher, run: ArrayRun, ends: np.ndarray) ->
 
     def stepped(x: np.ndarray, parts: int) -> np.ndarray:
         grid, source = time_grid(end, parts, end - h, None), NoiseSource(NO_NOISE)
-        probe = ArrayRun(1, data.with_start(x[None]), grid, source, run.threads, fires=False)
+        probe = ArrayRun(
+            1, data.with_start(x[None]), grid, source, run.threads, fires=False, has_history=False
+        )
         return np.asarray(launcher.walk(probe)[0, 0])
 
     whole, in_parts = stepped(start, 1), stepped(start, _PROBE_PARTS[0])

@@ -14,6 +14,7 @@ from ..data.arguments import (
     empty_output,
     one_of,
     real_array,
+    real_number,
     seed_key,
     whole_number,
 )
@@ -59,7 +60,7 @@ def array_grid(
     grid = time_grid(T, steps, t0, save_at, setup.breakpoints, dates)
     if grid.segments[1] < 0:
         raise ValueError(
-            f"T = {T} must be later than the starting time t0 = {t0}. A model with arrays does "
+            f"T = {T} must be later than the starting time t0 = {t0}. A model with arrays or delays does "
             "not run backwards: write its equations in the time that is left"
         )
     due = sorted((float(date), event) for date, event in setup.dated if t0 < date <= T)
@@ -95,11 +96,16 @@ class ArraySimulator:
             )
         if call["increments"] != "normal":
             raise ValueError(
-                f'increments must be "normal" for a model with arrays, not {call["increments"]!r}: '
+                f'increments must be "normal" for a model with arrays or delays, not {call["increments"]!r}: '
                 "its steps may hash further random numbers from the digits of an increment"
             )
         run = self._read(T, steps, whole_number("paths", paths, 1), call)
         first = whole_number("first_step", call["first_step"], 0, MOST_STEPS - run.grid.steps)
+        if first and (past := run.data.delays) and (lost := past.reaches.keys() - past.histories):
+            raise ValueError(
+                f"first_step continues a run, but the past of {min(lost)!r} would be lost. Give the "
+                "model a table as its history, and pass the earlier path as that table"
+            )
         return run._replace(
             source=NoiseSource(NORMAL, seed_key(call["seed"]), first_step=first),
             alternates=one_of("eta", call["eta"], ("random", "alternate")) == "alternate",
@@ -110,7 +116,8 @@ class ArraySimulator:
     ) -> ArrayRun:
         """Check the arguments that the functions share."""
         needs_start = call.get("needs_start", True)
-        inputs = read_array_inputs(self.model, call.get("x0"), call["params"], paths, needs_start)
+        given, t0 = (call.get("x0"), call["params"]), real_number("t0", call["t0"])
+        inputs = read_array_inputs(self.model, *given, paths, needs_start, t0)
         if not needs_start:
             counts = (form.parts * math.prod(inputs.shapes[form.name]) for form in self.model.state)
             inputs = inputs._replace(start=np.zeros((1, sum(counts))))
@@ -178,6 +185,10 @@ class ArraySimulator:
         self, x: np.ndarray, t: float, h: float, dW: UserData, eta: UserData, p: UserData
     ) -> np.ndarray:
         """Return what a module's `step` does."""
+        if self.model.delays:
+            raise ValueError(
+                "step has only the present state, and a delay needs the past. Use integrate"
+            )
         is_state = isinstance(x, np.ndarray) and x.ndim == 1 and x.dtype.kind in "fc"
         if not (isinstance(p, PackedParameters) and is_state):
             raise ValueError("step needs a flat array x of floats, and p = pack(params)")

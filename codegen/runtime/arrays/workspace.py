@@ -69,6 +69,7 @@ class ArrayJob(NamedTuple):
     options: StepOptions
     output: Output
     report: ReportArray
+    past: FlatArray  # with delays, `DelayTables`
 
     @property
     def paths(self) -> int:
@@ -95,6 +96,7 @@ class Workspace:
         self._plan = words_from(job.plan, 0)
         self.header = ArenaHeader(*(next(self._plan) for _ in ArenaHeader._fields))
         self.sweeps = Variable(0)
+        self.lines: Any = None  # the `DelayLines` of a model that has any
         self.current = Variable(0)  # where the copy of the state lies that is up to date
         shared = unpack_arrays(model, held, job.data, paths)
         self.parameters = [
@@ -178,6 +180,9 @@ class Workspace:
     def _call(self, call: LoopCall, stage: LoopStage, arrays: list[tuple[Extent, Lanes]]) -> None:
         """Write one loop, given its arguments and then its results."""
         loop, views, count = call.loop, [self.view(*x) for x in arrays], len(call.arguments)
+        if not loop.results:  # a call of the delay lines, which has loops of its own
+            loop.body(self.lines, stage, *views)
+            return
         arguments = [view if view.sizes else view[()] for view in views[:count]]
         if loop.linked:
             self.sweeps.set(self.sweeps.get() + 1)

@@ -1,0 +1,188 @@
+"""What the host does for a model with delays: it checks them, and lays out the kernel's tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.interpolation import TableArrays
+from ..data.labels import UserData
+from .delay_lines import DelayLines, DelayTables, InputHeader, LineHeader
+from .delay_taps import TICKS_AHEAD, DelayedInput, DelayLine, delay_links, delay_taps
+from .description import ArrayModel
+from .histories import PathParameters, history_at
+from .inputs import ArrayInputs
+
+_MOST_STORED = 2**31 - 1  # numbers of one path's past, which a tap's offset can reach: 16 GB
+_LEAST_PERIOD = 64  # ticks between two slides of a line, so that a short one seldom slides
+_SPARE_SLOTS = 4  # of a row: for three ticks after the last that is final, and the latest value
+_LINK_COST, _STORE_COST = 1, 10  # operations in a step, for a link and for a stored number
+_KEPT_TABLES = 8  # an estimate returns to the grids of its levels
+
+
+class DelayFormulas(NamedTuple):
+    """What a module says of its delays, at given parameters."""
+
+    lines: Sequence[DelayLine]
+    inputs: Sequence[DelayedInput]
+    histories: Mapping[str, Callable[..., Any]]  # of the time and a variable's indices
+
+
+class Delays:
+    """A model's delays. Only a module that has some names this class, and so holds their code."""
+
+    kernel_part = DelayLines
+
+    def __init__(self, formulas: Callable[[PathParameters], DelayFormulas]) -> None:
+        self.formulas = formulas
+
+    def starts(
+        self,
+        model: ArrayModel,
+        shapes: Mapping[str, tuple[int, ...]],
+        values: Mapping[str, UserData],
+        tables: TableArrays,
+        t0: float,
+    ) -> dict[str, np.ndarray]:
+        """Return where each history ends, with a first axis for the paths or of 1."""
+
+        def of_path(path: int) -> tuple[dict[str, np.ndarray], bool]:
+            p, found = PathParameters(values, model.tables, tables, path), {}
+            for name, history in self.formulas(p).histories.items():
+                with p.within_knots(f"the history of {name!r}"):
+                    found[name] = history_at(history, shapes[name], np.array([t0]))
+            return found, p.varies
+
+        first, varies = of_path(0)
+        paths = max(len(x) for x in values.values() if isinstance(x, np.ndarray)) if varies else 1
+        rows = [first, *(of_path(path)[0] for path in range(1, paths))]
+        return {name: np.concatenate([row[name] for row in rows]) for name in first}
+
+    def read(self, model: ArrayModel, inputs: ArrayInputs) -> PathDelays:
+        """Return the delays of the first path."""
+        return PathDelays(model, inputs, self.formulas)
+
+
+class PathDelays:
+    """The delays at one path's parameters. `varies` says whether another path's differ."""
+
+    def __init__(
+        self,
+        model: ArrayModel,
+        inputs: ArrayInputs,
+        formulas: Callable[[PathParameters], DelayFormulas],
+    ) -> None:
+        self.model, self.inputs = model, inputs
+        self.p = p = PathParameters(inputs.values, model.tables, inputs.tables)
+        self.lines, self.forms, histories = formulas(p)
+        with np.errstate(all="ignore"):
+            self.links = [
+                delay_links(x, self.lines[x.line], x.links and p.whole(x.links[0]))
+                for x in self.forms
+            ]
+        self.reaches: dict[str, float] = {}  # each variable's longest delay
+        for form, links in zip(self.forms, self.links, strict=True):
+            for name in self.lines[form.line].variables:
+                self.reaches[name] = links.delays.max(initial=self.reaches.get(name, 0))
+        self.histories = {name: histories[name] for name in self.reaches if name in histories}
+        for name in self.histories:
+            self._history(name, np.array([inputs.t0]))
+        self.varies = p.varies
+        self.tables = lru_cache(_KEPT_TABLES)(self._tables)
+
+    @property
+    def longest(self) -> float:
+        return max(self.reaches.values(), default=0.0)
+
+    @property
+    def work(self) -> int:
+        """About how many operations they add to a step."""
+        stored = sum(math.prod(line.shape) for line in self.lines)
+        return _LINK_COST * sum(len(x.delays) for x in self.links) + _STORE_COST * stored
+
+    def _history(self, name: str, times: np.ndarray) -> np.ndarray:
+        """Return a variable's checked history, at times up to the start.
+
+        Interpolation reads a few ticks beyond the longest delay, where a formula need not hold.
+        """
+        history, shape, t0 = self.histories[name], self.inputs.shapes[name], self.inputs.t0
+        low, high = self.inputs.setup.domain.get(name, (-math.inf, math.inf))
+        times = np.append(first := t0 - self.reaches[name], times)
+        with self.p.within_knots(f"the history of {name!r}"):
+            history_at(history, shape, np.array([first, t0]))
+        values = history_at(history, shape, times)
+        is_valid = np.isfinite(values) & (low <= values.real) & (values.real <= high)
+        for k in np.flatnonzero(~is_valid.reshape(len(times), -1).all(1) & (times >= first))[:1]:
+            raise ValueError(
+                f"the history of {name!r} is not finite, or is outside the variable's domain, at "
+                f"t = {times[k]:g}. It must hold from {first:g}, the longest delay before the start"
+            )
+        return np.where(is_valid, values, values[0])[1:]
+
+    def _history_rows(self, times: np.ndarray, wanted: bool) -> tuple[list[int], np.ndarray]:
+        """Return where each real variable begins in a row of the history, or -1; and the rows."""
+        places, blocks = [], [np.empty((len(times), 0))]
+        for form in self.model.state:
+            if not (wanted and form.name in self.histories):
+                places += [-1] * form.parts
+                continue
+            values = self._history(form.name, times).reshape(len(times), -1)
+            for part in (values.real, values.imag)[: form.parts]:
+                places.append(sum(x.shape[1] for x in blocks))
+                blocks.append(part)
+        return places, np.hstack(blocks)
+
+    def _tables(self, tick: float, start: float, span: float) -> DelayTables:
+        """Return the kernel's tables for a grid.
+
+        A run with a finite `span` has its start for a history, so no delay need be longer than it.
+        """
+        clipped = (x._replace(delays=np.minimum(x.delays, span + 2 * tick)) for x in self.links)
+        taps = [delay_taps(form, x, tick) for form, x in zip(self.forms, clipped, strict=True)]
+        lines, end = list[LineHeader](), 0
+        for k, line in enumerate(self.lines):
+            own = (
+                x
+                for form, both in zip(self.forms, taps, strict=True)
+                for x in both
+                if form.line == k
+            )
+            kept = max(int(x.lags.max(initial=0)) for x in own) + TICKS_AHEAD
+            period = max(kept // 2, _LEAST_PERIOD)
+            lines.append(
+                LineHeader(end, kept, period, kept + period + _SPARE_SLOTS, line.is_centred)
+            )
+            end += lines[-1].stride * math.prod(line.shape)
+        if end > _MOST_STORED:
+            raise ValueError(
+                f"a delay of {self.longest:g} on steps of {tick:g} would store {end:,} numbers for "
+                f"each path, and the limit is {_MOST_STORED:,}. Use fewer steps, or a shorter delay"
+            )
+        depth = max((line.kept for line in lines), default=0)
+        places, rows = self._history_rows(start + tick * np.arange(-depth, 1), span == math.inf)
+        first = 2 + len(places) + len(lines) * len(LineHeader._fields)
+        first += len(taps) * len(InputHeader._fields)
+        headers, starts, offsets, weights = list[InputHeader](), [], [], []
+        for form, both in zip(self.forms, taps, strict=True):
+            line, count = lines[form.line], math.prod(form.shape)
+            own_first = first + sum(map(len, starts))
+            headers.append(InputHeader(end, own_first, own_first + count + 1))
+            end += 2 * TICKS_AHEAD * count
+            for rows_of_taps in both:
+                starts.append(rows_of_taps.starts + sum(map(len, offsets)))
+                offsets.append(rows_of_taps.sources * line.stride + line.kept - rows_of_taps.lags)
+                weights.append(rows_of_taps.weights)
+        words = np.concatenate([[depth, rows.shape[1]], places, *lines, *headers, *starts])
+        return DelayTables(
+            words.astype(np.int64),
+            np.concatenate([*offsets, [0]]).astype(np.int32),
+            np.concatenate([*weights, [0.0]]),
+            rows.ravel(),
+            float(tick),
+            float(start),
+            end,
+        )
