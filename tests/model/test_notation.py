@@ -119,7 +119,6 @@ def test_a_complex_payoff_of_a_real_model_is_its_characteristic_function():
 @pytest.mark.parametrize(
     ("write", "message"),
     [
-        (lambda: SDE(X, X.func(t - 1), 1), "no delays"),
         (lambda: SDE(X, X.diff(t), 1), "velocity"),
         (lambda: SDE(X, 0, 1, time=k), "share it"),
         (lambda: SDE(u, [u[i], 0], []), "not a whole number"),

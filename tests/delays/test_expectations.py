@@ -1,0 +1,48 @@
+"""Expectations with delays, against spectra, the method of steps and closed forms."""
+
+import math
+
+import nvsde
+import pytest
+import sympy as sp
+from nvsde import SDE, delayed, dt
+from scipy import stats
+
+from tests.assertions import assert_converged
+from tests.delays.problems import FEEDBACK, by_steps, s, t, tau, x
+
+pytestmark = pytest.mark.slow
+w = sp.Symbol("w", real=True)
+
+
+def test_the_stationary_variance_and_its_derivative_in_the_delay():
+    given = {"params": {tau: 1, s: 1}, "wrt": {tau: 0.1}, "seed": 1}
+    found = nvsde.expectation(FEEDBACK, x(t) ** 2, 25, tol=0.01, **given)
+    variance = (1 + math.sin(1)) / (2 * math.cos(1))
+    assert_converged(found, variance, tols=3)
+    assert found.gradient[tau].value == pytest.approx(variance / math.cos(1), abs=0.3)
+
+
+def test_the_variance_under_two_terms_is_that_of_the_spectrum():
+    model = SDE(x(t), -x(t) - x(t - 2) / 2, 1, x0=0)
+    assert_converged(nvsde.expectation(model, x(t) ** 2, 20, tol=0.002, seed=1), 0.525088, tols=3)
+
+
+def test_a_payoff_may_read_the_past_of_a_model_without_delays():
+    payoffs = [w * delayed(w, tau), nvsde.integral((w - delayed(w, tau)) ** 2), delayed(w, 3)]
+    found = nvsde.expectation(SDE(w, 0, 1, x0=1), payoffs, 2, tol=0.005, params={tau: 0.3}, seed=1)
+    assert_converged(found, [1 + 1.7, 0.6 - 0.3**2 / 2, 1], tols=3)
+
+
+def test_the_quantile_of_a_change_over_a_window():
+    found = nvsde.quantile(SDE(w, 0, 1, x0=0), w - delayed(w, 0.36), 1, 0.9, tol=0.01, seed=1)
+    assert_converged(found, 0.6 * stats.norm.ppf(0.9), tols=3)
+
+
+def test_a_rate_that_reads_a_delayed_count_has_the_mean_of_the_delay_equation():
+    count = sp.Symbol("count", integer=True)
+    birth = nvsde.event({count: count + 1}, rate=delayed(count, 0.6))
+    model = SDE.from_equations({count: 0 * dt}, events=[birth], x0=1)
+    assert_converged(
+        nvsde.expectation(model, count, 2, tol=0.02, seed=1), by_steps(2, 0.6, 1), tols=3
+    )
