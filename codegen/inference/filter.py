@@ -223,6 +223,7 @@ def _particle_result(
         raise DomainError(filters.fault)
     cause = f", or so unlikely that none of {plan.size * plan.filters:,} particles gave it"
     _check_possible(instance, filters.contributions, cause)
+    least = float(filters.sizes.min())
     read = {each.variable for each in (*space.pinned, *space.integrated)}
     return _result(
         instance,
@@ -236,9 +237,9 @@ def _particle_result(
         particles=plan.size * plan.filters,
         steps=filters.steps,
         scheme=plan.scheme.partition(",")[0],
-        least_ess=float(filters.sizes.min()),
+        least_ess=least,
         smoothed=smooths,
-        summarise=partial(particle_summary, instance, plan, seed, smooths),
+        summarise=partial(particle_summary, instance, plan, seed, smooths, least / plan.size),
     )
 
 

@@ -102,9 +102,10 @@ class Planner:
     def _guided(self, plan: FilterPlan, rate: float) -> FilterPlan:
         """The plan with the guidance under which a small set keeps most particles for its work.
 
-        A guide knows only the drift where it stands, so it may mislead beyond 1 / rate.
+        A guide knows only the drift where it stands, so it may mislead beyond 1 / rate. It would
+        also lead away the particles that a jump is about to bring, which no trial would show.
         """
-        if not self.instance.space.guides:
+        if not self.instance.space.guides or self.instance.space.jumps_when_read:
             return plan
 
         def cost(reach: float) -> float:
@@ -186,10 +187,15 @@ class Planner:
     def _refined(self, found: FilterSet) -> tuple[FilterSet, float]:
         """A set on steps whose bias is within its share, if that can be had, and that bias."""
         orders = self.instance.module.ORDERS[0]
-        is_pinned = bool(self.instance.space.pinned)  # its last cell is halved, and goes as step²
+        space = self.instance.space
+        is_pinned = bool(space.pinned)  # its last cell is halved, and goes as step²
+        # A density has a corner at a wall, and where an event sets the variable.
+        has_corner = space.jumps_when_read or any(
+            x.variable in space.sde.boundary for x in space.pinned
+        )
         order = min(
             orders.near_edge if found.is_near_edge else orders.assured,
-            1 if is_pinned else _TRUSTED_ORDER,
+            _TRUSTED_ORDER if not is_pinned else 1 / 2 if has_corner else 1,
         )
         while True:
             seen, noise = (x / (2**order - 1) for x in _grid_difference(found))

@@ -17,7 +17,7 @@ from ..model.errors import ModelError
 from ..model.expressions import check_names
 from ..model.functionals import Fixing
 from ..model.laws import is_discrete, support
-from ..model.marks import Mark, drawn
+from ..model.marks import Mark, drawn, with_marks
 from ..model.request import Request
 from ..model.sde import SDE, check_model, layout_of
 from ..runtime.data.arguments import by_name
@@ -31,6 +31,8 @@ from ..symbolic.trees import natural_key, symbols_in
 from .integrated import with_noise_integrated
 from .rows import DataRows, read_rows
 from .sensors import BEGIN, Sensor, read_formula_or_law, read_sensors
+
+_INVERSE_ROUNDING = 1e-13  # relative: exp(log(a)) may miss a by so much, and is still on that end
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,10 @@ class StateSpace:
         cls, sde: SDE, frame: Any, observe: Any, x0: Any, params: Any, t0: Any, time_unit: Any
     ) -> "StateSpace":
         check_model(sde, "A filter")
+        if any(with_marks(e).has(Mark) for e in sde.x0.values()):
+            raise ModelError(
+                "The model's own x0 holds a law. Give that in the x0 of filter or fit."
+            )
         sensors, start = read_sensors(sde, observe), _read_start(sde, x0)
         formulas = [
             *(each.formula for each in sensors),
@@ -81,6 +87,12 @@ class StateSpace:
     def integrated(self) -> list[Sensor]:
         """The exact readings that particles need not land on, as they carry their law."""
         return [each for each in self.sensors if each.integrated]
+
+    @cached_property
+    def jumps_when_read(self) -> bool:
+        """Whether an event changes a variable that a guide reads. The guide cannot foresee it."""
+        changed = {x for event in self.sde.events for x, _ in event.changes}
+        return any(x.guide and symbols_in(x.guide.formula) & changed for x in self.sensors)
 
     @cached_property
     def noise_may_vanish(self) -> bool:
@@ -225,6 +237,8 @@ class Instance:
             if sensor.variable:
                 at = self.formulas.given({space.sde.time: space.rows.times, sensor.symbol: column})
                 values = at(sensor.inverse) + 0 * column
+                for end in map(self.formulas, space.sde.domain[sensor.variable]):
+                    values[np.isclose(values, end, _INVERSE_ROUNDING, 0)] = end
                 self._check(sensor, np.isfinite(values), "is no value of", sensor.formula)
                 self._check_domain(sensor, values)
                 found[:, sensor.column] = values

@@ -18,6 +18,7 @@ from .space import Instance, StateSpace
 
 _SUMMARY_COUNT = 2**13  # particles at least: a mean is then good to about 2% of a deviation
 _SMOOTHING_COUNT = 2**15  # likewise, since few of them have descendants for long
+_MOST_FOR_A_ROW = 2**17  # particles for one hard row, which all the others pay for too
 _MOST_KEPT = 2**26  # numbers of the particles' history, for smoothing: 512 MB
 _PREDICTIONS = 1024  # draws of each reading, which place a residual out to 3.3
 _FEWEST_ANCESTORS = 200  # that count on a row: a mean is then good to 7% of a deviation
@@ -25,9 +26,13 @@ _LEVELS = np.array([0.05, 0.5, 0.95])
 _SUMMARY_STREAM = 2**30  # beyond those of any likelihood
 
 
-def particle_summary(instance: Instance, plan: FilterPlan, seed: int, smooths: bool) -> Summary:
+def particle_summary(
+    instance: Instance, plan: FilterPlan, seed: int, smooths: bool, least_share: float = 1
+) -> Summary:
+    """Filter once more. `least_share` of the particles counted on the hardest row."""
     rows, size = instance.space.rows, len(instance.space.sde.state)
-    count = max(2 * plan.size, _SMOOTHING_COUNT if smooths else _SUMMARY_COUNT)
+    count = int(_FEWEST_ANCESTORS / max(least_share, _FEWEST_ANCESTORS / _MOST_FOR_A_ROW))
+    count = max(count, 2 * plan.size, _SMOOTHING_COUNT if smooths else _SUMMARY_COUNT)
     count = (
         min(count, max(_MOST_KEPT // (len(rows.times) * (size + 2)), plan.size))
         if smooths

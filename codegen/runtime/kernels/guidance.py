@@ -16,6 +16,7 @@ from ..ir.lanes import Lanes, Real, fma, lift, select, shape_of
 from ..math.elementary import exp, finite, log, sqrt
 
 _DISTINCT_NOISE = 1e-16  # of a reading's variance: with less of its own, earlier readings fix it
+_DITHER = 1e-10  # of a draw, left in a pinned increment: steps hash their uniforms from its digits
 
 
 class Guide(NamedTuple):
@@ -77,12 +78,16 @@ def guided(
         variance = fma(square, left, guide.noise)
         is_on = finite(gap) & finite(variance) & (square > whole * _DISTINCT_NOISE)
         size, kept = sqrt(square), fma(square, left - h, guide.noise) / variance
+        if (
+            square.shape.is_varying
+        ):  # the noise will change, and so narrow a law would have wild weights
+            kept = select(guide.noise > 0.0, sqrt(kept), kept)
         direction = [select(is_on, g / size, 0.0) for g in own]
         speed, drawn = (
             select(is_on, size * gap / variance, 0.0),
             inner_product(direction, increments),
         )
-        moved = select(is_on, fma(sqrt(kept), drawn, speed * h), 0.0)
+        moved = select(is_on, fma(sqrt(kept) + _DITHER, drawn, speed * h), 0.0)
         increments = [fma(moved - drawn, u, x) for x, u in zip(increments, direction, strict=True)]
         squares = select(is_pinned, 0.0, drawn * drawn) - moved * moved
         spread = select(is_pinned, 1.0 / (variance * (2 * math.pi)), kept)

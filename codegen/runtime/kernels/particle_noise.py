@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ..ir.control import Variable, repeat
 from ..ir.lanes import Lanes, fma, lift, select, to_float, to_word
 from ..ir.memory import Memory, Rows
-from ..math.elementary import floor, sqrt
+from ..math.elementary import floor, log, sqrt
 from ..math.normal import normal_quantile
 from ..random.noise import in_parts, one_to_two, philox
 from ..random.short_normals import four_normals
@@ -22,6 +22,7 @@ from ..targets.backend import WORD, Shape
 _SHARED_DRAW = 2**32 - 1  # in place of the number of four normals, which never gets so far
 # The strides of the first drivers' lattices. Quadratic irrationals keep multiples well apart.
 _LATTICE = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1, math.sqrt(3) - 1
+TAIL_STRETCH = 1 / 150  # c in z + c·z⁵: a particle in 2,000 moves 7 deviations, for 2% of the rest
 
 
 class RowSeed(NamedTuple):
@@ -70,11 +71,19 @@ class RowNoise:
                 total.set(total.get() + self.normal(step, j))
             self.totals[j] = total.get() * self.share
 
-    def spread_evenly(self, seed: RowSeed, pair: Lanes) -> None:
-        """Give these pairs their totals from a shifted lattice, and keep their bridges."""
+    def reshape(self, seed: RowSeed, pair: Lanes, is_ordered: Lanes, stretch: Lanes) -> None:
+        """Give these pairs other totals of the first drivers, and keep their bridges.
+
+        Ordered ones take them from a shifted lattice. Then the tails are stretched, as importance
+        sampling, so that some particles meet a reading that only a far move explains.
+        """
+        self.log_weight = lift(0.0)
         for j, stride in enumerate(_LATTICE[: self.kind.draws]):
             point = fma(to_float(pair), stride, seed.shared_uniform(j + 1))
-            total = normal_quantile(point - floor(point))
+            z = select(is_ordered, normal_quantile(point - floor(point)), self.totals[j])
+            growth = select(self.steps > 0.0, (z * z) * (z * z) * stretch, 0.0)
+            total = fma(z, growth, z)
+            self.log_weight += log(fma(growth, 5.0, 1.0)) + (z - total) * (z + total) * 0.5
             change, self.totals[j] = (total - self.totals[j]) * self.share, total
             with repeat(to_word(self.steps)) as step:
                 self.memory[self._place(step, j)] = self.normal(step, j) + change

@@ -22,7 +22,7 @@ from ..solver.time_loop import always, fixed_substepper, march
 from ..targets.backend import UNIFORM, Shape, varying
 from ..targets.target import WIDEST
 from .guidance import Guide, guided, guides_in, inner_product
-from .particle_noise import RowNoise, RowSeed
+from .particle_noise import TAIL_STRETCH, RowNoise, RowSeed
 from .resampling import Cloud, CloudTotal, RowOutcome, keep, resample, weigh, weighted_mean
 from .walks import Reports
 
@@ -158,9 +158,9 @@ class _ParticleWalk(NamedTuple):
 
 
 def _shifted(job: FilterJob, row: _Row, first: Lanes, sign: Lanes) -> Lanes:
-    """Note the totals of these particles' noise, and return the log-weight of their shifts."""
+    """Note the totals of these particles' noise, and return the log-weight of its tilt."""
     noise = row.noise
-    weight = Variable(lift(0.0), noise.shape)
+    weight = Variable(noise.log_weight, noise.shape)
     with repeat(noise.kind.draws) as j:
         shift = job.shifts[row.number * noise.kind.draws + j]
         job.totals[j * job.cloud.count + first] = total = fma(noise.totals[j], sign, shift)
@@ -204,7 +204,7 @@ def _move(
         with repeat(shown.count) as i:
             job.shown[i * cloud.count + first] = shown[i]
     state, is_sound = results[:size], monitor.alive.get()
-    log_weight = weight.get() + _shifted(job, row, first, sign)
+    log_weight = weight.get() + (tilt := _shifted(job, row, first, sign))
     for reading, density in zip(row.readings, results[size:], strict=False):
         log_weight = log_weight + select(reading.equals(reading), density, 0.0)
     for x in state:
@@ -221,7 +221,7 @@ def _move(
         cloud.logs[copy * cloud.count + first] = select(is_sound, before + log_weight, -math.inf)
     lost = Variable(lift(0.0), shape)
     with when(~is_sound, likely=False):
-        lost.set(select(is_sound, 0.0, exp(before)))
+        lost.set(select(is_sound, 0.0, exp(before + tilt)))
     return lost.get()
 
 
@@ -239,6 +239,7 @@ def _row_of(job: FilterJob, model: Model, form: FilterForm, number: Lanes, shape
 def run_filter(model: Model, form: FilterForm, width: int, job: FilterJob) -> None:
     """Write the kernel. Each block of particles is followed by one that mirrors its noise."""
     cloud, shape, size = job.cloud, varying(width), len(model.state)
+    stretch = select(job.predicts > 0, 0.0, TAIL_STRETCH)
     with repeat(job.end - job.begin) as k:
         row = _row_of(job, model, form, job.begin + k, shape)
         lost = CloudTotal(Lanes.__add__, 0.0)
@@ -249,8 +250,7 @@ def run_filter(model: Model, form: FilterForm, width: int, job: FilterJob) -> No
         with repeat(cloud.count / (2 * width)) as vector:
             first = vector * width + ((vector * width) & -WIDEST)
             row.noise.draw(row.seed, first + lane_numbers(shape))
-            with when(is_ordered):
-                row.noise.spread_evenly(row.seed, vector * width + lane_numbers(shape))
+            row.noise.reshape(row.seed, vector * width + lane_numbers(shape), is_ordered, stretch)
             with repeat(2) as side, repeat(cloud.copies) as copy:
                 sign = to_float(1 - side * 2)
                 lost.add(
