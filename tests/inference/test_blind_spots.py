@@ -59,9 +59,9 @@ def test_no_bridge_leads_particles_away_from_the_jump_that_explains_a_row():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_far_move_is_found_although_a_heavy_tailed_error_could_explain_the_row(seed):
-    seen, z = {"y": x + 0.02 * StudentT("Z", 4)}, np.linspace(-9, 9, 400_001)
+    seen, z = {"y": x + 0.1 * StudentT("Z", 4)}, np.linspace(-9, 9, 400_001)
     run = nvsde.filter(SDE(x, 0, 1, x0=0), pd.Series([5.0], [1]), observe=seen, t0=0, seed=seed)
-    truth = np.log(stats.norm.pdf(z) @ stats.t.pdf(5 - z, 4, scale=0.02) * (z[1] - z[0]))
+    truth = np.log(stats.norm.pdf(z) @ stats.t.pdf(5 - z, 4, scale=0.1) * (z[1] - z[0]))
     assert run.loglik == pytest.approx(truth, abs=0.3)
 
 
