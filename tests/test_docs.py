@@ -22,7 +22,8 @@ from matplotlib import pyplot
 from nvsde.cli import COMMANDS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -98,6 +99,11 @@ def test_the_python_blocks_run(page, empty_folder):
 @every_page
 def test_links_and_images_resolve(page):
     assert list(broken_links(page)) == []
+
+
+def test_the_manual_is_under_36000_words():
+    words = {page.name: len(page.read_text("utf-8").split()) for page in MANUAL}
+    assert 0 < sum(words.values()) < 36_000, words
 
 
 def test_the_api_page_lists_the_package():

@@ -1,4 +1,4 @@
-"""Draw the figures of docs/theory.md and docs/studies.md, and print the tables of the first.
+"""Draw the figures of docs/theory.md and docs/paths.md, and print the fitted orders.
 
 python -m examples.theory.figures [FOLDER]
 """
