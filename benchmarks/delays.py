@@ -92,7 +92,7 @@ class Contest:
         return abs(path[0, :, : self.nodes].T - self.theirs(1)).max()
 
     def speeds(self, seeds):
-        """For each way to call nvsde, neurolib's mean time for a path over ours. They take turns."""
+        """The seconds for one path in each turn, by neurolib and by each way to call nvsde."""
         runs = {
             "neurolib": (self.theirs, 1),
             "one path": (self.ours, 1),

@@ -2,7 +2,8 @@
 
 python -m examples.balanced_network [FIGURE]
 
-It is a network of Brunel's kind, with no delay and no refractory time. Units are ms and mV.
+It is a network of Brunel's kind, with a delay for each axon and no refractory time. Units are ms
+and mV.
 """
 
 import sys
@@ -21,14 +22,18 @@ TAU, THRESHOLD, RESET, NOISE = 20, 20, 10, 2
 SHARES, WEIGHTS = np.array([0.8, 0.2]), np.array([0.1, -0.6])  # excitatory, and inhibitory
 
 n, i, j = sp.symbols("n i j", integer=True)
-V, spikes = sp.IndexedBase("V", shape=(n,)), sp.IndexedBase("spikes", shape=(n,))
+V, spikes, arrived, lag = (sp.IndexedBase(x, (n,)) for x in ("V", "spikes", "arrived", "lag"))
 J, drive = sp.IndexedBase("J", shape=(n, n)), sp.Symbol("drive", real=True)
 dW = nvsde.wiener("dW", shape=(n,))
-fire = {V[i]: RESET, spikes[i]: spikes[i] + 1, V[j]: V[j] + J[j, i]}
+fire = nvsde.event({V[i]: RESET, spikes[i]: spikes[i] + 1}, when=V[i] > THRESHOLD)
+arrive = nvsde.event(
+    {arrived[i]: arrived[i] + 1, V[j]: V[j] + J[j, i]},
+    when=nvsde.delayed(spikes[i], lag[i]) > arrived[i],
+)
 NEURONS = nvsde.SDE.from_equations(
-    {V[i]: (drive - V[i]) / TAU * dt + NOISE / sp.sqrt(TAU) * dW[i], spikes[i]: 0},
-    events=[nvsde.event(fire, when=V[i] > THRESHOLD)],
-    x0={V[i]: RESET + (THRESHOLD - RESET) * i / n, spikes: 0},
+    {V[i]: (drive - V[i]) / TAU * dt + NOISE / sp.sqrt(TAU) * dW[i], spikes[i]: 0, arrived[i]: 0},
+    events=[fire, arrive],
+    x0={V[i]: RESET + (THRESHOLD - RESET) * i / n, spikes: 0, arrived: 0},
     name="balanced_network",
 )
 
@@ -61,7 +66,8 @@ def spike_counts(links, strength, T=400):
 
     The check of the steps is off: of one chaotic path, it would cost as much as several runs.
     """
-    given = {"params": {J: links, drive: strength}, "save_at": np.arange(100, T + 1)}
+    lags = np.random.default_rng(2).uniform(0.5, 3, links.shape[0])
+    given = {"params": {J: links, drive: strength, lag: lags}, "save_at": np.arange(100, T + 1)}
     return nvsde.simulate(NEURONS, T, 50 * T, 1, seed=1, check=False, **given).spikes.sel(path=0)
 
 

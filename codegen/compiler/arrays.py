@@ -33,8 +33,8 @@ def array_source(
     chosen = choose_scheme(scheme, flows)
     if scheme in _REFUSED:
         raise ModelError(
-            f'A model with arrays or delays is stepped by scheme="nv" or "euler". "{scheme}" is left out, as '
-            f"{_REFUSED[scheme]}."
+            f'A model with arrays or delays is stepped by scheme="nv" or "euler". "{scheme}" is '
+            f"left out, as {_REFUSED[scheme]}."
         )
     try:
         with stage("program"):

@@ -77,9 +77,9 @@ def files_for(
         return {path: source_of(sde, scheme, flows)}
     if arrays_of(sde):
         raise ModelError(
-            "A model with indexed arrays or delays has no file in C or CUDA, and none with a payoff or "
-            "params, as its memory is planned in Python for each call. Use compile, simulate or "
-            'expectation with target="c" or "cuda", or write its entries out.'
+            "A model with indexed arrays or delays has no file in C or CUDA, and none with a "
+            "payoff or params, as its memory is planned in Python for each call. Use compile, "
+            'simulate or expectation with target="c" or "cuda", or write its entries out.'
         )
     check_model(sde)
     source, setups = module_text(sde, scheme, flows, payoff=payoff, params=params)

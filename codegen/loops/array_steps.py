@@ -39,7 +39,8 @@ def array_step(
 ) -> ArrayStepped:
     """Write the calls of one step. Families that need boundary laws are stepped entry by entry.
 
-    Each half of NV's drift holds its delayed inputs at its own end of the step: the trapezoidal rule.
+    Each half of NV's drift holds its delayed inputs at its own end of the step, which is the
+    trapezoidal rule.
     """
     structure = writer.writer.structure
     delays.store(writer, values, list(Use), is_final=True)

@@ -74,7 +74,7 @@ class DelayPlan(NamedTuple):
     def at_step_end(self, writer: CallWriter, start: Values, half: Values, now: Values) -> Values:
         """The values before the drift's second half, with its inputs read at the step's end.
 
-        A delay below a step needs the state there. It is foreseen by repeating the first half's move.
+        A delay below a step needs the state there, which repeating the first half's move foresees.
         """
         structure, formulas, given = writer.writer.structure, {}, dict(now)
         recalls = [x.recall for x in self.inputs if x.recall.use is Use.DRIFT]

@@ -107,7 +107,7 @@ class Delayed(Opaque):
     word = "delayed"
 
     def _eval_is_extended_real(self) -> bool | None:
-        return self.argument.is_extended_real  # type: ignore[no-any-return]
+        return self.argument.is_extended_real
 
 
 class LargestEntry(ExprWithLimits):

@@ -157,6 +157,12 @@ class SDE:
             cls,
         )
 
+    @property
+    def history(self) -> Mapping[Any, Any]:
+        """The formulas that were given for the values before the start."""
+        arrays = arrays_of(self)
+        return MappingProxyType(arrays and arrays.source.keywords["history"] or {})
+
     def transform(self, variables: Mapping[Any, Any], inverse: Any = None) -> "SDE":
         """The model in new variables, by Itô's formula, with its start, domain and events.
 

@@ -92,7 +92,7 @@ class ArrayStructure:
 
     @cached_property
     def noise_commutes(self) -> bool:
-        """A delay in the noise brings in areas with the driver's own past, which no bracket shows."""
+        """Whether that is proved. A delay there brings in areas with the driver's own past."""
         is_plain = self.noise_jump is None and not self.system.delayed_in(Use.NOISE)
         return is_plain and self.all_commute(self.system.increments)
 

@@ -30,7 +30,7 @@ def test_the_strong_order_is_as_stated(model, params, order):
 
 
 def weak_errors(model, column, truth, delay, counts):
-    """Each grid's bias in a mean. The noise of so many paths is under a fifth of the last."""
+    """Each grid's error in a mean. The constants in the bounds on it are four standard errors."""
     module = nvsde.compile(model)
     assert module.WEAK_ORDER == 2
     ends = (module.simulate(2, steps, 2**22, params={tau: delay}, seed=1) for steps in counts)
@@ -39,7 +39,7 @@ def weak_errors(model, column, truth, delay, counts):
 
 @pytest.mark.slow
 def test_additive_noise_keeps_weak_order_two_between_grid_points():
-    """With straight lines the bias would be a ninth of a step, times T − τ."""
+    """With straight lines the bias would be two ninths of a step, times T − τ."""
     change = x(t) - x(t - tau)
     model = SDE.from_equations({x(t): dW, y(t): change**2 * dt}, x0=[0, 0])
     delay, counts = 2 / 3, [4, 8, 16]  # a third of a step off each grid
@@ -54,9 +54,9 @@ def test_a_delay_in_the_noise_keeps_weak_order_two():
     squares = [1.0]
     for k in range(60_000):
         squares.append(squares[k] + h * (squares[k] + 3 * squares[max(k - 20_000, 0)]) / 4)
-    counts = [2, 4, 8, 16]
+    counts = [8, 16, 32]
     errors = weak_errors(NOISY, lambda ends: ends**2, squares[-1], delay, counts)
-    assert (np.abs(errors) < 0.5 * (2 / np.array(counts)) ** 2 + 0.02).all(), errors
+    assert (np.abs(errors) < (2 / np.array(counts)) ** 2 + 0.012).all(), errors
 
 
 def test_no_verdict_ignores_a_delay():

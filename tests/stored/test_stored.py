@@ -36,7 +36,7 @@ STABLE_NAMES = {
     "nvsde.model.exercise": {"Exercise"},
     "nvsde.model.functionals": {
         *("TimeIntegral", "Fixing", "Maximum", "Survival", "ExitTime", "Stopped", "_Cases"),
-        "LargestEntry",
+        *("LargestEntry", "Delayed"),
     },
     "nvsde.estimators.result": {"Estimate", "Level", "Gradient", "Sensitivity"},
     "nvsde.inference.results": {"Filtered", "Fitted", "Summary", "SeriesByName"},
@@ -151,7 +151,7 @@ def test_pickles_use_only_the_stable_names():
     kept += nvsde.models.merton, nvsde.at(S, nvsde.exit_time(S > 1))
     rate, dates = nvsde.table("rate"), nvsde.fixings(S / nvsde.previous(S), [0, 1])
     kept += nvsde.SDE(S, rate(S), 1, params={rate: ([0, 1], [1, 2])}), dates.sum(), dates.max()
-    kept += dates.product(), nvsde.exercise(dates.mean())
+    kept += dates.product(), nvsde.exercise(dates.mean()), nvsde.SDE(S, nvsde.delayed(S, 1), 1)
     kept += *models_with_arrays(), nvsde.fit(data=NILE, **LEVEL, free=NILE_BEST)
     Listing(io.BytesIO(pickle.dumps(kept))).load()
     assert named == STABLE_NAMES

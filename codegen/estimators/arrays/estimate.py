@@ -83,8 +83,8 @@ def array_expectation(
         raise ValueError(f"T must be positive, not {T}")
     if call.method not in _METHODS:
         raise ValueError(
-            f"A model with arrays or delays is estimated by {_METHODS[1]!r}, and not by {call.method!r}: it "
-            "has too many drivers for Sobol points, and its other schemes have no loops"
+            f"A model with arrays or delays is estimated by {_METHODS[1]!r}, and not by "
+            f"{call.method!r}: its kernels draw no Sobol points, and other schemes have no loops"
         )
     request = read_request(arrays, payoff, x0, params, wrt, bump)
     scheme = "nv" if call.scheme == "auto" else call.scheme

@@ -123,8 +123,9 @@ def _read_wrt(system: ArraySystem, added: Sequence[str], given: Any) -> dict[Any
     for key in [given] if is_one else keys_of(given):
         if isinstance(key, list | tuple) or (name := family_name(key)) not in known:
             raise ModelTypeError(
-                f"wrt holds {key}. A model with arrays or delays has first derivatives in whole arrays and "
-                f"in plain symbols: {listing(known)}. It has none in tables, sizes or the horizon."
+                f"wrt holds {key}. A model with arrays or delays has first derivatives in whole "
+                f"arrays and in plain symbols: {listing(known)}. It has none in tables, sizes or "
+                "the horizon."
             )
         if known[name].is_complex:
             raise ModelError(

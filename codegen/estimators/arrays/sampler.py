@@ -84,7 +84,7 @@ class ArraySampler:
         self.passes = bumped + (_REVERSE_COST * self.width if self.is_reversed else 1)
 
     def loses_order(self, steps: int) -> bool:
-        """Whether delays leave only order 1: as the start leaves its history, or steps are uneven."""
+        """Whether delays leave order 1: the start leaves its history, or steps are uneven."""
         is_uneven = bool(self.run(self.data, steps, 1).grid.runs.step.std() > 0)
         return bool(self.data.delays) and (self.data.inputs.leaves_history or is_uneven)
 

@@ -51,7 +51,8 @@ def open_call(
     """Check these settings, and hold the workers and the progress bar for the runs of one call."""
     if arrays_of(sde) and executor is not None:
         raise ValueError(
-            "A model with arrays or delays is sampled on threads, which share its data. Drop executor"
+            "A model with arrays or delays is sampled on threads, which share its data. Drop "
+            "executor"
         )
     if machine_for(target).target.has_grid and executor is not None:
         raise ValueError('target="cuda" samples on the GPU of this process. Drop executor')

@@ -28,8 +28,8 @@ def keyed(given: Any, what: str) -> dict[Any, Any]:
         return {}
     if not hasattr(given, "keys"):  # a Series by name serves, as a fit gives one
         raise ModelTypeError(
-            f"{what} must be a dict for a model with arrays or delays, keyed by its symbols, its arrays or "
-            f"their names, not {type(given).__name__}."
+            f"{what} must be a dict for a model with arrays or delays, keyed by its symbols, its "
+            f"arrays or their names, not {type(given).__name__}."
         )
     return dict(given)
 

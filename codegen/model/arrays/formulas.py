@@ -144,7 +144,7 @@ class FormulaReader:
         if node in (dt, self.time):
             return node - bound.get(_DELAY, 0)
         if isinstance(node, Delayed):
-            return self._delayed(node, *node.operands, bound)
+            return self._delayed(node, node.argument, node.operands[1], bound)
         if isinstance(node, sp.Idx):
             raise ModelError(f"The index {node} is neither in the key nor summed over.")
         if isinstance(node, ELEMENTS):

@@ -110,7 +110,7 @@ class RecallWriter:
         if summed is not None:
             names[summed] = Index.of(len(free), summed.size)
         parts = (reindexed(e, names) for e in (source, delay, weight))
-        recall = Recall(*parts, names.get(summed), self.use)  # type: ignore[call-arg,arg-type]
+        recall = Recall(*parts, names.get(summed), self.use)  # type: ignore[call-arg]
         return Array(f"{past[0].array.name} delayed", shape, Role.DELAYED, recall=recall)[free]
 
     def _over_links(self, definition: Definition) -> sp.Expr | None:

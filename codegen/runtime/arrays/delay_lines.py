@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from ..data.arguments import NOTHING
 from ..ir.control import Variable, repeat, repeat_while, when
 from ..ir.lanes import Lanes, converted, fma, lift, select, to_float, to_word
 from ..ir.memory import FlatArray, Scalar
@@ -28,18 +29,18 @@ _BLOCK_BITS = TICKS_AHEAD.bit_length() - 1
 
 
 class DelayTables(NamedTuple):
-    """The part of a kernel's argument that describes the delays. Lengths count one path's numbers."""
+    """What a kernel is told of the delays. Lengths count one path's numbers."""
 
     # The ticks of the history before the start, the length of its rows, and where each real
-    # variable lies in those; a `LineHeader` for each line, an `InputHeader` for each input; and then
-    # the first tap of each target.
+    # variable lies in those; a `LineHeader` for each line, an `InputHeader` for each input; and
+    # then the first tap of each target.
     words: FlatArray
     offsets: FlatArray  # of each tap's value in its line, when the line has just slid
     weights: FlatArray
-    history: FlatArray  # a row for each tick, up to the start
-    tick: Scalar
-    start: Scalar
     length: Scalar  # of the memory that the lines and the sums need, after the arena's
+    history: FlatArray = NOTHING  # a row for each tick, up to the start
+    tick: Scalar = 1.0
+    start: Scalar = 0.0
 
 
 class LineHeader(NamedTuple):

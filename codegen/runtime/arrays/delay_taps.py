@@ -76,7 +76,7 @@ def _term_indices(form: DelayedInput, matrix: UserData) -> list[np.ndarray]:
 
 
 def _entry_numbers(indices: Sequence[np.ndarray], shape: Sequence[int], count: int) -> np.ndarray:
-    return np.ravel_multi_index(indices, shape) if shape else np.zeros(count, np.int64)  # type: ignore[return-value]
+    return np.ravel_multi_index(indices, shape) if shape else np.zeros(count, np.int64)
 
 
 def delay_links(form: DelayedInput, line: DelayLine, matrix: UserData) -> DelayLinks:

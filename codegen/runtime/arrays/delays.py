@@ -12,7 +12,7 @@ import numpy as np
 from ..data.interpolation import TableArrays
 from ..data.labels import UserData
 from .delay_lines import DelayLines, DelayTables, InputHeader, LineHeader
-from .delay_taps import TICKS_AHEAD, DelayedInput, DelayLine, delay_links, delay_taps
+from .delay_taps import TICKS_AHEAD, DelayedInput, DelayLine, TapRows, delay_links, delay_taps
 from .description import ArrayModel
 from .histories import PathParameters, history_at
 from .inputs import ArrayInputs
@@ -143,46 +143,56 @@ class PathDelays:
         """
         clipped = (x._replace(delays=np.minimum(x.delays, span + 2 * tick)) for x in self.links)
         taps = [delay_taps(form, x, tick) for form, x in zip(self.forms, clipped, strict=True)]
-        lines, end = list[LineHeader](), 0
-        for k, line in enumerate(self.lines):
-            own = (
-                x
-                for form, both in zip(self.forms, taps, strict=True)
-                for x in both
-                if form.line == k
-            )
-            kept = max(int(x.lags.max(initial=0)) for x in own) + TICKS_AHEAD
-            period = max(kept // 2, _LEAST_PERIOD)
-            lines.append(
-                LineHeader(end, kept, period, kept + period + _SPARE_SLOTS, line.is_centred)
-            )
-            end += lines[-1].stride * math.prod(line.shape)
-        if end > _MOST_STORED:
+        lines = _line_headers(self.lines, self.forms, taps)
+        stored = sum(x.stride * math.prod(y.shape) for x, y in zip(lines, self.lines, strict=True))
+        if stored > _MOST_STORED:
             raise ValueError(
-                f"a delay of {self.longest:g} on steps of {tick:g} would store {end:,} numbers for "
-                f"each path, and the limit is {_MOST_STORED:,}. Use fewer steps, or a shorter delay"
+                f"a delay of {self.longest:g} on steps of {tick:g} would store {stored:,} numbers "
+                f"for each path, and the limit is {_MOST_STORED:,}. Use fewer steps, or a shorter "
+                "delay"
             )
         depth = max((line.kept for line in lines), default=0)
         places, rows = self._history_rows(start + tick * np.arange(-depth, 1), span == math.inf)
-        first = 2 + len(places) + len(lines) * len(LineHeader._fields)
-        first += len(taps) * len(InputHeader._fields)
-        headers, starts, offsets, weights = list[InputHeader](), [], [], []
-        for form, both in zip(self.forms, taps, strict=True):
-            line, count = lines[form.line], math.prod(form.shape)
-            own_first = first + sum(map(len, starts))
-            headers.append(InputHeader(end, own_first, own_first + count + 1))
-            end += 2 * TICKS_AHEAD * count
-            for rows_of_taps in both:
-                starts.append(rows_of_taps.starts + sum(map(len, offsets)))
-                offsets.append(rows_of_taps.sources * line.stride + line.kept - rows_of_taps.lags)
-                weights.append(rows_of_taps.weights)
-        words = np.concatenate([[depth, rows.shape[1]], places, *lines, *headers, *starts])
-        return DelayTables(
-            words.astype(np.int64),
-            np.concatenate([*offsets, [0]]).astype(np.int32),
-            np.concatenate([*weights, [0.0]]),
-            rows.ravel(),
-            float(tick),
-            float(start),
-            end,
+        head = np.concatenate([[depth, rows.shape[1]], places, *lines])
+        return _packed_taps(head, lines, self.forms, taps, stored)._replace(
+            history=rows.ravel(), tick=float(tick), start=float(start)
         )
+
+
+def _line_headers(
+    lines: Sequence[DelayLine], forms: Sequence[DelayedInput], taps: Sequence[Sequence[TapRows]]
+) -> list[LineHeader]:
+    """Lay the lines out one after another. Each keeps as many ticks as its taps reach."""
+    headers, end = list[LineHeader](), 0
+    for k, line in enumerate(lines):
+        own = (x for form, both in zip(forms, taps, strict=True) for x in both if form.line == k)
+        kept = max(int(x.lags.max(initial=0)) for x in own) + TICKS_AHEAD
+        period = max(kept // 2, _LEAST_PERIOD)
+        headers.append(LineHeader(end, kept, period, kept + period + _SPARE_SLOTS, line.is_centred))
+        end += headers[-1].stride * math.prod(line.shape)
+    return headers
+
+
+def _packed_taps(
+    head: np.ndarray,
+    lines: Sequence[LineHeader],
+    forms: Sequence[DelayedInput],
+    taps: Sequence[Sequence[TapRows]],
+    end: int,
+) -> DelayTables:
+    """Return tables without a history. The words begin with `head`, and the lines end at `end`."""
+    headers, starts, offsets = list[InputHeader](), list[np.ndarray](), list[np.ndarray]()
+    first = len(head) + len(forms) * len(InputHeader._fields)
+    for form, both in zip(forms, taps, strict=True):
+        line, count = lines[form.line], math.prod(form.shape)
+        headers.append(InputHeader(end, first, first + count + 1))
+        end, first = end + 2 * TICKS_AHEAD * count, first + 2 * (count + 1)
+        for rows in both:
+            starts.append(rows.starts + sum(len(x) for x in offsets))
+            offsets.append(rows.sources * line.stride + line.kept - rows.lags)
+    return DelayTables(
+        words=np.concatenate([head, *headers, *starts]).astype(np.int64),
+        offsets=np.concatenate([*offsets, [0]]).astype(np.int32),
+        weights=np.concatenate([*(rows.weights for both in taps for rows in both), [0.0]]),
+        length=end,
+    )

@@ -60,8 +60,8 @@ def array_grid(
     grid = time_grid(T, steps, t0, save_at, setup.breakpoints, dates)
     if grid.segments[1] < 0:
         raise ValueError(
-            f"T = {T} must be later than the starting time t0 = {t0}. A model with arrays or delays does "
-            "not run backwards: write its equations in the time that is left"
+            f"T = {T} must be later than the starting time t0 = {t0}. A model with arrays or "
+            "delays does not run backwards: write its equations in the time that is left"
         )
     due = sorted((float(date), event) for date, event in setup.dated if t0 < date <= T)
     ends = np.cumsum(grid.runs.steps)
@@ -96,15 +96,16 @@ class ArraySimulator:
             )
         if call["increments"] != "normal":
             raise ValueError(
-                f'increments must be "normal" for a model with arrays or delays, not {call["increments"]!r}: '
-                "its steps may hash further random numbers from the digits of an increment"
+                f'increments must be "normal" for a model with arrays or delays, not '
+                f"{call['increments']!r}: its steps may hash further random numbers from the "
+                "digits of an increment"
             )
         run = self._read(T, steps, whole_number("paths", paths, 1), call)
         first = whole_number("first_step", call["first_step"], 0, MOST_STEPS - run.grid.steps)
         if first and (past := run.data.delays) and (lost := past.reaches.keys() - past.histories):
             raise ValueError(
-                f"first_step continues a run, but the past of {min(lost)!r} would be lost. Give the "
-                "model a table as its history, and pass the earlier path as that table"
+                f"first_step continues a run, but the past of {min(lost)!r} would be lost. Give "
+                "the model a table as its history, and pass the earlier path as that table"
             )
         return run._replace(
             source=NoiseSource(NORMAL, seed_key(call["seed"]), first_step=first),

@@ -22,7 +22,9 @@ from ..targets.backend import WORD, Shape
 _SHARED_DRAW = 2**32 - 1  # in place of the number of four normals, which never gets so far
 # The strides of the first drivers' lattices. Quadratic irrationals keep multiples well apart.
 _LATTICE = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1, math.sqrt(3) - 1
-TAIL_STRETCH = 1 / 150  # c in z + c·z⁵: a particle in 2,000 moves 7 deviations, for 2% of the rest
+# A total z becomes z·(1 + u/(1 + u)), with u this times z⁴. Then one particle in 300 moves 5
+# deviations and hardly any moves 9, for 8% of the effective sample.
+TAIL_STRETCH = 1 / 16
 
 
 class RowSeed(NamedTuple):
@@ -81,9 +83,10 @@ class RowNoise:
         for j, stride in enumerate(_LATTICE[: self.kind.draws]):
             point = fma(to_float(pair), stride, seed.shared_uniform(j + 1))
             z = select(is_ordered, normal_quantile(point - floor(point)), self.totals[j])
-            growth = select(self.steps > 0.0, (z * z) * (z * z) * stretch, 0.0)
-            total = fma(z, growth, z)
-            self.log_weight += log(fma(growth, 5.0, 1.0)) + (z - total) * (z + total) * 0.5
+            u = select(self.steps > 0.0, (z * z) * (z * z) * stretch, 0.0)
+            growth = u / (u + 1.0)
+            total, slope = fma(z, growth, z), fma(growth, 5.0 - 4.0 * growth, 1.0)
+            self.log_weight += log(slope) + (z - total) * (z + total) * 0.5
             change, self.totals[j] = (total - self.totals[j]) * self.share, total
             with repeat(to_word(self.steps)) as step:
                 self.memory[self._place(step, j)] = self.normal(step, j) + change
