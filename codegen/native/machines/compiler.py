@@ -5,6 +5,7 @@ import ctypes
 import hashlib
 import operator
 import os
+import platform
 import shlex
 import shutil
 import subprocess
@@ -28,6 +29,9 @@ from ..targets import C_TARGET
 from ..text.kernels import CKernel, checked_array, kernel_source
 
 _FLAGS = ("-std=c11", "-O2", "-march=native", "-fno-math-errno", "-fPIC", "-shared")
+# GCC may park an AVX-512 mask in an MMX register, and not run `emms` before it returns. The x87
+# unit shares those registers, so the thread's next LAPACK call or long double would then be NaN.
+_X86_FLAGS = ("-mno-mmx",) if platform.machine().lower() in ("x86_64", "amd64") else ()
 _CHECKSUM = hashlib.sha256().digest_size  # bytes after a library's own, which no loader reads
 _SHOWN = 2000  # characters of a compiler's complaint
 
@@ -42,7 +46,7 @@ def compiler_command() -> tuple[str, ...]:
             f'target="c" needs a C compiler, but {missing} is not on the PATH. Install GCC or '
             'Clang, set CC to one, or use target="cpu", which needs none'
         )
-    return found, *given[1:], *_FLAGS, *shlex.split(os.environ.get("CFLAGS", ""))
+    return found, *given[1:], *_FLAGS, *_X86_FLAGS, *shlex.split(os.environ.get("CFLAGS", ""))
 
 
 def _run(command: Sequence[str]) -> str:
