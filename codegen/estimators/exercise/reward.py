@@ -1,7 +1,6 @@
 """A reward of exercise, taken apart into what its value of going on is fitted in."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -112,15 +111,13 @@ def until(reward: sp.Expr, last: float) -> sp.Expr:
 def on_last_date(reward: sp.Expr, sde: SDE, at: Formulas) -> sp.Expr:
     """The reward with its switches in time as `at` has them, so that checks see what is left.
 
-    One that vanishes then, as (T − t) x does, is 0. The checks would take it for a rare event.
+    If a factor such as T − t vanishes then, it is 0. The checks would take it for a rare event.
     """
     parts = list(_outer_parts(reward))
     hidden = {e: sp.Dummy(real=True) for e in parts if isinstance(e, Functional)}
-    if sde.time is not None:
-        with suppress(TypeError, ValueError):  # SymPy refuses to compare what is not real
-            last = substituted(reward, hidden | {sde.time: sp.Float(at(sde.time))})
-            if last.is_Number and last.is_zero:
-                return sp.S.Zero
+    in_time = (e for e in sp.Mul.make_args(reward) if sde.time in symbols_in(e))
+    if any(_is_fixed(e, {*sde.state}) and at(e) == 0 for e in in_time):
+        return sp.S.Zero
     switches = (
         e for e in parts if isinstance(e, sp.Rel | sp.Heaviside) and sde.time in symbols_in(e)
     )

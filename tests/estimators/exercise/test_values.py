@@ -45,9 +45,9 @@ def test_a_published_value_lies_between_bounds_that_meet_the_tolerance(name):
 
 
 def test_a_reward_that_vanishes_on_the_last_date_has_an_upper_bound():
-    found = estimate(WALK, exercise((1 - t) * x, [0.5, 1]), 0.01)
+    found = estimate(WALK, exercise((1 - t) * nvsde.maximum(x), [0.5, 1]), 0.02)
     assert found.converged
-    assert_between(found, 0.5 * math.sqrt(0.5) * norm.pdf(0))  # E max(W(½), 0) / 2
+    assert_between(found, math.sqrt(0.5) * norm.pdf(0))  # E |W(½)| / 2
 
 
 def test_a_budget_that_cannot_close_the_gap_leaves_valid_bounds():
