@@ -109,9 +109,15 @@ def until(reward: sp.Expr, last: float) -> sp.Expr:
 
 @np.errstate(all="ignore")
 def on_last_date(reward: sp.Expr, sde: SDE, at: Formulas) -> sp.Expr:
-    """The reward with its switches in time as `at` has them, so that checks see what is left."""
+    """The reward with its switches in time as `at` has them, so that checks see what is left.
+
+    If a factor such as T − t vanishes then, it is 0. The checks would take it for a rare event.
+    """
     parts = list(_outer_parts(reward))
     hidden = {e: sp.Dummy(real=True) for e in parts if isinstance(e, Functional)}
+    in_time = (e for e in sp.Mul.make_args(reward) if sde.time in symbols_in(e))
+    if any(_is_fixed(e, {*sde.state}) and at(e) == 0 for e in in_time):
+        return sp.S.Zero
     switches = (
         e for e in parts if isinstance(e, sp.Rel | sp.Heaviside) and sde.time in symbols_in(e)
     )
