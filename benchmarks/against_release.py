@@ -1,6 +1,7 @@
 """The time to an accuracy, beside the earlier releases, which are taken from git history.
 
-Each version runs in a process of its own, warm and on one thread, and they take turns.
+Each version runs in a process of its own, warm and on one thread, and they take turns. With
+`--brief` only today's code is timed, and the last release runs once to check each answer.
 """
 
 import io
@@ -100,13 +101,18 @@ def worker(package: Path | None, folder: Path) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, get_context("spawn"), _enter, arguments)
 
 
-def take_turns(workers: Mapping[str, ProcessPoolExecutor], name: str, seeds: int) -> Runs:
+def take_turns(
+    workers: Mapping[str, ProcessPoolExecutor], name: str, seeds: int, brief: bool
+) -> Runs:
     """Each version's warm runs, after they have all compiled at once."""
     found: dict[str, list[Run]] = {v: [] for v in workers if name not in LEFT_OUT.get(v, ())}
-    wait([workers[version].submit(_run, name, 0) for version in found])
+    first = {version: workers[version].submit(_run, name, 0) for version in found}
+    wait(first.values())
     for seed in range(seeds):
         for version, runs in found.items():
-            if version != FIRST or sum(run.seconds for run in runs) < PATIENCE:
+            if brief and version != NOW:
+                runs[:] = [first[version].result()]
+            elif version != FIRST or sum(run.seconds for run in runs) < PATIENCE:
                 runs.append(workers[version].submit(_warm_run, name, seed).result())
     print(
         name, {v: [round(x.seconds, 3) for x in runs] for v, runs in found.items()}, file=sys.stderr
@@ -123,7 +129,8 @@ def check(name: str, runs: Runs) -> None:
     means = {version: np.mean([run.value for run in each], 0) for version, each in runs.items()}
     expected = {FAR: FAR_VALUE, ROUGH: ROUGH_VALUE}.get(name, means.get(LAST))
     tol = runs[NOW][0].tol
-    stderr, bias = tol * math.sqrt(2 / len(runs[NOW])), tol + ROUGH_ERROR * (name == ROUGH)
+    stderr = tol * math.sqrt(1 / len(runs[NOW]) + 1 / len(runs.get(LAST, runs[NOW])))
+    bias = tol + ROUGH_ERROR * (name == ROUGH)
     for ours, theirs in np.broadcast(means[NOW], expected):
         timing.check(name, ours, theirs, stderr, bias)
 
@@ -180,29 +187,32 @@ def main() -> None:
 
     parser = timing.command_line(__doc__)
     parser.add_argument("--seeds", type=int, default=8, help="whose times are averaged")
+    parser.add_argument("--brief", action="store_true", help="time only today's code")
     options = parser.parse_args()
+    releases, timed = ([LAST], [NOW]) if options.brief else (RELEASES, [*RELEASES, NOW])
     timing.print_machine(options.quick, "QuantLib")
     names, seeds = ([CALL, BARRIER], 1) if options.quick else ([*HARD, *PROBLEMS], options.seeds)
     rows, times = [], {}
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        packages = {**{each: unpack(each, folder / each) for each in RELEASES}, NOW: None}
+        packages = {**{each: unpack(each, folder / each) for each in releases}, NOW: None}
         workers = {v: stack.enter_context(worker(each, folder)) for v, each in packages.items()}
         for name in names:
-            check(name, runs := take_turns(workers, name, seeds))
+            check(name, runs := take_turns(workers, name, seeds, options.brief))
             times[name] = {v: fmean(run.seconds for run in each) for v, each in runs.items()}
             if name == BARRIER:
                 peer, price = finite_differences(seeds)
                 gap = price - fmean(run.value for run in runs[NOW])
-            means = (f"{1e3 * times[name][v]:,.1f}" if v in runs else "–" for v in packages)
+            means = (f"{1e3 * times[name][v]:,.1f}" if v in runs else "–" for v in timed)
             each = " ".join(f"{1e3 * run.seconds:.0f}" for run in runs[NOW])
             rows.append([name, *means, each, ", ".join(mode(run.devices for run in runs[NOW]))])
-        cold = first_call_ratio(packages[LAST], folder)
+        cold = None if options.brief else first_call_ratio(packages[LAST], folder)
     timing.print_table(
-        ["problem", *(f"{v}, ms" for v in packages), "each seed", "variance reduction"], rows
+        ["problem", *(f"{v}, ms" for v in timed), "each seed", "variance reduction"], rows
     )
     print(f"QuantLib's finite differences take {1e3 * peer:.1f} ms, and differ by {gap:+.4f}.\n")
-    timing.print_table(timing.TARGETS, targets(times, peer, cold))
+    if cold is not None:
+        timing.print_table(timing.TARGETS, targets(times, peer, cold))
 
 
 if __name__ == "__main__":

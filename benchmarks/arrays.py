@@ -17,7 +17,7 @@ import nvsde
 
 from . import array_cases, array_peers, timing
 from .array_cases import Case
-from .timing import at_least, at_most, check, reported, timed
+from .timing import Timing, at_least, at_most, check, reported, timed
 
 Row = tuple[str, ...]
 SEEDS = 4
@@ -32,16 +32,12 @@ nvsde.simulate(case.sde, 500 * case.h, 500, 1, x0=case.x0, params=case.params, s
 """
 
 
-def means(contenders: Mapping[str, Callable[[int], Any]]) -> dict[str, tuple[float, Any]]:
-    """Each contender's mean seconds over the seeds, after one call to warm up, and its answer."""
-    answers = {name: run(0) for name, run in contenders.items()}
-    seconds = {name: list[float]() for name in contenders}
-    for seed in range(1, SEEDS + 1):
-        for name, run in contenders.items():
-            seconds[name].append(timed(lambda run=run, seed=seed: run(seed))[0])
-    for name, each in seconds.items():
-        print(f"  {name}: {', '.join(f'{x:.3g}' for x in each)} s", flush=True)
-    return {name: (float(np.mean(seconds[name])), answers[name]) for name in contenders}
+def take_turns(contenders: Mapping[str, timing.Seeded]) -> dict[str, Timing]:
+    """Race the contenders, and print the time of each round."""
+    results = timing.race(contenders, SEEDS)
+    for name, result in results.items():
+        print(f"  {name}: {', '.join(f'{x:.3g}' for x in result.times)} s", flush=True)
+    return results
 
 
 def ours(case: Case, steps: int, paths: int, scheme: str) -> Callable[[int], np.ndarray]:
@@ -67,14 +63,14 @@ def scaling(nodes: int, steps: int) -> Iterator[Row]:
     runs = {
         f"{k:,} nodes": ours(array_cases.network(k), steps, 1, "nv") for k in (nodes, 10 * nodes)
     }
-    (small, _), (large, _) = means(runs).values()
+    small, large = take_turns(runs).values()
     peaks = []
     for run in runs.values():
         tracemalloc.start()
         run(1)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    yield at_most(f"time, from {nodes:,} nodes to ten times as many", large / small, 12)
+    yield at_most(f"time, from {nodes:,} nodes to ten times as many", large.over(small), 12)
     yield at_most(f"memory, likewise ({peaks[1] / 1e6:.0f} MB)", peaks[1] / peaks[0], 12)
 
 
@@ -83,10 +79,10 @@ def against_loop(
 ) -> Row:
     """The ratio of the times, if the two agree on the mean square."""
     print(title)
-    found = means({"nvsde": own, "loop": lambda seed: loop(np.random.default_rng(seed))})
-    squares, expected = (abs(x).ravel() ** 2 for _, x in found.values())
+    found = take_turns({"nvsde": own, "loop": lambda seed: loop(np.random.default_rng(seed))})
+    squares, expected = (abs(x.answer).ravel() ** 2 for x in found.values())
     check(title, squares.mean(), expected.mean(), 5 * squares.std() / np.sqrt(squares.size))
-    return at_least(title, found["loop"][0] / found["nvsde"][0], required)
+    return at_least(title, found["loop"].over(found["nvsde"]), required)
 
 
 def euler_steps(nodes: int, side: int, steps: int) -> Iterator[Row]:
@@ -127,16 +123,15 @@ def dense_steps(steps: int) -> Iterator[Row]:
 def spikes(count: int, steps: int) -> Iterator[Row]:
     case = array_cases.neurons(count)
     print(f"{count:,} neurons")
-    found = means({scheme: ours(case, steps, 1, scheme) for scheme in ("euler", "nv")})
+    found = take_turns({scheme: ours(case, steps, 1, scheme) for scheme in ("euler", "nv")})
     for title, is_standalone in (("Cython", False), ("C++ standalone", True)):
         run = array_peers.brian_network(case, steps, is_standalone)
         seconds, fired = np.array([run() for _ in range(SEEDS + 1)])[1:].T
         print(f"  Brian2, {title}: {', '.join(f'{x:.3g}' for x in seconds)} s", flush=True)
-        check(title, found["euler"][1][0, -count:].sum(), fired[0], 0.02 * fired[0])
-        yield at_least(
-            f"Euler, {count:,} neurons, Brian2's {title}", seconds.mean() / found["euler"][0], 2
-        )
-        yield reported("the same by NV", f"{seconds.mean() / found['nv'][0]:.2f}×")
+        check(title, found["euler"].answer[0, -count:].sum(), fired[0], 0.02 * fired[0])
+        by_euler, by_nv = (timing.ratio(seconds, each.times) for each in found.values())
+        yield at_least(f"Euler, {count:,} neurons, Brian2's {title}", by_euler, 2)
+        yield reported("the same by NV", by_nv)
 
 
 def homodyne_paths(levels: int, finest: int) -> Iterator[Row]:
@@ -171,8 +166,9 @@ def homodyne_paths(levels: int, finest: int) -> Iterator[Row]:
             runs[method] = lambda seed, x=(case, method, T, steps, paths): (
                 array_peers.qutip_seconds(*x, seed)
             )
-        first, *others = (seconds for seconds, _ in means(runs).values())
-        yield at_least(f"homodyne, paths: {paths}, beside QuTiP's best", min(others) / first, 5)
+        first, *others = take_turns(runs).values()
+        best = min(others, key=lambda each: each.mean)
+        yield at_least(f"homodyne, paths: {paths}, beside QuTiP's best", best.over(first), 5)
 
 
 def main(arguments: list[str] | None = None) -> None:

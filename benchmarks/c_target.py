@@ -12,7 +12,6 @@ import tempfile
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from statistics import mean
 
 import numpy as np
 import nvsde
@@ -78,17 +77,12 @@ def main() -> None:
             "Euler by hand, 8 paths at once": partial(loop, name="eight_paths_at_once"),
         }
         runs = {name: make(steps, paths) for name, make in makers.items()}
-        firsts = {name: timing.timed(partial(run, 0)) for name, run in runs.items()}
-        turns = [
-            {k: timing.timed(partial(run, seed))[0] for k, run in runs.items()}
-            for seed in range(1, 9)
-        ]
-    each = {name: 1e9 * mean(turn[name] for turn in turns) / (steps * paths) for name in runs}
-    for name, (_, prices) in firsts.items():
-        check_call(name, prices, steps)
-    rows = ((name, f"{each[name]:.1f}", f"{firsts[name][0]:.1f}") for name in runs)
+        results = {k: x.scaled(1e9 / (steps * paths)) for k, x in timing.race(runs, 8).items()}
+    for name, result in results.items():
+        check_call(name, result.answer, steps)
+    rows = ((name, f"{x.mean:.1f}", f"{x.first:.1f}") for name, x in results.items())
     timing.print_table(("Heston", "ns for a path-step", "first call, s"), rows)
-    ratios = ((k, x / each['target="c"']) for k, x in each.items() if "by hand" in k)
+    ratios = ((k, x.over(results['target="c"'])) for k, x in results.items() if "by hand" in k)
     timing.print_table(
         timing.TARGETS, [timing.at_least(f'target="c" beside {k}', x, 1) for k, x in ratios]
     )

@@ -1,6 +1,7 @@
-"""Each method's cost against the tolerance: the fitted power, and docs/figures/cost.png."""
+"""Each method's cost against the tolerance: the fitted power, and a plot."""
 
 from functools import partial
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,7 +11,8 @@ from examples.cases import CASES
 from . import timing
 
 
-def cost_against_tolerance(quick: bool) -> None:
+def cost_against_tolerance(quick: bool, folder: Path | None) -> None:
+    """Print the powers, and save the plot as cost.png if a folder is given."""
     methods = ["mlmc-gs", "mlmc-nv", "mlmc-gs-nv", "mc", "qmc", "Euler"]
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     rows = []
@@ -44,5 +46,4 @@ def cost_against_tolerance(quick: bool) -> None:
     timing.print_table(
         ["case", "method", "cost ~ ε^−p", "smallest ε", "path-steps", "seconds"], rows
     )
-    if not quick:
-        figure.savefig(timing.ROOT / "docs" / "figures" / "cost.png", dpi=160)
+    timing.save_figure(figure, folder, "cost.png", dpi=160)

@@ -37,14 +37,14 @@ CALL, LEVEL, NODES = sp.Max(S - 100, 0), 6, 25  # 64 steps; a rate and a noise f
 
 
 def sampling(sde, payoff, wrt, paths, scheme="nv", params=None):
-    """A function that walks the same pseudo-random paths on one grid, and gives their sample."""
+    """A function that walks a seed's pseudo-random paths on one grid, and gives their sample."""
     problem = read_problem(sde, payoff, 1, None, params, wrt)
     compiled = CompiledProblem(problem, Attempt((scheme,), problem.variables))
     assert not compiled.bumped
-    call = Call("mc", scheme, 0, 1, Pool(1, None), WorkBudget(None, Bar(False)))
     plan = Plan(Mesh.between([0, 1]), differences_for(compiled, {}))
 
-    def walk():
+    def walk(seed):
+        call = Call("mc", scheme, seed, 1, Pool(1, None), WorkBudget(None, Bar(False)))
         run = Run(call, compiled, 1, math.inf, plan)
         sample = run.sample(ONE_WALK, LEVEL, Family.RANDOM)
         assert draw(run, {sample: paths}) is None
@@ -67,14 +67,14 @@ def in_a_surface(paths, rounds):
     for scheme in ("nv", "euler"):
         # Every path stays within the knots, or NV's derivative would not be pathwise.
         runs = {k: sampling(sde, CALL, wrt, paths, scheme) for k, wrt in enumerate(([], [vol]))}
-        price, both = (each.best for each in race(runs, rounds).values())
+        price, both = race(runs, rounds).values()
         rows.append(
-            at_most(f"400 derivatives and the price, over the price, {scheme}", both / price, 5)
+            at_most(f"400 derivatives and the price, over the price, {scheme}", both.over(price), 5)
         )
     compiling = {}
     for knots in (2, 20):
         sde, vol = surface(f"vol{knots}", knots)
-        compiling[knots], _ = timed(lambda sde=sde, vol=vol: sampling(sde, CALL, [vol], 32)())
+        compiling[knots], _ = timed(lambda sde=sde, vol=vol: sampling(sde, CALL, [vol], 32)(1))
     return [
         *rows,
         at_most("compiling 400 derivatives, over 4", compiling[20] / compiling[2], 2),
@@ -99,8 +99,8 @@ def by_jax(values, paths):
     import jax.numpy as jnp
 
     jax.config.update("jax_enable_x64", True)
-    h, key = 2.0**-LEVEL, jax.random.key(1)
-    draw = jax.jit(lambda key: jax.random.normal(key, (2**LEVEL, paths, NODES)) * h**0.5)
+    h, key = 2.0**-LEVEL, jax.random.key
+    draw = jax.jit(lambda seed: jax.random.normal(key(seed), (2**LEVEL, paths, NODES)) * h**0.5)
 
     def mean(p, dW):
         def step(x, w):
@@ -108,17 +108,17 @@ def by_jax(values, paths):
 
         return (jax.lax.scan(step, jnp.full((paths, NODES), 0.5), dW)[0] ** 2).sum(1).mean()
 
-    gradient, drawn = jax.jit(jax.grad(mean)), draw(key)
+    gradient, drawn = jax.jit(jax.grad(mean)), draw(1)
     return {
-        "jax": lambda: np.asarray(gradient(values, draw(key))),
-        "jax on given noise": lambda: np.asarray(gradient(values, drawn)),
+        "jax": lambda seed: np.asarray(gradient(values, draw(seed))),
+        "jax on given noise": lambda _: np.asarray(gradient(values, drawn)),
     }
 
 
 def in_parameters(paths, rounds):
     sde, payoff, params = ring()
     compiling, ours = timed(
-        lambda: (run := sampling(sde, payoff, [*params], paths, "euler"), run())[0]
+        lambda: (run := sampling(sde, payoff, [*params], paths, "euler"), run(1))[0]
     )
     runs = {
         "price": sampling(sde, payoff, [], paths, "euler"),
@@ -129,11 +129,11 @@ def in_parameters(paths, rounds):
     sample = found["nvsde"].answer
     for k, theirs in enumerate(found["jax"].answer, 1):
         check(f"derivative {k}", sample.mean()[k], theirs, 2**0.5 * sample.stderr()[k])
-    price, ours, theirs, given = (each.best for each in found.values())
+    price, ours, theirs, given = found.values()
     return [
-        at_least("50 derivatives: jax.grad over nvsde, both drawing noise", theirs / ours, 5),
-        reported("the same, if only nvsde has to draw it", f"{given / ours:.2f}×"),
-        reported("50 derivatives and the price, over the price", f"{ours / price:.2f}×"),
+        at_least("50 derivatives: jax.grad over nvsde, both drawing noise", theirs.over(ours), 5),
+        reported("the same, if only nvsde has to draw it", given.over(ours)),
+        reported("50 derivatives and the price, over the price", ours.over(price)),
         reported("the first run with 50 derivatives", f"{compiling:.1f} s"),
     ]
 

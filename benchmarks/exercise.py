@@ -36,7 +36,7 @@ def by_differences(process):
 
 
 def measured(name, seeds):
-    """The contract's mean time when warm, and its row of the table."""
+    """The contract's row of the table, and its mean time when warm."""
     contract = CONTRACTS[name]()
     cold, _ = timing.timed(lambda: contract.estimate(0))
     runs = [timing.timed(lambda seed=seed: contract.estimate(seed)) for seed in seeds]
@@ -49,40 +49,43 @@ def measured(name, seeds):
     known = f"{least}" if least == most else f"[{least}, {most}]"
     each = " ".join(f"{1e3 * seconds:.0f}" for seconds in times)
     row = [name, contract.settings["tol"], known, f"[{lower:.4f}, {upper:.4f}]"]
-    return fmean(times), [*row, f"{1e3 * fmean(times):,.0f}", each, f"{cold:.1f}"]
+    return [*row, f"{1e3 * fmean(times):,.0f}", each, f"{cold:.1f}"], fmean(times)
 
 
-def beside_quantlib(times, seeds):
-    tol, (bermudan, _), (american, _) = 0.005, CONTRACTS[PUT]().known, CONTRACTS[AMERICAN]().known
-    runs = [
-        timing.timed(lambda seed=seed: quantlib_put(by_regression, tol=tol, seed=seed))
-        for seed in seeds
-    ]
-    seconds, value = np.mean(runs, 0)
-    on_grid, found = np.mean([timing.timed(lambda: quantlib_put(by_differences)) for _ in seeds], 0)
+def beside_quantlib(rounds):
+    bermudan, american, prices = CONTRACTS[PUT](), CONTRACTS[AMERICAN](), []
+    tol = bermudan.settings["tol"]
+    contenders = {
+        PUT: bermudan.estimate,
+        "regression": lambda seed: prices.append(quantlib_put(by_regression, tol=tol, seed=seed)),
+        AMERICAN: american.estimate,
+        "grid": lambda _: quantlib_put(by_differences),
+    }
+    put, regression, ours, grid = timing.race(contenders, rounds).values()
     return [
-        at_least(f"the {PUT}: speed over QuantLib's MCAmericanEngine", seconds / times[PUT], 30),
+        at_least(f"the {PUT}: speed over QuantLib's MCAmericanEngine", regression.over(put), 30),
         reported(
-            "that engine's time, and its mean error", f"{seconds:.2f} s, {value - bermudan:+.4f}"
+            "that engine's time, and its mean error",
+            f"{regression.mean:.2f} s, {fmean(prices) - bermudan.known[0]:+.4f}",
         ),
         reported(
             "QuantLib's finite differences: time and error",
-            f"{1e3 * on_grid:.1f} ms, {found - american:+.4f}",
+            f"{1e3 * grid.mean:.1f} ms, {grid.answer - american.known[0]:+.4f}",
         ),
-        reported(f"their speed over ours, on the {AMERICAN}", f"{times[AMERICAN] / on_grid:.0f}×"),
-        at_most(f"the {FIVE}", times[FIVE], 10, " s"),
+        reported(f"their speed over ours, on the {AMERICAN}", ours.over(grid)),
+        reported("our times in those rounds", f"{1e3 * put.mean:.0f} ms, {1e3 * ours.mean:.0f} ms"),
     ]
 
 
 def main():
     quick = timing.command_line(__doc__).parse_args().quick
     timing.print_machine(quick, "QuantLib")
-    names, seeds = ([PUT, AMERICAN, FIVE], range(1, 3)) if quick else (CONTRACTS, range(1, 9))
-    found = {name: measured(name, seeds) for name in names}
+    names, rounds = ([PUT, AMERICAN, FIVE], 2) if quick else (CONTRACTS, 8)
+    found = {name: measured(name, timing.seeds_of(rounds)) for name in names}
     header = ["contract", "tol", "known", "mean bounds", "ms", "each seed", "first call, s"]
-    timing.print_table(header, [row for _, row in found.values()])
-    times = {name: seconds for name, (seconds, _) in found.items()}
-    timing.print_table(timing.TARGETS, beside_quantlib(times, seeds))
+    timing.print_table(header, [row for row, _ in found.values()])
+    five = at_most(f"the {FIVE}", found[FIVE][1], 10, " s")
+    timing.print_table(timing.TARGETS, [*beside_quantlib(rounds), five])
 
 
 if __name__ == "__main__":

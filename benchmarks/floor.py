@@ -14,7 +14,7 @@ from nvsde.runtime.targets.backend import varying
 from nvsde.runtime.targets.cpu import cpu_target
 
 
-def noise_alone(steps: int, paths: int) -> Callable[[], float]:
+def noise_alone(steps: int, paths: int) -> Callable[[int], float]:
     """The runtime's draws for a two-driver model, with no step. It gives their mean square."""
     width = cpu_target().best_width()
     shape = varying(width)
@@ -31,8 +31,8 @@ def noise_alone(steps: int, paths: int) -> Callable[[], float]:
     draw, out = staged(body), np.empty(paths)
     kernel = numba.njit(lambda job: draw(job))
 
-    def run() -> float:
-        kernel((paths, steps // 2, 1, out))
+    def run(seed: int) -> float:
+        kernel((paths, steps // 2, seed, out))
         return out.mean() / (2 * steps)
 
     return run

@@ -64,13 +64,17 @@ def contests(many: int) -> dict[str, Contest]:
     }
 
 
-def mean_seconds(calls: Sequence[Seeded], seeds: int) -> tuple[float, list[nvsde.Estimate]]:
-    """The processor time of all the calls, warm, as a mean over seeds; and the last estimates."""
+def processor_seconds(
+    groups: Sequence[Sequence[Seeded]], seeds: int
+) -> tuple[np.ndarray, list[list[nvsde.Estimate]]]:
+    """Each group's warm time for all its calls with each seed, and each group's last estimates."""
+    seconds, found = np.empty((len(groups), seeds + 1)), [[] for _ in groups]
     for seed in range(seeds + 1):
-        if seed == 1:
+        for k, calls in enumerate(groups):
             began = time.process_time()
-        found = [call(seed=seed, threads=1) for call in calls]
-    return (time.process_time() - began) / seeds, found
+            found[k] = [call(seed=seed, threads=1) for call in calls]
+            seconds[k, seed] = time.process_time() - began
+    return seconds[:, 1:], found
 
 
 def main() -> None:
@@ -79,16 +83,18 @@ def main() -> None:
     seeds, rows = 1 if options.quick else 8, []
     warnings.simplefilter("error")  # a run that does not converge is not to be timed
     for name, (whole, apart) in contests(100 if options.quick else 250).items():
-        (one, [found]), (each, parts) = mean_seconds([whole], seeds), mean_seconds(apart, seeds)
+        (one, each), ([found], parts) = processor_seconds([[whole], apart], seeds)
         values = np.ravel([part.value for part in parts])
         for value, alone in zip(np.ravel(found.value), values, strict=True):
             check(name, value, alone, np.sqrt(2) * found.tol)
-        rows.append(at_most(f"{name}: {1e3 * one:.0f} ms, over separate calls", one / each, 1))
+        measure = f"{name}: {1e3 * one.mean():.0f} ms, over separate calls"
+        rows.append(at_most(measure, timing.ratio(one, each), 1))
     for function in (nvsde.quantile, nvsde.shortfall):
         for q in (0.99, 1 - 1e-6):
-            seconds, _ = mean_seconds([partial(function, heston, 100 - S, 1, q, tol=0.05)], seeds)
+            call = partial(function, heston, 100 - S, 1, q, tol=0.05)
+            seconds, _ = processor_seconds([[call]], seeds)
             name = f"the {function.__name__} of a Heston loss at q = {q:g}, to 0.05"
-            rows.append(reported(name, f"{1e3 * seconds:.0f} ms"))
+            rows.append(reported(name, f"{1e3 * seconds.mean():.0f} ms"))
     timing.print_table(timing.TARGETS, rows)
 
 

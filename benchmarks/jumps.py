@@ -1,14 +1,13 @@
 """What jumps cost: Bates beside Heston, and a gene network beside a hand-written Gillespie loop."""
 
 import math
-from functools import partial
 
 import numba
 import numpy as np
 import nvsde
 
 from . import timing
-from .timing import at_least, at_most, check, race, reported
+from .timing import Ratio, Timing, at_least, at_most, check, race, reported, seeded, with_generator
 
 STEPS = (64, 252)
 HORIZON = 20.0  # of the gene network: about 630 reactions
@@ -43,57 +42,59 @@ def gillespie(paths: int, horizon: float, rng: np.random.Generator) -> tuple[np.
     return proteins, reactions
 
 
-def bates_over_heston(steps: int, paths: int, rounds: int) -> float:
+def bates_over_heston(steps: int, paths: int, rounds: int) -> Ratio:
     models = {name: nvsde.compile(getattr(nvsde.models, name)) for name in ("heston", "bates")}
-    runs = {n: partial(m.simulate, 1.0, steps, paths, seed=1, threads=1) for n, m in models.items()}
+    runs = {n: seeded(m.simulate, 1.0, steps, paths, threads=1) for n, m in models.items()}
     results = race(runs, rounds)
     for name, result in results.items():
         prices = result.answer[:, 0]
         check(name, prices.mean(), 100 * math.exp(0.02), prices.std() / math.sqrt(paths))
-    return results["bates"].best / results["heston"].best
+    return results["bates"].over(results["heston"])
 
 
-def one_path_times(horizon: float, rounds: int) -> tuple[float, float]:
+def one_path_times(horizon: float, rounds: int) -> tuple[Timing, Timing]:
     """Nanoseconds for a reaction along one long path: ours, and the loop's."""
     simulate, rng = nvsde.compile(nvsde.models.gene_network).simulate, np.random.default_rng(1)
     runs = {
-        "nvsde": partial(simulate, horizon, 1, 1, seed=1, threads=1),
-        "loop": partial(gillespie, 1, horizon, rng),
+        "nvsde": seeded(simulate, horizon, 1, 1, threads=1),
+        "loop": with_generator(gillespie, 1, horizon),
     }
     ours, loop = race(runs, rounds).values()
     reactions = gillespie(16, horizon, rng)[1] / 16  # a path's count is within 1% of this
-    return 1e9 * ours.best / reactions, 1e9 * loop.best / reactions
+    return ours.scaled(1e9 / reactions), loop.scaled(1e9 / reactions)
 
 
-def reaction_times(paths: int, rounds: int) -> tuple[float, float]:
+def reaction_times(paths: int, rounds: int) -> tuple[Timing, Timing]:
     """Nanoseconds for a reaction: ours, and the loop's."""
     simulate = nvsde.compile(nvsde.models.gene_network).simulate
     ours, loop = race(
         {
-            "nvsde": partial(simulate, HORIZON, 1, paths, seed=1, threads=1),
-            "loop": partial(gillespie, paths, HORIZON, np.random.default_rng(1)),
+            "nvsde": seeded(simulate, HORIZON, 1, paths, threads=1),
+            "loop": with_generator(gillespie, paths, HORIZON),
         },
         rounds,
     ).values()
     proteins, reactions = loop.answer
     check("nvsde", ours.answer[:, 2].mean(), proteins.mean(), proteins.std() * math.sqrt(2 / paths))
-    return 1e9 * ours.best / reactions, 1e9 * loop.best / reactions
+    return ours.scaled(1e9 / reactions), loop.scaled(1e9 / reactions)
 
 
 def main() -> None:
     quick = timing.command_line(__doc__).parse_args().quick
     timing.print_machine(quick)
-    paths, rounds = (2**11, 2) if quick else (2**14, 150)
+    paths, rounds = (2**11, 2) if quick else (2**14, 50)
     rows = [
         at_most(f"Bates over Heston, {n} steps a year", bates_over_heston(n, paths, rounds), 1.5)
         for n in STEPS
     ]
     ours, loop = reaction_times(paths // 4, rounds)
-    rows += [reported("a reaction", f"{ours:.1f} ns, and {loop:.1f} ns in the loop")]
-    rows += [at_least("reactions a second, over the loop's", loop / ours, 2)]
+    rows += [reported("a reaction", f"{ours.mean:.1f} ns; the loop, {loop.mean:.1f} ns")]
+    rows += [at_least("reactions a second, over the loop's", loop.over(ours), 2)]
     ours, loop = one_path_times(LONG_HORIZON, rounds)
-    rows += [reported("a reaction of one path", f"{ours:.1f} ns, and {loop:.1f} ns in the loop")]
-    rows += [at_most("one path, over the loop's time", ours / loop, 1)]
+    rows += [
+        reported("a reaction of one path", f"{ours.mean:.1f} ns; the loop, {loop.mean:.1f} ns")
+    ]
+    rows += [at_most("one path, over the loop's time", ours.over(loop), 1)]
     timing.print_table(timing.TARGETS, rows)
 
 

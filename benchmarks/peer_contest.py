@@ -23,7 +23,9 @@ ON_ARRAYS = {
     "sdepy": peer_solvers.sdepy_euler,
 }
 
-Price = Callable[[], tuple[float, float]]  # gives the mean payoff and its standard error
+Price = Callable[
+    [int], tuple[float, float]
+]  # from a seed to the mean payoff and its standard error
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Entry:
 @dataclass(frozen=True)
 class Result:
     entry: Entry
-    nanoseconds: float  # for a path-step
+    pace: timing.Timing  # in nanoseconds for a path-step
     compilation: float  # seconds
 
 
@@ -48,8 +50,9 @@ def in_batches(set_up: Callable, case: Case, batch: int | None, steps: int, path
     size = min(batch or paths, paths)
     solve = set_up(case, steps, size)
 
-    def price() -> tuple[float, float]:
-        ends = (solve(seed) for seed in range(1, 1 + paths // size))
+    def price(seed: int) -> tuple[float, float]:
+        batches = paths // size
+        ends = map(solve, range(seed * batches, (seed + 1) * batches))
         payoffs = np.concatenate([case.payoff(end) for end in ends])
         if (len(payoffs), payoffs.dtype) != (paths, np.float64):
             raise SystemExit(f"got {len(payoffs)} payoffs in {payoffs.dtype} for {paths} paths")
@@ -86,7 +89,7 @@ def reference(case: Case, paths: int) -> tuple[float, float]:
     """The exact value, or else the hand-written loop on a grid eight times finer."""
     if case.exact is not None:
         return case.exact, 0.0
-    return in_batches(peer_solvers.numba_loop, case, None, 8 * STEPS, paths)()
+    return in_batches(peer_solvers.numba_loop, case, None, 8 * STEPS, paths)(0)
 
 
 def contest(case: Case, quick: bool) -> dict[Entry, Result]:
@@ -94,18 +97,18 @@ def contest(case: Case, quick: bool) -> dict[Entry, Result]:
     runs = {entry: entry.prepare(STEPS, paths // entry.share) for entry in entries(case, quick)}
     floor = Entry(FLOOR, "–", noise_alone)
     runs[floor] = floor.prepare(STEPS, paths * case.drivers // 2)
-    timings, (expected, doubt) = timing.race(runs, 1 if quick else 7), reference(case, paths)
+    timings, (expected, doubt) = timing.race(runs, 1 if quick else 5), reference(case, paths)
     drawn = timings.pop(floor)
     timing.check(FLOOR, drawn.answer, 1, math.sqrt(2 / (paths * case.drivers * STEPS)))
-    results = {floor: Result(floor, 1e9 * drawn.best / (paths * STEPS), 0)}
+    results = {floor: Result(floor, drawn.scaled(1e9 / (paths * STEPS)), 0)}
     for entry, result in timings.items():
         (mean, stderr), name = result.answer, f"{entry.contender} on {case.name}"
         # nvsde is allowed only the bias of the reference.
         is_peer = entry.contender not in (OURS, SHORT)
         bias = case.euler_bias / STEPS * ((case.exact is None) / 8 + is_peer)
         timing.check(name, mean, expected, math.hypot(stderr, doubt), bias)
-        pace = 1e9 * result.best * entry.share / (paths * STEPS)
-        results[entry] = Result(entry, pace, max(result.first - result.best, 0))
+        pace = result.scaled(1e9 * entry.share / (paths * STEPS))
+        results[entry] = Result(entry, pace, max(result.first - result.mean, 0))
     return results
 
 
@@ -114,8 +117,8 @@ def fastest(results: dict[Entry, Result]) -> dict[str, Result]:
     best = {}
     for name in dict.fromkeys(entry.contender for entry in results):
         own = [result for entry, result in results.items() if entry.contender == name]
-        winner = min(own, key=lambda result: result.nanoseconds)
-        best[name] = Result(winner.entry, winner.nanoseconds, max(r.compilation for r in own))
+        winner = min(own, key=lambda result: result.pace.mean)
+        best[name] = Result(winner.entry, winner.pace, max(r.compilation for r in own))
     return best
 
 
@@ -128,25 +131,25 @@ def print_contests(contests: dict[str, dict[str, Result]]) -> None:
         ]
         timing.print_table(["model", *names], rows)
 
-    def against(results: dict[str, Result], names: tuple[str, ...]) -> tuple[float, str]:
-        pace, name = min((results[name].nanoseconds, name) for name in names if name in results)
-        return pace / results[OURS].nanoseconds, name
+    def against(results: dict[str, Result], names: tuple[str, ...]) -> tuple[timing.Ratio, str]:
+        name = min(results.keys() & names, key=lambda name: results[name].pace.mean)
+        return results[name].pace.over(results[OURS].pace), name
 
     everyone = (OURS, *BY_HAND, *LIBRARIES)
     title = f"Nanoseconds for a path-step, with {STEPS} steps on one core."
-    grid(title, (OURS, FLOOR, SHORT, *everyone[1:]), lambda result: f"{result.nanoseconds:.1f}")
+    grid(title, (OURS, FLOOR, SHORT, *everyone[1:]), lambda result: f"{result.pace.mean:.1f}")
     compilers = (OURS, "Numba loop", "JAX scan", "diffrax")
     grid("Seconds to compile.", compilers, lambda result: f"{result.compilation:.1f}")
     grid("The fastest of the settings tried.", everyone[2:], lambda result: result.entry.setting)
     rows = []
     for model, results in contests.items():
         ratio, name = against(results, LIBRARIES)
-        ceiling = results[name].nanoseconds / results[FLOOR].nanoseconds
+        ceiling = results[name].pace.mean / results[FLOOR].pace.mean
         measure = f"{model}: against the fastest library, {name} ({ceiling:.1f}× with a free step)"
         rows.append(timing.at_least(measure, ratio, 10))
     for model, results in contests.items():
         ratio, name = against(results, BY_HAND)
-        short = results[name].nanoseconds / results[SHORT].nanoseconds
-        figure = f"{ratio:.2f}× ({short:.2f}× {SHORT})"
+        short = results[name].pace.mean / results[SHORT].pace.mean
+        figure = f"{ratio}; {short:.2f}× {SHORT}"
         rows.append(timing.reported(f"{model}: against the fastest by hand, {name}", figure))
     timing.print_table(timing.TARGETS, rows)

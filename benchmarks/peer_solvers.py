@@ -144,10 +144,12 @@ def sdepy_euler(case: Case, steps: int, paths: int) -> Batch:
     return run
 
 
-def quantlib_price(case: Case, steps: int, paths: int, **scheme: int) -> tuple[float, float]:
+def quantlib_price(
+    case: Case, steps: int, paths: int, seed: int, **scheme: int
+) -> tuple[float, float]:
     """The price and its standard error, from engines that run wholly in C++."""
     if case is peer_cases.HESTON:
-        return quantlib.heston_price(steps, paths, sobol=False, **scheme)
+        return quantlib.heston_price(steps, paths, sobol=False, seed=seed, **scheme)
     spot = case.start(1)[0].flat[0]
     rate = quantlib.curve(0.05)
     volatility = ql.BlackConstantVol(quantlib.TODAY, ql.NullCalendar(), 0.2, ql.Actual365Fixed())
@@ -164,5 +166,7 @@ def quantlib_price(case: Case, steps: int, paths: int, **scheme: int) -> tuple[f
             ql.MCEuropeanBasketEngine,
             ql.StochasticProcessArray([asset] * n, correlation),
         )
-    option.setPricingEngine(engine(process, "pseudorandom", steps, requiredSamples=paths, seed=1))
+    option.setPricingEngine(
+        engine(process, "pseudorandom", steps, requiredSamples=paths, seed=seed)
+    )
     return option.NPV(), option.errorEstimate()

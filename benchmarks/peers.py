@@ -17,7 +17,7 @@ def hold_to_one_core() -> None:
     os.environ["JAX_PLATFORMS"] = "cpu"
 
 
-def run(quick: bool) -> None:
+def run(quick: bool, figures: Path | None) -> None:
     from . import peer_cases, peer_contest, work_precision  # only once the process is pinned
 
     timing.print_machine(quick, "jax", "diffrax", "sdepy", "QuantLib")
@@ -30,16 +30,17 @@ def run(quick: bool) -> None:
     others = best[heston].keys() - {"QuantLib", peer_contest.FLOOR, peer_contest.SHORT}
     entries = [result.entry for name, result in best[heston].items() if name in others]
     entries += [entry for entry in results[heston] if entry.setting == "QE"]
-    folder = Path(tempfile.gettempdir()) if quick else timing.ROOT / "docs" / "figures"
-    work_precision.report(work_precision.measure(entries, quick), folder / "work_precision.png")
+    work_precision.report(work_precision.measure(entries, quick), figures)
 
 
 def main() -> None:
-    quick = timing.command_line(__doc__).parse_args().quick
+    parser = timing.command_line(__doc__)
+    timing.add_figures_option(parser)
+    options = parser.parse_args()
     hold_to_one_core()
     with tempfile.TemporaryDirectory() as empty:  # so that our compilation is timed cold too
         os.environ.update(timing.caches_in(empty))
-        run(quick)
+        run(options.quick, options.figures)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product, takewhile
 
 import numpy as np
 import QuantLib as ql
@@ -16,6 +17,11 @@ BENCHMARK = Heston()
 TODAY = ql.Date(2, 1, 2025)
 QE = ql.HestonProcess.QuadraticExponentialMartingale
 CHUNK = 2**12
+# The times, prices and variances that are tried for finite differences.
+GRID_SIZES = (5, 10, 20, 40, 80), (25, 35, 50, 70, 100, 140, 200, 280, 400), (10, 15, 20, 30, 50)
+QUADRATURE_NODES = (144, 96, 64, 48, 32, 24, 16, 12, 8)  # from the engine's default down
+
+Grid = tuple[int, int, int]
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ def heston_price(
     case: Heston = BENCHMARK,
     by_parity: bool = False,
     scheme: int = QE,
+    seed: int = 1,
 ) -> tuple[float, float]:
     """The discounted call and its standard error, which is NaN with Sobol points."""
     spot = ql.QuoteHandle(ql.SimpleQuote(100.0))
@@ -54,16 +61,58 @@ def heston_price(
     option = ql.VanillaOption(payoff, exercise(case.T))
     numbers = "lowdiscrepancy" if sobol else "pseudorandom"
     option.setPricingEngine(
-        ql.MCEuropeanHestonEngine(process, numbers, steps, requiredSamples=paths, seed=1)
+        ql.MCEuropeanHestonEngine(process, numbers, steps, requiredSamples=paths, seed=seed)
     )
     forward = -100 * math.expm1(-case.r * case.T) if by_parity else 0.0
     return option.NPV() + forward, math.nan if sobol else option.errorEstimate()
 
 
+def benchmark_model() -> ql.HestonModel:
+    case, spot = BENCHMARK, ql.QuoteHandle(ql.SimpleQuote(100.0))
+    return ql.HestonModel(ql.HestonProcess(curve(case.r), curve(0.0), spot, *case[:5]))
+
+
+def call_by(engine: type[ql.PricingEngine], *settings: int) -> float:
+    """The discounted benchmark call, by an engine that takes the model and these settings."""
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, 100.0), exercise(BENCHMARK.T))
+    option.setPricingEngine(engine(benchmark_model(), *settings))
+    return option.NPV()
+
+
+def call_on_grid(grid: Grid) -> float:
+    return call_by(ql.FdHestonVanillaEngine, *grid)
+
+
+def analytic_call(nodes: int) -> float:
+    """By Fourier inversion, with Gauss–Laguerre quadrature."""
+    return call_by(ql.AnalyticHestonEngine, nodes)
+
+
+def fewest_nodes(error: float) -> int:
+    """The smallest quadrature that reaches the error, as every larger one tried does too."""
+    exact = heston_call()
+    reliable = [*takewhile(lambda n: abs(analytic_call(n) - exact) <= error, QUADRATURE_NODES)]
+    if not reliable:
+        raise SystemExit(f"no quadrature that was tried reaches an error of {error}")
+    return reliable[-1]
+
+
+def cheapest_grid(error: float) -> Grid:
+    """The grid with the fewest nodes that reaches the error, as every finer one tried does too.
+
+    The errors of the three directions can cancel, so a coarse grid may be near the price by luck.
+    """
+    grids, exact = list(product(*GRID_SIZES)), heston_call()
+    missed = [grid for grid in grids if abs(call_on_grid(grid) - exact) > error]
+    reliable = [grid for grid in grids if not any(all(np.less_equal(grid, x)) for x in missed)]
+    if not reliable:
+        raise SystemExit(f"no grid that was tried reaches an error of {error}")
+    return min(reliable, key=math.prod)
+
+
 def down_and_out_call(times: int, prices: int, variances: int) -> float:
     """The benchmark call with a barrier at 85, not discounted, by finite differences."""
-    case, spot = BENCHMARK, ql.QuoteHandle(ql.SimpleQuote(100.0))
-    model = ql.HestonModel(ql.HestonProcess(curve(case.r), curve(0.0), spot, *case[:5]))
+    case, model = BENCHMARK, benchmark_model()
     payoff = ql.PlainVanillaPayoff(ql.Option.Call, 100.0)
     option = ql.BarrierOption(ql.Barrier.DownOut, 85.0, 0.0, payoff, exercise(case.T))
     option.setPricingEngine(ql.FdHestonBarrierEngine(model, times, prices, variances))
@@ -130,12 +179,13 @@ def cheapest(candidates: list[Plan]) -> Plan:
     return min(feasible, key=lambda plan: plan.steps * plan.paths)
 
 
-def time_plan(plan: Plan, rounds: int) -> timing.Timing:
-    """QuantLib itself, on the benchmark call. The answer is its price."""
-    run = {"QE": lambda: heston_price(plan.steps, plan.paths, sobol=True)[0]}
-    result = timing.race(run, rounds)["QE"]
-    timing.check("QuantLib", result.answer, heston_call(), plan.sampling_error, abs(plan.bias))
-    return result
+def by_plan(plan: Plan) -> timing.Seeded:
+    """QuantLib's price of the benchmark call. Its Sobol points are the same for every seed."""
+    return lambda seed: heston_price(plan.steps, plan.paths, sobol=True, seed=seed)[0]
+
+
+def check_plan(plan: Plan, price: float) -> None:
+    timing.check("QuantLib", price, heston_call(), plan.sampling_error, abs(plan.bias))
 
 
 def main() -> None:
@@ -156,9 +206,10 @@ def main() -> None:
         ],
     )
     plan = cheapest(candidates)
-    result = time_plan(plan, 1 if quick else 3)
+    result = timing.race({"QE": by_plan(plan)}, 1 if quick else 3)["QE"]
+    check_plan(plan, result.answer)
     print(
-        f"Cheapest: {plan.paths:,} paths of {plan.steps} steps, in {result.best:.2f} s. "
+        f"Cheapest: {plan.paths:,} paths of {plan.steps} steps, in {result.mean:.2f} s. "
         f"That run's own error is {result.answer - heston_call():+.4f}."
     )
 

@@ -1,7 +1,5 @@
 """Each scheme's time for a step and its errors, on models of different structure."""
 
-from functools import partial
-
 import numpy as np
 import nvsde
 import sympy as sp
@@ -47,7 +45,7 @@ def main() -> None:
         commutes = nvsde.analyze(sde).commutativity.holds
         schemes = ["euler", "gs", "nv", "nn"] + ["strang32"] * bool(commutes)
         modules = {scheme: nvsde.compile(sde, scheme=scheme) for scheme in schemes}
-        runs = {s: partial(m.simulate, 1, 256, 4096, seed=1, threads=1) for s, m in modules.items()}
+        runs = {s: timing.seeded(m.simulate, 1, 256, 4096, threads=1) for s, m in modules.items()}
         times = timing.race(runs, 5)
         for scheme in schemes:
             try:
@@ -60,7 +58,7 @@ def main() -> None:
                 ]
             except modules[scheme].DomainError:
                 errors = ["DomainError"] * 3
-            rows.append([name, scheme, f"{times[scheme].best / 256 / 4096 * 1e9:.1f}", *errors])
+            rows.append([name, scheme, f"{times[scheme].mean / 256 / 4096 * 1e9:.1f}", *errors])
     header = ["model", "scheme", "ns a path-step", "strong error, 16 steps", "64 steps"]
     timing.print_table([*header, "weak error, 16 steps"], rows)
 

@@ -7,33 +7,34 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import expm
 
 from examples import large
 
-from . import timing, yardsticks
+from . import libor, timing, yardsticks
 from .timing import at_most, check, race, reported
 
 PATHS = 4096
 
 HESTON = f"""
-import nvsde
+import sys, nvsde
 x = nvsde.compile(nvsde.models.heston).simulate(
-    1.0, 64, {PATHS}, x0={yardsticks.START}, params={yardsticks.PARAMS}, seed=1
+    1.0, 64, {PATHS}, x0={yardsticks.START}, params={yardsticks.PARAMS}, seed=int(sys.argv[1])
 )
 print((x[:, 0] - {yardsticks.STRIKE}).clip(0).mean())
 """
 
 # The loop alone: importing `yardsticks` would charge it for SciPy.
 EULER = f"""
-import math, numba, numpy
+import math, sys, numba, numpy
 R, KAPPA, THETA, XI = {yardsticks.R, yardsticks.KAPPA, yardsticks.THETA, yardsticks.XI}
 START, STRIKE = {yardsticks.START, yardsticks.STRIKE}
 compiled = numba.njit(fastmath={{"contract"}}, error_model="numpy")
 {inspect.getsource(yardsticks.scalar_euler.py_func)}
-print(scalar_euler({PATHS}, 64, numpy.random.default_rng(1)))
+print(scalar_euler({PATHS}, 64, numpy.random.default_rng(int(sys.argv[1]))))
 """
 
 LARGE = f"""
@@ -47,12 +48,28 @@ run()
 print(x.mean(), x.std() / {PATHS} ** 0.5, time.perf_counter() - start)
 """
 
+LIBOR_PATHS = f"""
+import nvsde
+from benchmarks import libor
+paths = nvsde.simulate(libor.model({{n}}), 1.0, 64, {PATHS}, save_at=[1.0], seed=1, threads=1)
+bond = libor.first_bond([paths[f"L{{{{i}}}}"].values.ravel() for i in range({{n}})])
+print(bond.mean(), bond.std() / {PATHS} ** 0.5)
+"""
 
-def new_process(script: str, cache: str | None = None) -> list[float]:
+LIBOR_CAPLET = """
+import nvsde
+from benchmarks import libor
+model = libor.model({n})
+price = nvsde.expectation(model, libor.caplet(model.state), 1.0, tol={tol}, seed=1, threads=1)
+print(price.value, int(price.converged))
+"""
+
+
+def new_process(script: str, seed: int = 1, cache: str | None = None) -> list[float]:
     """The numbers that the script prints. Without a cache it gets an empty one."""
     with tempfile.TemporaryDirectory() as empty:
         caches = timing.caches_in(cache or empty)
-        command = [sys.executable, "-c", script]
+        command = [sys.executable, "-c", script, str(seed)]
         printed = subprocess.check_output(command, env=os.environ | caches, cwd=timing.ROOT)
     return [float(word) for word in printed.split()]
 
@@ -61,21 +78,23 @@ def heston_rows(rounds: int) -> list[tuple[str, ...]]:
     with tempfile.TemporaryDirectory() as cache:
         results = race(
             {
-                "cold": lambda: new_process(HESTON),
-                "warm": lambda: new_process(HESTON, cache),
-                "Euler": lambda: new_process(EULER),
-                "imports": lambda: new_process("import sympy, numba"),
+                "cold": partial(new_process, HESTON),
+                "warm": partial(new_process, HESTON, cache=cache),
+                "Euler": partial(new_process, EULER),
+                "imports": partial(new_process, "import sympy, numba"),
             },
             rounds,
         )
     for name in ("cold", "warm", "Euler"):
         yardsticks.check_call(name, results[name].answer[0], PATHS)
-    cold, warm, euler, imports = (result.best for result in results.values())
+    cold, warm, euler, imports = results.values()
     return [
-        at_most("Heston, cold cache", cold, 10, " s"),
-        at_most(f"the same against a hand Euler script ({euler:.2f} s)", cold / euler, 5),
-        reported("Heston, warm cache", f"{warm:.2f} s"),
-        at_most(f"the same against `import sympy, numba` ({imports:.2f} s)", warm / imports, 2),
+        at_most("Heston, cold cache", cold.mean, 10, " s"),
+        at_most(f"the same against a hand Euler script ({euler.mean:.2f} s)", cold.over(euler), 5),
+        reported("Heston, warm cache", f"{warm.mean:.2f} s"),
+        at_most(
+            f"the same against `import sympy, numba` ({imports.mean:.2f} s)", warm.over(imports), 2
+        ),
     ]
 
 
@@ -158,13 +177,29 @@ def large_rows(shrink: int) -> list[tuple[str, ...]]:
     ]
 
 
+def libor_rows(n: int) -> list[tuple[str, ...]]:
+    """The calls that a user would write, with the check of the steps and the error control."""
+    name, exact = f"a LIBOR market model of {n} forward rates, cold cache", libor.black_caplet()
+    paths_time, (bond, stderr) = timing.timed(lambda: new_process(LIBOR_PATHS.format(n=n)))
+    check(name, bond, libor.first_bond([libor.FORWARD] * n), stderr)
+    script = LIBOR_CAPLET.format(n=n, tol=exact / 100)
+    price_time, (price, converged) = timing.timed(lambda: new_process(script))
+    if not converged:
+        raise SystemExit("the caplet did not converge")
+    check("the caplet", price, exact, exact / 100)
+    return [
+        reported(f"{name}: `simulate`", f"{paths_time:.1f} s"),
+        reported("the same: a caplet to 1%, by `expectation`", f"{price_time:.1f} s"),
+    ]
+
+
 def main() -> None:
     quick = timing.command_line(__doc__).parse_args().quick
     timing.print_machine(quick)
     print(f"Wall time of a new process that simulates {PATHS:,} paths of 64 steps.\n")
-    timing.print_table(
-        timing.TARGETS, heston_rows(1 if quick else 5) + large_rows(8 if quick else 1)
-    )
+    rounds, shrink = (1, 8) if quick else (4, 1)
+    timing.print_table(timing.TARGETS, heston_rows(rounds) + libor_rows(40 // shrink))
+    timing.print_table(timing.TARGETS, large_rows(shrink))
 
 
 if __name__ == "__main__":

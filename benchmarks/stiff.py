@@ -16,9 +16,9 @@ import sympy as sp
 
 from . import stiff_cases, stiff_diffrax, timing
 from .stiff_cases import t, x
-from .timing import at_least, race, reported
+from .timing import Ratio, Timing, at_least, race, reported, seeded
 
-Run = Callable[[], np.ndarray]
+Run = Callable[[int], np.ndarray]  # of a seed
 Settings = Iterable[tuple[str, Run]]
 
 RATE, SPREAD = 1e5, 0.3  # of the fast variable in the trap
@@ -34,35 +34,41 @@ class Contest:
     def first_accurate(self, settings: Settings) -> tuple[str, Run] | None:
         for label, run in settings:
             with suppress(ArithmeticError):  # an unstable step
-                seconds, answer = timing.timed(run)
+                seconds, answer = timing.timed(partial(run, timing.FIRST_SEED))
                 if self.error(answer) <= self.allowed:
                     return label, run
                 if seconds > _PATIENCE:
                     break
         return None
 
-    def seconds(self, setups: Mapping[str, Settings], rounds: int = 3) -> dict[str, float]:
+    def seconds(self, setups: Mapping[str, Settings], rounds: int = 3) -> dict[str, Timing]:
+        """Print and return the times. A set-up that is never accurate takes forever."""
         found = {name: self.first_accurate(settings) for name, settings in setups.items()}
         chosen = {name: each for name, each in found.items() if each}
         results = race({name: run for name, (_, run) in chosen.items()}, rounds)
         rows = [
-            (name, chosen[name][0], f"{self.error(r.answer):.1e}", f"{1e3 * r.best:.4g}")
+            (name, chosen[name][0], f"{self.error(r.answer):.1e}", f"{1e3 * r.mean:.4g}")
             for name, r in results.items()
         ]
         rows += [(name, "never accurate", "–", "–") for name in setups if name not in chosen]
         timing.print_table((self.name, "setting", "error", "ms"), rows)
-        return {name: results[name].best if name in results else math.inf for name in setups}
+        never = Timing(math.inf, None, (math.inf,) * rounds)
+        return {name: results.get(name, never) for name in setups}
+
+
+def fastest(*timings: Timing) -> Timing:
+    return min(timings, key=lambda each: each.mean)
 
 
 def grids(simulate: Callable[..., np.ndarray], least: int, most: int) -> Settings:
     """Two to a doubling, each a multiple of the first."""
     multiples = sorted({round(2 ** (k / 2)) for k in range(2 * (most // least).bit_length())})
-    return ((f"{least * m} steps", partial(simulate, least * m)) for m in multiples)
+    return ((f"{least * m} steps", seeded(simulate, least * m)) for m in multiples)
 
 
 def tolerances(simulate: Callable[..., np.ndarray], atol: np.ndarray | float = 1.0) -> Settings:
     every = (10 ** (-k / 2) for k in range(2, 19))
-    return ((f"rtol {tol:.0e}", partial(simulate, rtol=tol, atol=tol * atol)) for tol in every)
+    return ((f"rtol {tol:.0e}", seeded(simulate, rtol=tol, atol=tol * atol)) for tol in every)
 
 
 def ours(sde: nvsde.SDE, scheme: str, T: float, paths: int, **more: object) -> partial:
@@ -70,7 +76,7 @@ def ours(sde: nvsde.SDE, scheme: str, T: float, paths: int, **more: object) -> p
     return partial(simulate, T, paths=paths, seed=1, threads=1, **more)
 
 
-def trap(paths: int) -> float:
+def trap(paths: int) -> Ratio:
     """The variance of a fast variable in a nonlinear trap, at 20 times."""
     sde = nvsde.SDE(x, RATE * (sp.sin(t) - x) - x**3, SPREAD * (2 * RATE) ** 0.5, x0=5, time=t)
     times = np.arange(1, 21) / 20
@@ -81,11 +87,11 @@ def trap(paths: int) -> float:
     stiff, nv = (ours(sde, scheme, 1.0, paths, save_at=times) for scheme in ("stiff", "nv"))
     setups = {"stiff": grids(stiff, 20, 10**4), "nv": grids(nv, 40_000, 10**7)}
     contest = Contest("trap: variance to 3%", error, 0.03)
-    seconds = contest.seconds(setups, rounds=20)  # many, since the stiff run is brief
-    return seconds["nv"] / seconds["stiff"]
+    seconds = contest.seconds(setups, rounds=10)  # many, since the stiff run is brief
+    return seconds["nv"].over(seconds["stiff"])
 
 
-def robertson(paths: int) -> tuple[float, float]:
+def robertson(paths: int) -> tuple[Ratio, Ratio]:
     """Explicit NV's time over ours, and diffrax's."""
     sde, T, sizes = stiff_cases.robertson(), 40.0, np.array([1, 1e-4, 1])
     truth = stiff_cases.radau(sde, T)[0]
@@ -100,12 +106,12 @@ def robertson(paths: int) -> tuple[float, float]:
         for name in stiff_diffrax.SOLVERS
     }
     contest = Contest("Robertson: mean to 1e-4", lambda ends: abs(ends[:, 0].mean() - truth), 1e-4)
-    seconds = contest.seconds(setups | peers)
-    best = min(seconds["stiff"], seconds["stiff, adaptive"])
-    return seconds["nv"] / best, min(seconds[name] for name in peers) / best
+    seconds = contest.seconds(setups | peers, rounds=10)
+    best = fastest(seconds["stiff"], seconds["stiff, adaptive"])
+    return seconds["nv"].over(best), fastest(*(seconds[name] for name in peers)).over(best)
 
 
-def van_der_pol(paths: int) -> float:
+def van_der_pol(paths: int) -> Ratio:
     """The paths start at different phases, so no two have their transitions together."""
     sde = stiff_cases.van_der_pol()
     starts = np.column_stack([np.linspace(1.5, 2, paths), np.zeros(paths)])
@@ -118,8 +124,8 @@ def van_der_pol(paths: int) -> float:
         "nv": grids(nv, 10**6, 10**8),
     }
     contest = Contest("Van der Pol: paths to 1e-3", lambda e: abs(e[:, 0] - truth).mean(), 1e-3)
-    seconds = contest.seconds(setups)
-    return min(seconds["stiff"], seconds["nv"]) / seconds["stiff, adaptive"]
+    seconds = contest.seconds(setups, rounds=2)  # few, since a fixed stiff grid takes seconds
+    return fastest(seconds["stiff"], seconds["nv"]).over(seconds["stiff, adaptive"])
 
 
 def lifted_heston(paths: int) -> str:
@@ -139,7 +145,7 @@ def main() -> None:
     over_nv, over_diffrax = robertson(256)
     rows = [
         at_least("trap at rate 1e5: explicit NV over stiff", trap(1024), 100),
-        reported("Robertson: explicit NV over stiff", f"{over_nv:.0f}×"),
+        reported("Robertson: explicit NV over stiff", over_nv),
         at_least("Robertson: diffrax's best over stiff", over_diffrax, 5),
         at_least("Van der Pol: the best fixed grid over adaptive", van_der_pol(64), 5),
         reported("lifted Heston's call in 100 steps", lifted_heston(2 ** (14 if quick else 21))),

@@ -38,5 +38,9 @@ def adaptive(solver: str, T: float, paths: int) -> Callable[..., np.ndarray]:
         ).ys[0]
 
     batch = jax.jit(jax.vmap(solve, in_axes=(0, None, None)))
-    slopes = jnp.asarray(np.random.default_rng(1).standard_normal(paths) / T**0.5)
-    return lambda rtol, atol: np.asarray(batch(slopes, rtol, jnp.asarray(atol)))
+
+    def run(rtol: float, atol: np.ndarray, seed: int) -> np.ndarray:
+        slopes = np.random.default_rng(seed).standard_normal(paths) / T**0.5
+        return np.asarray(batch(slopes, rtol, jnp.asarray(atol)))
+
+    return run

@@ -10,7 +10,7 @@ import sympy as sp
 from nvsde.runtime.data.interpolation import cell_polynomials
 
 from . import timing
-from .timing import at_most, check, race, reported
+from .timing import Timing, at_most, check, race, reported, seeded, with_generator
 
 S, t = sp.Symbol("S", positive=True), sp.Symbol("t", real=True)
 STEPS = 76  # four between each two of the surface's times
@@ -86,23 +86,23 @@ def tuned_euler(
     return prices
 
 
-def step_times(kind: str, knots: str, paths: int, rounds: int) -> list[float]:
+def step_times(kind: str, knots: str, paths: int, rounds: int) -> list[Timing]:
     """Nanoseconds for a step: ours by NV, the plain loop's, and the tuned loop's."""
     levels, vol = LEVELS[knots], nvsde.table("vol", kind)
     module = nvsde.compile(nvsde.SDE(S, 0, vol(t, S) * S, time=t, x0=100))
-    data, rng = (TIMES, levels, surface(levels)), np.random.default_rng(1)
+    data = TIMES, levels, surface(levels)
     cells = np.ascontiguousarray(cell_polynomials([kind] * 2, data[:2], data[2]))
     runs = {
-        "nvsde": partial(module.simulate, 1.0, STEPS, paths, params={vol: data}, seed=1, threads=1),
-        "plain": partial(plain_euler, levels, cells, paths, rng),
-        "tuned": partial(tuned_euler, levels, cells, "uneven" not in knots, paths, rng),
+        "nvsde": seeded(module.simulate, 1.0, STEPS, paths, params={vol: data}, threads=1),
+        "plain": with_generator(plain_euler, levels, cells, paths),
+        "tuned": with_generator(tuned_euler, levels, cells, "uneven" not in knots, paths),
     }
     results = race(runs, rounds)
     calls = {name: np.maximum(each.answer.ravel() - 90, 0) for name, each in results.items()}
     for name in ("plain", "tuned"):
         stderr = calls[name].std() * math.sqrt(2 / paths)
         check(name, calls[name].mean(), calls["nvsde"].mean(), stderr)
-    return [1e9 * each.best / (paths * STEPS) for each in results.values()]
+    return [each.scaled(1e9 / (paths * STEPS)) for each in results.values()]
 
 
 def short_calls(kind: str, rounds: int) -> list[tuple[str, ...]]:
@@ -116,8 +116,8 @@ def short_calls(kind: str, rounds: int) -> list[tuple[str, ...]]:
     for name, call in calls.items():
         grids = [np.geomspace(30, 250, count) for count in (LONG, 100)]
         tables = [{vol: (levels, surface(levels)[0])} for levels in grids]
-        runs = {k: partial(call, params=x, seed=1, threads=1) for k, x in enumerate(tables)}
-        long, short = (1e3 * each.best for each in race(runs, rounds).values())
+        runs = {k: seeded(call, params=x, threads=1) for k, x in enumerate(tables)}
+        long, short = (1e3 * each.mean for each in race(runs, rounds).values())
         figure = f"{long:.2f} ms, and {short:.2f} ms with 100"
         rows.append(reported(f"a short {name}, {LONG:,} {kind} knots", figure))
     return rows
@@ -131,9 +131,9 @@ def main() -> None:
     for kind in ("cubic",) if quick else ("cubic", "monotone", "linear"):
         for knots in LEVELS:
             ours, plain, tuned = step_times(kind, knots, paths, rounds)
-            rows.append(reported(f"an NV step, {knots} {kind} knots", f"{ours:.1f} ns"))
-            rows.append(at_most("over a plain Euler loop's", ours / plain, 1))
-            rows.append(at_most("over a tuned Euler loop's", ours / tuned, 1))
+            rows.append(reported(f"an NV step, {knots} {kind} knots", f"{ours.mean:.1f} ns"))
+            rows.append(at_most("over a plain Euler loop's", ours.over(plain), 1))
+            rows.append(at_most("over a tuned Euler loop's", ours.over(tuned), 1))
     timing.print_table(timing.TARGETS, rows + short_calls("cubic", rounds // 2))
 
 

@@ -5,7 +5,6 @@ apart, and each contender then runs with the steps and paths that are cheapest f
 """
 
 import math
-import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -75,14 +74,15 @@ def measure(entries: list[Entry], quick: bool) -> dict[str, list[tuple[float, fl
         runs = {
             e.contender: e.prepare(*sizes[e.contender]) for e in entries if e.contender in sizes
         }
-        for name, result in timing.race(runs, 1 if quick or error < 0.02 else 3).items():
+        for name, result in timing.race(runs, 1 if quick or error < 0.02 else 2).items():
             (mean, stderr), b = result.answer, bias[name][sizes[name][0]]
             timing.check(f"{name} at an error of {error}", mean, HESTON.exact, stderr, b)
-            points[name].append((result.best, math.hypot(b, stderr)))
+            points[name].append((result.mean, math.hypot(b, stderr)))
     return points
 
 
-def report(points: dict[str, list[tuple[float, float]]], path: Path) -> None:
+def report(points: dict[str, list[tuple[float, float]]], folder: Path | None) -> None:
+    """Print each contender's last point, and save the plot if a folder is given."""
     figure = Figure(figsize=(7.5, 4.5), layout="constrained")
     axes = figure.subplots()
     for (name, line), marker in zip(points.items(), "osv^D<P", strict=True):
@@ -93,9 +93,7 @@ def report(points: dict[str, list[tuple[float, float]]], path: Path) -> None:
     axes.set_title(f"A Heston call worth {HESTON.exact:.3f}, by plain Monte Carlo")
     axes.grid(which="both", alpha=0.25)
     figure.legend(loc="outside right center", frameon=False)
-    draft = path.with_suffix(".tmp")
-    figure.savefig(draft, format="png", dpi=130)
-    os.replace(draft, path)
-    print(f"The Heston call by plain Monte Carlo: the last points of {path.name}.\n")
+    timing.save_figure(figure, folder, "work_precision.png", dpi=130)
+    print("The Heston call by plain Monte Carlo, at the smallest error.\n")
     rows = [[name, f"{line[-1][1]:.4f}", f"{line[-1][0]:.3f}"] for name, line in points.items()]
     timing.print_table(["contender", "error", "seconds"], rows)
