@@ -114,9 +114,8 @@ def take_turns(
                 runs[:] = [first[version].result()]
             elif version != FIRST or sum(run.seconds for run in runs) < PATIENCE:
                 runs.append(workers[version].submit(_warm_run, name, seed).result())
-    print(
-        name, {v: [round(x.seconds, 3) for x in runs] for v, runs in found.items()}, file=sys.stderr
-    )
+    warm = [NOW] if brief else found
+    print(name, {v: [round(x.seconds, 3) for x in found[v]] for v in warm}, file=sys.stderr)
     return found
 
 

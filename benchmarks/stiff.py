@@ -73,7 +73,7 @@ def tolerances(simulate: Callable[..., np.ndarray], atol: np.ndarray | float = 1
 
 def ours(sde: nvsde.SDE, scheme: str, T: float, paths: int, **more: object) -> partial:
     simulate = nvsde.compile(sde, scheme=scheme).simulate
-    return partial(simulate, T, paths=paths, seed=1, threads=1, **more)
+    return partial(simulate, T, paths=paths, seed=timing.FIRST_SEED, threads=1, **more)
 
 
 def trap(paths: int) -> Ratio:
@@ -124,7 +124,7 @@ def van_der_pol(paths: int) -> Ratio:
         "nv": grids(nv, 10**6, 10**8),
     }
     contest = Contest("Van der Pol: paths to 1e-3", lambda e: abs(e[:, 0] - truth).mean(), 1e-3)
-    seconds = contest.seconds(setups, rounds=2)  # few, since a fixed stiff grid takes seconds
+    seconds = contest.seconds(setups)
     return fastest(seconds["stiff"], seconds["nv"]).over(seconds["stiff, adaptive"])
 
 
