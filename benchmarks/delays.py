@@ -91,23 +91,18 @@ class Contest:
         path = module.integrate(self.T, normals.T[None] * STEP**0.5, None, **self.inputs)
         return abs(path[0, :, : self.nodes].T - self.theirs(1)).max()
 
-    def speeds(self, seeds):
-        """The seconds for one path in each turn, by neurolib and by each way to call nvsde."""
-        runs = {
-            "neurolib": (self.theirs, 1),
-            "one path": (self.ours, 1),
-            "each of 32": (lambda seed: self.ours(seed, 32), 32),
-            "one path, checked": (lambda seed: self.ours(seed, check=True), 1),
-            "one path by NV": (lambda seed: self.ours(seed, scheme="nv"), 1),
+    def speeds(self, rounds):
+        """For each way to call nvsde, neurolib's time for a path over ours; and that time."""
+        calls = {
+            "neurolib": self.theirs,
+            "one path": self.ours,
+            "each of 32": lambda seed: self.ours(seed, 32),
+            "one path, checked": lambda seed: self.ours(seed, check=True),
+            "one path by NV": lambda seed: self.ours(seed, scheme="nv"),
         }
-        turns = [
-            [
-                timing.timed(lambda run=run, seed=seed: run(seed))[0] / count
-                for run, count in runs.values()
-            ]
-            for seed in range(1, seeds + 2)
-        ]
-        return dict(zip(runs, np.transpose(turns[1:]), strict=True))  # the first turn compiles
+        times = timing.race(calls, rounds)
+        theirs, times["each of 32"] = times.pop("neurolib"), times["each of 32"].scaled(1 / 32)
+        return {name: theirs.over(ours) for name, ours in times.items()}, theirs.mean
 
 
 def main():
@@ -121,18 +116,11 @@ def main():
     for name, contest in contests.items():
         if (gap := contest.largest_gap()) > 1e-9:
             raise SystemExit(f"{name}: the paths differ by {gap:.2g}")
-        seconds = contest.speeds(2 if quick else 5)
-        theirs = seconds.pop("neurolib")
-        targets.append(
-            reported(f"{name}: neurolib", f"{theirs.mean():.2f} s; paths agree to {gap:.0e}")
-        )
-        for call, ours in seconds.items():
-            ratios, least = theirs / ours, {"one path": 3, "each of 32": 10}.get(call)
-            title = f"{name}, {call} ({ratios.min():.1f} to {ratios.max():.1f})"
-            ratio = theirs.mean() / ours.mean()
-            targets.append(
-                at_least(title, ratio, least) if least else reported(title, f"{ratio:.2f}×")
-            )
+        ratios, seconds = contest.speeds(2 if quick else 6)
+        targets.append(reported(f"{name}: neurolib", f"{seconds:.2f} s; paths agree to {gap:.0e}"))
+        for call, ratio in ratios.items():
+            title, least = f"{name}, {call}", {"one path": 3, "each of 32": 10}.get(call)
+            targets.append(at_least(title, ratio, least) if least else reported(title, ratio))
     timing.print_table(timing.TARGETS, targets)
 
 

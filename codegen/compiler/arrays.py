@@ -19,6 +19,7 @@ _REFUSED = {
     "strang32": 'it has no loops for its areas. Use scheme="nv"',
     "split": 'it takes the exponential of a matrix that is written out. Use scheme="nv"',
 }
+_NEEDS_HISTORY = "it has no stages that store and recall the past. For a fast rate, use more steps"
 
 
 def array_source(
@@ -34,7 +35,7 @@ def array_source(
     if scheme in _REFUSED:
         raise ModelError(
             f'A model with arrays or delays is stepped by scheme="nv" or "euler". "{scheme}" is '
-            f"left out, as {_REFUSED[scheme]}."
+            f"left out, as {_NEEDS_HISTORY if system.delayed else _REFUSED[scheme]}."
         )
     try:
         with stage("program"):

@@ -15,7 +15,7 @@ from nvsde import dt
 t, a = sp.symbols("t a", real=True)  # every part depends on a, which is 1 by default
 n, i = sp.Symbol("n", integer=True, positive=True), sp.Symbol("i", integer=True)
 DRAWS, ENTRIES = 200_000, 3
-ARRAYS = "arrays"
+ARRAYS, DELAYS = "arrays", "delays"
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,16 @@ def arrays(x, dW):
     return Part(a * neighbour / 2 * dt, 1, lambda t, a, rng: np.exp(a * t / 2))
 
 
+def delays(x, dW):
+    """Up to t = 1, the delayed value is the start, or a Brownian motion with a drift."""
+
+    def solution(t, a, rng):
+        u = max(t - 0.5, 0)
+        return 1 + a * t + (a * u) ** 2 / 2 + brownian(t + a * u**2 + a**2 * u**3 / 3, rng) / 2
+
+    return Part(a * nvsde.delayed(x, 0.5) * dt + dW / 2, 1, solution)
+
+
 # By their names in docs/features.md.
 PARTS = {
     "jumps": jumps,
@@ -87,6 +97,7 @@ PARTS = {
     "tables": tables,
     "complex numbers": complex_numbers,
     ARRAYS: arrays,
+    DELAYS: delays,
 }
 
 

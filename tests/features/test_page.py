@@ -12,7 +12,7 @@ import pytest
 from markdown_it import MarkdownIt
 from markdown_it.tree import SyntaxTreeNode
 
-from tests.features.parts import ARRAYS, PARTS, Model
+from tests.features.parts import ARRAYS, DELAYS, PARTS, Model
 from tests.features.uses import NAMES, use
 from tests.native import host_cupy
 from tests.native.conftest import HAS_GPU
@@ -21,22 +21,29 @@ PAGE = Path(__file__).parents[2] / "docs" / "features.md"
 ONLY_EXPECTATION = "policy is fitted as its mean is estimated. Only `expectation` takes it"
 # What the error must say, for each cell that is "no", by its row and column.
 REASONS = {
-    (ARRAYS, "early exercise"): "policy of `exercise` is fitted in each variable",
+    (ARRAYS, "early exercise"): "keeps its arrays must be written out",
     (ARRAYS, "filter, fit"): "filter reads a model entry by entry",
     (ARRAYS, "adaptive steps"): "one fast entry of an array would force on all",
     (ARRAYS, "stiff scheme"): "factors the drift's Jacobian entry by entry",
     (ARRAYS, "split scheme"): "exponential of a matrix that is written out",
     (ARRAYS, "C file"): "its memory is planned in Python",
+    (DELAYS, "early exercise"): "function of each variable's present value",
+    (DELAYS, "filter, fit"): "the state to hold all that decides the future",
+    (DELAYS, "adaptive steps"): "a delay reads the past on an even grid",
+    (DELAYS, "stiff scheme"): "with arrays or delays is stepped by",
+    (DELAYS, "split scheme"): "with arrays or delays is stepped by",
+    (DELAYS, "C file"): "its memory is planned in Python",
     ("adaptive steps", "split scheme"): "other schemes would be biased",
     ("early exercise", "quantiles"): ONLY_EXPECTATION,
     ("early exercise", 'target="cuda"'): "fitted on the host, date by date",
     ("early exercise", "Python file"): ONLY_EXPECTATION,
     ("early exercise", "C file"): ONLY_EXPECTATION,
 }
+KEPT = {ARRAYS, DELAYS}  # a model with either has code of its own for everything
 # These may join the run of another pair. The rest would replace its method, scheme or target.
-JOINERS = [*(x for x in PARTS if x != ARRAYS), "simulate", "expectation"]
+JOINERS = [*(x for x in PARTS if x not in KEPT), "simulate", "expectation"]
 JOINERS += ["path payoffs", "derivatives"]
-NO_ARRAY_PRICER = {ARRAYS, "path payoffs", "Python file"}
+PRICER_FILE = {"path payoffs", "Python file"}
 
 
 def cells_of(text):
@@ -65,8 +72,8 @@ def marked(text):
 
 
 def shown_by(run):
-    """The pairs that a run vouches for. A model with arrays has code of its own for everything."""
-    return {frozenset(x) for x in combinations(run, 2) if ARRAYS in x or ARRAYS not in run}
+    """The pairs that a run vouches for."""
+    return {frozenset(x) for x in combinations(run, 2) if KEPT & {*x} or KEPT.isdisjoint(run)}
 
 
 def runs_for(pairs):
@@ -80,7 +87,7 @@ def runs_for(pairs):
                 more = [*run, name]
                 fits = all(frozenset((name, x)) in working for x in run)
                 adds = (shown_by(more) - shown_by(run)) & left
-                if fits and adds and not NO_ARRAY_PRICER.issubset(more):
+                if fits and adds and not (KEPT & {*more} and PRICER_FILE.issubset(more)):
                     run = more
             left -= shown_by(run)
             runs.append(run)
@@ -120,9 +127,10 @@ def test_a_c_files_run_has_no_tolerance_either(tmp_path):
     assert "steps;" in header and "rtol" not in header
 
 
-def test_the_python_file_of_a_model_with_arrays_takes_no_payoff(tmp_path):
+@pytest.mark.parametrize("name", sorted(KEPT))
+def test_the_python_file_of_a_model_with_arrays_or_delays_takes_no_payoff(name, tmp_path):
     with pytest.raises(ValueError, match="none with a payoff"):
-        use(NO_ARRAY_PRICER, tmp_path)
+        use({name, *PRICER_FILE}, tmp_path)
 
 
 def test_every_cell_has_a_test():

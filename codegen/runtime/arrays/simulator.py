@@ -92,7 +92,8 @@ class ArraySimulator:
         if call.get("rtol") is not None or call.get("atol") is not None:
             raise ValueError(
                 "rtol and atol halve the steps of a whole path, which one fast entry of an array "
-                'would force on all. Give a number of steps, or steps="auto" in nvsde.simulate'
+                "would force on all; and a delay reads the past on an even grid. Give a number of "
+                'steps, or steps="auto" in nvsde.simulate'
             )
         if call["increments"] != "normal":
             raise ValueError(
