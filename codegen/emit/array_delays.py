@@ -67,7 +67,7 @@ def _links(printer: _DelayPrinter, weight: sp.Expr) -> str | None:
 
 
 def _input(printer: _DelayPrinter, system: ArraySystem, plan: InputPlan) -> str:
-    array, (source, delay, weight, summed, use), line, interpolation, lead = plan
+    array, (source, delay, weight, summed, use), line, interpolation, lead, is_sharp = plan
     axes = [*array.axes, *([] if summed is None else [summed])]
     fields = {
         "name": literal(str(as_written(delay, letters_for(axes, INDEX_NAMES)))),
@@ -80,6 +80,7 @@ def _input(printer: _DelayPrinter, system: ArraySystem, plan: InputPlan) -> str:
         "links": _links(printer, weight) or False,
         "interpolation": literal(interpolation),
         "lead": lead or False,
+        "is_sharp": is_sharp,
         "must_be_positive": use is Use.NOISE and system.calculus == "stratonovich",
     }
     return "DelayedInput" + listed((f"{k}={v}" for k, v in fields.items() if v is not False), "()")
@@ -104,6 +105,6 @@ def print_delays(program: ArrayProgram) -> str:
         return f"{literal(name)}: {printer.function(rank, text, ['t'])}"
 
     histories = (history(name, *parts) for name, parts in system.histories.items())
-    return "return DelayFormulas" + listed(
-        [listed(lines), listed(inputs), listed(histories, "{}")], "()"
-    )
+    jumping = map(literal, sorted(program.structure.jumping_histories))
+    fields = [listed(lines), listed(inputs), listed(histories, "{}"), listed(jumping)]
+    return f"return DelayFormulas{listed(fields, '()')}"

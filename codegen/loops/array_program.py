@@ -83,8 +83,8 @@ def array_program(
     if system.delayed:
         delays.store(writer := CallWriter(library), inputs, list(Use))
         functions["remember"] = CallList(writer.calls, [])
-    if system.delayed_in(Use.EVENT):
-        delays.at_present(writer := CallWriter(library), inputs, Use.EVENT)
+    if system.delayed_in(Use.RATE, Use.EVENT):
+        delays.at_present(writer := CallWriter(library), inputs, Use.RATE, Use.EVENT)
         functions["recall"] = CallList(writer.calls, [])
 
     clocks = [event for event in system.events if event.rate is not None]

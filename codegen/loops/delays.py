@@ -28,6 +28,7 @@ class InputPlan(NamedTuple):
     line: int
     interpolation: str
     lead: float  # in steps: how long after a step's start it stands for
+    is_sharp: bool
 
 
 class DelayPlan(NamedTuple):
@@ -66,10 +67,10 @@ class DelayPlan(NamedTuple):
                 writer.calls.append(DelayCalled("recall", *both, numbers, "delayed values"))
         return found
 
-    def at_present(self, writer: CallWriter, values: Values, use: Use) -> Values:
-        """The values, with the delayed inputs of one use read between two steps."""
-        self.store(writer, values, [use])
-        return self.recalled(writer, values, [use])
+    def at_present(self, writer: CallWriter, values: Values, *uses: Use) -> Values:
+        """The values, with the delayed inputs of these uses read between two steps."""
+        self.store(writer, values, uses)
+        return self.recalled(writer, values, uses)
 
     def at_step_end(self, writer: CallWriter, start: Values, half: Values, now: Values) -> Values:
         """The values before the drift's second half, with its inputs read at the step's end.
@@ -100,12 +101,14 @@ def delay_plan(structure: ArrayStructure, scheme: Scheme) -> DelayPlan:
         may_start_apart = not system.histories.keys().isdisjoint(names)
         is_centred = is_smooth and may_start_apart and recall.use is Use.DRIFT
         line = lines.setdefault(LinePlan(recall.source.array, names, is_centred), len(lines))
-        if {*variables}.isdisjoint(structure.flowing):
-            interpolation = NEAREST
-        else:
-            interpolation = (
-                VARIANCE_KEEPING if is_smooth and recall.use is not Use.EVENT else LINEAR
-            )
+        if (
+            recall.use is Use.EVENT
+        ):  # a count must stay whole there. Elsewhere its mean matters more
+            interpolation = NEAREST if {*variables}.isdisjoint(structure.flowing) else LINEAR
+        else:  # a negative weight could make a rate negative
+            interpolation = VARIANCE_KEEPING if is_smooth and recall.use is not Use.RATE else LINEAR
         lead = 0.5 * (scheme.has_flows and recall.use is Use.NOISE)
-        inputs.append(InputPlan(array, recall, line, interpolation, lead))
+        inputs.append(
+            InputPlan(array, recall, line, interpolation, lead, structure.is_read_sharply(array))
+        )
     return DelayPlan(list(lines), inputs)

@@ -148,6 +148,9 @@ class Scalars:
         return rebuilt(node, args)
 
     def _written_out(self, node: sp.Sum | sp.Product) -> sp.Basic:
+        for part in node.function.atoms(Delayed, AppliedUndef):
+            if isinstance(part, Delayed) or part.name in self.functions:
+                self(part)  # a delay raises, before the limits are found to be no numbers
         *inner, (index, low, high) = node.limits
         check_formulas(node)  # an outer sum may have just given it its limits
         if is_closed(node) or not (high - low).is_Integer:

@@ -27,6 +27,7 @@ from ..model.arrays.fields import (
     noise_of,
     summed_over,
 )
+from ..model.arrays.recalls import SWITCHES
 from ..model.arrays.system import ArraySystem
 from ..model.errors import ModelError
 from ..symbolic.discontinuities import find_discontinuity
@@ -171,16 +172,29 @@ class ArrayStructure:
         """Those whose past a delayed input reads."""
         return [x for x in self.system.state if x in sources_of(recall.source)]
 
+    @cached_property
+    def jumping_histories(self) -> set[str]:
+        """The variables whose history may jump."""
+        histories, times = self.system.histories.items(), [self.system.time]
+        return {k for k, parts in histories if any(find_discontinuity(e, times, {}) for e in parts)}
+
+    def is_read_sharply(self, array: Array) -> bool:
+        """Whether a delayed input may reach a branch, or is read at one instant."""
+        system, recall = self.system, self.system.delayed[array]
+        if recall.use not in (Use.DRIFT, Use.NOISE) or self.jumps_in_time(recall):
+            return True
+        terms = with_terms([*system.drift.values(), *system.noise.values()])
+        return any(array in sources_of(x) for e in terms for x in e.atoms(sp.Abs, *SWITCHES))
+
     def jumps_in_time(self, recall: Recall) -> bool:
         """Whether what it reads may jump: by an event, at a branch, or in the history."""
         system, variables = self.system, self.variables_of(recall)
         changed = {change.target.array for event in system.events for change in event.changes}
         names = [x.name for x in system.variables if not {*x.arrays}.isdisjoint(variables)]
-        past = [e for name in names for e in system.histories.get(name, ())]
         return bool(
             not changed.isdisjoint(variables)
             or jump_in([recall.source], self.flowing) is not None
-            or (system.time and any(find_discontinuity(e, [system.time], {}) for e in past))
+            or not self.jumping_histories.isdisjoint(names)
         )
 
     @cached_property
@@ -189,7 +203,7 @@ class ArrayStructure:
         system, delayed = self.system, self.system.delayed
         coefficients = [*system.drift.values(), *system.noise.values()]
         held = sp.Tuple(*(e for model in self.entry_models for e in model.meanings.values()))
-        if system.delayed_in(Use.EVENT):
+        if system.delayed_in(Use.RATE, Use.EVENT):
             return "an event reads a delayed value"
         if any(map(self.jumps_in_time, delayed.values())):
             return "a delayed value may jump"

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from ..estimators.arrays.delay_scales import resolving_step
+from ..runtime.arrays.delay_taps import WHOLE_TICK
 from ..runtime.arrays.launcher import ArrayRun
 from ..runtime.data.layout import entry_name, part_names
 from ..runtime.solver.grid import Save
@@ -29,6 +31,7 @@ _FEWEST_PAIRS, _MOST_PAIRS = 4, 2**16  # that can fail the steps, and that a rou
 _SURE_PAIRS = 8  # that a suspicion gets at any cost, since fewer can prove only a gross bias
 _MOST_NUMBERS = 2**24  # that a round keeps of each grid
 _ODD_PARTS = 7  # a period may fit every step of two grids that halve, but hardly of this one too
+_MOST_PARTS = 32  # of a step, to resolve a delay: the check would cost too many runs
 _SHORTEST = 4  # steps in a stretch
 _DELAYS_IN_A_STRETCH = 4  # it has a constant history, so its first delay shows no error of theirs
 _JUDGED = 4  # saved times of a whole run
@@ -75,13 +78,15 @@ class ArrayCheck:
     def __init__(self, module: ModuleType, run: ArrayRun, is_thorough: bool = False) -> None:
         self.module, self.run, self.model = module, run, module._SIMULATOR.model
         self.is_thorough = is_thorough
+        delays, h = run.data.delays, run.grid.runs.step.max()
+        self.resolving = math.ceil(h / resolving_step(delays) - WHOLE_TICK)  # parts of a step
         self.parts = _ODD_PARTS if is_thorough and self.model.is_timed else 2  # of each step
+        self.parts = max(self.parts, self.resolving)
         self.order = min(module.WEAK_ORDER, 1.5)  # long steps fall short of weak order 2
         self.work = run.data.plan().work
         self.entries = run.data.row_length(pays=False)
         taken = run.grid.saves[: -len(Save._fields) : len(Save._fields)]
         self.saved = np.unique(taken[taken > 0])
-        delays, h = run.data.delays, run.grid.runs.step.max()
         longest = math.inf if delays and delays.varies else delays.longest if delays else 0
         self.shortest = max(_SHORTEST, int(min(_DELAYS_IN_A_STRETCH * longest / h, run.grid.steps)))
 
@@ -89,6 +94,9 @@ class ArrayCheck:
         """Say why the steps fail, or return None. `starts` has the run's states at some nodes."""
         if self.module.STRONG_ORDER == math.inf or not self.saved.size:
             return None
+        if self.resolving > _MOST_PARTS:
+            text = "they pass over the effect of a short delay, or a feature of the history"
+            return ArrayFault(text, self.resolving, self.resolving)
         steps, own = int(self.saved[-1]), self.run.paths * self.run.grid.steps * self.work
         work, last = _FIRST_SHARE * own + _FIRST_WORK, _LAST_SHARE * own + _LAST_WORK
         few = min(-(-_SAMPLES // self.entries), 4 * _FEWEST_PAIRS) if self.model.is_random else 1

@@ -46,3 +46,21 @@ def test_a_rate_that_reads_a_delayed_count_has_the_mean_of_the_delay_equation():
     assert_converged(
         nvsde.expectation(model, count, 2, tol=0.02, seed=1), by_steps(2, 0.6, 1), tols=3
     )
+
+
+def test_a_branch_on_a_change_over_a_short_time_is_seen():
+    payoff = w + sp.Piecewise((1, w - delayed(w, 0.0025) > 0.05), (0, True))
+    found = nvsde.expectation(SDE(w, 0, 1, x0=0), payoff, 1, tol=0.02, seed=1)
+    assert_converged(found, stats.norm.sf(1), tols=3)
+
+
+def test_a_count_is_read_a_short_time_ago():
+    model = SDE.from_equations({w: nvsde.poisson("dN", 5)}, x0=0)
+    assert_converged(nvsde.expectation(model, delayed(w, 0.08), 3, tol=0.03, seed=1), 14.6, tols=3)
+
+
+def test_the_bump_of_a_long_delay_spans_no_period_of_the_history():
+    model = SDE(x(t), x(t - tau) - x(t), [], history=sp.sin(t))
+    found = nvsde.expectation(model, x(t), 20, tol=1e-3, params={tau: 314}, wrt=[tau], seed=1)
+    truth = -(math.cos(20 - 314) + math.sin(20 - 314)) / 2
+    assert found.gradient[tau].value == pytest.approx(truth, abs=0.01)

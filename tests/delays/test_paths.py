@@ -200,3 +200,28 @@ def test_a_model_without_delays_holds_none_of_their_code():
     source = nvsde.compile(SDE.from_equations({u[i]: dB[i]}))._source
     assert "class DelayLines" not in source
     assert "class DelayLines" in nvsde.compile(FEEDBACK)._source
+
+
+def test_a_late_start_changes_nothing():
+    late = end_of(FEEDBACK, 1.7e9 + 5, 10_000, t0=1.7e9, params={tau: 1, s: 0})
+    assert late == pytest.approx(by_steps(5, 1), abs=1e-6)
+
+
+def test_a_constant_history_needs_no_memory_beyond_the_horizon():
+    assert end_of(FEEDBACK, 2, 10, params={tau: 1e12, s: 0}) == pytest.approx(-1)
+
+
+@pytest.mark.slow
+def test_a_pulse_in_a_swept_history_is_found():
+    pulse = sp.Piecewise((100 * a, abs(t + 0.445) < 0.005), (0, True))
+    model = SDE(x(t), x(t - 1), [], history=pulse)
+    data = nvsde.simulate(model, 1, "auto", 2, params={a: [1, 2]}, seed=1)
+    assert_allclose(data.x[:, -1], [1, 2], rtol=0.03)
+
+
+@pytest.mark.slow
+def test_a_sum_may_run_over_delays_alone():
+    weights, lags = sp.IndexedBase("weights", (n,)), sp.IndexedBase("lags", (n,))
+    model = SDE(x(t), -sp.Sum(weights[j] * x(t - lags[j]), (j, 0, n - 1)), [], x0=1)
+    found = end_of(model, 3, 300, params={weights: [0.25, 0, 0.75], lags: [0.6, 2, 0.6]})
+    assert found == pytest.approx(by_steps(3, 0.6), abs=1e-4)

@@ -10,6 +10,7 @@ from nvsde import SDE, ModelError, delayed, dt
 from tests.delays.problems import FEEDBACK, TABLED, dW, s, t, tau, x
 
 GIVEN = {tau: 1, s: 1}
+SPIKES = [nvsde.event({x(t): 0}, when=x(t) > 1), nvsde.event({x(t): -1}, when=x(t - 1) > 1)]
 
 
 @pytest.mark.parametrize(
@@ -24,6 +25,8 @@ GIVEN = {tau: 1, s: 1}
         (lambda: SDE(x(t), x(t - 1), 1, history=x(t)), "history of x depends on x"),
         (lambda: SDE(x(t), x(t - 1), 1, history={x(t): [1, 2]}), "nvsde.table"),
         (lambda: SDE(x(t), x(t - 1), 1, history={s: 1}), "not a state variable"),
+        (lambda: SDE(x(t), sp.Integral(x(t - s), (s, 0, 1)), 1), "an integral over the past"),
+        (lambda: SDE(x(t), 1, 1, events=SPIKES), "no stored value shows that"),
         (lambda: delayed(nvsde.maximum(s), 1), "a function of the whole path"),
         (lambda: nvsde.ito(FEEDBACK, x(t) ** 2), "under a delay"),
         (lambda: nvsde.ito(SDE(x(t), 0, 1), x(t - 1)), "holds a delay"),
@@ -42,7 +45,7 @@ def test_a_model_or_a_use_is_refused(build, words):
     [
         (FEEDBACK, {"params": {tau: -0.5, s: 1}}, "the delay tau is -0.5"),
         (FEEDBACK, {"params": {tau: [1, -2], s: 1}}, "the delay tau is -2"),
-        (FEEDBACK, {"params": {tau: 1e12, s: 1}}, "Use fewer steps, or a shorter delay"),
+        (SDE(x(t), x(t - 1e12), 1, history=t), {}, "Use fewer steps, or a shorter delay"),
         (FEEDBACK, {"params": GIVEN, "first_step": 4}, "the past of 'x' would be lost"),
         (TABLED, {"params": GIVEN | {"past": ([-0.9, 0], [1, 1])}}, "history of 'x' is too short"),
         (TABLED, {"params": GIVEN | {"past": ([-2, 0], [1, 1])}, "t0": 0.5}, "is too short"),

@@ -133,9 +133,11 @@ def _bumps(request: ArrayRequest, data: RunData, declared: Declared) -> list[Bum
             raise ValueError(bump_failure(name, error)) from None
 
     numbers = np.abs(value.data if is_sparse(value) else np.ravel(value))
-    delays = sp.Tuple(*(recall.delay for recall in request.system.delayed.values()))
-    is_rough = request.is_rough or not sources_of(delays).isdisjoint(declared.reals)
-    share = _ROUGH_BUMP if is_rough else _SMOOTH_BUMP  # a path is rough in a delay
+    share = _ROUGH_BUMP if request.is_rough else _SMOOTH_BUMP
+    if request.moves_a_delay(declared):  # in which a path is rough, on the scale of a step
+        share = min(
+            _ROUGH_BUMP, request.finest_step / max(data.delays.longest, request.finest_step)
+        )
     bumps = share * np.where(numbers > 0, numbers, numbers.max(initial=0) or 1)
     if fixed := request.demands.bump(name):
         bumps = np.full_like(bumps, fixed)

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from ...runtime.host.threads import thread_count
 from ..planning.run import Call
 from ..result import Estimate, Gradient, Level, Sensitivity
 from .levels import LevelLadder, Standing
-from .request import read_request
+from .request import ArrayRequest, read_request
 from .sampler import ArraySampler
 
 _METHODS = ("auto", "mlmc-nv")
@@ -88,12 +90,19 @@ def array_expectation(
         )
     request = read_request(arrays, payoff, x0, params, wrt, bump)
     scheme = "nv" if call.scheme == "auto" else call.scheme
-    sampler = ArraySampler(request, T, scheme, thread_count(threads), target)
-    call.overshoots.extend(sampler.module._SIMULATOR.notes(sampler.run(sampler.data, 1, 1)))
-    outputs = _Outputs(sampler)
-    standing = LevelLadder(
-        sampler, lambda x: outputs.tolerances(x, tol, call.rtol), call.seed, call.budget
-    ).solve()
+
+    def solved(request: ArrayRequest) -> tuple[ArraySampler, _Outputs, Standing]:
+        sampler = ArraySampler(request, T, scheme, thread_count(threads), target)
+        call.overshoots.extend(sampler.module._SIMULATOR.notes(sampler.run(sampler.data, 1, 1)))
+        outputs = _Outputs(sampler)
+        tolerances = partial(outputs.tolerances, tol=tol, rtol=call.rtol)
+        return sampler, outputs, LevelLadder(sampler, tolerances, call.seed, call.budget).solve()
+
+    if any(map(request.moves_a_delay, request.wrt.values())):
+        # A bump of a long delay could span whole periods, which a step of the values cannot.
+        *_, values = solved(replace(request, wrt={}))
+        request = replace(request, finest_step=T / values.terms[-1].steps)
+    sampler, outputs, standing = solved(request)
     own = slice(sampler.width)
     is_unknown = "tails" in standing.failed or "variation" in standing.failed
     gradient = _gradient(sampler, outputs, standing)

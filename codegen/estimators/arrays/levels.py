@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from ...runtime.arrays.delay_taps import WHOLE_TICK
 from ..planning.budget import WorkBudget
 from .bias import DOUBT_SHARE, SURE, LevelGap, grid_bias
+from .delay_scales import resolving_step
 from .rare_branches import RareBranches
 from .rare_clocks import RareClocks
 from .sampler import ArraySampler
@@ -82,7 +84,16 @@ class LevelLadder:
 
     def solve(self) -> Standing:
         """Meet the tolerance, from the coarsest grid on which no path fails."""
-        steps = 1 if self.is_exact else _COARSEST_STEPS
+        longest = resolving_step(self.sampler.data.delays) * (1 + WHOLE_TICK)
+        steps = 1 if self.is_exact else max(_COARSEST_STEPS, math.ceil(self.sampler.T / longest))
+        if longest < math.inf and not self._can_afford(
+            16 * steps * _PILOTS[0] * self.sampler.passes
+        ):
+            raise ValueError(
+                f"A delay or a history shows only on steps of at most {longest:.3g}, and the "
+                f"budget allows no paths of {steps:,}. Raise it, or put 0 for a delay that does not "
+                "matter"
+            )
         while True:
             try:
                 self.sampler.check_stable(steps, _PILOTS[0] // 4, self.seed)

@@ -13,7 +13,7 @@ from ...model.arrays.attributes import KeptArrays
 from ...model.arrays.declarations import Declared
 from ...model.arrays.defaults import ArrayDefaults, read_defaults
 from ...model.arrays.domains import keyed
-from ...model.arrays.entries import with_terms
+from ...model.arrays.entries import sources_of, with_terms
 from ...model.arrays.payoffs import with_counted_clocks, with_payoffs
 from ...model.arrays.recalls import SWITCHES
 from ...model.arrays.system import ArraySystem, read_system
@@ -44,6 +44,11 @@ class ArrayRequest:
     params: Mapping[str, Any]
     wrt: Mapping[Any, Declared]  # by the user's own key
     demands: Demands  # of those, by their declared names
+    finest_step: float = 1.0  # that the values need, if a derivative moves a delay
+
+    def moves_a_delay(self, declared: Declared) -> bool:
+        delays = sp.Tuple(*(recall.delay for recall in self.system.delayed.values()))
+        return not sources_of(delays).isdisjoint(declared.reals)
 
     @cached_property
     def _payoff_terms(self) -> list[sp.Basic]:

@@ -84,7 +84,8 @@ class Use(Enum):
 
     DRIFT = "drift"
     NOISE = "noise"
-    EVENT = "events"
+    RATE = "rates"
+    EVENT = "events"  # their conditions and new values
     PAYOFF = "payoffs"
 
 

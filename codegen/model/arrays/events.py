@@ -1,7 +1,7 @@
 """Families of events: one for each value of the indices of its trigger."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import sympy as sp
 
@@ -39,9 +39,10 @@ class ArrayEvent(NamedTuple):
         triggers = [e for e in (self.rate, self.when, *(self.at or ())) if e is not None]
         return [*triggers, *(e for change in self.changes for e in change[:2])]
 
-    def with_formulas(self, change: Callable[[Any], Any]) -> "ArrayEvent":
-        """The events with a function applied to their rate, their condition and the new values."""
-        rate, when = (None if e is None else change(e) for e in (self.rate, self.when))
+    def with_formulas(self, of_rate: Callable[[Any], Any], change: Callable[[Any], Any]) -> Self:
+        """The events with one function applied to their rate, and another to all else."""
+        rate = None if self.rate is None else of_rate(self.rate)
+        when = None if self.when is None else change(self.when)
         changes = tuple(x._replace(value=change(x.value)) for x in self.changes)
         return self._replace(changes=changes, rate=rate, when=when)
 

@@ -171,6 +171,11 @@ class FormulaReader:
             if (done := node.doit()).has(sp.Derivative):
                 raise ModelError(f"{node} cannot be evaluated. Write its value.")
             return self(done, bound)
+        if isinstance(node, sp.Integral | sp.Subs) and node.has(Delayed, AppliedUndef):
+            raise ModelError(
+                f"{node} is an integral over the past, or a delayed velocity. Write a sum of a few "
+                "delays, or give the integral or the velocity a variable of its own."
+            )
         if isinstance(node, sp.Determinant):
             raise ModelError(f"{node} has no loop. Compute it with NumPy, as a parameter.")
         if not node.args:

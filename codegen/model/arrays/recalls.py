@@ -124,7 +124,7 @@ class RecallWriter:
         ):
             return None
         weights, others = sp.sift(sp.Mul.make_args(term), self._is_weight, binary=True)
-        weight, stand_ins = sp.Mul(*weights), {x: _stand_in(x) for x in past}
+        weight, stand_ins = sp.Mul(*weights), {x: _stand_in(x, index) for x in past}
         parts = separated(sp.Mul(*others).xreplace(stand_ins), index)
         found, meanings = [], {y: x for x, y in stand_ins.items()}
         for key, value in (parts or {}).items():
@@ -143,6 +143,6 @@ class RecallWriter:
         return is_plain and sources_of(factor) <= self.parameters
 
 
-def _stand_in(past: Entry) -> Entry:
-    """An entry that differs for each past value, and has none of its delay's indices."""
-    return Array(past.name, past.array.shape[:-1], Role.PLACEHOLDER)[past.indices[:-1]]
+def _stand_in(past: Entry, index: Index) -> Entry:
+    """An entry that differs for each past value, and holds the summed index alone."""
+    return Array(past.name, (index.size,), Role.PLACEHOLDER)[[index]]

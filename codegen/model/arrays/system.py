@@ -226,18 +226,37 @@ def _read(source: ArraySource, complex_names: set[str]) -> tuple[ArraySystem, se
         indexes=tuple(reader.indexes),
         payoffs=tuple(payoffs),
     )
-    return _with_recalls(system), reached
+    _refuse_delayed_thresholds(system := _with_recalls(system))
+    return system, reached
+
+
+def _refuse_delayed_thresholds(system: ArraySystem) -> None:
+    """Raise if a condition reads the past of a variable that is reset when it meets its own."""
+    conditions = [event for event in system.events if event.when is not None]
+    reset = {
+        x.target.array
+        for e in conditions
+        for x in e.changes
+        if x.target.array in sources_of(e.when)
+    }
+    read = (x for event in conditions for x in sources_of(event.when) if x in system.delayed)
+    for x in (x for each in read for x in sources_of(system.delayed[each].source) & reset):
+        raise ModelError(
+            f"A condition reads the past of {x.name}, which an event resets as soon as it meets "
+            "its threshold, so no stored value shows that. Count the firings in a variable, and "
+            "the arrivals in another: when=delayed(fired, tau) > arrived."
+        )
 
 
 def _with_recalls(system: ArraySystem) -> ArraySystem:
     """The system with a delayed input in place of each past value."""
     parameters = [x for each in system.parameters for x in each.reals]
-    drift, noise, event, payoff = (RecallWriter(use, parameters) for use in Use)
+    drift, noise, rate, event, payoff = (RecallWriter(use, parameters) for use in Use)
     return replace(
         system,
         drift={x: drift(e) for x, e in system.drift.items()},
         noise={x: noise(e) for x, e in system.noise.items()},
-        events=tuple(each.with_formulas(event) for each in system.events),
+        events=tuple(each.with_formulas(rate, event) for each in system.events),
         payoffs=tuple(x._replace(parts=tuple(map(payoff, x.parts))) for x in system.payoffs),
     )
 

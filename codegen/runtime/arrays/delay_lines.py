@@ -19,7 +19,7 @@ from ..ir.lanes import Lanes, converted, fma, lift, select, to_float, to_word
 from ..ir.memory import FlatArray, Scalar
 from ..math.elementary import floor
 from ..targets.backend import FLOAT, WORD, Shape, varying
-from .delay_taps import TAP_GROUP, TICKS_AHEAD, WHOLE_TICK
+from .delay_taps import TAP_GROUP, TICKS_AHEAD
 from .packing import words_from
 from .programs import ArraySlot, LoopCall, LoopRecorder, ModelLoop, StageNumbers
 from .views import DenseView
@@ -41,6 +41,7 @@ class DelayTables(NamedTuple):
     history: FlatArray = NOTHING  # a row for each tick, up to the start
     tick: Scalar = 1.0
     start: Scalar = 0.0
+    slack: Scalar = 0.0  # of a tick: a time that is nearer to one differs from it by rounding
 
 
 class LineHeader(NamedTuple):
@@ -124,8 +125,8 @@ class DelayLines:
     def _in_ticks(self, t: Lanes) -> tuple[Lanes, Lanes]:
         """Return the last tick up to this time, and the share of a tick since then."""
         ticks = (t - self.tables.start) / self.tables.tick
-        whole = floor(ticks + WHOLE_TICK)
-        return to_word(whole), select(ticks - whole > WHOLE_TICK, ticks - whole, 0.0)
+        whole = floor(ticks + self.tables.slack)
+        return to_word(whole), select(ticks - whole > self.tables.slack, ticks - whole, 0.0)
 
     def _place(self, number: Lanes) -> Lanes:
         """Return where one of the numbers after the arena's lies."""
@@ -155,12 +156,13 @@ class DelayLines:
             arena[self._place(row + slot)] = x
         with when(~is_plain, likely=False), self._rows(line, view) as (x, row):
             behind, stored = to_float(tick) - latest.get(), self._load(row + slot)
-            before = self._load(row + (line.stride - 1))
+            before = self._load(row + select(behind < 1.0, line.stride - 1, slot - 1))
             passed = fma(x - before, behind / (behind + share), before)
             on_tick = select(is_centred, (stored + x) * 0.5, select(behind > 0.0, passed, stored))
             arena[self._place(row + slot)] = on_tick
             arena[self._place(row + slot + 1)] = on_tick + (x - on_tick) / share
-            arena[self._place(row + (line.stride - 1))] = select(is_final, x, before)
+            with when(is_final):
+                arena[self._place(row + (line.stride - 1))] = x
         latest.set(select(is_final, to_float(tick) + share, latest.get()))
 
     def recall(self, line: int, number: int, stage: LoopStage, view: DenseView) -> None:

@@ -17,7 +17,7 @@ from .packing import compressed_rows
 NEAREST, LINEAR, VARIANCE_KEEPING = "nearest", "linear", "variance-keeping"
 TICKS_AHEAD = 8  # whose sums a far tap serves at once: a vector of one path's stored values
 TAP_GROUP = 4  # far taps that are added side by side, as each sum waits for the last
-WHOLE_TICK = 1e-6  # of a tick: a time that is nearer to one differs from it by rounding
+WHOLE_TICK = 1e-6  # of a tick: a delay that is nearer to whole ones differs by rounding
 _MOST_PAIRS = 2**26  # of entries with a delay of their own: their taps take some 4 GB
 
 
@@ -44,6 +44,7 @@ class DelayedInput(NamedTuple):
     weight: Callable[..., Any] | None = None
     links: tuple[str, int, int] | None = None  # a factor of the weight, and which indices it has
     lead: float = 0  # ticks after a step's start, at which the step wants it
+    is_sharp: bool = False  # whether only steps that are shorter than its delay show its effect
     must_be_positive: bool = False
 
 

@@ -12,7 +12,15 @@ import numpy as np
 from ..data.interpolation import TableArrays
 from ..data.labels import UserData
 from .delay_lines import DelayLines, DelayTables, InputHeader, LineHeader
-from .delay_taps import TICKS_AHEAD, DelayedInput, DelayLine, TapRows, delay_links, delay_taps
+from .delay_taps import (
+    TICKS_AHEAD,
+    WHOLE_TICK,
+    DelayedInput,
+    DelayLine,
+    TapRows,
+    delay_links,
+    delay_taps,
+)
 from .description import ArrayModel
 from .histories import PathParameters, history_at
 from .inputs import ArrayInputs
@@ -21,6 +29,8 @@ _MOST_STORED = 2**31 - 1  # numbers of one path's past, which a tap's offset can
 _LEAST_PERIOD = 64  # ticks between two slides of a line, so that a short one seldom slides
 _SPARE_SLOTS = 4  # of a row: for three ticks after the last that is final, and the latest value
 _LINK_COST, _STORE_COST = 1, 10  # operations in a step, for a link and for a stored number
+_TICK_PARTS = 64  # at which a history that jumps is read, which places a jump that much better
+_MOST_ROUNDING = 0.01  # of a tick, in the times of a grid
 _KEPT_TABLES = 8  # an estimate returns to the grids of its levels
 
 
@@ -30,6 +40,7 @@ class DelayFormulas(NamedTuple):
     lines: Sequence[DelayLine]
     inputs: Sequence[DelayedInput]
     histories: Mapping[str, Callable[..., Any]]  # of the time and a variable's indices
+    jumping: Sequence[str]  # those of them that may jump
 
 
 class Delays:
@@ -78,7 +89,7 @@ class PathDelays:
     ) -> None:
         self.model, self.inputs = model, inputs
         self.p = p = PathParameters(inputs.values, model.tables, inputs.tables)
-        self.lines, self.forms, histories = formulas(p)
+        self.lines, self.forms, histories, self.jumping = formulas(p)
         with np.errstate(all="ignore"):
             self.links = [
                 delay_links(x, self.lines[x.line], x.links and p.whole(x.links[0]))
@@ -90,7 +101,7 @@ class PathDelays:
                 self.reaches[name] = links.delays.max(initial=self.reaches.get(name, 0))
         self.histories = {name: histories[name] for name in self.reaches if name in histories}
         for name in self.histories:
-            self._history(name, np.array([inputs.t0]))
+            self.history(name, np.array([inputs.t0]))
         self.varies = p.varies
         self.tables = lru_cache(_KEPT_TABLES)(self._tables)
 
@@ -104,7 +115,7 @@ class PathDelays:
         stored = sum(math.prod(line.shape) for line in self.lines)
         return _LINK_COST * sum(len(x.delays) for x in self.links) + _STORE_COST * stored
 
-    def _history(self, name: str, times: np.ndarray) -> np.ndarray:
+    def history(self, name: str, times: np.ndarray) -> np.ndarray:
         """Return a variable's checked history, at times up to the start.
 
         Interpolation reads a few ticks beyond the longest delay, where a formula need not hold.
@@ -123,6 +134,14 @@ class PathDelays:
             )
         return np.where(is_valid, values, values[0])[1:]
 
+    def _on_ticks(self, name: str, times: np.ndarray) -> np.ndarray:
+        """Return a history at these ticks. One that may jump gives its mean around each."""
+        if name not in self.jumping:
+            return self.history(name, times)
+        offsets = (times[1] - times[0]) * ((np.arange(_TICK_PARTS) + 0.5) / _TICK_PARTS - 0.5)
+        parts = (self.history(name, np.minimum(times + x, times[-1])) for x in offsets)
+        return np.asarray(sum(parts) / _TICK_PARTS)
+
     def _history_rows(self, times: np.ndarray, wanted: bool) -> tuple[list[int], np.ndarray]:
         """Return where each real variable begins in a row of the history, or -1; and the rows."""
         places, blocks = [], [np.empty((len(times), 0))]
@@ -130,19 +149,24 @@ class PathDelays:
             if not (wanted and form.name in self.histories):
                 places += [-1] * form.parts
                 continue
-            values = self._history(form.name, times).reshape(len(times), -1)
+            values = self._on_ticks(form.name, times).reshape(len(times), -1)
             for part in (values.real, values.imag)[: form.parts]:
                 places.append(sum(x.shape[1] for x in blocks))
                 blocks.append(part)
         return places, np.hstack(blocks)
 
-    def _tables(self, tick: float, start: float, span: float) -> DelayTables:
-        """Return the kernel's tables for a grid.
-
-        A run with a finite `span` has its start for a history, so no delay need be longer than it.
-        """
-        clipped = (x._replace(delays=np.minimum(x.delays, span + 2 * tick)) for x in self.links)
-        taps = [delay_taps(form, x, tick) for form, x in zip(self.forms, clipped, strict=True)]
+    def _tables(self, tick: float, start: float, span: float, has_history: bool) -> DelayTables:
+        """Return the kernel's tables for a grid. Without its history, the past is its start."""
+        if (slack := 4 * np.spacing(abs(start) + span) / tick + WHOLE_TICK) > _MOST_ROUNDING:
+            raise ValueError(
+                f"times near {start:g} are too coarse for steps of {tick:g}, as a delay counts "
+                "those. Count the time from nearer to the start"
+            )
+        taps = []
+        for form, links in zip(self.forms, self.links, strict=True):
+            if not has_history or self.histories.keys().isdisjoint(self.lines[form.line].variables):
+                links = links._replace(delays=links.delays.clip(max=span + 2 * tick))  # all alike
+            taps.append(delay_taps(form, links, tick))
         lines = _line_headers(self.lines, self.forms, taps)
         stored = sum(x.stride * math.prod(y.shape) for x, y in zip(lines, self.lines, strict=True))
         if stored > _MOST_STORED:
@@ -152,10 +176,10 @@ class PathDelays:
                 "delay"
             )
         depth = max((line.kept for line in lines), default=0)
-        places, rows = self._history_rows(start + tick * np.arange(-depth, 1), span == math.inf)
+        places, rows = self._history_rows(start + tick * np.arange(-depth, 1), has_history)
         head = np.concatenate([[depth, rows.shape[1]], places, *lines])
         return _packed_taps(head, lines, self.forms, taps, stored)._replace(
-            history=rows.ravel(), tick=float(tick), start=float(start)
+            history=rows.ravel(), tick=float(tick), start=float(start), slack=float(slack)
         )
 
 

@@ -70,15 +70,14 @@ class ArrayRun(NamedTuple):
     def past(self) -> Any:
         """Return the `DelayTables` of its grid, whose ticks are its longest steps apart."""
         runs = self.grid.runs
-        span = math.inf if self.has_history else float(runs.step @ runs.steps)
-        return self.data.delays.tables(runs.step.max(), runs.start[0], span)
+        span = float(runs.step @ runs.steps)
+        return self.data.delays.tables(runs.step.max(), runs.start[0], span, self.has_history)
 
     def of_path(self, path: int) -> ArrayRun:
         """Return the run of one of its paths."""
-        data, source = (
-            self.data.for_paths(np.array([path])),
-            self.source.between(path, path + 1, self.paths),
-        )
+        data = self.data.for_paths(np.array([path]))
+        data = data.with_start(data.inputs.start[:1])
+        source = self.source.between(path, path + 1, self.paths)
         return self._replace(paths=1, data=data, source=source, first_path=self.first_path + path)
 
     def divided(self, first: int, kept: np.ndarray, parts: int) -> ArrayRun:
