@@ -1,0 +1,1 @@
+"""Random problems with constant delays, whose truths share no numerics with nvsde."""
