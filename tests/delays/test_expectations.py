@@ -64,3 +64,10 @@ def test_the_bump_of_a_long_delay_spans_no_period_of_the_history():
     found = nvsde.expectation(model, x(t), 20, tol=1e-3, params={tau: 314}, wrt=[tau], seed=1)
     truth = -(math.cos(20 - 314) + math.sin(20 - 314)) / 2
     assert found.gradient[tau].value == pytest.approx(truth, abs=0.01)
+
+
+def test_long_steps_that_damp_the_noise_are_not_trusted():
+    model = SDE(w, delayed(w, 300) - w, 1, x0=0)  # within the horizon it is N(0, 1/2)
+    payoff = sp.Piecewise((1, w > -0.45), (0, True))
+    found = nvsde.expectation(model, payoff, 110, tol=0.02, seed=1)
+    assert_converged(found, stats.norm.cdf(0.45 * math.sqrt(2)), tols=3)

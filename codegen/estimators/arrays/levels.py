@@ -38,6 +38,7 @@ _WILD = 3  # times a payoff's spread. Two grids that have nothing in common diff
 _LAST_SHARE = 0.1  # of the budget that is left: what is spent on a tolerance that it cannot meet
 _HOPELESS = 1e-5  # of the cost: a last round that is smaller would leave 300 times the tolerance
 _DEEP_STEPS, _DEEP_PATHS = 1000, 16  # of the audit, which looks only for a gross error
+_DIGITAL_WORK = 2e7  # of more paths for a payoff that jumps, as few show an error: some 2 ms
 _DEEP_WORK = 2e9  # operations that it may always take: a fifth of a second
 _PULSE_STEPS, _PULSE_WORK = 10**5, 5 * 10**8  # the most it takes to find a brief pulse in time
 
@@ -91,8 +92,8 @@ class LevelLadder:
         ):
             raise ValueError(
                 f"A delay or a history shows only on steps of at most {longest:.3g}, and the "
-                f"budget allows no paths of {steps:,}. Raise it, or put 0 for a delay that does not "
-                "matter"
+                f"budget allows no paths of {steps:,}. Raise it, or put 0 for a delay that does "
+                "not matter"
             )
         while True:
             try:
@@ -359,8 +360,11 @@ class LevelLadder:
         is_cheap = cost * self.work < _DEEP_WORK or cost < self.budget.steps / 4
         if not (is_cheap or is_timed):
             return None
-        term.draw_to(_DEEP_PATHS, self._spend)
-        gap = abs(term.sums.mean) - 2 * SURE * np.sqrt(term.sums.variance / term.sums.count)
+        more = self.sampler.request.is_digital * _DIGITAL_WORK / (term.cost * self.work)
+        term.draw_to(np.clip(more, _DEEP_PATHS, _PILOTS[1]), self._spend)
+        # If the levels converge, this difference spreads little more than the last of them.
+        variance = np.minimum(term.sums.variance, finest.sums.variance)
+        gap = abs(term.sums.mean) - 2 * SURE * np.sqrt(variance / term.sums.count)
         if (gap <= np.append(tol, self.sampler.allowed)).all():
             return None
         return (

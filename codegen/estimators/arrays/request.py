@@ -55,12 +55,17 @@ class ArrayRequest:
         return list(with_terms(e for payoff in self.system.payoffs for e in payoff.parts))
 
     @cached_property
+    def is_digital(self) -> bool:
+        """Whether a payoff may jump as a function of the state."""
+        jumps = any(find_discontinuity(e, symbols_in(e), {}) for e in self._payoff_terms)
+        return jumps or bool(self.function)
+
+    @cached_property
     def is_rough(self) -> bool:
         """Whether a small change of the path can make a payoff jump."""
-        jumps = any(find_discontinuity(e, symbols_in(e), {}) for e in self._payoff_terms)
         is_absorbed = "absorb" in self.system.boundary.values()
         has_events = ArrayStructure(self.system).has_undated_events
-        return jumps or is_absorbed or has_events or bool(self.function)
+        return self.is_digital or is_absorbed or has_events
 
     @property
     def has_branches(self) -> bool:

@@ -173,7 +173,7 @@ def test_a_tolerance_beyond_the_budget_is_not_converged():
 @pytest.mark.parametrize(
     ("payoff", "options", "reason"),
     [
-        (SQUARES, {"method": "qmc"}, "too many drivers"),
+        (SQUARES, {"method": "qmc"}, "no Sobol points"),
         (SQUARES, {"scheme": "stiff"}, "Jacobian"),
         (SQUARES, {"wrt": [(s, s)]}, "first derivatives"),
         (SQUARES, {"executor": object()}, "threads"),
