@@ -1,4 +1,4 @@
-"""The options that the commands for horizons, exercise and likelihoods share."""
+"""The options that the commands for horizons, exercise, likelihoods and delays share."""
 
 import argparse
 from collections.abc import Collection

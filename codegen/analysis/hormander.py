@@ -173,7 +173,7 @@ def _zeros_to_avoid(sde: SDE, fields: Sequence[Field], budget: Budget) -> set[sp
     """
     domain, left, avoided = region(sde), list(fields), set[sp.Expr]()
 
-    def doubts(entry: sp.Expr) -> set[sp.Expr] | None:
+    def possible_zeros(entry: sp.Expr) -> set[sp.Expr] | None:
         budget.spend(size(entry))
         if sign_in(entry, domain):
             return set()
@@ -184,7 +184,7 @@ def _zeros_to_avoid(sde: SDE, fields: Sequence[Field], budget: Budget) -> set[sp
     for missing in range(len(sde.state), 0, -1):
         best = None
         for field, x in ((each, y) for each in left for y in each):
-            if (unsure := doubts(field[x])) is not None and (best is None or not unsure):
+            if (unsure := possible_zeros(field[x])) is not None and (best is None or not unsure):
                 best = field, x, unsure
             if unsure == set():
                 break

@@ -254,7 +254,7 @@ class FilterSet:
 
     @cached_property
     @np.errstate(all="ignore")
-    def tilted(self) -> FilterPlan:
+    def shifted(self) -> FilterPlan:
         """The plan whose noise is shifted to where the rows pulled it, by importance sampling.
 
         A pull is shrunk towards 0 by its own variance, as James and Stein do.

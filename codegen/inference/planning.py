@@ -131,7 +131,7 @@ class Planner:
         tol = self.wishes.tol
         allowed = math.sqrt(tol**2 - min(np.nan_to_num(bias), _BIAS_SHARE * tol) ** 2)
         while found.stderr > allowed and (
-            more := self._more(found.tilted, (found.stderr / allowed / _HEADROOM) ** 2, 1)
+            more := self._more(found.shifted, (found.stderr / allowed / _HEADROOM) ** 2, 1)
         ):
             found = self._steady(more, 1)
         return Planned(found, bias + found.lost)
@@ -140,7 +140,7 @@ class Planner:
         """The plan with the shifts that a small set finds."""
         size = PARTICLE_BLOCK * math.ceil(plan.size * _PILOT_SHARE / PARTICLE_BLOCK)
         pilot = self.runner.run(self.instance, plan._replace(size=size))
-        return pilot.tilted._replace(size=plan.size)
+        return pilot.shifted._replace(size=plan.size)
 
     def _more(self, plan: FilterPlan, factor: float, copies: int) -> FilterPlan | None:
         """The plan with up to so many times the particles, as the user and the budget allow."""
@@ -169,7 +169,7 @@ class Planner:
         halvings = 0
         while True:
             found = self.runner.run(self.instance, plan, copies)
-            least, plan = found.sizes.min(), found.tilted
+            least, plan = found.sizes.min(), found.shifted
             LOG.info("%s gives %.6g, with a variance of %.2g", plan, found.loglik, found.variance)
             following = None
             if found.lost > self.wishes.tol * (1 - _BIAS_SHARE) / 2:
@@ -204,11 +204,11 @@ class Planner:
                 return found, seen + noise
             if seen - 2 * noise < allowed / 2 < 2 * noise < math.inf:
                 following = self._more(
-                    found.tilted, min((3 * noise / allowed) ** 2, _LARGEST_GROWTH), 2
+                    found.shifted, min((3 * noise / allowed) ** 2, _LARGEST_GROWTH), 2
                 )
             else:
                 excess = (seen / allowed * 3 / 2) ** (1 / order / (1 + is_pinned))
-                following = self._finer(found.tilted, min(max(excess, 2), _LARGEST_GROWTH / 2))
+                following = self._finer(found.shifted, min(max(excess, 2), _LARGEST_GROWTH / 2))
             if not following:
                 return found, seen + noise
             found = self._steady(following, 2)

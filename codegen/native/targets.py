@@ -2,7 +2,7 @@
 
 from ..runtime.targets.cpu import PATH_LANES
 from ..runtime.targets.target import Target
-from .text.helpers import REGISTER_LANES
+from .text.vectors import REGISTER_LANES
 
 C_TARGET = Target(
     register_lanes=REGISTER_LANES,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 SURE = 2.5  # standard errors
-DOUBT_SHARE = 0.15  # of the tolerance: the most that may be in doubt of the bias
-_SURE_BIAS_SHARE = 0.35  # the most that the bias may be, less that doubt
+STDERR_SHARE = 0.15  # of the tolerance: the most that the standard error of the bias may be
+_SURE_BIAS_SHARE = 0.35  # the most that the bias may be, less that standard error
 _WORST_ORDER = 0.5  # that a bias is taken to fall at, however slowly it seems to
 _NEGLIGIBLE_GAP = 0.01  # of the tolerance: a difference below it may grow, as rounding does
 
@@ -20,8 +20,8 @@ class LevelGap(NamedTuple):
 
 class GridBias(NamedTuple):
     size: np.ndarray
-    doubts: list[np.ndarray]  # what the error of each of the two differences leaves of it
-    is_too_large: bool  # for some column, beyond those doubts
+    stderrs: list[np.ndarray]  # of the bias, from each of the two differences
+    is_too_large: bool  # for some column, beyond those standard errors
 
 
 def grid_bias(before: LevelGap, last: LevelGap, order: float, tol: np.ndarray) -> GridBias:
@@ -35,8 +35,8 @@ def grid_bias(before: LevelGap, last: LevelGap, order: float, tol: np.ndarray) -
     ratio = np.where(least * 2**order > most, np.minimum(observed, 2**order), 2**order)
     shares = [1 / (ratio * (ratio - 1)), 1 / (ratio - 1)]
     sizes = np.array([gap.size * x for gap, x in zip((before, last), shares, strict=True)])
-    doubts = np.array([gap.error * x for gap, x in zip((before, last), shares, strict=True)])
-    errors = np.where(doubts.max(0) <= DOUBT_SHARE * tol, 1, SURE)
-    is_large = (sizes - errors * doubts).max(0) > _SURE_BIAS_SHARE * tol
+    stderrs = np.array([gap.error * x for gap, x in zip((before, last), shares, strict=True)])
+    errors = np.where(stderrs.max(0) <= STDERR_SHARE * tol, 1, SURE)
+    is_large = (sizes - errors * stderrs).max(0) > _SURE_BIAS_SHARE * tol
     is_growing = (least > most) & (last.size > _NEGLIGIBLE_GAP * tol)
-    return GridBias(sizes.max(0), list(doubts), bool((is_large | is_growing).any()))
+    return GridBias(sizes.max(0), list(stderrs), bool((is_large | is_growing).any()))

@@ -14,7 +14,7 @@ import sympy as sp
 
 from ...runtime.arrays.delay_taps import WHOLE_TICK
 from ..planning.budget import WorkBudget
-from .bias import DOUBT_SHARE, SURE, LevelGap, grid_bias
+from .bias import STDERR_SHARE, SURE, LevelGap, grid_bias
 from .delay_scales import resolving_step
 from .rare_branches import RareBranches
 from .rare_clocks import RareClocks
@@ -228,9 +228,9 @@ class LevelLadder:
         if last := differences[-2:]:
             before, finest = (LevelGap(abs(x.sums.mean), self._errors(x, jumps)) for x in last)
             order = min(self.order, 1) if self.sampler.loses_order(last[0].base) else self.order
-            bias, doubts, is_biased = grid_bias(before, finest, order, allowed)
-            for term, doubt in zip(last, doubts, strict=True):
-                if (excess := doubt / (DOUBT_SHARE * allowed)).max() > 1:
+            bias, stderrs, is_biased = grid_bias(before, finest, order, allowed)
+            for term, error in zip(last, stderrs, strict=True):
+                if (excess := error / (STDERR_SHARE * allowed)).max() > 1:
                     needs.append(
                         (term, _MARGIN * self._paths_to_divide_errors(term, jumps, excess))
                     )

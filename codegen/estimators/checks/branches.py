@@ -44,7 +44,7 @@ _TAKEN = 4  # pilot paths from which a branch's chance is roughly known
 _ON_BRANCH = 10  # paths of the estimate on a branch; from there on, `spread` and `tails` see it
 _NEAREST = 16  # pilot paths that show what a branch pays and how fast the approach to it thins
 _OFTEN = 1 / 16  # the chance from which the fewest samples take a branch, whatever its stakes
-_DOUBT, _LEAST_LEFT = 4, 0.01  # on a control's error, which a short trial measures on usual paths
+_MARGIN, _LEAST_LEFT = 4, 0.01  # on a control's error, which a short trial measures on usual paths
 
 _Key = tuple[Switch, bool]  # a switch, and the side of it
 
@@ -104,7 +104,7 @@ def _share_left(run: Run, switch: Switch, on: bool) -> float:
     """
     solution = run.plan.reduction.backward
     return (
-        min(max(_DOUBT * solution.share, _LEAST_LEFT), 1)
+        min(max(_MARGIN * solution.share, _LEAST_LEFT), 1)
         if solution and switch.must_endure(on)
         else 1
     )

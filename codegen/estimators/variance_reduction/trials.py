@@ -178,12 +178,12 @@ def _trial_samples(run: Run, designs: Sequence[Design], level: int) -> list[Samp
     ]
 
 
-def _more_steps(run: Run, sample: Sample, doubt: float) -> float:
+def _more_steps(run: Run, sample: Sample, errors: float) -> float:
     """The factor on the steps that its grids' difference calls for, less so many errors."""
     if sample.design.grids == 1:
         return 1
     [last] = sample.measure((0, 1))
-    clear = run.in_tolerances(abs(last.value) - doubt * last.stderr).max() / MOST_BIAS
+    clear = run.in_tolerances(abs(last.value) - errors * last.stderr).max() / MOST_BIAS
     return float(max(clear, 1) ** (1 / weak_orders(run)[1]))
 
 

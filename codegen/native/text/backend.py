@@ -9,7 +9,6 @@ import numpy as np
 
 from ...runtime.targets.backend import FLOAT, MASK, UNIFORM, WORD, Kind, Shape
 from ...runtime.targets.target import Target
-from .helpers import Helper, Helpers, type_name
 from .numbers import C_TYPES, COMPARISONS, REALS, c_constant, folded
 from .scalars import (
     CHOICE,
@@ -40,6 +39,7 @@ from .statements import (
     Value,
     While,
 )
+from .vectors import Helper, Helpers, type_name
 
 BLOCK_THREADS = 64  # of a GPU: few, so that a small run is spread over many multiprocessors
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from ...emit.text import indented
 from ...runtime.targets.backend import FLOAT
-from .helpers import type_name
 from .liveness import liveness_of
 from .names import CNames, c_comment
 from .numbers import C_TYPES, c_double
@@ -27,6 +26,7 @@ from .statements import (
     While,
     nested,
 )
+from .vectors import type_name
 
 _ONE_LINE = 72  # columns of an expression, which leaves room for a type and a name
 _LINE = 96

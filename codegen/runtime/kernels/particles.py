@@ -158,7 +158,7 @@ class _ParticleWalk(NamedTuple):
 
 
 def _shifted(job: FilterJob, row: _Row, first: Lanes, sign: Lanes) -> Lanes:
-    """Note the totals of these particles' noise, and return the log-weight of its tilt."""
+    """Note the totals of these particles' noise, and return the log-weight of its shift."""
     noise = row.noise
     weight = Variable(noise.log_weight, noise.shape)
     with repeat(noise.kind.draws) as j:
@@ -204,7 +204,7 @@ def _move(
         with repeat(shown.count) as i:
             job.shown[i * cloud.count + first] = shown[i]
     state, is_sound = results[:size], monitor.alive.get()
-    log_weight = weight.get() + (tilt := _shifted(job, row, first, sign))
+    log_weight = weight.get() + (log_ratio := _shifted(job, row, first, sign))
     for reading, density in zip(row.readings, results[size:], strict=False):
         log_weight = log_weight + select(reading.equals(reading), density, 0.0)
     for x in state:
@@ -221,7 +221,7 @@ def _move(
         cloud.logs[copy * cloud.count + first] = select(is_sound, before + log_weight, -math.inf)
     lost = Variable(lift(0.0), shape)
     with when(~is_sound, likely=False):
-        lost.set(select(is_sound, 0.0, exp(before + tilt)))
+        lost.set(select(is_sound, 0.0, exp(before + log_ratio)))
     return lost.get()
 
 
