@@ -10,7 +10,7 @@ from ..model.sde import SDE, flowing
 from ..structure.jumps import Clash, clash, clashes, has_edges, is_rough, jump_order, title
 from ..structure.mixing import is_invertible
 from ..structure.points import trial_points
-from ..symbolic.enclosure import Enclosure, Opaque, Undefined
+from ..symbolic.enclosure import Enclosure, Undefined, UnknownFunction
 from ..symbolic.trees import natural_key, symbols_in
 from .verdict import Verdict
 from .witness import Witness
@@ -57,7 +57,7 @@ def _refuted(sde: SDE, k: int, found: Clash) -> Verdict:
     candidates = trial_points(sde, _POINTS) if found.defect else ()
     for point, mark in product(candidates, _MARK_VALUES):
         point = {**point, **dict.fromkeys(sorted(symbols - point.keys(), key=natural_key), mark)}
-        with suppress(Opaque, Undefined):
+        with suppress(UnknownFunction, Undefined):
             defects = sp.Tuple(*(found.defect.get(x, sp.S.Zero) for x in sde.state))
             ties = {test: test.xreplace(point) for test in defects.atoms(sp.Eq, sp.Ne)}
             values = list(map(Enclosure(point).value, defects.xreplace(ties)))

@@ -14,7 +14,7 @@ from ..structure.drifts import loadings
 from ..structure.mixing import cholesky_columns, is_admissible
 from ..structure.points import coordinates, points, region, trial_points
 from ..symbolic.budget import WORK, Budget, OutOfBudget
-from ..symbolic.enclosure import Enclosure, Opaque, Point, Undefined
+from ..symbolic.enclosure import Enclosure, Point, Undefined, UnknownFunction
 from ..symbolic.proof import find_gap
 from ..symbolic.trees import size, symbols_in
 
@@ -103,7 +103,7 @@ def _candidates(sde: SDE, suspect: sp.Expr | None) -> Iterator[Point]:
 
 def check_real(sde: SDE, at: Enclosure) -> None:
     for coefficient in (*sde.drift, *sde.diffusion.todok().values()):
-        with suppress(Opaque):
+        with suppress(UnknownFunction):
             at.of(coefficient)
 
 
@@ -134,7 +134,7 @@ def _mix(
 def _witness(sde: SDE, pair: Sequence[int], bracket: Field, at: Enclosure) -> Witness | None:
     values = {}
     for x, component in bracket.items():
-        with suppress(Opaque):
+        with suppress(UnknownFunction):
             values[x] = at.value(component)
     if not any(value.is_Float for value in values.values()):
         return None

@@ -105,7 +105,7 @@ class Planner:
         A guide knows only the drift where it stands, so it may mislead beyond 1 / rate. It would
         also lead away the particles that a jump is about to bring, which no trial would show.
         """
-        if not self.instance.space.guides or self.instance.space.jumps_when_read:
+        if not self.instance.space.guides or self.instance.space.misleads_guides:
             return plan
 
         def cost(reach: float) -> float:
@@ -190,7 +190,7 @@ class Planner:
         space = self.instance.space
         is_pinned = bool(space.pinned)  # its last cell is halved, and goes as step²
         # A density has a corner at a wall, and where an event sets the variable.
-        has_corner = space.jumps_when_read or any(
+        has_corner = space.misleads_guides or any(
             x.variable in space.sde.boundary for x in space.pinned
         )
         order = min(

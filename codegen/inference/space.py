@@ -89,10 +89,11 @@ class StateSpace:
         return [each for each in self.sensors if each.integrated]
 
     @cached_property
-    def jumps_when_read(self) -> bool:
-        """Whether an event changes a variable that a guide reads. The guide cannot foresee it."""
+    def misleads_guides(self) -> bool:
+        """Whether a guide reads what it cannot foresee: events, or several variables' walls."""
         changed = {x for event in self.sde.events for x, _ in event.changes}
-        return any(x.guide and symbols_in(x.guide.formula) & changed for x in self.sensors)
+        read = [symbols_in(each.guide.formula) for each in self.sensors if each.guide]
+        return any(x & changed or len(x & {*self.sde.boundary}) > 1 for x in read)
 
     @cached_property
     def noise_may_vanish(self) -> bool:

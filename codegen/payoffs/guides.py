@@ -33,8 +33,12 @@ def with_guides(program: Program, readings: Sequence[GuidedReading]) -> Program:
 
 
 def _walls(sde: SDE, formula: sp.Expr, variable: int) -> list[sp.Expr]:
-    """The formula at the ends that reflect the variable which it reads exactly, or else inf."""
-    if variable < 0 or sde.boundary.get(x := sde.state[variable]) != "reflect":
+    """The formula at the two ends of the bounded variable that it reads, or else inf.
+
+    For an exact reading only ends that reflect count, as they add images to its density.
+    """
+    x = next((x for x in sde.boundary if formula.has(x)), None)
+    if x is None or (variable >= 0 and sde.boundary[x] != "reflect"):
         return [sp.oo, sp.oo]
     return [
         wall if (wall := formula.subs(x, end)).is_finite is not False else sp.oo

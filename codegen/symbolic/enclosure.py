@@ -26,7 +26,7 @@ class Undefined(Exception):
     """The value is not real and finite, lies on a kink, or is too large to bound."""
 
 
-class Opaque(Undefined):
+class UnknownFunction(Undefined):
     """The value depends on a function of which nothing is known."""
 
 
@@ -96,7 +96,7 @@ class Enclosure:
             pick, values = max if isinstance(expr, sp.Max) else min, list(map(self.of, expr.args))
             return iv.mpf([pick(v.a for v in values), pick(v.b for v in values)])
         if not isinstance(expr, sp.Function) or not _is_sympys_own(expr):
-            raise Opaque
+            raise UnknownFunction
         if isinstance(expr, sp.Abs):
             return abs(self.of(expr.args[0]))
         if isinstance(expr, sp.sign | sp.Heaviside):
@@ -141,7 +141,7 @@ class Enclosure:
         ends = []
         for arg in expr.args:
             if not isinstance(arg, sp.Expr):
-                raise Opaque
+                raise UnknownFunction
             value = self._moderate(self.of(arg), 1000)
             if value.delta.b > self.iv.mpf(2) ** (-self.bits // 2):
                 raise Undefined

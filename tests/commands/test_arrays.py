@@ -40,7 +40,7 @@ def test_check_writes_json_and_refuses_what_needs_each_entry(run):
     assert status == 0 and json.loads(out)["commutativity"]["holds"] is False
     for option in (["--require", "hormander"], ["--invariant", "energy"]):
         status, _, err = run("check", "model.py:model", *option)
-        assert status == 2 and "Write a small one out" in err
+        assert status == 2 and "write a small one out" in err
 
 
 def test_generate_writes_a_module_and_knows_when_it_is_stale(run, write):

@@ -16,6 +16,9 @@ from ..ir.lanes import Lanes, Real, fma, lift, select, shape_of
 from ..math.elementary import exp, finite, log, sqrt
 
 _DISTINCT_NOISE = 1e-16  # of a reading's variance: with less of its own, earlier readings fix it
+# The share of a noisy reading's density that may come by way of a wall, for a particle to be
+# guided. The guide makes such paths rare, and this bounds what their weights can hide.
+_NEAR_WALL = 1e-4
 _DITHER = 1e-10  # of a draw, left in a pinned increment: steps hash their uniforms from its digits
 
 
@@ -25,7 +28,7 @@ class Guide(NamedTuple):
     value: Lanes
     drift: Lanes
     noise: Lanes  # the variance of the reading's own error
-    walls: Sequence[Lanes]  # the two that reflect it, or ±inf
+    walls: Sequence[Lanes]  # its values where a boundary acts, or ±inf
     loadings: Sequence[Lanes]  # on the independent drivers
 
 
@@ -43,11 +46,11 @@ def inner_product(a: Sequence[Lanes], b: Sequence[Lanes]) -> Lanes:
     )
 
 
-def _images(guide: Guide, target: Lanes, variance: Lanes, is_pinned: Lanes) -> Lanes:
-    """Return the density of a step onto the target, with reflections, over that without them."""
+def _images(guide: Guide, target: Lanes, variance: Lanes) -> Lanes:
+    """Return the density of a move onto the target, with reflections, over that without them."""
     total = Variable(lift(1.0), shape_of([guide.value, variance]))
     for wall in guide.walls:
-        with when(is_pinned & finite(wall), likely=False):
+        with when(finite(wall), likely=False):
             touches = exp((guide.value - wall) * (target - wall) * -2.0 / variance)
             total.set(total.get() + touches)
     return total.get()
@@ -76,11 +79,12 @@ def guided(
             gap = fma(-shared, way, gap)
         square, whole = inner_product(own, own), inner_product(guide.loadings, guide.loadings)
         variance = fma(square, left, guide.noise)
+        images = _images(guide, target, variance)
         is_on = finite(gap) & finite(variance) & (square > whole * _DISTINCT_NOISE)
+        is_on = is_on & ~((guide.noise > 0.0) & (images > 1 + _NEAR_WALL))
         size, kept = sqrt(square), fma(square, left - h, guide.noise) / variance
-        if (
-            square.shape.is_varying
-        ):  # the noise will change, and so narrow a law would have wild weights
+        # Noise that varies will change on the way, and so narrow a law would have wild weights.
+        if square.shape.is_varying:
             kept = select(guide.noise > 0.0, sqrt(kept), kept)
         direction = [select(is_on, g / size, 0.0) for g in own]
         speed, drawn = (
@@ -90,9 +94,8 @@ def guided(
         moved = select(is_on, fma(sqrt(kept) + _DITHER, drawn, speed * h), 0.0)
         increments = [fma(moved - drawn, u, x) for x, u in zip(increments, direction, strict=True)]
         squares = select(is_pinned, 0.0, drawn * drawn) - moved * moved
-        spread = select(is_pinned, 1.0 / (variance * (2 * math.pi)), kept)
-        images = _images(guide, target, variance, is_pinned)
+        spread = select(is_pinned, images * images / (variance * (2 * math.pi)), kept)
         lost = select(is_pinned & target.equals(target), -math.inf, 0.0)
-        weight = weight + select(is_on, (squares / h + log(spread * images * images)) * 0.5, lost)
+        weight = weight + select(is_on, (squares / h + log(spread)) * 0.5, lost)
         earlier.append((direction, speed * left))
     return increments, weight

@@ -82,7 +82,7 @@ def test_what_cannot_fit_a_policy_refuses_a_right(tmp_path):
         nvsde.generate(WALK, tmp_path / "walk.py", payoff=RIGHT)
     u, i = sp.IndexedBase("u", shape=(3,)), sp.Symbol("i", integer=True)
     kept = SDE.from_equations({u[i]: nvsde.wiener("dW", shape=(3,))[i]}, x0={u: np.zeros(3)})
-    with pytest.raises(ModelError, match="Write it out"):
+    with pytest.raises(ModelError, match="must be written out"):
         estimate(exercise(u[0]), kept)
 
 
