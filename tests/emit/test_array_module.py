@@ -15,6 +15,7 @@ import scipy.sparse
 import sympy as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from nvsde import SDE, dt
+from sympy.core.cache import clear_cache
 
 from tests.emit.test_generate import assert_passes_ruff, python
 from tests.loops.forms import FORMS, A, links
@@ -122,6 +123,16 @@ def test_models_that_differ_in_their_defaults_share_kernels_and_keep_their_data(
         assert_array_equal(module.simulate(1, 4, 1, seed=1), expected)
     changed = first.simulate(1, 4, 1, params={A: -np.ones((3, 3))}, seed=1)
     assert_array_equal(changed, bare.simulate(1, 4, 1, seed=1, **given(3, A=-np.ones((3, 3)))))
+
+
+def test_kernels_are_shared_however_the_assumptions_of_a_size_were_typed():
+    def launcher(size):
+        clear_cache()
+        z, k = sp.IndexedBase("z", (size,)), sp.Symbol("k", integer=True)
+        return nvsde.compile(SDE.from_equations({z[k]: -z[k] * nvsde.dt}))._SIMULATOR.launcher
+
+    first = launcher(sp.Symbol("m", integer=True, positive=True))
+    assert launcher(sp.Symbol("m", integer=True, positive=True, nonzero=True)) is first
 
 
 def test_a_module_and_its_functions_pickle_with_their_defaults():

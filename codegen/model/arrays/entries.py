@@ -15,6 +15,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import sympy as sp
+from sympy.printing.repr import ReprPrinter
 
 from ...symbolic.trees import symbols_in
 
@@ -22,9 +23,16 @@ Sizes: TypeAlias = tuple[sp.Expr | None, ...]
 """The size of each axis, in the model's whole numbers. A sum's axis may have no known size."""
 
 
+class _KeyPrinter(ReprPrinter):
+    """`srepr`, but equal symbols print alike however their assumptions were typed."""
+
+    def _print_Symbol(self, symbol: sp.Symbol) -> str:
+        return f"Symbol({symbol.name!r}, {sorted(symbol.assumptions0.items())})"
+
+
 def _key(*parts: object) -> str:
     """A short text that tells these parts from any others, and is the same in every process."""
-    return hashlib.sha256(sp.srepr(parts).encode()).hexdigest()[:16]
+    return hashlib.sha256(_KeyPrinter().doprint(parts).encode()).hexdigest()[:16]
 
 
 class Index(sp.Symbol):
