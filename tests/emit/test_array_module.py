@@ -128,8 +128,9 @@ def test_models_that_differ_in_their_defaults_share_kernels_and_keep_their_data(
 def test_kernels_are_shared_however_the_assumptions_of_a_size_were_typed():
     def launcher(size):
         clear_cache()
-        z, k = sp.IndexedBase("z", (size,)), sp.Symbol("k", integer=True)
-        return nvsde.compile(SDE.from_equations({z[k]: -z[k] * nvsde.dt}))._SIMULATOR.launcher
+        z, (k, q) = sp.IndexedBase("z", (size,)), sp.symbols("k q", integer=True)
+        model = SDE.from_equations({z[k]: sp.Sum(z[q], (q, 0, size - 1)) * nvsde.dt})
+        return nvsde.compile(model)._SIMULATOR.launcher
 
     first = launcher(sp.Symbol("m", integer=True, positive=True))
     assert launcher(sp.Symbol("m", integer=True, positive=True, nonzero=True)) is first
