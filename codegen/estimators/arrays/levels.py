@@ -27,7 +27,7 @@ _FIRST_DIFFERENCES = 2  # the fewest that show a bias and its order
 _FIRST_SAMPLE_WORK = 2e8  # operations of a term's first sample: some 20 ms
 _PILOTS = (32, 1024)  # its fewest and most paths
 _STDERR = 0.75  # of the tolerance. The bias may take half of it
-_MARGIN = 1.15  # on a number of paths, so that one more round is seldom needed
+_EXTRA_PATHS = 1.15  # on a number of paths, so that one more round is seldom needed
 _BEST_ORDER = 1.5  # that a bias is taken to fall at: long steps fall short of weak order 2
 _FLAT_RANGE = 1e-6  # of the tolerance: a payoff whose whole range is less has no tail that matters
 _PER_KURTOSIS = 20  # paths, which give a variance to about 20%
@@ -232,7 +232,7 @@ class LevelLadder:
             for term, error in zip(last, stderrs, strict=True):
                 if (excess := error / (STDERR_SHARE * allowed)).max() > 1:
                     needs.append(
-                        (term, _MARGIN * self._paths_to_divide_errors(term, jumps, excess))
+                        (term, _EXTRA_PATHS * self._paths_to_divide_errors(term, jumps, excess))
                     )
         checks = self._failed_checks(terms[0], tol) | self._check_of_derivatives(terms[0], allowed)
         needs += [(terms[0], count) for count, _ in checks.values()]
@@ -268,7 +268,8 @@ class LevelLadder:
             (
                 term,
                 max(
-                    _MARGIN * (x * effort).max() / math.sqrt(term.cost), unseen * (term.merged > 1)
+                    _EXTRA_PATHS * (x * effort).max() / math.sqrt(term.cost),
+                    unseen * (term.merged > 1),
                 ),
             )
             for term, x in zip(terms, spreads, strict=True)

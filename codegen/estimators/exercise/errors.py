@@ -76,6 +76,11 @@ class Measurement(NamedTuple):
     paths: PathResults
     checked: PathResults | None  # on finer grids too, unless the step is exact
 
+    @property
+    def gap(self) -> float:
+        """How far the upper bound lies above the lower."""
+        return float((self.paths.upper - self.paths.lower).mean())
+
 
 class StepBias(NamedTuple):
     """What the check of the steps found."""

@@ -19,6 +19,9 @@ _FIT, _BOUNDS, _CHECK, _CENSUS, _HINDSIGHT, _STREAMS = range(6)  # the streams o
 _CHECK_INNER = 16  # inner samples in the check of the steps, whose differences need no more
 _ACROSS = 0.5  # change in the chance of stopping at first, from which bumps span the region's edge
 _FIT_INNER = 4  # times fewer inner samples for a fit, which averages over its paths too
+_FAILED_FIT = (
+    4  # times the width of the value's bounds: a sound bumped fit leaves a gap like theirs
+)
 
 
 class Effort(NamedTuple):
@@ -66,7 +69,27 @@ class PolicyRound:
         size = self.effort.fit_size(first)
         policies = [like, *(fitted_policy(each, size, stream, like) for each in samplers)]
         wider = replace(self, samplers=[first, *samplers], policies=policies)
-        return replace(wider.grown(self.paths, self.checked_paths), differences=differences)
+        wider = wider.grown(self.paths, self.checked_paths)
+        for k in range(1, len(policies)):
+            if wider.measured[k].gap > _FAILED_FIT * 2 * self.value.error:
+                wider = wider._refitted(k)
+        return replace(wider, differences=differences)
+
+    def _refitted(self, k: int) -> "PolicyRound":
+        """The round with a new start for one scenario's policy, if that narrows its gap.
+
+        An error at the edge of a fit's paths can grow from date to date. The search sees that in
+        the first scenario's gap and tries again, but it may have no goal for a derivative.
+        """
+        size, sampler = self.effort.fit_size(self.samplers[0]), self.samplers[k]
+        policy = fitted_policy(sampler, size, _stream(self.number, _FIT), None)
+        alone = replace(self, samplers=[sampler], policies=[policy], measured=())
+        [measurement] = alone.grown(self.paths, self.checked_paths).measured
+        if measurement.gap >= self.measured[k].gap:
+            return self
+        policies, measured = list(self.policies), list(self.measured)
+        policies[k], measured[k] = policy, measurement
+        return replace(self, policies=policies, measured=measured)
 
     @property
     def paths(self) -> int:
