@@ -68,8 +68,9 @@ def test_many_oscillators_settle_in_the_self_consistent_von_mises_law():
 
 
 def firing_rates(synapses, per_ms):
-    """Each neuron's rate in Hz, at a drive of 30 mV."""
-    given = {"params": {"J": synapses, "drive": 30}, "save_at": [200, 600], "check": False}
+    """Each neuron's rate in Hz, at a drive of 30 mV and with delays of 1 ms."""
+    params = {"J": synapses, "drive": 30, "lag": np.ones(synapses.shape[0])}
+    given = {"params": params, "save_at": [200, 600], "check": False}
     data = nvsde.simulate(balanced_network.NEURONS, 600, 600 * per_ms, 1, seed=1, **given)
     return data.spikes.diff("time").values.ravel() / 0.4
 
