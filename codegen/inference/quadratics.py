@@ -67,7 +67,9 @@ def read_top(
     alone = np.maximum(alone, 1 / WIDEST_SCALE)
     rates, axes = np.linalg.eigh(found.curvature)
     directions = alone[:, None] * (frame @ axes)
-    is_flat = abs(rates) < FLAT * np.linalg.norm(directions, axis=0) ** 2
+    # A noisy search may settle on a slope, so it must not take an inflection for a level ridge.
+    departures = np.maximum(abs(rates), is_noisy * abs(found.gradient @ axes))
+    is_flat = departures < FLAT * np.linalg.norm(directions, axis=0) ** 2
     flat = _moved_by(directions[:, is_flat])
     kept = axes[:, ~is_flat]
     with np.errstate(divide="ignore"):
