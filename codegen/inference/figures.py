@@ -94,7 +94,12 @@ def _draw_state(ax: Any, run: "Filtered", time: pd.Index, k: int) -> None:
     ]
     names = [literal(str(run.rows.columns[j])) for j in readers]
     if len(dots) > 1:
-        ax.legend(dots, names, fontsize="small", loc="upper right", ncols=len(dots))
+        # Older Matplotlibs drop a label that starts with "_", so the names come afterwards.
+        legend = ax.legend(
+            dots, [""] * len(dots), fontsize="small", loc="upper right", ncols=len(dots)
+        )
+        for text, column in zip(legend.get_texts(), names, strict=True):
+            text.set_text(column)
     kind = "smoothed" if run.smoothed else "filtered"
     _set_title(ax, f"{name}: {kind} median and 90% band")
 

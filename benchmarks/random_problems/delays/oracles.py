@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.integrate import cumulative_trapezoid
+from scipy.integrate import cumulative_trapezoid, trapezoid
 from scipy.interpolate import make_interp_spline
 
 from ..mesh import Array
@@ -110,5 +110,5 @@ class Process:
     def integrated_square(self) -> float:
         """E ∫ y² dt for the first entry. Noise at r adds ∫ fundamental² over the time left."""
         left = primitive((self.fundamental[:, 0] ** 2).sum(axis=1), self.times)[::-1]
-        of_means = np.trapezoid(self.means[:, 0] ** 2, self.times)
-        return float(of_means + np.trapezoid(left, self.injected))
+        of_means = trapezoid(self.means[:, 0] ** 2, self.times)
+        return float(of_means + trapezoid(left, self.injected))

@@ -9,6 +9,7 @@ import numpy as np
 import nvsde
 import sympy as sp
 import xarray as xr
+from scipy.integrate import trapezoid
 
 from ..mesh import Array
 from ..parts import Dice, Law, Redraw
@@ -77,9 +78,7 @@ class _Solution:
         mean, variance = process.mean(T), process.covariance(T, T)
         if self.term == "integral":
             total = process.integrated_square()
-            return total, 2 * total * (
-                total - np.trapezoid(process.means[:, 0] ** 2, process.times)
-            )
+            return total, 2 * total * (total - trapezoid(process.means[:, 0] ** 2, process.times))
         if self.term in ("lagged", "fixing"):
             then = T - v["lag"] if self.term == "lagged" else v["date"]
             rough = variance * process.product(then, then) + mean**2 * process.covariance(
