@@ -69,6 +69,7 @@ def solved(family, payoff, setting, tol, **scales):
     return verified(solution, setting.values, tol, {name: [x] for name, x in scales.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     ("family", "payoff", "formula", "wrt"),

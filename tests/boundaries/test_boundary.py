@@ -45,6 +45,7 @@ def test_other_variables_see_an_absorbed_one_stand_still():
     np.testing.assert_allclose(end, [[0, 2.125]] * 4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0, 0.25, 0.5, 0.75])
 def test_absorbed_cev_dies_as_often_as_it_should(power):
     end = cev("absorb").simulate(2, 256, 2**16, params={beta: power, sigma: 1.5}, seed=1)

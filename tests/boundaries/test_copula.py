@@ -24,6 +24,7 @@ def both_stay_positive(a, b, link):
     return math.sqrt(2 / math.pi) * radius * terms.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [-0.7, 0, 0.5, 0.95, 0.999])
 def test_correlated_barriers_and_minima_need_few_steps(link):
     payoffs = [survives((x > 0) & (y > 0)), sp.Min(minimum(x), minimum(y)) > 0, survives(y > 0)]

@@ -58,6 +58,7 @@ def test_polar_coordinates_take_a_given_inverse():
 CHANGES = [lambda e: sp.exp(e / 2), sp.sinh, lambda e: 3 - 2 * e, lambda e: e * sp.exp(t)]
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.sampled_from(CHANGES), st.sampled_from(["ito", "stratonovich"]))
 def test_transforming_a_model_maps_its_paths(change, calculus):

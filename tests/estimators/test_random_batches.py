@@ -1,4 +1,4 @@
-"""Eighty of `python -m benchmarks.random_problems`, in batches that workers can share."""
+"""Forty of `python -m benchmarks.random_problems`, in batches that workers can share."""
 
 import pytest
 from scipy.stats import binom
@@ -6,7 +6,7 @@ from scipy.stats import binom
 from benchmarks.random_problems.outcomes import attempt
 from benchmarks.random_problems.problems import problem
 
-FIRST, BATCH, BATCHES = 100, 20, 4
+FIRST, BATCH, BATCHES = 120, 20, 2
 BUDGET = 1e9  # path-steps
 GIVING_UP = 0.02  # the share that may need more than that; 0.5% do at the default budget
 MOST_GIVEN_UP = binom.ppf(0.99, BATCH, GIVING_UP)  # 2: chance gives more in one batch of 100

@@ -110,6 +110,7 @@ def test_a_barrier_is_jumped_over_and_the_deficit_at_ruin_is_the_overshoot():
     assert_close(found, np.array([1, 2]) * math.exp(-0.5) / 2)
 
 
+@pytest.mark.slow
 def test_the_value_at_an_exit_lies_on_the_barrier_and_keeps_martingales():
     model = SDE([x, y], [0, 0], sp.eye(2), correlation=[[1, 0.6], [0.6, 1]], time=t, x0=[0.3, 0.2])
     tau = exit_time((x > -1) & (x < 2))

@@ -66,6 +66,7 @@ def test_jumps_give_mertons_mixture():
     assert_loglik(run, np.log(densities.merton(p, *STEPS)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "density", "last"),
     [("reflect", densities.reflected, 0.3), ("absorb", densities.absorbed, 0)],
@@ -77,6 +78,7 @@ def test_readings_beside_a_wall_and_on_it_have_the_law_of_the_images(rule, densi
     assert_loglik(run, np.log(density({"mu": -0.4, "sigma": 0.6}, path[:-1], path[1:], 1)).sum())
 
 
+@pytest.mark.slow
 def test_a_path_cannot_leave_the_end_that_absorbed_it():
     model = SDE(r, -0.4, 0.6, boundary={r: "absorb"})
     with pytest.raises(ValueError, match="the row at time 2 impossible"):

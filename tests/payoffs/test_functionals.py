@@ -171,6 +171,7 @@ def test_a_boundary_is_not_bridged_twice(rule):
     assert found.levels[0].steps <= 256  # a second bridge would leave an error of order √h
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mc", "qmc", "mlmc-nv", "mlmc-gs", "mlmc-gs-nv"])
 def test_black_scholes_path_options_have_their_closed_forms_under_every_method(method):
     """The down-and-out call, the floating lookback call, and the means of two averages."""
@@ -183,6 +184,7 @@ def test_black_scholes_path_options_have_their_closed_forms_under_every_method(m
     check(black_scholes, cases, 1, 0.05, method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height", [x**2, sp.sqrt(x), 1 + sp.log(x), 1 + sp.exp(-1) - sp.exp(-x)])
 def test_a_path_absorbed_away_from_a_barrier_survives_it(height):
     """Each height passes 1 at x = 1. By T = 5 the gambler's ruin is settled."""

@@ -44,6 +44,7 @@ def test_hill_functions_and_their_derivatives_are_right_from_zero_up(power):
     assert_right_with_derivatives(HILLS, [0, 1e-200, 1e-3, 1.99, 2.01, 7, 1e3, 1e30], n=power)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["nv", "nn", "gs"])
 def test_a_steep_sigmoid_in_the_noise_leaves_an_ornstein_uhlenbeck_process(scheme):
     sde = SDE(x, -(x + 70) / 10, 1 + 1 / (1 + sp.exp(-(x - 2) / 0.1)), x0=-70)

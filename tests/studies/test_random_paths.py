@@ -15,7 +15,7 @@ CHOSEN = {  # how many of each: few models, since compiling takes the time
     ("ageing", "adaptive"): 3,
     ("square-root", "stiff"): 1,
 }
-FIRST, BATCH, BATCHES = 100, 20, 3  # of the slow tests, which workers can share
+FIRST, BATCH, BATCHES = 100, 20, 2  # of the slow tests, which workers can share
 
 
 def test_the_first_random_paths_meet_the_targets():

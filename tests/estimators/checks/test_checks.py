@@ -81,6 +81,7 @@ RARE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RARE)
 @pytest.mark.usefixtures("either_way")
 def test_a_rare_branch_beside_a_common_term_is_sampled(name):

@@ -41,6 +41,7 @@ def with_mode(monkeypatch, is_reversed, run):
     return run(sp.Symbol(f"K{is_reversed}", real=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_reverse_agrees_with_forward_to_rounding_across_checkpoints(case, monkeypatch):
     sde, payoff, options = CASES[case]

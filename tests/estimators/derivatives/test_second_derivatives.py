@@ -44,6 +44,7 @@ def assert_near(found, truth, within):
     assert_slope(found, truth, within, biases=2, slack=1e-4 * abs(truth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("payoff", "price", "method", "within"),
     [

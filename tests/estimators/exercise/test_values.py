@@ -58,6 +58,7 @@ def test_a_budget_that_cannot_close_the_gap_leaves_valid_bounds():
     assert_between(found, *contract.known)
 
 
+@pytest.mark.slow
 def test_a_put_deep_in_the_money_is_exercised_at_once():
     found = CONTRACTS["American put"]().estimate(1, x0=20, wrt=[S], bump={S: 1})
     assert_converged(found, 20, tols=1)

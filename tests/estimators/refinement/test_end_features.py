@@ -59,6 +59,7 @@ def test_each_date_is_approached_in_short_steps():
     assert_solved(truth, ROOT, payoffs, 2, 1e-3, params=NEAR)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_own_variable", [False, True])
 def test_a_smooth_spike_at_zero_is_integrated(is_own_variable):
     def mean(t):
@@ -145,6 +146,7 @@ def test_a_feature_nearer_than_any_step_can_reach_is_not_passed_as_converged():
     assert not found.converged and found.bias == math.inf
 
 
+@pytest.mark.slow
 def test_a_threshold_near_an_absorbing_end_is_resolved():
     """A power of CEV's price is a squared Bessel process, which is dual to a chi-square law."""
     power, level, price = 0.3, 1e-3, sp.Symbol("price", positive=True)

@@ -56,6 +56,7 @@ def test_a_noisy_phase_is_resolved_at_any_frequency(speed):
     assert_solved(truth, phase, integral(sp.cos(x)) / 100, 100, 0.01, params={a: speed})
 
 
+@pytest.mark.slow
 def test_a_generous_cap_on_an_exit_time_costs_little():
     costs = [assert_solved(math.tanh(1), *CORRIDOR, cap, 3e-3).cost for cap in (10, 1e5)]
     assert costs[1] < 10 * costs[0]
