@@ -77,11 +77,15 @@ def scaling(nodes: int, steps: int) -> Iterator[Row]:
 def against_loop(
     title: str, own: Callable[[int], Any], loop: Callable[[Any], Any], required: float
 ) -> Row:
-    """The ratio of the times, if the two agree on the mean square."""
+    """The ratio of the times, if the two agree on the variance among the entries.
+
+    Linked entries move together, so its standard error comes from the spread over seeds.
+    """
     print(title)
-    found = take_turns({"nvsde": own, "loop": lambda seed: loop(np.random.default_rng(seed))})
-    squares, expected = (abs(x.answer).ravel() ** 2 for x in found.values())
-    check(title, squares.mean(), expected.mean(), 5 * squares.std() / np.sqrt(squares.size))
+    runs = {"nvsde": own, "loop": lambda seed: loop(np.random.default_rng(seed))}
+    found = take_turns(runs)
+    variances = np.array([[run(seed).var() for seed in range(SEEDS)] for run in runs.values()])
+    check(title, *variances.mean(1), np.sqrt(variances.var(1, ddof=1).sum() / SEEDS))
     return at_least(title, found["loop"].over(found["nvsde"]), required)
 
 
