@@ -66,6 +66,13 @@ def test_the_bump_of_a_long_delay_spans_no_period_of_the_history():
     assert found.gradient[tau].value == pytest.approx(truth, abs=0.01)
 
 
+def test_the_derivative_in_a_short_delay_has_the_kick_of_a_start_that_leaves_the_history():
+    """For short delays x(1) is (1 − 2τ)/e, and half of that change is the kick."""
+    model = SDE(x(t), -x(t - tau), 0, history={x(t): 2}, x0=1)
+    found = nvsde.expectation(model, x(t), 1, tol=0.01, params={tau: 1e-3}, wrt=[tau], seed=1)
+    assert found.gradient[tau].value == pytest.approx(-2 / math.e, abs=0.01)
+
+
 def test_long_steps_that_damp_the_noise_are_not_trusted():
     model = SDE(w, delayed(w, 300) - w, 1, x0=0)  # within the horizon it is N(0, 1/2)
     payoff = sp.Piecewise((1, w > -0.45), (0, True))

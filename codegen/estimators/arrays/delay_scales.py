@@ -1,7 +1,7 @@
 """The longest step that sees what a model's delays do, whatever two grids say of each other."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -12,16 +12,21 @@ _MOST_TIMES, _MOST_READ = 2**14, 2**22  # at which a history is read, and number
 _MISSED = 0.1  # of a history's whole deviation: what a grid may lose of its running integral
 
 
-def resolving_step(delays: PathDelays | None) -> float:
-    """That step, or inf if any will do.
+def resolving_step(delays: PathDelays | None, bumped: Sequence[PathDelays | None] = ()) -> float:
+    """That step, or inf if any will do. `bumped` has the delays of each derivative's bumps.
 
     On longer steps a value and its delayed one differ too little. A smooth coefficient then errs
-    gently, which the grids show, but a branch on their difference is never taken.
+    gently, which the grids show, but a branch on their difference is never taken. The gentle
+    error goes as the delay, so a derivative in the delay has the same error on all longer steps.
     """
     if not delays:
         return math.inf
     pairs = zip(delays.forms, delays.links, strict=True)
-    sharp = (links.delays[links.delays > 0] for form, links in pairs if form.is_sharp)
+    sharp = [links.delays[links.delays > 0] for form, links in pairs if form.is_sharp]
+    for other in filter(None, bumped):
+        for links, moved in zip(delays.links, other.links, strict=True):
+            if links.delays.shape == moved.delays.shape:  # a bump may add a link of weight 0
+                sharp.append(links.delays[(links.delays != moved.delays) & (links.delays > 0)])
     typical = [float(np.median(each)) for each in sharp if each.size]
     return min([*typical, *_history_steps(delays)], default=math.inf)
 

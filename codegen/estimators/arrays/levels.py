@@ -85,7 +85,9 @@ class LevelLadder:
 
     def solve(self) -> Standing:
         """Meet the tolerance, from the coarsest grid on which no path fails."""
-        longest = resolving_step(self.sampler.data.delays) * (1 + WHOLE_TICK)
+        bumps = (bump for x in self.sampler.derivatives for bump in x.bumps or ())
+        bumped = [bump.inputs[0].delays for bump in bumps]
+        longest = resolving_step(self.sampler.data.delays, bumped) * (1 + WHOLE_TICK)
         steps = 1 if self.is_exact else max(_COARSEST_STEPS, math.ceil(self.sampler.T / longest))
         if longest < math.inf and not self._can_afford(
             16 * steps * _PILOTS[0] * self.sampler.passes
@@ -93,7 +95,7 @@ class LevelLadder:
             raise ValueError(
                 f"A delay or a history shows only on steps of at most {longest:.3g}, and the "
                 f"budget allows no paths of {steps:,}. Raise it, or put 0 for a delay that does "
-                "not matter"
+                "not matter, and ask for no derivative in it"
             )
         while True:
             try:

@@ -84,9 +84,17 @@ class ArraySampler:
         self.passes = bumped + (_REVERSE_COST * self.width if self.is_reversed else 1)
 
     def loses_order(self, steps: int) -> bool:
-        """Whether delays leave order 1: the start leaves its history, or steps are uneven."""
+        """Whether delays leave order 1 on this grid.
+
+        They do if the start leaves its history, if the steps are uneven, or if the noise would
+        have to read a time after the start of its step.
+        """
+        if not (delays := self.data.delays):
+            return False
+        pairs, h = zip(delays.forms, delays.links, strict=True), self.T / steps
+        reads_ahead = any((links.delays < form.lead * h).any() for form, links in pairs)
         is_uneven = bool(self.run(self.data, steps, 1).grid.runs.step.std() > 0)
-        return bool(self.data.delays) and (self.data.inputs.leaves_history or is_uneven)
+        return self.data.inputs.leaves_history or is_uneven or reads_ahead
 
     @property
     def row_length(self) -> int:
