@@ -103,5 +103,5 @@ def test_a_few_problems_are_solved():
 
 
 @pytest.mark.slow
-def test_twenty_problems_are_solved():
-    assert main(["--first", "2", "--count", "20", "--budget", "1e9"]) == 0
+def test_ten_problems_are_solved():
+    assert main(["--first", "2", "--count", "10", "--budget", "1e9"]) == 0

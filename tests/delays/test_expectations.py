@@ -73,6 +73,13 @@ def test_the_derivative_in_a_short_delay_has_the_kick_of_a_start_that_leaves_the
     assert found.gradient[tau].value == pytest.approx(-2 / math.e, abs=0.01)
 
 
+def test_a_payoff_reads_a_time_just_after_the_start():
+    dW = nvsde.wiener("dW")
+    walk = SDE.from_equations({w: dW}, x0={w: 0})
+    found = nvsde.expectation(walk, delayed(w, 0.998) ** 2, 1, tol=2e-4, seed=1)
+    assert_converged(found, 0.002, tols=3)
+
+
 def test_long_steps_that_damp_the_noise_are_not_trusted():
     model = SDE(w, delayed(w, 300) - w, 1, x0=0)  # within the horizon it is N(0, 1/2)
     payoff = sp.Piecewise((1, w > -0.45), (0, True))
