@@ -29,10 +29,8 @@ def first_call(level):
 def exact_first_call(start):
     times = np.array(DATES, float)
     bounds, covariance = math.log(105 / start) + 0.02 * times, 0.04 * np.minimum.outer(times, times)
-    below = [
-        multivariate_normal(np.zeros(k), covariance[:k, :k], seed=1, abseps=1e-8).cdf(bounds[:k])
-        for k in (1, 2, 3)
-    ]
+    normal = type(multivariate_normal)(seed=1)  # older SciPys take no abseps with a seed
+    below = [normal.cdf(bounds[:k], cov=covariance[:k, :k], abseps=1e-8) for k in (1, 2, 3)]
     return float(np.arange(1, 4) @ -np.diff([1, *below]))
 
 

@@ -290,7 +290,7 @@ def _fitted(x: np.ndarray, y: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     powers = np.vander((x - centre) / reach, _MOST_DEGREE + 1, increasing=True)
     for terms in range(1, _MOST_DEGREE + 2):
         with one_thread():
-            weights = np.linalg.lstsq(powers[:, :terms], y)[0]
+            weights = np.linalg.lstsq(powers[:, :terms], y, rcond=None)[0]
         left = (y - (powers[:, :terms] * weights).sum(1)).std() + NOISELESS * abs(y).max()
         if (score := left * len(x) ** (_ALIKE_STATES * terms / 2 / len(x))) < least:
             best, least = weights, score
