@@ -87,9 +87,8 @@ class LevelLadder:
         """Meet the tolerance, from the coarsest grid on which no path fails."""
         bumps = (bump for x in self.sampler.derivatives for bump in x.bumps or ())
         bumped = [bump.inputs[0].delays for bump in bumps]
-        longest = resolving_step(self.sampler.data.delays, bumped, self.sampler.T) * (
-            1 + WHOLE_TICK
-        )
+        longest = resolving_step(self.sampler.data.delays, bumped, self.sampler.T)
+        longest *= 1 + WHOLE_TICK
         steps = 1 if self.is_exact else max(_COARSEST_STEPS, math.ceil(self.sampler.T / longest))
         if longest < math.inf and not self._can_afford(
             16 * steps * _PILOTS[0] * self.sampler.passes

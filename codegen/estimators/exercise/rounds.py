@@ -19,9 +19,7 @@ _FIT, _BOUNDS, _CHECK, _CENSUS, _HINDSIGHT, _STREAMS = range(6)  # the streams o
 _CHECK_INNER = 16  # inner samples in the check of the steps, whose differences need no more
 _ACROSS = 0.5  # change in the chance of stopping at first, from which bumps span the region's edge
 _FIT_INNER = 4  # times fewer inner samples for a fit, which averages over its paths too
-_FAILED_FIT = (
-    4  # times the width of the value's bounds: a sound bumped fit leaves a gap like theirs
-)
+_FAILED_FIT = 4  # times the width of the value's bounds, which a sound bumped fit's gap is near
 
 
 class Effort(NamedTuple):
@@ -70,8 +68,9 @@ class PolicyRound:
         policies = [like, *(fitted_policy(each, size, stream, like) for each in samplers)]
         wider = replace(self, samplers=[first, *samplers], policies=policies)
         wider = wider.grown(self.paths, self.checked_paths)
+        width = 2 * self.value.error
         for k in range(1, len(policies)):
-            if wider.measured[k].gap > _FAILED_FIT * 2 * self.value.error:
+            if wider.measured[k].gap > _FAILED_FIT * width:
                 wider = wider._refitted(k)
         return replace(wider, differences=differences)
 
